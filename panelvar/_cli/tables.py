@@ -1,0 +1,24 @@
+"""Plain-text tables for the terminal."""
+
+from collections.abc import Iterable, Sequence
+
+
+def format_table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], *, left: Iterable[int] = (0,)
+) -> str:
+    """Align the cells in columns: to the right, but for the columns numbered in `left`."""
+    lines = [[_printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    to_left = set(left)
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if column in to_left else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(line, widths, strict=True))
+        ).rstrip()
+        for line in lines
+    )
+
+
+def _printable(cell: object) -> str:
+    """A name from a file must not steer the terminal."""
+    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in str(cell))

@@ -1,0 +1,59 @@
+"""Checks on scalar arguments, so that the same mistake gets the same message everywhere."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+from panelvar._errors import InputError
+
+
+def whole_number(name: str, value: object, *, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    return int(value)
+
+
+def number_between(
+    name: str, value: object, low: float, high: float = math.inf, *, closed: bool = False
+) -> float:
+    """Refuse all but a number between the bounds, which are allowed themselves if `closed`."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if low < number < high or (closed and low <= number <= high):
+            return number
+    rule = f"from {low:g} to {high:g}" if closed else f"above {low:g} and below {high:g}"
+    raise InputError(f"{name} must be a number {rule}; got {value!r}")
+
+
+def one_of(name: str, value: object, choices: Iterable[str]) -> None:
+    known = list(choices)
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{name} must be one of {', '.join(known)}; got {value!r}")
+
+
+def checked_levels(levels: float | Iterable[float]) -> tuple[float, ...]:
+    """Confidence levels as floats, in the order given."""
+    given = list(levels) if isinstance(levels, Iterable) else [levels]
+    if isinstance(levels, str) or not given:
+        raise InputError(f"levels must be one or more numbers, such as 0.99; got {levels!r}")
+    checked = tuple(_checked_level(level) for level in given)
+    if len(set(checked)) < len(checked):
+        raise InputError(f"levels holds a level more than once: {list(checked)}")
+    return checked
+
+
+def _checked_level(level: object) -> float:
+    rule = "a level is the confidence of the VaR, from 0.5 up to but not including 1"
+    if not isinstance(level, Real):
+        raise InputError(f"{rule}, such as 0.99; got {level!r}")
+    number = float(level)
+    if 0.5 <= number < 1:
+        return number
+    if 50 <= number < 100:
+        raise InputError(f"{rule}; got {number:g}: for {number:g}%, write {number / 100:g}")
+    if 0 < number < 0.5:
+        raise InputError(
+            f"{rule}; got {number:g}: for a loss exceeded on {100 * number:g}% of days, "
+            f"write {1 - number:g}"
+        )
+    raise InputError(f"{rule}, such as 0.99; got {number:g}")

@@ -1,0 +1,143 @@
+"""Turn what a user passes into a checked, ordered (asset, time) array, computing nothing."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.base import is_dask_collection
+from numpy.typing import NDArray
+
+from panelvar._errors import InputError, some_of
+from panelvar._types import Ints, PanelLike
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+
+
+def as_panel(data: PanelLike, what: str) -> xr.DataArray:
+    """Give `data` as float64 over (…, asset, time), in date order, with time in one chunk.
+
+    `what` names the argument in messages.
+    """
+    if isinstance(data, pd.DataFrame | pd.Series):
+        data = _from_pandas(data, what)
+    if not isinstance(data, xr.DataArray):
+        raise InputError(
+            f"{what} must be an xarray DataArray with a 'time' dimension, or a pandas DataFrame or "
+            f"Series with dates as its index; got {type(data).__name__}"
+        )
+    if data.dtype.kind not in "fiu":
+        raise InputError(f"{what} must hold numbers, not values of type {data.dtype}")
+    data = with_checked_labels(data, what)
+    return data.astype(np.float64, copy=False).transpose(..., *core_order(data))
+
+
+def with_checked_labels(data: Labelled, what: str) -> Labelled:
+    """Refuse missing or repeated labels, sort the dates, and join a chunked time."""
+    if "time" not in data.dims:
+        raise InputError(
+            f"{what} has no dimension named 'time', only {tuple(data.dims)}; "
+            "rename the dimension of the dates with .rename(...)"
+        )
+    if data.sizes["time"] == 0:
+        raise InputError(f"{what} has no dates")
+    data = data.drop_encoding()
+    if "asset" in data.indexes:
+        data = _relabel(data, "asset", _asset_labels(data.indexes["asset"], what))
+    time = _time_labels(data.get_index("time"), what)
+    data = _relabel(data, "time", time.to_numpy())
+    if not time.is_monotonic_increasing:
+        data = data.isel(time=time.argsort())
+    return data.chunk(time=-1) if is_dask_collection(data) else data
+
+
+def core_order(data: xr.DataArray | xr.Dataset) -> tuple[str, ...]:
+    """The dimensions that come last, of those that `data` has."""
+    return tuple(dim for dim in ("asset", "time") if dim in data.dims)
+
+
+def day_numbers(time: NDArray[Any]) -> Ints:
+    """Calendar days since 1970. Whole-number labels count as consecutive weekdays."""
+    if time.dtype.kind != "M":
+        time = np.busday_offset(np.datetime64("1970-01-01"), time.astype(np.int64))
+    return time.astype("datetime64[D]").astype(np.int64)
+
+
+def show_date(label: Any) -> str:
+    """A time label as a message gives it."""
+    if isinstance(label, np.datetime64 | pd.Timestamp):
+        return pd.Timestamp(label).date().isoformat()
+    return f"step {label}"
+
+
+def _relabel(data: Labelled, dim: str, labels: NDArray[Any]) -> Labelled:
+    attrs = data[dim].attrs if dim in data.coords else {}
+    return data.assign_coords({dim: (dim, labels, attrs)})
+
+
+def _from_pandas(table: pd.DataFrame | pd.Series, what: str) -> xr.DataArray:
+    if any(isinstance(axis, pd.MultiIndex) for axis in table.axes):
+        raise InputError(
+            f"{what} has several levels of labels; give it dates down and one column per asset"
+        )
+    frame = table.to_frame() if isinstance(table, pd.Series) else table
+    text = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "fiuO"]
+    try:
+        if text:
+            raise TypeError
+        values = frame.to_numpy(dtype=np.float64, na_value=np.nan)
+    except (TypeError, ValueError):
+        text = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "fiu"]
+        raise InputError(
+            f"{what} must hold numbers only, but see column {some_of(text)}; "
+            "the dates belong in the index"
+        ) from None
+    time = _time_labels(frame.index, what).to_numpy()
+    if isinstance(table, pd.Series):
+        return xr.DataArray(values[:, 0], coords={"time": time}, dims="time")
+    coords = {"asset": _asset_labels(frame.columns, what), "time": time}
+    return xr.DataArray(values.T, coords=coords, dims=("asset", "time"))
+
+
+def _asset_labels(index: pd.Index, what: str) -> NDArray[Any]:
+    if isinstance(index, pd.MultiIndex):
+        raise InputError(f"{what} has several levels of asset labels; give each asset one name")
+    if index.hasnans:
+        raise InputError(f"asset number {index.isna().argmax() + 1} of {what} has no name")
+    labels = index.to_numpy()
+    if labels.dtype.kind not in "iu":
+        # Categories and mixed types cannot be written to netCDF.
+        labels = labels.astype(str)
+    repeated = pd.Index(labels).duplicated()
+    if repeated.any():
+        names = some_of(list(dict.fromkeys(labels[repeated])))
+        raise InputError(f"{what} names an asset more than once: {names}")
+    return labels
+
+
+def _time_labels(index: pd.Index, what: str) -> pd.Index:
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if index.dtype.kind not in "iuM":
+        try:
+            if index.dtype.kind != "O":
+                raise TypeError
+            index = pd.to_datetime(index, format="ISO8601")
+        except (TypeError, ValueError):
+            raise InputError(
+                f"the time labels of {what} must be dates or whole numbers, not values like "
+                f"{index[0]!r}; convert them with pandas.to_datetime"
+            ) from None
+    if index.hasnans:
+        raise InputError(f"date number {index.isna().argmax() + 1} of {what} is missing")
+    dates = index
+    if isinstance(index, pd.DatetimeIndex):
+        index = index.tz_localize(None)  # keeps the local date
+        dates = index.normalize()
+    if dates.has_duplicates:
+        repeated = [show_date(label) for label in dates[dates.duplicated()].unique()]
+        raise InputError(
+            f"{what} has more than one row for {some_of(repeated)}; "
+            "panelvar takes one value per asset and day"
+        )
+    return index

@@ -1,0 +1,39 @@
+"""A result's variables, declared once: name, type, dimensions and description."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from panelvar._version import __version__
+
+_MISSING: dict[str, Any] = {"f": np.nan, "M": np.datetime64("NaT", "s"), "U": ""}
+
+
+@dataclass(frozen=True)
+class Output:
+    """One variable. `dims` are those of a single asset's value, with time last if it is there."""
+
+    name: str
+    long_name: str
+    dims: tuple[str, ...] = ("time",)
+    dtype: DTypeLike = np.float64
+    units: str = "1"
+    extra_attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        # xarray writes the units of a date itself, and refuses to if they are already set.
+        units = {} if np.dtype(self.dtype).kind == "M" else {"units": self.units}
+        return {"long_name": self.long_name, **units, **self.extra_attrs}
+
+    def missing(self, shape: tuple[int, ...]) -> NDArray[Any]:
+        """An array with no values yet: NaN, NaT, empty text, False or 0."""
+        return np.full(shape, _MISSING.get(np.dtype(self.dtype).kind, 0), self.dtype)
+
+
+def dataset_attrs(title: str, **settings: str | float) -> dict[str, Any]:
+    """The attributes of a result. They hold no clock time, so equal runs are identical."""
+    return {"Conventions": "CF-1.11", "title": title, "panelvar_version": __version__, **settings}

@@ -1,0 +1,72 @@
+"""What can be doubtful in a figure (`quality`), and why there may be none (`status`)."""
+
+import enum
+
+import numpy as np
+
+from panelvar._panel.outputs import Output
+from panelvar._types import Floats, Ints, Masks
+
+STALE_RUN = 5
+STALE_WINDOW, STALE_COUNT = 100, 30
+LONG_GAP_DAYS = 90
+
+
+class Quality(enum.IntFlag):
+    """Archives store these bits: add new ones, and never renumber."""
+
+    NO_SIGMA = 1
+    NOT_CONVERGED = 2
+    RUNAWAY_FIT = 4
+    REFIT_FAILED = 8
+    VAR_NOT_POSITIVE = 16
+    STALE = 32
+    IMPLAUSIBLE = 64
+    LONG_GAP = 128
+
+
+class Status(enum.StrEnum):
+    OK = "ok"
+    NO_DATA = "no_data"
+    NOT_RETURNS = "not_returns"
+    TOO_SHORT = "too_short"
+    ENDED = "ended"
+    NO_SIGMA = "no_sigma"
+    VAR_NOT_POSITIVE = "var_not_positive"
+    FIT_FAILED = "fit_failed"
+
+
+def quality_names(mask: int) -> list[str]:
+    """The names of the bits that are set."""
+    return [str(bit.name).lower() for bit in Quality if mask & bit]
+
+
+def quality_output(name: str, long_name: str, dims: tuple[str, ...]) -> Output:
+    flags = {
+        "flag_masks": np.array([bit.value for bit in Quality], np.uint16),
+        "flag_meanings": " ".join(quality_names(sum(Quality))),
+    }
+    return Output(name, long_name, dims, np.uint16, extra_attrs=flags)
+
+
+def status_output(long_name: str, dims: tuple[str, ...] = ()) -> Output:
+    return Output("status", long_name, dims, "U16")
+
+
+def data_quality(returns: Floats, days: Ints, window: int) -> Masks:
+    """Mark each day whose returns, up to and including its own, are stale or span a long gap."""
+    marks = np.zeros(len(returns), np.uint16)
+    still = np.cumsum(returns == 0)
+    if len(still) and still[-1] >= STALE_RUN:
+        stale = _trailing(still, STALE_RUN) == STALE_RUN
+        stale |= _trailing(still, STALE_WINDOW) >= STALE_COUNT
+        marks[stale] = Quality.STALE
+    for after_gap in np.flatnonzero(np.diff(days) > LONG_GAP_DAYS) + 1:
+        marks[after_gap : after_gap + window - 1] |= np.uint16(Quality.LONG_GAP)
+    return marks
+
+
+def _trailing(cumulative: Ints, length: int) -> Ints:
+    counts = cumulative.copy()
+    counts[length:] -= cumulative[:-length]
+    return counts

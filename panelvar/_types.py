@@ -1,0 +1,14 @@
+"""Short names for the array types that recur."""
+
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+Masks: TypeAlias = NDArray[np.uint16]
+PanelLike: TypeAlias = xr.DataArray | pd.DataFrame | pd.Series

@@ -1,0 +1,51 @@
+"""Measure speed and memory as ratios within one run. docs/performance.md explains each figure."""
+
+import argparse
+import importlib
+import os
+import pkgutil
+import platform
+from pathlib import Path
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"):
+    os.environ[variable] = "1"
+
+HERE = Path(__file__).resolve().parent
+SECTIONS = [
+    module.name
+    for module in pkgutil.iter_modules([str(HERE / "benchmarks")])
+    if module.name != "timing"
+]
+
+
+def describe_machine() -> str:
+    import numpy as np
+
+    features = np.show_config(mode="dicts")["SIMD Extensions"]
+    vectors = " ".join(features["baseline"] + features.get("found", []))
+    return (
+        f"{platform.machine()}, {os.cpu_count()} cores, vector features: {vectors}; "
+        f"Python {platform.python_version()}, NumPy {np.__version__}"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument(
+        "--prices",
+        type=Path,
+        default=HERE.parents[1] / "shared/data/sp500_adjusted.csv.gz",
+        help="a wide table of daily stock prices; a simulated market is used if it is absent",
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(sorted(unknown))}")
+    print(describe_machine())
+    for name in arguments.sections or SECTIONS:
+        print(f"\n== {name}", flush=True)
+        importlib.import_module(f"benchmarks.{name}").run(arguments.prices)
+
+
+if __name__ == "__main__":
+    main()
