@@ -1,0 +1,90 @@
+"""What a user can say about a file. Whatever is left at None is worked out from the file."""
+
+import codecs
+import os
+import zoneinfo
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from panelvar._errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
+Layout: TypeAlias = Literal["wide", "long", "transposed"]
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+LAYOUTS = ("wide", "long", "transposed")
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How the cells of a table are written."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    date_order: DateOrder | None = None
+    timezone: str | None = None
+    sheet: str | None = None
+    skip_rows: int | None = None
+    missing: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if self.separator is not None:
+            sign = _SEPARATOR_NAMES.get(self.separator, self.separator)
+            if not isinstance(sign, str) or len(sign) != 1 or not sign.isascii() or sign in '"\r\n':
+                raise InputError(f"separator must be one sign, 'tab' or 'space'; got {sign!r}")
+            object.__setattr__(self, "separator", sign)
+        _check_choice("decimal", self.decimal, (".", ","))
+        _check_choice("date_order", self.date_order, DATE_ORDERS)
+        if self.skip_rows is not None and not (
+            isinstance(self.skip_rows, int) and self.skip_rows >= 0
+        ):
+            raise InputError(f"skip_rows must be 0 or more; got {self.skip_rows!r}")
+        markers = [self.missing] if isinstance(self.missing, str | float | int) else self.missing
+        object.__setattr__(self, "missing", tuple(str(marker).strip() for marker in markers))
+        self._check_names()
+
+    def _check_names(self) -> None:
+        try:
+            if self.encoding is not None:
+                "".encode(codecs.lookup(self.encoding).name)
+        except (LookupError, TypeError, UnicodeError):
+            raise InputError(
+                f"encoding must be a name such as utf-8, cp1252 or gbk; got {self.encoding!r}"
+            ) from None
+        try:
+            if self.timezone is not None:
+                zoneinfo.ZoneInfo(self.timezone)
+        except (KeyError, ValueError, TypeError, OSError):
+            raise InputError(
+                f"timezone must be a name such as Asia/Tokyo or UTC; got {self.timezone!r}"
+            ) from None
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Where the dates, the names and the values are."""
+
+    layout: Layout | None = None
+    date_column: str | None = None
+    asset_column: str | None = None
+    value_column: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_choice("layout", self.layout, LAYOUTS)
+
+
+def option(name: str, *values: str) -> str:
+    """Name an option in a message, for the command and for Python at once."""
+    flag = "--" + name.replace("_", "-")
+    if not values:
+        return f"{flag} ({name}= in Python)"
+    return " or ".join(f"{flag} {value}" for value in values) + f" ({name}= in Python)"
+
+
+def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if value is not None and value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
