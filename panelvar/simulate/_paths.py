@@ -1,0 +1,71 @@
+"""What the simulators share: seeds, labels and laziness."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from panelvar._panel.arguments import whole_number
+from panelvar._panel.bridge import Results, assets_per_chunk, map_blocks
+from panelvar._panel.outputs import Output, dataset_attrs
+from panelvar._panel.returns import RETURNS
+from panelvar._types import Floats, Ints
+
+_FIRST_DAY = np.datetime64("2000-01-03")
+_MOST_CELLS_IN_MEMORY = 1_000_000
+_OUTPUTS = (
+    RETURNS,
+    Output("sigma", "true standard deviation of the day's return without its jump"),
+    Output("jump_size", "true jump within the day's return; 0 if there is none"),
+)
+
+
+class Path(NamedTuple):
+    returns: Floats
+    sigma: Floats | float
+    jump_size: Floats
+
+
+Draw = Callable[[int, int, Ints], Iterable[Path]]
+"""Given the seed, the number of days and some assets' numbers, draws their paths."""
+
+
+def stream(seed: int, *key: int) -> np.random.Generator:
+    """Random numbers that belong to one key, so that no path depends on which others are drawn."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def simulated(
+    title: str, draw: Draw, assets: int, days: int, seed: int, chunk_size: int | None
+) -> xr.Dataset:
+    """Label the paths that `draw` makes. A lazy result's graph holds only the recipe."""
+    assets = whole_number("assets", assets, least=1)
+    days = whole_number("days", days, least=1)
+    seed = whole_number("seed", seed, least=0)
+    if chunk_size is not None:
+        numbers = dask.array.arange(assets, chunks=whole_number("chunk_size", chunk_size, least=1))
+    elif assets * days > _MOST_CELLS_IN_MEMORY:
+        numbers = dask.array.arange(assets, chunks=assets_per_chunk(assets, days))
+    else:
+        numbers = np.arange(assets)
+    names = [f"SIM{number:04d}" for number in range(assets)]
+    time = np.busday_offset(_FIRST_DAY, np.arange(days)).astype("datetime64[us]")
+    result = map_blocks(
+        partial(_block, draw, seed, days),
+        [xr.DataArray(numbers, coords={"asset": names}, dims="asset")],
+        _OUTPUTS,
+        {"time": time},
+    )
+    # The seed is text, since netCDF has no room for an integer above 64 bits.
+    return result.assign_attrs(dataset_attrs(title, seed=str(seed)))
+
+
+def _block(draw: Draw, seed: int, days: int, numbers: Ints) -> Results:
+    arrays = {name: np.empty((len(numbers), days)) for name in Path._fields}
+    for row, path in enumerate(draw(seed, days, numbers)):
+        for name, values in path._asdict().items():
+            arrays[name][row] = values
+    return arrays
