@@ -1,0 +1,94 @@
+"""How NumPy values and attributes are put into netCDF's types, and taken out again."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from panelvar._errors import InputError
+
+NO_DATE = np.iinfo(np.int64).min
+_TIME_UNITS = {"days": "D", "seconds": "s", "microseconds": "us", "nanoseconds": "ns"}
+_OWN_ATTRS = {"_FillValue", "_Encoding", "coordinates", "dtype"}
+
+
+def encode(name: str, values: NDArray[Any]) -> tuple[NDArray[Any], dict[str, Any]]:
+    """The values as stored, and the CF attributes that say how to read them."""
+    kind = values.dtype.kind
+    if kind == "b":
+        return values.view(np.int8), {"dtype": "bool"}
+    if kind == "f":
+        return values, {"_FillValue": values.dtype.type(np.nan)}
+    if kind in "Mm":
+        return _encode_times(values)
+    if kind in "UO":
+        return _encode_text(name, values), {"_Encoding": "utf-8"}
+    return values, {}
+
+
+def decode(stored: NDArray[Any], dtype: str, units: str = "") -> NDArray[Any]:
+    """The inverse of `encode`. `units` is the stored variable's attribute."""
+    kind = np.dtype(dtype).kind
+    if kind in "Mm":
+        stored = stored.astype(np.int64).view(f"{kind}8[{_TIME_UNITS[units.split()[0]]}]")
+    if kind in "UO":
+        joined = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
+        stored = np.asarray(np.strings.decode(joined, "utf-8"))
+        if kind == "O":
+            return np.where(stored == "", np.array(np.nan, object), stored.astype(object))
+    return stored.astype(dtype, copy=False)
+
+
+def users_attrs(stored: Mapping[str, Any], dtype: str) -> dict[str, Any]:
+    """A variable's attributes, without those that `encode` added."""
+    own = _OWN_ATTRS | ({"units", "calendar"} if np.dtype(dtype).kind in "Mm" else set())
+    return {key: value for key, value in stored.items() if key not in own}
+
+
+def check_storable(name: Hashable, dtype: np.dtype[Any]) -> None:
+    if not isinstance(name, str) or not name or "/" in name:
+        raise InputError(f"netCDF cannot hold a variable or dimension named {name!r}; rename it")
+    if dtype.kind not in "biufMmUO" or dtype == np.float16:
+        raise InputError(f"{name} has values of type {dtype}, which an archive cannot hold")
+
+
+def check_attrs(owner: str, attrs: Mapping[Any, Any]) -> None:
+    for key, value in attrs.items():
+        values = np.asarray(value if isinstance(value, str) or np.iterable(value) else [value])
+        if not isinstance(key, str) or values.dtype.kind not in "iufU" or values.ndim > 1:
+            raise InputError(
+                f"the attribute {key!r} of {owner} is {value!r}, and netCDF holds only text, "
+                "numbers and lists of either; convert it with str() or json.dumps()"
+            )
+
+
+def _encode_times(values: NDArray[Any]) -> tuple[NDArray[Any], dict[str, Any]]:
+    """Whole numbers of the longest unit that loses nothing."""
+    kind, missing = values.dtype.kind, np.isnat(values)
+    unit, counts = next(
+        (unit, counts)
+        for unit, code in _TIME_UNITS.items()
+        if np.all(((counts := values.astype(f"{kind}8[{code}]")) == values) | missing)
+    )
+    attrs: dict[str, Any] = {"units": unit}
+    if kind == "M":
+        attrs = {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
+    if missing.any():
+        attrs["_FillValue"] = NO_DATE
+    return counts.view(np.int64), attrs
+
+
+def _encode_text(name: str, values: NDArray[Any]) -> NDArray[Any]:
+    """Characters along one more dimension: unlike netCDF's strings, these have checksums."""
+    if values.dtype.kind == "O":
+        values = np.where(pd.isna(values), "", values)
+        if odd := [value for value in values.flat if not isinstance(value, str)]:
+            raise InputError(
+                f"{name} holds {odd[0]!r}, of type {type(odd[0]).__name__}, among Python objects; "
+                "an archive holds text, numbers or dates, one kind in each variable"
+            )
+    text = np.asarray(np.strings.encode(values.astype(str), "utf-8"))
+    text = text.astype(f"S{max(1, np.strings.str_len(text).max(initial=0))}")
+    return np.ascontiguousarray(text[..., np.newaxis]).view("S1")

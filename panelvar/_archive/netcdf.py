@@ -1,0 +1,195 @@
+"""Write a Dataset to netCDF, whole or a block of assets at a time.
+
+xarray's own writer takes a cluster-wide lock for each file, and its encoding may change with its
+version; an archive's may not.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from panelvar._archive.encoding import encode, users_attrs
+from panelvar._archive.manifest import FORMAT_VERSION, VERSION_ATTR
+
+# HDF5 is not safe for threads. The lock is xarray's, which may be reading the input meanwhile.
+LIBRARY_LOCK: Any = NETCDF4_PYTHON_LOCK
+
+_CHUNK_CELLS, _CHUNK_DAYS = 4096, 256
+_CACHE_BYTES = 2**21
+_PROBE_BYTES = 2**22
+
+
+class Writer:
+    """Fills a new file. `put` may be called from several threads."""
+
+    def __init__(self, file: netCDF4.Dataset, dataset: xr.Dataset, block_size: int) -> None:
+        self._file, self._dataset, self._block_size = file, dataset, block_size
+        # How dates and text are stored depends on their values, so they wait for the last block.
+        self._waiting: dict[Hashable, NDArray[Any]] = {}
+        with LIBRARY_LOCK:
+            _add_labels(file, dataset)
+            for name, array in dataset.data_vars.items():
+                if array.dtype.kind in "MmUO":
+                    self._waiting[name] = np.empty(array.shape, array.dtype)
+                else:
+                    _declare(file, dataset, name, np.empty(0, array.dtype), block_size)
+
+    def put(self, block: xr.Dataset, first_asset: int = 0) -> None:
+        """Store a block that is in memory."""
+        assets = slice(first_asset, first_asset + block.sizes.get("asset", 0))
+        for name, array in block.data_vars.items():
+            if first_asset and "asset" not in array.dims:
+                continue
+            where = tuple(assets if dim == "asset" else slice(None) for dim in array.dims)
+            if name in self._waiting:
+                self._waiting[name][where] = array.to_numpy()
+                continue
+            slabs = list(_slabs_with_values(array, where))
+            with LIBRARY_LOCK:
+                if not self._file.isopen():  # another thread's task has failed
+                    return
+                for place, values in slabs:
+                    self._file[str(name)][place] = encode(str(name), values)[0]
+
+    def add_group(self, name: str, dataset: xr.Dataset) -> None:
+        with LIBRARY_LOCK:
+            group = self._file.createGroup(name)
+            _add_labels(group, dataset)
+            for key in dataset.data_vars:
+                _add_whole(group, dataset, key, dataset[key].to_numpy())
+
+    def set_attr(self, name: str, value: str) -> None:
+        with LIBRARY_LOCK:
+            self._file.setncattr(name, value)
+
+    def finish(self) -> None:
+        with LIBRARY_LOCK:
+            for name, values in self._waiting.items():
+                _add_whole(self._file, self._dataset, name, values)
+            self._file.setncattr(VERSION_ATTR, np.int32(FORMAT_VERSION))
+            self._file.close()
+
+
+@contextmanager
+def new_file(path: Path, dataset: xr.Dataset, block_size: int = 0) -> Iterator[Writer]:
+    """A file with the labels of `dataset`, and room for its variables. A failure removes it."""
+    file = None
+    try:
+        with _naming_the_cause(path):
+            with LIBRARY_LOCK:
+                file = netCDF4.Dataset(path, "w")
+            writer = Writer(file, dataset, block_size)
+            yield writer
+            writer.finish()
+    except BaseException:
+        with LIBRARY_LOCK, suppress(RuntimeError, OSError):
+            if file is not None and file.isopen():
+                file.close()
+        path.unlink(missing_ok=True)
+        raise
+
+
+def write_whole(path: Path, dataset: xr.Dataset) -> None:
+    with new_file(path, dataset) as writer:
+        writer.put(dataset)
+
+
+@contextmanager
+def _naming_the_cause(path: Path) -> Iterator[None]:
+    """HDF5 hides why a write failed. One more write makes the system say it."""
+    try:
+        yield
+    except (RuntimeError, OSError) as error:
+        if "NetCDF" not in str(error) and not isinstance(error, PermissionError):
+            raise
+        with path.open("ab") as file:
+            file.write(bytes(_PROBE_BYTES))
+        raise OSError(str(error)) from error
+
+
+def _add_labels(group: netCDF4.Dataset, dataset: xr.Dataset) -> None:
+    for dim, size in dataset.sizes.items():
+        group.createDimension(str(dim), size)
+    for name in dataset.coords:
+        _add_whole(group, dataset, name, dataset[name].to_numpy())
+    group.setncatts(dataset.attrs)
+    used = {name for array in dataset.data_vars.values() for name in array.coords}
+    if unused := [str(name) for name in dataset.coords if name not in {*used, *dataset.dims}]:
+        group.setncattr("coordinates", " ".join(unused))
+
+
+def _add_whole(
+    group: netCDF4.Dataset, dataset: xr.Dataset, name: Hashable, values: NDArray[Any]
+) -> None:
+    variable, stored = _declare(group, dataset, name, values)
+    if stored.size:
+        variable[...] = stored
+
+
+def _declare(
+    group: netCDF4.Dataset,
+    dataset: xr.Dataset,
+    name: Hashable,
+    values: NDArray[Any],
+    block_size: int = 0,
+) -> "tuple[netCDF4.Variable[Any], NDArray[Any]]":
+    array = dataset[name]
+    stored, attrs = encode(str(name), values)
+    sizes = {str(dim): size for dim, size in array.sizes.items()}
+    chunks = _chunk_shape(
+        sizes | ({"asset": block_size} if block_size and "asset" in sizes else {})
+    )
+    if stored.dtype.kind == "S":
+        width = stored.shape[-1]
+        sizes[group.createDimension(f"{name}_characters", width).name] = width
+        chunks.append(width)
+    # Floats are dense, and would shrink by a fifth for several times the time.
+    compression = {} if stored.dtype.kind == "f" else {"compression": "zlib", "complevel": 1}
+    storage: dict[str, Any] = {"chunksizes": chunks, "chunk_cache": _CACHE_BYTES, **compression}
+    variable = group.createVariable(
+        str(name),
+        stored.dtype,
+        tuple(sizes),
+        fill_value=attrs.pop("_FillValue", None),
+        fletcher32=bool(sizes),
+        **(storage if sizes else {}),
+    )
+    variable.set_auto_maskandscale(False)
+    variable.set_auto_chartostring(False)
+    labels = [str(label) for label in array.coords if label not in dataset.dims]
+    if labels and name in dataset.data_vars:
+        attrs["coordinates"] = " ".join(labels)
+    variable.setncatts(users_attrs(array.attrs, values.dtype.str) | attrs)
+    return variable, stored
+
+
+def _chunk_shape(sizes: Mapping[str, int]) -> list[int]:
+    """Tiles of some assets by some days, so that one asset and one day are both quick to read."""
+    shape = dict.fromkeys(sizes, 1)
+    room = _CHUNK_CELLS
+    for dim in ("time", "asset") if "time" in sizes else reversed(list(sizes)):
+        size = max(1, sizes.get(dim, 1))
+        tiles = -(-size // (_CHUNK_DAYS if dim == "time" else room))
+        shape[dim] = -(-size // tiles)  # even tiles, since the last takes a whole one's space
+        room //= shape[dim]
+    return [shape[dim] for dim in sizes]
+
+
+def _slabs_with_values(
+    array: xr.DataArray, where: tuple[slice, ...]
+) -> Iterator[tuple[Any, NDArray[Any]]]:
+    """Leave out what a model does not have at all: unwritten, it takes no space and reads NaN."""
+    values = array.to_numpy()
+    if array.dims[:1] == ("model",) and "time" in array.dims and values.dtype == np.float64:
+        for model, slab in enumerate(values):
+            if (slab.view(np.int64) != np.float64(np.nan).view(np.int64)).any():
+                yield (model, *where[1:]), slab
+    elif values.size:
+        yield where or ..., values

@@ -1,0 +1,102 @@
+"""Write an archive as one file, beside its target, and rename it."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import xarray as xr
+from dask.delayed import delayed
+
+from panelvar._archive.blocks import (
+    block_slices,
+    computes_in_this_process,
+    is_lazy,
+    map_asset_blocks,
+)
+from panelvar._archive.digests import content_digest, input_digest
+from panelvar._archive.disk import put_in_place, sole_writer
+from panelvar._archive.folder import PUBLISHED, write_folder, writing_folder
+from panelvar._archive.manifest import MANIFEST_ATTR, BlockRecord, Edition, describe
+from panelvar._archive.netcdf import Writer, new_file
+from panelvar._archive.opening import load_archive
+
+
+@contextmanager
+def writing_file(path: Path) -> Iterator[Path]:
+    """Become the file's one writer, with an empty scratch folder beside it."""
+    scratch = path.with_name(f".{path.name}.panelvar-pending")
+    with sole_writer(path, path.with_name(f".{path.name}.panelvar-lock")):
+        shutil.rmtree(scratch, ignore_errors=True)
+        scratch.mkdir(exist_ok=True)
+        try:
+            yield scratch
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def write_file(
+    path: Path,
+    scratch: Path,
+    dataset: xr.Dataset,
+    sizes: tuple[int, ...],
+    editions: tuple[Edition, ...] = (),
+    published: xr.Dataset | None = None,
+) -> None:
+    finished = scratch / "archive.tmp"
+    if computes_in_this_process() or not is_lazy(dataset):
+        _fill(finished, dataset, sizes, editions, published)
+    else:
+        # Processes cannot share a netCDF file: each writes parts, and then one joins them.
+        with writing_folder(scratch / "parts") as folder:
+            write_folder(folder, dataset, sizes, "single", None)
+        join = partial(_join, folder.path, finished, sizes, editions, published)
+        delayed(join, name="join", pure=False)().compute()
+    put_in_place(finished, path)
+
+
+def _join(
+    parts: Path,
+    path: Path,
+    sizes: tuple[int, ...],
+    editions: tuple[Edition, ...],
+    published: xr.Dataset | None,
+) -> None:
+    archive = load_archive(parts)
+    with new_file(path, archive.template, max(sizes)) as writer:
+        records = []
+        for number, (block, assets) in enumerate(zip(archive.blocks, archive.slices, strict=True)):
+            labels = archive.template.isel(asset=assets, missing_dims="ignore")
+            values = block.load(labels, archive.data_variables, 0)
+            records.append(_put(writer, archive.slices, number, values))
+        _conclude(writer, archive.template, records, editions, published)
+
+
+def _fill(
+    path: Path,
+    dataset: xr.Dataset,
+    sizes: tuple[int, ...],
+    editions: tuple[Edition, ...],
+    published: xr.Dataset | None,
+) -> None:
+    with new_file(path, dataset, max(sizes)) as writer:
+        records = map_asset_blocks(partial(_put, writer, block_slices(sizes)), dataset, sizes)
+        _conclude(writer, dataset, records, editions, published)
+
+
+def _put(writer: Writer, slices: list[slice], number: int, block: xr.Dataset) -> BlockRecord:
+    writer.put(block, slices[number].start)
+    return BlockRecord(block.sizes.get("asset", 0), input_digest(block), (), content_digest(block))
+
+
+def _conclude(
+    writer: Writer,
+    dataset: xr.Dataset,
+    records: list[BlockRecord],
+    editions: tuple[Edition, ...],
+    published: xr.Dataset | None,
+) -> None:
+    if published is not None:
+        writer.add_group(PUBLISHED, published)
+    writer.set_attr(MANIFEST_ATTR, describe(dataset, records, None, editions).to_json())

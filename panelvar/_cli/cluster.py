@@ -1,0 +1,135 @@
+"""Where a command computes: on threads, on local processes, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import pkgutil
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING
+
+from panelvar._errors import InputError, some_of
+from panelvar._version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_CONNECT_SECONDS, _WORKER_SECONDS = 5, 10
+_LOOPBACK = "127.0.0.1"
+
+
+def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags that `computing` looks at."""
+    group = parser.add_argument_group("where to compute (by default on threads, one per core)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--threads", type=positive_integer, metavar="N", help="on so many threads")
+    add("--workers", type=positive_integer, metavar="N", help="on so many local processes")
+    add("--scheduler", metavar="ADDRESS", help="on a Dask cluster, such as tcp://10.0.0.5:8786")
+
+
+def positive_integer(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1; got {text!r}")
+    return int(text)
+
+
+@contextmanager
+def computing(arguments: argparse.Namespace) -> Iterator[None]:
+    """Have Dask compute, inside the block, where the flags say."""
+    import dask
+
+    if arguments.scheduler is None and arguments.workers is None:
+        with dask.config.set(scheduler="threads", num_workers=arguments.threads):
+            yield
+        return
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+    from distributed.comm.core import CommClosedError
+
+    with ExitStack() as stack:
+        stack.enter_context(_quiet_dask())
+        if arguments.workers:
+            _start(stack, arguments.workers)
+        else:
+            _check_cluster(stack.enter_context(_connect(arguments.scheduler)), arguments.scheduler)
+        try:
+            yield
+        except KilledWorker:
+            raise OSError(
+                "workers died again and again on the same task, most often for lack of memory; "
+                "see their logs, and give them more memory or smaller chunks"
+            ) from None
+        except (CancelledError, CommClosedError):
+            raise OSError("the scheduler was lost; run the same command again") from None
+
+
+@contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """Whatever stops a command reaches it as an exception, and is told once."""
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            # Prices from a text file can reach the workers in no other way.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def _start(stack: ExitStack, workers: int) -> None:
+    from distributed import Client, LocalCluster
+
+    cluster = LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host=_LOOPBACK,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},  # its health page, still served
+        silence_logs=logging.CRITICAL,
+    )
+    stack.enter_context(Client(stack.enter_context(cluster)))
+
+
+def _connect(address: str) -> Client:
+    from distributed import Client
+
+    example = "its address looks like tcp://10.0.0.5:8786"
+    if not address.strip():
+        raise InputError(f"--scheduler is empty; {example}")
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"cannot use the scheduler {address}: {error}; {example}") from None
+    except OSError:
+        raise OSError(
+            f"no Dask scheduler answered at {address} within {_CONNECT_SECONDS} seconds"
+        ) from None
+
+
+def _check_cluster(client: Client, address: str) -> None:
+    """Ask through the standard library, since the other side may have nothing of ours."""
+    question = pkgutil.resolve_name, "panelvar:__version__"
+    try:
+        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+    except TimeoutError:
+        raise OSError(
+            f"the scheduler at {address} has no workers, and none came in {_WORKER_SECONDS} seconds"
+        ) from None
+    answers = client.run(*question, on_error="return")
+    try:
+        answers["the scheduler"] = client.run_on_scheduler(*question)
+    except (ImportError, AttributeError) as error:
+        answers["the scheduler"] = error
+    faults: dict[str, list[str]] = {}
+    for name, answer in answers.items():
+        if answer != __version__:
+            fault = f"has version {answer}" if isinstance(answer, str) else "is not installed"
+            faults.setdefault(fault, []).append(name)
+    if faults:
+        found = "; ".join(f"it {fault} on {some_of(names, 3)}" for fault, names in faults.items())
+        raise OSError(f"the scheduler and every worker need panelvar {__version__}, but {found}")

@@ -1,0 +1,103 @@
+"""Progress and remarks, on stderr."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_LOOK_SECONDS, _LOG_SECONDS = 0.2, 5.0
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress(doing: str) -> Iterator[None]:
+    """Show how far Dask has come inside the block: a bar on a terminal, a few lines in a log."""
+    started = time.monotonic()
+    with ExitStack() as stack:
+        client = _active_client()
+        share = _share_on(client) if client else stack.enter_context(_local_share())
+        show = stack.enter_context(_bar(doing)) if sys.stderr.isatty() else _lines(doing)
+        ended = threading.Event()
+
+        def watch() -> None:
+            while not ended.wait(_LOOK_SECONDS):
+                show(share())
+
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        stack.callback(watcher.join)
+        stack.callback(ended.set)
+        yield
+    tell(f"{doing}: 100% in {time.monotonic() - started:.1f} s")
+
+
+def _active_client() -> Client | None:
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import default_client
+
+    try:
+        client: Client = default_client()
+    except ValueError:
+        return None
+    return client
+
+
+def _share_on(client: Client) -> Callable[[], float]:
+    def share() -> float:
+        states = [future.status for future in list(client.futures.values())]
+        return states.count("finished") / max(len(states), 1)
+
+    return share
+
+
+@contextmanager
+def _local_share() -> Iterator[Callable[[], float]]:
+    from dask.callbacks import Callback
+
+    done = 0.0
+
+    def count(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        nonlocal done
+        left = len(state["ready"]) + len(state["waiting"]) + len(state["running"])
+        done = len(state["finished"]) / (len(state["finished"]) + left)
+
+    with Callback(posttask=count):
+        yield lambda: done
+
+
+@contextmanager
+def _bar(doing: str) -> Iterator[Callable[[float], None]]:
+    from tqdm import tqdm
+
+    form = "{desc}: {percentage:3.0f}% |{bar}| {elapsed}"
+    with tqdm(desc=doing, total=1.0, bar_format=form, leave=False) as bar:
+
+        def show(share: float) -> None:
+            bar.n = share
+            bar.refresh()
+
+        yield show
+
+
+def _lines(doing: str) -> Callable[[float], None]:
+    shown, when = 0.0, time.monotonic()
+    tell(f"{doing} ...")
+
+    def show(share: float) -> None:
+        nonlocal shown, when
+        if share < 1 and abs(share - shown) >= 0.1 and time.monotonic() - when >= _LOG_SECONDS:
+            shown, when = share, time.monotonic()
+            tell(f"{doing}: {share:.0%}")
+
+    return show
