@@ -33,6 +33,8 @@ class Series:
     """Calendar days since 1970."""
     positions: Ints
     """Where each day lies on the panel's time axis."""
+    beside: tuple[Floats, ...] = ()
+    """The values of the further inputs on those days."""
 
 
 def map_blocks(
@@ -89,6 +91,7 @@ def map_series(
     *,
     returns: bool = True,
     since: int = 0,
+    beside: Sequence[xr.DataArray] = (),
 ) -> xr.Dataset:
     """Call `function` on each asset's observed days, and put its results back on the calendar.
 
@@ -97,7 +100,7 @@ def map_series(
     prices in place of returns: an output named `status` then says so.
 
     With `since`, a position on the time axis, the result starts there, and the function gives
-    its daily outputs for the days from there on only.
+    its daily outputs for the days from there on only. The arrays `beside` share the panel's dates.
     """
     coords = dict(coords or {})
     time = panel["time"].to_numpy()
@@ -105,7 +108,7 @@ def map_series(
         coords["time"] = time[since:]
     sizes = {"time": len(time)} | {dim: len(labels) for dim, labels in coords.items()}
     block = partial(_each_series, function, tuple(outputs), sizes, time, returns)
-    return map_blocks(block, [panel, asset_names(panel)], outputs, coords)
+    return map_blocks(block, [panel, asset_names(panel), *beside], outputs, coords)
 
 
 def as_returns(data: PanelLike) -> xr.DataArray:
@@ -159,8 +162,10 @@ def _each_series(
     returns: bool,
     block: Floats,
     names: NDArray[np.str_],
+    *beside: Floats,
 ) -> Results:
     shape = block.shape[:-1]
+    beside = tuple(np.broadcast_to(other, block.shape) for other in beside)
     names = np.broadcast_to(names, shape)
     days = day_numbers(time)
     since = len(time) - sizes["time"]
@@ -180,7 +185,8 @@ def _each_series(
             prices.append(name)
             results = {"status": Status.NOT_RETURNS}
         else:
-            results = function(Series(name, values, days[positions], positions))
+            others = tuple(other[index][positions] for other in beside)
+            results = function(Series(name, values, days[positions], positions, others))
         where = _as_slice(positions[np.searchsorted(positions, since) :] - since)
         for key in results.keys() & arrays.keys():
             if key in daily:

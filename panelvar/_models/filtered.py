@@ -1,0 +1,64 @@
+"""Historical simulation, filtered by the volatility without jumps."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from panelvar._errors import InputError
+from panelvar._estimators.daily_fit import DailyFits, daily_fits
+from panelvar._models.protocol import History, Model, Quantile, Scenarios
+from panelvar._panel.arguments import number_between, whole_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Filtered(Model):
+    """The paper's normalised model: the last `window` of loss/σ, times the last σ.
+
+    σ comes from an order-statistics fit, made afresh each day on the `window + bandwidth - 1`
+    returns before it.
+
+    Attributes:
+        bandwidth: The number of days over which σ is averaged.
+        tolerance: The probability with which an ordinary day passes for a jump.
+        jump_window: The jump probability is the share of jumps among this many last days. By
+            default 60, or `window` if that is shorter.
+        max_rounds: A fit that has not settled after this many rounds is kept, and marked.
+    """
+
+    quantile: Quantile = "inverted_cdf"
+    bandwidth: int = 100
+    tolerance: float = 0.05
+    jump_window: int | None = None
+    max_rounds: int = 100
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number("bandwidth", self.bandwidth, least=2)
+        number_between("tolerance", self.tolerance, 0, 1)
+        whole_number("max_rounds", self.max_rounds, least=1)
+        if self.jump_window is not None and (
+            whole_number("jump_window", self.jump_window, least=1) > self.window
+        ):
+            raise InputError(
+                f"jump_window ({self.jump_window}) cannot be longer than window ({self.window})"
+            )
+
+    @property
+    def warm_up(self) -> int:
+        return self.window + self.bandwidth - 1
+
+    def scenarios(self, history: History) -> Iterator[Scenarios]:
+        fits = self._fits(history)
+        recent = fits.jumps[:, -(self.jump_window or 60) :]
+        yield Scenarios(
+            losses=fits.losses,
+            scale=fits.sigma,
+            sigma=fits.sigma,
+            jump=fits.jumps[:, -1],
+            jump_probability=recent.sum(axis=1, dtype="uint16") / recent.shape[1],
+            quality=fits.quality,
+        )
+
+    def _fits(self, history: History) -> DailyFits:
+        settings = (self.window, self.bandwidth, self.tolerance, self.max_rounds)
+        returns = history.returns[history.start - self.warm_up :]
+        return history.shared((daily_fits, settings), lambda: daily_fits(returns, *settings))

@@ -1,0 +1,136 @@
+"""What a model is: something that says what its scenarios for the next loss are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, Literal, TypeVar
+
+import numpy as np
+
+from panelvar._errors import InputError
+from panelvar._panel.arguments import one_of, whole_number
+from panelvar._types import Bools, Floats, Ints, Masks
+
+Fit = TypeVar("Fit")
+Quantile = Literal["inverted_cdf", "weibull"]
+
+
+@dataclass(frozen=True)
+class History:
+    """One asset's observed days, numbered from 0. Day `len(returns)` is tomorrow.
+
+    Attributes:
+        returns: The log returns, none missing. Read-only.
+        days: The date of each return, in calendar days since 1970.
+        start: The first day for which a forecast is wanted. Earlier ones are ignored.
+        market: The market's activity on each day, NaN where unknown, if the user gave it.
+    """
+
+    returns: Floats
+    days: Ints
+    start: int
+    market: Floats | None = None
+    _fits: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    def shared(self, key: Hashable, fit: Callable[[], Fit]) -> Fit:
+        """The result of `fit()`, computed once for all the models that ask with this key."""
+        key = (self.start, key)
+        if key not in self._fits:
+            self._fits[key] = fit()
+        result: Fit = self._fits[key]
+        return result
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenarios:
+    """The scenarios of a run of consecutive days: for each day, its losses times its scale.
+
+    `scale`, and each other array "per day", has one value for each day that is forecast, made
+    from the days before it alone.
+
+    Attributes:
+        losses: Either one loss per past day, ending on the eve of the last day that is forecast,
+            of which each day takes the model's `window` before it; or a row of `window` losses
+            per day, the oldest first. A loss that is NaN is dropped.
+        scale: Per day. Where it is NaN or not positive, there is no forecast.
+        last: The last day that is forecast. By default, tomorrow.
+        weights: `window` weights, the oldest first, or a row of them per day. By default, equal.
+        jump_scenarios: Instead of `weights`: a row of flags per day. The flagged losses share
+            `jump_probability`, and the others the rest.
+        jump_probability: Per day.
+        sigma: Per day: the volatility as known on its eve.
+        jump: Per day: whether its eve was a jump.
+        quality: Per day: bits of `quality` to set.
+        paths: For a horizon of several days: takes losses drawn from the last day's, shaped
+            (path, day), and gives the log losses that they lead to as the scale responds.
+            Without it, the one-day figures are multiplied by the root of the horizon.
+    """
+
+    losses: Floats
+    scale: Floats
+    last: int | None = None
+    weights: Floats | None = None
+    jump_scenarios: Bools | None = None
+    jump_probability: Floats | None = None
+    sigma: Floats | None = None
+    jump: Bools | None = None
+    quality: Masks | None = None
+    paths: Callable[[Floats], Floats] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(ABC):
+    """The base of every model: a frozen dataclass whose fields are its parameters.
+
+    To write your own, subclass it and define `scenarios`. Fields must be numbers, text, or
+    tuples of those, since the result records them.
+
+    Attributes:
+        window: The number of scenarios.
+        quantile: How VaR is read off the scenarios. `"inverted_cdf"` takes the smallest scenario
+            whose cumulative weight reaches the level. `"weibull"` interpolates, and is exceeded
+            at the stated rate.
+        label: The model's name in the result. By default, the class's name in lower case,
+            followed by any parameters that differ from their defaults.
+        uses_market: Whether `History.market` is wanted.
+        has_paths: Whether the scenarios come with `paths`.
+    """
+
+    window: int = 250
+    quantile: Quantile = "weibull"
+    label: str | None = None
+
+    uses_market: ClassVar[bool] = False
+    has_paths: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        for parameter in fields(self):
+            value = getattr(self, parameter.name)
+            if isinstance(value, np.generic):
+                object.__setattr__(self, parameter.name, value.item())
+        whole_number("window", self.window, least=2)
+        one_of("quantile", self.quantile, ("inverted_cdf", "weibull"))
+        if self.label is not None and not (isinstance(self.label, str) and self.label):
+            raise InputError(f"label must be text; got {self.label!r}")
+
+    @property
+    def warm_up(self) -> int:
+        """The number of returns needed for the first forecast. By default, `window`."""
+        return self.window
+
+    @abstractmethod
+    def scenarios(self, history: History) -> Iterable[Scenarios]:
+        """Yield the scenarios of every day from `history.start` to tomorrow, in runs, in order."""
+
+    @property
+    def name(self) -> str:
+        """The label, given or made."""
+        return self.label or self._made_label(type(self).__name__.lower())
+
+    def _made_label(self, stem: str, *in_stem: str) -> str:
+        changed = [
+            f"{parameter.name}={getattr(self, parameter.name)}"
+            for parameter in fields(self)
+            if getattr(self, parameter.name) != parameter.default and parameter.name not in in_stem
+        ]
+        return f"{stem}({', '.join(changed)})" if changed else stem

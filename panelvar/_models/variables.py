@@ -1,0 +1,41 @@
+"""The variables of a forecast."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from panelvar._panel.outputs import Output
+from panelvar._panel.quality import quality_output, status_output
+from panelvar._panel.returns import RETURNS
+
+_DAILY, _DAILY_BY_LEVEL = ("model", "time"), ("model", "level", "time")
+_BY_LEVEL = ("model", "level")
+
+_VARIABLES = (
+    RETURNS,
+    Output("sigma", "volatility, as known at the close of the day", _DAILY),
+    Output("jump", "whether the day was a jump, as known at its close", _DAILY, np.bool_),
+    Output("jump_probability", "probability of a jump, as known the close before", _DAILY),
+    Output("value_at_risk", "Value at Risk, as known the close before", _DAILY_BY_LEVEL),
+    Output("expected_shortfall", "Expected Shortfall, as known the close before", _DAILY_BY_LEVEL),
+    Output("pit", "where the day's loss fell in its forecast; near 1 if large", _DAILY),
+    quality_output("quality", "what is doubtful in the day's forecast", _DAILY),
+    Output("next_value_at_risk", "Value at Risk for {ahead} after as_of", _BY_LEVEL),
+    Output("next_expected_shortfall", "Expected Shortfall for {ahead} after as_of", _BY_LEVEL),
+    Output("next_jump_probability", "probability of a jump on the day after as_of", ("model",)),
+    quality_output("next_quality", "what is doubtful in the forecast after as_of", ("model",)),
+    status_output("ok, or why there is no figure after as_of", ("model",)),
+)
+
+COORD_ATTRS = {
+    "model": {"long_name": "risk model"},
+    "level": {"long_name": "confidence level", "units": "1"},
+    "horizon_method": {"long_name": "how the figures after as_of reach the horizon"},
+}
+
+
+def forecast_outputs(time: np.dtype[np.generic], horizon: int) -> list[Output]:
+    ahead = "the day" if horizon == 1 else f"the {horizon} days"
+    # Labels that are not dates become floats, so that an asset with no return can lack one.
+    as_of = Output("as_of", "date of the last return", (), time if time.kind == "M" else np.float64)
+    return [*(replace(v, long_name=v.long_name.format(ahead=ahead)) for v in _VARIABLES), as_of]

@@ -1,0 +1,181 @@
+"""Vector operations for kernels, each on a block of `LANES` consecutive values of an array.
+
+They are written in LLVM's portable vector types, so they compile on any processor, and give the
+same result on all. Nothing checks bounds: the array must hold the whole block.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 64
+_I1, _I32, _I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
+
+
+class _Blocks:
+    """Emits the loads, stores and shuffles of one operation."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        self.context, self.builder = context, builder
+        self.types, self.arguments = signature.args, arguments
+
+    def address(self, argument: int, start: Any, lanes: int = LANES) -> Any:
+        array = self.context.make_array(self.types[argument])
+        data = array(self.context, self.builder, self.arguments[argument]).data
+        vector = ir.VectorType(self.context.get_data_type(self.types[argument].dtype), lanes)
+        return self.builder.bitcast(self.builder.gep(data, [start]), vector.as_pointer())
+
+    def load(self, argument: int, start: Any) -> Any:
+        return self.builder.load(self.address(argument, start), align=1)
+
+    def store(self, block: Any, argument: int, start: Any) -> None:
+        self.builder.store(block, self.address(argument, start, block.type.count), align=1)
+
+    def shuffle(self, first: Any, second: Any, lanes: list[int]) -> Any:
+        return self.builder.shuffle_vector(first, second, ir.VectorType(_I32, len(lanes))(lanes))
+
+    def repeat(self, value: Any) -> Any:
+        empty = ir.VectorType(value.type, LANES)(ir.Undefined)
+        single = self.builder.insert_element(empty, value, _I32(0))
+        return self.shuffle(single, single, [0] * LANES)
+
+    def greater(self, first: Any, second: Any) -> Any:
+        if isinstance(first.type.element, ir.IntType):
+            return self.builder.icmp_signed(">", first, second)
+        return self.builder.fcmp_ordered(">", first, second)
+
+    def larger_and_smaller(self, first: Any, second: Any) -> tuple[Any, Any]:
+        greater, select = self.greater(first, second), self.builder.select
+        return select(greater, first, second), select(greater, second, first)
+
+    def exchange(self, block: Any, partner: int) -> Any:
+        """Order each lane and lane ^ partner, the larger first: a stage of a bitonic network."""
+        other = self.shuffle(block, block, [lane ^ partner for lane in range(LANES)])
+        lanes = [lane + LANES * (lane > lane ^ partner) for lane in range(LANES)]
+        return self.shuffle(*self.larger_and_smaller(block, other), lanes)
+
+    def finish_runs(self, block: Any, run: int) -> Any:
+        """Sort each bitonic run of this length."""
+        while run > 1:
+            run //= 2
+            block = self.exchange(block, run)
+        return block
+
+
+def _emit(result: Any, types: tuple[Any, ...], build: Callable[..., Any]) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value = build(_Blocks(context, builder, signature, arguments), *arguments)
+        return context.get_dummy_value() if value is None else value
+
+    return result(*types), generate
+
+
+def _above(typing: Any, values: Any, start: Any, bound: Any) -> Any:
+    def build(blocks: _Blocks, _: Any, start: Any, bound: Any) -> Any:
+        greater = blocks.greater(blocks.load(0, start), blocks.repeat(bound))
+        return blocks.builder.bitcast(greater, _I64)
+
+    return _emit(numba.int64, (values, numba.int64, values.dtype), build)
+
+
+def _ahead(typing: Any, values: Any, start: Any, others: Any, other_start: Any, by: Any) -> Any:
+    def build(blocks: _Blocks, _: Any, start: Any, __: Any, other_start: Any, by: Any) -> Any:
+        lead = blocks.builder.sub(blocks.load(0, start), blocks.load(2, other_start))
+        return blocks.builder.bitcast(blocks.greater(lead, blocks.repeat(by)), _I64)
+
+    return _emit(numba.int64, (values, numba.int64, others, numba.int64, values.dtype), build)
+
+
+def _sort_block(typing: Any, values: Any, start: Any) -> Any:
+    def build(blocks: _Blocks, _: Any, start: Any) -> None:
+        block = blocks.load(0, start)
+        for power in range(1, LANES.bit_length()):
+            block = blocks.finish_runs(blocks.exchange(block, 2**power - 1), 2 ** (power - 1))
+        blocks.store(block, 0, start)
+
+    return _emit(numba.void, (values, numba.int64), build)
+
+
+def _merge_blocks(typing: Any, values: Any, start: Any) -> Any:
+    def build(blocks: _Blocks, _: Any, start: Any) -> None:
+        starts = start, blocks.builder.add(start, _I64(LANES))
+        first, second = (blocks.load(0, place) for place in starts)
+        backwards = blocks.shuffle(second, second, list(reversed(range(LANES))))
+        for half, place in zip(blocks.larger_and_smaller(first, backwards), starts, strict=True):
+            blocks.store(blocks.finish_runs(half, LANES), 0, place)
+
+    return _emit(numba.void, (values, numba.int64), build)
+
+
+def _pack_bit_by_bit(values: Any, start: int, bound: int, packed: Any, count: int) -> int:
+    bits = above(values, start, bound)
+    while bits:
+        packed[numba.uint64(count)] = values[numba.uint64(start + lowest_bit(bits))]
+        count += 1
+        bits &= bits - 1
+    return count
+
+
+def _pack_above(typing: Any, values: Any, start: Any, bound: Any, packed: Any, count: Any) -> Any:
+    types = (values, numba.int64, numba.int32, packed, numba.int64)
+
+    def build(blocks: _Blocks, _: Any, start: Any, bound: Any, __: Any, count: Any) -> Any:
+        context, builder = blocks.context, blocks.builder
+        if "+avx512f" not in context.codegen().magic_tuple()[2].split(","):
+            signature = numba.int64(*types)
+            return context.compile_internal(builder, _pack_bit_by_bit, signature, blocks.arguments)
+        block = blocks.load(0, start)
+        greater = blocks.greater(block, blocks.repeat(bound))
+        part = ir.VectorType(_I32, 16)
+        compress = cgutils.get_or_insert_function(
+            builder.module,
+            ir.FunctionType(part, [part, part, ir.VectorType(_I1, 16)]),
+            "llvm.x86.avx512.mask.compress.v16i32",
+        )
+        for first in range(0, LANES, 16):
+            lanes = list(range(first, first + 16))
+            chosen, some = (blocks.shuffle(vector, vector, lanes) for vector in (greater, block))
+            blocks.store(builder.call(compress, [some, some, chosen]), 3, count)
+            bits = builder.zext(builder.bitcast(chosen, ir.IntType(16)), _I64)
+            count = builder.add(count, builder.ctpop(bits))
+        return count
+
+    return _emit(numba.int64, types, build)
+
+
+def _fill_block(typing: Any, values: Any, start: Any, value: Any) -> Any:
+    def build(blocks: _Blocks, _: Any, start: Any, value: Any) -> None:
+        blocks.store(blocks.repeat(value), 0, start)
+
+    return _emit(numba.void, (values, numba.int64, values.dtype), build)
+
+
+def _bit_count(typing: Any, bits: Any) -> Any:
+    return _emit(numba.int64, (numba.int64,), lambda blocks, bits: blocks.builder.ctpop(bits))
+
+
+def _lowest_bit(typing: Any, bits: Any) -> Any:
+    return _emit(
+        numba.int64, (numba.int64,), lambda blocks, bits: blocks.builder.cttz(bits, _I1(0))
+    )
+
+
+above: Callable[[Any, int, Any], int] = intrinsic(_above)
+"""(values, start, bound): bit i says whether `values[start + i] > bound`."""
+ahead: Callable[[Any, int, Any, int, int], int] = intrinsic(_ahead)
+"""(values, start, others, other_start, by): bit i says whether the i-th integer leads by more."""
+sort_block: Callable[[Any, int], None] = intrinsic(_sort_block)
+"""(values, start): sort a block, the largest first."""
+merge_blocks: Callable[[Any, int], None] = intrinsic(_merge_blocks)
+"""(values, start): merge two neighbouring sorted blocks."""
+pack_above: Callable[[Any, int, int, Any, int], int] = intrinsic(_pack_above)
+"""(values, start, bound, packed, count): append the int32s above the bound; give the new count.
+
+It may write rubbish into the 16 places after that count."""
+fill_block: Callable[[Any, int, Any], None] = intrinsic(_fill_block)
+bit_count: Callable[[int], int] = intrinsic(_bit_count)
+lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
