@@ -65,7 +65,7 @@ class _Tail:
             reach = min(int(_HEADROOM * depth), size - 1)
             self._cutoff = np.partition(self._sign * z, reach)[reach]  # missing values go last
             self._ranked = self._rank(z, True)
-        return _Ranked(*(column[:depth] for column in self._ranked))
+        return _Ranked._make(column[:depth] for column in self._ranked)
 
     def _rank(self, z: Floats, among: Bools | bool) -> _Ranked:
         within = z <= self._cutoff if self._sign > 0 else z >= -self._cutoff

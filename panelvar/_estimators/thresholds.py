@@ -41,7 +41,7 @@ class Reference:
     def cdf(self, x: Floats) -> Floats:
         if self.dof == math.inf:
             return special.ndtr(x)
-        return special.stdtr(self.dof, x / math.sqrt(1 - 2 / self.dof))
+        return np.asarray(special.stdtr(self.dof, x / math.sqrt(1 - 2 / self.dof)), np.float64)
 
     def quantile(self, probability: Any) -> Any:
         if self.dof == math.inf:

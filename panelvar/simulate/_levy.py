@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -58,7 +59,7 @@ def merton(
         ({'asset': 2, 'time': 500}, 0.0316)
     """
     brownian = _brownian_settings(time_step, drift, volatility)
-    settings = {
+    settings: dict[str, Any] = {
         "jump_rate": _not_negative("jump_rate", jump_rate),
         "jump_mean": number_between("jump_mean", jump_mean, -math.inf),
         "jump_std": _not_negative("jump_std", jump_std),
@@ -113,7 +114,7 @@ def variance_gamma(
         0.1
     """
     brownian = _brownian_settings(time_step, drift, volatility)
-    settings = {
+    settings: dict[str, Any] = {
         "jump_drift": number_between("jump_drift", jump_drift, -math.inf),
         "jump_volatility": _not_negative("jump_volatility", jump_volatility),
         "variance_rate": number_between("variance_rate", variance_rate, 0),
@@ -130,7 +131,7 @@ def _not_negative(name: str, value: float) -> float:
     return float(value)
 
 
-def _brownian_settings(time_step: float, drift: float, volatility: float) -> dict[str, float]:
+def _brownian_settings(time_step: float, drift: float, volatility: float) -> dict[str, Any]:
     return {
         "time_step": number_between("time_step", time_step, 0),
         "drift": number_between("drift", drift, -math.inf),

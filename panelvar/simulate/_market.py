@@ -1,5 +1,6 @@
 """A stock market with the features that make risk hard to forecast."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -132,7 +133,7 @@ def _results_days(rng: np.random.Generator, days: int) -> Floats:
 
 def _heavy_tailed(rng: np.random.Generator, count: int) -> Floats:
     """Student-t with 6 degrees of freedom and unit variance."""
-    return rng.standard_t(6, count) / 1.5**0.5
+    return rng.standard_t(6, count) / math.sqrt(1.5)
 
 
 @kernel

@@ -1,0 +1,84 @@
+"""Undo the steps that a tick size leaves in prices."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._errors import InputError
+from panelvar._panel.arguments import number_between, whole_number
+from panelvar._panel.bridge import Results, asset_names, map_blocks
+from panelvar._panel.labels import as_panel
+from panelvar._panel.outputs import Output
+from panelvar._types import Floats, PanelLike
+
+_PRICES = Output("prices", "price with random digits below the tick")
+
+
+def dither_prices(
+    prices: PanelLike, *, tick: float | xr.DataArray = 0.01, seed: int = 0
+) -> xr.DataArray:
+    """Complete each price with random digits below the tick, so that no two closes are equal.
+
+    A uniform draw between 0 and one tick is added: rounding down to the tick gives the quote
+    back. Use it on prices as quoted, since adjusted ones are no longer on the grid.
+
+    Args:
+        prices: Prices over (asset, time), or a pandas table with the dates down.
+        tick: The smallest step of a quote: 0.01 for cents, `1 / 8` for eighths. If it differs by
+            date or by asset, a DataArray with the prices' labels, such as
+            `xr.where(prices["time"].dt.year < 2001, 1 / 8, 0.01)`.
+        seed: An asset's draws depend on this and on its name, and not on the other assets.
+
+    Returns:
+        The dithered prices, lazy if the prices are. A missing price stays missing, and one that
+        is not positive stays as it is.
+
+    Raises:
+        InputError: A tick is not a positive number, or its labels are not those of the prices.
+
+    Examples:
+        >>> import pandas as pd
+        >>> dithered = dither_prices(pd.Series([50.125, 50.125, 50.25]), tick=1 / 8).values
+        >>> bool(dithered[0] != dithered[1]), dithered // 0.125 * 0.125
+        (True, array([50.125, 50.125, 50.25 ]))
+    """
+    panel = as_panel(prices, "prices")
+    block = partial(_dither_block, whole_number("seed", seed, least=0))
+    inputs = [panel, _checked_tick(tick, panel), asset_names(panel)]
+    dithered = map_blocks(block, inputs, [_PRICES])[_PRICES.name]
+    return dithered.assign_attrs(units=panel.attrs.get("units", _PRICES.units))
+
+
+def _checked_tick(tick: float | xr.DataArray, panel: xr.DataArray) -> xr.DataArray:
+    """The tick as an array that has the panel's dates."""
+    if not isinstance(tick, xr.DataArray):
+        tick = xr.DataArray(number_between("tick", tick, 0))
+    if strange := set(tick.dims) - set(panel.dims):
+        raise InputError(f"tick has dimensions that the prices lack: {sorted(map(str, strange))}")
+    try:
+        tick = tick.sel({dim: panel.indexes[dim] for dim in tick.indexes})
+        tick, _ = xr.align(tick, panel, join="exact")
+    except (KeyError, ValueError):
+        raise InputError("tick must have a value for every date and asset of the prices") from None
+    if tick.chunks is None:
+        _refuse_bad_ticks(tick.to_numpy())
+    return tick.reset_coords(drop=True).broadcast_like(panel["time"].reset_coords(drop=True))
+
+
+def _refuse_bad_ticks(ticks: Floats) -> None:
+    if (bad := ticks[~((ticks > 0) & np.isfinite(ticks))]).size:
+        raise InputError(f"every tick must be a positive number; got {bad[0]}")
+
+
+def _dither_block(seed: int, prices: Floats, ticks: Floats, names: NDArray[np.str_]) -> Results:
+    _refuse_bad_ticks(ticks)
+    ticks, names = np.broadcast_to(ticks, prices.shape), np.broadcast_to(names, prices.shape[:-1])
+    dithered = prices.copy()
+    for index in np.ndindex(names.shape):
+        key = tuple(str(names[index]).encode())
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+        quoted = np.flatnonzero(prices[index] > 0)
+        dithered[index][quoted] += ticks[index][quoted] * rng.random(len(quoted))
+    return {_PRICES.name: dithered}
