@@ -1,0 +1,128 @@
+"""The list of the days on which VaR was exceeded."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.base import is_dask_collection
+from numpy.typing import NDArray
+
+from panelvar._backtest.forecasts import (
+    Date,
+    checked_forecasts,
+    derived_attrs,
+    forecast_days,
+    model_names,
+)
+from panelvar._errors import InputError
+
+_OPTIONAL = ("expected_shortfall", "jump", "sigma", "jump_probability")
+
+
+def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.DataFrame:
+    """List each hit: each day on which a loss was above its VaR.
+
+    A list's length cannot be known beforehand, so this computes, one chunk at a time.
+
+    Args:
+        risk: Forecasts, as for `backtest`.
+        start: The first day to list, such as `"2008"` or `"2008-09-15"`.
+        end: The last day to list.
+
+    Returns:
+        One row per hit, in the order of model, level, asset and time. Beside those and the assets'
+        other coordinates: `loss`, `value_at_risk`, `excess` (their difference) and
+        `expected_shortfall`, in the unit of the returns; `jump`, whether the day was one; and
+        `jump_model`, whose flag that is. A model that flags no jumps borrows from the first that
+        does, and with none `jump` is missing.
+
+    Raises:
+        InputError: As for `backtest`.
+
+    Examples:
+        >>> days = {"returns": ("time", [0.0, -3.0, -1.0]), "value_at_risk": 2.0}
+        >>> breaches(xr.Dataset(days, {"level": 0.99}))[["time", "loss", "excess"]]
+           time  loss  excess
+        0     1   3.0     1.0
+    """
+    data = checked_forecasts(risk, ("value_at_risk", "returns"), _OPTIONAL, start, end)
+    dims = data["value_at_risk"].dims
+    found = pd.concat(_found_in_chunks(data), ignore_index=True)
+    if len(wrong := found[found["time"] < 0]):
+        first = wrong.iloc[0]
+        raise InputError(
+            f"the VaR of {model_names(data)[int(first['model'])]} for "
+            f"{data['asset'].to_numpy()[int(first['asset'])]} is negative, as a return would be; "
+            "panelvar takes VaR and ES as positive losses, so change their sign"
+        )
+    found = found.sort_values([str(dim) for dim in dims], ignore_index=True)
+    labels = [dim for dim in dims if dim in risk.dims or dim in risk.coords]
+    labels += [n for n, c in data.coords.items() if c.dims == ("asset",) and n not in dims]
+    table = pd.DataFrame(
+        {name: data[name].to_numpy()[found[data[name].dims[0]].to_numpy()] for name in labels}
+    )
+    table["loss"], table["value_at_risk"] = found["loss"], found["value_at_risk"]
+    table["excess"] = found["loss"] - found["value_at_risk"]
+    table["expected_shortfall"] = found["expected_shortfall"]
+    flagged_by = found["jump_model"].to_numpy()
+    table["jump"] = pd.arrays.BooleanArray(found["jump"].to_numpy(copy=True), flagged_by < 0)
+    table["jump_model"] = pd.Categorical.from_codes(flagged_by, pd.Index(model_names(data)))
+    units = data["returns"].attrs.get("units", "1")
+    table.attrs.update(derived_attrs("Losses above VaR", risk, units=units).items())
+    return table
+
+
+def _found_in_chunks(data: xr.Dataset) -> list[pd.DataFrame]:
+    dims = data["value_at_risk"].dims
+    arrays = {
+        str(name): array.variable.set_dims(dims).data for name, array in data.data_vars.items()
+    }
+    if not is_dask_collection(data):
+        return [_find(dims, (0,) * len(dims), arrays)]
+    chunks = arrays["value_at_risk"].chunks
+    corners = [np.cumsum((0, *sizes)) for sizes in chunks]
+    # Unoptimised, so that variables that come from one task still share it.
+    blocks = {name: array.to_delayed(optimize_graph=False) for name, array in arrays.items()}
+    tasks = [
+        dask.delayed(_find)(
+            dims,
+            tuple(int(corner[i]) for corner, i in zip(corners, index, strict=True)),
+            {name: array[index] for name, array in blocks.items()},
+        )
+        for index in np.ndindex(*map(len, chunks))
+    ]
+    return list(dask.compute(*tasks))
+
+
+def _find(
+    dims: tuple[Hashable, ...], corner: tuple[int, ...], block: dict[str, NDArray[Any]]
+) -> pd.DataFrame:
+    """The hits of one block, by position. A series of the wrong sign is a row with time −1."""
+    limits = block["value_at_risk"]
+    usable, wrong_sign = forecast_days(block["returns"], limits)
+    listed = usable & (-block["returns"] > limits)
+    listed[..., 0] |= wrong_sign
+    where = np.nonzero(listed)
+
+    def on_hits(name: str, model: Any = where[0]) -> NDArray[Any]:
+        values = np.broadcast_to(block.get(name, math.nan), limits.shape)
+        return np.asarray(values[(model, *where[1:])])
+
+    source = np.full(len(where[0]), -1)
+    if "jump" in block:
+        # `jump` is False for a model that has no such thing, which only these others reveal.
+        marks = [name for name in ("jump", "sigma", "jump_probability") if name in block]
+        for model in (*reversed(range(len(limits))), where[0]):
+            flags = np.all([~np.isnan(on_hits(name, model)) for name in marks], axis=0)
+            source = np.where(flags, model, source)
+    columns = {str(dim): at + first for dim, at, first in zip(dims, where, corner, strict=True)}
+    columns["time"][wrong_sign[where[:-1]]] = -1
+    return pd.DataFrame(
+        columns
+        | {name: on_hits(name) for name in ("value_at_risk", "expected_shortfall")}
+        | {"loss": -on_hits("returns"), "jump": on_hits("jump", source) == 1, "jump_model": source}
+    )

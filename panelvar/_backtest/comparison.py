@@ -1,0 +1,233 @@
+"""Which model is best, and how sure that is."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from panelvar._backtest.confidence_set import confidence_set_pvalues
+from panelvar._backtest.forecasts import (
+    Date,
+    checked_forecasts,
+    derived_attrs,
+    forecast_days,
+    like_input,
+    model_names,
+    no_forecasts_message,
+)
+from panelvar._backtest.groups import Groups, split
+from panelvar._backtest.pooling import FEWEST_DAYS, diebold_mariano
+from panelvar._backtest.reductions import as_integers, gather_assets, sum_over_assets
+from panelvar._backtest.sample import REASON_TYPE, Reason, hit_probability
+from panelvar._backtest.scores import fz0, pinball
+from panelvar._errors import DataWarning, InputError
+from panelvar._panel.arguments import number_between, one_of, whole_number
+from panelvar._panel.bridge import Results, map_blocks
+from panelvar._panel.outputs import Output
+from panelvar._types import Floats, Ints
+
+_BITS = 24
+_EACH_ASSET = (
+    Output("asset_observations", "days on which every model has a score", (), np.int64),
+    Output("asset_score", "mean score on those days; lower is better", ()),
+    Output("asset_score_ratio", "that score over the benchmark's", ()),
+    Output("asset_diebold_mariano_statistic", "negative if better than the benchmark", ()),
+    Output("asset_diebold_mariano_pvalue", "its two-sided p-value", ()),
+)
+_DAILY = (
+    Output("steps", "the day's score, free of the asset's scale, in whole steps", dtype=np.int64),
+    Output("scored", "whether the model has a score", dtype=np.bool_),
+    Output("common", "whether every model has", dtype=np.bool_),
+)
+_ACROSS = (
+    Output("assets", "assets with a common day", (), np.int64),
+    Output("observations", "asset-days on which every model has a score", (), np.int64),
+    Output("score_ratio", "median over assets of the score over the benchmark's", ()),
+    Output("share_won", "share of assets with a lower score than the benchmark", ()),
+)
+_PANEL = (
+    Output("pooled_score_ratio", "score over the benchmark's, all asset-days together", ()),
+    Output("diebold_mariano_statistic", "for the panel: negative if better than the benchmark", ()),
+    Output("diebold_mariano_pvalue", "its two-sided p-value", ()),
+    Output("confidence_set_pvalue", "p-value for being among the best models", ()),
+    Output("in_confidence_set", "1 if it may be the best model, 0 if it is ruled out", ()),
+    Output("status", "ok, or why the models cannot be ranked", (), REASON_TYPE),
+)
+
+
+def compare(
+    risk: xr.Dataset,
+    *,
+    benchmark: str | None = None,
+    score: Literal["pinball", "fz0"] = "pinball",
+    start: Date = None,
+    end: Date = None,
+    by: str | None = None,
+    significance: float = 0.05,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Rank models by a score, on the days on which all of them have a forecast.
+
+    For the panel, each asset's scores are freed of its scale and added up by day, so that the
+    tests allow for dependence across assets and over time. A ratio below 1 is better than the
+    benchmark. FZ0 is on a log scale, so its ratio is the exponential of the difference.
+
+    Args:
+        risk: Forecasts of two or more models, as for `backtest`.
+        benchmark: The model that the others are held against. By default the first.
+        score: `"pinball"` judges VaR, and `"fz0"` VaR and ES together.
+        start: The first day to use, such as `"2008"` or `"2008-09-15"`.
+        end: The last day to use.
+        by: `"year"`, or a coordinate over asset or time: one comparison for each group.
+        significance: One minus the confidence of the model confidence set.
+        seed: Of that set's bootstrap.
+
+    Returns:
+        Over (model, level): `score_ratio` (the median asset's), `pooled_score_ratio`,
+        `share_won`, `diebold_mariano_statistic`, `diebold_mariano_pvalue`,
+        `confidence_set_pvalue`, `in_confidence_set`, `assets`, `observations` and `status`. Over
+        the assets too: `asset_score`, `asset_score_ratio` and `asset_diebold_mariano_*`. Tests
+        need 30 days, and are missing for a model that equals the benchmark. Lazy if the
+        forecasts are, and the same to the bit for any chunking.
+
+    Raises:
+        InputError: There is only one model, or none named `benchmark`.
+
+    Warns:
+        DataWarning: A model has no forecast at all, which leaves no common day. Its `status` is
+            then `no_forecasts`, and that of the others `no_common_days`.
+
+    Examples:
+        >>> limits = xr.DataArray([2.0, 1.0], {"model": ["wide", "tight"]})
+        >>> days = {"returns": ("time", np.zeros(50)), "value_at_risk": limits}
+        >>> compare(xr.Dataset(days, {"level": 0.99}), benchmark="wide").score_ratio.values
+        array([1. , 0.5])
+    """
+    one_of("score", score, ("pinball", "fz0"))
+    needed = ["value_at_risk", "returns", *(["expected_shortfall"] if score == "fz0" else [])]
+    checked = checked_forecasts(risk, needed, (), start, end)
+    data, assets, periods = split(checked, by)
+    models = model_names(data)
+    if len(models) < 2:
+        raise InputError("compare needs the forecasts of two or more models; backtest judges one")
+    benchmark = models[0] if benchmark is None else str(benchmark)
+    one_of("benchmark", benchmark, models)
+    significance = number_between("significance", significance, 0, 0.5)
+    seed = whole_number("seed", seed, least=0)
+    ratio = _quotient if score == "pinball" else _exponential
+    base = models.index(benchmark)
+
+    inputs = [data[needed[0]], data["level"], *(data[name] for name in needed[1:])]
+    outputs = (*periods.added_to(_EACH_ASSET), *_DAILY)
+    each = map_blocks(partial(_score_block, base, ratio, periods), inputs, outputs, periods.coords)
+    gathered = [each["asset_observations"], each["asset_score_ratio"]]
+    result = gather_assets(_across_assets, gathered, _ACROSS, assets)
+    sums = [sum_over_assets(each[output.name], assets) for output in _DAILY]
+    block = partial(_panel_block, models, base, ratio, periods, significance, seed)
+    result.update(map_blocks(block, sums, periods.added_to(_PANEL), periods.coords))
+    result.update(each[[output.name for output in _EACH_ASSET]])
+    if score == "pinball":
+        result["asset_score"].attrs["units"] = data["returns"].attrs.get("units", "1")
+    settings = {"benchmark": benchmark, "score": score, "seed": str(seed)}
+    result.attrs = derived_attrs("Models compared", risk, significance=significance, **settings)
+    return like_input(result, risk, checked)
+
+
+def _quotient(scores: Floats, base: int) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(scores == scores[base], 1.0, scores / scores[base])
+
+
+def _exponential(scores: Floats, base: int) -> Floats:
+    with np.errstate(over="ignore"):
+        ratios: Floats = np.exp(scores - scores[base])
+    return ratios
+
+
+def _score_block(
+    base: int,
+    ratio: Callable[[Floats, int], Floats],
+    periods: Groups,
+    limits: Floats,
+    levels: Floats,
+    returns: Floats,
+    shortfall: Floats | None = None,
+) -> Results:
+    scored, _ = forecast_days(returns, limits)
+    if shortfall is not None:
+        scored &= (shortfall > 0) & (shortfall < np.inf)
+    common = scored.all(axis=0)
+    returns = np.broadcast_to(returns, limits.shape)
+    levels = np.broadcast_to(levels, limits.shape[:-1])[0]
+    results = periods.missing(_EACH_ASSET, limits.shape[:-1])
+    steps = np.zeros(limits.shape, np.int64)
+    for place, period in periods.members():
+        in_period = np.arange(limits.shape[-1])[period]
+        for index in np.ndindex(levels.shape):
+            if not len(days := in_period[common[index][period]]):
+                continue
+            row, cell = (slice(None), *index), (slice(None), *index, *place)
+            pair = -returns[row].take(days, axis=1), limits[row].take(days, axis=1)
+            rate = hit_probability(levels[index])
+            if shortfall is None:
+                scores = pinball(*pair, rate)
+            else:
+                scores = fz0(*pair, shortfall[row].take(days, axis=1), rate)
+            means = scores.mean(axis=1)
+            tests = np.array([diebold_mariano(own - scores[base]) for own in scores]).T
+            figures = (len(days), means, ratio(means, base), *tests)
+            for output, values in zip(_EACH_ASSET, figures, strict=True):
+                results[output.name][cell] = values
+            # An asset's scale is its mean over all models, which favours none of them.
+            free = scores / (means.mean() or 1.0) if shortfall is None else scores - means.mean()
+            steps[row][:, days] = as_integers(free, _BITS)
+    common = np.broadcast_to(common, limits.shape)
+    return results | {"steps": steps, "scored": scored, "common": common}
+
+
+def _across_assets(observations: Ints, ratios: Floats) -> Results:
+    ratios = ratios[observations > 0]
+    figures = {"assets": len(ratios), "observations": observations.sum()}
+    if len(ratios):
+        figures |= {"score_ratio": np.median(ratios), "share_won": np.mean(ratios < 1)}
+    return figures
+
+
+def _panel_block(
+    models: list[str],
+    base: int,
+    ratio: Callable[[Floats, int], Floats],
+    periods: Groups,
+    significance: float,
+    seed: int,
+    steps: Ints,
+    scored: Ints,
+    common: Ints,
+) -> Results:
+    results = periods.missing(_PANEL, steps.shape[:-1])
+    for place, period in periods.members():
+        for index in np.ndindex(steps.shape[1:-1]):
+            row, cell = (slice(None), *index), (slice(None), *index, *place)
+            counts = common[row][0, period]
+            if not len(days := np.flatnonzero(counts)):
+                active = scored[row][:, period].any(axis=1)
+                why = np.where(active, Reason.NO_COMMON_DAYS, Reason.NO_FORECASTS)
+                results["status"][cell] = why
+                continue
+            sums = np.ascontiguousarray(steps[row][:, period][:, days]) / 2.0**_BITS
+            counts = counts[days]
+            results["pooled_score_ratio"][cell] = ratio(sums.sum(axis=1) / counts.sum(), base)
+            results["status"][cell] = Reason.OK if len(days) >= FEWEST_DAYS else Reason.TOO_FEW_DAYS
+            if len(days) >= FEWEST_DAYS:
+                tests = np.array([diebold_mariano(own - sums[base], counts) for own in sums]).T
+                pvalues = confidence_set_pvalues(sums, counts, seed)
+                figures = (*tests, pvalues, pvalues > significance)
+                for output, values in zip(_PANEL[1:5], figures, strict=True):
+                    results[output.name][cell] = values
+    idle = [name for name, days in zip(models, scored, strict=True) if not days.any()]
+    if 0 < len(idle) < len(models):
+        warnings.warn(no_forecasts_message(idle), DataWarning, stacklevel=2)
+    return results

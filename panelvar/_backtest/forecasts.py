@@ -1,0 +1,196 @@
+"""Bring any Dataset of forecasts to one checked form, and say which of its days are judged."""
+
+import datetime
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.base import is_dask_collection
+
+from panelvar._errors import InputError, some_of
+from panelvar._panel.arguments import checked_levels
+from panelvar._panel.labels import Labelled, show_date, with_checked_labels
+from panelvar._panel.outputs import dataset_attrs
+from panelvar._types import Bools, Floats
+
+Date: TypeAlias = str | datetime.date | np.datetime64 | int | None
+
+_STAND_INS = {"model": "the model", "asset": "the series"}
+_CARRIED = ("look_ahead", "position", "models")
+
+
+def checked_forecasts(
+    risk: xr.Dataset,
+    needed: Iterable[str],
+    optional: Iterable[str] = (),
+    start: Date = None,
+    end: Date = None,
+) -> xr.Dataset:
+    """The variables asked for, within the period, with `model`, `asset` and any `level` present.
+
+    Each is ordered (model, level, …, asset, time), and a chunk holds all models, levels and days.
+    """
+    needed = list(needed)
+    if not isinstance(risk, xr.Dataset):
+        raise InputError(
+            f"the forecasts must be an xarray Dataset with {' and '.join(needed)}, as forecast and "
+            f"read_forecasts give; got {type(risk).__name__}"
+        )
+    if lacking := [name for name in needed if name not in risk.data_vars]:
+        raise InputError(
+            f"the forecasts lack {' and '.join(lacking)}; they have {some_of(list(risk.data_vars))}"
+        )
+    data = risk[needed + [name for name in optional if name in risk.data_vars]]
+    # Joining a chunked time makes coordinates such as a sector lazy, and groups need their values.
+    of_assets = {n: c.variable for n, c in data.coords.items() if c.dims == ("asset",)}
+    of_assets.pop("asset", None)
+    data = _within(with_checked_labels(data, "the forecasts").assign_coords(of_assets), start, end)
+    for name, array in data.data_vars.items():
+        if array.dtype.kind not in "fiub":
+            raise InputError(f"{name} must hold numbers, not values of type {array.dtype}")
+    if "value_at_risk" in needed:
+        data = _with_levels(data)
+    data = with_all_dims(data)
+    if empty := [str(dim) for dim, size in data.sizes.items() if not size]:
+        raise InputError(f"the forecasts have no {empty[0]}")
+    if data.get_index("model").has_duplicates:
+        raise InputError(f"the forecasts name a model twice: {some_of(model_names(data))}")
+    data = _in_one_form(data)
+    if "value_at_risk" in needed and not is_dask_collection(data):
+        _refuse_wrong_sign(data)
+    return data
+
+
+def with_all_dims(data: xr.Dataset) -> xr.Dataset:
+    """Add `model` and `asset` where they are absent. `like_input` takes them away again."""
+    for dim, stand_in in _STAND_INS.items():
+        if dim not in data.dims:
+            data = data.expand_dims(dim if dim in data.coords else {dim: [stand_in]})
+    return data
+
+
+def like_input(result: Labelled, given: xr.Dataset, checked: xr.Dataset) -> Labelled:
+    """Put back the coordinates that `split` took off, and take away the dimensions added."""
+    result = result.assign_coords(
+        {
+            name: coord.variable
+            for name, coord in checked.coords.items()
+            if name not in result.coords and set(coord.dims) <= set(result.dims)
+        }
+    )
+    for dim in ("model", "level", "asset"):
+        if dim in result.dims and dim not in given.dims:
+            result = result.squeeze(dim, drop=dim not in given.coords)
+    return result
+
+
+def derived_attrs(title: str, source: xr.Dataset, **settings: str | float) -> dict[str, Any]:
+    """A result's attributes, with what must never be lost of its source's."""
+    carried = {name: source.attrs[name] for name in _CARRIED if name in source.attrs}
+    return dataset_attrs(title, **carried, **settings)
+
+
+def model_names(data: xr.Dataset) -> list[str]:
+    return [str(name) for name in data["model"].to_numpy().reshape(-1)]
+
+
+def forecast_days(returns: Floats, value_at_risk: Floats) -> tuple[Bools, Bools]:
+    """The days that have a return and a VaR, and the series that have none for their sign."""
+    usable = np.isfinite(value_at_risk) & np.isfinite(returns)
+    negative = value_at_risk < 0
+    if not negative.any():
+        return usable, np.zeros(usable.shape[:-1], bool)
+    wrong_sign = 2 * (negative & usable).sum(axis=-1) > usable.sum(axis=-1)
+    return usable & ~wrong_sign[..., None], wrong_sign
+
+
+def no_forecasts_message(models: list[str]) -> str:
+    return (
+        f"there is no usable forecast of {some_of(models)}, so no day is common to all models; "
+        f"judge the others with risk.drop_sel(model={models!r})"
+    )
+
+
+def _with_levels(data: xr.Dataset) -> xr.Dataset:
+    if "level" not in data.coords:
+        raise InputError(
+            "the forecasts do not say what the level of their VaR is; "
+            "state it with .assign_coords(level=0.99)"
+        )
+    labels = data["level"].to_numpy()
+    # By way of text, so that a level stored as float32 is 0.99 again.
+    levels = [float(str(x)) if labels.dtype.kind == "f" else x for x in labels.reshape(-1)]
+    checked = np.array(checked_levels(levels))
+    if "level" not in data.dims:
+        per_level = [name for name in ("value_at_risk", "expected_shortfall") if name in data]
+        data = data.drop_vars("level")
+        data = data.assign({name: data[name].expand_dims("level") for name in per_level})
+    return data.assign_coords(level=("level", checked, data["level"].attrs))
+
+
+def _in_one_form(data: xr.Dataset) -> xr.Dataset:
+    order: list[Hashable] = [dim for dim in ("model", "level") if dim in data.dims]
+    order += [dim for dim in data.dims if dim not in (*order, "asset", "time")]
+    order += ["asset", "time"]
+    for name, array in list(data.data_vars.items()):
+        # A shared `returns` broadcasts inside the block, and is never copied for each model.
+        spared = {"returns": ("model", "level"), "value_at_risk": (), "expected_shortfall": ()}
+        skip = spared.get(str(name), ("level",))
+        sizes = {d: data.sizes[d] for d in order if d in array.dims or d not in skip}
+        variable = array.variable
+        if variable.dims != tuple(sizes):
+            variable = variable.set_dims(sizes)
+        data[name] = variable if variable.dtype == bool else variable.astype(float, copy=False)
+    if not is_dask_collection(data):
+        return data
+    whole = {dim: -1 for dim in ("model", "level", "time") if dim in data.dims}
+    data = data.assign(
+        {
+            name: array.variable.chunk({dim: -1 for dim in whole if dim in array.dims})
+            for name, array in data.data_vars.items()
+        }
+    )
+    return data.unify_chunks().assign_coords(data.coords)
+
+
+def _within(data: xr.Dataset, start: Date, end: Date) -> xr.Dataset:
+    if start is None and end is None:
+        return data
+    time = data.get_index("time")
+    dated = isinstance(time, pd.DatetimeIndex)
+    bounds: list[Any] = [start, end]
+    try:
+        if dated:  # as text, "2008" and "2008-12-31" reach to their last moment
+            bounds = [None if bound is None else _as_text(bound) for bound in bounds]
+        else:
+            bounds = [None if bound is None else int(bound) for bound in bounds]
+        cut = data.isel(time=time.slice_indexer(*bounds))
+    except (TypeError, ValueError, KeyError):
+        kind = "dates such as 2008 or 2008-09-15" if dated else "whole numbers, as time is here"
+        raise InputError(f"start and end must be {kind}; got {start!r} and {end!r}") from None
+    if not cut.sizes["time"]:
+        raise InputError(
+            f"no day lies from {start or 'the start'} to {end or 'the end'}: the forecasts run "
+            f"from {show_date(time[0])} to {show_date(time[-1])}"
+        )
+    return cut
+
+
+def _as_text(bound: Any) -> str:
+    if isinstance(bound, datetime.date | np.datetime64):
+        return show_date(pd.Timestamp(bound))
+    if not str(bound)[:4].isdigit():  # 03/04/2020 could be either of two days
+        raise ValueError(bound)
+    return str(bound)
+
+
+def _refuse_wrong_sign(data: xr.Dataset) -> None:
+    for name, values in zip(model_names(data), data["value_at_risk"].to_numpy(), strict=True):
+        negative = np.count_nonzero(values < 0)
+        if negative and negative > 9 * np.count_nonzero(values > 0):
+            raise InputError(
+                f"the VaR of {name} is negative, as a return would be; panelvar takes VaR and ES "
+                "as positive losses, so change their sign"
+            )

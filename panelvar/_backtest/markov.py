@@ -1,0 +1,129 @@
+"""Christoffersen's tests: does a hit make one on the next day more likely?
+
+The statistics depend only on the number of hits, of pairs of hits in a row, and on whether the
+first and last days are hits. The sequences with each such pattern can be counted, which gives
+exact p-values.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import chdtrc, gammaln, xlogy
+
+from panelvar._backtest.coverage import kupiec_ratio
+from panelvar._backtest.sample import ROUNDING, Backtest, Figures, Reason, Sample, require
+from panelvar._jit import kernel
+from panelvar._types import Floats
+
+_SMALLEST_PVALUE = 1e-12
+_NEGLIGIBLE = math.log(1e-18)
+
+
+def independence(sample: Sample) -> Figures:
+    require(sample.hits >= 2, Reason.TOO_FEW_HITS)
+    require(sample.hits < sample.days, Reason.ONLY_HITS)
+    require(sample.days > 2, Reason.TOO_FEW_DAYS)
+    statistic = _observed_ratio(sample)
+    # Given the number of hits, so that a wrong hit rate is not taken for clustering.
+    days, hits = sample.days, sample.hits
+    log_chance = math.lgamma(hits + 1) + math.lgamma(days - hits + 1) - math.lgamma(days + 1)
+    exact = _mass_beyond(days, hits, np.array([log_chance]), np.array([statistic]), *_logs(days))
+    return {"statistic": statistic, "pvalue": chdtrc(1, statistic), "exact_pvalue": _bounded(exact)}
+
+
+def conditional_coverage(sample: Sample) -> Figures:
+    require(sample.days >= 2, Reason.TOO_FEW_DAYS)
+    days, rate = sample.days, sample.rate
+    statistic = kupiec_ratio(days, sample.hits, rate) + _observed_ratio(sample)
+    fewest, log_chances, ratios = _likely_counts(days, rate)
+    exact = _mass_beyond(days, fewest, log_chances, statistic - ratios, *_logs(days))
+    return {"statistic": statistic, "pvalue": chdtrc(2, statistic), "exact_pvalue": _bounded(exact)}
+
+
+def _observed_ratio(sample: Sample) -> float:
+    if not sample.hits:
+        return 0.0
+    hit_days, days = sample.hit_days, sample.days
+    pairs = int(np.count_nonzero(np.diff(hit_days) == 1))
+    first, last = int(hit_days[0] == 0), int(hit_days[-1] == days - 1)
+    return _markov_ratio(days, sample.hits, pairs, first, last, _logs(days)[0])
+
+
+def _bounded(pvalue: float) -> float:
+    return min(max(pvalue, _SMALLEST_PVALUE), 1.0)
+
+
+@lru_cache(maxsize=64)
+def _likely_counts(days: int, rate: float) -> tuple[int, Floats, Floats]:
+    """From the fewest hits that matter on: a single sequence's log chance, and Kupiec's ratio."""
+    reach = 8 * math.sqrt(days * rate * (1 - rate)) + 12
+    fewest = max(0, int(days * rate - reach))
+    hits = np.arange(fewest, min(days, int(days * rate + reach)) + 1)
+    log_chances = hits * math.log(rate) + (days - hits) * math.log1p(-rate)
+    fitted = xlogy(hits, hits / days) + xlogy(days - hits, 1 - hits / days)
+    return fewest, log_chances, 2 * (fitted - log_chances)
+
+
+def _logs(days: int) -> tuple[Floats, Floats]:
+    return _log_tables(1 << days.bit_length())
+
+
+@lru_cache(maxsize=8)
+def _log_tables(size: int) -> tuple[Floats, Floats]:
+    """k ln k and ln k!"""
+    counts = np.arange(size + 1.0)
+    return xlogy(counts, counts), gammaln(counts + 1)
+
+
+@kernel
+def _markov_ratio(days: int, hits: int, pairs: int, first: int, last: int, klnk: Floats) -> float:
+    """Twice the log likelihood ratio of a Markov chain to independent days."""
+    onto_hit, off_hit = hits - first - pairs, hits - last - pairs
+    calm = days - 1 - pairs - onto_hit - off_hit
+    cells = klnk[calm] + klnk[onto_hit] + klnk[off_hit] + klnk[pairs]
+    rows = klnk[calm + onto_hit] + klnk[off_hit + pairs]
+    columns = klnk[calm + off_hit] + klnk[onto_hit + pairs]
+    ratio: float = 2 * (cells - rows - columns + klnk[days - 1])
+    return ratio if ratio > 0 else 0.0
+
+
+@kernel
+def _mass_beyond(
+    days: int, fewest: int, log_chances: Floats, bars: Floats, klnk: Floats, ln_factorial: Floats
+) -> float:
+    """The probability that the Markov ratio reaches the bar set for each number of hits."""
+    mass = 0.0
+    for offset in range(len(bars)):
+        hits = fewest + offset
+        misses = days - hits
+        bar = bars[offset] - ROUNDING * (abs(bars[offset]) + 1 + days / 100)
+        if hits == 0 or misses == 0:
+            mass += math.exp(log_chances[offset]) if bar <= 0 else 0.0
+            continue
+        for ends in range(4):
+            first, last = ends // 2, ends % 2
+            for pairs in range(hits):
+                runs = hits - pairs
+                calms = runs + 1 - first - last
+                if calms < 1 or calms > misses:
+                    continue
+                log_mass = log_chances[offset] + ln_factorial[hits - 1] + ln_factorial[misses - 1]
+                log_mass -= ln_factorial[runs - 1] + ln_factorial[pairs]
+                log_mass -= ln_factorial[calms - 1] + ln_factorial[misses - calms]
+                if log_mass > _NEGLIGIBLE:
+                    if _markov_ratio(days, hits, pairs, first, last, klnk) >= bar:
+                        mass += math.exp(log_mass)
+                elif pairs > hits * hits / days + 1:  # past the peak
+                    break
+    return mass
+
+
+TESTS = (
+    Backtest("independence", "Christoffersen's test of independent hits", independence),
+    Backtest(
+        "conditional_coverage",
+        "Christoffersen's joint test of hit rate and independence",
+        conditional_coverage,
+    ),
+)

@@ -1,0 +1,71 @@
+"""Seeded histories of a correct model, from which simulated p-values are read.
+
+Each is a function of its arguments alone, so a p-value cannot depend on chunking, on the other
+assets, or on what is in the cache.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from panelvar._backtest.sample import ROUNDING
+from panelvar._types import Floats, Ints
+
+DRAWS = 4999
+_FEWEST_DRAWS, _MOST_HITS = 199, 1_500_000
+
+
+class Histories(NamedTuple):
+    """The hits of many histories, end to end."""
+
+    starts: Ints
+    """History i owns the entries from starts[i] up to starts[i + 1]."""
+    days: Ints
+    depths: Floats
+    """How far into the tail each hit went, from 0 to 1."""
+
+    @property
+    def counts(self) -> Ints:
+        return np.diff(self.starts)
+
+    def totals(self, values: Floats) -> Floats:
+        """Each history's sum of a value given per hit."""
+        return np.diff(np.concatenate(([0.0], np.cumsum(values)))[self.starts])
+
+
+def one_history(days: Ints, depths: Floats | None = None) -> Histories:
+    """What was observed, in the form of what is simulated, so that one kernel serves both."""
+    return Histories(np.array([0, len(days)]), days, np.empty(0) if depths is None else depths)
+
+
+@lru_cache(maxsize=8)
+def correct_histories(days: int, rate: float, seed: int) -> Histories:
+    """Histories in which each day is a hit with probability `rate`, whatever came before."""
+    draws = min(DRAWS, max(_FEWEST_DRAWS, int(_MOST_HITS / (days * rate))))
+    random = np.random.default_rng([seed, days])
+    expected = draws * days * rate
+    waits = random.standard_exponential(int(expected + 10 * math.sqrt(expected) + 10))
+    positions = np.cumsum((waits / -math.log1p(-rate)).astype(np.int64) + 1) - 1
+    starts = np.searchsorted(positions, np.arange(draws + 1) * days)
+    return Histories(starts, positions[: starts[-1]] % days, random.random(starts[-1]))
+
+
+def nearby_length(days: int, rate: float) -> int:
+    """A length close to `days`, so that the assets of a ragged panel share few simulations.
+
+    With few hits a statistic's law is lumpy and moves with the length, which is then kept within
+    2.2%. With many it hardly moves, and 19% will do.
+    """
+    steps = 16 if days * rate < 15 else 2
+    return max(1, round(250 * 2 ** (round(steps * math.log2(days / 250)) / steps)))
+
+
+def share_at_least(simulated: Floats, observed: float) -> float:
+    """The Monte Carlo p-value. Histories with no statistic are left out, as the sample would be."""
+    defined = len(simulated) - np.count_nonzero(np.isnan(simulated))
+    if defined < 99:
+        return math.nan
+    beyond = np.count_nonzero(simulated >= observed - ROUNDING * abs(observed))
+    return float((beyond + 1) / (defined + 1))

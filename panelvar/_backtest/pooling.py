@@ -1,0 +1,55 @@
+"""Inference on a mean over assets and days.
+
+Assets crash together, so the unit of evidence is the day: the assets are summed first, which
+allows for any dependence among them. The daily sums then get a long-run variance, which allows
+for dependence over time.
+"""
+
+import math
+
+import numpy as np
+from scipy.fft import dct
+from scipy.special import betaincinv, stdtr, stdtrit
+
+from panelvar._types import Floats, Ints
+
+FEWEST_DAYS = 30
+
+
+def long_run_variance(series: Floats) -> tuple[float, int]:
+    """The variance of the sum of a series, and its degrees of freedom.
+
+    It is the equal-weighted cosine estimator of Lazarus, Lewis, Stock and Watson (2018).
+    """
+    freedom = max(1, int(0.4 * len(series) ** (2 / 3)))
+    cosines = dct(series, norm="ortho")[1 : freedom + 1]
+    return float(len(series) * np.square(cosines).mean()), freedom
+
+
+def diebold_mariano(differences: Floats, counts: Ints | None = None) -> tuple[float, float]:
+    """Statistic and two-sided p-value for a zero mean. A day may be the sum of `counts` scores."""
+    if len(differences) < FEWEST_DAYS or not differences.any():
+        return math.nan, math.nan
+    total = float(differences.sum())
+    expected = total / len(differences) if counts is None else total * counts / counts.sum()
+    variance, freedom = long_run_variance(differences - expected)
+    statistic = total / math.sqrt(variance) if variance else math.copysign(math.inf, total)
+    return statistic, float(2 * stdtr(freedom, -abs(statistic)))
+
+
+def rate_interval(hits: Ints, counts: Ints, significance: float) -> tuple[float, float]:
+    """A confidence interval for the pooled hit rate, from each day's hits and assets judged."""
+    hits, counts = hits[counts > 0], counts[counts > 0]
+    total = int(counts.sum())
+    if not total:
+        return math.nan, math.nan
+    rate = int(hits.sum()) / total
+    size = total**2 / float(np.square(counts, dtype=float).sum())
+    if len(hits) >= FEWEST_DAYS and 0 < rate < 1:
+        variance, freedom = long_run_variance(hits - rate * counts)
+        size = min(total, total**2 * rate * (1 - rate) / max(variance, 1e-300))
+        size *= (stdtrit(1e9, significance / 2) / stdtrit(freedom, significance / 2)) ** 2
+    events = rate * size
+    low = betaincinv(events, size - events + 1, significance / 2) if rate > 0 else 0.0
+    high = betaincinv(events + 1, size - events, 1 - significance / 2) if rate < 1 else 1.0
+    return float(low), float(high)

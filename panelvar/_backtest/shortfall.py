@@ -1,0 +1,163 @@
+"""Are the losses beyond VaR as large as ES says? All of these reject too low an ES only.
+
+VaR and ES do not fix a tail, and Acerbi and Székely's p-values need one. It is taken to be that
+of the Student t whose ES stands to its VaR as the forecasts' do.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import poch, stdtrit
+
+from panelvar._backtest.null import correct_histories, nearby_length, share_at_least
+from panelvar._backtest.sample import ROUNDING, Backtest, Figures, Reason, Sample, require
+from panelvar._types import Floats, Ints
+
+_FREEDOMS = (1000.0, 12.0, 6.0, 4.0, 3.0, 2.5)
+_CELLS = 4096
+_RESAMPLES = 999
+_FEWEST_RESIDUALS = 5
+
+
+class _Tail(NamedTuple):
+    """A sample in units of each day's ES."""
+
+    days: int
+    residuals: Floats
+    """loss / ES − 1, on the hits."""
+    excess: float
+    """The sum of (loss − VaR) / ES over the hits."""
+    gap: float
+    """The mean of 1 − VaR / ES."""
+    gap_size: float
+    """Its root mean square."""
+
+
+class _Null(NamedTuple):
+    days: int
+    hits: Ints
+    surplus: Floats
+    """Each history's sum of (loss − ES) / (ES − VaR) over its hits."""
+
+
+def z1(sample: Sample) -> Figures:
+    tail = _tail(sample)
+    hits = len(tail.residuals)
+    require(hits, Reason.TOO_FEW_HITS)
+    statistic = -float(tail.residuals.mean())
+    null = _null_for(sample, tail)
+    some = null.hits > 0
+    simulated = tail.gap_size * null.surplus[some] / np.sqrt(null.hits[some])
+    return {"statistic": statistic, "pvalue": share_at_least(simulated, -statistic * hits**0.5)}
+
+
+def z2(sample: Sample) -> Figures:
+    tail = _tail(sample)
+    total = len(tail.residuals) + float(tail.residuals.sum())
+    statistic = 1 - total / (tail.days * sample.rate)
+    null = _null_for(sample, tail)
+    simulated = (null.hits + tail.gap_size * null.surplus) / (null.days * sample.rate) - 1
+    return _judged(statistic, simulated, tail, null)
+
+
+def minimally_biased(sample: Sample) -> Figures:
+    tail = _tail(sample)
+    statistic = tail.gap - tail.excess / (tail.days * sample.rate)
+    null = _null_for(sample, tail)
+    simulated = tail.gap_size * ((null.hits + null.surplus) / (null.days * sample.rate) - 1)
+    return _judged(statistic, simulated, tail, null)
+
+
+def mcneil_frey(sample: Sample) -> Figures:
+    residuals = _tail(sample).residuals
+    hits = len(residuals)
+    require(hits >= _FEWEST_RESIDUALS, Reason.TOO_FEW_HITS)
+    require(np.ptp(residuals) > ROUNDING, Reason.CONSTANT)
+    statistic = float(residuals.mean() / residuals.std(ddof=1) * math.sqrt(hits))
+    centred = residuals - residuals.mean()
+    random = np.random.default_rng([sample.seed, hits, int(sample.hit_days.sum())])
+    total, squares = np.zeros(_RESAMPLES), np.zeros(_RESAMPLES)
+    for done in range(0, hits, 256):  # in slices, to bound the memory
+        drawn = centred.take(random.integers(hits, size=(min(256, hits - done), _RESAMPLES)))
+        total += drawn.sum(axis=0)
+        squares += np.square(drawn, out=drawn).sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        simulated = total / np.sqrt(np.maximum(squares * hits - total**2, 0) / (hits - 1))
+    return {"statistic": statistic, "pvalue": share_at_least(simulated, statistic)}
+
+
+def _judged(statistic: float, simulated: Floats, tail: _Tail, null: _Null) -> Figures:
+    """Compare on the scale of the simulated length. `simulated` has the opposite sign."""
+    pvalue = share_at_least(simulated, -statistic * math.sqrt(tail.days / null.days))
+    return {"statistic": statistic, "pvalue": pvalue if len(tail.residuals) else 1.0}
+
+
+def _tail(sample: Sample) -> _Tail:
+    shortfall, losses, limits = sample.expected_shortfall, sample.losses, sample.value_at_risk
+    assert shortfall is not None
+    known = np.isfinite(shortfall)
+    require(known.any(), Reason.NO_ES)
+    require(not (shortfall < limits - ROUNDING * np.abs(limits)).any(), Reason.ES_BELOW_VAR)
+    known &= shortfall > 0
+    require(known.any(), Reason.NO_ES)
+    hit_days = sample.hit_days[known[sample.hit_days]]
+    gaps = 1 - limits[known] / shortfall[known]
+    return _Tail(
+        len(gaps),
+        losses[hit_days] / shortfall[hit_days] - 1,
+        float(((losses[hit_days] - limits[hit_days]) / shortfall[hit_days]).sum()),
+        float(gaps.mean()),
+        math.sqrt(np.square(gaps).mean()),
+    )
+
+
+def _null_for(sample: Sample, tail: _Tail) -> _Null:
+    freedom = _FREEDOMS[int(np.abs(_student_gaps(sample.rate) - tail.gap).argmin())]
+    return _null(nearby_length(tail.days, sample.rate), sample.rate, freedom, sample.seed)
+
+
+@lru_cache(maxsize=256)
+def _null(days: int, rate: float, freedom: float, seed: int) -> _Null:
+    histories = correct_histories(days, rate, seed)
+    surplus = _student_cells(rate, freedom)[(histories.depths * _CELLS).astype(np.int64)]
+    return _Null(days, histories.counts, histories.totals(surplus))
+
+
+@lru_cache(maxsize=32)
+def _student_gaps(rate: float) -> Floats:
+    """1 − VaR / ES of each Student t on offer."""
+    rates = np.array([rate])
+    gaps = [1 + stdtrit(nu, rate) * rate / _partial_mean(rates, nu)[0] for nu in _FREEDOMS]
+    return np.array(gaps)
+
+
+@lru_cache(maxsize=64)
+def _student_cells(rate: float, freedom: float) -> Floats:
+    """(loss − ES) / (ES − VaR) in equally likely slices of the tail. Their mean is exactly 0."""
+    beyond = _partial_mean(rate * np.arange(1, _CELLS + 1) / _CELLS, freedom)
+    losses = np.diff(beyond, prepend=0.0) * _CELLS / rate
+    shortfall = beyond[-1] / rate
+    cells: Floats = (losses - shortfall) / (shortfall + stdtrit(freedom, rate))
+    return cells
+
+
+def _partial_mean(rates: Floats, freedom: float) -> Floats:
+    """The integral of x f(x) over each upper tail of a Student t."""
+    squares = stdtrit(freedom, rates) ** 2
+    peak = poch(freedom / 2, 0.5) / math.sqrt(freedom * math.pi)
+    density = peak * (1 + squares / freedom) ** (-(freedom + 1) / 2)
+    means: Floats = density * (freedom + squares) / (freedom - 1)
+    return means
+
+
+TESTS = tuple(
+    Backtest(name, title, run, needs="expected_shortfall", exact=False)
+    for name, title, run in (
+        ("z1", "Acerbi and Székely's Z1, of the size of the hits", z1),
+        ("z2", "Acerbi and Székely's Z2, of their size and number", z2),
+        ("minimally_biased", "Acerbi and Székely's minimally biased test", minimally_biased),
+        ("mcneil_frey", "McNeil and Frey's test of the exceedance residuals", mcneil_frey),
+    )
+)

@@ -1,0 +1,195 @@
+"""The verdict on a whole universe."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.stats import false_discovery_control
+
+from panelvar._backtest.basel import ZONES
+from panelvar._backtest.forecasts import derived_attrs, like_input, with_all_dims
+from panelvar._backtest.groups import Groups, split
+from panelvar._backtest.per_asset import COUNTS, EXPECTED_HITS, HIT_RATE
+from panelvar._backtest.pit_curve import deviation_curve
+from panelvar._backtest.pooling import rate_interval
+from panelvar._backtest.reductions import gather_assets, map_groups, sum_over_assets
+from panelvar._backtest.registry import TESTS
+from panelvar._backtest.sample import Reason
+from panelvar._errors import InputError
+from panelvar._panel.arguments import number_between
+from panelvar._panel.bridge import Results
+from panelvar._panel.outputs import Output
+from panelvar._types import Floats, Ints
+
+_ASSETS = Output("assets", "assets with a day judged", (), np.int64)
+_MEANS = {
+    "pinball": "mean over assets of the pinball score",
+    "fz0": "mean over assets of the FZ0 score",
+    "frtb_exceeded": "share of assets over the FRTB limit",
+}
+_ZONE_OUTPUTS = (
+    Output("traffic_light_tested", "assets that have a Basel zone", (), np.int64),
+    *(Output(f"{zone}_share", f"share of them in the {zone} zone", ()) for zone in ZONES),
+)
+_INTERVAL = (
+    Output("hit_rate_lower", "lower end of the pooled hit rate's confidence interval", ()),
+    Output("hit_rate_upper", "upper end of that interval", ()),
+)
+
+
+def summarize(
+    verdict: xr.Dataset, *, by: str | None = None, significance: float = 0.05
+) -> xr.Dataset:
+    """Pool a backtest over the assets.
+
+    The interval of the pooled hit rate allows for assets that crash together and for hits that
+    cluster in time. A test's share of rejections uses its exact p-value where it has one, and is
+    taken among the assets that it could judge and whose `status` is `ok`.
+
+    Args:
+        verdict: What `backtest` gave. If that was by year, so is this.
+        by: A coordinate over asset, such as `"sector"`: one summary for each group.
+        significance: Of the tests, of the false-discovery control (Benjamini-Hochberg), and one
+            minus the confidence of the interval.
+
+    Returns:
+        Over (model, level): `assets`, `observations`, `hits`, `hit_rate` with `hit_rate_lower`
+        and `hit_rate_upper`; for each test `<test>_tested`, `<test>_rejected` and
+        `<test>_rejected_fdr`; `green_share`, `yellow_share` and `red_share`; the means `pinball`,
+        `fz0` and `pit_deviation`; and the daily `breach_share`. Lazy if the verdict is, and the
+        same to the bit for any chunking. To rank models, use `compare`.
+
+    Raises:
+        InputError: `verdict` is not a backtest, or `by` is not one of its coordinates.
+
+    Examples:
+        >>> from panelvar import backtest
+        >>> returns = (("asset", "time"), [[0, -2, 0, 0], [0, -2, -2, 0]])
+        >>> risk = xr.Dataset({"returns": returns, "value_at_risk": 1.0}, {"level": 0.9})
+        >>> summary = summarize(backtest(risk, tests="kupiec"))
+        >>> summary.hit_rate.item(), summary.breach_share.values
+        (0.375, array([0. , 1. , 0.5, 0. ]))
+    """
+    significance = number_between("significance", significance, 0, 0.5)
+    data, assets, periods = _divided(verdict, by)
+    names = [output.name for output in (*COUNTS, EXPECTED_HITS)]
+    names += ["status", *_MEANS, "traffic_light_zone", *_pvalue_names(data).values()]
+    names = [name for name in names if name in data]
+    block = partial(_pooled, tuple(names), _pvalue_names(data), significance)
+    summary = gather_assets(block, [data[name] for name in names], _outputs(data), assets)
+    if "hit" in data and "time" in data.dims:
+        summary.update(_from_hits(data["hit"], assets, periods, significance))
+    if "pit" in data and "time" in data.dims:
+        curve = deviation_curve(data["pit"], assets, periods, common_days=False)
+        mean = Output("pit_deviation", "mean over assets and percentiles of |ECDF(u) − u|", ())
+        curve = curve.drop_vars("percentile").rename(percentile="time")
+        summary.update(map_groups(_mean_deviation, [curve], (mean,), Groups.whole(0)))
+    settings = {"common_days": verdict.attrs.get("common_days", 0), "significance": significance}
+    summary.attrs = derived_attrs("Backtests across the universe", verdict, **settings)
+    leading = [dim for dim in ("model", "level") if dim in summary.dims]
+    return like_input(
+        summary.transpose(*leading, ...), verdict, verdict.drop_dims("time", errors="ignore")
+    )
+
+
+def _divided(verdict: xr.Dataset, by: str | None) -> tuple[xr.Dataset, Groups, Groups]:
+    if not isinstance(verdict, xr.Dataset) or not {"observations", "hits"} <= set(verdict):
+        raise InputError("summarize takes the result of backtest: summarize(backtest(risk))")
+    if "time" in verdict.dims and verdict.sizes["time"] != verdict.attrs.get(
+        "days", verdict.sizes["time"]
+    ):
+        raise InputError(
+            "days were cut from this backtest, but its tests still cover them; "
+            "choose the period with backtest(risk, start=..., end=...)"
+        )
+    period = verdict.attrs.get("by") or None
+    verdict = with_all_dims(verdict)
+    by_period = period in verdict.coords and "period" in verdict.coords
+    if by_period:  # it may have been narrowed to some of its periods since
+        verdict = verdict.isel(time=np.isin(verdict["period"], verdict[period]))
+    data, assets, periods = split(verdict, None if by == period else by)
+    if periods.name:
+        raise InputError(f"each {by} needs its own tests: summarize(backtest(risk, by={by!r}))")
+    if by_period and period in data.dims:
+        codes = data.get_index(period).get_indexer(verdict["period"].to_numpy())
+        periods = Groups(period, data[period].to_numpy(), codes)
+    return data, assets, periods
+
+
+def _pvalue_names(verdict: xr.Dataset) -> dict[str, str]:
+    """For each test that was run, the p-value to judge by."""
+    return {name: t.deciding_pvalue for name, t in TESTS.items() if t.deciding_pvalue in verdict}
+
+
+def _outputs(verdict: xr.Dataset) -> tuple[Output, ...]:
+    outputs = [_ASSETS, *(o for o in (*COUNTS, EXPECTED_HITS) if o.name in verdict), HIT_RATE]
+    outputs += [
+        Output(name, text, (), units=verdict[name].attrs.get("units", "1"))
+        for name, text in _MEANS.items()
+        if name in verdict
+    ]
+    if "traffic_light_zone" in verdict:
+        outputs += _ZONE_OUTPUTS
+    for test in _pvalue_names(verdict):
+        title = TESTS[test].title
+        outputs += [
+            Output(f"{test}_tested", f"{title}: assets judged", (), np.int64),
+            Output(f"{test}_rejected", f"{title}: share of them rejected", ()),
+            Output(f"{test}_rejected_fdr", f"{title}: share after false-discovery control", ()),
+        ]
+    return tuple(outputs)
+
+
+def _pooled(
+    names: tuple[str, ...], tests: dict[str, str], significance: float, *rows: NDArray[Any]
+) -> Results:
+    assets = dict(zip(names, rows, strict=True))
+    figures = {o.name: assets[o.name].sum() for o in (*COUNTS, EXPECTED_HITS) if o.name in assets}
+    figures["assets"] = np.count_nonzero(assets["observations"])
+    if figures["observations"]:
+        figures["hit_rate"] = figures["hits"] / figures["observations"]
+    figures |= {name: _mean(assets[name]) for name in _MEANS if name in assets}
+    if "traffic_light_zone" in assets:
+        counts = [np.count_nonzero(assets["traffic_light_zone"] == zone) for zone in ZONES]
+        figures["traffic_light_tested"] = sum(counts)
+        if sum(counts):
+            figures |= {f"{z}_share": n / sum(counts) for z, n in zip(ZONES, counts, strict=True)}
+    long_enough = assets.get("status", Reason.OK) == Reason.OK
+    for test, name in tests.items():
+        pvalues = assets[name][long_enough & ~np.isnan(assets[name])]
+        figures[f"{test}_tested"] = len(pvalues)
+        if len(pvalues):
+            adjusted = false_discovery_control(pvalues)
+            figures[f"{test}_rejected"] = np.mean(pvalues <= significance)
+            figures[f"{test}_rejected_fdr"] = np.mean(adjusted <= significance)
+    return figures
+
+
+def _mean(values: Floats) -> float:
+    known = values[~np.isnan(values)]
+    return math.fsum(known) / len(known) if len(known) else math.nan
+
+
+def _mean_deviation(curve: Floats) -> Results:
+    return {"pit_deviation": _mean(curve)}
+
+
+def _from_hits(
+    hit: xr.DataArray, assets: Groups, periods: Groups, significance: float
+) -> xr.Dataset:
+    hit = hit.transpose(..., "time")
+    hits, counts = sum_over_assets(hit == 1, assets), sum_over_assets(hit.notnull(), assets)
+    result = map_groups(partial(_interval, significance), [hits, counts], _INTERVAL, periods)
+    share = hits / counts.where(counts > 0)
+    result["breach_share"] = share.assign_attrs(
+        long_name="share of the assets judged that day whose loss was above VaR", units="1"
+    )
+    return result
+
+
+def _interval(significance: float, hits: Ints, counts: Ints) -> Results:
+    low, high = rate_interval(hits, counts, significance)
+    return {"hit_rate_lower": low, "hit_rate_upper": high}

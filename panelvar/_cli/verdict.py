@@ -1,0 +1,206 @@
+"""Print how each model has done."""
+
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+
+from panelvar._backtest.assessment import Assessment
+from panelvar._backtest.basel import ZONES
+from panelvar._backtest.conclusion import conclusion, percent, show_pvalue
+from panelvar._backtest.registry import TESTS
+from panelvar._cli.tables import format_table
+from panelvar._errors import some_of
+from panelvar._panel.labels import show_date
+
+Column = tuple[str, Callable[[xr.Dataset], str]]
+
+_WIDTH = 100
+
+
+def print_assessment(assessment: Assessment, *, every_test: bool = False) -> None:
+    """The tables, and last the conclusion."""
+    print_tables(assessment, every_test=every_test)
+    print_conclusion(assessment)
+
+
+def print_tables(assessment: Assessment, *, every_test: bool = False) -> None:
+    summary = assessment.summary
+    if "look_ahead" in summary.attrs:
+        _say(str(summary.attrs["look_ahead"]))
+    _print_coverage(summary, headline_tests=not every_test)
+    if every_test:
+        _print_tests(summary, assessment.verdict)
+    if assessment.left_out:
+        _say(f"Left out of the ranking, having no forecast: {some_of(assessment.left_out, 20)}.")
+    if assessment.comparison is not None:
+        _print_ranking(assessment.comparison)
+
+
+def print_conclusion(assessment: Assessment) -> None:
+    if set(assessment.summary["hits"].dims) == {"model", "level"}:
+        _say(f"Conclusion: {conclusion(assessment)}", end="\n")
+
+
+def _print_coverage(summary: xr.Dataset, headline_tests: bool) -> None:
+    judged = summary["breach_share"].notnull()
+    dates = summary["time"].to_numpy()[judged.any(set(judged.dims) - {"time"}).to_numpy()]
+    span = f", {show_date(dates[0])} to {show_date(dates[-1])}" if len(dates) else ""
+    days = "the days common to all models" if summary.attrs["common_days"] else "its own days"
+    confidence = percent(1 - summary.attrs["significance"])
+    columns: list[Column] = [
+        ("assets", lambda row: f"{int(row['assets']):,}"),
+        ("days", lambda row: f"{int(row['observations']):,}"),
+        ("no forecast", lambda row: f"{int(row['days_without_forecast']):,}"),
+        ("hit rate", lambda row: _share(row["hit_rate"], 2)),
+        (f"{confidence} interval", _interval),
+    ]
+    notes = [
+        "Days are asset-days. A hit is a loss above VaR. The interval allows for assets that crash "
+        "together."
+    ]
+    if skipped := int(summary["days_skipped"].max()):
+        notes.append(
+            f"Days with no forecast are a model's warm-up, but for up to {skipped:,} that it "
+            "skipped later."
+        )
+    if headline_tests and {"kupiec_rejected", "conditional_coverage_rejected"} <= set(summary):
+        columns += [
+            ("Kupiec", lambda row: _share(row["kupiec_rejected"])),
+            ("cond. cov.", lambda row: _share(row["conditional_coverage_rejected"])),
+        ]
+        notes.append(
+            "Kupiec and conditional coverage: the share of assets on which that exact test "
+            f"rejects the model at {percent(summary.attrs['significance'])}."
+        )
+    if not headline_tests and "red_share" in summary:
+        columns.append(("green/yellow/red", _zones))
+        notes.append(
+            "The colours are the shares of assets in each Basel zone of their last 250 days."
+        )
+    _table(f"How often each model's VaR was exceeded, on {days}{span}", summary, columns, notes)
+
+
+def _print_tests(summary: xr.Dataset, verdict: xr.Dataset | None) -> None:
+    """A column per model: an asset's p-values if there is only one, or else shares of assets."""
+    names = [
+        name for name in TESTS if f"{name}_rejected" in summary or f"{name}_exceeded" in summary
+    ]
+    if not names:
+        return
+    significance = percent(summary.attrs["significance"])
+    alone = verdict is not None and verdict.sizes["asset"] == 1
+    alone = alone and verdict is not None and set(summary["hits"].dims) <= set(verdict.dims)
+    source = verdict.isel(asset=0) if alone and verdict is not None else summary
+    dims = [str(dim) for dim in summary["hits"].dims if dim != "model"]
+    models = summary["model"].to_numpy()
+    cell = _pvalue_cell if alone else _rejection_cell
+    rows = [
+        [
+            *labels,
+            name,
+            *(cell(part.sel(model=m), name) if m in part.model else "n/a" for m in models),
+        ]
+        for labels, part in _slices(source, dims)
+        for name in names
+    ]
+    if alone:
+        print("P-value of each test, exact or simulated where the textbook's misleads")
+    else:
+        print(
+            f"Share of assets that each test rejects at {significance} (after false-discovery control)"
+        )
+    print(format_table([*dims, "test", *models], rows, left=range(len(dims) + 1)))
+    _say(
+        "frtb: more than 12 hits at 99%, or 30 at 97.5%, in the last 250 days." * ("frtb" in names)
+    )
+
+
+def _print_ranking(comparison: xr.Dataset) -> None:
+    benchmark, score = comparison.attrs["benchmark"], comparison.attrs["score"]
+    confidence = percent(1 - comparison.attrs["significance"])
+    columns: list[Column] = [
+        ("days", lambda row: f"{int(row['observations']):,}"),
+        ("score", lambda row: _number(row["pooled_score_ratio"])),
+        ("median asset", lambda row: _number(row["score_ratio"])),
+        ("assets won", lambda row: "-" if row["model"] == benchmark else _share(row["share_won"])),
+        ("p", lambda row: "-" if row["model"] == benchmark else _pvalue(row)),
+        ("may be the best", _membership),
+    ]
+    notes = [
+        f"The score is the {score} loss over that of {benchmark}: lower is better. p is that of "
+        "the Diebold-Mariano test of the whole panel. The models that may be the best are the "
+        f"{confidence} model confidence set."
+    ]
+    _table(f"The models against {benchmark}, on the days common to all", comparison, columns, notes)
+
+
+def _table(title: str, data: xr.Dataset, columns: Sequence[Column], notes: Sequence[str]) -> None:
+    others = [str(dim) for dim in data["observations"].dims if dim not in ("model", "level")]
+    dims = ["level", *others, "model"]
+    rows = [[*labels, *(show(row) for _, show in columns)] for labels, row in _slices(data, dims)]
+    _say(title, end="\n")
+    print(format_table([*dims, *(name for name, _ in columns)], rows, left=range(len(dims))))
+    _say(" ".join(notes))
+
+
+def _slices(data: xr.Dataset, dims: Sequence[str]) -> Iterator[tuple[list[str], xr.Dataset]]:
+    data = data.drop_dims({"time", "asset"} & set(data.dims))
+    for index in np.ndindex(*(data.sizes[dim] for dim in dims)):
+        labels = [data[dim].to_numpy()[at] for dim, at in zip(dims, index, strict=True)]
+        shown = [percent(x) if d == "level" else str(x) for d, x in zip(dims, labels, strict=True)]
+        yield shown, data.isel(dict(zip(dims, index, strict=True)))
+
+
+def _rejection_cell(row: xr.Dataset, test: str) -> str:
+    if test == "frtb":
+        return _share(row["frtb_exceeded"])
+    if not row[f"{test}_tested"]:
+        return "n/a"
+    return f"{_share(row[f'{test}_rejected'])} ({_share(row[f'{test}_rejected_fdr'])})"
+
+
+def _pvalue_cell(row: xr.Dataset, test: str) -> str:
+    for name in (f"{test}_status", "status"):
+        if row[name] != "ok":
+            return str(row[name].item()).replace("_", " ")
+    if test == "frtb":
+        return "exceeded" if row["frtb_exceeded"] else "within"
+    return show_pvalue(float(row[TESTS[test].deciding_pvalue]))
+
+
+def _zones(row: xr.Dataset) -> str:
+    if not row["traffic_light_tested"]:
+        return "n/a"
+    return "/".join(_share(row[f"{zone}_share"]) for zone in ZONES)
+
+
+def _interval(row: xr.Dataset) -> str:
+    if not row["observations"]:
+        return "n/a"
+    return f"{100 * float(row['hit_rate_lower']):.2f} to {_share(row['hit_rate_upper'], 2)}"
+
+
+def _membership(row: xr.Dataset) -> str:
+    if row["status"] != "ok":
+        return str(row["status"].item()).replace("_", " ")
+    return "yes" if row["in_confidence_set"] else "no"
+
+
+def _pvalue(row: xr.Dataset) -> str:
+    return show_pvalue(float(row["diebold_mariano_pvalue"]))
+
+
+def _share(value: xr.DataArray, digits: int = 0) -> str:
+    return "n/a" if np.isnan(value) else f"{float(value):.{digits}%}"
+
+
+def _number(value: xr.DataArray) -> str:
+    return "n/a" if np.isnan(value) else f"{float(value):.3f}"
+
+
+def _say(text: str, end: str = "\n\n") -> None:
+    # By way of a table's cell, which keeps a name from a file from steering the terminal.
+    safe = format_table([text], [])
+    print(textwrap.fill(safe, _WIDTH, break_on_hyphens=False), end=end if text else "\n")

@@ -1,0 +1,46 @@
+"""Forecasts whose truth is known."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+
+def from_hits(days, positions, level=0.99):
+    """One series with a VaR of 1 and hits on these days."""
+    returns = np.zeros(days)
+    returns[list(positions)] = -2
+    variables = {"returns": ("time", returns), "value_at_risk": ("time", np.ones(days))}
+    return xr.Dataset(variables, {"level": level})
+
+
+def normal_risk(assets=6, days=600, scales=None, levels=(0.975, 0.99), seed=0, ragged=False):
+    """Normal returns of drifting volatility, and models that misjudge it by the given factors."""
+    scales = scales or {"right": 1.0, "low": 0.7, "high": 1.5}
+    rng = np.random.default_rng(seed)
+    coords = {
+        "asset": [f"A{number}" for number in range(assets)],
+        "time": pd.bdate_range("2001-01-02", periods=days),
+    }
+    waves = np.sin(np.arange(days) / 40 + rng.uniform(0, 6, (assets, 1)))
+    sigma = xr.DataArray(0.01 * np.exp(0.4 * waves), coords)
+    returns = sigma * rng.standard_normal((assets, days))
+    stated = xr.DataArray(list(scales.values()), {"model": list(scales)}) * sigma
+    if ragged:
+        returns = returns.where(rng.random(returns.shape) > 0.02)
+        stated = stated.where(np.arange(days) >= rng.integers(0, days // 4, (*stated.shape[:2], 1)))
+    level = xr.DataArray(list(levels), {"level": list(levels)})
+    quantile = level.copy(data=stats.norm.ppf(levels))
+    risk = xr.Dataset(
+        {
+            "returns": returns,
+            "value_at_risk": stated * quantile,
+            "expected_shortfall": stated
+            * (np.exp(-(quantile**2) / 2) / np.sqrt(2 * np.pi) / (1 - level)),
+            "pit": xr.apply_ufunc(stats.norm.cdf, -returns / stated),
+        }
+    )
+    sectors = [("banks", "mines", "shops")[number % 3] for number in range(assets)]
+    return risk.transpose("model", "level", "asset", "time").assign_coords(
+        sector=("asset", sectors)
+    )
