@@ -9,6 +9,7 @@ import xarray as xr
 
 from panelvar._errors import InputError
 from panelvar._estimators.detection import checked_tolerance
+from panelvar._estimators.per_day import per_day
 from panelvar._estimators.ranking import RankTest
 from panelvar._estimators.thresholds import NORMAL, calibrated_threshold
 from panelvar._panel.arguments import number_between, one_of
@@ -18,6 +19,8 @@ from panelvar._types import Bools, Floats, PanelLike
 
 Method: TypeAlias = Literal["order_statistics", "threshold", "bipower", "realized"]
 
+_TRUNCATING = ("order_statistics", "threshold")
+
 
 def integrated_variance(
     returns: PanelLike,
@@ -25,12 +28,13 @@ def integrated_variance(
     method: Method = "order_statistics",
     tolerance: float = 0.05,
     time_step: float | None = None,
+    sigma: float | xr.DataArray | None = None,
 ) -> xr.DataArray:
     """Each asset's variance summed over its whole sample, with the jumps taken out.
 
-    The first two methods make one pass, and measure each return against s, the root mean square
-    of all of them. Jumps that dominate s hide the smaller ones, and the result is then too large.
-    The sum of `detect_jumps(returns)["sigma"] ** 2` repeats the pass until it settles.
+    The first two methods make one pass, and measure each return against s, by default the root
+    mean square of all of them. Jumps that dominate s hide the smaller ones, and the result is then
+    too large, as on the paper's own Merton paths: pass `sigma=detect_jumps(returns)["sigma"]`.
 
     Args:
         returns: Daily log returns over (asset, time), or a pandas table with the dates down.
@@ -41,10 +45,12 @@ def integrated_variance(
         tolerance: p, the chance of a false alarm, for the first two methods.
         time_step: δt, for "threshold" only. The threshold is then √(2 ln(1/δt)) s, whatever the
             tolerance. It is 1/252 for daily returns if the unit of time is a year.
+        sigma: s, for the first two methods: a number, or a DataArray over asset, time or both.
 
     Returns:
         The sum, without the time dimension: divide by the number of returns for a daily variance.
-        Lazy if the returns are. Missing returns are skipped; an asset with fewer than two has none.
+        Lazy if the returns are. Missing returns are skipped; an asset with fewer than two, or
+        with a return that has no `sigma`, has no result.
 
     Raises:
         InputError: An option is out of range or not one of the method's, or the values are prices.
@@ -59,18 +65,22 @@ def integrated_variance(
     """
     one_of("method", method, get_args(Method))
     tolerance = checked_tolerance(tolerance)
+    if sigma is not None and method not in _TRUNCATING:
+        raise InputError(f'method="{method}" has no use for sigma; leave it out')
     settings: dict[str, str | float] = {"method": method}
     if time_step is not None:
         if method != "threshold":
             raise InputError(f'time_step is for method="threshold" only; got method="{method}"')
         settings["time_step"] = number_between("time_step", time_step, 0, 1)
-    elif method in ("order_statistics", "threshold"):
+    elif method in _TRUNCATING:
         settings["tolerance"] = tolerance
     output = Output(
         "integrated_variance", "variance summed over the days", (), extra_attrs=settings
     )
     estimate = partial(_of_series, method, tolerance, time_step)
-    return map_series(estimate, as_returns(returns), [output])[output.name]
+    panel = as_returns(returns)
+    scale = [] if sigma is None else [per_day("sigma", sigma, panel)]
+    return map_series(estimate, panel, [output], beside=scale)[output.name]
 
 
 def _of_series(method: str, tolerance: float, time_step: float | None, series: Series) -> Results:
@@ -79,9 +89,11 @@ def _of_series(method: str, tolerance: float, time_step: float | None, series: S
         return {}
     if method == "bipower":
         return {"integrated_variance": math.pi / 2 * np.abs(returns[1:] * returns[:-1]).sum()}
-    if method != "realized" and returns.any():
-        z = returns / np.sqrt(np.mean(returns**2))
-        returns = returns[~_jumps(z, method, tolerance, time_step)]
+    if method in _TRUNCATING and returns.any():
+        scale = series.beside[0] if series.beside else np.sqrt(np.mean(returns**2))
+        if not np.all(scale > 0):
+            return {}
+        returns = returns[~_jumps(returns / scale, method, tolerance, time_step)]
     return {"integrated_variance": np.sum(returns**2)}
 
 

@@ -7,7 +7,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
-from panelvar._panel.arguments import number_between, whole_number
+from panelvar._estimators.per_day import per_day
+from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.labels import as_panel
 from panelvar._panel.outputs import Output
@@ -46,39 +47,20 @@ def dither_prices(
     """
     panel = as_panel(prices, "prices")
     block = partial(_dither_block, whole_number("seed", seed, least=0))
-    inputs = [panel, _checked_tick(tick, panel), asset_names(panel)]
+    inputs = [panel, per_day("tick", tick, panel), asset_names(panel)]
     dithered = map_blocks(block, inputs, [_PRICES])[_PRICES.name]
     return dithered.assign_attrs(units=panel.attrs.get("units", _PRICES.units))
 
 
-def _checked_tick(tick: float | xr.DataArray, panel: xr.DataArray) -> xr.DataArray:
-    """The tick as an array that has the panel's dates."""
-    if not isinstance(tick, xr.DataArray):
-        tick = xr.DataArray(number_between("tick", tick, 0))
-    if strange := set(tick.dims) - set(panel.dims):
-        raise InputError(f"tick has dimensions that the prices lack: {sorted(map(str, strange))}")
-    try:
-        tick = tick.sel({dim: panel.indexes[dim] for dim in tick.indexes})
-        tick, _ = xr.align(tick, panel, join="exact")
-    except (KeyError, ValueError):
-        raise InputError("tick must have a value for every date and asset of the prices") from None
-    if tick.chunks is None:
-        _refuse_bad_ticks(tick.to_numpy())
-    return tick.reset_coords(drop=True).broadcast_like(panel["time"].reset_coords(drop=True))
-
-
-def _refuse_bad_ticks(ticks: Floats) -> None:
-    if (bad := ticks[~((ticks > 0) & np.isfinite(ticks))]).size:
-        raise InputError(f"every tick must be a positive number; got {bad[0]}")
-
-
 def _dither_block(seed: int, prices: Floats, ticks: Floats, names: NDArray[np.str_]) -> Results:
-    _refuse_bad_ticks(ticks)
     ticks, names = np.broadcast_to(ticks, prices.shape), np.broadcast_to(names, prices.shape[:-1])
     dithered = prices.copy()
     for index in np.ndindex(names.shape):
         key = tuple(str(names[index]).encode())
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
         quoted = np.flatnonzero(prices[index] > 0)
-        dithered[index][quoted] += ticks[index][quoted] * rng.random(len(quoted))
+        steps = ticks[index][quoted]
+        if (bad := steps[~((steps > 0) & np.isfinite(steps))]).size:
+            raise InputError(f"a tick must be a positive number; got {bad[0]} for {names[index]}")
+        dithered[index][quoted] += steps * rng.random(len(quoted))
     return {_PRICES.name: dithered}

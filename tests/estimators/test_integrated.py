@@ -83,6 +83,21 @@ def test_it_is_lazy_and_awkward_assets_stop_nobody(method):
     np.testing.assert_array_equal(lazy[1:], [0, np.nan, np.nan])
 
 
-def test_a_time_step_is_refused_where_it_would_be_ignored():
+@pytest.mark.parametrize("method", METHODS[:2])
+def test_dominant_jumps_need_a_sigma_that_is_free_of_them(method):
+    truth = pv.simulate.merton(assets=10)
+    returns, total = truth["returns"], (truth["sigma"] ** 2).sum("time")
+    assert (pv.integrated_variance(returns, method=method) > 5 * total).all()
+    fitted = pv.detect_jumps(returns)["sigma"]
+    for sigma in (0.0316, fitted, fitted.mean("time")[::-1]):
+        variance = pv.integrated_variance(returns, method=method, sigma=sigma)
+        assert (variance / total).mean() == pytest.approx(1, abs=0.05)
+    fitted[0, 7] = np.nan
+    assert pv.integrated_variance(returns, method=method, sigma=fitted).count() == 9
+
+
+def test_an_option_is_refused_where_it_would_be_ignored():
+    with pytest.raises(pv.InputError, match="no use for sigma"):
+        pv.integrated_variance(random_returns(), method="bipower", sigma=0.01)
     with pytest.raises(pv.InputError, match='for method="threshold" only'):
         pv.integrated_variance(random_returns(), time_step=0.004)
