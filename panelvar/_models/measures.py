@@ -80,7 +80,7 @@ def measure(
         _BY_JUMP if jumps else _EQUAL if weights is None else _GIVEN,
         np.empty(0) if weights is None else _flat(weights),
         window if weights is not None and weights.ndim == 2 else 0,
-        _at_least_a_block(np.require(flags, np.bool_, "CW").ravel().view(np.int8)),
+        _at_least_a_block(np.require(flags, np.bool_, ("C", "W")).ravel().view(np.int8)),
         _flat(probability),
     )
     tail = _Tail(np.empty(window), np.empty(window))
@@ -92,7 +92,7 @@ def measure(
 
 
 def _flat(values: Floats) -> Floats:
-    return np.require(values, np.float64, "CW").ravel()
+    return np.require(values, np.float64, ("C", "W")).ravel()
 
 
 def _at_least_a_block(values: NDArray[Any]) -> NDArray[Any]:
@@ -215,11 +215,21 @@ def _find_tail(
             enough += 1
         if enough < count or cut == -np.inf:
             break
-        cut = 0.8 * cut if 0.8 * cut > 0.2 * tail.losses[0] > 0 and count else -np.inf
+        worst = tail.losses[0] if count else _worst(table, day)
+        cut = 0.8 * min(cut, worst) if min(cut, worst) > worst / 1000 > 0 else -np.inf
     spare = enough + 2 + enough // 4
     if spare < count:
         cut = np.nextafter(tail.losses[spare], -np.inf)
     return cut, count
+
+
+@step
+def _worst(table: _Table, day: int) -> float:
+    worst = -np.inf
+    for place in range(table.window):
+        if worst < table.losses[_index(day * table.stride + place)] < np.inf:
+            worst = table.losses[_index(day * table.stride + place)]
+    return worst
 
 
 @step
@@ -238,7 +248,7 @@ def _sort_above(table: _Table, day: int, shares: _Day, cut: float, tail: _Tail) 
                 weight = shares.jump
             if weight > 0:
                 loss, place = table.losses[_index(start + lane)], count
-                while place and tail.losses[_index(place - 1)] <= loss:
+                while place and tail.losses[_index(place - 1)] < loss:
                     tail.losses[_index(place)] = tail.losses[_index(place - 1)]
                     tail.weights[_index(place)] = tail.weights[_index(place - 1)]
                     place -= 1

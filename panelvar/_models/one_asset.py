@@ -19,8 +19,8 @@ from panelvar._types import Floats, Masks
 # A daily fit holds a row of scenarios per day, so a very long series is taken in pieces.
 _DAYS_AT_ONCE = 8192
 _REASONS = {
-    Quality.NO_SIGMA: Status.NO_SIGMA,
     Quality.VAR_NOT_POSITIVE: Status.VAR_NOT_POSITIVE,
+    Quality.NO_SIGMA: Status.NO_SIGMA,
 }
 
 
@@ -79,7 +79,8 @@ def history_of(series: Series, start: int, stop: int) -> History:
     """The series as it was known on the eve of day `stop`. The market, if any, lies beside it."""
     returns = series.values[:stop]
     returns.flags.writeable = False
-    return History(returns, series.days[:stop], start, *(other[:stop] for other in series.beside))
+    market = series.beside[0][:stop] if series.beside else None
+    return History(returns, series.days[:stop], start, market)
 
 
 def forecast_asset(job: Job, series: Series) -> Results:
@@ -88,8 +89,9 @@ def forecast_asset(job: Job, series: Series) -> Results:
     sheet = Sheet(len(job.models), len(job.levels), start, tomorrow)
     realized = np.append(-series.values, np.nan)
     last_runs = {}
-    for piece in range(start, tomorrow + 1, _DAYS_AT_ONCE):
-        history = history_of(series, piece, min(piece + _DAYS_AT_ONCE - 1, tomorrow))
+    at_once = tomorrow + 1 if any(m._whole_history for m in job.models) else _DAYS_AT_ONCE
+    for piece in range(start, tomorrow + 1, at_once):
+        history = history_of(series, piece, min(piece + at_once - 1, tomorrow))
         for number, model in enumerate(job.models):
             for first, run in runs_of(model, history):
                 _enter(sheet, number, model, job.levels, first, run, realized)

@@ -102,6 +102,7 @@ class Model(ABC):
 
     uses_market: ClassVar[bool] = False
     has_paths: ClassVar[bool] = False
+    _whole_history: ClassVar[bool] = False  # for the paper's hindsight fits alone
 
     def __post_init__(self) -> None:
         for parameter in fields(self):

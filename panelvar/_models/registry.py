@@ -6,7 +6,9 @@ from dataclasses import fields
 from typing import Any, TypeAlias
 
 from panelvar._errors import InputError
+from panelvar._models.ewma import Ewma
 from panelvar._models.filtered import Filtered
+from panelvar._models.garch import Garch, Gjr
 from panelvar._models.historical import Historical
 from panelvar._models.jumping import Jumping
 from panelvar._models.protocol import Model
@@ -20,6 +22,9 @@ REGISTRY: dict[str, Model] = {
         Historical(window=1000),
         Filtered(),
         Jumping(),
+        Ewma(),
+        Garch(),
+        Gjr(),
     )
 }
 _OWN_CLASSES = {type(model).__name__: type(model) for model in REGISTRY.values()}
@@ -54,7 +59,7 @@ def restore_models(description: str) -> tuple[Model, ...]:
                 f"the model {name!r} is of the class {record['class']}, which is not one of "
                 "panelvar's own; pass the model itself"
             )
-        parameters = {
+        parameters: dict[str, Any] = {
             key: tuple(value) if isinstance(value, list) else value
             for key, value in record["parameters"].items()
         }

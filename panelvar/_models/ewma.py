@@ -1,0 +1,43 @@
+"""Historical simulation, filtered by the RiskMetrics volatility."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from panelvar._estimators.garch_fit import GarchParameters, starting_variance, variances
+from panelvar._models.garch import garch_paths
+from panelvar._models.protocol import History, Model, Scenarios
+from panelvar._panel.arguments import number_between
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ewma(Model):
+    """The last `window` of loss/s, times today's s, where s² is an exponential average of r².
+
+    Attributes:
+        decay: The weight that yesterday's s² keeps.
+    """
+
+    window: int = 1000
+    decay: float = 0.94
+
+    has_paths: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number_between("decay", self.decay, 0, 1)
+
+    def scenarios(self, history: History) -> Iterator[Scenarios]:
+        returns = history.returns
+        parameters = GarchParameters(0.0, 1 - self.decay, 0.0, self.decay, np.inf)
+        sigma = np.sqrt(variances(returns, parameters, starting_variance(returns[: self.window])))
+        sigma[sigma == 0] = np.nan
+        yield Scenarios(
+            losses=-returns / sigma[:-1],
+            scale=sigma,
+            sigma=sigma,
+            paths=partial(garch_paths, parameters, sigma[-1]),
+        )

@@ -1,0 +1,102 @@
+"""Historical simulation, filtered by a GARCH-t volatility that is refitted as time passes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from panelvar._estimators.garch import FEWEST_RETURNS
+from panelvar._estimators.garch_fit import (
+    GarchParameters,
+    fit_window,
+    is_degenerate,
+    starting_variance,
+    variances,
+)
+from panelvar._models.protocol import History, Model, Scenarios
+from panelvar._panel.arguments import whole_number
+from panelvar._panel.quality import Quality
+from panelvar._types import Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Garch(Model):
+    """The last `window` of loss/s, times today's s, from a GARCH(1,1) with Student-t errors.
+
+    It is fitted on the asset's first `window` returns, and again every `refit_every` returns on
+    the last `window`. A refit that fails or degenerates keeps the last good parameters, and is
+    marked `refit_failed`. Until there are good ones it takes alpha = 0.05 and beta = 0.9, around
+    the window's mean square.
+    """
+
+    window: int = 1000
+    refit_every: int = 250
+
+    has_paths: ClassVar[bool] = True
+    _asymmetric: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number("window", self.window, least=FEWEST_RETURNS)
+        whole_number("refit_every", self.refit_every, least=1)
+
+    def scenarios(self, history: History) -> Iterator[Scenarios]:
+        tomorrow = len(history.returns)
+        first = history.start - (history.start - self.window) % self.refit_every
+        earlier = range(first - self.refit_every, self.window - 1, -self.refit_every)
+        # Earlier refits are made only if they are needed.
+        fallbacks = filter(None, (self._refit(history, day) for day in earlier))
+        parameters = None
+        for day in range(first, tomorrow + 1, self.refit_every):
+            fitted = self._refit(history, day)
+            parameters = fitted or parameters or next(fallbacks, None)
+            last = min(day + self.refit_every - 1, tomorrow)
+            returns = history.returns[day - self.window : last]
+            used = parameters or _usual_parameters(returns[: self.window])
+            sigma = np.sqrt(variances(returns, used, starting_variance(returns[: self.window])))
+            sigma[sigma == 0] = np.nan
+            scale = sigma[self.window :]
+            yield Scenarios(
+                losses=-returns / sigma[:-1],
+                scale=scale,
+                last=last,
+                sigma=scale,
+                quality=np.full(len(scale), 0 if fitted else Quality.REFIT_FAILED, np.uint16),
+                paths=partial(garch_paths, used, scale[-1]),
+            )
+
+    def _refit(self, history: History, day: int) -> GarchParameters | None:
+        returns = history.returns[day - self.window : day]
+        key = (fit_window, self.window, self._asymmetric, day)
+        return history.shared(key, partial(_good_parameters, returns, self._asymmetric))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gjr(Garch):
+    """`Garch`, with the GJR(1,1,1) term by which a fall may raise the variance more than a rise."""
+
+    _asymmetric: ClassVar[bool] = True
+
+
+def garch_paths(parameters: GarchParameters, sigma: float, shocks: Floats) -> Floats:
+    """The losses that standardised losses lead to, day by day, from a volatility of `sigma`."""
+    losses = np.empty_like(shocks)
+    variance = np.full(len(shocks), sigma**2)
+    for day in range(shocks.shape[1]):
+        losses[:, day] = shocks[:, day] * np.sqrt(variance)
+        variance = parameters.next_variance(variance, -losses[:, day])
+    return losses
+
+
+def _usual_parameters(returns: Floats) -> GarchParameters:
+    return GarchParameters(0.05 * float(np.mean(returns**2)), 0.05, 0.0, 0.9, np.inf)
+
+
+def _good_parameters(returns: Floats, asymmetric: bool) -> GarchParameters | None:
+    if not returns.any():
+        return None
+    fit = fit_window(returns, asymmetric)
+    sigma = np.sqrt(variances(returns, fit.parameters, starting_variance(returns))[:-1])
+    return fit.parameters if fit.converged and not is_degenerate(returns, sigma) else None
