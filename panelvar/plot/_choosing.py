@@ -1,0 +1,89 @@
+"""Narrow a result to the asset, model and level that a plot shows."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from panelvar._errors import InputError, some_of
+from panelvar._panel.labels import Labelled
+
+
+def having(data: xr.Dataset, needed: list[str], source: str, optional: str = "") -> xr.Dataset:
+    """The variables that a plot draws. `source` names the functions that give them."""
+    if not isinstance(data, xr.Dataset):
+        raise InputError(f"this plot takes the result of {source}; got {type(data).__name__}")
+    if lacking := [name for name in needed if name not in data.data_vars]:
+        raise InputError(
+            f"this plot takes the result of {source}; this Dataset lacks {' and '.join(lacking)}"
+        )
+    return data[[name for name in data.data_vars if name in (*needed, *optional.split())]]
+
+
+def position_of(data: xr.Dataset | xr.DataArray, dim: str, label: object) -> int:
+    """Where `label` stands. It is compared as text, which is what a command line gives."""
+    labels = [str(known) for known in data[dim].to_numpy().reshape(-1)]
+    if str(label) not in labels:
+        raise InputError(f"there is no {dim} {label}; there are {some_of(labels, 8)}")
+    return labels.index(str(label))
+
+
+def one(data: Labelled, dim: str, label: object) -> Labelled:
+    """Select `label`, which may be left out if there is no choice."""
+    if dim not in data.dims and dim not in data.coords:
+        if label is not None:
+            raise InputError(f"{dim}={label!r} was given, but the data name no {dim}")
+        return data
+    if label is None and data[dim].size != 1:
+        known = some_of(data[dim].to_numpy().tolist(), 8)
+        raise InputError(f"this plot shows one {dim}: choose with {dim}=, among {known}")
+    place = 0 if label is None else position_of(data, dim, label)
+    return data.isel({dim: place}) if dim in data.dims else data
+
+
+def one_level(data: xr.Dataset, level: float | None) -> xr.Dataset:
+    """The level asked for, or else the highest."""
+    if level is None and "level" in data.dims:
+        level = data["level"].to_numpy().max()
+    return one(data, "level", level)
+
+
+def only_along(data: Labelled, *dims: Hashable) -> Labelled:
+    """Refuse dimensions that the plot has no place for."""
+    extra = [dim for dim in data.dims if dim not in dims]
+    if wide := [dim for dim in extra if data.sizes[dim] != 1]:
+        raise InputError(f"this plot shows one {wide[0]}: choose it with .sel({wide[0]}=...)")
+    if dims[-1] not in data.dims:
+        raise InputError(f"this plot needs the dimension {dims[-1]}, which the data lack")
+    return data.squeeze(extra)
+
+
+def label_of(data: xr.Dataset | xr.DataArray, dim: str) -> str:
+    """The one label that was selected, or nothing."""
+    return str(data[dim].item()) if dim in data.coords and data[dim].size == 1 else ""
+
+
+def level_of(data: xr.Dataset) -> str:
+    """The selected level, such as "99% " with its space, or nothing."""
+    return f"{100 * float(label_of(data, 'level')):.10g}% " if "level" in data.coords else ""
+
+
+def titled(what: str, *names: str) -> str:
+    """Such as "IBM, jumping: VaR and ES"."""
+    subject = ", ".join(name for name in names if name)
+    return f"{subject}: {what}" if subject else what[0].upper() + what[1:]
+
+
+def judged_for_jumps(data: xr.Dataset) -> xr.DataArray:
+    """Where a False in `jump` means an ordinary day, and not a model that looks for no jumps."""
+    judged = data["sigma"].notnull()
+    if "model" in data.coords and "jump_probability" in data:
+        judged = judged & data["jump_probability"].notnull()
+    return judged
+
+
+def jump_source(days_judged: Any, preferred: int) -> int | None:
+    """The position of the model whose flags are shown: `preferred`, or the first that has any."""
+    able = np.flatnonzero(days_judged)
+    return preferred if preferred in able else int(able[0]) if len(able) else None

@@ -1,0 +1,150 @@
+"""Jumps and breaches across all assets, over time."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+from numpy.typing import NDArray
+
+from panelvar._backtest.forecasts import checked_forecasts
+from panelvar._backtest.per_asset import daily_hits
+from panelvar._errors import InputError
+from panelvar._types import Floats
+from panelvar.plot import _choosing as choose
+from panelvar.plot import _style as style
+
+_SPANS = (1, 5, 21, 63, 250)
+_MOST_BARS, _FEWEST_BARS, _ASSET_DAYS_IN_A_BAR = 260, 12, 200
+
+
+def universe(
+    result: xr.Dataset,
+    *,
+    model: str | None = None,
+    level: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The share of the assets that breached their VaR (up) and that jumped (down), over time.
+
+    A bar pools several days where the history is long or the assets are few; the axis says how
+    many. Shares are of the assets that have a forecast, or a σ. A model that flags no jumps
+    borrows them from the first that does. A lazy result is reduced chunk by chunk.
+
+    Args:
+        result: What `forecast`, `portfolio_risk` or `detect_jumps` gave.
+        model: The model, if there are several.
+        level: The confidence level. By default the highest.
+        ax: Where to draw. By default, in a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: The model or level is unknown, or is needed and not given.
+
+    Examples:
+        >>> import panelvar as pv
+        >>> risk = pv.forecast(pv.simulate.market(assets=5, days=600)["returns"], "hs250")
+        >>> universe(risk).get_title("left")
+        'hs250: breaches of the 99% VaR across 5 assets'
+    """
+    return draw_universe(daily_counts(result, model, level).compute(), ax)
+
+
+def daily_counts(result: xr.Dataset, model: str | None, level: float | None) -> xr.Dataset:
+    """Lazily, how many assets were `judged` and `hit`, and by each model `watched` and `jumped`."""
+    optional = "value_at_risk sigma jump jump_probability"
+    data = choose.having(result, ["returns"], "forecast or detect_jumps", optional)
+    data = choose.only_along(choose.one_level(data, level), "model", "asset", "time")
+    chosen = choose.one(data, "model", model)
+    counts: dict[str, xr.DataArray] = {}
+    if "value_at_risk" in data:
+        pair = checked_forecasts(chosen, ["value_at_risk", "returns"])
+        hit = xr.apply_ufunc(_hits, pair["value_at_risk"], pair["returns"], dask="parallelized")
+        counts |= {"judged": hit.notnull(), "hit": hit == 1}
+        counts = {
+            name: days.squeeze(["model", "level"], drop=True) for name, days in counts.items()
+        }
+    if {"sigma", "jump"} <= set(data):
+        watched = choose.judged_for_jumps(data)
+        counts |= {"watched": watched, "jumped": watched & data["jump"]}
+    if not counts:
+        raise InputError("this plot needs value_at_risk, or jump and sigma; this Dataset has none")
+    sums = {name: days.sum({"asset"} & {*days.dims}) for name, days in counts.items()}
+    attrs = {"model": choose.label_of(chosen, "model"), "assets": data.sizes.get("asset", 1)}
+    return xr.Dataset(sums, attrs=result.attrs | attrs).assign_coords(
+        {name: data[name] for name in ("level", "time") if name in data.coords}
+    )
+
+
+def draw_universe(counts: xr.Dataset, ax: Axes | None) -> Axes:
+    ax, model, assets = style.axes_for(ax), counts.attrs["model"], counts.attrs["assets"]
+    counts, source = _with_one_source(counts)
+    sides = [name for name in ("judged", "watched") if name in counts and counts[name].any()]
+    what = {"judged": f"breaches of the {choose.level_of(counts)}VaR", "watched": "jumps"}
+    subject = "breaches and jumps" if len(sides) != 1 else what[sides[0]]
+    title = choose.titled(f"{subject} across {assets:,} asset{'s' * (assets != 1)}", model)
+    if not sides:
+        return style.say_empty(ax, title, "no forecast on any day", counts.attrs)
+
+    active = sum(counts[name].to_numpy() for name in sides)
+    counts = counts.assign_coords(time=counts["time"].to_numpy())
+    counts = counts.isel(time=np.flatnonzero(active))
+    span = _days_in_a_bar(counts.sizes["time"], float(counts[sides[0]].mean()))
+    # The last bar is a whole one, and the first takes the days left over.
+    starts = np.arange(counts.sizes["time"] % span, counts.sizes["time"], span)
+    starts[0] = 0
+    time = counts["time"].to_numpy()
+    one_day = np.timedelta64(1, "D") if time.dtype.kind == "M" else 1
+    edges = np.append(time[starts], time[-1] + one_day)
+    keys: dict[str, Artist] = {}
+    if "judged" in sides:
+        shares = _shares(counts["hit"], counts["judged"], starts)
+        keys["breaches (up)" if len(sides) > 1 else "breaches"] = _bars(
+            ax, edges, shares, style.RED
+        )
+        rate = 1 - float(counts["level"])
+        line = ax.axhline(rate, color=style.INK, lw=0.9, ls="--")
+        keys[f"{style.tick(rate, percent=True)} expected"] = line
+    if "watched" in sides:
+        shares = _shares(counts["jumped"], counts["watched"], starts)
+        label = ("jumps" if source == model else f"jumps of {source}") + " (down)" * (
+            len(sides) > 1
+        )
+        keys[label] = _bars(ax, edges, shares if len(sides) == 1 else -shares, style.AMBER)
+    ax.axhline(0, color=style.GREY, lw=0.6)
+    ax.set_ylabel("share of assets" + f", mean of {span} days" * (span > 1), size="small")
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: style.tick(abs(y), percent=True)))
+    style.time_axis(ax, edges)
+    return style.head(ax, title, keys, counts.attrs)
+
+
+def _hits(limits: Floats, returns: Floats) -> Floats:
+    return np.asarray(daily_hits(False, limits, returns)["hit"])
+
+
+def _with_one_source(counts: xr.Dataset) -> tuple[xr.Dataset, str]:
+    if "model" not in counts.dims:
+        return counts, counts.attrs["model"]
+    own = choose.position_of(counts, "model", counts.attrs["model"])
+    counts = counts.isel(model=choose.jump_source(counts["watched"].sum("time"), own) or 0)
+    return counts, choose.label_of(counts, "model")
+
+
+def _days_in_a_bar(days: int, assets: float) -> int:
+    """Enough to tell the bars apart, and for a bar to be more than the luck of a few assets."""
+    possible = [span for span in _SPANS if span == 1 or days >= _FEWEST_BARS * span]
+    enough = (s for s in possible if days <= _MOST_BARS * s and s * assets >= _ASSET_DAYS_IN_A_BAR)
+    return next(enough, possible[-1])
+
+
+def _shares(some: xr.DataArray, among: xr.DataArray, starts: NDArray[Any]) -> Floats:
+    part, whole = (np.add.reduceat(counts.to_numpy(), starts) for counts in (some, among))
+    return np.asarray(part / np.where(whole > 0, whole, np.nan))
+
+
+def _bars(ax: Axes, edges: NDArray[Any], shares: Floats, color: str) -> Artist:
+    return ax.fill_between(edges.repeat(2)[1:-1], shares.repeat(2), color=color, lw=0)
