@@ -12,6 +12,7 @@ from panelvar._errors import InputError
 PathLike: TypeAlias = str | os.PathLike[str]
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
 Layout: TypeAlias = Literal["wide", "long", "transposed"]
+ReturnKind: TypeAlias = Literal["log", "simple"]
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 LAYOUTS = ("wide", "long", "transposed")
@@ -75,6 +76,26 @@ class Shape:
 
     def __post_init__(self) -> None:
         _check_choice("layout", self.layout, LAYOUTS)
+        if self.layout == "wide" and self.asset_column is not None:
+            raise InputError("a wide table has a column for each asset, and so no asset_column")
+
+
+@dataclass(frozen=True)
+class Request:
+    """Everything that was asked of a reader."""
+
+    dialect: Dialect
+    shape: Shape
+    returns: ReturnKind | None = None
+    """None for prices."""
+    percent: bool = False
+
+    def __post_init__(self) -> None:
+        _check_choice("kind", self.returns, ("log", "simple"))
+
+    @property
+    def what(self) -> str:
+        return "returns" if self.returns else "prices"
 
 
 def option(name: str, *values: str) -> str:

@@ -1,24 +1,220 @@
-"""Read prices or returns from files."""
+"""Read prices or returns from the files that people have."""
 
-from pathlib import Path
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Literal
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from panelvar._files.options import PathLike
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.gathering import gather
+from panelvar._files.metadata import with_metadata
+from panelvar._files.options import Dialect, PathLike, Request, Shape, option
+from panelvar._types import Floats
+
+_SAMPLE_CELLS = 50_000
 
 
-def read_prices(paths: PathLike | list[PathLike]) -> xr.DataArray:
-    """Read a wide table of prices, or one asset's."""
-    path = Path(paths[0] if isinstance(paths, list) else paths)
-    if path.suffix in (".nc", ".zarr"):
-        stored = next(iter(xr.open_dataset(path).data_vars.values()))
-        return stored.transpose("asset", "time").chunk(asset=50, time=-1)
-    table = pd.read_csv(path, index_col=0, parse_dates=True, float_precision="round_trip")
-    table = table.loc[:, ~table.columns.str.startswith("Unnamed")].sort_index()
-    if "Adj Close" in table:
-        table = table[["Adj Close"]].set_axis([path.stem], axis=1)
-    coords = {"asset": table.columns.to_numpy(str), "time": table.index.to_numpy("M8[ns]")}
-    values = np.ascontiguousarray(table.to_numpy(np.float64).T)
-    return xr.DataArray(values, coords, ("asset", "time"), name="prices")
+def read_prices(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    metadata: PathLike | None = None,
+    layout: Literal["wide", "long", "transposed"] | None = None,
+    date_column: str | None = None,
+    asset_column: str | None = None,
+    value_column: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+    skip_rows: int | None = None,
+    missing: Sequence[str] = (),
+) -> xr.DataArray:
+    """Read daily prices from CSV, Excel, Parquet, netCDF or Zarr.
+
+    The layout and the dialect are worked out from each file, and an adjusted close is preferred
+    to a close. Each option overrides one guess. Nothing is repaired: see `check_prices`.
+
+    Args:
+        paths: A file, a folder or a pattern such as `"prices/*.csv"`, or several. They are joined
+            by asset and date. A file of one asset with no name inside is named after its stem.
+        metadata: A table with a row per asset, whose other columns become coordinates.
+        layout: A column for each asset (`"wide"`), a row for each asset and date (`"long"`), or a
+            row for each asset (`"transposed"`).
+        date_column: The name of the column of dates, or its number counted from 1.
+        asset_column: Likewise, the column that names the assets.
+        value_column: Likewise, the column of prices, or the variable of a netCDF file.
+        separator: The sign between fields, or `"tab"` or `"space"`.
+        decimal: The decimal sign.
+        encoding: The name of the text's encoding, such as `"cp1251"`.
+        date_order: How to read 03/04/2020.
+        timezone: The market's zone, such as `"Asia/Tokyo"`, for time stamps given in another.
+        sheet: The name of a workbook's sheet.
+        skip_rows: How many lines to pass over at the top.
+        missing: Further markers of a missing price, such as `["-99.99"]`.
+
+    Returns:
+        Prices over (asset, time), with the dates rising and NaN where there is none. netCDF and
+        Zarr come lazily, chunked by asset. `attrs["source"]` says what was read, and how.
+
+    Raises:
+        InputError: A file is damaged, ambiguous or past a limit, a cell cannot be read, an asset
+            has two prices on one date, or the values look like returns.
+
+    Warns:
+        DataWarning: Something was passed over: an empty file among several, a column of text, a
+            spreadsheet's error.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "prices.csv")
+        ...     _ = path.write_text("Datum;NA;0005\\n30.01.2024;1.050,64;7,31\\n31.01.2024;-;7,59\\n")
+        ...     read_prices(path).to_pandas()
+        time   2024-01-30  2024-01-31
+        asset
+        NA        1050.64         NaN
+        0005         7.31        7.59
+    """
+    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
+    shape = Shape(layout, date_column, asset_column, value_column)
+    return read_panel(paths, Request(dialect, shape), metadata)
+
+
+def read_returns(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    kind: Literal["log", "simple"],
+    percent: bool = False,
+    metadata: PathLike | None = None,
+    layout: Literal["wide", "long", "transposed"] | None = None,
+    date_column: str | None = None,
+    asset_column: str | None = None,
+    value_column: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+    skip_rows: int | None = None,
+    missing: Sequence[str] = (),
+) -> xr.DataArray:
+    """Read daily returns, and give them as log returns.
+
+    The files, and the options from `metadata` on, are those of `read_prices`.
+
+    Args:
+        paths: A file, a folder or a pattern, or several.
+        kind: What the file holds: ln(P / P before), or P / P before − 1. It is never guessed.
+        percent: Whether 1.2 means 1.2%. A cell or a header with the sign % says so itself.
+
+    Returns:
+        Log returns over (asset, time), with NaN where there is none.
+
+    Raises:
+        InputError: As for `read_prices`, or many simple returns are −100% or below.
+
+    Warns:
+        DataWarning: As for `read_prices`, or a simple return is −100% or below. It has no
+            logarithm, and is treated as missing.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "returns.csv")
+        ...     _ = path.write_text("date,AAA\\n2024-01-30,10\\n2024-01-31,-10\\n")
+        ...     read_returns(path, kind="simple", percent=True).values.round(4)
+        array([[ 0.0953, -0.1054]])
+    """
+    if kind is None:
+        raise InputError("kind must be 'log' or 'simple': it is never guessed from the values")
+    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
+    shape = Shape(layout, date_column, asset_column, value_column)
+    return read_panel(paths, Request(dialect, shape, kind, percent), metadata)
+
+
+def read_panel(
+    paths: PathLike | Iterable[PathLike], request: Request, metadata: PathLike | None = None
+) -> xr.DataArray:
+    """Prices or log returns, as the request says."""
+    panel, name, notes = gather(paths, request)
+    sample = _sample(panel, name)
+    if request.returns:
+        panel = _as_log_returns(panel, sample, name, request)
+        notes += f"; {request.returns} returns" + " in per cent" * request.percent
+    else:
+        _refuse_returns(sample, name)
+    assets, days = panel.shape
+    first, last = panel.indexes["time"].to_numpy()[[0, -1]].astype("M8[D]")
+    source = (
+        f"{name}: {assets:,} asset{'s' * (assets != 1)}, {days:,} date{'s' * (days != 1)} from "
+        f"{first} to {last}; {notes}"
+    )
+    panel.name = request.what
+    panel.attrs = {"long_name": "log return of the day", "units": "1"} if request.returns else {}
+    panel.attrs["source"] = source.encode(errors="backslashreplace").decode()
+    return panel if metadata is None else with_metadata(panel, metadata)
+
+
+def _sample(panel: xr.DataArray, name: str) -> Floats:
+    """A few whole assets: of a lazy panel, from its first chunk."""
+    count = max(1, _SAMPLE_CELLS // panel.shape[1])
+    if panel.chunks is None:
+        return panel.to_numpy()[:: -(-panel.shape[0] // count)]
+    try:
+        return np.asarray(panel.data.blocks[0][:count].compute(scheduler="synchronous"))
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"{name} cannot be read; it may be damaged: {error}") from None
+
+
+def _refuse_returns(sample: Floats, name: str) -> None:
+    """Prices may dip below zero, but they do not change sign from day to day."""
+    if not (sample < 0).any():
+        return
+    values = sample[np.isfinite(sample) & (sample != 0)]
+    negative = values < 0
+    if len(values) < 2 or not 0.25 <= negative.mean() <= 0.8:
+        return
+    size, flips = np.median(np.abs(values)), np.mean(negative[1:] != negative[:-1])
+    is_marker = negative.sum() > 2 and len(np.unique(values[negative])) == 1
+    if not is_marker and (size < 0.2 or (flips > 0.25 and size < 10 and len(values) >= 8)):
+        raise InputError(
+            f"{name}: the values look like returns, not prices: they are small, and "
+            f"{negative.mean():.0%} are negative. If they are returns, say which kind with "
+            "--returns log or --returns simple, and --percent if need be (read_returns in Python)"
+        )
+
+
+def _as_log_returns(
+    panel: xr.DataArray, sample: Floats, name: str, request: Request
+) -> xr.DataArray:
+    known = sample[np.isfinite(sample)]
+    hint = f"If they are in per cent, use {option('percent')}" if not request.percent else ""
+    if request.returns == "simple" and (known < -1).sum() > max(2, 0.01 * len(known)):
+        raise InputError(
+            f"{name}: {(known < -1).mean():.0%} of the simple returns are losses of over 100%. "
+            + (hint and f"{hint}. ")
+            + f"A code such as -99 can be declared with {option('missing')}"
+        )
+    if hint and len(known) >= 20 and (known < 0).mean() > 0.2 and np.median(np.abs(known)) > 0.15:
+        _warn(f"{name}: a typical return here is {np.median(np.abs(known)):.0%} a day. {hint}")
+    if request.returns == "log":
+        return panel
+    ruined = panel <= -1
+    if panel.chunks is None and ruined.any():
+        dates = panel["time"].to_numpy().astype("M8[D]")
+        cells = [f"{panel['asset'].item(a)} on {dates[t]}" for a, t in np.argwhere(ruined.data)]
+        _warn(
+            f"returns of -100% or below have no log, and are treated as missing: {some_of(cells)}"
+        )
+    # Lazily there is no one to tell, so an infinite return is left for the checks to name.
+    floor = np.nan if panel.chunks is None else -np.inf
+    return panel.copy(data=np.log1p(panel.where(~ruined).data)).where(~ruined, floor)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=5)

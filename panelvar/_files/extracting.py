@@ -1,0 +1,253 @@
+"""Read one grid as a panel, by the plan that its head suggests."""
+
+import warnings
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.dates import NO_DATE, parse_dates, show_day
+from panelvar._files.fields import field_rank, no_value_column
+from panelvar._files.grid import Body, Column, Grid, clean_text, labels, show
+from panelvar._files.head import Head, find_head
+from panelvar._files.numbers import is_number
+from panelvar._files.options import Request, option
+from panelvar._files.pieces import Conflict, Piece, from_long, from_wide, joined
+from panelvar._files.plan import Choice, Plan, make_plan
+from panelvar._files.rows import check_widths, screen_undated, too_many_fields
+from panelvar._files.transposed import read_transposed
+from panelvar._files.values import checked_values, parse_values, refuse_unknown_fields, text_columns
+from panelvar._files.vocabulary import SIGNED_PRICE_NAMES, field_key
+from panelvar._types import Bools, Floats
+
+_ORDERS = {"dmy": "dates day first", "mdy": "dates month first", "ymd": "dates year first"}
+
+
+def read_grid(grid: Grid, request: Request) -> Piece:
+    head = find_head(grid, request)
+    if not head.date_columns:
+        return read_transposed(head, request)
+    plan = make_plan(head, request)
+    try:
+        return _read(head, plan, request)
+    except Conflict as conflict:
+        # Dates that repeat may mean a long table, whose column of assets has an unusual name.
+        for column in plan.others if request.shape.layout is None else ():
+            try:
+                piece = _read(head, plan.as_long(column), request)
+            except Conflict:
+                continue
+            counts = np.isfinite(piece.values).sum(axis=1)
+            if np.median(counts) >= max(0.1 * len(piece.days), min(3, len(piece.days))):
+                return piece
+        raise conflict from None
+
+
+def _read(head: Head, plan: Plan, request: Request) -> Piece:
+    counts = Counter(choice.asset for choice in plan.choices if choice.asset)
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        raise InputError(f"{head.grid.name} has more than one column for {some_of(repeated)}")
+    groups = _by_date_column(head, plan.choices)
+    named = _named_width(head, plan)
+    width = max(head.width, named)
+    spare = range(named, width) if head.grid.separator else range(0)
+    wanted = {*groups, *(c.column for c in plan.choices), plan.asset_column, plan.field_column}
+    columns = sorted({column for column in wanted if column is not None} | set(spare))
+    body = head.grid.body(head.sample[0].line, width, columns)
+    notes = [head.grid.description]
+    pieces = []
+    for date_column, choices in groups.items():
+        rows = _dated_rows(head, body, plan, choices, date_column, request, notes)
+        check_widths(head, body, rows.is_data, named)
+        _check_spare(head, body, rows.is_data, spare, named)
+        try:
+            read = _wide if plan.asset_column is None and plan.field_column is None else _long
+            pieces.append(read(rows, plan, choices, request, notes))
+        except Conflict as conflict:
+            hint = "; these look like times within a day, so keep each day's last" * rows.has_times
+            if (
+                plan.asset_column is None
+                and not hint
+                and len(set(rows.days)) < 0.6 * len(rows.days)
+            ):
+                hint = f". If a column names the assets, say which with {option('asset_column')}"
+            raise Conflict(f"{conflict}{hint}") from None
+    return replace(joined(pieces), notes=list(dict.fromkeys(notes)))
+
+
+def _named_width(head: Head, plan: Plan) -> int:
+    if plan.header is None:
+        return head.width if head.cells(head.width - 1) else head.width - 1
+    named = [column for column in range(len(plan.header.cells)) if plan.header.at(column)]
+    chosen = [choice.column for choice in plan.choices if choice.asset != ""]
+    return max(*named, *chosen, *head.date_columns) + 1
+
+
+def _check_spare(head: Head, body: Body, is_data: Bools, spare: range, named: int) -> None:
+    """Past the header's last name a remark may stand, but a number has slipped there."""
+    for column in spare:
+        cells = body.columns[column]
+        for row in np.flatnonzero(cells.is_valid().to_numpy() & is_data):
+            if is_number(cells[row].as_py().strip()):
+                raise too_many_fields(head, body, row, column + 1, named)
+
+
+def _by_date_column(head: Head, choices: list[Choice]) -> dict[int, list[Choice]]:
+    """Assets side by side may each have dates of their own, on the left or on the right."""
+    dates = sorted(head.date_columns)
+    if len(dates) > 1:
+        for shift in (-1, 0):
+            owners = np.searchsorted(dates, [choice.column for choice in choices]) + shift
+            if len(set(owners)) > 1 and owners.min() >= 0 and owners.max() < len(dates):
+                groups: dict[int, list[Choice]] = {}
+                for choice, owner in zip(choices, owners, strict=True):
+                    groups.setdefault(dates[owner], []).append(choice)
+                return groups
+    return {head.date_columns[0]: choices}
+
+
+@dataclass
+class _Rows:
+    """The rows of data in a body."""
+
+    head: Head
+    body: Body
+    is_data: Bools
+    days: Any
+    has_times: bool
+
+    def column(self, column: int) -> Column:
+        cells = self.body.columns[column]
+        return cells if len(self.days) == len(cells) else cells.filter(self.is_data)
+
+    def where(self, row: int) -> str:
+        return self.head.grid.where(self.body.lines[self.is_data][row])
+
+    def only(self, keep: Bools) -> "_Rows":
+        is_data = self.is_data.copy()
+        is_data[self.is_data] = keep
+        return replace(self, is_data=is_data, days=self.days[keep])
+
+
+def _dated_rows(
+    head: Head,
+    body: Body,
+    plan: Plan,
+    choices: list[Choice],
+    column: int,
+    request: Request,
+    notes: list[str],
+) -> _Rows:
+    dates = parse_dates(
+        body.columns[column], request.dialect, lambda row: head.grid.where(body.lines[row])
+    )
+    is_data = dates.days != NO_DATE
+    days = dates.days
+    if not is_data.all():
+        columns = [choice.column for choice in choices]
+        columns += [] if plan.asset_column is None else [plan.asset_column]
+        screen_undated(head, body, days, column, columns, notes)
+        days = days[is_data]
+    if not len(days):
+        raise InputError(f"{head.grid.name} has no real date under {plan.label(column)}")
+    if len(head.date_columns) > 1 and len(choices) == len(plan.choices):
+        notes.append(f"dates from {plan.label(column)}")
+    notes += [_ORDERS[dates.order]] if dates.order else []
+    return _Rows(head, body, is_data, days, dates.has_times)
+
+
+def _wide(
+    rows: _Rows, plan: Plan, choices: list[Choice], request: Request, notes: list[str]
+) -> Piece:
+    grid = rows.head.grid
+    names = [clean_text(grid.stem) if c.asset is None else c.asset for c in choices]
+    columns = [rows.column(choice.column) for choice in choices]
+
+    def where(column: int, row: int) -> str:
+        name = names[column] or plan.label(choices[column].column)
+        return f"{rows.where(row)} ({name} on {show_day(rows.days[row])})"
+
+    parsed = parse_values(rows.head, columns, request, where)
+    is_text = text_columns(parsed)
+    if is_text.any() and not is_text.all() and parsed.unreadable is not None:
+        parsed.unreadable[is_text] = False
+    values = checked_values(parsed, columns, request, where)
+    for name, choice, row in zip(names, choices, values, strict=True):
+        if not name and not np.isnan(row).all():
+            raise InputError(f"{grid.name}: column {choice.column + 1} has numbers, but no name")
+    if is_text.any() or not all(names):
+        kept = np.flatnonzero(~is_text & np.array(list(map(bool, names))))
+        names, values = [names[number] for number in kept], values[kept]
+        left_out = [plan.label(choices[number].column) for number in np.flatnonzero(is_text)]
+        choices = [choices[number] for number in kept]
+    values = _by_field(values, [choice.field for choice in choices], parsed.percent, request, notes)
+    piece = from_wide(grid.name, names, rows.days, values, rows.where)
+    if is_text.any():
+        message = f"{grid.name}: passed over columns that hold only text: {some_of(left_out)}"
+        warnings.warn(message, DataWarning, stacklevel=2)
+    if not any(choice.field for choice in choices):
+        notes.append("a column for each asset")
+        if request.shape.layout is None and not request.returns:
+            refuse_unknown_fields(grid.name, names, values)
+    notes += ["decimal comma"] * (parsed.decimal == ",")
+    piece.is_named_by_file = any(choice.asset is None for choice in choices)
+    return piece
+
+
+def _long(
+    rows: _Rows, plan: Plan, choices: list[Choice], request: Request, notes: list[str]
+) -> Piece:
+    grid, field = rows.head.grid, choices[0].field
+    if plan.field_column is not None:
+        rows, field = _rows_of_best_field(rows, plan.field_column, request)
+    if plan.asset_column is None:
+        return _wide(rows, plan, [replace(choices[0], field=field)], request, notes)
+    names, assets = labels(rows.column(plan.asset_column))
+    column = rows.column(choices[0].column)
+
+    def where(_: int, row: int) -> str:
+        return f"{rows.where(row)} ({names[assets[row]]} on {show_day(rows.days[row])})"
+
+    parsed = parse_values(rows.head, [column], request, where)
+    values = checked_values(parsed, [column], request, where)
+    values = _by_field(values, [field], parsed.percent, request, notes)[0]
+    if "" in names and (unnamed := (assets == names.index("")) & ~np.isnan(values)).any():
+        raise InputError(
+            f"{rows.where(int(unnamed.argmax()))} has no name under "
+            f"{plan.label(plan.asset_column)}. If another column names every asset, choose it "
+            f"with {option('asset_column')}"
+        )
+    piece = from_long(grid.name, names, assets, rows.days, values, rows.where)
+    if "" in names:
+        piece.values = np.delete(piece.values, names.index(""), axis=0)
+        piece.names = [name for name in names if name]
+    notes.append(f"assets named by {plan.label(plan.asset_column)}")
+    notes += ["decimal comma"] * (parsed.decimal == ",")
+    return piece
+
+
+def _rows_of_best_field(rows: _Rows, column: int, request: Request) -> tuple[_Rows, str]:
+    fields, codes = labels(rows.column(column))
+    ranks = {n: r for n, name in enumerate(fields) if (r := field_rank(name, request)) is not None}
+    if not ranks:
+        raise no_value_column(rows.head.grid.name, fields, request)
+    best = min(ranks, key=ranks.__getitem__)
+    return rows.only(codes == best), show(fields[best])
+
+
+def _by_field(
+    values: Floats, fields: list[str], percent: Bools | None, request: Request, notes: list[str]
+) -> Floats:
+    """Apply what a field's name says about its values, and note the choice."""
+    for field in filter(None, dict.fromkeys(fields)):
+        chosen = np.array([name == field for name in fields])
+        notes.append(f"{request.what} from {field!r}")
+        if not request.returns and field_key(field) in SIGNED_PRICE_NAMES and (values < 0).any():
+            values[chosen] = np.abs(values[chosen])
+            notes.append(f"a negative {field} is a bid/ask midpoint, and its size was taken")
+        if request.returns and "%" in field and percent is None and not request.percent:
+            values[chosen] /= 100
+            notes.append("in per cent, as the header says")
+    return values

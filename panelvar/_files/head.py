@@ -1,0 +1,205 @@
+"""Find where a table's data begin, which rows head them, and which columns hold dates."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from panelvar._errors import InputError, some_of
+from panelvar._files.dates import could_be_date, is_date
+from panelvar._files.grid import Grid, Row, clean_text, first_rows, quoted
+from panelvar._files.numbers import is_missing, is_number
+from panelvar._files.options import Request, option
+from panelvar._files.sources import NoTable
+from panelvar._files.vocabulary import DATE_NAMES, field_key, key
+
+_SAMPLE_ROWS = 24
+_DATE_RANKS = {name: rank for rank, name in enumerate(DATE_NAMES)}
+
+
+@dataclass
+class Head:
+    grid: Grid
+    above: list[Row]
+    """Titles and headers."""
+    sample: list[Row]
+    """The first rows of data."""
+    date_columns: list[int]
+    """The likeliest first. Empty if the dates run across the last row above."""
+    width: int
+    """The usual number of fields."""
+
+    def cells(self, column: int) -> list[str]:
+        """The sample's cells that are not empty."""
+        return [cell for row in self.sample if (cell := row.at(column))]
+
+    def named_column(self, name: str, what: str, rows: Sequence[Row] | None = None) -> int:
+        """The column that a user means by a name, or by a number counted from 1."""
+        column = _named_column(self.above if rows is None else rows, name, self.width)
+        if column is None:
+            raise no_such_column(self.grid, self.above, name, what)
+        return column
+
+
+def no_such_column(grid: Grid, above: Sequence[Row], name: str, what: str) -> InputError:
+    names = [quoted(cell) for row in above[-1:] for cell in row.cells if cell.strip()]
+    there = f"; its columns are {some_of(names, 12)}" if names else ""
+    return InputError(f"{grid.name} has no column {name!r} for the {what}{there}")
+
+
+def is_date_name(cell: str) -> bool:
+    return _date_rank(cell) is not None
+
+
+def find_head(grid: Grid, request: Request) -> Head:
+    shape = request.shape
+    above: list[Row] = []
+    named: dict[int, int] = {}
+    while row := grid.row(len(above)):
+        dates = [c for c in range(len(row.cells)) if is_date(row.at(c))]
+        if shape.layout in (None, "transposed") and _runs_across(grid, above, dates, request):
+            sample = first_rows(grid, len(above) + 1 + _SAMPLE_ROWS)[len(above) + 1 :]
+            return Head(grid, [*above, row], sample, [], len(row.cells))
+        if shape.layout != "transposed" and (
+            found := _data_dates(grid, above, dates, named, request)
+        ):
+            return _head_from(grid, above, found)
+        if not dates:
+            named |= _date_names(row, shape.date_column)
+        above.append(row)
+    raise _no_dates(grid, above, named, request)
+
+
+def _date_rank(cell: str) -> int | None:
+    return _DATE_RANKS.get(field_key(cell)) if len(cell) < 60 else None
+
+
+def _date_names(row: Row, asked: str | None) -> dict[int, int]:
+    if asked is not None:
+        column = _named_column([row], asked, 0)
+        return {} if column is None else {column: 0}
+    ranks = ((column, _date_rank(cell)) for column, cell in enumerate(row.cells))
+    return {column: rank for column, rank in ranks if rank is not None}
+
+
+def _named_column(rows: Sequence[Row], name: str, width: int) -> int | None:
+    name = str(name)
+    for simplify in (clean_text, key):
+        for row in reversed(rows):
+            cells = [simplify(cell) for cell in row.cells]
+            if simplify(name) and simplify(name) in cells:
+                return cells.index(simplify(name))
+    return int(name) - 1 if name.isdecimal() and 1 <= int(name) <= width else None
+
+
+def _runs_across(grid: Grid, above: list[Row], dates: list[int], request: Request) -> bool:
+    row, below = grid.row(len(above)), grid.row(len(above) + 1)
+    if not (row and below and dates) or any(is_date(below.at(column)) for column in dates[:50]):
+        return False
+    if request.shape.layout is None and len(dates) < max(2, len(row.cells) - 8, len(row.cells) / 2):
+        return False
+    return all(is_number(below.at(c)) or is_missing(below.at(c)) for c in dates[:5]) and any(
+        is_number(later.at(c)) for later in first_rows(grid)[len(above) + 1 :] for c in dates
+    )
+
+
+def _data_dates(
+    grid: Grid, above: list[Row], dates: list[int], named: dict[int, int], request: Request
+) -> list[int]:
+    """The next row's columns of dates, likeliest first, if it is a row of data."""
+    row = grid.row(len(above))
+    assert row is not None
+    if grid.has_schema and not above:
+        return []
+    asked = request.shape.date_column
+    ranked = sorted(named, key=named.__getitem__)
+    if asked is not None:
+        ranked = ranked or [c for c in [_named_column([], asked, len(row.cells))] if c is not None]
+        return [column for column in ranked if could_be_date(row.at(column))]
+    # A volume can look like 20240131, so such a column must have a date's name or be alone.
+    spelled = [
+        column
+        for column in dates
+        if not re.fullmatch(r"[\d.]{8,10}(?<!\.\d\d)(?<!\.\d{4})", row.at(column))
+    ]
+    if found := [column for column in ranked if column in dates]:
+        return found + [column for column in spelled if column not in found]
+    if ranked and not spelled and could_be_date(row.at(ranked[0])):
+        return [c for c in ranked if named[c] == named[ranked[0]] and could_be_date(row.at(c))]
+    if not dates or not any(is_number(row.at(c)) for c in range(len(row.cells)) if c not in dates):
+        return []
+    later = first_rows(grid, len(above) + 12)[len(above) + 1 :]
+    if not named and any(
+        _date_names(r, None) and not any(map(is_date, r.cells)) for r in later[:-1]
+    ):
+        return []  # the details of an export, above the header
+    return spelled or dates[:1]
+
+
+def _head_from(grid: Grid, above: list[Row], dates: list[int]) -> Head:
+    start = len(above)
+    while start > grid.has_schema and _is_data(above[start - 1], dates[0], above[: start - 1]):
+        start -= 1
+    if grid.has_schema:
+        start = 1
+    sample = first_rows(grid, start + _SAMPLE_ROWS)[start:]
+    dated = [row for row in sample if row.at(dates[0])[:1].isdigit()] or sample
+    counts = Counter(len(row.cells) for row in dated)
+    width = max(counts, key=lambda count: (counts[count], count))
+    head = Head(grid, above[:start], sample, dates, width)
+    if _lacks_first_name(head):
+        last = head.above.pop()
+        head.above.append(Row(last.line, ["", *last.cells]))
+    return head
+
+
+def _is_data(row: Row, column: int, above: list[Row]) -> bool:
+    """Whether a row just above the data belongs to them: it has no price, or a damaged date."""
+    cell = row.at(column)
+    if is_date(cell):
+        return True
+    if is_date_name(cell):
+        return False
+    numbers = [row.at(c) for c in range(len(row.cells)) if c != column and is_number(row.at(c))]
+    if any(re.search(r"\d[.,]\d", number) for number in numbers):
+        return True
+    under_header = any(is_date_name(header.at(column)) for header in above)
+    return bool(numbers) and (cell[:1].isdigit() or (under_header and is_missing(cell)))
+
+
+def _lacks_first_name(head: Head) -> bool:
+    """R writes no header over its row names."""
+    if not head.grid.separator or not head.above:
+        return False
+    header, last = head.above[-1], head.cells(head.width - 1)
+    if len(header.cells) != head.width - 1 or not last:
+        return False
+    column = head.date_columns[0]
+    if column:
+        return is_date_name(header.at(column - 1))
+    has_date_word = any(is_date_name(word) for word in re.split(r"[\s_]", header.at(0)))
+    return not has_date_word and not all(cell.isdigit() for cell in last)
+
+
+def _no_dates(grid: Grid, rows: list[Row], named: dict[int, int], request: Request) -> InputError:
+    asked = request.shape.date_column
+    if not rows:
+        return NoTable(f"{grid.name} is empty")
+    if asked is not None and not named and not str(asked).isdecimal():
+        return no_such_column(grid, [max(rows, key=lambda row: len(row.cells))], asked, "dates")
+    if named:
+        column = min(named, key=named.__getitem__)
+        header = next(n for n, row in enumerate(rows) if column in _date_names(row, asked))
+        below = [row for row in rows[header + 1 :] if any(map(is_number, row.cells))]
+        if not below:
+            return NoTable(f"{grid.name} has a header, but no rows of {request.what}")
+        return InputError(
+            f"{grid.where(below[0].line)}: {quoted(below[0].at(column))} under "
+            f"{rows[header].at(column)!r} is not a date with a day, month and year. If the dates "
+            f"are elsewhere, name their column with {option('date_column')}"
+        )
+    start = (grid.separator or ", ").join(rows[0].cells)
+    return NoTable(
+        f"{grid.name} has no rows with a date and a number; it starts {quoted(start)}. If it is "
+        f"a table of {request.what}, try {option('date_column')} or {option('separator')}"
+    )

@@ -1,0 +1,31 @@
+"""How much is read before a file is refused. docs/input.md states these figures."""
+
+from panelvar._errors import InputError
+
+MAX_CELLS = 500_000_000
+MAX_BYTES = 8 * 2**30
+MAX_LINE_BYTES = 8 * 2**20
+MAX_COLUMNS = 200_000
+MAX_SHEET_CELLS = 50_000_000
+# Prices compress some 3 to 30 times, so a file past both figures holds something else.
+MAX_EXPANSION, EXPANSION_FROM = 200, 128 * 2**20
+
+LARGER = "Split it by asset, or store it as netCDF or Zarr, which are read a few assets at a time"
+
+
+def check_cells(source: str, assets: int, days: int) -> None:
+    if assets * days > MAX_CELLS:
+        raise InputError(
+            f"{source}: {assets:,} assets by {days:,} dates make {assets * days:,} cells, past the "
+            f"limit of {MAX_CELLS:,} for a panel in memory. {LARGER}"
+        )
+
+
+def check_bytes(source: str, expanded: int, stored: int) -> None:
+    if expanded > MAX_BYTES:
+        raise InputError(f"{source} holds more than the limit of {MAX_BYTES:,} bytes. {LARGER}")
+    if expanded > max(EXPANSION_FROM, MAX_EXPANSION * stored):
+        raise InputError(
+            f"{source} expands past the limit of {MAX_EXPANSION} times its size, as no table of "
+            "prices does. If it is one, decompress it first"
+        )

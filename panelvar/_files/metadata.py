@@ -1,0 +1,75 @@
+"""A table of facts about assets, such as their sectors, as coordinates."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.options import PathLike
+from panelvar._files.table import Table, read_table
+from panelvar._files.vocabulary import ASSET_NAMES
+
+# Results have dimensions and variables of these names.
+_TAKEN = re.compile(
+    r"asset|time|model|level|portfolio|test|prices|returns|sigma|jump|pit|hits?|status|quality"
+    r"|as_of|observations|rank|path|(next_|jump_).*|value_at_risk|expected_shortfall"
+)
+
+
+def with_metadata(panel: xr.DataArray, path: PathLike) -> xr.DataArray:
+    """Add each column as a coordinate over `asset`, named in lower case with underscores."""
+    table = read_table(path, expect=("sector", "industry", "country", "currency"))
+    assets = pd.Index(panel["asset"].to_numpy())
+    # Of ticker, name and ISIN, the one that the prices go by.
+    matches = [assets.isin(table.text(column)).sum() for column in range(len(table.names))]
+    by = int(np.argmax(matches))
+    if not matches[by]:
+        theirs = table.text(table.find(*ASSET_NAMES) or 0)
+        raise InputError(
+            f"{table.source} names none of the assets: it has {some_of(list(theirs), 3) or 'no rows'}"
+            f", and the prices have {some_of(list(assets), 3)}"
+        )
+    names = table.text(by)
+    coords: dict[str, Any] = {}
+    for column, header in enumerate(table.names):
+        if column != by and (name := _coordinate_name(header)):
+            if name in coords:
+                raise InputError(f"{table.source} has more than one column like {header!r}")
+            coords[name] = ("asset", _aligned(table, column, names, assets))
+    if absent := list(assets[~assets.isin(names)]):
+        warnings.warn(f"{table.source} has no row for {some_of(absent)}", DataWarning, stacklevel=4)
+    return panel.assign_coords(coords)
+
+
+def _coordinate_name(header: str) -> str:
+    name = re.sub(r"\W+", "_", header.casefold()).strip("_")
+    return f"asset_{name}" if _TAKEN.fullmatch(name) else name
+
+
+def _aligned(table: Table, column: int, names: NDArray[np.str_], assets: pd.Index) -> NDArray[Any]:
+    rows = pd.DataFrame({"asset": names, "cell": _cells(table, column)})
+    rows = rows[rows["asset"].isin(assets)].drop_duplicates()
+    if (again := rows["asset"].duplicated()).any():
+        row = int(again.idxmax())
+        raise InputError(
+            f"{table.where(row)} gives {names[row]} a second, different {table.names[column]!r}"
+        )
+    cells = rows.set_index("asset")["cell"].reindex(assets)
+    return cells.to_numpy() if cells.dtype.kind == "f" else cells.fillna("").to_numpy().astype(str)
+
+
+def _cells(table: Table, column: int) -> NDArray[Any]:
+    """Numbers if the column holds nothing else. A code such as 0005 is text, and so is NA alone."""
+    text = table.text(column)
+    if any(re.fullmatch(r"0\d+", cell) for cell in text):
+        return text
+    try:
+        numbers = table.numbers(column)
+    except InputError:
+        return text
+    return text if np.isnan(numbers).all() else numbers

@@ -1,0 +1,110 @@
+"""Panels as plain arrays: building one from rows, and joining several."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from panelvar._errors import InputError
+from panelvar._files import limits
+from panelvar._files.dates import show_day
+from panelvar._types import Floats
+
+
+class Conflict(InputError):
+    """An asset has two different values on one date."""
+
+
+@dataclass
+class Piece:
+    source: str
+    names: list[str]
+    days: Any
+    """Days since 1970, rising."""
+    values: Floats
+    """(asset, time)"""
+    notes: list[str] = field(default_factory=list)
+    """What was read, and what was chosen."""
+    is_named_by_file: bool = False
+
+
+def from_wide(
+    source: str, names: list[str], days: Any, values: Floats, where: Callable[[int], str]
+) -> Piece:
+    """Sort the dates of an (asset, row) array. `where(row)` names a row in a message."""
+    steps = np.diff(days)
+    if (steps > 0).all():
+        return Piece(source, names, days, values)
+    if (steps < 0).all():
+        return Piece(source, names, days[::-1], np.ascontiguousarray(values[:, ::-1]))
+    calendar, first, places = np.unique(days, return_index=True, return_inverse=True)
+    panel = np.take(values, first, axis=1)
+    for row in np.flatnonzero(first[places] != np.arange(len(days))):
+        known, new = panel[:, places[row]], values[:, row]
+        if (clash := _differ(known, new)).any():
+            asset = int(clash.argmax())
+            raise _conflict(where(row), names[asset], days[row], known[asset], new[asset])
+        np.copyto(known, new, where=~np.isnan(new))
+    return Piece(source, names, calendar, panel)
+
+
+def from_long(
+    source: str,
+    names: list[str],
+    assets: Any,
+    days: Any,
+    values: Floats,
+    where: Callable[[int], str],
+) -> Piece:
+    """Put each row's value in its place. `assets` gives each row's position in `names`."""
+    offsets = days - days.min()
+    is_used = np.zeros(offsets.max() + 1, bool)
+    is_used[offsets] = True
+    calendar = np.flatnonzero(is_used) + days.min()
+    limits.check_cells(source, len(names), len(calendar))
+    places = (np.cumsum(is_used, dtype=np.int32) - 1)[offsets] + assets * np.int32(len(calendar))
+    panel = np.full(len(names) * len(calendar), np.nan)
+    known = ~np.isnan(values)
+    panel[places[known]] = values[known]
+    clash = known & (panel[places] != values)
+    if clash.any():
+        row = int(clash.argmax())
+        other = np.flatnonzero((places == places[row]) & _differ(values, values[row]))[0]
+        raise _conflict(where(other), names[assets[row]], days[row], values[row], values[other])
+    return Piece(source, names, calendar, panel.reshape(len(names), len(calendar)))
+
+
+def joined(pieces: Sequence[Piece]) -> Piece:
+    """Join by asset and date. Where pieces overlap, they must agree."""
+    if len(pieces) == 1:
+        return pieces[0]
+    rows = {name: None for piece in pieces for name in piece.names}
+    places = {name: row for row, name in enumerate(rows)}
+    calendar = np.unique(np.concatenate([piece.days for piece in pieces]))
+    limits.check_cells(f"{pieces[0].source} and the other files", len(places), len(calendar))
+    panel = np.full((len(places), len(calendar)), np.nan)
+    for piece in pieces:
+        cells = np.ix_([places[name] for name in piece.names], calendar.searchsorted(piece.days))
+        known = panel[cells]
+        if (clash := _differ(known, piece.values)).any():
+            asset, day = np.argwhere(clash)[0]
+            name, date = piece.names[asset], piece.days[day]
+            other = next(p for p in pieces if name in p.names and date in p.days)
+            raise Conflict(
+                f"{other.source} and {piece.source} give {name} different values on "
+                f"{show_day(date)}: {known[asset, day]} and {piece.values[asset, day]}"
+            )
+        panel[cells] = np.where(np.isnan(piece.values), known, piece.values)
+    return Piece(pieces[0].source, list(places), calendar, panel)
+
+
+def _differ(first: Any, second: Any) -> Any:
+    return (first < second) | (first > second)
+
+
+def _conflict(where: str, name: str, day: int, first: float, second: float) -> Conflict:
+    return Conflict(
+        f"{where}: the date {show_day(day)} is repeated, with different values for {name}: "
+        f"{first} and {second}. One value per asset and day is needed"
+    )
