@@ -71,6 +71,12 @@ def map_asset_blocks(
     return list(get_scheduler(cls=da.Array)(graph, keys))
 
 
+def run_all(jobs: Iterable[Callable[[], Result]]) -> list[Result]:
+    """Call each as a task of its own."""
+    graph = {f"archive-{uuid.uuid4().hex}": (job,) for job in jobs}
+    return list(get_scheduler(cls=da.Array)(graph, list(graph)))
+
+
 def block_graph(
     function: Callable[[int, xr.Dataset], object],
     dataset: xr.Dataset,

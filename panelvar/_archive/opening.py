@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import netCDF4
@@ -48,9 +49,27 @@ class Archive:
     def data_variables(self) -> dict[str, Layout]:
         return {k: layout for k, layout in self.manifest.variables.items() if not layout.coordinate}
 
-    @property
+    @cached_property
     def slices(self) -> list[slice]:
         return block_slices(block.assets for block in self.blocks)
+
+    def labels_of(self, number: int) -> xr.Dataset:
+        """The template of one block."""
+        return self.template.isel(asset=self.slices[number], missing_dims="ignore")
+
+    def load(self, names: list[str], window: dict[str, slice]) -> xr.Dataset:
+        """A small window of some variables for all assets, with each part opened once."""
+        variables = {name: self.manifest.variables[name] for name in names}
+        found = [block.read(variables, window) for block in self.blocks]
+        values = {
+            name: np.concatenate([block[name] for block in found], layout.dims.index("asset"))
+            if "asset" in layout.dims
+            else found[0][name]
+            for name, layout in variables.items()
+        }
+        return (
+            self.template[names].isel(window, missing_dims="ignore").copy(deep=False, data=values)
+        )
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:

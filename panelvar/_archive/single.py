@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 
 import xarray as xr
-from dask.delayed import delayed
 
 from panelvar._archive.blocks import (
     block_slices,
     computes_in_this_process,
     is_lazy,
     map_asset_blocks,
+    run_all,
 )
 from panelvar._archive.digests import content_digest, input_digest
 from panelvar._archive.disk import put_in_place, sole_writer
@@ -51,8 +51,7 @@ def write_file(
         # Processes cannot share a netCDF file: each writes parts, and then one joins them.
         with writing_folder(scratch / "parts") as folder:
             write_folder(folder, dataset, sizes, "single", None)
-        join = partial(_join, folder.path, finished, sizes, editions, published)
-        delayed(join, name="join", pure=False)().compute()
+        run_all([partial(_join, folder.path, finished, sizes, editions, published)])
     put_in_place(finished, path)
 
 
@@ -66,9 +65,8 @@ def _join(
     archive = load_archive(parts)
     with new_file(path, archive.template, max(sizes)) as writer:
         records = []
-        for number, (block, assets) in enumerate(zip(archive.blocks, archive.slices, strict=True)):
-            labels = archive.template.isel(asset=assets, missing_dims="ignore")
-            values = block.load(labels, archive.data_variables, 0)
+        for number, block in enumerate(archive.blocks):
+            values = block.load(archive.labels_of(number), archive.data_variables, 0)
             records.append(_put(writer, archive.slices, number, values))
         _conclude(writer, archive.template, records, editions, published)
 

@@ -1,0 +1,86 @@
+"""Carry out the plan of an update, on a folder or on a single file."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import delayed
+
+from panelvar._archive.blocks import run_all
+from panelvar._archive.extending import Extension, Forecaster, whole_block, write_tail
+from panelvar._archive.folder import PUBLISHED, Folder
+from panelvar._archive.manifest import describe
+from panelvar._archive.opening import Archive
+from panelvar._archive.planning import Plan
+from panelvar._archive.published import current_edition, current_figures, stacked_editions
+from panelvar._archive.single import write_file
+
+# A block is one long part and at most one short one, its tail, which each update rewrites. A tail
+# of this many days is folded in, but in only one block of so many a night: no night costs much.
+_FOLD_DAYS = 32
+# So few asset-days are quicker to rewrite whole each night than to read from two files.
+_SMALL_ARCHIVE_CELLS = 500_000
+
+
+def update_folder(folder: Folder, archive: Archive, plan: Plan, forecaster: Forecaster) -> None:
+    old = archive.manifest
+    try:
+        figures = current_figures(archive)
+        edition = current_edition(archive, figures)
+        stem = f"{PUBLISHED}/{PUBLISHED}-{edition.date.replace(' ', '-')}-{edition.edition}"
+        published = (*old.published, replace(edition, file=folder.add(stem, figures)))
+        starts = _starts(plan)
+        written = run_all(
+            partial(write_tail, folder, number, plan.extensions[number], forecaster, start)
+            for number, start in starts.items()
+        )
+        blocks = dict(enumerate(old.blocks)) | dict(zip(starts, written, strict=True))
+        index = folder.add_index(plan.template)
+    except BaseException:
+        folder.tidy(old)
+        raise
+    folder.commit(describe(plan.template, list(blocks.values()), index, published), old)
+
+
+def update_file(scratch: Path, archive: Archive, plan: Plan, forecaster: Forecaster) -> None:
+    figures = current_figures(archive)
+    editions = (*archive.manifest.published, current_edition(archive, figures))
+    blocks = [
+        delayed(partial(whole_block, extension, forecaster), pure=False)()
+        for extension in plan.extensions
+    ]
+    values = {}
+    for name, array in plan.template.data_vars.items():
+        if "asset" not in array.dims:
+            values[name] = np.asarray(forecaster.market)
+            continue
+        chunks = [
+            da.from_delayed(block[name], extension.labels[name].shape, array.dtype)
+            for block, extension in zip(blocks, plan.extensions, strict=True)
+        ]
+        values[name] = da.concatenate(chunks, array.dims.index("asset"))
+    updated: xr.Dataset = plan.template.copy(deep=False, data=values)
+    stack = stacked_editions(archive, editions, figures)
+    write_file(archive.path, scratch, updated, plan.sizes, editions, stack)
+
+
+def _starts(plan: Plan) -> dict[int, int]:
+    """For each block that changes, the position from which it is written anew."""
+    days = plan.template.sizes["time"]
+    starts = {
+        number: min(since, _tail_start(extension, days))
+        for number, extension in enumerate(plan.extensions)
+        if (since := int(extension.since().min())) < days
+    }
+    if plan.template["returns"].size <= _SMALL_ARCHIVE_CELLS:
+        return dict.fromkeys(starts, 0)
+    due = sorted((start, n) for n, start in starts.items() if 0 < start <= days - _FOLD_DAYS)
+    return starts | {number: 0 for _, number in due[: -(-len(plan.extensions) // _FOLD_DAYS)]}
+
+
+def _tail_start(extension: Extension, days: int) -> int:
+    parts = extension.source.record.parts if extension.source else ()
+    return parts[-1].first_day if len(parts) > 1 else days

@@ -1,0 +1,177 @@
+"""A day's figures, or tomorrow's, as a table with one row per asset, model and level."""
+
+import datetime
+import os
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._archive.opening import Archive
+from panelvar._archive.published import current_date, current_figures, read_edition
+from panelvar._archive.reading import load_whole_archive
+from panelvar._errors import InputError
+from panelvar._files.writing import write_csv
+from panelvar._panel.arguments import whole_number
+from panelvar._panel.labels import show_date
+from panelvar._panel.quality import Status, quality_names
+from panelvar._panel.units import LossUnit, loss_unit
+
+Date = str | datetime.date | np.datetime64 | int
+
+_ROW_DIMS = ("asset", "model", "level")
+_LOSSES = ("value_at_risk", "expected_shortfall", "loss")
+_OTHERS = ("hit", "pit", "jump_probability", "sigma", "jump", "status", "quality")
+
+
+def export(
+    archive: str | os.PathLike[str],
+    path: str | os.PathLike[str] | None = None,
+    *,
+    date: Date | None = None,
+    published: Date | None = None,
+    edition: int = 1,
+) -> pd.DataFrame:
+    """Tomorrow's figures as a table; or a past day's; or those published on an earlier night.
+
+    Args:
+        archive: The file or the folder.
+        path: A CSV file to write the table to.
+        date: Give the forecasts for this day, with what then happened, as the archive now stands.
+        published: Give the figures for tomorrow as they stood when the archive ended on this
+            date, whatever has been restated since.
+        edition: Which of that date's figures, if the archive was updated more than once while it
+            ended there. They count from 1.
+
+    Returns:
+        One row per asset, model and level, each with its `date`, `unit`, `status` and `quality`.
+        For tomorrow's figures `date` is the archive's last date, and `as_of` the asset's own.
+        Losses are in `unit`; the `log_` columns have them as stored. An asset without a figure
+        keeps its row, where `status` says why.
+
+    Raises:
+        InputError: The archive has no such date, or no such figures.
+        ArchiveError: It cannot be read.
+
+    Examples:
+        >>> import tempfile
+        >>> import panelvar as pv
+        >>> returns = pv.simulate.market(assets=2, days=600)["returns"]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pv.save(pv.forecast(returns, ["hs250"], [0.99]), folder)
+        ...     export(folder)[["date", "model", "level", "unit", "status"]]
+                 date  model  level            unit status
+        0  2002-04-19  hs250   0.99  share of value     ok
+        1  2002-04-19  hs250   0.99  share of value     ok
+    """
+    if date is not None and published is not None:
+        raise InputError("give a date or a night of publication, not both")
+    if whole_number("edition", edition, least=1) > 1 and published is None:
+        raise InputError("an edition belongs to a night of publication: give that date too")
+    stored = load_whole_archive(archive)
+    if "time" not in stored.template.coords or "returns" not in stored.template:
+        raise InputError(f"{stored.path} has no dates or no `returns`, which give a row's unit")
+    if date is not None:
+        day = _date_text(date)
+        figures = _of_day(stored, day)
+    else:
+        day = current_date(stored) if published is None else _date_text(published)
+        figures = current_figures(stored) if published is None else _of_night(stored, day, edition)
+        figures = _as_tomorrow(figures)
+    if "value_at_risk" not in figures:
+        raise InputError(f"{stored.path} holds no such Value at Risk: it was saved without")
+    table = _table(figures, day, loss_unit(stored.template))
+    notes = stored.template.attrs
+    table["horizon"] = int(notes.get("horizon", 1)) if date is None else 1
+    if "look_ahead" in notes:
+        table["look_ahead"] = notes["look_ahead"]
+    if path is not None:
+        write_csv(table, path)
+    return table
+
+
+def nights(archive: Archive) -> list[str]:
+    """The date of each edition, the current one last."""
+    return [*(edition.date for edition in archive.manifest.published), current_date(archive)]
+
+
+def _date_text(date: Date) -> str:
+    if isinstance(date, int):
+        return show_date(date)
+    try:
+        if isinstance(date, str):  # never a guess between day and month
+            return show_date(np.datetime64(datetime.datetime.fromisoformat(date)))
+        return show_date(pd.Timestamp(date))
+    except (ValueError, TypeError):
+        raise InputError(f"a date is written as 2024-03-28; got {date!r}") from None
+
+
+def _of_night(archive: Archive, day: str, edition: int) -> xr.Dataset:
+    dates = nights(archive)
+    numbers = [number for number, date in enumerate(dates) if date == day]
+    if not numbers:
+        raise InputError(f"nothing was published on {day}; {_nearest(dates, day)}")
+    if edition > len(numbers):
+        raise InputError(f"there is no edition {edition} of {day}, only {len(numbers)}")
+    number = numbers[edition - 1]
+    return current_figures(archive) if number == len(dates) - 1 else read_edition(archive, number)
+
+
+def _as_tomorrow(figures: xr.Dataset) -> xr.Dataset:
+    names = {name: str(name).removeprefix("next_") for name in figures.data_vars}
+    return figures.drop_vars("time", errors="ignore").rename_vars(names)
+
+
+def _of_day(archive: Archive, day: str) -> xr.Dataset:
+    dates = [show_date(label) for label in archive.template["time"].to_numpy().reshape(-1)]
+    if day not in dates:
+        raise InputError(f"the archive has no day {day}; {_nearest(dates, day)}")
+    daily = [
+        name
+        for name in ("returns", *_LOSSES, *_OTHERS)
+        if name in archive.data_variables and name != "status"
+    ]
+    number = dates.index(day)
+    figures = archive.load(daily, {"time": slice(number, number + 1)})
+    figures = figures.isel(time=0, missing_dims="ignore").drop_vars("time")
+    if "value_at_risk" not in figures:
+        return figures
+    loss, limit = -figures["returns"], figures["value_at_risk"]
+    status = limit.copy(data=np.where(limit.isnull(), "no_forecast", Status.OK.value))
+    return figures.drop_vars("horizon_method", errors="ignore").assign(
+        loss=loss,
+        hit=(loss > limit).where(limit.notnull() & loss.notnull()),
+        status=status.where(loss.notnull(), "no_return"),
+    )
+
+
+def _nearest(dates: list[str], day: str) -> str:
+    before, after = [date for date in dates if date < day], [date for date in dates if date > day]
+    near = before[-1:] + after[:1]
+    return f"the nearest {'is' if len(near) == 1 else 'are'} {' and '.join(near)}"
+
+
+def _table(figures: xr.Dataset, day: str, unit: LossUnit) -> pd.DataFrame:
+    figures = figures[[name for name in ("as_of", *_LOSSES, *_OTHERS) if name in figures]]
+    dims = [dim for dim in _ROW_DIMS if dim in figures.dims]
+    dims += [str(dim) for dim in figures.dims if dim not in dims]
+    rows = figures.expand_dims("_row").to_dataframe(["_row", *dims]).reset_index()
+    labels = [name for name in _ROW_DIMS if name in rows]
+    labels += [name for name in (*dims, *map(str, figures.coords)) if name not in labels]
+    columns: dict[str, object] = {"date": day}
+    if "as_of" in rows:
+        columns["as_of"] = rows["as_of"].map(show_date, na_action="ignore")
+    columns |= {name: rows[name] for name in labels if name not in columns}
+    losses = [name for name in _LOSSES if name in rows]
+    columns |= {name: unit.convert(rows[name]) for name in losses} | {"unit": unit.name}
+    columns |= {name: rows[name] for name in _OTHERS if name in rows}
+    if "hit" in rows:
+        columns["hit"] = rows["hit"].astype("Int8")
+    if "quality" in rows:
+        masks = rows["quality"].unique()
+        columns["quality"] = rows["quality"].map(
+            {mask: " ".join(quality_names(int(mask))) or "ok" for mask in masks}
+        )
+    if unit.is_share:
+        columns |= {f"log_{name}": rows[name] for name in losses}
+    return pd.DataFrame(columns)

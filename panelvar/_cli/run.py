@@ -1,0 +1,183 @@
+"""`panelvar run`: from price files to a backtested archive."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from panelvar._cli.cluster import add_cluster_arguments, computing, positive_integer
+from panelvar._cli.outlook import TOO_FEW_FORECASTS, print_quality, print_tomorrow
+from panelvar._cli.progress import progress, tell
+from panelvar._cli.reading import add_reading_arguments, load_returns
+from panelvar._errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from panelvar._models.protocol import Model
+
+DEFAULT_MODELS = "hs250,jumping,adaptive"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = f"The exit code is {TOO_FEW_FORECASTS} if no asset has a forecast for tomorrow."
+    add = parser.add_argument
+    add("prices", nargs="+", metavar="PRICES", help="files of daily prices")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="ARCHIVE",
+        help="a netCDF file, such as risk.nc; or a folder of parts, such as risk/, which suits "
+        "clusters and daily updates, and lets a stopped run go on where it was",
+    )
+    add_model_arguments(parser, DEFAULT_MODELS)
+    add("--short", action="store_true", help="the risk of a short position, or of an inverse rate")
+    add("--no-market", action="store_true", help="forecast each asset from its own returns alone")
+    add(
+        "--horizon",
+        type=positive_integer,
+        default=1,
+        metavar="DAYS",
+        help="the days that the figures for tomorrow span (default: 1)",
+    )
+    add(
+        "--max-gap",
+        type=positive_integer,
+        default=14,
+        metavar="DAYS",
+        help="no return spans more calendar days, and an asset unpriced for longer has ended "
+        "(default: 14)",
+    )
+    add(
+        "--top", type=positive_integer, default=10, metavar="N", help="assets to list (default: 10)"
+    )
+    add("--chunk-size", type=positive_integer, metavar="N", help="assets in each task and part")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace even an archive that has been updated, and lose what it published",
+    )
+    add_cluster_arguments(parser)
+    add_reading_arguments(parser)
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, models: str) -> None:
+    parser.add_argument(
+        "--models",
+        type=_names,
+        default=models,
+        metavar="A,B",
+        help="of hs250, hs1000, filtered, jumping, ewma, garch, gjr and adaptive "
+        f"(default: {models}). The ranking is by adaptive, or else by the first",
+    )
+    parser.add_argument(
+        "--levels",
+        type=_numbers,
+        default="0.975,0.99",
+        metavar="P,Q",
+        help="confidence levels (default: 0.975,0.99)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from panelvar._archive.reading import open_archive
+    from panelvar._archive.saving import check_target
+    from panelvar._models.registry import resolve_models
+    from panelvar._panel.arguments import checked_levels
+
+    models = resolve_models(arguments.models)
+    checked_levels(arguments.levels)
+    check_target(arguments.output, overwrite=arguments.overwrite)
+    with computing(arguments):
+        _forecast(load_returns(arguments.prices, arguments, check=True), models, arguments)
+        risk = open_archive(arguments.output)
+        return _conclude(risk, arguments.top)
+
+
+def _forecast(
+    returns: xr.DataArray, models: tuple[Model, ...], arguments: argparse.Namespace
+) -> None:
+    from panelvar._archive.blocks import usual_block_size
+    from panelvar._archive.digests import content_digest
+    from panelvar._archive.saving import save_job
+    from panelvar._models.forecasting import forecast
+    from panelvar._panel.bridge import as_returns
+
+    returns = as_returns(returns)
+    assets, days = returns.sizes["asset"], returns.sizes["time"]
+    _check_length(days, models)
+    returns = returns.chunk(asset=arguments.chunk_size or usual_block_size(assets, days))
+    market = _market(returns, models, arguments)
+    risk = forecast(
+        returns,
+        models,
+        arguments.levels,
+        market=market,
+        horizon=arguments.horizon,
+        short=arguments.short,
+        max_gap=arguments.max_gap,
+    )
+    recipe = "no market" if market is None else content_digest(market.to_dataset(name="market"))
+    with progress(f"Forecasting {assets:,} assets with {', '.join(m.name for m in models)}"):
+        kept = save_job(risk, arguments.output, overwrite=arguments.overwrite, recipe=recipe)
+    parts = len(returns.chunksizes["asset"])
+    tell(f"Wrote {arguments.output}" + (f"; {kept} of {parts} parts were there" if kept else ""))
+
+
+def _check_length(days: int, models: tuple[Model, ...]) -> None:
+    needs = [f"{model.name} needs {model.warm_up:,}" for model in models if model.warm_up > days]
+    message = f"the input is too short: it has {days:,} returns, and {', '.join(needs)}"
+    if len(needs) == len(models):
+        raise InputError(f"{message}. Nothing was written")
+    if needs:
+        tell(f"panelvar: warning: {message}")
+
+
+def _market(
+    returns: xr.DataArray, models: tuple[Model, ...], arguments: argparse.Namespace
+) -> xr.DataArray | None:
+    """Computed here, once, so that no part's task depends on every other's returns."""
+    from panelvar._models import market
+
+    users = ", ".join(model.name for model in models if model.uses_market)
+    assets = returns.sizes["asset"]
+    if not users:
+        return None
+    if arguments.no_market or assets < market.ENOUGH_ASSETS:
+        why = (
+            "--no-market"
+            if arguments.no_market
+            else f"a market needs {market.ENOUGH_ASSETS} assets"
+        )
+        tell(f"{users} forecasts each asset from its own returns alone ({why})")
+        return None
+    tell(f"{users} also uses the market's activity, from {assets:,} assets (--no-market stops it)")
+    return market.market_activity(-returns if arguments.short else returns).compute()
+
+
+def _conclude(risk: xr.Dataset, top: int) -> int:
+    from panelvar._backtest.assessment import assess
+    from panelvar._cli.verdict import print_assessment
+
+    print_tomorrow(risk, top)
+    print_quality(risk)
+    with progress("Backtesting"):
+        assessment = assess(risk)
+    print()
+    print_assessment(assessment)
+    if not (risk["status"] == "ok").any():
+        tell("panelvar: error: no asset got a forecast for tomorrow; the statuses say why")
+        return TOO_FEW_FORECASTS
+    return 0
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(number) for number in _names(text)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write them as 0.975,0.99; got {text!r}") from None
