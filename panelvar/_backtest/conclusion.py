@@ -34,10 +34,6 @@ def percent(share: float) -> str:
     return f"{100 * share:g}%"
 
 
-def show_pvalue(pvalue: float) -> str:
-    return "n/a" if np.isnan(pvalue) else "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
-
-
 def _ranking(summary: xr.Dataset, comparison: xr.Dataset, level: float) -> str:
     status = set(comparison["status"].to_numpy())
     if status == {Reason.TOO_FEW_DAYS}:
@@ -55,11 +51,11 @@ def _ranking(summary: xr.Dataset, comparison: xr.Dataset, level: float) -> str:
     checks = {name: _calibration(_of(summary, name), level) for name in tied}
     sound, calibration = checks[best]
     if len(tied) == 1:
-        pvalue = show_pvalue(pvalues[1])
+        pvalue = "< 0.001" if pvalues[1] < 0.001 else f"= {pvalues[1]:.3f}"
         lead = (
-            f"its {score} score is {1 - ratios[0] / ratios[1]:.1%} below that of {second}, the next "
-            f"best (p {pvalue.replace('<', '< ') if '<' in pvalue else '= ' + pvalue}), which "
-            f"leaves it alone in the {confidence} model confidence set"
+            f"its {score} score is {1 - ratios[0] / ratios[1]:.1%} below that of {second}, the "
+            f"next best (p {pvalue}), which leaves it alone in the {confidence} model "
+            "confidence set"
         )
         if sound:
             return f"trust {best}: {lead}, and it {calibration}"

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 from scipy.fft import dct
-from scipy.special import betaincinv, stdtr, stdtrit
+from scipy.special import betaincinv, ndtri, stdtr, stdtrit
 
 from panelvar._types import Floats, Ints
 
@@ -19,9 +19,10 @@ FEWEST_DAYS = 30
 def long_run_variance(series: Floats) -> tuple[float, int]:
     """The variance of the sum of a series, and its degrees of freedom.
 
-    It is the equal-weighted cosine estimator of Lazarus, Lewis, Stock and Watson (2018).
+    It is the equal-weighted cosine estimator of Lazarus, Lewis, Stock and Watson (2018), with fewer
+    cosines than they advise, since a crisis lasts for months.
     """
-    freedom = max(1, int(0.4 * len(series) ** (2 / 3)))
+    freedom = max(1, int(0.75 * math.sqrt(len(series))))
     cosines = dct(series, norm="ortho")[1 : freedom + 1]
     return float(len(series) * np.square(cosines).mean()), freedom
 
@@ -38,18 +39,26 @@ def diebold_mariano(differences: Floats, counts: Ints | None = None) -> tuple[fl
 
 
 def rate_interval(hits: Ints, counts: Ints, significance: float) -> tuple[float, float]:
-    """A confidence interval for the pooled hit rate, from each day's hits and assets judged."""
+    """A confidence interval for the pooled hit rate, from each day's hits and assets judged.
+
+    It is Clopper and Pearson's, for the number of independent asset-days that would be as
+    informative as these. Where that cannot be estimated, each day counts once.
+    """
     hits, counts = hits[counts > 0], counts[counts > 0]
     total = int(counts.sum())
     if not total:
         return math.nan, math.nan
-    rate = int(hits.sum()) / total
-    size = total**2 / float(np.square(counts, dtype=float).sum())
+    rate, tail = int(hits.sum()) / total, significance / 2
+    size, stretch = total**2 / float(np.square(counts, dtype=float).sum()), 1.0
     if len(hits) >= FEWEST_DAYS and 0 < rate < 1:
         variance, freedom = long_run_variance(hits - rate * counts)
-        size = min(total, total**2 * rate * (1 - rate) / max(variance, 1e-300))
-        size *= (stdtrit(1e9, significance / 2) / stdtrit(freedom, significance / 2)) ** 2
+        inflation = max(variance / (total * rate * (1 - rate)), 1.0)
+        quantile = stdtrit(freedom, tail)
+        size = total / inflation * (ndtri(tail) / quantile) ** 2
+        # A sample that lacks a crash understates the rate and its variance alike. So the upper
+        # end takes the dependent part of the standard error to grow in step with the rate.
+        stretch += quantile**2 * (inflation - 1) * (1 - rate) / (total * rate)
     events = rate * size
-    low = betaincinv(events, size - events + 1, significance / 2) if rate > 0 else 0.0
-    high = betaincinv(events + 1, size - events, 1 - significance / 2) if rate < 1 else 1.0
-    return float(low), float(high)
+    low = betaincinv(events, size - events + 1, tail) if rate > 0 else 0.0
+    high = betaincinv(events + 1, size - events, 1 - tail) if rate < 1 else 1.0
+    return float(low), min(float(high * stretch), 1.0)

@@ -2,13 +2,14 @@
 
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from panelvar._backtest.assessment import Assessment
 from panelvar._backtest.basel import ZONES
-from panelvar._backtest.conclusion import conclusion, percent, show_pvalue
+from panelvar._backtest.conclusion import conclusion, percent
 from panelvar._backtest.registry import TESTS
 from panelvar._cli.tables import format_table
 from panelvar._errors import some_of
@@ -16,7 +17,9 @@ from panelvar._panel.labels import show_date
 
 Column = tuple[str, Callable[[xr.Dataset], str]]
 
+MOST_ASSETS_SHOWN = 12
 _WIDTH = 100
+_PANEL_PVALUE = "diebold_mariano_pvalue"
 
 
 def print_assessment(assessment: Assessment, *, every_test: bool = False) -> None:
@@ -32,6 +35,11 @@ def print_tables(assessment: Assessment, *, every_test: bool = False) -> None:
     _print_coverage(summary, headline_tests=not every_test)
     if every_test:
         _print_tests(summary, assessment.verdict)
+        if (
+            assessment.verdict is not None
+            and assessment.verdict.sizes["asset"] <= MOST_ASSETS_SHOWN
+        ):
+            _print_assets(assessment.verdict)
     if assessment.left_out:
         _say(f"Left out of the ranking, having no forecast: {some_of(assessment.left_out, 20)}.")
     if assessment.comparison is not None:
@@ -39,6 +47,7 @@ def print_tables(assessment: Assessment, *, every_test: bool = False) -> None:
 
 
 def print_conclusion(assessment: Assessment) -> None:
+    """Nothing for results with further dimensions, which have no single conclusion."""
     if set(assessment.summary["hits"].dims) == {"model", "level"}:
         _say(f"Conclusion: {conclusion(assessment)}", end="\n")
 
@@ -50,25 +59,21 @@ def _print_coverage(summary: xr.Dataset, headline_tests: bool) -> None:
     days = "the days common to all models" if summary.attrs["common_days"] else "its own days"
     confidence = percent(1 - summary.attrs["significance"])
     columns: list[Column] = [
-        ("assets", lambda row: f"{int(row['assets']):,}"),
-        ("days", lambda row: f"{int(row['observations']):,}"),
-        ("no forecast", lambda row: f"{int(row['days_without_forecast']):,}"),
+        _count("assets", "assets"),
+        _count("days", "observations"),
+        _count("no forecast", "days_without_forecast"),
+        _count("skipped", "days_skipped"),
         ("hit rate", lambda row: _share(row["hit_rate"], 2)),
         (f"{confidence} interval", _interval),
     ]
     notes = [
-        "Days are asset-days. A hit is a loss above VaR. The interval allows for assets that crash "
-        "together."
+        "Days are asset-days. Of those with no forecast, the skipped ones came after the warm-up. "
+        "A hit is a loss above VaR. The interval allows for assets that crash together."
     ]
-    if skipped := int(summary["days_skipped"].max()):
-        notes.append(
-            f"Days with no forecast are a model's warm-up, but for up to {skipped:,} that it "
-            "skipped later."
-        )
     if headline_tests and {"kupiec_rejected", "conditional_coverage_rejected"} <= set(summary):
         columns += [
             ("Kupiec", lambda row: _share(row["kupiec_rejected"])),
-            ("cond. cov.", lambda row: _share(row["conditional_coverage_rejected"])),
+            ("cond.cov.", lambda row: _share(row["conditional_coverage_rejected"])),
         ]
         notes.append(
             "Kupiec and conditional coverage: the share of assets on which that exact test "
@@ -95,7 +100,7 @@ def _print_tests(summary: xr.Dataset, verdict: xr.Dataset | None) -> None:
     source = verdict.isel(asset=0) if alone and verdict is not None else summary
     dims = [str(dim) for dim in summary["hits"].dims if dim != "model"]
     models = summary["model"].to_numpy()
-    cell = _pvalue_cell if alone else _rejection_cell
+    cell = _asset_cell if alone else _rejection_cell
     rows = [
         [
             *labels,
@@ -108,24 +113,41 @@ def _print_tests(summary: xr.Dataset, verdict: xr.Dataset | None) -> None:
     if alone:
         print("P-value of each test, exact or simulated where the textbook's misleads")
     else:
-        print(
-            f"Share of assets that each test rejects at {significance} (after false-discovery control)"
-        )
+        print(f"Share of assets rejected at {significance} (and after false-discovery control)")
     print(format_table([*dims, "test", *models], rows, left=range(len(dims) + 1)))
     _say(
         "frtb: more than 12 hits at 99%, or 30 at 97.5%, in the last 250 days." * ("frtb" in names)
     )
 
 
+def _print_assets(verdict: xr.Dataset) -> None:
+    columns: list[Column] = [
+        _count("days", "observations"),
+        _count("hits", "hits"),
+        ("expected", lambda row: f"{float(row['expected_hits']):,.1f}"),
+    ]
+    offered = {
+        "kupiec": "Kupiec p",
+        "conditional_coverage": "cond. cov. p",
+        "traffic_light": "Basel zone",
+    }
+    columns += [
+        (title, partial(_asset_cell, test=test))
+        for test, title in offered.items()
+        if f"{test}_status" in verdict
+    ]
+    _table("Each asset", verdict, columns, [])
+
+
 def _print_ranking(comparison: xr.Dataset) -> None:
     benchmark, score = comparison.attrs["benchmark"], comparison.attrs["score"]
     confidence = percent(1 - comparison.attrs["significance"])
     columns: list[Column] = [
-        ("days", lambda row: f"{int(row['observations']):,}"),
+        _count("days", "observations"),
         ("score", lambda row: _number(row["pooled_score_ratio"])),
         ("median asset", lambda row: _number(row["score_ratio"])),
         ("assets won", lambda row: "-" if row["model"] == benchmark else _share(row["share_won"])),
-        ("p", lambda row: "-" if row["model"] == benchmark else _pvalue(row)),
+        ("p", lambda row: "-" if row["model"] == benchmark else _pvalue(row[_PANEL_PVALUE])),
         ("may be the best", _membership),
     ]
     notes = [
@@ -146,7 +168,7 @@ def _table(title: str, data: xr.Dataset, columns: Sequence[Column], notes: Seque
 
 
 def _slices(data: xr.Dataset, dims: Sequence[str]) -> Iterator[tuple[list[str], xr.Dataset]]:
-    data = data.drop_dims({"time", "asset"} & set(data.dims))
+    data = data.drop_dims(set(data.dims) & {"time", "asset"} - set(dims))
     for index in np.ndindex(*(data.sizes[dim] for dim in dims)):
         labels = [data[dim].to_numpy()[at] for dim, at in zip(dims, index, strict=True)]
         shown = [percent(x) if d == "level" else str(x) for d, x in zip(dims, labels, strict=True)]
@@ -161,13 +183,21 @@ def _rejection_cell(row: xr.Dataset, test: str) -> str:
     return f"{_share(row[f'{test}_rejected'])} ({_share(row[f'{test}_rejected_fdr'])})"
 
 
-def _pvalue_cell(row: xr.Dataset, test: str) -> str:
+def _asset_cell(row: xr.Dataset, test: str) -> str:
     for name in (f"{test}_status", "status"):
         if row[name] != "ok":
             return str(row[name].item()).replace("_", " ")
+    if test == "traffic_light":
+        add_on = float(row["traffic_light_add_on"])
+        found = f"{int(row['traffic_light_hits'])} hits" + f", +{add_on:.2f}" * (add_on > 0)
+        return f"{row['traffic_light_zone'].item()} ({found})"
     if test == "frtb":
         return "exceeded" if row["frtb_exceeded"] else "within"
-    return show_pvalue(float(row[TESTS[test].deciding_pvalue]))
+    return _pvalue(row[TESTS[test].deciding_pvalue])
+
+
+def _count(title: str, name: str) -> Column:
+    return title, lambda row: f"{int(row[name]):,}"
 
 
 def _zones(row: xr.Dataset) -> str:
@@ -188,8 +218,8 @@ def _membership(row: xr.Dataset) -> str:
     return "yes" if row["in_confidence_set"] else "no"
 
 
-def _pvalue(row: xr.Dataset) -> str:
-    return show_pvalue(float(row["diebold_mariano_pvalue"]))
+def _pvalue(value: xr.DataArray) -> str:
+    return "<0.001" if value < 0.001 else _number(value)
 
 
 def _share(value: xr.DataArray, digits: int = 0) -> str:

@@ -1,0 +1,291 @@
+"""Someone else's forecasts, from a table."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._backtest.headers import Heading, read_heading
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.limits import check_cells
+from panelvar._files.options import DateOrder, Dialect, PathLike, option
+from panelvar._files.table import Table, read_table
+from panelvar._files.vocabulary import (
+    ASSET_NAMES,
+    DATE_NAMES,
+    LOG_RETURN_NAMES,
+    RETURN_NAMES,
+    SIMPLE_RETURN_NAMES,
+)
+from panelvar._panel.arguments import checked_levels
+from panelvar._panel.outputs import dataset_attrs
+from panelvar._types import Floats
+
+_UNITS = {"log": "1", "simple": "simple return", "percent": "percent"}
+_GAINS = ("return", "pnl", "p&l", "pandl", "profit_and_loss", "profit_loss", "profit", "daily_pnl")
+_GAINS += (*RETURN_NAMES, *LOG_RETURN_NAMES, *SIMPLE_RETURN_NAMES)
+_LOSSES = ("loss", "losses")
+_ASSETS = ("asset", "portfolio", "desk", "book", *ASSET_NAMES)
+_LEVELS = ("level", "confidence", "confidence_level", "var_level")
+_LONG_NAMES = {
+    "returns": "return or profit of the day",
+    "value_at_risk": "Value at Risk for the day",
+    "expected_shortfall": "Expected Shortfall for the day",
+    "pit": "where the day's loss fell in its forecast; near 1 if large",
+}
+_DIMS = {"returns": ("asset", "time"), "pit": ("model", "asset", "time")}
+_ALL_DIMS = ("model", "level", "asset", "time")
+
+_Piece = tuple[Floats, dict[str, NDArray[Any]]]
+"""A column's values, and each row's label along each dimension."""
+
+
+def read_forecasts(
+    path: PathLike,
+    *,
+    unit: str,
+    level: float | None = None,
+    negative_var: bool = False,
+    date_column: str | None = None,
+    asset_column: str | None = None,
+    return_column: str | None = None,
+    var_column: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_order: DateOrder | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+    skip_rows: int | None = None,
+    missing: Sequence[str] = (),
+) -> xr.Dataset:
+    """Read forecasts made elsewhere, for `backtest`, `compare` and `breaches`.
+
+    Each row has a date, that day's return or P&L, and the VaR that was forecast *for that day*.
+    Columns named asset (or desk, book, portfolio), model, level, ES and PIT are used if present.
+    Several VaR columns may name their level and model, as in `VaR 99%` or `var_garch_975`. An
+    empty cell is a day with no forecast, or no return.
+
+    Args:
+        path: A table in any format that `read_prices` takes.
+        unit: Of the returns and of VaR alike: `"log"` or `"simple"` for returns as fractions,
+            `"percent"`, or the name of the money, such as `"EUR"`. Nothing is converted.
+        level: The confidence of the VaR, such as 0.99, unless the table gives it.
+        negative_var: VaR and ES are written as negative numbers, like the losses themselves.
+        date_column: The name of that column, if it is not recognised.
+        asset_column: Likewise.
+        return_column: Likewise. A gain is positive.
+        var_column: Likewise, or to choose one of several.
+        separator: As for `read_prices`.
+        decimal: As for `read_prices`.
+        encoding: As for `read_prices`.
+        date_order: As for `read_prices`.
+        timezone: As for `read_prices`.
+        sheet: As for `read_prices`.
+        skip_rows: As for `read_prices`.
+        missing: As for `read_prices`.
+
+    Returns:
+        `returns` over (asset, time), `value_at_risk` over (model, level, asset, time) as a
+        positive loss, and `expected_shortfall` and `pit` if the table has them.
+
+    Raises:
+        InputError: A column or the level is lacking, VaR has the wrong sign, or two rows disagree.
+
+    Warns:
+        DataWarning: VaR and the returns seem to be in different units.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "desk.csv")
+        ...     _ = path.write_text("date,pnl,var99\\n2024-01-02,-120,100\\n2024-01-03,40,110\\n")
+        ...     risk = read_forecasts(path, unit="EUR")
+        >>> risk.level.item(), risk.value_at_risk.values.ravel()
+        (0.99, array([100., 110.]))
+    """
+    if not isinstance(unit, str) or not unit.strip():
+        raise InputError(f"unit must be log, simple, percent or the name of a money; got {unit!r}")
+    unit = "percent" if unit == "%" else unit.lower() if unit.lower() in _UNITS else unit
+    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
+    table = read_table(path, dialect, expect=("var", "value_at_risk", *_GAINS, *_LOSSES, *_ASSETS))
+    if not len(table):
+        raise InputError(f"{table.source} has no rows")
+    labels = _row_labels(table, date_column, asset_column)
+    pieces: dict[str, list[_Piece]] = {"returns": [(_gains(table, return_column, unit), labels)]}
+    for column, heading in _headings(table, var_column).items():
+        values = _losses(table, column, unit, negative_var)
+        _check_size(table.names[column], values, pieces["returns"][0][0])
+        own = {"level": _levels(table, column, heading, level)}
+        if heading.model:
+            own["model"] = np.full(len(table), heading.model)
+        pieces.setdefault(heading.measure, []).append((values, labels | own))
+    if (column := table.find("pit")) is not None:
+        pieces["pit"] = [(table.numbers(column), labels)]
+    risk = _assembled(table, pieces)
+    for name in risk.data_vars:
+        units = "1" if name == "pit" else _UNITS.get(unit, unit)
+        risk[name].attrs = {"long_name": _LONG_NAMES[str(name)], "units": units}
+    return risk.assign_attrs(dataset_attrs("Forecasts read from a table"))
+
+
+def _row_labels(table: Table, date: str | None, asset: str | None) -> dict[str, NDArray[Any]]:
+    dates = table.dates(table.require("the date", *([date] if date else DATE_NAMES)))
+    labels: dict[str, NDArray[Any]] = {"time": dates}
+    columns = {
+        "asset": table.require("the asset", asset) if asset else table.find(*_ASSETS),
+        "model": table.find("model", "method"),
+    }
+    for dim, column in columns.items():
+        labels[dim] = np.full(len(table), f"the {dim}") if column is None else table.text(column)
+    for dim, values in labels.items():
+        if (lacking := np.isnat(values) if dim == "time" else values == "").any():
+            what = "date" if dim == "time" else dim
+            raise InputError(f"{table.where(int(lacking.argmax()))} has no {what}")
+    return labels
+
+
+def _gains(table: Table, name: str | None, unit: str) -> Floats:
+    if not name and table.find(*_GAINS) is None:
+        if (column := table.find(*_LOSSES)) is not None:
+            return -_amounts(table, column, unit)
+        alike = [n for n in table.names if any(word in n.lower() for word in ("pnl", "p&l"))]
+        if len(alike) > 1:
+            raise InputError(
+                f"{table.source} has several kinds of P&L ({some_of(alike)}); "
+                f"choose one with {option('return_column')}"
+            )
+        name = alike[0] if alike else None
+    column = table.require("the return or P&L", *([name] if name else _GAINS))
+    return _amounts(table, column, unit)
+
+
+def _headings(table: Table, chosen: str | None) -> dict[int, Heading]:
+    found = {c: h for c, name in enumerate(table.names) if (h := read_heading(name))}
+    of_var = {c: h for c, h in found.items() if h.measure == "value_at_risk" and h.days == 1}
+    if chosen or not of_var:
+        column = table.require("the one-day VaR", chosen or "var")
+        of_var = {column: replace(found.get(column, Heading("")), measure="value_at_risk")}
+    if len({heading.model for heading in of_var.values()}) > 1:
+        if table.find("model", "method") is not None:
+            raise InputError(
+                f"{table.source} names models both in a column and in its header; "
+                f"choose one VaR with {option('var_column')}"
+            )
+        found = {c: replace(h, model=h.model or "the model") for c, h in found.items()}
+        of_var = {column: found[column] for column in of_var}
+    models, levels = ({getattr(h, key) for h in of_var.values()} for key in ("model", "level"))
+    of_es = {
+        column: heading
+        for column, heading in found.items()
+        if heading.measure == "expected_shortfall" and heading.days == 1 and column not in of_var
+        if heading.model in models and (heading.level in levels or None in (heading.level, *levels))
+    }
+    if len(levels) == 1:  # an ES that names no level has that of the VaR
+        of_es = {c: replace(h, level=h.level or min(levels)) for c, h in of_es.items()}
+    headings = of_var | of_es
+    if table.find("model", "method") is not None:
+        return {column: replace(heading, model="") for column, heading in headings.items()}
+    return headings
+
+
+def _levels(table: Table, column: int, heading: Heading, stated: float | None) -> Floats:
+    name = table.names[column]
+    stated = None if stated is None else checked_levels(stated)[0]
+    if heading.level is not None:
+        levels = np.full(len(table), heading.level)
+    elif (level_column := table.find(*_LEVELS)) is not None:
+        levels = table.numbers(level_column)
+        levels = np.where(levels >= 50, np.round(levels / 100, 12), levels.round(12))
+        if np.isnan(levels).any():
+            raise InputError(f"{table.where(int(np.isnan(levels).argmax()))} has no level")
+    elif stated is not None:
+        levels = np.full(len(table), stated)
+    else:
+        raise InputError(
+            f"{table.source} does not say what the level of {name!r} is; "
+            f"state it with {option('level', '0.99')}"
+        )
+    given = checked_levels(np.unique(levels))
+    if stated is not None and heading.measure == "value_at_risk" and given != (stated,):
+        raise InputError(
+            f"{table.source} gives {name!r} the level {some_of(given)}, not {stated:g}; "
+            f"leave out {option('level')}"
+        )
+    return levels
+
+
+def _amounts(table: Table, column: int, unit: str) -> Floats:
+    values = table.numbers(column)
+    if not table.has_percent(column):
+        return values
+    if unit not in _UNITS:
+        raise InputError(f"{table.source}: {table.names[column]!r} is in per cent, not in {unit}")
+    return np.round(100 * values, 12) if unit == "percent" else values
+
+
+def _losses(table: Table, column: int, unit: str, negative: bool) -> Floats:
+    values = _amounts(table, column, unit) * (-1 if negative else 1)
+    if np.count_nonzero(values < 0) > np.count_nonzero(values > 0):
+        remedy = f"{'leave out' if negative else 'if that is how it is written, add'}"
+        raise InputError(
+            f"{table.source}: {table.names[column]!r} has the wrong sign: it is "
+            f"{'positive' if negative else 'negative, and a loss is taken as positive'}; "
+            f"{remedy} {option('negative_var')}"
+        )
+    return values
+
+
+def _check_size(name: str, limits: Floats, gains: Floats) -> None:
+    """A VaR is some 3 times the typical move, so 300 or 0.03 times points to a slip."""
+    known = np.isfinite(limits) & np.isfinite(gains) & (gains != 0)
+    if known.sum() >= 20:
+        ratio = float(np.median(limits[known] / np.abs(gains[known])))
+        if not 0.2 < ratio < 60:
+            message = f"{name!r} is {ratio:.3g} times the typical move: are both in the same unit?"
+            warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _assembled(table: Table, pieces: dict[str, list[_Piece]]) -> xr.Dataset:
+    of_var = [labels for _, labels in pieces["value_at_risk"]]
+    axes = {
+        dim: pd.Index(pd.unique(np.concatenate([labels[dim] for labels in of_var])))
+        for dim in _ALL_DIMS
+    }
+    axes |= {dim: axes[dim].sort_values() for dim in ("level", "time")}
+    series = len(axes["model"]) * len(axes["level"]) * len(axes["asset"])
+    check_cells(table.source, series, len(axes["time"]))
+    variables = {}
+    for name, columns in pieces.items():
+        dims = _DIMS.get(name, _ALL_DIMS)
+        dense = np.full([len(axes[dim]) for dim in dims], np.nan)
+        for values, labels in columns:
+            places = np.array([axes[dim].get_indexer(labels[dim]) for dim in dims])
+            rows = np.flatnonzero(~np.isnan(values) & (places >= 0).all(axis=0))
+            _fill(table, name, dense, tuple(places[:, rows]), rows, values[rows])
+        if name in ("returns", "value_at_risk") or not np.isnan(dense).all():
+            variables[name] = (dims, dense)
+    coords = {
+        dim: axis.to_numpy(str) if dim in ("model", "asset") else axis.to_numpy()
+        for dim, axis in axes.items()
+    }
+    return xr.Dataset(variables, coords)
+
+
+def _fill(
+    table: Table, name: str, dense: Floats, cells: Any, rows: NDArray[Any], values: Floats
+) -> None:
+    """A value may be repeated, as a return is for each model, but never contradicted."""
+    before = dense[cells]
+    dense[cells] = values
+    if (clash := (dense[cells] != values) | (~np.isnan(before) & (before != values))).any():
+        raise InputError(
+            f"{table.where(int(rows[clash.argmax()]))}: there is another, different {name} for "
+            "the same asset and date. Several assets, models or levels each need a column of "
+            "that name"
+        )

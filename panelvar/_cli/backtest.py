@@ -1,0 +1,127 @@
+"""`panelvar backtest`: judge the forecasts of an archive, or someone else's."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from panelvar._cli.cluster import add_cluster_arguments, computing
+from panelvar._cli.progress import progress
+from panelvar._cli.reading import add_dialect_arguments, dialect_of
+from panelvar._errors import InputError, some_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_COLUMNS = {"date": "dates", "asset": "assets", "return": "returns or P&L", "var": "VaR"}
+_OF_TABLES = ("unit", "level", "negative_var", *(f"{name}_column" for name in _COLUMNS))
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", help="an archive, or a table of date, asset, return or P&L, and VaR")
+    add = parser.add_argument_group("what to judge").add_argument
+    add("--models", type=_names, metavar="A,B", help="only these models")
+    add("--levels", type=_names, metavar="0.975,0.99", help="only these levels")
+    add("--assets", type=_names, metavar="A,B", help="only these assets")
+    add("--start", metavar="DATE", help="the first day, such as 2008 or 2008-09-15")
+    add("--end", metavar="DATE", help="the last day")
+    add("--by", metavar="NAME", help="group by year, or by a coordinate such as sector")
+    add("--tests", type=_names, metavar="A,B", help="only these tests, such as kupiec,duration,z2")
+    add("--common-days", action="store_true", help="test on the days common to all models too")
+    add("--benchmark", metavar="MODEL", help="rank against this model (default: the first)")
+    add("--score", choices=["pinball", "fz0"], default="pinball", help="rank by VaR, or VaR and ES")
+    add = parser.add_argument_group("what to write").add_argument
+    add("-o", "--output", metavar="FILE", help="a .csv or .json file, or - for stdout")
+    add("--format", choices=["csv", "json"], help="by default, as the file's name ends")
+    add(
+        "--table",
+        choices=["assets", "summary", "comparison", "days", "breaches"],
+        help="which table to write (default: assets, with every test of every asset)",
+    )
+    add = parser.add_argument_group("someone else's forecasts").add_argument
+    add("--unit", help="of the returns and VaR: log, simple, percent, or a money such as EUR")
+    add("--level", type=float, help="the confidence of the VaR, unless the table gives it")
+    add("--negative-var", action="store_true", help="VaR and ES are written as negative numbers")
+    for name, content in _COLUMNS.items():
+        add(f"--{name}-column", metavar="NAME", help=f"the column of the {content}")
+    add_dialect_arguments(parser)
+    add_cluster_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from panelvar._backtest.assessment import assess
+    from panelvar._backtest.basel import ROLLING
+    from panelvar._cli import verdict
+    from panelvar._cli.verdict_files import checked_output, write_output
+
+    output = checked_output(arguments)
+    if ROLLING in (arguments.tests or ()):
+        raise InputError(
+            f"{ROLLING} is a daily series of each asset: get it from panelvar.backtest"
+        )
+    risk = _chosen(_forecasts(arguments), arguments)
+    shared = ("tests", "benchmark", "score", "common_days", "start", "end")
+    options: dict[str, Any] = {name: getattr(arguments, name) for name in shared}
+    few = risk.sizes.get("asset", 1) <= verdict.MOST_ASSETS_SHOWN
+    options["keep_assets"] = few or (output is not None and output.table == "assets")
+    with computing(arguments):
+        with progress("backtesting"):
+            shown = assess(risk, by=arguments.by, **options)
+            whole = shown
+            if arguments.by:
+                whole = assess(risk, **options | {"tests": "conditional_coverage"})
+        if output is not None:
+            write_output(output, risk, shown, whole, arguments)
+    if output is None or output.path != "-":
+        verdict.print_tables(shown, every_test=bool(arguments.tests) or not arguments.by)
+        verdict.print_conclusion(whole)
+    return 0
+
+
+def _forecasts(arguments: argparse.Namespace) -> xr.Dataset:
+    from panelvar._archive.reading import open_archive
+    from panelvar._backtest.external import read_forecasts
+
+    source = Path(arguments.source).expanduser()
+    if not source.exists():
+        raise InputError(f"there is no file or folder {arguments.source}")
+    options = {name: getattr(arguments, name) for name in _OF_TABLES}
+    if source.is_dir() or source.suffix.lower() in (".nc", ".nc4"):
+        if given := [name for name, value in options.items() if value not in (None, False)]:
+            hint = "; choose among its levels with --levels" * (given[0] == "level")
+            flag = "--" + given[0].replace("_", "-")
+            raise InputError(f"{flag} is for a table of forecasts, not for an archive{hint}")
+        return open_archive(source)
+    if arguments.unit is None:
+        raise InputError(
+            f"{arguments.source} is no archive, so it is read as a table of returns and VaR. State "
+            "their unit: --unit log, simple, percent, or a money such as EUR. (To forecast from "
+            "prices, use panelvar run.)"
+        )
+    return read_forecasts(source, **options, **asdict(dialect_of(arguments)))
+
+
+def _chosen(risk: xr.Dataset, arguments: argparse.Namespace) -> xr.Dataset:
+    for dim in ("model", "level", "asset"):
+        if (wanted := getattr(arguments, f"{dim}s")) is None:
+            continue
+        labels = [str(label) for label in risk[dim].to_numpy()] if dim in risk.dims else []
+        places = {label: place for place, label in enumerate(labels)}
+        if dim == "level":
+            wanted = [name.rstrip("0") if name.startswith("0.") else name for name in wanted]
+        if unknown := [name for name in wanted if name not in places]:
+            raise InputError(
+                f"{arguments.source} has no {dim} {some_of(unknown)}; "
+                f"it has {some_of(labels, 10) or 'none'}"
+            )
+        risk = risk.isel({dim: [places[name] for name in dict.fromkeys(wanted)]})
+    return risk
+
+
+def _names(text: str) -> list[str]:
+    if names := [name.strip() for name in text.split(",") if name.strip()]:
+        return names
+    raise argparse.ArgumentTypeError("must name at least one, with commas between several")

@@ -1,0 +1,119 @@
+"""Write a backtest's tables as CSV or JSON."""
+
+import argparse
+import json
+import math
+import sys
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from panelvar._backtest.assessment import Assessment
+from panelvar._backtest.breaches import breaches
+from panelvar._backtest.conclusion import conclusion
+from panelvar._cli.progress import progress, tell
+from panelvar._errors import InputError
+from panelvar._files.writing import write_csv
+from panelvar._version import __version__
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: str
+    format: str
+    table: str
+
+
+def checked_output(arguments: argparse.Namespace) -> Destination | None:
+    """What the flags ask for, refused before any work if it cannot be written."""
+    if arguments.output is None and not (arguments.format or arguments.table):
+        return None
+    path = "-" if arguments.output is None else arguments.output
+    target, source = (Path(name).expanduser().resolve() for name in (path, arguments.source))
+    endings = [end for end in ("csv", "json") if f".{end}" in map(str.lower, target.suffixes)]
+    form = arguments.format or (endings[0] if endings else "csv" if path == "-" else None)
+    if path != "-":
+        if target.is_relative_to(source):
+            raise InputError(f"writing {path} would change {arguments.source}; name another file")
+        if form is None:
+            raise InputError(f"name {path} .csv or .json, or say which it is with --format")
+        if target.is_dir() or not target.parent.is_dir():
+            raise InputError(f"cannot write {path}: name a file in a folder that exists")
+    return Destination(path, str(form), arguments.table or "assets")
+
+
+def write_output(
+    output: Destination,
+    risk: xr.Dataset,
+    shown: Assessment,
+    whole: Assessment,
+    arguments: argparse.Namespace,
+) -> None:
+    """`shown` may be grouped; the conclusion is that of the `whole`."""
+    if output.table == "breaches":
+        with progress("listing breaches"):
+            table = breaches(risk, start=arguments.start, end=arguments.end)
+    else:
+        table = _frame(shown, output.table)
+    table = table.rename(columns={"time": "date"})
+    units = str(risk["returns"].attrs.get("units", "1"))
+    notes = {"unit": "log return" if units == "1" else units}
+    if "look_ahead" in risk.attrs:
+        notes["look_ahead"] = risk.attrs["look_ahead"]
+    if output.format == "csv":
+        write_csv(table.assign(**notes), output.path)
+    else:
+        heading = {"panelvar_version": __version__, "table": output.table, **notes}
+        _write_json(heading | {"conclusion": conclusion(whole)}, table, output.path)
+    if output.path != "-":
+        tell(f"wrote {len(table):,} rows to {output.path}")
+
+
+def _frame(assessment: Assessment, table: str) -> pd.DataFrame:
+    data = assessment.summary.drop_dims("time")
+    if table == "days":
+        data = assessment.summary[["breach_share"]]
+    elif table == "assets":
+        assert assessment.verdict is not None
+        data = assessment.verdict
+    elif table == "comparison":
+        if assessment.comparison is None:
+            raise InputError("there is no comparison, since fewer than two models have forecasts")
+        data = assessment.comparison.drop_dims("asset", errors="ignore")
+        data = data.assign({name: data.attrs[name] for name in ("benchmark", "score")})
+    order = ["model", "level", *(dim for dim in data.dims if dim not in ("model", "level"))]
+    frame = data.to_dataframe(dim_order=order)
+    labels = [name for name in frame.columns if name in data.coords]
+    return frame[[*labels, *data.data_vars]].reset_index()
+
+
+def _write_json(heading: dict[str, Any], table: pd.DataFrame, path: str) -> None:
+    rows = (
+        json.dumps(dict(zip(table.columns, map(_plain, row), strict=True)), allow_nan=False)
+        for row in table.astype(object).itertuples(index=False)
+    )
+    text = json.dumps(heading)[:-1] + ', "rows": [\n' + ",\n".join(rows) + "\n]}\n"
+    target = Path(path).expanduser()
+    if path == "-":
+        sys.stdout.write(text)
+    elif target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
+        target.write_text(text, encoding="ascii")
+    else:
+        target = target.resolve()
+        draft = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
+        try:
+            draft.write_text(text, encoding="ascii")
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _plain(cell: Any) -> Any:
+    """JSON has no NaN, infinity or date."""
+    if isinstance(cell, pd.Timestamp):
+        return cell.date().isoformat()
+    return None if pd.isna(cell) or (isinstance(cell, float) and math.isinf(cell)) else cell
