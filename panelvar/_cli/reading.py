@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
+from panelvar._cli.progress import progress, tell
+from panelvar._cli.tables import format_table
+from panelvar._errors import InputError
+
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
     from panelvar._files.options import Dialect
@@ -33,10 +39,25 @@ def add_dialect_arguments(parser: argparse.ArgumentParser) -> argparse._Argument
     return group
 
 
-def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+def add_reading_arguments(parser: argparse.ArgumentParser, *, checks: bool = True) -> None:
     """Every flag that `load_prices` and `load_returns` look at."""
-    add_dialect_arguments(parser)
-    parser.add_argument("--returns", choices=["log", "simple"])
+    add = add_dialect_arguments(parser).add_argument
+    add(
+        "--layout",
+        choices=["wide", "long", "transposed"],
+        help="a column for each asset, a row for each asset and date, or a row for each asset",
+    )
+    add("--date-column", metavar="NAME", help="the column of dates: a name, or a number from 1")
+    add("--asset-column", metavar="NAME", help="the column that names the assets")
+    add("--value-column", metavar="NAME", help="the column of prices or returns")
+    add = parser.add_argument_group("what the files hold, and repairs").add_argument
+    add("--returns", choices=["log", "simple"], help="they hold returns of this kind, not prices")
+    add("--percent", action="store_true", help="the returns are in per cent")
+    add("--metadata", metavar="TABLE", help="a row for each asset, with its sector and the like")
+    add("--events", metavar="TABLE", help="splits and dividends to adjust the prices for")
+    add("--mask", metavar="TABLE", help="findings of `panelvar check -o` to take out of the data")
+    if checks:
+        add("--no-check", action="store_true", help="do not count what looks wrong in the data")
 
 
 def dialect_of(arguments: argparse.Namespace) -> Dialect:
@@ -45,19 +66,83 @@ def dialect_of(arguments: argparse.Namespace) -> Dialect:
 
     from panelvar._files.options import Dialect
 
-    return Dialect(**{field.name: getattr(arguments, field.name) for field in fields(Dialect)})
+    names = [field.name for field in fields(Dialect) if field.name != "is_fallback"]
+    return Dialect(**{name: getattr(arguments, name) for name in names})
 
 
 def load_prices(paths: Sequence[str], arguments: argparse.Namespace) -> xr.DataArray:
-    from panelvar._files.reading import read_prices
-
-    return read_prices(list(paths))
+    """Prices, with the repairs that were asked for."""
+    if arguments.returns:
+        raise InputError("prices are needed here, so --returns cannot be used")
+    return load_panel(paths, arguments)
 
 
 def load_returns(
     paths: Sequence[str], arguments: argparse.Namespace, *, check: bool = False
 ) -> xr.DataArray:
+    """Log returns, from files of prices or of returns. `check` counts what looks wrong."""
     from panelvar._panel.returns import MAX_GAP, log_returns
 
-    max_gap = getattr(arguments, "max_gap", None) or MAX_GAP
-    return log_returns(load_prices(paths, arguments), max_gap=max_gap)
+    panel = load_panel(paths, arguments)
+    if check:
+        tell_findings(panel, arguments)
+    if arguments.returns:
+        return panel
+    max_gap = getattr(arguments, "max_gap", None)
+    return log_returns(panel, max_gap=MAX_GAP if max_gap is None else max_gap)
+
+
+def load_panel(
+    paths: Sequence[str], arguments: argparse.Namespace, say: Callable[[str], None] = tell
+) -> xr.DataArray:
+    """Prices, or with --returns log returns. Says what was read, and what was repaired."""
+    from panelvar._files.options import Request, Shape
+    from panelvar._files.reading import read_panel
+
+    if arguments.percent and not arguments.returns:
+        raise InputError("--percent is for returns: add --returns log or --returns simple")
+    if arguments.events and arguments.returns:
+        raise InputError("--events adjusts prices, and cannot be used with --returns")
+    shape = Shape(
+        arguments.layout, arguments.date_column, arguments.asset_column, arguments.value_column
+    )
+    request = Request(dialect_of(arguments), shape, arguments.returns, arguments.percent)
+    panel = read_panel(list(paths), request, arguments.metadata)
+    say(format_table([f"read {panel.attrs['source']}"], []))
+    return _with_repairs(panel, arguments, say) if arguments.events or arguments.mask else panel
+
+
+def tell_findings(panel: xr.DataArray, arguments: argparse.Namespace) -> None:
+    """Count on stderr what looks wrong in the result of `load_panel`."""
+    from panelvar._checks.findings import count_findings
+
+    if not arguments.no_check:
+        findings = findings_of(panel, arguments)
+        advice = "; `panelvar check` lists them" if len(findings) else ""
+        tell(f"checked the data: {count_findings(findings)}{advice}")
+
+
+def findings_of(panel: xr.DataArray, arguments: argparse.Namespace) -> pd.DataFrame:
+    from panelvar._checks.checking import check_prices, check_returns
+
+    with progress("checking") if panel.chunks else nullcontext():
+        return check_returns(panel) if arguments.returns else check_prices(panel)
+
+
+def _with_repairs(
+    panel: xr.DataArray, arguments: argparse.Namespace, say: Callable[[str], None]
+) -> xr.DataArray:
+    from panelvar._checks.adjusting import assets_of, repaired
+    from panelvar._checks.events import read_events, read_mask
+    from panelvar._files.options import Dialect
+
+    assets = assets_of(panel)
+    # These tables come from elsewhere, so they share only what no file can show by itself.
+    dialect = Dialect(decimal=arguments.decimal, date_order=arguments.date_order, is_fallback=True)
+    events = read_events(arguments.events, assets, dialect) if arguments.events else []
+    mask = read_mask(arguments.mask, assets, dialect) if arguments.mask else []
+    actions = [repair.action for repair in events + mask]
+    splits, dividends = actions.count("split"), actions.count("dividend")
+    masked = len(actions) - splits - dividends
+    say(f"repairs: splits {splits:,}, dividends {dividends:,}, masked findings {masked:,}")
+    return repaired(panel, events, mask, are_prices=not arguments.returns)

@@ -81,7 +81,12 @@ def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -
         return f"{where(int(np.argmax(codes == place)))}: the date {quoted(cells[place])}"
 
     dated = {place: part for place, part in enumerate(parts) if part}
-    order = _order(dated, dialect.date_order, name)
+    try:
+        order = _order(dated, None if dialect.is_fallback else dialect.date_order, name)
+    except InputError:
+        if not dialect.is_fallback:
+            raise
+        order = _order(dated, dialect.date_order, name)
     days = np.full(len(cells), NO_DATE, np.int32)
     for place, part in dated.items():
         day = next(iter(part.readings.values())) if part.settled else part.readings[str(order)]

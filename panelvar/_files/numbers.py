@@ -119,14 +119,15 @@ def _as_text(column: Column) -> Column:
 
 
 def _parse_text(cells: Column, context: Context, where: Callable[[int], str]) -> Numbers:
-    if context.dialect.decimal != ",":
+    given = None if context.dialect.is_fallback else context.dialect.decimal
+    if given != ",":
         values = _plain_numbers(cells, (*_COMMON_MARKERS, *context.dialect.missing))
-        if values is not None and (context.dialect.decimal or _shows_decimal_point(values)):
+        if values is not None and (given or _shows_decimal_point(values)):
             return Numbers(values)
     tidied = [_tidied(chunk, context.dialect.missing) for chunk in _in_batches(cells)]
     text = pa.chunked_array([text for text, _, _ in tidied], pa.string())
     fits = {sign: _matching(text, pattern) for sign, pattern in _WRITTEN_WITH.items()}
-    decimal = context.dialect.decimal or _decimal_sign(text, fits, context, where)
+    decimal = given or _decimal_sign(text, fits, context, where)
     exponent = _matching(text, _BY_EXPONENT)
     digits = text
     for sign in (_OTHER_SIGN[decimal], " ", "'", "’"):
@@ -219,6 +220,8 @@ def _decimal_sign(
     }
     if len(hints) == 1:
         return hints.pop()
+    if context.dialect.decimal and (commas.any() or context.continental):
+        return context.dialect.decimal
     if not commas.any() and not context.continental and not _crosses_a_thousand(text, points):
         return "."
     place = int(np.argmax(commas if commas.any() else points))

@@ -31,6 +31,8 @@ class Dialect:
     sheet: str | None = None
     skip_rows: int | None = None
     missing: Sequence[str] = ()
+    is_fallback: bool = False
+    """Whether `decimal` and `date_order` only settle what the file itself leaves ambiguous."""
 
     def __post_init__(self) -> None:
         if self.separator is not None:

@@ -1,10 +1,12 @@
 """A table with named columns, in any format and dialect: a book, events, metadata."""
 
+import io
 import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
@@ -15,7 +17,7 @@ from panelvar._files.grid import Grid, Row, clean_text, first_rows, labels, quot
 from panelvar._files.numbers import Context, Numbers, is_missing, is_number, parse_numbers
 from panelvar._files.opening import open_grids
 from panelvar._files.options import Dialect, PathLike, option
-from panelvar._files.sources import NoTable, find_sources
+from panelvar._files.sources import NoTable, Source, find_sources
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, TOTAL_NAMES, field_key, key
 from panelvar._types import Bools, Floats
 
@@ -27,6 +29,8 @@ class Table:
         self.source = grid.name
         self._grid, self._dialect = grid, dialect
         rows = first_rows(grid)
+        if not rows:
+            raise NoTable(f"{self.source} is empty")
         place = 0 if grid.has_schema or dialect.skip_rows is not None else _header(rows, words)
         header, below = rows[place], rows[place + 1 :]
         self.names = [clean_text(cell) for cell in header.cells]
@@ -184,6 +188,14 @@ def read_table(
             f"Name one file, or its sheet with {option('sheet')}"
         )
     return likely[0]
+
+
+def table_of(frame: pd.DataFrame, name: str) -> Table:
+    """A DataFrame, read by the same rules as a file. A named index counts as a column."""
+    content = frame.to_csv(index=any(frame.index.names)).encode()
+    dialect = Dialect(separator=",", decimal=".", encoding="utf-8", skip_rows=0)
+    source = Source(name, name, lambda: io.BytesIO(content), len(content))
+    return Table(open_grids(source, dialect)[0], dialect, frozenset())
 
 
 def _header(rows: list[Row], words: frozenset[str]) -> int:

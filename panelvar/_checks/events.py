@@ -1,0 +1,146 @@
+"""Read the tables that ask for repairs: splits and dividends, and findings."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from panelvar._checks.findings import KINDS
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.numbers import is_missing
+from panelvar._files.options import Dialect, PathLike
+from panelvar._files.table import Table, read_table, table_of
+from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES
+from panelvar._types import Floats, Ints
+
+TableLike: TypeAlias = PathLike | pd.DataFrame
+
+_SPLIT_NAMES = ("split_ratio", "split", "splits", "stock_splits", "split_factor", "ratio")
+_DIVIDEND_NAMES = ("dividend", "dividends", "ex_dividend", "dividend_amount", "div_cash", "div")
+_SHARES = re.compile(r"(\d+(?:\.\d+)?)\s*(?::|/|-?\s*for\s*-?)\s*(\d+(?:\.\d+)?)", re.IGNORECASE)
+
+
+class Repair(NamedTuple):
+    asset: str
+    """Empty for every asset."""
+    action: str
+    """split, dividend, blank (the days' values), weekends (likewise) or level (the day's move)."""
+    first: int
+    last: int
+    """Days since 1970."""
+    amount: float = np.nan
+
+
+def read_events(
+    events: TableLike, assets: Sequence[str], dialect: Dialect | None = None
+) -> list[Repair]:
+    table = _table(events, "events", dialect)
+    splits, dividends = table.find(*_SPLIT_NAMES), table.find(*_DIVIDEND_NAMES)
+    if splits is None and dividends is None:
+        table.require("splits or dividends", "split_ratio")
+    names, days = _names(table, assets), _days(table, ("ex_date", *DATE_NAMES))
+    ratios = _ratios(table, splits)
+    amounts = np.zeros(len(table)) if dividends is None else table.numbers(dividends)
+    if dividends is not None and table.has_percent(dividends):
+        raise InputError(f"{table.source}: a dividend is money per share, not a percentage")
+    repairs: list[Repair] = []
+    seen = set()
+    for row, (name, day) in enumerate(zip(names, days.tolist(), strict=True)):
+        if not name:
+            raise InputError(f"{table.where(row)} names no asset")
+        if amounts[row] < 0 or np.isinf(amounts[row]):
+            raise InputError(f"{table.where(row)}: a dividend cannot be {amounts[row]:g}")
+        if amounts[row] > 0:
+            repairs.append(Repair(name, "dividend", day, day, amounts[row]))
+        if ratios[row] != 1:
+            if (name, day) in seen:
+                raise InputError(f"{table.where(row)} splits {name} a second time on one date")
+            seen.add((name, day))
+            repairs.append(Repair(name, "split", day, day, ratios[row]))
+    return _of_known_assets(repairs, assets, table.source)
+
+
+def read_mask(
+    mask: TableLike, assets: Sequence[str], dialect: Dialect | None = None
+) -> list[Repair]:
+    table = _table(mask, "mask", dialect)
+    names, firsts = _names(table, assets), _days(table, ("date", "start", "from", *DATE_NAMES))
+    lasts = _days(table, ("end", "end_date", "to"), firsts)
+    column = table.find("kind")
+    kinds = [""] * len(table) if column is None else [k.lower() for k in table.text(column)]
+    ratios = _ratios(table, table.find("split_ratio"))
+    repairs = []
+    for row, (name, kind) in enumerate(zip(names, kinds, strict=True)):
+        if lasts[row] < firsts[row]:
+            raise InputError(f"{table.where(row)} ends before it starts")
+        if kind and kind not in KINDS:
+            raise InputError(f"{table.where(row)}: kind must be empty or one of {', '.join(KINDS)}")
+        action = {"split": "level", "large_move": "level", "filled_weekends": "weekends"}.get(kind)
+        action = "split" if ratios[row] != 1 else action or "blank"
+        if not name and action in ("split", "level"):
+            raise InputError(f"{table.where(row)} names no asset")
+        if kind not in ("gap", "not_daily", "no_data"):  # these have nothing to take out
+            repairs.append(Repair(name, action, int(firsts[row]), int(lasts[row]), ratios[row]))
+    return _of_known_assets(list(dict.fromkeys(repairs)), assets, table.source)
+
+
+def _table(given: TableLike, what: str, dialect: Dialect | None) -> Table:
+    if isinstance(given, pd.DataFrame):
+        return table_of(given, what)
+    return read_table(given, dialect, expect=(*_SPLIT_NAMES, *_DIVIDEND_NAMES, "kind"))
+
+
+def _names(table: Table, assets: Sequence[str]) -> list[str]:
+    if len(assets) == 1 and table.find(*ASSET_NAMES) is None:
+        return [assets[0]] * len(table)
+    return list(table.text(table.require("the assets", *ASSET_NAMES)).tolist())
+
+
+def _days(table: Table, aliases: Sequence[str], default: Ints | None = None) -> Ints:
+    if default is not None and table.find(*aliases) is None:
+        return default
+    dates = table.dates(table.require("the dates", *aliases))
+    days = dates.astype("M8[D]").astype(np.int64)
+    if default is not None:
+        return np.where(np.isnat(dates), default, days)
+    if np.isnat(dates).any():
+        raise InputError(f"{table.where(int(np.isnat(dates).argmax()))} has no date")
+    return days
+
+
+def _ratios(table: Table, column: int | None) -> Floats:
+    """New shares for one old. Vendors write 1, 0 or nothing where there is no split."""
+    if column is None:
+        return np.ones(len(table))
+    cells = table.text(column).tolist()
+    if any(_SHARES.fullmatch(cell) for cell in cells):
+        ratios = np.array([_ratio(cell, table.where(row)) for row, cell in enumerate(cells)])
+    else:
+        ratios = table.numbers(column)
+    if (wrong := (ratios < 0) | np.isinf(ratios)).any():
+        row = int(wrong.argmax())
+        raise InputError(f"{table.where(row)}: a split ratio cannot be {cells[row]}")
+    return np.where(ratios > 0, ratios, 1.0)
+
+
+def _ratio(cell: str, where: str) -> float:
+    shares = _SHARES.fullmatch(cell)
+    if shares and float(shares[1]) and float(shares[2]):
+        return float(shares[1]) / float(shares[2])
+    if is_missing(cell):
+        return 1
+    if re.fullmatch(r"\d+(\.\d+)?(e0)?", cell):
+        return float(cell)
+    raise InputError(f"{where}: {cell!r} is not a split ratio, such as 2, 3:2 or 1-for-10")
+
+
+def _of_known_assets(repairs: list[Repair], assets: Sequence[str], source: str) -> list[Repair]:
+    known = {"", *assets}
+    kept = [repair for repair in repairs if repair.asset in known]
+    if unknown := list(dict.fromkeys(r.asset for r in repairs if r.asset not in known)):
+        message = f"{source} names assets that have no prices here: {some_of(unknown)}"
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return kept

@@ -1,0 +1,67 @@
+"""One thing that looks wrong, and the table of them."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+# Each kind's tier of severity, and its name in a count. Tier 3 makes false returns.
+KINDS = {
+    "not_daily": (4, "series that is not daily", "series that are not daily"),
+    "spike": (3, "spike", "spikes"),
+    "split": (3, "likely split", "likely splits"),
+    "not_positive": (2, "unusable value", "unusable values"),
+    "no_data": (2, "asset with no data", "assets with no data"),
+    "filled_weekends": (2, "series with filled weekends", "series with filled weekends"),
+    "large_move": (1, "very large move", "very large moves"),
+    "peg": (1, "peg", "pegs"),
+    "stale": (1, "stale stretch", "stale stretches"),
+    "gap": (1, "long gap", "long gaps"),
+    "empty_row": (0, "nearly empty date", "nearly empty dates"),
+}
+
+
+class Finding(NamedTuple):
+    kind: str
+    first: int
+    last: int
+    """Positions on the time axis."""
+    size: float
+    """Orders findings within a tier: 1 is about as bad as a price that is 2.7 times off."""
+    detail: str
+    split_ratio: float = np.nan
+
+
+def as_table(found: Iterable[tuple[str, Finding]], time: NDArray[Any]) -> pd.DataFrame:
+    """Worst first, and then by asset and date."""
+    rows = pd.DataFrame(
+        [(asset, *one) for asset, one in found], columns=["asset", *Finding._fields]
+    )
+    tiers = np.array([KINDS[kind][0] for kind in rows["kind"]], float)
+    size = rows["size"].to_numpy(float)
+    table = pd.DataFrame(
+        {
+            "asset": rows["asset"].astype(str),
+            "date": time[rows["first"].to_numpy(int)],
+            "end": time[rows["last"].to_numpy(int)],
+            "kind": rows["kind"].astype(str),
+            "severity": (tiers + np.minimum(size / (1 + size), 0.999)).round(3),
+            "split_ratio": rows["split_ratio"].to_numpy(float),
+            "detail": rows["detail"].astype(str),
+        }
+    )
+    order = ["severity", "asset", "date"]
+    return table.sort_values(order, ascending=[False, True, True], ignore_index=True)
+
+
+def count_findings(findings: pd.DataFrame) -> str:
+    """Such as "2 spikes, 1 likely split"."""
+    counts = findings["kind"].value_counts()
+    parts = [
+        f"{counts[kind]:,} {one if counts[kind] == 1 else many}"
+        for kind, (_, one, many) in KINDS.items()
+        if kind in counts
+    ]
+    return ", ".join(parts) or "nothing that looks wrong"
