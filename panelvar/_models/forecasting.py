@@ -134,7 +134,7 @@ def described(risk: xr.Dataset, job: Job, market: list[xr.DataArray], title: str
     for name in COORD_ATTRS.keys() & risk.coords.keys():
         risk[name].attrs.update(COORD_ATTRS[name])
     for activity in market:
-        risk["market_activity"] = activity.variable[job.since :]
+        risk["market_activity"] = activity.variable[..., job.since :]
     risk.attrs = dataset_attrs(
         title, models=describe_models(job.models), max_gap=job.max_gap, **job.horizon.attrs()
     )

@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import Any, TypeAlias
 
 from panelvar._errors import InputError
+from panelvar._models.adaptive import Adaptive
 from panelvar._models.ewma import Ewma
 from panelvar._models.filtered import Filtered
 from panelvar._models.garch import Garch, Gjr
@@ -25,6 +26,7 @@ REGISTRY: dict[str, Model] = {
         Ewma(),
         Garch(),
         Gjr(),
+        Adaptive(),
     )
 }
 _OWN_CLASSES = {type(model).__name__: type(model) for model in REGISTRY.values()}

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._panel.labels import as_panel, day_numbers, show_date
+from panelvar._panel.labels import as_panel, day_numbers, show_date, with_time_joined
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Status
 from panelvar._types import Floats, Ints, PanelLike
@@ -54,7 +54,7 @@ def map_blocks(
     if "time" in coords:
         inputs = [array.rename(time="_time") if "time" in array.dims else array for array in inputs]
     core = "_time" if "time" in coords else "time"
-    inputs = [a.chunk({core: -1}) if a.chunks and core in a.dims else a for a in inputs]
+    inputs = [with_time_joined(array, core) for array in inputs]
     arrays = xr.apply_ufunc(
         partial(_in_order, function, tuple(outputs)),
         *inputs,

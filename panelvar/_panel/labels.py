@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.base import is_dask_collection
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
@@ -48,7 +47,17 @@ def with_checked_labels(data: Labelled, what: str) -> Labelled:
     data = _relabel(data, "time", time.to_numpy())
     if not time.is_monotonic_increasing:
         data = data.isel(time=time.argsort())
-    return data.chunk(time=-1) if is_dask_collection(data) else data
+    return with_time_joined(data)
+
+
+def with_time_joined(data: Labelled, dim: str = "time") -> Labelled:
+    """Put `dim` in one chunk. Unlike `.chunk`, this leaves coordinates such as a sector in memory."""
+    if isinstance(data, xr.Dataset):
+        joined = {name: with_time_joined(array, dim).variable for name, array in data.items()}
+        return data.assign(joined)
+    if data.chunks is None or dim not in data.dims:
+        return data
+    return data.copy(deep=False, data=data.variable.chunk({dim: -1}).data)
 
 
 def core_order(data: xr.DataArray | xr.Dataset) -> tuple[str, ...]:

@@ -1,0 +1,189 @@
+"""The scale of the `adaptive` model: a forecast of |r| that needs no optimiser.
+
+docs/models.md gives the equations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from panelvar._jit import kernel, step
+from panelvar._types import Bools, Floats, Ints
+
+FIRST_MOVES = 20  # averaged plainly, before there is a scale
+NORMAL_SIGMA = float(np.sqrt(np.pi / 2))  # σ over the mean of |r|, for a normal law
+
+_QUARTER, _QUARTERS = 91, 8
+_ECHO_DAYS = np.array([0, -1, 1, -7, 7])
+_ECHO_WEIGHTS = np.array([1, 0.15, 0.15, 0.15, 0.15]) / _QUARTERS
+_ECHO_REACH = _QUARTER * _QUARTERS + 7
+_USUAL_JUMP_RATE, _JUMP_RATE_DAYS = 0.03, 500
+_ODDS_POWER = 2.0
+
+
+class Settings(NamedTuple):
+    fast_decay: float
+    slow_decay: float
+    fast_weight: float
+    leverage: float
+    leverage_inertia: float
+    cap: float
+    break_size: float
+    jump_size: float
+    calendar: float
+    market_power: float
+    market_decay: float
+    market_fast_weight: float
+
+
+class State(NamedTuple):
+    """What is known at a close."""
+
+    moves: float
+    fast: float
+    slow: float
+    falls: float  # the fast average of −r
+    covariation: float  # the two sums of the regression that learns the leverage
+    variation: float
+
+
+class Scales(NamedTuple):
+    """Each has a value for every day and for tomorrow, from the days before it."""
+
+    scale: Floats
+    ordinary: Floats
+    """Without the calendar's part."""
+    slow: Floats
+    jump_probability: Floats
+    after_jump: Bools
+
+
+class Filtered(NamedTuple):
+    scales: Scales
+    state: State
+    market_factor: float
+    """NaN without a market."""
+    echoes: Floats
+    """Of past jumps, for each calendar day after the last return."""
+
+
+def filter_returns(
+    returns: Floats, days: Ints, market: Floats | None, settings: Settings
+) -> Filtered:
+    size = len(returns) + 1
+    scales = Scales(*np.full((4, size), np.nan), np.zeros(size, np.bool_))  # type: ignore[call-arg]
+    echoes = np.zeros(days[-1] - days[0] + _ECHO_REACH + 1)
+    activity = np.empty(0) if market is None else np.array(market)
+    state, factor = _filter(np.array(returns), np.array(days), activity, settings, echoes, scales)
+    return Filtered(scales, state, factor, echoes[days[-1] - days[0] + 1 :])
+
+
+def simulate_losses(
+    filtered: Filtered, last_day: int, settings: Settings, shocks: Floats
+) -> Floats:
+    """The losses that shocks lead to as the scale responds. The market's state is held."""
+    eve = np.datetime64(int(last_day), "D")
+    dates = np.busday_offset(eve, 1 + np.arange(shocks.shape[1]), roll="backward")
+    ahead = (dates - eve).astype(np.int64) - 1
+    echoes = np.append(filtered.echoes, 0)[np.minimum(ahead, len(filtered.echoes))]
+    losses = np.array(shocks, order="C")
+    _simulate(filtered.state, filtered.market_factor, echoes, settings, losses)
+    return losses
+
+
+@kernel
+def _filter(
+    returns: Floats, days: Ints, market: Floats, settings: Settings, echoes: Floats, scales: Scales
+) -> tuple[State, float]:
+    state = State(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    activity, factor, own = 1.0, np.nan, np.nan
+    jump_rate, exposure = _USUAL_JUMP_RATE, 1.0
+    odds = 1.0
+    for day, move in enumerate(returns):
+        if move != 0 and own > 0:
+            excess = min(abs(move) / own, settings.break_size) - settings.jump_size
+            if excess > 0:
+                scales.after_jump[day + 1] = True
+                _add_echoes(echoes, days[day] - days[0], excess)
+        if own > 0:
+            jump_rate += (scales.after_jump[day + 1] - jump_rate) / _JUMP_RATE_DAYS
+            exposure += (odds - exposure) / _JUMP_RATE_DAYS
+        state = _after(state, move, own, settings)
+        if len(market):
+            known = market[day] if 0 < market[day] < np.inf else 1.0
+            activity += (1 - settings.market_decay) * (known - activity)
+            factor = activity**settings.market_power
+        if state.moves >= FIRST_MOVES:
+            own, ordinary = _own_and_ordinary(state, factor, settings)
+            echo = echoes[_next_weekday(days[day]) - days[0]]
+            scale = ordinary * (1 + settings.calendar * echo)
+            odds = (scale / own) ** _ODDS_POWER
+            expected = jump_rate / exposure * odds
+            scales.scale[day + 1], scales.ordinary[day + 1] = scale, ordinary
+            scales.slow[day + 1] = state.slow
+            scales.jump_probability[day + 1] = expected / (1 - jump_rate + expected)
+    return state, factor
+
+
+@kernel
+def _simulate(
+    start: State, factor: float, echoes: Floats, settings: Settings, losses: Floats
+) -> None:
+    """Turns the shocks in `losses` into losses."""
+    for path in range(len(losses)):
+        state = start
+        for day in range(len(echoes)):
+            own, ordinary = _own_and_ordinary(state, factor, settings)
+            losses[path, day] *= ordinary * (1 + settings.calendar * echoes[day])
+            state = _after(state, -losses[path, day], own, settings)
+
+
+@step
+def _own_and_ordinary(state: State, factor: float, settings: Settings) -> tuple[float, float]:
+    """The scale from the asset alone, and with the market's factor if there is one."""
+    learned = state.covariation - settings.leverage * state.variation
+    leverage = settings.leverage + learned / (settings.leverage_inertia + state.variation)
+    steady, spell = state.slow + leverage * state.falls, state.fast - state.slow
+    own = max(steady + settings.fast_weight * spell, state.slow / 2)
+    if factor != factor:
+        return own, own
+    # The market tells of a spell sooner than one asset can, so the asset's own counts less.
+    return own, factor * max(steady + settings.market_fast_weight * spell, state.slow / 2)
+
+
+@step
+def _after(state: State, move: float, own: float, settings: Settings) -> State:
+    """The state after one more day. `own` was its scale, or NaN."""
+    if move == 0:  # a halt, a holiday or a stale quote says nothing of the volatility
+        return state
+    size = capped = fast_input = abs(move)
+    covariation, variation = state.covariation, state.variation
+    if own > 0:
+        capped = min(size, settings.cap * own)
+        fast_input = max(capped, size - settings.break_size * own)
+        per_level = 1 / (state.slow + settings.fast_weight * (state.fast - state.slow))
+        covariation += state.falls * per_level * (capped * per_level - 1)
+        variation += (state.falls * per_level) ** 2
+    moves = state.moves + 1
+    fast_gain = max(1 - settings.fast_decay, 1 / moves)
+    return State(
+        moves,
+        state.fast + fast_gain * (fast_input - state.fast),
+        state.slow + max(1 - settings.slow_decay, 1 / moves) * (capped - state.slow),
+        state.falls + fast_gain * (-np.copysign(capped, move) - state.falls),
+        covariation,
+        variation,
+    )
+
+
+@step
+def _add_echoes(echoes: Floats, day: int, excess: float) -> None:
+    for quarter in range(1, _QUARTERS + 1):
+        for near in range(len(_ECHO_DAYS)):
+            echoes[day + quarter * _QUARTER + _ECHO_DAYS[near]] += _ECHO_WEIGHTS[near] * excess
+
+
+@step
+def _next_weekday(day: int) -> int:
+    weekday = (day + 4) % 7  # of the next day; 1970 began on a Thursday
+    return day + 1 + (7 - weekday if weekday >= 5 else 0)

@@ -1,0 +1,99 @@
+"""The recommended model: ordinary days set the scale, and jumps come back on a calendar."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from panelvar._errors import InputError
+from panelvar._estimators.adaptive_scale import (
+    NORMAL_SIGMA,
+    Settings,
+    filter_returns,
+    simulate_losses,
+)
+from panelvar._models.protocol import History, Model, Scenarios
+from panelvar._panel.arguments import number_between, whole_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adaptive(Model):
+    """The last `window` of loss/scale, times today's scale, which needs no fitting.
+
+    The scale is a forecast of |r|. It mixes a fast and a slow average, leans on recent falls as
+    far as the asset's own history bears that out, and rises on the quarterly anniversaries of
+    past jumps and when the market is active. Sizes below are in multiples of the scale.
+
+    Attributes:
+        min_returns: It forecasts from this many returns on, while its window fills.
+        fast_decay: Of the fast average.
+        slow_decay: Of the slow average.
+        fast_weight: The fast average's share of the scale.
+        leverage: How much recent falls raise the scale, and rises lower it, to begin with.
+        leverage_inertia: How slowly the asset's history changes that; infinity for never.
+        cap: A larger move enters the averages at this size.
+        break_size: What a move has beyond this size enters the fast average in full, so that the
+            scale catches up with a break at once. It is also the largest scenario.
+        jump_size: A larger move is a jump.
+        calendar: How much a jump's excess raises the scale on its anniversaries.
+        market_power: The scale is multiplied by the market's average activity to this power.
+        market_decay: Of that average.
+        market_fast_weight: Takes the place of `fast_weight` when there is a market.
+    """
+
+    window: int = 1000
+    min_returns: int = 250
+    fast_decay: float = 0.86
+    slow_decay: float = 0.982
+    fast_weight: float = 0.5
+    leverage: float = 0.35
+    leverage_inertia: float = 40.0
+    cap: float = 6.0
+    break_size: float = 20.0
+    jump_size: float = 3.0
+    calendar: float = 0.8
+    market_power: float = 0.6
+    market_decay: float = 0.8
+    market_fast_weight: float = 0.2
+
+    uses_market: ClassVar[bool] = True
+    has_paths: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number("min_returns", self.min_returns, least=1)
+        for name in ("fast_decay", "slow_decay", "market_decay"):
+            number_between(name, getattr(self, name), 0, 1)
+        for name in ("fast_weight", "market_fast_weight", "market_power"):
+            number_between(name, getattr(self, name), 0, 1, closed=True)
+        for name in ("cap", "break_size", "jump_size", "leverage_inertia"):
+            number_between(name, getattr(self, name), 1, math.inf, closed=True)
+        number_between("leverage", self.leverage, -1, 1, closed=True)
+        number_between("calendar", self.calendar, 0, 100, closed=True)
+        if self.break_size <= self.jump_size:
+            raise InputError(
+                f"break_size ({self.break_size}) must be above jump_size ({self.jump_size})"
+            )
+
+    @property
+    def warm_up(self) -> int:
+        return self.min_returns
+
+    @property
+    def _settings(self) -> Settings:
+        return Settings(*(float(getattr(self, name)) for name in Settings._fields))
+
+    def scenarios(self, history: History) -> Iterator[Scenarios]:
+        filtered = filter_returns(history.returns, history.days, history.market, self._settings)
+        scales = filtered.scales
+        yield Scenarios(
+            losses=np.clip(-history.returns / scales.scale[:-1], -self.break_size, self.break_size),
+            scale=scales.scale,
+            sigma=NORMAL_SIGMA * scales.ordinary,
+            jump=scales.after_jump,
+            jump_probability=scales.jump_probability,
+            paths=partial(simulate_losses, filtered, history.days[-1], self._settings),
+        )
