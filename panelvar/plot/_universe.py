@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 from numpy.typing import NDArray
 
-from panelvar._backtest.forecasts import checked_forecasts
-from panelvar._backtest.per_asset import daily_hits
+from panelvar._backtest.per_asset import backtest
 from panelvar._errors import InputError
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
@@ -62,12 +61,9 @@ def daily_counts(result: xr.Dataset, model: str | None, level: float | None) -> 
     chosen = choose.one(data, "model", model)
     counts: dict[str, xr.DataArray] = {}
     if "value_at_risk" in data:
-        pair = checked_forecasts(chosen, ["value_at_risk", "returns"])
-        hit = xr.apply_ufunc(_hits, pair["value_at_risk"], pair["returns"], dask="parallelized")
+        hit = backtest(chosen[["returns", "value_at_risk"]], tests=[])["hit"]
         counts |= {"judged": hit.notnull(), "hit": hit == 1}
-        counts = {
-            name: days.squeeze(["model", "level"], drop=True) for name, days in counts.items()
-        }
+        counts = {name: days.reset_coords(drop=True) for name, days in counts.items()}
     if {"sigma", "jump"} <= set(data):
         watched = choose.judged_for_jumps(data)
         counts |= {"watched": watched, "jumped": watched & data["jump"]}
@@ -120,10 +116,6 @@ def draw_universe(counts: xr.Dataset, ax: Axes | None) -> Axes:
     ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: style.tick(abs(y), percent=True)))
     style.time_axis(ax, edges)
     return style.head(ax, title, keys, counts.attrs)
-
-
-def _hits(limits: Floats, returns: Floats) -> Floats:
-    return np.asarray(daily_hits(False, limits, returns)["hit"])
 
 
 def _with_one_source(counts: xr.Dataset) -> tuple[xr.Dataset, str]:
