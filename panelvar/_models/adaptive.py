@@ -44,18 +44,18 @@ class Adaptive(Model):
         market_fast_weight: Takes the place of `fast_weight` when there is a market.
     """
 
-    window: int = 1000
+    window: int = 1250
     min_returns: int = 250
     fast_decay: float = 0.86
     slow_decay: float = 0.982
     fast_weight: float = 0.5
-    leverage: float = 0.35
-    leverage_inertia: float = 40.0
+    leverage: float = 0.3
+    leverage_inertia: float = 50.0
     cap: float = 6.0
     break_size: float = 20.0
     jump_size: float = 3.0
     calendar: float = 0.8
-    market_power: float = 0.6
+    market_power: float = 0.65
     market_decay: float = 0.8
     market_fast_weight: float = 0.2
 
