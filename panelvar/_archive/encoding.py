@@ -56,8 +56,9 @@ def check_storable(name: Hashable, dtype: np.dtype[Any]) -> None:
 
 def check_attrs(owner: str, attrs: Mapping[Any, Any]) -> None:
     for key, value in attrs.items():
-        values = np.asarray(value if isinstance(value, str) or np.iterable(value) else [value])
-        if not isinstance(key, str) or values.dtype.kind not in "iufU" or values.ndim > 1:
+        items = list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
+        is_flat = all(map(np.isscalar, items))
+        if not (isinstance(key, str) and is_flat and np.asarray(items).dtype.kind in "iufU"):
             raise InputError(
                 f"the attribute {key!r} of {owner} is {value!r}, and netCDF holds only text, "
                 "numbers and lists of either; convert it with str() or json.dumps()"

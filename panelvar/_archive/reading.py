@@ -66,7 +66,6 @@ def as_dataset(archive: Archive) -> xr.Dataset:
             _StoredArray(name, layout, blank.shape, archive.blocks, starts),
             tuple(sizes if dim == "asset" else (size,) for dim, size in blank.sizes.items()),
             name=f"read-{name}-{token}",
-            fancy=False,
             meta=np.empty((0,) * blank.ndim, blank.dtype),
         )
         arrays[name] = xr.Variable(layout.dims, lazy, blank.attrs)
@@ -106,15 +105,16 @@ class _StoredArray:
     def __dask_tokenize__(self) -> object:
         return self.name, id(self)
 
-    def __getitem__(self, key: tuple[int | slice, ...]) -> NDArray[Any]:
+    def __getitem__(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        """Read the smallest box that holds the selection, and select within that."""
         window: dict[str, slice] = {}
-        within: list[int | slice] = []
+        within = []
         key = (*key, *[slice(None)] * (self.ndim - len(key)))
         for dim, size, item in zip(self.layout.dims, self.shape, key, strict=True):
-            chosen = range(size)[item]
-            ends = [chosen] if isinstance(chosen, int) else [*chosen[:1], *chosen[-1:]]
-            window[dim] = slice(min(ends), max(ends) + 1) if ends else slice(0, 0)
-            within.append(0 if isinstance(chosen, int) else slice(None, None, chosen.step))
+            chosen = np.arange(size)[item]
+            low, high = (int(chosen.min()), int(chosen.max()) + 1) if chosen.size else (0, 0)
+            window[dim] = slice(low, high)
+            within.append(slice(None, None, item.step) if isinstance(item, slice) else chosen - low)
         return np.asarray(self._read(window)[(*within, ...)])
 
     def _read(self, window: dict[str, slice]) -> NDArray[Any]:

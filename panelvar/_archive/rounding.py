@@ -20,6 +20,10 @@ def price_precision(prices: Floats) -> Floats:
     magnitude = 10.0 ** np.floor(np.log10(prices))
     significant = _digits_needed(prices / magnitude)
     units = np.maximum(10.0**-decimals, magnitude * 10.0**-significant)
+    highest = prices[magnitude == magnitude.max()]
+    if len(np.unique(highest)) >= _ENOUGH_PRICES and _digits_needed(highest) < decimals:
+        # Significant digits, then: before a rescaling, 9.9 may have been 10.1, with a digit less.
+        units = prices * 10.0**-significant
     if len(np.unique(prices)) < _ENOUGH_PRICES:
         units = np.minimum(units, 0.01)  # so few may be round numbers by chance
     return np.maximum(units / prices, FINEST)

@@ -11,7 +11,7 @@ from dask.base import tokenize
 from panelvar._archive.blocks import block_sizes
 from panelvar._archive.digests import content_digest
 from panelvar._archive.disk import explaining_failure
-from panelvar._archive.encoding import check_attrs, check_storable
+from panelvar._archive.encoding import check_attrs, check_storable, encode
 from panelvar._archive.folder import PUBLISHED, write_folder, writing_folder
 from panelvar._archive.manifest import MANIFEST_ATTR, MANIFEST_FILE, VERSION_ATTR, Manifest, layouts
 from panelvar._archive.opening import as_path, is_unfinished, load_manifest
@@ -134,6 +134,8 @@ def _storable(risk: xr.Dataset) -> xr.Dataset:
         for label in (name, *variable.dims):
             check_storable(label, variable.dtype)
         check_attrs(str(name), variable.attrs)
+        if variable.dtype.kind == "O" and variable.chunks is None:
+            encode(str(name), variable.to_numpy())  # refuses all but text
         variables[name] = variable
     coords = {name: variables.pop(name) for name in risk.coords}
     return xr.Dataset(variables, coords, attrs)

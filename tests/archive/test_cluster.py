@@ -1,0 +1,158 @@
+"""Real `dask scheduler` and `dask worker` processes, on the loopback address."""
+
+import argparse
+import json
+import os
+import signal
+import socket
+import subprocess
+import time
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client
+
+import panelvar as pv
+from panelvar._archive import folder, netcdf
+from panelvar._cli import cluster as cluster_flags
+from panelvar._cli.main import main
+from tests.archive.support import (
+    assert_same_bits,
+    python,
+    run_on,
+    some_prices,
+    stored,
+)
+
+PRIVATE = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@contextmanager
+def dask_process(*words, **options):
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = python("-m", "dask", *words, *PRIVATE, **quiet, **options)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+def worker(address, **options):
+    return dask_process("worker", address, "--nthreads", "1", "--no-nanny", **options)
+
+
+@contextmanager
+def workers_joined(address, count):
+    with Client(address, set_as_default=False) as client:
+        client.wait_for_workers(count, timeout=120)
+        yield client
+
+
+@pytest.fixture(scope="module")
+def address(tmp_path_factory):
+    file = tmp_path_factory.mktemp("scheduler") / "address.json"
+    with ExitStack() as stack:
+        scheduler = stack.enter_context(
+            dask_process("scheduler", "--port", "0", "--scheduler-file", file)
+        )
+        while not (file.exists() and file.read_text().rstrip().endswith("}")):
+            assert scheduler.poll() is None
+            time.sleep(0.05)
+        found = json.loads(file.read_text())["address"]
+        stack.enter_context(worker(found))
+        stack.enter_context(workers_joined(found, 1))
+        yield found
+
+
+def write_input(prices, path):
+    dataset = prices.to_dataset(name="close").assign_coords(asset=prices["asset"].astype(object))
+    dataset.to_netcdf(path) if path.suffix == ".nc" else dataset.to_zarr(path, consolidated=False)
+    return str(path)
+
+
+@pytest.mark.parametrize(("source", "name"), [("prices.zarr", "risk"), ("prices.nc", "risk.nc")])
+def test_a_cluster_gives_the_bits_of_one_thread(address, tmp_path, monkeypatch, source, name):
+    prices = some_prices(5, 360)
+    old = write_input(prices[:, :-2], tmp_path / source)
+    new = write_input(prices, tmp_path / f"new-{source}")
+    flags = ["--models", "hs250,jumping", "--chunk-size", "2"]
+    assert main(["run", new, "-o", str(tmp_path / "alone.nc"), *flags, "--threads", "1"]) == 0
+    written_here, put = [], netcdf.Writer.put
+    monkeypatch.setattr(netcdf.Writer, "put", lambda *a: written_here.extend(a[1]) or put(*a))
+    monkeypatch.chdir(tmp_path)  # not the workers' folder
+    assert main(["run", old, "-o", name, *flags, "--scheduler", address]) == 0
+    assert main(["update", name, new, "--scheduler", address]) == 0
+    assert main(["verify", name, "--scheduler", address]) == 0
+    assert "value_at_risk" not in written_here
+    assert_same_bits(stored(name), stored("alone.nc"))
+
+
+def die_once(marker, block):
+    if not marker.exists():
+        marker.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return block
+
+
+def test_a_worker_that_is_killed_mid_run_costs_nothing(address, tmp_path):
+    risk, marker = run_on(some_prices(8)), tmp_path / "died"
+    with worker(address) as doomed, workers_joined(address, 2), Client(address):
+
+        def die_if_doomed(block, pid=doomed.pid):
+            return die_once(marker, block) if os.getpid() == pid else block
+
+        pit = risk["pit"].data.map_blocks(die_if_doomed, meta=np.empty((0, 0, 0)))
+        pv.save(risk.assign(pit=risk["pit"].copy(data=pit)), tmp_path / "risk")
+        assert doomed.wait(60) == -signal.SIGKILL
+    pv.verify(tmp_path / "risk")
+    assert_same_bits(stored(tmp_path / "risk"), risk)
+
+
+@pytest.mark.parametrize(
+    ("package", "message"),
+    [("__version__ = '0.0.1'", "has version 0.0.1"), ("raise ImportError", "is not installed")],
+)
+def test_a_worker_with_another_panelvar_or_none_is_named(
+    address, tmp_path, capsys, package, message
+):
+    (tmp_path / "panelvar.py").write_text(package)
+    other = os.environ | {"PYTHONPATH": str(tmp_path), "PYTHONSAFEPATH": "1"}
+    with worker(address, env=other), workers_joined(address, 2):
+        code = main(["run", "prices.csv", "-o", str(tmp_path / "risk"), "--scheduler", address])
+    assert code == 1
+    assert f"{message} on tcp://127.0.0.1:" in capsys.readouterr().err
+
+
+def test_an_unreachable_scheduler_is_named(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(cluster_flags, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert (
+            main(["run", "prices.csv", "-o", str(tmp_path / "risk"), "--scheduler", address]) == 1
+        )
+    assert f"no Dask scheduler answered at {address}" in capsys.readouterr().err
+
+
+def test_a_worker_that_cannot_see_the_folder_or_joined_with_another_version_writes_nothing(
+    tmp_path,
+):
+    block = run_on(some_prices(1)).compute()
+    with pytest.raises(pv.ArchiveError, match="cannot see"):
+        folder.Folder(tmp_path / "elsewhere").add_part(0, block)
+    with pytest.raises(pv.ArchiveError, match=r"needs 0\.0\.1"):
+        folder.Folder(tmp_path, "0.0.1").add_part(0, block)
+    assert not list(tmp_path.iterdir())
+
+
+def test_local_workers_listen_on_loopback_only(tmp_path):
+    risk = run_on(some_prices())
+    with cluster_flags.computing(argparse.Namespace(workers=1, scheduler=None)):
+        pv.save(risk, tmp_path / "risk")
+        ours = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        sockets = [found for process in ours for found in process.net_connections()]
+    assert {found.laddr.ip for found in sockets if found.status == "LISTEN"} == {"127.0.0.1"}
+    assert_same_bits(stored(tmp_path / "risk"), risk)

@@ -1,0 +1,158 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import panelvar as pv
+from panelvar._cli.main import main
+from panelvar._models import one_asset
+from panelvar._models.market import ENOUGH_ASSETS
+from tests.archive.support import (
+    assert_same_bits,
+    parts,
+    snapshot,
+    some_prices,
+    stored,
+    write_prices,
+)
+from tests.support import shared_file
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run the command in an empty folder, and give its exit code, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        code = main(line.split())
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def test_run_ranks_by_adaptive_and_accounts_for_every_asset(command):
+    prices = some_prices(6, 420).assign_coords(asset=["calm", "wild", "gone", "new", "peg", "none"])
+    prices[1:3] = prices[1:3] ** 4
+    prices[2, 380:] = prices[3, :400] = prices[5] = np.nan
+    prices[4] = 1.0
+    write_prices(prices, "prices.csv")
+    code, out, err = command("run prices.csv -o risk.nc")
+    risk = stored("risk.nc")
+    assert code == 0
+    assert_same_bits(
+        risk,
+        pv.forecast(pv.log_returns(pv.read_prices("prices.csv")), ["hs250", "jumping", "adaptive"]),
+    )
+    title, _, first, second, blank = out.splitlines()[:5]
+    assert "by adaptive at 99%: 2 of 2 assets (loss as share of value)" in title
+    worst = 1 - np.exp(-risk["next_value_at_risk"].sel(model="adaptive", level=0.99, asset="wild"))
+    assert first.split()[:3] == ["wild", "2002-08-12", f"{worst.item():.2%}"]
+    assert (second.split()[0], blank) == ("calm", "")
+    for account in ("1 ended (gone)", "1 too_short (new)", "(peg)", "stale", "Conclusion"):
+        assert account in out
+    assert "100%" in err
+    assert f"own returns alone (a market needs {ENOUGH_ASSETS} assets)" in err
+
+
+@pytest.mark.parametrize("short", ["", "--short"])
+def test_the_market_is_used_stored_and_extended(command, short):
+    prices = some_prices(ENOUGH_ASSETS, 280)
+    write_prices(prices[:, :-2], "old.csv")
+    write_prices(prices, "all.csv")
+    assert "uses the market's activity" in command(f"run old.csv -o a --models adaptive {short}")[2]
+    assert command("update a all.csv")[0] == 0
+    command(f"run all.csv -o b.nc --models adaptive {short}")
+    assert_same_bits(stored("a"), stored("b.nc"))
+    assert stored("a")["market_activity"][-2:].notnull().all()
+
+
+def test_the_market_can_be_declined(command):
+    write_prices(some_prices(ENOUGH_ASSETS, 280), "prices.csv")
+    command("run prices.csv -o risk --models adaptive")
+    assert (
+        "alone (--no-market)" in command("run prices.csv -o risk --models adaptive --no-market")[2]
+    )
+    assert_same_bits(stored("risk"), pv.forecast(stored("risk")["returns"], "adaptive"))
+
+
+def test_the_daily_fit_runs_once_and_a_repeated_run_not_at_all(command, monkeypatch, tmp_path):
+    runs, runs_of = [], one_asset.runs_of
+    monkeypatch.setattr(one_asset, "runs_of", lambda *a: runs.append(1) or runs_of(*a))
+    write_prices(some_prices(4, 360), "prices.csv")
+    line = "run prices.csv -o risk/ --models jumping --chunk-size 2"
+    command(line)
+    before = snapshot(tmp_path / "risk")
+    assert "2 of 2 parts were there" in command(f"{line} --threads 1")[2]
+    assert len(runs) == 4
+    assert snapshot(tmp_path / "risk").keys() == before.keys()
+    assert all(snapshot(part)[part] == before[part] for part in parts(tmp_path / "risk"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--models jumpin", "no model 'jumpin'; choose from"),
+        ("--levels 99", "for 99%, write 0.99"),
+        ("--levels 0.9999", "beyond the reach"),
+        ("--models hs1000,garch", "too short: it has 259 returns, and hs1000 needs 1,000"),
+        ("-o prices.csv", "not a panelvar archive"),
+        ("-o nowhere/risk.nc", "no folder"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_writes_nothing(command, tmp_path, flags, message):
+    write_prices(some_prices(2, 260), "prices.csv")
+    before = snapshot(tmp_path)
+    code, out, err = command(f"run prices.csv -o risk.nc {flags}")
+    assert (code, out, err.count("panelvar: error:")) == (1, "", 1)
+    assert message in err
+    assert snapshot(tmp_path) == before
+
+
+def test_a_model_without_enough_days_is_named_and_stops_no_other(command):
+    write_prices(some_prices(2, 260), "prices.csv")
+    code, out, err = command("run prices.csv -o risk.nc --models jumping,hs250 --horizon 10")
+    assert code == 0
+    assert "jumping needs 349" in err
+    assert "Riskiest over the next 10 days, by hs250" in out
+
+
+def test_a_run_in_which_no_asset_gets_a_forecast_says_so(command):
+    write_prices(some_prices(2, 260) * 0 + 7, "prices.csv")
+    code, out, err = command("run prices.csv -o risk.nc --models hs250")
+    assert code == 3
+    assert "2 var_not_positive" in out
+    assert "no asset got a forecast" in err
+
+
+def test_update_names_what_it_left_and_signals_too_few_forecasts(command):
+    prices = some_prices(4, 270)
+    write_prices(prices[:, :-2], "old.csv")
+    command("run old.csv -o risk/ --models hs250")
+    new = prices[:, -6:].copy()
+    new[0, :4] = np.nan
+    new[1, 0] *= 1.02
+    write_prices(new, "new.csv")
+    code, out, _ = command("update risk new.csv --findings found.csv")
+    assert code == 0
+    assert "Added 6 returns" in out
+    assert "3 of 4 assets have a forecast" in out
+    assert pd.read_csv("found.csv").iloc[:, :3].values.tolist() == [
+        ["held_back", "A0", "2002-01-10"],
+        ["restated", "A1", "2002-01-08"],
+    ]
+    assert ["A0", "2002-01-10"] in [line.split() for line in out.splitlines()]
+    code, out, err = command("update risk new.csv --min-coverage 0.9")
+    assert code == 3
+    assert "unchanged" in out
+    assert "only 3 of 4" in err
+    assert "(applied)" in command("update risk new.csv --restate")[1]
+    assert "first of 2 editions" in command("export risk --published 2002-01-14")[2]
+
+
+def test_real_rates_with_pegs_and_ended_series(command, tmp_path):
+    out = command(f"run {shared_file('data/ecb_fx.csv')} -o fx/ --models hs250 --top 41")[1]
+    ranking = out.split("\n\n")[0]
+    assert "USD" in ranking
+    assert "RUB" not in ranking
+    assert json.loads((tmp_path / "fx/manifest.json").read_text())["sizes"]["asset"] == 41
