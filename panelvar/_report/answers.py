@@ -1,0 +1,177 @@
+"""The four questions with which the page opens."""
+
+import numpy as np
+import pandas as pd
+
+from panelvar._backtest.conclusion import conclusion
+from panelvar._backtest.sample import hit_probability
+from panelvar._checks.findings import count_findings
+from panelvar._report import wording
+from panelvar._report.attention import RISKIEST, Attention, recent_findings
+from panelvar._report.evidence import Evidence
+from panelvar._report.parts import Answer, Cell, Column, Row, Table
+from panelvar._report.tables import findings_table, ranking_table
+from panelvar._report.wording import counted, sentence
+
+_MOST_EVENTS, _MOST_FINDINGS = 6, 3
+
+
+def answers(evidence: Evidence, attention: Attention) -> list[Answer]:
+    return [
+        _riskiest(evidence, attention),
+        _today(evidence, attention),
+        _trust(evidence),
+        _data(evidence, attention),
+    ]
+
+
+def _riskiest(evidence: Evidence, attention: Attention) -> Answer:
+    focus, assets, unit = evidence.focus, evidence.assets, evidence.focus.unit
+    question, ranked = f"What is riskiest {focus.ahead}?", assets[assets["ok"]]
+    if ranked.empty:
+        why = wording.listed([wording.status_text(s) for s in assets["status"].unique()])
+        return Answer("tomorrow", question, f"There is no figure from {focus.model}: {why}.")
+    first = ranked.iloc[0]
+    limit, beyond = (
+        wording.loss_with_unit(unit, first[name])
+        for name in ("value_at_risk", "expected_shortfall")
+    )
+    rate = f"{100 * hit_probability(focus.level):g}%"
+    details = [f"That is a {rate} chance of losing more, and {beyond} on average if it does (ES)."]
+    if first["quality"]:
+        details.append(
+            f"That figure is doubtful: {', '.join(wording.mark_texts(first['quality']))}."
+        )
+    if len(ranked) > RISKIEST:
+        median = wording.loss_with_unit(unit, ranked["value_at_risk"].median())
+        details.append(f"The median of {counted(len(ranked), focus.noun)} is {median}.")
+    if lacking := len(assets) - len(ranked):
+        details.append(f"Not ranked, for want of a figure: {counted(lacking, focus.noun)}.")
+    answer = f"{first['name']}, with a {focus.confidence} VaR of {limit}."
+    table = _riskiest_table(evidence, attention, ranked.head(RISKIEST))
+    return Answer("tomorrow", question, answer, details, table, (f"All {focus.noun}s", "assets"))
+
+
+def _riskiest_table(evidence: Evidence, attention: Attention, top: pd.DataFrame) -> Table:
+    focus, unit = evidence.focus, evidence.focus.unit
+    longest = unit.convert(top["value_at_risk"].max())
+    chances = top["jump_probability"].notna().any()
+    notes = {
+        position: ["doubtful"] * bool(asset["quality"])
+        + [f"as of {wording.date(asset['as_of'])}"]
+        * (wording.date(asset["as_of"]) != wording.date(evidence.today))
+        for position, asset in top.iterrows()
+    }
+    columns = [Column(focus.noun.title(), "name"), Column("VaR"), Column("ES")]
+    columns += [Column("Jump chance")] * bool(chances) + [Column("Note", "word")] * any(
+        notes.values()
+    )
+    rows = []
+    for position, asset in zip(top.index, top.to_dict("records"), strict=True):
+        limit = asset["value_at_risk"]
+        cells: list[Cell | str] = [
+            attention.name(position, asset["name"]),
+            Cell(wording.loss(unit, limit), bar=unit.convert(limit) / longest),
+            wording.loss(unit, asset["expected_shortfall"]),
+            *[wording.share(asset["jump_probability"])] * bool(chances),
+            Cell(", ".join(notes[position]), "warn"),
+        ]
+        rows.append(Row(cells[: len(columns)]))
+    return Table(columns, rows)
+
+
+def _today(evidence: Evidence, attention: Attention) -> Answer:
+    focus, assets, groups = evidence.focus, evidence.assets, attention.groups
+    question, day = "What jumped or breached today?", wording.date(evidence.today)
+    priced = assets["move"].notna()
+    judged = int((priced & assets["limit"].notna()).sum())
+    if not judged and not groups["jump"]:
+        answer = f"Nothing can be said: {focus.model} had no forecast for {day}."
+        return Answer("today", question, answer)
+    answer = counted(len(groups["breach"]), "breach") if judged else "no VaR to breach"
+    if evidence.jump_model:
+        answer += f" and {counted(len(groups['jump']), 'jump')}"
+    expected = judged * hit_probability(focus.level)
+    details = [
+        f"Of {counted(judged, focus.noun)} with a one-day {focus.confidence} VaR, "
+        f"{expected:,.{2 if expected < 1 else 1}f} would breach it on an average day."
+    ] * (judged > 1)
+    details += _how_unusual(evidence, len(groups["breach"]) / max(judged, 1))
+    if evidence.jump_model is None:
+        details.append("No model here looks for jumps.")
+    elif evidence.jump_model != focus.model:
+        details.append(f"The jumps are those that {evidence.jump_model} flags.")
+    if silent := int((~priced & ~assets["status"].isin(["ended", "no_data"])).sum()):
+        details.append(f"Still without a return for that day: {counted(silent, focus.noun)}.")
+    events = list(dict.fromkeys(groups["breach"] + groups["jump"]))
+    table = _events_table(evidence, attention, events) if events else None
+    return Answer("today", question, sentence(f"{answer} on {day}"), details, table)
+
+
+def _how_unusual(evidence: Evidence, today: float) -> list[str]:
+    judged, hits = (evidence.counts[name].to_numpy() for name in ("judged", "hit"))
+    shares = hits[judged > 0] / judged[judged > 0]
+    if not today or len(shares) < 100 or judged.max() < 2:
+        return []
+    as_bad = int(np.count_nonzero(shares >= today)) - 1
+    return [f"As large a share breached on {as_bad:,} of the {len(shares) - 1:,} days before."]
+
+
+def _events_table(evidence: Evidence, attention: Attention, events: list[int]) -> Table:
+    focus, shown = evidence.focus, evidence.assets.loc[events[:_MOST_EVENTS]]
+    rows = []
+    for position, asset in zip(shown.index, shown.to_dict("records"), strict=True):
+        what = ", ".join(name for name in ("breach", "jump") if asset[name])
+        cells: list[Cell | str] = [
+            attention.name(position, asset["name"]),
+            wording.move(focus.unit, asset["move"]),
+            wording.loss(focus.unit, asset["limit"]),
+            Cell(what, "bad" if asset["breach"] else "warn"),
+        ]
+        rows.append(Row(cells))
+    gain = Column("Return" if focus.unit.is_share else "P&L")
+    columns = [Column(focus.noun.title(), "name"), gain, Column("VaR"), Column("Event", "word")]
+    rest = len(events) - len(rows)
+    note = f"And {rest:,} more: filter the table of {focus.noun}s to see them." if rest else ""
+    return Table(columns, rows, note)
+
+
+def _trust(evidence: Evidence) -> Answer:
+    focus, assessment = evidence.focus, evidence.assessment
+    question = "Which model to trust?" if len(focus.models) > 1 else "Can the model be trusted?"
+    verdict = conclusion(assessment, focus.level)
+    verdict = verdict.removesuffix(str(focus.daily.attrs.get("look_ahead", ""))).rstrip()
+    details = []
+    if assessment.left_out and len(assessment.left_out) < len(focus.models):
+        details.append(f"Not ranked, having no forecast: {wording.listed(assessment.left_out)}.")
+    if focus.horizon > 1:
+        details.append("This judges the one-day forecasts.")
+    table = ranking_table(evidence) if assessment.comparison is not None else None
+    return Answer("trust", question, verdict, details, table, ("The evidence", "evidence"))
+
+
+def _data(evidence: Evidence, attention: Attention) -> Answer:
+    focus, findings, groups = evidence.focus, evidence.findings, attention.groups
+    problems = []
+    if findings is not None and len(findings):
+        problems.append(f"{counted(len(findings), 'finding')} in the returns")
+    if groups["doubtful"]:
+        problems.append(counted(len(groups["doubtful"]), "doubtful figure"))
+    if groups["none"]:
+        problems.append(f"{counted(len(groups['none']), focus.noun)} with no figure")
+    details, table = [], None
+    if findings is None:
+        details.append("P&L is not searched for bad prices: run panelvar check on the price files.")
+    elif findings.empty:
+        details.append("The returns show no likely split, spike, stale run or long gap.")
+    else:
+        recent = recent_findings(evidence)
+        details.append(
+            f"{count_findings(findings)}. Nothing was repaired. In the last 250 days, which weigh "
+            f"most on tomorrow's figures: {counted(len(recent), 'finding')}."
+        )
+        first = pd.concat([recent, findings.drop(recent.index)]) if len(recent) else findings
+        table = findings_table(evidence, attention, first.head(_MOST_FINDINGS))
+    answer = sentence(wording.listed(problems)) if problems else "Nothing was found."
+    more = ("All that was found", "data") if problems else None
+    return Answer("faults", "What is wrong with the data?", answer, details, table, more)

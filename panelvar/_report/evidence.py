@@ -1,0 +1,103 @@
+"""All that a report computes. Only a value per asset or per day is ever held in memory."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._backtest.assessment import Assessment, assess
+from panelvar._backtest.pit_curve import pit_deviation
+from panelvar._checks.checking import check_returns
+from panelvar._panel.quality import Status
+from panelvar._report.focus import Focus
+from panelvar.plot._choosing import judged_for_jumps, jump_source
+from panelvar.plot._normal import binned_returns
+from panelvar.plot._universe import daily_counts
+
+_VERDICT = {
+    "observations": "observations",
+    "hits": "hits",
+    "hit_rate": "hit_rate",
+    "traffic_light_hits": "recent_hits",
+    "traffic_light_zone": "zone",
+    "kupiec_exact_pvalue": "pvalue",
+}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    focus: Focus
+    assessment: Assessment
+    assets: pd.DataFrame
+    """A row per asset for the leading model, riskiest first. The index is the asset's position."""
+    today: Any
+    """The last date on which any asset has a return."""
+    jump_model: str | None
+    """Whose flags are shown."""
+    findings: pd.DataFrame | None
+    """What looks wrong in the returns, worst first. None where they are not those of prices."""
+    counts: xr.Dataset
+    pit_curves: xr.DataArray | None
+    binned: xr.DataArray | None
+
+
+def gather(focus: Focus) -> Evidence:
+    daily = focus.daily
+    assessment = assess(daily, keep_assets=True)
+    counts = daily_counts(daily, focus.model, focus.level)
+    counts = counts.assign(priced=daily["returns"].notnull().sum("asset")).compute()
+    today = int(np.flatnonzero(counts["priced"]).max(initial=0))
+    watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else []
+    source = jump_source(watched, focus.models.index(focus.model))
+    assets = pd.DataFrame(
+        {"name": [str(name) for name in daily["asset"].to_numpy()]}
+        | _tomorrow(focus)
+        | _today(focus, today, source)
+        | _record(focus, assessment)
+    )
+    active = [name for name in focus.models if name not in assessment.left_out]
+    first = jump_source(watched, -1)
+    return Evidence(
+        focus,
+        assessment,
+        assets.sort_values("value_at_risk", ascending=False, kind="stable"),
+        daily["time"].to_numpy()[today],
+        None if source is None else focus.models[source],
+        _findings(focus),
+        counts,
+        pit_deviation(daily.sel(model=active)).compute() if "pit" in daily and active else None,
+        None if first is None else binned_returns(daily.isel(model=first)).compute(),
+    )
+
+
+def _tomorrow(focus: Focus) -> dict[str, Any]:
+    own = focus.tomorrow.sel(model=focus.model)
+    columns = {str(name).removeprefix("next_"): own[name].to_numpy() for name in own.data_vars}
+    return columns | {"ok": columns["status"] == Status.OK}
+
+
+def _today(focus: Focus, today: int, source: int | None) -> dict[str, Any]:
+    daily = focus.daily.drop_vars(["expected_shortfall", "pit"], errors="ignore")
+    day = daily.isel(time=today).sel(level=focus.level).compute()
+    move, limit = day["returns"].to_numpy(), day["value_at_risk"].sel(model=focus.model).to_numpy()
+    jump = np.zeros(len(move), bool)
+    if source is not None:
+        jump = (judged_for_jumps(day) & (day["jump"] == 1)).isel(model=source).to_numpy()
+    return {"move": move, "limit": limit, "breach": -move > limit, "jump": jump}
+
+
+def _record(focus: Focus, assessment: Assessment) -> dict[str, Any]:
+    assert assessment.verdict is not None
+    verdict = assessment.verdict.sel(model=focus.model, level=focus.level)
+    columns = {short: verdict[name].to_numpy() for name, short in _VERDICT.items()}
+    # A test on too few days is no pass.
+    return columns | {"pvalue": np.where(verdict["status"] == "ok", columns["pvalue"], np.nan)}
+
+
+def _findings(focus: Focus) -> pd.DataFrame | None:
+    if not focus.unit.is_share:
+        return None
+    returns = focus.daily["returns"]
+    return check_returns(-returns if focus.unit.short else returns)

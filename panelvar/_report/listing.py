@@ -1,0 +1,105 @@
+"""The table of all assets, which the page sorts and searches."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from panelvar._report import wording
+from panelvar._report.attention import Attention
+from panelvar._report.evidence import Evidence
+from panelvar._report.parts import Cell, Column, Row, Table
+from panelvar._report.tables import descriptions
+
+MOST_ROWS = 20_000
+MOST_DESCRIPTIONS = 3
+_LONGEST_DESCRIPTION = 60
+_NOTES = {"breach": "breach", "jump": "jump", "data": "suspect data"}
+
+_Asset = dict[Any, Any]
+_Field = tuple[Column, Callable[[_Asset], Cell | str]]
+
+
+def assets_table(evidence: Evidence, attention: Attention) -> Table:
+    focus, fields = evidence.focus, _fields(evidence, attention)
+    assets = _listed(evidence.assets, attention).reset_index(names="position")
+    names = assets.columns.tolist()
+    records = (dict(zip(names, values, strict=True)) for values in assets.itertuples(index=False))
+    rows = (
+        Row(
+            [show(asset) for _, show in fields],
+            " ".join(attention.reasons.get(asset["position"], ())),
+        )
+        for asset in records
+    )
+    note = (
+        f"VaR and ES are losses {focus.ahead} at {focus.confidence}, by {focus.model} unless "
+        f"another model is named ({focus.unit.name}). The breach rate is over the whole history, "
+        "and a Kupiec p below 0.05 says that it is further from the stated rate than luck "
+        "explains. The last 250 days give the Basel zone."
+    )
+    return Table([column for column, _ in fields], rows, note)
+
+
+def _listed(assets: pd.DataFrame, attention: Attention) -> pd.DataFrame:
+    """If not all fit: those with a chart, those that need attention, and then the riskiest."""
+    wanted = dict.fromkeys([*attention.charted, *attention.reasons, *assets.index])
+    return assets[assets.index.isin(list(wanted)[:MOST_ROWS])]
+
+
+def _fields(evidence: Evidence, attention: Attention) -> list[_Field]:
+    focus, assets, unit = evidence.focus, evidence.assets, evidence.focus.unit
+
+    def described(name: str, labels: list[str]) -> _Field:
+        return Column(name, "word"), lambda asset: _shortened(labels[asset["position"]])
+
+    def by_model(model: str) -> _Field:
+        limits = focus.tomorrow["next_value_at_risk"].sel(model=model).to_numpy()
+        return Column(f"VaR, {model}"), lambda asset: wording.loss(unit, limits[asset["position"]])
+
+    fields: list[_Field] = [
+        (Column(focus.noun.title(), "name"), lambda a: attention.name(a["position"], a["name"]))
+    ]
+    fields += [described(n, x.tolist()) for n, x in descriptions(evidence).items()][
+        :MOST_DESCRIPTIONS
+    ]
+    fields += [
+        (Column("VaR"), lambda asset: wording.loss(unit, asset["value_at_risk"])),
+        (Column("ES"), lambda asset: wording.loss(unit, asset["expected_shortfall"])),
+    ]
+    if assets["jump_probability"].notna().any():
+        fields += [(Column("Jump chance"), lambda asset: wording.share(asset["jump_probability"]))]
+    fields += [by_model(model) for model in focus.models if model != focus.model]
+    today = wording.date(evidence.today)
+    return [
+        *fields,
+        (Column("Today"), lambda asset: wording.move(unit, asset["move"])),
+        (Column("Breach rate"), lambda asset: wording.share(asset["hit_rate"], 2)),
+        (Column("Kupiec p"), lambda asset: wording.pvalue(asset["pvalue"])),
+        (Column("Breaches in 250 days"), _zone),
+        (Column("Notes", "sentence"), lambda asset: _notes(asset, attention, today)),
+    ]
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_DESCRIPTION else text[: _LONGEST_DESCRIPTION - 1] + "…"
+
+
+def _zone(asset: _Asset) -> Cell | str:
+    if math.isnan(asset["recent_hits"]):
+        return wording.NONE
+    tone = {"red": "bad", "yellow": "warn"}.get(asset["zone"], "")
+    return Cell(f"{asset['recent_hits']:.0f} {asset['zone']}", tone)
+
+
+def _notes(asset: _Asset, attention: Attention, today: str) -> Cell:
+    reasons = attention.reasons.get(asset["position"], [])
+    notes = [text for reason, text in _NOTES.items() if reason in reasons]
+    if "doubtful" in reasons:
+        notes += wording.mark_texts(asset["quality"])
+    if "none" in reasons:
+        notes.append(wording.status_text(asset["status"]))
+    if (last := wording.date(asset["as_of"])) not in (today, wording.NONE):
+        notes.append(f"last return {last}")
+    return Cell("; ".join(notes), "bad" if "breach" in reasons else "")

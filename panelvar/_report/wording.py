@@ -1,0 +1,86 @@
+"""Numbers and codes as a reader wants them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from panelvar._panel.labels import show_date
+from panelvar._panel.quality import quality_names
+from panelvar._panel.units import LossUnit
+
+NONE = "–"
+
+_STATUSES = {
+    "no_data": "no returns at all",
+    "not_returns": "values that are not daily returns",
+    "too_short": "too short a history",
+    "ended": "prices have ended",
+    "no_sigma": "prices stand still, so no volatility",
+    "var_not_positive": "VaR would be zero or less",
+    "fit_failed": "the model could not be fitted",
+    "not_forecast": "no forecast was given",
+}
+_MARKS = {
+    "no_sigma": "no volatility",
+    "not_converged": "fit did not settle",
+    "runaway_fit": "fit calls over a quarter of days jumps",
+    "refit_failed": "last refit failed",
+    "var_not_positive": "VaR not positive",
+    "stale": "stale prices",
+    "implausible": "VaR far above any past move",
+    "long_gap": "long gap in the prices",
+}
+
+
+def status_text(status: str) -> str:
+    return _STATUSES.get(status, status.replace("_", " "))
+
+
+def mark_texts(quality: int) -> list[str]:
+    return [_MARKS.get(name, name.replace("_", " ")) for name in quality_names(int(quality))]
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 asset", "1,200 assets" or "no asset"."""
+    plural = noun + ("es" if noun.endswith("ch") else "s")
+    return f"{number:,} {plural}" if number > 1 else f"{number or 'no'} {noun}"
+
+
+def listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def sentence(text: str) -> str:
+    """For text that starts with a word of ours, and never with a user's name for something."""
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def share(value: float, digits: int = 1) -> str:
+    return NONE if math.isnan(value) else f"{value:.{digits}%}"
+
+
+def pvalue(value: float) -> str:
+    return NONE if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def loss(unit: LossUnit, value: float) -> str:
+    return NONE if math.isnan(value) else unit.show(value)
+
+
+def loss_with_unit(unit: LossUnit, value: float) -> str:
+    return loss(unit, value) + ("" if unit.is_share else f" {unit.name}")
+
+
+def move(unit: LossUnit, gain: float) -> str:
+    """A day's gain or loss of the position, with its sign."""
+    if math.isnan(gain):
+        return NONE
+    return ("+" if gain > 0 else "−" if gain < 0 else "") + unit.show(-gain).lstrip("-")
+
+
+def date(label: Any) -> str:
+    if pd.isna(label):
+        return NONE
+    return show_date(int(label) if isinstance(label, float) else label)
