@@ -62,7 +62,7 @@ def rolling_traffic_light(window: int, hit: Floats, levels: Floats) -> Results:
         judged = np.flatnonzero(~np.isnan(hit[index]))
         total = np.concatenate(([0], np.cumsum(hit[index][judged] == 1)))
         hits = total[window:] - total[:-window]
-        probability, zone, add_on = _zone_table(window, hit_probability(levels[index]))
+        probability, zone, add_on = _zone_table(window, hit_probability(float(levels[index])))
         series = (hits, zone[hits], probability[hits], add_on[hits])
         for output, values in zip(ROLLING_OUTPUTS, series, strict=True):
             results[output.name][index][judged[window - 1 :]] = values
@@ -78,8 +78,8 @@ def _recent_hits(sample: Sample, window: int) -> int:
 def _zone_table(window: int, rate: float) -> tuple[Floats, Ints, Floats]:
     """Cumulative probability, zone and add-on for each number of hits."""
     hits = np.arange(window + 1)
-    probability = bdtr(hits, window, rate)
-    zone = np.searchsorted(_ZONE_STARTS, probability, side="right")
+    probability = np.asarray(bdtr(hits, window, rate), np.float64)
+    zone = np.searchsorted(_ZONE_STARTS, probability, side="right").astype(np.int64)
     zone[0] = 0  # however likely it is, no hit at all is no sign of too low a VaR
     add_on = np.full(window + 1, np.nan)
     if (window, rate) == (YEAR, 0.01):

@@ -4,11 +4,11 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.base import is_dask_collection
+from dask.base import compute, is_dask_collection
+from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from panelvar._backtest.forecasts import (
@@ -17,8 +17,8 @@ from panelvar._backtest.forecasts import (
     derived_attrs,
     forecast_days,
     model_names,
+    warn_of_wrong_sign,
 )
-from panelvar._errors import InputError
 
 _OPTIONAL = ("expected_shortfall", "jump", "sigma", "jump_probability")
 
@@ -52,14 +52,9 @@ def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.Da
     data = checked_forecasts(risk, ("value_at_risk", "returns"), _OPTIONAL, start, end)
     dims = data["value_at_risk"].dims
     found = pd.concat(_found_in_chunks(data), ignore_index=True)
-    if len(wrong := found[found["time"] < 0]):
-        first = wrong.iloc[0]
-        raise InputError(
-            f"the VaR of {model_names(data)[int(first['model'])]} for "
-            f"{data['asset'].to_numpy()[int(first['asset'])]} is negative, as a return would be; "
-            "panelvar takes VaR and ES as positive losses, so change their sign"
-        )
-    found = found.sort_values([str(dim) for dim in dims], ignore_index=True)
+    wrong_sign = found["time"].to_numpy() < 0
+    warn_of_wrong_sign(data["asset"].to_numpy()[found["asset"].to_numpy()], wrong_sign)
+    found = found[~wrong_sign].sort_values([str(dim) for dim in dims], ignore_index=True)
     labels = [dim for dim in dims if dim in risk.dims or dim in risk.coords]
     labels += [n for n, c in data.coords.items() if c.dims == ("asset",) and n not in dims]
     table = pd.DataFrame(
@@ -79,7 +74,8 @@ def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.Da
 def _found_in_chunks(data: xr.Dataset) -> list[pd.DataFrame]:
     dims = data["value_at_risk"].dims
     arrays = {
-        str(name): array.variable.set_dims(dims).data for name, array in data.data_vars.items()
+        str(name): array.data[tuple(slice(None) if dim in array.dims else None for dim in dims)]
+        for name, array in data.data_vars.items()
     }
     if not is_dask_collection(data):
         return [_find(dims, (0,) * len(dims), arrays)]
@@ -88,14 +84,14 @@ def _found_in_chunks(data: xr.Dataset) -> list[pd.DataFrame]:
     # Unoptimised, so that variables that come from one task still share it.
     blocks = {name: array.to_delayed(optimize_graph=False) for name, array in arrays.items()}
     tasks = [
-        dask.delayed(_find)(
+        delayed(_find)(
             dims,
             tuple(int(corner[i]) for corner, i in zip(corners, index, strict=True)),
             {name: array[index] for name, array in blocks.items()},
         )
         for index in np.ndindex(*map(len, chunks))
     ]
-    return list(dask.compute(*tasks))
+    return list(compute(*tasks))
 
 
 def _find(
@@ -116,7 +112,8 @@ def _find(
     if "jump" in block:
         # `jump` is False for a model that has no such thing, which only these others reveal.
         marks = [name for name in ("jump", "sigma", "jump_probability") if name in block]
-        for model in (*reversed(range(len(limits))), where[0]):
+        lenders: list[Any] = [*reversed(range(len(limits))), where[0]]  # the last one wins
+        for model in lenders:
             flags = np.all([~np.isnan(on_hits(name, model)) for name in marks], axis=0)
             source = np.where(flags, model, source)
     columns = {str(dim): at + first for dim, at, first in zip(dims, where, corner, strict=True)}

@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._backtest.confidence_set import confidence_set_pvalues
 from panelvar._backtest.forecasts import (
@@ -17,6 +18,7 @@ from panelvar._backtest.forecasts import (
     like_input,
     model_names,
     no_forecasts_message,
+    warn_of_wrong_sign,
 )
 from panelvar._backtest.groups import Groups, split
 from panelvar._backtest.pooling import FEWEST_DAYS, diebold_mariano
@@ -25,7 +27,7 @@ from panelvar._backtest.sample import REASON_TYPE, Reason, hit_probability
 from panelvar._backtest.scores import fz0, pinball
 from panelvar._errors import DataWarning, InputError
 from panelvar._panel.arguments import number_between, one_of, whole_number
-from panelvar._panel.bridge import Results, map_blocks
+from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.outputs import Output
 from panelvar._types import Floats, Ints
 
@@ -120,7 +122,12 @@ def compare(
     ratio = _quotient if score == "pinball" else _exponential
     base = models.index(benchmark)
 
-    inputs = [data[needed[0]], data["level"], *(data[name] for name in needed[1:])]
+    inputs = [
+        data[needed[0]],
+        data["level"],
+        asset_names(data),
+        *(data[name] for name in needed[1:]),
+    ]
     outputs = (*periods.added_to(_EACH_ASSET), *_DAILY)
     each = map_blocks(partial(_score_block, base, ratio, periods), inputs, outputs, periods.coords)
     gathered = [each["asset_observations"], each["asset_score_ratio"]]
@@ -153,13 +160,15 @@ def _score_block(
     periods: Groups,
     limits: Floats,
     levels: Floats,
+    names: NDArray[np.str_],
     returns: Floats,
     shortfall: Floats | None = None,
 ) -> Results:
-    scored, _ = forecast_days(returns, limits)
+    scored, wrong_sign = forecast_days(returns, limits)
+    warn_of_wrong_sign(names, wrong_sign)
     if shortfall is not None:
         scored &= (shortfall > 0) & (shortfall < np.inf)
-    common = scored.all(axis=0)
+    common = np.asarray(scored.all(axis=0))
     returns = np.broadcast_to(returns, limits.shape)
     levels = np.broadcast_to(levels, limits.shape[:-1])[0]
     results = periods.missing(_EACH_ASSET, limits.shape[:-1])

@@ -24,6 +24,12 @@ def conclusion(assessment: Assessment, level: float | None = None) -> str:
     else:
         finding = _ranking(summary, comparison.sel(level=level), level)
     sentences = [f"At {percent(level)}, {finding}."]
+    if comparison is not None:
+        common = int(comparison["observations"].sel(level=level).max())
+        if 0 < 2 * common < (most := int(summary["observations"].max())):
+            sentences.append(
+                f"The ranking rests on the {common:,} of {most:,} asset-days that all models share."
+            )
     if "look_ahead" in summary.attrs:
         sentences.append(str(summary.attrs["look_ahead"]))
     return " ".join(sentences)

@@ -43,4 +43,4 @@ def _resampled_totals(centred: Floats, seed: int) -> Floats:
     starts = np.random.default_rng(seed).integers(days, size=(_RESAMPLES, blocks))
     totals = [(row[length:] - row[:-length])[starts].sum(axis=1) for row in running]
     # Blocks of a centred series vary too little, and these may not quite fill the sample.
-    return np.array(totals) * math.sqrt(days / (blocks * length) / (1 - length / days))
+    return np.multiply(totals, math.sqrt(days / (blocks * length) / (1 - length / days)))

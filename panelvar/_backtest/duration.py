@@ -36,8 +36,7 @@ def duration(sample: Sample) -> Figures:
 
 @lru_cache(maxsize=256)
 def _null(days: int, rate: float, seed: int) -> Floats:
-    statistics: Floats = _fits(correct_histories(days, rate, seed), days)[0]
-    return statistics
+    return np.asarray(_fits(correct_histories(days, rate, seed), days)[0])
 
 
 def _fits(histories: Histories, days: int) -> Floats:

@@ -27,8 +27,8 @@ from panelvar._panel.outputs import dataset_attrs
 from panelvar._types import Floats
 
 _UNITS = {"log": "1", "simple": "simple return", "percent": "percent"}
-_GAINS = ("return", "pnl", "p&l", "pandl", "profit_and_loss", "profit_loss", "profit", "daily_pnl")
-_GAINS += (*RETURN_NAMES, *LOG_RETURN_NAMES, *SIMPLE_RETURN_NAMES)
+_PROFITS = ("pnl", "p&l", "pandl", "profit_and_loss", "profit_loss", "profit", "daily_pnl")
+_GAINS = ("return", *_PROFITS, *RETURN_NAMES, *LOG_RETURN_NAMES, *SIMPLE_RETURN_NAMES)
 _LOSSES = ("loss", "losses")
 _ASSETS = ("asset", "portfolio", "desk", "book", *ASSET_NAMES)
 _LEVELS = ("level", "confidence", "confidence_level", "var_level")
@@ -125,8 +125,8 @@ def read_forecasts(
         if heading.model:
             own["model"] = np.full(len(table), heading.model)
         pieces.setdefault(heading.measure, []).append((values, labels | own))
-    if (column := table.find("pit")) is not None:
-        pieces["pit"] = [(table.numbers(column), labels)]
+    if (pit := table.find("pit")) is not None:
+        pieces["pit"] = [(table.numbers(pit), labels)]
     risk = _assembled(table, pieces)
     for name in risk.data_vars:
         units = "1" if name == "pit" else _UNITS.get(unit, unit)

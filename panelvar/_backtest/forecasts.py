@@ -1,6 +1,7 @@
 """Bring any Dataset of forecasts to one checked form, and say which of its days are judged."""
 
 import datetime
+import warnings
 from collections.abc import Hashable, Iterable
 from typing import Any, TypeAlias
 
@@ -8,8 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.base import is_dask_collection
+from numpy.typing import NDArray
 
-from panelvar._errors import InputError, some_of
+from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._panel.arguments import checked_levels
 from panelvar._panel.labels import Labelled, show_date, with_checked_labels
 from panelvar._panel.outputs import dataset_attrs
@@ -106,6 +108,14 @@ def forecast_days(returns: Floats, value_at_risk: Floats) -> tuple[Bools, Bools]
     return usable & ~wrong_sign[..., None], wrong_sign
 
 
+def warn_of_wrong_sign(names: NDArray[Any], wrong_sign: Bools) -> None:
+    """Name the assets that `forecast_days` set aside."""
+    if wrong_sign.any():
+        named = some_of(list(dict.fromkeys(np.broadcast_to(names, wrong_sign.shape)[wrong_sign])))
+        message = f"not judged, since VaR must be a positive loss and is negative: {named}"
+        warnings.warn(message, DataWarning, stacklevel=1)
+
+
 def no_forecasts_message(models: list[str]) -> str:
     return (
         f"there is no usable forecast of {some_of(models)}, so no day is common to all models; "
@@ -139,9 +149,8 @@ def _in_one_form(data: xr.Dataset) -> xr.Dataset:
         spared = {"returns": ("model", "level"), "value_at_risk": (), "expected_shortfall": ()}
         skip = spared.get(str(name), ("level",))
         sizes = {d: data.sizes[d] for d in order if d in array.dims or d not in skip}
-        variable = array.variable
-        if variable.dims != tuple(sizes):
-            variable = variable.set_dims(sizes)
+        lacking = {dim: size for dim, size in sizes.items() if dim not in array.dims}
+        variable = (array.expand_dims(lacking) if lacking else array).variable.transpose(*sizes)
         data[name] = variable if variable.dtype == bool else variable.astype(float, copy=False)
     if not is_dask_collection(data):
         return data

@@ -53,8 +53,8 @@ def rate_interval(hits: Ints, counts: Ints, significance: float) -> tuple[float,
     if len(hits) >= FEWEST_DAYS and 0 < rate < 1:
         variance, freedom = long_run_variance(hits - rate * counts)
         inflation = max(variance / (total * rate * (1 - rate)), 1.0)
-        quantile = stdtrit(freedom, tail)
-        size = total / inflation * (ndtri(tail) / quantile) ** 2
+        quantile = float(stdtrit(freedom, tail))
+        size = total / inflation * (float(ndtri(tail)) / quantile) ** 2
         # A sample that lacks a crash understates the rate and its variance alike. So the upper
         # end takes the dependent part of the standard error to grow in step with the rate.
         stretch += quantile**2 * (inflation - 1) * (1 - rate) / (total * rate)

@@ -3,8 +3,7 @@
 import enum
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TypeAlias
+from typing import SupportsFloat, TypeAlias
 
 import numpy as np
 
@@ -44,7 +43,7 @@ class Untestable(Exception):
         self.reason = reason
 
 
-@dataclass(frozen=True)
+@dataclass
 class Sample:
     """One asset's judged days, in order, for one model and level."""
 
@@ -52,29 +51,32 @@ class Sample:
     value_at_risk: Floats
     expected_shortfall: Floats | None
     pit: Floats | None
+    hit_days: Ints
+    """Where the losses above VaR are among these days."""
     level: float
+    rate: float
+    """The probability of a hit under a correct model."""
     window: int
     seed: int
-
-    @cached_property
-    def rate(self) -> float:
-        return hit_probability(self.level)
+    _known_pit: Floats | None = None
 
     @property
     def days(self) -> int:
         return len(self.losses)
 
-    @cached_property
-    def hit_days(self) -> Ints:
-        return (self.losses > self.value_at_risk).nonzero()[0]
-
     @property
     def hits(self) -> int:
         return len(self.hit_days)
 
-    @cached_property
+    @property
     def known_pit(self) -> Floats:
         """The PITs of the days that have one."""
+        # Not a cached_property, which in Python 3.11 takes one lock for all instances.
+        if self._known_pit is None:
+            self._known_pit = self._checked_pit()
+        return self._known_pit
+
+    def _checked_pit(self) -> Floats:
         if self.pit is None or np.isnan(self.pit).all():
             raise Untestable(Reason.NO_PIT)
         known = self.pit[~np.isnan(self.pit)]
@@ -86,7 +88,7 @@ class Sample:
         return known
 
 
-Figures: TypeAlias = Mapping[str, float | str]
+Figures: TypeAlias = Mapping[str, SupportsFloat | str]
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 from scipy.stats import false_discovery_control
@@ -12,12 +13,12 @@ from scipy.stats import false_discovery_control
 from panelvar._backtest.basel import ZONES
 from panelvar._backtest.forecasts import derived_attrs, like_input, with_all_dims
 from panelvar._backtest.groups import Groups, split
-from panelvar._backtest.per_asset import COUNTS, EXPECTED_HITS, HIT_RATE
 from panelvar._backtest.pit_curve import deviation_curve
 from panelvar._backtest.pooling import rate_interval
 from panelvar._backtest.reductions import gather_assets, map_groups, sum_over_assets
 from panelvar._backtest.registry import TESTS
 from panelvar._backtest.sample import Reason
+from panelvar._backtest.tally import COUNTS, EXPECTED_HITS, HIT_RATE
 from panelvar._errors import InputError
 from panelvar._panel.arguments import number_between
 from panelvar._panel.bridge import Results
@@ -114,7 +115,7 @@ def _divided(verdict: xr.Dataset, by: str | None) -> tuple[xr.Dataset, Groups, G
     if periods.name:
         raise InputError(f"each {by} needs its own tests: summarize(backtest(risk, by={by!r}))")
     if by_period and period in data.dims:
-        codes = data.get_index(period).get_indexer(verdict["period"].to_numpy())
+        codes = data.get_index(period).get_indexer(pd.Index(verdict["period"].to_numpy()))
         periods = Groups(period, data[period].to_numpy(), codes)
     return data, assets, periods
 

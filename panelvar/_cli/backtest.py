@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import argparse
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from panelvar._cli.cluster import add_cluster_arguments, computing
 from panelvar._cli.progress import progress
-from panelvar._cli.reading import add_dialect_arguments, dialect_of
+from panelvar._cli.reading import add_dialect_arguments
 from panelvar._errors import InputError, some_of
 
 if TYPE_CHECKING:
@@ -17,6 +16,16 @@ if TYPE_CHECKING:
 
 _COLUMNS = {"date": "dates", "asset": "assets", "return": "returns or P&L", "var": "VaR"}
 _OF_TABLES = ("unit", "level", "negative_var", *(f"{name}_column" for name in _COLUMNS))
+_DIALECT = (
+    "separator",
+    "decimal",
+    "encoding",
+    "date_order",
+    "timezone",
+    "sheet",
+    "skip_rows",
+    "missing",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -72,7 +81,8 @@ def run(arguments: argparse.Namespace) -> int:
             shown = assess(risk, by=arguments.by, **options)
             whole = shown
             if arguments.by:
-                whole = assess(risk, **options | {"tests": "conditional_coverage"})
+                options |= {"tests": "conditional_coverage", "keep_assets": False}
+                whole = assess(risk, **options)
         if output is not None:
             write_output(output, risk, shown, whole, arguments)
     if output is None or output.path != "-":
@@ -101,7 +111,8 @@ def _forecasts(arguments: argparse.Namespace) -> xr.Dataset:
             "their unit: --unit log, simple, percent, or a money such as EUR. (To forecast from "
             "prices, use panelvar run.)"
         )
-    return read_forecasts(source, **options, **asdict(dialect_of(arguments)))
+    dialect = {name: getattr(arguments, name) for name in _DIALECT}
+    return read_forecasts(source, **options, **dialect)
 
 
 def _chosen(risk: xr.Dataset, arguments: argparse.Namespace) -> xr.Dataset:

@@ -184,16 +184,17 @@ def _rejection_cell(row: xr.Dataset, test: str) -> str:
 
 
 def _asset_cell(row: xr.Dataset, test: str) -> str:
-    for name in (f"{test}_status", "status"):
-        if row[name] != "ok":
-            return str(row[name].item()).replace("_", " ")
+    if row[f"{test}_status"] != "ok":
+        return str(row[f"{test}_status"].item()).replace("_", " ")
     if test == "traffic_light":
         add_on = float(row["traffic_light_add_on"])
         found = f"{int(row['traffic_light_hits'])} hits" + f", +{add_on:.2f}" * (add_on > 0)
         return f"{row['traffic_light_zone'].item()} ({found})"
     if test == "frtb":
         return "exceeded" if row["frtb_exceeded"] else "within"
-    return _pvalue(row[TESTS[test].deciding_pvalue])
+    pvalue = row[TESTS[test].deciding_pvalue]
+    # A few days can condemn a model, but cannot clear it.
+    return "too few days" if row["status"] != "ok" and pvalue > 0.05 else _pvalue(pvalue)
 
 
 def _count(title: str, name: str) -> Column:

@@ -1,0 +1,34 @@
+"""Small, seeded versions of the simulations behind the tables of docs/backtests.md."""
+
+import pytest
+
+from panelvar._backtest.registry import TESTS
+from scripts.backtest_size import MARKETS, comparisons, coverage, rejections
+
+
+@pytest.mark.parametrize(("paths", "days"), [(600, 250), (300, 2500)])
+def test_false_alarms(paths, days):
+    shares = {test: found["deciding"] for test, found in rejections(paths, days, False).items()}
+    assert shares.keys() == TESTS.keys()
+    assert shares.pop("traffic_light") == pytest.approx(0.108, abs=0.05)
+    assert shares.pop("frtb") == 0
+    assert {test: share for test, share in shares.items() if not 0.004 < share < 0.09} == {}
+
+
+def test_each_test_finds_its_fault():
+    shares = {test: found["deciding"] for test, found in rejections(80, 2500, True).items()}
+    assert shares.pop("first_failure") > 0.12  # it looks at one hit alone
+    assert {test: share for test, share in shares.items() if share < 0.35} == {}
+
+
+@pytest.mark.parametrize("days", [250, 2500])
+def test_the_pooled_interval_covers(days):
+    for _, correlation, slow in MARKETS[1:]:
+        ours, binomial = coverage(500, days, correlation, slow)
+        assert 0.91 < ours < 0.985
+        assert binomial < 0.55
+
+
+def test_comparisons_of_assets_that_move_together():
+    assert max(comparisons(200, 500, handicap=1.0, assets=4)) < 0.09
+    assert min(comparisons(50, 2500, handicap=2.0, assets=4)) > 0.7
