@@ -29,6 +29,7 @@ Method: TypeAlias = Literal["order_statistics", "threshold", "lee_mykland"]
 
 _BANDWIDTH = 100
 _LEAST_BANDWIDTH = 3
+_MAX_ROUNDS = 100
 _RUNAWAY_SHARE = 0.25
 _OUTPUTS = (
     Output("returns", "log return of the day, as fitted"),
@@ -143,7 +144,7 @@ class _Detector:
             "sigma": fit.sigma,
             "jump": fit.jump,
             "jump_probability": _share_of_jumps_before(fit, self.jump_window),
-            "quality": _fit_quality(fit) | data_quality(series.values, series.days, bandwidth),
+            "quality": fit_quality(fit) | data_quality(series.values, series.days, bandwidth),
             "status": Status.NO_SIGMA if np.isnan(fit.sigma).all() else Status.OK,
         }
 
@@ -161,9 +162,9 @@ class _Detector:
         test: JumpTest = RankTest(self.tolerance, self.reference, tails_only=control)
         if self.method == "threshold":
             test = partial(flag_by_threshold, tolerance=self.tolerance, law=self.reference)
-        if isinstance(self.kernel, Window):
-            return iterate(returns, self.kernel, test, control)
-        return iterate(returns, named_window(self.kernel, bandwidth), test, control)
+        kernel = self.kernel
+        window = kernel if isinstance(kernel, Window) else named_window(kernel, bandwidth)
+        return iterate(returns, window, test, control, _MAX_ROUNDS)
 
 
 def _checked_bandwidth(bandwidth: int | None, kernel: str | Window) -> int | None:
@@ -195,7 +196,7 @@ def _share_of_jumps_before(fit: WholeFit, window: int) -> Floats:
     return share
 
 
-def _fit_quality(fit: WholeFit) -> Masks:
+def fit_quality(fit: WholeFit) -> Masks:
     missing = np.isnan(fit.sigma)
     marks = np.where(missing, Quality.NO_SIGMA, 0)
     if not fit.converged:

@@ -10,7 +10,6 @@ from panelvar._estimators.smoothing import Window
 from panelvar._estimators.thresholds import Reference, calibrated_threshold
 from panelvar._types import Bools, Floats
 
-MOST_ROUNDS = 100
 _MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)
 
 JumpTest = Callable[[Floats, Bools], Bools]
@@ -23,12 +22,14 @@ class WholeFit(NamedTuple):
     converged: bool = True
 
 
-def iterate(returns: Floats, window: Window, test: JumpTest, control: bool) -> WholeFit:
+def iterate(
+    returns: Floats, window: Window, test: JumpTest, control: bool, max_rounds: int
+) -> WholeFit:
     """Estimate σ from the unflagged days and flag by `test`, in turn, until the flags settle."""
     squares, sizes = returns * returns, np.abs(returns)
     jump = np.zeros(len(returns), np.bool_)
     sigma = _plain_sigma(squares, window)
-    for _ in range(MOST_ROUNDS):
+    for _ in range(max_rounds):
         flags = test(returns / sigma, jump)
         if control:
             flags &= ~(sizes < sigma)

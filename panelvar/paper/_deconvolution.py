@@ -37,7 +37,8 @@ def deconvolve(moves: Floats, sigmas: Floats, gap_in_sigmas: float) -> Deconvolv
     inside = np.abs(centres) < gap
     filled = detected.copy()
     filled[inside] = cell * np.maximum(_cubic_across(moves, gap, typical)(centres[inside]), 0)
-    mass = _as_probabilities(_on_points(_without_noise(filled, cell, sigmas)))
+    filled_share = float(filled[inside].sum() / filled.sum())
+    mass = _as_probabilities(_on_points(_without_noise(filled, cell, sigmas, filled_share)))
     width = cell * _CELLS_PER_POINT
     return Deconvolved(
         size=_on_points(centres) / _CELLS_PER_POINT,
@@ -45,7 +46,7 @@ def deconvolve(moves: Floats, sigmas: Floats, gap_in_sigmas: float) -> Deconvolv
         detected=_on_points(detected) / (filled.sum() * width),
         filled=_on_points(filled) / (filled.sum() * width),
         gap=gap,
-        filled_share=float(filled[inside].sum() / filled.sum()),
+        filled_share=filled_share,
     )
 
 
@@ -62,18 +63,19 @@ def _cubic_across(moves: Floats, gap: float, sigma: float) -> np.polynomial.Poly
     )
 
 
-def _without_noise(counts: Floats, cell: float, sigmas: Floats) -> Floats:
+def _without_noise(counts: Floats, cell: float, sigmas: Floats, filled_share: float) -> Floats:
     """Divide the characteristic function by that of the Brownian part, and transform back."""
     frequencies = 2 * np.pi * np.fft.rfftfreq(len(counts), cell)
     observed = np.fft.rfft(counts / counts.sum())
     spread = np.quantile(sigmas, (np.arange(32) + 0.5) / 32)
     brownian = np.exp(-0.5 * np.outer(frequencies, spread) ** 2).mean(axis=1)
     # The division magnifies sampling error without bound. So keep the frequencies at which the
-    # signal stands out of it, and fade out beyond them.
+    # signal stands out of it, and fade out beyond them. The fill has errors of its own.
     error = 1 / np.sqrt(counts.sum())
-    clear = (np.abs(observed) > _SIGNAL_IN_ERRORS * error) & (brownian > 10 * error)
+    floor = max(3 * error, filled_share / 8)
+    clear = (np.abs(observed) > _SIGNAL_IN_ERRORS * error) & (brownian > 3 * floor)
     last = frequencies[max(np.flatnonzero(clear).max(initial=0), 1)]
-    end = min(1.6 * last, frequencies[brownian > 3 * error].max())
+    end = min(1.6 * last, frequencies[brownian > floor].max())
     taper = np.interp(frequencies, [last, end], [1, 0])
     ratio = np.divide(observed, brownian, out=np.zeros_like(observed), where=taper > 0)
     return np.fft.irfft(taper * ratio)

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from panelvar._backtest.distribution import anderson_darling_pvalue
 from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.outputs import Output, dataset_attrs
 from panelvar._types import Bools, Floats
@@ -45,25 +46,6 @@ def normality_test(fit: xr.Dataset) -> xr.Dataset:
     """
     result = map_blocks(_test_block, fitted_days(fit), _OUTPUTS)
     return result.assign_attrs(dataset_attrs("Anderson-Darling test of the unflagged days"))
-
-
-def anderson_darling_pvalue(statistic: float) -> float:
-    """P(A² > statistic) in the limit, where A² is the sum over j of χ²₁ / (j(j + 1)).
-
-    Smirnov's formula gives it as an alternating sum of integrals between neighbouring values of
-    j(j + 1). Unlike the usual fitted polynomials, it holds far into the tail.
-    """
-    if statistic < 0.02:  # 1 to machine precision; the sum would need ever more terms
-        return 1.0
-    pairs, nodes = np.arange(32)[:, None], 256
-    angles = (np.arange(nodes) + 0.5) * np.pi / nodes
-    # The cosine spacing cancels the integrand's poles at both ends.
-    offsets = (1 - np.cos(angles)) / 2
-    j = 2 * pairs + 1 + offsets
-    u = j * (j + 1)
-    integrand = (2 * j + 1) * np.exp(-statistic * u / 2) / np.sqrt(u * np.sin(np.pi * offsets))
-    integrals = np.mean(integrand * np.sin(angles), axis=1) * np.sqrt(np.pi) / 2
-    return float(np.clip(integrals[0::2].sum() - integrals[1::2].sum(), 0, 1))
 
 
 def _test_block(returns: Floats, sigma: Floats, jump: Bools) -> Results:

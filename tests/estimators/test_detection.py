@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._estimators import whole_fit
+from panelvar._estimators import detection
 from panelvar._panel.quality import Quality
 from tests.estimators.slow_fit import slow_fit
 from tests.support import computing_nothing, panel, random_returns, shared_file
@@ -120,7 +120,7 @@ def test_a_fit_that_runs_away_or_does_not_settle_is_marked(monkeypatch):
     fit = pv.detect_jumps(wild)
     assert fit["jump"].mean() > 0.25
     assert (fit["quality"] == Quality.RUNAWAY_FIT).all()
-    monkeypatch.setattr(whole_fit, "MOST_ROUNDS", 2)
+    monkeypatch.setattr(detection, "_MAX_ROUNDS", 2)
     assert (pv.detect_jumps(wild)["quality"] & Quality.NOT_CONVERGED.value).all()
 
 
