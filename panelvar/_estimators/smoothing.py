@@ -39,7 +39,10 @@ class Window:
         else:
             kept = (~jump).astype(np.float64)
             sums = self._sums(squares * kept)
-            sigma[first:stop] = np.sqrt(np.where(sums > 0, sums, np.nan) / self._sums(kept))
+            # Weights that reach back for ever would let σ sink towards zero in a standstill.
+            moves = np.append(0, np.cumsum(~jump & (squares > 0)))
+            known = (moves[self.length :] > moves[: -self.length]) & (sums > 0) & (sums < np.inf)
+            sigma[first:stop] = np.sqrt(np.where(known, sums, np.nan) / self._sums(kept))
         sigma[:first], sigma[stop:] = sigma[first], sigma[stop - 1]
 
     def _sums(self, values: Floats) -> Floats:

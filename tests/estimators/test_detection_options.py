@@ -62,6 +62,15 @@ def test_the_exponential_kernel_is_pandas_ewm_of_the_unflagged_days():
     assert_same_fit(fit, slow_fit(RETURNS, 60, sigma_of=sigma_of))
 
 
+@pytest.mark.parametrize("kernel", ["uniform", "exponential", "two_sided", "gaussian"])
+def test_no_kernel_gives_a_sigma_during_a_long_standstill(kernel):
+    returns = panel(np.concatenate([RETURNS, np.zeros(300), RETURNS]))
+    sigma = pv.detect_jumps(returns, kernel=kernel, bandwidth=50)["sigma"]
+    assert sigma[450:670].isnull().all()
+    assert sigma[:400].notnull().all()
+    assert sigma[750:].notnull().all()
+
+
 def test_the_threshold_method_is_the_same_iteration_with_one_threshold():
     def walk(z, jump, tolerance):
         return jump | (np.abs(z) > stats.norm.ppf((1 - tolerance / 2) ** (1 / len(z))))

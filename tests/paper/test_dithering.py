@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -54,6 +55,7 @@ def test_a_bad_price_is_not_made_good():
     [
         0,
         "1/8",
+        pd.Series([0.01] * 3),
         xr.DataArray([0.01], coords={"asset": ["A0"]}),
         xr.DataArray([0.01, np.nan, 0.01], dims="asset"),
         xr.DataArray([0.01], dims="venue"),
