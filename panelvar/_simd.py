@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 64
+TILE_ROWS, TILE_COLUMNS = 4, 32
 _I1, _I32, _I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 
 
@@ -23,9 +24,12 @@ class _Blocks:
         self.context, self.builder = context, builder
         self.types, self.arguments = signature.args, arguments
 
+    def array(self, argument: int) -> Any:
+        structure = self.context.make_array(self.types[argument])
+        return structure(self.context, self.builder, self.arguments[argument])
+
     def address(self, argument: int, start: Any, lanes: int = LANES) -> Any:
-        array = self.context.make_array(self.types[argument])
-        data = array(self.context, self.builder, self.arguments[argument]).data
+        data = self.array(argument).data
         vector = ir.VectorType(self.context.get_data_type(self.types[argument].dtype), lanes)
         return self.builder.bitcast(self.builder.gep(data, [start]), vector.as_pointer())
 
@@ -154,6 +158,32 @@ def _fill_block(typing: Any, values: Any, start: Any, value: Any) -> Any:
     return _emit(numba.void, (values, numba.int64, values.dtype), build)
 
 
+def _add_products(
+    typing: Any, sums: Any, factors: Any, values: Any, row: Any, first: Any, column: Any, count: Any
+) -> Any:
+    def build(blocks: _Blocks, *arguments: Any) -> None:
+        builder, (row, first, column, count) = blocks.builder, arguments[3:]
+        widths = [builder.extract_value(blocks.array(argument).shape, 1) for argument in range(3)]
+
+        def cell(argument: int, row: Any, column: Any, lanes: int) -> Any:
+            start = builder.add(builder.mul(row, widths[argument]), column)
+            return blocks.address(argument, start, lanes)
+
+        rows = [builder.add(row, _I64(offset)) for offset in range(TILE_ROWS)]
+        targets = [cell(0, row, column, TILE_COLUMNS) for row in rows]
+        totals = [cgutils.alloca_once_value(builder, builder.load(t, align=1)) for t in targets]
+        with cgutils.for_range(builder, count) as loop:
+            some = builder.load(cell(2, loop.index, column, TILE_COLUMNS), align=1)
+            for row, total in zip(rows, totals, strict=True):
+                factor = builder.load(cell(1, row, builder.add(first, loop.index), 1), align=1)
+                product = builder.fmul(blocks.shuffle(factor, factor, [0] * TILE_COLUMNS), some)
+                builder.store(builder.fadd(builder.load(total), product), total)
+        for target, total in zip(targets, totals, strict=True):
+            builder.store(builder.load(total), target, align=1)
+
+    return _emit(numba.void, (sums, factors, values, *[numba.int64] * 4), build)
+
+
 def _bit_count(typing: Any, bits: Any) -> Any:
     return _emit(numba.int64, (numba.int64,), lambda blocks, bits: blocks.builder.ctpop(bits))
 
@@ -177,5 +207,10 @@ pack_above: Callable[[Any, int, int, Any, int], int] = intrinsic(_pack_above)
 
 It may write rubbish into the 16 places after that count."""
 fill_block: Callable[[Any, int, Any], None] = intrinsic(_fill_block)
+add_products: Callable[[Any, Any, Any, int, int, int, int], None] = intrinsic(_add_products)
+"""(sums, factors, values, row, first, column, count): one tile of a matrix product.
+
+For each k below `count`, in order, `sums[i, j] += factors[i, first + k] * values[k, j]`, over
+`TILE_ROWS` of i from `row` and `TILE_COLUMNS` of j from `column`. All are C-ordered matrices."""
 bit_count: Callable[[int], int] = intrinsic(_bit_count)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)

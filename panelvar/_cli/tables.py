@@ -7,7 +7,7 @@ def format_table(
     header: Sequence[str], rows: Iterable[Sequence[object]], *, left: Iterable[int] = (0,)
 ) -> str:
     """Align the cells in columns: to the right, but for the columns numbered in `left`."""
-    lines = [[_printable(cell) for cell in row] for row in (header, *rows)]
+    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     to_left = set(left)
     return "\n".join(
@@ -19,6 +19,9 @@ def format_table(
     )
 
 
-def _printable(cell: object) -> str:
+def printable(cell: object) -> str:
     """A name from a file must not steer the terminal."""
     return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in str(cell))
+
+
+_printable = printable

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 from panelvar._errors import InputError
 from panelvar._estimators.daily_fit import DailyFits, daily_fits
@@ -29,6 +30,8 @@ class Filtered(Model):
     tolerance: float = 0.05
     jump_window: int | None = None
     max_rounds: int = 100
+
+    _row_per_day: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

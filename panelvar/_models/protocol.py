@@ -102,6 +102,8 @@ class Model(ABC):
 
     uses_market: ClassVar[bool] = False
     has_paths: ClassVar[bool] = False
+    _row_per_day: ClassVar[bool] = False  # so that a portfolio takes fewer days at a time
+    _weighs_scenarios: ClassVar[bool] = False  # so that a portfolio refuses it at once
     _whole_history: ClassVar[bool] = False  # for the paper's hindsight fits alone
 
     def __post_init__(self) -> None:

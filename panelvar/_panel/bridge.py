@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._panel.labels import as_panel, day_numbers, show_date, with_time_joined
+from panelvar._panel.labels import as_panel, day_numbers, in_one_chunk, show_date
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Status
 from panelvar._types import Floats, Ints, PanelLike
@@ -42,23 +42,26 @@ def map_blocks(
     inputs: Sequence[xr.DataArray],
     outputs: Sequence[Output],
     coords: Coords | None = None,
+    *,
+    whole: Sequence[str] = (),
 ) -> xr.Dataset:
     """Call `function` once per chunk, with one NumPy array per input, lazily under Dask.
 
     The arrays broadcast against each other as NumPy's do, with time last in those that have it.
     The function returns each output by name, shaped (*broadcast dimensions, *output.dims).
     `coords` labels the dimensions that the outputs add; a new `time` replaces the inputs'.
+    The dimensions in `whole` are not split either, and come just before time.
     """
     coords = dict(coords or {})
     labels = {dim: xr.Variable(dim, np.asarray(values)) for dim, values in coords.items()}
     if "time" in coords:
         inputs = [array.rename(time="_time") if "time" in array.dims else array for array in inputs]
-    core = "_time" if "time" in coords else "time"
-    inputs = [with_time_joined(array, core) for array in inputs]
+    core = [*whole, "_time" if "time" in coords else "time"]
+    inputs = [in_one_chunk(array, *core) for array in inputs]
     arrays = xr.apply_ufunc(
         partial(_in_order, function, tuple(outputs)),
         *inputs,
-        input_core_dims=[[core] if core in array.dims else [] for array in inputs],
+        input_core_dims=[[dim for dim in core if dim in array.dims] for array in inputs],
         output_core_dims=[list(output.dims) for output in outputs],
         output_dtypes=[np.dtype(output.dtype) for output in outputs],
         dask="parallelized",

@@ -42,22 +42,23 @@ def with_checked_labels(data: Labelled, what: str) -> Labelled:
         raise InputError(f"{what} has no dates")
     data = data.drop_encoding()
     if "asset" in data.indexes:
-        data = _relabel(data, "asset", _asset_labels(data.indexes["asset"], what))
+        data = _relabel(data, "asset", asset_labels(data.indexes["asset"], what))
     time = _time_labels(data.get_index("time"), what)
     data = _relabel(data, "time", time.to_numpy())
     if not time.is_monotonic_increasing:
         data = data.isel(time=time.argsort())
-    return with_time_joined(data)
+    return in_one_chunk(data, "time")
 
 
-def with_time_joined(data: Labelled, dim: str = "time") -> Labelled:
-    """Put `dim` in one chunk. Unlike `.chunk`, this leaves coordinates such as a sector in memory."""
+def in_one_chunk(data: Labelled, *dims: str) -> Labelled:
+    """Join the chunks along `dims`. Unlike `.chunk`, this leaves the coordinates in memory."""
     if isinstance(data, xr.Dataset):
-        joined = {name: with_time_joined(array, dim).variable for name, array in data.items()}
+        joined = {name: in_one_chunk(array, *dims).variable for name, array in data.items()}
         return data.assign(joined)
-    if data.chunks is None or dim not in data.dims:
+    chunks = {dim: -1 for dim in dims if dim in data.dims}
+    if data.chunks is None or not chunks:
         return data
-    return data.copy(deep=False, data=data.variable.chunk({dim: -1}).data)
+    return data.copy(deep=False, data=data.variable.chunk(chunks).data)
 
 
 def core_order(data: xr.DataArray | xr.Dataset) -> tuple[str, ...]:
@@ -104,11 +105,11 @@ def _from_pandas(table: pd.DataFrame | pd.Series, what: str) -> xr.DataArray:
     time = _time_labels(frame.index, what).to_numpy()
     if isinstance(table, pd.Series):
         return xr.DataArray(values[:, 0], coords={"time": time}, dims="time")
-    coords = {"asset": _asset_labels(frame.columns, what), "time": time}
+    coords = {"asset": asset_labels(frame.columns, what), "time": time}
     return xr.DataArray(values.T, coords=coords, dims=("asset", "time"))
 
 
-def _asset_labels(index: pd.Index, what: str) -> NDArray[Any]:
+def asset_labels(index: pd.Index, what: str) -> NDArray[Any]:
     if isinstance(index, pd.MultiIndex):
         raise InputError(f"{what} has several levels of asset labels; give each asset one name")
     if index.hasnans:

@@ -23,6 +23,7 @@ class Quality(enum.IntFlag):
     STALE = 32
     IMPLAUSIBLE = 64
     LONG_GAP = 128
+    PARTIAL_BOOK = 256
 
 
 class Status(enum.StrEnum):

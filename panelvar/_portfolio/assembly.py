@@ -1,0 +1,131 @@
+"""Lay the work out as tasks, one per model and block of dates, and join their results."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._models.protocol import Model
+from panelvar._panel.bridge import Results, map_blocks
+from panelvar._panel.outputs import Output
+from panelvar._portfolio.book import Book, Terms, check_amounts
+from panelvar._portfolio.history import block_length, history_of_block
+from panelvar._portfolio.stress import stressed_figures
+from panelvar._portfolio.tomorrow import WORST_SCENARIOS, figures_for_tomorrow
+from panelvar._portfolio.variables import DATES, portfolio_outputs
+from panelvar._types import Floats, Ints
+
+_WHOLE = ("snapshot", "portfolio", "position", "eve")
+_DAILY = ("returns", "value_at_risk", "expected_shortfall", "pit", "quality", "uncovered_share")
+_NOT_MODELLED = ("sigma", "jump", "jump_probability", "next_jump_probability")
+_WITHOUT_MODEL = (
+    "amount",
+    "as_of",
+    "stressed_expected_shortfall",
+    "stress_start",
+    "stress_end",
+    "stress_searched_from",
+    "stress_uncovered_share",
+)
+
+
+class Assembly:
+    """`inputs` are the arrays of a `Book` by name, without coordinates."""
+
+    def __init__(self, terms: Terms, inputs: dict[str, xr.DataArray], money: str) -> None:
+        self.terms, self.inputs = terms, inputs
+        self.outputs = portfolio_outputs(money, terms.job.horizon.days)
+        self.lazy = any(array.chunks is not None for array in inputs.values())
+
+    def result(self) -> xr.Dataset:
+        models = self.terms.job.models
+        # Tomorrow first: it is quick, and may refuse the book.
+        rest = [
+            name for name in self.outputs if name not in _DAILY + _NOT_MODELLED + _WITHOUT_MODEL
+        ]
+        ahead = [self._once(partial(figures_for_tomorrow, model=model), rest) for model in models]
+        daily = [self._history(model) for model in models]
+        variables = self._once(stressed_figures, _WITHOUT_MODEL) | {"returns": daily[0]["returns"]}
+        for name in (*_DAILY[1:], *rest):
+            parts = [of_model[name] for of_model in (daily if name in _DAILY else ahead)]
+            variables[name] = xr.Variable.concat(parts, "model")
+        for name in _NOT_MODELLED:
+            like = variables["next_quality" if name.startswith("next") else "quality"]
+            output = self.outputs[name]
+            variables[name] = xr.full_like(like, output.missing(()).item(), output.dtype)
+        return xr.Dataset({name: self._finished(variables[name], name) for name in self.outputs})
+
+    def _map(
+        self,
+        function: Callable[..., Results],
+        names: Sequence[str],
+        *more: xr.DataArray,
+        day: int = 0,
+    ) -> dict[str, xr.Variable]:
+        outputs = [self.outputs[name] for name in names]
+        sizes = {"level": len(self.terms.job.levels), "scenario": WORST_SCENARIOS, "day": day}
+        new = {dim: range(n) for dim, n in sizes.items() if any(dim in o.dims for o in outputs)}
+        task = partial(_with_book, function, self.terms, tuple(self.inputs))
+        result = map_blocks(task, [*self.inputs.values(), *more], outputs, new, whole=_WHOLE)
+        return {name: result[name].variable for name in names}
+
+    def _once(
+        self, function: Callable[[Book], Results], names: Sequence[str]
+    ) -> dict[str, xr.Variable]:
+        return self._map(function, names)
+
+    def _history(self, model: Model) -> dict[str, xr.Variable]:
+        dates = len(self.terms.job.time)
+        blocks = -(-dates // block_length(model, len(self.terms.assets)))
+        length = -(-dates // blocks)
+        firsts = xr.DataArray(np.arange(0, dates, length), dims="block")
+        function = partial(_each_block, model, length)
+        parts = self._map(function, _DAILY, firsts.chunk(1) if self.lazy else firsts, day=length)
+        return {
+            name: part.stack(time=("block", "day"))[..., :dates] for name, part in parts.items()
+        }
+
+    def _finished(self, variable: xr.Variable, name: str) -> xr.Variable:
+        output = self.outputs[name]
+        if name in DATES:
+            time = self.terms.job.time
+            output = replace(output, dtype=time.dtype if time.dtype.kind == "M" else np.float64)
+            labels = np.append(time.astype(output.dtype), output.missing((1,)))
+            variable = _labelled(variable, labels, output)
+        dims = ["asset" if dim == "portfolio" else dim for dim in variable.dims]
+        return xr.Variable(dims, variable.data, output.attrs)
+
+
+def _with_book(
+    function: Callable[..., Results], terms: Terms, names: tuple[str, ...], *arrays: NDArray[Any]
+) -> Results:
+    given = dict(zip(names, arrays, strict=False))
+
+    def plain(name: str, axes: int) -> Floats:
+        """Without the axis of blocks, which broadcasting may have put in front."""
+        return np.ascontiguousarray(given[name]).reshape(given[name].shape[-axes:])
+
+    check_amounts(plain("amounts", 3), terms)
+    worth = plain("worth", 2) if "worth" in given else None
+    market = plain("market", 1) if "market" in given else None
+    book = Book(terms, plain("returns", 2), plain("amounts", 3), worth, market)
+    return function(book, *arrays[len(names) :])
+
+
+def _each_block(model: Model, length: int, book: Book, firsts: Ints) -> Results:
+    blocks = [history_of_block(book, model, int(first), length) for first in firsts]
+    return {name: np.stack([block[name] for block in blocks]) for name in _DAILY}
+
+
+def _labelled(positions: xr.Variable, labels: NDArray[Any], output: Output) -> xr.Variable:
+    look_up = partial(_look_up, output.name, labels)
+    result = map_blocks(look_up, [xr.DataArray(positions)], [replace(output, dims=())])
+    return result[output.name].variable
+
+
+def _look_up(name: str, labels: NDArray[Any], positions: Ints) -> Results:
+    return {name: labels[positions]}

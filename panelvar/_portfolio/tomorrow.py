@@ -1,0 +1,157 @@
+"""Tomorrow's figures of the portfolios, and the positions and scenarios behind them."""
+
+from typing import Any
+
+import numpy as np
+
+from panelvar._errors import InputError, some_of
+from panelvar._models.horizon import measure_paths
+from panelvar._models.protocol import Model
+from panelvar._panel.bridge import Results
+from panelvar._panel.quality import Quality, Status
+from panelvar._portfolio.book import Book
+from panelvar._portfolio.exposures import Cover
+from panelvar._portfolio.one_date import Desk, Figures
+from panelvar._types import Floats, Ints
+
+WORST_SCENARIOS = 10
+_WHY = {
+    Cover.NO_PRICES: "no prices",
+    Cover.ENDED: "its prices have ended",
+    Cover.TOO_LITTLE_HISTORY: "too little history",
+    Cover.NO_MOVEMENT: "its price stands still",
+}
+
+
+def figures_for_tomorrow(book: Book, model: Model) -> Results:
+    terms = book.terms
+    desk = Desk(book, model, range(book.tomorrow, book.tomorrow + 1))
+    held, cover = book.held(book.tomorrow), desk.exposures.cover[0]
+    if terms.uncovered == "refuse":
+        _refuse_uncovered(book, model, held, cover)
+    figures = desk.measure(book.tomorrow, np.full(len(held), np.nan))
+    losses = figures.scenarios.losses
+    if figures.factors is not None:
+        losses = losses * figures.factors
+    # Latest first among equals, and the missing last.
+    worst = losses.shape[1] - 1 - np.argsort(-losses[:, ::-1], axis=1, kind="stable")
+    worst_losses = np.take_along_axis(losses, worst, axis=1)
+    worst_dates = np.take_along_axis(figures.scenarios.dates, worst, axis=1)
+
+    contributions = np.full((len(terms.job.levels), *held.shape), np.nan)
+    known = ~np.isnan(figures.expected_shortfall)
+    for portfolio in np.flatnonzero(known.any(axis=0)):
+        if terms.job.horizon.days > 1 and model.has_paths:
+            parts = _over_paths(desk, figures, portfolio)
+        else:
+            parts = _over_one_day(desk, figures, portfolio, worst[portfolio])
+            for values in (figures.value_at_risk, figures.expected_shortfall):
+                values[:, portfolio] *= np.sqrt(terms.job.horizon.days)
+        contributions[:, portfolio] = _summing_to(parts, figures.expected_shortfall[:, portfolio])
+    contributions[:, (held != 0) & (cover != Cover.COVERED)] = np.nan
+    return {
+        "next_value_at_risk": figures.value_at_risk,
+        "next_expected_shortfall": figures.expected_shortfall,
+        "next_quality": figures.quality,
+        "next_uncovered_share": figures.uncovered_share,
+        "next_contribution": contributions,
+        "worst_loss": _first_few(worst_losses, np.nan),
+        "worst_date": _first_few(worst_dates, -1),
+        "status": [_status(figures, p, cover[held[p] != 0]) for p in range(len(held))],
+    }
+
+
+def _refuse_uncovered(book: Book, model: Model, held: Floats, cover: Any) -> None:
+    lacking = np.flatnonzero((held != 0).any(axis=0) & (cover != Cover.COVERED))
+    if len(lacking):
+        names = [f"{book.terms.assets[asset]} ({_WHY[Cover(cover[asset])]})" for asset in lacking]
+        raise uncovered_error(f"{model.name} cannot measure tomorrow's risk of {some_of(names)}")
+
+
+def uncovered_error(cause: str) -> InputError:
+    return InputError(
+        f'{cause}. Take them out of the book, or pass uncovered="leave_out" (--leave-out) to '
+        "measure the rest and be told the share that is not covered"
+    )
+
+
+def _status(figures: Figures, portfolio: int, cover: Any) -> Status:
+    if not np.isnan(figures.value_at_risk[:, portfolio]).any():
+        return Status.OK
+    if figures.quality[portfolio] & Quality.VAR_NOT_POSITIVE:
+        return Status.VAR_NOT_POSITIVE
+    best = max(cover, default=Cover.NO_PRICES)
+    lacking = {Cover.NO_PRICES: Status.NO_DATA, Cover.ENDED: Status.ENDED}
+    return lacking.get(best, Status.NO_SIGMA if best == Cover.NO_MOVEMENT else Status.TOO_SHORT)
+
+
+def _first_few(values: Any, missing: float) -> Any:
+    lacking = max(WORST_SCENARIOS - values.shape[1], 0)
+    return np.pad(values[:, :WORST_SCENARIOS], ((0, 0), (0, lacking)), constant_values=missing)
+
+
+def _shocks(desk: Desk, asset: int, dates: Ints) -> Floats:
+    """An asset's unscaled losses on these dates; zero on those that it lacks."""
+    table = desk.exposures
+    count = table.count[0, asset]
+    own_dates = table.dates[table.first_date[0, asset] :][:count]
+    losses = table.losses[table.first_loss[0, asset] :][:count]
+    places = np.minimum(np.searchsorted(own_dates, dates), count - 1)
+    return np.where(own_dates[places] == dates, losses[places], 0.0)
+
+
+def _tail_weights(scenarios: int, levels: tuple[float, ...]) -> Floats:
+    """(level, rank from the worst): each scenario's weight in ES, for those that have any."""
+    tails = scenarios * (1 - np.array(levels))[:, None]
+    weights: Floats = np.clip(tails - np.arange(int(tails.max()) + 1), 0, 1) / tails
+    return weights
+
+
+def _over_one_day(desk: Desk, figures: Figures, portfolio: int, worst: Ints) -> Floats:
+    dates, amounts = figures.scenarios.dates[portfolio], figures.amounts[portfolio]
+    weights = _tail_weights(np.count_nonzero(dates >= 0), desk.book.terms.job.levels)
+    tail = worst[: weights.shape[1]]
+    if figures.factors is not None:
+        weights = weights * figures.factors[portfolio, tail]
+    parts = np.zeros((len(weights), len(amounts)))
+    for asset in np.flatnonzero(amounts):
+        moves = np.expm1(-_shocks(desk, asset, dates[tail]) * desk.exposures.scale[0, asset])
+        parts[:, asset] = -amounts[asset] * (weights * moves).sum(axis=1)
+    return parts
+
+
+def _over_paths(desk: Desk, figures: Figures, portfolio: int) -> Floats:
+    """Each day of a path is one past date, for all the assets. Replaces the one-day figures."""
+    job, amounts = desk.book.terms.job, figures.amounts[portfolio]
+    known = figures.scenarios.dates[portfolio] >= 0
+    dates = figures.scenarios.dates[portfolio, known]
+    factors = 1.0 if figures.factors is None else figures.factors[portfolio, known]
+    draws = job.horizon.draw(len(dates))
+
+    def losses_of(asset: int, paths: Ints) -> Floats:
+        shocks = _shocks(desk, asset, dates) * factors
+        losses: Floats = -amounts[asset] * np.expm1(-desk.paths[asset](shocks[paths]).sum(axis=1))
+        return losses
+
+    totals = np.zeros(len(draws))
+    for asset in np.flatnonzero(amounts):
+        totals += losses_of(asset, draws)
+    has_figure = ~np.isnan(figures.value_at_risk[:, portfolio])
+    value_at_risk, shortfall = measure_paths(totals, job.levels, desk.model.quantile)
+    figures.value_at_risk[has_figure, portfolio] = value_at_risk[has_figure]
+    figures.expected_shortfall[has_figure, portfolio] = shortfall[has_figure]
+
+    weights = _tail_weights(len(draws), job.levels)
+    tail = draws[np.argsort(-totals, kind="stable")[: weights.shape[1]]]
+    parts = np.zeros((len(weights), len(amounts)))
+    for asset in np.flatnonzero(amounts):
+        parts[:, asset] = (weights * losses_of(asset, tail)).sum(axis=1)
+    return parts
+
+
+def _summing_to(parts: Floats, totals: Floats) -> Floats:
+    """The parts sum to the tail's mean; ES is more at a horizon, or where VaR is the larger."""
+    sums = np.cumsum(parts, axis=1)[:, -1]
+    ratios = np.divide(totals, sums, out=totals * 0 + 1, where=(sums != 0) & (totals != 0))
+    scaled: Floats = parts * ratios[:, None]
+    return scaled
