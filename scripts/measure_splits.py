@@ -11,10 +11,10 @@ import panelvar as pv
 LEAST_RATIO = 1.499
 
 
-def measure(findings: pd.DataFrame, events: pd.DataFrame, assets: pd.Index) -> dict[str, float]:
+def measure(findings: pd.DataFrame, events: pd.DataFrame) -> dict[str, float]:
     """An alarm is right if the table has a split of that asset on that very date."""
-    alarms = findings[(findings["kind"] == "split") & findings["asset"].isin(assets)]
-    splits = events[(events["split_ratio"] != 1) & events["asset"].isin(assets)]
+    alarms = findings[findings["kind"] == "split"]
+    splits = events[events["split_ratio"] != 1]
     matched = splits.merge(alarms, on=["asset", "date"], suffixes=("", "_found"))
 
     def large(table: pd.DataFrame) -> int:
@@ -37,8 +37,7 @@ def main() -> None:
     arguments = parser.parse_args()
     prices = pv.read_prices(arguments.prices)
     events = pd.read_csv(arguments.events, keep_default_na=False, parse_dates=["date"])
-    findings, assets = pv.check_prices(prices), prices.indexes["asset"]
-    print(pd.Series(measure(findings, events, assets)).round(1).to_string())
+    print(pd.Series(measure(pv.check_prices(prices), events)).round(1).to_string())
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from panelvar._checks.events import Repair, TableLike, read_events, read_mask
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.options import Dialect
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.outputs import Output
@@ -58,19 +59,29 @@ def adjust_prices(
     if events is None and mask is None:
         raise InputError("adjust_prices needs a table of events, a mask, or both")
     panel = as_panel(prices, "prices")
-    assets = assets_of(panel)
-    known = [] if events is None else read_events(events, assets)
-    return repaired(panel, known, [] if mask is None else read_mask(mask, assets))
+    return repaired(panel, read_repairs(panel, events, mask))
 
 
-def assets_of(panel: xr.DataArray) -> list[str]:
-    return list(asset_names(panel).to_numpy().ravel().tolist())
+def read_repairs(
+    panel: xr.DataArray,
+    events: TableLike | None,
+    mask: TableLike | None,
+    dialect: Dialect | None = None,
+) -> list[Repair]:
+    """What the two tables ask of the panel's assets."""
+    assets = asset_names(panel).to_numpy().ravel().tolist()
+    known = [] if events is None else read_events(events, assets, dialect)
+    masked = [] if mask is None else read_mask(mask, assets, dialect)
+    # A split that is both a known event and a finding happened once.
+    splits = {(event.asset, event.first) for event in known if event.action == "split"}
+    return known + [
+        r for r in masked if r.action not in ("split", "level") or (r.asset, r.first) not in splits
+    ]
 
 
 def repaired(
     panel: xr.DataArray,
-    events: Sequence[Repair],
-    mask: Sequence[Repair],
+    repairs: Sequence[Repair],
     *,
     are_prices: bool = True,
 ) -> xr.DataArray:
@@ -79,12 +90,7 @@ def repaired(
     if time.dtype.kind != "M":
         raise InputError("events and masks go by date, and these time labels are whole numbers")
     by_asset = defaultdict(list)
-    # A split that is both a known event and a finding happened once.
-    splits = {(event.asset, event.first) for event in events if event.action == "split"}
-    others = [
-        r for r in mask if r.action not in ("split", "level") or (r.asset, r.first) not in splits
-    ]
-    for repair in [*events, *others]:
+    for repair in repairs:
         by_asset[repair.asset].append(repair)
     block = partial(_repair_block, day_numbers(time), dict(by_asset), are_prices)
     result = map_blocks(block, [panel, asset_names(panel)], [_REPAIRED])["repaired"]

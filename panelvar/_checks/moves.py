@@ -27,7 +27,7 @@ _SPLITS = {
 }
 _RATIOS, _SHARES = np.array(list(_SPLITS)), np.array(list(_SPLITS.values()))
 # How common a true move of 1 in log is beside a 2-for-1 split, at a daily size of 2%.
-_TRUE_MOVES = 0.02
+_TRUE_MOVES = 0.01
 
 
 def find_moves(moves: Moves) -> list[Finding]:

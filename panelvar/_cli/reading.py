@@ -132,17 +132,14 @@ def findings_of(panel: xr.DataArray, arguments: argparse.Namespace) -> pd.DataFr
 def _with_repairs(
     panel: xr.DataArray, arguments: argparse.Namespace, say: Callable[[str], None]
 ) -> xr.DataArray:
-    from panelvar._checks.adjusting import assets_of, repaired
-    from panelvar._checks.events import read_events, read_mask
+    from panelvar._checks.adjusting import read_repairs, repaired
     from panelvar._files.options import Dialect
 
-    assets = assets_of(panel)
     # These tables come from elsewhere, so they share only what no file can show by itself.
     dialect = Dialect(decimal=arguments.decimal, date_order=arguments.date_order, is_fallback=True)
-    events = read_events(arguments.events, assets, dialect) if arguments.events else []
-    mask = read_mask(arguments.mask, assets, dialect) if arguments.mask else []
-    actions = [repair.action for repair in events + mask]
+    repairs = read_repairs(panel, arguments.events, arguments.mask, dialect)
+    actions = [repair.action for repair in repairs]
     splits, dividends = actions.count("split"), actions.count("dividend")
     masked = len(actions) - splits - dividends
     say(f"repairs: splits {splits:,}, dividends {dividends:,}, masked findings {masked:,}")
-    return repaired(panel, events, mask, are_prices=not arguments.returns)
+    return repaired(panel, repairs, are_prices=not arguments.returns)

@@ -1,6 +1,6 @@
 """Parquet and Arrow files, whose columns come named and typed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -49,7 +49,9 @@ class ColumnarGrid:
     def row(self, number: int) -> Row | None:
         return self._rows[number] if number < len(self._rows) else None
 
-    def body(self, first_line: int, width: int, columns: Sequence[int]) -> Body:
+    def body(
+        self, first_line: int, width: int, columns: Sequence[int], plain: Collection[int] = ()
+    ) -> Body:
         limits.check_cells(self.name, len(columns), self._length)
         names = [self._names[column] for column in columns]
         with self._reporting_damage():

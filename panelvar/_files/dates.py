@@ -26,8 +26,11 @@ _EPOCH = dt.date(1970, 1, 1).toordinal()
 _SERIAL_OF_1970 = 25569
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _ISO = re.compile(r"(1[789]|2[01])\d\d-\d\d-\d\d")
+_PLAIN_NUMBER = re.compile(r"[-+]?[\d,]*\.?\d*([eE][-+]?\d+)?")
+_PACKED = re.compile(r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d(\.0)?")
 _CLOCK = re.compile(
-    r"(?:T|(?<![\d:]))(?P<hour>\d\d?):(?P<minute>\d\d)(?::\d\d(?:[.,]\d+)?)?\s*(?P<half>[AaPp][Mm])?"
+    r"(?:T|(?<=[A-Za-z]\d{4}):|(?<![\d:]))(?P<hour>\d\d?):(?P<minute>\d\d)"
+    r"(?::\d\d(?:[.,]\d+)?)?\s*(?P<half>[AaPp][Mm]\b)?"
     r"\s*(?P<zone>Z|[A-Z]{2,4}\b)?\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
     r"(?:\s*\[?[A-Z][a-z]+/[\w/]+\]?|\s*\([\w ]+\))?"
 )
@@ -44,7 +47,7 @@ class _Parts(NamedTuple):
     minutes: int = 0
     offset: int | None = None
     """Minutes ahead of UTC, if the cell says."""
-    short_year: bool = False
+    named_month: bool = False
 
 
 @dataclass
@@ -57,11 +60,9 @@ class Dates:
 
 def is_date(cell: str) -> bool:
     """Whether a cell is spelled as a date, which of plain numbers only 20240131 is."""
-    if _ISO.fullmatch(cell):
-        return True
-    if re.fullmatch(r"[-+]?[\d,]*\.?\d*(e-?\d+)?", cell):
-        return bool(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d(\.0)?", cell))
-    return _parts(cell) is not None
+    if len(cell) < 6 or _PLAIN_NUMBER.fullmatch(cell):
+        return _PACKED.fullmatch(cell) is not None
+    return _ISO.fullmatch(cell) is not None or _parts(cell) is not None
 
 
 def could_be_date(cell: str) -> bool:
@@ -124,9 +125,12 @@ def _parts(cell: str) -> _Parts | None:
     if not 5 <= len(cell) <= 80:
         return None
     text = unicodedata.normalize("NFKC", clean_text(cell))
+    if re.fullmatch(r"(19|20)([,. '])\d{3}\2\d{3}", text):  # 20240131, formatted as a number
+        text = re.sub(r"\D", "", text)
     if re.fullmatch(r"-?\d+([.,]\d+)?([eE]\+?\d\d?)?", text, re.ASCII):
         return _of_number(text)
     text = re.sub(r"^(\d{8})[T ](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4", text)
+    text = re.sub(r"^(\S{8,10}) (\d\d?)\.(\d\d)(\.\d\d)?$", r"\1 \2:\3", text)
     clock = _CLOCK.search(text)
     if clock:
         text = f"{text[: clock.start()]} {text[clock.end() :]}".strip()
@@ -185,7 +189,7 @@ def _of_words(text: str) -> _Parts | None:
         return None
     short_year = all(len(token) < 4 for token in tokens if token not in words)
     settled = len(tokens[0]) == 4 or (bool(words) and (not short_year or tokens[0] in words))
-    return _Parts(readings, settled, short_year=short_year)
+    return _Parts(readings, settled, named_month=bool(words))
 
 
 def _day_number(year: str, month: str, day: str) -> int | None:
@@ -221,6 +225,8 @@ def _order(dated: dict[int, _Parts], given: str | None, name: Callable[[int], st
             orders.remove("ymd")
         elif others > max(10 * spans["ymd"], 364):
             orders = ["ymd"]
+        elif all(part.named_month for part in open_.values()):
+            orders.remove("ymd")
     if any(fitting[order] != fitting[orders[0]] for order in orders):
         place = next(p for p, part in open_.items() if len({part.readings[o] for o in orders}) > 1)
         ways = " or ".join(
@@ -238,9 +244,7 @@ def _refuse_half_converted(
 ) -> None:
     """A spreadsheet of another country swaps day and month where it can, and leaves the rest."""
     settled = {place: part for place, part in dated.items() if part.settled}
-    if not settled or any(
-        len(part.readings) > 1 and not part.short_year for part in open_.values()
-    ):
+    if not settled or any({"dmy", "mdy"} <= part.readings.keys() for part in open_.values()):
         return
     dates = [dt.date.fromordinal(_EPOCH + min(p.readings.values())) for p in settled.values()]
     if any(date.day > 12 for date in dates):
@@ -270,14 +274,14 @@ def _refuse_shifted_days(days: Any, dated: dict[int, _Parts], name: Callable[[in
     """Midnight in Tokyo is the day before in UTC, which shows as a week from Sunday to Thursday."""
     by_clock: dict[int, list[int]] = {}
     for place, part in dated.items():
-        if part.offset == 0 and part.minutes:
+        if part.offset == 0:
             by_clock.setdefault(part.minutes, []).append(place)
     for minutes, places in by_clock.items():
         weekdays = (days[places] + 3) % 7
         counts = np.bincount(weekdays, minlength=7)
         # Late in the day a Monday has become a Sunday; early, a Friday has become a Saturday.
         stray, lost = (6, 4) if minutes >= 600 else (5, 0)
-        if counts[stray] and not counts[lost] and counts.sum() > counts[stray]:
+        if counts[stray] and not counts[lost] and counts.sum() >= 5:
             raise InputError(
                 f"{name(places[int(np.argmax(weekdays == stray))])} falls on a weekend in UTC, so "
                 "the trading dates may be a day off. Name the market's time zone with "

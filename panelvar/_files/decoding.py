@@ -12,7 +12,7 @@ from panelvar._files.options import option
 from panelvar._files.sources import Source
 from panelvar._files.vocabulary import KNOWN_NAMES, field_key, month_number
 
-BLOCK_BYTES = 8 * 2**20
+BLOCK_BYTES = 4 * 2**20
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -29,6 +29,8 @@ _SCRIPTS = {
     "cp932": r"[ぁ-ヿ一-鿿Ａ-ｚ]+",
     "cp950": r"[一-鿿]+",
 }
+# Western text has its accents one or two at a time, and no signs within a word.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{3}|[a-z][ŸŽŠˆ]|[A-Za-zà-ÿ][ŸŽŠˆ‡†¹³¿¥£][a-z]|ƒ")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
 
@@ -42,8 +44,7 @@ class Decoder:
     def __iter__(self) -> Iterator[bytes]:
         chunks = self.source.chunks(BLOCK_BYTES)
         first = next(chunks, b"")
-        if self.encoding is None:
-            self.encoding = _marked_encoding(first)
+        self.encoding = self.encoding or _marked_encoding(first)
         chunks = itertools.chain([first], chunks)
         wide = (self.encoding or "").startswith(("utf-16", "utf-32"))
         if wide:
@@ -67,8 +68,8 @@ class Decoder:
             block = rest + chunk
             # A return at the very end may have its line feed in the next chunk.
             end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
-            first_end = re.search(rb"[\r\n]|\Z", block) if end else None
-            if (first_end.start() if first_end else len(block)) > limits.MAX_LINE_BYTES:
+            longest = limits.MAX_LINE_BYTES
+            if len(block) > longest and not re.search(rb"[\r\n]", block[: longest + 1]):
                 self._refuse_binary(block[:4096])
                 raise InputError(
                     f"{self.source.name} has a line longer than the limit of "
@@ -151,9 +152,8 @@ def _guessed_encoding(block: bytes, name: str) -> str:
     best = max(texts, key=lambda encoding: _known_words(texts[encoding]))
     if _known_words(texts[best]):
         return best
-    # Western text has its accents one or two at a time, and few signs within a word.
     western = texts["cp1252"]
-    if western and not re.search(r"[^\x00-\x7f\xa0]{3}|[a-z][ŸƒˆŠ‡†¹³¿¥£][a-z]|ƒ", western):
+    if western and not _NOT_WESTERN.search(western):
         return "cp1252"
     guess = next(filter(lambda encoding: _fits_script(sample, encoding), _SCRIPTS), None)
     if guess is None and not re.search(rb"[\x80-\xff]{3}", sample):

@@ -4,18 +4,19 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from panelvar._errors import InputError
 from panelvar._files import limits
 from panelvar._files.dates import is_date
 from panelvar._files.decoding import Decoder
-from panelvar._files.grid import HEAD_ROWS, Body, Row, has_content, text_column
-from panelvar._files.numbers import is_number
+from panelvar._files.grid import HEAD_ROWS, Body, Column, Row, has_content, text_column
+from panelvar._files.numbers import COMMON_MARKERS, is_number
 from panelvar._files.options import Dialect
 from panelvar._files.sources import NoTable, Source
 
@@ -60,45 +61,58 @@ class DelimitedGrid:
             self._rows += itertools.islice(self._unread_rows, wanted)
         return self._rows[number] if number < len(self._rows) else None
 
-    def body(self, first_line: int, width: int, columns: Sequence[int]) -> Body:
-        start = 0
-        for _ in range(first_line - 1):
-            start = self._first.index(b"\n", start) + 1
-        rest = self._blocks
-        if self._was_read:
-            rest = itertools.islice(self._decoder, 1, None)
-        self._was_read = True
+    def body(
+        self, first_line: int, width: int, columns: Sequence[int], plain: Collection[int] = ()
+    ) -> Body:
         parts, line, rows = [], first_line, 0
         ragged: dict[int, int] = {}
-        for block in itertools.chain([self._first[start:]], rest):
-            part = self._regular(block, line, width, columns)
-            line_count = len(part.lines) if part else block.count(b"\n")
-            part = part or self._irregular(block, line, width, columns)
+        for block in self._blocks_from(first_line):
+            part = self._regular(block, line, width, columns, plain)
+            if plain and not part:
+                return self.body(first_line, width, columns)
+            line += len(part.lines) if part else 0
+            if not part:
+                part = self._irregular(block, line, width, columns)
+                line += block.count(b"\n")
             ragged |= {rows + row: count for row, count in part.ragged.items()}
             parts.append(part)
-            line, rows = line + line_count, rows + len(part.lines)
+            rows += len(part.lines)
             limits.check_cells(self.name, len(columns), rows)
+        if len(parts) == 1:
+            return parts[0]
         joined = {
-            column: pa.chunked_array([part.columns[column] for part in parts], pa.string())
+            column: pa.chunked_array([c for part in parts for c in part.columns[column].chunks])
             for column in columns
         }
         return Body(np.concatenate([part.lines for part in parts]), joined, ragged)
 
-    def _regular(self, block: bytes, line: int, width: int, columns: Sequence[int]) -> Body | None:
-        """None unless each line is one record of the usual width."""
+    def _blocks_from(self, first_line: int) -> Iterator[bytes]:
+        start = 0
+        for _ in range(first_line - 1):
+            start = self._first.index(b"\n", start) + 1
+        yield self._first[start:]
+        was_read, self._was_read = self._was_read, True
+        if was_read:
+            self._blocks = itertools.islice(self._decoder, 1, None)
+        yield from self._blocks
+
+    def _regular(
+        self, block: bytes, line: int, width: int, columns: Sequence[int], plain: Collection[int]
+    ) -> Body | None:
+        """None unless each line is one record of the usual width, with numbers where promised."""
         has_quotes = b'"' in block
-        if self.separator == " " or max(columns) >= width or block.startswith(b"\n\n"):
+        if self.separator == " " or max(columns) >= width or block.startswith(b"\n" * 9):
             return None
         if has_quotes and (block.count(b'"') % 2 or f'{self.separator} "'.encode() in block):
             return None
-        names = [str(column) for column in columns]
+        types = {str(c): pa.float64() if c in plain else pa.string() for c in columns}
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(block),
                 pyarrow.csv.ReadOptions(
                     column_names=[str(column) for column in range(width)],
                     use_threads=False,
-                    block_size=len(block) + 1,
+                    block_size=max(2**20, 4096 * width),
                 ),
                 pyarrow.csv.ParseOptions(
                     delimiter=self.separator,
@@ -107,18 +121,21 @@ class DelimitedGrid:
                 ),
                 pyarrow.csv.ConvertOptions(
                     check_utf8=False,
-                    column_types=dict.fromkeys(names, pa.string()),
-                    include_columns=names,
-                    null_values=[""],
-                    strings_can_be_null=True,
+                    column_types=types,
+                    include_columns=list(types),
+                    null_values=["", *COMMON_MARKERS] if plain else [""],
+                    strings_can_be_null=not plain,
                 ),
             )
         except pa.ArrowInvalid:
             return None
         if has_quotes and len(table) != block.count(b"\n"):
             return None
-        arrays = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
-        return Body(np.arange(line, line + len(table)), dict(zip(columns, arrays, strict=True)))
+        arrays = {
+            column: _empty_as_null(cells) if plain and column not in plain else cells
+            for column, cells in zip(columns, table.columns, strict=True)
+        }
+        return Body(np.arange(line, line + len(table)), arrays)
 
     def _irregular(self, block: bytes, line: int, width: int, columns: Sequence[int]) -> Body:
         text = io.StringIO(block.decode() if block.strip() else "", newline="\n")
@@ -168,6 +185,11 @@ class DelimitedGrid:
             ) from None
 
 
+def _empty_as_null(cells: Column) -> Column:
+    lengths = pc.binary_length(cells)
+    return cells if pc.min(lengths).as_py() else pc.if_else(pc.equal(lengths, 0), None, cells)
+
+
 def _holds_records(cell: str, separator: str, cells: list[str]) -> bool:
     if "\n" not in cell:
         return False
@@ -199,11 +221,13 @@ def _refuse_other_text(name: str, block: bytes) -> None:
 
 def _separator(block: bytes, skipped: int) -> str:
     """The sign that splits lines into the most dates and numbers, or failing that most evenly."""
-    lines = itertools.islice(io.BytesIO(block), skipped, skipped + HEAD_ROWS)
-    starts = [line[:240].decode(errors="ignore").strip("\n ") for line in lines]
-    starts = [line for line in starts if line.strip(",;\t|")]
-    sample = starts if len(starts) <= 12 else starts[:: len(starts) // 12]
+    lines = list(itertools.islice(io.BytesIO(block), skipped, skipped + HEAD_ROWS))
+    lines = lines[:: max(1, len(lines) // 20)]
+    starts = (line[:240].decode(errors="ignore").strip("\n ") for line in lines)
+    sample = [line for line in starts if line.strip(",;\t|")]
     present = [sign for sign in _SEPARATORS if any(sign in line for line in sample)]
+    if len(present) > 1 and sum(" " in line for line in sample) <= len(sample) / 3:
+        present = [sign for sign in present if sign != " "]
     if len(present) < 2:
         return present[0] if present else ","
     scores = {sign: _score(sample, sign) for sign in present}

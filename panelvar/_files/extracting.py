@@ -18,8 +18,14 @@ from panelvar._files.pieces import Conflict, Piece, from_long, from_wide, joined
 from panelvar._files.plan import Choice, Plan, make_plan
 from panelvar._files.rows import check_widths, screen_undated, too_many_fields
 from panelvar._files.transposed import read_transposed
-from panelvar._files.values import checked_values, parse_values, refuse_unknown_fields, text_columns
-from panelvar._files.vocabulary import SIGNED_PRICE_NAMES, field_key
+from panelvar._files.values import (
+    checked_values,
+    parse_values,
+    plain_columns,
+    refuse_unknown_fields,
+    text_columns,
+)
+from panelvar._files.vocabulary import SIGNED_PRICE_NAMES, TOTAL_NAMES, field_key, key
 from panelvar._types import Bools, Floats
 
 _ORDERS = {"dmy": "dates day first", "mdy": "dates month first", "ymd": "dates year first"}
@@ -31,7 +37,11 @@ def read_grid(grid: Grid, request: Request) -> Piece:
         return read_transposed(head, request)
     plan = make_plan(head, request)
     try:
-        return _read(head, plan, request)
+        piece = _read(head, plan, request)
+        if plan.second_best and np.isnan(piece.values).all():
+            piece = _read(head, replace(plan, choices=[plan.second_best]), request)
+            piece.notes.append(f"{plan.choices[0].field!r} is empty")
+        return piece
     except Conflict as conflict:
         # Dates that repeat may mean a long table, whose column of assets has an unusual name.
         for column in plan.others if request.shape.layout is None else ():
@@ -55,7 +65,10 @@ def _read(head: Head, plan: Plan, request: Request) -> Piece:
     spare = range(named, width) if head.grid.separator else range(0)
     wanted = {*groups, *(c.column for c in plan.choices), plan.asset_column, plan.field_column}
     columns = sorted({column for column in wanted if column is not None} | set(spare))
-    body = head.grid.body(head.sample[0].line, width, columns)
+    plain = plain_columns(head, [choice.column for choice in plan.choices], request)
+    body = head.grid.body(
+        head.sample[0].line, width, columns, plain - {*groups, *spare, plan.asset_column}
+    )
     notes = [head.grid.description]
     pieces = []
     for date_column, choices in groups.items():
@@ -205,6 +218,12 @@ def _long(
     if plan.asset_column is None:
         return _wide(rows, plan, [replace(choices[0], field=field)], request, notes)
     names, assets = labels(rows.column(plan.asset_column))
+    if key(names[assets[-1]]) in TOTAL_NAMES and np.count_nonzero(assets == assets[-1]) == 1 < len(
+        assets
+    ) / len(names):
+        notes.append(f"passed over the total in {rows.where(-1).rpartition(', ')[2]}")
+        rows = rows.only(assets != assets[-1])
+        names, assets = labels(rows.column(plan.asset_column))
     column = rows.column(choices[0].column)
 
     def where(_: int, row: int) -> str:

@@ -39,24 +39,21 @@ def field_rank(label: str, request: Request) -> float | None:
 def are_fields(labels: list[str], request: Request) -> bool:
     """Whether a header names fields rather than assets. LOW, OPEN and PX are tickers too."""
     labels = [label for label in labels if label]
-    keys = [field_key(label) for label in labels]
-    known = [name in words.KNOWN_NAMES for name in keys]
-    if not any(name in words.FIELD_NAMES for name in keys):
-        return bool(request.shape.value_column) and any(
-            field_rank(label, request) is not None for label in labels
-        )
-    certain = [label for label, name in zip(labels, keys, strict=True) if name in _CERTAIN]
-    if certain:
-        return len(labels) <= 30 or sum(known) > len(labels) / 4 or not certain[0].isupper()
     if request.shape.value_column and any(field_rank(x, request) is not None for x in labels):
         return True
-    tickerlike = [label.isupper() and len(label) <= 4 for label in labels]
-    if all(tickerlike):
-        return {"o", "h", "l", "c"} <= set(keys) or {"open", "high", "low"} <= set(keys)
-    sure = sum(k and not t for k, t in zip(known, tickerlike, strict=True))
-    if len(set(keys)) < 3 and not any(field_rank(x, request) is not None for x in labels):
-        return all(known) and any(len(name) > 3 for name in keys)
-    return sure > 0 and sum(known) >= len(labels) / 2
+    keys = [field_key(label) for label in labels]
+    if {"o", "h", "l", "c"} <= set(keys):
+        return True
+    known = sum(name in words.KNOWN_NAMES and len(name) > 1 for name in keys)
+    if certain := [label for label, name in zip(labels, keys, strict=True) if name in _CERTAIN]:
+        return len(labels) <= 30 or known > len(labels) / 4 or not certain[0].isupper()
+    if known <= len(labels) / 2 or words.FIELD_NAMES.isdisjoint(keys):
+        return False
+    return {"open", "high", "low"} <= set(keys) or not all(map(is_like_ticker, labels))
+
+
+def is_like_ticker(label: str) -> bool:
+    return label.isupper() and len(label) <= 4
 
 
 def split_labels(labels: list[str], request: Request) -> list[tuple[str, str]] | None:

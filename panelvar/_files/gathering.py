@@ -14,7 +14,7 @@ from panelvar._files.arrays import open_array
 from panelvar._files.extracting import read_grid
 from panelvar._files.fields import field_rank
 from panelvar._files.grid import clean_text
-from panelvar._files.opening import open_grids
+from panelvar._files.opening import open_grids, resplit
 from panelvar._files.options import PathLike, Request, option
 from panelvar._files.pieces import Conflict, Piece, joined
 from panelvar._files.sources import NoTable, Source, find_sources
@@ -78,7 +78,7 @@ def _read_workbook(sheets: list[SheetGrid], source: Source, request: Request) ->
     for sheet in sheets:
         if best is None or sheet is best or sheet not in fields:
             try:
-                pieces[sheet.sheet] = read_grid(sheet, request)
+                pieces[sheet.sheet] = read_grid(resplit(sheet, request.dialect), request)
             except NoTable as error:
                 errors.append(error)
     if not pieces:
@@ -112,7 +112,9 @@ def _as_one(pieces: list[Piece], arrays: dict[str, xr.DataArray]) -> xr.DataArra
     whole = joined(pieces)
     _warn_of_twins(whole)
     time = whole.days.astype("M8[D]").astype("M8[ns]")
-    return xr.DataArray(whole.values, {"asset": whole.names, "time": time}, ("asset", "time"))
+    return xr.DataArray(
+        whole.values, {"asset": np.array(whole.names), "time": time}, ("asset", "time")
+    )
 
 
 def _warn_of_twins(panel: Piece) -> None:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -51,7 +51,10 @@ class Grid(Protocol):
     def row(self, number: int) -> Row | None:
         """One of the first rows that are not empty, or None past them."""
 
-    def body(self, first_line: int, width: int, columns: Sequence[int]) -> Body: ...
+    def body(
+        self, first_line: int, width: int, columns: Sequence[int], plain: Collection[int] = ()
+    ) -> Body:
+        """`plain` columns seem to hold digits with a decimal point, and may come as numbers."""
 
     def where(self, line: int) -> str: ...
 
@@ -69,7 +72,7 @@ def has_content(cells: Sequence[str]) -> bool:
 
 
 def text_column(cells: Sequence[str]) -> Column:
-    return pa.array([cell or None for cell in cells], pa.string())
+    return pa.chunked_array([pa.array([cell or None for cell in cells], pa.string())])
 
 
 def clean_text(cell: str) -> str:
@@ -93,7 +96,11 @@ def labels(column: Column) -> tuple[list[str], Any]:
     """A column's different names, and for each row which it is. An empty cell is named ""."""
     cells, codes = distinct(column)
     places: dict[str, int] = {}
-    merged = [places.setdefault(clean_text(show(c)), len(places)) for c in cells.to_pylist()]
+    names = [clean_text(show(cell)) for cell in cells.to_pylist()]
+    # A column of whole numbers that has passed through floating point.
+    if all(re.fullmatch(r"\d+\.0|", name) for name in names):
+        names = [name.removesuffix(".0") for name in names]
+    merged = [places.setdefault(name, len(places)) for name in names]
     return list(places), np.array(merged, np.int32)[codes]
 
 

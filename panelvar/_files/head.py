@@ -14,6 +14,7 @@ from panelvar._files.sources import NoTable
 from panelvar._files.vocabulary import DATE_NAMES, field_key, key
 
 _SAMPLE_ROWS = 24
+_PACKED = re.compile(r"\d{8}(\.0)?")
 _DATE_RANKS = {name: rank for rank, name in enumerate(DATE_NAMES)}
 
 
@@ -71,7 +72,8 @@ def find_head(grid: Grid, request: Request) -> Head:
 
 
 def _date_rank(cell: str) -> int | None:
-    return _DATE_RANKS.get(field_key(cell)) if len(cell) < 60 else None
+    # pandas renames a second Date to Date.1
+    return _DATE_RANKS.get(field_key(cell).rstrip("0123456789") if "." in cell else field_key(cell))
 
 
 def _date_names(row: Row, asked: str | None) -> dict[int, int]:
@@ -116,24 +118,26 @@ def _data_dates(
     if asked is not None:
         ranked = ranked or [c for c in [_named_column([], asked, len(row.cells))] if c is not None]
         return [column for column in ranked if could_be_date(row.at(column))]
-    # A volume can look like 20240131, so such a column must have a date's name or be alone.
-    spelled = [
-        column
-        for column in dates
-        if not re.fullmatch(r"[\d.]{8,10}(?<!\.\d\d)(?<!\.\d{4})", row.at(column))
-    ]
+    # A volume can look like 20240131, so such a column counts only if no other has dates.
+    spelled = [column for column in dates if not _PACKED.fullmatch(row.at(column))]
     if found := [column for column in ranked if column in dates]:
         return found + [column for column in spelled if column not in found]
-    if ranked and not spelled and could_be_date(row.at(ranked[0])):
+    if (
+        ranked
+        and could_be_date(row.at(ranked[0]))
+        and not (spelled if named[ranked[0]] == 0 else dates)
+    ):
         return [c for c in ranked if named[c] == named[ranked[0]] and could_be_date(row.at(c))]
     if not dates or not any(is_number(row.at(c)) for c in range(len(row.cells)) if c not in dates):
         return []
     later = first_rows(grid, len(above) + 12)[len(above) + 1 :]
-    if not named and any(
-        _date_names(r, None) and not any(map(is_date, r.cells)) for r in later[:-1]
-    ):
-        return []  # the details of an export, above the header
-    return spelled or dates[:1]
+    if not named and any(_is_header(other) for other in later[:-1]):
+        return []  # the details of an export
+    return spelled or dates[:1] + [c for c in dates[1:] if later and is_date(later[0].at(c))]
+
+
+def _is_header(row: Row) -> bool:
+    return not any(map(is_date, row.cells)) and any(map(is_date_name, row.cells))
 
 
 def _head_from(grid: Grid, above: list[Row], dates: list[int]) -> Head:

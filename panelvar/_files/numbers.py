@@ -15,7 +15,7 @@ from panelvar._files.options import Dialect, option
 from panelvar._files.vocabulary import CURRENCIES
 from panelvar._types import Bools, Floats
 
-_COMMON_MARKERS = ("NA", "N/A", "#N/A", "null", "NULL", ".", "-")
+COMMON_MARKERS = ("NA", "N/A", "#N/A", "null", "NULL", ".", "-")
 _MISSING = (
     r"(?i)^(|[-–—.?*_]+|…|n\.?[/ ]?[adv]\.?|-?nan|nat|null|none|nil|missing|<na>|\(null\)|\\n|nc"
     r"|k\.? ?a\.?|s/d|н/д|no data|not available|#n/?a\b.*|#n[/.]?[vdb]|#н/д|#brak|#puuttuu!?"
@@ -36,6 +36,7 @@ _TIDYING = (
     (rf"(\d) ?{_MONEY}$", r"\1"),
     (r"^([\d.,]+)-$", r"-\1"),
 )
+_WITH_POINT = re.compile(r"-?(?![1-9]\d{0,2}\.\d{3}$)\d+\.\d+")
 _OTHER_SIGN = {".": ",", ",": "."}
 _BY_EXPONENT = r"^[-+]?(\d+[.,]?\d*|[.,]\d+)[eE][-+]?\d+$|^(?i:[-+]?inf(inity)?)$"
 
@@ -76,6 +77,11 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
+def has_decimal_point(cell: str) -> bool:
+    """Whether a cell is plain digits with a point that cannot mark thousands."""
+    return _WITH_POINT.fullmatch(cell) is not None
+
+
 def is_missing(cell: str) -> bool:
     return re.match(_MISSING, cell) is not None
 
@@ -85,29 +91,43 @@ def parse_numbers(
 ) -> Numbers:
     """Read columns of equal length. `where(column, row)` names a cell in a message."""
     shape = (len(columns), len(columns[0]))
-    textual = [n for n, column in enumerate(columns) if not _is_numeric(column.type)]
-    chunks = [chunk for n in textual for chunk in _as_text(columns[n]).chunks]
-    parsed = _parse_text(
-        pa.chunked_array(chunks, pa.string()),
-        context,
-        lambda place: where(textual[place // shape[1]], place % shape[1]),
-    )
-
-    def spread(flat: Any, fill: Any) -> Any:
-        if flat is None or len(textual) == len(columns):
-            return None if flat is None else flat.reshape(shape)
-        full = np.full(shape, fill)
-        full[textual] = flat.reshape(len(textual), shape[1])
-        return full
-
-    values = spread(parsed.values, np.nan)
-    for number in set(range(len(columns))) - set(textual):
-        values[number] = columns[number].cast(pa.float64(), safe=False).to_numpy()
+    typed = [n for n, column in enumerate(columns) if _is_numeric(column.type)]
+    textual = sorted(set(range(len(columns))) - set(typed))
+    if typed:
+        parsed = Numbers(np.empty(shape))
+        for number in typed:
+            cells = columns[number]
+            is_double = cells.type == pa.float64()
+            parsed.values[number] = (
+                cells if is_double else cells.cast(pa.float64(), safe=False)
+            ).to_numpy()
+    if textual:
+        chunks = [chunk for n in textual for chunk in _as_text(columns[n]).chunks]
+        flat = _parse_text(
+            pa.chunked_array(chunks, pa.string()),
+            context,
+            lambda place: where(textual[place // shape[1]], place % shape[1]),
+        )
+        if not typed:
+            parsed = Numbers(flat.values.reshape(shape))
+        else:
+            parsed.values[textual] = flat.values.reshape(len(textual), shape[1])
+        parsed.decimal = flat.decimal
+        parsed.unreadable = _spread(flat.unreadable, textual, shape)
+        parsed.percent = _spread(flat.percent, textual, shape)
+        parsed.formula_errors = _spread(flat.formula_errors, textual, shape)
     for marker in context.dialect.missing:
         if re.fullmatch(r"[-+]?\d+([.,]\d*)?", marker):
-            values[values == float(marker.replace(",", "."))] = np.nan
-    marks = (spread(m, False) for m in (parsed.unreadable, parsed.percent, parsed.formula_errors))
-    return Numbers(values, *marks, decimal=parsed.decimal)  # type: ignore[misc]
+            parsed.values[parsed.values == float(marker.replace(",", "."))] = np.nan
+    return parsed
+
+
+def _spread(marks: Bools | None, rows: list[int], shape: tuple[int, int]) -> Bools | None:
+    if marks is None or not marks.any():
+        return None
+    full = np.zeros(shape, bool)
+    full[rows] = marks.reshape(len(rows), shape[1])
+    return full
 
 
 def _is_numeric(kind: Any) -> bool:
@@ -121,7 +141,7 @@ def _as_text(column: Column) -> Column:
 def _parse_text(cells: Column, context: Context, where: Callable[[int], str]) -> Numbers:
     given = None if context.dialect.is_fallback else context.dialect.decimal
     if given != ",":
-        values = _plain_numbers(cells, (*_COMMON_MARKERS, *context.dialect.missing))
+        values = _plain_numbers(cells, (*COMMON_MARKERS, *context.dialect.missing))
         if values is not None and (given or _shows_decimal_point(values)):
             return Numbers(values)
     tidied = [_tidied(chunk, context.dialect.missing) for chunk in _in_batches(cells)]
@@ -137,8 +157,7 @@ def _parse_text(cells: Column, context: Context, where: Callable[[int], str]) ->
     values = _floats(pc.if_else(readable, digits, None))
     percent, errors = (np.concatenate([part[n] for part in tidied]) for n in (1, 2))
     unreadable = ~readable & text.is_valid().to_numpy()
-    marks = (mark if mark.any() else None for mark in (unreadable, percent & readable, errors))
-    return Numbers(values, *marks, decimal=decimal)  # type: ignore[misc]
+    return Numbers(values, unreadable, percent & readable, errors, decimal)
 
 
 def _plain_numbers(cells: Column, markers: Sequence[str]) -> Floats | None:
@@ -186,7 +205,8 @@ def _tidied(cells: Column, markers: Sequence[str]) -> tuple[Column, Bools, Bools
         odd |= pc.is_in(cells, pa.array(markers)).to_numpy(zero_copy_only=False)
     if not odd.any():
         return cells, percent, errors
-    text = pc.utf8_normalize(cells.filter(odd), "NFKC")
+    # Full-width digits become plain ones, but a footnote's ² must not.
+    text = pc.utf8_normalize(pc.replace_substring_regex(cells.filter(odd), r"\p{No}", "x"), "NFKC")
     text = pc.utf8_trim(text, " \t\r\n\u200b\u200e\u200f\ufeff")
     errors[odd] = _matching(text, _FORMULA_ERROR)
     missing = _matching(text, _MISSING)

@@ -1,11 +1,13 @@
 """Open a source as grids, whatever its format."""
 
+import io
 from collections.abc import Sequence
+from dataclasses import replace
 
 from panelvar._errors import InputError
 from panelvar._files.columnar import ColumnarGrid
 from panelvar._files.delimited import DelimitedGrid
-from panelvar._files.grid import Grid
+from panelvar._files.grid import Grid, first_rows
 from panelvar._files.options import Dialect
 from panelvar._files.sources import Source
 from panelvar._files.workbooks import sheet_grids
@@ -14,9 +16,28 @@ from panelvar._files.workbooks import sheet_grids
 def open_grids(source: Source, dialect: Dialect) -> Sequence[Grid]:
     """One grid, or one for each sheet of a workbook."""
     if source.format == "workbook":
-        return sheet_grids(source, dialect)
+        return [resplit(sheet, dialect) for sheet in sheet_grids(source, dialect)]
     if source.format in ("parquet", "arrow"):
         return [ColumnarGrid(source)]
     if source.format == "text":
-        return [DelimitedGrid(source, dialect)]
+        return [resplit(DelimitedGrid(source, dialect), dialect)]
     raise InputError(f"{source.name} holds arrays; a table is needed: CSV, Excel or Parquet")
+
+
+def resplit(grid: Grid, dialect: Dialect) -> Grid:
+    """Undo what a spreadsheet of another country does to a CSV file: each line in one cell."""
+    rows = first_rows(grid, 3)
+    if len(rows) < 2 or any(any(row.cells[1:]) for row in rows) or dialect.separator:
+        return grid
+    rows = first_rows(grid, 30)
+    if any(any(row.cells[1:]) for row in rows) or not any(s in rows[-1].cells[0] for s in ",;\t"):
+        return grid
+    body = grid.body(rows[0].line, len(rows[0].cells), [0])
+    if body.ragged:
+        return grid
+    lines = [""] * int(body.lines[-1])
+    for line, cell in zip(body.lines, body.columns[0].to_pylist(), strict=True):
+        lines[line - 1] = str(cell or "")
+    content = "\n".join(lines).encode()
+    source = Source(grid.name, grid.stem, lambda: io.BytesIO(content), len(content))
+    return DelimitedGrid(source, replace(dialect, encoding="utf-8", skip_rows=None))

@@ -1,12 +1,20 @@
 """Decide from a table's head which columns to read, and whose values they are."""
 
 import re
+import warnings
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
-from panelvar._errors import InputError, some_of
+from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files import vocabulary as words
-from panelvar._files.fields import are_fields, field_rank, no_value_column, split_labels
+from panelvar._files.dates import is_date
+from panelvar._files.fields import (
+    are_fields,
+    field_rank,
+    is_like_ticker,
+    no_value_column,
+    split_labels,
+)
 from panelvar._files.grid import Row, clean_text
 from panelvar._files.head import Head, is_date_name
 from panelvar._files.numbers import is_missing, is_number
@@ -36,6 +44,9 @@ class Plan:
     others: list[int] = field(default_factory=list)
     """Columns that might name the assets, should the dates turn out to repeat."""
 
+    second_best: Choice | None = None
+    """The column to read if the chosen one turns out empty."""
+
     def label(self, column: int) -> str:
         """A column as a message names it."""
         name = clean_text(self.header.at(column)) if self.header else ""
@@ -50,6 +61,7 @@ class Plan:
 def make_plan(head: Head, request: Request) -> Plan:
     width = max(head.width, *(len(row.cells) for row in head.above[-1:]), 0)
     columns = [column for column in range(width) if column not in head.date_columns]
+    head.above[:-1] = [_unmerged(head, row, columns) for row in head.above[:-1]]
     rows = [row for row in head.above if any(row.at(column) for column in columns)]
     if len(head.date_columns) > 1:
         rows = head.above
@@ -61,6 +73,19 @@ def make_plan(head: Head, request: Request) -> Plan:
                 break
     header = _row_of_names(head, rows, columns)
     return _plan_of_names(head, header, columns, request)
+
+
+def _unmerged(head: Head, row: Row, columns: list[int]) -> Row:
+    """Repeat a field that is written once, over the names of all its assets."""
+    labels = [label for column in columns if (label := row.at(column))]
+    if not labels or not are_names_of_fields(labels) or all(map(is_like_ticker, labels)):
+        return row
+    below = head.above[head.above.index(row) + 1]
+    cells, last = [row.at(column) for column in range(columns[-1] + 1)], ""
+    for column in columns:
+        last = cells[column] or last
+        cells[column] = last if below.at(column) else cells[column]
+    return Row(row.line, cells + row.cells[len(cells) :])
 
 
 def _heads_dates(head: Head, row: Row) -> bool:
@@ -76,7 +101,8 @@ def _is_header(head: Head, row: Row, columns: list[int]) -> bool:
     if not anchors or row in anchors:
         return True
     names = [name for column in columns if (name := anchors[-1].at(column))]
-    return len(set(names)) < len(names) and not are_names_of_fields(names)
+    is_ambiguous = len(set(names)) < len(names) or len(names) < len(filled) / 2
+    return is_ambiguous and not are_names_of_fields(names)
 
 
 def are_names_of_fields(names: list[str]) -> bool:
@@ -104,6 +130,9 @@ def _plan_of_fields(head: Head, header: Row, columns: list[int], request: Reques
             "that gives each its own asset"
         )
     plan = Plan([Choice(best, None, labels.get(best, ""))], header, asset_column)
+    for column in sorted(ranks, key=ranks.__getitem__)[1:2]:
+        if field_key(labels[best]) in words.ADJUSTED_NAMES:
+            plan.second_best = Choice(column, None, labels[column])
     if field_key(labels.get(best, "")) in words.VALUE_NAMES:
         plan.field_column = _field_column(head, header, columns)
     if asset_column is None:
@@ -172,9 +201,11 @@ def _row_of_names(head: Head, rows: list[Row], columns: list[int]) -> Row | None
             len(set(names)) > 1 or len(names) == len(filled) == 1,
             _heads_dates(head, row),
             len(set(names)),
+            not any(map(is_date, names[:3])),
             -_ASSET_RANKS.get(field_key(corner), len(_ASSET_RANKS)),
             not all(map(_UNIT.fullmatch, names)),
             not all(map(is_number, names)),
+            sum(bool(row.at(column)) for column in columns),
             row.line,
         )
 
@@ -204,8 +235,9 @@ def _plan_of_names(head: Head, header: Row | None, columns: list[int], request: 
     if asset_column is None and shape.layout is None:
         pairs = split_labels([names[column] for column in columns], request)
         if pairs and (choices := _best_of_each(dict(zip(columns, pairs, strict=True)), request)):
-            plain = [Choice(c, a) for c, (a, f) in zip(columns, pairs, strict=True) if a and not f]
-            return Plan(choices + plain, header)
+            owners = tuple(f"{choice.asset}{joint}" for choice in choices for joint in " ._:|")
+            rest = [Choice(c, a) for c, (a, f) in zip(columns, pairs, strict=True) if a and not f]
+            return Plan(choices + [c for c in rest if not str(c.asset).startswith(owners)], header)
     if shape.value_column is not None:
         column = head.named_column(shape.value_column, request.what)
         return Plan([Choice(column, None, names.get(column, ""))], header, asset_column)
@@ -215,6 +247,8 @@ def _plan_of_names(head: Head, header: Row | None, columns: list[int], request: 
     if not numeric:
         raise InputError(f"{source} has dates, but no column of {request.what}")
     if asset_column is None and header is not None:
+        if shape.layout is None and len(numeric) > 1:
+            numeric = _without_volumes(source, numeric, names)
         choices = [Choice(column, names[column]) for column in numeric]
         return Plan(choices, header, others=_possible_names(head, row, numeric))
     if len(numeric) > 1 and header is None:
@@ -225,6 +259,14 @@ def _plan_of_names(head: Head, header: Row | None, columns: list[int], request: 
     if len(numeric) > 1:
         raise no_value_column(source, [names[column] for column in numeric], request)
     return Plan([Choice(numeric[0], None, names[numeric[0]])], header, asset_column)
+
+
+def _without_volumes(source: str, columns: list[int], names: dict[int, str]) -> list[int]:
+    volumes = [column for column in columns if field_key(names[column]) in ("volume", "volumen")]
+    if volumes:
+        message = f"{source}: passed over the column {names[volumes[0]]!r}, which is no asset"
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return [column for column in columns if column not in volumes]
 
 
 def _possible_names(head: Head, header: Row, columns: list[int]) -> list[int]:
@@ -307,5 +349,5 @@ def _holds_names(head: Head, column: int, expected: bool, columns: int) -> bool:
         return expected or columns == 2
     dates_repeat = max(Counter(head.cells(head.date_columns[0])).values(), default=0) > 1
     if expected:
-        return dates_repeat or len(cells) < 3 or len(set(cells)) < len(cells)
+        return dates_repeat or len(cells) < 2 or len(set(cells)) < len(cells)
     return all(map(str.isdecimal, cells)) and (dates_repeat or len(set(cells)) == 1 < len(cells))

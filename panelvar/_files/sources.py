@@ -2,7 +2,6 @@
 
 import bz2
 import glob
-import gzip
 import io
 import lzma
 import os
@@ -33,7 +32,7 @@ _ENDINGS = re.compile(
 )
 _NOT_DATA = re.compile(r"[.]|~\$|__MACOSX$|(readme|licen[cs]e)([.]|$)", re.IGNORECASE)
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    b"\x1f\x8b": gzip.open,
+    b"\x1f\x8b": lambda stream: pa.CompressedInputStream(stream, "gzip"),
     b"\xfd7zXZ": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
     b"\x04\x22\x4d\x18": lambda stream: pa.CompressedInputStream(stream, "lz4"),

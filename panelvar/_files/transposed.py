@@ -3,7 +3,6 @@
 from collections import Counter
 
 import numpy as np
-import pyarrow as pa
 
 from panelvar._errors import InputError, some_of
 from panelvar._files.dates import NO_DATE, parse_dates, show_day
@@ -19,7 +18,7 @@ from panelvar._files.vocabulary import ASSET_NAMES, TOTAL_NAMES, field_key, key
 def read_transposed(head: Head, request: Request) -> Piece:
     grid, header = head.grid, head.above[-1]
     cells = [header.at(column) for column in range(head.width)]
-    top = pa.chunked_array([text_column(cells)])
+    top = text_column(cells)
     days = parse_dates(top, request.dialect, lambda _: grid.where(header.line)).days
     dated = np.flatnonzero(days != NO_DATE).tolist()
     for column in range(dated[0] if dated else 0, head.width):

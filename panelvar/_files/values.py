@@ -8,11 +8,18 @@ import numpy as np
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files.grid import Column, quoted
 from panelvar._files.head import Head
-from panelvar._files.numbers import Context, Numbers, parse_numbers
+from panelvar._files.numbers import Context, Numbers, has_decimal_point, parse_numbers
 from panelvar._files.options import Request, option
 from panelvar._types import Bools, Floats
 
 Where = Callable[[int, int], str]
+
+
+def plain_columns(head: Head, columns: list[int], request: Request) -> set[int]:
+    """All the columns if the first rows show a decimal point, and otherwise none."""
+    cells = (row.at(column) for row in head.sample for column in columns)
+    is_plain = request.dialect.decimal != "," and any(map(has_decimal_point, cells))
+    return set(columns) if is_plain else set()
 
 
 def parse_values(head: Head, columns: Sequence[Column], request: Request, where: Where) -> Numbers:
@@ -38,7 +45,7 @@ def checked_values(
     """The values, as fractions if they are returns. An unreadable cell is refused."""
     if parsed.unreadable is not None and parsed.unreadable.any():
         row, column = np.argwhere(parsed.unreadable.T)[0]
-        others = np.count_nonzero(parsed.unreadable) - 1
+        others = int(np.count_nonzero(parsed.unreadable)) - 1
         raise InputError(
             f"{where(column, row)}: {quoted(columns[column][row].as_py())} is not a number with "
             f"the decimal sign {parsed.decimal!r}"

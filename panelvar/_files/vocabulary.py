@@ -56,7 +56,7 @@ CLOSE_NAMES = _words("""
     nav_per_share 单位净值 基準価額 mid_price px_mid
 """)
 # These head a price only among other known words: most are tickers too.
-VAGUE_PRICE_NAMES = _words("nav mid px ltp rate spot level index_level index_value c p")
+VAGUE_PRICE_NAMES = _words("nav mid px ltp rate spot level index_level index_value c")
 VALUE_NAMES = _words("value values obs_value val wert valeur valore значение")
 # A negative price under these names is the midpoint of bid and ask, on a day with no trade.
 SIGNED_PRICE_NAMES = _words("prc dlyprc")

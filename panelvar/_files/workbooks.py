@@ -4,13 +4,12 @@ import datetime
 import io
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import python_calamine
 
 from panelvar._errors import InputError, some_of
@@ -37,9 +36,11 @@ class SheetGrid:
     def row(self, number: int) -> Row | None:
         return self._rows[number] if number < min(len(self._rows), HEAD_ROWS) else None
 
-    def body(self, first_line: int, width: int, columns: Sequence[int]) -> Body:
+    def body(
+        self, first_line: int, width: int, columns: Sequence[int], plain: Collection[int] = ()
+    ) -> Body:
         rows = [row for row in self._rows if row.line >= first_line]
-        arrays = {c: pa.chunked_array([text_column([row.at(c) for row in rows])]) for c in columns}
+        arrays = {c: text_column([row.at(c) for row in rows]) for c in columns}
         return Body(np.array([row.line for row in rows], np.int64), arrays)
 
 

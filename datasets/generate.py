@@ -1,0 +1,66 @@
+"""Write the simulated files of this folder: python datasets/generate.py"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+DAYS = 1500
+COMPANIES = pd.DataFrame(
+    [
+        ("ALDR", "Banks", 42.0),
+        ("BRCH", "Banks", 18.0),
+        ("CEDR", "Technology", 160.0),
+        ("ELMS", "Technology", 75.0),
+        ("FIRS", "Energy", 480.0),
+        ("HAZL", "Energy", 31.0),
+        ("NA", "Utilities", 1250.0),
+        ("0005", "Utilities", 24.0),
+    ],
+    columns=["ticker", "sector", "first_price"],
+)
+
+
+def true_prices() -> pd.DataFrame:
+    """A market factor and each asset's own noise, with clustered volatility and rare jumps."""
+    rng = np.random.default_rng(7)
+    shape = (DAYS, len(COMPANIES))
+    log_volatility = np.zeros(DAYS)
+    for day in range(1, DAYS):
+        log_volatility[day] = 0.985 * log_volatility[day - 1] + 0.06 * rng.normal()
+    noise = 0.006 * rng.normal(size=(DAYS, 1)) + 0.009 * rng.normal(size=shape)
+    jumps = (rng.random(shape) < 0.01) * rng.normal(-0.005, 0.045, shape)
+    returns = 0.0003 + np.exp(log_volatility)[:, None] * noise + jumps
+    prices = COMPANIES["first_price"].to_numpy() * np.exp(returns.cumsum(axis=0))
+    dates = pd.bdate_range("2019-01-02", periods=DAYS, name="Date")
+    return pd.DataFrame(prices, dates, COMPANIES["ticker"].to_numpy())
+
+
+def messy_prices() -> pd.DataFrame:
+    prices = true_prices()
+    prices.loc[:"2021-06-11", "CEDR"] *= 2  # a split on the Monday after, not adjusted
+    prices.loc["2022-03-15", "FIRS"] *= 100  # a price in cents
+    prices.loc["2020-09-01":"2020-09-14", "HAZL"] = prices.loc["2020-08-31", "HAZL"]  # a dead feed
+    prices.loc["2023-02-07", "BRCH"] = 0
+    prices.loc[:"2019-12-31", "ELMS"] = np.nan  # a late listing
+    return prices.round(2)
+
+
+def write(folder: Path) -> None:
+    table = messy_prices().to_csv(
+        sep=";",
+        decimal=",",
+        na_rep="#N/A",
+        float_format="%.2f",
+        date_format="%d.%m.%Y",
+        lineterminator="\n",
+    )
+    text = f"Closing prices (simulated)\n\n{table}\nSource: datasets/generate.py\n"
+    (folder / "messy_prices.csv").write_text(text, newline="\n")
+    COMPANIES[["ticker", "sector"]].to_csv(folder / "sectors.csv", index=False, lineterminator="\n")
+    events = "asset,date,split_ratio\nCEDR,2021-06-14,2\n"
+    (folder / "events.csv").write_text(events, newline="\n")
+
+
+if __name__ == "__main__":
+    write(Path(__file__).resolve().parent)

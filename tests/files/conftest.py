@@ -1,0 +1,14 @@
+import pytest
+
+
+@pytest.fixture
+def file(tmp_path):
+    """Write text or bytes, and give the path."""
+
+    def write(content, name="stem.csv", encoding="utf-8"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode(encoding))
+        return path
+
+    return write
