@@ -107,7 +107,8 @@ def _write_inputs(folder: Path) -> None:
     table = prices.round(4).reset_index()
     write_csv(table[:-1], folder / "prices.csv")
     write_csv(table[-5:], folder / "next_day.csv")
-    write_csv(stocks["sector"].to_pandas().reset_index(name="sector"), folder / "sectors.csv")
+    sectors = pd.DataFrame({name: stocks[name].to_numpy() for name in ("asset", "sector")})
+    write_csv(sectors, folder / "sectors.csv")
     held = prices.drop(columns=[_SPLIT, _STALE]).dropna(axis="columns").columns[: len(_AMOUNTS)]
     write_csv(pd.DataFrame({"asset": held, "amount": _AMOUNTS}), folder / "book.csv")
 

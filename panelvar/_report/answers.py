@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from panelvar._backtest.conclusion import conclusion
+from panelvar._backtest.conclusion import conclusion, percent
 from panelvar._backtest.sample import hit_probability
 from panelvar._checks.findings import count_findings
 from panelvar._report import wording
@@ -13,7 +13,7 @@ from panelvar._report.parts import Answer, Cell, Column, Row, Table
 from panelvar._report.tables import findings_table, ranking_table
 from panelvar._report.wording import counted, sentence
 
-_MOST_EVENTS, _MOST_FINDINGS = 6, 3
+_MOST_EVENTS, _CLOSEST, _MOST_FINDINGS = 6, 5, 4
 
 
 def answers(evidence: Evidence, attention: Attention) -> list[Answer]:
@@ -36,8 +36,8 @@ def _riskiest(evidence: Evidence, attention: Attention) -> Answer:
         wording.loss_with_unit(unit, first[name])
         for name in ("value_at_risk", "expected_shortfall")
     )
-    rate = f"{100 * hit_probability(focus.level):g}%"
-    details = [f"That is a {rate} chance of losing more, and {beyond} on average if it does (ES)."]
+    rate = percent(hit_probability(focus.level))
+    details = [f"The chance of losing more is {rate}, and such a loss averages {beyond} (ES)."]
     if first["quality"]:
         details.append(
             f"That figure is doubtful: {', '.join(wording.mark_texts(first['quality']))}."
@@ -100,10 +100,16 @@ def _today(evidence: Evidence, attention: Attention) -> Answer:
     if evidence.jump_model is None:
         details.append("No model here looks for jumps.")
     elif evidence.jump_model != focus.model:
-        details.append(f"The jumps are those that {evidence.jump_model} flags.")
+        details.append(f"Jumps are as flagged by the model “{evidence.jump_model}”.")
+    if unjudged := int(priced.sum()) - judged:
+        details.append(f"With a return, but no VaR to breach: {counted(unjudged, focus.noun)}.")
     if silent := int((~priced & ~assets["status"].isin(["ended", "no_data"])).sum()):
         details.append(f"Still without a return for that day: {counted(silent, focus.noun)}.")
     events = list(dict.fromkeys(groups["breach"] + groups["jump"]))
+    if not events:
+        used = (-assets["move"] / assets["limit"]).dropna().sort_values(ascending=False)
+        events = used.index[used > 0][:_CLOSEST].tolist() if judged > 1 else []
+        details += ["These came closest."] * bool(events)
     table = _events_table(evidence, attention, events) if events else None
     return Answer("today", question, sentence(f"{answer} on {day}"), details, table)
 
@@ -126,7 +132,7 @@ def _events_table(evidence: Evidence, attention: Attention, events: list[int]) -
             attention.name(position, asset["name"]),
             wording.move(focus.unit, asset["move"]),
             wording.loss(focus.unit, asset["limit"]),
-            Cell(what, "bad" if asset["breach"] else "warn"),
+            Cell(what, "bad" if asset["breach"] else "warn") if what else "none",
         ]
         rows.append(Row(cells))
     gain = Column("Return" if focus.unit.is_share else "P&L")
@@ -141,13 +147,39 @@ def _trust(evidence: Evidence) -> Answer:
     question = "Which model to trust?" if len(focus.models) > 1 else "Can the model be trusted?"
     verdict = conclusion(assessment, focus.level)
     verdict = verdict.removesuffix(str(focus.daily.attrs.get("look_ahead", ""))).rstrip()
-    details = []
+    contenders = _contenders(evidence)
+    details = [verdict]
+    if contenders and focus.model not in contenders:
+        details.append(f"This page leads with {focus.model}; --model chooses another.")
     if assessment.left_out and len(assessment.left_out) < len(focus.models):
         details.append(f"Not ranked, having no forecast: {wording.listed(assessment.left_out)}.")
     if focus.horizon > 1:
         details.append("This judges the one-day forecasts.")
     table = ranking_table(evidence) if assessment.comparison is not None else None
-    return Answer("trust", question, verdict, details, table, ("The evidence", "evidence"))
+    answer = _in_short(evidence, contenders, verdict)
+    return Answer("trust", question, answer, details, table, ("The evidence", "evidence"))
+
+
+def _contenders(evidence: Evidence) -> list[str]:
+    """The model confidence set, the lowest score first."""
+    if (comparison := evidence.assessment.comparison) is None:
+        return []
+    ranked = comparison.sel(level=evidence.focus.level).sortby("pooled_score_ratio")
+    return [str(name) for name in ranked["model"].to_numpy()[ranked["in_confidence_set"] == 1]]
+
+
+def _in_short(evidence: Evidence, contenders: list[str], verdict: str) -> str:
+    if len(contenders) > 1:
+        return f"Too close to call: {wording.listed(contenders)}."
+    if contenders:
+        # The conclusion says "trust" only of a winner whose own record is sound.
+        doubt = "" if f"trust {contenders[0]}" in verdict else ", but has faults of its own"
+        return f"{contenders[0]} is the best, with 95% confidence{doubt}."
+    rates = evidence.assessment.summary["hit_rate"].sel(level=evidence.focus.level).dropna("model")
+    if rates.size != 1:
+        return "There are too few forecasts to say."
+    stated = percent(hit_probability(evidence.focus.level))
+    return f"{rates['model'].item()} was breached on {rates.item():.2%} of days, against {stated}."
 
 
 def _data(evidence: Evidence, attention: Attention) -> Answer:

@@ -9,6 +9,7 @@ import pandas as pd
 from panelvar._backtest.basel import YEAR
 from panelvar._report import wording
 from panelvar._report.evidence import Evidence
+from panelvar._report.focus import NOT_FORECAST
 from panelvar._report.parts import Cell
 
 MOST_CHARTS = 40
@@ -40,27 +41,29 @@ class Attention:
 
 def find_attention(evidence: Evidence) -> Attention:
     assets = evidence.assets
-    live = assets[assets["status"] != "ended"]
-    breached, jumped = assets[assets["breach"]], assets[assets["jump"]]
-    ranked = {
-        "breach": (breached["move"] / breached["limit"]).sort_values(kind="stable"),
-        "jump": (-jumped["move"].abs()).sort_values(kind="stable"),
-        "red": (-live.loc[live["zone"] == "red", "recent_hits"]).sort_values(kind="stable"),
-        "doubtful": assets[assets["ok"] & (assets["quality"] != 0)],
+    ended, lacking = assets["status"] == "ended", ~assets["ok"] & (assets["status"] != NOT_FORECAST)
+
+    def among(chosen: "pd.Series[bool]", size: "pd.Series[float] | None" = None) -> list[int]:
+        order = chosen if size is None else size.sort_values(ascending=False, kind="stable")
+        return order.index[chosen[order.index]].tolist()
+
+    groups = {
+        "breach": among(assets["breach"], -assets["move"] / assets["limit"]),
+        "jump": among(assets["jump"], assets["move"].abs()),
+        "red": among((assets["zone"] == "red") & ~ended, assets["recent_hits"]),
+        "doubtful": among(assets["ok"] & (assets["quality"] != 0)),
         "data": _with_recent_findings(evidence),
-        "none": assets[~assets["ok"] & (assets["status"] != "not_forecast")],
-        "riskiest": assets[assets["ok"]].head(RISKIEST),
+        "none": among(lacking),
+        "riskiest": among(assets["ok"])[:RISKIEST],
     }
-    groups = {reason: table.index.tolist() for reason, table in ranked.items()}
     reasons: dict[int, list[str]] = {}
     for reason, members in groups.items():
         for position in members:
             reasons.setdefault(position, []).append(reason)
     # A history that has ended or is still short is no news; one that has stopped working is.
-    broken = ranked["none"]
-    broken = broken[(broken["status"] != "ended") & (broken["observations"] > 0)]
+    broken = among(lacking & ~ended & (assets["observations"] > 0))
     # The reasons take turns, so that a crash does not crowd out a data error.
-    turns = zip_longest(*(groups | {"none": broken.index.tolist()}).values())
+    turns = zip_longest(*(groups | {"none": broken}).values())
     needing = dict.fromkeys(position for position in chain(*turns) if position is not None)
     others = [position for position in needing if position not in evidence.focus.asked]
     chosen = sorted(others[:MOST_CHARTS], key=lambda at: list(REASONS).index(reasons[at][0]))
@@ -73,7 +76,8 @@ def recent_findings(evidence: Evidence) -> pd.DataFrame:
     if evidence.findings is None or evidence.findings.empty:
         return pd.DataFrame(columns=["asset", "date", "kind"])
     time = evidence.focus.daily["time"].to_numpy()
-    return evidence.findings[evidence.findings["end"] >= time[max(len(time) - YEAR, 0)]]
+    recent: pd.Series[bool] = evidence.findings["end"] >= time[max(len(time) - YEAR, 0)]
+    return evidence.findings[recent & (evidence.findings["kind"] != "no_data")]
 
 
 def explain(evidence: Evidence, position: int, reason: str) -> str:
@@ -91,15 +95,15 @@ def explain(evidence: Evidence, position: int, reason: str) -> str:
     if reason == "data":
         found = recent_findings(evidence)
         worst = found[found["asset"].astype(str) == asset["name"]].iloc[0]
-        return f"Suspect data: {worst['kind'].replace('_', ' ')} on {wording.date(worst['date'])}"
+        return f"Suspect data, {wording.date(worst['date'])}: {worst['detail']}"
     if reason == "none":
         return f"No figure: {wording.status_text(asset['status'])}"
     rank = int(np.flatnonzero(evidence.assets.index == position)[0]) + 1
-    return f"Number {rank} by VaR {evidence.focus.ahead}"
+    return f"Among the riskiest {evidence.focus.ahead}: number {rank} by VaR"
 
 
-def _with_recent_findings(evidence: Evidence) -> pd.DataFrame:
+def _with_recent_findings(evidence: Evidence) -> list[int]:
     places = pd.Index(evidence.assets["name"]).get_indexer(
         pd.Index(recent_findings(evidence)["asset"].astype(str).unique())
     )
-    return evidence.assets.iloc[places[places >= 0]]
+    return [int(evidence.assets.index[place]) for place in places if place >= 0]

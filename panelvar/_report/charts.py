@@ -109,7 +109,7 @@ def _figure(draw: Callable[[Axes], Axes], reading: str) -> Figure:
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure = matplotlib.figure.Figure(_SIZE, layout="constrained")
-        description = draw(figure.subplots()).get_title("left")
+        description = draw(figure.subplots()).get_title("left").replace("\n", " ")
         figure.savefig(picture, format="svg", metadata=dict.fromkeys(_METADATA))
     encoded = base64.b64encode(picture.getvalue()).decode()
     return Figure(f"data:image/svg+xml;base64,{encoded}", description, reading)

@@ -49,7 +49,7 @@ def gather(focus: Focus) -> Evidence:
     counts = daily_counts(daily, focus.model, focus.level)
     counts = counts.assign(priced=daily["returns"].notnull().sum("asset")).compute()
     today = int(np.flatnonzero(counts["priced"]).max(initial=0))
-    watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else []
+    watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else np.zeros(0)
     source = jump_source(watched, focus.models.index(focus.model))
     assets = pd.DataFrame(
         {"name": [str(name) for name in daily["asset"].to_numpy()]}

@@ -73,6 +73,7 @@ def focus_on(
     if extra := [dim for dim in daily.dims if dim not in ("model", "level", "asset", "time")]:
         raise InputError(f"a report shows one {extra[0]}: choose it with .sel({extra[0]}=...)")
     daily = daily.assign_coords(model=model_names(daily), asset=daily["asset"].to_numpy())
+    daily["returns"] = daily["returns"].isel(model=0, level=0, drop=True, missing_dims="ignore")
     levels = daily["level"].to_numpy()
     place = int(levels.argmax()) if level is None else position_of(daily, "level", level)
     tomorrow = _tomorrow(risk, daily, place)
@@ -91,13 +92,7 @@ def focus_on(
 def _tomorrow(risk: xr.Dataset, daily: xr.Dataset, level: int) -> xr.Dataset:
     given = risk[[name for name in _TOMORROW if name in risk.data_vars]]
     given = with_all_dims(given.isel(level=level, missing_dims="ignore")).compute()
-    sizes = {dim: daily.sizes[dim] for dim in ("model", "asset")}
-    return xr.Dataset(
-        {
-            name: (given[name].variable if name in given else xr.Variable((), lacking)).set_dims(
-                sizes
-            )
-            for name, lacking in _TOMORROW.items()
-        },
-        {dim: daily[dim].to_numpy() for dim in sizes},
-    )
+    grid = xr.Dataset(coords={dim: daily[dim].to_numpy() for dim in ("model", "asset")})
+    for name, lacking in _TOMORROW.items():
+        grid[name] = given[name].variable if name in given else lacking
+    return xr.broadcast(grid)[0].transpose("model", "asset")

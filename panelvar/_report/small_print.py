@@ -66,32 +66,28 @@ def settings(evidence: Evidence) -> Iterator[tuple[str, str]]:
     yield "Report by panelvar", __version__
 
 
-def left_out(evidence: Evidence, attention: Attention) -> Iterator[str]:
-    focus, noun = evidence.focus, evidence.focus.noun
+def left_out(evidence: Evidence, attention: Attention) -> Iterator[tuple[str, str]]:
+    """Each thing, and the flag or command that gives it."""
+    focus, noun, assets = evidence.focus, evidence.focus.noun, len(evidence.assets)
     if attention.uncharted:
-        yield (
-            f"The charts of {counted(attention.uncharted, f'further {noun}')} that need attention: "
-            f"the page draws the {MOST_CHARTS} most pressing. The table's filter lists them all."
-        )
-    if others := len(evidence.assets) - len(attention.charted) - attention.uncharted:
-        yield f"The charts of {counted(others, noun)} with nothing new. --asset NAME adds any."
-    if (rows := len(evidence.assets) - MOST_ROWS) > 0:
-        yield (
-            f"The rows of {counted(rows, noun)}: the table keeps {MOST_ROWS:,}, first those that "
-            "need attention and then the riskiest. panelvar export writes them all."
-        )
+        more = counted(attention.uncharted, f"more {noun}")
+        yield f"Charts of {more} in need of attention, past the first {MOST_CHARTS}", "--asset NAME"
+    if others := assets - len(attention.charted) - attention.uncharted:
+        yield f"Charts of {counted(others, noun)} with nothing new", "--asset NAME"
+    if assets > MOST_ROWS:
+        rows = counted(assets - MOST_ROWS, noun)
+        yield f"Rows of the least pressing {rows}, past the first {MOST_ROWS:,}", "panelvar export"
     if evidence.findings is not None and (mild := len(evidence.findings) - MOST_FINDINGS) > 0:
-        yield f"The {mild:,} mildest findings in the data. panelvar check lists them all."
+        yield f"The mildest {counted(mild, 'finding')} in the data", "panelvar check"
     if unshown := list(descriptions(evidence))[MOST_DESCRIPTIONS:]:
-        yield f"The columns {wording.listed(unshown)} of the table."
+        yield f"The table's columns for {wording.listed(unshown)}", "pv.open_archive"
     if attention.charted and focus.daily.sizes["time"] > CHART_DAYS:
-        yield f"All but the last {CHART_DAYS} days in the charts of VaR, but not in the backtests."
-    if len(focus.models) > 1 or focus.daily.sizes["level"] > 1:
-        yield (
-            f"The answers by other models and levels than {focus.model} at {focus.confidence}. "
-            "--model and --level choose them."
-        )
-    yield "The tests of ES, durations and the whole distribution. panelvar backtest runs them."
+        yield f"Charts of VaR before the last {CHART_DAYS} days", "pv.plot.value_at_risk"
+    if len(focus.models) > 1:
+        yield f"Answers by other models than {focus.model}", "--model NAME"
+    if focus.daily.sizes["level"] > 1:
+        yield f"Answers at other levels than {focus.confidence}", "--level P"
+    yield "Tests of ES, of durations and of the whole distribution", "panelvar backtest"
 
 
 def _models(evidence: Evidence) -> Iterator[tuple[str, str]]:
@@ -103,7 +99,7 @@ def _models(evidence: Evidence) -> Iterator[tuple[str, str]]:
     for model in evidence.focus.models:
         text = "its parameters are not recorded"
         if isinstance(record := records.get(model), dict):
-            parameters = ", ".join(f"{k} = {v}" for k, v in record.get("parameters", {}).items())
+            parameters = ", ".join(f"{k}={v}" for k, v in record.get("parameters", {}).items())
             text = ": ".join(filter(None, [record.get("class"), parameters]))
         if "horizon_method" in daily.coords:
             methods = daily["horizon_method"].broadcast_like(daily["model"])

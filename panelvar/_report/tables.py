@@ -18,6 +18,7 @@ from panelvar._report.wording import NONE, pvalue, share
 
 MOST_FINDINGS = 200
 _MOST_GROUPS = 30
+_UNEVEN_SHARE = 0.1
 
 
 def ranking_table(evidence: Evidence) -> Table | None:
@@ -27,10 +28,10 @@ def ranking_table(evidence: Evidence) -> Table | None:
     ranked = assessment.comparison.sel(level=level).sortby("pooled_score_ratio")
     if ranked["pooled_score_ratio"].isnull().all():
         return None
-    rows = []
+    rows, alone = [], ranked["in_confidence_set"].sum() == 1
     for model in ranked["model"].to_numpy():
         own, summary = ranked.sel(model=model), assessment.summary.sel(model=model, level=level)
-        standing = {1.0: Cell("may be best", "good"), 0.0: Cell("ruled out")}
+        standing = {1.0: Cell("best" if alone else "may be best", "good"), 0.0: Cell("ruled out")}
         cells: list[Cell | str] = [
             str(model),
             share(float(summary["hit_rate"]), 2),
@@ -57,8 +58,9 @@ def backtest_table(evidence: Evidence) -> Table:
     columns = [Column("Model", "name"), *map(Column, titles), Column("Breaches", "word")]
     columns += map(Column, ["Kupiec rejects", "Cond. coverage rejects", "Green / yellow / red"])
     note = (
-        f"Each model on its own days, counted over all {noun}s. A sound model has 100% less the "
-        f"level inside its interval, which allows for {noun}s that fall together. Kupiec's test "
+        f"Each model on its own days, counted over all {noun}s. A 99% VaR should be breached on 1% "
+        f"of days; the interval allows for {noun}s that fall together. “Uneven” is a rate that "
+        f"may be right overall, but not {noun} by {noun} or day by day. Kupiec's test "
         "looks at the number of breaches, and conditional coverage at their clustering too; each "
         f"rejects a sound model on up to 5% of {noun}s by chance. The colours are the shares of "
         f"{noun}s in each Basel zone over their last 250 days."
@@ -69,13 +71,15 @@ def backtest_table(evidence: Evidence) -> Table:
 def _record(own: xr.Dataset, level: float) -> list[Cell | str]:
     rate, low, high = (float(own[f"hit_rate{end}"]) for end in ("", "_lower", "_upper"))
     stated = hit_probability(level)
-    verdict = Cell("as stated", "good")
+    verdict = Cell("within range")
     if low > stated:
         verdict = Cell("too many", "bad")
     elif high < stated:
         verdict = Cell("too few", "warn")
     elif math.isnan(low) or int(own["breach_share"].count()) * stated < 1:
         verdict = Cell("too few days")
+    elif own["conditional_coverage_rejected_fdr"] > _UNEVEN_SHARE:
+        verdict = Cell("uneven", "warn")
     zones = " / ".join(share(float(own[f"{zone}_share"]), 0) for zone in ZONES)
     return [
         f"{int(own['observations']):,}",

@@ -111,7 +111,8 @@ def _content(evidence: Evidence) -> dict[str, Any]:
     if findings is not None and len(findings):
         table = tables.findings_table(evidence, attention, findings.head(tables.MOST_FINDINGS))
         note = "An archive holds returns only. panelvar check sees the prices, and may find more."
-        data_tables.append(replace(table, title="Findings in the returns, worst first", note=note))
+        title = f"{wording.counted(len(findings), 'finding')} in the returns, worst first"
+        data_tables.append(replace(table, title=title, note=note))
     return {
         "focus": evidence.focus,
         "today": wording.date(evidence.today),

@@ -48,7 +48,7 @@ def returns(
         >>> import panelvar as pv
         >>> past = pv.detect_jumps(pv.simulate.market(assets=2, days=500)["returns"])
         >>> returns(past, asset="SIM0001").get_title("left")
-        'SIM0001: returns, volatility and jumps'
+        'SIM0001: returns, σ and jumps'
     """
     sigmas = number_between("sigmas", sigmas, 0)
     data = choose.having(result, ["returns", "sigma"], "detect_jumps or forecast", _JUMP_VARIABLES)
@@ -58,7 +58,7 @@ def returns(
         data = data.isel(model=able if able.any() else [0])
     data = choose.one(data, "model", model)
     names = choose.label_of(data, "asset"), choose.label_of(data, "model")
-    ax, title = style.axes_for(ax), choose.titled("returns, volatility and jumps", *names)
+    ax, title = style.axes_for(ax), choose.titled("returns, σ and jumps", *names)
     if not data.sizes["time"]:
         return style.say_empty(ax, title, "no returns", result.attrs)
 
@@ -177,5 +177,5 @@ def _borrowed_rings(ax: Axes, data: xr.Dataset, model: str, losses: Floats) -> d
     if source is None:
         return {}
     flags = data["jump"].isel(model=source, missing_dims="ignore")
-    label = "jumps" if source == own else f"jumps of {choose.label_of(flags, 'model')}"
+    label = "jumps" if source == own else f"jumps ({choose.label_of(flags, 'model')})"
     return _rings(ax, data["time"].to_numpy(), losses, flags.to_numpy() == 1, label)

@@ -141,5 +141,6 @@ def _median(ax: Axes, row: int, ratios: Floats, in_set: float) -> dict[str, Line
         textcoords="offset points",
         ha="center",
         size="small",
+        bbox={"facecolor": "w", "linewidth": 0, "pad": 0.5},
     )
     return {label: mark}

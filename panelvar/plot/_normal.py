@@ -89,7 +89,7 @@ def draw_normal(binned: xr.DataArray, ax: Axes | None) -> Axes:
         FuncFormatter(lambda y, _: np.format_float_positional(y, 9, trim="-"))
     )
     ax.yaxis.set_minor_locator(NullLocator())
-    beyond = f"; {counts[:, -1].sum():,} lie beyond ±{_REACH:g}" if counts[:, -1].any() else ""
+    beyond = f"; {counts[:, -1].sum():,} beyond ±{_REACH:g}" if counts[:, -1].any() else ""
     ax.set_xlabel(f"return / σ ({counts.sum():,} days{beyond})", size="small")
     ax.set_ylabel("density", size="small")
     return style.head(ax, title, keys, binned.attrs)

@@ -1,6 +1,7 @@
 """The look that the plots share. Colour never carries a meaning that shape does not carry too."""
 
 import math
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import NDArray
 
@@ -20,7 +22,8 @@ BLUE, PALE_BLUE, RED, AMBER, OCHRE = "#14528c", "#cfe0f0", "#a8231a", "#e3a23b",
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 JUMP_MARK: dict[str, Any] = {"ls": "none", "marker": "o", "mfc": "none", "mec": INK, "mew": 0.8}
 
-_LEGEND_LETTERS_PER_INCH, _LEGEND_KEY_LETTERS, _LEGEND_ROW_POINTS = 17, 6, 14
+# In multiples of the font's size. A true measure would cost a drawing of the figure.
+_LETTER, _BOLD_LETTER, _KEY, _GAP, _ROW = 0.53, 0.6, 1.8, 1.0, 1.6
 
 
 def axes_for(ax: Axes | None) -> Axes:
@@ -55,13 +58,15 @@ def head(ax: Axes, title: str, keys: Mapping[str, Artist], attrs: Mapping[Any, A
             fontsize="small",
             borderaxespad=0.1,
             borderpad=0.2,
-            columnspacing=1.2,
+            columnspacing=_GAP,
+            handlelength=_KEY,
             handletextpad=0.5,
         )
         for text in legend.get_texts():
             text.set(**AS_TYPED)
     title = printable(title) + (" (looks ahead)" if attrs.get("look_ahead") else "")
-    pad = 7 + rows * _LEGEND_ROW_POINTS
+    title = textwrap.fill(title, max(20, int(_room(ax, "medium") / _BOLD_LETTER)))
+    pad = 7 + rows * _ROW * _points("small")
     ax.set_title(title, loc="left", y=1, pad=pad, size="medium", weight="bold", **AS_TYPED)
     return ax
 
@@ -100,13 +105,24 @@ def tick(value: float, *, percent: bool) -> str:
 
 def printable(name: object) -> str:
     """Spell out control characters, which no font draws and SVG forbids."""
-    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in str(name))
+    if (text := str(name)).isprintable():
+        return text
+    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
+
+
+def _points(size: str) -> float:
+    return FontProperties(size=size).get_size_in_points()
+
+
+def _room(ax: Axes, size: str) -> float:
+    """The width in multiples of a font's size. A layout will widen the axes by about a tenth."""
+    return 1.1 * ax.bbox.width / ax.figure.dpi * 72 / _points(size)
 
 
 def _legend_columns(ax: Axes, labels: list[str]) -> int:
-    room = ax.bbox.width / ax.figure.dpi * _LEGEND_LETTERS_PER_INCH
-    lengths = np.array([len(label) + _LEGEND_KEY_LETTERS for label in labels])
-    for columns in range(len(labels), 1, -1):
-        if sum(column.max() for column in np.array_split(lengths, columns)) <= room:
-            return columns
+    lengths = np.array([len(label) * _LETTER + _KEY + 0.5 + _GAP for label in labels])
+    for rows in range(1, len(labels)):
+        columns = np.array_split(lengths, math.ceil(len(labels) / rows))
+        if sum(column.max() for column in columns) <= _room(ax, "small") + _GAP:
+            return len(columns)
     return 1

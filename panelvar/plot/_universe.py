@@ -99,17 +99,13 @@ def draw_universe(counts: xr.Dataset, ax: Axes | None) -> Axes:
     keys: dict[str, Artist] = {}
     if "judged" in sides:
         shares = _shares(counts["hit"], counts["judged"], starts)
-        keys["breaches (up)" if len(sides) > 1 else "breaches"] = _bars(
-            ax, edges, shares, style.RED
-        )
+        keys["breaches"] = _bars(ax, edges, shares, style.RED)
         rate = 1 - float(counts["level"])
         line = ax.axhline(rate, color=style.INK, lw=0.9, ls="--")
         keys[f"{style.tick(rate, percent=True)} expected"] = line
     if "watched" in sides:
         shares = _shares(counts["jumped"], counts["watched"], starts)
-        label = ("jumps" if source == model else f"jumps of {source}") + " (down)" * (
-            len(sides) > 1
-        )
+        label = "jumps" if source == model else f"jumps ({source})"
         keys[label] = _bars(ax, edges, shares if len(sides) == 1 else -shares, style.AMBER)
     ax.axhline(0, color=style.GREY, lw=0.6)
     ax.set_ylabel("share of assets" + f", mean of {span} days" * (span > 1), size="small")

@@ -1,0 +1,238 @@
+import re
+
+import dask
+import numpy as np
+import pytest
+
+import panelvar as pv
+from panelvar._cli.main import main
+from panelvar._report import listing, small_print, writing
+from tests.report.pages import ODD, SCRIPT, Page, eventful_returns, written
+
+
+@pytest.fixture(scope="module")
+def page(risk, tmp_path_factory):
+    return written(risk, tmp_path_factory.mktemp("page"), assets="ENDED", title="<Desk> & co")
+
+
+def lost(log_loss):
+    return f"{1 - np.exp(-float(log_loss)):.2%}"
+
+
+def test_the_riskiest_are_ranked_as_shares_of_value(page, risk):
+    own = risk.sel(model="hs250", level=0.99)
+    ranked = own["next_value_at_risk"].to_series().dropna().sort_values(ascending=False)[:5]
+    rows = page.rows("tomorrow")
+    assert [(name, row["VaR"]) for name, row in rows.items()] == list(ranked.map(lost).items())
+    assert rows[ODD]["ES"] == lost(own["next_expected_shortfall"].sel(asset=ODD))
+    assert f"{ODD}, with a 99% VaR of {lost(ranked[ODD])}." in page.text("tomorrow")
+    assert "want of a figure: 2 assets" in page.text("tomorrow")
+
+
+def test_todays_breaches_and_jumps_are_named(page):
+    rows = page.rows("today")
+    assert {name: (row["Return"], row["Event"]) for name, row in rows.items()} == {
+        "CRASH": ("−11.31%", "breach, jump"),
+        "RALLY": ("+16.18%", "jump"),
+    }
+    assert "1 breach and 2 jumps on 2003-05-19" in page.text("today")
+    assert "Of 5 assets with a one-day 99% VaR" in page.text("today")
+    assert "no VaR to breach: 1 asset. Still without a return for that day: 1" in page.text("today")
+
+
+def test_the_verdict_is_that_of_the_library(page, risk):
+    compared = pv.compare(risk).sel(level=0.99)
+    rates = pv.summarize(pv.backtest(risk, tests=[]))["hit_rate"].sel(level=0.99)
+    rows = page.rows("trust")
+    assert set(rows) == {"hs250", "jumping"}
+    for model, row in rows.items():
+        own = compared.sel(model=model)
+        assert row["Score"] == f"{own['pooled_score_ratio'].item():.3f}"
+        assert row["Breach rate"] == f"{rates.sel(model=model).item():.2%}"
+        assert (row["Standing"] == "ruled out") == (own["in_confidence_set"] == 0)
+
+
+def test_faults_in_the_data_are_named(page):
+    assert "2-for-1 split" in page.rows("faults")["SPLIT"]["Finding"]
+    rows = page.rows("assets")
+    assert "prices have ended" in rows["ENDED"]["Notes"]
+    assert (rows["YOUNG"]["VaR"], rows["YOUNG"]["Notes"]) == ("–", "too short a history")
+    assert rows["LATE"]["Notes"] == "last return 2003-05-16"
+
+
+def test_each_row_holds_its_own_assets_figures(page, risk):
+    verdict = pv.backtest(risk, tests="traffic_light").sel(model="hs250", level=0.99)
+    rows = page.rows("assets")
+    for name in (ODD, "CRASH", "SPLIT", SCRIPT):
+        own, other = verdict.sel(asset=name), risk.sel(asset=name, model="jumping", level=0.99)
+        assert rows[name]["sector"] == own["sector"]
+        assert rows[name]["VaR, jumping"] == lost(other["next_value_at_risk"])
+        assert rows[name]["Breach rate"] == f"{own['hit_rate'].item():.2%}"
+        assert rows[name]["Breaches in 250 days"].split() == [
+            f"{own['traffic_light_hits'].item():.0f}",
+            own["traffic_light_zone"],
+        ]
+
+
+def test_charts_are_of_those_asked_for_and_those_that_need_attention(page):
+    assert page.charted()[:3] == ["ENDED", "CRASH", "RALLY"]
+    assert {ODD, "SPLIT"} <= set(page.charted())
+    assert "YOUNG" not in page.charted()
+    for article, name in zip(page.part("charts").iter("article"), page.charted(), strict=True):
+        assert all(img.get("alt").startswith(name) for img in article.iter("img"))
+
+
+def test_every_figure_says_how_to_read_it(page):
+    figures = list(page.root.iter("figure"))
+    assert len(figures) == 4 + len(page.charted()) + 1
+    assert all(len("".join(figure.find("figcaption").itertext())) > 40 for figure in figures)
+
+
+def test_names_stay_text_in_tables_and_plots(page):
+    assert ODD not in page.source
+    assert len(list(page.root.iter("script"))) == 1
+    assert "".join(page.root.find(".//h1").itertext()) == "<Desk> & co"
+    assert any(f"{ODD}, hs250" in text for text in page.picture_texts())
+
+
+def test_nothing_is_fetched_and_every_link_leads_somewhere(page):
+    addresses = [e.get(key) for e in page.root.iter() for key in ("src", "href") if e.get(key)]
+    assert all(a.startswith("data:") or page.part(a[1:]) is not None for a in addresses)
+    assert not re.search(r"https?:|url\(|@import", page.source)
+
+
+def test_the_settings_are_given(page):
+    assert "bandwidth=100" in page.text("settings")
+    assert "8 assets, 620 days, 2001-01-02 to 2003-05-19" in page.text("settings")
+
+
+def test_the_command_gives_the_same_file_from_an_archive(page, risk, tmp_path, capsys):
+    pv.save(risk.chunk(asset=3), tmp_path / "risk")
+    words = ["report", str(tmp_path / "risk"), "-o", str(tmp_path / "page.html")]
+    assert main([*words, "--asset", "ENDED", "--title", "<Desk> & co"]) == 0
+    assert "page.html" in capsys.readouterr().out
+    assert Page(tmp_path / "page.html").source == page.source
+
+
+@pytest.mark.usefixtures("no_pictures")
+class TestWithoutPictures:
+    def test_another_model_and_level_can_lead(self, risk, tmp_path):
+        rows = written(risk, tmp_path, model="jumping", level=0.975).rows("assets")
+        own = risk.sel(asset=ODD, model="jumping", level=0.975)
+        assert rows[ODD]["VaR"] == lost(own["next_value_at_risk"])
+        assert rows[ODD]["Jump chance"] == f"{own['next_jump_probability'].item():.1%}"
+
+    def test_a_clear_winner_is_named_and_a_beaten_leader_too(self, risk, tmp_path):
+        doubled = risk.isel(model=[0, 0]).assign_coords(model=["wide", "plain"]).copy(deep=True)
+        doubled["value_at_risk"][0] *= 5
+        text = written(doubled, tmp_path).text("trust")
+        assert "plain is the best, with 95% confidence" in text
+        assert "This page leads with wide" in text
+        assert ("faults of its own" in text) == ("trust plain" not in text)
+
+    def test_short_positions_over_ten_days(self, tmp_path):
+        risk = pv.forecast(eventful_returns(), "hs250", 0.99, short=True, horizon=10)
+        page = written(risk, tmp_path)
+        limit = risk["next_value_at_risk"].sel(asset=ODD).item()
+        assert page.rows("tomorrow")[ODD]["VaR"] == f"{np.exp(limit) - 1:.2%}"
+        assert "over the next 10 days" in page.text("tomorrow")
+        assert page.rows("today")["RALLY"]["Return"] == "−16.18%"
+        assert "short positions" in page.notices()
+        assert "2-for-1 split" in page.rows("faults")["SPLIT"]["Finding"]
+
+    def test_hindsight_and_a_cut_history_are_told_first(self, risk, tmp_path):
+        cut = risk.isel(time=slice(500)).assign_attrs(look_ahead="These look ahead.")
+        notices = written(cut, tmp_path).notices()
+        assert "These look ahead." in notices
+        assert "cut at 2002-12-02" in notices
+
+    @pytest.mark.usefixtures("one_chart")
+    def test_what_is_left_out_is_counted(self, page, risk, tmp_path, monkeypatch):
+        for module in (listing, small_print):
+            monkeypatch.setattr(module, "MOST_ROWS", 3)
+        small = written(risk, tmp_path, assets=["ENDED"])
+        assert small.charted() == ["ENDED", "CRASH"]
+        assert set(small.rows("assets")) == {"ENDED", "CRASH", "RALLY"}
+        assert f"Charts of {len(page.charted()) - 2} more assets" in small.text("left-out")
+        assert "least pressing 5 assets" in small.text("left-out")
+
+    def test_no_task_holds_the_history_of_all_assets(self, risk, tmp_path):
+        many = risk.isel(asset=np.arange(96) % 8).assign_coords(asset=np.arange(96))
+        pv.save(many.chunk(asset=8), tmp_path / "risk")
+        sizes = []
+
+        def measure(key, result, *state):
+            sizes.append(getattr(result, "size", 0))
+
+        with pytest.MonkeyPatch.context() as patch, dask.callbacks.Callback(posttask=measure):
+            patch.setattr("panelvar._report.charts._ASSETS_AT_ONCE", 8)
+            page = written(pv.open_archive(tmp_path / "risk"), tmp_path)
+        assert len(page.rows("assets")) == 96
+        assert 0 < max(sizes) < many["returns"].size
+
+    def test_a_failure_leaves_the_earlier_page(self, risk, tmp_path, monkeypatch):
+        def full_disk(*paths):
+            raise OSError(28, "No space left on device")
+
+        (tmp_path / "report.html").write_text("earlier")
+        monkeypatch.setattr(writing, "put_in_place", full_disk)
+        with pytest.raises(OSError, match=r"cannot write .*report\.html: No space"):
+            written(risk, tmp_path)
+        assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def _series(risk):
+    return pv.forecast(risk["returns"].sel(asset="CRASH").to_series(), "hs250")
+
+
+def _after(days):
+    return lambda risk: pv.forecast(risk["returns"][:3, -days:], ["jumping", "hs250"])
+
+
+@pytest.mark.usefixtures("one_chart")
+@pytest.mark.parametrize(
+    ("narrow", "says"),
+    [
+        (_series, "1 breach on 2003-05-19"),
+        (lambda r: r.isel(asset=1, model=1, level=1), "CRASH, with a 99% VaR"),
+        (lambda r: r[["returns", "value_at_risk"]], "no forecast was given"),
+        (lambda r: pv.forecast(r["returns"].drop_vars(["time", "asset"]), "hs250"), "on step 619"),
+        (_after(255), "Not ranked, having no forecast: jumping"),
+        (_after(1), "There is no figure from jumping: too short a history"),
+        (lambda r: pv.forecast(r["returns"] * np.nan, "jumping"), "no returns at all"),
+    ],
+    ids=["series", "scalars", "foreign", "unlabelled", "little", "one day", "empty"],
+)
+def test_thin_results_say_what_they_can(narrow, says, risk, tmp_path):
+    page = written(narrow(risk), tmp_path)
+    assert says in page.text("answers")
+    assert not re.search(r"\b(nan|NaT|None)\b", page.text("answers") + page.text("evidence"))
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--asset", "NOPE"], "there is no asset NOPE"),
+        (["--model", "garch"], "there is no model garch; there are hs250, jumping"),
+        (["--level", "99"], "there is no level 99.0; there are 0.975, 0.99"),
+        (["-o", "risk.nc"], "is not a web page, so it is left as it is"),
+        (["-o", "."], "is a folder"),
+        (["-o", "absent/report.html"], "there is no folder"),
+    ],
+)
+def test_a_mistake_is_one_message_and_writes_nothing(
+    words, message, risk, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    pv.save(risk, "risk.nc")
+    before = (tmp_path / "risk.nc").read_bytes()
+    assert main(["report", "risk.nc", *words]) == 1
+    assert message in capsys.readouterr().err
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+def test_what_is_no_forecast_is_refused(risk, tmp_path):
+    with pytest.raises(pv.InputError, match="lack value_at_risk"):
+        written(risk[["returns", "sigma"]], tmp_path)
+    with pytest.raises(pv.InputError, match="shows one desk"):
+        written(risk.expand_dims(desk=2), tmp_path)
