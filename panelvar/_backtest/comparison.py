@@ -85,7 +85,7 @@ def compare(
         end: The last day to use.
         by: `"year"`, or a coordinate over asset or time: one comparison for each group.
         significance: One minus the confidence of the model confidence set.
-        seed: Of that set's bootstrap.
+        seed: Of that set's simulated p-values.
 
     Returns:
         Over (model, level): `score_ratio` (the median asset's), `pooled_score_ratio`,

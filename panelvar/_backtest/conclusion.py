@@ -96,6 +96,8 @@ def _calibration(summary: xr.Dataset, level: float) -> tuple[bool, str]:
         return False, f"has too few days to be judged by, being exceeded {found}"
     if failure := _failed_test(summary):
         return False, f"is exceeded {found}, yet {failure}"
+    if high > 2 * stated:
+        return False, f"is exceeded {found}, which is too uncertain to bear that out"
     return True, f"is exceeded {found}"
 
 

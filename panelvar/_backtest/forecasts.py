@@ -48,7 +48,7 @@ def checked_forecasts(
     # Joining a chunked time makes coordinates such as a sector lazy, and groups need their values.
     of_assets = {n: c.variable for n, c in data.coords.items() if c.dims == ("asset",)}
     of_assets.pop("asset", None)
-    data = _within(with_checked_labels(data, "the forecasts").assign_coords(of_assets), start, end)
+    data = _within(with_checked_labels(data, "the Dataset").assign_coords(of_assets), start, end)
     for name, array in data.data_vars.items():
         if array.dtype.kind not in "fiub":
             raise InputError(f"{name} must hold numbers, not values of type {array.dtype}")

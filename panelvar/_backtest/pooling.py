@@ -16,15 +16,21 @@ from panelvar._types import Floats, Ints
 FEWEST_DAYS = 30
 
 
-def long_run_variance(series: Floats) -> tuple[float, int]:
-    """The variance of the sum of a series, and its degrees of freedom.
+def slow_components(series: Floats) -> Floats:
+    """The slowest cosine components of a series, along its last axis.
 
-    It is the equal-weighted cosine estimator of Lazarus, Lewis, Stock and Watson (2018), with fewer
-    cosines than they advise, since a crisis lasts for months.
+    Each is close to an independent draw of the error of the series' sum. This is the estimator of
+    Lazarus, Lewis, Stock and Watson (2018), with fewer cosines, since a crisis lasts for months.
     """
-    freedom = max(1, int(0.75 * math.sqrt(len(series))))
-    cosines = dct(series, norm="ortho")[1 : freedom + 1]
-    return float(len(series) * np.square(cosines).mean()), freedom
+    days = series.shape[-1]
+    count = max(1, int(0.75 * math.sqrt(days)))
+    return np.multiply(dct(series, norm="ortho")[..., 1 : count + 1], math.sqrt(days))
+
+
+def long_run_variance(series: Floats) -> tuple[float, int]:
+    """The variance of the sum of a series, and its degrees of freedom."""
+    components = slow_components(series)
+    return float(np.square(components).mean()), len(components)
 
 
 def diebold_mariano(differences: Floats, counts: Ints | None = None) -> tuple[float, float]:

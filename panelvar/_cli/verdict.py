@@ -150,8 +150,9 @@ def _print_ranking(comparison: xr.Dataset) -> None:
         ("p", lambda row: "-" if row["model"] == benchmark else _pvalue(row[_PANEL_PVALUE])),
         ("may be the best", _membership),
     ]
+    measure = "the pinball loss" if score == "pinball" else "the exponential of the FZ0 loss"
     notes = [
-        f"The score is the {score} loss over that of {benchmark}: lower is better. p is that of "
+        f"The score is {measure} over that of {benchmark}: lower is better. p is that of "
         "the Diebold-Mariano test of the whole panel. The models that may be the best are the "
         f"{confidence} model confidence set."
     ]

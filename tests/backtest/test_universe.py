@@ -167,9 +167,15 @@ def test_confidence_set_is_archs():
     assert ours == pytest.approx(theirs.pvalues.sort_index().to_numpy().ravel(), abs=0.04)
 
 
+def test_a_set_of_two_is_the_pairs_test(risk):
+    pair = pv.compare(risk.sel(model=["right", "near"]))
+    expected = pair.diebold_mariano_pvalue.sel(model="near")
+    np.testing.assert_allclose(pair.confidence_set_pvalue.min("model"), expected)
+
+
 def test_equal_models_tie(risk):
-    twins = risk.sel(model=["right", "right"]).assign_coords(model=["a", "b"])
-    assert (pv.compare(twins).confidence_set_pvalue == 1).all()
+    twins = risk.sel(model=["low", "right", "right"]).assign_coords(model=["a", "b", "c"])
+    assert (pv.compare(twins).confidence_set_pvalue[1:] == 1).all()
 
 
 def test_a_model_with_no_forecast_is_named_and_then_left_out(risk):
@@ -211,6 +217,7 @@ def test_an_assessment_reads_each_chunk_once(risk):
         ),
         ({"a": 1, "b": 1}, 900, "cannot tell it from b"),
         ({"high": 1.4}, 900, "high is too cautious"),
+        ({"right": 1}, 120, "too uncertain to bear that out"),
         ({"right": 1}, 60, "too few days to be judged"),
         ({"a": 1, "b": 2}, 20, "too few to choose"),
         ({"a": np.nan, "b": np.nan}, 50, "nothing to judge"),
