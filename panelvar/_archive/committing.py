@@ -7,15 +7,15 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import compute
 from dask.delayed import delayed
 
-from panelvar._archive.blocks import run_all
-from panelvar._archive.extending import Extension, Forecaster, whole_block, write_tail
+from panelvar._archive.extending import Forecaster, whole_block, write_tail
 from panelvar._archive.folder import PUBLISHED, Folder
 from panelvar._archive.manifest import describe
 from panelvar._archive.opening import Archive
 from panelvar._archive.planning import Plan
-from panelvar._archive.published import current_edition, current_figures, stacked_editions
+from panelvar._archive.published import current_edition, stacked_editions
 from panelvar._archive.single import write_file
 
 # A block is one long part and at most one short one, its tail, which each update rewrites. A tail
@@ -28,15 +28,16 @@ _SMALL_ARCHIVE_CELLS = 500_000
 def update_folder(folder: Folder, archive: Archive, plan: Plan, forecaster: Forecaster) -> None:
     old = archive.manifest
     try:
-        figures = current_figures(archive)
+        figures = plan.outgoing
         edition = current_edition(archive, figures)
         stem = f"{PUBLISHED}/{PUBLISHED}-{edition.date.replace(' ', '-')}-{edition.edition}"
         published = (*old.published, replace(edition, file=folder.add(stem, figures)))
         starts = _starts(plan)
-        written = run_all(
-            partial(write_tail, folder, number, plan.extensions[number], forecaster, start)
-            for number, start in starts.items()
-        )
+        jobs = {
+            n: partial(write_tail, folder, n, start, plan.extensions[n], forecaster)
+            for n, start in starts.items()
+        }
+        written = compute(*(delayed(job, pure=False)(plan.loaded[n]) for n, job in jobs.items()))
         blocks = dict(enumerate(old.blocks)) | dict(zip(starts, written, strict=True))
         index = folder.add_index(plan.template)
     except BaseException:
@@ -46,11 +47,11 @@ def update_folder(folder: Folder, archive: Archive, plan: Plan, forecaster: Fore
 
 
 def update_file(scratch: Path, archive: Archive, plan: Plan, forecaster: Forecaster) -> None:
-    figures = current_figures(archive)
+    figures = plan.outgoing
     editions = (*archive.manifest.published, current_edition(archive, figures))
     blocks = [
-        delayed(partial(whole_block, extension, forecaster), pure=False)()
-        for extension in plan.extensions
+        delayed(partial(whole_block, extension, forecaster), pure=False)(loaded)
+        for extension, loaded in zip(plan.extensions, plan.loaded, strict=True)
     ]
     values = {}
     for name, array in plan.template.data_vars.items():
@@ -71,7 +72,7 @@ def _starts(plan: Plan) -> dict[int, int]:
     """For each block that changes, the position from which it is written anew."""
     days = plan.template.sizes["time"]
     starts = {
-        number: min(since, _tail_start(extension, days))
+        number: min(since, extension.source.tail_start if extension.source else 0)
         for number, extension in enumerate(plan.extensions)
         if (since := int(extension.since().min())) < days
     }
@@ -79,8 +80,3 @@ def _starts(plan: Plan) -> dict[int, int]:
         return dict.fromkeys(starts, 0)
     due = sorted((start, n) for n, start in starts.items() if 0 < start <= days - _FOLD_DAYS)
     return starts | {number: 0 for _, number in due[: -(-len(plan.extensions) // _FOLD_DAYS)]}
-
-
-def _tail_start(extension: Extension, days: int) -> int:
-    parts = extension.source.record.parts if extension.source else ()
-    return parts[-1].first_day if len(parts) > 1 else days

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._archive.encoding import encode, users_attrs
 
@@ -29,25 +30,40 @@ def content_digest(dataset: xr.Dataset) -> str:
     return digest.hexdigest()
 
 
+def values_digest(arrays: Mapping[str, NDArray[Any]]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(np.ascontiguousarray(encode(name, arrays[name])[0]).data)
+    return digest.hexdigest()
+
+
+def figures_digest(dataset: xr.Dataset) -> str:
+    """Of the variables without time: in a forecast, the figures for tomorrow."""
+    variables = {str(name): dataset.variables[name] for name in dataset.data_vars}
+    return values_digest({k: v.to_numpy() for k, v in variables.items() if "time" not in v.dims})
+
+
 def input_digest(block: xr.Dataset) -> str:
-    """Of the observed returns. It is a sum over assets, so their order and chunks don't matter."""
     if "returns" not in block or "time" not in block["returns"].dims:
         return sum_of_digests([])
     returns = block["returns"]
     if "asset" not in returns.dims:
         returns = returns.expand_dims("asset")
-    time = returns["time"].to_numpy()
+    rows = returns.transpose("asset", ..., "time").to_numpy()
+    return returns_digest(returns["asset"].to_numpy(), returns["time"].to_numpy(), rows)
+
+
+def returns_digest(assets: NDArray[Any], time: NDArray[Any], returns: NDArray[Any]) -> str:
+    """Of the observed returns. It is a sum over assets, so their order and chunks don't matter."""
     if time.dtype.kind == "M":
         time = time.astype("datetime64[D]")
     days = time.astype("<i8") if time.dtype.kind in "Miu" else np.arange(len(time), dtype="<i8")
+    days = np.broadcast_to(days, returns.shape[1:])
     digests = []
-    rows = returns.transpose("asset", ..., "time").to_numpy().astype("<f8", copy=False)
-    for name, row in zip(returns["asset"].to_numpy(), rows, strict=True):
+    for name, row in zip(assets, returns.astype("<f8", copy=False), strict=True):
         known = ~np.isnan(row)
-        digest = hashlib.sha256(f"{name}\0".encode())
-        digest.update(np.broadcast_to(days, row.shape)[known].data)
-        digest.update(row[known].data)
-        digests.append(digest.hexdigest())
+        text = b"".join([f"{name}\0".encode(), days[known].data, row[known].data])
+        digests.append(hashlib.sha256(text).hexdigest())
     return sum_of_digests(digests)
 
 

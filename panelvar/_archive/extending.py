@@ -1,6 +1,6 @@
 """Bring one block of assets up to date, computing only the days that its changes reach."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._archive.digests import input_digest
+from panelvar._archive.digests import figures_digest, returns_digest, values_digest
 from panelvar._archive.folder import Folder, file_damage
 from panelvar._archive.manifest import BlockRecord, Layout
 from panelvar._archive.reconciling import on_days
@@ -24,6 +24,15 @@ MARKET = "market_activity"
 
 
 @dataclass(frozen=True)
+class Loaded:
+    """What every update needs of a block, read once and kept where it was read."""
+
+    returns: Floats
+    recent: dict[str, NDArray[Any]]
+    """The variables without time, and the days of the block's tail if it has one."""
+
+
+@dataclass(frozen=True)
 class Source:
     """A block as it is archived."""
 
@@ -32,24 +41,40 @@ class Source:
     labels: xr.Dataset
     variables: dict[str, Layout]
 
-    def returns(self) -> Floats:
-        """The record that everything follows from, and so is checked whenever it is used."""
-        loaded = self.block.load(self.labels, {"returns": self.variables["returns"]}, 0)
-        if input_digest(loaded) != self.record.input_digest:
-            raise self._damaged(f"the returns from {self.labels['asset'].item(0)} on are altered")
-        return loaded["returns"].to_numpy()
+    @property
+    def tail_start(self) -> int:
+        last = self.block.pieces[-1].days
+        return last.start or last.stop
 
-    def values(self, start: int, folder: Folder | None) -> xr.Dataset:
+    def load(self) -> Loaded:
+        """The returns are the record that all else follows from, and so are checked each time."""
+        timeless = {k: layout for k, layout in self.variables.items() if "time" not in layout.dims}
+        start, days = self.tail_start, self.labels.sizes["time"]
+        wanted = {"returns": self.variables["returns"]} | (timeless if start == days else {})
+        recent = self.block.read(wanted, {"time": slice(0, start)})
+        returns = recent.pop("returns")
+        if start < days:
+            recent = self.block.read(self.variables, {"time": slice(start, days)})
+            returns = np.concatenate([returns, recent["returns"]], axis=1)
+        assets, time = (self.labels.variables[dim].to_numpy() for dim in ("asset", "time"))
+        if returns_digest(assets, time, returns) != self.record.input_digest:
+            raise self._damaged(f"the returns from {assets[0]} to {assets[-1]} are altered")
+        if values_digest({name: recent[name] for name in timeless}) != self.record.figures_digest:
+            raise self._damaged(f"the figures from {assets[0]} to {assets[-1]} are altered")
+        return Loaded(returns, recent)
+
+    def values(self, loaded: Loaded, start: int, folder: Folder | None) -> dict[str, NDArray[Any]]:
         """All from `start` on. It is about to get a new checksum, so it must meet its old one."""
         if folder is None:
             if damage := block_damage(self.block, self.record, self.labels, self.variables):
                 raise self._damaged(damage)
         else:
             for part, piece in zip(self.record.parts, self.block.pieces, strict=True):
-                is_read = piece.days.stop > start or part is self.record.parts[-1]
-                if is_read and (damage := file_damage(folder.path, part)):
+                if piece.days.stop > start and (damage := file_damage(folder.path, part)):
                     raise self._damaged(f"{part.file} {damage}")
-        return self.block.load(self.labels, self.variables, start)
+        if start == self.tail_start:
+            return loaded.recent
+        return self.block.read(self.variables, {"time": slice(start, self.labels.sizes["time"])})
 
     @staticmethod
     def _damaged(damage: str) -> ArchiveError:
@@ -73,17 +98,18 @@ class Extension:
         since[self.source.block.assets if self.source else 0 :] = 0
         return since
 
-    def returns(self) -> Floats:
-        days = day_numbers(self.labels["time"].to_numpy())
+    def returns(self, loaded: Loaded | None) -> Floats:
+        days = _days(self.labels)
         returns = np.full((self.labels.sizes["asset"], len(days)), np.nan)
-        if self.source:
-            old_days = day_numbers(self.source.labels["time"].to_numpy())
-            returns[: self.source.block.assets] = on_days(self.source.returns(), old_days, days)
+        if self.source and loaded:
+            returns[: len(loaded.returns)] = on_days(
+                loaded.returns, _days(self.source.labels), days
+            )
         returns[self.changes["row"], self._positions()] = self.changes["new"]
         return returns
 
     def _positions(self) -> Ints:
-        return np.searchsorted(day_numbers(self.labels["time"].to_numpy()), self.changes["day"])
+        return np.searchsorted(_days(self.labels), self.changes["day"])
 
 
 @dataclass(frozen=True)
@@ -111,59 +137,66 @@ class Forecaster:
 
 
 def write_tail(
-    folder: Folder, number: int, extension: Extension, forecaster: Forecaster, start: int
+    folder: Folder,
+    number: int,
+    start: int,
+    extension: Extension,
+    forecaster: Forecaster,
+    loaded: Loaded | None,
 ) -> BlockRecord:
     """Write the block from `start` on. An earlier part stays, and serves for the days before."""
-    returns = _labelled_returns(extension)
-    part = folder.add_part(number, _extend(extension, forecaster, returns, start, folder), start)
+    returns = extension.returns(loaded)
+    labels = extension.labels.isel(time=slice(start, None))
+    values = _extend(extension, forecaster, loaded, returns, start, folder)
+    block = labels.copy(deep=False, data=values)
     kept = extension.source.record.parts[:1] if start and extension.source else ()
-    return BlockRecord(len(returns), input_digest(returns.to_dataset()), (*kept, part))
+    assets, time = (extension.labels.variables[dim].to_numpy() for dim in ("asset", "time"))
+    parts = (*kept, folder.add_part(number, block, start))
+    return BlockRecord(
+        len(assets), returns_digest(assets, time, returns), figures_digest(block), parts
+    )
 
 
-def whole_block(extension: Extension, forecaster: Forecaster) -> dict[str, NDArray[Any]]:
-    block = _extend(extension, forecaster, _labelled_returns(extension), 0, None)
-    return {str(name): array.to_numpy() for name, array in block.data_vars.items()}
-
-
-def _labelled_returns(extension: Extension) -> xr.DataArray:
-    coords = {dim: extension.labels[dim].variable for dim in ("asset", "time")}
-    return xr.DataArray(extension.returns(), coords, ("asset", "time"), "returns")
+def whole_block(
+    extension: Extension, forecaster: Forecaster, loaded: Loaded | None
+) -> dict[str, NDArray[Any]]:
+    return _extend(extension, forecaster, loaded, extension.returns(loaded), 0, None)
 
 
 def _extend(
     extension: Extension,
     forecaster: Forecaster,
-    returns: xr.DataArray,
+    loaded: Loaded | None,
+    returns: Floats,
     start: int,
     folder: Folder | None,
-) -> xr.Dataset:
-    labels = extension.labels.isel(time=slice(start, None))
-    variables = {
-        name: xr.Variable(array.dims, np.empty(array.shape, array.dtype), array.attrs)
-        for name, array in labels.data_vars.items()
-        if name != MARKET
-    }
-    if extension.source:
-        old = extension.source.values(start, folder)
-        days = slice(extension.first_new_day - start)
-        for name, variable in variables.items():
-            place = {"asset": slice(old.sizes["asset"]), "time": days}
-            _assign(variable, place, old.variables[name].isel(time=days, missing_dims="ignore"))
+) -> dict[str, NDArray[Any]]:
+    """The block's variables from `start` on: as archived, but for what the changes reach."""
+    labels = extension.labels.variables
+    dims = {str(name): labels[name].dims for name in extension.labels.data_vars if name != MARKET}
+    sizes = {**extension.labels.sizes, "time": returns.shape[1] - start}
+    values = {name: np.empty([sizes[d] for d in dims[name]], labels[name].dtype) for name in dims}
+    if extension.source and loaded:
+        old = extension.source.values(loaded, start, folder)
+        kept = {"asset": slice(len(loaded.returns)), "time": slice(extension.first_new_day - start)}
+        for name in dims.keys() & old.keys():
+            values[name][_at(dims[name], kept)] = old[name][_at(dims[name], kept)]
     since = extension.since()
-    for first in np.unique(since[since < returns.sizes["time"]]):
+    for first in np.unique(since[since < returns.shape[1]]):
         rows = np.flatnonzero(since == first)
-        fresh = forecaster(returns[rows], int(first))
-        for name, variable in variables.items():
-            _assign(
-                variable, {"asset": rows, "time": slice(first - start, None)}, fresh[name].variable
-            )
+        coords = {"asset": labels["asset"].to_numpy()[rows], "time": labels["time"]}
+        fresh = forecaster(xr.DataArray(returns[rows], coords, ("asset", "time")), int(first))
+        for name in dims:
+            place = _at(dims[name], {"asset": rows, "time": slice(first - start, None)})
+            values[name][place] = fresh.variables[name].transpose(*dims[name]).to_numpy()
     if forecaster.market is not None:
-        market = forecaster.market.to_numpy()[start:]
-        variables[MARKET] = xr.Variable("time", market, labels[MARKET].attrs)
-    ordered = {name: variables[name] for name in labels.data_vars}
-    return xr.Dataset(ordered, labels.coords, labels.attrs)
+        values[MARKET] = forecaster.market.to_numpy()[start:]
+    return values
 
 
-def _assign(target: xr.Variable, place: dict[str, Any], values: xr.Variable) -> None:
-    where = tuple(place.get(str(dim), slice(None)) for dim in target.dims)
-    target.data[where] = values.transpose(*target.dims).to_numpy()
+def _at(dims: Sequence[Hashable], place: Mapping[str, Any]) -> tuple[Any, ...]:
+    return tuple(place.get(str(dim), slice(None)) for dim in dims)
+
+
+def _days(labels: xr.Dataset) -> Ints:
+    return day_numbers(labels.variables["time"].to_numpy())

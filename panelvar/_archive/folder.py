@@ -6,7 +6,7 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -139,7 +139,7 @@ def file_damage(folder: Path, file: File) -> str:
 
 def _write_block(folder: Folder, job: str, number: int, block: xr.Dataset) -> BlockRecord:
     parts = (folder.add_part(number, block),)
-    record = BlockRecord(block.sizes.get("asset", 0), input_digest(block), parts, job=job)
+    record = replace(BlockRecord.of(block), parts=parts, job=job)
     (folder.path / PENDING / f"{job}-{number}.json").write_text(json.dumps(asdict(record)))
     return record
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from panelvar._archive.digests import plain_attrs, sum_of_digests
+from panelvar._archive.digests import figures_digest, input_digest, plain_attrs, sum_of_digests
 from panelvar._errors import ArchiveError
 from panelvar._version import __version__
 
@@ -36,10 +36,15 @@ class BlockRecord:
 
     assets: int
     input_digest: str
+    figures_digest: str
     parts: tuple[File, ...] = ()
     content_digest: str = ""
     job: str = ""
     """Names the computation that wrote the block, so that the same one need not be repeated."""
+
+    @classmethod
+    def of(cls, block: xr.Dataset) -> "BlockRecord":
+        return cls(block.sizes.get("asset", 0), input_digest(block), figures_digest(block))
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> "BlockRecord":
@@ -54,7 +59,7 @@ class Edition:
     edition: int
     assets: int
     panelvar_version: str
-    content_digest: str
+    figures_digest: str
     file: File | None = None
 
 

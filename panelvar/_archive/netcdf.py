@@ -35,7 +35,7 @@ class Writer:
         self._waiting: dict[Hashable, NDArray[Any]] = {}
         with LIBRARY_LOCK:
             _add_labels(file, dataset)
-            for name, array in dataset.data_vars.items():
+            for name, array in _data_variables(dataset):
                 if array.dtype.kind in "MmUO":
                     self._waiting[name] = np.empty(array.shape, array.dtype)
                 else:
@@ -44,7 +44,7 @@ class Writer:
     def put(self, block: xr.Dataset, first_asset: int = 0) -> None:
         """Store a block that is in memory."""
         assets = slice(first_asset, first_asset + block.sizes.get("asset", 0))
-        for name, array in block.data_vars.items():
+        for name, array in _data_variables(block):
             if first_asset and "asset" not in array.dims:
                 continue
             where = tuple(assets if dim == "asset" else slice(None) for dim in array.dims)
@@ -114,13 +114,23 @@ def _naming_the_cause(path: Path) -> Iterator[None]:
         raise OSError(str(error)) from error
 
 
+def _data_variables(dataset: xr.Dataset) -> list[tuple[Hashable, xr.Variable]]:
+    return [(name, dataset.variables[name]) for name in dataset.data_vars]
+
+
+def _labels(dataset: xr.Dataset, array: xr.Variable) -> list[str]:
+    """The coordinates that CF wants named: those of the array that are no dimension."""
+    others = (name for name in dataset.coords if name not in dataset.dims)
+    return [str(name) for name in others if set(dataset.variables[name].dims) <= set(array.dims)]
+
+
 def _add_labels(group: netCDF4.Dataset, dataset: xr.Dataset) -> None:
     for dim, size in dataset.sizes.items():
         group.createDimension(str(dim), size)
     for name in dataset.coords:
-        _add_whole(group, dataset, name, dataset[name].to_numpy())
+        _add_whole(group, dataset, name, dataset.variables[name].to_numpy())
     group.setncatts(dataset.attrs)
-    used = {name for array in dataset.data_vars.values() for name in array.coords}
+    used = {name for _, array in _data_variables(dataset) for name in _labels(dataset, array)}
     if unused := [str(name) for name in dataset.coords if name not in {*used, *dataset.dims}]:
         group.setncattr("coordinates", " ".join(unused))
 
@@ -140,7 +150,7 @@ def _declare(
     values: NDArray[Any],
     block_size: int = 0,
 ) -> "tuple[netCDF4.Variable[Any], NDArray[Any]]":
-    array = dataset[name]
+    array = dataset.variables[name]
     stored, attrs = encode(str(name), values)
     sizes = {str(dim): size for dim, size in array.sizes.items()}
     chunks = _chunk_shape(
@@ -150,7 +160,7 @@ def _declare(
         width = stored.shape[-1]
         sizes[group.createDimension(f"{name}_characters", width).name] = width
         chunks.append(width)
-    # Floats are dense, and would shrink by a fifth for several times the time.
+    # Floats are dense, and compressing them would add a third to a run's time.
     compression = {} if stored.dtype.kind == "f" else {"compression": "zlib", "complevel": 1}
     storage: dict[str, Any] = {"chunksizes": chunks, "chunk_cache": _CACHE_BYTES, **compression}
     variable = group.createVariable(
@@ -163,7 +173,7 @@ def _declare(
     )
     variable.set_auto_maskandscale(False)
     variable.set_auto_chartostring(False)
-    labels = [str(label) for label in array.coords if label not in dataset.dims]
+    labels = _labels(dataset, array)
     if labels and name in dataset.data_vars:
         attrs["coordinates"] = " ".join(labels)
     variable.setncatts(users_attrs(array.attrs, values.dtype.str) | attrs)
@@ -183,7 +193,7 @@ def _chunk_shape(sizes: Mapping[str, int]) -> list[int]:
 
 
 def _slabs_with_values(
-    array: xr.DataArray, where: tuple[slice, ...]
+    array: xr.Variable, where: tuple[slice, ...]
 ) -> Iterator[tuple[Any, NDArray[Any]]]:
     """Leave out what a model does not have at all: unwritten, it takes no space and reads NaN."""
     values = array.to_numpy()

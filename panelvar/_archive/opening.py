@@ -2,13 +2,16 @@
 
 import os
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._archive.blocks import block_slices
 from panelvar._archive.manifest import (
@@ -60,16 +63,19 @@ class Archive:
     def load(self, names: list[str], window: dict[str, slice]) -> xr.Dataset:
         """A small window of some variables for all assets, with each part opened once."""
         variables = {name: self.manifest.variables[name] for name in names}
-        found = [block.read(variables, window) for block in self.blocks]
-        values = {
-            name: np.concatenate([block[name] for block in found], layout.dims.index("asset"))
-            if "asset" in layout.dims
-            else found[0][name]
-            for name, layout in variables.items()
-        }
-        return (
-            self.template[names].isel(window, missing_dims="ignore").copy(deep=False, data=values)
-        )
+        return self.joined([block.read(variables, window) for block in self.blocks], window)
+
+    def joined(
+        self, blocks: Sequence[Mapping[str, NDArray[Any]]], window: dict[str, slice]
+    ) -> xr.Dataset:
+        """Label the values that were read from each block."""
+        values = {}
+        for name, first in blocks[0].items():
+            dims = self.manifest.variables[name].dims
+            arrays = [block[name] for block in blocks]
+            values[name] = np.concatenate(arrays, dims.index("asset")) if "asset" in dims else first
+        labels = self.template[list(values)].isel(window, missing_dims="ignore")
+        return labels.copy(deep=False, data=values)
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:

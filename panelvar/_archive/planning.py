@@ -2,21 +2,24 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.base import compute
-from dask.delayed import delayed
+from dask.base import compute, persist
+from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
 from panelvar._archive.blocks import block_slices, usual_block_size
-from panelvar._archive.extending import Extension, Source
+from panelvar._archive.extending import Extension, Loaded, Source
 from panelvar._archive.opening import Archive
+from panelvar._archive.published import timeless
 from panelvar._archive.reconciling import NOTHING, Findings, Rules, reconcile
 from panelvar._errors import InputError, some_of
 from panelvar._panel.labels import day_numbers
+from panelvar._panel.returns import log_returns
 from panelvar._types import Floats, Ints
 from panelvar._version import __version__
 
@@ -26,14 +29,18 @@ class Plan:
     template: xr.Dataset
     """As `Archive.template`, for the updated archive."""
     extensions: list[Extension]
+    loaded: list[Delayed | None]
+    """For each block that is archived already, its `Loaded`."""
     findings: list[Findings]
+    outgoing: xr.Dataset
+    """The figures for tomorrow that the update replaces."""
 
     @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(extension.labels.sizes["asset"] for extension in self.extensions)
 
 
-def plan_update(archive: Archive, given: xr.DataArray, rules: Rules) -> Plan:
+def plan_update(archive: Archive, given: xr.DataArray, are_prices: bool, rules: Rules) -> Plan:
     old = archive.template
     given = _with_labels_like(given, old)
     assets = np.concatenate([old["asset"], given["asset"][_is_new(given, old)]])
@@ -43,19 +50,22 @@ def plan_update(archive: Archive, given: xr.DataArray, rules: Rules) -> Plan:
         for number, (block, record) in enumerate(
             zip(archive.blocks, archive.manifest.blocks, strict=True)
         )
-    ] + [None] * (len(sizes) - len(archive.blocks))
-    findings = _reconcile_blocks(
-        rules, sources, sizes, given.get_index("asset").get_indexer(pd.Index(assets)), given
-    )
+    ]
+    loaded = list(persist(*(delayed(source.load, name="load", pure=False)() for source in sources)))
+    figures = compute(*(delayed(_figures)(block, list(timeless(archive))) for block in loaded))
+    loaded += [None] * (len(sizes) - len(sources))
+    places = given.get_index("asset").get_indexer(pd.Index(assets))
+    blocks = [places[block] for block in block_slices(sizes)]
+    findings = _reconcile_blocks(rules, loaded, blocks, given, are_prices)
     changes = [found.changes(rules) for found in findings]
     time = _time_axis(old["time"].to_numpy(), given["time"].to_numpy(), changes)
     template = _template(old, given, assets, time)
     first_new = int(np.append(~np.isin(day_numbers(time), rules.days), True).argmax())
     extensions = [
         Extension(source, template.isel(asset=block), changed, first_new)
-        for source, block, changed in zip(sources, block_slices(sizes), changes, strict=True)
+        for source, block, changed in zip_longest(sources, block_slices(sizes), changes)
     ]
-    return Plan(template, extensions, findings)
+    return Plan(template, extensions, loaded, findings, archive.joined(figures, {}))
 
 
 def _with_labels_like(given: xr.DataArray, old: xr.Dataset) -> xr.DataArray:
@@ -83,39 +93,50 @@ def _block_sizes(archive: Archive, assets: int) -> tuple[int, ...]:
     return (*sizes[:-1], *(min(room, rest - start) for start in range(0, rest, room)))
 
 
+def _figures(loaded: Loaded, names: list[str]) -> dict[str, NDArray[Any]]:
+    return {name: loaded.recent[name] for name in names}
+
+
 def _reconcile_blocks(
     rules: Rules,
-    sources: list[Source | None],
-    sizes: tuple[int, ...],
-    places: Ints,
+    loaded: list[Delayed | None],
+    blocks: list[Ints],
     given: xr.DataArray,
+    are_prices: bool,
 ) -> list[Findings]:
-    """`places` says where in `given` each asset is, with -1 for those that it lacks."""
-    blocks = [places[assets] for assets in block_slices(sizes)]
-    present = {n: block[block >= 0] for n, block in enumerate(blocks) if (block >= 0).any()}
-    if given.chunks:
-        ordered = given.data[places[places >= 0]]
-        counts = tuple(map(len, present.values()))
-        values = list(ordered.rechunk((counts, -1)).to_delayed().ravel())
-    else:
-        values = [given.to_numpy()[rows] for rows in present.values()]
-    labels = xr.Dataset(coords={dim: given[dim].variable for dim in ("asset", "time")})
-    tasks = []
-    for (number, rows), block_values in zip(present.items(), values, strict=True):
-        job = partial(_reconcile, rules, sources[number], blocks[number], labels.isel(asset=rows))
-        tasks.append(delayed(job, pure=False)(block_values))
+    """`blocks` says where in `given` each block's assets are, with -1 for those that it lacks."""
+    present = {n: places[places >= 0] for n, places in enumerate(blocks) if (places >= 0).any()}
+
+    def by_block(panel: xr.DataArray) -> list[Any]:
+        if panel.chunks is None:
+            return [panel.to_numpy()[rows] for rows in present.values()]
+        ordered = panel.data[np.concatenate(list(present.values()))]
+        chunked = ordered.rechunk((tuple(map(len, present.values())), -1))
+        return list(chunked.to_delayed(optimize_graph=False).ravel())
+
+    returns = by_block(log_returns(given, max_gap=rules.max_gap) if are_prices else given)
+    prices = by_block(given) if are_prices else [None] * len(present)
+    days = day_numbers(given["time"].to_numpy())
+    tasks = [
+        delayed(partial(_reconcile, rules, blocks[number], days), pure=False)(loaded[number], *new)
+        for number, *new in zip(present, returns, prices, strict=True)
+    ]
     found = dict(zip(present, compute(*tasks), strict=True))
-    return [found.get(number, NOTHING) for number in range(len(sizes))]
+    return [found.get(number, NOTHING) for number in range(len(blocks))]
 
 
 def _reconcile(
-    rules: Rules, source: Source | None, places: Ints, labels: xr.Dataset, values: Floats
+    rules: Rules,
+    places: Ints,
+    days: Ints,
+    loaded: Loaded | None,
+    returns: Floats,
+    prices: Floats | None,
 ) -> Findings:
     archived = np.full((len(places), len(rules.days)), np.nan)
-    if source:
-        archived[: source.block.assets] = source.returns()
-    given = xr.DataArray(values, labels.coords, ("asset", "time"))
-    return reconcile(rules, archived, np.flatnonzero(places >= 0), given)
+    if loaded:
+        archived[: len(loaded.returns)] = loaded.returns
+    return reconcile(rules, archived, np.flatnonzero(places >= 0), days, returns, prices)
 
 
 def _time_axis(old: NDArray[Any], given: NDArray[Any], changes: list[NDArray[Any]]) -> NDArray[Any]:

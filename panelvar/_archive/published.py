@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from panelvar._archive.digests import content_digest
+from panelvar._archive.digests import figures_digest
 from panelvar._archive.folder import PUBLISHED
 from panelvar._archive.manifest import Edition, File, Layout
 from panelvar._archive.opening import Archive
@@ -18,14 +18,16 @@ _EDITION = "edition"
 
 def current_figures(archive: Archive) -> xr.Dataset:
     """The variables that have no time dimension, in memory."""
-    return archive.load(list(_layouts(archive)), {})
+    return archive.load(list(timeless(archive)), {})
 
 
 def current_edition(archive: Archive, figures: xr.Dataset, file: File | None = None) -> Edition:
     date = current_date(archive)
     number = 1 + sum(edition.date == date for edition in archive.manifest.published)
     version = str(archive.template.attrs.get("panelvar_version", ""))
-    return Edition(date, number, figures.sizes.get("asset", 0), version, _digest(figures), file)
+    return Edition(
+        date, number, figures.sizes.get("asset", 0), version, figures_digest(figures), file
+    )
 
 
 def current_date(archive: Archive) -> str:
@@ -38,11 +40,11 @@ def read_edition(archive: Archive, number: int) -> xr.Dataset:
     labels = archive.template.isel(asset=slice(edition.assets))
     if edition.file:
         with FolderFile(archive.path, edition.file.file).open() as file:
-            figures = read_dataset(file, _layouts(archive), {})
+            figures = read_dataset(file, timeless(archive), {})
     else:
         figures = _read_stack(archive, slice(number, number + 1))
         figures = figures.isel({_EDITION: 0, "asset": slice(edition.assets)})
-    if _digest(figures) != edition.content_digest:
+    if figures_digest(figures) != edition.figures_digest:
         raise ArchiveError(f"the figures published on {edition.date} in {archive.path} are altered")
     return labels[list(figures.data_vars)].copy(deep=False, data=figures.data_vars)
 
@@ -69,16 +71,12 @@ def stacked_editions(
 def _read_stack(archive: Archive, editions: slice) -> xr.Dataset:
     variables = {
         name: Layout((_EDITION, *layout.dims), layout.dtype, False)
-        for name, layout in _layouts(archive).items()
+        for name, layout in timeless(archive).items()
     }
     assert archive.single is not None
     with archive.single.open() as file:
         return read_dataset(file.groups[PUBLISHED], variables, {_EDITION: editions})
 
 
-def _layouts(archive: Archive) -> dict[str, Layout]:
+def timeless(archive: Archive) -> dict[str, Layout]:
     return {k: v for k, v in archive.data_variables.items() if "time" not in v.dims}
-
-
-def _digest(figures: xr.Dataset) -> str:
-    return content_digest(xr.Dataset({name: figures[name].variable for name in figures.data_vars}))

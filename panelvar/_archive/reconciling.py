@@ -4,16 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._archive.rounding import FINEST, archived_precision, price_precision
-from panelvar._panel.labels import day_numbers
-from panelvar._panel.returns import log_returns
+from panelvar._archive.rounding import FINEST, beyond_rounding
 from panelvar._types import Bools, Floats, Ints
 
 # A row is an asset's place in its block; a day counts from 1970.
 CHANGE = np.dtype([("row", np.int64), ("day", np.int64), ("old", float), ("new", float)])
+_NEVER = np.iinfo(np.int64).min
 
 
 @dataclass(frozen=True)
@@ -23,7 +21,6 @@ class Rules:
     max_gap: int
     short: bool
     restate: bool
-    given_returns: bool
 
 
 @dataclass(frozen=True)
@@ -40,77 +37,83 @@ class Findings:
 NOTHING = Findings(np.empty(0, CHANGE), np.empty(0, CHANGE), {})
 
 
-def reconcile(rules: Rules, archived: Floats, rows: Ints, given: xr.DataArray) -> Findings:
-    """`given` has the new file's values for the block's `rows`; `archived` has all rows."""
-    fresh = given if rules.given_returns else log_returns(given, max_gap=rules.max_gap)
-    given_days = day_numbers(given["time"].to_numpy())
-    days = np.union1d(rules.days, given_days)
-    values = on_days(given.to_numpy(), given_days, days)
-    values[np.isinf(values) if rules.given_returns else (values <= 0) | np.isinf(values)] = np.nan
-    olds = on_days(archived[rows], rules.days, days)
-    news = on_days(fresh.to_numpy(), day_numbers(fresh["time"].to_numpy()), days)
-    # The archive grows at its end: a longer past is another run's.
-    news[np.isinf(news) | (days < rules.days[0])] = np.nan
-    if rules.short:
-        news = -news
-    added, restated, held_back = [NOTHING.added], [NOTHING.restated], {}
-    for row, old, new, value in zip(rows, olds, news, values, strict=True):
-        known, quoted = np.flatnonzero(~np.isnan(old)), np.flatnonzero(~np.isnan(value))
-        if not len(quoted):
-            continue
-        last = known[-1] if len(known) else -1
-        differing = _differing(old, new, quoted, last, None if rules.given_returns else value)
-        restated.append(_changes(row, days, old, new, differing))
-        if quoted[-1] <= last:
-            continue
-        if last < 0 or _reaches_back(rules, days, given_days[0], quoted, last):
-            later = last + 1 + np.flatnonzero(~np.isnan(new[last + 1 :]))
-            added.append(_changes(row, days, old, new, later))
-        else:
-            held_back[int(row)] = int(days[last])
-    return Findings(np.concatenate(added), np.concatenate(restated), held_back)
+def reconcile(
+    rules: Rules,
+    archived: Floats,
+    rows: Ints,
+    given_days: Ints,
+    fresh: Floats,
+    prices: Floats | None,
+) -> Findings:
+    """`archived` has all of a block's rows. The new file has `fresh` returns for its `rows`.
+
+    They were taken from `prices`, if those are given, and then lack the first of `given_days`.
+    """
+    sign = -1.0 if rules.short else 1.0
+    reach = np.searchsorted(rules.days, given_days[0])
+    days = np.union1d(rules.days[reach:], given_days)
+    old = on_days(archived[rows, reach:], rules.days[reach:], days)
+    new = on_days(sign * fresh, given_days[-fresh.shape[1] :], days)
+    new[np.isinf(new)] = np.nan
+    quoted = ~np.isnan(new)
+    if prices is not None:
+        prices = on_days(prices, given_days, days)
+        quoted = (prices > 0) & (prices < np.inf)
+    new[:, days < rules.days[0]] = np.nan  # the archive grows at its end only
+
+    archived_to = _last_day(~np.isnan(archived[rows]), rules.days)
+    quoted_from, quoted_to = days[quoted.argmax(axis=1), np.newaxis], _last_day(quoted, days)
+    overlap = (days >= quoted_from + (prices is not None)) & (days <= archived_to)
+    overlap &= days <= quoted_to
+    differs = overlap & (np.abs(new - old) > 2 * FINEST)
+    if prices is not None:
+        for row in np.flatnonzero(differs.any(axis=1)):
+            at = np.flatnonzero(differs[row])
+            now = prices[row, quoted[row]], np.cumsum(quoted[row])[at] - 1
+            then = sign * archived[rows[row]], np.searchsorted(rules.days, days[at])
+            differs[row, at] = beyond_rounding(np.abs(new[row, at] - old[row, at]), *now, *then)
+    differs |= overlap & (np.isnan(new) != np.isnan(old))
+
+    if prices is None:
+        # A return needs no earlier price, but no weekday may fall between archive and file.
+        joins = archived_to >= _weekday_before(days[0])
+    else:
+        joins = (quoted & (days == archived_to)).any(axis=1, keepdims=True)
+        # If the vendor has withdrawn that day's price, a restatement removes the day.
+        joins |= rules.restate & (quoted_from < archived_to)
+    joins |= archived_to == _NEVER
+    waits = (~joins & (quoted_to > archived_to))[:, 0]
+    return Findings(
+        added=_changes(joins & (days > archived_to) & ~np.isnan(new), rows, days, old, new),
+        restated=_changes(differs, rows, days, old, new),
+        held_back=dict(zip(rows[waits].tolist(), archived_to[waits, 0].tolist(), strict=True)),
+    )
 
 
 def on_days(values: Floats, days: Ints, all_days: Ints) -> Floats:
     """A copy of the values on a longer time axis."""
     spread = np.full((*values.shape[:-1], len(all_days)), np.nan)
     places = np.searchsorted(all_days, days)
-    unbroken = places[-1] - places[0] == len(places) - 1
-    spread[..., slice(places[0], places[-1] + 1) if unbroken else places] = values
+    if len(places) and places[-1] - places[0] == len(places) - 1:
+        spread[..., places[0] : places[-1] + 1] = values  # much the faster index
+    else:
+        spread[..., places] = values
     return spread
 
 
-def _reaches_back(rules: Rules, days: Ints, first_day: int, quoted: Ints, last: int) -> bool:
-    if rules.given_returns:
-        # A return needs no earlier price, but no day may fall between the archive and the file.
-        following = np.busday_offset(days[last].astype("datetime64[D]"), 1, roll="backward")
-        return bool(first_day <= following.astype(np.int64))
-    # If the vendor has withdrawn that day's price, a restatement removes the day.
-    return bool(last in quoted or (rules.restate and quoted[0] < last))
+def _last_day(known: Bools, days: Ints) -> Ints:
+    """A column with each row's last such day."""
+    last = days[len(days) - 1 - known[:, ::-1].argmax(axis=1)]
+    return np.where(known.any(axis=1), last, _NEVER)[:, np.newaxis]
 
 
-def _differing(old: Floats, new: Floats, quoted: Ints, last: int, prices: Floats | None) -> Ints:
-    """The archived days within the file's reach on which it tells another story."""
-    span = np.arange(quoted[0] + (prices is not None), min(quoted[-1], last) + 1)
-    gaps = np.abs(new[span] - old[span])
-    differs: Bools = np.isnan(new[span]) != np.isnan(old[span])
-    suspect = gaps > 2 * FINEST
-    if prices is not None and suspect.any():
-        # Each of a return's two prices is off by up to half a unit, in either vintage.
-        precision = price_precision(prices[quoted])
-        now = np.searchsorted(quoted, span[suspect])
-        allowed = (precision[now] + precision[now - 1]) * 1.01
-        if (gaps[suspect] > allowed).any():
-            earlier = archived_precision(old)[span[suspect]]
-            earlier *= (1 + np.exp(old[span[suspect]])) * 1.01
-            allowed = np.maximum(allowed, (allowed + earlier) / 2)
-        suspect[suspect] = gaps[suspect] > allowed
-    found: Ints = span[differs | suspect]
-    return found
+def _weekday_before(day: int) -> int:
+    return int(np.busday_offset(np.datetime64(int(day), "D"), -1, roll="forward").astype(np.int64))
 
 
-def _changes(row: int, days: Ints, old: Floats, new: Floats, places: Ints) -> NDArray[Any]:
-    changes = np.empty(len(places), CHANGE)
-    changes["row"], changes["day"] = row, days[places]
-    changes["old"], changes["new"] = old[places], new[places]
+def _changes(chosen: Bools, rows: Ints, days: Ints, old: Floats, new: Floats) -> NDArray[Any]:
+    row, place = np.nonzero(chosen)
+    changes = np.empty(len(row), CHANGE)
+    changes["row"], changes["day"] = rows[row], days[place]
+    changes["old"], changes["new"] = old[chosen], new[chosen]
     return changes

@@ -2,15 +2,31 @@
 
 import numpy as np
 
-from panelvar._types import Floats
+from panelvar._types import Bools, Floats, Ints
 
 # Many vendors keep prices in single precision, whatever digits they print.
 FINEST = 2.0**-22
 _MOST_DIGITS = 12
 _ENOUGH_PRICES = 5
+_MARGIN = 1.01
 
 
-def price_precision(prices: Floats) -> Floats:
+def beyond_rounding(
+    gaps: Floats, prices: Floats, in_prices: Ints, archived: Floats, in_archived: Ints
+) -> Bools:
+    """Which `gaps` are real. Their days have places among the new prices and the old returns.
+
+    Each of a return's two prices is off by up to half a unit, in either vintage.
+    """
+    precision = _price_precision(prices)
+    allowed = _MARGIN * (precision[in_prices] + precision[in_prices - 1])
+    if (gaps > allowed).any():
+        earlier = _archived_precision(archived)[in_archived] * (1 + np.exp(archived[in_archived]))
+        allowed = np.maximum(allowed, (allowed + _MARGIN * earlier) / 2)
+    return gaps > allowed
+
+
+def _price_precision(prices: Floats) -> Floats:
     """One unit of each price's last digit, as a share of that price.
 
     A vendor rounds to so many decimals or to so many significant digits. Which, and how many, is
@@ -29,7 +45,7 @@ def price_precision(prices: Floats) -> Floats:
     return np.maximum(units / prices, FINEST)
 
 
-def archived_precision(returns: Floats) -> Floats:
+def _archived_precision(returns: Floats) -> Floats:
     """The same for the prices behind archived returns, which may have been coarser.
 
     They are after a reverse split, or when the vendor has added digits. Those prices are gone, but

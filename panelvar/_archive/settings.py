@@ -14,7 +14,7 @@ from panelvar._archive.extending import MARKET
 from panelvar._archive.opening import Archive
 from panelvar._archive.planning import Plan
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._models import market as _m
+from panelvar._models.market import market_activity
 from panelvar._models.protocol import Model
 from panelvar._models.registry import describe_models, resolve_models, restore_models
 from panelvar._models.variables import forecast_outputs
@@ -67,7 +67,11 @@ def extended_market(
     if given is not None:
         values[~is_old] = _on_dates(as_panel(given, "market"), time[~is_old])
     elif not is_old.all():
-        values = _m.market_activity(_all_returns(plan)).to_numpy().copy()
+        try:
+            activity = market_activity(_all_returns(plan))
+        except InputError as error:
+            raise InputError(f"{error}. Pass the market on the new dates as market=") from None
+        values = activity.to_numpy().copy()
         _warn_if_another_series(past, values[is_old])
     values[is_old] = past
     return xr.DataArray(values, {"time": time}, "time")
@@ -107,11 +111,11 @@ def _why_not_updatable(risk: xr.Dataset) -> str:
 def _all_returns(plan: Plan) -> xr.DataArray:
     chunks = [
         da.from_delayed(
-            delayed(extension.returns, name="returns", pure=False)(),
+            delayed(extension.returns, name="returns", pure=False)(loaded),
             extension.labels["returns"].shape,
             np.float64,
         )
-        for extension in plan.extensions
+        for extension, loaded in zip(plan.extensions, plan.loaded, strict=True)
     ]
     return plan.template["returns"].copy(deep=False, data=da.concatenate(chunks))
 

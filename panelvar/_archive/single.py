@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from panelvar._archive.blocks import (
     map_asset_blocks,
     run_all,
 )
-from panelvar._archive.digests import content_digest, input_digest
+from panelvar._archive.digests import content_digest
 from panelvar._archive.disk import put_in_place, sole_writer
 from panelvar._archive.folder import PUBLISHED, write_folder, writing_folder
 from panelvar._archive.manifest import MANIFEST_ATTR, BlockRecord, Edition, describe
@@ -85,7 +86,7 @@ def _fill(
 
 def _put(writer: Writer, slices: list[slice], number: int, block: xr.Dataset) -> BlockRecord:
     writer.put(block, slices[number].start)
-    return BlockRecord(block.sizes.get("asset", 0), input_digest(block), (), content_digest(block))
+    return replace(BlockRecord.of(block), content_digest=content_digest(block))
 
 
 def _conclude(

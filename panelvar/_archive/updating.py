@@ -19,6 +19,7 @@ from panelvar._archive.extending import Forecaster
 from panelvar._archive.folder import writing_folder
 from panelvar._archive.opening import Archive, as_path, load_manifest
 from panelvar._archive.planning import Plan, plan_update
+from panelvar._archive.published import current_figures
 from panelvar._archive.reading import load_whole_archive
 from panelvar._archive.reconciling import Rules
 from panelvar._archive.settings import archived_models, check_updatable, extended_market
@@ -46,6 +47,7 @@ class Update:
             columns `asset`, `date`, `archived` and `restated`, the last two as stored.
         expected: How many assets should have figures for tomorrow: all that have not ended.
         forecast: How many of those have, from any model, as of the archive's last date.
+        tomorrow: The archive's `next_` variables, `as_of` and `status`, in memory.
     """
 
     changed: bool
@@ -56,6 +58,7 @@ class Update:
     restatements: pd.DataFrame
     expected: int
     forecast: int
+    tomorrow: xr.Dataset
 
 
 def update(
@@ -86,8 +89,9 @@ def update(
 
     Returns:
         What was done and found, with the attributes `changed`, `dates`, `returns` (a count),
-        `listed`, `held_back` and `restatements` (tables), and the counts of assets that are
-        `expected` to have figures for tomorrow and that got a `forecast` as of the last date.
+        `listed`, `held_back` and `restatements` (tables), the counts of assets that are
+        `expected` to have figures for tomorrow and that got a `forecast` as of the last date, and
+        those figures as the Dataset `tomorrow`.
 
     Warns:
         DataWarning: Assets were held back, or restatements were found and not applied.
@@ -117,9 +121,8 @@ def update(
             max_gap=int(old.attrs["max_gap"]),
             short=old.attrs.get("position") == "short",
             restate=bool(restate),
-            given_returns=prices is None,
         )
-        plan = plan_update(stored, _named(given, old), rules)
+        plan = plan_update(stored, _named(given, old), prices is not None, rules)
         days = plan.template.sizes["time"]
         changed = any(extension.since().min() < days for extension in plan.extensions)
         if changed:
@@ -128,7 +131,8 @@ def update(
             activity = extended_market(stored, plan, market)
             forecaster = Forecaster(own_models, levels, rules.max_gap, horizon, seed, activity)
             commit(stored, plan, forecaster)
-        done = _account(old, plan, load_whole_archive(archive), changed)
+        tomorrow = current_figures(load_whole_archive(archive)) if changed else plan.outgoing
+    done = _account(old, plan, tomorrow, changed)
     _warn_of(done, restate)
     return done
 
@@ -175,10 +179,9 @@ def _writing(path: Path) -> Iterator[Callable[[Archive, Plan, Forecaster], None]
                 yield partial(update_folder, folder)
 
 
-def _account(old: xr.Dataset, plan: Plan, now: Archive, changed: bool) -> Update:
+def _account(old: xr.Dataset, plan: Plan, state: xr.Dataset, changed: bool) -> Update:
     held_back, restatements = _tables(plan)
     time = plan.template.get_index("time")
-    state = now.load(["status", "as_of"], {})
     waiting = state["asset"].isin(held_back["asset"].to_numpy())
     gone = state["status"].isin([Status.ENDED.value, Status.NO_DATA.value]).all("model")
     current = (state["status"] == Status.OK.value).any("model") & (state["as_of"] == time[-1])
@@ -191,6 +194,7 @@ def _account(old: xr.Dataset, plan: Plan, now: Archive, changed: bool) -> Update
         restatements=restatements,
         expected=int((~gone | waiting).sum()),
         forecast=int((current & ~waiting).sum()),
+        tomorrow=state,
     )
 
 

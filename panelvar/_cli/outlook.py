@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from typing import TYPE_CHECKING
 
-from panelvar._cli.tables import _printable as printable
 from panelvar._cli.tables import format_table
 from panelvar._errors import some_of
 
@@ -26,9 +25,8 @@ def print_tomorrow(risk: xr.Dataset, top: int = 10) -> None:
         print(_riskiest(risk, figures, RECOMMENDED if RECOMMENDED in usable else usable[0], top))
     else:
         print("No asset has a forecast for tomorrow.")
-    print("\nAssets by status")
-    for model in figures["model"].to_numpy():
-        print(f"  {model}: {_statuses(figures.sel(model=model))}")
+    rows = [(model, _statuses(figures.sel(model=model))) for model in figures["model"].to_numpy()]
+    print(f"\n{format_table(('model', 'assets by status'), rows, left=(0, 1))}")
 
 
 def print_quality(risk: xr.Dataset) -> None:
@@ -98,10 +96,6 @@ def _statuses(figures: xr.Dataset) -> str:
     status, names = figures["status"].to_numpy(), figures["asset"].to_numpy()
     return "; ".join(
         f"{count:,} {kind}"
-        + (
-            ""
-            if kind == "ok"
-            else f" ({some_of([printable(n) for n in names[status == kind]], 3)})"
-        )
+        + ("" if kind == "ok" else f" ({some_of(list(names[status == kind]), 3)})")
         for kind, count in Counter(status.tolist()).most_common()
     )

@@ -138,22 +138,18 @@ def _market(
     returns: xr.DataArray, models: tuple[Model, ...], arguments: argparse.Namespace
 ) -> xr.DataArray | None:
     """Computed here, once, so that no part's task depends on every other's returns."""
-    from panelvar._models import market
+    from panelvar._models.market import ENOUGH_ASSETS, market_activity
 
     users = ", ".join(model.name for model in models if model.uses_market)
     assets = returns.sizes["asset"]
     if not users:
         return None
-    if arguments.no_market or assets < market.ENOUGH_ASSETS:
-        why = (
-            "--no-market"
-            if arguments.no_market
-            else f"a market needs {market.ENOUGH_ASSETS} assets"
-        )
+    if arguments.no_market or assets < ENOUGH_ASSETS:
+        why = "--no-market" if arguments.no_market else f"a market needs {ENOUGH_ASSETS} assets"
         tell(f"{users} forecasts each asset from its own returns alone ({why})")
         return None
     tell(f"{users} also uses the market's activity, from {assets:,} assets (--no-market stops it)")
-    return market.market_activity(-returns if arguments.short else returns).compute()
+    return market_activity(-returns if arguments.short else returns).compute()
 
 
 def _conclude(risk: xr.Dataset, top: int) -> int:

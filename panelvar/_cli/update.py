@@ -11,7 +11,6 @@ from panelvar._cli.cluster import add_cluster_arguments, computing, positive_int
 from panelvar._cli.outlook import TOO_FEW_FORECASTS, print_tomorrow
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments, load_prices, load_returns
-from panelvar._cli.tables import _printable as printable
 from panelvar._cli.tables import format_table
 
 if TYPE_CHECKING:
@@ -50,15 +49,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--top", type=positive_integer, default=10, metavar="N", help="assets to list (default: 10)"
     )
     add_cluster_arguments(parser)
-    add_reading_arguments(parser)
+    add_reading_arguments(parser, checks=False)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from panelvar._archive.published import current_figures
     from panelvar._archive.reading import load_whole_archive
     from panelvar._archive.updating import update
 
-    load_whole_archive(arguments.archive)  # a wrong path is told before the prices are read
+    labels = load_whole_archive(arguments.archive).template  # before the prices are read
     with computing(arguments):
         if arguments.returns is None:
             prices, returns = load_prices(arguments.prices, arguments), None
@@ -68,9 +66,8 @@ def run(arguments: argparse.Namespace) -> int:
             warnings.filterwarnings("ignore", "held back|the new data restate")  # listed below
             done = update(arguments.archive, prices, returns=returns, restate=arguments.restate)
     _print_account(done, arguments)
-    archive = load_whole_archive(arguments.archive)
     print()
-    print_tomorrow(archive.template.assign(current_figures(archive)), arguments.top)
+    print_tomorrow(done.tomorrow.assign(returns=labels["returns"].variable[0, 0]), arguments.top)
     coverage = f"{done.forecast:,} of {done.expected:,} assets have a forecast as of the last date"
     if done.forecast < arguments.min_coverage * max(done.expected, 1):
         tell(f"panelvar: error: only {coverage}; --min-coverage is {arguments.min_coverage:g}")
@@ -92,7 +89,7 @@ def _print_account(done: Update, arguments: argparse.Namespace) -> None:
     else:
         print(f"Nothing was added, and {arguments.archive} is unchanged.")
     if done.listed:
-        print(f"New listings: {some_of([printable(name) for name in done.listed], 10)}")
+        print(format_table([f"New listings: {some_of(done.listed, 10)}"], []))
     _print_rows(
         done.held_back,
         "Held back, since the prices do not reach back to their last archived day; update again "

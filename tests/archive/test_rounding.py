@@ -23,8 +23,9 @@ def single_precision(prices):
 
 def restated(old, new):
     archived = log_returns(old)
-    rules = Rules(day_numbers(archived["time"].values), 14, False, False, False)
-    found = reconcile(rules, archived.values, np.arange(len(old)), new).restated
+    rules = Rules(day_numbers(archived["time"].values), 14, False, False)
+    given = day_numbers(new["time"].values), log_returns(new).values, new.values
+    found = reconcile(rules, archived.values, np.arange(len(old)), *given).restated
     return [(row, int(np.searchsorted(rules.days, day)) + 1) for row, day in found[["row", "day"]]]
 
 

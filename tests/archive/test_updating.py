@@ -286,15 +286,17 @@ def test_the_market_is_extended_and_its_past_never_rewritten(path):
 
 def test_a_market_of_the_users_own_is_extended_by_the_user(tmp_path):
     prices = some_prices(3, 300)
-    own = pd.Series(np.linspace(0.5, 2, 300), prices["time"].values)
+    own = pd.Series(np.linspace(3, 4, 300), prices["time"].values)
     options = {"models": [pv.Adaptive()], "market": own}
     path = archived(tmp_path / "risk", prices[:, :-2], **options)
     with pytest.raises(pv.InputError, match="market lacks the new dates"):
         pv.update(path, prices, market=own[:-1])
     pv.update(path, prices[:, :-1], market=own)
     assert_is_full_run(path, prices[:, :-1], **options)
-    with pytest.warns(pv.DataWarning, match="pass market="):
+    with pytest.raises(pv.InputError, match="as market="):
         pv.update(path, prices)
+    with pytest.warns(pv.DataWarning, match="pass market="):
+        pv.update(path, xr.concat([prices, some_prices(15, 300)[3:]], "asset"))
 
 
 def test_steps_can_stand_for_dates(tmp_path):

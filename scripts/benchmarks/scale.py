@@ -1,0 +1,177 @@
+"""Large universes: growth in time and memory, processes, the graph, and the daily update.
+
+The full size needs 9 GB of temporary space. PANELVAR_SCALE=0.1 takes a tenth of the assets.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import cloudpickle
+import netCDF4
+import numpy as np
+import xarray as xr
+
+import panelvar as pv
+from benchmarks.timing import best_times, show
+from panelvar._archive.blocks import block_graph, block_sizes, usual_block_size
+
+DAYS, SEVENTEEN_YEARS = 5000, 4277
+MODELS = ["hs250", "jumping", "adaptive"]
+SCALE = float(os.environ.get("PANELVAR_SCALE", "1"))
+# A child's peak memory starts from its parent's, so a small go-between starts the command.
+_MEASURE = """
+import resource, subprocess, sys
+done = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+sys.exit(done.returncode)
+"""
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    cpu_seconds: float
+    peak_bytes: int
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.cpu_seconds:.1f} s of CPU"
+
+
+def run(prices: Path) -> None:
+    for section in (growth, processes, graph, one_day, many_days, compression):
+        with tempfile.TemporaryDirectory() as folder:
+            section(Path(folder))
+
+
+def growth(folder: Path) -> None:
+    """`panelvar run` on two threads: reading, checks, forecasts, archive and backtest."""
+    command("run", price_file(folder, 40, 600), "-o", folder / "compiled")
+    costs = []
+    for assets in (scaled(1000), scaled(10_000)):
+        costs.append(
+            command("run", price_file(folder, assets, DAYS), "-o", folder / "a", "--threads", 2)
+        )
+        size = sum(file.stat().st_size for file in (folder / "a").rglob("*.nc"))
+        print(f"{assets:,} assets: {costs[-1]}, {size / 1e9:.2f} GB written")
+        shutil.rmtree(folder / "a")
+    few, many = costs
+    show("time, for ten times the assets", many.seconds / few.seconds, "at most 11×")
+    peaks = f"{few.peak_bytes / 1e6:.0f} and {many.peak_bytes / 1e6:.0f} MB"
+    show("peak memory", many.peak_bytes / few.peak_bytes, "at most 1.3×, under 2 GB", peaks)
+
+
+def processes(folder: Path) -> None:
+    prices = price_file(folder, scaled(2000), DAYS)
+    one, two = (command("run", prices, "-o", folder / f"{n}", "--workers", n) for n in (1, 2))
+    detail = f"{one.seconds:.1f} s and {two.seconds:.1f} s, with their start"
+    show("two worker processes against one", one.seconds / two.seconds, "at least 1.7×", detail)
+
+
+def graph(folder: Path) -> None:
+    assets = scaled(100_000)
+    start = time.perf_counter()
+    market = pv.simulate.market(assets=assets, days=DAYS, chunk_size=usual_block_size(assets, DAYS))
+    activity = xr.DataArray(np.ones(DAYS), {"time": market["time"]}, "time")
+    risk = pv.forecast(market["returns"], MODELS, market=activity)
+    sizes = block_sizes(risk)
+    tasks = dict(block_graph(print, risk, sizes, list(range(len(sizes))))[0])
+    seconds = time.perf_counter() - start
+    print(
+        f"graph to forecast and write {assets:,} assets: {seconds:.1f} s, {len(tasks):,} tasks, "
+        f"{len(cloudpickle.dumps(tasks)) / 1e6:.0f} MB pickled, for {risk.nbytes / 1e9:.0f} GB"
+    )
+
+
+def one_day(folder: Path) -> None:
+    assets, archive = scaled(5000), folder / "archive"
+    prices = simulated_prices(assets, SEVENTEEN_YEARS + 2)
+    for name, days in {"old": slice(-2), "week": slice(-6, -1), "all": slice(None)}.items():
+        prices.isel(time=days).to_netcdf(folder / f"{name}.nc")
+    full = command("run", folder / "old.nc", "-o", archive)
+    print(f"full run on {assets:,} assets: {full}")
+    for name, given in {"week": "the last five days", "all": "the whole history"}.items():
+        cost = command("update", archive, folder / f"{name}.nc")
+        show(f"one new day, from {given}", cost.seconds / full.seconds, "at most 0.1×", str(cost))
+
+
+def many_days(folder: Path, nights: int = 250) -> None:
+    prices = simulated_prices(max(scaled(200), 150), SEVENTEEN_YEARS).compute()
+    pv.save(
+        pv.forecast(pv.log_returns(prices[:, :-nights].chunk(asset=50)), MODELS), folder / "old"
+    )
+    for stop in range(SEVENTEEN_YEARS - nights, SEVENTEEN_YEARS):
+        pv.update(folder / "old", prices[:, stop - 4 : stop + 1])
+    pv.save(pv.open_archive(folder / "old"), folder / "fresh")
+    readings = {"all": {}, "one asset": {"asset": 7}, "one day": {"time": -1}}
+    for what, selection in readings.items():
+        old, fresh = best_times(
+            *(
+                lambda name=name, only=selection: pv.open_archive(folder / name).isel(only).load()
+                for name in ("old", "fresh")
+            )
+        )
+        show(f"opening and reading {what} after {nights} updates", old / fresh, "at most 2×")
+
+
+def compression(folder: Path) -> None:
+    """Why floats are stored as they are, and flags compressed."""
+    returns = pv.log_returns(simulated_prices(50, DAYS).compute())
+    risk = pv.forecast(returns, MODELS)
+    (forecasting,) = best_times(lambda: pv.forecast(returns, MODELS), repeats=1)
+    arrays = [array.to_numpy() for array in risk.data_vars.values() if "time" in array.dims]
+    groups = {
+        "floats": [a.reshape(-1, a.shape[-1]) for a in arrays if a.dtype.kind == "f"],
+        "flags": [a.reshape(-1, a.shape[-1]).astype("u2") for a in arrays if a.dtype.kind != "f"],
+    }
+    for kind, rows in groups.items():
+        values = np.concatenate(rows)
+        values = values[~np.isnan(values).all(axis=1)]  # an archive does not store these
+        for codec, level in ((None, 0), ("zlib", 1), ("zlib", 4)):
+
+            def write(values=values, codec=codec, level=level) -> None:
+                with netCDF4.Dataset(folder / "trial.nc", "w") as file:
+                    for dim, size in zip("at", values.shape, strict=True):
+                        file.createDimension(dim, size)
+                    options = {"compression": codec, "complevel": level, "chunksizes": (16, 250)}
+                    file.createVariable("x", values.dtype, ("a", "t"), **options)[:] = values
+
+            (seconds,) = best_times(write, repeats=2)
+            share = (folder / "trial.nc").stat().st_size / values.nbytes
+            print(
+                f"{kind}, {f'zlib {level}' if codec else 'plain'}: {share:.0%} of the size, "
+                f"written in {seconds / forecasting:.2f}× the time of the forecast"
+            )
+
+
+def scaled(assets: int) -> int:
+    return max(40, round(assets * SCALE))
+
+
+def simulated_prices(assets: int, days: int) -> xr.DataArray:
+    returns = pv.simulate.market(assets=assets, days=days, chunk_size=100)["returns"]
+    prices = (100 * np.exp(returns.cumsum("time"))).where(returns.notnull())
+    return prices.rename("close").drop_attrs().reset_coords(drop=True)
+
+
+def price_file(folder: Path, assets: int, days: int) -> Path:
+    path = folder / f"prices-{assets}.nc"
+    simulated_prices(assets, days + 1).to_netcdf(path)
+    return path
+
+
+def command(*words: object) -> Cost:
+    line = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "panelvar", *map(str, words)]
+    start = time.perf_counter()
+    done = subprocess.run(line, capture_output=True, text=True, check=False)
+    seconds = time.perf_counter() - start
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    cpu_seconds, peak = done.stdout.split()
+    return Cost(seconds, float(cpu_seconds), int(peak))
