@@ -33,6 +33,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_model_arguments(parser, DEFAULT_MODELS)
     add("--short", action="store_true", help="the risk of a short position, or of an inverse rate")
+    add(
+        "--top", type=positive_integer, default=10, metavar="N", help="assets to list (default: 10)"
+    )
+    add("--chunk-size", type=positive_integer, metavar="N", help="assets in each task and part")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace even an archive that has been updated, and lose what it published",
+    )
+    add_cluster_arguments(parser)
+    add_reading_arguments(parser)
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, models: str) -> None:
+    """What to forecast with: the flags that `market_for` and a forecast look at."""
+    add = parser.add_argument
+    add(
+        "--models",
+        type=_names,
+        default=models,
+        metavar="A,B",
+        help="of hs250, hs1000, filtered, jumping, ewma, garch, gjr and adaptive "
+        f"(default: {models}); adaptive leads, or else the first",
+    )
+    add(
+        "--levels",
+        type=_numbers,
+        default="0.975,0.99",
+        metavar="P,Q",
+        help="confidence levels (default: 0.975,0.99)",
+    )
     add("--no-market", action="store_true", help="forecast each asset from its own returns alone")
     add(
         "--horizon",
@@ -48,35 +79,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DAYS",
         help="no return spans more calendar days, and an asset unpriced for longer has ended "
         "(default: 14)",
-    )
-    add(
-        "--top", type=positive_integer, default=10, metavar="N", help="assets to list (default: 10)"
-    )
-    add("--chunk-size", type=positive_integer, metavar="N", help="assets in each task and part")
-    add(
-        "--overwrite",
-        action="store_true",
-        help="replace even an archive that has been updated, and lose what it published",
-    )
-    add_cluster_arguments(parser)
-    add_reading_arguments(parser)
-
-
-def add_model_arguments(parser: argparse.ArgumentParser, models: str) -> None:
-    parser.add_argument(
-        "--models",
-        type=_names,
-        default=models,
-        metavar="A,B",
-        help="of hs250, hs1000, filtered, jumping, ewma, garch, gjr and adaptive "
-        f"(default: {models}). The ranking is by adaptive, or else by the first",
-    )
-    parser.add_argument(
-        "--levels",
-        type=_numbers,
-        default="0.975,0.99",
-        metavar="P,Q",
-        help="confidence levels (default: 0.975,0.99)",
     )
 
 
@@ -108,7 +110,7 @@ def _forecast(
     assets, days = returns.sizes["asset"], returns.sizes["time"]
     _check_length(days, models)
     returns = returns.chunk(asset=arguments.chunk_size or usual_block_size(assets, days))
-    market = _market(returns, models, arguments)
+    market = market_for(returns, models, arguments)
     risk = forecast(
         returns,
         models,
@@ -134,7 +136,7 @@ def _check_length(days: int, models: tuple[Model, ...]) -> None:
         tell(f"panelvar: warning: {message}")
 
 
-def _market(
+def market_for(
     returns: xr.DataArray, models: tuple[Model, ...], arguments: argparse.Namespace
 ) -> xr.DataArray | None:
     """Computed here, once, so that no part's task depends on every other's returns."""
@@ -149,7 +151,7 @@ def _market(
         tell(f"{users} forecasts each asset from its own returns alone ({why})")
         return None
     tell(f"{users} also uses the market's activity, from {assets:,} assets (--no-market stops it)")
-    return market_activity(-returns if arguments.short else returns).compute()
+    return market_activity(returns).compute()
 
 
 def _conclude(risk: xr.Dataset, top: int) -> int:

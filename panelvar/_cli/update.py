@@ -11,7 +11,7 @@ from panelvar._cli.cluster import add_cluster_arguments, computing, positive_int
 from panelvar._cli.outlook import TOO_FEW_FORECASTS, print_tomorrow
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments, load_prices, load_returns
-from panelvar._cli.tables import format_table
+from panelvar._cli.tables import format_table, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,7 +89,7 @@ def _print_account(done: Update, arguments: argparse.Namespace) -> None:
     else:
         print(f"Nothing was added, and {arguments.archive} is unchanged.")
     if done.listed:
-        print(format_table([f"New listings: {some_of(done.listed, 10)}"], []))
+        print(printable(f"New listings: {some_of(done.listed, 10)}"))
     _print_rows(
         done.held_back,
         "Held back, since the prices do not reach back to their last archived day; update again "
