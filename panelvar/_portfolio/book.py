@@ -86,9 +86,3 @@ def check_amounts(amounts: Floats, terms: Terms) -> None:
             f"the amount of {terms.assets[asset]} in {terms.portfolios[portfolio]} is missing or "
             "infinite; write 0 for an asset that is not held, or fill the last amount forward"
         )
-
-
-def ordered_sum(values: Floats) -> Floats:
-    """Sum the last axis from first to last, so that zeros put in anywhere change no bit."""
-    total: Floats = np.cumsum(values, axis=-1)[..., -1]
-    return total

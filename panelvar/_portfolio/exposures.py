@@ -59,7 +59,8 @@ def gather_exposures(book: Book, model: Model, block: range) -> tuple[Exposures,
         np.zeros(shape, np.int8),
         np.zeros(shape, np.uint16),
     )
-    losses, dates, paths = [table.losses], [table.dates], {}
+    per_asset = len(block) * model.window if model._row_per_day else len(block) + model.window
+    losses, dates, paths = np.empty(shape[1] * per_asset), [table.dates], {}
     losses_so_far = dates_so_far = 0
     eves = book.days[np.maximum(np.asarray(block) - 1, 0)]
     for asset in book.ever_held(block):
@@ -77,7 +78,7 @@ def gather_exposures(book: Book, model: Model, block: range) -> tuple[Exposures,
             _enter(table, (rows, asset), model, series, run, first, own_days[rows])
             table.first_loss[rows, asset] += losses_so_far
             table.first_date[rows, asset] += dates_so_far - oldest
-            losses.append(run.losses.ravel())
+            losses = _append(losses, losses_so_far, run.losses.ravel())
             losses_so_far += run.losses.size
             if run.paths is not None:
                 paths[asset] = run.paths
@@ -85,7 +86,7 @@ def gather_exposures(book: Book, model: Model, block: range) -> tuple[Exposures,
         dates_so_far += len(dates[-1])
         silence = eves - series.days[own_days - 1]
         table.cover[(own_days > 0) & (silence > book.terms.job.max_gap), asset] = Cover.ENDED
-    return table._replace(losses=np.concatenate(losses), dates=np.concatenate(dates)), paths
+    return table._replace(losses=losses, dates=np.concatenate(dates)), paths
 
 
 def weights_error(model: Model) -> InputError:
@@ -93,6 +94,13 @@ def weights_error(model: Model) -> InputError:
         f"the model {model.name!r} cannot be used for a portfolio: it weighs each asset's "
         "scenarios in its own way, and a joint scenario has one weight. Use filtered or adaptive"
     )
+
+
+def _append(store: Floats, used: int, values: Floats) -> Floats:
+    if used + len(values) > len(store):
+        store = np.concatenate([store[:used], np.empty(used + len(values))])
+    store[used : used + len(values)] = values
+    return store
 
 
 def _enter(
@@ -134,9 +142,9 @@ def _latest(flags: NDArray[np.bool_], places: Ints, otherwise: int) -> Ints:
 
 def _unbroken(run: Scenarios, day: Ints, window: int) -> Ints:
     """How many of each day's latest scenarios come after the last missing one."""
-    missing = ~np.isfinite(run.losses)
-    if not missing.any():
+    if np.isfinite(run.losses.sum()):
         return np.full(len(day), window)
+    missing = ~np.isfinite(run.losses)
     if missing.ndim == 2:
         return np.where(missing[day].any(axis=1), missing[day, ::-1].argmax(axis=1), window)
     return day + window - 1 - _latest(missing, day + window - 1, -1)

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from panelvar._jit import kernel
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results
-from panelvar._portfolio.book import Book, ordered_sum
+from panelvar._portfolio.book import Book
 from panelvar._portfolio.one_date import Desk
 from panelvar._types import Floats
 
-_SCENARIOS_AT_ONCE = 16_000_000  # of all the assets together: 128 MB
+_SCENARIOS_AT_ONCE = 32_000_000  # of all the assets together: 256 MB
 _DAILY = ("value_at_risk", "expected_shortfall", "pit", "quality", "uncovered_share")
 
 
@@ -19,9 +20,21 @@ def block_length(model: Model, assets: int) -> int:
 
 def profit_and_loss(book: Book, date: int) -> Floats:
     """Of each portfolio; missing if nothing that it holds has a return on the date."""
-    held, traded = book.held(date), book.observed[:, date]
-    gains = ordered_sum(np.where(traded, held * np.expm1(book.returns[:, date]), 0.0))
-    return np.where((held != 0)[:, traded].any(axis=1), gains, np.nan)
+    held = np.require(book.held(date), np.float64, ("C", "W"))
+    gains = np.empty(len(held))
+    _sum_gains(held, np.expm1(book.returns[:, date].copy()), gains)
+    return gains
+
+
+@kernel
+def _sum_gains(held: Floats, moves: Floats, gains: Floats) -> None:
+    for portfolio in range(len(held)):
+        total, traded = 0.0, False
+        for asset, move in enumerate(moves):
+            if move == move and held[portfolio, asset] != 0:
+                total += held[portfolio, asset] * move
+                traded = True
+        gains[portfolio] = total if traded else np.nan
 
 
 def history_of_block(book: Book, model: Model, first: int, length: int) -> Results:

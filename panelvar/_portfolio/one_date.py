@@ -1,24 +1,25 @@
 """The portfolios' figures for one date, by one model."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from panelvar._jit import kernel
 from panelvar._models.measures import measure
 from panelvar._models.protocol import Model
 from panelvar._panel.quality import Quality
-from panelvar._portfolio.book import Book, ordered_sum
+from panelvar._portfolio.book import Book
 from panelvar._portfolio.exposures import Cover, gather_exposures
-from panelvar._portfolio.rescaling import rescaling_factors
+from panelvar._portfolio.rescaling import rescaled
 from panelvar._portfolio.revaluation import JointScenarios, Revaluer
-from panelvar._types import Floats, Masks
+from panelvar._types import Bools, Floats, Masks
 
 # A large book always holds some doubtful asset: a mark passes to it from this share on.
 _TELLING_SHARE = 0.1
+_PARTIAL_BOOK = int(Quality.PARTIAL_BOOK)
 
 
-@dataclass
-class Figures:
+class Figures(NamedTuple):
     """Each is over the portfolios, after the levels if it has them."""
 
     value_at_risk: Floats
@@ -29,8 +30,9 @@ class Figures:
     amounts: Floats
     """(portfolio, asset): those that were revalued."""
     scenarios: JointScenarios
-    """Valid until the next date is measured."""
-    factors: Floats | None
+    """Before any rescaling. Valid until the next date is measured."""
+    losses: Floats
+    """After it."""
 
 
 class Desk:
@@ -39,52 +41,56 @@ class Desk:
     def __init__(self, book: Book, model: Model, block: range) -> None:
         self.book, self.model, self.block = book, model, block
         self.exposures, self.paths = gather_exposures(book, model, block)
+        self.rescales = book.terms.rescale and model.has_paths
         portfolios = len(book.terms.portfolios)
         self._revaluer = Revaluer(self.exposures, book.observed, portfolios, model.window, block)
 
     def measure(self, date: int, realized: Floats) -> Figures:
-        terms, row = self.book.terms, date - self.block.start
-        held = self.book.held(date)
-        covered = self.exposures.cover[row] == Cover.COVERED
-        sizes = np.abs(held)
-        gross = ordered_sum(sizes)
-        gross[gross == 0] = np.nan
-        quality = np.zeros(len(held), np.uint16)
-        amounts, missed = held, np.zeros(len(held))
-        if not covered.all():
-            missed = ordered_sum(sizes[:, ~covered])
-            amounts = held * covered if terms.uncovered == "leave_out" else held.copy()
-            amounts[np.isnan(amounts)] = 0.0
-            if terms.uncovered == "refuse":
-                amounts[missed != 0] = 0.0
-        marks = self.exposures.quality[row] * covered
-        for bit in Quality(int(np.bitwise_or.reduce(marks))):
-            telling = ordered_sum(sizes[:, marks & bit != 0]) >= _TELLING_SHARE * gross
-            quality[telling] |= np.uint16(bit)
-        # While nothing at all is covered, the model merely lacks its window.
-        quality[(missed != 0) & (missed != gross)] |= np.uint16(Quality.PARTIAL_BOOK)
-
+        terms, model, row = self.book.terms, self.model, date - self.block.start
+        amounts = self.book.held(date).copy()
+        quality, share = np.zeros(len(amounts), np.uint16), np.empty(len(amounts))
+        covered, refuse = self.exposures.cover[row] == Cover.COVERED, terms.uncovered == "refuse"
+        _take_stock(amounts, covered, self.exposures.quality[row], refuse, quality, share)
         scenarios = self._revaluer.revalue(date, amounts)
-        losses, factors = scenarios.losses, None
-        if terms.rescale and self.model.has_paths:
-            factors = rescaling_factors(losses)
-            losses = losses * factors
-        window, levels = self.model.window, terms.job.levels
-        figures = measure(losses, np.ones(len(held)), realized, window, levels, self.model.quantile)
-        value_at_risk, shortfall, pit = figures
-        quality[(value_at_risk <= 0).any(axis=0)] |= np.uint16(Quality.VAR_NOT_POSITIVE)
-        # A perfect hedge has no risk, which is a figure. Any other VaR that is not positive is not.
-        doubtful = (
-            (value_at_risk <= 0) & (np.abs(losses) > 0).any(axis=1) if quality.any() else False
+        losses = rescaled(scenarios.losses) if self.rescales else scenarios.losses
+        value_at_risk, shortfall, pit = measure(
+            losses, np.ones(len(losses)), realized, model.window, terms.job.levels, model.quantile
         )
-        value_at_risk[doubtful] = shortfall[doubtful] = np.nan
-        return Figures(
-            value_at_risk + 0.0,
-            shortfall + 0.0,
-            pit,
-            quality,
-            missed / gross,
-            amounts,
-            scenarios,
-            factors,
-        )
+        not_positive = value_at_risk <= 0
+        if not_positive.any():
+            quality[not_positive.any(axis=0)] |= np.uint16(Quality.VAR_NOT_POSITIVE)
+            # A perfect hedge has no risk, which is a figure. Any other such VaR is not.
+            hedged = ~(np.abs(losses) > 0).any(axis=1)
+            for values in (value_at_risk, shortfall):
+                np.copyto(values, np.where(hedged, 0.0, np.nan), where=not_positive)
+        return Figures(value_at_risk, shortfall, pit, quality, share, amounts, scenarios, losses)
+
+
+@kernel
+def _take_stock(
+    amounts: Floats, covered: Bools, marks: Masks, refuse: bool, quality: Masks, share: Floats
+) -> None:
+    """Zero the amounts that cannot be revalued; fill in their `share`, and the `quality`."""
+    marked = np.empty(16)
+    for portfolio in range(len(amounts)):
+        held = amounts[portfolio]
+        gross = missed = 0.0
+        marked[:] = 0.0
+        for asset in range(len(held)):
+            size = abs(held[asset])
+            gross += size
+            if not (covered[asset] and size == size):
+                missed += size
+                held[asset] = 0.0
+            elif marks[asset]:
+                for bit in range(len(marked)):
+                    marked[bit] += size * (marks[asset] >> bit & 1)
+        share[portfolio] = missed / gross
+        for bit in range(len(marked)):
+            if marked[bit] >= _TELLING_SHARE * gross > 0:
+                quality[portfolio] |= 1 << bit
+        # While nothing at all is covered, the model merely lacks its window.
+        if missed != 0 and missed != gross:
+            quality[portfolio] |= _PARTIAL_BOOK
+        if missed != 0 and refuse:
+            held[:] = 0.0

@@ -11,33 +11,39 @@ import numpy as np
 from panelvar._jit import kernel
 from panelvar._types import Floats
 
-DECAY = 0.97
-PULL = 0.3  # the share of the average that is the whole window's
+_DECAY = 0.94
+_PULL = 0.4  # the share of the average that is the whole window's
+
+
+def rescaled(losses: Floats) -> Floats:
+    """The losses, over (portfolio, scenario) with the latest last, at the latest correlation."""
+    factors = rescaling_factors(losses)
+    return np.multiply(factors, losses, out=factors)
 
 
 def rescaling_factors(losses: Floats) -> Floats:
-    """A factor for each of the losses, which are over (portfolio, scenario), the latest last."""
-    factors = np.ones(losses.shape)
-    _fill_factors(losses, DECAY, PULL, factors)
+    factors = np.empty(losses.shape)
+    _fill_factors(losses, factors)
     return factors
 
 
 @kernel
-def _fill_factors(losses: Floats, decay: float, pull: float, factors: Floats) -> None:
+def _fill_factors(losses: Floats, factors: Floats) -> None:
     for portfolio in range(len(losses)):
-        row, sizes = losses[portfolio], factors[portfolio]
         first = 0
-        while first < len(row) and row[first] != row[first]:
+        while first < losses.shape[1] and np.isnan(losses[portfolio, first]):
             first += 1
-        row, sizes = row[first:], sizes[first:]
+        factors[portfolio, :first] = 1.0
+        row, sizes = losses[portfolio, first:], factors[portfolio, first:]
         total = 0.0
         for loss in row:
             total += abs(loss)
         if not total > 0:
+            sizes[:] = 1.0
             continue
         usual = recent = total / len(row)
         for day in range(len(row)):
             sizes[day] = recent
-            recent = decay * recent + (1 - decay) * (pull * usual + (1 - pull) * abs(row[day]))
+            recent = _DECAY * recent + (1 - _DECAY) * (_PULL * usual + (1 - _PULL) * abs(row[day]))
         for day in range(len(row)):
             sizes[day] = recent / sizes[day]

@@ -12,6 +12,7 @@ from panelvar._panel.quality import Quality, Status
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.exposures import Cover
 from panelvar._portfolio.one_date import Desk, Figures
+from panelvar._portfolio.rescaling import rescaling_factors
 from panelvar._types import Floats, Ints
 
 WORST_SCENARIOS = 10
@@ -30,9 +31,7 @@ def figures_for_tomorrow(book: Book, model: Model) -> Results:
     if terms.uncovered == "refuse":
         _refuse_uncovered(book, model, held, cover)
     figures = desk.measure(book.tomorrow, np.full(len(held), np.nan))
-    losses = figures.scenarios.losses
-    if figures.factors is not None:
-        losses = losses * figures.factors
+    losses = figures.losses
     # Latest first among equals, and the missing last.
     worst = losses.shape[1] - 1 - np.argsort(-losses[:, ::-1], axis=1, kind="stable")
     worst_losses = np.take_along_axis(losses, worst, axis=1)
@@ -100,6 +99,12 @@ def _shocks(desk: Desk, asset: int, dates: Ints) -> Floats:
     return np.where(own_dates[places] == dates, losses[places], 0.0)
 
 
+def _factors(desk: Desk, figures: Figures, portfolio: int) -> Floats:
+    losses = figures.scenarios.losses[portfolio : portfolio + 1]
+    factors: Floats = (rescaling_factors(losses) if desk.rescales else np.ones(losses.shape))[0]
+    return factors
+
+
 def _tail_weights(scenarios: int, levels: tuple[float, ...]) -> Floats:
     """(level, rank from the worst): each scenario's weight in ES, for those that have any."""
     tails = scenarios * (1 - np.array(levels))[:, None]
@@ -111,8 +116,7 @@ def _over_one_day(desk: Desk, figures: Figures, portfolio: int, worst: Ints) -> 
     dates, amounts = figures.scenarios.dates[portfolio], figures.amounts[portfolio]
     weights = _tail_weights(np.count_nonzero(dates >= 0), desk.book.terms.job.levels)
     tail = worst[: weights.shape[1]]
-    if figures.factors is not None:
-        weights = weights * figures.factors[portfolio, tail]
+    weights = weights * _factors(desk, figures, portfolio)[tail]
     parts = np.zeros((len(weights), len(amounts)))
     for asset in np.flatnonzero(amounts):
         moves = np.expm1(-_shocks(desk, asset, dates[tail]) * desk.exposures.scale[0, asset])
@@ -125,7 +129,7 @@ def _over_paths(desk: Desk, figures: Figures, portfolio: int) -> Floats:
     job, amounts = desk.book.terms.job, figures.amounts[portfolio]
     known = figures.scenarios.dates[portfolio] >= 0
     dates = figures.scenarios.dates[portfolio, known]
-    factors = 1.0 if figures.factors is None else figures.factors[portfolio, known]
+    factors = _factors(desk, figures, portfolio)[known]
     draws = job.horizon.draw(len(dates))
 
     def losses_of(asset: int, paths: Ints) -> Floats:
