@@ -123,7 +123,7 @@ def _repair_block(
             twice += [f"{name} on {np.datetime64(day, 'D')}" for day in _rescale(row, days, own)]
     if twice:
         warnings.warn(
-            f"these splits made a jump, so the prices may have been adjusted already: {some_of(twice)}",
+            f"the prices show no such split, and may be adjusted already: {some_of(twice)}",
             DataWarning,
             stacklevel=2,
         )

@@ -52,6 +52,7 @@ def find_empty_rows(days: Ints, present: Ints, spans: list[tuple[int, int]]) -> 
     if weekend.mean() > 0.2:  # a calendar of all days, on which most markets rest
         empty &= ~weekend
     details = (
-        (n, f"{present[n]:,} of {listed[n]:,} assets have a value") for n in np.flatnonzero(empty)
+        (n, f"{present[n]:,} of {listed[n]:,} assets have a value")
+        for n in np.flatnonzero(empty).tolist()
     )
     return [Finding("empty_row", n, n, present[n] / listed[n], detail) for n, detail in details]

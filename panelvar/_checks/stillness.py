@@ -19,7 +19,8 @@ def find_stillness(moves: Moves, days: Ints) -> list[Finding]:
     weekend = (days[positions] + 3) % 7 >= 5
     if np.count_nonzero(weekend) >= 6 and not returns[weekend].any() and returns.any():
         detail = f"{weekend.sum():,} Saturdays and Sundays repeat the close, and count as calm days"
-        found.append(Finding("filled_weekends", *positions[weekend][[0, -1]], 1, detail))
+        first, last = positions[weekend][[0, -1]]
+        found.append(Finding("filled_weekends", first, last, 1, detail))
         returns, positions = returns[~weekend], positions[~weekend]
         prices = None if prices is None else prices[~weekend]
 

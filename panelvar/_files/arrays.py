@@ -41,18 +41,14 @@ def open_array(source: Source, request: Request) -> tuple[xr.DataArray, list[str
 def _open(source: Source, path: Path) -> xr.Dataset:
     if source.format == "zarr":
         return xr.open_dataset(path, engine="zarr", consolidated=False, decode_timedelta=False)
-    stored = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False)
-    # The classic format has no check of its own: what is cut off reads as zeros.
     with path.open("rb") as stream:
-        is_classic = stream.read(3) == b"CDF"
-    needed = sum(
-        variable.size * np.dtype(variable.encoding.get("dtype", variable.dtype)).itemsize
-        for variable in stored.variables.values()
-        if variable.dtype.kind in "fiuM"
-    )
-    if is_classic and path.stat().st_size < needed:
-        raise InputError(f"{source.name} is cut short: its variables need {needed:,} bytes")
-    return stored
+        is_classic = stream.read(4) in (b"CDF\x01", b"CDF\x02")
+    if is_classic:
+        # The netCDF library reads what is cut off such a file as zeros. SciPy's reader notices.
+        import scipy.io
+
+        scipy.io.netcdf_file(path).close()
+    return xr.open_dataset(path, engine="netcdf4", decode_timedelta=False)
 
 
 def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.DataArray, list[str]]:
@@ -112,19 +108,12 @@ def _variable(
     if not daily:
         raise InputError(f"{source.name} has no variable of numbers over {time!r}")
     shape = request.shape
-    one_each = all(variable.ndim == 1 for variable in daily.values())
-    if one_each and (
-        shape.layout == "wide" or not (shape.value_column or are_fields(list(daily), request))
-    ):
-        if list(daily) != ["__xarray_dataarray_variable__"]:
-            return stored[list(daily)].chunk().to_dataarray("asset"), "a variable for each asset"
+    has_fields = bool(shape.value_column) or are_fields(list(daily), request)
+    one_each = all(v.ndim == 1 and not name.startswith("__") for name, v in daily.items())
+    if one_each and (shape.layout == "wide" or not has_fields):
+        return stored[list(daily)].chunk().to_dataarray("asset"), "a variable for each asset"
     ranks = {name: rank for name in daily if (rank := field_rank(name, request)) is not None}
-    if (
-        not ranks
-        and len(daily) == 1
-        and not shape.value_column
-        and not are_fields(list(daily), request)
-    ):
+    if len(daily) == 1 and not has_fields:
         ranks = dict.fromkeys(daily, 0)
     if not ranks:
         raise no_value_column(source.name, list(daily), request)
@@ -185,6 +174,7 @@ def _reporting_damage(source: Source) -> Iterator[None]:
         KeyError,
         TypeError,
         AttributeError,
+        IndexError,
         OverflowError,
     ) as error:
         raise InputError(

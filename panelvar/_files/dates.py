@@ -24,7 +24,7 @@ NO_DATE = np.iinfo(np.int32).min
 _FIRST_YEAR, _LAST_YEAR, _CENTURY_PIVOT = 1700, 2200, 50
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 _SERIAL_OF_1970 = 25569
-_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _ISO = re.compile(r"(1[789]|2[01])\d\d-\d\d-\d\d")
 _PLAIN_NUMBER = re.compile(r"[-+]?[\d,]*\.?\d*([eE][-+]?\d+)?")
 _PACKED = re.compile(r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d(\.0)?")
@@ -37,6 +37,10 @@ _CLOCK = re.compile(
 _FILLERS = frozenset(
     ["st", "nd", "rd", "th", "of", "de", "er", "at", "г", "feira", *"年月日년월일"]
 )
+
+
+class AmbiguousDates(InputError):
+    """Every date of a file can be read in more than one order."""
 
 
 class _Parts(NamedTuple):
@@ -155,14 +159,13 @@ def _of_number(text: str) -> _Parts | None:
         digits = digits.zfill(8 if len(digits) > 6 else 6)
         if len(digits) == 8 and (parts := _of_words(f"{digits[:4]} {digits[4:6]} {digits[6:]}")):
             return parts if digits[:2] in ("18", "19", "20") else None
-        parts = _of_words(f"{digits[:2]} {digits[2:4]} {digits[4:]}")
-        return parts
+        return _of_words(f"{digits[:2]} {digits[2:4]} {digits[4:]}")
     if 10_000 <= number < 80_000:
         return _Parts({"ymd": int(number) - _SERIAL_OF_1970}, True, int(number % 1 * 1440))
     for per_second in (1, 1e3, 1e6, 1e9):
         if 1e8 <= number / per_second < 5e9:
-            day, minutes = divmod(int(number / per_second / 60), 1440)
-            return _Parts({"ymd": day}, True, minutes, 0)
+            days, minutes = divmod(int(number / per_second / 60), 1440)
+            return _Parts({"ymd": days}, True, minutes, 0)
     return None
 
 
@@ -214,7 +217,7 @@ def _order(dated: dict[int, _Parts], given: str | None, name: Callable[[int], st
     for place, part in open_.items():
         if best not in part.readings:
             whose = "as was asked" if given else "as the others are"
-            raise InputError(f"{name(place)} cannot be read {_ORDER_NAMES[best]}, {whose}")
+            raise InputError(f"{name(place)} cannot be read {ORDER_NAMES[best]}, {whose}")
     _refuse_half_converted(dated, open_, best, name)
     orders = [best] if given else [o for o, days in fitting.items() if len(days) == len(open_)]
     if "ymd" in orders and len(orders) > 1:
@@ -230,9 +233,9 @@ def _order(dated: dict[int, _Parts], given: str | None, name: Callable[[int], st
     if any(fitting[order] != fitting[orders[0]] for order in orders):
         place = next(p for p, part in open_.items() if len({part.readings[o] for o in orders}) > 1)
         ways = " or ".join(
-            f"{_ORDER_NAMES[o]} ({show_day(open_[place].readings[o])})" for o in orders
+            f"{ORDER_NAMES[o]} ({show_day(open_[place].readings[o])})" for o in orders
         )
-        raise InputError(
+        raise AmbiguousDates(
             f"{name(place)} is ambiguous, as all the dates are: it can be read {ways}. "
             f"Choose with {option('date_order', *orders)}"
         )

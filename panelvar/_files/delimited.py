@@ -24,6 +24,7 @@ _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ":
 _HINT = re.compile(rb'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
 _MARKUP = re.compile(rb"\s*<(!doctype|html|head|body|\?xml|table|div|meta|h1|!--)", re.IGNORECASE)
 _JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*[\[{\]])')
+_ENOUGH_LINES, _HEAD_BYTES = re.compile(rb"(?:.*\n){12}"), 8 * limits.MAX_LINE_BYTES
 _END = "\x03"
 
 
@@ -35,7 +36,12 @@ class DelimitedGrid:
         self._decoder = Decoder(source, dialect.encoding)
         self._blocks = iter(self._decoder)
         self._first = next(self._blocks, b"")
-        self._was_read = False
+        self._head_blocks, self._was_read = 1, False
+        # The first rows of a very wide table fill several blocks.
+        while len(self._first) < _HEAD_BYTES and not _ENOUGH_LINES.match(self._first):
+            if not (block := next(self._blocks, b"")):
+                break
+            self._first, self._head_blocks = self._first + block, self._head_blocks + 1
         _refuse_other_text(self.name, self._first)
         hint = _HINT.match(self._first)
         skipped = dialect.skip_rows or (1 if hint else 0)
@@ -93,7 +99,7 @@ class DelimitedGrid:
         yield self._first[start:]
         was_read, self._was_read = self._was_read, True
         if was_read:
-            self._blocks = itertools.islice(self._decoder, 1, None)
+            self._blocks = itertools.islice(self._decoder, self._head_blocks, None)
         yield from self._blocks
 
     def _regular(

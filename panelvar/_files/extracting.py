@@ -1,5 +1,6 @@
 """Read one grid as a panel, by the plan that its head suggests."""
 
+import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -8,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.dates import NO_DATE, parse_dates, show_day
+from panelvar._files.dates import NO_DATE, ORDER_NAMES, parse_dates, show_day
 from panelvar._files.fields import field_rank, no_value_column
 from panelvar._files.grid import Body, Column, Grid, clean_text, labels, show
-from panelvar._files.head import Head, find_head
+from panelvar._files.head import Head, find_head, is_date_name
 from panelvar._files.numbers import is_number
 from panelvar._files.options import Request, option
 from panelvar._files.pieces import Conflict, Piece, from_long, from_wide, joined
@@ -27,8 +28,6 @@ from panelvar._files.values import (
 )
 from panelvar._files.vocabulary import SIGNED_PRICE_NAMES, TOTAL_NAMES, field_key, key
 from panelvar._types import Bools, Floats
-
-_ORDERS = {"dmy": "dates day first", "mdy": "dates month first", "ymd": "dates year first"}
 
 
 def read_grid(grid: Grid, request: Request) -> Piece:
@@ -60,6 +59,8 @@ def _read(head: Head, plan: Plan, request: Request) -> Piece:
     if repeated := [name for name, count in counts.items() if count > 1]:
         raise InputError(f"{head.grid.name} has more than one column for {some_of(repeated)}")
     groups = _by_date_column(head, plan.choices)
+    if plan.header and len(groups) > 1:
+        _check_date_names(head, [plan.header.at(column) for column in groups])
     named = _named_width(head, plan)
     width = max(head.width, named)
     spare = range(named, width) if head.grid.separator else range(0)
@@ -102,7 +103,7 @@ def _check_spare(head: Head, body: Body, is_data: Bools, spare: range, named: in
     """Past the header's last name a remark may stand, but a number has slipped there."""
     for column in spare:
         cells = body.columns[column]
-        for row in np.flatnonzero(cells.is_valid().to_numpy() & is_data):
+        for row in np.flatnonzero(cells.is_valid().to_numpy() & is_data).tolist():
             if is_number(cells[row].as_py().strip()):
                 raise too_many_fields(head, body, row, column + 1, named)
 
@@ -119,6 +120,16 @@ def _by_date_column(head: Head, choices: list[Choice]) -> dict[int, list[Choice]
                     groups.setdefault(dates[owner], []).append(choice)
                 return groups
     return {head.date_columns[0]: choices}
+
+
+def _check_date_names(head: Head, names: list[str]) -> None:
+    """Beside a column Date, one named Updated or Expiry need not date the values next to it."""
+    has_word = [any(map(is_date_name, re.split(r"[\W\d_]+", name))) for name in names if name]
+    if any(has_word) and not all(has_word):
+        raise InputError(
+            f"{head.grid.name} has dates under {some_of([repr(name) for name in names])}. Name the "
+            f"column of trading dates with {option('date_column')}"
+        )
 
 
 @dataclass
@@ -167,7 +178,7 @@ def _dated_rows(
         raise InputError(f"{head.grid.name} has no real date under {plan.label(column)}")
     if len(head.date_columns) > 1 and len(choices) == len(plan.choices):
         notes.append(f"dates from {plan.label(column)}")
-    notes += [_ORDERS[dates.order]] if dates.order else []
+    notes += [f"dates {ORDER_NAMES[dates.order]}"] if dates.order else []
     return _Rows(head, body, is_data, days, dates.has_times)
 
 

@@ -10,7 +10,7 @@ from panelvar._files.vocabulary import field_key, key
 
 _PRICES = words.ADJUSTED_NAMES + words.CLOSE_NAMES
 _RETURNS = words.RETURN_NAMES + words.LOG_RETURN_NAMES + words.SIMPLE_RETURN_NAMES
-_CERTAIN = frozenset(_PRICES + _RETURNS) - {"ret", "last", "slot"}
+_CERTAIN = frozenset((*_PRICES, *_RETURNS, "obsvalue")) - {"ret", "last", "slot"}
 _RANKS = {
     kind: {name: rank for rank, name in reversed(list(enumerate(names)))}
     for kind, names in {
@@ -94,11 +94,12 @@ def no_value_column(source: str, labels: list[str], request: Request) -> InputEr
     keys = set(map(field_key, labels))
     hint = ""
     if not request.returns and keys & set(_RETURNS):
-        hint = ". To read returns, use --returns log or --returns simple (read_returns in Python)"
+        hint = ". For returns, use --returns log or --returns simple (read_returns in Python)"
     elif request.returns and keys & set(_PRICES):
         hint = ". To read prices, leave out --returns (read_prices in Python)"
     wanted = f"{request.returns} returns" if request.returns else "closing prices"
     return InputError(
         f"{source}: none of the columns {names} is known to hold {wanted}. Name the one that does "
-        f"with {option('value_column')}, or use {option('layout', 'wide')} if each is an asset{hint}"
+        f"with {option('value_column')}, or use {option('layout', 'wide')} if each is an asset"
+        + hint
     )

@@ -4,6 +4,7 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -11,48 +12,78 @@ import xarray as xr
 from panelvar._errors import DataWarning, some_of
 from panelvar._files import limits
 from panelvar._files.arrays import open_array
+from panelvar._files.dates import ORDER_NAMES, AmbiguousDates
 from panelvar._files.extracting import read_grid
 from panelvar._files.fields import field_rank
 from panelvar._files.grid import clean_text
 from panelvar._files.opening import open_grids, resplit
-from panelvar._files.options import PathLike, Request, option
+from panelvar._files.options import DATE_ORDERS, PathLike, Request, option
 from panelvar._files.pieces import Conflict, Piece, joined
-from panelvar._files.sources import NoTable, Source, find_sources
+from panelvar._files.sources import NoTable, Source, checked_paths, find_sources
 from panelvar._files.vocabulary import FIELD_NAMES, field_key
 from panelvar._files.workbooks import SheetGrid, sheet_grids
 
 
+@dataclass
+class _Harvest:
+    pieces: list[Piece] = field(default_factory=list)
+    arrays: dict[str, xr.DataArray] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+    notes: Counter[str] = field(default_factory=Counter)
+    passed_over: list[str] = field(default_factory=list)
+    empty: list[NoTable] = field(default_factory=list)
+    ambiguous: list[AmbiguousDates] = field(default_factory=list)
+
+
 def gather(paths: PathLike | Iterable[PathLike], request: Request) -> tuple[xr.DataArray, str, str]:
     """The (asset, time) panel, a name for its files, and notes on how they were read."""
-    pieces: list[Piece] = []
-    arrays: dict[str, xr.DataArray] = {}
-    empty: list[NoTable] = []
-    notes: list[str] = []
-    names: list[str] = []
-    passed_over: list[str] = []
-    for source in find_sources(paths, passed_over):
+    paths = checked_paths(paths)
+    got = _read_all(paths, request)
+    if got.ambiguous:
+        got = _read_as_the_others(paths, request, got)
+    names = got.names
+    if not names:
+        raise got.empty[0] if got.empty else NoTable(f"{some_of(paths)} holds no table")
+    if got.empty:
+        message = f"left out {len(got.empty):,} of {len(got.empty) + len(names):,} files: "
+        warnings.warn(message + some_of(got.empty, 3), DataWarning, stacklevel=3)
+    notes = [
+        n if c == len(names) else f"{n} in {c:,} of them" for n, c in got.notes.most_common(12)
+    ]
+    notes += [some_of(got.passed_over, 3)] if got.passed_over else []
+    name = names[0] if len(names) == 1 else f"{len(names):,} files ({some_of(names, 2)})"
+    return _as_one(got.pieces, got.arrays), name, "; ".join(notes)
+
+
+def _read_all(paths: Iterable[PathLike], request: Request) -> _Harvest:
+    got = _Harvest()
+    for source in find_sources(paths, got.passed_over):
         try:
             if source.format in ("netcdf", "zarr"):
-                array, said = open_array(source, request)
-                arrays[source.name] = array / 100 if request.percent else array
+                array, notes = open_array(source, request)
+                got.arrays[source.name] = array / 100 if request.percent else array
             else:
-                pieces.append(_read_table(source, request))
-                said = pieces[-1].notes
+                got.pieces.append(_read_table(source, request))
+                notes = got.pieces[-1].notes
         except NoTable as error:
-            empty.append(error)
+            got.empty.append(error.with_traceback(None))
+        except AmbiguousDates as error:
+            got.ambiguous.append(error.with_traceback(None))
         else:
-            names.append(source.name)
-            notes += said
-    if not names:
-        raise empty[0] if empty else NoTable(f"{paths} holds no file of {request.what}")
-    if empty:
-        message = f"left out {len(empty):,} of {len(empty) + len(names):,} files: "
-        warnings.warn(message + some_of(empty, 3), DataWarning, stacklevel=3)
-    counts = Counter(notes)
-    shown = [n if c == len(names) else f"{n} in {c:,} of them" for n, c in counts.most_common(8)]
-    shown += [some_of(passed_over, 3)] if passed_over else []
-    name = names[0] if len(names) == 1 else f"{len(names):,} files ({some_of(names, 2)})"
-    return _as_one(pieces, arrays), name, "; ".join(shown)
+            got.names.append(source.name)
+            got.notes.update(notes)
+    return got
+
+
+def _read_as_the_others(paths: Iterable[PathLike], request: Request, first: _Harvest) -> _Harvest:
+    """A file of a few days cannot show its order of day and month, but its fellows may."""
+    orders = [order for order in DATE_ORDERS if f"dates {ORDER_NAMES[order]}" in first.notes]
+    if len(orders) != 1:
+        raise first.ambiguous[0]
+    dialect = replace(request.dialect, date_order=orders[0], is_fallback=True)
+    got = _read_all(paths, replace(request, dialect=dialect))
+    got.notes["ambiguous dates read as in the other files"] = len(first.ambiguous)
+    return got
 
 
 def _read_table(source: Source, request: Request) -> Piece:

@@ -42,11 +42,13 @@ class Body:
 class Grid(Protocol):
     name: str
     stem: str
-    description: str
     separator: str | None
     """None if cells have places of their own, so that none can slip into the next column."""
     has_schema: bool
     """Whether the first row is known to be the header, and the only one."""
+
+    @property
+    def description(self) -> str: ...
 
     def row(self, number: int) -> Row | None:
         """One of the first rows that are not empty, or None past them."""
@@ -60,7 +62,7 @@ class Grid(Protocol):
 
 
 def first_rows(grid: Grid, count: int = HEAD_ROWS) -> list[Row]:
-    rows = []
+    rows: list[Row] = []
     while len(rows) < count and (row := grid.row(len(rows))):
         rows.append(row)
     return rows

@@ -31,8 +31,9 @@ def with_metadata(panel: xr.DataArray, path: PathLike) -> xr.DataArray:
     if not matches[by]:
         theirs = table.text(table.find(*ASSET_NAMES) or 0)
         raise InputError(
-            f"{table.source} names none of the assets: it has {some_of(list(theirs), 3) or 'no rows'}"
-            f", and the prices have {some_of(list(assets), 3)}"
+            f"{table.source} names none of the assets: it has "
+            f"{some_of(list(theirs), 3) or 'no rows'}, "
+            f"and the prices have {some_of(list(assets), 3)}"
         )
     names = table.text(by)
     coords: dict[str, Any] = {}
@@ -55,7 +56,7 @@ def _aligned(table: Table, column: int, names: NDArray[np.str_], assets: pd.Inde
     rows = pd.DataFrame({"asset": names, "cell": _cells(table, column)})
     rows = rows[rows["asset"].isin(assets)].drop_duplicates()
     if (again := rows["asset"].duplicated()).any():
-        row = int(again.idxmax())
+        row = int(rows.index[again][0])
         raise InputError(
             f"{table.where(row)} gives {names[row]} a second, different {table.names[column]!r}"
         )

@@ -23,13 +23,15 @@ _MISSING = (
 )
 _FORMULA_ERROR = r"^#[\pL/0_.¡¿]+[!?]$"
 _SIGNS = "$€£¥₹₩₽₺₪฿₫₴₦₱₿元円원"
-_MONEY = rf"(?:[A-Z]{{0,3}}[{_SIGNS}]|{'|'.join(CURRENCIES)}|kr\.?|zł|Kč|Ft|S?Fr\.?|Rs\.?|Rp|R|TL|руб\.?)"
+_WORDS = "|".join(CURRENCIES) + r"|kr\.?|zł|Kč|Ft|S?Fr\.?|Rs\.?|Rp|RM|R|TL|руб\.?"
+_MONEY = rf"(?:[A-Z]{{0,3}}[{_SIGNS}]|{_WORDS})"
 _NUMBER = re.compile(
-    rf"[-+−(]? ?(?:{_MONEY}\s?)?[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?\s?(?:{_MONEY}|%)?[-)]?"
+    rf"'?[-+−(]? ?(?:{_MONEY}\s?)?[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?\s?(?:{_MONEY}|%)?[-)]?"
 )
 # Each step brings a cell nearer to digits and signs alone.
 _TIDYING = (
     (r'^="(.*)"$', r"\1"),
+    (r"^'", ""),
     (r"^[−–]", "-"),
     (r"^\((.*)\)$", r"-\1"),
     (rf"^([-+]?) ?{_MONEY} ?([-+]?[\d.,])", r"\1\2"),
@@ -184,7 +186,8 @@ def _shows_decimal_point(values: Floats) -> bool:
 
 
 def _floats(cells: Column) -> Floats:
-    return np.require(cells.cast(pa.float64()).to_numpy(), requirements="W")
+    values: Floats = np.require(cells.cast(pa.float64()).to_numpy(), requirements="W")
+    return values
 
 
 def _in_batches(cells: Column, size: int = 1_000_000) -> Iterable[Column]:

@@ -14,7 +14,7 @@ DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
 Layout: TypeAlias = Literal["wide", "long", "transposed"]
 ReturnKind: TypeAlias = Literal["log", "simple"]
 
-DATE_ORDERS = ("dmy", "mdy", "ymd")
+DATE_ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
 LAYOUTS = ("wide", "long", "transposed")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 

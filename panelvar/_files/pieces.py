@@ -40,7 +40,7 @@ def from_wide(
         return Piece(source, names, days[::-1], np.ascontiguousarray(values[:, ::-1]))
     calendar, first, places = np.unique(days, return_index=True, return_inverse=True)
     panel = np.take(values, first, axis=1)
-    for row in np.flatnonzero(first[places] != np.arange(len(days))):
+    for row in np.flatnonzero(first[places] != np.arange(len(days))).tolist():
         known, new = panel[:, places[row]], values[:, row]
         if (clash := _differ(known, new)).any():
             asset = int(clash.argmax())

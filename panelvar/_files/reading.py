@@ -72,7 +72,7 @@ def read_prices(
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "prices.csv")
-        ...     _ = path.write_text("Datum;NA;0005\\n30.01.2024;1.050,64;7,31\\n31.01.2024;-;7,59\\n")
+        ...     _ = path.write_text("Tag;NA;0005\\n30.1.2024;1.050,64;7,31\\n31.1.2024;-;7,59")
         ...     read_prices(path).to_pandas()
         time   2024-01-30  2024-01-31
         asset

@@ -58,7 +58,8 @@ def screen_undated(
     taken = [body.columns[column].take(undated) for column in columns]
     filled = np.flatnonzero(np.any([cells.is_valid().to_numpy() for cells in taken], axis=0))
     headers = {tuple(key(row.at(column)) for column in columns) for row in head.above}
-    footers, doubtful = [], []
+    footers: list[str] = []
+    doubtful: list[str] = []
     for place in filled:
         label, *cells = (show(column[place].as_py()).strip() for column in taken)
         row = int(undated[place])
@@ -66,17 +67,16 @@ def screen_undated(
         if not cells and not key(label):
             continue
         if tuple(key(show(column[place].as_py())) for column in taken) in headers:
-            continue  # files were joined, or pages printed
+            # Files were joined or pages printed, unless a new title makes it another's table.
+            if doubtful:
+                raise _second_table(head, int(body.lines[row]))
+            continue
         verdict = _verdict(label, cells, is_footer=row >= end, is_ragged=row in body.ragged)
         if verdict == "data":
             problem = f"{quoted(label)} is not a date" if label else "a row has values but no date"
             raise InputError(f"{head.grid.where(body.lines[row])}: {problem}")
         if verdict == "header":
-            raise InputError(
-                f"{head.grid.where(body.lines[row])}: {quoted(label)} is not a date, and the row "
-                "looks like the header of a second table. Give each table its own file, or choose "
-                f"the last with {option('skip_rows')}"
-            )
+            raise _second_table(head, int(body.lines[row]))
         found = f"line {body.lines[row]} ({quoted(label or cells[0])})"
         (footers if verdict == "footer" else doubtful).append(found)
     if footers:
@@ -84,6 +84,13 @@ def screen_undated(
     if doubtful:
         message = f"{head.grid.name}: passed over rows that have no date: {some_of(doubtful)}"
         warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def _second_table(head: Head, line: int) -> InputError:
+    return InputError(
+        f"{head.grid.where(line)} has no date, and looks like the header of a second table. Give "
+        f"each table its own file, or choose the last with {option('skip_rows')}"
+    )
 
 
 def _verdict(label: str, cells: list[str], *, is_footer: bool, is_ragged: bool) -> str:

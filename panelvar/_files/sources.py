@@ -81,8 +81,7 @@ class Source:
         return self.path or io.BytesIO(b"".join(self.chunks()))
 
 
-def find_sources(paths: PathLike | Iterable[PathLike], notes: list[str]) -> Iterator[Source]:
-    """Each file in turn. An archive stays open only until the next source is asked for."""
+def checked_paths(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
     given = [paths] if isinstance(paths, str | os.PathLike) else paths
     if isinstance(given, Iterable) and not hasattr(given, "read") and not hasattr(given, "shape"):
         given = list(given)
@@ -90,8 +89,13 @@ def find_sources(paths: PathLike | Iterable[PathLike], notes: list[str]) -> Iter
         raise InputError(f"expected a path or a list of paths; got {type(paths).__name__}")
     if not given:
         raise InputError("no file was named")
-    for path in [match for path in given for match in _matches(os.fspath(path))]:
-        yield from _of_path(path, notes)
+    return given
+
+
+def find_sources(paths: PathLike | Iterable[PathLike], notes: list[str]) -> Iterator[Source]:
+    """Each file in turn. An archive stays open only until the next source is asked for."""
+    for match in [match for path in checked_paths(paths) for match in _matches(os.fspath(path))]:
+        yield from _of_path(match, notes)
 
 
 def _matches(text: str) -> list[Path]:
@@ -111,7 +115,7 @@ def _of_path(path: Path, notes: list[str]) -> Iterator[Source]:
     if str(path) == "-":
         yield from _unpacked(_in_memory("stdin", sys.stdin.buffer), notes)
     elif path.is_file():
-        source = Source(str(path), stem, partial(path.open, "rb"), path.stat().st_size, path)
+        source = Source(str(path), stem, lambda: path.open("rb"), path.stat().st_size, path)
         yield from _unpacked(source, notes)
     elif not path.is_dir():
         with _reporting_damage(str(path)), path.open("rb") as pipe:

@@ -117,7 +117,7 @@ class Table:
         body = self._grid.body(first_line, width, range(width))
         self._lines, self._columns = body.lines, list(body.columns.values())
         filled = np.array([self._filled(column) for column in range(width)])
-        keep = filled.any(axis=0)
+        keep = np.asarray(filled.any(axis=0))
         for row in np.flatnonzero(keep)[::-1]:
             if not self._is_footer(int(row), filled[:, row], body.ragged.get(int(row), width)):
                 break

@@ -12,7 +12,7 @@ from panelvar._files.options import Request, option
 from panelvar._files.pieces import Piece, from_wide
 from panelvar._files.rows import check_widths
 from panelvar._files.values import checked_values, parse_values
-from panelvar._files.vocabulary import ASSET_NAMES, TOTAL_NAMES, field_key, key
+from panelvar._files.vocabulary import ASSET_RANKS, TOTAL_NAMES, field_key, key
 
 
 def read_transposed(head: Head, request: Request) -> Piece:
@@ -60,5 +60,4 @@ def _asset_column(head: Head, cells: list[str], undated: list[int], request: Req
             f"{head.grid.name} has dates across the top, but no column of names; see "
             f"{option('asset_column')} and {option('layout')}"
         )
-    ranks = {name: rank for rank, name in enumerate(ASSET_NAMES)}
-    return min(undated, key=lambda column: ranks.get(field_key(cells[column]), len(ranks)))
+    return min(undated, key=lambda c: ASSET_RANKS.get(field_key(cells[c]), len(ASSET_RANKS)))

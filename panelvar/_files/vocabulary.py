@@ -19,9 +19,9 @@ DATE_NAMES = _words("""
     date dates trade_date trading_date price_date dlycaldt caldt datadate trddt traddt trd_dd
     observation_date business_date quote_date nav_date exchange_date as_of as_of_date effective_date
     valuation_date value_date ex_date datum handelstag data fecha dato päivämäärä päivä pvm tarih
-    tanggal séance data_pregão ngày дата ημερομηνία 日期 交易日期 交易日 日付 日付け 年月日 날짜 일자
-    تاريخ التاريخ תאריך วันที่ datetime date_time time_period dt timestamp trading_day day tag jour
-    dia time local_time gmt_time open_time 时间 period ds ts t unix epoch
+    tanggal séance data_pregão ngày дата ημερομηνία 日期 交易日期 交易日 日付 日付け 年月日 날짜
+    일자 تاريخ التاريخ תאריך วันที่ datetime date_time time_period dt timestamp trading_day
+    day tag jour dia time local_time gmt_time open_time 时间 period ds ts t unix epoch
 """)
 ASSET_NAMES = _words("""
     asset permno ticker tickers symbol symbols tic ticker_symbol tckrsymb act_symbol sym ric secid
@@ -32,6 +32,7 @@ ASSET_NAMES = _words("""
     stock_name company_name fund_name index_name name company wertpapier aktie nom nombre nome naam
     namn navn nazwa titre titolo ativo activo 名称 股票名称 銘柄 銘柄名 종목명 variable
 """)
+ASSET_RANKS = {name: rank for rank, name in enumerate(ASSET_NAMES)}
 FIELD_COLUMN_NAMES = _words("field fields attribute attributes variable item metric measure type")
 
 ADJUSTED_NAMES = _words("""
@@ -50,10 +51,13 @@ CLOSE_NAMES = _words("""
     fechamento fecho preço_de_fechamento chiusura prezzo_di_chiusura slot slotkoers stängningskurs
     slutkurs sluttkurs lukkekurs päätöskurssi zamknięcie kurs_zamknięcia záróár kapanış
     закрытие цена_закрытия κλείσιμο 收盘 收盘价 收盤 收盤價 終値 종가 إغلاق الإغلاق
+    closing_value close_value closing_level closing_rate eod_price
     settle settlement settlement_price settle_price px_settle px_last last_price trdprc_1 last
+    last_trade last_traded_price last_sale letzter_kurs dernier_cours último_precio último_preço
     zuletzt letzter dernier último laatste senaste ostatnio şimdi terakhir 현재가 price prices kurs
-    preis cours prix precio preço prezzo koers cena fiyat cotação цена курс 价格 価格 net_asset_value
-    nav_per_share 单位净值 基準価額 mid_price px_mid
+    preis cours prix precio preço prezzo koers cena fiyat cotação цена курс 价格 価格
+    net_asset_value nav_per_share nav_per_unit unit_price share_price stock_price
+    单位净值 基準価額 mid_price px_mid
 """)
 # These head a price only among other known words: most are tickers too.
 VAGUE_PRICE_NAMES = _words("nav mid px ltp rate spot level index_level index_value c")
@@ -76,12 +80,14 @@ OTHER_FIELD_NAMES = _words("""
     open_price high_price low_price opening_price px_open px_high px_low px_volume px_bid px_ask
     adj_open adj_high adj_low adj_volume prev_close previous_close pre_close open_interest open_int
     bidlo askhi shrout cfacpr per dividend dividends ex_dividend split splits stock_splits
-    split_ratio capital_gains market_cap shares currency exchange
+    net_change variation veränderung split_ratio capital_gains market_cap shares currency exchange
     eröffnung eröffnungskurs erster hoch tief höchstkurs tiefstkurs volumen umsatz stücke ouverture
     ouv plus_haut plus_bas apertura máximo mínimo abertura máxima mínima massimo otwarcie najwyższy
     najniższy wolumen открытие откр макс мин объём 开盘 开盘价 最高 最高价 最低 最低价 成交量 成交额
     開盤價 最高價 最低價 始値 高値 安値 出来高 시가 고가 저가 거래량
 """)
+# Beside the names of assets, these are still no asset's.
+NEVER_ASSET_NAMES = _words("volume volumen turnover change change_pct net_change variation")
 COUNTER_NAMES = _words("index unnamed:0 level_0 id no nr n row rownames obs x column1 sno 序号")
 CALENDAR_NAMES = _words("year month day week weekday day_of_week quarter time")
 TOTAL_NAMES = _words("""

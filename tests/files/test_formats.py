@@ -73,6 +73,17 @@ def test_files_are_joined_by_date_and_must_agree(file):
         pv.read_prices([early, other])
 
 
+def test_a_file_for_each_day_settles_its_dates_by_the_others(file):
+    paths = [
+        file(f"Date,Ticker,Close\n{day:%d/%m/%Y},A,{day.day}\n", f"{day:%j}.csv") for day in DAYS
+    ]
+    prices = pv.read_prices(paths)
+    assert as_dict(prices) == {"A": dated(30, 31, 1)}
+    assert "as in the other files in 1 of them" in prices.attrs["source"]
+    with pytest.raises(pv.InputError, match="--date-order"):
+        pv.read_prices([*paths, file("Date,B\n01/30/2024,1\n")])
+
+
 @pytest.mark.parametrize("paths", ["absent.csv", "", [], None, TABLE, "x" * 5000])
 def test_what_is_no_file(paths):
     with pytest.raises(pv.InputError, match=r"no file|expected a path"):

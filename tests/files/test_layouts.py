@@ -36,6 +36,10 @@ LAYOUTS = {
     ),
     "tickers that are fields": ("Date,C,V/D1,10.5,20.5/D2,11.25,21.75", {"C": A, "V": B}),
     "in lower case": ("date,c,aapl/D1,10.5,20.5/D2,11.25,21.75", {"c": A, "aapl": B}),
+    "listed late": (
+        "Date,DAY,RIC,X/D1,NA,NA,10/D2,NA,NA,11",
+        {"DAY": {}, "RIC": {}, "X": dated(10, 11)},
+    ),
     "one of them": ("Date,NAV,AAA/D1,10.5,20.5/D2,11.25,21.75", {"NAV": A, "AAA": B}),
     "numbers as tickers": (
         ",600519,000001/D1,10.5,20.5/D2,11.25,21.75",
@@ -59,7 +63,8 @@ LAYOUTS = {
     "details that name a field": ("Field,Close/Date,AAA,BBB/D1,10.5,20.5/D2,11.25,21.75", TWO),
     "details with dates": ("From,D1,Rows,2/To,D2//Date,AAA,BBB/D1,10.5,20.5/D2,11.25,21.75", TWO),
     "labelled header rows": (
-        "Start,D1/Frequency,D/Name,A Inc,B plc/Code,AAA,BBB/CURRENCY,U$,£/D1,10.5,20.5/D2,11.25,21.75",
+        "Start,D1/Frequency,D/Name,A Inc,B plc/Code,AAA,BBB/CURRENCY,U$,£/"
+        "D1,10.5,20.5/D2,11.25,21.75",
         TWO,
     ),
     "a statistics office": (
@@ -160,6 +165,13 @@ LAYOUTS = {
         "date,currency,rate/D1,AAA,10.5/D2,AAA,11.25/D1,BBB,20.5/D2,BBB,21.75",
         TWO,
     ),
+    "long, a statistical series": (
+        "KEY,FREQ,TIME_PERIOD,OBS_VALUE,STATUS,TITLE/AAA,D,D1,10.5,A,x/AAA,D,D2,11.25,A,x/"
+        "BBB,D,D1,20.5,A,y/BBB,D,D2,21.75,A,y",
+        TWO,
+    ),
+    "a ticker under each field": ("Date,Open,Close/,AAA,AAA/D1,1,10.5/D2,2,11.25", NAMED),
+    "a unit under each field": ("Date,Open,Close/,USD,USD/D1,1,'10.5/D2,2,'11.25", ONE),
     "long, no header": ("AAA,D1,10.5/AAA,D2,11.25/BBB,D1,20.5/BBB,D2,21.75", TWO),
     "long, melted": ("Date,variable,value/D1,AAA,10.5/D2,AAA,11.25/D1,BBB,20.5/D2,BBB,21.75", TWO),
     "long, a row for each field": (
@@ -219,6 +231,8 @@ REFUSED = {
     "no date": ("Date,AAA/D1,1/,2/D2,3", "line 3: a row has values but no date"),
     "months": ("Date,AAA/202401,1/202402,2/202403,3", "day, month and year"),
     "a second table": ("Date,AAA/D1,1/Date,BBB/D2,2", "second table"),
+    "a second title": ("AAA/Date,Close/D1,1/BBB/Date,Close/D2,2", "line 5.*second table"),
+    "dates of another kind": ("Date,AAA,Updated,BBB/D1,1,D2,2", "--date-column"),
     "a bad cell": ("Date,AAA,BBB/D1,1,2/D2,3,4x", r"line 3 \(BBB on 2024-01-31\): '4x'.*--missing"),
     "percentages": ("Date,AAA/D1,1.5%/D2,2.5%", "percentage"),
     "JSON": ('{"Note": "Too many calls"}', "JSON"),

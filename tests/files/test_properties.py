@@ -98,6 +98,13 @@ def test_the_size_of_a_block_changes_nothing(seed, file, monkeypatch):
     assert as_dict(pv.read_prices(file(text, encoding=rng.choice(["utf-8", "cp1252"])))) == expected
 
 
+def test_lines_longer_than_a_block(file, monkeypatch):
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 1000)
+    table = pd.DataFrame(np.arange(6000).reshape(20, 300) + 0.5, pd.bdate_range("2020", periods=20))
+    prices = pv.read_prices(file(table.add_prefix("A").to_csv() + "Source: none\n"))
+    np.testing.assert_array_equal(prices.T, table)
+
+
 def test_line_numbers_carry_across_blocks(file, monkeypatch):
     monkeypatch.setattr(decoding, "BLOCK_BYTES", 1000)
     rows = [f'{day:%Y-%m-%d},1.5,"a\r\nb"' for day in pd.bdate_range("2020", periods=300)]

@@ -17,7 +17,7 @@ def test_a_table_under_titles_and_over_a_total(file):
     table = read_table(
         file(
             "My book\nDate:;2024-01-02\n\nTicker;Amount (EUR);Date\nNA;1.234,5;21.02.2023\n"
-            "0005;(12);22.02.2023\n;;\nX;5%;\nTotal;1222,55;\nSource: our desk\n"
+            "0005;(12);22.02.2023\n;;\nX;5%;\nTotal;1227,5;\nSource: our desk\n"
         )
     )
     assert table.text(table.find("asset", "ticker")).tolist() == ["NA", "0005", "X"]
