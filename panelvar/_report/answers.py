@@ -7,7 +7,7 @@ from panelvar._backtest.conclusion import conclusion, percent
 from panelvar._backtest.sample import hit_probability
 from panelvar._checks.findings import count_findings
 from panelvar._report import wording
-from panelvar._report.attention import RISKIEST, Attention, recent_findings
+from panelvar._report.attention import RISKIEST, Attention, explain, recent_findings
 from panelvar._report.evidence import Evidence
 from panelvar._report.parts import Answer, Cell, Column, Row, Table
 from panelvar._report.tables import findings_table, ranking_table
@@ -71,7 +71,7 @@ def _riskiest_table(evidence: Evidence, attention: Attention, top: pd.DataFrame)
         limit = asset["value_at_risk"]
         cells: list[Cell | str] = [
             attention.name(position, asset["name"]),
-            Cell(wording.loss(unit, limit), bar=unit.convert(limit) / longest),
+            Cell(wording.loss(unit, limit), bar=unit.convert(limit) / longest if limit > 0 else 0),
             wording.loss(unit, asset["expected_shortfall"]),
             *[wording.share(asset["jump_probability"])] * bool(chances),
             Cell(", ".join(notes[position]), "warn"),
@@ -108,8 +108,8 @@ def _today(evidence: Evidence, attention: Attention) -> Answer:
     events = list(dict.fromkeys(groups["breach"] + groups["jump"]))
     if not events:
         used = (-assets["move"] / assets["limit"]).dropna().sort_values(ascending=False)
-        events = used.index[used > 0][:_CLOSEST].tolist() if judged > 1 else []
-        details += ["These came closest."] * bool(events)
+        events = used.index[used > 0][:_CLOSEST].tolist() if judged > 1 else used.index.tolist()
+        details += ["Closest to their VaR:"] * bool(events and judged > 1)
     table = _events_table(evidence, attention, events) if events else None
     return Answer("today", question, sentence(f"{answer} on {day}"), details, table)
 
@@ -204,6 +204,19 @@ def _data(evidence: Evidence, attention: Attention) -> Answer:
         )
         first = pd.concat([recent, findings.drop(recent.index)]) if len(recent) else findings
         table = findings_table(evidence, attention, first.head(_MOST_FINDINGS))
-    answer = sentence(wording.listed(problems)) if problems else "Nothing was found."
+    clean = "No figure is missing or doubtful." if findings is None else "Nothing was found."
+    answer = sentence(wording.listed(problems)) if problems else clean
+    table = table or _figures_table(evidence, attention)
     more = ("All that was found", "data") if problems else None
     return Answer("faults", "What is wrong with the data?", answer, details, table, more)
+
+
+def _figures_table(evidence: Evidence, attention: Attention) -> Table | None:
+    faults = [(at, why) for why in ("doubtful", "none") for at in attention.groups[why]]
+    names = evidence.assets["name"]
+    rows = [
+        Row([attention.name(at, names[at]), explain(evidence, at, why)])
+        for at, why in faults[:_MOST_FINDINGS]
+    ]
+    columns = [Column(evidence.focus.noun.title(), "name"), Column("Finding", "sentence")]
+    return Table(columns, rows) if rows else None

@@ -80,13 +80,7 @@ def _charts_of(
     focus, asset = evidence.focus, evidence.assets.loc[[position]].iloc[0]
     asked = position in focus.asked
     reasons = [explain(evidence, position, why) for why in attention.reasons.get(position, [])]
-    outlook = ""
-    if asset["ok"]:
-        limit, beyond = (
-            wording.loss_with_unit(focus.unit, asset[name])
-            for name in ("value_at_risk", "expected_shortfall")
-        )
-        outlook = f"VaR {limit} and ES {beyond} {focus.ahead}"
+    outlook = wording.outlook(focus, asset["value_at_risk"], asset["expected_shortfall"])
     days = np.flatnonzero(history["returns"].notnull())[-CHART_DAYS:]
     recent = history.isel(time=slice(days[0], days[-1] + 1)) if len(days) else history
     reading = "Losses point up. A triangle above the solid line is a breach"

@@ -57,6 +57,9 @@ def gather(focus: Focus) -> Evidence:
         | _today(focus, today, source)
         | _record(focus, assessment)
     )
+    # The backtest refuses a VaR of the wrong sign, and today must not count it as breached.
+    assets["limit"] = assets["limit"].where(assets["observations"] > 0)
+    assets["breach"] = -assets["move"] > assets["limit"]
     active = [name for name in focus.models if name not in assessment.left_out]
     first = jump_source(watched, -1)
     return Evidence(
@@ -85,7 +88,7 @@ def _today(focus: Focus, today: int, source: int | None) -> dict[str, Any]:
     jump = np.zeros(len(move), bool)
     if source is not None:
         jump = (judged_for_jumps(day) & (day["jump"] == 1)).isel(model=source).to_numpy()
-    return {"move": move, "limit": limit, "breach": -move > limit, "jump": jump}
+    return {"move": move, "limit": limit, "jump": jump}
 
 
 def _record(focus: Focus, assessment: Assessment) -> dict[str, Any]:

@@ -25,7 +25,19 @@ _TOMORROW: dict[str, object] = {
     "next_quality": 0,
     "status": NOT_FORECAST,
     "as_of": np.nan,
+    "next_uncovered_share": 0.0,
 }
+_OF_BOOKS = (
+    "amount",
+    "next_contribution",
+    "next_uncovered_share",
+    "worst_loss",
+    "worst_date",
+    "stressed_expected_shortfall",
+    "stress_start",
+    "stress_end",
+    "stress_uncovered_share",
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +51,8 @@ class Focus:
     asked: tuple[int, ...]
     """The positions of the assets whose charts were asked for."""
     uses_market: bool
+    books: xr.Dataset | None
+    """Of portfolios, what lies behind tomorrow's figures by the chosen model and level."""
 
     @property
     def unit(self) -> LossUnit:
@@ -46,7 +60,7 @@ class Focus:
 
     @property
     def noun(self) -> str:
-        return "asset" if self.unit.is_share else "portfolio"
+        return "asset" if self.books is None else "portfolio"
 
     @property
     def horizon(self) -> int:
@@ -72,7 +86,7 @@ def focus_on(
     daily = checked_forecasts(risk, ("returns", "value_at_risk"), _DAILY)
     if extra := [dim for dim in daily.dims if dim not in ("model", "level", "asset", "time")]:
         raise InputError(f"a report shows one {extra[0]}: choose it with .sel({extra[0]}=...)")
-    daily = daily.assign_coords(model=model_names(daily), asset=daily["asset"].to_numpy())
+    daily = daily.assign_coords(model=model_names(daily), asset=daily["asset"].variable)
     daily["returns"] = daily["returns"].isel(model=0, level=0, drop=True, missing_dims="ignore")
     levels = daily["level"].to_numpy()
     place = int(levels.argmax()) if level is None else position_of(daily, "level", level)
@@ -85,8 +99,12 @@ def focus_on(
     if isinstance(assets, str) or not isinstance(assets, Iterable):
         assets = [assets]
     asked = dict.fromkeys(position_of(daily, "asset", name) for name in assets)
-    uses_market = "market_activity" in risk
-    return Focus(daily, tomorrow, str(model), float(levels[place]), tuple(asked), uses_market)
+    books = None
+    if set(_OF_BOOKS) <= set(risk.data_vars):
+        chosen = {"model": position_of(daily, "model", model), "level": place}
+        books = with_all_dims(risk[list(_OF_BOOKS)]).isel(chosen, missing_dims="ignore")
+    level, uses_market = float(levels[place]), "market_activity" in risk
+    return Focus(daily, tomorrow, str(model), level, tuple(asked), uses_market, books)
 
 
 def _tomorrow(risk: xr.Dataset, daily: xr.Dataset, level: int) -> xr.Dataset:

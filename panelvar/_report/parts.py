@@ -1,7 +1,7 @@
 """What the page is made of. All text here is plain: the template escapes it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 
@@ -59,4 +59,12 @@ class AssetCharts:
     name: str
     reasons: Sequence[str]
     outlook: str
-    figures: list[Figure] = field(default_factory=list)
+    figures: Sequence[Figure]
+
+
+@dataclass(frozen=True)
+class Book:
+    name: str
+    outlook: str
+    remarks: Sequence[str]
+    tables: Sequence[Table]

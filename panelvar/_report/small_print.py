@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from panelvar._backtest.conclusion import percent
 from panelvar._report import wording
 from panelvar._report.attention import MOST_CHARTS, Attention
+from panelvar._report.books import explained
 from panelvar._report.charts import CHART_DAYS
 from panelvar._report.evidence import Evidence
 from panelvar._report.listing import MOST_DESCRIPTIONS, MOST_ROWS
@@ -18,6 +19,8 @@ _SETTING_NAMES = {
     "panelvar_version": "Forecast by panelvar",
     "max_gap": "Longest gap, in calendar days",
     "seed": "Seed",
+    "uncovered": "Positions not covered",
+    "correct_correlation": "Correlation corrected (1 is yes)",
 }
 
 
@@ -32,6 +35,12 @@ def notices(evidence: Evidence) -> Iterator[str]:
         yield (
             f"VaR and ES ahead span {focus.horizon} days. Today's breaches, the backtests and the "
             "charts are of one-day forecasts."
+        )
+    uncovered = evidence.assets.loc[evidence.assets["ok"], "uncovered_share"]
+    if partial := int((uncovered > 0).sum()):
+        yield (
+            f"Unmeasurable positions are left out of {counted(partial, 'portfolio')}: "
+            f"up to {wording.share(uncovered.max())} of the gross book. Their risk is in no figure."
         )
     dates = evidence.assets["as_of"].dropna()
     if len(dates) and dates.max() > evidence.today:
@@ -74,6 +83,10 @@ def left_out(evidence: Evidence, attention: Attention) -> Iterator[tuple[str, st
         yield f"Charts of {more} in need of attention, past the first {MOST_CHARTS}", "--asset NAME"
     if others := assets - len(attention.charted) - attention.uncharted:
         yield f"Charts of {counted(others, noun)} with nothing new", "--asset NAME"
+    if focus.books is not None and (
+        books := int(evidence.assets["ok"].sum()) - len(explained(evidence))
+    ):
+        yield f"The positions of {counted(books, 'less risky portfolio')}", "--asset NAME"
     if assets > MOST_ROWS:
         rows = counted(assets - MOST_ROWS, noun)
         yield f"Rows of the least pressing {rows}, past the first {MOST_ROWS:,}", "panelvar export"

@@ -9,6 +9,7 @@ import pandas as pd
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import quality_names
 from panelvar._panel.units import LossUnit
+from panelvar._report.focus import Focus
 
 NONE = "–"
 
@@ -30,6 +31,7 @@ _MARKS = {
     "var_not_positive": "VaR not positive",
     "stale": "stale prices",
     "implausible": "VaR far above any past move",
+    "partial_book": "part of the book is left out",
     "long_gap": "long gap in the prices",
 }
 
@@ -70,7 +72,15 @@ def loss(unit: LossUnit, value: float) -> str:
 
 
 def loss_with_unit(unit: LossUnit, value: float) -> str:
-    return loss(unit, value) + ("" if unit.is_share else f" {unit.name}")
+    names_a_currency = not unit.is_share and unit.name != "money"
+    return loss(unit, value) + f" {unit.name}" * names_a_currency
+
+
+def outlook(focus: Focus, limit: float, shortfall: float) -> str:
+    if math.isnan(limit):
+        return ""
+    figures = (loss_with_unit(focus.unit, value) for value in (limit, shortfall))
+    return "VaR {} and ES {} {}".format(*figures, focus.ahead)
 
 
 def move(unit: LossUnit, gain: float) -> str:

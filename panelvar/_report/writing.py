@@ -15,6 +15,7 @@ from panelvar._errors import InputError
 from panelvar._report import charts, small_print, tables, wording
 from panelvar._report.answers import answers
 from panelvar._report.attention import REASONS, find_attention
+from panelvar._report.books import books
 from panelvar._report.evidence import Evidence, gather
 from panelvar._report.focus import focus_on
 from panelvar._report.listing import assets_table
@@ -119,6 +120,7 @@ def _content(evidence: Evidence) -> dict[str, Any]:
         "universe": wording.counted(len(evidence.assets), evidence.focus.noun),
         "notices": list(small_print.notices(evidence)),
         "answers": answers(evidence, attention),
+        "books": list(books(evidence)),
         "backtests": tables.backtest_table(evidence),
         "figures": list(charts.universe_figures(evidence)),
         "further_tables": [tables.comparison_table(evidence), tables.group_table(evidence)],

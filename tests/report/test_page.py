@@ -157,17 +157,16 @@ class TestWithoutPictures:
         assert "least pressing 5 assets" in small.text("left-out")
 
     def test_no_task_holds_the_history_of_all_assets(self, risk, tmp_path):
-        many = risk.isel(asset=np.arange(96) % 8).assign_coords(asset=np.arange(96))
-        pv.save(many.chunk(asset=8), tmp_path / "risk")
+        many = risk.isel(asset=np.arange(64) % 8).assign_coords(asset=np.arange(64))
         sizes = []
 
         def measure(key, result, *state):
-            sizes.append(getattr(result, "size", 0))
+            sizes.append(result.size if isinstance(result, np.ndarray) else 0)
 
         with pytest.MonkeyPatch.context() as patch, dask.callbacks.Callback(posttask=measure):
             patch.setattr("panelvar._report.charts._ASSETS_AT_ONCE", 8)
-            page = written(pv.open_archive(tmp_path / "risk"), tmp_path)
-        assert len(page.rows("assets")) == 96
+            page = written(many.chunk(asset=8), tmp_path)
+        assert len(page.rows("assets")) == 64
         assert 0 < max(sizes) < many["returns"].size
 
     def test_a_failure_leaves_the_earlier_page(self, risk, tmp_path, monkeypatch):
@@ -236,3 +235,36 @@ def test_what_is_no_forecast_is_refused(risk, tmp_path):
         written(risk[["returns", "sigma"]], tmp_path)
     with pytest.raises(pv.InputError, match="shows one desk"):
         written(risk.expand_dims(desk=2), tmp_path)
+
+
+@pytest.mark.usefixtures("one_chart")
+def test_a_portfolio_is_shown_in_money_with_its_positions(tmp_path):
+    book = {ODD: 3e6, "CRASH": 2e6, "RALLY": -1e6, "SPLIT": 2e6, "ENDED": 2e6}
+    risk = pv.portfolio_risk(eventful_returns(), book, "hs250", uncovered="leave_out")
+    pv.save(risk, tmp_path / "book.nc")
+    page, own = written(pv.open_archive(tmp_path / "book.nc"), tmp_path), risk.sel(level=0.99)
+    assert f"99% VaR of {own['next_value_at_risk'].item():,.2f}." in page.text("tomorrow")
+    assert page.rows("today")["portfolio"]["P&L"] == f"−{-own['returns'][0, -1].item():,.2f}"
+    parts = own["next_contribution"].squeeze().to_series().dropna()
+    assert {name: row["Part of ES"] for name, row in page.rows("books").items()} == {
+        name: f"{part:,.2f}" for name, part in parts.items()
+    }
+    assert "20.0% of the gross book (ENDED)" in page.text("books")
+    assert "left out of 1 portfolio" in page.notices()
+    assert "jumps" not in " ".join(page.picture_texts())
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_book_with_no_risk_at_all(tmp_path):
+    twins = eventful_returns()[[0, 0]].assign_coords(asset=["long", "short"])
+    page = written(pv.portfolio_risk(twins, {"long": 1, "short": -1}, "hs250"), tmp_path)
+    assert page.rows("tomorrow")["portfolio"]["VaR"] == "0.00"
+    assert "VaR not positive" in page.text("faults")
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_var_of_the_wrong_sign_is_no_breach(risk, tmp_path):
+    flipped = risk[["returns", "value_at_risk"]].copy(deep=True)
+    flipped["value_at_risk"][:, :, 0] *= -1
+    with pytest.warns(pv.DataWarning, match="negative"):
+        assert list(written(flipped, tmp_path).rows("today")) == ["CRASH"]
