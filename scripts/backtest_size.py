@@ -173,6 +173,37 @@ def print_tests(paths: int) -> None:
     print_table([*header, "found, 250", "found, 2,500"], rows)
 
 
+def print_other_tails(paths: int) -> None:
+    """False alarms of the ES tests when the true tail is not the one of the main table."""
+    random = np.random.default_rng(0)
+    laws = {
+        "normal": random.standard_normal,
+        "Student t(3)": lambda shape: random.standard_t(3, shape),
+        "normal, with 1% of days six times as wide": lambda shape: (
+            random.standard_normal(shape) * np.where(random.random(shape) < 0.01, 6, 1)
+        ),
+    }
+    tests = [name for name, test in TESTS.items() if test.needs == "expected_shortfall"]
+    rows = []
+    for name, draw in laws.items():
+        tail = np.sort(draw(10_000_000))[-250_000:]
+        variables = {"value_at_risk": tail[0], "expected_shortfall": tail.mean()}
+        variables["returns"] = (("asset", "time"), -draw((paths, 1100)))
+        summary = pv.summarize(pv.backtest(xr.Dataset(variables, {"level": 0.975}), tests=tests))
+        rows.append([name, *(f"{summary[f'{test}_rejected']:.1%}" for test in tests)])
+    print_table(["true law", *(f"`{test}`" for test in tests)], rows)
+
+
+def print_short_window(paths: int) -> None:
+    """What the tests make of hs250, on returns that are independent and alike."""
+    returns = 0.01 * np.random.default_rng(0).standard_t(FREEDOM, (paths, 2750))
+    risk = pv.forecast(xr.DataArray(returns, dims=("asset", "time")), ["hs250"], [0.99])
+    tests = ["kupiec", "z2", "du_escanciano", "berkowitz_tail", "uniformity"]
+    summary = pv.summarize(pv.backtest(risk, tests=tests))
+    shares = [f"{summary[f'{test}_rejected'].item():.1%}" for test in tests]
+    print_table([f"`{test}`" for test in tests], [shares])
+
+
 def print_panels(panels: int) -> None:
     rows = [
         [name, *("{:.1%} ({:.0%})".format(*coverage(panels, n, *market)) for n in LENGTHS)]
@@ -192,4 +223,6 @@ if __name__ == "__main__":
     parser.add_argument("--paths", type=int, default=4000, help="under a correct model")
     count = parser.parse_args().paths
     print_tests(count)
+    print_other_tails(count)
+    print_short_window(count // 4)
     print_panels(count)

@@ -9,6 +9,11 @@ from panelvar._backtest.pooling import FEWEST_DAYS
 from panelvar._backtest.sample import Reason, hit_probability
 
 _SCORES = {"pinball": "pinball", "fz0": "FZ0"}
+_DECIDING_TESTS = {
+    "conditional_coverage": "the test of conditional coverage",
+    "kupiec": "Kupiec's test",
+}
+_MOST_REJECTED = 0.1
 
 
 def conclusion(assessment: Assessment, level: float | None = None) -> str:
@@ -97,17 +102,17 @@ def _calibration(summary: xr.Dataset, level: float) -> tuple[bool, str]:
     if failure := _failed_test(summary):
         return False, f"is exceeded {found}, yet {failure}"
     if high > 2 * stated:
-        return False, f"is exceeded {found}, which is too uncertain to bear that out"
+        return False, f"is exceeded {found}, an interval too wide to confirm it"
     return True, f"is exceeded {found}"
 
 
 def _failed_test(summary: xr.Dataset) -> str:
     """The right rate overall is no pass if the hits cluster, or fall on the same few assets."""
-    share = float(summary.get("conditional_coverage_rejected_fdr", np.nan))
-    if not share > 0.1:
-        return ""
-    where = f" on {share:.0%} of assets" if summary["assets"] > 1 else ""
-    return f"fails the test of conditional coverage{where}"
+    for test, name in _DECIDING_TESTS.items():
+        share = float(summary.get(f"{test}_rejected_fdr", np.nan))
+        if share > _MOST_REJECTED:
+            return f"fails {name}" + f" on {share:.0%} of assets" * bool(summary["assets"] > 1)
+    return ""
 
 
 def _of(summary: xr.Dataset, model: str) -> xr.Dataset:

@@ -98,7 +98,7 @@ def read_forecasts(
         InputError: A column or the level is lacking, VaR has the wrong sign, or two rows disagree.
 
     Warns:
-        DataWarning: VaR and the returns seem to be in different units.
+        DataWarning: VaR and the returns seem to be in different units, or ES cannot be used.
 
     Examples:
         >>> import pathlib, tempfile
@@ -128,6 +128,7 @@ def read_forecasts(
     if (pit := table.find("pit")) is not None:
         pieces["pit"] = [(table.numbers(pit), labels)]
     risk = _assembled(table, pieces)
+    _warn_of_unused_es(table, risk)
     for name in risk.data_vars:
         units = "1" if name == "pit" else _UNITS.get(unit, unit)
         risk[name].attrs = {"long_name": _LONG_NAMES[str(name)], "units": units}
@@ -180,14 +181,16 @@ def _headings(table: Table, chosen: str | None) -> dict[int, Heading]:
         found = {c: replace(h, model=h.model or "the model") for c, h in found.items()}
         of_var = {column: found[column] for column in of_var}
     models, levels = ({getattr(h, key) for h in of_var.values()} for key in ("model", "level"))
-    of_es = {
-        column: heading
-        for column, heading in found.items()
-        if heading.measure == "expected_shortfall" and heading.days == 1 and column not in of_var
-        if heading.model in models and (heading.level in levels or None in (heading.level, *levels))
-    }
-    if len(levels) == 1:  # an ES that names no level has that of the VaR
-        of_es = {c: replace(h, level=h.level or min(levels)) for c, h in of_es.items()}
+    of_es = {}
+    for column, heading in found.items():
+        # An ES that names no level or model has that of the VaR, if there is only one.
+        if len(levels) == 1:
+            heading = replace(heading, level=heading.level or min(levels))
+        if len(models) == 1:
+            heading = replace(heading, model=heading.model or min(models))
+        is_es = heading.measure == "expected_shortfall" and heading.days == 1
+        if is_es and column not in of_var and (heading.level or None in levels):
+            of_es[column] = heading
     headings = of_var | of_es
     if table.find("model", "method") is not None:
         return {column: replace(heading, model="") for column, heading in headings.items()}
@@ -249,6 +252,14 @@ def _check_size(name: str, limits: Floats, gains: Floats) -> None:
         if not 0.2 < ratio < 60:
             message = f"{name!r} is {ratio:.3g} times the typical move: are both in the same unit?"
             warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _warn_of_unused_es(table: Table, risk: xr.Dataset) -> None:
+    headings = {name: read_heading(name) for name in table.names}
+    of_es = [name for name, h in headings.items() if h and h.measure == "expected_shortfall"]
+    if of_es and "expected_shortfall" not in risk:
+        message = f"{some_of(of_es)} is not tested: an ES needs values, and a VaR of the same level"
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def _assembled(table: Table, pieces: dict[str, list[_Piece]]) -> xr.Dataset:

@@ -177,6 +177,13 @@ def test_signs_and_per_cent(written):
     assert (list(risk.returns), list(risk.value_at_risk)) == ([-2.5, 1], [2, 2.1])
 
 
+def test_an_es_goes_with_the_var_of_its_level(written):
+    risk = pv.read_forecasts(written("date,pnl,Firm VaR 99,ES\n2024-01-02,1,2,3\n"), unit="EUR")
+    assert risk.expected_shortfall.sel(model="firm", level=0.99).item() == 3
+    with pytest.warns(pv.DataWarning, match="ES 97.5 is not tested"):
+        pv.read_forecasts(written("date,pnl,VaR 99,ES 97.5\n2024-01-02,1,2,3\n"), unit="EUR")
+
+
 def test_mixed_units_are_pointed_out(written):
     rows = "".join(f"2024-01-{day:02},{0.01 * (-1) ** day},2.5\n" for day in range(1, 29))
     with pytest.warns(pv.DataWarning, match="250 times the typical move"):

@@ -217,7 +217,7 @@ def test_an_assessment_reads_each_chunk_once(risk):
         ),
         ({"a": 1, "b": 1}, 900, "cannot tell it from b"),
         ({"high": 1.4}, 900, "high is too cautious"),
-        ({"right": 1}, 120, "too uncertain to bear that out"),
+        ({"right": 1}, 120, "too wide to confirm"),
         ({"right": 1}, 60, "too few days to be judged"),
         ({"a": 1, "b": 2}, 20, "too few to choose"),
         ({"a": np.nan, "b": np.nan}, 50, "nothing to judge"),
