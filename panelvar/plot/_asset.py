@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from panelvar._backtest.forecasts import forecast_days
-from panelvar._errors import InputError
 from panelvar._panel.arguments import number_between
 from panelvar._panel.units import loss_unit
 from panelvar._types import Floats
@@ -102,8 +101,7 @@ def value_at_risk(
         The axes.
 
     Raises:
-        InputError: The asset, model or level is unknown, or is needed and not given; or VaR is
-            negative.
+        InputError: The asset, model or level is unknown, or is needed and not given.
 
     Examples:
         >>> days = {"returns": ("time", [0.01, -0.03, -0.01]), "value_at_risk": 0.02}
@@ -123,15 +121,15 @@ def value_at_risk(
     unit, time = loss_unit(data), data["time"].to_numpy()
     moves, limits = _daily(data, "returns"), _daily(data, "value_at_risk")
     judged, wrong_sign = forecast_days(moves, limits)
-    if wrong_sign:
-        raise InputError("VaR is negative, as a return would be; panelvar takes positive losses")
     losses, hit = unit.convert(-moves), judged & (-moves > limits)
     keys: dict[str, Artist] = {"loss": _stems(ax, time, losses)}
     (keys["VaR"],) = ax.plot(time, unit.convert(limits), color=style.BLUE, lw=1.3)
     if "expected_shortfall" in data:
         shortfall = unit.convert(_daily(data, "expected_shortfall"))
         (keys["ES"],) = ax.plot(time, shortfall, color=style.OCHRE, lw=1, ls=(0, (3, 1)), zorder=1)
-    count = f"breaches: {hit.sum():,} in {judged.sum():,} days" if judged.any() else "no forecast"
+    count = f"breaches: {hit.sum():,} in {judged.sum():,} days"
+    if not judged.any():
+        count = "not judged: VaR must be a positive loss" if wrong_sign else "no forecast"
     (keys[count],) = ax.plot(time[hit], losses[hit], "^", color=style.RED, ms=5.5, mew=0)
     keys |= _borrowed_rings(ax, models, names[1], losses)
     style.value_axis(ax, f"loss ({unit.name})", percent=unit.is_share)

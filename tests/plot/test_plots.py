@@ -127,6 +127,12 @@ def test_a_model_without_flags_says_whose_it_borrows(risk, ax):
     assert f"jumps (jumping): {int(risk['jump'].sel(asset='B').sum())}" in legend(ax)
 
 
+def test_a_var_of_the_wrong_sign_is_said_and_never_breached(ax):
+    pv.plot.value_at_risk(by_hand([0.01, -0.03], -0.02), ax=ax)
+    assert len(marks(ax, "^")[0]) == 0
+    assert "not judged: VaR must be a positive loss" in legend(ax)
+
+
 def test_lines_break_at_a_long_gap_and_not_at_a_holiday(ax):
     moves = np.full(60, 0.01)
     moves[5], moves[20:50] = np.nan, np.nan
@@ -202,7 +208,6 @@ def test_a_long_name_stays_inside_the_figure(ax):
         (lambda r: pv.plot.returns(r.expand_dims(desk=2), asset="B"), r"\.sel\(desk="),
         (lambda r: pv.plot.returns(r, asset="B", ax=[1, 2]), "one matplotlib Axes"),
         (lambda r: pv.plot.comparison(r.isel(model=[0])), "two or more models"),
-        (lambda r: pv.plot.value_at_risk(by_hand([0.1], -1), ax=Figure().gca()), "negative"),
     ],
 )
 def test_mistakes_are_named(call, message, risk):
