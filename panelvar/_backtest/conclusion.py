@@ -100,7 +100,7 @@ def _calibration(summary: xr.Dataset, level: float) -> tuple[bool, str]:
     if int(summary["breach_share"].count()) * stated < 1:
         return False, f"has too few days to be judged by, being exceeded {found}"
     if failure := _failed_test(summary):
-        return False, f"is exceeded {found}, yet {failure}"
+        return False, f"{failure}, and is exceeded {found}"
     if high > 2 * stated:
         return False, f"is exceeded {found}, an interval too wide to confirm it"
     return True, f"is exceeded {found}"
@@ -111,7 +111,8 @@ def _failed_test(summary: xr.Dataset) -> str:
     for test, name in _DECIDING_TESTS.items():
         share = float(summary.get(f"{test}_rejected_fdr", np.nan))
         if share > _MOST_REJECTED:
-            return f"fails {name}" + f" on {share:.0%} of assets" * bool(summary["assets"] > 1)
+            where = f" on {share:.0%} of assets after false-discovery control"
+            return f"fails {name}{where if summary['assets'] > 1 else ''}"
     return ""
 
 

@@ -42,7 +42,8 @@ def confidence_set_pvalues(sums: Floats, counts: Ints, seed: int) -> Floats:
 def _pair_statistics(totals: Floats, components: Floats, least: float) -> Floats:
     """t statistics over (model, model, …), from totals (model, …) and (model, component, …)."""
     variances = np.array([np.square(own - components).mean(axis=1) for own in components])
-    return np.divide(totals[:, None] - totals[None, :], np.sqrt(np.maximum(variances, least)))
+    errors: Floats = np.sqrt(np.maximum(variances, least))
+    return (totals[:, None] - totals[None, :]) / errors
 
 
 def _simulated_statistics(components: Floats, least: float, seed: int) -> Floats:
