@@ -8,13 +8,23 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy.typing import DTypeLike, NDArray
 
 LANES = 64
 TILE_ROWS, TILE_COLUMNS = 4, 32
 _I1, _I32, _I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
+
+
+def aligned(shape: int | tuple[int, ...], dtype: DTypeLike, fill: float = 0) -> NDArray[Any]:
+    """An array that starts on a cache line: a vector that straddles two costs twice the time."""
+    size, width = int(np.prod(shape)), np.dtype(dtype).itemsize
+    memory = np.full(size + 64 // width, fill, dtype)
+    start = -memory.ctypes.data % 64 // width
+    return memory[start : start + size].reshape(shape)
 
 
 class _Blocks:

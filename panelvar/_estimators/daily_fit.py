@@ -6,8 +6,11 @@ it fast:
 - It compares signed squares, z·|z|, and so takes no square root.
 - The window sums change only where a flag does.
 - Only the tails are sorted, by a vector network, on 32-bit *tickets*: the leading bits of a day's
-  square, then the day's number. Neighbours whose tickets are close are put right exactly.
+  square in single precision, then the day's slot, then its flag.
 - The walk stops once one vector comparison shows that no later day can be flagged.
+
+Tickets only ever propose. Neighbours whose tickets are close are ordered by their exact squares,
+and a day whose ticket nears its threshold is held against the exact one.
 """
 
 from functools import lru_cache
@@ -23,6 +26,7 @@ from panelvar._simd import (
     LANES,
     above,
     ahead,
+    aligned,
     bit_count,
     fill_block,
     lowest_bit,
@@ -33,6 +37,7 @@ from panelvar._simd import (
 from panelvar._types import Bools, Floats, Masks
 
 Tickets: TypeAlias = NDArray[np.int32]
+Singles: TypeAlias = NDArray[np.float32]
 
 _NO_SIGMA = int(Quality.NO_SIGMA)
 _NOT_CONVERGED = int(Quality.NOT_CONVERGED)
@@ -42,6 +47,7 @@ _RUNAWAY_FIT = int(Quality.RUNAWAY_FIT)
 _NEARLY_ONE = 1 - 1e-12
 # A sum that subtraction has cut to this share has lost too many digits, and is added up again.
 _CANCELLED = 1e-4
+_ROUNDING = 16  # units in the last place: more than single precision can cost a square
 _TICKET_OF_ONE = int(np.float32(1).view(np.int32))
 _TICKET_STEP = 1 << 21  # lowers a square by about a seventh
 _STRIDE = 16  # places walked between two looks ahead
@@ -61,21 +67,24 @@ class DailyFits(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """The state of one fit. Arrays are padded to whole blocks, which keeps their loops tight."""
+    """The state of one fit. The days fill slots such that the last `window` start a block."""
 
     size: int
     window: int
+    first: int  # the slot of the first day
+    lead: int  # the slot of the day that ends the first σ window
+    low_bits: int  # the part of a ticket that holds the slot and the flag
     row: int
-    day_bits: int  # the part of a ticket that holds the day
     thresholds: Floats  # signed θ², by the days flagged so far and those passed over in the tail
     threshold_tickets: Tickets
-    full_sums: Floats  # per σ window
-    sums: Floats  # the same, of the unflagged days
-    counts: Floats
-    squares: Floats  # per day
-    precision: Floats  # 1/σ²
-    flags: Bools
-    tickets: Tickets  # per tail and day
+    floors: Floats  # per σ window
+    sums: Floats  # of the unflagged squares
+    counts: Singles
+    squares: Floats  # per slot
+    single_squares: Singles
+    tags: Tickets  # the low bits of the tickets
+    lower: Tickets
+    upper: Tickets
     order: Tickets  # per tail: its tickets, the most extreme first
     changed: Tickets
 
@@ -86,7 +95,9 @@ def daily_fits(
     """Fit every run of `window + bandwidth - 1` consecutive returns."""
     size = window + bandwidth - 1
     count = len(returns) - size + 1
-    windows, days = _whole_blocks(window), _whole_blocks(size)
+    lead, windows = _whole_blocks(bandwidth - 1), _whole_blocks(window)
+    slots = lead + windows
+    low_bits = (2 << (slots - 1).bit_length()) - 1
     fits = DailyFits(
         np.empty((count, window)),
         np.empty((count, window), np.bool_),
@@ -96,17 +107,19 @@ def daily_fits(
     work = _Work(
         size,
         window,
-        size // 2 + LANES,
-        _day_bits(size),
-        *_thresholds(size, tolerance),
-        full_sums=np.zeros(windows),
-        sums=np.ones(windows),
-        counts=np.zeros(windows),
-        squares=np.zeros(days),
-        precision=np.zeros(days + 2 * LANES),
-        flags=np.zeros(days, np.bool_),
-        tickets=np.zeros((2, days), np.int32),
-        order=np.zeros((2, days + 2 * LANES), np.int32),
+        lead - bandwidth + 1,
+        lead,
+        low_bits,
+        *_thresholds(size, tolerance, low_bits),
+        floors=aligned(windows, np.float64),
+        sums=aligned(windows, np.float64, 1),
+        counts=aligned(windows, np.float32),
+        squares=aligned(slots, np.float64),
+        single_squares=aligned(slots, np.float32),
+        tags=aligned(slots, np.int32),
+        lower=aligned(slots, np.int32),
+        upper=aligned(slots, np.int32),
+        order=aligned((2, slots + 2 * LANES), np.int32),
         changed=np.zeros(2 * size, np.int32),
     )
     _fit_all(np.array(returns), max_rounds, work, fits)
@@ -117,18 +130,15 @@ def _whole_blocks(length: int) -> int:
     return -(-length // LANES) * LANES
 
 
-def _day_bits(size: int) -> int:
-    return (1 << _whole_blocks(size).bit_length()) - 1
-
-
 @lru_cache(maxsize=8)
-def _thresholds(size: int, tolerance: float) -> tuple[Floats, Tickets]:
+def _thresholds(size: int, tolerance: float, low_bits: int) -> tuple[int, Floats, Tickets]:
+    """The length of a row, and the two tables."""
     rank = np.arange(1, size // 2 + LANES + 1)
     remaining = size - np.arange(size + 1)[:, None]
     thresholds = tail_threshold(tolerance, rank, np.maximum(remaining, rank))
     squares = (thresholds * np.abs(thresholds)).ravel()
-    tickets = np.maximum(squares, 0).astype(np.float32).view(np.int32)
-    return squares, tickets & ~_day_bits(size)
+    tickets = np.maximum(squares.astype(np.float32).view(np.int32), _ROUNDING) - _ROUNDING
+    return len(rank), squares, tickets & ~low_bits
 
 
 @kernel
@@ -141,30 +151,38 @@ def _fit_all(returns: Floats, max_rounds: int, work: _Work, fits: DailyFits) -> 
 
     for fit in range(len(fits.sigma)):
         _start(returns, full_sums, fit, work)
-        fits.quality[fit] = _iterate(max_rounds, work)
+        fits.quality[fit] = _iterate(1 / full_sums[fit], max_rounds, work)
         _record(returns, fit, work, fits)
 
 
 @step
 def _start(returns: Floats, full_sums: Floats, fit: int, work: _Work) -> None:
+    unit = 1 / full_sums[fit]  # keeps the squares within single precision's range
     for day in range(work.size):
-        work.squares[day] = returns[_index(fit + day)] * abs(returns[_index(fit + day)])
+        move = returns[_index(fit + day)]
+        work.squares[_index(work.first + day)] = move * abs(move)
+    for slot in range(len(work.tags)):
+        work.single_squares[slot] = work.squares[slot] * unit
+        work.tags[slot] = 2 * slot
     for end in range(work.window):
-        work.sums[end] = work.full_sums[end] = full_sums[_index(fit + end)]
+        work.sums[end] = full_sums[_index(fit + end)]
+        work.floors[end] = _CANCELLED * full_sums[_index(fit + end)]
     work.counts[:] = work.size - work.window + 1
-    work.flags[:] = False
 
 
 @step
-def _iterate(max_rounds: int, work: _Work) -> int:
-    """Leave the final flags and 1/σ² in `work`, and give the fit's quality."""
+def _iterate(unit: float, max_rounds: int, work: _Work) -> int:
+    """Leave the final flags and sums in `work`, and give the fit's quality."""
     quality, flagged = _NOT_CONVERGED, 0
     for round_number in range(max_rounds + 1):
-        if not _estimate_sigma(work):
+        if _has_cancelled(work) and not _add_up_again(work):
             return _NO_SIGMA
         if round_number == max_rounds:
             break
-        changes = _lift_small_flags(_walk(_order_tails(work), flagged, work), work)
+        some_small = _issue_tickets(unit, work)
+        changes = _walk(_order_tails(work), flagged, work)
+        if some_small:
+            changes = _lift_small_flags(changes, work)
         if changes == 0:
             quality = 0
             break
@@ -174,29 +192,22 @@ def _iterate(max_rounds: int, work: _Work) -> int:
 
 
 @step
-def _estimate_sigma(work: _Work) -> bool:
-    """Compute 1/σ² from the flags. False if some window has no unflagged movement."""
-    sums, lead = work.sums, work.size - work.window
+def _has_cancelled(work: _Work) -> bool:
     cancelled = False
-    for end in range(len(sums)):
-        cancelled |= sums[end] <= _CANCELLED * work.full_sums[end]
-    if cancelled and not _add_up_again(work):
-        return False
-    for start in range(0, lead, LANES):
-        fill_block(work.precision, start, work.counts[0] / sums[0])
-    for end in range(len(sums)):
-        work.precision[_index(lead + end)] = work.counts[end] / sums[end]
-    return True
+    for end in range(len(work.sums)):
+        cancelled |= work.sums[end] <= work.floors[end]
+    return cancelled
 
 
 @step
 def _add_up_again(work: _Work) -> bool:
+    """False if some σ window has no unflagged movement."""
     for end in range(work.window):
         work.sums[end] = 0.0
-    for lag in range(work.size - work.window + 1):
+    for slot in range(work.first, work.lead + 1):
         for end in range(work.window):
-            day = _index(end + lag)
-            work.sums[end] += abs(work.squares[day]) * (not work.flags[day])
+            ordinary = 1 - (work.tags[_index(slot + end)] & 1)
+            work.sums[end] += abs(work.squares[_index(slot + end)]) * ordinary
     still = False
     for end in range(work.window):
         still |= work.sums[end] == 0
@@ -204,79 +215,111 @@ def _add_up_again(work: _Work) -> bool:
 
 
 @step
-def _key(day: int, work: _Work) -> float:
-    return work.squares[_index(day)] * work.precision[_index(day)]  # type: ignore[no-any-return]
+def _square(slot: int, work: _Work) -> float:
+    """The exact z·|z|."""
+    end = _index(max(slot - work.lead, 0))
+    return float(work.squares[_index(slot)] * work.counts[end] / work.sums[end])
+
+
+@step
+def _issue_tickets(unit: float, work: _Work) -> bool:
+    """Also says whether a flagged day may have |z| < 1."""
+    smallest_flagged = np.int32(0x7FFFFFFF)
+    first_precision = work.counts[0] / np.float32(work.sums[0] * unit)
+    for slot in range(work.lead):
+        smallest_flagged = min(smallest_flagged, _issue(_index(slot), first_precision, work))
+    for end in range(len(work.sums)):
+        precision = work.counts[end] / np.float32(work.sums[end] * unit)
+        smallest_flagged = min(smallest_flagged, _issue(_index(work.lead + end), precision, work))
+    return bool(smallest_flagged <= _TICKET_OF_ONE + work.low_bits)
+
+
+@step
+def _issue(slot: int, precision: float, work: _Work) -> np.int32:
+    bits, tag = np.float32(work.single_squares[slot] * precision).view(np.int32), work.tags[slot]
+    ticket = np.int32((bits & 0x7FFFFFFF & ~work.low_bits) | tag)
+    work.upper[slot] = tag if bits < 0 else ticket
+    work.lower[slot] = ticket if bits < 0 else tag
+    return ticket if np.int32(tag & 1) else np.int32(0x7FFFFFFF)
 
 
 @step
 def _order_tails(work: _Work) -> int:
     """Sort both tails as far as the walk may go, and give that depth."""
-    lower, upper = work.tickets[0], work.tickets[1]
-    for day in range(len(upper)):
-        bits = np.float32(_key(day, work)).view(np.int32)
-        ticket = np.int32((bits & 0x7FFFFFFF & ~work.day_bits) | day)
-        upper[day] = np.int32(day) if bits < 0 else ticket
-        lower[day] = ticket if bits < 0 else np.int32(day)
-
     # A flag inside |z| < 1 would be lifted at once, so the walk ends where both tails are inside.
-    inside = _TICKET_OF_ONE - work.day_bits - 2
-    counts = _count_above(lower, inside), _count_above(upper, inside)
-    depth = min(max(counts), work.size // 2)
+    inside = _TICKET_OF_ONE - work.low_bits - 2
+    lower, upper = work.order[0], work.order[1]
+    lower_count, upper_count = _pack(work.lower, inside, lower), _pack(work.upper, inside, upper)
+    depth = min(max(lower_count, upper_count), work.size // 2)
+    if lower_count < depth:
+        lower_count = _pack_more(work.lower, inside, depth, lower, work)
+    if upper_count < depth:
+        upper_count = _pack_more(work.upper, inside, depth, upper, work)
     for tail in range(2):
-        bound, count = inside, counts[tail]
-        while count < depth:
-            bound = bound - _TICKET_STEP if bound > _TICKET_OF_ONE - 16 * _TICKET_STEP else -1
-            count = _count_above(work.tickets[tail], bound)
-        _sort_tail(tail, bound, depth, work)
+        _sort(work.order[tail], upper_count if tail else lower_count)
+    for tail in range(2):
+        _settle_close_ones(tail, upper_count if tail else lower_count, work)
+        fill_block(work.order[tail], depth, -1)
     return depth
 
 
 @step
-def _count_above(tickets: Tickets, bound: int) -> int:
+def _pack(tickets: Tickets, bound: int, order: Tickets) -> int:
     count = start = 0
     while start < len(tickets):
-        count += bit_count(above(tickets, start, bound))
+        count = pack_above(tickets, start, bound, order, count)
         start += LANES
+    fill_block(order, count, -1)
     return count
 
 
 @step
-def _sort_tail(tail: int, bound: int, depth: int, work: _Work) -> None:
-    order, count = work.order[tail], 0
-    if bound < 0:
-        count = work.size
-        for day in range(count):
-            order[day] = work.tickets[tail, day]
-    else:
-        for start in range(0, work.tickets.shape[1], LANES):
-            count = pack_above(work.tickets[tail], start, bound, order, count)
-    fill_block(order, count, -1)
+def _pack_more(tickets: Tickets, bound: int, depth: int, order: Tickets, work: _Work) -> int:
+    while bound > _TICKET_OF_ONE - 16 * _TICKET_STEP:
+        bound -= _TICKET_STEP
+        count = start = 0
+        while start < len(tickets):
+            count += bit_count(above(tickets, start, bound))
+            start += LANES
+        if count >= depth:
+            return _pack(tickets, bound, order)
+    for day in range(work.size):
+        order[day] = tickets[work.first + day]
+    fill_block(order, work.size, -1)
+    return work.size
+
+
+@step
+def _sort(order: Tickets, count: int) -> None:
     for start in range(0, count, LANES):
         sort_block(order, start)
         for earlier in range(start - LANES, -1, -LANES):
             merge_blocks(order, earlier)
 
+
+@step
+def _settle_close_ones(tail: int, count: int, work: _Work) -> None:
+    order = work.order[tail]
     for start in range(0, count - 1, LANES):
-        close = ~ahead(order, start, order, start + 1, 2 * work.day_bits)
+        close = ~ahead(order, start, order, start + 1, 2 * work.low_bits)
         while close and start + lowest_bit(close) < count - 1:
             _settle(tail, start + lowest_bit(close) + 1, work)
             close &= close - 1
-    fill_block(order, depth, -1)
 
 
 @step
 def _settle(tail: int, place: int, work: _Work) -> None:
-    """Move a ticket forward to where its exact key belongs; equal days go by date."""
+    """Move a ticket forward to where its exact square belongs; equal days go by date."""
     order, sign = work.order[tail], 2 * tail - 1
     ticket = order[place]
-    day = ticket & work.day_bits
-    key = sign * _key(day, work)
+    slot = (ticket & work.low_bits) >> 1
+    square = sign * _square(slot, work)
     while place:
-        other_day = order[place - 1] & work.day_bits
-        other = sign * _key(other_day, work)
-        tied = abs(key - other) <= (1 - _NEARLY_ONE) * abs(key)
+        other_slot = (order[place - 1] & work.low_bits) >> 1
+        other = sign * _square(other_slot, work)
+        tied = abs(square - other) <= (1 - _NEARLY_ONE) * abs(square)
         # The upper tail is read from the end of the sorted days, so its latest day comes first.
-        if sign * (day - other_day) < 0 if tied else key < other:
+        if sign * (slot - other_slot) < 0 if tied else square < other:
             break
         order[place] = order[place - 1]
         place -= 1
@@ -285,31 +328,33 @@ def _settle(tail: int, place: int, work: _Work) -> None:
 
 @step
 def _walk(depth: int, known: int, work: _Work) -> int:
-    """List the days to flag in `work.changed`, and count them. `known` days are flagged already."""
-    lower, upper, row = work.order[0], work.order[1], work.row
-    # Each tail's cell in the table of thresholds: a flag moves both down, a day passed one along.
-    changes = flagged = passed_lower = passed_upper = place = 0
+    """List the slots to flag in `work.changed`, and count them. `known` are flagged already."""
+    lower, upper, row, lowest = work.order[0], work.order[1], work.row, work.threshold_tickets
+    # Each tail's cell in the table: a flag moves both a row down, a day passed over one along.
+    changes = lower_cell = upper_cell = place = 0
+    to_come = known * row
     while place < depth and (
-        _may_flag(lower, place, depth, known * row + passed_lower, work)
-        | _may_flag(upper, place, depth, known * row + passed_upper, work)
+        _may_flag(lower, place, depth, lower_cell + to_come, lowest)
+        | _may_flag(upper, place, depth, upper_cell + to_come, lowest)
     ):
         stop = min(place + _STRIDE, depth)
         while place < stop:
             ticket = lower[_index(place)]
-            flag = np.int64(work.flags[_index(ticket & work.day_bits)])
-            if ticket - (flag << 31) >= work.threshold_tickets[_index(flagged + passed_lower)]:
-                flag, changes = _judge(ticket, -1.0, flagged + passed_lower, changes, work)
-                known += flag
-            flagged += flag * row
-            passed_lower += 1 - flag
+            flag = ticket & 1
+            if np.int32(ticket | ticket << 31) >= lowest[_index(lower_cell)]:
+                flag, changes = _judge(ticket, -1.0, lower_cell, changes, work)
+                to_come += flag * row
+            down = flag * row
+            lower_cell, upper_cell = lower_cell + down + 1 - flag, upper_cell + down
 
             ticket = upper[_index(place)]
-            flag = np.int64(work.flags[_index(ticket & work.day_bits)])
-            if ticket - (flag << 31) >= work.threshold_tickets[_index(flagged + passed_upper)]:
-                flag, changes = _judge(ticket, 1.0, flagged + passed_upper, changes, work)
-                known += flag
-            flagged += flag * row
-            passed_upper += 1 - flag
+            flag = ticket & 1
+            if np.int32(ticket | ticket << 31) >= lowest[_index(upper_cell)]:
+                flag, changes = _judge(ticket, 1.0, upper_cell, changes, work)
+                to_come += flag * row
+            more = flag * row
+            lower_cell, upper_cell = lower_cell + more, upper_cell + more + 1 - flag
+            to_come -= down + more
             place += 1
     return changes
 
@@ -317,22 +362,23 @@ def _walk(depth: int, known: int, work: _Work) -> int:
 @step
 def _judge(ticket: int, sign: float, cell: int, changes: int, work: _Work) -> tuple[int, int]:
     """Hold an unflagged day against its exact threshold: 1 if it is flagged, and the changes."""
-    day = ticket & work.day_bits
-    key = sign * _key(day, work)
-    flag = np.int64(key >= work.thresholds[_index(cell)])
-    work.changed[_index(changes)] = day
-    return flag, changes + (flag & (abs(key) >= _NEARLY_ONE))
+    slot = (ticket & work.low_bits) >> 1
+    square = sign * _square(slot, work)
+    if square < work.thresholds[_index(cell)]:
+        return 0, changes
+    work.changed[_index(changes)] = slot
+    return 1, changes + (abs(square) >= _NEARLY_ONE)
 
 
 @step
-def _may_flag(order: Tickets, place: int, depth: int, cell: int, work: _Work) -> bool:
-    """Whether a day from this place on reaches the lowest threshold that the next new flag can have.
+def _may_flag(order: Tickets, place: int, depth: int, cell: int, lowest: Tickets) -> bool:
+    """Whether a day from this place on reaches the lowest threshold that the next flag can have.
 
     That is the one with every known flag counted, and every day before it passed over.
     """
     found = 0
     while place < depth:
-        found |= ahead(order, place, work.threshold_tickets, cell, -1)
+        found |= ahead(order, place, lowest, cell, -1)
         place += LANES
         cell += LANES
     return found != 0
@@ -341,42 +387,40 @@ def _may_flag(order: Tickets, place: int, depth: int, cell: int, work: _Work) ->
 @step
 def _lift_small_flags(changes: int, work: _Work) -> int:
     """The type-I control: add the flagged days with |z| < 1 to `work.changed`."""
-    lifted = False
-    for day in range(len(work.flags)):
-        ticket = max(work.tickets[0, day], work.tickets[1, day])
-        lifted |= work.flags[day] & (ticket <= np.int32(_TICKET_OF_ONE + work.day_bits))
-    if lifted:
-        for day in range(work.size):
-            if work.flags[day] and abs(_key(day, work)) < _NEARLY_ONE:
-                work.changed[changes] = day
-                changes += 1
+    for slot in range(len(work.tags)):
+        if work.tags[slot] & 1 and abs(_square(slot, work)) < _NEARLY_ONE:
+            work.changed[changes] = slot
+            changes += 1
     return changes
 
 
 @step
-def _toggle(day: int, work: _Work) -> int:
+def _toggle(slot: int, work: _Work) -> int:
     """Change a day's flag and the sums of the σ windows that hold it; give the flags gained."""
-    work.flags[day] = not work.flags[day]
-    gained = 1 if work.flags[day] else -1
-    square = gained * abs(work.squares[day])
-    first = max(day - (work.size - work.window), 0)
-    for offset in range(min(day + 1, work.window) - first):
-        work.sums[_index(first + offset)] -= square
-        work.counts[_index(first + offset)] -= gained
+    work.tags[slot] ^= 1
+    gained = 1 if work.tags[slot] & 1 else -1
+    square = gained * abs(work.squares[slot])
+    first, stop = slot - work.lead, min(slot - work.first + 1, work.window)
+    start = max(first, 0) & -16
+    for offset in range((stop - start + 15) & -16):
+        end = start + offset
+        holds = (np.int32(end) >= np.int32(first)) & (np.int32(end) < np.int32(stop))
+        work.sums[_index(end)] -= square * holds
+        work.counts[_index(end)] -= np.float32(gained) * np.float32(holds)
     return gained
 
 
 @step
 def _record(returns: Floats, fit: int, work: _Work, fits: DailyFits) -> None:
-    losses, jumps, lead = fits.losses[fit], fits.jumps[fit], work.size - work.window
+    losses, jumps, last = fits.losses[fit], fits.jumps[fit], work.window - 1
     if fits.quality[fit] & _NO_SIGMA:
         losses[:] = np.nan
         jumps[:] = False
         fits.sigma[fit] = np.nan
         return
     for end in range(work.window):
-        day = _index(lead + end)
-        losses[end] = -returns[_index(fit) + day] * np.sqrt(work.precision[day])
+        move = returns[_index(fit + work.size - work.window + end)]
+        losses[end] = -move * np.sqrt(work.counts[end] / work.sums[end])
     for end in range(work.window):
-        jumps[end] = work.flags[_index(lead + end)]
-    fits.sigma[fit] = 1 / np.sqrt(work.precision[work.size - 1])
+        jumps[end] = work.tags[_index(work.lead + end)] & 1
+    fits.sigma[fit] = 1 / np.sqrt(work.counts[last] / work.sums[last])

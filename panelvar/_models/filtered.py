@@ -35,8 +35,8 @@ class Filtered(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        whole_number("bandwidth", self.bandwidth, least=2)
-        number_between("tolerance", self.tolerance, 0, 1)
+        whole_number("bandwidth", self.bandwidth, least=3)
+        number_between("tolerance", self.tolerance, 0, 0.5)
         whole_number("max_rounds", self.max_rounds, least=1)
         if self.jump_window is not None and (
             whole_number("jump_window", self.jump_window, least=1) > self.window

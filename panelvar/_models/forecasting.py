@@ -17,7 +17,7 @@ from panelvar._models.variables import COORD_ATTRS, forecast_outputs
 from panelvar._panel.arguments import checked_levels, whole_number
 from panelvar._panel.bridge import as_returns, map_series
 from panelvar._panel.outputs import dataset_attrs
-from panelvar._panel.returns import MAX_GAP
+from panelvar._panel.returns import MAX_GAP, usable_returns
 from panelvar._types import PanelLike
 
 
@@ -102,6 +102,9 @@ def forecast_since(
     risk = map_series(
         partial(forecast_asset, job), returns, outputs, coords, since=since, beside=beside
     )
+    if returns.chunks is not None:
+        # A branch of its own, so that reading the returns runs no model.
+        risk["returns"] = usable_returns(returns, since).variable
     return described(risk, job, beside, "Value at Risk and Expected Shortfall forecasts")
 
 

@@ -70,7 +70,7 @@ class Garch(Model):
     def _refit(self, history: History, day: int) -> GarchParameters | None:
         returns = history.returns[day - self.window : day]
         key = (fit_window, self.window, self._asymmetric, day)
-        return history.shared(key, partial(_good_parameters, returns, self._asymmetric))
+        return history.shared(key, partial(good_parameters, returns, self._asymmetric))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +94,7 @@ def _usual_parameters(returns: Floats) -> GarchParameters:
     return GarchParameters(0.05 * float(np.mean(returns**2)), 0.05, 0.0, 0.9, np.inf)
 
 
-def _good_parameters(returns: Floats, asymmetric: bool) -> GarchParameters | None:
+def good_parameters(returns: Floats, asymmetric: bool) -> GarchParameters | None:
     if not returns.any():
         return None
     fit = fit_window(returns, asymmetric)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._panel.arguments import whole_number
-from panelvar._panel.bridge import Results, asset_names, map_blocks
+from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._panel.outputs import Output
 from panelvar._types import Floats, PanelLike
@@ -45,9 +45,20 @@ def log_returns(prices: PanelLike, *, max_gap: int = MAX_GAP) -> xr.DataArray:
     panel = as_panel(prices, "prices")
     if panel.sizes["time"] < 2:
         raise InputError("a return needs prices on two dates, and there is only one")
+    if panel.chunks is None and (panel < 0).sum() > max(0.25 * panel.count(), 10):
+        raise InputError("these look like returns, not prices: over a quarter are negative")
     block = partial(_returns_of_block, panel["time"].to_numpy(), max_gap)
     returns = map_blocks(block, [panel, asset_names(panel)], [RETURNS])["returns"]
     return returns.isel(time=slice(1, None))
+
+
+def usable_returns(panel: xr.DataArray, since: int = 0) -> xr.DataArray:
+    """The returns as every calculation sees them: without infinite ones, and without prices."""
+    return map_series(partial(_from_position, since), panel, [RETURNS], since=since)["returns"]
+
+
+def _from_position(since: int, series: Series) -> Results:
+    return {"returns": series.values[series.positions >= since]}
 
 
 def _returns_of_block(

@@ -11,7 +11,7 @@ import numpy as np
 
 from panelvar._jit import kernel, step
 from panelvar._portfolio.exposures import Exposures
-from panelvar._simd import TILE_COLUMNS, TILE_ROWS, add_products
+from panelvar._simd import TILE_COLUMNS, TILE_ROWS, add_products, aligned
 from panelvar._types import Bools, Floats, Ints
 
 _ASSETS_AT_ONCE = 48  # their moves stay in the processor's cache
@@ -54,19 +54,13 @@ class Revaluer:
         if span + TILE_COLUMNS > self._sums.shape[1]:
             # Rows whose length is an odd number of cache lines do not evict one another.
             width = (span // TILE_COLUMNS + 4) * TILE_COLUMNS + 8
-            self._sums = _aligned(len(self._weights), width)
-            self._moves = _aligned(_ASSETS_AT_ONCE, width)
+            self._sums = aligned((len(self._weights), width), np.float64)
+            self._moves = aligned((_ASSETS_AT_ONCE, width), np.float64)
         _add_up(table, row, date, starts, self._weights, self._moves, self._sums)
         _keep_own_dates(
             table.count[row], date, starts, self._weights, self._observed, self._sums, self._result
         )
         return self._result
-
-
-def _aligned(rows: int, width: int) -> Floats:
-    memory = np.zeros(rows * width + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + rows * width].reshape(rows, width)
 
 
 @kernel

@@ -12,9 +12,9 @@ from panelvar._models.horizon import Horizon
 from panelvar._models.market import market_beside
 from panelvar._models.registry import Models
 from panelvar._panel.arguments import one_of
-from panelvar._panel.bridge import Results, Series, as_returns, map_series
+from panelvar._panel.bridge import as_returns
 from panelvar._panel.labels import day_numbers, show_date
-from panelvar._panel.returns import MAX_GAP, RETURNS
+from panelvar._panel.returns import MAX_GAP, usable_returns
 from panelvar._portfolio.assembly import Assembly
 from panelvar._portfolio.book import Terms, Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote
@@ -157,11 +157,7 @@ def _held_returns(panel: xr.DataArray, amounts: xr.DataArray, uncovered: Uncover
         absent &= (amounts != 0).any([dim for dim in amounts.dims if dim != "asset"]).to_numpy()
     if absent.any() and uncovered == "refuse":
         raise uncovered_error(f"there are no prices for {some_of(list(wanted[absent]))}")
-    return map_series(_unchanged, panel.isel(asset=known.isin(wanted)), [RETURNS])["returns"]
-
-
-def _unchanged(series: Series) -> Results:
-    return {"returns": series.values}
+    return usable_returns(panel.isel(asset=known.isin(wanted)))
 
 
 def _descriptions(held: xr.DataArray, amounts: xr.DataArray) -> dict[Hashable, xr.DataArray]:

@@ -19,7 +19,7 @@ from panelvar._estimators.whole_fit import iterate
 from panelvar._models.ewma import Ewma
 from panelvar._models.filtered import Filtered
 from panelvar._models.forecasting import forecast
-from panelvar._models.garch import Garch, Gjr, _good_parameters
+from panelvar._models.garch import Garch, Gjr, good_parameters
 from panelvar._models.historical import Historical
 from panelvar._models.jumping import Jumping
 from panelvar._models.protocol import History, Model, Scenarios
@@ -104,7 +104,7 @@ class HindsightGarch(Garch):
 
     def scenarios(self, history: History) -> Iterator[Scenarios]:
         returns = history.returns
-        parameters = _good_parameters(returns, self._asymmetric)
+        parameters = good_parameters(returns, self._asymmetric)
         sigma = np.full(len(returns) + 1, np.nan)
         if parameters:
             sigma = np.sqrt(variances(returns, parameters, starting_variance(returns)))

@@ -1,0 +1,73 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from panelvar._estimators.daily_fit import daily_fits
+from panelvar._panel.quality import Quality
+from tests.estimators.slow_fit import slow_fit
+
+
+def draw(kind, rng, size):
+    noise = rng.standard_t(3, size) / 100
+    kinds = {
+        "heavy": noise,
+        "runaway": noise * np.exp(rng.normal(0, 1.5, size)),
+        "rising": noise * np.exp(np.linspace(0, 4, size)),
+        "one_sided": np.abs(noise) * np.where(rng.random(size) < 0.1, -1, 1),
+        "thin": noise * (rng.random(size) < 0.4),
+        "flat": rng.uniform(-1, 1, size),
+        "repeating": rng.choice(noise[:40], size) * rng.choice([-1, 1], size),
+        "peg": np.where(np.arange(size) % 97 == 50, 0.3, noise * 1e-7),
+        "still": np.where((np.arange(size) > size - 30) | (np.arange(size) < 5), noise, 0),
+    }
+    return kinds[kind]
+
+
+@pytest.mark.parametrize(
+    "kind", ["heavy", "runaway", "rising", "one_sided", "thin", "flat", "repeating", "peg", "still"]
+)
+@pytest.mark.parametrize(
+    ("window", "bandwidth", "tolerance"),
+    [(250, 100, 0.05), (30, 21, 0.3), (64, 65, 0.01), (500, 50, 0.05)],
+)
+def test_each_fit_is_the_slow_fit_of_its_window(kind, window, bandwidth, tolerance):
+    size = window + bandwidth - 1
+    returns = draw(kind, np.random.default_rng([window, len(kind)]), size + 12)
+    fits = daily_fits(returns, window, bandwidth, tolerance, 100)
+    for fit in range(0, 13, 4):
+        own = returns[fit : fit + size]
+        sigma, jump, converged, lacked_sigma = slow_fit(own, bandwidth, tolerance)
+        assert bool(fits.quality[fit] & Quality.NO_SIGMA) == lacked_sigma
+        if lacked_sigma:
+            assert np.isnan(fits.sigma[fit])
+            continue
+        assert_array_equal(fits.jumps[fit], jump[-window:])
+        assert_allclose(fits.losses[fit], (-own / sigma)[-window:], rtol=1e-10)
+        assert_allclose(fits.sigma[fit], sigma[-1], rtol=1e-10)
+        assert bool(fits.quality[fit] & Quality.NOT_CONVERGED) != converged
+        assert bool(fits.quality[fit] & Quality.RUNAWAY_FIT) == (jump.mean() > 0.25)
+
+
+def test_a_fit_that_is_stopped_early_says_so():
+    returns = draw("runaway", np.random.default_rng(0), 349)
+    assert daily_fits(returns, 250, 100, 0.05, 1).quality[0] & Quality.NOT_CONVERGED
+    assert not daily_fits(returns, 250, 100, 0.05, 100).quality[0] & Quality.NOT_CONVERGED
+
+
+def test_a_processor_without_vector_extensions_gives_the_same_bits(tmp_path):
+    returns = draw("rising", np.random.default_rng(1), 500)
+    np.save(tmp_path / "in.npy", returns)
+    program = (
+        "import numpy as np; from panelvar._estimators.daily_fit import daily_fits;"
+        "np.save('out.npy', daily_fits(np.load('in.npy'), 250, 100, 0.05, 100).losses)"
+    )
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": "."}
+    subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, env=os.environ | plain, check=True
+    )
+    expected = daily_fits(returns, 250, 100, 0.05, 100).losses
+    assert_array_equal(np.load(tmp_path / "out.npy"), expected)

@@ -1,0 +1,177 @@
+"""Positions that change, are not covered, or are in several currencies."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import panelvar as pv
+from panelvar._panel.quality import Quality
+from tests.models.test_own_models import AgeWeighted
+from tests.support import computing_nothing, panel, random_returns
+
+
+@pytest.fixture
+def returns():
+    names = ["old", "late", "young", "ended", "empty", "still", "back"]
+    returns = panel(random_returns(7, 700).values, names=names)
+    returns[1, :200] = returns[2, :600] = returns[3, 650:] = returns[4] = np.nan
+    returns[5], returns[6, 400:650] = 0, np.nan
+    return returns
+
+
+def test_a_position_bears_the_move_of_the_day_after_its_date(returns):
+    friday, saturday = pd.Timestamp("2002-06-07"), pd.Timestamp("2002-06-15")
+    positions = pd.DataFrame({"old": [100, -50]}, [friday, saturday])
+    risk = pv.portfolio_risk(returns, positions, "hs250").isel(asset=0)
+    amounts = (risk.returns / np.expm1(returns[0])).to_series().round(9)
+    assert amounts[:friday].isna().all()
+    assert set(amounts["2002-06-10":"2002-06-14"]) == {100}
+    assert set(amounts["2002-06-17":]) == {-50}
+    fixed = pv.portfolio_risk(returns, {"old": -50}, "hs250").isel(asset=0)
+    xr.testing.assert_equal(*(r.sel(time=slice("2002-06-17", None)) for r in (risk, fixed)))
+
+
+def test_positions_dated_after_the_prices_are_not_used_in_silence(returns):
+    last, late = returns.time.values[-1], np.datetime64("2010-01-01")
+    with pytest.warns(pv.DataWarning, match="2010-01-01 or later"):
+        risk = pv.portfolio_risk(returns, pd.DataFrame({"old": [1, 2]}, [last, late]), "hs250")
+    assert risk.amount.item() == 1
+    with pytest.raises(pv.InputError, match="first positions are dated 2010-01-01"):
+        pv.portfolio_risk(returns, pd.DataFrame({"old": [2]}, [late]), "hs250")
+
+
+@pytest.mark.parametrize(
+    ("asset", "why"),
+    [
+        ("young", "too little history"),
+        ("back", "too little history"),
+        ("ended", "prices have ended"),
+        ("empty", "no prices"),
+        ("unknown", "no prices"),
+        ("still", "stands still"),
+    ],
+)
+@pytest.mark.parametrize("model", ["hs250", "filtered", "adaptive"])
+def test_a_position_that_is_not_covered_is_refused_or_reported(returns, model, asset, why):
+    book = {"old": 300, asset: -100}
+    with pytest.raises(pv.InputError, match=f"{asset}.*{why}|{why}.*{asset}|{asset} .too little"):
+        pv.portfolio_risk(returns, book, model)
+    risk = pv.portfolio_risk(returns, book, model, uncovered="leave_out")
+    rest = pv.portfolio_risk(returns, {"old": 300}, model)
+    assert_array_equal(risk.next_value_at_risk, rest.next_value_at_risk)
+    assert risk.next_uncovered_share == 0.25
+    assert risk.next_quality & Quality.PARTIAL_BOOK
+    assert risk.next_contribution.sel(position=asset).isnull().all()
+
+
+def test_past_days_on_which_the_book_was_not_covered_have_no_figure(returns):
+    risk = pv.portfolio_risk(returns, {"old": 300, "late": 100}, "hs250").squeeze(
+        ["model", "asset"]
+    )
+    assert_array_equal(risk.value_at_risk[0].notnull(), np.arange(700) >= 450)
+    assert_array_equal(risk.uncovered_share, np.repeat([1, 0.25, 0], [250, 200, 250]))
+    assert risk.stress_searched_from == returns.time[200]
+    assert (risk.stress_uncovered_share == 0).all()
+
+
+def test_the_scenarios_reach_back_no_further_than_the_youngest_position(returns):
+    returns[0, 100] = -0.5
+    books = pd.DataFrame({"alone": {"old": 1, "late": 0}, "both": {"old": 1, "late": 1}})
+    worst = pv.portfolio_risk(returns, books, "adaptive").worst_date[0]
+    assert worst.sel(asset="alone")[0] == returns.time[100]
+    assert worst.sel(asset="both").min() >= returns.time[220]
+
+
+def test_a_book_with_nothing_covered_has_a_status_and_stops_no_other(returns):
+    books = pd.DataFrame(np.eye(7), returns.asset.values, returns.asset.values).assign(none=0)
+    risk = pv.portfolio_risk(returns, books, "hs250", uncovered="leave_out")
+    expected = "ok ok too_short ended no_data no_sigma too_short no_data"
+    assert risk.status[0].values.tolist() == expected.split()
+    assert (risk.next_value_at_risk.notnull() == (risk.status == "ok")).all()
+
+
+@pytest.mark.parametrize("model", [pv.Jumping(), AgeWeighted()])
+def test_a_model_that_weighs_its_scenarios_is_refused_by_name(returns, model):
+    with pytest.raises(pv.InputError, match=f"'{model.name}' cannot be used for a portfolio"):
+        pv.portfolio_risk(returns, {"old": 1}, model)
+
+
+@pytest.mark.parametrize(
+    ("positions", "message"),
+    [
+        ({"old": 1, "late": np.nan}, "amount of late in portfolio is missing"),
+        ({"OLD": 1}, "no position is among the assets"),
+        ({}, "at least one amount"),
+        ({"old": "1"}, "as a number"),
+        ("book.csv", "read_positions"),
+        (pd.Series([1, 2], ["old", "old"]), "more than once: old"),
+        (xr.DataArray([1], dims="ticker"), "labelled 'asset' dimension"),
+    ],
+)
+def test_what_is_no_book_is_refused(returns, positions, message):
+    with pytest.raises(pv.InputError, match=message):
+        pv.portfolio_risk(returns, positions, "hs250")
+
+
+class TestCurrencies:
+    BOOK = pd.Series({"A0": 100.0, "A1": 200.0, "A2": -80.0})
+
+    @pytest.fixture
+    def prices(self):
+        prices = np.exp(random_returns(3, 400).cumsum("time"))
+        prices[1, 30::17] = np.nan
+        return prices.assign_coords(currency=("asset", ["EUR", "JPY", "USD"]))
+
+    @pytest.fixture
+    def per_euro(self):
+        rates = np.exp(random_returns(2, 400, seed=9).cumsum("time")) * [[160], [1.1]]
+        rates[1, 50::23] = np.nan
+        return rates.assign_coords(asset=["JPY", "USD"])
+
+    def risk(self, prices, positions=BOOK, **options):
+        return pv.portfolio_risk(
+            pv.log_returns(prices), positions, ["hs250", "adaptive"], **options
+        )
+
+    def test_the_risk_is_that_of_the_prices_in_the_base_currency(self, prices, per_euro):
+        filled = np.vstack([np.ones(400), per_euro.to_pandas().ffill(axis=1)])
+        expected = self.risk((prices / filled).drop_vars("currency"))
+        for rates, quote in ((per_euro, "units_per_base"), (1 / per_euro, "base_per_unit")):
+            options = {"base_currency": "EUR", "rates_quote": quote}
+            risk = self.risk(prices, exchange_rates=rates, **options)
+            assert_allclose(risk.value_at_risk, expected.value_at_risk, rtol=1e-9)
+            assert_allclose(risk.returns, expected.returns, atol=1e-10)
+            assert risk.returns.units == "EUR"
+        with computing_nothing():
+            chunked = prices.chunk(asset=2).assign_coords(currency=prices.currency)
+            lazy = self.risk(chunked, exchange_rates=rates.chunk(asset=1), **options)
+        xr.testing.assert_identical(lazy.compute(), risk)
+
+    def test_local_amounts_are_converted_at_the_close_before(self, prices, per_euro):
+        options = {
+            "base_currency": "EUR",
+            "exchange_rates": per_euro,
+            "rates_quote": "units_per_base",
+        }
+        local = self.risk(prices, amounts_in="local", **options)
+        rates = per_euro.to_pandas().ffill(axis=1).T.set_axis(["A1", "A2"], axis=1).assign(A0=1)
+        dated = self.risk(prices, self.BOOK / rates, **options)
+        assert_allclose(local.value_at_risk, dated.value_at_risk, rtol=1e-9)
+        assert_allclose(local.next_value_at_risk, dated.next_value_at_risk, rtol=1e-9)
+
+    def test_a_mixed_book_needs_rates_a_base_and_their_direction(self, prices, per_euro):
+        full = {"base_currency": "EUR", "exchange_rates": per_euro, "rates_quote": "units_per_base"}
+        for change, message in [
+            ({"base_currency": None}, "holds assets in EUR, JPY, USD"),
+            ({"exchange_rates": None}, "give exchange_rates and base_currency"),
+            ({"rates_quote": None}, "how the exchange rates are quoted"),
+            ({"exchange_rates": per_euro[:1]}, "no series named USD"),
+            ({"exchange_rates": per_euro[:, :300]}, r"A1 \(its prices have ended"),
+        ]:
+            with pytest.raises(pv.InputError, match=message):
+                self.risk(prices, **full | change)
+
+    def test_a_book_in_one_currency_needs_none_and_is_in_that_unit(self, prices):
+        assert self.risk(prices, {"A1": 1}).value_at_risk.units == "JPY"

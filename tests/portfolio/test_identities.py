@@ -1,0 +1,215 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import panelvar as pv
+from panelvar._portfolio import history
+from tests.models.slow_measures import slow_measures
+from tests.support import computing_nothing, panel, random_returns
+
+DAYS = 460
+MODELS = [
+    pv.Historical(),
+    pv.Filtered(),
+    pv.Adaptive(window=300, quantile="inverted_cdf"),
+    pv.Gjr(window=200, refit_every=90, quantile="inverted_cdf"),
+]
+BOOK = {"A0": 100.0, "A1": -60.0, "A2": 45.0, "A3": 10.0}
+FIGURES = ["value_at_risk", "expected_shortfall", "next_value_at_risk", "next_expected_shortfall"]
+
+
+@pytest.fixture
+def returns():
+    """Correlated, with holidays, and with moves too large for the kernel's series."""
+    own = random_returns(5, DAYS, seed=8)
+    returns = own[:4] + own.values[4]
+    returns[1, 40::31] = returns[2, [100, 101, 420]] = np.nan
+    returns[0, 300], returns[3, 333] = -0.7, 0.4
+    return returns.assign_coords(sector=("asset", list("xxyy")))
+
+
+def plain(returns, positions, models=MODELS, **options):
+    return pv.portfolio_risk(returns, positions, models, correct_correlation=False, **options)
+
+
+@pytest.mark.parametrize("asset", ["A0", "A1"])
+def test_one_long_position_has_its_assets_risk(returns, asset):
+    book = plain(returns, {asset: 1000, "A3": 0}).isel(asset=0)
+    own = pv.forecast(returns.sel(asset=asset), MODELS)
+    for name in ("value_at_risk", "next_value_at_risk"):
+        assert_allclose(book[name], -1000 * np.expm1(-own[name]), rtol=1e-12)
+    assert_allclose(book.pit, own.pit, rtol=1e-12)
+    assert_allclose(book.returns, 1000 * np.expm1(own.returns))
+    assert book.as_of == own.as_of
+
+
+@pytest.mark.parametrize("correct", [False, True])
+def test_the_kernel_agrees_with_a_plain_revaluation(returns, correct):
+    model = pv.Ewma(window=200)
+    risk = pv.portfolio_risk(returns, BOOK, model, 0.975, correct_correlation=correct).squeeze()
+    sigma = pv.forecast(returns, model).sigma[0].to_pandas().T.ffill().shift()
+    table = returns.to_pandas().T
+    for day in (430, 459):
+        moves = np.expm1(table / sigma * sigma.iloc[day]).fillna(0)[day - 200 : day]
+        losses = -(moves @ pd.Series(BOOK)).values
+        if correct:
+            sizes = [np.abs(losses).mean()]
+            for loss in losses:
+                sizes.append(0.94 * sizes[-1] + 0.06 * (0.4 * sizes[0] + 0.6 * abs(loss)))
+            losses = losses / sizes[:-1] * sizes[-1]
+        realized = -np.expm1(table.iloc[day]).fillna(0) @ pd.Series(BOOK)
+        got = [risk[name][day] for name in ("value_at_risk", "expected_shortfall", "pit")]
+        assert_allclose(got, slow_measures(losses, np.ones(200), realized, 0.975, "weibull"))
+
+
+def test_many_assets_and_portfolios_are_a_matrix_product():
+    returns, rng = random_returns(110, 252), np.random.default_rng(0)
+    amounts = rng.normal(size=(110, 9)) * (rng.random((110, 9)) < 0.7)
+    amounts[:50, :4] = 0
+    risk = plain(returns, pd.DataFrame(amounts, index=returns.asset.values), "hs250")
+    losses = -np.expm1(returns.values[:, 2:]).T @ amounts
+    assert_allclose(risk.next_value_at_risk[0, 1], np.sort(losses, axis=0)[-3], rtol=1e-12)
+
+
+def test_long_and_short_of_the_same_series_has_no_risk(returns):
+    twins = panel([returns[1], returns[1]])
+    risk = pv.portfolio_risk(twins, {"A0": 5e6, "A1": -5e6}, MODELS)
+    assert (risk.next_value_at_risk == 0).all()
+    assert (risk.next_expected_shortfall == 0).all()
+    assert (risk.next_contribution.sum("position") == 0).all()
+    assert (risk.value_at_risk[..., -1] == 0).all()
+
+
+def test_twice_the_book_has_twice_the_risk(returns):
+    books = pd.DataFrame({"once": BOOK}).eval("twice = 2 * once")
+    risk = pv.portfolio_risk(returns, books, MODELS, horizon=10)
+    for name in [*FIGURES, "next_contribution", "stressed_expected_shortfall"]:
+        assert_array_equal(risk[name].sel(asset="twice"), 2 * risk[name].sel(asset="once"))
+        assert risk[name].notnull().any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_expected_shortfall_is_subadditive(seed):
+    returns = random_returns(4, DAYS, seed)
+    amounts = np.random.default_rng(seed).normal(size=(4, 2))
+    books = pd.DataFrame(amounts, returns.asset.values, ["a", "b"]).eval("both = a + b")
+    a, b, both = plain(returns, books).expected_shortfall.transpose("asset", ...)[..., 349:]
+    assert (both <= (a + b) * (1 + 1e-12)).all()
+
+
+def test_correlated_normal_returns_meet_the_closed_form():
+    covariance = 1e-6 * np.array([[1, 0.6, -0.2], [0.6, 2, 0.3], [-0.2, 0.3, 1.5]])
+    draws = np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 20_001)
+    amounts = np.array([300, -100, 200])
+    positions = dict(zip(["A0", "A1", "A2"], amounts, strict=True))
+    risk = plain(
+        panel(draws.T, "1940-01-01"), positions, pv.Historical(window=20_000), levels=0.975
+    )
+    sigma, z = np.sqrt(amounts @ covariance @ amounts), stats.norm.ppf(0.975)
+    shortfall = sigma * stats.norm.pdf(z) / 0.025
+    assert_allclose(risk.next_value_at_risk, sigma * z, rtol=0.03)
+    assert_allclose(risk.next_expected_shortfall, shortfall, rtol=0.03)
+    parts = amounts * (covariance @ amounts) / sigma**2 * shortfall
+    assert_allclose(risk.next_contribution.squeeze(), parts, atol=0.03 * shortfall)
+
+
+def test_nothing_looks_ahead(returns):
+    positions = xr.DataArray(list(BOOK.values()), {"asset": list(BOOK)}) * xr.ones_like(returns)
+    before = pv.portfolio_risk(returns, positions, MODELS)
+    changed, moved = returns.copy(), positions.copy()
+    changed[:, 400:] *= -4
+    moved[:2, 400:] = 0
+    after = pv.portfolio_risk(changed, moved, MODELS)
+    for name in ("value_at_risk", "expected_shortfall", "quality"):
+        assert_array_equal(before[name][..., :401], after[name][..., :401])
+    assert (before.value_at_risk[..., 401] != after.value_at_risk[..., 401]).all()
+    earlier = pv.portfolio_risk(returns[:, :400], positions[:, :400], MODELS)
+    assert_array_equal(earlier.next_value_at_risk, before.value_at_risk[..., 400])
+
+
+def test_chunks_blocks_order_and_neighbours_change_no_bit(returns, monkeypatch):
+    books = pd.DataFrame({"mine": BOOK, "other": {"A1": 5.0}}).fillna(0)
+    expected = pv.portfolio_risk(returns, books, MODELS, horizon=3)
+    alone = pv.portfolio_risk(returns, books[["other"]], MODELS, horizon=3)
+    xr.testing.assert_identical(alone, expected.sel(asset=["other"]))
+    monkeypatch.setattr(history, "_SCENARIOS_AT_ONCE", 4 * 8 * 160)
+    with computing_nothing():
+        shuffled = returns[::-1].chunk(asset=1, time=100)
+        lazy = pv.portfolio_risk(shuffled, books[::-1], MODELS, horizon=3)
+    assert len(lazy.value_at_risk.chunksizes["time"]) > 2
+    xr.testing.assert_identical(lazy.compute(), expected)
+
+
+def test_empty_dates_change_nothing(returns):
+    every_day = pd.date_range(returns.time.values[0], returns.time.values[-1])
+    risk = pv.portfolio_risk(returns.reindex(time=every_day), BOOK, MODELS)
+    xr.testing.assert_equal(risk.sel(time=returns.time), pv.portfolio_risk(returns, BOOK, MODELS))
+
+
+@pytest.mark.parametrize("horizon", [1, 10])
+def test_contributions_sum_to_the_total_and_group_by_sector(returns, horizon):
+    risk = pv.portfolio_risk(returns, BOOK, MODELS, horizon=horizon)
+    by_sector = risk.next_contribution.groupby("sector").sum()
+    assert_allclose(by_sector.sum("sector"), risk.next_expected_shortfall, rtol=1e-12)
+    assert (risk.next_contribution.sel(position="A0") > 0).all()
+
+
+def test_contributions_are_the_slopes_of_expected_shortfall(returns):
+    books = pd.DataFrame(
+        {"book": BOOK} | {name: BOOK | {name: 1.0001 * BOOK[name]} for name in BOOK}
+    )
+    risk = plain(returns, books)
+    slopes = (risk.next_expected_shortfall[..., 1:] - risk.next_expected_shortfall[..., 0]) / 1e-4
+    assert_allclose(risk.next_contribution.sel(asset="book"), slopes, rtol=1e-6)
+
+
+def test_the_worst_scenarios_and_the_worst_period_are_dated(returns):
+    risk = plain(returns, BOOK, "hs250", levels=0.975).squeeze()
+    losses = -risk.returns.to_series()
+    worst = losses[-250:].nlargest(10)
+    assert_allclose(risk.worst_loss, worst)
+    assert_array_equal(risk.worst_date, worst.index)
+    shortfall = losses.rolling(250).apply(
+        lambda window: slow_measures(window, np.ones(250), 0, 0.975, "inverted_cdf")[1], raw=True
+    )
+    assert_allclose(risk.stressed_expected_shortfall, shortfall.max())
+    assert_allclose(shortfall[risk.stress_end.values], shortfall.max())
+    assert len(losses[risk.stress_start.values : risk.stress_end.values]) == 250
+
+
+def test_ten_days_of_one_position_are_its_assets_ten_days(returns):
+    book = plain(returns, {"A1": 1000}, horizon=10).isel(asset=0)
+    own = pv.forecast(returns.sel(asset="A1"), MODELS, horizon=10)
+    assert_allclose(book.next_value_at_risk[2:], -1000 * np.expm1(-own.next_value_at_risk[2:]))
+    one_day = plain(returns, {"A1": 1000}).isel(asset=0)
+    assert_allclose(book.next_value_at_risk[:2], np.sqrt(10) * one_day.next_value_at_risk[:2])
+    assert_array_equal(book.horizon_method, own.horizon_method)
+
+
+def test_the_correction_follows_a_rise_in_correlation():
+    rng = np.random.default_rng(0)
+    common = np.where(np.arange(700) < 640, 0.1, 0.8)
+    values = np.sqrt(common) * rng.normal(size=700) + np.sqrt(1 - common) * rng.normal(
+        size=(30, 700)
+    )
+    returns = panel(values / 100)
+    positions = xr.ones_like(returns.isel(time=0, drop=True))
+    off = plain(returns, positions, "adaptive").next_value_at_risk
+    on = pv.portfolio_risk(returns, positions, "adaptive").next_value_at_risk
+    assert (on > 1.2 * off).all()
+
+
+def test_backtest_save_and_report_take_the_result_unchanged(returns, tmp_path):
+    risk = pv.portfolio_risk(returns, BOOK, ["hs250", "adaptive"], base_currency="EUR")
+    assert set(pv.forecast(returns, "hs250").data_vars) <= set(risk.data_vars)
+    assert risk.value_at_risk.dims == ("model", "level", "asset", "time")
+    assert risk.value_at_risk.units == risk.returns.units == "EUR"
+    assert (pv.backtest(risk).hits == (-risk.returns > risk.value_at_risk).sum("time")).all()
+    pv.save(risk, tmp_path / "book.nc")
+    with pv.open_archive(tmp_path / "book.nc") as archive:
+        xr.testing.assert_identical(archive.compute(), risk)
+    pv.report(risk, tmp_path / "book.html")
+    assert "EUR" in (tmp_path / "book.html").read_text(encoding="utf-8")
