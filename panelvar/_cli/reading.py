@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 from panelvar._cli.progress import progress, tell
-from panelvar._cli.tables import format_table
+from panelvar._cli.tables import printable
 from panelvar._errors import InputError
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ def load_panel(
     )
     request = Request(dialect_of(arguments), shape, arguments.returns, arguments.percent)
     panel = read_panel(list(paths), request, arguments.metadata)
-    say(format_table([f"read {panel.attrs['source']}"], []))
+    say(printable(f"read {panel.attrs['source']}"))
     return _with_repairs(panel, arguments, say) if arguments.events or arguments.mask else panel
 
 

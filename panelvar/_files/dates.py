@@ -179,7 +179,7 @@ def _of_words(text: str) -> _Parts | None:
     words = [token for token in tokens if not (token.isascii() and token.isdigit())]
     if len(tokens) != 3 or len(words) > 1:
         return None
-    readings = {}
+    readings: dict[str, int] = {}
     for order in DATE_ORDERS:
         year, month, day = (tokens[order.index(part)] for part in "ymd")
         if words == [month]:
@@ -212,7 +212,9 @@ def _order(dated: dict[int, _Parts], given: str | None, name: Callable[[int], st
     open_ = {place: part for place, part in dated.items() if not part.settled}
     if not open_:
         return None
-    fitting = {o: [p.readings[o] for p in open_.values() if o in p.readings] for o in DATE_ORDERS}
+    fitting: dict[str, list[int]] = {
+        o: [p.readings[o] for p in open_.values() if o in p.readings] for o in DATE_ORDERS
+    }
     best = given or max(fitting, key=lambda order: len(fitting[order]))
     for place, part in open_.items():
         if best not in part.readings:

@@ -110,11 +110,7 @@ class Decoder:
 
 
 def _with_line_feeds(block: bytes) -> bytes:
-    if b"\r" not in block:
-        return block
-    if block.count(b"\r") == block.count(b"\r\n"):
-        return block.replace(b"\r", b"")
-    return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return re.sub(rb"\r(?!\n)", b"\n", block) if b"\r" in block else block
 
 
 def _outside_quotes(block: bytes, end: int) -> int:

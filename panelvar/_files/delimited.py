@@ -12,16 +12,15 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from panelvar._errors import InputError
-from panelvar._files import limits
+from panelvar._files import decoding, limits
 from panelvar._files.dates import is_date
-from panelvar._files.decoding import Decoder
 from panelvar._files.grid import HEAD_ROWS, Body, Column, Row, has_content, text_column
 from panelvar._files.numbers import COMMON_MARKERS, is_number
 from panelvar._files.options import Dialect
 from panelvar._files.sources import NoTable, Source
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_HINT = re.compile(rb'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
+_HINT = re.compile(rb'"?sep=(.)"?[,;\t]*\r?\n', re.IGNORECASE)
 _MARKUP = re.compile(rb"\s*<(!doctype|html|head|body|\?xml|table|div|meta|h1|!--)", re.IGNORECASE)
 _JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*[\[{\]])')
 _ENOUGH_LINES, _HEAD_BYTES = re.compile(rb"(?:.*\n){12}"), 8 * limits.MAX_LINE_BYTES
@@ -33,7 +32,7 @@ class DelimitedGrid:
 
     def __init__(self, source: Source, dialect: Dialect) -> None:
         self.name, self.stem = source.name, source.stem
-        self._decoder = Decoder(source, dialect.encoding)
+        self._decoder = decoding.Decoder(source, dialect.encoding)
         self._blocks = iter(self._decoder)
         self._first = next(self._blocks, b"")
         self._head_blocks, self._was_read = 1, False
@@ -72,7 +71,9 @@ class DelimitedGrid:
     ) -> Body:
         parts, line, rows = [], first_line, 0
         ragged: dict[int, int] = {}
-        for block in self._blocks_from(first_line):
+        # Each block has a cost for each column, so a wide table takes larger ones.
+        least = min(decoding.BLOCK_BYTES * width // 2000, _HEAD_BYTES)
+        for block in _merged(self._blocks_from(first_line), least):
             part = self._regular(block, line, width, columns, plain)
             if plain and not part:
                 return self.body(first_line, width, columns)
@@ -107,7 +108,7 @@ class DelimitedGrid:
     ) -> Body | None:
         """None unless each line is one record of the usual width, with numbers where promised."""
         has_quotes = b'"' in block
-        if self.separator == " " or max(columns) >= width or block.startswith(b"\n" * 9):
+        if self.separator == " " or max(columns) >= width or block[:99].isspace():
             return None
         if has_quotes and (block.count(b'"') % 2 or f'{self.separator} "'.encode() in block):
             return None
@@ -118,7 +119,7 @@ class DelimitedGrid:
                 pyarrow.csv.ReadOptions(
                     column_names=[str(column) for column in range(width)],
                     use_threads=False,
-                    block_size=max(2**20, 4096 * width),
+                    block_size=max(2**20, min(8192 * width, len(block) + 1)),
                 ),
                 pyarrow.csv.ParseOptions(
                     delimiter=self.separator,
@@ -147,12 +148,14 @@ class DelimitedGrid:
         text = io.StringIO(block.decode() if block.strip() else "", newline="\n")
         lines: list[int] = []
         kept: list[list[str]] = []
-        ragged = {}
+        ragged, strays = {}, 0
         padded = max(width, max(columns) + 1)
         for number, cells in self._records(text, line):
             if len(cells) != width:
                 if not has_content(cells):
                     continue
+                strays += len(cells) == 1 and not cells[0][:1].isdigit()
+                limits.check_strays(self.name, strays)
                 # A further field that holds something is marked by the sign.
                 ragged[len(lines)] = -len(cells) if has_content(cells[padded:]) else len(cells)
             cells += [""] * (padded - len(cells))
@@ -189,6 +192,17 @@ class DelimitedGrid:
                 f"{self.where(line)}: a cell runs on past the limit of {csv.field_size_limit():,} "
                 "signs; a quotation mark may be left open"
             ) from None
+
+
+def _merged(blocks: Iterator[bytes], least: int) -> Iterator[bytes]:
+    waiting: list[bytes] = []
+    for block in blocks:
+        waiting.append(block)
+        if sum(map(len, waiting)) >= least:
+            yield b"".join(waiting)
+            waiting = []
+    if waiting:
+        yield b"".join(waiting)
 
 
 def _empty_as_null(cells: Column) -> Column:
@@ -229,7 +243,7 @@ def _separator(block: bytes, skipped: int) -> str:
     """The sign that splits lines into the most dates and numbers, or failing that most evenly."""
     lines = list(itertools.islice(io.BytesIO(block), skipped, skipped + HEAD_ROWS))
     lines = lines[:: max(1, len(lines) // 20)]
-    starts = (line[:240].decode(errors="ignore").strip("\n ") for line in lines)
+    starts = (line[:240].decode(errors="ignore").strip("\r\n ") for line in lines)
     sample = [line for line in starts if line.strip(",;\t|")]
     present = [sign for sign in _SEPARATORS if any(sign in line for line in sample)]
     if len(present) > 1 and sum(" " in line for line in sample) <= len(sample) / 3:

@@ -103,7 +103,7 @@ def labels(column: Column) -> tuple[list[str], Any]:
     if all(re.fullmatch(r"\d+\.0|", name) for name in names):
         names = [name.removesuffix(".0") for name in names]
     merged = [places.setdefault(name, len(places)) for name in names]
-    return list(places), np.array(merged, np.int32)[codes]
+    return list(places), codes if len(places) == len(names) else np.array(merged, np.int32)[codes]
 
 
 def show(cell: object) -> str:

@@ -6,9 +6,10 @@ MAX_CELLS = 500_000_000
 MAX_BYTES = 8 * 2**30
 MAX_LINE_BYTES = 8 * 2**20
 MAX_COLUMNS = 200_000
+MAX_STRAY_LINES = 50_000
 MAX_SHEET_CELLS = 50_000_000
 # Prices compress some 3 to 30 times, so a file past both figures holds something else.
-MAX_EXPANSION, EXPANSION_FROM = 200, 128 * 2**20
+MAX_EXPANSION, EXPANSION_FROM = 200, 32 * 2**20
 
 LARGER = "Split it by asset, or store it as netCDF or Zarr, which are read a few assets at a time"
 
@@ -28,4 +29,12 @@ def check_bytes(source: str, expanded: int, stored: int) -> None:
         raise InputError(
             f"{source} expands past the limit of {MAX_EXPANSION} times its size, as no table of "
             "prices does. If it is one, decompress it first"
+        )
+
+
+def check_strays(source: str, count: int) -> None:
+    if count > MAX_STRAY_LINES:
+        raise InputError(
+            f"{source} has more than the limit of {MAX_STRAY_LINES:,} lines that are no rows of "
+            "its table. Take out whatever else it holds"
         )

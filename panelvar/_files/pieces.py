@@ -58,17 +58,19 @@ def from_long(
     where: Callable[[int], str],
 ) -> Piece:
     """Put each row's value in its place. `assets` gives each row's position in `names`."""
-    offsets = days - days.min()
+    offsets = (days - days.min()).astype(np.intp)
     is_used = np.zeros(offsets.max() + 1, bool)
     is_used[offsets] = True
     calendar = np.flatnonzero(is_used) + days.min()
     limits.check_cells(source, len(names), len(calendar))
-    places = (np.cumsum(is_used, dtype=np.int32) - 1)[offsets] + assets * np.int32(len(calendar))
+    places = (np.cumsum(is_used) - 1)[offsets]
+    places += assets * np.int32(len(calendar))
     panel = np.full(len(names) * len(calendar), np.nan)
     known = ~np.isnan(values)
-    panel[places[known]] = values[known]
-    clash = known & (panel[places] != values)
-    if clash.any():
+    rows = slice(None) if known.all() else known
+    panel[places[rows]] = values[rows]
+    has_repeats = np.count_nonzero(panel == panel) < np.count_nonzero(known)
+    if has_repeats and (clash := known & (panel[places] != values)).any():
         row = int(clash.argmax())
         other = np.flatnonzero((places == places[row]) & _differ(values, values[row]))[0]
         raise _conflict(where(other), names[assets[row]], days[row], values[row], values[other])

@@ -91,14 +91,16 @@ def _plan_of_fields(head: Head, header: Row, columns: list[int], request: Reques
     ranks = {c: r for c in columns if (r := field_rank(labels[c], request)) is not None}
     if not ranks and str(request.shape.value_column).isdecimal():
         ranks = {head.named_column(str(request.shape.value_column), request.what): 0}
-    if not ranks:
+    if not ranks or not ranks.keys() <= set(columns):
         raise no_value_column(head.grid.name, list(labels.values()), request)
     best = min(ranks, key=ranks.__getitem__)
     named = [column for column in columns if labels[column]]
     repeats = len({key(labels[column]) for column in named}) < len(named)
     asset_column = find_asset_column(head, header, columns, request, has_fields=True)
     twins = [column for column in ranks if ranks[column] == ranks[best]]
-    if asset_column is None and (names := names_over_fields(head, header, named, ranks, repeats)):
+    by_number = field_rank(labels[best], request) is None
+    names = None if by_number else names_over_fields(head, header, named, ranks, repeats)
+    if asset_column is None and names:
         return Plan(_best_of_each({c: (names[c], labels[c]) for c in ranks}, request), header)
     if len(twins) > 1:
         raise InputError(

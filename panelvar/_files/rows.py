@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files import limits
 from panelvar._files.dates import NO_DATE
 from panelvar._files.grid import Body, quoted, show
 from panelvar._files.head import Head
@@ -60,7 +61,8 @@ def screen_undated(
     headers = {tuple(key(row.at(column)) for column in columns) for row in head.above}
     footers: list[str] = []
     doubtful: list[str] = []
-    for place in filled:
+    for count, place in enumerate(filled):
+        limits.check_strays(head.grid.name, count)
         label, *cells = (show(column[place].as_py()).strip() for column in taken)
         row = int(undated[place])
         cells = [cell for cell in cells if not is_missing(cell)]

@@ -161,7 +161,7 @@ def _unpacked(source: Source, notes: list[str], depth: int = 0) -> Iterator[Sour
         start = stream.read(512)
     for magic, decompress in _DECOMPRESSORS.items():
         if start.startswith(magic):
-            opener = partial(_decompressed, source.opener, decompress)
+            opener = partial(_decompressed, source, decompress)
             yield from _unpacked(replace(source, opener=opener, path=None), notes, depth + 1)
             return
     format = next((name for magic, name in _FORMATS.items() if start.startswith(magic)), "text")
@@ -173,10 +173,28 @@ def _unpacked(source: Source, notes: list[str], depth: int = 0) -> Iterator[Sour
         yield replace(source, format=format)
 
 
+@dataclass
+class _Expansion:
+    """Decompressed bytes, weighed as they come against the packed ones used so far."""
+
+    name: str
+    packed: IO[bytes]
+    content: IO[bytes]
+    total: int = 0
+
+    def read(self, size: int) -> bytes:
+        chunk = self.content.read(size)
+        self.total += len(chunk)
+        limits.check_bytes(self.name, self.total, self.packed.tell())
+        return chunk
+
+
 @contextmanager
-def _decompressed(opener: Opener, decompress: Callable[[IO[bytes]], Any]) -> Iterator[IO[bytes]]:
-    with opener() as stream, decompress(stream) as content:
-        yield content
+def _decompressed(source: Source, decompress: Callable[[IO[bytes]], Any]) -> Iterator[Any]:
+    # Packed twice, the inner layer is unpacked whole, since a decompressor wants a real file.
+    opened = source.opener() if source.path else io.BytesIO(b"".join(source.chunks()))
+    with opened as packed, decompress(packed) as content:
+        yield _Expansion(source.name, packed, content)
 
 
 def _of_zip(source: Source, notes: list[str], depth: int) -> Iterator[Source]:

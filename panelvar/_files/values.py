@@ -16,19 +16,23 @@ Where = Callable[[int, int], str]
 
 
 def plain_columns(head: Head, columns: list[int], request: Request) -> set[int]:
-    """All the columns if the first rows show a decimal point, and otherwise none."""
+    """All the columns if a point in them can only mark decimals, and otherwise none."""
     cells = (row.at(column) for row in head.sample for column in columns)
-    is_plain = request.dialect.decimal != "," and any(map(has_decimal_point, cells))
-    return set(columns) if is_plain else set()
+    is_plain = head.grid.separator == "," and not _is_continental(head)
+    is_plain = is_plain or any(map(has_decimal_point, cells))
+    return set(columns) if is_plain and request.dialect.decimal != "," else set()
+
+
+def _is_continental(head: Head) -> bool:
+    dotted = any(head.sample[0].at(column).count(".") > 1 for column in head.date_columns)
+    return dotted or head.grid.separator == ";"
 
 
 def parse_values(head: Head, columns: Sequence[Column], request: Request, where: Where) -> Numbers:
     """`where(column, row)` names a cell in a message."""
-    first = head.sample[0]
-    dotted = any(first.at(column).count(".") > 1 for column in head.date_columns)
     # Whole numbers and dates say nothing of the decimal sign, but a change of 0,84% does.
     cells = (cell.strip(" %") for row in head.sample for cell in row.cells[:100])
-    context = Context(request.dialect, cells, head.grid.separator == ";" or dotted)
+    context = Context(request.dialect, cells, _is_continental(head))
     return parse_numbers(columns, context, where)
 
 

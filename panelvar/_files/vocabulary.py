@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=32768)
 def key(name: str) -> str:
     """A name without its case, accents, spaces and punctuation."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
@@ -130,7 +130,7 @@ _DECORATION = re.compile(
 )
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=32768)
 def field_key(name: str) -> str:
     """The key of a column's name, without a number before it or a unit after it."""
     whole = key(name)

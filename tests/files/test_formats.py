@@ -249,6 +249,19 @@ def test_too_many_bytes(file, tmp_path, monkeypatch):
         pv.read_prices(file(content))
 
 
+def test_a_long_bomb_is_refused_as_early_as_a_short_one(file, monkeypatch):
+    monkeypatch.setattr(limits, "EXPANSION_FROM", 2**20)
+    monkeypatch.setattr(limits, "MAX_CELLS", 8_000_000)
+    rows = gzip.compress(b"2024-01-30,1.5\n" * 200_000)
+    with pytest.raises(pv.InputError, match="decompress it first"):
+        pv.read_prices(file(gzip.compress(b"Date,A\n") + rows * 1000))
+
+
+def test_too_many_stray_lines(file):
+    with pytest.raises(pv.InputError, match="no rows of its table"):
+        pv.read_prices(file("Date,A\n2024-01-30,1.5\n" + "x\n" * (limits.MAX_STRAY_LINES + 1)))
+
+
 def test_a_stray_cell_in_the_far_corner(tmp_path):
     book = openpyxl.Workbook()
     book.active["A1"] = book.active["XFD1048576"] = 1
