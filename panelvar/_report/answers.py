@@ -94,7 +94,7 @@ def _today(evidence: Evidence, attention: Attention) -> Answer:
     expected = judged * hit_probability(focus.level)
     details = [
         f"Of {counted(judged, focus.noun)} with a one-day {focus.confidence} VaR, "
-        f"{expected:,.{2 if expected < 1 else 1}f} would breach it on an average day."
+        f"{expected:,.{(expected < 1) + (expected < 10)}f} would breach it on an average day."
     ] * (judged > 1)
     details += _how_unusual(evidence, len(groups["breach"]) / max(judged, 1))
     if evidence.jump_model is None:
@@ -199,8 +199,8 @@ def _data(evidence: Evidence, attention: Attention) -> Answer:
     else:
         recent = recent_findings(evidence)
         details.append(
-            f"{count_findings(findings)}. Nothing was repaired. In the last 250 days, which weigh "
-            f"most on tomorrow's figures: {counted(len(recent), 'finding')}."
+            f"{count_findings(findings)}. These are not repaired. In the last 250 days, which "
+            f"weigh most on tomorrow's figures: {counted(len(recent), 'finding')}."
         )
         first = pd.concat([recent, findings.drop(recent.index)]) if len(recent) else findings
         table = findings_table(evidence, attention, first.head(_MOST_FINDINGS))
