@@ -1,6 +1,6 @@
 """Parquet and Arrow files, whose columns come named and typed."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,7 +10,7 @@ import pyarrow.parquet
 
 from panelvar._errors import InputError
 from panelvar._files import limits
-from panelvar._files.grid import Body, Column, Row, show
+from panelvar._files.grid import Body, Column, Row, Types, show
 from panelvar._files.sources import Source
 
 _SAMPLE_ROWS = 30
@@ -50,7 +50,7 @@ class ColumnarGrid:
         return self._rows[number] if number < len(self._rows) else None
 
     def body(
-        self, first_line: int, width: int, columns: Sequence[int], plain: Collection[int] = ()
+        self, first_line: int, width: int, columns: Sequence[int], plain: Types | None = None
     ) -> Body:
         limits.check_cells(self.name, len(columns), self._length)
         names = [self._names[column] for column in columns]

@@ -4,7 +4,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +14,7 @@ import pyarrow.csv
 from panelvar._errors import InputError
 from panelvar._files import decoding, limits
 from panelvar._files.dates import is_date
-from panelvar._files.grid import HEAD_ROWS, Body, Column, Row, has_content, text_column
+from panelvar._files.grid import HEAD_ROWS, Body, Column, Row, Types, has_content, text_column
 from panelvar._files.numbers import COMMON_MARKERS, is_number
 from panelvar._files.options import Dialect
 from panelvar._files.sources import NoTable, Source
@@ -67,14 +67,14 @@ class DelimitedGrid:
         return self._rows[number] if number < len(self._rows) else None
 
     def body(
-        self, first_line: int, width: int, columns: Sequence[int], plain: Collection[int] = ()
+        self, first_line: int, width: int, columns: Sequence[int], plain: Types | None = None
     ) -> Body:
         parts, line, rows = [], first_line, 0
         ragged: dict[int, int] = {}
         # Each block has a cost for each column, so a wide table takes larger ones.
         least = min(decoding.BLOCK_BYTES * width // 2000, _HEAD_BYTES)
         for block in _merged(self._blocks_from(first_line), least):
-            part = self._regular(block, line, width, columns, plain)
+            part = self._regular(block, line, width, columns, plain or {})
             if plain and not part:
                 return self.body(first_line, width, columns)
             line += len(part.lines) if part else 0
@@ -104,15 +104,15 @@ class DelimitedGrid:
         yield from self._blocks
 
     def _regular(
-        self, block: bytes, line: int, width: int, columns: Sequence[int], plain: Collection[int]
+        self, block: bytes, line: int, width: int, columns: Sequence[int], plain: Types
     ) -> Body | None:
-        """None unless each line is one record of the usual width, with numbers where promised."""
+        """None unless each line is one record of the usual width, and `plain` holds."""
         has_quotes = b'"' in block
         if self.separator == " " or max(columns) >= width or block[:99].isspace():
             return None
         if has_quotes and (block.count(b'"') % 2 or f'{self.separator} "'.encode() in block):
             return None
-        types = {str(c): pa.float64() if c in plain else pa.string() for c in columns}
+        types = {str(c): plain.get(c, pa.string()) for c in columns}
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(block),

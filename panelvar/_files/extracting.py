@@ -22,7 +22,7 @@ from panelvar._files.transposed import read_transposed
 from panelvar._files.values import (
     checked_values,
     parse_values,
-    plain_columns,
+    plain_types,
     refuse_unknown_fields,
     text_columns,
 )
@@ -66,10 +66,11 @@ def _read(head: Head, plan: Plan, request: Request) -> Piece:
     spare = range(named, width) if head.grid.separator else range(0)
     wanted = {*groups, *(c.column for c in plan.choices), plan.asset_column, plan.field_column}
     columns = sorted({column for column in wanted if column is not None} | set(spare))
-    plain = plain_columns(head, [choice.column for choice in plan.choices], request)
-    body = head.grid.body(
-        head.sample[0].line, width, columns, plain - {*groups, *spare, plan.asset_column}
-    )
+    as_text = {*groups, *spare, plan.asset_column}
+    numeric = [choice.column for choice in plan.choices if choice.column not in as_text]
+    dates = [column for column in groups if column != plan.asset_column]
+    plain = plain_types(head, numeric, dates, request)
+    body = head.grid.body(head.sample[0].line, width, columns, plain)
     notes = [head.grid.description]
     pieces = []
     for date_column, choices in groups.items():

@@ -1,6 +1,5 @@
 """Read every file that was named, and join them as one panel."""
 
-import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable
@@ -20,7 +19,7 @@ from panelvar._files.opening import open_grids, resplit
 from panelvar._files.options import DATE_ORDERS, PathLike, Request, option
 from panelvar._files.pieces import Conflict, Piece, joined
 from panelvar._files.sources import NoTable, Source, checked_paths, find_sources
-from panelvar._files.vocabulary import FIELD_NAMES, field_key
+from panelvar._files.vocabulary import FIELD_NAMES, field_key, fold
 from panelvar._files.workbooks import SheetGrid, sheet_grids
 
 
@@ -153,7 +152,7 @@ def _warn_of_twins(panel: Piece) -> None:
     first: dict[str, int] = {}
     twins = []
     for row, name in enumerate(panel.names):
-        other = first.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), row)
+        other = first.setdefault(fold(name), row)
         if other != row and np.isnan(panel.values[row] + panel.values[other]).all():
             twins.append(f"{panel.names[other]!r} and {name!r}")
     if twins:

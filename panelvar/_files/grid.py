@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -15,6 +15,9 @@ from panelvar._types import Ints
 
 Column: TypeAlias = Any
 """A chunked Arrow array: text with null for an empty cell, or numbers or dates already typed."""
+
+Types: TypeAlias = dict[int, Any]
+"""An Arrow type for some of the columns."""
 
 HEAD_ROWS = 300
 _PADDING = " \t\r\n\x00\xa0\u2007\u202f\u3000\u200b\u200e\u200f\ufeff"
@@ -54,9 +57,9 @@ class Grid(Protocol):
         """One of the first rows that are not empty, or None past them."""
 
     def body(
-        self, first_line: int, width: int, columns: Sequence[int], plain: Collection[int] = ()
+        self, first_line: int, width: int, columns: Sequence[int], plain: Types | None = None
     ) -> Body:
-        """`plain` columns seem to hold digits with a decimal point, and may come as numbers."""
+        """The `plain` columns may come in these types, if every cell converts as it stands."""
 
     def where(self, line: int) -> str: ...
 

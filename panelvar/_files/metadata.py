@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files.options import PathLike
 from panelvar._files.table import Table, read_table
-from panelvar._files.vocabulary import ASSET_NAMES
+from panelvar._files.vocabulary import ASSET_NAMES, fold
 
 # Results have dimensions and variables of these names.
 _TAKEN = re.compile(
@@ -60,6 +60,14 @@ def _aligned(table: Table, column: int, names: NDArray[np.str_], assets: pd.Inde
         raise InputError(
             f"{table.where(row)} gives {names[row]} a second, different {table.names[column]!r}"
         )
+    spellings = rows["cell"].drop_duplicates().astype(str)
+    if (
+        rows["cell"].dtype.kind != "f"
+        and (alike := spellings.map(fold).duplicated(keep=False)).any()
+    ):
+        twins = some_of([repr(name) for name in spellings[alike]])
+        message = f"{table.source}: {twins} count as different values of {table.names[column]!r}"
+        warnings.warn(message, DataWarning, stacklevel=5)
     cells = rows.set_index("asset")["cell"].reindex(assets)
     return cells.to_numpy() if cells.dtype.kind == "f" else cells.fillna("").to_numpy().astype(str)
 

@@ -1,12 +1,14 @@
 """The chosen columns as numbers, with every cell accounted for."""
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import pyarrow as pa
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.grid import Column, quoted
+from panelvar._files.grid import Column, Types, quoted
 from panelvar._files.head import Head
 from panelvar._files.numbers import Context, Numbers, has_decimal_point, parse_numbers
 from panelvar._files.options import Request, option
@@ -15,12 +17,15 @@ from panelvar._types import Bools, Floats
 Where = Callable[[int, int], str]
 
 
-def plain_columns(head: Head, columns: list[int], request: Request) -> set[int]:
-    """All the columns if a point in them can only mark decimals, and otherwise none."""
+def plain_types(head: Head, columns: list[int], dates: list[int], request: Request) -> Types:
+    """What to convert during parsing: nothing, unless a point can only mark decimals."""
     cells = (row.at(column) for row in head.sample for column in columns)
     is_plain = head.grid.separator == "," and not _is_continental(head)
     is_plain = is_plain or any(map(has_decimal_point, cells))
-    return set(columns) if is_plain and request.dialect.decimal != "," else set()
+    if not is_plain or request.dialect.decimal == ",":
+        return {}
+    iso = [c for c in dates if re.fullmatch(r"\d{4}-\d\d-\d\d", head.sample[0].at(c))]
+    return dict.fromkeys(columns, pa.float64()) | dict.fromkeys(iso, pa.date32())
 
 
 def _is_continental(head: Head) -> bool:

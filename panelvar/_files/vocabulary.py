@@ -11,6 +11,11 @@ def key(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
 
 
+def fold(name: str) -> str:
+    """A name without what typing it again may change: case, width and a last point."""
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
 def _words(text: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(key(word) for word in text.split()))
 

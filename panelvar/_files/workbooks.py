@@ -4,7 +4,7 @@ import datetime
 import io
 import re
 import zipfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ import python_calamine
 
 from panelvar._errors import InputError, some_of
 from panelvar._files import limits
-from panelvar._files.grid import HEAD_ROWS, Body, Row, has_content, show, text_column
+from panelvar._files.grid import HEAD_ROWS, Body, Row, Types, has_content, show, text_column
 from panelvar._files.options import Dialect
 from panelvar._files.sources import Source
 
@@ -37,7 +37,7 @@ class SheetGrid:
         return self._rows[number] if number < min(len(self._rows), HEAD_ROWS) else None
 
     def body(
-        self, first_line: int, width: int, columns: Sequence[int], plain: Collection[int] = ()
+        self, first_line: int, width: int, columns: Sequence[int], plain: Types | None = None
     ) -> Body:
         rows = [row for row in self._rows if row.line >= first_line]
         arrays = {c: text_column([row.at(c) for row in rows]) for c in columns}

@@ -40,6 +40,8 @@ def run(prices: Path) -> None:
         )
         _walks(1, 9000).to_csv(wide)
         _against_pandas("one asset over 9,000 days", wide)
+        _walks(500, 4000).stack().rename("close").rename_axis(["date", "ticker"]).to_csv(long)
+        _against_pandas("a long table of 2 million rows and 3 columns", long)
         _write_long(long, assets=2000, days=5000)
         _against_pandas("a long table of 10 million rows and 7 columns", long, repeats=1)
         if sys.platform == "linux":

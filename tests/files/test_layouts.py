@@ -228,6 +228,7 @@ REFUSED = {
     "a bad date first": ("Date,AAA/2024-02-30,1/D2,2", "line 2: '2024-02-30' is not a date"),
     "a bad date last": ("Date,AAA/D1,1/2024-13-01,2", "line 3: '2024-13-01' is not a date"),
     "a word for a date": ("Date,AAA/D1,1/oops,2/D2,3", "line 3: 'oops' is not a date"),
+    "a year far off": ("Date,AAA/D1,1/0024-01-31,2", "line 3: '0024-01-31' is not a date"),
     "no date": ("Date,AAA/D1,1/,2/D2,3", "line 3: a row has values but no date"),
     "months": ("Date,AAA/202401,1/202402,2/202403,3", "day, month and year"),
     "a second table": ("Date,AAA/D1,1/Date,BBB/D2,2", "second table"),

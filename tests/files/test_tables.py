@@ -66,6 +66,12 @@ def test_metadata_that_does_not_fit(facts, cause, file):
         pv.read_prices(file(PRICES), metadata=file(facts, "facts.csv"))
 
 
+def test_a_sector_typed_in_two_ways_is_pointed_out(file):
+    facts = file("ticker,sector\nNA,Banks\n0005,banks\nAAA,Oil\n", "facts.csv")
+    with pytest.warns(pv.DataWarning, match="'Banks', 'banks'"):
+        pv.read_prices(file(PRICES), metadata=facts)
+
+
 NAMES = ["=1+1", "+A", "-B", "@C", "'=D", "'E", "NA", "0005", 'a,"b"', "Nestlé"]
 
 
