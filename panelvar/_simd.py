@@ -4,6 +4,7 @@ They are written in LLVM's portable vector types, so they compile on any process
 same result on all. Nothing checks bounds: the array must hold the whole block.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,11 +20,11 @@ TILE_ROWS, TILE_COLUMNS = 4, 32
 _I1, _I32, _I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 
 
-def aligned(shape: int | tuple[int, ...], dtype: DTypeLike, fill: float = 0) -> NDArray[Any]:
-    """An array that starts on a cache line: a vector that straddles two costs twice the time."""
-    size, width = int(np.prod(shape)), np.dtype(dtype).itemsize
-    memory = np.full(size + 64 // width, fill, dtype)
-    start = -memory.ctypes.data % 64 // width
+def aligned(shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Zeros that start on a cache line: a vector that straddles two costs twice the time."""
+    size = shape if isinstance(shape, int) else math.prod(shape)
+    memory = np.zeros(size + 64, dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
     return memory[start : start + size].reshape(shape)
 
 

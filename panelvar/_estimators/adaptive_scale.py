@@ -71,7 +71,8 @@ def filter_returns(
     returns: Floats, days: Ints, market: Floats | None, settings: Settings
 ) -> Filtered:
     size = len(returns) + 1
-    scales = Scales(*np.full((4, size), np.nan), np.zeros(size, np.bool_))  # type: ignore[call-arg]
+    scale, ordinary, slow, probability = np.full((4, size), np.nan)
+    scales = Scales(scale, ordinary, slow, probability, np.zeros(size, np.bool_))
     echoes = np.zeros(days[-1] - days[0] + _ECHO_REACH + 1)
     activity = np.empty(0) if market is None else np.array(market)
     state, factor = _filter(np.array(returns), np.array(days), activity, settings, echoes, scales)

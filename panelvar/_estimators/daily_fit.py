@@ -112,7 +112,7 @@ def daily_fits(
         low_bits,
         *_thresholds(size, tolerance, low_bits),
         floors=aligned(windows, np.float64),
-        sums=aligned(windows, np.float64, 1),
+        sums=aligned(windows, np.float64),
         counts=aligned(windows, np.float32),
         squares=aligned(slots, np.float64),
         single_squares=aligned(slots, np.float32),
@@ -122,6 +122,7 @@ def daily_fits(
         order=aligned((2, slots + 2 * LANES), np.int32),
         changed=np.zeros(2 * size, np.int32),
     )
+    work.sums[window:] = 1  # the padding must not look cancelled
     _fit_all(np.array(returns), max_rounds, work, fits)
     return fits
 
@@ -235,7 +236,7 @@ def _issue_tickets(unit: float, work: _Work) -> bool:
 
 
 @step
-def _issue(slot: int, precision: float, work: _Work) -> np.int32:
+def _issue(slot: np.uint64, precision: float, work: _Work) -> np.int32:
     bits, tag = np.float32(work.single_squares[slot] * precision).view(np.int32), work.tags[slot]
     ticket = np.int32((bits & 0x7FFFFFFF & ~work.low_bits) | tag)
     work.upper[slot] = tag if bits < 0 else ticket

@@ -21,8 +21,9 @@ from panelvar._estimators.whole_fit import (
 )
 from panelvar._panel.arguments import number_between, one_of, whole_number
 from panelvar._panel.bridge import Results, Series, as_returns, map_series
+from panelvar._panel.doubts import data_quality
 from panelvar._panel.outputs import Output, dataset_attrs
-from panelvar._panel.quality import Quality, Status, data_quality, quality_output, status_output
+from panelvar._panel.quality import Quality, Status, quality_output, status_output
 from panelvar._types import Floats, Masks, PanelLike
 
 Method: TypeAlias = Literal["order_statistics", "threshold", "lee_mykland"]

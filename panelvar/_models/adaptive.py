@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -82,7 +82,7 @@ class Adaptive(Model):
     def warm_up(self) -> int:
         return self.min_returns
 
-    @property
+    @cached_property
     def _settings(self) -> Settings:
         return Settings(*(float(getattr(self, name)) for name in Settings._fields))
 

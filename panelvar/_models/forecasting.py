@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 from functools import partial
 
-import numpy as np
 import xarray as xr
 
 from panelvar._errors import InputError

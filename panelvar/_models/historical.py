@@ -25,4 +25,4 @@ class Historical(Model):
 
     def scenarios(self, history: History) -> Iterator[Scenarios]:
         days = len(history.returns) + 1 - history.start
-        yield Scenarios(losses=-history.returns, scale=np.ones(days))
+        yield Scenarios(losses=-history.returns[history.start - self.window :], scale=np.ones(days))

@@ -20,6 +20,7 @@ _FEWEST_MOVING = 10
 # Integers add up to the same bits in any order. The count rides in the low bits of the same sum.
 _SQUARE_UNIT, _COUNT_BITS = 2**-16, 20
 
+_USUAL = Adaptive()
 _ACTIVITY = Output("market_activity", "size of the day's moves, relative to each asset's usual")
 _TERM = Output("term", "an asset's part of the day's sum", dtype=np.int64)
 
@@ -102,10 +103,9 @@ def _check_dates(market: xr.DataArray, returns: xr.DataArray, users: list[str]) 
 
 
 def _terms(series: Series) -> Results:
-    model = Adaptive()
-    slow = filter_returns(series.values, series.days, None, model._settings).scales.slow[:-1]
+    slow = filter_returns(series.values, series.days, None, _USUAL._settings).scales.slow[:-1]
     counted = (series.values != 0) & (slow > 0)
     size = np.minimum(
-        np.abs(series.values) / slow, model.cap, where=counted, out=np.zeros_like(slow)
+        np.abs(series.values) / slow, _USUAL.cap, where=counted, out=np.zeros_like(slow)
     )
     return {"term": np.rint(size**2 / _SQUARE_UNIT).astype(np.int64) * 2**_COUNT_BITS + counted}

@@ -17,6 +17,8 @@ from panelvar._types import Bools, Floats
 _ROUNDING = 1e-12
 _EQUAL, _GIVEN, _BY_JUMP = range(3)
 
+_NOTHING, _NO_FLAGS = np.empty(0), np.zeros(LANES, np.bool_)
+
 _index = np.uint64  # an unsigned index spares Numba's test for a negative one
 
 
@@ -72,27 +74,31 @@ def measure(
     loss, or NaN. `jumps` is a row of flags per day and the weight that the flagged ones share.
     """
     days = len(scale)
-    flags, probability = jumps or (np.empty(0, np.bool_), np.empty(0))
+    flags, probability = jumps or (_NO_FLAGS, _NOTHING)
     table = _Table(
         window,
         _at_least_a_block(_flat(losses)),
         window if losses.ndim == 2 else 1,
         _BY_JUMP if jumps else _EQUAL if weights is None else _GIVEN,
-        np.empty(0) if weights is None else _flat(weights),
+        _NOTHING if weights is None else _flat(weights),
         window if weights is not None and weights.ndim == 2 else 0,
-        _at_least_a_block(np.require(flags, np.bool_, ("C", "W")).ravel().view(np.int8)),
+        _at_least_a_block(_flat(flags, np.bool_).view(np.int8)),
         _flat(probability),
     )
     tail = _Tail(np.empty(window), np.empty(window))
-    shape = (len(levels), days)
-    result = Measures(np.full(shape, np.nan), np.full(shape, np.nan), np.full(days, np.nan))
+    rows = np.full((2 * len(levels) + 1, days), np.nan)
+    result = Measures(rows[: len(levels)], rows[len(levels) : -1], rows[-1])
     weibull = quantile == "weibull"
-    _measure_days(table, _flat(scale), _flat(realized), np.array(levels), weibull, tail, result)
+    _measure_days(
+        table, _flat(scale), _flat(realized), np.array(levels, np.float64), weibull, tail, result
+    )
     return result
 
 
-def _flat(values: Floats) -> Floats:
-    return np.require(values, np.float64, ("C", "W")).ravel()
+def _flat(values: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
+    """Of one type and layout, so that the kernel is compiled once."""
+    flat: NDArray[Any] = np.asarray(values, dtype).ravel()
+    return flat if flat.flags.writeable else flat.copy()
 
 
 def _at_least_a_block(values: NDArray[Any]) -> NDArray[Any]:

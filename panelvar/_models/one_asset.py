@@ -1,20 +1,21 @@
 """All the models' forecasts for one asset."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d
 
 from panelvar._models.horizon import Horizon, measure_paths
 from panelvar._models.measures import measure
 from panelvar._models.protocol import History, Model, Scenarios
 from panelvar._models.runs import runs_of, window_of
 from panelvar._panel.bridge import Results, Series
+from panelvar._panel.doubts import forecast_quality
 from panelvar._panel.labels import day_numbers
-from panelvar._panel.quality import LONG_GAP_DAYS, Quality, Status, data_quality
-from panelvar._types import Floats, Masks
+from panelvar._panel.quality import Quality, Status
+from panelvar._types import Floats
 
 # A daily fit holds a row of scenarios per day, so a very long series is taken in pieces.
 _DAYS_AT_ONCE = 8192
@@ -34,6 +35,10 @@ class Job:
     time: NDArray[Any]
     since: int
     max_gap: int
+
+    @cached_property
+    def last_day(self) -> int:
+        return int(day_numbers(self.time[-1:])[0])
 
 
 class Sheet:
@@ -101,7 +106,7 @@ def forecast_asset(job: Job, series: Series) -> Results:
         if job.horizon.days > 1:
             _reach_horizon(sheet, number, job, run)
     sheet.blank_those_not_positive()
-    ended = day_numbers(job.time[-1:])[0] - series.days[-1] > job.max_gap
+    ended = job.last_day - series.days[-1] > job.max_gap
     as_of = job.time[series.positions[-1]]
     return sheet.results(ended) | {"returns": series.values[start:], "as_of": as_of}
 
@@ -130,13 +135,14 @@ def _enter(
         weights=run.weights,
         jumps=jumps,
     )
-    for name, values in figures._asdict().items():
-        getattr(sheet, name)[number, ..., days] = values
+    sheet.value_at_risk[number, :, days] = figures.value_at_risk
+    sheet.expected_shortfall[number, :, days] = figures.expected_shortfall
+    sheet.pit[number, days] = figures.pit
     for name in ("sigma", "jump", "jump_probability", "quality"):
         if getattr(run, name) is not None:
             getattr(sheet, name)[number, days] = getattr(run, name)
-    no_scale = ~(np.isfinite(run.scale) & (run.scale > 0))
-    if no_scale.any():
+    if not 0 < run.scale.min() <= run.scale.max() < np.inf:
+        no_scale = ~(np.isfinite(run.scale) & (run.scale > 0))
         sheet.quality[number, days][no_scale] |= np.uint16(Quality.NO_SIGMA)
         sheet.sigma[number, days][no_scale] = np.nan
         sheet.jump_probability[number, days][no_scale] = np.nan
@@ -144,21 +150,10 @@ def _enter(
 
 
 def _mark_doubts(sheet: Sheet, number: int, model: Model, series: Series) -> None:
-    first = max(sheet.start, model.warm_up, 1)
-    span = max(model.window, model.warm_up)
-    oldest = max(first - max(span, 100) - 1, 0)
-    returns, days = series.values[oldest:], series.days[oldest:]
-    eves = slice(first - 1 - oldest, None)
-    marks: Masks = data_quality(returns, days, span)[eves]
-    # The first day after a gap is forecast from before it.
-    marks[:-1][np.diff(days[eves]) > LONG_GAP_DAYS] |= np.uint16(Quality.LONG_GAP)
-
-    largest = maximum_filter1d(
-        np.abs(returns), model.window, mode="constant", origin=(model.window - 1) // 2
-    )
-    implausible = sheet.value_at_risk[number, :, first - sheet.start :] > 2 * largest[eves]
-    marks[implausible.any(axis=0)] |= np.uint16(Quality.IMPLAUSIBLE)
-    sheet.quality[number, first - sheet.start :] |= marks
+    days = slice(max(max(model.warm_up, 1) - sheet.start, 0), None)
+    value_at_risk, span = sheet.value_at_risk[number, :, days], max(model.window, model.warm_up)
+    marks = forecast_quality(series.values, series.days, value_at_risk, model.window, span)
+    sheet.quality[number, days] |= marks
 
 
 def _reach_horizon(sheet: Sheet, number: int, job: Job, run: Scenarios) -> None:

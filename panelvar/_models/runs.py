@@ -18,10 +18,10 @@ def runs_of(model: Model, history: History) -> Iterator[tuple[int, Scenarios]]:
     Losses that slide come with exactly the model's window before the first day.
     """
     tomorrow = len(history.returns)
-    day = max(history.start, model.warm_up)
+    day = max(history.start, model.warm_up, 1)
     if day > tomorrow:
         return
-    for run in model.scenarios(replace(history, start=day)):
+    for run in model.scenarios(history if day == history.start else replace(history, start=day)):
         last = tomorrow if run.last is None else run.last
         if last < day:
             continue
@@ -42,14 +42,14 @@ def _check(model: Model, run: Scenarios, first: int, last: int, tomorrow: int) -
     """The kernels check no bounds, so a wrong shape must stop here."""
     days, wanted = np.size(run.scale), last - first + 1
     rows, row = (days, model.window), (model.window,)
-    allowed = dict.fromkeys(_PER_DAY, ((days,),)) | {
+    allowed = {
         "losses": ((np.size(run.losses),), rows),
         "weights": (row, rows),
         "jump_scenarios": (rows,),
     }
     fault = None
-    for name, shapes in allowed.items():
-        array = getattr(run, name)
+    for name in ("losses", "weights", *_PER_DAY):
+        array, shapes = getattr(run, name), allowed.get(name, ((days,),))
         if array is not None and not (isinstance(array, np.ndarray) and array.shape in shapes):
             fault = f"{name} must be a NumPy array of shape {shapes[-1]}, not {np.shape(array)}"
     if last > tomorrow:
@@ -71,6 +71,10 @@ def _check(model: Model, run: Scenarios, first: int, last: int, tomorrow: int) -
 
 
 def _last_days(run: Scenarios, days: int, window: int) -> Scenarios:
+    if len(run.scale) == days and len(run.losses) == (
+        days if run.losses.ndim == 2 else window + days - 1
+    ):
+        return run
     cut = {name: array[-days:] for name in _PER_DAY if (array := getattr(run, name)) is not None}
     if run.weights is not None and run.weights.ndim == 2:
         cut["weights"] = run.weights[-days:]

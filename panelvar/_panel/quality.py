@@ -5,7 +5,6 @@ import enum
 import numpy as np
 
 from panelvar._panel.outputs import Output
-from panelvar._types import Floats, Ints, Masks
 
 STALE_RUN = 5
 STALE_WINDOW, STALE_COUNT = 100, 30
@@ -52,22 +51,3 @@ def quality_output(name: str, long_name: str, dims: tuple[str, ...]) -> Output:
 
 def status_output(long_name: str, dims: tuple[str, ...] = ()) -> Output:
     return Output("status", long_name, dims, "U16")
-
-
-def data_quality(returns: Floats, days: Ints, window: int) -> Masks:
-    """Mark each day whose returns, up to and including its own, are stale or span a long gap."""
-    marks = np.zeros(len(returns), np.uint16)
-    still = np.cumsum(returns == 0)
-    if len(still) and still[-1] >= STALE_RUN:
-        stale = _trailing(still, STALE_RUN) == STALE_RUN
-        stale |= _trailing(still, STALE_WINDOW) >= STALE_COUNT
-        marks[stale] = Quality.STALE
-    for after_gap in np.flatnonzero(np.diff(days) > LONG_GAP_DAYS) + 1:
-        marks[after_gap : after_gap + window - 1] |= np.uint16(Quality.LONG_GAP)
-    return marks
-
-
-def _trailing(cumulative: Ints, length: int) -> Ints:
-    counts = cumulative.copy()
-    counts[length:] -= cumulative[:-length]
-    return counts

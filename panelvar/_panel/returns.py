@@ -45,7 +45,7 @@ def log_returns(prices: PanelLike, *, max_gap: int = MAX_GAP) -> xr.DataArray:
     panel = as_panel(prices, "prices")
     if panel.sizes["time"] < 2:
         raise InputError("a return needs prices on two dates, and there is only one")
-    if panel.chunks is None and (panel < 0).sum() > max(0.25 * panel.count(), 10):
+    if panel.chunks is None and int((panel < 0).sum()) > max(int(panel.count()) // 4, 10):
         raise InputError("these look like returns, not prices: over a quarter are negative")
     block = partial(_returns_of_block, panel["time"].to_numpy(), max_gap)
     returns = map_blocks(block, [panel, asset_names(panel)], [RETURNS])["returns"]

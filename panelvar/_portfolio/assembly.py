@@ -47,16 +47,16 @@ class Assembly:
         rest = [
             name for name in self.outputs if name not in _DAILY + _NOT_MODELLED + _WITHOUT_MODEL
         ]
-        ahead = [self._once(partial(figures_for_tomorrow, model=model), rest) for model in models]
+        ahead = [self._map(partial(figures_for_tomorrow, model=model), rest) for model in models]
         daily = [self._history(model) for model in models]
-        variables = self._once(stressed_figures, _WITHOUT_MODEL) | {"returns": daily[0]["returns"]}
+        variables = self._map(stressed_figures, _WITHOUT_MODEL) | {"returns": daily[0]["returns"]}
         for name in (*_DAILY[1:], *rest):
             parts = [of_model[name] for of_model in (daily if name in _DAILY else ahead)]
-            variables[name] = xr.Variable.concat(parts, "model")
+            variables[name] = xr.concat(map(xr.DataArray, parts), "model").variable
         for name in _NOT_MODELLED:
             like = variables["next_quality" if name.startswith("next") else "quality"]
             output = self.outputs[name]
-            variables[name] = xr.full_like(like, output.missing(()).item(), output.dtype)
+            variables[name] = xr.full_like(like, output.missing(()).item(), np.dtype(output.dtype))
         return xr.Dataset({name: self._finished(variables[name], name) for name in self.outputs})
 
     def _map(
@@ -73,11 +73,6 @@ class Assembly:
         result = map_blocks(task, [*self.inputs.values(), *more], outputs, new, whole=_WHOLE)
         return {name: result[name].variable for name in names}
 
-    def _once(
-        self, function: Callable[[Book], Results], names: Sequence[str]
-    ) -> dict[str, xr.Variable]:
-        return self._map(function, names)
-
     def _history(self, model: Model) -> dict[str, xr.Variable]:
         dates = len(self.terms.job.time)
         blocks = -(-dates // block_length(model, len(self.terms.assets)))
@@ -85,9 +80,7 @@ class Assembly:
         firsts = xr.DataArray(np.arange(0, dates, length), dims="block")
         function = partial(_each_block, model, length)
         parts = self._map(function, _DAILY, firsts.chunk(1) if self.lazy else firsts, day=length)
-        return {
-            name: part.stack(time=("block", "day"))[..., :dates] for name, part in parts.items()
-        }
+        return {name: _end_to_end(part)[..., :dates] for name, part in parts.items()}
 
     def _finished(self, variable: xr.Variable, name: str) -> xr.Variable:
         output = self.outputs[name]
@@ -98,6 +91,10 @@ class Assembly:
             variable = _labelled(variable, labels, output)
         dims = ["asset" if dim == "portfolio" else dim for dim in variable.dims]
         return xr.Variable(dims, variable.data, output.attrs)
+
+
+def _end_to_end(blocks: xr.Variable) -> xr.Variable:
+    return xr.DataArray(blocks).stack(time=("block", "day"), create_index=False).variable
 
 
 def _with_book(

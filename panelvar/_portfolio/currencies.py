@@ -1,5 +1,6 @@
 """Bring a book of several currencies into one."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeAlias
@@ -61,7 +62,7 @@ class Exchange:
         if returns.chunks is not None:
             beside = [array.chunk(asset=returns.chunksizes["asset"]) for array in beside]
         converted = map_series(partial(_in_base, max_gap), returns, [RETURNS], beside=beside)
-        worth = np.exp(rates["last"]) if self.amounts_in == "local" else None
+        worth = math.e ** rates["last"] if self.amounts_in == "local" else None
         return converted["returns"], worth, base
 
     def _log_rates(

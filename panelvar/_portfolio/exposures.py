@@ -12,7 +12,8 @@ from panelvar._models.one_asset import history_of
 from panelvar._models.protocol import Model, Scenarios
 from panelvar._models.runs import runs_of
 from panelvar._panel.bridge import Series
-from panelvar._panel.quality import LONG_GAP_DAYS, data_quality
+from panelvar._panel.doubts import data_quality
+from panelvar._panel.quality import LONG_GAP_DAYS
 from panelvar._portfolio.book import Book
 from panelvar._types import Floats, Ints, Masks
 
@@ -36,8 +37,8 @@ class Exposures(NamedTuple):
     """All the assets' observed dates, as positions on the time axis, end to end."""
     first_loss: Ints
     first_date: Ints
-    count: Ints
-    """Of the scenarios, which start at those two places."""
+    length: Ints
+    """The number of scenarios, which start at those two places."""
     scale: Floats
     cover: NDArray[np.int8]
     quality: Masks
@@ -129,7 +130,7 @@ def _enter(
     )
     table.first_loss[cells] = day * (window if run.losses.ndim == 2 else 1) + window - count
     table.first_date[cells] = own_days - count
-    table.count[cells], table.scale[cells] = count, scale
+    table.length[cells], table.scale[cells] = count, scale
     marks = data_quality(returns, days, window)[eve]
     table.quality[cells] = marks if run.quality is None else marks | run.quality[day]
 

@@ -47,18 +47,18 @@ class Revaluer:
         """`amounts` is over (portfolio, asset), and zero for an asset that is not covered."""
         table, row = self._exposures, date - self._block.start
         self._weights[: len(amounts)] = amounts
-        held = amounts.any(axis=0)
-        starts = np.full(len(held), date)
+        held = np.flatnonzero(amounts.any(axis=0))
+        starts = np.full(amounts.shape[1], date)
         starts[held] = table.dates[table.first_date[row, held]]
         span = date - starts.min()
         if span + TILE_COLUMNS > self._sums.shape[1]:
             # Rows whose length is an odd number of cache lines do not evict one another.
-            width = (span // TILE_COLUMNS + 4) * TILE_COLUMNS + 8
+            width = (int(span) // TILE_COLUMNS + 4) * TILE_COLUMNS + 8
             self._sums = aligned((len(self._weights), width), np.float64)
             self._moves = aligned((_ASSETS_AT_ONCE, width), np.float64)
         _add_up(table, row, date, starts, self._weights, self._moves, self._sums)
         _keep_own_dates(
-            table.count[row], date, starts, self._weights, self._observed, self._sums, self._result
+            table.length[row], date, starts, self._weights, self._observed, self._sums, self._result
         )
         return self._result
 
@@ -110,7 +110,7 @@ def _place_moves(
     table: Exposures, row: int, asset: int, date: int, oldest: int, moves: Floats, spare: Floats
 ) -> None:
     """One asset's simple returns by date, with zero on the dates that it lacks."""
-    count, scale = table.count[row, asset], table.scale[row, asset]
+    count, scale = table.length[row, asset], table.scale[row, asset]
     losses = table.losses[table.first_loss[row, asset] :][:count]
     dates = table.dates[table.first_date[row, asset] :][:count]
     if date - dates[0] == count:

@@ -117,7 +117,8 @@ def portfolio_risk(
         at_close = worth.assign_coords(asset=held["asset"].to_numpy()).reindex(asset=assets)
         inputs["worth"] = at_close.drop_vars("time").pad(time=(1, 0)).rename(time="eve")
     inputs = {name: _bare(array).rename(asset="position") for name, array in inputs.items()}
-    inputs |= {"market": _bare(array) for array in activity}
+    if activity:
+        inputs["market"] = _bare(activity[0])
     portfolios = amounts["portfolio"].to_numpy()
     snapshots = _snapshots(amounts, panel)
     terms = Terms(job, portfolios.astype(str), assets, snapshots, uncovered, correct_correlation)

@@ -17,7 +17,7 @@ def stressed_figures(book: Book) -> Results:
     gains = np.zeros((len(held), book.tomorrow))
     unlisted = np.zeros(gains.shape)  # the size of the positions that have no history on a date
     traded = np.zeros(gains.shape, np.bool_)
-    for asset in np.flatnonzero((held != 0).any(axis=0)):
+    for asset in np.flatnonzero((held != 0).any(axis=0)).tolist():
         holders = np.flatnonzero(held[:, asset])
         amounts, observed = held[holders, asset, None], book.observed[asset]
         gains[holders] += np.where(observed, amounts * np.expm1(book.returns[asset]), 0.0)

@@ -39,7 +39,7 @@ def figures_for_tomorrow(book: Book, model: Model) -> Results:
 
     contributions = np.full((len(terms.job.levels), *held.shape), np.nan)
     known = ~np.isnan(figures.expected_shortfall)
-    for portfolio in np.flatnonzero(known.any(axis=0)):
+    for portfolio in np.flatnonzero(known.any(axis=0)).tolist():
         if terms.job.horizon.days > 1 and model.has_paths:
             parts = _over_paths(desk, figures, portfolio)
         else:
@@ -92,7 +92,7 @@ def _first_few(values: Any, missing: float) -> Any:
 def _shocks(desk: Desk, asset: int, dates: Ints) -> Floats:
     """An asset's unscaled losses on these dates; zero on those that it lacks."""
     table = desk.exposures
-    count = table.count[0, asset]
+    count = table.length[0, asset]
     own_dates = table.dates[table.first_date[0, asset] :][:count]
     losses = table.losses[table.first_loss[0, asset] :][:count]
     places = np.minimum(np.searchsorted(own_dates, dates), count - 1)
@@ -114,11 +114,11 @@ def _tail_weights(scenarios: int, levels: tuple[float, ...]) -> Floats:
 
 def _over_one_day(desk: Desk, figures: Figures, portfolio: int, worst: Ints) -> Floats:
     dates, amounts = figures.scenarios.dates[portfolio], figures.amounts[portfolio]
-    weights = _tail_weights(np.count_nonzero(dates >= 0), desk.book.terms.job.levels)
+    weights = _tail_weights(int((dates >= 0).sum()), desk.book.terms.job.levels)
     tail = worst[: weights.shape[1]]
     weights = weights * _factors(desk, figures, portfolio)[tail]
     parts = np.zeros((len(weights), len(amounts)))
-    for asset in np.flatnonzero(amounts):
+    for asset in np.flatnonzero(amounts).tolist():
         moves = np.expm1(-_shocks(desk, asset, dates[tail]) * desk.exposures.scale[0, asset])
         parts[:, asset] = -amounts[asset] * (weights * moves).sum(axis=1)
     return parts
@@ -138,7 +138,7 @@ def _over_paths(desk: Desk, figures: Figures, portfolio: int) -> Floats:
         return losses
 
     totals = np.zeros(len(draws))
-    for asset in np.flatnonzero(amounts):
+    for asset in np.flatnonzero(amounts).tolist():
         totals += losses_of(asset, draws)
     has_figure = ~np.isnan(figures.value_at_risk[:, portfolio])
     value_at_risk, shortfall = measure_paths(totals, job.levels, desk.model.quantile)
@@ -148,7 +148,7 @@ def _over_paths(desk: Desk, figures: Figures, portfolio: int) -> Floats:
     weights = _tail_weights(len(draws), job.levels)
     tail = draws[np.argsort(-totals, kind="stable")[: weights.shape[1]]]
     parts = np.zeros((len(weights), len(amounts)))
-    for asset in np.flatnonzero(amounts):
+    for asset in np.flatnonzero(amounts).tolist():
         parts[:, asset] = (weights * losses_of(asset, tail)).sum(axis=1)
     return parts
 

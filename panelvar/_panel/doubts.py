@@ -1,0 +1,74 @@
+"""Find the days whose figures rest on doubtful data."""
+
+import numpy as np
+
+from panelvar._jit import kernel
+from panelvar._panel.quality import LONG_GAP_DAYS, STALE_COUNT, STALE_RUN, STALE_WINDOW, Quality
+from panelvar._types import Floats, Ints, Masks
+
+_STALE, _LONG_GAP = int(Quality.STALE), int(Quality.LONG_GAP)
+_IMPLAUSIBLE = int(Quality.IMPLAUSIBLE)
+
+
+def data_quality(returns: Floats, days: Ints, window: int) -> Masks:
+    """Mark each day whose returns, up to and including its own, are stale or span a long gap."""
+    marks = np.zeros(len(returns), np.uint16)
+    _mark_data(np.array(returns), np.array(days), window, marks)
+    return marks
+
+
+def forecast_quality(
+    returns: Floats, days: Ints, value_at_risk: Floats, window: int, span: int
+) -> Masks:
+    """Mark the forecasts, over (level, day), for the last days of the returns and for tomorrow.
+
+    A forecast has `window` scenarios, and rests on `span` returns.
+    """
+    count = value_at_risk.shape[1]
+    past = -(count + max(span, STALE_WINDOW))
+    returns, days = np.array(returns[past:]), np.array(days[past:])
+    marks = np.zeros(len(returns), np.uint16)
+    _mark_data(returns, days, span, marks)
+    _mark_forecasts(returns, days, np.array(value_at_risk), window, marks)
+    return marks[-count:]
+
+
+@kernel
+def _mark_data(returns: Floats, days: Ints, window: int, marks: Masks) -> None:
+    run = still = 0
+    after_gap = -window
+    for day, move in enumerate(returns):
+        run = run + 1 if move == 0 else 0
+        still += move == 0
+        if day >= STALE_WINDOW:
+            still -= returns[day - STALE_WINDOW] == 0
+        if day and days[day] - days[day - 1] > LONG_GAP_DAYS:
+            after_gap = day
+        if run >= STALE_RUN or still >= STALE_COUNT:
+            marks[day] |= _STALE
+        if day - after_gap < window - 1:
+            marks[day] |= _LONG_GAP
+
+
+@kernel
+def _mark_forecasts(
+    returns: Floats, days: Ints, value_at_risk: Floats, window: int, marks: Masks
+) -> None:
+    """Each forecast's marks go to its eve."""
+    first_eve = len(returns) - value_at_risk.shape[1]
+    witness = -1  # a recent day whose move made a VaR plausible, and mostly does so again
+    for eve in range(first_eve, len(returns)):
+        if eve + 1 < len(days) and days[eve + 1] - days[eve] > LONG_GAP_DAYS:
+            marks[eve] |= _LONG_GAP  # the first day after a gap is forecast from before it
+        oldest = max(eve - window + 1, 0)
+        for level in range(len(value_at_risk)):
+            half = value_at_risk[level, eve - first_eve] / 2
+            if witness >= oldest and abs(returns[witness]) >= half:
+                continue
+            day = eve
+            while day >= oldest and abs(returns[day]) < half:
+                day -= 1
+            if day < oldest:
+                marks[eve] |= _IMPLAUSIBLE
+            else:
+                witness = day

@@ -1,0 +1,120 @@
+"""The tables of docs/portfolios.md: random portfolios of real stocks, and ten-day coverage."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from compare_models import SCORED, show
+
+import panelvar as pv
+from panelvar._models.forecasting import forecast_since
+
+TEN_DAY_MODELS = ["hs250", "filtered", "gjr", "adaptive"]
+
+
+def random_books(assets: np.ndarray, count: int, sizes: tuple[int, int]) -> pd.DataFrame:
+    """Half are long only. In the others, each position is short with probability one half."""
+    rng, books = np.random.default_rng(0), {}
+    for number in range(count):
+        held = rng.choice(assets, rng.integers(*sizes), replace=False)
+        is_long_only = number < count // 2
+        signs = 1 if is_long_only else rng.choice([-1, 1], len(held))
+        name = f"{'long only' if is_long_only else 'long-short'} {number}"
+        books[name] = pd.Series(signs * rng.uniform(0.5, 1.5, len(held)), held)
+    return pd.DataFrame(books).fillna(0)
+
+
+def one_day(returns: xr.DataArray, market: xr.DataArray) -> None:
+    books = random_books(returns["asset"].to_numpy(), 100, (10, 101))
+    cases = {
+        "`hs250`": ("hs250", None, False),
+        "`filtered`": ("filtered", None, False),
+        "`adaptive`, uncorrected": ("adaptive", None, False),
+        "`adaptive`": ("adaptive", None, True),
+        "`adaptive` with the market": ("adaptive", market, True),
+    }
+    rows, reference = [], None
+    for name, (model, given, correct) in cases.items():
+        risk = pv.portfolio_risk(
+            returns.chunk(), books, model, market=given, correct_correlation=correct
+        )
+        verdict = pv.backtest(risk.isel(SCORED).compute(), tests=["kupiec", "conditional_coverage"])
+        verdict = verdict.isel(model=0).sel(level=0.99)
+        reference = verdict["pinball"].to_numpy() if reference is None else reference
+        row = [name]
+        for half in (slice(50), slice(50, None)):
+            own = verdict.isel(asset=half)
+            rejected = (
+                float((own[f"{test}_pvalue"] < 0.05).mean())
+                for test in ("kupiec", "conditional_coverage")
+            )
+            row += [
+                f"{float(own['hit_rate'].mean()):.2%}",
+                ", ".join(f"{share:.0%}" for share in rejected),
+                f"{np.median(own['pinball'].to_numpy() / reference[half]):.3f}",
+            ]
+        rows.append(row)
+    header = [
+        "model",
+        "long: hits",
+        "rejected",
+        "pinball",
+        "long-short: hits",
+        "rejected",
+        "pinball",
+    ]
+    show("100 portfolios at 99%", header, rows)
+
+
+def ten_days(returns: xr.DataArray, market: xr.DataArray) -> None:
+    stocks = returns[::10]
+    books = random_books(stocks["asset"].to_numpy(), 10, (5, 16))
+    hits: dict[str, list[xr.DataArray]] = {"stocks": [], "portfolios": []}
+    for start in range(SCORED["time"].start, returns.sizes["time"] - 9, 10):
+        past, moves = stocks[:, :start], stocks[:, start : start + 10].sum("time")
+        gains = np.expm1(moves.to_series()[books.index]) @ books
+        losses = {"stocks": -moves, "portfolios": -xr.DataArray(gains.to_numpy(), dims="asset")}
+        options = {"market": market, "horizon": 10}
+        risks = {
+            "stocks": forecast_since(
+                past, TEN_DAY_MODELS, (0.975, 0.99), since=start - 1, **options
+            ),
+            # Lazy, so that the daily history is never computed.
+            "portfolios": pv.portfolio_risk(past.chunk(), books, TEN_DAY_MODELS, **options),
+        }
+        for kind, risk in risks.items():
+            hits[kind].append((risk["next_value_at_risk"] < losses[kind]).compute())
+    rates = {
+        kind: xr.concat(found, "period").mean(["period", "asset"]) for kind, found in hits.items()
+    }
+    rows = (
+        [
+            f"`{model}`",
+            rates["stocks"]["horizon_method"].sel(model=model).item(),
+            *(f"{rate:.2%}" for kind in rates for rate in rates[kind].sel(model=model).to_numpy()),
+        ]
+        for model in TEN_DAY_MODELS
+    )
+    header = ["model", "method", "stocks, 97.5%", "99%", "portfolios, 97.5%", "99%"]
+    show(
+        f"{len(hits['stocks'])} ten-day periods, {len(stocks)} stocks, 10 portfolios", header, rows
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("prices", type=Path, help="a wide table of daily stock prices from 2001 on")
+    parser.add_argument("--only", choices=["one_day", "ten_days"])
+    arguments = parser.parse_args()
+    prices = pv.read_prices(arguments.prices).sel(time=slice("2001", None)).dropna("asset")
+    returns = pv.log_returns(prices)
+    market = pv.market_activity(returns)
+    for table in (one_day, ten_days):
+        if arguments.only in (None, table.__name__):
+            table(returns, market)
+
+
+if __name__ == "__main__":
+    main()
