@@ -12,7 +12,7 @@ from panelvar._files.options import option
 from panelvar._files.sources import Source
 from panelvar._files.vocabulary import KNOWN_NAMES, field_key, month_number
 
-BLOCK_BYTES = 4 * 2**20
+BLOCK_BYTES = 2 * 2**20
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +14,7 @@ import pyarrow.csv
 
 from panelvar._errors import InputError
 from panelvar._files import decoding, limits
+from panelvar._files.blocks import in_threads, merged
 from panelvar._files.dates import is_date
 from panelvar._files.grid import HEAD_ROWS, Body, Column, Row, Types, has_content, text_column
 from panelvar._files.numbers import COMMON_MARKERS, is_number
@@ -72,13 +74,15 @@ class DelimitedGrid:
         parts, line, rows = [], first_line, 0
         ragged: dict[int, int] = {}
         # Each block has a cost for each column, so a wide table takes larger ones.
-        least = min(decoding.BLOCK_BYTES * width // 2000, _HEAD_BYTES)
-        for block in _merged(self._blocks_from(first_line), least):
-            part = self._regular(block, line, width, columns, plain or {})
+        least = min(decoding.BLOCK_BYTES * width // 1000, _HEAD_BYTES)
+        parse = partial(self._regular, width=width, columns=columns, plain=plain or {})
+        for block, part in in_threads(parse, merged(self._blocks_from(first_line), least)):
             if plain and not part:
                 return self.body(first_line, width, columns)
-            line += len(part.lines) if part else 0
-            if not part:
+            if part:
+                part.lines += line
+                line += len(part.lines)
+            else:
                 part = self._irregular(block, line, width, columns)
                 line += block.count(b"\n")
             ragged |= {rows + row: count for row, count in part.ragged.items()}
@@ -104,7 +108,7 @@ class DelimitedGrid:
         yield from self._blocks
 
     def _regular(
-        self, block: bytes, line: int, width: int, columns: Sequence[int], plain: Types
+        self, block: bytes, width: int, columns: Sequence[int], plain: Types
     ) -> Body | None:
         """None unless each line is one record of the usual width, and `plain` holds."""
         has_quotes = b'"' in block
@@ -142,7 +146,7 @@ class DelimitedGrid:
             column: _empty_as_null(cells) if plain and column not in plain else cells
             for column, cells in zip(columns, table.columns, strict=True)
         }
-        return Body(np.arange(line, line + len(table)), arrays)
+        return Body(np.arange(len(table)), arrays)
 
     def _irregular(self, block: bytes, line: int, width: int, columns: Sequence[int]) -> Body:
         text = io.StringIO(block.decode() if block.strip() else "", newline="\n")
@@ -192,17 +196,6 @@ class DelimitedGrid:
                 f"{self.where(line)}: a cell runs on past the limit of {csv.field_size_limit():,} "
                 "signs; a quotation mark may be left open"
             ) from None
-
-
-def _merged(blocks: Iterator[bytes], least: int) -> Iterator[bytes]:
-    waiting: list[bytes] = []
-    for block in blocks:
-        waiting.append(block)
-        if sum(map(len, waiting)) >= least:
-            yield b"".join(waiting)
-            waiting = []
-    if waiting:
-        yield b"".join(waiting)
 
 
 def _empty_as_null(cells: Column) -> Column:

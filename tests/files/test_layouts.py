@@ -362,7 +362,7 @@ def test_vendors_failures(name, cause):
 @pytest.mark.parametrize("name", ["sp500_adjusted.csv.gz", "ecb_fx.csv"])
 def test_real_tables_have_the_bits_that_python_reads(name):
     path = shared_file(f"data/{name}")
-    table = pd.read_csv(path, index_col=0, float_precision="round_trip").sort_index()
+    table = pd.read_csv(path, index_col=0, dtype=str).map(float).sort_index()
     prices = pv.read_prices(path)
     np.testing.assert_array_equal(prices.T, table[prices["asset"].values])
     assert prices.sizes["asset"] == table.notna().any().sum()
