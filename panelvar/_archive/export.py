@@ -69,7 +69,10 @@ def export(
     if whole_number("edition", edition, least=1) > 1 and published is None:
         raise InputError("an edition belongs to a night of publication: give that date too")
     stored = load_whole_archive(archive)
-    if "time" not in stored.template.coords or "returns" not in stored.template:
+    if (
+        not {"time", "returns"} <= set(stored.template.variables)
+        or not stored.template["time"].size
+    ):
         raise InputError(f"{stored.path} has no dates or no `returns`, which give a row's unit")
     if date is not None:
         day = _date_text(date)
@@ -118,8 +121,9 @@ def _of_night(archive: Archive, day: str, edition: int) -> xr.Dataset:
 
 
 def _as_tomorrow(figures: xr.Dataset) -> xr.Dataset:
-    names = {name: str(name).removeprefix("next_") for name in figures.data_vars}
-    return figures.drop_vars("time", errors="ignore").rename_vars(names)
+    kept = [str(n) for n in figures.data_vars if str(n).startswith(("next_", "status", "as_of"))]
+    names = {name: name.removeprefix("next_") for name in kept}
+    return figures[kept].drop_vars("time", errors="ignore").rename_vars(names)
 
 
 def _of_day(archive: Archive, day: str) -> xr.Dataset:

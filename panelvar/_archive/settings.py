@@ -117,7 +117,9 @@ def _all_returns(plan: Plan) -> xr.DataArray:
         )
         for extension, loaded in zip(plan.extensions, plan.loaded, strict=True)
     ]
-    return plan.template["returns"].copy(deep=False, data=da.concatenate(chunks))
+    returns = plan.template["returns"].copy(deep=False, data=da.concatenate(chunks))
+    # The market is that of the assets, whichever way they are held.
+    return -returns if plan.template.attrs.get("position") == "short" else returns
 
 
 def _on_dates(market: xr.DataArray, dates: np.ndarray) -> np.ndarray:

@@ -6,13 +6,13 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_LOOK_SECONDS, _LOG_SECONDS = 0.2, 5.0
+_LOOK_SECONDS, _LOG_SECONDS = 0.5, 5.0
 
 
 def tell(message: str) -> None:
@@ -54,7 +54,14 @@ def _active_client() -> Client | None:
 
 
 def _share_on(client: Client) -> Callable[[], float]:
+    waiting = False
+
     def share() -> float:
+        nonlocal waiting
+        with suppress(OSError, RuntimeError):  # a lost scheduler is for the command to report
+            was_waiting, waiting = waiting, not client.nthreads()
+            if waiting and not was_waiting:
+                tell("panelvar: warning: the cluster has no workers left; waiting for some")
         states = [future.status for future in list(client.futures.values())]
         return states.count("finished") / max(len(states), 1)
 

@@ -85,6 +85,18 @@ def test_further_dimensions_and_types_come_back(tmp_path, name):
     pv.verify(tmp_path / name)
 
 
+@both_kinds
+def test_a_portfolios_result_is_saved_and_exported_as_it_is(tmp_path, name):
+    returns = random_returns(3, 300).assign_coords(sector=("asset", ["IT", "Oil", "IT"]))
+    book = pv.portfolio_risk(returns.chunk(asset=2), {"A0": 100, "A1": -50, "A2": 20}, "hs250")
+    pv.save(book, tmp_path / name)
+    assert_same_bits(stored(tmp_path / name), book)
+    rows = pv.export(tmp_path / name)
+    np.testing.assert_array_equal(rows["value_at_risk"], book["next_value_at_risk"].values.ravel())
+    with pytest.raises(pv.InputError, match="portfolio"):
+        pv.update(tmp_path / name, some_prices())
+
+
 def test_plain_xarray_reads_a_file_and_each_part(risk, tmp_path):
     pv.save(risk, tmp_path / "risk.nc")
     pv.save(risk, tmp_path / "risk")

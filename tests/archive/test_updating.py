@@ -231,7 +231,6 @@ def test_a_subset_of_models_and_variables_goes_on_as_that_subset(tmp_path):
         (lambda risk: risk.assign(mine=risk["pit"]), "does not give mine"),
         (lambda risk: risk.assign(pit=risk["pit"].astype("f4")), "single precision"),
         (lambda risk: risk.assign_attrs(look_ahead="It looks ahead."), "hindsight"),
-        (lambda risk: risk.assign(returns=risk["returns"].assign_attrs(units="USD")), "portfolio"),
     ],
 )
 def test_what_cannot_be_continued_is_refused(tmp_path, spoil, reason):
