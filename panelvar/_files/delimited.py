@@ -74,7 +74,7 @@ class DelimitedGrid:
         parts, line, rows = [], first_line, 0
         ragged: dict[int, int] = {}
         # Each block has a cost for each column, so a wide table takes larger ones.
-        least = min(decoding.BLOCK_BYTES * width // 1000, _HEAD_BYTES)
+        least = min(decoding.BLOCK_BYTES * width // 300, _HEAD_BYTES)
         parse = partial(self._regular, width=width, columns=columns, plain=plain or {})
         for block, part in in_threads(parse, merged(self._blocks_from(first_line), least)):
             if plain and not part:
