@@ -58,6 +58,9 @@ def write(folder: Path) -> None:
     text = f"Closing prices (simulated)\n\n{table}\nSource: datasets/generate.py\n"
     (folder / "messy_prices.csv").write_text(text, newline="\n")
     COMPANIES[["ticker", "sector"]].to_csv(folder / "sectors.csv", index=False, lineterminator="\n")
+    true_prices().to_csv(folder / "prices.csv", float_format="%.2f", lineterminator="\n")
+    book = "asset,amount\nNA,400000\n0005,250000\nCEDR,300000\nFIRS,-200000\n"
+    (folder / "book.csv").write_text(book, newline="\n")
     events = "asset,date,split_ratio\nCEDR,2021-06-14,2\n"
     (folder / "events.csv").write_text(events, newline="\n")
 

@@ -1,4 +1,4 @@
-"""The tables of docs/models.md: every model, the ablation of `adaptive`, and its jump probability."""
+"""The tables of docs/models.md: every model, and `adaptive` part by part."""
 
 import argparse
 import math
@@ -28,7 +28,6 @@ ABLATIONS = {
     "`market_decay` near 0": {"market_decay": 0.001},
     "`market_fast_weight` = `fast_weight`": {"market_fast_weight": 0.5},
     "250 scenarios": {"window": 250},
-    "`inverted_cdf` for `weibull`": {"quantile": "inverted_cdf"},
 }
 
 
@@ -146,20 +145,27 @@ def _reliability(cell: xr.Dataset) -> str:
     return f"{said:.1%} → {seen:.1%} ({days:,})" if days else ""
 
 
-def halts_and_breaks(returns: xr.DataArray, franc: xr.DataArray) -> None:
-    halted = returns[:, :3021].copy()
+def accidents(returns: xr.DataArray, franc: xr.DataArray) -> None:
+    def var(given: xr.DataArray, model: pv.Adaptive) -> xr.DataArray:
+        return pv.forecast(given, model, 0.99)["value_at_risk"].squeeze(["model", "level"])
+
+    halted, misprinted = returns.copy(), returns.copy()
     halted[:, 3000:3020] = 0
-    risk = pv.forecast(halted, "adaptive", 0.99)["value_at_risk"].squeeze()
+    risk = var(halted, pv.Adaptive())
     kept = (risk[:, 3020] / risk[:, 3000]).to_numpy()
-    print(
-        f"\nVaR after a 20-day halt over VaR before: median {np.median(kept):.2f}; at least 0.8 "
-        f"for {np.mean(kept >= 0.8):.0%} of stocks"
-    )
+    print(f"\nVaR after a 20-day halt over VaR before: median {np.median(kept):.2f}")
+    print(f"  at least 0.8 for {np.mean(kept >= 0.8):.0%} of the stocks")
+
+    misprinted[:, 3000:3002] += np.log([10, 0.1])
+    for model in (pv.Adaptive(), pv.Adaptive(cap=math.inf)):
+        ratio = float((var(misprinted, model) / var(returns, model))[:, 3040].median())
+        print(f"{model.name}: 40 days after a price ten times too high, VaR is {ratio:.2f}×")
+
     for model in (pv.Adaptive(), pv.Adaptive(break_size=math.inf)):
-        risk = pv.forecast(franc, model, 0.99).squeeze().sel(time=slice("2015-01-16", "2015-01-23"))
-        hits = int((-risk["returns"] > risk["value_at_risk"]).sum())
+        risk = var(franc, model).sel(time=slice("2015-01-16", "2015-01-23"))
+        hits = int((-franc > risk).sum())
         print(
-            f"CHF, {model.name}: VaR {float(risk['value_at_risk'][0]):.2%} on 2015-01-16; {hits} hits in six days"
+            f"{model.name}: CHF's VaR on 2015-01-16 is {float(risk[0]):.2%}; {hits} hits in 6 days"
         )
 
 
@@ -186,7 +192,7 @@ def main() -> None:
     all_models(returns, market, baseline)
     ablation(returns, market, baseline, rates.sel(asset=FLOATING.split()))
     jump_probabilities(returns[1::2], market)
-    halts_and_breaks(returns, rates.sel(asset="CHF"))
+    accidents(returns, rates.sel(asset="CHF"))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ import argparse
 import json
 import math
 import sys
-import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from panelvar._backtest.breaches import breaches
 from panelvar._backtest.conclusion import conclusion
 from panelvar._cli.progress import progress, tell
 from panelvar._errors import InputError
+from panelvar._files.replacing import replacing
 from panelvar._files.writing import write_csv
 from panelvar._version import __version__
 
@@ -97,19 +97,11 @@ def _write_json(heading: dict[str, Any], table: pd.DataFrame, path: str) -> None
         for row in table.astype(object).itertuples(index=False)
     )
     text = json.dumps(heading)[:-1] + ', "rows": [\n' + ",\n".join(rows) + "\n]}\n"
-    target = Path(path).expanduser()
     if path == "-":
         sys.stdout.write(text)
-    elif target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
-        target.write_text(text, encoding="ascii")
     else:
-        target = target.resolve()
-        draft = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
-        try:
+        with replacing(path) as draft:
             draft.write_text(text, encoding="ascii")
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
 
 
 def _plain(cell: Any) -> Any:

@@ -3,12 +3,10 @@
 import os
 import re
 import sys
-import uuid
-from pathlib import Path
 
 import pandas as pd
 
-from panelvar._errors import InputError
+from panelvar._files.replacing import replacing
 
 # A spreadsheet runs a cell that starts with one of these signs. Apostrophes that are already there
 # get one more, so that taking one off always gives the name back.
@@ -37,25 +35,9 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str] | None = None) -
             safe.isetitem(number, table.iloc[:, number].astype(object).map(_guarded).to_numpy())
     if path is None or str(path) == "-":
         safe.to_csv(sys.stdout, index=False, lineterminator="\n")
-        return
-    target = Path(path).expanduser()
-    if target.is_dir():
-        raise InputError(f"{path} is a folder; name a file to write the table to")
-    if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
-        safe.to_csv(target, index=False, lineterminator="\n")
-        return
-    target = target.resolve()
-    if not target.parent.is_dir():
-        raise InputError(f"cannot write {path}: there is no folder {target.parent}")
-    # The draft ends as the target does, since the ending chooses the compression.
-    draft = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
-    try:
-        safe.to_csv(draft, index=False, lineterminator="\n")
-        draft.replace(target)
-    except OSError as error:
-        raise OSError(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        draft.unlink(missing_ok=True)
+    else:
+        with replacing(path) as draft:
+            safe.to_csv(draft, index=False, lineterminator="\n")
 
 
 def _guarded(cell: object) -> object:

@@ -1,7 +1,6 @@
 """Write the results of a run as one HTML page."""
 
 import os
-import uuid
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -10,8 +9,8 @@ from typing import Any
 import jinja2
 import xarray as xr
 
-from panelvar._archive.disk import put_in_place
 from panelvar._errors import InputError
+from panelvar._files.replacing import file_to_write, replacing
 from panelvar._report import charts, small_print, tables, wording
 from panelvar._report.answers import answers
 from panelvar._report.attention import REASONS, find_attention
@@ -60,7 +59,7 @@ def report(
         ...     "1 breach on step 1." in page.read_text("utf-8")
         True
     """
-    target = _checked_target(path)
+    _check_target(path)
     content = _content(gather(focus_on(risk, model, level, assets)))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("panelvar._report"),
@@ -71,31 +70,17 @@ def report(
         lstrip_blocks=True,
     )
     page = environment.get_template("report.html").generate(title=title, **content)
-    draft = target.with_name(f".{uuid.uuid4().hex[:8]}.html")
-    try:
-        with draft.open("w", encoding="utf-8", newline="\n") as file:
-            file.writelines(page)
-        put_in_place(draft, target)
-    except OSError as error:
-        if error.errno is None:  # ours, from reading the forecasts
-            raise
-        raise OSError(f"cannot write {path}: {error.strerror}") from None
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
+        file.writelines(page)
 
 
-def _checked_target(path: str | os.PathLike[str]) -> Path:
-    target = Path(path).expanduser().resolve()
-    if target.is_dir() or str(path).endswith(("/", os.sep)):
-        raise InputError(f"{path} is a folder; name a file for the report, such as report.html")
-    if not target.parent.is_dir():
-        raise InputError(f"cannot write {path}: there is no folder {target.parent}")
+def _check_target(path: str | os.PathLike[str]) -> None:
+    target = file_to_write(path)
     if target.exists() and not _is_page(target):
         raise InputError(
             f"{path} exists and is not a web page, so it is left as it is; name another file, "
             "such as report.html"
         )
-    return target
 
 
 def _is_page(path: Path) -> bool:

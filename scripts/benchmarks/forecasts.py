@@ -61,7 +61,8 @@ def _threads(returns: xr.DataArray) -> None:
 def _start_up() -> None:
     program = (
         "import panelvar as pv;"
-        "pv.forecast(pv.simulate.market(assets=2, days=500).returns, ['jumping', 'adaptive']).load()"
+        "returns = pv.simulate.market(assets=2, days=500).returns;"
+        "pv.forecast(returns, ['hs250', 'jumping', 'adaptive']).load()"
     )
     seconds = []
     with tempfile.TemporaryDirectory() as cache:

@@ -1,0 +1,44 @@
+site_name: panelvar
+site_description: Jump-aware volatility, Value at Risk and backtests for large panels of assets
+theme:
+  name: readthedocs
+  highlightjs: false
+use_directory_urls: false
+nav:
+  - index.md
+  - tutorial.md
+  - models.md
+  - backtests.md
+  - portfolios.md
+  - jumps.md
+  - input.md
+  - report.md
+  - archive.md
+  - cluster.md
+  - paper.md
+  - performance.md
+  - api.md
+  - contributing.md
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false
+              returns_multiple_items: false
+              returns_named_value: false

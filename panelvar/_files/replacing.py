@@ -1,0 +1,54 @@
+"""Files that appear whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from panelvar._errors import InputError
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Give a draft to write, which takes the place of `path` if the block ends well."""
+    if (device := Path(path).expanduser()).exists() and not (device.is_file() or device.is_dir()):
+        yield device  # a pipe or a terminal cannot be replaced
+        return
+    target = file_to_write(path)
+    # The draft ends as the target does, since the ending chooses the compression.
+    draft = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
+    try:
+        yield draft
+        put_in_place(draft, target)
+    except OSError as error:
+        if error.errno is None:  # our own, which already names its cause
+            raise
+        raise OSError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def file_to_write(path: str | os.PathLike[str]) -> Path:
+    """Refuse a folder, and a file in a folder that does not exist."""
+    target = Path(path).expanduser().resolve()
+    if target.is_dir() or str(path).endswith(("/", os.sep)):
+        raise InputError(f"{path} is a folder; name a file to write to")
+    if not target.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {target.parent}")
+    return target
+
+
+def put_in_place(finished: Path, target: Path) -> None:
+    """Rename, so that even a power cut leaves the old file or the whole new one."""
+    with finished.open("rb+") as file:
+        os.fsync(file.fileno())
+    with suppress(OSError):
+        finished.chmod(target.stat().st_mode)
+    finished.replace(target)
+    with suppress(OSError):  # not every system can flush a folder
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

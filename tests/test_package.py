@@ -1,0 +1,69 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import pytest
+
+import panelvar as pv
+from panelvar import _jit
+from panelvar._cli.main import COMMANDS, main
+
+
+def test_help_imports_nothing_heavy():
+    program = f"""
+import contextlib, sys
+from panelvar._cli.main import main
+for words in [[], *([name] for name in {list(COMMANDS)})]:
+    with contextlib.suppress(SystemExit):
+        main([*words, "--help"])
+print(sorted({{"numba", "numpy", "xarray", "dask", "matplotlib"}} & set(sys.modules)))
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert printed.count("usage: panelvar") == len(COMMANDS) + 1
+    assert printed.endswith("[]\n")
+
+
+def test_the_module_is_the_command():
+    printed = subprocess.check_output([sys.executable, "-m", "panelvar", "--version"], text=True)
+    assert printed == f"panelvar {pv.__version__}\n"
+
+
+def test_no_command_prints_the_help(capsys):
+    assert main([]) == 2
+    assert "panelvar demo" in capsys.readouterr().err
+
+
+def test_type_checkers_see_the_names_that_load_lazily():
+    tree = ast.parse(Path(pv.__file__).read_text())
+    declared = {node.asname for node in ast.walk(tree) if isinstance(node, ast.alias)}
+    assert declared - {None, "__version__"} == set(pv.__all__)
+    assert all(getattr(pv, name).__doc__ for name in pv.__all__)
+    with pytest.raises(AttributeError, match="no attribute 'forcast'"):
+        _ = pv.forcast
+
+
+def test_a_second_process_compiles_nothing():
+    program = """
+import numba.core.event, panelvar as pv
+returns = pv.simulate.market(assets=1, days=1100)["returns"]
+with numba.core.event.install_recorder("numba:compile") as recorder:
+    pv.detect_jumps(returns)
+    pv.forecast(returns, ["hs250", "jumping", "gjr", "adaptive"])
+print(len(recorder.buffer))
+"""
+    runs = [subprocess.check_output([sys.executable, "-c", program], text=True) for _ in range(2)]
+    assert runs[1] == "0\n"
+
+
+def test_with_nowhere_to_cache_a_kernel_still_runs(monkeypatch):
+    compile_with = numba.njit
+
+    def without_a_cache(cache=False, **options):
+        if cache:
+            raise RuntimeError("cannot cache function: no locator available")
+        return compile_with(**options)
+
+    monkeypatch.setattr(numba, "njit", without_a_cache)
+    assert _jit.kernel(lambda value: 1 / value)(0.0) == float("inf")
