@@ -6,7 +6,7 @@ import pytest
 
 import panelvar as pv
 from panelvar._cli.main import main
-from panelvar._report import listing, small_print, writing
+from panelvar._report import listing, small_print
 from tests.report.pages import ODD, SCRIPT, Page, eventful_returns, written
 
 
@@ -174,7 +174,7 @@ class TestWithoutPictures:
             raise OSError(28, "No space left on device")
 
         (tmp_path / "report.html").write_text("earlier")
-        monkeypatch.setattr(writing, "put_in_place", full_disk)
+        monkeypatch.setattr("panelvar._files.replacing.put_in_place", full_disk)
         with pytest.raises(OSError, match=r"cannot write .*report\.html: No space"):
             written(risk, tmp_path)
         assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
