@@ -63,22 +63,29 @@ class _Blocks:
             return self.builder.icmp_signed(">", first, second)
         return self.builder.fcmp_ordered(">", first, second)
 
-    def larger_and_smaller(self, first: Any, second: Any) -> tuple[Any, Any]:
+    def sort(self, starts: list[Any], lanes: int, runs: list[int]) -> None:
+        """Bitonic networks: for each of `runs`, merge pairs of sorted runs of half that length.
+
+        Each stage waits for the last, so several networks in step cost little more than one.
+        Values stay in the lanes where a stage left them, and `places` tracks where they belong.
+        """
+        blocks = [self.builder.load(self.address(0, start, lanes), align=1) for start in starts]
+        places = list(range(lanes))
+        for run in runs:
+            for partner in [run - 1, *(run >> power for power in range(2, run.bit_length()))]:
+                pairs = [(lane, places.index(places[lane] ^ partner)) for lane in range(lanes)]
+                pairs = [pair for pair in pairs if pair[0] < pair[1]]
+                blocks = [self.larger_then_smaller(block, pairs) for block in blocks]
+                places = [pick(places[a], places[b]) for pick in (min, max) for a, b in pairs]
+        in_order = [places.index(place) for place in range(lanes)]
+        for block, start in zip(blocks, starts, strict=True):
+            self.store(self.shuffle(block, block, in_order), 0, start)
+
+    def larger_then_smaller(self, block: Any, pairs: list[tuple[int, int]]) -> Any:
+        first, second = (self.shuffle(block, block, [p[side] for p in pairs]) for side in (0, 1))
         greater, select = self.greater(first, second), self.builder.select
-        return select(greater, first, second), select(greater, second, first)
-
-    def exchange(self, block: Any, partner: int) -> Any:
-        """Order each lane and lane ^ partner, the larger first: a stage of a bitonic network."""
-        other = self.shuffle(block, block, [lane ^ partner for lane in range(LANES)])
-        lanes = [lane + LANES * (lane > lane ^ partner) for lane in range(LANES)]
-        return self.shuffle(*self.larger_and_smaller(block, other), lanes)
-
-    def finish_runs(self, block: Any, run: int) -> Any:
-        """Sort each bitonic run of this length."""
-        while run > 1:
-            run //= 2
-            block = self.exchange(block, run)
-        return block
+        larger, smaller = select(greater, first, second), select(greater, second, first)
+        return self.shuffle(larger, smaller, list(range(2 * len(pairs))))
 
 
 def _emit(result: Any, types: tuple[Any, ...], build: Callable[..., Any]) -> tuple[Any, Any]:
@@ -105,25 +112,18 @@ def _ahead(typing: Any, values: Any, start: Any, others: Any, other_start: Any, 
     return _emit(numba.int64, (values, numba.int64, others, numba.int64, values.dtype), build)
 
 
-def _sort_block(typing: Any, values: Any, start: Any) -> Any:
-    def build(blocks: _Blocks, _: Any, start: Any) -> None:
-        block = blocks.load(0, start)
-        for power in range(1, LANES.bit_length()):
-            block = blocks.finish_runs(blocks.exchange(block, 2**power - 1), 2 ** (power - 1))
-        blocks.store(block, 0, start)
+def _sort_blocks(typing: Any, values: Any, start: Any, other_start: Any) -> Any:
+    def build(blocks: _Blocks, _: Any, *starts: Any) -> None:
+        blocks.sort(list(starts), LANES, [2**power for power in range(1, LANES.bit_length())])
 
-    return _emit(numba.void, (values, numba.int64), build)
+    return _emit(numba.void, (values, numba.int64, numba.int64), build)
 
 
-def _merge_blocks(typing: Any, values: Any, start: Any) -> Any:
-    def build(blocks: _Blocks, _: Any, start: Any) -> None:
-        starts = start, blocks.builder.add(start, _I64(LANES))
-        first, second = (blocks.load(0, place) for place in starts)
-        backwards = blocks.shuffle(second, second, list(reversed(range(LANES))))
-        for half, place in zip(blocks.larger_and_smaller(first, backwards), starts, strict=True):
-            blocks.store(blocks.finish_runs(half, LANES), 0, place)
+def _merge_blocks(typing: Any, values: Any, start: Any, other_start: Any) -> Any:
+    def build(blocks: _Blocks, _: Any, *starts: Any) -> None:
+        blocks.sort(list(starts), 2 * LANES, [2 * LANES])
 
-    return _emit(numba.void, (values, numba.int64), build)
+    return _emit(numba.void, (values, numba.int64, numba.int64), build)
 
 
 def _pack_bit_by_bit(values: Any, start: int, bound: int, packed: Any, count: int) -> int:
@@ -209,10 +209,10 @@ above: Callable[[Any, int, Any], int] = intrinsic(_above)
 """(values, start, bound): bit i says whether `values[start + i] > bound`."""
 ahead: Callable[[Any, int, Any, int, int], int] = intrinsic(_ahead)
 """(values, start, others, other_start, by): bit i says whether the i-th integer leads by more."""
-sort_block: Callable[[Any, int], None] = intrinsic(_sort_block)
-"""(values, start): sort a block, the largest first."""
-merge_blocks: Callable[[Any, int], None] = intrinsic(_merge_blocks)
-"""(values, start): merge two neighbouring sorted blocks."""
+sort_blocks: Callable[[Any, int, int], None] = intrinsic(_sort_blocks)
+"""(values, start, other_start): sort each of two blocks, the largest first."""
+merge_blocks: Callable[[Any, int, int], None] = intrinsic(_merge_blocks)
+"""(values, start, other_start): merge each of two sorted blocks with the sorted one after it."""
 pack_above: Callable[[Any, int, int, Any, int], int] = intrinsic(_pack_above)
 """(values, start, bound, packed, count): append the int32s above the bound; give the new count.
 

@@ -24,15 +24,13 @@ from panelvar._jit import kernel, step
 from panelvar._panel.quality import Quality
 from panelvar._simd import (
     LANES,
-    above,
     ahead,
     aligned,
-    bit_count,
     fill_block,
     lowest_bit,
     merge_blocks,
     pack_above,
-    sort_block,
+    sort_blocks,
 )
 from panelvar._types import Bools, Floats, Masks
 
@@ -49,7 +47,7 @@ _NEARLY_ONE = 1 - 1e-12
 _CANCELLED = 1e-4
 _ROUNDING = 16  # units in the last place: more than single precision can cost a square
 _TICKET_OF_ONE = int(np.float32(1).view(np.int32))
-_TICKET_STEP = 1 << 21  # lowers a square by about a seventh
+_TICKET_RANGE = 1 << 25  # from a square of 1 down to one of 1/16
 _STRIDE = 16  # places walked between two looks ahead
 
 _index = np.uint64  # an unsigned index spares Numba's test for a negative one
@@ -74,6 +72,7 @@ class _Work(NamedTuple):
     first: int  # the slot of the first day
     lead: int  # the slot of the day that ends the first σ window
     low_bits: int  # the part of a ticket that holds the slot and the flag
+    ticket_step: int  # about the distance between two days' tickets, near |z| = 1
     row: int
     thresholds: Floats  # signed θ², by the days flagged so far and those passed over in the tail
     threshold_tickets: Tickets
@@ -110,6 +109,7 @@ def daily_fits(
         lead - bandwidth + 1,
         lead,
         low_bits,
+        (1 << 27) // size,
         *_thresholds(size, tolerance, low_bits),
         floors=aligned(windows, np.float64),
         sums=aligned(windows, np.float64),
@@ -253,11 +253,10 @@ def _order_tails(work: _Work) -> int:
     lower_count, upper_count = _pack(work.lower, inside, lower), _pack(work.upper, inside, upper)
     depth = min(max(lower_count, upper_count), work.size // 2)
     if lower_count < depth:
-        lower_count = _pack_more(work.lower, inside, depth, lower, work)
+        lower_count = _pack_more(work.lower, lower_count, depth, lower, work)
     if upper_count < depth:
-        upper_count = _pack_more(work.upper, inside, depth, upper, work)
-    for tail in range(2):
-        _sort(work.order[tail], upper_count if tail else lower_count)
+        upper_count = _pack_more(work.upper, upper_count, depth, upper, work)
+    _sort(work.order, lower_count, upper_count)
     for tail in range(2):
         _settle_close_ones(tail, upper_count if tail else lower_count, work)
         fill_block(work.order[tail], depth, -1)
@@ -275,15 +274,13 @@ def _pack(tickets: Tickets, bound: int, order: Tickets) -> int:
 
 
 @step
-def _pack_more(tickets: Tickets, bound: int, depth: int, order: Tickets, work: _Work) -> int:
-    while bound > _TICKET_OF_ONE - 16 * _TICKET_STEP:
-        bound -= _TICKET_STEP
-        count = start = 0
-        while start < len(tickets):
-            count += bit_count(above(tickets, start, bound))
-            start += LANES
+def _pack_more(tickets: Tickets, count: int, depth: int, order: Tickets, work: _Work) -> int:
+    bound = _TICKET_OF_ONE
+    while bound > _TICKET_OF_ONE - _TICKET_RANGE:
+        bound -= (depth - count + 3) * work.ticket_step
+        count = _pack(tickets, max(bound, work.low_bits), order)
         if count >= depth:
-            return _pack(tickets, bound, order)
+            return count
     for day in range(work.size):
         order[day] = tickets[work.first + day]
     fill_block(order, work.size, -1)
@@ -291,11 +288,15 @@ def _pack_more(tickets: Tickets, bound: int, depth: int, order: Tickets, work: _
 
 
 @step
-def _sort(order: Tickets, count: int) -> None:
+def _sort(order: Tickets, lower_count: int, upper_count: int) -> None:
+    count, width = max(lower_count, upper_count), order.shape[1]
+    shorter = width if upper_count < lower_count else 0
+    for start in range(min(lower_count, upper_count) + LANES, (count + LANES - 1) & -LANES, LANES):
+        fill_block(order, shorter + start, -1)
     for start in range(0, count, LANES):
-        sort_block(order, start)
+        sort_blocks(order, start, width + start)
         for earlier in range(start - LANES, -1, -LANES):
-            merge_blocks(order, earlier)
+            merge_blocks(order, earlier, width + earlier)
 
 
 @step
