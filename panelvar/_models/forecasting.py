@@ -68,7 +68,7 @@ def forecast(
     """
     panel = as_returns(returns)
     risk = forecast_since(
-        -panel if short else panel,
+        -usable_returns(panel) if short else panel,  # negated, prices would pass for returns
         models,
         levels,
         market=market,

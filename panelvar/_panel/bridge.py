@@ -21,6 +21,7 @@ Coords: TypeAlias = Mapping[str, Any]
 
 _LEADING_DIMS = ("model", "level")
 _CELLS_PER_CHUNK = 250_000
+_STEADY_RETURN = 0.02  # more than anything earns day after day
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,7 @@ def _each_series(
     since = len(time) - sizes["time"]
     arrays = {o.name: o.missing((*shape, *(sizes[dim] for dim in o.dims))) for o in outputs}
     daily = {output.name for output in outputs if "time" in output.dims}
-    infinite, prices = [], []
+    infinite, prices, rising = [], [], []
     for index in np.ndindex(shape):
         row, name = block[index], str(names[index])
         positions = np.flatnonzero(np.isfinite(row))
@@ -184,10 +185,11 @@ def _each_series(
         results: Results
         if not len(values):
             results = {"status": Status.NO_DATA}
-        elif returns and _looks_like_prices(values):
+        elif (only_rises := returns and _only_rises(values)) and _looks_like_prices(values):
             prices.append(name)
             results = {"status": Status.NOT_RETURNS}
         else:
+            rising += [name] * only_rises
             others = tuple(other[index][positions] for other in beside)
             results = function(Series(name, values, days[positions], positions, others))
         where = _as_slice(positions[np.searchsorted(positions, since) :] - since)
@@ -200,6 +202,11 @@ def _each_series(
         _warn(f"infinite values are treated as missing: {some_of(infinite)}")
     if prices:
         _warn(f"left out, since their returns look like prices: {some_of(prices)}")
+    if rising:
+        _warn(
+            f"next to no return of {some_of(rising)} is negative. That suits a money-market fund; "
+            "if they are very small prices, pass panelvar.log_returns(prices)"
+        )
     return arrays
 
 
@@ -211,6 +218,10 @@ def _as_slice(positions: Ints) -> Ints | slice:
 
 
 def _looks_like_prices(values: Floats) -> bool:
+    return _only_rises(values) and bool(np.median(values) > _STEADY_RETURN)
+
+
+def _only_rises(values: Floats) -> bool:
     count = len(values)
     if count < 20 or np.count_nonzero(values < 0) > count // 100:
         return False

@@ -97,6 +97,18 @@ def test_prices_passed_as_returns_are_never_calculated_with():
         assert risk.value_at_risk.sel(asset="A1").isnull().all()
 
 
+def test_prices_are_noticed_when_lazy_and_short_too():
+    with pytest.warns(pv.DataWarning, match="look like prices"):
+        risk = pv.forecast(prices().chunk(), "hs250", short=True).compute()
+    assert risk.value_at_risk.isnull().all()
+
+
+def test_a_fund_that_never_falls_is_not_taken_for_prices():
+    interest = panel(np.resize([1e-4, 1e-4, 1e-4, 1e-4, 3e-4], 300))
+    with pytest.warns(pv.DataWarning, match="money-market fund"):
+        assert pv.forecast(interest, "hs250").status == "var_not_positive"
+
+
 def test_returns_passed_as_prices_are_refused():
     with pytest.raises(pv.InputError, match="look like returns"):
         pv.log_returns(random_returns(3, 300))
