@@ -1,4 +1,4 @@
-"""One writer at a time, and files that appear whole or not at all."""
+"""One writer at a time, and one message when the disk refuses."""
 
 import os
 from collections.abc import Iterator
@@ -41,21 +41,6 @@ def explaining_failure(archive: Path) -> Iterator[None]:
         raise ArchiveError(
             f"cannot write {archive}: {reason}. What was archived there before is unchanged"
         ) from error
-
-
-def put_in_place(finished: Path, target: Path) -> None:
-    """Rename, so that even a power cut leaves the old file or the whole new one."""
-    with finished.open("rb+") as file:
-        os.fsync(file.fileno())
-    with suppress(OSError):
-        finished.chmod(target.stat().st_mode)
-    finished.replace(target)
-    with suppress(OSError):  # not every system can flush a folder
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
 
 
 def _acquire(path: Path) -> filelock.BaseFileLock:

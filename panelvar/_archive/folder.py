@@ -14,12 +14,13 @@ import xarray as xr
 
 from panelvar._archive.blocks import map_asset_blocks
 from panelvar._archive.digests import file_digest, input_digest
-from panelvar._archive.disk import put_in_place, sole_writer
+from panelvar._archive.disk import sole_writer
 from panelvar._archive.manifest import MANIFEST_FILE, BlockRecord, File, Manifest, describe
 from panelvar._archive.netcdf import write_whole
 from panelvar._archive.opening import LOCK_FILE, PENDING
 from panelvar._archive.stored import RETIRED
 from panelvar._errors import ArchiveError
+from panelvar._files.replacing import put_in_place
 from panelvar._version import __version__
 
 INDEX, PUBLISHED = "index", "published"

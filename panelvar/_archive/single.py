@@ -17,11 +17,12 @@ from panelvar._archive.blocks import (
     run_all,
 )
 from panelvar._archive.digests import content_digest
-from panelvar._archive.disk import put_in_place, sole_writer
+from panelvar._archive.disk import sole_writer
 from panelvar._archive.folder import PUBLISHED, write_folder, writing_folder
 from panelvar._archive.manifest import MANIFEST_ATTR, BlockRecord, Edition, describe
 from panelvar._archive.netcdf import Writer, new_file
 from panelvar._archive.opening import load_archive
+from panelvar._files.replacing import put_in_place
 
 
 @contextmanager

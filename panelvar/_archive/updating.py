@@ -157,7 +157,7 @@ def _named(given: xr.DataArray, old: xr.Dataset) -> xr.DataArray:
     if given.dims != ("asset", "time") or "asset" not in given.coords:
         raise InputError(f"the new data need named assets and dates, and no more; got {given.dims}")
     names = set(old["asset"].to_numpy().astype(str))
-    if names.isdisjoint(given["asset"].to_numpy().astype(str)) and len(names) > 1:
+    if names.isdisjoint(given["asset"].to_numpy().astype(str)):
         warnings.warn(
             f"none of the new data's assets ({some_of(list(given['asset'].to_numpy()), 3)}) is in "
             "the archive, so all are added as new listings",

@@ -8,7 +8,7 @@ import pkgutil
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from panelvar._errors import InputError, some_of
 from panelvar._version import __version__
@@ -69,16 +69,15 @@ def computing(arguments: argparse.Namespace) -> Iterator[None]:
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
     """Whatever stops a command reaches it as an exception, and is told once."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
+    level = logging.root.manager.disable
+    logging.disable(logging.ERROR)
     try:
         with warnings.catch_warnings():
             # Prices from a text file can reach the workers in no other way.
             warnings.filterwarnings("ignore", "Sending large graph")
             yield
     finally:
-        logger.setLevel(level)
+        logging.disable(level)
 
 
 def _start(stack: ExitStack, workers: int) -> None:
@@ -92,7 +91,14 @@ def _start(stack: ExitStack, workers: int) -> None:
         scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},  # its health page, still served
         silence_logs=logging.CRITICAL,
     )
-    stack.enter_context(Client(stack.enter_context(cluster)))
+    stack.enter_context(Client(stack.enter_context(cluster))).run(
+        _show_warnings_with, warnings.showwarning
+    )
+
+
+def _show_warnings_with(show: Any) -> None:
+    """Local workers write to the command's stderr, and should sound like it."""
+    warnings.showwarning = show
 
 
 def _connect(address: str) -> Client:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import argparse
 from collections import Counter
 from typing import TYPE_CHECKING
 
+from panelvar._cli.cluster import positive_integer
 from panelvar._cli.tables import format_table
 from panelvar._errors import some_of
 
@@ -14,6 +16,11 @@ if TYPE_CHECKING:
 RECOMMENDED = "adaptive"
 TOO_FEW_FORECASTS = 3
 """The exit code of a job that did its work, but left too many assets without a figure."""
+
+
+def add_top_argument(parser: argparse.ArgumentParser) -> None:
+    what = "how many of the riskiest assets to list (default: 10)"
+    parser.add_argument("--top", type=positive_integer, default=10, metavar="N", help=what)
 
 
 def print_tomorrow(risk: xr.Dataset, top: int = 10) -> None:

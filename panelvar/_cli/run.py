@@ -6,7 +6,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from panelvar._cli.cluster import add_cluster_arguments, computing, positive_integer
-from panelvar._cli.outlook import TOO_FEW_FORECASTS, print_quality, print_tomorrow
+from panelvar._cli.outlook import TOO_FEW_FORECASTS, add_top_argument, print_quality, print_tomorrow
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments, load_returns
 from panelvar._errors import InputError
@@ -33,9 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_model_arguments(parser, DEFAULT_MODELS)
     add("--short", action="store_true", help="the risk of a short position, or of an inverse rate")
-    add(
-        "--top", type=positive_integer, default=10, metavar="N", help="assets to list (default: 10)"
-    )
+    add_top_argument(parser)
     add("--chunk-size", type=positive_integer, metavar="N", help="assets in each task and part")
     add(
         "--overwrite",
@@ -121,7 +119,8 @@ def _forecast(
         max_gap=arguments.max_gap,
     )
     recipe = "no market" if market is None else content_digest(market.to_dataset(name="market"))
-    with progress(f"Forecasting {assets:,} assets with {', '.join(m.name for m in models)}"):
+    counted = f"{assets:,} assets" if assets > 1 else "1 asset"
+    with progress(f"Forecasting {counted} with {', '.join(model.name for model in models)}"):
         kept = save_job(risk, arguments.output, overwrite=arguments.overwrite, recipe=recipe)
     parts = len(returns.chunksizes["asset"])
     tell(f"Wrote {arguments.output}" + (f"; {kept} of {parts} parts were there" if kept else ""))

@@ -7,8 +7,8 @@ import math
 import warnings
 from typing import TYPE_CHECKING
 
-from panelvar._cli.cluster import add_cluster_arguments, computing, positive_integer
-from panelvar._cli.outlook import TOO_FEW_FORECASTS, print_tomorrow
+from panelvar._cli.cluster import add_cluster_arguments, computing
+from panelvar._cli.outlook import TOO_FEW_FORECASTS, add_top_argument, print_tomorrow
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments, load_prices, load_returns
 from panelvar._cli.tables import format_table, printable
@@ -45,9 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the assets that have not ended, this share must have a forecast as of the last "
         "date (default: 0.5)",
     )
-    add(
-        "--top", type=positive_integer, default=10, metavar="N", help="assets to list (default: 10)"
-    )
+    add_top_argument(parser)
     add_cluster_arguments(parser)
     add_reading_arguments(parser, checks=False)
 

@@ -98,7 +98,8 @@ def one_day(folder: Path) -> None:
     print(f"full run on {assets:,} assets: {full}")
     for name, given in {"week": "the last five days", "all": "the whole history"}.items():
         cost = command("update", archive, folder / f"{name}.nc")
-        show(f"one new day, from {given}", cost.seconds / full.seconds, "at most 0.1×", str(cost))
+        detail = f"{cost}, which is {cost.cpu_seconds / full.cpu_seconds:.2f}× the CPU time"
+        show(f"one new day, from {given}", cost.seconds / full.seconds, "at most 0.1×", detail)
 
 
 def many_days(folder: Path, nights: int = 250) -> None:

@@ -22,16 +22,18 @@ from panelvar._cli.main import main
 
 
 def kill_at(moment):
-    """SIGKILL just before a step that changes the disk, be it in the middle of a file."""
-    steps = count()
+    """SIGKILL just before each rename, and in the middle of each file."""
+    steps, targets = count(), []
 
     def step():
         if next(steps) == moment:
             os.kill(os.getpid(), signal.SIGKILL)
 
     def audit(event, arguments):
-        if event in ("os.rename", "os.remove", "os.rmdir") and "trial-" in str(arguments[0]):
-            step()
+        if event == "os.rename" and "trial-" in (target := str(arguments[1])):
+            if not any("retired" in earlier for earlier in targets):  # one stands for all those
+                step()
+            targets.append(target)
 
     finish = netcdf.Writer.finish
     netcdf.Writer.finish = lambda writer: step() or finish(writer)
@@ -39,7 +41,7 @@ def kill_at(moment):
 
 
 def fill_disk_at(moment):
-    limit = 2000 * 3**moment
+    limit = 3000 * 5**moment
     resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
 
 

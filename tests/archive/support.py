@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
+from panelvar._archive.reading import load_whole_archive
 from tests.support import random_returns
 
 MODELS = (pv.Historical(window=40), pv.Jumping(window=40, bandwidth=20, jump_window=10))
@@ -33,7 +34,9 @@ def archived(path, prices, **options):
 
 
 def stored(path):
-    return pv.open_archive(path).compute()
+    """All of an archive, as `open_archive` gives it but with each part opened only once."""
+    archive = load_whole_archive(path)
+    return archive.template.assign(archive.load(list(archive.data_variables), {}).data_vars)
 
 
 def assert_same_bits(found, expected):

@@ -7,7 +7,8 @@ import signal
 import socket
 import subprocess
 import time
-from contextlib import ExitStack, contextmanager
+import uuid
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 import psutil
@@ -40,19 +41,27 @@ def dask_process(*words, **options):
         process.wait()
 
 
-def worker(address, **options):
-    return dask_process("worker", address, "--nthreads", "1", "--no-nanny", **options)
-
-
 @contextmanager
-def workers_joined(address, count):
-    with Client(address, set_as_default=False) as client:
-        client.wait_for_workers(count, timeout=120)
-        yield client
+def worker(client, **options):
+    """A worker that has joined, and that the scheduler has forgotten by the end."""
+    name = uuid.uuid4().hex
+
+    def has_joined():
+        return name in {w["name"] for w in client.scheduler_info(n_workers=-1)["workers"].values()}
+
+    words = [client.scheduler.address, "--name", name, "--nthreads", "1", "--no-nanny"]
+    with dask_process("worker", *words, **options) as process:
+        while not has_joined():
+            assert process.poll() is None
+            time.sleep(0.05)
+        yield
+    while has_joined():
+        time.sleep(0.05)
 
 
 @pytest.fixture(scope="module")
-def address(tmp_path_factory):
+def cluster(tmp_path_factory):
+    """A scheduler with one worker, and the stack that ends their processes."""
     file = tmp_path_factory.mktemp("scheduler") / "address.json"
     with ExitStack() as stack:
         scheduler = stack.enter_context(
@@ -61,10 +70,15 @@ def address(tmp_path_factory):
         while not (file.exists() and file.read_text().rstrip().endswith("}")):
             assert scheduler.poll() is None
             time.sleep(0.05)
-        found = json.loads(file.read_text())["address"]
-        stack.enter_context(worker(found))
-        stack.enter_context(workers_joined(found, 1))
-        yield found
+        address = json.loads(file.read_text())["address"]
+        client = stack.enter_context(Client(address, set_as_default=False))
+        stack.enter_context(worker(client))
+        yield client, stack
+
+
+@pytest.fixture
+def address(cluster):
+    return cluster[0].scheduler.address
 
 
 def write_input(prices, path):
@@ -90,23 +104,21 @@ def test_a_cluster_gives_the_bits_of_one_thread(address, tmp_path, monkeypatch, 
     assert_same_bits(stored(name), stored("alone.nc"))
 
 
-def die_once(marker, block):
-    if not marker.exists():
-        marker.touch()
-        os.kill(os.getpid(), signal.SIGKILL)
-    return block
+def test_a_worker_that_is_killed_mid_run_costs_nothing(cluster, address, tmp_path):
+    client, stack = cluster
+    stack.enter_context(worker(client))  # whichever of the two survives serves the other tests
+    risk, died = run_on(some_prices(8)), tmp_path / "died"
 
+    def die_once(block):
+        with suppress(FileExistsError):
+            died.touch(exist_ok=False)
+            os.kill(os.getpid(), signal.SIGKILL)
+        return block
 
-def test_a_worker_that_is_killed_mid_run_costs_nothing(address, tmp_path):
-    risk, marker = run_on(some_prices(8)), tmp_path / "died"
-    with worker(address) as doomed, workers_joined(address, 2), Client(address):
-
-        def die_if_doomed(block, pid=doomed.pid):
-            return die_once(marker, block) if os.getpid() == pid else block
-
-        pit = risk["pit"].data.map_blocks(die_if_doomed, meta=np.empty((0, 0, 0)))
+    pit = risk["pit"].data.map_blocks(die_once, meta=np.empty((0, 0, 0)))
+    with Client(address):
         pv.save(risk.assign(pit=risk["pit"].copy(data=pit)), tmp_path / "risk")
-        assert doomed.wait(60) == -signal.SIGKILL
+    assert len(client.nthreads()) == 1
     pv.verify(tmp_path / "risk")
     assert_same_bits(stored(tmp_path / "risk"), risk)
 
@@ -116,11 +128,11 @@ def test_a_worker_that_is_killed_mid_run_costs_nothing(address, tmp_path):
     [("__version__ = '0.0.1'", "has version 0.0.1"), ("raise ImportError", "is not installed")],
 )
 def test_a_worker_with_another_panelvar_or_none_is_named(
-    address, tmp_path, capsys, package, message
+    cluster, address, tmp_path, capsys, package, message
 ):
     (tmp_path / "panelvar.py").write_text(package)
     other = os.environ | {"PYTHONPATH": str(tmp_path), "PYTHONSAFEPATH": "1"}
-    with worker(address, env=other), workers_joined(address, 2):
+    with worker(cluster[0], env=other):
         code = main(["run", "prices.csv", "-o", str(tmp_path / "risk"), "--scheduler", address])
     assert code == 1
     assert f"{message} on tcp://127.0.0.1:" in capsys.readouterr().err

@@ -47,9 +47,10 @@ def test_a_day_has_its_forecasts_and_what_happened(ragged):
 def test_the_csv_keeps_every_digit_and_names_stay_text(ragged, capsys):
     assert main(["export", str(ragged)]) == 0
     text = io.StringIO(capsys.readouterr().out)
-    rows = pd.read_csv(text, keep_default_na=False, na_values="", float_precision="round_trip")
+    rows = pd.read_csv(text, keep_default_na=False, dtype=str)
     assert rows["asset"].unique().tolist() == ["NA", "'=1+1", "gone", "still"]
-    np.testing.assert_array_equal(rows["value_at_risk"], pv.export(ragged)["value_at_risk"])
+    written = [float(cell or "nan") for cell in rows["value_at_risk"]]
+    np.testing.assert_array_equal(written, pv.export(ragged)["value_at_risk"])
 
 
 @pytest.mark.parametrize(

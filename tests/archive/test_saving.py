@@ -20,7 +20,6 @@ from tests.archive.support import (
     run_on,
     snapshot,
     some_prices,
-    stored,
 )
 from tests.support import computing_nothing, random_returns
 
@@ -60,7 +59,7 @@ def test_a_forecast_comes_back_identical_and_lazy(risk, tmp_path, name):
 )
 def test_any_subset_comes_back_identical(risk, tmp_path, name, subset):
     pv.save(subset(risk), tmp_path / name)
-    assert_same_bits(stored(tmp_path / name), subset(risk))
+    assert_same_bits(pv.open_archive(tmp_path / name), subset(risk))
     pv.verify(tmp_path / name)
 
 
@@ -81,7 +80,7 @@ def test_further_dimensions_and_types_come_back(tmp_path, name):
         {"seed": str(2**70), "levels": np.array([0.9, 0.99]), "names": ["é", "b"]},
     )
     pv.save(book.chunk(asset=1), tmp_path / name)
-    assert_same_bits(stored(tmp_path / name), book)
+    assert_same_bits(pv.open_archive(tmp_path / name).compute(), book)
     pv.verify(tmp_path / name)
 
 
@@ -90,7 +89,7 @@ def test_a_portfolios_result_is_saved_and_exported_as_it_is(tmp_path, name):
     returns = random_returns(3, 300).assign_coords(sector=("asset", ["IT", "Oil", "IT"]))
     book = pv.portfolio_risk(returns.chunk(asset=2), {"A0": 100, "A1": -50, "A2": 20}, "hs250")
     pv.save(book, tmp_path / name)
-    assert_same_bits(stored(tmp_path / name), book)
+    assert_same_bits(pv.open_archive(tmp_path / name).compute(), book)
     rows = pv.export(tmp_path / name)
     np.testing.assert_array_equal(rows["value_at_risk"], book["next_value_at_risk"].values.ravel())
     with pytest.raises(pv.InputError, match="portfolio"):
@@ -170,7 +169,7 @@ def test_selections_agree_with_those_in_memory(risk, tmp_path, selection):
 def test_an_archive_can_be_saved_over_itself(risk, tmp_path, name):
     pv.save(risk, tmp_path / name)
     pv.save(pv.open_archive(tmp_path / name).isel(asset=slice(1, 4)), tmp_path / name)
-    assert_same_bits(stored(tmp_path / name), risk.isel(asset=slice(1, 4)))
+    assert_same_bits(pv.open_archive(tmp_path / name).compute(), risk.isel(asset=slice(1, 4)))
 
 
 @both_kinds
@@ -181,11 +180,11 @@ def test_a_failing_task_leaves_the_old_archive(risk, tmp_path, name):
         return block
 
     path = archived(tmp_path / name, some_prices(seed=1))
-    old = stored(path)
+    old = pv.open_archive(path).compute()
     broken = risk["returns"].copy(data=risk["returns"].data.map_blocks(fail, dtype=float))
     with dask.config.set(scheduler="sync"), pytest.raises(ZeroDivisionError):
         pv.save(risk.assign(returns=broken), path)
-    assert_same_bits(stored(path), old)
+    assert_same_bits(pv.open_archive(path).compute(), old)
     pv.verify(path)
     assert [entry.name for entry in tmp_path.iterdir()] == [name]
 
@@ -196,7 +195,7 @@ def test_a_link_stays_a_link_and_a_file_keeps_its_mode(risk, tmp_path):
     pv.save(risk, tmp_path / "link.nc")
     assert (tmp_path / "link.nc").is_symlink()
     assert (tmp_path / "real.nc").stat().st_mode & 0o777 == 0o640
-    assert stored(tmp_path / "real.nc")["asset"].values.tolist() == NAMES
+    assert pv.open_archive(tmp_path / "real.nc").compute()["asset"].values.tolist() == NAMES
 
 
 def make_foreign(kind, path):

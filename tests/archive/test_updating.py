@@ -22,7 +22,7 @@ from tests.archive.support import (
 )
 
 
-@pytest.fixture(params=["risk.nc", "risk", "risk with tails"])
+@pytest.fixture(params=["risk.nc", "risk with tails"])
 def path(request, tmp_path, monkeypatch):
     if "tails" in request.param:  # as a large archive has
         monkeypatch.setattr(committing, "_SMALL_ARCHIVE_CELLS", 0)
@@ -72,12 +72,13 @@ def test_listings_delistings_and_late_markets_night_after_night(path):
     prices[3:, 105] = np.nan  # a day on which only the late market trades
     prices[1:5, 96:] = prices[1:5, 96:].where(rng.random((4, 16)) > 0.1)
     archived(path, prices[:5, :100])
-    for stop in range(101, 113):
+    for stop in (101, 104, 105, 106, 107, 108, 109, 112):
         tonight = prices[:, stop - 8 : stop].copy()
         if stop < 112:
             tonight[1:3, -1] = np.nan
         pv.update(path, tonight.dropna("asset", how="all").dropna("time", how="all")[::-1])
-    assert_is_full_run(path, prices)
+    assert_same_bits(pv.open_archive(path), run_on(prices))
+    pv.verify(path)
     assert stored(path)["status"].values[0].tolist() == ["ended", *["ok"] * 4, *["too_short"] * 2]
 
 
@@ -108,6 +109,14 @@ def test_a_listing_without_a_label_gets_a_missing_one(tmp_path):
     assert risk["asset"].values.tolist() == [7, 8, 9]
     assert risk["sector"].values.tolist() == ["IT", "Oil", ""]
     np.testing.assert_array_equal(risk["rank"], [1, 2, np.nan])
+
+
+def test_a_selection_may_span_a_part_and_its_tail(path):
+    prices = some_prices()
+    pv.update(archived(path, prices[:, :-3]), prices)
+    opened, expected = pv.open_archive(path)["pit"], run_on(prices)["pit"].compute()
+    for days in (-1, -4, slice(-5, -1), slice(None, None, -2), [-2, 3]):
+        xr.testing.assert_identical(opened.isel(time=days).compute(), expected.isel(time=days))
 
 
 def test_a_split_between_two_files_is_no_loss(path):

@@ -52,7 +52,7 @@ def test_a_flipped_bit_is_never_read_as_a_number(tmp_path, name):
     values = stored(path)["value_at_risk"].values[1, 1, 0, -4:]
     flip_bit_of(path if path.is_file() else parts(path)[0], values)
     with pytest.raises(pv.ArchiveError, match="damaged"):
-        stored(path)
+        pv.open_archive(path).compute()
     with pytest.raises(pv.ArchiveError, match="altered"):
         pv.verify(path)
 
