@@ -25,7 +25,7 @@ class Reference:
         family = getattr(getattr(reference, "dist", None), "name", None)
         if isinstance(reference, str) and reference == "normal":
             return cls()
-        if family in ("norm", "t") and np.ndim(reference.median()) == 0 and reference.median() == 0:
+        if family in ("norm", "t") and np.ndim(reference.mean()) == 0 and reference.mean() == 0:
             dof = math.inf if family == "norm" else reference.kwds.get("df") or reference.args[0]
             if dof > 2:
                 return cls(float(dof))

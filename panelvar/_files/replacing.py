@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from panelvar._errors import InputError
+from panelvar._errors import ArchiveError, InputError
 
 
 @contextmanager
@@ -21,10 +21,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     try:
         yield draft
         put_in_place(draft, target)
+    except ArchiveError:  # from reading what was to be written
+        raise
     except OSError as error:
-        if error.errno is None:  # our own, which already names its cause
-            raise
-        raise OSError(f"cannot write {path}: {error.strerror}") from None
+        raise OSError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         draft.unlink(missing_ok=True)
 
