@@ -1,4 +1,4 @@
-"""What panelvar raises and warns of."""
+"""What panelvar raises and warns of, and how users' names appear in its text."""
 
 from collections.abc import Sequence
 
@@ -19,3 +19,10 @@ def some_of(names: Sequence[object], most: int = 5) -> str:
     """List the first few names for a message, and count the others."""
     shown = ", ".join(str(name) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def printable(name: object) -> str:
+    """Spell out control characters, which would steer a terminal, and which SVG forbids."""
+    if (text := str(name)).isprintable():
+        return text
+    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)

@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 _SMALLEST_BLOCK_CELLS = 20_000
 # Not the number of workers at hand: a run is resumed on any cluster with the same blocks.
-_NOMINAL_WORKERS = 4
+_NOMINAL_WORKERS = 3
 
 
 def usual_block_size(assets: int, days: int) -> int:

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from panelvar._cli.outlook import RECOMMENDED
-from panelvar._cli.tables import format_table, printable
-from panelvar._errors import some_of
+from panelvar._cli.tables import format_table
+from panelvar._errors import printable, some_of
+from panelvar._models.registry import RECOMMENDED
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import quality_names
 from panelvar._panel.units import loss_unit

@@ -1,6 +1,8 @@
 """The `panelvar` command. Its modules import the library only when they run, so help is quick."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -31,6 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help(sys.stderr)
         return 2
     arguments = parser.parse_args(words)
+    if argv is None:
+        # Looking for cycles among the libraries' objects costs a short run a second, most at exit.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a ticker the terminal cannot show

@@ -13,7 +13,6 @@ from panelvar._errors import some_of
 if TYPE_CHECKING:
     import xarray as xr
 
-RECOMMENDED = "adaptive"
 TOO_FEW_FORECASTS = 3
 """The exit code of a job that did its work, but left too many assets without a figure."""
 
@@ -25,6 +24,8 @@ def add_top_argument(parser: argparse.ArgumentParser) -> None:
 
 def print_tomorrow(risk: xr.Dataset, top: int = 10) -> None:
     """Rank the assets by one model's VaR at the highest level, and account for all the others."""
+    from panelvar._models.registry import RECOMMENDED
+
     figures = risk[[name for name in risk.data_vars if "time" not in risk[name].dims]].compute()
     has_figure = figures["status"] == "ok"
     usable = [str(name) for name in figures["model"].to_numpy()[has_figure.any("asset")]]

@@ -8,8 +8,7 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 from panelvar._cli.progress import progress, tell
-from panelvar._cli.tables import printable
-from panelvar._errors import InputError
+from panelvar._errors import InputError, printable
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+from panelvar._errors import printable
+
 
 def format_table(
     header: Sequence[str], rows: Iterable[Sequence[object]], *, left: Iterable[int] = (0,)
@@ -17,11 +19,3 @@ def format_table(
         ).rstrip()
         for line in lines
     )
-
-
-def printable(cell: object) -> str:
-    """A name from a file must not steer the terminal."""
-    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in str(cell))
-
-
-_printable = printable

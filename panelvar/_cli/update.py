@@ -11,7 +11,8 @@ from panelvar._cli.cluster import add_cluster_arguments, computing
 from panelvar._cli.outlook import TOO_FEW_FORECASTS, add_top_argument, print_tomorrow
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments, load_prices, load_returns
-from panelvar._cli.tables import format_table, printable
+from panelvar._cli.tables import format_table
+from panelvar._errors import printable
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -20,7 +20,7 @@ from panelvar._files.sources import Source
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, key
 from panelvar._types import Ints
 
-_CELLS_PER_CHUNK = 250_000
+_CELLS_PER_CHUNK = 500_000
 
 
 def open_array(source: Source, request: Request) -> tuple[xr.DataArray, list[str]]:

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from panelvar._errors import InputError
 from panelvar._estimators.daily_fit import DailyFits, daily_fits
 from panelvar._models.protocol import History, Model, Quantile, Scenarios
@@ -57,7 +59,8 @@ class Filtered(Model):
             scale=fits.sigma,
             sigma=fits.sigma,
             jump=fits.jumps[:, -1],
-            jump_probability=recent.sum(axis=1, dtype="uint16") / recent.shape[1],
+            jump_probability=np.einsum("ij->i", recent.view(np.uint8), dtype=np.uint16)
+            / recent.shape[1],
             quality=fits.quality,
         )
 

@@ -11,7 +11,7 @@ from panelvar._estimators.adaptive_scale import NORMAL_SIGMA, filter_returns
 from panelvar._models.adaptive import Adaptive
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results, Series, as_returns, map_series
-from panelvar._panel.labels import as_panel, show_date
+from panelvar._panel.labels import as_panel, in_one_chunk, show_date
 from panelvar._panel.outputs import Output
 from panelvar._types import PanelLike
 
@@ -76,17 +76,16 @@ def market_beside(
             f"market must be one series over time, not over {activity.dims}; "
             "pass panelvar.market_activity(returns)"
         )
-    if activity.chunks is None and (activity < 0).any():
+    if activity.chunks is None and (activity.to_numpy() < 0).any():
         raise InputError(
             "market holds negative values, as an index's returns do; "
             "pass panelvar.market_activity(returns)"
         )
-    _check_dates(activity, returns, [model.name for model in models if model.uses_market])
-    activity = activity.reset_coords(drop=True).reindex(time=returns["time"].to_numpy())
-    if activity.chunks is not None:
-        activity = activity.chunk(time=-1)
-    activity.attrs = _ACTIVITY.attrs
-    return [activity.drop_vars("time")]
+    if not activity.get_index("time").equals(returns.get_index("time")):
+        _check_dates(activity, returns, [model.name for model in models if model.uses_market])
+        activity = in_one_chunk(activity.reindex(time=returns["time"].to_numpy()), "time")
+    labels = {dim: activity[dim].variable for dim in activity.indexes if dim != "time"}
+    return [xr.DataArray(activity.variable, labels, attrs=_ACTIVITY.attrs)]
 
 
 def _check_dates(market: xr.DataArray, returns: xr.DataArray, users: list[str]) -> None:

@@ -29,6 +29,7 @@ REGISTRY: dict[str, Model] = {
         Adaptive(),
     )
 }
+RECOMMENDED = "adaptive"
 _OWN_CLASSES = {type(model).__name__: type(model) for model in REGISTRY.values()}
 
 

@@ -20,7 +20,7 @@ Results: TypeAlias = Mapping[str, ArrayLike]
 Coords: TypeAlias = Mapping[str, Any]
 
 _LEADING_DIMS = ("model", "level")
-_CELLS_PER_CHUNK = 250_000
+_CELLS_PER_CHUNK = 500_000
 _STEADY_RETURN = 0.02  # more than anything earns day after day
 
 

@@ -9,11 +9,11 @@ import xarray as xr
 from panelvar._backtest.conclusion import percent
 from panelvar._backtest.forecasts import checked_forecasts, model_names, with_all_dims
 from panelvar._errors import InputError
+from panelvar._models.registry import RECOMMENDED
 from panelvar._panel.quality import Status
 from panelvar._panel.units import LossUnit, loss_unit
 from panelvar.plot._choosing import position_of
 
-RECOMMENDED = "adaptive"
 NOT_FORECAST = "not_forecast"
 """The status of forecasts that were made elsewhere, and say nothing of tomorrow."""
 

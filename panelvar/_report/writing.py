@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 import xarray as xr
 
-from panelvar._errors import InputError
+from panelvar._errors import InputError, printable
 from panelvar._files.replacing import file_to_write, replacing
 from panelvar._report import charts, small_print, tables, wording
 from panelvar._report.answers import answers
@@ -18,7 +18,6 @@ from panelvar._report.books import books
 from panelvar._report.evidence import Evidence, gather
 from panelvar._report.focus import focus_on
 from panelvar._report.listing import assets_table
-from panelvar.plot._style import printable
 
 _SIGNATURE = b'<meta name="generator" content="panelvar">'
 

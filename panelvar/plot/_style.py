@@ -13,7 +13,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import NDArray
 
-from panelvar._errors import InputError
+from panelvar._errors import InputError, printable
 
 INK, GREY, PALE = "#1c2430", "#8c95a1", "#e4e7eb"
 BLUE, PALE_BLUE, RED, AMBER, OCHRE = "#14528c", "#cfe0f0", "#a8231a", "#e3a23b", "#b87a14"
@@ -101,13 +101,6 @@ def tick(value: float, *, percent: bool) -> str:
         return f"{100 * value:,.6g}%".replace("-", "−")
     power = int(np.clip(math.log10(abs(value) or 1) // 3, 0, 4))
     return f"{value / 1000**power:,.6g}{('', 'k', 'M', 'bn', 'tn')[power]}".replace("-", "−")
-
-
-def printable(name: object) -> str:
-    """Spell out control characters, which no font draws and SVG forbids."""
-    if (text := str(name)).isprintable():
-        return text
-    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
 
 
 def _points(size: str) -> float:
