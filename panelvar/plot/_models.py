@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from panelvar._backtest import pit_curve
 from panelvar._backtest.comparison import compare
 from panelvar._backtest.forecasts import model_names
-from panelvar._errors import InputError
+from panelvar._errors import InputError, printable
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
 from panelvar.plot import _style as style
@@ -110,11 +110,11 @@ def comparison(result: xr.Dataset, *, level: float | None = None, ax: Axes | Non
     for row, model in enumerate(order):
         keys |= _median(ax, row, ratios[model], float(data["in_confidence_set"][model]))
     ax.axvline(1, color=style.GREY, lw=0.8, zorder=1)
-    names = [style.printable(model_names(data)[model]) for model in order]
+    names = [printable(model_names(data)[model]) for model in order]
     ax.set_yticks(range(len(order)), names, **style.AS_TYPED)
     ax.set_ylim(len(order) - 0.4, -0.7)
     ax.margins(x=0.08)
-    benchmark = style.printable(data.attrs.get("benchmark", "the benchmark"))
+    benchmark = printable(data.attrs.get("benchmark", "the benchmark"))
     ax.set_xlabel(
         f"score over that of {benchmark} (lower is better)", size="small", **style.AS_TYPED
     )
