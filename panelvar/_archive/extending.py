@@ -1,6 +1,8 @@
 """Bring one block of assets up to date, computing only the days that its changes reach."""
 
+import threading
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +23,9 @@ from panelvar._panel.labels import day_numbers
 from panelvar._types import Floats, Ints
 
 MARKET = "market_activity"
+# A forecast of a few days is nearly all Python, and two at once only fight over the interpreter.
+_FEW_DAYS = 20
+_SHORT_FORECAST = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -100,11 +105,11 @@ class Extension:
 
     def returns(self, loaded: Loaded | None) -> Floats:
         days = _days(self.labels)
-        returns = np.full((self.labels.sizes["asset"], len(days)), np.nan)
+        returns = np.empty((0, len(days)))
         if self.source and loaded:
-            returns[: len(loaded.returns)] = on_days(
-                loaded.returns, _days(self.source.labels), days
-            )
+            returns = on_days(loaded.returns, _days(self.source.labels), days)
+        if listings := self.labels.sizes["asset"] - len(returns):
+            returns = np.concatenate([returns, np.full((listings, len(days)), np.nan)])
         returns[self.changes["row"], self._positions()] = self.changes["new"]
         return returns
 
@@ -124,16 +129,17 @@ class Forecaster:
     market: xr.DataArray | None
 
     def __call__(self, returns: xr.DataArray, since: int) -> xr.Dataset:
-        return forecast_since(
-            returns,
-            self.models,
-            self.levels,
-            since=since,
-            market=self.market,
-            horizon=self.horizon,
-            seed=self.seed,
-            max_gap=self.max_gap,
-        )
+        with _SHORT_FORECAST if returns.sizes["time"] - since <= _FEW_DAYS else nullcontext():
+            return forecast_since(
+                returns,
+                self.models,
+                self.levels,
+                since=since,
+                market=self.market,
+                horizon=self.horizon,
+                seed=self.seed,
+                max_gap=self.max_gap,
+            )
 
 
 def write_tail(
@@ -185,7 +191,8 @@ def _extend(
     for first in np.unique(since[since < returns.shape[1]]):
         rows = np.flatnonzero(since == first)
         coords = {"asset": labels["asset"].to_numpy()[rows], "time": labels["time"]}
-        fresh = forecaster(xr.DataArray(returns[rows], coords, ("asset", "time")), int(first))
+        chosen = returns if len(rows) == len(returns) else returns[rows]
+        fresh = forecaster(xr.DataArray(chosen, coords, ("asset", "time")), int(first))
         for name in dims:
             place = _at(dims[name], {"asset": rows, "time": slice(first - start, None)})
             values[name][place] = fresh.variables[name].transpose(*dims[name]).to_numpy()

@@ -181,7 +181,8 @@ def _each_series(
         positions = np.flatnonzero(np.isfinite(row))
         if len(positions) < len(row):
             infinite += [f"{name} on {show_date(label)}" for label in time[np.isinf(row)]]
-        values = row[positions]
+        observed = _as_slice(positions)
+        values = row[observed].copy()
         results: Results
         if not len(values):
             results = {"status": Status.NO_DATA}
@@ -190,8 +191,8 @@ def _each_series(
             results = {"status": Status.NOT_RETURNS}
         else:
             rising += [name] * only_rises
-            others = tuple(other[index][positions] for other in beside)
-            results = function(Series(name, values, days[positions], positions, others))
+            others = tuple(other[index][observed].copy() for other in beside)
+            results = function(Series(name, values, days[observed].copy(), positions, others))
         where = _as_slice(positions[np.searchsorted(positions, since) :] - since)
         for key in results.keys() & arrays.keys():
             if key in daily:
