@@ -11,6 +11,8 @@ from panelvar._files import limits
 from panelvar._files.dates import show_day
 from panelvar._types import Floats
 
+_BATCH_ROWS = 32_768
+
 
 class Conflict(InputError):
     """An asset has two different values on one date."""
@@ -58,19 +60,25 @@ def from_long(
     where: Callable[[int], str],
 ) -> Piece:
     """Put each row's value in its place. `assets` gives each row's position in `names`."""
-    offsets = (days - days.min()).astype(np.intp)
-    is_used = np.zeros(offsets.max() + 1, bool)
-    is_used[offsets] = True
-    calendar = np.flatnonzero(is_used) + days.min()
+    first = days.min()
+    # A batch at a time: temporaries as long as the table cost more than the work itself.
+    batches = [slice(start, start + _BATCH_ROWS) for start in range(0, len(days), _BATCH_ROWS)]
+    is_used = np.zeros(days.max() - first + 1, bool)
+    for batch in batches:
+        is_used[days[batch] - first] = True
+    calendar, columns = np.flatnonzero(is_used) + first, np.cumsum(is_used) - 1
     limits.check_cells(source, len(names), len(calendar))
-    places = (np.cumsum(is_used) - 1)[offsets]
-    places += assets * np.int32(len(calendar))
+
+    def places_of(rows: slice) -> Any:
+        return columns[days[rows] - first] + assets[rows] * np.int64(len(calendar))
+
     panel = np.full(len(names) * len(calendar), np.nan)
     known = ~np.isnan(values)
-    rows = slice(None) if known.all() else known
-    panel[places[rows]] = values[rows]
+    for batch in batches:
+        rows = slice(None) if known[batch].all() else known[batch]
+        panel[places_of(batch)[rows]] = values[batch][rows]
     has_repeats = np.count_nonzero(panel == panel) < np.count_nonzero(known)
-    if has_repeats and (clash := known & (panel[places] != values)).any():
+    if has_repeats and (clash := known & (panel[places := places_of(slice(None))] != values)).any():
         row = int(clash.argmax())
         other = np.flatnonzero((places == places[row]) & _differ(values, values[row]))[0]
         raise _conflict(where(other), names[assets[row]], days[row], values[row], values[other])
