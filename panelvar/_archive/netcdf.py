@@ -30,7 +30,7 @@ class Writer:
     """Fills a new file. `put` may be called from several threads."""
 
     def __init__(self, file: netCDF4.Dataset, dataset: xr.Dataset, block_size: int) -> None:
-        self._file, self._dataset, self._block_size = file, dataset, block_size
+        self._file, self._dataset = file, dataset
         # How dates and text are stored depends on their values, so they wait for the last block.
         self._waiting: dict[Hashable, NDArray[Any]] = {}
         with LIBRARY_LOCK:

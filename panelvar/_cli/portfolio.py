@@ -29,7 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "portfolio, date, sector and currency",
     )
     add("-o", "--output", metavar="ARCHIVE", help="also write the result, for backtest and report")
-    add_model_arguments(parser, DEFAULT_MODELS)
+    add_model_arguments(
+        parser, DEFAULT_MODELS, "hs250, hs1000, filtered, ewma, garch, gjr, adaptive"
+    )
     add(
         "--leave-out",
         action="store_true",

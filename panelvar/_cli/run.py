@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from panelvar._models.protocol import Model
 
 DEFAULT_MODELS = "hs250,jumping,adaptive"
+_ALL = "hs250, hs1000, filtered, jumping, ewma, garch, gjr, adaptive"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading_arguments(parser)
 
 
-def add_model_arguments(parser: argparse.ArgumentParser, models: str) -> None:
+def add_model_arguments(parser: argparse.ArgumentParser, models: str, offered: str = _ALL) -> None:
     """What to forecast with: the flags that `market_for` and a forecast look at."""
     add = parser.add_argument
     add(
@@ -52,8 +53,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, models: str) -> None:
         type=_names,
         default=models,
         metavar="A,B",
-        help="of hs250, hs1000, filtered, jumping, ewma, garch, gjr and adaptive "
-        f"(default: {models}); adaptive leads, or else the first",
+        help=f"of {offered} (default: {models}); adaptive leads, or else the first",
     )
     add(
         "--levels",

@@ -21,6 +21,7 @@ Types: TypeAlias = dict[int, Any]
 
 HEAD_ROWS = 300
 _PADDING = " \t\r\n\x00\xa0\u2007\u202f\u3000\u200b\u200e\u200f\ufeff"
+_NO_NAME = re.compile(r"Unnamed: \d+(_level_\d+)?")  # as pandas saves a column that had none
 _KEPT_AS_TEXT = re.compile(r'="(.*)"')
 
 
@@ -29,7 +30,8 @@ class Row(NamedTuple):
     cells: list[str]
 
     def at(self, column: int) -> str:
-        return self.cells[column].strip(_PADDING) if column < len(self.cells) else ""
+        cell = self.cells[column].strip(_PADDING) if column < len(self.cells) else ""
+        return "" if _NO_NAME.fullmatch(cell) else cell
 
 
 @dataclass

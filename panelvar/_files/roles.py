@@ -89,7 +89,7 @@ def is_bookkeeping(head: Head, name: str, column: int) -> bool:
         return bool(cells) and all(cell.isdecimal() or not is_number(cell) for cell in cells)
     if is_like_ticker(name) and cells[:1] not in (["0"], ["1"]):
         return False
-    is_index = key(name) in ("", "unnamed0") and bool(head.above) and all(map(str.isdecimal, cells))
+    is_index = not key(name) and bool(head.above) and all(map(str.isdecimal, cells))
     return _is_counter(cells) or (
         is_index and column in (0, head.width - 1) and (column == 0 or head.grid.has_schema)
     )

@@ -93,7 +93,7 @@ OTHER_FIELD_NAMES = _words("""
 """)
 # Beside the names of assets, these are still no asset's.
 NEVER_ASSET_NAMES = _words("volume volumen turnover change change_pct net_change variation")
-COUNTER_NAMES = _words("index unnamed:0 level_0 id no nr n row rownames obs x column1 sno 序号")
+COUNTER_NAMES = _words("index level_0 id no nr n row rownames obs x column1 sno 序号")
 CALENDAR_NAMES = _words("year month day week weekday day_of_week quarter time")
 TOTAL_NAMES = _words("""
     total totals grand_total subtotal sum summe gesamt totale totaal somme suma итого 合计 合計 합계

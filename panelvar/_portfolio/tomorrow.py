@@ -64,7 +64,10 @@ def _refuse_uncovered(book: Book, model: Model, held: Floats, cover: Any) -> Non
     lacking = np.flatnonzero((held != 0).any(axis=0) & (cover != Cover.COVERED))
     if len(lacking):
         names = [f"{book.terms.assets[asset]} ({_WHY[Cover(cover[asset])]})" for asset in lacking]
-        raise uncovered_error(f"{model.name} cannot measure tomorrow's risk of {some_of(names)}")
+        holders = book.terms.portfolios[(held[:, lacking] != 0).any(axis=1)]
+        where = f", held in {some_of(list(holders))}" if len(held) > 1 else ""
+        cause = f"{model.name} cannot measure tomorrow's risk of {some_of(names)}{where}"
+        raise uncovered_error(cause)
 
 
 def uncovered_error(cause: str) -> InputError:

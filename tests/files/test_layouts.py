@@ -18,6 +18,10 @@ LAYOUTS = {
     "dates last": ("AAA,BBB,Date/10.5,20.5,D1/11.25,21.75,D2", TWO),
     "unnamed dates": (",AAA,BBB/D1,10.5,20.5/D2,11.25,21.75", TWO),
     "unknown name of dates": ("Stichtag,AAA,BBB/D1,10.5,20.5/D2,11.25,21.75", TWO),
+    "saved again by pandas": (
+        "Unnamed: 0,Date,AAA,Unnamed: 3/0,D1,10.5,/1,D2,11.25,",
+        NAMED,
+    ),
     "row numbers": (",Date,AAA,BBB/0,D1,10.5,20.5/1,D2,11.25,21.75", TWO),
     "row numbers, filtered": (",Date,AAA,BBB/7,D1,10.5,20.5/19,D2,11.25,21.75", TWO),
     "parts of the date": ("Date,Year,Weekday,AAA/D1,2024,Tue,10.5/D2,2024,Wed,11.25", NAMED),

@@ -86,6 +86,8 @@ def test_the_scenarios_reach_back_no_further_than_the_youngest_position(returns)
 
 def test_a_book_with_nothing_covered_has_a_status_and_stops_no_other(returns):
     books = pd.DataFrame(np.eye(7), returns.asset.values, returns.asset.values).assign(none=0)
+    with pytest.raises(pv.InputError, match="held in young, ended"):
+        pv.portfolio_risk(returns, books, "hs250")
     risk = pv.portfolio_risk(returns, books, "hs250", uncovered="leave_out")
     expected = "ok ok too_short ended no_data no_sigma too_short no_data"
     assert risk.status[0].values.tolist() == expected.split()
