@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from panelvar._jit import kernel
 from panelvar._models.measures import measure
 from panelvar._panel.bridge import Results
 from panelvar._panel.quality import LONG_GAP_DAYS
 from panelvar._portfolio.book import Book
-from panelvar._types import Bools
+from panelvar._types import Bools, Floats
 
 STRESS_DAYS = 250
 
@@ -18,11 +19,8 @@ def stressed_figures(book: Book) -> Results:
     unlisted = np.zeros(gains.shape)  # the size of the positions that have no history on a date
     traded = np.zeros(gains.shape, np.bool_)
     for asset in np.flatnonzero((held != 0).any(axis=0)).tolist():
-        holders = np.flatnonzero(held[:, asset])
-        amounts, observed = held[holders, asset, None], book.observed[asset]
-        gains[holders] += np.where(observed, amounts * np.expm1(book.returns[asset]), 0.0)
-        unlisted[holders] += np.where(_listed(book, asset), 0.0, np.abs(amounts))
-        traded[holders] |= observed
+        moves = np.where(book.observed[asset], np.expm1(book.returns[asset]), np.nan)
+        _add_position(held[:, asset].copy(), moves, _listed(book, asset), gains, unlisted, traded)
 
     shape = (len(levels), len(held))
     shortfall, share = np.full(shape, np.nan), np.full(shape, np.nan)
@@ -55,6 +53,19 @@ def stressed_figures(book: Book) -> Results:
         "stress_searched_from": searched_from,
         "stress_uncovered_share": share,
     }
+
+
+@kernel
+def _add_position(
+    amounts: Floats, moves: Floats, listed: Bools, gains: Floats, unlisted: Floats, traded: Bools
+) -> None:
+    for portfolio, amount in enumerate(amounts):
+        if amount != 0:
+            for date in range(len(moves)):
+                observed = not np.isnan(moves[date])
+                gains[portfolio, date] += amount * moves[date] if observed else 0.0
+                unlisted[portfolio, date] += 0.0 if listed[date] else abs(amount)
+                traded[portfolio, date] |= observed
 
 
 def _listed(book: Book, asset: int) -> Bools:

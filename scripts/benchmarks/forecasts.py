@@ -53,7 +53,8 @@ def _threads(returns: xr.DataArray) -> None:
     twice = xr.concat([returns, -returns], "asset").drop_vars("asset")
     lazy = pv.forecast(twice.chunk(asset=10), "jumping")
     one, two = best_times(
-        *(partial(lazy.compute, scheduler="threads", num_workers=count) for count in (1, 2))
+        *(partial(lazy.compute, scheduler="threads", num_workers=count) for count in (1, 2)),
+        repeats=9,
     )
     show("speed of two Dask threads / one", one / two, "at least 1.7")
 

@@ -10,14 +10,13 @@ import panelvar as pv
 
 
 def best_times(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
-    """Each job's shortest time in seconds. They take turns, after one call each to warm up."""
+    """Each job's shortest time in seconds. They take turns, with one more call to warm up."""
     best = [float("inf")] * len(jobs)
-    for repeat in range(repeats + 1):
+    for _ in range(repeats + 1):
         for number, job in enumerate(jobs):
             start = time.perf_counter()
             job()
-            if repeat:
-                best[number] = min(best[number], time.perf_counter() - start)
+            best[number] = min(best[number], time.perf_counter() - start)
     return best
 
 
