@@ -20,12 +20,13 @@ SECTIONS = [
 
 def describe_machine() -> str:
     import numpy as np
+    import pandas as pd
 
     features = np.show_config(mode="dicts")["SIMD Extensions"]
     vectors = " ".join(features["baseline"] + features.get("found", []))
     return (
         f"{platform.machine()}, {os.cpu_count()} cores, vector features: {vectors}; "
-        f"Python {platform.python_version()}, NumPy {np.__version__}"
+        f"Python {platform.python_version()}, NumPy {np.__version__}, pandas {pd.__version__}"
     )
 
 

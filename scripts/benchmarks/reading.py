@@ -42,6 +42,8 @@ def run(prices: Path) -> None:
         _against_pandas("one asset over 9,000 days", wide)
         _walks(500, 4000).stack().rename("close").rename_axis(["date", "ticker"]).to_csv(long)
         _against_pandas("a long table of 2 million rows and 3 columns", long)
+        ours, theirs = best_times(partial(pv.read_prices, long), partial(_pivoted, long))
+        show("the same, with pandas also parsing the dates and pivoting", ours / theirs)
         _write_long(long, assets=2000, days=5000)
         _against_pandas("a long table of 10 million rows and 7 columns", long, repeats=1)
         if sys.platform == "linux":
@@ -53,6 +55,11 @@ def _against_pandas(what: str, path: Path, repeats: int = 5) -> None:
     jobs = partial(pv.read_prices, path), partial(pd.read_csv, path)
     ours, theirs = best_times(*jobs, repeats=repeats)
     show(f"read_prices / pandas.read_csv, {what}", ours / theirs, "at most 1.5", f"{ours:.3f} s")
+
+
+def _pivoted(path: Path) -> pd.DataFrame:
+    table = pd.read_csv(path, parse_dates=["date"])
+    return table.pivot(index="ticker", columns="date", values="close")
 
 
 def _walks(assets: int, days: int, seed: int = 0) -> pd.DataFrame:
