@@ -39,6 +39,11 @@ def third_worst(days):
     return np.sort(-returns(days).values[:, -WINDOW:])[:, -3]
 
 
+def assert_equal(left, right):
+    """In any unit of time, which pandas 2 would tell apart."""
+    xr.testing.assert_equal(*(d.assign_coords(time=d.time.astype("M8[ns]")) for d in (left, right)))
+
+
 def test_each_version_is_kept():
     assert sorted(KEPT.glob("v*/risk*")) == sorted(ARCHIVES)
 
@@ -47,7 +52,7 @@ def test_each_version_is_kept():
 def test_a_kept_archive_opens_with_its_values(path):
     pv.verify(path)
     risk = pv.open_archive(path).compute().sel(model="hs10", level=LEVEL, drop=True)
-    xr.testing.assert_equal(risk["returns"], returns(16))
+    assert_equal(risk["returns"], returns(16))
     np.testing.assert_array_equal(risk["value_at_risk"][:, 12], third_worst(12))
     np.testing.assert_array_equal(risk["value_at_risk"][:, 15], third_worst(15))
     np.testing.assert_array_equal(risk["next_value_at_risk"], third_worst(16))
@@ -69,7 +74,7 @@ def test_the_manual_is_enough_to_read_and_check_a_folder():
     manual = (KEPT.parents[2] / "docs" / "archive.md").read_text(encoding="utf-8")
     folder, namespace = ARCHIVES[-1], {}
     exec(re.search(r"```python\n(import json.*?)```", manual, re.DOTALL)[1], namespace)
-    xr.testing.assert_equal(namespace["read_folder"](folder), pv.open_archive(folder).compute())
+    assert_equal(namespace["read_folder"](folder), pv.open_archive(folder).compute())
 
     manifest = json.loads((folder / "manifest.json").read_text())
     assert [len(block["parts"]) for block in manifest["blocks"]] == [2, 2]
