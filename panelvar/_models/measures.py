@@ -159,6 +159,8 @@ def _bits(values: NDArray[Any], start: int, count: int, bound: float) -> int:
 def _weigh(table: _Table, day: int, low: float, high: float) -> _Day:
     if table.weighting == _GIVEN:
         return _weigh_given(table, day, low, high)
+    if table.weighting == _EQUAL:
+        return _weigh_equal(table, day, low, high)
     # Scenarios above the loss are counted twice, and those equal to it once.
     present = jumps = twice_above = twice_jumps_above = offset = 0
     while offset < table.window:
@@ -168,10 +170,9 @@ def _weigh(table: _Table, day: int, low: float, high: float) -> _Day:
         from_high = _bits(table.losses, start, count, high)
         present += bit_count(there)
         twice_above += bit_count(from_low) + bit_count(from_high)
-        if table.weighting == _BY_JUMP:
-            flags = _bits(table.jumps, start, count, 0)
-            jumps += bit_count(there & flags)
-            twice_jumps_above += bit_count(from_low & flags) + bit_count(from_high & flags)
+        flags = _bits(table.jumps, start, count, 0)
+        jumps += bit_count(there & flags)
+        twice_jumps_above += bit_count(from_low & flags) + bit_count(from_high & flags)
         offset += LANES
     others = present - jumps
     probability = 0.0 if jumps == 0 else 1.0 if others == 0 else table.jump_probability[day]
@@ -180,6 +181,19 @@ def _weigh(table: _Table, day: int, low: float, high: float) -> _Day:
     twice_below += (2 * jumps - twice_jumps_above) * jump
     weighted = others * (ordinary > 0) + jumps * (jump > 0)
     return _Day(present, weighted, ordinary, jump, twice_below / 2)
+
+
+@step
+def _weigh_equal(table: _Table, day: int, low: float, high: float) -> _Day:
+    """Plain counts: without AVX-512, they cost less than turning comparisons into bits."""
+    present = from_low = from_high = 0
+    for place in range(table.window):
+        loss = table.losses[_index(day * table.stride + place)]
+        present += loss > -np.inf
+        from_low += loss > low
+        from_high += loss > high
+    weight = 1 / max(present, 1)
+    return _Day(present, present, weight, 0.0, (2 * present - from_low - from_high) * weight / 2)
 
 
 @step
