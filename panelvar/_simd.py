@@ -35,6 +35,15 @@ class _Blocks:
         self.context, self.builder = context, builder
         self.types, self.arguments = signature.args, arguments
 
+    def has(self, feature: str) -> bool:
+        return f"+{feature}" in self.context.codegen().magic_tuple()[2].split(",")
+
+    def call(self, name: str, *vectors: Any) -> Any:
+        """An LLVM intrinsic whose result has the type of its first argument."""
+        kind = ir.FunctionType(vectors[0].type, [vector.type for vector in vectors])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        return self.builder.call(function, vectors)
+
     def array(self, argument: int) -> Any:
         structure = self.context.make_array(self.types[argument])
         return structure(self.context, self.builder, self.arguments[argument])
@@ -135,27 +144,36 @@ def _pack_bit_by_bit(values: Any, start: int, bound: int, packed: Any, count: in
     return count
 
 
+def _compress(blocks: _Blocks, values: Any, chosen: Any) -> Any:
+    return blocks.call("llvm.x86.avx512.mask.compress.v16i32", values, values, chosen)
+
+
+def _compress_by_table(blocks: _Blocks, values: Any, chosen: Any) -> Any:
+    """AVX2 cannot compress, but it can permute eight lanes in an order that is looked up."""
+    builder, row = blocks.builder, ir.VectorType(_I32, 8)
+    orders = [sorted(range(8), key=lambda lane: ~bits >> lane & 1) for bits in range(256)]
+    constant = ir.ArrayType(row, 256)([row(order) for order in orders])
+    table = blocks.context.insert_unique_const(builder.module, "chosen_lanes_first", constant)
+    bits = builder.zext(builder.bitcast(chosen, ir.IntType(8)), _I64)
+    order = builder.load(builder.gep(table, [_I64(0), bits]))
+    return blocks.call("llvm.x86.avx2.permd", values, order)
+
+
 def _pack_above(typing: Any, values: Any, start: Any, bound: Any, packed: Any, count: Any) -> Any:
     types = (values, numba.int64, numba.int32, packed, numba.int64)
 
     def build(blocks: _Blocks, _: Any, start: Any, bound: Any, __: Any, count: Any) -> Any:
         context, builder = blocks.context, blocks.builder
-        if "+avx512f" not in context.codegen().magic_tuple()[2].split(","):
+        if not blocks.has("avx2"):
             signature = numba.int64(*types)
             return context.compile_internal(builder, _pack_bit_by_bit, signature, blocks.arguments)
-        block = blocks.load(0, start)
-        greater = blocks.greater(block, blocks.repeat(bound))
-        part = ir.VectorType(_I32, 16)
-        compress = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(part, [part, part, ir.VectorType(_I1, 16)]),
-            "llvm.x86.avx512.mask.compress.v16i32",
-        )
-        for first in range(0, LANES, 16):
-            lanes = list(range(first, first + 16))
-            chosen, some = (blocks.shuffle(vector, vector, lanes) for vector in (greater, block))
-            blocks.store(builder.call(compress, [some, some, chosen]), 3, count)
-            bits = builder.zext(builder.bitcast(chosen, ir.IntType(16)), _I64)
+        width, compress = (16, _compress) if blocks.has("avx512f") else (8, _compress_by_table)
+        block, bounds = blocks.load(0, start), blocks.repeat(bound)
+        for first in range(0, LANES, width):
+            some = blocks.shuffle(block, block, list(range(first, first + width)))
+            chosen = blocks.greater(some, blocks.shuffle(bounds, bounds, [0] * width))
+            blocks.store(compress(blocks, some, chosen), 3, count)
+            bits = builder.zext(builder.bitcast(chosen, ir.IntType(width)), _I64)
             count = builder.add(count, builder.ctpop(bits))
         return count
 
@@ -181,16 +199,19 @@ def _add_products(
             return blocks.address(argument, start, lanes)
 
         rows = [builder.add(row, _I64(offset)) for offset in range(TILE_ROWS)]
-        targets = [cell(0, row, column, TILE_COLUMNS) for row in rows]
-        totals = [cgutils.alloca_once_value(builder, builder.load(t, align=1)) for t in targets]
-        with cgutils.for_range(builder, count) as loop:
-            some = builder.load(cell(2, loop.index, column, TILE_COLUMNS), align=1)
-            for row, total in zip(rows, totals, strict=True):
-                factor = builder.load(cell(1, row, builder.add(first, loop.index), 1), align=1)
-                product = builder.fmul(blocks.shuffle(factor, factor, [0] * TILE_COLUMNS), some)
-                builder.store(builder.fadd(builder.load(total), product), total)
-        for target, total in zip(targets, totals, strict=True):
-            builder.store(builder.load(total), target, align=1)
+        # The totals must fit the registers, so without AVX-512 the tile goes strip by strip.
+        lanes = TILE_COLUMNS if blocks.has("avx512f") else 8
+        for strip in (builder.add(column, _I64(skip)) for skip in range(0, TILE_COLUMNS, lanes)):
+            targets = [cell(0, row, strip, lanes) for row in rows]
+            totals = [cgutils.alloca_once_value(builder, builder.load(t, align=1)) for t in targets]
+            with cgutils.for_range(builder, count) as loop:
+                some = builder.load(cell(2, loop.index, strip, lanes), align=1)
+                for row, total in zip(rows, totals, strict=True):
+                    factor = builder.load(cell(1, row, builder.add(first, loop.index), 1), align=1)
+                    product = builder.fmul(blocks.shuffle(factor, factor, [0] * lanes), some)
+                    builder.store(builder.fadd(builder.load(total), product), total)
+            for target, total in zip(targets, totals, strict=True):
+                builder.store(builder.load(total), target, align=1)
 
     return _emit(numba.void, (sums, factors, values, *[numba.int64] * 4), build)
 

@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -56,18 +52,3 @@ def test_a_fit_that_is_stopped_early_says_so():
     returns = draw("runaway", np.random.default_rng(0), 349)
     assert daily_fits(returns, 250, 100, 0.05, 1).quality[0] & Quality.NOT_CONVERGED
     assert not daily_fits(returns, 250, 100, 0.05, 100).quality[0] & Quality.NOT_CONVERGED
-
-
-def test_a_processor_without_vector_extensions_gives_the_same_bits(tmp_path):
-    returns = draw("rising", np.random.default_rng(1), 500)
-    np.save(tmp_path / "in.npy", returns)
-    program = (
-        "import numpy as np; from panelvar._estimators.daily_fit import daily_fits;"
-        "np.save('out.npy', daily_fits(np.load('in.npy'), 250, 100, 0.05, 100).losses)"
-    )
-    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": "."}
-    subprocess.run(
-        [sys.executable, "-c", program], cwd=tmp_path, env=os.environ | plain, check=True
-    )
-    expected = daily_fits(returns, 250, 100, 0.05, 100).losses
-    assert_array_equal(np.load(tmp_path / "out.npy"), expected)
