@@ -14,7 +14,7 @@ HERE = Path(__file__).resolve().parent
 SECTIONS = [
     module.name
     for module in pkgutil.iter_modules([str(HERE / "benchmarks")])
-    if module.name != "timing"
+    if module.name not in ("commands", "timing")
 ]
 
 

@@ -5,11 +5,9 @@ The full size needs 9 GB of temporary space. PANELVAR_SCALE=0.1 takes a tenth of
 
 import os
 import shutil
-import subprocess
-import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import cloudpickle
@@ -18,30 +16,13 @@ import numpy as np
 import xarray as xr
 
 import panelvar as pv
+from benchmarks.commands import Cost, command, least_costs
 from benchmarks.timing import best_times, show
 from panelvar._archive.blocks import block_graph, block_sizes, usual_block_size
 
 DAYS, SEVENTEEN_YEARS = 5000, 4277
 MODELS = ["hs250", "jumping", "adaptive"]
 SCALE = float(os.environ.get("PANELVAR_SCALE", "1"))
-# A child's peak memory starts from its parent's, so a small go-between starts the command.
-_MEASURE = """
-import resource, subprocess, sys
-done = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL)
-usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
-sys.exit(done.returncode)
-"""
-
-
-@dataclass(frozen=True)
-class Cost:
-    seconds: float
-    cpu_seconds: float
-    peak_bytes: int
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.1f} s, {self.cpu_seconds:.1f} s of CPU"
 
 
 def run(prices: Path) -> None:
@@ -69,7 +50,8 @@ def growth(folder: Path) -> None:
 
 def processes(folder: Path) -> None:
     prices = price_file(folder, scaled(2000), DAYS)
-    one, two = (command("run", prices, "-o", folder / f"{n}", "--workers", n) for n in (1, 2))
+    jobs = (partial(fresh_run, prices, folder / "a", "--workers", count) for count in (1, 2))
+    one, two = least_costs(*jobs, repeats=3)
     detail = f"{one.seconds:.1f} s and {two.seconds:.1f} s, with their start"
     show("two worker processes against one", one.seconds / two.seconds, "at least 1.7×", detail)
 
@@ -91,13 +73,17 @@ def graph(folder: Path) -> None:
 
 def one_day(folder: Path) -> None:
     assets, archive = scaled(5000), folder / "archive"
-    prices = simulated_prices(assets, SEVENTEEN_YEARS + 2)
-    for name, days in {"old": slice(-2), "week": slice(-6, -1), "all": slice(None)}.items():
+    prices = simulated_prices(assets, SEVENTEEN_YEARS + 1)
+    for name, days in {"old": slice(-1), "week": slice(-5, None), "all": slice(None)}.items():
         prices.isel(time=days).to_netcdf(folder / f"{name}.nc")
-    full = command("run", folder / "old.nc", "-o", archive)
+    files = {"week.nc": "the last five days", "all.nc": "the whole history"}
+    full, *updates = least_costs(
+        partial(fresh_run, folder / "old.nc", archive),
+        *(partial(update_of_a_copy, archive, folder / name) for name in files),
+        repeats=3,
+    )
     print(f"full run on {assets:,} assets: {full}")
-    for name, given in {"week": "the last five days", "all": "the whole history"}.items():
-        cost = command("update", archive, folder / f"{name}.nc")
+    for given, cost in zip(files.values(), updates, strict=True):
         detail = f"{cost}, which is {cost.cpu_seconds / full.cpu_seconds:.2f}× the CPU time"
         show(f"one new day, from {given}", cost.seconds / full.seconds, "at most 0.1×", detail)
 
@@ -151,6 +137,19 @@ def compression(folder: Path) -> None:
             )
 
 
+def fresh_run(prices: Path, archive: Path, *options: object) -> Cost:
+    shutil.rmtree(archive, ignore_errors=True)
+    return command("run", prices, "-o", archive, *options)
+
+
+def update_of_a_copy(archive: Path, prices: Path) -> Cost:
+    """An update changes no file in place, so links will do for the copy."""
+    copy = shutil.copytree(archive, archive.with_name("copy"), copy_function=os.link)
+    cost = command("update", copy, prices)
+    shutil.rmtree(copy)
+    return cost
+
+
 def scaled(assets: int) -> int:
     return max(40, round(assets * SCALE))
 
@@ -165,14 +164,3 @@ def price_file(folder: Path, assets: int, days: int) -> Path:
     path = folder / f"prices-{assets}.nc"
     simulated_prices(assets, days + 1).to_netcdf(path)
     return path
-
-
-def command(*words: object) -> Cost:
-    line = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "panelvar", *map(str, words)]
-    start = time.perf_counter()
-    done = subprocess.run(line, capture_output=True, text=True, check=False)
-    seconds = time.perf_counter() - start
-    if done.returncode:
-        raise RuntimeError(done.stderr)
-    cpu_seconds, peak = done.stdout.split()
-    return Cost(seconds, float(cpu_seconds), int(peak))
