@@ -13,6 +13,7 @@ from panelvar._backtest.per_asset import backtest
 from panelvar._backtest.summary import summarize
 from panelvar._errors import DataWarning
 from panelvar._panel.arguments import one_of
+from panelvar._panel.one_pass import compute_in_one_pass
 
 HEADLINE_TESTS = ("traffic_light", "frtb", "kupiec", "conditional_coverage")
 
@@ -71,7 +72,7 @@ def assess(
             )
             if not keep_assets:
                 parts["comparison"] = parts["comparison"].drop_dims("asset")
-        parts = _computed_together(parts)
+        parts = _computed_together(parts, data)
         return Assessment(parts["summary"], parts.get("comparison"), parts.get("verdict"))
 
     with warnings.catch_warnings():
@@ -89,15 +90,15 @@ def assess(
     return replace(second, summary=summary, left_out=left_out)
 
 
-def _computed_together(parts: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """As one Dataset, since Dask may read the inputs of separate ones separately."""
+def _computed_together(parts: dict[str, xr.Dataset], risk: xr.Dataset) -> dict[str, xr.Dataset]:
     joined = xr.Dataset(
         {
             f"{part} {name}": array.variable
             for part, data in parts.items()
             for name, array in data.data_vars.items()
         }
-    ).compute()
+    )
+    joined = compute_in_one_pass(joined, risk)
     return {
         part: data.copy(data={name: joined[f"{part} {name}"].data for name in data.data_vars})
         for part, data in parts.items()

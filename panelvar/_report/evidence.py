@@ -10,6 +10,7 @@ import xarray as xr
 from panelvar._backtest.assessment import Assessment, assess
 from panelvar._backtest.pit_curve import pit_deviation
 from panelvar._checks.checking import check_returns
+from panelvar._panel.one_pass import compute_in_one_pass
 from panelvar._panel.quality import Status
 from panelvar._report.focus import Focus
 from panelvar.plot._choosing import judged_for_jumps, jump_source
@@ -47,7 +48,8 @@ def gather(focus: Focus) -> Evidence:
     daily = focus.daily
     assessment = assess(daily, keep_assets=True)
     counts = daily_counts(daily, focus.model, focus.level)
-    counts = counts.assign(priced=daily["returns"].notnull().sum("asset")).compute()
+    counts = counts.assign(priced=daily["returns"].notnull().sum("asset"))
+    counts = compute_in_one_pass(counts, daily)
     today = int(np.flatnonzero(counts["priced"]).max(initial=0))
     watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else np.zeros(0)
     source = jump_source(watched, focus.models.index(focus.model))
