@@ -18,6 +18,13 @@ if TYPE_CHECKING:
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 5, 10
 _LOOPBACK = "127.0.0.1"
+# Dask's profiler and monitors feed a dashboard that a local cluster lacks, and take the same cores.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "500ms",
+}
 
 
 def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
@@ -81,8 +88,10 @@ def _quiet_dask() -> Iterator[None]:
 
 
 def _start(stack: ExitStack, workers: int) -> None:
+    import dask
     from distributed import Client, LocalCluster
 
+    stack.enter_context(dask.config.set(_UNWATCHED))
     cluster = LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
