@@ -17,7 +17,7 @@ import dask.array as da
 import dask.core
 import xarray as xr
 from dask.base import get_scheduler
-from dask.core import flatten, reverse_dict, toposort
+from dask.core import flatten, literal, reverse_dict, toposort
 from dask.optimization import cull
 
 _SEVERAL = -1
@@ -98,4 +98,6 @@ def _only(numbers: set[int]) -> int:
 
 
 def _run(graph: dict[Any, Any], inputs: list[Any], outputs: list[Any], *values: Any) -> Any:
-    return dask.core.get(graph, outputs, dict(zip(inputs, values, strict=True)))
+    given = {key: (literal(value),) for key, value in zip(inputs, values, strict=True)}
+    # The optimiser hands a selection down to the read, so that no more is read than is used.
+    return dask.core.get(da.optimize(graph | given, outputs), outputs)

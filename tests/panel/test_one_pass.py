@@ -1,3 +1,4 @@
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -63,3 +64,20 @@ def test_an_assessment_leaves_no_chunk_of_forecasts_waiting_in_memory(tmp_path):
     with Callback(posttask=lambda key, result, *_: sizes.append(sizeof(result))):
         assess(risk, keep_assets=True)
     assert max(sizes) < risk["value_at_risk"].data.blocks[0, 0, 0].nbytes / 2
+
+
+def test_a_selection_is_read_and_not_its_whole_chunks():
+    values, cells = panel().x.values, []
+
+    class Stored:
+        shape, dtype, ndim = values.shape, values.dtype, values.ndim
+
+        def __getitem__(self, key):
+            cells.append(values[key].size)
+            return values[key]
+
+    lazy = da.from_array(Stored(), (5, -1), name=False, meta=values[:0, :0])
+    data = xr.Dataset({"x": (("asset", "time"), lazy)})
+    found = compute_in_one_pass(data.isel(time=slice(27, None)).sum(), data)
+    assert found.x == values[:, 27:].sum()
+    assert sum(cells) == values[:, 27:].size
