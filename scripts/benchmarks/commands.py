@@ -1,4 +1,4 @@
-"""What a `panelvar` command costs, from its start to its end."""
+"""What a program costs, from its start to its end."""
 
 import os
 import subprocess
@@ -28,7 +28,11 @@ class Cost:
 
 
 def command(*words: object) -> Cost:
-    line = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "panelvar", *map(str, words)]
+    return python("-m", "panelvar", *words)
+
+
+def python(*words: object) -> Cost:
+    line = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, words)]
     os.sync()  # or it waits for the disk to take what an earlier step wrote
     start = time.perf_counter()
     done = subprocess.run(line, capture_output=True, text=True, check=False)

@@ -1,7 +1,5 @@
 """Reading against pandas.read_csv, the memory of a long table, and the cost of the checks."""
 
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -13,13 +11,10 @@ import pyarrow.csv
 
 import panelvar as pv
 
+from .commands import python
 from .timing import best_times, show
 
-_PEAK = """
-import re, sys, panelvar
-panelvar.read_prices(sys.argv[1])
-print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-"""
+_READ = "import sys, panelvar; panelvar.read_prices(sys.argv[1])"
 
 
 def run(prices: Path) -> None:
@@ -46,9 +41,8 @@ def run(prices: Path) -> None:
         show("the same, with pandas also parsing the dates and pivoting", ours / theirs)
         _write_long(long, assets=2000, days=5000)
         _against_pandas("a long table of 10 million rows and 7 columns", long, repeats=1)
-        if sys.platform == "linux":
-            kilobytes = int(subprocess.check_output([sys.executable, "-c", _PEAK, long]))
-            print(f"peak memory of that, imports included: {kilobytes / 2**20:.2f} GB  (aim: 2)")
+        peak = python("-c", _READ, long).peak_bytes
+        print(f"peak memory of that, imports included: {peak / 2**30:.2f} GB  (aim: 2)")
 
 
 def _against_pandas(what: str, path: Path, repeats: int = 5) -> None:
