@@ -9,7 +9,9 @@ import xarray as xr
 from compare_models import SCORED, show
 
 import panelvar as pv
-from panelvar._models.forecasting import forecast_since
+from panelvar._forecast.forecasting import forecast_since
+from panelvar._forecast.inputs import gather_inputs
+from panelvar._forecast.settings import Settings
 
 TEN_DAY_MODELS = ["hs250", "filtered", "gjr", "adaptive"]
 
@@ -72,6 +74,7 @@ def ten_days(returns: xr.DataArray, market: xr.DataArray) -> None:
     stocks = returns[::10]
     books = random_books(stocks["asset"].to_numpy(), 10, (5, 16))
     hits: dict[str, list[xr.DataArray]] = {"stocks": [], "portfolios": []}
+    settings = Settings.from_arguments(TEN_DAY_MODELS, (0.975, 0.99), horizon=10)
     for start in range(SCORED["time"].start, returns.sizes["time"] - 9, 10):
         past, moves = stocks[:, :start], stocks[:, start : start + 10].sum("time")
         gains = np.expm1(moves.to_series()[books.index]) @ books
@@ -79,7 +82,7 @@ def ten_days(returns: xr.DataArray, market: xr.DataArray) -> None:
         options = {"market": market, "horizon": 10}
         risks = {
             "stocks": forecast_since(
-                past, TEN_DAY_MODELS, (0.975, 0.99), since=start - 1, **options
+                settings, past, gather_inputs(settings, past, None, market), start - 1
             ),
             # Lazy, so that the daily history is never computed.
             "portfolios": pv.portfolio_risk(past.chunk(), books, TEN_DAY_MODELS, **options),

@@ -36,7 +36,7 @@ def test_no_command_prints_the_help(capsys):
 
 
 def test_type_checkers_see_the_names_that_load_lazily():
-    tree = ast.parse(Path(pv.__file__).read_text())
+    tree = ast.parse(Path(pv.__file__).with_suffix(".pyi").read_text())
     declared = {node.asname for node in ast.walk(tree) if isinstance(node, ast.alias)}
     assert declared - {None, "__version__"} == set(pv.__all__)
     assert all(getattr(pv, name).__doc__ for name in pv.__all__)

@@ -1,0 +1,5 @@
+"""The archive's format and its storage. Nothing here knows a model.
+
+Begin with `manifest`, which says what an archive consists of; `saving` writes one, as a `folder` or
+a `single` file, and `reading` opens it. docs/archive.md specifies the format.
+"""

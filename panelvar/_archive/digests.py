@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._archive.encoding import encode, users_attrs
+from panelvar._panel.outputs import INPUT_PREFIX
 
 
 def file_digest(path: Path) -> str:
@@ -43,27 +44,37 @@ def figures_digest(dataset: xr.Dataset) -> str:
     return values_digest({k: v.to_numpy() for k, v in variables.items() if "time" not in v.dims})
 
 
+def input_variables(dataset: xr.Dataset) -> list[str]:
+    """The panels that a forecast follows from: its returns, and its inputs over the assets."""
+    daily = [str(name) for name, array in dataset.data_vars.items() if "time" in array.dims]
+    inputs = [name for name in daily if name.startswith(INPUT_PREFIX)]
+    return [n for n in daily if n == "returns" or (n in inputs and "asset" in dataset[n].dims)]
+
+
 def input_digest(block: xr.Dataset) -> str:
-    if "returns" not in block or "time" not in block["returns"].dims:
+    names = input_variables(block)
+    if not names:
         return sum_of_digests([])
-    returns = block["returns"]
-    if "asset" not in returns.dims:
-        returns = returns.expand_dims("asset")
-    rows = returns.transpose("asset", ..., "time").to_numpy()
-    return returns_digest(returns["asset"].to_numpy(), returns["time"].to_numpy(), rows)
+    panels = block[names] if "asset" in block[names].dims else block[names].expand_dims("asset")
+    rows = {name: panels[name].transpose("asset", ..., "time").to_numpy() for name in names}
+    return panels_digest(panels["asset"].to_numpy(), panels["time"].to_numpy(), rows)
 
 
-def returns_digest(assets: NDArray[Any], time: NDArray[Any], returns: NDArray[Any]) -> str:
-    """Of the observed returns. It is a sum over assets, so their order and chunks don't matter."""
+def panels_digest(
+    assets: NDArray[Any], time: NDArray[Any], panels: Mapping[str, NDArray[Any]]
+) -> str:
+    """Of the observed values. It is a sum over assets, so their order and chunks don't matter."""
     if time.dtype.kind == "M":
         time = time.astype("datetime64[D]")
     days = time.astype("<i8") if time.dtype.kind in "Miu" else np.arange(len(time), dtype="<i8")
-    days = np.broadcast_to(days, returns.shape[1:])
     digests = []
-    for name, row in zip(assets, returns.astype("<f8", copy=False), strict=True):
-        known = ~np.isnan(row)
-        text = b"".join([f"{name}\0".encode(), days[known].data, row[known].data])
-        digests.append(hashlib.sha256(text).hexdigest())
+    for variable, values in panels.items():
+        prefix = "" if variable == "returns" else f"{variable}\0"
+        dated = np.broadcast_to(days, values.shape[1:])
+        for name, row in zip(assets, values.astype("<f8", copy=False), strict=True):
+            known = ~np.isnan(row)
+            text = b"".join([f"{prefix}{name}\0".encode(), dated[known].data, row[known].data])
+            digests.append(hashlib.sha256(text).hexdigest())
     return sum_of_digests(digests)
 
 

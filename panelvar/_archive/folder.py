@@ -13,12 +13,12 @@ from pathlib import Path
 import xarray as xr
 
 from panelvar._archive.blocks import map_asset_blocks
-from panelvar._archive.digests import file_digest, input_digest
+from panelvar._archive.digests import file_digest, input_digest, input_variables
 from panelvar._archive.disk import sole_writer
 from panelvar._archive.manifest import MANIFEST_FILE, BlockRecord, File, Manifest, describe
 from panelvar._archive.netcdf import write_whole
-from panelvar._archive.opening import LOCK_FILE, PENDING
-from panelvar._archive.stored import RETIRED
+from panelvar._archive.parts import RETIRED
+from panelvar._archive.reading import LOCK_FILE, PENDING
 from panelvar._errors import ArchiveError
 from panelvar._files.replacing import put_in_place
 from panelvar._version import __version__
@@ -110,8 +110,8 @@ def write_folder(
 ) -> int:
     """Write and commit the blocks that `job` has not written yet; count those that it had."""
     candidates = _earlier_blocks(folder.path, job, old)
-    returns = dataset[["returns"]] if "returns" in dataset.data_vars else xr.Dataset()
-    checks = map_asset_blocks(partial(_is_sound, folder, candidates), returns, sizes, candidates)
+    inputs = dataset[input_variables(dataset)]
+    checks = map_asset_blocks(partial(_is_sound, folder, candidates), inputs, sizes, candidates)
     kept = {
         n: record for (n, record), sound in zip(candidates.items(), checks, strict=True) if sound
     }
@@ -156,9 +156,9 @@ def _earlier_blocks(path: Path, job: str, old: Manifest | None) -> dict[int, Blo
 
 
 def _is_sound(
-    folder: Folder, records: dict[int, BlockRecord], number: int, returns: xr.Dataset
+    folder: Folder, records: dict[int, BlockRecord], number: int, inputs: xr.Dataset
 ) -> bool:
     record = records[number]
-    return record.input_digest == input_digest(returns) and not any(
+    return record.input_digest == input_digest(inputs) and not any(
         file_damage(folder.path, part) for part in record.parts
     )

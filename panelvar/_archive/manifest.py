@@ -14,7 +14,7 @@ from panelvar._errors import ArchiveError
 from panelvar._version import __version__
 
 FORMAT = "panelvar archive"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST_FILE = "manifest.json"
 VERSION_ATTR, MANIFEST_ATTR = "panelvar_format_version", "panelvar_manifest"
 
@@ -143,10 +143,10 @@ def parse_manifest(text: str | bytes, path: Path) -> Manifest:
 
 
 def check_version(version: object, path: Path) -> None:
-    if str(version) != str(FORMAT_VERSION):
+    if str(version) not in map(str, range(1, FORMAT_VERSION + 1)):
         raise ArchiveError(
             f"{path} has archive format version {version}, and panelvar {__version__} knows "
-            f"version {FORMAT_VERSION}; it needs a newer panelvar"
+            f"those up to version {FORMAT_VERSION}; it needs a newer panelvar"
         )
 
 

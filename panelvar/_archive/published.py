@@ -8,8 +8,8 @@ import xarray as xr
 from panelvar._archive.digests import figures_digest
 from panelvar._archive.folder import PUBLISHED
 from panelvar._archive.manifest import Edition, File, Layout
-from panelvar._archive.opening import Archive
-from panelvar._archive.stored import FolderFile, read_dataset
+from panelvar._archive.parts import FolderFile, read_dataset
+from panelvar._archive.reading import Archive
 from panelvar._errors import ArchiveError
 from panelvar._panel.labels import show_date
 

@@ -1,21 +1,84 @@
-"""Open an archive as a lazy Dataset."""
+"""Read an archive: tell it from anything else, load its manifest and labels, open it lazily."""
 
 import os
+import re
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
+import netCDF4
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from panelvar._archive.manifest import Layout
-from panelvar._archive.opening import Archive, as_path, load_archive, load_manifest
-from panelvar._archive.stored import Block
-from panelvar._errors import ArchiveError
+from panelvar._archive.blocks import block_slices
+from panelvar._archive.manifest import (
+    MANIFEST_ATTR,
+    MANIFEST_FILE,
+    VERSION_ATTR,
+    Layout,
+    Manifest,
+    check_version,
+    parse_manifest,
+)
+from panelvar._archive.parts import (
+    Block,
+    FolderFile,
+    Piece,
+    SingleFile,
+    read_attrs,
+    read_dataset,
+    reading,
+)
+from panelvar._errors import ArchiveError, InputError
+
+PENDING, LOCK_FILE = ".panelvar-pending", ".panelvar-lock"
+PART_NAME = re.compile(r"part-\d{5,}-[0-9a-f]{16}\.nc")
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+@dataclass(frozen=True)
+class Archive:
+    path: Path
+    manifest: Manifest
+    blocks: tuple[Block, ...]
+    template: xr.Dataset
+    """The labels and attributes, with variables of the right shape that hold no values."""
+    single: SingleFile | None
+
+    @property
+    def data_variables(self) -> dict[str, Layout]:
+        return {k: layout for k, layout in self.manifest.variables.items() if not layout.coordinate}
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        return block_slices(block.assets for block in self.blocks)
+
+    def labels_of(self, number: int) -> xr.Dataset:
+        """The template of one block."""
+        return self.template.isel(asset=self.slices[number], missing_dims="ignore")
+
+    def load(self, names: list[str], window: dict[str, slice]) -> xr.Dataset:
+        """A small window of some variables for all assets, with each part opened once."""
+        variables = {name: self.manifest.variables[name] for name in names}
+        return self.joined([block.read(variables, window) for block in self.blocks], window)
+
+    def joined(
+        self, blocks: Sequence[Mapping[str, NDArray[Any]]], window: dict[str, slice]
+    ) -> xr.Dataset:
+        """Label the values that were read from each block."""
+        values = {}
+        for name, first in blocks[0].items():
+            dims = self.manifest.variables[name].dims
+            arrays = [block[name] for block in blocks]
+            values[name] = np.concatenate(arrays, dims.index("asset")) if "asset" in dims else first
+        labels = self.template[list(values)].isel(window, missing_dims="ignore")
+        return labels.copy(deep=False, data=values)
 
 
 def open_archive(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -70,6 +133,96 @@ def as_dataset(archive: Archive) -> xr.Dataset:
         )
         arrays[name] = xr.Variable(layout.dims, lazy, blank.attrs)
     return xr.Dataset(arrays, archive.template.coords, archive.template.attrs)
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """Absolute, since a worker has another working folder; and through any link, to keep it."""
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(
+            f"an archive is named by its path, not by {type(path).__name__} {path!r:.40}"
+        )
+    if re.match(r"\w{2,}://", os.fspath(path)):
+        raise InputError(f"an archive is a file or folder on a mounted disk, not a URL: {path}")
+    return Path(path).expanduser().resolve()
+
+
+def load_archive(path: Path) -> Archive:
+    manifest, single = load_manifest(path)
+    days = manifest.sizes.get("time", 0)
+    blocks = []
+    slices = block_slices(record.assets for record in manifest.blocks)
+    for record, assets in zip(manifest.blocks, slices, strict=True):
+        stops = [*(part.first_day for part in record.parts), days][1:]
+        pieces = tuple(
+            Piece(FolderFile(path, part.file), range(part.first_day, stop))
+            for part, stop in zip(record.parts, stops, strict=True)
+        )
+        whole = (Piece(single, range(days), assets.start),) if single else ()
+        blocks.append(Block(record.assets, pieces + whole))
+    index = FolderFile(path, manifest.index.file) if manifest.index else single
+    assert index is not None
+    template = _read_template(manifest, index, blocks[0].pieces[-1].file)
+    return Archive(path, manifest, tuple(blocks), template, single)
+
+
+def load_manifest(path: Path) -> tuple[Manifest, SingleFile | None]:
+    """The manifest, and the file if the archive is a single one. All else is refused by name."""
+    if path.is_dir():
+        if (path / MANIFEST_FILE).exists():
+            return parse_manifest((path / MANIFEST_FILE).read_bytes(), path), None
+        if is_unfinished(path):
+            raise ArchiveError(
+                f"{path} is a half-written archive, with no {MANIFEST_FILE}: its run is still "
+                "going, or was stopped. The same command, run again, finishes it"
+            )
+        raise ArchiveError(f"{path} is not a panelvar archive: it has no {MANIFEST_FILE}")
+    if not path.exists():
+        raise ArchiveError(f"there is no archive at {path}")
+    if not path.is_file():
+        raise ArchiveError(f"{path} is not a panelvar archive: it is neither a file nor a folder")
+    while True:
+        with path.open("rb") as held:
+            manifest = _manifest_of_file(path, held.read(len(_HDF5_SIGNATURE)))
+            if os.path.samestat(os.fstat(held.fileno()), path.stat()):  # not replaced meanwhile
+                return manifest, SingleFile(path, manifest.checksum, os.dup(held.fileno()))
+
+
+def is_unfinished(folder: Path) -> bool:
+    names = [entry.name for entry in folder.iterdir()]
+    return any(name in (PENDING, LOCK_FILE) or PART_NAME.fullmatch(name) for name in names)
+
+
+def _manifest_of_file(path: Path, start: bytes) -> Manifest:
+    if start != _HDF5_SIGNATURE:
+        kind = "another program's netCDF file" if start[:3] == b"CDF" else "not a netCDF file"
+        raise ArchiveError(f"{path} is not a panelvar archive: it is {kind if start else 'empty'}")
+    with reading(path), netCDF4.Dataset(path) as file:
+        attrs = file.__dict__
+    if VERSION_ATTR not in attrs:
+        raise ArchiveError(
+            f"{path} is not a panelvar archive: it is a netCDF file that `panelvar.save` did not "
+            "write. xarray.open_dataset opens it"
+        )
+    check_version(attrs[VERSION_ATTR], path)
+    if MANIFEST_ATTR not in attrs:
+        raise ArchiveError(f"{path} is one file of an archive that is a folder; name the folder")
+    return parse_manifest(attrs[MANIFEST_ATTR], path)
+
+
+def _read_template(
+    manifest: Manifest, index: FolderFile | SingleFile, part: FolderFile | SingleFile
+) -> xr.Dataset:
+    coords = {name: layout for name, layout in manifest.variables.items() if layout.coordinate}
+    with index.open() as file:
+        labels = read_dataset(file, coords, {})
+    arrays = {}
+    with part.open() as file:
+        for name, layout in manifest.variables.items():
+            if not layout.coordinate:
+                shape = [manifest.sizes[dim] for dim in layout.dims]
+                blank = np.broadcast_to(np.zeros((), layout.dtype), shape)
+                arrays[name] = xr.Variable(layout.dims, blank, read_attrs(file, name, layout))
+    return xr.Dataset(arrays, labels.coords, labels.attrs)
 
 
 def _damage_at_a_glance(archive: Archive) -> Iterator[str]:

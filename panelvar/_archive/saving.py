@@ -14,7 +14,7 @@ from panelvar._archive.disk import explaining_failure
 from panelvar._archive.encoding import check_attrs, check_storable, encode
 from panelvar._archive.folder import PUBLISHED, write_folder, writing_folder
 from panelvar._archive.manifest import MANIFEST_ATTR, MANIFEST_FILE, VERSION_ATTR, Manifest, layouts
-from panelvar._archive.opening import as_path, is_unfinished, load_manifest
+from panelvar._archive.reading import as_path, is_unfinished, load_manifest
 from panelvar._archive.single import write_file, writing_file
 from panelvar._errors import ArchiveError, InputError
 from panelvar._version import __version__
@@ -55,7 +55,7 @@ def save_job(
 ) -> int:
     """`save`, which counts the parts that were there already.
 
-    A caller whose variables follow from the returns, the attributes and a `recipe` says so with
+    A caller whose variables follow from the inputs, the attributes and a `recipe` says so with
     it. Otherwise Dask's names must show that a computation is the same.
     """
     dataset = _storable(risk)

@@ -21,7 +21,7 @@ from panelvar._archive.disk import sole_writer
 from panelvar._archive.folder import PUBLISHED, write_folder, writing_folder
 from panelvar._archive.manifest import MANIFEST_ATTR, BlockRecord, Edition, describe
 from panelvar._archive.netcdf import Writer, new_file
-from panelvar._archive.opening import load_archive
+from panelvar._archive.reading import load_archive
 from panelvar._files.replacing import put_in_place
 
 

@@ -10,9 +10,9 @@ from panelvar._archive.blocks import run_all
 from panelvar._archive.digests import content_digest
 from panelvar._archive.folder import file_damage
 from panelvar._archive.manifest import BlockRecord, Layout, Manifest
-from panelvar._archive.opening import Archive, as_path, load_archive, load_manifest
+from panelvar._archive.parts import Block
 from panelvar._archive.published import read_edition
-from panelvar._archive.stored import Block
+from panelvar._archive.reading import Archive, as_path, load_archive, load_manifest
 from panelvar._errors import ArchiveError
 
 

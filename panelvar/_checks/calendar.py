@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelvar._checks.findings import Finding
-from panelvar._panel.returns import MAX_GAP
+from panelvar._panel.changes import MAX_GAP
 from panelvar._types import Ints
 
 _NEARLY_EMPTY = 0.2

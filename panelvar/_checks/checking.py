@@ -13,9 +13,9 @@ from panelvar._checks.moves import find_moves
 from panelvar._checks.series import Moves, runs
 from panelvar._checks.stillness import find_stillness
 from panelvar._panel.bridge import Results, asset_names, map_blocks
+from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.outputs import Output
-from panelvar._panel.returns import MAX_GAP
 from panelvar._types import Bools, Floats, Ints, PanelLike
 
 _VERDICT = Output("verdict", "what was found in the asset", (), object)

@@ -5,16 +5,16 @@ import xarray as xr
 
 from panelvar._cli.tables import format_table
 from panelvar._errors import printable, some_of
-from panelvar._models.registry import RECOMMENDED
+from panelvar._forecast.units import loss_unit
+from panelvar._models.registry import lead_model
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import quality_names
-from panelvar._panel.units import loss_unit
 
 
 def print_books(risk: xr.Dataset, top: int) -> None:
     """Every model's figures for the riskiest `top` portfolios, and the details by one model."""
     names = risk["model"].to_numpy().tolist()
-    lead = RECOMMENDED if RECOMMENDED in names else names[0]
+    lead = lead_model(names)
     leading = risk.sel(model=lead, level=risk["level"].max())
     order = np.argsort(-leading["next_expected_shortfall"].to_numpy(), kind="stable")
     for place in order[:top]:

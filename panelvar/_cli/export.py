@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from panelvar._archive.export import export, nights
     from panelvar._archive.reading import load_whole_archive
+    from panelvar._report.export import export, nights
 
     table = export(
         arguments.archive,

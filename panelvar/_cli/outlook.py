@@ -24,13 +24,13 @@ def add_top_argument(parser: argparse.ArgumentParser) -> None:
 
 def print_tomorrow(risk: xr.Dataset, top: int = 10) -> None:
     """Rank the assets by one model's VaR at the highest level, and account for all the others."""
-    from panelvar._models.registry import RECOMMENDED
+    from panelvar._models.registry import lead_model
 
     figures = risk[[name for name in risk.data_vars if "time" not in risk[name].dims]].compute()
     has_figure = figures["status"] == "ok"
     usable = [str(name) for name in figures["model"].to_numpy()[has_figure.any("asset")]]
     if usable:
-        print(_riskiest(risk, figures, RECOMMENDED if RECOMMENDED in usable else usable[0], top))
+        print(_riskiest(risk, figures, lead_model(usable), top))
     else:
         print("No asset has a forecast for tomorrow.")
     rows = [(model, _statuses(figures.sel(model=model))) for model in figures["model"].to_numpy()]
@@ -65,9 +65,9 @@ def print_quality(risk: xr.Dataset) -> None:
 def _riskiest(risk: xr.Dataset, figures: xr.Dataset, lead: str, top: int) -> str:
     import numpy as np
 
+    from panelvar._forecast.units import loss_unit
     from panelvar._panel.labels import show_date
     from panelvar._panel.quality import quality_names
-    from panelvar._panel.units import loss_unit
 
     unit, level = loss_unit(risk), float(figures["level"].max())
     figures = figures.sel(level=level)

@@ -9,7 +9,7 @@ from panelvar._cli.cluster import add_cluster_arguments, computing, positive_int
 from panelvar._cli.outlook import TOO_FEW_FORECASTS
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments, load_returns
-from panelvar._cli.run import add_model_arguments
+from panelvar._cli.run import add_model_arguments, market_choice, tell_of_market
 from panelvar._errors import InputError
 
 if TYPE_CHECKING:
@@ -86,7 +86,6 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _risk(arguments: argparse.Namespace) -> xr.Dataset:
-    from panelvar._cli.run import market_for
     from panelvar._files.options import Dialect
     from panelvar._files.reading import read_prices
     from panelvar._models.registry import resolve_models
@@ -104,12 +103,13 @@ def _risk(arguments: argparse.Namespace) -> xr.Dataset:
         )
     rates = read_prices(arguments.exchange_rates) if arguments.exchange_rates else None
     returns = load_returns(arguments.prices, arguments, check=True)
+    tell_of_market(models, returns.sizes["asset"], arguments)
     return portfolio_risk(
         returns if returns.chunks else returns.chunk(),
         positions,
         models,
         arguments.levels,
-        market=market_for(returns, models, arguments),
+        market=market_choice(arguments),
         horizon=arguments.horizon,
         uncovered="leave_out" if arguments.leave_out else "refuse",
         correct_correlation=not arguments.no_correlation_correction,

@@ -80,7 +80,7 @@ def load_returns(
     paths: Sequence[str], arguments: argparse.Namespace, *, check: bool = False
 ) -> xr.DataArray:
     """Log returns, from files of prices or of returns. `check` counts what looks wrong."""
-    from panelvar._panel.returns import MAX_GAP, log_returns
+    from panelvar._panel.changes import MAX_GAP, log_returns
 
     panel = load_panel(paths, arguments)
     if check:

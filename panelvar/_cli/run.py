@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
 
 from panelvar._cli.cluster import add_cluster_arguments, computing, positive_integer
 from panelvar._cli.outlook import TOO_FEW_FORECASTS, add_top_argument, print_quality, print_tomorrow
@@ -14,6 +15,7 @@ from panelvar._errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
+    from panelvar._forecast.settings import Settings
     from panelvar._models.protocol import Model
 
 DEFAULT_MODELS = "hs250,jumping,adaptive"
@@ -46,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, models: str, offered: str = _ALL) -> None:
-    """What to forecast with: the flags that `market_for` and a forecast look at."""
+    """What to forecast with: the flags that become a run's settings."""
     add = parser.add_argument
     add(
         "--models",
@@ -83,42 +85,39 @@ def add_model_arguments(parser: argparse.ArgumentParser, models: str, offered: s
 def run(arguments: argparse.Namespace) -> int:
     from panelvar._archive.reading import open_archive
     from panelvar._archive.saving import check_target
-    from panelvar._models.registry import resolve_models
-    from panelvar._panel.arguments import checked_levels
+    from panelvar._forecast.settings import Settings
 
-    models = resolve_models(arguments.models)
-    checked_levels(arguments.levels)
-    check_target(arguments.output, overwrite=arguments.overwrite)
-    with computing(arguments):
-        _forecast(load_returns(arguments.prices, arguments, check=True), models, arguments)
-        risk = open_archive(arguments.output)
-        return _conclude(risk, arguments.top)
-
-
-def _forecast(
-    returns: xr.DataArray, models: tuple[Model, ...], arguments: argparse.Namespace
-) -> None:
-    from panelvar._archive.blocks import usual_block_size
-    from panelvar._archive.digests import content_digest
-    from panelvar._archive.saving import save_job
-    from panelvar._models.forecasting import forecast
-    from panelvar._panel.bridge import as_returns
-
-    returns = as_returns(returns)
-    assets, days = returns.sizes["asset"], returns.sizes["time"]
-    _check_length(days, models)
-    returns = returns.chunk(asset=arguments.chunk_size or usual_block_size(assets, days))
-    market = market_for(returns, models, arguments)
-    risk = forecast(
-        returns,
-        models,
+    settings = Settings.from_arguments(
+        arguments.models,
         arguments.levels,
-        market=market,
+        market=market_choice(arguments),
         horizon=arguments.horizon,
         short=arguments.short,
         max_gap=arguments.max_gap,
     )
-    recipe = "no market" if market is None else content_digest(market.to_dataset(name="market"))
+    check_target(arguments.output, overwrite=arguments.overwrite)
+    with computing(arguments):
+        _forecast(load_returns(arguments.prices, arguments, check=True), settings, arguments)
+        risk = open_archive(arguments.output)
+        return _conclude(risk, arguments.top)
+
+
+def _forecast(returns: xr.DataArray, settings: Settings, arguments: argparse.Namespace) -> None:
+    from panelvar._archive.blocks import usual_block_size
+    from panelvar._archive.digests import values_digest
+    from panelvar._archive.saving import save_job
+    from panelvar._forecast.forecasting import forecast_panel
+    from panelvar._forecast.inputs import gather_inputs, with_shared_computed
+    from panelvar._panel.bridge import as_returns
+
+    returns, models = as_returns(returns), settings.models
+    assets, days = returns.sizes["asset"], returns.sizes["time"]
+    _check_length(days, models)
+    returns = returns.chunk(asset=arguments.chunk_size or usual_block_size(assets, days))
+    tell_of_market(models, assets, arguments)
+    inputs = with_shared_computed(gather_inputs(settings, returns, None, None))
+    risk = forecast_panel(settings, returns, inputs)
+    recipe = values_digest({n: a.to_numpy() for n, a in inputs.items() if "asset" not in a.dims})
     counted = f"{assets:,} assets" if assets > 1 else "1 asset"
     with progress(f"Forecasting {counted} with {', '.join(model.name for model in models)}"):
         kept = save_job(risk, arguments.output, overwrite=arguments.overwrite, recipe=recipe)
@@ -135,22 +134,23 @@ def _check_length(days: int, models: tuple[Model, ...]) -> None:
         tell(f"panelvar: warning: {message}")
 
 
-def market_for(
-    returns: xr.DataArray, models: tuple[Model, ...], arguments: argparse.Namespace
-) -> xr.DataArray | None:
-    """Computed here, once, so that no part's task depends on every other's returns."""
-    from panelvar._models.market import ENOUGH_ASSETS, market_activity
+def market_choice(arguments: argparse.Namespace) -> Literal["auto"] | None:
+    return None if arguments.no_market else "auto"
 
-    users = ", ".join(model.name for model in models if model.uses_market)
-    assets = returns.sizes["asset"]
+
+def tell_of_market(models: Sequence[Model], assets: int, arguments: argparse.Namespace) -> None:
+    from panelvar._forecast.inputs import shared_names
+    from panelvar._models.shared_inputs import ENOUGH_ASSETS
+
+    users = ", ".join(model.name for model in models if shared_names([model]))
     if not users:
-        return None
+        return
     if arguments.no_market or assets < ENOUGH_ASSETS:
         why = "--no-market" if arguments.no_market else f"a market needs {ENOUGH_ASSETS} assets"
         tell(f"{users} forecasts each asset from its own returns alone ({why})")
-        return None
-    tell(f"{users} also uses the market's activity, from {assets:,} assets (--no-market stops it)")
-    return market_activity(returns).compute()
+    else:
+        source = f"from {assets:,} assets (--no-market stops it)"
+        tell(f"{users} also uses the market's activity, {source}")
 
 
 def _conclude(risk: xr.Dataset, top: int) -> int:

@@ -17,7 +17,7 @@ from panelvar._errors import printable
 if TYPE_CHECKING:
     import pandas as pd
 
-    from panelvar._archive.updating import Update
+    from panelvar._update.updating import Update
 
 _MOST_ROWS = 20
 
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from panelvar._archive.reading import load_whole_archive
-    from panelvar._archive.updating import update
+    from panelvar._update.updating import update
 
     labels = load_whole_archive(arguments.archive).template  # before the prices are read
     with computing(arguments):

@@ -1,0 +1,5 @@
+"""Fits of volatility and jumps, on one asset's NumPy arrays.
+
+`detection` is the paper's order-statistics fit with hindsight, and `daily_fit` the same fit made
+afresh each day. `garch_fit` and `adaptive_scale` give the other models their scales.
+"""

@@ -79,8 +79,8 @@ def integrated_variance(
     )
     estimate = partial(_of_series, method, tolerance, time_step)
     panel = as_returns(returns)
-    scale = [] if sigma is None else [per_day("sigma", sigma, panel)]
-    return map_series(estimate, panel, [output], beside=scale)[output.name]
+    inputs = {} if sigma is None else {"sigma": per_day("sigma", sigma, panel)}
+    return map_series(estimate, panel, [output], inputs=inputs)[output.name]
 
 
 def _of_series(method: str, tolerance: float, time_step: float | None, series: Series) -> Results:
@@ -90,7 +90,7 @@ def _of_series(method: str, tolerance: float, time_step: float | None, series: S
     if method == "bipower":
         return {"integrated_variance": math.pi / 2 * np.abs(returns[1:] * returns[:-1]).sum()}
     if method in _TRUNCATING and returns.any():
-        scale = series.beside[0] if series.beside else np.sqrt(np.mean(returns**2))
+        scale = series.inputs.get("sigma", np.sqrt(np.mean(returns**2)))
         if not np.all(scale > 0):
             return {}
         returns = returns[~_jumps(returns / scale, method, tolerance, time_step)]

@@ -1,0 +1,5 @@
+"""What a model is, and a short file for each one.
+
+Begin with `protocol`: a model only says what its scenarios are, and `_forecast` measures them.
+`registry` gives models their names, and `shared_inputs` prepares what they ask of the whole panel.
+"""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -32,8 +31,6 @@ class Filtered(Model):
     tolerance: float = 0.05
     jump_window: int | None = None
     max_rounds: int = 100
-
-    _row_per_day: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

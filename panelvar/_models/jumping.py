@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 from panelvar._models.filtered import Filtered
 from panelvar._models.protocol import History, Scenarios
@@ -19,8 +18,6 @@ class Jumping(Filtered):
         >>> Jumping(window=500).name
         'jumping(window=500)'
     """
-
-    _weighs_scenarios: ClassVar[bool] = True
 
     def scenarios(self, history: History) -> Iterator[Scenarios]:
         for equally_weighted in super().scenarios(history):

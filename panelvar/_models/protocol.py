@@ -1,8 +1,8 @@
 """What a model is: something that says what its scenarios for the next loss are."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
@@ -14,22 +14,28 @@ from panelvar._types import Bools, Floats, Ints, Masks
 Fit = TypeVar("Fit")
 Quantile = Literal["inverted_cdf", "weibull"]
 
+MARKET_ACTIVITY = "market_activity"
+"""The input that `Model.uses_market` asks for, and that `History.market` holds."""
+
 
 @dataclass(frozen=True)
 class History:
     """One asset's observed days, numbered from 0. Day `len(returns)` is tomorrow.
 
     Attributes:
-        returns: The log returns, none missing. Read-only.
+        returns: The log returns, or an absolute series' changes, none missing. Read-only.
         days: The date of each return, in calendar days since 1970.
         start: The first day for which a forecast is wanted. Earlier ones are ignored.
-        market: The market's activity on each day, NaN where unknown, if the user gave it.
+        market: The market's activity on each day, NaN where unknown, if the run has one.
+        inputs: Those of the model's `uses_inputs` that the run has, by name. Each holds one value
+            per return, of the same day, and NaN where there is none. Read-only.
     """
 
     returns: Floats
     days: Ints
     start: int
     market: Floats | None = None
+    inputs: Mapping[str, Floats] = field(default_factory=dict)
     _fits: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def shared(self, key: Hashable, fit: Callable[[], Fit]) -> Fit:
@@ -39,6 +45,25 @@ class History:
             self._fits[key] = fit()
         result: Fit = self._fits[key]
         return result
+
+
+def history_for(model: "Model", history: History, start: int) -> History:
+    """What one model is shown: the inputs that it names, and no other model's."""
+    named = {name: history.inputs[name] for name in model.uses_inputs if name in history.inputs}
+    market = history.inputs.get(MARKET_ACTIVITY, history.market)
+    return replace(history, start=start, market=market, inputs=_ModelInputs(model.name, named))
+
+
+class _ModelInputs(dict[str, Floats]):
+    def __init__(self, model: str, inputs: Mapping[str, Floats]) -> None:
+        super().__init__(inputs)
+        self._model = model
+
+    def __missing__(self, name: str) -> Floats:
+        raise InputError(
+            f"the model {self._model!r} reads the input {name!r}, which it was not given; list it "
+            f"in the model's uses_inputs, and pass inputs={{{name!r}: ...}}"
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +118,7 @@ class Model(ABC):
         label: The model's name in the result. By default, the class's name in lower case,
             followed by any parameters that differ from their defaults.
         uses_market: Whether `History.market` is wanted.
+        uses_inputs: The names that it can use, of those that a run is given as `inputs=`.
         has_paths: Whether the scenarios come with `paths`.
     """
 
@@ -101,10 +127,8 @@ class Model(ABC):
     label: str | None = None
 
     uses_market: ClassVar[bool] = False
+    uses_inputs: ClassVar[tuple[str, ...]] = ()
     has_paths: ClassVar[bool] = False
-    _row_per_day: ClassVar[bool] = False  # so that a portfolio takes fewer days at a time
-    _weighs_scenarios: ClassVar[bool] = False  # so that a portfolio refuses it at once
-    _whole_history: ClassVar[bool] = False  # for the paper's hindsight fits alone
 
     def __post_init__(self) -> None:
         for parameter in fields(self):
@@ -115,6 +139,8 @@ class Model(ABC):
         one_of("quantile", self.quantile, ("inverted_cdf", "weibull"))
         if self.label is not None and not (isinstance(self.label, str) and self.label):
             raise InputError(f"label must be text; got {self.label!r}")
+        if isinstance(self.uses_inputs, str):
+            raise InputError(f"uses_inputs must be a tuple of names: ({self.uses_inputs!r},)")
 
     @property
     def warm_up(self) -> int:
@@ -129,6 +155,10 @@ class Model(ABC):
     def name(self) -> str:
         """The label, given or made."""
         return self.label or self._made_label(type(self).__name__.lower())
+
+    @property
+    def _input_names(self) -> tuple[str, ...]:
+        return (*self.uses_inputs, MARKET_ACTIVITY) if self.uses_market else tuple(self.uses_inputs)
 
     def _made_label(self, stem: str, *in_stem: str) -> str:
         changed = [

@@ -1,7 +1,7 @@
 """The models that have names, and how models are recorded in a result and rebuilt from it."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from typing import Any, TypeAlias
 
@@ -29,7 +29,7 @@ REGISTRY: dict[str, Model] = {
         Adaptive(),
     )
 }
-RECOMMENDED = "adaptive"
+_RECOMMENDED = ("adaptive",)
 _OWN_CLASSES = {type(model).__name__: type(model) for model in REGISTRY.values()}
 
 
@@ -46,6 +46,11 @@ def resolve_models(models: Models) -> tuple[Model, ...]:
         if names.count(name) > 1:
             raise InputError(f"two models are named {name!r}; drop one, or give it a label=")
     return resolved
+
+
+def lead_model(names: Sequence[str]) -> str:
+    """Whose figures are shown first: the best recommended of these, or else the first."""
+    return next((name for name in _RECOMMENDED if name in names), names[0])
 
 
 def describe_models(models: Iterable[Model]) -> str:

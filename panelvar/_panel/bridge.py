@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -11,17 +11,18 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._panel.kinds import DROPPED_PRICE, is_absolute, is_dropped_price
 from panelvar._panel.labels import as_panel, day_numbers, in_one_chunk, show_date
+from panelvar._panel.lookalikes import looks_like_prices, only_rises
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Status
-from panelvar._types import Floats, Ints, PanelLike
+from panelvar._types import Bools, Floats, Ints, PanelLike
 
 Results: TypeAlias = Mapping[str, ArrayLike]
 Coords: TypeAlias = Mapping[str, Any]
 
 _LEADING_DIMS = ("model", "level")
 _CELLS_PER_CHUNK = 500_000
-_STEADY_RETURN = 0.02  # more than anything earns day after day
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,10 @@ class Series:
     """Calendar days since 1970."""
     positions: Ints
     """Where each day lies on the panel's time axis."""
-    beside: tuple[Floats, ...] = ()
-    """The values of the further inputs on those days."""
+    inputs: Mapping[str, Floats] = field(default_factory=dict)
+    """The values of the named inputs on those days."""
+    dropped_days: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    """The calendar days whose price was dropped, being zero or negative."""
 
 
 def map_blocks(
@@ -93,34 +96,35 @@ def map_series(
     outputs: Sequence[Output],
     coords: Coords | None = None,
     *,
-    returns: bool = True,
     since: int = 0,
-    beside: Sequence[xr.DataArray] = (),
+    inputs: Mapping[str, xr.DataArray] | None = None,
 ) -> xr.Dataset:
     """Call `function` on each asset's observed days, and put its results back on the calendar.
 
-    `panel` comes from `as_returns`, or from `as_panel` with `returns=False`. An output that the
-    function leaves out stays missing. It is not called for an asset with no values, or with
-    prices in place of returns: an output named `status` then says so.
+    `panel` comes from `as_returns`. An output that the function leaves out stays missing. It is not
+    called for an asset with no values, or with prices in place of returns: an output named `status`
+    then says so.
 
     With `since`, a position on the time axis, the result starts there, and the function gives
-    its daily outputs for the days from there on only. The arrays `beside` share the panel's dates.
+    its daily outputs for the days from there on only. The `inputs` share the panel's labels.
     """
     coords = dict(coords or {})
     time = panel["time"].to_numpy()
     if since:
         coords["time"] = time[since:]
     sizes = {"time": len(time)} | {dim: len(labels) for dim, labels in coords.items()}
-    block = partial(_each_series, function, tuple(outputs), sizes, time, returns)
-    return map_blocks(block, [panel, asset_names(panel), *beside], outputs, coords)
+    inputs = inputs or {}
+    block = partial(_each_series, function, tuple(outputs), sizes, time, tuple(inputs))
+    arrays = [panel, asset_names(panel), is_absolute(panel), *inputs.values()]
+    return map_blocks(block, arrays, outputs, coords)
 
 
 def as_returns(data: PanelLike) -> xr.DataArray:
     """`as_panel`, refusing values in memory that are all prices."""
     panel = as_panel(data, "returns")
-    if panel.chunks is None:
+    if panel.chunks is None and not is_absolute(panel).any():
         rows = (row[np.isfinite(row)] for row in panel.to_numpy().reshape(-1, panel.sizes["time"]))
-        verdicts = (_looks_like_prices(row) for row in rows if len(row) >= 20)
+        verdicts = (looks_like_prices(row) for row in rows if len(row) >= 20)
         if next(verdicts, False) and all(verdicts):
             raise InputError(
                 "these look like prices, not returns: next to none is negative. "
@@ -163,13 +167,18 @@ def _each_series(
     outputs: tuple[Output, ...],
     sizes: Mapping[str, int],
     time: NDArray[Any],
-    returns: bool,
+    input_names: tuple[str, ...],
     block: Floats,
     names: NDArray[np.str_],
-    *beside: Floats,
+    absolute: Bools,
+    *input_blocks: Floats,
 ) -> Results:
     shape = block.shape[:-1]
-    beside = tuple(np.broadcast_to(other, block.shape) for other in beside)
+    inputs = {
+        name: np.broadcast_to(values, block.shape)
+        for name, values in zip(input_names, input_blocks, strict=True)
+    }
+    absolute = np.broadcast_to(absolute, shape)
     names = np.broadcast_to(names, shape)
     days = day_numbers(time)
     since = len(time) - sizes["time"]
@@ -179,20 +188,26 @@ def _each_series(
     for index in np.ndindex(shape):
         row, name = block[index], str(names[index])
         positions = np.flatnonzero(np.isfinite(row))
+        dropped = positions[:0]
         if len(positions) < len(row):
             infinite += [f"{name} on {show_date(label)}" for label in time[np.isinf(row)]]
+            dropped = np.flatnonzero(is_dropped_price(row))
         observed = _as_slice(positions)
         values = row[observed].copy()
         results: Results
         if not len(values):
             results = {"status": Status.NO_DATA}
-        elif (only_rises := returns and _only_rises(values)) and _looks_like_prices(values):
+        elif (rises := not absolute[index] and only_rises(values)) and looks_like_prices(values):
             prices.append(name)
             results = {"status": Status.NOT_RETURNS}
         else:
-            rising += [name] * only_rises
-            others = tuple(other[index][observed].copy() for other in beside)
-            results = function(Series(name, values, days[observed].copy(), positions, others))
+            if rises:
+                rising.append(name)
+            own = {key: array[index][observed].copy() for key, array in inputs.items()}
+            series = Series(name, values, days[observed].copy(), positions, own, days[dropped])
+            results = function(series)
+        if "returns" in daily:
+            arrays["returns"][index][dropped[dropped >= since] - since] = DROPPED_PRICE
         where = _as_slice(positions[np.searchsorted(positions, since) :] - since)
         for key in results.keys() & arrays.keys():
             if key in daily:
@@ -216,17 +231,6 @@ def _as_slice(positions: Ints) -> Ints | slice:
     if len(positions) and positions[-1] - positions[0] == len(positions) - 1:
         return slice(positions[0], positions[-1] + 1)
     return positions
-
-
-def _looks_like_prices(values: Floats) -> bool:
-    return _only_rises(values) and bool(np.median(values) > _STEADY_RETURN)
-
-
-def _only_rises(values: Floats) -> bool:
-    count = len(values)
-    if count < 20 or np.count_nonzero(values < 0) > count // 100:
-        return False
-    return bool(np.count_nonzero(values > 0) > 0.8 * count)
 
 
 def _warn(message: str) -> None:

@@ -33,6 +33,14 @@ def forecast_quality(
     return marks[-count:]
 
 
+def after_dropped_prices(days: Ints, dropped_days: Ints, span: int) -> Masks:
+    """Mark the forecast for each day, and for tomorrow, whose `span` of returns passes over one."""
+    marks = np.zeros(len(days) + 1, np.uint16)
+    for first in np.unique(np.searchsorted(days, dropped_days)):
+        marks[first : first + span + 1] = Quality.PRICE_DROPPED
+    return marks
+
+
 @kernel
 def _mark_data(returns: Floats, days: Ints, window: int, marks: Masks) -> None:
     run = still = 0

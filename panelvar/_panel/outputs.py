@@ -9,6 +9,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from panelvar._version import __version__
 
+INPUT_PREFIX = "input_"
+"""Starts the name of each variable that keeps an input of the run."""
+
 _MISSING: dict[str, Any] = {"f": np.nan, "M": np.datetime64("NaT", "s"), "U": ""}
 
 

@@ -23,6 +23,7 @@ class Quality(enum.IntFlag):
     IMPLAUSIBLE = 64
     LONG_GAP = 128
     PARTIAL_BOOK = 256
+    PRICE_DROPPED = 512
 
 
 class Status(enum.StrEnum):

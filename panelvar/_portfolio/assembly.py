@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results, map_blocks
-from panelvar._panel.outputs import Output
+from panelvar._panel.inputs import Inputs
+from panelvar._panel.outputs import INPUT_PREFIX, Output
 from panelvar._portfolio.book import Book, Terms, check_amounts
 from panelvar._portfolio.history import block_length, history_of_block
 from panelvar._portfolio.stress import stressed_figures
 from panelvar._portfolio.tomorrow import WORST_SCENARIOS, figures_for_tomorrow
 from panelvar._portfolio.variables import DATES, portfolio_outputs
-from panelvar._types import Floats, Ints
+from panelvar._types import Ints
 
 _WHOLE = ("snapshot", "portfolio", "position", "eve")
 _DAILY = ("returns", "value_at_risk", "expected_shortfall", "pit", "quality", "uncovered_share")
@@ -34,15 +35,18 @@ _WITHOUT_MODEL = (
 
 
 class Assembly:
-    """`inputs` are the arrays of a `Book` by name, without coordinates."""
+    """`arrays` and `inputs` are those of a `Book` by name, without coordinates."""
 
-    def __init__(self, terms: Terms, inputs: dict[str, xr.DataArray], money: str) -> None:
-        self.terms, self.inputs = terms, inputs
-        self.outputs = portfolio_outputs(money, terms.job.horizon.days)
-        self.lazy = any(array.chunks is not None for array in inputs.values())
+    def __init__(
+        self, terms: Terms, arrays: dict[str, xr.DataArray], inputs: Inputs, money: str
+    ) -> None:
+        self.terms = terms
+        self.arrays = arrays | {INPUT_PREFIX + name: array for name, array in inputs.items()}
+        self.outputs = portfolio_outputs(money, terms.settings.horizon.days)
+        self.lazy = any(array.chunks is not None for array in self.arrays.values())
 
     def result(self) -> xr.Dataset:
-        models = self.terms.job.models
+        models = self.terms.settings.models
         # Tomorrow first: it is quick, and may refuse the book.
         rest = [
             name for name in self.outputs if name not in _DAILY + _NOT_MODELLED + _WITHOUT_MODEL
@@ -67,14 +71,16 @@ class Assembly:
         day: int = 0,
     ) -> dict[str, xr.Variable]:
         outputs = [self.outputs[name] for name in names]
-        sizes = {"level": len(self.terms.job.levels), "scenario": WORST_SCENARIOS, "day": day}
+        sizes = {"level": len(self.terms.settings.levels), "scenario": WORST_SCENARIOS, "day": day}
         new = {dim: range(n) for dim, n in sizes.items() if any(dim in o.dims for o in outputs)}
-        task = partial(_with_book, function, self.terms, tuple(self.inputs))
-        result = map_blocks(task, [*self.inputs.values(), *more], outputs, new, whole=_WHOLE)
+        task = partial(
+            _with_book, function, self.terms, {n: array.ndim for n, array in self.arrays.items()}
+        )
+        result = map_blocks(task, [*self.arrays.values(), *more], outputs, new, whole=_WHOLE)
         return {name: result[name].variable for name in names}
 
     def _history(self, model: Model) -> dict[str, xr.Variable]:
-        dates = len(self.terms.job.time)
+        dates = len(self.terms.time)
         blocks = -(-dates // block_length(model, len(self.terms.assets)))
         length = -(-dates // blocks)
         firsts = xr.DataArray(np.arange(0, dates, length), dims="block")
@@ -85,7 +91,7 @@ class Assembly:
     def _finished(self, variable: xr.Variable, name: str) -> xr.Variable:
         output = self.outputs[name]
         if name in DATES:
-            time = self.terms.job.time
+            time = self.terms.time
             output = replace(output, dtype=time.dtype if time.dtype.kind == "M" else np.float64)
             labels = np.append(time.astype(output.dtype), output.missing((1,)))
             variable = _labelled(variable, labels, output)
@@ -98,19 +104,17 @@ def _end_to_end(blocks: xr.Variable) -> xr.Variable:
 
 
 def _with_book(
-    function: Callable[..., Results], terms: Terms, names: tuple[str, ...], *arrays: NDArray[Any]
+    function: Callable[..., Results], terms: Terms, axes: dict[str, int], *arrays: NDArray[Any]
 ) -> Results:
-    given = dict(zip(names, arrays, strict=False))
-
-    def plain(name: str, axes: int) -> Floats:
-        """Without the axis of blocks, which broadcasting may have put in front."""
-        return np.ascontiguousarray(given[name]).reshape(given[name].shape[-axes:])
-
-    check_amounts(plain("amounts", 3), terms)
-    worth = plain("worth", 2) if "worth" in given else None
-    market = plain("market", 1) if "market" in given else None
-    book = Book(terms, plain("returns", 2), plain("amounts", 3), worth, market)
-    return function(book, *arrays[len(names) :])
+    # Broadcasting may have put the axis of blocks in front.
+    given = {
+        name: np.ascontiguousarray(array).reshape(array.shape[-count:])
+        for (name, count), array in zip(axes.items(), arrays, strict=False)
+    }
+    check_amounts(given["amounts"], terms)
+    inputs = {n.removeprefix(INPUT_PREFIX): given[n] for n in given if n.startswith(INPUT_PREFIX)}
+    book = Book(terms, given["returns"], given["amounts"], given.get("worth"), inputs)
+    return function(book, *arrays[len(axes) :])
 
 
 def _each_block(model: Model, length: int, book: Book, firsts: Ints) -> Results:

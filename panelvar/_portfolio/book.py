@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
-from panelvar._models.one_asset import Job
+from panelvar._forecast.settings import Settings
 from panelvar._panel.bridge import Series
+from panelvar._panel.kinds import is_dropped_price
 from panelvar._panel.labels import day_numbers
 from panelvar._types import Bools, Floats, Ints
 
@@ -21,7 +22,8 @@ Uncovered: TypeAlias = Literal["refuse", "leave_out"]
 class Terms:
     """What is known before anything is computed."""
 
-    job: Job
+    settings: Settings
+    time: NDArray[Any]
     portfolios: NDArray[np.str_]
     assets: NDArray[np.str_]
     """Sorted: the order in which they are summed."""
@@ -40,7 +42,8 @@ class Book:
     """(snapshot, portfolio, asset)."""
     worth: Floats | None
     """(asset, date and tomorrow): what a unit of amount was worth on the eve, if not 1."""
-    market: Floats | None
+    inputs: dict[str, Floats]
+    """Each over (asset, date), or over the dates alone."""
 
     @property
     def tomorrow(self) -> int:
@@ -48,7 +51,7 @@ class Book:
 
     @cached_property
     def days(self) -> Ints:
-        return day_numbers(self.terms.job.time)
+        return day_numbers(self.terms.time)
 
     @cached_property
     def observed(self) -> Bools:
@@ -56,9 +59,13 @@ class Book:
 
     def series(self, asset: int) -> Series:
         positions = np.flatnonzero(self.observed[asset])
-        beside = () if self.market is None else (self.market[positions],)
+        inputs = {
+            name: values[asset, positions] if values.ndim == 2 else values[positions]
+            for name, values in self.inputs.items()
+        }
         name, values = str(self.terms.assets[asset]), self.returns[asset, positions]
-        return Series(name, values, self.days[positions], positions, beside)
+        dropped = self.days[is_dropped_price(self.returns[asset])]
+        return Series(name, values, self.days[positions], positions, inputs, dropped)
 
     def held(self, date: int) -> Floats:
         """(portfolio, asset): the amounts that bear the move of this date."""

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError, some_of
 from panelvar._panel.arguments import one_of
 from panelvar._panel.bridge import Results, Series, map_blocks, map_series
+from panelvar._panel.changes import RETURNS
+from panelvar._panel.inputs import chunked_alike
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.outputs import Output
-from panelvar._panel.returns import RETURNS
 from panelvar._types import Floats, Ints, PanelLike
 
 Quote: TypeAlias = Literal["base_per_unit", "units_per_base"]
@@ -58,10 +59,9 @@ class Exchange:
             )
         rates = self._log_rates(self.rates, returns, [c for c in found if c != base], max_gap)
         rates = rates.reindex(asset=found, fill_value=0.0).sel(asset=currencies)
-        beside = [rates[name].drop_vars(["asset", "time"]) for name in ("at", "before")]
-        if returns.chunks is not None:
-            beside = [array.chunk(asset=returns.chunksizes["asset"]) for array in beside]
-        converted = map_series(partial(_in_base, max_gap), returns, [RETURNS], beside=beside)
+        bare = {name: rates[name].drop_vars(["asset", "time"]) for name in ("at", "before")}
+        returns, inputs = chunked_alike(returns, bare)
+        converted = map_series(partial(_in_base, max_gap), returns, [RETURNS], inputs=inputs)
         worth = math.e ** rates["last"] if self.amounts_in == "local" else None
         return converted["returns"], worth, base
 
@@ -108,6 +108,6 @@ def _on_dates(rate_days: Ints, days: Ints, sign: int, max_gap: int, rates: Float
 
 def _in_base(max_gap: int, series: Series) -> Results:
     """A return runs from the asset's last price, and so does the rate's."""
-    at, before = series.beside
+    at, before = series.inputs["at"], series.inputs["before"]
     follows = np.append(False, np.diff(series.days) <= max_gap)
     return {"returns": series.values + (at - np.where(follows, np.roll(at, 1), before))}

@@ -3,10 +3,11 @@
 import numpy as np
 
 from panelvar._jit import kernel
+from panelvar._models.filtered import Filtered
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results
 from panelvar._portfolio.book import Book
-from panelvar._portfolio.one_date import Desk
+from panelvar._portfolio.one_date import Measurer
 from panelvar._types import Floats
 
 _SCENARIOS_AT_ONCE = 32_000_000  # of all the assets together: 256 MB
@@ -14,7 +15,7 @@ _DAILY = ("value_at_risk", "expected_shortfall", "pit", "quality", "uncovered_sh
 
 
 def block_length(model: Model, assets: int) -> int:
-    per_date = model.window if model._row_per_day else 8
+    per_date = model.window if isinstance(model, Filtered) else 8
     return max(1, min(_SCENARIOS_AT_ONCE // (assets * per_date), 1000))
 
 
@@ -43,14 +44,14 @@ def history_of_block(book: Book, model: Model, first: int, length: int) -> Resul
     shape = (len(book.terms.portfolios), length)
     results = {name: np.full(shape, np.nan) for name in ("returns", "pit", "uncovered_share")}
     for name in ("value_at_risk", "expected_shortfall"):
-        results[name] = np.full((len(book.terms.job.levels), *shape), np.nan)
+        results[name] = np.full((len(book.terms.settings.levels), *shape), np.nan)
     results["quality"] = np.zeros(shape)
-    desk = Desk(book, model, block)
+    measurer = Measurer(book, model, block)
     for place, date in enumerate(block):
         gains = results["returns"][:, place] = profit_and_loss(book, date)
         traded = ~np.isnan(gains)
         if traded.any():
-            figures = desk.measure(date, -gains)
+            figures = measurer.measure(date, -gains)
             for name in _DAILY:
                 results[name][..., traded, place] = getattr(figures, name)[..., traded]
     return results

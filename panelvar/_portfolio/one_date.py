@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelvar._forecast.measures import measure
 from panelvar._jit import kernel
-from panelvar._models.measures import measure
 from panelvar._models.protocol import Model
 from panelvar._panel.quality import Quality
+from panelvar._portfolio.asset_scenarios import Cover, gather_scenarios
 from panelvar._portfolio.book import Book
-from panelvar._portfolio.exposures import Cover, gather_exposures
 from panelvar._portfolio.rescaling import rescaled
 from panelvar._portfolio.revaluation import JointScenarios, Revaluer
 from panelvar._types import Bools, Floats, Masks
@@ -35,26 +35,36 @@ class Figures(NamedTuple):
     """After it."""
 
 
-class Desk:
+class Measurer:
     """Measures the portfolios on any date of a block."""
 
     def __init__(self, book: Book, model: Model, block: range) -> None:
         self.book, self.model, self.block = book, model, block
-        self.exposures, self.paths = gather_exposures(book, model, block)
+        self.asset_scenarios, self.paths = gather_scenarios(book, model, block)
         self.rescales = book.terms.rescale and model.has_paths
         portfolios = len(book.terms.portfolios)
-        self._revaluer = Revaluer(self.exposures, book.observed, portfolios, model.window, block)
+        self._revaluer = Revaluer(
+            self.asset_scenarios, book.observed, portfolios, model.window, block
+        )
 
     def measure(self, date: int, realized: Floats) -> Figures:
         terms, model, row = self.book.terms, self.model, date - self.block.start
         amounts = self.book.held(date).copy()
         quality, share = np.zeros(len(amounts), np.uint16), np.empty(len(amounts))
-        covered, refuse = self.exposures.cover[row] == Cover.COVERED, terms.uncovered == "refuse"
-        _take_stock(amounts, covered, self.exposures.quality[row], refuse, quality, share)
+        covered, refuse = (
+            self.asset_scenarios.cover[row] == Cover.COVERED,
+            terms.uncovered == "refuse",
+        )
+        _take_stock(amounts, covered, self.asset_scenarios.quality[row], refuse, quality, share)
         scenarios = self._revaluer.revalue(date, amounts)
         losses = rescaled(scenarios.losses) if self.rescales else scenarios.losses
         value_at_risk, shortfall, pit = measure(
-            losses, np.ones(len(losses)), realized, model.window, terms.job.levels, model.quantile
+            losses,
+            np.ones(len(losses)),
+            realized,
+            model.window,
+            terms.settings.levels,
+            model.quantile,
         )
         not_positive = value_at_risk <= 0
         if not_positive.any():

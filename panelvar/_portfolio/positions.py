@@ -19,7 +19,7 @@ PositionsLike: TypeAlias = xr.DataArray | pd.DataFrame | pd.Series | Mapping[str
 
 ONLY_PORTFOLIO = "portfolio"
 _AMOUNT_NAMES = ("amount", "market_value", "exposure", "value", "notional", "position", "betrag")
-_PORTFOLIO_NAMES = ("portfolio", "book", "fund", "account", "desk")
+_PORTFOLIO_NAMES = ("portfolio", "book", "fund", "account", "measurer")
 _DESCRIPTIONS = {"sector": ("sector",), "currency": ("currency", "ccy")}
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelvar._jit import kernel, step
-from panelvar._portfolio.exposures import Exposures
+from panelvar._portfolio.asset_scenarios import AssetScenarios
 from panelvar._simd import TILE_COLUMNS, TILE_ROWS, add_products, aligned
 from panelvar._types import Bools, Floats, Ints
 
@@ -33,9 +33,14 @@ class Revaluer:
     """Revalues the portfolios on one date of a block after another, reusing its memory."""
 
     def __init__(
-        self, exposures: Exposures, observed: Bools, portfolios: int, window: int, block: range
+        self,
+        asset_scenarios: AssetScenarios,
+        observed: Bools,
+        portfolios: int,
+        window: int,
+        block: range,
     ) -> None:
-        self._exposures, self._observed, self._block = exposures, observed, block
+        self._asset_scenarios, self._observed, self._block = asset_scenarios, observed, block
         rows = -(-portfolios // TILE_ROWS) * TILE_ROWS
         self._weights = np.zeros((rows, len(observed)))
         self._sums = self._moves = np.empty((0, 0))
@@ -45,7 +50,7 @@ class Revaluer:
 
     def revalue(self, date: int, amounts: Floats) -> JointScenarios:
         """`amounts` is over (portfolio, asset), and zero for an asset that is not covered."""
-        table, row = self._exposures, date - self._block.start
+        table, row = self._asset_scenarios, date - self._block.start
         self._weights[: len(amounts)] = amounts
         held = np.flatnonzero(amounts.any(axis=0))
         starts = np.full(amounts.shape[1], date)
@@ -65,7 +70,7 @@ class Revaluer:
 
 @kernel
 def _add_up(
-    table: Exposures,
+    table: AssetScenarios,
     row: int,
     date: int,
     starts: Ints,
@@ -107,7 +112,13 @@ def _holds_any(weights: Floats, portfolio: int, first: int, count: int) -> bool:
 
 @step
 def _place_moves(
-    table: Exposures, row: int, asset: int, date: int, oldest: int, moves: Floats, spare: Floats
+    table: AssetScenarios,
+    row: int,
+    asset: int,
+    date: int,
+    oldest: int,
+    moves: Floats,
+    spare: Floats,
 ) -> None:
     """One asset's simple returns by date, with zero on the dates that it lacks."""
     count, scale = table.length[row, asset], table.scale[row, asset]

@@ -5,20 +5,24 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._models.forecasting import described, make_job
-from panelvar._models.horizon import Horizon
-from panelvar._models.market import market_beside
+from panelvar._forecast.forecasting import check_free_names, described
+from panelvar._forecast.inputs import MarketLike, gather_inputs
+from panelvar._forecast.settings import BookSettings, Settings
+from panelvar._models.jumping import Jumping
 from panelvar._models.registry import Models
 from panelvar._panel.arguments import one_of
 from panelvar._panel.bridge import as_returns
+from panelvar._panel.changes import MAX_GAP, usable_returns
+from panelvar._panel.inputs import Inputs, InputsLike
+from panelvar._panel.kinds import is_absolute
 from panelvar._panel.labels import day_numbers, show_date
-from panelvar._panel.returns import MAX_GAP, usable_returns
 from panelvar._portfolio.assembly import Assembly
+from panelvar._portfolio.asset_scenarios import weights_error
 from panelvar._portfolio.book import Terms, Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote
-from panelvar._portfolio.exposures import weights_error
 from panelvar._portfolio.positions import PositionsLike, as_positions
 from panelvar._portfolio.tomorrow import WORST_SCENARIOS, uncovered_error
 from panelvar._types import Ints, PanelLike
@@ -30,7 +34,8 @@ def portfolio_risk(
     models: Models,
     levels: float | Iterable[float] = (0.975, 0.99),
     *,
-    market: PanelLike | None = None,
+    inputs: InputsLike | None = None,
+    market: MarketLike = None,
     horizon: int = 1,
     seed: int = 0,
     uncovered: Uncovered = "refuse",
@@ -54,7 +59,8 @@ def portfolio_risk(
             assets down and portfolios across.
         models: As for `forecast`, except `jumping`, whose weights differ from asset to asset.
         levels: Confidence levels, such as 0.99.
-        market: The universe's state, from `market_activity`, for the models that can use it.
+        inputs: Further panels by name, as for `forecast`.
+        market: As for `forecast`. `"auto"` makes it from all the returns, held or not.
         horizon: The days that tomorrow's VaR, ES and contributions span.
         seed: Of the paths, for a horizon above 1.
         uncovered: What to do about a position with no prices, too little history, a price that
@@ -90,9 +96,13 @@ def portfolio_risk(
     """
     one_of("uncovered", uncovered, ("refuse", "leave_out"))
     panel, amounts = as_returns(returns), as_positions(positions)
-    job = make_job(panel, models, levels, Horizon(horizon, seed), max_gap)
-    for model in job.models:
-        if model._weighs_scenarios:
+    check_free_names(panel)
+    book = BookSettings(uncovered, bool(correct_correlation))
+    settings = Settings.from_arguments(
+        models, levels, market=market, horizon=horizon, seed=seed, max_gap=max_gap, book=book
+    )
+    for model in settings.models:
+        if isinstance(model, Jumping):
             raise weights_error(model)
     held = _held_returns(panel, amounts, uncovered)
     descriptions = _descriptions(held, amounts)
@@ -102,33 +112,34 @@ def portfolio_risk(
         currencies = (
             descriptions["currency"].sel(asset=held["asset"].to_numpy()).to_numpy().astype(str)
         )
-    held, worth, money = exchange.convert(held, currencies, job.max_gap)
-    activity = market_beside(market, panel, job.models)
+    held, worth, money = exchange.convert(held, currencies, settings.max_gap)
 
     assets = amounts["asset"].to_numpy()
+    used = _of_positions(gather_inputs(settings, panel, inputs, market), panel, assets)
     dated = (
         amounts.rename(time="snapshot")
         if "time" in amounts.dims
         else amounts.expand_dims("snapshot")
     )
-    inputs = {"returns": held.reindex(asset=assets), "amounts": dated}
+    arrays = {"returns": held.reindex(asset=assets), "amounts": dated}
     if worth is not None:
         # The last rate is known at each close, and bears on the next date.
         at_close = worth.assign_coords(asset=held["asset"].to_numpy()).reindex(asset=assets)
-        inputs["worth"] = at_close.drop_vars("time").pad(time=(1, 0)).rename(time="eve")
-    inputs = {name: _bare(array).rename(asset="position") for name, array in inputs.items()}
-    if activity:
-        inputs["market"] = _bare(activity[0])
+        arrays["worth"] = at_close.drop_vars("time").pad(time=(1, 0)).rename(time="eve")
+    arrays = {name: _bare(array).rename(asset="position") for name, array in arrays.items()}
     portfolios = amounts["portfolio"].to_numpy()
     snapshots = _snapshots(amounts, panel)
-    terms = Terms(job, portfolios.astype(str), assets, snapshots, uncovered, correct_correlation)
+    time = panel["time"].to_numpy()
+    terms = Terms(
+        settings, time, portfolios.astype(str), assets, snapshots, uncovered, correct_correlation
+    )
 
-    risk = Assembly(terms, inputs, money).result()
+    risk = Assembly(terms, arrays, used, money).result()
     risk = risk.assign_coords(
         {name: ("position", coord.data) for name, coord in descriptions.items()}
     ).assign_coords(
-        model=[model.name for model in job.models],
-        level=list(job.levels),
+        model=[model.name for model in settings.models],
+        level=list(settings.levels),
         asset=("asset", portfolios, {"long_name": "portfolio"}),
         time=panel["time"].variable,
         position=("position", assets, {"long_name": "asset that is held"}),
@@ -138,8 +149,19 @@ def portfolio_risk(
             {"long_name": "rank, worst first"},
         ),
     )
-    risk = described(risk, job, activity, "Value at Risk and Expected Shortfall of portfolios")
-    return risk.assign_attrs(uncovered=uncovered, correct_correlation=int(correct_correlation))
+    kept = {name: array.variable for name, array in used.items()}
+    return described(risk, settings, kept, "Value at Risk and Expected Shortfall of portfolios")
+
+
+def _of_positions(inputs: Inputs, panel: xr.DataArray, assets: NDArray[np.str_]) -> Inputs:
+    """Those over assets, cut to the book's."""
+    names = panel["asset"].to_numpy().astype(str)
+    return {
+        name: _bare(array.assign_coords(asset=names).reindex(asset=assets)).rename(asset="position")
+        if "asset" in array.dims
+        else array
+        for name, array in inputs.items()
+    }
 
 
 def _held_returns(panel: xr.DataArray, amounts: xr.DataArray, uncovered: Uncovered) -> xr.DataArray:
@@ -158,6 +180,11 @@ def _held_returns(panel: xr.DataArray, amounts: xr.DataArray, uncovered: Uncover
         absent &= (amounts != 0).any([dim for dim in amounts.dims if dim != "asset"]).to_numpy()
     if absent.any() and uncovered == "refuse":
         raise uncovered_error(f"there are no prices for {some_of(list(wanted[absent]))}")
+    if len(absolute := known[known.isin(wanted) & is_absolute(panel).to_numpy()]):
+        raise InputError(
+            f"{some_of(list(absolute))} has absolute changes, so an amount of money does not say "
+            "what a position in it gains"
+        )
     return usable_returns(panel.isel(asset=known.isin(wanted)))
 
 

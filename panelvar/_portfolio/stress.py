@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from panelvar._forecast.measures import measure
 from panelvar._jit import kernel
-from panelvar._models.measures import measure
 from panelvar._panel.bridge import Results
 from panelvar._panel.quality import LONG_GAP_DAYS
 from panelvar._portfolio.book import Book
@@ -14,7 +14,7 @@ STRESS_DAYS = 250
 
 def stressed_figures(book: Book) -> Results:
     """Also what else needs no model. Dates are positions on the time axis, or −1."""
-    held, levels = book.held(book.tomorrow), book.terms.job.levels
+    held, levels = book.held(book.tomorrow), book.terms.settings.levels
     gains = np.zeros((len(held), book.tomorrow))
     unlisted = np.zeros(gains.shape)  # the size of the positions that have no history on a date
     traded = np.zeros(gains.shape, np.bool_)
@@ -73,7 +73,7 @@ def _listed(book: Book, asset: int) -> Bools:
     positions = np.flatnonzero(book.observed[asset])
     listed = np.zeros(book.tomorrow, np.bool_)
     if len(positions):
-        ended = book.days[-1] - book.days[positions[-1]] > book.terms.job.max_gap
+        ended = book.days[-1] - book.days[positions[-1]] > book.terms.settings.max_gap
         listed[positions[0] : positions[-1] + 1 if ended else None] = True
         for gap in np.flatnonzero(np.diff(book.days[positions]) > LONG_GAP_DAYS):
             listed[positions[gap] + 1 : positions[gap + 1]] = False

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from panelvar._errors import InputError, some_of
-from panelvar._models.horizon import measure_paths
+from panelvar._forecast.horizon import measure_paths
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results
 from panelvar._panel.quality import Quality, Status
+from panelvar._portfolio.asset_scenarios import Cover
 from panelvar._portfolio.book import Book
-from panelvar._portfolio.exposures import Cover
-from panelvar._portfolio.one_date import Desk, Figures
+from panelvar._portfolio.one_date import Figures, Measurer
 from panelvar._portfolio.rescaling import rescaling_factors
 from panelvar._types import Floats, Ints
 
@@ -26,26 +26,26 @@ _WHY = {
 
 def figures_for_tomorrow(book: Book, model: Model) -> Results:
     terms = book.terms
-    desk = Desk(book, model, range(book.tomorrow, book.tomorrow + 1))
-    held, cover = book.held(book.tomorrow), desk.exposures.cover[0]
+    measurer = Measurer(book, model, range(book.tomorrow, book.tomorrow + 1))
+    held, cover = book.held(book.tomorrow), measurer.asset_scenarios.cover[0]
     if terms.uncovered == "refuse":
         _refuse_uncovered(book, model, held, cover)
-    figures = desk.measure(book.tomorrow, np.full(len(held), np.nan))
+    figures = measurer.measure(book.tomorrow, np.full(len(held), np.nan))
     losses = figures.losses
     # Latest first among equals, and the missing last.
     worst = losses.shape[1] - 1 - np.argsort(-losses[:, ::-1], axis=1, kind="stable")
     worst_losses = np.take_along_axis(losses, worst, axis=1)
     worst_dates = np.take_along_axis(figures.scenarios.dates, worst, axis=1)
 
-    contributions = np.full((len(terms.job.levels), *held.shape), np.nan)
+    contributions = np.full((len(terms.settings.levels), *held.shape), np.nan)
     known = ~np.isnan(figures.expected_shortfall)
     for portfolio in np.flatnonzero(known.any(axis=0)).tolist():
-        if terms.job.horizon.days > 1 and model.has_paths:
-            parts = _over_paths(desk, figures, portfolio)
+        if terms.settings.horizon.days > 1 and model.has_paths:
+            parts = _over_paths(measurer, figures, portfolio)
         else:
-            parts = _over_one_day(desk, figures, portfolio, worst[portfolio])
+            parts = _over_one_day(measurer, figures, portfolio, worst[portfolio])
             for values in (figures.value_at_risk, figures.expected_shortfall):
-                values[:, portfolio] *= np.sqrt(terms.job.horizon.days)
+                values[:, portfolio] *= np.sqrt(terms.settings.horizon.days)
         contributions[:, portfolio] = _summing_to(parts, figures.expected_shortfall[:, portfolio])
     contributions[:, (held != 0) & (cover != Cover.COVERED)] = np.nan
     return {
@@ -92,9 +92,9 @@ def _first_few(values: Any, missing: float) -> Any:
     return np.pad(values[:, :WORST_SCENARIOS], ((0, 0), (0, lacking)), constant_values=missing)
 
 
-def _shocks(desk: Desk, asset: int, dates: Ints) -> Floats:
+def _shocks(measurer: Measurer, asset: int, dates: Ints) -> Floats:
     """An asset's unscaled losses on these dates; zero on those that it lacks."""
-    table = desk.exposures
+    table = measurer.asset_scenarios
     count = table.length[0, asset]
     own_dates = table.dates[table.first_date[0, asset] :][:count]
     losses = table.losses[table.first_loss[0, asset] :][:count]
@@ -102,9 +102,9 @@ def _shocks(desk: Desk, asset: int, dates: Ints) -> Floats:
     return np.where(own_dates[places] == dates, losses[places], 0.0)
 
 
-def _factors(desk: Desk, figures: Figures, portfolio: int) -> Floats:
+def _factors(measurer: Measurer, figures: Figures, portfolio: int) -> Floats:
     losses = figures.scenarios.losses[portfolio : portfolio + 1]
-    factors: Floats = (rescaling_factors(losses) if desk.rescales else np.ones(losses.shape))[0]
+    factors: Floats = (rescaling_factors(losses) if measurer.rescales else np.ones(losses.shape))[0]
     return factors
 
 
@@ -115,40 +115,44 @@ def _tail_weights(scenarios: int, levels: tuple[float, ...]) -> Floats:
     return weights
 
 
-def _over_one_day(desk: Desk, figures: Figures, portfolio: int, worst: Ints) -> Floats:
+def _over_one_day(measurer: Measurer, figures: Figures, portfolio: int, worst: Ints) -> Floats:
     dates, amounts = figures.scenarios.dates[portfolio], figures.amounts[portfolio]
-    weights = _tail_weights(int((dates >= 0).sum()), desk.book.terms.job.levels)
+    weights = _tail_weights(int((dates >= 0).sum()), measurer.book.terms.settings.levels)
     tail = worst[: weights.shape[1]]
-    weights = weights * _factors(desk, figures, portfolio)[tail]
+    weights = weights * _factors(measurer, figures, portfolio)[tail]
     parts = np.zeros((len(weights), len(amounts)))
     for asset in np.flatnonzero(amounts).tolist():
-        moves = np.expm1(-_shocks(desk, asset, dates[tail]) * desk.exposures.scale[0, asset])
+        moves = np.expm1(
+            -_shocks(measurer, asset, dates[tail]) * measurer.asset_scenarios.scale[0, asset]
+        )
         parts[:, asset] = -amounts[asset] * (weights * moves).sum(axis=1)
     return parts
 
 
-def _over_paths(desk: Desk, figures: Figures, portfolio: int) -> Floats:
+def _over_paths(measurer: Measurer, figures: Figures, portfolio: int) -> Floats:
     """Each day of a path is one past date, for all the assets. Replaces the one-day figures."""
-    job, amounts = desk.book.terms.job, figures.amounts[portfolio]
+    settings, amounts = measurer.book.terms.settings, figures.amounts[portfolio]
     known = figures.scenarios.dates[portfolio] >= 0
     dates = figures.scenarios.dates[portfolio, known]
-    factors = _factors(desk, figures, portfolio)[known]
-    draws = job.horizon.draw(len(dates))
+    factors = _factors(measurer, figures, portfolio)[known]
+    draws = settings.horizon.draw(len(dates))
 
     def losses_of(asset: int, paths: Ints) -> Floats:
-        shocks = _shocks(desk, asset, dates) * factors
-        losses: Floats = -amounts[asset] * np.expm1(-desk.paths[asset](shocks[paths]).sum(axis=1))
+        shocks = _shocks(measurer, asset, dates) * factors
+        losses: Floats = -amounts[asset] * np.expm1(
+            -measurer.paths[asset](shocks[paths]).sum(axis=1)
+        )
         return losses
 
     totals = np.zeros(len(draws))
     for asset in np.flatnonzero(amounts).tolist():
         totals += losses_of(asset, draws)
     has_figure = ~np.isnan(figures.value_at_risk[:, portfolio])
-    value_at_risk, shortfall = measure_paths(totals, job.levels, desk.model.quantile)
+    value_at_risk, shortfall = measure_paths(totals, settings.levels, measurer.model.quantile)
     figures.value_at_risk[has_figure, portfolio] = value_at_risk[has_figure]
     figures.expected_shortfall[has_figure, portfolio] = shortfall[has_figure]
 
-    weights = _tail_weights(len(draws), job.levels)
+    weights = _tail_weights(len(draws), settings.levels)
     tail = draws[np.argsort(-totals, kind="stable")[: weights.shape[1]]]
     parts = np.zeros((len(weights), len(amounts)))
     for asset in np.flatnonzero(amounts).tolist():

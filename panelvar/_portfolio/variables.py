@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from panelvar._models.variables import forecast_outputs
+from panelvar._forecast.variables import forecast_outputs
 from panelvar._panel.outputs import Output
 
 _EACH, _BY_LEVEL, _RANKED = ("portfolio",), ("level", "portfolio"), ("portfolio", "scenario")

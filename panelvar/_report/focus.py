@@ -9,9 +9,9 @@ import xarray as xr
 from panelvar._backtest.conclusion import percent
 from panelvar._backtest.forecasts import checked_forecasts, model_names, with_all_dims
 from panelvar._errors import InputError
-from panelvar._models.registry import RECOMMENDED
+from panelvar._forecast.units import LossUnit, loss_unit
+from panelvar._models.registry import lead_model
 from panelvar._panel.quality import Status
-from panelvar._panel.units import LossUnit, loss_unit
 from panelvar.plot._choosing import position_of
 
 NOT_FORECAST = "not_forecast"
@@ -94,7 +94,7 @@ def focus_on(
     if model is None:
         usable = tomorrow["model"].to_numpy()[(tomorrow["status"] == Status.OK).any("asset")]
         names = usable.tolist() or model_names(daily)
-        model = RECOMMENDED if RECOMMENDED in names else names[0]
+        model = lead_model(names)
     position_of(daily, "model", model)
     if isinstance(assets, str) or not isinstance(assets, Iterable):
         assets = [assets]

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from panelvar._forecast.units import LossUnit
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import quality_names
-from panelvar._panel.units import LossUnit
 from panelvar._report.focus import Focus
 
 NONE = "–"

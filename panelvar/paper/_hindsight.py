@@ -16,14 +16,16 @@ from panelvar._estimators.ranking import RankTest
 from panelvar._estimators.smoothing import Window
 from panelvar._estimators.thresholds import NORMAL
 from panelvar._estimators.whole_fit import iterate
+from panelvar._forecast.forecasting import forecast_since
+from panelvar._forecast.settings import Settings
 from panelvar._models.ewma import Ewma
 from panelvar._models.filtered import Filtered
-from panelvar._models.forecasting import forecast
 from panelvar._models.garch import Garch, Gjr, good_parameters
 from panelvar._models.historical import Historical
 from panelvar._models.jumping import Jumping
 from panelvar._models.protocol import History, Model, Scenarios
 from panelvar._models.registry import Models, resolve_models
+from panelvar._panel.bridge import as_returns
 from panelvar._panel.quality import Quality
 from panelvar._types import PanelLike
 
@@ -63,7 +65,8 @@ def hindsight_forecast(
         >>> hindsight_forecast(returns, "jumping").attrs["look_ahead"]
         'These forecasts look ahead: ...'
     """
-    risk = forecast(returns, [_with_hindsight(model) for model in resolve_models(models)], levels)
+    settings = Settings.from_arguments(map(_with_hindsight, resolve_models(models)), levels)
+    risk = forecast_since(settings, as_returns(returns), {}, in_pieces=False)
     for name in risk.data_vars.keys() - {"returns", "as_of"}:
         risk[name].attrs["long_name"] += " (with hindsight: looks ahead)"
     title = f"{risk.attrs['title']}, with hindsight"
@@ -72,8 +75,6 @@ def hindsight_forecast(
 
 @dataclass(frozen=True, kw_only=True)
 class HindsightFiltered(Filtered):
-    _whole_history: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         checked_tolerance(self.tolerance)
@@ -100,7 +101,6 @@ class HindsightJumping(HindsightFiltered, Jumping):
 @dataclass(frozen=True, kw_only=True)
 class HindsightGarch(Garch):
     has_paths: ClassVar[bool] = False
-    _whole_history: ClassVar[bool] = True
 
     def scenarios(self, history: History) -> Iterator[Scenarios]:
         returns = history.returns

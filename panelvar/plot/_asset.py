@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from panelvar._backtest.forecasts import forecast_days
+from panelvar._forecast.units import loss_unit
 from panelvar._panel.arguments import number_between
-from panelvar._panel.units import loss_unit
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
 from panelvar.plot import _style as style

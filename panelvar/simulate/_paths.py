@@ -10,8 +10,8 @@ import xarray as xr
 
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, assets_per_chunk, map_blocks
+from panelvar._panel.changes import RETURNS
 from panelvar._panel.outputs import Output, dataset_attrs
-from panelvar._panel.returns import RETURNS
 from panelvar._types import Floats, Ints
 
 _FIRST_DAY = np.datetime64("2000-01-03")

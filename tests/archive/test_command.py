@@ -6,8 +6,8 @@ import pytest
 
 import panelvar as pv
 from panelvar._cli.main import main
-from panelvar._models import one_asset
-from panelvar._models.market import ENOUGH_ASSETS
+from panelvar._forecast import one_asset
+from panelvar._models.shared_inputs import ENOUGH_ASSETS
 from tests.archive.support import (
     assert_same_bits,
     parts,

@@ -15,8 +15,8 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._archive import committing
 from panelvar._archive.manifest import FORMAT_VERSION
+from panelvar._update import committing
 from tests.support import panel
 
 KEPT = Path(__file__).with_name("kept")

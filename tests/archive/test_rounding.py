@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from panelvar._archive.reconciling import Rules, reconcile
+from panelvar._forecast.settings import Settings
+from panelvar._panel.changes import log_returns
 from panelvar._panel.labels import day_numbers
-from panelvar._panel.returns import log_returns
+from panelvar._update.reconciling import NewRows, reconcile
 from tests.archive.support import some_prices
 
 
@@ -23,10 +24,12 @@ def single_precision(prices):
 
 def restated(old, new):
     archived = log_returns(old)
-    rules = Rules(day_numbers(archived["time"].values), 14, False, False)
-    given = day_numbers(new["time"].values), log_returns(new).values, new.values
-    found = reconcile(rules, archived.values, np.arange(len(old)), *given).restated
-    return [(row, int(np.searchsorted(rules.days, day)) + 1) for row, day in found[["row", "day"]]]
+    days, rows = day_numbers(archived["time"].values), np.arange(len(old))
+    given = NewRows(
+        rows, day_numbers(new["time"].values), rows < 0, log_returns(new).values, new.values
+    )
+    found = reconcile(Settings(), days, {"returns": archived.values}, given).restated["returns"]
+    return [(row, int(np.searchsorted(days, day)) + 1) for row, day in found[["row", "day"]]]
 
 
 @pytest.mark.parametrize("reach", [3, 600])

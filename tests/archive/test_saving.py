@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._archive import stored as stored_module
+from panelvar._archive import parts as stored_module
 from panelvar._archive.blocks import block_graph
 from tests.archive.support import (
     LEVELS,

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._archive import committing
 from panelvar._models.registry import REGISTRY
+from panelvar._update import committing
 from tests.archive.support import (
     LEVELS,
     MODELS,

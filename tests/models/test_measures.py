@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from panelvar._models.measures import measure
+from panelvar._forecast.measures import measure
 from tests.models.slow_measures import slow_measures
 
 LEVELS = (0.5, 0.9, 0.975, 0.99)

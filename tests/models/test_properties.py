@@ -9,8 +9,10 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import panelvar as pv
-from panelvar._models import one_asset
-from panelvar._models.forecasting import forecast_since
+from panelvar._forecast import one_asset
+from panelvar._forecast.forecasting import forecast_since
+from panelvar._forecast.inputs import gather_inputs
+from panelvar._forecast.settings import Settings
 from panelvar._models.registry import REGISTRY
 from tests.support import computing_nothing, random_returns
 
@@ -140,8 +142,9 @@ def test_forecasts_begin_when_the_model_has_its_returns(case):
 
 @pytest.mark.parametrize("since", [1, 1100, 1250, 1291, 1399])
 def test_the_last_dates_alone_are_those_of_the_full_run(case, since):
-    options = {"market": market()} if "+" in case else {}
-    risk = forecast_since(ragged(), case.partition("+")[0], LEVELS, since=since, **options)
+    settings = Settings.from_arguments(case.partition("+")[0], LEVELS)
+    inputs = gather_inputs(settings, ragged(), None, market() if "+" in case else None)
+    risk = forecast_since(settings, ragged(), inputs, since)
     xr.testing.assert_equal(risk, full(case).isel(time=slice(since, None)))
 
 

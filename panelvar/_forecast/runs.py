@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from panelvar._errors import InputError
-from panelvar._models.protocol import History, Model, Scenarios
+from panelvar._models.protocol import History, Model, Scenarios, history_for
 from panelvar._types import Floats
 
 _PER_DAY = ("scale", "jump_scenarios", "jump_probability", "sigma", "jump", "quality")
@@ -21,7 +21,7 @@ def runs_of(model: Model, history: History) -> Iterator[tuple[int, Scenarios]]:
     day = max(history.start, model.warm_up, 1)
     if day > tomorrow:
         return
-    for run in model.scenarios(history if day == history.start else replace(history, start=day)):
+    for run in model.scenarios(history_for(model, history, day)):
         last = tomorrow if run.last is None else run.last
         if last < day:
             continue

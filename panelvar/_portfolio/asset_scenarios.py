@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
-from panelvar._models.one_asset import history_of
+from panelvar._forecast.one_asset import history_of
+from panelvar._forecast.runs import runs_of
+from panelvar._models.filtered import Filtered
 from panelvar._models.protocol import Model, Scenarios
-from panelvar._models.runs import runs_of
 from panelvar._panel.bridge import Series
-from panelvar._panel.doubts import data_quality
+from panelvar._panel.doubts import after_dropped_prices, data_quality
 from panelvar._panel.quality import LONG_GAP_DAYS
 from panelvar._portfolio.book import Book
 from panelvar._types import Floats, Ints, Masks
@@ -28,7 +29,7 @@ class Cover(enum.IntEnum):
     COVERED = 4
 
 
-class Exposures(NamedTuple):
+class AssetScenarios(NamedTuple):
     """Those with two axes are over (date of the block, asset)."""
 
     losses: Floats
@@ -47,10 +48,10 @@ class Exposures(NamedTuple):
 Paths = dict[int, Callable[[Floats], Floats]]
 
 
-def gather_exposures(book: Book, model: Model, block: range) -> tuple[Exposures, Paths]:
-    """The exposures, and each asset's paths as of the block's last date."""
+def gather_scenarios(book: Book, model: Model, block: range) -> tuple[AssetScenarios, Paths]:
+    """The scenarios, and each asset's paths as of the block's last date."""
     shape = (len(block), len(book.terms.assets))
-    table = Exposures(
+    table = AssetScenarios(
         np.empty(0),
         np.empty(0, np.int64),
         np.zeros(shape, np.int64),
@@ -60,7 +61,9 @@ def gather_exposures(book: Book, model: Model, block: range) -> tuple[Exposures,
         np.zeros(shape, np.int8),
         np.zeros(shape, np.uint16),
     )
-    per_asset = len(block) * model.window if model._row_per_day else len(block) + model.window
+    per_asset = (
+        len(block) * model.window if isinstance(model, Filtered) else len(block) + model.window
+    )
     losses, dates, paths = np.empty(shape[1] * per_asset), [table.dates], {}
     losses_so_far = dates_so_far = 0
     eves = book.days[np.maximum(np.asarray(block) - 1, 0)]
@@ -86,7 +89,7 @@ def gather_exposures(book: Book, model: Model, block: range) -> tuple[Exposures,
         dates.append(series.positions[oldest : own_days[-1]])
         dates_so_far += len(dates[-1])
         silence = eves - series.days[own_days - 1]
-        table.cover[(own_days > 0) & (silence > book.terms.job.max_gap), asset] = Cover.ENDED
+        table.cover[(own_days > 0) & (silence > book.terms.settings.max_gap), asset] = Cover.ENDED
     return table._replace(losses=losses, dates=np.concatenate(dates)), paths
 
 
@@ -105,7 +108,7 @@ def _append(store: Floats, used: int, values: Floats) -> Floats:
 
 
 def _enter(
-    table: Exposures,
+    table: AssetScenarios,
     cells: tuple[slice, int],
     model: Model,
     series: Series,
@@ -132,6 +135,8 @@ def _enter(
     table.first_date[cells] = own_days - count
     table.length[cells], table.scale[cells] = count, scale
     marks = data_quality(returns, days, window)[eve]
+    if len(series.dropped_days):
+        marks |= after_dropped_prices(series.days, series.dropped_days, window)[own_days]
     table.quality[cells] = marks if run.quality is None else marks | run.quality[day]
 
 

@@ -1,18 +1,17 @@
 """All the models' forecasts for one asset."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from panelvar._models.horizon import Horizon, measure_paths
-from panelvar._models.measures import measure
+from panelvar._forecast.horizon import measure_paths
+from panelvar._forecast.measures import measure
+from panelvar._forecast.runs import runs_of, window_of
+from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import History, Model, Scenarios
-from panelvar._models.runs import runs_of, window_of
 from panelvar._panel.bridge import Results, Series
-from panelvar._panel.doubts import forecast_quality
+from panelvar._panel.doubts import after_dropped_prices, forecast_quality
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import Quality, Status
 from panelvar._types import Floats
@@ -25,23 +24,7 @@ _REASONS = {
 }
 
 
-@dataclass(frozen=True)
-class Job:
-    """What is the same for every asset."""
-
-    models: tuple[Model, ...]
-    levels: tuple[float, ...]
-    horizon: Horizon
-    time: NDArray[Any]
-    since: int
-    max_gap: int
-
-    @cached_property
-    def last_day(self) -> int:
-        return int(day_numbers(self.time[-1:])[0])
-
-
-class Sheet:
+class Forecasts:
     """The forecasts, over (model, …, day), for the days from `start` to tomorrow."""
 
     def __init__(self, models: int, levels: int, start: int, tomorrow: int) -> None:
@@ -81,38 +64,42 @@ class Sheet:
 
 
 def history_of(series: Series, start: int, stop: int) -> History:
-    """The series as it was known on the eve of day `stop`. The market, if any, lies beside it."""
+    """The series and its inputs as they were known on the eve of day `stop`."""
     returns = series.values[:stop]
-    returns.flags.writeable = False
-    market = series.beside[0][:stop] if series.beside else None
-    return History(returns, series.days[:stop], start, market)
+    inputs = {name: values[:stop] for name, values in series.inputs.items()}
+    for values in (returns, *inputs.values()):
+        values.flags.writeable = False
+    return History(returns, series.days[:stop], start, inputs=inputs)
 
 
-def forecast_asset(job: Job, series: Series) -> Results:
+def forecast_asset(
+    settings: Settings, time: NDArray[Any], since: int, series: Series, *, in_pieces: bool = True
+) -> Results:
+    """The variables of a forecast, from the position `since` on the axis `time`."""
     tomorrow = len(series.values)
-    start = int(np.searchsorted(series.positions, job.since))
-    sheet = Sheet(len(job.models), len(job.levels), start, tomorrow)
+    start = int(np.searchsorted(series.positions, since))
+    forecasts = Forecasts(len(settings.models), len(settings.levels), start, tomorrow)
     realized = np.append(-series.values, np.nan)
     last_runs = {}
-    at_once = tomorrow + 1 if any(m._whole_history for m in job.models) else _DAYS_AT_ONCE
+    at_once = _DAYS_AT_ONCE if in_pieces else tomorrow + 1
     for piece in range(start, tomorrow + 1, at_once):
         history = history_of(series, piece, min(piece + at_once - 1, tomorrow))
-        for number, model in enumerate(job.models):
+        for number, model in enumerate(settings.models):
             for first, run in runs_of(model, history):
-                _enter(sheet, number, model, job.levels, first, run, realized)
+                _enter(forecasts, number, model, settings.levels, first, run, realized)
                 last_runs[number] = run
     for number, run in last_runs.items():
-        _mark_doubts(sheet, number, job.models[number], series)
-        if job.horizon.days > 1:
-            _reach_horizon(sheet, number, job, run)
-    sheet.blank_those_not_positive()
-    ended = job.last_day - series.days[-1] > job.max_gap
-    as_of = job.time[series.positions[-1]]
-    return sheet.results(ended) | {"returns": series.values[start:], "as_of": as_of}
+        _mark_doubts(forecasts, number, settings.models[number], series)
+        if settings.horizon.days > 1:
+            _reach_horizon(forecasts, number, settings, run)
+    forecasts.blank_those_not_positive()
+    ended = day_numbers(time[-1:])[0] - series.days[-1] > settings.max_gap
+    as_of = time[series.positions[-1]]
+    return forecasts.results(ended) | {"returns": series.values[start:], "as_of": as_of}
 
 
 def _enter(
-    sheet: Sheet,
+    forecasts: Forecasts,
     number: int,
     model: Model,
     levels: tuple[float, ...],
@@ -121,7 +108,7 @@ def _enter(
     realized: Floats,
 ) -> None:
     count = len(run.scale)
-    days = slice(first - sheet.start, first - sheet.start + count)
+    days = slice(first - forecasts.start, first - forecasts.start + count)
     jumps = None
     if run.jump_scenarios is not None and run.jump_probability is not None:
         jumps = run.jump_scenarios, run.jump_probability
@@ -135,37 +122,39 @@ def _enter(
         weights=run.weights,
         jumps=jumps,
     )
-    sheet.value_at_risk[number, :, days] = figures.value_at_risk
-    sheet.expected_shortfall[number, :, days] = figures.expected_shortfall
-    sheet.pit[number, days] = figures.pit
+    forecasts.value_at_risk[number, :, days] = figures.value_at_risk
+    forecasts.expected_shortfall[number, :, days] = figures.expected_shortfall
+    forecasts.pit[number, days] = figures.pit
     for name in ("sigma", "jump", "jump_probability", "quality"):
         if getattr(run, name) is not None:
-            getattr(sheet, name)[number, days] = getattr(run, name)
+            getattr(forecasts, name)[number, days] = getattr(run, name)
     if not 0 < run.scale.min() <= run.scale.max() < np.inf:
         no_scale = ~(np.isfinite(run.scale) & (run.scale > 0))
-        sheet.quality[number, days][no_scale] |= np.uint16(Quality.NO_SIGMA)
-        sheet.sigma[number, days][no_scale] = np.nan
-        sheet.jump_probability[number, days][no_scale] = np.nan
-        sheet.jump[number, days][no_scale] = False
+        forecasts.quality[number, days][no_scale] |= np.uint16(Quality.NO_SIGMA)
+        forecasts.sigma[number, days][no_scale] = np.nan
+        forecasts.jump_probability[number, days][no_scale] = np.nan
+        forecasts.jump[number, days][no_scale] = False
 
 
-def _mark_doubts(sheet: Sheet, number: int, model: Model, series: Series) -> None:
-    days = slice(max(max(model.warm_up, 1) - sheet.start, 0), None)
-    value_at_risk, span = sheet.value_at_risk[number, :, days], max(model.window, model.warm_up)
+def _mark_doubts(forecasts: Forecasts, number: int, model: Model, series: Series) -> None:
+    days = slice(max(max(model.warm_up, 1) - forecasts.start, 0), None)
+    value_at_risk, span = forecasts.value_at_risk[number, :, days], max(model.window, model.warm_up)
     marks = forecast_quality(series.values, series.days, value_at_risk, model.window, span)
-    sheet.quality[number, days] |= marks
+    if len(series.dropped_days):
+        marks |= after_dropped_prices(series.days, series.dropped_days, span)[-len(marks) :]
+    forecasts.quality[number, days] |= marks
 
 
-def _reach_horizon(sheet: Sheet, number: int, job: Job, run: Scenarios) -> None:
-    model = job.models[number]
-    value_at_risk = sheet.value_at_risk[number, :, -1]
-    shortfall = sheet.expected_shortfall[number, :, -1]
+def _reach_horizon(forecasts: Forecasts, number: int, settings: Settings, run: Scenarios) -> None:
+    model = settings.models[number]
+    value_at_risk = forecasts.value_at_risk[number, :, -1]
+    shortfall = forecasts.expected_shortfall[number, :, -1]
     if run.paths is None:
-        value_at_risk *= np.sqrt(job.horizon.days)
-        shortfall *= np.sqrt(job.horizon.days)
+        value_at_risk *= np.sqrt(settings.horizon.days)
+        shortfall *= np.sqrt(settings.horizon.days)
     elif (known := value_at_risk > 0).any():
         losses = window_of(run, len(run.scale) - 1, model.window)
         losses = losses[~np.isnan(losses)]
-        totals = run.paths(losses[job.horizon.draw(len(losses))]).sum(axis=1)
-        figures = measure_paths(totals, job.levels, model.quantile)
+        totals = run.paths(losses[settings.horizon.draw(len(losses))]).sum(axis=1)
+        figures = measure_paths(totals, settings.levels, model.quantile)
         value_at_risk[known], shortfall[known] = (values[known] for values in figures)

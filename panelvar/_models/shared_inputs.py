@@ -1,17 +1,22 @@
-"""The state of the whole universe, as one series over time."""
+"""Shared inputs: series over time that a model asks to have prepared from the whole panel.
 
-import warnings
-from collections.abc import Iterable
+A model names one as it names any input. Other layers only walk through `SHARED_INPUTS`, so a new
+one needs a line there and nothing else. They are dated, archived and never rewritten.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of
 from panelvar._estimators.adaptive_scale import NORMAL_SIGMA, filter_returns
 from panelvar._models.adaptive import Adaptive
-from panelvar._models.protocol import Model
+from panelvar._models.protocol import MARKET_ACTIVITY
 from panelvar._panel.bridge import Results, Series, as_returns, map_series
-from panelvar._panel.labels import as_panel, in_one_chunk, show_date
+from panelvar._panel.inputs import Inputs
+from panelvar._panel.labels import as_panel
 from panelvar._panel.outputs import Output
 from panelvar._types import PanelLike
 
@@ -21,7 +26,7 @@ _FEWEST_MOVING = 10
 _SQUARE_UNIT, _COUNT_BITS = 2**-16, 20
 
 _USUAL = Adaptive()
-_ACTIVITY = Output("market_activity", "size of the day's moves, relative to each asset's usual")
+_ACTIVITY = Output(MARKET_ACTIVITY, "size of the day's moves, relative to each asset's usual")
 _TERM = Output("term", "an asset's part of the day's sum", dtype=np.int64)
 
 
@@ -32,8 +37,9 @@ def market_activity(returns: PanelLike) -> xr.DataArray:
     average on the day before, each capped so that no one asset decides it. A date's value uses no
     later date, and is the same bits for any chunking or order of the assets.
 
-    Pass it to `forecast` as `market=`. It helps from about 30 related assets on. For a large
-    universe, compute it first: left lazy, it makes every chunk of the forecast wait for all.
+    It helps from about 30 related assets on, and `market="auto"` then makes it for you. Call it
+    yourself to forecast a few assets with a wider universe's market. For a very large universe,
+    compute it first too: left lazy, it holds all the returns in memory until it is known.
 
     Args:
         returns: Daily log returns over (asset, time), or a pandas table with the dates down.
@@ -64,41 +70,33 @@ def market_activity(returns: PanelLike) -> xr.DataArray:
     return activity
 
 
-def market_beside(
-    market: PanelLike | None, returns: xr.DataArray, models: Iterable[Model]
-) -> list[xr.DataArray]:
-    """The market on the dates of the returns, as a list of one; or of none, if there is none."""
-    if market is None:
-        return []
+@dataclass(frozen=True)
+class SharedInput:
+    output: Output
+    prepare: Callable[[xr.DataArray, Inputs], xr.DataArray]
+    """From the returns and the user's inputs. A date's value may use no later date."""
+
+
+def _activity(returns: xr.DataArray, inputs: Inputs) -> xr.DataArray:
+    return market_activity(returns)
+
+
+SHARED_INPUTS = {shared.output.name: shared for shared in [SharedInput(_ACTIVITY, _activity)]}
+
+
+def given_shared_inputs(market: PanelLike | xr.Dataset) -> dict[str, xr.DataArray]:
+    """What a user passed as `market=`: the market's activity, or a result that holds them all."""
+    advice = 'pass market="auto", or panelvar.market_activity(returns)'
+    if isinstance(market, xr.Dataset):
+        if names := [name for name in SHARED_INPUTS if name in market.data_vars]:
+            return {name: as_panel(market[name], "market") for name in names}
+        raise InputError(f"market is a Dataset without {some_of(list(SHARED_INPUTS))}; {advice}")
     activity = as_panel(market, "market")
-    if not set(activity.dims) <= set(returns.dims) - {"asset"}:
-        raise InputError(
-            f"market must be one series over time, not over {activity.dims}; "
-            "pass panelvar.market_activity(returns)"
-        )
+    if "asset" in activity.dims:
+        raise InputError(f"market must be one series over time, not over {activity.dims}; {advice}")
     if activity.chunks is None and (activity.to_numpy() < 0).any():
-        raise InputError(
-            "market holds negative values, as an index's returns do; "
-            "pass panelvar.market_activity(returns)"
-        )
-    if not activity.get_index("time").equals(returns.get_index("time")):
-        _check_dates(activity, returns, [model.name for model in models if model.uses_market])
-        activity = in_one_chunk(activity.reindex(time=returns["time"].to_numpy()), "time")
-    labels = {dim: activity[dim].variable for dim in activity.indexes if dim != "time"}
-    return [xr.DataArray(activity.variable, labels, attrs=_ACTIVITY.attrs)]
-
-
-def _check_dates(market: xr.DataArray, returns: xr.DataArray, users: list[str]) -> None:
-    known, wanted = market.get_index("time"), returns.get_index("time")
-    if known.dtype.kind != wanted.dtype.kind or not wanted.isin(known).any():
-        raise InputError("market and returns have no date in common")
-    if users and wanted[-1] > known[-1]:
-        warnings.warn(
-            f"market ends on {show_date(known[-1])}, before the returns do; from then on "
-            f"{some_of(users)} takes it to be as active as usual",
-            DataWarning,
-            stacklevel=5,
-        )
+        raise InputError(f"market holds negative values, as an index's returns do; {advice}")
+    return {MARKET_ACTIVITY: activity.drop_vars("asset", errors="ignore")}
 
 
 def _terms(series: Series) -> Results:

@@ -1,22 +1,25 @@
 """Carry out the plan of an update, on a folder or on a single file."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import dask.array as da
-import numpy as np
 import xarray as xr
 from dask.base import compute
 from dask.delayed import delayed
 
-from panelvar._archive.extending import Forecaster, whole_block, write_tail
 from panelvar._archive.folder import PUBLISHED, Folder
 from panelvar._archive.manifest import describe
-from panelvar._archive.opening import Archive
-from panelvar._archive.planning import Plan
 from panelvar._archive.published import current_edition, stacked_editions
+from panelvar._archive.reading import Archive
 from panelvar._archive.single import write_file
+from panelvar._forecast.settings import Settings
+from panelvar._types import Floats
+from panelvar._update.extending import whole_block, write_tail
+from panelvar._update.planning import Plan
 
 # A block is one long part and at most one short one, its tail, which each update rewrites. A tail
 # of this many days is folded in, but in only one block of so many a night: no night costs much.
@@ -25,7 +28,9 @@ _FOLD_DAYS = 32
 _SMALL_ARCHIVE_CELLS = 500_000
 
 
-def update_folder(folder: Folder, archive: Archive, plan: Plan, forecaster: Forecaster) -> None:
+def update_folder(
+    folder: Folder, archive: Archive, plan: Plan, settings: Settings, series: Mapping[str, Floats]
+) -> None:
     old = archive.manifest
     try:
         figures = plan.outgoing
@@ -34,7 +39,7 @@ def update_folder(folder: Folder, archive: Archive, plan: Plan, forecaster: Fore
         published = (*old.published, replace(edition, file=folder.add(stem, figures)))
         starts = _starts(plan)
         jobs = {
-            n: partial(write_tail, folder, n, start, plan.extensions[n], forecaster)
+            n: partial(write_tail, folder, n, start, plan.extensions[n], settings, series)
             for n, start in starts.items()
         }
         written = compute(*(delayed(job, pure=False)(plan.loaded[n]) for n, job in jobs.items()))
@@ -46,17 +51,19 @@ def update_folder(folder: Folder, archive: Archive, plan: Plan, forecaster: Fore
     folder.commit(describe(plan.template, list(blocks.values()), index, published), old)
 
 
-def update_file(scratch: Path, archive: Archive, plan: Plan, forecaster: Forecaster) -> None:
+def update_file(
+    scratch: Path, archive: Archive, plan: Plan, settings: Settings, series: Mapping[str, Floats]
+) -> None:
     figures = plan.outgoing
     editions = (*archive.manifest.published, current_edition(archive, figures))
     blocks = [
-        delayed(partial(whole_block, extension, forecaster), pure=False)(loaded)
+        delayed(partial(whole_block, extension, settings, series), pure=False)(loaded)
         for extension, loaded in zip(plan.extensions, plan.loaded, strict=True)
     ]
-    values = {}
+    values: dict[Hashable, Any] = {}
     for name, array in plan.template.data_vars.items():
         if "asset" not in array.dims:
-            values[name] = np.asarray(forecaster.market)
+            values[name] = series[str(name)]
             continue
         chunks = [
             da.from_delayed(block[name], extension.labels[name].shape, array.dtype)

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.opening import Archive
 from panelvar._archive.published import current_date, current_figures, read_edition
-from panelvar._archive.reading import load_whole_archive
+from panelvar._archive.reading import Archive, load_whole_archive
 from panelvar._errors import InputError
 from panelvar._files.writing import write_csv
+from panelvar._forecast.settings import Settings
+from panelvar._forecast.units import LossUnit, loss_unit
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status, quality_names
-from panelvar._panel.units import LossUnit, loss_unit
 
 Date = str | datetime.date | np.datetime64 | int
 
@@ -85,7 +85,7 @@ def export(
         raise InputError(f"{stored.path} holds no such Value at Risk: it was saved without")
     table = _table(figures, day, loss_unit(stored.template))
     notes = stored.template.attrs
-    table["horizon"] = int(notes.get("horizon", 1)) if date is None else 1
+    table["horizon"] = Settings.of(stored.template).horizon.days if date is None else 1
     if "look_ahead" in notes:
         table["look_ahead"] = notes["look_ahead"]
     if path is not None:

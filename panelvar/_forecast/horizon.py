@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from panelvar._models.measures import measure
+from panelvar._forecast.measures import measure
 from panelvar._models.protocol import Model
 from panelvar._panel.arguments import whole_number
 from panelvar._types import Floats, Ints
@@ -30,9 +30,6 @@ class Horizon:
     def draw(self, scenarios: int) -> Ints:
         """Which of the scenarios each path meets on each day, shaped (path, day)."""
         return (_uniform_draws(self.days, self.seed) * scenarios).astype(np.int64)
-
-    def attrs(self) -> dict[str, str | float]:
-        return {} if self.days == 1 else {"horizon": self.days, "seed": str(self.seed)}
 
 
 @lru_cache(maxsize=4)

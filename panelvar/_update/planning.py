@@ -13,14 +13,18 @@ from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
 from panelvar._archive.blocks import block_slices, usual_block_size
-from panelvar._archive.extending import Extension, Loaded, Source
-from panelvar._archive.opening import Archive
+from panelvar._archive.digests import input_variables
 from panelvar._archive.published import timeless
-from panelvar._archive.reconciling import NOTHING, Findings, Rules, reconcile
-from panelvar._errors import InputError, some_of
+from panelvar._archive.reading import Archive
+from panelvar._forecast.settings import Settings
+from panelvar._forecast.variables import forecast_outputs
+from panelvar._panel.changes import changes_of, returns_output, with_kinds
+from panelvar._panel.kinds import CHANGE_KIND, is_absolute
 from panelvar._panel.labels import day_numbers
-from panelvar._panel.returns import log_returns
-from panelvar._types import Floats, Ints
+from panelvar._types import Bools, Floats, Ints
+from panelvar._update.admitting import NewData
+from panelvar._update.extending import Extension, Loaded, Source
+from panelvar._update.reconciling import Findings, NewRows, reconcile
 from panelvar._version import __version__
 
 
@@ -40,9 +44,9 @@ class Plan:
         return tuple(extension.labels.sizes["asset"] for extension in self.extensions)
 
 
-def plan_update(archive: Archive, given: xr.DataArray, are_prices: bool, rules: Rules) -> Plan:
-    old = archive.template
-    given = _with_labels_like(given, old)
+def plan_update(archive: Archive, new: NewData, settings: Settings, restate: bool) -> Plan:
+    old, given = archive.template, new.panel
+    old_days = day_numbers(old["time"].to_numpy())
     assets = np.concatenate([old["asset"], given["asset"][_is_new(given, old)]])
     sizes = _block_sizes(archive, len(assets))
     sources = [
@@ -56,29 +60,17 @@ def plan_update(archive: Archive, given: xr.DataArray, are_prices: bool, rules: 
     loaded += [None] * (len(sizes) - len(sources))
     places = given.get_index("asset").get_indexer(pd.Index(assets))
     blocks = [places[block] for block in block_slices(sizes)]
-    findings = _reconcile_blocks(rules, loaded, blocks, given, are_prices)
-    changes = [found.changes(rules) for found in findings]
-    time = _time_axis(old["time"].to_numpy(), given["time"].to_numpy(), changes)
+    findings = _reconcile_blocks(settings, restate, old_days, loaded, blocks, new)
+    changes = [{n: found.changes(n, restate) for n in input_variables(old)} for found in findings]
+    moved = [of_block["returns"] for of_block in changes]
+    time = _time_axis(old["time"].to_numpy(), given["time"].to_numpy(), moved)
     template = _template(old, given, assets, time)
-    first_new = int(np.append(~np.isin(day_numbers(time), rules.days), True).argmax())
+    first_new = int(np.append(~np.isin(day_numbers(time), old_days), True).argmax())
     extensions = [
         Extension(source, template.isel(asset=block), changed, first_new)
         for source, block, changed in zip_longest(sources, block_slices(sizes), changes)
     ]
     return Plan(template, extensions, loaded, findings, archive.joined(figures, {}))
-
-
-def _with_labels_like(given: xr.DataArray, old: xr.Dataset) -> xr.DataArray:
-    if (given["time"].dtype.kind == "M") != (old["time"].dtype.kind == "M"):
-        raise InputError(
-            "of the archive and the new data, one has dates and the other step numbers"
-        )
-    names = given["asset"].to_numpy().astype(str)
-    if old["asset"].dtype.kind not in "iu":
-        return given.assign_coords(asset=names)
-    if odd := [name for name in names if not name.removeprefix("-").isdecimal()]:
-        raise InputError(f"the archive's assets have numbers, and these do not: {some_of(odd)}")
-    return given.assign_coords(asset=names.astype(np.int64))
 
 
 def _is_new(given: xr.DataArray, old: xr.Dataset) -> NDArray[np.bool_]:
@@ -98,13 +90,14 @@ def _figures(loaded: Loaded, names: list[str]) -> dict[str, NDArray[Any]]:
 
 
 def _reconcile_blocks(
-    rules: Rules,
+    settings: Settings,
+    restate: bool,
+    old_days: Ints,
     loaded: list[Delayed | None],
     blocks: list[Ints],
-    given: xr.DataArray,
-    are_prices: bool,
+    new: NewData,
 ) -> list[Findings]:
-    """`blocks` says where in `given` each block's assets are, with -1 for those that it lacks."""
+    """`blocks` says where in `new` each block's assets are, with −1 for those that it lacks."""
     present = {n: places[places >= 0] for n, places in enumerate(blocks) if (places >= 0).any()}
 
     def by_block(panel: xr.DataArray) -> list[Any]:
@@ -114,29 +107,40 @@ def _reconcile_blocks(
         chunked = ordered.rechunk((tuple(map(len, present.values())), -1))
         return list(chunked.to_delayed(optimize_graph=False).ravel())
 
-    returns = by_block(log_returns(given, max_gap=rules.max_gap) if are_prices else given)
-    prices = by_block(given) if are_prices else [None] * len(present)
-    days = day_numbers(given["time"].to_numpy())
+    given = new.panel
+    panels = {"returns": given, **new.by_asset}
+    if new.are_prices:
+        panels |= {"returns": changes_of(given, settings.max_gap), "prices": given}
+    parts = {name: by_block(panel) for name, panel in panels.items()}
+    days, absolute = day_numbers(given["time"].to_numpy()), is_absolute(given).to_numpy()
     tasks = [
-        delayed(partial(_reconcile, rules, blocks[number], days), pure=False)(loaded[number], *new)
-        for number, *new in zip(present, returns, prices, strict=True)
+        delayed(
+            partial(_reconcile, settings, restate, old_days, blocks[number], days, absolute[rows]),
+            pure=False,
+        )(loaded[number], **{name: of_blocks[place] for name, of_blocks in parts.items()})
+        for place, (number, rows) in enumerate(present.items())
     ]
     found = dict(zip(present, compute(*tasks), strict=True))
-    return [found.get(number, NOTHING) for number in range(len(blocks))]
+    return [found.get(number, Findings()) for number in range(len(blocks))]
 
 
 def _reconcile(
-    rules: Rules,
+    settings: Settings,
+    restate: bool,
+    old_days: Ints,
     places: Ints,
     days: Ints,
+    absolute: Bools,
     loaded: Loaded | None,
     returns: Floats,
-    prices: Floats | None,
+    prices: Floats | None = None,
+    **inputs: Floats,
 ) -> Findings:
-    archived = np.full((len(places), len(rules.days)), np.nan)
-    if loaded:
-        archived[: len(loaded.returns)] = loaded.returns
-    return reconcile(rules, archived, np.flatnonzero(places >= 0), days, returns, prices)
+    archived = {n: np.full((len(places), len(old_days)), np.nan) for n in ("returns", *inputs)}
+    for name, values in loaded.panels.items() if loaded else ():
+        archived[name][: len(values)] = values
+    given = NewRows(np.flatnonzero(places >= 0), days, absolute, returns, prices, inputs)
+    return reconcile(settings, old_days, archived, given, restate)
 
 
 def _time_axis(old: NDArray[Any], given: NDArray[Any], changes: list[NDArray[Any]]) -> NDArray[Any]:
@@ -152,6 +156,8 @@ def _template(
     old: xr.Dataset, given: xr.DataArray, assets: NDArray[Any], time: NDArray[Any]
 ) -> xr.Dataset:
     listed = given.isel(asset=_is_new(given, old))
+    if CHANGE_KIND in old.coords or is_absolute(listed).any():
+        old = with_kinds(old, is_absolute(old).to_numpy())
     coords = {}
     for name, coord in old.coords.items():
         values = {"asset": assets, "time": time}.get(str(name), coord.to_numpy())
@@ -167,7 +173,13 @@ def _template(
         )
         for name, array in old.data_vars.items()
     }
-    return xr.Dataset(arrays, coords, old.attrs | {"panelvar_version": __version__})
+    template = xr.Dataset(arrays, coords, old.attrs | {"panelvar_version": __version__})
+    if is_absolute(listed).any():
+        template["returns"].attrs.update(returns_output(template).attrs)
+    for output in forecast_outputs(time.dtype, 1):  # an earlier release knew fewer marks
+        if output.name in template:
+            template[output.name].attrs.update(output.extra_attrs)
+    return template
 
 
 def _extended_label(old: NDArray[Any], listed: xr.DataArray, name: str) -> NDArray[Any]:

@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from panelvar._panel.changes import RETURNS
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import quality_output, status_output
-from panelvar._panel.returns import RETURNS
 
 _DAILY, _DAILY_BY_LEVEL = ("model", "time"), ("model", "level", "time")
 _BY_LEVEL = ("model", "level")
 
 _VARIABLES = (
-    RETURNS,
     Output("sigma", "volatility, as known at the close of the day", _DAILY),
     Output("jump", "whether the day was a jump, as known at its close", _DAILY, np.bool_),
     Output("jump_probability", "probability of a jump, as known the close before", _DAILY),
@@ -34,8 +33,11 @@ COORD_ATTRS = {
 }
 
 
-def forecast_outputs(time: np.dtype[np.generic], horizon: int) -> list[Output]:
+def forecast_outputs(
+    time: np.dtype[np.generic], horizon: int, returns: Output = RETURNS
+) -> list[Output]:
     ahead = "the day" if horizon == 1 else f"the {horizon} days"
     # Labels that are not dates become floats, so that an asset with no return can lack one.
     as_of = Output("as_of", "date of the last return", (), time if time.kind == "M" else np.float64)
-    return [*(replace(v, long_name=v.long_name.format(ahead=ahead)) for v in _VARIABLES), as_of]
+    figures = [replace(v, long_name=v.long_name.format(ahead=ahead)) for v in _VARIABLES]
+    return [returns, *figures, as_of]

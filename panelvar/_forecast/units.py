@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from panelvar._forecast.settings import Settings
+
 Losses = TypeVar("Losses", bound=Any)
 
 
@@ -36,6 +38,6 @@ def loss_unit(risk: xr.Dataset) -> LossUnit:
     units = str(risk["returns"].attrs.get("units", "1"))
     if units != "1":
         return LossUnit(units, is_share=False)
-    if risk.attrs.get("position") == "short":
+    if Settings.of(risk).short:
         return LossUnit("share of a short position's value", is_share=True, short=True)
     return LossUnit("share of value", is_share=True)

@@ -1,4 +1,4 @@
-"""Read any window of an archive's values from its files."""
+"""The files that hold a block of assets, and any window of the values in them."""
 
 import mmap
 import os

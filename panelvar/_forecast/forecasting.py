@@ -1,0 +1,145 @@
+"""Point-in-time forecasts for a panel."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+import xarray as xr
+
+from panelvar._errors import InputError
+from panelvar._forecast.inputs import (
+    MarketLike,
+    gather_inputs,
+    input_variable,
+    own_names,
+    variable_of,
+)
+from panelvar._forecast.one_asset import forecast_asset
+from panelvar._forecast.settings import Settings
+from panelvar._forecast.variables import COORD_ATTRS, forecast_outputs
+from panelvar._models.registry import Models
+from panelvar._panel.bridge import as_returns, map_series
+from panelvar._panel.changes import MAX_GAP, returns_output, usable_returns
+from panelvar._panel.inputs import Inputs, InputsLike, chunked_alike
+from panelvar._types import PanelLike
+
+
+def forecast(
+    returns: PanelLike,
+    models: Models,
+    levels: float | Iterable[float] = (0.975, 0.99),
+    *,
+    inputs: InputsLike | None = None,
+    market: MarketLike = None,
+    horizon: int = 1,
+    seed: int = 0,
+    short: bool = False,
+    max_gap: int = MAX_GAP,
+) -> xr.Dataset:
+    """VaR and Expected Shortfall for every asset and day, each from the days before it alone.
+
+    An asset is computed on its own observed days: a missing return is skipped. One that cannot be
+    forecast stops no other; `status` says why, and `quality` marks doubtful figures.
+
+    Args:
+        returns: Daily log returns over (asset, time), or a pandas table with the dates down; or
+            the result of `changes`, for series whose figures are to be in their own unit.
+        models: Names (`hs250`, `hs1000`, `filtered`, `jumping`, `ewma`, `garch`, `gjr`,
+            `adaptive`) or model objects, such as `Jumping(window=500)`.
+        levels: Confidence levels, such as 0.99.
+        inputs: Further panels by name, such as the Dataset of `read_bars`, each over (asset, time)
+            or over time alone. They are matched to the returns by asset and date. A model takes
+            those that it names, and the result keeps these as `input_NAME`.
+        market: The universe's state, for the models that can use it. `"auto"` makes it from the
+            returns if they are of 30 assets or more, as the command does. Or pass a series from
+            `market_activity`, or an earlier result to take the market that it used.
+        horizon: The days that `next_value_at_risk` and `next_expected_shortfall` span. Above 1,
+            the coordinate `horizon_method` says how each model got there. The daily history
+            stays at one day.
+        seed: Of the paths, for a horizon above 1.
+        short: The risk of a short position: the returns are negated, and stored so.
+        max_gap: An asset whose last return is more calendar days than this before the last date
+            has `ended`, and gets no figure for tomorrow.
+
+    Returns:
+        `returns`, `sigma`, `jump`, `jump_probability`, `value_at_risk`, `expected_shortfall`,
+        `pit` and `quality` by day; their `next_` forms for the day after `as_of`; and `status`.
+        Losses are positive log returns, or falls in an absolute series' own unit. Lazy if the
+        returns are.
+
+    Raises:
+        InputError: A model or level is unknown or out of a window's reach, a date or asset is
+            repeated, or the values are prices.
+
+    Examples:
+        >>> import numpy as np, pandas as pd
+        >>> losses = np.arange(-125, 125) / 1000
+        >>> returns = pd.Series(-losses, pd.bdate_range("2024-01-01", periods=250))
+        >>> forecast(returns, "hs250", 0.99).next_value_at_risk.item()  # the third worst
+        0.122
+    """
+    panel = as_returns(returns)
+    settings = Settings.from_arguments(
+        models, levels, market=market, horizon=horizon, seed=seed, short=short, max_gap=max_gap
+    )
+    return forecast_panel(settings, panel, gather_inputs(settings, panel, inputs, market))
+
+
+def forecast_panel(settings: Settings, returns: xr.DataArray, inputs: Inputs) -> xr.Dataset:
+    """`forecast`, once its arguments are checked. The returns are the assets' own."""
+    held = -usable_returns(returns) if settings.short else returns  # negated, prices would pass
+    return forecast_since(settings, held, inputs)
+
+
+def forecast_since(
+    settings: Settings,
+    returns: xr.DataArray,
+    inputs: Inputs,
+    since: int = 0,
+    *,
+    in_pieces: bool = True,
+) -> xr.Dataset:
+    """The full run's dates from position `since` on, at the cost of those alone.
+
+    `returns` is the whole history as it is stored: negated, for a short position. A very long
+    series is shown to the models a piece at a time, unless `in_pieces` is false.
+    """
+    check_free_names(returns)
+    returns, inputs = chunked_alike(returns, inputs)
+    time = returns["time"].to_numpy()
+    coords = {"model": [model.name for model in settings.models], "level": list(settings.levels)}
+    outputs = forecast_outputs(time.dtype, settings.horizon.days, returns_output(returns))
+    of_asset = partial(forecast_asset, settings, time, since, in_pieces=in_pieces)
+    risk = map_series(of_asset, returns, outputs, coords, since=since, inputs=inputs)
+    if returns.chunks is not None:
+        # A branch of its own, so that reading the returns runs no model.
+        risk["returns"] = usable_returns(returns, since).variable
+    used = {name: array.variable[..., since:] for name, array in inputs.items()}
+    observed = risk["returns"].variable.notnull()
+    for name, values in used.items():
+        if "asset" in values.dims:  # no model saw the days without a return
+            used[name] = xr.DataArray(values).where(observed).variable.transpose(*observed.dims)
+    return described(risk, settings, used, "Value at Risk and Expected Shortfall forecasts")
+
+
+def check_free_names(returns: xr.DataArray) -> None:
+    if taken := {"model", "level"} & {*returns.dims, *returns.coords}:
+        raise InputError(
+            f"returns has a dimension or coordinate named {taken.pop()!r}, which the result needs; "
+            "rename or drop it"
+        )
+
+
+def described(
+    risk: xr.Dataset, settings: Settings, inputs: dict[str, xr.Variable], title: str
+) -> xr.Dataset:
+    """Add what is needed to compute the result again from itself."""
+    if settings.horizon.days > 1:
+        methods = [settings.horizon.method(model) for model in settings.models]
+        risk.coords["horizon_method"] = ("model", methods)
+    for name in COORD_ATTRS.keys() & risk.coords.keys():
+        risk[name].attrs.update(COORD_ATTRS[name])
+    for name, values in inputs.items():
+        risk[variable_of(name)] = input_variable(name, values)
+    risk.attrs = replace(settings, inputs=own_names(inputs)).attrs(title)
+    return risk

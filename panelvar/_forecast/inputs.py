@@ -1,0 +1,99 @@
+"""Gather what a run's models ask for besides the returns, and keep it in the result.
+
+A user's inputs come from `inputs=`. Shared ones are prepared from the whole panel, or come from
+`market=`. From here on both are simply named arrays on the labels of the returns.
+"""
+
+import warnings
+from collections.abc import Iterable
+from typing import Literal, TypeAlias
+
+import xarray as xr
+
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._forecast.settings import Settings
+from panelvar._models.protocol import Model
+from panelvar._models.shared_inputs import ENOUGH_ASSETS, SHARED_INPUTS, given_shared_inputs
+from panelvar._panel.inputs import (
+    Inputs,
+    InputsLike,
+    aligned,
+    named_panels,
+    warn_if_it_falls_short,
+)
+from panelvar._panel.outputs import INPUT_PREFIX
+from panelvar._types import PanelLike
+
+MarketLike: TypeAlias = PanelLike | xr.Dataset | Literal["auto"] | None
+
+
+def gather_inputs(
+    settings: Settings, returns: xr.DataArray, inputs: InputsLike | None, market: MarketLike
+) -> Inputs:
+    """Lazy where the data are. `returns` are the assets' own, whichever way they are held."""
+    offered = named_panels(inputs)
+    if misplaced := sorted(offered.keys() & SHARED_INPUTS.keys()):
+        raise InputError(f"{misplaced[0]} is made from the whole universe: pass it as market=")
+    given = {name: offered[name] for name in sorted(offered) if users_of(name, settings.models)}
+    if offered and not given:
+        _warn_that_none_is_used(list(offered), settings.models)
+    if market is not None and not isinstance(market, str):
+        given |= given_shared_inputs(market)
+    gathered = {}
+    for name, panel in given.items():
+        what = "market" if name in SHARED_INPUTS else f"the input {name!r}"
+        gathered[name] = aligned(panel, returns, what)
+        if users := users_of(name, settings.models):
+            warn_if_it_falls_short(panel, returns, what, some_of(users))
+    if settings.auto_market and returns.sizes.get("asset", 1) >= ENOUGH_ASSETS:
+        for name in shared_names(settings.models):
+            gathered[name] = aligned(SHARED_INPUTS[name].prepare(returns, gathered), returns, name)
+    return gathered
+
+
+def with_shared_computed(inputs: Inputs) -> Inputs:
+    """So that no chunk of a forecast has to wait for all the others' returns."""
+    shared = xr.Dataset({name: array for name, array in inputs.items() if name in SHARED_INPUTS})
+    return {**inputs, **{str(name): array for name, array in shared.compute().items()}}
+
+
+def users_of(name: str, models: Iterable[Model]) -> list[str]:
+    return [model.name for model in models if name in model._input_names]
+
+
+def shared_names(models: Iterable[Model]) -> list[str]:
+    """The shared inputs that any of the models asks for."""
+    wanted = {name for model in models for name in model._input_names}
+    return [name for name in SHARED_INPUTS if name in wanted]
+
+
+def own_names(inputs: Iterable[str]) -> tuple[str, ...]:
+    """Those that the user gave as `inputs=`."""
+    return tuple(name for name in inputs if name not in SHARED_INPUTS)
+
+
+def variable_of(name: str) -> str:
+    """An input's name in a result, where it must overwrite no figure."""
+    return name if name in SHARED_INPUTS else INPUT_PREFIX + name
+
+
+def recorded_inputs(risk: xr.Dataset) -> dict[str, str]:
+    """The variable that holds each input of a result."""
+    shared = [name for name in SHARED_INPUTS if name in risk.data_vars]
+    return {name: variable_of(name) for name in (*Settings.of(risk).inputs, *shared)}
+
+
+def input_variable(name: str, values: xr.Variable) -> xr.Variable:
+    shared = SHARED_INPUTS.get(name)
+    attrs = shared.output.attrs if shared else {"long_name": f"the input {name}, as it was used"}
+    return xr.Variable(values.dims, values.data, attrs)
+
+
+def _warn_that_none_is_used(offered: list[str], models: Iterable[Model]) -> None:
+    wanted = sorted({name for m in models for name in m._input_names} - SHARED_INPUTS.keys())
+    if wanted:  # then the names are most likely misspelt
+        warnings.warn(
+            f"no model uses the inputs {some_of(offered)}; they ask for {some_of(wanted)}",
+            DataWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,142 @@
+"""The settings of a run, as one record. It alone writes and parses a result's attributes."""
+
+import json
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import xarray as xr
+
+from panelvar._errors import InputError, some_of
+from panelvar._forecast.horizon import Horizon
+from panelvar._models.protocol import Model
+from panelvar._models.registry import Models, describe_models, resolve_models, restore_models
+from panelvar._panel.arguments import checked_levels, whole_number
+from panelvar._panel.changes import MAX_GAP
+from panelvar._panel.outputs import dataset_attrs
+
+AUTO = "auto"
+NEEDED_ATTRS = {"models", "max_gap"}
+"""Without these a run cannot be continued."""
+
+
+@dataclass(frozen=True)
+class BookSettings:
+    """What a run on portfolios adds."""
+
+    uncovered: str
+    correct_correlation: bool
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All but the data that is needed to compute a result again."""
+
+    models: tuple[Model, ...] = ()
+    levels: tuple[float, ...] = ()
+    horizon: Horizon = field(default_factory=Horizon)
+    max_gap: int = MAX_GAP
+    short: bool = False
+    auto_market: bool = False
+    """Whether the shared inputs are made from the panel itself."""
+    inputs: tuple[str, ...] = ()
+    """The names of the user's inputs that a model took."""
+    book: BookSettings | None = None
+
+    @classmethod
+    def from_arguments(
+        cls,
+        models: Models,
+        levels: float | Iterable[float],
+        *,
+        market: object = None,
+        horizon: int = 1,
+        seed: int = 0,
+        short: bool = False,
+        max_gap: int = MAX_GAP,
+        book: BookSettings | None = None,
+    ) -> "Settings":
+        """Check what a user passed."""
+        if isinstance(market, str) and market != AUTO:
+            raise InputError(f'market must be "auto", a series over time, or None; got {market!r}')
+        resolved, checked = resolve_models(models), checked_levels(levels)
+        for model in resolved:
+            _check_reach(model, max(checked))
+        return cls(
+            resolved,
+            checked,
+            Horizon(horizon, seed),
+            whole_number("max_gap", max_gap, least=1),
+            bool(short),
+            auto_market=isinstance(market, str),
+            book=book,
+        )
+
+    @classmethod
+    def of(cls, risk: xr.Dataset) -> "Settings":
+        """What any result records, even one made elsewhere. Its models are not rebuilt."""
+        attrs, book = risk.attrs, None
+        if "uncovered" in attrs:
+            book = BookSettings(attrs["uncovered"], bool(attrs.get("correct_correlation", True)))
+        levels = risk["level"].to_numpy().ravel().tolist() if "level" in risk.coords else []
+        return cls(
+            levels=tuple(levels),
+            horizon=Horizon(int(attrs.get("horizon", 1)), int(attrs.get("seed", 0))),
+            max_gap=int(attrs.get("max_gap", MAX_GAP)),
+            short=attrs.get("position") == "short",
+            auto_market=attrs.get("market") == AUTO,
+            inputs=tuple(json.loads(attrs.get("inputs", "[]"))),
+            book=book,
+        )
+
+    @classmethod
+    def to_continue(cls, risk: xr.Dataset, given: Models = ()) -> "Settings":
+        """With the result's models, in its order. Any that are given must be those recorded."""
+        recorded, names = recorded_models(risk), risk["model"].to_numpy().tolist()
+        listed = [given] if isinstance(given, Model | str) else list(given)
+        own = {model.name: model for model in (resolve_models(listed) if listed else ())}
+        for name, model in own.items():
+            if name not in names or json.loads(describe_models([model]))[name] != recorded[name]:
+                raise InputError(
+                    f"the model {name!r} is not the archive's, which records "
+                    f"{recorded[name] if name in names else some_of(names)}; other settings need a "
+                    "run of their own"
+                )
+        others = json.dumps({name: recorded[name] for name in names if name not in own})
+        try:
+            own |= {model.name: model for model in restore_models(others)}
+        except InputError as error:
+            raise InputError(f"{error}, from Python: panelvar.update(..., models=[...])") from None
+        return replace(cls.of(risk), models=tuple(own[name] for name in names))
+
+    def attrs(self, title: str) -> dict[str, Any]:
+        """A setting that a release lacked is left out while it has its default."""
+        attrs = dataset_attrs(title, models=describe_models(self.models), max_gap=self.max_gap)
+        if self.horizon.days > 1:
+            attrs |= {"horizon": self.horizon.days, "seed": str(self.horizon.seed)}
+        if self.auto_market:
+            attrs["market"] = AUTO
+        if self.inputs:
+            attrs["inputs"] = json.dumps(self.inputs)
+        if self.book is None:
+            attrs["position"] = "short" if self.short else "long"
+        else:
+            attrs["uncovered"] = self.book.uncovered
+            attrs["correct_correlation"] = int(self.book.correct_correlation)
+        return attrs
+
+
+def recorded_models(risk: xr.Dataset) -> dict[str, Any]:
+    """Each label's class and parameters. Forecasts made elsewhere have none."""
+    records: dict[str, Any] = json.loads(risk.attrs.get("models", "{}"))
+    return records
+
+
+def _check_reach(model: Model, level: float) -> None:
+    if (model.window + 1) * (1 - level) < 1 - 1e-12:
+        needed = math.ceil(round(1 / (1 - level), 6)) - 1
+        raise InputError(
+            f"the level {level} is beyond the reach of {model.name}, which has {model.window} "
+            f"scenarios; it needs a window of at least {needed}"
+        )

@@ -1,0 +1,194 @@
+"""From levels to daily changes: log returns, or differences."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._panel.arguments import whole_number
+from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
+from panelvar._panel.kinds import (
+    CHANGE_KIND,
+    CHANGE_KIND_ATTRS,
+    DROPPED_PRICE,
+    is_absolute,
+    kind_names,
+    kind_of,
+)
+from panelvar._panel.labels import Labelled, as_panel, day_numbers, show_date
+from panelvar._panel.lookalikes import looks_like_a_yield
+from panelvar._panel.outputs import Output
+from panelvar._types import Bools, Floats, PanelLike
+
+MAX_GAP = 14
+RETURNS = Output("returns", "log return of the day")
+USE_ABSOLUTE = "take absolute changes: --absolute, or panelvar.changes(levels, absolute=...)"
+
+_CHANGES = replace(RETURNS, long_name=f"change of the day, of the kind that {CHANGE_KIND} names")
+
+
+def log_returns(prices: PanelLike, *, max_gap: int = MAX_GAP) -> xr.DataArray:
+    """Daily log returns, ln(price / last known price), without the first date.
+
+    Args:
+        prices: Prices over (asset, time), or a pandas table with the dates down.
+        max_gap: A return across more calendar days than this is missing, since weeks of
+            movement would pass for a jump.
+
+    Returns:
+        The returns, missing where the day has no price. Lazy if the prices are.
+
+    Warns:
+        DataWarning: A price is zero, negative or infinite, or a series looks like a yield. Such a
+            price is named by asset and date, and treated as missing; the forecasts after one that
+            is not positive are marked `price_dropped`. On a cluster the warning stays on the
+            worker: `check_prices` lists the same as data.
+
+    Raises:
+        InputError: The coordinate `change_kind` asks for absolute changes, which `changes` takes.
+
+    Examples:
+        >>> import pandas as pd
+        >>> prices = pd.Series([100, None, 110, 99], pd.bdate_range("2024-01-01", periods=4))
+        >>> log_returns(prices).values.round(4)
+        array([    nan,  0.0953, -0.1054])
+    """
+    panel = as_panel(prices, "prices")
+    if (absolute := is_absolute(panel)).any():
+        names = np.atleast_1d(asset_names(panel).to_numpy())[np.atleast_1d(absolute)]
+        raise InputError(
+            f"the {CHANGE_KIND} of {some_of(list(names))} is absolute, so it has no log returns; "
+            "call panelvar.changes"
+        )
+    return changes_of(panel, max_gap)
+
+
+def changes(
+    levels: PanelLike, *, absolute: bool | str | Iterable[object] = False, max_gap: int = MAX_GAP
+) -> xr.DataArray:
+    """Daily changes: differences for yields, spreads and prices that cross zero, else log returns.
+
+    Every figure of an absolute series is then in the series' own unit. Its VaR measures a fall,
+    and with `short=True` a rise. Differences are rounded to twelve digits of the level, so that
+    equal ticks stay tied, and adding a constant to the series changes none of them.
+
+    Args:
+        levels: Levels over (asset, time), or a pandas table with the dates down.
+        absolute: `True` for all the series, or the names of some. A series whose coordinate
+            `change_kind` is `"absolute"` is so in any case.
+        max_gap: A change across more calendar days than this is missing.
+
+    Returns:
+        The changes, without the first date, with the coordinate `change_kind` (`"log"` or
+        `"absolute"`) over the assets. Keep it: every function reads the kind from it. Lazy if the
+        levels are.
+
+    Warns:
+        DataWarning: As `log_returns` does.
+
+    Raises:
+        InputError: A name in `absolute` is not among the assets.
+
+    Examples:
+        >>> import pandas as pd
+        >>> levels = pd.DataFrame({"10 Yr": [4.37, 4.34, 4.39], "IBM": [100, 110, 99]})
+        >>> changes(levels, absolute=["10 Yr"]).values.round(4)
+        array([[-0.03  ,  0.05  ],
+               [ 0.0953, -0.1054]])
+    """
+    panel = as_panel(levels, "levels")
+    chosen = is_absolute(panel) | chosen_assets(panel, absolute, "absolute")
+    return changes_of(with_kinds(panel, chosen.to_numpy()), max_gap)
+
+
+def changes_of(panel: xr.DataArray, max_gap: int) -> xr.DataArray:
+    """Each asset's changes, of the kind that the panel states."""
+    max_gap = whole_number("max_gap", max_gap, least=1)
+    if panel.sizes["time"] < 2:
+        raise InputError("a return needs prices on two dates, and there is only one")
+    absolute = is_absolute(panel)
+    if panel.chunks is None:
+        negative, known = (flags & ~absolute for flags in (panel < 0, panel.notnull()))
+        if int(negative.sum()) > max(int(known.sum()) // 4, 10):
+            raise InputError(
+                "these look like returns, not prices: over a quarter are negative. If they are "
+                f"levels that cross zero, {USE_ABSOLUTE}"
+            )
+    block = partial(_changes_of_block, panel["time"].to_numpy(), max_gap)
+    moves = map_blocks(block, [panel, asset_names(panel), absolute], [returns_output(panel)])
+    return moves["returns"].isel(time=slice(1, None))
+
+
+def with_kinds(panel: Labelled, absolute: Bools) -> Labelled:
+    dims = ("asset",) if "asset" in panel.dims else ()
+    return panel.assign_coords({CHANGE_KIND: (dims, kind_names(absolute), CHANGE_KIND_ATTRS)})
+
+
+def chosen_assets(
+    panel: xr.DataArray | xr.Dataset, choice: bool | str | Iterable[object], what: str
+) -> xr.DataArray:
+    """For each asset, whether the argument `what` chooses it: as one of all, or by name."""
+    names = asset_names(panel)
+    if isinstance(choice, bool | np.bool_):
+        return xr.full_like(names, bool(choice), bool)
+    listed = [choice] if isinstance(choice, str) or not isinstance(choice, Iterable) else choice
+    wanted, known = [str(name) for name in listed], np.atleast_1d(names.to_numpy()).tolist()
+    if unknown := [name for name in wanted if name not in known]:
+        raise InputError(f"{what} names {some_of(unknown)}, but the assets are {some_of(known)}")
+    return names.isin(wanted)
+
+
+def returns_output(panel: xr.DataArray | xr.Dataset) -> Output:
+    return _CHANGES if is_absolute(panel).any() else RETURNS
+
+
+def usable_returns(panel: xr.DataArray, since: int = 0) -> xr.DataArray:
+    """The returns as every calculation sees them: without infinite ones, and without prices."""
+    outputs = [returns_output(panel)]
+    return map_series(partial(_from_position, since), panel, outputs, since=since)["returns"]
+
+
+def _from_position(since: int, series: Series) -> Results:
+    return {"returns": series.values[series.positions >= since]}
+
+
+def _changes_of_block(
+    time: NDArray[Any], max_gap: int, levels: Floats, names: NDArray[np.str_], absolute: Bools
+) -> Results:
+    days = day_numbers(time)
+    names = np.broadcast_to(names, levels.shape[:-1])
+    absolute = np.broadcast_to(absolute, names.shape)
+    moves = np.full(levels.shape, np.nan)
+    unusable: list[str] = []
+    yields: list[str] = []
+    for index in np.ndindex(names.shape):
+        row, name, kind = levels[index], str(names[index]), kind_of(bool(absolute[index]))
+        usable = kind.is_level(row)
+        known, bad = np.flatnonzero(usable), np.flatnonzero(~usable & ~np.isnan(row))
+        taken = kind.take(row[known[:-1]], row[known[1:]])
+        moves[index][known[1:]] = np.where(np.diff(days[known]) <= max_gap, taken, np.nan)
+        moves[index][bad[np.isfinite(row[bad])]] = DROPPED_PRICE
+        unusable += [f"{name} on {show_date(time[day])} ({row[day]:g})" for day in bad]
+        if not absolute[index] and looks_like_a_yield(name, row[np.isfinite(row)]):
+            yields.append(name)
+    if unusable:
+        warnings.warn(
+            f"prices that are not positive and finite are treated as missing: {some_of(unusable)}. "
+            f"For a series that really reaches zero, {USE_ABSOLUTE}",
+            DataWarning,
+            stacklevel=2,
+        )
+    if yields:
+        warnings.warn(
+            f"these look like yields or spreads, and were taken for prices: {some_of(yields)}. "
+            f"If they are, {USE_ABSOLUTE}",
+            DataWarning,
+            stacklevel=2,
+        )
+    return {"returns": moves}

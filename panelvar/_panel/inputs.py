@@ -1,0 +1,95 @@
+"""Named inputs: further panels that travel with the returns, on their assets and dates."""
+
+import warnings
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._panel.labels import as_panel, day_numbers, in_one_chunk, show_date
+from panelvar._types import Ints, PanelLike
+
+InputsLike: TypeAlias = xr.Dataset | Mapping[str, PanelLike]
+Inputs: TypeAlias = Mapping[str, xr.DataArray]
+"""By name, each over time and some of the returns' other dimensions, without coordinates."""
+
+
+def named_panels(inputs: InputsLike | None) -> dict[str, PanelLike]:
+    if inputs is None:
+        return {}
+    if not isinstance(inputs, Mapping):
+        raise InputError(
+            'inputs must be a Dataset, or a dict such as {"volume": panel}; got '
+            f"{type(inputs).__name__}"
+        )
+    return {str(name): panel for name, panel in inputs.items()}
+
+
+def aligned(given: PanelLike, returns: xr.DataArray, what: str) -> xr.DataArray:
+    """`given` on the labels of the returns, by name and calendar day; NaN where it has none.
+
+    `what` names it in messages.
+    """
+    panel = as_panel(given, what)
+    if "asset" in panel.dims and "asset" not in returns.dims and "asset" in returns.coords:
+        return aligned(panel, returns.expand_dims("asset"), what).isel(asset=0)
+    if others := set(panel.dims) - set(returns.dims):
+        raise InputError(f"{what} has the dimension {others.pop()!r}, which the returns lack")
+    if "asset" in panel.coords and "asset" not in panel.dims and "asset" in returns.dims:
+        panel = panel.expand_dims("asset")  # one asset's, and not everyone's
+    values = panel.variable
+    for dim in map(str, panel.dims):
+        places = _places(panel, returns, dim, what)
+        if not np.array_equal(places, np.arange(panel.sizes[dim])):
+            values = _taken(values, dim, places)
+    return in_one_chunk(xr.DataArray(xr.Variable(values.dims, values.data)), "time")
+
+
+def chunked_alike(returns: xr.DataArray, inputs: Inputs) -> tuple[xr.DataArray, Inputs]:
+    """Give all the same chunks of assets: those of the returns, or else of the first lazy input."""
+    by_asset = [array for array in (returns, *inputs.values()) if "asset" in array.dims]
+    sizes = next((array.chunksizes["asset"] for array in by_asset if array.chunks), None)
+
+    def chunked(array: xr.DataArray) -> xr.DataArray:
+        if sizes is None or "asset" not in array.dims:
+            return array
+        return array.copy(deep=False, data=array.variable.chunk({"asset": sizes}).data)
+
+    return chunked(returns), {name: chunked(array) for name, array in inputs.items()}
+
+
+def warn_if_it_falls_short(given: PanelLike, returns: xr.DataArray, what: str, users: str) -> None:
+    """Say where `users` will have to do without it."""
+    panel = as_panel(given, what)
+    last, wanted = panel["time"].to_numpy()[-1:], returns["time"].to_numpy()[-1:]
+    if day_numbers(last) < day_numbers(wanted):
+        message = f"{what} ends on {show_date(last[0])}, before the returns do"
+        warnings.warn(f"{message}; {users} must do without it from then on", DataWarning, 4)
+    if "asset" in panel.dims and "asset" in returns.dims:
+        lacking = returns["asset"].to_numpy()[_places(panel, returns, "asset", what) < 0]
+        if len(lacking):
+            message = f"{what} lacks {some_of(list(lacking))}"
+            warnings.warn(f"{message}; {users} must do without it there", DataWarning, 4)
+
+
+def _places(panel: xr.DataArray, returns: xr.DataArray, dim: str, what: str) -> Ints:
+    """Where each label of the returns lies in the panel; −1 if nowhere."""
+    known, wanted = panel[dim].to_numpy(), returns[dim].to_numpy()
+    if dim == "time" and (known.dtype.kind == "M") == (wanted.dtype.kind == "M"):
+        known, wanted = day_numbers(known), day_numbers(wanted)
+    else:
+        known, wanted = known.astype(str), wanted.astype(str)
+    places = pd.Index(known).get_indexer(pd.Index(wanted))
+    if (places < 0).all():
+        raise InputError(f"{what} and returns have no {'date' if dim == 'time' else dim} in common")
+    return places.astype(np.int64)
+
+
+def _taken(values: xr.Variable, dim: str, places: Ints) -> xr.Variable:
+    if (places >= 0).all() and (np.diff(places) == 1).all():  # as bars are, with one date more
+        return values.isel({dim: slice(places[0], places[-1] + 1)})
+    taken, found = values.isel({dim: np.maximum(places, 0)}), xr.Variable(dim, places >= 0)
+    return taken if found.all() else xr.DataArray(taken).where(found).variable

@@ -1,0 +1,164 @@
+"""Admit an archive and the new data to an update, or say why they do not fit."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._archive.reading import Archive
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._forecast.inputs import recorded_inputs
+from panelvar._forecast.settings import NEEDED_ATTRS, Settings, recorded_models
+from panelvar._forecast.variables import forecast_outputs
+from panelvar._models.shared_inputs import SHARED_INPUTS, given_shared_inputs
+from panelvar._panel.bridge import as_returns
+from panelvar._panel.changes import RETURNS, with_kinds
+from panelvar._panel.inputs import InputsLike, aligned, named_panels
+from panelvar._panel.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
+from panelvar._panel.labels import as_panel, show_date
+from panelvar._types import PanelLike
+
+
+@dataclass(frozen=True)
+class NewData:
+    """What an update is given, labelled as the archive is."""
+
+    panel: xr.DataArray
+    """Prices or returns, over (asset, time)."""
+    are_prices: bool
+    by_asset: dict[str, xr.DataArray]
+    """The inputs over (asset, time) by variable, on the labels of `panel`."""
+    over_time: dict[str, PanelLike]
+    """The inputs that are one series, by name."""
+
+
+def checked_panel(prices: PanelLike | None, returns: PanelLike | None) -> xr.DataArray:
+    """The new prices or returns, as far as they can be checked without the archive."""
+    if returns is not None and prices is None:
+        panel = as_returns(returns)
+    elif prices is None or returns is not None:
+        raise InputError("update takes the new prices, or else returns=, and not both")
+    elif (panel := as_panel(prices, "prices")).sizes["time"] < 2:
+        raise InputError(
+            f"the new prices have one date, {show_date(panel['time'].to_numpy()[0])}. A return is "
+            "taken within them, so they must reach back to each asset's last archived day"
+        )
+    if panel.dims == ("time",) and "asset" in panel.coords:
+        panel = panel.expand_dims("asset")
+    if panel.dims != ("asset", "time") or "asset" not in panel.coords:
+        raise InputError(f"the new data need named assets and dates, and no more; got {panel.dims}")
+    return panel
+
+
+def admit(
+    archive: Archive,
+    panel: xr.DataArray,
+    are_prices: bool,
+    inputs: InputsLike | None,
+    market: PanelLike | xr.Dataset | None,
+) -> NewData:
+    old = archive.template
+    if reason := _why_not_updatable(old):
+        raise InputError(f"{archive.path} cannot be updated: {reason}")
+    panel = _with_kinds_like(_with_labels_like(panel, old), old, are_prices)
+    given = _recorded_among(archive, named_panels(inputs), market)
+    by_asset = {}
+    for name, variable in recorded_inputs(old).items():
+        if "asset" in old[variable].dims:
+            values = aligned(given.pop(name), panel, f"the input {name!r}")
+            if values.dims != panel.dims:
+                raise InputError(f"the input {name!r} must be over (asset, time), as it was so far")
+            by_asset[variable] = values
+    return NewData(panel, are_prices, by_asset, given)
+
+
+def _recorded_among(
+    archive: Archive, offered: Mapping[str, PanelLike], market: PanelLike | xr.Dataset | None
+) -> dict[str, PanelLike]:
+    recorded = recorded_inputs(archive.template)
+    own = [name for name in recorded if name not in SHARED_INPUTS]
+    if lacking := [name for name in own if name not in offered]:
+        raise InputError(
+            f"{archive.path} was made with the input {some_of(lacking)}, and goes on with it: pass "
+            "it for the new days in inputs=, with NaN where there is no value"
+        )
+    shared = {} if market is None else given_shared_inputs(market)
+    if shared.keys() - recorded.keys():
+        raise InputError(f"{archive.path} was made without a market, and goes on without")
+    return {**{name: offered[name] for name in own}, **shared}
+
+
+def _with_labels_like(given: xr.DataArray, old: xr.Dataset) -> xr.DataArray:
+    if (given["time"].dtype.kind == "M") != (old["time"].dtype.kind == "M"):
+        raise InputError(
+            "of the archive and the new data, one has dates and the other step numbers"
+        )
+    names = given["asset"].to_numpy().astype(str)
+    if set(old["asset"].to_numpy().astype(str)).isdisjoint(names):
+        warnings.warn(
+            f"none of the new data's assets ({some_of(list(names), 3)}) is in the archive, so all "
+            "are added as new listings",
+            DataWarning,
+            stacklevel=4,
+        )
+    if old["asset"].dtype.kind not in "iu":
+        return given.assign_coords(asset=names)
+    if odd := [name for name in names if not name.removeprefix("-").isdecimal()]:
+        raise InputError(f"the archive's assets have numbers, and these do not: {some_of(odd)}")
+    return given.assign_coords(asset=names.astype(np.int64))
+
+
+def _with_kinds_like(given: xr.DataArray, old: xr.Dataset, are_prices: bool) -> xr.DataArray:
+    """An asset keeps its kind of change. A listing that states none has the kind that all have."""
+    stated, archived = stated_kinds(given).to_numpy(), is_absolute(old).to_numpy()
+    if not are_prices and given.attrs.get("long_name") == RETURNS.long_name:
+        stated = np.where(stated == "", LOG.name, stated)
+    places = old.get_index("asset").get_indexer(pd.Index(given["asset"].to_numpy()))
+    usual = kind_names(np.where(places >= 0, archived[places], archived.all()))
+    if (differs := (places >= 0) & (stated != "") & (stated != usual)).any():
+        first = differs.argmax()
+        raise InputError(
+            f"the archive has {usual[first]} changes of {given['asset'].to_numpy()[first]}, and "
+            f"the new data have {stated[first]} ones; another kind needs a run of its own"
+        )
+    absolute = np.where(stated == "", usual, stated) == ABSOLUTE.name
+    if CHANGE_KIND in old.coords or absolute.any():
+        return with_kinds(given, absolute)
+    return given
+
+
+def _why_not_updatable(risk: xr.Dataset) -> str:
+    if "look_ahead" in risk.attrs:
+        return "its forecasts were made with hindsight"
+    if Settings.of(risk).book:
+        return "it is a portfolio's result; compute that again from the assets' returns"
+    inputs = recorded_inputs(risk).values()
+    needed = {"returns", "status", "as_of", "asset", "time", "model", "level", *inputs}
+    if lacking := sorted((needed | NEEDED_ATTRS) - {*risk.data_vars, *risk.indexes, *risk.attrs}):
+        return f"it is not a whole forecast of named assets, since it lacks {some_of(lacking)}"
+    outputs = forecast_outputs(risk["time"].dtype, 1)
+    dims = {output.name: {"asset", *output.dims} for output in outputs}
+    dims |= {name: {"time", *{"asset"} & set(risk[name].dims)} for name in inputs}
+    foreign = [name for name, a in risk.data_vars.items() if set(a.dims) != dims.get(str(name))]
+    foreign += [
+        name
+        for name, coord in risk.coords.items()
+        if name not in risk.dims
+        and {"asset", "time"} & set(coord.dims)
+        and coord.dims != ("asset",)
+    ]
+    foreign += [name for name in ("returns", *inputs) if risk[name].dims[-1] != "time"]
+    if foreign:
+        return f"`forecast` does not give {some_of(foreign)} in that shape"
+    if any(
+        risk[name].dtype.itemsize < 8 for name in risk.data_vars if risk[name].dtype.kind == "f"
+    ):
+        return "its numbers have been rounded to single precision"
+    if not risk.get_index("time").is_monotonic_increasing:
+        return "its dates are not in order"
+    if unknown := set(risk["model"].to_numpy()) - set(recorded_models(risk)):
+        return f"it does not record the parameters of {some_of(sorted(unknown))}"
+    return ""

@@ -1,0 +1,212 @@
+"""Bring one block of assets up to date, computing only the days that its changes reach."""
+
+import threading
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._archive.digests import figures_digest, input_variables, panels_digest, values_digest
+from panelvar._archive.folder import Folder, file_damage
+from panelvar._archive.manifest import BlockRecord, Layout
+from panelvar._archive.parts import Block
+from panelvar._archive.verifying import block_damage
+from panelvar._errors import ArchiveError, some_of
+from panelvar._forecast.forecasting import forecast_since
+from panelvar._forecast.inputs import recorded_inputs
+from panelvar._forecast.settings import Settings
+from panelvar._panel.kinds import CHANGE_KIND
+from panelvar._panel.labels import day_numbers
+from panelvar._types import Floats, Ints
+from panelvar._update.reconciling import on_days
+
+# A forecast of a few days is nearly all Python, and two at once only fight over the interpreter.
+_FEW_DAYS = 20
+_SHORT_FORECAST = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """What every update needs of a block, read once and kept where it was read."""
+
+    panels: dict[str, Floats]
+    """The returns and the inputs over the assets, on all days."""
+    recent: dict[str, NDArray[Any]]
+    """The variables without time, and the days of the block's tail if it has one."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """A block as it is archived."""
+
+    block: Block
+    record: BlockRecord
+    labels: xr.Dataset
+    variables: dict[str, Layout]
+
+    @property
+    def tail_start(self) -> int:
+        last = self.block.pieces[-1].days
+        return last.start or last.stop
+
+    def load(self) -> Loaded:
+        """The panels are the record that all else follows from, and so are checked each time."""
+        timeless = {k: layout for k, layout in self.variables.items() if "time" not in layout.dims}
+        start, days = self.tail_start, self.labels.sizes["time"]
+        wanted = {name: self.variables[name] for name in input_variables(self.labels)}
+        recent = self.block.read(
+            wanted | (timeless if start == days else {}), {"time": slice(0, start)}
+        )
+        panels = {name: recent.pop(name) for name in wanted}
+        if start < days:
+            recent = self.block.read(self.variables, {"time": slice(start, days)})
+            panels = {name: np.hstack([values, recent[name]]) for name, values in panels.items()}
+        assets, time = (self.labels.variables[dim].to_numpy() for dim in ("asset", "time"))
+        if panels_digest(assets, time, panels) != self.record.input_digest:
+            what = some_of(list(panels))
+            raise self._damaged(f"the {what} from {assets[0]} to {assets[-1]} are altered")
+        if values_digest({name: recent[name] for name in timeless}) != self.record.figures_digest:
+            raise self._damaged(f"the figures from {assets[0]} to {assets[-1]} are altered")
+        return Loaded(panels, recent)
+
+    def values(self, loaded: Loaded, start: int, folder: Folder | None) -> dict[str, NDArray[Any]]:
+        """All from `start` on. It is about to get a new checksum, so it must meet its old one."""
+        if folder is None:
+            if damage := block_damage(self.block, self.record, self.labels, self.variables):
+                raise self._damaged(damage)
+        else:
+            for part, piece in zip(self.record.parts, self.block.pieces, strict=True):
+                if piece.days.stop > start and (damage := file_damage(folder.path, part)):
+                    raise self._damaged(f"{part.file} {damage}")
+        if start == self.tail_start:
+            return loaded.recent
+        return self.block.read(self.variables, {"time": slice(start, self.labels.sizes["time"])})
+
+    @staticmethod
+    def _damaged(damage: str) -> ArchiveError:
+        return ArchiveError(f"a damaged archive is not updated: {damage}")
+
+
+@dataclass(frozen=True)
+class Extension:
+    """What one block is to become. `labels` has the new dates, and any new assets last."""
+
+    source: Source | None
+    labels: xr.Dataset
+    changes: dict[str, NDArray[Any]]
+    """Of each of the panels, to be made in order."""
+    first_new_day: int
+    """The position of the first date that the archive lacks; the number of dates if none."""
+
+    def since(self) -> Ints:
+        """For each asset, the first position that needs computing."""
+        since = np.full(self.labels.sizes["asset"], self.first_new_day)
+        for changes in self.changes.values():
+            np.minimum.at(since, changes["row"], self._positions(changes))
+        since[self.source.block.assets if self.source else 0 :] = 0
+        return since
+
+    def panels(self, loaded: Loaded | None) -> dict[str, Floats]:
+        days, panels = _days(self.labels), {}
+        for name, changes in self.changes.items():
+            values = np.empty((0, len(days)))
+            if self.source and loaded:
+                values = on_days(loaded.panels[name], _days(self.source.labels), days)
+            if listings := self.labels.sizes["asset"] - len(values):
+                values = np.concatenate([values, np.full((listings, len(days)), np.nan)])
+            values[changes["row"], self._positions(changes)] = changes["new"]
+            panels[name] = values
+        return panels
+
+    def _positions(self, changes: NDArray[Any]) -> Ints:
+        return np.searchsorted(_days(self.labels), changes["day"])
+
+
+def write_tail(
+    folder: Folder,
+    number: int,
+    start: int,
+    extension: Extension,
+    settings: Settings,
+    series: Mapping[str, Floats],
+    loaded: Loaded | None,
+) -> BlockRecord:
+    """Write the block from `start` on. An earlier part stays, and serves for the days before."""
+    panels = extension.panels(loaded)
+    labels = extension.labels.isel(time=slice(start, None))
+    values = _extend(extension, settings, loaded, {**panels, **series}, start, folder)
+    block = labels.copy(deep=False, data=values)
+    kept = extension.source.record.parts[:1] if start and extension.source else ()
+    assets, time = (extension.labels.variables[dim].to_numpy() for dim in ("asset", "time"))
+    parts = (*kept, folder.add_part(number, block, start))
+    return BlockRecord(
+        len(assets), panels_digest(assets, time, panels), figures_digest(block), parts
+    )
+
+
+def whole_block(
+    extension: Extension, settings: Settings, series: Mapping[str, Floats], loaded: Loaded | None
+) -> dict[str, NDArray[Any]]:
+    return _extend(extension, settings, loaded, {**extension.panels(loaded), **series}, 0, None)
+
+
+def _extend(
+    extension: Extension,
+    settings: Settings,
+    loaded: Loaded | None,
+    data: Mapping[str, Floats],
+    start: int,
+    folder: Folder | None,
+) -> dict[str, NDArray[Any]]:
+    """The block's variables from `start` on: as archived, but for what the changes reach.
+
+    `data` holds the returns and every input, on all days.
+    """
+    labels, days = extension.labels, extension.labels.sizes["time"]
+    figures = {str(n): labels.variables[n] for n in labels.data_vars if n not in data}
+    sizes = {**labels.sizes, "time": days - start}
+    values = {n: np.empty([sizes[d] for d in like.dims], like.dtype) for n, like in figures.items()}
+    if extension.source and loaded:
+        old = extension.source.values(loaded, start, folder)
+        assets = extension.source.block.assets
+        kept = {"asset": slice(assets), "time": slice(extension.first_new_day - start)}
+        for name in figures.keys() & old.keys():
+            values[name][_at(figures[name].dims, kept)] = old[name][_at(figures[name].dims, kept)]
+    since = extension.since()
+    for first in np.unique(since[since < days]):
+        rows = np.flatnonzero(since == first)
+        fresh = _forecast(settings, labels, data, rows, int(first))
+        for name, like in figures.items():
+            place = _at(like.dims, {"asset": rows, "time": slice(first - start, None)})
+            values[name][place] = fresh.variables[name].transpose(*like.dims).to_numpy()
+    return values | {name: array[..., start:] for name, array in data.items()}
+
+
+def _forecast(
+    settings: Settings, labels: xr.Dataset, data: Mapping[str, Floats], rows: Ints, since: int
+) -> xr.Dataset:
+    chosen = slice(None) if len(rows) == labels.sizes["asset"] else rows
+    arrays = {
+        name: xr.Variable(labels.variables[name].dims, values).isel(
+            asset=chosen, missing_dims="ignore"
+        )
+        for name, values in data.items()
+    }
+    of_assets = [name for name in ("asset", CHANGE_KIND) if name in labels.coords]
+    coords = {name: labels.variables[name].isel(asset=chosen) for name in of_assets}
+    returns = xr.DataArray(arrays["returns"], {**coords, "time": labels.variables["time"]})
+    inputs = {name: xr.DataArray(arrays[key]) for name, key in recorded_inputs(labels).items()}
+    with _SHORT_FORECAST if labels.sizes["time"] - since <= _FEW_DAYS else nullcontext():
+        return forecast_since(settings, returns, inputs, since)
+
+
+def _at(dims: Sequence[Hashable], place: Mapping[str, Any]) -> tuple[Any, ...]:
+    return tuple(place.get(str(dim), slice(None)) for dim in dims)
+
+
+def _days(labels: xr.Dataset) -> Ints:
+    return day_numbers(labels.variables["time"].to_numpy())

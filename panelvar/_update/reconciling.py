@@ -1,0 +1,158 @@
+"""Hold a new file against a block's archived returns: what is new, what differs, what must wait."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from panelvar._forecast.settings import Settings
+from panelvar._panel.kinds import ABSOLUTE, LOG, is_dropped_price
+from panelvar._types import Bools, Floats, Ints
+from panelvar._update.rounding import FINEST, beyond_rounding
+
+# A row is an asset's place in its block; a day counts from 1970.
+CHANGE = np.dtype([("row", np.int64), ("day", np.int64), ("old", float), ("new", float)])
+NO_CHANGES = np.empty(0, CHANGE)
+_NEVER = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The changes that the new data ask for, by variable: the returns, and each input."""
+
+    added: dict[str, NDArray[Any]] = field(default_factory=dict)
+    restated: dict[str, NDArray[Any]] = field(default_factory=dict)
+    held_back: dict[int, int] = field(default_factory=dict)
+    """For each such row, the last archived day, which the file does not reach."""
+
+    def changes(self, name: str, restate: bool) -> NDArray[Any]:
+        added, restated = (kind.get(name, NO_CHANGES) for kind in (self.added, self.restated))
+        return np.concatenate([restated, added]) if restate else added
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """The new data of those of a block's assets that have any."""
+
+    rows: Ints
+    days: Ints
+    absolute: Bools
+    returns: Floats
+    """If they were taken from `prices`, they lack the first of `days`."""
+    prices: Floats | None = None
+    inputs: Mapping[str, Floats] = field(default_factory=dict)
+
+
+def reconcile(
+    settings: Settings,
+    archived_days: Ints,
+    archived: Mapping[str, Floats],
+    given: NewRows,
+    restate: bool = False,
+) -> Findings:
+    """`archived` has the returns and inputs of all of a block's rows."""
+    found = _reconcile_returns(settings, archived_days, archived["returns"], given, restate)
+    moved = found.changes("returns", restate)
+    for name, values in given.inputs.items():
+        found.added[name] = _input_on_changes(values, given, moved)
+        found.restated[name] = _restated_input(archived_days, archived, name, given)
+    return found
+
+
+def _reconcile_returns(
+    settings: Settings, archived_days: Ints, archived: Floats, given: NewRows, restate: bool
+) -> Findings:
+    rows, given_days, fresh, prices = given.rows, given.days, given.returns, given.prices
+    sign, absolute = -1.0 if settings.short else 1.0, given.absolute[:, np.newaxis]
+    reach = np.searchsorted(archived_days, given_days[0])
+    days = np.union1d(archived_days[reach:], given_days)
+    old = on_days(archived[rows, reach:], archived_days[reach:], days)
+    new = on_days(sign * fresh, given_days[-fresh.shape[1] :], days)
+    new[np.isinf(new)] = np.nan
+    quoted = ~np.isnan(new)
+    if prices is not None:
+        prices = on_days(prices, given_days, days)
+        quoted = np.where(absolute, ABSOLUTE.is_level(prices), LOG.is_level(prices))
+    new[:, days < archived_days[0]] = np.nan  # the archive grows at its end only
+
+    archived_to = _last_day(~np.isnan(archived[rows]), archived_days)
+    quoted_from, quoted_to = days[quoted.argmax(axis=1), np.newaxis], _last_day(quoted, days)
+    overlap = (days >= quoted_from + (prices is not None)) & (days <= archived_to)
+    overlap &= days <= quoted_to
+    # No vendor rescales an absolute series, so there a single tick is a restatement.
+    size = np.where(absolute, np.abs(old) + np.abs(new if prices is None else prices), 1)
+    differs = overlap & (np.abs(new - old) > 2 * FINEST * size)
+    if prices is not None:
+        for row in np.flatnonzero(differs.any(axis=1) & ~given.absolute):
+            at = np.flatnonzero(differs[row])
+            now = prices[row, quoted[row]], np.cumsum(quoted[row])[at] - 1
+            then = sign * archived[rows[row]], np.searchsorted(archived_days, days[at])
+            differs[row, at] = beyond_rounding(np.abs(new[row, at] - old[row, at]), *now, *then)
+    differs |= overlap & (np.isnan(new) != np.isnan(old))
+
+    if prices is None:
+        # A return needs no earlier price, but no weekday may fall between archive and file.
+        joins = archived_to >= _weekday_before(days[0])
+    else:
+        joins = (quoted & (days == archived_to)).any(axis=1, keepdims=True)
+        # If the vendor has withdrawn that day's price, a restatement removes the day.
+        joins |= restate & (quoted_from < archived_to)
+    joins |= archived_to == _NEVER
+    waits = (~joins & (quoted_to > archived_to))[:, 0]
+    is_news = ~np.isnan(new) | (is_dropped_price(new) & ~is_dropped_price(old))
+    return Findings(
+        added={"returns": _changes(joins & (days > archived_to) & is_news, rows, days, old, new)},
+        restated={"returns": _changes(differs, rows, days, old, new)},
+        held_back=dict(zip(rows[waits].tolist(), archived_to[waits, 0].tolist(), strict=True)),
+    )
+
+
+def _input_on_changes(values: Floats, given: NewRows, moved: NDArray[Any]) -> NDArray[Any]:
+    """An input comes and goes with the return of its day."""
+    changes = moved.copy()
+    has_return = ~np.isnan(moved["new"])
+    row = np.searchsorted(given.rows, moved["row"][has_return])
+    changes["old"] = changes["new"] = np.nan
+    changes["new"][has_return] = values[row, np.searchsorted(given.days, moved["day"][has_return])]
+    return changes
+
+
+def _restated_input(
+    archived_days: Ints, archived: Mapping[str, Floats], name: str, given: NewRows
+) -> NDArray[Any]:
+    days, then, now = np.intersect1d(archived_days, given.days, return_indices=True)
+    old, returns = (archived[key][np.ix_(given.rows, then)] for key in (name, "returns"))
+    new = given.inputs[name][:, now]
+    same = np.isclose(new, old, rtol=2 * FINEST, atol=0)
+    return _changes(~np.isnan(returns) & ~np.isnan(new) & ~same, given.rows, days, old, new)
+
+
+def on_days(values: Floats, days: Ints, all_days: Ints) -> Floats:
+    """A copy of the values on a longer time axis."""
+    spread = np.full((*values.shape[:-1], len(all_days)), np.nan)
+    places = np.searchsorted(all_days, days)
+    if len(places) and places[-1] - places[0] == len(places) - 1:
+        spread[..., places[0] : places[-1] + 1] = values  # much the faster index
+    else:
+        spread[..., places] = values
+    return spread
+
+
+def _last_day(known: Bools, days: Ints) -> Ints:
+    """A column with each row's last such day."""
+    last = days[len(days) - 1 - known[:, ::-1].argmax(axis=1)]
+    return np.where(known.any(axis=1), last, _NEVER)[:, np.newaxis]
+
+
+def _weekday_before(day: int) -> int:
+    return int(np.busday_offset(np.datetime64(int(day), "D"), -1, roll="forward").astype(np.int64))
+
+
+def _changes(chosen: Bools, rows: Ints, days: Ints, old: Floats, new: Floats) -> NDArray[Any]:
+    row, place = np.nonzero(chosen)
+    changes = np.empty(len(row), CHANGE)
+    changes["row"], changes["day"] = rows[row], days[place]
+    changes["old"], changes["new"] = old[chosen], new[chosen]
+    return changes
