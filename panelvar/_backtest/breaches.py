@@ -19,6 +19,7 @@ from panelvar._backtest.forecasts import (
     model_names,
     warn_of_wrong_sign,
 )
+from panelvar._forecast.units import UNIT, loss_units, stored_unit_names
 
 _OPTIONAL = ("expected_shortfall", "jump", "sigma", "jump_probability")
 
@@ -38,7 +39,7 @@ def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.Da
         other coordinates: `loss`, `value_at_risk`, `excess` (their difference) and
         `expected_shortfall`, in the unit of the returns; `jump`, whether the day was one; and
         `jump_model`, whose flag that is. A model that flags no jumps borrows from the first that
-        does, and with none `jump` is missing.
+        does, and with none `jump` is missing. If any series is absolute, `unit` names each row's.
 
     Raises:
         InputError: As for `backtest`.
@@ -67,6 +68,8 @@ def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.Da
     table["jump"] = pd.arrays.BooleanArray(found["jump"].to_numpy(copy=True), flagged_by < 0)
     table["jump_model"] = pd.Categorical.from_codes(flagged_by, pd.Index(model_names(data)))
     units = data["returns"].attrs.get("units", "1")
+    if any(unit.is_own for unit in loss_units(data)):
+        table[UNIT], units = stored_unit_names(data, table), f"as the column {UNIT} says"
     table.attrs.update(derived_attrs("Losses above VaR", risk, units=units).items())
     return table
 

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._backtest.confidence_set import confidence_set_pvalues
 from panelvar._backtest.forecasts import (
     Date,
     checked_forecasts,
@@ -21,10 +20,10 @@ from panelvar._backtest.forecasts import (
     warn_of_wrong_sign,
 )
 from panelvar._backtest.groups import Groups, split
-from panelvar._backtest.pooling import FEWEST_DAYS, diebold_mariano
+from panelvar._backtest.pooling import FEWEST_DAYS, confidence_set_pvalues, diebold_mariano
 from panelvar._backtest.reductions import as_integers, gather_assets, sum_over_assets
 from panelvar._backtest.sample import REASON_TYPE, Reason, hit_probability
-from panelvar._backtest.scores import fz0, pinball
+from panelvar._backtest.tally import fz0, pinball
 from panelvar._errors import DataWarning, InputError
 from panelvar._panel.arguments import number_between, one_of, whole_number
 from panelvar._panel.bridge import Results, asset_names, map_blocks

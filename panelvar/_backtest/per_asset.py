@@ -88,7 +88,7 @@ def backtest(
     names = chosen_tests(tests, data.data_vars)
     outputs = plain_outputs(str(data["returns"].attrs.get("units", "1")))
     outputs += tuple(output for name in names if name in TESTS for output in TESTS[name].outputs)
-    judge = _Judge(
+    tester = _BlockTests(
         tuple(name for name in names if name in TESTS),
         outputs,
         tuple(name for name in _OPTIONAL if name in data),
@@ -98,9 +98,9 @@ def backtest(
         whole_number("seed", seed, least=0),
     )
     inputs = [data["value_at_risk"], data["returns"], data["level"], asset_names(data)]
-    inputs += [data[name] for name in judge.optional]
-    verdict = map_blocks(judge, inputs, periods.added_to(outputs), periods.coords)
-    verdict.update(_daily(data, judge, basel.ROLLING in names))
+    inputs += [data[name] for name in tester.optional]
+    verdict = map_blocks(tester, inputs, periods.added_to(outputs), periods.coords)
+    verdict.update(_daily(data, tester, basel.ROLLING in names))
     if "frtb" in names:
         verdict["frtb_desk_failed"] = basel.desk_failed(verdict["frtb_exceeded"])
     if periods.name:
@@ -108,7 +108,7 @@ def backtest(
     if common_days and not is_dask_collection(verdict):
         _warn_of_idle_models(verdict)
     settings: dict[str, Any] = {
-        "common_days": int(judge.common_days),
+        "common_days": int(tester.common_days),
         "window": window,
         "seed": str(seed),
     }
@@ -118,7 +118,7 @@ def backtest(
 
 
 @dataclass(frozen=True)
-class _Judge:
+class _BlockTests:
     """Runs the tests on one block, whose first axis holds all the models."""
 
     tests: tuple[str, ...]
@@ -175,15 +175,15 @@ def _outcome(name: str, sample: Sample, status: Reason) -> Figures:
     return figures
 
 
-def _daily(data: xr.Dataset, judge: _Judge, rolling: bool) -> xr.Dataset:
+def _daily(data: xr.Dataset, tester: _BlockTests, rolling: bool) -> xr.Dataset:
     """Apart from the tests, so that asking for the hits runs none of them."""
     pair = [data["value_at_risk"], data["returns"]]
-    daily = map_blocks(partial(_daily_hits, judge.common_days), pair, [_HIT])
+    daily = map_blocks(partial(_daily_hits, tester.common_days), pair, [_HIT])
     if "pit" in data:
         pit = data["pit"].where(daily["hit"].notnull().any("level")).drop_attrs(deep=False)
         daily["pit"] = pit.assign_attrs(long_name="PIT of the loss, on judged days", units="1")
     if rolling:
-        block = partial(basel.rolling_traffic_light, judge.window)
+        block = partial(basel.rolling_traffic_light, tester.window)
         daily.update(map_blocks(block, [daily["hit"], data["level"]], basel.ROLLING_OUTPUTS))
     return daily
 

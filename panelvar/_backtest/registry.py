@@ -15,7 +15,7 @@ from panelvar._backtest import (
 from panelvar._errors import InputError
 from panelvar._panel.arguments import one_of
 
-_KIN = (
+_FAMILIES = (
     basel,
     coverage,
     markov,
@@ -25,7 +25,7 @@ _KIN = (
     cumulative_hits,
     distribution,
 )
-TESTS = {test.name: test for module in _KIN for test in module.TESTS}
+TESTS = {test.name: test for module in _FAMILIES for test in module.TESTS}
 
 
 def chosen_tests(tests: str | Iterable[str] | None, variables: Collection[object]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The verdict on a whole universe."""
+"""A backtest pooled over the assets."""
 
 import math
 from functools import partial
@@ -22,15 +22,17 @@ from panelvar._backtest.tally import COUNTS, EXPECTED_HITS, HIT_RATE
 from panelvar._errors import InputError
 from panelvar._panel.arguments import number_between
 from panelvar._panel.bridge import Results
+from panelvar._panel.kinds import is_absolute
 from panelvar._panel.outputs import Output
 from panelvar._types import Floats, Ints
 
 _ASSETS = Output("assets", "assets with a day judged", (), np.int64)
 _MEANS = {
-    "pinball": "mean over assets of the pinball score",
-    "fz0": "mean over assets of the FZ0 score",
+    "pinball": "mean pinball score of the assets, without absolute series",
+    "fz0": "mean FZ0 score of the assets, without absolute series",
     "frtb_exceeded": "share of assets over the FRTB limit",
 }
+_SCORES_IN_LOSS_UNITS = ("pinball", "fz0")
 _ZONE_OUTPUTS = (
     Output("traffic_light_tested", "assets that have a Basel zone", (), np.int64),
     *(Output(f"{zone}_share", f"share of them in the {zone} zone", ()) for zone in ZONES),
@@ -61,7 +63,8 @@ def summarize(
         and `hit_rate_upper`; for each test `<test>_tested`, `<test>_rejected` and
         `<test>_rejected_fdr`; `green_share`, `yellow_share` and `red_share`; the means `pinball`,
         `fz0` and `pit_deviation`; and the daily `breach_share`. Lazy if the verdict is, and the
-        same to the bit for any chunking. To rank models, use `compare`.
+        same to the bit for any chunking. The two mean scores leave out absolute series, each of
+        which has its own unit. To rank models, use `compare`.
 
     Raises:
         InputError: `verdict` is not a backtest, or `by` is not one of its coordinates.
@@ -76,6 +79,7 @@ def summarize(
     """
     significance = number_between("significance", significance, 0, 0.5)
     data, assets, periods = _divided(verdict, by)
+    data = _without_scores_of(is_absolute(verdict), data)
     names = [output.name for output in (*COUNTS, EXPECTED_HITS)]
     names += ["status", *_MEANS, "traffic_light_zone", *_pvalue_names(data).values()]
     names = [name for name in names if name in data]
@@ -118,6 +122,14 @@ def _divided(verdict: xr.Dataset, by: str | None) -> tuple[xr.Dataset, Groups, G
         codes = data.get_index(period).get_indexer(pd.Index(verdict["period"].to_numpy()))
         periods = Groups(period, data[period].to_numpy(), codes)
     return data, assets, periods
+
+
+def _without_scores_of(absolute: xr.DataArray, data: xr.Dataset) -> xr.Dataset:
+    """A mean over units of their own would change if one series were quoted in basis points."""
+    if not absolute.any():
+        return data
+    scores = [name for name in _SCORES_IN_LOSS_UNITS if name in data]
+    return data.assign({name: data[name].where(~absolute) for name in scores})
 
 
 def _pvalue_names(verdict: xr.Dataset) -> dict[str, str]:

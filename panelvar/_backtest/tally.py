@@ -1,4 +1,7 @@
-"""One pass over an asset's days: which are judged, and the figures that need no test."""
+"""One pass over an asset's days: which are judged, their counts, and their scores.
+
+The scores are consistent: in expectation the true VaR and ES score lowest.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -6,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from panelvar._backtest.sample import REASON_TYPE, Reason, Sample, hit_probability
-from panelvar._backtest.scores import fz0
 from panelvar._jit import kernel
 from panelvar._panel.outputs import Output
 from panelvar._types import Bools, Floats, Ints
@@ -30,6 +32,19 @@ _STATUS = Output("status", "ok, or why the days are too few to judge by", (), RE
 _COUNT_NAMES = tuple(output.name for output in COUNTS)
 
 
+def pinball(losses: Floats, value_at_risk: Floats, rate: float) -> Floats:
+    excess = losses - value_at_risk
+    return np.maximum(excess * (1 - rate), excess * -rate)
+
+
+def fz0(losses: Floats, value_at_risk: Floats, shortfall: Floats, rate: float) -> Floats:
+    """Missing where ES is missing or not positive."""
+    shortfall = np.where((shortfall > 0) & (shortfall < np.inf), shortfall, np.nan)
+    excess = np.maximum(losses - value_at_risk, 0)
+    scores: Floats = (excess / rate + value_at_risk) / shortfall + np.log(shortfall) - 1
+    return scores
+
+
 def plain_outputs(units: str) -> tuple[Output, ...]:
     in_units = (replace(output, units=units) for output in _IN_LOSS_UNITS)
     return (*COUNTS, EXPECTED_HITS, HIT_RATE, *in_units, _FZ0, _STATUS)
@@ -45,7 +60,7 @@ def tally(
     rate = hit_probability(level)
     places, pair = np.empty((2, len(period)), np.int64), np.empty((2, len(period)))
     masks = series["usable"], series["judged"]
-    *counts, pinball, excess, largest = _scan(
+    *counts, total_score, excess, largest = _scan(
         series["returns"], series["value_at_risk"], *masks, period, rate, places, pair
     )
     days, _, _, set_aside, hits = counts
@@ -61,7 +76,7 @@ def tally(
         figures["status"] = Reason.NO_COMMON_DAYS if set_aside else Reason.NO_FORECASTS
         return sample, figures
     figures["status"] = Reason.OK if days * rate >= 1 else Reason.TOO_FEW_DAYS
-    figures["hit_rate"], figures["pinball"] = hits / days, pinball / days
+    figures["hit_rate"], figures["pinball"] = hits / days, total_score / days
     if hits:
         figures["mean_excess"], figures["largest_excess"] = excess / hits, largest
     if shortfall is not None:
@@ -105,5 +120,5 @@ def _scan(
         elif abs(returns[day]) < np.inf:
             without += 1
             skipped += day > first
-    pinball = (1 - rate) * excess + rate * room
-    return days, without, skipped, set_aside, hits, pinball, excess, largest
+    total_pinball = (1 - rate) * excess + rate * room
+    return days, without, skipped, set_aside, hits, total_pinball, excess, largest

@@ -101,7 +101,7 @@ def _forecasts(arguments: argparse.Namespace) -> xr.Dataset:
     options = {name: getattr(arguments, name) for name in _OF_TABLES}
     if source.is_dir() or source.suffix.lower() in (".nc", ".nc4"):
         if given := [name for name, value in options.items() if value not in (None, False)]:
-            hint = "; choose among its levels with --levels" * (given[0] == "level")
+            hint = "; choose among its levels with --levels" if given[0] == "level" else ""
             flag = "--" + given[0].replace("_", "-")
             raise InputError(f"{flag} is for a table of forecasts, not for an archive{hint}")
         return open_archive(source)

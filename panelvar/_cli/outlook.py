@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from collections import Counter
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,8 @@ from panelvar._errors import some_of
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from panelvar._forecast.units import LossUnit
 
 TOO_FEW_FORECASTS = 3
 """The exit code of a job that did its work, but left too many assets without a figure."""
@@ -23,16 +26,9 @@ def add_top_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def print_tomorrow(risk: xr.Dataset, top: int = 10) -> None:
-    """Rank the assets by one model's VaR at the highest level, and account for all the others."""
-    from panelvar._models.registry import lead_model
-
+    """Rank the assets by the lead model's VaR at the lead level, and account for all the others."""
     figures = risk[[name for name in risk.data_vars if "time" not in risk[name].dims]].compute()
-    has_figure = figures["status"] == "ok"
-    usable = [str(name) for name in figures["model"].to_numpy()[has_figure.any("asset")]]
-    if usable:
-        print(_riskiest(risk, figures, lead_model(usable), top))
-    else:
-        print("No asset has a forecast for tomorrow.")
+    print("\n\n".join(_tomorrow(risk, figures, top)) or "No asset has a forecast for tomorrow.")
     rows = [(model, _statuses(figures.sel(model=model))) for model in figures["model"].to_numpy()]
     print(f"\n{format_table(('model', 'assets by status'), rows, left=(0, 1))}")
 
@@ -62,42 +58,55 @@ def print_quality(risk: xr.Dataset) -> None:
         print("\nNo forecast is marked as doubtful.")
 
 
-def _riskiest(risk: xr.Dataset, figures: xr.Dataset, lead: str, top: int) -> str:
-    import numpy as np
+def _tomorrow(risk: xr.Dataset, figures: xr.Dataset, top: int) -> list[str]:
+    """A table of the riskiest assets, and one of the series that have a unit of their own."""
+    from panelvar._forecast.outlook import lead_level, lead_model_of, period_ahead, riskiest_first
+    from panelvar._forecast.units import loss_units
 
-    from panelvar._forecast.units import loss_unit
+    lead, level, units = lead_model_of(figures), lead_level(figures), loss_units(risk)
+    figures = figures.sel(level=level)
+    own = figures.sel(model=lead)
+    has_figure = (own["status"] == "ok").to_numpy()
+    order = riskiest_first(own["next_value_at_risk"].to_numpy(), units)
+    ranked = [place for place in order if has_figure[place] and not units[place].is_own]
+    unranked = [place for place in order if has_figure[place] and units[place].is_own]
+    by, tables = f"{period_ahead(risk)}, by {lead} at {100 * level:g}%", []
+    if shown := {place: units[place] for place in ranked[:top]}:
+        count = f"{len(shown)} of {len(ranked):,} assets"
+        title = f"Riskiest {by}: {count} (loss as {units[ranked[0]].name})"
+        tables.append(f"{title}\n{_assets_table(figures, lead, shown)}")
+    if shown := {place: units[place] for place in unranked[:top]}:
+        count = f"the first {len(shown)} of {len(unranked):,}"
+        title = f"Absolute changes {by}: {count} (not ranked, since each has its own unit)"
+        tables.append(f"{title}\n{_assets_table(figures, lead, shown)}")
+    return tables
+
+
+def _assets_table(figures: xr.Dataset, lead: str, units: dict[int, LossUnit]) -> str:
+    """A row for each position in `units`."""
     from panelvar._panel.labels import show_date
     from panelvar._panel.quality import quality_names
 
-    unit, level = loss_unit(risk), float(figures["level"].max())
-    figures = figures.sel(level=level)
     others = [str(name) for name in figures["model"].to_numpy() if name != lead]
-    own = figures.sel(model=lead)
-    ranked = np.flatnonzero(own["status"] == "ok")
-    ranked = ranked[np.argsort(-own["next_value_at_risk"].to_numpy()[ranked], kind="stable")]
     rows = []
-    for place in ranked[:top]:
-        asset, compared = own.isel(asset=place), figures["next_value_at_risk"].isel(asset=place)
+    for place, unit in units.items():
+        asset = figures.isel(asset=place).sel(model=lead)
+        limits = figures["next_value_at_risk"].isel(asset=place)
         chance = float(asset["next_jump_probability"])
-        rows.append(
-            (
-                asset["asset"].item(),
-                show_date(asset["as_of"].to_numpy()[()]),
-                unit.show(float(asset["next_value_at_risk"])),
-                unit.show(float(asset["next_expected_shortfall"])),
-                "n/a" if np.isnan(chance) else f"{chance:.1%}",
-                *(unit.show(float(compared.sel(model=name))) for name in others),
-                ", ".join(quality_names(int(asset["next_quality"]))),
-            )
-        )
-    horizon = int(risk.attrs.get("horizon", 1))
-    when = "tomorrow" if horizon == 1 else f"over the next {horizon} days"
-    title = (
-        f"Riskiest {when}, by {lead} at {100 * level:g}%: {len(rows)} of {len(ranked):,} assets "
-        f"(loss as {unit.name})"
-    )
-    header = ("asset", "as of", "VaR", "ES", "jump chance", *(f"VaR {n}" for n in others), "marks")
-    return f"{title}\n{format_table(header, rows, left=(0, 1, len(header) - 1))}"
+        row = {
+            "asset": asset["asset"].item(),
+            "as of": show_date(asset["as_of"].to_numpy()[()]),
+            "VaR": unit.show(float(asset["next_value_at_risk"])),
+            "ES": unit.show(float(asset["next_expected_shortfall"])),
+            "jump chance": "n/a" if math.isnan(chance) else f"{chance:.1%}",
+        }
+        row |= {f"VaR {name}": unit.show(float(limits.sel(model=name))) for name in others}
+        if unit.is_own:
+            row["loss as"] = unit.name
+        rows.append(row | {"marks": ", ".join(quality_names(int(asset["next_quality"])))})
+    header = list(rows[0])
+    words = [at for at, name in enumerate(header) if name in ("asset", "as of", "loss as", "marks")]
+    return format_table(header, [list(row.values()) for row in rows], left=words)
 
 
 def _statuses(figures: xr.Dataset) -> str:

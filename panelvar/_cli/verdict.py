@@ -9,8 +9,8 @@ import xarray as xr
 
 from panelvar._backtest.assessment import Assessment
 from panelvar._backtest.basel import ZONES
-from panelvar._backtest.conclusion import conclusion, percent
 from panelvar._backtest.registry import TESTS
+from panelvar._backtest.verdict import percent, verdict_of
 from panelvar._cli.tables import format_table
 from panelvar._errors import some_of
 from panelvar._panel.labels import show_date
@@ -49,7 +49,7 @@ def print_tables(assessment: Assessment, *, every_test: bool = False) -> None:
 def print_conclusion(assessment: Assessment) -> None:
     """Nothing for results with further dimensions, which have no single conclusion."""
     if set(assessment.summary["hits"].dims) == {"model", "level"}:
-        _say(f"Conclusion: {conclusion(assessment)}", end="\n")
+        _say(f"Conclusion: {verdict_of(assessment)}", end="\n")
 
 
 def _print_coverage(summary: xr.Dataset, headline_tests: bool) -> None:
@@ -115,9 +115,8 @@ def _print_tests(summary: xr.Dataset, verdict: xr.Dataset | None) -> None:
     else:
         print(f"Share of assets rejected at {significance} (and after false-discovery control)")
     print(format_table([*dims, "test", *models], rows, left=range(len(dims) + 1)))
-    _say(
-        "frtb: more than 12 hits at 99%, or 30 at 97.5%, in the last 250 days." * ("frtb" in names)
-    )
+    frtb = "frtb: more than 12 hits at 99%, or 30 at 97.5%, in the last 250 days."
+    _say(frtb if "frtb" in names else "")
 
 
 def _print_assets(verdict: xr.Dataset) -> None:
@@ -189,7 +188,9 @@ def _asset_cell(row: xr.Dataset, test: str) -> str:
         return str(row[f"{test}_status"].item()).replace("_", " ")
     if test == "traffic_light":
         add_on = float(row["traffic_light_add_on"])
-        found = f"{int(row['traffic_light_hits'])} hits" + f", +{add_on:.2f}" * (add_on > 0)
+        found = f"{int(row['traffic_light_hits'])} hits"
+        if add_on > 0:
+            found += f", +{add_on:.2f}"
         return f"{row['traffic_light_zone'].item()} ({found})"
     if test == "frtb":
         return "exceeded" if row["frtb_exceeded"] else "within"

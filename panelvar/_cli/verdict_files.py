@@ -4,7 +4,7 @@ import argparse
 import json
 import math
 import sys
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,12 @@ import xarray as xr
 
 from panelvar._backtest.assessment import Assessment
 from panelvar._backtest.breaches import breaches
-from panelvar._backtest.conclusion import conclusion
+from panelvar._backtest.verdict import verdict_of
 from panelvar._cli.progress import progress, tell
 from panelvar._errors import InputError
 from panelvar._files.replacing import replacing
 from panelvar._files.writing import write_csv
+from panelvar._forecast.units import UNIT, loss_units, stored_unit_names
 from panelvar._version import __version__
 
 
@@ -60,15 +61,19 @@ def write_output(
     else:
         table = _frame(shown, output.table)
     table = table.rename(columns={"time": "date"})
-    units = str(risk["returns"].attrs.get("units", "1"))
-    notes = {"unit": "log return" if units == "1" else units}
+    units = loss_units(risk)
+    notes = {UNIT: "; ".join(dict.fromkeys(unit.stored_name for unit in units))}
     if "look_ahead" in risk.attrs:
         notes["look_ahead"] = risk.attrs["look_ahead"]
+    by_row = "asset" in table and any(unit.is_own for unit in units)
+    own_units = {UNIT: stored_unit_names(risk, table)} if by_row else {}
     if output.format == "csv":
-        write_csv(table.assign(**notes), output.path)
+        write_csv(table.assign(**(notes | own_units)), output.path)
     else:
         heading = {"panelvar_version": __version__, "table": output.table, **notes}
-        _write_json(heading | {"conclusion": conclusion(whole)}, table, output.path)
+        verdict = verdict_of(whole)
+        conclusion = {"conclusion": str(verdict), "verdict": asdict(verdict)}
+        _write_json(heading | conclusion, table.assign(**own_units), output.path)
     if output.path != "-":
         tell(f"wrote {len(table):,} rows to {output.path}")
 

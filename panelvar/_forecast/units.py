@@ -1,43 +1,123 @@
-"""How a stored loss is shown to people."""
+"""The unit of each asset's losses, and how they are shown to people."""
 
-from dataclasses import dataclass
-from typing import Any, TypeVar
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._forecast.settings import Settings
+from panelvar._panel.kinds import ABSOLUTE, LOG, ChangeKind, Losses, is_absolute
+from panelvar._types import Bools
 
-Losses = TypeVar("Losses", bound=Any)
+UNIT = "unit"
+"""The coordinate over asset in which a user may name an absolute series' unit."""
+
+_SIGNIFICANT_DIGITS, _FEWEST_DECIMALS, _MOST_DECIMALS = 3, 2, 12
 
 
 @dataclass(frozen=True)
 class LossUnit:
-    """The unit in which the losses of a forecast are shown."""
+    """The unit of one asset's losses."""
 
-    name: str
-    is_share: bool
+    kind: ChangeKind | None
+    """None for losses that are no change of a series: a book's P&L, or someone else's figures."""
+    label: str = ""
+    """What the user calls the unit, such as EUR or bp."""
     short: bool = False
+    of_book: bool = False
+
+    @property
+    def is_share(self) -> bool:
+        """Whether losses are stored as log returns, and shown as a share of value."""
+        return self.kind is LOG
+
+    @property
+    def is_own(self) -> bool:
+        """Whether the unit is the series' own, so that no other asset's figures compare."""
+        return self.kind is ABSOLUTE
+
+    @property
+    def name(self) -> str:
+        """What a shown loss is."""
+        if self.kind is None:
+            return self.label
+        if self.label:
+            return f"{'rise' if self.short else 'fall'} in {self.label}"
+        return self.kind.unit(self.short)
+
+    @property
+    def stored_name(self) -> str:
+        """What a stored loss is."""
+        return "log return" if self.is_share else self.name
+
+    @property
+    def gain_name(self) -> str:
+        """What a stored return is."""
+        if self.is_share:
+            return "log return of a short position" if self.short else "log return"
+        return replace(self, short=not self.short).name
 
     def convert(self, losses: Losses) -> Losses:
-        """Log losses as a share of the position's value; any other unit as it is."""
-        if not self.is_share:
-            return losses
-        shares: Losses = np.expm1(losses) if self.short else -np.expm1(-losses)
-        return shares
+        """Stored losses as they are shown."""
+        return losses if self.kind is None else self.kind.shown(losses, self.short)
 
     def show(self, loss: float) -> str:
-        """One stored loss as text."""
+        """One stored loss as text, with enough digits for a yield that is quoted as 0.0437."""
         if np.isnan(loss):
             return "n/a"
-        return f"{self.convert(loss):.2%}" if self.is_share else f"{loss:,.2f}"
+        if self.is_share:
+            return f"{self.convert(loss):.2%}"
+        decimals = _FEWEST_DECIMALS
+        if not self.of_book and 0 < abs(loss) < 1:
+            leading_place = math.floor(math.log10(float(f"{abs(loss):.{_SIGNIFICANT_DIGITS}g}")))
+            decimals = min(_SIGNIFICANT_DIGITS - 1 - leading_place, _MOST_DECIMALS)
+        return f"{loss + 0.0:,.{decimals}f}"
+
+
+def loss_units(risk: xr.Dataset) -> list[LossUnit]:
+    """One for each asset, in order. A result without that dimension has one."""
+    settings, assets = Settings.of(risk), risk.sizes.get("asset", 1)
+    stated = str(risk["returns"].attrs.get("units", "1"))
+    if settings.book is not None:
+        return [LossUnit(None, stated, of_book=True)] * assets
+    shared = LossUnit(LOG, short=settings.short) if stated == "1" else LossUnit(None, stated)
+    return [
+        LossUnit(ABSOLUTE, label, settings.short) if absolute else shared
+        for absolute, label in zip(np.atleast_1d(is_absolute(risk)), _labels(risk), strict=True)
+    ]
 
 
 def loss_unit(risk: xr.Dataset) -> LossUnit:
-    """Log returns have the units "1". A portfolio's P&L names its money instead."""
-    units = str(risk["returns"].attrs.get("units", "1"))
-    if units != "1":
-        return LossUnit(units, is_share=False)
-    if Settings.of(risk).short:
-        return LossUnit("share of a short position's value", is_share=True, short=True)
-    return LossUnit("share of value", is_share=True)
+    """The unit of one asset, or of portfolios, which all have the same."""
+    (unit,) = set(loss_units(risk))
+    return unit
+
+
+def rows_by_unit(risk: xr.Dataset, table: pd.DataFrame) -> dict[LossUnit, Bools]:
+    """For each unit, which rows of a table are in it, going by the column `asset`."""
+    units = loss_units(risk)
+    codes = {unit: code for code, unit in enumerate(dict.fromkeys(units))}
+    if len(codes) == 1:
+        return {units[0]: np.ones(len(table), bool)}
+    of_assets = pd.Series([codes[unit] for unit in units], risk.get_index("asset"))
+    of_rows = of_assets.loc[table["asset"].to_numpy()].to_numpy()
+    return {unit: of_rows == code for unit, code in codes.items()}
+
+
+def stored_unit_names(risk: xr.Dataset, table: pd.DataFrame) -> NDArray[np.object_]:
+    """The column `unit` of a table that has losses as they are stored."""
+    names = np.empty(len(table), object)
+    for unit, rows in rows_by_unit(risk, table).items():
+        names[rows] = unit.stored_name
+    return names
+
+
+def _labels(risk: xr.Dataset) -> list[str]:
+    assets = risk.sizes.get("asset", 1)
+    if UNIT not in risk.coords or not set(risk[UNIT].dims) <= {"asset"}:
+        return [""] * assets
+    given = np.broadcast_to(risk[UNIT].to_numpy(), assets)
+    return ["" if pd.isna(label) else str(label).strip() for label in given]

@@ -1,14 +1,17 @@
 """The four questions with which the page opens."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from panelvar._backtest.conclusion import conclusion, percent
 from panelvar._backtest.sample import hit_probability
+from panelvar._backtest.verdict import Decision, Verdict, percent
 from panelvar._checks.findings import count_findings
 from panelvar._report import wording
 from panelvar._report.attention import RISKIEST, Attention, explain, recent_findings
 from panelvar._report.evidence import Evidence
+from panelvar._report.focus import Focus
 from panelvar._report.parts import Answer, Cell, Column, Row, Table
 from panelvar._report.tables import findings_table, ranking_table
 from panelvar._report.wording import counted, sentence
@@ -26,14 +29,30 @@ def answers(evidence: Evidence, attention: Attention) -> list[Answer]:
 
 
 def _riskiest(evidence: Evidence, attention: Attention) -> Answer:
-    focus, assets, unit = evidence.focus, evidence.assets, evidence.focus.unit
-    question, ranked = f"What is riskiest {focus.ahead}?", assets[assets["ok"]]
-    if ranked.empty:
+    focus, assets = evidence.focus, evidence.assets
+    question, known = f"What is riskiest {focus.ahead}?", assets[assets["ok"]]
+    if known.empty:
         why = wording.listed([wording.status_text(s) for s in assets["status"].unique()])
         return Answer("tomorrow", question, f"There is no figure from {focus.model}: {why}.")
+    ranked = known[known["rankable"]]
+    if ranked.empty:
+        answer = "Each series has its own unit, so none is ranked."
+        shown = f"{min(len(known), RISKIEST)} of {counted(len(known), 'asset')}"
+        details = [f"The {focus.confidence} VaR and ES of {shown}, in the panel's order:"]
+    else:
+        answer, details = _top_of_ranking(focus, ranked)
+        if absolute := len(known) - len(ranked):
+            details.append(f"Not ranked, having their own units: {counted(absolute, 'asset')}.")
+    if lacking := len(assets) - len(known):
+        details.append(f"Not ranked, for want of a figure: {counted(lacking, focus.noun)}.")
+    table = _riskiest_table(evidence, attention, (known if ranked.empty else ranked).head(RISKIEST))
+    return Answer("tomorrow", question, answer, details, table, (f"All {focus.noun}s", "assets"))
+
+
+def _top_of_ranking(focus: Focus, ranked: pd.DataFrame) -> tuple[str, list[str]]:
     first = ranked.iloc[0]
     limit, beyond = (
-        wording.loss_with_unit(unit, first[name])
+        wording.loss_with_unit(first["unit"], first[name])
         for name in ("value_at_risk", "expected_shortfall")
     )
     rate = percent(hit_probability(focus.level))
@@ -43,41 +62,42 @@ def _riskiest(evidence: Evidence, attention: Attention) -> Answer:
             f"That figure is doubtful: {', '.join(wording.mark_texts(first['quality']))}."
         )
     if len(ranked) > RISKIEST:
-        median = wording.loss_with_unit(unit, ranked["value_at_risk"].median())
+        median = wording.loss_with_unit(first["unit"], ranked["value_at_risk"].median())
         details.append(f"The median of {counted(len(ranked), focus.noun)} is {median}.")
-    if lacking := len(assets) - len(ranked):
-        details.append(f"Not ranked, for want of a figure: {counted(lacking, focus.noun)}.")
-    answer = f"{first['name']}, with a {focus.confidence} VaR of {limit}."
-    table = _riskiest_table(evidence, attention, ranked.head(RISKIEST))
-    return Answer("tomorrow", question, answer, details, table, (f"All {focus.noun}s", "assets"))
+    return f"{first['name']}, with a {focus.confidence} VaR of {limit}.", details
 
 
 def _riskiest_table(evidence: Evidence, attention: Attention, top: pd.DataFrame) -> Table:
-    focus, unit = evidence.focus, evidence.focus.unit
-    longest = unit.convert(top["value_at_risk"].max())
-    chances = top["jump_probability"].notna().any()
-    notes = {
-        position: ["doubtful"] * bool(asset["quality"])
-        + [f"as of {wording.date(asset['as_of'])}"]
-        * (wording.date(asset["as_of"]) != wording.date(evidence.today))
-        for position, asset in top.iterrows()
-    }
-    columns = [Column(focus.noun.title(), "name"), Column("VaR"), Column("ES")]
-    columns += [Column("Jump chance")] * bool(chances) + [Column("Note", "word")] * any(
-        notes.values()
-    )
+    chances, assets = top["jump_probability"].notna().any(), top.to_dict("records")
+    notes = [_note(evidence, asset) for asset in assets]
+    columns = [Column(evidence.focus.noun.title(), "name"), Column("VaR"), Column("ES")]
+    if chances:
+        columns.append(Column("Jump chance"))
+    if any(notes):
+        columns.append(Column("Note", "word"))
     rows = []
-    for position, asset in zip(top.index, top.to_dict("records"), strict=True):
-        limit = asset["value_at_risk"]
+    for position, asset, note in zip(top.index, assets, notes, strict=True):
+        unit, limit, bar = asset["unit"], asset["value_at_risk"], 0.0
+        if asset["rankable"] and limit > 0:
+            bar = unit.convert(limit) / unit.convert(top["value_at_risk"].max())
         cells: list[Cell | str] = [
             attention.name(position, asset["name"]),
-            Cell(wording.loss(unit, limit), bar=unit.convert(limit) / longest if limit > 0 else 0),
+            Cell(wording.loss(unit, limit), bar=bar),
             wording.loss(unit, asset["expected_shortfall"]),
-            *[wording.share(asset["jump_probability"])] * bool(chances),
-            Cell(", ".join(notes[position]), "warn"),
         ]
-        rows.append(Row(cells[: len(columns)]))
+        if chances:
+            cells.append(wording.share(asset["jump_probability"]))
+        if any(notes):
+            cells.append(Cell(note, "warn"))
+        rows.append(Row(cells))
     return Table(columns, rows)
+
+
+def _note(evidence: Evidence, asset: dict[Any, Any]) -> str:
+    notes = ["doubtful"] if asset["quality"] else []
+    if (as_of := wording.date(asset["as_of"])) != wording.date(evidence.today):
+        notes.append(f"as of {as_of}")
+    return ", ".join(notes)
 
 
 def _today(evidence: Evidence, attention: Attention) -> Answer:
@@ -92,10 +112,13 @@ def _today(evidence: Evidence, attention: Attention) -> Answer:
     if evidence.jump_model:
         answer += f" and {counted(len(groups['jump']), 'jump')}"
     expected = judged * hit_probability(focus.level)
-    details = [
-        f"Of {counted(judged, focus.noun)} with a one-day {focus.confidence} VaR, "
-        f"{expected:,.{(expected < 1) + (expected < 10)}f} would breach it on an average day."
-    ] * (judged > 1)
+    details = []
+    if judged > 1:
+        decimals = 2 if expected < 1 else 1 if expected < 10 else 0
+        details.append(
+            f"Of {counted(judged, focus.noun)} with a one-day {focus.confidence} VaR, "
+            f"{expected:,.{decimals}f} would breach it on an average day."
+        )
     details += _how_unusual(evidence, len(groups["breach"]) / max(judged, 1))
     if evidence.jump_model is None:
         details.append("No model here looks for jumps.")
@@ -109,7 +132,8 @@ def _today(evidence: Evidence, attention: Attention) -> Answer:
     if not events:
         used = (-assets["move"] / assets["limit"]).dropna().sort_values(ascending=False)
         events = used.index[used > 0][:_CLOSEST].tolist() if judged > 1 else used.index.tolist()
-        details += ["Closest to their VaR:"] * bool(events and judged > 1)
+        if events and judged > 1:
+            details.append("Closest to their VaR:")
     table = _events_table(evidence, attention, events) if events else None
     return Answer("today", question, sentence(f"{answer} on {day}"), details, table)
 
@@ -130,56 +154,52 @@ def _events_table(evidence: Evidence, attention: Attention, events: list[int]) -
         what = ", ".join(name for name in ("breach", "jump") if asset[name])
         cells: list[Cell | str] = [
             attention.name(position, asset["name"]),
-            wording.move(focus.unit, asset["move"]),
-            wording.loss(focus.unit, asset["limit"]),
+            wording.move(asset["unit"], asset["move"]),
+            wording.loss(asset["unit"], asset["limit"]),
             Cell(what, "bad" if asset["breach"] else "warn") if what else "none",
         ]
         rows.append(Row(cells))
-    gain = Column("Return" if focus.unit.is_share else "P&L")
+    gain = Column(_gain_title(focus))
     columns = [Column(focus.noun.title(), "name"), gain, Column("VaR"), Column("Event", "word")]
     rest = len(events) - len(rows)
     note = f"And {rest:,} more: filter the table of {focus.noun}s to see them." if rest else ""
     return Table(columns, rows, note)
 
 
+def _gain_title(focus: Focus) -> str:
+    if focus.absolute_series:
+        return "Gain" if focus.settings.short else "Change"
+    return "Return" if focus.units[0].is_share else "P&L"
+
+
 def _trust(evidence: Evidence) -> Answer:
     focus, assessment = evidence.focus, evidence.assessment
     question = "Which model to trust?" if len(focus.models) > 1 else "Can the model be trusted?"
-    verdict = conclusion(assessment, focus.level)
-    verdict = verdict.removesuffix(str(focus.daily.attrs.get("look_ahead", ""))).rstrip()
-    contenders = _contenders(evidence)
-    details = [verdict]
-    if contenders and focus.model not in contenders:
+    verdict = evidence.verdicts[focus.level]
+    # That the forecasts look ahead is a notice at the top of the page.
+    details = [verdict.reason, *(text for n, text in verdict.caveats.items() if n != "look_ahead")]
+    if verdict.contenders and focus.model not in verdict.contenders:
         details.append(f"This page leads with {focus.model}; --model chooses another.")
     if assessment.left_out and len(assessment.left_out) < len(focus.models):
         details.append(f"Not ranked, having no forecast: {wording.listed(assessment.left_out)}.")
     if focus.horizon > 1:
         details.append("This judges the one-day forecasts.")
     table = ranking_table(evidence) if assessment.comparison is not None else None
-    answer = _in_short(evidence, contenders, verdict)
+    answer = _in_short(evidence, verdict)
     return Answer("trust", question, answer, details, table, ("The evidence", "evidence"))
 
 
-def _contenders(evidence: Evidence) -> list[str]:
-    """The model confidence set, the lowest score first."""
-    if (comparison := evidence.assessment.comparison) is None:
-        return []
-    ranked = comparison.sel(level=evidence.focus.level).sortby("pooled_score_ratio")
-    return [str(name) for name in ranked["model"].to_numpy()[ranked["in_confidence_set"] == 1]]
-
-
-def _in_short(evidence: Evidence, contenders: list[str], verdict: str) -> str:
-    if len(contenders) > 1:
-        return f"Too close to call: {wording.listed(contenders)}."
-    if contenders:
-        # The conclusion says "trust" only of a winner whose own record is sound.
-        doubt = "" if f"trust {contenders[0]}" in verdict else ", but has faults of its own"
-        return f"{contenders[0]} is the best, with 95% confidence{doubt}."
-    rates = evidence.assessment.summary["hit_rate"].sel(level=evidence.focus.level).dropna("model")
-    if rates.size != 1:
+def _in_short(evidence: Evidence, verdict: Verdict) -> str:
+    if verdict.decision == Decision.UNDECIDED:
         return "There are too few forecasts to say."
-    stated = percent(hit_probability(evidence.focus.level))
-    return f"{rates['model'].item()} was breached on {rates.item():.2%} of days, against {stated}."
+    if verdict.decision == Decision.TIE:
+        return f"Too close to call: {wording.listed(verdict.contenders)}."
+    if evidence.assessment.comparison is not None:
+        doubt = "" if verdict.decision == Decision.TRUST else ", but has faults of its own"
+        return f"{verdict.model} is the best, with 95% confidence{doubt}."
+    rate = evidence.assessment.summary["hit_rate"].sel(level=verdict.level, model=verdict.model)
+    stated = percent(hit_probability(verdict.level))
+    return f"{verdict.model} was breached on {rate.item():.2%} of days, against {stated}."
 
 
 def _data(evidence: Evidence, attention: Attention) -> Answer:

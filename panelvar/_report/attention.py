@@ -49,12 +49,12 @@ def find_attention(evidence: Evidence) -> Attention:
 
     groups = {
         "breach": among(assets["breach"], -assets["move"] / assets["limit"]),
-        "jump": among(assets["jump"], assets["move"].abs()),
+        "jump": among(assets["jump"], assets["move"].abs().where(assets["rankable"])),
         "red": among((assets["zone"] == "red") & ~ended, assets["recent_hits"]),
         "doubtful": among(assets["ok"] & (assets["quality"] != 0)),
         "data": _with_recent_findings(evidence),
         "none": among(lacking),
-        "riskiest": among(assets["ok"])[:RISKIEST],
+        "riskiest": among(assets["ok"] & assets["rankable"])[:RISKIEST],
     }
     reasons: dict[int, list[str]] = {}
     for reason, members in groups.items():
@@ -82,7 +82,8 @@ def recent_findings(evidence: Evidence) -> pd.DataFrame:
 
 def explain(evidence: Evidence, position: int, reason: str) -> str:
     """One reason in a few words, with its figures."""
-    unit, asset = evidence.focus.unit, evidence.assets.loc[[position]].iloc[0]
+    asset = evidence.assets.loc[[position]].iloc[0]
+    unit = asset["unit"]
     if reason == "breach":
         lost, limit = (wording.loss_with_unit(unit, x) for x in (-asset["move"], asset["limit"]))
         return f"Breached today: lost {lost} against a VaR of {limit}"

@@ -41,7 +41,8 @@ def universe_figures(evidence: Evidence) -> Iterator[Figure]:
             f"Bars far above the dashed line are spells in which the {noun}s broke their VaR more "
             "often than stated. Spread evenly, breaches are luck; bunched, the model is slow."
         )
-        reading += " The bars below are the share that jumped." * bool(evidence.jump_model)
+        if evidence.jump_model:
+            reading += " The bars below are the share that jumped."
         yield _figure(lambda ax: draw_universe(counts, ax), reading)
     if compared is not None and compared["observations"].any():
         yield _figure(
@@ -80,7 +81,9 @@ def _charts_of(
     focus, asset = evidence.focus, evidence.assets.loc[[position]].iloc[0]
     asked = position in focus.asked
     reasons = [explain(evidence, position, why) for why in attention.reasons.get(position, [])]
-    outlook = wording.outlook(focus, asset["value_at_risk"], asset["expected_shortfall"])
+    if asked:
+        reasons.insert(0, "Asked for")
+    outlook = wording.outlook(focus, asset)
     days = np.flatnonzero(history["returns"].notnull())[-CHART_DAYS:]
     recent = history.isel(time=slice(days[0], days[-1] + 1)) if len(days) else history
     reading = "Losses point up. A triangle above the solid line is a breach"
@@ -95,7 +98,7 @@ def _charts_of(
             )
         )
     anchor = attention.charted[position]
-    return AssetCharts(anchor, asset["name"], ["Asked for"] * asked + reasons, outlook, figures)
+    return AssetCharts(anchor, asset["name"], reasons, outlook, figures)
 
 
 def _figure(draw: Callable[[Axes], Axes], reading: str) -> Figure:

@@ -9,7 +9,9 @@ import xarray as xr
 
 from panelvar._backtest.assessment import Assessment, assess
 from panelvar._backtest.pit_curve import pit_deviation
+from panelvar._backtest.verdict import Verdict, verdict_of
 from panelvar._checks.checking import check_returns
+from panelvar._forecast.outlook import riskiest_first
 from panelvar._panel.one_pass import compute_in_one_pass
 from panelvar._panel.quality import Status
 from panelvar._report.focus import Focus
@@ -17,7 +19,7 @@ from panelvar.plot._choosing import judged_for_jumps, jump_source
 from panelvar.plot._normal import binned_returns
 from panelvar.plot._universe import daily_counts
 
-_VERDICT = {
+_BACKTEST_COLUMNS = {
     "observations": "observations",
     "hits": "hits",
     "hit_rate": "hit_rate",
@@ -31,8 +33,11 @@ _VERDICT = {
 class Evidence:
     focus: Focus
     assessment: Assessment
+    verdicts: dict[float, Verdict]
+    """At each level."""
     assets: pd.DataFrame
-    """A row per asset for the leading model, riskiest first. The index is the asset's position."""
+    """A row per asset for the leading model, riskiest first. The index is the asset's position.
+    Its losses are in its `unit`, and compare only among the assets that are `rankable`."""
     today: Any
     """The last date on which any asset has a return."""
     jump_model: str | None
@@ -55,6 +60,7 @@ def gather(focus: Focus) -> Evidence:
     source = jump_source(watched, focus.models.index(focus.model))
     assets = pd.DataFrame(
         {"name": [str(name) for name in daily["asset"].to_numpy()]}
+        | {"unit": focus.units, "rankable": [not unit.is_own for unit in focus.units]}
         | _tomorrow(focus)
         | _today(focus, today, source)
         | _record(focus, assessment)
@@ -67,7 +73,8 @@ def gather(focus: Focus) -> Evidence:
     return Evidence(
         focus,
         assessment,
-        assets.sort_values("value_at_risk", ascending=False, kind="stable"),
+        {level: verdict_of(assessment, level) for level in focus.settings.levels},
+        assets.iloc[riskiest_first(assets["value_at_risk"].to_numpy(), focus.units)],
         daily["time"].to_numpy()[today],
         None if source is None else focus.models[source],
         _findings(focus),
@@ -96,13 +103,13 @@ def _today(focus: Focus, today: int, source: int | None) -> dict[str, Any]:
 def _record(focus: Focus, assessment: Assessment) -> dict[str, Any]:
     assert assessment.verdict is not None
     verdict = assessment.verdict.sel(model=focus.model, level=focus.level)
-    columns = {short: verdict[name].to_numpy() for name, short in _VERDICT.items()}
+    columns = {short: verdict[name].to_numpy() for name, short in _BACKTEST_COLUMNS.items()}
     # A test on too few days is no pass.
     return columns | {"pvalue": np.where(verdict["status"] == "ok", columns["pvalue"], np.nan)}
 
 
 def _findings(focus: Focus) -> pd.DataFrame | None:
-    if not focus.unit.is_share:
+    if any(unit.kind is None for unit in focus.units):
         return None
     returns = focus.daily["returns"]
-    return check_returns(-returns if focus.unit.short else returns)
+    return check_returns(-returns if focus.settings.short else returns)

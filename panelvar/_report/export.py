@@ -12,7 +12,7 @@ from panelvar._archive.reading import Archive, load_whole_archive
 from panelvar._errors import InputError
 from panelvar._files.writing import write_csv
 from panelvar._forecast.settings import Settings
-from panelvar._forecast.units import LossUnit, loss_unit
+from panelvar._forecast.units import UNIT, rows_by_unit
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status, quality_names
@@ -46,8 +46,8 @@ def export(
     Returns:
         One row per asset, model and level, each with its `date`, `unit`, `status` and `quality`.
         For tomorrow's figures `date` is the archive's last date, and `as_of` the asset's own.
-        Losses are in `unit`; the `log_` columns have them as stored. An asset without a figure
-        keeps its row, where `status` says why.
+        Losses are in `unit`. Where they are stored as log returns, the `log_` columns have those.
+        An asset without a figure keeps its row, where `status` says why.
 
     Raises:
         InputError: The archive has no such date, or no such figures.
@@ -83,7 +83,7 @@ def export(
         figures = _as_tomorrow(figures)
     if "value_at_risk" not in figures:
         raise InputError(f"{stored.path} holds no such Value at Risk: it was saved without")
-    table = _table(figures, day, loss_unit(stored.template))
+    table = _table(figures, day, stored.template)
     notes = stored.template.attrs
     table["horizon"] = Settings.of(stored.template).horizon.days if date is None else 1
     if "look_ahead" in notes:
@@ -155,7 +155,7 @@ def _nearest(dates: list[str], day: str) -> str:
     return f"the nearest {'is' if len(near) == 1 else 'are'} {' and '.join(near)}"
 
 
-def _table(figures: xr.Dataset, day: str, unit: LossUnit) -> pd.DataFrame:
+def _table(figures: xr.Dataset, day: str, template: xr.Dataset) -> pd.DataFrame:
     figures = figures[[name for name in ("as_of", *_LOSSES, *_OTHERS) if name in figures]]
     dims = [dim for dim in _ROW_DIMS if dim in figures.dims]
     dims += [str(dim) for dim in figures.dims if dim not in dims]
@@ -167,7 +167,8 @@ def _table(figures: xr.Dataset, day: str, unit: LossUnit) -> pd.DataFrame:
         columns["as_of"] = rows["as_of"].map(show_date, na_action="ignore")
     columns |= {name: rows[name] for name in labels if name not in columns}
     losses = [name for name in _LOSSES if name in rows]
-    columns |= {name: unit.convert(rows[name]) for name in losses} | {"unit": unit.name}
+    shown, as_logs = _losses(rows, losses, template)
+    columns |= shown
     columns |= {name: rows[name] for name in _OTHERS if name in rows}
     if "hit" in rows:
         columns["hit"] = rows["hit"].astype("Int8")
@@ -176,6 +177,18 @@ def _table(figures: xr.Dataset, day: str, unit: LossUnit) -> pd.DataFrame:
         columns["quality"] = rows["quality"].map(
             {mask: " ".join(quality_names(int(mask))) or "ok" for mask in masks}
         )
-    if unit.is_share:
-        columns |= {f"log_{name}": rows[name] for name in losses}
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns | as_logs)
+
+
+def _losses(
+    rows: pd.DataFrame, names: list[str], template: xr.Dataset
+) -> tuple[dict[str, object], dict[str, object]]:
+    """The columns of losses as shown, with each row's unit; and those of log losses, if any."""
+    shown = {name: rows[name].to_numpy(copy=True) for name in names}
+    units, is_log = np.empty(len(rows), object), np.zeros(len(rows), bool)
+    for unit, chosen in rows_by_unit(template, rows).items():
+        units[chosen], is_log[chosen] = unit.name, unit.is_share
+        for values in shown.values():
+            values[chosen] = unit.convert(values[chosen])
+    logged = names if is_log.any() else []
+    return {**shown, UNIT: units}, {f"log_{name}": rows[name].where(is_log) for name in logged}

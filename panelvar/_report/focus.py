@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from panelvar._backtest.conclusion import percent
 from panelvar._backtest.forecasts import checked_forecasts, model_names, with_all_dims
+from panelvar._backtest.verdict import percent
 from panelvar._errors import InputError
-from panelvar._forecast.units import LossUnit, loss_unit
-from panelvar._models.registry import lead_model
-from panelvar._panel.quality import Status
+from panelvar._forecast.inputs import recorded_inputs
+from panelvar._forecast.outlook import lead_level, lead_model_of, period_ahead
+from panelvar._forecast.settings import Settings
+from panelvar._forecast.units import LossUnit, loss_units
+from panelvar._portfolio.summary import SUMMARY_VARIABLES
 from panelvar.plot._choosing import position_of
 
 NOT_FORECAST = "not_forecast"
@@ -27,17 +29,6 @@ _TOMORROW: dict[str, object] = {
     "as_of": np.nan,
     "next_uncovered_share": 0.0,
 }
-_OF_BOOKS = (
-    "amount",
-    "next_contribution",
-    "next_uncovered_share",
-    "worst_loss",
-    "worst_date",
-    "stressed_expected_shortfall",
-    "stress_start",
-    "stress_end",
-    "stress_uncovered_share",
-)
 
 
 @dataclass(frozen=True)
@@ -50,25 +41,34 @@ class Focus:
     level: float
     asked: tuple[int, ...]
     """The positions of the assets whose charts were asked for."""
-    uses_market: bool
+    settings: Settings
+    units: list[LossUnit]
+    """Of each asset's losses."""
+    inputs: tuple[str, ...]
+    """What the models were given besides the returns."""
     books: xr.Dataset | None
     """Of portfolios, what lies behind tomorrow's figures by the chosen model and level."""
 
     @property
-    def unit(self) -> LossUnit:
-        return loss_unit(self.daily)
+    def shared_unit(self) -> LossUnit | None:
+        """That of the assets that can be ranked. None if each has a unit of its own."""
+        return next((unit for unit in self.units if not unit.is_own), None)
+
+    @property
+    def absolute_series(self) -> int:
+        return sum(unit.is_own for unit in self.units)
 
     @property
     def noun(self) -> str:
-        return "asset" if self.books is None else "portfolio"
+        return "asset" if self.settings.book is None else "portfolio"
 
     @property
     def horizon(self) -> int:
-        return int(self.daily.attrs.get("horizon", 1))
+        return self.settings.horizon.days
 
     @property
     def ahead(self) -> str:
-        return "tomorrow" if self.horizon == 1 else f"over the next {self.horizon} days"
+        return period_ahead(self.daily)
 
     @property
     def confidence(self) -> str:
@@ -88,23 +88,28 @@ def focus_on(
         raise InputError(f"a report shows one {extra[0]}: choose it with .sel({extra[0]}=...)")
     daily = daily.assign_coords(model=model_names(daily), asset=daily["asset"].variable)
     daily["returns"] = daily["returns"].isel(model=0, level=0, drop=True, missing_dims="ignore")
-    levels = daily["level"].to_numpy()
-    place = int(levels.argmax()) if level is None else position_of(daily, "level", level)
+    place = position_of(daily, "level", lead_level(daily) if level is None else level)
     tomorrow = _tomorrow(risk, daily, place)
-    if model is None:
-        usable = tomorrow["model"].to_numpy()[(tomorrow["status"] == Status.OK).any("asset")]
-        names = usable.tolist() or model_names(daily)
-        model = lead_model(names)
+    model = lead_model_of(tomorrow) if model is None else model
     position_of(daily, "model", model)
     if isinstance(assets, str) or not isinstance(assets, Iterable):
         assets = [assets]
     asked = dict.fromkeys(position_of(daily, "asset", name) for name in assets)
     books = None
-    if set(_OF_BOOKS) <= set(risk.data_vars):
+    if set(SUMMARY_VARIABLES) <= set(risk.data_vars):
         chosen = {"model": position_of(daily, "model", model), "level": place}
-        books = with_all_dims(risk[list(_OF_BOOKS)]).isel(chosen, missing_dims="ignore")
-    level, uses_market = float(levels[place]), "market_activity" in risk
-    return Focus(daily, tomorrow, str(model), level, tuple(asked), uses_market, books)
+        books = with_all_dims(risk[list(SUMMARY_VARIABLES)]).isel(chosen, missing_dims="ignore")
+    return Focus(
+        daily,
+        tomorrow,
+        str(model),
+        float(daily["level"][place]),
+        tuple(asked),
+        Settings.of(daily),
+        loss_units(daily),
+        tuple(recorded_inputs(risk)),
+        books,
+    )
 
 
 def _tomorrow(risk: xr.Dataset, daily: xr.Dataset, level: int) -> xr.Dataset:

@@ -29,17 +29,25 @@ def assets_table(evidence: Evidence, attention: Attention) -> Table:
     rows = (
         Row(
             [show(asset) for _, show in fields],
-            " ".join(attention.reasons.get(asset["position"], ())),
+            _tags(asset, attention),
         )
         for asset in records
     )
     note = (
-        f"VaR and ES are losses {focus.ahead} at {focus.confidence}, by {focus.model} unless "
-        f"another model is named ({focus.unit.name}). The breach rate is over the whole history, "
+        f"VaR and ES are losses {focus.ahead} at {focus.confidence}, {wording.losses_are(focus)}. "
+        f"They are by {focus.model} unless another model is named. "
+        "The breach rate is over the whole history, "
         "and a Kupiec p below 0.05 says that it is further from the stated rate than luck "
         "explains. The last 250 days give the Basel zone."
     )
+    if focus.absolute_series:
+        note += " Absolute series have no rank: sorted by a loss, they stay at the end."
     return Table([column for column, _ in fields], rows, note)
+
+
+def _tags(asset: _Asset, attention: Attention) -> str:
+    reasons = attention.reasons.get(asset["position"], [])
+    return " ".join(reasons if asset["rankable"] else [*reasons, "own-unit"])
 
 
 def _listed(assets: pd.DataFrame, attention: Attention) -> pd.DataFrame:
@@ -49,14 +57,18 @@ def _listed(assets: pd.DataFrame, attention: Attention) -> pd.DataFrame:
 
 
 def _fields(evidence: Evidence, attention: Attention) -> list[_Field]:
-    focus, assets, unit = evidence.focus, evidence.assets, evidence.focus.unit
+    focus, assets = evidence.focus, evidence.assets
 
     def described(name: str, labels: list[str]) -> _Field:
         return Column(name, "word"), lambda asset: _shortened(labels[asset["position"]])
 
+    def loss(title: str, name: str) -> _Field:
+        return Column(title, is_loss=True), lambda asset: wording.loss(asset["unit"], asset[name])
+
     def by_model(model: str) -> _Field:
         limits = focus.tomorrow["next_value_at_risk"].sel(model=model).to_numpy()
-        return Column(f"VaR, {model}"), lambda asset: wording.loss(unit, limits[asset["position"]])
+        column = Column(f"VaR, {model}", is_loss=True)
+        return column, lambda asset: wording.loss(asset["unit"], limits[asset["position"]])
 
     fields: list[_Field] = [
         (Column(focus.noun.title(), "name"), lambda a: attention.name(a["position"], a["name"]))
@@ -64,17 +76,16 @@ def _fields(evidence: Evidence, attention: Attention) -> list[_Field]:
     fields += [described(n, x.tolist()) for n, x in descriptions(evidence).items()][
         :MOST_DESCRIPTIONS
     ]
-    fields += [
-        (Column("VaR"), lambda asset: wording.loss(unit, asset["value_at_risk"])),
-        (Column("ES"), lambda asset: wording.loss(unit, asset["expected_shortfall"])),
-    ]
+    if focus.absolute_series:
+        fields.append((Column("Loss as", "word"), lambda asset: _shortened(asset["unit"].name)))
+    fields += [loss("VaR", "value_at_risk"), loss("ES", "expected_shortfall")]
     if assets["jump_probability"].notna().any():
         fields += [(Column("Jump chance"), lambda asset: wording.share(asset["jump_probability"]))]
     fields += [by_model(model) for model in focus.models if model != focus.model]
     today = wording.date(evidence.today)
     return [
         *fields,
-        (Column("Today"), lambda asset: wording.move(unit, asset["move"])),
+        (Column("Today", is_loss=True), lambda asset: wording.move(asset["unit"], asset["move"])),
         (Column("Breach rate"), lambda asset: wording.share(asset["hit_rate"], 2)),
         (Column("Kupiec p"), lambda asset: wording.pvalue(asset["pvalue"])),
         (Column("Breaches in 250 days"), _zone),

@@ -18,6 +18,8 @@ class Column(NamedTuple):
     title: str
     kind: str = "number"
     """Or "name", "word" or "sentence"."""
+    is_loss: bool = False
+    """Whether its figures are in each row's unit, so that some rows cannot be sorted by it."""
 
 
 class Row(NamedTuple):

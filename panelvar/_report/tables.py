@@ -7,9 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._backtest.basel import ZONES
-from panelvar._backtest.conclusion import percent
-from panelvar._backtest.sample import hit_probability
+from panelvar._backtest.verdict import Calibration, percent
 from panelvar._errors import some_of
+from panelvar._forecast.units import UNIT
+from panelvar._panel.kinds import CHANGE_KIND
 from panelvar._report import wording
 from panelvar._report.attention import Attention
 from panelvar._report.evidence import Evidence
@@ -18,7 +19,15 @@ from panelvar._report.wording import NONE, pvalue, share
 
 MOST_FINDINGS = 200
 _MOST_GROUPS = 30
-_UNEVEN_SHARE = 0.1
+_CALIBRATIONS: dict[str, Cell] = {
+    Calibration.SOUND: Cell("within range"),
+    Calibration.UNCONFIRMED: Cell("within a wide range"),
+    Calibration.TOO_MANY_HITS: Cell("too many", "bad"),
+    Calibration.TOO_FEW_HITS: Cell("too few", "warn"),
+    Calibration.UNEVEN: Cell("uneven", "warn"),
+    Calibration.TOO_FEW_DAYS: Cell("too few days"),
+    Calibration.NO_FORECASTS: Cell("too few days"),
+}
 
 
 def ranking_table(evidence: Evidence) -> Table | None:
@@ -50,9 +59,9 @@ def ranking_table(evidence: Evidence) -> Table | None:
 def backtest_table(evidence: Evidence) -> Table:
     summary, noun = evidence.assessment.summary, evidence.focus.noun
     rows = [
-        Row([str(model), percent(level), *_record(summary.sel(model=model, level=level), level)])
-        for level in sorted(summary["level"].to_numpy(), reverse=True)
-        for model in summary["model"].to_numpy()
+        Row([model, percent(level), *_record(summary.sel(model=model, level=level), calibration)])
+        for level in sorted(evidence.verdicts, reverse=True)
+        for model, calibration in evidence.verdicts[level].calibration.items()
     ]
     titles = ["Level", "Days judged", "No forecast", "Breach rate", "95% interval"]
     columns = [Column("Model", "name"), *map(Column, titles), Column("Breaches", "word")]
@@ -68,25 +77,15 @@ def backtest_table(evidence: Evidence) -> Table:
     return Table(columns, rows, note, "How often each model's VaR was breached")
 
 
-def _record(own: xr.Dataset, level: float) -> list[Cell | str]:
+def _record(own: xr.Dataset, calibration: str) -> list[Cell | str]:
     rate, low, high = (float(own[f"hit_rate{end}"]) for end in ("", "_lower", "_upper"))
-    stated = hit_probability(level)
-    verdict = Cell("within range")
-    if low > stated:
-        verdict = Cell("too many", "bad")
-    elif high < stated:
-        verdict = Cell("too few", "warn")
-    elif math.isnan(low) or int(own["breach_share"].count()) * stated < 1:
-        verdict = Cell("too few days")
-    elif own["conditional_coverage_rejected_fdr"] > _UNEVEN_SHARE:
-        verdict = Cell("uneven", "warn")
     zones = " / ".join(share(float(own[f"{zone}_share"]), 0) for zone in ZONES)
     return [
         f"{int(own['observations']):,}",
         f"{int(own['days_without_forecast']):,}",
         share(rate, 2),
         NONE if math.isnan(low) else f"{100 * low:.2f} to {high:.2%}",
-        verdict,
+        _CALIBRATIONS[calibration],
         share(float(own["kupiec_rejected"]), 0),
         share(float(own["conditional_coverage_rejected"]), 0),
         zones if own["traffic_light_tested"] else NONE,
@@ -131,6 +130,8 @@ def group_table(evidence: Evidence) -> Table | None:
     if (found := next(fitting, None)) is None:
         return None
     name, labels = found
+    assets = assets.assign(value_at_risk=assets["value_at_risk"].where(assets["rankable"]))
+    unit = focus.shared_unit or focus.units[0]
     groups = sorted(
         assets.groupby(labels), key=lambda pair: -pair[1]["value_at_risk"].fillna(0).median()
     )
@@ -139,8 +140,8 @@ def group_table(evidence: Evidence) -> Table | None:
         limits, days = group["value_at_risk"].dropna(), group["observations"].sum()
         cells = [
             f"{len(group):,}",
-            wording.loss(focus.unit, limits.median()),
-            wording.loss(focus.unit, limits.max()),
+            wording.loss(unit, limits.median()),
+            wording.loss(unit, limits.max()),
             *(f"{group[event].sum():,}" for event in ("breach", "jump")),
             share(group["hits"].sum() / days, 2) if days else NONE,
         ]
@@ -151,15 +152,18 @@ def group_table(evidence: Evidence) -> Table | None:
         f"By {focus.model} at {focus.confidence}. VaR is that of single {focus.noun}s "
         f"{focus.ahead}, and not of the group held together. The rate is over the whole history."
     )
+    if focus.absolute_series:
+        note += " The median and the highest VaR leave out absolute series."
     return Table(columns, rows, note, f"By {name}")
 
 
 def descriptions(evidence: Evidence) -> dict[str, "pd.Series[str]"]:
     """The coordinates that describe an asset, as text, by the asset's position."""
+    told_by_the_unit = (CHANGE_KIND, UNIT) if evidence.focus.absolute_series else (CHANGE_KIND,)
     return {
         str(name): pd.Series(coord.to_numpy()).map(lambda x: "" if pd.isna(x) else str(x))
         for name, coord in evidence.focus.daily.coords.items()
-        if coord.dims == ("asset",) and name != "asset"
+        if coord.dims == ("asset",) and name not in ("asset", *told_by_the_unit)
     }
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from panelvar._forecast.units import LossUnit
+from panelvar._panel.kinds import ABSOLUTE
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import quality_names
 from panelvar._report.focus import Focus
@@ -32,6 +33,7 @@ _MARKS = {
     "stale": "stale prices",
     "implausible": "VaR far above any past move",
     "partial_book": "part of the book is left out",
+    "price_dropped": "a price at or below zero was dropped",
     "long_gap": "long gap in the prices",
 }
 
@@ -68,26 +70,44 @@ def pvalue(value: float) -> str:
 
 
 def loss(unit: LossUnit, value: float) -> str:
-    return NONE if math.isnan(value) else unit.show(value)
+    """For a table. Only a unit that differs from row to row is named."""
+    if math.isnan(value):
+        return NONE
+    return f"{unit.show(value)} {unit.label}" if unit.is_own and unit.label else unit.show(value)
 
 
 def loss_with_unit(unit: LossUnit, value: float) -> str:
-    names_a_currency = not unit.is_share and unit.name != "money"
-    return loss(unit, value) + f" {unit.name}" * names_a_currency
+    """For a sentence."""
+    if math.isnan(value) or unit.label in ("", "money"):
+        return loss(unit, value)
+    return f"{unit.show(value)} {unit.label}"
 
 
-def outlook(focus: Focus, limit: float, shortfall: float) -> str:
-    if math.isnan(limit):
+def losses_are(focus: Focus) -> str:
+    """Such as "as a share of value" or "in EUR"."""
+    ways = []
+    if (unit := focus.shared_unit) is not None:
+        ways.append(f"as a {unit.name}" if unit.is_share else f"in {unit.name}")
+    if focus.absolute_series:
+        ways.append(f"as a {ABSOLUTE.unit(focus.settings.short)}")
+    return ", or ".join(ways)
+
+
+def outlook(focus: Focus, asset: "pd.Series[Any]") -> str:
+    if math.isnan(asset["value_at_risk"]):
         return ""
-    figures = (loss_with_unit(focus.unit, value) for value in (limit, shortfall))
-    return "VaR {} and ES {} {}".format(*figures, focus.ahead)
+    unit = asset["unit"]
+    limit = loss_with_unit(unit, asset["value_at_risk"])
+    beyond = loss_with_unit(unit, asset["expected_shortfall"])
+    text = f"VaR {limit} and ES {beyond} {focus.ahead}"
+    return f"{text}, as a {unit.name}" if unit.is_own else text
 
 
 def move(unit: LossUnit, gain: float) -> str:
     """A day's gain or loss of the position, with its sign."""
     if math.isnan(gain):
         return NONE
-    return ("+" if gain > 0 else "−" if gain < 0 else "") + unit.show(-gain).lstrip("-")
+    return ("+" if gain > 0 else "−" if gain < 0 else "") + loss(unit, -gain).lstrip("-")
 
 
 def date(label: Any) -> str:

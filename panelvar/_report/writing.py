@@ -11,7 +11,7 @@ import xarray as xr
 
 from panelvar._errors import InputError, printable
 from panelvar._files.replacing import file_to_write, replacing
-from panelvar._report import charts, small_print, tables, wording
+from panelvar._report import charts, notices, tables, wording
 from panelvar._report.answers import answers
 from panelvar._report.attention import REASONS, find_attention
 from panelvar._report.books import books
@@ -101,8 +101,9 @@ def _content(evidence: Evidence) -> dict[str, Any]:
     return {
         "focus": evidence.focus,
         "today": wording.date(evidence.today),
+        "losses_are": wording.losses_are(evidence.focus),
         "universe": wording.counted(len(evidence.assets), evidence.focus.noun),
-        "notices": list(small_print.notices(evidence)),
+        "notices": list(notices.cautions(evidence)),
         "answers": answers(evidence, attention),
         "books": list(books(evidence)),
         "backtests": tables.backtest_table(evidence),
@@ -113,6 +114,6 @@ def _content(evidence: Evidence) -> dict[str, Any]:
         "attention": attention,
         "charts": charts.asset_charts(evidence, attention),
         "data_tables": [table for table in data_tables if table],
-        "left_out": list(small_print.left_out(evidence, attention)),
-        "settings": list(small_print.settings(evidence)),
+        "left_out": list(notices.left_out(evidence, attention)),
+        "settings": list(notices.settings(evidence)),
     }

@@ -70,8 +70,7 @@ def returns(
     if "jump" in data and (choose.judged_for_jumps(data).any() or data["jump"].any()):
         keys |= _rings(ax, time, moves, data["jump"].to_numpy() == 1, "jumps")
     unit = loss_unit(data)
-    label = "log return" + " of a short position" * unit.short if unit.is_share else unit.name
-    style.value_axis(ax, label, percent=unit.is_share)
+    style.value_axis(ax, unit.gain_name, percent=unit.is_share)
     style.time_axis(ax, time)
     return style.head(ax, title, keys, result.attrs)
 
@@ -86,9 +85,9 @@ def value_at_risk(
 ) -> Axes:
     """One asset's daily losses against its VaR and ES, with marks on the breaches and jumps.
 
-    Losses point up, as a share of value or in a portfolio's money. A day with no forecast has no
-    line and no breach. A model that flags no jumps borrows them from the first that does. Choose
-    a period with `.sel(time=...)`.
+    Losses point up, as a share of value, or in an absolute series' own unit or a portfolio's
+    money. A day with no forecast has no line and no breach. A model that flags no jumps borrows
+    them from the first that does. Choose a period with `.sel(time=...)`.
 
     Args:
         risk: `returns` and `value_at_risk`, as `forecast` or `portfolio_risk` give them.

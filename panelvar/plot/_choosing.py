@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from panelvar._errors import InputError, some_of
+from panelvar._forecast.outlook import lead_level
 from panelvar._panel.labels import Labelled
 
 
@@ -45,7 +46,7 @@ def one(data: Labelled, dim: str, label: object) -> Labelled:
 def one_level(data: xr.Dataset, level: float | None) -> xr.Dataset:
     """The level asked for, or else the highest."""
     if level is None and "level" in data.dims:
-        level = data["level"].to_numpy().max()
+        level = lead_level(data)
     return one(data, "level", level)
 
 

@@ -58,7 +58,9 @@ def pit_deviation(result: xr.DataArray | xr.Dataset, *, ax: Axes | None = None) 
     looks = zip(cycle(_COLORS), cycle(_DASHES), cycle(_MARKERS))
     for number, curve in enumerate(curves.transpose("model", ...)):
         color, dashes, marker = next(looks)
-        name = choose.label_of(curve, "model") + " (none)" * bool(curve.isnull().all())
+        name = choose.label_of(curve, "model")
+        if curve.isnull().all():
+            name += " (none)"
         marks: dict[str, Any] = {"marker": marker, "markevery": (3 * number % 12, 12), "ms": 4.5}
         (keys[name],) = ax.plot(curve["percentile"], curve, color=color, ls=dashes, lw=1.3, **marks)
     ax.set(xlim=(0, 100), ylim=(0, None))

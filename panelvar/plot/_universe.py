@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from panelvar._backtest.per_asset import backtest
 from panelvar._errors import InputError
+from panelvar._forecast.settings import Settings
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
 from panelvar.plot import _style as style
@@ -71,8 +72,7 @@ def daily_counts(result: xr.Dataset, model: str | None, level: float | None) -> 
         raise InputError("this plot needs value_at_risk, or jump and sigma; this Dataset has none")
     sums = {name: days.sum({"asset"} & {*days.dims}) for name, days in counts.items()}
     attrs = {"model": choose.label_of(chosen, "model"), "assets": data.sizes.get("asset", 1)}
-    of_books = "asset" in data.coords and data["asset"].attrs.get("long_name") == "portfolio"
-    attrs["noun"] = "portfolio" if of_books else "asset"
+    attrs["noun"] = "asset" if Settings.of(result).book is None else "portfolio"
     return xr.Dataset(sums, attrs=result.attrs | attrs).assign_coords(
         {name: data[name] for name in ("level", "time") if name in data.coords}
     )
@@ -85,7 +85,7 @@ def draw_universe(counts: xr.Dataset, ax: Axes | None) -> Axes:
     sides = [name for name in ("judged", "watched") if name in counts and counts[name].any()]
     what = {"judged": f"breaches of the {choose.level_of(counts)}VaR", "watched": "jumps"}
     subject = "breaches and jumps" if len(sides) != 1 else what[sides[0]]
-    title = choose.titled(subject + f" across {assets:,} {noun}s" * (assets > 1), model)
+    title = choose.titled(f"{subject} across {assets:,} {noun}s" if assets > 1 else subject, model)
     if not sides:
         return style.say_empty(ax, title, "no forecast on any day", counts.attrs)
 
@@ -111,7 +111,8 @@ def draw_universe(counts: xr.Dataset, ax: Axes | None) -> Axes:
         label = "jumps" if source == model else f"jumps ({source})"
         keys[label] = _bars(ax, edges, shares if len(sides) == 1 else -shares, style.AMBER)
     ax.axhline(0, color=style.GREY, lw=0.6)
-    ax.set_ylabel(f"share of {noun}s" + f", mean of {span} days" * (span > 1), size="small")
+    pooled = f", mean of {span} days" if span > 1 else ""
+    ax.set_ylabel(f"share of {noun}s{pooled}", size="small")
     ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: style.tick(abs(y), percent=True)))
     style.time_axis(ax, edges)
     return style.head(ax, title, keys, counts.attrs)

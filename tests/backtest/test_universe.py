@@ -10,10 +10,8 @@ from scipy import stats
 
 import panelvar as pv
 from panelvar._backtest.assessment import assess
-from panelvar._backtest.conclusion import conclusion
-from panelvar._backtest.confidence_set import confidence_set_pvalues
 from panelvar._backtest.jump_scores import BIN_STARTS, jump_scores
-from panelvar._backtest.pooling import diebold_mariano, rate_interval
+from panelvar._backtest.pooling import confidence_set_pvalues, diebold_mariano, rate_interval
 from tests.backtest.forecasts import normal_risk
 from tests.support import computing_nothing, random_returns
 
@@ -204,42 +202,6 @@ def test_an_assessment_reads_each_chunk_once(risk):
     with dask.config.set(scheduler="sync"):
         assess(lazy, keep_assets=True)
     assert len(reads) == 3
-
-
-@pytest.mark.parametrize(
-    ("scales", "days", "words"),
-    [
-        ({"low": 0.7, "right": 1}, 900, "trust right: its pinball score is"),
-        (
-            {"lower": 0.6, "low": 0.75},
-            900,
-            "low is the best of these models, but it is exceeded too",
-        ),
-        ({"a": 1, "b": 1}, 900, "cannot tell it from b"),
-        ({"high": 1.4}, 900, "high is too cautious"),
-        ({"right": 1}, 120, "too wide to confirm"),
-        ({"right": 1}, 60, "too few days to be judged"),
-        ({"a": 1, "b": 2}, 20, "too few to choose"),
-        ({"a": np.nan, "b": np.nan}, 50, "nothing to judge"),
-    ],
-)
-def test_conclusions(scales, days, words):
-    risk = normal_risk(6, days, scales, [0.99]).assign_attrs(look_ahead="It looks ahead.")
-    sentence = conclusion(assess(risk))
-    assert words in sentence
-    assert sentence.endswith(". It looks ahead.")
-
-
-def test_a_ranking_on_few_of_the_days_says_so():
-    risk = normal_risk(2, 500, {"a": 1, "b": 2}, [0.99])
-    risk["value_at_risk"][1, ..., :400] = np.nan
-    assert "on the 200 of 1,000 asset-days" in conclusion(assess(risk))
-
-
-def test_clustered_hits_are_not_trusted():
-    risk = normal_risk(6, 1000, {"right": 1}, [0.99]).assign(value_at_risk=1.0)
-    risk["returns"][:, 500:510] = -2
-    assert "fails the test of conditional coverage on 100% of assets" in conclusion(assess(risk))
 
 
 def test_breaches(forecast):

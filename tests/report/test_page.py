@@ -6,7 +6,7 @@ import pytest
 
 import panelvar as pv
 from panelvar._cli.main import main
-from panelvar._report import listing, small_print
+from panelvar._report import listing, notices
 from tests.report.pages import ODD, SCRIPT, Page, eventful_returns, written
 
 
@@ -148,7 +148,7 @@ class TestWithoutPictures:
 
     @pytest.mark.usefixtures("one_chart")
     def test_what_is_left_out_is_counted(self, page, risk, tmp_path, monkeypatch):
-        for module in (listing, small_print):
+        for module in (listing, notices):
             monkeypatch.setattr(module, "MOST_ROWS", 3)
         small = written(risk, tmp_path, assets=["ENDED"])
         assert small.charted() == ["ENDED", "CRASH"]

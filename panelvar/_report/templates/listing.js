@@ -15,8 +15,10 @@
   let sorted = original;
   let limit = firstRows;
 
-  // Null for an empty cell, which goes last in either direction.
-  function sortKey(text, column) {
+  // Null, which goes last in either direction, for an empty cell or a loss in a unit of its own.
+  function sortKey({ cells, tags }, column) {
+    const text = cells[column];
+    if (headings[column].classList.contains("loss") && tags.includes("own-unit")) return null;
     if (isText[column]) return text || null;
     const number = parseFloat(text.replace("−", "-").replace(/^<.*/, "0").replace(/,/g, ""));
     return Number.isNaN(number) ? null : number;
@@ -29,7 +31,7 @@
     headings.forEach((heading) => heading.removeAttribute("aria-sort"));
     headings[column].setAttribute("aria-sort", ascending ? "ascending" : "descending");
     sorted = original
-      .map((row) => [sortKey(row.cells[column], column), row])
+      .map((row) => [sortKey(row, column), row])
       .sort(([a], [b]) => {
         if (a === null || b === null) return (a === null) - (b === null);
         return ascending ? compare(a, b) : compare(b, a);

@@ -1,9 +1,10 @@
 """The warnings at the top of the page, and at its foot the settings and what was left out."""
 
-import json
 from collections.abc import Iterator
 
-from panelvar._backtest.conclusion import percent
+from panelvar._backtest.verdict import percent
+from panelvar._forecast.settings import recorded_models
+from panelvar._panel.kinds import ABSOLUTE
 from panelvar._report import wording
 from panelvar._report.attention import MOST_CHARTS, Attention
 from panelvar._report.books import explained
@@ -14,23 +15,30 @@ from panelvar._report.tables import MOST_FINDINGS, descriptions
 from panelvar._report.wording import counted
 from panelvar._version import __version__
 
-_TOLD_ELSEWHERE = {"Conventions", "title", "models", "look_ahead", "position", "horizon"}
+_TOLD_ELSEWHERE = {"Conventions", "title", "models", "look_ahead", "inputs", "horizon"}
 _SETTING_NAMES = {
     "panelvar_version": "Forecast by panelvar",
     "max_gap": "Longest gap, in calendar days",
+    "position": "Position",
+    "market": "Market",
     "seed": "Seed",
     "uncovered": "Positions not covered",
     "correct_correlation": "Correlation corrected (1 is yes)",
 }
 
 
-def notices(evidence: Evidence) -> Iterator[str]:
+def cautions(evidence: Evidence) -> Iterator[str]:
     """What changes the meaning of every figure on the page."""
     focus = evidence.focus
     if "look_ahead" in focus.daily.attrs:
         yield str(focus.daily.attrs["look_ahead"])
-    if focus.unit.short:
+    if focus.settings.short:
         yield "These are the risks of short positions: a loss is a rise in the price."
+    if focus.absolute_series:
+        yield (
+            f"Changes are absolute for {counted(focus.absolute_series, 'asset')}: a loss there is "
+            f"a {ABSOLUTE.unit(focus.settings.short)}, and is not ranked against any other."
+        )
     if focus.horizon > 1:
         yield (
             f"VaR and ES ahead span {focus.horizon} days. Today's breaches, the backtests and the "
@@ -61,13 +69,14 @@ def settings(evidence: Evidence) -> Iterator[tuple[str, str]]:
     yield "This page", f"{focus.model} at {focus.confidence}"
     yield "Levels", ", ".join(percent(level) for level in daily["level"].to_numpy())
     yield "Horizon", counted(focus.horizon, "day")
-    conversion = "e^x − 1" if focus.unit.short else "1 − e^−x"
-    stored = f": {conversion} of the stored log loss x" if focus.unit.is_share else ""
-    yield "Unit of loss", focus.unit.name + stored
-    if "position" in daily.attrs:
-        yield "Position", str(daily.attrs["position"])
-    if focus.uses_market:
-        yield "Market", "its activity was an input to the models that can use it"
+    if (unit := focus.shared_unit) is not None:
+        conversion = "e^x − 1" if unit.short else "1 − e^−x"
+        stored = f": {conversion} of the stored log loss x" if unit.is_share else ""
+        yield "Unit of loss", unit.name + stored
+    if focus.absolute_series:
+        yield "Unit of absolute series", f"{ABSOLUTE.unit(focus.settings.short)}, as stored"
+    if focus.inputs:
+        yield "Inputs", f"{wording.listed(focus.inputs)}, for the models that can use them"
     yield from _models(evidence)
     for name, value in daily.attrs.items():
         if name not in _TOLD_ELSEWHERE:
@@ -106,7 +115,7 @@ def left_out(evidence: Evidence, attention: Attention) -> Iterator[tuple[str, st
 def _models(evidence: Evidence) -> Iterator[tuple[str, str]]:
     daily = evidence.focus.daily
     try:
-        records = dict(json.loads(daily.attrs.get("models", "{}")))
+        records = dict(recorded_models(daily))
     except (TypeError, ValueError):
         records = {}
     for model in evidence.focus.models:

@@ -1,0 +1,254 @@
+"""Which model to trust and why, as data. The command and the report only render it."""
+
+import enum
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from panelvar._backtest.assessment import Assessment, assess
+from panelvar._backtest.forecasts import Date, checked_forecasts, model_names
+from panelvar._backtest.pooling import FEWEST_DAYS
+from panelvar._backtest.sample import Reason, hit_probability
+from panelvar._errors import InputError, some_of
+from panelvar._forecast.outlook import lead_level
+from panelvar._panel.arguments import one_of
+
+_SCORES = {"pinball": "pinball", "fz0": "FZ0"}
+_DECIDING_TESTS = {
+    "conditional_coverage": "the test of conditional coverage",
+    "kupiec": "Kupiec's test",
+}
+_MOST_REJECTED = 0.1
+
+
+class Decision(enum.StrEnum):
+    TRUST = "trust"
+    DOUBT = "doubt"
+    TIE = "tie"
+    UNDECIDED = "undecided"
+
+
+class Calibration(enum.StrEnum):
+    """What a model's own record of hits shows."""
+
+    SOUND = "sound"
+    TOO_MANY_HITS = "too_many_hits"
+    TOO_FEW_HITS = "too_few_hits"
+    UNEVEN = "uneven"
+    UNCONFIRMED = "unconfirmed"
+    TOO_FEW_DAYS = "too_few_days"
+    NO_FORECASTS = "no_forecasts"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What `verdict` gives, and describes. As text it is the reason, followed by the caveats."""
+
+    level: float
+    decision: str
+    model: str | None
+    contenders: tuple[str, ...]
+    calibration: dict[str, str]
+    reason: str
+    caveats: dict[str, str]
+
+    def __str__(self) -> str:
+        return " ".join([self.reason, *self.caveats.values()])
+
+
+@dataclass(frozen=True)
+class _Record:
+    """A model's calibration, and a clause that says so with the figures."""
+
+    calibration: Calibration
+    clause: str
+
+    @property
+    def is_sound(self) -> bool:
+        return self.calibration == Calibration.SOUND
+
+
+@dataclass(frozen=True)
+class _Choice:
+    decision: Decision
+    clause: str
+    model: str | None = None
+    contenders: tuple[str, ...] = ()
+
+
+def verdict(
+    risk: xr.Dataset,
+    *,
+    level: float | None = None,
+    score: Literal["pinball", "fz0"] = "pinball",
+    start: Date = None,
+    end: Date = None,
+) -> Verdict:
+    """Say which model to trust, and why. It is what the command and the report conclude.
+
+    A model is trusted if it is alone in the 95% model confidence set, or is the only model, and
+    its own record of hits is sound. Lazy forecasts are computed, chunk by chunk.
+
+    Args:
+        risk: Forecasts of one model or several, as for `backtest`.
+        level: The confidence level to judge. By default the highest.
+        score: `"pinball"` ranks by VaR, and `"fz0"` by VaR and ES together.
+        start: The first day to judge, such as `"2008"` or `"2008-09-15"`.
+        end: The last day to judge.
+
+    Returns:
+        A record, which `print` shows as sentences and `dataclasses.asdict` makes ready for JSON.
+        `decision` is `"trust"`; `"doubt"` if the best or only model's record is not sound; `"tie"`
+        if several may be the best; or `"undecided"`. `model` is the one to use, or None if
+        undecided. `contenders` are those that may be the best, the lowest score first.
+        `calibration` gives each model's record: `"sound"`, `"too_many_hits"`, `"too_few_hits"`,
+        `"uneven"`, `"unconfirmed"`, `"too_few_days"` or `"no_forecasts"`. `reason` is the sentence
+        with the figures, `caveats` has a sentence under the name of each thing that weakens it,
+        and `level` is the level judged.
+
+    Raises:
+        InputError: As for `backtest`; or there is no such level, or a further dimension.
+
+    Examples:
+        >>> import panelvar as pv
+        >>> risk = pv.forecast(pv.simulate.market(assets=3, days=900)["returns"], "hs250")
+        >>> found = verdict(risk.assign(value_at_risk=risk["value_at_risk"] / 2))
+        >>> found.decision, found.calibration
+        ('doubt', {'hs250': 'too_many_hits'})
+    """
+    one_of("score", score, _SCORES)
+    data = checked_forecasts(risk, ("returns", "value_at_risk"), ["expected_shortfall"], start, end)
+    if extra := [dim for dim in data.dims if dim not in ("model", "level", "asset", "time")]:
+        raise InputError(f"a verdict is of one {extra[0]}: choose it with .sel({extra[0]}=...)")
+    level, levels = lead_level(data) if level is None else level, data["level"].to_numpy().tolist()
+    if level not in levels:
+        raise InputError(f"there is no level {level!r}; there are {some_of(levels)}")
+    return verdict_of(assess(data.sel(level=[level]), score=score))
+
+
+def verdict_of(assessment: Assessment, level: float | None = None) -> Verdict:
+    """The verdict at one level, by default the lead level, of an assessment with no groups."""
+    level = lead_level(assessment.summary) if level is None else float(level)
+    summary, comparison = assessment.summary.sel(level=level), assessment.comparison
+    comparison = None if comparison is None else comparison.sel(level=level)
+    records = {
+        name: _record(summary.isel(model=place), level)
+        for place, name in enumerate(model_names(summary))
+    }
+    active = [name for name in records if name not in assessment.left_out]
+    if not active:
+        why = "no model has a forecast for a day with a return, so there is nothing to judge"
+        choice = _Choice(Decision.UNDECIDED, why)
+    elif comparison is None:
+        choice = _only_model(active[0], records[active[0]])
+    else:
+        choice = _best_model(comparison, records)
+    return Verdict(
+        level,
+        choice.decision.value,
+        choice.model,
+        choice.contenders,
+        {name: record.calibration.value for name, record in records.items()},
+        f"At {percent(level)}, {choice.clause}.",
+        _caveats(summary, comparison),
+    )
+
+
+def percent(share: float) -> str:
+    """A level or a rate that was chosen, not measured: 97.5%."""
+    return f"{100 * share:g}%"
+
+
+def _caveats(summary: xr.Dataset, comparison: xr.Dataset | None) -> dict[str, str]:
+    """Whatever weakens a verdict belongs here: every rendering then shows it."""
+    caveats = {}
+    if comparison is not None:
+        common, most = (int(data["observations"].max()) for data in (comparison, summary))
+        if 0 < 2 * common < most:
+            caveats["few_common_days"] = (
+                f"The ranking rests on the {common:,} of {most:,} asset-days that all models share."
+            )
+    if "look_ahead" in summary.attrs:
+        caveats["look_ahead"] = str(summary.attrs["look_ahead"])
+    return caveats
+
+
+def _only_model(name: str, record: _Record) -> _Choice:
+    clause = f"{name} {record.clause}"
+    if record.calibration in (Calibration.TOO_FEW_DAYS, Calibration.NO_FORECASTS):
+        return _Choice(Decision.UNDECIDED, clause)
+    return _Choice(Decision.TRUST if record.is_sound else Decision.DOUBT, clause, name, (name,))
+
+
+def _best_model(comparison: xr.Dataset, records: dict[str, _Record]) -> _Choice:
+    status = set(comparison["status"].to_numpy())
+    if status == {Reason.TOO_FEW_DAYS}:
+        why = f"the models have under {FEWEST_DAYS} days in common, too few to choose among them"
+        return _Choice(Decision.UNDECIDED, why)
+    if status != {Reason.OK}:
+        why = "the models have no day in common, so they cannot be ranked"
+        return _Choice(Decision.UNDECIDED, why)
+    ranked = comparison.sortby("pooled_score_ratio")
+    best, second, *_ = names = model_names(ranked)
+    tied = tuple(n for n, inside in zip(names, ranked["in_confidence_set"], strict=True) if inside)
+    confidence = percent(1 - comparison.attrs["significance"])
+    score, record = _SCORES[comparison.attrs["score"]], records[best]
+    if len(tied) == 1:
+        ratios, pvalue = ranked["pooled_score_ratio"], float(ranked["confidence_set_pvalue"][1])
+        margin = (
+            f"its {score} score is {1 - float(ratios[0] / ratios[1]):.1%} below that of {second}, "
+            f"the next best (p {'< 0.001' if pvalue < 0.001 else f'= {pvalue:.3f}'}), which leaves "
+            f"it alone in the {confidence} model confidence set"
+        )
+        if record.is_sound:
+            clause = f"trust {best}: {margin}, and it {record.clause}"
+            return _Choice(Decision.TRUST, clause, best, tied)
+        clause = f"{best} is the best of these models, but it {record.clause}; {margin}"
+        return _Choice(Decision.DOUBT, clause, best, tied)
+    others = " and ".join(filter(None, [", ".join(tied[1:-1]), tied[-1]]))
+    clause = (
+        f"{best} has the lowest {score} score, but the data cannot tell it from {others} with "
+        f"{confidence} confidence; it {record.clause}"
+    )
+    preferred = next((name for name in tied if records[name].is_sound), best)
+    if preferred != best:
+        clause += f", so prefer {preferred}, which {records[preferred].clause}"
+    return _Choice(Decision.TIE, clause, preferred, tied)
+
+
+def _record(summary: xr.Dataset, level: float) -> _Record:
+    """Whether one model's hit rate is borne out."""
+    stated = hit_probability(level)
+    rate, low, high = (float(summary[f"hit_rate{end}"]) for end in ("", "_lower", "_upper"))
+    if np.isnan(rate):
+        return _Record(Calibration.NO_FORECASTS, "has no day to be judged on")
+    confidence = percent(1 - summary.attrs["significance"])
+    found = (
+        f"on {rate:.2%} of days ({confidence} interval {low:.2%} to {high:.2%}) "
+        f"against the {percent(stated)} it states"
+    )
+    if low > stated:
+        return _Record(Calibration.TOO_MANY_HITS, f"is exceeded too often, {found}")
+    if high < stated:
+        return _Record(Calibration.TOO_FEW_HITS, f"is too cautious, being exceeded {found}")
+    if int(summary["breach_share"].count()) * stated < 1:
+        clause = f"has too few days to be judged by, being exceeded {found}"
+        return _Record(Calibration.TOO_FEW_DAYS, clause)
+    if failure := _failed_test(summary):
+        return _Record(Calibration.UNEVEN, f"{failure}, and is exceeded {found}")
+    if high > 2 * stated:
+        clause = f"is exceeded {found}, an interval too wide to confirm it"
+        return _Record(Calibration.UNCONFIRMED, clause)
+    return _Record(Calibration.SOUND, f"is exceeded {found}")
+
+
+def _failed_test(summary: xr.Dataset) -> str:
+    """The right rate overall is no pass if the hits cluster, or fall on the same few assets."""
+    for test, name in _DECIDING_TESTS.items():
+        share = float(summary.get(f"{test}_rejected_fdr", np.nan))
+        if share > _MOST_REJECTED:
+            where = f" on {share:.0%} of assets after false-discovery control"
+            return f"fails {name}{where if summary['assets'] > 1 else ''}"
+    return ""

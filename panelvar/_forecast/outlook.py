@@ -1,0 +1,43 @@
+"""Which figures for tomorrow are shown first: the lead model, the lead level, the riskiest assets.
+
+The command, the report, the plots and the verdict all ask here, so that they agree.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from panelvar._forecast.settings import Settings
+from panelvar._forecast.units import LossUnit
+from panelvar._models.registry import lead_model
+from panelvar._panel.quality import Status
+from panelvar._types import Floats, Ints
+
+
+def lead_model_of(risk: xr.Dataset) -> str:
+    """The best recommended of the models that have a figure for tomorrow, or else of all."""
+    names = risk["model"].to_numpy().astype(str)
+    usable = (risk["status"] == Status.OK).any(set(risk["status"].dims) - {"model"}).to_numpy()
+    return lead_model(names[usable].tolist() or names.tolist())
+
+
+def lead_level(risk: xr.Dataset) -> float:
+    """The highest. It goes by way of text, so that a level stored as float32 is 0.99 again."""
+    return float(str(risk["level"].to_numpy().max()))
+
+
+def riskiest_first(losses: Floats, units: Sequence[LossUnit]) -> Ints:
+    """The positions of the assets, by falling loss.
+
+    Series in a unit of their own have no rank. They follow in the panel's order, and those
+    without a figure come last.
+    """
+    unranked = np.array([unit.is_own for unit in units], bool) & ~np.isnan(losses)
+    return np.argsort(np.where(unranked, np.inf, -losses), kind="stable")
+
+
+def period_ahead(risk: xr.Dataset) -> str:
+    """What the `next_` figures span, as it stands in a sentence."""
+    days = Settings.of(risk).horizon.days
+    return "tomorrow" if days == 1 else f"over the next {days} days"

@@ -1,0 +1,82 @@
+"""What lies behind one portfolio's risk tomorrow, for the command and the report to show."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+SUMMARY_VARIABLES = (
+    "amount",
+    "next_contribution",
+    "next_uncovered_share",
+    "worst_loss",
+    "worst_date",
+    "stressed_expected_shortfall",
+    "stress_start",
+    "stress_end",
+    "stress_searched_from",
+    "stress_uncovered_share",
+)
+
+
+@dataclass(frozen=True)
+class StressedShortfall:
+    """The one-day ES of today's book in its worst 250 days."""
+
+    expected_shortfall: float
+    start: Any
+    end: Any
+    searched_from: Any
+    uncovered_share: float
+
+
+@dataclass(frozen=True)
+class BookSummary:
+    positions: int
+    gross: float
+    net: float
+    uncovered_share: float
+    left_out: list[Any]
+    """The positions that are held, and are in no figure."""
+    contributions: dict[str, pd.DataFrame]
+    """By `position`, and by `sector` if known: the `amount`, its `part` of ES and that part's
+    `share`. The largest come first, be they risks or hedges."""
+    worst_scenarios: list[tuple[Any, float]]
+    """Each one's date and one-day loss, the worst first."""
+    stressed: StressedShortfall | None
+
+
+def summarize_book(book: xr.Dataset) -> BookSummary:
+    """`book` is in memory, and holds `SUMMARY_VARIABLES` of one portfolio, model and level."""
+    held = book[["amount", "next_contribution"]].reset_coords().to_dataframe()
+    held = held[held["amount"].fillna(0) != 0].rename(columns={"next_contribution": "part"})
+    covered = held.dropna(subset="part")
+    parts = {"position": covered[["amount", "part"]]}
+    if "sector" in covered:
+        parts["sector"] = covered.groupby(covered["sector"].fillna(""))[["amount", "part"]].sum()
+    return BookSummary(
+        len(held),
+        float(held["amount"].abs().sum()),
+        float(held["amount"].sum()),
+        float(book["next_uncovered_share"]),
+        held.index[held["part"].isna()].tolist(),
+        {name: _largest_first(table) for name, table in parts.items()},
+        list(zip(book["worst_date"].to_numpy(), book["worst_loss"].to_numpy(), strict=True)),
+        _stressed(book),
+    )
+
+
+def _largest_first(parts: pd.DataFrame) -> pd.DataFrame:
+    parts = parts.assign(share=parts["part"] / (parts["part"].sum() or np.nan))
+    return parts.sort_values("part", key=abs, ascending=False, kind="stable")
+
+
+def _stressed(book: xr.Dataset) -> StressedShortfall | None:
+    if np.isnan(shortfall := float(book["stressed_expected_shortfall"])):
+        return None
+    start, end, since = (
+        book[f"stress_{name}"].to_numpy()[()] for name in ("start", "end", "searched_from")
+    )
+    return StressedShortfall(shortfall, start, end, since, float(book["stress_uncovered_share"]))

@@ -1,0 +1,77 @@
+import json
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+
+import panelvar as pv
+from panelvar._backtest.verdict import verdict
+from panelvar._cli.main import main
+from tests.backtest.forecasts import normal_risk
+
+
+@pytest.mark.parametrize(
+    ("scales", "days", "decision", "model", "calibration", "words"),
+    [
+        ({"low": 0.7, "ok": 1}, 900, "trust", "ok", "sound", "trust ok: its pinball score is"),
+        ({"ok": 1}, 900, "trust", "ok", "sound", "ok is exceeded on"),
+        ({"a": 0.6, "b": 0.75}, 900, "doubt", "b", "too_many_hits", "b is the best of these"),
+        ({"a": 1, "b": 1}, 900, "tie", "a", "sound", "cannot tell it from b"),
+        ({"high": 1.4}, 900, "doubt", "high", "too_few_hits", "high is too cautious"),
+        ({"ok": 1}, 120, "doubt", "ok", "unconfirmed", "too wide to confirm"),
+        ({"ok": 1}, 60, "undecided", None, "too_few_days", "too few days to be judged"),
+        ({"a": 1, "b": 2}, 20, "undecided", None, "too_few_days", "too few to choose"),
+        ({"a": np.nan, "b": np.nan}, 50, "undecided", None, "no_forecasts", "nothing to judge"),
+    ],
+)
+def test_decisions(scales, days, decision, model, calibration, words):
+    found = verdict(normal_risk(6, days, scales, [0.99]).assign_attrs(look_ahead="It peeks."))
+    assert (found.decision, found.model, found.level) == (decision, model, 0.99)
+    assert found.calibration[list(scales)[-1]] == calibration
+    assert len(found.contenders) == {"tie": 2, "undecided": 0}.get(decision, 1)
+    assert words in found.reason
+    assert found.caveats == {"look_ahead": "It peeks."}
+    assert str(found) == f"{found.reason} It peeks."
+
+
+def test_a_ranking_on_few_of_the_days_says_so():
+    risk = normal_risk(2, 500, {"a": 1, "b": 2}, [0.99])
+    risk["value_at_risk"][1, ..., :400] = np.nan
+    assert "on the 200 of 1,000 asset-days" in verdict(risk).caveats["few_common_days"]
+
+
+def test_clustered_hits_are_not_trusted():
+    risk = normal_risk(6, 1000, {"right": 1}, [0.99]).assign(value_at_risk=1.0)
+    risk["returns"][:, 500:510] = -2
+    found = verdict(risk)
+    assert (found.decision, found.calibration) == ("doubt", {"right": "uneven"})
+    assert "fails the test of conditional coverage on 100% of assets" in found.reason
+
+
+def test_the_command_and_any_chunking_give_the_same(tmp_path, capsys):
+    risk = normal_risk(days=900)
+    found = verdict(risk)
+    assert verdict(risk.chunk(asset=4)) == found
+    pv.save(risk, tmp_path / "risk.nc")
+    words = ["--tests", "kupiec,conditional_coverage", "-o", str(tmp_path / "out.json")]
+    assert main(["backtest", str(tmp_path / "risk.nc"), *words]) == 0
+    assert str(found) in " ".join(capsys.readouterr().out.split())
+    written = json.loads((tmp_path / "out.json").read_text())["verdict"]
+    assert written == json.loads(json.dumps(asdict(found)))
+
+
+def test_a_level_a_score_and_a_period_can_be_chosen():
+    risk = normal_risk(days=900)
+    found = verdict(risk, level=0.975, score="fz0", start="2002")
+    assert found == verdict(risk.sel(level=0.975, time=slice("2002", None)), score="fz0")
+    assert found.reason.startswith("At 97.5%, trust right: its FZ0")
+
+
+def test_what_has_no_single_verdict_is_refused():
+    risk = normal_risk(2, 50)
+    with pytest.raises(pv.InputError, match=r"no level 99; there are 0\.975, 0\.99"):
+        verdict(risk, level=99)
+    with pytest.raises(pv.InputError, match="of one desk"):
+        verdict(risk.expand_dims(desk=2))
+    with pytest.raises(pv.InputError, match="must be an xarray Dataset"):
+        verdict(risk["returns"])
