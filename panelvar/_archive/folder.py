@@ -12,7 +12,6 @@ from pathlib import Path
 
 import xarray as xr
 
-from panelvar._archive.blocks import map_asset_blocks
 from panelvar._archive.digests import file_digest, input_digest, input_variables
 from panelvar._archive.disk import sole_writer
 from panelvar._archive.manifest import MANIFEST_FILE, BlockRecord, File, Manifest, describe
@@ -21,6 +20,7 @@ from panelvar._archive.parts import RETIRED
 from panelvar._archive.reading import LOCK_FILE, PENDING
 from panelvar._errors import ArchiveError
 from panelvar._files.replacing import put_in_place
+from panelvar._panel.chunks import Chunk, map_chunks
 from panelvar._version import __version__
 
 INDEX, PUBLISHED = "index", "published"
@@ -111,12 +111,12 @@ def write_folder(
     """Write and commit the blocks that `job` has not written yet; count those that it had."""
     candidates = _earlier_blocks(folder.path, job, old)
     inputs = dataset[input_variables(dataset)]
-    checks = map_asset_blocks(partial(_is_sound, folder, candidates), inputs, sizes, candidates)
+    checks = map_chunks(partial(_is_sound, folder, candidates), inputs, sizes, candidates)
     kept = {
         n: record for (n, record), sound in zip(candidates.items(), checks, strict=True) if sound
     }
     lacking = [number for number in range(len(sizes)) if number not in kept]
-    written = map_asset_blocks(partial(_write_block, folder, job), dataset, sizes, lacking)
+    written = map_chunks(partial(_write_block, folder, job), dataset, sizes, lacking)
     records = kept | dict(zip(lacking, written, strict=True))
     blocks = [records[number] for number in range(len(sizes))]
     folder.commit(describe(dataset, blocks, folder.add_index(dataset)), old)
@@ -138,10 +138,10 @@ def file_damage(folder: Path, file: File) -> str:
     return ""
 
 
-def _write_block(folder: Folder, job: str, number: int, block: xr.Dataset) -> BlockRecord:
-    parts = (folder.add_part(number, block),)
-    record = replace(BlockRecord.of(block), parts=parts, job=job)
-    (folder.path / PENDING / f"{job}-{number}.json").write_text(json.dumps(asdict(record)))
+def _write_block(folder: Folder, job: str, chunk: Chunk) -> BlockRecord:
+    parts = (folder.add_part(chunk.number, chunk.data),)
+    record = replace(BlockRecord.of(chunk.data), parts=parts, job=job)
+    (folder.path / PENDING / f"{job}-{chunk.number}.json").write_text(json.dumps(asdict(record)))
     return record
 
 
@@ -155,10 +155,8 @@ def _earlier_blocks(path: Path, job: str, old: Manifest | None) -> dict[int, Blo
     return found
 
 
-def _is_sound(
-    folder: Folder, records: dict[int, BlockRecord], number: int, inputs: xr.Dataset
-) -> bool:
-    record = records[number]
-    return record.input_digest == input_digest(inputs) and not any(
+def _is_sound(folder: Folder, records: dict[int, BlockRecord], inputs: Chunk) -> bool:
+    record = records[inputs.number]
+    return record.input_digest == input_digest(inputs.data) and not any(
         file_damage(folder.path, part) for part in record.parts
     )

@@ -16,7 +16,6 @@ import xarray as xr
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from panelvar._archive.blocks import block_slices
 from panelvar._archive.manifest import (
     MANIFEST_ATTR,
     MANIFEST_FILE,
@@ -36,6 +35,7 @@ from panelvar._archive.parts import (
     reading,
 )
 from panelvar._errors import ArchiveError, InputError
+from panelvar._panel.chunks import chunk_slices
 
 PENDING, LOCK_FILE = ".panelvar-pending", ".panelvar-lock"
 PART_NAME = re.compile(r"part-\d{5,}-[0-9a-f]{16}\.nc")
@@ -57,7 +57,7 @@ class Archive:
 
     @cached_property
     def slices(self) -> list[slice]:
-        return block_slices(block.assets for block in self.blocks)
+        return chunk_slices(block.assets for block in self.blocks)
 
     def labels_of(self, number: int) -> xr.Dataset:
         """The template of one block."""
@@ -150,7 +150,7 @@ def load_archive(path: Path) -> Archive:
     manifest, single = load_manifest(path)
     days = manifest.sizes.get("time", 0)
     blocks = []
-    slices = block_slices(record.assets for record in manifest.blocks)
+    slices = chunk_slices(record.assets for record in manifest.blocks)
     for record, assets in zip(manifest.blocks, slices, strict=True):
         stops = [*(part.first_day for part in record.parts), days][1:]
         pieces = tuple(

@@ -9,13 +9,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from panelvar._archive.blocks import (
-    block_slices,
-    computes_in_this_process,
-    is_lazy,
-    map_asset_blocks,
-    run_all,
-)
+from panelvar._archive.blocks import computes_in_this_process, run_all
 from panelvar._archive.digests import content_digest
 from panelvar._archive.disk import sole_writer
 from panelvar._archive.folder import PUBLISHED, write_folder, writing_folder
@@ -23,6 +17,7 @@ from panelvar._archive.manifest import MANIFEST_ATTR, BlockRecord, Edition, desc
 from panelvar._archive.netcdf import Writer, new_file
 from panelvar._archive.reading import load_archive
 from panelvar._files.replacing import put_in_place
+from panelvar._panel.chunks import Chunk, is_lazy, map_chunks
 
 
 @contextmanager
@@ -69,7 +64,7 @@ def _join(
         records = []
         for number, block in enumerate(archive.blocks):
             values = block.load(archive.labels_of(number), archive.data_variables, 0)
-            records.append(_put(writer, archive.slices, number, values))
+            records.append(_put(writer, Chunk(number, archive.slices[number], values)))
         _conclude(writer, archive.template, records, editions, published)
 
 
@@ -81,13 +76,13 @@ def _fill(
     published: xr.Dataset | None,
 ) -> None:
     with new_file(path, dataset, max(sizes)) as writer:
-        records = map_asset_blocks(partial(_put, writer, block_slices(sizes)), dataset, sizes)
+        records = map_chunks(partial(_put, writer), dataset, sizes)
         _conclude(writer, dataset, records, editions, published)
 
 
-def _put(writer: Writer, slices: list[slice], number: int, block: xr.Dataset) -> BlockRecord:
-    writer.put(block, slices[number].start)
-    return replace(BlockRecord.of(block), content_digest=content_digest(block))
+def _put(writer: Writer, chunk: Chunk) -> BlockRecord:
+    writer.put(chunk.data, chunk.assets.start)
+    return replace(BlockRecord.of(chunk.data), content_digest=content_digest(chunk.data))
 
 
 def _conclude(

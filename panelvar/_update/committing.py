@@ -1,13 +1,10 @@
 """Carry out the plan of an update, on a folder or on a single file."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import dask.array as da
-import xarray as xr
 from dask.base import compute
 from dask.delayed import delayed
 
@@ -17,6 +14,7 @@ from panelvar._archive.published import current_edition, stacked_editions
 from panelvar._archive.reading import Archive
 from panelvar._archive.single import write_file
 from panelvar._forecast.settings import Settings
+from panelvar._panel.chunks import from_chunks
 from panelvar._types import Floats
 from panelvar._update.extending import whole_block, write_tail
 from panelvar._update.planning import Plan
@@ -60,17 +58,13 @@ def update_file(
         delayed(partial(whole_block, extension, settings, series), pure=False)(loaded)
         for extension, loaded in zip(plan.extensions, plan.loaded, strict=True)
     ]
-    values: dict[Hashable, Any] = {}
-    for name, array in plan.template.data_vars.items():
-        if "asset" not in array.dims:
-            values[name] = series[str(name)]
-            continue
-        chunks = [
-            da.from_delayed(block[name], extension.labels[name].shape, array.dtype)
-            for block, extension in zip(blocks, plan.extensions, strict=True)
-        ]
-        values[name] = da.concatenate(chunks, array.dims.index("asset"))
-    updated: xr.Dataset = plan.template.copy(deep=False, data=values)
+    values = {
+        name: from_chunks(blocks, plan.sizes, like).data
+        if "asset" in like.dims
+        else series[str(name)]
+        for name, like in plan.template.data_vars.items()
+    }
+    updated = plan.template.copy(deep=False, data=values)
     stack = stacked_editions(archive, editions, figures)
     write_file(archive.path, scratch, updated, plan.sizes, editions, stack)
 

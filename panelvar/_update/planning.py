@@ -12,13 +12,14 @@ from dask.base import compute, persist
 from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
-from panelvar._archive.blocks import block_slices, usual_block_size
+from panelvar._archive.blocks import usual_block_size
 from panelvar._archive.digests import input_variables
 from panelvar._archive.published import timeless
 from panelvar._archive.reading import Archive
 from panelvar._forecast.settings import Settings
 from panelvar._forecast.variables import forecast_outputs
 from panelvar._panel.changes import changes_of, returns_output, with_kinds
+from panelvar._panel.chunks import Chunk, chunk_slices, is_lazy, map_chunks, map_chunks_lazily
 from panelvar._panel.kinds import CHANGE_KIND, is_absolute
 from panelvar._panel.labels import day_numbers
 from panelvar._types import Bools, Floats, Ints
@@ -59,7 +60,7 @@ def plan_update(archive: Archive, new: NewData, settings: Settings, restate: boo
     figures = compute(*(delayed(_figures)(block, list(timeless(archive))) for block in loaded))
     loaded += [None] * (len(sizes) - len(sources))
     places = given.get_index("asset").get_indexer(pd.Index(assets))
-    blocks = [places[block] for block in block_slices(sizes)]
+    blocks = [places[block] for block in chunk_slices(sizes)]
     findings = _reconcile_blocks(settings, restate, old_days, loaded, blocks, new)
     changes = [{n: found.changes(n, restate) for n in input_variables(old)} for found in findings]
     moved = [of_block["returns"] for of_block in changes]
@@ -68,7 +69,7 @@ def plan_update(archive: Archive, new: NewData, settings: Settings, restate: boo
     first_new = int(np.append(~np.isin(day_numbers(time), old_days), True).argmax())
     extensions = [
         Extension(source, template.isel(asset=block), changed, first_new)
-        for source, block, changed in zip_longest(sources, block_slices(sizes), changes)
+        for source, block, changed in zip_longest(sources, chunk_slices(sizes), changes)
     ]
     return Plan(template, extensions, loaded, findings, archive.joined(figures, {}))
 
@@ -99,29 +100,29 @@ def _reconcile_blocks(
 ) -> list[Findings]:
     """`blocks` says where in `new` each block's assets are, with −1 for those that it lacks."""
     present = {n: places[places >= 0] for n, places in enumerate(blocks) if (places >= 0).any()}
-
-    def by_block(panel: xr.DataArray) -> list[Any]:
-        if panel.chunks is None:
-            return [panel.to_numpy()[rows] for rows in present.values()]
-        ordered = panel.data[np.concatenate(list(present.values()))]
-        chunked = ordered.rechunk((tuple(map(len, present.values())), -1))
-        return list(chunked.to_delayed(optimize_graph=False).ravel())
-
     given = new.panel
     panels = {"returns": given, **new.by_asset}
     if new.are_prices:
         panels |= {"returns": changes_of(given, settings.max_gap), "prices": given}
-    parts = {name: by_block(panel) for name, panel in panels.items()}
+    # Each keeps its own days: the prices have one more than their returns.
+    unaligned = {name: (("asset", f"{name}_day"), panel.data) for name, panel in panels.items()}
+    in_order = xr.Dataset(unaligned).isel(asset=np.concatenate(list(present.values())))
+    divide = map_chunks_lazily if is_lazy(in_order) else map_chunks
+    parts = divide(_values, in_order, tuple(map(len, present.values())))
     days, absolute = day_numbers(given["time"].to_numpy()), is_absolute(given).to_numpy()
     tasks = [
         delayed(
             partial(_reconcile, settings, restate, old_days, blocks[number], days, absolute[rows]),
             pure=False,
-        )(loaded[number], **{name: of_blocks[place] for name, of_blocks in parts.items()})
-        for place, (number, rows) in enumerate(present.items())
+        )(loaded[number], part)
+        for part, (number, rows) in zip(parts, present.items(), strict=True)
     ]
     found = dict(zip(present, compute(*tasks), strict=True))
     return [found.get(number, Findings()) for number in range(len(blocks))]
+
+
+def _values(chunk: Chunk) -> dict[str, Floats]:
+    return {str(name): array.to_numpy() for name, array in chunk.data.items()}
 
 
 def _reconcile(
@@ -132,10 +133,10 @@ def _reconcile(
     days: Ints,
     absolute: Bools,
     loaded: Loaded | None,
-    returns: Floats,
-    prices: Floats | None = None,
-    **inputs: Floats,
+    panels: dict[str, Floats],
 ) -> Findings:
+    inputs = dict(panels)
+    returns, prices = inputs.pop("returns"), inputs.pop("prices", None)
     archived = {n: np.full((len(places), len(old_days)), np.nan) for n in ("returns", *inputs)}
     for name, values in loaded.panels.items() if loaded else ():
         archived[name][: len(values)] = values

@@ -6,7 +6,6 @@ Each gets a value for every new date. Archived dates keep theirs.
 import warnings
 from collections.abc import Mapping
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,6 +16,7 @@ from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import Settings
 from panelvar._models.shared_inputs import SHARED_INPUTS
+from panelvar._panel.chunks import from_chunks
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._types import Floats, PanelLike
 from panelvar._update.planning import Plan
@@ -72,16 +72,11 @@ def _prepared(names: list[str], plan: Plan, settings: Settings) -> xr.Dataset:
 
 def _updated_panels(plan: Plan) -> dict[str, xr.DataArray]:
     blocks = [
-        (delayed(extension.panels, name="panels", pure=False)(loaded), extension.labels)
+        delayed(extension.panels, name="panels", pure=False)(loaded)
         for extension, loaded in zip(plan.extensions, plan.loaded, strict=True)
     ]
     return {
-        name: plan.template[name].copy(
-            deep=False,
-            data=da.concatenate(
-                [da.from_delayed(block[name], of[name].shape, np.float64) for block, of in blocks]
-            ),
-        )
+        name: from_chunks(blocks, plan.sizes, plan.template[name])
         for name in plan.extensions[0].changes
     }
 

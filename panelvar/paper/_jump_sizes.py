@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning
 from panelvar._panel.arguments import number_between
+from panelvar._panel.chunks import Chunk, is_lazy, reduce_chunks, reduce_chunks_lazily
 from panelvar._panel.outputs import Output, dataset_attrs
 from panelvar._panel.quality import Status, status_output
-from panelvar._types import Bools, Floats
+from panelvar._types import Floats
 from panelvar.paper._deconvolution import POINTS, deconvolve
 from panelvar.paper._fits import fitted_days
 
@@ -69,11 +70,12 @@ def jump_size_distribution(fit: xr.Dataset, *, gap: float = 4.5) -> xr.Dataset:
         -1.0
     """
     gap = number_between("gap", gap, 0, 20, closed=True)
-    days = fitted_days(fit)
-    if any(array.chunks for array in days):
+    returns, sigma, jump = (array.variable for array in fitted_days(fit))
+    days = xr.Dataset({"returns": returns, "sigma": sigma, "jump": jump})
+    if is_lazy(days):
         results = _estimate_lazily(days, gap)
     else:
-        results = _estimate([_flagged(*(array.to_numpy() for array in days))], gap)
+        results = _estimate(reduce_chunks(_flagged, np.hstack, days), gap)
     variables = {
         output.name: (output.dims, results[output.name], output.attrs) for output in _OUTPUTS
     }
@@ -81,13 +83,9 @@ def jump_size_distribution(fit: xr.Dataset, *, gap: float = 4.5) -> xr.Dataset:
     return xr.Dataset(variables, attrs=attrs).set_coords("size")
 
 
-def _estimate_lazily(days: list[xr.DataArray], gap: float) -> dict[str, Any]:
+def _estimate_lazily(days: xr.Dataset, gap: float) -> dict[str, Any]:
     """Only the flagged days leave a chunk, so a large universe is never in memory at once."""
-    chunked = xr.unify_chunks(*(array.chunk() for array in days))
-    # Optimised one by one, the three variables would each run the fit again.
-    blocks = (array.data.to_delayed(optimize_graph=False).ravel() for array in chunked)
-    parts = [delayed(_flagged, pure=True)(*block) for block in zip(*blocks, strict=True)]
-    results = delayed(_estimate, pure=True)(parts, gap)
+    results = delayed(_estimate)(reduce_chunks_lazily(_flagged, np.hstack, days), gap)
     return {
         output.name: dask.array.from_delayed(results[output.name], _shape(output), output.dtype)
         for output in _OUTPUTS
@@ -98,13 +96,14 @@ def _shape(output: Output) -> tuple[int, ...]:
     return tuple(_SIZES[dim] for dim in output.dims)
 
 
-def _flagged(returns: Floats, sigma: Floats, jump: Bools) -> Floats:
+def _flagged(chunk: Chunk) -> Floats:
+    returns, sigma, jump = (chunk.data[name].to_numpy() for name in ("returns", "sigma", "jump"))
     taken = jump & np.isfinite(returns) & (sigma > 0)
     return np.array([returns[taken], sigma[taken]], np.float64)
 
 
-def _estimate(parts: list[Floats], gap: float) -> dict[str, NDArray[Any]]:
-    moves, sigmas = np.concatenate(parts, axis=1)
+def _estimate(flagged: Floats, gap: float) -> dict[str, NDArray[Any]]:
+    moves, sigmas = flagged
     usable = np.count_nonzero(np.abs(moves) >= gap * np.median(sigmas)) if len(moves) else 0
     found: dict[str, Any] = {"jumps": len(moves), "status": "too_few_jumps"}
     if usable >= _LEAST_JUMPS:

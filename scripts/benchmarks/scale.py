@@ -18,7 +18,8 @@ import xarray as xr
 import panelvar as pv
 from benchmarks.commands import Cost, command, least_costs
 from benchmarks.timing import best_times, show
-from panelvar._archive.blocks import block_graph, block_sizes, usual_block_size
+from panelvar._archive.blocks import usual_block_size
+from panelvar._panel.chunks import map_chunks_lazily
 
 DAYS, SEVENTEEN_YEARS = 5000, 4277
 MODELS = ["hs250", "jumping", "adaptive"]
@@ -62,8 +63,7 @@ def graph(folder: Path) -> None:
     market = pv.simulate.market(assets=assets, days=DAYS, chunk_size=usual_block_size(assets, DAYS))
     activity = xr.DataArray(np.ones(DAYS), {"time": market["time"]}, "time")
     risk = pv.forecast(market["returns"], MODELS, market=activity)
-    sizes = block_sizes(risk)
-    tasks = dict(block_graph(print, risk, sizes, list(range(len(sizes))))[0])
+    tasks = dict(map_chunks_lazily(print, risk)[0].dask)
     seconds = time.perf_counter() - start
     print(
         f"graph to forecast and write {assets:,} assets: {seconds:.1f} s, {len(tasks):,} tasks, "

@@ -9,7 +9,7 @@ import xarray as xr
 
 import panelvar as pv
 from panelvar._archive import parts as stored_module
-from panelvar._archive.blocks import block_graph
+from panelvar._panel.chunks import map_chunks_lazily
 from tests.archive.support import (
     LEVELS,
     MODELS,
@@ -104,7 +104,7 @@ def test_plain_xarray_reads_a_file_and_each_part(risk, tmp_path):
     for plain in (whole, xr.concat(pieces, "asset", data_vars="minimal")):
         xr.testing.assert_equal(plain.drop_vars("sector"), risk.compute().drop_vars("sector"))
         assert plain["sector"].values.tolist() == ["Energy", "", "Café", "IT", "IT"]
-        assert plain.attrs["panelvar_format_version"] == 1
+        assert plain.attrs["panelvar_format_version"] == 2
         assert plain["quality"].attrs["flag_meanings"].startswith("no_sigma")
     assert whole["time"].encoding["units"] == "days since 1970-01-01"
 
@@ -292,6 +292,6 @@ def test_the_graph_of_a_lazy_market_holds_no_values():
 
     returns = pv.simulate.market(assets=2000, days=5000, chunk_size=50)["returns"]
     with computing_nothing():
-        graph, keys = block_graph(print, pv.forecast(returns, "hs250"), (50,) * 40, [*range(40)])
-    assert len(keys) == 40
-    assert len(cloudpickle.dumps(dict(graph))) < returns.nbytes / 50
+        tasks = map_chunks_lazily(print, pv.forecast(returns, "hs250"))
+    assert len(tasks) == 40
+    assert len(cloudpickle.dumps(dict(tasks[0].dask))) < returns.nbytes / 50

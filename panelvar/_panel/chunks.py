@@ -1,0 +1,195 @@
+"""Call a function on each chunk of a Dataset's assets, as one task, wherever Dask computes it.
+
+`bridge` gives an array for each asset. This is for all else: a file, a table, a sum over assets.
+
+The task gets every variable of its chunk at once, in memory, and only its result leaves it. That
+is what bounds memory. Given several reductions of one panel, Dask may finish one before it starts
+the next, and hold the whole panel meanwhile. So reductions that belong together share one `tally`.
+
+Select variables and days before the call: only what the Dataset holds is read.
+"""
+
+import uuid
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any, TypeVar
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import compute
+from dask.delayed import Delayed, delayed
+from numpy.typing import NDArray
+
+Result = TypeVar("Result")
+
+# Tallies are merged so many at a time, so that those of a large universe never pile up.
+_MERGED_AT_ONCE = 8
+
+
+@dataclass(frozen=True)
+class Chunk:
+    number: int
+    assets: slice
+    """Where its assets lie in the whole Dataset."""
+    data: xr.Dataset
+    """In memory, with all other dimensions whole."""
+
+
+def is_lazy(dataset: xr.Dataset) -> bool:
+    return any(array.chunks is not None for array in dataset.data_vars.values())
+
+
+def chunk_sizes(dataset: xr.Dataset) -> tuple[int, ...]:
+    """The assets in each Dask chunk of the largest variable. Without any, there is one chunk."""
+    chunked = [a for a in dataset.data_vars.values() if a.chunks and "asset" in a.dims]
+    if not chunked:
+        return (dataset.sizes.get("asset", 0),)
+    return tuple(filter(None, max(chunked, key=lambda a: a.size).chunksizes["asset"])) or (0,)
+
+
+def chunk_slices(sizes: Iterable[int]) -> list[slice]:
+    return [slice(start, stop) for start, stop in pairwise([0, *accumulate(sizes)])]
+
+
+def map_chunks(
+    function: Callable[[Chunk], Result],
+    dataset: xr.Dataset,
+    sizes: tuple[int, ...] | None = None,
+    numbers: Iterable[int] | None = None,
+) -> list[Result]:
+    """Compute `function` of the chunks in `numbers`, or of all. A Dataset in memory needs no Dask.
+
+    `sizes` divides the assets otherwise than the Dataset does.
+    """
+    sizes = sizes or chunk_sizes(dataset)
+    chosen = list(range(len(sizes)) if numbers is None else numbers)
+    if chosen and is_lazy(dataset):
+        tasks = map_chunks_lazily(function, dataset, sizes)
+        return list(compute(*(tasks[number] for number in chosen)))
+    slices = chunk_slices(sizes)
+    parts = {n: dataset.isel(asset=slices[n], missing_dims="ignore") for n in chosen}
+    return [function(Chunk(n, slices[n], part.compute())) for n, part in parts.items()]
+
+
+def map_chunks_lazily(
+    function: Callable[[Chunk], object], dataset: xr.Dataset, sizes: tuple[int, ...] | None = None
+) -> list[Delayed]:
+    """`function` of each chunk, not yet computed. A kernel with several outputs still runs once."""
+    sizes = sizes or chunk_sizes(dataset)
+    varying = {
+        name: variable
+        for name, variable in dataset.variables.items()
+        if name in dataset.data_vars or "asset" in variable.dims or variable.chunks is not None
+    }
+    axes = {dim: axis for axis, dim in enumerate(dict.fromkeys(["asset", *dataset.dims]))}
+    arguments: list[Any] = [da.arange(len(sizes), chunks=1), (0,)]
+    for variable in varying.values():
+        arguments += [_in_chunks(variable, sizes), tuple(axes[dim] for dim in variable.dims)]
+    shared = {name: dataset.variables[name] for name in dataset.coords if name not in varying}
+    headers = [(name, v.dims, v.attrs, name in dataset.coords) for name, v in varying.items()]
+    labels = xr.Dataset(coords=shared, attrs=dataset.attrs)
+    used = tuple(sorted({axis for index in arguments[1::2] for axis in index}))
+    # To Dask the results are the blocks of one array, so it optimises all variables together:
+    # it moves a selection down into the read, and the reads into the task.
+    results = da.blockwise(
+        partial(_call, function, chunk_slices(sizes), labels, headers),
+        used,
+        *arguments,
+        name=f"chunk-{uuid.uuid4().hex}",
+        align_arrays=False,
+        meta=np.empty((0,) * len(used), object),
+    )
+    return list(results.to_delayed().ravel())
+
+
+def reduce_chunks(
+    tally: Callable[[Chunk], Result], merge: Callable[[list[Result]], Result], dataset: xr.Dataset
+) -> Result:
+    """Compute the `tally` of each chunk, and `merge` neighbouring tallies until one is left.
+
+    The bits are the same for any chunking if `merge` is exact: it joins, or adds whole numbers.
+    """
+    if not is_lazy(dataset):
+        return map_chunks(tally, dataset)[0]
+    merged: Result = reduce_chunks_lazily(tally, merge, dataset).compute()
+    return merged
+
+
+def reduce_chunks_lazily(
+    tally: Callable[[Chunk], Result], merge: Callable[[list[Result]], Result], dataset: xr.Dataset
+) -> Delayed:
+    """`reduce_chunks`, not yet computed."""
+    tallies = map_chunks_lazily(tally, dataset)
+    while len(tallies) > 1:
+        tallies = [
+            delayed(merge, name="merge", pure=False)(tallies[first : first + _MERGED_AT_ONCE])
+            for first in range(0, len(tallies), _MERGED_AT_ONCE)
+        ]
+    return tallies[0]
+
+
+def merge_tallies(tallies: list[xr.Dataset]) -> xr.Dataset:
+    """A `merge` that joins the variables over asset, and adds up the others, which are counts."""
+    merged: dict[Hashable, xr.Variable] = {}
+    first = tallies[0]
+    for name, variable in first.variables.items():
+        parts = [tally.variables[name] for tally in tallies]
+        if "asset" in variable.dims:
+            merged[name] = variable.concat(parts, "asset")  # type: ignore[no-untyped-call]
+        elif name in first.coords:
+            merged[name] = variable
+        else:
+            merged[name] = variable.copy(data=np.sum([part.data for part in parts], axis=0))
+    coords = {name: merged.pop(name) for name in first.coords}
+    return xr.Dataset(merged, coords, first.attrs)
+
+
+def sum_chunks(counts: xr.Dataset) -> xr.Dataset:
+    """Compute the sums over asset of flags or whole numbers, all in one pass."""
+    if "asset" not in counts.dims:
+        return counts.compute()
+    over_assets = [name for name, array in counts.data_vars.items() if "asset" in array.dims]
+    sums = reduce_chunks(_sum, merge_tallies, counts[over_assets])
+    return counts.drop_dims("asset").compute().assign(sums.data_vars)
+
+
+def from_chunks(parts: Sequence[Any], sizes: tuple[int, ...], like: xr.DataArray) -> xr.DataArray:
+    """The way back: a lazy array like `like`, whose chunks the delayed `parts` hold by name."""
+    axis = like.dims.index("asset")
+    shapes = [(*like.shape[:axis], size, *like.shape[axis + 1 :]) for size in sizes]
+    blocks = [
+        da.from_delayed(part[like.name], shape, like.dtype)
+        for part, shape in zip(parts, shapes, strict=True)
+    ]
+    return like.copy(deep=False, data=da.concatenate(blocks, axis))
+
+
+def _in_chunks(variable: xr.Variable, sizes: tuple[int, ...]) -> Any:
+    chunks = tuple(sizes if dim == "asset" else (size,) for dim, size in variable.sizes.items())
+    if variable.chunks is None:
+        return da.from_array(variable.to_numpy(), chunks, name=False)
+    return variable.data.rechunk(chunks)
+
+
+def _call(
+    function: Callable[[Chunk], Result],
+    slices: list[slice],
+    labels: xr.Dataset,
+    headers: list[tuple[Hashable, tuple[Hashable, ...], dict[Any, Any], bool]],
+    numbers: NDArray[np.int64],
+    *arrays: NDArray[Any],
+) -> Result:
+    """Put the labels back on a chunk's arrays."""
+    coords = dict(labels.variables)
+    variables: dict[Hashable, xr.Variable] = {}
+    for (name, dims, attrs, is_coord), values in zip(headers, arrays, strict=True):
+        (coords if is_coord else variables)[name] = xr.Variable(dims, values, attrs)
+    number = int(numbers[0])
+    return function(Chunk(number, slices[number], xr.Dataset(variables, coords, labels.attrs)))
+
+
+def _sum(chunk: Chunk) -> xr.Dataset:
+    return chunk.data.sum("asset")
