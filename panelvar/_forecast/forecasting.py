@@ -141,5 +141,7 @@ def described(
         risk[name].attrs.update(COORD_ATTRS[name])
     for name, values in inputs.items():
         risk[variable_of(name)] = input_variable(name, values)
-    risk.attrs = replace(settings, inputs=own_names(inputs)).attrs(title)
+    own = own_names(inputs)
+    made_a_market = settings.auto_market and len(own) < len(inputs)
+    risk.attrs = replace(settings, inputs=own, auto_market=made_a_market).attrs(title)
     return risk

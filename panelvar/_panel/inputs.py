@@ -33,13 +33,11 @@ def aligned(given: PanelLike, returns: xr.DataArray, what: str) -> xr.DataArray:
 
     `what` names it in messages.
     """
-    panel = as_panel(given, what)
+    panel = _as_input(given, returns, what)
     if "asset" in panel.dims and "asset" not in returns.dims and "asset" in returns.coords:
         return aligned(panel, returns.expand_dims("asset"), what).isel(asset=0)
     if others := set(panel.dims) - set(returns.dims):
         raise InputError(f"{what} has the dimension {others.pop()!r}, which the returns lack")
-    if "asset" in panel.coords and "asset" not in panel.dims and "asset" in returns.dims:
-        panel = panel.expand_dims("asset")  # one asset's, and not everyone's
     values = panel.variable
     for dim in map(str, panel.dims):
         places = _places(panel, returns, dim, what)
@@ -63,7 +61,7 @@ def chunked_alike(returns: xr.DataArray, inputs: Inputs) -> tuple[xr.DataArray, 
 
 def warn_if_it_falls_short(given: PanelLike, returns: xr.DataArray, what: str, users: str) -> None:
     """Say where `users` will have to do without it."""
-    panel = as_panel(given, what)
+    panel = _as_input(given, returns, what)
     last, wanted = panel["time"].to_numpy()[-1:], returns["time"].to_numpy()[-1:]
     if day_numbers(last) < day_numbers(wanted):
         message = f"{what} ends on {show_date(last[0])}, before the returns do"
@@ -73,6 +71,15 @@ def warn_if_it_falls_short(given: PanelLike, returns: xr.DataArray, what: str, u
         if len(lacking):
             message = f"{what} lacks {some_of(list(lacking))}"
             warnings.warn(f"{message}; {users} must do without it there", DataWarning, 4)
+
+
+def _as_input(given: PanelLike, returns: xr.DataArray, what: str) -> xr.DataArray:
+    """A series that bears the name of one of the assets is that asset's, and not everyone's."""
+    panel = as_panel(given, what)
+    is_named = "asset" in panel.coords and "asset" not in panel.dims and "asset" in returns.dims
+    if is_named and str(panel["asset"].item()) in returns["asset"].to_numpy().astype(str):
+        return panel.expand_dims("asset")
+    return panel
 
 
 def _places(panel: xr.DataArray, returns: xr.DataArray, dim: str, what: str) -> Ints:

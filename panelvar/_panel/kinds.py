@@ -143,7 +143,8 @@ def _as_quoted(levels: Floats) -> Floats:
         single = levels.astype(np.float32) == levels
     decimal = _rounded(levels, np.abs(levels), _SINGLE_PRECISION_DIGITS)
     is_next_to_it = np.abs(decimal - levels) <= 2.0**-23 * np.abs(levels)
-    return np.where(single & is_next_to_it & (levels != np.rint(levels)), decimal, levels)
+    in_256ths = 256 * levels == np.rint(256 * levels)  # as bonds are quoted, and exact already
+    return np.where(single & is_next_to_it & ~in_256ths, decimal, levels)
 
 
 def _rounded(values: Floats, size: Floats, digits: int) -> Floats:

@@ -16,7 +16,7 @@ from panelvar._forecast.variables import forecast_outputs
 from panelvar._models.shared_inputs import SHARED_INPUTS, given_shared_inputs
 from panelvar._panel.bridge import as_returns
 from panelvar._panel.changes import RETURNS, with_kinds
-from panelvar._panel.inputs import InputsLike, aligned, named_panels
+from panelvar._panel.inputs import InputsLike, aligned, named_panels, warn_if_it_falls_short
 from panelvar._panel.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
 from panelvar._panel.labels import as_panel, show_date
 from panelvar._types import PanelLike
@@ -68,10 +68,11 @@ def admit(
     by_asset = {}
     for name, variable in recorded_inputs(old).items():
         if "asset" in old[variable].dims:
-            values = aligned(given.pop(name), panel, f"the input {name!r}")
-            if values.dims != panel.dims:
-                raise InputError(f"the input {name!r} must be over (asset, time), as it was so far")
-            by_asset[variable] = values
+            values, what = given.pop(name), f"the input {name!r}"
+            by_asset[variable] = aligned(values, panel, what)
+            if by_asset[variable].dims != panel.dims:
+                raise InputError(f"{what} must be over (asset, time), as it was so far")
+            warn_if_it_falls_short(values, panel, what, "the models")
     return NewData(panel, are_prices, by_asset, given)
 
 

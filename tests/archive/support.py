@@ -49,6 +49,11 @@ def assert_same_bits(found, expected):
             assert found[name].values[known].tobytes() == array.values[known].tobytes(), name
 
 
+def assert_is_full_run(path, prices, **options):
+    assert_same_bits(stored(path), run_on(prices, **options))
+    pv.verify(path)
+
+
 def snapshot(path):
     """Each file's digest and time of writing."""
     files = [path] if path.is_file() else [file for file in path.rglob("*") if file.is_file()]

@@ -13,6 +13,7 @@ from tests.archive.support import (
     LEVELS,
     MODELS,
     archived,
+    assert_is_full_run,
     assert_same_bits,
     both_kinds,
     run_on,
@@ -20,19 +21,6 @@ from tests.archive.support import (
     some_prices,
     stored,
 )
-
-
-@pytest.fixture(params=["risk.nc", "risk with tails"])
-def path(request, tmp_path, monkeypatch):
-    if "tails" in request.param:  # as a large archive has
-        monkeypatch.setattr(committing, "_SMALL_ARCHIVE_CELLS", 0)
-        monkeypatch.setattr(committing, "_FOLD_DAYS", 4)
-    return tmp_path / request.param
-
-
-def assert_is_full_run(path, prices, **options):
-    assert_same_bits(stored(path), run_on(prices, **options))
-    pv.verify(path)
 
 
 def test_every_model_gives_the_bits_of_a_full_run(tmp_path):
