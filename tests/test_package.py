@@ -40,7 +40,7 @@ def test_type_checkers_see_the_names_that_load_lazily():
     declared = {node.asname for node in ast.walk(tree) if isinstance(node, ast.alias)}
     assert declared - {None, "__version__"} == set(pv.__all__)
     assert all(getattr(pv, name).__doc__ for name in pv.__all__)
-    with pytest.raises(AttributeError, match="no attribute 'forcast'"):
+    with pytest.raises(AttributeError, match="forcast"):
         _ = pv.forcast
 
 

@@ -12,7 +12,7 @@ import panelvar as pv
 from tests.models.implied import Implied, inputs_for
 from tests.support import computing_nothing, random_returns
 
-LEVEL = 0.95
+LEVEL, OWN = 0.95, (Implied(),)
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def returns():
     return returns
 
 
-def run(returns, inputs, models=(Implied(),), **options):
+def run(returns, inputs, models=OWN, **options):
     return pv.forecast(returns, models, LEVEL, inputs=inputs, **options)
 
 
