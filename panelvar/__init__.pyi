@@ -11,6 +11,7 @@ from ._backtest.external import read_forecasts as read_forecasts
 from ._backtest.per_asset import backtest as backtest
 from ._backtest.pit_curve import pit_deviation as pit_deviation
 from ._backtest.summary import summarize as summarize
+from ._backtest.verdict import verdict as verdict
 from ._checks.adjusting import adjust_prices as adjust_prices
 from ._checks.checking import check_prices as check_prices
 from ._errors import ArchiveError as ArchiveError
