@@ -82,8 +82,8 @@ def _riskiest_table(evidence: Evidence, attention: Attention, top: pd.DataFrame)
             bar = unit.convert(limit) / unit.convert(top["value_at_risk"].max())
         cells: list[Cell | str] = [
             attention.name(position, asset["name"]),
-            Cell(wording.loss(unit, limit), bar=bar),
-            wording.loss(unit, asset["expected_shortfall"]),
+            Cell(wording.with_own_unit(unit, wording.loss(unit, limit)), bar=bar),
+            wording.with_own_unit(unit, wording.loss(unit, asset["expected_shortfall"])),
         ]
         if chances:
             cells.append(wording.share(asset["jump_probability"]))
@@ -151,11 +151,12 @@ def _events_table(evidence: Evidence, attention: Attention, events: list[int]) -
     focus, shown = evidence.focus, evidence.assets.loc[events[:_MOST_EVENTS]]
     rows = []
     for position, asset in zip(shown.index, shown.to_dict("records"), strict=True):
+        unit = asset["unit"]
         what = ", ".join(name for name in ("breach", "jump") if asset[name])
         cells: list[Cell | str] = [
             attention.name(position, asset["name"]),
-            wording.move(asset["unit"], asset["move"]),
-            wording.loss(asset["unit"], asset["limit"]),
+            wording.with_own_unit(unit, wording.move(unit, asset["move"])),
+            wording.with_own_unit(unit, wording.loss(unit, asset["limit"])),
             Cell(what, "bad" if asset["breach"] else "warn") if what else "none",
         ]
         rows.append(Row(cells))

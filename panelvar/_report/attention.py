@@ -88,7 +88,7 @@ def explain(evidence: Evidence, position: int, reason: str) -> str:
         lost, limit = (wording.loss_with_unit(unit, x) for x in (-asset["move"], asset["limit"]))
         return f"Breached today: lost {lost} against a VaR of {limit}"
     if reason == "jump":
-        return f"Jumped today: {wording.move(unit, asset['move'])}"
+        return f"Jumped today: {wording.with_own_unit(unit, wording.move(unit, asset['move']))}"
     if reason == "red":
         return f"In the red zone: {asset['recent_hits']:.0f} breaches in {YEAR} days"
     if reason == "doubtful":

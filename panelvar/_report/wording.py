@@ -70,17 +70,18 @@ def pvalue(value: float) -> str:
 
 
 def loss(unit: LossUnit, value: float) -> str:
-    """For a table. Only a unit that differs from row to row is named."""
-    if math.isnan(value):
-        return NONE
-    return f"{unit.show(value)} {unit.label}" if unit.is_own and unit.label else unit.show(value)
+    return NONE if math.isnan(value) else unit.show(value)
 
 
 def loss_with_unit(unit: LossUnit, value: float) -> str:
     """For a sentence."""
-    if math.isnan(value) or unit.label in ("", "money"):
-        return loss(unit, value)
-    return f"{unit.show(value)} {unit.label}"
+    named = not math.isnan(value) and unit.label not in ("", "money")
+    return f"{loss(unit, value)} {unit.label}" if named else loss(unit, value)
+
+
+def with_own_unit(unit: LossUnit, figure: str) -> str:
+    """For a table with no column of units, where only a unit that differs by row is named."""
+    return f"{figure} {unit.label}" if unit.is_own and unit.label and figure != NONE else figure
 
 
 def losses_are(focus: Focus) -> str:
@@ -97,8 +98,8 @@ def outlook(focus: Focus, asset: "pd.Series[Any]") -> str:
     if math.isnan(asset["value_at_risk"]):
         return ""
     unit = asset["unit"]
-    limit = loss_with_unit(unit, asset["value_at_risk"])
-    beyond = loss_with_unit(unit, asset["expected_shortfall"])
+    show = loss if unit.is_own else loss_with_unit
+    limit, beyond = show(unit, asset["value_at_risk"]), show(unit, asset["expected_shortfall"])
     text = f"VaR {limit} and ES {beyond} {focus.ahead}"
     return f"{text}, as a {unit.name}" if unit.is_own else text
 
