@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._checks.events import Repair, TableLike, read_events, read_mask
+from panelvar._checks.findings import MASK_ACTIONS
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.events import Repair, TableLike, read_events, read_mask
 from panelvar._files.options import Dialect
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.labels import as_panel, day_numbers
@@ -71,7 +72,7 @@ def read_repairs(
     """What the two tables ask of the panel's assets."""
     assets = asset_names(panel).to_numpy().ravel().tolist()
     known = [] if events is None else read_events(events, assets, dialect)
-    masked = [] if mask is None else read_mask(mask, assets, dialect)
+    masked = [] if mask is None else read_mask(mask, assets, MASK_ACTIONS, dialect)
     # A split that is both a known event and a finding happened once.
     splits = {(event.asset, event.first) for event in known if event.action == "split"}
     return known + [

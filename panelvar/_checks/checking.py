@@ -7,21 +7,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._checks.calendar import find_empty_rows, find_spacing, is_daily
+from panelvar._checks.detectors import (
+    Moves,
+    find_empty_rows,
+    find_moves,
+    find_spacing,
+    find_stale_prices,
+    is_daily,
+    runs,
+)
 from panelvar._checks.findings import Finding, as_table
-from panelvar._checks.moves import find_moves
-from panelvar._checks.series import Moves, runs
-from panelvar._checks.stillness import find_stillness
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.outputs import Output
 from panelvar._types import Bools, Floats, Ints, PanelLike
 
-_VERDICT = Output("verdict", "what was found in the asset", (), object)
+_FINDINGS = Output("checked", "what was found in the asset", (), object)
 
 
-class _Verdict(NamedTuple):
+class _SeriesFindings(NamedTuple):
     findings: list[Finding]
     span: tuple[int, int] | None
 
@@ -61,14 +66,14 @@ def _check(panel: xr.DataArray, *, are_prices: bool) -> pd.DataFrame:
     is_alone = panel.size == len(time)
     block = partial(_check_block, days, are_prices, is_alone)
     plain = panel.reset_coords(drop=True)
-    result = map_blocks(block, [plain], [_VERDICT])
+    result = map_blocks(block, [plain], [_FINDINGS])
     result["present"] = plain.notnull().sum([dim for dim in panel.dims if dim != "time"])
     result = result.compute()
-    verdicts: list[_Verdict] = list(result["verdict"].to_numpy().ravel())
-    names = _names(panel, result["verdict"])
-    found = [(name, one) for name, v in zip(names, verdicts, strict=True) for one in v.findings]
+    results: list[_SeriesFindings] = list(result["checked"].to_numpy().ravel())
+    names = _names(panel, result["checked"])
+    found = [(name, one) for name, v in zip(names, results, strict=True) for one in v.findings]
     if not is_alone:
-        spans = [verdict.span for verdict in verdicts if verdict.span]
+        spans = [checked.span for checked in results if checked.span]
         shared = find_spacing(days, np.arange(len(days)))
         shared += find_empty_rows(days, result["present"].to_numpy(), spans)
         found += [("", finding) for finding in shared]
@@ -94,24 +99,24 @@ def _names(panel: xr.DataArray, like: xr.DataArray) -> list[str]:
 
 
 def _check_block(days: Ints, are_prices: bool, is_alone: bool, block: Floats) -> Results:
-    verdicts = np.empty(block.shape[:-1], object)
+    results = np.empty(block.shape[:-1], object)
     has_own_dates = is_alone or is_daily(days)
-    for index in np.ndindex(verdicts.shape):
+    for index in np.ndindex(results.shape):
         row = block[index]
         bad = np.isinf(row) | (row <= 0) if are_prices else np.isinf(row)
         positions = np.flatnonzero(~bad & ~np.isnan(row))
         found = _unusable(row, bad) if bad.any() else []
         if not len(positions):
             none = Finding("no_data", 0, len(row) - 1, 0, "has no usable value on any date")
-            verdicts[index] = _Verdict([*found, none], None)
+            results[index] = _SeriesFindings([*found, none], None)
             continue
         moves = _moves(row[positions], positions, days, are_prices)
         with np.errstate(over="ignore"):
-            found += find_moves(moves) + find_stillness(moves, days)
+            found += find_moves(moves) + find_stale_prices(moves, days)
         if has_own_dates:
             found += find_spacing(days, positions, between_rows=is_alone)
-        verdicts[index] = _Verdict(found, (positions[0], positions[-1]))
-    return {"verdict": verdicts}
+        results[index] = _SeriesFindings(found, (positions[0], positions[-1]))
+    return {"checked": results}
 
 
 def _moves(values: Floats, positions: Ints, days: Ints, are_prices: bool) -> Moves:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 # Each kind's tier of severity, and its name in a count. Tier 3 makes false returns.
 KINDS = {
     "not_daily": (4, "series that is not daily", "series that are not daily"),
+    "like_a_yield": (4, "series that looks like a yield", "series that look like yields"),
     "spike": (3, "spike", "spikes"),
     "split": (3, "likely split", "likely splits"),
     "not_positive": (2, "unusable value", "unusable values"),
@@ -20,6 +21,13 @@ KINDS = {
     "stale": (1, "stale stretch", "stale stretches"),
     "gap": (1, "long gap", "long gaps"),
     "empty_row": (0, "nearly empty date", "nearly empty dates"),
+}
+# What a mask does with each kind. None: there is nothing to take out.
+MASK_ACTIONS: dict[str, str | None] = {
+    **dict.fromkeys(KINDS, "blank"),
+    **dict.fromkeys(["split", "large_move"], "level"),
+    "filled_weekends": "weekends",
+    **dict.fromkeys(["gap", "not_daily", "no_data", "like_a_yield"]),
 }
 
 

@@ -62,7 +62,13 @@ def _refuse_to_overwrite_input(arguments: argparse.Namespace) -> None:
 
 def _print_findings(findings: pd.DataFrame, top: int) -> None:
     rows = [
-        (asset or "(all)", f"{date:%Y-%m-%d}", f"{end:%Y-%m-%d}" * (end != date), kind, detail)
+        (
+            asset or "(all)",
+            f"{date:%Y-%m-%d}",
+            "" if end == date else f"{end:%Y-%m-%d}",
+            kind,
+            detail,
+        )
         for asset, date, end, kind, detail in findings.head(top)[
             ["asset", "date", "end", "kind", "detail"]
         ].itertuples(index=False)

@@ -13,8 +13,8 @@ import xarray as xr
 from panelvar._errors import InputError, some_of
 from panelvar._files import limits
 from panelvar._files.dates import NO_DATE, parse_dates
-from panelvar._files.fields import are_fields, field_rank, no_value_column
 from panelvar._files.grid import clean_text, quoted, show
+from panelvar._files.layout import are_fields, field_rank, no_value_column
 from panelvar._files.options import Request, option
 from panelvar._files.sources import Source
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, key

@@ -3,9 +3,13 @@
 import csv
 import io
 import itertools
+import os
 import re
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +18,6 @@ import pyarrow.csv
 
 from panelvar._errors import InputError
 from panelvar._files import decoding, limits
-from panelvar._files.blocks import in_threads, merged
 from panelvar._files.dates import is_date
 from panelvar._files.grid import HEAD_ROWS, Body, Column, Row, Types, has_content, text_column
 from panelvar._files.numbers import COMMON_MARKERS, is_number
@@ -27,6 +30,9 @@ _MARKUP = re.compile(rb"\s*<(!doctype|html|head|body|\?xml|table|div|meta|h1|!--
 _JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*[\[{\]])')
 _ENOUGH_LINES, _HEAD_BYTES = re.compile(rb"(?:.*\n){12}"), 8 * limits.MAX_LINE_BYTES
 _END = "\x03"
+Result = TypeVar("Result")
+
+_THREADS = min(os.cpu_count() or 1, 8)
 
 
 class DelimitedGrid:
@@ -76,7 +82,7 @@ class DelimitedGrid:
         # Each block has a cost for each column, so a wide table takes larger ones.
         least = min(decoding.BLOCK_BYTES * width // 300, _HEAD_BYTES)
         parse = partial(self._regular, width=width, columns=columns, plain=plain or {})
-        for block, part in in_threads(parse, merged(self._blocks_from(first_line), least)):
+        for block, part in _in_threads(parse, _merged(self._blocks_from(first_line), least)):
             if plain and not part:
                 return self.body(first_line, width, columns)
             if part:
@@ -270,3 +276,34 @@ def _score(sample: list[str], sign: str) -> tuple[float, int]:
     stronger = list(_SEPARATORS)[: list(_SEPARATORS).index(sign)]
     left = sum(any(s in cell.strip() for cell in cells for s in stronger) for cells in rows)
     return (clean / 2 if left > 0.8 * len(rows) else clean), len(rows)
+
+
+def _merged(blocks: Iterator[bytes], least: int) -> Iterator[bytes]:
+    """Join blocks until each but the last has `least` bytes."""
+    waiting: list[bytes] = []
+    for block in blocks:
+        waiting.append(block)
+        if sum(map(len, waiting)) >= least:
+            yield b"".join(waiting)
+            waiting = []
+    if waiting:
+        yield b"".join(waiting)
+
+
+def _in_threads(
+    function: Callable[[bytes], Result], blocks: Iterator[bytes]
+) -> Iterator[tuple[bytes, Result]]:
+    """Each block with its result, in order. Only a block for each thread is read ahead."""
+    first = list(itertools.islice(blocks, 2))
+    if len(first) < 2:
+        yield from ((block, function(block)) for block in first)
+        return
+    pending: deque[tuple[bytes, Future[Result]]] = deque()
+    with ThreadPoolExecutor(_THREADS) as pool:
+        for block in itertools.chain(first, blocks):
+            pending.append((block, pool.submit(function, block)))
+            if len(pending) > _THREADS:
+                done, future = pending.popleft()
+                yield done, future.result()
+        for done, future in pending:
+            yield done, future.result()

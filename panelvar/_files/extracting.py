@@ -1,4 +1,4 @@
-"""Read one grid as a panel, by the plan that its head suggests."""
+"""Read one grid as a panel, by the layout that its head suggests."""
 
 import re
 import warnings
@@ -9,23 +9,30 @@ from typing import Any
 import numpy as np
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.dates import NO_DATE, ORDER_NAMES, parse_dates, show_day
-from panelvar._files.fields import field_rank, no_value_column
-from panelvar._files.grid import Body, Column, Grid, clean_text, labels, show
-from panelvar._files.head import Head, find_head, is_date_name
-from panelvar._files.numbers import is_number
-from panelvar._files.options import Request, option
-from panelvar._files.pieces import Conflict, Piece, from_long, from_wide, joined
-from panelvar._files.plan import Choice, Plan, make_plan
-from panelvar._files.rows import check_widths, screen_undated, too_many_fields
-from panelvar._files.transposed import read_transposed
-from panelvar._files.values import (
+from panelvar._files.body import (
+    check_widths,
     checked_values,
     parse_values,
     plain_types,
     refuse_unknown_fields,
+    screen_undated,
     text_columns,
+    too_many_fields,
 )
+from panelvar._files.dates import NO_DATE, ORDER_NAMES, parse_dates, show_day
+from panelvar._files.grid import Body, Column, Grid, clean_text, labels, show
+from panelvar._files.header import Head, find_head, is_date_name
+from panelvar._files.layout import (
+    TableLayout,
+    ValueColumn,
+    field_rank,
+    infer_layout,
+    no_value_column,
+)
+from panelvar._files.numbers import is_number
+from panelvar._files.options import Request, option
+from panelvar._files.pieces import Conflict, Piece, from_long, from_wide, joined
+from panelvar._files.transposed import read_transposed
 from panelvar._files.vocabulary import SIGNED_PRICE_NAMES, TOTAL_NAMES, field_key, key
 from panelvar._types import Bools, Floats
 
@@ -34,18 +41,18 @@ def read_grid(grid: Grid, request: Request) -> Piece:
     head = find_head(grid, request)
     if not head.date_columns:
         return read_transposed(head, request)
-    plan = make_plan(head, request)
+    layout = infer_layout(head, request)
     try:
-        piece = _read(head, plan, request)
-        if plan.second_best and np.isnan(piece.values).all():
-            piece = _read(head, replace(plan, choices=[plan.second_best]), request)
-            piece.notes.append(f"{plan.choices[0].field!r} is empty")
+        piece = _read(head, layout, request)
+        if layout.fallback and np.isnan(piece.values).all():
+            piece = _read(head, replace(layout, choices=[layout.fallback]), request)
+            piece.notes.append(f"{layout.choices[0].field!r} is empty")
         return piece
     except Conflict as conflict:
         # Dates that repeat may mean a long table, whose column of assets has an unusual name.
-        for column in plan.others if request.shape.layout is None else ():
+        for column in layout.others if request.shape.layout is None else ():
             try:
-                piece = _read(head, plan.as_long(column), request)
+                piece = _read(head, layout.as_long(column), request)
             except Conflict:
                 continue
             counts = np.isfinite(piece.values).sum(axis=1)
@@ -54,49 +61,52 @@ def read_grid(grid: Grid, request: Request) -> Piece:
         raise conflict from None
 
 
-def _read(head: Head, plan: Plan, request: Request) -> Piece:
-    counts = Counter(choice.asset for choice in plan.choices if choice.asset)
+def _read(head: Head, layout: TableLayout, request: Request) -> Piece:
+    counts = Counter(choice.asset for choice in layout.choices if choice.asset)
     if repeated := [name for name, count in counts.items() if count > 1]:
         raise InputError(f"{head.grid.name} has more than one column for {some_of(repeated)}")
-    groups = _by_date_column(head, plan.choices)
-    if plan.header and len(groups) > 1:
-        _check_date_names(head, [plan.header.at(column) for column in groups])
-    named = _named_width(head, plan)
+    groups = _by_date_column(head, layout.choices)
+    if layout.header and len(groups) > 1:
+        _check_date_names(head, [layout.header.at(column) for column in groups])
+    named = _named_width(head, layout)
     width = max(head.width, named)
     spare = range(named, width) if head.grid.separator else range(0)
-    wanted = {*groups, *(c.column for c in plan.choices), plan.asset_column, plan.field_column}
+    wanted = {
+        *groups,
+        *(c.column for c in layout.choices),
+        layout.asset_column,
+        layout.field_column,
+    }
     columns = sorted({column for column in wanted if column is not None} | set(spare))
-    as_text = {*groups, *spare, plan.asset_column}
-    numeric = [choice.column for choice in plan.choices if choice.column not in as_text]
-    dates = [column for column in groups if column != plan.asset_column]
+    as_text = {*groups, *spare, layout.asset_column}
+    numeric = [choice.column for choice in layout.choices if choice.column not in as_text]
+    dates = [column for column in groups if column != layout.asset_column]
     plain = plain_types(head, numeric, dates, request)
     body = head.grid.body(head.sample[0].line, width, columns, plain)
     notes = [head.grid.description]
     pieces = []
     for date_column, choices in groups.items():
-        rows = _dated_rows(head, body, plan, choices, date_column, request, notes)
+        rows = _dated_rows(head, body, layout, choices, date_column, request, notes)
         check_widths(head, body, rows.is_data, named)
         _check_spare(head, body, rows.is_data, spare, named)
         try:
-            read = _wide if plan.asset_column is None and plan.field_column is None else _long
-            pieces.append(read(rows, plan, choices, request, notes))
+            read = _wide if layout.asset_column is None and layout.field_column is None else _long
+            pieces.append(read(rows, layout, choices, request, notes))
         except Conflict as conflict:
-            hint = "; these look like times within a day, so keep each day's last" * rows.has_times
-            if (
-                plan.asset_column is None
-                and not hint
-                and len(set(rows.days)) < 0.6 * len(rows.days)
-            ):
+            hint = ""
+            if rows.has_times:
+                hint = "; these look like times within a day, so keep each day's last"
+            elif layout.asset_column is None and len(set(rows.days)) < 0.6 * len(rows.days):
                 hint = f". If a column names the assets, say which with {option('asset_column')}"
             raise Conflict(f"{conflict}{hint}") from None
     return replace(joined(pieces), notes=list(dict.fromkeys(notes)))
 
 
-def _named_width(head: Head, plan: Plan) -> int:
-    if plan.header is None:
+def _named_width(head: Head, layout: TableLayout) -> int:
+    if layout.header is None:
         return head.width if head.cells(head.width - 1) else head.width - 1
-    named = [column for column in range(len(plan.header.cells)) if plan.header.at(column)]
-    chosen = [choice.column for choice in plan.choices if choice.asset != ""]
+    named = [column for column in range(len(layout.header.cells)) if layout.header.at(column)]
+    chosen = [choice.column for choice in layout.choices if choice.asset != ""]
     return max(*named, *chosen, *head.date_columns) + 1
 
 
@@ -109,14 +119,14 @@ def _check_spare(head: Head, body: Body, is_data: Bools, spare: range, named: in
                 raise too_many_fields(head, body, row, column + 1, named)
 
 
-def _by_date_column(head: Head, choices: list[Choice]) -> dict[int, list[Choice]]:
+def _by_date_column(head: Head, choices: list[ValueColumn]) -> dict[int, list[ValueColumn]]:
     """Assets side by side may each have dates of their own, on the left or on the right."""
     dates = sorted(head.date_columns)
     if len(dates) > 1:
         for shift in (-1, 0):
             owners = np.searchsorted(dates, [choice.column for choice in choices]) + shift
             if len(set(owners)) > 1 and owners.min() >= 0 and owners.max() < len(dates):
-                groups: dict[int, list[Choice]] = {}
+                groups: dict[int, list[ValueColumn]] = {}
                 for choice, owner in zip(choices, owners, strict=True):
                     groups.setdefault(dates[owner], []).append(choice)
                 return groups
@@ -159,8 +169,8 @@ class _Rows:
 def _dated_rows(
     head: Head,
     body: Body,
-    plan: Plan,
-    choices: list[Choice],
+    layout: TableLayout,
+    choices: list[ValueColumn],
     column: int,
     request: Request,
     notes: list[str],
@@ -172,26 +182,26 @@ def _dated_rows(
     days = dates.days
     if not is_data.all():
         columns = [choice.column for choice in choices]
-        columns += [] if plan.asset_column is None else [plan.asset_column]
+        columns += [] if layout.asset_column is None else [layout.asset_column]
         screen_undated(head, body, days, column, columns, notes)
         days = days[is_data]
     if not len(days):
-        raise InputError(f"{head.grid.name} has no real date under {plan.label(column)}")
-    if len(head.date_columns) > 1 and len(choices) == len(plan.choices):
-        notes.append(f"dates from {plan.label(column)}")
+        raise InputError(f"{head.grid.name} has no real date under {layout.label(column)}")
+    if len(head.date_columns) > 1 and len(choices) == len(layout.choices):
+        notes.append(f"dates from {layout.label(column)}")
     notes += [f"dates {ORDER_NAMES[dates.order]}"] if dates.order else []
     return _Rows(head, body, is_data, days, dates.has_times)
 
 
 def _wide(
-    rows: _Rows, plan: Plan, choices: list[Choice], request: Request, notes: list[str]
+    rows: _Rows, layout: TableLayout, choices: list[ValueColumn], request: Request, notes: list[str]
 ) -> Piece:
     grid = rows.head.grid
     names = [clean_text(grid.stem) if c.asset is None else c.asset for c in choices]
     columns = [rows.column(choice.column) for choice in choices]
 
     def where(column: int, row: int) -> str:
-        name = names[column] or plan.label(choices[column].column)
+        name = names[column] or layout.label(choices[column].column)
         return f"{rows.where(row)} ({name} on {show_day(rows.days[row])})"
 
     parsed = parse_values(rows.head, columns, request, where)
@@ -205,7 +215,7 @@ def _wide(
     if is_text.any() or not all(names):
         kept = np.flatnonzero(~is_text & np.array(list(map(bool, names))))
         names, values = [names[number] for number in kept], values[kept]
-        left_out = [plan.label(choices[number].column) for number in np.flatnonzero(is_text)]
+        left_out = [layout.label(choices[number].column) for number in np.flatnonzero(is_text)]
         choices = [choices[number] for number in kept]
     values = _by_field(values, [choice.field for choice in choices], parsed.percent, request, notes)
     piece = from_wide(grid.name, names, rows.days, values, rows.where)
@@ -216,26 +226,27 @@ def _wide(
         notes.append("a column for each asset")
         if request.shape.layout is None and not request.returns:
             refuse_unknown_fields(grid.name, names, values)
-    notes += ["decimal comma"] * (parsed.decimal == ",")
+    if parsed.decimal == ",":
+        notes.append("decimal comma")
     piece.is_named_by_file = any(choice.asset is None for choice in choices)
     return piece
 
 
 def _long(
-    rows: _Rows, plan: Plan, choices: list[Choice], request: Request, notes: list[str]
+    rows: _Rows, layout: TableLayout, choices: list[ValueColumn], request: Request, notes: list[str]
 ) -> Piece:
     grid, field = rows.head.grid, choices[0].field
-    if plan.field_column is not None:
-        rows, field = _rows_of_best_field(rows, plan.field_column, request)
-    if plan.asset_column is None:
-        return _wide(rows, plan, [replace(choices[0], field=field)], request, notes)
-    names, assets = labels(rows.column(plan.asset_column))
+    if layout.field_column is not None:
+        rows, field = _rows_of_best_field(rows, layout.field_column, request)
+    if layout.asset_column is None:
+        return _wide(rows, layout, [replace(choices[0], field=field)], request, notes)
+    names, assets = labels(rows.column(layout.asset_column))
     if key(names[assets[-1]]) in TOTAL_NAMES and np.count_nonzero(assets == assets[-1]) == 1 < len(
         assets
     ) / len(names):
         notes.append(f"passed over the total in {rows.where(-1).rpartition(', ')[2]}")
         rows = rows.only(assets != assets[-1])
-        names, assets = labels(rows.column(plan.asset_column))
+        names, assets = labels(rows.column(layout.asset_column))
     column = rows.column(choices[0].column)
 
     def where(_: int, row: int) -> str:
@@ -247,15 +258,16 @@ def _long(
     if "" in names and (unnamed := (assets == names.index("")) & ~np.isnan(values)).any():
         raise InputError(
             f"{rows.where(int(unnamed.argmax()))} has no name under "
-            f"{plan.label(plan.asset_column)}. If another column names every asset, choose it "
+            f"{layout.label(layout.asset_column)}. If another column names every asset, choose it "
             f"with {option('asset_column')}"
         )
     piece = from_long(grid.name, names, assets, rows.days, values, rows.where)
     if "" in names:
         piece.values = np.delete(piece.values, names.index(""), axis=0)
         piece.names = [name for name in names if name]
-    notes.append(f"assets named by {plan.label(plan.asset_column)}")
-    notes += ["decimal comma"] * (parsed.decimal == ",")
+    notes.append(f"assets named by {layout.label(layout.asset_column)}")
+    if parsed.decimal == ",":
+        notes.append("decimal comma")
     return piece
 
 

@@ -13,18 +13,18 @@ from panelvar._files import limits
 from panelvar._files.arrays import open_array
 from panelvar._files.dates import ORDER_NAMES, AmbiguousDates
 from panelvar._files.extracting import read_grid
-from panelvar._files.fields import field_rank
 from panelvar._files.grid import clean_text
-from panelvar._files.opening import open_grids, resplit
+from panelvar._files.layout import field_rank
 from panelvar._files.options import DATE_ORDERS, PathLike, Request, option
 from panelvar._files.pieces import Conflict, Piece, joined
 from panelvar._files.sources import NoTable, Source, checked_paths, find_sources
+from panelvar._files.table import open_grids, resplit
 from panelvar._files.vocabulary import FIELD_NAMES, field_key, fold
 from panelvar._files.workbooks import SheetGrid, sheet_grids
 
 
 @dataclass
-class _Harvest:
+class _FilesRead:
     pieces: list[Piece] = field(default_factory=list)
     arrays: dict[str, xr.DataArray] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
@@ -54,8 +54,8 @@ def gather(paths: PathLike | Iterable[PathLike], request: Request) -> tuple[xr.D
     return _as_one(got.pieces, got.arrays), name, "; ".join(notes)
 
 
-def _read_all(paths: Iterable[PathLike], request: Request) -> _Harvest:
-    got = _Harvest()
+def _read_all(paths: Iterable[PathLike], request: Request) -> _FilesRead:
+    got = _FilesRead()
     for source in find_sources(paths, got.passed_over):
         try:
             if source.format in ("netcdf", "zarr"):
@@ -74,7 +74,9 @@ def _read_all(paths: Iterable[PathLike], request: Request) -> _Harvest:
     return got
 
 
-def _read_as_the_others(paths: Iterable[PathLike], request: Request, first: _Harvest) -> _Harvest:
+def _read_as_the_others(
+    paths: Iterable[PathLike], request: Request, first: _FilesRead
+) -> _FilesRead:
     """A file of a few days cannot show its order of day and month, but its fellows may."""
     orders = [order for order in DATE_ORDERS if f"dates {ORDER_NAMES[order]}" in first.notes]
     if len(orders) != 1:
@@ -140,14 +142,14 @@ def _as_one(pieces: list[Piece], arrays: dict[str, xr.DataArray]) -> xr.DataArra
         days = array["time"].to_numpy().astype("M8[D]").astype(np.int64)
         pieces.append(Piece(name, list(array.indexes["asset"]), days, array.to_numpy()))
     whole = joined(pieces)
-    _warn_of_twins(whole)
+    _warn_of_respelled_names(whole)
     time = whole.days.astype("M8[D]").astype("M8[ns]")
     return xr.DataArray(
         whole.values, {"asset": np.array(whole.names), "time": time}, ("asset", "time")
     )
 
 
-def _warn_of_twins(panel: Piece) -> None:
+def _warn_of_respelled_names(panel: Piece) -> None:
     """A name typed in another way cuts an asset in two, which then never share a date."""
     first: dict[str, int] = {}
     twins = []

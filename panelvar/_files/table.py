@@ -2,7 +2,8 @@
 
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,15 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
+from panelvar._files.columnar import ColumnarGrid
 from panelvar._files.dates import NO_DATE, is_date, parse_dates
+from panelvar._files.delimited import DelimitedGrid
 from panelvar._files.grid import Grid, Row, clean_text, first_rows, labels, quoted
 from panelvar._files.numbers import Context, Numbers, is_missing, is_number, parse_numbers
-from panelvar._files.opening import open_grids
 from panelvar._files.options import Dialect, PathLike, option
 from panelvar._files.sources import NoTable, Source, find_sources
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, TOTAL_NAMES, field_key, key
+from panelvar._files.workbooks import sheet_grids
 from panelvar._types import Bools, Floats
 
 
@@ -214,3 +217,33 @@ def _header(rows: list[Row], words: frozenset[str]) -> int:
 
 def _is_units(cells: list[str]) -> bool:
     return all(re.fullmatch(r"[(\[].*[)\]]|", cell) and not is_number(cell) for cell in cells)
+
+
+def open_grids(source: Source, dialect: Dialect) -> Sequence[Grid]:
+    """One grid, or one for each sheet of a workbook."""
+    if source.format == "workbook":
+        return [resplit(sheet, dialect) for sheet in sheet_grids(source, dialect)]
+    if source.format in ("parquet", "arrow"):
+        return [ColumnarGrid(source)]
+    if source.format == "text":
+        return [resplit(DelimitedGrid(source, dialect), dialect)]
+    raise InputError(f"{source.name} holds arrays; a table is needed: CSV, Excel or Parquet")
+
+
+def resplit(grid: Grid, dialect: Dialect) -> Grid:
+    """Undo what a spreadsheet of another country does to a CSV file: each line in one cell."""
+    rows = first_rows(grid, 3)
+    if len(rows) < 2 or any(any(row.cells[1:]) for row in rows) or dialect.separator:
+        return grid
+    rows = first_rows(grid, 30)
+    if any(any(row.cells[1:]) for row in rows) or not any(s in rows[-1].cells[0] for s in ",;\t"):
+        return grid
+    body = grid.body(rows[0].line, len(rows[0].cells), [0])
+    if body.ragged:
+        return grid
+    lines = [""] * int(body.lines[-1])
+    for line, cell in zip(body.lines, body.columns[0].to_pylist(), strict=True):
+        lines[line - 1] = str(cell or "")
+    content = "\n".join(lines).encode()
+    source = Source(grid.name, grid.stem, lambda: io.BytesIO(content), len(content))
+    return DelimitedGrid(source, replace(dialect, encoding="utf-8", skip_rows=None))

@@ -5,13 +5,12 @@ from collections import Counter
 import numpy as np
 
 from panelvar._errors import InputError, some_of
+from panelvar._files.body import check_widths, checked_values, parse_values
 from panelvar._files.dates import NO_DATE, parse_dates, show_day
 from panelvar._files.grid import labels, quoted, text_column
-from panelvar._files.head import Head
+from panelvar._files.header import Head
 from panelvar._files.options import Request, option
 from panelvar._files.pieces import Piece, from_wide
-from panelvar._files.rows import check_widths
-from panelvar._files.values import checked_values, parse_values
 from panelvar._files.vocabulary import ASSET_RANKS, TOTAL_NAMES, field_key, key
 
 
@@ -47,7 +46,8 @@ def read_transposed(head: Head, request: Request) -> Piece:
     values = np.ascontiguousarray(values.T)
     piece = from_wide(grid.name, names, days[dated], values, lambda _: grid.where(header.line))
     piece.notes = [grid.description, "a row for each asset"]
-    piece.notes += [f"passed over the total in line {body.lines[last]}"] * (not is_data[last])
+    if not is_data[last]:
+        piece.notes.append(f"passed over the total in line {body.lines[last]}")
     return piece
 
 

@@ -172,3 +172,7 @@ FIELD_NAMES = frozenset(
     + OTHER_FIELD_NAMES
 )
 KNOWN_NAMES = FIELD_NAMES | frozenset(DATE_NAMES + ASSET_NAMES + CALENDAR_NAMES)
+
+
+def is_like_ticker(label: str) -> bool:
+    return label.isupper() and len(label) <= 4

@@ -2,13 +2,12 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from panelvar._checks.findings import KINDS
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files.numbers import is_missing
 from panelvar._files.options import Dialect, PathLike
@@ -64,8 +63,12 @@ def read_events(
 
 
 def read_mask(
-    mask: TableLike, assets: Sequence[str], dialect: Dialect | None = None
+    mask: TableLike,
+    assets: Sequence[str],
+    actions: Mapping[str, str | None],
+    dialect: Dialect | None = None,
 ) -> list[Repair]:
+    """`actions` gives the repair for each kind of finding, or None if it has none."""
     table = _table(mask, "mask", dialect)
     names, firsts = _names(table, assets), _days(table, ("date", "start", "from", *DATE_NAMES))
     lasts = _days(table, ("end", "end_date", "to"), firsts)
@@ -76,13 +79,13 @@ def read_mask(
     for row, (name, kind) in enumerate(zip(names, kinds, strict=True)):
         if lasts[row] < firsts[row]:
             raise InputError(f"{table.where(row)} ends before it starts")
-        if kind and kind not in KINDS:
-            raise InputError(f"{table.where(row)}: kind must be empty or one of {', '.join(KINDS)}")
-        action = {"split": "level", "large_move": "level", "filled_weekends": "weekends"}.get(kind)
-        action = "split" if ratios[row] != 1 else action or "blank"
+        if kind and kind not in actions:
+            known = ", ".join(actions)
+            raise InputError(f"{table.where(row)}: kind must be empty or one of {known}")
+        action = "split" if ratios[row] != 1 else actions.get(kind) or "blank"
         if not name and action in ("split", "level"):
             raise InputError(f"{table.where(row)} names no asset")
-        if kind not in ("gap", "not_daily", "no_data"):  # these have nothing to take out
+        if not kind or actions[kind]:
             repairs.append(Repair(name, action, int(firsts[row]), int(lasts[row]), ratios[row]))
     return _of_known_assets(list(dict.fromkeys(repairs)), assets, table.source)
 

@@ -1,0 +1,238 @@
+"""The checks of one series: bad prints, splits, stale quotes, pegs, and gaps in its dates."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from panelvar._checks.findings import Finding
+from panelvar._panel.changes import MAX_GAP
+from panelvar._panel.quality import STALE_COUNT, STALE_RUN, STALE_WINDOW
+from panelvar._types import Bools, Floats, Ints
+
+_BEFORE, _AFTER = 20, 10
+_LEAST_SPIKE, _SPIKE_SIZES, _LONGEST_SPIKE = 0.03, 12, 3
+_LEAST_MOVE, _LARGE_SIZES = 0.3, 12
+
+# New shares for one old, and roughly how often each occurs, with 2-for-1 as 1.
+_SPLITS = {
+    2: 1,
+    3 / 2: 0.2,
+    3: 0.1,
+    5 / 2: 0.005,
+    **dict.fromkeys([4, 5, 10], 0.03),
+    **dict.fromkeys([6, 7, 8, 15, 20, 25, 30, 40, 50, 100, 1000], 0.005),
+    **{1 / old: 0.015 for old in (2, 3, 4, 5, 10)},
+    **{1 / old: 0.005 for old in (6, 7, 8, 12, 15, 20, 25, 30, 40, 50, 100, 200, 1000)},
+    2 / 3: 0.001,
+}
+_RATIOS, _SHARES = np.array(list(_SPLITS)), np.array(list(_SPLITS.values()))
+# How common a true move of 1 in log is beside a 2-for-1 split, at a daily size of 2%.
+_TRUE_MOVES = 0.01
+_PEG_DAYS, _PEG_SIZE = 60, 0.0002
+_DAYS_OF_SIZE_ONE = 250
+_NEARLY_EMPTY = 0.2
+
+
+@dataclass(frozen=True)
+class Moves:
+    """The log returns between an asset's usable days. Move i ends on `positions[i]`."""
+
+    returns: Floats
+    positions: Ints
+    prices: Floats | None
+    """One more than the returns, or None if only the returns are known."""
+
+    def show(self, first: int, last: int) -> str:
+        """The moves from `first` to `last`: as prices if there are any."""
+        if self.prices is None:
+            with np.errstate(over="ignore"):
+                return ", then ".join(
+                    f"{np.expm1(r):+,.1%}" for r in self.returns[first : last + 1]
+                )
+        return " → ".join(f"{price:.8g}" for price in self.prices[first : last + 2])
+
+
+def runs(marked: Bools) -> list[tuple[int, int]]:
+    """The first and last place of each run of True."""
+    edges: NDArray[Any] = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    return list(zip(edges[::2].tolist(), (edges[1::2] - 1).tolist(), strict=True))
+
+
+def find_moves(moves: Moves) -> list[Finding]:
+    returns = moves.returns
+    if not len(returns):
+        return []
+    found, rest = _spikes(moves)
+    for move in np.flatnonzero(np.abs(rest) > _LEAST_MOVE).tolist():
+        size, day = abs(returns[move]), moves.positions[move]
+        usual = _usual_size(rest, move, move)
+        if ratio := _split_ratio(rest, move, usual):
+            detail = f"{moves.show(move, move)} looks like {_split_name(ratio)}"
+            found.append(Finding("split", day, day, size, detail, ratio))
+        elif size > _LARGE_SIZES * usual or size > math.log(4):
+            detail = f"{moves.show(move, move)}: real news, a spin-off or an error"
+            found.append(Finding("large_move", day, day, size, detail))
+    return found
+
+
+def _spikes(moves: Moves) -> tuple[list[Finding], Floats]:
+    """The prices that jump and come straight back, and the returns without them."""
+    rest = moves.returns.copy()
+    sizes = np.abs(rest)
+    found = []
+    least = max(_LEAST_SPIKE, min(5 * np.minimum(sizes, 0.1).mean(), _LEAST_MOVE))
+    for out in np.flatnonzero(sizes[:-1] > least).tolist():
+        size, level = abs(rest[out]), rest[out]
+        for back in range(out + 1, min(out + _LONGEST_SPIKE + 1, len(rest))):
+            level += rest[back]
+            if abs(level) < size / 4 and abs(rest[back]) > 0.7 * size:
+                # The longer a price stays away, the likelier it was real.
+                if size > _SPIKE_SIZES * (back - out) * _usual_size(rest, out, back) or size > 1:
+                    last = moves.positions[back if moves.prices is None else back - 1]
+                    detail = f"{moves.show(out, back)} reverses at once"
+                    found.append(Finding("spike", moves.positions[out], last, size, detail))
+                    rest[out : back + 1] = level / (back + 1 - out)
+                break
+    return found, rest
+
+
+def _usual_size(returns: Floats, first: int, last: int) -> float:
+    """The mean size of the moves around, in which one further error counts for little."""
+    sizes = np.abs(
+        [*returns[max(0, first - _BEFORE) : first], *returns[last + 1 : last + 1 + _AFTER]]
+    )
+    sizes = np.sort(sizes[sizes > 0])
+    if not len(sizes):
+        return 0.01
+    return float(np.minimum(sizes, 5 * sizes[(len(sizes) - 1) // 2]).mean())
+
+
+def _split_ratio(returns: Floats, move: int, usual: float) -> float | None:
+    """The ratio of a split, if that explains a move better than news does.
+
+    After a split, what is left of the move is an ordinary day's. True moves thin out as a power of
+    their size, come with volatility, and mostly hit a price that is already down, while a company
+    splits its shares near their high.
+    """
+    scale = max(usual, 0.004)
+    left = (returns[move] + np.log(_RATIOS)) / scale
+    densities = _SHARES * 0.375 / scale * (1 + left**2 / 4) ** -2.5  # Student's t, 4 degrees
+    news = _TRUE_MOVES * (scale / 0.02) ** 2 / returns[move] ** 4
+    if returns[move] < 0:
+        earlier = returns[max(0, move - 60) : move][::-1]
+        below_high = max(0.0, -np.cumsum(np.clip(earlier, -0.3, 0.3)).min(initial=0))
+        news *= math.exp(min(8 * below_high, 3))
+    best = int(densities.argmax())
+    is_near = abs(left[best]) * scale < min(8 * scale, 0.2)
+    return float(_RATIOS[best]) if is_near and densities.sum() > news else None
+
+
+def _split_name(ratio: float) -> str:
+    shares = Fraction(ratio).limit_denominator(1000)
+    name = (
+        f"a {shares.numerator}-for-{shares.denominator} {'split' if ratio > 1 else 'reverse split'}"
+    )
+    return f"{name}, or a change of unit" if max(ratio, 1 / ratio) > 99 else name
+
+
+def find_stale_prices(moves: Moves, days: Ints) -> list[Finding]:
+    """`days` are those of the whole time axis."""
+    found = []
+    returns, positions = moves.returns, moves.positions
+    prices = None if moves.prices is None else moves.prices[1:]
+    weekend = (days[positions] + 3) % 7 >= 5
+    if np.count_nonzero(weekend) >= 6 and not returns[weekend].any() and returns.any():
+        detail = f"{weekend.sum():,} Saturdays and Sundays repeat the close, and count as calm days"
+        first, last = positions[weekend][[0, -1]]
+        found.append(Finding("filled_weekends", first, last, 1, detail))
+        returns, positions = returns[~weekend], positions[~weekend]
+        prices = None if prices is None else prices[~weekend]
+
+    def add(kind: str, first: int, last: int, detail: str) -> None:
+        size = (last + 1 - first) / _DAYS_OF_SIZE_ONE
+        found.append(Finding(kind, positions[first], positions[last], size, detail))
+
+    sizes, still = np.abs(returns), returns == 0
+    told = np.zeros(len(returns), bool)
+    for first, last in _stretches(-sizes, _PEG_DAYS, -_PEG_SIZE * _PEG_DAYS, sizes < _PEG_SIZE):
+        # Only the edges may move: a price that stands quite still is stale, whatever the cause.
+        if not still[first : last + 1].all():
+            mean = sizes[first : last + 1].mean()
+            add("peg", first, last, f"moves {mean:.4%} a day for {last + 1 - first:,} days")
+            told[first : last + 1] = True
+    if np.count_nonzero(still) < STALE_RUN:
+        return found
+    for first, last in runs(still & ~told):
+        if last + 1 - first >= STALE_RUN:
+            at = "" if prices is None else f" at {prices[first]:.8g}"
+            add("stale", first, last, f"unchanged{at} for {last + 1 - first:,} days")
+            told[first : last + 1] = True
+    thin = still & ~told
+    for first, last in _stretches(thin.astype(float), STALE_WINDOW, STALE_COUNT, thin):
+        count = np.count_nonzero(still[first : last + 1])
+        add("stale", first, last, f"unchanged on {count:,} of {last + 1 - first:,} days")
+    return found
+
+
+def _stretches(values: Floats, window: int, least: float, ends: Bools) -> list[tuple[int, int]]:
+    """The windows whose sum reaches `least`, merged, and cut back to days marked in `ends`."""
+    sums = np.cumsum(np.concatenate([[0], values]))
+    reached = sums[window:] - sums[:-window] >= least
+    if not reached.any():
+        return []
+    covered = np.convolve(reached, np.ones(window)) > 0
+    inner = [first + np.flatnonzero(ends[first : last + 1]) for first, last in runs(covered)]
+    return [(int(days[0]), int(days[-1])) for days in inner if len(days)]
+
+
+def is_daily(days: Ints) -> bool:
+    steps = np.diff(days)
+    return len(steps) < 2 or bool(np.count_nonzero(steps <= 4) >= len(steps) / 2)
+
+
+def find_spacing(days: Ints, positions: Ints, *, between_rows: bool = True) -> list[Finding]:
+    """Long gaps, or else that the dates are not daily.
+
+    Without `between_rows`, a gap in the time axis itself is left out, being everyone's.
+    """
+    steps = np.diff(days[positions])
+    if not is_daily(days[positions]):
+        detail = (
+            f"the dates are typically {np.median(steps):g} days apart, and the models are daily"
+        )
+        return [Finding("not_daily", positions[0], positions[-1], 1, detail)]
+    return [
+        Finding(
+            "gap",
+            positions[n],
+            positions[n + 1],
+            steps[n] / 365,
+            f"{steps[n]:,} days between prices",
+        )
+        for n in np.flatnonzero(steps > MAX_GAP)
+        if between_rows or positions[n + 1] - positions[n] > 1
+    ]
+
+
+def find_empty_rows(days: Ints, present: Ints, spans: list[tuple[int, int]]) -> list[Finding]:
+    """Dates on which few of the assets have a value. `spans` are each asset's first and last."""
+    changes = np.zeros(len(days) + 1, np.int64)
+    for first, last in spans:
+        changes[first] += 1
+        changes[last + 1] -= 1
+    listed = np.cumsum(changes)[:-1]
+    if len(days) > 1:
+        listed[-1] = max(listed[-1], present[-2])  # today's row, written before the close
+    empty = (listed > 1) & (present <= _NEARLY_EMPTY * listed)
+    weekend = (days + 3) % 7 >= 5
+    if weekend.mean() > 0.2:  # a calendar of all days, on which most markets rest
+        empty &= ~weekend
+    details = (
+        (n, f"{present[n]:,} of {listed[n]:,} assets have a value")
+        for n in np.flatnonzero(empty).tolist()
+    )
+    return [Finding("empty_row", n, n, present[n] / listed[n], detail) for n, detail in details]
