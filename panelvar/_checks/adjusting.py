@@ -5,6 +5,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
+from typing import overload
 
 import numpy as np
 import xarray as xr
@@ -12,19 +13,30 @@ from numpy.typing import NDArray
 
 from panelvar._checks.findings import MASK_ACTIONS
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.bars import BAR_FIELDS
 from panelvar._files.events import Repair, TableLike, read_events, read_mask
 from panelvar._files.options import Dialect
 from panelvar._panel.bridge import Results, asset_names, map_blocks
+from panelvar._panel.kinds import ABSOLUTE, LOG, is_absolute
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.outputs import Output
-from panelvar._types import Floats, Ints, PanelLike
-
-_REPAIRED = Output("repaired", "values after repairs")
+from panelvar._types import Bools, Floats, Ints, PanelLike
 
 
+@overload
+def adjust_prices(
+    prices: xr.Dataset, events: TableLike | None = None, *, mask: TableLike | None = None
+) -> xr.Dataset: ...
+@overload
 def adjust_prices(
     prices: PanelLike, events: TableLike | None = None, *, mask: TableLike | None = None
-) -> xr.DataArray:
+) -> xr.DataArray: ...
+def adjust_prices(
+    prices: PanelLike | xr.Dataset,
+    events: TableLike | None = None,
+    *,
+    mask: TableLike | None = None,
+) -> xr.DataArray | xr.Dataset:
     """Adjust prices for splits and dividends, and take out the days that you distrust.
 
     The latest prices stay as they are. Earlier ones are scaled so that the return on an event's
@@ -32,7 +44,9 @@ def adjust_prices(
     on the next day that has one.
 
     Args:
-        prices: Prices as quoted, over (asset, time), or a pandas table with the dates down.
+        prices: Prices as quoted, over (asset, time), or a pandas table with the dates down. Or
+            the bars of `read_bars`: open, high and low are then scaled as the price is, volume
+            inversely and for splits only, and a masked day is taken out of them all.
         events: A file or a DataFrame with `asset`, the ex-`date`, and `split_ratio` (new shares
             for one old: 2, 0.1 or "3:2"), `dividend` (money per share, after that day's split) or
             both.
@@ -42,10 +56,11 @@ def adjust_prices(
             `large_move` the day's return is taken out, since a blank would only put it off.
 
     Returns:
-        The adjusted prices. Lazy if the prices are.
+        The adjusted prices or bars. Lazy if the prices are.
 
     Raises:
-        InputError: A table lacks a column, or has a cell that cannot be used.
+        InputError: A table lacks a column, or has a cell that cannot be used, or gives a split
+            or a dividend to a series of absolute changes.
 
     Warns:
         DataWarning: A table names an asset that the prices lack, or a split was already adjusted.
@@ -59,6 +74,11 @@ def adjust_prices(
     """
     if events is None and mask is None:
         raise InputError("adjust_prices needs a table of events, a mask, or both")
+    if isinstance(prices, xr.Dataset):
+        if "price" not in prices.data_vars:
+            raise InputError(f"bars need the variable 'price'; these have {some_of(list(prices))}")
+        panel = as_panel(prices["price"], "price")
+        return repaired_bars(prices, read_repairs(panel, events, mask))
     panel = as_panel(prices, "prices")
     return repaired(panel, read_repairs(panel, events, mask))
 
@@ -73,6 +93,13 @@ def read_repairs(
     assets = asset_names(panel).to_numpy().ravel().tolist()
     known = [] if events is None else read_events(events, assets, dialect)
     masked = [] if mask is None else read_mask(mask, assets, MASK_ACTIONS, dialect)
+    absolute = set(np.array(assets)[is_absolute(panel).to_numpy().ravel()].tolist())
+    scaled = {r.asset for r in known + masked if r.action in ("split", "dividend")}
+    if refused := sorted(scaled & absolute):
+        raise InputError(
+            f"splits and dividends scale a price, and cannot apply to {some_of(refused)}, whose "
+            "changes are absolute; take those rows out of the table"
+        )
     # A split that is both a known event and a finding happened once.
     splits = {(event.asset, event.first) for event in known if event.action == "split"}
     return known + [
@@ -81,67 +108,112 @@ def read_repairs(
 
 
 def repaired(
-    panel: xr.DataArray,
-    repairs: Sequence[Repair],
-    *,
-    are_prices: bool = True,
+    panel: xr.DataArray, repairs: Sequence[Repair], *, are_prices: bool = True
 ) -> xr.DataArray:
-    """Apply repairs to a checked panel of prices, or a mask to one of log returns."""
-    time = panel["time"].to_numpy()
+    """Apply repairs to a checked panel of prices, or a mask to one of changes."""
+    return _repaired_fields({"price": panel}, repairs, are_prices)["price"]
+
+
+def repaired_bars(bars: xr.Dataset, repairs: Sequence[Repair]) -> xr.Dataset:
+    """Apply repairs to each field of the bars. Any other variable stays as it is."""
+    fields = {name: as_panel(bars[name], name) for name in ("price", *BAR_FIELDS) if name in bars}
+    for name, field in fields.items():
+        if field.dims != fields["price"].dims:
+            raise InputError(f"{name} is over {field.dims}, and price over {fields['price'].dims}")
+    others = {name: bars[name] for name in bars.data_vars if name not in fields}
+    return xr.Dataset(_repaired_fields(fields, repairs, True), attrs=bars.attrs).assign(others)
+
+
+def _repaired_fields(
+    fields: dict[str, xr.DataArray], repairs: Sequence[Repair], are_prices: bool
+) -> dict[str, xr.DataArray]:
+    price = fields["price"]
+    time = price["time"].to_numpy()
     if time.dtype.kind != "M":
         raise InputError("events and masks go by date, and these time labels are whole numbers")
     by_asset = defaultdict(list)
     for repair in repairs:
         by_asset[repair.asset].append(repair)
-    block = partial(_repair_block, day_numbers(time), dict(by_asset), are_prices)
-    result = map_blocks(block, [panel, asset_names(panel)], [_REPAIRED])["repaired"]
-    result.name, result.attrs = panel.name, dict(panel.attrs)
-    return result
+    block = partial(_repair_block, day_numbers(time), dict(by_asset), are_prices, list(fields))
+    inputs = [asset_names(price), is_absolute(price), *fields.values()]
+    result = map_blocks(block, inputs, [Output(name, name) for name in fields])
+    repaired = {name: result[name] for name in fields}
+    for name, field in fields.items():
+        repaired[name].name, repaired[name].attrs = field.name, dict(field.attrs)
+    return repaired
 
 
 def _repair_block(
     days: Ints,
     repairs: dict[str, list[Repair]],
     are_prices: bool,
-    block: Floats,
+    fields: list[str],
     names: NDArray[np.str_],
+    absolute: Bools,
+    *blocks: Floats,
 ) -> Results:
-    block = block.copy()
-    names = np.broadcast_to(names, block.shape[:-1])
+    results = {field: block.copy() for field, block in zip(fields, blocks, strict=True)}
+    names = np.broadcast_to(names, blocks[0].shape[:-1])
+    absolute = np.broadcast_to(absolute, names.shape)
     twice: list[str] = []
     for index in np.ndindex(names.shape):
-        row, name = block[index], str(names[index])
+        rows, name = {field: block[index] for field, block in results.items()}, str(names[index])
         own = repairs.get(name, []) + repairs.get("", [])
-        for repair in own:
-            span = slice(*days.searchsorted([repair.first, repair.last + 1]))
-            if repair.action == "weekends":
-                row[span][(days[span] + 3) % 7 >= 5] = np.nan
-            elif repair.action == "split" and not are_prices:
-                row[span][:1] += math.log(repair.amount)
-            elif repair.action == "blank" or not are_prices:
-                row[span] = np.nan
-        if are_prices and own:
-            twice += [f"{name} on {np.datetime64(day, 'D')}" for day in _rescale(row, days, own)]
+        for row in rows.values():
+            _blank(row, days, own, are_prices)
+        if are_prices and own and absolute[index]:
+            _shift(rows, days, own)
+        elif are_prices and own:
+            twice += [f"{name} on {np.datetime64(day, 'D')}" for day in _rescale(rows, days, own)]
     if twice:
         warnings.warn(
             f"the prices show no such split, and may be adjusted already: {some_of(twice)}",
             DataWarning,
             stacklevel=2,
         )
-    return {"repaired": block}
+    return results
 
 
-def _rescale(row: Floats, days: Ints, repairs: list[Repair]) -> list[int]:
-    """Scale the earlier prices in place, and give the days of splits that they did not show."""
-    usable = np.flatnonzero((row > 0) & (row < np.inf))
-    prices, priced_days = row[usable], days[usable]
+def _blank(row: Floats, days: Ints, repairs: list[Repair], are_prices: bool) -> None:
+    """Take out the masked days in place. In returns, every repair touches its own days alone."""
+    for repair in repairs:
+        span = slice(*days.searchsorted([repair.first, repair.last + 1]))
+        if repair.action == "weekends":
+            row[span][(days[span] + 3) % 7 >= 5] = np.nan
+        elif repair.action == "split" and not are_prices:
+            row[span][:1] += math.log(repair.amount)
+        elif repair.action == "blank" or not are_prices:
+            row[span] = np.nan
+
+
+def _shift(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> None:
+    """Take a day's change out of an absolute series in place, by moving its earlier levels."""
+    usable = np.flatnonzero(np.isfinite(rows["price"]))
+    firsts = [repair.first for repair in repairs if repair.action == "level"]
+    steps = np.unique(days[usable].searchsorted(firsts))
+    steps = steps[(steps > 0) & (steps < len(usable))]
+    changes = ABSOLUTE.take(rows["price"][usable[steps - 1]], rows["price"][usable[steps]])
+    for field, row in rows.items():
+        for day, change in zip(usable[steps], changes, strict=True):
+            row[:day] += 0 if field == "volume" else change
+            row[day] = np.nan
+
+
+def _rescale(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> list[int]:
+    """Scale the earlier days in place, and give the days of splits that the price did not show."""
+    usable = np.flatnonzero(LOG.is_level(rows["price"]))
+    prices, priced_days = rows["price"][usable], days[usable]
     # On each day, what one share of the day before has become: shares, and cash.
     shares, cash = np.ones(len(prices)), np.zeros(len(prices))
+    # For each date, the priced day whose scale it shares: the last, or after an event the next.
+    scale_of = priced_days.searchsorted(days, "right") - 1
     levelled, unseen = [], []
     for repair in sorted(repairs, key=lambda repair: (repair.first, repair.action != "split")):
         day = int(priced_days.searchsorted(repair.first))
         if not 0 < day < len(prices):
             continue
+        if repair.action in ("split", "dividend"):
+            scale_of[days.searchsorted(repair.first) : usable[day]] = day
         if repair.action == "split":
             shares[day] *= repair.amount
             move, split = math.log(prices[day] / prices[day - 1]), math.log(repair.amount)
@@ -153,6 +225,16 @@ def _rescale(row: Floats, days: Ints, repairs: list[Repair]) -> list[int]:
             levelled.append(day)
     growth = shares + cash / prices
     growth[levelled] = prices[np.array(levelled, int) - 1] / prices[levelled]
-    row[usable[:-1]] /= np.cumprod(growth[:0:-1])[::-1]
-    row[usable[levelled]] = np.nan
+    later_growth, later_shares = (
+        np.append(np.cumprod(steps[:0:-1])[::-1], 1.0)[np.maximum(scale_of, 0)]
+        for steps in (growth, shares)
+    )
+    for field, row in rows.items():
+        if field == "volume":
+            row *= later_shares
+        elif field == "price":
+            row[usable] /= later_growth[usable]
+        else:
+            row /= later_growth
+        row[usable[levelled]] = np.nan
     return unseen

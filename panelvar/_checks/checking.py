@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._checks.detectors import (
     Moves,
@@ -19,7 +20,9 @@ from panelvar._checks.detectors import (
 from panelvar._checks.findings import Finding, as_table
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.changes import MAX_GAP
+from panelvar._panel.kinds import LOG, ChangeKind, is_absolute, kind_of
 from panelvar._panel.labels import as_panel, day_numbers
+from panelvar._panel.lookalikes import looks_like_a_yield
 from panelvar._panel.outputs import Output
 from panelvar._types import Bools, Floats, Ints, PanelLike
 
@@ -36,14 +39,16 @@ def check_prices(prices: PanelLike) -> pd.DataFrame:
 
     Args:
         prices: Prices over (asset, time), or a pandas table with the dates down. NaN is a day
-            with no price. Lazy prices are computed, a chunk at a time.
+            with no price. Lazy prices are computed, a chunk at a time. A series whose coordinate
+            `change_kind` is `"absolute"` is judged by its differences, and may cross zero.
 
     Returns:
         A row for each finding, with its `asset` (empty for the whole panel), first `date`, last
         date `end`, `kind`, `severity` (0 to 5), `split_ratio` and `detail`. The kinds are `split`,
         `spike`, `large_move`, `not_positive`, `stale`, `peg`, `filled_weekends`, `gap`, `no_data`,
-        `empty_row` and `not_daily`. For prices from `read_prices`, `attrs["source"]` says what
-        was read. The rows that you agree with can be passed to `adjust_prices` as `mask`.
+        `empty_row`, `not_daily` and `like_a_yield`. For prices from `read_prices`,
+        `attrs["source"]` says what was read. The rows that you agree with can be passed to
+        `adjust_prices` as `mask`.
 
     Examples:
         >>> dates = pd.bdate_range("2024-01-01", periods=5)
@@ -66,7 +71,7 @@ def _check(panel: xr.DataArray, *, are_prices: bool) -> pd.DataFrame:
     is_alone = panel.size == len(time)
     block = partial(_check_block, days, are_prices, is_alone)
     plain = panel.reset_coords(drop=True)
-    result = map_blocks(block, [plain], [_FINDINGS])
+    result = map_blocks(block, [plain, asset_names(panel), is_absolute(panel)], [_FINDINGS])
     result["present"] = plain.notnull().sum([dim for dim in panel.dims if dim != "time"])
     result = result.compute()
     results: list[_SeriesFindings] = list(result["checked"].to_numpy().ravel())
@@ -98,19 +103,37 @@ def _names(panel: xr.DataArray, like: xr.DataArray) -> list[str]:
     ]
 
 
-def _check_block(days: Ints, are_prices: bool, is_alone: bool, block: Floats) -> Results:
+def _check_block(
+    days: Ints,
+    are_prices: bool,
+    is_alone: bool,
+    block: Floats,
+    names: NDArray[np.str_],
+    absolute: Bools,
+) -> Results:
     results = np.empty(block.shape[:-1], object)
+    names, absolute = (
+        np.broadcast_to(names, results.shape),
+        np.broadcast_to(absolute, results.shape),
+    )
     has_own_dates = is_alone or is_daily(days)
     for index in np.ndindex(results.shape):
-        row = block[index]
-        bad = np.isinf(row) | (row <= 0) if are_prices else np.isinf(row)
+        row, kind = block[index], kind_of(bool(absolute[index]))
+        bad = ~kind.is_level(row) & ~np.isnan(row) if are_prices else np.isinf(row)
         positions = np.flatnonzero(~bad & ~np.isnan(row))
         found = _unusable(row, bad) if bad.any() else []
         if not len(positions):
             none = Finding("no_data", 0, len(row) - 1, 0, "has no usable value on any date")
             results[index] = _SeriesFindings([*found, none], None)
             continue
-        moves = _moves(row[positions], positions, days, are_prices)
+        if (
+            are_prices
+            and kind is LOG
+            and looks_like_a_yield(str(names[index]), row[np.isfinite(row)])
+        ):
+            detail = "looks like a yield or a spread, not a price; if so, use --absolute"
+            found.append(Finding("like_a_yield", positions[0], positions[-1], 1, detail))
+        moves = _moves(row[positions], positions, days, are_prices, kind)
         with np.errstate(over="ignore"):
             found += find_moves(moves) + find_stale_prices(moves, days)
         if has_own_dates:
@@ -119,14 +142,17 @@ def _check_block(days: Ints, are_prices: bool, is_alone: bool, block: Floats) ->
     return {"checked": results}
 
 
-def _moves(values: Floats, positions: Ints, days: Ints, are_prices: bool) -> Moves:
+def _moves(
+    values: Floats, positions: Ints, days: Ints, are_prices: bool, kind: ChangeKind
+) -> Moves:
+    make = Moves if kind is LOG else Moves.of_differences
     if not are_prices:
-        return Moves(values, positions, None)
-    returns = np.diff(np.log(values))
+        return make(values, positions, None)
+    returns = np.diff(np.log(values)) if kind is LOG else kind.take(values[:-1], values[1:])
     if is_daily(days[positions]):
         # No return is taken across a long gap, so it needs only to be neither large nor zero.
         returns[(np.diff(days[positions]) > MAX_GAP) & (returns != 0)] = np.finfo(float).tiny
-    return Moves(returns, positions[1:], values)
+    return make(returns, positions[1:], values)
 
 
 def _unusable(row: Floats, bad: Bools) -> list[Finding]:
@@ -134,5 +160,7 @@ def _unusable(row: Floats, bad: Bools) -> list[Finding]:
     for first, last in runs(bad):
         more = f" and {last - first:,} more like it" if last > first else ""
         detail = f"the value {row[first]:g}{more} cannot be used, and counts as missing"
+        if (np.isfinite(row[first : last + 1]) & (row[first : last + 1] < 0)).any():
+            detail += "; if the series really crosses zero, use --absolute"
         found.append(Finding("not_positive", first, last, (last + 1 - first) / 10, detail))
     return found

@@ -13,6 +13,7 @@ from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.quality import STALE_COUNT, STALE_RUN, STALE_WINDOW
 from panelvar._types import Bools, Floats, Ints
 
+_TYPICAL_RETURN = 0.01
 _BEFORE, _AFTER = 20, 10
 _LEAST_SPIKE, _SPIKE_SIZES, _LONGEST_SPIKE = 0.03, 12, 3
 _LEAST_MOVE, _LARGE_SIZES = 0.3, 12
@@ -45,9 +46,20 @@ class Moves:
     positions: Ints
     prices: Floats | None
     """One more than the returns, or None if only the returns are known."""
+    unit: float | None = None
+    """For an absolute series, the difference that counts as a return of 1."""
+
+    @classmethod
+    def of_differences(cls, differences: Floats, positions: Ints, levels: Floats | None) -> "Moves":
+        """Scaled to move as a typical stock does, so that one set of thresholds serves both."""
+        sizes = np.abs(differences[np.abs(differences) > np.finfo(float).tiny])
+        unit = float(np.median(sizes)) / _TYPICAL_RETURN if len(sizes) else 1.0
+        return cls(differences / unit, positions, levels, unit)
 
     def show(self, first: int, last: int) -> str:
         """The moves from `first` to `last`: as prices if there are any."""
+        if self.unit is not None:
+            return ", then ".join(f"{r * self.unit:+.6g}" for r in self.returns[first : last + 1])
         if self.prices is None:
             with np.errstate(over="ignore"):
                 return ", then ".join(
@@ -70,11 +82,12 @@ def find_moves(moves: Moves) -> list[Finding]:
     for move in np.flatnonzero(np.abs(rest) > _LEAST_MOVE).tolist():
         size, day = abs(returns[move]), moves.positions[move]
         usual = _usual_size(rest, move, move)
-        if ratio := _split_ratio(rest, move, usual):
+        if moves.unit is None and (ratio := _split_ratio(rest, move, usual)):
             detail = f"{moves.show(move, move)} looks like {_split_name(ratio)}"
             found.append(Finding("split", day, day, size, detail, ratio))
         elif size > _LARGE_SIZES * usual or size > math.log(4):
-            detail = f"{moves.show(move, move)}: real news, a spin-off or an error"
+            causes = "real news, a spin-off" if moves.unit is None else "real news"
+            detail = f"{moves.show(move, move)}: {causes} or an error"
             found.append(Finding("large_move", day, day, size, detail))
     return found
 
@@ -143,7 +156,7 @@ def find_stale_prices(moves: Moves, days: Ints) -> list[Finding]:
     """`days` are those of the whole time axis."""
     found = []
     returns, positions = moves.returns, moves.positions
-    prices = None if moves.prices is None else moves.prices[1:]
+    prices = moves.prices[1:] if moves.prices is not None and moves.unit is None else None
     weekend = (days[positions] + 3) % 7 >= 5
     if np.count_nonzero(weekend) >= 6 and not returns[weekend].any() and returns.any():
         detail = f"{weekend.sum():,} Saturdays and Sundays repeat the close, and count as calm days"
@@ -160,7 +173,7 @@ def find_stale_prices(moves: Moves, days: Ints) -> list[Finding]:
     told = np.zeros(len(returns), bool)
     for first, last in _stretches(-sizes, _PEG_DAYS, -_PEG_SIZE * _PEG_DAYS, sizes < _PEG_SIZE):
         # Only the edges may move: a price that stands quite still is stale, whatever the cause.
-        if not still[first : last + 1].all():
+        if moves.unit is None and not still[first : last + 1].all():
             mean = sizes[first : last + 1].mean()
             add("peg", first, last, f"moves {mean:.4%} a day for {last + 1 - first:,} days")
             told[first : last + 1] = True

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Sequence
+import csv
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from panelvar._files.events import Repair
     from panelvar._files.options import Dialect
 
 
@@ -39,7 +41,7 @@ def add_dialect_arguments(parser: argparse.ArgumentParser) -> argparse._Argument
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser, *, checks: bool = True) -> None:
-    """Every flag that `load_prices` and `load_returns` look at."""
+    """Every flag that the `load_` functions look at."""
     add = add_dialect_arguments(parser).add_argument
     add(
         "--layout",
@@ -52,6 +54,12 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, checks: bool = Tru
     add = parser.add_argument_group("what the files hold, and repairs").add_argument
     add("--returns", choices=["log", "simple"], help="they hold returns of this kind, not prices")
     add("--percent", action="store_true", help="the returns are in per cent")
+    add(
+        "--absolute",
+        action="append",
+        metavar="all|A,B",
+        help="series that move by differences: yields, spreads, and prices that cross zero",
+    )
     add("--metadata", metavar="TABLE", help="a row for each asset, with its sector and the like")
     add("--events", metavar="TABLE", help="splits and dividends to adjust the prices for")
     add("--mask", metavar="TABLE", help="findings of `panelvar check -o` to take out of the data")
@@ -69,46 +77,69 @@ def dialect_of(arguments: argparse.Namespace) -> Dialect:
     return Dialect(**{name: getattr(arguments, name) for name in names})
 
 
-def load_prices(paths: Sequence[str], arguments: argparse.Namespace) -> xr.DataArray:
+def load_prices(
+    paths: Sequence[str], arguments: argparse.Namespace, *, known_absolute: Iterable[str] = ()
+) -> xr.DataArray:
     """Prices, with the repairs that were asked for."""
-    if arguments.returns:
-        raise InputError("prices are needed here, so --returns cannot be used")
-    return load_panel(paths, arguments)
+    _need_prices(arguments)
+    return load_panel(paths, arguments, known_absolute=known_absolute)
+
+
+def load_bars(
+    paths: Sequence[str], arguments: argparse.Namespace, *, known_absolute: Iterable[str] = ()
+) -> xr.Dataset:
+    """`price` and whichever other fields the files have, repaired. See `changes_from`."""
+    from panelvar._checks.adjusting import repaired_bars
+    from panelvar._files.bars import as_bars
+
+    _need_prices(arguments)
+    bars = as_bars(*_read(paths, arguments, tell, known_absolute, bars=True))
+    if not (arguments.events or arguments.mask):
+        return bars
+    return repaired_bars(bars, _repairs(bars["price"], arguments, tell))
 
 
 def load_returns(
-    paths: Sequence[str], arguments: argparse.Namespace, *, check: bool = False
+    paths: Sequence[str],
+    arguments: argparse.Namespace,
+    *,
+    check: bool = False,
+    known_absolute: Iterable[str] = (),
 ) -> xr.DataArray:
-    """Log returns, from files of prices or of returns. `check` counts what looks wrong."""
-    from panelvar._panel.changes import MAX_GAP, log_returns
-
-    panel = load_panel(paths, arguments)
+    """Daily changes, from files of prices or of returns. `check` counts what looks wrong."""
+    panel = load_panel(paths, arguments, known_absolute=known_absolute)
     if check:
         tell_findings(panel, arguments)
-    if arguments.returns:
-        return panel
+    return panel if arguments.returns else changes_from(panel, arguments)
+
+
+def changes_from(prices: xr.DataArray, arguments: argparse.Namespace) -> xr.DataArray:
+    """Log returns, or differences for the series that were declared absolute."""
+    from panelvar._panel.changes import MAX_GAP, changes, log_returns
+    from panelvar._panel.kinds import CHANGE_KIND
+
     max_gap = getattr(arguments, "max_gap", None)
-    return log_returns(panel, max_gap=MAX_GAP if max_gap is None else max_gap)
+    take = changes if CHANGE_KIND in prices.coords else log_returns
+    return take(prices, max_gap=MAX_GAP if max_gap is None else max_gap)
 
 
 def load_panel(
-    paths: Sequence[str], arguments: argparse.Namespace, say: Callable[[str], None] = tell
+    paths: Sequence[str],
+    arguments: argparse.Namespace,
+    say: Callable[[str], None] = tell,
+    *,
+    known_absolute: Iterable[str] = (),
 ) -> xr.DataArray:
-    """Prices, or with --returns log returns. Says what was read, and what was repaired."""
-    from panelvar._files.options import Request, Shape
-    from panelvar._files.reading import read_panel
+    """Prices, or with --returns changes. Says what was read, and what was repaired.
 
-    if arguments.percent and not arguments.returns:
-        raise InputError("--percent is for returns: add --returns log or --returns simple")
-    if arguments.events and arguments.returns:
-        raise InputError("--events adjusts prices, and cannot be used with --returns")
-    shape = Shape(
-        arguments.layout, arguments.date_column, arguments.asset_column, arguments.value_column
-    )
-    request = Request(dialect_of(arguments), shape, arguments.returns, arguments.percent)
-    panel = read_panel(list(paths), request, arguments.metadata)
-    say(printable(f"read {panel.attrs['source']}"))
-    return _with_repairs(panel, arguments, say) if arguments.events or arguments.mask else panel
+    `known_absolute` names series that need no flag, such as an archive's. They may be absent.
+    """
+    from panelvar._checks.adjusting import repaired
+
+    panel, _ = _read(paths, arguments, say, known_absolute, bars=False)
+    if not (arguments.events or arguments.mask):
+        return panel
+    return repaired(panel, _repairs(panel, arguments, say), are_prices=not arguments.returns)
 
 
 def tell_findings(panel: xr.DataArray, arguments: argparse.Namespace) -> None:
@@ -128,10 +159,51 @@ def findings_of(panel: xr.DataArray, arguments: argparse.Namespace) -> pd.DataFr
         return check_returns(panel) if arguments.returns else check_prices(panel)
 
 
-def _with_repairs(
+def _need_prices(arguments: argparse.Namespace) -> None:
+    if arguments.returns:
+        raise InputError("prices are needed here, so --returns cannot be used")
+
+
+def _read(
+    paths: Sequence[str],
+    arguments: argparse.Namespace,
+    say: Callable[[str], None],
+    known_absolute: Iterable[str],
+    *,
+    bars: bool,
+) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
+    from panelvar._files.options import Request, Shape
+    from panelvar._files.reading import read_panel
+
+    if arguments.percent and not arguments.returns:
+        raise InputError("--percent is for returns: add --returns log or --returns simple")
+    if arguments.events and arguments.returns:
+        raise InputError("--events adjusts prices, and cannot be used with --returns")
+    shape = Shape(
+        arguments.layout, arguments.date_column, arguments.asset_column, arguments.value_column
+    )
+    absolute = _absolute(arguments.absolute or [])
+    request = Request(
+        dialect_of(arguments), shape, arguments.returns, arguments.percent, absolute, bars
+    )
+    panel, fields = read_panel(list(paths), request, arguments.metadata, known_absolute)
+    say(printable(f"read {panel.attrs['source']}"))
+    return panel, fields
+
+
+def _absolute(given: list[str]) -> bool | frozenset[str]:
+    """Names are separated as in a CSV file, so one with a comma in it can be quoted."""
+    rows = csv.reader([text.replace("\n", " ") for text in given], skipinitialspace=True)
+    names = frozenset(name.strip() for row in rows for name in row) - {""}
+    if given and not names:
+        raise InputError("--absolute needs the word all, or the names of some series")
+    return True if names == {"all"} else names
+
+
+def _repairs(
     panel: xr.DataArray, arguments: argparse.Namespace, say: Callable[[str], None]
-) -> xr.DataArray:
-    from panelvar._checks.adjusting import read_repairs, repaired
+) -> list[Repair]:
+    from panelvar._checks.adjusting import read_repairs
     from panelvar._files.options import Dialect
 
     # These tables come from elsewhere, so they share only what no file can show by itself.
@@ -141,4 +213,4 @@ def _with_repairs(
     splits, dividends = actions.count("split"), actions.count("dividend")
     masked = len(actions) - splits - dividends
     say(f"repairs: splits {splits:,}, dividends {dividends:,}, masked findings {masked:,}")
-    return repaired(panel, repairs, are_prices=not arguments.returns)
+    return repairs

@@ -12,6 +12,7 @@ import xarray as xr
 
 from panelvar._errors import InputError, some_of
 from panelvar._files import limits
+from panelvar._files.bars import bar_fields, warn
 from panelvar._files.dates import NO_DATE, parse_dates
 from panelvar._files.grid import clean_text, quoted, show
 from panelvar._files.layout import are_fields, field_rank, no_value_column
@@ -20,11 +21,12 @@ from panelvar._files.sources import Source
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, key
 from panelvar._types import Ints
 
+VALUES = "the values"
 _CELLS_PER_CHUNK = 500_000
 
 
-def open_array(source: Source, request: Request) -> tuple[xr.DataArray, list[str]]:
-    """The (asset, time) array, and notes on what was chosen."""
+def open_array(source: Source, request: Request) -> tuple[xr.Dataset, list[str]]:
+    """The variable `VALUES` and any fields of bars over (asset, time), and notes on the choice."""
     if source.path is None:
         # The netCDF library wants a file, and a worker could not reach into an archive anyway.
         with tempfile.TemporaryDirectory() as folder:
@@ -32,7 +34,7 @@ def open_array(source: Source, request: Request) -> tuple[xr.DataArray, list[str
             copy.write_bytes(b"".join(source.chunks()))
             with _reporting_damage(source), _open(source, copy) as stored:
                 array, notes = _panel(source, stored, request)
-                limits.check_cells(source.name, *array.shape)
+                limits.check_cells(source.name, *array[VALUES].shape)
                 return array.load(scheduler="synchronous"), notes
     with _reporting_damage(source):
         return _panel(source, _open(source, source.path.resolve()), request)
@@ -51,9 +53,27 @@ def _open(source: Source, path: Path) -> xr.Dataset:
     return xr.open_dataset(path, engine="netcdf4", decode_timedelta=False)
 
 
-def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.DataArray, list[str]]:
+def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.Dataset, list[str]]:
     time = _time_dimension(source, stored, request)
     array, note = _variable(source, stored, time, request)
+    panels = {VALUES: _on_assets_and_dates(source, array, time, request)}
+    alike = {
+        name: str(name)
+        for name, other in stored.data_vars.items()
+        if set(other.dims) == set(array.dims) and name != array.name
+    }
+    labels = alike | {array.name: str(array.name)} if array.name in stored else {}
+    for name, field in bar_fields(labels, str(array.name), request).items():
+        if stored[name].dtype.kind in "fiu":
+            panels[field] = _on_assets_and_dates(source, stored[name], time, request)
+        else:
+            warn(f"{source.name}: {name!r} holds no numbers, and is left out")
+    return xr.Dataset(panels), ["netCDF" if source.format == "netcdf" else "Zarr", note]
+
+
+def _on_assets_and_dates(
+    source: Source, array: xr.DataArray, time: Hashable, request: Request
+) -> xr.DataArray:
     array = array.squeeze([d for d in array.dims if d != time and _is_spare(array, d)], drop=True)
     others = [dim for dim in array.dims if dim != time]
     if len(others) > 1:
@@ -78,7 +98,7 @@ def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.Dat
     )
     if (np.diff(days) < 0).any():
         panel = panel.isel(time=np.argsort(days)).chunk(time=-1)
-    return panel, ["netCDF" if source.format == "netcdf" else "Zarr", note]
+    return panel
 
 
 def _is_spare(array: xr.DataArray, dim: Hashable) -> bool:

@@ -4,6 +4,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,17 @@ def parse_values(head: Head, columns: Sequence[Column], request: Request, where:
     return parse_numbers(columns, context, where)
 
 
+def field_context(head: Head, prices: Numbers, request: Request) -> Context:
+    """The other fields have the decimal sign of the prices, if those show one."""
+    dialect = request.dialect
+    first = prices.values[:, :1000]
+    if (first > np.floor(first)).any():
+        dialect = replace(dialect, decimal=prices.decimal, is_fallback=False)
+    elif dialect.decimal is None:
+        dialect = replace(dialect, decimal=prices.decimal, is_fallback=True)
+    return Context(dialect, (), _is_continental(head))
+
+
 def text_columns(parsed: Numbers) -> Bools:
     """Which columns hold text and not one number."""
     if parsed.unreadable is None:
@@ -63,9 +75,12 @@ def text_columns(parsed: Numbers) -> Bools:
 
 
 def checked_values(
-    parsed: Numbers, columns: Sequence[Column], request: Request, where: Where
+    parsed: Numbers, columns: Sequence[Column], request: Request, where: Where, absolute: Bools
 ) -> Floats:
-    """The values, as fractions if they are returns. An unreadable cell is refused."""
+    """The values, as fractions if they are returns. An unreadable cell is refused.
+
+    `absolute` broadcasts against the values, and marks those that stay in the unit of the file.
+    """
     if parsed.unreadable is not None and parsed.unreadable.any():
         row, column = np.argwhere(parsed.unreadable.T)[0]
         others = int(np.count_nonzero(parsed.unreadable)) - 1
@@ -83,16 +98,17 @@ def checked_values(
             DataWarning,
             stacklevel=2,
         )
-    if parsed.percent is not None and not request.returns:
-        column, row = np.argwhere(parsed.percent)[0]
+    if parsed.percent is not None and not request.returns and (parsed.percent & ~absolute).any():
+        column, row = np.argwhere(parsed.percent & ~absolute)[0]
         raise InputError(
             f"{where(column, row)}: {quoted(columns[column][row].as_py())} is a percentage, not a "
-            "price. If these are returns, use --returns simple (read_returns in Python)"
+            "price. If these are returns, use --returns simple (read_returns in Python); if "
+            f"they are yields, {option('absolute')}"
         )
     if request.percent:
-        return parsed.values / 100
+        return np.where(absolute, parsed.values, parsed.values / 100)
     if parsed.percent is not None:
-        return np.where(parsed.percent, parsed.values / 100, parsed.values)
+        return np.where(parsed.percent & ~absolute, parsed.values / 100, parsed.values)
     return parsed.values
 
 

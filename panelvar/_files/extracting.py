@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.bars import bar_fields, field_values
 from panelvar._files.body import (
     check_widths,
     checked_values,
+    field_context,
     parse_values,
     plain_types,
     refuse_unknown_fields,
@@ -29,11 +31,17 @@ from panelvar._files.layout import (
     infer_layout,
     no_value_column,
 )
-from panelvar._files.numbers import is_number
+from panelvar._files.numbers import Context, Numbers, is_number
 from panelvar._files.options import Request, option
-from panelvar._files.pieces import Conflict, Piece, from_long, from_wide, joined
+from panelvar._files.pieces import Conflict, FieldCells, Piece, from_long, from_wide, joined
 from panelvar._files.transposed import read_transposed
-from panelvar._files.vocabulary import SIGNED_PRICE_NAMES, TOTAL_NAMES, field_key, key
+from panelvar._files.vocabulary import (
+    SIGNED_BAR_NAMES,
+    SIGNED_PRICE_NAMES,
+    TOTAL_NAMES,
+    field_key,
+    key,
+)
 from panelvar._types import Bools, Floats
 
 
@@ -77,6 +85,9 @@ def _read(head: Head, layout: TableLayout, request: Request) -> Piece:
         layout.asset_column,
         layout.field_column,
     }
+    # These come as text, so that a bad cell among them cannot change how the prices are parsed.
+    others = _other_fields(layout, layout.choices, request)
+    wanted |= {other.column for other in others}
     columns = sorted({column for column in wanted if column is not None} | set(spare))
     as_text = {*groups, *spare, layout.asset_column}
     numeric = [choice.column for choice in layout.choices if choice.column not in as_text]
@@ -208,27 +219,35 @@ def _wide(
     is_text = text_columns(parsed)
     if is_text.any() and not is_text.all() and parsed.unreadable is not None:
         parsed.unreadable[is_text] = False
-    values = checked_values(parsed, columns, request, where)
+    absolute = np.array([[request.is_absolute(name)] for name in names])
+    values = checked_values(parsed, columns, request, where, absolute)
     for name, choice, row in zip(names, choices, values, strict=True):
         if not name and not np.isnan(row).all():
             raise InputError(f"{grid.name}: column {choice.column + 1} has numbers, but no name")
     if is_text.any() or not all(names):
         kept = np.flatnonzero(~is_text & np.array(list(map(bool, names))))
-        names, values = [names[number] for number in kept], values[kept]
+        names, values, absolute = [names[number] for number in kept], values[kept], absolute[kept]
         left_out = [layout.label(choices[number].column) for number in np.flatnonzero(is_text)]
         choices = [choices[number] for number in kept]
-    values = _by_field(values, [choice.field for choice in choices], parsed.percent, request, notes)
+    fields = [choice.field for choice in choices]
+    values = _by_field(values, fields, parsed.percent, absolute, request, notes)
     piece = from_wide(grid.name, names, rows.days, values, rows.where)
     if is_text.any():
         message = f"{grid.name}: passed over columns that hold only text: {some_of(left_out)}"
         warnings.warn(message, DataWarning, stacklevel=2)
-    if not any(choice.field for choice in choices):
+    if not any(fields):
         notes.append("a column for each asset")
-        if request.shape.layout is None and not request.returns:
+        if request.shape.layout is None and not request.returns and not absolute.all():
             refuse_unknown_fields(grid.name, names, values)
     if parsed.decimal == ",":
         notes.append("decimal comma")
     piece.is_named_by_file = any(choice.asset is None for choice in choices)
+    if request.bars:
+        context = field_context(rows.head, parsed, request)
+        for other, field in _other_fields(layout, choices, request).items():
+            owner = [clean_text(grid.stem) if other.asset is None else other.asset]
+            assets = np.zeros(len(rows.days), np.int32)
+            piece.other_fields += [_cells(rows, other, field, owner, assets, context, request)]
     return piece
 
 
@@ -237,9 +256,9 @@ def _long(
 ) -> Piece:
     grid, field = rows.head.grid, choices[0].field
     if layout.field_column is not None:
-        rows, field = _rows_of_best_field(rows, layout.field_column, request)
+        return _by_rows_of_fields(rows, layout, layout.field_column, request, notes)
     if layout.asset_column is None:
-        return _wide(rows, layout, [replace(choices[0], field=field)], request, notes)
+        return _wide(rows, layout, choices, request, notes)
     names, assets = labels(rows.column(layout.asset_column))
     if key(names[assets[-1]]) in TOTAL_NAMES and np.count_nonzero(assets == assets[-1]) == 1 < len(
         assets
@@ -253,8 +272,10 @@ def _long(
         return f"{rows.where(row)} ({names[assets[row]]} on {show_day(rows.days[row])})"
 
     parsed = parse_values(rows.head, [column], request, where)
-    values = checked_values(parsed, [column], request, where)
-    values = _by_field(values, [field], parsed.percent, request, notes)[0]
+    declared = np.array([request.is_absolute(name) for name in names])
+    absolute = declared[assets] if declared.any() else np.zeros(1, bool)
+    values = checked_values(parsed, [column], request, where, absolute)
+    values = _by_field(values, [field], parsed.percent, absolute, request, notes)[0]
     if "" in names and (unnamed := (assets == names.index("")) & ~np.isnan(values)).any():
         raise InputError(
             f"{rows.where(int(unnamed.argmax()))} has no name under "
@@ -265,32 +286,98 @@ def _long(
     if "" in names:
         piece.values = np.delete(piece.values, names.index(""), axis=0)
         piece.names = [name for name in names if name]
+    for other, name in _other_fields(layout, choices, request).items():
+        context = field_context(rows.head, parsed, request)
+        piece.other_fields += [_cells(rows, other, name, names, assets, context, request)]
     notes.append(f"assets named by {layout.label(layout.asset_column)}")
     if parsed.decimal == ",":
         notes.append("decimal comma")
     return piece
 
 
-def _rows_of_best_field(rows: _Rows, column: int, request: Request) -> tuple[_Rows, str]:
+def _by_rows_of_fields(
+    rows: _Rows, layout: TableLayout, column: int, request: Request, notes: list[str]
+) -> Piece:
+    """A long table with a row for each field, which `column` names."""
     fields, codes = labels(rows.column(column))
     ranks = {n: r for n, name in enumerate(fields) if (r := field_rank(name, request)) is not None}
     if not ranks:
         raise no_value_column(rows.head.grid.name, fields, request)
     best = min(ranks, key=ranks.__getitem__)
-    return rows.only(codes == best), show(fields[best])
+    value = replace(layout.choices[0], field=show(fields[best]))
+    plain = replace(layout, field_column=None, fields=())
+    piece = _long(rows.only(codes == best), plain, [value], request, notes)
+    for code, field in bar_fields(dict(enumerate(fields)), value.field, request).items():
+        own = rows.only(codes == code)
+        names, assets = piece.names, np.zeros(len(own.days), np.int32)
+        if layout.asset_column is not None:
+            names, assets = labels(own.column(layout.asset_column))
+        prices = Numbers(piece.values, decimal="," if "decimal comma" in notes else ".")
+        context, other = (
+            field_context(rows.head, prices, request),
+            replace(value, field=fields[code]),
+        )
+        piece.other_fields += [_cells(own, other, field, names, assets, context, request)]
+    return piece
+
+
+def _other_fields(
+    layout: TableLayout, choices: list[ValueColumn], request: Request
+) -> dict[ValueColumn, str]:
+    """The columns that hold the rest of the chosen assets' bars, and the field of each."""
+    if not request.bars:
+        return {}
+    by_asset: dict[str | None, dict[ValueColumn, str]] = {}
+    for column in layout.fields:
+        if column.column != layout.asset_column:
+            by_asset.setdefault(column.asset, {})[column] = column.field
+    return {
+        column: field
+        for choice in choices
+        for column, field in bar_fields(
+            by_asset.get(choice.asset, {}), choice.field, request
+        ).items()
+        if column.column != choice.column
+    }
+
+
+def _cells(
+    rows: _Rows,
+    column: ValueColumn,
+    field: str,
+    names: list[str],
+    assets: Any,
+    context: Context,
+    request: Request,
+) -> FieldCells:
+    def where(row: int) -> str:
+        return f"{rows.where(row)} ({names[assets[row]]} on {show_day(rows.days[row])})"
+
+    values = field_values(rows.column(column.column), field, column.field, context, where)
+    if field_key(column.field) in SIGNED_BAR_NAMES:
+        absolute = np.array([request.is_absolute(name) for name in names])[assets]
+        values = np.where(absolute, values, np.abs(values))
+    return FieldCells(field, names, assets, rows.days, values)
 
 
 def _by_field(
-    values: Floats, fields: list[str], percent: Bools | None, request: Request, notes: list[str]
+    values: Floats,
+    fields: list[str],
+    percent: Bools | None,
+    absolute: Bools,
+    request: Request,
+    notes: list[str],
 ) -> Floats:
     """Apply what a field's name says about its values, and note the choice."""
     for field in filter(None, dict.fromkeys(fields)):
-        chosen = np.array([name == field for name in fields])
+        chosen = np.array([[name == field] for name in fields]) & ~absolute
         notes.append(f"{request.what} from {field!r}")
-        if not request.returns and field_key(field) in SIGNED_PRICE_NAMES and (values < 0).any():
-            values[chosen] = np.abs(values[chosen])
+        is_signed = not request.returns and field_key(field) in SIGNED_PRICE_NAMES
+        if is_signed and (chosen & (values < 0)).any():
+            np.abs(values, out=values, where=chosen)
             notes.append(f"a negative {field} is a bid/ask midpoint, and its size was taken")
-        if request.returns and "%" in field and percent is None and not request.percent:
-            values[chosen] /= 100
+        is_percent = request.returns and "%" in field and percent is None and not request.percent
+        if is_percent and chosen.any():
+            np.divide(values, 100, out=values, where=chosen)
             notes.append("in per cent, as the header says")
     return values

@@ -4,19 +4,22 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from panelvar._errors import DataWarning, some_of
+from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files import limits
-from panelvar._files.arrays import open_array
+from panelvar._files.arrays import VALUES, open_array
+from panelvar._files.bars import bar_fields, placed, warn
 from panelvar._files.dates import ORDER_NAMES, AmbiguousDates
 from panelvar._files.extracting import read_grid
 from panelvar._files.grid import clean_text
 from panelvar._files.layout import field_rank
+from panelvar._files.metadata import CHANGE_KIND, absolute_assets, stated_kinds
 from panelvar._files.options import DATE_ORDERS, PathLike, Request, option
-from panelvar._files.pieces import Conflict, Piece, joined
+from panelvar._files.pieces import Conflict, FieldCells, Piece, joined
 from panelvar._files.sources import NoTable, Source, checked_paths, find_sources
 from panelvar._files.table import open_grids, resplit
 from panelvar._files.vocabulary import FIELD_NAMES, field_key, fold
@@ -26,7 +29,7 @@ from panelvar._files.workbooks import SheetGrid, sheet_grids
 @dataclass
 class _FilesRead:
     pieces: list[Piece] = field(default_factory=list)
-    arrays: dict[str, xr.DataArray] = field(default_factory=dict)
+    arrays: dict[str, xr.Dataset] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
     notes: Counter[str] = field(default_factory=Counter)
     passed_over: list[str] = field(default_factory=list)
@@ -34,8 +37,16 @@ class _FilesRead:
     ambiguous: list[AmbiguousDates] = field(default_factory=list)
 
 
-def gather(paths: PathLike | Iterable[PathLike], request: Request) -> tuple[xr.DataArray, str, str]:
-    """The (asset, time) panel, a name for its files, and notes on how they were read."""
+class Gathered(NamedTuple):
+    panel: xr.DataArray
+    other_fields: dict[str, xr.DataArray]
+    name: str
+    """Of the files, for messages."""
+    notes: str
+    """How they were read."""
+
+
+def gather(paths: PathLike | Iterable[PathLike], request: Request) -> Gathered:
     paths = checked_paths(paths)
     got = _read_all(paths, request)
     if got.ambiguous:
@@ -51,7 +62,7 @@ def gather(paths: PathLike | Iterable[PathLike], request: Request) -> tuple[xr.D
     ]
     notes += [some_of(got.passed_over, 3)] if got.passed_over else []
     name = names[0] if len(names) == 1 else f"{len(names):,} files ({some_of(names, 2)})"
-    return _as_one(got.pieces, got.arrays), name, "; ".join(notes)
+    return Gathered(*_as_one(got.pieces, got.arrays), name, "; ".join(notes))
 
 
 def _read_all(paths: Iterable[PathLike], request: Request) -> _FilesRead:
@@ -60,7 +71,9 @@ def _read_all(paths: Iterable[PathLike], request: Request) -> _FilesRead:
         try:
             if source.format in ("netcdf", "zarr"):
                 array, notes = open_array(source, request)
-                got.arrays[source.name] = array / 100 if request.percent else array
+                got.arrays[source.name] = (
+                    _from_percent(array, request) if request.percent else array
+                )
             else:
                 got.pieces.append(_read_table(source, request))
                 notes = got.pieces[-1].notes
@@ -72,6 +85,11 @@ def _read_all(paths: Iterable[PathLike], request: Request) -> _FilesRead:
             got.names.append(source.name)
             got.notes.update(notes)
     return got
+
+
+def _from_percent(stored: xr.Dataset, request: Request) -> xr.Dataset:
+    absolute = absolute_assets(stored[VALUES], request)
+    return stored / xr.DataArray(np.where(absolute, 1, 100), dims="asset")
 
 
 def _read_as_the_others(
@@ -110,7 +128,7 @@ def _read_workbook(sheets: list[SheetGrid], source: Source, request: Request) ->
     for sheet in sheets:
         if best is None or sheet is best or sheet not in fields:
             try:
-                pieces[sheet.sheet] = read_grid(resplit(sheet, request.dialect), request)
+                pieces[sheet.sheet] = _read_sheet(sheet, request)
             except NoTable as error:
                 errors.append(error)
     if not pieces:
@@ -118,35 +136,72 @@ def _read_workbook(sheets: list[SheetGrid], source: Source, request: Request) ->
     for name, piece in pieces.items():
         if piece.is_named_by_file and len(pieces) > 1:
             piece.names = [clean_text(name)]
+            piece.other_fields = [replace(c, names=piece.names) for c in piece.other_fields]
     try:
         whole = joined(list(pieces.values()))
     except Conflict as conflict:
         raise Conflict(f"{conflict}. Choose one sheet with {option('sheet')}") from None
     whole.notes = list(dict.fromkeys(note for piece in pieces.values() for note in piece.notes))
-    if unused := [repr(s.sheet) for s in sheets if s.sheet not in pieces and s.row(0)]:
+    others = (
+        bar_fields({s: s.sheet for s in sheets if s in fields}, best.sheet, request) if best else {}
+    )
+    for sheet, name in others.items():
+        try:
+            other = _read_sheet(sheet, replace(request, bars=False))
+            whole.other_fields += [FieldCells.of_panel(name, other.names, other.days, other.values)]
+        except InputError as error:
+            warn(f"the sheet {sheet.sheet!r} is left out: {error}")
+    if unused := [
+        repr(s.sheet) for s in sheets if s.sheet not in pieces and s not in others and s.row(0)
+    ]:
         whole.notes.append(f"passed over the sheets {some_of(unused)}")
     return whole
 
 
-def _as_one(pieces: list[Piece], arrays: dict[str, xr.DataArray]) -> xr.DataArray:
+def _read_sheet(sheet: SheetGrid, request: Request) -> Piece:
+    if request.is_absolute(clean_text(sheet.sheet)):  # its one asset is named after it later
+        request = request.with_absolute([clean_text(sheet.stem)])
+    return read_grid(resplit(sheet, request.dialect), request)
+
+
+def _as_one(
+    pieces: list[Piece], arrays: dict[str, xr.Dataset]
+) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
     stored = list(arrays.values())
     assets = [name for array in stored for name in array.indexes["asset"]]
     if stored and not pieces and len(set(assets)) == len(assets):
-        if len(stored) == 1:
-            return stored[0]
-        common = set.intersection(*(set(array.coords) for array in stored))
-        stored = [array.drop_vars(set(array.coords) - common) for array in stored]
-        return xr.concat(stored, "asset", join="outer", coords="minimal").sortby("time")
-    for name, array in arrays.items():
-        limits.check_cells(name, *array.shape)
+        lazy = stored[0] if len(stored) == 1 else _concatenated(stored)
+        return lazy[VALUES], {str(name): lazy[name] for name in lazy.data_vars if name != VALUES}
+    for source, array in arrays.items():
+        limits.check_cells(source, *array[VALUES].shape)
+        names = list(array.indexes["asset"])
         days = array["time"].to_numpy().astype("M8[D]").astype(np.int64)
-        pieces.append(Piece(name, list(array.indexes["asset"]), days, array.to_numpy()))
+        values = {str(name): array[name].to_numpy() for name in array.data_vars}
+        pieces.append(Piece(source, names, days, values.pop(VALUES)))
+        pieces[-1].other_fields = [
+            FieldCells.of_panel(f, names, days, v) for f, v in values.items()
+        ]
     whole = joined(pieces)
     _warn_of_respelled_names(whole)
     time = whole.days.astype("M8[D]").astype("M8[ns]")
-    return xr.DataArray(
-        whole.values, {"asset": np.array(whole.names), "time": time}, ("asset", "time")
-    )
+    coords = {"asset": np.array(whole.names), "time": time}
+    panel = xr.DataArray(whole.values, coords, ("asset", "time"))
+    return panel, placed(whole.other_fields, panel) if whole.other_fields else {}
+
+
+def _concatenated(stored: list[xr.Dataset]) -> xr.Dataset:
+    # A kind of change must not be lost because another file states none.
+    if any(CHANGE_KIND in array.coords for array in stored):
+        stored = [a.assign_coords({CHANGE_KIND: ("asset", stated_kinds(a))}) for a in stored]
+    common = set.intersection(*(set(array.coords) for array in stored))
+    fields = {name for array in stored for name in array.data_vars}
+    stored = [
+        array.drop_vars(set(array.coords) - common).assign(
+            {name: xr.full_like(array[VALUES].variable, np.nan) for name in fields - set(array)}
+        )
+        for array in stored
+    ]
+    return xr.concat(stored, "asset", join="outer", coords="minimal").sortby("time")
 
 
 def _warn_of_respelled_names(panel: Piece) -> None:

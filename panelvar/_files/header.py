@@ -260,7 +260,7 @@ def names_over_fields(
     )
     for row in rows:
         names, last = {}, ""
-        for column in range(max(ranks) + 1):
+        for column in range(max(*ranks, *named) + 1):
             is_label = column == corner and len(head.date_columns) == 1
             last = names[column] = ("" if is_label else clean_text(row.at(column))) or last
         found = [names[column] for column in ranks]

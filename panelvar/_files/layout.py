@@ -1,14 +1,15 @@
 """Infer a table's layout from its head: which columns to read, and whose values they are.
 
-`infer_layout` asks first whether the header names fields (open, close, volume) or assets. Below it
-are the ranking of fields, and then the tests for columns that hold no values: names and row numbers.
+`infer_layout` asks first whether the header names fields (open, close, volume) or assets. Below
+it are the ranking of fields, then the tests for columns that hold no values: names, row numbers.
 """
 
 import itertools
 import re
 import warnings
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files import vocabulary as words
@@ -56,11 +57,13 @@ class TableLayout:
     asset_column: int | None = None
     field_column: int | None = None
     """In a long table with a row for each field, the column that says which it is."""
-    others: list[int] = field(default_factory=list)
+    others: Sequence[int] = ()
     """Columns that might name the assets, should the dates turn out to repeat."""
 
     fallback: ValueColumn | None = None
     """The column to read if the chosen one turns out empty."""
+    fields: Sequence[ValueColumn] = ()
+    """Every column that is headed by a field, whether it is chosen or not."""
 
     def label(self, column: int) -> str:
         """A column as a message names it."""
@@ -109,15 +112,16 @@ def _layout_of_fields(head: Head, header: Row, columns: list[int], request: Requ
     by_number = field_rank(labels[best], request) is None
     names = None if by_number else names_over_fields(head, header, named, ranks, repeats)
     if asset_column is None and names:
-        return TableLayout(
-            _best_of_each({c: (names[c], labels[c]) for c in ranks}, request), header
-        )
+        choices = _best_of_each({c: (names[c], labels[c]) for c in ranks}, request)
+        fields = [ValueColumn(column, names[column], labels[column]) for column in named]
+        return TableLayout(choices, header, fields=fields)
     if len(twins) > 1:
         raise InputError(
             f"{head.grid.where(header.line)} has {len(twins)} columns {labels[best]!r}, and no row "
             "that gives each its own asset"
         )
     layout = TableLayout([ValueColumn(best, None, labels.get(best, ""))], header, asset_column)
+    layout.fields = [ValueColumn(c, None, labels[c]) for c in named if c != asset_column]
     for column in sorted(ranks, key=ranks.__getitem__)[1:2]:
         if field_key(labels[best]) in words.ADJUSTED_NAMES:
             layout.fallback = ValueColumn(column, None, labels[column])
@@ -161,9 +165,9 @@ def _layout_of_assets(
             rest = [
                 ValueColumn(c, a) for c, (a, f) in zip(columns, pairs, strict=True) if a and not f
             ]
-            return TableLayout(
-                choices + [c for c in rest if not str(c.asset).startswith(owners)], header
-            )
+            choices += [c for c in rest if not str(c.asset).startswith(owners)]
+            fields = [ValueColumn(c, *pair) for c, pair in zip(columns, pairs, strict=True)]
+            return TableLayout(choices, header, fields=fields)
     if shape.value_column is not None:
         column = head.named_column(shape.value_column, request.what)
         return TableLayout([ValueColumn(column, None, names.get(column, ""))], header, asset_column)
@@ -209,11 +213,18 @@ def field_rank(label: str, request: Request) -> float | None:
             return 0
         return 1 if key(label) and key(label) == key(str(asked)) else None
     rank = _RANKS[request.returns].get(field_key(label))
-    name = key(label)
-    is_adjusted = re.search(r"(?<!un)(?<!non)(?<!not)(adj|ajust)", name) and "factor" not in name
-    if not request.returns and is_adjusted and re.search("close|closing", name):
+    if not request.returns and _is_spelled_as_adjusted(key(label)):
         return min(len(words.ADJUSTED_NAMES) - 0.5, len(_PRICES) if rank is None else rank)
     return rank
+
+
+def is_adjusted_close(label: str) -> bool:
+    return field_key(label) in words.ADJUSTED_NAMES or _is_spelled_as_adjusted(key(label))
+
+
+def _is_spelled_as_adjusted(name: str) -> bool:
+    is_adjusted = re.search(r"(?<!un)(?<!non)(?<!not)(adj|ajust)", name) and "factor" not in name
+    return bool(is_adjusted and re.search("close|closing", name))
 
 
 def are_fields(labels: list[str], request: Request) -> bool:

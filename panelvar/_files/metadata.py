@@ -10,10 +10,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.options import PathLike
+from panelvar._files.grid import show
+from panelvar._files.options import PathLike, Request
 from panelvar._files.table import Table, read_table
 from panelvar._files.vocabulary import ASSET_NAMES, fold
+from panelvar._types import Bools
 
+CHANGE_KIND, _ABSOLUTE = "change_kind", "absolute"
 # Results have dimensions and variables of these names.
 _TAKEN = re.compile(
     r"asset|time|model|level|portfolio|test|prices|returns|sigma|jump|pit|hits?|status|quality"
@@ -21,9 +24,44 @@ _TAKEN = re.compile(
 )
 
 
-def with_metadata(panel: xr.DataArray, path: PathLike) -> xr.DataArray:
+def read_metadata(path: PathLike) -> Table:
+    return read_table(path, expect=("sector", "industry", "country", "currency", CHANGE_KIND))
+
+
+def names_declared_absolute(table: Table) -> set[str]:
+    """Every cell of the rows that say so, since the column of names is not known before reading."""
+    names: set[str] = set()
+    for column, header in enumerate(table.names):
+        if _coordinate_name(header) == CHANGE_KIND:
+            rows = _kinds(table, column) == _ABSOLUTE
+            names.update(n for c in range(len(table.names)) for n in table.text(c)[rows].tolist())
+    return names
+
+
+def stated_kinds(panel: xr.DataArray | xr.Dataset) -> NDArray[np.str_]:
+    """Each asset's kind of change, or "" where none is stated."""
+    if CHANGE_KIND not in panel.coords:
+        return np.full(panel.sizes["asset"], "")
+    return np.array([show(kind).strip().lower() for kind in panel[CHANGE_KIND].to_numpy().tolist()])
+
+
+def absolute_assets(panel: xr.DataArray, request: Request) -> Bools:
+    """Which assets the request or the panel itself declares absolute."""
+    asked = np.array([request.is_absolute(name) for name in panel.indexes["asset"]])
+    return np.asarray(asked | (stated_kinds(panel) == _ABSOLUTE))
+
+
+def with_absolute(panel: xr.DataArray, request: Request) -> xr.DataArray:
+    """State the kind of the assets that the request names, and leave the others as they are."""
+    absolute = absolute_assets(panel, request)
+    if not absolute.any():
+        return panel
+    kinds = np.where(absolute, _ABSOLUTE, stated_kinds(panel))
+    return panel.assign_coords({CHANGE_KIND: ("asset", kinds)})
+
+
+def with_metadata(panel: xr.DataArray, table: Table) -> xr.DataArray:
     """Add each column as a coordinate over `asset`, named in lower case with underscores."""
-    table = read_table(path, expect=("sector", "industry", "country", "currency"))
     assets = pd.Index(panel["asset"].to_numpy())
     # Of ticker, name and ISIN, the one that the prices go by.
     matches = [assets.isin(table.text(column)).sum() for column in range(len(table.names))]
@@ -42,6 +80,9 @@ def with_metadata(panel: xr.DataArray, path: PathLike) -> xr.DataArray:
             if name in coords:
                 raise InputError(f"{table.source} has more than one column like {header!r}")
             coords[name] = ("asset", _aligned(table, column, names, assets))
+    if CHANGE_KIND in coords:
+        kinds = coords[CHANGE_KIND][1]
+        coords[CHANGE_KIND] = ("asset", np.where(kinds == "", stated_kinds(panel), kinds))
     if absent := list(assets[~assets.isin(names)]):
         warnings.warn(f"{table.source} has no row for {some_of(absent)}", DataWarning, stacklevel=4)
     return panel.assign_coords(coords)
@@ -74,6 +115,8 @@ def _aligned(table: Table, column: int, names: NDArray[np.str_], assets: pd.Inde
 
 def _cells(table: Table, column: int) -> NDArray[Any]:
     """Numbers if the column holds nothing else. A code such as 0005 is text, and so is NA alone."""
+    if _coordinate_name(table.names[column]) == CHANGE_KIND:
+        return _kinds(table, column)
     text = table.text(column)
     if any(re.fullmatch(r"0\d+", cell) for cell in text):
         return text
@@ -82,3 +125,13 @@ def _cells(table: Table, column: int) -> NDArray[Any]:
     except InputError:
         return text
     return text if np.isnan(numbers).all() else numbers
+
+
+def _kinds(table: Table, column: int) -> NDArray[np.str_]:
+    kinds = np.asarray(np.strings.lower(table.text(column)))
+    for row in np.flatnonzero(~np.isin(kinds, ["", "log", _ABSOLUTE]))[:1].tolist():
+        raise InputError(
+            f"{table.where(row)}: the {CHANGE_KIND} is {str(kinds[row])!r}; write log or "
+            "absolute, or leave it empty"
+        )
+    return kinds

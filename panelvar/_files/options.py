@@ -3,8 +3,8 @@
 import codecs
 import os
 import zoneinfo
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from panelvar._errors import InputError
@@ -91,9 +91,21 @@ class Request:
     returns: ReturnKind | None = None
     """None for prices."""
     percent: bool = False
+    absolute: bool | frozenset[str] = False
+    """All or the names of the series that move by differences. Their values stay as written."""
+    bars: bool = False
+    """Whether open, high, low and volume are wanted too."""
 
     def __post_init__(self) -> None:
         _check_choice("kind", self.returns, ("log", "simple"))
+
+    def is_absolute(self, name: str) -> bool:
+        return self.absolute if isinstance(self.absolute, bool) else name in self.absolute
+
+    def with_absolute(self, names: Iterable[str]) -> "Request":
+        if self.absolute is True:
+            return self
+        return replace(self, absolute=frozenset(names).union(self.absolute or ()))
 
     @property
     def what(self) -> str:

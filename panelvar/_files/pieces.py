@@ -19,7 +19,26 @@ class Conflict(InputError):
 
 
 @dataclass
+class FieldCells:
+    """Values of a field other than the price, in any order, each with its asset and day."""
+
+    field: str
+    names: list[str]
+    assets: Any
+    """Positions in `names`."""
+    days: Any
+    values: Floats
+
+    @classmethod
+    def of_panel(cls, field: str, names: list[str], days: Any, values: Floats) -> "FieldCells":
+        assets = np.repeat(np.arange(len(names)), len(days))
+        return cls(field, names, assets, np.tile(days, len(names)), values.ravel())
+
+
+@dataclass
 class Piece:
+    """The part of a panel that one file, sheet or group of columns holds."""
+
     source: str
     names: list[str]
     days: Any
@@ -29,6 +48,7 @@ class Piece:
     notes: list[str] = field(default_factory=list)
     """What was read, and what was chosen."""
     is_named_by_file: bool = False
+    other_fields: list[FieldCells] = field(default_factory=list)
 
 
 def from_wide(
@@ -106,7 +126,8 @@ def joined(pieces: Sequence[Piece]) -> Piece:
                 f"{show_day(date)}: {known[asset, day]} and {piece.values[asset, day]}"
             )
         panel[cells] = np.where(np.isnan(piece.values), known, piece.values)
-    return Piece(pieces[0].source, list(places), calendar, panel)
+    others = [cells for piece in pieces for cells in piece.other_fields]
+    return Piece(pieces[0].source, list(places), calendar, panel, other_fields=others)
 
 
 def _differ(first: Any, second: Any) -> Any:

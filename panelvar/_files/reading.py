@@ -1,4 +1,4 @@
-"""Read prices or returns from the files that people have."""
+"""Read prices, bars or returns from the files that people have."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -8,10 +8,18 @@ import numpy as np
 import xarray as xr
 
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.bars import as_bars
 from panelvar._files.gathering import gather
-from panelvar._files.metadata import with_metadata
+from panelvar._files.metadata import (
+    absolute_assets,
+    names_declared_absolute,
+    read_metadata,
+    with_absolute,
+    with_metadata,
+)
 from panelvar._files.options import Dialect, PathLike, Request, Shape, option
-from panelvar._types import Floats
+from panelvar._files.sources import checked_paths
+from panelvar._types import Bools, Floats
 
 _SAMPLE_CELLS = 50_000
 
@@ -32,6 +40,7 @@ def read_prices(
     sheet: str | None = None,
     skip_rows: int | None = None,
     missing: Sequence[str] = (),
+    absolute: bool | str | Iterable[str] = False,
 ) -> xr.DataArray:
     """Read daily prices from CSV, Excel, Parquet, netCDF or Zarr.
 
@@ -55,6 +64,9 @@ def read_prices(
         sheet: The name of a workbook's sheet.
         skip_rows: How many lines to pass over at the top.
         missing: Further markers of a missing price, such as `["-99.99"]`.
+        absolute: `True` or the names of the series that move by differences, such as yields. Their
+            values stay as written, and their coordinate `change_kind` tells `changes` so. A
+            column `change_kind` in `metadata` does the same.
 
     Returns:
         Prices over (asset, time), with the dates rising and NaN where there is none. netCDF and
@@ -81,7 +93,60 @@ def read_prices(
     """
     dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
     shape = Shape(layout, date_column, asset_column, value_column)
-    return read_panel(paths, Request(dialect, shape), metadata)
+    return read_panel(paths, Request(dialect, shape, absolute=_chosen(absolute)), metadata)[0]
+
+
+def read_bars(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    metadata: PathLike | None = None,
+    layout: Literal["wide", "long", "transposed"] | None = None,
+    date_column: str | None = None,
+    asset_column: str | None = None,
+    value_column: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+    skip_rows: int | None = None,
+    missing: Sequence[str] = (),
+    absolute: bool | str | Iterable[str] = False,
+) -> xr.Dataset:
+    """Read daily bars: the price, and whichever of open, high, low and volume the files have.
+
+    The files and the options are those of `read_prices`, and each file is read once. Beside an
+    adjusted close, a file's own adjusted columns are taken. Failing those, open, high and low are
+    scaled as the close was, and volume inversely, for splits only.
+
+    Args:
+        paths: A file, a folder or a pattern, or several.
+
+    Returns:
+        `price`, exactly as `read_prices` gives it, and the other fields on its assets and dates.
+        Pass the whole to `forecast` as `inputs`, or to `adjust_prices`.
+
+    Raises:
+        InputError: As for `read_prices`, and never because of another field.
+
+    Warns:
+        DataWarning: As for `read_prices`, or a cell of another field cannot be used, or has two
+            values. It is named, and left missing.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "AAA.csv")
+        ...     _ = path.write_text("Date,High,Close,Adj Close\\n2024-01-30,104,100,50\\n")
+        ...     bars = read_bars(path)
+        >>> bars.price.item(), bars.high.item()
+        (50.0, 52.0)
+    """
+    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
+    shape = Shape(layout, date_column, asset_column, value_column)
+    request = Request(dialect, shape, absolute=_chosen(absolute), bars=True)
+    return as_bars(*read_panel(paths, request, metadata))
 
 
 def read_returns(
@@ -102,10 +167,12 @@ def read_returns(
     sheet: str | None = None,
     skip_rows: int | None = None,
     missing: Sequence[str] = (),
+    absolute: bool | str | Iterable[str] = False,
 ) -> xr.DataArray:
     """Read daily returns, and give them as log returns.
 
-    The files, and the options from `metadata` on, are those of `read_prices`.
+    The files, and the options from `metadata` on, are those of `read_prices`. The values of an
+    `absolute` series are differences, and stay as written whatever `kind` and `percent` say.
 
     Args:
         paths: A file, a folder or a pattern, or several.
@@ -134,41 +201,76 @@ def read_returns(
         raise InputError("kind must be 'log' or 'simple': it is never guessed from the values")
     dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
     shape = Shape(layout, date_column, asset_column, value_column)
-    return read_panel(paths, Request(dialect, shape, kind, percent), metadata)
+    request = Request(dialect, shape, kind, percent, _chosen(absolute))
+    return read_panel(paths, request, metadata)[0]
 
 
 def read_panel(
-    paths: PathLike | Iterable[PathLike], request: Request, metadata: PathLike | None = None
-) -> xr.DataArray:
-    """Prices or log returns, as the request says."""
-    panel, name, notes = gather(paths, request)
-    sample = _sample(panel, name)
+    paths: PathLike | Iterable[PathLike],
+    request: Request,
+    metadata: PathLike | None = None,
+    known_absolute: Iterable[str] = (),
+) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
+    """Prices or changes, as the request says, and the other fields for `as_bars`.
+
+    `known_absolute` names further absolute series, which the files need not hold.
+    """
+    paths, named = checked_paths(paths), request.absolute
+    request = request.with_absolute(known_absolute)
+    table = None if metadata is None else read_metadata(metadata)
+    assumed = request if table is None else request.with_absolute(names_declared_absolute(table))
+    panel, fields, name, notes = gather(paths, assumed)
+    assets = panel["asset"].to_numpy().tolist()
+    if not isinstance(named, bool) and (unknown := sorted(named.difference(assets))):
+        raise InputError(
+            f"{option('absolute')} names {some_of(unknown)}, but {name} has {some_of(assets, 15)}"
+        )
+    panel = with_absolute(panel if table is None else with_metadata(panel, table), request)
+    absolute = absolute_assets(panel, request)
+    if (absolute_assets(panel, assumed) != absolute).any():  # another column named an asset
+        exact = request.with_absolute(np.array(assets)[absolute].tolist())
+        again, fields, name, notes = gather(paths, exact)
+        panel = panel.copy(data=again.data)
+    sample = _sample(panel, absolute, name)
     if request.returns:
-        panel = _as_log_returns(panel, sample, name, request)
-        notes += f"; {request.returns} returns" + " in per cent" * request.percent
+        panel = _as_log_returns(panel, absolute, sample, name, request)
+        notes += f"; {request.returns} returns" + (" in per cent" if request.percent else "")
     else:
         _refuse_returns(sample, name)
-    assets, days = panel.shape
+    if absolute.any():
+        notes += f"; absolute changes for {some_of(np.array(assets)[absolute].tolist(), 3)}"
     first, last = panel.indexes["time"].to_numpy()[[0, -1]].astype("M8[D]")
-    source = (
-        f"{name}: {assets:,} asset{'s' * (assets != 1)}, {days:,} date{'s' * (days != 1)} from "
-        f"{first} to {last}; {notes}"
-    )
+    size = f"{_counted(len(assets), 'asset')}, {_counted(panel.shape[1], 'date')}"
+    source = f"{name}: {size} from {first} to {last}; {notes}"
     panel.name = request.what
-    panel.attrs = {"long_name": "log return of the day", "units": "1"} if request.returns else {}
+    long_name = "change of the day" if absolute.any() else "log return of the day"
+    panel.attrs = {"long_name": long_name, "units": "1"} if request.returns else {}
     panel.attrs["source"] = source.encode(errors="backslashreplace").decode()
-    return panel if metadata is None else with_metadata(panel, metadata)
+    return panel, fields
 
 
-def _sample(panel: xr.DataArray, name: str) -> Floats:
-    """A few whole assets: of a lazy panel, from its first chunk."""
+def _chosen(absolute: bool | str | Iterable[object]) -> bool | frozenset[str]:
+    if isinstance(absolute, bool | np.bool_):
+        return bool(absolute)
+    is_one = isinstance(absolute, str) or not isinstance(absolute, Iterable)
+    return frozenset([str(absolute)] if is_one else map(str, absolute))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def _sample(panel: xr.DataArray, absolute: Bools, name: str) -> Floats:
+    """A few whole assets that are not absolute: of a lazy panel, from its first chunk."""
     count = max(1, _SAMPLE_CELLS // panel.shape[1])
     if panel.chunks is None:
-        return panel.to_numpy()[:: -(-panel.shape[0] // count)]
+        rows = np.flatnonzero(~absolute)
+        return panel.to_numpy()[rows[:: max(1, -(-len(rows) // count))]]
     try:
-        return np.asarray(panel.data.blocks[0][:count].compute(scheduler="synchronous"))
+        first = np.asarray(panel.data.blocks[0][:count].compute(scheduler="synchronous"))
     except (OSError, RuntimeError, ValueError) as error:
         raise InputError(f"{name} cannot be read; it may be damaged: {error}") from None
+    return first[~absolute[: len(first)]]
 
 
 def _refuse_returns(sample: Floats, name: str) -> None:
@@ -185,12 +287,13 @@ def _refuse_returns(sample: Floats, name: str) -> None:
         raise InputError(
             f"{name}: the values look like returns, not prices: they are small, and "
             f"{negative.mean():.0%} are negative. If they are returns, say which kind with "
-            "--returns log or --returns simple, and --percent if need be (read_returns in Python)"
+            "--returns log or --returns simple, and --percent if need be (read_returns in Python). "
+            f"If they are levels that cross zero, use {option('absolute')}"
         )
 
 
 def _as_log_returns(
-    panel: xr.DataArray, sample: Floats, name: str, request: Request
+    panel: xr.DataArray, absolute: Bools, sample: Floats, name: str, request: Request
 ) -> xr.DataArray:
     known = sample[np.isfinite(sample)]
     hint = f"If they are in per cent, use {option('percent')}" if not request.percent else ""
@@ -204,7 +307,8 @@ def _as_log_returns(
         _warn(f"{name}: a typical return here is {np.median(np.abs(known)):.0%} a day. {hint}")
     if request.returns == "log":
         return panel
-    ruined = panel <= -1
+    as_written = xr.DataArray(absolute, dims="asset")
+    ruined = (panel <= -1) & ~as_written
     if panel.chunks is None and ruined.any():
         dates = panel["time"].to_numpy().astype("M8[D]")
         cells = [f"{panel['asset'].item(a)} on {dates[t]}" for a, t in np.argwhere(ruined.data)]
@@ -213,7 +317,8 @@ def _as_log_returns(
         )
     # Lazily there is no one to tell, so an infinite return is left for the checks to name.
     floor = np.nan if panel.chunks is None else -np.inf
-    return panel.copy(data=np.log1p(panel.where(~ruined).data)).where(~ruined, floor)
+    logs = panel.copy(data=np.log1p(panel.where(~ruined & ~as_written).data))
+    return logs.where(~ruined, floor).where(~as_written, panel)
 
 
 def _warn(message: str) -> None:

@@ -42,7 +42,9 @@ def read_transposed(head: Head, request: Request) -> Piece:
         return f"{grid.where(lines[row])} ({names[row]} on {show_day(days[dated[column]])})"
 
     columns = [body.columns[column].filter(is_data) for column in dated]
-    values = checked_values(parse_values(head, columns, request, where), columns, request, where)
+    parsed = parse_values(head, columns, request, where)
+    absolute = np.array([request.is_absolute(name) for name in names], bool)
+    values = checked_values(parsed, columns, request, where, absolute)
     values = np.ascontiguousarray(values.T)
     piece = from_wide(grid.name, names, days[dated], values, lambda _: grid.where(header.line))
     piece.notes = [grid.description, "a row for each asset"]

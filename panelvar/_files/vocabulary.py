@@ -69,6 +69,7 @@ VAGUE_PRICE_NAMES = _words("nav mid px ltp rate spot level index_level index_val
 VALUE_NAMES = _words("value values obs_value val wert valeur valore значение")
 # A negative price under these names is the midpoint of bid and ask, on a day with no trade.
 SIGNED_PRICE_NAMES = _words("prc dlyprc")
+SIGNED_BAR_NAMES = _words("prc dlyprc bidlo askhi openprc")
 
 LOG_RETURN_NAMES = _words("log_return log_returns log_ret ln_return ln_ret")
 SIMPLE_RETURN_NAMES = _words("""
@@ -91,6 +92,30 @@ OTHER_FIELD_NAMES = _words("""
     najniższy wolumen открытие откр макс мин объём 开盘 开盘价 最高 最高价 最低 最低价 成交量 成交额
     開盤價 最高價 最低價 始値 高値 安値 出来高 시가 고가 저가 거래량
 """)
+BAR_NAMES = {
+    "open": _words("""
+        open open_price opening_price opening price_open px_open openprc dlyopen prcod opnpric
+        tr_priceopen eröffnung eröffnungskurs erster ouverture ouv apertura abertura otwarcie
+        открытие откр açılış 开盘 开盘价 開盤 開盤價 始値 시가 o
+    """),
+    "high": _words("""
+        high high_price price_high day_high px_high askhi dlyhigh prchd hghpric tr_pricehigh hoch
+        höchstkurs tageshoch plus_haut máximo máxima massimo najwyższy макс yüksek 最高 最高价
+        最高價 高値 고가 h
+    """),
+    "low": _words("""
+        low low_price price_low day_low px_low bidlo dlylow prcld lwpric tr_pricelow tief tiefstkurs
+        tagestief plus_bas mínimo mínima najniższy мин düşük 最低 最低价 最低價 安値 저가 l
+    """),
+    "volume": _words("""
+        volume px_volume total_volume trading_volume share_volume dlyvol cshtrd tr_volume tottrdqty
+        ttltradgvol no_of_shrs stücke volumen wolumen объём hacim 成交量 出来高 거래량 vol v
+    """),
+}
+ADJUSTED_BAR_NAMES = {
+    name: _words(f"adj_{name} adjusted_{name} {name}_adj {name}_adjusted adjustment_{name}")
+    for name in BAR_NAMES
+}
 # Beside the names of assets, these are still no asset's.
 NEVER_ASSET_NAMES = _words("volume volumen turnover change change_pct net_change variation")
 COUNTER_NAMES = _words("index level_0 id no nr n row rownames obs x column1 sno 序号")

@@ -1,0 +1,163 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import panelvar as pv
+from panelvar._files.reading import read_bars
+from panelvar._files.sources import Source
+from tests.support import shared_file
+
+DATES = pd.bdate_range("2024-01-29", periods=4, name="Date")
+FIELDS = {"Open": "open", "High": "high", "Low": "low", "Close": "price", "Volume": "volume"}
+
+
+def long_table():
+    rows = pd.MultiIndex.from_product([DATES, ["AAA", "BBB"]], names=["Date", "Ticker"])
+    close = 20.25 + np.arange(8)
+    columns = [close - 0.5, close + 1, close - 1, close, 1000 + np.arange(8)]
+    return pd.DataFrame(dict(zip(FIELDS, columns, strict=True)), rows)
+
+
+def write_each(table, path):
+    path.mkdir()
+    for name, rows in table.groupby("Ticker"):
+        rows.droplevel("Ticker").to_csv(path / f"{name}.csv")
+
+
+def write_arrays(table, path):
+    path.mkdir()
+    for name in ("AAA", "BBB"):
+        table.to_xarray().sel(Ticker=[name]).to_netcdf(path / f"{name}.nc")
+
+
+def write_sheets(tables, path):
+    with path.open("wb") as stream, pd.ExcelWriter(stream, engine="openpyxl") as book:
+        for name, table in tables.items():
+            table.to_excel(book, sheet_name=name)
+
+
+def joined_names(table):
+    wide = table.unstack()
+    return wide.set_axis([f"{asset}.{field}" for field, asset in wide.columns], axis=1)
+
+
+WRITERS = {
+    "long": lambda t, p: t.to_csv(p),
+    "newest first": lambda t, p: t.sort_index(ascending=[False, True]).to_csv(p),
+    "continental": lambda t, p: t.to_csv(p, sep=";", decimal=","),
+    "parquet": lambda t, p: t.reset_index().to_parquet(p),
+    "fields over assets": lambda t, p: t.unstack().to_csv(p),
+    "assets over fields": lambda t, p: t.unstack().swaplevel(axis=1).sort_index(axis=1).to_csv(p),
+    "joined names": lambda t, p: joined_names(t).to_csv(p),
+    "a row a field": lambda t, p: t.rename_axis(columns="field").stack().rename("value").to_csv(p),
+    "a file each": write_each,
+    "netCDF": lambda t, p: t.to_xarray().to_netcdf(p),
+    "a netCDF file each": write_arrays,
+    "a sheet a field": lambda t, p: write_sheets({f: t[f].unstack() for f in t}, p),
+    "a sheet each": lambda t, p: write_sheets({a: t.xs(a, level=1) for a in ("AAA", "BBB")}, p),
+}
+
+
+@pytest.mark.parametrize("adjusted", [False, True])
+@pytest.mark.parametrize("layout", WRITERS)
+def test_every_layout_gives_every_field(tmp_path, layout, adjusted):
+    table, path = long_table(), tmp_path / "bars"
+    WRITERS[layout](table.assign(**{"Adj Close": table.Close / 2}) if adjusted else table, path)
+    bars = read_bars(path)
+    xr.testing.assert_equal(bars["price"], pv.read_prices(path))
+    for label, field in FIELDS.items():
+        scale = 0.5 if adjusted and field != "volume" else 1
+        np.testing.assert_array_equal(bars[field], scale * table[label].unstack().T)
+
+
+def test_volume_is_adjusted_for_a_split_and_not_for_a_dividend(file):
+    bars = read_bars(
+        file(
+            "Date,Open,Close,Adj Close,Volume\n2024-01-29,102,100,49,10\n"
+            "2024-01-30,99,98,49,20\n2024-01-31,51,50,50,60\n"
+        )
+    )
+    np.testing.assert_allclose(bars["open"][0], [49.98, 49.5, 51])
+    assert bars["volume"].values.tolist() == [[20, 40, 60]]
+
+
+def test_adjusted_columns_of_its_own_are_taken_as_they_are(file):
+    path = file(
+        "date,open,close,volume,adj_open,adj_close,adj_volume\n2024-01-29,102,100,10,50.5,50,21\n"
+    )
+    assert read_bars(path).to_dataarray().values.ravel().tolist() == [50, 50.5, 21]
+    quoted = read_bars(path, value_column="close")
+    assert quoted.to_dataarray().values.ravel().tolist() == [100, 102, 10]
+
+
+def test_prices_of_an_unknown_scale_are_left_out(file):
+    header = "Date,High,Low,Adj Close\n2024-01-29,102,99,"
+    assert read_bars(file(header + "100.5\n"))["high"].item() == 102
+    with pytest.warns(pv.DataWarning, match="left out for stem"):
+        assert list(read_bars(file(header + "50.5\n"))) == ["price"]
+
+
+@pytest.mark.parametrize("cell", ["oops", "#VALUE!", "-5", "inf", '"1,5"'])
+def test_a_bad_cell_is_named_and_refuses_nothing(file, cell):
+    path = file(f"Date,Close,Volume\n2024-01-30,1.5,1.2K\n2024-01-31,2.5,{cell}\n")
+    with pytest.warns(pv.DataWarning, match=r"'Volume'.*line 3 \(stem on 2024-01-31\)"):
+        bars = read_bars(path)
+    np.testing.assert_array_equal(bars.to_dataarray()[:, 0], [[1.5, 2.5], [1200, np.nan]])
+
+
+def test_two_volumes_on_one_day_are_named(file):
+    path = file("Date,Close,Volume\n2024-01-30,1.5,7\n2024-01-31,2.5,8\n2024-01-31,2.5,9\n")
+    with pytest.warns(pv.DataWarning, match="volume has two.*stem on 2024-01-31"):
+        np.testing.assert_array_equal(read_bars(path)["volume"], [[7, np.nan]])
+
+
+def test_tickers_are_no_fields(file):
+    path = file("Date,AAPL,LOW,V,IBM\n2024-01-30,1.5,2.5,3.5,4.5\n")
+    assert list(read_bars(path)) == list(read_bars(path, value_column="AAPL")) == ["price"]
+
+
+def test_the_file_is_read_no_more_often_than_for_prices(file, monkeypatch):
+    path, calls, chunks = file(long_table().to_csv()), [], Source.chunks
+    monkeypatch.setattr(Source, "chunks", lambda *given: calls.append(1) or chunks(*given))
+    pv.read_prices(path)
+    for_prices = len(calls)
+    read_bars(path)
+    assert len(calls) == 2 * for_prices > 0
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "yahoo.csv",
+        "yfinance_multi.csv",
+        "stooq_bulk.txt",
+        "nasdaq.csv",
+        "investing.csv",
+        "crsp.csv",
+    ],
+)
+def test_vendors_layouts(name):
+    path = shared_file(f"data/layouts/{name}")
+    with warnings.catch_warnings(action="error"):
+        bars = read_bars(path)
+    xr.testing.assert_equal(bars["price"], pv.read_prices(path))
+    inside = (bars["low"] <= bars["price"] + 1e-6) & (bars["price"] <= bars["high"] + 1e-6)
+    assert ((inside & (bars["volume"] > 1e5)) == bars["price"].notnull()).all()
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_events_and_masks_apply_to_every_field(file, lazy):
+    bars = read_bars(file(long_table().to_csv()))
+    events = pd.DataFrame(
+        {"asset": "AAA", "date": DATES[1:3], "split": [1.25, 1], "dividend": [0, 2.425]}
+    )
+    mask = pd.DataFrame({"asset": ["BBB"], "date": DATES[1:2]})
+    got = pv.adjust_prices(bars.chunk(asset=1) if lazy else bars, events, mask=mask)
+    assert bool(got.chunks) == lazy
+    xr.testing.assert_equal(got["price"], pv.adjust_prices(bars["price"], events, mask=mask))
+    for field in ("open", "high", "low"):
+        np.testing.assert_allclose((bars / got)[field], [[1.375, 1.1, 1, 1], [1, np.nan, 1, 1]])
+    np.testing.assert_allclose((got / bars)["volume"], [[1.25, 1, 1, 1], [1, np.nan, 1, 1]])
