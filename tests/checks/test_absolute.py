@@ -49,7 +49,7 @@ def test_events_are_refused_by_name(column):
 
 def test_levels_about_zero_are_read_only_when_declared(tmp_path):
     path, facts = tmp_path / "s.csv", tmp_path / "facts.csv"
-    levels = np.random.default_rng(2).normal(0, 0.05, 400).round(2)
+    levels = np.random.default_rng(2).normal(-0.03, 0.05, 400).round(2)
     pd.DataFrame({"S": levels, "P": 0.1}, DATES).to_csv(path)
     facts.write_text("asset,Change Kind\nS,Absolute\nP,\n")
     with pytest.raises(pv.InputError, match="--absolute"):

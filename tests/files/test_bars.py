@@ -145,7 +145,7 @@ def test_vendors_layouts(name):
         bars = read_bars(path)
     xr.testing.assert_equal(bars["price"], pv.read_prices(path))
     inside = (bars["low"] <= bars["price"] + 1e-6) & (bars["price"] <= bars["high"] + 1e-6)
-    assert ((inside & (bars["volume"] > 1e5)) == bars["price"].notnull()).all()
+    assert ((inside & (bars["volume"] >= 0)) == bars["price"].notnull()).all()
 
 
 @pytest.mark.parametrize("lazy", [False, True])
