@@ -23,6 +23,8 @@ from ._estimators.integrated import integrated_variance as integrated_variance
 from ._estimators.thresholds import (
     order_statistic_threshold as order_statistic_threshold,
 )
+from ._files.positions import read_positions as read_positions
+from ._files.reading import read_bars as read_bars
 from ._files.reading import read_prices as read_prices
 from ._files.reading import read_returns as read_returns
 from ._forecast.forecasting import forecast as forecast
@@ -39,7 +41,6 @@ from ._models.protocol import Scenarios as Scenarios
 from ._models.shared_inputs import market_activity as market_activity
 from ._panel.changes import changes as changes
 from ._panel.changes import log_returns as log_returns
-from ._portfolio.positions import read_positions as read_positions
 from ._portfolio.risk import portfolio_risk as portfolio_risk
 from ._report.export import export as export
 from ._report.writing import report as report

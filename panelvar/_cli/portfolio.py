@@ -87,9 +87,9 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _risk(arguments: argparse.Namespace) -> xr.Dataset:
     from panelvar._files.options import Dialect
+    from panelvar._files.positions import positions_from_file
     from panelvar._files.reading import read_prices
     from panelvar._models.registry import resolve_models
-    from panelvar._portfolio.positions import positions_from_file
     from panelvar._portfolio.risk import portfolio_risk
 
     models = resolve_models(arguments.models)

@@ -53,14 +53,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from panelvar._archive.reading import load_whole_archive
+    from panelvar._panel.bridge import asset_names
+    from panelvar._panel.kinds import is_absolute
     from panelvar._update.updating import update
 
     labels = load_whole_archive(arguments.archive).template  # before the prices are read
+    absolute = asset_names(labels).to_numpy()[is_absolute(labels).to_numpy()].tolist()
     with computing(arguments):
         if arguments.returns is None:
-            prices, returns = load_prices(arguments.prices, arguments), None
+            prices, returns = (
+                load_prices(arguments.prices, arguments, known_absolute=absolute),
+                None,
+            )
         else:
-            prices, returns = None, load_returns(arguments.prices, arguments)
+            prices, returns = (
+                None,
+                load_returns(arguments.prices, arguments, known_absolute=absolute),
+            )
         with progress("Updating"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "held back|the new data restate")  # listed below
             done = update(arguments.archive, prices, returns=returns, restate=arguments.restate)
@@ -95,7 +104,7 @@ def _print_account(done: Update, arguments: argparse.Namespace) -> None:
         "with a longer file",
     )
     verdict = "applied" if arguments.restate else "not applied; --restate applies them"
-    _print_rows(done.restatements, f"Log returns that the new file restates ({verdict})")
+    _print_rows(done.restatements, f"Returns that the new file restates ({verdict})")
     if arguments.findings:
         waiting = done.held_back.rename(columns={"last_archived": "date"})
         tables = [waiting.assign(finding="held_back"), done.restatements.assign(finding="restated")]
