@@ -1,19 +1,29 @@
 """A backtest, its summary and a comparison, computed in one pass over the forecasts."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from functools import partial
+from typing import Literal
 
 import xarray as xr
 
-from panelvar._backtest.comparison import compare
-from panelvar._backtest.forecasts import Date, model_names, with_all_dims
-from panelvar._backtest.per_asset import backtest
-from panelvar._backtest.summary import summarize
+from panelvar._backtest.basel import ROLLING
+from panelvar._backtest.comparison import Comparer, scored_variables
+from panelvar._backtest.forecasts import (
+    Date,
+    checked_forecasts,
+    like_input,
+    model_names,
+    with_all_dims,
+)
+from panelvar._backtest.groups import Groups, split
+from panelvar._backtest.per_asset import backtest_inputs, backtester
+from panelvar._backtest.registry import chosen_tests
+from panelvar._backtest.summary import daily_sums, summary_of
 from panelvar._errors import DataWarning
-from panelvar._panel.arguments import one_of
-from panelvar._panel.one_pass import compute_in_one_pass
+from panelvar._panel.arguments import number_between, one_of
+from panelvar._panel.chunks import Chunk, merge_tallies, reduce_chunks
 
 HEADLINE_TESTS = ("traffic_light", "frtb", "kupiec", "conditional_coverage")
 
@@ -56,24 +66,25 @@ def assess(
     models = model_names(risk)
     if benchmark is not None:
         one_of("benchmark", benchmark, models)
-    period: dict[str, Any] = {"start": start, "end": end}
-    over_assets = by in risk.coords and risk[by].dims == ("asset",)
+    significance = number_between("significance", significance, 0, 0.5)
 
-    def computed(data: xr.Dataset, benchmark: str | None) -> Assessment:
-        verdict = backtest(
-            data, tests=tests, common_days=common_days, by=None if over_assets else by, **period
-        )
-        parts = {"summary": summarize(verdict, by=by, significance=significance)}
-        if keep_assets:
-            parts["verdict"] = verdict.drop_dims("time")
+    def computed(risk: xr.Dataset, benchmark: str | None) -> Assessment:
+        data = backtest_inputs(risk, start, end)
+        _, assets, periods = split(data, by)
+        names = [name for name in chosen_tests(tests, data.data_vars) if name != ROLLING]
+        backtest = backtester(data, names, common_days, periods.name)
+        comparer = None
         if data.sizes["model"] > 1:
-            parts["comparison"] = compare(
-                data, benchmark=benchmark, score=score, by=by, significance=significance, **period
-            )
-            if not keep_assets:
-                parts["comparison"] = parts["comparison"].drop_dims("asset")
-        parts = _computed_together(parts, data)
-        return Assessment(parts["summary"], parts.get("comparison"), parts.get("verdict"))
+            scored = checked_forecasts(data, scored_variables(score))
+            comparer = Comparer.of(scored, benchmark, score, by, significance)
+        tally = reduce_chunks(partial(_tally, backtest, comparer, assets, periods), _merge, data)
+        verdict = like_input(tally["verdict"], risk, data)
+        comparison = None
+        if comparer:
+            comparison = like_input(comparer.conclude(tally["scores"], data), risk, data)
+            comparison = comparison if keep_assets else comparison.drop_dims("asset")
+        summary = summary_of(verdict, tally["sums"], by, significance)
+        return Assessment(summary, comparison, verdict.drop_dims("time") if keep_assets else None)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "there is no usable forecast", DataWarning)
@@ -90,16 +101,23 @@ def assess(
     return replace(second, summary=summary, left_out=left_out)
 
 
-def _computed_together(parts: dict[str, xr.Dataset], risk: xr.Dataset) -> dict[str, xr.Dataset]:
-    joined = xr.Dataset(
-        {
-            f"{part} {name}": array.variable
-            for part, data in parts.items()
-            for name, array in data.data_vars.items()
-        }
-    )
-    joined = compute_in_one_pass(joined, risk)
-    return {
-        part: data.copy(data={name: joined[f"{part} {name}"].data for name in data.data_vars})
-        for part, data in parts.items()
+def _tally(
+    backtest: Callable[[xr.Dataset], xr.Dataset],
+    comparer: Comparer | None,
+    assets: Groups,
+    periods: Groups,
+    chunk: Chunk,
+) -> dict[str, xr.Dataset]:
+    """All that is kept of a chunk: a value for each asset, and sums for each day."""
+    verdict = backtest(chunk.data)
+    tally = {
+        "verdict": verdict.drop_vars(["hit", "pit"], errors="ignore"),
+        "sums": daily_sums(verdict.reset_coords(drop=True), assets.within(chunk.assets), periods),
     }
+    if comparer:
+        tally["scores"] = comparer.tally(chunk.data, chunk.assets)
+    return tally
+
+
+def _merge(tallies: list[dict[str, xr.Dataset]]) -> dict[str, xr.Dataset]:
+    return {part: merge_tallies([tally[part] for tally in tallies]) for part in tallies[0]}

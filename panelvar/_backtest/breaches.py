@@ -1,14 +1,11 @@
 """The list of the days on which VaR was exceeded."""
 
 import math
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.base import compute, is_dask_collection
-from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from panelvar._backtest.forecasts import (
@@ -20,6 +17,7 @@ from panelvar._backtest.forecasts import (
     warn_of_wrong_sign,
 )
 from panelvar._forecast.units import UNIT, loss_units, stored_unit_names
+from panelvar._panel.chunks import Chunk, map_chunks
 
 _OPTIONAL = ("expected_shortfall", "jump", "sigma", "jump_probability")
 
@@ -52,7 +50,7 @@ def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.Da
     """
     data = checked_forecasts(risk, ("value_at_risk", "returns"), _OPTIONAL, start, end)
     dims = data["value_at_risk"].dims
-    found = pd.concat(_found_in_chunks(data), ignore_index=True)
+    found = pd.concat(map_chunks(_find, data), ignore_index=True)
     wrong_sign = found["time"].to_numpy() < 0
     warn_of_wrong_sign(data["asset"].to_numpy()[found["asset"].to_numpy()], wrong_sign)
     found = found[~wrong_sign].sort_values([str(dim) for dim in dims], ignore_index=True)
@@ -74,33 +72,13 @@ def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.Da
     return table
 
 
-def _found_in_chunks(data: xr.Dataset) -> list[pd.DataFrame]:
-    dims = data["value_at_risk"].dims
-    arrays = {
-        str(name): array.data[tuple(slice(None) if dim in array.dims else None for dim in dims)]
-        for name, array in data.data_vars.items()
+def _find(chunk: Chunk) -> pd.DataFrame:
+    """The hits of one chunk, by position. A series of the wrong sign is a row with time −1."""
+    dims = chunk.data["value_at_risk"].dims
+    block = {
+        name: array.data[tuple(slice(None) if dim in array.dims else None for dim in dims)]
+        for name, array in chunk.data.items()
     }
-    if not is_dask_collection(data):
-        return [_find(dims, (0,) * len(dims), arrays)]
-    chunks = arrays["value_at_risk"].chunks
-    corners = [np.cumsum((0, *sizes)) for sizes in chunks]
-    # Unoptimised, so that variables that come from one task still share it.
-    blocks = {name: array.to_delayed(optimize_graph=False) for name, array in arrays.items()}
-    tasks = [
-        delayed(_find)(
-            dims,
-            tuple(int(corner[i]) for corner, i in zip(corners, index, strict=True)),
-            {name: array[index] for name, array in blocks.items()},
-        )
-        for index in np.ndindex(*map(len, chunks))
-    ]
-    return list(compute(*tasks))
-
-
-def _find(
-    dims: tuple[Hashable, ...], corner: tuple[int, ...], block: dict[str, NDArray[Any]]
-) -> pd.DataFrame:
-    """The hits of one block, by position. A series of the wrong sign is a row with time −1."""
     limits = block["value_at_risk"]
     usable, wrong_sign = forecast_days(block["returns"], limits)
     listed = usable & (-block["returns"] > limits)
@@ -119,7 +97,8 @@ def _find(
         for model in lenders:
             flags = np.all([~np.isnan(on_hits(name, model)) for name in marks], axis=0)
             source = np.where(flags, model, source)
-    columns = {str(dim): at + first for dim, at, first in zip(dims, where, corner, strict=True)}
+    columns = {str(dim): at for dim, at in zip(dims, where, strict=True)}
+    columns["asset"] = columns["asset"] + chunk.assets.start
     columns["time"][wrong_sign[where[:-1]]] = -1
     return pd.DataFrame(
         columns

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
@@ -107,39 +108,85 @@ def compare(
         >>> compare(xr.Dataset(days, {"level": 0.99}), benchmark="wide").score_ratio.values
         array([1. , 0.5])
     """
-    one_of("score", score, ("pinball", "fz0"))
-    needed = ["value_at_risk", "returns", *(["expected_shortfall"] if score == "fz0" else [])]
-    checked = checked_forecasts(risk, needed, (), start, end)
-    data, assets, periods = split(checked, by)
-    models = model_names(data)
-    if len(models) < 2:
-        raise InputError("compare needs the forecasts of two or more models; backtest judges one")
-    benchmark = models[0] if benchmark is None else str(benchmark)
-    one_of("benchmark", benchmark, models)
-    significance = number_between("significance", significance, 0, 0.5)
-    seed = whole_number("seed", seed, least=0)
-    ratio = _quotient if score == "pinball" else _exponential
-    base = models.index(benchmark)
+    checked = checked_forecasts(risk, scored_variables(score), (), start, end)
+    comparer = Comparer.of(checked, benchmark, score, by, significance, seed)
+    return like_input(comparer.conclude(comparer.tally(checked), checked), risk, checked)
 
-    inputs = [
-        data[needed[0]],
-        data["level"],
-        asset_names(data),
-        *(data[name] for name in needed[1:]),
-    ]
-    outputs = (*periods.added_to(_EACH_ASSET), *_DAILY)
-    each = map_blocks(partial(_score_block, base, ratio, periods), inputs, outputs, periods.coords)
-    gathered = [each["asset_observations"], each["asset_score_ratio"]]
-    result = gather_assets(_across_assets, gathered, _ACROSS, assets)
-    sums = [sum_over_assets(each[output.name], assets) for output in _DAILY]
-    block = partial(_panel_block, models, base, ratio, periods, significance, seed)
-    result.update(map_blocks(block, sums, periods.added_to(_PANEL), periods.coords))
-    result.update(each[[output.name for output in _EACH_ASSET]])
-    if score == "pinball":
-        result["asset_score"].attrs["units"] = data["returns"].attrs.get("units", "1")
-    settings = {"benchmark": benchmark, "score": score, "seed": str(seed)}
-    result.attrs = derived_attrs("Models compared", risk, significance=significance, **settings)
-    return like_input(result, risk, checked)
+
+def scored_variables(score: str) -> list[str]:
+    one_of("score", score, ("pinball", "fz0"))
+    return ["value_at_risk", "returns", *(["expected_shortfall"] if score == "fz0" else [])]
+
+
+@dataclass(frozen=True)
+class Comparer:
+    """The checked arguments of `compare`, and its two steps."""
+
+    models: list[str]
+    base: int
+    score: str
+    assets: Groups
+    periods: Groups
+    significance: float
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        checked: xr.Dataset,
+        benchmark: str | None,
+        score: str,
+        by: str | None,
+        significance: float,
+        seed: int = 0,
+    ) -> "Comparer":
+        _, assets, periods = split(checked, by)
+        models = model_names(checked)
+        if len(models) < 2:
+            raise InputError(
+                "compare needs the forecasts of two or more models; backtest judges one"
+            )
+        benchmark = models[0] if benchmark is None else str(benchmark)
+        one_of("benchmark", benchmark, models)
+        significance = number_between("significance", significance, 0, 0.5)
+        seed = whole_number("seed", seed, least=0)
+        return cls(models, models.index(benchmark), score, assets, periods, significance, seed)
+
+    @property
+    def ratio(self) -> Callable[[Floats, int], Floats]:
+        return _quotient if self.score == "pinball" else _exponential
+
+    def tally(self, checked: xr.Dataset, part: slice = slice(None)) -> xr.Dataset:
+        """Each asset's scores, and their sums by day, for the `part` of the assets in `checked`."""
+        data, periods = split(checked, None)[0], self.periods
+        limits, *others = (data[name] for name in scored_variables(self.score))
+        each = map_blocks(
+            partial(_score_block, self.base, self.ratio, periods),
+            [limits, data["level"], asset_names(data), *others],
+            (*periods.added_to(_EACH_ASSET), *_DAILY),
+            periods.coords,
+        )
+        assets = self.assets.within(part)
+        return each.assign({o.name: sum_over_assets(each[o.name], assets) for o in _DAILY})
+
+    def conclude(self, tally: xr.Dataset, checked: xr.Dataset) -> xr.Dataset:
+        """The comparison, from the tally of all assets. Of `checked`, only the labels are used."""
+        models, base, periods = self.models, self.base, self.periods
+        gathered = [tally["asset_observations"], tally["asset_score_ratio"]]
+        result = gather_assets(_across_assets, gathered, _ACROSS, self.assets)
+        sums = [tally[output.name] for output in _DAILY]
+        block = partial(
+            _panel_block, models, base, self.ratio, periods, self.significance, self.seed
+        )
+        result.update(map_blocks(block, sums, periods.added_to(_PANEL), periods.coords))
+        result.update(tally[[output.name for output in _EACH_ASSET]])
+        if self.score == "pinball":
+            result["asset_score"].attrs["units"] = checked["returns"].attrs.get("units", "1")
+        settings = {"benchmark": models[base], "score": self.score, "seed": str(self.seed)}
+        result.attrs = derived_attrs(
+            "Models compared", checked, significance=self.significance, **settings
+        )
+        return result
 
 
 def _quotient(scores: Floats, base: int) -> Floats:

@@ -42,6 +42,10 @@ class Groups:
     def coords(self) -> dict[str, NDArray[Any]]:
         return {self.name: self.labels} if self.name else {}
 
+    def within(self, part: slice) -> "Groups":
+        """The same groups, some perhaps empty, for a part of the positions."""
+        return replace(self, codes=self.codes[part])
+
     def members(self) -> list[tuple[tuple[int, ...], Ints | slice]]:
         """For each group, its index in an output, and its positions."""
         if not self.name:

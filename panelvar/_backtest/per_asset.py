@@ -1,7 +1,7 @@
 """Every test, for every model, level and asset."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -81,7 +81,26 @@ def backtest(
         >>> print(f"{verdict.kupiec_pvalue:.3f} {verdict.kupiec_exact_pvalue:.3f}")
         0.025 0.095
     """
-    checked = checked_forecasts(risk, ("returns", "value_at_risk"), _OPTIONAL, start, end)
+    checked = backtest_inputs(risk, start, end)
+    verdict = backtester(checked, tests, common_days, by, window, seed)(checked)
+    if common_days and not is_dask_collection(verdict):
+        _warn_of_idle_models(verdict)
+    return like_input(verdict, risk, checked)
+
+
+def backtest_inputs(risk: xr.Dataset, start: Date, end: Date) -> xr.Dataset:
+    return checked_forecasts(risk, ("returns", "value_at_risk"), _OPTIONAL, start, end)
+
+
+def backtester(
+    checked: xr.Dataset,
+    tests: str | Iterable[str] | None,
+    common_days: bool,
+    by: str | None,
+    window: int = basel.YEAR,
+    seed: int = 0,
+) -> Callable[[xr.Dataset], xr.Dataset]:
+    """Check the arguments, and give a function that backtests any of the assets of `checked`."""
     data, assets, periods = split(checked, by)
     if assets.name:
         raise InputError(f"backtest judges each asset alone; pass by={by!r} to summarize")
@@ -97,24 +116,14 @@ def backtest(
         whole_number("window", window, least=1),
         whole_number("seed", seed, least=0),
     )
-    inputs = [data["value_at_risk"], data["returns"], data["level"], asset_names(data)]
-    inputs += [data[name] for name in tester.optional]
-    verdict = map_blocks(tester, inputs, periods.added_to(outputs), periods.coords)
-    verdict.update(_daily(data, tester, basel.ROLLING in names))
-    if "frtb" in names:
-        verdict["frtb_desk_failed"] = basel.desk_failed(verdict["frtb_exceeded"])
-    if periods.name:
-        verdict = verdict.assign_coords(period=("time", periods.labels[periods.codes]))
-    if common_days and not is_dask_collection(verdict):
-        _warn_of_idle_models(verdict)
     settings: dict[str, Any] = {
         "common_days": int(tester.common_days),
         "window": window,
         "seed": str(seed),
     }
     settings |= {"by": by or "", "days": data.sizes["time"]}
-    verdict.attrs = derived_attrs("Backtests of VaR and ES", risk, **settings)
-    return like_input(verdict, risk, checked)
+    attrs = derived_attrs("Backtests of VaR and ES", checked, **settings)
+    return partial(_backtest, tester, basel.ROLLING in names, attrs)
 
 
 @dataclass(frozen=True)
@@ -160,6 +169,21 @@ class _BlockTests:
                     results[name][cell] = value
         warn_of_wrong_sign(names, wrong_sign)
         return results
+
+
+def _backtest(
+    tester: _BlockTests, rolling: bool, attrs: dict[str, Any], data: xr.Dataset
+) -> xr.Dataset:
+    data, periods = split(data, None)[0], tester.periods
+    inputs = [data["value_at_risk"], data["returns"], data["level"], asset_names(data)]
+    inputs += [data[name] for name in tester.optional]
+    verdict = map_blocks(tester, inputs, periods.added_to(tester.outputs), periods.coords)
+    verdict.update(_daily(data, tester, rolling))
+    if "frtb" in tester.tests:
+        verdict["frtb_desk_failed"] = basel.desk_failed(verdict["frtb_exceeded"])
+    if periods.name:
+        verdict = verdict.assign_coords(period=("time", periods.labels[periods.codes]))
+    return verdict.assign_attrs(attrs)
 
 
 def _outcome(name: str, sample: Sample, status: Reason) -> Figures:

@@ -52,23 +52,28 @@ def pit_deviation(
     """
     checked = checked_forecasts(risk, ["pit"], (), start, end)
     data, assets, periods = split(checked, by)
-    curve = deviation_curve(data["pit"], assets, periods, bool(common_days))
+    curve = deviation_curve(distance_sums(data["pit"], assets, periods, bool(common_days)))
     curve["percentile"].attrs = {"long_name": "percentile of the loss", "units": "percent"}
     curve.attrs = derived_attrs("Deviation of the PITs from uniform", risk)
     curve.attrs |= {"long_name": "mean over assets of |ECDF(u) − u|", "units": "1"}
     return like_input(curve.rename("pit_deviation"), risk, checked)
 
 
-def deviation_curve(
+def distance_sums(
     pit: xr.DataArray, assets: Groups, periods: Groups, common_days: bool
-) -> xr.DataArray:
+) -> xr.Dataset:
+    """Whole numbers, which may be added up over chunks of assets."""
     each = map_blocks(
         partial(_distances, periods, common_days),
         [pit],
         periods.added_to((_DISTANCE, _COUNTED)),
         periods.coords | {"percentile": _PERCENTILES},
     )
-    total, count = (sum_over_assets(each[name], assets) for name in ("distance", "counted"))
+    return xr.Dataset({name: sum_over_assets(array, assets) for name, array in each.items()})
+
+
+def deviation_curve(sums: xr.Dataset) -> xr.DataArray:
+    total, count = sums["distance"], sums["counted"]
     return total / count.where(count > 0) / 2.0**_BITS
 
 

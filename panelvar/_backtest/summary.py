@@ -13,7 +13,7 @@ from scipy.stats import false_discovery_control
 from panelvar._backtest.basel import ZONES
 from panelvar._backtest.forecasts import derived_attrs, like_input, with_all_dims
 from panelvar._backtest.groups import Groups, split
-from panelvar._backtest.pit_curve import deviation_curve
+from panelvar._backtest.pit_curve import deviation_curve, distance_sums
 from panelvar._backtest.pooling import rate_interval
 from panelvar._backtest.reductions import gather_assets, map_groups, sum_over_assets
 from panelvar._backtest.registry import TESTS
@@ -78,6 +78,25 @@ def summarize(
         (0.375, array([0. , 1. , 0.5, 0. ]))
     """
     significance = number_between("significance", significance, 0, 0.5)
+    return summary_of(verdict, daily_sums(*_divided(verdict, by)), by, significance)
+
+
+def daily_sums(verdict: xr.Dataset, assets: Groups, periods: Groups) -> xr.Dataset:
+    """What a summary needs of the daily series: whole numbers, which add up over chunks."""
+    sums = xr.Dataset()
+    if "hit" in verdict and "time" in verdict.dims:
+        hit = verdict["hit"].transpose(..., "time")
+        sums["hits"] = sum_over_assets(hit == 1, assets)
+        sums["judged"] = sum_over_assets(hit.notnull(), assets)
+    if "pit" in verdict and "time" in verdict.dims:
+        sums.update(distance_sums(verdict["pit"], assets, periods, common_days=False))
+    return sums
+
+
+def summary_of(
+    verdict: xr.Dataset, sums: xr.Dataset, by: str | None, significance: float
+) -> xr.Dataset:
+    """`summarize`, with the `daily_sums` in place of the verdict's daily series."""
     data, assets, periods = _divided(verdict, by)
     data = _without_scores_of(is_absolute(verdict), data)
     names = [output.name for output in (*COUNTS, EXPECTED_HITS)]
@@ -85,10 +104,10 @@ def summarize(
     names = [name for name in names if name in data]
     block = partial(_pooled, tuple(names), _pvalue_names(data), significance)
     summary = gather_assets(block, [data[name] for name in names], _outputs(data), assets)
-    if "hit" in data and "time" in data.dims:
-        summary.update(_from_hits(data["hit"], assets, periods, significance))
-    if "pit" in data and "time" in data.dims:
-        curve = deviation_curve(data["pit"], assets, periods, common_days=False)
+    if "hits" in sums:
+        summary.update(_from_hits(sums["hits"], sums["judged"], periods, significance))
+    if "distance" in sums:
+        curve = deviation_curve(sums)
         mean = Output("pit_deviation", "mean over assets and percentiles of |ECDF(u) − u|", ())
         curve = curve.drop_vars("percentile").rename(percentile="time")
         summary.update(map_groups(_mean_deviation, [curve], (mean,), Groups.whole(0)))
@@ -191,10 +210,8 @@ def _mean_deviation(curve: Floats) -> Results:
 
 
 def _from_hits(
-    hit: xr.DataArray, assets: Groups, periods: Groups, significance: float
+    hits: xr.DataArray, counts: xr.DataArray, periods: Groups, significance: float
 ) -> xr.Dataset:
-    hit = hit.transpose(..., "time")
-    hits, counts = sum_over_assets(hit == 1, assets), sum_over_assets(hit.notnull(), assets)
     result = map_groups(partial(_interval, significance), [hits, counts], _INTERVAL, periods)
     share = hits / counts.where(counts > 0)
     result["breach_share"] = share.assign_attrs(

@@ -12,7 +12,6 @@ from panelvar._backtest.pit_curve import pit_deviation
 from panelvar._backtest.verdict import Verdict, verdict_of
 from panelvar._checks.checking import check_returns
 from panelvar._forecast.outlook import riskiest_first
-from panelvar._panel.one_pass import compute_in_one_pass
 from panelvar._panel.quality import Status
 from panelvar._report.focus import Focus
 from panelvar.plot._choosing import judged_for_jumps, jump_source
@@ -53,8 +52,6 @@ def gather(focus: Focus) -> Evidence:
     daily = focus.daily
     assessment = assess(daily, keep_assets=True)
     counts = daily_counts(daily, focus.model, focus.level)
-    counts = counts.assign(priced=daily["returns"].notnull().sum("asset"))
-    counts = compute_in_one_pass(counts, daily)
     today = int(np.flatnonzero(counts["priced"]).max(initial=0))
     watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else np.zeros(0)
     source = jump_source(watched, focus.models.index(focus.model))

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from panelvar._backtest.per_asset import backtest
 from panelvar._errors import InputError
 from panelvar._forecast.settings import Settings
+from panelvar._panel.chunks import sum_chunks
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
 from panelvar.plot import _style as style
@@ -51,11 +52,11 @@ def universe(
         >>> universe(risk).get_title("left")
         'hs250: breaches of the 99% VaR across 5 assets'
     """
-    return draw_universe(daily_counts(result, model, level).compute(), ax)
+    return draw_universe(daily_counts(result, model, level), ax)
 
 
 def daily_counts(result: xr.Dataset, model: str | None, level: float | None) -> xr.Dataset:
-    """Lazily, how many assets were `judged` and `hit`, and by each model `watched` and `jumped`."""
+    """How many assets were `priced`, `judged` and `hit`, and by model `watched` and `jumped`."""
     optional = "value_at_risk sigma jump jump_probability"
     data = choose.having(result, ["returns"], "forecast or detect_jumps", optional)
     data = choose.only_along(choose.one_level(data, level), "model", "asset", "time")
@@ -70,10 +71,10 @@ def daily_counts(result: xr.Dataset, model: str | None, level: float | None) -> 
         counts |= {"watched": watched, "jumped": watched & data["jump"]}
     if not counts:
         raise InputError("this plot needs value_at_risk, or jump and sigma; this Dataset has none")
-    sums = {name: days.sum({"asset"} & {*days.dims}) for name, days in counts.items()}
+    sums = sum_chunks(xr.Dataset(counts | {"priced": data["returns"].notnull()}))
     attrs = {"model": choose.label_of(chosen, "model"), "assets": data.sizes.get("asset", 1)}
     attrs["noun"] = "asset" if Settings.of(result).book is None else "portfolio"
-    return xr.Dataset(sums, attrs=result.attrs | attrs).assign_coords(
+    return sums.assign_attrs(result.attrs | attrs).assign_coords(
         {name: data[name] for name in ("level", "time") if name in data.coords}
     )
 

@@ -211,11 +211,11 @@ def make_foreign(kind, path):
         case "newer file":
             archived(path, some_prices())
             with netCDF4.Dataset(path, "a") as file:
-                file.panelvar_format_version = 2
+                file.panelvar_format_version = 99
         case "newer folder":
             manifest = archived(f"{path}/", some_prices()) and path / "manifest.json"
             manifest.write_text(
-                json.dumps(json.loads(manifest.read_text()) | {"format_version": 2})
+                json.dumps(json.loads(manifest.read_text()) | {"format_version": 99})
             )
         case "part":
             parts(archived(path.with_name("folder"), some_prices()))[0].rename(path)
@@ -229,8 +229,8 @@ def make_foreign(kind, path):
         ("classic", "another program's netCDF file"),
         ("folder", "not a panelvar archive"),
         ("other manifest", "another program's"),
-        ("newer file", "version 2.*newer panelvar"),
-        ("newer folder", "version 2.*newer panelvar"),
+        ("newer file", "version 99.*newer panelvar"),
+        ("newer folder", "version 99.*newer panelvar"),
         ("part", "one file of an archive that is a folder"),
     ],
 )
