@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import panelvar as pv
-from panelvar._backtest.verdict import verdict
 from panelvar._cli.main import main
 from tests.backtest.forecasts import normal_risk
 
@@ -25,7 +24,7 @@ from tests.backtest.forecasts import normal_risk
     ],
 )
 def test_decisions(scales, days, decision, model, calibration, words):
-    found = verdict(normal_risk(6, days, scales, [0.99]).assign_attrs(look_ahead="It peeks."))
+    found = pv.verdict(normal_risk(6, days, scales, [0.99]).assign_attrs(look_ahead="It peeks."))
     assert (found.decision, found.model, found.level) == (decision, model, 0.99)
     assert found.calibration[list(scales)[-1]] == calibration
     assert len(found.contenders) == {"tie": 2, "undecided": 0}.get(decision, 1)
@@ -37,21 +36,21 @@ def test_decisions(scales, days, decision, model, calibration, words):
 def test_a_ranking_on_few_of_the_days_says_so():
     risk = normal_risk(2, 500, {"a": 1, "b": 2}, [0.99])
     risk["value_at_risk"][1, ..., :400] = np.nan
-    assert "on the 200 of 1,000 asset-days" in verdict(risk).caveats["few_common_days"]
+    assert "on the 200 of 1,000 asset-days" in pv.verdict(risk).caveats["few_common_days"]
 
 
 def test_clustered_hits_are_not_trusted():
     risk = normal_risk(6, 1000, {"right": 1}, [0.99]).assign(value_at_risk=1.0)
     risk["returns"][:, 500:510] = -2
-    found = verdict(risk)
+    found = pv.verdict(risk)
     assert (found.decision, found.calibration) == ("doubt", {"right": "uneven"})
     assert "fails the test of conditional coverage on 100% of assets" in found.reason
 
 
 def test_the_command_and_any_chunking_give_the_same(tmp_path, capsys):
     risk = normal_risk(days=900)
-    found = verdict(risk)
-    assert verdict(risk.chunk(asset=4)) == found
+    found = pv.verdict(risk)
+    assert pv.verdict(risk.chunk(asset=4)) == found
     pv.save(risk, tmp_path / "risk.nc")
     words = ["--tests", "kupiec,conditional_coverage", "-o", str(tmp_path / "out.json")]
     assert main(["backtest", str(tmp_path / "risk.nc"), *words]) == 0
@@ -62,16 +61,16 @@ def test_the_command_and_any_chunking_give_the_same(tmp_path, capsys):
 
 def test_a_level_a_score_and_a_period_can_be_chosen():
     risk = normal_risk(days=900)
-    found = verdict(risk, level=0.975, score="fz0", start="2002")
-    assert found == verdict(risk.sel(level=0.975, time=slice("2002", None)), score="fz0")
+    found = pv.verdict(risk, level=0.975, score="fz0", start="2002")
+    assert found == pv.verdict(risk.sel(level=0.975, time=slice("2002", None)), score="fz0")
     assert found.reason.startswith("At 97.5%, trust right: its FZ0")
 
 
 def test_what_has_no_single_verdict_is_refused():
     risk = normal_risk(2, 50)
     with pytest.raises(pv.InputError, match=r"no level 99; there are 0\.975, 0\.99"):
-        verdict(risk, level=99)
+        pv.verdict(risk, level=99)
     with pytest.raises(pv.InputError, match="of one desk"):
-        verdict(risk.expand_dims(desk=2))
+        pv.verdict(risk.expand_dims(desk=2))
     with pytest.raises(pv.InputError, match="must be an xarray Dataset"):
-        verdict(risk["returns"])
+        pv.verdict(risk["returns"])

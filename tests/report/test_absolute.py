@@ -10,7 +10,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import panelvar as pv
-from panelvar._backtest.verdict import verdict
 from panelvar._cli.main import main
 from panelvar._cli.outlook import print_tomorrow
 from panelvar._forecast.units import LossUnit
@@ -68,7 +67,7 @@ def test_the_unit_of_one_series_changes_nothing_that_is_pooled(mixed):
     for score in ("pinball", "fz0"):
         pair = (pv.compare(risk, score=score).drop_vars("asset_score") for risk in (mixed, scaled))
         xr.testing.assert_allclose(*pair)
-    assert verdict(scaled) == verdict(mixed)
+    assert pv.verdict(scaled) == pv.verdict(mixed)
 
 
 def test_the_command_ranks_prices_and_lists_the_others(mixed, capsys):
@@ -76,7 +75,7 @@ def test_the_command_ranks_prices_and_lists_the_others(mixed, capsys):
     ranked, listed, _ = (part.splitlines() for part in capsys.readouterr().out.split("\n\n"))
     assert [line.split()[0] for line in ranked[2:]] == ["WILD", "CALM"]
     assert listed[2].split()[:3:2] == ["SPREAD", f"{tomorrow(mixed, 'SPREAD'):.2f}"]
-    assert listed[3].split()[:3:2] == ["RATE", f"{tomorrow(mixed, 'RATE'):.6f}"]
+    assert listed[3].split()[:3:2] == ["RATE", f"{tomorrow(mixed, 'RATE'):.5f}"]
     assert listed[2].endswith("fall in bp")
     assert listed[3].endswith(OWN_UNIT)
 
@@ -114,7 +113,7 @@ def test_the_page_ranks_no_absolute_series(mixed, tmp_path):
     assert page.rows("today")["SPREAD"]["Change"] == "−900.00 bp"
     rows = page.rows("assets")
     assert list(rows) == ["WILD", "CALM", "SPREAD", "RATE"]
-    assert rows["RATE"]["VaR"] == f"{tomorrow(mixed, 'RATE'):.6f}"
+    assert rows["RATE"]["VaR"] == f"{tomorrow(mixed, 'RATE'):.5f}"
     assert rows["RATE"]["Loss as"] == OWN_UNIT
     assert OWN_UNIT in page.notices()
     assert f"a 2 {rows['CALM']['VaR']} {rows['CALM']['VaR']}" in page.text("evidence")

@@ -136,3 +136,14 @@ def test_the_filter_leads_to_a_chart(browser):
     assert column(browser, "Asset") == ["CRASH"]
     find(browser, "#listing tr:not([hidden]) a").click()
     assert "Breached today: lost 11.31%" in find(browser, ":target").text
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_series_in_its_own_unit_is_not_sorted_among_the_others(chromium, risk, tmp_path):
+    kinds = ("asset", ["log", "absolute", "log"])
+    pv.report(risk.isel(asset=[0, 1, 2]).assign_coords(change_kind=kinds), tmp_path / "mixed.html")
+    resize(chromium, 1280)
+    chromium.get((tmp_path / "mixed.html").as_uri())
+    for expected in ([ODD, "RALLY", "CRASH"], ["RALLY", ODD, "CRASH"]):
+        sort_by(chromium, "VaR")
+        assert column(chromium, "Asset") == expected
