@@ -19,7 +19,7 @@ from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files import vocabulary as words
 from panelvar._files.dates import show_day
 from panelvar._files.grid import Column, quoted
-from panelvar._files.layout import are_fields, field_rank, is_adjusted_close
+from panelvar._files.layout import are_fields, is_adjusted_close
 from panelvar._files.numbers import Context, parse_numbers
 from panelvar._files.options import Request, Shape
 from panelvar._files.pieces import FieldCells
@@ -33,7 +33,7 @@ _QUOTED, _QUOTED_CLOSE = "quoted ", "quoted close"
 
 _MULTIPLES = {"[kK]": 1e3, "M": 1e6, "B": 1e9}
 _LEAST_SPLIT, _SPLIT_TOLERANCE = 1.23, 0.01
-_RANGE_TOLERANCE, _MOST_OUTSIDE = 0.002, 0.02
+_RANGE_TOLERANCE = 0.002
 
 
 def bar_fields(labels: Mapping[Place, str], price: str, request: Request) -> dict[Place, str]:
@@ -54,12 +54,8 @@ def bar_fields(labels: Mapping[Place, str], price: str, request: Request) -> dic
         if is_adjusted and not adjusted:
             found |= dict.fromkeys(plain, _QUOTED + field)
     if any(field.startswith(_QUOTED) for field in found.values()):
-        closes = {
-            place: rank
-            for place, label in labels.items()
-            if not is_adjusted_close(label) and (rank := field_rank(label, unguided)) is not None
-        }
-        found |= dict.fromkeys(sorted(closes, key=closes.__getitem__)[:1], _QUOTED_CLOSE)
+        closes = {p: key for p, key in keys.items() if not is_adjusted_close(labels[p])}
+        found |= dict.fromkeys(_first_of(words.CLOSE_NAMES, closes), _QUOTED_CLOSE)
     return found
 
 
@@ -172,12 +168,11 @@ def _adjusted_block(
         fields = {field: array[row] for field, array in zip(given, arrays, strict=True)}
         close = fields.get(_QUOTED_CLOSE, nothing)
         low, high = (fields.get(_QUOTED + side, nothing) for side in ("low", "high"))
-        has_close = not np.isnan(close).all()
         with np.errstate(divide="ignore", invalid="ignore"):
             factor = np.where(price[row] == close, 1.0, price[row] / close)
         factor[np.isinf(factor)] = np.nan
-        if not has_close and _lies_between(price[row], low, high):
-            factor[:] = 1.0
+        if _share_inside(price[row], low, high) > 0.98 and _share_inside(close, low, high) < 0.8:
+            factor[:] = 1.0  # the range is that of the adjusted close already
         for number, field in enumerate(wanted):
             values = fields[_QUOTED + field]
             if field == "volume":
@@ -195,11 +190,11 @@ def _adjusted_block(
     return result
 
 
-def _lies_between(price: Floats, low: Floats, high: Floats) -> bool:
+def _share_inside(price: Floats, low: Floats, high: Floats) -> float:
     known = ~np.isnan(price + low + high)
     slack = _RANGE_TOLERANCE * np.abs(price)
     outside = (price < low - slack) | (price > high + slack)
-    return bool(known.any() and outside[known].mean() <= _MOST_OUTSIDE)
+    return float(1 - outside[known].mean()) if known.any() else 0.0
 
 
 def _later_splits(factor: Floats, close: Floats) -> Floats:

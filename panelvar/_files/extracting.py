@@ -237,7 +237,7 @@ def _wide(
         warnings.warn(message, DataWarning, stacklevel=2)
     if not any(fields):
         notes.append("a column for each asset")
-        if request.shape.layout is None and not request.returns and not absolute.all():
+        if request.shape.layout is None and not request.returns and not absolute.any():
             refuse_unknown_fields(grid.name, names, values)
     if parsed.decimal == ",":
         notes.append("decimal comma")

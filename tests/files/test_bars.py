@@ -1,3 +1,4 @@
+import argparse
 import warnings
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
+from panelvar._cli.reading import add_reading_arguments, load_bars
 from panelvar._files.reading import read_bars
 from panelvar._files.sources import Source
 from tests.support import shared_file
@@ -100,6 +102,11 @@ def test_prices_of_an_unknown_scale_are_left_out(file):
         assert list(read_bars(file(header + "50.5\n"))) == ["price"]
 
 
+def test_a_range_that_is_adjusted_already_is_not_adjusted_again(file):
+    path = file("Date,High,Low,Close,Adj Close\n2024-01-29,51,49,100.5,50.25\n")
+    assert read_bars(path)["high"].item() == 51
+
+
 @pytest.mark.parametrize("cell", ["oops", "#VALUE!", "-5", "inf", '"1,5"'])
 def test_a_bad_cell_is_named_and_refuses_nothing(file, cell):
     path = file(f"Date,Close,Volume\n2024-01-30,1.5,1.2K\n2024-01-31,2.5,{cell}\n")
@@ -161,3 +168,13 @@ def test_events_and_masks_apply_to_every_field(file, lazy):
     for field in ("open", "high", "low"):
         np.testing.assert_allclose((bars / got)[field], [[1.375, 1.1, 1, 1], [1, np.nan, 1, 1]])
     np.testing.assert_allclose((got / bars)["volume"], [[1.25, 1, 1, 1], [1, np.nan, 1, 1]])
+
+
+def test_the_commands_flags_repair_every_field(file):
+    add_reading_arguments(parser := argparse.ArgumentParser())
+    events = file("asset,date,split\nAAA,2024-01-30,5:4\n", "events.csv")
+    mask = file("asset,date\nBBB,2024-01-30\n", "mask.csv")
+    path = file(long_table().to_csv())
+    got = load_bars([path], parser.parse_args(["--events", str(events), "--mask", str(mask)]))
+    xr.testing.assert_identical(got, pv.adjust_prices(read_bars(path), events, mask=mask))
+    assert got["volume"][0, 0] == 1250
