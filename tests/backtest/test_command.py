@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._backtest.headers import Heading, read_heading
 from panelvar._cli.main import main
+from panelvar._files.forecasts import Heading, read_heading
 from tests.backtest.forecasts import normal_risk
 
 NAMES = ["NA", "0005", "=Nestlé"]
