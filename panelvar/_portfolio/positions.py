@@ -9,8 +9,6 @@ import xarray as xr
 
 from panelvar._errors import InputError
 from panelvar._files.positions import ONLY_PORTFOLIO
-from panelvar._files.positions import positions_from_file as positions_from_file
-from panelvar._files.positions import read_positions as read_positions
 from panelvar._panel.labels import asset_labels, with_checked_labels
 
 PositionsLike: TypeAlias = xr.DataArray | pd.DataFrame | pd.Series | Mapping[str, float]

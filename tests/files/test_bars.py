@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
+from panelvar import read_bars
 from panelvar._cli.reading import add_reading_arguments, load_bars
-from panelvar._files.reading import read_bars
 from panelvar._files.sources import Source
 from tests.support import shared_file
 
