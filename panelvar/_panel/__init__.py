@@ -2,4 +2,5 @@
 
 Begin with `bridge`. `labels` checks what a user passes, `kinds` and `changes` turn levels into
 daily moves, `inputs` aligns further panels with those, and `quality` names the doubts.
+`chunks` calls a function on each chunk of a whole Dataset, for files, tables and sums over assets.
 """
