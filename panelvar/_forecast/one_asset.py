@@ -63,13 +63,13 @@ class Forecasts:
         return next((why for bit, why in _REASONS.items() if quality & bit), Status.TOO_SHORT)
 
 
-def history_of(series: Series, start: int, stop: int) -> History:
+def history_of(series: Series, start: int, stop: int, *, short: bool = False) -> History:
     """The series and its inputs as they were known on the eve of day `stop`."""
     returns = series.values[:stop]
     inputs = {name: values[:stop] for name, values in series.inputs.items()}
     for values in (returns, *inputs.values()):
         values.flags.writeable = False
-    return History(returns, series.days[:stop], start, inputs=inputs)
+    return History(returns, series.days[:stop], start, inputs=inputs, short=short)
 
 
 def forecast_asset(
@@ -83,7 +83,8 @@ def forecast_asset(
     last_runs = {}
     at_once = _DAYS_AT_ONCE if in_pieces else tomorrow + 1
     for piece in range(start, tomorrow + 1, at_once):
-        history = history_of(series, piece, min(piece + at_once - 1, tomorrow))
+        stop = min(piece + at_once - 1, tomorrow)
+        history = history_of(series, piece, stop, short=settings.short)
         for number, model in enumerate(settings.models):
             for first, run in runs_of(model, history):
                 _enter(forecasts, number, model, settings.levels, first, run, realized)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, TypeVar
 import numpy as np
 
 from panelvar._errors import InputError
+from panelvar._panel.announced import Announcements
 from panelvar._panel.arguments import one_of, whole_number
 from panelvar._types import Bools, Floats, Ints, Masks
 
@@ -29,6 +30,9 @@ class History:
         market: The market's activity on each day, NaN where unknown, if the run has one.
         inputs: Those of the model's `uses_inputs` that the run has, by name. Each holds one value
             per return, of the same day, and NaN where there is none. Read-only.
+        announcements: For a model that sets `uses_announcements`, if the asset has any: `due` for
+            each day and tomorrow, `reacted` for each day, and `ahead(sessions)` for a horizon.
+        short: Whether the returns are negated, for a short position. The inputs never are.
     """
 
     returns: Floats
@@ -36,6 +40,8 @@ class History:
     start: int
     market: Floats | None = None
     inputs: Mapping[str, Floats] = field(default_factory=dict)
+    announcements: Announcements | None = None
+    short: bool = False
     _fits: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def shared(self, key: Hashable, fit: Callable[[], Fit]) -> Fit:
@@ -51,7 +57,13 @@ def history_for(model: "Model", history: History, start: int) -> History:
     """What one model is shown: the inputs that it names, and no other model's."""
     named = {name: history.inputs[name] for name in model.uses_inputs if name in history.inputs}
     market = history.inputs.get(MARKET_ACTIVITY, history.market)
-    return replace(history, start=start, market=market, inputs=_ModelInputs(model.name, named))
+    return replace(
+        history,
+        start=start,
+        market=market,
+        inputs=_ModelInputs(model.name, named),
+        announcements=history.announcements if model.uses_announcements else None,
+    )
 
 
 class _ModelInputs(dict[str, Floats]):
@@ -89,6 +101,9 @@ class Scenarios:
         paths: For a horizon of several days: takes losses drawn from the last day's, shaped
             (path, day), and gives the log losses that they lead to as the scale responds.
             Without it, the one-day figures are multiplied by the root of the horizon.
+        factors: For `explain`: by how much `"market"` and `"calendar"` (an announcement or an
+            anniversary) each multiply the scale, on at least the run's last two days. The rest of
+            the scale is put down to the asset's own moves.
     """
 
     losses: Floats
@@ -101,6 +116,7 @@ class Scenarios:
     jump: Bools | None = None
     quality: Masks | None = None
     paths: Callable[[Floats], Floats] | None = None
+    factors: Mapping[str, Floats] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +135,7 @@ class Model(ABC):
             followed by any parameters that differ from their defaults.
         uses_market: Whether `History.market` is wanted.
         uses_inputs: The names that it can use, of those that a run is given as `inputs=`.
+        uses_announcements: Whether `History.announcements` is wanted.
         has_paths: Whether the scenarios come with `paths`.
     """
 
@@ -128,6 +145,7 @@ class Model(ABC):
 
     uses_market: ClassVar[bool] = False
     uses_inputs: ClassVar[tuple[str, ...]] = ()
+    uses_announcements: ClassVar[bool] = False
     has_paths: ClassVar[bool] = False
 
     def __post_init__(self) -> None:

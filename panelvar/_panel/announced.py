@@ -1,0 +1,124 @@
+"""One asset's announcements, laid on its sessions as they were known at the time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from panelvar._types import Bools, Floats, Ints
+
+TIMINGS = ("before", "after", "unknown")
+BEFORE, AFTER, UNKNOWN = range(3)
+
+_WEEK = 7
+_RECENT_SESSIONS = 20
+# A calendar says nothing of the quarters before its first row, or of a gap of over a year.
+_REACH_OF_FIRST_ROW, _REACH_OF_LATER_ROWS = 84, 380
+
+
+@dataclass(frozen=True)
+class Announcements:
+    """What a model may know of an asset's announcements: `due`, `reacted` and `ahead`.
+
+    Each gives 1 for the session that first trades on an announcement, and 0 for any other. Where
+    the timing is unknown, the two sessions that it may be have ½ each. All dates are days since
+    1970.
+
+    Attributes:
+        days: The asset's sessions.
+        date: Of each row of the calendar. The rows themselves are not point in time.
+        timing: Of each row, as a place in `TIMINGS`.
+        known_from: The first evening on which each row counts; −inf if it always did.
+        withdrawn_from: The first evening on which it no longer does; inf if there is none.
+    """
+
+    days: Ints
+    date: Floats
+    timing: Floats
+    known_from: Floats
+    withdrawn_from: Floats
+
+    @cached_property
+    def due(self) -> Floats:
+        """For each day and for tomorrow, as known on its eve. NaN where the rows had run out.
+
+        The eve expects a session on the next weekday on which the asset has lately traded. It
+        knows of no holiday, so what was due on one falls to the session after it.
+        """
+        first_days, known, withdrawn = self._halves
+        eves = np.searchsorted(self.days, first_days)[:, None] - np.arange(1, _WEEK + 1)
+        half, _ = np.nonzero(eves >= 0)
+        eves = eves[eves >= 0]
+        evening = self.days[eves]
+        counts = (known[half] <= evening) & (evening < withdrawn[half])
+        counts &= first_days[half] <= evening + self._waits(eves, evening)
+        due = np.where(self._is_covered, self._shares(eves[counts], len(self.days)), np.nan)
+        return np.append(np.nan, due)
+
+    @cached_property
+    def reacted(self) -> Floats:
+        """For each day, whether it traded on an announcement, as known on its own evening.
+
+        Such a day was not always `due`: the row may have come that day, or a holiday before it.
+        """
+        first_days, known, withdrawn = self._halves
+        sessions = np.searchsorted(self.days, first_days)
+        evening = self.days[np.minimum(sessions, len(self.days) - 1)]
+        counts = (self.days[0] <= first_days) & (first_days <= evening)
+        counts &= (known <= evening) & (evening < withdrawn)
+        return self._shares(sessions[counts], len(self.days))
+
+    def ahead(self, sessions: int) -> Floats:
+        """`due` for so many sessions from tomorrow on, all as known tonight."""
+        first_days, known, withdrawn = self._halves
+        today = self.days[-1]
+        coming = first_days[(known <= today) & (today < withdrawn) & (first_days > today)]
+        if np.isnan(self.due[-1]):
+            return np.full(sessions, np.nan)
+        dates = today + np.arange(1, _WEEK * sessions + 1)
+        trades = self._weekdays(np.array([len(self.days) - 1]))[0]
+        places = np.searchsorted(dates[trades[dates % _WEEK]][:sessions], coming)
+        shares = self._shares(places[places < sessions], sessions)
+        shares[places.max() + 1 :] = np.nan
+        return shares
+
+    @cached_property
+    def _halves(self) -> tuple[Floats, Floats, Floats]:
+        """Each row twice, with the earliest and the latest date from which it may be traded on."""
+        earliest, latest = self.date + (self.timing == AFTER), self.date + (self.timing != BEFORE)
+        known, withdrawn = np.tile(self.known_from, 2), np.tile(self.withdrawn_from, 2)
+        return np.concatenate([earliest, latest]), known, withdrawn
+
+    @property
+    def _is_covered(self) -> Bools:
+        """For each evening, whether a row that was known then lay ahead and within reach."""
+        first_days, known, withdrawn = self._halves
+        until = np.minimum(first_days, withdrawn)
+        near = self._in_any(np.maximum(known, first_days - _REACH_OF_FIRST_ROW), until)
+        far = self._in_any(np.maximum(known, first_days - _REACH_OF_LATER_ROWS), until)
+        lately = np.minimum(first_days + _REACH_OF_LATER_ROWS, withdrawn)
+        return near | (far & self._in_any(np.maximum(known, first_days), lately))
+
+    def _in_any(self, starts: Floats, stops: Floats) -> Bools:
+        """For each session, whether it lies in one of these spans of dates."""
+        spans, size = starts < stops, len(self.days) + 1
+        opened = np.bincount(np.searchsorted(self.days, starts[spans]), minlength=size)
+        closed = np.bincount(np.searchsorted(self.days, stops[spans]), minlength=size)
+        return np.cumsum(opened - closed)[:-1] > 0
+
+    def _weekdays(self, eves: Ints) -> Bools:
+        """For each eve, the days of the week on which the asset had lately traded."""
+        recent = np.maximum(eves[:, None] - np.arange(_RECENT_SESSIONS), 0)
+        trades = np.zeros((len(eves), _WEEK), np.bool_)
+        trades[np.arange(len(eves))[:, None], (self.days % _WEEK)[recent]] = True
+        return trades
+
+    def _waits(self, eves: Ints, evening: Ints) -> Ints:
+        """The days from each eve to the session that it expects."""
+        following = (evening[:, None] + np.arange(1, _WEEK + 1)) % _WEEK
+        waits: Ints = np.take_along_axis(self._weekdays(eves), following, 1).argmax(1) + 1
+        return waits
+
+    @staticmethod
+    def _shares(sessions: Ints, size: int) -> Floats:
+        return np.minimum(np.bincount(sessions, minlength=size) / 2, 1)
