@@ -35,6 +35,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "clusters and daily updates, and lets a stopped run go on where it was",
     )
     add_model_arguments(parser, DEFAULT_MODELS)
+    add(
+        "--start",
+        metavar="DATE",
+        help="the first day to forecast and backtest, such as 2024-01-02; the earlier prices are "
+        "still used and kept, so no figure changes, and the run is much quicker",
+    )
     add("--short", action="store_true", help="the risk of a short position, or of an inverse rate")
     add_top_argument(parser)
     add("--chunk-size", type=positive_integer, metavar="N", help="assets in each task and part")
@@ -94,6 +100,7 @@ def run(arguments: argparse.Namespace) -> int:
         horizon=arguments.horizon,
         short=arguments.short,
         max_gap=arguments.max_gap,
+        start=arguments.start,
     )
     check_target(arguments.output, overwrite=arguments.overwrite)
     with computing(arguments):

@@ -16,6 +16,7 @@ from panelvar._forecast.inputs import (
 )
 from panelvar._forecast.one_asset import forecast_asset
 from panelvar._forecast.settings import Settings
+from panelvar._forecast.start import Start, check_start, start_position
 from panelvar._forecast.variables import COORD_ATTRS, forecast_outputs
 from panelvar._models.registry import Models
 from panelvar._panel.bridge import as_returns, map_series
@@ -31,6 +32,7 @@ def forecast(
     *,
     inputs: InputsLike | None = None,
     market: MarketLike = None,
+    start: Start = None,
     horizon: int = 1,
     seed: int = 0,
     short: bool = False,
@@ -53,6 +55,9 @@ def forecast(
         market: The universe's state, for the models that can use it. `"auto"` makes it from the
             returns if they are of 30 assets or more, as the command does. Or pass a series from
             `market_activity`, or an earlier result to take the market that it used.
+        start: The first day to forecast, such as `"2024-01-02"`, which saves the time of those
+            before it. Their forecasts are missing. Their returns are still used and kept, so no
+            later figure changes.
         horizon: The days that `next_value_at_risk` and `next_expected_shortfall` span. Above 1,
             the coordinate `horizon_method` says how each model got there. The daily history
             stays at one day.
@@ -80,13 +85,21 @@ def forecast(
     """
     panel = as_returns(returns)
     settings = Settings.from_arguments(
-        models, levels, market=market, horizon=horizon, seed=seed, short=short, max_gap=max_gap
+        models,
+        levels,
+        market=market,
+        horizon=horizon,
+        seed=seed,
+        short=short,
+        max_gap=max_gap,
+        start=start,
     )
     return forecast_panel(settings, panel, gather_inputs(settings, panel, inputs, market))
 
 
 def forecast_panel(settings: Settings, returns: xr.DataArray, inputs: Inputs) -> xr.Dataset:
     """`forecast`, once its arguments are checked. The returns are the assets' own."""
+    check_start(settings.start, returns["time"].to_numpy())
     held = -usable_returns(returns) if settings.short else returns  # negated, prices would pass
     return forecast_since(settings, held, inputs)
 
@@ -109,7 +122,8 @@ def forecast_since(
     time = returns["time"].to_numpy()
     coords = {"model": [model.name for model in settings.models], "level": list(settings.levels)}
     outputs = forecast_outputs(time.dtype, settings.horizon.days, returns_output(returns))
-    of_asset = partial(forecast_asset, settings, time, since, in_pieces=in_pieces)
+    first = max(since, start_position(settings.start, time))
+    of_asset = partial(forecast_asset, settings, time, first, in_pieces=in_pieces)
     risk = map_series(of_asset, returns, outputs, coords, since=since, inputs=inputs)
     if returns.chunks is not None:
         # A branch of its own, so that reading the returns runs no model.

@@ -75,7 +75,7 @@ def history_of(series: Series, start: int, stop: int, *, short: bool = False) ->
 def forecast_asset(
     settings: Settings, time: NDArray[Any], since: int, series: Series, *, in_pieces: bool = True
 ) -> Results:
-    """The variables of a forecast, from the position `since` on the axis `time`."""
+    """The variables of a forecast, with figures from the position `since` on the axis `time`."""
     tomorrow = len(series.values)
     start = int(np.searchsorted(series.positions, since))
     forecasts = Forecasts(len(settings.models), len(settings.levels), start, tomorrow)
@@ -96,7 +96,7 @@ def forecast_asset(
     forecasts.blank_those_not_positive()
     ended = day_numbers(time[-1:])[0] - series.days[-1] > settings.max_gap
     as_of = time[series.positions[-1]]
-    return forecasts.results(ended) | {"returns": series.values[start:], "as_of": as_of}
+    return forecasts.results(ended) | {"returns": series.values, "as_of": as_of}
 
 
 def _enter(

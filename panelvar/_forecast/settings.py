@@ -10,6 +10,7 @@ import xarray as xr
 
 from panelvar._errors import InputError, some_of
 from panelvar._forecast.horizon import Horizon
+from panelvar._forecast.start import Start, start_as_text
 from panelvar._models.protocol import Model
 from panelvar._models.registry import Models, describe_models, resolve_models, restore_models
 from panelvar._panel.arguments import checked_levels, whole_number
@@ -43,6 +44,8 @@ class Settings:
     inputs: tuple[str, ...] = ()
     """The names of the user's inputs that a model took."""
     book: BookSettings | None = None
+    start: str | None = None
+    """The first day that is forecast."""
 
     @classmethod
     def from_arguments(
@@ -56,6 +59,7 @@ class Settings:
         short: bool = False,
         max_gap: int = MAX_GAP,
         book: BookSettings | None = None,
+        start: Start = None,
     ) -> "Settings":
         """Check what a user passed."""
         if isinstance(market, str) and market != AUTO:
@@ -71,6 +75,7 @@ class Settings:
             bool(short),
             auto_market=isinstance(market, str),
             book=book,
+            start=start_as_text(start),
         )
 
     @classmethod
@@ -88,6 +93,7 @@ class Settings:
             auto_market=attrs.get("market") == AUTO,
             inputs=tuple(json.loads(attrs.get("inputs", "[]"))),
             book=book,
+            start=attrs.get("start"),
         )
 
     @classmethod
@@ -117,6 +123,8 @@ class Settings:
             attrs |= {"horizon": self.horizon.days, "seed": str(self.horizon.seed)}
         if self.auto_market:
             attrs["market"] = AUTO
+        if self.start is not None:
+            attrs["start"] = self.start
         if self.inputs:
             attrs["inputs"] = json.dumps(self.inputs)
         if self.book is None:

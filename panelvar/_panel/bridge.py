@@ -105,8 +105,9 @@ def map_series(
     called for an asset with no values, or with prices in place of returns: an output named `status`
     then says so.
 
-    With `since`, a position on the time axis, the result starts there, and the function gives
-    its daily outputs for the days from there on only. The `inputs` share the panel's labels.
+    With `since`, a position on the time axis, the result starts there. A daily output ends on the
+    asset's last day, and may reach back less far than the result, or further. The `inputs` share
+    the panel's labels.
     """
     coords = dict(coords or {})
     time = panel["time"].to_numpy()
@@ -208,10 +209,10 @@ def _each_series(
             results = function(series)
         if "returns" in daily:
             arrays["returns"][index][dropped[dropped >= since] - since] = DROPPED_PRICE
-        where = _as_slice(positions[np.searchsorted(positions, since) :] - since)
+        shown = positions[np.searchsorted(positions, since) :] - since
         for key in results.keys() & arrays.keys():
             if key in daily:
-                arrays[key][index][..., where] = results[key]
+                _put_days(arrays[key][index], shown, np.asarray(results[key]))
             else:
                 arrays[key][index] = results[key]
     if infinite:
@@ -224,6 +225,15 @@ def _each_series(
             "if they are very small prices, pass panelvar.log_returns(prices)"
         )
     return arrays
+
+
+def _put_days(target: NDArray[Any], positions: Ints, values: NDArray[Any]) -> None:
+    """Put the last values at the last positions. A single value goes to them all."""
+    if values.ndim:
+        count = min(len(positions), values.shape[-1])
+        positions = positions[len(positions) - count :]
+        values = values[..., values.shape[-1] - count :]
+    target[..., _as_slice(positions)] = values
 
 
 def _as_slice(positions: Ints) -> Ints | slice:
