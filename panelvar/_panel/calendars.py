@@ -1,0 +1,113 @@
+"""An asset's own trading week, and the dates that are out of step with a universe."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._panel.labels import day_numbers
+from panelvar._types import Bools, Ints
+
+_WEEKS, _WEEKENDS_NEEDED = 8, 3
+_SATURDAY = 5
+_STEP_IN_USUAL_WEEK = np.array([1, 1, 1, 1, 3, 2, 1])
+_DATES_OF_A_MARKET, _ASSETS_OF_A_MARKET = 10, 3
+
+
+def next_sessions(days: Ints) -> Ints:
+    """For each of an asset's days, the next on which it is due to trade, as known on that day."""
+    weekdays = _weekday(days)
+    if not len(days) or weekdays.max() < _SATURDAY:
+        return days + _STEP_IN_USUAL_WEEK[weekdays]
+    return days + 1 + _open_in_week_ahead(days).argmax(axis=1)
+
+
+def sessions_after(days: Ints, count: int) -> Ints:
+    """The next `count` days on which an asset with these days is due to trade."""
+    ahead = 1 + np.flatnonzero(_open_in_week_ahead(days[-7 * _WEEKS :])[-1])
+    weeks, place = np.divmod(np.arange(count), len(ahead))
+    return np.asarray(days[-1] + 7 * weeks + ahead[place])
+
+
+def _open_in_week_ahead(days: Ints) -> Bools:
+    """Over (day, the seven days after it). The week is Monday to Friday, unless weekends trade."""
+    origin = days[0] - 7 * _WEEKS
+    traded = np.zeros(days[-1] + 1 - origin, np.int8)
+    traded[days - origin] = 1
+    ahead = days[:, np.newaxis] + np.arange(1, 8)
+    times = np.sum([traded[ahead - 7 * week - origin] for week in range(1, _WEEKS + 1)], axis=0)
+    weekend = _weekday(ahead) >= _SATURDAY
+    own = np.where(weekend, times >= _WEEKENDS_NEEDED, times > 0)
+    return np.where((own & weekend).any(axis=1, keepdims=True), own, ~weekend)
+
+
+def _weekday(days: Ints) -> Ints:
+    return (days + 3) % 7  # 1970 began on a Thursday
+
+
+def dates_in_step(panel: xr.DataArray, max_gap: int, archived: pd.Series | None = None) -> int:
+    """How many of the panel's dates come before the first that is out of step.
+
+    Such a date leaps ahead of all earlier ones, and leaves most of the universe behind.
+    `archived` has the last day of each asset that an archive holds, by name.
+    """
+    days = day_numbers(panel["time"].to_numpy())
+    archived = pd.Series([], dtype=np.int64) if archived is None else archived
+    front = archived.max() if len(archived) else days[0]
+    if panel["time"].dtype.kind != "M" or "asset" not in panel.dims or days[-1] <= front:
+        return len(days)
+    # Those beyond the archive, each with the one before it. An empty row bridges no leap.
+    places = np.flatnonzero(days > front)
+    rest = panel.isel(time=places).notnull()
+    places = places[rest.any([dim for dim in rest.dims if dim != "time"]).to_numpy()]
+    after = days[places]
+    before = np.append(front, after)[:-1]
+    leaps = np.flatnonzero(np.busday_count(before.astype("M8[D]") + 1, after.astype("M8[D]")) > 1)
+    today = np.datetime64(datetime.date.today(), "D").astype(np.int64)
+    is_future = (after[leaps] > today + 1) & (before[leaps] <= today + 1)
+    # Where many dates follow one another a market is trading, whatever came before.
+    settled = leaps[np.diff(leaps, append=len(after)) >= _DATES_OF_A_MARKET].max(initial=-1)
+    for leap, in_future in zip(leaps, is_future, strict=True):
+        if in_future and (leap > settled or after[leap] - before[leap] > max_gap):
+            return int(places[leap])
+        if leap > settled and _leaves_most_behind(
+            panel, archived, before[leap], after[leap], max_gap
+        ):
+            return int(places[leap])
+    return len(days)
+
+
+def _leaves_most_behind(
+    panel: xr.DataArray, archived: pd.Series, before: int, after: int, max_gap: int
+) -> bool:
+    days, names = day_numbers(panel["time"].to_numpy()), panel.get_index("asset")
+
+    def quoted(first: int, last: int) -> pd.Index:
+        known = panel.isel(time=slice(*days.searchsorted([first, last + 1]))).notnull()
+        return names[known.any([dim for dim in known.dims if dim != "asset"]).to_numpy()]
+
+    in_file, going_on = quoted(before - max_gap, before), quoted(after, after + max_gap)
+    alive = {*in_file, *archived.index[archived >= before - max_gap]}
+    if 2 * len(alive.intersection(going_on)) > len(alive):
+        return False
+    # A file of one market among several, back from its holidays.
+    is_a_market = len(going_on) >= _ASSETS_OF_A_MARKET and 2 * len(going_on) > len(in_file)
+    return not (is_a_market and after - before <= max_gap)
+
+
+def rows_of(panel: xr.DataArray) -> pd.DataFrame:
+    """For each asset that has values in the panel: the first `date`, the `end`, and the `rows`."""
+    known = panel.notnull().transpose("asset", "time").to_numpy()
+    has, time = known.any(axis=1), panel["time"].to_numpy()
+    asset, place = np.nonzero(known)
+    counts = known.sum(axis=1)[has]
+    ends = np.cumsum(counts)
+    return pd.DataFrame(
+        {
+            "asset": panel["asset"].to_numpy()[asset[ends - 1]],
+            "date": time[place[ends - counts]],
+            "end": time[place[ends - 1]],
+            "rows": counts,
+        }
+    )
