@@ -4,10 +4,16 @@ import numpy as np
 
 from panelvar._jit import kernel
 from panelvar._panel.quality import LONG_GAP_DAYS, STALE_COUNT, STALE_RUN, STALE_WINDOW, Quality
-from panelvar._types import Floats, Ints, Masks
+from panelvar._types import Bools, Floats, Ints, Masks
 
 _STALE, _LONG_GAP = int(Quality.STALE), int(Quality.LONG_GAP)
 _IMPLAUSIBLE = int(Quality.IMPLAUSIBLE)
+
+# A move is suspect if it is beyond both numbers of a pair: a log return, and a multiple of the
+# asset's usual move. An absolute series has no scale of its own, so only the last multiple counts.
+_SUSPECT_SIZES = ((0.6, 5.0), (0.25, 10.0), (0.03, 25.0))
+_USUAL_DAYS, _USUAL_CAP, _FIRST_MOVES, _USUAL_AT_FIRST = 50, 5.0, 20, 0.02
+_SURELY_DRIVES, _INFLATED_SHORTFALL = 250, 8.0
 
 
 def data_quality(returns: Floats, days: Ints, window: int) -> Masks:
@@ -39,6 +45,55 @@ def after_dropped_prices(days: Ints, dropped_days: Ints, span: int) -> Masks:
     for first in np.unique(np.searchsorted(days, dropped_days)):
         marks[first : first + span + 1] = Quality.PRICE_DROPPED
     return marks
+
+
+def suspect_moves(returns: Floats, absolute: bool) -> Bools:
+    """Which returns may be a bad print or a split, each judged by the returns before it alone."""
+    return _judged(returns, absolute)[0]
+
+
+def driven_by_suspects(returns: Floats, absolute: bool, shortfall: Floats, span: int) -> Masks:
+    """Mark the forecasts for the last days and tomorrow, whose ES is given over (level, day).
+
+    A suspect move drives a figure for a year. After that it does so if it is still within the
+    `span`, and ES is out of proportion to the asset's usual move.
+    """
+    suspect, usual = _judged(returns, absolute)
+    count = shortfall.shape[1]
+    marks, first_eve = np.zeros(count, np.uint16), len(returns) - count
+    moves = np.flatnonzero(suspect) - first_eve
+    for move in moves[moves + span > 0]:
+        eves = np.arange(max(move, 0), min(move + span, count))
+        inflated = (shortfall[:, eves] > _INFLATED_SHORTFALL * usual[first_eve + eves]).any(axis=0)
+        marks[eves[(eves - move < _SURELY_DRIVES) | inflated]] = Quality.SUSPECT_MOVE
+    return marks
+
+
+def _judged(returns: Floats, absolute: bool) -> tuple[Bools, Floats]:
+    suspect, usual = np.zeros(len(returns), np.bool_), np.empty(len(returns))
+    _judge_moves(np.array(returns), bool(absolute), suspect, usual)
+    return suspect, usual
+
+
+@kernel
+def _judge_moves(returns: Floats, absolute: bool, suspect: Bools, usual: Floats) -> None:
+    """`usual` is an average of the moves so far, in which one wild move counts for little."""
+    mean, moves = 0.0, 0
+    for day, move in enumerate(returns):
+        size = abs(move)
+        if size > 0:
+            is_known = moves >= _FIRST_MOVES
+            scale = mean if is_known else max(mean, _USUAL_AT_FIRST)
+            if absolute:
+                suspect[day] = is_known and size > _SUSPECT_SIZES[-1][1] * mean
+            else:
+                for least, multiple in _SUSPECT_SIZES:
+                    suspect[day] |= size > least and size > multiple * scale
+            if is_known or not absolute:
+                size = min(size, _USUAL_CAP * scale)
+            moves += 1
+            mean += (size - mean) * (1 / moves if moves < _USUAL_DAYS else 1 / _USUAL_DAYS)
+        usual[day] = mean
 
 
 @kernel

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -100,7 +100,19 @@ class Extension:
     changes: dict[str, NDArray[Any]]
     """Of each of the panels, to be made in order."""
     first_new_day: int
-    """The position of the first date that the archive lacks; the number of dates if none."""
+    """The first position whose date is not the archive's; the number of dates if none."""
+    figures: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    """The variables without time, if they are known already, as they are to a rollback."""
+
+    def first_changed(self) -> int | None:
+        """The position from which the block must be written anew, unless it stays as it is."""
+        days, since = self.labels.sizes["time"], int(self.since().min())
+        old = self.source.labels if self.source else None
+        if old is None or not old.get_index("asset").equals(self.labels.get_index("asset")):
+            return 0
+        if since == days == old.sizes["time"] and not self.figures:
+            return None
+        return min(since, days - 1)
 
     def since(self) -> Ints:
         """For each asset, the first position that needs computing."""
@@ -115,7 +127,8 @@ class Extension:
         for name, changes in self.changes.items():
             values = np.empty((0, len(days)))
             if self.source and loaded:
-                values = on_days(loaded.panels[name], _days(self.source.labels), days)
+                archived = loaded.panels[name][: self.labels.sizes["asset"]]
+                values = on_days(archived, _days(self.source.labels), days)
             if listings := self.labels.sizes["asset"] - len(values):
                 values = np.concatenate([values, np.full((listings, len(days)), np.nan)])
             values[changes["row"], self._positions(changes)] = changes["new"]
@@ -172,7 +185,7 @@ def _extend(
     values = {n: np.empty([sizes[d] for d in like.dims], like.dtype) for n, like in figures.items()}
     if extension.source and loaded:
         old = extension.source.values(loaded, start, folder)
-        assets = extension.source.block.assets
+        assets = min(extension.source.block.assets, labels.sizes["asset"])
         kept = {"asset": slice(assets), "time": slice(extension.first_new_day - start)}
         for name in figures.keys() & old.keys():
             values[name][_at(figures[name].dims, kept)] = old[name][_at(figures[name].dims, kept)]
@@ -183,6 +196,7 @@ def _extend(
         for name, like in figures.items():
             place = _at(like.dims, {"asset": rows, "time": slice(first - start, None)})
             values[name][place] = fresh.variables[name].transpose(*like.dims).to_numpy()
+    values |= extension.figures
     return values | {name: array[..., start:] for name, array in data.items()}
 
 

@@ -39,6 +39,8 @@ class Plan:
     findings: list[Findings]
     outgoing: xr.Dataset
     """The figures for tomorrow that the update replaces."""
+    keep_editions: int | None = None
+    """Keep only so many of the earlier editions, and do not add `outgoing` to them."""
 
     @property
     def sizes(self) -> tuple[int, ...]:

@@ -130,8 +130,10 @@ def _restated_input(
 
 
 def on_days(values: Floats, days: Ints, all_days: Ints) -> Floats:
-    """A copy of the values on a longer time axis."""
+    """A copy of the values on another time axis."""
     spread = np.full((*values.shape[:-1], len(all_days)), np.nan)
+    if not (kept := np.isin(days, all_days)).all():
+        values, days = values[..., kept], days[kept]
     places = np.searchsorted(all_days, days)
     if len(places) and places[-1] - places[0] == len(places) - 1:
         spread[..., places[0] : places[-1] + 1] = values  # much the faster index
