@@ -1,4 +1,4 @@
-"""Apply the repairs that a user asks for: splits, dividends and masked days."""
+"""Apply the repairs that a user asks for: splits, dividends, renames and masked days."""
 
 import math
 import warnings
@@ -12,9 +12,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._checks.findings import MASK_ACTIONS
+from panelvar._checks.renaming import renamed, renames_until, under_new_names
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files.bars import BAR_FIELDS
-from panelvar._files.events import Repair, TableLike, read_events, read_mask
+from panelvar._files.events import Repair, TableLike, read_events, read_mask, with_other_names
 from panelvar._files.options import Dialect
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.kinds import ABSOLUTE, LOG, is_absolute
@@ -49,7 +50,8 @@ def adjust_prices(
             inversely and for splits only, and a masked day is taken out of them all.
         events: A file or a DataFrame with `asset`, the ex-`date`, and `split_ratio` (new shares
             for one old: 2, 0.1 or "3:2"), `dividend` (money per share, after that day's split) or
-            both.
+            both. A row with a `new_name` renames the asset from that date on, and its earlier
+            prices follow the new name.
         mask: A file or a DataFrame with `asset`, `date` and perhaps `end`, such as the rows of
             `check_prices` that you agree with. Those days become NaN; with no asset, for every
             asset. A row with a `split_ratio` is applied as a split instead, and for a
@@ -88,18 +90,13 @@ def read_repairs(
     events: TableLike | None,
     mask: TableLike | None,
     dialect: Dialect | None = None,
+    others: Sequence[str] = (),
 ) -> list[Repair]:
-    """What the two tables ask of the panel's assets."""
-    assets = asset_names(panel).to_numpy().ravel().tolist()
+    """What the two tables ask of the panel's assets, and of `others`, such as an archive's."""
+    assets = list(dict.fromkeys([*asset_names(panel).to_numpy().ravel().tolist(), *others]))
     known = [] if events is None else read_events(events, assets, dialect)
+    assets = with_other_names(assets, known)
     masked = [] if mask is None else read_mask(mask, assets, MASK_ACTIONS, dialect)
-    absolute = set(np.array(assets)[is_absolute(panel).to_numpy().ravel()].tolist())
-    scaled = {r.asset for r in known + masked if r.action in ("split", "dividend")}
-    if refused := sorted(scaled & absolute):
-        raise InputError(
-            f"splits and dividends scale a price, and cannot apply to {some_of(refused)}, whose "
-            "changes are absolute; take those rows out of the table"
-        )
     # A split that is both a known event and a finding happened once.
     splits = {(event.asset, event.first) for event in known if event.action == "split"}
     return known + [
@@ -111,7 +108,7 @@ def repaired(
     panel: xr.DataArray, repairs: Sequence[Repair], *, are_prices: bool = True
 ) -> xr.DataArray:
     """Apply repairs to a checked panel of prices, or a mask to one of changes."""
-    return _repaired_fields({"price": panel}, repairs, are_prices)["price"]
+    return _renamed_and_repaired({"price": panel}, repairs, are_prices)["price"]
 
 
 def repaired_bars(bars: xr.Dataset, repairs: Sequence[Repair]) -> xr.Dataset:
@@ -121,16 +118,37 @@ def repaired_bars(bars: xr.Dataset, repairs: Sequence[Repair]) -> xr.Dataset:
         if field.dims != fields["price"].dims:
             raise InputError(f"{name} is over {field.dims}, and price over {fields['price'].dims}")
     others = {name: bars[name] for name in bars.data_vars if name not in fields}
-    return xr.Dataset(_repaired_fields(fields, repairs, True), attrs=bars.attrs).assign(others)
+    return xr.Dataset(_renamed_and_repaired(fields, repairs, True), attrs=bars.attrs).assign(others)
 
 
-def _repaired_fields(
+def _renamed_and_repaired(
     fields: dict[str, xr.DataArray], repairs: Sequence[Repair], are_prices: bool
 ) -> dict[str, xr.DataArray]:
+    check_dated(fields["price"])
+    renames = renames_until(repairs, day_numbers(fields["price"]["time"].to_numpy())[-1])
+    fields = renamed(fields, renames)
+    names = asset_names(fields["price"]).to_numpy().ravel().tolist()
+    return repaired_fields(fields, under_new_names(repairs, renames, names), are_prices)
+
+
+def check_dated(panel: xr.DataArray) -> None:
+    if panel["time"].dtype.kind != "M":
+        raise InputError("events and masks go by date, and these time labels are whole numbers")
+
+
+def repaired_fields(
+    fields: dict[str, xr.DataArray], repairs: Sequence[Repair], are_prices: bool
+) -> dict[str, xr.DataArray]:
+    """Repair `price` and the other fields of its bars, whose assets are renamed already."""
     price = fields["price"]
     time = price["time"].to_numpy()
-    if time.dtype.kind != "M":
-        raise InputError("events and masks go by date, and these time labels are whole numbers")
+    absolute = set(asset_names(price).to_numpy()[is_absolute(price).to_numpy()].tolist())
+    scaled = {r.asset for r in repairs if r.action in ("split", "dividend")}
+    if refused := sorted(scaled & absolute):
+        raise InputError(
+            f"splits and dividends scale a price, and cannot apply to {some_of(refused)}, whose "
+            "changes are absolute; take those rows out of the table"
+        )
     by_asset = defaultdict(list)
     for repair in repairs:
         by_asset[repair.asset].append(repair)
@@ -181,8 +199,9 @@ def _blank(row: Floats, days: Ints, repairs: list[Repair], are_prices: bool) -> 
         if repair.action == "weekends":
             row[span][(days[span] + 3) % 7 >= 5] = np.nan
         elif repair.action == "split" and not are_prices:
-            row[span][:1] += math.log(repair.amount)
-        elif repair.action == "blank" or not are_prices:
+            move, split = row[span][:1], math.log(repair.amount)
+            move += np.where(repair.is_recalled & (abs(move + split) > abs(move)), 0, split)
+        elif repair.action == "blank" or (repair.action == "level" and not are_prices):
             row[span] = np.nan
 
 
@@ -215,10 +234,12 @@ def _rescale(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> list
         if repair.action in ("split", "dividend"):
             scale_of[days.searchsorted(repair.first) : usable[day]] = day
         if repair.action == "split":
-            shares[day] *= repair.amount
             move, split = math.log(prices[day] / prices[day - 1]), math.log(repair.amount)
             if abs(split) > 0.3 and abs(move) < abs(split) / 4:
+                if repair.is_recalled:  # these prices are adjusted already
+                    continue
                 unseen.append(repair.first)
+            shares[day] *= repair.amount
         elif repair.action == "dividend":
             cash[day] += repair.amount * shares[day]
         elif repair.action == "level":

@@ -1,4 +1,4 @@
-"""Read the tables that ask for repairs: splits and dividends, and findings."""
+"""Read the tables that ask for repairs: splits, dividends and renames, and findings."""
 
 import re
 import warnings
@@ -17,8 +17,10 @@ from panelvar._types import Floats, Ints
 
 TableLike: TypeAlias = PathLike | pd.DataFrame
 
+_ASSET_NAMES = (*ASSET_NAMES, "old_name", "old_ticker", "old_symbol")
 _SPLIT_NAMES = ("split_ratio", "split", "splits", "stock_splits", "split_factor", "ratio")
 _DIVIDEND_NAMES = ("dividend", "dividends", "ex_dividend", "dividend_amount", "div_cash", "div")
+_RENAME_NAMES = ("new_name", "new_ticker", "new_symbol", "new_asset", "renamed_to", "rename")
 _SHARES = re.compile(r"(\d+(?:\.\d+)?)\s*(?::|/|-?\s*for\s*-?)\s*(\d+(?:\.\d+)?)", re.IGNORECASE)
 
 
@@ -26,11 +28,14 @@ class Repair(NamedTuple):
     asset: str
     """Empty for every asset."""
     action: str
-    """split, dividend, blank (the days' values), weekends (likewise) or level (the day's move)."""
+    """split, dividend, rename, blank (the days' values), weekends (likewise), level (the move)."""
     first: int
     last: int
     """Days since 1970."""
     amount: float = np.nan
+    new_name: str = ""
+    is_recalled: bool = False
+    """Whether an archive kept it, so that no one has said that these data need it."""
 
 
 def read_events(
@@ -38,8 +43,10 @@ def read_events(
 ) -> list[Repair]:
     table = _table(events, "events", dialect)
     splits, dividends = table.find(*_SPLIT_NAMES), table.find(*_DIVIDEND_NAMES)
-    if splits is None and dividends is None:
+    renames = table.find(*_RENAME_NAMES)
+    if splits is None and dividends is None and renames is None:
         table.require("splits or dividends", "split_ratio")
+    new_names = [""] * len(table) if renames is None else table.text(renames).tolist()
     names, days = _names(table, assets), _days(table, ("ex_date", *DATE_NAMES))
     ratios = _ratios(table, splits)
     amounts = np.zeros(len(table)) if dividends is None else table.numbers(dividends)
@@ -47,6 +54,7 @@ def read_events(
         raise InputError(f"{table.source}: a dividend is money per share, not a percentage")
     repairs: list[Repair] = []
     seen = set()
+    renamed: dict[tuple[str, int], str] = {}
     for row, (name, day) in enumerate(zip(names, days.tolist(), strict=True)):
         if not name:
             raise InputError(f"{table.where(row)} names no asset")
@@ -59,7 +67,20 @@ def read_events(
                 raise InputError(f"{table.where(row)} splits {name} a second time on one date")
             seen.add((name, day))
             repairs.append(Repair(name, "split", day, day, ratios[row]))
-    return _of_known_assets(repairs, assets, table.source)
+        if new_names[row] not in ("", name):
+            if renamed.setdefault((name, day), new_names[row]) != new_names[row]:
+                raise InputError(f"{table.where(row)} gives {name} a second new name on one date")
+            repairs.append(Repair(name, "rename", day, day, new_name=new_names[row]))
+    return _of_known_assets(repairs, with_other_names(assets, repairs), table.source)
+
+
+def with_other_names(assets: Sequence[str], repairs: Sequence[Repair]) -> list[str]:
+    """The assets, and all that they were or will be called."""
+    known = dict.fromkeys(assets)
+    pairs = [(r.asset, r.new_name) for r in repairs if r.action == "rename"]
+    while linked := [pair for pair in pairs if (pair[0] in known) != (pair[1] in known)]:
+        known |= dict.fromkeys(name for pair in linked for name in pair)
+    return list(known)
 
 
 def read_mask(
@@ -93,13 +114,14 @@ def read_mask(
 def _table(given: TableLike, what: str, dialect: Dialect | None) -> Table:
     if isinstance(given, pd.DataFrame):
         return table_of(given, what)
-    return read_table(given, dialect, expect=(*_SPLIT_NAMES, *_DIVIDEND_NAMES, "kind"))
+    expected = (*_SPLIT_NAMES, *_DIVIDEND_NAMES, *_RENAME_NAMES, "kind")
+    return read_table(given, dialect, expect=expected)
 
 
 def _names(table: Table, assets: Sequence[str]) -> list[str]:
-    if len(assets) == 1 and table.find(*ASSET_NAMES) is None:
+    if len(assets) == 1 and table.find(*_ASSET_NAMES) is None:
         return [assets[0]] * len(table)
-    return list(table.text(table.require("the assets", *ASSET_NAMES)).tolist())
+    return list(table.text(table.require("the assets", *_ASSET_NAMES)).tolist())
 
 
 def _days(table: Table, aliases: Sequence[str], default: Ints | None = None) -> Ints:

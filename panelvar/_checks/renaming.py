@@ -1,0 +1,103 @@
+"""Let an asset's history follow its new name."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.events import Repair
+from panelvar._panel.labels import day_numbers
+from panelvar._types import Bools, Floats
+
+
+def renames_until(repairs: Iterable[Repair], day: int) -> list[Repair]:
+    """The renames that have taken effect by that day, the earliest first."""
+    due = (repair for repair in repairs if repair.action == "rename" and repair.first <= day)
+    return sorted(due, key=lambda repair: repair.first)
+
+
+def under_new_names(
+    repairs: Iterable[Repair], renames: Sequence[Repair], assets: Iterable[str]
+) -> list[Repair]:
+    """The other repairs. Those after a rename stay with the old name if one of `assets` has it."""
+    by_name, in_use = defaultdict(list), set(assets)
+    for repair in repairs:
+        if repair.action != "rename":
+            by_name[repair.asset].append(repair)
+    for rename in renames:
+        for repair in by_name.pop(rename.asset, []):
+            stays = repair.first > rename.first and rename.asset in in_use
+            name = rename.asset if stays else rename.new_name
+            by_name[name].append(repair._replace(asset=name))
+    # An event that is listed under both names happened once.
+    return [r for own in by_name.values() for r in (dict.fromkeys(own) if renames else own)]
+
+
+def renamed(
+    fields: Mapping[str, xr.DataArray], renames: Sequence[Repair]
+) -> dict[str, xr.DataArray]:
+    """Join each old name's days to the new name's, in `price` and in the panels on its labels."""
+    price = fields["price"]
+    if not renames or "asset" not in price.dims:
+        return dict(fields)
+    names = price["asset"].to_numpy().astype(str)
+    if not np.isin(names, [rename.asset for rename in renames]).any():
+        return dict(fields)
+    involved = np.isin(names, [name for r in renames for name in (r.asset, r.new_name)])
+    order = ["price", *(name for name in fields if name != "price")]
+    values = np.stack([fields[name].isel(asset=involved).to_numpy() for name in order], axis=-2)
+    rows = dict(zip(names[involved].tolist(), values, strict=True))
+    places = {name: place for place, name in enumerate(names.tolist())}
+    days = day_numbers(price["time"].to_numpy())
+    if replaced := [r.new_name for r in renames if _rename(rows, places, r, days < r.first)]:
+        warnings.warn(
+            f"before it was renamed, the old name's prices replace those of {some_of(replaced)}",
+            DataWarning,
+            stacklevel=2,
+        )
+    labels = _labels_like(list(rows), price)
+    sources = np.array([places[name] for name in rows])
+    joined, result = np.stack(list(rows.values())), {}
+    arrangement = np.argsort(np.append(np.flatnonzero(~involved), sources), kind="stable")
+    for number, name in enumerate(order):
+        field = fields[name]
+        changed = field.isel(asset=sources).copy(data=joined[:, number]).assign_coords(asset=labels)
+        whole = xr.concat([field.isel(asset=~involved), changed], "asset").isel(asset=arrangement)
+        result[name] = whole.assign_coords(asset=_labels_like(whole["asset"].to_numpy(), price))
+    return result
+
+
+def _rename(rows: dict[str, Floats], places: dict[str, int], rename: Repair, before: Bools) -> bool:
+    """Rows are over (field, day). Say whether the new name had other prices, which are lost."""
+    if rename.asset not in rows:
+        return False
+    old, new = rows[rename.asset], rows.get(rename.new_name)
+    quoted = ~np.isnan(old[0])
+    if not (quoted & before).any():  # by now the name is another asset's
+        return False
+    del rows[rename.asset]
+    places[rename.new_name] = places[rename.asset]
+    if new is None:
+        rows[rename.new_name] = old
+        return False
+    has_new = ~np.isnan(new[0])
+    differs = quoted & has_new & (old[0] != new[0])
+    is_reused = (differs & ~before).any()
+    if is_reused:
+        rows[rename.asset] = np.where(before, np.nan, old)
+    is_lost = bool((differs & before).any())
+    from_old = (before & (quoted | is_lost)) | (~before & ~has_new & (not is_reused))
+    rows[rename.new_name] = np.where(from_old, old, new)
+    return is_lost
+
+
+def _labels_like(names: Iterable[object], panel: xr.DataArray) -> np.ndarray:
+    labels = np.array([str(name) for name in names])
+    if panel["asset"].dtype.kind not in "iu":
+        return labels
+    if odd := [name for name in labels if not name.removeprefix("-").isdecimal()]:
+        raise InputError(f"the assets have numbers, and these new names do not: {some_of(odd)}")
+    return labels.astype(np.int64)
