@@ -23,10 +23,12 @@ from ._estimators.integrated import integrated_variance as integrated_variance
 from ._estimators.thresholds import (
     order_statistic_threshold as order_statistic_threshold,
 )
+from ._files.announcements import read_announcements as read_announcements
 from ._files.positions import read_positions as read_positions
 from ._files.reading import read_bars as read_bars
 from ._files.reading import read_prices as read_prices
 from ._files.reading import read_returns as read_returns
+from ._forecast.explaining import explain as explain
 from ._forecast.forecasting import forecast as forecast
 from ._models.adaptive import Adaptive as Adaptive
 from ._models.ewma import Ewma as Ewma

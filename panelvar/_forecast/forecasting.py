@@ -7,6 +7,8 @@ from functools import partial
 import xarray as xr
 
 from panelvar._errors import InputError
+from panelvar._files.announcements import AnnouncementsLike
+from panelvar._forecast.announcements import how_known, with_announcements
 from panelvar._forecast.inputs import (
     MarketLike,
     gather_inputs,
@@ -31,6 +33,7 @@ def forecast(
     levels: float | Iterable[float] = (0.975, 0.99),
     *,
     inputs: InputsLike | None = None,
+    announcements: AnnouncementsLike | None = None,
     market: MarketLike = None,
     start: Start = None,
     horizon: int = 1,
@@ -52,6 +55,9 @@ def forecast(
         inputs: Further panels by name, such as the Dataset of `read_bars`, each over (asset, time)
             or over time alone. They are matched to the returns by asset and date. A model takes
             those that it names, and the result keeps these as `input_NAME`.
+        announcements: The table of `read_announcements`, for the models that can use it; or an
+            earlier result, to take its calendar. The result keeps it, and its attribute
+            `announcements` says whether dates were taken as known.
         market: The universe's state, for the models that can use it. `"auto"` makes it from the
             returns if they are of 30 assets or more, as the command does. Or pass a series from
             `market_activity`, or an earlier result to take the market that it used.
@@ -94,6 +100,7 @@ def forecast(
         max_gap=max_gap,
         start=start,
     )
+    panel = with_announcements(panel, announcements, settings.models)
     return forecast_panel(settings, panel, gather_inputs(settings, panel, inputs, market))
 
 
@@ -157,5 +164,6 @@ def described(
         risk[variable_of(name)] = input_variable(name, values)
     own = own_names(inputs)
     made_a_market = settings.auto_market and len(own) < len(inputs)
-    risk.attrs = replace(settings, inputs=own, auto_market=made_a_market).attrs(title)
+    used = replace(settings, inputs=own, auto_market=made_a_market, announcements=how_known(risk))
+    risk.attrs = used.attrs(title)
     return risk

@@ -10,6 +10,7 @@ from panelvar._forecast.measures import measure
 from panelvar._forecast.runs import runs_of, window_of
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import History, Model, Scenarios
+from panelvar._panel.announced import Announcements
 from panelvar._panel.bridge import Results, Series
 from panelvar._panel.doubts import after_dropped_prices, forecast_quality
 from panelvar._panel.labels import day_numbers
@@ -69,7 +70,9 @@ def history_of(series: Series, start: int, stop: int, *, short: bool = False) ->
     inputs = {name: values[:stop] for name, values in series.inputs.items()}
     for values in (returns, *inputs.values()):
         values.flags.writeable = False
-    return History(returns, series.days[:stop], start, inputs=inputs, short=short)
+    days = series.days[:stop]
+    announced = Announcements.from_text(series.calendar, days) if series.calendar else None
+    return History(returns, days, start, inputs=inputs, announcements=announced, short=short)
 
 
 def forecast_asset(

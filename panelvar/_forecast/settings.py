@@ -18,6 +18,7 @@ from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.outputs import dataset_attrs
 
 AUTO = "auto"
+ANNOUNCEMENTS_ATTR = "announcements"
 NEEDED_ATTRS = {"models", "max_gap"}
 """Without these a run cannot be continued."""
 
@@ -46,6 +47,8 @@ class Settings:
     book: BookSettings | None = None
     start: str | None = None
     """The first day that is forecast."""
+    announcements: str = ""
+    """With a calendar: `taken_as_known` if any date had no `known_from`, or `point_in_time`."""
 
     @classmethod
     def from_arguments(
@@ -94,10 +97,11 @@ class Settings:
             inputs=tuple(json.loads(attrs.get("inputs", "[]"))),
             book=book,
             start=attrs.get("start"),
+            announcements=attrs.get(ANNOUNCEMENTS_ATTR, ""),
         )
 
     @classmethod
-    def to_continue(cls, risk: xr.Dataset, given: Models = ()) -> "Settings":
+    def to_continue(cls, risk: xr.Dataset, given: Models = (), by: str = "update") -> "Settings":
         """With the result's models, in its order. Any that are given must be those recorded."""
         recorded, names = recorded_models(risk), risk["model"].to_numpy().tolist()
         listed = [given] if isinstance(given, Model | str) else list(given)
@@ -113,7 +117,7 @@ class Settings:
         try:
             own |= {model.name: model for model in restore_models(others)}
         except InputError as error:
-            raise InputError(f"{error}, from Python: panelvar.update(..., models=[...])") from None
+            raise InputError(f"{error}, from Python: panelvar.{by}(..., models=[...])") from None
         return replace(cls.of(risk), models=tuple(own[name] for name in names))
 
     def attrs(self, title: str) -> dict[str, Any]:
@@ -125,6 +129,8 @@ class Settings:
             attrs["market"] = AUTO
         if self.start is not None:
             attrs["start"] = self.start
+        if self.announcements:
+            attrs[ANNOUNCEMENTS_ATTR] = self.announcements
         if self.inputs:
             attrs["inputs"] = json.dumps(self.inputs)
         if self.book is None:

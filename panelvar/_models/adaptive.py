@@ -96,4 +96,8 @@ class Adaptive(Model):
             jump=scales.after_jump,
             jump_probability=scales.jump_probability,
             paths=partial(simulate_losses, filtered, history.days[-1], self._settings),
+            factors={
+                "market": np.nan_to_num([filtered.market_factor], nan=1.0),
+                "calendar": scales.scale[-1:] / scales.ordinary[-1:],
+            },
         )

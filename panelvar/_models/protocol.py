@@ -102,8 +102,8 @@ class Scenarios:
             (path, day), and gives the log losses that they lead to as the scale responds.
             Without it, the one-day figures are multiplied by the root of the horizon.
         factors: For `explain`: by how much `"market"` and `"calendar"` (an announcement or an
-            anniversary) each multiply the scale, on at least the run's last two days. The rest of
-            the scale is put down to the asset's own moves.
+            anniversary) each multiply the scale, ending on the run's last day. The rest of the
+            scale is put down to the asset's own moves.
     """
 
     losses: Floats

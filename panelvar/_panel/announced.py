@@ -5,13 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from panelvar._files.announcement_rows import AFTER, BEFORE, rows_of
+from panelvar._panel.calendars import next_sessions, sessions_after
 from panelvar._types import Bools, Floats, Ints
 
-TIMINGS = ("before", "after", "unknown")
-BEFORE, AFTER, UNKNOWN = range(3)
-
 _WEEK = 7
-_RECENT_SESSIONS = 20
 # A calendar says nothing of the quarters before its first row, or of a gap of over a year.
 _REACH_OF_FIRST_ROW, _REACH_OF_LATER_ROWS = 84, 380
 
@@ -27,7 +25,7 @@ class Announcements:
     Attributes:
         days: The asset's sessions.
         date: Of each row of the calendar. The rows themselves are not point in time.
-        timing: Of each row, as a place in `TIMINGS`.
+        timing: Of each row, 0 before the session, 1 after it, 2 unknown.
         known_from: The first evening on which each row counts; −inf if it always did.
         withdrawn_from: The first evening on which it no longer does; inf if there is none.
     """
@@ -38,20 +36,22 @@ class Announcements:
     known_from: Floats
     withdrawn_from: Floats
 
+    @classmethod
+    def from_text(cls, calendar: str, days: Ints) -> "Announcements":
+        """From an asset's calendar as a result keeps it."""
+        return cls(days, *np.array(rows_of(calendar), np.float64).reshape(-1, 4).T)
+
     @cached_property
     def due(self) -> Floats:
         """For each day and for tomorrow, as known on its eve. NaN where the rows had run out.
 
-        The eve expects a session on the next weekday on which the asset has lately traded. It
-        knows of no holiday, so what was due on one falls to the session after it.
+        The eve knows of no holiday, so what was due on one falls to the session after it.
         """
         first_days, known, withdrawn = self._halves
         eves = np.searchsorted(self.days, first_days)[:, None] - np.arange(1, _WEEK + 1)
-        half, _ = np.nonzero(eves >= 0)
-        eves = eves[eves >= 0]
-        evening = self.days[eves]
-        counts = (known[half] <= evening) & (evening < withdrawn[half])
-        counts &= first_days[half] <= evening + self._waits(eves, evening)
+        half, eves = np.nonzero(eves >= 0)[0], eves[eves >= 0]
+        counts = (known[half] <= self.days[eves]) & (self.days[eves] < withdrawn[half])
+        counts &= first_days[half] <= next_sessions(self.days)[eves]
         due = np.where(self._is_covered, self._shares(eves[counts], len(self.days)), np.nan)
         return np.append(np.nan, due)
 
@@ -75,9 +75,7 @@ class Announcements:
         coming = first_days[(known <= today) & (today < withdrawn) & (first_days > today)]
         if np.isnan(self.due[-1]):
             return np.full(sessions, np.nan)
-        dates = today + np.arange(1, _WEEK * sessions + 1)
-        trades = self._weekdays(np.array([len(self.days) - 1]))[0]
-        places = np.searchsorted(dates[trades[dates % _WEEK]][:sessions], coming)
+        places = np.searchsorted(sessions_after(self.days, sessions), coming)
         shares = self._shares(places[places < sessions], sessions)
         shares[places.max() + 1 :] = np.nan
         return shares
@@ -105,19 +103,6 @@ class Announcements:
         opened = np.bincount(np.searchsorted(self.days, starts[spans]), minlength=size)
         closed = np.bincount(np.searchsorted(self.days, stops[spans]), minlength=size)
         return np.cumsum(opened - closed)[:-1] > 0
-
-    def _weekdays(self, eves: Ints) -> Bools:
-        """For each eve, the days of the week on which the asset had lately traded."""
-        recent = np.maximum(eves[:, None] - np.arange(_RECENT_SESSIONS), 0)
-        trades = np.zeros((len(eves), _WEEK), np.bool_)
-        trades[np.arange(len(eves))[:, None], (self.days % _WEEK)[recent]] = True
-        return trades
-
-    def _waits(self, eves: Ints, evening: Ints) -> Ints:
-        """The days from each eve to the session that it expects."""
-        following = (evening[:, None] + np.arange(1, _WEEK + 1)) % _WEEK
-        waits: Ints = np.take_along_axis(self._weekdays(eves), following, 1).argmax(1) + 1
-        return waits
 
     @staticmethod
     def _shares(sessions: Ints, size: int) -> Floats:

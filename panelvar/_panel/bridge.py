@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.announcement_rows import CALENDAR
 from panelvar._panel.kinds import DROPPED_PRICE, is_absolute, is_dropped_price
 from panelvar._panel.labels import as_panel, day_numbers, in_one_chunk, show_date
 from panelvar._panel.lookalikes import looks_like_prices, only_rises
@@ -39,6 +40,8 @@ class Series:
     """The values of the named inputs on those days."""
     dropped_days: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     """The calendar days whose price was dropped, being zero or negative."""
+    calendar: str = ""
+    """Its announcements, as `calendars_of` gives them."""
 
 
 def map_blocks(
@@ -116,7 +119,7 @@ def map_series(
     sizes = {"time": len(time)} | {dim: len(labels) for dim, labels in coords.items()}
     inputs = inputs or {}
     block = partial(_each_series, function, tuple(outputs), sizes, time, tuple(inputs))
-    arrays = [panel, asset_names(panel), is_absolute(panel), *inputs.values()]
+    arrays = [panel, asset_names(panel), is_absolute(panel), calendars_of(panel), *inputs.values()]
     return map_blocks(block, arrays, outputs, coords)
 
 
@@ -139,6 +142,13 @@ def asset_names(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
     if "asset" not in data.coords and "asset" not in data.dims:
         return xr.DataArray("the series")
     return xr.DataArray(data["asset"].to_numpy().astype(str), dims=data["asset"].dims)
+
+
+def calendars_of(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    """Each asset's announcements as text, to pass into a block. Empty where there are none."""
+    if CALENDAR not in data.coords:
+        return xr.DataArray("")
+    return xr.DataArray(data[CALENDAR].to_numpy().astype(str), dims=data[CALENDAR].dims)
 
 
 def assets_per_chunk(assets: int, days: int, workers: int = 1) -> int:
@@ -172,6 +182,7 @@ def _each_series(
     block: Floats,
     names: NDArray[np.str_],
     absolute: Bools,
+    calendars: NDArray[np.str_],
     *input_blocks: Floats,
 ) -> Results:
     shape = block.shape[:-1]
@@ -180,7 +191,7 @@ def _each_series(
         for name, values in zip(input_names, input_blocks, strict=True)
     }
     absolute = np.broadcast_to(absolute, shape)
-    names = np.broadcast_to(names, shape)
+    names, calendars = np.broadcast_to(names, shape), np.broadcast_to(calendars, shape)
     days = day_numbers(time)
     since = len(time) - sizes["time"]
     arrays = {o.name: o.missing((*shape, *(sizes[dim] for dim in o.dims))) for o in outputs}
@@ -205,8 +216,8 @@ def _each_series(
             if rises:
                 rising.append(name)
             own = {key: array[index][observed].copy() for key, array in inputs.items()}
-            series = Series(name, values, days[observed].copy(), positions, own, days[dropped])
-            results = function(series)
+            seen, calendar = days[observed].copy(), str(calendars[index])
+            results = function(Series(name, values, seen, positions, own, days[dropped], calendar))
         if "returns" in daily:
             arrays["returns"][index][dropped[dropped >= since] - since] = DROPPED_PRICE
         shown = positions[np.searchsorted(positions, since) :] - since

@@ -1,0 +1,170 @@
+"""Why tomorrow's VaR is not what today's was."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._errors import InputError, some_of
+from panelvar._files.announcement_rows import CALENDAR
+from panelvar._forecast.inputs import recorded_inputs
+from panelvar._forecast.measures import measure
+from panelvar._forecast.one_asset import history_of
+from panelvar._forecast.runs import runs_of
+from panelvar._forecast.settings import NEEDED_ATTRS, Settings
+from panelvar._forecast.variables import COORD_ATTRS
+from panelvar._models.protocol import History, Model
+from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
+from panelvar._panel.inputs import chunked_alike
+from panelvar._panel.outputs import Output, dataset_attrs
+from panelvar._types import Floats
+
+CAUSES = ("own_moves", "market", "calendar", "scale", "scenarios")
+_FIGURE = ("model", "level")
+_BEFORE = Output("previous_value_at_risk", "one-day Value at Risk for the day as_of", _FIGURE)
+_AFTER = Output("next_value_at_risk", "one-day Value at Risk for the day after as_of", _FIGURE)
+_CHANGE = Output("value_at_risk_change", "change in the one-day Value at Risk", _FIGURE)
+_PART = Output("part", "part of the change, the causes being taken in order", (*_FIGURE, "cause"))
+_STANDS = Output("stands", "whether the result has a figure to explain", (), np.bool_)
+_AGREEMENT = 1e-4  # leaves room for an archive in single precision
+
+
+def explain(risk: xr.Dataset, *, models: Iterable[Model] = ()) -> xr.Dataset:
+    """Split the change in tomorrow's one-day VaR since the day before into parts that add up.
+
+    A VaR is a scale times a quantile of the scenarios. The causes move from yesterday's state to
+    today's one at a time, in this order: `own_moves`, `market`, `calendar` (an announcement, or
+    the anniversary of a jump), `scale`, and `scenarios` (those that entered or left). A model
+    that cannot tell the first three apart puts them all under `scale`.
+
+    The last two days are computed again from the returns, inputs and settings that the result
+    keeps. Select assets, models or levels first to save time, but leave the dates whole.
+
+    Args:
+        risk: The result of `forecast` or `open_archive`.
+        models: Those of its models that are of your own classes, as for `update`.
+
+    Returns:
+        `value_at_risk_change` and its `part` by `cause`; `previous_value_at_risk` and
+        `next_value_at_risk`, both for one day whatever the horizon; and `as_of`. The change is
+        missing where either day has no VaR. Lazy if `risk` is.
+
+    Raises:
+        InputError: The result lacks something that is needed, or its figures do not follow from
+            the returns that it holds.
+
+    Examples:
+        >>> import panelvar as pv
+        >>> returns = pv.simulate.merton(assets=1, days=400)["returns"]
+        >>> returns[0, -1] = -0.1
+        >>> parts = explain(pv.forecast(returns, "adaptive", 0.99))["part"]
+        >>> parts.idxmax("cause").item()
+        'own_moves'
+    """
+    _check_whole(risk)
+    if Settings.of(risk).book:
+        raise InputError("explain takes the result of forecast, and this is a portfolio's")
+    selected = [dim for dim in _FIGURE if dim not in risk.dims]
+    for dim in selected:
+        risk = risk.assign_coords({dim: risk[dim].expand_dims(dim).variable})
+    explained = _of_assets(risk, Settings.to_continue(risk, models, "explain"))
+    return explained.drop_vars(["horizon_method", CALENDAR], errors="ignore").squeeze(selected)
+
+
+def _check_whole(risk: xr.Dataset) -> None:
+    if not isinstance(risk, xr.Dataset):
+        raise InputError(
+            f"explain takes the Dataset of forecast or open_archive; got {type(risk).__name__}"
+        )
+    needed = {"returns", "value_at_risk", "next_value_at_risk", "as_of", "time", *_FIGURE}
+    needed |= {*NEEDED_ATTRS, *recorded_inputs(risk).values()}
+    if lacking := sorted(needed - {*risk.variables, *risk.attrs}):
+        raise InputError(f"explain needs a whole forecast, and this lacks {some_of(lacking)}")
+    if "time" not in risk.dims or "look_ahead" in risk.attrs:
+        raise InputError("explain needs a forecast made without hindsight, with all its dates")
+
+
+def _of_assets(risk: xr.Dataset, settings: Settings) -> xr.Dataset:
+    kept = {n: xr.DataArray(risk[v].variable) for n, v in recorded_inputs(risk).items()}
+    returns, inputs = chunked_alike(risk["returns"].astype(np.float64), kept)
+    coords = {"model": risk["model"].to_numpy(), "level": list(settings.levels), "cause": CAUSES}
+    outputs = [_CHANGE, _PART, _BEFORE, _AFTER]
+    explained = map_series(partial(_of_asset, settings), returns, outputs, coords, inputs=inputs)
+    stands = _agreeing(risk, explained, settings.horizon.days)
+    explained = explained.where(stands).assign(as_of=risk["as_of"].variable)
+    for name, attrs in COORD_ATTRS.items():
+        if name in explained.coords:
+            explained[name].attrs.update(attrs)
+    explained.attrs = dataset_attrs("What changed in the Value at Risk, and why")
+    return explained
+
+
+class _Day(NamedTuple):
+    value_at_risk: Floats
+    factors: Floats
+    """Of the scale, one for each cause but the last."""
+
+
+def _of_asset(settings: Settings, series: Series) -> Results:
+    shape = (len(settings.models), len(settings.levels))
+    before, after = np.full((2, *shape), np.nan)
+    parts = np.full((*shape, len(CAUSES)), np.nan)
+    days = (len(series.values) - 1, len(series.values))
+    known = replace(series, inputs={n: v.astype(np.float64) for n, v in series.inputs.items()})
+    histories = [history_of(known, n, n, short=settings.short) if n else None for n in days]
+    for number, model in enumerate(settings.models):
+        old, new = (_day(model, history, settings.levels) for history in histories)
+        if new:
+            after[number] = new.value_at_risk
+        if old and new:
+            steps = np.outer(old.value_at_risk, np.cumprod(new.factors / old.factors))
+            path = np.column_stack([old.value_at_risk, steps, new.value_at_risk])
+            usable = (old.value_at_risk > 0) & (new.value_at_risk > 0)
+            path[~usable] = np.nan
+            before[number], parts[number] = path[:, 0], np.diff(path)
+    return {_BEFORE.name: before, _AFTER.name: after, _CHANGE.name: after - before, "part": parts}
+
+
+def _day(model: Model, history: History | None, levels: tuple[float, ...]) -> _Day | None:
+    """The forecast for the day after the history, if there is one."""
+    runs = [run for _, run in runs_of(model, history)] if history else []
+    if not runs or not 0 < (scale := runs[-1].scale[-1]) < np.inf:
+        return None
+    run, jumps = runs[-1], None
+    if run.jump_scenarios is not None and run.jump_probability is not None:
+        jumps = run.jump_scenarios, run.jump_probability
+    terms = (np.full(1, np.nan), model.window, levels, model.quantile)
+    figures = measure(run.losses, run.scale, *terms, weights=run.weights, jumps=jumps)
+    if run.factors is None:
+        return _Day(figures.value_at_risk[:, 0], np.array([1, 1, 1, scale]))
+    market, calendar = (run.factors[n][-1] if n in run.factors else 1 for n in CAUSES[1:3])
+    factors = np.array([scale / (market * calendar), market, calendar, 1])
+    return _Day(figures.value_at_risk[:, 0], factors)
+
+
+def _agreeing(risk: xr.Dataset, explained: xr.Dataset, horizon: int) -> xr.DataArray:
+    """Where the result has a figure for tomorrow. It must be the one that was explained."""
+    tomorrow = risk["next_value_at_risk"]
+    kept, found = tomorrow, explained[_AFTER.name]
+    if horizon > 1:
+        kept, found = risk["value_at_risk"].isel(time=-1), explained[_BEFORE.name]
+    is_whole = risk["as_of"] <= risk["time"].to_numpy()[-1]
+    arrays = [tomorrow, kept.where(is_whole, 0), found, asset_names(risk)]
+    bare = [xr.DataArray(array.variable) for array in arrays]
+    return map_blocks(_compared, bare, [_STANDS])[_STANDS.name]
+
+
+def _compared(tomorrow: Floats, kept: Floats, found: Floats, names: NDArray[np.str_]) -> Results:
+    differs = ~(np.abs(found - kept) <= _AGREEMENT * kept) & ~np.isnan(tomorrow + kept)
+    if differs.any():
+        assets = np.unique(np.broadcast_to(names, differs.shape)[differs]).tolist()
+        raise InputError(
+            f"the VaR of {some_of(assets)} does not follow from the returns that this result "
+            "holds: dates or inputs were cut from it, or an earlier release made it. Explain the "
+            "whole result, or forecast again"
+        )
+    return {_STANDS.name: np.broadcast_to(~np.isnan(tomorrow), differs.shape)}
