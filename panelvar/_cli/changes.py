@@ -1,0 +1,64 @@
+"""The largest changes in VaR since the day before, and their causes, for the terminal."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from panelvar._cli.progress import tell
+from panelvar._cli.tables import format_table
+from panelvar._errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from panelvar._forecast.units import LossUnit
+
+_MOST_ROWS = 5
+
+
+def print_changes(risk: xr.Dataset, top: int = _MOST_ROWS) -> None:
+    """By the lead model, among the assets that traded on the last date and have log returns."""
+    from panelvar._forecast.outlook import lead_level, lead_model_of
+
+    lead, level = lead_model_of(risk), lead_level(risk)
+    try:
+        explained, units = _largest(risk.sel(model=[lead], level=[level]), min(top, _MOST_ROWS))
+    except InputError as error:  # the job itself is done
+        tell(f"panelvar: warning: the changes in VaR are not explained: {error}")
+        return
+    if not units:
+        return
+    causes = explained["cause"].to_numpy()[(explained["part"] != 0).any("asset").to_numpy()]
+    rows = [_row(explained.isel(asset=n).sel(cause=causes), unit) for n, unit in enumerate(units)]
+    header = ["asset", "from", "to", *(str(cause).replace("_", " ") for cause in causes)]
+    print(f"\nLargest changes in one-day VaR, by {lead} at {100 * level:g}% (causes in points)")
+    print(format_table(header, rows, left=(0,)))
+
+
+def _largest(risk: xr.Dataset, count: int) -> tuple[xr.Dataset, list[LossUnit]]:
+    import numpy as np
+
+    from panelvar._forecast.explaining import explain
+    from panelvar._forecast.settings import Settings
+    from panelvar._forecast.units import loss_units
+
+    # The result's own figures choose the assets, so that only these few are computed again.
+    if Settings.of(risk).horizon.days == 1:
+        change = risk["next_value_at_risk"] - risk["value_at_risk"].isel(time=-1, drop=True)
+    else:
+        change = explain(risk)["value_at_risk_change"].where(risk["as_of"] == risk["time"][-1])
+    units = loss_units(risk)
+    size = np.nan_to_num(np.abs(change.to_numpy().ravel())) * [unit.is_share for unit in units]
+    places = np.argsort(-size, kind="stable")[: min(count, np.count_nonzero(size))]
+    if not len(places):
+        return risk, []
+    explained = explain(risk.isel(asset=places)).squeeze(["model", "level"]).compute()
+    return explained, [units[place] for place in places]
+
+
+def _row(explained: xr.Dataset, unit: LossUnit) -> list[str]:
+    before, after = (float(explained[f"{when}_value_at_risk"]) for when in ("previous", "next"))
+    # The parts are log returns. Each takes its share of the change that is shown.
+    points = 100 * (unit.convert(after) - unit.convert(before)) / (after - before)
+    parts = [f"{round(points * part, 2) + 0.0:+.2f}" for part in explained["part"].to_numpy()]
+    return [str(explained["asset"].item()), unit.show(before), unit.show(after), *parts]
