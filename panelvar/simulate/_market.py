@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from panelvar._jit import kernel
+from panelvar._panel.arguments import number_between
 from panelvar._types import Floats, Ints
-from panelvar.simulate._paths import Path, simulated, stream
+from panelvar.simulate._paths import COMMON_JUMPS, Path, simulated, stream
 
 _SECTORS = (
     "Consumer",
@@ -34,7 +36,12 @@ class _Factor(NamedTuple):
 
 
 def market(
-    *, assets: int = 100, days: int = 2500, seed: int = 0, chunk_size: int | None = None
+    *,
+    assets: int = 100,
+    days: int = 2500,
+    seed: int = 0,
+    chunk_size: int | None = None,
+    common_jumps: float | None = None,
 ) -> xr.Dataset:
     """Daily returns of a simulated stock market.
 
@@ -49,53 +56,78 @@ def market(
         seed: The same seed gives the same market.
         chunk_size: Make the result lazy, with this many stocks in a chunk. By default it is lazy
             above a million values. The numbers are the same either way.
+        common_jumps: How many times a year the whole market jumps, and each sector by itself;
+            0 for never. By default the market does so once a year, and no sector does.
 
     Returns:
         `returns`, `sigma` and `jump_size` over (asset, time), missing before a listing, with a
-        `sector` coordinate. `(returns - jump_size) / sigma` is standard normal.
+        `sector` coordinate. `(returns - jump_size) / sigma` is standard normal. With
+        `common_jumps`, also `market_jump` and `sector_jump`, the shared parts of `jump_size`.
 
     Raises:
-        InputError: A size or the seed is not a whole number in range.
+        InputError: A size or the seed is not a whole number in range, or the rate is negative.
 
     Examples:
         >>> stocks = market(assets=3, days=500)
         >>> stocks["returns"].shape, stocks["sector"].values.tolist()
         ((3, 500), ['Consumer', 'Energy', 'Financials'])
     """
-    result = simulated("Simulated stock market", _stocks, assets, days, seed, chunk_size)
+    title = "Simulated stock market"
+    if common_jumps is None:
+        result = simulated(title, partial(_stocks, 1, 0), assets, days, seed, chunk_size)
+    else:
+        rate = int(common_jumps) if isinstance(common_jumps, bool) else common_jumps
+        rate = number_between("common_jumps", rate, 0, _YEAR, closed=True)
+        draw = partial(_stocks, rate, rate)
+        result = simulated(title, draw, assets, days, seed, chunk_size, COMMON_JUMPS)
+        result.attrs["common_jumps"] = rate
     return result.assign_coords(sector=("asset", np.resize(_SECTORS, assets)))
 
 
-def _stocks(seed: int, days: int, numbers: Ints) -> Iterator[Path]:
+def _stocks(
+    market_rate: float, sector_rate: float, seed: int, days: int, numbers: Ints
+) -> Iterator[Path]:
     # Each chunk draws the common factors again, which keeps them out of the graph.
     rng = stream(seed, _MARKET)
     common = _factor(rng, days, _MARKET_SIGMA, swing=0.42, leverage=0.7)
-    crashes = _random_jumps(rng, days, per_year=1, mean=-1.5, spread=3) * common.sigma
+    crashes = _random_jumps(rng, days, market_rate, mean=-1.5, spread=3) * common.sigma
     stress = np.sqrt(common.sigma / _MARKET_SIGMA)
     sectors = {
-        sector: _factor(stream(seed, _SECTOR, sector), days, _SECTOR_SIGMA * stress)
+        sector: _sector(stream(seed, _SECTOR, sector), stress, sector_rate)
         for sector in np.unique(numbers % len(_SECTORS))
     }
     for number in numbers:
-        sector = sectors[number % len(_SECTORS)]
-        yield _stock(stream(seed, _ASSET, number), common, sector, stress, crashes)
+        sector, sector_jump = sectors[number % len(_SECTORS)]
+        yield _stock(stream(seed, _ASSET, number), common, sector, stress, crashes, sector_jump)
+
+
+def _sector(rng: np.random.Generator, stress: Floats, rate: float) -> tuple[_Factor, Floats]:
+    """Its factor, and its jumps, which are about as large as the market's."""
+    factor = _factor(rng, len(stress), _SECTOR_SIGMA * stress)
+    return factor, _random_jumps(rng, len(stress), rate, mean=0, spread=6) * factor.sigma
 
 
 def _stock(
-    rng: np.random.Generator, common: _Factor, sector: _Factor, stress: Floats, crashes: Floats
+    rng: np.random.Generator,
+    common: _Factor,
+    sector: _Factor,
+    stress: Floats,
+    crashes: Floats,
+    sector_jump: Floats,
 ) -> Path:
     days = len(stress)
     beta = rng.uniform(0.6, 1.4)
     own = _factor(rng, days, _OWN_SIGMA * rng.lognormal(0, 0.3) * stress)
     parts = (_Factor(common.shocks, beta * common.sigma), sector, own)
     news = _random_jumps(rng, days, per_year=2, mean=0, spread=4) + _results_days(rng, days)
-    jump_size = beta * crashes + news * own.sigma
+    market_jump = beta * crashes
+    jump_size = market_jump + news * own.sigma + sector_jump
     returns = sum((part.sigma * part.shocks for part in parts), jump_size)
     sigma = np.sqrt(sum((part.sigma**2 for part in parts), np.zeros(days)))
+    path = np.array([returns, sigma, jump_size, market_jump, sector_jump])
     if rng.random() < _LATE_SHARE:
-        listed = rng.integers(days // 2 + 1)
-        returns[:listed] = sigma[:listed] = jump_size[:listed] = np.nan
-    return Path(returns, sigma, jump_size)
+        path[:, : rng.integers(days // 2 + 1)] = np.nan
+    return Path(*path)
 
 
 def _factor(

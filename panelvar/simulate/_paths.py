@@ -21,12 +21,18 @@ _OUTPUTS = (
     Output("sigma", "true standard deviation of the day's return without its jump"),
     Output("jump_size", "true jump within the day's return; 0 if there is none"),
 )
+COMMON_JUMPS = (
+    Output("market_jump", "the part of jump_size that came with the whole market"),
+    Output("sector_jump", "the part of jump_size that came with the sector"),
+)
 
 
 class Path(NamedTuple):
     returns: Floats
     sigma: Floats | float
     jump_size: Floats
+    market_jump: Floats | float = 0
+    sector_jump: Floats | float = 0
 
 
 Draw = Callable[[int, int, Ints], Iterable[Path]]
@@ -39,7 +45,13 @@ def stream(seed: int, *key: int) -> np.random.Generator:
 
 
 def simulated(
-    title: str, draw: Draw, assets: int, days: int, seed: int, chunk_size: int | None
+    title: str,
+    draw: Draw,
+    assets: int,
+    days: int,
+    seed: int,
+    chunk_size: int | None,
+    more_truth: tuple[Output, ...] = (),
 ) -> xr.Dataset:
     """Label the paths that `draw` makes. A lazy result's graph holds only the recipe."""
     assets = whole_number("assets", assets, least=1)
@@ -53,19 +65,20 @@ def simulated(
         numbers = np.arange(assets)
     names = [f"SIM{number:04d}" for number in range(assets)]
     time = np.busday_offset(_FIRST_DAY, np.arange(days)).astype("datetime64[us]")
+    outputs = (*_OUTPUTS, *more_truth)
     result = map_blocks(
-        partial(_block, draw, seed, days),
+        partial(_block, draw, seed, days, [output.name for output in outputs]),
         [xr.DataArray(numbers, coords={"asset": names}, dims="asset")],
-        _OUTPUTS,
+        outputs,
         {"time": time},
     )
     # The seed is text, since netCDF has no room for an integer above 64 bits.
     return result.assign_attrs(dataset_attrs(title, seed=str(seed)))
 
 
-def _block(draw: Draw, seed: int, days: int, numbers: Ints) -> Results:
-    arrays = {name: np.empty((len(numbers), days)) for name in Path._fields}
+def _block(draw: Draw, seed: int, days: int, names: list[str], numbers: Ints) -> Results:
+    arrays = {name: np.empty((len(numbers), days)) for name in names}
     for row, path in enumerate(draw(seed, days, numbers)):
-        for name, values in path._asdict().items():
-            arrays[name][row] = values
+        for name in names:
+            arrays[name][row] = getattr(path, name)
     return arrays
