@@ -1,54 +1,75 @@
 """List what looks wrong in a panel, before a model takes it for a jump."""
 
-from functools import partial
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
+from panelvar._checks.bars import find_impossible_bars, share_traded_through, volume_surge
 from panelvar._checks.detectors import (
     Moves,
     find_empty_rows,
-    find_moves,
     find_spacing,
     find_stale_prices,
     is_daily,
-    runs,
+    large_moves,
 )
-from panelvar._checks.findings import Finding, as_table
-from panelvar._panel.bridge import Results, asset_names, map_blocks
+from panelvar._checks.findings import Finding, as_table, runs
+from panelvar._checks.large_moves import LargeMove
+from panelvar._errors import InputError, some_of
+from panelvar._files.bars import BAR_FIELDS
+from panelvar._panel.bridge import asset_names
 from panelvar._panel.changes import MAX_GAP
-from panelvar._panel.kinds import LOG, ChangeKind, is_absolute, kind_of
+from panelvar._panel.chunks import Chunk, reduce_chunks
+from panelvar._panel.kinds import LOG, ChangeKind, kind_of
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.lookalikes import looks_like_a_yield
-from panelvar._panel.outputs import Output
+from panelvar._panel.peers import Peers
 from panelvar._types import Bools, Floats, Ints, PanelLike
 
-_FINDINGS = Output("checked", "what was found in the asset", (), object)
+_LARGEST_PEER_MOVE = 0.3
 
 
-class _SeriesFindings(NamedTuple):
+class _Series(NamedTuple):
+    """What one series shows by itself."""
+
+    asset: int
+    name: str
     findings: list[Finding]
+    large_moves: list[LargeMove]
     span: tuple[int, int] | None
 
 
-def check_prices(prices: PanelLike) -> pd.DataFrame:
+class _Tally(NamedTuple):
+    series: list[_Series]
+    present: Ints
+    """The number of values on each date."""
+    moves: Ints
+    """Their `Peers.totals`."""
+
+
+def check_prices(prices: PanelLike | xr.Dataset) -> pd.DataFrame:
     """List what looks wrong in prices, worst first. Nothing is changed.
+
+    A very large move is judged beside the same day's moves of its `sector`, if that is a
+    coordinate, or else of all assets; and by its bar and volume, if they are given.
 
     Args:
         prices: Prices over (asset, time), or a pandas table with the dates down. NaN is a day
             with no price. Lazy prices are computed, a chunk at a time. A series whose coordinate
-            `change_kind` is `"absolute"` is judged by its differences, and may cross zero.
+            `change_kind` is `"absolute"` is judged by its differences, and may cross zero. Or
+            the bars of `read_bars`.
 
     Returns:
         A row for each finding, with its `asset` (empty for the whole panel), first `date`, last
         date `end`, `kind`, `severity` (0 to 5), `split_ratio` and `detail`. The kinds are `split`,
         `spike`, `large_move`, `not_positive`, `stale`, `peg`, `filled_weekends`, `gap`, `no_data`,
-        `empty_row`, `not_daily` and `like_a_yield`. For prices from `read_prices`,
-        `attrs["source"]` says what was read. The rows that you agree with can be passed to
-        `adjust_prices` as `mask`.
+        `empty_row`, `not_daily`, `like_a_yield`, `impossible_bar` and `real_move`. For prices from
+        `read_prices`, `attrs["source"]` says what was read. The rows that you agree with can be
+        passed to `adjust_prices` as `mask`.
 
     Examples:
         >>> dates = pd.bdate_range("2024-01-01", periods=5)
@@ -57,89 +78,125 @@ def check_prices(prices: PanelLike) -> pd.DataFrame:
           asset       date   kind                                 detail
         0   AAA 2024-01-03  spike  492 → 48754.21 → 504 reverses at once
     """
-    return _check(as_panel(prices, "prices"), are_prices=True)
+    if not isinstance(prices, xr.Dataset):
+        return _check({"price": as_panel(prices, "prices")}, are_prices=True)
+    if "price" not in prices.data_vars:
+        raise InputError(f"bars need the variable 'price'; these have {some_of(list(prices))}")
+    names = [name for name in ("price", *BAR_FIELDS) if name in prices.data_vars]
+    fields = {name: as_panel(prices[name], name) for name in names}
+    for name, field in fields.items():
+        if field.dims != fields["price"].dims:
+            raise InputError(f"{name} is over {field.dims}, and price over {fields['price'].dims}")
+    fields["price"] = fields["price"].assign_attrs(prices.attrs | prices["price"].attrs)
+    return _check(fields, are_prices=True)
 
 
 def check_returns(returns: PanelLike) -> pd.DataFrame:
     """`check_prices` for log returns. A spike's `end` is then the day on which it reverses."""
-    return _check(as_panel(returns, "returns"), are_prices=False)
+    return _check({"price": as_panel(returns, "returns")}, are_prices=False)
 
 
-def _check(panel: xr.DataArray, *, are_prices: bool) -> pd.DataFrame:
+def _check(fields: Mapping[str, xr.DataArray], *, are_prices: bool) -> pd.DataFrame:
+    panel = fields["price"]
     time = panel["time"].to_numpy()
-    days = day_numbers(time)
-    is_alone = panel.size == len(time)
-    block = partial(_check_block, days, are_prices, is_alone)
-    plain = panel.reset_coords(drop=True)
-    result = map_blocks(block, [plain, asset_names(panel), is_absolute(panel)], [_FINDINGS])
-    result["present"] = plain.notnull().sum([dim for dim in panel.dims if dim != "time"])
-    result = result.compute()
-    results: list[_SeriesFindings] = list(result["checked"].to_numpy().ravel())
-    names = _names(panel, result["checked"])
-    found = [(name, one) for name, v in zip(names, results, strict=True) for one in v.findings]
+    days, is_alone = day_numbers(time), panel.size == len(time)
+    labelled = panel if "asset" in panel.dims else panel.expand_dims("asset")
+    peers = Peers.of(labelled, None, _LARGEST_PEER_MOVE)
+    dims = ("asset", *(dim for dim in panel.dims if dim != "asset"))
+    data = xr.Dataset({name: field.variable for name, field in fields.items()})
+    data = (data if "asset" in data.dims else data.expand_dims("asset")).transpose(*dims)
+    data = data.assign_coords({dim: panel[dim].to_numpy() for dim in dims[1:-1]})
+    names = asset_names(panel).to_numpy().ravel().tolist()
+    tally = reduce_chunks(_Checker(days, names, peers, are_prices, is_alone), _merge, data)
+    found = [(series.name, one) for series in tally.series for one in series.findings]
+    found += _judged_among_peers(tally, peers, has_peers=len(dims) == 2)
     if not is_alone:
-        spans = [checked.span for checked in results if checked.span]
+        spans = [series.span for series in tally.series if series.span]
         shared = find_spacing(days, np.arange(len(days)))
-        shared += find_empty_rows(days, result["present"].to_numpy(), spans)
+        shared += find_empty_rows(days, tally.present, spans)
         found += [("", finding) for finding in shared]
     table = as_table(found, time)
     table.attrs = {"source": panel.attrs["source"]} if "source" in panel.attrs else {}
     return table
 
 
-def _names(panel: xr.DataArray, like: xr.DataArray) -> list[str]:
-    """A name for each series. One along a further dimension is such as "AAA, path 3"."""
-    names = asset_names(panel).broadcast_like(like).transpose(*like.dims).to_numpy()
-    return [
-        ", ".join(
-            [str(names[index])]
-            + [
-                f"{d} {like[d].item(n)}"
-                for d, n in zip(like.dims, index, strict=True)
-                if d != "asset"
-            ]
-        )
-        for index in np.ndindex(like.shape)
-    ]
+def _merge(tallies: list[_Tally]) -> _Tally:
+    series, present, moves = zip(*tallies, strict=True)
+    return _Tally([one for part in series for one in part], np.sum(present, 0), np.sum(moves, 0))
 
 
-def _check_block(
-    days: Ints,
-    are_prices: bool,
-    is_alone: bool,
-    block: Floats,
-    names: NDArray[np.str_],
-    absolute: Bools,
-) -> Results:
-    results = np.empty(block.shape[:-1], object)
-    names, absolute = (
-        np.broadcast_to(names, results.shape),
-        np.broadcast_to(absolute, results.shape),
+def _judged_among_peers(
+    tally: _Tally, peers: Peers, *, has_peers: bool
+) -> Iterator[tuple[str, Finding]]:
+    large = [(series, move) for series in tally.series for move in series.large_moves]
+    assets = np.array([series.asset for series, _ in large], int)
+    days = np.array([move.day for _, move in large], int)
+    market, sector = peers.around(tally.moves, assets, days, np.array([m.move for _, m in large]))
+    means, variances = np.where(
+        np.isnan(sector.mean), [market.mean, market.variance], [sector.mean, sector.variance]
     )
-    has_own_dates = is_alone or is_daily(days)
-    for index in np.ndindex(results.shape):
-        row, kind = block[index], kind_of(bool(absolute[index]))
-        bad = ~kind.is_level(row) & ~np.isnan(row) if are_prices else np.isinf(row)
+    for (series, move), mean, variance in zip(large, means, variances, strict=True):
+        seen = replace(move, peers_move=mean, peers_spread=np.sqrt(variance))
+        if finding := (seen if has_peers else move).judged():
+            yield series.name, finding
+
+
+@dataclass(frozen=True)
+class _Checker:
+    days: Ints
+    names: list[str]
+    peers: Peers
+    are_prices: bool
+    is_alone: bool
+
+    def __call__(self, chunk: Chunk) -> _Tally:
+        blocks = {str(name): array.to_numpy() for name, array in chunk.data.items()}
+        prices, further = blocks["price"], chunk.data["price"].dims[1:-1]
+        moves, found = np.full((len(prices), len(self.days)), np.nan), []
+        for index in np.ndindex(prices.shape[:-1]):
+            asset = chunk.assets.start + index[0]
+            # A series along a further dimension is named such as "AAA, path 3".
+            places = (
+                f"{d} {chunk.data[d].item(n)}" for d, n in zip(further, index[1:], strict=True)
+            )
+            name = ", ".join([self.names[asset], *places])
+            bars = {field: block[index] for field, block in blocks.items()}
+            found.append(self._series(asset, name, bars, moves[index[0]]))
+        present = (~np.isnan(prices)).reshape(-1, len(self.days)).sum(axis=0)
+        return _Tally(found, present, self.peers.totals(chunk.assets, moves))
+
+    def _series(self, asset: int, name: str, bars: dict[str, Floats], daily: Floats) -> _Series:
+        """Check one series, and write its moves into `daily`."""
+        row, kind = bars["price"], kind_of(bool(self.peers.absolute[asset]))
+        bad = ~kind.is_level(row) & ~np.isnan(row) if self.are_prices else np.isinf(row)
         positions = np.flatnonzero(~bad & ~np.isnan(row))
         found = _unusable(row, bad) if bad.any() else []
         if not len(positions):
             none = Finding("no_data", 0, len(row) - 1, 0, "has no usable value on any date")
-            results[index] = _SeriesFindings([*found, none], None)
-            continue
-        if (
-            are_prices
-            and kind is LOG
-            and looks_like_a_yield(str(names[index]), row[np.isfinite(row)])
-        ):
+            return _Series(asset, name, [*found, none], [], None)
+        is_price = self.are_prices and kind is LOG
+        if is_price and looks_like_a_yield(self.names[asset], row[np.isfinite(row)]):
             detail = "looks like a yield or a spread, not a price; if so, use --absolute"
             found.append(Finding("like_a_yield", positions[0], positions[-1], 1, detail))
-        moves = _moves(row[positions], positions, days, are_prices, kind)
+        moves = _moves(row[positions], positions, self.days, self.are_prices, kind)
+        daily[moves.positions] = moves.returns
         with np.errstate(over="ignore"):
-            found += find_moves(moves) + find_stale_prices(moves, days)
-        if has_own_dates:
-            found += find_spacing(days, positions, between_rows=is_alone)
-        results[index] = _SeriesFindings(found, (positions[0], positions[-1]))
-    return {"checked": results}
+            large = large_moves(moves)
+            found += find_stale_prices(moves, self.days)
+        if self.is_alone or is_daily(self.days):
+            found += find_spacing(self.days, positions, between_rows=self.is_alone)
+        if len(bars) > 1:
+            found += find_impossible_bars(bars, kind)
+            large = [_with_bar(move, bars, positions, kind) for move in large]
+        return _Series(asset, name, found, large, (positions[0], positions[-1]))
+
+
+def _with_bar(
+    move: LargeMove, bars: Mapping[str, Floats], positions: Ints, kind: ChangeKind
+) -> LargeMove:
+    before = positions[positions.searchsorted(move.day) - 1]
+    traded = share_traded_through(bars, before, move.day, kind)
+    return replace(move, traded_through=traded, volume_surge=volume_surge(bars, move.day))
 
 
 def _moves(

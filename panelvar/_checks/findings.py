@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from panelvar._types import Bools
+
 # Each kind's tier of severity, and its name in a count. Tier 3 makes false returns.
 KINDS = {
     "not_daily": (4, "series that is not daily", "series that are not daily"),
@@ -20,6 +22,8 @@ KINDS = {
     "peg": (1, "peg", "pegs"),
     "stale": (1, "stale stretch", "stale stretches"),
     "gap": (1, "long gap", "long gaps"),
+    "impossible_bar": (1, "impossible bar", "impossible bars"),
+    "real_move": (0, "likely real move", "likely real moves"),
     "empty_row": (0, "nearly empty date", "nearly empty dates"),
 }
 # What a mask does with each kind. None: there is nothing to take out.
@@ -27,7 +31,7 @@ MASK_ACTIONS: dict[str, str | None] = {
     **dict.fromkeys(KINDS, "blank"),
     **dict.fromkeys(["split", "large_move"], "level"),
     "filled_weekends": "weekends",
-    **dict.fromkeys(["gap", "not_daily", "no_data", "like_a_yield"]),
+    **dict.fromkeys(["gap", "not_daily", "no_data", "like_a_yield", "impossible_bar", "real_move"]),
 }
 
 
@@ -40,6 +44,12 @@ class Finding(NamedTuple):
     """Orders findings within a tier: 1 is about as bad as a price that is 2.7 times off."""
     detail: str
     split_ratio: float = np.nan
+
+
+def runs(marked: Bools) -> list[tuple[int, int]]:
+    """The first and last place of each run of True."""
+    edges: NDArray[Any] = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    return list(zip(edges[::2].tolist(), (edges[1::2] - 1).tolist(), strict=True))
 
 
 def as_table(found: Iterable[tuple[str, Finding]], time: NDArray[Any]) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from panelvar._cli.progress import tell
-from panelvar._cli.reading import add_reading_arguments, findings_of, load_panel
+from panelvar._cli.reading import add_reading_arguments, findings_of, load_bars, load_panel
 from panelvar._cli.tables import format_table
 from panelvar._errors import InputError
 
@@ -38,7 +38,8 @@ def run(arguments: argparse.Namespace) -> int:
     _refuse_to_overwrite_input(arguments)
     as_csv = arguments.output == "-"
     say = tell if as_csv else print
-    findings = findings_of(load_panel(arguments.prices, arguments, say), arguments)
+    load = load_panel if arguments.returns else load_bars
+    findings = findings_of(load(arguments.prices, arguments, say), arguments)
     say(f"found {count_findings(findings)}")
     if len(findings) and not as_csv:
         _print_findings(findings, arguments.top or len(findings))

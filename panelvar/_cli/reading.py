@@ -86,17 +86,21 @@ def load_prices(
 
 
 def load_bars(
-    paths: Sequence[str], arguments: argparse.Namespace, *, known_absolute: Iterable[str] = ()
+    paths: Sequence[str],
+    arguments: argparse.Namespace,
+    say: Callable[[str], None] = tell,
+    *,
+    known_absolute: Iterable[str] = (),
 ) -> xr.Dataset:
     """`price` and whichever other fields the files have, repaired. See `changes_from`."""
     from panelvar._checks.adjusting import repaired_bars
     from panelvar._files.bars import as_bars
 
     _need_prices(arguments)
-    bars = as_bars(*_read(paths, arguments, tell, known_absolute, bars=True))
+    bars = as_bars(*_read(paths, arguments, say, known_absolute, bars=True))
     if not (arguments.events or arguments.mask):
         return bars
-    return repaired_bars(bars, _repairs(bars["price"], arguments, tell))
+    return repaired_bars(bars, _repairs(bars["price"], arguments, say))
 
 
 def load_returns(
@@ -142,8 +146,8 @@ def load_panel(
     return repaired(panel, _repairs(panel, arguments, say), are_prices=not arguments.returns)
 
 
-def tell_findings(panel: xr.DataArray, arguments: argparse.Namespace) -> None:
-    """Count on stderr what looks wrong in the result of `load_panel`."""
+def tell_findings(panel: xr.DataArray | xr.Dataset, arguments: argparse.Namespace) -> None:
+    """Count on stderr what looks wrong in the result of `load_panel` or `load_bars`."""
     from panelvar._checks.findings import count_findings
 
     if not arguments.no_check:
@@ -152,11 +156,15 @@ def tell_findings(panel: xr.DataArray, arguments: argparse.Namespace) -> None:
         tell(f"checked the data: {count_findings(findings)}{advice}")
 
 
-def findings_of(panel: xr.DataArray, arguments: argparse.Namespace) -> pd.DataFrame:
+def findings_of(panel: xr.DataArray | xr.Dataset, arguments: argparse.Namespace) -> pd.DataFrame:
+    import xarray as xr
+
     from panelvar._checks.checking import check_prices, check_returns
 
     with progress("checking") if panel.chunks else nullcontext():
-        return check_returns(panel) if arguments.returns else check_prices(panel)
+        if arguments.returns and isinstance(panel, xr.DataArray):
+            return check_returns(panel)
+        return check_prices(panel)
 
 
 def _need_prices(arguments: argparse.Namespace) -> None:
