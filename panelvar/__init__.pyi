@@ -6,8 +6,10 @@ from ._archive.reading import open_archive as open_archive
 from ._archive.saving import save as save
 from ._archive.verifying import verify as verify
 from ._backtest.breaches import breaches as breaches
+from ._backtest.cojumps import cojumps as cojumps
 from ._backtest.comparison import compare as compare
 from ._backtest.external import read_forecasts as read_forecasts
+from ._backtest.jump_events import jump_events as jump_events
 from ._backtest.per_asset import backtest as backtest
 from ._backtest.pit_curve import pit_deviation as pit_deviation
 from ._backtest.summary import summarize as summarize

@@ -1,0 +1,138 @@
+"""The one pass over a result's jumps, which `jump_events` and `cojumps` both make."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._backtest.forecasts import model_names
+from panelvar._errors import InputError, some_of
+from panelvar._forecast.settings import Settings
+from panelvar._panel.chunks import Chunk
+from panelvar._panel.labels import with_checked_labels
+from panelvar._panel.peers import Peers
+from panelvar._types import Bools, Floats, Ints
+
+LARGEST_PEER_MOVE = 10.0  # in σ
+_NEEDED = ("returns", "sigma", "jump")
+
+
+class JumpDays(NamedTuple):
+    """One model's view of a chunk, over (asset, time)."""
+
+    chunk: Chunk
+    model: int
+    returns: Floats
+    """The asset's own, also where the result is of a short position."""
+    sigma: Floats
+    """NaN on the days on which no jump was looked for."""
+    jump: Bools
+
+
+@dataclass(frozen=True)
+class JumpTally:
+    model: int
+    """The position of the model that was tallied. Past the last, none of them flags jumps."""
+    moves: Ints
+    """The `Peers.totals` of the moves in σ."""
+    jumps: Ints
+    """Over (up or down, kind, sector, time)."""
+    rows: pd.DataFrame
+
+
+def checked_jumps(result: xr.Dataset, model: str | None) -> xr.Dataset:
+    """The variables that tell of jumps, over (model, asset, time), with nothing computed."""
+    wanted = "jumps are taken from the result of forecast or detect_jumps"
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"{wanted}; got {type(result).__name__}")
+    if lacking := [name for name in _NEEDED if name not in result.data_vars]:
+        raise InputError(f"{wanted}; this Dataset lacks {' and '.join(lacking)}")
+    names = [name for name in (*_NEEDED, "jump_probability") if name in result.data_vars]
+    data = with_checked_labels(result[names], "the result")
+    if wide := [dim for dim in data.dims if dim not in ("model", "asset", "time")]:
+        raise InputError(f"jumps are counted for one {wide[0]}: choose it with .sel({wide[0]}=...)")
+    if "asset" not in data.dims:
+        facts = [n for n, c in data.coords.items() if not c.dims and n not in ("asset", "model")]
+        data = data.expand_dims("asset")
+        data = data.assign_coords({n: ("asset", data[n].data.reshape(1)) for n in facts})
+    if "model" in data.coords and "model" not in data.dims:
+        data = data.assign_coords(model=[data["model"].item()])
+    if model is not None:
+        known = model_names(data) if "model" in data.dims else []
+        if model not in known:
+            raise InputError(f"there is no model {model}; there is {some_of(known, 8) or 'none'}")
+        data = data.isel(model=[known.index(model)])
+    return data.transpose(..., "asset", "time")
+
+
+def tally_of(
+    data: xr.Dataset, peers: Peers, rows: Callable[[JumpDays], pd.DataFrame]
+) -> Callable[[Chunk], JumpTally]:
+    """The `tally` for `reduce_chunks`. `rows` gives what the caller keeps of each chunk."""
+    return partial(_tally, peers, rows, Settings.of(data).short)
+
+
+def merge_jumps(tallies: list[JumpTally]) -> JumpTally:
+    """Of the first model that flags jumps anywhere. Other chunks hold nothing of that model."""
+    model = min(tally.model for tally in tallies)
+    kept = [tally for tally in tallies if tally.model == model]
+    return JumpTally(
+        model,
+        np.sum([tally.moves for tally in kept], axis=0),
+        np.sum([tally.jumps for tally in kept], axis=0),
+        pd.concat([tally.rows for tally in kept], ignore_index=True),
+    )
+
+
+def flagging_model(tally: JumpTally, names: list[str]) -> str:
+    """Which of the models was tallied. A result of `detect_jumps` has no names."""
+    if tally.model < max(len(names), 1):
+        return names[tally.model] if names else ""
+    why = "no asset has a σ on any day; see the result's status"
+    if names:
+        why = (
+            f"{some_of(names, 8)} looked for none on any day. Use detect_jumps, or forecast a long "
+            "enough history with a model that flags jumps, such as adaptive"
+        )
+    raise InputError(f"there are no jumps to count: {why}")
+
+
+def _tally(
+    peers: Peers, rows: Callable[[JumpDays], pd.DataFrame], short: bool, chunk: Chunk
+) -> JumpTally:
+    days = _jump_days(chunk, short)
+    sides = (days.jump & (days.returns > 0), days.jump & (days.returns < 0))
+    jumps = np.stack([peers.sums(chunk.assets, side) for side in sides])
+    moves = peers.totals(chunk.assets, days.returns / days.sigma)
+    return JumpTally(days.model, moves, jumps, rows(days))
+
+
+def _jump_days(chunk: Chunk, short: bool) -> JumpDays:
+    """By the first model that looked for jumps in this chunk."""
+    is_forecast, models = "model" in chunk.data.dims, chunk.data.sizes.get("model", 1)
+    for model in range(models):
+        data = chunk.data.isel(model=model, missing_dims="ignore")
+        returns, sigma = (data[name].to_numpy().astype(float) for name in ("returns", "sigma"))
+        watched = np.isfinite(returns) & (sigma > 0)
+        if is_forecast and "jump_probability" in data:
+            # `jump` is False for a model that has no such thing, which only this reveals.
+            watched &= data["jump_probability"].notnull().to_numpy()
+        if watched.any():
+            break
+    sigma = np.where(watched, _of_the_eve(sigma) if is_forecast else sigma, np.nan)
+    jump = watched & (data["jump"].to_numpy() == 1)
+    model = model if watched.any() else models
+    return JumpDays(chunk, model, -returns if short else returns, sigma, jump)
+
+
+def _of_the_eve(sigma: Floats) -> Floats:
+    """A forecast's σ has taken in its own day's move. An asset's first σ stands for itself."""
+    before = sigma.copy()
+    for row in before:
+        days = np.flatnonzero(row > 0)
+        row[days[1:]] = row[days[:-1]]
+    return before
