@@ -24,6 +24,10 @@ class Quality(enum.IntFlag):
     LONG_GAP = 128
     PARTIAL_BOOK = 256
     PRICE_DROPPED = 512
+    YOUNG = 1024
+    SUSPECT_MOVE = 2048
+    PROXIED = 4096
+    OLD_PRICE = 8192
 
 
 class Status(enum.StrEnum):

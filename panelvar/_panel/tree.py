@@ -1,0 +1,32 @@
+"""Assets that are the nodes of a book's hierarchy, where a parent is the sum of its children."""
+
+import numpy as np
+import xarray as xr
+
+from panelvar._panel.labels import Labelled
+
+PARENT = "parent"
+PARENT_ATTRS = {"long_name": "node that this one is part of"}
+
+
+def has_hierarchy(data: xr.DataArray | xr.Dataset) -> bool:
+    """A user's own column `parent`, such as a parent company, makes none."""
+    return PARENT in data.coords and (
+        data[PARENT].attrs.get("long_name") == PARENT_ATTRS["long_name"]
+    )
+
+
+def is_parent(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    """For each asset, whether another of those in `data` is a part of it."""
+    if not (has_hierarchy(data) and "asset" in data.dims):
+        dims = ("asset",) if "asset" in data.dims else ()
+        return xr.DataArray(np.zeros([data.sizes[dim] for dim in dims], bool), dims=dims)
+    names, parents = data["asset"].to_numpy(), data[PARENT].to_numpy()
+    is_total = (parents == "") & (len(names) > 1)
+    return xr.DataArray(np.isin(names, parents) | is_total, dims="asset")
+
+
+def leaves_of(data: Labelled) -> Labelled:
+    """Without the parents, so that whatever is pooled over assets counts no position twice."""
+    parents = is_parent(data).to_numpy()
+    return data.isel(asset=~parents) if parents.any() else data
