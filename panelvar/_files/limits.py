@@ -1,4 +1,4 @@
-"""How much is read before a file is refused. docs/input.md states these figures."""
+"""How much is read before a file is refused. docs/input.md and books.md state these figures."""
 
 from panelvar._errors import InputError
 
@@ -8,6 +8,8 @@ MAX_LINE_BYTES = 8 * 2**20
 MAX_COLUMNS = 200_000
 MAX_STRAY_LINES = 50_000
 MAX_SHEET_CELLS = 50_000_000
+MAX_BOOK_ROWS = 5_000_000
+MAX_DENSE_POSITIONS = 100_000_000
 # Prices compress some 3 to 30 times, so a file past both figures holds something else.
 MAX_EXPANSION, EXPANSION_FROM = 200, 32 * 2**20
 
@@ -37,4 +39,12 @@ def check_strays(source: str, count: int) -> None:
         raise InputError(
             f"{source} has more than the limit of {MAX_STRAY_LINES:,} lines that are no rows of "
             "its table. Take out whatever else it holds"
+        )
+
+
+def check_book_rows(source: str, count: int) -> None:
+    if count > MAX_BOOK_ROWS:
+        raise InputError(
+            f"{source} has {count:,} rows, past the limit of {MAX_BOOK_ROWS:,} for a book. "
+            "Split it by portfolio"
         )

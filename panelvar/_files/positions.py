@@ -1,66 +1,128 @@
-"""Read a book of positions from a table."""
+"""A book as one dense array of amounts, with the rows of each position added up."""
 
-import os
-from typing import Any
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
-from panelvar._errors import InputError, some_of
-from panelvar._files.options import Dialect
-from panelvar._files.table import Table, read_table
-from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES
-
-ONLY_PORTFOLIO = "portfolio"
-_AMOUNT_NAMES = ("amount", "market_value", "exposure", "value", "notional", "position", "betrag")
-_PORTFOLIO_NAMES = ("portfolio", "book", "fund", "account", "measurer")
-_DESCRIPTIONS = {"sector": ("sector",), "currency": ("currency", "ccy")}
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.books import book_from_file, choices_of
+from panelvar._files.holdings.identity import ONLY_PORTFOLIO as ONLY_PORTFOLIO
+from panelvar._files.holdings.sections import Choices, Text
+from panelvar._files.holdings.words import read_header
+from panelvar._files.limits import MAX_DENSE_POSITIONS
+from panelvar._files.options import Dialect, PathLike, Shape
+from panelvar._types import Floats
 
 
-def read_positions(path: str | os.PathLike[str]) -> xr.DataArray:
-    """Read a book of positions for `portfolio_risk`.
+def read_positions(
+    path: PathLike,
+    *,
+    columns: Mapping[str, str] | None = None,
+    skip_where: Mapping[str, str | Sequence[str]] | None = None,
+    scale: float | None = None,
+    layout: Literal["wide", "long", "transposed"] | None = None,
+    date_column: str | None = None,
+    asset_column: str | None = None,
+    value_column: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+    skip_rows: int | None = None,
+    missing: Sequence[str] = (),
+) -> xr.DataArray:
+    """Read a book as amounts of money, with the rows of the same position added up.
 
-    The table has a row per position, with the columns `asset` and `amount` (money; negative for a
-    short). `portfolio`, `date`, `sector` and `currency` are optional. The rows of one portfolio
-    and date are its whole book from that close on. Rows of the same position are added up.
-
-    Args:
-        path: A CSV, Excel or Parquet file, in any dialect that `read_prices` reads.
+    It reads what `read_book` reads, and takes the same options. A quantity becomes money at the
+    price beside it. The rows of one portfolio and date are its whole book from that close on.
 
     Returns:
-        The amounts over (portfolio, asset), and over `time` too if there are dates.
+        The amounts over (portfolio, asset), and over `time` too if there are dates. The
+        attributes say which columns were used and which were passed over.
 
     Raises:
-        InputError: A column or a cell is missing or unreadable; the message names the line.
+        InputError: As for `read_book`; or a row is no amount of money, or the array would be too
+            large. `read_book` takes those.
     """
-    return positions_from_file(path, Dialect())
+    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
+    shape = Shape(layout, date_column, asset_column, value_column)
+    return _added_up(book_from_file(path, dialect, choices_of(columns, skip_where, scale, shape)))
 
 
-def positions_from_file(path: str | os.PathLike[str], dialect: Dialect) -> xr.DataArray:
-    table = read_table(path, dialect, expect=(*_AMOUNT_NAMES, *ASSET_NAMES))
-    amount = table.require("amounts of money", *_AMOUNT_NAMES)
-    if table.has_percent(amount):
-        raise InputError(f"{table.source}: the amounts are in per cent; give amounts of money")
-    rows = pd.DataFrame({"amount": table.numbers(amount)})
-    rows["asset"] = table.text(table.require("the assets' names", *ASSET_NAMES))
-    portfolio, date = table.find(*_PORTFOLIO_NAMES), table.find(*DATE_NAMES)
-    rows["portfolio"] = ONLY_PORTFOLIO if portfolio is None else table.text(portfolio)
-    if date is not None:
-        rows["time"] = table.dates(date)
-    for name, cells in rows.items():
-        empty = np.flatnonzero(cells.isna() | cells.isin(["", np.inf, -np.inf]))
-        if len(empty):
-            what = "date" if name == "time" else name
-            raise InputError(f"{table.where(int(empty[0]))}: the {what} is missing")
-    return _amounts_of(rows).assign_coords(_descriptions(table, rows["asset"]))
+def positions_from_file(path: PathLike, dialect: Dialect) -> xr.DataArray:
+    return _added_up(book_from_file(path, dialect, Choices()))
 
 
-def _amounts_of(rows: pd.DataFrame) -> xr.DataArray:
+def _added_up(book: xr.Dataset) -> xr.DataArray:
+    attrs = dict(book.attrs)
+    rows = pd.DataFrame({name: book[name].to_numpy() for name in ("portfolio", "asset")})
+    rows["amount"] = _money(book)
+    if "date" in book:
+        rows["time"] = book["date"].to_numpy()
+    if book["amount"].isnull().all() and _currencies(book) > 1:
+        attrs["amounts_in"] = "local"
+    _warn_of_netting(book, rows)
+    amounts = _amounts_of(attrs["source"], rows)
+    return amounts.assign_coords(_descriptions(book)).assign_attrs(attrs)
+
+
+def _currencies(book: xr.Dataset) -> int:
+    return len({*book["currency"].to_numpy(), book.attrs.get("base_currency", "")} - {""})
+
+
+def _money(book: xr.Dataset) -> Floats:
+    priced = book["quantity"] * book["price"] * book["multiplier"].fillna(1)
+    # A price is in its asset's own currency, which the other rows' amounts may not be in.
+    is_mixed = book["amount"].notnull().any() and book.attrs.get("amounts_in") != "local"
+    money = book["amount"] if is_mixed and _currencies(book) > 1 else book["amount"].fillna(priced)
+    unfit = (money.isnull() | book["kind"].isin(["option", "dv01"])).to_numpy()
+    if unfit.any():
+        row = book.isel(row=int(unfit.argmax()))
+        role = {"option": "delta", "dv01": "dv01"}.get(row["kind"].item(), "quantity")
+        used = dict(entry.partition(": ")[::2] for entry in book.attrs["columns_used"].split("; "))
+        raise InputError(
+            f"{book.attrs['source']}, line {row['row'].item()}: {row['asset'].item()} is given by "
+            f"{used.get(role, role)!r}, which is not money. read_positions gives only amounts of "
+            "money; use read_book"
+        )
+    return np.asarray(money.to_numpy())
+
+
+def _warn_of_netting(book: xr.Dataset, rows: pd.DataFrame) -> None:
+    """The array has no place for desks, so say when one's long cancels another's short."""
+    position = [rows[name] for name in rows if name != "amount"]
+    for name in map(str, book.coords):
+        if read_header(name).role in ("group", "portfolio"):
+            owners = pd.Series(book[name].to_numpy()).groupby(position).transform("nunique")
+            signs = np.sign(rows["amount"]).groupby(position).transform("nunique")
+            if (netted := (owners > 1) & (signs > 1)).any():
+                warnings.warn(
+                    f"{book.attrs['source']}: longs and shorts of different {name!r} are netted "
+                    f"in {some_of(list(rows['asset'][netted].unique()))}; read_book keeps them "
+                    "apart, for hierarchy=",
+                    DataWarning,
+                    stacklevel=4,
+                )
+
+
+def _amounts_of(source: str, rows: pd.DataFrame) -> xr.DataArray:
     dims = [dim for dim in ("time", "portfolio", "asset") if dim in rows]
     codes, labels = zip(*(pd.factorize(rows[dim], sort=dim == "time") for dim in dims), strict=True)
-    amounts = np.zeros([len(index) for index in labels])
+    shape = [len(index) for index in labels]
+    if math.prod(shape) > MAX_DENSE_POSITIONS:
+        sizes = " by ".join(f"{size:,} ({dim})" for dim, size in zip(dims, shape, strict=True))
+        raise InputError(
+            f"{source}: an array of {sizes} is past the limit of {MAX_DENSE_POSITIONS:,} amounts. "
+            "Use read_book, which keeps only the rows"
+        )
+    amounts = np.zeros(shape)
     np.add.at(amounts, codes, rows["amount"].to_numpy())
     if "time" in dims:
         stated = np.zeros(amounts.shape[:2], np.bool_)
@@ -74,18 +136,17 @@ def _amounts_of(rows: pd.DataFrame) -> xr.DataArray:
     return xr.DataArray(amounts, coords=coords, dims=dims, name="amount")
 
 
-def _descriptions(table: Table, assets: pd.Series) -> dict[str, tuple[str, NDArray[Any]]]:
+def _descriptions(book: xr.Dataset) -> dict[str, tuple[str, Text]]:
     coords = {}
-    for name, aliases in _DESCRIPTIONS.items():
-        column = table.find(*aliases)
-        if column is None:
+    for name in ("sector", "currency"):
+        if name not in book.variables or not any(book[name].to_numpy()):
             continue
-        cells = pd.Series(table.text(column))
-        by_asset = cells.mask(cells == "").groupby(assets, sort=False)
+        cells = pd.Series(book[name].to_numpy())
+        by_asset = cells.mask(cells == "").groupby(book["asset"].to_numpy(), sort=False)
         mixed = by_asset.nunique().loc[lambda counts: counts > 1]
         if len(mixed):
             raise InputError(
-                f"{table.source} gives {some_of(list(mixed.index))} more than one {name}"
+                f"{book.attrs['source']} gives {some_of(list(mixed.index))} more than one {name}"
             )
-        coords[name] = ("asset", by_asset.first().fillna("").to_numpy(str))
+        coords[name] = ("asset", np.array(by_asset.first().fillna("").tolist(), str))
     return coords

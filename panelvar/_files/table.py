@@ -16,36 +16,25 @@ from panelvar._errors import InputError, some_of
 from panelvar._files.columnar import ColumnarGrid
 from panelvar._files.dates import NO_DATE, is_date, parse_dates
 from panelvar._files.delimited import DelimitedGrid
-from panelvar._files.grid import Grid, Row, clean_text, first_rows, labels, quoted
+from panelvar._files.grid import Column, Grid, Row, clean_text, first_rows, labels, quoted
 from panelvar._files.numbers import Context, Numbers, is_missing, is_number, parse_numbers
 from panelvar._files.options import Dialect, PathLike, option
 from panelvar._files.sources import NoTable, Source, find_sources
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, TOTAL_NAMES, field_key, key
 from panelvar._files.workbooks import sheet_grids
-from panelvar._types import Bools, Floats
+from panelvar._types import Bools, Floats, Ints
 
 
-class Table:
+class Columns:
     """Cells stay as they were written until a column is asked for as text, numbers or dates."""
 
-    def __init__(self, grid: Grid, dialect: Dialect, words: frozenset[str]) -> None:
-        self.source = grid.name
+    def __init__(
+        self, grid: Grid, dialect: Dialect, names: list[str], lines: Ints, columns: list[Column]
+    ) -> None:
+        self.source, self.names = grid.name, names
         self._grid, self._dialect = grid, dialect
-        rows = first_rows(grid)
-        if not rows:
-            raise NoTable(f"{self.source} is empty")
-        place = 0 if grid.has_schema or dialect.skip_rows is not None else _header(rows, words)
-        header, below = rows[place], rows[place + 1 :]
-        self.names = [clean_text(cell) for cell in header.cells]
-        while self.names and not self.names[-1]:
-            self.names.pop()
-        if not self.names:
-            raise NoTable(f"{self.source} has no header")
-        self._sample = [row.at(column) for row in below[:50] for column in range(len(self.names))]
-        self._lines = np.empty(0, np.int64)
-        self._columns = [pa.chunked_array([], pa.string())] * len(self.names)
-        if below:
-            self._read(below[0].line, header)
+        self._lines, self._columns = lines, columns
+        self._sample: list[str] = []
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -114,6 +103,27 @@ class Table:
     def _unreadable(self, column: int, row: int, what: str) -> InputError:
         cell = quoted(self._columns[column][row].as_py())
         return InputError(f"{self.where(row)}: {cell} under {self.names[column]!r} is not {what}")
+
+
+class Table(Columns):
+    """The one table of a grid, without its title and its footer."""
+
+    def __init__(self, grid: Grid, dialect: Dialect, words: frozenset[str]) -> None:
+        super().__init__(grid, dialect, [], np.empty(0, np.int64), [])
+        rows = first_rows(grid)
+        if not rows:
+            raise NoTable(f"{self.source} is empty")
+        place = 0 if grid.has_schema or dialect.skip_rows is not None else _header(rows, words)
+        header, below = rows[place], rows[place + 1 :]
+        self.names = [clean_text(cell) for cell in header.cells]
+        while self.names and not self.names[-1]:
+            self.names.pop()
+        if not self.names:
+            raise NoTable(f"{self.source} has no header")
+        self._sample = [row.at(column) for row in below[:50] for column in range(len(self.names))]
+        self._columns = [pa.chunked_array([], pa.string())] * len(self.names)
+        if below:
+            self._read(below[0].line, header)
 
     def _read(self, first_line: int, header: Row) -> None:
         width, named = len(header.cells), len(self.names)

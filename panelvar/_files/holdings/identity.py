@@ -1,0 +1,206 @@
+"""Which asset each row is, whose it is, and on what date."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from panelvar._errors import InputError, some_of
+from panelvar._files.dates import is_date, parse_dates
+from panelvar._files.grid import text_column
+from panelvar._files.holdings import words
+from panelvar._files.holdings.roles import Holdings, settle, skipping
+from panelvar._files.holdings.sections import Text, each
+from panelvar._files.vocabulary import key
+from panelvar._types import Bools
+
+ONLY_PORTFOLIO = "portfolio"
+_PORTFOLIOS = ("portfolio", "book", "fund", "account", "measurer")
+_CHILDREN = ("book", "strategy", "trader", "sleeve", "subaccount", "manager")
+_DATE_IN_TEXT = re.compile(
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\w{3,9} \d\d?, \d{4}|\d\d?.\w{3,9}.\d{4}"
+)
+
+
+def place_funds(holdings: Holdings) -> None:
+    """A fund is an owner of positions in one file, and a position in the next."""
+    for place in holdings.all("portfolio"):
+        if holdings.is_chosen(place) or holdings.headers[place].word not in ("fund", "fundname"):
+            continue
+        others = holdings.all("asset")
+        if not others:
+            holdings.recast(place, "asset")
+            continue
+        funds, assets = holdings.cells(place), holdings.cells(others[0])
+        count = len(set(funds))
+        is_paired = 1 < count == len(set(assets)) == len(set(zip(funds, assets, strict=True)))
+        if is_paired and holdings.headers[place].word == "fundname":
+            holdings.recast(place, "asset")
+        elif is_paired and holdings.headers[others[0]].word != "asset":
+            name = holdings.names[place]
+            raise InputError(
+                f"{holdings.table.source}: each {name!r} has one row of its own, so it may be a "
+                f"holding or its owner; say which with {settle(name, 'label', 'portfolio')}"
+            )
+
+
+def assets_of(holdings: Holdings) -> Text:
+    """A row with no ticker goes by the next identifier that it has."""
+    assets = holdings.text("asset" if holdings.all("asset") else "underlying")
+    for place in holdings.all("asset")[1:]:
+        if (rows := (assets == "") & (holdings.cells(place) != "")).any():
+            assets = np.where(rows, holdings.cells(place), assets)
+            holdings.notes.remarks.append(
+                f"named by {holdings.names[place]!r}, having no {holdings.name('asset')!r}: "
+                + some_of(list(assets[rows]))
+            )
+    holdings.refuse(assets == "", "the asset is missing")
+    return assets
+
+
+def check_one_security(holdings: Holdings, rows: pd.DataFrame) -> None:
+    """Refuse a ticker that two companies share, as on two exchanges."""
+    first, *others = holdings.all("asset") or [None]
+    if first is None or holdings.headers[first].word in words.IDENTIFIERS:
+        return
+    plain = rows["kind"].isin(["amount", "quantity"]).to_numpy()
+    for place in others:
+        word = holdings.headers[place].word
+        if word not in (*words.NAMES, "isin", "cusip"):
+            continue
+        cells = pd.Series(holdings.cells(place))
+        # Lots of one company may spell its name differently, but they begin it alike.
+        stems = (
+            cells.map(lambda c: key(c).removeprefix("the")[:5]) if word in words.NAMES else cells
+        )
+        known = rows.assign(stem=stems, name=cells)[plain & (cells != "")]
+        same = known.groupby([column for column in ("date", "asset") if column in rows])
+        if (mixed := same["stem"].transform("nunique") > 1).any():
+            asset = known["asset"][mixed].iloc[0]
+            names = list(known["name"][known["asset"] == asset].unique())
+            column = holdings.names[place]
+            raise InputError(
+                f"{holdings.table.source}: {asset} stands for more than one security: "
+                f"{some_of(names)}. Name the assets by another column, as with "
+                f"{settle(column, 'asset')}, or leave one out with {skipping(column, names[-1:])}"
+            )
+
+
+def one_spelling(cells: Text) -> Text:
+    """Main and MAIN are one name, spelled as it first appears."""
+    codes, distinct = pd.factorize(cells)
+    first: dict[str, str] = {}
+    names = [first.setdefault(" ".join(name.casefold().split()), name) for name in distinct]
+    return np.asarray(np.array(names, str)[codes])
+
+
+def portfolios_of(holdings: Holdings) -> Text:
+    """A name that two owners share is told apart by theirs, as in Rates/Main."""
+    owners = [
+        place
+        for place in holdings.all("portfolio")
+        if holdings.is_chosen(place)
+        or holdings.headers[place].word in _PORTFOLIOS
+        or len(set(holdings.cells(place)) - {""}) > 1
+    ]
+    if not owners:
+        return _accounts_in_headings(holdings)
+    first = owners[0]
+    names = one_spelling(holdings.cells(first))
+    holdings.refuse(names == "", f"the portfolio is missing under {holdings.names[first]!r}")
+    holdings.used[first] = "portfolio"
+    for place in sorted([*owners[1:], *holdings.all("group")], reverse=True):
+        cells = one_spelling(holdings.cells(place))
+        is_parent = place < first or (
+            holdings.headers[place].word not in _CHILDREN
+            and holdings.headers[first].word != "portfolio"
+        )
+        is_shared = pd.Series(cells).groupby(names).nunique().max() > 1
+        if holdings.is_chosen(place) or (is_parent and is_shared):
+            holdings.refuse(cells == "", f"the {holdings.names[place]} is missing")
+            names = np.char.add(np.char.add(cells, "/"), names)
+            holdings.used[place] = "portfolio"
+    return names
+
+
+def _accounts_in_headings(holdings: Holdings) -> Text:
+    headings = holdings.table.headings
+    titles = {_DATE_IN_TEXT.sub("", title) for title in set(headings)}
+    is_account = re.compile(r"(?i)\b(account|portfolio|depot|konto)\b|\d{3}").search
+    if len(titles) > 1 and all(map(is_account, titles)):
+        holdings.notes.remarks.append("the heading of each section names its portfolio")
+        return np.array([_DATE_IN_TEXT.sub("", title).strip(" ,") for title in headings])
+    return np.full(len(holdings), ONLY_PORTFOLIO)
+
+
+def dates_of(holdings: Holdings, assets: Text, owners: Text) -> NDArray[np.datetime64] | None:
+    """The date from which each row is held, as against the date on which a lot was bought."""
+    table, positions = holdings.table, np.char.add(owners, assets)
+    place = holdings.use("date")
+    for other in holdings.all("label"):
+        if holdings.is_chosen(other) or not _holds_dates(holdings, other):
+            continue
+        cells = holdings.cells(other)
+        dated = positions if place is None else np.char.add(positions, holdings.cells(place))
+        if _dates_the_book(holdings, other, dated, cells) and place is None:
+            place, holdings.used[other] = other, "date"
+    if place is None:
+        return _dates_in_headings(holdings)
+    dates = table.dates(place)
+    holdings.refuse(np.isnat(dates), "the date is missing")
+    name, count = holdings.names[place], len(np.unique(dates))
+    recurs = pd.Series(dates).groupby(positions).nunique().max() > 1
+    changes = pd.Series(dates).groupby(owners).nunique().max() > 1
+    if changes and not recurs and not holdings.is_chosen(place):
+        doubt = (
+            f"{table.source}: no asset is held on two of the dates under {name!r}, so they may "
+            "be those of lots or quotes, and each date's rows are taken for the whole book. "
+            f"Say which with {settle(name, 'label', 'date')}"
+        )
+        if any(words.LOTS.search(header) for header in holdings.names):
+            raise InputError(doubt)
+        if count > 2:
+            holdings.notes.warnings.append(doubt)
+    return dates
+
+
+def _holds_dates(holdings: Holdings, place: int) -> bool:
+    name = words.spaced(holdings.names[place])
+    if holdings.table.is_numeric(place) and not re.search(r"(?i)date|quarter|period|year", name):
+        return False
+    cells = [cell for cell in holdings.cells(place)[:200] if cell]
+    is_period = re.search(r"(?i)\b(date|quarter|period|month|year|accession)\b", name)
+    is_dated = bool(cells) and (all(map(is_date, cells)) or bool(is_period))
+    return is_dated and not words.OTHER_DATES.search(name) and "holding period" not in name.lower()
+
+
+def _dates_the_book(holdings: Holdings, place: int, positions: Text, cells: Text) -> bool:
+    """Refuse a column of dates by which a position may be repeated rather than added to."""
+    name, word = holdings.names[place], holdings.headers[place].word
+    pairs = len(set(zip(positions, cells, strict=True)))
+    count, dates = len(set(positions)), len(set(cells))
+    is_complete = pairs > 0.7 * count * dates and "" not in cells
+    if word in words.VAGUE_DATES and not word.startswith("trad") and is_complete:
+        return True
+    if pairs > count and (is_complete or not word.startswith("trad")):
+        raise InputError(
+            f"{holdings.table.source}: an asset has rows on several dates under {name!r}. They may "
+            "be lots, to be added up, or the book on each date; say which with "
+            + settle(name, "label", "date")
+        )
+    holdings.notes.remarks.append(f"{name!r} does not date the book: all its rows are held")
+    return False
+
+
+def _dates_in_headings(holdings: Holdings) -> NDArray[np.datetime64] | None:
+    table = holdings.table
+    codes, titles = pd.factorize(table.headings)
+    found = [(_DATE_IN_TEXT.findall(title) or [""])[0] for title in titles]
+    if len(set(filter(is_date, found))) < 2:
+        return None
+    undated: Bools = ~each(np.array(found), is_date)[codes]
+    holdings.refuse(undated, "the date is missing from the heading, and other sections have one")
+    days = parse_dates(text_column(found), table.page.dialect, lambda _: table.source).days
+    holdings.notes.remarks.append("the heading of each section gives its date")
+    return np.asarray(days.astype("M8[D]").astype("M8[ns]")[codes])

@@ -1,0 +1,345 @@
+"""Each row's kind, and its size with sign and unit applied."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from panelvar._errors import InputError
+from panelvar._files.holdings import words
+from panelvar._files.holdings.money import Money
+from panelvar._files.holdings.roles import Holdings, settle, skipping
+from panelvar._files.holdings.sections import Text, each
+from panelvar._files.vocabulary import CURRENCIES, key
+from panelvar._types import Bools, Floats
+
+NUMBERS = ("amount", "quantity", "multiplier", "delta", "gamma", "dv01", "price")
+_UNITS = {
+    **dict.fromkeys(["%", "percent", "per cent", "pct"], "percent"),
+    **dict.fromkeys(["bp", "bps", "basis points"], "bp"),
+    **dict.fromkeys(["decimal", "fraction"], "decimal"),
+}
+_SCALE_IN_PROSE = re.compile(
+    r"(?im)(?:^|\(|(?:amounts?|values?|figures|dollars|\$|[A-Z]{3})(?: are)?"
+    r"(?: stated| shown| expressed| reported)? )"
+    r"in ((?:\S+ )?(?:thousands|millions|tsd|mio|'?000s?))\b"
+)
+_ROUNDING, _DISAGREEMENT = 0.02, 0.25
+
+
+def place_sizes(holdings: Holdings) -> None:
+    """Settle the headers that mean shares in one file and money in the next."""
+    table = holdings.table
+    values = holdings.all("amount")
+    if len(values) > 1 and not holdings.all("quantity") and holdings.all("price"):
+        for place in values:
+            if holdings.headers[place].word == "amount" and not holdings.is_chosen(place):
+                product = table.numbers(place) * _lenient(holdings, "price")
+                others = [table.numbers(other) for other in values if other != place]
+                if any(np.isclose(product, o, rtol=_ROUNDING).mean() > 0.4 for o in others):
+                    holdings.recast(place, "quantity")
+    if any(holdings.all(role) for role in ("amount", "notional", "dv01")):
+        return
+    for place in holdings.all("quantity"):
+        header, name = holdings.headers[place], holdings.names[place]
+        if header.word not in words.VAGUE_SIZES or holdings.is_chosen(place):
+            continue
+        if header.basis or any(table.money_signs(place)):
+            holdings.recast(place, "amount")
+        elif place == holdings.best("quantity") and not (
+            holdings.all("price") or holdings.all("multiplier")
+        ):
+            raise InputError(
+                f"{table.source}: {name!r} may count shares or money; say which with "
+                + settle(name, "quantity", "amount")
+            )
+
+
+def sizes_of(holdings: Holdings, assets: Text, money: Money) -> pd.DataFrame:
+    """The columns asset, kind and currency, and those of `NUMBERS`."""
+    size = {role: holdings.numbers(role) for role in NUMBERS[1:-1]}
+    size["amount"], size["notional"] = _values(holdings, "amount"), _values(holdings, "notional")
+    size["price"] = _lenient(holdings, "price")
+    _net_short_columns(holdings, size)
+    holdings.refuse(size["multiplier"] < 0, "the multiplier is negative")
+    size["multiplier"][size["multiplier"] == 0] = np.nan
+    types = _types(holdings)
+    cash = _is_cash(holdings, assets, types, size)
+    _apply_sides(holdings, size, cash)
+    option = _is_option(holdings, assets, types, size)
+    future = _value_futures(holdings, size, each(types, words.FUTURE.search) & ~option, types, cash)
+    rated = np.nan_to_num(size["dv01"]) != 0
+    rated |= ~np.isnan(size["dv01"]) & np.isnan(size["amount"]) & np.isnan(size["quantity"])
+    _reconcile(holdings, size, money, ~(cash | future | rated), option)
+    with_delta = option & ~np.isnan(size["delta"])
+    assets = _underlyings(holdings, assets, size, option, with_delta)
+    counted = np.isnan(size["amount"]) | future & ~np.isnan(size["multiplier"] * size["quantity"])
+    kind = np.select(
+        [rated, with_delta, cash, counted], ["dv01", "option", "cash", "quantity"], "amount"
+    )
+    lacking = np.isin(kind, ["option", "quantity"]) & np.isnan(size["quantity"])
+    holdings.refuse(lacking & with_delta, f"{holdings.name('delta')!r} needs a quantity")
+    what = "quantity" if holdings.all("quantity") and not holdings.all("amount") else "amount"
+    holdings.refuse(lacking, f"the {what} is missing")
+    rows = pd.DataFrame({"asset": assets, "kind": kind, "currency": money.quoted_in})
+    for row in np.flatnonzero(cash):
+        rows.loc[row, "currency"] = words.code_in(assets[row]) or money.quoted_in[row]
+    if rated.any() and holdings.all("unit"):
+        units = np.char.lower(holdings.text("unit"))
+        unknown = rated & ~np.isin(units, ["", *_UNITS])
+        holdings.refuse(unknown, "the unit of a DV01's series must be percent, bp or decimal")
+        rows["unit"] = [_UNITS.get(unit, "") for unit in units]
+    return rows.assign(**{name: size[name] for name in NUMBERS})
+
+
+def _lenient(holdings: Holdings, role: str) -> Floats:
+    """A column that only serves as a check, if the rows have values, may be unreadable."""
+    try:
+        return holdings.numbers(role)
+    except InputError as error:
+        if not holdings.all("amount"):
+            raise
+        holdings.notes.remarks.append(f"the values are not checked against the {role}: {error}")
+        return np.full(len(holdings), np.nan)
+
+
+def _values(holdings: Holdings, role: str) -> Floats:
+    values, place, table = holdings.numbers(role), holdings.best(role), holdings.table
+    if place is None:
+        return values
+    if holdings.choices.scale is not None:
+        return table.numbers(place) * holdings.choices.scale
+    name, scale = holdings.names[place], holdings.headers[place].scale
+    if table.has_percent(place) or "%" in name:
+        raise InputError(
+            f"{table.source}: the amounts are in per cent under {name!r}; give amounts of money, "
+            "or the money that 1 stands for with --positions-scale (scale= in Python)"
+        )
+    if scale == 1 and (stated := _SCALE_IN_PROSE.search(table.small_print)):
+        scale = words.scale_in(stated[1])[0]
+        values = values * scale
+    if scale != 1:
+        holdings.notes.remarks.append(f"{name!r} is in units of {scale:,.0f}")
+    elif any(header.word in ("sshprnamt", "sharesorprincipal") for header in holdings.headers):
+        shares = holdings.numbers("quantity")
+        if np.mean(np.abs(values) < shares) > 0.8 and not holdings.headers[place].currency:
+            raise InputError(
+                f"{table.source}: {name!r} is below 1 a share, as in filings made in thousands. "
+                "State its unit with --positions-scale 1000 or 1 (scale= in Python)"
+            )
+    return values
+
+
+def _net_short_columns(holdings: Holdings, size: dict[str, Floats]) -> None:
+    for role in ("amount", "quantity"):
+        long, short = holdings.best(role), holdings.best(f"short_{role}")
+        if short is None:
+            continue
+        is_long = long is None or holdings.headers[long].word in words.LONG_SIZES
+        if is_long or holdings.is_chosen(short):
+            read = _values if role == "amount" else Holdings.numbers
+            sold = np.abs(read(holdings, f"short_{role}"))
+            size[role] = np.where(np.isnan(sold), size[role], np.nan_to_num(size[role]) - sold)
+        elif not (size[role] < 0).any() and np.nan_to_num(holdings.table.numbers(short)).any():
+            name = holdings.names[short]
+            raise InputError(
+                f"{holdings.table.source}: {holdings.name(role)!r} may or may not be net of "
+                f"{name!r}; say which with {settle(name, 'label', f'short_{role}')}"
+            )
+
+
+def _types(holdings: Holdings) -> Text:
+    """What the file calls each row. "Cash" beside "Margin" is a kind of account, and no type."""
+    types = np.full(len(holdings), "")
+    classes = (words.SECURITY, words.BOND, words.FUTURE, words.OPTION)
+    for place in holdings.all("kind"):
+        cells = np.char.replace(holdings.cells(place), "_", " ")
+        if any(each(cells, pattern.search).any() for pattern in classes):
+            holdings.used[place] = "kind"
+            types = np.char.add(np.char.add(types, cells), " ")
+    headings = holdings.table.headings
+    return np.where((types == "") & each(headings, words.HEADING.search), headings, types)
+
+
+def _is_cash(holdings: Holdings, assets: Text, types: Text, size: dict[str, Floats]) -> Bools:
+    at_par = np.isclose(size["amount"], size["quantity"], rtol=1e-3)
+    uncounted = np.nan_to_num(size["quantity"]) == 0
+    typed = each(types, lambda t: words.CASH_TYPE.search(t) and not words.FUTURE.search(t))
+    # CASH is a ticker too.
+    named = each(assets, words.CASH_NAME.search) & ((assets != "CASH") | at_par)
+    for place in holdings.all("asset")[1:]:
+        cells = holdings.cells(place)
+        named |= each(cells, lambda c: words.CASH_NAME.search(c) or words.MONEY_FUND.search(c))
+    is_money = at_par | uncounted | np.isin(assets, CURRENCIES)
+    return np.asarray((typed | named) & is_money & ~np.isnan(size["amount"]))
+
+
+def _apply_sides(holdings: Holdings, size: dict[str, Floats], cash: Bools) -> None:
+    short = each(holdings.table.headings, words.SHORT_HEADING.search)
+    long = np.zeros(len(holdings), bool)
+    name = holdings.name("side")
+    for place in holdings.all("side"):
+        holdings.used[place], name = "side", holdings.names[place]
+        cells = holdings.table.text(place)
+        sold = each(cells, lambda c: key(c) in words.SHORT or re.fullmatch(r"-1(\.0+)?", c))
+        bought = each(cells, lambda c: key(c) in words.LONG or c in ("+", "1.0")) & ~sold
+        if bought.any():
+            sold |= cells == "-"
+        # A column that marks only the shorts leaves the longs empty.
+        unmarked = (holdings.cells(place) == "") & ~(sold.any() and bought.any())
+        if (unknown := ~(sold | bought | unmarked | cash)).any():
+            holdings.refuse(
+                unknown,
+                f"{str(cells[unknown][0])!r} under {name!r} is neither long nor short; mend it, or "
+                f"if the sizes have their signs, add {settle(name, 'label')}",
+            )
+        short, long = short | sold, long | bought
+    holdings.refuse(short & long, f"{name!r} says long, and another column or the heading short")
+    for role in ("quantity", "amount", "notional", "dv01"):
+        negative = size[role] < 0
+        is_signed = (short & negative).any()
+        # A derivative's value may have either sign.
+        free = np.isfinite(size["quantity"] * (size["multiplier"] if role == "amount" else np.nan))
+        holdings.refuse(
+            (long & negative | short & is_signed & (size[role] > 0)) & ~free & ~cash,
+            f"{name!r} contradicts the sign of {holdings.name(role)!r}; if that sign is right, "
+            f"add {settle(name, 'label')}",
+        )
+        size[role] = np.where(short, -np.abs(size[role]), size[role])
+
+
+def _is_option(holdings: Holdings, assets: Text, types: Text, size: dict[str, Floats]) -> Bools:
+    rights = holdings.text("put_call")
+    put = each(rights, lambda cell: key(cell) in words.PUTS) | each(types, _is_put)
+    call = each(rights, lambda cell: key(cell) in words.CALLS)
+    delta, name = size["delta"], holdings.name("delta")
+    holdings.refuse(
+        put & (delta > 0) | call & (delta < 0) | (put | call) & (np.abs(delta) > 1),
+        f"{name!r} must be that of one unit held long: 0 to 1 for a call, 0 to -1 for a put",
+    )
+    marked = each(rights, lambda cell: key(cell) not in ("", "0", "none", "na", "nan", "null"))
+    marked |= each(types, words.OPTION.search) | (holdings.numbers("strike") > 0)
+    marked |= each(assets, words.CONTRACT.search)
+    curved = np.nan_to_num(size["gamma"]) != 0
+    holdings.refuse(curved & np.isnan(delta), "the delta is missing beside a gamma")
+    is_filler = (delta == 1) | (delta == 0) & each(types, words.SECURITY.search)
+    return np.asarray(marked | curved | ~np.isnan(delta) & ~is_filler)
+
+
+def _is_put(cell: str) -> bool:
+    return "put" in cell.casefold().split()
+
+
+def _value_futures(
+    holdings: Holdings, size: dict[str, Floats], typed: Bools, types: Text, cash: Bools
+) -> Bools:
+    """A future's market value is its unsettled gain. Its exposure is its notional."""
+    amount, notional = size["amount"], size["notional"]
+    if not holdings.all("amount") and not holdings.all("short_amount"):
+        amount = notional
+    product = np.abs(size["quantity"] * size["price"] * np.nan_to_num(size["multiplier"], nan=1))
+    is_worthless = (amount == 0) & ((product > 1) | (np.abs(notional) > 0))
+    future = (typed | is_worthless | np.isnan(amount) & ~np.isnan(notional)) & ~cash
+    counted = ~np.isnan(size["quantity"] * size["multiplier"])
+    # A value that is the only size, or that is quantity times price, is the exposure already.
+    is_exposure = (amount != 0) & (np.isnan(size["quantity"]) | _near(np.abs(amount), product))
+    is_plain = np.isnan(amount) & ~typed
+    holdings.refuse(
+        future & np.isnan(notional) & ~counted & ~is_exposure & ~is_plain,
+        f"a future or the like is not measured by {holdings.name('amount')!r}; give it a "
+        "'multiplier' (1 will do) beside its quantity, or a 'notional'",
+    )
+    exposure = np.where(np.isnan(notional) & is_exposure, amount, notional)
+    exposure = np.where(size["quantity"] < 0, -np.abs(exposure), exposure)
+    differs = np.abs(notional - amount) > _DISAGREEMENT * np.abs(notional)
+    for row in np.flatnonzero(differs & ~future & ~cash & ~each(types, words.BOND.search))[:1]:
+        name = holdings.name("notional")
+        holdings.notes.warnings.append(
+            f"{holdings.table.where(int(row))}: {holdings.name('amount')!r} is used, and {name!r} "
+            f"differs from it; if that is the exposure, add {settle(name, 'amount')}"
+        )
+    size["amount"] = np.where(future, exposure, amount)
+    return np.asarray(future)
+
+
+def _near(a: Floats, b: Floats | float, within: float = _ROUNDING) -> Bools:
+    return np.asarray(np.abs(a - b) <= within * np.abs(b))
+
+
+def _reconcile(
+    holdings: Holdings, size: dict[str, Floats], money: Money, rows: Bools, option: Bools
+) -> None:
+    """Check value against quantity times price, and give the two sizes one sign."""
+    amount, quantity, price = size["amount"], size["quantity"], size["price"]
+    names = [holdings.name(role) for role in ("amount", "quantity", "price")]
+    opposed = rows & ~option & (amount * quantity * np.where(price < 0, -1, 1) < 0)
+    if opposed.any():
+        unsigned = [role for role in ("amount", "quantity") if not (size[role][rows] < 0).any()]
+        holdings.refuse(opposed & (not unsigned), f"{names[0]!r} and {names[1]!r} differ in sign")
+        size[unsigned[0]][opposed] *= -1
+        holdings.notes.remarks.append(f"the {unsigned[0]} has no sign, and takes the other's")
+    size["amount"][option & (quantity < 0) & (amount > 0)] *= -1
+    product = np.abs(quantity * price * np.nan_to_num(size["multiplier"], nan=1))
+    rows = rows & (product > 0) & ~np.isnan(amount)
+    if not rows.any():
+        return
+    ratio = np.abs(amount) / np.where(rows, product, np.nan)
+    per_contract = option & np.isnan(size["multiplier"]) & _near(ratio, 100, _DISAGREEMENT)
+    size["multiplier"][per_contract] = 100
+    ratio[per_contract] /= 100
+    # Bonds are priced in per cent of par, and London's shares in pence.
+    expected = [np.full(len(ratio), unit) for unit in (1.0, 0.01)]
+    rates = _lenient(holdings, "exchange_rate")
+    rates[rates <= 0] = np.nan
+    expected += [unit * rate for unit in (1.0, 0.01) for rate in (rates, 1 / rates)]
+    foreign = set(money.quoted_in[rows]) - {"", money.base}
+    if len(set(money.quoted_in[rows]) - {""}) > 1 and not money.amounts_in:
+        is_local = (_near(ratio, 1) | _near(ratio, 0.01))[rows].all()
+        money.amounts_in = "local" if is_local else "base"
+    if money.amounts_in == "base":
+        usual = pd.Series(ratio).groupby(money.quoted_in).transform("median").to_numpy()
+        # The home currency's rows must agree as they stand, so one currency is the base.
+        is_converted = bool(money.base) or _near(ratio, 1).any()
+        expected.append(np.where(np.isin(money.quoted_in, list(foreign)) & is_converted, usual, 1))
+    place = holdings.best("amount")
+    step = 0.5 * (1.0 if place is None else holdings.headers[place].scale)
+    slack = step / np.where(rows, product, 1) + 0.005 / np.where(rows, np.abs(price), 1) * ratio
+    error = np.nanmin([np.nan_to_num((np.abs(ratio - e) - slack) / e, nan=9) for e in expected], 0)
+    for row in np.flatnonzero(rows)[np.argsort(-error[rows])[:1]]:
+        message = (
+            f"{holdings.table.where(int(row))}: {names[0]!r} is {amount[row]:,.2f}, but "
+            f"{names[1]!r} times {names[2]!r} is {product[row]:,.2f}. If the value is right, add "
+            f"{settle(names[2], 'label')}; if it has another unit, --positions-scale (scale=)"
+        )
+        if error[row] > _DISAGREEMENT:
+            raise InputError(message)
+        if error[row] > 2.5 * _ROUNDING:
+            holdings.notes.warnings.append(message)
+
+
+def _underlyings(
+    holdings: Holdings, assets: Text, size: dict[str, Floats], option: Bools, with_delta: Bools
+) -> Text:
+    """An option with a delta is an exposure to its underlying. Without one, it is no stock."""
+    underlying = holdings.text("underlying") if option.any() else np.full(len(assets), "")
+    is_own = each(assets, words.CONTRACT.search) | (underlying != "") & (underlying != assets)
+    if (lost := option & ~with_delta & ~is_own).any():
+        marks = [p for role in ("put_call", "kind", "strike") for p in holdings.all(role)]
+        place = next((p for p in marks if any(holdings.cells(p)[lost])), None)
+        name = holdings.name("asset") if place is None else holdings.names[place]
+        cells = assets if place is None else holdings.cells(place)
+        holdings.refuse(
+            lost,
+            f"{name!r} marks an option on {assets[lost][0]}, which does not move as its underlying "
+            "does. Give it a 'quantity' and a 'delta', or leave the options out with "
+            + skipping(name, sorted(map(str, set(cells[lost]) - {""}))),
+        )
+    listed = option & each(assets, words.CONTRACT.search)
+    holdings.refuse(
+        listed & with_delta & (underlying == ""), "an option with a delta needs its 'underlying'"
+    )
+    holdings.refuse(
+        listed & np.isnan(size["multiplier"]) & (with_delta | np.isnan(size["amount"])),
+        "a number of option contracts needs a 'multiplier'",
+    )
+    return np.where(with_delta & (underlying != ""), underlying, assets)

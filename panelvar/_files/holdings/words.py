@@ -1,0 +1,250 @@
+"""The words of files of holdings. Within a role, an earlier header wins."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from panelvar._files.vocabulary import ASSET_NAMES, CURRENCIES, DATE_NAMES, TOTAL_NAMES, key
+
+
+def words(text: str) -> tuple[str, ...]:
+    return tuple(key(word) for word in text.split())
+
+
+def _pattern(text: str) -> re.Pattern[str]:
+    return re.compile(text, re.IGNORECASE)
+
+
+NAMES = words("""
+    asset_name security_name stock_name company_name name company issuer_name name_of_issuer issuer
+    investment_name holding_name instrument_name bezeichnung nom nombre nome naam namn navn 名称
+    股票名称 证券名称 銘柄 銘柄名 종목명
+""")
+IDENTIFIERS = words("isin cusip sedol figi wkn")
+# These may date the book, or each of its lots.
+VAGUE_DATES = words("trade_date trading_date price_date value_date effective_date")
+LONG_SIZES = words("long_market_value long_value long_amount long_exposure long_quantity long_qty")
+_TICKERS = ASSET_NAMES[: ASSET_NAMES.index("instrument")]
+_HEADERS = {
+    "amount": words("""
+        amount market_value mkt_val mkt_value market_val mv current_value position_value
+        total_value ending_value ending_market_value ending_mkt_value closing_value fair_value
+        holding_value holdings_value net_market_value current_market_value total_market_value
+        market_value_of_holding cur_val valuation value val betrag marktwert kurswert wert
+        positionswert depotwert valeur valorisation valeur_de_marché montant valor_de_mercado
+        importe valore controvalore valore_di_mercato waarde marktwaarde värde marknadsvärde
+        markedsverdi markedsværdi verdi værdi wartość стоимость 市值 最新市值 持仓市值 評価額
+        時価評価額 평가금액 long_market_value long_value long_amount long_exposure
+    """),
+    "notional": words("""
+        exposure net_exposure market_exposure exposure_value notional notional_value
+        notional_amount notional_exposure notional_market_value
+    """),
+    "quantity": words("""
+        quantity qty shares shares_held share_quantity number_of_shares no_of_shares num_shares
+        units units_held quantity_held net_quantity net_qty current_quantity total_quantity
+        position_quantity contracts number_of_contracts lots shares_or_principal ssh_prnamt
+        shrs_or_prn_amt shares_par shares_par_value par_value par face_value nominal stück
+        stückzahl anzahl menge bestand quantité cantidad títulos quantidade quantità aantal antal
+        antall ilość количество 数量 持仓数量 股票余额 保有数量 保有株数 株数 수량 보유수량
+        long_quantity long_qty position pos net_position position_size holding holdings size
+    """),
+    "price": words("""
+        price last_price market_price current_price mark_price close_price closing_price
+        share_price unit_price price_per_share last mark close closing ltp px_last px settle
+        settlement_price kurs aktueller_kurs schlusskurs cours dernier_cours precio preço cotação
+        prezzo koers slotkoers senaste cena цена 现价 最新价 市价 現在値 현재가
+    """),
+    "multiplier": words("""
+        multiplier mult contract_multiplier contract_size point_value lot_size price_multiplier
+        multiplikator kontraktgröße
+    """),
+    "delta": words("delta option_delta"),
+    "gamma": words("gamma option_gamma"),
+    "dv01": words("dv01 pv01 bpv pvbp cs01"),
+    "unit": words("series_unit rate_unit yield_unit quote_unit unit"),
+    "short_amount": words("short_market_value short_value short_amount short_exposure"),
+    "short_quantity": words("short_quantity short_qty"),
+    "side": words("""
+        side long_short l_s long_short_indicator long_or_short direction buy_sell b_s sign action
+        position_side payoff_profile debit_credit dr_cr richtung seite sens lado 方向 买卖 売買
+    """),
+    "put_call": words("put_call call_put p_c c_p option_type right put_or_call cp_flag"),
+    "strike": words("strike strike_price exercise_price basispreis"),
+    "underlying": words("underlying underlying_symbol underlying_ticker underlier basiswert"),
+    "kind": words("""
+        kind asset_class security_type instrument_type asset_type asset_category product_type
+        sec_type investment_type holding_type position_type type class anlageklasse gattung typ tipo
+    """),
+    "currency": words("""
+        market_currency trading_currency price_currency quote_currency security_currency
+        marktwährung currency ccy curr crncy currency_code currency_primary währung devise moneda
+        divisa moeda valuta waluta валюта 币种 通貨
+    """),
+    "exchange_rate": words("""
+        fx_rate fx exchange_rate fx_rate_to devisenkurs wechselkurs taux_de_change wisselkoers
+    """),
+    "portfolio": words("""
+        portfolio book fund account measurer portfolio_name portfolio_id portfolio_code book_name
+        book_id account_number account_no account_id acct acct_no client_account_id account_name
+        account_name_number fund_ticker fund_code fund_id fund_name etf_ticker client client_id
+        owner entity legal_entity cik filer filer_name manager_name depot depotnummer konto
+        portefeuille compte cartera cuenta carteira conta portafoglio conto rekening 账户 口座
+    """),
+    "group": words("desk trading_desk strategy trader manager sleeve sub_account business_unit"),
+    "sector": words("sector gics_sector sektor secteur settore"),
+    "date": (
+        *words("""
+            date as_of as_of_date position_date holdings_date holding_date report_date
+            reporting_date period_of_report report_period period_end quarter_end cob cob_date
+            snapshot_date statement_date stichtag bewertungsdatum
+        """),
+        *(name for name in DATE_NAMES if name not in (*VAGUE_DATES, "exdate", "opentime")),
+    ),
+    "asset": (
+        *_TICKERS,
+        *words("stock_ticker holding_ticker security_ticker bloomberg_ticker symbool"),
+        *(name for name in ASSET_NAMES if name not in _TICKERS),
+        *NAMES,
+        *words("""
+            financial_instrument investment product produkt produit producto prodotto
+            security_description description libellé
+        """),
+    ),
+}
+ROLES = (*(role for role in _HEADERS if role != "group"), "label")
+SIZES = ("amount", "notional", "quantity", "dv01", "short_amount", "short_quantity")
+# Without a price or a value beside them, these may count shares or money.
+VAGUE_SIZES = words("position pos net_position position_size holding holdings size nominal bestand")
+_ROLE_OF: dict[str, tuple[str, int]] = {}
+for _role, _names in _HEADERS.items():
+    for _rank, _name in enumerate(_names):
+        _ROLE_OF.setdefault(_name, (_role, _rank))
+
+TRANSACTIONS = _pattern(
+    r"transaction|commission|comm\b|\bfees?\b|proceeds|settle(ment)?.date|date.sold|\border\b"
+)
+LOTS = _pattern(r"acqui|purchase|bought|cost|trade|open|entry|kauf|einstand|achat")
+OTHER_DATES = _pattern(
+    r"acqui|purchase|bought|open|entry|kauf|achat|matur|expir|accru|settle|coupon|issue|"
+    r"\bex\b|divid|\bpay|earning|fällig|échéance"
+)
+# A column of numbers under one of these words would change a size, in a way that we cannot know.
+MODIFIERS = _pattern(
+    r"^(long|short|is short|short flag)$|\b(factor|scale|scaling|leverage|ownership|participation|"
+    r"hedge ratio|conversion ratio|multiplier|delta|gamma|vega|dv01|pv01|cs01|sign)\b"
+)
+OPINIONS = _pattern(r"term|period|rating|recommend|analyst|consensus|signal|gain|duration|cap")
+LONG = words("long l buy b bought bot +1 kauf achat compra largo lang debit dr 多 买 買 買建")
+SHORT = words("""
+    short s sell sold sld sell_short short_sell ss verkauf vente venta venda corto kurz credit cr
+    空 卖 売 売建
+""")
+CLOSED = words("closed cancelled canceled void deleted expired matured inactive rejected")
+PUTS, CALLS = words("put p puts pe"), words("call c calls ce")
+
+OPTION = _pattern(r"\b(opt|fop|option(s|en)?|puts?|calls?|warrants?|swaptions?)\b")
+FUTURE = _pattern(r"\b(fut|futures?|swaps?|forwards?|fwd|cfds?|terminkontrakte?)\b")
+BOND = _pattern(r"bond|fixed income|treasur|note|anleihe|obliga")
+SECURITY = _pattern(r"equit|stock|\bstk\b|share|\betfs?\b|fund|aktie|action")
+CASH_TYPE = _pattern(r"^(cash|currency|money market|geldmarkt|liquidit|barmittel)")
+CASH_NAME = _pattern(
+    rf"^(({'|'.join(CURRENCIES)})\W+)?(cash|liquidités?|liquidität|barmittel|efectivo|现金|現金)"
+    rf"(\W*$|\s*[&(]|\W+(and|balance|equiv|collateral|account|sweep|{'|'.join(CURRENCIES)}))|"
+    r"^pending activity|^net (other assets|cash)|^other assets (and|&|less)|^us dollars?$"
+)
+MONEY_FUND = _pattern(r"money market|\bsweep\b|core position")
+CONTRACT = _pattern(r"[a-z]\s*\d{6}[cp]\d|\d\s+(c|p|call|put)\b|\s(c|p|call|put)\s*\$?\d")
+"""An option's own symbol, as against that of its underlying."""
+_TOTALS = (
+    "total|totals|sub.?total|summe|zwischensumme|gesamt\\w*|totale|totaal|итого|合计|合計|小计"
+)
+TOTAL = _pattern(rf"^\W*({_TOTALS})\b|\b({_TOTALS})\W*$|^(sum|somme|suma|net assets|합계)\W*$")
+BARE_TOTALS = (*TOTAL_NAMES, *words("account_total portfolio_total zwischensumme net_assets"))
+SHORT_HEADING = _pattern(r"^shorts?$|\bshort (positions?|sales?|holdings|stocks?|equit)|sold short")
+HEADING = _pattern(
+    r"^(longs?|shorts?|equit(y|ies)|stocks|bonds|options|futures|funds|etfs|aktien|anleihen)$"
+)
+
+_CODES = "|".join(CURRENCIES)
+_SCALES = {
+    1e9: r"\b(billions?|bn|mrd)\b",
+    1e8: r"[亿億]元?",
+    1e7: r"\b(crores?|cr)\b",
+    1e6: rf"\b(millions?|millionen|millones|mm|mn|mln|mio|m|m({_CODES})|({_CODES})m)\b|百万円?|"
+    r"(\bx ?\$?)?\b1?,?000,?000s?\b",
+    1e5: r"\b(lakhs?|lacs?)\b",
+    1e4: r"万[元円]?",
+    1e3: rf"\b(thousands?|tausend|tsd|milliers|miles|k|[kt]({_CODES}))\b|千[円元]?|"
+    r"(\bx ?\$?|\b)1?[,.]?000'?s?\b",
+}
+SIGNS = {"€": "EUR", "£": "GBP", "₹": "INR", "₩": "KRW", "円": "JPY", "US$": "USD", "R$": "BRL"}
+_CODE = _pattern(rf"\b[kmt]?({_CODES})m?\b")
+_BASE = _pattern(r"\b(base|reporting|basis(?=währung))(\s*(currency|ccy|währung))?\b")
+_LOCAL = _pattern(r"\b(local|lokale?|locale|native)\b")
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a column's name says."""
+
+    role: str = "label"
+    rank: int = 0
+    word: str = ""
+    scale: float = 1.0
+    currency: str = ""
+    basis: str = ""
+    """"base" or "local", if it says which currency its values are in."""
+
+
+def spaced(name: str) -> str:
+    return re.sub(r"_|(?<=[a-z]{2})(?=[A-Z])", " ", name).strip()
+
+
+def scale_in(text: str) -> tuple[float, str]:
+    """The thousands or millions that a text names, and the text without them."""
+    for scale, pattern in _SCALES.items():
+        rest, found = re.subn(pattern, " ", text, flags=re.IGNORECASE)
+        if found:
+            return scale, rest
+    return 1.0, text
+
+
+def code_in(text: str) -> str:
+    if code := _CODE.search(text):
+        return code[1].upper()
+    return next((code for sign, code in SIGNS.items() if sign in text), "")
+
+
+@lru_cache(maxsize=4096)
+def read_header(name: str) -> Header:
+    if len(name) > 80:
+        return Header()
+    if "%" in name:
+        return Header(word=key(name) + "pct")
+    text = spaced(name)
+    currency = code_in(text)
+    basis = "local" if _LOCAL.search(text) else "base" if _BASE.search(text) or currency else ""
+    if key(name) in _ROLE_OF:
+        return Header(*_ROLE_OF[key(name)], key(name), 1.0, currency, basis or _dollars(name))
+    if _BASE.fullmatch(text) and key(text) != "base":
+        return Header("currency", 0, key(name), basis="base")
+    scale, bare = scale_in(text)
+    for qualifier in (_CODE, _BASE, _LOCAL, _pattern(r"\b(in|en|em|rs)\b|^\d+\.\s")):
+        bare = qualifier.sub(" ", bare)
+    remarks = " ".join(re.findall(r"[(\[（](.*?)[)\]）]", bare))
+    outside = re.sub(r"[(\[（].*?[)\]）]", " ", bare)
+    spellings = [bare, re.sub(r"(?i)\b(currency|ccy)\b", "", bare)]
+    if not re.search(r"(?i)\d|pct|percent|bps|cents|pence|prior|prev|cost|abs|short", remarks):
+        spellings += [outside, remarks]
+    parts = [_ROLE_OF.get(key(part), ("", 0))[0] for part in outside.split("/")]
+    if len(parts) > 1 and len(set(parts) - {""}) == 1 and parts[0] in ("asset", "quantity"):
+        spellings.append(outside.split("/")[0])
+    for word in map(key, spellings):
+        if word in _ROLE_OF:
+            return Header(*_ROLE_OF[word], word, scale, currency, basis or _dollars(name))
+    return Header("label", 0, key(name), scale, currency, basis)
+
+
+def _dollars(name: str) -> str:
+    return "base" if "$" in name else ""
