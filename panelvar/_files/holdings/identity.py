@@ -61,11 +61,11 @@ def assets_of(holdings: Holdings) -> Text:
 
 def check_one_security(holdings: Holdings, rows: pd.DataFrame) -> None:
     """Refuse a ticker that two companies share, as on two exchanges."""
-    first, *others = holdings.all("asset") or [None]
-    if first is None or holdings.headers[first].word in words.IDENTIFIERS:
+    places = holdings.all("asset")
+    if not places or holdings.headers[places[0]].word in words.IDENTIFIERS:
         return
     plain = rows["kind"].isin(["amount", "quantity"]).to_numpy()
-    for place in others:
+    for place in places[1:]:
         word = holdings.headers[place].word
         if word not in (*words.NAMES, "isin", "cusip"):
             continue

@@ -35,10 +35,10 @@ def money_of(holdings: Holdings) -> Money:
     money.amounts_in, money.base = header.basis, header.currency
     # Beside a market currency, a plain one is that of the values.
     for place in (of_base if header.basis == "base" else []) + of_assets[1:]:
-        codes = set(_codes(holdings, place)) - {""}
-        if len(codes) == 1 and header.basis != "local" and not money.base:
-            money.amounts_in, money.base = "base", str(codes.pop())
-        elif len(codes) > 1 and (holdings.cells(place) != money.quoted_in).any():
+        stated = set(_codes(holdings, place)) - {""}
+        if len(stated) == 1 and header.basis != "local" and not money.base:
+            money.amounts_in, money.base = "base", str(stated.pop())
+        elif len(stated) > 1 and (holdings.cells(place) != money.quoted_in).any():
             name = holdings.names[place]
             raise InputError(
                 f"{holdings.table.source}: {name!r} has several currencies, which are not those "

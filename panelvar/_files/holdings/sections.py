@@ -224,7 +224,7 @@ def _section(page: Page, ends: dict[int, int], choices: Choices) -> Section:
     first = next(iter(ends))
     names = page.names(first)
     roles = np.array(roles_in(names, choices))
-    sized = page.numeric[np.flatnonzero(np.isin(roles, words.SIZES))].any(axis=0)
+    sized = np.asarray(page.numeric[np.flatnonzero(np.isin(roles, words.SIZES))].any(axis=0))
     assets = np.flatnonzero(roles == "asset")
     preamble = [page.text(int(row)) for row in page.between(-1, first)[-30:]]
     kept, headings, small_print = [], [], preamble

@@ -54,7 +54,7 @@ def _sizes(holdings: Holdings, place: int) -> Floats:
 
 def _sums(sizes: Floats, candidates: Bools, named: Bools, groups: list[np.ndarray]) -> Bools:
     """The candidates that hold the sum of a block of rows just above or just below them."""
-    edges = [[0, len(sizes)], np.flatnonzero(candidates)]
+    edges = [np.array([0, len(sizes)]), np.flatnonzero(candidates)]
     edges += [np.flatnonzero(cells[1:] != cells[:-1]) + 1 for cells in groups]
     bounds = np.unique(np.concatenate(edges))
     found = np.zeros(len(sizes), bool)
