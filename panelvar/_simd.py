@@ -6,7 +6,7 @@ same result on all. Nothing checks bounds: the array must hold the whole block.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numba
 import numpy as np
@@ -14,6 +14,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import DTypeLike, NDArray
+
+Record = TypeVar("Record")
 
 LANES = 64
 TILE_ROWS, TILE_COLUMNS = 4, 32
@@ -26,6 +28,10 @@ def aligned(shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     memory = np.zeros(size + 64, dtype)
     start = -memory.ctypes.data % 64 // memory.itemsize
     return memory[start : start + size].reshape(shape)
+
+
+class _SameRecord(Protocol):
+    def __call__(self, record: Record, /) -> Record: ...
 
 
 class _Blocks:
@@ -49,7 +55,8 @@ class _Blocks:
         return structure(self.context, self.builder, self.arguments[argument])
 
     def address(self, argument: int, start: Any, lanes: int = LANES) -> Any:
-        data = self.array(argument).data
+        is_array = isinstance(self.types[argument], numba.types.Array)
+        data = self.array(argument).data if is_array else self.arguments[argument]
         vector = ir.VectorType(self.context.get_data_type(self.types[argument].dtype), lanes)
         return self.builder.bitcast(self.builder.gep(data, [start]), vector.as_pointer())
 
@@ -216,8 +223,33 @@ def _add_products(
     return _emit(numba.void, (sums, factors, values, *[numba.int64] * 4), build)
 
 
+def _unchecked(typing: Any, record: Any) -> Any:
+    are_arrays = [isinstance(kind, numba.types.Array) for kind in record]
+    kinds = [
+        numba.types.CPointer(kind.dtype) if is_array else kind
+        for kind, is_array in zip(record, are_arrays, strict=True)
+    ]
+    result = numba.types.BaseTuple.from_types(kinds, record.instance_class)
+
+    def build(blocks: _Blocks, given: Any) -> Any:
+        context, builder = blocks.context, blocks.builder
+        fields = cgutils.unpack_tuple(builder, given)
+        for place in np.flatnonzero(are_arrays):
+            fields[place] = context.make_array(record[place])(context, builder, fields[place]).data
+        return context.make_tuple(builder, result, fields)
+
+    return _emit(result, (record,), build)
+
+
 def _bit_count(typing: Any, bits: Any) -> Any:
     return _emit(numba.int64, (numba.int64,), lambda blocks, bits: blocks.builder.ctpop(bits))
+
+
+def _highest_bit(typing: Any, bits: Any) -> Any:
+    def build(blocks: _Blocks, bits: Any) -> Any:
+        return blocks.builder.sub(_I64(63), blocks.builder.ctlz(bits, _I1(0)))
+
+    return _emit(numba.int64, (numba.int64,), build)
 
 
 def _lowest_bit(typing: Any, bits: Any) -> Any:
@@ -244,5 +276,11 @@ add_products: Callable[[Any, Any, Any, int, int, int, int], None] = intrinsic(_a
 
 For each k below `count`, in order, `sums[i, j] += factors[i, first + k] * values[k, j]`, over
 `TILE_ROWS` of i from `row` and `TILE_COLUMNS` of j from `column`. All are C-ordered matrices."""
+unchecked: _SameRecord = intrinsic(_unchecked)
+"""(record): the named tuple, with each contiguous array of numbers reduced to its address.
+
+They can then only be indexed, as if flat, and from 0 up. To Numba an array is seven values, which
+it copies at each call and each index: steps that are given addresses compile in half the time."""
 bit_count: Callable[[int], int] = intrinsic(_bit_count)
+highest_bit: Callable[[int], int] = intrinsic(_highest_bit)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)

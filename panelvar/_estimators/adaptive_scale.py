@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelvar._jit import kernel, step
+from panelvar._panel.calendars import next_sessions, sessions_after
 from panelvar._types import Bools, Floats, Ints
 
 FIRST_MOVES = 20  # averaged plainly, before there is a scale
@@ -75,17 +76,14 @@ def filter_returns(
     scales = Scales(scale, ordinary, slow, probability, np.zeros(size, np.bool_))
     echoes = np.zeros(days[-1] - days[0] + _ECHO_REACH + 1)
     activity = np.empty(0) if market is None else np.array(market)
-    state, factor = _filter(np.array(returns), np.array(days), activity, settings, echoes, scales)
+    elapsed, due = days - days[0], next_sessions(days) - days[0]
+    state, factor = _filter(np.array(returns), elapsed, due, activity, settings, echoes, scales)
     return Filtered(scales, state, factor, echoes[days[-1] - days[0] + 1 :])
 
 
-def simulate_losses(
-    filtered: Filtered, last_day: int, settings: Settings, shocks: Floats
-) -> Floats:
+def simulate_losses(filtered: Filtered, days: Ints, settings: Settings, shocks: Floats) -> Floats:
     """The losses that shocks lead to as the scale responds. The market's state is held."""
-    eve = np.datetime64(int(last_day), "D")
-    dates = np.busday_offset(eve, 1 + np.arange(shocks.shape[1]), roll="backward")
-    ahead = (dates - eve).astype(np.int64) - 1
+    ahead = sessions_after(days, shocks.shape[1]) - days[-1] - 1
     echoes = np.append(filtered.echoes, 0)[np.minimum(ahead, len(filtered.echoes))]
     losses = np.array(shocks, order="C")
     _simulate(filtered.state, filtered.market_factor, echoes, settings, losses)
@@ -94,8 +92,15 @@ def simulate_losses(
 
 @kernel
 def _filter(
-    returns: Floats, days: Ints, market: Floats, settings: Settings, echoes: Floats, scales: Scales
+    returns: Floats,
+    elapsed: Ints,
+    due: Ints,
+    market: Floats,
+    settings: Settings,
+    echoes: Floats,
+    scales: Scales,
 ) -> tuple[State, float]:
+    """`elapsed` and `due` are each day and its next session, in calendar days from the first."""
     state = State(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     activity, factor, own = 1.0, np.nan, np.nan
     jump_rate, exposure = _USUAL_JUMP_RATE, 1.0
@@ -105,7 +110,7 @@ def _filter(
             excess = min(abs(move) / own, settings.break_size) - settings.jump_size
             if excess > 0:
                 scales.after_jump[day + 1] = True
-                _add_echoes(echoes, days[day] - days[0], excess)
+                _add_echoes(echoes, elapsed[day], excess)
         if own > 0:
             jump_rate += (scales.after_jump[day + 1] - jump_rate) / _JUMP_RATE_DAYS
             exposure += (odds - exposure) / _JUMP_RATE_DAYS
@@ -116,7 +121,7 @@ def _filter(
             factor = activity**settings.market_power
         if state.moves >= FIRST_MOVES:
             own, ordinary = _own_and_ordinary(state, factor, settings)
-            echo = echoes[_next_weekday(days[day]) - days[0]]
+            echo = echoes[due[day]]
             scale = ordinary * (1 + settings.calendar * echo)
             odds = (scale / own) ** _ODDS_POWER
             expected = jump_rate / exposure * odds
@@ -182,9 +187,3 @@ def _add_echoes(echoes: Floats, day: int, excess: float) -> None:
     for quarter in range(1, _QUARTERS + 1):
         for near in range(len(_ECHO_DAYS)):
             echoes[day + quarter * _QUARTER + _ECHO_DAYS[near]] += _ECHO_WEIGHTS[near] * excess
-
-
-@step
-def _next_weekday(day: int) -> int:
-    weekday = (day + 4) % 7  # of the next day; 1970 began on a Thursday
-    return day + 1 + (7 - weekday if weekday >= 5 else 0)

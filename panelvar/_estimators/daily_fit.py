@@ -7,6 +7,7 @@ it fast:
 - The window sums change only where a flag does.
 - Only the tails are sorted, by a vector network, on 32-bit *tickets*: the leading bits of a day's
   square in single precision, then the day's slot, then its flag.
+- Days without a move, which are most of a thinly traded asset's, are never sorted.
 - The walk stops once one vector comparison shows that no later day can be flagged.
 
 Tickets only ever propose. Neighbours whose tickets are close are ordered by their exact squares,
@@ -14,7 +15,7 @@ and a day whose ticket nears its threshold is held against the exact one.
 """
 
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,7 @@ from panelvar._simd import (
     merge_blocks,
     pack_above,
     sort_blocks,
+    unchecked,
 )
 from panelvar._types import Bools, Floats, Masks
 
@@ -49,8 +51,7 @@ _ROUNDING = 16  # units in the last place: more than single precision can cost a
 _TICKET_OF_ONE = int(np.float32(1).view(np.int32))
 _TICKET_RANGE = 1 << 25  # from a square of 1 down to one of 1/16
 _STRIDE = 16  # places walked between two looks ahead
-
-_index = np.uint64  # an unsigned index spares Numba's test for a negative one
+_ZERO: Any = np.int64(0)  # a step that is handed a plain 0 is compiled once more, for that value
 
 
 class DailyFits(NamedTuple):
@@ -71,6 +72,8 @@ class _Work(NamedTuple):
     window: int
     first: int  # the slot of the first day
     lead: int  # the slot of the day that ends the first σ window
+    slots: int
+    width: int  # the room for a tail's order
     low_bits: int  # the part of a ticket that holds the slot and the flag
     ticket_step: int  # about the distance between two days' tickets, near |z| = 1
     row: int
@@ -84,8 +87,15 @@ class _Work(NamedTuple):
     tags: Tickets  # the low bits of the tickets
     lower: Tickets
     upper: Tickets
-    order: Tickets  # per tail: its tickets, the most extreme first
+    lower_order: Tickets  # the tail's tickets, the most extreme first
+    upper_order: Tickets
     changed: Tickets
+    returns: Floats  # of all the fits
+    full_sums: Floats  # of all the squares, per σ window of those returns
+    losses: Floats  # these four are the `DailyFits`
+    jumps: NDArray[np.int8]
+    sigma: Floats
+    quality: Masks
 
 
 def daily_fits(
@@ -103,11 +113,14 @@ def daily_fits(
         np.empty(count),
         np.empty(count, np.uint16),
     )
+    orders = aligned((2, slots + 2 * LANES), np.int32)
     work = _Work(
         size,
         window,
         lead - bandwidth + 1,
         lead,
+        slots,
+        orders.shape[1],
         low_bits,
         (1 << 27) // size,
         *_thresholds(size, tolerance, low_bits),
@@ -119,11 +132,18 @@ def daily_fits(
         tags=aligned(slots, np.int32),
         lower=aligned(slots, np.int32),
         upper=aligned(slots, np.int32),
-        order=aligned((2, slots + 2 * LANES), np.int32),
+        lower_order=orders[0],
+        upper_order=orders[1],
         changed=np.zeros(2 * size, np.int32),
+        returns=np.array(returns, np.float64),
+        full_sums=np.zeros(count + window - 1),
+        losses=fits.losses,
+        jumps=fits.jumps.view(np.int8),
+        sigma=fits.sigma,
+        quality=fits.quality,
     )
     work.sums[window:] = 1  # the padding must not look cancelled
-    _fit_all(np.array(returns), max_rounds, work, fits)
+    _fit_all(count, max_rounds, work)
     return fits
 
 
@@ -143,38 +163,38 @@ def _thresholds(size: int, tolerance: float, low_bits: int) -> tuple[int, Floats
 
 
 @kernel
-def _fit_all(returns: Floats, max_rounds: int, work: _Work, fits: DailyFits) -> None:
+def _fit_all(count: int, max_rounds: int, arrays: _Work) -> None:
+    work = unchecked(arrays)
     # Each sum is added up on its own: a running sum would remember the days before the fit.
-    full_sums = np.zeros(len(returns) - work.size + work.window)
     for lag in range(work.size - work.window + 1):
-        for end in range(len(full_sums)):
-            full_sums[end] += returns[_index(end + lag)] ** 2
-
-    for fit in range(len(fits.sigma)):
-        _start(returns, full_sums, fit, work)
-        fits.quality[fit] = _iterate(1 / full_sums[fit], max_rounds, work)
-        _record(returns, fit, work, fits)
+        for end in range(count + work.window - 1):
+            work.full_sums[end] += work.returns[end + lag] * work.returns[end + lag]
+    for fit in range(count):
+        unit = 1 / work.full_sums[fit]  # keeps the squares within single precision's range
+        _start(fit, unit, work)
+        work.quality[fit] = _iterate(unit, max_rounds, work)
+        _record(fit, work)
 
 
 @step
-def _start(returns: Floats, full_sums: Floats, fit: int, work: _Work) -> None:
-    unit = 1 / full_sums[fit]  # keeps the squares within single precision's range
+def _start(fit: int, unit: float, work: _Work) -> None:
     for day in range(work.size):
-        move = returns[_index(fit + day)]
-        work.squares[_index(work.first + day)] = move * abs(move)
-    for slot in range(len(work.tags)):
+        move = work.returns[fit + day]
+        work.squares[work.first + day] = move * abs(move)
+    for slot in range(work.slots):
         work.single_squares[slot] = work.squares[slot] * unit
         work.tags[slot] = 2 * slot
     for end in range(work.window):
-        work.sums[end] = full_sums[_index(fit + end)]
-        work.floors[end] = _CANCELLED * full_sums[_index(fit + end)]
-    work.counts[:] = work.size - work.window + 1
+        work.sums[end] = work.full_sums[fit + end]
+        work.floors[end] = _CANCELLED * work.full_sums[fit + end]
+    for end in range(work.slots - work.lead):
+        work.counts[end] = work.size - work.window + 1
 
 
 @step
 def _iterate(unit: float, max_rounds: int, work: _Work) -> int:
     """Leave the final flags and sums in `work`, and give the fit's quality."""
-    quality, flagged = _NOT_CONVERGED, 0
+    quality, flagged = _NOT_CONVERGED, _ZERO
     for round_number in range(max_rounds + 1):
         if _has_cancelled(work) and not _add_up_again(work):
             return _NO_SIGMA
@@ -195,7 +215,7 @@ def _iterate(unit: float, max_rounds: int, work: _Work) -> int:
 @step
 def _has_cancelled(work: _Work) -> bool:
     cancelled = False
-    for end in range(len(work.sums)):
+    for end in range(work.slots - work.lead):
         cancelled |= work.sums[end] <= work.floors[end]
     return cancelled
 
@@ -205,10 +225,11 @@ def _add_up_again(work: _Work) -> bool:
     """False if some σ window has no unflagged movement."""
     for end in range(work.window):
         work.sums[end] = 0.0
-    for slot in range(work.first, work.lead + 1):
-        for end in range(work.window):
-            ordinary = 1 - (work.tags[_index(slot + end)] & 1)
-            work.sums[end] += abs(work.squares[_index(slot + end)]) * ordinary
+    for slot in range(work.first, work.first + work.size):
+        square = abs(work.squares[slot])
+        if square != 0 and not work.tags[slot] & 1:
+            for end in range(max(slot - work.lead, 0), min(slot - work.first + 1, work.window)):
+                work.sums[end] += square
     still = False
     for end in range(work.window):
         still |= work.sums[end] == 0
@@ -218,8 +239,8 @@ def _add_up_again(work: _Work) -> bool:
 @step
 def _square(slot: int, work: _Work) -> float:
     """The exact z·|z|."""
-    end = _index(max(slot - work.lead, 0))
-    return float(work.squares[_index(slot)] * work.counts[end] / work.sums[end])
+    end = max(slot - work.lead, 0)
+    return float(work.squares[slot] * work.counts[end] / work.sums[end])
 
 
 @step
@@ -228,15 +249,15 @@ def _issue_tickets(unit: float, work: _Work) -> bool:
     smallest_flagged = np.int32(0x7FFFFFFF)
     first_precision = work.counts[0] / np.float32(work.sums[0] * unit)
     for slot in range(work.lead):
-        smallest_flagged = min(smallest_flagged, _issue(_index(slot), first_precision, work))
-    for end in range(len(work.sums)):
+        smallest_flagged = min(smallest_flagged, _issue(slot, first_precision, work))
+    for end in range(work.slots - work.lead):
         precision = work.counts[end] / np.float32(work.sums[end] * unit)
-        smallest_flagged = min(smallest_flagged, _issue(_index(work.lead + end), precision, work))
+        smallest_flagged = min(smallest_flagged, _issue(work.lead + end, precision, work))
     return bool(smallest_flagged <= _TICKET_OF_ONE + work.low_bits)
 
 
 @step
-def _issue(slot: np.uint64, precision: float, work: _Work) -> np.int32:
+def _issue(slot: int, precision: float, work: _Work) -> np.int32:
     bits, tag = np.float32(work.single_squares[slot] * precision).view(np.int32), work.tags[slot]
     ticket = np.int32((bits & 0x7FFFFFFF & ~work.low_bits) | tag)
     work.upper[slot] = tag if bits < 0 else ticket
@@ -249,47 +270,68 @@ def _order_tails(work: _Work) -> int:
     """Sort both tails as far as the walk may go, and give that depth."""
     # A flag inside |z| < 1 would be lifted at once, so the walk ends where both tails are inside.
     inside = _TICKET_OF_ONE - work.low_bits - 2
-    lower, upper = work.order[0], work.order[1]
-    lower_count, upper_count = _pack(work.lower, inside, lower), _pack(work.upper, inside, upper)
+    lower_count = _pack(work.lower, inside, work.lower_order, work.slots)
+    upper_count = _pack(work.upper, inside, work.upper_order, work.slots)
     depth = min(max(lower_count, upper_count), work.size // 2)
     if lower_count < depth:
-        lower_count = _pack_more(work.lower, lower_count, depth, lower, work)
-    if upper_count < depth:
-        upper_count = _pack_more(work.upper, upper_count, depth, upper, work)
-    _sort(work.order, lower_count, upper_count)
+        lower_count = _pack_more(work.lower, lower_count, depth, work.lower_order, work)
+    elif upper_count < depth:
+        upper_count = _pack_more(work.upper, upper_count, depth, work.upper_order, work)
+    _sort(work.lower_order, work.width, lower_count, upper_count)
     for tail in range(2):
-        _settle_close_ones(tail, upper_count if tail else lower_count, work)
-        fill_block(work.order[tail], depth, -1)
+        order, count = (work.upper_order, upper_count) if tail else (work.lower_order, lower_count)
+        _settle_close_ones(order, count, 2 * tail - 1, work)
+        if count < depth:
+            _add_still_days(order, count, depth, work)
+        fill_block(order, depth, -1)
     return depth
 
 
 @step
-def _pack(tickets: Tickets, bound: int, order: Tickets) -> int:
-    count = start = 0
-    while start < len(tickets):
+def _pack(tickets: Tickets, bound: int, order: Tickets, slots: int) -> int:
+    count = 0
+    for start in range(0, slots, LANES):
         count = pack_above(tickets, start, bound, order, count)
-        start += LANES
     fill_block(order, count, -1)
     return count
 
 
 @step
 def _pack_more(tickets: Tickets, count: int, depth: int, order: Tickets, work: _Work) -> int:
-    bound = _TICKET_OF_ONE
-    while bound > _TICKET_OF_ONE - _TICKET_RANGE:
-        bound -= (depth - count + 3) * work.ticket_step
-        count = _pack(tickets, max(bound, work.low_bits), order)
-        if count >= depth:
-            return count
+    """Pack at least `depth` days, or so many that days without a move make up the rest."""
+    bound, stride = _TICKET_OF_ONE, work.ticket_step
+    while count < depth and bound > work.low_bits:
+        bound -= (depth - count + 3) * stride
+        if bound < _TICKET_OF_ONE - _TICKET_RANGE:
+            bound = work.low_bits
+        count, stride = _pack(tickets, bound, order, work.slots), 2 * stride
+    if count >= depth:
+        return count
+    still = 0
     for day in range(work.size):
+        still += work.squares[work.first + day] == 0
+    if count + still >= depth:
+        return count
+    for day in range(work.size):  # the tail reaches the days of the other sign
         order[day] = tickets[work.first + day]
     fill_block(order, work.size, -1)
     return work.size
 
 
 @step
-def _sort(order: Tickets, lower_count: int, upper_count: int) -> None:
-    count, width = max(lower_count, upper_count), order.shape[1]
+def _add_still_days(order: Tickets, count: int, depth: int, work: _Work) -> None:
+    """Days without a move are all alike and never keep a flag, so one stands for them all."""
+    slot = work.first
+    while work.squares[slot] != 0:
+        slot += 1
+    for place in range(count, depth, LANES):
+        fill_block(order, place, 2 * slot)
+
+
+@step
+def _sort(order: Tickets, width: int, lower_count: int, upper_count: int) -> None:
+    """The upper tail lies `width` places after the lower."""
+    count = max(lower_count, upper_count)
     shorter = width if upper_count < lower_count else 0
     for start in range(min(lower_count, upper_count) + LANES, (count + LANES - 1) & -LANES, LANES):
         fill_block(order, shorter + start, -1)
@@ -300,19 +342,17 @@ def _sort(order: Tickets, lower_count: int, upper_count: int) -> None:
 
 
 @step
-def _settle_close_ones(tail: int, count: int, work: _Work) -> None:
-    order = work.order[tail]
+def _settle_close_ones(order: Tickets, count: int, sign: int, work: _Work) -> None:
     for start in range(0, count - 1, LANES):
         close = ~ahead(order, start, order, start + 1, 2 * work.low_bits)
         while close and start + lowest_bit(close) < count - 1:
-            _settle(tail, start + lowest_bit(close) + 1, work)
+            _settle(order, start + lowest_bit(close) + 1, sign, work)
             close &= close - 1
 
 
 @step
-def _settle(tail: int, place: int, work: _Work) -> None:
+def _settle(order: Tickets, place: int, sign: int, work: _Work) -> None:
     """Move a ticket forward to where its exact square belongs; equal days go by date."""
-    order, sign = work.order[tail], 2 * tail - 1
     ticket = order[place]
     slot = (ticket & work.low_bits) >> 1
     square = sign * _square(slot, work)
@@ -331,9 +371,9 @@ def _settle(tail: int, place: int, work: _Work) -> None:
 @step
 def _walk(depth: int, known: int, work: _Work) -> int:
     """List the slots to flag in `work.changed`, and count them. `known` are flagged already."""
-    lower, upper, row, lowest = work.order[0], work.order[1], work.row, work.threshold_tickets
+    lower, upper, row, lowest = work.lower_order, work.upper_order, work.row, work.threshold_tickets
     # Each tail's cell in the table: a flag moves both a row down, a day passed over one along.
-    changes = lower_cell = upper_cell = place = 0
+    changes = lower_cell = upper_cell = place = _ZERO
     to_come = known * row
     while place < depth and (
         _may_flag(lower, place, depth, lower_cell + to_come, lowest)
@@ -341,17 +381,17 @@ def _walk(depth: int, known: int, work: _Work) -> int:
     ):
         stop = min(place + _STRIDE, depth)
         while place < stop:
-            ticket = lower[_index(place)]
+            ticket = lower[place]
             flag = ticket & 1
-            if np.int32(ticket | ticket << 31) >= lowest[_index(lower_cell)]:
+            if np.int32(ticket | ticket << 31) >= lowest[lower_cell]:
                 flag, changes = _judge(ticket, -1.0, lower_cell, changes, work)
                 to_come += flag * row
             down = flag * row
             lower_cell, upper_cell = lower_cell + down + 1 - flag, upper_cell + down
 
-            ticket = upper[_index(place)]
+            ticket = upper[place]
             flag = ticket & 1
-            if np.int32(ticket | ticket << 31) >= lowest[_index(upper_cell)]:
+            if np.int32(ticket | ticket << 31) >= lowest[upper_cell]:
                 flag, changes = _judge(ticket, 1.0, upper_cell, changes, work)
                 to_come += flag * row
             more = flag * row
@@ -366,9 +406,9 @@ def _judge(ticket: int, sign: float, cell: int, changes: int, work: _Work) -> tu
     """Hold an unflagged day against its exact threshold: 1 if it is flagged, and the changes."""
     slot = (ticket & work.low_bits) >> 1
     square = sign * _square(slot, work)
-    if square < work.thresholds[_index(cell)]:
+    if square < work.thresholds[cell]:
         return 0, changes
-    work.changed[_index(changes)] = slot
+    work.changed[changes] = slot
     return 1, changes + (abs(square) >= _NEARLY_ONE)
 
 
@@ -389,7 +429,7 @@ def _may_flag(order: Tickets, place: int, depth: int, cell: int, lowest: Tickets
 @step
 def _lift_small_flags(changes: int, work: _Work) -> int:
     """The type-I control: add the flagged days with |z| < 1 to `work.changed`."""
-    for slot in range(len(work.tags)):
+    for slot in range(work.slots):
         if work.tags[slot] & 1 and abs(_square(slot, work)) < _NEARLY_ONE:
             work.changed[changes] = slot
             changes += 1
@@ -407,22 +447,24 @@ def _toggle(slot: int, work: _Work) -> int:
     for offset in range((stop - start + 15) & -16):
         end = start + offset
         holds = (np.int32(end) >= np.int32(first)) & (np.int32(end) < np.int32(stop))
-        work.sums[_index(end)] -= square * holds
-        work.counts[_index(end)] -= np.float32(gained) * np.float32(holds)
+        work.sums[end] -= square * holds
+        work.counts[end] -= np.float32(gained) * np.float32(holds)
     return gained
 
 
 @step
-def _record(returns: Floats, fit: int, work: _Work, fits: DailyFits) -> None:
-    losses, jumps, last = fits.losses[fit], fits.jumps[fit], work.window - 1
-    if fits.quality[fit] & _NO_SIGMA:
-        losses[:] = np.nan
-        jumps[:] = False
-        fits.sigma[fit] = np.nan
+def _record(fit: int, work: _Work) -> None:
+    row, last = fit * work.window, work.window - 1
+    if work.quality[fit] & _NO_SIGMA:
+        for end in range(work.window):
+            work.losses[row + end] = np.nan
+        for end in range(work.window):
+            work.jumps[row + end] = 0
+        work.sigma[fit] = np.nan
         return
     for end in range(work.window):
-        move = returns[_index(fit + work.size - work.window + end)]
-        losses[end] = -move * np.sqrt(work.counts[end] / work.sums[end])
+        move = work.returns[fit + work.size - work.window + end]
+        work.losses[row + end] = -move * np.sqrt(work.counts[end] / work.sums[end])
     for end in range(work.window):
-        jumps[end] = work.tags[_index(work.lead + end)] & 1
-    fits.sigma[fit] = 1 / np.sqrt(work.counts[last] / work.sums[last])
+        work.jumps[row + end] = work.tags[work.lead + end] & 1
+    work.sigma[fit] = 1 / np.sqrt(work.counts[last] / work.sums[last])

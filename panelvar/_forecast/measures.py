@@ -1,7 +1,11 @@
 """The one piece of code that turns weighted scenarios into VaR, ES and PIT.
 
-Only the worst scenarios are sorted. They are found above a cut-off that is carried from day to
-day; it is a hint, and any cut-off that leaves enough of them gives the same bits.
+VaR and ES need only the worst scenarios in order, the *tail*. It is found in one of two ways, which
+give the same bits:
+
+- A *slide* is an equally weighted window that moves along one series. The series is ranked once,
+  and the window is a set of ranks, which also gives the PIT without a count.
+- A *table* is all else. Its tail lies above a cut-off that is carried from day to day as a hint.
 """
 
 from collections.abc import Sequence
@@ -11,15 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._jit import kernel, step
-from panelvar._simd import LANES, above, bit_count, lowest_bit
-from panelvar._types import Bools, Floats
+from panelvar._simd import LANES, above, bit_count, highest_bit, lowest_bit, unchecked
+from panelvar._types import Bools, Floats, Ints
 
 _ROUNDING = 1e-12
 _EQUAL, _GIVEN, _BY_JUMP = range(3)
+_NOWHERE = -1
 
 _NOTHING, _NO_FLAGS = np.empty(0), np.zeros(LANES, np.bool_)
-
-_index = np.uint64  # an unsigned index spares Numba's test for a negative one
 
 
 class Measures(NamedTuple):
@@ -30,10 +33,11 @@ class Measures(NamedTuple):
 
 
 class _Table(NamedTuple):
-    """Day d has the `window` losses from `d * stride` on: rows if they differ, a slide if not."""
+    """Day d has the `window` losses from `d * stride` on: in rows, or overlapping."""
 
     window: int
     losses: Floats
+    last_block: int  # where the last whole block of losses starts
     stride: int
     weighting: int
     weights: Floats
@@ -50,11 +54,38 @@ class _Day(NamedTuple):
     below: float  # the weight below the day's loss, plus half that equal to it
 
 
-class _Tail(NamedTuple):
-    """The worst scenarios, the worst first."""
+class _Slide(NamedTuple):
+    """Day d has the `window` losses from d on. A missing one is −∞, and never a member."""
 
+    window: int
+    size: int
+    words: int
     losses: Floats
-    weights: Floats
+    order: Ints  # the place of each rank, from the least loss up
+    ordered: Floats
+    ranks: Ints
+    members: Ints  # a bit for each rank, 64 to a word: whether it is in the window
+    before: NDArray[np.int32]  # the members in all earlier words
+
+
+class _Days(NamedTuple):
+    """What is asked, room for one day's work, and the answers."""
+
+    total: int
+    scale: Floats
+    realized: Floats
+    level_count: int
+    levels: Floats
+    tail_weight: float  # a tail holds more than this, and one scenario beyond to interpolate with
+    weibull: bool
+    tail: Floats  # the worst scenarios, the worst first
+    tail_weights: Floats
+    quantiles: Floats  # per level: VaR before it is scaled
+    tail_means: Floats
+    level_stride: int
+    value_at_risk: Floats  # the first level's; each further one lies `level_stride` places on
+    expected_shortfall: Floats
+    pit: Floats
 
 
 def measure(
@@ -67,17 +98,65 @@ def measure(
     *,
     weights: Floats | None = None,
     jumps: tuple[Bools, Floats] | None = None,
+    out: Measures | None = None,
 ) -> Measures:
     """Measure each day's scenarios, which are its `window` of `losses` times its `scale`.
 
     `losses` has a row per day, or is flat and slides by one each day. `realized` is each day's
     loss, or NaN. `jumps` is a row of flags per day and the weight that the flagged ones share.
+    `out` is missing throughout, and is some consecutive days of C-ordered arrays of one length.
     """
-    days = len(scale)
-    flags, probability = jumps or (_NO_FLAGS, _NOTHING)
-    table = _Table(
+    if out is None:
+        rows = np.full((2 * len(levels) + 1, len(scale)), np.nan)
+        out = Measures(rows[: len(levels)], rows[len(levels) : -1], rows[-1])
+    days = _Days(
+        len(scale),
+        _flat(scale),
+        _flat(realized),
+        len(levels),
+        np.array(levels, np.float64),
+        1 - min(levels) + 2 * _ROUNDING,
+        quantile == "weibull",
+        *np.empty((2, window)),
+        *np.empty((2, len(levels))),
+        out.value_at_risk.strides[0] // out.value_at_risk.itemsize,
+        out.value_at_risk[0],
+        out.expected_shortfall[0],
+        out.pit,
+    )
+    if losses.ndim == 1 and weights is None and jumps is None:
+        _measure_slide(_slide(losses, window), days)
+    else:
+        _measure_table(_table(losses, window, weights, jumps), days)
+    return out
+
+
+def _slide(losses: Floats, window: int) -> _Slide:
+    keys = np.fmax(losses, -np.inf, dtype=np.float64)  # a NaN makes the sort several times slower
+    size = len(keys)
+    words = -(-(size // LANES + 1) // 32) * 32  # a loop over them then has no remainder
+    return _Slide(
         window,
-        _at_least_a_block(_flat(losses)),
+        size,
+        words,
+        keys,
+        np.argsort(keys),
+        np.empty(size),
+        np.empty(size, np.int64),
+        np.zeros(words, np.int64),
+        np.zeros(words, np.int32),
+    )
+
+
+def _table(
+    losses: Floats, window: int, weights: Floats | None, jumps: tuple[Bools, Floats] | None
+) -> _Table:
+    flags, probability = jumps or (_NO_FLAGS, _NOTHING)
+    flat = _at_least_a_block(_flat(losses))
+    return _Table(
+        window,
+        flat,
+        len(flat) - LANES,
         window if losses.ndim == 2 else 1,
         _BY_JUMP if jumps else _EQUAL if weights is None else _GIVEN,
         _NOTHING if weights is None else _flat(weights),
@@ -85,14 +164,6 @@ def measure(
         _at_least_a_block(_flat(flags, np.bool_).view(np.int8)),
         _flat(probability),
     )
-    tail = _Tail(np.empty(window), np.empty(window))
-    rows = np.full((2 * len(levels) + 1, days), np.nan)
-    result = Measures(rows[: len(levels)], rows[len(levels) : -1], rows[-1])
-    weibull = quantile == "weibull"
-    _measure_days(
-        table, _flat(scale), _flat(realized), np.array(levels, np.float64), weibull, tail, result
-    )
-    return result
 
 
 def _flat(values: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
@@ -106,51 +177,157 @@ def _at_least_a_block(values: NDArray[Any]) -> NDArray[Any]:
 
 
 @kernel
-def _measure_days(
-    table: _Table,
-    scale: Floats,
-    realized: Floats,
-    levels: Floats,
-    weibull: bool,
-    tail: _Tail,
-    result: Measures,
-) -> None:
-    lowest_level = 1.0
-    for level in levels:
-        lowest_level = min(lowest_level, level)
-    cut, count, sorted_day = np.inf, 0, -2
-    for day in range(len(scale)):
-        if not 0 < scale[day] < np.inf:
+def _measure_slide(slide_arrays: _Slide, day_arrays: _Days) -> None:
+    slide, days = unchecked(slide_arrays), unchecked(day_arrays)
+    present = _open_window(slide)
+    deepest = _NOWHERE  # the lowest rank in the tail, while that is up to date
+    for day in range(days.total):
+        if day:
+            left, entered = slide.ranks[day - 1], slide.ranks[day + slide.window - 1]
+            change = _swap(slide, left, entered)
+            present += change
+            if change or max(left, entered) >= deepest:
+                deepest = _NOWHERE
+        if present == 0 or not 0 < days.scale[day] < np.inf:
             continue
-        shares = _weigh(table, day, *_equal_to(realized[day], scale[day]))
+        weight = 1 / present
+        if days.realized[day] == days.realized[day]:
+            low, high = _equal_to(days.realized[day], days.scale[day])
+            twice_below = _twice_below(slide, min(day + slide.window, slide.size - 1), low, high)
+            days.pit[day] = (present * (twice_below * weight / 2) + 0.5) / (present + 1)
+        if deepest == _NOWHERE:
+            count, deepest = _take_tail(slide, weight, days)
+            _read_tail(days, count, present, present)
+        _enter(days, day)
+
+
+@step
+def _open_window(slide: _Slide) -> int:
+    """Rank the losses, and put the first day's into the window; count those that are present."""
+    for rank in range(slide.size):
+        place = slide.order[rank]
+        slide.ranks[place], slide.ordered[rank] = rank, slide.losses[place]
+    for place in range(slide.window):
+        rank = slide.ranks[place]
+        slide.members[rank >> 6] |= np.int64(slide.losses[place] > -np.inf) << (rank & 63)
+    present = 0
+    for word in range(slide.words):
+        slide.before[word] = present
+        present += bit_count(slide.members[word])
+    return present
+
+
+@step
+def _swap(slide: _Slide, left: int, entered: int) -> int:
+    """Take one rank out of the window and put another in; give the change in those present."""
+    lost, gained = (
+        np.int32(slide.ordered[left] > -np.inf),
+        np.int32(slide.ordered[entered] > -np.inf),
+    )
+    slide.members[left >> 6] &= ~(1 << (left & 63))
+    slide.members[entered >> 6] |= np.int64(gained) << (entered & 63)
+    lost_from = np.int32(left >> 6 if lost else slide.words)
+    gained_from = np.int32(entered >> 6 if gained else slide.words)
+    for word in range(slide.words):
+        slide.before[word] += np.int32(np.int32(word) > gained_from) - (np.int32(word) > lost_from)
+    return int(gained - lost)
+
+
+@step
+def _twice_below(slide: _Slide, likely: int, low: float, high: float) -> int:
+    """Count the window's losses below `low` twice, and those from there up to `high` once.
+
+    The day's own loss is mostly the next to enter, at the place `likely`, and has no equal.
+    """
+    rank = slide.ranks[likely]
+    if (
+        0 < rank < slide.size - 1
+        and slide.ordered[rank - 1] < low <= slide.ordered[rank] <= high < slide.ordered[rank + 1]
+    ):
+        return _members_below(slide, rank) + _members_below(slide, rank + 1)
+    under = up_to = 0
+    size = slide.size
+    while size > 1:  # two binary searches, in step and without branches
+        half = size >> 1
+        under += half * (not slide.ordered[under + half - 1] >= low)
+        up_to += half * (not slide.ordered[up_to + half - 1] > high)
+        size -= half
+    under += not slide.ordered[under] >= low
+    up_to += not slide.ordered[up_to] > high
+    return _members_below(slide, under) + _members_below(slide, up_to)
+
+
+@step
+def _members_below(slide: _Slide, rank: int) -> int:
+    lower_bits = slide.members[rank >> 6] & ~(-1 << (rank & 63))
+    return int(slide.before[rank >> 6] + bit_count(lower_bits))
+
+
+@step
+def _take_tail(slide: _Slide, weight: float, days: _Days) -> tuple[int, int]:
+    """Copy enough of the window's worst into the tail; give their number and the lowest rank."""
+    count, total = 0, 0.0
+    for word in range(slide.words - 1, -1, -1):
+        bits = slide.members[word]
+        while bits:
+            lane = highest_bit(bits)
+            bits ^= 1 << lane
+            days.tail[count], days.tail_weights[count] = slide.ordered[64 * word + lane], weight
+            count += 1
+            if total > days.tail_weight:
+                return count, 64 * word + lane
+            total += weight
+    return count, 0
+
+
+@kernel
+def _measure_table(table_arrays: _Table, day_arrays: _Days) -> None:
+    table, days = unchecked(table_arrays), unchecked(day_arrays)
+    cut = np.inf
+    for day in range(days.total):
+        if not 0 < days.scale[day] < np.inf:
+            continue
+        low, high = _equal_to(days.realized[day], days.scale[day])
+        shares = _weigh(table, day, np.nextafter(low, -np.inf), high)
         if shares.weighted == 0:
             continue
-        if realized[day] == realized[day]:
-            result.pit[day] = (shares.present * shares.below + 0.5) / (shares.present + 1)
-
-        if not (sorted_day == day - 1 and _tail_is_unchanged(table, day, cut)):
-            cut, count = _find_tail(table, day, shares, lowest_level, cut, tail)
-        sorted_day = day
-        for number, level in enumerate(levels):
-            if (shares.present + 1) * (1 - level) >= 1 - _ROUNDING:
-                loss = _quantile(tail, count, shares.weighted, level, weibull)
-                result.value_at_risk[number, day] = loss * scale[day]
-                shortfall = max(_tail_mean(tail, count, level), loss)
-                result.expected_shortfall[number, day] = shortfall * scale[day]
+        if days.realized[day] == days.realized[day]:
+            days.pit[day] = (shares.present * shares.below + 0.5) / (shares.present + 1)
+        cut, count = _find_tail(table, day, shares, cut, days)
+        _read_tail(days, count, shares.present, shares.weighted)
+        _enter(days, day)
 
 
 @step
 def _equal_to(realized: float, scale: float) -> tuple[float, float]:
-    """Unscaled losses above the first number and up to the second equal the realized loss."""
+    """Unscaled losses from the first number up to the second equal the realized loss."""
     loss = realized / scale
     rounding = 0.0 if scale == 1 else 1e-14 * abs(loss)
-    return np.nextafter(loss - rounding, -np.inf), loss + rounding
+    return loss - rounding, loss + rounding
 
 
 @step
-def _bits(values: NDArray[Any], start: int, count: int, bound: float) -> int:
+def _read_tail(days: _Days, count: int, present: int, weighted: int) -> None:
+    for number in range(days.level_count):
+        level, loss, shortfall = days.levels[number], np.nan, np.nan
+        if (present + 1) * (1 - level) >= 1 - _ROUNDING:
+            loss = _quantile(days, count, weighted, level)
+            shortfall = max(_tail_mean(days, count, level), loss)
+        days.quantiles[number], days.tail_means[number] = loss, shortfall
+
+
+@step
+def _enter(days: _Days, day: int) -> None:
+    for number in range(days.level_count):
+        cell = number * days.level_stride + day
+        days.value_at_risk[cell] = days.quantiles[number] * days.scale[day]
+        days.expected_shortfall[cell] = days.tail_means[number] * days.scale[day]
+
+
+@step
+def _bits(values: NDArray[Any], start: int, last_block: int, count: int, bound: float) -> int:
     """Which of the first `count` values from `start` exceed the bound, for at most one block."""
-    safe_start = min(start, len(values) - LANES)
+    safe_start = min(start, last_block)
     bits = above(values, safe_start, bound) >> (start - safe_start)
     return bits if count >= LANES else bits & ((1 << count) - 1)
 
@@ -165,12 +342,12 @@ def _weigh(table: _Table, day: int, low: float, high: float) -> _Day:
     present = jumps = twice_above = twice_jumps_above = offset = 0
     while offset < table.window:
         start, count = day * table.stride + offset, table.window - offset
-        there = _bits(table.losses, start, count, -np.inf)
-        from_low = _bits(table.losses, start, count, low)
-        from_high = _bits(table.losses, start, count, high)
+        there = _bits(table.losses, start, table.last_block, count, -np.inf)
+        from_low = _bits(table.losses, start, table.last_block, count, low)
+        from_high = _bits(table.losses, start, table.last_block, count, high)
         present += bit_count(there)
         twice_above += bit_count(from_low) + bit_count(from_high)
-        flags = _bits(table.jumps, start, count, 0)
+        flags = _bits(table.jumps, start, table.last_block, count, 0)
         jumps += bit_count(there & flags)
         twice_jumps_above += bit_count(from_low & flags) + bit_count(from_high & flags)
         offset += LANES
@@ -188,7 +365,7 @@ def _weigh_equal(table: _Table, day: int, low: float, high: float) -> _Day:
     """Plain counts: without AVX-512, they cost less than turning comparisons into bits."""
     present = from_low = from_high = 0
     for place in range(table.window):
-        loss = table.losses[_index(day * table.stride + place)]
+        loss = table.losses[day * table.stride + place]
         present += loss > -np.inf
         from_low += loss > low
         from_high += loss > high
@@ -212,34 +389,21 @@ def _weigh_given(table: _Table, day: int, low: float, high: float) -> _Day:
 
 
 @step
-def _tail_is_unchanged(table: _Table, day: int, cut: float) -> bool:
-    """Whether the window only swapped one scenario below the cut for another."""
-    if table.stride != 1 or table.weighting != _EQUAL:
-        return False
-    left, entered = table.losses[day - 1], table.losses[day + table.window - 1]
-    return bool(-np.inf < left <= cut and -np.inf < entered <= cut)
-
-
-@step
-def _find_tail(
-    table: _Table, day: int, shares: _Day, level: float, cut: float, tail: _Tail
-) -> tuple[float, int]:
-    """Sort enough of the worst scenarios into `tail`; give the cut below them, and their number."""
-    # The interpolated quantile reaches one scenario beyond the boundary.
-    needed = 1 - level + 2 * _ROUNDING
+def _find_tail(table: _Table, day: int, shares: _Day, cut: float, days: _Days) -> tuple[float, int]:
+    """Sort enough of the worst scenarios into the tail; give the cut below them, and their number."""
     while True:
-        count = _sort_above(table, day, shares, cut, tail)
+        count = _sort_above(table, day, shares, cut, days)
         weight, enough = 0.0, 0
-        while enough < count and weight <= needed:
-            weight += tail.weights[enough]
+        while enough < count and weight <= days.tail_weight:
+            weight += days.tail_weights[enough]
             enough += 1
         if enough < count or cut == -np.inf:
             break
-        worst = tail.losses[0] if count else _worst(table, day)
+        worst = days.tail[0] if count else _worst(table, day)
         cut = 0.8 * min(cut, worst) if min(cut, worst) > worst / 1000 > 0 else -np.inf
     spare = enough + 2 + enough // 4
     if spare < count:
-        cut = np.nextafter(tail.losses[spare], -np.inf)
+        cut = np.nextafter(days.tail[spare], -np.inf)
     return cut, count
 
 
@@ -247,59 +411,59 @@ def _find_tail(
 def _worst(table: _Table, day: int) -> float:
     worst = -np.inf
     for place in range(table.window):
-        if worst < table.losses[_index(day * table.stride + place)] < np.inf:
-            worst = table.losses[_index(day * table.stride + place)]
+        if worst < table.losses[day * table.stride + place] < np.inf:
+            worst = table.losses[day * table.stride + place]
     return worst
 
 
 @step
-def _sort_above(table: _Table, day: int, shares: _Day, cut: float, tail: _Tail) -> int:
+def _sort_above(table: _Table, day: int, shares: _Day, cut: float, days: _Days) -> int:
     count = offset = 0
     while offset < table.window:
         start = day * table.stride + offset
-        bits = _bits(table.losses, start, table.window - offset, cut)
+        bits = _bits(table.losses, start, table.last_block, table.window - offset, cut)
         while bits:
             lane = lowest_bit(bits)
             bits &= bits - 1
             weight = shares.ordinary
             if table.weighting == _GIVEN:
                 weight *= table.weights[day * table.weight_stride + offset + lane]
-            elif table.weighting == _BY_JUMP and table.jumps[_index(start + lane)]:
+            elif table.weighting == _BY_JUMP and table.jumps[start + lane]:
                 weight = shares.jump
             if weight > 0:
-                loss, place = table.losses[_index(start + lane)], count
-                while place and tail.losses[_index(place - 1)] < loss:
-                    tail.losses[_index(place)] = tail.losses[_index(place - 1)]
-                    tail.weights[_index(place)] = tail.weights[_index(place - 1)]
+                loss, place = table.losses[start + lane], count
+                while place and days.tail[place - 1] < loss:
+                    days.tail[place] = days.tail[place - 1]
+                    days.tail_weights[place] = days.tail_weights[place - 1]
                     place -= 1
-                tail.losses[_index(place)], tail.weights[_index(place)] = loss, weight
+                days.tail[place], days.tail_weights[place] = loss, weight
                 count += 1
         offset += LANES
     return count
 
 
 @step
-def _quantile(tail: _Tail, count: int, scenarios: int, level: float, weibull: bool) -> float:
+def _quantile(days: _Days, count: int, scenarios: int, level: float) -> float:
     """Walk down from the worst scenario, whose cumulative weight is 1."""
-    target = level * (scenarios + 1) / scenarios if weibull else level - _ROUNDING
+    target = level * (scenarios + 1) / scenarios if days.weibull else level - _ROUNDING
     place, cumulative = 0, 1.0
-    while place < count - 1 and cumulative - tail.weights[place] >= target:
-        cumulative -= tail.weights[place]
+    while place < count - 1 and cumulative - days.tail_weights[place] >= target:
+        cumulative -= days.tail_weights[place]
         place += 1
-    loss: float = tail.losses[place]
-    if not weibull or place == count - 1 or target >= cumulative:
+    loss: float = days.tail[place]
+    if not days.weibull or place == count - 1 or target >= cumulative:
         return loss
-    next_loss: float = tail.losses[place + 1]
-    share: float = (cumulative - target) / tail.weights[place]
+    next_loss: float = days.tail[place + 1]
+    share: float = (cumulative - target) / days.tail_weights[place]
     return max(loss - share * (loss - next_loss), next_loss)
 
 
 @step
-def _tail_mean(tail: _Tail, count: int, level: float) -> float:
+def _tail_mean(days: _Days, count: int, level: float) -> float:
     left, total = 1 - level, 0.0
     for place in range(count):
-        weight = min(tail.weights[place], left)
-        total += weight * tail.losses[place]
+        weight = min(days.tail_weights[place], left)
+        total += weight * days.tail[place]
         left -= weight
         if left <= 0:
             break

@@ -95,7 +95,7 @@ class Adaptive(Model):
             sigma=NORMAL_SIGMA * scales.ordinary,
             jump=scales.after_jump,
             jump_probability=scales.jump_probability,
-            paths=partial(simulate_losses, filtered, history.days[-1], self._settings),
+            paths=partial(simulate_losses, filtered, history.days, self._settings),
             factors={
                 "market": np.nan_to_num([filtered.market_factor], nan=1.0),
                 "calendar": scales.scale[-1:] / scales.ordinary[-1:],
