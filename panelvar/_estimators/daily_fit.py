@@ -15,7 +15,7 @@ and a day whose ticket nears its threshold is held against the exact one.
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,7 +51,8 @@ _ROUNDING = 16  # units in the last place: more than single precision can cost a
 _TICKET_OF_ONE = int(np.float32(1).view(np.int32))
 _TICKET_RANGE = 1 << 25  # from a square of 1 down to one of 1/16
 _STRIDE = 16  # places walked between two looks ahead
-_ZERO: Any = np.int64(0)  # a step that is handed a plain 0 is compiled once more, for that value
+# A step that is handed a plain 0 is compiled once more, for that value alone.
+_ZERO = cast(int, np.int64(0))
 
 
 class DailyFits(NamedTuple):

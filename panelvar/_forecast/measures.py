@@ -117,14 +117,16 @@ def measure(
         np.array(levels, np.float64),
         1 - min(levels) + 2 * _ROUNDING,
         quantile == "weibull",
-        *np.empty((2, window)),
-        *np.empty((2, len(levels))),
+        np.empty(window),
+        np.empty(window),
+        np.empty(len(levels)),
+        np.empty(len(levels)),
         out.value_at_risk.strides[0] // out.value_at_risk.itemsize,
         out.value_at_risk[0],
         out.expected_shortfall[0],
         out.pit,
     )
-    if losses.ndim == 1 and weights is None and jumps is None:
+    if len(scale) and losses.ndim == 1 and weights is None and jumps is None:
         _measure_slide(_slide(losses, window), days)
     else:
         _measure_table(_table(losses, window, weights, jumps), days)
@@ -390,7 +392,7 @@ def _weigh_given(table: _Table, day: int, low: float, high: float) -> _Day:
 
 @step
 def _find_tail(table: _Table, day: int, shares: _Day, cut: float, days: _Days) -> tuple[float, int]:
-    """Sort enough of the worst scenarios into the tail; give the cut below them, and their number."""
+    """Sort enough of the worst scenarios into the tail; give the cut below, and the count."""
     while True:
         count = _sort_above(table, day, shares, cut, days)
         weight, enough = 0.0, 0

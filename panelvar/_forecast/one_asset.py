@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._forecast.horizon import measure_paths
-from panelvar._forecast.measures import measure
+from panelvar._forecast.measures import Measures, measure
 from panelvar._forecast.runs import runs_of, window_of
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import History, Model, Scenarios
@@ -116,7 +116,7 @@ def _enter(
     jumps = None
     if run.jump_scenarios is not None and run.jump_probability is not None:
         jumps = run.jump_scenarios, run.jump_probability
-    figures = measure(
+    measure(
         run.losses,
         run.scale,
         realized[first : first + count],
@@ -125,10 +125,12 @@ def _enter(
         model.quantile,
         weights=run.weights,
         jumps=jumps,
+        out=Measures(
+            forecasts.value_at_risk[number, :, days],
+            forecasts.expected_shortfall[number, :, days],
+            forecasts.pit[number, days],
+        ),
     )
-    forecasts.value_at_risk[number, :, days] = figures.value_at_risk
-    forecasts.expected_shortfall[number, :, days] = figures.expected_shortfall
-    forecasts.pit[number, days] = figures.pit
     for name in ("sigma", "jump", "jump_probability", "quality"):
         if getattr(run, name) is not None:
             getattr(forecasts, name)[number, days] = getattr(run, name)

@@ -194,8 +194,16 @@ def _each_series(
     names, calendars = np.broadcast_to(names, shape), np.broadcast_to(calendars, shape)
     days = day_numbers(time)
     since = len(time) - sizes["time"]
-    arrays = {o.name: o.missing((*shape, *(sizes[dim] for dim in o.dims))) for o in outputs}
-    daily = {output.name for output in outputs if "time" in output.dims}
+    arrays, daily = {}, {}
+    for output in outputs:
+        whole = (*shape, *(sizes[dim] for dim in output.dims))
+        if "time" in output.dims:  # these are large, and are written once, an asset at a time
+            arrays[output.name], daily[output.name] = (
+                np.empty(whole, output.dtype),
+                output.missing(()),
+            )
+        else:
+            arrays[output.name] = output.missing(whole)
     infinite, prices, rising = [], [], []
     for index in np.ndindex(shape):
         row, name = block[index], str(names[index])
@@ -218,14 +226,14 @@ def _each_series(
             own = {key: array[index][observed].copy() for key, array in inputs.items()}
             seen, calendar = days[observed].copy(), str(calendars[index])
             results = function(Series(name, values, seen, positions, own, days[dropped], calendar))
-        if "returns" in daily:
-            arrays["returns"][index][dropped[dropped >= since] - since] = DROPPED_PRICE
         shown = positions[np.searchsorted(positions, since) :] - since
-        for key in results.keys() & arrays.keys():
+        for key, array in arrays.items():
             if key in daily:
-                _put_days(arrays[key][index], shown, np.asarray(results[key]))
-            else:
-                arrays[key][index] = results[key]
+                _put_days(array[index], shown, np.asarray(results.get(key, ())), daily[key])
+            elif key in results:
+                array[index] = results[key]
+        if "returns" in daily and len(dropped):
+            arrays["returns"][index][dropped[dropped >= since] - since] = DROPPED_PRICE
     if infinite:
         _warn(f"infinite values are treated as missing: {some_of(infinite)}")
     if prices:
@@ -238,12 +246,19 @@ def _each_series(
     return arrays
 
 
-def _put_days(target: NDArray[Any], positions: Ints, values: NDArray[Any]) -> None:
-    """Put the last values at the last positions. A single value goes to them all."""
+def _put_days(
+    target: NDArray[Any], positions: Ints, values: NDArray[Any], missing: NDArray[Any]
+) -> None:
+    """Put the last values at the last positions, and `missing` elsewhere.
+
+    A single value goes to all the positions.
+    """
     if values.ndim:
         count = min(len(positions), values.shape[-1])
         positions = positions[len(positions) - count :]
         values = values[..., values.shape[-1] - count :]
+    if len(positions) < target.shape[-1]:
+        target[...] = missing
     target[..., _as_slice(positions)] = values
 
 

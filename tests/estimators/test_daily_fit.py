@@ -52,3 +52,17 @@ def test_a_fit_that_is_stopped_early_says_so():
     returns = draw("runaway", np.random.default_rng(0), 349)
     assert daily_fits(returns, 250, 100, 0.05, 1).quality[0] & Quality.NOT_CONVERGED
     assert not daily_fits(returns, 250, 100, 0.05, 100).quality[0] & Quality.NOT_CONVERGED
+
+
+@pytest.mark.parametrize("moving", [0.15, 0.3, 0.6])
+@pytest.mark.parametrize("rising", [0.5, 0.95])
+def test_a_thin_asset_with_equal_ticks_gets_the_slow_fit(moving, rising):
+    """The shorter tail runs on into the days without a move."""
+    rng = np.random.default_rng([int(100 * moving), int(100 * rising)])
+    ticks = rng.integers(1, 4, 380) * np.where(rng.random(380) < rising, 0.01, -0.01)
+    returns = ticks * (rng.random(380) < moving)
+    fits = daily_fits(returns, 250, 100, 0.05, 100)
+    for fit in range(0, 32, 8):
+        _, jump, _, lacked_sigma = slow_fit(returns[fit : fit + 349], 100, 0.05)
+        assert bool(fits.quality[fit] & Quality.NO_SIGMA) == lacked_sigma
+        assert lacked_sigma or np.array_equal(fits.jumps[fit], jump[-250:])

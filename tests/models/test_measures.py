@@ -70,3 +70,15 @@ def test_a_day_without_a_usable_scale_has_no_figures():
     scale = np.array([1, np.nan, 0, -1, np.inf, 1])
     figures = measure(np.arange(105.0), scale, np.zeros(6), 100, [0.99], "inverted_cdf")
     assert_allclose(figures.value_at_risk[0], [98, *[np.nan] * 4, 103])
+
+
+@pytest.mark.parametrize("kind", ["plain", "tied", "gains", "gappy", "wild"])
+@pytest.mark.parametrize(("window", "days"), [(20, 45), (64, 65), (250, 2200)])
+def test_a_slide_gives_the_bits_of_its_rows(window, days, kind):
+    rng = np.random.default_rng([window, len(kind)])
+    losses = draw_losses(rng, kind, window + days)
+    scale = np.where(rng.random(days) < 0.05, np.nan, rng.uniform(0.5, 2, days))
+    rows = np.lib.stride_tricks.sliding_window_view(losses[:-1], window)
+    rest = scale, losses[window:] * scale, window, LEVELS, "weibull"
+    for slid, in_rows in zip(measure(losses[:-1], *rest), measure(rows, *rest), strict=True):
+        np.testing.assert_array_equal(slid, in_rows)
