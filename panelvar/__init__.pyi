@@ -39,6 +39,7 @@ from ._models.garch import Garch as Garch
 from ._models.garch import Gjr as Gjr
 from ._models.historical import Historical as Historical
 from ._models.jumping import Jumping as Jumping
+from ._models.pooled import Pooled as Pooled
 from ._models.protocol import History as History
 from ._models.protocol import Model as Model
 from ._models.protocol import Scenarios as Scenarios

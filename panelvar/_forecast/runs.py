@@ -44,11 +44,12 @@ def _check(model: Model, run: Scenarios, first: int, last: int, tomorrow: int) -
     rows, row = (days, model.window), (model.window,)
     allowed = {
         "losses": ((np.size(run.losses),), rows),
+        "prior": (row,),
         "weights": (row, rows),
         "jump_scenarios": (rows,),
     }
     fault = None
-    for name in ("losses", "weights", *_PER_DAY):
+    for name in ("losses", "prior", "weights", *_PER_DAY):
         array, shapes = getattr(run, name), allowed.get(name, ((days,),))
         if array is not None and not (isinstance(array, np.ndarray) and array.shape in shapes):
             fault = f"{name} must be a NumPy array of shape {shapes[-1]}, not {np.shape(array)}"
@@ -83,5 +84,6 @@ def _last_days(run: Scenarios, days: int, window: int) -> Scenarios:
     length = window + days - 1
     losses = run.losses[-length:]
     if len(losses) < length:  # the window is still filling
-        losses = np.concatenate([np.full(length - len(losses), np.nan), losses])
+        prior = () if run.prior is None else run.prior
+        losses = np.concatenate([np.full(length, np.nan), prior, losses])[-length:]
     return replace(run, losses=losses, **cut)

@@ -17,6 +17,8 @@ Quantile = Literal["inverted_cdf", "weibull"]
 
 MARKET_ACTIVITY = "market_activity"
 """The input that `Model.uses_market` asks for, and that `History.market` holds."""
+MARKET_DIRECTION = "market_direction"
+"""A shared input that a model may list in `uses_inputs`."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class History:
         announcements: For a model that sets `uses_announcements`, if the asset has any: `due` for
             each day and tomorrow, `reacted` for each day, and `ahead(sessions)` for a horizon.
         short: Whether the returns are negated, for a short position. The inputs never are.
+        absolute: Whether the returns are differences of levels, and not log returns.
     """
 
     returns: Floats
@@ -42,6 +45,7 @@ class History:
     inputs: Mapping[str, Floats] = field(default_factory=dict)
     announcements: Announcements | None = None
     short: bool = False
+    absolute: bool = False
     _fits: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def shared(self, key: Hashable, fit: Callable[[], Fit]) -> Fit:
@@ -89,6 +93,8 @@ class Scenarios:
         losses: Either one loss per past day, ending on the eve of the last day that is forecast,
             of which each day takes the model's `window` before it; or a row of `window` losses
             per day, the oldest first. A loss that is NaN is dropped.
+        prior: `window` losses of no date, whose last ones fill the window while the past days are
+            too few. A portfolio does without them.
         scale: Per day. Where it is NaN or not positive, there is no forecast.
         last: The last day that is forecast. By default, tomorrow.
         weights: `window` weights, the oldest first, or a row of them per day. By default, equal.
@@ -109,6 +115,7 @@ class Scenarios:
     losses: Floats
     scale: Floats
     last: int | None = None
+    prior: Floats | None = None
     weights: Floats | None = None
     jump_scenarios: Bools | None = None
     jump_probability: Floats | None = None
@@ -164,6 +171,11 @@ class Model(ABC):
     def warm_up(self) -> int:
         """The number of returns needed for the first forecast. By default, `window`."""
         return self.window
+
+    @property
+    def joint_warm_up(self) -> int:
+        """The number of returns that an asset needs in a portfolio. By default, `warm_up`."""
+        return self.warm_up
 
     @abstractmethod
     def scenarios(self, history: History) -> Iterable[Scenarios]:

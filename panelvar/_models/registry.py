@@ -12,6 +12,7 @@ from panelvar._models.filtered import Filtered
 from panelvar._models.garch import Garch, Gjr
 from panelvar._models.historical import Historical
 from panelvar._models.jumping import Jumping
+from panelvar._models.pooled import Pooled
 from panelvar._models.protocol import Model
 
 Models: TypeAlias = str | Model | Iterable[str | Model]
@@ -27,9 +28,10 @@ REGISTRY: dict[str, Model] = {
         Garch(),
         Gjr(),
         Adaptive(),
+        Pooled(),
     )
 }
-_RECOMMENDED = ("adaptive",)
+_RECOMMENDED = ("pooled", "adaptive")
 _OWN_CLASSES = {type(model).__name__: type(model) for model in REGISTRY.values()}
 
 

@@ -6,6 +6,7 @@ one needs a line there and nothing else. They are dated, archived and never rewr
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -13,20 +14,22 @@ import xarray as xr
 from panelvar._errors import InputError, some_of
 from panelvar._estimators.adaptive_scale import NORMAL_SIGMA, filter_returns
 from panelvar._models.adaptive import Adaptive
-from panelvar._models.protocol import MARKET_ACTIVITY
+from panelvar._models.protocol import MARKET_ACTIVITY, MARKET_DIRECTION
 from panelvar._panel.bridge import Results, Series, as_returns, map_series
 from panelvar._panel.inputs import Inputs
 from panelvar._panel.labels import as_panel
 from panelvar._panel.outputs import Output
-from panelvar._types import PanelLike
+from panelvar._types import Floats, PanelLike
 
 ENOUGH_ASSETS = 30
 _FEWEST_MOVING = 10
 # Integers add up to the same bits in any order. The count rides in the low bits of the same sum.
-_SQUARE_UNIT, _COUNT_BITS = 2**-16, 20
+_UNIT, _COUNT_BITS = 2**-16, 20
+_LARGEST_DIRECTION = 3.0
 
 _USUAL = Adaptive()
 _ACTIVITY = Output(MARKET_ACTIVITY, "size of the day's moves, relative to each asset's usual")
+_DIRECTION = Output(MARKET_DIRECTION, "mean of the day's moves, relative to each asset's usual")
 _TERM = Output("term", "an asset's part of the day's sum", dtype=np.int64)
 
 
@@ -55,19 +58,8 @@ def market_activity(returns: PanelLike) -> xr.DataArray:
         >>> market_activity(noise)[-2:].values.round()
         array([1., 3.])
     """
-    panel = as_returns(returns)
-    assets = panel.sizes.get("asset", 1)
-    if not _FEWEST_MOVING <= assets < 2**_COUNT_BITS:
-        raise InputError(
-            f"market_activity needs from {_FEWEST_MOVING} to a million assets; got {assets:,}"
-        )
-    terms = map_series(_terms, panel, [_TERM])["term"]
-    total = terms.sum("asset")
-    count = total % 2**_COUNT_BITS
-    mean_square = (total // 2**_COUNT_BITS) * _SQUARE_UNIT / count.where(count >= _FEWEST_MOVING)
-    activity: xr.DataArray = (mean_square**0.5 / NORMAL_SIGMA).rename(_ACTIVITY.name)
-    activity.attrs = _ACTIVITY.attrs
-    return activity
+    mean_square = _mean_over_assets(_squares, returns)
+    return _as_output(mean_square**0.5 / NORMAL_SIGMA, _ACTIVITY)
 
 
 @dataclass(frozen=True)
@@ -81,7 +73,14 @@ def _activity(returns: xr.DataArray, inputs: Inputs) -> xr.DataArray:
     return market_activity(returns)
 
 
-SHARED_INPUTS = {shared.output.name: shared for shared in [SharedInput(_ACTIVITY, _activity)]}
+def _direction(returns: xr.DataArray, inputs: Inputs) -> xr.DataArray:
+    return _as_output(_mean_over_assets(_directions, returns), _DIRECTION)
+
+
+SHARED_INPUTS = {
+    shared.output.name: shared
+    for shared in [SharedInput(_ACTIVITY, _activity), SharedInput(_DIRECTION, _direction)]
+}
 
 
 def given_shared_inputs(market: PanelLike | xr.Dataset) -> dict[str, xr.DataArray]:
@@ -99,10 +98,36 @@ def given_shared_inputs(market: PanelLike | xr.Dataset) -> dict[str, xr.DataArra
     return {MARKET_ACTIVITY: activity.drop_vars("asset", errors="ignore")}
 
 
-def _terms(series: Series) -> Results:
+def _mean_over_assets(term: Callable[[Floats], Floats], returns: PanelLike) -> xr.DataArray:
+    """Each day's mean of a function of r over its slow average, among the assets that moved."""
+    panel = as_returns(returns)
+    assets = panel.sizes.get("asset", 1)
+    if not _FEWEST_MOVING <= assets < 2**_COUNT_BITS:
+        raise InputError(
+            f"market_activity needs from {_FEWEST_MOVING} to a million assets; got {assets:,}"
+        )
+    total = map_series(partial(_terms, term), panel, [_TERM])["term"].sum("asset")
+    count = total % 2**_COUNT_BITS
+    mean: xr.DataArray = (total // 2**_COUNT_BITS) * _UNIT / count.where(count >= _FEWEST_MOVING)
+    return mean
+
+
+def _terms(term: Callable[[Floats], Floats], series: Series) -> Results:
     slow = filter_returns(series.values, series.days, None, _USUAL._settings).scales.slow[:-1]
     counted = (series.values != 0) & (slow > 0)
-    size = np.minimum(
-        np.abs(series.values) / slow, _USUAL.cap, where=counted, out=np.zeros_like(slow)
-    )
-    return {"term": np.rint(size**2 / _SQUARE_UNIT).astype(np.int64) * 2**_COUNT_BITS + counted}
+    moves = np.divide(series.values, slow, where=counted, out=np.zeros_like(slow))
+    return {"term": np.rint(term(moves) / _UNIT).astype(np.int64) * 2**_COUNT_BITS + counted}
+
+
+def _squares(moves: Floats) -> Floats:
+    return np.minimum(np.abs(moves), _USUAL.cap) ** 2
+
+
+def _directions(moves: Floats) -> Floats:
+    return np.clip(moves, -_LARGEST_DIRECTION, _LARGEST_DIRECTION)
+
+
+def _as_output(series: xr.DataArray, output: Output) -> xr.DataArray:
+    named = series.rename(output.name)
+    named.attrs = output.attrs
+    return named

@@ -19,7 +19,7 @@ def marked(quality, bit):
 def risk():
     names = ["plain", "late", "delisted", "short", "empty", "constant", "woke", "gap"]
     returns = panel(random_returns(8, 1600).values, names=names)
-    returns[1, :300] = returns[2, 1500:] = returns[3, :1550] = returns[4] = np.nan
+    returns[1, :300] = returns[2, 1500:] = returns[3, :1585] = returns[4] = np.nan
     returns[5] = returns[6, 1100:1300] = 0
     returns[7, 1200:1300] = np.nan
     return pv.forecast(returns, list(REGISTRY))

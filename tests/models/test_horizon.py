@@ -17,7 +17,7 @@ def test_plain_models_take_the_root_of_time_and_the_result_says_which():
     returns = random_returns(2, 1100)
     one, ten = (pv.forecast(returns, list(REGISTRY), horizon=days) for days in (1, 10))
     by_root = (ten.horizon_method == "square_root_of_time").values
-    assert ten.model[~by_root].values.tolist() == ["ewma", "garch", "gjr", "adaptive"]
+    assert ten.model[~by_root].values.tolist() == ["ewma", "garch", "gjr", "adaptive", "pooled"]
     for name in ("next_value_at_risk", "next_expected_shortfall"):
         ratios = (ten[name] / one[name]).values
         assert_allclose(ratios[by_root], np.sqrt(10))

@@ -1,0 +1,204 @@
+"""The recommended model: one small set of coefficients, fitted once across many markets."""
+
+import datetime
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.resources import files
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from panelvar._errors import InputError, some_of
+from panelvar._estimators import pooled_filter
+from panelvar._estimators.adaptive_scale import NORMAL_SIGMA
+from panelvar._estimators.pooled_filter import COEFFICIENTS, FIRST_RETURNS, Days, Position
+from panelvar._models.protocol import MARKET_DIRECTION, History, Model, Scenarios
+from panelvar._panel.bars import bar_faults
+from panelvar._panel.quality import Quality
+from panelvar._types import Floats
+
+TAIL_LEVELS = (
+    *(0.0004, 0.002, 0.01, 0.025, 0.05, 0.1, 0.25),
+    *(0.5, 0.75, 0.9, 0.95, 0.975, 0.99, 0.998, 0.9996),
+)
+YOUNG_RETURNS = 250
+
+_BARS = ("price", "open", "high", "low", "volume")
+_FITTED = json.loads(files(__package__).joinpath("pooled_coefficients.json").read_text("utf-8"))
+_SHIPPED = tuple((name, _FITTED["coefficients"][name]) for name in COEFFICIENTS)
+_SHIPPED_TAIL = tuple(_FITTED["tail"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pooled(Model):
+    """The last `window` of loss/scale, times a scale whose coefficients all markets share.
+
+    It uses what it is given: closes alone, the bars of `read_bars` as `inputs=`, the market, and
+    announcements, in any combination. It forecasts from 20 returns on: until the window is full,
+    the tail of all the fitted assets fills it, and the first 250 forecasts are marked `young`.
+
+    `scripts/fit_pooled.py` writes the three attributes below as JSON, for `Pooled(**that)`.
+
+    Attributes:
+        coefficients: By the name of their feature, as a dict or as pairs. One that is left out
+            is zero.
+        tail: The pooled quantiles of loss/scale, at 15 levels from 0.04% to 99.96%.
+        fitted_until: The last date that the coefficients were fitted on, such as `"2016-12-31"`.
+            It is known for the shipped ones.
+    """
+
+    window: int = 1250
+    coefficients: Mapping[str, float] | tuple[tuple[str, float], ...] = _SHIPPED
+    tail: tuple[float, ...] = _SHIPPED_TAIL
+    fitted_until: str | None = None
+
+    uses_market: ClassVar[bool] = True
+    uses_inputs: ClassVar[tuple[str, ...]] = (*_BARS, MARKET_DIRECTION)
+    uses_announcements: ClassVar[bool] = True
+    has_paths: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "coefficients", _checked_coefficients(self.coefficients))
+        object.__setattr__(self, "tail", _checked_tail(self.tail))
+        if self.fitted_until is not None:
+            object.__setattr__(self, "fitted_until", _checked_date(self.fitted_until))
+        elif self.coefficients == _SHIPPED:
+            object.__setattr__(self, "fitted_until", _FITTED["fitted_until"])
+
+    @property
+    def warm_up(self) -> int:
+        return FIRST_RETURNS
+
+    @property
+    def joint_warm_up(self) -> int:
+        return YOUNG_RETURNS
+
+    @property
+    def name(self) -> str:
+        is_shipped = (self.coefficients, self.tail) == (_SHIPPED, _SHIPPED_TAIL)
+        stem = "pooled" if is_shipped else "pooled_refitted"
+        return self.label or self._made_label(stem, "coefficients", "tail", "fitted_until")
+
+    def scenarios(self, history: History) -> Iterator[Scenarios]:
+        state, position = pooled_filter.first_state(), Position(history.short, history.absolute)
+        days, announcements = days_of(history), history.announcements
+        filtered = pooled_filter.run_filter(state, days, position, self._vector)
+        ordinary = filtered.scale / filtered.calendar_factor
+        _fill_first_losses(filtered.loss, ordinary, days)
+
+        def paths(shocks: Floats) -> Floats:
+            ahead = shocks.shape[1]
+            due = np.full(ahead, np.nan) if announcements is None else announcements.ahead(ahead)
+            return pooled_filter.simulate_losses(state, position, self._vector, due, shocks)
+
+        quality = np.zeros(len(ordinary), np.uint16)
+        quality[: YOUNG_RETURNS - 1] = Quality.YOUNG
+        yield Scenarios(
+            losses=filtered.loss,
+            prior=self._prior,
+            scale=filtered.scale,
+            sigma=NORMAL_SIGMA * ordinary,
+            jump=filtered.jump,
+            jump_probability=filtered.jump_probability,
+            quality=quality,
+            paths=paths,
+            factors={"market": filtered.market_factor, "calendar": filtered.calendar_factor},
+        )
+
+    @cached_property
+    def _vector(self) -> Floats:
+        given = dict(self.coefficients)
+        return np.array([given.get(name, 0.0) for name in COEFFICIENTS])
+
+    @cached_property
+    def _prior(self) -> Floats:
+        """In steps of the golden ratio, so that the last few, however many, are a fair sample."""
+        levels = (0.5 + np.arange(self.window)[::-1] * (math.sqrt(5) - 1) / 2) % 1
+        return np.interp(_log_odds(levels), _log_odds(np.array(TAIL_LEVELS)), self.tail)
+
+
+def days_of(history: History) -> Days:
+    """The history as the filter takes it. What is impossible in a bar is left out."""
+    nothing = np.full(len(history.returns), np.nan)
+
+    def own(values: Floats | None) -> Floats:  # of one type, so that the kernel is compiled once
+        return nothing if values is None else np.array(values, np.float64)
+
+    price, opening, high, low, volume = (own(history.inputs.get(name)) for name in _BARS)
+    faults = bar_faults(price, opening, high, low, absolute=history.absolute)
+    opening[faults.range | faults.open] = high[faults.range] = np.nan
+    price[np.isinf(price) if history.absolute else ~(price > 0) | np.isinf(price)] = np.nan
+    announced = history.announcements
+    return Days(
+        own(history.returns),
+        np.array(history.days, np.int64),
+        price,
+        opening,
+        high,
+        low,
+        volume,
+        own(history.market),
+        own(history.inputs.get(MARKET_DIRECTION)),
+        own(None if announced is None else announced.reacted),
+        own(None if announced is None else announced.due[1:]),
+    )
+
+
+def _fill_first_losses(losses: Floats, ordinary: Floats, days: Days) -> None:
+    """The days that made the first scale are measured by it. No forecast comes before it."""
+    last = int(np.argmax(ordinary > 0))
+    first = slice(max(last + 1 - FIRST_RETURNS, 0), last + 1)
+    scales = ordinary[last] * np.where(days.reacted[first] > 0, pooled_filter.USUAL_REACTION, 1)
+    largest = pooled_filter.LARGEST_LOSS
+    losses[first] = np.clip(-days.returns[first] / scales, -largest, largest)
+
+
+def _log_odds(levels: Floats) -> Floats:
+    return np.log(levels / (1 - levels))
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _checked_coefficients(given: Any) -> tuple[tuple[str, float], ...]:
+    try:
+        named = dict(given)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"coefficients must be a dict of numbers by feature, such as {dict(_SHIPPED[:2])}; "
+            f"got {given!r}"
+        ) from None
+    if unknown := [name for name in named if name not in COEFFICIENTS]:
+        raise InputError(
+            f"coefficients has {some_of(unknown)}, which pooled does not know; its features are "
+            f"{', '.join(COEFFICIENTS)}"
+        )
+    if bad := [name for name, value in named.items() if not _is_number(value)]:
+        raise InputError(f"coefficients must be finite numbers; {bad[0]} is {named[bad[0]]!r}")
+    return tuple((name, float(named[name])) for name in COEFFICIENTS if name in named)
+
+
+def _checked_tail(given: Any) -> tuple[float, ...]:
+    values = list(given) if np.iterable(given) else []
+    are_numbers = len(values) == len(TAIL_LEVELS) and all(map(_is_number, values))
+    if not are_numbers or values != sorted(values):
+        raise InputError(
+            f"tail must be {len(TAIL_LEVELS)} rising numbers, the quantiles of loss/scale at "
+            f"{TAIL_LEVELS}; got {given!r}"
+        )
+    return tuple(map(float, values))
+
+
+def _checked_date(given: object) -> str:
+    try:
+        return datetime.datetime.fromisoformat(str(given)).date().isoformat()
+    except ValueError:
+        raise InputError(
+            f'fitted_until must be a date, such as "2016-12-31"; got {given!r}'
+        ) from None
