@@ -34,6 +34,7 @@ _DAILY = (
     Output("p_value", "chance that ordinary co-movement makes so many jump together"),
     Output("cojump", "whether p_value is below the tolerance", dtype=np.bool_),
 )
+_FEWEST_DAYS_IN_A_YEAR = 20
 _FROM_JUMPS = "share of the variance that comes from jumps"
 _OUTPUTS = (
     *_DAILY,
@@ -64,8 +65,8 @@ def cojumps(
         than four assets. With sectors, the same over (sector, time), as `sector_share_up` and so
         on. `asset_variance_share` is the part of an asset's squared returns that fell on its jump
         days; `sector_variance_share`, `year_variance_share` and `variance_share` are means over
-        assets, weighted by their days. `jump_model` says whose flags they are. Lazy if the result
-        is: call `.compute()` once, since all variables come from one pass.
+        assets, weighted by their days; a year needs 20. `jump_model` says whose flags they
+        are. Lazy if the result is: call `.compute()` once, since all come from one pass.
 
     Raises:
         InputError: The model or coordinate is unknown, or no jump was looked for on any day.
@@ -151,7 +152,9 @@ def _variance_shares(peers: Peers, years: int, rows: pd.DataFrame) -> dict[str, 
         "variance_share": _mean(own, own_days),
         "asset_variance_share": own,
         "sector_variance_share": np.array([_mean(own[m], own_days[m]) for m in members]),
-        "year_variance_share": _mean(_ratio(jumps, squares), days),
+        "year_variance_share": _mean(
+            _ratio(jumps, squares), days * (days >= _FEWEST_DAYS_IN_A_YEAR)
+        ),
     }
 
 

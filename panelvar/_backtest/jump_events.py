@@ -22,11 +22,13 @@ from panelvar._forecast.announcements import announcement_days
 from panelvar._panel.chunks import reduce_chunks
 from panelvar._panel.doubts import suspect_moves
 from panelvar._panel.labels import day_numbers
-from panelvar._panel.peers import Moments, Peers
+from panelvar._panel.peers import Peers
 from panelvar._panel.quality import LONG_GAP_DAYS, STALE_RUN
 from panelvar._types import Bools, Floats, Ints
 
 SCOPES = ("market", "sector", "own")
+# Peers bear a very large move out if they moved this many σ its way, and this share of it.
+_BORNE_OUT_SIZE, _BORNE_OUT_SHARE = 1.5, 0.1
 
 
 def jump_events(
@@ -73,7 +75,10 @@ def jump_events(
     assets, days = found["asset"].to_numpy(), found["time"].to_numpy()
     size = (found["change"] / found["sigma"]).to_numpy()
     market, sector = peers.around(tally.moves, assets, days, size)
-    scope = pd.Categorical.from_codes(_scopes(size, market, sector), pd.Index(SCOPES))
+    shared = np.where(np.isnan(sector.mean), market.mean, sector.mean)
+    scope = pd.Categorical.from_codes(_scopes(size, market.mean, shared), pd.Index(SCOPES))
+    least = np.maximum(_BORNE_OUT_SIZE, _BORNE_OUT_SHARE * np.abs(size))
+    is_borne_out = np.sign(size) * shared >= least
 
     table = pd.DataFrame({"time": data["time"].to_numpy()[days]})
     for name in dict.fromkeys(["asset", *data.coords]):
@@ -87,7 +92,7 @@ def jump_events(
         "market_move": market.mean,
         "sector_move": sector.mean,
         "announcement": found["announcement"].astype("boolean"),
-        "suspect": found["doubtful"] | (found["very_large"] & ~scope.isin(["market", "sector"])),
+        "suspect": found["doubtful"] | (found["very_large"] & ~is_borne_out),
     }
     # The users' own facts may have one of these names, such as a company's size.
     table = table.rename(columns={name: f"asset_{name}" for name in figures}).assign(**figures)
@@ -95,14 +100,13 @@ def jump_events(
     return table
 
 
-def _scopes(size: Floats, market: Moments, sector: Moments) -> Ints:
+def _scopes(size: Floats, market: Floats, shared: Floats) -> Ints:
     """Positions in `SCOPES`, or −1 where there are too few peers to tell."""
-    shared = np.where(np.isnan(sector.mean), market.mean, sector.mean)
     # In a crash the peers' moves are at their cap, so the asset's own must be capped too.
     is_crash = np.abs(shared) > 0.8 * LARGEST_PEER_MOVE
     size = np.where(is_crash, np.clip(size, -LARGEST_PEER_MOVE, LARGEST_PEER_MOVE), size)
-    parts = np.sign(size) * [market.mean, shared - market.mean, size - shared]
-    return np.where(np.isnan(market.mean), -1, parts.argmax(axis=0))
+    parts = np.sign(size) * [market, shared - market, size - shared]
+    return np.where(np.isnan(market), -1, parts.argmax(axis=0))
 
 
 def _find(calendar: Ints, absolute: Bools, days: JumpDays) -> pd.DataFrame:

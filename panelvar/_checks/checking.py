@@ -132,11 +132,11 @@ def _judged_among_peers(
     assets = np.array([series.asset for series, _ in large], int)
     days = np.array([move.day for _, move in large], int)
     market, sector = peers.around(tally.moves, assets, days, np.array([m.move for _, m in large]))
-    means, variances = np.where(
-        np.isnan(sector.mean), [market.mean, market.variance], [sector.mean, sector.variance]
-    )
-    for (series, move), mean, variance in zip(large, means, variances, strict=True):
-        seen = replace(move, peers_move=mean, peers_spread=np.sqrt(variance))
+    market_spread, sector_spread = np.sqrt(market.variance), np.sqrt(sector.variance)
+    for n, (series, move) in enumerate(large):
+        seen = replace(move, peers_move=market.mean[n], peers_spread=market_spread[n])
+        if not np.isnan(mean := sector.mean[n]):
+            seen = replace(move, peers_move=mean, peers_spread=sector_spread[n], has_sector=True)
         if finding := (seen if has_peers else move).judged():
             yield series.name, finding
 

@@ -25,7 +25,7 @@ _RATIOS, _SHARES = np.array(list(_SPLITS)), np.array(list(_SPLITS.values()))
 _TRUE_MOVES = 0.01
 _LARGE_SIZES = 12
 # The least share of a move that its peers made, or that its bar covers, for that to count.
-_PEERS_SHARE, _TRADED_SHARE = 0.1, 0.5
+_SECTOR_SHARE, _MARKET_SHARE, _TRADED_SHARE = 0.15, 0.1, 0.5
 # In multiples of the usual volume.
 _BUSY_DAY, _VOLUME_SURGE = 2, 5
 # A larger move is never taken as real: it is rather a change of unit, shared or not.
@@ -49,6 +49,7 @@ class LargeMove:
     peers_move: float = math.nan
     """The mean move of its sector that day, or else of the market."""
     peers_spread: float = math.nan
+    has_sector: bool = False
 
     def judged(self) -> Finding | None:
         """What the series alone would raise is ranked lower if it seems real, and never dropped."""
@@ -88,7 +89,7 @@ class LargeMove:
 
     def _of_peers(self) -> str:
         """Words for how the peers moved, if they moved with it."""
-        if not self.peers_move / self.move >= _PEERS_SHARE:
+        if not self.peers_move / self.move >= (_SECTOR_SHARE if self.has_sector else _MARKET_SHARE):
             return ""
         if self.unit is not None:
             return "its peers moved the same way"

@@ -42,9 +42,15 @@ def test_a_hand_worked_case():
     bank = (25 + 16) / (25 + 16 + 0.07)
     assert together["asset_variance_share"][0] == pytest.approx(bank)
     assert together["sector_variance_share"].sel(sector="Banks") == pytest.approx(bank)
-    assert together["year_variance_share"].item() == pytest.approx(
-        together["asset_variance_share"].mean()
-    )
+    assert together["year_variance_share"].isnull().all()  # nine days are no year
+
+
+def test_a_years_share_is_the_mean_of_its_assets(risk):
+    year = risk.sel(model="adaptive", time="2002").dropna("asset", subset=["sigma"])
+    squares = year["returns"] ** 2
+    shares = (squares * year["jump"]).sum("time") / squares.sum("time")
+    found = pv.cojumps(risk.sel(asset=year["asset"].values))["year_variance_share"].sel(year=2002)
+    assert found.item() == pytest.approx(shares.mean().item())
 
 
 def test_too_few_peers_give_no_scope_and_another_kind_is_no_peer():

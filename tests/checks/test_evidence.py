@@ -42,7 +42,7 @@ def test_a_fall_that_the_sector_shared_is_no_split_and_is_not_masked():
 
 
 def test_a_split_on_a_bad_day_and_a_change_of_unit_for_all_stay_alarms():
-    assert kinds(prices(-0.1, -0.1 - np.log(2))) == ["split"]
+    assert kinds(prices(-0.15, -0.15 - np.log(2))) == ["split"]
     cents = prices(fall=0)
     cents[:, DAY:] *= 100
     assert set(kinds(cents)) <= {"split", "large_move"}
