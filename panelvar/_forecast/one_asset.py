@@ -12,7 +12,7 @@ from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import History, Model, Scenarios
 from panelvar._panel.announced import Announcements
 from panelvar._panel.bridge import Results, Series
-from panelvar._panel.doubts import after_dropped_prices, forecast_quality
+from panelvar._panel.doubts import Suspects, after_dropped_prices, forecast_quality
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import Quality, Status
 from panelvar._types import Floats
@@ -92,8 +92,9 @@ def forecast_asset(
             for first, run in runs_of(model, history):
                 _enter(forecasts, number, model, settings.levels, first, run, realized)
                 last_runs[number] = run
+    suspects = Suspects.among(series.values, series.is_absolute)
     for number, run in last_runs.items():
-        _mark_doubts(forecasts, number, settings.models[number], series)
+        _mark_doubts(forecasts, number, settings.models[number], series, suspects)
         if settings.horizon.days > 1:
             _reach_horizon(forecasts, number, settings, run)
     forecasts.blank_those_not_positive()
@@ -142,10 +143,13 @@ def _enter(
         forecasts.jump[number, days][no_scale] = False
 
 
-def _mark_doubts(forecasts: Forecasts, number: int, model: Model, series: Series) -> None:
+def _mark_doubts(
+    forecasts: Forecasts, number: int, model: Model, series: Series, suspects: Suspects
+) -> None:
     days = slice(max(max(model.warm_up, 1) - forecasts.start, 0), None)
     value_at_risk, span = forecasts.value_at_risk[number, :, days], max(model.window, model.warm_up)
     marks = forecast_quality(series.values, series.days, value_at_risk, model.window, span)
+    marks |= suspects.driving(forecasts.expected_shortfall[number, :, days], span)
     if len(series.dropped_days):
         marks |= after_dropped_prices(series.days, series.dropped_days, span)[-len(marks) :]
     forecasts.quality[number, days] |= marks

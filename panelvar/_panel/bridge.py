@@ -42,6 +42,7 @@ class Series:
     """The calendar days whose price was dropped, being zero or negative."""
     calendar: str = ""
     """Its announcements, as `calendars_of` gives them."""
+    is_absolute: bool = False
 
 
 def map_blocks(
@@ -225,7 +226,8 @@ def _each_series(
                 rising.append(name)
             own = {key: array[index][observed].copy() for key, array in inputs.items()}
             seen, calendar = days[observed].copy(), str(calendars[index])
-            results = function(Series(name, values, seen, positions, own, days[dropped], calendar))
+            about = days[dropped], calendar, bool(absolute[index])
+            results = function(Series(name, values, seen, positions, own, *about))
         shown = positions[np.searchsorted(positions, since) :] - since
         for key, array in arrays.items():
             if key in daily:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._panel.labels import day_numbers
+from panelvar._errors import some_of
+from panelvar._panel.labels import day_numbers, show_date
 from panelvar._types import Bools, Ints
 
 _WEEKS, _WEEKENDS_NEEDED = 8, 3
@@ -19,8 +20,8 @@ def next_sessions(days: Ints) -> Ints:
     """For each of an asset's days, the next on which it is due to trade, as known on that day."""
     weekdays = _weekday(days)
     if not len(days) or weekdays.max() < _SATURDAY:
-        return days + _STEP_IN_USUAL_WEEK[weekdays]
-    return days + 1 + _open_in_week_ahead(days).argmax(axis=1)
+        return np.asarray(days + _STEP_IN_USUAL_WEEK[weekdays])
+    return np.asarray(days + 1 + _open_in_week_ahead(days).argmax(axis=1))
 
 
 def sessions_after(days: Ints, count: int) -> Ints:
@@ -43,7 +44,8 @@ def _open_in_week_ahead(days: Ints) -> Bools:
 
 
 def _weekday(days: Ints) -> Ints:
-    return (days + 3) % 7  # 1970 began on a Thursday
+    shifted = days + 3  # 1970 began on a Thursday
+    return shifted - 7 * (shifted // 7)  # NumPy's % is far slower
 
 
 def dates_in_step(panel: xr.DataArray, max_gap: int, archived: pd.Series | None = None) -> int:
@@ -57,25 +59,27 @@ def dates_in_step(panel: xr.DataArray, max_gap: int, archived: pd.Series | None 
     front = archived.max() if len(archived) else days[0]
     if panel["time"].dtype.kind != "M" or "asset" not in panel.dims or days[-1] <= front:
         return len(days)
-    # Those beyond the archive, each with the one before it. An empty row bridges no leap.
     places = np.flatnonzero(days > front)
     rest = panel.isel(time=places).notnull()
     places = places[rest.any([dim for dim in rest.dims if dim != "time"]).to_numpy()]
-    after = days[places]
+    after = days[places]  # an empty row bridges no leap
     before = np.append(front, after)[:-1]
     leaps = np.flatnonzero(np.busday_count(before.astype("M8[D]") + 1, after.astype("M8[D]")) > 1)
-    today = np.datetime64(datetime.date.today(), "D").astype(np.int64)
-    is_future = (after[leaps] > today + 1) & (before[leaps] <= today + 1)
+    latest = np.datetime64(datetime.date.today(), "D").astype(np.int64) + 1  # in any time zone
     # Where many dates follow one another a market is trading, whatever came before.
     settled = leaps[np.diff(leaps, append=len(after)) >= _DATES_OF_A_MARKET].max(initial=-1)
-    for leap, in_future in zip(leaps, is_future, strict=True):
-        if in_future and (leap > settled or after[leap] - before[leap] > max_gap):
-            return int(places[leap])
-        if leap > settled and _leaves_most_behind(
-            panel, archived, before[leap], after[leap], max_gap
-        ):
-            return int(places[leap])
-    return len(days)
+
+    def is_stray(leap: int) -> bool:
+        start, end = int(before[leap]), int(after[leap])
+        if start <= latest < end:
+            return bool(leap > settled or end - start > max_gap)
+        return leap > settled and _leaves_most_behind(panel, archived, start, end, max_gap)
+
+    first = next(filter(is_stray, leaps), len(after))
+    count = int(np.append(places, len(days))[first])
+    # Even an empty row would end every asset, if it lay far enough ahead.
+    empty = np.arange(max(days.searchsorted(np.append(front, after)[first], "right"), 1), count)
+    return int(np.append(empty[days[empty] - days[empty - 1] > max_gap], count)[0])
 
 
 def _leaves_most_behind(
@@ -98,7 +102,7 @@ def _leaves_most_behind(
 
 def rows_of(panel: xr.DataArray) -> pd.DataFrame:
     """For each asset that has values in the panel: the first `date`, the `end`, and the `rows`."""
-    known = panel.notnull().transpose("asset", "time").to_numpy()
+    known = ~np.isnan(panel.transpose("asset", "time").to_numpy())
     has, time = known.any(axis=1), panel["time"].to_numpy()
     asset, place = np.nonzero(known)
     counts = known.sum(axis=1)[has]
@@ -111,3 +115,11 @@ def rows_of(panel: xr.DataArray) -> pd.DataFrame:
             "rows": counts,
         }
     )
+
+
+def describe_out_of_step(panel: xr.DataArray, count: int) -> str:
+    """For a message: the dates after the first `count`, and the assets that have values on them."""
+    strays = panel.isel(time=slice(count, None))
+    dates = some_of([show_date(date) for date in strays["time"].to_numpy()], 3)
+    names = some_of(rows_of(strays)["asset"].tolist()) or "no asset"
+    return f"the rows dated {dates} (of {names}) are out of step with the universe"

@@ -1,5 +1,7 @@
 """Find the days whose figures rest on doubtful data."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from panelvar._jit import kernel
@@ -47,32 +49,39 @@ def after_dropped_prices(days: Ints, dropped_days: Ints, span: int) -> Masks:
     return marks
 
 
+class Suspects(NamedTuple):
+    """Each has a value for every return, from that return and the earlier ones."""
+
+    moves: Bools
+    usual: Floats
+
+    @classmethod
+    def among(cls, returns: Floats, absolute: bool) -> "Suspects":
+        found = cls(np.zeros(len(returns), np.bool_), np.empty(len(returns)))
+        _judge_moves(np.array(returns), bool(absolute), *found)
+        return found
+
+    def driving(self, shortfall: Floats, span: int) -> Masks:
+        """Mark the forecasts for the last days and tomorrow, whose ES is given over (level, day).
+
+        A suspect move drives a figure for a year. After that it does so if it is still within the
+        `span`, and ES is out of proportion to the asset's usual move.
+        """
+        count = shortfall.shape[1]
+        marks, first_eve = np.zeros(count, np.uint16), len(self.moves) - count
+        moves = np.flatnonzero(self.moves) - first_eve
+        for move in moves[moves + span > 0]:
+            eves = slice(max(move, 0), move + span)
+            limits = _INFLATED_SHORTFALL * self.usual[first_eve:][eves]
+            drives = (shortfall[:, eves] > limits).any(axis=0)
+            drives[: max(move + _SURELY_DRIVES - eves.start, 0)] = True
+            marks[eves][drives] = Quality.SUSPECT_MOVE
+        return marks
+
+
 def suspect_moves(returns: Floats, absolute: bool) -> Bools:
     """Which returns may be a bad print or a split, each judged by the returns before it alone."""
-    return _judged(returns, absolute)[0]
-
-
-def driven_by_suspects(returns: Floats, absolute: bool, shortfall: Floats, span: int) -> Masks:
-    """Mark the forecasts for the last days and tomorrow, whose ES is given over (level, day).
-
-    A suspect move drives a figure for a year. After that it does so if it is still within the
-    `span`, and ES is out of proportion to the asset's usual move.
-    """
-    suspect, usual = _judged(returns, absolute)
-    count = shortfall.shape[1]
-    marks, first_eve = np.zeros(count, np.uint16), len(returns) - count
-    moves = np.flatnonzero(suspect) - first_eve
-    for move in moves[moves + span > 0]:
-        eves = np.arange(max(move, 0), min(move + span, count))
-        inflated = (shortfall[:, eves] > _INFLATED_SHORTFALL * usual[first_eve + eves]).any(axis=0)
-        marks[eves[(eves - move < _SURELY_DRIVES) | inflated]] = Quality.SUSPECT_MOVE
-    return marks
-
-
-def _judged(returns: Floats, absolute: bool) -> tuple[Bools, Floats]:
-    suspect, usual = np.zeros(len(returns), np.bool_), np.empty(len(returns))
-    _judge_moves(np.array(returns), bool(absolute), suspect, usual)
-    return suspect, usual
+    return Suspects.among(returns, absolute).moves
 
 
 @kernel
