@@ -1,4 +1,8 @@
-"""The supervisors' rules: the Basel traffic light and the FRTB limits for a desk."""
+"""The supervisors' rules: the Basel traffic light and the FRTB limits for a desk.
+
+They count exceptions: the hits, and the trading days that lack a VaR or a P&L. Actual and
+hypothetical P&L are counted apart, and the larger count holds (Basel MAR32.5 and 32.18).
+"""
 
 from functools import lru_cache
 
@@ -9,41 +13,60 @@ from scipy.special import bdtr
 from panelvar._backtest.sample import Backtest, Figures, Reason, Sample, hit_probability, require
 from panelvar._panel.bridge import Results
 from panelvar._panel.outputs import Output
-from panelvar._types import Floats, Ints
+from panelvar._types import Bools, Floats, Ints
 
 YEAR = 250
+HYPOTHETICAL = "hypothetical_returns"
 ZONES = ("green", "yellow", "red")
 _ZONE_STARTS = (0.95, 0.9999)
 _ADD_ONS = (0, 0, 0, 0, 0, 0.4, 0.5, 0.65, 0.75, 0.85, 1.0)
+_MULTIPLIERS = (1.5, 1.5, 1.5, 1.5, 1.5, 1.7, 1.76, 1.83, 1.88, 1.92, 2.0)
 _DESK_LIMITS = {0.01: 12, 0.025: 30}
 
 ROLLING = "rolling_traffic_light"
 ROLLING_OUTPUTS = (
     Output("rolling_hits", "hits in the window that ends on the day"),
+    Output("rolling_exceptions", "those hits, and the window's days with no VaR or no P&L"),
     Output(
         "rolling_zone",
         "Basel zone of that window",
         extra_attrs={"flag_values": np.arange(3.0), "flag_meanings": " ".join(ZONES)},
     ),
-    Output("rolling_probability", "probability of that many hits or fewer"),
+    Output("rolling_probability", "probability of that many exceptions or fewer"),
     Output("rolling_add_on", "add-on to the capital multiplier, for 250 days at 99%"),
+    Output("rolling_multiplier", "FRTB capital multiplier, for 250 days at 99%"),
 )
 
 
 def traffic_light(sample: Sample) -> Figures:
-    hits = _recent_hits(sample, sample.window)
-    probability, zone, add_on = _zone_table(sample.window, sample.rate)
+    hits, missing = _recent_exceptions(sample, sample.window)
+    counts = hits + missing
+    worse = counts.argmax()
+    probability, zone, add_on, multiplier = (
+        column[counts[worse]] for column in _zone_table(sample.window, sample.rate)
+    )
     return {
-        "hits": hits,
-        "zone": ZONES[zone[hits]],
-        "probability": probability[hits],
-        "add_on": add_on[hits],
+        "hits": hits[worse],
+        "missing_days": missing[worse],
+        "exceptions": counts[worse],
+        "actual_exceptions": counts[0],
+        "hypothetical_exceptions": counts[1] if len(counts) > 1 else np.nan,
+        "zone": ZONES[int(zone)],
+        "probability": probability,
+        "add_on": add_on,
+        "multiplier": multiplier,
     }
 
 
 def frtb(sample: Sample) -> Figures:
     require(sample.rate in _DESK_LIMITS, Reason.OTHER_LEVEL)
-    return {"exceeded": _recent_hits(sample, YEAR) > _DESK_LIMITS[sample.rate]}
+    hits, missing = _recent_exceptions(sample, YEAR)
+    counts = hits + missing
+    return {
+        "exceeded": counts.max() > _DESK_LIMITS[sample.rate],
+        "exceptions": counts.max(),
+        "missing_days": missing[counts.argmax()],
+    }
 
 
 def desk_failed(exceeded: xr.DataArray) -> xr.DataArray:
@@ -54,37 +77,73 @@ def desk_failed(exceeded: xr.DataArray) -> xr.DataArray:
     return result.assign_attrs(long_name="1 if either FRTB limit is exceeded, 0 if none", units="1")
 
 
-def rolling_traffic_light(window: int, hit: Floats, levels: Floats) -> Results:
-    """The traffic light of each day's last `window` judged days."""
+def rolling_traffic_light(
+    window: int, hit: Floats, levels: Floats, value_at_risk: Floats, *outcomes: Floats
+) -> Results:
+    """The traffic light of each day's last `window` trading days."""
     results = {output.name: output.missing(hit.shape) for output in ROLLING_OUTPUTS}
     levels = np.broadcast_to(levels, hit.shape[:-1])
+    arrays = [np.broadcast_to(array, hit.shape) for array in (value_at_risk, *outcomes)]
     for index in np.ndindex(levels.shape):
-        judged = np.flatnonzero(~np.isnan(hit[index]))
-        total = np.concatenate(([0], np.cumsum(hit[index][judged] == 1)))
-        hits = total[window:] - total[:-window]
-        probability, zone, add_on = _zone_table(window, hit_probability(float(levels[index])))
-        series = (hits, zone[hits], probability[hits], add_on[hits])
+        limits, *gains = (array[index] for array in arrays)
+        days = np.flatnonzero(_trading_days(limits, gains, ~np.isnan(hit[index])))
+        totals = np.pad(np.cumsum(_exceptions(limits, gains, days), -1), ((0, 0), (0, 0), (1, 0)))
+        hits, missing = totals[..., window:] - totals[..., :-window]
+        worse = (hits + missing).argmax(axis=0), np.arange(hits.shape[1])
+        counts = (hits + missing)[worse]
+        table = _zone_table(window, hit_probability(float(levels[index])))
+        probability, zone, add_on, multiplier = (column[counts] for column in table)
+        series = (hits[worse], counts, zone, probability, add_on, multiplier)
         for output, values in zip(ROLLING_OUTPUTS, series, strict=True):
-            results[output.name][index][judged[window - 1 :]] = values
+            results[output.name][index][days[window - 1 :]] = values
     return results
 
 
-def _recent_hits(sample: Sample, window: int) -> int:
-    require(sample.days >= window, Reason.TOO_FEW_DAYS)
-    return sample.hits - int(sample.hit_days.searchsorted(sample.days - window))
+def _trading_days(limits: Floats, gains: list[Floats], judged: Bools) -> Bools:
+    """The judged days, and those that lack a figure between the first forecast and the last P&L.
+
+    A day with no figure at all is a holiday: a panel's calendar is that of all its markets.
+    """
+    has_var, has_actual = np.isfinite(limits), np.isfinite(gains[0])
+    has_gain = has_actual | np.isfinite(gains[-1])
+    usable = has_var & has_actual
+    trading = judged | (has_var | has_gain) & ~usable
+    trading[: usable.argmax() if judged.any() else len(usable)] = False
+    trading[len(usable) - has_gain[::-1].argmax() :] = False
+    return np.asarray(trading)
+
+
+def _exceptions(limits: Floats, gains: list[Floats], days: Ints) -> Bools:
+    """The hits and the missing days, each over (kind of P&L, day)."""
+    # Among desks that have both kinds, one may have only its actual P&L.
+    kinds = [gains[0], *(gain for gain in gains[1:] if np.isfinite(gain).any())]
+    outcomes = np.array([gain[days] for gain in kinds])
+    known = np.isfinite(outcomes) & np.isfinite(limits[days])
+    return np.array([known & (-outcomes > limits[days]), ~known])
+
+
+def _recent_exceptions(sample: Sample, window: int) -> Ints:
+    """How many hits and missing days each kind of P&L has in the last `window` trading days."""
+    series = sample.series
+    limits = series["value_at_risk"]
+    gains = [series[name] for name in ("returns", HYPOTHETICAL) if name in series]
+    days = sample.period[_trading_days(limits, gains, series["judged"])[sample.period]]
+    require(len(days) >= window, Reason.TOO_FEW_DAYS)
+    return np.asarray(_exceptions(limits, gains, days[-window:]).sum(axis=-1))
 
 
 @lru_cache(maxsize=32)
-def _zone_table(window: int, rate: float) -> tuple[Floats, Ints, Floats]:
-    """Cumulative probability, zone and add-on for each number of hits."""
+def _zone_table(window: int, rate: float) -> tuple[Floats, Ints, Floats, Floats]:
+    """Cumulative probability, zone, add-on and multiplier for each number of exceptions."""
     hits = np.arange(window + 1)
     probability = np.asarray(bdtr(hits, window, rate), np.float64)
     zone = np.searchsorted(_ZONE_STARTS, probability, side="right").astype(np.int64)
     zone[0] = 0  # however likely it is, no hit at all is no sign of too low a VaR
-    add_on = np.full(window + 1, np.nan)
+    add_on = multiplier = np.full(window + 1, np.nan)
     if (window, rate) == (YEAR, 0.01):
         add_on = np.take(_ADD_ONS, hits, mode="clip")
-    return probability, zone, add_on
+        multiplier = np.take(_MULTIPLIERS, hits, mode="clip")
+    return probability, zone, add_on, multiplier
 
 
 TESTS = (
@@ -93,18 +152,25 @@ TESTS = (
         "Basel traffic light",
         traffic_light,
         instead=(
-            Output("traffic_light_hits", "hits in the last window of judged days", ()),
+            Output("traffic_light_hits", "hits in the last window of trading days", ()),
+            Output("traffic_light_missing_days", "its days with no VaR or no P&L", ()),
+            Output("traffic_light_exceptions", "hits and missing days, on the worse P&L", ()),
+            Output("traffic_light_actual_exceptions", "exceptions on the actual P&L", ()),
+            Output("traffic_light_hypothetical_exceptions", "those on the hypothetical P&L", ()),
             Output("traffic_light_zone", "Basel zone: green, yellow or red", (), "U6"),
-            Output("traffic_light_probability", "probability of that many hits or fewer", ()),
+            Output("traffic_light_probability", "probability of that many exceptions or fewer", ()),
             Output("traffic_light_add_on", "add-on to the multiplier, for 250 days at 99%", ()),
+            Output("traffic_light_multiplier", "FRTB multiplier, for 250 days at 99%", ()),
         ),
     ),
     Backtest(
         "frtb",
-        "FRTB limit on a desk's hits",
+        "FRTB limit on a desk's exceptions",
         frtb,
         instead=(
-            Output("frtb_exceeded", "1 if 250 days have over 12 hits at 99%, or 30 at 97.5%", ()),
+            Output("frtb_exceeded", "1 if there are over 12 exceptions at 99%, or 30 at 97.5%", ()),
+            Output("frtb_exceptions", "hits and missing days in the last 250 trading days", ()),
+            Output("frtb_missing_days", "those of them with no VaR or no P&L", ()),
         ),
     ),
 )

@@ -57,7 +57,8 @@ def read_forecasts(
 
     Returns:
         `returns` over (asset, time), `value_at_risk` over (model, level, asset, time) as a
-        positive loss, and `expected_shortfall` and `pit` if the table has them.
+        positive loss, and `expected_shortfall` and `pit` if the table has them. With both
+        actual and hypothetical P&L, `returns` is the first and `hypothetical_returns` the second.
 
     Raises:
         InputError: A column or the level is lacking, VaR has the wrong sign, or two rows disagree.

@@ -33,7 +33,7 @@ from panelvar._panel.outputs import Output
 from panelvar._types import Floats
 
 _HIT = Output("hit", "1 if the day's loss was above VaR, 0 if not; missing if not judged")
-_OPTIONAL = ("expected_shortfall", "pit")
+_OPTIONAL = ("expected_shortfall", "pit", basel.HYPOTHETICAL)
 
 
 def backtest(
@@ -50,12 +50,14 @@ def backtest(
     """Judge the forecasts of each model, level and asset against what happened.
 
     A hit is a loss strictly above VaR. A day with no return or no VaR is neither hit nor miss: it
-    is counted, and the tests run on the other days, in order.
+    is counted, and the tests run on the other days, in order. The traffic light and the desk
+    rule take it for an exception, as supervisors do, once the forecasts have begun.
 
     Args:
         risk: `returns` (or P&L) and `value_at_risk`, a positive loss in the same unit, with a
             `level` coordinate. `expected_shortfall` and `pit` unlock the tests that need them.
-            `model` and `asset` may be absent.
+            `model` and `asset` may be absent. The supervisors' rules judge
+            `hypothetical_returns` too, if it is there.
         tests: Names of tests. The default is every test that the variables allow; `"all"` adds
             the daily series of `rolling_traffic_light`.
         common_days: Judge all models on the days on which each of them has a forecast.
@@ -208,7 +210,9 @@ def _daily(data: xr.Dataset, tester: _BlockTests, rolling: bool) -> xr.Dataset:
         daily["pit"] = pit.assign_attrs(long_name="PIT of the loss, on judged days", units="1")
     if rolling:
         block = partial(basel.rolling_traffic_light, tester.window)
-        daily.update(map_blocks(block, [daily["hit"], data["level"]], basel.ROLLING_OUTPUTS))
+        inputs = [daily["hit"], data["level"], *pair]
+        inputs += [data[basel.HYPOTHETICAL]] if basel.HYPOTHETICAL in data else []
+        daily.update(map_blocks(block, inputs, basel.ROLLING_OUTPUTS))
     return daily
 
 

@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import SupportsFloat, TypeAlias
+from typing import Any, SupportsFloat, TypeAlias
 
 import numpy as np
 
@@ -58,6 +58,10 @@ class Sample:
     """The probability of a hit under a correct model."""
     window: int
     seed: int
+    series: Mapping[str, Any]
+    """The asset's variables on every day, judged or not, and the masks `usable` and `judged`."""
+    period: Ints
+    """Which of those days the sample is taken from."""
     _known_pit: Floats | None = None
 
     @property

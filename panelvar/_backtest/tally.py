@@ -69,7 +69,9 @@ def tally(
         for name in ("expected_shortfall", "pit")
     )
     losses, limits = pair[0, :days], pair[1, :days]
-    sample = Sample(losses, limits, shortfall, pit, places[1, :hits], level, rate, window, seed)
+    sample = Sample(
+        losses, limits, shortfall, pit, places[1, :hits], level, rate, window, seed, series, period
+    )
     figures: dict[str, Any] = dict(zip(_COUNT_NAMES, counts, strict=True))
     figures["expected_hits"] = days * rate
     if not days:

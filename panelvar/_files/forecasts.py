@@ -22,6 +22,7 @@ from panelvar._files.vocabulary import (
     LOG_RETURN_NAMES,
     RETURN_NAMES,
     SIMPLE_RETURN_NAMES,
+    field_key,
 )
 from panelvar._types import Floats
 
@@ -35,16 +36,24 @@ _FILLERS = {"at", "in", "daily", "forecast", "pct", "percent", *(c.lower() for c
 _UNITS = {"log": "1", "simple": "simple return", "percent": "percent"}
 _PROFITS = ("pnl", "p&l", "pandl", "profit_and_loss", "profit_loss", "profit", "daily_pnl")
 _GAINS = ("return", *_PROFITS, *RETURN_NAMES, *LOG_RETURN_NAMES, *SIMPLE_RETURN_NAMES)
+_OUTCOME = "(daily)?(pnl|pl|pandl|profit|profitloss|profitandloss|returns?)?"
+_ACTUAL = re.compile(f"{_OUTCOME}(actual|dirty|apl){_OUTCOME}")
+_HYPOTHETICAL = re.compile(f"{_OUTCOME}(hypothetical|hypo|hyp|clean|hpl){_OUTCOME}")
 _LOSSES = ("loss", "losses")
 _ASSETS = ("asset", "portfolio", "desk", "book", *ASSET_NAMES)
 _LEVELS = ("level", "confidence", "confidence_level", "var_level")
 _LONG_NAMES = {
     "returns": "return or profit of the day",
+    "hypothetical_returns": "what the day's would have been, had the positions not changed",
     "value_at_risk": "Value at Risk for the day",
     "expected_shortfall": "Expected Shortfall for the day",
     "pit": "where the day's loss fell in its forecast; near 1 if large",
 }
-_DIMS = {"returns": ("asset", "time"), "pit": ("model", "asset", "time")}
+_DIMS = {
+    "returns": ("asset", "time"),
+    "hypothetical_returns": ("asset", "time"),
+    "pit": ("model", "asset", "time"),
+}
 _ALL_DIMS = ("model", "level", "asset", "time")
 
 _LabelledColumn = tuple[Floats, dict[str, NDArray[Any]]]
@@ -78,9 +87,9 @@ def read_forecast_table(
     if not len(table):
         raise InputError(f"{table.source} has no rows")
     labels = _row_labels(table, columns.date, columns.asset)
-    pieces: dict[str, list[_LabelledColumn]] = {
-        "returns": [(_gains(table, columns.returns, unit), labels)]
-    }
+    both = {} if columns.returns else _actual_and_hypothetical(table, unit)
+    gains = both or {"returns": _gains(table, columns.returns, unit)}
+    pieces = {name: [(values, labels)] for name, values in gains.items()}
     for column, heading in _headings(table, columns.value_at_risk).items():
         values = _losses(table, column, unit, negative_var)
         _check_size(table.names[column], values, pieces["returns"][0][0])
@@ -143,6 +152,22 @@ def _row_labels(table: Table, date: str | None, asset: str | None) -> dict[str, 
             what = "date" if dim == "time" else dim
             raise InputError(f"{table.where(int(lacking.argmax()))} has no {what}")
     return labels
+
+
+def _actual_and_hypothetical(table: Table, unit: str) -> dict[str, Floats]:
+    """Nothing unless the table has one column of each. A plain P&L is then the actual one."""
+    actual, hypothetical = (
+        [column for column, name in enumerate(table.names) if kind.fullmatch(field_key(name))]
+        for kind in (_ACTUAL, _HYPOTHETICAL)
+    )
+    if hypothetical and not actual and (plain := table.find(*_GAINS)) is not None:
+        actual = [plain]
+    if len(actual) != 1 or len(hypothetical) != 1 or actual == hypothetical:
+        return {}
+    return {
+        "returns": _amounts(table, actual[0], unit),
+        "hypothetical_returns": _amounts(table, hypothetical[0], unit),
+    }
 
 
 def _gains(table: Table, name: str | None, unit: str) -> Floats:
