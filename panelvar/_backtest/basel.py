@@ -87,8 +87,10 @@ def rolling_traffic_light(
     for index in np.ndindex(levels.shape):
         limits, *gains = (array[index] for array in arrays)
         days = np.flatnonzero(_trading_days(limits, gains, ~np.isnan(hit[index])))
-        totals = np.pad(np.cumsum(_exceptions(limits, gains, days), -1), ((0, 0), (0, 0), (1, 0)))
-        hits, missing = totals[..., window:] - totals[..., :-window]
+        running = _exceptions(limits, gains, days).cumsum(axis=-1)
+        totals: Ints = np.pad(running, ((0, 0), (0, 0), (1, 0)))
+        in_window: Ints = totals[..., window:] - totals[..., :-window]
+        hits, missing = in_window[0], in_window[1]
         worse = (hits + missing).argmax(axis=0), np.arange(hits.shape[1])
         counts = (hits + missing)[worse]
         table = _zone_table(window, hit_probability(float(levels[index])))

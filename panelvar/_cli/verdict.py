@@ -115,7 +115,10 @@ def _print_tests(summary: xr.Dataset, verdict: xr.Dataset | None) -> None:
     else:
         print(f"Share of assets rejected at {significance} (and after false-discovery control)")
     print(format_table([*dims, "test", *models], rows, left=range(len(dims) + 1)))
-    frtb = "frtb: more than 12 hits at 99%, or 30 at 97.5%, in the last 250 days."
+    frtb = (
+        "frtb: more than 12 exceptions at 99%, or 30 at 97.5%, in the last 250 days. Here and in "
+        "the Basel zone, an exception is a hit or a day whose VaR or P&L is missing."
+    )
     _say(frtb if "frtb" in names else "")
 
 
@@ -187,16 +190,24 @@ def _asset_cell(row: xr.Dataset, test: str) -> str:
     if row[f"{test}_status"] != "ok":
         return str(row[f"{test}_status"].item()).replace("_", " ")
     if test == "traffic_light":
-        add_on = float(row["traffic_light_add_on"])
-        found = f"{int(row['traffic_light_hits'])} hits"
-        if add_on > 0:
-            found += f", +{add_on:.2f}"
-        return f"{row['traffic_light_zone'].item()} ({found})"
+        return f"{row['traffic_light_zone'].item()} ({_exceptions(row)})"
     if test == "frtb":
         return "exceeded" if row["frtb_exceeded"] else "within"
     pvalue = row[TESTS[test].deciding_pvalue]
     # A few days can condemn a model, but cannot clear it.
     return "too few days" if row["status"] != "ok" and pvalue > 0.05 else _pvalue(pvalue)
+
+
+def _exceptions(row: xr.Dataset) -> str:
+    text = f"{int(row['traffic_light_hits'])} hits"
+    if missing := int(row["traffic_light_missing_days"]):
+        text += f" + {missing} missing"
+    if (add_on := float(row["traffic_light_add_on"])) > 0:
+        text += f", +{add_on:.2f}, multiplier {float(row['traffic_light_multiplier']):.2f}"
+    if row["traffic_light_hypothetical_exceptions"].notnull():
+        for kind, sign in (("actual", ";"), ("hypothetical", ",")):
+            text += f"{sign} {kind} {int(row[f'traffic_light_{kind}_exceptions'])}"
+    return text
 
 
 def _count(title: str, name: str) -> Column:

@@ -47,11 +47,17 @@ def test_counts_and_scores(case):
     assert verdict.hit.to_series().dropna().equals(days.hit)
 
 
-def test_rolling_traffic_light(case):
-    days, verdict = case
-    hits = days.hit.rolling(100).sum().dropna()
-    probability = stats.binom.cdf(hits, 100, RATE)
+@pytest.mark.parametrize("seed", range(4))
+def test_rolling_traffic_light(seed):
+    risk = normal_risk(1, 400, {"low": 0.8}, [LEVEL], seed, ragged=True).squeeze()
+    verdict = pv.backtest(risk, tests=["traffic_light", "rolling_traffic_light"], window=100)
+    days = risk.to_dataframe()[["returns", "value_at_risk"]].dropna(how="all")
+    days = days[days.dropna().index[0] : days.returns.last_valid_index()]
+    hits = (-days.returns > days.value_at_risk).rolling(100).sum().dropna()
+    exceptions = hits + days.isna().any(axis=1).rolling(100).sum().dropna()
+    probability = stats.binom.cdf(exceptions, 100, RATE)
     assert verdict.rolling_hits.to_series().dropna().equals(hits)
+    assert verdict.traffic_light_exceptions == exceptions.iloc[-1]
     assert verdict.rolling_probability.dropna("time").values == pytest.approx(probability)
     zones = (probability >= 0.95) * 1 + (probability >= 0.9999)
     assert list(verdict.rolling_zone.dropna("time")) == list(zones)
