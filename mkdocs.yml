@@ -9,6 +9,7 @@ nav:
   - tutorial.md
   - models.md
   - backtests.md
+  - books.md
   - portfolios.md
   - jumps.md
   - input.md

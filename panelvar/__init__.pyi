@@ -26,6 +26,7 @@ from ._estimators.thresholds import (
     order_statistic_threshold as order_statistic_threshold,
 )
 from ._files.announcements import read_announcements as read_announcements
+from ._files.books import read_book as read_book
 from ._files.positions import read_positions as read_positions
 from ._files.reading import read_bars as read_bars
 from ._files.reading import read_prices as read_prices

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
-from panelvar._files.books import book_of, label_of, read_book
+from panelvar import read_book
+from panelvar._files.books import book_of, label_of
 from tests.support import shared_file
 
 PAIR = {"AAA": 5000, "BBB": 4000}
