@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from panelvar._forecast.units import LossUnit
 
 _MOST_ROWS = 5
+_ROUNDING = 1e-12
 
 
 def print_changes(risk: xr.Dataset, top: int = _MOST_ROWS) -> None:
@@ -28,7 +29,7 @@ def print_changes(risk: xr.Dataset, top: int = _MOST_ROWS) -> None:
         return
     if not units:
         return
-    causes = explained["cause"].to_numpy()[(explained["part"] != 0).any("asset").to_numpy()]
+    causes = explained["cause"][(abs(explained["part"]) > _ROUNDING).any("asset")].to_numpy()
     rows = [_row(explained.isel(asset=n).sel(cause=causes), unit) for n, unit in enumerate(units)]
     header = ["asset", "from", "to", *(str(cause).replace("_", " ") for cause in causes)]
     print(f"\nLargest changes in one-day VaR, by {lead} at {100 * level:g}% (causes in points)")
