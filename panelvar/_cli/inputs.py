@@ -56,7 +56,7 @@ def load_returns_and_bars(
     if arguments.returns or not any(model.uses_inputs for model in models):
         return load_returns(paths, arguments, check=True), None
     bars = load_bars(paths, arguments)
-    tell_findings(bars["price"], arguments)
+    tell_findings(bars, arguments)
     return changes_from(bars["price"], arguments), bars_for(models, bars)
 
 
