@@ -1,13 +1,16 @@
-"""The one way in which kernels are compiled.
+"""The one way in which kernels are compiled, and cached."""
 
-Numba's cache misses edits to a callee in another file. So a kernel calls only kernels of its own
-file and the instructions of `_simd`; after editing those, delete the `__pycache__` folders.
-"""
-
-from collections.abc import Callable
+import hashlib
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import CodeType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,13 +22,56 @@ def kernel(function: Function) -> Function:
 
     Hand Dask a plain function that calls the kernel: pickled, a kernel loses its cache.
     """
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # nowhere to write the cache
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # nowhere to write the cache
+        compiled._cache = _Cache(function)
+    return cast(Function, compiled)
 
 
 def step(function: Function) -> Function:
     """A part of a kernel's inner loop: it allocates nothing, so it counts no references."""
     options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """Numba looks only at the date and size of a kernel's own file, and would run old callees."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        digest = hashlib.sha256(Path(__file__).read_bytes())
+        for ingredient in _ingredients(self._py_func, set()):
+            digest.update(ingredient)
+        return super()._index_key(sig, codegen), digest.hexdigest()
+
+
+def _ingredients(value: Any, seen: set[int]) -> Iterator[bytes]:
+    """What is compiled into a function: our source files that it reaches, and its constants."""
+    value = getattr(value, "py_func", None) or getattr(value, "_defn", value)  # or an intrinsic's
+    if isinstance(value, np.ndarray):
+        yield value.tobytes()
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _ingredients(item, seen)
+    elif isinstance(value, int | float | str | np.generic):
+        yield repr(value).encode()
+    elif inspect.isfunction(value) and id(value) not in seen and _is_ours(value.__module__):
+        seen.add(id(value))
+        with suppress(OSError):
+            yield Path(value.__code__.co_filename).read_bytes()
+        names = list(_names(value.__code__))
+        reached = [value.__globals__.get(name) for name in names]
+        modules = [m for m in reached if isinstance(m, ModuleType) and _is_ours(m.__name__)]
+        reached += [vars(module).get(name) for module in modules for name in names]
+        reached += [cell.cell_contents for cell in value.__closure__ or ()]
+        yield from _ingredients(tuple(reached), seen)
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _is_ours(module: str) -> bool:
+    return module.partition(".")[0] == __name__.partition(".")[0]

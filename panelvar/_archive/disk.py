@@ -28,7 +28,7 @@ def sole_writer(archive: Path, lock_file: Path) -> Iterator[None]:
 
 
 @contextmanager
-def explaining_failure(archive: Path) -> Iterator[None]:
+def explaining_failure(archive: object) -> Iterator[None]:
     """Name the archive, and not the temporary file, when the system refuses a write."""
     try:
         yield
@@ -36,7 +36,7 @@ def explaining_failure(archive: Path) -> Iterator[None]:
         raise
     except OSError as error:
         reason = error.strerror or str(error)
-        if error.filename and archive.name not in str(error.filename):
+        if error.filename and Path(str(archive)).name not in str(error.filename):
             reason += f": {error.filename}"
         raise ArchiveError(
             f"cannot write {archive}: {reason}. What was archived there before is unchanged"

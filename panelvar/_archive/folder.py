@@ -1,157 +1,206 @@
-"""Write an archive as a folder: workers write its parts, and one rename commits them."""
+"""Write an archive as a folder: workers write its parts, and one new manifest commits them."""
 
+import hashlib
 import json
 import re
-import shutil
-import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import xarray as xr
 
-from panelvar._archive.digests import file_digest, input_digest, input_variables
-from panelvar._archive.disk import sole_writer
-from panelvar._archive.manifest import MANIFEST_FILE, BlockRecord, File, Manifest, describe
+from panelvar._archive.compacting import in_single_precision
+from panelvar._archive.digests import content_digest, file_digest, input_digest, input_variables
+from panelvar._archive.manifest import PENDING, BlockRecord, File, Manifest, Table, describe
 from panelvar._archive.netcdf import write_whole
-from panelvar._archive.parts import RETIRED
-from panelvar._archive.reading import LOCK_FILE, PENDING
+from panelvar._archive.storage import Location, Storage, storage_at
+from panelvar._archive.tables import NO_RECORDS, Records, describe_table
 from panelvar._errors import ArchiveError
-from panelvar._files.replacing import put_in_place
 from panelvar._panel.chunks import Chunk, map_chunks
 from panelvar._version import __version__
 
-INDEX, PUBLISHED = "index", "published"
-_OWN_NAME = re.compile(r"(part|index|published)-[-\w]*[0-9a-f]{16}\.nc")
+Tally: TypeAlias = Callable[[Chunk], Any]
+"""Called on each block as it is stored, by the task that writes it."""
+
+INDEX, PUBLISHED, TABLES, STATE = "index", "published", "tables", "state"
+_OWN_NAME = re.compile(
+    r"(part|index/index|published/published|tables/table|state/state)-[-\w]*[0-9a-f]{16}\.(nc|bin)"
+)
+
+
+@dataclass(frozen=True)
+class Saved:
+    kept: int
+    """How many blocks an earlier run had written."""
+    tallies: list[Any]
+    """For each block in order. None for one that was kept."""
 
 
 @dataclass(frozen=True)
 class Folder:
     """A folder that is open for writing, as a task sees it."""
 
-    path: Path
+    path: Location
     version: str = __version__
+    generation: str = ""
+    compact: bool = False
 
-    def add(self, stem: str, dataset: xr.Dataset, first_day: int = 0) -> File:
-        """Write a file that is named after its checksum, and so replaces no other."""
-        self._check_worker()
-        scratch = self.path / PENDING / f"{uuid.uuid4().hex}.tmp"
-        write_whole(scratch, dataset)
-        digest = file_digest(scratch)
-        file = File(f"{stem}-{digest[:16]}.nc", scratch.stat().st_size, digest, first_day)
-        (self.path / file.file).parent.mkdir(exist_ok=True)
-        put_in_place(scratch, self.path / file.file)
-        return file
+    @property
+    def storage(self) -> Storage:
+        return storage_at(self.path)
+
+    def add(self, stem: str, dataset: xr.Dataset) -> File:
+        return self._add(stem, "nc", partial(write_whole, dataset=dataset))
 
     def add_part(self, number: int, block: xr.Dataset, first_day: int = 0) -> File:
-        return self.add(f"part-{number:05}", block, first_day)
+        """Labels along a dimension of their own may change at an update, and are in the index."""
+        used = {dim for array in block.data_vars.values() for dim in array.dims}
+        block = block.drop_dims(set(block.dims) - used - {"asset", "time"})
+        write = partial(write_whole, dataset=self.as_stored(block), compact=self.compact)
+        return replace(self._add(f"part-{number:05}", "nc", write), first_day=first_day)
 
     def add_index(self, dataset: xr.Dataset) -> File:
         return self.add(f"{INDEX}/{INDEX}", xr.Dataset(coords=dataset.coords, attrs=dataset.attrs))
 
+    def add_tables(self, records: Records) -> dict[str, Table]:
+        return {
+            name: describe_table(table, self.add(f"{TABLES}/table-{name}", table))
+            for name, table in records.new_tables.items()
+        }
+
+    def add_state(self, number: int, state: bytes) -> File:
+        """For a block's `state`, which `read_state` gives back."""
+        return self._add(f"{STATE}/{STATE}-{number:05}", "bin", lambda to: to.write_bytes(state))
+
+    def as_stored(self, block: xr.Dataset) -> xr.Dataset:
+        return in_single_precision(block) if self.compact else block
+
     def commit(self, manifest: Manifest, previous: Manifest | None) -> None:
-        for file in manifest.files:
-            if not (self.path / file.file).exists():
-                raise ArchiveError(f"{self.path / file.file} is missing, so nothing was committed")
-        if manifest != previous:
-            scratch = self.path / PENDING / MANIFEST_FILE
-            scratch.write_text(manifest.to_json(), encoding="utf-8")
-            put_in_place(scratch, self.path / MANIFEST_FILE)
-        self.tidy(manifest, previous if manifest != previous else None)
-
-    def tidy(self, manifest: Manifest, replaced: Manifest | None = None) -> None:
-        """Remove our files that the manifest does not name; readers may still need `replaced`."""
-        current = {file.file for file in manifest.files}
-        in_use = {file.file for file in replaced.files} if replaced else set()
+        # Listed first: what appears after the commit may belong to the next writer.
+        present = self._own_files()
+        self.storage.commit(manifest, previous, self.generation)
+        unused = present - manifest.names
+        replaced = unused & {file.file for file in previous.files} if previous else set()
         with suppress(OSError):  # the archive is whole, and the next writer tries again
-            for path in self._own_files(RETIRED) if replaced else ():
-                path.unlink()
-            for path in self._own_files("", INDEX, PUBLISHED):
-                name = path.relative_to(self.path).as_posix()
-                if name in in_use - current:
-                    (self.path / RETIRED).mkdir(exist_ok=True)
-                    path.replace(self.path / RETIRED / name.replace("/", "-"))
-                elif name not in current:
-                    path.unlink()
-            shutil.rmtree(self.path / PENDING)
+            self.storage.clear(sorted(unused - replaced), sorted(replaced))
 
-    def _own_files(self, *folders: str) -> list[Path]:
-        paths = (path for folder in folders for path in (self.path / folder).glob("*.nc"))
-        return [path for path in paths if _OWN_NAME.fullmatch(path.name)]
+    def tidy(self, manifest: Manifest) -> None:
+        """Without a commit, remove our files that the manifest does not name."""
+        with suppress(OSError):
+            self.storage.clear(sorted(self._own_files() - manifest.names), None)
 
-    def _check_worker(self) -> None:
+    def _add(self, stem: str, ending: str, write: Callable[[Path], object]) -> File:
+        """Write a file that is named after its checksum, and so replaces no other."""
         if self.version != __version__:
             raise ArchiveError(f"a worker has panelvar {__version__}, and needs {self.version}")
-        if not (self.path / PENDING).is_dir():
-            raise ArchiveError(
-                f"a worker cannot see {self.path}; an archive must be on a file system that the "
-                "client and all workers have under the same path"
-            )
+        with self.storage.draft() as draft:
+            write(draft)
+            digest = file_digest(draft)
+            name = f"{stem}-{self.generation}{digest[:16]}.{ending}"
+            file = File(name, draft.stat().st_size, digest)
+            self.storage.add(draft, name)
+        return file
+
+    def _own_files(self) -> set[str]:
+        folders = ("", INDEX, PUBLISHED, TABLES, STATE)
+        names = (name for folder in folders for name in self.storage.sizes(folder))
+        return set(filter(_OWN_NAME.fullmatch, names))
 
 
 @contextmanager
-def writing_folder(path: Path) -> Iterator[Folder]:
-    path.mkdir(exist_ok=True)
-    with sole_writer(path, path / LOCK_FILE):
-        (path / PENDING).mkdir(exist_ok=True)
-        for leftover in (path / PENDING).glob("*.tmp"):
-            leftover.unlink(missing_ok=True)
-        try:
-            yield Folder(path)
-        finally:
-            with suppress(OSError):
-                (path / PENDING).rmdir()  # only if there is nothing to resume
+def writing_folder(path: Location, *, compact: bool = False) -> Iterator[Folder]:
+    with storage_at(path).writing() as generation:
+        yield Folder(path, generation=generation, compact=compact)
 
 
 def write_folder(
-    folder: Folder, dataset: xr.Dataset, sizes: tuple[int, ...], job: str, old: Manifest | None
-) -> int:
-    """Write and commit the blocks that `job` has not written yet; count those that it had."""
-    candidates = _earlier_blocks(folder.path, job, old)
+    folder: Folder,
+    dataset: xr.Dataset,
+    sizes: tuple[int, ...],
+    job: str,
+    old: Manifest | None,
+    records: Records = NO_RECORDS,
+    tally: Tally | None = None,
+) -> Saved:
+    """Write and commit the blocks that `job` has not written yet."""
+    candidates = _earlier_blocks(folder, job, old)
     inputs = dataset[input_variables(dataset)]
     checks = map_chunks(partial(_is_sound, folder, candidates), inputs, sizes, candidates)
     kept = {
-        n: record for (n, record), sound in zip(candidates.items(), checks, strict=True) if sound
+        n: (record, None)
+        for (n, record), sound in zip(candidates.items(), checks, strict=True)
+        if sound
     }
     lacking = [number for number in range(len(sizes)) if number not in kept]
-    written = map_chunks(partial(_write_block, folder, job), dataset, sizes, lacking)
-    records = kept | dict(zip(lacking, written, strict=True))
-    blocks = [records[number] for number in range(len(sizes))]
-    folder.commit(describe(dataset, blocks, folder.add_index(dataset)), old)
-    return len(kept)
+    written = map_chunks(partial(_write_block, folder, job, tally), dataset, sizes, lacking)
+    done = kept | dict(zip(lacking, written, strict=True))
+    blocks = [done[number][0] for number in range(len(sizes))]
+    if old and _is_unchanged(folder, old, blocks, records):
+        folder.tidy(old)
+    else:
+        manifest = describe(
+            dataset,
+            blocks,
+            folder.add_index(dataset),
+            commits=records.commits,
+            tables=folder.add_tables(records),
+            compact=folder.compact,
+        )
+        folder.commit(manifest, old)
+    return Saved(len(kept), [done[number][1] for number in range(len(sizes))])
 
 
-def file_damage(folder: Path, file: File) -> str:
+def file_damage(folder: Location, file: File) -> str:
     """What is wrong with a file, if anything."""
     try:
-        size = (folder / file.file).stat().st_size
-        if size < file.bytes:
-            return f"is cut short: it has {size:,} of {file.bytes:,} bytes"
-        if size > file.bytes or file_digest(folder / file.file) != file.sha256:
-            return "has been altered: its checksum does not match"
+        size, digest = storage_at(folder).checksum(file.file)
+    except ArchiveError:  # the store is at fault, not the file
+        raise
     except FileNotFoundError:
         return "is missing"
     except OSError as error:
         return f"cannot be read: {error.strerror}"
-    return ""
+    if size < file.bytes:
+        return f"is cut short: it has {size:,} of {file.bytes:,} bytes"
+    return "" if digest == file.sha256 else "has been altered: its checksum does not match"
 
 
-def _write_block(folder: Folder, job: str, chunk: Chunk) -> BlockRecord:
+def read_state(folder: Location, block: BlockRecord) -> bytes | None:
+    """None if the block has none, or it was deleted or damaged: it must then be rebuilt."""
+    if block.state is None:
+        return None
+    try:
+        state = storage_at(folder).read(block.state.file)
+    except FileNotFoundError:
+        return None
+    return state if hashlib.sha256(state).hexdigest() == block.state.sha256 else None
+
+
+def _write_block(
+    folder: Folder, job: str, tally: Tally | None, chunk: Chunk
+) -> tuple[BlockRecord, Any]:
     parts = (folder.add_part(chunk.number, chunk.data),)
     record = replace(BlockRecord.of(chunk.data), parts=parts, job=job)
-    (folder.path / PENDING / f"{job}-{chunk.number}.json").write_text(json.dumps(asdict(record)))
-    return record
+    with folder.storage.draft() as note:
+        note.write_text(json.dumps(asdict(record)))
+        folder.storage.add(note, f"{_notes(folder, job)}{chunk.number}.json")
+    return record, tally(replace(chunk, data=folder.as_stored(chunk.data))) if tally else None
 
 
-def _earlier_blocks(path: Path, job: str, old: Manifest | None) -> dict[int, BlockRecord]:
+def _notes(folder: Folder, job: str) -> str:
+    return f"{PENDING}/{folder.generation}{job}-"
+
+
+def _earlier_blocks(folder: Folder, job: str, old: Manifest | None) -> dict[int, BlockRecord]:
     """What the same job has written: committed, or noted by a worker before the run was stopped."""
     found = {n: record for n, record in enumerate(old.blocks if old else ()) if record.job == job}
-    for note in (path / PENDING).glob(f"{job}-*.json"):
-        with suppress(ValueError):  # a note that was cut short
-            number = int(note.stem.removeprefix(f"{job}-"))
-            found[number] = BlockRecord.from_json(json.loads(note.read_bytes()))
+    for name in folder.storage.sizes(PENDING):
+        if note := re.fullmatch(re.escape(_notes(folder, job)) + r"(\d+)\.json", name):
+            with suppress(ValueError, FileNotFoundError):
+                found[int(note[1])] = BlockRecord.from_json(json.loads(folder.storage.read(name)))
     return found
 
 
@@ -159,4 +208,18 @@ def _is_sound(folder: Folder, records: dict[int, BlockRecord], inputs: Chunk) ->
     record = records[inputs.number]
     return record.input_digest == input_digest(inputs.data) and not any(
         file_damage(folder.path, part) for part in record.parts
+    )
+
+
+def _is_unchanged(
+    folder: Folder, old: Manifest, blocks: list[BlockRecord], records: Records
+) -> bool:
+    """A block's `job` stands for the labels and settings too."""
+    tables = {name: content_digest(table) for name, table in records.new_tables.items()}
+    others = [old.index, *(table.file for table in old.tables.values())]
+    return (
+        tuple(blocks) == old.blocks
+        and not old.is_updated
+        and tables == {name: table.content_digest for name, table in old.tables.items()}
+        and not any(file_damage(folder.path, file) for file in others if file)
     )

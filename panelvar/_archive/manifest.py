@@ -2,9 +2,9 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -16,6 +16,7 @@ from panelvar._version import __version__
 FORMAT = "panelvar archive"
 FORMAT_VERSION = 2
 MANIFEST_FILE = "manifest.json"
+PENDING, LOCK_FILE = ".panelvar-pending", ".panelvar-lock"
 VERSION_ATTR, MANIFEST_ATTR = "panelvar_format_version", "panelvar_manifest"
 
 
@@ -41,6 +42,8 @@ class BlockRecord:
     content_digest: str = ""
     job: str = ""
     """Names the computation that wrote the block, so that the same one need not be repeated."""
+    state: File | None = None
+    """Only spares an update work. It may be missing or damaged, and the archive is still whole."""
 
     @classmethod
     def of(cls, block: xr.Dataset) -> "BlockRecord":
@@ -48,7 +51,8 @@ class BlockRecord:
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> "BlockRecord":
-        return replace(cls(**entry), parts=tuple(File(**part) for part in entry["parts"]))
+        parts = tuple(File(**part) for part in entry["parts"])
+        return replace(cls(**entry), parts=parts, state=_file(entry.get("state")))
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,15 @@ class Layout:
 
 
 @dataclass(frozen=True)
+class Table:
+    """A small Dataset that is kept beside the archive's own."""
+
+    variables: dict[str, Layout]
+    content_digest: str
+    file: File | None = None
+
+
+@dataclass(frozen=True)
 class Manifest:
     sizes: dict[str, int]
     variables: dict[str, Layout]
@@ -78,13 +91,26 @@ class Manifest:
     blocks: tuple[BlockRecord, ...]
     index: File | None = None
     published: tuple[Edition, ...] = ()
+    commits: tuple[dict[str, Any], ...] = ()
+    tables: dict[str, Table] = field(default_factory=dict)
+    compact: bool = False
     checksum: str = field(default="", compare=False)
 
     @property
     def files(self) -> list[File]:
         parts = [part for block in self.blocks for part in block.parts]
-        others = [self.index, *(edition.file for edition in self.published)]
-        return parts + [file for file in others if file]
+        kept: list[Edition | Table] = [*self.published, *self.tables.values()]
+        return parts + [file for file in (self.index, *(entry.file for entry in kept)) if file]
+
+    @property
+    def names(self) -> set[str]:
+        """Of the files, and of the blocks' states."""
+        states = [block.state for block in self.blocks if block.state]
+        return {file.file for file in (*self.files, *states)}
+
+    @property
+    def is_updated(self) -> bool:
+        return bool(self.published) or len(self.commits) > 1
 
     def to_json(self) -> str:
         body = {
@@ -102,10 +128,15 @@ def describe(
     blocks: list[BlockRecord],
     index: File | None = None,
     published: tuple[Edition, ...] = (),
+    *,
+    commits: tuple[dict[str, Any], ...] = (),
+    tables: Mapping[str, Table] | None = None,
+    compact: bool = False,
 ) -> Manifest:
     """The manifest of a Dataset whose blocks have been written."""
     sizes = {str(dim): size for dim, size in dataset.sizes.items()}
-    return Manifest(sizes, layouts(dataset), _settings(dataset), tuple(blocks), index, published)
+    described = sizes, layouts(dataset), _settings(dataset), tuple(blocks)
+    return Manifest(*described, index, published, commits, dict(tables or {}), compact)
 
 
 def layouts(dataset: xr.Dataset) -> dict[str, Layout]:
@@ -115,7 +146,7 @@ def layouts(dataset: xr.Dataset) -> dict[str, Layout]:
     }
 
 
-def parse_manifest(text: str | bytes, path: Path) -> Manifest:
+def parse_manifest(text: str | bytes, path: object) -> Manifest:
     try:
         body = json.loads(text)
     except ValueError:
@@ -127,27 +158,35 @@ def parse_manifest(text: str | bytes, path: Path) -> Manifest:
         raise ArchiveError(f"the manifest of {path} has been altered: its checksum does not match")
     return Manifest(
         body["sizes"],
-        {
-            name: Layout(**entry | {"dims": tuple(entry["dims"])})
-            for name, entry in body["variables"].items()
-        },
+        _layouts(body["variables"]),
         body["settings"],
         tuple(BlockRecord.from_json(entry) for entry in body["blocks"]),
-        body["index"] and File(**body["index"]),
-        tuple(
-            Edition(**entry | {"file": entry["file"] and File(**entry["file"])})
-            for entry in body["published"]
-        ),
+        _file(body["index"]),
+        tuple(Edition(**entry | {"file": _file(entry["file"])}) for entry in body["published"]),
+        tuple(body.get("commits", ())),
+        {
+            name: Table(_layouts(entry["variables"]), entry["content_digest"], _file(entry["file"]))
+            for name, entry in body.get("tables", {}).items()
+        },
+        body.get("compact", False),
         body["checksum"],
     )
 
 
-def check_version(version: object, path: Path) -> None:
+def check_version(version: object, path: object) -> None:
     if str(version) not in map(str, range(1, FORMAT_VERSION + 1)):
         raise ArchiveError(
             f"{path} has archive format version {version}, and panelvar {__version__} knows "
             f"those up to version {FORMAT_VERSION}; it needs a newer panelvar"
         )
+
+
+def _file(entry: dict[str, Any] | None) -> File | None:
+    return File(**entry) if entry else None
+
+
+def _layouts(entries: dict[str, Any]) -> dict[str, Layout]:
+    return {name: Layout(**e | {"dims": tuple(e["dims"])}) for name, e in entries.items()}
 
 
 def _settings(dataset: xr.Dataset) -> dict[str, Any]:

@@ -4,6 +4,7 @@ xarray's own writer takes a cluster-wide lock for each file, and its encoding ma
 version; an archive's may not.
 """
 
+import re
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,8 +16,10 @@ import xarray as xr
 from numpy.typing import NDArray
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from panelvar._archive.compacting import is_daily_forecast
 from panelvar._archive.encoding import encode, users_attrs
 from panelvar._archive.manifest import FORMAT_VERSION, VERSION_ATTR
+from panelvar._errors import ArchiveError
 
 # HDF5 is not safe for threads. The lock is xarray's, which may be reading the input meanwhile.
 LIBRARY_LOCK: Any = NETCDF4_PYTHON_LOCK
@@ -29,8 +32,10 @@ _PROBE_BYTES = 2**22
 class Writer:
     """Fills a new file. `put` may be called from several threads."""
 
-    def __init__(self, file: netCDF4.Dataset, dataset: xr.Dataset, block_size: int) -> None:
-        self._file, self._dataset = file, dataset
+    def __init__(
+        self, file: netCDF4.Dataset, dataset: xr.Dataset, block_size: int, compact: bool
+    ) -> None:
+        self._file, self._dataset, self.compact = file, dataset, compact
         # How dates and text are stored depends on their values, so they wait for the last block.
         self._waiting: dict[Hashable, NDArray[Any]] = {}
         with LIBRARY_LOCK:
@@ -39,7 +44,8 @@ class Writer:
                 if array.dtype.kind in "MmUO":
                     self._waiting[name] = np.empty(array.shape, array.dtype)
                 else:
-                    _declare(file, dataset, name, np.empty(0, array.dtype), block_size)
+                    dtype = np.float32 if compact and is_daily_forecast(array) else array.dtype
+                    _declare(file, dataset, name, np.empty(0, dtype), block_size, compact)
 
     def put(self, block: xr.Dataset, first_asset: int = 0) -> None:
         """Store a block that is in memory."""
@@ -78,14 +84,16 @@ class Writer:
 
 
 @contextmanager
-def new_file(path: Path, dataset: xr.Dataset, block_size: int = 0) -> Iterator[Writer]:
+def new_file(
+    path: Path, dataset: xr.Dataset, block_size: int = 0, *, compact: bool = False
+) -> Iterator[Writer]:
     """A file with the labels of `dataset`, and room for its variables. A failure removes it."""
     file = None
     try:
         with _naming_the_cause(path):
             with LIBRARY_LOCK:
                 file = netCDF4.Dataset(path, "w")
-            writer = Writer(file, dataset, block_size)
+            writer = Writer(file, dataset, block_size, compact)
             yield writer
             writer.finish()
     except BaseException:
@@ -96,9 +104,24 @@ def new_file(path: Path, dataset: xr.Dataset, block_size: int = 0) -> Iterator[W
         raise
 
 
-def write_whole(path: Path, dataset: xr.Dataset) -> None:
-    with new_file(path, dataset) as writer:
+def write_whole(path: Path, dataset: xr.Dataset, *, compact: bool = False) -> None:
+    with new_file(path, dataset, compact=compact) as writer:
         writer.put(dataset)
+
+
+@contextmanager
+def reading(path: object) -> Iterator[None]:
+    """Hold the library's lock, and name the file if it cannot be read."""
+    try:
+        with LIBRARY_LOCK:
+            yield
+    except (ArchiveError, MemoryError, FileNotFoundError):
+        raise
+    except (OSError, RuntimeError, LookupError, ValueError, AttributeError) as error:
+        reason = re.sub(r"^\[Errno -?\d+\] |: '.*'$", "", str(error))
+        if isinstance(error, PermissionError):
+            raise ArchiveError(f"cannot read {path}: {reason}") from error
+        raise ArchiveError(f"{path} is cut short or damaged ({reason})") from error
 
 
 @contextmanager
@@ -149,6 +172,7 @@ def _declare(
     name: Hashable,
     values: NDArray[Any],
     block_size: int = 0,
+    compact: bool = False,
 ) -> "tuple[netCDF4.Variable[Any], NDArray[Any]]":
     array = dataset.variables[name]
     stored, attrs = encode(str(name), values)
@@ -161,7 +185,8 @@ def _declare(
         sizes[group.createDimension(f"{name}_characters", width).name] = width
         chunks.append(width)
     # Floats are dense, and compressing them would add a third to a run's time.
-    compression = {} if stored.dtype.kind == "f" else {"compression": "zlib", "complevel": 1}
+    is_dense = stored.dtype.kind == "f" and not compact
+    compression = {} if is_dense else {"compression": "zlib", "complevel": 1}
     storage: dict[str, Any] = {"chunksizes": chunks, "chunk_cache": _CACHE_BYTES, **compression}
     variable = group.createVariable(
         str(name),
@@ -195,11 +220,13 @@ def _chunk_shape(sizes: Mapping[str, int]) -> list[int]:
 def _slabs_with_values(
     array: xr.Variable, where: tuple[slice, ...]
 ) -> Iterator[tuple[Any, NDArray[Any]]]:
-    """Leave out what a model does not have at all: unwritten, it takes no space and reads NaN."""
+    """Leave out a model's days before its first figure: unwritten, they take no space."""
     values = array.to_numpy()
-    if array.dims[:1] == ("model",) and "time" in array.dims and values.dtype == np.float64:
-        for model, slab in enumerate(values):
-            if (slab.view(np.int64) != np.float64(np.nan).view(np.int64)).any():
-                yield (model, *where[1:]), slab
-    elif values.size:
-        yield where or ..., values
+    if not (is_daily_forecast(array) and (array.dims[0], array.dims[-1]) == ("model", "time")):
+        if values.size:
+            yield where or ..., values
+        return
+    for model, slab in enumerate(values):
+        known = slab.view(np.int64) != np.float64(np.nan).view(np.int64)
+        if len(days := np.flatnonzero(known.any(axis=tuple(range(slab.ndim - 1))))):
+            yield (model, *where[1:-1], slice(days[0], None)), slab[..., days[0] :]

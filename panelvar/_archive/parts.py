@@ -2,7 +2,6 @@
 
 import mmap
 import os
-import re
 import weakref
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
@@ -16,11 +15,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._archive.encoding import decode, users_attrs
-from panelvar._archive.manifest import MANIFEST_ATTR, VERSION_ATTR, Layout
-from panelvar._archive.netcdf import LIBRARY_LOCK
+from panelvar._archive.manifest import MANIFEST_ATTR, VERSION_ATTR, File, Layout
+from panelvar._archive.netcdf import reading
+from panelvar._archive.storage import Location, storage_at
 from panelvar._errors import ArchiveError
 
-RETIRED = "retired"
 _OWN_GLOBAL_ATTRS = {VERSION_ATTR, MANIFEST_ATTR, "coordinates"}
 
 
@@ -28,28 +27,19 @@ _OWN_GLOBAL_ATTRS = {VERSION_ATTR, MANIFEST_ATTR, "coordinates"}
 class FolderFile:
     """A file of a folder. Its name is its checksum, so it can vanish but never change."""
 
-    folder: Path
-    name: str
+    folder: Location
+    file: File
 
     @contextmanager
-    def open(self) -> Iterator[netCDF4.Dataset]:
-        path = self.folder / self.name
-        with reading(path):
-            # An update moves what it has replaced, and keeps it until the next one.
-            for place in (path, self.folder / RETIRED / self.name.replace("/", "-")):
-                try:
-                    file = netCDF4.Dataset(place)
-                except OSError:
-                    if place.exists():
-                        raise
-                else:
-                    with file:
-                        yield file
-                    return
+    def open(self, *, whole: bool = True) -> Iterator[netCDF4.Dataset]:
+        try:
+            with storage_at(self.folder).open_netcdf(self.file, whole=whole) as opened:
+                yield opened
+        except FileNotFoundError:
             raise ArchiveError(
-                f"{path} is missing. If the archive has been updated since it was opened, open it "
-                "again; if not, `panelvar verify` lists the damage"
-            )
+                f"{self.folder / self.file.file} is missing. If the archive has been updated since "
+                "it was opened, open it again; if not, `panelvar verify` lists the damage"
+            ) from None
 
 
 class SingleFile:
@@ -57,8 +47,13 @@ class SingleFile:
 
     def __init__(self, path: Path, checksum: str, descriptor: int | None = None) -> None:
         self.path, self.checksum, self._descriptor = path, checksum, descriptor
-        if descriptor is not None:
-            weakref.finalize(self, os.close, descriptor)
+        self._close = None if descriptor is None else weakref.finalize(self, os.close, descriptor)
+
+    def release(self) -> None:
+        """Let go of the file, as Windows demands before another takes its name."""
+        self._descriptor = None
+        if self._close:
+            self._close()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SingleFile, (self.path, self.checksum)
@@ -67,7 +62,7 @@ class SingleFile:
         return self
 
     @contextmanager
-    def open(self) -> Iterator[netCDF4.Dataset]:
+    def open(self, *, whole: bool = True) -> Iterator[netCDF4.Dataset]:
         with reading(self.path):
             if self.path.exists():
                 with netCDF4.Dataset(self.path) as file:
@@ -123,7 +118,7 @@ class Block:
                 "asset": slice(assets.start + piece.offset, assets.stop + piece.offset),
                 "time": slice(start - first, max(start, stop) - first),
             }
-            with piece.file.open() as file:
+            with piece.file.open(whole=False) as file:
                 for name in wanted:
                     found[name].append(read_values(file, name, variables[name], place))
         return {
@@ -140,21 +135,6 @@ class Block:
         labels = template.isel(time=days, missing_dims="ignore")
         arrays = {name: (variables[name].dims, values[name], labels[name].attrs) for name in values}
         return xr.Dataset(arrays, labels.coords, labels.attrs)
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Hold the library's lock, and name the file if it cannot be read."""
-    try:
-        with LIBRARY_LOCK:
-            yield
-    except (ArchiveError, MemoryError):
-        raise
-    except (OSError, RuntimeError, LookupError, ValueError, AttributeError) as error:
-        reason = re.sub(r"^\[Errno -?\d+\] |: '.*'$", "", str(error))
-        if isinstance(error, PermissionError):
-            raise ArchiveError(f"cannot read {path}: {reason}") from error
-        raise ArchiveError(f"{path} is cut short or damaged ({reason})") from error
 
 
 def read_values(

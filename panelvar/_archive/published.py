@@ -39,7 +39,7 @@ def read_edition(archive: Archive, number: int) -> xr.Dataset:
     edition = archive.manifest.published[number]
     labels = archive.template.isel(asset=slice(edition.assets))
     if edition.file:
-        with FolderFile(archive.path, edition.file.file).open() as file:
+        with FolderFile(archive.path, edition.file).open() as file:
             figures = read_dataset(file, timeless(archive), {})
     else:
         figures = _read_stack(archive, slice(number, number + 1))
@@ -50,10 +50,14 @@ def read_edition(archive: Archive, number: int) -> xr.Dataset:
 
 
 def stacked_editions(
-    archive: Archive, editions: Sequence[Edition], newest: xr.Dataset
-) -> xr.Dataset:
-    """For a single file: its earlier editions and `newest`, along one more dimension."""
-    earlier = _read_stack(archive, slice(None)) if archive.manifest.published else None
+    archive: Archive, editions: Sequence[Edition], newest: xr.Dataset | None
+) -> xr.Dataset | None:
+    """For a single file: its first editions, and any `newest` last, along one more dimension."""
+    if not editions:
+        return None
+    if newest is None:
+        newest = read_edition(archive, len(editions) - 1)
+    earlier = _read_stack(archive, slice(len(editions) - 1)) if len(editions) > 1 else None
     arrays = {}
     for name, array in newest.data_vars.items():
         blank = {"f": np.nan, "M": np.datetime64("NaT", "s")}.get(array.dtype.kind)
@@ -61,7 +65,8 @@ def stacked_editions(
         if blank is not None:
             stack[...] = blank
         if earlier is not None:
-            stack[tuple(map(slice, earlier[name].shape))] = earlier[name]
+            shared = tuple(map(slice, map(min, earlier[name].shape, stack.shape)))
+            stack[shared] = earlier[name].to_numpy()[shared]
         stack[-1] = array
         arrays[name] = xr.Variable((_EDITION, *array.dims), stack, array.attrs)
     dates = {"date": (_EDITION, [edition.date for edition in editions])}

@@ -3,7 +3,7 @@
 import os
 import re
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,34 +17,30 @@ from dask.base import tokenize
 from numpy.typing import NDArray
 
 from panelvar._archive.manifest import (
+    LOCK_FILE,
     MANIFEST_ATTR,
     MANIFEST_FILE,
+    PENDING,
     VERSION_ATTR,
     Layout,
     Manifest,
     check_version,
     parse_manifest,
 )
-from panelvar._archive.parts import (
-    Block,
-    FolderFile,
-    Piece,
-    SingleFile,
-    read_attrs,
-    read_dataset,
-    reading,
-)
-from panelvar._errors import ArchiveError, InputError
+from panelvar._archive.netcdf import reading
+from panelvar._archive.parts import Block, FolderFile, Piece, SingleFile, read_attrs, read_dataset
+from panelvar._archive.storage import Location, storage_at
+from panelvar._archive.storage import as_path as as_path
+from panelvar._errors import ArchiveError
 from panelvar._panel.chunks import chunk_slices
 
-PENDING, LOCK_FILE = ".panelvar-pending", ".panelvar-lock"
-PART_NAME = re.compile(r"part-\d{5,}-[0-9a-f]{16}\.nc")
+_PART_NAME = re.compile(r"part-\d{5,}-[-0-9a-f]{16,}\.nc")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 @dataclass(frozen=True)
 class Archive:
-    path: Path
+    path: Location
     manifest: Manifest
     blocks: tuple[Block, ...]
     template: xr.Dataset
@@ -135,18 +131,7 @@ def as_dataset(archive: Archive) -> xr.Dataset:
     return xr.Dataset(arrays, archive.template.coords, archive.template.attrs)
 
 
-def as_path(path: str | os.PathLike[str]) -> Path:
-    """Absolute, since a worker has another working folder; and through any link, to keep it."""
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise InputError(
-            f"an archive is named by its path, not by {type(path).__name__} {path!r:.40}"
-        )
-    if re.match(r"\w{2,}://", os.fspath(path)):
-        raise InputError(f"an archive is a file or folder on a mounted disk, not a URL: {path}")
-    return Path(path).expanduser().resolve()
-
-
-def load_archive(path: Path) -> Archive:
+def load_archive(path: Location) -> Archive:
     manifest, single = load_manifest(path)
     days = manifest.sizes.get("time", 0)
     blocks = []
@@ -154,28 +139,21 @@ def load_archive(path: Path) -> Archive:
     for record, assets in zip(manifest.blocks, slices, strict=True):
         stops = [*(part.first_day for part in record.parts), days][1:]
         pieces = tuple(
-            Piece(FolderFile(path, part.file), range(part.first_day, stop))
+            Piece(FolderFile(path, part), range(part.first_day, stop))
             for part, stop in zip(record.parts, stops, strict=True)
         )
         whole = (Piece(single, range(days), assets.start),) if single else ()
         blocks.append(Block(record.assets, pieces + whole))
-    index = FolderFile(path, manifest.index.file) if manifest.index else single
+    index = FolderFile(path, manifest.index) if manifest.index else single
     assert index is not None
     template = _read_template(manifest, index, blocks[0].pieces[-1].file)
     return Archive(path, manifest, tuple(blocks), template, single)
 
 
-def load_manifest(path: Path) -> tuple[Manifest, SingleFile | None]:
+def load_manifest(path: Location) -> tuple[Manifest, SingleFile | None]:
     """The manifest, and the file if the archive is a single one. All else is refused by name."""
-    if path.is_dir():
-        if (path / MANIFEST_FILE).exists():
-            return parse_manifest((path / MANIFEST_FILE).read_bytes(), path), None
-        if is_unfinished(path):
-            raise ArchiveError(
-                f"{path} is a half-written archive, with no {MANIFEST_FILE}: its run is still "
-                "going, or was stopped. The same command, run again, finishes it"
-            )
-        raise ArchiveError(f"{path} is not a panelvar archive: it has no {MANIFEST_FILE}")
+    if not isinstance(path, Path) or path.is_dir():
+        return _manifest_of_folder(path), None
     if not path.exists():
         raise ArchiveError(f"there is no archive at {path}")
     if not path.is_file():
@@ -184,12 +162,28 @@ def load_manifest(path: Path) -> tuple[Manifest, SingleFile | None]:
         with path.open("rb") as held:
             manifest = _manifest_of_file(path, held.read(len(_HDF5_SIGNATURE)))
             if os.path.samestat(os.fstat(held.fileno()), path.stat()):  # not replaced meanwhile
-                return manifest, SingleFile(path, manifest.checksum, os.dup(held.fileno()))
+                # On Windows a reader that kept the file open would make every update fail.
+                descriptor = None if os.name == "nt" else os.dup(held.fileno())
+                return manifest, SingleFile(path, manifest.checksum, descriptor)
 
 
-def is_unfinished(folder: Path) -> bool:
-    names = [entry.name for entry in folder.iterdir()]
-    return any(name in (PENDING, LOCK_FILE) or PART_NAME.fullmatch(name) for name in names)
+def is_unfinished(entries: Iterable[str]) -> bool:
+    return any(name in (PENDING, LOCK_FILE) or _PART_NAME.fullmatch(name) for name in entries)
+
+
+def _manifest_of_folder(path: Location) -> Manifest:
+    try:
+        return parse_manifest(storage_at(path).read(MANIFEST_FILE), path)
+    except FileNotFoundError:
+        entries = storage_at(path).sizes()
+    if is_unfinished(entries):
+        raise ArchiveError(
+            f"{path} is a half-written archive, with no {MANIFEST_FILE}: its run is still "
+            "going, or was stopped. The same command, run again, finishes it"
+        )
+    if not (entries or isinstance(path, Path)):
+        raise ArchiveError(f"there is no archive at {path}")
+    raise ArchiveError(f"{path} is not a panelvar archive: it has no {MANIFEST_FILE}")
 
 
 def _manifest_of_file(path: Path, start: bytes) -> Manifest:
@@ -216,7 +210,7 @@ def _read_template(
     with index.open() as file:
         labels = read_dataset(file, coords, {})
     arrays = {}
-    with part.open() as file:
+    with part.open(whole=False) as file:
         for name, layout in manifest.variables.items():
             if not layout.coordinate:
                 shape = [manifest.sizes[dim] for dim in layout.dims]
@@ -226,15 +220,13 @@ def _read_template(
 
 
 def _damage_at_a_glance(archive: Archive) -> Iterator[str]:
+    sizes = {} if archive.single else storage_at(archive.path).sizes()
     for part in (part for block in archive.manifest.blocks for part in block.parts):
-        path = archive.path / part.file
-        try:
-            size = path.stat().st_size
-        except FileNotFoundError:
+        path, size = archive.path / part.file, sizes.get(part.file)
+        if size is None:
             yield f"{path} is missing"
-        else:
-            if size != part.bytes:
-                yield f"{path} has {size:,} bytes, and should have {part.bytes:,}"
+        elif size != part.bytes:
+            yield f"{path} has {size:,} bytes, and should have {part.bytes:,}"
 
 
 @dataclass(frozen=True)

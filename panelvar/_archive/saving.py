@@ -12,15 +12,23 @@ from panelvar._archive.blocks import block_sizes
 from panelvar._archive.digests import content_digest
 from panelvar._archive.disk import explaining_failure
 from panelvar._archive.encoding import check_attrs, check_storable, encode
-from panelvar._archive.folder import PUBLISHED, write_folder, writing_folder
+from panelvar._archive.folder import PUBLISHED, Saved, Tally, write_folder, writing_folder
 from panelvar._archive.manifest import MANIFEST_ATTR, MANIFEST_FILE, VERSION_ATTR, Manifest, layouts
-from panelvar._archive.reading import as_path, is_unfinished, load_manifest
-from panelvar._archive.single import write_file, writing_file
+from panelvar._archive.reading import is_unfinished, load_manifest
+from panelvar._archive.single import Contents, write_file, writing_file
+from panelvar._archive.storage import Location, as_path, storage_at
+from panelvar._archive.tables import NO_RECORDS, Records
 from panelvar._errors import ArchiveError, InputError
 from panelvar._version import __version__
 
 
-def save(risk: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def save(
+    risk: xr.Dataset,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    compact: bool = False,
+) -> None:
     """Compute a result and write it as an archive: one netCDF file, or a folder of them.
 
     Whatever happens meanwhile, the path afterwards holds the old archive or the new one, whole.
@@ -33,6 +41,8 @@ def save(risk: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = Fa
             slash, or has no extension.
         overwrite: Replace even an archive that has been updated, and lose its record of what was
             published each night. Any other archive is replaced unasked.
+        compact: Compress, and round the daily forecasts to single precision. The returns, the
+            inputs, the hits and the figures for tomorrow stay exact. Updates keep the choice.
 
     Raises:
         ArchiveError: The path holds something that is not an archive, another process is writing
@@ -47,13 +57,20 @@ def save(risk: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = Fa
         ...     xr.load_dataset(f"{folder}/risk.nc")["returns"].values
         array([[ 0.01, -0.02]])
     """
-    save_job(risk, path, overwrite=overwrite)
+    save_job(risk, path, overwrite=overwrite, compact=compact)
 
 
 def save_job(
-    risk: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool, recipe: str | None = None
-) -> int:
-    """`save`, which counts the parts that were there already.
+    risk: xr.Dataset,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool,
+    compact: bool = False,
+    recipe: str | None = None,
+    records: Records = NO_RECORDS,
+    tally: Tally | None = None,
+) -> Saved:
+    """`save`, which counts the parts that were there already, and tallies the others.
 
     A caller whose variables follow from the inputs, the attributes and a `recipe` says so with
     it. Otherwise Dask's names must show that a computation is the same.
@@ -61,51 +78,59 @@ def save_job(
     dataset = _storable(risk)
     sizes = block_sizes(dataset)
     target = check_target(path, overwrite=overwrite)
+    compact = bool(compact)
     with explaining_failure(target):
-        if not _means_folder(path):
+        if isinstance(target, Path) and not _means_folder(path):
             with writing_file(target) as scratch:
                 _replaceable(target, overwrite)
-                write_file(target, scratch, dataset, sizes)
-            return 0
-        with writing_folder(target) as folder:
+                return write_file(
+                    target, scratch, dataset, Contents(sizes, compact, records), tally
+                )
+        with writing_folder(target, compact=compact) as folder:
             old = _replaceable(target, overwrite)
-            return write_folder(folder, dataset, sizes, _job(dataset, sizes, recipe), old)
+            job = _job(dataset, sizes, recipe, compact)
+            return write_folder(folder, dataset, sizes, job, old, records, tally)
 
 
-def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
+def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Location:
     """Refuse, before any work, a path to which `save` would not write."""
     target = as_path(path)
-    if not target.parent.is_dir():
-        raise ArchiveError(f"cannot write {target}: there is no folder {target.parent}")
-    if _means_folder(path) and target.exists() and not target.is_dir():
-        raise ArchiveError(f"cannot write the folder {target}: a file has that name")
+    if isinstance(target, Path):
+        if not target.parent.is_dir():
+            raise ArchiveError(f"cannot write {target}: there is no folder {target.parent}")
+        if _means_folder(path) and target.exists() and not target.is_dir():
+            raise ArchiveError(f"cannot write the folder {target}: a file has that name")
     _replaceable(target, overwrite)
     return target
 
 
 def _means_folder(path: str | os.PathLike[str]) -> bool:
-    target = as_path(path)
+    target = Path(path).expanduser()
     if os.fspath(path).endswith(("/", os.sep)):
         return True
     return target.is_dir() if target.exists() else not Path(path).suffix
 
 
-def _replaceable(target: Path, overwrite: bool) -> Manifest | None:
+def _replaceable(target: Location, overwrite: bool) -> Manifest | None:
     """The manifest of the archive that is there, if there is one."""
-    manifest = None
-    if target.is_dir() and not (target / MANIFEST_FILE).exists():
-        if not is_unfinished(target) and any(target.iterdir()):
+    manifest, is_updated = None, False
+    if isinstance(target, Path) and not target.is_dir():
+        is_taken = target.exists() and not (target.is_file() and target.stat().st_size == 0)
+    else:
+        entries = storage_at(target).sizes()
+        is_taken = MANIFEST_FILE in entries
+        if entries and not is_taken and not is_unfinished(entries):
             raise ArchiveError(
                 f"{target} holds other files and is not a panelvar archive, so it was left alone; "
                 "name a new or empty folder"
             )
-    elif target.exists() and not (target.is_file() and target.stat().st_size == 0):
+        is_updated = not is_taken and bool(storage_at(target).sizes(PUBLISHED))
+    if is_taken:
         try:
             manifest = load_manifest(target)[0]
         except ArchiveError as error:
             raise ArchiveError(f"{error}. It was left alone: remove it, or name another") from None
-    nights = manifest.published if manifest else list((target / PUBLISHED).glob("*.nc"))
-    if nights and not overwrite:
+    if (manifest.is_updated if manifest else is_updated) and not overwrite:
         raise ArchiveError(
             f"{target} has been updated, and holds the only record of what was published on "
             "earlier nights. Update it, or write elsewhere; to lose that record, pass --overwrite "
@@ -141,10 +166,11 @@ def _storable(risk: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(variables, coords, attrs)
 
 
-def _job(dataset: xr.Dataset, sizes: tuple[int, ...], recipe: str | None) -> str:
+def _job(dataset: xr.Dataset, sizes: tuple[int, ...], recipe: str | None, compact: bool) -> str:
     """A name that two computations share only if they give the same parts from the same returns."""
     if recipe is None:
         recipe = tokenize(*(variable.variable for variable in dataset.data_vars.values()))
     labels = content_digest(xr.Dataset(coords=dataset.coords, attrs=dataset.attrs))
-    identity = repr((__version__, labels, sorted(layouts(dataset).items()), sizes, recipe))
+    variables = sorted(layouts(dataset).items())
+    identity = repr((__version__, labels, variables, sizes, recipe, compact))
     return hashlib.sha256(identity.encode()).hexdigest()[:32]

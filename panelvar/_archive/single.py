@@ -3,21 +3,38 @@
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from panelvar._archive.blocks import computes_in_this_process, run_all
+from panelvar._archive.compacting import in_single_precision
 from panelvar._archive.digests import content_digest
 from panelvar._archive.disk import sole_writer
-from panelvar._archive.folder import PUBLISHED, write_folder, writing_folder
+from panelvar._archive.folder import PUBLISHED, Saved, Tally, write_folder, writing_folder
 from panelvar._archive.manifest import MANIFEST_ATTR, BlockRecord, Edition, describe
 from panelvar._archive.netcdf import Writer, new_file
 from panelvar._archive.reading import load_archive
+from panelvar._archive.storage import Location
+from panelvar._archive.tables import NO_RECORDS, Records, describe_table, group_of
 from panelvar._files.replacing import put_in_place
 from panelvar._panel.chunks import Chunk, is_lazy, map_chunks
+
+
+@dataclass(frozen=True)
+class Contents:
+    """All that decides a single file, but for its Dataset."""
+
+    sizes: tuple[int, ...]
+    compact: bool = False
+    records: Records = NO_RECORDS
+    """With every table that the file is to have."""
+    editions: tuple[Edition, ...] = ()
+    published: xr.Dataset | None = None
+    """The figures of the editions, stacked."""
 
 
 @contextmanager
@@ -34,64 +51,60 @@ def writing_file(path: Path) -> Iterator[Path]:
 
 
 def write_file(
-    path: Path,
-    scratch: Path,
-    dataset: xr.Dataset,
-    sizes: tuple[int, ...],
-    editions: tuple[Edition, ...] = (),
-    published: xr.Dataset | None = None,
-) -> None:
+    path: Path, scratch: Path, dataset: xr.Dataset, contents: Contents, tally: Tally | None = None
+) -> Saved:
     finished = scratch / "archive.tmp"
     if computes_in_this_process() or not is_lazy(dataset):
-        _fill(finished, dataset, sizes, editions, published)
+        tallies = _fill(finished, dataset, contents, tally)
     else:
         # Processes cannot share a netCDF file: each writes parts, and then one joins them.
-        with writing_folder(scratch / "parts") as folder:
-            write_folder(folder, dataset, sizes, "single", None)
-        run_all([partial(_join, folder.path, finished, sizes, editions, published)])
+        with writing_folder(scratch / "parts", compact=contents.compact) as folder:
+            saved = write_folder(folder, dataset, contents.sizes, "single", None, tally=tally)
+        run_all([partial(_join, folder.path, finished, contents)])
+        tallies = saved.tallies
     put_in_place(finished, path)
+    return Saved(0, tallies)
 
 
-def _join(
-    parts: Path,
-    path: Path,
-    sizes: tuple[int, ...],
-    editions: tuple[Edition, ...],
-    published: xr.Dataset | None,
-) -> None:
+def _join(parts: Location, path: Path, contents: Contents) -> None:
     archive = load_archive(parts)
-    with new_file(path, archive.template, max(sizes)) as writer:
-        records = []
+    with new_file(path, archive.template, max(contents.sizes), compact=contents.compact) as writer:
+        blocks = []
         for number, block in enumerate(archive.blocks):
             values = block.load(archive.labels_of(number), archive.data_variables, 0)
-            records.append(_put(writer, Chunk(number, archive.slices[number], values)))
-        _conclude(writer, archive.template, records, editions, published)
+            blocks.append(_put(writer, None, Chunk(number, archive.slices[number], values))[0])
+        _conclude(writer, archive.template, blocks, contents)
 
 
-def _fill(
-    path: Path,
-    dataset: xr.Dataset,
-    sizes: tuple[int, ...],
-    editions: tuple[Edition, ...],
-    published: xr.Dataset | None,
-) -> None:
-    with new_file(path, dataset, max(sizes)) as writer:
-        records = map_chunks(partial(_put, writer), dataset, sizes)
-        _conclude(writer, dataset, records, editions, published)
+def _fill(path: Path, dataset: xr.Dataset, contents: Contents, tally: Tally | None) -> list[Any]:
+    with new_file(path, dataset, max(contents.sizes), compact=contents.compact) as writer:
+        written = map_chunks(partial(_put, writer, tally), dataset, contents.sizes)
+        _conclude(writer, dataset, [block for block, _ in written], contents)
+    return [tallied for _, tallied in written]
 
 
-def _put(writer: Writer, chunk: Chunk) -> BlockRecord:
+def _put(writer: Writer, tally: Tally | None, chunk: Chunk) -> tuple[BlockRecord, Any]:
+    if writer.compact:
+        chunk = replace(chunk, data=in_single_precision(chunk.data))
     writer.put(chunk.data, chunk.assets.start)
-    return replace(BlockRecord.of(chunk.data), content_digest=content_digest(chunk.data))
+    record = replace(BlockRecord.of(chunk.data), content_digest=content_digest(chunk.data))
+    return record, tally(chunk) if tally else None
 
 
 def _conclude(
-    writer: Writer,
-    dataset: xr.Dataset,
-    records: list[BlockRecord],
-    editions: tuple[Edition, ...],
-    published: xr.Dataset | None,
+    writer: Writer, dataset: xr.Dataset, blocks: list[BlockRecord], contents: Contents
 ) -> None:
-    if published is not None:
-        writer.add_group(PUBLISHED, published)
-    writer.set_attr(MANIFEST_ATTR, describe(dataset, records, None, editions).to_json())
+    if contents.published is not None:
+        writer.add_group(PUBLISHED, contents.published)
+    tables = contents.records.new_tables
+    for name, table in tables.items():
+        writer.add_group(group_of(name), table)
+    manifest = describe(
+        dataset,
+        blocks,
+        published=contents.editions,
+        commits=contents.records.commits,
+        tables={name: describe_table(table) for name, table in tables.items()},
+        compact=contents.compact,
+    )
+    writer.set_attr(MANIFEST_ATTR, manifest.to_json())

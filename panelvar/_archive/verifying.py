@@ -13,6 +13,7 @@ from panelvar._archive.manifest import BlockRecord, Layout, Manifest
 from panelvar._archive.parts import Block
 from panelvar._archive.published import read_edition
 from panelvar._archive.reading import Archive, as_path, load_archive, load_manifest
+from panelvar._archive.tables import read_table
 from panelvar._errors import ArchiveError
 
 
@@ -85,3 +86,8 @@ def _damage_in_file(archive: Archive) -> Iterator[str]:
             read_edition(archive, number)
         except ArchiveError:
             yield f"the figures published on {edition.date} have been altered"
+    for name in archive.manifest.tables:
+        try:
+            read_table(archive, name)
+        except ArchiveError:
+            yield f"the table {name} has been altered"

@@ -34,6 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a netCDF file, such as risk.nc; or a folder of parts, such as risk/, which suits "
         "clusters and daily updates, and lets a stopped run go on where it was",
     )
+    add(
+        "--compact",
+        action="store_true",
+        help="compress the archive, and keep the daily forecasts in single precision",
+    )
     add_model_arguments(parser, DEFAULT_MODELS)
     add(
         "--start",
@@ -127,7 +132,13 @@ def _forecast(returns: xr.DataArray, settings: Settings, arguments: argparse.Nam
     recipe = values_digest({n: a.to_numpy() for n, a in inputs.items() if "asset" not in a.dims})
     counted = f"{assets:,} assets" if assets > 1 else "1 asset"
     with progress(f"Forecasting {counted} with {', '.join(model.name for model in models)}"):
-        kept = save_job(risk, arguments.output, overwrite=arguments.overwrite, recipe=recipe)
+        kept = save_job(
+            risk,
+            arguments.output,
+            overwrite=arguments.overwrite,
+            compact=arguments.compact,
+            recipe=recipe,
+        ).kept
     parts = len(returns.chunksizes["asset"])
     tell(f"Wrote {arguments.output}" + (f"; {kept} of {parts} parts were there" if kept else ""))
 

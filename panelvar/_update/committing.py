@@ -1,18 +1,23 @@
 """Carry out the plan of an update, on a folder or on a single file."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TypeAlias
 
 from dask.base import compute
 from dask.delayed import delayed
 
-from panelvar._archive.folder import PUBLISHED, Folder
+from panelvar._archive.disk import explaining_failure
+from panelvar._archive.folder import PUBLISHED, Folder, writing_folder
 from panelvar._archive.manifest import describe
 from panelvar._archive.published import current_edition, stacked_editions
-from panelvar._archive.reading import Archive
-from panelvar._archive.single import write_file
+from panelvar._archive.reading import Archive, load_manifest
+from panelvar._archive.single import Contents, write_file, writing_file
+from panelvar._archive.storage import Location
+from panelvar._archive.tables import Records, read_table
 from panelvar._forecast.settings import Settings
 from panelvar._panel.chunks import from_chunks
 from panelvar._types import Floats
@@ -26,15 +31,38 @@ _FOLD_DAYS = 32
 _SMALL_ARCHIVE_CELLS = 500_000
 
 
-def update_folder(
-    folder: Folder, archive: Archive, plan: Plan, settings: Settings, series: Mapping[str, Floats]
+Commit: TypeAlias = Callable[[Archive, Plan, Settings, Mapping[str, Floats], Records], None]
+
+
+@contextmanager
+def writing(path: Location) -> Iterator[Commit]:
+    """Become the archive's writer. Load it only inside the block."""
+    is_single = load_manifest(path)[1] is not None  # and no lock is left on what is not ours
+    with explaining_failure(path):
+        if is_single and isinstance(path, Path):
+            with writing_file(path) as scratch:
+                yield partial(_update_file, path, scratch)
+        else:
+            with writing_folder(path) as folder:
+                yield partial(_update_folder, folder)
+
+
+def _update_folder(
+    folder: Folder,
+    archive: Archive,
+    plan: Plan,
+    settings: Settings,
+    series: Mapping[str, Floats],
+    records: Records,
 ) -> None:
     old = archive.manifest
+    folder = replace(folder, compact=old.compact)
     try:
-        figures = plan.outgoing
-        edition = current_edition(archive, figures)
-        stem = f"{PUBLISHED}/{PUBLISHED}-{edition.date.replace(' ', '-')}-{edition.edition}"
-        published = (*old.published, replace(edition, file=folder.add(stem, figures)))
+        published = old.published[: plan.keep_editions]
+        if plan.keep_editions is None:
+            edition = current_edition(archive, plan.outgoing)
+            stem = f"{PUBLISHED}/{PUBLISHED}-{edition.date.replace(' ', '-')}-{edition.edition}"
+            published += (replace(edition, file=folder.add(stem, plan.outgoing)),)
         starts = _starts(plan)
         jobs = {
             n: partial(write_tail, folder, n, start, plan.extensions[n], settings, series)
@@ -42,18 +70,37 @@ def update_folder(
         }
         written = compute(*(delayed(job, pure=False)(plan.loaded[n]) for n, job in jobs.items()))
         blocks = dict(enumerate(old.blocks)) | dict(zip(starts, written, strict=True))
-        index = folder.add_index(plan.template)
+        tables = {name: table for name, table in old.tables.items() if name not in records.tables}
+        manifest = describe(
+            plan.template,
+            [blocks[number] for number in range(len(plan.extensions))],
+            folder.add_index(plan.template),
+            published,
+            commits=records.commits,
+            tables=tables | folder.add_tables(records),
+            compact=old.compact,
+        )
     except BaseException:
         folder.tidy(old)
         raise
-    folder.commit(describe(plan.template, list(blocks.values()), index, published), old)
+    folder.commit(manifest, old)
 
 
-def update_file(
-    scratch: Path, archive: Archive, plan: Plan, settings: Settings, series: Mapping[str, Floats]
+def _update_file(
+    path: Path,
+    scratch: Path,
+    archive: Archive,
+    plan: Plan,
+    settings: Settings,
+    series: Mapping[str, Floats],
+    records: Records,
 ) -> None:
-    figures = plan.outgoing
-    editions = (*archive.manifest.published, current_edition(archive, figures))
+    old = archive.manifest
+    assert archive.single is not None
+    archive.single.release()
+    editions, newest = old.published[: plan.keep_editions], None
+    if plan.keep_editions is None:
+        editions, newest = (*editions, current_edition(archive, plan.outgoing)), plan.outgoing
     blocks = [
         delayed(partial(whole_block, extension, settings, series), pure=False)(loaded)
         for extension, loaded in zip(plan.extensions, plan.loaded, strict=True)
@@ -65,17 +112,19 @@ def update_file(
         for name, like in plan.template.data_vars.items()
     }
     updated = plan.template.copy(deep=False, data=values)
-    stack = stacked_editions(archive, editions, figures)
-    write_file(archive.path, scratch, updated, plan.sizes, editions, stack)
+    kept = {name: read_table(archive, name) for name in old.tables if name not in records.tables}
+    records = replace(records, tables={**kept, **records.tables})
+    stack = stacked_editions(archive, editions, newest)
+    write_file(path, scratch, updated, Contents(plan.sizes, old.compact, records, editions, stack))
 
 
 def _starts(plan: Plan) -> dict[int, int]:
     """For each block that changes, the position from which it is written anew."""
     days = plan.template.sizes["time"]
     starts = {
-        number: min(since, extension.source.tail_start if extension.source else 0)
+        number: min(first, days - 1, extension.source.tail_start if extension.source else 0)
         for number, extension in enumerate(plan.extensions)
-        if (since := int(extension.since().min())) < days
+        if (first := extension.first_changed()) is not None
     }
     if plan.template["returns"].size <= _SMALL_ARCHIVE_CELLS:
         return dict.fromkeys(starts, 0)

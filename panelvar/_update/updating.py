@@ -2,22 +2,17 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.disk import explaining_failure
-from panelvar._archive.folder import writing_folder
 from panelvar._archive.published import current_figures
-from panelvar._archive.reading import Archive, as_path, load_manifest, load_whole_archive
-from panelvar._archive.single import writing_file
+from panelvar._archive.reading import as_path, load_whole_archive
+from panelvar._archive.tables import Records
 from panelvar._errors import DataWarning, some_of
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import Settings
@@ -25,9 +20,9 @@ from panelvar._models.protocol import Model
 from panelvar._panel.inputs import InputsLike
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status
-from panelvar._types import Floats, PanelLike
+from panelvar._types import PanelLike
 from panelvar._update.admitting import admit, checked_panel
-from panelvar._update.committing import update_file, update_folder
+from panelvar._update.committing import writing
 from panelvar._update.planning import Plan, plan_update
 from panelvar._update.reconciling import NO_CHANGES
 from panelvar._update.series_inputs import extended_series
@@ -119,7 +114,7 @@ def update(
         (2, 4, 2)
     """
     panel = checked_panel(prices, returns)
-    with _writing(as_path(archive)) as commit:
+    with writing(as_path(archive)) as commit:
         stored = load_whole_archive(archive)
         new = admit(stored, panel, prices is not None, inputs, market)
         old = stored.template
@@ -128,25 +123,12 @@ def update(
         days = plan.template.sizes["time"]
         changed = any(extension.since().min() < days for extension in plan.extensions)
         if changed:
-            commit(stored, plan, settings, extended_series(stored, plan, settings, new.over_time))
+            series = extended_series(stored, plan, settings, new.over_time)
+            commit(stored, plan, settings, series, Records(stored.manifest.commits))
         tomorrow = current_figures(load_whole_archive(archive)) if changed else plan.outgoing
     done = _account(old, plan, tomorrow, changed)
     _warn_of(done, restate)
     return done
-
-
-@contextmanager
-def _writing(
-    path: Path,
-) -> Iterator[Callable[[Archive, Plan, Settings, Mapping[str, Floats]], None]]:
-    is_single = load_manifest(path)[1] is not None  # and no lock is left on what is not ours
-    with explaining_failure(path):
-        if is_single:
-            with writing_file(path) as scratch:
-                yield partial(update_file, scratch)
-        else:
-            with writing_folder(path) as folder:
-                yield partial(update_folder, folder)
 
 
 def _account(old: xr.Dataset, plan: Plan, state: xr.Dataset, changed: bool) -> Update:

@@ -1,0 +1,162 @@
+"""Where a folder archive's files lie: the few operations that it needs, and their local form.
+
+`bucket` has the form for an object store. Names are relative to the archive, with slashes.
+"""
+
+import hashlib
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol, TypeAlias
+
+import netCDF4
+
+from panelvar._archive.disk import sole_writer
+from panelvar._archive.manifest import LOCK_FILE, MANIFEST_FILE, PENDING, File, Manifest
+from panelvar._archive.netcdf import reading
+from panelvar._errors import ArchiveError, InputError
+from panelvar._files.replacing import put_in_place
+
+RETIRED = "retired"
+
+
+class Storage(Protocol):
+    """A file that is not there raises `FileNotFoundError`."""
+
+    def sizes(self, folder: str = "") -> dict[str, int]:
+        """The bytes of each entry directly in a folder, by name. A folder has 0."""
+
+    def read(self, name: str) -> bytes: ...
+
+    def checksum(self, name: str) -> tuple[int, str]:
+        """The file's bytes and SHA-256, as it is now."""
+
+    def open_netcdf(self, file: File, *, whole: bool) -> AbstractContextManager[Any]:
+        """Unless it is wanted `whole`, only `parts.read_values` and `read_attrs` may use it."""
+
+    def writing(self) -> AbstractContextManager[str]:
+        """Become a writer. Gives the generation, with which the names of its files are marked."""
+
+    def draft(self) -> AbstractContextManager[Path]:
+        """A place on this machine in which to write a file for `add`."""
+
+    def add(self, draft: Path, name: str) -> None:
+        """Make the file appear, whole or not at all."""
+
+    def commit(self, manifest: Manifest, previous: Manifest | None, generation: str) -> None:
+        """Put the manifest in the place of `previous`, and of no other, if its files are there."""
+
+    def clear(self, unused: Iterable[str], replaced: Iterable[str] | None) -> None:
+        """Remove files. Those that a commit `replaced` stay readable until the next one.
+
+        `replaced` is None if there was no commit.
+        """
+
+
+Location: TypeAlias = Path
+"""A single file, or a folder."""
+
+
+def as_path(path: str | os.PathLike[str]) -> Location:
+    """Absolute, since a worker has another working folder; and through any link, to keep it."""
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(
+            f"an archive is named by its path, not by {type(path).__name__} {path!r:.40}"
+        )
+    if re.match(r"\w{2,}://", os.fspath(path)):
+        raise InputError(f"an archive is a file or folder on a mounted disk, not a URL: {path}")
+    return Path(path).expanduser().resolve()
+
+
+def storage_at(folder: Location) -> Storage:
+    return LocalFolder(folder)
+
+
+@dataclass(frozen=True)
+class LocalFolder:
+    """A lock keeps out other writers, and a rename commits."""
+
+    path: Path
+
+    def sizes(self, folder: str = "") -> dict[str, int]:
+        sizes = {}
+        for entry in (self.path / folder).glob("*"):
+            with suppress(FileNotFoundError):  # a writer has just moved it
+                size = entry.stat().st_size if entry.is_file() else 0
+                sizes[entry.relative_to(self.path).as_posix()] = size
+        return sizes
+
+    def read(self, name: str) -> bytes:
+        return (self.path / name).read_bytes()
+
+    def checksum(self, name: str) -> tuple[int, str]:
+        with (self.path / name).open("rb") as file:
+            return os.fstat(file.fileno()).st_size, hashlib.file_digest(file, "sha256").hexdigest()
+
+    @contextmanager
+    def open_netcdf(self, file: File, *, whole: bool) -> Iterator[netCDF4.Dataset]:
+        with reading(self.path / file.file):
+            for place in (self.path / file.file, self._retired(file.file)):
+                try:
+                    opened = netCDF4.Dataset(place)
+                except OSError:
+                    if place.exists():
+                        raise
+                else:
+                    with opened:
+                        yield opened
+                    return
+            raise FileNotFoundError(file.file)
+
+    @contextmanager
+    def writing(self) -> Iterator[str]:
+        self.path.mkdir(exist_ok=True)
+        with sole_writer(self.path, self.path / LOCK_FILE):
+            (self.path / PENDING).mkdir(exist_ok=True)
+            for leftover in (self.path / PENDING).glob("*.tmp"):
+                leftover.unlink(missing_ok=True)
+            try:
+                yield ""
+            finally:
+                with suppress(OSError):
+                    (self.path / PENDING).rmdir()  # only if there is nothing to resume
+
+    @contextmanager
+    def draft(self) -> Iterator[Path]:
+        if not (self.path / PENDING).is_dir():
+            raise ArchiveError(
+                f"a worker cannot see {self.path}; an archive must be on an object store, or on a "
+                "file system that the client and all workers have under the same path"
+            )
+        yield self.path / PENDING / f"{uuid.uuid4().hex}.tmp"
+
+    def add(self, draft: Path, name: str) -> None:
+        (self.path / name).parent.mkdir(exist_ok=True)
+        put_in_place(draft, self.path / name)
+
+    def commit(self, manifest: Manifest, previous: Manifest | None, generation: str) -> None:
+        for file in manifest.files:
+            if not (self.path / file.file).exists():
+                raise ArchiveError(f"{self.path / file.file} is missing, so nothing was committed")
+        with self.draft() as draft:
+            draft.write_text(manifest.to_json(), encoding="utf-8")
+            self.add(draft, MANIFEST_FILE)
+
+    def clear(self, unused: Iterable[str], replaced: Iterable[str] | None) -> None:
+        if replaced is not None:
+            for path in (self.path / RETIRED).glob(f"*-{'[0-9a-f]' * 16}.nc"):
+                path.unlink()
+            for name in replaced:
+                (self.path / RETIRED).mkdir(exist_ok=True)
+                (self.path / name).replace(self._retired(name))
+        for name in unused:
+            (self.path / name).unlink()
+        shutil.rmtree(self.path / PENDING)
+
+    def _retired(self, name: str) -> Path:
+        return self.path / RETIRED / name.replace("/", "-")
