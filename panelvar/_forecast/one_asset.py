@@ -72,7 +72,15 @@ def history_of(series: Series, start: int, stop: int, *, short: bool = False) ->
         values.flags.writeable = False
     days = series.days[:stop]
     announced = Announcements.from_text(series.calendar, days) if series.calendar else None
-    return History(returns, days, start, inputs=inputs, announcements=announced, short=short)
+    return History(
+        returns,
+        days,
+        start,
+        inputs=inputs,
+        announcements=announced,
+        short=short,
+        absolute=series.is_absolute,
+    )
 
 
 def forecast_asset(
