@@ -30,6 +30,7 @@ READ = {
     "side as number": ("symbol,sign,value | AAA,1,5000 | BBB,-1,4000", HEDGED),
     "side under position": ("symbol,Position,value | AAA,long,5000 | BBB,short,4000", HEDGED),
     "sign of quantity": ("symbol,qty,value | AAA,100,5000 | BBB,-200,4000", HEDGED),
+    "short flag": ("symbol,value,is_short | AAA,5000,False | BBB,4000,True", HEDGED),
     "two columns": ("symbol,Long Value,Short Value | AAA,5000, | BBB,,4000", HEDGED),
     "parentheses": ('Symbol,Mkt Val (Market Value) | AAA,"$5,000.00" | BBB,"($4,000.00)"', HEDGED),
     "short section": (
@@ -75,6 +76,10 @@ READ = {
     "subtotals": (
         "sector,ticker,value | Energy,AAA,5000 | Energy Total,,5000 | Banks,BBB,4000 | "
         "Banks Total,,4000 | Grand Total,,9000",
+        PAIR,
+    ),
+    "every column summed": (
+        "ticker,qty,price,value | AAA,100,50,5000 | BBB,200,20,4000 | Total,300,70,9000",
         PAIR,
     ),
     "total on top": ("ticker,shares,value | Total,,9000 | AAA,1,5000 | BBB,2,4000", PAIR),
@@ -182,6 +187,9 @@ def test_what_is_unclear_is_refused_by_name_until_settled(file, text, refusal, o
     [
         ("asset,amount | A,$100.50 | B,¥9000", {}, "mixes currencies"),
         ("asset,type,qty,price,value | A,Future,2,5000,0", {}, "line 2: a future"),
+        ("asset,amount,Category | A,10,Stock | A,11,Option", {}, "line 3: 'Category' marks"),
+        ("Symbol,Description,Value | A,ALDER,9 | A,PUT ALDER 45,1", {}, "'Description' marks"),
+        ("asset,qty,expiry | A,10, | A,2,2024-06-21", {}, "line 3: 'expiry' marks"),
         ("asset,type,qty | A,Future,2", {}, "'multiplier'"),
         ("asset,qty,delta,put_call | A,2,0.4,P", {}, "0 to -1 for a put"),
         ("asset,amount,delta | A,200,0.4", {}, "needs a quantity"),
@@ -254,6 +262,7 @@ def test_cash_is_told_from_a_cash_account_and_from_the_ticker(file):
         ("asset,qty,price,value,ccy | A,1,5,5,EUR | B,1,4,4,GBP", "local", None),
         ("asset,qty,price,value,ccy | A,1,50,50,EUR | B,1,40,47,GBP", "base", None),
         ("asset,Value in CHF,ccy | A,5,EUR | B,4,GBP", "base", "CHF"),
+        ("asset,amount,Denomination | A,5,EUR | B,4,GBP", None, None),
         ("asset,amount,currency | A,5,EUR | B,4,GBP", None, None),
     ],
 )

@@ -8,6 +8,7 @@ from panelvar._errors import InputError, some_of
 from panelvar._files.holdings import words
 from panelvar._files.holdings.roles import Holdings, settle
 from panelvar._files.holdings.sections import Text
+from panelvar._files.vocabulary import fold
 
 
 @dataclass
@@ -75,8 +76,9 @@ _DOLLARS = {"USD", "CAD", "AUD", "NZD", "HKD", "SGD", "TWD", "MXN", ""}
 
 def _codes(holdings: Holdings, place: int) -> Text:
     holdings.used[place] = "currency"
-    cells = holdings.cells(place)
-    return np.char.upper(np.where(cells == "GBp", "GBX", cells))
+    cells, places = np.unique(holdings.cells(place), return_inverse=True)
+    codes = ["GBX" if cell == "GBp" else fold(cell).upper() for cell in cells]
+    return np.asarray(np.array(codes, str)[places])
 
 
 def _codes_of_signs(signs: Text) -> Text:

@@ -177,6 +177,11 @@ class Holdings:
             self.recast(place, "side")
         elif header.role == "label" and keys <= {"put", "call"}:
             self.recast(place, "put_call")
+        elif header.role == "label" and keys & set(words.DERIVATIVES):
+            self.recast(place, "kind")
+        elif header.role == "label" and cells <= set(CURRENCIES) and len(cells) > 1:
+            if not self.all("currency"):
+                self.recast(place, "currency")
         elif header.word in words.VAGUE_SIZES and not table.has_numbers(place):
             self.recast(place, "label" if header.word == "size" else "asset")
         elif place == 0 and not table.names[0] and not self.all("asset"):

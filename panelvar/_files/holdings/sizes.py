@@ -19,6 +19,10 @@ _UNITS = {
     **dict.fromkeys(["bp", "bps", "basis points"], "bp"),
     **dict.fromkeys(["decimal", "fraction"], "decimal"),
 }
+_IS_SHORT = {
+    **dict.fromkeys(["true", "yes", "y", "1"], "short"),
+    **dict.fromkeys(["false", "no", "n", "0", ""], "long"),
+}
 _SCALE_IN_PROSE = re.compile(
     r"(?im)(?:^|\(|(?:amounts?|values?|figures|dollars|\$|[A-Z]{3})(?: are)?"
     r"(?: stated| shown| expressed| reported)? )"
@@ -181,6 +185,8 @@ def _apply_sides(holdings: Holdings, size: dict[str, Floats], cash: Bools) -> No
     for place in holdings.all("side"):
         holdings.used[place], name = "side", holdings.names[place]
         cells = holdings.table.text(place)
+        if holdings.headers[place].word in words.SHORT_FLAGS:
+            cells = np.array([_IS_SHORT.get(cell.lower(), cell) for cell in cells])
         sold = each(cells, lambda c: key(c) in words.SHORT or re.fullmatch(r"-1(\.0+)?", c))
         bought = each(cells, lambda c: key(c) in words.LONG or c in ("+", "1.0")) & ~sold
         if bought.any():
@@ -220,10 +226,18 @@ def _is_option(holdings: Holdings, assets: Text, types: Text, size: dict[str, Fl
     marked = each(rights, lambda cell: key(cell) not in ("", "0", "none", "na", "nan", "null"))
     marked |= each(types, words.OPTION.search) | (holdings.numbers("strike") > 0)
     marked |= each(assets, words.CONTRACT.search)
+    # Some files list an option under its stock's symbol, and tell them apart in another column.
+    hints = [each(holdings.cells(p), _names_an_option) for p in holdings.all("asset")[1:]]
+    for hinted in [*hints, holdings.text("expiry") != ""]:
+        marked |= hinted & np.isin(assets, assets[~hinted]) & ~each(types, words.FUTURE.search)
     curved = np.nan_to_num(size["gamma"]) != 0
     holdings.refuse(curved & np.isnan(delta), "the delta is missing beside a gamma")
     is_filler = (delta == 1) | (delta == 0) & each(types, words.SECURITY.search)
     return np.asarray(marked | curved | ~np.isnan(delta) & ~is_filler)
+
+
+def _names_an_option(cell: str) -> bool:
+    return bool(words.CONTRACT.search(cell) or words.OPTION.search(cell))
 
 
 def _is_put(cell: str) -> bool:
@@ -324,7 +338,8 @@ def _underlyings(
     underlying = holdings.text("underlying") if option.any() else np.full(len(assets), "")
     is_own = each(assets, words.CONTRACT.search) | (underlying != "") & (underlying != assets)
     if (lost := option & ~with_delta & ~is_own).any():
-        marks = [p for role in ("put_call", "kind", "strike") for p in holdings.all(role)]
+        marks = [p for role in ("put_call", "kind", "strike", "expiry") for p in holdings.all(role)]
+        marks += holdings.all("asset")[1:]
         place = next((p for p in marks if any(holdings.cells(p)[lost])), None)
         name = holdings.name("asset") if place is None else holdings.names[place]
         cells = assets if place is None else holdings.cells(place)

@@ -20,7 +20,7 @@ def drop_totals(holdings: Holdings) -> None:
     named = bare & (unnamed | ~_has(holdings, "quantity")) | worded & unnamed
     named |= each(assets[0], words.TOTAL.search)
     anonymous = ~_in_any(count, [cells != "" for cells in assets])
-    detailed = _has(holdings, "price") | _has(holdings, "quantity") & ~bare & ~anonymous
+    detailed = _has_own_price(holdings, bare) | _has(holdings, "quantity") & ~bare & ~anonymous
     candidates = (named | unnamed) & ~detailed
     if not candidates.any():
         return
@@ -70,6 +70,15 @@ def _sums(sizes: Floats, candidates: Bools, named: Bools, groups: list[np.ndarra
                 least = 1 if named[row] else 2
                 found[row] = (is_close & (spans >= least + (bounds > row) * counted[row])).any()
     return found
+
+
+def _has_own_price(holdings: Holdings, bare: Bools) -> Bools:
+    """A spreadsheet's total may add up every column, the prices too."""
+    priced = _has(holdings, "price")
+    if not (priced & bare).any():
+        return priced
+    prices = holdings.table.numbers(holdings.all("price")[0])
+    return priced & ~(bare & np.isclose(prices, np.nansum(prices[~bare]), rtol=1e-3))
 
 
 def _has(holdings: Holdings, role: str) -> Bools:

@@ -67,10 +67,12 @@ _HEADERS = {
     "short_quantity": words("short_quantity short_qty"),
     "side": words("""
         side long_short l_s long_short_indicator long_or_short direction buy_sell b_s sign action
+        is_short short_flag short_indicator
         position_side payoff_profile debit_credit dr_cr richtung seite sens lado 方向 买卖 売買
     """),
     "put_call": words("put_call call_put p_c c_p option_type right put_or_call cp_flag"),
     "strike": words("strike strike_price exercise_price basispreis"),
+    "expiry": words("expiry expiry_date expiration expiration_date"),
     "underlying": words("underlying underlying_symbol underlying_ticker underlier basiswert"),
     "kind": words("""
         kind asset_class security_type instrument_type asset_type asset_category product_type
@@ -87,6 +89,7 @@ _HEADERS = {
     "portfolio": words("""
         portfolio book fund account measurer portfolio_name portfolio_id portfolio_code book_name
         book_id account_number account_no account_id acct acct_no client_account_id account_name
+        account_description account_nickname account_code
         account_name_number fund_ticker fund_code fund_id fund_name etf_ticker client client_id
         owner entity legal_entity cik filer filer_name manager_name depot depotnummer konto
         portefeuille compte cartera cuenta carteira conta portafoglio conto rekening 账户 口座
@@ -131,7 +134,7 @@ OTHER_DATES = _pattern(
 )
 # A column of numbers under one of these words would change a size, in a way that we cannot know.
 MODIFIERS = _pattern(
-    r"^(long|short|is short|short flag)$|\b(factor|scale|scaling|leverage|ownership|participation|"
+    r"^(long|short)$|\b(factor|scale|scaling|leverage|ownership|participation|"
     r"hedge ratio|conversion ratio|multiplier|delta|gamma|vega|dv01|pv01|cs01|sign)\b"
 )
 OPINIONS = _pattern(r"term|period|rating|recommend|analyst|consensus|signal|gain|duration|cap")
@@ -141,6 +144,8 @@ SHORT = words("""
     空 卖 売 売建
 """)
 CLOSED = words("closed cancelled canceled void deleted expired matured inactive rejected")
+DERIVATIVES = words("option options put call future futures swap swaps forward cfd")
+SHORT_FLAGS = words("is_short short_flag short_indicator")
 PUTS, CALLS = words("put p puts pe"), words("call c calls ce")
 
 OPTION = _pattern(r"\b(opt|fop|option(s|en)?|puts?|calls?|warrants?|swaptions?)\b")
