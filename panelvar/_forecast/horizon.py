@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from panelvar._errors import InputError
 from panelvar._forecast.measures import measure
 from panelvar._models.protocol import Model
 from panelvar._panel.arguments import whole_number
@@ -13,33 +14,69 @@ from panelvar._types import Floats, Ints
 
 PATHS = 10_000
 BY_PATHS, BY_ROOT = "paths", "square_root_of_time"
+STANDARD_ERRORS = ("next_value_at_risk_standard_error", "next_expected_shortfall_standard_error")
+
+MOST_DAYS, FEWEST_PATHS = 2_500, 100
+MOST_PATH_DAYS = 25_000_000  # an array of them takes 200 MB
 
 
 @dataclass(frozen=True)
 class Horizon:
     days: int = 1
     seed: int = 0
+    paths: int = PATHS
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "days", whole_number("horizon", self.days, least=1))
         object.__setattr__(self, "seed", whole_number("seed", self.seed, least=0))
+        object.__setattr__(self, "paths", whole_number("paths", self.paths, least=FEWEST_PATHS))
+
+    def check(self, level: float, simulates: bool) -> None:
+        """Refuse what is past the limits, or too few paths for this level."""
+        if self.days > MOST_DAYS:
+            raise InputError(f"a horizon may be at most {MOST_DAYS:,} days; got {self.days:,}")
+        if self.days == 1 or not simulates:
+            return
+        if self.days * self.paths > MOST_PATH_DAYS:
+            raise InputError(
+                f"paths × horizon may be at most {MOST_PATH_DAYS:,}; over {self.days:,} days, ask "
+                f"for {MOST_PATH_DAYS // self.days:,} paths or fewer"
+            )
+        if (self.paths + 1) * (1 - level) < 1 - 1e-12:
+            raise InputError(f"{self.paths:,} paths are too few for the level {level}")
 
     def method(self, model: Model) -> str:
         return BY_PATHS if model.has_paths else BY_ROOT
 
-    def draw(self, scenarios: int) -> Ints:
+    def draw(self, scenarios: int, weights: Floats | None = None) -> Ints:
         """Which of the scenarios each path meets on each day, shaped (path, day)."""
-        return (_uniform_draws(self.days, self.seed) * scenarios).astype(np.int64)
+        uniform = _uniform_draws(self)
+        if weights is None:
+            return (uniform * scenarios).astype(np.int64)
+        cumulative = np.cumsum(weights)
+        return np.searchsorted(cumulative, uniform * cumulative[-1], side="right")
 
 
-@lru_cache(maxsize=4)
-def _uniform_draws(days: int, seed: int) -> Floats:
+@lru_cache(maxsize=2)
+def _uniform_draws(horizon: Horizon) -> Floats:
     """The same for every asset, so that none depends on its name or its place in the panel.
 
-    Each day's draws are an even grid, shuffled: every scenario is met equally often.
+    Each day's draws are an even grid, shuffled: every scenario is met as often as its weight says.
     """
-    grid = np.tile((np.arange(PATHS) + 0.5) / PATHS, (days, 1))
-    return np.random.default_rng(seed).permuted(grid, axis=1).T
+    grid = np.tile((np.arange(horizon.paths) + 0.5) / horizon.paths, (horizon.days, 1))
+    return np.random.default_rng(horizon.seed).permuted(grid, axis=1).T
+
+
+def without_drift(losses: Floats, weights: Floats | None = None) -> Floats:
+    """Shifted to a mean of zero, since a window's mean is mostly chance and a path compounds it.
+
+    A day without a move stays one, as models take it for a holiday.
+    """
+    moved = losses != 0
+    shares = moved * (1.0 if weights is None else weights)
+    if not shares.any():
+        return losses
+    return np.where(moved, losses - (shares * losses).sum() / shares.sum(), 0.0)
 
 
 def measure_paths(losses: Floats, levels: Sequence[float], quantile: str) -> tuple[Floats, Floats]:
@@ -47,3 +84,17 @@ def measure_paths(losses: Floats, levels: Sequence[float], quantile: str) -> tup
     ordered = np.sort(losses)[::-1]  # the kernel's insertion sort is quick on sorted input
     figures = measure(ordered, np.ones(1), np.full(1, np.nan), len(losses), levels, quantile)
     return figures.value_at_risk[:, 0], figures.expected_shortfall[:, 0]
+
+
+def standard_errors(losses: Floats, levels: Sequence[float]) -> Floats:
+    """(VaR and ES, level): how far other paths would move the figures of these total losses."""
+    ordered, count = np.sort(losses), len(losses)
+    errors = np.empty((2, len(levels)))
+    for number, level in enumerate(levels):
+        # The rank of a quantile is binomial; two of its deviations each way give the slope.
+        spread = np.sqrt(level * (1 - level) / count)
+        around = np.clip([level - 2 * spread, level, level + 2 * spread], 0, 1)
+        low, quantile, high = np.quantile(ordered, around)
+        errors[0, number] = (high - low) / (around[2] - around[0]) * spread
+        errors[1, number] = np.maximum(ordered - quantile, 0).std() / (1 - level) / np.sqrt(count)
+    return errors

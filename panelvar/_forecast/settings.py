@@ -2,18 +2,18 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import xarray as xr
 
 from panelvar._errors import InputError, some_of
-from panelvar._forecast.horizon import Horizon
+from panelvar._forecast.horizon import PATHS, Horizon
 from panelvar._forecast.start import Start, start_as_text
 from panelvar._models.protocol import Model
 from panelvar._models.registry import Models, describe_models, resolve_models, restore_models
-from panelvar._panel.arguments import checked_levels, whole_number
+from panelvar._panel.arguments import checked_levels, one_of, whole_number
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.outputs import dataset_attrs
 
@@ -21,14 +21,62 @@ AUTO = "auto"
 ANNOUNCEMENTS_ATTR = "announcements"
 NEEDED_ATTRS = {"models", "max_gap"}
 """Without these a run cannot be continued."""
+_AS_TEXT = ("uncovered", "base_currency", "rates_quote", "amounts_in")
+_AS_JSON = ("hierarchy", "proxies")
 
 
 @dataclass(frozen=True)
 class BookSettings:
     """What a run on portfolios adds."""
 
-    uncovered: str
-    correct_correlation: bool
+    uncovered: str = "refuse"
+    correct_correlation: bool = True
+    hierarchy: tuple[str, ...] = ()
+    proxies: str | dict[str, str] | None = None
+    base_currency: str | None = None
+    rates_quote: str | None = None
+    amounts_in: str = "base"
+
+    @classmethod
+    def from_arguments(
+        cls,
+        *,
+        uncovered: str = "refuse",
+        correct_correlation: bool = True,
+        hierarchy: str | Iterable[str] | None = None,
+        proxies: str | Mapping[str, str] | None = None,
+        base_currency: str | None = None,
+        rates_quote: str | None = None,
+        amounts_in: str = "base",
+    ) -> "BookSettings":
+        """Check what a user passed."""
+        one_of("uncovered", uncovered, ("refuse", "leave_out", "proxy"))
+        one_of("amounts_in", amounts_in, ("base", "local"))
+        tiers = (hierarchy,) if isinstance(hierarchy, str) else tuple(map(str, hierarchy or ()))
+        if len(set(tiers)) < len(tiers):
+            raise InputError(f"the hierarchy names a column twice: {some_of(tiers)}")
+        if isinstance(proxies, Mapping):
+            proxies = {str(asset): str(proxy) for asset, proxy in proxies.items()}
+        elif not isinstance(proxies, str | None):
+            raise InputError(
+                f"proxies must be a name, or a dict of names by asset; got {proxies!r}"
+            )
+        money = (base_currency, rates_quote, amounts_in)
+        return cls(uncovered, bool(correct_correlation), tiers, proxies, *money)
+
+    @classmethod
+    def of(cls, attrs: Mapping[Hashable, Any]) -> "BookSettings":
+        given = {name: attrs[name] for name in _AS_TEXT if name in attrs}
+        given["correct_correlation"] = bool(attrs.get("correct_correlation", True))
+        given |= {name: json.loads(attrs[name]) for name in _AS_JSON if name in attrs}
+        return cls(**given | {"hierarchy": tuple(given.get("hierarchy", ()))})
+
+    def attrs(self) -> dict[str, Any]:
+        attrs = {"uncovered": self.uncovered, "correct_correlation": int(self.correct_correlation)}
+        for name in (*_AS_TEXT, *_AS_JSON):
+            if (value := getattr(self, name)) != getattr(BookSettings, name):
+                attrs[name] = json.dumps(value, sort_keys=True) if name in _AS_JSON else value
+        return attrs
 
 
 @dataclass(frozen=True)
@@ -59,6 +107,7 @@ class Settings:
         market: object = None,
         horizon: int = 1,
         seed: int = 0,
+        paths: int = PATHS,
         short: bool = False,
         max_gap: int = MAX_GAP,
         book: BookSettings | None = None,
@@ -70,10 +119,12 @@ class Settings:
         resolved, checked = resolve_models(models), checked_levels(levels)
         for model in resolved:
             _check_reach(model, max(checked))
+        ahead = Horizon(horizon, seed, paths)
+        ahead.check(max(checked), any(model.has_paths for model in resolved))
         return cls(
             resolved,
             checked,
-            Horizon(horizon, seed),
+            ahead,
             whole_number("max_gap", max_gap, least=1),
             bool(short),
             auto_market=isinstance(market, str),
@@ -84,13 +135,13 @@ class Settings:
     @classmethod
     def of(cls, risk: xr.Dataset) -> "Settings":
         """What any result records, even one made elsewhere. Its models are not rebuilt."""
-        attrs, book = risk.attrs, None
-        if "uncovered" in attrs:
-            book = BookSettings(attrs["uncovered"], bool(attrs.get("correct_correlation", True)))
+        attrs = risk.attrs
+        book = BookSettings.of(attrs) if "uncovered" in attrs else None
+        ahead = (("horizon", 1), ("seed", 0), ("paths", PATHS))
         levels = risk["level"].to_numpy().ravel().tolist() if "level" in risk.coords else []
         return cls(
             levels=tuple(levels),
-            horizon=Horizon(int(attrs.get("horizon", 1)), int(attrs.get("seed", 0))),
+            horizon=Horizon(*(int(attrs.get(name, default)) for name, default in ahead)),
             max_gap=int(attrs.get("max_gap", MAX_GAP)),
             short=attrs.get("position") == "short",
             auto_market=attrs.get("market") == AUTO,
@@ -125,6 +176,8 @@ class Settings:
         attrs = dataset_attrs(title, models=describe_models(self.models), max_gap=self.max_gap)
         if self.horizon.days > 1:
             attrs |= {"horizon": self.horizon.days, "seed": str(self.horizon.seed)}
+            if self.horizon.paths != PATHS:
+                attrs["paths"] = self.horizon.paths
         if self.auto_market:
             attrs["market"] = AUTO
         if self.start is not None:
@@ -136,8 +189,7 @@ class Settings:
         if self.book is None:
             attrs["position"] = "short" if self.short else "long"
         else:
-            attrs["uncovered"] = self.book.uncovered
-            attrs["correct_correlation"] = int(self.book.correct_correlation)
+            attrs |= self.book.attrs()
         return attrs
 
 
