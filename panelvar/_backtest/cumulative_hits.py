@@ -22,7 +22,7 @@ LAGS = 5
 
 def unconditional(sample: Sample) -> Figures:
     days, rate = len(sample.known_pit), sample.rate
-    observed = _observed(sample)
+    observed = sample.shared(_observed)
     statistic = float(_mean_depth_scores(observed, days, rate)[0])
     null = _unconditional_null(nearby_length(days, rate), rate, sample.seed)
     # The law is skewed, so each tail is taken alone. Its lowest value, that of no hit, is an
@@ -40,7 +40,7 @@ def unconditional(sample: Sample) -> Figures:
 def conditional(sample: Sample) -> Figures:
     days, rate = len(sample.known_pit), sample.rate
     require(days > 2 * LAGS, Reason.TOO_FEW_DAYS)
-    observed = _observed(sample)
+    observed = sample.shared(_observed)
     require(len(observed.days) >= 2, Reason.TOO_FEW_HITS)
     statistic = float(_box_pierce(observed, days, rate)[0])
     null = _conditional_null(nearby_length(days, rate), rate, sample.seed)

@@ -13,11 +13,17 @@ from panelvar._types import Floats, Ints
 
 _EDGE = 2.0**-53  # a PIT of 0 or 1 counts as the nearest that a float can tell from 1
 _FEWEST_DAYS = 20
+_RECENT = 32  # series of PITs whose results are kept, since an asset's levels mostly share theirs
 
 
 def berkowitz(sample: Sample) -> Figures:
     """Mean, variance and autocorrelation of the normal scores, given the first of them."""
-    scores = ndtri(_inside(sample))
+    return _berkowitz(sample.shared(_inside).tobytes())
+
+
+@lru_cache(maxsize=_RECENT)
+def _berkowitz(pits: bytes) -> Figures:
+    scores = ndtri(np.frombuffer(pits))
     today, before = scores[1:] - scores[1:].mean(), scores[:-1] - scores[:-1].mean()
     require(np.ptp(before) > 0, Reason.CONSTANT)
     slope = (today * before).sum() / np.square(before).sum()
@@ -29,7 +35,7 @@ def berkowitz(sample: Sample) -> Figures:
 
 def berkowitz_tail(sample: Sample) -> Figures:
     """Mean and variance of the normal scores, all but those beyond the level being censored."""
-    pit, rate = _inside(sample), sample.rate
+    pit, rate = sample.shared(_inside), sample.rate
     scores = ndtri(pit[pit > sample.level])
     require(len(scores) < len(pit) or np.ptp(scores) > 0, Reason.CONSTANT)
     sums = np.array([scores.sum()]), np.array([np.square(scores).sum()])
@@ -46,7 +52,12 @@ def berkowitz_tail(sample: Sample) -> Figures:
 
 def uniformity(sample: Sample) -> Figures:
     """Anderson and Darling's test, with nothing estimated."""
-    pit = np.sort(_inside(sample))
+    return _uniformity(sample.shared(_inside).tobytes())
+
+
+@lru_cache(maxsize=_RECENT)
+def _uniformity(pits: bytes) -> Figures:
+    pit = np.sort(np.frombuffer(pits))
     weights = np.arange(1, 2 * len(pit), 2)
     statistic = -len(pit) - float((weights * np.log(pit * (1 - pit[::-1]))).mean())
     return {"statistic": statistic, "pvalue": anderson_darling_pvalue(statistic)}

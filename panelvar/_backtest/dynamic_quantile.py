@@ -1,5 +1,8 @@
 """Engle and Manganelli's test: can a hit be foreseen from the last hits, or from VaR itself?"""
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import chdtrc
 
@@ -11,6 +14,19 @@ from panelvar._types import Floats, Ints
 LAGS = 4
 _DRAWS = 1999
 _COLUMNS = LAGS + 3  # a constant, VaR, the lagged hits, and last the day's own hit
+_OWN = _COLUMNS - 1  # the hit of `lag` days before is column `_OWN - lag`
+
+_index = np.uint64  # an unsigned index spares Numba's test for a negative one
+
+
+class _Hits(NamedTuple):
+    """The part of many histories' regressions that does not depend on VaR."""
+
+    starts: Ints
+    ends: Ints
+    days: Ints
+    products: Floats
+    """(column, column, history): the upper triangle of the cross products, where hits give it."""
 
 
 def dynamic_quantile(sample: Sample) -> Figures:
@@ -19,10 +35,9 @@ def dynamic_quantile(sample: Sample) -> Figures:
     require(sample.hits, Reason.TOO_FEW_HITS)
     require(sample.hits < days, Reason.ONLY_HITS)
     regressor = _standardised(sample.value_at_risk)
-    (statistic,), (rank,) = _regressions(one_history(sample.hit_days), 1, regressor, rate)
-    # The kernel cuts longer histories to this length, so that few need be simulated.
-    histories = correct_histories(1 << (days - 1).bit_length(), rate, sample.seed)
-    null = _regressions(histories, min(_DRAWS, len(histories.starts) - 1), regressor, rate)[0]
+    observed = _hits_of(one_history(sample.hit_days), 1, days)
+    (statistic,), (rank,) = _regressions(observed, regressor, rate)
+    null = _regressions(_null_hits(days, rate, sample.seed), regressor, rate)[0]
     return {
         "statistic": statistic,
         "pvalue": chdtrc(rank, statistic),
@@ -40,68 +55,93 @@ def _standardised(value_at_risk: Floats) -> Floats:
     return regressor
 
 
-def _regressions(histories: Histories, count: int, regressor: Floats, rate: float) -> Floats:
-    results = np.full((2, count), np.nan)
-    products = np.empty((_COLUMNS, _COLUMNS))
-    spread = float(np.square(regressor).sum())
-    _regress(histories.starts, histories.days, regressor, spread, rate, products, results)
-    return results
+@lru_cache(maxsize=16)
+def _null_hits(days: int, rate: float, seed: int) -> _Hits:
+    # Longer histories are cut to this length, so that few need be simulated.
+    histories = correct_histories(1 << (days - 1).bit_length(), rate, seed)
+    return _hits_of(histories, min(_DRAWS, len(histories.starts) - 1), days)
+
+
+def _hits_of(histories: Histories, count: int, days: int) -> _Hits:
+    hits = _Hits(
+        histories.starts[:count],
+        np.empty(count, np.int64),
+        histories.days,
+        np.zeros((_COLUMNS, _COLUMNS, count)),
+    )
+    _count_pairs(hits, histories.starts[1:], days)
+    return hits
+
+
+def _regressions(hits: _Hits, regressor: Floats, rate: float) -> tuple[Floats, Floats]:
+    """Each history's statistic, which is missing without a hit, and its degrees of freedom."""
+    products, days = hits.products.copy(), len(regressor) - LAGS
+    _sum_regressor(hits, regressor, products[1])
+    products[0, 0], products[1, 1] = days - LAGS, np.square(regressor).sum()
+    for row in range(2, _OWN):
+        products[row, row] = products[0, row]
+    products[2:_OWN, _OWN] -= rate * products[0, 2:_OWN]
+    products[0, _OWN] -= rate * (days - LAGS)
+    explained, ranks, inverses = np.zeros((3, len(hits.starts)))
+    _eliminate(products, explained, ranks, inverses)
+    return np.where(hits.ends > hits.starts, explained / (rate * (1 - rate)), np.nan), ranks
 
 
 @kernel
-def _regress(
-    starts: Ints,
-    hit_days: Ints,
-    regressor: Floats,
-    spread: float,
-    rate: float,
-    products: Floats,
-    results: Floats,
-) -> None:
-    """Each history's statistic and degrees of freedom, in a time that grows with its hits alone.
-
-    `products` is the upper triangle of the columns' cross products. The hit of `lag` days before
-    is column `own - lag`.
-    """
-    days, own = len(regressor) - LAGS, _COLUMNS - 1
-    for history in range(results.shape[1]):
-        begin, end = starts[history], starts[history + 1]
-        if begin == end or hit_days[begin] >= days:
-            continue
-        for row in range(_COLUMNS):
-            for column in range(_COLUMNS):
-                products[row, column] = 0.0
-        for entry in range(begin, end):
-            day = hit_days[entry]
-            if day >= days:
-                break
-            for lag in range(LAGS + 1):
-                products[0, own - lag] += LAGS <= day + lag < days
-                products[1, own - lag] += regressor[day + lag]
+def _count_pairs(hits: _Hits, uncut_ends: Ints, days: int) -> None:
+    for history in range(len(hits.starts)):
+        begin = entry = hits.starts[history]
+        inside = 0
+        while entry < uncut_ends[history] and hits.days[entry] < days:
+            day = hits.days[entry]
+            if LAGS <= day < days - LAGS:  # all its lags fall on days that are explained
+                inside += 1
+            else:
+                for lag in range(LAGS + 1):
+                    hits.products[0, _OWN - lag, history] += LAGS <= day + lag < days
             earlier = entry - 1
-            while earlier >= begin and day - hit_days[earlier] <= LAGS:
-                gap = day - hit_days[earlier]
+            while earlier >= begin and day - hits.days[earlier] <= LAGS:
+                gap = day - hits.days[earlier]
                 for lag in range(LAGS + 1 - gap):
-                    products[own - lag - gap, own - lag] += LAGS <= day + lag < days
+                    hits.products[_OWN - lag - gap, _OWN - lag, history] += LAGS <= day + lag < days
                 earlier -= 1
-        products[0, 0], products[1, 1] = days - LAGS, spread
-        for row in range(2, own):
-            products[row, row] = products[0, row]
-            products[row, own] -= rate * products[0, row]
-        products[0, own] -= rate * (days - LAGS)
-        explained, rank = 0.0, 0
-        for pivot in range(own):
-            if products[pivot, pivot] < 1e-8:  # nothing that earlier columns do not hold
-                continue
-            rank += 1
-            inverse = 1 / products[pivot, pivot]
-            explained += products[pivot, own] * products[pivot, own] * inverse
-            for row in range(pivot + 1, own):
-                factor = products[pivot, row] * inverse
-                for column in range(row, _COLUMNS):
-                    products[row, column] -= factor * products[pivot, column]
-        results[0, history] = explained / (rate * (1 - rate))
-        results[1, history] = rank
+            entry += 1
+        hits.ends[history] = entry
+        for lag in range(LAGS + 1):
+            hits.products[0, _OWN - lag, history] += inside
+
+
+@kernel
+def _sum_regressor(hits: _Hits, regressor: Floats, products: Floats) -> None:
+    """VaR's row of the cross products. The sums are written out, and so stay in registers."""
+    for history in range(len(hits.starts)):
+        own = first = second = third = fourth = 0.0
+        for entry in range(hits.starts[history], hits.ends[history]):
+            day = _index(hits.days[_index(entry)])
+            own += regressor[day]
+            first += regressor[day + _index(1)]
+            second += regressor[day + _index(2)]
+            third += regressor[day + _index(3)]
+            fourth += regressor[day + _index(4)]
+        for lag, total in enumerate((own, first, second, third, fourth)):
+            products[_OWN - lag, history] = total
+
+
+@kernel
+def _eliminate(products: Floats, explained: Floats, ranks: Floats, inverses: Floats) -> None:
+    """Gaussian elimination, for all histories in step."""
+    for pivot in range(_OWN):
+        for history in range(len(ranks)):
+            size, with_own = products[pivot, pivot, history], products[pivot, _OWN, history]
+            is_new = size >= 1e-8  # or else the earlier columns hold all of this one
+            inverses[history] = 1 / size if is_new else 0.0
+            ranks[history] += is_new
+            explained[history] += with_own * with_own * inverses[history]
+        for row in range(pivot + 1, _OWN):
+            for column in range(row, _COLUMNS):
+                for history in range(len(ranks)):
+                    factor = products[pivot, row, history] * inverses[history]
+                    products[row, column, history] -= factor * products[pivot, column, history]
 
 
 TESTS = (

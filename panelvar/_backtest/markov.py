@@ -24,7 +24,7 @@ def independence(sample: Sample) -> Figures:
     require(sample.hits >= 2, Reason.TOO_FEW_HITS)
     require(sample.hits < sample.days, Reason.ONLY_HITS)
     require(sample.days > 2, Reason.TOO_FEW_DAYS)
-    statistic = _observed_ratio(sample)
+    statistic = sample.shared(_observed_ratio)
     # Given the number of hits, so that a wrong hit rate is not taken for clustering.
     days, hits = sample.days, sample.hits
     log_chance = math.lgamma(hits + 1) + math.lgamma(days - hits + 1) - math.lgamma(days + 1)
@@ -35,7 +35,12 @@ def independence(sample: Sample) -> Figures:
 def conditional_coverage(sample: Sample) -> Figures:
     require(sample.days >= 2, Reason.TOO_FEW_DAYS)
     days, rate = sample.days, sample.rate
-    statistic = kupiec_ratio(days, sample.hits, rate) + _observed_ratio(sample)
+    statistic = kupiec_ratio(days, sample.hits, rate) + sample.shared(_observed_ratio)
+    return _conditional_coverage(days, rate, statistic)
+
+
+@lru_cache(maxsize=4096)
+def _conditional_coverage(days: int, rate: float, statistic: float) -> Figures:
     fewest, log_chances, ratios = _likely_counts(days, rate)
     exact = _mass_beyond(days, fewest, log_chances, statistic - ratios, *_logs(days))
     return {"statistic": statistic, "pvalue": chdtrc(2, statistic), "exact_pvalue": _bounded(exact)}

@@ -9,12 +9,15 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from panelvar._backtest.sample import ROUNDING
+from panelvar._jit import kernel
 from panelvar._types import Floats, Ints
 
 DRAWS = 4999
 _FEWEST_DRAWS, _MOST_HITS = 199, 1_500_000
+_RESAMPLES, _ROWS_AT_ONCE = 999, 256
 
 
 class Histories(NamedTuple):
@@ -50,6 +53,37 @@ def correct_histories(days: int, rate: float, seed: int) -> Histories:
     positions = np.cumsum((waits / -math.log1p(-rate)).astype(np.int64) + 1) - 1
     starts = np.searchsorted(positions, np.arange(draws + 1) * days)
     return Histories(starts, positions[: starts[-1]] % days, random.random(starts[-1]))
+
+
+def resampled_sums(values: Floats, seed: list[int]) -> Floats:
+    """Two rows: the sum of each bootstrap resample of the values, and that of its squares."""
+    source, count = np.random.PCG64(seed), len(values)
+    sums, words = np.zeros((2, _RESAMPLES)), np.empty(0, np.uint32)
+    for done in range(0, count, _ROWS_AT_ONCE):  # in slices, to bound the memory
+        rows = min(_ROWS_AT_ONCE, count - done)
+        # A word is passed over with a chance below count / 2^32, so `count` more are plenty.
+        fresh = source.random_raw(rows * _RESAMPLES // 2 + count + 64).view(np.uint32)
+        words = np.concatenate([words, fresh]) if done else fresh
+        part = np.zeros_like(sums)
+        words = words[_add_draws(values, words, rows, part) :]
+        sums += part
+    return sums
+
+
+@kernel
+def _add_draws(values: Floats, words: NDArray[np.uint32], rows: int, sums: Floats) -> int:
+    """Draw by Lemire's method, as `Generator.integers` does more slowly; count the words used."""
+    count, one, half = np.uint64(len(values)), np.uint64(1), np.uint64(32)
+    unfair, used = (one << half) % count, np.uint64(0)
+    for _ in range(rows):
+        for column in range(sums.shape[1]):
+            while np.uint32(words[used] * count) < unfair:
+                used += one
+            value = values[words[used] * count >> half]
+            used += one
+            sums[0, column] += value
+            sums[1, column] += value * value
+    return int(used)
 
 
 def nearby_length(days: int, rate: float) -> int:

@@ -157,7 +157,8 @@ class _BlockTests:
         results = self.periods.missing(self.outputs, shape)
         days = np.arange(usable.shape[-1])
         periods = [(place, days[members]) for place, members in self.periods.members()]
-        for index in np.ndindex(shape):
+        # An asset's levels come together, since some tests keep what they found for the last.
+        for index in sorted(np.ndindex(shape), key=lambda index: (index[0], index[2:])):
             series = {name: array[index] for name, array in block.items()}
             level = levels.item(index)
             for place, period in periods:

@@ -3,12 +3,14 @@
 import enum
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, SupportsFloat, TypeAlias
+from typing import Any, SupportsFloat, TypeAlias, TypeVar
 
 import numpy as np
 
 from panelvar._panel.outputs import Output
 from panelvar._types import Floats, Ints
+
+Derived = TypeVar("Derived")
 
 ROUNDING = 1e-9
 """Statistics this close, relatively, are ties."""
@@ -62,7 +64,7 @@ class Sample:
     """The asset's variables on every day, judged or not, and the masks `usable` and `judged`."""
     period: Ints
     """Which of those days the sample is taken from."""
-    _known_pit: Floats | None = None
+    _shared: dict[object, Any] = field(default_factory=dict)
 
     @property
     def days(self) -> int:
@@ -75,15 +77,18 @@ class Sample:
     @property
     def known_pit(self) -> Floats:
         """The PITs of the days that have one."""
-        # Not a cached_property, which in Python 3.11 takes one lock for all instances.
-        if self._known_pit is None:
-            self._known_pit = self._checked_pit()
-        return self._known_pit
+        return self.shared(Sample._checked_pit)
+
+    def shared(self, derive: Callable[["Sample"], Derived]) -> Derived:
+        """`derive(self)`, computed once for all the tests that ask for it."""
+        if derive not in self._shared:
+            self._shared[derive] = derive(self)
+        derived: Derived = self._shared[derive]
+        return derived
 
     def _checked_pit(self) -> Floats:
-        if self.pit is None or np.isnan(self.pit).all():
+        if self.pit is None or not len(known := self.pit[~np.isnan(self.pit)]):
             raise Untestable(Reason.NO_PIT)
-        known = self.pit[~np.isnan(self.pit)]
         # The PIT of the return, which some programs give, is low where that of the loss is high.
         on_hits = self.pit[self.hit_days]
         reversed_ = np.count_nonzero(on_hits < 0.5) > 0.9 * len(on_hits) and self.level >= 0.75

@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import poch, stdtrit
 
-from panelvar._backtest.null import correct_histories, nearby_length, share_at_least
+from panelvar._backtest.null import correct_histories, nearby_length, resampled_sums, share_at_least
 from panelvar._backtest.sample import ROUNDING, Backtest, Figures, Reason, Sample, require
-from panelvar._types import Floats, Ints
+from panelvar._types import Floats
 
 _FREEDOMS = (1000.0, 12.0, 6.0, 4.0, 3.0, 2.5)
 _CELLS = 4096
-_RESAMPLES = 999
 _FEWEST_RESIDUALS = 5
 
 
@@ -37,24 +36,26 @@ class _Tail(NamedTuple):
 
 class _Null(NamedTuple):
     days: int
-    hits: Ints
+    hits: Floats
     surplus: Floats
     """Each history's sum of (loss − ES) / (ES − VaR) over its hits."""
+    surplus_if_hit: Floats
+    """That of the histories that have a hit."""
+    root_of_hits: Floats
 
 
 def z1(sample: Sample) -> Figures:
-    tail = _tail(sample)
+    tail = sample.shared(_tail)
     hits = len(tail.residuals)
     require(hits, Reason.TOO_FEW_HITS)
     statistic = -float(tail.residuals.mean())
     null = _null_for(sample, tail)
-    some = null.hits > 0
-    simulated = tail.gap_size * null.surplus[some] / np.sqrt(null.hits[some])
+    simulated = tail.gap_size * null.surplus_if_hit / null.root_of_hits
     return {"statistic": statistic, "pvalue": share_at_least(simulated, -statistic * hits**0.5)}
 
 
 def z2(sample: Sample) -> Figures:
-    tail = _tail(sample)
+    tail = sample.shared(_tail)
     total = len(tail.residuals) + float(tail.residuals.sum())
     statistic = 1 - total / (tail.days * sample.rate)
     null = _null_for(sample, tail)
@@ -63,7 +64,7 @@ def z2(sample: Sample) -> Figures:
 
 
 def minimally_biased(sample: Sample) -> Figures:
-    tail = _tail(sample)
+    tail = sample.shared(_tail)
     statistic = tail.gap - tail.excess / (tail.days * sample.rate)
     null = _null_for(sample, tail)
     simulated = tail.gap_size * ((null.hits + null.surplus) / (null.days * sample.rate) - 1)
@@ -71,18 +72,13 @@ def minimally_biased(sample: Sample) -> Figures:
 
 
 def mcneil_frey(sample: Sample) -> Figures:
-    residuals = _tail(sample).residuals
+    residuals = sample.shared(_tail).residuals
     hits = len(residuals)
     require(hits >= _FEWEST_RESIDUALS, Reason.TOO_FEW_HITS)
     require(np.ptp(residuals) > ROUNDING, Reason.CONSTANT)
     statistic = float(residuals.mean() / residuals.std(ddof=1) * math.sqrt(hits))
     centred = residuals - residuals.mean()
-    random = np.random.default_rng([sample.seed, hits, int(sample.hit_days.sum())])
-    total, squares = np.zeros(_RESAMPLES), np.zeros(_RESAMPLES)
-    for done in range(0, hits, 256):  # in slices, to bound the memory
-        drawn = centred.take(random.integers(hits, size=(min(256, hits - done), _RESAMPLES)))
-        total += drawn.sum(axis=0)
-        squares += np.square(drawn, out=drawn).sum(axis=0)
+    total, squares = resampled_sums(centred, [sample.seed, hits, int(sample.hit_days.sum())])
     with np.errstate(divide="ignore", invalid="ignore"):
         simulated = total / np.sqrt(np.maximum(squares * hits - total**2, 0) / (hits - 1))
     return {"statistic": statistic, "pvalue": share_at_least(simulated, statistic)}
@@ -122,7 +118,8 @@ def _null_for(sample: Sample, tail: _Tail) -> _Null:
 def _null(days: int, rate: float, freedom: float, seed: int) -> _Null:
     histories = correct_histories(days, rate, seed)
     surplus = _student_cells(rate, freedom)[(histories.depths * _CELLS).astype(np.int64)]
-    return _Null(days, histories.counts, histories.totals(surplus))
+    hits, totals = histories.counts.astype(np.float64), histories.totals(surplus)
+    return _Null(days, hits, totals, totals[hits > 0], np.sqrt(hits[hits > 0]))
 
 
 @lru_cache(maxsize=32)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.stats import false_discovery_control
 
 from panelvar._backtest.basel import ZONES
 from panelvar._backtest.forecasts import derived_attrs, like_input, with_all_dims
@@ -194,10 +193,15 @@ def _pooled(
         pvalues = assets[name][long_enough & ~np.isnan(assets[name])]
         figures[f"{test}_tested"] = len(pvalues)
         if len(pvalues):
-            adjusted = false_discovery_control(pvalues)
             figures[f"{test}_rejected"] = np.mean(pvalues <= significance)
-            figures[f"{test}_rejected_fdr"] = np.mean(adjusted <= significance)
+            figures[f"{test}_rejected_fdr"] = _discoveries(pvalues, significance) / len(pvalues)
     return figures
+
+
+def _discoveries(pvalues: Floats, significance: float) -> int:
+    """How many Benjamini and Hochberg's rule rejects. `scipy.stats` takes a second to import."""
+    ranks = np.arange(1, len(pvalues) + 1)
+    return int(ranks[np.sort(pvalues) * (len(pvalues) / ranks) <= significance].max(initial=0))
 
 
 def _mean(values: Floats) -> float:
