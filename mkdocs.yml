@@ -14,6 +14,7 @@ nav:
   - jumps.md
   - input.md
   - report.md
+  - nightly.md
   - archive.md
   - cluster.md
   - paper.md

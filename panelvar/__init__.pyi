@@ -2,6 +2,7 @@
 from . import paper as paper
 from . import plot as plot
 from . import simulate as simulate
+from ._archive.journal import history as history
 from ._archive.reading import open_archive as open_archive
 from ._archive.saving import save as save
 from ._archive.verifying import verify as verify
@@ -50,6 +51,7 @@ from ._panel.changes import log_returns as log_returns
 from ._portfolio.risk import portfolio_risk as portfolio_risk
 from ._report.export import export as export
 from ._report.writing import report as report
+from ._update.undoing import rollback as rollback
 from ._update.updating import update as update
 
 __version__: str

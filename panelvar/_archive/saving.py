@@ -13,12 +13,14 @@ from panelvar._archive.digests import content_digest
 from panelvar._archive.disk import explaining_failure
 from panelvar._archive.encoding import check_attrs, check_storable, encode
 from panelvar._archive.folder import PUBLISHED, Saved, Tally, write_folder, writing_folder
+from panelvar._archive.journal import Origin, first_records
 from panelvar._archive.manifest import MANIFEST_ATTR, MANIFEST_FILE, VERSION_ATTR, Manifest, layouts
 from panelvar._archive.reading import is_unfinished, load_manifest
 from panelvar._archive.single import Contents, write_file, writing_file
 from panelvar._archive.storage import Location, as_path, storage_at
-from panelvar._archive.tables import NO_RECORDS, Records
+from panelvar._checks.adjusting import read_repairs
 from panelvar._errors import ArchiveError, InputError
+from panelvar._files.events import TableLike
 from panelvar._version import __version__
 
 
@@ -28,6 +30,8 @@ def save(
     *,
     overwrite: bool = False,
     compact: bool = False,
+    events: TableLike | None = None,
+    mask: TableLike | None = None,
 ) -> None:
     """Compute a result and write it as an archive: one netCDF file, or a folder of them.
 
@@ -43,6 +47,9 @@ def save(
             published each night. Any other archive is replaced unasked.
         compact: Compress, and round the daily forecasts to single precision. The returns, the
             inputs, the hits and the figures for tomorrow stay exact. Updates keep the choice.
+        events: The splits, dividends and renames for which the prices were adjusted. They change
+            no figure here. The archive keeps them, and `update` applies them to later prices.
+        mask: Likewise, the days that were taken out.
 
     Raises:
         ArchiveError: The path holds something that is not an archive, another process is writing
@@ -57,7 +64,10 @@ def save(
         ...     xr.load_dataset(f"{folder}/risk.nc")["returns"].values
         array([[ 0.01, -0.02]])
     """
-    save_job(risk, path, overwrite=overwrite, compact=compact)
+    origin = Origin()
+    if events is not None or mask is not None:
+        origin = Origin(repairs=read_repairs(_storable(risk), events, mask))
+    save_job(risk, path, overwrite=overwrite, compact=compact, origin=origin)
 
 
 def save_job(
@@ -67,7 +77,7 @@ def save_job(
     overwrite: bool,
     compact: bool = False,
     recipe: str | None = None,
-    records: Records = NO_RECORDS,
+    origin: Origin | None = None,
     tally: Tally | None = None,
 ) -> Saved:
     """`save`, which counts the parts that were there already, and tallies the others.
@@ -78,7 +88,7 @@ def save_job(
     dataset = _storable(risk)
     sizes = block_sizes(dataset)
     target = check_target(path, overwrite=overwrite)
-    compact = bool(compact)
+    compact, records = bool(compact), first_records(dataset, origin or Origin())
     with explaining_failure(target):
         if isinstance(target, Path) and not _means_folder(path):
             with writing_file(target) as scratch:

@@ -86,17 +86,22 @@ def adjust_prices(
 
 
 def read_repairs(
-    panel: xr.DataArray,
+    panel: xr.DataArray | xr.Dataset,
     events: TableLike | None,
     mask: TableLike | None,
     dialect: Dialect | None = None,
     others: Sequence[str] = (),
+    are_prices: bool = True,
 ) -> list[Repair]:
     """What the two tables ask of the panel's assets, and of `others`, such as an archive's."""
-    assets = list(dict.fromkeys([*asset_names(panel).to_numpy().ravel().tolist(), *others]))
-    known = [] if events is None else read_events(events, assets, dialect)
-    assets = with_other_names(assets, known)
-    masked = [] if mask is None else read_mask(mask, assets, MASK_ACTIONS, dialect)
+    assets = asset_names(panel).to_numpy().ravel().tolist()
+    known = [] if events is None else read_events(events, assets, dialect, others)
+    if not are_prices and any(event.action != "rename" for event in known):
+        raise InputError(
+            "--events adjusts prices, and cannot be used with --returns, but to rename"
+        )
+    others = with_other_names([*assets, *others], known)
+    masked = [] if mask is None else read_mask(mask, assets, MASK_ACTIONS, dialect, others)
     # A split that is both a known event and a finding happened once.
     splits = {(event.asset, event.first) for event in known if event.action == "split"}
     return known + [

@@ -41,9 +41,11 @@ def run(arguments: argparse.Namespace) -> int:
         published=arguments.published,
         edition=arguments.edition or 1,
     )
+    if "withdrawn" in table:
+        tell("panelvar: warning: these figures were withdrawn by a rollback")
     if arguments.published and not arguments.edition:
-        editions = nights(load_whole_archive(arguments.archive)).count(table["date"].iloc[0])
-        if editions > 1:
+        dates = [night.date for night in nights(load_whole_archive(arguments.archive))]
+        if (editions := dates.count(table["date"].iloc[0])) > 1:
             tell(f"This is the first of {editions} editions of that date; --edition gives another")
     if arguments.output != "-":
         tell(f"Wrote {len(table):,} rows to {arguments.output}")

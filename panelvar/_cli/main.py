@@ -16,6 +16,7 @@ COMMANDS = {
     "demo": "try it all on a simulated market, with no download",
     "run": "forecast every asset on every day, backtest, and write an archive",
     "update": "add the latest days to an archive",
+    "rollback": "undo updates of an archive, or list its commits",
     "backtest": "judge the forecasts of an archive, or someone else's",
     "portfolio": "VaR and ES of a book of positions",
     "report": "write an archive's results as one HTML file",

@@ -61,7 +61,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, checks: bool = Tru
         help="series that move by differences: yields, spreads, and prices that cross zero",
     )
     add("--metadata", metavar="TABLE", help="a row for each asset, with its sector and the like")
-    add("--events", metavar="TABLE", help="splits and dividends to adjust the prices for")
+    add("--events", metavar="TABLE", help="splits, dividends and renames to apply to the prices")
     add("--mask", metavar="TABLE", help="findings of `panelvar check -o` to take out of the data")
     if checks:
         add("--no-check", action="store_true", help="do not count what looks wrong in the data")
@@ -75,6 +75,13 @@ def dialect_of(arguments: argparse.Namespace) -> Dialect:
 
     names = [field.name for field in fields(Dialect) if field.name != "is_fallback"]
     return Dialect(**{name: getattr(arguments, name) for name in names})
+
+
+def repairs_dialect(arguments: argparse.Namespace) -> Dialect:
+    """Events and masks come from elsewhere, so they share only what no file can show by itself."""
+    from panelvar._files.options import Dialect
+
+    return Dialect(decimal=arguments.decimal, date_order=arguments.date_order, is_fallback=True)
 
 
 def load_prices(
@@ -185,8 +192,6 @@ def _read(
 
     if arguments.percent and not arguments.returns:
         raise InputError("--percent is for returns: add --returns log or --returns simple")
-    if arguments.events and arguments.returns:
-        raise InputError("--events adjusts prices, and cannot be used with --returns")
     shape = Shape(
         arguments.layout, arguments.date_column, arguments.asset_column, arguments.value_column
     )
@@ -196,7 +201,20 @@ def _read(
     )
     panel, fields = read_panel(list(paths), request, arguments.metadata, known_absolute)
     say(printable(f"read {panel.attrs['source']}"))
+    if getattr(arguments, "leaves_out_strays", False):
+        in_step = {"time": slice(_dates_in_step(panel, arguments.max_gap))}
+        return panel.isel(in_step), {name: field.isel(in_step) for name, field in fields.items()}
     return panel, fields
+
+
+def _dates_in_step(panel: xr.DataArray, max_gap: int) -> int:
+    from panelvar._panel.calendars import dates_in_step, describe_out_of_step
+
+    if (count := dates_in_step(panel, max_gap)) < panel.sizes["time"]:
+        tell(
+            printable(f"panelvar: warning: {describe_out_of_step(panel, count)}, and are left out")
+        )
+    return count
 
 
 def _absolute(given: list[str]) -> bool | frozenset[str]:
@@ -212,13 +230,14 @@ def _repairs(
     panel: xr.DataArray, arguments: argparse.Namespace, say: Callable[[str], None]
 ) -> list[Repair]:
     from panelvar._checks.adjusting import read_repairs
-    from panelvar._files.options import Dialect
 
-    # These tables come from elsewhere, so they share only what no file can show by itself.
-    dialect = Dialect(decimal=arguments.decimal, date_order=arguments.date_order, is_fallback=True)
-    repairs = read_repairs(panel, arguments.events, arguments.mask, dialect)
+    tables = arguments.events, arguments.mask, repairs_dialect(arguments)
+    repairs = read_repairs(panel, *tables, are_prices=not arguments.returns)
+    arguments.applied_repairs = repairs  # for an archive to keep
     actions = [repair.action for repair in repairs]
     splits, dividends = actions.count("split"), actions.count("dividend")
-    masked = len(actions) - splits - dividends
+    masked = len(actions) - splits - dividends - actions.count("rename")
     say(f"repairs: splits {splits:,}, dividends {dividends:,}, masked findings {masked:,}")
+    if "rename" in actions:
+        say(f"renames: {actions.count('rename'):,}")
     return repairs

@@ -3,29 +3,37 @@
 from __future__ import annotations
 
 import argparse
+import json
 import math
-import warnings
-from typing import TYPE_CHECKING
+import sys
+from contextlib import redirect_stdout, suppress
+from typing import TYPE_CHECKING, Any
 
+from panelvar._cli.changes import print_changes
 from panelvar._cli.cluster import add_cluster_arguments, computing
+from panelvar._cli.inputs import add_announcements_arguments, load_announcements
 from panelvar._cli.outlook import TOO_FEW_FORECASTS, add_top_argument, print_tomorrow
 from panelvar._cli.progress import progress, tell
-from panelvar._cli.reading import add_reading_arguments, load_prices, load_returns
+from panelvar._cli.reading import add_reading_arguments, load_bars, load_panel, repairs_dialect
 from panelvar._cli.tables import format_table
-from panelvar._errors import printable
+from panelvar._errors import InputError, printable, some_of
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     import pandas as pd
 
-    from panelvar._update.updating import Update
+    from panelvar._update.outcome import Update
 
+SUSPECTS_HELD, NOT_REPORTED = 4, 5
 _MOST_ROWS = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         f"Exit codes: 0 done; 1 failed, and the archive is unchanged; {TOO_FEW_FORECASTS} done, "
-        "but too few assets got a forecast."
+        f"but too few assets got a forecast; {SUSPECTS_HELD} done, but assets with a suspect move "
+        f"were held back; {NOT_REPORTED} committed, but what was to follow failed."
     )
     add = parser.add_argument
     add("archive", metavar="ARCHIVE", help="the file or folder that `panelvar run` wrote")
@@ -37,94 +45,205 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "archived day",
     )
     add("--restate", action="store_true", help="replace archived returns that PRICES contradict")
-    add("--findings", metavar="CSV", help="write every restatement and held-back asset here")
+    add(
+        "--on-suspect",
+        choices=["mark", "hold"],
+        default="mark",
+        help="a move that may be a bad print or a split is committed and marked, or its asset is "
+        "held back (default: mark)",
+    )
+    add("--findings", metavar="CSV", help="write all that was held back, suspect or unused here")
+    add("--json", metavar="FILE", help="write the outcome here, even of a failure; - for stdout")
     add(
         "--min-coverage",
         type=_share,
         default=0.5,
         metavar="SHARE",
-        help="of the assets that have not ended, this share must have a forecast as of the last "
-        "date (default: 0.5)",
+        help="of the assets that were alive before, this share must have a forecast as of the "
+        "last date (default: 0.5)",
     )
+    add_announcements_arguments(parser)
     add_top_argument(parser)
     add_cluster_arguments(parser)
     add_reading_arguments(parser, checks=False)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from panelvar._archive.reading import load_whole_archive
+    """Whatever goes wrong, the exit code and the JSON say whether the archive has changed."""
+    from panelvar._files.replacing import file_to_write
+
+    if arguments.json not in (None, "-"):
+        file_to_write(arguments.json)
+    outcome: dict[str, Any] = {"exit_code": 1, "error": None, "changed": False}
+    try:
+        if arguments.findings not in (None, "-"):
+            file_to_write(arguments.findings)
+        with redirect_stdout(sys.stderr if arguments.json == "-" else sys.stdout):
+            done, unit = _update(arguments, lambda: outcome.update(changed=True))
+            outcome |= done.to_dict()
+            outcome["exit_code"] = _report(done, unit, arguments)
+            sys.stdout.flush()
+        _write_json(outcome, arguments.json)
+    except (BrokenPipeError, KeyboardInterrupt) as error:
+        code = 130 if isinstance(error, KeyboardInterrupt) else 141
+        _write_failure(outcome, code, "interrupted", arguments.json)
+        raise
+    except Exception as error:
+        expected = isinstance(error, InputError | OSError)
+        message, code = (
+            str(error) if expected else repr(error),
+            NOT_REPORTED if outcome["changed"] else 1,
+        )
+        _write_failure(outcome, code, message, arguments.json)
+        if not outcome["changed"]:
+            raise
+        tell(f"panelvar: error: {arguments.archive} has been updated, but then: {message}")
+        return code
+    return int(outcome["exit_code"])
+
+
+def _update(arguments: argparse.Namespace, on_commit: Callable[[], None]) -> tuple[Update, Any]:
+    """What was done, and a value of the archive's `returns`, whose attributes give the unit."""
+    from panelvar._archive.journal import Origin
+    from panelvar._archive.reading import Archive, load_whole_archive
+    from panelvar._forecast.settings import Settings
     from panelvar._panel.bridge import asset_names
     from panelvar._panel.kinds import is_absolute
-    from panelvar._update.updating import update
+    from panelvar._update.admitting import NewData, admit, checked_panel
+    from panelvar._update.reconciling import Policy
+    from panelvar._update.repairing import RepairTables
+    from panelvar._update.updating import update_with
 
     labels = load_whole_archive(arguments.archive).template  # before the prices are read
     absolute = asset_names(labels).to_numpy()[is_absolute(labels).to_numpy()].tolist()
+    tables = RepairTables(arguments.events, arguments.mask, repairs_dialect(arguments))
+    policy = Policy(arguments.restate, arguments.on_suspect == "hold")
+    are_prices = arguments.returns is None
     with computing(arguments):
-        if arguments.returns is None:
-            prices, returns = (
-                load_prices(arguments.prices, arguments, known_absolute=absolute),
-                None,
-            )
+        as_quoted = argparse.Namespace(**vars(arguments) | {"events": None, "mask": None})
+        bars = None
+        if are_prices and "price" in Settings.of(labels).inputs:
+            bars = load_bars(arguments.prices, as_quoted, known_absolute=absolute)
+            quotes = bars["price"]
         else:
-            prices, returns = (
-                None,
-                load_returns(arguments.prices, arguments, known_absolute=absolute),
-            )
-        with progress("Updating"), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "held back|the new data restate")  # listed below
-            done = update(arguments.archive, prices, returns=returns, restate=arguments.restate)
+            quotes = load_panel(arguments.prices, as_quoted, known_absolute=absolute)
+        panel = checked_panel(quotes, None) if are_prices else checked_panel(None, quotes)
+        source = (quotes if bars is None else bars).attrs.get("source", "")
+        origin, announcements = Origin(arguments.prices, source), load_announcements(arguments)
+
+        def admitted(stored: Archive) -> NewData:
+            return admit(stored, panel, are_prices, bars, None, tables, announcements)
+
+        with progress("Updating"):
+            done = update_with(arguments.archive, admitted, policy, origin, on_commit=on_commit)
+    return done, labels["returns"].variable[0, 0]
+
+
+def _report(done: Update, unit: Any, arguments: argparse.Namespace) -> int:
+    from panelvar._archive.reading import open_archive
+
+    if arguments.findings:
+        _write_findings(done, arguments.findings)
     _print_account(done, arguments)
     print()
-    print_tomorrow(done.tomorrow.assign(returns=labels["returns"].variable[0, 0]), arguments.top)
+    print_tomorrow(done.tomorrow.assign(returns=unit), arguments.top)
+    if len(done.dates):
+        print_changes(open_archive(arguments.archive), arguments.top)
     coverage = f"{done.forecast:,} of {done.expected:,} assets have a forecast as of the last date"
     if done.forecast < arguments.min_coverage * max(done.expected, 1):
         tell(f"panelvar: error: only {coverage}; --min-coverage is {arguments.min_coverage:g}")
         return TOO_FEW_FORECASTS
     print(f"\n{coverage}.")
-    return 0
+    return SUSPECTS_HELD if done.suspects["held"].any() else 0
 
 
 def _print_account(done: Update, arguments: argparse.Namespace) -> None:
-    import pandas as pd
-
-    from panelvar._errors import some_of
-    from panelvar._files.writing import write_csv
     from panelvar._panel.labels import show_date
+    from panelvar._update.outcome import REASONS
 
     if done.changed:
         dates = some_of([show_date(date) for date in done.dates], 3) or "none"
         print(f"Added {done.returns:,} returns to {arguments.archive}. New dates: {dates}")
     else:
         print(f"Nothing was added, and {arguments.archive} is unchanged.")
-    if done.listed:
-        print(printable(f"New listings: {some_of(done.listed, 10)}"))
+    renamed = [f"{old} to {new}" for old, new in done.renamed.items()]
+    lists = {"New listings": done.listed, "Renamed": renamed, "Not on the last date": done.absent}
+    for title, names in lists.items():
+        if names:
+            print(printable(f"{title}: {some_of(names, 10)}"))
+    if done.announcements:
+        print(f"Announcements added or withdrawn: {done.announcements:,}")
+    if done.listed and done.absent:
+        print("If one of these was renamed, roll back, and give its new_name in --events.")
     _print_rows(
         done.held_back,
         "Held back, since the prices do not reach back to their last archived day; update again "
         "with a longer file",
     )
+    fate = "committed, and marked suspect_move"
+    if arguments.on_suspect == "hold":
+        fate = "their assets are held back; --on-suspect mark commits them"
+    _print_rows(done.suspects.drop(columns="held"), f"Suspect moves ({fate})")
+    for reason, rows in done.unused.groupby("reason"):
+        _print_rows(rows.drop(columns="reason"), f"Unused rows ({REASONS[str(reason)]})")
     verdict = "applied" if arguments.restate else "not applied; --restate applies them"
     _print_rows(done.restatements, f"Returns that the new file restates ({verdict})")
-    if arguments.findings:
-        waiting = done.held_back.rename(columns={"last_archived": "date"})
-        tables = [waiting.assign(finding="held_back"), done.restatements.assign(finding="restated")]
-        columns = ["finding", *done.restatements.columns]
-        write_csv(pd.concat(tables)[columns], arguments.findings)
+    _print_rows(done.restated_inputs, f"Inputs that the new file restates ({verdict})")
 
 
 def _print_rows(table: pd.DataFrame, title: str) -> None:
     from panelvar._panel.labels import show_date
 
+    def shown(column: str, cell: Any) -> object:
+        if column in ("date", "end", "last_archived"):
+            return show_date(cell)
+        if isinstance(cell, float):
+            return "missing" if math.isnan(cell) else f"{cell:.6f}"
+        return cell
+
     if table.empty:
         return
-    rows = [
-        (asset, show_date(date), *("missing" if math.isnan(r) else f"{r:.6f}" for r in returns))
-        for asset, date, *returns in table.head(_MOST_ROWS).itertuples(index=False)
-    ]
+    first = table.head(_MOST_ROWS).itertuples(index=False)
+    rows = [list(map(shown, table.columns, row)) for row in first]
     header = [name.replace("_", " ") for name in table.columns]
     print(f"\n{title}: {len(table):,}\n{format_table(header, rows, left=(0, 1))}")
     if len(table) > len(rows):
         print(f"and {len(table) - len(rows):,} more, which --findings writes to a file")
+
+
+def _write_findings(done: Update, path: str) -> None:
+    import pandas as pd
+
+    from panelvar._files.writing import write_csv
+
+    suspects = done.suspects["held"].map({True: "suspect_held", False: "suspect_move"})
+    tables = [
+        done.held_back.rename(columns={"last_archived": "date"}).assign(finding="held_back"),
+        done.restatements.assign(finding="restated"),
+        done.restated_inputs.assign(finding="restated_input"),
+        done.suspects.assign(finding=suspects),
+        done.unused.rename(columns={"reason": "finding"}).astype({"rows": "Int64"}),
+    ]
+    columns = ["finding", *done.restatements.columns]
+    found = pd.concat([table for table in tables if len(table)] or tables[:1])
+    further = [name for name in ("input", "move", "end", "rows") if name in found]
+    write_csv(found.reindex(columns=[*columns, *further]), path)
+
+
+def _write_json(outcome: dict[str, Any], path: str | None) -> None:
+    from panelvar._files.replacing import replacing
+
+    text = json.dumps(outcome, indent=1)
+    if path == "-":
+        print(text)
+    elif path:
+        with replacing(path) as draft:
+            draft.write_text(f"{text}\n", encoding="utf-8")
+
+
+def _write_failure(outcome: dict[str, Any], code: int, message: str, path: str | None) -> None:
+    with suppress(OSError, InputError):  # the failure itself is what must be told
+        _write_json(outcome | {"exit_code": code, "error": message}, path)
 
 
 def _share(text: str) -> float:

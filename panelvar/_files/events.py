@@ -39,8 +39,12 @@ class Repair(NamedTuple):
 
 
 def read_events(
-    events: TableLike, assets: Sequence[str], dialect: Dialect | None = None
+    events: TableLike,
+    assets: Sequence[str],
+    dialect: Dialect | None = None,
+    others: Sequence[str] = (),
 ) -> list[Repair]:
+    """The events of the `assets` that have prices here, and of `others`."""
     table = _table(events, "events", dialect)
     splits, dividends = table.find(*_SPLIT_NAMES), table.find(*_DIVIDEND_NAMES)
     renames = table.find(*_RENAME_NAMES)
@@ -71,7 +75,7 @@ def read_events(
             if renamed.setdefault((name, day), new_names[row]) != new_names[row]:
                 raise InputError(f"{table.where(row)} gives {name} a second new name on one date")
             repairs.append(Repair(name, "rename", day, day, new_name=new_names[row]))
-    return _of_known_assets(repairs, with_other_names(assets, repairs), table.source)
+    return _of_known_assets(repairs, with_other_names([*assets, *others], repairs), table.source)
 
 
 def with_other_names(assets: Sequence[str], repairs: Sequence[Repair]) -> list[str]:
@@ -88,6 +92,7 @@ def read_mask(
     assets: Sequence[str],
     actions: Mapping[str, str | None],
     dialect: Dialect | None = None,
+    others: Sequence[str] = (),
 ) -> list[Repair]:
     """`actions` gives the repair for each kind of finding, or None if it has none."""
     table = _table(mask, "mask", dialect)
@@ -108,7 +113,7 @@ def read_mask(
             raise InputError(f"{table.where(row)} names no asset")
         if not kind or actions[kind]:
             repairs.append(Repair(name, action, int(firsts[row]), int(lasts[row]), ratios[row]))
-    return _of_known_assets(list(dict.fromkeys(repairs)), assets, table.source)
+    return _of_known_assets(list(dict.fromkeys(repairs)), [*assets, *others], table.source)
 
 
 def _table(given: TableLike, what: str, dialect: Dialect | None) -> Table:

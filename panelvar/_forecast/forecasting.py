@@ -1,12 +1,13 @@
 """Point-in-time forecasts for a panel."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
 import xarray as xr
 
-from panelvar._errors import InputError
+from panelvar._errors import DataWarning, InputError
 from panelvar._files.announcements import AnnouncementsLike
 from panelvar._forecast.announcements import how_known, with_announcements
 from panelvar._forecast.inputs import (
@@ -22,8 +23,10 @@ from panelvar._forecast.start import Start, check_start, start_position
 from panelvar._forecast.variables import COORD_ATTRS, forecast_outputs
 from panelvar._models.registry import Models
 from panelvar._panel.bridge import as_returns, map_series
+from panelvar._panel.calendars import dates_in_step, describe_out_of_step
 from panelvar._panel.changes import MAX_GAP, returns_output, usable_returns
 from panelvar._panel.inputs import Inputs, InputsLike, chunked_alike
+from panelvar._panel.labels import day_numbers, show_date
 from panelvar._types import PanelLike
 
 
@@ -101,7 +104,21 @@ def forecast(
         start=start,
     )
     panel = with_announcements(panel, announcements, settings.models)
+    _warn_of_strays(panel, settings.max_gap)
     return forecast_panel(settings, panel, gather_inputs(settings, panel, inputs, market))
+
+
+def _warn_of_strays(panel: xr.DataArray, max_gap: int) -> None:
+    if panel.chunks is not None or panel.dims != ("asset", "time"):
+        return
+    count, time = dates_in_step(panel, max_gap), panel["time"].to_numpy()
+    if count < len(time) and day_numbers(time)[-1] - day_numbers(time)[count - 1] > max_gap:
+        warnings.warn(
+            f"{describe_out_of_step(panel, count)}, and end the other assets; leave them out with "
+            f".sel(time=slice({show_date(time[count - 1])!r}))",
+            DataWarning,
+            stacklevel=3,
+        )
 
 
 def forecast_panel(settings: Settings, returns: xr.DataArray, inputs: Inputs) -> xr.Dataset:

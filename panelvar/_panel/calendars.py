@@ -56,7 +56,7 @@ def dates_in_step(panel: xr.DataArray, max_gap: int, archived: pd.Series | None 
     """
     days = day_numbers(panel["time"].to_numpy())
     archived = pd.Series([], dtype=np.int64) if archived is None else archived
-    front = archived.max() if len(archived) else days[0]
+    front = int(archived.to_numpy().max() if len(archived) else days[0])
     if panel["time"].dtype.kind != "M" or "asset" not in panel.dims or days[-1] <= front:
         return len(days)
     places = np.flatnonzero(days > front)
@@ -75,7 +75,7 @@ def dates_in_step(panel: xr.DataArray, max_gap: int, archived: pd.Series | None 
             return bool(leap > settled or end - start > max_gap)
         return leap > settled and _leaves_most_behind(panel, archived, start, end, max_gap)
 
-    first = next(filter(is_stray, leaps), len(after))
+    first = next(filter(is_stray, leaps.tolist()), len(after))
     count = int(np.append(places, len(days))[first])
     # Even an empty row would end every asset, if it lay far enough ahead.
     empty = np.arange(max(days.searchsorted(np.append(front, after)[first], "right"), 1), count)

@@ -15,7 +15,7 @@ _IMPLAUSIBLE = int(Quality.IMPLAUSIBLE)
 # asset's usual move. An absolute series has no scale of its own, so only the last multiple counts.
 _SUSPECT_SIZES = ((0.6, 5.0), (0.25, 10.0), (0.03, 25.0))
 _USUAL_DAYS, _USUAL_CAP, _FIRST_MOVES, _USUAL_AT_FIRST = 50, 5.0, 20, 0.02
-_SURELY_DRIVES, _INFLATED_SHORTFALL = 250, 8.0
+_SURELY_DRIVES, _INFLATED_SHORTFALL = 250, 6.0
 
 
 def data_quality(returns: Floats, days: Ints, window: int) -> Masks:
@@ -73,7 +73,7 @@ class Suspects(NamedTuple):
         for move in moves[moves + span > 0]:
             eves = slice(max(move, 0), move + span)
             limits = _INFLATED_SHORTFALL * self.usual[first_eve:][eves]
-            drives = (shortfall[:, eves] > limits).any(axis=0)
+            drives = np.asarray((shortfall[:, eves] > limits).any(axis=0))
             drives[: max(move + _SURELY_DRIVES - eves.start, 0)] = True
             marks[eves][drives] = Quality.SUSPECT_MOVE
         return marks

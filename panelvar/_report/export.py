@@ -1,23 +1,24 @@
 """A day's figures, or tomorrow's, as a table with one row per asset, model and level."""
 
-import datetime
 import os
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelvar._archive.journal import UPDATE, Date, date_text, withdrawn_commits
 from panelvar._archive.published import current_date, current_figures, read_edition
 from panelvar._archive.reading import Archive, load_whole_archive
+from panelvar._archive.tables import read_table
 from panelvar._errors import InputError
+from panelvar._files.announcement_rows import CALENDAR
 from panelvar._files.writing import write_csv
 from panelvar._forecast.settings import Settings
 from panelvar._forecast.units import UNIT, rows_by_unit
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status, quality_names
-
-Date = str | datetime.date | np.datetime64 | int
 
 _ROW_DIMS = ("asset", "model", "level")
 _LOSSES = ("value_at_risk", "expected_shortfall", "loss")
@@ -41,13 +42,14 @@ def export(
         published: Give the figures for tomorrow as they stood when the archive ended on this
             date, whatever has been restated since.
         edition: Which of that date's figures, if the archive was updated more than once while it
-            ended there. They count from 1.
+            ended there. They count from 1, withdrawn ones among them.
 
     Returns:
         One row per asset, model and level, each with its `date`, `unit`, `status` and `quality`.
         For tomorrow's figures `date` is the archive's last date, and `as_of` the asset's own.
         Losses are in `unit`. Where they are stored as log returns, the `log_` columns have those.
-        An asset without a figure keeps its row, where `status` says why.
+        An asset without a figure keeps its row, where `status` says why. Figures that a
+        `rollback` took back have one more column, `withdrawn`, which is true.
 
     Raises:
         InputError: The archive has no such date, or no such figures.
@@ -74,50 +76,76 @@ def export(
         or not stored.template["time"].size
     ):
         raise InputError(f"{stored.path} has no dates or no `returns`, which give a row's unit")
+    labels, is_withdrawn = stored.template, False
     if date is not None:
-        day = _date_text(date)
+        day = date_text(date)
         figures = _of_day(stored, day)
+    elif published is None:
+        day, figures = current_date(stored), _as_tomorrow(current_figures(stored))
     else:
-        day = current_date(stored) if published is None else _date_text(published)
-        figures = current_figures(stored) if published is None else _of_night(stored, day, edition)
+        day = date_text(published)
+        night = _night(stored, day, edition)
+        figures, is_withdrawn = night.figures(stored), night.is_withdrawn
+        if is_withdrawn:  # the archive may have lost some of these assets
+            labels = figures.assign(returns=((), 0.0, labels["returns"].attrs))
+            labels.attrs = stored.template.attrs
         figures = _as_tomorrow(figures)
     if "value_at_risk" not in figures:
         raise InputError(f"{stored.path} holds no such Value at Risk: it was saved without")
-    table = _table(figures, day, stored.template)
+    table = _table(figures, day, labels)
     notes = stored.template.attrs
     table["horizon"] = Settings.of(stored.template).horizon.days if date is None else 1
     if "look_ahead" in notes:
         table["look_ahead"] = notes["look_ahead"]
+    if is_withdrawn:
+        table["withdrawn"] = True
     if path is not None:
         write_csv(table, path)
     return table
 
 
-def nights(archive: Archive) -> list[str]:
-    """The date of each edition, the current one last."""
-    return [*(edition.date for edition in archive.manifest.published), current_date(archive)]
+@dataclass(frozen=True)
+class Night:
+    """One edition of the figures for tomorrow."""
+
+    date: str
+    commit: int
+    """The update that published it; 0 for the run, and for an update that left no record."""
+    number: int | None
+    """Its place among the editions that stand, if it is one."""
+
+    @property
+    def is_withdrawn(self) -> bool:
+        return self.number is None
+
+    def figures(self, archive: Archive) -> xr.Dataset:
+        if self.number is None:
+            return read_table(archive, f"withdrawn-{self.commit}")
+        is_current = self.number == len(archive.manifest.published)
+        return current_figures(archive) if is_current else read_edition(archive, self.number)
 
 
-def _date_text(date: Date) -> str:
-    if isinstance(date, int):
-        return show_date(date)
-    try:
-        if isinstance(date, str):  # never a guess between day and month
-            return show_date(np.datetime64(datetime.datetime.fromisoformat(date)))
-        return show_date(pd.Timestamp(date))
-    except (ValueError, TypeError):
-        raise InputError(f"a date is written as 2024-03-28; got {date!r}") from None
+def nights(archive: Archive) -> list[Night]:
+    """Every edition, in the order of publication."""
+    commits = archive.manifest.commits
+    undone = withdrawn_commits(commits)
+    updates = [c for c in commits if c["kind"] == UPDATE and c["published"]]
+    makers = {c["undo"]["editions"] + 1: c["commit"] for c in updates if c["commit"] not in undone}
+    dates = [*(edition.date for edition in archive.manifest.published), current_date(archive)]
+    found = [Night(date, makers.get(number, 0), number) for number, date in enumerate(dates)]
+    found += [Night(c["last_date"], c["commit"], None) for c in updates if c["commit"] in undone]
+    return sorted(found, key=lambda night: night.commit)
 
 
-def _of_night(archive: Archive, day: str, edition: int) -> xr.Dataset:
-    dates = nights(archive)
-    numbers = [number for number, date in enumerate(dates) if date == day]
-    if not numbers:
+def _night(archive: Archive, day: str, edition: int) -> Night:
+    every = nights(archive)
+    of_day = [night for night in every if night.date == day]
+    if not of_day:
+        dates = sorted(night.date for night in every)
         raise InputError(f"nothing was published on {day}; {_nearest(dates, day)}")
-    if edition > len(numbers):
-        raise InputError(f"there is no edition {edition} of {day}, only {len(numbers)}")
-    number = numbers[edition - 1]
-    return current_figures(archive) if number == len(dates) - 1 else read_edition(archive, number)
+    if edition > len(of_day):
+        raise InputError(f"there is no edition {edition} of {day}, only {len(of_day)}")
+    return of_day[edition - 1]
 
 
 def _as_tomorrow(figures: xr.Dataset) -> xr.Dataset:
@@ -157,6 +185,7 @@ def _nearest(dates: list[str], day: str) -> str:
 
 def _table(figures: xr.Dataset, day: str, template: xr.Dataset) -> pd.DataFrame:
     figures = figures[[name for name in ("as_of", *_LOSSES, *_OTHERS) if name in figures]]
+    figures = figures.drop_vars(CALENDAR, errors="ignore")
     dims = [dim for dim in _ROW_DIMS if dim in figures.dims]
     dims += [str(dim) for dim in figures.dims if dim not in dims]
     rows = figures.expand_dims("_row").to_dataframe(["_row", *dims]).reset_index()

@@ -1,5 +1,6 @@
-"""The nightly job: add new days to an archive, to the bits of a full run.
+"""The nightly job: add new days to an archive, to the bits of a full run, or take them back.
 
-Begin with `updating`. Its steps are `admitting` the new data, `planning` what changes by
-`reconciling` them with the archive, `extending` each block, and `committing` the result.
+Begin with `updating`. Its steps are `admitting` and `repairing` the new data, `planning` what
+changes by `reconciling` them with the archive, `extending` each block, `committing` the result, and
+telling the `outcome`. `undoing` records what undoes an update, and rolls it back.
 """

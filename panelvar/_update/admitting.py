@@ -8,18 +8,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelvar._archive.journal import KeptRepairs
 from panelvar._archive.reading import Archive
+from panelvar._checks.renaming import renamed
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.announcements import AnnouncementsLike
+from panelvar._files.bars import BAR_FIELDS
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import NEEDED_ATTRS, Settings, recorded_models
 from panelvar._forecast.variables import forecast_outputs
 from panelvar._models.shared_inputs import SHARED_INPUTS, given_shared_inputs
 from panelvar._panel.bridge import as_returns
+from panelvar._panel.calendars import dates_in_step, rows_of
 from panelvar._panel.changes import RETURNS, with_kinds
 from panelvar._panel.inputs import InputsLike, aligned, named_panels, warn_if_it_falls_short
 from panelvar._panel.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
-from panelvar._panel.labels import as_panel, show_date
+from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._types import PanelLike
+from panelvar._update.bars import with_lacking_bars
+from panelvar._update.repairing import Repairs, RepairTables, gather_repairs, relabelled
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,11 @@ class NewData:
     """The inputs over (asset, time) by variable, on the labels of `panel`."""
     over_time: dict[str, PanelLike]
     """The inputs that are one series, by name."""
+    repairs: Repairs
+    """They have been applied."""
+    out_of_step: pd.DataFrame
+    """The rows that were taken out for their dates."""
+    announcements: AnnouncementsLike | None
 
 
 def checked_panel(prices: PanelLike | None, returns: PanelLike | None) -> xr.DataArray:
@@ -59,21 +71,50 @@ def admit(
     are_prices: bool,
     inputs: InputsLike | None,
     market: PanelLike | xr.Dataset | None,
+    tables: RepairTables,
+    announcements: AnnouncementsLike | None,
 ) -> NewData:
     old = archive.template
     if reason := _why_not_updatable(old):
         raise InputError(f"{archive.path} cannot be updated: {reason}")
-    panel = _with_kinds_like(_with_labels_like(panel, old), old, are_prices)
-    given = _recorded_among(archive, named_panels(inputs), market)
-    by_asset = {}
+    panel = _with_labels_like(panel, old)
+    offered = with_lacking_bars(named_panels(inputs), recorded_inputs(old), panel, are_prices)
+    given = _recorded_among(archive, offered, market)
+    fields, variables = {"price": panel}, {}
     for name, variable in recorded_inputs(old).items():
         if "asset" in old[variable].dims:
             values, what = given.pop(name), f"the input {name!r}"
-            by_asset[variable] = aligned(values, panel, what)
-            if by_asset[variable].dims != panel.dims:
+            key = name if name in BAR_FIELDS else variable
+            fields[key], variables[variable] = aligned(values, panel, what), key
+            if fields[key].dims != panel.dims:
                 raise InputError(f"{what} must be over (asset, time), as it was so far")
             warn_if_it_falls_short(values, panel, what, "the models")
-    return NewData(panel, are_prices, by_asset, given)
+    repairs = gather_repairs(KeptRepairs.of(archive), tables, panel, are_prices, old)
+    old, fields = relabelled(old, repairs.new_names), renamed(fields, repairs.renames)
+    _warn_if_all_are_new(fields["price"], old)
+    fields["price"] = _with_kinds_like(fields["price"], old, are_prices)
+    fields = repairs.applied_to(fields, are_prices)
+    panel, out_of_step = _in_step(archive.load(["as_of"], {}), old, fields["price"])
+    by_asset = {v: fields[key].sel(asset=panel["asset"]) for v, key in variables.items()}
+    return NewData(panel, are_prices, by_asset, given, repairs, out_of_step, announcements)
+
+
+def _in_step(
+    figures: xr.Dataset, old: xr.Dataset, panel: xr.DataArray
+) -> tuple[xr.DataArray, pd.DataFrame]:
+    """The panel without the values whose dates are out of step, and what those are."""
+    count = len(time := panel["time"].to_numpy())
+    if time.dtype.kind == "M":
+        as_of = pd.Series(figures["as_of"].to_numpy(), old.get_index("asset"))
+        last_days = pd.Series(day_numbers(as_of.dropna().to_numpy()), as_of.dropna().index)
+        count = dates_in_step(panel, Settings.of(old).max_gap, last_days)
+    rows = rows_of(panel.isel(time=slice(count, None)))
+    if count == len(time):
+        return panel, rows
+    panel = panel.where(panel["time"] < time[count])
+    # A name that comes only with such rows is not listed for them.
+    is_real = panel["asset"].isin(old["asset"].to_numpy()) | panel.notnull().any("time")
+    return (panel.isel(asset=is_real.to_numpy()) if is_real.any() else panel), rows
 
 
 def _recorded_among(
@@ -98,18 +139,22 @@ def _with_labels_like(given: xr.DataArray, old: xr.Dataset) -> xr.DataArray:
             "of the archive and the new data, one has dates and the other step numbers"
         )
     names = given["asset"].to_numpy().astype(str)
-    if set(old["asset"].to_numpy().astype(str)).isdisjoint(names):
-        warnings.warn(
-            f"none of the new data's assets ({some_of(list(names), 3)}) is in the archive, so all "
-            "are added as new listings",
-            DataWarning,
-            stacklevel=4,
-        )
     if old["asset"].dtype.kind not in "iu":
         return given.assign_coords(asset=names)
     if odd := [name for name in names if not name.removeprefix("-").isdecimal()]:
         raise InputError(f"the archive's assets have numbers, and these do not: {some_of(odd)}")
     return given.assign_coords(asset=names.astype(np.int64))
+
+
+def _warn_if_all_are_new(given: xr.DataArray, old: xr.Dataset) -> None:
+    names = given["asset"].to_numpy().tolist()
+    if set(old["asset"].to_numpy().tolist()).isdisjoint(names):
+        warnings.warn(
+            f"none of the new data's assets ({some_of(names, 3)}) is in the archive, so all "
+            "are added as new listings",
+            DataWarning,
+            stacklevel=5,
+        )
 
 
 def _with_kinds_like(given: xr.DataArray, old: xr.Dataset, are_prices: bool) -> xr.DataArray:

@@ -16,6 +16,7 @@ from panelvar._archive.manifest import BlockRecord, Layout
 from panelvar._archive.parts import Block
 from panelvar._archive.verifying import block_damage
 from panelvar._errors import ArchiveError, some_of
+from panelvar._files.announcement_rows import CALENDAR
 from panelvar._forecast.forecasting import forecast_since
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import Settings
@@ -210,7 +211,7 @@ def _forecast(
         )
         for name, values in data.items()
     }
-    of_assets = [name for name in ("asset", CHANGE_KIND) if name in labels.coords]
+    of_assets = [name for name in ("asset", CHANGE_KIND, CALENDAR) if name in labels.coords]
     coords = {name: labels.variables[name].isel(asset=chosen) for name in of_assets}
     returns = xr.DataArray(arrays["returns"], {**coords, "time": labels.variables["time"]})
     inputs = {name: xr.DataArray(arrays[key]) for name, key in recorded_inputs(labels).items()}

@@ -1,5 +1,6 @@
 """Work out what an update changes: the dates, the assets, and each block's returns."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
@@ -24,8 +25,10 @@ from panelvar._panel.kinds import CHANGE_KIND, is_absolute
 from panelvar._panel.labels import day_numbers
 from panelvar._types import Bools, Floats, Ints
 from panelvar._update.admitting import NewData
+from panelvar._update.announcements import with_newer_calendar
 from panelvar._update.extending import Extension, Loaded, Source
-from panelvar._update.reconciling import Findings, NewRows, reconcile
+from panelvar._update.reconciling import Findings, NewRows, Policy, reconcile
+from panelvar._update.repairing import relabelled
 from panelvar._version import __version__
 
 
@@ -46,28 +49,46 @@ class Plan:
     def sizes(self) -> tuple[int, ...]:
         return tuple(extension.labels.sizes["asset"] for extension in self.extensions)
 
+    def count_added(self) -> int:
+        return sum(
+            int(np.isfinite(f.changes("returns", False)["new"]).sum()) for f in self.findings
+        )
 
-def plan_update(archive: Archive, new: NewData, settings: Settings, restate: bool) -> Plan:
-    old, given = archive.template, new.panel
-    old_days = day_numbers(old["time"].to_numpy())
-    assets = np.concatenate([old["asset"], given["asset"][_is_new(given, old)]])
-    sizes = _block_sizes(archive, len(assets))
+    def count_restated(self) -> int:
+        made = sum(len(extension.changes["returns"]) for extension in self.extensions)
+        return made - sum(len(found.changes("returns", False)) for found in self.findings)
+
+
+def load_blocks(archive: Archive) -> tuple[list[Source], list[Delayed | None]]:
+    """Each block, and its `Loaded`, which stays where it was read."""
     sources = [
         Source(block, record, archive.labels_of(number), archive.data_variables)
         for number, (block, record) in enumerate(
             zip(archive.blocks, archive.manifest.blocks, strict=True)
         )
     ]
-    loaded = list(persist(*(delayed(source.load, name="load", pure=False)() for source in sources)))
+    loads = (delayed(source.load, name="load", pure=False)() for source in sources)
+    return sources, list(persist(*loads))
+
+
+def plan_update(archive: Archive, new: NewData, settings: Settings, policy: Policy) -> Plan:
+    old, given = relabelled(archive.template, new.repairs.new_names), new.panel
+    old_days = day_numbers(old["time"].to_numpy())
+    assets = np.concatenate([old["asset"], given["asset"][_is_new(given, old)]])
+    sizes = _block_sizes(archive, len(assets))
+    sources, loaded = load_blocks(archive)
     figures = compute(*(delayed(_figures)(block, list(timeless(archive))) for block in loaded))
     loaded += [None] * (len(sizes) - len(sources))
     places = given.get_index("asset").get_indexer(pd.Index(assets))
     blocks = [places[block] for block in chunk_slices(sizes)]
-    findings = _reconcile_blocks(settings, restate, old_days, loaded, blocks, new)
-    changes = [{n: found.changes(n, restate) for n in input_variables(old)} for found in findings]
+    findings = _reconcile_blocks(settings, policy, old_days, loaded, blocks, new)
+    changes = [
+        {n: found.changes(n, policy.restate) for n in input_variables(old)} for found in findings
+    ]
     moved = [of_block["returns"] for of_block in changes]
     time = _time_axis(old["time"].to_numpy(), given["time"].to_numpy(), moved)
     template = _template(old, given, assets, time)
+    template = with_newer_calendar(template, old, new.announcements, settings)
     first_new = int(np.append(~np.isin(day_numbers(time), old_days), True).argmax())
     extensions = [
         Extension(source, template.isel(asset=block), changed, first_new)
@@ -94,7 +115,7 @@ def _figures(loaded: Loaded, names: list[str]) -> dict[str, NDArray[Any]]:
 
 def _reconcile_blocks(
     settings: Settings,
-    restate: bool,
+    policy: Policy,
     old_days: Ints,
     loaded: list[Delayed | None],
     blocks: list[Ints],
@@ -114,7 +135,7 @@ def _reconcile_blocks(
     days, absolute = day_numbers(given["time"].to_numpy()), is_absolute(given).to_numpy()
     tasks = [
         delayed(
-            partial(_reconcile, settings, restate, old_days, blocks[number], days, absolute[rows]),
+            partial(_reconcile, settings, policy, old_days, blocks[number], days, absolute[rows]),
             pure=False,
         )(loaded[number], part)
         for part, (number, rows) in zip(parts, present.items(), strict=True)
@@ -129,7 +150,7 @@ def _values(chunk: Chunk) -> dict[str, Floats]:
 
 def _reconcile(
     settings: Settings,
-    restate: bool,
+    policy: Policy,
     old_days: Ints,
     places: Ints,
     days: Ints,
@@ -143,7 +164,7 @@ def _reconcile(
     for name, values in loaded.panels.items() if loaded else ():
         archived[name][: len(values)] = values
     given = NewRows(np.flatnonzero(places >= 0), days, absolute, returns, prices, inputs)
-    return reconcile(settings, old_days, archived, given, restate)
+    return reconcile(settings, old_days, archived, given, policy)
 
 
 def _time_axis(old: NDArray[Any], given: NDArray[Any], changes: list[NDArray[Any]]) -> NDArray[Any]:
@@ -167,7 +188,20 @@ def _template(
         if coord.dims == ("asset",) and name != "asset" and listed.sizes["asset"]:
             values = _extended_label(values, listed, str(name))
         coords[name] = xr.Variable(coord.dims, values, coord.attrs)
-    sizes = {**old.sizes, "asset": len(assets), "time": len(time)}
+    template = blank_like(old, coords, old.attrs | {"panelvar_version": __version__})
+    if is_absolute(listed).any():
+        template["returns"].attrs.update(returns_output(template).attrs)
+    for output in forecast_outputs(time.dtype, 1):  # an earlier release knew fewer marks
+        if output.name in template:
+            template[output.name].attrs.update(output.extra_attrs)
+    return template
+
+
+def blank_like(
+    old: xr.Dataset, coords: Mapping[Hashable, xr.Variable], attrs: Mapping[str, Any]
+) -> xr.Dataset:
+    """A template with the variables of `old`, on other assets and dates."""
+    sizes = {**old.sizes, "asset": coords["asset"].size, "time": coords["time"].size}
     arrays = {
         name: xr.Variable(
             array.dims,
@@ -176,13 +210,7 @@ def _template(
         )
         for name, array in old.data_vars.items()
     }
-    template = xr.Dataset(arrays, coords, old.attrs | {"panelvar_version": __version__})
-    if is_absolute(listed).any():
-        template["returns"].attrs.update(returns_output(template).attrs)
-    for output in forecast_outputs(time.dtype, 1):  # an earlier release knew fewer marks
-        if output.name in template:
-            template[output.name].attrs.update(output.extra_attrs)
-    return template
+    return xr.Dataset(arrays, coords, attrs)
 
 
 def _extended_label(old: NDArray[Any], listed: xr.DataArray, name: str) -> NDArray[Any]:

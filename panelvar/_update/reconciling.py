@@ -1,21 +1,33 @@
 """Hold a new file against a block's archived returns: what is new, what differs, what must wait."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._forecast.settings import Settings
+from panelvar._panel.calendars import sessions_after
+from panelvar._panel.doubts import suspect_moves
 from panelvar._panel.kinds import ABSOLUTE, LOG, is_dropped_price
 from panelvar._types import Bools, Floats, Ints
+from panelvar._update.bars import on_archived_scale
 from panelvar._update.rounding import FINEST, beyond_rounding
 
 # A row is an asset's place in its block; a day counts from 1970.
 CHANGE = np.dtype([("row", np.int64), ("day", np.int64), ("old", float), ("new", float)])
 NO_CHANGES = np.empty(0, CHANGE)
+AFTER_GAP, LONE_PRICE, BEFORE_ARCHIVE = "after_gap", "lone_price", "before_archive"
 _NEVER = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True)
+class Policy:
+    """What to do with new data that are in doubt."""
+
+    restate: bool = False
+    hold_suspects: bool = False
 
 
 @dataclass(frozen=True)
@@ -26,10 +38,15 @@ class Findings:
     restated: dict[str, NDArray[Any]] = field(default_factory=dict)
     held_back: dict[int, int] = field(default_factory=dict)
     """For each such row, the last archived day, which the file does not reach."""
+    unused: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """The values that give no return, by the reason."""
+    suspects: NDArray[Any] = field(default_factory=lambda: NO_CHANGES)
+    held_as_suspect: tuple[int, ...] = ()
 
     def changes(self, name: str, restate: bool) -> NDArray[Any]:
         added, restated = (kind.get(name, NO_CHANGES) for kind in (self.added, self.restated))
-        return np.concatenate([restated, added]) if restate else added
+        changes = np.concatenate([restated, added]) if restate else added
+        return changes[~np.isin(changes["row"], self.held_as_suspect)]
 
 
 @dataclass(frozen=True)
@@ -50,15 +67,45 @@ def reconcile(
     archived_days: Ints,
     archived: Mapping[str, Floats],
     given: NewRows,
-    restate: bool = False,
+    policy: Policy,
 ) -> Findings:
     """`archived` has the returns and inputs of all of a block's rows."""
-    found = _reconcile_returns(settings, archived_days, archived["returns"], given, restate)
+    returns, restate = archived["returns"], policy.restate
+    found = _reconcile_returns(settings, archived_days, returns, given, restate)
+    suspects = _suspects(archived_days, returns, given, found.changes("returns", restate))
+    held = tuple(np.unique(suspects["row"]).tolist()) if policy.hold_suspects else ()
+    found = replace(found, suspects=suspects, held_as_suspect=held)
     moved = found.changes("returns", restate)
+    restated = found.restated["returns"] if restate else NO_CHANGES
+    bars = on_archived_scale(
+        given.inputs, given.days, given.rows, given.absolute, archived, archived_days, restated
+    )
+    given = replace(given, inputs=bars)
     for name, values in given.inputs.items():
-        found.added[name] = _input_on_changes(values, given, moved)
+        found.added[name] = _input_on_changes(archived_days, archived[name], values, given, moved)
         found.restated[name] = _restated_input(archived_days, archived, name, given)
     return found
+
+
+def _suspects(
+    archived_days: Ints, archived: Floats, given: NewRows, changes: NDArray[Any]
+) -> NDArray[Any]:
+    """The changes that the forecasts will take for suspect. A listing's past is no news."""
+    days, (rows, among) = (
+        np.union1d(archived_days, given.days),
+        np.unique(changes["row"], return_inverse=True),
+    )
+    returns, places = (
+        on_days(archived[rows], archived_days, days),
+        days.searchsorted(changes["day"]),
+    )
+    is_listing = np.asarray(np.isnan(returns).all(axis=1))
+    returns[among, places] = changes["new"]
+    known, suspect = np.isfinite(returns), np.zeros(returns.shape, np.bool_)
+    for number, absolute in enumerate(given.absolute[given.rows.searchsorted(rows)]):
+        suspect[number, known[number]] = suspect_moves(returns[number, known[number]], absolute)
+    is_news = ~is_listing[among] | (changes["day"] > archived_days[-1])
+    return np.asarray(changes[suspect[among, places] & is_news])
 
 
 def _reconcile_returns(
@@ -75,7 +122,8 @@ def _reconcile_returns(
     if prices is not None:
         prices = on_days(prices, given_days, days)
         quoted = np.where(absolute, ABSOLUTE.is_level(prices), LOG.is_level(prices))
-    new[:, days < archived_days[0]] = np.nan  # the archive grows at its end only
+    too_early = (days < archived_days[0]) & ~np.isnan(new)  # the archive grows at its end only
+    new[:, days < archived_days[0]] = np.nan
 
     archived_to = _last_day(~np.isnan(archived[rows]), archived_days)
     quoted_from, quoted_to = days[quoted.argmax(axis=1), np.newaxis], _last_day(quoted, days)
@@ -93,8 +141,7 @@ def _reconcile_returns(
     differs |= overlap & (np.isnan(new) != np.isnan(old))
 
     if prices is None:
-        # A return needs no earlier price, but no weekday may fall between archive and file.
-        joins = archived_to >= _weekday_before(days[0])
+        joins = _leaves_out_no_session(archived_days, archived, rows, days[0], quoted_from)
     else:
         joins = (quoted & (days == archived_to)).any(axis=1, keepdims=True)
         # If the vendor has withdrawn that day's price, a restatement removes the day.
@@ -102,20 +149,49 @@ def _reconcile_returns(
     joins |= archived_to == _NEVER
     waits = (~joins & (quoted_to > archived_to))[:, 0]
     is_news = ~np.isnan(new) | (is_dropped_price(new) & ~is_dropped_price(old))
+    no_return = joins & quoted & np.isnan(new) & (days > archived_to) & (days >= archived_days[0])
+    is_first = (archived_to == _NEVER) & (days == quoted_from)
+    unused = {
+        AFTER_GAP: no_return & ~is_first,
+        LONE_PRICE: quoted & is_first & np.isnan(new) & (quoted_to == quoted_from) & ~too_early,
+        BEFORE_ARCHIVE: too_early,
+    }
     return Findings(
+        unused={why: _changes(chosen, rows, days, old, new) for why, chosen in unused.items()},
         added={"returns": _changes(joins & (days > archived_to) & is_news, rows, days, old, new)},
         restated={"returns": _changes(differs, rows, days, old, new)},
         held_back=dict(zip(rows[waits].tolist(), archived_to[waits, 0].tolist(), strict=True)),
     )
 
 
-def _input_on_changes(values: Floats, given: NewRows, moved: NDArray[Any]) -> NDArray[Any]:
+def _leaves_out_no_session(
+    archived_days: Ints, archived: Floats, rows: Ints, first_day: int, quoted_from: Ints
+) -> Bools:
+    """A return needs no earlier price, but none may be missing between the archive and the file.
+
+    Within the file a missing one is a holiday, unless the asset trades on all seven days.
+    """
+    joins = np.ones((len(rows), 1), np.bool_)
+    for number, row in enumerate(rows):
+        if len(days := archived_days[~np.isnan(archived[row])]):
+            week = sessions_after(days, 7)
+            joins[number] = week[0] >= (
+                quoted_from[number] if week[-1] == days[-1] + 7 else first_day
+            )
+    return joins
+
+
+def _input_on_changes(
+    archived_days: Ints, archived: Floats, values: Floats, given: NewRows, moved: NDArray[Any]
+) -> NDArray[Any]:
     """An input comes and goes with the return of its day."""
     changes = moved.copy()
-    has_return = ~np.isnan(moved["new"])
+    has_return, had_day = ~np.isnan(moved["new"]), np.isin(moved["day"], archived_days)
     row = np.searchsorted(given.rows, moved["row"][has_return])
     changes["old"] = changes["new"] = np.nan
     changes["new"][has_return] = values[row, np.searchsorted(given.days, moved["day"][has_return])]
+    then = moved[had_day]
+    changes["old"][had_day] = archived[then["row"], archived_days.searchsorted(then["day"])]
     return changes
 
 
@@ -146,10 +222,6 @@ def _last_day(known: Bools, days: Ints) -> Ints:
     """A column with each row's last such day."""
     last = days[len(days) - 1 - known[:, ::-1].argmax(axis=1)]
     return np.where(known.any(axis=1), last, _NEVER)[:, np.newaxis]
-
-
-def _weekday_before(day: int) -> int:
-    return int(np.busday_offset(np.datetime64(int(day), "D"), -1, roll="forward").astype(np.int64))
 
 
 def _changes(chosen: Bools, rows: Ints, days: Ints, old: Floats, new: Floats) -> NDArray[Any]:

@@ -34,7 +34,7 @@ def extended_series(
     variables = {n: v for n, v in recorded_inputs(old).items() if "asset" not in old[v].dims}
     if not variables:
         return {}
-    past = archive.blocks[0].read({v: archive.data_variables[v] for v in variables.values()}, {})
+    past = archived_series(archive)
     lacking = [name for name in variables if name not in given and is_new.any()]
     prepared = _prepared(lacking, plan, settings)
     extended = {}
@@ -50,6 +50,12 @@ def extended_series(
         values[~is_new] = past[variable]
         extended[variable] = values
     return extended
+
+
+def archived_series(archive: Archive) -> dict[str, Floats]:
+    layouts = {v: archive.data_variables[v] for v in recorded_inputs(archive.template).values()}
+    series = {name: layout for name, layout in layouts.items() if "asset" not in layout.dims}
+    return archive.blocks[0].read(series, {})
 
 
 def _prepared(names: list[str], plan: Plan, settings: Settings) -> xr.Dataset:

@@ -1,0 +1,63 @@
+"""`panelvar rollback`: undo updates, or list an archive's commits."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from panelvar._cli.cluster import add_cluster_arguments, computing
+from panelvar._cli.progress import progress
+from panelvar._cli.tables import format_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "What the updates published stays on record, marked as withdrawn."
+    parser.add_argument("archive", metavar="ARCHIVE", help="a file or a folder")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add(
+        "--to",
+        metavar="YYYY-MM-DD",
+        help="undo every update that left the archive ending after this date (default: the last)",
+    )
+    add("--list", action="store_true", help="list the archive's commits, and change nothing")
+    add_cluster_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from panelvar._archive.journal import commit_table
+    from panelvar._archive.reading import load_whole_archive
+    from panelvar._update.undoing import reach, rollback
+
+    if arguments.list:
+        archive = load_whole_archive(arguments.archive)
+        print(_table(commit_table(archive.manifest.commits)))
+        print(f"\nA rollback reaches back to {reach(archive)}.")
+        return 0
+    with computing(arguments), progress("Rolling back"):
+        undone = rollback(arguments.archive, arguments.to)
+    if undone.empty:
+        print(f"No update ended after {arguments.to}, and {arguments.archive} is unchanged.")
+    else:
+        print(f"Undone in {arguments.archive}:\n{_table(undone)}")
+    return 0
+
+
+def _table(commits: pd.DataFrame) -> str:
+    from panelvar._archive.journal import COUNTS
+
+    rows = [
+        (
+            str(commit["commit"]),
+            f"{commit['kind']}, withdrawn" if commit["withdrawn"] else commit["kind"],
+            commit["time"],
+            commit["last_date"],
+            ", ".join(f"{name} {commit[name]:,}" for name in COUNTS if commit[name]),
+            commit["files"] or commit["source"],
+        )
+        for commit in commits.to_dict("records")
+    ]
+    header = ("commit", "kind", "time", "last date", "added", "from")
+    return format_table(header, rows, left=range(1, len(header)))

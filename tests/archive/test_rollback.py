@@ -1,0 +1,129 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import panelvar as pv
+from panelvar._cli.main import main
+from panelvar._update import committing
+from tests.archive.support import (
+    MODELS,
+    archived,
+    assert_is_full_run,
+    assert_same_bits,
+    some_prices,
+    stored,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::panelvar.DataWarning")
+
+
+def date(prices, place):
+    return str(prices["time"].values[place])[:10]
+
+
+def test_each_kind_of_update_is_undone_to_the_bit(path):
+    prices = some_prices(7).assign_coords(rank=("asset", range(7)))
+    prices[1:, 122] = np.nan
+    first = prices[:4, :124].copy()
+    first[0, 122:] = np.nan
+    revised = prices.copy()
+    revised[2, 60] *= 1.02
+    revised[3, 124] = 0
+    events = pd.DataFrame({"asset": ["A1"], "date": [date(prices, 126)], "new_name": ["LONGER"]})
+    yields = (
+        prices[4:, :128].drop_vars("rank").assign_coords(change_kind=("asset", ["absolute"] * 3))
+    )
+    nights = [
+        {"prices": prices[:4, 118:125]},  # a late market, with a date before the last
+        {"prices": revised[:4, :126], "restate": True},
+        {"prices": prices[:4, 120:127], "events": events},
+        {"prices": yields},
+    ]
+    archived(path, first.dropna("time", how="all"))
+    states = []
+    for night in nights:
+        states.append(stored(path))
+        assert pv.update(path, **night).changed
+    for state in states[:1:-1]:
+        assert len(pv.rollback(path)) == 1
+        assert_same_bits(stored(path), state)
+        pv.verify(path)
+    assert pv.rollback(path, to=date(prices, 123))["commit"].tolist() == [2, 3]
+    assert_same_bits(stored(path), states[0])
+    pv.update(path, prices[:4])  # the rename is forgotten too
+    assert_is_full_run(path, prices[:4])
+
+
+def test_the_market_and_the_calendar_go_back_too(tmp_path):
+    prices, model = some_prices(30, 300), pv.Adaptive()
+    path = archived(tmp_path / "risk", prices[:, :-2], models=[model], chunk=16, market="auto")
+    before = stored(path)
+    dates = pd.DataFrame({"asset": ["A1"], "date": [date(prices, -1)], "timing": ["before"]})
+    for announcements in (dates, dates.assign(timing="after")):
+        pv.update(path, prices[:, -5:-1] * [1, 1, 1, 1.1], announcements=announcements)
+        if announcements is dates:
+            between = stored(path)
+    pv.rollback(path)
+    assert_same_bits(stored(path), between)
+    pv.rollback(path)
+    assert_same_bits(stored(path), before)
+    pv.update(path, prices[:, -5:])
+    assert_is_full_run(path, prices, models=[model], market="auto")
+
+
+def test_what_was_published_stays_on_record_as_withdrawn(path):
+    prices = some_prices(6)
+    archived(path, prices[:5, :-2], models=MODELS[:1])
+    bad = prices.copy()
+    bad[2, -2] /= 2
+    printed = {}
+    for stop in (-2, -1, None):
+        pv.update(path, bad[: 5 if stop == -2 else 6, :stop])
+        printed[date(prices[:, :stop], -1)] = pv.export(path)
+    pv.rollback(path, to=date(prices, -3))
+    pv.update(path, prices[:5, :-1])
+    for day, table in printed.items():
+        expected = table if day == date(prices, -3) else table.assign(withdrawn=True)
+        pd.testing.assert_frame_equal(pv.export(path, published=day), expected)
+    corrected = pv.export(path, published=date(prices, -2), edition=2)
+    pd.testing.assert_frame_equal(corrected, pv.export(path))
+    commits = pv.history(path)
+    assert commits["kind"].tolist() == ["run", "update", "update", "rollback", "update"]
+    assert commits["withdrawn"].tolist() == [False, True, True, False, False]
+    assert commits.loc[4, ["dates", "returns", "listed"]].tolist() == [1, 5, 0]
+    pv.rollback(path)
+    with pytest.raises(pv.ArchiveError, match="record of what was published"):
+        archived(path, prices)
+
+
+def test_a_rollback_that_fails_changes_nothing(path, monkeypatch):
+    prices = some_prices()
+    pv.update(archived(path, prices[:, :-1]), prices)
+
+    def full_disk(*arguments):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(committing, "write_tail", full_disk)
+    monkeypatch.setattr(committing, "whole_block", full_disk)
+    with pytest.raises(pv.ArchiveError, match="unchanged"):
+        pv.rollback(path)
+    assert_is_full_run(path, prices)
+    assert len(pv.history(path)) == 2
+
+
+def test_the_command_says_how_far_back_it_reaches(tmp_path, capsys):
+    prices = some_prices()
+    path = str(archived(tmp_path / "risk", prices[:, :-1], models=MODELS[:1]))
+    before = stored(path)
+    assert main(["rollback", path]) == 1
+    pv.update(path, prices)
+    assert main(["rollback", path, "--to", date(prices, -3)]) == 1
+    assert f"reaches back to {date(prices, -2)}" in capsys.readouterr().err
+    assert main(["rollback", path, "--to", date(prices, -1)]) == 0
+    assert "unchanged" in capsys.readouterr().out
+    assert main(["rollback", path]) == main(["rollback", path, "--list"]) == 0
+    assert "update, withdrawn" in capsys.readouterr().out
+    xr.testing.assert_identical(stored(path), before)
+    assert main(["export", path, "--published", date(prices, -1)]) == 0
+    assert "withdrawn" in capsys.readouterr().err
