@@ -105,19 +105,21 @@ def test_due_agrees_with_a_slow_reading_of_each_eve(seed):
         assert found == (due if ahead else 4)
 
 
-def test_no_forecast_knows_a_later_row_or_day_or_its_chunk():
+@pytest.mark.parametrize("model", [Due(), "pooled"])
+def test_no_forecast_knows_a_later_row_or_day_or_its_chunk(model):
     returns = random_returns(4, 400)
     rows = random_calendar(returns, stamped=True)
-    whole = pv.forecast(returns, Due(), 0.99, announcements=rows)
-    for cut in np.flatnonzero((whole.value_at_risk[0, 0] < 5).any("asset"))[::9]:
+    whole = pv.forecast(returns, model, 0.99, announcements=rows)
+    reactions = np.flatnonzero(announcement_days(whole)[:, :-1].any("asset"))
+    for cut in [*reactions[reactions > 100], *reactions[reactions > 100] + 1][::2]:
         known = rows[rows.known_from <= returns.indexes["time"][cut - 1]]
-        then = pv.forecast(returns[:, :cut], Due(), 0.99, announcements=known)
+        then = pv.forecast(returns[:, :cut], model, 0.99, announcements=known)
         np.testing.assert_array_equal(then.next_value_at_risk, whole.value_at_risk[..., cut])
         np.testing.assert_array_equal(then.sigma, whole.sigma[..., :cut])
     with computing_nothing():
-        lazy = pv.forecast(returns.chunk(asset=3), Due(), 0.99, announcements=rows)
+        lazy = pv.forecast(returns.chunk(asset=3), model, 0.99, announcements=rows)
     xr.testing.assert_identical(lazy.compute(), whole)
-    alone = pv.forecast(returns[1], Due(), 0.99, announcements=whole.isel(asset=[1]))
+    alone = pv.forecast(returns[1], model, 0.99, announcements=whole.isel(asset=[1]))
     xr.testing.assert_identical(alone, whole.isel(asset=1))
 
 

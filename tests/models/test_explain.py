@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -74,3 +75,14 @@ def test_what_cannot_be_explained_is_refused_by_name():
     with pytest.raises(pv.InputError, match=r"explain\(\.\.\., models="):
         pv.explain(own)
     assert pv.explain(own, models=[Due()]).part.notnull().all()
+
+
+def test_pooled_puts_an_announcement_down_to_the_calendar():
+    returns = random_returns(1, 400)
+    rows = pd.DataFrame({"asset": returns.asset, "date": returns.time.values[-1], "timing": "AMC"})
+    risk = pv.forecast(returns, "pooled", 0.99, announcements=rows)
+    found = pv.explain(risk).squeeze()
+    assert found.next_value_at_risk == risk.next_value_at_risk.item()
+    assert found.previous_value_at_risk == risk.value_at_risk[..., -1].item()
+    assert found.part.sel(cause="calendar") > 1.5 * found.previous_value_at_risk
+    assert abs(found.part.drop_sel(cause="calendar")).max() < 0.3 * found.previous_value_at_risk
