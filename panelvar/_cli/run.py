@@ -6,10 +6,17 @@ import argparse
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
 
+from panelvar._cli.changes import print_changes
 from panelvar._cli.cluster import add_cluster_arguments, computing, positive_integer
+from panelvar._cli.inputs import (
+    add_announcements_arguments,
+    load_announcements,
+    load_returns_and_bars,
+    tell_how_known,
+)
 from panelvar._cli.outlook import TOO_FEW_FORECASTS, add_top_argument, print_quality, print_tomorrow
 from panelvar._cli.progress import progress, tell
-from panelvar._cli.reading import add_reading_arguments, load_returns
+from panelvar._cli.reading import add_reading_arguments
 from panelvar._errors import InputError
 
 if TYPE_CHECKING:
@@ -18,8 +25,8 @@ if TYPE_CHECKING:
     from panelvar._forecast.settings import Settings
     from panelvar._models.protocol import Model
 
-DEFAULT_MODELS = "hs250,jumping,adaptive"
-_ALL = "hs250, hs1000, filtered, jumping, ewma, garch, gjr, adaptive"
+DEFAULT_MODELS = "hs250,jumping,adaptive,pooled"
+_ALL = "hs250, hs1000, filtered, jumping, ewma, garch, gjr, adaptive, pooled"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -66,7 +73,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, models: str, offered: s
         type=_names,
         default=models,
         metavar="A,B",
-        help=f"of {offered} (default: {models}); adaptive leads, or else the first",
+        help=f"of {offered} (default: {models}); pooled leads, then adaptive, then the first",
     )
     add(
         "--levels",
@@ -75,6 +82,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, models: str, offered: s
         metavar="P,Q",
         help="confidence levels (default: 0.975,0.99)",
     )
+    add_announcements_arguments(parser)
     add("--no-market", action="store_true", help="forecast each asset from its own returns alone")
     add(
         "--horizon",
@@ -109,26 +117,30 @@ def run(arguments: argparse.Namespace) -> int:
     )
     check_target(arguments.output, overwrite=arguments.overwrite)
     with computing(arguments):
-        _forecast(load_returns(arguments.prices, arguments, check=True), settings, arguments)
+        _forecast(settings, arguments)
         risk = open_archive(arguments.output)
         return _conclude(risk, arguments.top)
 
 
-def _forecast(returns: xr.DataArray, settings: Settings, arguments: argparse.Namespace) -> None:
+def _forecast(settings: Settings, arguments: argparse.Namespace) -> None:
     from panelvar._archive.blocks import usual_block_size
     from panelvar._archive.digests import values_digest
     from panelvar._archive.saving import save_job
+    from panelvar._forecast.announcements import with_announcements
     from panelvar._forecast.forecasting import forecast_panel
     from panelvar._forecast.inputs import gather_inputs, with_shared_computed
     from panelvar._panel.bridge import as_returns
 
-    returns, models = as_returns(returns), settings.models
+    models, announcements = settings.models, load_announcements(arguments)
+    returns, bars = load_returns_and_bars(arguments.prices, arguments, models)
+    returns = with_announcements(as_returns(returns), announcements, models)
     assets, days = returns.sizes["asset"], returns.sizes["time"]
     _check_length(days, models)
     returns = returns.chunk(asset=arguments.chunk_size or usual_block_size(assets, days))
     tell_of_market(models, assets, arguments)
-    inputs = with_shared_computed(gather_inputs(settings, returns, None, None))
+    inputs = with_shared_computed(gather_inputs(settings, returns, bars, None))
     risk = forecast_panel(settings, returns, inputs)
+    tell_how_known(risk)
     recipe = values_digest({n: a.to_numpy() for n, a in inputs.items() if "asset" not in a.dims})
     counted = f"{assets:,} assets" if assets > 1 else "1 asset"
     with progress(f"Forecasting {counted} with {', '.join(model.name for model in models)}"):
@@ -160,15 +172,16 @@ def tell_of_market(models: Sequence[Model], assets: int, arguments: argparse.Nam
     from panelvar._forecast.inputs import shared_names
     from panelvar._models.shared_inputs import ENOUGH_ASSETS
 
-    users = ", ".join(model.name for model in models if shared_names([model]))
-    if not users:
+    names = [model.name for model in models if shared_names([model])]
+    if not names:
         return
+    users, ending = " and ".join(names), "" if names[1:] else "s"
     if arguments.no_market or assets < ENOUGH_ASSETS:
         why = "--no-market" if arguments.no_market else f"a market needs {ENOUGH_ASSETS} assets"
-        tell(f"{users} forecasts each asset from its own returns alone ({why})")
+        tell(f"{users} forecast{ending} each asset from its own returns alone ({why})")
     else:
         source = f"from {assets:,} assets (--no-market stops it)"
-        tell(f"{users} also uses the market's activity, {source}")
+        tell(f"{users} also use{ending} the market's activity, {source}")
 
 
 def _conclude(risk: xr.Dataset, top: int) -> int:
@@ -176,6 +189,7 @@ def _conclude(risk: xr.Dataset, top: int) -> int:
     from panelvar._cli.verdict import print_assessment
 
     print_tomorrow(risk, top)
+    print_changes(risk, top)
     print_quality(risk)
     with progress("Backtesting"):
         assessment = assess(risk)
