@@ -63,6 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_cluster_arguments(parser)
     add_reading_arguments(parser)
+    parser.set_defaults(leaves_out_strays=True, applied_repairs=())
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, models: str, offered: str = _ALL) -> None:
@@ -125,6 +126,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _forecast(settings: Settings, arguments: argparse.Namespace) -> None:
     from panelvar._archive.blocks import usual_block_size
     from panelvar._archive.digests import values_digest
+    from panelvar._archive.journal import Origin
     from panelvar._archive.saving import save_job
     from panelvar._forecast.announcements import with_announcements
     from panelvar._forecast.forecasting import forecast_panel
@@ -142,6 +144,7 @@ def _forecast(settings: Settings, arguments: argparse.Namespace) -> None:
     risk = forecast_panel(settings, returns, inputs)
     tell_how_known(risk)
     recipe = values_digest({n: a.to_numpy() for n, a in inputs.items() if "asset" not in a.dims})
+    origin = Origin(arguments.prices, repairs=arguments.applied_repairs)
     counted = f"{assets:,} assets" if assets > 1 else "1 asset"
     with progress(f"Forecasting {counted} with {', '.join(model.name for model in models)}"):
         kept = save_job(
@@ -150,6 +153,7 @@ def _forecast(settings: Settings, arguments: argparse.Namespace) -> None:
             overwrite=arguments.overwrite,
             compact=arguments.compact,
             recipe=recipe,
+            origin=origin,
         ).kept
     parts = len(returns.chunksizes["asset"])
     tell(f"Wrote {arguments.output}" + (f"; {kept} of {parts} parts were there" if kept else ""))
