@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._archive.encoding import encode, users_attrs
+from panelvar._archive.encoding import as_given, encode, users_attrs
 from panelvar._panel.outputs import INPUT_PREFIX
 
 
@@ -21,7 +21,7 @@ def file_digest(path: Path) -> str:
 
 def content_digest(dataset: xr.Dataset) -> str:
     """Of the attributes, labels and values of a Dataset that is in memory."""
-    digest = hashlib.sha256(_json(plain_attrs(dataset.attrs)))
+    digest = hashlib.sha256(_json(plain_attrs(as_given(dataset.attrs))))
     for name in sorted(map(str, dataset.variables)):
         variable = dataset.variables[name]
         values = variable.to_numpy()

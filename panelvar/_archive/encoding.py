@@ -12,6 +12,9 @@ from panelvar._errors import InputError
 NO_DATE = np.iinfo(np.int64).min
 _TIME_UNITS = {"days": "D", "seconds": "s", "microseconds": "us", "nanoseconds": "ns"}
 _OWN_ATTRS = {"_FillValue", "_Encoding", "coordinates", "dtype"}
+_ADDED, _UNITS = "panelvar_added", "panelvar_units"
+# Of the units in our results, CF knows only these. The others are currencies, or a series' own.
+_CF_UNITS = {"1", "percent", "%", "day", "days"}
 
 
 def encode(name: str, values: NDArray[Any]) -> tuple[NDArray[Any], dict[str, Any]]:
@@ -44,7 +47,26 @@ def decode(stored: NDArray[Any], dtype: str, units: str = "") -> NDArray[Any]:
 def users_attrs(stored: Mapping[str, Any], dtype: str) -> dict[str, Any]:
     """A variable's attributes, without those that `encode` added."""
     own = _OWN_ATTRS | ({"units", "calendar"} if np.dtype(dtype).kind in "Mm" else set())
-    return {key: value for key, value in stored.items() if key not in own}
+    return as_given({key: value for key, value in stored.items() if key not in own})
+
+
+def with_defaults(attrs: Mapping[str, Any], defaults: Mapping[str, str]) -> dict[str, Any]:
+    """Add the attributes that CF asks for, and note which were added."""
+    added = {key: value for key, value in defaults.items() if key not in attrs}
+    return {**attrs, **added, _ADDED: " ".join(added)} if added else dict(attrs)
+
+
+def with_cf_units(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    if str(attrs.get("units", "1")) in _CF_UNITS:
+        return dict(attrs)
+    return {**attrs, "units": "1", _UNITS: attrs["units"]}
+
+
+def as_given(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `with_defaults` and `with_cf_units`."""
+    ours = {_ADDED, _UNITS, *str(stored.get(_ADDED, "")).split()}
+    attrs = {key: value for key, value in stored.items() if key not in ours}
+    return attrs | ({"units": stored[_UNITS]} if _UNITS in stored else {})
 
 
 def check_storable(name: Hashable, dtype: np.dtype[Any]) -> None:

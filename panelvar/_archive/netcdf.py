@@ -12,12 +12,13 @@ from typing import Any
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from panelvar._archive.compacting import is_daily_forecast
-from panelvar._archive.encoding import encode, users_attrs
+from panelvar._archive.encoding import as_given, encode, users_attrs, with_cf_units, with_defaults
 from panelvar._archive.manifest import FORMAT_VERSION, VERSION_ATTR
 from panelvar._errors import ArchiveError
 
@@ -27,6 +28,11 @@ LIBRARY_LOCK: Any = NETCDF4_PYTHON_LOCK
 _CHUNK_CELLS, _CHUNK_DAYS = 4096, 256
 _CACHE_BYTES = 2**21
 _PROBE_BYTES = 2**22
+_CF_ATTRS = {
+    "Conventions": "CF-1.11",
+    "title": "panelvar archive",
+    "history": "written by panelvar",
+}
 
 
 class Writer:
@@ -152,7 +158,7 @@ def _add_labels(group: netCDF4.Dataset, dataset: xr.Dataset) -> None:
         group.createDimension(str(dim), size)
     for name in dataset.coords:
         _add_whole(group, dataset, name, dataset.variables[name].to_numpy())
-    group.setncatts(dataset.attrs)
+    group.setncatts(with_defaults(as_given(dataset.attrs), {} if group.parent else _CF_ATTRS))
     used = {name for _, array in _data_variables(dataset) for name in _labels(dataset, array)}
     if unused := [str(name) for name in dataset.coords if name not in {*used, *dataset.dims}]:
         group.setncattr("coordinates", " ".join(unused))
@@ -188,6 +194,8 @@ def _declare(
     is_dense = stored.dtype.kind == "f" and not compact
     compression = {} if is_dense else {"compression": "zlib", "complevel": 1}
     storage: dict[str, Any] = {"chunksizes": chunks, "chunk_cache": _CACHE_BYTES, **compression}
+    if array.dims == (name,) and not pd.isna(values).any():
+        attrs.pop("_FillValue", None)  # CF allows an axis none
     variable = group.createVariable(
         str(name),
         stored.dtype,
@@ -201,7 +209,12 @@ def _declare(
     labels = _labels(dataset, array)
     if labels and name in dataset.data_vars:
         attrs["coordinates"] = " ".join(labels)
-    variable.setncatts(users_attrs(array.attrs, values.dtype.str) | attrs)
+    given = users_attrs(array.attrs, values.dtype.str)
+    names = {"long_name": str(name)}
+    if name == "time" and values.dtype.kind == "M":
+        names["standard_name"] = "time"
+    is_ours = "panelvar_version" in dataset.attrs or group.parent
+    variable.setncatts(with_defaults(with_cf_units(given) if is_ours else given, names) | attrs)
     return variable, stored
 
 

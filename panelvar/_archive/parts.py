@@ -14,9 +14,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._archive.encoding import decode, users_attrs
+from panelvar._archive.encoding import as_given, decode, users_attrs
 from panelvar._archive.manifest import MANIFEST_ATTR, VERSION_ATTR, File, Layout
 from panelvar._archive.netcdf import reading
+from panelvar._archive.ranges import RemotePart
 from panelvar._archive.storage import Location, storage_at
 from panelvar._errors import ArchiveError
 
@@ -138,17 +139,26 @@ class Block:
 
 
 def read_values(
-    file: netCDF4.Dataset, name: str, layout: Layout, window: Mapping[str, slice]
+    file: netCDF4.Dataset | RemotePart, name: str, layout: Layout, window: Mapping[str, slice]
 ) -> NDArray[Any]:
-    variable = file.variables[name]
-    variable.set_auto_maskandscale(False)
-    variable.set_auto_chartostring(False)
-    where = tuple(window.get(dim, slice(None)) for dim in variable.dimensions)
-    return decode(np.asarray(variable[where or ...]), layout.dtype, getattr(variable, "units", ""))
+    where = tuple(window.get(dim, slice(None)) for dim in layout.dims)
+    if isinstance(file, RemotePart):
+        stored = file.values(name, where)
+    else:
+        variable = file.variables[name]
+        variable.set_auto_maskandscale(False)
+        variable.set_auto_chartostring(False)
+        stored = np.asarray(variable[where or ...])
+    is_time = np.dtype(layout.dtype).kind in "Mm"
+    return decode(stored, layout.dtype, _stored_attrs(file, name)["units"] if is_time else "")
 
 
-def read_attrs(file: netCDF4.Dataset, name: str, layout: Layout) -> dict[str, Any]:
-    return users_attrs(file.variables[name].__dict__, layout.dtype)
+def read_attrs(file: netCDF4.Dataset | RemotePart, name: str, layout: Layout) -> dict[str, Any]:
+    return users_attrs(_stored_attrs(file, name), layout.dtype)
+
+
+def _stored_attrs(file: netCDF4.Dataset | RemotePart, name: str) -> dict[str, Any]:
+    return file.attrs(name) if isinstance(file, RemotePart) else file.variables[name].__dict__
 
 
 def read_dataset(
@@ -161,4 +171,4 @@ def read_dataset(
         values, attrs = read_values(file, name, layout, window), read_attrs(file, name, layout)
         (coords if layout.coordinate else arrays)[name] = xr.Variable(layout.dims, values, attrs)
     attrs = {key: value for key, value in file.__dict__.items() if key not in _OWN_GLOBAL_ATTRS}
-    return xr.Dataset(arrays, coords, attrs)
+    return xr.Dataset(arrays, coords, as_given(attrs))

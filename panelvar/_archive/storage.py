@@ -16,10 +16,12 @@ from typing import Any, Protocol, TypeAlias
 
 import netCDF4
 
+from panelvar._archive.bucket import Bucket
 from panelvar._archive.disk import sole_writer
 from panelvar._archive.manifest import LOCK_FILE, MANIFEST_FILE, PENDING, File, Manifest
 from panelvar._archive.netcdf import reading
 from panelvar._errors import ArchiveError, InputError
+from panelvar._files.buckets import checked_address, is_address
 from panelvar._files.replacing import put_in_place
 
 RETIRED = "retired"
@@ -58,8 +60,8 @@ class Storage(Protocol):
         """
 
 
-Location: TypeAlias = Path
-"""A single file, or a folder."""
+Location: TypeAlias = Path | Bucket
+"""A single file, or a folder on a disk or on S3."""
 
 
 def as_path(path: str | os.PathLike[str]) -> Location:
@@ -68,13 +70,20 @@ def as_path(path: str | os.PathLike[str]) -> Location:
         raise InputError(
             f"an archive is named by its path, not by {type(path).__name__} {path!r:.40}"
         )
-    if re.match(r"\w{2,}://", os.fspath(path)):
-        raise InputError(f"an archive is a file or folder on a mounted disk, not a URL: {path}")
+    if is_address(path):
+        address = checked_address(str(path))
+        if str(path).lower().endswith((".nc", ".nc4")):
+            raise InputError(f"an archive on S3 is a folder, such as s3://bucket/risk/, not {path}")
+        return Bucket(address)
+    if isinstance(path, os.PathLike) and os.fspath(path).startswith("s3:/"):
+        raise InputError("give an address on S3 as text: a Path drops one of its slashes")
+    if scheme := re.match(r"\w{2,}://", os.fspath(path)):
+        raise InputError(f"an archive is on a mounted disk or at s3://, not a URL of {scheme[0]}")
     return Path(path).expanduser().resolve()
 
 
 def storage_at(folder: Location) -> Storage:
-    return LocalFolder(folder)
+    return LocalFolder(folder) if isinstance(folder, Path) else folder
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,19 @@ import tempfile
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from panelvar._errors import InputError, some_of
 from panelvar._files import limits
 from panelvar._files.bars import bar_fields, warn
+from panelvar._files.buckets import StoreError, is_address
+from panelvar._files.classic_netcdf import check_length
 from panelvar._files.dates import NO_DATE, parse_dates
 from panelvar._files.grid import clean_text, quoted, show
 from panelvar._files.layout import are_fields, field_rank, no_value_column
@@ -23,10 +27,16 @@ from panelvar._types import Ints
 
 VALUES = "the values"
 _CELLS_PER_CHUNK = 500_000
+_LOCK: Any = NETCDF4_PYTHON_LOCK
 
 
 def open_array(source: Source, request: Request) -> tuple[xr.Dataset, list[str]]:
     """The variable `VALUES` and any fields of bars over (asset, time), and notes on the choice."""
+    if is_address(source.name):
+        from panelvar._files.remote_zarr import open_store
+
+        with _reporting_damage(source):
+            return _panel(source, _open(source, open_store(source.name)), request)
     if source.path is None:
         # The netCDF library wants a file, and a worker could not reach into an archive anyway.
         with tempfile.TemporaryDirectory() as folder:
@@ -40,17 +50,30 @@ def open_array(source: Source, request: Request) -> tuple[xr.Dataset, list[str]]
         return _panel(source, _open(source, source.path.resolve()), request)
 
 
-def _open(source: Source, path: Path) -> xr.Dataset:
+class _LibraryLock:
+    """Stands for the netCDF lock of whichever process uses it.
+
+    Pickled, xarray's own lock may arrive as a new one, and two threads then enter HDF5 together.
+    """
+
+    def acquire(self, blocking: bool = True) -> bool:
+        return bool(_LOCK.acquire(blocking))
+
+    def release(self) -> None:
+        _LOCK.release()
+
+    def __enter__(self) -> None:
+        _LOCK.__enter__()
+
+    def __exit__(self, *error: object) -> None:
+        _LOCK.__exit__(*error)
+
+
+def _open(source: Source, path: Any) -> xr.Dataset:
     if source.format == "zarr":
         return xr.open_dataset(path, engine="zarr", consolidated=False, decode_timedelta=False)
-    with path.open("rb") as stream:
-        is_classic = stream.read(4) in (b"CDF\x01", b"CDF\x02")
-    if is_classic:
-        # The netCDF library reads what is cut off such a file as zeros. SciPy's reader notices.
-        import scipy.io
-
-        scipy.io.netcdf_file(path).close()
-    return xr.open_dataset(path, engine="netcdf4", decode_timedelta=False)
+    check_length(path)
+    return xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, lock=_LibraryLock())
 
 
 def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.Dataset, list[str]]:
@@ -185,7 +208,7 @@ def _days(source: Source, time: xr.DataArray, request: Request) -> Ints:
 def _reporting_damage(source: Source) -> Iterator[None]:
     try:
         yield
-    except InputError:
+    except (InputError, StoreError):
         raise
     except (
         OSError,

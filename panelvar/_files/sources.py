@@ -21,6 +21,7 @@ import pyarrow as pa
 
 from panelvar._errors import InputError
 from panelvar._files import limits
+from panelvar._files.buckets import checked_address, is_address
 from panelvar._files.options import PathLike
 
 Opener: TypeAlias = Callable[[], AbstractContextManager[IO[bytes]]]
@@ -95,10 +96,15 @@ def checked_paths(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
 def find_sources(paths: PathLike | Iterable[PathLike], notes: list[str]) -> Iterator[Source]:
     """Each file in turn. An archive stays open only until the next source is asked for."""
     for match in [match for path in checked_paths(paths) for match in _matches(os.fspath(path))]:
-        yield from _of_path(match, notes)
+        if isinstance(match, Path):
+            yield from _of_path(match, notes)
+        else:
+            yield Source(match, _stem(tuple(match.split("/"))), io.BytesIO, 0, None, "zarr")
 
 
-def _matches(text: str) -> list[Path]:
+def _matches(text: str) -> list[Path] | list[str]:
+    if is_address(text):
+        return [checked_address(text)]
     path = Path(os.path.expanduser(text))  # noqa: PTH111 (Path's raises for an unknown user)
     if text == "-" or (text and os.path.exists(path)):  # noqa: PTH110 (or for a long name)
         return [path]

@@ -1,0 +1,208 @@
+import os
+import pickle
+import uuid
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from obstore.store import S3Store
+
+import panelvar as pv
+from panelvar._archive.bucket import Bucket
+from panelvar._archive.reading import load_manifest
+from panelvar._cli.main import main
+from panelvar._files import buckets
+from tests.archive import s3
+from tests.archive.support import (
+    assert_is_full_run,
+    assert_same_bits,
+    python,
+    run_on,
+    some_prices,
+    stored,
+    write_prices,
+)
+
+PRICES = some_prices(4, 260)
+HS = {"models": ["hs250"]}
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    server = s3.Server(tmp_path_factory.mktemp("s3"))
+    try:
+        server.start()
+        yield server
+    finally:
+        server.stop()
+
+
+@pytest.fixture(autouse=True)
+def use_port(server, monkeypatch):
+    def use(port):
+        for name, value in s3.environment(port).items():
+            monkeypatch.setenv(name, value)
+
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setattr(buckets, "_RETRIES", 1)
+    use(server.port)
+    return use
+
+
+@pytest.fixture
+def address():
+    return f"s3://bucket/{uuid.uuid4().hex}"
+
+
+@pytest.fixture
+def archive(address):
+    pv.save(run_on(PRICES[:, :-2], **HS), address)
+    return address
+
+
+def names(address):
+    with buckets.connected(address) as store:
+        return {file["path"] for file in store.list().collect()} - {".panelvar-lock"}
+
+
+def test_the_commands_work_from_zarr_to_an_archive(server, address, tmp_path):
+    from zarr.storage import ObjectStore
+
+    with buckets.connected(f"{address}/prices.zarr") as store:
+        assert isinstance(store, S3Store)
+        old = PRICES[:, :-1].assign_coords(asset=PRICES["asset"].astype(object))
+        old.to_dataset(name="close").to_zarr(ObjectStore(store), consolidated=False)
+    prices = pv.read_prices(f"{address}/prices.zarr")
+    assert s3.SECRET.encode() not in pickle.dumps(prices)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(prices)), old)
+    risk = f"{address}/risk/"
+    for words in (
+        ["run", f"{address}/prices.zarr", "-o", risk, "--models", "hs250"],
+        ["update", risk, write_prices(PRICES, tmp_path / "new.csv")],
+        ["verify", risk],
+        ["export", risk, "-o", str(tmp_path / "tomorrow.csv")],
+        ["backtest", risk],
+    ):
+        assert main(words) == 0, words
+    assert pv.open_archive(risk).sizes["time"] == 259
+
+
+def test_a_reader_outlives_one_update_and_is_told_after_two(archive):
+    reader = pv.open_archive(archive)
+    pv.update(archive, PRICES[:, :-1])
+    assert_same_bits(reader, run_on(PRICES[:, :-2], **HS))
+    pv.update(archive, PRICES)
+    assert_is_full_run(archive, PRICES, **HS)
+    with pytest.raises(pv.ArchiveError, match="open it again"):
+        reader["returns"].compute()
+
+
+def test_of_two_writers_the_later_fails_at_its_commit_and_leaves_nothing(archive, monkeypatch):
+    put, after_first = Bucket._put_if, []
+
+    def overtaken(self, name, content, tag):
+        if name == "manifest.json":
+            monkeypatch.setattr(Bucket, "_put_if", put)
+            pv.update(archive, PRICES[:, :-1])
+            after_first.append(names(archive))
+        return put(self, name, content, tag)
+
+    monkeypatch.setattr(Bucket, "_put_if", overtaken)
+    with pytest.raises(pv.ArchiveError, match="another process"):
+        pv.update(archive, PRICES)
+    assert names(archive) == after_first[0]
+    assert_is_full_run(archive, PRICES[:, :-1], **HS)
+
+
+def test_a_run_killed_at_its_commit_is_refused_and_then_resumed(server, address, tmp_path, capsys):
+    words = ["run", write_prices(PRICES, tmp_path / "p.csv"), "-o", address, "--models", "hs250"]
+
+    def kill(request):
+        if request.command == "PUT" and request.path.endswith("manifest.json"):
+            process.kill()
+            return 500
+        return None
+
+    with s3.relay(server.port, kill) as (port, _):
+        process = python("-m", "panelvar", *words, env=os.environ | s3.environment(port))
+        process.communicate(timeout=300)
+    with pytest.raises(pv.ArchiveError, match="half-written"):
+        pv.open_archive(address)
+    assert main(words) == 0
+    assert "1 of 1 parts were there" in capsys.readouterr().err
+    assert names(address) == load_manifest(Bucket(address))[0].names | {"manifest.json"}
+
+
+def test_a_server_that_goes_away_leaves_the_old_archive(server, archive, monkeypatch):
+    add, reader = Bucket.add, pv.open_archive(archive)
+    with monkeypatch.context() as patch, dask.config.set(scheduler="sync"):
+        patch.setattr(Bucket, "add", lambda *arguments: add(*arguments) or server.stop())
+        try:
+            for work in (lambda: pv.update(archive, PRICES), reader.compute):
+                with pytest.raises(pv.ArchiveError, match="the store at http://127"):
+                    work()
+        finally:
+            server.stop()
+            server.start()
+    assert_is_full_run(archive, PRICES[:, :-2], **HS)
+    pv.update(archive, PRICES)
+    assert_is_full_run(archive, PRICES, **HS)
+
+
+@pytest.mark.parametrize(("header", "status"), [("If-Match", 200), ("If-None-Match", 501)])
+def test_a_store_without_conditional_writes_is_refused(server, address, use_port, header, status):
+    with s3.relay(server.port, lambda request: header in request.headers and status) as (port, _):
+        use_port(port)
+        with pytest.raises(pv.ArchiveError, match="no conditional writes"):
+            pv.save(run_on(PRICES, **HS), address)
+        assert not names(address)
+
+
+def test_damage_is_found_and_other_files_are_left_alone(archive):
+    part = min(name for name in names(archive) if name.startswith("part"))
+    content = bytearray(Bucket(archive).read(part))
+    content[content.index(stored(archive)["returns"].values[0, 5].tobytes())] ^= 1
+    with buckets.connected(archive) as store:
+        store.put(part, bytes(content))
+    for read in (pv.verify, stored):
+        with pytest.raises(pv.ArchiveError, match=part):
+            read(archive)
+    with pytest.raises(pv.ArchiveError, match="holds other files"):
+        pv.save(run_on(PRICES, **HS), f"{archive}/index")
+
+
+def test_one_asset_or_one_day_fetches_few_bytes(server, address, use_port):
+    values = np.random.default_rng(0).normal(size=(320, 5000))
+    pv.save(xr.Dataset({"returns": (("asset", "time"), values)}).chunk(asset=160), address)
+    with s3.relay(server.port) as (port, sizes):
+        use_port(port)
+        for where in ({"asset": 200}, {"time": 3000}):
+            sizes.clear()
+            found = pv.open_archive(address)["returns"].isel(where)
+            np.testing.assert_array_equal(
+                found, xr.DataArray(values, dims=("asset", "time"))[where]
+            )
+            print(where, sum(sizes) / values.nbytes, len(sizes))
+            assert sum(sizes) < 0.08 * values.nbytes
+
+
+def test_keys_reach_no_archive_and_no_message(archive, monkeypatch):
+    for name in names(archive):
+        assert not any(key.encode() in Bucket(archive).read(name) for key in (s3.KEY, s3.SECRET))
+    with pytest.raises(pv.ArchiveError, match="no bucket nowhere"):
+        pv.verify("s3://nowhere/risk")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "wrong-secret")
+    for path, problem in ((archive, "refuses access"), (f"s3://{s3.KEY}:x@bucket/a", "looks like")):
+        with pytest.raises((pv.ArchiveError, pv.InputError), match=problem) as caught:
+            pv.verify(path)
+        assert s3.KEY not in str(caught.value)
+        assert "wrong-secret" not in str(caught.value)
+
+
+def test_without_keys_no_client_is_made(monkeypatch):
+    monkeypatch.setattr(buckets, "_store", lambda *ignored: pytest.fail("a client was made"))
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    with pytest.raises(pv.ArchiveError, match="no keys"):
+        pv.open_archive("s3://bucket/risk")
