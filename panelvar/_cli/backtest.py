@@ -94,17 +94,18 @@ def run(arguments: argparse.Namespace) -> int:
 def _forecasts(arguments: argparse.Namespace) -> xr.Dataset:
     from panelvar._archive.reading import open_archive
     from panelvar._backtest.external import read_forecasts
+    from panelvar._files.buckets import is_address
 
-    source = Path(arguments.source).expanduser()
-    if not source.exists():
+    source, is_remote = Path(arguments.source).expanduser(), is_address(arguments.source)
+    if not (is_remote or source.exists()):
         raise InputError(f"there is no file or folder {arguments.source}")
     options = {name: getattr(arguments, name) for name in _OF_TABLES}
-    if source.is_dir() or source.suffix.lower() in (".nc", ".nc4"):
+    if is_remote or source.is_dir() or source.suffix.lower() in (".nc", ".nc4"):
         if given := [name for name, value in options.items() if value not in (None, False)]:
             hint = "; choose among its levels with --levels" if given[0] == "level" else ""
             flag = "--" + given[0].replace("_", "-")
             raise InputError(f"{flag} is for a table of forecasts, not for an archive{hint}")
-        return open_archive(source)
+        return open_archive(arguments.source)
     if arguments.unit is None:
         raise InputError(
             f"{arguments.source} is no archive, so it is read as a table of returns and VaR. State "
