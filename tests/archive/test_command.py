@@ -37,7 +37,7 @@ def test_run_ranks_by_adaptive_and_accounts_for_every_asset(command):
     prices[2, 380:] = prices[3, :400] = prices[5] = np.nan
     prices[4] = 1.0
     write_prices(prices, "prices.csv")
-    code, out, err = command("run prices.csv -o risk.nc")
+    code, out, err = command("run prices.csv -o risk.nc --models hs250,jumping,adaptive")
     risk = stored("risk.nc")
     assert code == 0
     assert_same_bits(
