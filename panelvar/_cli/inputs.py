@@ -72,6 +72,12 @@ def bars_for(models: Sequence[Model], bars: xr.Dataset) -> xr.Dataset | None:
     return bars if used else None
 
 
+def tell_of_bars(bars: xr.Dataset, archived: Sequence[str]) -> None:
+    """For an update, which goes on with the fields that the archive was made with."""
+    if used := [str(name) for name in bars if name != "price" and name in archived]:
+        tell(f"the archive's models also use the bars: {', '.join(used)}")
+
+
 def tell_how_known(risk: xr.Dataset) -> None:
     from panelvar._forecast.announcements import TAKEN_AS_KNOWN
     from panelvar._forecast.settings import Settings
