@@ -89,13 +89,16 @@ def admit(
             if fields[key].dims != panel.dims:
                 raise InputError(f"{what} must be over (asset, time), as it was so far")
             warn_if_it_falls_short(values, panel, what, "the models")
+            fields[key] = fields[key].assign_coords(
+                {dim: panel[dim].variable for dim in panel.dims}
+            )
     repairs = gather_repairs(KeptRepairs.of(archive), tables, panel, are_prices, old)
     old, fields = relabelled(old, repairs.new_names), renamed(fields, repairs.renames)
     _warn_if_all_are_new(fields["price"], old)
     fields["price"] = _with_kinds_like(fields["price"], old, are_prices)
     fields = repairs.applied_to(fields, are_prices)
     panel, out_of_step = _in_step(archive.load(["as_of"], {}), old, fields["price"])
-    by_asset = {v: fields[key].sel(asset=panel["asset"]) for v, key in variables.items()}
+    by_asset = {v: fields[key].sel(asset=panel["asset"].to_numpy()) for v, key in variables.items()}
     return NewData(panel, are_prices, by_asset, given, repairs, out_of_step, announcements)
 
 

@@ -76,7 +76,8 @@ def test_each_night_stays_as_published_whatever_is_restated(tmp_path, name):
         pv.update(path, tonight)
         nights.append(pv.export(path))
     prices[:, -10] *= 0.5
-    pv.update(path, prices, restate=True)
+    with pytest.warns(pv.DataWarning, match="suspect moves"):
+        pv.update(path, prices, restate=True)
     for night in nights:
         pd.testing.assert_frame_equal(pv.export(path, published=night["date"][0]), night)
     assert (pv.export(path)["expected_shortfall"] != nights[-1]["expected_shortfall"]).any()

@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,3 +129,25 @@ def test_the_command_says_how_far_back_it_reaches(tmp_path, capsys):
     xr.testing.assert_identical(stored(path), before)
     assert main(["export", path, "--published", date(prices, -1)]) == 0
     assert "withdrawn" in capsys.readouterr().err
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithBars(pv.Historical):
+    uses_inputs = ("price", "high", "volume")
+
+
+def test_bars_follow_a_split_and_a_rename_and_go_back(tmp_path):
+    prices, models = some_prices(3), [WithBars(window=40, label="bars")]
+    bars = xr.Dataset({"price": prices, "high": 1.01 * prices, "volume": 0 * prices + 1000})
+    path = archived(tmp_path / "risk", prices[:, :-2], models=models, inputs=bars)
+    before, tonight = stored(path), bars.isel(time=slice(-5, None)).copy(deep=True)
+    for name, factor in {"price": 0.5, "high": 0.5, "volume": 2}.items():
+        tonight[name][1, -2:] *= factor
+    events = pd.DataFrame(
+        {"asset": ["A1"], "date": [date(prices, -2)], "new_name": ["B"], "split_ratio": [2]}
+    )
+    assert pv.update(path, tonight, events=events, models=models).restated_inputs.empty
+    named = bars.assign_coords(asset=["A0", "B", "A2"])
+    assert_is_full_run(path, named["price"], models=models, inputs=named)
+    pv.rollback(path)
+    assert_same_bits(stored(path), before)
