@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from panelvar._cli.changes import print_changes
 from panelvar._cli.cluster import add_cluster_arguments, computing
-from panelvar._cli.inputs import add_announcements_arguments, load_announcements
+from panelvar._cli.inputs import add_announcements_arguments, load_announcements, tell_of_bars
 from panelvar._cli.outlook import TOO_FEW_FORECASTS, add_top_argument, print_tomorrow
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments, load_bars, load_panel, repairs_dialect
@@ -124,6 +124,7 @@ def _update(arguments: argparse.Namespace, on_commit: Callable[[], None]) -> tup
         bars = None
         if are_prices and "price" in Settings.of(labels).inputs:
             bars = load_bars(arguments.prices, as_quoted, known_absolute=absolute)
+            tell_of_bars(bars, Settings.of(labels).inputs)
             quotes = bars["price"]
         else:
             quotes = load_panel(arguments.prices, as_quoted, known_absolute=absolute)
