@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -10,11 +11,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -32,6 +34,30 @@ def step(function: Function) -> Function:
     """A part of a kernel's inner loop: it allocates nothing, so it counts no references."""
     options = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options, **_OPTIONS)(function))
+
+
+def stage(function: Function) -> Function:
+    """A step that one kernel calls once, and that is large or calls other steps.
+
+    Its text is put in place of the call. A step is optimised with all that it calls, so each level
+    of steps would repeat that work.
+    """
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+class _CompilationLog(event.Listener):  # type: ignore[misc]
+    """Logs each function of ours that is not found in the cache. The command listens."""
+
+    def on_start(self, compilation: Any) -> None:
+        function = compilation.data["dispatcher"].py_func
+        if _is_ours(function.__module__ or ""):
+            logging.getLogger(__name__).debug("compiling %s", function.__qualname__)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompilationLog())
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]

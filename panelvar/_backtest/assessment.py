@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import xarray as xr
 
@@ -26,6 +26,8 @@ from panelvar._panel.arguments import number_between, one_of
 from panelvar._panel.chunks import Chunk, merge_tallies, reduce_chunks
 
 HEADLINE_TESTS = ("traffic_light", "frtb", "kupiec", "conditional_coverage")
+
+Tally: TypeAlias = dict[str, xr.Dataset]
 
 
 @dataclass(frozen=True)
@@ -53,11 +55,13 @@ def assess(
     by: str | None = None,
     significance: float = 0.05,
     keep_assets: bool = False,
+    tallied: Tally | None = None,
 ) -> Assessment:
     """Compute how each model has done, in memory bounded by the chunk.
 
     The forecasts are read once. A model that turns out to have none would leave the others no
-    common day, so they are then read a second time, without it.
+    common day, so they are then read a second time, without it. `tallied` is the merged
+    `headline_tally` of all chunks, which spares the first reading.
     """
     risk = with_all_dims(risk)
     if "level" in risk.coords and "level" not in risk.dims:
@@ -68,16 +72,13 @@ def assess(
         one_of("benchmark", benchmark, models)
     significance = number_between("significance", significance, 0, 0.5)
 
-    def computed(risk: xr.Dataset, benchmark: str | None) -> Assessment:
+    def computed(risk: xr.Dataset, benchmark: str | None, tally: Tally | None = None) -> Assessment:
         data = backtest_inputs(risk, start, end)
-        _, assets, periods = split(data, by)
-        names = [name for name in chosen_tests(tests, data.data_vars) if name != ROLLING]
-        backtest = backtester(data, names, common_days, periods.name)
-        comparer = None
-        if data.sizes["model"] > 1:
-            scored = checked_forecasts(data, scored_variables(score))
-            comparer = Comparer.of(scored, benchmark, score, by, significance)
-        tally = reduce_chunks(partial(_tally, backtest, comparer, assets, periods), _merge, data)
+        comparer = _comparer(data, benchmark, score, by, significance)
+        if tally is None:
+            tally = reduce_chunks(
+                _tallier(data, comparer, tests, common_days, by), merge_parts, data
+            )
         verdict = like_input(tally["verdict"], risk, data)
         comparison = None
         if comparer:
@@ -88,7 +89,7 @@ def assess(
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "there is no usable forecast", DataWarning)
-        first = computed(risk, benchmark)
+        first = computed(risk, benchmark, tallied)
     own_days = (first.summary["observations"] + first.summary["days_set_aside"]).to_numpy()
     active = [number for number, days in enumerate(own_days) if days.any()]
     left_out = tuple(name for number, name in enumerate(models) if number not in active)
@@ -101,13 +102,52 @@ def assess(
     return replace(second, summary=summary, left_out=left_out)
 
 
+def headline_tally(risk: xr.Dataset, start: Date) -> Callable[[Chunk], Tally]:
+    """What `assess` by default keeps of each chunk of a forecast, for whoever has it in memory."""
+    data = backtest_inputs(risk, start, None)
+    tally = _tallier(
+        data, _comparer(data, None, "pinball", None, 0.05), HEADLINE_TESTS, False, None
+    )
+    return partial(_tally_unchecked, tally, start)
+
+
+def merge_parts(tallies: list[Tally]) -> Tally:
+    return {part: merge_tallies([tally[part] for tally in tallies]) for part in tallies[0]}
+
+
+def _comparer(
+    data: xr.Dataset, benchmark: str | None, score: str, by: str | None, significance: float
+) -> Comparer | None:
+    if data.sizes["model"] < 2:
+        return None
+    scored = checked_forecasts(data, scored_variables(score))
+    return Comparer.of(scored, benchmark, score, by, significance)
+
+
+def _tallier(
+    data: xr.Dataset,
+    comparer: Comparer | None,
+    tests: str | Iterable[str] | None,
+    common_days: bool,
+    by: str | None,
+) -> Callable[[Chunk], Tally]:
+    _, assets, periods = split(data, by)
+    names = [name for name in chosen_tests(tests, data.data_vars) if name != ROLLING]
+    backtest = backtester(data, names, common_days, periods.name)
+    return partial(_tally, backtest, comparer, assets, periods)
+
+
+def _tally_unchecked(tally: Callable[[Chunk], Tally], start: Date, chunk: Chunk) -> Tally:
+    return tally(replace(chunk, data=backtest_inputs(chunk.data, start, None)))
+
+
 def _tally(
     backtest: Callable[[xr.Dataset], xr.Dataset],
     comparer: Comparer | None,
     assets: Groups,
     periods: Groups,
     chunk: Chunk,
-) -> dict[str, xr.Dataset]:
+) -> Tally:
     """All that is kept of a chunk: a value for each asset, and sums for each day."""
     verdict = backtest(chunk.data)
     tally = {
@@ -117,7 +157,3 @@ def _tally(
     if comparer:
         tally["scores"] = comparer.tally(chunk.data, chunk.assets)
     return tally
-
-
-def _merge(tallies: list[dict[str, xr.Dataset]]) -> dict[str, xr.Dataset]:
-    return {part: merge_tallies([tally[part] for tally in tallies]) for part in tallies[0]}

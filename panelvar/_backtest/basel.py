@@ -126,6 +126,12 @@ def _exceptions(limits: Floats, gains: list[Floats], days: Ints) -> Bools:
 
 def _recent_exceptions(sample: Sample, window: int) -> Ints:
     """How many hits and missing days each kind of P&L has in the last `window` trading days."""
+    if window == YEAR:  # both rules ask for it
+        return sample.shared(_count_exceptions)
+    return _count_exceptions(sample, window)
+
+
+def _count_exceptions(sample: Sample, window: int = YEAR) -> Ints:
     series = sample.series
     limits = series["value_at_risk"]
     gains = [series[name] for name in ("returns", HYPOTHETICAL) if name in series]

@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from panelvar._cli.progress import telling_of_compilation
 from panelvar._errors import InputError
 from panelvar._version import __version__
 
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a ticker the terminal cannot show
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), telling_of_compilation():
             warnings.showwarning = _show_warning
             return int(arguments.run(arguments))
     except BrokenPipeError:

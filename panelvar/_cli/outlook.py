@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from panelvar._forecast.units import LossUnit
+    from panelvar._panel.chunks import Chunk
 
 TOO_FEW_FORECASTS = 3
 """The exit code of a job that did its work, but left too many assets without a figure."""
@@ -33,16 +34,28 @@ def print_tomorrow(risk: xr.Dataset, top: int = 10) -> None:
     print(f"\n{format_table(('model', 'assets by status'), rows, left=(0, 1))}")
 
 
-def print_quality(risk: xr.Dataset) -> None:
-    """Count, for each model, the forecasts that bear each mark."""
+def count_marks(chunk: Chunk) -> xr.Dataset:
+    """Over (model, bit): the forecasts of the `past` and for `tomorrow` that bear each mark."""
+    import numpy as np
     import xarray as xr
 
+    from panelvar._panel.quality import Quality
+
+    counts = xr.Dataset(coords={"model": chunk.data["model"].to_numpy()})
+    for when, name in (("past", "quality"), ("tomorrow", "next_quality")):
+        marked = [marks[marks > 0] for marks in chunk.data[name].transpose("model", ...).to_numpy()]
+        rows = [[np.count_nonzero(marks & bit.value) for bit in Quality] for marks in marked]
+        counts[when] = ("model", "bit"), rows
+    return counts
+
+
+def print_quality(risk: xr.Dataset, counts: xr.Dataset | None = None) -> None:
+    """How many of each model's forecasts bear each mark, which `counts` may say already."""
+    from panelvar._panel.chunks import merge_tallies, reduce_chunks
     from panelvar._panel.quality import Quality, quality_names
 
-    bits = xr.DataArray([bit.value for bit in Quality], dims="bit").astype(risk["quality"].dtype)
-    past = ((risk["quality"] & bits) != 0).sum(["asset", "time"]).transpose("model", "bit")
-    tomorrow = ((risk["next_quality"] & bits) != 0).sum("asset").transpose("model", "bit")
-    counts = xr.Dataset({"past": past, "tomorrow": tomorrow}).compute()
+    if counts is None:
+        counts = reduce_chunks(count_marks, merge_tallies, risk[["quality", "next_quality"]])
     rows = [
         (model, quality_names(bit)[0], f"{days:,}", f"{assets:,}")
         for model, *of_model in zip(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 import threading
 import time
@@ -17,6 +18,32 @@ _LOOK_SECONDS, _LOG_SECONDS = 0.5, 5.0
 
 def tell(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def telling_of_compilation() -> Iterator[None]:
+    """Say once why the wait is long, if this process compiles a kernel inside the block."""
+    logger = logging.getLogger("panelvar._jit")
+    if logger.filters:  # the demo runs commands inside its own
+        yield
+        return
+    told = False
+
+    def tell_once(record: logging.LogRecord) -> bool:
+        nonlocal told
+        if not told:
+            tell("Compiling for this processor. The result is kept, so later runs start sooner.")
+        told = True
+        return False
+
+    level = logger.level
+    logger.setLevel(logging.DEBUG)
+    logger.addFilter(tell_once)
+    try:
+        yield
+    finally:
+        logger.removeFilter(tell_once)
+        logger.setLevel(level)
 
 
 @contextmanager

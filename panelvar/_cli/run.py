@@ -22,6 +22,7 @@ from panelvar._errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
+    from panelvar._cli.run_tally import RunTally
     from panelvar._forecast.settings import Settings
     from panelvar._models.protocol import Model
 
@@ -118,16 +119,16 @@ def run(arguments: argparse.Namespace) -> int:
     )
     check_target(arguments.output, overwrite=arguments.overwrite)
     with computing(arguments):
-        _forecast(settings, arguments)
-        risk = open_archive(arguments.output)
-        return _conclude(risk, arguments.top)
+        tally = _forecast(settings, arguments)
+        return _conclude(open_archive(arguments.output), tally, settings.start, arguments.top)
 
 
-def _forecast(settings: Settings, arguments: argparse.Namespace) -> None:
+def _forecast(settings: Settings, arguments: argparse.Namespace) -> RunTally | None:
     from panelvar._archive.blocks import usual_block_size
     from panelvar._archive.digests import values_digest
     from panelvar._archive.journal import Origin
     from panelvar._archive.saving import save_job
+    from panelvar._cli.run_tally import block_tally, merged_tallies
     from panelvar._forecast.announcements import with_announcements
     from panelvar._forecast.forecasting import forecast_panel
     from panelvar._forecast.inputs import gather_inputs, with_shared_computed
@@ -147,16 +148,18 @@ def _forecast(settings: Settings, arguments: argparse.Namespace) -> None:
     origin = Origin(arguments.prices, repairs=arguments.applied_repairs)
     counted = f"{assets:,} assets" if assets > 1 else "1 asset"
     with progress(f"Forecasting {counted} with {', '.join(model.name for model in models)}"):
-        kept = save_job(
+        saved = save_job(
             risk,
             arguments.output,
             overwrite=arguments.overwrite,
             compact=arguments.compact,
             recipe=recipe,
             origin=origin,
-        ).kept
-    parts = len(returns.chunksizes["asset"])
+            tally=block_tally(risk, settings.start),
+        )
+    kept, parts = saved.kept, len(returns.chunksizes["asset"])
     tell(f"Wrote {arguments.output}" + (f"; {kept} of {parts} parts were there" if kept else ""))
+    return merged_tallies(saved.tallies)
 
 
 def _check_length(days: int, models: tuple[Model, ...]) -> None:
@@ -188,15 +191,17 @@ def tell_of_market(models: Sequence[Model], assets: int, arguments: argparse.Nam
         tell(f"{users} also use{ending} the market's activity, {source}")
 
 
-def _conclude(risk: xr.Dataset, top: int) -> int:
+def _conclude(risk: xr.Dataset, tally: RunTally | None, start: str | None, top: int) -> int:
     from panelvar._backtest.assessment import assess
     from panelvar._cli.verdict import print_assessment
 
+    if tally:
+        risk = risk.assign({name: tally.figures[name].variable for name in tally.figures})
     print_tomorrow(risk, top)
     print_changes(risk, top)
-    print_quality(risk)
+    print_quality(risk, tally.marks if tally else None)
     with progress("Backtesting"):
-        assessment = assess(risk)
+        assessment = assess(risk, start=start, tallied=tally.backtest if tally else None)
     print()
     print_assessment(assessment)
     if not (risk["status"] == "ok").any():

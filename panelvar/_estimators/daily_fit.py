@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._estimators.thresholds import tail_threshold
-from panelvar._jit import kernel, step
+from panelvar._jit import kernel, stage, step
 from panelvar._panel.quality import Quality
 from panelvar._simd import (
     LANES,
@@ -177,7 +177,7 @@ def _fit_all(count: int, max_rounds: int, arrays: _Work) -> None:
         _record(fit, work)
 
 
-@step
+@stage
 def _start(fit: int, unit: float, work: _Work) -> None:
     for day in range(work.size):
         move = work.returns[fit + day]
@@ -192,7 +192,7 @@ def _start(fit: int, unit: float, work: _Work) -> None:
         work.counts[end] = work.size - work.window + 1
 
 
-@step
+@stage
 def _iterate(unit: float, max_rounds: int, work: _Work) -> int:
     """Leave the final flags and sums in `work`, and give the fit's quality."""
     quality, flagged = _NOT_CONVERGED, _ZERO
@@ -221,7 +221,7 @@ def _has_cancelled(work: _Work) -> bool:
     return cancelled
 
 
-@step
+@stage
 def _add_up_again(work: _Work) -> bool:
     """False if some σ window has no unflagged movement."""
     for end in range(work.window):
@@ -244,7 +244,7 @@ def _square(slot: int, work: _Work) -> float:
     return float(work.squares[slot] * work.counts[end] / work.sums[end])
 
 
-@step
+@stage
 def _issue_tickets(unit: float, work: _Work) -> bool:
     """Also says whether a flagged day may have |z| < 1."""
     smallest_flagged = np.int32(0x7FFFFFFF)
@@ -266,7 +266,7 @@ def _issue(slot: int, precision: float, work: _Work) -> np.int32:
     return ticket if np.int32(tag & 1) else np.int32(0x7FFFFFFF)
 
 
-@step
+@stage
 def _order_tails(work: _Work) -> int:
     """Sort both tails as far as the walk may go, and give that depth."""
     # A flag inside |z| < 1 would be lifted at once, so the walk ends where both tails are inside.
@@ -329,7 +329,7 @@ def _add_still_days(order: Tickets, count: int, depth: int, work: _Work) -> None
         fill_block(order, place, 2 * slot)
 
 
-@step
+@stage
 def _sort(order: Tickets, width: int, lower_count: int, upper_count: int) -> None:
     """The upper tail lies `width` places after the lower."""
     count = max(lower_count, upper_count)
@@ -453,7 +453,7 @@ def _toggle(slot: int, work: _Work) -> int:
     return gained
 
 
-@step
+@stage
 def _record(fit: int, work: _Work) -> None:
     row, last = fit * work.window, work.window - 1
     if work.quality[fit] & _NO_SIGMA:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from panelvar._jit import kernel, step
+from panelvar._jit import kernel, stage, step
 from panelvar._simd import LANES, above, bit_count, highest_bit, lowest_bit, unchecked
 from panelvar._types import Bools, Floats, Ints
 
@@ -203,7 +203,7 @@ def _measure_slide(slide_arrays: _Slide, day_arrays: _Days) -> None:
         _enter(days, day)
 
 
-@step
+@stage
 def _open_window(slide: _Slide) -> int:
     """Rank the losses, and put the first day's into the window; count those that are present."""
     for rank in range(slide.size):
@@ -219,7 +219,7 @@ def _open_window(slide: _Slide) -> int:
     return present
 
 
-@step
+@stage
 def _swap(slide: _Slide, left: int, entered: int) -> int:
     """Take one rank out of the window and put another in; give the change in those present."""
     lost, gained = (
@@ -334,7 +334,7 @@ def _bits(values: NDArray[Any], start: int, last_block: int, count: int, bound: 
     return bits if count >= LANES else bits & ((1 << count) - 1)
 
 
-@step
+@stage
 def _weigh(table: _Table, day: int, low: float, high: float) -> _Day:
     if table.weighting == _GIVEN:
         return _weigh_given(table, day, low, high)
@@ -390,7 +390,7 @@ def _weigh_given(table: _Table, day: int, low: float, high: float) -> _Day:
     return _Day(present, weighted, 1 / total, 0.0, twice_below / (2 * total))
 
 
-@step
+@stage
 def _find_tail(table: _Table, day: int, shares: _Day, cut: float, days: _Days) -> tuple[float, int]:
     """Sort enough of the worst scenarios into the tail; give the cut below, and the count."""
     while True:
@@ -418,7 +418,7 @@ def _worst(table: _Table, day: int) -> float:
     return worst
 
 
-@step
+@stage
 def _sort_above(table: _Table, day: int, shares: _Day, cut: float, days: _Days) -> int:
     count = offset = 0
     while offset < table.window:

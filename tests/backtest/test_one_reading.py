@@ -1,0 +1,77 @@
+"""`run` backtests what it writes without reading it again, and reductions hold no panel."""
+
+import logging
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from dask.callbacks import Callback
+
+import panelvar as pv
+from panelvar._backtest import assessment
+from panelvar._cli.main import main
+from panelvar._cli.progress import telling_of_compilation
+from panelvar._jit import kernel
+
+
+@pytest.mark.parametrize("start", [[], ["--start", "2021-03"]])
+def test_a_run_prints_what_a_reading_of_its_archive_gives(start, tmp_path, capsys, monkeypatch):
+    moves = 0.01 * np.random.default_rng(0).standard_t(4, (420, 5))
+    moves[390:400, 1] = 0
+    dates = pd.bdate_range("2020-01-01", periods=420, name="date")
+    pd.DataFrame(np.exp(moves.cumsum(axis=0) + 5), dates, list("ABCDE")).to_csv(tmp_path / "p.csv")
+    words = ["run", f"{tmp_path}/p.csv", "-o", f"{tmp_path}/risk/", "--chunk-size", "2", *start]
+    words += ["--models", "hs250,adaptive"]
+    with monkeypatch.context() as patch:
+        patch.delattr(assessment, "reduce_chunks")
+        assert main(words) == 0
+    first = capsys.readouterr()
+    assert main(words) == 0
+    resumed = capsys.readouterr()
+    assert "3 of 3 parts were there" in resumed.err
+    assert "stale" in first.out
+    assert first.out == resumed.out
+
+
+def summary_and_comparison(risk):
+    return dask.compute(pv.summarize(pv.backtest(risk, tests="kupiec")), pv.compare(risk))
+
+
+@pytest.mark.parametrize("job", [summary_and_comparison, pv.breaches])
+def test_few_chunks_are_in_memory_at_once(job):
+    chunks, shape = 24, (2, 1, 48, 300)
+    limits = da.random.default_rng(0).uniform(1, 2, shape, chunks=(2, 1, 2, 300))
+    returns = da.random.default_rng(1).normal(size=shape[2:], chunks=(2, 300))
+    variables = {
+        "value_at_risk": (("model", "level", "asset", "time"), limits),
+        "returns": (("asset", "time"), returns),
+    }
+    held = []
+
+    def count(key, result, graph, state, worker):
+        arrays = [value for value in state["cache"].values() if isinstance(value, np.ndarray)]
+        held.append(sum(a.dtype == float and a.shape == (2, 1, 2, 300) for a in arrays))
+
+    with Callback(posttask=count), dask.config.set(scheduler="sync"):
+        job(xr.Dataset(variables, {"model": ["a", "b"], "level": [0.99]}))
+    assert len(held) >= chunks
+    assert max(held) <= chunks // 3
+
+
+def test_a_command_says_once_that_it_compiles(capsys):
+    def fresh_kernel():
+        names = {"__name__": "panelvar.example"}
+        exec("def double(x):\n    return 2 * x", names)
+        return kernel(names["double"])
+
+    compiled = fresh_kernel()
+    with telling_of_compilation():
+        assert compiled(1) + compiled(1.5) == 5
+    assert capsys.readouterr().err.count("Compiling") == 1
+    with telling_of_compilation():
+        compiled(2)
+    assert capsys.readouterr().err == ""
+    assert not logging.getLogger("panelvar._jit").filters
