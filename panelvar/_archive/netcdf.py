@@ -211,8 +211,10 @@ def _declare(
         attrs["coordinates"] = " ".join(labels)
     given = users_attrs(array.attrs, values.dtype.str)
     names = {"long_name": str(name)}
-    if name == "time" and values.dtype.kind == "M":
-        names["standard_name"] = "time"
+    if values.dtype.kind == "M":
+        names["units_metadata"] = "leap_seconds: none"
+        if name == "time":
+            names["standard_name"] = "time"
     is_ours = "panelvar_version" in dataset.attrs or group.parent
     variable.setncatts(with_defaults(with_cf_units(given) if is_ours else given, names) | attrs)
     return variable, stored

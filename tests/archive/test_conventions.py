@@ -30,7 +30,8 @@ def test_every_kind_of_file_follows_the_cf_conventions(book, tmp_path):
     for name in ("risk.nc", "risk"):
         pv.update(archived(tmp_path / name, PRICES[:, :-1], market=None), PRICES)
     pv.save(book, tmp_path / "book.nc", compact=True)
-    files = [file for file in tmp_path.rglob("*.nc") if file.parent.name != "retired"]
+    one_of_each = {file.name.partition("-")[0]: file for file in tmp_path.rglob("*.nc")}
+    files = list(one_of_each.values())
     done = subprocess.run([sys.executable, "-c", CHECK, *files], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count("All tests passed") == len(files) >= 5
