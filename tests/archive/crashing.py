@@ -31,6 +31,8 @@ def kill_at(moment):
 
     def audit(event, arguments):
         if event == "os.rename" and "trial-" in (target := str(arguments[1])):
+            if Path(target).parent.name == ".panelvar-pending":
+                return  # a note that a part is done: without it, the part is only written again
             if not any("retired" in earlier for earlier in targets):  # one stands for all those
                 step()
             targets.append(target)
