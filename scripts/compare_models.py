@@ -1,13 +1,13 @@
-"""The tables of docs/models.md: every model, and `adaptive` part by part."""
+"""The tables of the docs on US stocks: the models that fit on no others, and `adaptive` by part."""
 
 import argparse
 import math
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from market_tables import show
 
 import panelvar as pv
 from panelvar._backtest.jump_scores import jump_scores
@@ -29,13 +29,6 @@ ABLATIONS = {
     "`market_fast_weight` = `fast_weight`": {"market_fast_weight": 0.5},
     "250 scenarios": {"window": 250},
 }
-
-
-def show(title: str, header: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
-    names = list(header)
-    print(f"\n{title}\n\n| {' | '.join(names)} |\n|{'---|' * len(names)}")
-    for row in rows:
-        print(f"| {' | '.join(row)} |", flush=True)
 
 
 def judge(
@@ -65,7 +58,8 @@ def against(verdict: xr.Dataset, baseline: pd.DataFrame) -> list[str]:
 
 
 def all_models(returns: xr.DataArray, market: xr.DataArray, baseline: pd.DataFrame) -> None:
-    verdicts = {f"`{name}`": judge(returns, name, tests=True) for name in REGISTRY}
+    names = [name for name in REGISTRY if name != "pooled"]  # it was fitted on these years
+    verdicts = {f"`{name}`": judge(returns, name, tests=True) for name in names}
     verdicts["`adaptive` with the market"] = judge(returns, "adaptive", market, tests=True)
     header = ["model", "pinball", "better FZ0", "hit rate", "Kupiec", "conditional coverage"]
     rows = ([name, *against(verdict, baseline)] for name, verdict in verdicts.items())

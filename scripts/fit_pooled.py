@@ -30,7 +30,7 @@ from panelvar._types import Floats
 LEVELS = np.array([0.95, 0.975, 0.99])
 TAIL_SLOPES = np.array([2.2, 2.7, 3.2])  # of log probability against log loss, at those levels
 FEWEST_RETURNS, FULL_MARKET = 500, 20
-STEPS, RIDGE = 8, 1e-3
+STEPS, RIDGE = 6, 1e-3
 ORDINARY = [n for n, name in enumerate(FEATURES) if name not in (*ANNOUNCED, "constant")]
 DATED = [FEATURES.index(name) for name in ANNOUNCED]
 
@@ -158,7 +158,7 @@ def fit_jumps(samples: Sequence[Sample], of_scale: Floats) -> Floats:
     features, jumps = (np.concatenate(parts) for parts in zip(*rows, strict=True))
     fitted = np.zeros(features.shape[1])
     fitted[0] = np.log(jumps.mean())
-    for _ in range(STEPS):
+    for _ in range(2 * STEPS):
         probability = 1 / (1 + np.exp(-features @ fitted))
         curvature = (features.T * (probability * (1 - probability))) @ features
         damped = curvature + np.eye(len(fitted))
@@ -217,7 +217,7 @@ def parse_options() -> argparse.Namespace:
         help="a calendar; every second stock in it is fitted on, and the others are not used. "
         "Without one, the shipped coefficients of announcements are kept",
     )
-    parser.add_argument("--assets", type=int, default=120, help="the most to draw from a market")
+    parser.add_argument("--assets", type=int, default=100, help="the most to draw from a market")
     parser.add_argument("--seed", type=int, default=0, help="of that draw")
     parser.add_argument("--leave-one-out", action="store_true", help="show each feature's worth")
     options = parser.parse_args()

@@ -19,13 +19,13 @@ from panelvar._types import Bools, Floats, Ints
 
 # The order of each group is that in which its function below writes the features.
 OWN = (
-    *("constant", "youth", "recent_size", "slow_size", "long_size", "roughness"),
+    *("constant", "slow_size", "long_size", "roughness"),
     *("fall", "short_trend", "long_trend", "leverage"),
-    *("true_range", "day_range", "close_in_range", "volume", "recent_volume"),
+    *("true_range", "day_range", "volume"),
 )
-MARKET = ("activity", "market_fall", "market_loss", "slow_size_in_market")
-ANNOUNCED = ("announcement", "past_reactions", "calm_before", "dated", "day_after")
-CALENDAR = ("weekday", "echo", "learned_echo", "volume_echo", "news_passed", *ANNOUNCED)
+MARKET = ("activity", "market_fall", "market_loss")
+ANNOUNCED = ("announcement", "past_reactions", "calm_before", "day_after")
+CALENDAR = ("weekday", "echo", *ANNOUNCED)
 FEATURES = (*OWN, *MARKET, *CALENDAR)
 JUMP_FEATURES = ("jump_constant", "jump_scale", "jump_history", "jump_announcement")
 COEFFICIENTS = (*FEATURES, *JUMP_FEATURES)
@@ -41,6 +41,10 @@ _ANNOUNCED_AT, _END = _JUMP_AT - len(ANNOUNCED), len(COEFFICIENTS)
 _CAP, _ANNOUNCED_CAP, _JUMP_SIZE, _BREAK_SIZE = 6.0, 2.0, 3.0, 20.0
 _USUAL_JUMP_RATE, _JUMP_RATE_DAYS = 0.03, 500
 _LEVERAGE_INERTIA, _ECHO_INERTIA, _REACTION_INERTIA = 150.0, 5.0, 4.0
+_FIRST_TRUST = 0.3  # in the echoes, before the asset's own past has tested them
+_USUAL_ROUGHNESS = 1.35  # the root mean square of r over the mean of |r|
+_MARKET_FALL_GAIN = 0.2
+_NO_BAR = (np.nan, np.nan, np.nan)
 _WEEK, _RECENT_SESSIONS = 7, 20
 _QUARTER, _RING = 91, 1024
 _ECHO_DAYS, _ECHO_DAY_WEIGHTS = (0, -1, 1, -7, 7), (1.0, 0.25, 0.25, 0.25, 0.25)
@@ -54,10 +58,8 @@ _NUMBERS = {
     **dict.fromkeys(["fall_covariation", "fall_variation"], 0.0),  # these learn the leverage
     **dict.fromkeys(["last_price", "last_unit", "unit"], np.nan),  # see `_learn_unit`
     **dict.fromkeys(["bars", "usual_size", "usual_true_range", "usual_day_range"], 0.0),
-    **dict.fromkeys(["true_range", "day_range", "close_in_range"], 0.0),
-    **dict.fromkeys(["volumes", "usual_volume", "volume", "recent_volume", "has_volume"], 0.0),
-    **dict.fromkeys(["market_fall", "has_market"], 0.0),
-    **dict.fromkeys(["news", "usual_echo", "echo_covariation", "echo_variation"], 0.0),
+    **dict.fromkeys(["true_range", "day_range", "volumes", "usual_volume", "volume"], 0.0),
+    **dict.fromkeys(["usual_echo", "echo_covariation", "echo_variation", "market_fall"], 0.0),
     **dict.fromkeys(["reactions", "reaction_sum", "day_after"], 0.0),
     **dict.fromkeys(["activity", "usual_surprise", "jump_exposure"], 1.0),
     "jump_rate": _USUAL_JUMP_RATE,
@@ -194,14 +196,13 @@ def _simulate(
     """Turns the shocks in `losses` into losses."""
     numbers, x = start.numbers.copy(), np.zeros(_END)
     today = start.numbers[0].last_day
-    no_bar = (np.nan, np.nan, np.nan, 0.0)
     for path in range(len(losses)):
         numbers[0] = start.numbers[0]
         s = numbers[0]
         for day in range(losses.shape[1]):
             losses[path, day] *= s.scale
-            _observe(s, -losses[path, day], int(s.next_day), no_bar, np.nan, due[day])
-            s.market_fall *= 0.8
+            _observe(s, -losses[path, day], int(s.next_day), _NO_BAR, np.nan, due[day])
+            s.market_fall *= 1 - _MARKET_FALL_GAIN
             date = _next_session(s)
             echo = start.echoes[date % _RING] if date - today < _RING else 0.0
             _forecast(s, echo, due[day + 1], position, coefficients, x)
@@ -211,25 +212,23 @@ def _simulate(
 
 
 @step
-def _bar(s: _Record, days: Days, day: int, absolute: bool) -> tuple[float, float, float, float]:
-    """The true range and the high-low range, in any unit; the gap and the lean, in the returns'.
+def _bar(s: _Record, days: Days, day: int, absolute: bool) -> tuple[float, float, float]:
+    """The true range and the high-low range, in any unit, and the opening gap, in the returns'.
 
     Only prices of one day are compared, so a change of their scale from any day on does nothing.
     """
     price, high, low = days.price[day], days.high[day], days.low[day]
-    move = days.returns[day]
-    _learn_unit(s, move, _change(s.last_price, price, absolute))
+    _learn_unit(s, days.returns[day], _change(s.last_price, price, absolute))
     s.last_price = price
-    last_close = -move / s.unit  # like the others, as a change from today's close
-    gap = (_change(price, days.open[day], absolute) - last_close) * s.unit
     if not high > low:
-        return np.nan, np.nan, gap if high != low else np.nan, 0.0
+        return _NO_BAR
+    last_close = -days.returns[day] / s.unit  # like the others, as a change from today's close
     if math.isnan(price + last_close):
         day_range = _change(low, high, absolute)
-        return day_range, day_range, np.nan, 0.0
+        return day_range, day_range, np.nan
     top, bottom = _change(price, high, absolute), _change(price, low, absolute)
-    true_range = max(top, last_close) - min(bottom, last_close)
-    return true_range, top - bottom, gap, (top + bottom) * s.unit
+    gap = (_change(price, days.open[day], absolute) - last_close) * s.unit
+    return max(top, last_close) - min(bottom, last_close), top - bottom, gap
 
 
 @step
@@ -250,12 +249,12 @@ def _observe(
     s: _Record,
     move: float,
     date: int,
-    bar: tuple[float, float, float, float],
+    bar: tuple[float, float, float],
     volume: float,
     reacted: float,
 ) -> float:
     """Take in one session, and give the strength of its news."""
-    true_range, day_range, gap, lean = bar
+    true_range, day_range, gap = bar
     weekday = date % _WEEK
     factor = s.weekday_factor[weekday]
     s.last_day, s.last_session[weekday] = date, s.sessions
@@ -265,8 +264,6 @@ def _observe(
 
     busy = _volume_surprise(s, volume, weekday)
     s.volume = (1 - reacted) * busy if busy == busy else 0.0
-    s.recent_volume += 0.3 * (s.volume - s.recent_volume)
-    s.has_volume += 0.05 * ((busy == busy) - s.has_volume)
 
     size, cap, excess, news = abs(move) / factor, np.inf, 0.0, 0.0
     if s.base > 0:
@@ -276,14 +273,10 @@ def _observe(
         _learn_jumps(s, move)
         if move != 0:
             _learn_responses(s, abs(move), size, weekday, reacted)
-    s.news = 0.93 * s.news + news
     size = min(size, cap)
     if move != 0:  # a halt, a holiday or a stale quote says nothing of the volatility
         _observe_size(s, size, excess, -math.copysign(size, move))
     _observe_ranges(s, size, excess, cap, true_range / factor, day_range / factor)
-    s.close_in_range += 0.2 * (
-        (_within(lean / s.base, 4.0) if s.base > 0 else 0) - s.close_in_range
-    )
     return news
 
 
@@ -391,8 +384,8 @@ def _observe_market(s: _Record, activity: float, direction: float, date: int) ->
     known = 0 < activity < np.inf
     usual = activity / s.weekday_factor[date % _WEEK] if known else 1.0
     s.activity += 0.15 * (usual - s.activity)
-    s.has_market += 0.15 * (known - s.has_market)
-    s.market_fall += 0.2 * ((_within(-direction, 3.0) if abs(direction) > 0 else 0) - s.market_fall)
+    fall = _within(-direction, 3.0) if math.isfinite(direction) else 0.0
+    s.market_fall += _MARKET_FALL_GAIN * (fall - s.market_fall)
 
 
 @step
@@ -424,10 +417,10 @@ def _forecast(
     s.base = (s.fast + s.slow) / 2
     slow_size = _log(s.slow / s.base)
     _own_features(s, slow_size, x)
-    _market_features(s, slow_size, position.short, x)
+    _market_features(s, position.short, x)
     _calendar_features(s, echo, due, x)
     s.due = _strength(due)
-    s.announced = _announcement_features(s, slow_size, due == due, coefficients, x)
+    s.announced = _announcement_features(s, slow_size, coefficients, x)
     market = _sum(coefficients, x, _MARKET_AT, _CALENDAR_AT)
     calendar = _sum(coefficients, x, _CALENDAR_AT, _JUMP_AT)
     s.scale = s.base * math.exp(_sum(coefficients, x, 0, _MARKET_AT) + market + calendar)
@@ -440,46 +433,36 @@ def _own_features(s: _Record, slow_size: float, x: Floats) -> None:
     short_fall, long_fall = _trend(s.short_fall, 0.8, base), _trend(s.long_fall, 0.97, base)
     leverage = s.fall_covariation / (_LEVERAGE_INERTIA + s.fall_variation)
     x[0] = 1.0
-    x[1] = FIRST_RETURNS / (FIRST_RETURNS + s.moves)
-    x[2] = _log((s.recent / base + 0.2) / 1.2)
-    x[3] = slow_size
-    x[4] = _log(s.long / base)
-    x[5] = _log(math.sqrt(s.square) / base / 1.35)
-    x[6] = short_fall
-    x[7] = short_fall * short_fall
-    x[8] = long_fall * long_fall
-    x[9] = _within(leverage * _trend(s.middle_fall, 0.9, base), 1.0)
-    x[10] = _log(s.true_range / s.fast)
-    x[11] = _log((s.day_range + 0.2 * base) / (s.recent + 0.2 * base))
-    x[12] = s.close_in_range
-    x[13] = s.volume
-    x[14] = s.recent_volume
+    x[1] = slow_size
+    x[2] = _log(s.long / base)
+    x[3] = _log(math.sqrt(s.square) / base / _USUAL_ROUGHNESS)
+    x[4] = short_fall
+    x[5] = short_fall * short_fall
+    x[6] = long_fall * long_fall
+    x[7] = _within(leverage * _trend(s.middle_fall, 0.9, base), 1.0)
+    x[8] = _log(s.true_range / s.fast)
+    x[9] = _log((s.day_range + 0.2 * base) / (s.recent + 0.2 * base))
+    x[10] = s.volume
 
 
 @step
-def _market_features(s: _Record, slow_size: float, short: bool, x: Floats) -> None:
+def _market_features(s: _Record, short: bool, x: Floats) -> None:
     x[_MARKET_AT] = _log(s.activity)
     x[_MARKET_AT + 1] = s.market_fall
     x[_MARKET_AT + 2] = -s.market_fall if short else s.market_fall
-    x[_MARKET_AT + 3] = s.has_market * slow_size
 
 
 @step
 def _calendar_features(s: _Record, echo: float, due: float, x: Floats) -> None:
     s.echo = _log(1 + echo)
-    trust = s.echo_covariation / (_ECHO_INERTIA + s.echo_variation)
-    guessed = 0.0 if due == due else 1.0  # known dates take the echoes' place
+    trust = (_ECHO_INERTIA * _FIRST_TRUST + s.echo_covariation) / (_ECHO_INERTIA + s.echo_variation)
     x[_CALENDAR_AT] = _log(s.weekday_factor[int(s.next_day) % _WEEK])
-    x[_CALENDAR_AT + 1] = guessed * s.echo
-    x[_CALENDAR_AT + 2] = guessed * s.echo * min(max(trust, -0.3), 2.0)
-    x[_CALENDAR_AT + 3] = guessed * s.echo * s.has_volume
-    x[_CALENDAR_AT + 4] = guessed * min(s.news / 2, 1.0) * s.has_volume
+    # Known dates take the echoes' place.
+    x[_CALENDAR_AT + 1] = s.echo * min(max(trust, 0.0), 2.0) if math.isnan(due) else 0.0
 
 
 @step
-def _announcement_features(
-    s: _Record, slow_size: float, dated: bool, coefficients: Floats, x: Floats
-) -> float:
+def _announcement_features(s: _Record, slow_size: float, coefficients: Floats, x: Floats) -> float:
     """Gives what an announcement would add to the log of the scale, be one due or not."""
     usual = s.reaction_sum + _REACTION_INERTIA * USUAL_REACTION
     usual /= s.reactions + _REACTION_INERTIA
@@ -489,8 +472,7 @@ def _announcement_features(
     announced = _sum(coefficients, x, _ANNOUNCED_AT, _ANNOUNCED_AT + 3)
     for feature in range(_ANNOUNCED_AT, _ANNOUNCED_AT + 3):
         x[feature] *= s.due
-    x[_ANNOUNCED_AT + 3] = dated
-    x[_ANNOUNCED_AT + 4] = min(s.day_after, 1.0)
+    x[_ANNOUNCED_AT + 3] = min(s.day_after, 1.0)
     return announced
 
 

@@ -12,12 +12,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from panelvar._checks.bars import _faults
 from panelvar._errors import InputError, some_of
 from panelvar._estimators import pooled_filter
 from panelvar._estimators.adaptive_scale import NORMAL_SIGMA
 from panelvar._estimators.pooled_filter import COEFFICIENTS, FIRST_RETURNS, Days, Position
 from panelvar._models.protocol import MARKET_DIRECTION, History, Model, Scenarios
-from panelvar._panel.bars import bar_faults
+from panelvar._panel.kinds import kind_of
 from panelvar._panel.quality import Quality
 from panelvar._types import Floats
 
@@ -123,16 +124,17 @@ class Pooled(Model):
 
 
 def days_of(history: History) -> Days:
-    """The history as the filter takes it. What is impossible in a bar is left out."""
+    """The history as the filter takes it. An impossible bar is left out."""
     nothing = np.full(len(history.returns), np.nan)
 
     def own(values: Floats | None) -> Floats:  # of one type, so that the kernel is compiled once
         return nothing if values is None else np.array(values, np.float64)
 
     price, opening, high, low, volume = (own(history.inputs.get(name)) for name in _BARS)
-    faults = bar_faults(price, opening, high, low, absolute=history.absolute)
-    opening[faults.range | faults.open] = high[faults.range] = np.nan
-    price[np.isinf(price) if history.absolute else ~(price > 0) | np.isinf(price)] = np.nan
+    if "high" in history.inputs:
+        kind, bars = kind_of(history.absolute), {"open": opening, "high": high, "low": low}
+        price[~kind.is_level(price)] = np.nan
+        high[np.any([f for f, _ in _faults({"price": price, **bars}, kind)], axis=0)] = np.nan
     announced = history.announcements
     return Days(
         own(history.returns),
