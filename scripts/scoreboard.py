@@ -185,7 +185,7 @@ def show_jump_probabilities(risk: xr.Dataset, names: Sequence[str]) -> None:
         ["share of days", *(f"{float(own['jump_rate']):.2%}" for own in judged)],
         ["Brier", *(f"{float(o['brier']):.4f} ({float(o['brier_skill']):+.1%})" for o in judged)],
         *(
-            [f"from {start:.0%}", *(cell(own.sel(bin=start)) for own in judged)]
+            [f"from {100 * start:g}%", *(cell(own.sel(bin=start)) for own in judged)]
             for start in judged[0]["bin"].values
         ),
     ]

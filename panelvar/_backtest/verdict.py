@@ -13,6 +13,7 @@ from panelvar._backtest.pooling import FEWEST_DAYS
 from panelvar._backtest.sample import Reason, hit_probability
 from panelvar._errors import InputError, some_of
 from panelvar._forecast.outlook import lead_level
+from panelvar._forecast.settings import recorded_models
 from panelvar._panel.arguments import one_of
 
 _SCORES = {"pinball": "pinball", "fz0": "FZ0"}
@@ -170,9 +171,28 @@ def _caveats(summary: xr.Dataset, comparison: xr.Dataset | None) -> dict[str, st
             caveats["few_common_days"] = (
                 f"The ranking rests on the {common:,} of {most:,} asset-days that all models share."
             )
+    if sentences := _judged_in_sample(summary):
+        caveats["fitted_years"] = " ".join(sentences)
     if "look_ahead" in summary.attrs:
         caveats["look_ahead"] = str(summary.attrs["look_ahead"])
     return caveats
+
+
+def _judged_in_sample(summary: xr.Dataset) -> list[str]:
+    """A sentence for each model that is judged on days that its coefficients may have seen."""
+    if "breach_share" not in summary or summary["time"].dtype.kind != "M":
+        return []
+    sentences, recorded = [], recorded_models(summary)
+    for place, name in enumerate(model_names(summary)):
+        until = recorded.get(name, {}).get("parameters", {}).get("fitted_until")
+        judged = summary["breach_share"].isel(model=place).notnull().to_numpy()
+        days = summary["time"].to_numpy()[judged].astype("M8[D]")
+        if until and (early := int((days <= np.datetime64(until)).sum())):
+            sentences.append(
+                f"The coefficients of {name} were fitted on markets up to {until}, and {early:,} "
+                f"of the {len(days):,} days judged are from those years, which may flatter it."
+            )
+    return sentences
 
 
 def _only_model(name: str, record: _Record) -> _Choice:

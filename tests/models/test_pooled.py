@@ -90,7 +90,7 @@ class TestBars:
             seen.append(risk.value_at_risk[0, 0].values)
 
     def test_bars_that_are_all_missing_or_flat_are_closes_alone(self):
-        flat = {name: self.bars.price for name in ("price", "open", "high", "low")}
+        flat = dict.fromkeys(("price", "open", "high", "low"), self.bars.price)
         for inputs in (self.bars * np.nan, flat):
             assert_array_equal(var(self.returns, inputs=inputs), var(self.returns))
 
@@ -184,7 +184,7 @@ class TestAnnouncements:
 
 
 def test_a_young_asset_leans_on_the_pooled_tail_and_says_so():
-    returns = random_returns(200, 260, seed=8)
+    returns = panel(0.01 * np.random.default_rng(8).standard_t(6, (200, 260)))
     risk = pv.forecast(returns, "pooled", 0.99).squeeze()
     young = (risk.quality & Quality.YOUNG).values != 0
     assert (young == ((np.arange(260) >= 20) & (np.arange(260) < 250))).all()

@@ -10,10 +10,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import panelvar as pv
 from panelvar._forecast import one_asset
+from panelvar._forecast.announcements import with_announcements
 from panelvar._forecast.forecasting import forecast_since
 from panelvar._forecast.inputs import gather_inputs
 from panelvar._forecast.settings import Settings
 from panelvar._models.registry import REGISTRY
+from panelvar._panel.quality import Quality
+from tests.models.bars import bars_of, quarterly
 from tests.support import computing_nothing, random_returns
 
 DAYS, LEVELS = 1400, (0.9, 0.975, 0.99)
@@ -35,16 +38,38 @@ def market():
     return pv.market_activity(random_returns(12, DAYS, seed=4))
 
 
+@cache
+def whole_market():
+    risk = pv.forecast(random_returns(30, DAYS, seed=4), "pooled", market="auto")
+    return risk[["market_activity", "market_direction"]]
+
+
 @pytest.fixture(
-    params=[*REGISTRY, *(f"{name}+market" for name, m in REGISTRY.items() if m.uses_market)]
+    params=[
+        *REGISTRY,
+        *(f"{name}+market" for name, model in REGISTRY.items() if model.uses_market),
+        "pooled+bars",
+        "pooled+bars+whole_market+dates",
+    ]
 )
 def case(request):
     return request.param
 
 
+def given(case, returns):
+    """What the case passes beside the returns."""
+    dates = quarterly(ragged())
+    offered = {
+        "market": ("market", market),
+        "whole_market": ("market", whole_market),
+        "bars": ("inputs", lambda: bars_of(ragged())),
+        "dates": ("announcements", lambda: dates[dates.asset.isin(returns.asset.values.ravel())]),
+    }
+    return {key: make() for key, make in map(offered.get, case.split("+")[1:])}
+
+
 def run(case, returns, **options):
-    name, _, with_market = case.partition("+")
-    return pv.forecast(returns, name, LEVELS, market=market() if with_market else None, **options)
+    return pv.forecast(returns, case.partition("+")[0], LEVELS, **given(case, returns) | options)
 
 
 @cache
@@ -58,7 +83,12 @@ def full(case):
 def test_changing_a_day_and_all_after_it_changes_no_forecast_up_to_it(case, day):
     changed = ragged().copy()
     changed[:, day:] = -5 * changed[:, day:] - 0.01 * (-1) ** np.arange(DAYS - day)
-    before, after = full(case), run(case, changed)
+    options = {}
+    if "bars" in case:
+        options["inputs"] = bars_of(changed)
+    if "whole_market" in case:
+        options["market"] = whole_market() * xr.where(changed.time < changed.time[day], 1, 2)
+    before, after = full(case), run(case, changed, **options)
     xr.testing.assert_identical(*(r[FORECASTS].isel(time=slice(day + 1)) for r in (before, after)))
     xr.testing.assert_identical(*(r.sigma[..., :day] for r in (before, after)))
     xr.testing.assert_identical(*(r.jump[..., :day] for r in (before, after)))
@@ -78,10 +108,10 @@ def test_tomorrows_figures_are_what_that_day_shows_when_it_comes(case, day):
     [({"asset": 1}, "threads"), ({"asset": 3, "time": 500}, "synchronous")],
 )
 def test_chunks_and_schedulers_give_the_same_bits_lazily(case, chunks, scheduler):
-    market()
+    given(case, ragged())
     with computing_nothing():
         lazy = run(case, ragged().T.chunk(chunks))
-    assert all(variable.chunks for name, variable in lazy.items() if name != "market_activity")
+    assert all(variable.chunks for name, variable in lazy.items() if "market" not in name)
     declared = {name: (variable.dtype, variable.shape) for name, variable in lazy.items()}
     risk = lazy.compute(scheduler=scheduler)
     xr.testing.assert_identical(risk, full(case))
@@ -101,7 +131,7 @@ def test_an_asset_alone_is_as_in_the_panel(case):
 
 def test_a_model_is_the_same_beside_others_and_at_one_level(case):
     name = case.partition("+")[0]
-    options = {"market": market()} if "+" in case else {}
+    options = given(case, ragged()[:2])
     together = pv.forecast(ragged()[:2], list(REGISTRY), 0.99, **options).sel(model=name)
     alone = full(case).isel(asset=slice(2)).sel(model=name, level=[0.99])
     xr.testing.assert_equal(together, alone)
@@ -111,7 +141,8 @@ def test_empty_dates_change_nothing(case):
     returns = ragged()
     every_day = pd.date_range("2000-12-01", returns.time.values[-1] + np.timedelta64(3, "D"))
     with_empty_dates = returns.reindex(time=every_day)
-    options = {"market": market().reindex(time=every_day)} if "+" in case else {}
+    options = given(case, returns)
+    options |= {k: options[k].reindex(time=every_day) for k in options.keys() - {"announcements"}}
     risk = pv.forecast(with_empty_dates, case.partition("+")[0], LEVELS, **options)
     xr.testing.assert_equal(risk.sel(time=returns.time), full(case))
     assert risk.value_at_risk.drop_sel(time=returns.time).isnull().all()
@@ -121,8 +152,10 @@ def test_a_hundred_times_the_returns_give_a_hundred_times_the_risk(case):
     plain, scaled = full(case), run(case, 100 * ragged())
     for name in ("value_at_risk", "expected_shortfall", "sigma", "next_value_at_risk"):
         assert_allclose(scaled[name], 100 * plain[name], rtol=1e-9)
-    for name in ("pit", "jump_probability", "jump", "quality"):
+    for name in ("pit", "jump_probability", "jump"):
         assert_allclose(scaled[name], plain[name], rtol=1e-9)
+    by_size = np.uint16(Quality.SUSPECT_MOVE)  # which is judged in log returns
+    assert_array_equal(scaled.quality | by_size, plain.quality | by_size)
 
 
 def test_figures_are_ordered(case):
@@ -143,8 +176,10 @@ def test_forecasts_begin_when_the_model_has_its_returns(case):
 @pytest.mark.parametrize("since", [1, 1100, 1250, 1291, 1399])
 def test_the_last_dates_alone_are_those_of_the_full_run(case, since):
     settings = Settings.from_arguments(case.partition("+")[0], LEVELS)
-    inputs = gather_inputs(settings, ragged(), None, market() if "+" in case else None)
-    risk = forecast_since(settings, ragged(), inputs, since)
+    options = given(case, ragged())
+    inputs = gather_inputs(settings, ragged(), options.get("inputs"), options.get("market"))
+    returns = with_announcements(ragged(), options.get("announcements"), settings.models)
+    risk = forecast_since(settings, returns, inputs, since)
     xr.testing.assert_equal(risk, full(case).isel(time=slice(since, None)))
 
 
