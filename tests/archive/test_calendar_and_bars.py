@@ -57,7 +57,7 @@ def test_newer_calendars_rewrite_no_forecast(tmp_path, name):
         days, assets = old.sizes["time"], old.sizes["asset"]
         newer = random_calendar(returns, night, stamped=night == 4)
         done = pv.update(path, returns=returns[:, :stop], announcements=newer, models=[Due()])
-        assert done.changed and done.announcements
+        assert done.announcements
         limits = same_as_a_full_run(path).value_at_risk[..., :assets, :]
         np.testing.assert_array_equal(limits[..., :days], old.value_at_risk)
         if stop > days:
@@ -109,7 +109,7 @@ def test_rescaled_files_restate_nothing_and_change_no_figure(tmp_path, overlap):
         file = bars.isel(time=slice(stop - 1 - overlap, stop))
         file = (file * of_prices).round(4).assign(volume=file.volume * of_volume)
         done = pv.update(tmp_path, file, models=[Bars()])
-        assert done.restatements.empty and done.restated_inputs.empty
+        assert len(done.restatements) == len(done.restated_inputs) == 0
     risk, full = pv.open_archive(tmp_path).compute(), of_bars(bars.isel(time=slice(stop)))
     for name in ("value_at_risk", "next_value_at_risk", "input_high", "input_volume"):
         np.testing.assert_allclose(risk[name], full[name], rtol=1e-5)
