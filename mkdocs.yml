@@ -8,6 +8,7 @@ nav:
   - index.md
   - tutorial.md
   - models.md
+  - pooled.md
   - announcements.md
   - backtests.md
   - books.md
