@@ -12,6 +12,7 @@ from dask.base import is_dask_collection
 from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.announcement_rows import CALENDAR
 from panelvar._panel.arguments import checked_levels
 from panelvar._panel.labels import Labelled, show_date, with_checked_labels
 from panelvar._panel.outputs import dataset_attrs
@@ -82,6 +83,7 @@ def like_input(result: Labelled, given: xr.Dataset, checked: xr.Dataset) -> Labe
             if name not in result.coords and set(coord.dims) <= set(result.dims)
         }
     )
+    result = result.drop_vars(CALENDAR, errors="ignore")  # too long for a label of a table's rows
     for dim in ("model", "level", "asset"):
         if dim in result.dims and dim not in given.dims:
             result = result.squeeze(dim, drop=dim not in given.coords)
