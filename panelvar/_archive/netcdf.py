@@ -193,6 +193,9 @@ def _declare(
     # Floats are dense, and compressing them would add a third to a run's time.
     is_dense = stored.dtype.kind == "f" and not compact
     compression = {} if is_dense else {"compression": "zlib", "complevel": 1}
+    if compact and stored.dtype.kind == "f":
+        # A PIT is mostly one of a few hundred ranks, which shuffling would tear apart.
+        compression |= {"complevel": 4, "shuffle": name != "pit"}
     storage: dict[str, Any] = {"chunksizes": chunks, "chunk_cache": _CACHE_BYTES, **compression}
     if array.dims == (name,) and not pd.isna(values).any():
         attrs.pop("_FillValue", None)  # CF allows an axis none
