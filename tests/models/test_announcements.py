@@ -74,7 +74,8 @@ def january(rows, without=(), until="2024-02-01"):
     ],
 )
 def test_what_is_due_and_what_reacted(rows, without, due, reacted):
-    assert january(rows, without)[:2] == (due, reacted)
+    later = "2024-02-15,before"  # so that the rows never run out
+    assert january(f"{rows};{later}", without)[:2] == (due, reacted)
 
 
 def test_rows_run_out_and_a_horizon_sees_those_ahead():
