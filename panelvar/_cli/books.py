@@ -8,11 +8,13 @@ import xarray as xr
 
 from panelvar._cli.tables import format_table
 from panelvar._errors import printable, some_of
+from panelvar._forecast.horizon import STANDARD_ERRORS
 from panelvar._forecast.outlook import lead_level, lead_model_of, period_ahead, riskiest_first
 from panelvar._forecast.settings import Settings
 from panelvar._forecast.units import loss_unit, loss_units
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import quality_names
+from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._portfolio.summary import BookSummary, summarize_book
 
 
@@ -20,6 +22,9 @@ def print_books(risk: xr.Dataset, top: int) -> None:
     """Every model's figures for the riskiest `top` portfolios, and the details by one model."""
     leading = risk.sel(model=lead_model_of(risk), level=lead_level(risk))
     order = riskiest_first(leading["next_expected_shortfall"].to_numpy(), loss_units(risk))
+    if has_hierarchy(risk):
+        print(_tree(leading), end="\n\n")
+        order = np.array([0])  # the details are the total's
     for place in order[:top]:
         book = leading.isel(asset=place)
         summary = summarize_book(book)
@@ -27,6 +32,33 @@ def print_books(risk: xr.Dataset, top: int) -> None:
         print("\n\n".join(blocks), end="\n" if place == order[:top][-1] else "\n\n")
     if len(order) > top:
         print(f"\n{len(order) - top:,} less risky portfolios are not shown; --top shows more.")
+
+
+def _tree(nodes: xr.Dataset) -> str:
+    """Every node by one model and level, indented under its parent."""
+    columns = {
+        "VaR": "next_value_at_risk",
+        "ES": "next_expected_shortfall",
+        "part of parent's ES": "next_contribution_to_parent",
+        "diversification": "next_diversification",
+    }
+    figures = [nodes[name].to_numpy() for name in columns.values()]
+    marks, statuses = nodes["next_quality"].to_numpy(), nodes["status"].to_numpy()
+    names, parents = nodes["asset"].to_numpy(), nodes[PARENT].to_numpy()
+    depths, rows, above = {"": -1}, [], set(parents)
+    for place, (name, parent) in enumerate(zip(names, parents, strict=True)):
+        depth = depths[name] = depths[parent] + 1
+        cells = ["n/a" if np.isnan(x[place]) else f"{round(x[place]):,}" for x in figures]
+        cells[2:] = [cells[2] if parent else "", cells[3] if name in above else ""]
+        notes = quality_names(int(marks[place]))
+        notes += [] if statuses[place] == "ok" else [f"no figure: {statuses[place]}"]
+        own_name = name.removeprefix(f"{parent}/") if depth > 1 else name
+        rows.append(["  " * depth + own_name, *cells, ", ".join(notes)])
+    title = (
+        f"The book's {100 * float(nodes['level']):g}% risk {period_ahead(nodes)}, by "
+        f"{nodes['model'].item()}, in {loss_unit(nodes).name}"
+    )
+    return f"{title}\n{format_table(['node', *columns, 'notes'], rows, left=(0, 5))}"
 
 
 def _figures(book: xr.Dataset, summary: BookSummary) -> str:
@@ -46,10 +78,11 @@ def _figures(book: xr.Dataset, summary: BookSummary) -> str:
         notes += [] if own["status"] == "ok" else [f"no figure: {own['status'].item()}"]
         notes += [] if horizon == 1 else [f"by {own['horizon_method'].item().replace('_', ' ')}"]
         losses = [own[name].sel(level=level) for level in levels for name in measures.values()]
-        share = float(own["next_uncovered_share"])
-        uncovered = "n/a" if np.isnan(share) else f"{share:.1%}"
-        rows.append([model, *(unit.show(float(x)) for x in losses), uncovered, ", ".join(notes)])
-    header += ["not covered", "notes"]
+        if (error := float(own.get(STANDARD_ERRORS[0], own["level"] * np.nan)[-1])) > 0:
+            notes.append(f"the last VaR has a standard error of {unit.show(error)}")
+        shares = [_share(float(own[f"next_{name}_share"])) for name in ("uncovered", "proxied")]
+        rows.append([model, *(unit.show(float(x)) for x in losses), *shares, ", ".join(notes)])
+    header += ["not covered", "proxied", "notes"]
     return f"{title}\n{format_table(header, rows, left=(0, len(header) - 1))}"
 
 
@@ -59,6 +92,9 @@ def _details(book: xr.Dataset, summary: BookSummary, top: int) -> list[str]:
     unit, by, blocks = loss_unit(book), f"by {book['model'].item()}", []
     if summary.left_out:
         blocks.append(f"Left out {by}: {some_of([printable(n) for n in summary.left_out])}")
+    if summary.old_prices:
+        ages = [f"{printable(name)} ({days} days)" for name, days in summary.old_prices.items()]
+        blocks.append(f"Old prices, whose moves since are in no figure: {some_of(ages, 20)}")
     for key, table in summary.contributions.items():
         rows = [
             (name, unit.show(amount), unit.show(part), f"{share:.1%}")
@@ -76,14 +112,22 @@ def _details(book: xr.Dataset, summary: BookSummary, top: int) -> list[str]:
 def _stress(book: xr.Dataset, summary: BookSummary) -> str:
     if (stressed := summary.stressed) is None:
         return "The positions have under 250 days of history in common, so there is no stressed ES."
-    share = stressed.uncovered_share
+    remark = ""
+    if share := stressed.uncovered_share:
+        remark += f", without up to {_share(share)} of it that had no prices then"
+    if share := stressed.proxied_share:
+        remark += f", with a proxy for up to {_share(share)} of it"
     return (
         f"In its worst 250 days since {_date(stressed.searched_from)}, from "
         f"{_date(stressed.start)} to {_date(stressed.end)}, this book's one-day "
         f"{100 * float(book['level']):g}% ES was "
         + loss_unit(book).show(stressed.expected_shortfall)
-        + (f", without up to {share:.1%} of it that had no prices then." if share else ".")
+        + f"{remark}."
     )
+
+
+def _share(share: float) -> str:
+    return "n/a" if np.isnan(share) else "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
 
 
 def _date(date: Any) -> str:

@@ -3,47 +3,83 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+import warnings
+from typing import TYPE_CHECKING, Any
 
 from panelvar._cli.cluster import add_cluster_arguments, computing, positive_integer
+from panelvar._cli.holdings import add_book_arguments, load_book
+from panelvar._cli.inputs import (
+    load_announcements,
+    load_returns_and_bars,
+    tell_how_known,
+)
 from panelvar._cli.outlook import TOO_FEW_FORECASTS
 from panelvar._cli.progress import progress, tell
-from panelvar._cli.reading import add_reading_arguments, load_returns
+from panelvar._cli.reading import add_reading_arguments, load_panel
 from panelvar._cli.run import add_model_arguments, market_choice, tell_of_market
 from panelvar._errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-DEFAULT_MODELS = "hs250,adaptive"
+    from panelvar._files.options import Dialect
+
+DEFAULT_MODELS = "hs250,adaptive,pooled"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_position_arguments(parser)
     add = parser.add_argument
-    add("prices", nargs="+", metavar="PRICES", help="files of daily prices")
-    add(
-        "--positions",
-        required=True,
-        metavar="TABLE",
-        help="the book: columns asset and amount (money, negative if short), and optionally "
-        "portfolio, date, sector and currency",
-    )
     add("-o", "--output", metavar="ARCHIVE", help="also write the result, for backtest and report")
     add_model_arguments(
-        parser, DEFAULT_MODELS, "hs250, hs1000, filtered, ewma, garch, gjr, adaptive"
-    )
-    add(
-        "--leave-out",
-        action="store_true",
-        help="leave out positions with no prices or too little history, and say what share of "
-        "the book they are, instead of refusing the book",
+        parser, DEFAULT_MODELS, "hs250, hs1000, filtered, ewma, garch, gjr, adaptive, pooled"
     )
     add(
         "--no-correlation-correction",
         action="store_true",
         help="keep each scenario at the correlation of its own date",
     )
+    add("--paths", type=positive_integer, default=10_000, metavar="N", help="over a horizon")
     add("--top", type=positive_integer, default=5, metavar="N", help="rows to list (default: 5)")
+
+
+def add_position_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags that describe a book and its prices, whatever is then asked of it."""
+    add = parser.add_argument
+    add("prices", nargs="+", metavar="PRICES", help="files of daily prices")
+    add(
+        "--positions",
+        required=True,
+        metavar="TABLE",
+        help="the book: a row for each position, with its asset and its amount of money, its "
+        "quantity or its dv01",
+    )
+    add(
+        "--hierarchy",
+        metavar="A,B",
+        help="columns of the book or the metadata, from the top down: measure every node of that "
+        "tree, such as desk,strategy",
+    )
+    add(
+        "--proxies",
+        action="append",
+        metavar="NAME|ASSET=NAME",
+        help="what fills in the days before a young asset was listed: universe (the default), "
+        "sector or a series; as ASSET=NAME it may be repeated",
+    )
+    uncovered = parser.add_mutually_exclusive_group().add_argument
+    uncovered(
+        "--proxy",
+        action="store_true",
+        help="measure positions that are too young for a forecast by their proxy, instead of "
+        "refusing the book",
+    )
+    uncovered(
+        "--leave-out",
+        action="store_true",
+        help="leave out positions with no prices or too little history, and say what share of "
+        "the book they are, instead of refusing the book",
+    )
     add = parser.add_argument_group("a book in several currencies").add_argument
     add("--base-currency", metavar="CODE", help="the currency of the result")
     add("--exchange-rates", metavar="TABLE", help="daily rates, each named after its currency")
@@ -57,6 +93,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=["base", "local"],
         help="whether the amounts are in the base currency, or each in its asset's own",
     )
+    add_book_arguments(parser)
     add_cluster_arguments(parser)
     add_reading_arguments(parser)
 
@@ -66,16 +103,18 @@ def run(arguments: argparse.Namespace) -> int:
     from panelvar._backtest.assessment import assess
     from panelvar._cli.books import print_books
     from panelvar._cli.verdict import print_assessment
+    from panelvar._portfolio.risk import portfolio_risk
 
     if arguments.output:
         check_target(arguments.output, overwrite=False)
     with computing(arguments):
-        lazy = _risk(arguments)
+        lazy = portfolio_risk(**risk_arguments(arguments))
         with progress("Revaluing"):
             risk = lazy.compute()
         if arguments.output:
             save(risk, arguments.output)
             tell(f"Wrote {arguments.output}")
+    tell_how_known(risk)
     print_books(risk, arguments.top)
     print()
     print_assessment(assess(risk))
@@ -85,37 +124,105 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _risk(arguments: argparse.Namespace) -> xr.Dataset:
-    from panelvar._files.options import Dialect
-    from panelvar._files.positions import positions_from_file
-    from panelvar._files.reading import read_prices
-    from panelvar._models.registry import resolve_models
-    from panelvar._portfolio.risk import portfolio_risk
+def risk_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Read the files, and give the arguments of `portfolio_risk`. The returns are lazy."""
+    from panelvar._forecast.settings import Settings
 
-    models = resolve_models(arguments.models)
-    # The book comes from elsewhere, so it shares only what no file can show by itself.
-    dialect = Dialect(decimal=arguments.decimal, date_order=arguments.date_order, is_fallback=True)
-    positions = positions_from_file(arguments.positions, dialect)
-    if arguments.exchange_rates and "currency" in positions.coords and not arguments.amounts_in:
-        raise InputError(
-            f"{arguments.positions} names currencies: add --amounts-in local if each amount is in "
-            "the currency beside it, or --amounts-in base if all are in the base currency"
-        )
-    rates = read_prices(arguments.exchange_rates) if arguments.exchange_rates else None
-    returns = load_returns(arguments.prices, arguments, check=True)
+    # Settings past a limit are refused before any file is read.
+    ahead = {"horizon": arguments.horizon, "paths": arguments.paths}
+    models = Settings.from_arguments(arguments.models, arguments.levels, **ahead).models
+    book = book_arguments(arguments)
+    returns, bars = load_returns_and_bars(arguments.prices, arguments, models)
     tell_of_market(models, returns.sizes["asset"], arguments)
-    return portfolio_risk(
-        returns if returns.chunks else returns.chunk(),
-        positions,
-        models,
-        arguments.levels,
-        market=market_choice(arguments),
-        horizon=arguments.horizon,
-        uncovered="leave_out" if arguments.leave_out else "refuse",
-        correct_correlation=not arguments.no_correlation_correction,
-        base_currency=arguments.base_currency,
-        exchange_rates=rates,
-        rates_quote=arguments.rates_quote,
-        amounts_in=arguments.amounts_in or "base",
-        max_gap=arguments.max_gap,
-    )
+    return {
+        "returns": returns if returns.chunks else returns.chunk(),
+        "models": models,
+        "levels": arguments.levels,
+        "inputs": bars,
+        "market": market_choice(arguments),
+        "announcements": load_announcements(arguments),
+        "correct_correlation": not arguments.no_correlation_correction,
+        "max_gap": arguments.max_gap,
+        **ahead,
+        **book,
+    }
+
+
+def book_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that come from the flags of `add_position_arguments`, but for the returns."""
+    book = load_book(arguments.positions, arguments)
+    uncovered = "proxy" if arguments.proxy else "leave_out" if arguments.leave_out else "refuse"
+    return {
+        "positions": book,
+        "hierarchy": [name.strip() for name in (arguments.hierarchy or "").split(",") if name],
+        "proxies": _proxies(arguments.proxies or []),
+        "uncovered": uncovered,
+        **_money(book, arguments),
+        **_quoted_prices(book, arguments),
+    }
+
+
+def _fallback_dialect(arguments: argparse.Namespace) -> Dialect:
+    """A table from elsewhere shares with the prices only what no file can show by itself."""
+    from panelvar._files.options import Dialect
+
+    return Dialect(decimal=arguments.decimal, date_order=arguments.date_order, is_fallback=True)
+
+
+def _money(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, Any]:
+    from panelvar._files.options import Request, Shape
+    from panelvar._files.reading import read_panel
+
+    stated, rates = book.attrs.get("amounts_in"), None
+    if stated and arguments.amounts_in not in (None, stated):
+        raise InputError(
+            f"{arguments.positions} shows that its amounts are in the {stated} currency, but "
+            f"--amounts-in is {arguments.amounts_in}"
+        )
+    if arguments.exchange_rates:
+        is_money = book["kind"].isin(["amount", "cash", "dv01"])
+        if (is_money & (book["currency"] != "")).any() and not (stated or arguments.amounts_in):
+            raise InputError(
+                f"{arguments.positions} names currencies: add --amounts-in local if each amount is "
+                "in the currency beside it, or --amounts-in base if all are in the base currency"
+            )
+        request = Request(_fallback_dialect(arguments), Shape())
+        rates, _ = read_panel([arguments.exchange_rates], request, None, ())
+    return {
+        "base_currency": arguments.base_currency,
+        "exchange_rates": rates,
+        "rates_quote": arguments.rates_quote,
+        "amounts_in": arguments.amounts_in or "base",
+    }
+
+
+def _quoted_prices(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, Any]:
+    """The prices before any split was taken out, and those splits, if the book needs them."""
+    import numpy as np
+    import pandas as pd
+
+    from panelvar._checks.adjusting import read_repairs, repaired
+
+    if arguments.returns or book["kind"].isin(["amount", "cash"]).all():
+        return {}
+    unrepaired = argparse.Namespace(**vars(arguments) | {"events": None, "mask": None})
+    with warnings.catch_warnings(action="ignore"):  # the reading of the returns gives them
+        prices = load_panel(arguments.prices, unrepaired, lambda _: None)
+        dialect = _fallback_dialect(arguments)
+        repairs = read_repairs(prices, arguments.events, arguments.mask, dialect)
+    if blanks := [repair for repair in repairs if repair.action in ("blank", "weekends")]:
+        prices = repaired(prices, blanks)
+    splits = [
+        (r.asset, np.datetime64(r.first, "D"), r.amount) for r in repairs if r.action == "split"
+    ]
+    events = pd.DataFrame(splits, columns=["asset", "date", "split_ratio"]) if splits else None
+    return {"prices": prices, "events": events}
+
+
+def _proxies(given: list[str]) -> str | dict[str, str] | None:
+    if len(given) == 1 and "=" not in given[0]:
+        return given[0]
+    pairs = [text.partition("=") for text in given]
+    if not all(sign for _, sign, _ in pairs):
+        raise InputError("--proxies takes one name for all the assets, or ASSET=NAME for each")
+    return {asset: proxy for asset, _, proxy in pairs} or None

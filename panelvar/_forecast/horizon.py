@@ -54,7 +54,8 @@ class Horizon:
         if weights is None:
             return (uniform * scenarios).astype(np.int64)
         cumulative = np.cumsum(weights)
-        return np.searchsorted(cumulative, uniform * cumulative[-1], side="right")
+        drawn: Ints = np.searchsorted(cumulative, uniform * cumulative[-1], side="right")
+        return drawn
 
 
 @lru_cache(maxsize=2)

@@ -5,9 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from panelvar._forecast.horizon import measure_paths
+from panelvar._forecast.horizon import (
+    STANDARD_ERRORS,
+    measure_paths,
+    standard_errors,
+    without_drift,
+)
 from panelvar._forecast.measures import Measures, measure
-from panelvar._forecast.runs import runs_of, window_of
+from panelvar._forecast.runs import last_scenarios, runs_of
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import History, Model, Scenarios
 from panelvar._panel.announced import Announcements
@@ -33,6 +38,7 @@ class Forecasts:
         shape = (models, tomorrow + 1 - start)
         self.value_at_risk = np.full((models, levels, shape[1]), np.nan)
         self.expected_shortfall = self.value_at_risk.copy()
+        self.standard_errors = np.full((len(STANDARD_ERRORS), models, levels), np.nan)
         self.pit = np.full(shape, np.nan)
         self.jump_probability = self.pit.copy()
         self.sigma = self.pit.copy()
@@ -53,6 +59,8 @@ class Forecasts:
             results[name] = getattr(self, name)[..., :-1]
             if not ended:
                 results[f"next_{name}"] = getattr(self, name)[..., -1]
+        if not ended:
+            results |= zip(STANDARD_ERRORS, self.standard_errors, strict=True)
         models = range(len(self.quality))
         results["status"] = [Status.ENDED if ended else self._status(model) for model in models]
         return results
@@ -171,8 +179,10 @@ def _reach_horizon(forecasts: Forecasts, number: int, settings: Settings, run: S
         value_at_risk *= np.sqrt(settings.horizon.days)
         shortfall *= np.sqrt(settings.horizon.days)
     elif (known := value_at_risk > 0).any():
-        losses = window_of(run, len(run.scale) - 1, model.window)
-        losses = losses[~np.isnan(losses)]
-        totals = run.paths(losses[settings.horizon.draw(len(losses))]).sum(axis=1)
+        losses, weights = last_scenarios(run, model.window)
+        draws = settings.horizon.draw(len(losses), weights)
+        totals = run.paths(without_drift(losses, weights)[draws]).sum(axis=1)
+        errors = standard_errors(totals, settings.levels)
+        forecasts.standard_errors[:, number, known] = errors[:, known]
         figures = measure_paths(totals, settings.levels, model.quantile)
         value_at_risk[known], shortfall[known] = (values[known] for values in figures)

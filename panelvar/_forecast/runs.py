@@ -38,6 +38,19 @@ def window_of(run: Scenarios, day: int, window: int) -> Floats:
     return losses
 
 
+def last_scenarios(run: Scenarios, window: int) -> tuple[Floats, Floats | None]:
+    """The unscaled losses of a run's last day that are not missing, and their weights if any."""
+    losses = window_of(run, len(run.scale) - 1, window)
+    known, weights = ~np.isnan(losses), None
+    if run.weights is not None:
+        weights = np.atleast_2d(run.weights)[-1, known]
+    elif run.jump_scenarios is not None and run.jump_probability is not None:
+        jumps, probability = run.jump_scenarios[-1, known].astype(bool), run.jump_probability[-1]
+        if jumps.any() and not jumps.all():
+            weights = np.where(jumps, probability / jumps.sum(), (1 - probability) / (~jumps).sum())
+    return losses[known], weights
+
+
 def _check(model: Model, run: Scenarios, first: int, last: int, tomorrow: int) -> None:
     """The kernels check no bounds, so a wrong shape must stop here."""
     days, wanted = np.size(run.scale), last - first + 1

@@ -69,7 +69,8 @@ class BookSettings:
         given = {name: attrs[name] for name in _AS_TEXT if name in attrs}
         given["correct_correlation"] = bool(attrs.get("correct_correlation", True))
         given |= {name: json.loads(attrs[name]) for name in _AS_JSON if name in attrs}
-        return cls(**given | {"hierarchy": tuple(given.get("hierarchy", ()))})
+        given["hierarchy"] = tuple(given.get("hierarchy", ()))
+        return cls(**given)
 
     def attrs(self) -> dict[str, Any]:
         attrs = {"uncovered": self.uncovered, "correct_correlation": int(self.correct_correlation)}

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from panelvar._forecast.horizon import STANDARD_ERRORS
 from panelvar._panel.changes import RETURNS
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import quality_output, status_output
@@ -40,4 +41,7 @@ def forecast_outputs(
     # Labels that are not dates become floats, so that an asset with no return can lack one.
     as_of = Output("as_of", "date of the last return", (), time if time.kind == "M" else np.float64)
     figures = [replace(v, long_name=v.long_name.format(ahead=ahead)) for v in _VARIABLES]
+    for name in STANDARD_ERRORS if horizon > 1 else ():
+        text = f"how far other paths would move {name.removesuffix('_standard_error')}"
+        figures.append(Output(name, text, _BY_LEVEL))
     return [returns, *figures, as_of]

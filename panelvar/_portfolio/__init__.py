@@ -1,5 +1,13 @@
 """The risk of books of positions, from joint scenarios.
 
-Begin with `risk`. Each held asset's own scenarios (`asset_scenarios`) are revalued together
-(`revaluation`), and measured for every past date (`history`) and for `tomorrow`.
+Begin with `risk`, and with `preparing`, which turns its arguments into a `Book`. A book then goes
+through three stages:
+
+1. Scenarios give moves: each series' own (`asset_scenarios`), or a proxy's (`proxies`).
+2. Positions turn moves into P&L: every kind of row (`instruments`) becomes an exposure to one
+   series (`exposures`).
+3. P&L is added up for each portfolio or node (`hierarchy`, `revaluation`), and each total is then
+   brought to today's `correlation`.
+
+`one_date` measures the totals, for every past date (`history`) and for `tomorrow`.
 """

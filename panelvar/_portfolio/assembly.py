@@ -11,17 +11,17 @@ from numpy.typing import NDArray
 
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results, map_blocks
-from panelvar._panel.inputs import Inputs
-from panelvar._panel.outputs import INPUT_PREFIX, Output
-from panelvar._portfolio.book import Book, Terms, check_amounts
-from panelvar._portfolio.history import block_length, history_of_block
-from panelvar._portfolio.stress import stressed_figures
+from panelvar._panel.outputs import Output
+from panelvar._portfolio.book import Book, Terms
+from panelvar._portfolio.history import MEASURED, block_length, history_of_block
+from panelvar._portfolio.preparing import Run
+from panelvar._portfolio.stress import figures_without_a_model
 from panelvar._portfolio.tomorrow import WORST_SCENARIOS, figures_for_tomorrow
-from panelvar._portfolio.variables import DATES, portfolio_outputs
+from panelvar._portfolio.variables import DATES
 from panelvar._types import Ints
 
-_WHOLE = ("snapshot", "portfolio", "position", "eve")
-_DAILY = ("returns", "value_at_risk", "expected_shortfall", "pit", "quality", "uncovered_share")
+_WHOLE = ("position", "proxy", "eve")
+_DAILY = ("returns", *MEASURED)
 _NOT_MODELLED = ("sigma", "jump", "jump_probability", "next_jump_probability")
 _WITHOUT_MODEL = (
     "amount",
@@ -31,18 +31,14 @@ _WITHOUT_MODEL = (
     "stress_end",
     "stress_searched_from",
     "stress_uncovered_share",
+    "stress_proxied_share",
+    "price_age",
 )
 
 
 class Assembly:
-    """`arrays` and `inputs` are those of a `Book` by name, without coordinates."""
-
-    def __init__(
-        self, terms: Terms, arrays: dict[str, xr.DataArray], inputs: Inputs, money: str
-    ) -> None:
-        self.terms = terms
-        self.arrays = arrays | {INPUT_PREFIX + name: array for name, array in inputs.items()}
-        self.outputs = portfolio_outputs(money, terms.settings.horizon.days)
+    def __init__(self, run: Run) -> None:
+        self.terms, self.arrays, self.outputs = run.terms, run.arrays, run.outputs
         self.lazy = any(array.chunks is not None for array in self.arrays.values())
 
     def result(self) -> xr.Dataset:
@@ -53,7 +49,9 @@ class Assembly:
         ]
         ahead = [self._map(partial(figures_for_tomorrow, model=model), rest) for model in models]
         daily = [self._history(model) for model in models]
-        variables = self._map(stressed_figures, _WITHOUT_MODEL) | {"returns": daily[0]["returns"]}
+        variables = self._map(figures_without_a_model, _WITHOUT_MODEL) | {
+            "returns": daily[0]["returns"]
+        }
         for name in (*_DAILY[1:], *rest):
             parts = [of_model[name] for of_model in (daily if name in _DAILY else ahead)]
             variables[name] = xr.concat(map(xr.DataArray, parts), "model").variable
@@ -72,6 +70,7 @@ class Assembly:
     ) -> dict[str, xr.Variable]:
         outputs = [self.outputs[name] for name in names]
         sizes = {"level": len(self.terms.settings.levels), "scenario": WORST_SCENARIOS, "day": day}
+        sizes["portfolio"] = len(self.terms.tree.names)
         new = {dim: range(n) for dim, n in sizes.items() if any(dim in o.dims for o in outputs)}
         task = partial(
             _with_book, function, self.terms, {n: array.ndim for n, array in self.arrays.items()}
@@ -81,7 +80,7 @@ class Assembly:
 
     def _history(self, model: Model) -> dict[str, xr.Variable]:
         dates = len(self.terms.time)
-        blocks = -(-dates // block_length(model, len(self.terms.assets)))
+        blocks = -(-dates // block_length(model, len(self.terms.series.names)))
         length = -(-dates // blocks)
         firsts = xr.DataArray(np.arange(0, dates, length), dims="block")
         function = partial(_each_block, model, length)
@@ -111,10 +110,7 @@ def _with_book(
         name: np.ascontiguousarray(array).reshape(array.shape[-count:])
         for (name, count), array in zip(axes.items(), arrays, strict=False)
     }
-    check_amounts(given["amounts"], terms)
-    inputs = {n.removeprefix(INPUT_PREFIX): given[n] for n in given if n.startswith(INPUT_PREFIX)}
-    book = Book(terms, given["returns"], given["amounts"], given.get("worth"), inputs)
-    return function(book, *arrays[len(axes) :])
+    return function(Book(terms, given), *arrays[len(axes) :])
 
 
 def _each_block(model: Model, length: int, book: Book, firsts: Ints) -> Results:

@@ -1,6 +1,6 @@
 """The positions, returns and settings of a portfolio run, as the tasks see them."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
@@ -8,14 +8,19 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from panelvar._errors import InputError
-from panelvar._forecast.settings import Settings
+from panelvar._forecast.settings import BookSettings, Settings
 from panelvar._panel.bridge import Series
 from panelvar._panel.kinds import is_dropped_price
 from panelvar._panel.labels import day_numbers
+from panelvar._panel.outputs import INPUT_PREFIX
+from panelvar._portfolio.exposures import Exposures, Ledger, Netting
+from panelvar._portfolio.hierarchy import Tree
+from panelvar._portfolio.instruments import HeldSeries
 from panelvar._types import Bools, Floats, Ints
 
-Uncovered: TypeAlias = Literal["refuse", "leave_out"]
+Uncovered: TypeAlias = Literal["refuse", "leave_out", "proxy"]
+
+USUAL_MOVE = 0.01  # of a stock in a day
 
 
 @dataclass(frozen=True)
@@ -24,30 +29,49 @@ class Terms:
 
     settings: Settings
     time: NDArray[Any]
-    portfolios: NDArray[np.str_]
-    assets: NDArray[np.str_]
-    """Sorted: the order in which they are summed."""
-    snapshot: Ints
-    """For each date and tomorrow, which of the dated books bears its move; −1 before the first."""
-    uncovered: Uncovered
-    rescale: bool
-
-
-@dataclass(frozen=True)
-class Book:
-    terms: Terms
-    returns: Floats
-    """(asset, date)."""
-    amounts: Floats
-    """(snapshot, portfolio, asset)."""
-    worth: Floats | None
-    """(asset, date and tomorrow): what a unit of amount was worth on the eve, if not 1."""
-    inputs: dict[str, Floats]
-    """Each over (asset, date), or over the dates alone."""
+    tree: Tree
+    series: HeldSeries
+    ledger: Ledger
+    proxy: Ints
+    """For each series, which of the proxies stands in for it; −1 if none does."""
+    calendars: NDArray[np.str_]
+    """Each series' announcements."""
 
     @property
-    def tomorrow(self) -> int:
-        return int(self.returns.shape[1])
+    def rules(self) -> BookSettings:
+        assert self.settings.book is not None
+        return self.settings.book
+
+
+class Book:
+    """One task's view of a run. It is not shared between threads.
+
+    Dates are places on the time axis, and `tomorrow` follows the last. The `arrays` are:
+
+    - `returns` (series, date) and `proxies` (proxy, date);
+    - `members` (proxy, date): how many assets a proxy is the mean of;
+    - if any row needs them, `levels`, `splits` and `rates` (series, date and tomorrow), each as
+      known on the eve;
+    - the models' inputs, each over (series, date) or over the dates alone.
+    """
+
+    def __init__(self, terms: Terms, arrays: Mapping[str, Floats]) -> None:
+        self.terms, self.arrays = terms, arrays
+        self.size, self.tomorrow = arrays["returns"].shape
+        self.portfolios = len(terms.tree.names)
+        self._netting: Netting | None = None
+        self._exposures: Exposures | None = None
+        self._date, self._netted_away = -1, np.zeros(self.portfolios, np.bool_)
+
+    @cached_property
+    def returns(self) -> Floats:
+        """The book's series, and then the proxies."""
+        return np.concatenate([self.arrays["returns"], self.arrays["proxies"]])
+
+    @cached_property
+    def proxy(self) -> Ints:
+        """For each series, its proxy's place in `returns`, or −1."""
+        return np.where(self.terms.proxy < 0, -1, self.size + self.terms.proxy)
 
     @cached_property
     def days(self) -> Ints:
@@ -57,39 +81,76 @@ class Book:
     def observed(self) -> Bools:
         return np.isfinite(self.returns)
 
-    def series(self, asset: int) -> Series:
-        positions = np.flatnonzero(self.observed[asset])
-        inputs = {
-            name: values[asset, positions] if values.ndim == 2 else values[positions]
-            for name, values in self.inputs.items()
-        }
-        name, values = str(self.terms.assets[asset]), self.returns[asset, positions]
-        dropped = self.days[is_dropped_price(self.returns[asset])]
-        return Series(name, values, self.days[positions], positions, inputs, dropped)
+    def series(self, row: int) -> Series:
+        """A proxy has only the inputs that all assets share."""
+        positions, is_held = np.flatnonzero(self.observed[row]), row < self.size
+        inputs, unknown = {}, np.full(self.tomorrow, np.nan)
+        for name, values in self.arrays.items():
+            if name.startswith(INPUT_PREFIX):
+                own = values if values.ndim == 1 else values[row] if is_held else unknown
+                inputs[name.removeprefix(INPUT_PREFIX)] = own[positions]
+        name = str(self.terms.series.names[row]) if is_held else "a proxy"
+        values, dropped = self.returns[row], self.days[is_dropped_price(self.returns[row])]
+        days, calendar = self.days[positions], str(self.terms.calendars[row]) if is_held else ""
+        absolute = bool(self.terms.series.absolute[row if is_held else self.proxy == row].any())
+        return Series(name, values[positions], days, positions, inputs, dropped, calendar, absolute)
 
-    def held(self, date: int) -> Floats:
-        """(portfolio, asset): the amounts that bear the move of this date."""
-        snapshot = self.terms.snapshot[date]
-        if snapshot < 0:
-            return np.zeros(self.amounts.shape[1:])
-        amounts: Floats = self.amounts[snapshot]
-        if self.worth is None:
-            return amounts
-        return np.where(amounts == 0, 0.0, amounts * self.worth[:, date])
+    def exposures(self, date: int) -> Exposures:
+        """Those that bear the move of this date. Do not change them."""
+        netting = self._netting_on(date)
+        if self._exposures is None or not (netting.is_fixed or date == self._date):
+            self._date = date
+            levels, rates = self.on_eve("levels", date), self.on_eve("rates", date)
+            self._exposures = netting.exposures(levels, rates)
+            self._netted_away[:] = False
+            self._netted_away[netting.nodes[netting.rows.linear != 0]] = True
+            self._netted_away[self._exposures.portfolio] = False
+        return self._exposures
 
-    def ever_held(self, dates: range) -> Iterator[int]:
-        snapshots = np.unique(self.terms.snapshot[dates.start : dates.stop])
-        held = np.zeros(len(self.terms.assets), np.bool_)
-        for snapshot in snapshots[snapshots >= 0]:
-            held |= self.amounts[snapshot].any(axis=0)
-        yield from np.flatnonzero(held).tolist()
+    def on_eve(self, name: str, date: int) -> Floats:
+        return self.arrays[name][:, date] if name in self.arrays else np.full(self.size, np.nan)
 
+    def ever_held(self, dates: range) -> list[int]:
+        ledger = self.terms.ledger
+        held = np.zeros(self.size, np.bool_)
+        held[ledger.rows.series[ledger.rows_of(ledger.runs(dates))]] = True
+        return [int(series) for series in np.flatnonzero(held & ~self.terms.series.riskless)]
 
-def check_amounts(amounts: Floats, terms: Terms) -> None:
-    unknown = np.argwhere(~np.isfinite(amounts))
-    if len(unknown):
-        _, portfolio, asset = unknown[0]
-        raise InputError(
-            f"the amount of {terms.assets[asset]} in {terms.portfolios[portfolio]} is missing or "
-            "infinite; write 0 for an asset that is not held, or fill the last amount forward"
-        )
+    def netted_away(self, date: int) -> Bools:
+        """The portfolios whose rows cancel exactly, as those of two desks may."""
+        self.exposures(date)
+        return self._netted_away
+
+    def across_a_split(self, date: int) -> Ints:
+        """The portfolios with shares that were counted on the other side of a likely split."""
+        if "splits" not in self.arrays:
+            return np.empty(0, np.int64)
+        netting, splits = self._netting_on(date), self.arrays["splits"]
+        series, counted = netting.rows.series, netting.first if self.terms.ledger.dated else -1
+        crossed = netting.rows.per_level & (splits[series, date] != splits[series, counted])
+        nodes: Ints = netting.nodes[crossed].ravel()
+        return nodes
+
+    def unit_sizes(self, date: int) -> Floats:
+        """For each series, how much of the gross book an exposure of 1 is.
+
+        An absolute series counts as much as the stock that would gain or lose as much in a day.
+        """
+        sizes = np.ones(self.size)
+        sizes[self.terms.series.absolute] = self._usual_moves[:, date] / USUAL_MOVE
+        return sizes
+
+    @cached_property
+    def _usual_moves(self) -> Floats:
+        """(absolute series, date and tomorrow): the mean size of the changes before."""
+        changes = np.pad(self.arrays["returns"][self.terms.series.absolute], ((0, 0), (1, 0)))
+        totals = np.nancumsum(np.abs(changes), axis=1)
+        counts = np.maximum(np.cumsum(np.isfinite(changes), axis=1) - 1, 1)
+        return np.where(totals > 0, totals / counts, USUAL_MOVE)
+
+    def _netting_on(self, date: int) -> Netting:
+        runs = self.terms.ledger.runs(range(date, date + 1))
+        if self._netting is None or not np.array_equal(runs, self._netting.runs):
+            self._netting = Netting(self.terms.ledger, runs, self.terms.tree, self.size)
+            self._exposures = None
+        return self._netting

@@ -1,6 +1,7 @@
 """Bring a book of several currencies into one."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeAlias
@@ -9,14 +10,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._errors import InputError, some_of
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._forecast.settings import BookSettings
 from panelvar._panel.arguments import one_of
 from panelvar._panel.bridge import Results, Series, map_blocks, map_series
 from panelvar._panel.changes import RETURNS
 from panelvar._panel.inputs import chunked_alike
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.outputs import Output
-from panelvar._types import Floats, Ints, PanelLike
+from panelvar._portfolio.positions import Holdings, as_text
+from panelvar._types import Bools, Floats, Ints, PanelLike
 
 Quote: TypeAlias = Literal["base_per_unit", "units_per_base"]
 AmountsIn: TypeAlias = Literal["base", "local"]
@@ -29,44 +32,82 @@ _LOG_RATES = [
 @dataclass(frozen=True)
 class Exchange:
     base: str | None
-    rates: PanelLike | None
-    quote: Quote | None
-    amounts_in: AmountsIn
+    rates: xr.DataArray | None
+    quote: str | None
+    amounts_in: str
 
-    def convert(
-        self, returns: xr.DataArray, currencies: NDArray[np.str_] | None, max_gap: int
-    ) -> tuple[xr.DataArray, xr.DataArray | None, str]:
-        """The returns in the base currency; the worth of a unit of amount, if not 1; the unit."""
-        one_of("amounts_in", self.amounts_in, ("base", "local"))
-        if currencies is None:
-            if self.rates is not None:
-                raise InputError(
-                    "exchange rates were given, but no asset has a currency; add a coordinate "
-                    "`currency` to the returns or the positions"
-                )
-            return returns, None, self.base or "money"
-        nameless = returns["asset"].to_numpy()[np.isin(currencies, ["", "nan", "None"])]
-        if len(nameless):
-            raise InputError(f"the currency of {some_of(list(nameless))} is not given")
-        found = sorted(set(currencies.tolist()))
+    @classmethod
+    def of(cls, settings: BookSettings, rates: PanelLike | None) -> "Exchange":
+        if isinstance(rates, xr.DataArray) and "currency" in rates.dims:
+            rates = rates.rename(currency="asset")
+        panel = None if rates is None else as_panel(rates, "exchange_rates").reset_coords(drop=True)
+        return cls(settings.base_currency, panel, settings.rates_quote, settings.amounts_in)
+
+    @property
+    def quoted(self) -> list[str]:
+        if self.rates is None or "asset" not in self.rates.dims:
+            return []
+        return [str(name) for name in self.rates["asset"].to_numpy()]
+
+    def currencies_named(self, assets: NDArray[np.str_], holdings: Holdings) -> Bools:
+        """Which names stand for money, unless they are tickers."""
+        known = {*self.quoted, self.base, self._unlisted_pivot}
+        if "currency" in holdings.columns:
+            known.update(as_text(holdings.columns["currency"].to_numpy()).ravel().tolist())
+        return np.array([name in known or name.upper() == "CASH" for name in assets.tolist()])
+
+    def base_of(
+        self, assets: NDArray[np.str_], currencies: NDArray[np.str_], of_cash: NDArray[np.str_]
+    ) -> str | None:
+        """Check that the book can be brought into one currency, and give that."""
+        found = sorted({*currencies.tolist(), *of_cash.tolist()} - {""})
+        nameless = list(assets[currencies == ""])
+        if not (currencies != "").any() and self.rates is not None and len(assets):
+            raise InputError(
+                "exchange rates were given, but no asset has a currency; add a coordinate "
+                "`currency` to the returns or the positions"
+            )
+        if not found:
+            return self.base
         base = self.base or found[0]
-        if found == [base]:
-            return returns, None, base
-        if self.base is None or self.rates is None:
+        if nameless and (found != [base] or (currencies != "").any()):
+            raise InputError(f"the currency of {some_of(nameless)} is not given")
+        if found != [base] and (self.base is None or self.rates is None):
             raise InputError(
                 f"the book holds assets in {some_of(found)}; give exchange_rates and base_currency "
                 "(--exchange-rates, --base-currency), so that the rates enter the scenarios"
             )
-        rates = self._log_rates(self.rates, returns, [c for c in found if c != base], max_gap)
-        rates = rates.reindex(asset=found, fill_value=0.0).sel(asset=currencies)
-        bare = {name: rates[name].drop_vars(["asset", "time"]) for name in ("at", "before")}
+        return base
+
+    def convert(
+        self, returns: xr.DataArray, currencies: NDArray[np.str_], converted: Bools, max_gap: int
+    ) -> tuple[xr.DataArray, xr.DataArray | None]:
+        """The returns, those `converted` in the base currency; and each one's rate on every eve.
+
+        `currencies` has "" for the series that need no rate.
+        """
+        foreign = sorted(set(currencies.tolist()) - {"", self.base})
+        if self.rates is None or not foreign:
+            return returns, None
+        rates = self._log_rates(self.rates, returns["time"].to_numpy(), foreign, max_gap)
+        rates = rates.reindex(asset=sorted({"", *currencies.tolist()}), fill_value=0.0)
+        moving = rates.sel(asset=np.where(converted, currencies, ""))
+        bare = {name: moving[name].drop_vars(["asset", "time"]) for name in ("at", "before")}
         returns, inputs = chunked_alike(returns, bare)
-        converted = map_series(partial(_in_base, max_gap), returns, [RETURNS], inputs=inputs)
-        worth = math.e ** rates["last"] if self.amounts_in == "local" else None
-        return converted["returns"], worth, base
+        in_base = map_series(partial(_in_base, max_gap), returns, [RETURNS], inputs=inputs)
+        # The last rate is known at each close, and bears on the next date.
+        at_close = math.e ** rates["last"].sel(asset=currencies).drop_vars(["asset", "time"])
+        on_eve = xr.concat([at_close[:, :1] * np.nan, at_close], "time").rename(time="eve")
+        return in_base["returns"], on_eve
+
+    @property
+    def _unlisted_pivot(self) -> str | None:
+        """Rates that hold the base are quoted against another currency, which they seldom list."""
+        lacking = {"EUR", "USD"} - set(self.quoted)
+        return lacking.pop() if self.base in self.quoted and len(lacking) == 1 else None
 
     def _log_rates(
-        self, rates: PanelLike, returns: xr.DataArray, foreign: list[str], max_gap: int
+        self, rates: xr.DataArray, time: NDArray[Any], foreign: list[str], max_gap: int
     ) -> xr.Dataset:
         if self.quote is None:
             raise InputError(
@@ -75,21 +116,25 @@ class Exchange:
                 f"one {self.base} buys (--rates-quote)"
             )
         one_of("rates_quote", self.quote, ("base_per_unit", "units_per_base"))
-        if isinstance(rates, xr.DataArray) and "currency" in rates.dims:
-            rates = rates.rename(currency="asset")
-        panel = as_panel(rates, "exchange_rates").reset_coords(drop=True)
-        known = panel["asset"].to_numpy().tolist() if "asset" in panel.dims else []
-        lacking = [currency for currency in foreign if currency not in known]
-        if lacking:
+        known, pivot = self.quoted, self._unlisted_pivot
+        crossed = self.base in known and bool((abs(rates.sel(asset=self.base) - 1) > 0).any())
+        if crossed and pivot in foreign:
+            message = f"the exchange rates hold {self.base} and lack {pivot}"
+            warnings.warn(f"{message}, so they are taken as quoted against {pivot}", DataWarning, 6)
+            known = [*known, pivot]
+            rates = rates.reindex(asset=known, fill_value=1.0)
+        if lacking := [currency for currency in foreign if currency not in known]:
             raise InputError(
                 f"exchange_rates has no series named {some_of(lacking)}; each needs the name of "
-                f"its currency, and there are: {some_of(known) or 'none'}"
+                f"its currency, and there are: {some_of(known) or 'none'}. If they are quoted "
+                "against that currency, give it a column of ones"
             )
-        time = returns["time"].to_numpy()
         sign = 1 if self.quote == "base_per_unit" else -1
-        rate_days = day_numbers(panel["time"].to_numpy())
+        rate_days = day_numbers(rates["time"].to_numpy())
         align = partial(_on_dates, rate_days, day_numbers(time), sign, max_gap)
-        return map_blocks(align, [panel.sel(asset=foreign)], _LOG_RATES, {"time": time})
+        wanted = [*foreign, self.base] if crossed else foreign
+        logs = map_blocks(align, [rates.sel(asset=wanted)], _LOG_RATES, {"time": time})
+        return logs.sel(asset=foreign) - logs.sel(asset=self.base, drop=True) if crossed else logs
 
 
 def _on_dates(rate_days: Ints, days: Ints, sign: int, max_gap: int, rates: Floats) -> Results:

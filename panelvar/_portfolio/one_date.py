@@ -8,14 +8,16 @@ from panelvar._forecast.measures import measure
 from panelvar._jit import kernel
 from panelvar._models.protocol import Model
 from panelvar._panel.quality import Quality
-from panelvar._portfolio.asset_scenarios import Cover, gather_scenarios
-from panelvar._portfolio.book import Book
-from panelvar._portfolio.rescaling import rescaled
+from panelvar._portfolio.asset_scenarios import Cover, Gatherer
+from panelvar._portfolio.book import USUAL_MOVE, Book
+from panelvar._portfolio.exposures import Exposures
 from panelvar._portfolio.revaluation import JointScenarios, Revaluer
 from panelvar._types import Bools, Floats, Masks
 
 # A large book always holds some doubtful asset: a mark passes to it from this share on.
 _TELLING_SHARE = 0.1
+# A series that lacks less of a portfolio's scenarios than this does not count as proxied.
+_FEW_SCENARIOS = 0.02
 _PARTIAL_BOOK = int(Quality.PARTIAL_BOOK)
 
 
@@ -27,44 +29,58 @@ class Figures(NamedTuple):
     pit: Floats
     quality: Masks
     uncovered_share: Floats
-    amounts: Floats
-    """(portfolio, asset): those that were revalued."""
+    proxied_share: Floats
+    exposures: Exposures
+    """Those that were revalued."""
     scenarios: JointScenarios
-    """Before any rescaling. Valid until the next date is measured."""
     losses: Floats
-    """After it."""
+    """After the correction."""
+
+
+class _Stock(NamedTuple):
+    """What is known of each series on a date."""
+
+    covered: Bools
+    on_its_own: Bools
+    riskless: Bools
+    marks: Masks
+    unit_sizes: Floats
+
+
+class _Tally(NamedTuple):
+    kept: Bools
+    """For each entry."""
+    sizes: Floats
+    """For each entry, its share of its portfolio's gross."""
+    quality: Masks
+    uncovered_share: Floats
+    only_cash: Bools
 
 
 class Measurer:
-    """Measures the portfolios on any date of a block."""
+    """Measures the book's portfolios, or any others of its series, on any date of a block."""
 
     def __init__(self, book: Book, model: Model, block: range) -> None:
         self.book, self.model, self.block = book, model, block
-        self.asset_scenarios, self.paths = gather_scenarios(book, model, block)
-        self.rescales = book.terms.rescale and model.has_paths
-        portfolios = len(book.terms.portfolios)
-        self._revaluer = Revaluer(
-            self.asset_scenarios, book.observed, portfolios, model.window, block
-        )
+        self.gathered = Gatherer(book, model, block)
+        corrects = book.terms.rules.correct_correlation and model.has_paths
+        self.revaluer = Revaluer(book, self.gathered, block, model.window, corrects)
 
-    def measure(self, date: int, realized: Floats) -> Figures:
-        terms, model, row = self.book.terms, self.model, date - self.block.start
-        amounts = self.book.held(date).copy()
-        quality, share = np.zeros(len(amounts), np.uint16), np.empty(len(amounts))
-        covered, refuse = (
-            self.asset_scenarios.cover[row] == Cover.COVERED,
-            terms.uncovered == "refuse",
-        )
-        _take_stock(amounts, covered, self.asset_scenarios.quality[row], refuse, quality, share)
-        scenarios = self._revaluer.revalue(date, amounts)
-        losses = rescaled(scenarios.losses) if self.rescales else scenarios.losses
+    def cover(self, date: int) -> np.typing.NDArray[np.int8]:
+        return self.gathered.table.cover[date - self.block.start, : self.book.size]
+
+    def measure(self, date: int, realized: Floats, exposures: Exposures | None = None) -> Figures:
+        """`realized` has each portfolio's loss, or NaN. The exposures are by default the book's."""
+        held = self.book.exposures(date) if exposures is None else exposures
+        tally = self._take_stock(date, held, len(realized))
+        revalued = held if tally.kept.all() else held.where(tally.kept)
+        scenarios = self.revaluer.revalue(date, revalued, len(realized))
+        losses, model, quality = scenarios.losses, self.model, tally.quality
+        if scenarios.correction is not None:
+            losses = losses * scenarios.correction
+        levels = self.book.terms.settings.levels
         value_at_risk, shortfall, pit = measure(
-            losses,
-            np.ones(len(losses)),
-            realized,
-            model.window,
-            terms.settings.levels,
-            model.quantile,
+            losses, np.ones(len(losses)), realized, model.window, levels, model.quantile
         )
         not_positive = value_at_risk <= 0
         if not_positive.any():
@@ -73,34 +89,86 @@ class Measurer:
             hedged = ~(np.abs(losses) > 0).any(axis=1)
             for values in (value_at_risk, shortfall):
                 np.copyto(values, np.where(hedged, 0.0, np.nan), where=not_positive)
-        return Figures(value_at_risk, shortfall, pit, quality, share, amounts, scenarios, losses)
+        riskless = tally.only_cash
+        if exposures is None:
+            riskless = riskless | self.book.netted_away(date)
+            quality[self.book.across_a_split(date)] |= np.uint16(Quality.SUSPECT_MOVE)
+        value_at_risk[:, riskless] = shortfall[:, riskless] = tally.uncovered_share[riskless] = 0.0
+        proxied = self._proxied_share(date, held, tally, scenarios)
+        quality[proxied > 0] |= np.uint16(Quality.PROXIED)
+        shares = (tally.uncovered_share, proxied)
+        return Figures(value_at_risk, shortfall, pit, quality, *shares, revalued, scenarios, losses)
+
+    def _take_stock(self, date: int, held: Exposures, portfolios: int) -> _Tally:
+        book, cover = self.book, self.cover(date)
+        marks = self.gathered.table.quality[date - self.block.start]
+        covered, own = cover >= Cover.COVERED, cover == Cover.COVERED
+        stock = _Stock(covered, own, book.terms.series.riskless, marks, book.unit_sizes(date))
+        tally = _Tally(
+            np.empty(len(held.series), np.bool_),
+            np.empty(len(held.series)),
+            np.zeros(portfolios, np.uint16),
+            np.full(portfolios, np.nan),
+            np.zeros(portfolios, np.bool_),
+        )
+        uncovered = book.terms.rules.uncovered
+        _tally(held, stock, uncovered != "leave_out", uncovered == "proxy", tally)
+        return tally
+
+    def _proxied_share(
+        self, date: int, held: Exposures, tally: _Tally, scenarios: JointScenarios
+    ) -> Floats:
+        row, fills = date - self.block.start, self.gathered.fills
+        shares = tally.uncovered_share * 0
+        filled = fills.slot >= 0
+        filled[filled] = fills.stretch[row] > 0
+        if filled.any():
+            entries = np.flatnonzero(filled[held.series] & tally.kept)
+            portfolio, dates = held.portfolio[entries], scenarios.dates
+            lacking = (dates < 0).sum(axis=1)
+            few = lacking + (_FEW_SCENARIOS * (dates.shape[1] - lacking)).astype(np.int64)
+            early = dates[portfolio, np.minimum(few, dates.shape[1] - 1)[portfolio]]
+            counts = self.gathered.starts[row, held.series[entries]] > early
+            shares += np.bincount(portfolio, tally.sizes[entries] * counts, len(shares))
+        return shares
 
 
 @kernel
-def _take_stock(
-    amounts: Floats, covered: Bools, marks: Masks, refuse: bool, quality: Masks, share: Floats
+def _tally(
+    held: Exposures, stock: _Stock, whole: bool, proxies_suffice: bool, tally: _Tally
 ) -> None:
-    """Zero the amounts that cannot be revalued; fill in their `share`, and the `quality`."""
+    """Choose the entries to revalue. With `whole`, a portfolio keeps all of them or none."""
     marked = np.empty(16)
-    for portfolio in range(len(amounts)):
-        held = amounts[portfolio]
+    stop = 0
+    while stop < len(held.series):
+        first, portfolio = stop, held.portfolio[stop]
         gross = missed = 0.0
+        any_own = False
         marked[:] = 0.0
-        for asset in range(len(held)):
-            size = abs(held[asset])
+        while stop < len(held.series) and held.portfolio[stop] == portfolio:
+            entry, series = np.uint64(stop), np.uint64(held.series[stop])
+            stop += 1
+            unit = 0.0 if stock.riskless[series] else stock.unit_sizes[series]
+            size = unit * (abs(held.linear[entry]) + abs(held.curved[entry]) * unit * USUAL_MOVE)
             gross += size
-            if not (covered[asset] and size == size):
+            tally.sizes[entry], tally.kept[entry] = size, stock.covered[series] and size > 0
+            if not tally.kept[entry]:
                 missed += size
-                held[asset] = 0.0
-            elif marks[asset]:
+                continue
+            any_own |= stock.on_its_own[series]
+            if stock.marks[series]:
                 for bit in range(len(marked)):
-                    marked[bit] += size * (marks[asset] >> bit & 1)
-        share[portfolio] = missed / gross
+                    marked[bit] += size * (stock.marks[series] >> bit & 1)
+        if not (any_own or proxies_suffice):
+            missed = gross
+        tally.only_cash[portfolio] = gross == 0
+        tally.uncovered_share[portfolio] = missed / gross
+        tally.sizes[first:stop] *= 1 / gross
         for bit in range(len(marked)):
             if marked[bit] >= _TELLING_SHARE * gross > 0:
-                quality[portfolio] |= 1 << bit
+                tally.quality[portfolio] |= 1 << bit
         # While nothing at all is covered, the model merely lacks its window.
         if missed != 0 and missed != gross:
-            quality[portfolio] |= _PARTIAL_BOOK
-        if missed != 0 and refuse:
-            held[:] = 0.0
+            tally.quality[portfolio] |= _PARTIAL_BOOK
+        if missed != 0 and whole:
+            tally.kept[first:stop] = False

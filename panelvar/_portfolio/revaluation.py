@@ -1,7 +1,8 @@
-"""Joint scenarios: each past date moves every asset by its own scenario of that date.
+"""Joint scenarios: each past date moves every series by its own scenario of that date.
 
-The assets are summed one by one in a fixed order, never by BLAS, so a portfolio's bits depend
-neither on the block of dates nor on the other portfolios.
+The series are summed one by one in a fixed order, never by BLAS, so a portfolio's bits depend
+neither on the block of dates nor on the other portfolios. Exposures without curvature take the
+fast path, a matrix product; the others are added afterwards. Both are `Exposures.gains`.
 """
 
 import math
@@ -10,11 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from panelvar._jit import kernel, step
-from panelvar._portfolio.asset_scenarios import AssetScenarios
+from panelvar._portfolio.asset_scenarios import AssetScenarios, Fills, Gatherer
+from panelvar._portfolio.book import Book
+from panelvar._portfolio.correlation import correction_factors
+from panelvar._portfolio.exposures import Exposures
 from panelvar._simd import TILE_COLUMNS, TILE_ROWS, add_products, aligned
 from panelvar._types import Bools, Floats, Ints
 
-_ASSETS_AT_ONCE = 48  # their moves stay in the processor's cache
+_SERIES_AT_ONCE = 48  # their moves stay in the processor's cache
 # Taylor's series of e^x − 1 is exact to rounding up to this size, and runs in vector registers.
 _SMALL_MOVE = 0.25
 _SERIES = tuple(1 / math.factorial(power) for power in range(12, 1, -1))
@@ -26,112 +30,256 @@ class JointScenarios(NamedTuple):
     """Over (portfolio, scenario), the latest last; NaN and −1 where there are too few."""
 
     losses: Floats
+    """Before the correction."""
     dates: Ints
+    correction: Floats | None
+    """The factors for correlation, if the model gets any."""
+
+
+class _Sources(NamedTuple):
+    """All that gives the moves of one date's scenarios, which are the dates from `oldest` on."""
+
+    table: AssetScenarios
+    fills: Fills
+    returns: Floats
+    absolute: Bools
+    starts: Ints
+    leads: Bools
+    row: int
+    date: int
+    oldest: int
+
+
+class _Sums(NamedTuple):
+    """Working memory. The weekly arrays are filled only for the correction."""
+
+    gains: Floats
+    """(portfolio, date)."""
+    moves: Floats
+    """(a few series, date)."""
+    weekly_gains: Floats
+    """(portfolio, week): the summed sizes of `gains`."""
+    weekly_parts: Floats
+    """(portfolio, week): those of the positions' gains."""
+    weekly_moves: Floats
 
 
 class Revaluer:
-    """Revalues the portfolios on one date of a block after another, reusing its memory."""
+    """Revalues portfolios on one date of a block after another, reusing its memory."""
 
     def __init__(
-        self,
-        asset_scenarios: AssetScenarios,
-        observed: Bools,
-        portfolios: int,
-        window: int,
-        block: range,
+        self, book: Book, gathered: Gatherer, block: range, window: int, corrects: bool
     ) -> None:
-        self._asset_scenarios, self._observed, self._block = asset_scenarios, observed, block
-        rows = -(-portfolios // TILE_ROWS) * TILE_ROWS
-        self._weights = np.zeros((rows, len(observed)))
-        self._sums = self._moves = np.empty((0, 0))
-        self._result = JointScenarios(
-            np.empty((portfolios, window)), np.empty((portfolios, window), np.int64)
+        self._book, self._gathered, self._block = book, gathered, block
+        self._window, self._corrects = window, corrects
+        self._weeks = np.cumsum(np.diff((book.days + 3) // 7, prepend=0) != 0)
+        self._sums = _Sums._make([np.empty((0, 0))] * len(_Sums._fields))
+
+    def revalue(self, date: int, exposures: Exposures, portfolios: int) -> JointScenarios:
+        """Every one of the `exposures` must be covered, on its own or by a proxy."""
+        starts = self._gathered.starts[date - self._block.start]
+        sources = self._sources(date, int(starts.min()))
+        week_of = self._weeks[sources.oldest : date] - self._weeks[min(sources.oldest, date - 1)]
+        week_ends = np.cumsum(np.bincount(week_of)) if self._corrects else week_of[:0]
+        sums = self._room(portfolios, len(week_of), len(week_ends))
+        bounds = np.searchsorted(exposures.portfolio, np.arange(len(sums.gains) + 1))
+        shape = (portfolios, self._window)
+        losses, dates = np.empty(shape), np.empty(shape, np.int64)
+        _add_up(sources, exposures, bounds, week_ends, sums)
+        _keep_own_dates(sources, exposures, bounds, self._book.observed, sums.gains, losses, dates)
+        if not self._corrects:
+            return JointScenarios(losses, dates, None)
+        weekly = (sums.weekly_gains, sums.weekly_parts)
+        return JointScenarios(
+            losses, dates, correction_factors(dates, sources.oldest, week_of, *weekly)
         )
 
-    def revalue(self, date: int, amounts: Floats) -> JointScenarios:
-        """`amounts` is over (portfolio, asset), and zero for an asset that is not covered."""
-        table, row = self._asset_scenarios, date - self._block.start
-        self._weights[: len(amounts)] = amounts
-        held = np.flatnonzero(amounts.any(axis=0))
-        starts = np.full(amounts.shape[1], date)
-        starts[held] = table.dates[table.first_date[row, held]]
-        span = date - starts.min()
-        if span + TILE_COLUMNS > self._sums.shape[1]:
+    def changes(self, date: int, series: Ints, dates: Ints) -> Floats:
+        """(series, scenario): the log returns or differences that `revalue` takes."""
+        oldest = min(self._gathered.starts[date - self._block.start].min(), dates.min(initial=date))
+        changes = np.empty((len(series), len(dates)))
+        _pick_changes(self._sources(date, int(oldest)), np.array(series), np.array(dates), changes)
+        return changes
+
+    def _sources(self, date: int, oldest: int) -> _Sources:
+        gathered, book, row = self._gathered, self._book, date - self._block.start
+        known = (gathered.table, gathered.fills, book.returns, book.terms.series.absolute)
+        return _Sources(*known, gathered.starts[row], gathered.leads[row], row, date, oldest)
+
+    def _room(self, portfolios: int, dates: int, weeks: int) -> _Sums:
+        rows, sums = -(-portfolios // TILE_ROWS) * TILE_ROWS, self._sums
+        if (
+            rows != len(sums.gains)
+            or dates + TILE_COLUMNS > sums.gains.shape[1]
+            or weeks + TILE_COLUMNS > sums.weekly_gains.shape[1]
+        ):
             # Rows whose length is an odd number of cache lines do not evict one another.
-            width = (int(span) // TILE_COLUMNS + 4) * TILE_COLUMNS + 8
-            self._sums = aligned((len(self._weights), width), np.float64)
-            self._moves = aligned((_ASSETS_AT_ONCE, width), np.float64)
-        _add_up(table, row, date, starts, self._weights, self._moves, self._sums)
-        _keep_own_dates(
-            table.length[row], date, starts, self._weights, self._observed, self._sums, self._result
-        )
-        return self._result
+            daily, weekly = ((n // TILE_COLUMNS + 3) * TILE_COLUMNS + 8 for n in (dates, weeks))
+            shapes = [(rows, daily), (_SERIES_AT_ONCE, daily), (rows, weekly), (rows, weekly)]
+            shapes.append((_SERIES_AT_ONCE, weekly))
+            self._sums = _Sums._make(aligned(shape, np.float64) for shape in shapes)
+        return self._sums
 
 
 @kernel
 def _add_up(
-    table: AssetScenarios,
-    row: int,
-    date: int,
-    starts: Ints,
+    sources: _Sources, exposures: Exposures, bounds: Ints, week_ends: Ints, sums: _Sums
+) -> None:
+    """Fill `sums` with each portfolio's gain on each date from the oldest on."""
+    span, weeks = sources.date - sources.oldest, len(week_ends)
+    sums.gains[:] = 0.0
+    sums.weekly_parts[:] = 0.0
+    spare = np.empty(span)
+    held = np.zeros(len(sources.absolute), np.bool_)
+    for series in exposures.series:
+        held[series] = True
+    weights, sizes = np.empty((len(sums.gains), _SERIES_AT_ONCE)), np.empty((0, 0))
+    if weeks:
+        sizes = np.empty(weights.shape)
+    next_entry = bounds[:-1].copy()
+    for first in range(0, len(held), _SERIES_AT_ONCE):
+        stop = min(first + _SERIES_AT_ONCE, len(held))
+        for series in range(first, stop):
+            if held[series]:
+                _place_moves(sources, series, sums.moves[series - first], spare)
+                _pool(sums.moves[series - first], week_ends, sums.weekly_moves[series - first])
+        for tile in range(0, len(weights), TILE_ROWS):
+            low, high = _fill_tile(exposures, bounds, next_entry, tile, first, stop, weights)
+            if low >= high:
+                continue
+            for column in range(0, span, TILE_COLUMNS):
+                add_products(sums.gains, weights, sums.moves[low:], tile, low, column, high - low)
+            if weeks:
+                for portfolio in range(tile, tile + TILE_ROWS):
+                    for offset in range(low, high):
+                        sizes[portfolio, offset] = abs(weights[portfolio, offset])
+                pooled = sums.weekly_moves[low:]
+                for column in range(0, weeks, TILE_COLUMNS):
+                    add_products(sums.weekly_parts, sizes, pooled, tile, low, column, high - low)
+    for entry in range(len(exposures.curved)):
+        if exposures.curved[entry] != 0:
+            _add_curved(sources, exposures, entry, week_ends, sums, spare)
+    for portfolio in range(len(weights)):
+        _pool(sums.gains[portfolio], week_ends, sums.weekly_gains[portfolio])
+
+
+@step
+def _fill_tile(
+    exposures: Exposures,
+    bounds: Ints,
+    next_entry: Ints,
+    tile: int,
+    first: int,
+    stop: int,
     weights: Floats,
-    moves: Floats,
-    sums: Floats,
+) -> tuple[int, int]:
+    """A few portfolios' linear exposures to a few series, and the columns that have any."""
+    low, high = _SERIES_AT_ONCE, 0
+    for portfolio in range(tile, tile + TILE_ROWS):
+        for offset in range(_SERIES_AT_ONCE):
+            weights[portfolio, offset] = 0.0
+        entry = next_entry[portfolio]
+        while entry < bounds[portfolio + 1] and exposures.series[_index(entry)] < stop:
+            if exposures.curved[_index(entry)] == 0:
+                offset = exposures.series[_index(entry)] - first
+                weights[portfolio, _index(offset)] = exposures.linear[_index(entry)]
+                low, high = min(low, offset), max(high, offset + 1)
+            entry += 1
+        next_entry[portfolio] = entry
+    return low, high
+
+
+@step
+def _add_curved(
+    sources: _Sources, exposures: Exposures, entry: int, week_ends: Ints, sums: _Sums, spare: Floats
 ) -> None:
-    """Fill `sums` with each portfolio's gain on each date from the earliest start on."""
-    oldest = _earliest(starts)
-    sums[:] = 0.0
-    own_moves = np.empty(date - oldest)
-    for first in range(0, len(starts), len(moves)):
-        count = min(len(moves), len(starts) - first)
-        for offset in range(count):
-            if starts[first + offset] < date:
-                _place_moves(table, row, first + offset, date, oldest, moves[offset], own_moves)
-        for portfolio in range(0, len(weights), TILE_ROWS):
-            if _holds_any(weights, portfolio, first, count):
-                for column in range(0, date - oldest, TILE_COLUMNS):
-                    add_products(sums, weights, moves, portfolio, first, column, count)
+    portfolio, gains, pooled = exposures.portfolio[entry], sums.moves[0], sums.weekly_moves[0]
+    _place_moves(sources, exposures.series[entry], gains, spare)
+    linear, curved = exposures.linear[entry], exposures.curved[entry]
+    for day in range(len(spare)):
+        gains[day] *= linear + curved * gains[day]
+        sums.gains[portfolio, day] += gains[day]
+    _pool(gains, week_ends, pooled)
+    for week in range(len(week_ends)):
+        sums.weekly_parts[portfolio, week] += pooled[week]
 
 
 @step
-def _earliest(starts: Ints) -> int:
-    earliest: int = starts[0]
-    for start in starts:
-        earliest = min(earliest, start)
-    return earliest
+def _pool(values: Floats, week_ends: Ints, pooled: Floats) -> None:
+    day = 0
+    for week in range(len(week_ends)):
+        total = 0.0
+        if week_ends[week] - day == 5:  # most are, and a fixed count is unrolled
+            for weekday in range(5):
+                total += abs(values[_index(day + weekday)])
+        else:
+            for other in range(day, week_ends[week]):
+                total += abs(values[_index(other)])
+        pooled[week], day = total, week_ends[week]
 
 
 @step
-def _holds_any(weights: Floats, portfolio: int, first: int, count: int) -> bool:
-    for row in range(portfolio, portfolio + TILE_ROWS):
-        for asset in range(first, first + count):
-            if weights[row, asset] != 0:
-                return True
-    return False
+def _place_moves(sources: _Sources, series: int, moves: Floats, spare: Floats) -> None:
+    """One series' moves by date, with zero on the dates that it lacks."""
+    table, row, start = sources.table, sources.row, sources.starts[series]
+    count = table.length[row, series]
+    if sources.absolute[series]:
+        _place_changes(sources, series, moves[: len(spare)])
+    elif sources.date - start == count and _stretch(sources, series) == 0:
+        moves[: start - sources.oldest] = 0.0
+        losses = table.losses[table.first_loss[row, series] :][:count]
+        _simple_returns(losses, table.scale[row, series], moves[start - sources.oldest :])
+    else:
+        _place_changes(sources, series, spare)
+        _simple_returns(spare, -1.0, moves)
 
 
 @step
-def _place_moves(
-    table: AssetScenarios,
-    row: int,
-    asset: int,
-    date: int,
-    oldest: int,
-    moves: Floats,
-    spare: Floats,
-) -> None:
-    """One asset's simple returns by date, with zero on the dates that it lacks."""
-    count, scale = table.length[row, asset], table.scale[row, asset]
-    losses = table.losses[table.first_loss[row, asset] :][:count]
-    dates = table.dates[table.first_date[row, asset] :][:count]
-    if date - dates[0] == count:
-        moves[: dates[0] - oldest] = 0.0
-        _simple_returns(losses, scale, moves[dates[0] - oldest :])
-        return
-    moves[:] = 0.0
-    _simple_returns(losses, scale, spare)
-    for day in range(count):
-        moves[_index(dates[day] - oldest)] = spare[day]
+def _stretch(sources: _Sources, series: int) -> float:
+    slot = sources.fills.slot[series] if series < len(sources.fills.slot) else -1
+    stretch: float = sources.fills.stretch[sources.row, slot] if slot >= 0 else 0.0
+    return stretch
+
+
+@step
+def _place_changes(sources: _Sources, series: int, changes: Floats) -> None:
+    """Its own scenarios by date, and before them what its proxy fills in."""
+    changes[:] = 0.0
+    stretch, oldest = _stretch(sources, series), sources.oldest
+    if stretch != 0:
+        fills, slot = sources.fills, sources.fills.slot[series]
+        proxy, start = fills.proxy[series], sources.starts[series]
+        beta, residual = fills.beta[sources.row, slot], fills.residual[sources.row, slot]
+        _place_own(sources, proxy, changes)
+        for date in range(oldest, start):
+            own, guide = sources.returns[series, date], sources.returns[proxy, date]
+            # Beyond the proxy's own window, its return serves as it was.
+            scenario = changes[date - oldest] if date >= sources.starts[proxy] else guide
+            left = own - beta * guide if math.isfinite(own) else residual * fills.draws[slot, date]
+            filled = stretch * (beta * scenario + left)
+            changes[date - oldest] = filled if math.isfinite(guide) else 0.0
+        changes[start - oldest :] = 0.0
+    _place_own(sources, series, changes)
+
+
+@step
+def _place_own(sources: _Sources, series: int, changes: Floats) -> None:
+    table, row = sources.table, sources.row
+    if sources.starts[series] < sources.date:
+        count, scale = table.length[row, series], table.scale[row, series]
+        losses = table.losses[table.first_loss[row, series] :][:count]
+        dates = table.dates[table.first_date[row, series] :][:count]
+        for day in range(count):
+            changes[_index(dates[day] - sources.oldest)] = -losses[day] * scale
+
+
+@kernel
+def _pick_changes(sources: _Sources, series: Ints, dates: Ints, picked: Floats) -> None:
+    changes = np.empty(sources.date - sources.oldest)
+    for row in range(len(series)):
+        _place_changes(sources, series[row], changes)
+        for place in range(len(dates)):
+            picked[row, place] = changes[dates[place] - sources.oldest]
 
 
 @step
@@ -153,35 +301,60 @@ def _simple_returns(losses: Floats, scale: float, moves: Floats) -> None:
 
 @kernel
 def _keep_own_dates(
-    counts: Ints,
-    date: int,
-    starts: Ints,
-    weights: Floats,
+    sources: _Sources,
+    exposures: Exposures,
+    bounds: Ints,
     observed: Bools,
-    sums: Floats,
-    result: JointScenarios,
+    gains: Floats,
+    losses: Floats,
+    dates: Ints,
 ) -> None:
-    """A portfolio's scenarios: the last dates on which all it holds was listed, and some traded."""
-    oldest, window = _earliest(starts), result.losses.shape[1]
+    """A portfolio's scenarios: the last dates on which something that it holds traded.
+
+    They reach back as far as its oldest position's own, unless one that lacks a proxy is younger.
+    A portfolio of young positions alone takes its proxies' dates.
+    """
+    date, oldest, starts, fills = sources.date, sources.oldest, sources.starts, sources.fills
+    reach = starts[: len(fills.slot)].copy()
+    for series in range(len(reach)):
+        if _stretch(sources, series) != 0:
+            reach[series] = min(reach[series], fills.since[fills.slot[series]])
     traded = np.empty(date - oldest, np.bool_)
-    for portfolio in range(len(result.losses)):
-        start, every_date = -1, False
-        for asset in range(len(starts)):
-            if weights[portfolio, asset] != 0:
-                start = max(start, starts[asset])
-                every_date |= date - starts[asset] == counts[asset]
-        traded[:] = every_date
-        if not every_date:
-            for asset in range(len(starts)):
-                if weights[portfolio, asset] != 0:
+    for portfolio in range(len(losses)):
+        leading = exposures.series[bounds[portfolio] : bounds[portfolio + 1]]
+        start = 0
+        for series in leading:
+            start = max(start, reach[_index(series)])
+        earliest, unbroken = _earliest(sources, leading)
+        if earliest == date:
+            leading = fills.proxy[leading]
+            earliest, unbroken = _earliest(sources, leading)
+        start = max(start, earliest)
+        traded[:] = unbroken <= start
+        if unbroken > start:
+            for series in leading:
+                if sources.leads[series]:
                     for day in range(len(traded)):
-                        traded[day] |= observed[asset, _index(oldest + day)]
-        losses, dates, gains = result.losses[portfolio], result.dates[portfolio], sums[portfolio]
-        place, past = window, date - 1
-        while place and past >= start >= 0:
+                        traded[day] |= observed[series, _index(oldest + day)]
+        own_losses, own_dates, own_gains = losses[portfolio], dates[portfolio], gains[portfolio]
+        place, past = len(own_losses), date - 1
+        while place and past >= start:
             if traded[_index(past - oldest)]:
                 place -= 1
-                losses[_index(place)], dates[_index(place)] = -gains[_index(past - oldest)], past
+                own_losses[_index(place)] = -own_gains[_index(past - oldest)]
+                own_dates[_index(place)] = past
             past -= 1
-        losses[:place] = np.nan
-        dates[:place] = -1
+        own_losses[:place] = np.nan
+        own_dates[:place] = -1
+
+
+@step
+def _earliest(sources: _Sources, series: Ints) -> tuple[int, int]:
+    """The first date of these series' own scenarios, and of those that have missed no date."""
+    earliest = unbroken = sources.date
+    for one in series:
+        start = sources.starts[_index(one)] if sources.leads[_index(one)] else sources.date
+        earliest = min(earliest, start)
+        if sources.date - start == sources.table.length[sources.row, _index(one)]:
+            unbroken = min(unbroken, start)
+    return earliest, unbroken

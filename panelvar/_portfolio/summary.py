@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelvar._panel.labels import day_numbers
+from panelvar._portfolio.asset_scenarios import is_old
+
 SUMMARY_VARIABLES = (
     "amount",
     "next_contribution",
@@ -19,6 +22,8 @@ SUMMARY_VARIABLES = (
     "stress_searched_from",
     "stress_uncovered_share",
 )
+LATER_SUMMARY_VARIABLES = ("next_proxied_share", "stress_proxied_share", "price_age", "as_of")
+"""Used if they are there. A result of release 0.1.0 lacks them."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class StressedShortfall:
     end: Any
     searched_from: Any
     uncovered_share: float
+    proxied_share: float
 
 
 @dataclass(frozen=True)
@@ -38,8 +44,11 @@ class BookSummary:
     gross: float
     net: float
     uncovered_share: float
+    proxied_share: float
     left_out: list[Any]
     """The positions that are held, and are in no figure."""
+    old_prices: dict[Any, int]
+    """The age in days of each price that is old and in the figures, the largest position first."""
     contributions: dict[str, pd.DataFrame]
     """By `position`, and by `sector` if known: the `amount`, its `part` of ES and that part's
     `share`. The largest come first, be they risks or hedges."""
@@ -50,8 +59,9 @@ class BookSummary:
 
 def summarize_book(book: xr.Dataset) -> BookSummary:
     """`book` is in memory, and holds `SUMMARY_VARIABLES` of one portfolio, model and level."""
-    held = book[["amount", "next_contribution"]].reset_coords().to_dataframe()
-    held = held[held["amount"].fillna(0) != 0].rename(columns={"next_contribution": "part"})
+    held = book[["amount", "next_contribution"]].to_dataframe()
+    held = held.rename(columns={"next_contribution": "part"})
+    held = held[(held["amount"] != 0) | (held["part"].fillna(0) != 0)]
     covered = held.dropna(subset="part")
     parts = {"position": covered[["amount", "part"]]}
     if "sector" in covered:
@@ -61,11 +71,24 @@ def summarize_book(book: xr.Dataset) -> BookSummary:
         float(held["amount"].abs().sum()),
         float(held["amount"].sum()),
         float(book["next_uncovered_share"]),
+        float(book.get("next_proxied_share", 0.0)),
         held.index[held["part"].isna()].tolist(),
+        _old_prices(book, covered),
         {name: _largest_first(table) for name, table in parts.items()},
         list(zip(book["worst_date"].to_numpy(), book["worst_loss"].to_numpy(), strict=True)),
         _stressed(book),
     )
+
+
+def _old_prices(book: xr.Dataset, covered: pd.DataFrame) -> dict[Any, int]:
+    if "price_age" not in book:
+        return {}
+    order = covered.sort_values("part", key=abs, ascending=False, kind="stable").index
+    ages = book["price_age"].to_series()[order].dropna().astype(np.int64)
+    if not len(ages) or pd.isna(as_of := book["as_of"].to_numpy()):
+        return {}
+    today = np.full(len(ages), day_numbers(as_of[None])[0] + ages.min())
+    return dict(ages[is_old(today - ages.to_numpy(), today)].items())
 
 
 def _largest_first(parts: pd.DataFrame) -> pd.DataFrame:
@@ -79,4 +102,5 @@ def _stressed(book: xr.Dataset) -> StressedShortfall | None:
     start, end, since = (
         book[f"stress_{name}"].to_numpy()[()] for name in ("start", "end", "searched_from")
     )
-    return StressedShortfall(shortfall, start, end, since, float(book["stress_uncovered_share"]))
+    shares = (float(book.get(f"stress_{name}_share", 0.0)) for name in ("uncovered", "proxied"))
+    return StressedShortfall(shortfall, start, end, since, *shares)

@@ -1,80 +1,71 @@
 """Tomorrow's figures of the portfolios, and the positions and scenarios behind them."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from panelvar._errors import InputError, some_of
-from panelvar._forecast.horizon import measure_paths
+from panelvar._forecast.horizon import STANDARD_ERRORS, measure_paths, standard_errors
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results
 from panelvar._panel.quality import Quality, Status
 from panelvar._portfolio.asset_scenarios import Cover
 from panelvar._portfolio.book import Book
-from panelvar._portfolio.one_date import Figures, Measurer
-from panelvar._portfolio.rescaling import rescaling_factors
-from panelvar._types import Floats, Ints
+from panelvar._portfolio.exposures import Exposures
+from panelvar._portfolio.next_day import NextDay, OwnScenarios, scenarios_of
+from panelvar._portfolio.one_date import Figures
+from panelvar._types import Floats
 
 WORST_SCENARIOS = 10
-_WHY = {
-    Cover.NO_PRICES: "no prices",
-    Cover.ENDED: "its prices have ended",
-    Cover.TOO_LITTLE_HISTORY: "too little history",
-    Cover.NO_MOVEMENT: "its price stands still",
-}
+
+TailLosses: TypeAlias = Callable[[Exposures], Floats]
+"""Gives (level, entry): each entry's mean loss in the scenarios that make one portfolio's ES."""
 
 
 def figures_for_tomorrow(book: Book, model: Model) -> Results:
-    terms = book.terms
-    measurer = Measurer(book, model, range(book.tomorrow, book.tomorrow + 1))
-    held, cover = book.held(book.tomorrow), measurer.asset_scenarios.cover[0]
-    if terms.uncovered == "refuse":
-        _refuse_uncovered(book, model, held, cover)
-    figures = measurer.measure(book.tomorrow, np.full(len(held), np.nan))
-    losses = figures.losses
-    # Latest first among equals, and the missing last.
-    worst = losses.shape[1] - 1 - np.argsort(-losses[:, ::-1], axis=1, kind="stable")
-    worst_losses = np.take_along_axis(losses, worst, axis=1)
-    worst_dates = np.take_along_axis(figures.scenarios.dates, worst, axis=1)
-
-    contributions = np.full((len(terms.settings.levels), *held.shape), np.nan)
-    known = ~np.isnan(figures.expected_shortfall)
-    for portfolio in np.flatnonzero(known.any(axis=0)).tolist():
-        if terms.settings.horizon.days > 1 and model.has_paths:
-            parts = _over_paths(measurer, figures, portfolio)
+    next_day, settings, tree = NextDay(book, model), book.terms.settings, book.terms.tree
+    figures, held = next_day.measure(), book.exposures(book.tomorrow)
+    value_at_risk, shortfall = figures.value_at_risk, figures.expected_shortfall
+    contributions = np.full((*shortfall.shape, book.size), np.nan)
+    to_parent, errors = np.full(shortfall.shape, np.nan), np.full((2, *shortfall.shape), np.nan)
+    for node in np.flatnonzero(~np.isnan(shortfall).all(axis=0)).tolist():
+        scenarios, own = scenarios_of(figures, node), figures.exposures.of(node)
+        contributions[:, node] = 0.0
+        if not len(scenarios.dates):
+            to_parent[:, tree.children(node)] = 0.0
+            continue
+        if settings.horizon.days > 1 and model.has_paths:
+            tail_losses = _over_paths(next_day, figures, node, errors[..., node])
         else:
-            parts = _over_one_day(measurer, figures, portfolio, worst[portfolio])
-            for values in (figures.value_at_risk, figures.expected_shortfall):
-                values[:, portfolio] *= np.sqrt(terms.settings.horizon.days)
-        contributions[:, portfolio] = _summing_to(parts, figures.expected_shortfall[:, portfolio])
-    contributions[:, (held != 0) & (cover != Cover.COVERED)] = np.nan
-    return {
-        "next_value_at_risk": figures.value_at_risk,
-        "next_expected_shortfall": figures.expected_shortfall,
+            tail_losses = _over_one_day(next_day, scenarios)
+            for values in (value_at_risk, shortfall):
+                values[:, node] *= np.sqrt(settings.horizon.days)
+        parts = tail_losses(own)
+        ratios = _ratios(parts, shortfall[:, node])
+        contributions[:, node] *= ratios[:, None]  # missing at a level that has no ES
+        contributions[:, node, own.series] = parts * ratios[:, None]
+        for child in tree.children(node):
+            to_parent[:, child] = tail_losses(figures.exposures.of(child)).sum(axis=1) * ratios
+    left_out = held.where(next_day.is_left_out(held))
+    contributions[:, left_out.portfolio, left_out.series] = np.nan
+    # Latest first among equals, and the missing last.
+    losses = figures.losses
+    worst = losses.shape[1] - 1 - np.argsort(-losses[:, ::-1], axis=1, kind="stable")
+    return dict(zip(STANDARD_ERRORS, errors, strict=True)) | {
+        "next_value_at_risk": value_at_risk,
+        "next_expected_shortfall": shortfall,
         "next_quality": figures.quality,
         "next_uncovered_share": figures.uncovered_share,
+        "next_proxied_share": figures.proxied_share,
         "next_contribution": contributions,
-        "worst_loss": _first_few(worst_losses, np.nan),
-        "worst_date": _first_few(worst_dates, -1),
-        "status": [_status(figures, p, cover[held[p] != 0]) for p in range(len(held))],
+        "next_contribution_to_parent": to_parent,
+        "next_diversification": _diversification(book, shortfall),
+        "worst_loss": _first_few(np.take_along_axis(losses, worst, axis=1), np.nan),
+        "worst_date": _first_few(np.take_along_axis(figures.scenarios.dates, worst, axis=1), -1),
+        "status": np.array(
+            [_status(figures, p, next_day.cover[held.of(p).series]) for p in range(book.portfolios)]
+        ),
     }
-
-
-def _refuse_uncovered(book: Book, model: Model, held: Floats, cover: Any) -> None:
-    lacking = np.flatnonzero((held != 0).any(axis=0) & (cover != Cover.COVERED))
-    if len(lacking):
-        names = [f"{book.terms.assets[asset]} ({_WHY[Cover(cover[asset])]})" for asset in lacking]
-        holders = book.terms.portfolios[(held[:, lacking] != 0).any(axis=1)]
-        where = f", held in {some_of(list(holders))}" if len(held) > 1 else ""
-        cause = f"{model.name} cannot measure tomorrow's risk of {some_of(names)}{where}"
-        raise uncovered_error(cause)
-
-
-def uncovered_error(cause: str) -> InputError:
-    return InputError(
-        f'{cause}. Take them out of the book, or pass uncovered="leave_out" (--leave-out) to '
-        "measure the rest and be told the share that is not covered"
-    )
 
 
 def _status(figures: Figures, portfolio: int, cover: Any) -> Status:
@@ -92,77 +83,67 @@ def _first_few(values: Any, missing: float) -> Any:
     return np.pad(values[:, :WORST_SCENARIOS], ((0, 0), (0, lacking)), constant_values=missing)
 
 
-def _shocks(measurer: Measurer, asset: int, dates: Ints) -> Floats:
-    """An asset's unscaled losses on these dates; zero on those that it lacks."""
-    table = measurer.asset_scenarios
-    count = table.length[0, asset]
-    own_dates = table.dates[table.first_date[0, asset] :][:count]
-    losses = table.losses[table.first_loss[0, asset] :][:count]
-    places = np.minimum(np.searchsorted(own_dates, dates), count - 1)
-    return np.where(own_dates[places] == dates, losses[places], 0.0)
+def _diversification(book: Book, shortfall: Floats) -> Floats:
+    parent = book.terms.tree.parent
+    saved = np.where(np.isin(np.arange(len(parent)), parent), -shortfall, shortfall * 0)
+    np.add.at(saved.T, parent[parent >= 0], shortfall.T[parent >= 0])
+    return saved
 
 
-def _factors(measurer: Measurer, figures: Figures, portfolio: int) -> Floats:
-    losses = figures.scenarios.losses[portfolio : portfolio + 1]
-    factors: Floats = (rescaling_factors(losses) if measurer.rescales else np.ones(losses.shape))[0]
-    return factors
-
-
-def _tail_weights(scenarios: int, levels: tuple[float, ...]) -> Floats:
+def tail_weights(scenarios: int, levels: tuple[float, ...]) -> Floats:
     """(level, rank from the worst): each scenario's weight in ES, for those that have any."""
     tails = scenarios * (1 - np.array(levels))[:, None]
     weights: Floats = np.clip(tails - np.arange(int(tails.max()) + 1), 0, 1) / tails
     return weights
 
 
-def _over_one_day(measurer: Measurer, figures: Figures, portfolio: int, worst: Ints) -> Floats:
-    dates, amounts = figures.scenarios.dates[portfolio], figures.amounts[portfolio]
-    weights = _tail_weights(int((dates >= 0).sum()), measurer.book.terms.settings.levels)
-    tail = worst[: weights.shape[1]]
-    weights = weights * _factors(measurer, figures, portfolio)[tail]
-    parts = np.zeros((len(weights), len(amounts)))
-    for asset in np.flatnonzero(amounts).tolist():
-        moves = np.expm1(
-            -_shocks(measurer, asset, dates[tail]) * measurer.asset_scenarios.scale[0, asset]
-        )
-        parts[:, asset] = -amounts[asset] * (weights * moves).sum(axis=1)
-    return parts
+def _over_one_day(next_day: NextDay, scenarios: OwnScenarios) -> TailLosses:
+    dates, correction, losses = scenarios
+    weights = tail_weights(len(dates), next_day.book.terms.settings.levels)
+    tail = (len(losses) - 1 - np.argsort(-losses[::-1], kind="stable"))[: weights.shape[1]]
+
+    def tail_losses(held: Exposures) -> Floats:
+        gains = next_day.position_pnl(held, dates[tail], correction[tail])
+        parts: Floats = -np.cumsum(weights[..., None] * gains, axis=1)[:, -1]
+        return parts
+
+    return tail_losses
 
 
-def _over_paths(measurer: Measurer, figures: Figures, portfolio: int) -> Floats:
-    """Each day of a path is one past date, for all the assets. Replaces the one-day figures."""
-    settings, amounts = measurer.book.terms.settings, figures.amounts[portfolio]
-    known = figures.scenarios.dates[portfolio] >= 0
-    dates = figures.scenarios.dates[portfolio, known]
-    factors = _factors(measurer, figures, portfolio)[known]
-    draws = settings.horizon.draw(len(dates))
+def _over_paths(next_day: NextDay, figures: Figures, portfolio: int, errors: Floats) -> TailLosses:
+    """Each day of a path is one past date, for all the series.
 
-    def losses_of(asset: int, paths: Ints) -> Floats:
-        shocks = _shocks(measurer, asset, dates) * factors
-        losses: Floats = -amounts[asset] * np.expm1(
-            -measurer.paths[asset](shocks[paths]).sum(axis=1)
-        )
-        return losses
+    It replaces the portfolio's one-day figures, and fills in their standard `errors`.
+    """
+    settings, scenarios = next_day.book.terms.settings, scenarios_of(figures, portfolio)
+    draws = settings.horizon.draw(len(scenarios.dates))
 
-    totals = np.zeros(len(draws))
-    for asset in np.flatnonzero(amounts).tolist():
-        totals += losses_of(asset, draws)
-    has_figure = ~np.isnan(figures.value_at_risk[:, portfolio])
-    value_at_risk, shortfall = measure_paths(totals, settings.levels, measurer.model.quantile)
-    figures.value_at_risk[has_figure, portfolio] = value_at_risk[has_figure]
-    figures.expected_shortfall[has_figure, portfolio] = shortfall[has_figure]
+    def losses_of(held: Exposures, entry: int, paths: Any) -> Floats:
+        moves = next_day.path_moves(int(held.series[entry]), scenarios)(paths)
+        return -held.where(slice(entry, entry + 1)).gains(moves)
 
-    weights = _tail_weights(len(draws), settings.levels)
+    own, totals = figures.exposures.of(portfolio), np.zeros(len(draws))
+    for entry in range(len(own.series)):
+        totals += losses_of(own, entry, draws)
+    known = ~np.isnan(figures.value_at_risk[:, portfolio])
+    value_at_risk, shortfall = measure_paths(totals, settings.levels, next_day.model.quantile)
+    figures.value_at_risk[known, portfolio] = value_at_risk[known]
+    figures.expected_shortfall[known, portfolio] = shortfall[known]
+    errors[:, known] = standard_errors(totals, settings.levels)[:, known]
+    weights = tail_weights(len(draws), settings.levels)
     tail = draws[np.argsort(-totals, kind="stable")[: weights.shape[1]]]
-    parts = np.zeros((len(weights), len(amounts)))
-    for asset in np.flatnonzero(amounts).tolist():
-        parts[:, asset] = (weights * losses_of(asset, tail)).sum(axis=1)
-    return parts
+
+    def tail_losses(held: Exposures) -> Floats:
+        parts = np.zeros((len(weights), len(held.series)))
+        for entry in range(len(held.series)):
+            parts[:, entry] = (weights * losses_of(held, entry, tail)).sum(axis=1)
+        return parts
+
+    return tail_losses
 
 
-def _summing_to(parts: Floats, totals: Floats) -> Floats:
+def _ratios(parts: Floats, totals: Floats) -> Floats:
     """The parts sum to the tail's mean; ES is more at a horizon, or where VaR is the larger."""
     sums = np.cumsum(parts, axis=1)[:, -1]
-    ratios = np.divide(totals, sums, out=totals * 0 + 1, where=(sums != 0) & (totals != 0))
-    scaled: Floats = parts * ratios[:, None]
-    return scaled
+    ratios: Floats = np.divide(totals, sums, out=totals * 0 + 1, where=(sums != 0) & (totals != 0))
+    return ratios

@@ -4,19 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from panelvar._forecast.horizon import STANDARD_ERRORS
 from panelvar._forecast.variables import forecast_outputs
 from panelvar._panel.outputs import Output
 
 _EACH, _BY_LEVEL, _RANKED = ("portfolio",), ("level", "portfolio"), ("portfolio", "scenario")
 _IN_MONEY = {"returns", "value_at_risk", "expected_shortfall"}
-_IN_MONEY |= {"next_value_at_risk", "next_expected_shortfall"}
+_IN_MONEY |= {"next_value_at_risk", "next_expected_shortfall", *STANDARD_ERRORS}
 _UNCOVERED = "share of the gross book that is not covered"
+_PROXIED = "share of the gross book whose scenarios come from a proxy, wholly or in part"
 
 DATES = {"as_of", "worst_date", "stress_start", "stress_end", "stress_searched_from"}
 """Computed as positions on the time axis, and labelled afterwards."""
 
 
-def portfolio_outputs(money: str, horizon: int) -> dict[str, Output]:
+def portfolio_outputs(money: str, horizon: int, hierarchy: bool) -> dict[str, Output]:
     """Each as one task gives it: for one model, and with `day` for the dates of its block."""
     outputs = []
     for output in forecast_outputs(np.dtype(np.int64), horizon):
@@ -26,6 +28,9 @@ def portfolio_outputs(money: str, horizon: int) -> dict[str, Output]:
     outputs += [
         Output("uncovered_share", _UNCOVERED, ("portfolio", "day")),
         Output("next_uncovered_share", f"{_UNCOVERED} after as_of", _EACH),
+        Output("proxied_share", _PROXIED, ("portfolio", "day")),
+        Output("next_proxied_share", f"{_PROXIED}, after as_of", _EACH),
+        Output("price_age", "calendar days from the last price to the last date", ("position",)),
         Output("amount", "amount held after as_of", ("portfolio", "position"), units=money),
         Output(
             "next_contribution",
@@ -47,5 +52,12 @@ def portfolio_outputs(money: str, horizon: int) -> dict[str, Output]:
         Output("stress_end", "last of those days", _BY_LEVEL),
         Output("stress_searched_from", "first date that was searched for them", _EACH),
         Output("stress_uncovered_share", f"largest {_UNCOVERED} in those days", _BY_LEVEL),
+        Output("stress_proxied_share", "largest share that is proxied in those days", _BY_LEVEL),
     ]
+    if hierarchy:
+        of_tree = {
+            "next_contribution_to_parent": "a node's part of its parent's next_expected_shortfall",
+            "next_diversification": "the children's next_expected_shortfall, less the node's",
+        }
+        outputs += [Output(name, text, _BY_LEVEL, units=money) for name, text in of_tree.items()]
     return {o.name: replace(o, dtype=np.int64) if o.name in DATES else o for o in outputs}

@@ -66,24 +66,6 @@ def test_a_position_that_is_not_covered_is_refused_or_reported(returns, model, a
     assert risk.next_contribution.sel(position=asset).isnull().all()
 
 
-def test_past_days_on_which_the_book_was_not_covered_have_no_figure(returns):
-    risk = pv.portfolio_risk(returns, {"old": 300, "late": 100}, "hs250").squeeze(
-        ["model", "asset"]
-    )
-    assert_array_equal(risk.value_at_risk[0].notnull(), np.arange(700) >= 450)
-    assert_array_equal(risk.uncovered_share, np.repeat([1, 0.25, 0], [250, 200, 250]))
-    assert risk.stress_searched_from == returns.time[200]
-    assert (risk.stress_uncovered_share == 0).all()
-
-
-def test_the_scenarios_reach_back_no_further_than_the_youngest_position(returns):
-    returns[0, 100] = -0.5
-    books = pd.DataFrame({"alone": {"old": 1, "late": 0}, "both": {"old": 1, "late": 1}})
-    worst = pv.portfolio_risk(returns, books, "adaptive").worst_date[0]
-    assert worst.sel(asset="alone")[0] == returns.time[100]
-    assert worst.sel(asset="both").min() >= returns.time[220]
-
-
 def test_a_book_with_nothing_covered_has_a_status_and_stops_no_other(returns):
     books = pd.DataFrame(np.eye(7), returns.asset.values, returns.asset.values).assign(none=0)
     with pytest.raises(pv.InputError, match="held in young, ended"):

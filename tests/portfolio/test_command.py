@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -57,7 +59,9 @@ def test_the_command_prints_and_saves_what_the_library_gives(tmp_path, prices, c
     output = str(tmp_path / "book.nc")
     assert main(["portfolio", prices, "--positions", path, "-o", output, "--horizon", "10"]) == 0
     returns = pv.log_returns(pv.read_prices(prices))
-    risk = pv.portfolio_risk(returns, pv.read_positions(path), ["hs250", "adaptive"], horizon=10)
+    risk = pv.portfolio_risk(
+        returns, pv.read_positions(path), ["hs250", "adaptive", "pooled"], horizon=10
+    )
     printed = capsys.readouterr().out
     for text in ("next 10 days", "by paths", "gross 1,700,000.00", "Nestlé", "Food", "worst 250"):
         assert text in printed
@@ -74,7 +78,7 @@ def test_an_unknown_position_stops_the_command_unless_left_out(tmp_path, prices,
     assert main([*words, "--leave-out"]) == 0
     printed = capsys.readouterr().out
     assert "25.0%" in printed
-    assert "Left out by adaptive: XYZ" in printed
+    assert re.search("Left out by .*: XYZ", printed)
 
 
 def test_a_mixed_book_must_say_what_its_amounts_are_in(tmp_path, prices, capsys):

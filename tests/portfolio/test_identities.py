@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import panelvar as pv
-from panelvar._portfolio import history
+from panelvar._portfolio import correlation, history
 from tests.models.slow_measures import slow_measures
 from tests.support import computing_nothing, panel, random_returns
 
@@ -35,9 +35,24 @@ def plain(returns, positions, models=MODELS, **options):
     return pv.portfolio_risk(returns, positions, models, correct_correlation=False, **options)
 
 
+def slow_correction(gains):
+    """The factors for a table of the positions' P&L, with the scenarios down."""
+    sizes = pd.DataFrame({"total": gains.sum(axis=1).abs(), "parts": gains.abs().sum(axis=1)})
+    weeks = [week for _, week in sizes.groupby(sizes.index.to_period("W"))]
+    recent = usual = pd.concat(weeks[1:]).mean()
+    ratios = [usual.total / usual.parts] * len(weeks[0])
+    for week in weeks[1:]:
+        ratios += [recent.total / recent.parts] * len(week)
+        kept = correlation._DECAY ** len(week)
+        recent = kept * recent + (1 - kept) * (
+            week.mean() + correlation._PULL * (usual - week.mean())
+        )
+    return recent.total / recent.parts / np.array(ratios)
+
+
 @pytest.mark.parametrize("asset", ["A0", "A1"])
 def test_one_long_position_has_its_assets_risk(returns, asset):
-    book = plain(returns, {asset: 1000, "A3": 0}).isel(asset=0)
+    book = pv.portfolio_risk(returns, {asset: 1000, "A3": 0}, MODELS).isel(asset=0)
     own = pv.forecast(returns.sel(asset=asset), MODELS)
     for name in ("value_at_risk", "next_value_at_risk"):
         assert_allclose(book[name], -1000 * np.expm1(-own[name]), rtol=1e-12)
@@ -56,10 +71,7 @@ def test_the_kernel_agrees_with_a_plain_revaluation(returns, correct):
         moves = np.expm1(table / sigma * sigma.iloc[day]).fillna(0)[day - 200 : day]
         losses = -(moves @ pd.Series(BOOK)).values
         if correct:
-            sizes = [np.abs(losses).mean()]
-            for loss in losses:
-                sizes.append(0.94 * sizes[-1] + 0.06 * (0.4 * sizes[0] + 0.6 * abs(loss)))
-            losses = losses / sizes[:-1] * sizes[-1]
+            losses = losses * slow_correction(moves * pd.Series(BOOK))
         realized = -np.expm1(table.iloc[day]).fillna(0) @ pd.Series(BOOK)
         got = [risk[name][day] for name in ("value_at_risk", "expected_shortfall", "pit")]
         assert_allclose(got, slow_measures(losses, np.ones(200), realized, 0.975, "weibull"))
@@ -181,7 +193,7 @@ def test_the_worst_scenarios_and_the_worst_period_are_dated(returns):
 
 
 def test_ten_days_of_one_position_are_its_assets_ten_days(returns):
-    book = plain(returns, {"A1": 1000}, horizon=10).isel(asset=0)
+    book = pv.portfolio_risk(returns, {"A1": 1000}, MODELS, horizon=10).isel(asset=0)
     own = pv.forecast(returns.sel(asset="A1"), MODELS, horizon=10)
     assert_allclose(book.next_value_at_risk[2:], -1000 * np.expm1(-own.next_value_at_risk[2:]))
     one_day = plain(returns, {"A1": 1000}).isel(asset=0)

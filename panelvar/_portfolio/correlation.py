@@ -1,0 +1,89 @@
+"""The correction of a total's scenarios for a change in correlation.
+
+Each series' scenarios are brought to today's volatility, but keep the correlation of their date.
+That correlation shows in a ratio: the size of the total's P&L over the sum of the sizes of its
+positions' P&L. Each scenario is divided by the ratio's recent average before it, and multiplied by
+the latest. For one position, or copies of it, the ratio never changes, and so nothing does.
+
+Sizes are pooled by calendar week, which makes the sum over the positions five times cheaper.
+"""
+
+import numpy as np
+
+from panelvar._jit import kernel, step
+from panelvar._types import Floats, Ints
+
+_DECAY = 0.94  # a day
+_PULL = 0.4  # the share of the average that is the whole window's
+_ROUNDING = 1e-12
+
+_index = np.uint64  # an unsigned index spares Numba's test for a negative one
+
+
+def correction_factors(
+    dates: Ints, oldest: int, week_of: Ints, weekly_sizes: Floats, undiversified: Floats
+) -> Floats:
+    """Over (portfolio, scenario), as `dates` is.
+
+    `week_of` numbers the weeks of the dates from `oldest` on. The last two are over
+    (portfolio, week): the summed sizes of the total's P&L, and of its positions'.
+    """
+    factors = np.ones(dates.shape)
+    _fill_factors(dates, oldest, week_of, weekly_sizes, undiversified, _DECAY, _PULL, factors)
+    return factors
+
+
+@kernel
+def _fill_factors(
+    dates: Ints,
+    oldest: int,
+    week_of: Ints,
+    sizes: Floats,
+    undiversified: Floats,
+    decay: float,
+    pull: float,
+    factors: Floats,
+) -> None:
+    counts, by_week = np.empty(sizes.shape[1], np.int64), np.empty(sizes.shape[1])
+    for portfolio in range(len(dates)):
+        own = dates[portfolio]
+        first = 0
+        while first < len(own) and own[first] < 0:
+            first += 1
+        if first == len(own):
+            continue
+        counts[:] = 0
+        for place in range(first, len(own)):
+            counts[_index(week_of[_index(own[place] - oldest)])] += 1
+        # The first week may hold dates before the first scenario, so it is not learnt from.
+        counts[week_of[own[first] - oldest]] = 0
+        _weekly_factors(counts, sizes[portfolio], undiversified[portfolio], decay, pull, by_week)
+        for place in range(first, len(own)):
+            factors[portfolio, place] = by_week[_index(week_of[_index(own[place] - oldest)])]
+
+
+@step
+def _weekly_factors(
+    counts: Ints, totals: Floats, parts: Floats, decay: float, pull: float, factors: Floats
+) -> None:
+    all_totals, all_parts, days = 0.0, 0.0, 0
+    for week in range(len(counts)):
+        factors[week] = 1.0
+        if counts[week] > 0:
+            all_totals += totals[week]
+            all_parts += parts[week]
+            days += counts[week]
+    if not all_totals > 0:
+        return
+    usual_total, usual_part = all_totals / days, all_parts / days
+    total, part = usual_total, usual_part
+    for week in range(len(counts)):
+        factors[week] = part / total
+        if counts[week] > 0:
+            new, of_each = 1 - decay ** counts[week], (1 - pull) / counts[week]
+            total += new * (pull * usual_total + of_each * totals[week] - total)
+            part += new * (pull * usual_part + of_each * parts[week] - part)
+    latest = total / part
+    for week in range(len(counts)):
+        factor = factors[week] * latest
+        factors[week] = factor if abs(factor - 1) > _ROUNDING else 1.0

@@ -1,0 +1,113 @@
+"""The price of one of today's shares on each eve, which turns a quantity into money."""
+
+from collections import defaultdict
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._errors import InputError
+from panelvar._files.events import TableLike, read_events
+from panelvar._panel.bridge import Results, map_blocks
+from panelvar._panel.inputs import chunked_alike
+from panelvar._panel.kinds import kind_of
+from panelvar._panel.labels import day_numbers
+from panelvar._panel.outputs import Output
+from panelvar._portfolio.instruments import HeldSeries
+from panelvar._types import Bools, Floats, Ints
+
+Splits: TypeAlias = dict[str, list[tuple[int, float]]]
+"""For each asset, the ex-days since 1970 and the new shares for one old."""
+
+_OUTPUTS = [
+    Output("levels", "last price before the date, per share of today", ("eve",)),
+    Output("splits", "likely splits so far that no event accounts for", ("eve",)),
+]
+_USUAL_SPLITS = np.log([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10])
+_NEAR, _LEAST_SPLIT = 0.06, 0.18  # in logs; 5-for-4 is 0.22
+
+
+def splits_of(events: TableLike | None, assets: list[str], last_day: int) -> Splits:
+    found: Splits = defaultdict(list)
+    for event in [] if events is None else read_events(events, assets):
+        if event.action == "split" and event.first <= last_day:
+            found[event.asset].append((event.first, event.amount))
+    return dict(found)
+
+
+def later_growth(splits: list[tuple[int, float]], days: Ints) -> Floats:
+    """How many of today's shares one share has become since each day's close."""
+    growth = np.ones(len(days))
+    for day, ratio in sorted(splits):
+        growth[days < day] *= ratio
+    return growth
+
+
+def levels_on_eves(
+    prices: xr.DataArray,
+    returns: xr.DataArray,
+    series: HeldSeries,
+    splits: Splits | None,
+    dated: bool,
+) -> xr.Dataset:
+    """Both panels are of the same series. `splits` is None if no events were given."""
+    names, absolute = (xr.DataArray(x, dims="asset") for x in (series.assets, series.absolute))
+    days = day_numbers(returns["time"].to_numpy())
+    each = partial(_of_block, day_numbers(prices["time"].to_numpy()), days, splits, dated)
+    quoted = xr.DataArray(prices.variable).rename(time="quoted")
+    bare, alike = chunked_alike(xr.DataArray(returns.variable), {"prices": quoted})
+    arrays = [names, absolute, alike["prices"], bare]
+    return map_blocks(each, arrays, _OUTPUTS, {"eve": range(len(days) + 1)}, whole=["quoted"])
+
+
+def _of_block(
+    quoted_days: Ints,
+    days: Ints,
+    splits: Splits | None,
+    dated: bool,
+    names: NDArray[np.str_],
+    absolute: Bools,
+    prices: Floats,
+    returns: Floats,
+) -> Results:
+    results: dict[str, Any] = {o.name: np.zeros((len(names), len(days) + 1)) for o in _OUTPUTS}
+    for row, name in enumerate(names.tolist()):
+        known = kind_of(absolute[row]).is_level(prices[row])
+        own = (splits or {}).get(name, [])
+        growth = later_growth(own, quoted_days[known])
+        levels = np.append(prices[row, known] / growth, np.nan)
+        latest = np.searchsorted(quoted_days[known], np.append(days, days[-1] + 1)) - 1
+        # Undated shares are held on every day, so before their listing they have their first price.
+        results["levels"][row] = levels[latest if dated else np.maximum(latest, 0)]
+        if absolute[row]:
+            continue
+        steps = np.diff(np.log(levels[latest]))
+        if own:
+            undone = np.diff(np.log(np.append(growth, np.nan)[latest]))
+            _refuse_unadjusted(name, days, steps, undone, returns[row])
+        likely = np.abs(steps - returns[row]) > _LEAST_SPLIT
+        if splits is None:
+            likely |= _is_a_usual_split(steps)
+        results["splits"][row, 1:] = np.cumsum(likely)
+    return results
+
+
+def _is_a_usual_split(steps: Floats) -> Bools:
+    sizes = np.abs(steps)[:, None]
+    near = (np.abs(sizes - _USUAL_SPLITS) < _NEAR).any(axis=1)
+    return np.asarray(near | (sizes[:, 0] > _USUAL_SPLITS[-1]))
+
+
+def _refuse_unadjusted(
+    name: str, days: Ints, steps: Floats, undone: Floats, returns: Floats
+) -> None:
+    split = np.abs(undone) > _LEAST_SPLIT
+    in_returns = np.abs(returns) > np.abs(returns - undone)
+    in_prices = np.abs(steps) < np.abs(steps + undone)
+    for day in days[split & in_returns & in_prices][:1].tolist():
+        raise InputError(
+            f"the return of {name} on {np.datetime64(day, 'D')} still holds its split; take the "
+            "returns from adjust_prices(prices, events), and pass the prices as quoted"
+        )
