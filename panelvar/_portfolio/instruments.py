@@ -135,7 +135,7 @@ def _coefficients(holdings: Holdings, panel: xr.DataArray, place: Ints) -> tuple
 
 def _basis_points(holdings: Holdings, panel: xr.DataArray, place: Ints, rows: Bools) -> Floats:
     """In one unit of each row's series."""
-    stated = [_of_panel(panel, UNIT, place)]
+    stated = [of_panel(panel, UNIT, place)]
     stated += [holdings.column(UNIT)] if UNIT in holdings.columns else []
     sizes = np.array(
         [[BASIS_POINTS.get(unit.strip().lower(), np.nan) for unit in units] for units in stated]
@@ -177,15 +177,17 @@ def _currencies(
     holdings: Holdings, panel: xr.DataArray, place: Ints, rows: Bools
 ) -> NDArray[np.str_]:
     """Of each of the book's assets, or ""."""
-    of_book, of_panel = per_asset(holdings, "currency", rows), _of_panel(panel, "currency", place)
-    of_book, of_panel = (np.where(np.isin(c, ["nan", "None"]), "", c) for c in (of_book, of_panel))
-    if (differ := (of_book != of_panel) & (of_book != "") & (of_panel != "")).any():
+    of_book, of_returns = per_asset(holdings, "currency", rows), of_panel(panel, "currency", place)
+    of_book, of_returns = (
+        np.where(np.isin(c, ["nan", "None"]), "", c) for c in (of_book, of_returns)
+    )
+    if (differ := (of_book != of_returns) & (of_book != "") & (of_returns != "")).any():
         names = some_of(list(holdings.labels["asset"][differ]))
         raise InputError(f"the returns and the positions give {names} different currencies")
-    return np.where(of_book == "", of_panel, of_book)
+    return np.where(of_book == "", of_returns, of_book)
 
 
-def _of_panel(panel: xr.DataArray, name: str, place: Ints) -> NDArray[np.str_]:
+def of_panel(panel: xr.DataArray, name: str, place: Ints) -> NDArray[np.str_]:
     if name not in panel.coords or not set(panel[name].dims) <= {"asset"}:
         return np.full(len(place), "")
     text = np.broadcast_to(as_text(panel[name].to_numpy()), panel.sizes["asset"])

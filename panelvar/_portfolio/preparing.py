@@ -23,7 +23,7 @@ from panelvar._panel.bridge import as_returns
 from panelvar._panel.calendars import next_sessions
 from panelvar._panel.changes import usable_returns
 from panelvar._panel.inputs import InputsLike
-from panelvar._panel.kinds import kind_names
+from panelvar._panel.kinds import is_absolute, kind_names
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._panel.outputs import INPUT_PREFIX, Output
 from panelvar._panel.tree import PARENT, PARENT_ATTRS
@@ -32,7 +32,13 @@ from panelvar._portfolio.book import Book, Terms
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.exposures import Ledger
 from panelvar._portfolio.hierarchy import Tree, tree_of
-from panelvar._portfolio.instruments import HeldSeries, Sensitivities, instruments_of, per_asset
+from panelvar._portfolio.instruments import (
+    HeldSeries,
+    Sensitivities,
+    instruments_of,
+    of_panel,
+    per_asset,
+)
 from panelvar._portfolio.levels import Splits, later_growth, levels_on_eves, splits_of
 from panelvar._portfolio.next_day import uncovered_error
 from panelvar._portfolio.positions import Holdings, PositionsLike, as_holdings, as_text
@@ -108,7 +114,8 @@ def prepare(settings: Settings, positions: PositionsLike | Holdings, data: Marke
         splits = splits_of(data.events, panel["asset"].to_numpy().tolist(), day_numbers(time)[-1])
     rows = _in_todays_shares(rows, holdings, splits or {})
     ledger = Ledger.of(rows, leaf, *_dates_held(holdings, time), dated=holdings.until is not None)
-    arrays = _arrays(series, rows, panel, replace(exchange, base=base), settings.max_gap)
+    exchange = replace(exchange, base=base)
+    arrays = _arrays(series, rows, panel, exchange, settings.max_gap)
     if (levels := _levels(series, rows, panel, data.prices, splits, ledger.dated)) is not None:
         arrays |= {str(name): _bare(array) for name, array in levels.items()}
     for name, array in gather_inputs(settings, panel, data.inputs, data.market).items():
@@ -124,7 +131,8 @@ def prepare(settings: Settings, positions: PositionsLike | Holdings, data: Marke
     blank = xr.Variable("asset", np.full(len(of_series), ""))
     sectors = described.get(SECTOR, blank)
     calendars = as_text(described.get(CALENDAR, blank).to_numpy())
-    proxy, of_proxies = proxy_series(rules.proxies, series, sectors, panel)
+    universe = _in_base_currency(panel, series, exchange, settings.max_gap)
+    proxy, of_proxies = proxy_series(rules.proxies, series, sectors, universe)
     outputs = portfolio_outputs(base or "money", settings.horizon.days, bool(rules.hierarchy))
     coords = _coords(tree, series, described, outputs, rules) | {"time": panel["time"].variable}
     terms = Terms(settings, time, tree, series, ledger, proxy, calendars)
@@ -235,6 +243,20 @@ def _arrays(
     returns, rates = exchange.convert(returns, currencies, series.converted, max_gap)
     arrays = {"returns": _bare(returns)}
     return arrays if rates is None or not rows.local.any() else arrays | {"rates": _bare(rates)}
+
+
+def _in_base_currency(
+    panel: xr.DataArray, series: HeldSeries, exchange: Exchange, max_gap: int
+) -> xr.DataArray:
+    """All the returns, for the proxies. One whose currency or rate is unknown stays as it is."""
+    if exchange.rates is None:
+        return panel
+    of_book = dict(zip(series.assets[series.priced], series.currencies[series.priced], strict=True))
+    known = {*exchange.quoted, *of_book.values()} if series.converted.any() else set()
+    stated = of_panel(panel, "currency", np.arange(panel.sizes["asset"]))
+    pairs = zip(panel["asset"].to_numpy(), stated, strict=True)
+    currencies = np.array([of_book.get(name, own if own in known else "") for name, own in pairs])
+    return exchange.convert(panel, currencies, ~is_absolute(panel).to_numpy(), max_gap)[0]
 
 
 def _levels(
