@@ -3,7 +3,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numba
 import pytest
 
 import panelvar as pv
@@ -58,12 +57,8 @@ print(len(recorder.buffer))
 
 
 def test_with_nowhere_to_cache_a_kernel_still_runs(monkeypatch):
-    compile_with = numba.njit
+    def without_a_cache(function):
+        raise RuntimeError("cannot cache function: no locator available")
 
-    def without_a_cache(cache=False, **options):
-        if cache:
-            raise RuntimeError("cannot cache function: no locator available")
-        return compile_with(**options)
-
-    monkeypatch.setattr(numba, "njit", without_a_cache)
+    monkeypatch.setattr(_jit, "_Cache", without_a_cache)
     assert _jit.kernel(lambda value: 1 / value)(0.0) == float("inf")
