@@ -16,6 +16,7 @@ from panelvar._backtest.forecasts import (
     model_names,
     warn_of_wrong_sign,
 )
+from panelvar._files.announcement_rows import CALENDAR
 from panelvar._forecast.units import UNIT, loss_units, stored_unit_names
 from panelvar._panel.chunks import Chunk, map_chunks
 
@@ -55,7 +56,8 @@ def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.Da
     warn_of_wrong_sign(data["asset"].to_numpy()[found["asset"].to_numpy()], wrong_sign)
     found = found[~wrong_sign].sort_values([str(dim) for dim in dims], ignore_index=True)
     labels = [dim for dim in dims if dim in risk.dims or dim in risk.coords]
-    labels += [n for n, c in data.coords.items() if c.dims == ("asset",) and n not in dims]
+    of_assets = [name for name, coord in data.coords.items() if coord.dims == ("asset",)]
+    labels += [name for name in of_assets if name not in (*dims, CALENDAR)]
     table = pd.DataFrame(
         {name: data[name].to_numpy()[found[data[name].dims[0]].to_numpy()] for name in labels}
     )

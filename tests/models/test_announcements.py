@@ -132,7 +132,7 @@ def test_the_result_keeps_its_calendar_and_says_how_it_was_known(tmp_path):
         risk = pv.open_archive(tmp_path / "risk.nc")
         assert risk.attrs["announcements"] == said
         pd.testing.assert_frame_equal(pv.read_announcements(risk), rows, check_dtype=False)
-    assert "announcement_calendar" not in pv.backtest(risk).coords
+    assert "announcement_calendar" not in [*pv.backtest(risk).coords, *pv.breaches(risk)]
     again = pv.forecast(risk.returns, Due(), 0.99)
     assert "announcements" not in again.attrs
     assert (again.next_value_at_risk == 5).all()
