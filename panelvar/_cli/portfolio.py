@@ -39,7 +39,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="keep each scenario at the correlation of its own date",
     )
-    add("--paths", type=positive_integer, default=10_000, metavar="N", help="over a horizon")
     add("--top", type=positive_integer, default=5, metavar="N", help="rows to list (default: 5)")
 
 

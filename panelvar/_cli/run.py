@@ -94,6 +94,13 @@ def add_model_arguments(parser: argparse.ArgumentParser, models: str, offered: s
         help="the days that the figures for tomorrow span (default: 1)",
     )
     add(
+        "--paths",
+        type=positive_integer,
+        default=10_000,
+        metavar="N",
+        help="the paths that are simulated over a horizon (default: 10000)",
+    )
+    add(
         "--max-gap",
         type=positive_integer,
         default=14,
@@ -113,6 +120,7 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.levels,
         market=market_choice(arguments),
         horizon=arguments.horizon,
+        paths=arguments.paths,
         short=arguments.short,
         max_gap=arguments.max_gap,
         start=arguments.start,

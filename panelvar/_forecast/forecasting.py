@@ -10,6 +10,7 @@ import xarray as xr
 from panelvar._errors import DataWarning, InputError
 from panelvar._files.announcements import AnnouncementsLike
 from panelvar._forecast.announcements import how_known, with_announcements
+from panelvar._forecast.horizon import PATHS
 from panelvar._forecast.inputs import (
     MarketLike,
     gather_inputs,
@@ -41,6 +42,7 @@ def forecast(
     start: Start = None,
     horizon: int = 1,
     seed: int = 0,
+    paths: int = PATHS,
     short: bool = False,
     max_gap: int = MAX_GAP,
 ) -> xr.Dataset:
@@ -71,6 +73,8 @@ def forecast(
             the coordinate `horizon_method` says how each model got there. The daily history
             stays at one day.
         seed: Of the paths, for a horizon above 1.
+        paths: How many there are. `next_value_at_risk_standard_error`, and the like for ES, say
+            how far other paths would move the figures.
         short: The risk of a short position: the returns are negated, and stored so.
         max_gap: An asset whose last return is more calendar days than this before the last date
             has `ended`, and gets no figure for tomorrow.
@@ -99,6 +103,7 @@ def forecast(
         market=market,
         horizon=horizon,
         seed=seed,
+        paths=paths,
         short=short,
         max_gap=max_gap,
         start=start,
