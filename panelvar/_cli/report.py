@@ -17,9 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="draw this asset too, besides those that need attention; may be repeated",
+        help="draw this asset first, and hold its whole history; may be repeated",
     )
     add("--title", default="Market risk", metavar="TEXT", help="the page's heading")
+    add("--stresses", metavar="FILE", help="what `panelvar stress -o` wrote for the same book")
     add_cluster_arguments(parser)
 
 
@@ -36,6 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
             level=arguments.level,
             assets=arguments.asset,
             title=arguments.title,
+            stresses=open_archive(arguments.stresses) if arguments.stresses else None,
         )
     print(f"Wrote {arguments.output}; open it in a browser.")
     return 0

@@ -156,6 +156,8 @@ class Settings:
     def to_continue(cls, risk: xr.Dataset, given: Models = (), by: str = "update") -> "Settings":
         """With the result's models, in its order. Any that are given must be those recorded."""
         recorded, names = recorded_models(risk), risk["model"].to_numpy().tolist()
+        if unknown := [name for name in names if name not in recorded]:
+            raise InputError(f"the result does not record the settings of {some_of(unknown)}")
         listed = [given] if isinstance(given, Model | str) else list(given)
         own = {model.name: model for model in (resolve_models(listed) if listed else ())}
         for name, model in own.items():

@@ -1,4 +1,4 @@
-"""The four questions with which the page opens."""
+"""The questions with which the page opens."""
 
 from typing import Any
 
@@ -8,28 +8,31 @@ import pandas as pd
 from panelvar._backtest.sample import hit_probability
 from panelvar._backtest.verdict import Decision, Verdict, percent
 from panelvar._checks.findings import count_findings
-from panelvar._report import wording
-from panelvar._report.attention import RISKIEST, Attention, explain, recent_findings
+from panelvar._report import findings, news, wording
+from panelvar._report.attention import RISKIEST, Attention, reasons_in_words, recent_findings
 from panelvar._report.evidence import Evidence
 from panelvar._report.focus import Focus
-from panelvar._report.parts import Answer, Cell, Column, Row, Table
-from panelvar._report.tables import findings_table, ranking_table
+from panelvar._report.parts import Answer, Cell, Column, Row, Table, link_to, named
+from panelvar._report.tables import ranking_table
 from panelvar._report.wording import counted, sentence
 
 _MOST_EVENTS, _CLOSEST, _MOST_FINDINGS = 6, 5, 4
 
 
 def answers(evidence: Evidence, attention: Attention) -> list[Answer]:
-    return [
-        _riskiest(evidence, attention),
+    possible = [
+        _riskiest(evidence),
         _today(evidence, attention),
+        news.changes(evidence),
+        news.announcements(evidence),
         _trust(evidence),
         _data(evidence, attention),
     ]
+    return [answer for answer in possible if answer]
 
 
-def _riskiest(evidence: Evidence, attention: Attention) -> Answer:
-    focus, assets = evidence.focus, evidence.assets
+def _riskiest(evidence: Evidence) -> Answer:
+    focus, assets = evidence.focus, evidence.assets[evidence.assets["is_leaf"]]
     question, known = f"What is riskiest {focus.ahead}?", assets[assets["ok"]]
     if known.empty:
         why = wording.listed([wording.status_text(s) for s in assets["status"].unique()])
@@ -45,7 +48,7 @@ def _riskiest(evidence: Evidence, attention: Attention) -> Answer:
             details.append(f"Not ranked, having their own units: {counted(absolute, 'asset')}.")
     if lacking := len(assets) - len(known):
         details.append(f"Not ranked, for want of a figure: {counted(lacking, focus.noun)}.")
-    table = _riskiest_table(evidence, attention, (known if ranked.empty else ranked).head(RISKIEST))
+    table = _riskiest_table(evidence, (known if ranked.empty else ranked).head(RISKIEST))
     return Answer("tomorrow", question, answer, details, table, (f"All {focus.noun}s", "assets"))
 
 
@@ -67,21 +70,22 @@ def _top_of_ranking(focus: Focus, ranked: pd.DataFrame) -> tuple[str, list[str]]
     return f"{first['name']}, with a {focus.confidence} VaR of {limit}.", details
 
 
-def _riskiest_table(evidence: Evidence, attention: Attention, top: pd.DataFrame) -> Table:
+def _riskiest_table(evidence: Evidence, top: pd.DataFrame) -> Table:
     chances, assets = top["jump_probability"].notna().any(), top.to_dict("records")
     notes = [_note(evidence, asset) for asset in assets]
-    columns = [Column(evidence.focus.noun.title(), "name"), Column("VaR"), Column("ES")]
+    ahead = evidence.focus.column_ahead
+    columns = [Column(evidence.focus.noun.title(), "name"), Column(f"VaR {ahead}"), Column("ES")]
     if chances:
         columns.append(Column("Jump chance"))
     if any(notes):
-        columns.append(Column("Note", "word"))
+        columns.append(Column("Note", "sentence"))
     rows = []
-    for position, asset, note in zip(top.index, assets, notes, strict=True):
+    for asset, note in zip(assets, notes, strict=True):
         unit, limit, bar = asset["unit"], asset["value_at_risk"], 0.0
         if asset["rankable"] and limit > 0:
             bar = unit.convert(limit) / unit.convert(top["value_at_risk"].max())
         cells: list[Cell | str] = [
-            attention.name(position, asset["name"]),
+            named(asset["name"]),
             Cell(wording.with_own_unit(unit, wording.loss(unit, limit)), bar=bar),
             wording.with_own_unit(unit, wording.loss(unit, asset["expected_shortfall"])),
         ]
@@ -119,10 +123,12 @@ def _today(evidence: Evidence, attention: Attention) -> Answer:
             f"Of {counted(judged, focus.noun)} with a one-day {focus.confidence} VaR, "
             f"{expected:,.{decimals}f} would breach it on an average day."
         )
-    details += _how_unusual(evidence, len(groups["breach"]) / max(judged, 1))
+    details += _how_unusual(evidence)
     if evidence.jump_model is None:
         details.append("No model here looks for jumps.")
-    elif evidence.jump_model != focus.model:
+    else:
+        details.append(wording.JUMP)
+    if evidence.jump_model not in (None, focus.model):
         details.append(f"Jumps are as flagged by the model “{evidence.jump_model}”.")
     if unjudged := int(priced.sum()) - judged:
         details.append(f"With a return, but no VaR to breach: {counted(unjudged, focus.noun)}.")
@@ -134,40 +140,43 @@ def _today(evidence: Evidence, attention: Attention) -> Answer:
         events = used.index[used > 0][:_CLOSEST].tolist() if judged > 1 else used.index.tolist()
         if events and judged > 1:
             details.append("Closest to their VaR:")
-    table = _events_table(evidence, attention, events) if events else None
-    return Answer("today", question, sentence(f"{answer} on {day}"), details, table)
+    table = _events_table(evidence, events) if events else None
+    more = ("This day in full, and any other", link_to(day=day))
+    return Answer("today", question, sentence(f"{answer} on {day}"), details, table, more)
 
 
-def _how_unusual(evidence: Evidence, today: float) -> list[str]:
+def _how_unusual(evidence: Evidence) -> list[str]:
     judged, hits = (evidence.counts[name].to_numpy() for name in ("judged", "hit"))
     shares = hits[judged > 0] / judged[judged > 0]
+    day = evidence.focus.daily["time"].to_numpy() == evidence.today
+    today = hits[day].sum() / max(judged[day].sum(), 1)
     if not today or len(shares) < 100 or judged.max() < 2:
         return []
     as_bad = int(np.count_nonzero(shares >= today)) - 1
     return [f"As large a share breached on {as_bad:,} of the {len(shares) - 1:,} days before."]
 
 
-def _events_table(evidence: Evidence, attention: Attention, events: list[int]) -> Table:
+def _events_table(evidence: Evidence, events: list[int]) -> Table:
     focus, shown = evidence.focus, evidence.assets.loc[events[:_MOST_EVENTS]]
     rows = []
-    for position, asset in zip(shown.index, shown.to_dict("records"), strict=True):
+    for asset in shown.to_dict("records"):
         unit = asset["unit"]
         what = ", ".join(name for name in ("breach", "jump") if asset[name])
         cells: list[Cell | str] = [
-            attention.name(position, asset["name"]),
+            named(asset["name"]),
             wording.with_own_unit(unit, wording.move(unit, asset["move"])),
             wording.with_own_unit(unit, wording.loss(unit, asset["limit"])),
             Cell(what, "bad" if asset["breach"] else "warn") if what else "none",
         ]
         rows.append(Row(cells))
-    gain = Column(_gain_title(focus))
-    columns = [Column(focus.noun.title(), "name"), gain, Column("VaR"), Column("Event", "word")]
+    gain = Column(gain_title(focus))
+    columns = [Column(focus.noun.title(), "name"), gain, Column("VaR today")]
+    columns.append(Column("Event", "sentence"))
     rest = len(events) - len(rows)
-    note = f"And {rest:,} more: filter the table of {focus.noun}s to see them." if rest else ""
-    return Table(columns, rows, note)
+    return Table(columns, rows, f"And {rest:,} more." if rest else "")
 
 
-def _gain_title(focus: Focus) -> str:
+def gain_title(focus: Focus) -> str:
     if focus.absolute_series:
         return "Gain" if focus.settings.short else "Change"
     return "Return" if focus.units[0].is_share else "P&L"
@@ -204,40 +213,53 @@ def _in_short(evidence: Evidence, verdict: Verdict) -> str:
 
 
 def _data(evidence: Evidence, attention: Attention) -> Answer:
-    focus, findings, groups = evidence.focus, evidence.findings, attention.groups
+    focus, faults, groups = evidence.focus, evidence.faults, attention.groups
     problems = []
-    if findings is not None and len(findings):
-        problems.append(f"{counted(len(findings), 'finding')} in the returns")
+    if faults is not None and len(faults):
+        problems.append(f"{counted(len(faults), 'finding')} in the returns")
     if groups["doubtful"]:
         problems.append(counted(len(groups["doubtful"]), "doubtful figure"))
     if groups["none"]:
         problems.append(f"{counted(len(groups['none']), focus.noun)} with no figure")
     details, table = [], None
-    if findings is None:
+    if faults is None:
         details.append("P&L is not searched for bad prices: run panelvar check on the price files.")
-    elif findings.empty:
+    elif faults.empty:
         details.append("The returns show no likely split, spike, stale run or long gap.")
     else:
-        recent = recent_findings(evidence)
+        recent = counted(len(recent_findings(evidence)), "finding")
         details.append(
-            f"{count_findings(findings)}. These are not repaired. In the last 250 days, which "
-            f"weigh most on tomorrow's figures: {counted(len(recent), 'finding')}."
+            f"{count_findings(faults)}. These are not repaired. In the last 250 days, which "
+            f"weigh most on tomorrow's figures: {recent}."
         )
-        first = pd.concat([recent, findings.drop(recent.index)]) if len(recent) else findings
-        table = findings_table(evidence, attention, first.head(_MOST_FINDINGS))
-    clean = "No figure is missing or doubtful." if findings is None else "Nothing was found."
+        table = _findings_table(first_findings(evidence))
+    clean = "No figure is missing or doubtful." if faults is None else "Nothing was found."
     answer = sentence(wording.listed(problems)) if problems else clean
     table = table or _figures_table(evidence, attention)
     more = ("All that was found", "data") if problems else None
     return Answer("faults", "What is wrong with the data?", answer, details, table, more)
 
 
+def first_findings(evidence: Evidence) -> pd.DataFrame:
+    """Those among the answers: the recent before the worst."""
+    faults, recent = evidence.faults, recent_findings(evidence)
+    assert faults is not None
+    first = pd.concat([recent, faults.drop(recent.index)]) if len(recent) else faults
+    return first.head(_MOST_FINDINGS)
+
+
+def _findings_table(first: pd.DataFrame) -> Table:
+    rows = [
+        Row([*findings.cells_of(found)[:2], f"{found['detail']}. {findings.advice(found)}"])
+        for found in first.to_dict("records")
+    ]
+    columns = [Column("Asset", "name"), Column("Date", "word"), Column("Finding", "sentence")]
+    return Table(columns, rows)
+
+
 def _figures_table(evidence: Evidence, attention: Attention) -> Table | None:
     faults = [(at, why) for why in ("doubtful", "none") for at in attention.groups[why]]
-    names = evidence.assets["name"]
-    rows = [
-        Row([attention.name(at, names[at]), explain(evidence, at, why)])
-        for at, why in faults[:_MOST_FINDINGS]
-    ]
+    names, words = evidence.assets["name"], reasons_in_words(evidence, attention)
+    rows = [Row([named(names[at]), words[at][why]]) for at, why in faults[:_MOST_FINDINGS]]
     columns = [Column(evidence.focus.noun.title(), "name"), Column("Finding", "sentence")]
     return Table(columns, rows) if rows else None

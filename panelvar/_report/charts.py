@@ -1,27 +1,22 @@
-"""The plots of `panelvar.plot`, as pictures inside the page."""
+"""The plots of `panelvar.plot` that sum up the models, as pictures inside the page."""
 
 import base64
 import io
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import matplotlib.figure
 import matplotlib.style
-import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from panelvar._report import wording
-from panelvar._report.attention import Attention, explain
 from panelvar._report.evidence import Evidence
-from panelvar._report.parts import AssetCharts, Figure
-from panelvar.plot import comparison, pit_deviation, returns, value_at_risk
+from panelvar._report.parts import Figure
+from panelvar.plot import comparison, pit_deviation
 from panelvar.plot._normal import draw_normal
-from panelvar.plot._universe import draw_universe
 
-CHART_DAYS = 500
-_ASSETS_AT_ONCE = 50
+_TAIL = 90
 # Half of a wide page, and still legible across a telephone.
 _SIZE = (5.0, 3.2)
 _METADATA = ("Creator", "Date", "Format", "Type")
@@ -35,15 +30,7 @@ _SETTINGS = {
 
 def universe_figures(evidence: Evidence) -> Iterator[Figure]:
     focus, compared = evidence.focus, evidence.assessment.comparison
-    noun, counts = focus.noun, evidence.counts
-    if counts["judged"].any() or evidence.jump_model:
-        reading = (
-            f"Bars far above the dashed line are spells in which the {noun}s broke their VaR more "
-            "often than stated. Spread evenly, breaches are luck; bunched, the model is slow."
-        )
-        if evidence.jump_model:
-            reading += " The bars below are the share that jumped."
-        yield _figure(lambda ax: draw_universe(counts, ax), reading)
+    noun = focus.noun
     if compared is not None and compared["observations"].any():
         yield _figure(
             lambda ax: comparison(compared, level=focus.level, ax=ax),
@@ -51,11 +38,7 @@ def universe_figures(evidence: Evidence) -> Iterator[Figure]:
             "whole panel rules out that this is the best model.",
         )
     if (curves := evidence.pit_curves) is not None and curves.notnull().any():
-        yield _figure(
-            lambda ax: pit_deviation(curves, ax=ax),
-            "Lower is better: the height is how far the share of losses below each forecast "
-            "percentile is from what was promised. VaR and ES depend on the right end.",
-        )
+        yield _figure(lambda ax: _draw_tail(curves, ax), _reading_of_pits(evidence, curves))
     if (binned := evidence.binned) is not None:
         yield _figure(
             lambda ax: draw_normal(binned, ax),
@@ -64,41 +47,26 @@ def universe_figures(evidence: Evidence) -> Iterator[Figure]:
         )
 
 
-def asset_charts(evidence: Evidence, attention: Attention) -> Iterator[AssetCharts]:
-    daily = evidence.focus.daily.drop_vars("pit", errors="ignore").sel(level=evidence.focus.level)
-    positions = list(attention.charted)
-    for start in range(0, len(positions), _ASSETS_AT_ONCE):
-        batch = positions[start : start + _ASSETS_AT_ONCE]
-        loaded = daily.isel(asset=sorted(batch)).compute()
-        for position in batch:
-            history = loaded.isel(asset=sorted(batch).index(position))
-            yield _charts_of(evidence, attention, position, history)
+def _draw_tail(curves: xr.DataArray, ax: Axes) -> Axes:
+    """VaR and ES rest on the largest losses, and the middle of the curve would dwarf them."""
+    ax = pit_deviation(curves.sel(percentile=slice(_TAIL, None)), ax=ax)
+    ax.set_xlim(_TAIL, 99)
+    return ax
 
 
-def _charts_of(
-    evidence: Evidence, attention: Attention, position: int, history: xr.Dataset
-) -> AssetCharts:
-    focus, asset = evidence.focus, evidence.assets.loc[[position]].iloc[0]
-    asked = position in focus.asked
-    reasons = [explain(evidence, position, why) for why in attention.reasons.get(position, [])]
-    if asked:
-        reasons.insert(0, "Asked for")
-    outlook = wording.outlook(focus, asset)
-    days = np.flatnonzero(history["returns"].notnull())[-CHART_DAYS:]
-    recent = history.isel(time=slice(days[0], days[-1] + 1)) if len(days) else history
-    reading = "Losses point up. A triangle above the solid line is a breach"
-    reading += "; a ring is a jump." if evidence.jump_model else "."
-    draw = partial(value_at_risk, recent, model=focus.model)
-    figures = [_figure(lambda ax: draw(ax=ax), reading)]
-    if asked and evidence.jump_model:
-        figures.append(
-            _figure(
-                lambda ax: returns(history, model=evidence.jump_model, ax=ax),
-                "The whole history. Most ordinary days lie inside the band; a ring is a jump.",
-            )
+def _reading_of_pits(evidence: Evidence, curves: xr.DataArray) -> str:
+    reading = (
+        f"{wording.PIT} The height is how far they are from that in the worst tenth of losses. "
+        "It checks how often losses came, and not when, so it does not rank the models."
+    )
+    closest = curves.sel(percentile=slice(_TAIL, None)).mean("percentile").idxmin("model").item()
+    contenders = evidence.verdicts[evidence.focus.level].contenders
+    if contenders and closest not in contenders:
+        reading += (
+            f" {closest} lies lowest and is ruled out all the same: the score also asks whether "
+            "VaR was high on the days that needed it."
         )
-    anchor = attention.charted[position]
-    return AssetCharts(anchor, asset["name"], reasons, outlook, figures)
+    return reading
 
 
 def _figure(draw: Callable[[Axes], Axes], reading: str) -> Figure:

@@ -11,18 +11,22 @@ from panelvar._backtest.assessment import Assessment, assess
 from panelvar._backtest.pit_curve import pit_deviation
 from panelvar._backtest.verdict import Verdict, verdict_of
 from panelvar._checks.checking import check_returns
+from panelvar._files.announcement_rows import CALENDAR
+from panelvar._forecast.announcements import coming_announcements
 from panelvar._forecast.outlook import riskiest_first
+from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status
+from panelvar._panel.tree import is_parent, leaves_of
 from panelvar._report.focus import Focus
 from panelvar.plot._choosing import judged_for_jumps, jump_source
 from panelvar.plot._normal import binned_returns
 from panelvar.plot._universe import daily_counts
 
+DAYS_AHEAD = 14
 _BACKTEST_COLUMNS = {
     "observations": "observations",
     "hits": "hits",
-    "hit_rate": "hit_rate",
-    "traffic_light_hits": "recent_hits",
+    "traffic_light_exceptions": "exceptions",
     "traffic_light_zone": "zone",
     "kupiec_exact_pvalue": "pvalue",
 }
@@ -43,21 +47,32 @@ class Evidence:
     """Whose flags are shown."""
     findings: pd.DataFrame | None
     """What looks wrong in the returns, worst first. None where they are not those of prices."""
+    coming: pd.DataFrame | None
+    """The announcements of the next `DAYS_AHEAD` days. None without a calendar."""
     counts: xr.Dataset
+    """Of a hierarchy, these and all else that is pooled count the leaves alone."""
     pit_curves: xr.DataArray | None
     binned: xr.DataArray | None
+
+    @property
+    def faults(self) -> pd.DataFrame | None:
+        """The findings, but for the moves that the check takes to be real."""
+        found = self.findings
+        return None if found is None else found[found["kind"] != "real_move"]
 
 
 def gather(focus: Focus) -> Evidence:
     daily = focus.daily
     assessment = assess(daily, keep_assets=True)
-    counts = daily_counts(daily, focus.model, focus.level)
+    leaves = leaves_of(daily)
+    counts = daily_counts(leaves, focus.model, focus.level)
     today = int(np.flatnonzero(counts["priced"]).max(initial=0))
     watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else np.zeros(0)
     source = jump_source(watched, focus.models.index(focus.model))
     assets = pd.DataFrame(
         {"name": [str(name) for name in daily["asset"].to_numpy()]}
         | {"unit": focus.units, "rankable": [not unit.is_own for unit in focus.units]}
+        | {"is_leaf": ~is_parent(daily).to_numpy()}
         | _tomorrow(focus)
         | _today(focus, today, source)
         | _record(focus, assessment)
@@ -65,6 +80,9 @@ def gather(focus: Focus) -> Evidence:
     # The backtest refuses a VaR of the wrong sign, and today must not count it as breached.
     assets["limit"] = assets["limit"].where(assets["observations"] > 0)
     assets["breach"] = -assets["move"] > assets["limit"]
+    coming = coming_announcements(daily, DAYS_AHEAD) if CALENDAR in daily.coords else None
+    soonest = {} if coming is None else dict(coming[["asset", "date"]].to_numpy()[::-1])
+    assets["announces"] = [show_date(soonest[n]) if n in soonest else "" for n in assets["name"]]
     active = [name for name in focus.models if name not in assessment.left_out]
     first = jump_source(watched, -1)
     return Evidence(
@@ -75,9 +93,10 @@ def gather(focus: Focus) -> Evidence:
         daily["time"].to_numpy()[today],
         None if source is None else focus.models[source],
         _findings(focus),
+        coming,
         counts,
-        pit_deviation(daily.sel(model=active)).compute() if "pit" in daily and active else None,
-        None if first is None else binned_returns(daily.isel(model=first)).compute(),
+        pit_deviation(leaves.sel(model=active)).compute() if "pit" in daily and active else None,
+        None if first is None else binned_returns(leaves.isel(model=first)).compute(),
     )
 
 

@@ -33,6 +33,8 @@ _TOMORROW: dict[str, object] = {
 
 @dataclass(frozen=True)
 class Focus:
+    risk: xr.Dataset
+    """As it was given."""
     daily: xr.Dataset
     """The history over (model, level, asset, time), lazy if it came so."""
     tomorrow: xr.Dataset
@@ -71,6 +73,23 @@ class Focus:
         return period_ahead(self.daily)
 
     @property
+    def column_ahead(self) -> str:
+        """`ahead`, short enough for a heading."""
+        return "tomorrow" if self.horizon == 1 else f"over {self.horizon} days"
+
+    @property
+    def of_the_lead(self) -> xr.Dataset:
+        """All that was given, for the leading model and level. Both stay dimensions."""
+        risk = self.risk
+        if "model" not in risk.dims:
+            risk = risk.assign_coords(model=[self.model])
+        risk = with_all_dims(risk)
+        if "level" not in risk.dims:
+            risk = risk.assign_coords(level=[self.level])
+        place = self.daily["level"].to_numpy().tolist().index(self.level)
+        return risk.isel(model=[self.models.index(self.model)], level=[place])
+
+    @property
     def confidence(self) -> str:
         return percent(self.level)
 
@@ -100,6 +119,7 @@ def focus_on(
         chosen = {"model": position_of(daily, "model", model), "level": place}
         books = with_all_dims(risk[list(SUMMARY_VARIABLES)]).isel(chosen, missing_dims="ignore")
     return Focus(
+        risk,
         daily,
         tomorrow,
         str(model),

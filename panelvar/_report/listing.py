@@ -9,7 +9,7 @@ import pandas as pd
 from panelvar._report import wording
 from panelvar._report.attention import Attention
 from panelvar._report.evidence import Evidence
-from panelvar._report.parts import Cell, Column, Row, Table
+from panelvar._report.parts import Cell, Column, Row, Table, named
 from panelvar._report.tables import descriptions
 
 MOST_ROWS = 20_000
@@ -36,9 +36,11 @@ def assets_table(evidence: Evidence, attention: Attention) -> Table:
     note = (
         f"VaR and ES are losses {focus.ahead} at {focus.confidence}, {wording.losses_are(focus)}. "
         f"They are by {focus.model} unless another model is named. "
-        "The breach rate is over the whole history, "
-        "and a Kupiec p below 0.05 says that it is further from the stated rate than luck "
-        "explains. The last 250 days give the Basel zone."
+        "“VaR today” is the one-day VaR that today's move was held against. The breach rate is "
+        "over the whole history; under 250 days it is given as a count, and is not ranked. "
+        "A Kupiec p below 0.05 says that it is further from the stated rate than luck "
+        "explains. "
+        "Exceptions are breaches and days with no VaR, and give the Basel zone."
     )
     if focus.absolute_series:
         note += " Absolute series have no rank: sorted by a loss, they stay at the end."
@@ -57,7 +59,7 @@ def _listed(assets: pd.DataFrame, attention: Attention) -> pd.DataFrame:
 
 
 def _fields(evidence: Evidence, attention: Attention) -> list[_Field]:
-    focus, assets = evidence.focus, evidence.assets
+    focus, assets, ahead = evidence.focus, evidence.assets, evidence.focus.column_ahead
 
     def described(name: str, labels: list[str]) -> _Field:
         return Column(name, "word"), lambda asset: _shortened(labels[asset["position"]])
@@ -67,18 +69,16 @@ def _fields(evidence: Evidence, attention: Attention) -> list[_Field]:
 
     def by_model(model: str) -> _Field:
         limits = focus.tomorrow["next_value_at_risk"].sel(model=model).to_numpy()
-        column = Column(f"VaR, {model}", is_loss=True)
+        column = Column(f"VaR {ahead}, {model}", is_loss=True)
         return column, lambda asset: wording.loss(asset["unit"], limits[asset["position"]])
 
-    fields: list[_Field] = [
-        (Column(focus.noun.title(), "name"), lambda a: attention.name(a["position"], a["name"]))
-    ]
+    fields: list[_Field] = [(Column(focus.noun.title(), "name"), lambda a: named(a["name"]))]
     fields += [described(n, x.tolist()) for n, x in descriptions(evidence).items()][
         :MOST_DESCRIPTIONS
     ]
     if focus.absolute_series:
         fields.append((Column("Loss as", "word"), lambda asset: _shortened(asset["unit"].name)))
-    fields += [loss("VaR", "value_at_risk"), loss("ES", "expected_shortfall")]
+    fields += [loss(f"VaR {ahead}", "value_at_risk"), loss(f"ES {ahead}", "expected_shortfall")]
     if assets["jump_probability"].notna().any():
         fields += [(Column("Jump chance"), lambda asset: wording.share(asset["jump_probability"]))]
     fields += [by_model(model) for model in focus.models if model != focus.model]
@@ -86,9 +86,10 @@ def _fields(evidence: Evidence, attention: Attention) -> list[_Field]:
     return [
         *fields,
         (Column("Today", is_loss=True), lambda asset: wording.move(asset["unit"], asset["move"])),
-        (Column("Breach rate"), lambda asset: wording.share(asset["hit_rate"], 2)),
+        loss("VaR today", "limit"),
+        (Column("Breach rate"), lambda a: wording.breach_rate(a["hits"], a["observations"])),
         (Column("Kupiec p"), lambda asset: wording.pvalue(asset["pvalue"])),
-        (Column("Breaches in 250 days"), _zone),
+        (Column("Exceptions in 250 days"), _zone),
         (Column("Notes", "sentence"), lambda asset: _notes(asset, attention, today)),
     ]
 
@@ -98,10 +99,10 @@ def _shortened(text: str) -> str:
 
 
 def _zone(asset: _Asset) -> Cell | str:
-    if math.isnan(asset["recent_hits"]):
+    if math.isnan(asset["exceptions"]):
         return wording.NONE
     tone = {"red": "bad", "yellow": "warn"}.get(asset["zone"], "")
-    return Cell(f"{asset['recent_hits']:.0f} {asset['zone']}", tone)
+    return Cell(f"{asset['exceptions']:.0f} {asset['zone']}", tone)
 
 
 def _notes(asset: _Asset, attention: Attention, today: str) -> Cell:
@@ -111,6 +112,8 @@ def _notes(asset: _Asset, attention: Attention, today: str) -> Cell:
         notes += wording.mark_texts(asset["quality"])
     if "none" in reasons:
         notes.append(wording.status_text(asset["status"]))
+    if "coming" in reasons:
+        notes.append(f"announces {asset['announces']}")
     if (last := wording.date(asset["as_of"])) not in (today, wording.NONE):
         notes.append(f"last return {last}")
     return Cell("; ".join(notes), "bad" if "breach" in reasons else "")

@@ -6,12 +6,11 @@ from panelvar._backtest.verdict import percent
 from panelvar._forecast.settings import recorded_models
 from panelvar._panel.kinds import ABSOLUTE
 from panelvar._report import wording
-from panelvar._report.attention import MOST_CHARTS, Attention
 from panelvar._report.books import explained
-from panelvar._report.charts import CHART_DAYS
 from panelvar._report.evidence import Evidence
+from panelvar._report.findings import MOST_FINDINGS
 from panelvar._report.listing import MOST_DESCRIPTIONS, MOST_ROWS
-from panelvar._report.tables import MOST_FINDINGS, descriptions
+from panelvar._report.tables import descriptions
 from panelvar._report.wording import counted
 from panelvar._version import __version__
 
@@ -21,6 +20,8 @@ _SETTING_NAMES = {
     "max_gap": "Longest gap, in calendar days",
     "position": "Position",
     "market": "Market",
+    "start": "First day forecast",
+    "announcements": "Announcements",
     "seed": "Seed",
     "uncovered": "Positions not covered",
     "correct_correlation": "Correlation corrected (1 is yes)",
@@ -38,6 +39,11 @@ def cautions(evidence: Evidence) -> Iterator[str]:
         yield (
             f"Changes are absolute for {counted(focus.absolute_series, 'asset')}: a loss there is "
             f"a {ABSOLUTE.unit(focus.settings.short)}, and is not ranked against any other."
+        )
+    if focus.settings.start is not None:
+        yield (
+            f"Forecasts start on {focus.settings.start}. The charts, the worst days and the "
+            "backtests say nothing of earlier days."
         )
     if focus.horizon > 1:
         yield (
@@ -84,14 +90,9 @@ def settings(evidence: Evidence) -> Iterator[tuple[str, str]]:
     yield "Report by panelvar", __version__
 
 
-def left_out(evidence: Evidence, attention: Attention) -> Iterator[tuple[str, str]]:
+def left_out(evidence: Evidence) -> Iterator[tuple[str, str]]:
     """Each thing, and the flag or command that gives it."""
     focus, noun, assets = evidence.focus, evidence.focus.noun, len(evidence.assets)
-    if attention.uncharted:
-        more = counted(attention.uncharted, f"more {noun}")
-        yield f"Charts of {more} in need of attention, past the first {MOST_CHARTS}", "--asset NAME"
-    if others := assets - len(attention.charted) - attention.uncharted:
-        yield f"Charts of {counted(others, noun)} with nothing new", "--asset NAME"
     if focus.books is not None and (
         books := int(evidence.assets["ok"].sum()) - len(explained(evidence))
     ):
@@ -103,8 +104,8 @@ def left_out(evidence: Evidence, attention: Attention) -> Iterator[tuple[str, st
         yield f"The mildest {counted(mild, 'finding')} in the data", "panelvar check"
     if unshown := list(descriptions(evidence))[MOST_DESCRIPTIONS:]:
         yield f"The table's columns for {wording.listed(unshown)}", "pv.open_archive"
-    if attention.charted and focus.daily.sizes["time"] > CHART_DAYS:
-        yield f"Charts of VaR before the last {CHART_DAYS} days", "pv.plot.value_at_risk"
+    if evidence.coming is None and focus.settings.book is None:
+        yield "Coming announcements, for want of a calendar", "run --announcements FILE"
     if len(focus.models) > 1:
         yield f"Answers by other models than {focus.model}", "--model NAME"
     if focus.daily.sizes["level"] > 1:

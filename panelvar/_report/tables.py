@@ -9,15 +9,15 @@ import xarray as xr
 from panelvar._backtest.basel import ZONES
 from panelvar._backtest.verdict import Calibration, percent
 from panelvar._errors import some_of
+from panelvar._files.announcement_rows import CALENDAR
 from panelvar._forecast.units import UNIT
 from panelvar._panel.kinds import CHANGE_KIND
+from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._report import wording
-from panelvar._report.attention import Attention
 from panelvar._report.evidence import Evidence
 from panelvar._report.parts import Cell, Column, Row, Table
 from panelvar._report.wording import NONE, pvalue, share
 
-MOST_FINDINGS = 200
 _MOST_GROUPS = 30
 _CALIBRATIONS: dict[str, Cell] = {
     Calibration.SOUND: Cell("within range"),
@@ -43,17 +43,17 @@ def ranking_table(evidence: Evidence) -> Table | None:
         standing = {1.0: Cell("best" if alone else "may be best", "good"), 0.0: Cell("ruled out")}
         cells: list[Cell | str] = [
             str(model),
+            standing.get(float(own["in_confidence_set"]), Cell("too few days")),
             share(float(summary["hit_rate"]), 2),
             f"{float(own['pooled_score_ratio']):.3f}",
-            standing.get(float(own["in_confidence_set"]), Cell("too few days")),
         ]
         rows.append(Row(cells))
-    columns = [Column("Model", "name"), Column("Breach rate"), Column("Score")]
+    columns = [Column("Model", "name"), Column("Standing", "word")]
     note = (
         f"The score is the pinball loss over that of {ranked.attrs['benchmark']}, all "
-        f"{evidence.focus.noun}s together; lower is better."
+        f"{evidence.focus.noun}s together; lower is better. {wording.PINBALL}"
     )
-    return Table([*columns, Column("Standing", "word")], rows, note)
+    return Table([*columns, Column("Breach rate"), Column("Score")], rows, note)
 
 
 def backtest_table(evidence: Evidence) -> Table:
@@ -63,8 +63,8 @@ def backtest_table(evidence: Evidence) -> Table:
         for level in sorted(evidence.verdicts, reverse=True)
         for model, calibration in evidence.verdicts[level].calibration.items()
     ]
-    titles = ["Level", "Days judged", "No forecast", "Breach rate", "95% interval"]
-    columns = [Column("Model", "name"), *map(Column, titles), Column("Breaches", "word")]
+    columns = [Column("Model", "name"), Column("Level"), Column("Breaches", "word")]
+    columns += map(Column, ["Breach rate", "95% interval", "Days judged", "No forecast"])
     columns += map(Column, ["Kupiec rejects", "Cond. coverage rejects", "Green / yellow / red"])
     note = (
         f"Each model on its own days, counted over all {noun}s. A 99% VaR should be breached on 1% "
@@ -81,11 +81,11 @@ def _record(own: xr.Dataset, calibration: str) -> list[Cell | str]:
     rate, low, high = (float(own[f"hit_rate{end}"]) for end in ("", "_lower", "_upper"))
     zones = " / ".join(share(float(own[f"{zone}_share"]), 0) for zone in ZONES)
     return [
-        f"{int(own['observations']):,}",
-        f"{int(own['days_without_forecast']):,}",
+        _CALIBRATIONS[calibration],
         share(rate, 2),
         NONE if math.isnan(low) else f"{100 * low:.2f} to {high:.2%}",
-        _CALIBRATIONS[calibration],
+        f"{int(own['observations']):,}",
+        f"{int(own['days_without_forecast']):,}",
         share(float(own["kupiec_rejected"]), 0),
         share(float(own["conditional_coverage_rejected"]), 0),
         zones if own["traffic_light_tested"] else NONE,
@@ -121,7 +121,7 @@ def comparison_table(evidence: Evidence) -> Table | None:
 
 def group_table(evidence: Evidence) -> Table | None:
     """By the first coordinate that sorts the assets into a few groups, such as their sector."""
-    focus, assets = evidence.focus, evidence.assets
+    focus, assets = evidence.focus, evidence.assets[evidence.assets["is_leaf"]]
     fitting = (
         (name, labels)
         for name, labels in descriptions(evidence).items()
@@ -133,21 +133,22 @@ def group_table(evidence: Evidence) -> Table | None:
     assets = assets.assign(value_at_risk=assets["value_at_risk"].where(assets["rankable"]))
     unit = focus.shared_unit or focus.units[0]
     groups = sorted(
-        assets.groupby(labels), key=lambda pair: -pair[1]["value_at_risk"].fillna(0).median()
+        assets.groupby(labels), key=lambda pair: _falling(pair[1]["value_at_risk"].dropna())
     )
     rows = []
     for label, group in groups:
         limits, days = group["value_at_risk"].dropna(), group["observations"].sum()
-        cells = [
+        cells: list[Cell | str] = [
             f"{len(group):,}",
             wording.loss(unit, limits.median()),
             wording.loss(unit, limits.max()),
             *(f"{group[event].sum():,}" for event in ("breach", "jump")),
-            share(group["hits"].sum() / days, 2) if days else NONE,
+            wording.breach_rate(group["hits"].sum(), days),
         ]
         rows.append(Row([str(label) or NONE, *cells]))
-    titles = [f"{focus.noun.title()}s", "Median VaR", "Highest VaR", "Breaches today"]
-    columns = [Column(name, "name"), *map(Column, [*titles, "Jumps today", "Breach rate"])]
+    titles = [f"{focus.noun.title()}s", f"Median VaR {focus.column_ahead}", "Highest"]
+    titles += ["Breaches today", "Jumps today", "Breach rate"]
+    columns = [Column(name, "name"), *map(Column, titles)]
     note = (
         f"By {focus.model} at {focus.confidence}. VaR is that of single {focus.noun}s "
         f"{focus.ahead}, and not of the group held together. The rate is over the whole history."
@@ -157,25 +158,22 @@ def group_table(evidence: Evidence) -> Table | None:
     return Table(columns, rows, note, f"By {name}")
 
 
+def _falling(limits: "pd.Series[float]") -> float:
+    return -float(limits.median()) if len(limits) else math.inf
+
+
 def descriptions(evidence: Evidence) -> dict[str, "pd.Series[str]"]:
     """The coordinates that describe an asset, as text, by the asset's position."""
-    told_by_the_unit = (CHANGE_KIND, UNIT) if evidence.focus.absolute_series else (CHANGE_KIND,)
+    told_elsewhere = {"asset", CHANGE_KIND, CALENDAR}
+    if evidence.focus.absolute_series:
+        told_elsewhere.add(UNIT)
+    if has_hierarchy(evidence.focus.daily):
+        told_elsewhere.add(PARENT)
     return {
         str(name): pd.Series(coord.to_numpy()).map(lambda x: "" if pd.isna(x) else str(x))
         for name, coord in evidence.focus.daily.coords.items()
-        if coord.dims == ("asset",) and name not in ("asset", *told_by_the_unit)
+        if coord.dims == ("asset",) and name not in told_elsewhere
     }
-
-
-def findings_table(evidence: Evidence, attention: Attention, findings: pd.DataFrame) -> Table:
-    positions = dict(zip(evidence.assets["name"], evidence.assets.index, strict=True))
-    rows = []
-    for finding in findings.to_dict("records"):
-        name = str(finding["asset"])
-        subject = attention.name(positions[name], name) if name in positions else Cell("all")
-        rows.append(Row([subject, wording.date(finding["date"]), finding["detail"]]))
-    columns = [Column("Asset", "name"), Column("Date", "word"), Column("Finding", "sentence")]
-    return Table(columns, rows)
 
 
 def fault_table(evidence: Evidence) -> Table | None:

@@ -6,11 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from panelvar._backtest.basel import YEAR
 from panelvar._forecast.units import LossUnit
 from panelvar._panel.kinds import ABSOLUTE
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import quality_names
 from panelvar._report.focus import Focus
+from panelvar._report.parts import Cell
 
 NONE = "–"
 
@@ -35,7 +37,20 @@ _MARKS = {
     "partial_book": "part of the book is left out",
     "price_dropped": "a price at or below zero was dropped",
     "long_gap": "long gap in the prices",
+    "young": "short history",
+    "suspect_move": "rests on a suspect move",
+    "proxied": "part of the book moves by a proxy",
+    "old_price": "a position is valued at an old price",
 }
+JUMP = "A jump is a move too large for the asset's recent volatility to explain."
+PINBALL = (
+    "The pinball loss charges a model a little on each day that its VaR was higher than needed, "
+    "and much for the part of a loss that went beyond it."
+)
+PIT = (
+    "A PIT is the percentile at which a day's loss fell in its forecast, and a sound model's are "
+    "spread evenly."
+)
 
 
 def status_text(status: str) -> str:
@@ -63,6 +78,13 @@ def sentence(text: str) -> str:
 
 def share(value: float, digits: int = 1) -> str:
     return NONE if math.isnan(value) else f"{value:.{digits}%}"
+
+
+def breach_rate(hits: float, days: float) -> Cell | str:
+    """Under a year of days it is a count, and is not ranked: 1 in 12 is no rate of 8%."""
+    if days >= YEAR:
+        return share(hits / days, 2)
+    return Cell(f"{hits:,.0f} in {days:,.0f}", "unranked") if days > 0 else NONE
 
 
 def pvalue(value: float) -> str:
@@ -94,7 +116,7 @@ def losses_are(focus: Focus) -> str:
     return ", or ".join(ways)
 
 
-def outlook(focus: Focus, asset: "pd.Series[Any]") -> str:
+def outlook(focus: Focus, asset: "pd.Series[Any] | dict[Any, Any]") -> str:
     if math.isnan(asset["value_at_risk"]):
         return ""
     unit = asset["unit"]

@@ -2,12 +2,13 @@ import pytest
 
 import panelvar as pv
 from panelvar._report import attention, charts
-from tests.report.pages import eventful_returns
+from tests.report.pages import announcements, eventful_returns
 
 
 @pytest.fixture(scope="session")
 def risk():
-    return pv.forecast(eventful_returns(), ["hs250", "jumping"])
+    with pytest.warns(pv.DataWarning, match="none of these models uses"):
+        return pv.forecast(eventful_returns(), ["hs250", "jumping"], announcements=announcements())
 
 
 @pytest.fixture

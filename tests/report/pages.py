@@ -1,10 +1,12 @@
 """Write a report, and read it back as a person would."""
 
 import base64
+import json
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 
 import panelvar as pv
 from tests.support import random_returns
@@ -29,6 +31,13 @@ def eventful_returns():
 def written(risk, folder, **options):
     pv.report(risk, folder / "report.html", **options)
     return Page(folder / "report.html")
+
+
+def announcements():
+    """CRASH announced on its last day; ODD does so tomorrow, and RALLY in a week."""
+    dates = ["2003-05-19", "2003-05-20", "2003-05-27", "2003-08-19"]
+    assets = ["CRASH", ODD, "RALLY", "CRASH"]
+    return pd.DataFrame({"asset": assets, "date": pd.to_datetime(dates), "timing": "before"})
 
 
 class Page(HTMLParser):
@@ -65,7 +74,10 @@ class Page(HTMLParser):
         return {row[0]: dict(zip(header, row, strict=True)) for row in rows}
 
     def charted(self):
-        return ["".join(name.itertext()) for name in self.part("charts").findall(".//h3/span")]
+        return ["".join(name.itertext()) for name in self.part("charts").findall(".//h3/a")]
+
+    def packed(self, anchor):
+        return json.loads("".join(self.part(anchor).itertext()))
 
     def notices(self):
         return " ".join("".join(p.itertext()) for p in self.root.findall(".//p[@class='notice']"))

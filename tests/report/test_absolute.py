@@ -113,10 +113,13 @@ def test_the_page_ranks_no_absolute_series(mixed, tmp_path):
     assert page.rows("today")["SPREAD"]["Change"] == "−900.00 bp"
     rows = page.rows("assets")
     assert list(rows) == ["WILD", "CALM", "SPREAD", "RATE"]
-    assert rows["RATE"]["VaR"] == f"{tomorrow(mixed, 'RATE'):.5f}"
+    assert rows["RATE"]["VaR tomorrow"] == f"{tomorrow(mixed, 'RATE'):.5f}"
     assert rows["RATE"]["Loss as"] == OWN_UNIT
     assert OWN_UNIT in page.notices()
-    assert f"a 2 {rows['CALM']['VaR']} {rows['CALM']['VaR']}" in page.text("evidence")
+    assert "of their own are not ranked" in page.text("changes")
+    assert f"a 2 {rows['CALM']['VaR tomorrow']} {rows['CALM']['VaR tomorrow']}" in page.text(
+        "evidence"
+    )
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -125,7 +128,7 @@ def test_a_short_position_loses_on_a_rise(tmp_path):
     page = written(risk, tmp_path)
     assert "none is ranked" in page.text("tomorrow")
     assert page.rows("assets")["SPREAD"]["Loss as"] == "rise in bp"
-    assert page.rows("tomorrow")["SPREAD"]["VaR"] == f"{tomorrow(risk, 'SPREAD'):.2f} bp"
+    assert page.rows("tomorrow")["SPREAD"]["VaR tomorrow"] == f"{tomorrow(risk, 'SPREAD'):.2f} bp"
     assert page.rows("assets")["SPREAD"]["Today"] == "+900.00"
 
 

@@ -1,19 +1,32 @@
+import base64
 import os
+import re
 import shutil
+import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import panelvar as pv
-from panelvar._report import attention
+from panelvar._report import attention, writing
+from panelvar._report.parts import link_to
 from tests.report.pages import ODD, SCRIPT
 
 webdriver = pytest.importorskip("selenium.webdriver")
+wait = pytest.importorskip("selenium.webdriver.support.wait")
 
 QUIET = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync --disable-dev-shm-usage"
 )
+CUT_OFF = """const shown = document.querySelectorAll(
+    "#answers td, #evidence > .scroll:first-of-type td.word");
+return [...shown].filter((cell) => cell.getBoundingClientRect().right > innerWidth - 14)
+    .map((cell) => cell.textContent);"""
+UNPACKED = """unpack(JSON.parse(byId("history").textContent), dates.length).then((held) =>
+    arguments[0](labels.names.map((_, asset) => Array.from(held.ofAsset(asset), (cell) =>
+        [cell?.gain, cell?.limit, cell?.flags & BREACH]))));"""
 
 
 @pytest.fixture(scope="module")
@@ -33,11 +46,18 @@ def chromium(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def address(chromium, risk, tmp_path_factory):
-    """Forty assets: the eight eventful ones, and 32 plain ones, one of them named by a letter."""
-    names = [*risk["asset"].to_numpy(), "A", *(f"A{number}" for number in range(31))]
-    many = risk.isel(asset=[*range(8), *[7] * 32]).assign_coords(asset=names)
+def many(risk):
+    """Forty assets: the eight eventful ones, and 32 plain ones, some with awkward names."""
+    names = [*risk["asset"].to_numpy(), "A", "=1+1", *(f"A{number}" for number in range(30))]
+    many = risk.isel(asset=[*range(8), *[7] * 32]).assign_coords(asset=names).copy(deep=True)
     many["next_value_at_risk"] = many["next_value_at_risk"] * np.linspace(1, 5, 40)
+    # A0 has had a VaR for four days, and breached it on one.
+    many["value_at_risk"].loc[{"asset": "A0"}] = [np.nan] * 616 + [-0.5, 1, 1, 1]
+    return many
+
+
+@pytest.fixture(scope="module")
+def address(chromium, many, tmp_path_factory):
     path = tmp_path_factory.mktemp("browser") / "report.html"
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(attention, "MOST_CHARTS", 1)
@@ -48,9 +68,27 @@ def address(chromium, risk, tmp_path_factory):
 @pytest.fixture
 def browser(chromium, address):
     resize(chromium, 1280)
-    chromium.get(address)
+    visit(chromium, address)
     yield chromium
     assert chromium.get_log("browser") == []
+
+
+def visit(browser, address):
+    browser.get("about:blank")
+    browser.get(address)
+    until(browser, lambda: browser.find_elements("css selector", "body[data-ready]"))
+
+
+def until(browser, holds):
+    wait.WebDriverWait(browser, 30, poll_frequency=0.02).until(lambda _: holds())
+
+
+def readout(browser):
+    return find(browser, "#asset-chart .readout").text
+
+
+def span(browser):
+    return [find(browser, "#asset-chart").get_attribute(f"data-{end}") for end in ("from", "to")]
 
 
 def resize(browser, width):
@@ -65,7 +103,7 @@ def find(browser, selector):
 def column(browser, title):
     """The cells that a reader sees, from the top."""
     return browser.execute_script(
-        """const [head, ...rows] = document.getElementById("listing").rows;
+        """const [head, ...rows] = document.querySelector("#listing table").rows;
         const at = [...head.cells].findIndex((cell) => cell.textContent === arguments[0]);
         return rows.filter((row) => row.offsetHeight).map((row) => row.cells[at].innerText);""",
         title,
@@ -73,7 +111,7 @@ def column(browser, title):
 
 
 def sort_by(browser, title):
-    browser.find_element("xpath", f"//table[@id='listing']//button[.='{title}']").click()
+    browser.find_element("xpath", f"//*[@id='listing']//thead//th[.='{title}']").click()
 
 
 def numbers(cells):
@@ -87,25 +125,36 @@ def test_the_page_fits_and_its_pictures_load(browser, width):
     pictures = browser.execute_script(
         "return [...document.images].map((i) => [i.naturalWidth, i.getBoundingClientRect().width])"
     )
-    assert len(pictures) == 7
+    assert len(pictures) == 3
     assert all(natural and shown > 280 for natural, shown in pictures)
+    assert browser.execute_script(CUT_OFF) == []
     first, second = (find(browser, anchor).rect for anchor in ("#tomorrow", "#today"))
     assert (first["y"] == second["y"]) == (width == 1280)
     assert browser.execute_script("return performance.getEntriesByType('resource')") == []
 
 
 def test_numbers_sort_as_numbers_and_blanks_go_last(browser):
-    assert find(browser, "#count").text == "Showing 25 of 40"
-    for title in ("VaR", "Today"):
+    assert find(browser, "#listing .caption").text == "Showing 25 of 40. Riskiest tomorrow first."
+    for title in ("VaR tomorrow", "Today"):
         for descending in (True, False):
             sort_by(browser, title)
-            find(browser, "#more").click()
+            find(browser, "#listing .show-more").click()
             cells = column(browser, title)
             assert len(cells) == 40
             assert cells[-2:] == ["–", "–"]
             assert numbers(cells) == sorted(numbers(cells), reverse=descending)
-    assert min(limits := numbers(column(browser, "VaR"))) < 10 < max(limits)
+    assert min(limits := numbers(column(browser, "VaR tomorrow"))) < 10 < max(limits)
     assert column(browser, "Asset")[0] == "CRASH"
+    assert find(browser, "#listing .caption").text.endswith("Sorted by Today, lowest first.")
+    lift = "arguments[0].scrollTop = 300; return arguments[0].scrollTop"
+    assert browser.execute_script(lift, box := find(browser, "#listing .scroll")) > 100
+    assert find(browser, "#listing thead th").rect["y"] == pytest.approx(box.rect["y"], abs=1)
+
+
+def test_a_rate_from_a_few_days_is_not_ranked(browser):
+    sort_by(browser, "Breach rate")
+    find(browser, "#listing .show-more").click()
+    assert "1 in 4" in column(browser, "Breach rate")[-2:]
 
 
 def test_names_sort_as_people_count(browser):
@@ -116,26 +165,139 @@ def test_names_sort_as_people_count(browser):
 
 @pytest.mark.parametrize(
     ("typed", "found"),
-    [(ODD, [ODD]), ("</script>", [SCRIPT]), (" crash ", ["CRASH"]), ("r&d jump", ["RALLY"])],
+    [
+        (ODD, [ODD]),
+        ("</script>", [SCRIPT]),
+        (" crash ", ["CRASH"]),
+        ("r&d jump", ["RALLY"]),
+        ("crash nope a1 a", ["A", "A1", "CRASH"]),
+        ("a1, rally", ["A1", "RALLY"]),
+        ("hav", []),
+    ],
 )
 def test_search_looks_in_names_sectors_and_notes(browser, typed, found):
-    find(browser, "#search").send_keys(typed)
-    assert column(browser, "Asset") == found
+    find(browser, "#listing input").send_keys(typed)
+    assert sorted(column(browser, "Asset")) == found
     assert browser.title.startswith("Market risk")
 
 
 def test_an_exact_ticker_comes_first_and_no_match_is_said(browser):
-    find(browser, "#search").send_keys("a")
+    find(browser, "#listing input").send_keys("a")
     assert column(browser, "Asset")[0] == "A"
-    find(browser, "#search").send_keys("zz")
-    assert (column(browser, "Asset"), find(browser, "#count").text) == ([], "Nothing matches")
+    find(browser, "#listing input").send_keys("zz")
+    assert column(browser, "Asset") == []
+    assert find(browser, "#listing .caption").text == "Nothing matches. Search: “azz”."
 
 
 def test_the_filter_leads_to_a_chart(browser):
-    find(browser, "#filter [value=breach]").click()
+    find(browser, "#listing [value=breach]").click()
     assert column(browser, "Asset") == ["CRASH"]
     find(browser, "#listing tr:not([hidden]) a").click()
-    assert "Breached today: lost 11.31%" in find(browser, ":target").text
+    until(browser, lambda: "Breached today: lost 11.31%" in find(browser, "#asset-view").text)
+    assert readout(browser).endswith("breach, jump, announcement")
+
+
+@pytest.mark.parametrize("name", [SCRIPT, ODD, "A29"])
+def test_a_link_opens_any_chart_at_its_day_with_exact_values(browser, address, many, name):
+    visit(browser, f"{address}#{link_to(name, '2002-10-01')}")
+    day = many.sel(asset=name, time="2002-10-01", model="hs250", level=0.99)
+    gain, limit = np.expm1(day["returns"].item()), -np.expm1(-day["value_at_risk"].item())
+    assert find(browser, "#asset-view .name").text == name
+    expected = f"2002-10-01 · Return {gain:+.2%} · that day's 99% VaR {limit:.2%}"
+    assert readout(browser).replace("−", "-").startswith(expected)
+    assert browser.title.startswith("Market risk")
+
+
+def test_the_browser_unpacks_every_figure(browser, many):
+    gains, limits, breaches = np.array(browser.execute_async_script(UNPACKED), float).T
+    own = many.sel(model="hs250", level=0.99)
+    hit = pv.backtest(own, tests=[])["hit"]
+    np.testing.assert_allclose(gains.T, np.expm1(own["returns"]), atol=5.1e-5)
+    np.testing.assert_allclose(limits.T, -np.expm1(-own["value_at_risk"]) + 0 * hit, atol=5.1e-5)
+    np.testing.assert_array_equal(breaches.T, hit == 1)
+
+
+def test_the_chart_zooms_and_reads_by_mouse_and_touch(browser, address):
+    visit(browser, f"{address}#asset=CRASH")
+    canvas, whole = find(browser, "#asset-chart canvas"), span(browser)
+    mouse = webdriver.ActionChains(browser, duration=0)
+    mouse.move_to_element(canvas).perform()
+    assert whole[0] < (middle := readout(browser)[:10]) < whole[1]
+    mouse.click_and_hold().move_by_offset(100, 0).release().perform()
+    assert middle == span(browser)[0] < span(browser)[1] < whole[1]
+    find(browser, "#asset-chart [data-days='0']").click()
+    assert span(browser) == ["2001-01-02", "2003-05-19"]
+    box = browser.execute_script("return arguments[0].getBoundingClientRect()", canvas)
+    for kind, points in [("Start", [{"x": box["x"] + 100, "y": box["y"] + 50}]), ("End", [])]:
+        touch = {"type": f"touch{kind}", "touchPoints": points}
+        browser.execute_cdp_cmd("Input.dispatchTouchEvent", touch)
+    until(browser, lambda: "#asset=CRASH&day=2001-0" in browser.current_url)
+    assert browser.current_url.endswith(readout(browser)[:10])
+
+
+def test_a_day_names_who_breached_and_who_jumped(browser, address, many):
+    def listed():
+        return [line.split(" ") for line in find(browser, "#day-view tbody").text.splitlines()]
+
+    assert [row[0] for row in listed()] == ["CRASH", "RALLY"]
+    day = (link := find(browser, "#worst a")).text
+    link.click()
+    until(browser, lambda: find(browser, "#day-view h3").text == day)
+    own = many.sel(model="hs250", level=0.99, time=day)
+    breached = own["asset"][-own["returns"] > own["value_at_risk"]].to_numpy()
+    assert {row[0] for row in listed() if "breach" in row[3]} == set(breached)
+    visit(browser, f"{address}#asset=NOPE&day=2003-05-18")
+    assert "no asset of that name" in find(browser, "#asset-view").text
+    assert find(browser, "#day-view h3").text == "2003-05-16"
+    assert "no returns for 2003-05-18" in find(browser, "#day-view").text
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_full_page_holds_fewer_days_and_still_opens_a_finding(
+    chromium, many, tmp_path, monkeypatch
+):
+    def size_within(most):
+        monkeypatch.setattr(writing, "MOST_BYTES", most)
+        pv.report(many, tmp_path / "small.html", assets="RALLY")
+        return (tmp_path / "small.html").stat().st_size
+
+    most = size_within(10**9) - 15_000
+    assert most - 3_000 < size_within(most) <= most
+    size_within(0)
+    resize(chromium, 1280)
+    visit(chromium, (tmp_path / "small.html").as_uri())
+    held_from = re.search(r"for the last \d+ days, from ([-\d]+)", find(chromium, "#held").text)[1]
+    find(chromium, "#findings input").send_keys("split")
+    find(chromium, "#findings tbody tr:not([hidden]) .sentence").click()
+    until(chromium, lambda: find(chromium, "#asset-view .name").text == "SPLIT")
+    assert readout(chromium).startswith("2002-12-31 · Return −50.00%")
+    assert held_from > "2002-12-31"
+    for name, says in [("RALLY", "Return"), ("CRASH", "holds no figures")]:
+        visit(chromium, f"{(tmp_path / 'small.html').as_uri()}#asset={name}&day=2002-01-02")
+        assert says in readout(chromium)
+
+
+def test_the_csv_has_plain_numbers_and_names_as_text(browser, tmp_path):
+    allowed = {"behavior": "allow", "downloadPath": str(tmp_path)}
+    browser.execute_cdp_cmd("Browser.setDownloadBehavior", allowed)
+    find(browser, "#listing .download").click()
+    until(browser, (tmp_path / "assets.csv").exists)
+    rows = pd.read_csv(tmp_path / "assets.csv", index_col=0, keep_default_na=False)
+    assert len(rows) == 40
+    assert {"'=1+1", ODD, SCRIPT} <= set(rows.index)
+    assert rows["Today"][["CRASH", "RALLY", "LATE"]].tolist() == ["-11.31%", "16.18%", ""]
+
+
+@pytest.mark.skipif(not shutil.which("pdftotext"), reason="needs pdftotext")
+def test_a_print_repeats_the_headings_and_names_its_filter(browser):
+    find(browser, "#listing input").send_keys("banks")
+    small = {"paperHeight": 4, "paperWidth": 11}
+    pdf = base64.b64decode(browser.execute_cdp_cmd("Page.printToPDF", small)["data"])
+    text = subprocess.run(["pdftotext", "-", "-"], input=pdf, capture_output=True, check=True)
+    pages = [page for page in text.stdout.decode().split("\f") if page.count("Banks") > 2]
+    assert len(pages) > 1
+    assert all("Kupiec" in page for page in pages)
+    assert "Search: “banks”" in pages[0]
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -145,5 +307,5 @@ def test_a_series_in_its_own_unit_is_not_sorted_among_the_others(chromium, risk,
     resize(chromium, 1280)
     chromium.get((tmp_path / "mixed.html").as_uri())
     for expected in ([ODD, "RALLY", "CRASH"], ["RALLY", ODD, "CRASH"]):
-        sort_by(chromium, "VaR")
+        sort_by(chromium, "VaR tomorrow")
         assert column(chromium, "Asset") == expected

@@ -1,13 +1,16 @@
 import re
+from urllib.parse import parse_qsl
 
 import dask
 import numpy as np
 import pytest
 
 import panelvar as pv
+from panelvar._checks.findings import KINDS
 from panelvar._cli.main import main
-from panelvar._report import listing, notices
-from tests.report.pages import ODD, SCRIPT, Page, eventful_returns, written
+from panelvar._report import findings, listing, notices
+from tests.report.pages import ODD, SCRIPT, Page, announcements, eventful_returns, written
+from tests.support import random_returns
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +26,9 @@ def test_the_riskiest_are_ranked_as_shares_of_value(page, risk):
     own = risk.sel(model="hs250", level=0.99)
     ranked = own["next_value_at_risk"].to_series().dropna().sort_values(ascending=False)[:5]
     rows = page.rows("tomorrow")
-    assert [(name, row["VaR"]) for name, row in rows.items()] == list(ranked.map(lost).items())
+    assert [(name, row["VaR tomorrow"]) for name, row in rows.items()] == list(
+        ranked.map(lost).items()
+    )
     assert rows[ODD]["ES"] == lost(own["next_expected_shortfall"].sel(asset=ODD))
     assert f"{ODD}, with a 99% VaR of {lost(ranked[ODD])}." in page.text("tomorrow")
     assert "want of a figure: 2 assets" in page.text("tomorrow")
@@ -56,7 +61,7 @@ def test_faults_in_the_data_are_named(page):
     assert "2-for-1 split" in page.rows("faults")["SPLIT"]["Finding"]
     rows = page.rows("assets")
     assert "prices have ended" in rows["ENDED"]["Notes"]
-    assert (rows["YOUNG"]["VaR"], rows["YOUNG"]["Notes"]) == ("–", "too short a history")
+    assert (rows["YOUNG"]["VaR tomorrow"], rows["YOUNG"]["Notes"]) == ("–", "too short a history")
     assert rows["LATE"]["Notes"] == "last return 2003-05-16"
 
 
@@ -66,10 +71,10 @@ def test_each_row_holds_its_own_assets_figures(page, risk):
     for name in (ODD, "CRASH", "SPLIT", SCRIPT):
         own, other = verdict.sel(asset=name), risk.sel(asset=name, model="jumping", level=0.99)
         assert rows[name]["sector"] == own["sector"]
-        assert rows[name]["VaR, jumping"] == lost(other["next_value_at_risk"])
+        assert rows[name]["VaR tomorrow, jumping"] == lost(other["next_value_at_risk"])
         assert rows[name]["Breach rate"] == f"{own['hit_rate'].item():.2%}"
-        assert rows[name]["Breaches in 250 days"].split() == [
-            f"{own['traffic_light_hits'].item():.0f}",
+        assert rows[name]["Exceptions in 250 days"].split() == [
+            f"{own['traffic_light_exceptions'].item():.0f}",
             own["traffic_light_zone"],
         ]
 
@@ -78,27 +83,66 @@ def test_charts_are_of_those_asked_for_and_those_that_need_attention(page):
     assert page.charted()[:3] == ["ENDED", "CRASH", "RALLY"]
     assert {ODD, "SPLIT"} <= set(page.charted())
     assert "YOUNG" not in page.charted()
-    for article, name in zip(page.part("charts").iter("article"), page.charted(), strict=True):
-        assert all(img.get("alt").startswith(name) for img in article.iter("img"))
 
 
 def test_every_figure_says_how_to_read_it(page):
     figures = list(page.root.iter("figure"))
-    assert len(figures) == 4 + len(page.charted()) + 1
+    assert len(figures) == 3
     assert all(len("".join(figure.find("figcaption").itertext())) > 40 for figure in figures)
 
 
-def test_names_stay_text_in_tables_and_plots(page):
+def test_names_stay_text(page):
     assert ODD not in page.source
-    assert len(list(page.root.iter("script"))) == 1
+    assert len(list(page.root.iter("script"))) == 3
     assert "".join(page.root.find(".//h1").itertext()) == "<Desk> & co"
-    assert any(f"{ODD}, hs250" in text for text in page.picture_texts())
+    assert page.packed("labels")["names"][-1] == SCRIPT
 
 
 def test_nothing_is_fetched_and_every_link_leads_somewhere(page):
     addresses = [e.get(key) for e in page.root.iter() for key in ("src", "href") if e.get(key)]
-    assert all(a.startswith("data:") or page.part(a[1:]) is not None for a in addresses)
+    labels = page.packed("labels")
+    known = {"asset": labels["names"], "day": labels["days"]["date"]}
+    for address in (a.removeprefix("#") for a in addresses if not a.startswith("data:")):
+        assert all(value in known[key] for key, value in parse_qsl(address))
+        assert "=" in address or page.part(address) is not None
     assert not re.search(r"https?:|url\(|@import", page.source)
+
+
+def test_todays_var_and_tomorrows_are_apart(page, risk):
+    own, row = risk.sel(model="hs250", level=0.99, asset="CRASH"), page.rows("assets")["CRASH"]
+    assert row["VaR today"] == page.rows("today")["CRASH"]["VaR today"]
+    assert row["VaR today"] == lost(own["value_at_risk"][-1]) != row["VaR tomorrow"]
+
+
+def test_the_terms_are_explained_where_they_stand(page):
+    assert "A jump is" in page.text("today")
+    assert "The pinball loss charges" in page.text("trust")
+    assert "A PIT is" in page.text("evidence")
+
+
+def test_the_worst_days_are_single_days(page, risk):
+    hit = pv.backtest(risk, tests=[])["hit"].sel(model="hs250", level=0.99)
+    rows = page.rows("worst")
+    assert [row["Share"] for row in rows.values()] == [
+        f"{share:.1%}" for share in hit.mean("asset").to_series().nlargest(10)
+    ]
+    for day, row in rows.items():
+        assert row["Breached"] == f"{hit.sel(time=day).sum():.0f} of {hit.sel(time=day).count():d}"
+
+
+def test_coming_announcements_are_listed_and_the_calendar_is_no_label(page):
+    assert {name: row["Date"] for name, row in page.rows("coming").items()} == {
+        ODD: "2003-05-20",
+        "RALLY": "2003-05-27",
+    }
+    assert "hs250 does not allow for them" in page.text("coming")
+    assert "announces 2003-05-27" in page.rows("assets")["RALLY"]["Notes"]
+    assert "announcement_calendar" not in page.source
+
+
+def test_every_kind_of_finding_says_what_to_do(page):
+    assert all(findings.advice({"kind": kind}) for kind in KINDS)
+    assert "--events" in page.rows("findings")["SPLIT"]["What to do"]
 
 
 def test_the_settings_are_given(page):
@@ -119,8 +163,42 @@ class TestWithoutPictures:
     def test_another_model_and_level_can_lead(self, risk, tmp_path):
         rows = written(risk, tmp_path, model="jumping", level=0.975).rows("assets")
         own = risk.sel(asset=ODD, model="jumping", level=0.975)
-        assert rows[ODD]["VaR"] == lost(own["next_value_at_risk"])
+        assert rows[ODD]["VaR tomorrow"] == lost(own["next_value_at_risk"])
         assert rows[ODD]["Jump chance"] == f"{own['next_jump_probability'].item():.1%}"
+
+    def test_the_largest_changes_come_with_causes_that_add_up(self, tmp_path):
+        risk = pv.forecast(eventful_returns(), "pooled", 0.99, announcements=announcements())
+        page = written(risk, tmp_path)
+        change = risk["next_value_at_risk"] - risk["value_at_risk"].isel(time=-1)
+        rows = page.rows("changes")
+        assert list(rows) == abs(change).squeeze().to_series().nlargest(5).index.tolist()
+        assert rows[ODD]["Why"].startswith("calendar +")
+        for row in rows.values():
+            before, after = (float(row[f"VaR {day}"][:-1]) for day in ("today", "tomorrow"))
+            parts = [float(x.replace("−", "-")) for x in re.findall(r"[+−][\d.]+", row["Why"])]
+            assert sum(parts) == pytest.approx(after - before, rel=0.05, abs=0.03)
+        assert "pooled allows for each" in page.text("coming")
+
+    def test_changes_that_cannot_be_explained_are_still_given(self, risk, tmp_path):
+        page = written(risk.drop_attrs(deep=False), tmp_path)
+        assert "The causes are not known" in page.text("changes")
+        assert (
+            page.rows("changes")["CRASH"]["VaR today"] == page.rows("today")["CRASH"]["VaR today"]
+        )
+
+    def test_a_late_start_is_told_and_gives_counts_for_rates(self, tmp_path):
+        page = written(pv.forecast(eventful_returns(), "hs250", start="2003-05-08"), tmp_path)
+        assert "Forecasts start on 2003-05-08" in page.notices()
+        assert page.rows("assets")["CRASH"]["Breach rate"] == "1 in 8"
+        assert page.packed("history")["figuresFrom"] == 620 - 8
+
+    def test_a_move_that_its_peers_shared_needs_no_attention(self, tmp_path):
+        returns = random_returns(12, 300, seed=1)
+        returns[:, -20] = -0.9
+        page = written(pv.forecast(returns, "hs250"), tmp_path)
+        assert {row["Kind"] for row in page.rows("findings").values()} == {"likely real move"}
+        assert "finding" not in page.text("faults")
+        assert "suspect data" not in page.text("assets")
 
     def test_a_clear_winner_is_named_and_a_beaten_leader_too(self, risk, tmp_path):
         doubled = risk.isel(model=[0, 0]).assign_coords(model=["wide", "plain"]).copy(deep=True)
@@ -134,7 +212,7 @@ class TestWithoutPictures:
         risk = pv.forecast(eventful_returns(), "hs250", 0.99, short=True, horizon=10)
         page = written(risk, tmp_path)
         limit = risk["next_value_at_risk"].sel(asset=ODD).item()
-        assert page.rows("tomorrow")[ODD]["VaR"] == f"{np.exp(limit) - 1:.2%}"
+        assert page.rows("tomorrow")[ODD]["VaR over 10 days"] == f"{np.exp(limit) - 1:.2%}"
         assert "over the next 10 days" in page.text("tomorrow")
         assert page.rows("today")["RALLY"]["Return"] == "−16.18%"
         assert "short positions" in page.notices()
@@ -153,7 +231,7 @@ class TestWithoutPictures:
         small = written(risk, tmp_path, assets=["ENDED"])
         assert small.charted() == ["ENDED", "CRASH"]
         assert set(small.rows("assets")) == {"ENDED", "CRASH", "RALLY"}
-        assert f"Charts of {len(page.charted()) - 2} more assets" in small.text("left-out")
+        assert f"{len(page.charted()) - 2} more are not" in small.text("charts")
         assert "least pressing 5 assets" in small.text("left-out")
 
     def test_no_task_holds_the_history_of_all_assets(self, risk, tmp_path):
@@ -163,8 +241,7 @@ class TestWithoutPictures:
         def measure(key, result, *state):
             sizes.append(result.size if isinstance(result, np.ndarray) else 0)
 
-        with pytest.MonkeyPatch.context() as patch, dask.callbacks.Callback(posttask=measure):
-            patch.setattr("panelvar._report.charts._ASSETS_AT_ONCE", 8)
+        with dask.callbacks.Callback(posttask=measure):
             page = written(many.chunk(asset=8), tmp_path)
         assert len(page.rows("assets")) == 64
         assert 0 < max(sizes) < many["returns"].size
@@ -258,7 +335,7 @@ def test_a_portfolio_is_shown_in_money_with_its_positions(tmp_path):
 def test_a_book_with_no_risk_at_all(tmp_path):
     twins = eventful_returns()[[0, 0]].assign_coords(asset=["long", "short"])
     page = written(pv.portfolio_risk(twins, {"long": 1, "short": -1}, "hs250"), tmp_path)
-    assert page.rows("tomorrow")["portfolio"]["VaR"] == "0.00"
+    assert page.rows("tomorrow")["portfolio"]["VaR tomorrow"] == "0.00"
     assert "VaR not positive" in page.text("faults")
 
 

@@ -1,0 +1,189 @@
+"""Every asset's days, packed into the page for the browser to draw.
+
+The unit is a cell: one asset on one day. A cell has flags, and may have a gain and a VaR as whole
+numbers of the last digit that is shown. Figures are held for the latest days, and for earlier ones
+only where they are pinned. Breaches and jumps reach further back, since they are few.
+`templates/history.js` unpacks what `pack` writes.
+"""
+
+import base64
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._backtest.forecasts import forecast_days
+from panelvar._forecast.announcements import announcement_days
+from panelvar._forecast.start import start_position
+from panelvar._forecast.units import LossUnit
+from panelvar._panel.chunks import Chunk, reduce_chunks
+from panelvar._report.evidence import Evidence
+from panelvar._types import Bools, Floats, Ints
+from panelvar.plot._choosing import judged_for_jumps
+
+BREACH, JUMP, ANNOUNCED, HAS_GAIN, HAS_LIMIT, PINNED = 1, 2, 4, 8, 16, 32
+# In asset-days. No page has room for more, so this bounds memory whatever the universe.
+_MOST_FIGURES = 5_000_000
+_FEWEST_DAYS, _FLAGS_REACH_FURTHER = 20, 12
+_LARGEST_NUMBER = 2.0**50  # a browser's numbers are exact to 2**53
+_SHARE_DECIMALS, _SIGNIFICANT_DIGITS = 4, 4
+
+
+class Cells(NamedTuple):
+    """In the order of asset and then day."""
+
+    place: Ints
+    """The asset's position times the number of days, plus the day's."""
+    flags: NDArray[np.uint8]
+    gain: NDArray[Any]
+    limit: NDArray[Any]
+    decimals: Ints
+    """One for each asset."""
+
+
+@dataclass(frozen=True)
+class Reach:
+    """The first day whose figures are held for every asset, and the first whose flags are."""
+
+    figures: int
+    flags: int
+
+
+def pack(evidence: Evidence, pinned: Mapping[int, Sequence[slice]], room: int) -> dict[str, Any]:
+    """As many days as fit in `room` bytes of text. The `pinned` days of an asset always stay."""
+    focus = evidence.focus
+    time, assets = focus.daily["time"].to_numpy(), focus.daily.sizes["asset"]
+    days = len(time)
+    first = min(start_position(focus.settings.start, time), days - 1)
+
+    def reach_of(held: float) -> Reach:
+        held = max(int(held), _FEWEST_DAYS)
+        return Reach(max(first, days - held), max(first, days - _FLAGS_REACH_FURTHER * held))
+
+    reach = reach_of(_MOST_FIGURES / assets)
+    tally = partial(_cells, focus.units, pinned, reach)
+    cells = reduce_chunks(tally, _joined, _needed(evidence))
+    while True:
+        columns = _encoded(cells)
+        size = sum(len(plane) for planes in columns.values() for plane in planes)
+        shorter = reach_of((days - reach.figures) * min(0.98 * room / max(size, 1), 1))
+        if size <= room or shorter == reach:
+            break
+        reach, cells = shorter, _within(cells, shorter, days)
+    return {
+        "cells": len(cells.place),
+        "columns": columns,
+        "decimals": cells.decimals.tolist(),
+        "firstDay": first,
+        "figuresFrom": reach.figures,
+        "flagsFrom": reach.flags,
+    }
+
+
+def _needed(evidence: Evidence) -> xr.Dataset:
+    focus = evidence.focus
+    daily = focus.daily.sel(level=focus.level, drop=True)
+    needed = daily[["returns", "value_at_risk"]].sel(model=focus.model, drop=True)
+    if evidence.jump_model is not None:
+        flagging = daily.sel(model=evidence.jump_model)
+        jumped = judged_for_jumps(flagging) & (flagging["jump"] == 1)
+        needed["jump"] = jumped.variable
+    return needed
+
+
+def _cells(
+    units: Sequence[LossUnit], pinned: Mapping[int, Sequence[slice]], reach: Reach, chunk: Chunk
+) -> Cells:
+    data, offset = chunk.data, chunk.assets.start
+    returns = data["returns"].to_numpy().astype(np.float64)
+    limits = np.broadcast_to(data["value_at_risk"].to_numpy().astype(np.float64), returns.shape)
+    usable, _ = forecast_days(returns, limits)
+    flags = np.zeros(returns.shape, np.uint8)
+    flags[usable & (-returns > limits)] |= BREACH
+    if "jump" in data:
+        flags[data["jump"].to_numpy()] |= JUMP
+    is_held: Bools = np.zeros(returns.shape, bool)
+    is_held[:, reach.figures :] = True
+    shown, decimals = np.empty((2, *returns.shape)), np.empty(len(returns), np.int64)
+    for row, unit in enumerate(units[chunk.assets]):
+        for span in pinned.get(offset + row, ()):
+            flags[row, span] |= PINNED
+        with np.errstate(over="ignore"):
+            shown[:, row] = -unit.convert(-returns[row]), unit.convert(limits[row])
+            decimals[row] = _decimals(unit, shown[0, row])
+            shown[:, row] *= 10.0 ** decimals[row]
+    is_held |= (flags & PINNED) > 0
+    has = is_held & (np.abs(shown) < _LARGEST_NUMBER)
+    has[1] &= usable
+    flags[has[0]] |= HAS_GAIN
+    flags[has[1]] |= HAS_LIMIT
+    flags[announcement_days(data).to_numpy()] |= ANNOUNCED
+    is_kept = _is_kept(flags, np.arange(returns.shape[1]), reach)
+    gain, limit = np.rint(np.where(has, shown, 0)[:, is_kept]).astype(np.int64)
+    place = np.flatnonzero(is_kept) + offset * returns.shape[1]
+    return Cells(place, flags[is_kept], _narrow(gain), _narrow(limit), decimals)
+
+
+def _decimals(unit: LossUnit, gains: Floats) -> int:
+    """Those of the tables; for a series in its own unit, enough for its ordinary move."""
+    if unit.is_share:
+        return _SHARE_DECIMALS
+    moves = np.abs(gains[np.isfinite(gains) & (gains != 0)])
+    if unit.of_book or not len(moves):
+        return 2
+    return int(np.clip(_SIGNIFICANT_DIGITS - 1 - np.floor(np.log10(np.median(moves))), 2, 12))
+
+
+def _is_kept(flags: NDArray[np.uint8], day: Ints, reach: Reach) -> Bools:
+    is_event = (flags & (BREACH | JUMP) > 0) & (day >= reach.flags)
+    return is_event | (flags & (HAS_GAIN | HAS_LIMIT) > 0)
+
+
+def _within(cells: Cells, reach: Reach, days: int) -> Cells:
+    day, flags = cells.place % days, cells.flags.copy()
+    flags[(day < reach.figures) & (flags & PINNED == 0)] &= BREACH | JUMP | ANNOUNCED
+    kept = _is_kept(flags, day, reach)
+    return Cells(
+        cells.place[kept], flags[kept], cells.gain[kept], cells.limit[kept], cells.decimals
+    )
+
+
+def _narrow(numbers: Ints) -> NDArray[Any]:
+    return numbers.astype(np.int32) if np.abs(numbers).max(initial=0) < 2**31 else numbers
+
+
+def _joined(parts: list[Cells]) -> Cells:
+    return Cells(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def _encoded(cells: Cells) -> dict[str, list[str]]:
+    """Places and VaRs change little from one cell to the next, so their steps are stored."""
+    limits = cells.limit[cells.flags & HAS_LIMIT > 0].astype(np.int64)
+    return {
+        "place": _planes(np.diff(cells.place, prepend=0)),
+        "flags": _planes(cells.flags),
+        "gain": _planes(_folded(cells.gain[cells.flags & HAS_GAIN > 0].astype(np.int64))),
+        "limit": _planes(_folded(np.diff(limits, prepend=0))),
+    }
+
+
+def _folded(numbers: Ints) -> Ints:
+    """0, −1, 1, −2 become 0, 1, 2, 3, so that a small number has small bytes."""
+    return (numbers << 1) ^ (numbers >> 63)
+
+
+def _planes(numbers: NDArray[Any]) -> list[str]:
+    """Each byte of the numbers apart, the lowest first. The high ones compress to nothing."""
+    bits = int(numbers.max(initial=0)).bit_length()
+    return [_deflated((numbers >> shift).astype(np.uint8)) for shift in range(0, bits, 8)]
+
+
+def _deflated(plane: NDArray[np.uint8]) -> str:
+    # Noise has no repeats to find, and runs alone are several times quicker to look for.
+    packer = zlib.compressobj(strategy=zlib.Z_RLE)
+    return base64.b64encode(packer.compress(plane.tobytes()) + packer.flush()).decode()
