@@ -13,6 +13,7 @@ nav:
   - backtests.md
   - books.md
   - portfolios.md
+  - stress.md
   - jumps.md
   - input.md
   - report.md

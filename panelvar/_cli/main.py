@@ -20,6 +20,7 @@ COMMANDS = {
     "rollback": "undo updates of an archive, or list its commits",
     "backtest": "judge the forecasts of an archive, or someone else's",
     "portfolio": "VaR and ES of a book of positions",
+    "stress": "what a book would lose in past periods, or under shocks",
     "report": "write an archive's results as one HTML file",
     "export": "write a day's figures, or tomorrow's, as CSV",
     "verify": "check that an archive is whole",

@@ -17,6 +17,7 @@ from panelvar._cli.outlook import TOO_FEW_FORECASTS
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments, load_panel
 from panelvar._cli.run import add_model_arguments, market_choice, tell_of_market
+from panelvar._cli.trades import add_trades_argument, show_what_if
 from panelvar._errors import InputError
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="keep each scenario at the correlation of its own date",
     )
+    add_trades_argument(parser)
     add("--top", type=positive_integer, default=5, metavar="N", help="rows to list (default: 5)")
 
 
@@ -107,7 +109,13 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output:
         check_target(arguments.output, overwrite=False)
     with computing(arguments):
-        lazy = portfolio_risk(**risk_arguments(arguments))
+        given = risk_arguments(arguments)
+        if arguments.trades:
+            show_what_if(arguments, given)
+            if not arguments.output:
+                return 0
+            print()
+        lazy = portfolio_risk(**given)
         with progress("Revaluing"):
             risk = lazy.compute()
         if arguments.output:
@@ -157,7 +165,7 @@ def book_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
         "proxies": _proxies(arguments.proxies or []),
         "uncovered": uncovered,
         **_money(book, arguments),
-        **_quoted_prices(book, arguments),
+        **quoted_prices(book, arguments),
     }
 
 
@@ -195,7 +203,7 @@ def _money(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _quoted_prices(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, Any]:
+def quoted_prices(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, Any]:
     """The prices before any split was taken out, and those splits, if the book needs them."""
     import numpy as np
     import pandas as pd

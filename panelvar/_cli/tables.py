@@ -1,8 +1,13 @@
 """Plain-text tables for the terminal."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 from panelvar._errors import printable
+
+
+def whole_money(amount: float) -> str:
+    return f"{round(amount):,}" if math.isfinite(amount) else "n/a"
 
 
 def format_table(

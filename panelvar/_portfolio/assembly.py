@@ -61,6 +61,13 @@ class Assembly:
             variables[name] = xr.full_like(like, output.missing(()).item(), np.dtype(output.dtype))
         return xr.Dataset({name: self._finished(variables[name], name) for name in self.outputs})
 
+    def by_model(self, function: Callable[..., Results]) -> dict[str, xr.Variable]:
+        """The run's outputs, from a function of a `Book` and a `model`."""
+        models, names = self.terms.settings.models, list(self.outputs)
+        parts = [self._map(partial(function, model=model), names) for model in models]
+        joined = {n: xr.concat([xr.DataArray(part[n]) for part in parts], "model") for n in names}
+        return {name: self._finished(array.variable, name) for name, array in joined.items()}
+
     def _map(
         self,
         function: Callable[..., Results],

@@ -38,6 +38,14 @@ def scenarios_of(figures: Figures, portfolio: int) -> OwnScenarios:
     return OwnScenarios(dates[portfolio, known], factors, figures.losses[portfolio, known])
 
 
+def volatility(figures: Figures) -> Floats:
+    """Of each portfolio's scenarios. One without any has 0 if it has no risk."""
+    spreads = np.where((figures.value_at_risk == 0).all(axis=0), 0.0, np.nan)
+    measured = ~np.isnan(figures.losses).all(axis=1)
+    spreads[measured] = np.nanstd(figures.losses[measured], axis=1)
+    return spreads
+
+
 class NextDay:
     """Needs no daily history. The model runs once, however many books are then measured."""
 
@@ -45,6 +53,7 @@ class NextDay:
         self.book, self.model = book, model
         self._measurer = Measurer(book, model, range(book.tomorrow, book.tomorrow + 1))
         self.cover = self._measurer.cover(book.tomorrow)
+        self.weeks = self._measurer.revaluer.weeks
 
     def measure(self, exposures: Exposures | None = None, portfolios: int = 1) -> Figures:
         """The one-day figures of the book's portfolios, or of so many others in its series."""
@@ -59,6 +68,9 @@ class NextDay:
         is_known &= np.isfinite(held.linear + held.curved)
         left_out: Bools = ~is_known & ~self.book.terms.series.riskless[held.series]
         return left_out
+
+    def revalued(self, held: Exposures) -> Exposures:
+        return held.where(~self.is_left_out(held) & ~self.book.terms.series.riskless[held.series])
 
     def changes(self, series: Ints, dates: Ints) -> Floats:
         """(series, scenario): log returns, or differences, before any correction."""

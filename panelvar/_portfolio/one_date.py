@@ -93,6 +93,8 @@ class Measurer:
         if exposures is None:
             riskless = riskless | self.book.netted_away(date)
             quality[self.book.across_a_split(date)] |= np.uint16(Quality.SUSPECT_MOVE)
+        else:
+            riskless = riskless | (np.bincount(held.portfolio, minlength=len(realized)) == 0)
         value_at_risk[:, riskless] = shortfall[:, riskless] = tally.uncovered_share[riskless] = 0.0
         proxied = self._proxied_share(date, held, tally, scenarios)
         quality[proxied > 0] |= np.uint16(Quality.PROXIED)

@@ -44,7 +44,7 @@ from panelvar._portfolio.next_day import uncovered_error
 from panelvar._portfolio.positions import Holdings, PositionsLike, as_holdings, as_text
 from panelvar._portfolio.proxies import SECTOR, proxy_series
 from panelvar._portfolio.size import check_size
-from panelvar._portfolio.variables import portfolio_outputs
+from panelvar._portfolio.variables import RELATIVE, portfolio_outputs
 from panelvar._types import Ints, PanelLike
 
 _DIMENSIONS = {
@@ -307,7 +307,13 @@ def _coords(
     rules: BookSettings,
 ) -> dict[Hashable, Any]:
     """A user's column that has the name of a result is kept as `position_NAME`."""
-    taken = {*outputs, *_DIMENSIONS, *SHARED_INPUTS, *([PARENT] if rules.hierarchy else [])}
+    taken = {
+        *outputs,
+        *RELATIVE,
+        *_DIMENSIONS,
+        *SHARED_INPUTS,
+        *([PARENT] if rules.hierarchy else []),
+    }
     coords: dict[Hashable, Any] = {}
     for name, values in described.items():
         free = name

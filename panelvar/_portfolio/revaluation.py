@@ -72,14 +72,14 @@ class Revaluer:
     ) -> None:
         self._book, self._gathered, self._block = book, gathered, block
         self._window, self._corrects = window, corrects
-        self._weeks = np.cumsum(np.diff((book.days + 3) // 7, prepend=0) != 0)
+        self.weeks = np.cumsum(np.diff((book.days + 3) // 7, prepend=0) != 0)
         self._sums = _Sums._make([np.empty((0, 0))] * len(_Sums._fields))
 
     def revalue(self, date: int, exposures: Exposures, portfolios: int) -> JointScenarios:
         """Every one of the `exposures` must be covered, on its own or by a proxy."""
         starts = self._gathered.starts[date - self._block.start]
         sources = self._sources(date, int(starts.min()))
-        week_of = self._weeks[sources.oldest : date] - self._weeks[min(sources.oldest, date - 1)]
+        week_of = self.weeks[sources.oldest : date] - self.weeks[min(sources.oldest, date - 1)]
         week_ends = np.cumsum(np.bincount(week_of)) if self._corrects else week_of[:0]
         sums = self._room(portfolios, len(week_of), len(week_ends))
         bounds = np.searchsorted(exposures.portfolio, np.arange(len(sums.gains) + 1))

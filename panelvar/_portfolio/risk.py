@@ -15,9 +15,10 @@ from panelvar._models.registry import Models
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.inputs import InputsLike
 from panelvar._portfolio.assembly import Assembly
+from panelvar._portfolio.benchmarks import against_benchmark
 from panelvar._portfolio.book import Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Quote
-from panelvar._portfolio.positions import PositionsLike
+from panelvar._portfolio.positions import PositionsLike, as_holdings
 from panelvar._portfolio.preparing import MarketData, prepare
 from panelvar._portfolio.proxies import Proxies
 from panelvar._portfolio.tomorrow import WORST_SCENARIOS
@@ -34,6 +35,7 @@ def portfolio_risk(
     events: TableLike | None = None,
     hierarchy: str | Sequence[str] | None = None,
     proxies: Proxies = None,
+    benchmark: str | PositionsLike | None = None,
     inputs: InputsLike | None = None,
     market: MarketLike = None,
     announcements: AnnouncementsLike | None = None,
@@ -70,6 +72,9 @@ def portfolio_risk(
             `["desk", "strategy"]`. The result then has every node of that tree as a portfolio.
         proxies: What fills in the days before a young asset was listed: `"universe"` (the
             default), `"sector"`, the name of a series, or a dict of those by asset.
+        benchmark: Positions to measure each portfolio against, or the name of one of the
+            portfolios. Weights that sum to 1, or the name of a series, stand for each portfolio's
+            own net amount so invested.
         inputs: Further panels by name, as for `forecast`.
         market: As for `forecast`. `"auto"` makes it from all the returns, held or not.
         announcements: As for `forecast`.
@@ -96,7 +101,10 @@ def portfolio_risk(
         `returns`. Also `amount` and `next_contribution` by `position`, `worst_loss` and
         `worst_date` by `scenario`, `stressed_expected_shortfall` with its period, and the shares
         that are uncovered or proxied. With a hierarchy, also each node's `parent`,
-        `next_contribution_to_parent` and `next_diversification`. Lazy if the returns are.
+        `next_contribution_to_parent` and `next_diversification`. By position,
+        `next_marginal_expected_shortfall` and `next_value_at_risk_share`. Always over one day,
+        `next_volatility`, and with a benchmark `next_beta`, `next_tracking_error` and
+        `next_relative_value_at_risk`. Lazy if the returns are.
 
     Raises:
         InputError: A position is not covered, a model cannot be used, prices or exchange rates
@@ -131,11 +139,14 @@ def portfolio_risk(
         book=book,
     )
     data = MarketData(returns, prices, events, exchange_rates, inputs, market, announcements)
-    run = prepare(settings, positions, data)
+    holdings = as_holdings(positions)
+    run = prepare(settings, holdings, data)
+    relative = {} if benchmark is None else against_benchmark(run, holdings, data, benchmark)
     ranks = ("scenario", np.arange(1, WORST_SCENARIOS + 1), {"long_name": "rank, worst first"})
     risk = (
         Assembly(run)
         .result()
+        .assign(relative)
         .assign_coords(run.coords)
         .assign_coords(
             model=[model.name for model in settings.models],

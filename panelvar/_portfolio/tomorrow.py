@@ -12,21 +12,22 @@ from panelvar._panel.quality import Quality, Status
 from panelvar._portfolio.asset_scenarios import Cover
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.exposures import Exposures
-from panelvar._portfolio.next_day import NextDay, OwnScenarios, scenarios_of
+from panelvar._portfolio.next_day import NextDay, OwnScenarios, scenarios_of, volatility
 from panelvar._portfolio.one_date import Figures
 from panelvar._types import Floats
 
 WORST_SCENARIOS = 10
 
-TailLosses: TypeAlias = Callable[[Exposures], Floats]
-"""Gives (level, entry): each entry's mean loss in the scenarios that make one portfolio's ES."""
+Weigh: TypeAlias = Callable[[int, tuple[float, ...]], Floats]
+TailLosses: TypeAlias = Callable[[Exposures, Weigh], Floats]
+"""Gives (level, entry): each entry's mean loss in one portfolio's scenarios, weighed by rank."""
 
 
 def figures_for_tomorrow(book: Book, model: Model) -> Results:
     next_day, settings, tree = NextDay(book, model), book.terms.settings, book.terms.tree
     figures, held = next_day.measure(), book.exposures(book.tomorrow)
     value_at_risk, shortfall = figures.value_at_risk, figures.expected_shortfall
-    contributions = np.full((*shortfall.shape, book.size), np.nan)
+    contributions, marginal, shares = np.full((3, *shortfall.shape, book.size), np.nan)
     to_parent, errors = np.full(shortfall.shape, np.nan), np.full((2, *shortfall.shape), np.nan)
     for node in np.flatnonzero(~np.isnan(shortfall).all(axis=0)).tolist():
         scenarios, own = scenarios_of(figures, node), figures.exposures.of(node)
@@ -40,14 +41,22 @@ def figures_for_tomorrow(book: Book, model: Model) -> Results:
             tail_losses = _over_one_day(next_day, scenarios)
             for values in (value_at_risk, shortfall):
                 values[:, node] *= np.sqrt(settings.horizon.days)
-        parts = tail_losses(own)
+        parts = tail_losses(own, tail_weights)
         ratios = _ratios(parts, shortfall[:, node])
         contributions[:, node] *= ratios[:, None]  # missing at a level that has no ES
         contributions[:, node, own.series] = parts * ratios[:, None]
         for child in tree.children(node):
-            to_parent[:, child] = tail_losses(figures.exposures.of(child)).sum(axis=1) * ratios
+            of_child = tail_losses(figures.exposures.of(child), tail_weights)
+            to_parent[:, child] = of_child.sum(axis=1) * ratios
+        one_each = own._replace(linear=np.ones(len(own.series)), curved=np.zeros(len(own.series)))
+        marginal[:, node, own.series] = tail_losses(one_each, tail_weights) * ratios[:, None]
+        near = tail_losses(own, weights_around_var)
+        whole = np.where(value_at_risk[:, node] > 0, np.cumsum(near, axis=1)[:, -1], np.nan)
+        shares[:, node] = whole[:, None] * 0
+        shares[:, node, own.series] = near / np.where(whole > 0, whole, np.nan)[:, None]
     left_out = held.where(next_day.is_left_out(held))
-    contributions[:, left_out.portfolio, left_out.series] = np.nan
+    for by_position in (contributions, shares):
+        by_position[:, left_out.portfolio, left_out.series] = np.nan
     # Latest first among equals, and the missing last.
     losses = figures.losses
     worst = losses.shape[1] - 1 - np.argsort(-losses[:, ::-1], axis=1, kind="stable")
@@ -57,7 +66,10 @@ def figures_for_tomorrow(book: Book, model: Model) -> Results:
         "next_quality": figures.quality,
         "next_uncovered_share": figures.uncovered_share,
         "next_proxied_share": figures.proxied_share,
+        "next_volatility": volatility(figures),
         "next_contribution": contributions,
+        "next_marginal_expected_shortfall": marginal,
+        "next_value_at_risk_share": shares,
         "next_contribution_to_parent": to_parent,
         "next_diversification": _diversification(book, shortfall),
         "worst_loss": _first_few(np.take_along_axis(losses, worst, axis=1), np.nan),
@@ -97,12 +109,26 @@ def tail_weights(scenarios: int, levels: tuple[float, ...]) -> Floats:
     return weights
 
 
+def weights_around_var(scenarios: int, levels: tuple[float, ...]) -> Floats:
+    """A triangle over the ranks, centred on VaR's, that leaves out the worst third of the tail.
+
+    VaR is one scenario, and that one's split among the positions would be mostly noise.
+    """
+    tails = scenarios * (1 - np.array(levels))[:, None]
+    reach = np.maximum(np.minimum(tails, scenarios - tails) * 2 / 3, 1)
+    ranks = np.arange(min(int((tails + reach).max()) + 1, scenarios)) + 0.5
+    heights = np.maximum(reach - np.abs(ranks - tails), 0)
+    weights: Floats = heights / heights.sum(axis=1, keepdims=True)
+    return weights
+
+
 def _over_one_day(next_day: NextDay, scenarios: OwnScenarios) -> TailLosses:
     dates, correction, losses = scenarios
-    weights = tail_weights(len(dates), next_day.book.terms.settings.levels)
-    tail = (len(losses) - 1 - np.argsort(-losses[::-1], kind="stable"))[: weights.shape[1]]
+    worst_first = len(losses) - 1 - np.argsort(-losses[::-1], kind="stable")
 
-    def tail_losses(held: Exposures) -> Floats:
+    def tail_losses(held: Exposures, weigh: Weigh) -> Floats:
+        weights = weigh(len(dates), next_day.book.terms.settings.levels)
+        tail = worst_first[: weights.shape[1]]
         gains = next_day.position_pnl(held, dates[tail], correction[tail])
         parts: Floats = -np.cumsum(weights[..., None] * gains, axis=1)[:, -1]
         return parts
@@ -130,10 +156,11 @@ def _over_paths(next_day: NextDay, figures: Figures, portfolio: int, errors: Flo
     figures.value_at_risk[known, portfolio] = value_at_risk[known]
     figures.expected_shortfall[known, portfolio] = shortfall[known]
     errors[:, known] = standard_errors(totals, settings.levels)[:, known]
-    weights = tail_weights(len(draws), settings.levels)
-    tail = draws[np.argsort(-totals, kind="stable")[: weights.shape[1]]]
+    worst_first = np.argsort(-totals, kind="stable")
 
-    def tail_losses(held: Exposures) -> Floats:
+    def tail_losses(held: Exposures, weigh: Weigh) -> Floats:
+        weights = weigh(len(draws), settings.levels)
+        tail = draws[worst_first[: weights.shape[1]]]
         parts = np.zeros((len(weights), len(held.series)))
         for entry in range(len(held.series)):
             parts[:, entry] = (weights * losses_of(held, entry, tail)).sum(axis=1)

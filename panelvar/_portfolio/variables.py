@@ -17,6 +17,17 @@ _PROXIED = "share of the gross book whose scenarios come from a proxy, wholly or
 DATES = {"as_of", "worst_date", "stress_start", "stress_end", "stress_searched_from"}
 """Computed as positions on the time axis, and labelled afterwards."""
 
+RELATIVE = {
+    "next_beta": Output("next_beta", "slope of the one-day P&L on the benchmark's", _EACH),
+    "next_tracking_error": Output(
+        "next_tracking_error", "one-day volatility of the portfolio less the benchmark", _EACH
+    ),
+    "next_relative_value_at_risk": Output(
+        "next_relative_value_at_risk", "one-day VaR of the portfolio less the benchmark", _BY_LEVEL
+    ),
+}
+"""Given a benchmark. All but beta are in money."""
+
 
 def portfolio_outputs(money: str, horizon: int, hierarchy: bool) -> dict[str, Output]:
     """Each as one task gives it: for one model, and with `day` for the dates of its block."""
@@ -37,6 +48,17 @@ def portfolio_outputs(money: str, horizon: int, hierarchy: bool) -> dict[str, Ou
             "a position's part of next_expected_shortfall",
             (*_BY_LEVEL, "position"),
             units=money,
+        ),
+        Output("next_volatility", "standard deviation of the one-day P&L", _EACH, units=money),
+        Output(
+            "next_marginal_expected_shortfall",
+            "rise in next_expected_shortfall for one more unit of money in the position",
+            (*_BY_LEVEL, "position"),
+        ),
+        Output(
+            "next_value_at_risk_share",
+            "a position's share of next_value_at_risk",
+            (*_BY_LEVEL, "position"),
         ),
         Output(
             "worst_loss", "one-day loss in the worst scenarios after as_of", _RANKED, units=money

@@ -1,0 +1,233 @@
+"""Shocks to named series, sectors or currencies, which the other series follow by regression."""
+
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from difflib import get_close_matches
+from numbers import Real
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._forecast.units import UNIT
+from panelvar._panel.bridge import as_returns
+from panelvar._panel.kinds import is_absolute
+from panelvar._portfolio.currencies import Exchange
+from panelvar._portfolio.instruments import BASIS_POINTS, per_asset
+from panelvar._portfolio.positions import Holdings, as_text
+from panelvar._portfolio.preparing import MarketData
+from panelvar._portfolio.proxies import SECTOR
+from panelvar._portfolio.replays import Changes, Past
+from panelvar._types import Bools, Floats, Ints
+
+Shock: TypeAlias = Mapping[str, float | str]
+
+REGRESSION_DAYS, FEWEST_DAYS = 500, 60
+_FAR_FETCHED = 5.0  # the shocks' joint size in standard deviations, over the largest one's own
+_SIZE = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))\s*(%|bps?|)")
+
+
+class _Regression(NamedTuple):
+    """Least squares through zero on the shocked series, over the last dates that all have."""
+
+    dates: Ints
+    drivers: Floats
+    """(date, driver), each scaled to a mean square of 1."""
+    sizes: Floats
+    """The shocks on that scale."""
+
+    def follow(self, daily: Floats) -> Floats:
+        """Each row's expected change given the shocks; missing if it has too few days."""
+        recent, expected = daily[:, self.dates], np.full(len(daily), np.nan)
+        for row, values in enumerate(recent):
+            if (known := np.isfinite(values)).sum() >= max(FEWEST_DAYS, 2 * len(self.sizes)):
+                expected[row] = np.linalg.lstsq(self.drivers[known], values[known])[0] @ self.sizes
+        return expected
+
+    def explained(self, gains: Floats) -> float:
+        """R² of a portfolio's daily gains on the `dates`."""
+        fitted = self.drivers @ np.linalg.lstsq(self.drivers, gains)[0]
+        return float(fitted @ fitted / (gains @ gains)) if gains.any() else math.nan
+
+
+class Shocker:
+    """Knows all that can be shocked, held or not: the *factors*.
+
+    Those are the series of the returns, each in its own currency, and then the value of each
+    foreign currency in the base. A foreign share changes by the sum of two of them.
+    """
+
+    def __init__(self, past: Past, holdings: Holdings, data: MarketData) -> None:
+        self._past, self._panel = past, as_returns(data.returns)
+        terms, assets = past.book.terms, self._panel["asset"].to_numpy().astype(str).tolist()
+        currencies, self._rates = self._currencies(Exchange.of(terms.rules, data.exchange_rates))
+        self._names = np.array([*assets, *currencies])
+        self._absolute = np.pad(is_absolute(self._panel).to_numpy(), (0, len(currencies)))
+        self._sectors, self._units = (self._fact(name, holdings) for name in (SECTOR, UNIT))
+        of_asset = {name: place for place, name in enumerate(assets)}
+        of_currency = {name: place for place, name in enumerate(currencies, len(assets))}
+        series = terms.series
+        own = [of_asset.get(name, -1) for name in series.assets.tolist()]
+        rate = [of_currency.get(name, -1) for name in series.currencies.tolist()]
+        self._own, self._rate = (
+            np.where(series.priced, own, -1),
+            np.where(series.converted, rate, -1),
+        )
+        self._unpriced = ~series.priced & ~series.cash
+
+    def _currencies(self, exchange: Exchange) -> tuple[list[str], Floats]:
+        terms, time = self._past.book.terms, self._panel["time"].variable
+        held = terms.series.currencies[terms.series.converted].tolist()
+        names = sorted({*exchange.quoted, *held} - {exchange.base or ""}) if held else []
+        if not names:
+            return [], np.empty((0, len(time)))
+        coords = {"asset": names, "time": time}
+        cash = xr.DataArray(np.zeros((len(names), len(time))), coords, ("asset", "time"))
+        everything = np.ones(len(names), np.bool_)
+        rates, _ = exchange.convert(cash, np.array(names), everything, terms.settings.max_gap)
+        return names, rates.to_numpy()
+
+    def _fact(self, name: str, holdings: Holdings) -> NDArray[np.str_]:
+        """Of each factor: what the book says, or else the returns."""
+        panel, stated = self._panel, [""] * len(self._names)
+        if name in panel.coords and set(panel[name].dims) <= {"asset"}:
+            assets = panel.sizes["asset"]
+            stated[:assets] = np.broadcast_to(as_text(panel[name].to_numpy()), assets).tolist()
+        said = per_asset(holdings, name, strict=False)
+        of_book = dict(zip(holdings.labels["asset"], said, strict=True))
+        return np.array([of_book.get(a) or b for a, b in zip(self._names, stated, strict=True)])
+
+    def apply(self, name: str, shock: Shock, follow: bool) -> tuple[Changes, Floats]:
+        """Also the share of each portfolio's variance that the regression explains."""
+        book, past = self._past.book, self._past
+        groups, changes = self._shocked(name, shock)
+        explained, proxied = np.full(book.portfolios, np.nan), np.zeros(book.size, np.bool_)
+        if not follow:
+            changes = np.append(np.nan_to_num(changes, neginf=-np.inf), 0.0)
+            values = changes[self._own] + changes[self._rate]
+            return Changes(np.where(self._unpriced, np.nan, values), proxied), explained
+        regression = self._regression(name, groups, changes)
+        following = np.isnan(changes) & np.isin(range(len(changes)), [self._own, self._rate])
+        changes[following] = regression.follow(self._daily(following))
+        own, rate = (np.append(changes, 0.0)[places] for places in (self._own, self._rate))
+        own[self._unpriced] = np.nan
+        proxied = np.isnan(own) & np.isfinite(past.beta)
+        own[proxied] = past.beta[proxied] * regression.follow(book.returns[book.proxy[proxied]])
+        held = book.exposures(book.tomorrow)
+        held = held.where(np.isfinite(held.linear + held.curved + (own + rate)[held.series]))
+        recent = past.daily[:, regression.dates]
+        for node in range(book.portfolios):
+            entries = held.of(node)
+            explained[node] = regression.explained(entries.gains(recent[entries.series].T).sum(1))
+        return Changes(own + rate, proxied & np.isfinite(own + rate)), explained
+
+    def _shocked(self, name: str, shock: Shock) -> tuple[dict[str, Bools], Floats]:
+        """The factors that each key moves, and each factor's change, if it is shocked."""
+        if not shock:
+            raise InputError(f"the scenario {name!r} shocks nothing")
+        sizes = {str(key): size for key, size in shock.items()}
+        named, changes = np.isin(self._names, list(sizes)), np.full(len(self._names), np.nan)
+        groups = {}
+        for key, size in sizes.items():
+            in_sector = (self._sectors == key) & (key != "")
+            members = (self._names == key) | (in_sector & ~named)
+            if not (members | in_sector).any():
+                raise self._unknown_name(name, key)
+            if len(set(self._absolute[members])) > 1:
+                raise InputError(
+                    f"the scenario {name!r} shocks {key}, of which only some series are absolute, "
+                    "so one size cannot suit them all; name the series"
+                )
+            for factor in np.flatnonzero(members).tolist():
+                changes[factor] = self._change(factor, size, f"in {name!r}, the shock to {key}")
+            if members.any():
+                groups[key] = members
+        return groups, changes
+
+    def _unknown_name(self, name: str, key: str) -> InputError:
+        known = {n.casefold(): n for n in [*self._names.tolist(), *self._sectors.tolist()] if n}
+        close = [known[match] for match in get_close_matches(key.casefold(), known)]
+        advice = f"did you mean {' or '.join(close)}?"
+        if not close:
+            sectors = some_of(sorted(set(self._sectors.tolist()) - {""}), 12)
+            advice = f"the series are {some_of(list(self._names))}, and " + (
+                f"the sectors {sectors}" if sectors else "no sectors are given (--metadata)"
+            )
+        return InputError(
+            f"the scenario {name!r} shocks {key!r}, which is no series or sector of the returns, "
+            f"and no foreign currency of the book; {advice}"
+        )
+
+    def _change(self, factor: int, size: object, what: str) -> float:
+        """The log return or difference that a user's size stands for."""
+        number, unit = _parsed(size, what)
+        series = self._names[factor]
+        if not self._absolute[factor]:
+            if unit == "bp" or (unit == "" and isinstance(size, str) and abs(number) >= 1):
+                raise InputError(
+                    f"{what} is {size}, but {series} moves by returns: write it as -20% or -0.2. "
+                    "If it is a yield or a spread, declare it absolute (--absolute)"
+                )
+            if (move := number / 100 if unit == "%" else number) < -1:
+                raise InputError(f"{what} is {size}, a fall of over 100%; a fifth is -0.2 or -20%")
+            return math.log1p(move) if move > -1 else -math.inf
+        if unit == "%":
+            raise InputError(
+                f"{what} is {size}, but {series} is absolute, so a percentage could be points or a "
+                "share of its level; write it in basis points, or as a number in its own unit"
+            )
+        per_unit = BASIS_POINTS.get(self._units[factor].strip().lower()) if unit else 1.0
+        if per_unit is None:
+            raise InputError(
+                f"{what} is in basis points, but the unit of {series} is not given; add a column "
+                "`unit` to the book or the metadata: percent, bp or decimal"
+            )
+        return number / per_unit
+
+    def _daily(self, factors: Bools) -> Floats:
+        of_panel, of_rates = np.split(factors, [self._panel.sizes["asset"]])
+        daily = np.concatenate([self._panel.isel(asset=of_panel), self._rates[of_rates]])
+        return np.where(np.isfinite(daily), daily, np.nan)
+
+    def _regression(self, name: str, groups: dict[str, Bools], changes: Floats) -> _Regression:
+        """A sector's daily change is the mean of its members'."""
+        keys, stay = some_of(list(groups)), 'pass others="stay" (--others stay)'
+        sizes = np.array([changes[members].mean() for members in groups.values()])
+        if np.isinf(sizes).any():
+            raise InputError(f"in {name!r}, no series can follow a fall of 100%; {stay}")
+        means = [np.ma.masked_invalid(self._daily(m)).mean(axis=0) for m in groups.values()]
+        drivers = np.column_stack([mean.filled(np.nan) for mean in means])
+        dates = np.flatnonzero(np.isfinite(drivers).all(axis=1))[-REGRESSION_DAYS:]
+        if len(dates) < (needed := max(FEWEST_DAYS, 2 * len(sizes))):
+            raise InputError(
+                f"in {name!r}, a regression on {keys} needs {needed} days on which each has a "
+                f"return, and there are {len(dates)}; shock other series, or {stay}"
+            )
+        scales = np.sqrt((drivers[dates] ** 2).mean(axis=0))
+        if still := [key for key, scale in zip(groups, scales, strict=True) if scale == 0]:
+            raise InputError(
+                f"in {name!r}, nothing can follow {still[0]}, which never moves; {stay}"
+            )
+        drivers, sizes = drivers[dates] / scales, sizes / scales
+        correlation = drivers.T @ drivers / len(dates) + 1e-9 * np.eye(len(sizes))
+        if sizes @ np.linalg.solve(correlation, sizes) > (_FAR_FETCHED * np.abs(sizes).max()) ** 2:
+            message = (
+                f"in {name!r}, the shocks to {keys} part series that have moved almost as one, so "
+                "the regression says little of how the others would follow"
+            )
+            warnings.warn(message, DataWarning, stacklevel=5)
+        return _Regression(dates, drivers, sizes)
+
+
+def _parsed(size: object, what: str) -> tuple[float, str]:
+    """The number, and `%`, `bp` or no unit."""
+    if isinstance(size, str):
+        if found := _SIZE.fullmatch(size.strip().lower().replace("\N{MINUS SIGN}", "-")):
+            return float(found[1]), found[2][:2]
+    elif isinstance(size, Real) and not isinstance(size, bool) and math.isfinite(size):
+        return float(size), ""
+    raise InputError(f"{what} must be a number, or text such as -20% or +100bp; got {size!r}")

@@ -1,0 +1,34 @@
+"""What if, for 500 positions and 100 candidate trades, against the book's full run. In CPU time."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import panelvar as pv
+from benchmarks.timing import show, stock_returns
+
+MODELS = ("hs250", "adaptive", "pooled")
+
+
+def cpu_time(job: Callable[[], object]) -> float:
+    start = time.process_time()
+    job()
+    return time.process_time() - start
+
+
+def run(prices: Path) -> None:
+    returns, random = stock_returns(prices), np.random.default_rng(0)
+    names = returns["asset"].to_numpy()
+    book = dict(zip(names[:500], random.normal(1e5, 1e5, 500), strict=True))
+    trades = dict.fromkeys(random.choice(names, 100, replace=False), -1e6)
+    for model in MODELS:
+        options = {"uncovered": "proxy", "market": "auto"}
+        pv.portfolio_risk(returns[:3], {names[0]: 1}, model, **options)  # loads the kernels
+        what_if = partial(pv.what_if, returns, book, trades, model, **options)
+        quick = min(cpu_time(what_if) for _ in range(2))
+        full = cpu_time(partial(pv.portfolio_risk, returns, book, model, **options))
+        detail = f"{quick:.2f} s and {full:.2f} s"
+        show(f"full run / what if, by {model}", full / quick, "at least 20", detail)
