@@ -54,7 +54,6 @@ class Scales(NamedTuple):
     scale: Floats
     ordinary: Floats
     """Without the calendar's part."""
-    slow: Floats
     jump_probability: Floats
     after_jump: Bools
 
@@ -68,17 +67,50 @@ class Filtered(NamedTuple):
     """Of past jumps, for each calendar day after the last return."""
 
 
+class Memory(NamedTuple):
+    """All that the filter carries from one day to the next. It changes both arrays in place."""
+
+    numbers: Floats
+    """Those of `State`, and then the others that `_filter` unpacks."""
+    echoes: Floats
+
+
+def first_memory() -> Memory:
+    numbers = [*np.zeros(len(State._fields)), 1.0, np.nan, _USUAL_JUMP_RATE, 1.0, 1.0]
+    return Memory(np.array(numbers), np.zeros(_ECHO_REACH))
+
+
 def filter_returns(
-    returns: Floats, days: Ints, market: Floats | None, settings: Settings
+    returns: Floats,
+    days: Ints,
+    market: Floats | None,
+    settings: Settings,
+    memory: Memory,
+    span: slice,
 ) -> Filtered:
-    size = len(returns) + 1
-    scale, ordinary, slow, probability = np.full((4, size), np.nan)
-    scales = Scales(scale, ordinary, slow, probability, np.zeros(size, np.bool_))
-    echoes = np.zeros(days[-1] - days[0] + _ECHO_REACH + 1)
-    activity = np.empty(0) if market is None else np.array(market)
-    elapsed, due = days - days[0], next_sessions(days) - days[0]
-    state, factor = _filter(np.array(returns), elapsed, due, activity, settings, echoes, scales)
-    return Filtered(scales, state, factor, echoes[days[-1] - days[0] + 1 :])
+    """Take `memory` on through a `span` of the days. The first of them gets no scale."""
+    first, stop, _ = span.indices(len(returns))
+    size = stop - first + 1
+    scale, ordinary, probability = np.full((3, size), np.nan)
+    scales = Scales(scale, ordinary, probability, np.zeros(size, np.bool_))
+    origin = days[max(first - 1, 0)]
+    elapsed, due = days[span] - origin, next_sessions(days[:stop], first) - origin
+    echoes = np.zeros(elapsed[-1] + _ECHO_REACH + 1)
+    echoes[1 : _ECHO_REACH + 1] = memory.echoes
+    moves, activity = (
+        np.array(returns[span]),
+        np.empty(0) if market is None else np.array(market[span]),
+    )
+    state, factor = _filter(moves, elapsed, due, activity, settings, memory.numbers, echoes, scales)
+    memory.echoes[:] = echoes[-_ECHO_REACH:]
+    return Filtered(scales, state, factor, echoes[-_ECHO_REACH:])
+
+
+def slow_averages(returns: Floats, settings: Settings, state: Floats) -> Floats:
+    """The slow average on the eve of each return. `state` holds a `State`, and is taken on."""
+    slow = np.full(len(returns), np.nan)
+    _slow_averages(np.array(returns), settings, state, slow)
+    return slow
 
 
 def simulate_losses(filtered: Filtered, days: Ints, settings: Settings, shocks: Floats) -> Floats:
@@ -97,14 +129,13 @@ def _filter(
     due: Ints,
     market: Floats,
     settings: Settings,
+    numbers: Floats,
     echoes: Floats,
     scales: Scales,
 ) -> tuple[State, float]:
-    """`elapsed` and `due` are each day and its next session, in calendar days from the first."""
-    state = State(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    activity, factor, own = 1.0, np.nan, np.nan
-    jump_rate, exposure = _USUAL_JUMP_RATE, 1.0
-    odds = 1.0
+    """`elapsed` and `due` are each day and its next session, as places among the `echoes`."""
+    state, factor = _state_in(numbers), np.nan
+    activity, own, jump_rate, exposure, odds = numbers[len(state) :]
     for day, move in enumerate(returns):
         if move != 0 and own > 0:
             excess = min(abs(move) / own, settings.break_size) - settings.jump_size
@@ -126,9 +157,27 @@ def _filter(
             odds = (scale / own) ** _ODDS_POWER
             expected = jump_rate / exposure * odds
             scales.scale[day + 1], scales.ordinary[day + 1] = scale, ordinary
-            scales.slow[day + 1] = state.slow
             scales.jump_probability[day + 1] = expected / (1 - jump_rate + expected)
+    _put(numbers, state)
+    _put(numbers[len(state) :], (activity, own, jump_rate, exposure, odds))
     return state, factor
+
+
+@kernel
+def _slow_averages(returns: Floats, settings: Settings, numbers: Floats, slow: Floats) -> None:
+    state = _state_in(numbers)
+    for day, move in enumerate(returns):
+        own = np.nan
+        if state.moves >= FIRST_MOVES:
+            own, slow[day] = _own_and_ordinary(state, np.nan, settings)[0], state.slow
+        state = _after(state, move, own, settings)
+    _put(numbers, state)
+
+
+@step
+def _put(numbers: Floats, values: tuple[float, ...]) -> None:
+    for place in range(len(values)):
+        numbers[place] = values[place]
 
 
 @kernel
@@ -142,6 +191,11 @@ def _simulate(
             own, ordinary = _own_and_ordinary(state, factor, settings)
             losses[path, day] *= ordinary * (1 + settings.calendar * echoes[day])
             state = _after(state, -losses[path, day], own, settings)
+
+
+@step
+def _state_in(numbers: Floats) -> State:
+    return State(numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], numbers[5])
 
 
 @step

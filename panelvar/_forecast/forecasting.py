@@ -1,7 +1,7 @@
 """Point-in-time forecasts for a panel."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -26,6 +26,7 @@ from panelvar._models.registry import Models
 from panelvar._panel.bridge import as_returns, map_series
 from panelvar._panel.calendars import dates_in_step, describe_out_of_step
 from panelvar._panel.changes import MAX_GAP, returns_output, usable_returns
+from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.inputs import Inputs, InputsLike, chunked_alike
 from panelvar._panel.labels import day_numbers, show_date
 from panelvar._types import PanelLike
@@ -140,11 +141,13 @@ def forecast_since(
     since: int = 0,
     *,
     in_pieces: bool = True,
+    checkpoints: Mapping[str, Checkpoints] | None = None,
 ) -> xr.Dataset:
     """The full run's dates from position `since` on, at the cost of those alone.
 
     `returns` is the whole history as it is stored: negated, for a short position. A very long
-    series is shown to the models a piece at a time, unless `in_pieces` is false.
+    series is shown to the models a piece at a time, unless `in_pieces` is false. Filters go on
+    from the `checkpoints` of the assets that have any, by name.
     """
     check_free_names(returns)
     returns, inputs = chunked_alike(returns, inputs)
@@ -152,7 +155,9 @@ def forecast_since(
     coords = {"model": [model.name for model in settings.models], "level": list(settings.levels)}
     outputs = forecast_outputs(time.dtype, settings.horizon.days, returns_output(returns))
     first = max(since, start_position(settings.start, time))
-    of_asset = partial(forecast_asset, settings, time, first, in_pieces=in_pieces)
+    of_asset = partial(
+        forecast_asset, settings, time, first, checkpoints or {}, in_pieces=in_pieces
+    )
     risk = map_series(of_asset, returns, outputs, coords, since=since, inputs=inputs)
     if returns.chunks is not None:
         # A branch of its own, so that reading the returns runs no model.

@@ -1,5 +1,7 @@
 """All the models' forecasts for one asset."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import History, Model, Scenarios
 from panelvar._panel.announced import Announcements
 from panelvar._panel.bridge import Results, Series
+from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.doubts import Suspects, after_dropped_prices, forecast_quality
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import Quality, Status
@@ -92,23 +95,30 @@ def history_of(series: Series, start: int, stop: int, *, short: bool = False) ->
 
 
 def forecast_asset(
-    settings: Settings, time: NDArray[Any], since: int, series: Series, *, in_pieces: bool = True
+    settings: Settings,
+    time: NDArray[Any],
+    since: int,
+    checkpoints: Mapping[str, Checkpoints],
+    series: Series,
+    *,
+    in_pieces: bool = True,
 ) -> Results:
     """The variables of a forecast, with figures from the position `since` on the axis `time`."""
     tomorrow = len(series.values)
     start = int(np.searchsorted(series.positions, since))
     forecasts = Forecasts(len(settings.models), len(settings.levels), start, tomorrow)
     realized = np.append(-series.values, np.nan)
-    last_runs = {}
+    own, last_runs = checkpoints.get(series.name, NO_CHECKPOINTS), {}
     at_once = _DAYS_AT_ONCE if in_pieces else tomorrow + 1
     for piece in range(start, tomorrow + 1, at_once):
         stop = min(piece + at_once - 1, tomorrow)
-        history = history_of(series, piece, stop, short=settings.short)
+        history = replace(history_of(series, piece, stop, short=settings.short), _checkpoints=own)
         for number, model in enumerate(settings.models):
             for first, run in runs_of(model, history):
                 _enter(forecasts, number, model, settings.levels, first, run, realized)
                 last_runs[number] = run
-    suspects = Suspects.among(series.values, series.is_absolute)
+    needed = start - 1 - max(map(_span, settings.models))
+    suspects = Suspects.among(series.values, series.days, series.is_absolute, own, needed)
     for number, run in last_runs.items():
         _mark_doubts(forecasts, number, settings.models[number], series, suspects)
         if settings.horizon.days > 1:
@@ -159,11 +169,16 @@ def _enter(
         forecasts.jump[number, days][no_scale] = False
 
 
+def _span(model: Model) -> int:
+    """The number of returns on which a forecast rests."""
+    return max(model.window, model.warm_up)
+
+
 def _mark_doubts(
     forecasts: Forecasts, number: int, model: Model, series: Series, suspects: Suspects
 ) -> None:
     days = slice(max(max(model.warm_up, 1) - forecasts.start, 0), None)
-    value_at_risk, span = forecasts.value_at_risk[number, :, days], max(model.window, model.warm_up)
+    value_at_risk, span = forecasts.value_at_risk[number, :, days], _span(model)
     marks = forecast_quality(series.values, series.days, value_at_risk, model.window, span)
     marks |= suspects.driving(forecasts.expected_shortfall[number, :, days], span)
     if len(series.dropped_days):

@@ -13,6 +13,7 @@ from panelvar._estimators.adaptive_scale import (
     NORMAL_SIGMA,
     Settings,
     filter_returns,
+    first_memory,
     simulate_losses,
 )
 from panelvar._models.protocol import History, Model, Scenarios
@@ -61,6 +62,7 @@ class Adaptive(Model):
 
     uses_market: ClassVar[bool] = True
     has_paths: ClassVar[bool] = True
+    _resumes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,10 +89,13 @@ class Adaptive(Model):
         return Settings(*(float(getattr(self, name)) for name in Settings._fields))
 
     def scenarios(self, history: History) -> Iterator[Scenarios]:
-        filtered = filter_returns(history.returns, history.days, history.market, self._settings)
-        scales = filtered.scales
+        memory, series = first_memory(), (history.returns, history.days, history.market)
+        advance = partial(filter_returns, *series, self._settings, memory)
+        rest = slice(self._resume(history, memory, advance), None)
+        filtered = advance(rest)
+        scales, returns = filtered.scales, history.returns[rest]
         yield Scenarios(
-            losses=np.clip(-history.returns / scales.scale[:-1], -self.break_size, self.break_size),
+            losses=np.clip(-returns / scales.scale[:-1], -self.break_size, self.break_size),
             scale=scales.scale,
             sigma=NORMAL_SIGMA * scales.ordinary,
             jump=scales.after_jump,

@@ -11,6 +11,7 @@ from panelvar._estimators.garch_fit import GarchParameters, starting_variance, v
 from panelvar._models.garch import garch_paths
 from panelvar._models.protocol import History, Model, Scenarios
 from panelvar._panel.arguments import number_between
+from panelvar._types import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,7 @@ class Ewma(Model):
     decay: float = 0.94
 
     has_paths: ClassVar[bool] = True
+    _resumes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -33,10 +35,18 @@ class Ewma(Model):
     def scenarios(self, history: History) -> Iterator[Scenarios]:
         returns = history.returns
         parameters = GarchParameters(0.0, 1 - self.decay, 0.0, self.decay, np.inf)
-        sigma = np.sqrt(variances(returns, parameters, starting_variance(returns[: self.window])))
+        state = np.array([starting_variance(returns[: self.window])])
+
+        def advance(span: slice) -> Floats:
+            found = variances(returns[span], parameters, state[0])
+            state[0] = found[-1]
+            return found
+
+        rest = slice(self._resume(history, [state], advance), None)
+        sigma = np.sqrt(advance(rest))
         sigma[sigma == 0] = np.nan
         yield Scenarios(
-            losses=-returns / sigma[:-1],
+            losses=-returns[rest] / sigma[:-1],
             scale=sigma,
             sigma=sigma,
             paths=partial(garch_paths, parameters, sigma[-1]),

@@ -61,6 +61,7 @@ class Pooled(Model):
     uses_inputs: ClassVar[tuple[str, ...]] = (*_BARS, MARKET_DIRECTION)
     uses_announcements: ClassVar[bool] = True
     has_paths: ClassVar[bool] = True
+    _resumes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,9 +89,19 @@ class Pooled(Model):
     def scenarios(self, history: History) -> Iterator[Scenarios]:
         state, position = pooled_filter.first_state(), Position(history.short, history.absolute)
         days, announcements = days_of(history), history.announcements
-        filtered = pooled_filter.run_filter(state, days, position, self._vector)
+
+        def advance(span: slice) -> pooled_filter.Filtered:
+            return pooled_filter.run_filter(state, days_in(span), position, self._vector)
+
+        def days_in(span: slice) -> Days:
+            return Days._make(values[span] for values in days)
+
+        rest = slice(self._resume(history, state, advance), None)
+        had_a_scale = state.numbers["scale"][0] > 0
+        filtered = advance(rest)
         ordinary = filtered.scale / filtered.calendar_factor
-        _fill_first_losses(filtered.loss, ordinary, days)
+        if not had_a_scale:
+            _fill_first_losses(filtered.loss, ordinary, days_in(rest))
 
         def paths(shocks: Floats) -> Floats:
             ahead = shocks.shape[1]
@@ -98,7 +109,7 @@ class Pooled(Model):
             return pooled_filter.simulate_losses(state, position, self._vector, due, shocks)
 
         quality = np.zeros(len(ordinary), np.uint16)
-        quality[: YOUNG_RETURNS - 1] = Quality.YOUNG
+        quality[: max(YOUNG_RETURNS - 1 - rest.start, 0)] = Quality.YOUNG
         yield Scenarios(
             losses=filtered.loss,
             prior=self._prior,

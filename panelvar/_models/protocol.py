@@ -1,15 +1,17 @@
 """What a model is: something that says what its scenarios for the next loss are."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from panelvar._errors import InputError
 from panelvar._panel.announced import Announcements
 from panelvar._panel.arguments import one_of, whole_number
+from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._types import Bools, Floats, Ints, Masks
 
 Fit = TypeVar("Fit")
@@ -47,6 +49,7 @@ class History:
     short: bool = False
     absolute: bool = False
     _fits: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
+    _checkpoints: Checkpoints = field(default=NO_CHECKPOINTS, repr=False, compare=False)
 
     def shared(self, key: Hashable, fit: Callable[[], Fit]) -> Fit:
         """The result of `fit()`, computed once for all the models that ask with this key."""
@@ -61,12 +64,15 @@ def history_for(model: "Model", history: History, start: int) -> History:
     """What one model is shown: the inputs that it names, and no other model's."""
     named = {name: history.inputs[name] for name in model.uses_inputs if name in history.inputs}
     market = history.inputs.get(MARKET_ACTIVITY, history.market)
+    # Not inherited: a subclass may show the filter other returns, or want all its past values.
+    resumes = vars(type(model)).get("_resumes", False)
     return replace(
         history,
         start=start,
         market=market,
         inputs=_ModelInputs(model.name, named),
         announcements=history.announcements if model.uses_announcements else None,
+        _checkpoints=history._checkpoints if resumes else NO_CHECKPOINTS,
     )
 
 
@@ -185,6 +191,15 @@ class Model(ABC):
     def name(self) -> str:
         """The label, given or made."""
         return self.label or self._made_label(type(self).__name__.lower())
+
+    def _resume(
+        self, history: History, state: Sequence[NDArray[Any]], advance: Callable[[slice], object]
+    ) -> int:
+        """`Checkpoints.resume`, to before the first window. The class must set `_resumes`."""
+        needed = history.start - self.window - 1
+        return history._checkpoints.resume(
+            f"model {self.name}", state, advance, history.days, needed
+        )
 
     @property
     def _input_names(self) -> tuple[str, ...]:

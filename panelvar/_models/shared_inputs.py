@@ -4,18 +4,19 @@ A model names one as it names any input. Other layers only walk through `SHARED_
 one needs a line there and nothing else. They are dated, archived and never rewritten.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from panelvar._errors import InputError, some_of
-from panelvar._estimators.adaptive_scale import NORMAL_SIGMA, filter_returns
+from panelvar._estimators.adaptive_scale import NORMAL_SIGMA, State, slow_averages
 from panelvar._models.adaptive import Adaptive
 from panelvar._models.protocol import MARKET_ACTIVITY, MARKET_DIRECTION
 from panelvar._panel.bridge import Results, Series, as_returns, map_series
+from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.inputs import Inputs
 from panelvar._panel.labels import as_panel
 from panelvar._panel.outputs import Output
@@ -58,28 +59,47 @@ def market_activity(returns: PanelLike) -> xr.DataArray:
         >>> market_activity(noise)[-2:].values.round()
         array([1., 3.])
     """
-    mean_square = _mean_over_assets(_squares, returns)
-    return _as_output(mean_square**0.5 / NORMAL_SIGMA, _ACTIVITY)
+    return SHARED_INPUTS[MARKET_ACTIVITY].prepare(as_returns(returns), {})
 
 
 @dataclass(frozen=True)
 class SharedInput:
+    """It follows from each day's mean of a `term`, among the assets that moved."""
+
     output: Output
-    prepare: Callable[[xr.DataArray, Inputs], xr.DataArray]
-    """From the returns and the user's inputs. A date's value may use no later date."""
+    term: Callable[[Floats], Floats]
+    """Of the returns over their slow averages."""
+    of_mean: Callable[[xr.DataArray], xr.DataArray]
+
+    def prepare(self, returns: xr.DataArray, inputs: Inputs) -> xr.DataArray:
+        """A date's value uses no later date."""
+        check_market_size(returns.sizes.get("asset", 1))
+        return self.of_sum(_sums([self], returns, 0, {})[self.output.name])
+
+    def of_sum(self, total: xr.DataArray) -> xr.DataArray:
+        """From the `market_sums` of all the assets."""
+        count = total % 2**_COUNT_BITS
+        mean = (total // 2**_COUNT_BITS) * _UNIT / count.where(count >= _FEWEST_MOVING)
+        series = self.of_mean(mean).rename(self.output.name)
+        series.attrs = self.output.attrs
+        return series
 
 
-def _activity(returns: xr.DataArray, inputs: Inputs) -> xr.DataArray:
-    return market_activity(returns)
+def _squares(moves: Floats) -> Floats:
+    return np.minimum(np.abs(moves), _USUAL.cap) ** 2
 
 
-def _direction(returns: xr.DataArray, inputs: Inputs) -> xr.DataArray:
-    return _as_output(_mean_over_assets(_directions, returns), _DIRECTION)
+def _activity(mean_square: xr.DataArray) -> xr.DataArray:
+    return mean_square**0.5 / NORMAL_SIGMA
+
+
+def _directions(moves: Floats) -> Floats:
+    return np.clip(moves, -_LARGEST_DIRECTION, _LARGEST_DIRECTION)
 
 
 SHARED_INPUTS = {
-    shared.output.name: shared
-    for shared in [SharedInput(_ACTIVITY, _activity), SharedInput(_DIRECTION, _direction)]
+    MARKET_ACTIVITY: SharedInput(_ACTIVITY, _squares, _activity),
+    MARKET_DIRECTION: SharedInput(_DIRECTION, _directions, xr.DataArray),
 }
 
 
@@ -98,36 +118,43 @@ def given_shared_inputs(market: PanelLike | xr.Dataset) -> dict[str, xr.DataArra
     return {MARKET_ACTIVITY: activity.drop_vars("asset", errors="ignore")}
 
 
-def _mean_over_assets(term: Callable[[Floats], Floats], returns: PanelLike) -> xr.DataArray:
-    """Each day's mean of a function of r over its slow average, among the assets that moved."""
-    panel = as_returns(returns)
-    assets = panel.sizes.get("asset", 1)
+def check_market_size(assets: int) -> None:
     if not _FEWEST_MOVING <= assets < 2**_COUNT_BITS:
         raise InputError(
             f"market_activity needs from {_FEWEST_MOVING} to a million assets; got {assets:,}"
         )
-    total = map_series(partial(_terms, term), panel, [_TERM])["term"].sum("asset")
-    count = total % 2**_COUNT_BITS
-    mean: xr.DataArray = (total // 2**_COUNT_BITS) * _UNIT / count.where(count >= _FEWEST_MOVING)
-    return mean
 
 
-def _terms(term: Callable[[Floats], Floats], series: Series) -> Results:
-    slow = filter_returns(series.values, series.days, None, _USUAL._settings).scales.slow[:-1]
-    counted = (series.values != 0) & (slow > 0)
-    moves = np.divide(series.values, slow, where=counted, out=np.zeros_like(slow))
-    return {"term": np.rint(term(moves) / _UNIT).astype(np.int64) * 2**_COUNT_BITS + counted}
+def market_sums(
+    returns: xr.DataArray, since: int, checkpoints: Mapping[str, Checkpoints]
+) -> xr.Dataset:
+    """These assets' part of every shared input, from the position `since` on. Parts add up."""
+    return _sums(list(SHARED_INPUTS.values()), returns, since, checkpoints)
 
 
-def _squares(moves: Floats) -> Floats:
-    return np.minimum(np.abs(moves), _USUAL.cap) ** 2
+def _sums(
+    shared: list[SharedInput],
+    returns: xr.DataArray,
+    since: int,
+    checkpoints: Mapping[str, Checkpoints],
+) -> xr.Dataset:
+    outputs = [replace(_TERM, name=made.output.name) for made in shared]
+    terms = partial(_terms, shared, since, checkpoints)
+    return map_series(terms, returns, outputs, since=since).sum("asset")
 
 
-def _directions(moves: Floats) -> Floats:
-    return np.clip(moves, -_LARGEST_DIRECTION, _LARGEST_DIRECTION)
+def _terms(
+    shared: list[SharedInput], since: int, checkpoints: Mapping[str, Checkpoints], series: Series
+) -> Results:
+    state, needed = np.zeros(len(State._fields)), int(np.searchsorted(series.positions, since))
 
+    def advance(span: slice) -> Floats:
+        return slow_averages(series.values[span], _USUAL._settings, state)
 
-def _as_output(series: xr.DataArray, output: Output) -> xr.DataArray:
-    named = series.rename(output.name)
-    named.attrs = output.attrs
-    return named
+    own = checkpoints.get(series.name, NO_CHECKPOINTS)
+    first = own.resume("market", [state], advance, series.days, needed)
+    returns, slow = series.values[needed:], advance(slice(first, None))[needed - first :]
+    counted = (returns != 0) & (slow > 0)
+    moves = np.divide(returns, slow, where=counted, out=np.zeros_like(slow))
+    wholes = {made.output.name: np.rint(made.term(moves) / _UNIT) for made in shared}
+    return {name: n.astype(np.int64) * 2**_COUNT_BITS + counted for name, n in wholes.items()}

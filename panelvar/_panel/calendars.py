@@ -16,8 +16,11 @@ _STEP_IN_USUAL_WEEK = np.array([1, 1, 1, 1, 3, 2, 1])
 _DATES_OF_A_MARKET, _ASSETS_OF_A_MARKET = 10, 3
 
 
-def next_sessions(days: Ints) -> Ints:
-    """For each of an asset's days, the next on which it is due to trade, as known on that day."""
+def next_sessions(days: Ints, first: int = 0) -> Ints:
+    """For an asset's days from `first` on, the next on which it is due to trade, as known then."""
+    if first:
+        before = min(first, 7 * _WEEKS)
+        return next_sessions(days[first - before :])[before:]
     weekdays = _weekday(days)
     if not len(days) or weekdays.max() < _SATURDAY:
         return np.asarray(days + _STEP_IN_USUAL_WEEK[weekdays])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelvar._jit import kernel
+from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.quality import LONG_GAP_DAYS, STALE_COUNT, STALE_RUN, STALE_WINDOW, Quality
 from panelvar._types import Bools, Floats, Ints, Masks
 
@@ -50,16 +51,25 @@ def after_dropped_prices(days: Ints, dropped_days: Ints, span: int) -> Masks:
 
 
 class Suspects(NamedTuple):
-    """Each has a value for every return, from that return and the earlier ones."""
+    """Each has a value for each of the last returns, from that return and the earlier ones."""
 
     moves: Bools
     usual: Floats
 
     @classmethod
-    def among(cls, returns: Floats, absolute: bool) -> "Suspects":
-        found = cls(np.zeros(len(returns), np.bool_), np.empty(len(returns)))
-        _judge_moves(np.array(returns), bool(absolute), *found)
-        return found
+    def among(
+        cls, returns: Floats, days: Ints, absolute: bool, checkpoints: Checkpoints, needed: int
+    ) -> "Suspects":
+        """At least from the return number `needed` on."""
+        state = np.zeros(2)
+
+        def judge(span: slice) -> Suspects:
+            chosen = np.array(returns[span])
+            found = cls(np.zeros(len(chosen), np.bool_), np.empty(len(chosen)))
+            _judge_moves(chosen, bool(absolute), state, *found)
+            return found
+
+        return judge(slice(checkpoints.resume("suspects", [state], judge, days, needed), None))
 
     def driving(self, shortfall: Floats, span: int) -> Masks:
         """Mark the forecasts for the last days and tomorrow, whose ES is given over (level, day).
@@ -81,13 +91,15 @@ class Suspects(NamedTuple):
 
 def suspect_moves(returns: Floats, absolute: bool) -> Bools:
     """Which returns may be a bad print or a split, each judged by the returns before it alone."""
-    return Suspects.among(returns, absolute).moves
+    return Suspects.among(returns, np.empty(0, np.int64), absolute, NO_CHECKPOINTS, 0).moves
 
 
 @kernel
-def _judge_moves(returns: Floats, absolute: bool, suspect: Bools, usual: Floats) -> None:
+def _judge_moves(
+    returns: Floats, absolute: bool, state: Floats, suspect: Bools, usual: Floats
+) -> None:
     """`usual` is an average of the moves so far, in which one wild move counts for little."""
-    mean, moves = 0.0, 0
+    mean, moves = state[0], int(state[1])
     for day, move in enumerate(returns):
         size = abs(move)
         if size > 0:
@@ -103,6 +115,7 @@ def _judge_moves(returns: Floats, absolute: bool, suspect: Bools, usual: Floats)
             moves += 1
             mean += (size - mean) * (1 / moves if moves < _USUAL_DAYS else 1 / _USUAL_DAYS)
         usual[day] = mean
+    state[0], state[1] = mean, moves
 
 
 @kernel

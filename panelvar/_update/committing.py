@@ -24,8 +24,8 @@ from panelvar._types import Floats
 from panelvar._update.extending import whole_block, write_tail
 from panelvar._update.planning import Plan
 
-# A block is one long part and at most one short one, its tail, which each update rewrites. A tail
-# of this many days is folded in, but in only one block of so many a night: no night costs much.
+# Each update rewrites a block's tail. One of this many days is folded into the part before it, or
+# left as a part of its own, but in only one block of so many a night: no night costs much.
 _FOLD_DAYS = 32
 # So few asset-days are quicker to rewrite whole each night than to read from two files.
 _SMALL_ARCHIVE_CELLS = 500_000
@@ -129,4 +129,8 @@ def _starts(plan: Plan) -> dict[int, int]:
     if plan.template["returns"].size <= _SMALL_ARCHIVE_CELLS:
         return dict.fromkeys(starts, 0)
     due = sorted((start, n) for n, start in starts.items() if 0 < start <= days - _FOLD_DAYS)
-    return starts | {number: 0 for _, number in due[: -(-len(plan.extensions) // _FOLD_DAYS)]}
+    for start, number in due[: -(-len(plan.extensions) // _FOLD_DAYS)]:
+        source = plan.extensions[number].source
+        assert source is not None
+        starts[number] = source.folded_start(start, plan.extensions[number].first_changed() or 0)
+    return starts

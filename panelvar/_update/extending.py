@@ -11,23 +11,30 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._archive.digests import figures_digest, input_variables, panels_digest, values_digest
-from panelvar._archive.folder import Folder, file_damage
-from panelvar._archive.manifest import BlockRecord, Layout
+from panelvar._archive.folder import Folder, file_damage, read_state
+from panelvar._archive.manifest import BlockRecord, File, Layout
 from panelvar._archive.parts import Block
+from panelvar._archive.storage import Location
 from panelvar._archive.verifying import block_damage
 from panelvar._errors import ArchiveError, some_of
 from panelvar._files.announcement_rows import CALENDAR
 from panelvar._forecast.forecasting import forecast_since
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import Settings
+from panelvar._models.shared_inputs import SHARED_INPUTS, market_sums
+from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.kinds import CHANGE_KIND
 from panelvar._panel.labels import day_numbers
 from panelvar._types import Floats, Ints
 from panelvar._update.reconciling import on_days
+from panelvar._update.state import BlockState
 
 # A forecast of a few days is nearly all Python, and two at once only fight over the interpreter.
 _FEW_DAYS = 20
 _SHORT_FORECAST = threading.Lock()
+# The market is also made again for so many archived days, to tell whether it is the archive's.
+COMPARED_DAYS = 250
+_LONG_PART_DAYS = 512
 
 
 @dataclass(frozen=True)
@@ -38,12 +45,14 @@ class Loaded:
     """The returns and the inputs over the assets, on all days."""
     recent: dict[str, NDArray[Any]]
     """The variables without time, and the days of the block's tail if it has one."""
+    state: BlockState
 
 
 @dataclass(frozen=True)
 class Source:
     """A block as it is archived."""
 
+    path: Location
     block: Block
     record: BlockRecord
     labels: xr.Dataset
@@ -51,8 +60,17 @@ class Source:
 
     @property
     def tail_start(self) -> int:
+        """The number of days if it has no tail."""
         last = self.block.pieces[-1].days
-        return last.start or last.stop
+        return last.start if last.start and len(last) < _LONG_PART_DAYS else last.stop
+
+    def folded_start(self, start: int, first_changed: int) -> int:
+        """Where to write from instead of `start`: a short part before it takes in those days.
+
+        A long one is not written again, and they stay as a part of their own.
+        """
+        before = max(piece.days.start for piece in self.block.pieces if piece.days.start < start)
+        return before if start - before < _LONG_PART_DAYS else first_changed
 
     def load(self) -> Loaded:
         """The panels are the record that all else follows from, and so are checked each time."""
@@ -72,7 +90,7 @@ class Source:
             raise self._damaged(f"the {what} from {assets[0]} to {assets[-1]} are altered")
         if values_digest({name: recent[name] for name in timeless}) != self.record.figures_digest:
             raise self._damaged(f"the figures from {assets[0]} to {assets[-1]} are altered")
-        return Loaded(panels, recent)
+        return Loaded(panels, recent, BlockState.from_bytes(read_state(self.path, self.record)))
 
     def values(self, loaded: Loaded, start: int, folder: Folder | None) -> dict[str, NDArray[Any]]:
         """All from `start` on. It is about to get a new checksum, so it must meet its old one."""
@@ -136,6 +154,25 @@ class Extension:
             panels[name] = values
         return panels
 
+    def state(self, loaded: Loaded | None) -> BlockState:
+        """What the changes leave of the block's state."""
+        archived = loaded.state if loaded else BlockState()
+        return archived.still_true(_days(self.labels), self.since())
+
+    def market_sums(
+        self,
+        short: bool,
+        loaded: Loaded | None,
+        checkpoints: Mapping[str, Checkpoints] | None = None,
+    ) -> xr.Dataset:
+        """The block's part of the shared inputs, on the new dates and some before."""
+        if checkpoints is None:
+            checkpoints = self.state(loaded).checkpoints(_names(self.labels), renews=False)
+        values, like = self.panels(loaded)["returns"], self.labels["returns"]
+        # A shared input is that of the assets, whichever way they are held.
+        returns = like.copy(deep=False, data=-values if short else values)
+        return market_sums(returns, max(self.first_new_day - COMPARED_DAYS, 0), checkpoints)
+
     def _positions(self, changes: NDArray[Any]) -> Ints:
         return np.searchsorted(_days(self.labels), changes["day"])
 
@@ -149,23 +186,36 @@ def write_tail(
     series: Mapping[str, Floats],
     loaded: Loaded | None,
 ) -> BlockRecord:
-    """Write the block from `start` on. An earlier part stays, and serves for the days before."""
-    panels = extension.panels(loaded)
+    """Write the block from `start` on. Earlier parts stay, and serve for the days before."""
+    panels, state = extension.panels(loaded), extension.state(loaded)
+    checkpoints = state.checkpoints(_names(extension.labels), renews=not state.days)
     labels = extension.labels.isel(time=slice(start, None))
-    values = _extend(extension, settings, loaded, {**panels, **series}, start, folder)
+    values = _extend(extension, settings, loaded, {**panels, **series}, checkpoints, start, folder)
     block = labels.copy(deep=False, data=values)
-    kept = extension.source.record.parts[:1] if start and extension.source else ()
+    old = extension.source.record if extension.source else None
+    kept = [part for part in (old.parts if old else ()) if part.first_day < start]
     assets, time = (extension.labels.variables[dim].to_numpy() for dim in ("asset", "time"))
     parts = (*kept, folder.add_part(number, block, start))
+    digests = panels_digest(assets, time, panels), figures_digest(block)
+    if old and state.days:
+        return BlockRecord(len(assets), *digests, parts, state=old.state)
+    if settings.auto_market and series.keys() & SHARED_INPUTS.keys() and any(state.rows):
+        extension.market_sums(settings.short, loaded, checkpoints)  # renews their checkpoints
     return BlockRecord(
-        len(assets), panels_digest(assets, time, panels), figures_digest(block), parts
+        len(assets), *digests, parts, state=_stored(folder, number, state, len(time))
     )
+
+
+def _stored(folder: Folder, number: int, state: BlockState, days: int) -> File | None:
+    if not any(state.rows):
+        return None
+    return folder.add_state(number, BlockState(state.rows, days).to_bytes())
 
 
 def whole_block(
     extension: Extension, settings: Settings, series: Mapping[str, Floats], loaded: Loaded | None
 ) -> dict[str, NDArray[Any]]:
-    return _extend(extension, settings, loaded, {**extension.panels(loaded), **series}, 0, None)
+    return _extend(extension, settings, loaded, {**extension.panels(loaded), **series}, {}, 0, None)
 
 
 def _extend(
@@ -173,6 +223,7 @@ def _extend(
     settings: Settings,
     loaded: Loaded | None,
     data: Mapping[str, Floats],
+    checkpoints: Mapping[str, Checkpoints],
     start: int,
     folder: Folder | None,
 ) -> dict[str, NDArray[Any]]:
@@ -193,7 +244,7 @@ def _extend(
     since = extension.since()
     for first in np.unique(since[since < days]):
         rows = np.flatnonzero(since == first)
-        fresh = _forecast(settings, labels, data, rows, int(first))
+        fresh = _forecast(settings, labels, data, checkpoints, rows, int(first))
         for name, like in figures.items():
             place = _at(like.dims, {"asset": rows, "time": slice(first - start, None)})
             values[name][place] = fresh.variables[name].transpose(*like.dims).to_numpy()
@@ -202,7 +253,12 @@ def _extend(
 
 
 def _forecast(
-    settings: Settings, labels: xr.Dataset, data: Mapping[str, Floats], rows: Ints, since: int
+    settings: Settings,
+    labels: xr.Dataset,
+    data: Mapping[str, Floats],
+    checkpoints: Mapping[str, Checkpoints],
+    rows: Ints,
+    since: int,
 ) -> xr.Dataset:
     chosen = slice(None) if len(rows) == labels.sizes["asset"] else rows
     arrays = {
@@ -216,11 +272,15 @@ def _forecast(
     returns = xr.DataArray(arrays["returns"], {**coords, "time": labels.variables["time"]})
     inputs = {name: xr.DataArray(arrays[key]) for name, key in recorded_inputs(labels).items()}
     with _SHORT_FORECAST if labels.sizes["time"] - since <= _FEW_DAYS else nullcontext():
-        return forecast_since(settings, returns, inputs, since)
+        return forecast_since(settings, returns, inputs, since, checkpoints=checkpoints)
 
 
 def _at(dims: Sequence[Hashable], place: Mapping[str, Any]) -> tuple[Any, ...]:
     return tuple(place.get(str(dim), slice(None)) for dim in dims)
+
+
+def _names(labels: xr.Dataset) -> list[str]:
+    return list(labels.variables["asset"].to_numpy().astype(str))
 
 
 def _days(labels: xr.Dataset) -> Ints:

@@ -62,7 +62,7 @@ class Plan:
 def load_blocks(archive: Archive) -> tuple[list[Source], list[Delayed | None]]:
     """Each block, and its `Loaded`, which stays where it was read."""
     sources = [
-        Source(block, record, archive.labels_of(number), archive.data_variables)
+        Source(archive.path, block, record, archive.labels_of(number), archive.data_variables)
         for number, (block, record) in enumerate(
             zip(archive.blocks, archive.manifest.blocks, strict=True)
         )

@@ -5,24 +5,26 @@ Each gets a value for every new date. Archived dates keep theirs.
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.base import compute
 from dask.delayed import delayed
 
 from panelvar._archive.reading import Archive
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import Settings
-from panelvar._models.shared_inputs import SHARED_INPUTS
-from panelvar._panel.chunks import from_chunks
+from panelvar._models.shared_inputs import SHARED_INPUTS, check_market_size
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._types import Floats, PanelLike
+from panelvar._update.extending import COMPARED_DAYS
 from panelvar._update.planning import Plan
 
 # Late reports and new listings move a recomputed series a little; another series moves it more.
-_COMPARED_DAYS, _DRIFT = 250, 0.25
+_DRIFT = 0.25
 
 
 def extended_series(
@@ -41,7 +43,7 @@ def extended_series(
     for name, variable in variables.items():
         values = np.full(len(time), np.nan)
         if name in prepared:
-            values[:] = prepared[name]
+            values[-len(prepared[name]) :] = prepared[name]
             if not settings.auto_market:
                 _warn_if_another_series(name, past[variable], values[~is_new])
         elif is_new.any():
@@ -58,32 +60,23 @@ def archived_series(archive: Archive) -> dict[str, Floats]:
     return archive.blocks[0].read(series, {})
 
 
-def _prepared(names: list[str], plan: Plan, settings: Settings) -> xr.Dataset:
+def _prepared(names: list[str], plan: Plan, settings: Settings) -> dict[str, Floats]:
+    """Each for the last days, which take in the new ones."""
     if not names:
-        return xr.Dataset()
-    panels = _updated_panels(plan)
-    # A shared input is that of the assets, whichever way they are held.
-    returns = -panels["returns"] if settings.short else panels["returns"]
-    inputs = {
-        name: xr.DataArray(panels[variable].variable)
-        for name, variable in recorded_inputs(plan.template).items()
-        if variable in panels
-    }
+        return {}
     try:
-        series = {name: SHARED_INPUTS[name].prepare(returns, inputs) for name in names}
+        check_market_size(sum(plan.sizes))
     except InputError as error:
         raise InputError(f"{error}. Pass the market on the new dates as market=") from None
-    return xr.Dataset(series).compute()
-
-
-def _updated_panels(plan: Plan) -> dict[str, xr.DataArray]:
-    blocks = [
-        delayed(extension.panels, name="panels", pure=False)(loaded)
-        for extension, loaded in zip(plan.extensions, plan.loaded, strict=True)
-    ]
+    blocks = compute(
+        *(
+            delayed(partial(extension.market_sums, settings.short), pure=False)(loaded)
+            for extension, loaded in zip(plan.extensions, plan.loaded, strict=True)
+        )
+    )
+    totals = {name: sum(sums[name].to_numpy() for sums in blocks) for name in names}
     return {
-        name: from_chunks(blocks, plan.sizes, plan.template[name])
-        for name in plan.extensions[0].changes
+        name: SHARED_INPUTS[name].of_sum(xr.DataArray(totals[name])).to_numpy() for name in names
     }
 
 
@@ -99,7 +92,7 @@ def _on_dates(series: xr.DataArray, dates: np.ndarray, what: str) -> np.ndarray:
 
 
 def _warn_if_another_series(name: str, archived: Floats, recomputed: Floats) -> None:
-    old, new = archived[-_COMPARED_DAYS:], recomputed[-_COMPARED_DAYS:]
+    old, new = archived[-COMPARED_DAYS:], recomputed[-COMPARED_DAYS:]
     known = np.isfinite(old)
     far = ~(np.abs(new - old)[known] <= _DRIFT * np.abs(old[known]))
     if known.any() and far.mean() > 0.5:

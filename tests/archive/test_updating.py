@@ -52,6 +52,7 @@ def test_a_second_identical_update_changes_nothing(path):
     assert_is_full_run(path, prices)
 
 
+@pytest.mark.filterwarnings("ignore:unused rows .a new asset.s only price")
 def test_listings_delistings_and_late_markets_night_after_night(path):
     rng = np.random.default_rng(1)
     prices = some_prices(7, 112)

@@ -1,0 +1,62 @@
+"""Where an asset's filters stood on a past day, so that an update need not begin at the first.
+
+A checkpoint only spares work. With it, without it, or with an older one, the bits are the same.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from panelvar._types import Ints
+
+# A checkpoint lies this many returns further back than tonight needs, for late reports and
+# restatements. One that would spare fewer than `LEAST_SPARED` is not made.
+_MARGIN = 32
+LEAST_SPARED = 250
+
+
+class Checkpoint(NamedTuple):
+    returns: int
+    """How many the filter had taken in."""
+    last_day: int
+    state: bytes
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """By the name of the filter. All that it had taken in must be unchanged since."""
+
+    saved: dict[str, Checkpoint] = field(default_factory=dict)
+    renews: bool = False
+    """Whether `resume` moves them forward."""
+
+    def resume(
+        self,
+        name: str,
+        state: Sequence[NDArray[Any]],
+        advance: Callable[[slice], object],
+        days: Ints,
+        needed: int,
+    ) -> int:
+        """Bring a filter to the eve of its return number `needed` or an earlier one, and say which.
+
+        `state` is the filter's before any return, and is changed in place, as it is when `advance`
+        takes in some returns. `days` are the dates of them all.
+        """
+        first, saved = 0, self.saved.get(name)
+        if saved and saved.returns <= needed and days[saved.returns - 1] == saved.last_day:
+            first, offset = saved.returns, 0
+            for array in state:
+                array[:] = np.frombuffer(saved.state, array.dtype, len(array), offset)
+                offset += array.nbytes
+        if self.renews and (stop := needed - _MARGIN) > first and stop >= LEAST_SPARED:
+            advance(slice(first, stop))
+            first, reached = stop, b"".join(array.tobytes() for array in state)
+            self.saved[name] = Checkpoint(stop, int(days[stop - 1]), reached)
+        return first
+
+
+NO_CHECKPOINTS = Checkpoints()

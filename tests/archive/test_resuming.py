@@ -1,0 +1,156 @@
+"""An update gives the bits of a full run, whatever has become of the blocks' states."""
+
+import json
+import shutil
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+
+import panelvar as pv
+from panelvar._estimators import pooled_filter
+from panelvar._forecast.forecasting import forecast_since
+from panelvar._forecast.settings import Settings
+from panelvar._panel import checkpoints
+from panelvar._panel.checkpoints import Checkpoints
+from panelvar._update import committing, extending, state
+from tests.archive.support import LEVELS, assert_same_bits, stored
+from tests.support import random_returns
+
+MODELS = (pv.Adaptive(window=40, min_returns=30), pv.Pooled(window=40), pv.Ewma(window=40))
+ASSETS, DAYS = 30, 420
+
+
+@pytest.fixture(autouse=True)
+def short_histories_resume(monkeypatch):
+    monkeypatch.setattr(checkpoints, "LEAST_SPARED", 1)
+    monkeypatch.setattr(committing, "_SMALL_ARCHIVE_CELLS", 0)
+
+
+@pytest.fixture
+def filtered(monkeypatch):
+    """The number of days of each call of pooled's filter."""
+    counts, run_filter = [], pooled_filter.run_filter
+
+    def counting(state, days, *rest):
+        counts.append(len(days.returns))
+        return run_filter(state, days, *rest)
+
+    monkeypatch.setattr(pooled_filter, "run_filter", counting)
+    return counts
+
+
+def dirty_returns(assets=ASSETS):
+    returns = random_returns(assets, DAYS, 3).copy()
+    returns[:, 25::63] *= 6  # jumps, which echo
+    returns[0, :330] = 0  # no scale until after the checkpoint
+    returns[1, :200] = np.nan  # still young
+    returns[2, 100:300:3] = np.nan
+    returns[3, [50, 385]] = -0.7  # suspect
+    return returns
+
+
+def full_run(returns, market="auto", **options):
+    return pv.forecast(returns.chunk(asset=ASSETS), MODELS, LEVELS, market=market, **options)
+
+
+def resumable(path, returns, **options):
+    """An archive that has had one update, and so has a state."""
+    pv.save(full_run(returns[:, :399], **options), path)
+    pv.update(path, returns=returns[:, 395:400])
+    return path
+
+
+def states(path):
+    return list(path.glob("state/*"))
+
+
+def blocks(path):
+    return json.loads((path / "manifest.json").read_text())["blocks"]
+
+
+@pytest.mark.parametrize("seven_days", [False, True])
+def test_filters_give_the_same_bits_from_any_checkpoint(seven_days):
+    returns = dirty_returns(4)
+    if seven_days:
+        returns["time"] = returns["time"].values[0] + np.arange(DAYS).astype("m8[D]")
+    full = pv.forecast(returns, MODELS, LEVELS, horizon=3)
+    saved = {name: Checkpoints(renews=True) for name in returns["asset"].values}
+    for since in (76, 90, 150, 300, 390, 419):
+        found = forecast_since(
+            Settings.to_continue(full, ()), returns, {}, since, checkpoints=saved
+        )
+        assert_same_bits(found, full.isel(time=slice(since, None)))
+    assert [len(own.saved) for own in saved.values()] == [4] * 4
+
+
+@pytest.mark.parametrize("fate", ["kept", "deleted", "damaged", "of other code"])
+def test_a_state_spares_work_and_changes_no_bit(tmp_path, monkeypatch, filtered, fate):
+    returns, options = dirty_returns(), {"short": fate == "kept"}
+    path = resumable(tmp_path / "risk", returns, **options)
+    [file] = states(path)
+    if fate == "deleted":
+        shutil.rmtree(file.parent)
+    elif fate == "damaged":
+        file.write_bytes(file.read_bytes()[:-8] + bytes(8))
+    elif fate == "of other code":
+        monkeypatch.setattr(state, "_maker", lambda: b"0" * 64)
+    pv.verify(path)
+    for stop, resumes in ((401, fate == "kept"), (403, True)):
+        filtered.clear()
+        pv.update(path, returns=returns[:, stop - 5 : stop])
+        assert (max(filtered) < 100) == resumes
+    assert len(states(path)) == 1
+    assert_same_bits(stored(path), full_run(returns[:, :403], **options))
+
+
+@pytest.mark.filterwarnings("ignore::panelvar.DataWarning")
+def test_a_restatement_and_its_rollback_reach_behind_the_state(tmp_path):
+    returns = dirty_returns()
+    path, restated = resumable(tmp_path / "risk", returns), returns.copy()
+    restated[5, 60] = 0.2
+    pv.update(path, returns=restated[:, :400], restate=True)
+    before = stored(path)
+    pv.update(path, returns=restated[:, 397:402])
+    found, market = stored(path), pv.market_activity(restated[:, :402])
+    assert_same_bits(found, full_run(restated[:, :402], found).assign_attrs(found.attrs))
+    np.testing.assert_array_equal(found["market_activity"][-2:], market[-2:])
+    pv.rollback(path)
+    assert_same_bits(stored(path), before)
+    pv.rollback(path)
+    pv.update(path, returns=returns[:, 397:402])
+    assert_same_bits(stored(path), full_run(returns[:, :402]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Demeaned(pv.Adaptive):
+    def scenarios(self, history):
+        assert not history._checkpoints.renews
+        return super().scenarios(replace(history, returns=history.returns - 0.001))
+
+
+def test_a_subclass_is_shown_the_whole_history(tmp_path):
+    returns, models = dirty_returns(4)[1:3], [Demeaned(window=40, min_returns=30)]
+    pv.save(pv.forecast(returns[:, :400], models, LEVELS), tmp_path / "risk")
+    pv.update(tmp_path / "risk", returns=returns[:, :401], models=models)
+    assert_same_bits(stored(tmp_path / "risk"), pv.forecast(returns[:, :401], models, LEVELS))
+
+
+def test_a_long_part_is_never_written_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(committing, "_FOLD_DAYS", 3)
+    monkeypatch.setattr(extending, "_LONG_PART_DAYS", 5)
+    monkeypatch.setattr(state, "RENEWED_AFTER_DAYS", 4)
+    returns, path = random_returns(2, DAYS, 1), tmp_path / "risk"
+    pv.save(full_run(returns[:, :400], None), path)
+    first, seen = blocks(path)[0]["parts"][0], set()
+    for stop in range(402, 417, 2):
+        pv.update(path, returns=returns[:, stop - 5 : stop])
+        seen |= set(states(path))
+    parts = blocks(path)[0]["parts"]
+    assert parts[0] == first
+    assert 3 <= len(parts) <= 5
+    assert len(seen) == 4
+    assert_same_bits(stored(path), full_run(returns[:, :416], None))
+    pv.verify(path)
+    pv.rollback(path, returns["time"].values[401])
+    assert_same_bits(stored(path), full_run(returns[:, :402], None))
