@@ -39,13 +39,23 @@ def main() -> None:
         default=HERE.parents[1] / "shared/data/sp500_adjusted.csv.gz",
         help="a wide table of daily stock prices; a simulated market is used if it is absent",
     )
+    parser.add_argument(
+        "--markets",
+        type=Path,
+        default=HERE.parents[1] / "shared/data/markets",
+        help="a folder with us_broad.parquet and us_large.parquet: long tables of daily bars",
+    )
+    parser.add_argument("--quick", action="store_true", help="take about a quarter of the assets")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
+    from benchmarks.timing import Options
+
+    options = Options(arguments.prices, arguments.markets, arguments.quick)
     print(describe_machine())
     for name in arguments.sections or SECTIONS:
         print(f"\n== {name}", flush=True)
-        importlib.import_module(f"benchmarks.{name}").run(arguments.prices)
+        importlib.import_module(f"benchmarks.{name}").run(options)
 
 
 if __name__ == "__main__":

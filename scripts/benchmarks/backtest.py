@@ -1,8 +1,6 @@
 """The backtests against the forecast that they judge, and against a loop over vartests."""
 
-import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import vartests
@@ -10,18 +8,9 @@ import xarray as xr
 
 import panelvar as pv
 
-from .timing import best_times, show, stock_returns
+from .timing import Options, best_times, forget_simulations, show, stock_returns
 
 HIT_TESTS = ["binomial", "kupiec", "duration"]
-
-
-def forget_simulations() -> None:
-    """So that each timing pays for its own simulated and exact p-values, as a first call does."""
-    for name, module in list(sys.modules.items()):
-        if name.startswith("panelvar._backtest"):
-            for function in vars(module).values():
-                if hasattr(function, "cache_clear"):
-                    function.cache_clear()
 
 
 def backtest(risk: xr.Dataset, tests: list[str] | None = None) -> None:
@@ -41,8 +30,8 @@ def loop_vartests(risk: xr.Dataset, tail: bool) -> None:
             vartests.berkowitz_tail_test(returns[known], limits[known], level)
 
 
-def run(prices: Path) -> None:
-    returns = stock_returns(prices)
+def run(options: Options) -> None:
+    returns = stock_returns(options.prices, options.scaled(100))
     risk = pv.forecast(returns, ["jumping"])
     detail = f"{returns.sizes['asset']} stocks"
     judging, forecasting = best_times(

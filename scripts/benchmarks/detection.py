@@ -5,7 +5,6 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from scipy import stats
 
 import panelvar as pv
 
-from .timing import best_times, show, stock_returns
+from .timing import Options, best_times, show, stock_returns
 
 LONG, SHORT = 100_000, 10_000
 OPTIONS = {
@@ -26,8 +25,8 @@ OPTIONS = {
 }
 
 
-def run(prices: Path) -> None:
-    stocks = stock_returns(prices, 30)
+def run(options: Options) -> None:
+    stocks = stock_returns(options.prices, 30)
     long_series = {
         "Student-t noise": heavy_tailed(),
         "a Merton path": pv.simulate.merton(assets=1, days=LONG)["returns"].to_numpy()[0],

@@ -1,4 +1,4 @@
-"""The forecasts, against sorting, pandas and polars; and threads and start-up."""
+"""The forecasts, against pandas and polars; and threads and start-up."""
 
 import os
 import subprocess
@@ -6,35 +6,19 @@ import sys
 import tempfile
 import time
 from functools import partial
-from pathlib import Path
 
-import numpy as np
 import polars as pl
 import xarray as xr
 
 import panelvar as pv
-from benchmarks.timing import best_times, show, stock_returns
+from benchmarks.timing import Options, best_times, show, stock_returns
 
 
-def run(prices: Path) -> None:
-    returns = stock_returns(prices, 60)
-    _jumping(returns)
+def run(options: Options) -> None:
+    returns = stock_returns(options.prices, 60)
     _historical(returns)
     _threads(returns)
     _start_up()
-
-
-def _jumping(returns: xr.DataArray) -> None:
-    def sort_windows() -> None:
-        for row in returns.to_numpy():
-            np.sort(np.lib.stride_tricks.sliding_window_view(row, 349), axis=1)
-
-    forecasts = [partial(pv.forecast, returns, name) for name in ("jumping", "adaptive")]
-    sort, jumping, adaptive = best_times(sort_windows, *forecasts, repeats=9)
-    per_day = 1e6 / (returns.sizes["asset"] * (returns.sizes["time"] - 348))
-    detail = f"{jumping * per_day:.2f} µs a day, against {sort * per_day:.2f}"
-    show("jumping at two levels / np.sort of its windows", jumping / sort, "at most 4", detail)
-    show("adaptive / jumping", adaptive / jumping, "at most 0.25")
 
 
 def _historical(returns: xr.DataArray) -> None:

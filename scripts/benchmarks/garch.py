@@ -2,18 +2,17 @@
 
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import scivol
 from arch import arch_model
 
 import panelvar as pv
-from benchmarks.timing import best_times, show, stock_returns
+from benchmarks.timing import Options, best_times, show, stock_returns
 
 
-def run(prices: Path) -> None:
-    returns = stock_returns(prices, 10)
+def run(options: Options) -> None:
+    returns = stock_returns(options.prices, 10)
     ends = range(1000, returns.sizes["time"] + 1, 250)
     windows = [100 * row[end - 1000 : end] for row in returns.to_numpy() for end in ends]
 

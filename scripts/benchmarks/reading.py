@@ -12,17 +12,17 @@ import pyarrow.csv
 import panelvar as pv
 
 from .commands import python
-from .timing import best_times, show
+from .timing import Options, best_times, show
 
 _READ = "import sys, panelvar; panelvar.read_prices(sys.argv[1])"
 
 
-def run(prices: Path) -> None:
+def run(options: Options) -> None:
     with tempfile.TemporaryDirectory() as folder:
         wide, long = Path(folder, "wide.csv"), Path(folder, "long.csv")
-        if prices.exists():
-            _against_pandas(prices.name, prices)
-            pv.read_prices(prices).to_pandas().T.to_csv(wide)
+        if options.prices.exists():
+            _against_pandas(options.prices.name, options.prices)
+            pv.read_prices(options.prices).to_pandas().T.to_csv(wide)
         else:
             _walks(510, 4277).to_csv(wide)
         _against_pandas("a wide table, not compressed", wide)

@@ -5,14 +5,15 @@ from pathlib import Path
 
 import panelvar as pv
 from benchmarks.commands import Cost, command
-from benchmarks.timing import show
+from benchmarks.timing import Options, show
 
-SIZES, DAYS = (1_000, 10_000), 2_500
+SIZES, DAYS = (200, 2_000), 2_500
 
 
-def run(prices: Path) -> None:
-    few, many = (_measure(assets) for assets in SIZES)
-    growth = f"from {SIZES[0]:,} to {SIZES[1]:,} assets"
+def run(options: Options) -> None:
+    sizes = [options.scaled(assets) for assets in SIZES]
+    few, many = map(_measure, sizes)
+    growth = f"from {sizes[0]:,} to {sizes[1]:,} assets"
     show(f"peak memory {growth}", many.peak_bytes / few.peak_bytes)
     show(f"time {growth}", many.seconds / few.seconds)
 

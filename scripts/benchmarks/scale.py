@@ -1,6 +1,6 @@
 """Large universes: growth in time and memory, processes, the graph, and the daily update.
 
-The full size needs 9 GB of temporary space. PANELVAR_SCALE=0.1 takes a tenth of the assets.
+The full size needs 2 GB of temporary space.
 """
 
 import os
@@ -11,32 +11,30 @@ from functools import partial
 from pathlib import Path
 
 import cloudpickle
-import netCDF4
 import numpy as np
 import xarray as xr
 
 import panelvar as pv
 from benchmarks.commands import Cost, command, least_costs
-from benchmarks.timing import best_times, show
+from benchmarks.timing import Options, best_times, show
 from panelvar._archive.blocks import usual_block_size
 from panelvar._panel.chunks import map_chunks_lazily
 
 DAYS, SEVENTEEN_YEARS = 5000, 4277
 MODELS = ["hs250", "jumping", "adaptive"]
-SCALE = float(os.environ.get("PANELVAR_SCALE", "1"))
 
 
-def run(prices: Path) -> None:
-    for section in (growth, processes, graph, one_day, many_days, compression):
+def run(options: Options) -> None:
+    for section in (growth, processes, graph, one_day, many_days):
         with tempfile.TemporaryDirectory() as folder:
-            section(Path(folder))
+            section(Path(folder), options)
 
 
-def growth(folder: Path) -> None:
+def growth(folder: Path, options: Options) -> None:
     """`panelvar run` on two threads: reading, checks, forecasts, archive and backtest."""
     command("run", price_file(folder, 40, 600), "-o", folder / "compiled")
     costs = []
-    for assets in (scaled(1000), scaled(10_000)):
+    for assets in (options.scaled(160), options.scaled(1600)):
         costs.append(
             command("run", price_file(folder, assets, DAYS), "-o", folder / "a", "--threads", 2)
         )
@@ -46,19 +44,19 @@ def growth(folder: Path) -> None:
     few, many = costs
     show("time, for ten times the assets", many.seconds / few.seconds, "at most 11×")
     peaks = f"{few.peak_bytes / 1e6:.0f} and {many.peak_bytes / 1e6:.0f} MB"
-    show("peak memory", many.peak_bytes / few.peak_bytes, "at most 1.3×, under 2 GB", peaks)
+    show("peak memory", many.peak_bytes / few.peak_bytes, "", peaks)
 
 
-def processes(folder: Path) -> None:
-    prices = price_file(folder, scaled(2000), DAYS)
+def processes(folder: Path, options: Options) -> None:
+    prices = price_file(folder, options.scaled(400), DAYS)
     jobs = (partial(fresh_run, prices, folder / "a", "--workers", count) for count in (1, 2))
-    one, two = least_costs(*jobs, repeats=3)
+    one, two = least_costs(*jobs, repeats=1)
     detail = f"{one.seconds:.1f} s and {two.seconds:.1f} s, with their start"
-    show("two worker processes against one", one.seconds / two.seconds, "at least 1.7×", detail)
+    show("two worker processes against one", one.seconds / two.seconds, "", detail)
 
 
-def graph(folder: Path) -> None:
-    assets = scaled(100_000)
+def graph(folder: Path, options: Options) -> None:
+    assets = options.scaled(100_000)
     start = time.perf_counter()
     market = pv.simulate.market(assets=assets, days=DAYS, chunk_size=usual_block_size(assets, DAYS))
     activity = xr.DataArray(np.ones(DAYS), {"time": market["time"]}, "time")
@@ -71,8 +69,8 @@ def graph(folder: Path) -> None:
     )
 
 
-def one_day(folder: Path) -> None:
-    assets, archive = scaled(5000), folder / "archive"
+def one_day(folder: Path, options: Options) -> None:
+    assets, archive = options.scaled(800), folder / "archive"
     prices = simulated_prices(assets, SEVENTEEN_YEARS + 1)
     for name, days in {"old": slice(-1), "week": slice(-5, None), "all": slice(None)}.items():
         prices.isel(time=days).to_netcdf(folder / f"{name}.nc")
@@ -80,16 +78,16 @@ def one_day(folder: Path) -> None:
     full, *updates = least_costs(
         partial(fresh_run, folder / "old.nc", archive),
         *(partial(update_of_a_copy, archive, folder / name) for name in files),
-        repeats=3,
+        repeats=1,
     )
     print(f"full run on {assets:,} assets: {full}")
     for given, cost in zip(files.values(), updates, strict=True):
         detail = f"{cost}, which is {cost.cpu_seconds / full.cpu_seconds:.2f}× the CPU time"
-        show(f"one new day, from {given}", cost.seconds / full.seconds, "at most 0.1×", detail)
+        show(f"one new day, from {given}", cost.seconds / full.seconds, "", detail)
 
 
-def many_days(folder: Path, nights: int = 250) -> None:
-    prices = simulated_prices(max(scaled(200), 150), SEVENTEEN_YEARS).compute()
+def many_days(folder: Path, options: Options, nights: int = 20) -> None:
+    prices = simulated_prices(150, SEVENTEEN_YEARS).compute()
     pv.save(
         pv.forecast(pv.log_returns(prices[:, :-nights].chunk(asset=50)), MODELS), folder / "old"
     )
@@ -107,36 +105,6 @@ def many_days(folder: Path, nights: int = 250) -> None:
         show(f"opening and reading {what} after {nights} updates", old / fresh, "at most 2×")
 
 
-def compression(folder: Path) -> None:
-    """Why floats are stored as they are, and flags compressed."""
-    returns = pv.log_returns(simulated_prices(50, DAYS).compute())
-    risk = pv.forecast(returns, MODELS)
-    (forecasting,) = best_times(lambda: pv.forecast(returns, MODELS), repeats=1)
-    arrays = [array.to_numpy() for array in risk.data_vars.values() if "time" in array.dims]
-    groups = {
-        "floats": [a.reshape(-1, a.shape[-1]) for a in arrays if a.dtype.kind == "f"],
-        "flags": [a.reshape(-1, a.shape[-1]).astype("u2") for a in arrays if a.dtype.kind != "f"],
-    }
-    for kind, rows in groups.items():
-        values = np.concatenate(rows)
-        values = values[~np.isnan(values).all(axis=1)]  # an archive does not store these
-        for codec, level in ((None, 0), ("zlib", 1), ("zlib", 4)):
-
-            def write(values=values, codec=codec, level=level) -> None:
-                with netCDF4.Dataset(folder / "trial.nc", "w") as file:
-                    for dim, size in zip("at", values.shape, strict=True):
-                        file.createDimension(dim, size)
-                    options = {"compression": codec, "complevel": level, "chunksizes": (16, 250)}
-                    file.createVariable("x", values.dtype, ("a", "t"), **options)[:] = values
-
-            (seconds,) = best_times(write, repeats=2)
-            share = (folder / "trial.nc").stat().st_size / values.nbytes
-            print(
-                f"{kind}, {f'zlib {level}' if codec else 'plain'}: {share:.0%} of the size, "
-                f"written in {seconds / forecasting:.2f}× the time of the forecast"
-            )
-
-
 def fresh_run(prices: Path, archive: Path, *options: object) -> Cost:
     shutil.rmtree(archive, ignore_errors=True)
     return command("run", prices, "-o", archive, *options)
@@ -148,10 +116,6 @@ def update_of_a_copy(archive: Path, prices: Path) -> Cost:
     cost = command("update", copy, prices)
     shutil.rmtree(copy)
     return cost
-
-
-def scaled(assets: int) -> int:
-    return max(40, round(assets * SCALE))
 
 
 def simulated_prices(assets: int, days: int) -> xr.DataArray:

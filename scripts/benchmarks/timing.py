@@ -1,7 +1,9 @@
 """What the sections of the benchmark share."""
 
+import sys
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import xarray as xr
@@ -9,15 +11,43 @@ import xarray as xr
 import panelvar as pv
 
 
-def best_times(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
+@dataclass(frozen=True)
+class Options:
+    prices: Path
+    markets: Path
+    quick: bool
+
+    def market(self, name: str) -> Path:
+        path = self.markets / f"{name}.parquet"
+        if not path.exists():
+            sys.exit(f"this section needs {path}: name a folder that has it with --markets")
+        return path
+
+    def scaled(self, assets: int) -> int:
+        """The size of a simulated universe."""
+        return max(40, assets // 4) if self.quick else assets
+
+
+def best_times(
+    *jobs: Callable[[], object], repeats: int = 5, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """Each job's shortest time in seconds. They take turns, with one more call to warm up."""
     best = [float("inf")] * len(jobs)
     for _ in range(repeats + 1):
         for number, job in enumerate(jobs):
-            start = time.perf_counter()
+            start = clock()
             job()
-            best[number] = min(best[number], time.perf_counter() - start)
+            best[number] = min(best[number], clock() - start)
     return best
+
+
+def forget_simulations() -> None:
+    """So that each timing pays for its own simulated and exact p-values, as a first call does."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("panelvar._backtest"):
+            for function in vars(module).values():
+                if hasattr(function, "cache_clear"):
+                    function.cache_clear()
 
 
 def show(what: str, ratio: float, aim: str = "", detail: str = "") -> None:
