@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import panelvar as pv
-from benchmarks.timing import show, stock_returns
+from benchmarks.timing import Options, show, stock_returns
 
 MODELS = ("hs250", "jumping", "adaptive", "pooled")
 ASSETS, BLOCKS, NIGHTS = 340, 2, 32
@@ -25,8 +25,8 @@ def long_prices(path: Path, days: int) -> xr.DataArray:
     return xr.DataArray(100 * np.exp(repeated.cumsum(axis=1)), coords)
 
 
-def run(path: Path) -> None:
-    prices, seconds = long_prices(path, LONG + NIGHTS), {SHORT: 0.0, LONG: 0.0}
+def run(options: Options) -> None:
+    prices, seconds = long_prices(options.prices, LONG + NIGHTS), {SHORT: 0.0, LONG: 0.0}
     with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"):
         for days in seconds:
             returns = pv.log_returns(prices[:, LONG - days : LONG]).chunk(asset=ASSETS // BLOCKS)

@@ -3,12 +3,11 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import panelvar as pv
-from benchmarks.timing import show, stock_returns
+from benchmarks.timing import Options, show, stock_returns
 
 MODELS = ("hs250", "adaptive", "pooled")
 
@@ -19,8 +18,8 @@ def cpu_time(job: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
-def run(prices: Path) -> None:
-    returns, random = stock_returns(prices), np.random.default_rng(0)
+def run(options: Options) -> None:
+    returns, random = stock_returns(options.prices), np.random.default_rng(0)
     names = returns["asset"].to_numpy()
     book = dict(zip(names[:500], random.normal(1e5, 1e5, 500), strict=True))
     trades = dict.fromkeys(random.choice(names, 100, replace=False), -1e6)
