@@ -85,4 +85,7 @@ def _notes(stresses: xr.Dataset) -> list[str]:
             f"{printable(n)} ({age:.0f} days)" for n, age in zip(names[old], ages[old], strict=True)
         ]
         notes.append(f"Old prices: {some_of(aged)}")
+    if len(marked := stresses["asset"].to_numpy()[stresses["quality"].to_numpy() != 0]):
+        whose = some_of(list(map(printable, marked)))
+        notes.append(f"Shares in {whose} were counted before a likely split; give --events.")
     return notes

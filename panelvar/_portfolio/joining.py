@@ -114,4 +114,5 @@ def combined(book: Book, first: Exposures, second: Exposures, times: Floats) -> 
 def repeated(held: Exposures, times: int) -> Exposures:
     """One portfolio's entries, as those of so many portfolios."""
     portfolio = np.repeat(np.arange(times), len(held.series))
-    return Exposures(portfolio, *(np.tile(values, times) for values in held[1:]))
+    linear, curved = np.tile(held.linear, times), np.tile(held.curved, times)
+    return Exposures(portfolio, np.tile(held.series, times), linear, curved)

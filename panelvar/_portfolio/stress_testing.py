@@ -12,6 +12,7 @@ from panelvar._errors import InputError, some_of
 from panelvar._panel.arguments import one_of, whole_number
 from panelvar._panel.kinds import CHANGE_KIND, kind_names
 from panelvar._panel.labels import show_date
+from panelvar._panel.quality import Quality
 from panelvar._portfolio.answers import MOVE, Answer, check_room
 from panelvar._portfolio.book import USUAL_MOVE, Book
 from panelvar._portfolio.exposures import Exposures, moves_of
@@ -71,6 +72,7 @@ def stress_test(
         `position_pnl` splits it by `position`, and `move` has each series' move. Also a period's
         `start` and `end`, the `explained_share` of a portfolio's daily variance in a shock's
         regression, `proxied_share`, `uncovered_share`, and each position's `price_age` in days.
+        `quality` marks a portfolio whose shares were counted before a likely split.
 
     Raises:
         InputError: A period is outside the data, a shock has an unknown name or an unfit unit, or
@@ -189,6 +191,9 @@ def _revalued(run: Run, past: Past, stresses: list[_Stress]) -> xr.Dataset:
     long_name = "share of the daily variance that the shocked series explain"
     answer.add("explained_share", "scenario asset", explained, long_name)
     answer.shares("scenario asset", proxied, uncovered)
+    marks = np.zeros(book.portfolios, np.uint16)
+    marks[book.across_a_split(book.tomorrow)] = Quality.SUSPECT_MOVE
+    answer.quality("asset", marks)
     last = np.where(book.observed[: book.size], book.days, -np.inf).max(axis=1)
     ages = np.where(np.isfinite(last), book.days[-1] - last, np.nan)
     answer.add("price_age", "position", ages, **run.outputs["price_age"].attrs)

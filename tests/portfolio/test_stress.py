@@ -169,6 +169,15 @@ def test_a_bad_scenario_is_refused(scenario, message):
         pv.stress_test(CHANGES, {"A": 1}, {"bad": scenario})
 
 
+def test_shares_that_were_counted_before_a_likely_split_are_marked(tmp_path):
+    (tmp_path / "book.csv").write_text("date,asset,quantity\n2020-02-20,A,10\n")
+    book, shock = pv.read_book(tmp_path / "book.csv"), {"s": {"A": -0.1}}
+    for last, mark in ((80, 0), (36, 2048)):
+        prices = PRICES[["A"]].replace(80, last)
+        result = pv.stress_test(pv.log_returns(prices), book, shock, prices=prices, others="stay")
+        assert result.quality.item() == mark
+
+
 def test_shocks_that_part_twins_are_warned_of():
     returns = factor_returns()
     returns[3] = returns[0] + returns[3] / 100
