@@ -44,6 +44,8 @@ class BlockRecord:
     """Names the computation that wrote the block, so that the same one need not be repeated."""
     state: File | None = None
     """Only spares an update work. It may be missing or damaged, and the archive is still whole."""
+    input_crc: str = ""
+    """Spares the next update the `input_digest` of what it reads, unless it differs."""
 
     @classmethod
     def of(cls, block: xr.Dataset) -> "BlockRecord":

@@ -3,16 +3,22 @@
 import threading
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._archive.digests import figures_digest, input_variables, panels_digest, values_digest
+from panelvar._archive.digests import (
+    figures_digest,
+    input_variables,
+    panels_crc,
+    panels_digest,
+    values_digest,
+)
 from panelvar._archive.folder import Folder, file_damage, read_state
-from panelvar._archive.manifest import BlockRecord, File, Layout
+from panelvar._archive.manifest import BlockRecord, Layout
 from panelvar._archive.parts import Block
 from panelvar._archive.storage import Location
 from panelvar._archive.verifying import block_damage
@@ -21,7 +27,7 @@ from panelvar._files.announcement_rows import CALENDAR
 from panelvar._forecast.forecasting import forecast_since
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import Settings
-from panelvar._models.shared_inputs import SHARED_INPUTS, market_sums
+from panelvar._models.shared_inputs import market_sums
 from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.kinds import CHANGE_KIND
 from panelvar._panel.labels import day_numbers
@@ -85,7 +91,8 @@ class Source:
             recent = self.block.read(self.variables, {"time": slice(start, days)})
             panels = {name: np.hstack([values, recent[name]]) for name, values in panels.items()}
         assets, time = (self.labels.variables[dim].to_numpy() for dim in ("asset", "time"))
-        if panels_digest(assets, time, panels) != self.record.input_digest:
+        is_as_written = panels_crc(assets, day_numbers(time), panels) == self.record.input_crc
+        if not is_as_written and panels_digest(assets, time, panels) != self.record.input_digest:
             what = some_of(list(panels))
             raise self._damaged(f"the {what} from {assets[0]} to {assets[-1]} are altered")
         if values_digest({name: recent[name] for name in timeless}) != self.record.figures_digest:
@@ -196,20 +203,19 @@ def write_tail(
     kept = [part for part in (old.parts if old else ()) if part.first_day < start]
     assets, time = (extension.labels.variables[dim].to_numpy() for dim in ("asset", "time"))
     parts = (*kept, folder.add_part(number, block, start))
-    digests = panels_digest(assets, time, panels), figures_digest(block)
-    if old and state.days:
-        return BlockRecord(len(assets), *digests, parts, state=old.state)
-    if settings.auto_market and series.keys() & SHARED_INPUTS.keys() and any(state.rows):
-        extension.market_sums(settings.short, loaded, checkpoints)  # renews their checkpoints
+    state_file = old.state if old and state.days else None
+    if not state.days and any(state.rows):
+        if settings.auto_market:
+            extension.market_sums(settings.short, loaded, checkpoints)  # renews their checkpoints
+        state_file = folder.add_state(number, replace(state, days=len(time)).to_bytes())
     return BlockRecord(
-        len(assets), *digests, parts, state=_stored(folder, number, state, len(time))
+        len(assets),
+        panels_digest(assets, time, panels),
+        figures_digest(block),
+        parts,
+        state=state_file,
+        input_crc=panels_crc(assets, day_numbers(time), panels),
     )
-
-
-def _stored(folder: Folder, number: int, state: BlockState, days: int) -> File | None:
-    if not any(state.rows):
-        return None
-    return folder.add_state(number, BlockState(state.rows, days).to_bytes())
 
 
 def whole_block(

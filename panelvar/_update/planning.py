@@ -20,6 +20,7 @@ from panelvar._archive.reading import Archive
 from panelvar._forecast.settings import Settings
 from panelvar._forecast.variables import forecast_outputs
 from panelvar._panel.changes import changes_of, returns_output, with_kinds
+from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.chunks import Chunk, chunk_slices, is_lazy, map_chunks, map_chunks_lazily
 from panelvar._panel.kinds import CHANGE_KIND, is_absolute
 from panelvar._panel.labels import day_numbers
@@ -160,10 +161,13 @@ def _reconcile(
 ) -> Findings:
     inputs = dict(panels)
     returns, prices = inputs.pop("returns"), inputs.pop("prices", None)
-    archived = {n: np.full((len(places), len(old_days)), np.nan) for n in ("returns", *inputs)}
-    for name, values in loaded.panels.items() if loaded else ():
-        archived[name][: len(values)] = values
-    given = NewRows(np.flatnonzero(places >= 0), days, absolute, returns, prices, inputs)
+    archived = dict(loaded.panels) if loaded else {}
+    for name in ("returns", *inputs):
+        values = archived.get(name, np.empty((0, len(old_days))))
+        if listings := len(places) - len(values):
+            archived[name] = np.vstack([values, np.full((listings, len(old_days)), np.nan)])
+    own = dict(enumerate(map(Checkpoints, loaded.state.rows))) if loaded else {}
+    given = NewRows(np.flatnonzero(places >= 0), days, absolute, returns, prices, inputs, own)
     return reconcile(settings, old_days, archived, given, policy)
 
 

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from panelvar._forecast.settings import Settings
 from panelvar._panel.calendars import sessions_after
-from panelvar._panel.doubts import suspect_moves
+from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
+from panelvar._panel.doubts import Suspects
 from panelvar._panel.kinds import ABSOLUTE, LOG, is_dropped_price
 from panelvar._types import Bools, Floats, Ints
 from panelvar._update.bars import on_archived_scale
@@ -60,6 +61,8 @@ class NewRows:
     """If they were taken from `prices`, they lack the first of `days`."""
     prices: Floats | None = None
     inputs: Mapping[str, Floats] = field(default_factory=dict)
+    checkpoints: Mapping[int, Checkpoints] = field(default_factory=dict)
+    """Of the archived days, by row."""
 
 
 def reconcile(
@@ -102,8 +105,14 @@ def _suspects(
     is_listing = np.asarray(np.isnan(returns).all(axis=1))
     returns[among, places] = changes["new"]
     known, suspect = np.isfinite(returns), np.zeros(returns.shape, np.bool_)
+    first_changed = np.full(len(rows), len(days))
+    np.minimum.at(first_changed, among, places)
     for number, absolute in enumerate(given.absolute[given.rows.searchsorted(rows)]):
-        suspect[number, known[number]] = suspect_moves(returns[number, known[number]], absolute)
+        seen = np.flatnonzero(known[number])
+        own = given.checkpoints.get(rows[number], NO_CHECKPOINTS)
+        needed = int(seen.searchsorted(first_changed[number]))
+        moves = Suspects.among(returns[number][seen], days[seen], absolute, own, needed).moves
+        suspect[number, seen[len(seen) - len(moves) :]] = moves
     is_news = ~is_listing[among] | (changes["day"] > archived_days[-1])
     return np.asarray(changes[suspect[among, places] & is_news])
 

@@ -4,6 +4,7 @@ import json
 import shutil
 from dataclasses import dataclass, replace
 
+import netCDF4
 import numpy as np
 import pytest
 
@@ -154,3 +155,22 @@ def test_a_long_part_is_never_written_again(tmp_path, monkeypatch):
     pv.verify(path)
     pv.rollback(path, returns["time"].values[401])
     assert_same_bits(stored(path), full_run(returns[:, :402], None))
+
+
+def test_an_edit_behind_the_state_is_still_refused(tmp_path):
+    returns = dirty_returns(4)
+    path = resumable(tmp_path / "risk", returns)
+    with netCDF4.Dataset(path / blocks(path)[0]["parts"][0]["file"], "a") as part:
+        part["returns"][3, 10] = 0.123
+    with pytest.raises(pv.ArchiveError, match="altered"):
+        pv.update(path, returns=returns[:, 397:402])
+
+
+def test_a_move_is_judged_by_the_usual_ones_before_the_state(tmp_path):
+    returns = random_returns(2, DAYS, 1).copy()
+    returns[0] *= 0.05
+    returns[:, 401] = 0.05
+    path = resumable(tmp_path / "risk", returns)
+    with pytest.warns(pv.DataWarning, match="suspect"):
+        done = pv.update(path, returns=returns[:, 397:402])
+    assert done.suspects["asset"].tolist() == returns["asset"].values[:1].tolist()
