@@ -1,0 +1,57 @@
+"""A book's page leads with its tree and its stresses."""
+
+import pandas as pd
+import pytest
+
+import panelvar as pv
+from panelvar._cli.main import main
+from tests.report.pages import ODD, Page, eventful_returns, written
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
+BOOK = pd.DataFrame(
+    {
+        "asset": [ODD, "CRASH", "RALLY", "SPLIT"],
+        "amount": [3e6, 2e7, -1e6, 2e6],
+        "desk": ["Growth", "Growth", "<Macro>", "<Macro>"],
+        "strategy": ["Core", "Event", "Core", "Core"],
+    }
+)
+LEVELS = ["desk", "strategy"]
+SCENARIOS = {"last day": slice("2003-05-16", "2003-05-19"), "crash": {"CRASH": -0.5}}
+
+
+@pytest.fixture(scope="module")
+def book():
+    return pv.portfolio_risk(eventful_returns(), BOOK, "hs250", 0.99, hierarchy=LEVELS)
+
+
+def test_the_tree_comes_first_and_nothing_pools_parents_with_children(book, tmp_path):
+    page = written(book, tmp_path)
+    assert page.part("answers").find("article").get("id") == "tree"
+    rows, own = page.rows("tree"), book.sel(asset="Growth/Event").squeeze()
+    assert list(rows) == ["total", "<Macro>", "Core", "Growth", "Event"]
+    assert rows["Event"]["VaR tomorrow"] == f"{own['next_value_at_risk'].item():,.2f}"
+    part = own["next_contribution_to_parent"].item()
+    assert rows["Event"]["Part of parent's ES"] == f"{part:,.2f}"
+    assert rows["Event"]["P&L today"].endswith("breach")
+    assert set(page.rows("tomorrow")) == {"<Macro>/Core", "Growth/Core", "Growth/Event"}
+    assert max(page.packed("labels")["days"]["judged"]) == 3
+    assert "parent" not in page.rows("assets")["total"]
+
+
+def test_stresses_follow_the_tree_with_the_worst_first(book, tmp_path):
+    stresses = pv.stress_test(eventful_returns(), BOOK, SCENARIOS, hierarchy=LEVELS, others="stay")
+    pv.save(book, tmp_path / "book.nc")
+    pv.save(stresses, tmp_path / "stress.nc")
+    words = [tmp_path / "book.nc", "--stresses", tmp_path / "stress.nc", "-o", tmp_path / "a.html"]
+    assert main(["report", *map(str, words)]) == 0
+    page = Page(tmp_path / "a.html")
+    rows = page.rows("stresses")
+    assert list(rows) == ["crash", "last day"]
+    assert (rows["crash"]["Growth"], rows["crash"]["<Macro>"]) == ("−10,000,000.00", "0.00")
+    assert "total would lose 10,000,000.00 in “crash”" in page.text("stresses")
+    with pytest.raises(pv.InputError, match="as of 2003-05-19, and the forecasts as of 2003-05-16"):
+        written(book.isel(time=slice(-1)), tmp_path, stresses=stresses)
+    with pytest.raises(pv.InputError, match="another book: they lack total"):
+        written(book, tmp_path, stresses=stresses.drop_sel(asset="total"))
