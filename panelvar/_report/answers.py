@@ -82,7 +82,7 @@ def _riskiest_table(evidence: Evidence, top: pd.DataFrame) -> Table:
     rows = []
     for asset, note in zip(assets, notes, strict=True):
         unit, limit, bar = asset["unit"], asset["value_at_risk"], 0.0
-        if asset["rankable"] and limit > 0:
+        if unit.is_share and limit > 0:
             bar = unit.convert(limit) / unit.convert(top["value_at_risk"].max())
         cells: list[Cell | str] = [
             named(asset["name"]),
@@ -117,7 +117,7 @@ def _today(evidence: Evidence, attention: Attention) -> Answer:
         answer += f" and {counted(len(groups['jump']), 'jump')}"
     expected = judged * hit_probability(focus.level)
     details = []
-    if judged > 1:
+    if judged > 1 and assets["is_leaf"].all():
         decimals = 2 if expected < 1 else 1 if expected < 10 else 0
         details.append(
             f"Of {counted(judged, focus.noun)} with a one-day {focus.confidence} VaR, "
