@@ -37,21 +37,13 @@ def print_changes(risk: xr.Dataset, top: int = _MOST_ROWS) -> None:
 
 
 def _largest(risk: xr.Dataset, count: int) -> tuple[xr.Dataset, list[LossUnit]]:
-    import numpy as np
-
     from panelvar._forecast.explaining import explain
-    from panelvar._forecast.settings import Settings
+    from panelvar._forecast.largest_changes import largest_changes
     from panelvar._forecast.units import loss_units
 
-    # The result's own figures choose the assets, so that only these few are computed again.
-    if Settings.of(risk).horizon.days == 1:
-        change = risk["next_value_at_risk"] - risk["value_at_risk"].isel(time=-1, drop=True)
-    else:
-        change = explain(risk)["value_at_risk_change"].where(risk["as_of"] == risk["time"][-1])
     units = loss_units(risk)
-    size = np.nan_to_num(np.abs(change.to_numpy().ravel())) * [unit.is_share for unit in units]
-    places = np.argsort(-size, kind="stable")[: min(count, np.count_nonzero(size))]
-    if not len(places):
+    places = [place for place in largest_changes(risk, count) if units[place].is_share]
+    if not places:
         return risk, []
     explained = explain(risk.isel(asset=places)).squeeze(["model", "level"]).compute()
     return explained, [units[place] for place in places]
