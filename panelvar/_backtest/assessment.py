@@ -24,6 +24,7 @@ from panelvar._backtest.summary import daily_sums, summary_of
 from panelvar._errors import DataWarning
 from panelvar._panel.arguments import number_between, one_of
 from panelvar._panel.chunks import Chunk, merge_tallies, reduce_chunks
+from panelvar._panel.tree import PARENT, is_parent, leaves_of
 
 HEADLINE_TESTS = ("traffic_light", "frtb", "kupiec", "conditional_coverage")
 
@@ -63,6 +64,13 @@ def assess(
     common day, so they are then read a second time, without it. `tallied` is the merged
     `headline_tally` of all chunks, which spares the first reading.
     """
+    if is_parent(risk).any():
+        again = partial(assess, tests=tests, benchmark=benchmark, score=score, by=by)
+        again = partial(again, common_days=common_days, start=start, end=end)
+        pooled = again(leaves_of(risk), significance=significance)
+        if not keep_assets:
+            return pooled
+        return _with_assets(pooled, again(risk.drop_vars(PARENT), keep_assets=True))
     risk = with_all_dims(risk)
     if "level" in risk.coords and "level" not in risk.dims:
         per_level = [name for name in ("value_at_risk", "expected_shortfall") if name in risk]
@@ -100,6 +108,15 @@ def assess(
         return replace(first, comparison=second.comparison, left_out=left_out)
     summary = xr.concat([second.summary, first.summary.drop_isel(model=active)], "model")
     return replace(second, summary=summary, left_out=left_out)
+
+
+def _with_assets(pooled: Assessment, each: Assessment) -> Assessment:
+    """A hierarchy's parents are judged one by one, and count in nothing that is pooled."""
+    comparison = pooled.comparison
+    if comparison is not None and each.comparison is not None:
+        own = {name: array for name, array in each.comparison.items() if "asset" in array.dims}
+        comparison = comparison.assign(own)
+    return replace(each, summary=pooled.summary, comparison=comparison)
 
 
 def headline_tally(risk: xr.Dataset, start: Date) -> Callable[[Chunk], Tally]:

@@ -29,6 +29,7 @@ from panelvar._errors import DataWarning, InputError
 from panelvar._panel.arguments import number_between, one_of, whole_number
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.outputs import Output
+from panelvar._panel.tree import leaves_of
 from panelvar._types import Floats, Ints
 
 _BITS = 24
@@ -108,7 +109,7 @@ def compare(
         >>> compare(xr.Dataset(days, {"level": 0.99}), benchmark="wide").score_ratio.values
         array([1. , 0.5])
     """
-    checked = checked_forecasts(risk, scored_variables(score), (), start, end)
+    checked = leaves_of(checked_forecasts(risk, scored_variables(score), (), start, end))
     comparer = Comparer.of(checked, benchmark, score, by, significance, seed)
     return like_input(comparer.conclude(comparer.tally(checked), checked), risk, checked)
 

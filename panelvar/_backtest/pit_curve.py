@@ -10,6 +10,7 @@ from panelvar._backtest.groups import Groups, split
 from panelvar._backtest.reductions import as_integers, sum_over_assets
 from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.outputs import Output
+from panelvar._panel.tree import leaves_of
 from panelvar._types import Floats
 
 _PERCENTILES = np.arange(1, 100)
@@ -50,7 +51,7 @@ def pit_deviation(
         >>> pit_deviation(risk).sel(percentile=50).item()
         0.25
     """
-    checked = checked_forecasts(risk, ["pit"], (), start, end)
+    checked = leaves_of(checked_forecasts(risk, ["pit"], (), start, end))
     data, assets, periods = split(checked, by)
     curve = deviation_curve(distance_sums(data["pit"], assets, periods, bool(common_days)))
     curve["percentile"].attrs = {"long_name": "percentile of the loss", "units": "percent"}

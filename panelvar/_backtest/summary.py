@@ -23,6 +23,7 @@ from panelvar._panel.arguments import number_between
 from panelvar._panel.bridge import Results
 from panelvar._panel.kinds import is_absolute
 from panelvar._panel.outputs import Output
+from panelvar._panel.tree import leaves_of
 from panelvar._types import Floats, Ints
 
 _ASSETS = Output("assets", "assets with a day judged", (), np.int64)
@@ -77,6 +78,7 @@ def summarize(
         (0.375, array([0. , 1. , 0.5, 0. ]))
     """
     significance = number_between("significance", significance, 0, 0.5)
+    verdict = leaves_of(verdict) if isinstance(verdict, xr.Dataset) else verdict
     return summary_of(verdict, daily_sums(*_divided(verdict, by)), by, significance)
 
 
