@@ -1,6 +1,7 @@
-"""The tables of docs/portfolios.md: random portfolios of real stocks, and ten-day coverage."""
+"""The tables of docs/portfolios.md: random portfolios of real stocks, young holdings, ten days."""
 
 import argparse
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -30,19 +31,19 @@ def random_books(assets: np.ndarray, count: int, sizes: tuple[int, int]) -> pd.D
 
 def one_day(returns: xr.DataArray, market: xr.DataArray) -> None:
     books = random_books(returns["asset"].to_numpy(), 100, (10, 101))
+    # Held from the eve of the first scored day, so that no earlier day is revalued.
+    eve = returns["time"].to_numpy()[[SCORED["time"].start - 1]]
+    held = xr.DataArray(books, dims=("asset", "portfolio")).expand_dims(time=eve)
     cases = {
-        "`hs250`": ("hs250", None, False),
-        "`filtered`": ("filtered", None, False),
-        "`adaptive`, uncorrected": ("adaptive", None, False),
-        "`adaptive`": ("adaptive", None, True),
-        "`adaptive` with the market": ("adaptive", market, True),
+        "`hs250`": ("hs250", None),
+        "`adaptive`": ("adaptive", None),
+        "`adaptive` with the market": ("adaptive", market),
+        "`pooled` with the market": ("pooled", "auto"),
     }
     rows, reference = [], None
-    for name, (model, given, correct) in cases.items():
-        risk = pv.portfolio_risk(
-            returns.chunk(), books, model, market=given, correct_correlation=correct
-        )
-        verdict = pv.backtest(risk.isel(SCORED).compute(), tests=["kupiec", "conditional_coverage"])
+    for name, (model, given) in cases.items():
+        risk = pv.portfolio_risk(returns, held, model, 0.99, market=given)
+        verdict = pv.backtest(risk.isel(SCORED), tests=["kupiec", "conditional_coverage"])
         verdict = verdict.isel(model=0).sel(level=0.99)
         reference = verdict["pinball"].to_numpy() if reference is None else reference
         row = [name]
@@ -58,6 +59,7 @@ def one_day(returns: xr.DataArray, market: xr.DataArray) -> None:
                 f"{np.median(own['pinball'].to_numpy() / reference[half]):.3f}",
             ]
         rows.append(row)
+        print(*row, file=sys.stderr, flush=True)
     header = [
         "model",
         "long: hits",
@@ -68,6 +70,33 @@ def one_day(returns: xr.DataArray, market: xr.DataArray) -> None:
         "pinball",
     ]
     show("100 portfolios at 99%", header, rows)
+
+
+def young(returns: xr.DataArray, market: xr.DataArray) -> None:
+    """Tomorrow's ES with a fifth of the stocks cut to 60 days, against that with all their days."""
+    assets = returns["asset"].to_numpy()
+    books = random_books(assets, 100, (10, 101))
+    cut = returns.copy()
+    cut[np.random.default_rng(1).choice(len(assets), len(assets) // 5, replace=False), :-60] = (
+        np.nan
+    )
+    rows = []
+    for model in ("hs250", "adaptive", "pooled"):
+        # Lazy, so that the daily history is never computed.
+        whole, proxied = (
+            pv.portfolio_risk(panel.chunk(), books, model, market="auto", uncovered="proxy")[
+                "next_expected_shortfall"
+            ].to_numpy()[0]
+            for panel in (returns, cut)
+        )
+        errors = np.abs(proxied / whole - 1)
+        parts = (slice(None), slice(50), slice(50, None))
+        rows.append(
+            [f"`{model}`", *(f"{np.median(e[part]):.1%}" for e in errors for part in parts)]
+        )
+    kinds = ("all", "long", "long-short")
+    header = ["model", *(f"{level}: {kind}" for level in ("97.5%", "99%") for kind in kinds)]
+    show("Median error of ES, 100 portfolios", header, rows)
 
 
 def ten_days(returns: xr.DataArray, market: xr.DataArray) -> None:
@@ -109,12 +138,12 @@ def ten_days(returns: xr.DataArray, market: xr.DataArray) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prices", type=Path, help="a wide table of daily stock prices from 2001 on")
-    parser.add_argument("--only", choices=["one_day", "ten_days"])
+    parser.add_argument("--only", choices=["one_day", "young", "ten_days"])
     arguments = parser.parse_args()
     prices = pv.read_prices(arguments.prices).sel(time=slice("2001", None)).dropna("asset")
     returns = pv.log_returns(prices)
     market = pv.market_activity(returns)
-    for table in (one_day, ten_days):
+    for table in (one_day, young, ten_days):
         if arguments.only in (None, table.__name__):
             table(returns, market)
 

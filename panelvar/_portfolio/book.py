@@ -59,6 +59,10 @@ class Book:
         self.terms, self.arrays = terms, arrays
         self.size, self.tomorrow = arrays["returns"].shape
         self.portfolios = len(terms.tree.names)
+        # The same rows are held throughout a spell.
+        changes = np.union1d(terms.ledger.first, terms.ledger.stop)
+        self._spells = np.searchsorted(changes, np.arange(self.tomorrow + 1), "right").tolist()
+        self._spell = -1
         self._netting: Netting | None = None
         self._exposures: Exposures | None = None
         self._date, self._netted_away = -1, np.zeros(self.portfolios, np.bool_)
@@ -137,7 +141,8 @@ class Book:
         An absolute series counts as much as the stock that would gain or lose as much in a day.
         """
         sizes = np.ones(self.size)
-        sizes[self.terms.series.absolute] = self._usual_moves[:, date] / USUAL_MOVE
+        if len(self._usual_moves):
+            sizes[self.terms.series.absolute] = self._usual_moves[:, date] / USUAL_MOVE
         return sizes
 
     @cached_property
@@ -149,8 +154,8 @@ class Book:
         return np.where(totals > 0, totals / counts, USUAL_MOVE)
 
     def _netting_on(self, date: int) -> Netting:
-        runs = self.terms.ledger.runs(range(date, date + 1))
-        if self._netting is None or not np.array_equal(runs, self._netting.runs):
+        if self._netting is None or self._spells[date] != self._spell:
+            runs = self.terms.ledger.runs(range(date, date + 1))
             self._netting = Netting(self.terms.ledger, runs, self.terms.tree, self.size)
-            self._exposures = None
+            self._spell, self._exposures = self._spells[date], None
         return self._netting

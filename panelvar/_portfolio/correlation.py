@@ -21,14 +21,19 @@ _index = np.uint64  # an unsigned index spares Numba's test for a negative one
 
 
 def correction_factors(
-    dates: Ints, oldest: int, week_of: Ints, weekly_sizes: Floats, undiversified: Floats
+    dates: Ints,
+    oldest: int,
+    week_of: Ints,
+    weekly_sizes: Floats,
+    undiversified: Floats,
+    out: Floats | None = None,
 ) -> Floats:
     """Over (portfolio, scenario), as `dates` is.
 
     `week_of` numbers the weeks of the dates from `oldest` on. The last two are over
     (portfolio, week): the summed sizes of the total's P&L, and of its positions'.
     """
-    factors = np.ones(dates.shape)
+    factors = np.empty(dates.shape) if out is None else out
     _fill_factors(dates, oldest, week_of, weekly_sizes, undiversified, _DECAY, _PULL, factors)
     return factors
 
@@ -45,26 +50,33 @@ def _fill_factors(
     factors: Floats,
 ) -> None:
     counts, by_week = np.empty(sizes.shape[1], np.int64), np.empty(sizes.shape[1])
+    weeks = np.empty(dates.shape[1], np.int64)
+    gains = np.array([1 - decay**days for days in range(8)])
     for portfolio in range(len(dates)):
         own = dates[portfolio]
         first = 0
         while first < len(own) and own[first] < 0:
+            factors[portfolio, first] = 1.0
             first += 1
         if first == len(own):
             continue
         counts[:] = 0
+        week, count = -1, 0
         for place in range(first, len(own)):
-            counts[_index(week_of[_index(own[place] - oldest)])] += 1
+            weeks[place] = week_of[_index(own[place] - oldest)]
+            count = count + 1 if weeks[place] == week else 1
+            week = weeks[place]
+            counts[_index(week)] = count
         # The first week may hold dates before the first scenario, so it is not learnt from.
-        counts[week_of[own[first] - oldest]] = 0
-        _weekly_factors(counts, sizes[portfolio], undiversified[portfolio], decay, pull, by_week)
+        counts[weeks[first]] = 0
+        _weekly_factors(counts, sizes[portfolio], undiversified[portfolio], gains, pull, by_week)
         for place in range(first, len(own)):
-            factors[portfolio, place] = by_week[_index(week_of[_index(own[place] - oldest)])]
+            factors[portfolio, place] = by_week[_index(weeks[place])]
 
 
 @step
 def _weekly_factors(
-    counts: Ints, totals: Floats, parts: Floats, decay: float, pull: float, factors: Floats
+    counts: Ints, totals: Floats, parts: Floats, gains: Floats, pull: float, factors: Floats
 ) -> None:
     all_totals, all_parts, days = 0.0, 0.0, 0
     for week in range(len(counts)):
@@ -80,7 +92,7 @@ def _weekly_factors(
     for week in range(len(counts)):
         factors[week] = part / total
         if counts[week] > 0:
-            new, of_each = 1 - decay ** counts[week], (1 - pull) / counts[week]
+            new, of_each = gains[counts[week]], (1 - pull) / counts[week]
             total += new * (pull * usual_total + of_each * totals[week] - total)
             part += new * (pull * usual_part + of_each * parts[week] - part)
     latest = total / part

@@ -78,7 +78,7 @@ class Netting:
     """Adds up some rows of a ledger for every node that they count in."""
 
     def __init__(self, ledger: Ledger, runs: Ints, tree: Tree, series: int) -> None:
-        self.runs, chosen = runs, ledger.rows_of(runs)
+        chosen = ledger.rows_of(runs)
         self.rows = Sensitivities._make(values[chosen] for values in ledger.rows)
         self.first = np.repeat(ledger.first[runs], np.diff(ledger.bounds)[runs])
         self.nodes = tree.lineage[ledger.leaf[chosen]]

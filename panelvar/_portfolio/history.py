@@ -21,24 +21,16 @@ def block_length(model: Model, assets: int) -> int:
     return max(1, min(_SCENARIOS_AT_ONCE // (assets * per_date), 1000))
 
 
-def profit_and_loss(book: Book, date: int) -> Floats:
-    """Of each portfolio; missing if nothing that it holds has a return on the date."""
-    held, gains = book.exposures(date), np.full(book.portfolios, np.nan)
-    moves = moves_of(book.returns[: book.size, date], book.terms.series.absolute)
-    _sum_gains(held, moves, gains)
-    return gains
-
-
 @kernel
 def _sum_gains(held: Exposures, moves: Floats, gains: Floats) -> None:
-    """`Exposures.gains`, added up over the series that moved."""
-    last = -1
+    """`Exposures.gains` by portfolio; left as it is where nothing that is held has a return."""
+    last, total = -1, 0.0
     for entry, portfolio in enumerate(held.portfolio):
-        move = moves[held.series[entry]]
+        move = moves[np.uint64(held.series[entry])]
         if move == move:
-            if portfolio != last:
-                gains[portfolio], last = 0.0, portfolio
-            gains[portfolio] += (held.linear[entry] + held.curved[entry] * move) * move
+            total = total if portfolio == last else 0.0
+            total += (held.linear[entry] + held.curved[entry] * move) * move
+            gains[np.uint64(portfolio)], last = total, portfolio
 
 
 def history_of_block(book: Book, model: Model, first: int, length: int) -> Results:
@@ -50,11 +42,16 @@ def history_of_block(book: Book, model: Model, first: int, length: int) -> Resul
         results[name] = np.full((len(book.terms.settings.levels), *shape), np.nan)
     results["quality"] = np.zeros(shape)
     measurer = Measurer(book, model, block)
-    for place, date in enumerate(block):
-        gains = results["returns"][:, place] = profit_and_loss(book, date)
-        traded = ~np.isnan(gains)
-        if traded.any():
-            figures = measurer.measure(date, -gains)
+    changes = np.ascontiguousarray(book.returns[: book.size, block.start : block.stop].T)
+    for place, moves in enumerate(moves_of(changes, book.terms.series.absolute)):
+        gains = np.full(book.portfolios, np.nan)
+        _sum_gains(book.exposures(first + place), moves, gains)
+        if np.count_nonzero(gains == gains):
+            results["returns"][:, place] = gains
+            figures = measurer.measure(first + place, -gains)
             for name in MEASURED:
-                results[name][..., traded, place] = getattr(figures, name)[..., traded]
+                results[name][..., place] = getattr(figures, name)
+    idle = np.isnan(results["returns"])
+    for name in MEASURED:
+        results[name][..., idle] = 0 if name == "quality" else np.nan
     return results

@@ -74,9 +74,13 @@ class Revaluer:
         self._window, self._corrects = window, corrects
         self.weeks = np.cumsum(np.diff((book.days + 3) // 7, prepend=0) != 0)
         self._sums = _Sums._make([np.empty((0, 0))] * len(_Sums._fields))
+        self._result = np.empty((0, 0)), np.empty((0, 0), np.int64), np.empty((0, 0))
 
     def revalue(self, date: int, exposures: Exposures, portfolios: int) -> JointScenarios:
-        """Every one of the `exposures` must be covered, on its own or by a proxy."""
+        """Every one of the `exposures` must be covered, on its own or by a proxy.
+
+        The result for a past date is valid until the next call.
+        """
         starts = self._gathered.starts[date - self._block.start]
         sources = self._sources(date, int(starts.min()))
         week_of = self.weeks[sources.oldest : date] - self.weeks[min(sources.oldest, date - 1)]
@@ -84,15 +88,16 @@ class Revaluer:
         sums = self._room(portfolios, len(week_of), len(week_ends))
         bounds = np.searchsorted(exposures.portfolio, np.arange(len(sums.gains) + 1))
         shape = (portfolios, self._window)
-        losses, dates = np.empty(shape), np.empty(shape, np.int64)
+        if date == self._book.tomorrow or self._result[0].shape != shape:
+            self._result = np.empty(shape), np.empty(shape, np.int64), np.empty(shape)
+        losses, dates, factors = self._result
         _add_up(sources, exposures, bounds, week_ends, sums)
         _keep_own_dates(sources, exposures, bounds, self._book.observed, sums.gains, losses, dates)
         if not self._corrects:
             return JointScenarios(losses, dates, None)
         weekly = (sums.weekly_gains, sums.weekly_parts)
-        return JointScenarios(
-            losses, dates, correction_factors(dates, sources.oldest, week_of, *weekly)
-        )
+        correction_factors(dates, sources.oldest, week_of, *weekly, out=factors)
+        return JointScenarios(losses, dates, factors)
 
     def changes(self, date: int, series: Ints, dates: Ints) -> Floats:
         """(series, scenario): the log returns or differences that `revalue` takes."""
@@ -127,8 +132,8 @@ def _add_up(
 ) -> None:
     """Fill `sums` with each portfolio's gain on each date from the oldest on."""
     span, weeks = sources.date - sources.oldest, len(week_ends)
-    sums.gains[:] = 0.0
-    sums.weekly_parts[:] = 0.0
+    _clear(sums.gains.reshape(-1))
+    _clear(sums.weekly_parts.reshape(-1))
     spare = np.empty(span)
     held = np.zeros(len(sources.absolute), np.bool_)
     for series in exposures.series:
@@ -147,20 +152,23 @@ def _add_up(
             low, high = _fill_tile(exposures, bounds, next_entry, tile, first, stop, weights)
             if low >= high:
                 continue
-            for column in range(0, span, TILE_COLUMNS):
-                add_products(sums.gains, weights, sums.moves[low:], tile, low, column, high - low)
+            _add_tile(sums.gains, weights, sums.moves, tile, low, high, span)
             if weeks:
                 for portfolio in range(tile, tile + TILE_ROWS):
                     for offset in range(low, high):
                         sizes[portfolio, offset] = abs(weights[portfolio, offset])
-                pooled = sums.weekly_moves[low:]
-                for column in range(0, weeks, TILE_COLUMNS):
-                    add_products(sums.weekly_parts, sizes, pooled, tile, low, column, high - low)
+                _add_tile(sums.weekly_parts, sizes, sums.weekly_moves, tile, low, high, weeks)
     for entry in range(len(exposures.curved)):
         if exposures.curved[entry] != 0:
             _add_curved(sources, exposures, entry, week_ends, sums, spare)
     for portfolio in range(len(weights)):
         _pool(sums.gains[portfolio], week_ends, sums.weekly_gains[portfolio])
+
+
+@step
+def _clear(values: Floats) -> None:
+    for place in range(len(values)):
+        values[place] = 0.0
 
 
 @step
@@ -174,19 +182,29 @@ def _fill_tile(
     weights: Floats,
 ) -> tuple[int, int]:
     """A few portfolios' linear exposures to a few series, and the columns that have any."""
+    _, series, linear, curved = exposures
     low, high = _SERIES_AT_ONCE, 0
     for portfolio in range(tile, tile + TILE_ROWS):
+        row, begin, end = weights[portfolio], next_entry[portfolio], bounds[portfolio + 1]
         for offset in range(_SERIES_AT_ONCE):
-            weights[portfolio, offset] = 0.0
-        entry = next_entry[portfolio]
-        while entry < bounds[portfolio + 1] and exposures.series[_index(entry)] < stop:
-            if exposures.curved[_index(entry)] == 0:
-                offset = exposures.series[_index(entry)] - first
-                weights[portfolio, _index(offset)] = exposures.linear[_index(entry)]
-                low, high = min(low, offset), max(high, offset + 1)
+            row[offset] = 0.0
+        entry = begin
+        while entry < end and series[_index(entry)] < stop:
+            weight = linear[_index(entry)] if curved[_index(entry)] == 0 else 0.0
+            row[_index(series[_index(entry)] - first)] = weight
             entry += 1
+        if entry > begin:
+            low, high = min(low, series[begin] - first), max(high, series[entry - 1] + 1 - first)
         next_entry[portfolio] = entry
     return low, high
+
+
+@step
+def _add_tile(
+    sums: Floats, weights: Floats, values: Floats, tile: int, low: int, high: int, columns: int
+) -> None:
+    for column in range(0, columns, TILE_COLUMNS):
+        add_products(sums, weights, values[low:], tile, low, column, high - low)
 
 
 @step
@@ -225,8 +243,10 @@ def _place_moves(sources: _Sources, series: int, moves: Floats, spare: Floats) -
     count = table.length[row, series]
     if sources.absolute[series]:
         _place_changes(sources, series, moves[: len(spare)])
-    elif sources.date - start == count and _stretch(sources, series) == 0:
-        moves[: start - sources.oldest] = 0.0
+    elif sources.date - start == count:
+        before = spare[: start - sources.oldest]
+        _place_fill(sources, series, before)
+        _simple_returns(before, -1.0, moves)
         losses = table.losses[table.first_loss[row, series] :][:count]
         _simple_returns(losses, table.scale[row, series], moves[start - sources.oldest :])
     else:
@@ -244,32 +264,42 @@ def _stretch(sources: _Sources, series: int) -> float:
 @step
 def _place_changes(sources: _Sources, series: int, changes: Floats) -> None:
     """Its own scenarios by date, and before them what its proxy fills in."""
-    changes[:] = 0.0
-    stretch, oldest = _stretch(sources, series), sources.oldest
-    if stretch != 0:
-        fills, slot = sources.fills, sources.fills.slot[series]
-        proxy, start = fills.proxy[series], sources.starts[series]
-        beta, residual = fills.beta[sources.row, slot], fills.residual[sources.row, slot]
-        _place_own(sources, proxy, changes)
-        for date in range(oldest, start):
-            own, guide = sources.returns[series, date], sources.returns[proxy, date]
-            # Beyond the proxy's own window, its return serves as it was.
-            scenario = changes[date - oldest] if date >= sources.starts[proxy] else guide
-            left = own - beta * guide if math.isfinite(own) else residual * fills.draws[slot, date]
-            filled = stretch * (beta * scenario + left)
-            changes[date - oldest] = filled if math.isfinite(guide) else 0.0
-        changes[start - oldest :] = 0.0
     _place_own(sources, series, changes)
+    _place_fill(sources, series, changes[: sources.starts[series] - sources.oldest])
+
+
+@step
+def _place_fill(sources: _Sources, series: int, changes: Floats) -> None:
+    """The dates before its own scenarios: by its proxy, or else zero."""
+    stretch, oldest, fills = _stretch(sources, series), sources.oldest, sources.fills
+    if stretch == 0:
+        _clear(changes)
+        return
+    slot, proxy = fills.slot[series], fills.proxy[series]
+    beta, residual = fills.beta[sources.row, slot], fills.residual[sources.row, slot]
+    owns, guides = sources.returns[series, oldest:], sources.returns[proxy, oldest:]
+    draws, within = fills.draws[slot, oldest:], sources.starts[proxy] - oldest
+    _place_own(sources, proxy, changes)
+    for day in range(len(changes)):
+        own, guide = owns[day], guides[day]
+        # Beyond the proxy's own window, its return serves as it was.
+        scenario = changes[day] if day >= within else guide
+        left = own - beta * guide if math.isfinite(own) else residual * draws[day]
+        changes[day] = stretch * (beta * scenario + left) if math.isfinite(guide) else 0.0
 
 
 @step
 def _place_own(sources: _Sources, series: int, changes: Floats) -> None:
+    """As far as `changes` reaches."""
     table, row = sources.table, sources.row
+    _clear(changes)
     if sources.starts[series] < sources.date:
         count, scale = table.length[row, series], table.scale[row, series]
         losses = table.losses[table.first_loss[row, series] :][:count]
         dates = table.dates[table.first_date[row, series] :][:count]
         for day in range(count):
+            if dates[day] - sources.oldest >= len(changes):
+                break
             changes[_index(dates[day] - sources.oldest)] = -losses[day] * scale
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 import panelvar as pv
 from panelvar._portfolio import correlation, history
 from tests.models.slow_measures import slow_measures
-from tests.support import computing_nothing, panel, random_returns
+from tests.support import computing_nothing, panel, random_returns, shared_file
 
 DAYS = 460
 MODELS = [
@@ -169,13 +169,29 @@ def test_contributions_sum_to_the_total_and_group_by_sector(returns, horizon):
     assert (risk.next_contribution.sel(position="A0") > 0).all()
 
 
-def test_contributions_are_the_slopes_of_expected_shortfall(returns):
-    books = pd.DataFrame(
-        {"book": BOOK} | {name: BOOK | {name: 1.0001 * BOOK[name]} for name in BOOK}
-    )
-    risk = plain(returns, books)
-    slopes = (risk.next_expected_shortfall[..., 1:] - risk.next_expected_shortfall[..., 0]) / 1e-4
-    assert_allclose(risk.next_contribution.sel(asset="book"), slopes, rtol=1e-6)
+@pytest.mark.parametrize("horizon", [1, 10])
+def test_contributions_are_the_slopes_of_expected_shortfall(returns, horizon):
+    nudged = {name: BOOK | {name: (1 + 1e-7) * BOOK[name]} for name in BOOK}
+    risk = plain(returns.chunk(), pd.DataFrame({"book": BOOK} | nudged), horizon=horizon)
+    risk = risk[["next_expected_shortfall", "next_contribution"]].compute()
+    slopes = (risk.next_expected_shortfall[..., 1:] - risk.next_expected_shortfall[..., 0]) / 1e-7
+    assert_allclose(risk.next_contribution.sel(asset="book"), slopes, rtol=1e-4)
+
+
+def test_contributions_are_those_of_skfolio():
+    prices = pv.read_prices(shared_file("reference/r_peers/prices_last_1001.csv"))
+    book = {"IBM": 500_000, "JPM": 300_000, "XOM": -200_000}
+    risk = pv.portfolio_risk(pv.log_returns(prices).chunk(), book, ["hs250", "hs1000"])
+    theirs = pd.read_csv(shared_file("reference/r_peers/component_es.csv"))
+    assert_allclose(risk.next_contribution.values.reshape(4, 3), theirs.iloc[:, -3:], rtol=1e-7)
+    assert_allclose(risk.next_expected_shortfall.values.ravel(), theirs["es"], rtol=1e-7)
+
+
+def test_the_correction_leaves_copies_of_one_position_alone(returns):
+    copies, book = panel([returns[1, :300]] * 3), {"A0": 100, "A1": -30, "A2": 7}
+    on, off = (run(copies, book, "adaptive") for run in (pv.portfolio_risk, plain))
+    assert on.value_at_risk.notnull().any()
+    xr.testing.assert_equal(on, off)
 
 
 def test_the_worst_scenarios_and_the_worst_period_are_dated(returns):
