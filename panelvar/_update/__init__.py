@@ -2,5 +2,6 @@
 
 Begin with `updating`. Its steps are `admitting` and `repairing` the new data, `planning` what
 changes by `reconciling` them with the archive, `extending` each block, `committing` the result, and
-telling the `outcome`. `undoing` records what undoes an update, and rolls it back.
+telling the `outcome`. `undoing` records what undoes an update, and rolls it back. `state`
+keeps the checkpoints from which the filters go on.
 """

@@ -3,6 +3,7 @@
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import dask
 import numpy as np
@@ -10,9 +11,10 @@ import xarray as xr
 
 import panelvar as pv
 from benchmarks.timing import Options, show, stock_returns
+from panelvar._update import committing
 
 MODELS = ("hs250", "jumping", "adaptive", "pooled")
-ASSETS, BLOCKS, NIGHTS = 340, 2, 32
+ASSETS, NIGHTS = 64, 32
 SHORT, LONG = 1500, 15000
 
 
@@ -27,9 +29,15 @@ def long_prices(path: Path, days: int) -> xr.DataArray:
 
 def run(options: Options) -> None:
     prices, seconds = long_prices(options.prices, LONG + NIGHTS), {SHORT: 0.0, LONG: 0.0}
-    with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"):
+    # One block stands for a large folder, which is never rewritten whole as a small one is.
+    as_if_large = mock.patch.object(committing, "_SMALL_ARCHIVE_CELLS", 0)
+    with (
+        as_if_large,
+        tempfile.TemporaryDirectory() as folder,
+        dask.config.set(scheduler="synchronous"),
+    ):
         for days in seconds:
-            returns = pv.log_returns(prices[:, LONG - days : LONG]).chunk(asset=ASSETS // BLOCKS)
+            returns = pv.log_returns(prices[:, LONG - days : LONG]).chunk(asset=ASSETS)
             pv.save(pv.forecast(returns, MODELS, market="auto"), f"{folder}/{days}/")
         for stop in range(LONG + 1, LONG + NIGHTS + 1):
             for days in seconds:
