@@ -14,6 +14,7 @@ nav:
   - books.md
   - portfolios.md
   - stress.md
+  - limits.md
   - jumps.md
   - input.md
   - report.md

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -21,6 +22,7 @@ from panelvar._archive.storage import Location, as_path, storage_at
 from panelvar._checks.adjusting import read_repairs
 from panelvar._errors import ArchiveError, InputError
 from panelvar._files.events import TableLike
+from panelvar._panel.outputs import SOURCES
 from panelvar._version import __version__
 
 
@@ -38,6 +40,7 @@ def save(
     Whatever happens meanwhile, the path afterwards holds the old archive or the new one, whole.
     A lazy Dataset is computed once, a chunk at a time, on the active Dask client if there is one.
     Saving the same computation to the same folder again writes only the parts that are lacking.
+    A book's whole result is saved with its positions and all the returns, for its updates.
 
     Args:
         risk: A forecast, any subset of one, a portfolio's result, or another Dataset.
@@ -89,6 +92,8 @@ def save_job(
     sizes = block_sizes(dataset)
     target = check_target(path, overwrite=overwrite)
     compact, records = bool(compact), first_records(dataset, origin or Origin())
+    if sources := risk.encoding.get(SOURCES):
+        records = replace(records, tables={**records.tables, **sources(dataset)})
     with explaining_failure(target):
         if isinstance(target, Path) and not _means_folder(path):
             with writing_file(target) as scratch:

@@ -23,6 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "date, whatever has been restated since",
     )
     parser.add_argument(
+        "--contributions", action="store_true", help="of a book: each position's part of ES and VaR"
+    )
+    parser.add_argument(
         "--edition",
         type=positive_integer,
         metavar="N",
@@ -40,6 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
         date=arguments.date,
         published=arguments.published,
         edition=arguments.edition or 1,
+        contributions=arguments.contributions,
     )
     if "withdrawn" in table:
         tell("panelvar: warning: these figures were withdrawn by a rollback")

@@ -13,6 +13,7 @@ from panelvar._cli.inputs import (
     load_returns_and_bars,
     tell_how_known,
 )
+from panelvar._cli.limits import add_limits_arguments, checked_limits, load_limits, print_limits
 from panelvar._cli.outlook import TOO_FEW_FORECASTS
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments, load_panel
@@ -41,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="keep each scenario at the correlation of its own date",
     )
     add_trades_argument(parser)
+    add_limits_arguments(parser)
     add("--top", type=positive_integer, default=5, metavar="N", help="rows to list (default: 5)")
 
 
@@ -102,17 +104,19 @@ def add_position_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from panelvar._archive.saving import check_target, save
     from panelvar._backtest.assessment import assess
+    from panelvar._cli.book_changes import print_book_changes
     from panelvar._cli.books import print_books
     from panelvar._cli.verdict import print_assessment
     from panelvar._portfolio.risk import portfolio_risk
 
+    limits = load_limits(arguments)
     if arguments.output:
         check_target(arguments.output, overwrite=False)
     with computing(arguments):
         given = risk_arguments(arguments)
         if arguments.trades:
             show_what_if(arguments, given)
-            if not arguments.output:
+            if not (arguments.output or limits):
                 return 0
             print()
         lazy = portfolio_risk(**given)
@@ -121,14 +125,17 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.output:
             save(risk, arguments.output)
             tell(f"Wrote {arguments.output}")
+        uses = checked_limits(risk, limits, arguments, given) if limits else None
     tell_how_known(risk)
     print_books(risk, arguments.top)
+    print_book_changes(risk, arguments.top)
     print()
     print_assessment(assess(risk))
+    code = 0 if uses is None else print_limits(uses)
     if not (risk["status"] == "ok").any():
         tell("panelvar: error: no portfolio got a forecast for tomorrow; the statuses say why")
-        return TOO_FEW_FORECASTS
-    return 0
+        return code or TOO_FEW_FORECASTS
+    return code
 
 
 def risk_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -176,11 +183,18 @@ def _fallback_dialect(arguments: argparse.Namespace) -> Dialect:
     return Dialect(decimal=arguments.decimal, date_order=arguments.date_order, is_fallback=True)
 
 
-def _money(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, Any]:
+def load_rates(arguments: argparse.Namespace) -> xr.DataArray | None:
     from panelvar._files.options import Request, Shape
     from panelvar._files.reading import read_panel
 
-    stated, rates = book.attrs.get("amounts_in"), None
+    if not arguments.exchange_rates:
+        return None
+    request = Request(_fallback_dialect(arguments), Shape())
+    return read_panel([arguments.exchange_rates], request, None, ())[0]
+
+
+def _money(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, Any]:
+    stated = book.attrs.get("amounts_in")
     if stated and arguments.amounts_in not in (None, stated):
         raise InputError(
             f"{arguments.positions} shows that its amounts are in the {stated} currency, but "
@@ -193,11 +207,9 @@ def _money(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, Any]:
                 f"{arguments.positions} names currencies: add --amounts-in local if each amount is "
                 "in the currency beside it, or --amounts-in base if all are in the base currency"
             )
-        request = Request(_fallback_dialect(arguments), Shape())
-        rates, _ = read_panel([arguments.exchange_rates], request, None, ())
     return {
         "base_currency": arguments.base_currency,
-        "exchange_rates": rates,
+        "exchange_rates": load_rates(arguments),
         "rates_quote": arguments.rates_quote,
         "amounts_in": arguments.amounts_in or "base",
     }

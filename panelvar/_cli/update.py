@@ -11,8 +11,17 @@ from typing import TYPE_CHECKING, Any
 
 from panelvar._cli.changes import print_changes
 from panelvar._cli.cluster import add_cluster_arguments, computing
+from panelvar._cli.holdings import add_book_arguments, load_book
 from panelvar._cli.inputs import add_announcements_arguments, load_announcements, tell_of_bars
+from panelvar._cli.limits import (
+    IN_BREACH,
+    add_limits_arguments,
+    checked_limits,
+    load_limits,
+    print_limits,
+)
 from panelvar._cli.outlook import TOO_FEW_FORECASTS, add_top_argument, print_tomorrow
+from panelvar._cli.portfolio import load_rates
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments, load_bars, load_panel, repairs_dialect
 from panelvar._cli.tables import format_table
@@ -23,6 +32,7 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
+    from panelvar._files.risk_limits import Limit
     from panelvar._update.outcome import Update
 
 SUSPECTS_HELD, NOT_REPORTED = 4, 5
@@ -33,10 +43,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         f"Exit codes: 0 done; 1 failed, and the archive is unchanged; {TOO_FEW_FORECASTS} done, "
         f"but too few assets got a forecast; {SUSPECTS_HELD} done, but assets with a suspect move "
-        f"were held back; {NOT_REPORTED} committed, but what was to follow failed."
+        f"were held back; {NOT_REPORTED} committed, but what was to follow failed; "
+        f"{IN_BREACH} done, but a limit is in breach."
     )
     add = parser.add_argument
-    add("archive", metavar="ARCHIVE", help="the file or folder that `panelvar run` wrote")
+    add("archive", metavar="ARCHIVE", help="the file or folder that `run` or `portfolio` wrote")
     add(
         "prices",
         nargs="+",
@@ -62,6 +73,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the assets that were alive before, this share must have a forecast as of the "
         "last date (default: 0.5)",
     )
+    add("--positions", metavar="TABLE", help="for a book's archive: the positions from now on")
+    add("--exchange-rates", metavar="TABLE", help="for a book in several currencies")
+    add_limits_arguments(parser)
+    add_book_arguments(parser)
     add_announcements_arguments(parser)
     add_top_argument(parser)
     add_cluster_arguments(parser)
@@ -79,9 +94,14 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.findings not in (None, "-"):
             file_to_write(arguments.findings)
         with redirect_stdout(sys.stderr if arguments.json == "-" else sys.stdout):
+            limits = load_limits(arguments)
             done, unit = _update(arguments, lambda: outcome.update(changed=True))
             outcome |= done.to_dict()
             outcome["exit_code"] = _report(done, unit, arguments)
+            if limits:
+                uses = _limits_used(limits, arguments)
+                outcome["limits"] = json.loads(uses.to_json(orient="records", double_precision=15))
+                outcome["exit_code"] = print_limits(uses) or outcome["exit_code"]
             sys.stdout.flush()
         _write_json(outcome, arguments.json)
     except (BrokenPipeError, KeyboardInterrupt) as error:
@@ -110,11 +130,22 @@ def _update(arguments: argparse.Namespace, on_commit: Callable[[], None]) -> tup
     from panelvar._panel.bridge import asset_names
     from panelvar._panel.kinds import is_absolute
     from panelvar._update.admitting import NewData, admit, checked_panel
+    from panelvar._update.book_record import BookRecord
+    from panelvar._update.book_updating import BookNews, update_book
     from panelvar._update.reconciling import Policy
     from panelvar._update.repairing import RepairTables
     from panelvar._update.updating import update_with
 
-    labels = load_whole_archive(arguments.archive).template  # before the prices are read
+    stored = load_whole_archive(arguments.archive)  # before the prices are read
+    labels, is_book = stored.template, Settings.of(stored.template).book is not None
+    if is_book:
+        labels = BookRecord.of(stored).panels
+    elif arguments.positions or arguments.exchange_rates or arguments.limits:
+        raise InputError(
+            "--positions, --exchange-rates and --limits are for the archive of `panelvar "
+            f"portfolio`, and {arguments.archive} is a forecast's"
+        )
+    del stored  # it holds a single file open
     absolute = asset_names(labels).to_numpy()[is_absolute(labels).to_numpy()].tolist()
     tables = RepairTables(arguments.events, arguments.mask, repairs_dialect(arguments))
     policy = Policy(arguments.restate, arguments.on_suspect == "hold")
@@ -135,22 +166,48 @@ def _update(arguments: argparse.Namespace, on_commit: Callable[[], None]) -> tup
         def admitted(stored: Archive) -> NewData:
             return admit(stored, panel, are_prices, bars, None, tables, announcements)
 
-        with progress("Updating"):
-            done = update_with(arguments.archive, admitted, policy, origin, on_commit=on_commit)
+        if is_book:
+            book = load_book(arguments.positions, arguments) if arguments.positions else None
+            given = (bars, None, announcements, book, load_rates(arguments))
+            news = BookNews(panel, are_prices, tables, *given)
+            origin = Origin([*arguments.prices, *filter(None, [arguments.positions])], source)
+            with progress("Updating"):
+                done = update_book(arguments.archive, news, policy, origin, on_commit=on_commit)
+        else:
+            with progress("Updating"):
+                done = update_with(arguments.archive, admitted, policy, origin, on_commit=on_commit)
     return done, labels["returns"].variable[0, 0]
+
+
+def _limits_used(limits: list[Limit], arguments: argparse.Namespace) -> pd.DataFrame:
+    """A breach is new against the figures that were published the night before."""
+    from panelvar._archive.reading import as_dataset, load_whole_archive
+    from panelvar._update.book_record import BookRecord, published_before
+
+    stored = load_whole_archive(arguments.archive)
+    given = BookRecord.of(stored).arguments
+    return checked_limits(as_dataset(stored), limits, arguments, given, published_before(stored))
 
 
 def _report(done: Update, unit: Any, arguments: argparse.Namespace) -> int:
     from panelvar._archive.reading import open_archive
+    from panelvar._cli.book_changes import print_book_changes
+    from panelvar._cli.books import print_books
 
     if arguments.findings:
         _write_findings(done, arguments.findings)
     _print_account(done, arguments)
     print()
-    print_tomorrow(done.tomorrow.assign(returns=unit), arguments.top)
-    if len(done.dates):
-        print_changes(open_archive(arguments.archive), arguments.top)
-    coverage = f"{done.forecast:,} of {done.expected:,} assets have a forecast as of the last date"
+    what = "portfolios" if "position" in done.tomorrow.dims else "assets"
+    if what == "portfolios":
+        risk = open_archive(arguments.archive).compute()
+        print_books(risk, arguments.top)
+        print_book_changes(risk, arguments.top)
+    else:
+        print_tomorrow(done.tomorrow.assign(returns=unit), arguments.top)
+        if len(done.dates):
+            print_changes(open_archive(arguments.archive), arguments.top)
+    coverage = f"{done.forecast:,} of {done.expected:,} {what} have a forecast as of the last date"
     if done.forecast < arguments.min_coverage * max(done.expected, 1):
         tell(f"panelvar: error: only {coverage}; --min-coverage is {arguments.min_coverage:g}")
         return TOO_FEW_FORECASTS

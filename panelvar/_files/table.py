@@ -108,8 +108,11 @@ class Columns:
 class Table(Columns):
     """The one table of a grid, without its title and its footer."""
 
-    def __init__(self, grid: Grid, dialect: Dialect, words: frozenset[str]) -> None:
+    def __init__(
+        self, grid: Grid, dialect: Dialect, words: frozenset[str], totals: bool = True
+    ) -> None:
         super().__init__(grid, dialect, [], np.empty(0, np.int64), [])
+        self._may_have_totals = totals
         rows = first_rows(grid)
         if not rows:
             raise NoTable(f"{self.source} is empty")
@@ -164,7 +167,7 @@ class Table(Columns):
             return False
         # TOTAL has been a company's name, so a totals row must also lack what other rows have.
         if any(key(cell) in TOTAL_NAMES for cell in cells) and not any(map(is_date, cells)):
-            return self._is_total(row)
+            return self._may_have_totals and self._is_total(row)
         is_remark = re.search(r"^[#*©]|: |:$|\w+ \w+ \w+ \w+", cells[0]) and not is_date(cells[0])
         is_short = filled.sum() == 1 or 0 < fields < len(self.names)
         return bool(is_remark and is_short and len(self.names) > 1)
@@ -184,14 +187,23 @@ class Table(Columns):
 
 
 def read_table(
-    path: PathLike, dialect: Dialect | None = None, *, expect: Iterable[str] = ()
+    path: PathLike,
+    dialect: Dialect | None = None,
+    *,
+    expect: Iterable[str] = (),
+    totals: bool = True,
 ) -> Table:
-    """Read one table. `expect` gives names of columns, to tell the header from a title."""
+    """Read one table. `expect` gives names of columns, to tell the header from a title.
+
+    Without `totals`, a last row that is named as a total is a row like any other.
+    """
     dialect = dialect or Dialect()
     words = frozenset([*map(key, expect), *DATE_NAMES, *ASSET_NAMES])
     tables: list[Table] = []
     for source in find_sources(path, []):
-        tables += [Table(g, dialect, words) for g in open_grids(source, dialect) if g.row(0)]
+        tables += [
+            Table(g, dialect, words, totals) for g in open_grids(source, dialect) if g.row(0)
+        ]
     likely = [table for table in tables if words & set(map(field_key, table.names))] or tables
     if not likely:
         raise NoTable(f"{path} is empty")
@@ -203,12 +215,12 @@ def read_table(
     return likely[0]
 
 
-def table_of(frame: pd.DataFrame, name: str) -> Table:
+def table_of(frame: pd.DataFrame, name: str, *, totals: bool = True) -> Table:
     """A DataFrame, read by the same rules as a file. A named index counts as a column."""
     content = frame.to_csv(index=any(frame.index.names)).encode()
     dialect = Dialect(separator=",", decimal=".", encoding="utf-8", skip_rows=0)
     source = Source(name, name, lambda: io.BytesIO(content), len(content))
-    return Table(open_grids(source, dialect)[0], dialect, frozenset())
+    return Table(open_grids(source, dialect)[0], dialect, frozenset(), totals)
 
 
 def _header(rows: list[Row], words: frozenset[str]) -> int:

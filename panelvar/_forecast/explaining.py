@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
 from panelvar._files.announcement_rows import CALENDAR
+from panelvar._forecast.book_changes import explain_book
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.measures import measure
 from panelvar._forecast.one_asset import history_of
@@ -44,8 +45,11 @@ def explain(risk: xr.Dataset, *, models: Iterable[Model] = ()) -> xr.Dataset:
     The last two days are computed again from the returns, inputs and settings that the result
     keeps. Select assets, models or levels first to save time, but leave the dates whole.
 
+    For a book the causes are `trades`, `price_moves`, `volatility` and `scenarios`, in that order
+    and in money, and `position_part` splits each by position.
+
     Args:
-        risk: The result of `forecast` or `open_archive`.
+        risk: The result of `forecast`, `portfolio_risk` or `open_archive`.
         models: Those of its models that are of your own classes, as for `update`.
 
     Returns:
@@ -65,9 +69,9 @@ def explain(risk: xr.Dataset, *, models: Iterable[Model] = ()) -> xr.Dataset:
         >>> parts.idxmax("cause").item()
         'own_moves'
     """
+    if isinstance(risk, xr.Dataset) and Settings.of(risk).book:
+        return explain_book(risk)
     _check_whole(risk)
-    if Settings.of(risk).book:
-        raise InputError("explain takes the result of forecast, and this is a portfolio's")
     selected = [dim for dim in _FIGURE if dim not in risk.dims]
     for dim in selected:
         risk = risk.assign_coords({dim: risk[dim].expand_dims(dim).variable})

@@ -9,10 +9,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from panelvar._forecast.book_changes import CHANGE_NAMES
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.book import Book, Terms
+from panelvar._portfolio.changes import changes_since_yesterday
 from panelvar._portfolio.history import MEASURED, block_length, history_of_block
 from panelvar._portfolio.preparing import Run
 from panelvar._portfolio.stress import figures_without_a_model
@@ -44,15 +46,16 @@ class Assembly:
     def result(self) -> xr.Dataset:
         models = self.terms.settings.models
         # Tomorrow first: it is quick, and may refuse the book.
-        rest = [
-            name for name in self.outputs if name not in _DAILY + _NOT_MODELLED + _WITHOUT_MODEL
-        ]
+        others = (*_DAILY, *_NOT_MODELLED, *_WITHOUT_MODEL, *CHANGE_NAMES)
+        rest = [name for name in self.outputs if name not in others]
         ahead = [self._map(partial(figures_for_tomorrow, model=model), rest) for model in models]
+        for of_model, model in zip(ahead, models, strict=True):
+            of_model |= self._map(partial(changes_since_yesterday, model=model), CHANGE_NAMES)
         daily = [self._history(model) for model in models]
         variables = self._map(figures_without_a_model, _WITHOUT_MODEL) | {
             "returns": daily[0]["returns"]
         }
-        for name in (*_DAILY[1:], *rest):
+        for name in (*_DAILY[1:], *rest, *CHANGE_NAMES):
             parts = [of_model[name] for of_model in (daily if name in _DAILY else ahead)]
             variables[name] = xr.concat(map(xr.DataArray, parts), "model").variable
         for name in _NOT_MODELLED:

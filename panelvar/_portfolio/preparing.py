@@ -99,7 +99,7 @@ def prepare(settings: Settings, positions: PositionsLike | Holdings, data: Marke
     for model in settings.models:
         if isinstance(model, Jumping):
             raise weights_error(model)
-    holdings, panel = as_holdings(positions), _panel_of(data, settings)
+    holdings, panel = as_holdings(positions), panel_of(data, settings)
     rules = _with_what_the_book_says(settings.book or BookSettings(), holdings)
     settings, time = replace(settings, book=rules), panel["time"].to_numpy()
     exchange = Exchange.of(rules, data.exchange_rates)
@@ -139,7 +139,7 @@ def prepare(settings: Settings, positions: PositionsLike | Holdings, data: Marke
     return Run(terms, arrays | of_proxies, outputs, coords)
 
 
-def _panel_of(data: MarketData, settings: Settings) -> xr.DataArray:
+def panel_of(data: MarketData, settings: Settings) -> xr.DataArray:
     panel = as_returns(data.returns)
     check_free_names(panel)
     if panel.dims != ("asset", "time"):

@@ -14,6 +14,7 @@ from panelvar._forecast.settings import BookSettings, Settings
 from panelvar._models.registry import Models
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.inputs import InputsLike
+from panelvar._panel.outputs import SOURCES
 from panelvar._portfolio.assembly import Assembly
 from panelvar._portfolio.benchmarks import against_benchmark
 from panelvar._portfolio.book import Uncovered
@@ -21,6 +22,7 @@ from panelvar._portfolio.currencies import AmountsIn, Quote
 from panelvar._portfolio.positions import PositionsLike, as_holdings
 from panelvar._portfolio.preparing import MarketData, prepare
 from panelvar._portfolio.proxies import Proxies
+from panelvar._portfolio.sources import Sources
 from panelvar._portfolio.tomorrow import WORST_SCENARIOS
 from panelvar._types import PanelLike
 
@@ -155,4 +157,7 @@ def portfolio_risk(
         )
     )
     title = "Value at Risk and Expected Shortfall of portfolios"
-    return described(risk, run.terms.settings, run.inputs, title)
+    risk = described(risk, run.terms.settings, run.inputs, title)
+    labels = {dim: risk[dim].to_numpy() for dim in ("asset", "position", "time", "model", "level")}
+    risk.encoding[SOURCES] = Sources(run.terms.settings, holdings, data, benchmark, labels)
+    return risk

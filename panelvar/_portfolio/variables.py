@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from panelvar._forecast.book_changes import BOOK_CAUSES, ONE_DAY, PREVIOUS, part_name
 from panelvar._forecast.horizon import STANDARD_ERRORS
 from panelvar._forecast.variables import forecast_outputs
 from panelvar._panel.outputs import Output
@@ -76,6 +77,13 @@ def portfolio_outputs(money: str, horizon: int, hierarchy: bool) -> dict[str, Ou
         Output("stress_uncovered_share", f"largest {_UNCOVERED} in those days", _BY_LEVEL),
         Output("stress_proxied_share", "largest share that is proxied in those days", _BY_LEVEL),
     ]
+    outputs += [
+        Output(PREVIOUS, "one-day Value at Risk for the last date", _BY_LEVEL, units=money),
+        Output(ONE_DAY, "one-day Value at Risk for the day after it", _BY_LEVEL, units=money),
+    ]
+    for cause in BOOK_CAUSES:
+        text = f"a position's part of the change between those two, by {cause.replace('_', ' ')}"
+        outputs.append(Output(part_name(cause), text, (*_BY_LEVEL, "position"), units=money))
     if hierarchy:
         of_tree = {
             "next_contribution_to_parent": "a node's part of its parent's next_expected_shortfall",

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.journal import UPDATE, Date, date_text, withdrawn_commits
+from panelvar._archive.journal import ROLLBACK, UPDATE, Date, date_text, withdrawn_commits
 from panelvar._archive.published import current_date, current_figures, read_edition
 from panelvar._archive.reading import Archive, load_whole_archive
 from panelvar._archive.tables import read_table
@@ -19,10 +19,12 @@ from panelvar._forecast.units import UNIT, rows_by_unit
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status, quality_names
+from panelvar._update.book_record import figures_name, standing_commits
 
 _ROW_DIMS = ("asset", "model", "level")
 _LOSSES = ("value_at_risk", "expected_shortfall", "loss")
 _OTHERS = ("hit", "pit", "jump_probability", "sigma", "jump", "status", "quality")
+_BY_POSITION = ("amount", "contribution", "marginal_expected_shortfall", "value_at_risk_share")
 
 
 def export(
@@ -32,6 +34,7 @@ def export(
     date: Date | None = None,
     published: Date | None = None,
     edition: int = 1,
+    contributions: bool = False,
 ) -> pd.DataFrame:
     """Tomorrow's figures as a table; or a past day's; or those published on an earlier night.
 
@@ -43,6 +46,8 @@ def export(
             date, whatever has been restated since.
         edition: Which of that date's figures, if the archive was updated more than once while it
             ended there. They count from 1, withdrawn ones among them.
+        contributions: Of a book, give a row for each position that a portfolio holds, with its
+            `amount`, its `contribution` to ES and its share of VaR.
 
     Returns:
         One row per asset, model and level, each with its `date`, `unit`, `status` and `quality`.
@@ -92,7 +97,7 @@ def export(
         figures = _as_tomorrow(figures)
     if "value_at_risk" not in figures:
         raise InputError(f"{stored.path} holds no such Value at Risk: it was saved without")
-    table = _table(figures, day, labels)
+    table = _contributions(figures, day) if contributions else _table(figures, day, labels)
     notes = stored.template.attrs
     table["horizon"] = Settings.of(stored.template).horizon.days if date is None else 1
     if "look_ahead" in notes:
@@ -113,12 +118,16 @@ class Night:
     """The update that published it; 0 for the run, and for an update that left no record."""
     number: int | None
     """Its place among the editions that stand, if it is one."""
+    table: str = ""
+    """The table that holds a book's figures, unless they are those that now stand."""
 
     @property
     def is_withdrawn(self) -> bool:
         return self.number is None
 
     def figures(self, archive: Archive) -> xr.Dataset:
+        if self.table:
+            return read_table(archive, self.table)
         if self.number is None:
             return read_table(archive, f"withdrawn-{self.commit}")
         is_current = self.number == len(archive.manifest.published)
@@ -129,6 +138,11 @@ def nights(archive: Archive) -> list[Night]:
     """Every edition, in the order of publication."""
     commits = archive.manifest.commits
     undone = withdrawn_commits(commits)
+    if commits and Settings.of(archive.template).book:
+        current = standing_commits(archive)[-1]["commit"]
+        made = [(c["last_date"], c["commit"]) for c in commits if c["kind"] != ROLLBACK]
+        kept = {n: figures_name(n) for _, n in made if n != current}
+        return [Night(date, n, None if n in undone else 0, kept.get(n, "")) for date, n in made]
     updates = [c for c in commits if c["kind"] == UPDATE and c["published"]]
     makers = {c["undo"]["editions"] + 1: c["commit"] for c in updates if c["commit"] not in undone}
     dates = [*(edition.date for edition in archive.manifest.published), current_date(archive)]
@@ -149,7 +163,8 @@ def _night(archive: Archive, day: str, edition: int) -> Night:
 
 
 def _as_tomorrow(figures: xr.Dataset) -> xr.Dataset:
-    kept = [str(n) for n in figures.data_vars if str(n).startswith(("next_", "status", "as_of"))]
+    starts = ("next_", "status", "as_of", "amount")
+    kept = [str(name) for name in figures.data_vars if str(name).startswith(starts)]
     names = {name: name.removeprefix("next_") for name in kept}
     return figures[kept].drop_vars("time", errors="ignore").rename_vars(names)
 
@@ -207,6 +222,17 @@ def _table(figures: xr.Dataset, day: str, template: xr.Dataset) -> pd.DataFrame:
             {mask: " ".join(quality_names(int(mask))) or "ok" for mask in masks}
         )
     return pd.DataFrame(columns | as_logs)
+
+
+def _contributions(figures: xr.Dataset, day: str) -> pd.DataFrame:
+    if "contribution" not in figures:
+        raise InputError("contributions are kept for a book's figures for tomorrow alone")
+    names = [name for name in _BY_POSITION if name in figures]
+    dims = [dim for dim in (*_ROW_DIMS, "position") if dim in figures.dims]
+    rows = figures[names].reset_coords(drop=True).to_dataframe(dims).reset_index()
+    rows = rows[(rows["amount"] != 0) | (rows["contribution"].abs() > 0)].reset_index(drop=True)
+    rows.insert(0, "date", day)
+    return rows.assign(**{UNIT: figures["contribution"].attrs["units"]})
 
 
 def _losses(

@@ -10,6 +10,7 @@ import xarray as xr
 
 from panelvar._archive.journal import KeptRepairs
 from panelvar._archive.reading import Archive
+from panelvar._archive.storage import Location
 from panelvar._checks.renaming import renamed
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files.announcements import AnnouncementsLike
@@ -77,9 +78,27 @@ def admit(
     old = archive.template
     if reason := _why_not_updatable(old):
         raise InputError(f"{archive.path} cannot be updated: {reason}")
+    as_of, kept = archive.load(["as_of"], {}), KeptRepairs.of(archive)
+    given = (panel, are_prices, inputs, market, tables, announcements)
+    return fitted_to(archive.path, old, as_of, kept, *given)
+
+
+def fitted_to(
+    path: Location,
+    old: xr.Dataset,
+    as_of: xr.Dataset,
+    kept: KeptRepairs,
+    panel: xr.DataArray,
+    are_prices: bool,
+    inputs: InputsLike | None,
+    market: PanelLike | xr.Dataset | None,
+    tables: RepairTables,
+    announcements: AnnouncementsLike | None,
+) -> NewData:
+    """`old` has the labels of the archived returns and inputs: a forecast's, or a book's."""
     panel = _with_labels_like(panel, old)
     offered = with_lacking_bars(named_panels(inputs), recorded_inputs(old), panel, are_prices)
-    given = _recorded_among(archive, offered, market)
+    given = _recorded_among(path, old, offered, market)
     fields, variables = {"price": panel}, {}
     for name, variable in recorded_inputs(old).items():
         if "asset" in old[variable].dims:
@@ -92,12 +111,12 @@ def admit(
             fields[key] = fields[key].assign_coords(
                 {dim: panel[dim].variable for dim in panel.dims}
             )
-    repairs = gather_repairs(KeptRepairs.of(archive), tables, panel, are_prices, old)
+    repairs = gather_repairs(kept, tables, panel, are_prices, old)
     old, fields = relabelled(old, repairs.new_names), renamed(fields, repairs.renames)
     _warn_if_all_are_new(fields["price"], old)
     fields["price"] = _with_kinds_like(fields["price"], old, are_prices)
     fields = repairs.applied_to(fields, are_prices)
-    panel, out_of_step = _in_step(archive.load(["as_of"], {}), old, fields["price"])
+    panel, out_of_step = _in_step(as_of, old, fields["price"])
     by_asset = {v: fields[key].sel(asset=panel["asset"].to_numpy()) for v, key in variables.items()}
     return NewData(panel, are_prices, by_asset, given, repairs, out_of_step, announcements)
 
@@ -121,18 +140,21 @@ def _in_step(
 
 
 def _recorded_among(
-    archive: Archive, offered: Mapping[str, PanelLike], market: PanelLike | xr.Dataset | None
+    path: Location,
+    old: xr.Dataset,
+    offered: Mapping[str, PanelLike],
+    market: PanelLike | xr.Dataset | None,
 ) -> dict[str, PanelLike]:
-    recorded = recorded_inputs(archive.template)
+    recorded = recorded_inputs(old)
     own = [name for name in recorded if name not in SHARED_INPUTS]
     if lacking := [name for name in own if name not in offered]:
         raise InputError(
-            f"{archive.path} was made with the input {some_of(lacking)}, and goes on with it: pass "
+            f"{path} was made with the input {some_of(lacking)}, and goes on with it: pass "
             "it for the new days in inputs=, with NaN where there is no value"
         )
     shared = {} if market is None else given_shared_inputs(market)
     if shared.keys() - recorded.keys():
-        raise InputError(f"{archive.path} was made without a market, and goes on without")
+        raise InputError(f"{path} was made without a market, and goes on without")
     return {**{name: offered[name] for name in own}, **shared}
 
 
@@ -182,8 +204,6 @@ def _with_kinds_like(given: xr.DataArray, old: xr.Dataset, are_prices: bool) -> 
 def _why_not_updatable(risk: xr.Dataset) -> str:
     if "look_ahead" in risk.attrs:
         return "its forecasts were made with hindsight"
-    if Settings.of(risk).book:
-        return "it is a portfolio's result; compute that again from the assets' returns"
     inputs = recorded_inputs(risk).values()
     needed = {"returns", "status", "as_of", "asset", "time", "model", "level", *inputs}
     if lacking := sorted((needed | NEEDED_ATTRS) - {*risk.data_vars, *risk.indexes, *risk.attrs}):

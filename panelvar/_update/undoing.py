@@ -33,6 +33,13 @@ from panelvar._panel.changes import returns_output
 from panelvar._panel.chunks import chunk_slices
 from panelvar._panel.kinds import is_absolute
 from panelvar._panel.labels import day_numbers
+from panelvar._update.book_record import (
+    BookRecord,
+    is_book,
+    rewriting,
+    with_outgoing,
+    withdrawing,
+)
 from panelvar._update.committing import writing
 from panelvar._update.extending import Extension
 from panelvar._update.planning import Plan, blank_like, load_blocks
@@ -137,6 +144,32 @@ def rollback(
         (1, 299)
     """
     day = None if to is None else date_text(to)
+    commits, undone = (_of_book if is_book(archive) else _of_forecast)(archive, day, models)
+    table = commit_table(commits)
+    return table[table["commit"].isin([entry["commit"] for entry in undone])]
+
+
+def _of_book(
+    archive: str | os.PathLike[str], day: str | None, models: Iterable[Model]
+) -> tuple[Sequence[Entry], list[Entry]]:
+    """The book is computed again from what the earlier commits gave."""
+    with rewriting(as_path(archive)) as commit:
+        stored = load_whole_archive(archive)
+        commits, undone = stored.manifest.commits, _to_undo(stored, day)
+        if undone:
+            numbers = [entry["commit"] for entry in undone]
+            record = BookRecord.of(stored, models, before=numbers[0])
+            risk = record.result()
+            commits = (*commits, new_entry(commits, ROLLBACK, risk, Origin()) | {"undid": numbers})
+            records = Records(commits, withdrawing(stored, record, numbers[0]))
+            commit(stored, risk, with_outgoing(stored, records))
+    return commits, undone
+
+
+def _of_forecast(
+    archive: str | os.PathLike[str], day: str | None, models: Iterable[Model]
+) -> tuple[Sequence[Entry], list[Entry]]:
+    """The archive's commits afterwards, and those that were undone."""
     with writing(as_path(archive)) as commit:
         stored = load_whole_archive(archive)
         commits, undone = stored.manifest.commits, _to_undo(stored, day)
@@ -149,8 +182,7 @@ def rollback(
             records = _records(stored, plan, undone)
             commit(stored, plan, settings, series, records)
             commits = records.commits
-    table = commit_table(commits)
-    return table[table["commit"].isin([entry["commit"] for entry in undone])]
+    return commits, undone
 
 
 def reach(archive: Archive) -> str:

@@ -12,16 +12,20 @@ from panelvar._archive.journal import REPAIRS, UPDATE, Origin, new_entry
 from panelvar._archive.published import current_figures
 from panelvar._archive.reading import Archive, as_path, load_whole_archive
 from panelvar._archive.tables import Records
+from panelvar._errors import InputError
 from panelvar._files.announcements import AnnouncementsLike
 from panelvar._files.events import TableLike
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._panel.arguments import one_of
 from panelvar._panel.inputs import InputsLike
+from panelvar._portfolio.positions import PositionsLike
 from panelvar._types import PanelLike
 from panelvar._update.admitting import NewData, admit, checked_panel
 from panelvar._update.announcements import changed_rows
 from panelvar._update.bars import prices_and_inputs
+from panelvar._update.book_record import is_book
+from panelvar._update.book_updating import BookNews, update_book
 from panelvar._update.committing import writing
 from panelvar._update.outcome import Update, account, warn_of
 from panelvar._update.planning import Plan, plan_update
@@ -44,6 +48,8 @@ def update(
     events: TableLike | None = None,
     mask: TableLike | None = None,
     on_suspect: Literal["mark", "hold"] = "mark",
+    positions: PositionsLike | None = None,
+    exchange_rates: PanelLike | None = None,
 ) -> Update:
     """Add new days to an archive, with its own models and settings.
 
@@ -72,6 +78,9 @@ def update(
         mask: Days to take out, as for `adjust_prices`. The archive keeps these too.
         on_suspect: A move that may be a bad print or a split is committed, and the figures that it
             drives are marked `suspect_move`. With `"hold"`, its asset is held back instead.
+        positions: For a book's archive, its positions from now on, as for `portfolio_risk`.
+            Undated ones are held from the last close. Without any, the book stays as it was.
+        exchange_rates: For a book in several currencies, those of the new days at least.
 
     Returns:
         What was done and found, with the attributes `changed`, `dates`, `returns` (a count),
@@ -107,7 +116,16 @@ def update(
     def admitted(stored: Archive) -> NewData:
         return admit(stored, panel, prices is not None, inputs, market, tables, announcements)
 
-    done = update_with(archive, admitted, policy, origin, models)
+    if is_book(archive):
+        given = (inputs, market, announcements, positions, exchange_rates)
+        news = BookNews(panel, prices is not None, tables, *given)
+        done = update_book(archive, news, policy, origin, models)
+    elif positions is not None or exchange_rates is not None:
+        raise InputError(
+            f"positions and exchange rates are for a book's archive; {archive} is none"
+        )
+    else:
+        done = update_with(archive, admitted, policy, origin, models)
     warn_of(done, policy.restate)
     return done
 

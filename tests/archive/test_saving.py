@@ -92,6 +92,7 @@ def test_a_portfolios_result_is_saved_and_exported_as_it_is(tmp_path, name):
     assert_same_bits(pv.open_archive(tmp_path / name).compute(), book)
     rows = pv.export(tmp_path / name)
     np.testing.assert_array_equal(rows["value_at_risk"], book["next_value_at_risk"].values.ravel())
+    pv.save(book.drop_encoding(), tmp_path / name)
     with pytest.raises(pv.InputError, match="portfolio"):
         pv.update(tmp_path / name, some_prices())
 

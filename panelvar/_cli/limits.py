@@ -1,0 +1,99 @@
+"""`--limits`: how much of each limit a book uses, for the terminal."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from panelvar._cli.progress import tell
+from panelvar._cli.stress import add_scenario_arguments, scenarios_from
+from panelvar._cli.tables import format_table, whole_money
+from panelvar._errors import InputError, printable, some_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from panelvar._files.risk_limits import Limit
+
+IN_BREACH = 6
+_SHORT_NAMES = {"value_at_risk": "VaR", "expected_shortfall": "ES"}
+
+
+def add_limits_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--limits",
+        metavar="TABLE",
+        help=f"limits on a book's VaR, ES or stress loss; a breach gives exit code {IN_BREACH}",
+    )
+    add_scenario_arguments(parser)
+
+
+def load_limits(arguments: argparse.Namespace) -> list[Limit]:
+    from panelvar._files.options import Dialect
+    from panelvar._files.risk_limits import STRESS_LOSS, read_limits
+
+    dialect = Dialect(decimal=arguments.decimal, is_fallback=True)
+    limits = read_limits(arguments.limits, dialect) if arguments.limits else []
+    if scenarios_from(arguments) and not any(limit.measure == STRESS_LOSS for limit in limits):
+        raise InputError(
+            "here --replay and --shock serve a limit on a stress loss, and --limits gives none; "
+            "`panelvar stress` shows stresses"
+        )
+    return limits
+
+
+def checked_limits(
+    risk: xr.Dataset,
+    limits: Sequence[Limit],
+    arguments: argparse.Namespace,
+    given: Mapping[str, Any],
+    previous: xr.Dataset | None = None,
+) -> pd.DataFrame:
+    """`given` are the arguments of `portfolio_risk`, from which any stresses are computed."""
+    from panelvar._files.risk_limits import STRESS_LOSS
+    from panelvar._portfolio.limits import limit_table
+    from panelvar._portfolio.options import BookOptions
+    from panelvar._portfolio.stress_testing import stress_test
+
+    stresses = None
+    if any(limit.measure == STRESS_LOSS for limit in limits):
+        book = {name: given[name] for name in BookOptions.__annotations__ if name in given}
+        stresses = stress_test(
+            given["returns"],
+            given["positions"],
+            scenarios_from(arguments),
+            others=arguments.others,
+            **book,
+        )
+    return limit_table(risk, limits, stresses, previous)
+
+
+def print_limits(table: pd.DataFrame) -> int:
+    """The most used first. Gives the exit code."""
+    rows, new = [], []
+    ranked = table.sort_values("utilisation", ascending=False, na_position="first", kind="stable")
+    for row in ranked.to_dict("records"):
+        measure, status = f"stress, {row['scenario']}", row["status"]
+        if row["measure"] in _SHORT_NAMES:
+            name = _SHORT_NAMES[row["measure"]]
+            measure = f"{row['horizon']}-day {100 * row['level']:g}% {name}, {row['model']}"
+        if row["newly_in_breach"]:
+            new.append(f"{row['node']} ({measure})")
+        money = [whole_money(row[name]) for name in ("used", "limit")]
+        shares = [_percent(row[name]) for name in ("utilisation", "previous_utilisation")]
+        notes = ", ".join(filter(None, (row["basis"], *row["quality"].split())))
+        rows.append([row["node"], measure, *money, *shares, status, notes])
+    header = ["node", "measure", "used", "limit", "utilisation", "before", "status", "notes"]
+    print(f"\nLimits\n{format_table(header, rows, left=(0, 1, 6, 7))}")
+    if new:
+        print(printable(f"Newly in breach, or not known to have been before: {some_of(new, 20)}"))
+    if breaches := int(table["in_breach"].sum()):
+        tell(f"panelvar: in breach, or without a figure: {breaches:,} of {len(table):,} limits")
+    return IN_BREACH if breaches else 0
+
+
+def _percent(share: float) -> str:
+    return "n/a" if math.isnan(share) else f"{share:.1%}"

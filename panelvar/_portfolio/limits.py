@@ -1,0 +1,227 @@
+"""Compare a book's figures for tomorrow with its limits."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._errors import InputError, some_of
+from panelvar._files.events import TableLike
+from panelvar._files.risk_limits import STRESS_LOSS, Limit, read_limits
+from panelvar._forecast.outlook import lead_model_of
+from panelvar._forecast.settings import Settings
+from panelvar._panel.labels import show_date
+from panelvar._panel.quality import Quality, quality_names
+
+WITHIN, BREACH, NO_FIGURE = "within", "breach", "no figure"
+_TOMORROW = ["next_value_at_risk", "next_expected_shortfall", "next_quality", "status"]
+_DIMS = ("asset", "model", "level")
+
+
+def check_limits(
+    risk: xr.Dataset,
+    limits: TableLike,
+    *,
+    stresses: xr.Dataset | None = None,
+    previous: xr.Dataset | None = None,
+) -> pd.DataFrame:
+    """How much of each limit a book uses, and which are in breach.
+
+    Args:
+        risk: The result of `portfolio_risk`, or its archive opened.
+        limits: A file or a DataFrame, with a row for each limit: its `node`, its `measure` (VaR,
+            ES or stress), its `level` and `horizon`, and the `limit`. That is money, or a share of
+            the row's `net_assets`, or a multiple of the same figure of its `reference` portfolio.
+            A row may name a `model`, or for a stress a `scenario`. By default the lead model
+            counts, or the worst of the stresses.
+        stresses: The result of `stress_test` on the same book and date.
+        previous: An earlier result, against which a breach is new. By default a one-day figure is
+            compared with that of the result's last day, and any other with nothing.
+
+    Returns:
+        A row for each limit: `node`, `measure`, `model`, `level`, `horizon`, `scenario` and
+        `basis`; `limit` and `used`, in money; `utilisation`, which is 1 at the limit, and
+        `previous_utilisation`; `status`, `in_breach` and `newly_in_breach`; and the marks of
+        `quality`. A limit that has no figure counts as in breach. A breach is new unless it is
+        known to have been one before.
+
+    Raises:
+        InputError: A row cannot be read, or names a node, model, level, horizon or scenario that
+            the results lack.
+
+    Examples:
+        >>> import panelvar as pv
+        >>> returns = pd.DataFrame({"A": np.log1p(np.arange(-125, 125) / 1000)})
+        >>> risk = pv.portfolio_risk(returns, {"A": 2000}, "hs250", 0.99)
+        >>> limits = pd.DataFrame({"node": risk.asset, "measure": "VaR", "limit": 200})
+        >>> check_limits(risk, limits)[["used", "utilisation", "status"]].round(2)
+            used  utilisation  status
+        0  246.0         1.23  breach
+    """
+    return limit_table(risk, read_limits(limits), stresses, previous)
+
+
+def limit_table(
+    risk: xr.Dataset,
+    limits: Sequence[Limit],
+    stresses: xr.Dataset | None = None,
+    previous: xr.Dataset | None = None,
+) -> pd.DataFrame:
+    now, horizon = _tomorrow(risk, "risk"), Settings.of(risk).horizon.days
+    before = None
+    if previous is not None:
+        if Settings.of(previous).horizon.days != horizon:
+            raise InputError(f"the previous result's horizon is not this one's, of {horizon}")
+        before = _tomorrow(previous, "previous")
+    elif horizon == 1 and {"value_at_risk", "expected_shortfall"} <= set(risk.data_vars):
+        last = risk[["value_at_risk", "expected_shortfall"]].isel(time=-1)
+        before = _with_all_dims(last.rename({name: f"next_{name}" for name in last.data_vars}))
+    if any(limit.measure == STRESS_LOSS for limit in limits):
+        stresses = _checked_stresses(stresses, risk)
+    lead, rows = lead_model_of(now), []
+    for limit in limits:
+        for name in filter(None, (limit.node, limit.reference)):
+            _check_among(limit, "node", name, now["asset"].to_numpy().tolist())
+        if limit.measure == STRESS_LOSS:
+            assert stresses is not None
+            rows.append(_row(limit, _of_stress(limit, stresses)))
+        else:
+            rows.append(_row(limit, _of_model(limit, now, before, lead, horizon)))
+    return pd.DataFrame(rows).astype({"horizon": "Int64"})
+
+
+class _Use(NamedTuple):
+    """Each pair is the node's figure and the reference's."""
+
+    now: tuple[float, float]
+    before: tuple[float, float]
+    marks: int
+    model: str = ""
+    level: float = math.nan
+    scenario: str = ""
+
+
+_UNKNOWN = (math.nan, math.nan)
+
+
+def _row(limit: Limit, use: _Use) -> dict[str, Any]:
+    utilisation, earlier = _utilisation(limit, *use.now), _utilisation(limit, *use.before)
+    status = NO_FIGURE if math.isnan(utilisation) else BREACH if utilisation > 1 else WITHIN
+    basis = ""
+    if limit.reference:
+        basis = f"{limit.size:g} times {limit.reference}"
+    elif not math.isnan(limit.net_assets):
+        basis = f"{100 * limit.size:g}% of net assets"
+    return {
+        "node": limit.node,
+        "measure": limit.measure,
+        "model": use.model,
+        "level": use.level,
+        "horizon": limit.horizon,
+        "scenario": use.scenario,
+        "basis": basis,
+        "limit": _in_money(limit, use.now[1]),
+        "used": use.now[0],
+        "utilisation": utilisation,
+        "previous_utilisation": earlier,
+        "status": status,
+        "in_breach": status != WITHIN,
+        "newly_in_breach": status != WITHIN and not earlier > 1,
+        "quality": " ".join(quality_names(use.marks)),
+    }
+
+
+def _in_money(limit: Limit, of_reference: float) -> float:
+    if limit.reference:
+        return limit.size * of_reference
+    return limit.size if math.isnan(limit.net_assets) else limit.size * limit.net_assets
+
+
+def _utilisation(limit: Limit, used: float, of_reference: float) -> float:
+    allowed = _in_money(limit, of_reference)
+    if allowed == 0 and not math.isnan(used):
+        return math.inf if used > 0 else 0.0
+    return used / allowed if allowed else math.nan
+
+
+def _of_model(
+    limit: Limit, now: xr.Dataset, before: xr.Dataset | None, lead: str, horizon: int
+) -> _Use:
+    model, levels = limit.model or lead, now["level"].to_numpy().tolist()
+    _check_among(limit, "model", model, now["model"].to_numpy().tolist())
+    level = levels[0] if math.isnan(limit.level) and len(levels) == 1 else round(limit.level, 6)
+    if math.isnan(level):
+        raise InputError(f"{limit.where} gives no level, and the result has {some_of(levels)}")
+    _check_among(limit, "level", level, levels)
+    if limit.horizon != horizon:
+        raise InputError(
+            f"{limit.where} has a horizon of {limit.horizon:g}, and the result one of {horizon}. "
+            "Each horizon needs a run (horizon=, --horizon) and a table of its own"
+        )
+    nodes = [limit.node, limit.reference or limit.node]
+
+    def pair(figures: xr.Dataset) -> tuple[float, float]:
+        own = figures[f"next_{limit.measure}"].reindex(model=[model], level=[level])
+        node, reference = (own.reindex(asset=[name]).item() for name in nodes)
+        return node, reference
+
+    marks = np.bitwise_or.reduce(now["next_quality"].sel(model=model, asset=nodes).to_numpy())
+    return _Use(pair(now), _UNKNOWN if before is None else pair(before), int(marks), model, level)
+
+
+def _of_stress(limit: Limit, stresses: xr.Dataset) -> _Use:
+    nodes = [limit.node, limit.reference or limit.node]
+    for node in nodes:
+        _check_among(limit, "stressed node", node, stresses["asset"].to_numpy().tolist())
+    if limit.scenario:
+        _check_among(limit, "scenario", limit.scenario, stresses["scenario"].to_numpy().tolist())
+        stresses = stresses.sel(scenario=[limit.scenario])
+    own = stresses.sel(asset=nodes).transpose("scenario", "asset")
+    losses = np.maximum(-own["pnl"].to_numpy(), 0.0)  # a missing one stays so, and is the worst
+    marks = int(Quality.PARTIAL_BOOK) if (own["uncovered_share"] > 0).any() else 0
+    marks |= int(Quality.PROXIED) if (own["proxied_share"] > 0).any() else 0
+    node, reference = losses.max(axis=0).tolist()
+    worst = str(own["scenario"].to_numpy()[losses[:, 0].argmax()])
+    return _Use((node, reference), _UNKNOWN, marks, scenario=worst)
+
+
+def _check_among(limit: Limit, what: str, wanted: object, known: Sequence[object]) -> None:
+    if wanted not in known:
+        raise InputError(
+            f"{limit.where} names the {what} {wanted!r}, and there is none; there are "
+            + some_of(list(known), 12)
+        )
+
+
+def _tomorrow(risk: xr.Dataset, what: str) -> xr.Dataset:
+    if not isinstance(risk, xr.Dataset) or Settings.of(risk).book is None:
+        raise InputError(f"limits are set on books: {what} must be a result of portfolio_risk")
+    if lacking := [name for name in (*_TOMORROW, *_DIMS) if name not in risk.variables]:
+        raise InputError(f"limits need the figures for tomorrow; {what} lacks {some_of(lacking)}")
+    return _with_all_dims(risk[_TOMORROW])
+
+
+def _with_all_dims(figures: xr.Dataset) -> xr.Dataset:
+    figures = figures.compute().expand_dims([dim for dim in _DIMS if dim not in figures.dims])
+    return figures.assign_coords(
+        asset=figures["asset"].to_numpy().astype(str),
+        level=figures["level"].to_numpy().astype(np.float64).round(6),
+    )
+
+
+def _checked_stresses(stresses: xr.Dataset | None, risk: xr.Dataset) -> xr.Dataset:
+    if not isinstance(stresses, xr.Dataset) or "pnl" not in stresses or "as_of" not in stresses:
+        raise InputError("a limit on a stress loss needs the result of stress_test as stresses=")
+    stressed, last = (
+        show_date(x.to_numpy().ravel()[-1]) for x in (stresses["as_of"], risk["time"])
+    )
+    if stressed != last:
+        raise InputError(f"the stresses are as of {stressed}, and the risk as of {last}")
+    units = stresses["pnl"].attrs.get("units"), risk["next_value_at_risk"].attrs.get("units")
+    if units[0] != units[1]:
+        raise InputError(f"the stresses are in {units[0]}, and the risk in {units[1]}")
+    kept = stresses[["pnl", "uncovered_share", "proxied_share"]].compute()
+    return kept.assign_coords(asset=kept["asset"].to_numpy().astype(str))
