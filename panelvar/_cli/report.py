@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="draw this asset first, and hold its whole history; may be repeated",
     )
     add("--title", default="Market risk", metavar="TEXT", help="the page's heading")
+    add("--limits", metavar="FILE", help="a table of limits on the book, to show their use")
     add("--stresses", metavar="FILE", help="what `panelvar stress -o` wrote for the same book")
     add_cluster_arguments(parser)
 
@@ -37,6 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
             level=arguments.level,
             assets=arguments.asset,
             title=arguments.title,
+            limits=arguments.limits,
             stresses=open_archive(arguments.stresses) if arguments.stresses else None,
         )
     print(f"Wrote {arguments.output}; open it in a browser.")

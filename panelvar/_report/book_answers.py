@@ -1,12 +1,14 @@
-"""The answers with which a book's page leads: its tree and its stresses."""
+"""The answers with which a book's page leads: its tree, its limits and its stresses."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from panelvar._backtest.forecasts import with_all_dims
+from panelvar._backtest.verdict import percent
 from panelvar._errors import InputError, some_of
 from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._report import wording
@@ -20,15 +22,20 @@ _OF_THE_TREE = {
     "next_contribution_to_parent": "Part of parent's ES",
     "next_diversification": "Diversification",
 }
+_MEASURES = {"value_at_risk": "VaR", "expected_shortfall": "ES"}
 _STRESS_SHARES = {
     "uncovered_share": "{} of the book is left out",
     "proxied_share": "{} moves by a proxy",
 }
 
 
-def book_answers(evidence: Evidence, stresses: xr.Dataset | None) -> Iterator[Answer]:
+def book_answers(
+    evidence: Evidence, limits: pd.DataFrame | None, stresses: xr.Dataset | None
+) -> Iterator[Answer]:
     if has_hierarchy(evidence.focus.daily):
         yield _tree(evidence)
+    if limits is not None:
+        yield _limits(evidence.focus, limits)
     if stresses is not None:
         yield _stresses(evidence, stresses)
 
@@ -73,6 +80,42 @@ def _tree(evidence: Evidence) -> Answer:
     outlook = wording.outlook(focus, top) or f"no figure, {wording.status_text(top['status'])}"
     question = "How does the book's risk add up?"
     return Answer("tree", question, f"{top['name']}: {outlook}.", (), Table(columns, rows, note))
+
+
+def _limits(focus: Focus, limits: pd.DataFrame) -> Answer:
+    """Every breach is shown, and then those that are most used."""
+    limits = limits.sort_values(["in_breach", "utilisation"], ascending=False, kind="stable")
+    breaches, unit = int(limits["in_breach"].sum()), focus.units[0]
+    rows = []
+    for limit in limits.head(max(breaches, _MOST_NODES)).to_dict("records"):
+        status = f"{limit['status']}, new" if limit["newly_in_breach"] else limit["status"]
+        cells: list[Cell | str] = [
+            Cell(str(limit["node"]), link=link_to(str(limit["node"]))),
+            Cell(status, "bad" if limit["in_breach"] else "good"),
+            *(wording.share(limit[name]) for name in ("utilisation", "previous_utilisation")),
+            *(wording.loss(unit, limit[name]) for name in ("used", "limit")),
+            _about_limit(limit),
+        ]
+        rows.append(Row(cells))
+    columns = [Column("Node", "name"), Column("Status", "word")]
+    columns += [*map(Column, ["Used", "Day before", "Figure", "Limit"]), Column("On", "sentence")]
+    answer = f"Yes, {counted(len(limits), 'limit')} checked."
+    if breaches:
+        new = int(limits["newly_in_breach"].sum())
+        answer = f"No: {breaches:,} of {counted(len(limits), 'limit')} in breach, {new:,} new."
+    note = "A limit with no figure counts as a breach. One is new unless it stood the day before."
+    if rest := len(limits) - len(rows):
+        note += f" Not shown, being less used: {counted(rest, 'limit')}."
+    return Answer("limits", "Are we within limits?", answer, (), Table(columns, rows, note))
+
+
+def _about_limit(limit: dict[Any, Any]) -> str:
+    what = f"stress loss in “{limit['scenario']}”"
+    if limit["measure"] in _MEASURES:
+        figure = f"{percent(limit['level'])} {_MEASURES[limit['measure']]}"
+        what = f"{limit['horizon']:.0f}-day {figure} by {limit['model']}"
+    doubt = limit["quality"] and f"doubtful: {limit['quality'].replace('_', ' ')}"
+    return "; ".join(filter(None, [what, limit["basis"], doubt]))
 
 
 def checked_stresses(focus: Focus, stresses: xr.Dataset | None) -> xr.Dataset | None:

@@ -12,6 +12,7 @@ import xarray as xr
 from panelvar._backtest.sample import hit_probability
 from panelvar._errors import InputError, printable
 from panelvar._files.replacing import file_to_write, replacing
+from panelvar._portfolio.limits import check_limits
 from panelvar._report import charts, days, findings, history, notices, tables, wording
 from panelvar._report.answers import answers, first_findings, gain_title
 from panelvar._report.attention import REASONS, Attention, find_attention, reasons_in_words
@@ -35,6 +36,7 @@ def report(
     level: float | None = None,
     assets: Iterable[object] | str = (),
     title: str = "Market risk",
+    limits: pd.DataFrame | str | os.PathLike[str] | None = None,
     stresses: xr.Dataset | None = None,
 ) -> None:
     """Write one HTML file, which works offline: the answers first, and then the evidence.
@@ -51,6 +53,7 @@ def report(
         level: The confidence level that leads. By default the highest.
         assets: Assets to draw first, and whose whole history is held however large the universe.
         title: The page's heading.
+        limits: For portfolios, a table of limits or its file, as for `check_limits`.
         stresses: For portfolios, what `stress_test` gave for the same book and date.
 
     Raises:
@@ -68,7 +71,9 @@ def report(
     """
     _check_target(path)
     focus = focus_on(risk, model, level, assets)
-    stresses, evidence = checked_stresses(focus, stresses), gather(focus)
+    stressed = checked_stresses(focus, stresses)
+    checked = None if limits is None else check_limits(risk, limits, stresses=stresses)
+    evidence = gather(focus)
     attention, counts = find_attention(evidence), days.day_counts(evidence)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("panelvar._report"),
@@ -81,7 +86,7 @@ def report(
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     page = environment.get_template("report.html").render(
         title=title,
-        leading=list(book_answers(evidence, stresses)),
+        leading=list(book_answers(evidence, checked, stressed)),
         **_content(evidence, attention, counts),
     )
     # The history takes the room that all else leaves.

@@ -55,3 +55,14 @@ def test_stresses_follow_the_tree_with_the_worst_first(book, tmp_path):
         written(book.isel(time=slice(-1)), tmp_path, stresses=stresses)
     with pytest.raises(pv.InputError, match="another book: they lack total"):
         written(book, tmp_path, stresses=stresses.drop_sel(asset="total"))
+
+
+def test_limits_in_breach_come_first(book, tmp_path):
+    limit = book["next_value_at_risk"].sel(asset="Growth").item() / 2
+    table = {"node": ["total", "Growth"], "measure": "VaR", "limit": [1e9, limit]}
+    page = written(book, tmp_path, limits=pd.DataFrame(table))
+    rows = page.rows("limits")
+    assert list(rows) == ["Growth", "total"]
+    assert (rows["Growth"]["Used"], rows["Growth"]["On"]) == ("200.0%", "1-day 99% VaR by hs250")
+    assert rows["total"]["Status"] == "within"
+    assert "No: 1 of 2 limits in breach" in page.text("limits")
