@@ -6,25 +6,38 @@ theme:
 use_directory_urls: false
 nav:
   - index.md
-  - tutorial.md
-  - models.md
-  - pooled.md
-  - announcements.md
-  - backtests.md
-  - books.md
-  - portfolios.md
-  - stress.md
-  - limits.md
-  - jumps.md
-  - input.md
-  - report.md
-  - nightly.md
-  - archive.md
-  - cluster.md
-  - paper.md
-  - performance.md
-  - api.md
-  - contributing.md
+  - Tasks:
+      - tutorial.md
+      - nightly.md
+      - books.md
+      - portfolios.md
+      - stress.md
+      - limits.md
+      - validation.md
+      - cluster.md
+      - jumps.md
+  - Reference:
+      - models.md
+      - pooled.md
+      - announcements.md
+      - backtests.md
+      - input.md
+      - report.md
+      - archive.md
+      - performance.md
+      - api.md
+      - contributing.md
+  - Evidence:
+      - evidence/scoreboard.md
+      - evidence/pooled.md
+      - evidence/adaptive.md
+      - evidence/portfolios.md
+      - evidence/backtests.md
+      - evidence/jumps.md
+      - evidence/data.md
+      - evidence/speed.md
+      - evidence/peers.md
+      - evidence/paper.md
 validation:
   omitted_files: warn
   unrecognized_links: warn
