@@ -5,6 +5,8 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
+import panelvar as pv
+
 
 def from_hits(days, positions, level=0.99):
     """One series with a VaR of 1 and hits on these days."""
@@ -44,3 +46,18 @@ def normal_risk(assets=6, days=600, scales=None, levels=(0.975, 0.99), seed=0, r
     return risk.transpose("model", "level", "asset", "time").assign_coords(
         sector=("asset", sectors)
     )
+
+
+def shortfall_pvalue(test, days, level, statistic, law):
+    """The p-value of a history with this "z2" or "minimally_biased", under forecasts of a law."""
+    limit, expected_hits = law.ppf(level), days * (1 - level)
+    shortfall = law.expect(lb=limit, conditional=True)
+    hits = int((1 - statistic) * expected_hits)
+    # Z2 counts the whole loss of a hit, and the other what lies beyond VaR.
+    base = 0 if test == "z2" else limit
+    loss = base + ((1 - statistic) * shortfall - base) * expected_hits / hits
+    variables = {"returns": ("time", -loss * (np.arange(days) < hits)), "value_at_risk": limit}
+    risk = xr.Dataset(variables | {"expected_shortfall": shortfall}, {"level": level})
+    verdict = pv.backtest(risk, tests=test)
+    assert np.isclose(verdict[f"{test}_statistic"], statistic)
+    return verdict[f"{test}_pvalue"].item()
