@@ -21,8 +21,8 @@ from panelvar._panel.kinds import (
     kind_names,
     kind_of,
 )
-from panelvar._panel.labels import Labelled, as_panel, day_numbers, show_date
-from panelvar._panel.lookalikes import looks_like_a_yield
+from panelvar._panel.labels import Labelled, as_panel, closes_of, day_numbers, show_date
+from panelvar._panel.lookalikes import looks_like_a_yield, looks_like_returns
 from panelvar._panel.outputs import Output
 from panelvar._types import Bools, Floats, PanelLike
 
@@ -37,7 +37,8 @@ def log_returns(prices: PanelLike, *, max_gap: int = MAX_GAP) -> xr.DataArray:
     """Daily log returns, ln(price / last known price), without the first date.
 
     Args:
-        prices: Prices over (asset, time), or a pandas table with the dates down.
+        prices: Prices over (asset, time), or a pandas table with the dates down. Of columns by
+            field and asset, as yfinance gives them, `Adj Close` is taken, or else `Close`.
         max_gap: A return across more calendar days than this is missing, since weeks of
             movement would pass for a jump.
 
@@ -59,7 +60,7 @@ def log_returns(prices: PanelLike, *, max_gap: int = MAX_GAP) -> xr.DataArray:
         >>> log_returns(prices).values.round(4)
         array([    nan,  0.0953, -0.1054])
     """
-    panel = as_panel(prices, "prices")
+    panel = as_panel(closes_of(prices), "prices")
     if (absolute := is_absolute(panel)).any():
         names = np.atleast_1d(asset_names(panel).to_numpy())[np.atleast_1d(absolute)]
         raise InputError(
@@ -102,7 +103,7 @@ def changes(
         array([[-0.03  ,  0.05  ],
                [ 0.0953, -0.1054]])
     """
-    panel = as_panel(levels, "levels")
+    panel = as_panel(closes_of(levels), "levels")
     chosen = is_absolute(panel) | chosen_assets(panel, absolute, "absolute")
     return changes_of(with_kinds(panel, chosen.to_numpy()), max_gap)
 
@@ -114,12 +115,14 @@ def changes_of(panel: xr.DataArray, max_gap: int) -> xr.DataArray:
         raise InputError("a return needs prices on two dates, and there is only one")
     absolute = is_absolute(panel)
     if panel.chunks is None:
-        negative, known = (flags & ~absolute for flags in (panel < 0, panel.notnull()))
-        if int(negative.sum()) > max(int(known.sum()) // 4, 10):
-            raise InputError(
-                "these look like returns, not prices: over a quarter are negative. If they are "
-                f"levels that cross zero, {USE_ABSOLUTE}"
-            )
+        _refuse_returns(panel.to_numpy(), absolute.to_numpy())
+    if len(steps := np.diff(day_numbers(panel["time"].to_numpy()))) > 2 and steps.min() > max_gap:
+        warnings.warn(
+            f"these prices are not daily: their dates are all over max_gap={max_gap} days apart, "
+            "so every return is missing. Pass daily prices",
+            DataWarning,
+            stacklevel=3,
+        )
     block = partial(_changes_of_block, panel["time"].to_numpy(), max_gap)
     moves = map_blocks(block, [panel, asset_names(panel), absolute], [returns_output(panel)])
     return moves["returns"].isel(time=slice(1, None))
@@ -154,6 +157,21 @@ def usable_returns(panel: xr.DataArray, since: int = 0) -> xr.DataArray:
     return map_series(partial(_from_position, since), panel, outputs, since=since)["returns"]
 
 
+def _refuse_returns(levels: Floats, absolute: Bools) -> None:
+    if not (levels < 0).any():
+        return
+    prices = levels[~np.broadcast_to(absolute, levels.shape[:-1])]
+    negative = np.count_nonzero(prices < 0, axis=-1)
+    too_many = max(np.count_nonzero(~np.isnan(prices)) // 4, 10)
+    if negative.sum() <= too_many:
+        return
+    if negative[[looks_like_returns(row) for row in prices]].sum() > too_many:
+        raise InputError(
+            "these look like returns, not prices: over a quarter are negative, and their size "
+            f"changes wholly from day to day. If they are levels that cross zero, {USE_ABSOLUTE}"
+        )
+
+
 def _from_position(since: int, series: Series) -> Results:
     return {"returns": series.values[series.positions >= since]}
 
@@ -180,7 +198,8 @@ def _changes_of_block(
     if unusable:
         warnings.warn(
             f"prices that are not positive and finite are treated as missing: {some_of(unusable)}. "
-            f"For a series that really reaches zero, {USE_ABSOLUTE}",
+            f"For a series that really reaches zero, {USE_ABSOLUTE}. If a minus sign only flags a "
+            "quote, as in CRSP, pass abs(prices)",
             DataWarning,
             stacklevel=2,
         )

@@ -80,16 +80,47 @@ def show_date(label: Any) -> str:
     return f"step {label}"
 
 
+def closes_of(data: PanelLike) -> PanelLike:
+    """Of a table with columns by field and asset, as yfinance gives, the closes for returns.
+
+    They are the adjusted ones if it has any. Anything else is given back as it is.
+    """
+    if not isinstance(data, pd.DataFrame) or data.columns.nlevels != 2:
+        return data
+    for level in range(2):
+        fields = data.columns.get_level_values(level).astype(str).str.lower()
+        fields = fields.str.replace(r"[ _.]|usted", "", regex=True)
+        plain, adjusted = (
+            data.loc[:, fields == name].droplevel(level, axis=1) for name in ("close", "adjclose")
+        )
+        if adjusted.notna().any(axis=None):
+            return adjusted if plain.columns.isin(adjusted.columns).all() else data
+        if len(plain.columns):
+            return plain
+    return data
+
+
+def refuse_several_levels(table: pd.DataFrame | pd.Series, what: str) -> None:
+    if isinstance(table.index, pd.MultiIndex):
+        raise InputError(
+            f"{what} has several levels of labels in its rows, such as "
+            f"{some_of(list(table.index[:1]))}; move one to the columns with .unstack()"
+        )
+    if isinstance(table, pd.DataFrame) and isinstance(table.columns, pd.MultiIndex):
+        raise InputError(
+            f"{what} has several levels of labels in its columns, such as "
+            f"{some_of(list(table.columns[:1]))}; choose one label with "
+            ".xs(label, axis=1, level=...)"
+        )
+
+
 def _relabel(data: Labelled, dim: str, labels: NDArray[Any]) -> Labelled:
     attrs = data[dim].attrs if dim in data.coords else {}
     return data.assign_coords({dim: (dim, labels, attrs)})
 
 
 def _from_pandas(table: pd.DataFrame | pd.Series, what: str) -> xr.DataArray:
-    if any(isinstance(axis, pd.MultiIndex) for axis in table.axes):
-        raise InputError(
-            f"{what} has several levels of labels; give it dates down and one column per asset"
-        )
+    refuse_several_levels(table, what)
     frame = table.to_frame() if isinstance(table, pd.Series) else table
     text = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "fiuO"]
     try:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError, some_of
 from panelvar._files.books import book_of
 from panelvar._files.holdings.identity import ONLY_PORTFOLIO
-from panelvar._panel.labels import asset_labels, with_checked_labels
+from panelvar._panel.labels import asset_labels, refuse_several_levels, with_checked_labels
 from panelvar._types import Bools, Floats, Ints
 
 PositionsLike: TypeAlias = (
@@ -196,6 +196,7 @@ def _from_pandas(positions: object) -> xr.DataArray:
             f"of amounts; got {type(positions).__name__}. For a file, use read_book or "
             "read_positions"
         )
+    refuse_several_levels(positions, "positions")
     dated = isinstance(positions.index, pd.DatetimeIndex)
     dims = ("time", "asset") if dated else ("asset", "portfolio")
     return xr.DataArray(positions.rename_axis(index=None, columns=None), dims=dims)

@@ -112,3 +112,12 @@ def test_a_fund_that_never_falls_is_not_taken_for_prices():
 def test_returns_passed_as_prices_are_refused():
     with pytest.raises(pv.InputError, match="look like returns"):
         pv.log_returns(random_returns(3, 300))
+
+
+def test_prices_of_which_many_are_negative_are_not_called_returns():
+    quotes = prices() * np.random.default_rng(0).choice([-1, 1], (3, 300))  # as CRSP flags them
+    for levels in (quotes, prices() - prices().median("time")):
+        with pytest.warns(pv.DataWarning, match=r"not positive.*--absolute.*abs\(prices\)"):
+            returns = pv.log_returns(levels)
+        assert returns.where(levels < 0).isnull().all()
+        assert returns.notnull().any()
