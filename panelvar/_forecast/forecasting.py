@@ -27,6 +27,7 @@ from panelvar._panel.bridge import as_returns, map_series
 from panelvar._panel.calendars import dates_in_step, describe_out_of_step
 from panelvar._panel.changes import MAX_GAP, returns_output, usable_returns
 from panelvar._panel.checkpoints import Checkpoints
+from panelvar._panel.daily_returns import warn_unless_daily_returns
 from panelvar._panel.inputs import Inputs, InputsLike, chunked_alike
 from panelvar._panel.labels import day_numbers, show_date
 from panelvar._types import PanelLike
@@ -90,6 +91,10 @@ def forecast(
         InputError: A model or level is unknown or out of a window's reach, a date or asset is
             repeated, or the values are prices.
 
+    Warns:
+        DataWarning: An asset's latest returns are not daily, or look like per cent or basis
+            points. The marks `not_daily` and `suspect_unit` say the same for each day.
+
     Examples:
         >>> import numpy as np, pandas as pd
         >>> losses = np.arange(-125, 125) / 1000
@@ -111,6 +116,7 @@ def forecast(
     )
     panel = with_announcements(panel, announcements, settings.models)
     _warn_of_strays(panel, settings.max_gap)
+    warn_unless_daily_returns(panel)
     return forecast_panel(settings, panel, gather_inputs(settings, panel, inputs, market))
 
 

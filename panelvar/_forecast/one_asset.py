@@ -20,6 +20,7 @@ from panelvar._models.protocol import History, Model, Scenarios
 from panelvar._panel.announced import Announcements
 from panelvar._panel.bridge import Results, Series
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
+from panelvar._panel.daily_returns import unless_daily_returns
 from panelvar._panel.doubts import Suspects, after_dropped_prices, forecast_quality
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import Quality, Status
@@ -181,6 +182,7 @@ def _mark_doubts(
     value_at_risk, span = forecasts.value_at_risk[number, :, days], _span(model)
     marks = forecast_quality(series.values, series.days, value_at_risk, model.window, span)
     marks |= suspects.driving(forecasts.expected_shortfall[number, :, days], span)
+    marks |= unless_daily_returns(series.values, series.days, series.is_absolute, len(marks))
     if len(series.dropped_days):
         marks |= after_dropped_prices(series.days, series.dropped_days, span)[-len(marks) :]
     forecasts.quality[number, days] |= marks

@@ -28,6 +28,8 @@ class Quality(enum.IntFlag):
     SUSPECT_MOVE = 2048
     PROXIED = 4096
     OLD_PRICE = 8192
+    NOT_DAILY = 16384
+    SUSPECT_UNIT = 32768
 
 
 class Status(enum.StrEnum):

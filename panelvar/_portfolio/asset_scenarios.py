@@ -14,6 +14,7 @@ from panelvar._jit import kernel
 from panelvar._models.filtered import Filtered
 from panelvar._models.protocol import Model, Scenarios
 from panelvar._panel.bridge import Series
+from panelvar._panel.daily_returns import unless_daily_returns
 from panelvar._panel.doubts import after_dropped_prices, data_quality, suspect_moves
 from panelvar._panel.quality import LONG_GAP_DAYS, Quality
 from panelvar._portfolio.book import Book
@@ -277,6 +278,7 @@ def _enter(
     table.first_date[cells] = own_days - count
     table.length[cells], table.scale[cells] = count, scale
     marks = data_quality(returns, days, window)[eve]
+    marks |= unless_daily_returns(returns, days, series.is_absolute, len(returns))[eve]
     # A suspect move is marked for a year; later it is one scenario of many.
     marks[_latest(suspect[past], eve, -_YEAR) > eve - min(window, _YEAR)] |= _SUSPECT_MOVE
     if len(series.dropped_days):

@@ -22,6 +22,7 @@ from panelvar._models.shared_inputs import SHARED_INPUTS
 from panelvar._panel.bridge import as_returns
 from panelvar._panel.calendars import next_sessions
 from panelvar._panel.changes import usable_returns
+from panelvar._panel.daily_returns import warn_unless_daily_returns
 from panelvar._panel.inputs import InputsLike
 from panelvar._panel.kinds import is_absolute, kind_names
 from panelvar._panel.labels import as_panel, day_numbers, show_date
@@ -105,6 +106,7 @@ def prepare(settings: Settings, positions: PositionsLike | Holdings, data: Marke
     exchange = Exchange.of(rules, data.exchange_rates)
     series, rows, base = instruments_of(holdings, panel, exchange)
     _check_prices(series, rows, panel, rules)
+    warn_unless_daily_returns(panel.isel(asset=np.isin(panel["asset"], series.assets)))
     facts = _facts(holdings, panel)
     tree, leaf = tree_of(replace(holdings, columns=facts | holdings.columns), rules.hierarchy)
     check_size(settings, tree, leaf, rows.series, len(series.names), len(time))

@@ -41,6 +41,8 @@ _MARKS = {
     "suspect_move": "rests on a suspect move",
     "proxied": "part of the book moves by a proxy",
     "old_price": "a position is valued at an old price",
+    "not_daily": "returns are a week or more apart",
+    "suspect_unit": "returns look like per cent or basis points",
 }
 JUMP = "A jump is a move too large for the asset's recent volatility to explain."
 PINBALL = (

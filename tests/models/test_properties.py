@@ -149,12 +149,13 @@ def test_empty_dates_change_nothing(case):
 
 
 def test_a_hundred_times_the_returns_give_a_hundred_times_the_risk(case):
-    plain, scaled = full(case), run(case, 100 * ragged())
+    with pytest.warns(pv.DataWarning, match="too large for log returns"):
+        plain, scaled = full(case), run(case, 100 * ragged())
     for name in ("value_at_risk", "expected_shortfall", "sigma", "next_value_at_risk"):
         assert_allclose(scaled[name], 100 * plain[name], rtol=1e-9)
     for name in ("pit", "jump_probability", "jump"):
         assert_allclose(scaled[name], plain[name], rtol=1e-9)
-    by_size = np.uint16(Quality.SUSPECT_MOVE)  # which is judged in log returns
+    by_size = np.uint16(Quality.SUSPECT_MOVE | Quality.SUSPECT_UNIT)  # judged in log returns
     assert_array_equal(scaled.quality | by_size, plain.quality | by_size)
 
 
