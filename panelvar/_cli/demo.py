@@ -16,11 +16,9 @@ from panelvar._cli.progress import tell
 from panelvar._errors import InputError
 
 _FOLDER = "panelvar-demo"
-_FILES = ("prices.csv", "sectors.csv", "next_day.csv", "book.csv", "risk.nc", "report.html")
+_INPUTS = ("prices.csv", "sectors.csv", "earnings.csv", "book.csv", "next_day.csv")
+_FILES = (*_INPUTS, "risk.nc", "report.html")
 _RECORD = ".written-by-demo.json"
-_ASSETS, _DAYS, _SEED = 60, 2000, 0
-_SPLIT, _STALE, _DELISTED = "SIM0013", "SIM0027", "SIM0041"
-_AMOUNTS = (400_000, 250_000, 300_000, 150_000, 200_000, 350_000, -250_000, -150_000)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,23 +28,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from panelvar._cli.demo_files import ASSETS, DAYS, write_inputs
+
     folder = _free_folder(arguments.output)
     folder.mkdir(parents=True, exist_ok=True)
     for name in _FILES:
         (folder / name).unlink(missing_ok=True)
-    prices, sectors, _, _, archive, page = (_argument(folder / name) for name in _FILES)
-    tell(
-        f"Simulating {_ASSETS} stocks over {_DAYS:,} days. The first run after an install also "
-        "compiles, and is slower."
-    )
-    steps = (
-        ["run", prices, "--metadata", sectors, "-o", archive],
-        ["report", archive, "-o", page, "--title", "Market risk of simulated stocks"],
-    )
+    tell(f"Simulating {ASSETS} stocks over {DAYS:,} days.")
     try:
-        _write_inputs(folder)
-        for step in steps:
-            print(f"\n$ {_command(step)}", flush=True)
+        write_inputs(folder)
+        for purpose, step in _steps(folder).items():
+            print(f"\n# {purpose}\n$ {_command(step)}", flush=True)
             if code := main(step):
                 return code
     finally:
@@ -54,6 +46,22 @@ def run(arguments: argparse.Namespace) -> int:
         (folder / _RECORD).write_text(json.dumps(written, indent=1))
     _suggest(folder)
     return 0
+
+
+def _steps(folder: Path) -> dict[str, list[str]]:
+    prices, sectors, earnings, book, next_day, archive, page = (
+        _argument(folder / name) for name in _FILES
+    )
+    universe, calendar = [prices, "--metadata", sectors], ["--announcements", earnings]
+    desks, few = [*universe, "--positions", book, "--hierarchy", "desk"], ["--top", "3"]
+    title = ["--title", "Market risk of simulated stocks"]
+    return {
+        "forecast from bars and earnings dates": ["run", *universe, *calendar, "-o", archive],
+        "a book with three desks": ["portfolio", *desks, *calendar, "--models", "pooled", *few],
+        "a crash in one sector": ["stress", *desks, "--shock", "Financials=-20%", *few],
+        "a night: add the next day": ["update", archive, next_day, *few],
+        "one page to share": ["report", archive, "-o", page, *title],
+    }
 
 
 def _free_folder(given: str | None) -> Path:
@@ -90,43 +98,21 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _write_inputs(folder: Path) -> None:
-    import numpy as np
-    import pandas as pd
-
-    from panelvar._files.writing import write_csv
-    from panelvar.simulate import market
-
-    stocks = market(assets=_ASSETS, days=_DAYS + 1, seed=_SEED)
-    growth = pd.DataFrame(stocks["returns"].T.to_pandas()).cumsum().apply(np.exp)
-    prices = 100 * growth.rename_axis(index="date", columns=None)
-    dates = prices.index
-    prices.loc[: dates[-200], _SPLIT] *= 2
-    prices.loc[dates[-10] :, _STALE] = prices[_STALE].iloc[-10]
-    prices.loc[dates[-120] :, _DELISTED] = np.nan
-    table = prices.round(4).reset_index()
-    write_csv(table[:-1], folder / "prices.csv")
-    write_csv(table[-5:], folder / "next_day.csv")
-    sectors = pd.DataFrame({name: stocks[name].to_numpy() for name in ("asset", "sector")})
-    write_csv(sectors, folder / "sectors.csv")
-    held = prices.drop(columns=[_SPLIT, _STALE]).dropna(axis="columns").columns[: len(_AMOUNTS)]
-    write_csv(pd.DataFrame({"asset": held, "amount": _AMOUNTS}), folder / "book.csv")
-
-
 def _suggest(folder: Path) -> None:
-    prices, _, next_day, book, archive, page = (_argument(folder / name) for name in _FILES)
+    from panelvar._cli.demo_files import DELISTED, SPLIT, STALE
+
+    prices, *_, archive, page = (_argument(folder / name) for name in _FILES)
     tomorrow = _argument(folder / "tomorrow.csv")
     suggestions = {
         "see what is wrong with the prices": ["check", prices],
         "run every backtest": ["backtest", archive],
-        "the risk of a book of positions": ["portfolio", prices, "--positions", book],
-        "add the next day, as a nightly job would": ["update", archive, next_day],
         "tomorrow's figures for a spreadsheet": ["export", archive, "-o", tomorrow],
+        "undo the night": ["rollback", archive],
     }
     print(
         "\nThese data are simulated, and say nothing of any real market. Three faults were "
-        f"planted:\na split in {_SPLIT}, a stale price in {_STALE}, and the delisting of "
-        f"{_DELISTED}.\n\nOpen {page} in a browser. Then try:"
+        f"planted:\na split in {SPLIT}, a stale price in {STALE}, and the delisting of "
+        f"{DELISTED}.\n\nOpen {page} in a browser. Then try:"
     )
     for purpose, words in suggestions.items():
         print(f"\n  # {purpose}\n  {_command(words)}")

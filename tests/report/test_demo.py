@@ -3,7 +3,8 @@ import sys
 
 import pytest
 
-from panelvar._cli import demo
+import panelvar as pv
+from panelvar._cli import demo, demo_files
 from panelvar._cli.main import main
 from tests.report.pages import Page
 
@@ -16,6 +17,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def inputs_only(monkeypatch):
     monkeypatch.setattr(demo, "main", lambda words: 0)
+    monkeypatch.setattr(demo_files, "DAYS", 300)
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -23,21 +25,22 @@ def test_every_suggestion_works_as_printed(tmp_path, capsys):
     assert main(["demo", "-o", "my demo's"]) == 0
     told, suggested = capsys.readouterr().out.split("Then try:")
     assert "These data are simulated" in told
-    assert "Conclusion" in told
+    for shown in ("Conclusion", "total", "Hedges", "Financials", "New dates: 2007-09-03"):
+        assert shown in told
     page = Page(tmp_path / "my demo's/report.html")
     assert "simulated" in "".join(page.root.find(".//h1").itertext())
     rows = page.rows("assets")
-    assert "split" in page.rows("faults")[demo._SPLIT]["Finding"]
-    assert "stale" in rows[demo._STALE]["Notes"]
-    assert "ended" in rows[demo._DELISTED]["Notes"]
+    assert "split" in page.rows("faults")[demo_files.SPLIT]["Finding"]
+    assert "stale" in rows[demo_files.STALE]["Notes"]
+    assert "ended" in rows[demo_files.DELISTED]["Notes"]
 
     lines = [line for line in suggested.splitlines() if line.startswith("  ")]
     commands = [words for line in lines if (words := shlex.split(line, comments=True))]
-    assert len(commands) == 5
+    assert len(commands) == 4
     for words in commands:
         assert words[0] in ("panelvar", sys.executable)
         assert main(words[words.index("panelvar") + 1 :]) == 0, words
-    assert "New dates: 2007-09-03" in capsys.readouterr().out
+    assert str(pv.open_archive("my demo's/risk.nc").time.values[-1]).startswith("2007-08-31")
 
 
 @pytest.mark.usefixtures("inputs_only")
