@@ -1,6 +1,6 @@
 """Simulate how often each backtest rejects a correct model, and the fault it exists for.
 
-Prints the tables of docs/backtests.md.
+Prints the tables of docs/evidence/backtests.md.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Measure speed and memory as ratios within one run. docs/performance.md explains each figure."""
+"""Measure speed and memory as ratios within one run. docs/evidence/speed.md gives the figures."""
 
 import argparse
 import importlib

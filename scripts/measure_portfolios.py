@@ -1,4 +1,4 @@
-"""The tables of docs/portfolios.md: random portfolios of real stocks, young holdings, ten days."""
+"""The tables of docs/evidence/portfolios.md: random books, young holdings, ten days."""
 
 import argparse
 import sys

@@ -1,4 +1,4 @@
-"""Measure the split finder against known splits. docs/input.md gives the figures."""
+"""Measure the split finder against known splits. docs/evidence/data.md gives the figures."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Redraw the figures and tables of the Jumping VaR paper. docs/paper.md discusses the results."""
+"""Redraw the figures and tables of the Jumping VaR paper, which docs/evidence/paper.md judges."""
 
 import argparse
 import sys

@@ -1,4 +1,4 @@
-"""The scoreboard of docs/models.md: every model on every market, before 2017 and from then on."""
+"""The tables of docs/evidence/scoreboard.md: each model on each market, before 2017 and after."""
 
 import argparse
 import warnings

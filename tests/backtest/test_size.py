@@ -1,4 +1,4 @@
-"""Small, seeded versions of the simulations behind the tables of docs/backtests.md."""
+"""Small, seeded versions of the simulations behind the tables of docs/evidence/backtests.md."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""The features of `pooled` as docs/models.md states them, for long positions in log returns."""
+"""The features of `pooled` in docs/evidence/pooled.md, for long positions in log returns."""
 
 from collections import defaultdict
 
