@@ -26,6 +26,7 @@ nav:
       - archive.md
       - performance.md
       - api.md
+      - upgrading.md
       - contributing.md
   - Evidence:
       - evidence/scoreboard.md

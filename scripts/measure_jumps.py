@@ -1,4 +1,4 @@
-"""Measure the labels of jumps, and the test for cojumps. docs/evidence/jumps.md gives the figures."""
+"""Measure the labels of jumps and the test for cojumps, for docs/evidence/jumps.md."""
 
 import argparse
 from collections.abc import Iterator

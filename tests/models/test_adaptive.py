@@ -13,7 +13,7 @@ from tests.support import computing_nothing, panel, random_returns, shared_file
 
 
 def slow_scales(returns, market, model):
-    """The equations of docs/evidence/adaptive.md. Gives each day's scale, and whether it was a jump."""
+    """As in docs/evidence/adaptive.md. Gives each day's scale, and whether it was a jump."""
     fast = slow = falls = xy = xx = moves = 0
     activity, own, scale = 1, np.nan, np.nan
     scales, jumps, excess = [], [], {}
