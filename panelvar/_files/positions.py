@@ -12,7 +12,7 @@ import xarray as xr
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files.books import book_from_file, choices_of
 from panelvar._files.holdings.identity import ONLY_PORTFOLIO as ONLY_PORTFOLIO
-from panelvar._files.holdings.sections import Choices, Text
+from panelvar._files.holdings.sections import Text
 from panelvar._files.holdings.words import read_header
 from panelvar._files.limits import MAX_DENSE_POSITIONS
 from panelvar._files.options import Dialect, PathLike, Shape
@@ -54,10 +54,6 @@ def read_positions(
     dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
     shape = Shape(layout, date_column, asset_column, value_column)
     return _added_up(book_from_file(path, dialect, choices_of(columns, skip_where, scale, shape)))
-
-
-def positions_from_file(path: PathLike, dialect: Dialect) -> xr.DataArray:
-    return _added_up(book_from_file(path, dialect, Choices()))
 
 
 def _added_up(book: xr.Dataset) -> xr.DataArray:
