@@ -23,6 +23,14 @@ from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.outputs import Output
 from panelvar._types import Bools, Floats, Ints, PanelLike
 
+_UNSEEN = "the prices show no such split, and may be adjusted already"
+_INVERTED = (
+    "these splits are written the other way round than the prices move, and were inverted; a "
+    "ratio is new shares for old, so a 2-for-1 split is 2 or 2:1"
+)
+_ABOVE_PRICE = "these dividends are not below the price, and are left out; check their unit"
+_NO_FALL = "these dividends are over a quarter of the price, which did not fall; check their unit"
+
 
 @overload
 def adjust_prices(
@@ -66,6 +74,8 @@ def adjust_prices(
 
     Warns:
         DataWarning: A table names an asset that the prices lack, or a split was already adjusted.
+            A split that the prices show the other way round is inverted, and a dividend that is
+            not below the price of the day before is left out.
 
     Examples:
         >>> import pandas as pd
@@ -178,7 +188,7 @@ def _repair_block(
     results = {field: block.copy() for field, block in zip(fields, blocks, strict=True)}
     names = np.broadcast_to(names, blocks[0].shape[:-1])
     absolute = np.broadcast_to(absolute, names.shape)
-    twice: list[str] = []
+    doubts = defaultdict(list)
     for index in np.ndindex(names.shape):
         rows, name = {field: block[index] for field, block in results.items()}, str(names[index])
         own = repairs.get(name, []) + repairs.get("", [])
@@ -187,13 +197,10 @@ def _repair_block(
         if are_prices and own and absolute[index]:
             _shift(rows, days, own)
         elif are_prices and own:
-            twice += [f"{name} on {np.datetime64(day, 'D')}" for day in _rescale(rows, days, own)]
-    if twice:
-        warnings.warn(
-            f"the prices show no such split, and may be adjusted already: {some_of(twice)}",
-            DataWarning,
-            stacklevel=2,
-        )
+            for doubt, day in _rescale(rows, days, own):
+                doubts[doubt].append(f"{name} on {np.datetime64(day, 'D')}")
+    for doubt, events in doubts.items():
+        warnings.warn(f"{doubt}: {some_of(events)}", DataWarning, stacklevel=2)
     return results
 
 
@@ -223,15 +230,15 @@ def _shift(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> None:
             row[day] = np.nan
 
 
-def _rescale(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> list[int]:
-    """Scale the earlier days in place, and give the days of splits that the price did not show."""
+def _rescale(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> list[tuple[str, int]]:
+    """Scale the earlier days in place. Gives what speaks against an event, with its day."""
     usable = np.flatnonzero(LOG.is_level(rows["price"]))
     prices, priced_days = rows["price"][usable], days[usable]
     # On each day, what one share of the day before has become: shares, and cash.
     shares, cash = np.ones(len(prices)), np.zeros(len(prices))
     # For each date, the priced day whose scale it shares: the last, or after an event the next.
     scale_of = priced_days.searchsorted(days, "right") - 1
-    levelled, unseen = [], []
+    levelled, doubts = [], []
     for repair in sorted(repairs, key=lambda repair: (repair.first, repair.action != "split")):
         day = int(priced_days.searchsorted(repair.first))
         if not 0 < day < len(prices):
@@ -240,13 +247,23 @@ def _rescale(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> list
             scale_of[days.searchsorted(repair.first) : usable[day]] = day
         if repair.action == "split":
             move, split = math.log(prices[day] / prices[day - 1]), math.log(repair.amount)
-            if abs(split) > 0.3 and abs(move) < abs(split) / 4:
+            if abs(split) > 0.2 and abs(move - split) < abs(split) / 3:
+                doubts.append((_INVERTED, repair.first))
+                shares[day] /= repair.amount
+                continue
+            if abs(split) > 0.3 and move / split > -0.25:
                 if repair.is_recalled:  # these prices are adjusted already
                     continue
-                unseen.append(repair.first)
+                doubts.append((_UNSEEN, repair.first))
             shares[day] *= repair.amount
         elif repair.action == "dividend":
-            cash[day] += repair.amount * shares[day]
+            paid, fall = repair.amount * shares[day], prices[day - 1] - prices[day] * shares[day]
+            if paid >= prices[day - 1]:
+                doubts.append((_ABOVE_PRICE, repair.first))
+                continue
+            if paid > prices[day - 1] / 4 and fall < paid / 4:
+                doubts.append((_NO_FALL, repair.first))
+            cash[day] += paid
         elif repair.action == "level":
             levelled.append(day)
     growth = shares + cash / prices
@@ -263,4 +280,4 @@ def _rescale(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> list
         else:
             row /= later_growth
         row[usable[levelled]] = np.nan
-    return unseen
+    return doubts

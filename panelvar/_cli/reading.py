@@ -51,6 +51,18 @@ def add_reading_arguments(parser: argparse.ArgumentParser, *, checks: bool = Tru
     add("--date-column", metavar="NAME", help="the column of dates: a name, or a number from 1")
     add("--asset-column", metavar="NAME", help="the column that names the assets")
     add("--value-column", metavar="NAME", help="the column of prices or returns")
+    add("--table-number", type=int, metavar="N", help="which of a file's tables, counted from 1")
+    add(
+        "--keep-where",
+        action="append",
+        metavar="COLUMN=CELL",
+        help="read only such rows, as in SERIES=EQ; may be repeated",
+    )
+    add(
+        "--drop-unreadable",
+        action="store_true",
+        help="go on past cells that are no number or no date, and list them",
+    )
     add = parser.add_argument_group("what the files hold, and repairs").add_argument
     add("--returns", choices=["log", "simple"], help="they hold returns of this kind, not prices")
     add("--percent", action="store_true", help="the returns are in per cent")
@@ -187,17 +199,28 @@ def _read(
     *,
     bars: bool,
 ) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
-    from panelvar._files.options import Request, Shape
+    from panelvar._files.options import Request, Shape, row_filter
     from panelvar._files.reading import read_panel
 
     if arguments.percent and not arguments.returns:
         raise InputError("--percent is for returns: add --returns log or --returns simple")
     shape = Shape(
-        arguments.layout, arguments.date_column, arguments.asset_column, arguments.value_column
+        arguments.layout,
+        arguments.date_column,
+        arguments.asset_column,
+        arguments.value_column,
+        arguments.table_number,
+        row_filter(_cells_to_keep(arguments.keep_where or [])),
     )
     absolute = _absolute(arguments.absolute or [])
     request = Request(
-        dialect_of(arguments), shape, arguments.returns, arguments.percent, absolute, bars
+        dialect_of(arguments),
+        shape,
+        arguments.returns,
+        arguments.percent,
+        absolute,
+        bars,
+        arguments.drop_unreadable,
     )
     panel, fields = read_panel(list(paths), request, arguments.metadata, known_absolute)
     say(printable(f"read {panel.attrs['source']}"))
@@ -215,6 +238,16 @@ def _dates_in_step(panel: xr.DataArray, max_gap: int) -> int:
             printable(f"panelvar: warning: {describe_out_of_step(panel, count)}, and are left out")
         )
     return count
+
+
+def _cells_to_keep(given: list[str]) -> dict[str, list[str]]:
+    cells: dict[str, list[str]] = {}
+    for text in given:
+        column, sign, cell = text.partition("=")
+        if not (column and sign):
+            raise InputError(f"--keep-where needs COLUMN=CELL, such as SERIES=EQ; got {text!r}")
+        cells.setdefault(column, []).append(cell)
+    return cells
 
 
 def _absolute(given: list[str]) -> bool | frozenset[str]:

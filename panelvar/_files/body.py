@@ -3,7 +3,7 @@
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +30,7 @@ from panelvar._types import Bools, Floats
 Where = Callable[[int, int], str]
 # Spreadsheets leave out the separators at the ends of rows, but for many rows at a time.
 _TRIMMED_RUN = 5
+_MOST_LISTED = 1000
 
 
 def plain_types(head: Head, columns: list[int], dates: list[int], request: Request) -> Types:
@@ -77,18 +78,23 @@ def text_columns(parsed: Numbers) -> Bools:
 def checked_values(
     parsed: Numbers, columns: Sequence[Column], request: Request, where: Where, absolute: Bools
 ) -> Floats:
-    """The values, as fractions if they are returns. An unreadable cell is refused.
+    """The values, as fractions if they are returns. An unreadable cell is refused or listed.
 
     `absolute` broadcasts against the values, and marks those that stay in the unit of the file.
     """
-    if parsed.unreadable is not None and parsed.unreadable.any():
+    if parsed.unreadable is not None and parsed.unreadable.any() and request.drop_unreadable:
+        cells = np.argwhere(parsed.unreadable.T)
+        listed = (f"{where(c, r)}: {quoted(columns[c][r].as_py())}" for r, c in cells)
+        _warn_of_dropped("cells that are no number", listed, len(cells))
+    elif parsed.unreadable is not None and parsed.unreadable.any():
         row, column = np.argwhere(parsed.unreadable.T)[0]
         others = int(np.count_nonzero(parsed.unreadable)) - 1
         raise InputError(
             f"{where(column, row)}: {quoted(columns[column][row].as_py())} is not a number with "
             f"the decimal sign {parsed.decimal!r}"
             + (f", nor are {others:,} more cells" if others else "")
-            + f". Mend it, declare it with {option('missing')}, or change the {option('decimal')}"
+            + f". Mend it, declare it with {option('missing')}, change the {option('decimal')}, "
+            f"or go on without it: {option('drop_unreadable')}"
         )
     if parsed.formula_errors is not None:
         cells = np.argwhere(parsed.formula_errors)
@@ -110,6 +116,12 @@ def checked_values(
     if parsed.percent is not None:
         return np.where(parsed.percent & ~absolute, parsed.values / 100, parsed.values)
     return parsed.values
+
+
+def _warn_of_dropped(what: str, listed: Iterable[str], count: int) -> None:
+    more = f"; and {count - _MOST_LISTED:,} more" if count > _MOST_LISTED else ""
+    shown = "; ".join(itertools.islice(listed, _MOST_LISTED))
+    warnings.warn(f"dropped {what} ({count:,}): {shown}{more}", DataWarning, stacklevel=3)
 
 
 def refuse_unknown_fields(source: str, names: list[str], values: Floats) -> None:
@@ -163,7 +175,13 @@ def too_many_fields(head: Head, body: Body, row: int, count: int, named: int) ->
 
 
 def screen_undated(
-    head: Head, body: Body, days: Any, date_column: int, columns: list[int], notes: list[str]
+    head: Head,
+    body: Body,
+    days: Any,
+    date_column: int,
+    columns: list[int],
+    request: Request,
+    notes: list[str],
 ) -> None:
     """Pass over the rows without a date that are no data, and refuse the others."""
     undated = np.flatnonzero(days == NO_DATE)
@@ -175,6 +193,7 @@ def screen_undated(
     headers = {tuple(key(row.at(column)) for column in columns) for row in head.above}
     footers: list[str] = []
     doubtful: list[str] = []
+    dropped: list[str] = []
     for count, place in enumerate(filled):
         limits.check_strays(head.grid.name, count)
         label, *cells = (show(column[place].as_py()).strip() for column in taken)
@@ -190,11 +209,16 @@ def screen_undated(
         kind = _row_kind(label, cells, is_footer=row >= end, is_ragged=row in body.ragged)
         if kind == "data":
             problem = f"{quoted(label)} is not a date" if label else "a row has values but no date"
-            raise InputError(f"{head.grid.where(body.lines[row])}: {problem}")
+            dropped.append(f"{head.grid.where(body.lines[row])}: {problem}")
+            if request.drop_unreadable:
+                continue
+            raise InputError(f"{dropped[0]}. Mend it, or use {option('drop_unreadable')}")
         if kind == "header":
             raise _second_table(head, int(body.lines[row]))
         found = f"line {body.lines[row]} ({quoted(label or cells[0])})"
         (footers if kind == "footer" else doubtful).append(found)
+    if dropped:
+        _warn_of_dropped("rows without a date", dropped, len(dropped))
     if footers:
         notes.append(f"passed over the footer: {some_of(footers, 3)}")
     if doubtful:
@@ -204,8 +228,8 @@ def screen_undated(
 
 def _second_table(head: Head, line: int) -> InputError:
     return InputError(
-        f"{head.grid.where(line)} has no date, and looks like the header of a second table. Give "
-        f"each table its own file, or choose the last with {option('skip_rows')}"
+        f"{head.grid.where(line)} has no date, and looks like the header of a second table. "
+        f"Choose one with {option('table_number', '1', '2')}"
     )
 
 

@@ -1,6 +1,7 @@
 """Cells to dates. The order of day and month is settled for a column as a whole."""
 
 import datetime as dt
+import itertools
 import re
 import unicodedata
 import zoneinfo
@@ -16,6 +17,7 @@ import pyarrow.compute as pc
 from panelvar._errors import InputError
 from panelvar._files.grid import Column, clean_text, distinct, quoted, show
 from panelvar._files.options import DATE_ORDERS, Dialect, option
+from panelvar._files.undated import not_daily
 from panelvar._files.vocabulary import is_weekday, month_number
 
 NO_DATE = np.iinfo(np.int32).min
@@ -71,7 +73,7 @@ def is_date(cell: str) -> bool:
 
 def could_be_date(cell: str) -> bool:
     """Also true of a spreadsheet's serial number, and of seconds since 1970."""
-    return _parts(cell) is not None
+    return _parts(cell) is not None or re.fullmatch(r"-?\d{3,17}00", cell) is not None
 
 
 def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -> Dates:
@@ -80,7 +82,12 @@ def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -
         return Dates(days)
     uniques, codes = distinct(column)
     cells = [show(cell) for cell in uniques.to_pylist()]
-    parts = [_parts(cell) for cell in cells]
+    parts = _around_1970(cells) or [_parts(cell) for cell in cells]
+    if dialect.date_order is None and _are_months(cells):
+        first = next(place for place, cell in enumerate(cells) if cell[:1].isdigit())
+        raise InputError(
+            f"{where(int(np.argmax(codes == first)))} {not_daily('monthly', cells[first])}"
+        )
 
     def name(place: int) -> str:
         return f"{where(int(np.argmax(codes == place)))}: the date {quoted(cells[place])}"
@@ -103,6 +110,33 @@ def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -
 
 def show_day(day: int) -> str:
     return str(np.datetime64(int(day), "D"))
+
+
+def _are_months(cells: list[str]) -> bool:
+    """201001 could be 1 October 2020, but trading days would not all stop at the 12th."""
+    numbers = [cell.strip() for cell in cells if cell.strip().isdigit()]
+    return len(numbers) > 10 and all(
+        re.fullmatch(r"(19|20)\d\d(0[1-9]|1[012])", n) for n in numbers
+    )
+
+
+def _around_1970(cells: list[str]) -> list[_Parts | None]:
+    """Small or negative counts of seconds are known by their column: whole minutes, days apart."""
+    stamps = {cell: int(cell) for cell in cells if re.fullmatch(r"\s*-?[0-9]{1,19}\s*", cell)}
+    ordered = sorted(set(stamps.values()))
+    if len(ordered) < max(2, len(cells) / 2):
+        return []
+    step = min(later - earlier for earlier, later in itertools.pairwise(ordered))
+    for per_minute in (60 * 10**9, 60 * 10**6, 60_000, 60):
+        if step >= 1200 * per_minute and not any(stamp % per_minute for stamp in ordered):
+            if not -1e8 < ordered[0] / per_minute < 2e6 or ordered[-1] / per_minute > 1e8:
+                return []
+            times = {cell: divmod(stamp // per_minute, 1440) for cell, stamp in stamps.items()}
+            known = {
+                cell: _Parts({"ymd": d}, True, minute, 0) for cell, (d, minute) in times.items()
+            }
+            return [known.get(cell) or _parts(cell) for cell in cells]
+    return []
 
 
 def _plain_days(column: Column) -> Any:

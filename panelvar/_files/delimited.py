@@ -8,6 +8,7 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -40,6 +41,7 @@ class DelimitedGrid:
 
     def __init__(self, source: Source, dialect: Dialect) -> None:
         self.name, self.stem = source.name, source.stem
+        self._dialect = dialect
         self._decoder = decoding.Decoder(source, dialect.encoding)
         self._blocks = iter(self._decoder)
         self._first = next(self._blocks, b"")
@@ -52,6 +54,7 @@ class DelimitedGrid:
         _refuse_other_text(self.name, self._first)
         hint = _HINT.match(self._first)
         skipped = dialect.skip_rows or (1 if hint else 0)
+        self._skipped = skipped
         lines = itertools.islice(io.BytesIO(self._first), skipped, None)
         self.separator: str | None = (
             dialect.separator or (hint and hint[1].decode()) or _separator(self._first, skipped)
@@ -73,6 +76,24 @@ class DelimitedGrid:
         if wanted > 0:
             self._rows += itertools.islice(self._unread_rows, wanted)
         return self._rows[number] if number < len(self._rows) else None
+
+    def all_rows(self) -> Iterator[Row]:
+        lines = (line.decode() for line in itertools.islice(self._lines(), self._skipped, None))
+        return (row for row in self._records(lines, self._skipped + 1) if has_content(row.cells))
+
+    def between(self, first_line: int, end: int | None) -> "DelimitedGrid":
+        """The lines before `end` as a grid of their own, in which they keep their numbers."""
+        skipped = max(first_line - 1, self._skipped)
+        lines = itertools.islice(self._lines(), skipped, end and end - 1)
+        content = b"\n" * skipped + b"".join(lines)
+        source = Source(self.name, self.stem, lambda: io.BytesIO(content), len(content))
+        plain = replace(
+            self._dialect, separator=self.separator, encoding="utf-8", skip_rows=skipped
+        )
+        return DelimitedGrid(source, plain)
+
+    def _lines(self) -> Iterator[bytes]:
+        return (line for block in self._decoder for line in io.BytesIO(block))
 
     def body(
         self, first_line: int, width: int, columns: Sequence[int], plain: Types | None = None

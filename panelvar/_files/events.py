@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.dates import is_date
 from panelvar._files.numbers import is_missing
 from panelvar._files.options import Dialect, PathLike
 from panelvar._files.table import Table, read_table, table_of
@@ -21,6 +22,18 @@ _ASSET_NAMES = (*ASSET_NAMES, "old_name", "old_ticker", "old_symbol")
 _SPLIT_NAMES = ("split_ratio", "split", "splits", "stock_splits", "split_factor", "ratio")
 _DIVIDEND_NAMES = ("dividend", "dividends", "ex_dividend", "dividend_amount", "div_cash", "div")
 _RENAME_NAMES = ("new_name", "new_ticker", "new_symbol", "new_asset", "renamed_to", "rename")
+_START_NAMES = ("date", "start", "from", *DATE_NAMES, "start_date", "from_date", "date_from")
+_END_NAMES = (
+    "end",
+    "end_date",
+    "to",
+    "until",
+    "till",
+    "through",
+    "to_date",
+    "date_to",
+    "last_date",
+)
 _SHARES = re.compile(r"(\d+(?:\.\d+)?)\s*(?::|/|-?\s*for\s*-?)\s*(\d+(?:\.\d+)?)", re.IGNORECASE)
 
 
@@ -96,8 +109,11 @@ def read_mask(
 ) -> list[Repair]:
     """`actions` gives the repair for each kind of finding, or None if it has none."""
     table = _table(mask, "mask", dialect)
-    names, firsts = _names(table, assets), _days(table, ("date", "start", "from", *DATE_NAMES))
-    lasts = _days(table, ("end", "end_date", "to"), firsts)
+    names, firsts = _names(table, assets), _days(table, _START_NAMES)
+    names = ["" if name == "(all)" else name for name in names]  # as `check` prints it
+    lasts = _days(table, _END_NAMES, firsts)
+    if table.find(*_END_NAMES) is None:
+        _warn_of_other_dates(table)
     column = table.find("kind")
     kinds = [""] * len(table) if column is None else [k.lower() for k in table.text(column)]
     ratios = _ratios(table, table.find("split_ratio"))
@@ -114,6 +130,16 @@ def read_mask(
         if not kind or actions[kind]:
             repairs.append(Repair(name, action, int(firsts[row]), int(lasts[row]), ratios[row]))
     return _of_known_assets(list(dict.fromkeys(repairs)), [*assets, *others], table.source)
+
+
+def _warn_of_other_dates(table: Table) -> None:
+    for column, name in enumerate(table.names):
+        if column != table.find(*_START_NAMES) and any(map(is_date, table.text(column).tolist())):
+            message = (
+                f"{table.source}: the dates under {name!r} are passed over, so each row masks one "
+                "day. If they are the last days to mask, name the column 'end'"
+            )
+            warnings.warn(message, DataWarning, stacklevel=5)
 
 
 def _table(given: TableLike, what: str, dialect: Dialect | None) -> Table:

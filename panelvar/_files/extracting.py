@@ -21,6 +21,7 @@ from panelvar._files.body import (
     text_columns,
     too_many_fields,
 )
+from panelvar._files.date_parts import with_joined_dates
 from panelvar._files.dates import NO_DATE, ORDER_NAMES, parse_dates, show_day
 from panelvar._files.grid import Body, Column, Grid, clean_text, labels, show
 from panelvar._files.header import Head, find_head, is_date_name
@@ -29,13 +30,17 @@ from panelvar._files.layout import (
     ValueColumn,
     field_rank,
     infer_layout,
+    is_adjusted_close,
+    might_name_assets,
     no_value_column,
 )
 from panelvar._files.numbers import Context, Numbers, is_number
 from panelvar._files.options import Request, option
 from panelvar._files.pieces import Conflict, FieldCells, Piece, from_long, from_wide, joined
+from panelvar._files.selecting import kept_rows, numbered_table, wanted_cells
 from panelvar._files.transposed import read_transposed
 from panelvar._files.vocabulary import (
+    FACTOR_NAMES,
     SIGNED_BAR_NAMES,
     SIGNED_PRICE_NAMES,
     TOTAL_NAMES,
@@ -46,10 +51,17 @@ from panelvar._types import Bools, Floats
 
 
 def read_grid(grid: Grid, request: Request) -> Piece:
+    if request.shape.table_number is not None:
+        grid = numbered_table(grid, request.shape.table_number)
+    if request.shape.date_column is None and (dated := with_joined_dates(grid)):
+        dialect = replace(request.dialect, date_order="ymd")
+        grid, request = dated, replace(request, dialect=dialect)
     head = find_head(grid, request)
     if not head.date_columns:
         return read_transposed(head, request)
     layout = infer_layout(head, request)
+    filters = wanted_cells(head, request.shape)
+    layout.choices = [c for c in layout.choices if c.column not in filters] or layout.choices
     try:
         piece = _read(head, layout, request)
         if layout.fallback and np.isnan(piece.values).all():
@@ -87,7 +99,8 @@ def _read(head: Head, layout: TableLayout, request: Request) -> Piece:
     }
     # These come as text, so that a bad cell among them cannot change how the prices are parsed.
     others = _other_fields(layout, layout.choices, request)
-    wanted |= {other.column for other in others}
+    factors = _factor_columns(layout, request)
+    wanted |= {*(other.column for other in others), *factors, *wanted_cells(head, request.shape)}
     columns = sorted({column for column in wanted if column is not None} | set(spare))
     as_text = {*groups, *spare, layout.asset_column}
     numeric = [choice.column for choice in layout.choices if choice.column not in as_text]
@@ -100,6 +113,8 @@ def _read(head: Head, layout: TableLayout, request: Request) -> Piece:
         rows = _dated_rows(head, body, layout, choices, date_column, request, notes)
         check_widths(head, body, rows.is_data, named)
         _check_spare(head, body, rows.is_data, spare, named)
+        if request.shape.keep_where:
+            rows = rows.only(kept_rows(head, body, request.shape, rows.is_data)[rows.is_data])
         try:
             read = _wide if layout.asset_column is None and layout.field_column is None else _long
             pieces.append(read(rows, layout, choices, request, notes))
@@ -109,8 +124,57 @@ def _read(head: Head, layout: TableLayout, request: Request) -> Piece:
                 hint = "; these look like times within a day, so keep each day's last"
             elif layout.asset_column is None and len(set(rows.days)) < 0.6 * len(rows.days):
                 hint = f". If a column names the assets, say which with {option('asset_column')}"
+            elif layout.asset_column is not None:
+                hint = _how_rows_differ(rows, layout, layout.asset_column, width)
             raise Conflict(f"{conflict}{hint}") from None
+    _warn_of_factors(head, body, layout, factors)
     return replace(joined(pieces), notes=list(dict.fromkeys(notes)))
+
+
+def _factor_columns(layout: TableLayout, request: Request) -> list[int]:
+    """The columns of adjustment factors that stand beside a price as it was quoted."""
+    quoted = {choice.asset for choice in layout.choices if not is_adjusted_close(choice.field)}
+    factors = [c for c in layout.fields if c.asset in quoted and field_key(c.field) in FACTOR_NAMES]
+    return [] if request.returns else [factor.column for factor in factors]
+
+
+def _warn_of_factors(head: Head, body: Body, layout: TableLayout, columns: list[int]) -> None:
+    for column in columns:
+        cells = filter(is_number, labels(body.columns[column])[0])
+        if not all(re.fullmatch(r"[01]([.,]0*)?", cell) for cell in cells):
+            message = (
+                f"{head.grid.name}: the adjustment factor {layout.label(column)} is not applied, "
+                "since some vendors multiply by it and others divide. Unless the prices are "
+                "adjusted already, a split will pass for a jump: apply it yourself, or give the "
+                "splits to --events (adjust_prices in Python)"
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
+            return
+
+
+def _how_rows_differ(rows: "_Rows", layout: TableLayout, asset_column: int, width: int) -> str:
+    """Name the simplest column that tells apart the rows of one asset and date, if any does."""
+    head, header = rows.head, layout.header
+    columns = [c for c in range(min(width, 40)) if header and might_name_assets(head, header, c)]
+    columns = [column for column in columns if column not in rows.body.columns]
+    if not columns:
+        return ""
+    body = head.grid.body(head.sample[0].line, width, columns)
+    is_data = np.isin(body.lines, rows.body.lines[rows.is_data])
+    cells = labels(rows.column(asset_column))[1].astype(np.int64) * 2**20 + rows.days
+    found = []
+    for column in columns:
+        names, codes = labels(body.columns[column].filter(is_data))
+        count = len(np.unique(cells * len(names) + codes))
+        if count > len(np.unique(cells)):
+            found.append((len(names), -count, column, names))
+    if not found:
+        return ""
+    *_, column, names = min(found)
+    return (
+        f". The rows differ under {layout.label(column)} ({some_of(names)}): choose among them "
+        f"with {option('keep_where', 'COLUMN=CELL')}"
+    )
 
 
 def _named_width(head: Head, layout: TableLayout) -> int:
@@ -194,7 +258,7 @@ def _dated_rows(
     if not is_data.all():
         columns = [choice.column for choice in choices]
         columns += [] if layout.asset_column is None else [layout.asset_column]
-        screen_undated(head, body, days, column, columns, notes)
+        screen_undated(head, body, days, column, columns, request, notes)
         days = days[is_data]
     if not len(days):
         raise InputError(f"{head.grid.name} has no real date under {layout.label(column)}")

@@ -40,7 +40,8 @@ _OUTCOME = "(daily)?(pnl|pl|pandl|profit|profitloss|profitandloss|returns?)?"
 _ACTUAL = re.compile(f"{_OUTCOME}(actual|dirty|apl){_OUTCOME}")
 _HYPOTHETICAL = re.compile(f"{_OUTCOME}(hypothetical|hypo|hyp|clean|hpl){_OUTCOME}")
 _LOSSES = ("loss", "losses")
-_ASSETS = ("asset", "portfolio", "desk", "book", *ASSET_NAMES)
+_ASSETS = ("asset", "portfolio", "desk", "book", *ASSET_NAMES, "holding", "position")
+_DATES = (*DATE_NAMES, "cob_date", "pnl_date", "target_date", "forecast_date", "var_date")
 _LEVELS = ("level", "confidence", "confidence_level", "var_level")
 _LONG_NAMES = {
     "returns": "return or profit of the day",
@@ -139,7 +140,7 @@ def _details(measure: str, text: str) -> Heading | None:
 
 
 def _row_labels(table: Table, date: str | None, asset: str | None) -> dict[str, NDArray[Any]]:
-    dates = table.dates(table.require("the date", *([date] if date else DATE_NAMES)))
+    dates = table.dates(table.require("the date", *([date] if date else _DATES)))
     labels: dict[str, NDArray[Any]] = {"time": dates}
     columns = {
         "asset": table.require("the asset", asset) if asset else table.find(*_ASSETS),
@@ -317,7 +318,8 @@ def _fill(
     dense[cells] = values
     if (clash := (dense[cells] != values) | (~np.isnan(before) & (before != values))).any():
         raise InputError(
-            f"{table.where(int(rows[clash.argmax()]))}: there is another, different {name} for "
-            "the same asset and date. Several assets, models or levels each need a column of "
-            "that name"
+            f"{table.where(int(rows[clash.argmax()]))}: a second row for the same "
+            f"asset and date has a different value of {name}. If a column names the assets, "
+            f"say which with {option('asset_column')}; models and levels need a column named "
+            "'model' or 'level'"
         )

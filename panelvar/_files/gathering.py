@@ -70,6 +70,10 @@ def _read_all(paths: Iterable[PathLike], request: Request) -> _FilesRead:
     for source in find_sources(paths, got.passed_over):
         try:
             if source.format in ("netcdf", "zarr"):
+                if request.shape.keep_where or request.shape.table_number not in (None, 1):
+                    raise InputError(
+                        f"{source.name} holds arrays, with no rows or tables to choose"
+                    )
                 array, notes = open_array(source, request)
                 got.arrays[source.name] = (
                     _from_percent(array, request) if request.percent else array

@@ -16,10 +16,12 @@ from panelvar._files.grid import Grid, Row, clean_text, first_rows, quoted
 from panelvar._files.numbers import is_missing, is_number
 from panelvar._files.options import Request, option
 from panelvar._files.sources import NoTable
+from panelvar._files.undated import why_undated
 from panelvar._files.vocabulary import DATE_NAMES, field_key, is_like_ticker, key
 
 _SAMPLE_ROWS = 24
 _PACKED = re.compile(r"\d{8}(\.0)?")
+_STAMP = re.compile(r"1\d{7}00(000){0,3}")  # a whole hour or half hour since 2001
 _DATE_RANKS = {name: rank for rank, name in enumerate(DATE_NAMES)}
 _UNIT = re.compile(rf"[(\[].*[)\]]|[%$€£¥]|(in )?({'|'.join(words.CURRENCIES)})", re.IGNORECASE)
 
@@ -134,6 +136,9 @@ def _data_dates(
         and not (spelled if named[ranked[0]] == 0 else dates)
     ):
         return [c for c in ranked if named[c] == named[ranked[0]] and could_be_date(row.at(c))]
+    if not (dates or named) and _STAMP.fullmatch(row.at(0)):
+        later = first_rows(grid, len(above) + 12)[len(above) :]
+        return [0] if all(_STAMP.fullmatch(other.at(0)) for other in later) else []
     if not dates or not any(is_number(row.at(c)) for c in range(len(row.cells)) if c not in dates):
         return []
     later = first_rows(grid, len(above) + 12)[len(above) + 1 :]
@@ -197,8 +202,10 @@ def _no_dates(grid: Grid, rows: list[Row], named: dict[int, int], request: Reque
         return NoTable(f"{grid.name} is empty")
     if asked is not None and not named and not str(asked).isdecimal():
         return no_such_column(grid, [max(rows, key=lambda row: len(row.cells))], asked, "dates")
-    if named:
-        column = min(named, key=named.__getitem__)
+    column = min(named, key=named.__getitem__, default=None)
+    if cause := why_undated(grid, rows, column):
+        return (InputError if named else NoTable)(f"{grid.name} {cause}")
+    if column is not None:
         header = next(n for n, row in enumerate(rows) if column in _date_names(row, asked))
         below = [row for row in rows[header + 1 :] if any(map(is_number, row.cells))]
         if not below:
@@ -210,8 +217,9 @@ def _no_dates(grid: Grid, rows: list[Row], named: dict[int, int], request: Reque
         )
     start = (grid.separator or ", ").join(rows[0].cells)
     return NoTable(
-        f"{grid.name} has no rows with a date and a number; it starts {quoted(start)}. If it is "
-        f"a table of {request.what}, try {option('date_column')} or {option('separator')}"
+        f"{grid.name} has no column of dates with numbers beside it; it starts {quoted(start)}. "
+        f"If it is a table of {request.what}, try {option('date_column')} or "
+        f"{option('separator')}"
     )
 
 

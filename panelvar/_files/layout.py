@@ -186,6 +186,12 @@ def _layout_of_assets(
             f"{source} has no header to say what its {len(numeric)} columns of numbers are. Add "
             f"one, or give the number of the column of {request.what} with {option('value_column')}"
         )
+    # Beside a column of assets, RET or LAST is no ticker.
+    known = [
+        c for c in numeric if field_key(names[c]) in (_RETURNS if request.returns else _PRICES)
+    ]
+    if len(known) == 1 and field_rank(names[known[0]], request) is not None:
+        numeric = known
     if len(numeric) > 1:
         raise no_value_column(source, [names[column] for column in numeric], request)
     return TableLayout([ValueColumn(numeric[0], None, names[numeric[0]])], header, asset_column)

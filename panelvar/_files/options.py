@@ -3,7 +3,7 @@
 import codecs
 import os
 import zoneinfo
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -75,8 +75,14 @@ class Shape:
     date_column: str | None = None
     asset_column: str | None = None
     value_column: str | None = None
+    table_number: int | None = None
+    keep_where: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    """Names of columns, each with the cells that a row must have there."""
 
     def __post_init__(self) -> None:
+        number = self.table_number
+        if number is not None and not (isinstance(number, int) and number >= 1):
+            raise InputError(f"table_number must be 1 or more; got {number!r}")
         _check_choice("layout", self.layout, LAYOUTS)
         if self.layout == "wide" and self.asset_column is not None:
             raise InputError("a wide table has a column for each asset, and so no asset_column")
@@ -95,6 +101,7 @@ class Request:
     """All or the names of the series that move by differences. Their values stay as written."""
     bars: bool = False
     """Whether open, high, low and volume are wanted too."""
+    drop_unreadable: bool = False
 
     def __post_init__(self) -> None:
         _check_choice("kind", self.returns, ("log", "simple"))
@@ -110,6 +117,17 @@ class Request:
     @property
     def what(self) -> str:
         return "returns" if self.returns else "prices"
+
+
+def row_filter(given: Mapping[str, object] | None) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    """What a user gave as `keep_where`, for a `Shape`."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"keep_where must be like {{'SERIES': 'EQ'}}; got {given!r}")
+    pairs = []
+    for name, cells in (given or {}).items():
+        several = cells if isinstance(cells, Iterable) and not isinstance(cells, str) else [cells]
+        pairs.append((str(name), tuple(str(cell).strip() for cell in several)))
+    return tuple(pairs)
 
 
 def option(name: str, *values: str) -> str:

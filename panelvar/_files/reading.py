@@ -1,7 +1,7 @@
 """Read prices, bars or returns from the files that people have."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -17,7 +17,8 @@ from panelvar._files.metadata import (
     with_absolute,
     with_metadata,
 )
-from panelvar._files.options import Dialect, PathLike, Request, Shape, option
+from panelvar._files.options import Dialect, PathLike, Request, Shape, option, row_filter
+from panelvar._files.screening import levels_among, refuse_returns, warn_of_yields, without_codes
 from panelvar._files.sources import checked_paths
 from panelvar._types import Bools, Floats
 
@@ -41,6 +42,9 @@ def read_prices(
     skip_rows: int | None = None,
     missing: Sequence[str] = (),
     absolute: bool | str | Iterable[str] = False,
+    table_number: int | None = None,
+    keep_where: Mapping[str, object] | None = None,
+    drop_unreadable: bool = False,
 ) -> xr.DataArray:
     """Read daily prices from CSV, Excel, Parquet, netCDF or Zarr.
 
@@ -67,6 +71,10 @@ def read_prices(
         absolute: `True` or the names of the series that move by differences, such as yields. Their
             values stay as written, and their coordinate `change_kind` tells `changes` so. A
             column `change_kind` in `metadata` does the same.
+        table_number: Which of the tables that stand one below another, counted from 1.
+        keep_where: Read only the rows with these cells, such as `{"SERIES": ["EQ", "BE"]}`.
+        drop_unreadable: Go on past a cell that is no number, or a row whose date is no date. A
+            warning lists what was dropped.
 
     Returns:
         Prices over (asset, time), with the dates rising and NaN where there is none. netCDF and
@@ -78,7 +86,7 @@ def read_prices(
 
     Warns:
         DataWarning: Something was passed over: an empty file among several, a column of text, a
-            spreadsheet's error.
+            spreadsheet's error, an adjustment factor. Or a series looks like a yield.
 
     Examples:
         >>> import pathlib, tempfile
@@ -92,8 +100,13 @@ def read_prices(
         0005         7.31        7.59
     """
     dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
-    shape = Shape(layout, date_column, asset_column, value_column)
-    return read_panel(paths, Request(dialect, shape, absolute=_chosen(absolute)), metadata)[0]
+    shape = Shape(
+        layout, date_column, asset_column, value_column, table_number, row_filter(keep_where)
+    )
+    request = Request(dialect, shape, absolute=_chosen(absolute), drop_unreadable=drop_unreadable)
+    prices, _ = read_panel(paths, request, metadata)
+    warn_of_yields(prices, absolute_assets(prices, request))
+    return prices
 
 
 def read_bars(
@@ -113,6 +126,9 @@ def read_bars(
     skip_rows: int | None = None,
     missing: Sequence[str] = (),
     absolute: bool | str | Iterable[str] = False,
+    table_number: int | None = None,
+    keep_where: Mapping[str, object] | None = None,
+    drop_unreadable: bool = False,
 ) -> xr.Dataset:
     """Read daily bars: the price, and whichever of open, high, low and volume the files have.
 
@@ -144,9 +160,15 @@ def read_bars(
         (50.0, 52.0)
     """
     dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
-    shape = Shape(layout, date_column, asset_column, value_column)
-    request = Request(dialect, shape, absolute=_chosen(absolute), bars=True)
-    return as_bars(*read_panel(paths, request, metadata))
+    shape = Shape(
+        layout, date_column, asset_column, value_column, table_number, row_filter(keep_where)
+    )
+    request = Request(
+        dialect, shape, absolute=_chosen(absolute), bars=True, drop_unreadable=drop_unreadable
+    )
+    prices, fields = read_panel(paths, request, metadata)
+    warn_of_yields(prices, absolute_assets(prices, request))
+    return as_bars(prices, fields)
 
 
 def read_returns(
@@ -168,6 +190,9 @@ def read_returns(
     skip_rows: int | None = None,
     missing: Sequence[str] = (),
     absolute: bool | str | Iterable[str] = False,
+    table_number: int | None = None,
+    keep_where: Mapping[str, object] | None = None,
+    drop_unreadable: bool = False,
 ) -> xr.DataArray:
     """Read daily returns, and give them as log returns.
 
@@ -187,7 +212,8 @@ def read_returns(
 
     Warns:
         DataWarning: As for `read_prices`, or a simple return is −100% or below. It has no
-            logarithm, and is treated as missing.
+            logarithm, and is treated as missing, as is a code such as -99.99. A column of prices
+            beside the returns is left out.
 
     Examples:
         >>> import pathlib, tempfile
@@ -200,8 +226,12 @@ def read_returns(
     if kind is None:
         raise InputError("kind must be 'log' or 'simple': it is never guessed from the values")
     dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
-    shape = Shape(layout, date_column, asset_column, value_column)
-    request = Request(dialect, shape, kind, percent, _chosen(absolute))
+    shape = Shape(
+        layout, date_column, asset_column, value_column, table_number, row_filter(keep_where)
+    )
+    request = Request(
+        dialect, shape, kind, percent, _chosen(absolute), drop_unreadable=drop_unreadable
+    )
     return read_panel(paths, request, metadata)[0]
 
 
@@ -231,12 +261,16 @@ def read_panel(
         exact = request.with_absolute(np.array(assets)[absolute].tolist())
         again, fields, name, notes = gather(paths, exact)
         panel = panel.copy(data=again.data)
+    panel = without_codes(panel, absolute, name, request)
+    if request.returns and (is_level := levels_among(panel, absolute, name)).any():
+        panel, absolute = panel.isel(asset=~is_level), absolute[~is_level]
+        assets = panel["asset"].to_numpy().tolist()
     sample = _sample(panel, absolute, name)
     if request.returns:
         panel = _as_log_returns(panel, absolute, sample, name, request)
         notes += f"; {request.returns} returns" + (" in per cent" if request.percent else "")
     else:
-        _refuse_returns(sample, name)
+        refuse_returns(sample, name)
     if absolute.any():
         notes += f"; absolute changes for {some_of(np.array(assets)[absolute].tolist(), 3)}"
     first, last = panel.indexes["time"].to_numpy()[[0, -1]].astype("M8[D]")
@@ -273,25 +307,6 @@ def _sample(panel: xr.DataArray, absolute: Bools, name: str) -> Floats:
     return first[~absolute[: len(first)]]
 
 
-def _refuse_returns(sample: Floats, name: str) -> None:
-    """Prices may dip below zero, but they do not change sign from day to day."""
-    if not (sample < 0).any():
-        return
-    values = sample[np.isfinite(sample) & (sample != 0)]
-    negative = values < 0
-    if len(values) < 2 or not 0.25 <= negative.mean() <= 0.8:
-        return
-    size, flips = np.median(np.abs(values)), np.mean(negative[1:] != negative[:-1])
-    is_marker = negative.sum() > 2 and len(np.unique(values[negative])) == 1
-    if not is_marker and (size < 0.2 or (flips > 0.25 and size < 10 and len(values) >= 8)):
-        raise InputError(
-            f"{name}: the values look like returns, not prices: they are small, and "
-            f"{negative.mean():.0%} are negative. If they are returns, say which kind with "
-            "--returns log or --returns simple, and --percent if need be (read_returns in Python). "
-            f"If they are levels that cross zero, use {option('absolute')}"
-        )
-
-
 def _as_log_returns(
     panel: xr.DataArray, absolute: Bools, sample: Floats, name: str, request: Request
 ) -> xr.DataArray:
@@ -301,7 +316,7 @@ def _as_log_returns(
         raise InputError(
             f"{name}: {(known < -1).mean():.0%} of the simple returns are losses of over 100%. "
             + (hint and f"{hint}. ")
-            + f"A code such as -99 can be declared with {option('missing')}"
+            + f"A code for no data can be declared with {option('missing')}"
         )
     if hint and len(known) >= 20 and (known < 0).mean() > 0.2 and np.median(np.abs(known)) > 0.15:
         _warn(f"{name}: a typical return here is {np.median(np.abs(known)):.0%} a day. {hint}")

@@ -35,7 +35,11 @@ _NOT_DATA = re.compile(r"[.]|~\$|__MACOSX$|(readme|licen[cs]e)([.]|$)", re.IGNOR
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": lambda stream: pa.CompressedInputStream(stream, "gzip"),
     b"\xfd7zXZ": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
+    # A parallel compressor starts with a skippable frame, of which there are sixteen kinds.
+    **dict.fromkeys(
+        [b"\x28\xb5\x2f\xfd", *(bytes([kind]) + b"\x2a\x4d\x18" for kind in range(0x50, 0x60))],
+        lambda stream: pa.CompressedInputStream(stream, "zstd"),
+    ),
     b"\x04\x22\x4d\x18": lambda stream: pa.CompressedInputStream(stream, "lz4"),
     **{f"BZh{level}".encode(): bz2.open for level in range(1, 10)},
 }
@@ -49,6 +53,16 @@ _FORMATS = {
     b"\xd0\xcf\x11\xe0": "workbook",
     b"PK\x03\x04": "zip",
     b"PK\x05\x06": "zip",
+}
+_OTHER_PROGRAMS = {
+    "Stata": rb"<stata_dta>|[\x6e-\x73][\x01\x02]\x01\x00",
+    "SAS": rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}",
+    "SPSS": rb"\$FL[23]@",
+    "R": rb"RD[XA][23]\n|X\n\x00\x00\x00[\x02\x03]",
+    "MATLAB": rb"MATLAB \d\.\d MAT-file",
+    "SQLite": rb"SQLite format 3\x00",
+    "NumPy": rb"\x93NUMPY",
+    "Python's pickle": rb"\x80[\x04\x05]\x95",
 }
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 _MAX_NESTING = 3
@@ -170,6 +184,12 @@ def _unpacked(source: Source, notes: list[str], depth: int = 0) -> Iterator[Sour
             opener = partial(_decompressed, source, decompress)
             yield from _unpacked(replace(source, opener=opener, path=None), notes, depth + 1)
             return
+    for program, magic in _OTHER_PROGRAMS.items():
+        if re.match(magic, start):
+            raise InputError(
+                f"{source.name} is in the binary format of {program}, which is not read. Save the "
+                "table as CSV or Parquet"
+            )
     format = next((name for magic, name in _FORMATS.items() if start.startswith(magic)), "text")
     if format == "zip":
         yield from _of_zip(source, notes, depth)

@@ -11,6 +11,7 @@ from panelvar._files.grid import labels, quoted, text_column
 from panelvar._files.header import Head
 from panelvar._files.options import Request, option
 from panelvar._files.pieces import Piece, from_wide
+from panelvar._files.selecting import kept_rows, wanted_cells
 from panelvar._files.vocabulary import ASSET_RANKS, TOTAL_NAMES, field_key, key
 
 
@@ -24,7 +25,8 @@ def read_transposed(head: Head, request: Request) -> Piece:
         if days[column] == NO_DATE and cells[column][:1].isdigit():
             raise InputError(f"{grid.where(header.line)}: {quoted(cells[column])} is not a date")
     asset_column = _asset_column(head, cells, np.flatnonzero(days == NO_DATE).tolist(), request)
-    body = grid.body(head.sample[0].line, head.width, [asset_column, *dated])
+    wanted = sorted({asset_column, *dated, *wanted_cells(head, request.shape)})
+    body = grid.body(head.sample[0].line, head.width, wanted)
     known, codes = labels(body.columns[asset_column])
     has_values = np.any([body.columns[column].is_valid().to_numpy() for column in dated], axis=0)
     is_data = has_values.copy()
@@ -32,6 +34,7 @@ def read_transposed(head: Head, request: Request) -> Piece:
     is_data[last] &= key(known[codes[last]]) not in TOTAL_NAMES
     check_widths(head, body, is_data, dated[-1] + 1)
     is_data[:last] |= np.array([bool(known[code]) for code in codes[:last]], bool)
+    has_total, is_data = not is_data[last], kept_rows(head, body, request.shape, is_data)
     names, lines = [known[code] for code in codes[is_data]], body.lines[is_data]
     if "" in names:
         raise InputError(f"{grid.where(lines[names.index('')])} has values, but no name")
@@ -48,7 +51,7 @@ def read_transposed(head: Head, request: Request) -> Piece:
     values = np.ascontiguousarray(values.T)
     piece = from_wide(grid.name, names, days[dated], values, lambda _: grid.where(header.line))
     piece.notes = [grid.description, "a row for each asset"]
-    if not is_data[last]:
+    if has_total:
         piece.notes.append(f"passed over the total in line {body.lines[last]}")
     return piece
 

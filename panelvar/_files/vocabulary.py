@@ -120,6 +120,16 @@ ADJUSTED_BAR_NAMES = {
 NEVER_ASSET_NAMES = _words("volume volumen turnover change change_pct net_change variation")
 COUNTER_NAMES = _words("index level_0 id no nr n row rownames obs x column1 sno 序号")
 CALENDAR_NAMES = _words("year month day week weekday day_of_week quarter time")
+DATE_PART_NAMES = (
+    _words("year yr yyyy yy jahr année año anno jaar år rok год 年 년"),
+    _words("month mon mo mm monat mois mes mese maand månad miesiąc месяц 月 월"),
+    _words("day dy dd day_of_month tag jour dia giorno dag dzień день 日 일"),
+)
+FACTOR_NAMES = _words("""
+    adj_factor adjustment_factor adjust_factor adjusting_factor price_factor price_adj_factor
+    price_adjustment_factor cum_adj_factor cumulative_adjustment_factor factor cfacpr facpr
+    dlycumfacpr dlyfacprc ajexdi split_factor split_coefficient split_ratio 复权因子 調整係数
+""")
 TOTAL_NAMES = _words("""
     total totals grand_total subtotal sum summe gesamt totale totaal somme suma итого 合计 合計 합계
 """)

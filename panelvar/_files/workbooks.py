@@ -1,10 +1,11 @@
 """Excel and OpenDocument workbooks, one grid to a sheet."""
 
+import copy
 import datetime
 import io
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import python_calamine
 
 from panelvar._errors import InputError, some_of
 from panelvar._files import limits
+from panelvar._files.error_cells import ErrorCell, column_number, error_cells
 from panelvar._files.grid import HEAD_ROWS, Body, Row, Types, has_content, show, text_column
 from panelvar._files.options import Dialect
 from panelvar._files.sources import Source
@@ -36,6 +38,15 @@ class SheetGrid:
     def row(self, number: int) -> Row | None:
         return self._rows[number] if number < min(len(self._rows), HEAD_ROWS) else None
 
+    def all_rows(self) -> Iterator[Row]:
+        return iter(self._rows)
+
+    def between(self, first_line: int, end: int | None) -> "SheetGrid":
+        """The rows before `end` as a grid of their own."""
+        part = copy.copy(self)
+        part._rows = [r for r in self._rows if first_line <= r.line and (not end or r.line < end)]
+        return part
+
     def body(
         self, first_line: int, width: int, columns: Sequence[int], plain: Types | None = None
     ) -> Body:
@@ -49,7 +60,7 @@ def sheet_grids(source: Source, dialect: Dialect) -> list[SheetGrid]:
     content = source.seekable()
     with _reporting_damage(source.name):
         _refuse_vast_sheets(source.name, content)
-        with content.open("rb") if isinstance(content, Path) else content as stream:
+        with content.open("rb") if isinstance(content, Path) else copy.copy(content) as stream:
             stream.seek(0)
             book = python_calamine.CalamineWorkbook.from_filelike(stream)
         names = [
@@ -60,10 +71,12 @@ def sheet_grids(source: Source, dialect: Dialect) -> list[SheetGrid]:
         ]
         if dialect.sheet is not None:
             names = [_named_sheet(source.name, names, str(dialect.sheet))]
-        return [
-            SheetGrid(source, name, _rows(book.get_sheet_by_name(name), dialect.skip_rows or 0))
-            for name in names
-        ]
+        grids = []
+        for name in names:
+            errors = error_cells(content, book.sheet_names, name)
+            rows = _rows(book.get_sheet_by_name(name), errors, dialect.skip_rows or 0)
+            grids.append(SheetGrid(source, name, rows))
+        return grids
 
 
 def _named_sheet(source: str, names: list[str], wanted: str) -> str:
@@ -73,8 +86,11 @@ def _named_sheet(source: str, names: list[str], wanted: str) -> str:
     raise InputError(f"{source} has no sheet {wanted!r}, only {some_of(names, 10)}")
 
 
-def _rows(sheet: Any, skipped: int) -> list[Row]:
+def _rows(sheet: Any, errors: Iterable[ErrorCell], skipped: int) -> list[Row]:
     cells = sheet.to_python(skip_empty_area=False)
+    for top, left, error in errors:
+        if top < len(cells) and left < len(cells[top]) and not cells[top][left]:
+            cells[top][left] = error
     # A date or a name merged down over several rows belongs to each of them.
     for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
         if left == right and top < len(cells) and left < len(cells[top]):
@@ -102,8 +118,7 @@ def _refuse_vast_sheets(name: str, content: Path | io.BytesIO) -> None:
                 extent = _EXTENT.search(stream.read(4096))
             if not extent:
                 continue
-            columns = sum((sign - 64) * 26**place for place, sign in enumerate(extent[1][::-1]))
-            if columns * int(extent[2]) > limits.MAX_SHEET_CELLS:
+            if column_number(extent[1].decode()) * int(extent[2]) > limits.MAX_SHEET_CELLS:
                 raise InputError(
                     f"{name} has a sheet that reaches to {(extent[1] + extent[2]).decode()}, past "
                     f"the limit of {limits.MAX_SHEET_CELLS:,} cells. Save the table as CSV"

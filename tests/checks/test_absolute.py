@@ -110,7 +110,7 @@ def test_names_of_prices(name):
 
 def test_real_yields_are_told_from_real_rates_by_their_values():
     def alarms(name):
-        panel = pv.read_prices(shared_file(f"data/{name}")).to_numpy()
+        panel = pv.read_prices(shared_file(f"data/{name}"), absolute=True).to_numpy()
         return sum(looks_like_a_yield("x", row[np.isfinite(row)]) for row in panel)
 
     assert (alarms("us_treasury_yields.csv"), alarms("ecb_fx.csv")) == (12, 0)

@@ -103,3 +103,35 @@ def test_real_events_give_the_vendors_adjusted_returns():
 
     # The quoted prices are rounded, and the vendor's events lack some spin-offs.
     assert days_apart(ours) < days_apart(quoted) / 50
+
+
+@pytest.mark.parametrize(
+    ("quoted", "event", "doubt", "expected"),
+    [
+        ((100, 102, 52), {"split_ratio": "1:2"}, "inverted", (50, 51, 52)),
+        ((10, 11, 104), {"split_ratio": 10}, "inverted", (100, 110, 104)),
+        ((100, 100, 80), {"split_ratio": "1:2"}, "no such split", (200, 200, 80)),
+        ((10, 11, 10), {"dividend": 35}, "not below the price", (10, 11, 10)),
+        ((10, 10, 10), {"dividend": 6}, "did not fall", (6.25, 6.25, 10)),
+    ],
+)
+def test_events_are_held_against_the_prices(quoted, event, doubt, expected):
+    with pytest.warns(pv.DataWarning, match=f"{doubt}.*NA on 2024-01-03"):
+        adjusted = pv.adjust_prices(prices(*quoted), table(**event))
+    np.testing.assert_allclose(adjusted[0], expected)
+
+
+def test_a_dividend_may_exceed_what_is_left_of_the_price():
+    adjusted = pv.adjust_prices(prices(100, 100, 20), table(dividend=80))
+    np.testing.assert_allclose(adjusted[0], 20)
+
+
+@pytest.mark.parametrize("asset", ["NA", "(all)"])
+def test_a_mask_may_be_written_as_check_prints_it(asset):
+    masked = pv.adjust_prices(prices(1, 2, 3, 4, 5), mask=table(asset=asset, until="2024-01-04"))
+    np.testing.assert_array_equal(masked[0], [1, 2, NAN, NAN, 5])
+
+
+def test_other_dates_in_a_mask_are_pointed_out():
+    with pytest.warns(pv.DataWarning, match="'bis' are passed over"):
+        pv.adjust_prices(prices(1, 2, 3, 4, 5), mask=table(bis="2024-01-04"))

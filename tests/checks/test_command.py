@@ -77,7 +77,6 @@ def test_a_formula_stays_text(capsys, tmp_path):
     [
         (["absent.csv"], "no file"),
         ([MESSY, "--percent"], "--returns"),
-        ([MESSY, "--returns", "log", "--events", "x.csv"], "--events"),
         ([MESSY, "--decimal", "."], "line 4"),
         ([MESSY, "--top", "-1"], "--top"),
     ],
@@ -86,6 +85,14 @@ def test_a_mistake_is_one_message(words, cause, capsys):
     code, out, err = check(capsys, *words)
     assert (code, out, len(err.splitlines())) == (1, "", 1)
     assert cause in err
+
+
+def test_returns_take_no_splits(capsys, tmp_path):
+    path = tmp_path / "returns.csv"
+    path.write_text("Date,CEDR\n2021-06-11,0.01\n2021-06-14,-0.69\n")
+    code, _, err = check(capsys, path, "--returns", "log", "--events", DATASETS / "events.csv")
+    assert code == 1
+    assert "--events adjusts prices" in err
 
 
 def test_the_prices_are_never_overwritten(capsys, tmp_path):
