@@ -38,8 +38,9 @@ class DatePartsGrid:
             for column, name in zip(self._parts, ("date", "month", "day"), strict=True):
                 cells[column] = name
         else:
-            parts = (re.sub(_PADDING, "", row.at(column)) for column in self._parts)
-            cells[self._parts[0]] = "-".join(parts).strip("-")
+            for column in self._parts:
+                cells[column] = re.sub(_PADDING, "", row.at(column))
+            cells[self._parts[0]] = " ".join(cells[column] for column in self._parts).strip()
         return Row(row.line, cells)
 
     def body(
@@ -49,7 +50,7 @@ class DatePartsGrid:
         body = self._grid.body(first_line, width, sorted({*columns, *self._parts}), plain)
         texts = (body.columns[column].cast(pa.string()).fill_null("") for column in self._parts)
         parts = (pc.replace_substring_regex(text, _PADDING, "") for text in texts)
-        dates = pc.utf8_trim(pc.binary_join_element_wise(*parts, "-"), "-")
+        dates = pc.utf8_trim(pc.binary_join_element_wise(*parts, " "), " ")
         body.columns[self._parts[0]] = pc.if_else(pc.equal(dates, ""), None, dates)
         return body
 

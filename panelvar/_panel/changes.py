@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.yields import looks_like_a_yield
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
 from panelvar._panel.kinds import (
@@ -22,7 +23,7 @@ from panelvar._panel.kinds import (
     kind_of,
 )
 from panelvar._panel.labels import Labelled, as_panel, closes_of, day_numbers, show_date
-from panelvar._panel.lookalikes import looks_like_a_yield, looks_like_returns
+from panelvar._panel.lookalikes import looks_like_returns
 from panelvar._panel.outputs import Output
 from panelvar._types import Bools, Floats, PanelLike
 

@@ -1,30 +1,10 @@
 """Tell when a series is not what it was given as."""
 
-import re
-
 import numpy as np
 
 from panelvar._types import Floats
 
 _STEADY_RETURN = 0.02  # more than anything earns day after day
-
-_TENOR = r"\d{1,2}(\.5)?[ -]?(y|yrs?|years?|m|mos?|months?|wks?|weeks?)"
-_NAME_OF_A_YIELD = re.compile(
-    rf"""
-    \b((?<!high\ )yields?|yld|ytm|rendite|libor|euribor|sofr|sonia|eonia|estr|effr)\b
-    | \b(fed\ ?funds|breakeven)\b | \b(swap|interest|policy|repo|deposit|mortgage)\ rates?\b
-    | ^((us|ust|de|gb|uk|jp|fr|it|es|ca|au|ch|cn|bund|gilt|jgb|treasury|swap)\ ?)?{_TENOR}$
-    | ^(dgs|dtb|dfii|usgg|gdbr|gukg|sveny)\d | ^t\d+y(\d+[ym]|ie|ff)$ | ^\^(tnx|tyx|fvx|irx)$
-    | ^[a-z]{{2}}\d+[ym]t=rr$
-    """,
-    re.IGNORECASE | re.VERBOSE,
-)
-_NAME_OF_A_SPREAD = re.compile(r"\bspreads?\b|\S (oas|cds|bps)\b|\b(oas|cds) \d", re.IGNORECASE)
-_NAME_OF_A_FUND = re.compile(
-    r"\b(etf|fund|trust|inc|plc|ltd|shares|nav|price|futures?|return)\b", re.IGNORECASE
-)
-_HIGHEST_YIELD = 30  # in per cent
-_LEAST_DAYS, _LEAST_RANGE, _MOST_ELASTICITY = 250, 2.5, 0.42
 
 
 def looks_like_prices(returns: Floats) -> bool:
@@ -42,39 +22,3 @@ def only_rises(returns: Floats) -> bool:
     if count < 20 or np.count_nonzero(returns < 0) > count // 100:
         return False
     return bool(np.count_nonzero(returns > 0) > 0.8 * count)
-
-
-def looks_like_a_yield(name: str, levels: Floats) -> bool:
-    """Whether a series of finite levels, given as prices, is rather a yield or a spread."""
-    if not len(levels):
-        return False
-    words = name.replace("_", " ")
-    is_fund = _NAME_OF_A_FUND.search(words)
-    if _NAME_OF_A_SPREAD.search(words) and not is_fund:
-        return True
-    if levels.max() >= _HIGHEST_YIELD:
-        return False
-    is_named = _NAME_OF_A_YIELD.search(words) and not is_fund
-    return bool(is_named) or _moves_like_a_yield(levels)
-
-
-def _moves_like_a_yield(levels: Floats) -> bool:
-    """A price's moves grow with its level. A yield moves a few basis points wherever it stands.
-
-    That shows only once the level has ranged widely. Cheap bond funds can do the same, but their
-    adjusted prices are not round numbers, as quoted yields are.
-    """
-    if len(levels) < _LEAST_DAYS:
-        return False
-    ticks = 1000 * levels[:: len(levels) // 100]
-    if np.abs(ticks - np.rint(ticks)).max() > 0.01:
-        return False
-    moves, middles = np.abs(np.diff(levels)), np.abs(levels[1:] + levels[:-1]) / 2
-    if not (0.005 < moves.mean() < 0.08 and moves.max() < 1.5):
-        return False
-    lower, upper = np.quantile(middles, [0.25, 0.75])
-    low, high = middles <= lower, middles >= upper
-    with np.errstate(divide="ignore", invalid="ignore"):
-        level_ratio = middles[high].mean() / middles[low].mean()
-        move_ratio = moves[high].mean() / moves[low].mean()
-    return bool(level_ratio > _LEAST_RANGE and move_ratio < level_ratio**_MOST_ELASTICITY)

@@ -50,6 +50,7 @@ def workbook(*rows):
         ("Date,Kind,AAA|D1,1,10.5|D1,2,9.5|D2,1,11.25", {"keep_where": {"Kind": 1}}, PLAIN),
         ("Ticker,Item,D1,D2|AAA,x,1,2|AAA,y,10.5,11.25", {"keep_where": {"Item": "y"}}, PLAIN),
         ("Year,Month,Day,AAA|2024,1,30,10.5|2024,1,31,11.25||Source: us", {}, PLAIN),
+        ("Year,Month,Day,AAA|2024.0,1.0,30.0,10.5|2024.0,1.0,31.0,11.25|Total,2,61,9", {}, PLAIN),
         ("Titel|Tag;Monat;Jahr;AAA|30;Jan;24;10,5|31;Jan;24;11,25", {}, PLAIN),
         ("ticker,month,day,year,close|AAA,01,30,2024,10.5|AAA,01,31,2024,11.25", {}, PLAIN),
         ("date,ticker,last,other|D1,AAA,10.5,1|D2,AAA,11.25,2", {}, PLAIN),
@@ -100,7 +101,7 @@ MONTHS = "|".join(f"2010{month:02},{month}.5" for month in range(1, 13))
         ("0120240130AAA   0000001050|0120240131AAA   0000001125", {}, "fixed width"),
         ("symbol,close|AAA,10.5", {}, "no column of dates.*file's name"),
         ("<stata_dta><header>", {}, "Stata"),
-        ("Year,Month,Day,A|2024,1,30,1|2024,2,30,2", {}, "line 3: '2024-2-30' is not a date"),
+        ("Year,Month,Day,A|2024,1,30,1|2024,2,30,2", {}, "line 3: '2024 2 30' is not a date"),
         ("Date,A|D1,1.5|D2,2x", {}, "--drop-unreadable"),
     ],
 )
