@@ -81,7 +81,7 @@ def summarize_book(book: xr.Dataset) -> BookSummary:
 
 
 def _old_prices(book: xr.Dataset, covered: pd.DataFrame) -> dict[Any, int]:
-    if "price_age" not in book:
+    if "price_age" not in book or "as_of" not in book:
         return {}
     order = covered.sort_values("part", key=abs, ascending=False, kind="stable").index
     ages = book["price_age"].to_series()[order].dropna().astype(np.int64)

@@ -75,6 +75,11 @@ def _remarks(unit: LossUnit, summary: BookSummary) -> Iterator[str]:
     if summary.uncovered_share:
         share = wording.share(summary.uncovered_share)
         yield f"In no figure: {share} of the gross book ({some_of(summary.left_out)})"
+    if summary.proxied_share > 0:
+        yield f"Measured with a proxy: {wording.share(summary.proxied_share)} of the gross book"
+    if summary.old_prices:
+        ages = [f"{name} ({days} days)" for name, days in summary.old_prices.items()]
+        yield f"Old prices, whose moves since are in no figure: {some_of(ages)}"
     if (stressed := summary.stressed) is not None:
         remark = (
             f"In its worst 250 days, {wording.date(stressed.start)} to "
@@ -84,4 +89,6 @@ def _remarks(unit: LossUnit, summary: BookSummary) -> Iterator[str]:
         if stressed.uncovered_share > 0:
             share = wording.share(stressed.uncovered_share)
             remark += f"; up to {share} of the book had no prices then"
+        if stressed.proxied_share > 0:
+            remark += f"; a proxy stood for up to {wording.share(stressed.proxied_share)} of it"
         yield remark

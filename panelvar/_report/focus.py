@@ -13,7 +13,7 @@ from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.outlook import lead_level, lead_model_of, period_ahead
 from panelvar._forecast.settings import Settings
 from panelvar._forecast.units import LossUnit, loss_units
-from panelvar._portfolio.summary import SUMMARY_VARIABLES
+from panelvar._portfolio.summary import LATER_SUMMARY_VARIABLES, SUMMARY_VARIABLES
 from panelvar.plot._choosing import position_of
 
 NOT_FORECAST = "not_forecast"
@@ -117,7 +117,10 @@ def focus_on(
     books = None
     if set(SUMMARY_VARIABLES) <= set(risk.data_vars):
         chosen = {"model": position_of(daily, "model", model), "level": place}
-        books = with_all_dims(risk[list(SUMMARY_VARIABLES)]).isel(chosen, missing_dims="ignore")
+        later = [name for name in LATER_SUMMARY_VARIABLES if name in risk.data_vars]
+        books = with_all_dims(risk[[*SUMMARY_VARIABLES, *later]]).isel(
+            chosen, missing_dims="ignore"
+        )
     return Focus(
         risk,
         daily,

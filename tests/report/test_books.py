@@ -40,6 +40,23 @@ def test_the_tree_comes_first_and_nothing_pools_parents_with_children(book, tmp_
     assert "parent" not in page.rows("assets")["total"]
 
 
+@pytest.mark.parametrize("archived", [False, True])
+def test_the_page_tells_of_proxies_and_old_prices(tmp_path, archived):
+    returns = eventful_returns().copy()
+    returns.loc["RALLY", : returns["time"][-61]] = float("nan")
+    returns.loc["SPLIT", "2003-05-13":] = float("nan")
+    amounts = {"CRASH": 2e6, "RALLY": 1e6, "SPLIT": 1e6}
+    risk = pv.portfolio_risk(returns, amounts, "hs250", 0.99, uncovered="proxy", proxies="CRASH")
+    if archived:
+        pv.save(risk, tmp_path / "book.nc")
+        risk = pv.open_archive(tmp_path / "book.nc")
+    written(risk, tmp_path)
+    (page,) = (path.read_text("utf-8") for path in tmp_path.glob("*.html"))
+    assert "Measured with a proxy: 25.0% of the gross book" in page
+    assert "Old prices, whose moves since are in no figure: SPLIT (7 days)" in page
+    assert "a proxy stood for up to 25.0% of it" in page
+
+
 def test_stresses_follow_the_tree_with_the_worst_first(book, tmp_path):
     stresses = pv.stress_test(eventful_returns(), BOOK, SCENARIOS, hierarchy=LEVELS, others="stay")
     pv.save(book, tmp_path / "book.nc")
