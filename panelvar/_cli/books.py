@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._cli.tables import format_table
+from panelvar._cli.tables import format_table, whole_money
 from panelvar._errors import printable, some_of
 from panelvar._forecast.horizon import STANDARD_ERRORS
 from panelvar._forecast.outlook import lead_level, lead_model_of, period_ahead, riskiest_first
@@ -48,7 +48,7 @@ def _tree(nodes: xr.Dataset) -> str:
     depths, rows, above = {"": -1}, [], set(parents)
     for place, (name, parent) in enumerate(zip(names, parents, strict=True)):
         depth = depths[name] = depths[parent] + 1
-        cells = ["n/a" if np.isnan(x[place]) else f"{round(x[place]):,}" for x in figures]
+        cells = [whole_money(x[place]) for x in figures]
         cells[2:] = [cells[2] if parent else "", cells[3] if name in above else ""]
         notes = quality_names(int(marks[place]))
         notes += [] if statuses[place] == "ok" else [f"no figure: {statuses[place]}"]

@@ -16,15 +16,13 @@ from panelvar._cli.inputs import (
 from panelvar._cli.limits import add_limits_arguments, checked_limits, load_limits, print_limits
 from panelvar._cli.outlook import TOO_FEW_FORECASTS
 from panelvar._cli.progress import progress, tell
-from panelvar._cli.reading import add_reading_arguments, load_panel
+from panelvar._cli.reading import add_reading_arguments, load_panel, repairs_dialect
 from panelvar._cli.run import add_model_arguments, market_choice, tell_of_market
 from panelvar._cli.trades import add_trades_argument, show_what_if
 from panelvar._errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from panelvar._files.options import Dialect
 
 DEFAULT_MODELS = "hs250,adaptive,pooled"
 
@@ -176,20 +174,13 @@ def book_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _fallback_dialect(arguments: argparse.Namespace) -> Dialect:
-    """A table from elsewhere shares with the prices only what no file can show by itself."""
-    from panelvar._files.options import Dialect
-
-    return Dialect(decimal=arguments.decimal, date_order=arguments.date_order, is_fallback=True)
-
-
 def load_rates(arguments: argparse.Namespace) -> xr.DataArray | None:
     from panelvar._files.options import Request, Shape
     from panelvar._files.reading import read_panel
 
     if not arguments.exchange_rates:
         return None
-    request = Request(_fallback_dialect(arguments), Shape())
+    request = Request(repairs_dialect(arguments), Shape())
     return read_panel([arguments.exchange_rates], request, None, ())[0]
 
 
@@ -227,7 +218,7 @@ def quoted_prices(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, 
     unrepaired = argparse.Namespace(**vars(arguments) | {"events": None, "mask": None})
     with warnings.catch_warnings(action="ignore"):  # the reading of the returns gives them
         prices = load_panel(arguments.prices, unrepaired, lambda _: None)
-        dialect = _fallback_dialect(arguments)
+        dialect = repairs_dialect(arguments)
         repairs = read_repairs(prices, arguments.events, arguments.mask, dialect)
     if blanks := [repair for repair in repairs if repair.action in ("blank", "weekends")]:
         prices = repaired(prices, blanks)

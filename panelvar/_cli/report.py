@@ -10,7 +10,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("archive", metavar="ARCHIVE", help="what `panelvar run` or `panelvar portfolio` wrote")
     add("-o", "--output", default="report.html", metavar="HTML", help="(default: report.html)")
-    add("--model", metavar="NAME", help="whose figures lead (default: adaptive, or else the first)")
+    add(
+        "--model",
+        metavar="NAME",
+        help="whose figures lead (default: pooled, then adaptive, then the first)",
+    )
     add("--level", type=float, metavar="P", help="the level that leads (default: the highest)")
     add(
         "--asset",

@@ -1,5 +1,6 @@
 """Fits of volatility and jumps, on one asset's NumPy arrays.
 
 `detection` is the paper's order-statistics fit with hindsight, and `daily_fit` the same fit made
-afresh each day. `garch_fit` and `adaptive_scale` give the other models their scales.
+afresh each day. `pooled_filter`, `adaptive_scale` and `garch_fit` give the other models their
+scales.
 """

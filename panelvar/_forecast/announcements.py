@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,8 @@ from panelvar._files.announcements import AnnouncementsLike, Calendar, read_cale
 from panelvar._models.protocol import Model
 from panelvar._panel.announced import Announcements
 from panelvar._panel.bridge import Results, Series, asset_names, calendars_of, map_series
-from panelvar._panel.labels import day_numbers
+from panelvar._panel.labels import Labelled, day_numbers
 from panelvar._panel.outputs import Output
-
-Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 TAKEN_AS_KNOWN, POINT_IN_TIME = "taken_as_known", "point_in_time"
 _ATTRS = {"long_name": "announcements: date,timing,known_from,withdrawn_from; and so on"}

@@ -10,4 +10,7 @@ through three stages:
    brought to today's `correlation`.
 
 `one_date` measures the totals, for every past date (`history`) and for `tomorrow`.
+
+The other questions about a book begin at `scenario_table`, `stress_testing`, `trades` and `limits`.
+`sources` keeps what a result was computed from, so that its archive can be updated.
 """

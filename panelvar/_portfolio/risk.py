@@ -89,7 +89,7 @@ def portfolio_risk(
             does that tomorrow too. `"leave_out"` measures the rest. `uncovered_share` and
             `proxied_share` say how much of the book each is.
         correct_correlation: Bring the portfolio's scenarios to its recent correlation, for the
-            models whose volatility has dynamics (`adaptive`, `ewma`, `garch`, `gjr`).
+            models whose volatility has dynamics (`pooled`, `adaptive`, `ewma`, `garch`, `gjr`).
         base_currency: The currency of the result. Needed if a `currency` coordinate is mixed.
         exchange_rates: A series per currency, named after it. Needed if one is not the base.
         rates_quote: `"base_per_unit"` if a rate is the price of one unit in the base currency;

@@ -34,7 +34,9 @@ def portfolio_outputs(money: str, horizon: int, hierarchy: bool) -> dict[str, Ou
     """Each as one task gives it: for one model, and with `day` for the dates of its block."""
     outputs = []
     for output in forecast_outputs(np.dtype(np.int64), horizon):
-        dims = ("level",) * ("level" in output.dims) + _EACH + ("day",) * ("time" in output.dims)
+        dims: tuple[str, ...] = _BY_LEVEL if "level" in output.dims else _EACH
+        if "time" in output.dims:
+            dims += ("day",)
         outputs.append(replace(output, dims=dims, units=money if output.name in _IN_MONEY else "1"))
     outputs[0] = replace(outputs[0], long_name="profit and loss of the day")
     outputs += [

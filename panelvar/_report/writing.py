@@ -48,8 +48,8 @@ def report(
     Args:
         risk: What `forecast`, `portfolio_risk`, `read_forecasts` or `open_archive` gave.
         path: The file to write. An earlier page is replaced once the new one is whole.
-        model: The model whose figures lead. By default `adaptive`, or else the first that has a
-            figure for tomorrow. All are compared.
+        model: The model whose figures lead. By default `pooled`, then `adaptive`, then the first,
+            of those that have a figure for tomorrow. All are compared.
         level: The confidence level that leads. By default the highest.
         assets: Assets to draw first, and whose whole history is held however large the universe.
         title: The page's heading.

@@ -3,25 +3,24 @@
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from panelvar._archive.blocks import block_sizes
-from panelvar._archive.disk import explaining_failure
-from panelvar._archive.folder import Folder, writing_folder
+from panelvar._archive.folder import Folder
 from panelvar._archive.journal import REPAIRS, KeptRepairs, standing_updates
 from panelvar._archive.manifest import BlockRecord, describe
 from panelvar._archive.published import current_date, current_figures
 from panelvar._archive.reading import Archive, as_path, load_archive, load_manifest
-from panelvar._archive.single import Contents, write_file, writing_file
+from panelvar._archive.single import Contents, write_file
 from panelvar._archive.storage import Location
 from panelvar._archive.tables import Records, read_table
 from panelvar._errors import InputError
@@ -46,6 +45,7 @@ from panelvar._portfolio.sources import (
     RETURNS,
     table_name,
 )
+from panelvar._update.committing import as_writer
 
 _SOURCE = re.compile(rf"book-({RETURNS}|{PRICES}|{RATES}|{POSITIONS}|{BENCHMARK})-(\d+)")
 
@@ -194,21 +194,11 @@ def with_outgoing(archive: Archive, records: Records) -> Records:
     return replace(records, tables={**records.tables, name: current_figures(archive)})
 
 
-class Commit(Protocol):
-    def __call__(self, archive: Archive, risk: xr.Dataset, records: Records) -> None: ...
-
-
-@contextmanager
-def rewriting(path: Location) -> Iterator[Commit]:
+def rewriting(
+    path: Location,
+) -> AbstractContextManager[Callable[[Archive, xr.Dataset, Records], None]]:
     """Become the writer of an archive whose Dataset is replaced whole, and whose tables stay."""
-    is_single = load_manifest(path)[1] is not None
-    with explaining_failure(path):
-        if is_single and isinstance(path, Path):
-            with writing_file(path) as scratch:
-                yield partial(_rewrite_file, path, scratch)
-        else:
-            with writing_folder(path) as folder:
-                yield partial(_rewrite_folder, folder)
+    return as_writer(path, _rewrite_file, _rewrite_folder)
 
 
 def _rewrite_file(

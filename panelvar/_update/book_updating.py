@@ -40,7 +40,7 @@ from panelvar._update.announcements import with_newer_calendar
 from panelvar._update.book_record import BookRecord, rewriting, with_outgoing
 from panelvar._update.extending import Extension
 from panelvar._update.outcome import Update, account
-from panelvar._update.planning import Plan, _template, _time_axis
+from panelvar._update.planning import Plan, extended_template, extended_time
 from panelvar._update.reconciling import NewRows, Policy, on_days, reconcile
 from panelvar._update.repairing import RepairTables
 
@@ -147,8 +147,8 @@ def _plan(record: BookRecord, new: NewData, policy: Policy) -> Plan:
     archived = {name: old[name].reindex(asset=assets).to_numpy() for name in input_variables(old)}
     found = reconcile(settings, day_numbers(old["time"].to_numpy()), archived, fresh, policy)
     changes = {name: found.changes(name, policy.restate) for name in archived}
-    time = _time_axis(old["time"].to_numpy(), given["time"].to_numpy(), [changes["returns"]])
-    template = _template(old, given, assets, time)
+    time = extended_time(old["time"].to_numpy(), given["time"].to_numpy(), [changes["returns"]])
+    template = extended_template(old, given, assets, time)
     template = with_newer_calendar(template, old, new.announcements, settings)
     return Plan(template, [Extension(None, template, changes, 0)], [None], [found], _state_of(old))
 

@@ -1,11 +1,11 @@
 """Carry out the plan of an update, on a folder or on a single file."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TypeAlias
+from typing import Concatenate, ParamSpec, TypeAlias
 
 from dask.base import compute
 from dask.delayed import delayed
@@ -30,21 +30,30 @@ _FOLD_DAYS = 32
 # So few asset-days are quicker to rewrite whole each night than to read from two files.
 _SMALL_ARCHIVE_CELLS = 500_000
 
-
+_Given = ParamSpec("_Given")
 Commit: TypeAlias = Callable[[Archive, Plan, Settings, Mapping[str, Floats], Records], None]
 
 
+def writing(path: Location) -> AbstractContextManager[Commit]:
+    """Become the writer of an archive that a plan extends."""
+    return as_writer(path, _update_file, _update_folder)
+
+
 @contextmanager
-def writing(path: Location) -> Iterator[Commit]:
-    """Become the archive's writer. Load it only inside the block."""
+def as_writer(
+    path: Location,
+    to_file: Callable[Concatenate[Path, Path, _Given], None],
+    to_folder: Callable[Concatenate[Folder, _Given], None],
+) -> Iterator[Callable[_Given, None]]:
+    """Lock the archive, and give the commit that suits its form. Load it only inside the block."""
     is_single = load_manifest(path)[1] is not None  # and no lock is left on what is not ours
     with explaining_failure(path):
         if is_single and isinstance(path, Path):
             with writing_file(path) as scratch:
-                yield partial(_update_file, path, scratch)
+                yield partial(to_file, path, scratch)
         else:
             with writing_folder(path) as folder:
-                yield partial(_update_folder, folder)
+                yield partial(to_folder, folder)
 
 
 def _update_folder(

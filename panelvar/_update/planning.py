@@ -87,8 +87,8 @@ def plan_update(archive: Archive, new: NewData, settings: Settings, policy: Poli
         {n: found.changes(n, policy.restate) for n in input_variables(old)} for found in findings
     ]
     moved = [of_block["returns"] for of_block in changes]
-    time = _time_axis(old["time"].to_numpy(), given["time"].to_numpy(), moved)
-    template = _template(old, given, assets, time)
+    time = extended_time(old["time"].to_numpy(), given["time"].to_numpy(), moved)
+    template = extended_template(old, given, assets, time)
     template = with_newer_calendar(template, old, new.announcements, settings)
     first_new = int(np.append(~np.isin(day_numbers(time), old_days), True).argmax())
     extensions = [
@@ -171,7 +171,9 @@ def _reconcile(
     return reconcile(settings, old_days, archived, given, policy)
 
 
-def _time_axis(old: NDArray[Any], given: NDArray[Any], changes: list[NDArray[Any]]) -> NDArray[Any]:
+def extended_time(
+    old: NDArray[Any], given: NDArray[Any], changes: list[NDArray[Any]]
+) -> NDArray[Any]:
     """Add the dates that get a return, and any empty ones that the file has on the way there."""
     old_days, days = day_numbers(old), day_numbers(given)
     changed = np.unique(np.concatenate([np.unique(block["day"]) for block in changes]))
@@ -180,7 +182,7 @@ def _time_axis(old: NDArray[Any], given: NDArray[Any], changes: list[NDArray[Any
     return np.sort(np.concatenate([old, given[wanted].astype(old.dtype)]))
 
 
-def _template(
+def extended_template(
     old: xr.Dataset, given: xr.DataArray, assets: NDArray[Any], time: NDArray[Any]
 ) -> xr.Dataset:
     listed = given.isel(asset=_is_new(given, old))

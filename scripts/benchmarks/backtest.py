@@ -46,4 +46,5 @@ def run(options: Options) -> None:
         theirs, ours = best_times(
             partial(loop_vartests, data, tail), partial(backtest, data, tests), repeats=2 - tail
         )
-        show(f"vartests over backtest: {', '.join(tests)}", theirs / ours, "≥ 20" * tail, detail)
+        aim = "≥ 20" if tail else ""
+        show(f"vartests over backtest: {', '.join(tests)}", theirs / ours, aim, detail)
