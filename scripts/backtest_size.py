@@ -165,7 +165,8 @@ def print_tests(paths: int) -> None:
     for test, fault in FAULTS.items():
         both = TESTS[test].exact and not TESTS[test].instead
         alarms = [
-            f"{s[test]['deciding']:.1%}" + f" ({s[test]['textbook']:.1%})" * both for s in size
+            f"{s[test]['deciding']:.1%}" + (f" ({s[test]['textbook']:.1%})" if both else "")
+            for s in size
         ]
         found = [f"{shares[test]['deciding']:.0%}" for shares in power]
         rows.append([f"`{test}`", f"{size[0][test]['judged']:.0%}", *alarms, fault, *found])

@@ -17,7 +17,7 @@ _DAYS_OF_SIZE_ONE = 250
 def find_impossible_bars(bars: Mapping[str, Floats], kind: ChangeKind) -> list[Finding]:
     """A finding for each run of days with the same fault. A day is named for its first only."""
     found, told = [], np.zeros(len(bars["price"]), bool)
-    for fault, wording in _faults(bars, kind):
+    for fault, wording in bar_faults(bars, kind):
         for first, last in runs(fault & ~told):
             more = f", and {last - first:,} more like it" if last > first else ""
             detail = wording.format_map({name: f"{row[first]:.8g}" for name, row in bars.items()})
@@ -59,7 +59,8 @@ def volume_surge(bars: Mapping[str, Floats], day: int) -> float:
     return float(bars["volume"][day] / np.median(earlier))
 
 
-def _faults(bars: Mapping[str, Floats], kind: ChangeKind) -> list[tuple[Bools, str]]:
+def bar_faults(bars: Mapping[str, Floats], kind: ChangeKind) -> list[tuple[Bools, str]]:
+    """Each way in which a bar can be impossible: the days that show it, and its wording."""
     price, nothing = bars["price"], np.full(len(bars["price"]), np.nan)
     high, low, volume = (bars.get(name, nothing) for name in ("high", "low", "volume"))
     faults = [

@@ -13,7 +13,7 @@ ASSETS, DAYS, _SEED = 60, 2000, 0
 SPLIT, STALE, DELISTED = "SIM0013", "SIM0027", "SIM0041"
 
 _QUARTER = 65  # weekdays between the simulated companies' results
-_BOOK = {
+_BOOK: dict[str, list[str] | list[int]] = {
     "desk": ["Value"] * 3 + ["Growth"] * 3 + ["Hedges"] * 2,
     "amount": [400_000, 250_000, 300_000, 150_000, 200_000, 350_000, -250_000, -150_000],
 }

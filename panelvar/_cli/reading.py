@@ -90,18 +90,10 @@ def dialect_of(arguments: argparse.Namespace) -> Dialect:
 
 
 def repairs_dialect(arguments: argparse.Namespace) -> Dialect:
-    """Events and masks come from elsewhere, so they share only what no file can show by itself."""
+    """Events, masks and rates come from elsewhere, so they share only what no file can show."""
     from panelvar._files.options import Dialect
 
     return Dialect(decimal=arguments.decimal, date_order=arguments.date_order, is_fallback=True)
-
-
-def load_prices(
-    paths: Sequence[str], arguments: argparse.Namespace, *, known_absolute: Iterable[str] = ()
-) -> xr.DataArray:
-    """Prices, with the repairs that were asked for."""
-    _need_prices(arguments)
-    return load_panel(paths, arguments, known_absolute=known_absolute)
 
 
 def load_bars(

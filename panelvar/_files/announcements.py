@@ -20,12 +20,12 @@ from panelvar._files.announcement_rows import (
     as_table,
     rows_of,
 )
-from panelvar._files.dates import _parts
+from panelvar._files.dates import parts_of_date
 from panelvar._files.grid import quoted
 from panelvar._files.numbers import is_missing
 from panelvar._files.options import DateOrder, Dialect, PathLike, option
 from panelvar._files.table import Table, read_table, table_of
-from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, _words, key
+from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, key, keys_of
 from panelvar._types import Floats
 
 AnnouncementsLike: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
@@ -33,17 +33,17 @@ Calendar: TypeAlias = dict[str, list[Row]]
 
 USUAL_CLOSE = "16:00"
 
-_DATES = _words("""
+_DATES = keys_of("""
     announcement_date announce_date ann_date anndats earnings_date earnings_announcement_date
     report_date reported_date reporting_date release_date event_date rdq termin
 """)
-_TIMINGS = _words("""
+_TIMINGS = keys_of("""
     timing when time_of_day announcement_time announce_time anntims earnings_time earnings_call_time
     call_time report_time release_time event_time before_after_market before_after bmo_amc amc_bmo
     session hour time uhrzeit zeit zeitpunkt heure hora
 """)
-_KNOWN = _words("known_from known_since known_on known_date known confirmed_on as_of as_of_date")
-_WITHDRAWN = _words("withdrawn_from withdrawn_on")
+_KNOWN = keys_of("known_from known_since known_on known_date known confirmed_on as_of as_of_date")
+_WITHDRAWN = keys_of("withdrawn_from withdrawn_on")
 _TIMING_WORDS = {
     BEFORE: """
         before bmo bto b pre pre_market pre_mkt pre_open before_open before_market before_hours
@@ -60,7 +60,7 @@ _TIMING_WORDS = {
         unknown unspecified unconfirmed tbd tba tbc tns tas not_supplied time_not_supplied
     """,
 }
-_TIMING_OF = {word: timing for timing, words in _TIMING_WORDS.items() for word in _words(words)}
+_TIMING_OF = {word: timing for timing, words in _TIMING_WORDS.items() for word in keys_of(words)}
 _HAS_CLOCK = re.compile(r"\d:\d\d|\d{8}[T ]\d{6}|\S \d\d?\.\d\d(\.\d\d)?$")
 
 
@@ -213,7 +213,7 @@ def _clock(cell: str) -> tuple[int, int | None] | None:
 
 
 def _clock_in(stamp: str) -> tuple[int, int | None] | None:
-    parts = _parts(stamp)
+    parts = parts_of_date(stamp)
     return (parts.minutes, parts.offset) if parts else None
 
 

@@ -68,12 +68,12 @@ def is_date(cell: str) -> bool:
     """Whether a cell is spelled as a date, which of plain numbers only 20240131 is."""
     if len(cell) < 6 or _PLAIN_NUMBER.fullmatch(cell):
         return _PACKED.fullmatch(cell) is not None
-    return _ISO.fullmatch(cell) is not None or _parts(cell) is not None
+    return _ISO.fullmatch(cell) is not None or parts_of_date(cell) is not None
 
 
 def could_be_date(cell: str) -> bool:
     """Also true of a spreadsheet's serial number, and of seconds since 1970."""
-    return _parts(cell) is not None or re.fullmatch(r"-?\d{3,17}00", cell) is not None
+    return parts_of_date(cell) is not None or re.fullmatch(r"-?\d{3,17}00", cell) is not None
 
 
 def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -> Dates:
@@ -82,7 +82,7 @@ def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -
         return Dates(days)
     uniques, codes = distinct(column)
     cells = [show(cell) for cell in uniques.to_pylist()]
-    parts = _around_1970(cells) or [_parts(cell) for cell in cells]
+    parts = _around_1970(cells) or [parts_of_date(cell) for cell in cells]
     if dialect.date_order is None and _are_months(cells):
         first = next(place for place, cell in enumerate(cells) if cell[:1].isdigit())
         raise InputError(
@@ -135,7 +135,7 @@ def _around_1970(cells: list[str]) -> list[_Parts | None]:
             known = {
                 cell: _Parts({"ymd": d}, True, minute, 0) for cell, (d, minute) in times.items()
             }
-            return [known.get(cell) or _parts(cell) for cell in cells]
+            return [known.get(cell) or parts_of_date(cell) for cell in cells]
     return []
 
 
@@ -159,7 +159,7 @@ def _plain_days(column: Column) -> Any:
 
 
 @lru_cache(maxsize=32768)
-def _parts(cell: str) -> _Parts | None:
+def parts_of_date(cell: str) -> _Parts | None:
     if not 5 <= len(cell) <= 80:
         return None
     text = unicodedata.normalize("NFKC", clean_text(cell))

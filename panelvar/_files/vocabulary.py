@@ -16,11 +16,11 @@ def fold(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
 
 
-def _words(text: str) -> tuple[str, ...]:
+def keys_of(text: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(key(word) for word in text.split()))
 
 
-DATE_NAMES = _words("""
+DATE_NAMES = keys_of("""
     date dates trade_date trading_date price_date dlycaldt caldt datadate trddt traddt trd_dd
     observation_date business_date quote_date nav_date exchange_date as_of as_of_date effective_date
     valuation_date value_date ex_date datum handelstag data fecha dato päivämäärä päivä pvm tarih
@@ -28,7 +28,7 @@ DATE_NAMES = _words("""
     일자 تاريخ التاريخ תאריך วันที่ datetime date_time time_period dt timestamp trading_day
     day tag jour dia time local_time gmt_time open_time 时间 period ds ts t unix epoch
 """)
-ASSET_NAMES = _words("""
+ASSET_NAMES = keys_of("""
     asset permno ticker tickers symbol symbols tic ticker_symbol tckrsymb act_symbol sym ric secid
     ts_code stkcd asset_id security_id instrument_id stock_code stock_id security_code sc_code
     instrument security isin cusip sedol figi wkn valor code kürzel symbole símbolo código codneg
@@ -38,9 +38,9 @@ ASSET_NAMES = _words("""
     namn navn nazwa titre titolo ativo activo 名称 股票名称 銘柄 銘柄名 종목명 variable
 """)
 ASSET_RANKS = {name: rank for rank, name in enumerate(ASSET_NAMES)}
-FIELD_COLUMN_NAMES = _words("field fields attribute attributes variable item metric measure type")
+FIELD_COLUMN_NAMES = keys_of("field fields attribute attributes variable item metric measure type")
 
-ADJUSTED_NAMES = _words("""
+ADJUSTED_NAMES = keys_of("""
     adj_close adjusted_close close_adj close_adjusted adj_close_price adjusted_close_price
     adjusted_closing_price adj_price adjusted_price price_adj price_adjusted adj_prc adjusted
     total_return_index tot_return_index_gross_dvds tot_return_index_net_dvds adj_nav adjusted_nav
@@ -49,7 +49,7 @@ ADJUSTED_NAMES = _words("""
     chiusura_rettificata 复权收盘价 后复权收盘价 前复权收盘价 复权净值 調整後終値 調整済み終値
     終値調整値 adjustment_close 수정종가 수정주가
 """)
-CLOSE_NAMES = _words("""
+CLOSE_NAMES = keys_of("""
     close closing close_price closing_price price_close px_close close_last official_close
     unadjusted_close close_unadj tr_priceclose tr_closeprice clspric clsprc prccd prc dlyprc
     dlyclose schluss schlusskurs clôture cours_de_clôture fermeture cierre precio_de_cierre
@@ -65,23 +65,23 @@ CLOSE_NAMES = _words("""
     单位净值 基準価額 mid_price px_mid
 """)
 # These head a price only among other known words: most are tickers too.
-VAGUE_PRICE_NAMES = _words("nav mid px ltp rate spot level index_level index_value c")
-VALUE_NAMES = _words("value values obs_value val wert valeur valore значение")
+VAGUE_PRICE_NAMES = keys_of("nav mid px ltp rate spot level index_level index_value c")
+VALUE_NAMES = keys_of("value values obs_value val wert valeur valore значение")
 # A negative price under these names is the midpoint of bid and ask, on a day with no trade.
-SIGNED_PRICE_NAMES = _words("prc dlyprc")
-SIGNED_BAR_NAMES = _words("prc dlyprc bidlo askhi openprc")
+SIGNED_PRICE_NAMES = keys_of("prc dlyprc")
+SIGNED_BAR_NAMES = keys_of("prc dlyprc bidlo askhi openprc")
 
-LOG_RETURN_NAMES = _words("log_return log_returns log_ret ln_return ln_ret")
-SIMPLE_RETURN_NAMES = _words("""
+LOG_RETURN_NAMES = keys_of("log_return log_returns log_ret ln_return ln_ret")
+SIMPLE_RETURN_NAMES = keys_of("""
     simple_return simple_returns pct_return pct_change pct_chg change_pct change_percent
     percent_change chg_pct_1d 涨跌幅 등락률
 """)
-RETURN_NAMES = _words("""
+RETURN_NAMES = keys_of("""
     return returns ret dlyret daily_return daily_returns total_return return_pct ret_pct rendite
     rendement rendimiento retorno rendimento доходность 收益率 retx dlyretx
 """)
 
-OTHER_FIELD_NAMES = _words("""
+OTHER_FIELD_NAMES = keys_of("""
     open high low volume vol o h l v n vw bid ask offer vwap change chg turnover trades amount
     open_price high_price low_price opening_price px_open px_high px_low px_volume px_bid px_ask
     adj_open adj_high adj_low adj_volume prev_close previous_close pre_close open_interest open_int
@@ -93,44 +93,44 @@ OTHER_FIELD_NAMES = _words("""
     開盤價 最高價 最低價 始値 高値 安値 出来高 시가 고가 저가 거래량
 """)
 BAR_NAMES = {
-    "open": _words("""
+    "open": keys_of("""
         open open_price opening_price opening price_open px_open openprc dlyopen prcod opnpric
         tr_priceopen eröffnung eröffnungskurs erster ouverture ouv apertura abertura otwarcie
         открытие откр açılış 开盘 开盘价 開盤 開盤價 始値 시가 o
     """),
-    "high": _words("""
+    "high": keys_of("""
         high high_price price_high day_high px_high askhi dlyhigh prchd hghpric tr_pricehigh hoch
         höchstkurs tageshoch plus_haut máximo máxima massimo najwyższy макс yüksek 最高 最高价
         最高價 高値 고가 h
     """),
-    "low": _words("""
+    "low": keys_of("""
         low low_price price_low day_low px_low bidlo dlylow prcld lwpric tr_pricelow tief tiefstkurs
         tagestief plus_bas mínimo mínima najniższy мин düşük 最低 最低价 最低價 安値 저가 l
     """),
-    "volume": _words("""
+    "volume": keys_of("""
         volume px_volume total_volume trading_volume share_volume dlyvol cshtrd tr_volume tottrdqty
         ttltradgvol no_of_shrs stücke volumen wolumen объём hacim 成交量 出来高 거래량 vol v
     """),
 }
 ADJUSTED_BAR_NAMES = {
-    name: _words(f"adj_{name} adjusted_{name} {name}_adj {name}_adjusted adjustment_{name}")
+    name: keys_of(f"adj_{name} adjusted_{name} {name}_adj {name}_adjusted adjustment_{name}")
     for name in BAR_NAMES
 }
 # Beside the names of assets, these are still no asset's.
-NEVER_ASSET_NAMES = _words("volume volumen turnover change change_pct net_change variation")
-COUNTER_NAMES = _words("index level_0 id no nr n row rownames obs x column1 sno 序号")
-CALENDAR_NAMES = _words("year month day week weekday day_of_week quarter time")
+NEVER_ASSET_NAMES = keys_of("volume volumen turnover change change_pct net_change variation")
+COUNTER_NAMES = keys_of("index level_0 id no nr n row rownames obs x column1 sno 序号")
+CALENDAR_NAMES = keys_of("year month day week weekday day_of_week quarter time")
 DATE_PART_NAMES = (
-    _words("year yr yyyy yy jahr année año anno jaar år rok год 年 년"),
-    _words("month mon mo mm monat mois mes mese maand månad miesiąc месяц 月 월"),
-    _words("day dy dd day_of_month tag jour dia giorno dag dzień день 日 일"),
+    keys_of("year yr yyyy yy jahr année año anno jaar år rok год 年 년"),
+    keys_of("month mon mo mm monat mois mes mese maand månad miesiąc месяц 月 월"),
+    keys_of("day dy dd day_of_month tag jour dia giorno dag dzień день 日 일"),
 )
-FACTOR_NAMES = _words("""
+FACTOR_NAMES = keys_of("""
     adj_factor adjustment_factor adjust_factor adjusting_factor price_factor price_adj_factor
     price_adjustment_factor cum_adj_factor cumulative_adjustment_factor factor cfacpr facpr
     dlycumfacpr dlyfacprc ajexdi split_factor split_coefficient split_ratio 复权因子 調整係数
 """)
-TOTAL_NAMES = _words("""
+TOTAL_NAMES = keys_of("""
     total totals grand_total subtotal sum summe gesamt totale totaal somme suma итого 合计 合計 합계
 """)
 
@@ -158,13 +158,13 @@ _MONTHS = (
     "december dezember décembre diciembre dezembro dicembre desember grudzień aralık декабрь "
     "декабря",
 )
-_WEEKDAYS = _words("""
+_WEEKDAYS = keys_of("""
     monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag
     freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes
     miércoles jueves viernes sábado domingo lunedì martedì mercoledì giovedì venerdì sabato domenica
     maandag dinsdag woensdag donderdag vrijdag zaterdag zondag segunda terça quarta quinta sexta
 """)
-_MONTH_WORDS = [_words(names) for names in _MONTHS]
+_MONTH_WORDS = [keys_of(names) for names in _MONTHS]
 _DECORATION = re.compile(
     rf"^\d+[a-z]?\.\s|[(\[（].*?[)\]）]|[\s_](in\s)?({'|'.join(CURRENCIES)})\s*$", re.IGNORECASE
 )

@@ -57,7 +57,7 @@ def forecast(
         returns: Daily log returns over (asset, time), or a pandas table with the dates down; or
             the result of `changes`, for series whose figures are to be in their own unit.
         models: Names (`hs250`, `hs1000`, `filtered`, `jumping`, `ewma`, `garch`, `gjr`,
-            `adaptive`) or model objects, such as `Jumping(window=500)`.
+            `adaptive`, `pooled`) or model objects, such as `Jumping(window=500)`.
         levels: Confidence levels, such as 0.99.
         inputs: Further panels by name, such as the Dataset of `read_bars`, each over (asset, time)
             or over time alone. They are matched to the returns by asset and date. A model takes

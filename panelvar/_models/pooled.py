@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from panelvar._checks.bars import _faults
+from panelvar._checks.bars import bar_faults
 from panelvar._errors import InputError, some_of
 from panelvar._estimators import pooled_filter
 from panelvar._estimators.adaptive_scale import NORMAL_SIGMA
@@ -145,7 +145,7 @@ def days_of(history: History) -> Days:
     if "high" in history.inputs:
         kind, bars = kind_of(history.absolute), {"open": opening, "high": high, "low": low}
         price[~kind.is_level(price)] = np.nan
-        high[np.any([f for f, _ in _faults({"price": price, **bars}, kind)], axis=0)] = np.nan
+        high[np.any([f for f, _ in bar_faults({"price": price, **bars}, kind)], axis=0)] = np.nan
     announced = history.announcements
     return Days(
         own(history.returns),

@@ -4,29 +4,34 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-from panelvar._files.vocabulary import ASSET_NAMES, CURRENCIES, DATE_NAMES, TOTAL_NAMES, key
-
-
-def words(text: str) -> tuple[str, ...]:
-    return tuple(key(word) for word in text.split())
+from panelvar._files.vocabulary import (
+    ASSET_NAMES,
+    CURRENCIES,
+    DATE_NAMES,
+    TOTAL_NAMES,
+    key,
+    keys_of,
+)
 
 
 def _pattern(text: str) -> re.Pattern[str]:
     return re.compile(text, re.IGNORECASE)
 
 
-NAMES = words("""
+NAMES = keys_of("""
     asset_name security_name stock_name company_name name company issuer_name name_of_issuer issuer
     investment_name holding_name instrument_name bezeichnung nom nombre nome naam namn navn 名称
     股票名称 证券名称 銘柄 銘柄名 종목명
 """)
-IDENTIFIERS = words("isin cusip sedol figi wkn")
+IDENTIFIERS = keys_of("isin cusip sedol figi wkn")
 # These may date the book, or each of its lots.
-VAGUE_DATES = words("trade_date trading_date price_date value_date effective_date")
-LONG_SIZES = words("long_market_value long_value long_amount long_exposure long_quantity long_qty")
+VAGUE_DATES = keys_of("trade_date trading_date price_date value_date effective_date")
+LONG_SIZES = keys_of(
+    "long_market_value long_value long_amount long_exposure long_quantity long_qty"
+)
 _TICKERS = ASSET_NAMES[: ASSET_NAMES.index("instrument")]
 _HEADERS = {
-    "amount": words("""
+    "amount": keys_of("""
         amount market_value mkt_val mkt_value market_val mv current_value position_value
         total_value ending_value ending_market_value ending_mkt_value closing_value fair_value
         holding_value holdings_value net_market_value current_market_value total_market_value
@@ -36,11 +41,11 @@ _HEADERS = {
         markedsverdi markedsværdi verdi værdi wartość стоимость 市值 最新市值 持仓市值 評価額
         時価評価額 평가금액 long_market_value long_value long_amount long_exposure
     """),
-    "notional": words("""
+    "notional": keys_of("""
         exposure net_exposure market_exposure exposure_value notional notional_value
         notional_amount notional_exposure notional_market_value
     """),
-    "quantity": words("""
+    "quantity": keys_of("""
         quantity qty shares shares_held share_quantity number_of_shares no_of_shares num_shares
         units units_held quantity_held net_quantity net_qty current_quantity total_quantity
         position_quantity contracts number_of_contracts lots shares_or_principal ssh_prnamt
@@ -49,44 +54,44 @@ _HEADERS = {
         antall ilość количество 数量 持仓数量 股票余额 保有数量 保有株数 株数 수량 보유수량
         long_quantity long_qty position pos net_position position_size holding holdings size
     """),
-    "price": words("""
+    "price": keys_of("""
         price last_price market_price current_price mark_price close_price closing_price
         share_price unit_price price_per_share last mark close closing ltp px_last px settle
         settlement_price kurs aktueller_kurs schlusskurs cours dernier_cours precio preço cotação
         prezzo koers slotkoers senaste cena цена 现价 最新价 市价 現在値 현재가
     """),
-    "multiplier": words("""
+    "multiplier": keys_of("""
         multiplier mult contract_multiplier contract_size point_value lot_size price_multiplier
         multiplikator kontraktgröße
     """),
-    "delta": words("delta option_delta"),
-    "gamma": words("gamma option_gamma"),
-    "dv01": words("dv01 pv01 bpv pvbp cs01"),
-    "unit": words("series_unit rate_unit yield_unit quote_unit unit"),
-    "short_amount": words("short_market_value short_value short_amount short_exposure"),
-    "short_quantity": words("short_quantity short_qty"),
-    "side": words("""
+    "delta": keys_of("delta option_delta"),
+    "gamma": keys_of("gamma option_gamma"),
+    "dv01": keys_of("dv01 pv01 bpv pvbp cs01"),
+    "unit": keys_of("series_unit rate_unit yield_unit quote_unit unit"),
+    "short_amount": keys_of("short_market_value short_value short_amount short_exposure"),
+    "short_quantity": keys_of("short_quantity short_qty"),
+    "side": keys_of("""
         side long_short l_s long_short_indicator long_or_short direction buy_sell b_s sign action
         is_short short_flag short_indicator
         position_side payoff_profile debit_credit dr_cr richtung seite sens lado 方向 买卖 売買
     """),
-    "put_call": words("put_call call_put p_c c_p option_type right put_or_call cp_flag"),
-    "strike": words("strike strike_price exercise_price basispreis"),
-    "expiry": words("expiry expiry_date expiration expiration_date"),
-    "underlying": words("underlying underlying_symbol underlying_ticker underlier basiswert"),
-    "kind": words("""
+    "put_call": keys_of("put_call call_put p_c c_p option_type right put_or_call cp_flag"),
+    "strike": keys_of("strike strike_price exercise_price basispreis"),
+    "expiry": keys_of("expiry expiry_date expiration expiration_date"),
+    "underlying": keys_of("underlying underlying_symbol underlying_ticker underlier basiswert"),
+    "kind": keys_of("""
         kind asset_class security_type instrument_type asset_type asset_category product_type
         sec_type investment_type holding_type position_type type class anlageklasse gattung typ tipo
     """),
-    "currency": words("""
+    "currency": keys_of("""
         market_currency trading_currency price_currency quote_currency security_currency
         marktwährung currency ccy curr crncy currency_code currency_primary währung devise moneda
         divisa moeda valuta waluta валюта 币种 通貨
     """),
-    "exchange_rate": words("""
+    "exchange_rate": keys_of("""
         fx_rate fx exchange_rate fx_rate_to devisenkurs wechselkurs taux_de_change wisselkoers
     """),
-    "portfolio": words("""
+    "portfolio": keys_of("""
         portfolio book fund account measurer portfolio_name portfolio_id portfolio_code book_name
         book_id account_number account_no account_id acct acct_no client_account_id account_name
         account_description account_nickname account_code
@@ -94,10 +99,10 @@ _HEADERS = {
         owner entity legal_entity cik filer filer_name manager_name depot depotnummer konto
         portefeuille compte cartera cuenta carteira conta portafoglio conto rekening 账户 口座
     """),
-    "group": words("desk trading_desk strategy trader manager sleeve sub_account business_unit"),
-    "sector": words("sector gics_sector sektor secteur settore"),
+    "group": keys_of("desk trading_desk strategy trader manager sleeve sub_account business_unit"),
+    "sector": keys_of("sector gics_sector sektor secteur settore"),
     "date": (
-        *words("""
+        *keys_of("""
             date as_of as_of_date position_date holdings_date holding_date report_date
             reporting_date period_of_report report_period period_end quarter_end cob cob_date
             snapshot_date statement_date stichtag bewertungsdatum
@@ -106,10 +111,10 @@ _HEADERS = {
     ),
     "asset": (
         *_TICKERS,
-        *words("stock_ticker holding_ticker security_ticker bloomberg_ticker symbool"),
+        *keys_of("stock_ticker holding_ticker security_ticker bloomberg_ticker symbool"),
         *(name for name in ASSET_NAMES if name not in _TICKERS),
         *NAMES,
-        *words("""
+        *keys_of("""
             financial_instrument investment product produkt produit producto prodotto
             security_description description libellé
         """),
@@ -118,7 +123,9 @@ _HEADERS = {
 ROLES = (*(role for role in _HEADERS if role != "group"), "label")
 SIZES = ("amount", "notional", "quantity", "dv01", "short_amount", "short_quantity")
 # Without a price or a value beside them, these may count shares or money.
-VAGUE_SIZES = words("position pos net_position position_size holding holdings size nominal bestand")
+VAGUE_SIZES = keys_of(
+    "position pos net_position position_size holding holdings size nominal bestand"
+)
 _ROLE_OF: dict[str, tuple[str, int]] = {}
 for _role, _names in _HEADERS.items():
     for _rank, _name in enumerate(_names):
@@ -138,15 +145,15 @@ MODIFIERS = _pattern(
     r"hedge ratio|conversion ratio|multiplier|delta|gamma|vega|dv01|pv01|cs01|sign)\b"
 )
 OPINIONS = _pattern(r"term|period|rating|recommend|analyst|consensus|signal|gain|duration|cap")
-LONG = words("long l buy b bought bot +1 kauf achat compra largo lang debit dr 多 买 買 買建")
-SHORT = words("""
+LONG = keys_of("long l buy b bought bot +1 kauf achat compra largo lang debit dr 多 买 買 買建")
+SHORT = keys_of("""
     short s sell sold sld sell_short short_sell ss verkauf vente venta venda corto kurz credit cr
     空 卖 売 売建
 """)
-CLOSED = words("closed cancelled canceled void deleted expired matured inactive rejected")
-DERIVATIVES = words("option options put call future futures swap swaps forward cfd")
-SHORT_FLAGS = words("is_short short_flag short_indicator")
-PUTS, CALLS = words("put p puts pe"), words("call c calls ce")
+CLOSED = keys_of("closed cancelled canceled void deleted expired matured inactive rejected")
+DERIVATIVES = keys_of("option options put call future futures swap swaps forward cfd")
+SHORT_FLAGS = keys_of("is_short short_flag short_indicator")
+PUTS, CALLS = keys_of("put p puts pe"), keys_of("call c calls ce")
 
 OPTION = _pattern(r"\b(opt|fop|option(s|en)?|puts?|calls?|warrants?|swaptions?)\b")
 FUTURE = _pattern(r"\b(fut|futures?|swaps?|forwards?|fwd|cfds?|terminkontrakte?)\b")
@@ -165,7 +172,7 @@ _TOTALS = (
     "total|totals|sub.?total|summe|zwischensumme|gesamt\\w*|totale|totaal|итого|合计|合計|小计"
 )
 TOTAL = _pattern(rf"^\W*({_TOTALS})\b|\b({_TOTALS})\W*$|^(sum|somme|suma|net assets|합계)\W*$")
-BARE_TOTALS = (*TOTAL_NAMES, *words("account_total portfolio_total zwischensumme net_assets"))
+BARE_TOTALS = (*TOTAL_NAMES, *keys_of("account_total portfolio_total zwischensumme net_assets"))
 SHORT_HEADING = _pattern(r"^shorts?$|\bshort (positions?|sales?|holdings|stocks?|equit)|sold short")
 HEADING = _pattern(
     r"^(longs?|shorts?|equit(y|ies)|stocks|bonds|options|futures|funds|etfs|aktien|anleihen)$"
