@@ -41,7 +41,7 @@ def history_of_block(book: Book, model: Model, first: int, length: int) -> Resul
     for name in ("value_at_risk", "expected_shortfall"):
         results[name] = np.full((len(book.terms.settings.levels), *shape), np.nan)
     results["quality"] = np.zeros(shape)
-    measurer = Measurer(book, model, block)
+    measurer = Measurer(book, model, block, reuse_memory=True)
     changes = np.ascontiguousarray(book.returns[: book.size, block.start : block.stop].T)
     for place, moves in enumerate(moves_of(changes, book.terms.series.absolute)):
         gains = np.full(book.portfolios, np.nan)

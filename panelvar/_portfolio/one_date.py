@@ -23,10 +23,7 @@ _PROXIED = np.uint16(Quality.PROXIED)
 
 
 class Figures(NamedTuple):
-    """Each is over the portfolios, after the levels if it has them.
-
-    On a past date, the scenarios and losses are valid until the next date is measured.
-    """
+    """Each is over the portfolios, after the levels if it has them."""
 
     value_at_risk: Floats
     expected_shortfall: Floats
@@ -63,13 +60,19 @@ class _Tally(NamedTuple):
 
 
 class Measurer:
-    """Measures the book's portfolios, or any others of its series, on any date of a block."""
+    """Measures the book's portfolios, or any others of its series, on any date of a block.
 
-    def __init__(self, book: Book, model: Model, block: range) -> None:
+    With `reuse_memory`, a result's scenarios and losses are valid only until the next is measured.
+    """
+
+    def __init__(
+        self, book: Book, model: Model, block: range, *, reuse_memory: bool = False
+    ) -> None:
+        self._reuses_memory = reuse_memory
         self.book, self.model, self.block = book, model, block
         self.gathered = Gatherer(book, model, block)
         corrects = book.terms.rules.correct_correlation and model.has_paths
-        self.revaluer = Revaluer(book, self.gathered, block, model.window, corrects)
+        self.revaluer = Revaluer(book, self.gathered, block, model.window, corrects, reuse_memory)
         self._any_filled = self.gathered.fills.stretch.sum(axis=1) != 0
         self._corrected: Floats = np.empty((0, 0))
 
@@ -86,7 +89,7 @@ class Measurer:
         scenarios = self.revaluer.revalue(date, revalued, len(realized))
         losses, model, quality = scenarios.losses, self.model, tally.quality
         if scenarios.correction is not None:
-            if date == self.book.tomorrow or self._corrected.shape != losses.shape:
+            if not self._reuses_memory or self._corrected.shape != losses.shape:
                 self._corrected = np.empty(losses.shape)
             losses = np.multiply(losses, scenarios.correction, out=self._corrected)
         levels = self.book.terms.settings.levels

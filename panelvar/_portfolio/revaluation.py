@@ -65,13 +65,19 @@ class _Sums(NamedTuple):
 
 
 class Revaluer:
-    """Revalues portfolios on one date of a block after another, reusing its memory."""
+    """Revalues portfolios on one date of a block after another."""
 
     def __init__(
-        self, book: Book, gathered: Gatherer, block: range, window: int, corrects: bool
+        self,
+        book: Book,
+        gathered: Gatherer,
+        block: range,
+        window: int,
+        corrects: bool,
+        reuse_memory: bool,
     ) -> None:
         self._book, self._gathered, self._block = book, gathered, block
-        self._window, self._corrects = window, corrects
+        self._window, self._corrects, self._reuses_memory = window, corrects, reuse_memory
         self.weeks = np.cumsum(np.diff((book.days + 3) // 7, prepend=0) != 0)
         self._sums = _Sums._make([np.empty((0, 0))] * len(_Sums._fields))
         self._result = np.empty((0, 0)), np.empty((0, 0), np.int64), np.empty((0, 0))
@@ -79,7 +85,7 @@ class Revaluer:
     def revalue(self, date: int, exposures: Exposures, portfolios: int) -> JointScenarios:
         """Every one of the `exposures` must be covered, on its own or by a proxy.
 
-        The result for a past date is valid until the next call.
+        With `reuse_memory`, the result is valid only until the next call.
         """
         starts = self._gathered.starts[date - self._block.start]
         sources = self._sources(date, int(starts.min()))
@@ -88,7 +94,7 @@ class Revaluer:
         sums = self._room(portfolios, len(week_of), len(week_ends))
         bounds = np.searchsorted(exposures.portfolio, np.arange(len(sums.gains) + 1))
         shape = (portfolios, self._window)
-        if date == self._book.tomorrow or self._result[0].shape != shape:
+        if not self._reuses_memory or self._result[0].shape != shape:
             self._result = np.empty(shape), np.empty(shape, np.int64), np.empty(shape)
         losses, dates, factors = self._result
         _add_up(sources, exposures, bounds, week_ends, sums)
