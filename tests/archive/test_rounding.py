@@ -6,7 +6,7 @@ import pytest
 from panelvar._forecast.settings import Settings
 from panelvar._panel.changes import log_returns
 from panelvar._panel.labels import day_numbers
-from panelvar._update.reconciling import NewRows, reconcile
+from panelvar._update.reconciling import NewRows, Policy, reconcile
 from tests.archive.support import some_prices
 
 
@@ -28,7 +28,9 @@ def restated(old, new):
     given = NewRows(
         rows, day_numbers(new["time"].values), rows < 0, log_returns(new).values, new.values
     )
-    found = reconcile(Settings(), days, {"returns": archived.values}, given).restated["returns"]
+    found = reconcile(Settings(), days, {"returns": archived.values}, given, Policy()).restated[
+        "returns"
+    ]
     return [(row, int(np.searchsorted(days, day)) + 1) for row, day in found[["row", "day"]]]
 
 
