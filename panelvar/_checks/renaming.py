@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.announcement_rows import as_table
+from panelvar._files.announcements import AnnouncementsLike, read_calendar
 from panelvar._files.events import Repair
 from panelvar._panel.labels import day_numbers
 from panelvar._types import Bools, Floats
@@ -34,6 +36,21 @@ def under_new_names(
             by_name[name].append(repair._replace(asset=name))
     # An event that is listed under both names happened once.
     return [r for own in by_name.values() for r in (dict.fromkeys(own) if renames else own)]
+
+
+def following_renames(
+    announcements: AnnouncementsLike | None, renames: Sequence[Repair], assets: Iterable[str]
+) -> AnnouncementsLike | None:
+    """Under the new names. Dates after a rename stay with the old name if an asset has it."""
+    if announcements is None or not renames:
+        return announcements
+    calendar, in_use = read_calendar(announcements), set(assets)
+    for rename in renames:
+        for row in calendar.pop(rename.asset, []):
+            stays = row.date > rename.first and rename.asset in in_use
+            name = rename.asset if stays else rename.new_name
+            calendar[name] = [*calendar.get(name, ()), row]
+    return as_table(calendar)
 
 
 def renamed(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from panelvar._cli.progress import tell
@@ -42,9 +43,10 @@ def add_book_arguments(parser: argparse.ArgumentParser) -> None:
     add("--positions-date-order", choices=["dmy", "mdy", "ymd"], help="if not that of --date-order")
 
 
-def load_book(path: str, arguments: argparse.Namespace) -> xr.Dataset:
+def load_book(path: str, arguments: argparse.Namespace, hierarchy: Iterable[str]) -> xr.Dataset:
     from panelvar._files.books import book_from_file, choices_of
     from panelvar._files.options import Dialect, Shape
+    from panelvar._files.vocabulary import fold
 
     # The book comes from elsewhere, so the prices' flags settle only what it leaves ambiguous.
     dialect = Dialect(
@@ -62,8 +64,12 @@ def load_book(path: str, arguments: argparse.Namespace) -> xr.Dataset:
     roles, shape = dict(arguments.positions_column), Shape(arguments.positions_layout)
     choices = choices_of(roles, skipped, arguments.positions_scale, shape)
     book = book_from_file(path, dialect, choices)
-    lines = [f"Read {book.sizes['row']:,} rows of {path} ({book.attrs['columns_used']})"]
-    if passed_over := book.attrs["columns_passed_over"]:
+    others, levels = book.attrs["columns_passed_over"].split("; "), set(map(fold, hierarchy))
+    used = book.attrs["columns_used"]
+    if in_tree := [header for header in others if fold(header) in levels]:
+        used += f"; hierarchy: {', '.join(in_tree)}"
+    lines = [f"Read {book.sizes['row']:,} rows of {path} ({used})"]
+    if passed_over := "; ".join(header for header in others if header not in in_tree):
         lines.append(f"  passed over: {passed_over}")
     for line in [*lines, *(f"  {note}" for note in book.attrs["notes"].splitlines())]:
         tell(printable(line))

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from panelvar._files.announcements import AnnouncementsLike
     from panelvar._models.protocol import Model
 
 
@@ -47,6 +48,19 @@ def load_announcements(arguments: argparse.Namespace) -> pd.DataFrame | None:
     counted = f"{len(table):,} announcements of {table['asset'].nunique():,} assets"
     tell(printable(f"read {arguments.announcements}: {counted} (timing: {timings or 'none'})"))
     return table
+
+
+def announcements_of(
+    returns: xr.DataArray, arguments: argparse.Namespace
+) -> AnnouncementsLike | None:
+    """For returns that have been read, and so perhaps renamed by --events."""
+    from panelvar._checks.renaming import following_renames, renames_until
+    from panelvar._panel.labels import day_numbers
+
+    last = day_numbers(returns["time"].to_numpy())[-1]
+    renames = renames_until(arguments.applied_repairs, last)
+    names = returns["asset"].to_numpy().astype(str)
+    return following_renames(load_announcements(arguments), renames, names)
 
 
 def load_returns_and_bars(

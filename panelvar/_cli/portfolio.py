@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from panelvar._cli.cluster import add_cluster_arguments, computing, positive_integer
 from panelvar._cli.holdings import add_book_arguments, load_book
 from panelvar._cli.inputs import (
-    load_announcements,
+    announcements_of,
     load_returns_and_bars,
     tell_how_known,
 )
@@ -29,6 +29,7 @@ DEFAULT_MODELS = "hs250,adaptive,pooled"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_position_arguments(parser)
+    parser.set_defaults(applied_repairs=())
     add = parser.add_argument
     add("-o", "--output", metavar="ARCHIVE", help="also write the result, for backtest and report")
     add_model_arguments(
@@ -152,7 +153,7 @@ def risk_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
         "levels": arguments.levels,
         "inputs": bars,
         "market": market_choice(arguments),
-        "announcements": load_announcements(arguments),
+        "announcements": announcements_of(returns, arguments),
         "correct_correlation": not arguments.no_correlation_correction,
         "max_gap": arguments.max_gap,
         **ahead,
@@ -162,11 +163,12 @@ def risk_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def book_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those that come from the flags of `add_position_arguments`, but for the returns."""
-    book = load_book(arguments.positions, arguments)
+    hierarchy = [name.strip() for name in (arguments.hierarchy or "").split(",") if name]
+    book = load_book(arguments.positions, arguments, hierarchy)
     uncovered = "proxy" if arguments.proxy else "leave_out" if arguments.leave_out else "refuse"
     return {
         "positions": book,
-        "hierarchy": [name.strip() for name in (arguments.hierarchy or "").split(",") if name],
+        "hierarchy": hierarchy,
         "proxies": _proxies(arguments.proxies or []),
         "uncovered": uncovered,
         **_money(book, arguments),

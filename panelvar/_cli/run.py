@@ -10,7 +10,7 @@ from panelvar._cli.changes import print_changes
 from panelvar._cli.cluster import add_cluster_arguments, computing, positive_integer
 from panelvar._cli.inputs import (
     add_announcements_arguments,
-    load_announcements,
+    announcements_of,
     load_returns_and_bars,
     tell_how_known,
 )
@@ -142,9 +142,9 @@ def _forecast(settings: Settings, arguments: argparse.Namespace) -> RunTally | N
     from panelvar._forecast.inputs import gather_inputs, with_shared_computed
     from panelvar._panel.bridge import as_returns
 
-    models, announcements = settings.models, load_announcements(arguments)
+    models = settings.models
     returns, bars = load_returns_and_bars(arguments.prices, arguments, models)
-    returns = with_announcements(as_returns(returns), announcements, models)
+    returns = with_announcements(as_returns(returns), announcements_of(returns, arguments), models)
     assets, days = returns.sizes["asset"], returns.sizes["time"]
     _check_length(days, models)
     returns = returns.chunk(asset=arguments.chunk_size or usual_block_size(assets, days))

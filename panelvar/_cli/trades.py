@@ -33,7 +33,8 @@ def show_what_if(arguments: argparse.Namespace, of_book: dict[str, Any]) -> None
     as_it_is: dict[str, Any] = {n: None for n in vars(arguments) if n.startswith("positions_")}
     as_it_is |= {"positions_column": [], "positions_skip": []}
     as_it_is["positions_decimal"] = arguments.positions_decimal
-    trades = load_book(arguments.trades, argparse.Namespace(**vars(arguments) | as_it_is))
+    flags = argparse.Namespace(**vars(arguments) | as_it_is)
+    trades = load_book(arguments.trades, flags, of_book["hierarchy"])
     wanted = {"returns", "positions", "models", "levels", *ForecastOptions.__annotations__}
     given = {name: value for name, value in of_book.items() if name in wanted}
     if "prices" not in given:

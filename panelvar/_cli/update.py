@@ -137,8 +137,8 @@ def _update(arguments: argparse.Namespace, on_commit: Callable[[], None]) -> tup
     from panelvar._update.updating import update_with
 
     stored = load_whole_archive(arguments.archive)  # before the prices are read
-    labels, is_book = stored.template, Settings.of(stored.template).book is not None
-    if is_book:
+    labels, of_book = stored.template, Settings.of(stored.template).book
+    if of_book is not None:
         labels = BookRecord.of(stored).panels
     elif arguments.positions or arguments.exchange_rates or arguments.limits:
         raise InputError(
@@ -166,8 +166,9 @@ def _update(arguments: argparse.Namespace, on_commit: Callable[[], None]) -> tup
         def admitted(stored: Archive) -> NewData:
             return admit(stored, panel, are_prices, bars, None, tables, announcements)
 
-        if is_book:
-            book = load_book(arguments.positions, arguments) if arguments.positions else None
+        if of_book is not None:
+            path = arguments.positions
+            book = load_book(path, arguments, of_book.hierarchy) if path else None
             given = (bars, None, announcements, book, load_rates(arguments))
             news = BookNews(panel, are_prices, tables, *given)
             origin = Origin([*arguments.prices, *filter(None, [arguments.positions])], source)

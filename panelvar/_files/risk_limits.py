@@ -39,7 +39,7 @@ _HEADERS = {
     "scenario": (),
 }
 _ROLES = {key(name): role for role, others in _HEADERS.items() for name in (role, *others)}
-_REMARKS = ("note", "notes", "comment", "comments", "description", "owner", "name", "id")
+_REMARKS = ("note", "comment", "remark", "memo", "description", "owner", "name", "id")
 _NUMBERS = ("limit", "level", "horizon", "net_assets")
 
 
@@ -89,7 +89,7 @@ def _columns(table: Table) -> dict[str, int]:
     columns: dict[str, int] = {}
     for place, name in enumerate(table.names):
         role = _ROLES.get(key(name))
-        if role is None and key(name) not in _REMARKS:
+        if role is None and key(name).removesuffix("s") not in _REMARKS:
             raise InputError(
                 f"{table.source} has a column {quoted(name)}, which might change what a limit "
                 f"means. The columns of limits are {', '.join(_HEADERS)}, and note"

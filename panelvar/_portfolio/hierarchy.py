@@ -13,7 +13,7 @@ from panelvar._files.vocabulary import fold
 from panelvar._portfolio.positions import Holdings
 from panelvar._types import Ints
 
-TOTAL, _UNNAMED = "total", "(none)"
+TOTAL, UNNAMED = "total", "(none)"
 
 
 @dataclass(frozen=True)
@@ -63,4 +63,4 @@ def _labels(holdings: Holdings, name: str) -> NDArray[np.str_]:
             f"the hierarchy names {name!r}, but the book has only {some_of(known, 12)}"
         )
     labels = holdings.column(found[0])
-    return np.where(labels == "", _UNNAMED, labels)
+    return np.where(labels == "", UNNAMED, labels)

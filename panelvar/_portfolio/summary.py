@@ -9,6 +9,7 @@ import xarray as xr
 
 from panelvar._panel.labels import day_numbers
 from panelvar._portfolio.asset_scenarios import is_old
+from panelvar._portfolio.hierarchy import UNNAMED
 
 SUMMARY_VARIABLES = (
     "amount",
@@ -65,7 +66,8 @@ def summarize_book(book: xr.Dataset) -> BookSummary:
     covered = held.dropna(subset="part")
     parts = {"position": covered[["amount", "part"]]}
     if "sector" in covered:
-        parts["sector"] = covered.groupby(covered["sector"].fillna(""))[["amount", "part"]].sum()
+        sectors = covered["sector"].fillna("").replace("", UNNAMED)
+        parts["sector"] = covered.groupby(sectors)[["amount", "part"]].sum()
     return BookSummary(
         len(held),
         float(held["amount"].abs().sum()),

@@ -11,7 +11,7 @@ import xarray as xr
 from panelvar._archive.journal import KeptRepairs
 from panelvar._archive.reading import Archive
 from panelvar._archive.storage import Location
-from panelvar._checks.renaming import renamed
+from panelvar._checks.renaming import following_renames, renamed
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files.announcements import AnnouncementsLike
 from panelvar._files.bars import BAR_FIELDS
@@ -118,6 +118,8 @@ def fitted_to(
     fields = repairs.applied_to(fields, are_prices)
     panel, out_of_step = _in_step(as_of, old, fields["price"])
     by_asset = {v: fields[key].sel(asset=panel["asset"].to_numpy()) for v, key in variables.items()}
+    names = (str(name) for data in (old, panel) for name in data["asset"].to_numpy())
+    announcements = following_renames(announcements, repairs.renames, names)
     return NewData(panel, are_prices, by_asset, given, repairs, out_of_step, announcements)
 
 
