@@ -101,7 +101,7 @@ def update(
         >>> import tempfile
         >>> import numpy as np
         >>> import panelvar as pv
-        >>> prices = np.exp(pv.simulate.merton(assets=2, days=300)["returns"].cumsum("time"))
+        >>> prices = np.exp(pv.simulate.market(assets=2, days=300)["returns"].cumsum("time"))
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     pv.save(pv.forecast(pv.log_returns(prices[:, :-2]), ["hs250"]), folder)
         ...     done = update(folder, prices[:, -5:])

@@ -59,10 +59,24 @@ PLOTS = {
     "pit_deviation": {},
     "comparison": {},
 }
+PLOTS_OF_JUMPS = {
+    "cojumps": (pv.cojumps, {"sector": ODD}),
+    "variance_share": (pv.cojumps, {"by": "sector"}),
+    "jump_events": (pv.jump_events, {}),
+}
 
 
 def test_every_plot_is_tried_here():
-    assert sorted(PLOTS) == pv.plot.__all__
+    assert sorted([*PLOTS, *PLOTS_OF_JUMPS]) == pv.plot.__all__
+
+
+@pytest.mark.parametrize("name", PLOTS_OF_JUMPS)
+def test_names_show_as_typed_in_plots_of_jumps(name, ax):
+    returns = random_returns(assets=12, days=300).assign_coords(sector=("asset", [ODD] * 12))
+    reduce, options = PLOTS_OF_JUMPS[name]
+    jumps = reduce(pv.forecast(returns, pv.Adaptive(label=ODD, min_returns=50)))
+    assert getattr(pv.plot, name)(jumps, ax=ax, **options) is ax
+    assert ODD in drawn_text(ax)
 
 
 @pytest.mark.parametrize("name", PLOTS)
