@@ -75,3 +75,11 @@ def test_limits_may_have_remarks_and_end_with_the_total(prices, capsys):
     flags = "--positions book.csv --hierarchy strategy --models hs250 --limits limits.csv"
     command(f"portfolio all.csv {flags}", book="asset,amount,strategy\nA,100,x\n", limits=limits)
     assert capsys.readouterr().out.count("within") == 2
+
+
+@pytest.mark.filterwarnings("default::panelvar.DataWarning")
+def test_a_night_says_which_shares_keep_an_old_market_value(prices, capsys):
+    book = "asset,quantity,market value\nA,100,120\nB,50,\n"
+    command("portfolio history.csv --positions book.csv --models hs250 -o book.nc", book=book)
+    command("update book.nc night.csv")
+    assert "warning: A: the market values that were last given stand" in capsys.readouterr().err

@@ -24,7 +24,14 @@ from panelvar._panel.kinds import is_absolute
 from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.quality import Status
 from panelvar._portfolio.dated_books import MONEY_ATTRS, held_from, holdings_table
-from panelvar._portfolio.positions import OPTION, QUANTITY, Holdings, PositionsLike, as_holdings
+from panelvar._portfolio.positions import (
+    AMOUNT,
+    OPTION,
+    QUANTITY,
+    Holdings,
+    PositionsLike,
+    as_holdings,
+)
 from panelvar._portfolio.sources import (
     POSITIONS,
     PRICES,
@@ -234,6 +241,8 @@ def _positions(
     record: BookRecord, positions: PositionsLike | None, updated: xr.Dataset
 ) -> xr.Dataset | None:
     if positions is None:
+        if updated["time"][-1] > record.panels["time"][-1]:
+            _warn_of_fixed_values(record.holdings)
         return None
     time = updated["time"].to_numpy()
     new = held_from(as_holdings(positions), time[-1])
@@ -243,6 +252,21 @@ def _positions(
     _check_alike(record.holdings, new, record.settings.book.hierarchy)
     table = holdings_table(new)
     return None if content_digest(table) == content_digest(record.tables[POSITIONS][-1]) else table
+
+
+def _warn_of_fixed_values(held: Holdings) -> None:
+    """A row with both shares and a value is sized by the value, which no new price changes."""
+    fixed = held.is_kind(AMOUNT) & (held.number("quantity", 0) != 0)
+    if held.until is not None:
+        fixed &= held.until == len(held.labels["time"])
+    if fixed.any():
+        warnings.warn(
+            f"{held.names_of(fixed)}: the market values that were last given stand, and the shares "
+            "are not valued at the new prices. Give the day's positions, or leave those values "
+            "blank",
+            DataWarning,
+            stacklevel=6,
+        )
 
 
 def _check_alike(old: Holdings, new: Holdings, hierarchy: Iterable[str]) -> None:
