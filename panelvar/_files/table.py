@@ -166,11 +166,19 @@ class Table(Columns):
         if not cells or self._grid.has_schema:
             return False
         # TOTAL has been a company's name, so a totals row must also lack what other rows have.
-        if any(key(cell) in TOTAL_NAMES for cell in cells) and not any(map(is_date, cells)):
+        if any(key(cell) in TOTAL_NAMES for cell in cells) and not self._is_dated(row):
             return self._may_have_totals and self._is_total(row)
         is_remark = re.search(r"^[#*©]|: |:$|\w+ \w+ \w+ \w+", cells[0]) and not is_date(cells[0])
         is_short = filled.sum() == 1 or 0 < fields < len(self.names)
         return bool(is_remark and is_short and len(self.names) > 1)
+
+    def _is_dated(self, row: int) -> bool:
+        """A spreadsheet's serial number is known as a date only by its header."""
+        cells = self._cells(row)
+        return any(map(is_date, cells)) or any(
+            is_number(cell) and field_key(name) in DATE_NAMES
+            for name, cell in zip(self.names, cells, strict=False)
+        )
 
     def _is_total(self, row: int) -> bool:
         """Whether a row named as a total lacks a cell of the row above, or does hold a sum."""
