@@ -2,7 +2,7 @@
 
 On an ordinary day each asset moves, in its own σ, by a common part plus a part of its own, and is
 flagged beyond a threshold. So k of n assets jump if the common part, plus the k-th largest of n own
-parts, is beyond the threshold. docs/jumps.md gives the equations.
+parts, is beyond the threshold. docs/evidence/jumps.md gives the equations.
 """
 
 import numpy as np

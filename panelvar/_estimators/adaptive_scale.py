@@ -1,6 +1,6 @@
 """The scale of the `adaptive` model: a forecast of |r| that needs no optimiser.
 
-docs/models.md gives the equations.
+docs/evidence/adaptive.md gives the equations.
 """
 
 from typing import NamedTuple

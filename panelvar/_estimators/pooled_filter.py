@@ -3,7 +3,7 @@
 Each day is first observed, and the next session is then forecast from the state alone. The log of
 the scale is the log of a plain base plus three sums of coefficients times features: `OWN`,
 `MARKET` and `CALENDAR`. Every feature is free of units, bounded, and zero without its input.
-docs/models.md says what each one is.
+docs/evidence/pooled.md says what each one is.
 
 The state has a fixed size, and `run_filter` goes on from it with the bits of one long run.
 """
