@@ -93,7 +93,8 @@ def run(arguments: argparse.Namespace) -> int:
     try:
         if arguments.findings not in (None, "-"):
             file_to_write(arguments.findings)
-        with redirect_stdout(sys.stderr if arguments.json == "-" else sys.stdout):
+        prose = sys.stderr if arguments.json == "-" else sys.stdout
+        with redirect_stdout(prose), computing(arguments):
             limits = load_limits(arguments)
             done, unit = _update(arguments, lambda: outcome.update(changed=True))
             outcome |= done.to_dict()
@@ -150,33 +151,32 @@ def _update(arguments: argparse.Namespace, on_commit: Callable[[], None]) -> tup
     tables = RepairTables(arguments.events, arguments.mask, repairs_dialect(arguments))
     policy = Policy(arguments.restate, arguments.on_suspect == "hold")
     are_prices = arguments.returns is None
-    with computing(arguments):
-        as_quoted = argparse.Namespace(**vars(arguments) | {"events": None, "mask": None})
-        bars = None
-        if are_prices and "price" in Settings.of(labels).inputs:
-            bars = load_bars(arguments.prices, as_quoted, known_absolute=absolute)
-            tell_of_bars(bars, Settings.of(labels).inputs)
-            quotes = bars["price"]
-        else:
-            quotes = load_panel(arguments.prices, as_quoted, known_absolute=absolute)
-        panel = checked_panel(quotes, None) if are_prices else checked_panel(None, quotes)
-        source = (quotes if bars is None else bars).attrs.get("source", "")
-        origin, announcements = Origin(arguments.prices, source), load_announcements(arguments)
+    as_quoted = argparse.Namespace(**vars(arguments) | {"events": None, "mask": None})
+    bars = None
+    if are_prices and "price" in Settings.of(labels).inputs:
+        bars = load_bars(arguments.prices, as_quoted, known_absolute=absolute)
+        tell_of_bars(bars, Settings.of(labels).inputs)
+        quotes = bars["price"]
+    else:
+        quotes = load_panel(arguments.prices, as_quoted, known_absolute=absolute)
+    panel = checked_panel(quotes, None) if are_prices else checked_panel(None, quotes)
+    source = (quotes if bars is None else bars).attrs.get("source", "")
+    origin, announcements = Origin(arguments.prices, source), load_announcements(arguments)
 
-        def admitted(stored: Archive) -> NewData:
-            return admit(stored, panel, are_prices, bars, None, tables, announcements)
+    def admitted(stored: Archive) -> NewData:
+        return admit(stored, panel, are_prices, bars, None, tables, announcements)
 
-        if of_book is not None:
-            path = arguments.positions
-            book = load_book(path, arguments, of_book.hierarchy) if path else None
-            given = (bars, None, announcements, book, load_rates(arguments))
-            news = BookNews(panel, are_prices, tables, *given)
-            origin = Origin([*arguments.prices, *filter(None, [arguments.positions])], source)
-            with progress("Updating"):
-                done = update_book(arguments.archive, news, policy, origin, on_commit=on_commit)
-        else:
-            with progress("Updating"):
-                done = update_with(arguments.archive, admitted, policy, origin, on_commit=on_commit)
+    if of_book is not None:
+        path = arguments.positions
+        book = load_book(path, arguments, of_book.hierarchy) if path else None
+        given = (bars, None, announcements, book, load_rates(arguments))
+        news = BookNews(panel, are_prices, tables, *given)
+        origin = Origin([*arguments.prices, *filter(None, [arguments.positions])], source)
+        with progress("Updating"):
+            done = update_book(arguments.archive, news, policy, origin, on_commit=on_commit)
+    else:
+        with progress("Updating"):
+            done = update_with(arguments.archive, admitted, policy, origin, on_commit=on_commit)
     return done, labels["returns"].variable[0, 0]
 
 
