@@ -1,5 +1,6 @@
 """The demo's input files: simulated bars with three planted faults, a calendar and a book."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -38,8 +39,8 @@ def _bars(stocks: xr.Dataset) -> xr.Dataset:
     """Jumps come overnight, and the range and the volume grow with the day's volatility."""
     returns, sigma, jumps = (stocks[name] for name in ("returns", "sigma", "jump_size"))
     above, below, turnover = np.random.default_rng(_SEED).standard_normal((3, *returns.shape))
-    close = (100 * np.e ** returns.cumsum("time")).where(returns.notnull())
-    opening = close * np.e ** (0.8 * (jumps - returns))
+    close = (100 * math.e ** returns.cumsum("time")).where(returns.notnull())
+    opening = close * math.e ** (0.8 * (jumps - returns))
     return xr.Dataset(
         {
             "open": opening,
