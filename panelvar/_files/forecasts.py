@@ -318,8 +318,8 @@ def _fill(
     dense[cells] = values
     if (clash := (dense[cells] != values) | (~np.isnan(before) & (before != values))).any():
         raise InputError(
-            f"{table.where(int(rows[clash.argmax()]))}: a second row for the same "
-            f"asset and date has a different value of {name}. If a column names the assets, "
+            f"{table.where(int(rows[clash.argmax()]))}: there is another row for the same "
+            f"asset and date, with a different value of {name}. If a column names the assets, "
             f"say which with {option('asset_column')}; models and levels need a column named "
             "'model' or 'level'"
         )
