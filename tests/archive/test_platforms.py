@@ -41,9 +41,10 @@ def test_a_worker_with_four_threads_reads_compressed_netcdf(tmp_path):
 
 
 def test_input_is_read_under_the_lock_of_the_archive_s_writer():
+    # Asked one by one, since the combined lock of older xarray always says that it is locked.
     with pickle.loads(pickle.dumps(_LibraryLock())):
-        assert LIBRARY_LOCK.locked()
-    assert not LIBRARY_LOCK.locked()
+        assert all(lock.locked() for lock in LIBRARY_LOCK.locks)
+    assert not any(lock.locked() for lock in LIBRARY_LOCK.locks)
 
 
 def test_a_shared_cache_runs_no_callee_of_an_earlier_version(tmp_path):
