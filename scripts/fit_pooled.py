@@ -21,7 +21,7 @@ from panelvar._estimators.pooled_filter import ANNOUNCED, COEFFICIENTS, FEATURES
 from panelvar._forecast.announcements import with_announcements
 from panelvar._models.pooled import TAIL_LEVELS, days_of
 from panelvar._models.protocol import MARKET_ACTIVITY, MARKET_DIRECTION, History
-from panelvar._models.shared_inputs import ENOUGH_ASSETS, SHARED_INPUTS
+from panelvar._models.shared_inputs import ENOUGH_ASSETS, SHARED_INPUTS, made_from
 from panelvar._panel.announced import Announcements
 from panelvar._panel.bridge import calendars_of
 from panelvar._panel.labels import day_numbers
@@ -51,7 +51,7 @@ def histories(market: Market, calendar: pd.DataFrame | None) -> dict[str, Histor
     """Each asset with enough returns, with all that is known of it."""
     returns, shared = market.returns, {}
     if returns.sizes["asset"] >= ENOUGH_ASSETS:
-        shared = {name: made.prepare(returns, {}).values for name, made in SHARED_INPUTS.items()}
+        shared = {name: made.values for name, made in made_from(returns, SHARED_INPUTS).items()}
     texts = [""] * returns.sizes["asset"]
     if calendar is not None and calendar["asset"].isin(returns["asset"].values).any():
         texts = calendars_of(with_announcements(returns, calendar, [pv.Pooled()])).values

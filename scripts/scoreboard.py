@@ -15,7 +15,7 @@ import panelvar as pv
 from panelvar._backtest.jump_scores import jump_scores
 from panelvar._forecast.announcements import announcement_days
 from panelvar._models.registry import REGISTRY
-from panelvar._models.shared_inputs import SHARED_INPUTS
+from panelvar._models.shared_inputs import SHARED_INPUTS, made_from
 
 LEVEL, FIRST_SCORED, FEWEST_DAYS = 0.99, 1100, 250
 PERIODS = {"later": ("2017-01-01", None), "fitted": (None, "2016-12-31")}
@@ -156,7 +156,7 @@ def show_announcements(markets: Sequence[Market], calendar: pd.DataFrame) -> Non
 
 def _with_and_without(market: Market, calendar: pd.DataFrame) -> xr.Dataset:
     spans = calendar.groupby("asset")["date"].agg(["min", "max"]).to_xarray()
-    state = xr.Dataset({n: made.prepare(market.returns, {}) for n, made in SHARED_INPUTS.items()})
+    state = xr.Dataset(made_from(market.returns, SHARED_INPUTS))
     returns = market.returns.sel(asset=spans["asset"].values)
     options = {"inputs": market.bars, "market": state, "start": calendar["date"].min()}
     plain = pv.forecast(returns, ["gjr", "adaptive", "pooled"], LEVEL, **options)

@@ -160,9 +160,9 @@ def forecast_since(
     time = returns["time"].to_numpy()
     coords = {"model": [model.name for model in settings.models], "level": list(settings.levels)}
     outputs = forecast_outputs(time.dtype, settings.horizon.days, returns_output(returns))
-    first = max(since, start_position(settings.start, time))
+    first, last_day = max(since, start_position(settings.start, time)), int(day_numbers(time)[-1])
     of_asset = partial(
-        forecast_asset, settings, time, first, checkpoints or {}, in_pieces=in_pieces
+        forecast_asset, settings, time, last_day, first, checkpoints or {}, in_pieces=in_pieces
     )
     risk = map_series(of_asset, returns, outputs, coords, since=since, inputs=inputs)
     if returns.chunks is not None:

@@ -13,14 +13,13 @@ import xarray as xr
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
-from panelvar._models.shared_inputs import ENOUGH_ASSETS, SHARED_INPUTS, given_shared_inputs
-from panelvar._panel.inputs import (
-    Inputs,
-    InputsLike,
-    aligned,
-    named_panels,
-    warn_if_it_falls_short,
+from panelvar._models.shared_inputs import (
+    ENOUGH_ASSETS,
+    SHARED_INPUTS,
+    given_shared_inputs,
+    made_from,
 )
+from panelvar._panel.inputs import Inputs, InputsLike, aligned, named_panels
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._types import PanelLike
 
@@ -41,13 +40,11 @@ def gather_inputs(
         given |= given_shared_inputs(market)
     gathered = {}
     for name, panel in given.items():
-        what = "market" if name in SHARED_INPUTS else f"the input {name!r}"
-        gathered[name] = aligned(panel, returns, what)
-        if users := users_of(name, settings.models):
-            warn_if_it_falls_short(panel, returns, what, some_of(users))
-    if settings.auto_market and returns.sizes.get("asset", 1) >= ENOUGH_ASSETS:
-        for name in shared_names(settings.models):
-            gathered[name] = aligned(SHARED_INPUTS[name].prepare(returns, gathered), returns, name)
+        users = some_of(users_of(name, settings.models))
+        gathered[name] = aligned(panel, returns, in_messages(name), users)
+    names = shared_names(settings.models)
+    if names and settings.auto_market and returns.sizes.get("asset", 1) >= ENOUGH_ASSETS:
+        gathered |= {n: aligned(made, returns, n) for n, made in made_from(returns, names).items()}
     return gathered
 
 
@@ -70,6 +67,10 @@ def shared_names(models: Iterable[Model]) -> list[str]:
 def own_names(inputs: Iterable[str]) -> tuple[str, ...]:
     """Those that the user gave as `inputs=`."""
     return tuple(name for name in inputs if name not in SHARED_INPUTS)
+
+
+def in_messages(name: str) -> str:
+    return "market" if name in SHARED_INPUTS else f"the input {name!r}"
 
 
 def variable_of(name: str) -> str:

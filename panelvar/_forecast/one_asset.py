@@ -1,7 +1,7 @@
 """All the models' forecasts for one asset."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,14 +20,13 @@ from panelvar._models.protocol import History, Model, Scenarios
 from panelvar._panel.announced import Announcements
 from panelvar._panel.bridge import Results, Series
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
-from panelvar._panel.daily_returns import unless_daily_returns
-from panelvar._panel.doubts import Suspects, after_dropped_prices, forecast_quality
-from panelvar._panel.labels import day_numbers
+from panelvar._panel.doubts import Suspects, doubts_of, mark_figures
 from panelvar._panel.quality import Quality, Status
 from panelvar._types import Floats
 
 # A daily fit holds a row of scenarios per day, so a very long series is taken in pieces.
 _DAYS_AT_ONCE = 8192
+_UNKNOWN = np.full(1, np.nan)
 _REASONS = {
     Quality.VAR_NOT_POSITIVE: Status.VAR_NOT_POSITIVE,
     Quality.NO_SIGMA: Status.NO_SIGMA,
@@ -40,18 +39,15 @@ class Forecasts:
     def __init__(self, models: int, levels: int, start: int, tomorrow: int) -> None:
         self.start = start
         shape = (models, tomorrow + 1 - start)
-        self.value_at_risk = np.full((models, levels, shape[1]), np.nan)
-        self.expected_shortfall = self.value_at_risk.copy()
+        self.value_at_risk, self.expected_shortfall = np.full((2, models, levels, shape[1]), np.nan)
+        self.pit, self.jump_probability, self.sigma = np.full((3, *shape), np.nan)
         self.standard_errors = np.full((len(STANDARD_ERRORS), models, levels), np.nan)
-        self.pit = np.full(shape, np.nan)
-        self.jump_probability = self.pit.copy()
-        self.sigma = self.pit.copy()
         self.jump = np.zeros(shape, np.bool_)
         self.quality = np.zeros(shape, np.uint16)
 
     def blank_those_not_positive(self) -> None:
         not_positive = self.value_at_risk <= 0
-        if not_positive.any():
+        if np.count_nonzero(not_positive):
             self.value_at_risk[not_positive] = self.expected_shortfall[not_positive] = np.nan
             self.quality[not_positive.any(axis=1)] |= np.uint16(Quality.VAR_NOT_POSITIVE)
 
@@ -70,13 +66,20 @@ class Forecasts:
         return results
 
     def _status(self, model: int) -> Status:
-        if not np.isnan(self.value_at_risk[model, :, -1]).any():
+        if not any(map(math.isnan, self.value_at_risk[model, :, -1])):
             return Status.OK
         quality = int(self.quality[model, -1])
         return next((why for bit, why in _REASONS.items() if quality & bit), Status.TOO_SHORT)
 
 
-def history_of(series: Series, start: int, stop: int, *, short: bool = False) -> History:
+def history_of(
+    series: Series,
+    start: int,
+    stop: int,
+    *,
+    short: bool = False,
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
+) -> History:
     """The series and its inputs as they were known on the eve of day `stop`."""
     returns = series.values[:stop]
     inputs = {name: values[:stop] for name, values in series.inputs.items()}
@@ -92,12 +95,14 @@ def history_of(series: Series, start: int, stop: int, *, short: bool = False) ->
         announcements=announced,
         short=short,
         absolute=series.is_absolute,
+        _checkpoints=checkpoints,
     )
 
 
 def forecast_asset(
     settings: Settings,
     time: NDArray[Any],
+    last_day: int,
     since: int,
     checkpoints: Mapping[str, Checkpoints],
     series: Series,
@@ -106,14 +111,14 @@ def forecast_asset(
 ) -> Results:
     """The variables of a forecast, with figures from the position `since` on the axis `time`."""
     tomorrow = len(series.values)
-    start = int(np.searchsorted(series.positions, since))
+    start = int(series.positions.searchsorted(since))
     forecasts = Forecasts(len(settings.models), len(settings.levels), start, tomorrow)
-    realized = np.append(-series.values, np.nan)
+    realized = np.concatenate((-series.values, _UNKNOWN))
     own, last_runs = checkpoints.get(series.name, NO_CHECKPOINTS), {}
     at_once = _DAYS_AT_ONCE if in_pieces else tomorrow + 1
     for piece in range(start, tomorrow + 1, at_once):
         stop = min(piece + at_once - 1, tomorrow)
-        history = replace(history_of(series, piece, stop, short=settings.short), _checkpoints=own)
+        history = history_of(series, piece, stop, short=settings.short, checkpoints=own)
         for number, model in enumerate(settings.models):
             for first, run in runs_of(model, history):
                 _enter(forecasts, number, model, settings.levels, first, run, realized)
@@ -125,7 +130,7 @@ def forecast_asset(
         if settings.horizon.days > 1:
             _reach_horizon(forecasts, number, settings, run)
     forecasts.blank_those_not_positive()
-    ended = day_numbers(time[-1:])[0] - series.days[-1] > settings.max_gap
+    ended = last_day - series.days[-1] > settings.max_gap
     as_of = time[series.positions[-1]]
     return forecasts.results(ended) | {"returns": series.values, "as_of": as_of}
 
@@ -178,14 +183,11 @@ def _span(model: Model) -> int:
 def _mark_doubts(
     forecasts: Forecasts, number: int, model: Model, series: Series, suspects: Suspects
 ) -> None:
-    days = slice(max(max(model.warm_up, 1) - forecasts.start, 0), None)
-    value_at_risk, span = forecasts.value_at_risk[number, :, days], _span(model)
-    marks = forecast_quality(series.values, series.days, value_at_risk, model.window, span)
-    marks |= suspects.driving(forecasts.expected_shortfall[number, :, days], span)
-    marks |= unless_daily_returns(series.values, series.days, series.is_absolute, len(marks))
-    if len(series.dropped_days):
-        marks |= after_dropped_prices(series.days, series.dropped_days, span)[-len(marks) :]
-    forecasts.quality[number, days] |= marks
+    first, span = max(model.warm_up, 1, forecasts.start), _span(model)
+    marks = doubts_of(series, suspects, first, span)
+    figures = forecasts.value_at_risk[number], forecasts.expected_shortfall[number]
+    mark_figures(series.values, series.days, suspects, *figures, model.window, span, marks)
+    forecasts.quality[number, first - forecasts.start :] |= marks
 
 
 def _reach_horizon(forecasts: Forecasts, number: int, settings: Settings, run: Scenarios) -> None:

@@ -4,7 +4,7 @@ A model names one as it names any input. Other layers only walk through `SHARED_
 one needs a line there and nothing else. They are dated, archived and never rewritten.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +17,6 @@ from panelvar._models.adaptive import Adaptive
 from panelvar._models.protocol import MARKET_ACTIVITY, MARKET_DIRECTION
 from panelvar._panel.bridge import Results, Series, as_returns, map_series
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
-from panelvar._panel.inputs import Inputs
 from panelvar._panel.labels import as_panel
 from panelvar._panel.outputs import Output
 from panelvar._types import Floats, PanelLike
@@ -59,7 +58,7 @@ def market_activity(returns: PanelLike) -> xr.DataArray:
         >>> market_activity(noise)[-2:].values.round()
         array([1., 3.])
     """
-    return SHARED_INPUTS[MARKET_ACTIVITY].prepare(as_returns(returns), {})
+    return made_from(as_returns(returns), [MARKET_ACTIVITY])[MARKET_ACTIVITY]
 
 
 @dataclass(frozen=True)
@@ -70,11 +69,6 @@ class SharedInput:
     term: Callable[[Floats], Floats]
     """Of the returns over their slow averages."""
     of_mean: Callable[[xr.DataArray], xr.DataArray]
-
-    def prepare(self, returns: xr.DataArray, inputs: Inputs) -> xr.DataArray:
-        """A date's value uses no later date."""
-        check_market_size(returns.sizes.get("asset", 1))
-        return self.of_sum(_sums([self], returns, 0, {})[self.output.name])
 
     def of_sum(self, total: xr.DataArray) -> xr.DataArray:
         """From the `market_sums` of all the assets."""
@@ -94,13 +88,20 @@ def _activity(mean_square: xr.DataArray) -> xr.DataArray:
 
 
 def _directions(moves: Floats) -> Floats:
-    return np.clip(moves, -_LARGEST_DIRECTION, _LARGEST_DIRECTION)
+    return moves.clip(-_LARGEST_DIRECTION, _LARGEST_DIRECTION)
 
 
 SHARED_INPUTS = {
     MARKET_ACTIVITY: SharedInput(_ACTIVITY, _squares, _activity),
     MARKET_DIRECTION: SharedInput(_DIRECTION, _directions, xr.DataArray),
 }
+
+
+def made_from(returns: xr.DataArray, names: Iterable[str]) -> dict[str, xr.DataArray]:
+    """The named shared inputs, in one pass over the returns. A date's value uses no later date."""
+    check_market_size(returns.sizes.get("asset", 1))
+    sums = _sums([SHARED_INPUTS[name] for name in names], returns, 0, {})
+    return {str(name): SHARED_INPUTS[str(name)].of_sum(total) for name, total in sums.items()}
 
 
 def given_shared_inputs(market: PanelLike | xr.Dataset) -> dict[str, xr.DataArray]:
@@ -146,7 +147,7 @@ def _sums(
 def _terms(
     shared: list[SharedInput], since: int, checkpoints: Mapping[str, Checkpoints], series: Series
 ) -> Results:
-    state, needed = np.zeros(len(State._fields)), int(np.searchsorted(series.positions, since))
+    state, needed = np.zeros(len(State._fields)), int(series.positions.searchsorted(since))
 
     def advance(span: slice) -> Floats:
         return slow_averages(series.values[span], _USUAL._settings, state)
@@ -155,6 +156,6 @@ def _terms(
     first = own.resume("market", [state], advance, series.days, needed)
     returns, slow = series.values[needed:], advance(slice(first, None))[needed - first :]
     counted = (returns != 0) & (slow > 0)
-    moves = np.divide(returns, slow, where=counted, out=np.zeros_like(slow))
-    wholes = {made.output.name: np.rint(made.term(moves) / _UNIT) for made in shared}
-    return {name: n.astype(np.int64) * 2**_COUNT_BITS + counted for name, n in wholes.items()}
+    moves = returns / np.where(counted, slow, np.inf)
+    wholes = {made.output.name: np.rint(made.term(moves) * (1 / _UNIT)) for made in shared}
+    return {name: (n.astype(np.int64) << _COUNT_BITS) + counted for name, n in wholes.items()}

@@ -44,6 +44,24 @@ class Series:
     """Its announcements, as `calendars_of` gives them."""
     is_absolute: bool = False
 
+    @classmethod
+    def of_row(
+        cls,
+        name: str,
+        row: Floats,
+        days: Ints,
+        inputs: Mapping[str, Floats],
+        calendar: str,
+        is_absolute: bool,
+    ) -> "Series":
+        """From arrays over a panel's whole time axis. It shares no memory with them."""
+        positions = np.isfinite(row).nonzero()[0]
+        observed = _as_slice(positions)
+        dropped = days[is_dropped_price(row)] if len(positions) < len(row) else days[:0]
+        own = {key: values[observed].copy() for key, values in inputs.items()}
+        values, seen = row[observed].copy(), days[observed].copy()
+        return cls(name, values, seen, positions, own, dropped, calendar, is_absolute)
+
 
 def map_blocks(
     function: Callable[..., Results],
@@ -199,44 +217,37 @@ def _each_series(
     for output in outputs:
         whole = (*shape, *(sizes[dim] for dim in output.dims))
         if "time" in output.dims:  # these are large, and are written once, an asset at a time
-            arrays[output.name], daily[output.name] = (
-                np.empty(whole, output.dtype),
-                output.missing(()),
-            )
+            arrays[output.name] = np.empty(whole, output.dtype)
+            daily[output.name] = output.missing(())
         else:
             arrays[output.name] = output.missing(whole)
-    infinite, prices, rising = [], [], []
+    prices, rising = [], []
     for index in np.ndindex(shape):
-        row, name = block[index], str(names[index])
-        positions = np.flatnonzero(np.isfinite(row))
-        dropped = positions[:0]
-        if len(positions) < len(row):
-            infinite += [f"{name} on {show_date(label)}" for label in time[np.isinf(row)]]
-            dropped = np.flatnonzero(is_dropped_price(row))
-        observed = _as_slice(positions)
-        values = row[observed].copy()
+        own = {key: array[index] for key, array in inputs.items()}
+        about = str(calendars[index]), bool(absolute[index])
+        series = Series.of_row(str(names[index]), block[index], days, own, *about)
+        rises = not series.is_absolute and only_rises(series.values)
         results: Results
-        if not len(values):
+        if not len(series.values):
             results = {"status": Status.NO_DATA}
-        elif (rises := not absolute[index] and only_rises(values)) and looks_like_prices(values):
-            prices.append(name)
+        elif rises and looks_like_prices(series.values):
+            prices.append(series.name)
             results = {"status": Status.NOT_RETURNS}
         else:
-            if rises:
-                rising.append(name)
-            own = {key: array[index][observed].copy() for key, array in inputs.items()}
-            seen, calendar = days[observed].copy(), str(calendars[index])
-            about = days[dropped], calendar, bool(absolute[index])
-            results = function(Series(name, values, seen, positions, own, *about))
-        shown = positions[np.searchsorted(positions, since) :] - since
+            rising += [series.name] * rises
+            results = function(series)
+        shown = series.positions[series.positions.searchsorted(since) :]
+        places = _as_slice(shown - since if since else shown)
         for key, array in arrays.items():
             if key in daily:
-                _put_days(array[index], shown, np.asarray(results.get(key, ())), daily[key])
+                _put_days(array[index], places, np.asarray(results.get(key, ())), daily[key])
             elif key in results:
                 array[index] = results[key]
-        if "returns" in daily and len(dropped):
-            arrays["returns"][index][dropped[dropped >= since] - since] = DROPPED_PRICE
-    if infinite:
+        if "returns" in daily and len(series.dropped_days):
+            arrays["returns"][index][is_dropped_price(block[index][since:])] = DROPPED_PRICE
+    if (is_infinite := np.isinf(block)).any():
+        cells = map(tuple, np.argwhere(is_infinite))
+        infinite = [f"{names[cell[:-1]]} on {show_date(time[cell[-1]])}" for cell in cells]
         _warn(f"infinite values are treated as missing: {some_of(infinite)}")
     if prices:
         _warn(f"left out, since their returns look like prices: {some_of(prices)}")
@@ -249,25 +260,29 @@ def _each_series(
 
 
 def _put_days(
-    target: NDArray[Any], positions: Ints, values: NDArray[Any], missing: NDArray[Any]
+    target: NDArray[Any], places: Ints | slice, values: NDArray[Any], missing: NDArray[Any]
 ) -> None:
-    """Put the last values at the last positions, and `missing` elsewhere.
+    """Put the last values at the last places, and `missing` elsewhere.
 
-    A single value goes to all the positions.
+    A single value goes to all the places.
     """
-    if values.ndim:
-        count = min(len(positions), values.shape[-1])
-        positions = positions[len(positions) - count :]
+    count = places.stop - places.start if isinstance(places, slice) else len(places)
+    if values.ndim and values.shape[-1] != count:
+        count = min(count, values.shape[-1])
         values = values[..., values.shape[-1] - count :]
-    if len(positions) < target.shape[-1]:
+        if isinstance(places, slice):
+            places = slice(places.stop - count, places.stop)
+        else:
+            places = places[len(places) - count :]
+    if count < target.shape[-1]:
         target[...] = missing
-    target[..., _as_slice(positions)] = values
+    target[..., places] = values
 
 
 def _as_slice(positions: Ints) -> Ints | slice:
     """Most assets have no holes, and a slice is much the faster index."""
     if len(positions) and positions[-1] - positions[0] == len(positions) - 1:
-        return slice(positions[0], positions[-1] + 1)
+        return slice(int(positions[0]), int(positions[-1]) + 1)
     return positions
 
 

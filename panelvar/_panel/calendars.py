@@ -62,9 +62,9 @@ def dates_in_step(panel: xr.DataArray, max_gap: int, archived: pd.Series | None 
     front = int(archived.to_numpy().max() if len(archived) else days[0])
     if panel["time"].dtype.kind != "M" or "asset" not in panel.dims or days[-1] <= front:
         return len(days)
-    places = np.flatnonzero(days > front)
-    rest = panel.isel(time=places).notnull()
-    places = places[rest.any([dim for dim in rest.dims if dim != "time"]).to_numpy()]
+    later = int(days.searchsorted(front, "right"))
+    rest = panel.isel(time=slice(later, None)).notnull()
+    places = later + np.flatnonzero(rest.any([dim for dim in rest.dims if dim != "time"]))
     after = days[places]  # an empty row bridges no leap
     before = np.append(front, after)[:-1]
     leaps = np.flatnonzero(np.busday_count(before.astype("M8[D]") + 1, after.astype("M8[D]")) > 1)

@@ -155,7 +155,7 @@ def returns_output(panel: xr.DataArray | xr.Dataset) -> Output:
 def usable_returns(panel: xr.DataArray, since: int = 0) -> xr.DataArray:
     """The returns as every calculation sees them: without infinite ones, and without prices."""
     outputs = [returns_output(panel)]
-    return map_series(partial(_from_position, since), panel, outputs, since=since)["returns"]
+    return map_series(_unchanged, panel, outputs, since=since)["returns"]
 
 
 def _refuse_returns(levels: Floats, absolute: Bools) -> None:
@@ -173,8 +173,8 @@ def _refuse_returns(levels: Floats, absolute: Bools) -> None:
         )
 
 
-def _from_position(since: int, series: Series) -> Results:
-    return {"returns": series.values[series.positions >= since]}
+def _unchanged(series: Series) -> Results:
+    return {"returns": series.values}
 
 
 def _changes_of_block(

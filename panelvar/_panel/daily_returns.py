@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from panelvar._errors import DataWarning, some_of
+from panelvar._jit import kernel
 from panelvar._panel.bridge import asset_names
 from panelvar._panel.kinds import CHANGE_KIND, is_absolute
 from panelvar._panel.labels import day_numbers
@@ -19,18 +20,15 @@ from panelvar._types import Bools, Floats, Ints, Masks
 _LONG_STEP, _STEPS, _SHARE_OF_LONG_STEPS, _FEWEST_LONG_STEPS = 5, 20, 0.75, 5
 # Sums over a week, since a thin stock's bounces between two ticks cancel in them.
 _WEEK, _LARGE_WEEK, _WEEKS, _SHARE_OF_LARGE_WEEKS, _FEWEST_LARGE_WEEKS = 5, 0.5, 90, 0.4, 12
-_LOOK_BACK = _WEEKS + _WEEK - 1
+LOOK_BACK = _WEEKS + _WEEK - 1
+_NOT_DAILY, _SUSPECT_UNIT = int(Quality.NOT_DAILY), int(Quality.SUSPECT_UNIT)
 
 
-def unless_daily_returns(returns: Floats, days: Ints, absolute: bool, count: int) -> Masks:
-    """Mark the forecasts whose eves are the last `count` days, or all days if there are fewer."""
-    recent = slice(-(count + _LOOK_BACK), None)
-    returns, days = returns[recent], days[recent]
+def unless_daily_returns(returns: Floats, days: Ints, absolute: bool) -> Masks:
+    """For each day, the marks of the forecast whose eve it is."""
     marks = np.zeros(len(returns), np.uint16)
-    marks[1:][_far_apart(days)] = Quality.NOT_DAILY
-    if not absolute:
-        marks[_WEEK - 1 :][_too_large(returns)] |= np.uint16(Quality.SUSPECT_UNIT)
-    return marks[max(len(marks) - count, 0) :]
+    _mark(returns, days, absolute, np.zeros(_WEEKS + len(returns), np.bool_), marks)
+    return marks
 
 
 def warn_unless_daily_returns(panel: xr.DataArray) -> None:
@@ -44,14 +42,14 @@ def warn_unless_daily_returns(panel: xr.DataArray) -> None:
             for labels in (asset_names(panel), is_absolute(panel))
         )
         for index in np.ndindex(names.shape):
-            seen = np.flatnonzero(np.isfinite(values[index]))[-_LOOK_BACK:]
+            seen = np.isfinite(values[index]).nonzero()[0][-LOOK_BACK:]
             returns = values[index][seen]
             # What never falls is a price, and is reported as one.
             any_size = bool(absolute[index] or np.count_nonzero(returns < 0) <= 1)
-            latest = unless_daily_returns(returns, days[seen], any_size, 1)
-            for mark in Quality(int(latest.sum())):
-                marked[mark].append(str(names[index]))
-    elif _far_apart(days)[-1:].any():
+            if len(seen) and (latest := unless_daily_returns(returns, days[seen], any_size)[-1]):
+                for mark in Quality(int(latest)):
+                    marked[mark].append(str(names[index]))
+    elif unless_daily_returns(np.zeros(len(days)), days, True)[-1]:
         marked[Quality.NOT_DAILY].append("every asset")
     if assets := marked[Quality.NOT_DAILY]:
         _warn(
@@ -68,30 +66,24 @@ def warn_unless_daily_returns(panel: xr.DataArray) -> None:
         )
 
 
-def _far_apart(days: Ints) -> Bools:
-    """For each day but the first."""
-    is_long = np.diff(days) >= _LONG_STEP
-    return _prevails(is_long, _STEPS, _SHARE_OF_LONG_STEPS, _FEWEST_LONG_STEPS)
-
-
-def _too_large(returns: Floats) -> Bools:
-    """For each day that ends a week of returns."""
-    weeks = max(len(returns) - _WEEK + 1, 0)
-    totals = np.zeros(weeks)
-    for day in range(_WEEK):  # a running sum would round by where the series starts
-        totals += returns[day : day + weeks]
-    is_large = np.abs(totals) > _LARGE_WEEK
-    return _prevails(is_large, _WEEKS, _SHARE_OF_LARGE_WEEKS, _FEWEST_LARGE_WEEKS)
-
-
-def _prevails(flags: Bools, window: int, share: float, fewest: int) -> Bools:
-    """Where more than a share of the last `window` flags are set, or of all if there are fewer."""
-    if np.count_nonzero(flags) < fewest:
-        return np.zeros(len(flags), np.bool_)
-    counts = np.cumsum(flags)
-    counts[window:] = counts[window:] - counts[:-window]
-    known = np.minimum(np.arange(1, len(flags) + 1), window)
-    return np.asarray((counts > share * known) & (counts >= fewest))
+@kernel
+def _mark(returns: Floats, days: Ints, absolute: bool, is_large: Bools, marks: Masks) -> None:
+    """`is_large` is room for a flag on each week, by its first day, after `_WEEKS` empty ones."""
+    steps = weeks = 0
+    for day in range(1, len(returns)):
+        steps += days[day] - days[day - 1] >= _LONG_STEP
+        if day > _STEPS:
+            steps -= days[day - _STEPS] - days[day - _STEPS - 1] >= _LONG_STEP
+        if steps >= _FEWEST_LONG_STEPS and steps > _SHARE_OF_LONG_STEPS * min(day, _STEPS):
+            marks[day] |= _NOT_DAILY
+    for week in range(0 if absolute else len(returns) - _WEEK + 1):
+        total = 0.0
+        for day in range(_WEEK):  # a running sum would round by where the series starts
+            total += returns[week + day]
+        is_large[_WEEKS + week] = abs(total) > _LARGE_WEEK
+        weeks += int(is_large[_WEEKS + week]) - int(is_large[week])
+        if weeks >= _FEWEST_LARGE_WEEKS and weeks > _SHARE_OF_LARGE_WEEKS * min(week + 1, _WEEKS):
+            marks[week + _WEEK - 1] |= _SUSPECT_UNIT
 
 
 def _warn(message: str) -> None:

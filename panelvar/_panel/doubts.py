@@ -5,49 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from panelvar._jit import kernel
+from panelvar._panel.bridge import Series
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
+from panelvar._panel.daily_returns import LOOK_BACK, unless_daily_returns
 from panelvar._panel.quality import LONG_GAP_DAYS, STALE_COUNT, STALE_RUN, STALE_WINDOW, Quality
 from panelvar._types import Bools, Floats, Ints, Masks
 
 _STALE, _LONG_GAP = int(Quality.STALE), int(Quality.LONG_GAP)
-_IMPLAUSIBLE = int(Quality.IMPLAUSIBLE)
+_IMPLAUSIBLE, _SUSPECT_MOVE = int(Quality.IMPLAUSIBLE), int(Quality.SUSPECT_MOVE)
 
 # A move is suspect if it is beyond both numbers of a pair: a log return, and a multiple of the
 # asset's usual move. An absolute series has no scale of its own, so only the last multiple counts.
 _SUSPECT_SIZES = ((0.6, 5.0), (0.25, 10.0), (0.03, 25.0))
 _USUAL_DAYS, _USUAL_CAP, _FIRST_MOVES, _USUAL_AT_FIRST = 50, 5.0, 20, 0.02
 _SURELY_DRIVES, _INFLATED_SHORTFALL = 250, 6.0
-
-
-def data_quality(returns: Floats, days: Ints, window: int) -> Masks:
-    """Mark each day whose returns, up to and including its own, are stale or span a long gap."""
-    marks = np.zeros(len(returns), np.uint16)
-    _mark_data(np.array(returns), np.array(days), window, marks)
-    return marks
-
-
-def forecast_quality(
-    returns: Floats, days: Ints, value_at_risk: Floats, window: int, span: int
-) -> Masks:
-    """Mark the forecasts, over (level, day), for the last days of the returns and for tomorrow.
-
-    A forecast has `window` scenarios, and rests on `span` returns.
-    """
-    count = value_at_risk.shape[1]
-    past = -(count + max(span, STALE_WINDOW))
-    returns, days = np.array(returns[past:]), np.array(days[past:])
-    marks = np.zeros(len(returns), np.uint16)
-    _mark_data(returns, days, span, marks)
-    _mark_forecasts(returns, days, np.array(value_at_risk), window, marks)
-    return marks[-count:]
-
-
-def after_dropped_prices(days: Ints, dropped_days: Ints, span: int) -> Masks:
-    """Mark the forecast for each day, and for tomorrow, whose `span` of returns passes over one."""
-    marks = np.zeros(len(days) + 1, np.uint16)
-    for first in np.unique(np.searchsorted(days, dropped_days)):
-        marks[first : first + span + 1] = Quality.PRICE_DROPPED
-    return marks
 
 
 class Suspects(NamedTuple):
@@ -64,29 +35,38 @@ class Suspects(NamedTuple):
         state = np.zeros(2)
 
         def judge(span: slice) -> Suspects:
-            chosen = np.array(returns[span])
+            chosen = returns[span]
             found = cls(np.zeros(len(chosen), np.bool_), np.empty(len(chosen)))
             _judge_moves(chosen, bool(absolute), state, *found)
             return found
 
         return judge(slice(checkpoints.resume("suspects", [state], judge, days, needed), None))
 
-    def driving(self, shortfall: Floats, span: int) -> Masks:
-        """Mark the forecasts for the last days and tomorrow, whose ES is given over (level, day).
 
-        A suspect move drives a figure for a year. After that it does so if it is still within the
-        `span`, and ES is out of proportion to the asset's usual move.
-        """
-        count = shortfall.shape[1]
-        marks, first_eve = np.zeros(count, np.uint16), len(self.moves) - count
-        moves = np.flatnonzero(self.moves) - first_eve
-        for move in moves[moves + span > 0]:
-            eves = slice(max(move, 0), move + span)
-            limits = _INFLATED_SHORTFALL * self.usual[first_eve:][eves]
-            drives = np.asarray((shortfall[:, eves] > limits).any(axis=0))
-            drives[: max(move + _SURELY_DRIVES - eves.start, 0)] = True
-            marks[eves][drives] = Quality.SUSPECT_MOVE
-        return marks
+def data_quality(returns: Floats, days: Ints, window: int) -> Masks:
+    """Mark each day whose returns, up to and including its own, are stale or span a long gap."""
+    marks = np.zeros(len(returns), np.uint16)
+    _mark_data(returns, days, window, marks)
+    return marks
+
+
+def doubts_of(series: Series, suspects: Suspects, first: int, span: int) -> Masks:
+    """Mark the forecasts for the days from `first` to tomorrow, which each rest on `span` returns.
+
+    A suspect move is marked for a year. Later it is one scenario of many.
+    """
+    count = len(series.values) + 1 - first
+    recent = slice(-(count + max(span, STALE_WINDOW, LOOK_BACK)), None)
+    returns, days = series.values[recent], series.days[recent]
+    marks = unless_daily_returns(returns, days, series.is_absolute)
+    _mark_data(returns, days, span, marks)
+    moves = suspects.moves[recent]
+    for eve in (moves.nonzero()[0] + len(marks) - len(moves)).tolist():
+        marks[eve : eve + min(span, _SURELY_DRIVES)] |= _SUSPECT_MOVE
+    if len(series.dropped_days):
+        for day in np.unique(np.searchsorted(series.days, series.dropped_days)) - first:
+            marks[-count:][max(day, 0) : max(day + span + 1, 0)] |= np.uint16(Quality.PRICE_DROPPED)
+    return marks[-count:]
 
 
 def suspect_moves(returns: Floats, absolute: bool) -> Bools:
@@ -136,24 +116,47 @@ def _mark_data(returns: Floats, days: Ints, window: int, marks: Masks) -> None:
 
 
 @kernel
-def _mark_forecasts(
-    returns: Floats, days: Ints, value_at_risk: Floats, window: int, marks: Masks
+def mark_figures(
+    returns: Floats,
+    days: Ints,
+    suspects: Suspects,
+    value_at_risk: Floats,
+    shortfall: Floats,
+    window: int,
+    span: int,
+    marks: Masks,
 ) -> None:
-    """Each forecast's marks go to its eve."""
-    first_eve = len(returns) - value_at_risk.shape[1]
+    """Add what the figures show to the `marks` of the forecasts for the last days and tomorrow.
+
+    VaR and ES are over (level, day), and end there too. A forecast has `window` scenarios.
+    """
+    size, count = len(returns), len(marks)
+    unjudged, unshown = size - len(suspects.moves), size - value_at_risk.shape[1]
     witness = -1  # a recent day whose move made a VaR plausible, and mostly does so again
-    for eve in range(first_eve, len(returns)):
-        if eve + 1 < len(days) and days[eve + 1] - days[eve] > LONG_GAP_DAYS:
-            marks[eve] |= _LONG_GAP  # the first day after a gap is forecast from before it
+    for eve in range(size - count, size):
+        if eve + 1 < size and days[eve + 1] - days[eve] > LONG_GAP_DAYS:
+            marks[eve - size] |= _LONG_GAP  # the first day after a gap is forecast from before it
         oldest = max(eve - window + 1, 0)
         for level in range(len(value_at_risk)):
-            half = value_at_risk[level, eve - first_eve] / 2
+            half = value_at_risk[level, eve - unshown] / 2
             if witness >= oldest and abs(returns[witness]) >= half:
                 continue
             day = eve
             while day >= oldest and abs(returns[day]) < half:
                 day -= 1
             if day < oldest:
-                marks[eve] |= _IMPLAUSIBLE
+                marks[eve - size] |= _IMPLAUSIBLE
             else:
                 witness = day
+    if span <= _SURELY_DRIVES:
+        return
+    # After its year a suspect move still drives an ES that is out of proportion to the usual move.
+    reach = 0
+    for eve in range(max(size - count - span, unjudged), size):
+        if suspects.moves[eve - unjudged]:
+            reach = eve + span
+        if size - count <= eve < reach:
+            limit = _INFLATED_SHORTFALL * suspects.usual[eve - unjudged]
+            for level in range(len(shortfall)):
+                if shortfall[level, eve - unshown] > limit:
+                    marks[eve - size] |= _SUSPECT_MOVE

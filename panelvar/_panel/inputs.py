@@ -28,21 +28,30 @@ def named_panels(inputs: InputsLike | None) -> dict[str, PanelLike]:
     return {str(name): panel for name, panel in inputs.items()}
 
 
-def aligned(given: PanelLike, returns: xr.DataArray, what: str) -> xr.DataArray:
+def aligned(given: PanelLike, returns: xr.DataArray, what: str, users: str = "") -> xr.DataArray:
     """`given` on the labels of the returns, by name and calendar day; NaN where it has none.
 
-    `what` names it in messages.
+    `what` names it in messages. If it has `users`, a warning says where they must do without it.
     """
     panel = _as_input(given, returns, what)
     if "asset" in panel.dims and "asset" not in returns.dims and "asset" in returns.coords:
-        return aligned(panel, returns.expand_dims("asset"), what).isel(asset=0)
+        return aligned(panel, returns.expand_dims("asset"), what, users).isel(asset=0)
     if others := set(panel.dims) - set(returns.dims):
         raise InputError(f"{what} has the dimension {others.pop()!r}, which the returns lack")
-    values = panel.variable
-    for dim in map(str, panel.dims):
-        places = _places(panel, returns, dim, what)
-        if not np.array_equal(places, np.arange(panel.sizes[dim])):
-            values = _taken(values, dim, places)
+    values, places = (
+        panel.variable,
+        {dim: _places(panel, returns, str(dim), what) for dim in panel.dims},
+    )
+    for dim, found in places.items():
+        if not np.array_equal(found, np.arange(panel.sizes[dim])):
+            values = _taken(values, str(dim), found)
+    last = panel["time"].to_numpy()[-1:]
+    if users and day_numbers(last) < day_numbers(returns["time"].to_numpy()[-1:]):
+        message = f"{what} ends on {show_date(last[0])}, before the returns do"
+        warnings.warn(f"{message}; {users} must do without it from then on", DataWarning, 4)
+    if users and "asset" in places and (is_lacking := places["asset"] < 0).any():
+        message = f"{what} lacks {some_of(list(returns['asset'].to_numpy()[is_lacking]))}"
+        warnings.warn(f"{message}; {users} must do without it there", DataWarning, 4)
     return in_one_chunk(xr.DataArray(xr.Variable(values.dims, values.data)), "time")
 
 
@@ -57,20 +66,6 @@ def chunked_alike(returns: xr.DataArray, inputs: Inputs) -> tuple[xr.DataArray, 
         return array.copy(deep=False, data=array.variable.chunk({"asset": sizes}).data)
 
     return chunked(returns), {name: chunked(array) for name, array in inputs.items()}
-
-
-def warn_if_it_falls_short(given: PanelLike, returns: xr.DataArray, what: str, users: str) -> None:
-    """Say where `users` will have to do without it."""
-    panel = _as_input(given, returns, what)
-    last, wanted = panel["time"].to_numpy()[-1:], returns["time"].to_numpy()[-1:]
-    if day_numbers(last) < day_numbers(wanted):
-        message = f"{what} ends on {show_date(last[0])}, before the returns do"
-        warnings.warn(f"{message}; {users} must do without it from then on", DataWarning, 4)
-    if "asset" in panel.dims and "asset" in returns.dims:
-        lacking = returns["asset"].to_numpy()[_places(panel, returns, "asset", what) < 0]
-        if len(lacking):
-            message = f"{what} lacks {some_of(list(lacking))}"
-            warnings.warn(f"{message}; {users} must do without it there", DataWarning, 4)
 
 
 def _as_input(given: PanelLike, returns: xr.DataArray, what: str) -> xr.DataArray:

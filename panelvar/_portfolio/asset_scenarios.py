@@ -1,6 +1,7 @@
 """Each held series' scenarios for a block of dates, laid out for the revaluation kernel."""
 
 import enum
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,8 +15,8 @@ from panelvar._jit import kernel
 from panelvar._models.filtered import Filtered
 from panelvar._models.protocol import Model, Scenarios
 from panelvar._panel.bridge import Series
-from panelvar._panel.daily_returns import unless_daily_returns
-from panelvar._panel.doubts import after_dropped_prices, data_quality, suspect_moves
+from panelvar._panel.checkpoints import NO_CHECKPOINTS
+from panelvar._panel.doubts import Suspects, doubts_of
 from panelvar._panel.quality import LONG_GAP_DAYS, Quality
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.proxies import regression_of, residual_draws
@@ -23,7 +24,6 @@ from panelvar._types import Bools, Floats, Ints, Masks
 
 _BORROWED_SCENARIOS = 60
 _OLD_AFTER_WEEKDAYS = 3
-_YEAR, _SUSPECT_MOVE = 250, np.uint16(Quality.SUSPECT_MOVE)
 
 
 class Cover(enum.IntEnum):
@@ -35,6 +35,10 @@ class Cover(enum.IntEnum):
     NO_MOVEMENT = 3
     COVERED = 4
     BY_PROXY = 5
+
+
+_TOO_LITTLE_HISTORY, _NO_MOVEMENT = int(Cover.TOO_LITTLE_HISTORY), int(Cover.NO_MOVEMENT)
+_COVERED = int(Cover.COVERED)
 
 
 class AssetScenarios(NamedTuple):
@@ -75,6 +79,18 @@ class Fills(NamedTuple):
     """0 on a date on which nothing is filled in."""
 
 
+class _Run(NamedTuple):
+    """A model's scenarios for one series. The arrays have a value for each day from `first` on."""
+
+    first: int
+    window: int
+    fewest: int  # scenarios that cover the series
+    stride: int  # from one day's losses to the next's
+    scale: Floats
+    unbroken: Ints
+    marks: Masks
+
+
 Paths = dict[int, Callable[[Floats], Floats]]
 
 
@@ -89,7 +105,7 @@ class Gatherer:
     """
 
     def __init__(self, book: Book, model: Model, block: range) -> None:
-        self._book, self._model, self._block = book, model, block
+        self._book, self._model, self._dates = book, model, np.asarray(block)
         shape = (len(block), len(book.returns))
         self.table = AssetScenarios(
             np.empty(0),
@@ -102,7 +118,7 @@ class Gatherer:
             np.zeros(shape, np.uint16),
         )
         self.paths: Paths = {}
-        self.starts = np.repeat(np.asarray(block)[:, None], shape[1], axis=1)
+        self.starts = np.repeat(self._dates[:, None], shape[1], axis=1)
         self.leads = np.zeros(shape, np.bool_)
         held = book.ever_held(block)
         window, dates = model.window, len(block)
@@ -117,48 +133,55 @@ class Gatherer:
         too_few = (self.table.cover == Cover.COVERED) & ~self.leads
         too_few[:, filled] &= self.fills.stretch == 0
         self.table.cover[too_few] = Cover.TOO_LITTLE_HISTORY
-        self.starts[too_few] = np.asarray(block)[np.nonzero(too_few)[0]]
+        self.starts[too_few] = self._dates[np.nonzero(too_few)[0]]
 
     def _gather(self, rows: list[int]) -> None:
-        table, dates = self.table, [self.table.dates]
-        dates_so_far = len(table.dates)
-        for row in rows:
-            dates.append(self._enter_series(row, dates_so_far))
-            dates_so_far += len(dates[-1])
+        book, model, table = self._book, self._model, self.table
+        own_days = np.zeros((len(self._dates), len(rows)), np.int64)  # the returns before each date
+        eves = book.days[np.maximum(self._dates - 1, 0), None]
+        last = np.repeat(eves, len(rows), axis=1)
+        dates, dates_so_far = [table.dates], len(table.dates)
+        for place, row in enumerate(rows):
+            series = book.series(row)
+            own_days[:, place] = before = series.positions.searchsorted(self._dates)
+            if before[-1]:
+                np.copyto(last[:, place], series.days[before - 1], where=before > 0)
+                dates.append(self._enter_series(row, series, before, dates_so_far))
+                dates_so_far += len(dates[-1])
+        cover = table.cover[:, rows]
+        cover[(own_days > 0) & (cover == Cover.NO_PRICES)] = Cover.TOO_LITTLE_HISTORY
+        cover[eves - last > book.terms.settings.max_gap] = Cover.ENDED
+        table.cover[:, rows] = cover
+        self.leads[:, rows] = (cover == Cover.COVERED) & (
+            (own_days >= model.joint_warm_up)
+            & (table.length[:, rows] >= min(model.joint_warm_up, model.window) // 2)
+        )
+        table.quality[:, rows] |= is_old(last, eves) * np.uint16(Quality.OLD_PRICE)
         self.table = table = table._replace(losses=self._losses, dates=np.concatenate(dates))
         covered = table.cover == Cover.COVERED
         self.starts[covered] = table.dates[table.first_date[covered]]
 
-    def _enter_series(self, row: int, dates_so_far: int) -> Ints:
+    def _enter_series(self, row: int, series: Series, own_days: Ints, dates_so_far: int) -> Ints:
         """Fill in its column of the table, and give the dates of its scenarios."""
-        book, model, table = self._book, self._model, self.table
-        series = book.series(row)
-        own_days = np.searchsorted(series.positions, self._block)  # the returns before each date
-        if own_days[-1] == 0:
-            return series.positions[:0]
-        table.cover[own_days > 0, row] = Cover.TOO_LITTLE_HISTORY
+        model, window = self._model, self._model.window
         history = history_of(series, int(own_days[0]), int(own_days[-1]))
-        oldest = max(history.start - model.window, 0)
-        suspect = suspect_moves(history.returns, series.is_absolute)
+        oldest, least = max(history.start - window, 0), max(min(model.warm_up, window) // 2, 1)
+        suspects = Suspects.among(series.values, series.days, series.is_absolute, NO_CHECKPOINTS, 0)
         for first, run in runs_of(model, history):
             if run.weights is not None or run.jump_scenarios is not None:
                 raise weights_error(model)
-            dates = slice(*np.searchsorted(own_days, [first, first + len(run.scale)]))
-            _enter(table, (dates, row), model, series, run, first, own_days[dates], suspect)
-            table.first_loss[dates, row] += self._used
-            table.first_date[dates, row] += dates_so_far - oldest
+            marks = doubts_of(series, suspects, first, window)[: len(run.scale)]
+            if run.quality is not None:
+                np.bitwise_or(marks, run.quality, out=marks, casting="unsafe")
+            stride = window if run.losses.ndim == 2 else 1
+            scale = np.array(run.scale, np.float64)
+            days = _Run(first, window, least, stride, scale, _unbroken(run, window), marks)
+            places = self._used, dates_so_far - oldest
+            _enter(self.table, row, own_days, series.values, series.days, days, *places)
             self._losses = _append(self._losses, self._used, run.losses.ravel())
             self._used += run.losses.size
             if run.paths is not None:
                 self.paths[row] = run.paths
-        eves = book.days[np.maximum(np.asarray(self._block) - 1, 0)]
-        last = np.where(own_days > 0, series.days[own_days - 1], eves)
-        table.cover[eves - last > book.terms.settings.max_gap, row] = Cover.ENDED
-        self.leads[:, row] = (table.cover[:, row] == Cover.COVERED) & (
-            (own_days >= model.joint_warm_up)
-            & (table.length[:, row] >= min(model.joint_warm_up, model.window) // 2)
-        )
-        table.quality[is_old(last, eves), row] |= np.uint16(Quality.OLD_PRICE)
         return series.positions[oldest : own_days[-1]]
 
     def _lacking(self, held: list[int]) -> Bools:
@@ -172,13 +195,13 @@ class Gatherer:
         if uncovered == "proxy":
             lacking |= (cover != Cover.COVERED) & (cover != Cover.NO_MOVEMENT)
         elif uncovered == "refuse":
-            is_past = np.asarray(self._block)[:, None] < book.tomorrow
+            is_past = self._dates[:, None] < book.tomorrow
             lacking |= is_past & ((cover == Cover.NO_PRICES) | (cover == Cover.TOO_LITTLE_HISTORY))
         return lacking & (book.proxy >= 0) & np.isin(np.arange(book.size), held)
 
     def _fills(self, filled: Ints, lacking: Bools) -> Fills:
-        book, table, dates = self._book, self.table, slice(self._block.start, self._block.stop)
-        shape = (len(self._block), len(filled))
+        book, table, dates = self._book, self.table, self._dates
+        shape = (len(self._dates), len(filled))
         fills = Fills(
             np.full(book.size, -1),
             book.proxy,
@@ -212,6 +235,7 @@ class Gatherer:
 
 def is_old(last: Ints, eves: Ints) -> Bools:
     """Whether a price has missed more weekdays than a long weekend explains."""
+    last, eves = np.broadcast_arrays(last, eves)
     old = eves - last >= _OLD_AFTER_WEEKDAYS
     first, stop = ((days[old] + 1).astype("datetime64[D]") for days in (last, eves))
     old[old] = np.busday_count(first, stop) >= _OLD_AFTER_WEEKDAYS
@@ -249,54 +273,47 @@ def _append(store: Floats, used: int, values: Floats) -> Floats:
     return store
 
 
+@kernel
 def _enter(
     table: AssetScenarios,
-    cells: tuple[slice, int],
-    model: Model,
-    series: Series,
-    run: Scenarios,
-    first: int,
+    column: int,
     own_days: Ints,
-    suspect: Bools,
+    returns: Floats,
+    days: Ints,
+    run: _Run,
+    losses_before: int,
+    dates_before: int,
 ) -> None:
-    window, day = model.window, own_days - first
-    past = slice(max(first - max(window, model.warm_up, 100), 0), first + len(run.scale) - 1)
-    returns, days = series.values[past], series.days[past]
-    eve = own_days - 1 - past.start
-
-    # Before a long gap the asset is as good as unlisted: it has no move for the dates between.
-    since_gap = eve + 1 - _latest(np.diff(days, prepend=days[0]) > LONG_GAP_DAYS, eve, 0)
-    count = np.minimum(np.minimum(since_gap, window), _unbroken(run, day, window))
-    scale = run.scale[day]
-    moved = _latest(returns != 0, eve, -window) > eve - window
-    usable = np.isfinite(scale) & (scale > 0) & moved
-    enough = count >= max(min(model.warm_up, window) // 2, 1)
-    table.cover[cells] = np.where(
-        usable, np.where(enough, Cover.COVERED, Cover.TOO_LITTLE_HISTORY), Cover.NO_MOVEMENT
-    )
-    table.first_loss[cells] = day * (window if run.losses.ndim == 2 else 1) + window - count
-    table.first_date[cells] = own_days - count
-    table.length[cells], table.scale[cells] = count, scale
-    marks = data_quality(returns, days, window)[eve]
-    marks |= unless_daily_returns(returns, days, series.is_absolute, len(returns))[eve]
-    # A suspect move is marked for a year; later it is one scenario of many.
-    marks[_latest(suspect[past], eve, -_YEAR) > eve - min(window, _YEAR)] |= _SUSPECT_MOVE
-    if len(series.dropped_days):
-        marks |= after_dropped_prices(series.days, series.dropped_days, window)[own_days]
-    table.quality[cells] = marks if run.quality is None else marks | run.quality[day]
+    seen = listed = max(run.first - run.window, 0)
+    last_move = -run.window - 1
+    for date in range(len(own_days)):
+        own, day = own_days[date], own_days[date] - run.first
+        if not 0 <= day < len(run.scale):
+            continue
+        while seen < own:
+            # Before a long gap it is as good as unlisted: it has no move for the dates between.
+            if seen and days[seen] - days[seen - 1] > LONG_GAP_DAYS:
+                listed = seen
+            if returns[seen] != 0:
+                last_move = seen
+            seen += 1
+        count, scale = min(own - listed, run.unbroken[day]), run.scale[day]
+        cover = _COVERED if count >= run.fewest else _TOO_LITTLE_HISTORY
+        is_usable = 0 < scale < np.inf and last_move >= own - run.window
+        table.cover[date, column] = cover if is_usable else _NO_MOVEMENT
+        table.first_loss[date, column] = losses_before + day * run.stride + run.window - count
+        table.first_date[date, column] = dates_before + own - count
+        table.length[date, column], table.scale[date, column] = count, scale
+        table.quality[date, column] = run.marks[day]
 
 
-def _latest(flags: NDArray[np.bool_], places: Ints, otherwise: int) -> Ints:
-    """The position of the last flag at or before each place."""
-    flagged = np.append(otherwise, np.flatnonzero(flags))
-    return flagged[np.searchsorted(flagged[1:], places, side="right")]
-
-
-def _unbroken(run: Scenarios, day: Ints, window: int) -> Ints:
+def _unbroken(run: Scenarios, window: int) -> Ints:
     """How many of each day's latest scenarios come after the last missing one."""
-    if np.isfinite(run.losses.sum()):
-        return np.full(len(day), window)
+    if math.isfinite(run.losses.sum()):
+        return np.full(len(run.scale), window)
     missing = ~np.isfinite(run.losses)
     if missing.ndim == 2:
-        return np.where(missing[day].any(axis=1), missing[day, ::-1].argmax(axis=1), window)
-    return day + window - 1 - _latest(missing, day + window - 1, -1)
+        return np.where(missing.any(axis=1), missing[:, ::-1].argmax(axis=1), window)
+    places = np.arange(len(missing))
+    since = places - np.maximum.accumulate(np.where(missing, places, -1))
+    return np.minimum(since[window - 1 :], window)

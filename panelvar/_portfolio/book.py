@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from panelvar._forecast.settings import BookSettings, Settings
 from panelvar._panel.bridge import Series
-from panelvar._panel.kinds import is_dropped_price
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._portfolio.exposures import Exposures, Ledger, Netting
@@ -87,17 +86,19 @@ class Book:
 
     def series(self, row: int) -> Series:
         """A proxy has only the inputs that all assets share."""
-        positions, is_held = np.flatnonzero(self.observed[row]), row < self.size
-        inputs, unknown = {}, np.full(self.tomorrow, np.nan)
+        terms, is_held = self.terms, row < self.size
+        inputs = {}
         for name, values in self.arrays.items():
             if name.startswith(INPUT_PREFIX):
-                own = values if values.ndim == 1 else values[row] if is_held else unknown
-                inputs[name.removeprefix(INPUT_PREFIX)] = own[positions]
-        name = str(self.terms.series.names[row]) if is_held else "a proxy"
-        values, dropped = self.returns[row], self.days[is_dropped_price(self.returns[row])]
-        days, calendar = self.days[positions], str(self.terms.calendars[row]) if is_held else ""
-        absolute = bool(self.terms.series.absolute[row if is_held else self.proxy == row].any())
-        return Series(name, values[positions], days, positions, inputs, dropped, calendar, absolute)
+                if values.ndim == 2:
+                    values = values[row] if is_held else np.full(self.tomorrow, np.nan)
+                inputs[name.removeprefix(INPUT_PREFIX)] = values
+        if is_held:
+            name, calendar = str(terms.series.names[row]), str(terms.calendars[row])
+            absolute = terms.series.absolute[row]
+        else:
+            name, calendar, absolute = "a proxy", "", terms.series.absolute[self.proxy == row].any()
+        return Series.of_row(name, self.returns[row], self.days, inputs, calendar, bool(absolute))
 
     def exposures(self, date: int) -> Exposures:
         """Those that bear the move of this date. Do not change them."""

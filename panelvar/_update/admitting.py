@@ -15,14 +15,14 @@ from panelvar._checks.renaming import following_renames, renamed
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files.announcements import AnnouncementsLike
 from panelvar._files.bars import BAR_FIELDS
-from panelvar._forecast.inputs import recorded_inputs
+from panelvar._forecast.inputs import in_messages, recorded_inputs
 from panelvar._forecast.settings import NEEDED_ATTRS, Settings, recorded_models
 from panelvar._forecast.variables import forecast_outputs
 from panelvar._models.shared_inputs import SHARED_INPUTS, given_shared_inputs
 from panelvar._panel.bridge import as_returns
 from panelvar._panel.calendars import dates_in_step, rows_of
 from panelvar._panel.changes import RETURNS, with_kinds
-from panelvar._panel.inputs import InputsLike, aligned, named_panels, warn_if_it_falls_short
+from panelvar._panel.inputs import InputsLike, aligned, named_panels
 from panelvar._panel.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._types import PanelLike
@@ -102,12 +102,12 @@ def fitted_to(
     fields, variables = {"price": panel}, {}
     for name, variable in recorded_inputs(old).items():
         if "asset" in old[variable].dims:
-            values, what = given.pop(name), f"the input {name!r}"
+            what = in_messages(name)
             key = name if name in BAR_FIELDS else variable
-            fields[key], variables[variable] = aligned(values, panel, what), key
+            fields[key] = aligned(given.pop(name), panel, what, "the models")
+            variables[variable] = key
             if fields[key].dims != panel.dims:
                 raise InputError(f"{what} must be over (asset, time), as it was so far")
-            warn_if_it_falls_short(values, panel, what, "the models")
             fields[key] = fields[key].assign_coords(
                 {dim: panel[dim].variable for dim in panel.dims}
             )

@@ -15,7 +15,7 @@ from dask.delayed import delayed
 
 from panelvar._archive.reading import Archive
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._forecast.inputs import recorded_inputs
+from panelvar._forecast.inputs import in_messages, recorded_inputs
 from panelvar._forecast.settings import Settings
 from panelvar._models.shared_inputs import SHARED_INPUTS, check_market_size
 from panelvar._panel.labels import as_panel, day_numbers, show_date
@@ -47,7 +47,7 @@ def extended_series(
             if not settings.auto_market:
                 _warn_if_another_series(name, past[variable], values[~is_new])
         elif is_new.any():
-            what = "market" if name in SHARED_INPUTS else f"the input {name!r}"
+            what = in_messages(name)
             values[is_new] = _on_dates(as_panel(given[name], what), time[is_new], what)
         values[~is_new] = past[variable]
         extended[variable] = values

@@ -98,10 +98,10 @@ def test_each_mark_is_that_of_the_days_before_it_counted_one_by_one():
             expected[eve] += Quality.NOT_DAILY
         if sum(weeks) >= 12 and np.mean(weeks) > 0.4:
             expected[eve] += Quality.SUSPECT_UNIT
-        latest = unless_daily_returns(returns[: eve + 1], days[: eve + 1], False, 1)
-        assert latest.tolist() == [expected[eve]]
+        latest = unless_daily_returns(returns[: eve + 1], days[: eve + 1], False)[-1]
+        assert latest == expected[eve]
     assert len(set(expected)) == 4
-    assert_array_equal(unless_daily_returns(returns, days, False, 500), expected)
+    assert_array_equal(unless_daily_returns(returns, days, False), expected)
 
 
 @pytest.mark.filterwarnings("ignore::panelvar.DataWarning")
