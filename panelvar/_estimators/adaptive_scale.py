@@ -76,7 +76,7 @@ class Memory(NamedTuple):
 
 
 def first_memory() -> Memory:
-    numbers = [*np.zeros(len(State._fields)), 1.0, np.nan, _USUAL_JUMP_RATE, 1.0, 1.0]
+    numbers = [0.0] * len(State._fields) + [1.0, np.nan, _USUAL_JUMP_RATE, 1.0, 1.0]
     return Memory(np.array(numbers), np.zeros(_ECHO_REACH))
 
 
@@ -87,8 +87,12 @@ def filter_returns(
     settings: Settings,
     memory: Memory,
     span: slice,
+    skimmed: int = 0,
 ) -> Filtered:
-    """Take `memory` on through a `span` of the days. The first of them gets no scale."""
+    """Take `memory` on through a `span` of the days. The first of them gets no scale.
+
+    Nor do so many `skimmed` days after it, and the jump probabilities are then of no use.
+    """
     first, stop, _ = span.indices(len(returns))
     size = stop - first + 1
     scale, ordinary, probability = np.full((3, size), np.nan)
@@ -101,7 +105,9 @@ def filter_returns(
         np.array(returns[span]),
         np.empty(0) if market is None else np.array(market[span]),
     )
-    state, factor = _filter(moves, elapsed, due, activity, settings, memory.numbers, echoes, scales)
+    state, factor = _filter(
+        moves, elapsed, due, activity, settings, memory.numbers, echoes, skimmed, scales
+    )
     memory.echoes[:] = echoes[-_ECHO_REACH:]
     return Filtered(scales, state, factor, echoes[-_ECHO_REACH:])
 
@@ -131,10 +137,11 @@ def _filter(
     settings: Settings,
     numbers: Floats,
     echoes: Floats,
+    skimmed: int,
     scales: Scales,
 ) -> tuple[State, float]:
     """`elapsed` and `due` are each day and its next session, as places among the `echoes`."""
-    state, factor = _state_in(numbers), np.nan
+    state, factor, ordinary = _state_in(numbers), np.nan, np.nan
     activity, own, jump_rate, exposure, odds = numbers[len(state) :]
     for day, move in enumerate(returns):
         if move != 0 and own > 0:
@@ -149,9 +156,10 @@ def _filter(
         if len(market):
             known = market[day] if 0 < market[day] < np.inf else 1.0
             activity += (1 - settings.market_decay) * (known - activity)
-            factor = activity**settings.market_power
+            factor = np.nan if day < skimmed else activity**settings.market_power
         if state.moves >= FIRST_MOVES:
             own, ordinary = _own_and_ordinary(state, factor, settings)
+        if state.moves >= FIRST_MOVES and day >= skimmed:
             echo = echoes[due[day]]
             scale = ordinary * (1 + settings.calendar * echo)
             odds = (scale / own) ** _ODDS_POWER

@@ -73,6 +73,7 @@ _BY_WEEKDAY = {
     **dict.fromkeys(["weekday_surprise", "weekday_factor"], 1.0),
 }
 _RECORD = np.dtype([*((n, "f8") for n in _NUMBERS), *((n, "f8", _WEEK) for n in _BY_WEEKDAY)])
+_FIRST_RECORD = np.array([(*_NUMBERS.values(), *_BY_WEEKDAY.values())], _RECORD).tobytes()
 _Record: TypeAlias = Any
 
 
@@ -122,9 +123,7 @@ class Position(NamedTuple):
 
 
 def first_state() -> State:
-    numbers = np.zeros(1, _RECORD)
-    numbers[0] = (*_NUMBERS.values(), *_BY_WEEKDAY.values())
-    return State(numbers, np.zeros(_RING))
+    return State(np.frombuffer(bytearray(_FIRST_RECORD), _RECORD), np.zeros(_RING))
 
 
 def run_filter(
@@ -132,16 +131,20 @@ def run_filter(
     days: Days,
     position: Position,
     coefficients: Floats,
+    skimmed: int = 0,
     *,
     keep_features: bool = False,
 ) -> Filtered:
-    """Take the state on through the days."""
+    """Take the state on through the days.
+
+    So many `skimmed` first days get no forecast, and the jump probabilities are then of no use.
+    """
     count = len(days.returns)
     loss, *forecasts = np.full((5, count), np.nan)
     features = np.zeros((count if keep_features else 1, len(COEFFICIENTS)))
     scale, market, calendar, probability = forecasts
     out = Filtered(loss, np.zeros(count, np.bool_), scale, market, calendar, probability, features)
-    _filter(state, days, position, coefficients, out)
+    _filter(state, days, position, coefficients, skimmed, out)
     return out
 
 
@@ -159,7 +162,7 @@ def simulate_losses(
 
 @kernel
 def _filter(
-    state: State, days: Days, position: Position, coefficients: Floats, out: Filtered
+    state: State, days: Days, position: Position, coefficients: Floats, skimmed: int, out: Filtered
 ) -> None:
     s = state.numbers[0]
     for day in range(len(days.returns)):
@@ -180,10 +183,12 @@ def _filter(
         if news > 0:
             _add_echoes(state.echoes, date, news)
 
-        if s.sessions >= FIRST_RETURNS and s.moves >= _FIRST_MOVES:
+        if s.sessions < FIRST_RETURNS or s.moves < _FIRST_MOVES:
+            continue
+        _look_ahead(s, state.echoes[_next_session(s) % _RING])
+        if day >= skimmed:
             x = out.features[min(day, len(out.features) - 1)]
-            echo = state.echoes[_next_session(s) % _RING]
-            market, calendar = _forecast(s, echo, days.due_next[day], position, coefficients, x)
+            market, calendar = _forecast(s, days.due_next[day], position, coefficients, x)
             out.scale[day] = s.scale
             out.market_factor[day], out.calendar_factor[day] = math.exp(market), math.exp(calendar)
             out.jump_probability[day] = _jump_probability(s, coefficients, x)
@@ -204,8 +209,8 @@ def _simulate(
             _observe(s, -losses[path, day], int(s.next_day), _NO_BAR, np.nan, due[day])
             s.market_fall *= 1 - _MARKET_FALL_GAIN
             date = _next_session(s)
-            echo = start.echoes[date % _RING] if date - today < _RING else 0.0
-            _forecast(s, echo, due[day + 1], position, coefficients, x)
+            _look_ahead(s, start.echoes[date % _RING] if date - today < _RING else 0.0)
+            _forecast(s, due[day + 1], position, coefficients, x)
 
 
 # Observing a day
@@ -410,15 +415,20 @@ def _next_session(s: _Record) -> int:
 
 
 @step
+def _look_ahead(s: _Record, echo: float) -> None:
+    """The part of a forecast that the next day is learnt against."""
+    s.base, s.echo = (s.fast + s.slow) / 2, _log(1 + echo)
+
+
+@step
 def _forecast(
-    s: _Record, echo: float, due: float, position: Position, coefficients: Floats, x: Floats
+    s: _Record, due: float, position: Position, coefficients: Floats, x: Floats
 ) -> tuple[float, float]:
     """Set the scale. Give what the market and the calendar add to its log."""
-    s.base = (s.fast + s.slow) / 2
     slow_size = _log(s.slow / s.base)
     _own_features(s, slow_size, x)
     _market_features(s, position.short, x)
-    _calendar_features(s, echo, due, x)
+    _calendar_features(s, due, x)
     s.due = _strength(due)
     s.announced = _announcement_features(s, slow_size, coefficients, x)
     market = _sum(coefficients, x, _MARKET_AT, _CALENDAR_AT)
@@ -453,8 +463,7 @@ def _market_features(s: _Record, short: bool, x: Floats) -> None:
 
 
 @step
-def _calendar_features(s: _Record, echo: float, due: float, x: Floats) -> None:
-    s.echo = _log(1 + echo)
+def _calendar_features(s: _Record, due: float, x: Floats) -> None:
     trust = (_ECHO_INERTIA * _FIRST_TRUST + s.echo_covariation) / (_ECHO_INERTIA + s.echo_variation)
     x[_CALENDAR_AT] = _log(s.weekday_factor[int(s.next_day) % _WEEK])
     # Known dates take the echoes' place.

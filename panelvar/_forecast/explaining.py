@@ -119,7 +119,9 @@ def _of_asset(settings: Settings, series: Series) -> Results:
     parts = np.full((*shape, len(CAUSES)), np.nan)
     days = (len(series.values) - 1, len(series.values))
     known = replace(series, inputs={n: v.astype(np.float64) for n, v in series.inputs.items()})
-    histories = [history_of(known, n, n, short=settings.short) if n else None for n in days]
+    histories = [
+        history_of(known, n, n, short=settings.short, losses_only=True) if n else None for n in days
+    ]
     for number, model in enumerate(settings.models):
         old, new = (_day(model, history, settings.levels) for history in histories)
         if new:

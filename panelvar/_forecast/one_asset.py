@@ -79,6 +79,7 @@ def history_of(
     *,
     short: bool = False,
     checkpoints: Checkpoints = NO_CHECKPOINTS,
+    losses_only: bool = False,
 ) -> History:
     """The series and its inputs as they were known on the eve of day `stop`."""
     returns = series.values[:stop]
@@ -96,6 +97,7 @@ def history_of(
         short=short,
         absolute=series.is_absolute,
         _checkpoints=checkpoints,
+        _losses_only=losses_only,
     )
 
 

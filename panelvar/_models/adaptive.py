@@ -92,17 +92,18 @@ class Adaptive(Model):
         memory, series = first_memory(), (history.returns, history.days, history.market)
         advance = partial(filter_returns, *series, self._settings, memory)
         rest = slice(self._resume(history, memory, advance), None)
-        filtered = advance(rest)
+        filtered = advance(rest, self._skimmed(history))
         scales, returns = filtered.scales, history.returns[rest]
+        market = 1.0 if history.market is None else filtered.market_factor
         yield Scenarios(
-            losses=np.clip(-returns / scales.scale[:-1], -self.break_size, self.break_size),
+            losses=(-returns / scales.scale[:-1]).clip(-self.break_size, self.break_size),
             scale=scales.scale,
             sigma=NORMAL_SIGMA * scales.ordinary,
             jump=scales.after_jump,
             jump_probability=scales.jump_probability,
             paths=partial(simulate_losses, filtered, history.days, self._settings),
             factors={
-                "market": np.nan_to_num([filtered.market_factor], nan=1.0),
+                "market": np.array([market]),
                 "calendar": scales.scale[-1:] / scales.ordinary[-1:],
             },
         )

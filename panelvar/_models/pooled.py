@@ -90,18 +90,16 @@ class Pooled(Model):
         state, position = pooled_filter.first_state(), Position(history.short, history.absolute)
         days, announcements = days_of(history), history.announcements
 
-        def advance(span: slice) -> pooled_filter.Filtered:
-            return pooled_filter.run_filter(state, days_in(span), position, self._vector)
-
-        def days_in(span: slice) -> Days:
-            return Days._make(values[span] for values in days)
+        def advance(span: slice, skimmed: int = 0) -> pooled_filter.Filtered:
+            some = Days._make([values[span] for values in days])
+            return pooled_filter.run_filter(state, some, position, self._vector, skimmed)
 
         rest = slice(self._resume(history, state, advance), None)
         had_a_scale = state.numbers["scale"][0] > 0
-        filtered = advance(rest)
+        filtered = advance(rest, self._skimmed(history))
         ordinary = filtered.scale / filtered.calendar_factor
         if not had_a_scale:
-            _fill_first_losses(filtered.loss, ordinary, days_in(rest))
+            _fill_first_losses(filtered.loss, ordinary, days.returns[rest], days.reacted[rest])
 
         def paths(shocks: Floats) -> Floats:
             ahead = shocks.shape[1]
@@ -162,13 +160,13 @@ def days_of(history: History) -> Days:
     )
 
 
-def _fill_first_losses(losses: Floats, ordinary: Floats, days: Days) -> None:
+def _fill_first_losses(losses: Floats, ordinary: Floats, returns: Floats, reacted: Floats) -> None:
     """The days that made the first scale are measured by it. No forecast comes before it."""
-    last = int(np.argmax(ordinary > 0))
+    last = int((ordinary > 0).argmax())
     first = slice(max(last + 1 - FIRST_RETURNS, 0), last + 1)
-    scales = ordinary[last] * np.where(days.reacted[first] > 0, pooled_filter.USUAL_REACTION, 1)
+    scales = ordinary[last] * np.where(reacted[first] > 0, pooled_filter.USUAL_REACTION, 1)
     largest = pooled_filter.LARGEST_LOSS
-    losses[first] = np.clip(-days.returns[first] / scales, -largest, largest)
+    losses[first] = (-returns[first] / scales).clip(-largest, largest)
 
 
 def _log_odds(levels: Floats) -> Floats:

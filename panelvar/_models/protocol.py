@@ -50,6 +50,7 @@ class History:
     absolute: bool = False
     _fits: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
     _checkpoints: Checkpoints = field(default=NO_CHECKPOINTS, repr=False, compare=False)
+    _losses_only: bool = field(default=False, repr=False, compare=False)  # as a book wants them
 
     def shared(self, key: Hashable, fit: Callable[[], Fit]) -> Fit:
         """The result of `fit()`, computed once for all the models that ask with this key."""
@@ -73,6 +74,7 @@ def history_for(model: "Model", history: History, start: int) -> History:
         inputs=_ModelInputs(model.name, named),
         announcements=history.announcements if model.uses_announcements else None,
         _checkpoints=history._checkpoints if resumes else NO_CHECKPOINTS,
+        _losses_only=history._losses_only and resumes,
     )
 
 
@@ -200,6 +202,10 @@ class Model(ABC):
         return history._checkpoints.resume(
             f"model {self.name}", state, advance, history.days, needed
         )
+
+    def _skimmed(self, history: History) -> int:
+        """How many first days need no scale. A jump probability would need them all."""
+        return max(history.start - self.window - 1, 0) if history._losses_only else 0
 
     @property
     def _input_names(self) -> tuple[str, ...]:

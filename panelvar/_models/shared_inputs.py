@@ -30,7 +30,8 @@ _LARGEST_DIRECTION = 3.0
 _USUAL = Adaptive()
 _ACTIVITY = Output(MARKET_ACTIVITY, "size of the day's moves, relative to each asset's usual")
 _DIRECTION = Output(MARKET_DIRECTION, "mean of the day's moves, relative to each asset's usual")
-_TERM = Output("term", "an asset's part of the day's sum", dtype=np.int64)
+_TERM = Output("term", "an asset's part of the day's sum", dtype=np.int32)
+_COUNTED = Output("counted", "whether the asset moved, and has a slow average", dtype=np.bool_)
 
 
 def market_activity(returns: PanelLike) -> xr.DataArray:
@@ -141,7 +142,8 @@ def _sums(
 ) -> xr.Dataset:
     outputs = [replace(_TERM, name=made.output.name) for made in shared]
     terms = partial(_terms, shared, since, checkpoints)
-    return map_series(terms, returns, outputs, since=since).sum("asset")
+    sums = map_series(terms, returns, [*outputs, _COUNTED], since=since).sum("asset")
+    return sums.drop_vars(_COUNTED.name) * 2**_COUNT_BITS + sums[_COUNTED.name]
 
 
 def _terms(
@@ -158,4 +160,4 @@ def _terms(
     counted = (returns != 0) & (slow > 0)
     moves = returns / np.where(counted, slow, np.inf)
     wholes = {made.output.name: np.rint(made.term(moves) * (1 / _UNIT)) for made in shared}
-    return {name: (n.astype(np.int64) << _COUNT_BITS) + counted for name, n in wholes.items()}
+    return wholes | {_COUNTED.name: counted}

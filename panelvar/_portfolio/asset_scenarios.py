@@ -164,7 +164,7 @@ class Gatherer:
     def _enter_series(self, row: int, series: Series, own_days: Ints, dates_so_far: int) -> Ints:
         """Fill in its column of the table, and give the dates of its scenarios."""
         model, window = self._model, self._model.window
-        history = history_of(series, int(own_days[0]), int(own_days[-1]))
+        history = history_of(series, int(own_days[0]), int(own_days[-1]), losses_only=True)
         oldest, least = max(history.start - window, 0), max(min(model.warm_up, window) // 2, 1)
         suspects = Suspects.among(series.values, series.days, series.is_absolute, NO_CHECKPOINTS, 0)
         for first, run in runs_of(model, history):

@@ -27,7 +27,9 @@ def run(options: Options) -> None:
         options = {"uncovered": "proxy", "market": "auto"}
         pv.portfolio_risk(returns[:3], {names[0]: 1}, model, **options)  # loads the kernels
         what_if = partial(pv.what_if, returns, book, trades, model, **options)
-        quick = min(cpu_time(what_if) for _ in range(2))
+        what_if()
+        before = cpu_time(what_if) + cpu_time(what_if)
         full = cpu_time(partial(pv.portfolio_risk, returns, book, model, **options))
+        quick = (before + cpu_time(what_if) + cpu_time(what_if)) / 4
         detail = f"{quick:.2f} s and {full:.2f} s"
         show(f"full run / what if, by {model}", full / quick, "at least 20", detail)
