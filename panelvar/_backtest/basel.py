@@ -135,7 +135,9 @@ def _count_exceptions(sample: Sample, window: int = YEAR) -> Ints:
     series = sample.series
     limits = series["value_at_risk"]
     gains = [series[name] for name in ("returns", HYPOTHETICAL) if name in series]
-    days = sample.period[_trading_days(limits, gains, series["judged"])[sample.period]]
+    days = sample.period[-window:]
+    if np.count_nonzero(series["judged"][days]) < window:
+        days = sample.period[_trading_days(limits, gains, series["judged"])[sample.period]]
     require(len(days) >= window, Reason.TOO_FEW_DAYS)
     return np.asarray(_exceptions(limits, gains, days[-window:]).sum(axis=-1))
 

@@ -18,7 +18,7 @@ _RECENT = 32  # series of PITs whose results are kept, since an asset's levels m
 
 def berkowitz(sample: Sample) -> Figures:
     """Mean, variance and autocorrelation of the normal scores, given the first of them."""
-    return _berkowitz(sample.shared(_inside).tobytes())
+    return _berkowitz(sample.shared(_as_key))
 
 
 @lru_cache(maxsize=_RECENT)
@@ -52,7 +52,7 @@ def berkowitz_tail(sample: Sample) -> Figures:
 
 def uniformity(sample: Sample) -> Figures:
     """Anderson and Darling's test, with nothing estimated."""
-    return _uniformity(sample.shared(_inside).tobytes())
+    return _uniformity(sample.shared(_as_key))
 
 
 @lru_cache(maxsize=_RECENT)
@@ -75,6 +75,10 @@ def anderson_darling_pvalue(statistic: float) -> float:
         series = np.polyval([-0.0003146, 0.008056, -0.082433, 0.43424, -2.30695, 1.0776], z)
         return -math.expm1(-math.exp(series))
     return math.sqrt(3) * math.erfc(math.sqrt(z)) * (1 + 11 / (36 * z))
+
+
+def _as_key(sample: Sample) -> bytes:
+    return sample.shared(_inside).tobytes()
 
 
 def _inside(sample: Sample) -> Floats:

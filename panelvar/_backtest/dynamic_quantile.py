@@ -1,32 +1,48 @@
 """Engle and Manganelli's test: can a hit be foreseen from the last hits, or from VaR itself?"""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import chdtrc
 
-from panelvar._backtest.null import Histories, correct_histories, one_history, share_at_least
+from panelvar._backtest.null import correct_histories, share_at_least
 from panelvar._backtest.sample import Backtest, Figures, Reason, Sample, require
-from panelvar._jit import kernel
+from panelvar._jit import kernel, step
+from panelvar._simd import unchecked
 from panelvar._types import Floats, Ints
 
 LAGS = 4
 _DRAWS = 1999
 _COLUMNS = LAGS + 3  # a constant, VaR, the lagged hits, and last the day's own hit
 _OWN = _COLUMNS - 1  # the hit of `lag` days before is column `_OWN - lag`
-
-_index = np.uint64  # an unsigned index spares Numba's test for a negative one
+_TILE = 32  # histories whose regressions are solved in step, within the fastest cache
+_TILE_SIZE = _COLUMNS**2 * _TILE
+_CELLS = np.arange(0, _TILE_SIZE, _TILE).reshape(_COLUMNS, _COLUMNS)  # where each starts in a tile
 
 
 class _Hits(NamedTuple):
     """The part of many histories' regressions that does not depend on VaR."""
 
+    histories: int
     starts: Ints
     ends: Ints
-    days: Ints
-    products: Floats
-    """(column, column, history): the upper triangle of the cross products, where hits give it."""
+    days: NDArray[np.int32]
+    products: NDArray[np.int32]
+    """(tile, column, column, history): the cross products' upper triangle, where hits give it."""
+
+
+class _Regressions(NamedTuple):
+    days: int  # those that are explained
+    rate: float
+    regressor: Floats
+    regressor_squares: float
+    products: Floats  # (column, column, history) of one tile
+    inverses: Floats
+    explained: Floats  # for each history
+    ranks: Floats
 
 
 def dynamic_quantile(sample: Sample) -> Figures:
@@ -35,9 +51,10 @@ def dynamic_quantile(sample: Sample) -> Figures:
     require(sample.hits, Reason.TOO_FEW_HITS)
     require(sample.hits < days, Reason.ONLY_HITS)
     regressor = _standardised(sample.value_at_risk)
-    observed = _hits_of(one_history(sample.hit_days), 1, days)
-    (statistic,), (rank,) = _regressions(observed, regressor, rate)
-    null = _regressions(_null_hits(days, rate, sample.seed), regressor, rate)[0]
+    terms = days - LAGS, rate, regressor, float(np.square(regressor).sum())
+    observed = _hits_of(np.array([0, sample.hits]), sample.hit_days.astype(np.int32), days)
+    (statistic,), (rank,) = _regressions(observed, *terms)
+    null = _regressions(_null_hits(days, rate, sample.seed), *terms)[0]
     return {
         "statistic": statistic,
         "pvalue": chdtrc(rank, statistic),
@@ -49,99 +66,128 @@ def _standardised(value_at_risk: Floats) -> Floats:
     """Mean 0 and variance 1 on the days that are explained, and 0 elsewhere, or if constant."""
     regressor = np.zeros(len(value_at_risk) + LAGS)
     used = value_at_risk[LAGS:]
-    spread = used.std()
+    centred = used - used.sum() / len(used)
+    spread = math.sqrt(np.square(centred).sum() / len(used))
     if spread > 1e-12 * np.abs(used).max():
-        regressor[LAGS:-LAGS] = (used - used.mean()) / spread
+        np.divide(centred, spread, out=regressor[LAGS:-LAGS])
     return regressor
 
 
 @lru_cache(maxsize=16)
 def _null_hits(days: int, rate: float, seed: int) -> _Hits:
     # Longer histories are cut to this length, so that few need be simulated.
-    histories = correct_histories(1 << (days - 1).bit_length(), rate, seed)
-    return _hits_of(histories, min(_DRAWS, len(histories.starts) - 1), days)
+    return _hits_of(*_null_histories(1 << (days - 1).bit_length(), rate, seed), days)
 
 
-def _hits_of(histories: Histories, count: int, days: int) -> _Hits:
-    hits = _Hits(
-        histories.starts[:count],
-        np.empty(count, np.int64),
-        histories.days,
-        np.zeros((_COLUMNS, _COLUMNS, count)),
-    )
-    _count_pairs(hits, histories.starts[1:], days)
+@lru_cache(maxsize=16)
+def _null_histories(days: int, rate: float, seed: int) -> tuple[Ints, NDArray[np.int32]]:
+    histories = correct_histories(days, rate, seed)
+    starts = histories.starts[: _DRAWS + 1]
+    return starts, histories.days[: starts[-1]].astype(np.int32)
+
+
+def _hits_of(starts: Ints, hit_days: NDArray[np.int32], days: int) -> _Hits:
+    count = len(starts) - 1
+    products = np.zeros((-(-count // _TILE), _COLUMNS, _COLUMNS, _TILE), np.int32)
+    hits = _Hits(count, starts, np.empty(count, np.int64), hit_days, products)
+    _count_pairs(hits, days)
     return hits
 
 
-def _regressions(hits: _Hits, regressor: Floats, rate: float) -> tuple[Floats, Floats]:
+def _regressions(
+    hits: _Hits, days: int, rate: float, regressor: Floats, squares: float
+) -> tuple[Floats, Floats]:
     """Each history's statistic, which is missing without a hit, and its degrees of freedom."""
-    products, days = hits.products.copy(), len(regressor) - LAGS
-    _sum_regressor(hits, regressor, products[1])
-    products[0, 0], products[1, 1] = days - LAGS, np.square(regressor).sum()
-    for row in range(2, _OWN):
-        products[row, row] = products[0, row]
-    products[2:_OWN, _OWN] -= rate * products[0, 2:_OWN]
-    products[0, _OWN] -= rate * (days - LAGS)
-    explained, ranks, inverses = np.zeros((3, len(hits.starts)))
-    _eliminate(products, explained, ranks, inverses)
-    return np.where(hits.ends > hits.starts, explained / (rate * (1 - rate)), np.nan), ranks
+    explained, ranks = np.zeros((2, hits.histories + _TILE))
+    room = np.empty(hits.products.shape[1:]), np.empty(_TILE)
+    _regress(hits, _Regressions(days, rate, regressor, squares, *room, explained, ranks))
+    return explained[: hits.histories], ranks[: hits.histories]
 
 
 @kernel
-def _count_pairs(hits: _Hits, uncut_ends: Ints, days: int) -> None:
-    for history in range(len(hits.starts)):
+def _count_pairs(arrays: _Hits, days: int) -> None:
+    hits = unchecked(arrays)
+    for history in range(hits.histories):
+        own = history // _TILE * _TILE_SIZE + history % _TILE
         begin = entry = hits.starts[history]
-        inside = 0
-        while entry < uncut_ends[history] and hits.days[entry] < days:
+        stop, inside, last = hits.starts[history + 1], 0, -LAGS - 1
+        while entry < stop and hits.days[entry] < days:
             day = hits.days[entry]
             if LAGS <= day < days - LAGS:  # all its lags fall on days that are explained
                 inside += 1
             else:
                 for lag in range(LAGS + 1):
-                    hits.products[0, _OWN - lag, history] += LAGS <= day + lag < days
-            earlier = entry - 1
-            while earlier >= begin and day - hits.days[earlier] <= LAGS:
-                gap = day - hits.days[earlier]
+                    hits.products[own + _CELLS[0, _OWN - lag]] += LAGS <= day + lag < days
+            earlier, gap = entry - 1, day - last
+            while gap <= LAGS:
                 for lag in range(LAGS + 1 - gap):
-                    hits.products[_OWN - lag - gap, _OWN - lag, history] += LAGS <= day + lag < days
+                    pair = _CELLS[_OWN - lag - gap, _OWN - lag]
+                    hits.products[own + pair] += LAGS <= day + lag < days
                 earlier -= 1
-            entry += 1
+                gap = day - hits.days[earlier] if earlier >= begin else days
+            entry, last = entry + 1, day
         hits.ends[history] = entry
         for lag in range(LAGS + 1):
-            hits.products[0, _OWN - lag, history] += inside
+            hits.products[own + _CELLS[0, _OWN - lag]] += inside
 
 
 @kernel
-def _sum_regressor(hits: _Hits, regressor: Floats, products: Floats) -> None:
+def _regress(hit_arrays: _Hits, arrays: _Regressions) -> None:
+    hits, work = unchecked(hit_arrays), unchecked(arrays)
+    products = work.products
+    for first in range(0, hits.histories, _TILE):
+        for cell in range(_TILE_SIZE):
+            products[cell] = hits.products[first // _TILE * _TILE_SIZE + cell]
+        for place in range(_TILE):
+            products[place], products[_CELLS[1, 1] + place] = work.days, work.regressor_squares
+            products[_CELLS[0, _OWN] + place] -= work.rate * work.days
+        for row in range(2, _OWN):
+            for place in range(_TILE):
+                products[_CELLS[row, row] + place] = products[_CELLS[0, row] + place]
+                products[_CELLS[row, _OWN] + place] -= work.rate * products[_CELLS[0, row] + place]
+        for history in range(first, min(first + _TILE, hits.histories)):
+            _sum_regressor(hits, history, work)
+        _eliminate(first, work)
+    for history in range(hits.histories):
+        has_a_hit = hits.ends[history] > hits.starts[history]
+        work.explained[history] /= work.rate * (1 - work.rate) if has_a_hit else np.nan
+
+
+@step
+def _sum_regressor(hits: _Hits, history: int, work: _Regressions) -> None:
     """VaR's row of the cross products. The sums are written out, and so stay in registers."""
-    for history in range(len(hits.starts)):
-        own = first = second = third = fourth = 0.0
-        for entry in range(hits.starts[history], hits.ends[history]):
-            day = _index(hits.days[_index(entry)])
-            own += regressor[day]
-            first += regressor[day + _index(1)]
-            second += regressor[day + _index(2)]
-            third += regressor[day + _index(3)]
-            fourth += regressor[day + _index(4)]
-        for lag, total in enumerate((own, first, second, third, fourth)):
-            products[_OWN - lag, history] = total
+    own = first = second = third = fourth = 0.0
+    for entry in range(hits.starts[history], hits.ends[history]):
+        day = hits.days[entry]
+        own += work.regressor[day]
+        first += work.regressor[day + 1]
+        second += work.regressor[day + 2]
+        third += work.regressor[day + 3]
+        fourth += work.regressor[day + 4]
+    for lag, total in enumerate((own, first, second, third, fourth)):
+        work.products[_CELLS[1, _OWN - lag] + history % _TILE] = total
 
 
-@kernel
-def _eliminate(products: Floats, explained: Floats, ranks: Floats, inverses: Floats) -> None:
-    """Gaussian elimination, for all histories in step."""
+@step
+def _eliminate(first: int, work: _Regressions) -> None:
+    """Gaussian elimination, for the histories of a tile in step."""
+    products, inverses = work.products, work.inverses
     for pivot in range(_OWN):
-        for history in range(len(ranks)):
-            size, with_own = products[pivot, pivot, history], products[pivot, _OWN, history]
+        for place in range(_TILE):
+            size, own = (
+                products[_CELLS[pivot, pivot] + place],
+                products[_CELLS[pivot, _OWN] + place],
+            )
             is_new = size >= 1e-8  # or else the earlier columns hold all of this one
-            inverses[history] = 1 / size if is_new else 0.0
-            ranks[history] += is_new
-            explained[history] += with_own * with_own * inverses[history]
+            inverses[place] = 1 / size if is_new else 0.0
+            work.ranks[first + place] += is_new
+            work.explained[first + place] += own * own * inverses[place]
         for row in range(pivot + 1, _OWN):
             for column in range(row, _COLUMNS):
-                for history in range(len(ranks)):
-                    factor = products[pivot, row, history] * inverses[history]
-                    products[row, column, history] -= factor * products[pivot, column, history]
+                for place in range(_TILE):
+                    factor = products[_CELLS[pivot, row] + place] * inverses[place]
+                    taken = factor * products[_CELLS[pivot, column] + place]
+                    products[_CELLS[row, column] + place] -= taken
 
 
 TESTS = (

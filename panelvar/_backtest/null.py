@@ -35,7 +35,9 @@ class Histories(NamedTuple):
 
     def totals(self, values: Floats) -> Floats:
         """Each history's sum of a value given per hit."""
-        return np.diff(np.concatenate(([0.0], np.cumsum(values)))[self.starts])
+        running = np.zeros(len(values) + 1)
+        values.cumsum(out=running[1:])
+        return running[self.starts[1:]] - running[self.starts[:-1]]
 
 
 def one_history(days: Ints, depths: Floats | None = None) -> Histories:
@@ -52,7 +54,8 @@ def correct_histories(days: int, rate: float, seed: int) -> Histories:
     waits = random.standard_exponential(int(expected + 10 * math.sqrt(expected) + 10))
     positions = np.cumsum((waits / -math.log1p(-rate)).astype(np.int64) + 1) - 1
     starts = np.searchsorted(positions, np.arange(draws + 1) * days)
-    return Histories(starts, positions[: starts[-1]] % days, random.random(starts[-1]))
+    within = positions[: starts[-1]] - np.repeat(np.arange(draws) * days, np.diff(starts))
+    return Histories(starts, within, random.random(starts[-1]))
 
 
 def resampled_sums(values: Floats, seed: list[int]) -> Floats:
@@ -74,13 +77,20 @@ def resampled_sums(values: Floats, seed: list[int]) -> Floats:
 def _add_draws(values: Floats, words: NDArray[np.uint32], rows: int, sums: Floats) -> int:
     """Draw by Lemire's method, as `Generator.integers` does more slowly; count the words used."""
     count, one, half = np.uint64(len(values)), np.uint64(1), np.uint64(32)
-    unfair, used = (one << half) % count, np.uint64(0)
-    for _ in range(rows):
-        for column in range(sums.shape[1]):
+    unfair, doubtful = np.uint32((one << half) % count), False
+    used = np.uint64(rows * _RESAMPLES)
+    for place in range(used):
+        doubtful |= np.uint32(words[place] * np.uint32(count)) < unfair
+    if doubtful:  # seldom: close the gaps that they leave
+        used = np.uint64(0)
+        for place in range(rows * _RESAMPLES):
             while np.uint32(words[used] * count) < unfair:
                 used += one
-            value = values[words[used] * count >> half]
-            used += one
+            words[place], used = words[used], used + one
+    for row in range(rows):
+        drawn = words[row * _RESAMPLES :]
+        for column in range(_RESAMPLES):
+            value = values[drawn[column] * count >> half]
             sums[0, column] += value
             sums[1, column] += value * value
     return int(used)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ from panelvar._types import Floats
 
 _HIT = Output("hit", "1 if the day's loss was above VaR, 0 if not; missing if not judged")
 _OPTIONAL = ("expected_shortfall", "pit", basel.HYPOTHETICAL)
+# Each test takes this many in a row, a level at a time, so its tables stay in the cache.
+_SAMPLES_AT_ONCE = 32
 
 
 def backtest(
@@ -157,17 +160,19 @@ class _BlockTests:
         results = self.periods.missing(self.outputs, shape)
         days = np.arange(usable.shape[-1])
         periods = [(place, days[members]) for place, members in self.periods.members()]
-        # An asset's levels come together, since some tests keep what they found for the last.
-        for index in sorted(np.ndindex(shape), key=lambda index: (index[0], index[2:])):
-            series = {name: array[index] for name, array in block.items()}
-            level = levels.item(index)
-            for place, period in periods:
-                sample, figures = tally(series, period, level, self.window, self.seed)
+        # An asset's models and levels come together, since some tests keep what they found.
+        cases = product(sorted(np.ndindex(shape), key=lambda index: index[2:]), periods)
+        while batch := list(islice(cases, _SAMPLES_AT_ONCE)):
+            tallied = {}
+            for index, (place, period) in sorted(batch, key=lambda case: case[0][1]):
+                series = {name: array[index] for name, array in block.items()}
+                sample, figures = tally(series, period, levels.item(index), self.window, self.seed)
                 if wrong_sign[index]:
                     figures["status"] = Reason.WRONG_SIGN
-                for name in self.tests:
-                    figures |= _outcome(name, sample, figures["status"])
-                cell = index + place
+                tallied[index + place] = sample, figures
+            for name, (sample, figures) in product(self.tests, tallied.values()):
+                figures |= _outcome(name, sample, figures["status"])
+            for cell, (_, figures) in tallied.items():
                 for name, value in figures.items():
                     results[name][cell] = value
         warn_of_wrong_sign(names, wrong_sign)

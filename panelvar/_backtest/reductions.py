@@ -21,8 +21,9 @@ from panelvar._types import Floats, Ints
 
 def as_integers(values: Floats, bits: int) -> Ints:
     """Count `values` in steps of 2^−bits, with 0 for missing. The sum of 2^19 cannot overflow."""
-    steps = np.nan_to_num(values * 2.0**bits, copy=False).clip(-(2.0**43), 2.0**43)
-    return np.asarray(np.rint(steps), np.int64)
+    steps = (values * 2.0**bits).clip(-(2.0**43), 2.0**43)
+    steps[np.isnan(steps)] = 0.0
+    return np.asarray(np.rint(steps, out=steps), np.int64)
 
 
 def sum_over_assets(array: xr.DataArray, groups: Groups) -> xr.DataArray:

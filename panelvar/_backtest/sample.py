@@ -87,7 +87,7 @@ class Sample:
         return derived
 
     def _checked_pit(self) -> Floats:
-        if self.pit is None or not len(known := self.pit[~np.isnan(self.pit)]):
+        if self.pit is None or not len(known := without_missing(self.pit)):
             raise Untestable(Reason.NO_PIT)
         # The PIT of the return, which some programs give, is low where that of the loss is high.
         on_hits = self.pit[self.hit_days]
@@ -136,6 +136,11 @@ class Backtest:
 def hit_probability(level: float) -> float:
     """1 − level, without the error that puts 100 × (1 − 0.99) above 1."""
     return round(1 - float(level), 15)
+
+
+def without_missing(values: Floats) -> Floats:
+    is_missing = np.isnan(values)
+    return values[~is_missing] if np.count_nonzero(is_missing) else values
 
 
 def require(condition: object, otherwise: Reason) -> None:

@@ -48,8 +48,8 @@ def z1(sample: Sample) -> Figures:
     tail = sample.shared(_tail)
     hits = len(tail.residuals)
     require(hits, Reason.TOO_FEW_HITS)
-    statistic = -float(tail.residuals.mean())
-    null = _null_for(sample, tail)
+    statistic = -float(tail.residuals.sum() / hits)
+    null = sample.shared(_null_for)
     simulated = tail.gap_size * null.surplus_if_hit / null.root_of_hits
     return {"statistic": statistic, "pvalue": share_at_least(simulated, -statistic * hits**0.5)}
 
@@ -58,7 +58,7 @@ def z2(sample: Sample) -> Figures:
     tail = sample.shared(_tail)
     total = len(tail.residuals) + float(tail.residuals.sum())
     statistic = 1 - total / (tail.days * sample.rate)
-    null = _null_for(sample, tail)
+    null = sample.shared(_null_for)
     simulated = (null.hits + tail.gap_size * null.surplus) / (null.days * sample.rate) - 1
     return _judged(statistic, simulated, tail, null)
 
@@ -66,7 +66,7 @@ def z2(sample: Sample) -> Figures:
 def minimally_biased(sample: Sample) -> Figures:
     tail = sample.shared(_tail)
     statistic = tail.gap - tail.excess / (tail.days * sample.rate)
-    null = _null_for(sample, tail)
+    null = sample.shared(_null_for)
     simulated = tail.gap_size * ((null.hits + null.surplus) / (null.days * sample.rate) - 1)
     return _judged(statistic, simulated, tail, null)
 
@@ -76,8 +76,9 @@ def mcneil_frey(sample: Sample) -> Figures:
     hits = len(residuals)
     require(hits >= _FEWEST_RESIDUALS, Reason.TOO_FEW_HITS)
     require(np.ptp(residuals) > ROUNDING, Reason.CONSTANT)
-    statistic = float(residuals.mean() / residuals.std(ddof=1) * math.sqrt(hits))
-    centred = residuals - residuals.mean()
+    mean = residuals.sum() / hits
+    centred = residuals - mean
+    statistic = float(mean / math.sqrt(np.square(centred).sum() / (hits - 1)) * math.sqrt(hits))
     total, squares = resampled_sums(centred, [sample.seed, hits, int(sample.hit_days.sum())])
     with np.errstate(divide="ignore", invalid="ignore"):
         simulated = total / np.sqrt(np.maximum(squares * hits - total**2, 0) / (hits - 1))
@@ -93,23 +94,26 @@ def _judged(statistic: float, simulated: Floats, tail: _Tail, null: _Null) -> Fi
 def _tail(sample: Sample) -> _Tail:
     shortfall, losses, limits = sample.expected_shortfall, sample.losses, sample.value_at_risk
     assert shortfall is not None
-    known = np.isfinite(shortfall)
-    require(known.any(), Reason.NO_ES)
-    require(not (shortfall < limits - ROUNDING * np.abs(limits)).any(), Reason.ES_BELOW_VAR)
-    known &= shortfall > 0
-    require(known.any(), Reason.NO_ES)
+    if np.count_nonzero(shortfall < limits):
+        require(np.isfinite(shortfall).any(), Reason.NO_ES)
+        require(not (shortfall < limits - ROUNDING * np.abs(limits)).any(), Reason.ES_BELOW_VAR)
+    known = (shortfall > 0) & (shortfall < np.inf)
+    days = int(np.count_nonzero(known))
+    require(days, Reason.NO_ES)
     hit_days = sample.hit_days[known[sample.hit_days]]
-    gaps = 1 - limits[known] / shortfall[known]
+    gaps = 1 - (limits / shortfall if days == len(known) else limits[known] / shortfall[known])
+    hit_losses, hit_shortfall = losses[hit_days], shortfall[hit_days]
     return _Tail(
-        len(gaps),
-        losses[hit_days] / shortfall[hit_days] - 1,
-        float(((losses[hit_days] - limits[hit_days]) / shortfall[hit_days]).sum()),
-        float(gaps.mean()),
-        math.sqrt(np.square(gaps).mean()),
+        days,
+        hit_losses / hit_shortfall - 1,
+        float(((hit_losses - limits[hit_days]) / hit_shortfall).sum()),
+        float(gaps.sum() / days),
+        math.sqrt(np.square(gaps).sum() / days),
     )
 
 
-def _null_for(sample: Sample, tail: _Tail) -> _Null:
+def _null_for(sample: Sample) -> _Null:
+    tail = sample.shared(_tail)
     freedom = _FREEDOMS[int(np.abs(_student_gaps(sample.rate) - tail.gap).argmin())]
     return _null(nearby_length(tail.days, sample.rate), sample.rate, freedom, sample.seed)
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from panelvar._backtest.sample import REASON_TYPE, Reason, Sample, hit_probability
+from panelvar._backtest.sample import REASON_TYPE, Reason, Sample, hit_probability, without_missing
 from panelvar._jit import kernel
+from panelvar._panel.bridge import as_slice
 from panelvar._panel.outputs import Output
 from panelvar._types import Bools, Floats, Ints
 
@@ -39,7 +40,8 @@ def pinball(losses: Floats, value_at_risk: Floats, rate: float) -> Floats:
 
 def fz0(losses: Floats, value_at_risk: Floats, shortfall: Floats, rate: float) -> Floats:
     """Missing where ES is missing or not positive."""
-    shortfall = np.where((shortfall > 0) & (shortfall < np.inf), shortfall, np.nan)
+    if not 0 < shortfall.min(initial=1) <= shortfall.max(initial=1) < np.inf:
+        shortfall = np.where((shortfall > 0) & (shortfall < np.inf), shortfall, np.nan)
     excess = np.maximum(losses - value_at_risk, 0)
     scores: Floats = (excess / rate + value_at_risk) / shortfall + np.log(shortfall) - 1
     return scores
@@ -64,9 +66,9 @@ def tally(
         series["returns"], series["value_at_risk"], *masks, period, rate, places, pair
     )
     days, _, _, set_aside, hits = counts
+    judged = as_slice(places[0, :days])
     shortfall, pit = (
-        series[name].take(places[0, :days]) if name in series else None
-        for name in ("expected_shortfall", "pit")
+        series[name][judged] if name in series else None for name in ("expected_shortfall", "pit")
     )
     losses, limits = pair[0, :days], pair[1, :days]
     sample = Sample(
@@ -82,9 +84,9 @@ def tally(
     if hits:
         figures["mean_excess"], figures["largest_excess"] = excess / hits, largest
     if shortfall is not None:
-        scores = fz0(losses, limits, shortfall, rate)
-        if len(scores := scores[~np.isnan(scores)]):
-            figures["fz0"] = scores.mean()
+        scores = without_missing(fz0(losses, limits, shortfall, rate))
+        if len(scores):
+            figures["fz0"] = scores.sum() / len(scores)
     return sample, figures
 
 

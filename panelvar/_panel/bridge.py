@@ -56,7 +56,7 @@ class Series:
     ) -> "Series":
         """From arrays over a panel's whole time axis. It shares no memory with them."""
         positions = np.isfinite(row).nonzero()[0]
-        observed = _as_slice(positions)
+        observed = as_slice(positions)
         dropped = days[is_dropped_price(row)] if len(positions) < len(row) else days[:0]
         own = {key: values[observed].copy() for key, values in inputs.items()}
         values, seen = row[observed].copy(), days[observed].copy()
@@ -237,7 +237,7 @@ def _each_series(
             rising += [series.name] * rises
             results = function(series)
         shown = series.positions[series.positions.searchsorted(since) :]
-        places = _as_slice(shown - since if since else shown)
+        places = as_slice(shown - since if since else shown)
         for key, array in arrays.items():
             if key in daily:
                 _put_days(array[index], places, np.asarray(results.get(key, ())), daily[key])
@@ -279,7 +279,7 @@ def _put_days(
     target[..., places] = values
 
 
-def _as_slice(positions: Ints) -> Ints | slice:
+def as_slice(positions: Ints) -> Ints | slice:
     """Most assets have no holes, and a slice is much the faster index."""
     if len(positions) and positions[-1] - positions[0] == len(positions) - 1:
         return slice(int(positions[0]), int(positions[-1]) + 1)
