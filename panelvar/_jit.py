@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import logging
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -68,6 +69,13 @@ class _Cache(FunctionCache):  # type: ignore[misc]
         for ingredient in _ingredients(self._py_func, set()):
             digest.update(ingredient)
         return super()._index_key(sig, codegen), digest.hexdigest()
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except (AttributeError, ImportError, EOFError, pickle.UnpicklingError):
+            self.flush()  # cut short, or from a version whose classes had other names
+            return None
 
 
 def _ingredients(value: Any, seen: set[int]) -> Iterator[bytes]:

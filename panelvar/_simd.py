@@ -241,6 +241,14 @@ def _unchecked(typing: Any, record: Any) -> Any:
     return _emit(result, (record,), build)
 
 
+def _use_widest_vectors(typing: Any) -> Any:
+    def build(blocks: _Blocks) -> None:
+        # llvmlite's own `add` knows no attribute that has a value.
+        set.add(blocks.builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return _emit(numba.void, (), build)
+
+
 def _bit_count(typing: Any, bits: Any) -> Any:
     return _emit(numba.int64, (numba.int64,), lambda blocks, bits: blocks.builder.ctpop(bits))
 
@@ -281,6 +289,8 @@ unchecked: _SameRecord = intrinsic(_unchecked)
 
 They can then only be indexed, as if flat, and from 0 up. To Numba an array is seven values, which
 it copies at each call and each index: steps that are given addresses compile in half the time."""
+use_widest_vectors: Callable[[], None] = intrinsic(_use_widest_vectors)
+"""(): for the plain loops of the calling function. On Intel, LLVM would keep to half the width."""
 bit_count: Callable[[int], int] = intrinsic(_bit_count)
 highest_bit: Callable[[int], int] = intrinsic(_highest_bit)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)

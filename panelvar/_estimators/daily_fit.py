@@ -33,6 +33,7 @@ from panelvar._simd import (
     pack_above,
     sort_blocks,
     unchecked,
+    use_widest_vectors,
 )
 from panelvar._types import Bools, Floats, Masks
 
@@ -165,6 +166,7 @@ def _thresholds(size: int, tolerance: float, low_bits: int) -> tuple[int, Floats
 
 @kernel
 def _fit_all(count: int, max_rounds: int, arrays: _Work) -> None:
+    use_widest_vectors()
     work = unchecked(arrays)
     # Each sum is added up on its own: a running sum would remember the days before the fit.
     for lag in range(work.size - work.window + 1):
@@ -213,7 +215,7 @@ def _iterate(unit: float, max_rounds: int, work: _Work) -> int:
     return quality | (_RUNAWAY_FIT if 4 * flagged > work.size else 0)
 
 
-@step
+@stage
 def _has_cancelled(work: _Work) -> bool:
     cancelled = False
     for end in range(work.slots - work.lead):
@@ -440,6 +442,7 @@ def _lift_small_flags(changes: int, work: _Work) -> int:
 @step
 def _toggle(slot: int, work: _Work) -> int:
     """Change a day's flag and the sums of the σ windows that hold it; give the flags gained."""
+    use_widest_vectors()
     work.tags[slot] ^= 1
     gained = 1 if work.tags[slot] & 1 else -1
     square = gained * abs(work.squares[slot])
@@ -447,9 +450,9 @@ def _toggle(slot: int, work: _Work) -> int:
     start = max(first, 0) & -16
     for offset in range((stop - start + 15) & -16):
         end = start + offset
-        holds = (np.int32(end) >= np.int32(first)) & (np.int32(end) < np.int32(stop))
-        work.sums[end] -= square * holds
-        work.counts[end] -= np.float32(gained) * np.float32(holds)
+        holds = np.uint32(end - first) < np.uint32(stop - first)
+        work.sums[end] -= square if holds else 0.0
+        work.counts[end] -= np.float32(gained) if holds else np.float32(0)
     return gained
 
 

@@ -41,7 +41,7 @@ class Forecasts:
         shape = (models, tomorrow + 1 - start)
         self.value_at_risk, self.expected_shortfall = np.full((2, models, levels, shape[1]), np.nan)
         self.pit, self.jump_probability, self.sigma = np.full((3, *shape), np.nan)
-        self.standard_errors = np.full((len(STANDARD_ERRORS), models, levels), np.nan)
+        self.standard_errors: dict[str, Floats] = {}
         self.jump = np.zeros(shape, np.bool_)
         self.quality = np.zeros(shape, np.uint16)
 
@@ -60,7 +60,7 @@ class Forecasts:
             if not ended:
                 results[f"next_{name}"] = getattr(self, name)[..., -1]
         if not ended:
-            results |= zip(STANDARD_ERRORS, self.standard_errors, strict=True)
+            results |= self.standard_errors
         models = range(len(self.quality))
         results["status"] = [Status.ENDED if ended else self._status(model) for model in models]
         return results
@@ -204,6 +204,8 @@ def _reach_horizon(forecasts: Forecasts, number: int, settings: Settings, run: S
         draws = settings.horizon.draw(len(losses), weights)
         totals = run.paths(without_drift(losses, weights)[draws]).sum(axis=1)
         errors = standard_errors(totals, settings.levels)
-        forecasts.standard_errors[:, number, known] = errors[:, known]
+        for name, values in zip(STANDARD_ERRORS, errors, strict=True):
+            unknown = np.full(forecasts.value_at_risk.shape[:-1], np.nan)
+            forecasts.standard_errors.setdefault(name, unknown)[number, known] = values[known]
         figures = measure_paths(totals, settings.levels, model.quantile)
         value_at_risk[known], shortfall[known] = (values[known] for values in figures)

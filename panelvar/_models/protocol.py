@@ -71,7 +71,7 @@ def history_for(model: "Model", history: History, start: int) -> History:
         history,
         start=start,
         market=market,
-        inputs=_ModelInputs(model.name, named),
+        inputs=_ModelInputs(model, named),
         announcements=history.announcements if model.uses_announcements else None,
         _checkpoints=history._checkpoints if resumes else NO_CHECKPOINTS,
         _losses_only=history._losses_only and resumes,
@@ -79,14 +79,14 @@ def history_for(model: "Model", history: History, start: int) -> History:
 
 
 class _ModelInputs(dict[str, Floats]):
-    def __init__(self, model: str, inputs: Mapping[str, Floats]) -> None:
+    def __init__(self, model: "Model", inputs: Mapping[str, Floats]) -> None:
         super().__init__(inputs)
         self._model = model
 
     def __missing__(self, name: str) -> Floats:
         raise InputError(
-            f"the model {self._model!r} reads the input {name!r}, which it was not given; list it "
-            f"in the model's uses_inputs, and pass inputs={{{name!r}: ...}}"
+            f"the model {self._model.name!r} reads the input {name!r}, which it was not given; "
+            f"list it in the model's uses_inputs, and pass inputs={{{name!r}: ...}}"
         )
 
 

@@ -266,16 +266,19 @@ def _put_days(
 
     A single value goes to all the places.
     """
-    count = places.stop - places.start if isinstance(places, slice) else len(places)
-    if values.ndim and values.shape[-1] != count:
-        count = min(count, values.shape[-1])
-        values = values[..., values.shape[-1] - count :]
-        if isinstance(places, slice):
-            places = slice(places.stop - count, places.stop)
-        else:
-            places = places[len(places) - count :]
-    if count < target.shape[-1]:
-        target[...] = missing
+    if isinstance(places, slice):
+        start, stop = places.start, places.stop
+        if values.ndim:
+            start = max(start, stop - values.shape[-1])
+            values = values[..., values.shape[-1] + start - stop :]
+        if start or stop < target.shape[-1]:
+            target[..., :start] = target[..., stop:] = missing
+        target[..., start:stop] = values
+        return
+    if values.ndim:
+        count = min(len(places), values.shape[-1])
+        places, values = places[len(places) - count :], values[..., values.shape[-1] - count :]
+    target[...] = missing
     target[..., places] = values
 
 

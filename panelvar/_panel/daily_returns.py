@@ -4,30 +4,40 @@ Each verdict is from the 94 returns before a forecast at most, so an update give
 """
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from panelvar._errors import DataWarning, some_of
-from panelvar._jit import kernel
+from panelvar._jit import kernel, stage
 from panelvar._panel.bridge import asset_names
 from panelvar._panel.kinds import CHANGE_KIND, is_absolute
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import Quality
 from panelvar._types import Bools, Floats, Ints, Masks
 
+
+class _Rule(NamedTuple):
+    """More than a share of the last `window` flags are set, or of all if there are fewer."""
+
+    window: int
+    share: float
+    fewest: int
+
+
 # A week with holidays at both ends still has five calendar days.
-_LONG_STEP, _STEPS, _SHARE_OF_LONG_STEPS, _FEWEST_LONG_STEPS = 5, 20, 0.75, 5
+_LONG_STEP, _LONG_STEPS = 5, _Rule(20, 0.75, 5)
 # Sums over a week, since a thin stock's bounces between two ticks cancel in them.
-_WEEK, _LARGE_WEEK, _WEEKS, _SHARE_OF_LARGE_WEEKS, _FEWEST_LARGE_WEEKS = 5, 0.5, 90, 0.4, 12
-LOOK_BACK = _WEEKS + _WEEK - 1
+_WEEK, _LARGE_WEEK, _LARGE_WEEKS = 5, 0.5, _Rule(90, 0.4, 12)
+LOOK_BACK = _LARGE_WEEKS.window + _WEEK - 1
 _NOT_DAILY, _SUSPECT_UNIT = int(Quality.NOT_DAILY), int(Quality.SUSPECT_UNIT)
 
 
 def unless_daily_returns(returns: Floats, days: Ints, absolute: bool) -> Masks:
     """For each day, the marks of the forecast whose eve it is."""
     marks = np.zeros(len(returns), np.uint16)
-    _mark(returns, days, absolute, np.zeros(_WEEKS + len(returns), np.bool_), marks)
+    _mark(returns, days, absolute, np.empty(len(returns), np.bool_), marks)
     return marks
 
 
@@ -67,23 +77,33 @@ def warn_unless_daily_returns(panel: xr.DataArray) -> None:
 
 
 @kernel
-def _mark(returns: Floats, days: Ints, absolute: bool, is_large: Bools, marks: Masks) -> None:
-    """`is_large` is room for a flag on each week, by its first day, after `_WEEKS` empty ones."""
-    steps = weeks = 0
-    for day in range(1, len(returns)):
-        steps += days[day] - days[day - 1] >= _LONG_STEP
-        if day > _STEPS:
-            steps -= days[day - _STEPS] - days[day - _STEPS - 1] >= _LONG_STEP
-        if steps >= _FEWEST_LONG_STEPS and steps > _SHARE_OF_LONG_STEPS * min(day, _STEPS):
-            marks[day] |= _NOT_DAILY
-    for week in range(0 if absolute else len(returns) - _WEEK + 1):
+def _mark(returns: Floats, days: Ints, absolute: bool, flags: Bools, marks: Masks) -> None:
+    for day in range(len(returns) - 1):
+        flags[day] = days[day + 1] - days[day] >= _LONG_STEP
+    _mark_where_they_prevail(flags, 1, _LONG_STEPS, _NOT_DAILY, marks)
+    if absolute:
+        return
+    for week in range(len(returns) - _WEEK + 1):
         total = 0.0
         for day in range(_WEEK):  # a running sum would round by where the series starts
             total += returns[week + day]
-        is_large[_WEEKS + week] = abs(total) > _LARGE_WEEK
-        weeks += int(is_large[_WEEKS + week]) - int(is_large[week])
-        if weeks >= _FEWEST_LARGE_WEEKS and weeks > _SHARE_OF_LARGE_WEEKS * min(week + 1, _WEEKS):
-            marks[week + _WEEK - 1] |= _SUSPECT_UNIT
+        flags[week] = abs(total) > _LARGE_WEEK
+    _mark_where_they_prevail(flags, _WEEK - 1, _LARGE_WEEKS, _SUSPECT_UNIT, marks)
+
+
+@stage
+def _mark_where_they_prevail(flags: Bools, lag: int, rule: _Rule, mark: int, marks: Masks) -> None:
+    """Each flag is known `lag` days after its place."""
+    count = 0
+    for place in range(len(marks) - lag):
+        count += flags[place]
+    if count < rule.fewest:
+        return
+    count = 0
+    for place in range(len(marks) - lag):
+        count += int(flags[place]) - int(place >= rule.window and flags[place - rule.window])
+        if count >= rule.fewest and count > rule.share * min(place + 1, rule.window):
+            marks[place + lag] |= mark
 
 
 def _warn(message: str) -> None:

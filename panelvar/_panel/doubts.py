@@ -20,6 +20,8 @@ _SUSPECT_SIZES = ((0.6, 5.0), (0.25, 10.0), (0.03, 25.0))
 _USUAL_DAYS, _USUAL_CAP, _FIRST_MOVES, _USUAL_AT_FIRST = 50, 5.0, 20, 0.02
 _SURELY_DRIVES, _INFLATED_SHORTFALL = 250, 6.0
 
+_index = np.uint64  # an unsigned index spares Numba's test for a negative one
+
 
 class Suspects(NamedTuple):
     """Each has a value for each of the last returns, from that return and the earlier ones."""
@@ -102,12 +104,12 @@ def _judge_moves(
 def _mark_data(returns: Floats, days: Ints, window: int, marks: Masks) -> None:
     run = still = 0
     after_gap = -window
-    for day, move in enumerate(returns):
-        run = run + 1 if move == 0 else 0
-        still += move == 0
+    for day in range(len(returns)):
+        is_still = returns[day] == 0
+        run, still = (run + 1) * is_still, still + is_still
         if day >= STALE_WINDOW:
-            still -= returns[day - STALE_WINDOW] == 0
-        if day and days[day] - days[day - 1] > LONG_GAP_DAYS:
+            still -= returns[_index(day - STALE_WINDOW)] == 0
+        if day and days[day] - days[_index(day - 1)] > LONG_GAP_DAYS:
             after_gap = day
         if run >= STALE_RUN or still >= STALE_COUNT:
             marks[day] |= _STALE
@@ -132,14 +134,14 @@ def mark_figures(
     """
     size, count = len(returns), len(marks)
     unjudged, unshown = size - len(suspects.moves), size - value_at_risk.shape[1]
-    witness = -1  # a recent day whose move made a VaR plausible, and mostly does so again
-    for eve in range(size - count, size):
-        if eve + 1 < size and days[eve + 1] - days[eve] > LONG_GAP_DAYS:
+    for eve in range(size - count, size - 1):
+        if days[_index(eve + 1)] - days[_index(eve)] > LONG_GAP_DAYS:
             marks[eve - size] |= _LONG_GAP  # the first day after a gap is forecast from before it
-        oldest = max(eve - window + 1, 0)
-        for level in range(len(value_at_risk)):
-            half = value_at_risk[level, eve - unshown] / 2
-            if witness >= oldest and abs(returns[witness]) >= half:
+    for limits in value_at_risk:
+        witness, move = -1, 0.0  # a recent day made a VaR plausible, and mostly does so again
+        for eve in range(size - count, size):
+            oldest, half = max(eve - window + 1, 0), limits[_index(eve - unshown)] / 2
+            if witness >= oldest and not move < half:
                 continue
             day = eve
             while day >= oldest and abs(returns[day]) < half:
@@ -147,7 +149,7 @@ def mark_figures(
             if day < oldest:
                 marks[eve - size] |= _IMPLAUSIBLE
             else:
-                witness = day
+                witness, move = day, abs(returns[day])
     if span <= _SURELY_DRIVES:
         return
     # After its year a suspect move still drives an ES that is out of proportion to the usual move.
