@@ -61,7 +61,8 @@ class _Slide(NamedTuple):
     size: int
     words: int
     losses: Floats
-    order: Ints  # the place of each rank, from the least loss up
+    place_bits: int
+    order: Ints  # the place of each rank, from the least loss up; at first, sorted tickets
     ordered: Floats
     ranks: Ints
     members: Ints  # a bit for each rank, 64 to a word: whether it is in the window
@@ -126,7 +127,7 @@ def measure(
         out.expected_shortfall[0],
         out.pit,
     )
-    if len(scale) and losses.ndim == 1 and weights is None and jumps is None:
+    if len(scale) > 1 and losses.ndim == 1 and weights is None and jumps is None:
         _measure_slide(_slide(losses, window), days)
     else:
         _measure_table(_table(losses, window, weights, jumps), days)
@@ -134,15 +135,22 @@ def measure(
 
 
 def _slide(losses: Floats, window: int) -> _Slide:
-    keys = np.fmax(losses, -np.inf, dtype=np.float64)  # a NaN makes the sort several times slower
-    size = len(keys)
+    size = len(losses)
     words = -(-(size // LANES + 1) // 32) * 32  # a loop over them then has no remainder
+    keys, tickets, place_bits = (
+        np.empty(size),
+        np.empty(size, np.int64),
+        (1 << size.bit_length()) - 1,
+    )
+    _issue_tickets(_flat(losses), place_bits, keys, keys.view(np.int64), tickets)
+    tickets.sort()  # in a third of the time of `argsort`
     return _Slide(
         window,
         size,
         words,
         keys,
-        np.argsort(keys),
+        place_bits,
+        tickets,
         np.empty(size),
         np.empty(size, np.int64),
         np.zeros(words, np.int64),
@@ -179,6 +187,18 @@ def _at_least_a_block(values: NDArray[Any]) -> NDArray[Any]:
 
 
 @kernel
+def _issue_tickets(
+    losses: Floats, place_bits: int, keys: Floats, bits: Ints, tickets: Ints
+) -> None:
+    """Whole numbers in nearly the order of the losses, which end in each one's place."""
+    for place in range(len(losses)):
+        keys[place] = losses[place] if losses[place] > -np.inf else -np.inf
+    for place in range(len(losses)):
+        rising = bits[place] ^ (bits[place] >> 63 & 0x7FFFFFFFFFFFFFFF)
+        tickets[place] = rising & ~place_bits | place
+
+
+@kernel
 def _measure_slide(slide_arrays: _Slide, day_arrays: _Days) -> None:
     slide, days = unchecked(slide_arrays), unchecked(day_arrays)
     present = _open_window(slide)
@@ -206,9 +226,15 @@ def _measure_slide(slide_arrays: _Slide, day_arrays: _Days) -> None:
 @stage
 def _open_window(slide: _Slide) -> int:
     """Rank the losses, and put the first day's into the window; count those that are present."""
+    for ticket in range(slide.size):
+        rank, place = ticket, slide.order[ticket] & slide.place_bits
+        loss = slide.losses[place]
+        while rank and slide.ordered[rank - 1] > loss:  # they differ in their last digits alone
+            slide.order[rank], slide.ordered[rank] = slide.order[rank - 1], slide.ordered[rank - 1]
+            rank -= 1
+        slide.order[rank], slide.ordered[rank] = place, loss
     for rank in range(slide.size):
-        place = slide.order[rank]
-        slide.ranks[place], slide.ordered[rank] = rank, slide.losses[place]
+        slide.ranks[slide.order[rank]] = rank
     for place in range(slide.window):
         rank = slide.ranks[place]
         slide.members[rank >> 6] |= np.int64(slide.losses[place] > -np.inf) << (rank & 63)

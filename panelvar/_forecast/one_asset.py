@@ -169,8 +169,8 @@ def _enter(
     for name in ("sigma", "jump", "jump_probability", "quality"):
         if getattr(run, name) is not None:
             getattr(forecasts, name)[number, days] = getattr(run, name)
-    if not 0 < run.scale.min() <= run.scale.max() < np.inf:
-        no_scale = ~(np.isfinite(run.scale) & (run.scale > 0))
+    if np.count_nonzero(has_scale := (run.scale > 0) & (run.scale < np.inf)) < count:
+        no_scale = ~has_scale
         forecasts.quality[number, days][no_scale] |= np.uint16(Quality.NO_SIGMA)
         forecasts.sigma[number, days][no_scale] = np.nan
         forecasts.jump_probability[number, days][no_scale] = np.nan

@@ -47,7 +47,7 @@ def test_input_is_read_under_the_lock_of_the_archive_s_writer():
     assert not any(lock.locked() for lock in LIBRARY_LOCK.locks)
 
 
-def test_a_shared_cache_runs_no_callee_of_an_earlier_version(tmp_path):
+def test_a_shared_cache_runs_no_callee_and_needs_no_class_of_an_earlier_version(tmp_path):
     (package := tmp_path / "panelvar").mkdir()
     (package / "__init__.py").touch()
     shutil.copy(Path(pv.__file__).with_name("_jit.py"), package)
@@ -59,6 +59,10 @@ def test_a_shared_cache_runs_no_callee_of_an_earlier_version(tmp_path):
         process = python("-BP", "-c", "import panelvar.caller", env=os.environ | own)
         answers.append(process.communicate(timeout=120)[0].strip())
     assert answers == ["1 0", "1 1", "2 0"]
+    (index,) = (tmp_path / "cache").rglob("caller.outer*.nbi")
+    index.write_bytes(index.read_bytes().replace(b"numba.core", b"numba.gone"))
+    process = python("-BP", "-c", "import panelvar.caller", env=os.environ | own)
+    assert process.communicate(timeout=120)[0].strip() == "2 0"
 
 
 def test_no_file_is_renamed_over_one_that_is_open(tmp_path, monkeypatch):
