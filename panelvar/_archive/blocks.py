@@ -15,7 +15,7 @@ from panelvar._panel.chunks import chunk_sizes
 
 Result = TypeVar("Result")
 
-_SMALLEST_BLOCK_CELLS = 20_000
+_SMALLEST_BLOCK_CELLS = 125_000  # a smaller one spends more on its files and labels than on models
 # Not the number of workers at hand: a run is resumed on any cluster with the same blocks.
 _NOMINAL_WORKERS = 3
 

@@ -27,6 +27,7 @@ from panelvar._panel.chunks import Chunk, merge_tallies, reduce_chunks
 from panelvar._panel.tree import PARENT, is_parent, leaves_of
 
 HEADLINE_TESTS = ("traffic_light", "frtb", "kupiec", "conditional_coverage")
+_DECIDING_TESTS = ("kupiec", "conditional_coverage")
 
 Tally: TypeAlias = dict[str, xr.Dataset]
 
@@ -62,7 +63,7 @@ def assess(
 
     The forecasts are read once. A model that turns out to have none would leave the others no
     common day, so they are then read a second time, without it. `tallied` is the merged
-    `headline_tally` of all chunks, which spares the first reading.
+    `brief_tally` of all chunks, which spares the first reading.
     """
     if is_parent(risk).any():
         again = partial(assess, tests=tests, benchmark=benchmark, score=score, by=by)
@@ -82,7 +83,7 @@ def assess(
 
     def computed(risk: xr.Dataset, benchmark: str | None, tally: Tally | None = None) -> Assessment:
         data = backtest_inputs(risk, start, end)
-        comparer = _comparer(data, benchmark, score, by, significance)
+        comparer = _comparer(data, benchmark, score, by, significance, keep_assets)
         if tally is None:
             tally = reduce_chunks(
                 _tallier(data, comparer, tests, common_days, by), merge_parts, data
@@ -119,13 +120,22 @@ def _with_assets(pooled: Assessment, each: Assessment) -> Assessment:
     return replace(each, summary=pooled.summary, comparison=comparison)
 
 
-def headline_tally(risk: xr.Dataset, start: Date) -> Callable[[Chunk], Tally]:
-    """What `assess` by default keeps of each chunk of a forecast, for whoever has it in memory."""
-    data = backtest_inputs(risk, start, None)
-    tally = _tallier(
-        data, _comparer(data, None, "pinball", None, 0.05), HEADLINE_TESTS, False, None
-    )
-    return partial(_tally_unchecked, tally, start)
+def assess_briefly(
+    risk: xr.Dataset, start: Date = None, tallied: Tally | None = None
+) -> Assessment:
+    """Only what the conclusion rests on: the hits, their deciding tests and the pinball scores."""
+    return assess(_var_alone(risk), tests=_DECIDING_TESTS, start=start, tallied=tallied)
+
+
+def brief_tally(risk: xr.Dataset, start: Date) -> Callable[[Chunk], Tally]:
+    """What `assess_briefly` keeps of each chunk of a forecast, for whoever has it in memory."""
+    data = backtest_inputs(_var_alone(risk), start, None)
+    comparer = _comparer(data, None, "pinball", None, 0.05, False)
+    return partial(_tally_unchecked, _tallier(data, comparer, _DECIDING_TESTS, False, None), start)
+
+
+def _var_alone(risk: xr.Dataset) -> xr.Dataset:
+    return risk.drop_vars(["expected_shortfall", "pit"], errors="ignore")
 
 
 def merge_parts(tallies: list[Tally]) -> Tally:
@@ -133,12 +143,19 @@ def merge_parts(tallies: list[Tally]) -> Tally:
 
 
 def _comparer(
-    data: xr.Dataset, benchmark: str | None, score: str, by: str | None, significance: float
+    data: xr.Dataset,
+    benchmark: str | None,
+    score: str,
+    by: str | None,
+    significance: float,
+    keep_assets: bool,
 ) -> Comparer | None:
     if data.sizes["model"] < 2:
         return None
     scored = checked_forecasts(data, scored_variables(score))
-    return Comparer.of(scored, benchmark, score, by, significance)
+    return replace(
+        Comparer.of(scored, benchmark, score, by, significance), tests_assets=keep_assets
+    )
 
 
 def _tallier(
@@ -155,7 +172,7 @@ def _tallier(
 
 
 def _tally_unchecked(tally: Callable[[Chunk], Tally], start: Date, chunk: Chunk) -> Tally:
-    return tally(replace(chunk, data=backtest_inputs(chunk.data, start, None)))
+    return tally(replace(chunk, data=backtest_inputs(_var_alone(chunk.data), start, None)))
 
 
 def _tally(

@@ -27,7 +27,7 @@ from panelvar._backtest.sample import REASON_TYPE, Reason, hit_probability
 from panelvar._backtest.tally import fz0, pinball
 from panelvar._errors import DataWarning, InputError
 from panelvar._panel.arguments import number_between, one_of, whole_number
-from panelvar._panel.bridge import Results, asset_names, map_blocks
+from panelvar._panel.bridge import Results, as_slice, asset_names, map_blocks
 from panelvar._panel.outputs import Output
 from panelvar._panel.tree import leaves_of
 from panelvar._types import Floats, Ints
@@ -130,6 +130,8 @@ class Comparer:
     periods: Groups
     significance: float
     seed: int
+    tests_assets: bool = True
+    """Whether each asset gets a Diebold-Mariano test of its own."""
 
     @classmethod
     def of(
@@ -162,7 +164,7 @@ class Comparer:
         data, periods = split(checked, None)[0], self.periods
         limits, *others = (data[name] for name in scored_variables(self.score))
         each = map_blocks(
-            partial(_score_block, self.base, self.ratio, periods),
+            partial(_score_block, self.base, self.ratio, periods, self.tests_assets),
             [limits, data["level"], asset_names(data), *others],
             (*periods.added_to(_EACH_ASSET), *_DAILY),
             periods.coords,
@@ -205,6 +207,7 @@ def _score_block(
     base: int,
     ratio: Callable[[Floats, int], Floats],
     periods: Groups,
+    tests_assets: bool,
     limits: Floats,
     levels: Floats,
     names: NDArray[np.str_],
@@ -233,13 +236,14 @@ def _score_block(
             else:
                 scores = fz0(*pair, shortfall[row].take(days, axis=1), rate)
             means = scores.mean(axis=1)
-            tests = np.array([diebold_mariano(own - scores[base]) for own in scores]).T
-            figures = (len(days), means, ratio(means, base), *tests)
-            for output, values in zip(_EACH_ASSET, figures, strict=True):
+            figures = [len(days), means, ratio(means, base)]
+            if tests_assets:
+                figures += [*np.array([diebold_mariano(own - scores[base]) for own in scores]).T]
+            for output, values in zip(_EACH_ASSET, figures, strict=False):
                 results[output.name][cell] = values
             # An asset's scale is its mean over all models, which favours none of them.
             free = scores / (means.mean() or 1.0) if shortfall is None else scores - means.mean()
-            steps[row][:, days] = as_integers(free, _BITS)
+            steps[row][:, as_slice(days)] = as_integers(free, _BITS)
     common = np.broadcast_to(common, limits.shape)
     return results | {"steps": steps, "scored": scored, "common": common}
 

@@ -93,9 +93,8 @@ def _spikes(moves: Moves) -> tuple[list[LargeMove], Floats]:
 
 def _usual_size(returns: Floats, first: int, last: int) -> float:
     """The mean size of the moves around, in which one further error counts for little."""
-    sizes = np.abs(
-        [*returns[max(0, first - _BEFORE) : first], *returns[last + 1 : last + 1 + _AFTER]]
-    )
+    before, after = returns[max(0, first - _BEFORE) : first], returns[last + 1 : last + 1 + _AFTER]
+    sizes = np.abs(np.concatenate((before, after)))
     sizes = np.sort(sizes[sizes > 0])
     if not len(sizes):
         return 0.01

@@ -48,6 +48,8 @@ class Finding(NamedTuple):
 
 def runs(marked: Bools) -> list[tuple[int, int]]:
     """The first and last place of each run of True."""
+    if not np.count_nonzero(marked):
+        return []
     edges: NDArray[Any] = np.flatnonzero(np.diff(marked, prepend=False, append=False))
     return list(zip(edges[::2].tolist(), (edges[1::2] - 1).tolist(), strict=True))
 

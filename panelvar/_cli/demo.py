@@ -1,7 +1,6 @@
 """`panelvar demo`: the whole job on a simulated market."""
 
 import argparse
-import hashlib
 import json
 import os
 import shlex
@@ -11,13 +10,16 @@ import sys
 from itertools import count
 from pathlib import Path
 
+from panelvar._cli.compiling import compiling_on_spare_cores
 from panelvar._cli.main import main
 from panelvar._cli.progress import tell
 from panelvar._errors import InputError
 
 _FOLDER = "panelvar-demo"
-_INPUTS = ("prices.csv", "sectors.csv", "earnings.csv", "book.csv", "next_day.csv")
-_FILES = (*_INPUTS, "risk.nc", "report.html")
+_FILES = (
+    *("prices.csv", "sectors.csv", "earnings.csv", "book.csv", "next_day.csv"),
+    *("risk.nc", "report.html"),
+)
 _RECORD = ".written-by-demo.json"
 
 
@@ -28,9 +30,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    with compiling_on_spare_cores():
+        return _demonstrate(_free_folder(arguments.output))
+
+
+def _demonstrate(folder: Path) -> int:
+    from panelvar._archive.digests import file_digest
     from panelvar._cli.demo_files import ASSETS, DAYS, write_inputs
 
-    folder = _free_folder(arguments.output)
     folder.mkdir(parents=True, exist_ok=True)
     for name in _FILES:
         (folder / name).unlink(missing_ok=True)
@@ -42,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
             if code := main(step):
                 return code
     finally:
-        written = {name: _digest(folder / name) for name in _FILES if (folder / name).exists()}
+        written = {name: file_digest(folder / name) for name in _FILES if (folder / name).exists()}
         (folder / _RECORD).write_text(json.dumps(written, indent=1))
     _suggest(folder)
     return 0
@@ -79,6 +86,8 @@ def _free_folder(given: str | None) -> Path:
 
 
 def _in_the_way(folder: Path) -> Path | None:
+    from panelvar._archive.digests import file_digest
+
     if not folder.is_dir():
         return folder if os.path.lexists(folder) else None
     written = {}
@@ -88,14 +97,9 @@ def _in_the_way(folder: Path) -> Path | None:
         except (OSError, TypeError, ValueError):
             return record
     for path in filter(os.path.lexists, (folder / name for name in _FILES)):
-        if path.is_symlink() or not path.is_file() or written.get(path.name) != _digest(path):
+        if path.is_symlink() or not path.is_file() or written.get(path.name) != file_digest(path):
             return path
     return None
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _suggest(folder: Path) -> None:

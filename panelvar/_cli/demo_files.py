@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 import xarray as xr
 
 from panelvar._files.writing import write_csv
@@ -26,7 +27,9 @@ def write_inputs(folder: Path) -> None:
     bars = _with_faults(_bars(stocks))
     table = bars.to_dataframe(["time", "asset"]).dropna().round(4).astype({"volume": int})
     table = table.rename(columns={"price": "close"}).rename_axis(["date", "asset"]).reset_index()
-    write_csv(table[table["date"] < dates[-1]], folder / "prices.csv")
+    past = table[table["date"] < dates[-1]].astype({"date": "date32[pyarrow]"})
+    with (folder / "prices.csv").open("wb") as file:  # pandas would take ten times as long
+        pyarrow.csv.write_csv(pyarrow.Table.from_pandas(past, preserve_index=False), file)
     write_csv(table[table["date"] >= dates[-5]], folder / "next_day.csv")
     write_csv(_announcements(stocks), folder / "earnings.csv")
     sectors = pd.DataFrame({name: stocks[name].to_numpy() for name in ("asset", "sector")})

@@ -102,7 +102,7 @@ def add_position_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from panelvar._archive.saving import check_target, save
-    from panelvar._backtest.assessment import assess
+    from panelvar._backtest.assessment import assess_briefly
     from panelvar._cli.book_changes import print_book_changes
     from panelvar._cli.books import print_books
     from panelvar._cli.verdict import print_assessment
@@ -129,7 +129,7 @@ def run(arguments: argparse.Namespace) -> int:
     print_books(risk, arguments.top)
     print_book_changes(risk, arguments.top)
     print()
-    print_assessment(assess(risk))
+    print_assessment(assess_briefly(risk))
     code = 0 if uses is None else print_limits(uses)
     if not (risk["status"] == "ok").any():
         tell("panelvar: error: no portfolio got a forecast for tomorrow; the statuses say why")

@@ -200,7 +200,7 @@ def tell_of_market(models: Sequence[Model], assets: int, arguments: argparse.Nam
 
 
 def _conclude(risk: xr.Dataset, tally: RunTally | None, start: str | None, top: int) -> int:
-    from panelvar._backtest.assessment import assess
+    from panelvar._backtest.assessment import assess_briefly
     from panelvar._cli.verdict import print_assessment
 
     if tally:
@@ -209,7 +209,7 @@ def _conclude(risk: xr.Dataset, tally: RunTally | None, start: str | None, top: 
     print_changes(risk, top)
     print_quality(risk, tally.marks if tally else None)
     with progress("Backtesting"):
-        assessment = assess(risk, start=start, tallied=tally.backtest if tally else None)
+        assessment = assess_briefly(risk, start, tally.backtest if tally else None)
     print()
     print_assessment(assessment)
     if not (risk["status"] == "ok").any():

@@ -6,7 +6,7 @@ from functools import partial
 
 import xarray as xr
 
-from panelvar._backtest.assessment import Tally, headline_tally, merge_parts
+from panelvar._backtest.assessment import Tally, brief_tally, merge_parts
 from panelvar._cli.outlook import count_marks
 from panelvar._panel.chunks import Chunk, chunk_sizes
 
@@ -26,7 +26,7 @@ def block_tally(risk: xr.Dataset, start: str | None) -> Callable[[Chunk], Tally]
     """What to call on each block as it is written. None if the results would pile up."""
     if len(chunk_sizes(risk)) > _MOST_BLOCKS:
         return None
-    return partial(_tally, headline_tally(risk, start))
+    return partial(_tally, brief_tally(risk, start))
 
 
 def merged_tallies(blocks: list[Tally | None]) -> RunTally | None:

@@ -1,0 +1,43 @@
+"""Compile the demo's slowest kernels on spare cores. The demo then finds them in the cache."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+# For each spare core. The demo itself reaches `jumping` first, so a lone helper leaves that to it.
+_JOBS = (("pooled", "book"), ("jumping",), ("book",))
+_PROGRAM = f"import sys; sys.path.insert(0, sys.argv[1]); from {__name__} import work; work()"
+
+
+@contextmanager
+def compiling_on_spare_cores() -> Iterator[None]:
+    """A helper that fails or lags costs nothing: what the cache lacks is compiled as usual."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ExitStack() as stack:
+        for jobs in _JOBS[: (cores or 1) - 1]:
+            line = [sys.executable, "-P", "-c", _PROGRAM, str(Path(__file__).parents[2]), *jobs]
+            with suppress(OSError):
+                helper = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.STDOUT)
+                stack.callback(helper.wait)
+                stack.callback(helper.kill)
+        yield
+
+
+def work() -> None:
+    import gc
+
+    gc.disable()
+    import numpy as np
+    import pandas as pd
+
+    from panelvar import backtest, forecast, portfolio_risk
+
+    returns = pd.DataFrame(np.random.default_rng(0).normal(0, 0.01, (360, 2)), columns=["A", "B"])
+    for job in sys.argv[2:]:
+        if job == "book":
+            portfolio_risk(returns, {"A": 1, "B": 1}, "adaptive")
+        else:
+            backtest(forecast(returns, job), tests="conditional_coverage")
