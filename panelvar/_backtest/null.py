@@ -80,7 +80,7 @@ def _add_draws(values: Floats, words: NDArray[np.uint32], rows: int, sums: Float
     unfair, doubtful = np.uint32((one << half) % count), False
     used = np.uint64(rows * _RESAMPLES)
     for place in range(used):
-        doubtful |= np.uint32(words[place] * np.uint32(count)) < unfair
+        doubtful |= bool(np.uint32(words[place] * np.uint32(count)) < unfair)
     if doubtful:  # seldom: close the gaps that they leave
         used = np.uint64(0)
         for place in range(rows * _RESAMPLES):

@@ -33,14 +33,12 @@ def sum_over_assets(array: xr.DataArray, groups: Groups) -> xr.DataArray:
     array = array.transpose(..., "asset", last)
     values, count = array.data, len(groups.labels)
     if array.chunks is None:
-        sums = _sum_block(count, values, groups.codes[:, None])[..., 0, :]
+        sums = _sum_block(groups, values)[..., 0, :]
     else:
-        codes = da.from_array(groups.codes[:, None], chunks=(values.chunks[-2], 1))
         *leading, along_assets, along_last = values.chunks
         partial_sums = da.map_blocks(
-            partial(_sum_block, count),
+            partial(_sum_block, groups),
             values,
-            codes,
             chunks=(*leading, (count,), (1,) * len(along_assets), along_last),
             new_axis=len(leading),
             meta=np.empty((0,) * (values.ndim + 1), np.int64),
@@ -80,9 +78,11 @@ def map_groups(
     return map_blocks(block, inputs, groups.added_to(outputs), groups.coords)
 
 
-def _sum_block(count: int, values: NDArray[Any], codes: Ints) -> Ints:
-    sums = np.zeros((*values.shape[:-2], count, 1, values.shape[-1]), np.int64)
-    for asset, code in enumerate(codes[:, 0]):
+def _sum_block(groups: Groups, values: NDArray[Any], block_info: Any = None) -> Ints:
+    """The groups are no Dask array: a cluster would load that last, and hold every chunk for it."""
+    first = block_info[0]["array-location"][-2][0] if block_info else 0
+    sums = np.zeros((*values.shape[:-2], len(groups.labels), 1, values.shape[-1]), np.int64)
+    for asset, code in enumerate(groups.codes[first : first + values.shape[-2]]):
         sums[..., code, 0, :] += values[..., asset, :]
     return sums
 

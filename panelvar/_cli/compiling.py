@@ -3,13 +3,19 @@
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 # For each spare core. The demo itself reaches `jumping` first, so a lone helper leaves that to it.
 _JOBS = (("pooled", "book"), ("jumping",), ("book",))
-_PROGRAM = f"import sys; sys.path.insert(0, sys.argv[1]); from {__name__} import work; work()"
+_PROGRAM = f"""
+import gc, sys
+gc.disable()
+sys.path.insert(0, sys.argv[1])
+from {__name__} import compile_for
+compile_for(sys.argv[2:])
+"""
 
 
 @contextmanager
@@ -26,17 +32,14 @@ def compiling_on_spare_cores() -> Iterator[None]:
         yield
 
 
-def work() -> None:
-    import gc
-
-    gc.disable()
+def compile_for(jobs: Sequence[str]) -> None:
     import numpy as np
     import pandas as pd
 
     from panelvar import backtest, forecast, portfolio_risk
 
     returns = pd.DataFrame(np.random.default_rng(0).normal(0, 0.01, (360, 2)), columns=["A", "B"])
-    for job in sys.argv[2:]:
+    for job in jobs:
         if job == "book":
             portfolio_risk(returns, {"A": 1, "B": 1}, "adaptive")
         else:

@@ -143,7 +143,9 @@ def _sums(
     outputs = [replace(_TERM, name=made.output.name) for made in shared]
     terms = partial(_terms, shared, since, checkpoints)
     sums = map_series(terms, returns, [*outputs, _COUNTED], since=since).sum("asset")
-    return sums.drop_vars(_COUNTED.name) * 2**_COUNT_BITS + sums[_COUNTED.name]
+    return xr.Dataset(
+        {o.name: sums[o.name] * 2**_COUNT_BITS + sums[_COUNTED.name] for o in outputs}
+    )
 
 
 def _terms(

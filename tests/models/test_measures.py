@@ -82,3 +82,13 @@ def test_a_slide_gives_the_bits_of_its_rows(window, days, kind):
     rest = scale, losses[window:] * scale, window, LEVELS, "weibull"
     for slid, in_rows in zip(measure(losses[:-1], *rest), measure(rows, *rest), strict=True):
         np.testing.assert_array_equal(slid, in_rows)
+
+
+def test_a_slide_orders_losses_that_differ_in_their_last_digit():
+    rng = np.random.default_rng(0)
+    losses = rng.choice([-0.01, 0.02], 400) * (1 + rng.integers(50, size=400) * 2.0**-52)
+    rows = np.lib.stride_tricks.sliding_window_view(losses[:-1], 100)
+    figures = measure(losses[:-1], np.ones(300), losses[100:], 100, [0.9], "inverted_cdf")
+    np.testing.assert_array_equal(figures.value_at_risk[0], np.sort(rows)[:, 89])
+    below, equal = ((test(rows, losses[100:, None])).sum(axis=1) for test in (np.less, np.equal))
+    assert_allclose(figures.pit, (below + equal / 2 + 0.5) / 101)

@@ -46,6 +46,21 @@ def test_a_portfolios_sum_gives_back_its_var_and_es(model):
     np.testing.assert_allclose(scenarios.pnl.fillna(0), moved.transpose("asset", ...).fillna(0))
 
 
+@pytest.mark.parametrize("model", [pv.Adaptive, pv.Pooled])
+@pytest.mark.parametrize("days", [310, 319, 320, 321, 322, 900])
+def test_the_days_before_the_window_are_skimmed_at_no_cost_to_a_scenario(model, days):
+    """A subclass is shown no shortcut."""
+    returns = random_returns(2, days).copy()
+    returns[:, 25::63] *= 6
+    market = abs(returns[1].drop_vars("asset")) * 100
+    skimming, whole = (
+        pv.scenario_pnl(returns, {"A0": 1}, kind(window=300), market=market).move.values
+        for kind in (model, type("Whole", (model,), {}))
+    )
+    assert np.isfinite(whole).sum() > 280
+    np.testing.assert_array_equal(skimming, whole)
+
+
 def test_a_tiny_book_by_hand():
     book, model = {"A0": 100, "A1": -200}, pv.Historical(window=4)
     scenarios = pv.scenario_pnl(TINY, book, model)

@@ -1,10 +1,13 @@
+import os
 import shlex
+import subprocess
 import sys
 
+import psutil
 import pytest
 
 import panelvar as pv
-from panelvar._cli import demo, demo_files
+from panelvar._cli import compiling, demo, demo_files
 from panelvar._cli.main import main
 from tests.report.pages import Page
 
@@ -12,6 +15,7 @@ from tests.report.pages import Page
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(compiling, "_JOBS", ())
 
 
 @pytest.fixture
@@ -80,3 +84,22 @@ def test_a_failed_step_stops_it_and_does_not_block_the_next_run(tmp_path, monkey
     assert [main(["demo"]), main(["demo"])] == [130, 130]
     assert "Then try" not in capsys.readouterr().out
     assert [path.name for path in tmp_path.iterdir()] == ["panelvar-demo"]
+
+
+@pytest.mark.parametrize("cores", [1, 3])
+def test_spare_cores_compile_and_no_helper_outlives_the_demo(cores, monkeypatch):
+    helpers, start = [], subprocess.Popen
+
+    def noting(*arguments, **options):
+        helpers.append(start(*arguments, **options))
+        return helpers[-1]
+
+    monkeypatch.setattr(compiling, "_JOBS", (("pooled", "book"), ("jumping",), ("book",)))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(cores), raising=False)
+    monkeypatch.setattr(subprocess, "Popen", noting)
+    with compiling.compiling_on_spare_cores():
+        assert len(helpers) == cores - 1
+        if helpers:
+            psutil.Process(helpers[1].pid).suspend()
+            assert helpers[0].wait() == 0
+    assert None not in [helper.poll() for helper in helpers]
