@@ -5,6 +5,7 @@ import importlib
 import os
 import pkgutil
 import platform
+import warnings
 from pathlib import Path
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"):
@@ -51,6 +52,9 @@ def main() -> None:
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
     from benchmarks.timing import Options
 
+    from panelvar import DataWarning
+
+    warnings.simplefilter("ignore", DataWarning)  # the data are dirty on purpose
     options = Options(arguments.prices, arguments.markets, arguments.quick)
     print(describe_machine())
     for name in arguments.sections or SECTIONS:

@@ -44,20 +44,18 @@ def _threads(returns: xr.DataArray) -> None:
 
 
 def _start_up() -> None:
-    program = (
-        "import panelvar as pv;"
-        "returns = pv.simulate.market(assets=2, days=500).returns;"
-        "pv.forecast(returns, ['hs250', 'jumping', 'adaptive']).load()"
-    )
-    seconds = []
-    with tempfile.TemporaryDirectory() as cache:
-        for words in (["-c", program], ["-c", program], ["-m", "panelvar", "--help"]):
+    """`panelvar demo` from an empty cache, and again."""
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONUNBUFFERED": "1"}
+        words = [sys.executable, "-m", "panelvar", "demo", "-o", f"{folder}/demo"]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+        for state in ("an empty cache", "a filled cache"):
             start = time.perf_counter()
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            subprocess.run(
-                [sys.executable, *words], env=environment, check=True, capture_output=True
+            with subprocess.Popen(words, env=environment, **pipes) as demo:
+                tables = [time.perf_counter() for line in demo.stdout if "Riskiest" in line]
+            if demo.returncode:
+                sys.exit(f"the demo failed with {state}")
+            first, whole = tables[0] - start, time.perf_counter() - start
+            print(
+                f"the demo with {state}: {first:.1f} s to the first forecast, {whole:.1f} s in all"
             )
-            seconds.append(time.perf_counter() - start)
-    first, second, help_only = seconds
-    detail = f"{first:.1f} s and {second:.1f} s; --help takes {help_only:.2f} s"
-    show("a first run, which compiles / the next", first / second, detail=detail)

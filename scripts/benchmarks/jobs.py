@@ -6,12 +6,13 @@ from pathlib import Path
 
 import panelvar as pv
 from benchmarks.commands import command
-from benchmarks.timing import Options, show
+from benchmarks.timing import Options, on_one_core, show
 from panelvar._cli.run import DEFAULT_MODELS
 
 YEAR, FEW_ASSETS, FEW_DAYS = 250, 30, 400
 
 
+@on_one_core()
 def run(options: Options) -> None:
     large = options.market("us_large")
     bars = pv.read_bars(large)

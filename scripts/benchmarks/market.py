@@ -8,11 +8,12 @@ import polars as pl
 import xarray as xr
 
 import panelvar as pv
-from benchmarks.timing import Options, best_times, forget_simulations, show
+from benchmarks.timing import Options, best_times, forget_simulations, on_one_core, show
 
 FIT_DAYS = 349
 
 
+@on_one_core()
 def run(options: Options) -> None:
     bars = pv.read_bars(options.market("us_broad"))
     bars = bars.isel(asset=slice(None, None, 4 if options.quick else 1)).load()
@@ -32,7 +33,7 @@ def _against_sorting(returns: xr.DataArray) -> None:
                 partial(np.sort, windows, axis=1),
                 partial(pv.forecast, row, "jumping"),
                 partial(pv.forecast, row[:2], "jumping"),
-                repeats=0 if times else 1,
+                repeats=1,
                 clock=time.process_time,
             )
             times[row["asset"].item()] = whole - fixed, sort
@@ -61,7 +62,7 @@ def _against_polars(returns: xr.DataArray, bars: xr.Dataset) -> None:
     polars, *times = best_times(
         lambda: table.select(pl.all().rolling_quantile(0.01, window_size=250)),
         *jobs.values(),
-        repeats=2,
+        repeats=4,
         clock=time.process_time,
     )
     print(f"polars' rolling_quantile at one level: {_per_day(polars, returns)}")

@@ -1,8 +1,10 @@
 """What the sections of the benchmark share."""
 
+import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,6 +41,20 @@ def best_times(
             job()
             best[number] = min(best[number], clock() - start)
     return best
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """With the commands that it starts. A peer's thread would else meet another core's load."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def forget_simulations() -> None:

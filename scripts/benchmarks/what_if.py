@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 import panelvar as pv
-from benchmarks.timing import Options, show, stock_returns
+from benchmarks.timing import Options, on_one_core, show, stock_returns
+from panelvar._cli.portfolio import DEFAULT_MODELS
 
-MODELS = ("hs250", "adaptive", "pooled")
+MODELS = (*DEFAULT_MODELS.split(","), DEFAULT_MODELS)
 
 
 def cpu_time(job: Callable[[], object]) -> float:
@@ -18,13 +19,14 @@ def cpu_time(job: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
+@on_one_core()
 def run(options: Options) -> None:
     returns, random = stock_returns(options.prices), np.random.default_rng(0)
     names = returns["asset"].to_numpy()
     book = dict(zip(names[:500], random.normal(1e5, 1e5, 500), strict=True))
     trades = dict.fromkeys(random.choice(names, 100, replace=False), -1e6)
-    for model in MODELS:
-        options = {"uncovered": "proxy", "market": "auto"}
+    for label in MODELS:
+        model, options = label.split(","), {"uncovered": "proxy", "market": "auto"}
         pv.portfolio_risk(returns[:3], {names[0]: 1}, model, **options)  # loads the kernels
         what_if = partial(pv.what_if, returns, book, trades, model, **options)
         what_if()
@@ -32,4 +34,4 @@ def run(options: Options) -> None:
         full = cpu_time(partial(pv.portfolio_risk, returns, book, model, **options))
         quick = (before + cpu_time(what_if) + cpu_time(what_if)) / 4
         detail = f"{quick:.2f} s and {full:.2f} s"
-        show(f"full run / what if, by {model}", full / quick, "at least 20", detail)
+        show(f"full run / what if, by {label}", full / quick, "at least 20", detail)

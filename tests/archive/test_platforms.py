@@ -19,7 +19,7 @@ from tests.archive.support import archived, python, some_prices, stored
 KERNELS = {
     "callee": "from panelvar._jit import kernel\n@kernel\ndef inner(): return {}",
     "caller": "from panelvar._jit import kernel\nfrom panelvar.callee import inner\n"
-    "@kernel\ndef outer(): return inner()\nprint(outer(), len(outer.stats.cache_hits))",
+    "@kernel\ndef outer(_): return inner()\nprint(outer(0), len(outer.stats.cache_hits))",
 }
 
 
