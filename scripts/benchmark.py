@@ -5,6 +5,7 @@ import importlib
 import os
 import pkgutil
 import platform
+import time
 import warnings
 from pathlib import Path
 
@@ -57,9 +58,11 @@ def main() -> None:
     warnings.simplefilter("ignore", DataWarning)  # the data are dirty on purpose
     options = Options(arguments.prices, arguments.markets, arguments.quick)
     print(describe_machine())
+    began = time.monotonic()
     for name in arguments.sections or SECTIONS:
         print(f"\n== {name}", flush=True)
         importlib.import_module(f"benchmarks.{name}").run(options)
+        print(f"({(time.monotonic() - began) / 60:.1f} minutes so far)", flush=True)
 
 
 if __name__ == "__main__":

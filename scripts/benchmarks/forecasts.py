@@ -38,7 +38,7 @@ def _threads(returns: xr.DataArray) -> None:
     lazy = pv.forecast(twice.chunk(asset=10), "jumping")
     one, two = best_times(
         *(partial(lazy.compute, scheduler="threads", num_workers=count) for count in (1, 2)),
-        repeats=9,
+        repeats=2,
     )
     show("speed of two Dask threads / one", one / two, "at least 1.7")
 

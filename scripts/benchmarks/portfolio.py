@@ -12,7 +12,7 @@ MODELS = ("hs250", "hs1000", "filtered", "ewma", "garch", "gjr", "adaptive")
 
 
 def run(options: Options) -> None:
-    returns = stock_returns(options.prices, 100 if options.quick else None)
+    returns = stock_returns(options.prices, options.scaled(200))
     amounts = np.random.default_rng(0).normal(size=(returns.sizes["asset"], 100))
     books = pd.DataFrame(amounts, index=returns["asset"].to_numpy())
     for model in MODELS:  # to compile

@@ -7,7 +7,7 @@ import panelvar as pv
 from benchmarks.commands import Cost, command
 from benchmarks.timing import Options, show
 
-SIZES, DAYS = (200, 2_000), 2_500
+SIZES, DAYS = (200, 2_000), 600
 
 
 def run(options: Options) -> None:

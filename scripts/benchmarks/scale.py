@@ -1,6 +1,6 @@
 """Large universes: growth in time and memory, processes, the graph, and the daily update.
 
-The full size needs 2 GB of temporary space.
+The full size needs 1 GB of temporary space.
 """
 
 import os
@@ -20,7 +20,7 @@ from benchmarks.timing import Options, best_times, show
 from panelvar._archive.blocks import usual_block_size
 from panelvar._panel.chunks import map_chunks_lazily
 
-DAYS, SEVENTEEN_YEARS = 5000, 4277
+DAYS, SIX_YEARS, SEVENTEEN_YEARS = 5000, 1500, 4277
 MODELS = ["hs250", "jumping", "adaptive"]
 
 
@@ -36,7 +36,9 @@ def growth(folder: Path, options: Options) -> None:
     costs = []
     for assets in (options.scaled(160), options.scaled(1600)):
         costs.append(
-            command("run", price_file(folder, assets, DAYS), "-o", folder / "a", "--threads", 2)
+            command(
+                "run", price_file(folder, assets, SIX_YEARS), "-o", folder / "a", "--threads", 2
+            )
         )
         size = sum(file.stat().st_size for file in (folder / "a").rglob("*.nc"))
         print(f"{assets:,} assets: {costs[-1]}, {size / 1e9:.2f} GB written")
@@ -48,7 +50,7 @@ def growth(folder: Path, options: Options) -> None:
 
 
 def processes(folder: Path, options: Options) -> None:
-    prices = price_file(folder, options.scaled(400), DAYS)
+    prices = price_file(folder, options.scaled(200), DAYS)
     jobs = (partial(fresh_run, prices, folder / "a", "--workers", count) for count in (1, 2))
     one, two = least_costs(*jobs, repeats=1)
     detail = f"{one.seconds:.1f} s and {two.seconds:.1f} s, with their start"
@@ -70,7 +72,7 @@ def graph(folder: Path, options: Options) -> None:
 
 
 def one_day(folder: Path, options: Options) -> None:
-    assets, archive = options.scaled(800), folder / "archive"
+    assets, archive = options.scaled(240), folder / "archive"
     prices = simulated_prices(assets, SEVENTEEN_YEARS + 1)
     for name, days in {"old": slice(-1), "week": slice(-5, None), "all": slice(None)}.items():
         prices.isel(time=days).to_netcdf(folder / f"{name}.nc")
@@ -87,7 +89,7 @@ def one_day(folder: Path, options: Options) -> None:
 
 
 def many_days(folder: Path, options: Options, nights: int = 20) -> None:
-    prices = simulated_prices(150, SEVENTEEN_YEARS).compute()
+    prices = simulated_prices(100, SEVENTEEN_YEARS).compute()
     pv.save(
         pv.forecast(pv.log_returns(prices[:, :-nights].chunk(asset=50)), MODELS), folder / "old"
     )

@@ -62,7 +62,7 @@ def test_the_kernel_is_its_slow_twin():
         assert slow[name].abs().max() > 0.02, name
         assert_allclose(fast.features[19:, place], slow[name], atol=1e-10, err_msg=name)
     terms = slow * VECTOR[: len(FEATURES)]
-    assert_allclose(fast.scale[19:], bases * np.exp(terms.sum(axis=1)))
+    assert_allclose(fast.scale[19:], np.array(bases) * np.exp(terms.sum(axis=1)))
     assert_allclose(fast.market_factor[19:], np.exp(terms[list(pooled_filter.MARKET)].sum(axis=1)))
     assert_array_equal(fast.jump[20:], np.abs(days.returns[20:]) > 3 * np.array(bases[:-1]))
 
