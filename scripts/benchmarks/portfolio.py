@@ -8,7 +8,7 @@ import pandas as pd
 import panelvar as pv
 from benchmarks.timing import Options, best_times, show, stock_returns
 
-MODELS = ("hs250", "hs1000", "filtered", "ewma", "garch", "gjr", "adaptive")
+MODELS = ("hs250", "filtered", "adaptive")
 
 
 def run(options: Options) -> None:
