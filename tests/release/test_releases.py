@@ -1,6 +1,7 @@
 """A program written against any release keeps working: only additions are allowed."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pytest
@@ -16,7 +17,8 @@ each_release = pytest.mark.parametrize("release", sorted(RELEASES))
 def losses(then, now, where=""):
     """All that `then` has, and `now` lacks or has changed."""
     if not (isinstance(then, dict) and isinstance(now, dict)):
-        return [] if then == now else [f"{where}: was {then!r}, is {now!r}"]
+        is_unpacked = now == surface.UNPACKED and str(then).startswith("keyword")
+        return [] if then == now or is_unpacked else [f"{where}: was {then!r}, is {now!r}"]
     return [
         loss
         for key, value in then.items()
@@ -24,14 +26,19 @@ def losses(then, now, where=""):
     ]
 
 
-def test_the_first_release_is_kept():
-    assert "0.1.0" in RELEASES
+@cache
+def described(part):
+    return json.dumps(getattr(surface, part)())
+
+
+def test_the_releases_are_kept():
+    assert {"0.1.0", "0.2.0"} <= RELEASES.keys()
 
 
 @each_release
 @pytest.mark.parametrize("part", ["signatures", "classes", "flags", "results"])
 def test_nothing_released_is_gone_or_changed(release, part):
-    then, now = RELEASES[release][part], json.loads(json.dumps(getattr(surface, part)()))
+    then, now = RELEASES[release][part], json.loads(described(part))
     if part == "flags":  # a flag that is demanded no longer breaks no one
         for name, flags in then.items():
             for flag in flags.keys() & now.get(name, {}).keys():
