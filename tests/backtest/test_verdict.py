@@ -47,6 +47,16 @@ def test_clustered_hits_are_not_trusted():
     assert "fails the test of conditional coverage on 100% of assets" in found.reason
 
 
+@pytest.mark.parametrize(("clustered", "calibration"), [(2, "sound"), (3, "uneven")])
+def test_a_model_is_uneven_once_it_fails_on_over_a_tenth_of_the_assets(clustered, calibration):
+    risk = normal_risk(20, 1000, {"right": 1}, [0.99]).assign(value_at_risk=1.0)
+    risk["returns"][:] = 0
+    for asset in range(20):
+        hits = np.arange(10) * (1 if asset < clustered else 100)
+        risk["returns"][asset, 5 * asset + hits] = -2
+    assert pv.verdict(risk).calibration == {"right": calibration}
+
+
 def test_the_command_and_any_chunking_give_the_same(tmp_path, capsys):
     risk = normal_risk(days=900)
     found = pv.verdict(risk)
