@@ -1,6 +1,13 @@
 """What panelvar raises and warns of, and how users' names appear in its text."""
 
+import inspect
+import os
+import traceback
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
+
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class InputError(ValueError):
@@ -13,6 +20,18 @@ class ArchiveError(OSError):
 
 class DataWarning(UserWarning):
     """Some of the data were set aside or look wrong; the rest were used."""
+
+
+def warn(message: str) -> None:
+    """Give a `DataWarning`, attributed to the line that called into the package.
+
+    That is the caller of our outermost frame, since xarray may stand between two of ours.
+    """
+    stacklevel = 1
+    for depth, (frame, _) in enumerate(traceback.walk_stack(inspect.currentframe()), start=1):
+        if frame.f_code.co_filename.startswith(_PACKAGE):
+            stacklevel = depth + 1
+    warnings.warn(message, DataWarning, stacklevel=stacklevel)
 
 
 def some_of(names: Sequence[object], most: int = 5) -> str:

@@ -8,6 +8,7 @@ import pytest
 import panelvar as pv
 from panelvar import _jit
 from panelvar._cli.main import COMMANDS, main
+from tests.support import panel
 
 
 def test_help_imports_nothing_heavy():
@@ -41,6 +42,14 @@ def test_type_checkers_see_the_names_that_load_lazily():
     assert all(getattr(pv, name).__doc__ for name in pv.__all__)
     with pytest.raises(AttributeError, match="forcast"):
         _ = pv.forcast
+
+
+def test_a_warning_points_at_the_line_of_the_caller():
+    prices = panel([[1, 2, 0, 3, 4]])
+    for function in (pv.log_returns, pv.changes):
+        with pytest.warns(pv.DataWarning, match="not positive") as caught:
+            function(prices)
+        assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_a_second_process_compiles_nothing():

@@ -1,6 +1,5 @@
 """Which model is best, and how sure that is."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -25,7 +24,7 @@ from panelvar._backtest.pooling import FEWEST_DAYS, confidence_set_pvalues, dieb
 from panelvar._backtest.reductions import as_integers, gather_assets, sum_over_assets
 from panelvar._backtest.sample import REASON_TYPE, Reason, hit_probability
 from panelvar._backtest.tally import fz0, pinball
-from panelvar._errors import DataWarning, InputError
+from panelvar._errors import InputError, warn
 from panelvar._panel.arguments import number_between, one_of, whole_number
 from panelvar._panel.bridge import Results, as_slice, asset_names, map_blocks
 from panelvar._panel.outputs import Output
@@ -289,5 +288,5 @@ def _panel_block(
                     results[output.name][cell] = values
     idle = [name for name, days in zip(models, scored, strict=True) if not days.any()]
     if 0 < len(idle) < len(models):
-        warnings.warn(no_forecasts_message(idle), DataWarning, stacklevel=2)
+        warn(no_forecasts_message(idle))
     return results

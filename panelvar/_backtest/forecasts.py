@@ -1,7 +1,6 @@
 """Bring any Dataset of forecasts to one checked form, and say which of its days are judged."""
 
 import datetime
-import warnings
 from collections.abc import Hashable, Iterable
 from typing import Any, TypeAlias
 
@@ -11,7 +10,7 @@ import xarray as xr
 from dask.base import is_dask_collection
 from numpy.typing import NDArray
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files.announcement_rows import CALENDAR
 from panelvar._panel.arguments import checked_levels
 from panelvar._panel.labels import Labelled, show_date, with_checked_labels
@@ -115,7 +114,7 @@ def warn_of_wrong_sign(names: NDArray[Any], wrong_sign: Bools) -> None:
     if wrong_sign.any():
         named = some_of(list(dict.fromkeys(np.broadcast_to(names, wrong_sign.shape)[wrong_sign])))
         message = f"not judged, since VaR must be a positive loss and is negative: {named}"
-        warnings.warn(message, DataWarning, stacklevel=1)
+        warn(message)
 
 
 def no_forecasts_message(models: list[str]) -> str:

@@ -1,6 +1,5 @@
 """Every test, for every model, level and asset."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -27,7 +26,7 @@ from panelvar._backtest.groups import Groups, split
 from panelvar._backtest.registry import TESTS, chosen_tests
 from panelvar._backtest.sample import Figures, Reason, Sample, Untestable, require
 from panelvar._backtest.tally import plain_outputs, tally
-from panelvar._errors import DataWarning, InputError
+from panelvar._errors import InputError, warn
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.outputs import Output
@@ -234,4 +233,4 @@ def _warn_of_idle_models(verdict: xr.Dataset) -> None:
     names = model_names(verdict)
     idle = [name for name, days in zip(names, own_days, strict=True) if not days.any()]
     if 0 < len(idle) < len(names):
-        warnings.warn(no_forecasts_message(idle), DataWarning, stacklevel=3)
+        warn(no_forecasts_message(idle))

@@ -1,13 +1,12 @@
 """Give a run its calendar of announcements, and ask a result about the one that it keeps."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files.announcement_rows import CALENDAR, Row, as_table, as_text, rows_of
 from panelvar._files.announcements import AnnouncementsLike, Calendar, read_calendar
 from panelvar._models.protocol import Model
@@ -47,14 +46,14 @@ def checked_calendar(
         calendar = dict(zip(names, calendar.values(), strict=True))
     unknown = [name for name in calendar if name not in known]
     if unknown and len(unknown) == len(calendar):
-        _warn(
+        warn(
             f"the announcements name none of the assets: they have {some_of(unknown, 3)}, and the "
             f"returns have {some_of(list(names), 3)}"
         )
     elif unknown:
-        _warn(f"the announcements name assets that have no prices here: {some_of(unknown)}")
+        warn(f"the announcements name assets that have no prices here: {some_of(unknown)}")
     if not any(model.uses_announcements for model in models):
-        _warn("none of these models uses announcements; pooled does")
+        warn("none of these models uses announcements; pooled does")
     return calendar
 
 
@@ -104,7 +103,3 @@ def coming_announcements(risk: xr.Dataset, within: int = 14) -> pd.DataFrame:
 
 def _reacted(series: Series) -> Results:
     return {_REACTED.name: Announcements.from_text(series.calendar, series.days).reacted > 0}
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=5)

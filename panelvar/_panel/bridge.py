@@ -1,6 +1,5 @@
 """The one bridge from labelled, perhaps chunked arrays to functions on NumPy arrays."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files.announcement_rows import CALENDAR
 from panelvar._panel.kinds import DROPPED_PRICE, is_absolute, is_dropped_price
 from panelvar._panel.labels import as_panel, day_numbers, in_one_chunk, show_date
@@ -248,11 +247,11 @@ def _each_series(
     if (is_infinite := np.isinf(block)).any():
         cells = map(tuple, np.argwhere(is_infinite))
         infinite = [f"{names[cell[:-1]]} on {show_date(time[cell[-1]])}" for cell in cells]
-        _warn(f"infinite values are treated as missing: {some_of(infinite)}")
+        warn(f"infinite values are treated as missing: {some_of(infinite)}")
     if prices:
-        _warn(f"left out, since their returns look like prices: {some_of(prices)}")
+        warn(f"left out, since their returns look like prices: {some_of(prices)}")
     if rising:
-        _warn(
+        warn(
             f"next to no return of {some_of(rising)} is negative. That suits a money-market fund; "
             "if they are very small prices, pass panelvar.log_returns(prices)"
         )
@@ -287,7 +286,3 @@ def as_slice(positions: Ints) -> Ints | slice:
     if len(positions) and positions[-1] - positions[0] == len(positions) - 1:
         return slice(int(positions[0]), int(positions[-1]) + 1)
     return positions
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=2)

@@ -1,6 +1,5 @@
 """From levels to daily changes: log returns, or differences."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -10,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files.yields import looks_like_a_yield
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
@@ -118,11 +117,9 @@ def changes_of(panel: xr.DataArray, max_gap: int) -> xr.DataArray:
     if panel.chunks is None:
         _refuse_returns(panel.to_numpy(), absolute.to_numpy())
     if len(steps := np.diff(day_numbers(panel["time"].to_numpy()))) > 2 and steps.min() > max_gap:
-        warnings.warn(
+        warn(
             f"these prices are not daily: their dates are all over max_gap={max_gap} days apart, "
-            "so every return is missing. Pass daily prices",
-            DataWarning,
-            stacklevel=3,
+            "so every return is missing. Pass daily prices"
         )
     block = partial(_changes_of_block, panel["time"].to_numpy(), max_gap)
     moves = map_blocks(block, [panel, asset_names(panel), absolute], [returns_output(panel)])
@@ -197,18 +194,14 @@ def _changes_of_block(
         if not absolute[index] and looks_like_a_yield(name, row[np.isfinite(row)]):
             yields.append(name)
     if unusable:
-        warnings.warn(
+        warn(
             f"prices that are not positive and finite are treated as missing: {some_of(unusable)}. "
             f"For a series that really reaches zero, {USE_ABSOLUTE}. If a minus sign only flags a "
-            "quote, as in CRSP, pass abs(prices)",
-            DataWarning,
-            stacklevel=2,
+            "quote, as in CRSP, pass abs(prices)"
         )
     if yields:
-        warnings.warn(
+        warn(
             f"these look like yields or spreads, and were taken for prices: {some_of(yields)}. "
-            f"If they are, {USE_ABSOLUTE}",
-            DataWarning,
-            stacklevel=2,
+            f"If they are, {USE_ABSOLUTE}"
         )
     return {"returns": moves}

@@ -3,13 +3,12 @@
 Each verdict is from the 94 returns before a forecast at most, so an update gives the same.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from panelvar._errors import DataWarning, some_of
+from panelvar._errors import some_of, warn
 from panelvar._jit import kernel, stage
 from panelvar._panel.bridge import asset_names
 from panelvar._panel.kinds import CHANGE_KIND, is_absolute
@@ -62,13 +61,13 @@ def warn_unless_daily_returns(panel: xr.DataArray) -> None:
     elif unless_daily_returns(np.zeros(len(days)), days, True)[-1]:
         marked[Quality.NOT_DAILY].append("every asset")
     if assets := marked[Quality.NOT_DAILY]:
-        _warn(
+        warn(
             f"the returns of {some_of(assets)} are not daily, but mostly a week or more apart. "
             "A figure then spans one such step, not one day, and is marked not_daily. For a "
             "one-day figure pass daily returns; for a longer one, add horizon="
         )
     if assets := marked[Quality.SUSPECT_UNIT]:
-        _warn(
+        warn(
             f"the returns of {some_of(assets)} are too large for log returns, and their figures "
             "are marked suspect_unit. If they are in per cent, pass numpy.log1p(returns / 100). If "
             "they are changes in basis points or money, take them with panelvar.changes(levels, "
@@ -104,7 +103,3 @@ def _mark_where_they_prevail(flags: Bools, lag: int, rule: _Rule, mark: int, mar
         count += int(flags[place]) - int(place >= rule.window and flags[place - rule.window])
         if count >= rule.fewest and count > rule.share * min(place + 1, rule.window):
             marks[place + lag] |= mark
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=4)

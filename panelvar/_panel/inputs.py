@@ -1,6 +1,5 @@
 """Named inputs: further panels that travel with the returns, on their assets and dates."""
 
-import warnings
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._panel.labels import as_panel, day_numbers, in_one_chunk, show_date
 from panelvar._types import Ints, PanelLike
 
@@ -48,10 +47,10 @@ def aligned(given: PanelLike, returns: xr.DataArray, what: str, users: str = "")
     last = panel["time"].to_numpy()[-1:]
     if users and day_numbers(last) < day_numbers(returns["time"].to_numpy()[-1:]):
         message = f"{what} ends on {show_date(last[0])}, before the returns do"
-        warnings.warn(f"{message}; {users} must do without it from then on", DataWarning, 4)
+        warn(f"{message}; {users} must do without it from then on")
     if users and "asset" in places and (is_lacking := places["asset"] < 0).any():
         message = f"{what} lacks {some_of(list(returns['asset'].to_numpy()[is_lacking]))}"
-        warnings.warn(f"{message}; {users} must do without it there", DataWarning, 4)
+        warn(f"{message}; {users} must do without it there")
     return in_one_chunk(xr.DataArray(xr.Variable(values.dims, values.data)), "time")
 
 

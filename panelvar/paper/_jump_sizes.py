@@ -1,6 +1,5 @@
 """The law of the jumps' sizes, pooled over assets."""
 
-import warnings
 from typing import Any
 
 import dask.array
@@ -9,7 +8,7 @@ import xarray as xr
 from dask.delayed import delayed
 from numpy.typing import NDArray
 
-from panelvar._errors import DataWarning
+from panelvar._errors import warn
 from panelvar._panel.arguments import number_between
 from panelvar._panel.chunks import Chunk, is_lazy, reduce_chunks, reduce_chunks_lazily
 from panelvar._panel.outputs import Output, dataset_attrs
@@ -112,11 +111,9 @@ def _estimate(flagged: Floats, gap: float) -> dict[str, NDArray[Any]]:
             "status": "mostly_filled" if law.filled_share > 0.5 else Status.OK
         }
     else:
-        warnings.warn(
+        warn(
             f"too few jumps for a distribution: {usable} beyond the gap, and it takes "
-            f"{_LEAST_JUMPS}; pool more assets or a longer history",
-            DataWarning,
-            stacklevel=3,
+            f"{_LEAST_JUMPS}; pool more assets or a longer history"
         )
     return {
         output.name: np.asarray(
