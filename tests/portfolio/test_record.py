@@ -123,3 +123,23 @@ def test_the_commands_print_limits_and_changes(tmp_path, monkeypatch, capsys):
     used = json.loads((tmp_path / "out.json").read_text())["limits"]
     assert [row["status"] for row in used] == ["breach", "within"]
     assert used[0]["utilisation"] == pytest.approx(9 * used[0]["previous_utilisation"], rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("flags", "code"), [("--on-suspect hold", 4), ("--min-coverage 1 --returns log", 3)]
+)
+def test_a_breach_has_the_exit_code_before_any_other(tmp_path, monkeypatch, flags, code):
+    monkeypatch.chdir(tmp_path)
+    books = pd.DataFrame({"Fund": [1e4, 0], "Young": [0, 1e4]}, ["A", "C"])
+    prices = PRICES.copy()
+    if code == 3:
+        prices.loc[: DATES[200], "C"] = np.nan
+    prices.loc[DATES[-1], "B"] /= 100
+    returns = pv.log_returns(prices)
+    pv.save(pv.portfolio_risk(returns[:, :-1], books, "hs250", 0.99, uncovered="leave_out"), "book")
+    (prices if code == 4 else returns.T.to_pandas())[-4:].rename_axis("date").to_csv("new.csv")
+    for limit, expected in ((1e9, code), (1.5, 6)):
+        (tmp_path / "limits.csv").write_text(f"node,measure,limit\nFund,VaR,{limit}\n")
+        night = f"update book new.csv --limits limits.csv --json night.json {flags}"
+        assert main(night.split()) == expected
+        assert json.loads((tmp_path / "night.json").read_text())["exit_code"] == expected
