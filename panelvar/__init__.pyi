@@ -17,6 +17,9 @@ from ._backtest.summary import summarize as summarize
 from ._backtest.verdict import verdict as verdict
 from ._checks.adjusting import adjust_prices as adjust_prices
 from ._checks.checking import check_prices as check_prices
+from ._checks.loading import read_bars as read_bars
+from ._checks.loading import read_prices as read_prices
+from ._checks.loading import read_returns as read_returns
 from ._errors import ArchiveError as ArchiveError
 from ._errors import DataWarning as DataWarning
 from ._errors import InputError as InputError
@@ -26,12 +29,9 @@ from ._estimators.integrated import integrated_variance as integrated_variance
 from ._estimators.thresholds import (
     order_statistic_threshold as order_statistic_threshold,
 )
-from ._files.announcements import read_announcements as read_announcements
-from ._files.books import read_book as read_book
-from ._files.positions import read_positions as read_positions
-from ._files.reading import read_bars as read_bars
-from ._files.reading import read_prices as read_prices
-from ._files.reading import read_returns as read_returns
+from ._files.holdings.books import read_book as read_book
+from ._files.holdings.positions import read_positions as read_positions
+from ._files.tables.announcements import read_announcements as read_announcements
 from ._forecast.explaining import explain as explain
 from ._forecast.forecasting import forecast as forecast
 from ._models.adaptive import Adaptive as Adaptive

@@ -9,8 +9,8 @@ import pytest
 import panelvar as pv
 from panelvar._checks.renaming import following_renames
 from panelvar._cli.main import main
-from panelvar._files.events import Repair
-from panelvar._files.table import read_table
+from panelvar._files.tables.events import Repair
+from panelvar._files.tables.table import read_table
 from tests.support import panel, random_returns
 
 

@@ -26,7 +26,7 @@ from panelvar._archive.manifest import (
 from panelvar._archive.netcdf import reading
 from panelvar._archive.ranges import RemotePart
 from panelvar._errors import ArchiveError
-from panelvar._files.buckets import StoreError, connected
+from panelvar._io.buckets import StoreError, connected
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import xarray as xr
 from panelvar._archive.reading import Archive, load_whole_archive
 from panelvar._archive.tables import Records, read_table
 from panelvar._errors import InputError
-from panelvar._files.events import Repair
+from panelvar._files.tables.events import Repair
 from panelvar._panel.labels import show_date
 from panelvar._version import __version__
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._archive.manifest import File
-from panelvar._files.buckets import connected
+from panelvar._io.buckets import connected
 
 _PAGE_BYTES = 2**12
 _HDF5_ATTRS = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"}

@@ -21,7 +21,7 @@ from panelvar._archive.single import Contents, write_file, writing_file
 from panelvar._archive.storage import Location, as_path, storage_at
 from panelvar._checks.adjusting import read_repairs
 from panelvar._errors import ArchiveError, InputError
-from panelvar._files.events import TableLike
+from panelvar._files.tables.events import TableLike
 from panelvar._panel.outputs import SOURCES
 from panelvar._version import __version__
 

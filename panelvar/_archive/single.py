@@ -20,7 +20,7 @@ from panelvar._archive.netcdf import Writer, new_file
 from panelvar._archive.reading import load_archive
 from panelvar._archive.storage import Location
 from panelvar._archive.tables import NO_RECORDS, Records, describe_table, group_of
-from panelvar._files.replacing import put_in_place
+from panelvar._io.writing import put_in_place
 from panelvar._panel.chunks import Chunk, is_lazy, map_chunks
 
 

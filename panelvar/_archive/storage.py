@@ -21,8 +21,8 @@ from panelvar._archive.disk import sole_writer
 from panelvar._archive.manifest import LOCK_FILE, MANIFEST_FILE, PENDING, File, Manifest
 from panelvar._archive.netcdf import reading
 from panelvar._errors import ArchiveError, InputError
-from panelvar._files.buckets import checked_address, is_address
-from panelvar._files.replacing import put_in_place
+from panelvar._io.buckets import checked_address, is_address
+from panelvar._io.writing import put_in_place
 
 RETIRED = "retired"
 

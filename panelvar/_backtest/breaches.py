@@ -16,9 +16,9 @@ from panelvar._backtest.forecasts import (
     model_names,
     warn_of_wrong_sign,
 )
-from panelvar._files.announcement_rows import CALENDAR
 from panelvar._forecast.units import UNIT, loss_units, stored_unit_names
 from panelvar._panel.chunks import Chunk, map_chunks
+from panelvar._series.announcement_calendar import CALENDAR
 
 _OPTIONAL = ("expected_shortfall", "jump", "sigma", "jump_probability")
 

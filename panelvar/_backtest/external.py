@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from panelvar._files.forecasts import ForecastColumns, read_forecast_table
 from panelvar._files.options import DateOrder, Dialect, PathLike
+from panelvar._files.tables.forecasts import ForecastColumns, read_forecast_table
 from panelvar._panel.arguments import checked_levels
 from panelvar._panel.outputs import dataset_attrs
 

@@ -11,10 +11,10 @@ from dask.base import is_dask_collection
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files.announcement_rows import CALENDAR
 from panelvar._panel.arguments import checked_levels
 from panelvar._panel.labels import Labelled, show_date, with_checked_labels
 from panelvar._panel.outputs import dataset_attrs
+from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._types import Bools, Floats
 
 Date: TypeAlias = str | datetime.date | np.datetime64 | int | None

@@ -17,13 +17,13 @@ from panelvar._backtest.jump_tally import (
     tally_of,
 )
 from panelvar._checks.detectors import Moves, find_moves
-from panelvar._files.announcement_rows import CALENDAR
 from panelvar._forecast.announcements import announcement_days
 from panelvar._panel.chunks import reduce_chunks
 from panelvar._panel.doubts import suspect_moves
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.peers import Peers
 from panelvar._panel.quality import LONG_GAP_DAYS, STALE_RUN
+from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._types import Bools, Floats, Ints
 
 SCOPES = ("market", "sector", "own")

@@ -21,9 +21,9 @@ from panelvar._backtest.tally import COUNTS, EXPECTED_HITS, HIT_RATE
 from panelvar._errors import InputError
 from panelvar._panel.arguments import number_between
 from panelvar._panel.bridge import Results
-from panelvar._panel.kinds import is_absolute
 from panelvar._panel.outputs import Output
 from panelvar._panel.tree import leaves_of
+from panelvar._series.kinds import is_absolute
 from panelvar._types import Floats, Ints
 
 _ASSETS = Output("assets", "assets with a day judged", (), np.int64)

@@ -14,13 +14,19 @@ from numpy.typing import NDArray
 from panelvar._checks.findings import MASK_ACTIONS
 from panelvar._checks.renaming import renamed, renames_until, under_new_names
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.bars import BAR_FIELDS
-from panelvar._files.events import Repair, TableLike, read_events, read_mask, with_other_names
 from panelvar._files.options import Dialect
+from panelvar._files.tables.events import (
+    Repair,
+    TableLike,
+    read_events,
+    read_mask,
+    with_other_names,
+)
+from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._panel.bridge import Results, asset_names, map_blocks
-from panelvar._panel.kinds import ABSOLUTE, LOG, is_absolute
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.outputs import Output
+from panelvar._series.kinds import ABSOLUTE, LOG, is_absolute
 from panelvar._types import Bools, Floats, Ints, PanelLike
 
 _UNSEEN = "the prices show no such split, and may be adjusted already"

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from panelvar._checks.findings import Finding, runs
-from panelvar._panel.kinds import LOG, ChangeKind
+from panelvar._series.kinds import LOG, ChangeKind
 from panelvar._types import Bools, Floats
 
 # Vendors round each field apart, and adjust them apart.

@@ -20,14 +20,14 @@ from panelvar._checks.detectors import (
 from panelvar._checks.findings import Finding, as_table, runs
 from panelvar._checks.large_moves import LargeMove
 from panelvar._errors import InputError, some_of
-from panelvar._files.bars import BAR_FIELDS
-from panelvar._files.yields import looks_like_a_yield
+from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._panel.bridge import asset_names
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.chunks import Chunk, reduce_chunks
-from panelvar._panel.kinds import LOG, ChangeKind, kind_of
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.peers import Peers
+from panelvar._series.kinds import LOG, ChangeKind, kind_of
+from panelvar._series.yields import looks_like_a_yield
 from panelvar._types import Bools, Floats, Ints, PanelLike
 
 _LARGEST_PEER_MOVE = 0.3

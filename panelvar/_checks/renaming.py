@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.announcement_rows import as_table
-from panelvar._files.announcements import AnnouncementsLike, read_calendar
-from panelvar._files.events import Repair
+from panelvar._files.tables.announcements import AnnouncementsLike, read_calendar
+from panelvar._files.tables.events import Repair
 from panelvar._panel.labels import day_numbers
+from panelvar._series.announcement_calendar import as_table
 from panelvar._types import Bools, Floats
 
 

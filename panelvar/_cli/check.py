@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from panelvar._checks.findings import count_findings
-    from panelvar._files.writing import write_csv
+    from panelvar._io.writing import write_csv
 
     if arguments.top < 0:
         raise InputError(f"--top must be 0 or more; got {arguments.top}")

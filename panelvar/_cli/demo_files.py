@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow.csv
 import xarray as xr
 
-from panelvar._files.writing import write_csv
+from panelvar._io.writing import write_csv
 from panelvar.simulate import market
 
 ASSETS, DAYS, _SEED = 60, 2000, 0

@@ -44,7 +44,7 @@ def add_book_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def load_book(path: str, arguments: argparse.Namespace, hierarchy: Iterable[str]) -> xr.Dataset:
-    from panelvar._files.books import book_from_file, choices_of
+    from panelvar._files.holdings.books import book_from_file, choices_of
     from panelvar._files.options import Dialect, Shape
     from panelvar._files.vocabulary import fold
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from panelvar._files.announcements import AnnouncementsLike
+    from panelvar._files.tables.announcements import AnnouncementsLike
     from panelvar._models.protocol import Model
 
 
@@ -33,9 +33,9 @@ def add_announcements_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def load_announcements(arguments: argparse.Namespace) -> pd.DataFrame | None:
-    from panelvar._files.announcement_rows import as_table
-    from panelvar._files.announcements import read_calendar
     from panelvar._files.options import Dialect
+    from panelvar._files.tables.announcements import read_calendar
+    from panelvar._series.announcement_calendar import as_table
 
     if not arguments.announcements:
         return None

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from panelvar._files.risk_limits import Limit
+    from panelvar._files.tables.risk_limits import Limit
 
 IN_BREACH = 6
 _SHORT_NAMES = {"value_at_risk": "VaR", "expected_shortfall": "ES"}
@@ -33,7 +33,7 @@ def add_limits_arguments(parser: argparse.ArgumentParser) -> None:
 
 def load_limits(arguments: argparse.Namespace) -> list[Limit]:
     from panelvar._files.options import Dialect
-    from panelvar._files.risk_limits import STRESS_LOSS, read_limits
+    from panelvar._files.tables.risk_limits import STRESS_LOSS, read_limits
 
     dialect = Dialect(decimal=arguments.decimal, is_fallback=True)
     limits = read_limits(arguments.limits, dialect) if arguments.limits else []
@@ -53,7 +53,7 @@ def checked_limits(
     previous: xr.Dataset | None = None,
 ) -> pd.DataFrame:
     """`given` are the arguments of `portfolio_risk`, from which any stresses are computed."""
-    from panelvar._files.risk_limits import STRESS_LOSS
+    from panelvar._files.tables.risk_limits import STRESS_LOSS
     from panelvar._portfolio.limits import limit_table
     from panelvar._portfolio.options import BookOptions
     from panelvar._portfolio.stress_testing import stress_test

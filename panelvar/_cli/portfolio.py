@@ -177,13 +177,13 @@ def book_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def load_rates(arguments: argparse.Namespace) -> xr.DataArray | None:
+    from panelvar._checks.loading import read_values
     from panelvar._files.options import Request, Shape
-    from panelvar._files.reading import read_panel
 
     if not arguments.exchange_rates:
         return None
     request = Request(repairs_dialect(arguments), Shape())
-    return read_panel([arguments.exchange_rates], request, None, ())[0]
+    return read_values([arguments.exchange_rates], request, None, ())[0]
 
 
 def _money(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, Any]:

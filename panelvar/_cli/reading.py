@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from panelvar._files.events import Repair
     from panelvar._files.options import Dialect
+    from panelvar._files.tables.events import Repair
 
 
 def add_dialect_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
@@ -105,7 +105,7 @@ def load_bars(
 ) -> xr.Dataset:
     """`price` and whichever other fields the files have, repaired. See `changes_from`."""
     from panelvar._checks.adjusting import repaired_bars
-    from panelvar._files.bars import as_bars
+    from panelvar._files.prices.bars import as_bars
 
     _need_prices(arguments)
     bars = as_bars(*_read(paths, arguments, say, known_absolute, bars=True))
@@ -131,7 +131,7 @@ def load_returns(
 def changes_from(prices: xr.DataArray, arguments: argparse.Namespace) -> xr.DataArray:
     """Log returns, or differences for the series that were declared absolute."""
     from panelvar._panel.changes import MAX_GAP, changes, log_returns
-    from panelvar._panel.kinds import CHANGE_KIND
+    from panelvar._series.kinds import CHANGE_KIND
 
     max_gap = getattr(arguments, "max_gap", None)
     take = changes if CHANGE_KIND in prices.coords else log_returns
@@ -191,8 +191,8 @@ def _read(
     *,
     bars: bool,
 ) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
+    from panelvar._checks.loading import read_values
     from panelvar._files.options import Request, Shape, row_filter
-    from panelvar._files.reading import read_panel
 
     if arguments.percent and not arguments.returns:
         raise InputError("--percent is for returns: add --returns log or --returns simple")
@@ -214,7 +214,7 @@ def _read(
         bars,
         arguments.drop_unreadable,
     )
-    panel, fields = read_panel(list(paths), request, arguments.metadata, known_absolute)
+    panel, fields = read_values(list(paths), request, arguments.metadata, known_absolute)
     say(printable(f"read {panel.attrs['source']}"))
     if getattr(arguments, "leaves_out_strays", False):
         in_step = {"time": slice(_dates_in_step(panel, arguments.max_gap))}

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
-    from panelvar._files.risk_limits import Limit
+    from panelvar._files.tables.risk_limits import Limit
     from panelvar._update.outcome import Update
 
 SUSPECTS_HELD, NOT_REPORTED = 4, 5
@@ -85,7 +85,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Whatever goes wrong, the exit code and the JSON say whether the archive has changed."""
-    from panelvar._files.replacing import file_to_write
+    from panelvar._io.writing import file_to_write
 
     if arguments.json not in (None, "-"):
         file_to_write(arguments.json)
@@ -129,7 +129,7 @@ def _update(arguments: argparse.Namespace, on_commit: Callable[[], None]) -> tup
     from panelvar._archive.reading import Archive, load_whole_archive
     from panelvar._forecast.settings import Settings
     from panelvar._panel.bridge import asset_names
-    from panelvar._panel.kinds import is_absolute
+    from panelvar._series.kinds import is_absolute
     from panelvar._update.admitting import NewData, admit, checked_panel
     from panelvar._update.book_record import BookRecord
     from panelvar._update.book_updating import BookNews, update_book
@@ -273,7 +273,7 @@ def _print_rows(table: pd.DataFrame, title: str) -> None:
 def _write_findings(done: Update, path: str) -> None:
     import pandas as pd
 
-    from panelvar._files.writing import write_csv
+    from panelvar._io.writing import write_csv
 
     suspects = done.suspects["held"].map({True: "suspect_held", False: "suspect_move"})
     tables = [
@@ -290,7 +290,7 @@ def _write_findings(done: Update, path: str) -> None:
 
 
 def _write_json(outcome: dict[str, Any], path: str | None) -> None:
-    from panelvar._files.replacing import replacing
+    from panelvar._io.writing import replacing
 
     text = json.dumps(outcome, indent=1)
     if path == "-":

@@ -112,6 +112,7 @@ BAR_NAMES = {
         ttltradgvol no_of_shrs stücke volumen wolumen объём hacim 成交量 出来高 거래량 vol v
     """),
 }
+BAR_FIELDS = tuple(BAR_NAMES)
 ADJUSTED_BAR_NAMES = {
     name: keys_of(f"adj_{name} adjusted_{name} {name}_adj {name}_adjusted adjustment_{name}")
     for name in BAR_NAMES

@@ -7,13 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files.announcement_rows import CALENDAR, Row, as_table, as_text, rows_of
-from panelvar._files.announcements import AnnouncementsLike, Calendar, read_calendar
+from panelvar._files.tables.announcements import AnnouncementsLike, Calendar, read_calendar
 from panelvar._models.protocol import Model
 from panelvar._panel.announced import Announcements
 from panelvar._panel.bridge import Results, Series, asset_names, calendars_of, map_series
 from panelvar._panel.labels import Labelled, day_numbers
 from panelvar._panel.outputs import Output
+from panelvar._series.announcement_calendar import CALENDAR, CalendarRow, as_table, as_text, rows_of
 
 TAKEN_AS_KNOWN, POINT_IN_TIME = "taken_as_known", "point_in_time"
 _ATTRS = {"long_name": "announcements: date,timing,known_from,withdrawn_from; and so on"}
@@ -91,7 +91,7 @@ def coming_announcements(risk: xr.Dataset, within: int = 14) -> pd.DataFrame:
     names, texts = (a.to_numpy().ravel().tolist() for a in (asset_names(risk), calendars_of(risk)))
     coming = {
         name: [
-            Row(row.date, row.timing)
+            CalendarRow(row.date, row.timing)
             for row in rows_of(text)
             if row.known_from <= today < min(row.withdrawn_from, row.latest_reaction)
             and row.date <= today + within

@@ -10,7 +10,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
-from panelvar._files.announcement_rows import CALENDAR
 from panelvar._forecast.book_changes import explain_book
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.measures import measure
@@ -22,6 +21,7 @@ from panelvar._models.protocol import History, Model
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
 from panelvar._panel.inputs import chunked_alike
 from panelvar._panel.outputs import Output, dataset_attrs
+from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._types import Floats
 
 CAUSES = ("own_moves", "market", "calendar", "scale", "scenarios")

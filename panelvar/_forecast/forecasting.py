@@ -8,7 +8,7 @@ from functools import partial
 import xarray as xr
 
 from panelvar._errors import DataWarning, InputError
-from panelvar._files.announcements import AnnouncementsLike
+from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._forecast.announcements import how_known, with_announcements
 from panelvar._forecast.horizon import PATHS
 from panelvar._forecast.inputs import (

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._forecast.settings import Settings
-from panelvar._panel.kinds import ABSOLUTE, LOG, ChangeKind, Losses, is_absolute
+from panelvar._series.kinds import ABSOLUTE, LOG, ChangeKind, Losses, is_absolute
 from panelvar._types import Bools
 
 UNIT = "unit"

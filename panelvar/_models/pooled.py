@@ -18,8 +18,8 @@ from panelvar._estimators import pooled_filter
 from panelvar._estimators.adaptive_scale import NORMAL_SIGMA
 from panelvar._estimators.pooled_filter import COEFFICIENTS, FIRST_RETURNS, Days, Position
 from panelvar._models.protocol import MARKET_DIRECTION, History, Model, Scenarios
-from panelvar._panel.kinds import kind_of
 from panelvar._panel.quality import Quality
+from panelvar._series.kinds import kind_of
 from panelvar._types import Floats
 
 TAIL_LEVELS = (

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from panelvar._files.announcement_rows import AFTER, BEFORE, rows_of
 from panelvar._panel.calendars import next_sessions, sessions_after
+from panelvar._series.announcement_calendar import AFTER, BEFORE, rows_of
 from panelvar._types import Bools, Floats, Ints
 
 _WEEK = 7

@@ -10,12 +10,12 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files.announcement_rows import CALENDAR
-from panelvar._panel.kinds import DROPPED_PRICE, is_absolute, is_dropped_price
 from panelvar._panel.labels import as_panel, day_numbers, in_one_chunk, show_date
 from panelvar._panel.lookalikes import looks_like_prices, only_rises
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Status
+from panelvar._series.announcement_calendar import CALENDAR
+from panelvar._series.kinds import DROPPED_PRICE, is_absolute, is_dropped_price
 from panelvar._types import Bools, Floats, Ints, PanelLike
 
 Results: TypeAlias = Mapping[str, ArrayLike]

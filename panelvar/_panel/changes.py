@@ -10,10 +10,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files.yields import looks_like_a_yield
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
-from panelvar._panel.kinds import (
+from panelvar._panel.labels import Labelled, as_panel, closes_of, day_numbers, show_date
+from panelvar._panel.lookalikes import looks_like_returns
+from panelvar._panel.outputs import Output
+from panelvar._series.kinds import (
     CHANGE_KIND,
     CHANGE_KIND_ATTRS,
     DROPPED_PRICE,
@@ -21,9 +23,7 @@ from panelvar._panel.kinds import (
     kind_names,
     kind_of,
 )
-from panelvar._panel.labels import Labelled, as_panel, closes_of, day_numbers, show_date
-from panelvar._panel.lookalikes import looks_like_returns
-from panelvar._panel.outputs import Output
+from panelvar._series.yields import looks_like_a_yield
 from panelvar._types import Bools, Floats, PanelLike
 
 MAX_GAP = 14

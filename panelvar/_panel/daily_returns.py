@@ -11,9 +11,9 @@ import xarray as xr
 from panelvar._errors import some_of, warn
 from panelvar._jit import kernel, stage
 from panelvar._panel.bridge import asset_names
-from panelvar._panel.kinds import CHANGE_KIND, is_absolute
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import Quality
+from panelvar._series.kinds import CHANGE_KIND, is_absolute
 from panelvar._types import Bools, Floats, Ints, Masks
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
-from panelvar._panel.kinds import is_absolute
+from panelvar._series.kinds import is_absolute
 from panelvar._types import Bools, Floats, Ints
 
 FEWEST_PEERS = 4

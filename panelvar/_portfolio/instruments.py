@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
 from panelvar._forecast.units import UNIT
-from panelvar._panel.kinds import is_absolute
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.positions import AMOUNT, CASH, DV01, OPTION, QUANTITY, Holdings, as_text
+from panelvar._series.kinds import is_absolute
 from panelvar._types import Bools, Floats, Ints
 
 BASIS_POINTS = {

@@ -9,13 +9,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
-from panelvar._files.events import TableLike, read_events
+from panelvar._files.tables.events import TableLike, read_events
 from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.inputs import chunked_alike
-from panelvar._panel.kinds import kind_of
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.instruments import HeldSeries
+from panelvar._series.kinds import kind_of
 from panelvar._types import Bools, Floats, Ints
 
 Splits: TypeAlias = dict[str, list[tuple[int, float]]]

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._errors import InputError, some_of
-from panelvar._files.events import TableLike
-from panelvar._files.risk_limits import STRESS_LOSS, Limit, read_limits
+from panelvar._files.tables.events import TableLike
+from panelvar._files.tables.risk_limits import STRESS_LOSS, Limit, read_limits
 from panelvar._forecast.outlook import lead_model_of
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import show_date

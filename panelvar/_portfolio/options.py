@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, TypedDict
 
-from panelvar._files.announcements import AnnouncementsLike
-from panelvar._files.events import TableLike
+from panelvar._files.tables.announcements import AnnouncementsLike
+from panelvar._files.tables.events import TableLike
 from panelvar._forecast.inputs import MarketLike
 from panelvar._forecast.settings import BookSettings, Settings
 from panelvar._models.registry import Models

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
-from panelvar._files.books import book_of
+from panelvar._files.holdings.books import book_of
 from panelvar._files.holdings.identity import ONLY_PORTFOLIO
 from panelvar._panel.labels import asset_labels, refuse_several_levels, with_checked_labels
 from panelvar._types import Bools, Floats, Ints

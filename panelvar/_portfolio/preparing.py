@@ -10,9 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.announcement_rows import CALENDAR
-from panelvar._files.announcements import AnnouncementsLike
-from panelvar._files.events import TableLike
+from panelvar._files.tables.announcements import AnnouncementsLike
+from panelvar._files.tables.events import TableLike
 from panelvar._forecast.announcements import with_announcements
 from panelvar._forecast.forecasting import check_free_names
 from panelvar._forecast.inputs import MarketLike, gather_inputs
@@ -24,7 +23,6 @@ from panelvar._panel.calendars import next_sessions
 from panelvar._panel.changes import usable_returns
 from panelvar._panel.daily_returns import warn_unless_daily_returns
 from panelvar._panel.inputs import InputsLike
-from panelvar._panel.kinds import is_absolute, kind_names
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._panel.outputs import INPUT_PREFIX, Output
 from panelvar._panel.tree import PARENT, PARENT_ATTRS
@@ -46,6 +44,8 @@ from panelvar._portfolio.positions import Holdings, PositionsLike, as_holdings, 
 from panelvar._portfolio.proxies import SECTOR, proxy_series
 from panelvar._portfolio.size import check_size
 from panelvar._portfolio.variables import RELATIVE, portfolio_outputs
+from panelvar._series.announcement_calendar import CALENDAR
+from panelvar._series.kinds import is_absolute, kind_names
 from panelvar._types import Ints, PanelLike
 
 _DIMENSIONS = {

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import xarray as xr
 
-from panelvar._files.announcements import AnnouncementsLike
-from panelvar._files.events import TableLike
+from panelvar._files.tables.announcements import AnnouncementsLike
+from panelvar._files.tables.events import TableLike
 from panelvar._forecast.forecasting import described
 from panelvar._forecast.horizon import PATHS
 from panelvar._forecast.inputs import MarketLike

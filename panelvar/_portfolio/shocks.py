@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._forecast.units import UNIT
 from panelvar._panel.bridge import as_returns
-from panelvar._panel.kinds import is_absolute
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.instruments import BASIS_POINTS, per_asset
 from panelvar._portfolio.positions import Holdings, as_text
 from panelvar._portfolio.preparing import MarketData
 from panelvar._portfolio.proxies import SECTOR
 from panelvar._portfolio.replays import Changes, Past
+from panelvar._series.kinds import is_absolute
 from panelvar._types import Bools, Floats, Ints
 
 Shock: TypeAlias = Mapping[str, float | str]

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from panelvar._files.events import read_events
+from panelvar._files.tables.events import read_events
 from panelvar._forecast.inputs import gather_inputs, variable_of
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import as_panel

@@ -10,7 +10,6 @@ import xarray as xr
 
 from panelvar._errors import InputError, some_of
 from panelvar._panel.arguments import one_of, whole_number
-from panelvar._panel.kinds import CHANGE_KIND, kind_names
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.answers import MOVE, Answer, check_room
@@ -22,6 +21,7 @@ from panelvar._portfolio.positions import PositionsLike, as_holdings
 from panelvar._portfolio.preparing import Run, prepare
 from panelvar._portfolio.replays import Changes, Past, closes_of, period_of
 from panelvar._portfolio.shocks import Shock, Shocker
+from panelvar._series.kinds import CHANGE_KIND, kind_names
 from panelvar._types import Bools, Floats, PanelLike
 
 _RANKS = ("worst", "2nd worst", "3rd worst")

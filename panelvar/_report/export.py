@@ -12,13 +12,13 @@ from panelvar._archive.published import current_date, current_figures, read_edit
 from panelvar._archive.reading import Archive, load_whole_archive
 from panelvar._archive.tables import read_table
 from panelvar._errors import InputError
-from panelvar._files.announcement_rows import CALENDAR
-from panelvar._files.writing import write_csv
 from panelvar._forecast.settings import Settings
 from panelvar._forecast.units import UNIT, rows_by_unit
+from panelvar._io.writing import write_csv
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status, quality_names
+from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._update.book_record import figures_name, standing_commits
 
 _ROW_DIMS = ("asset", "model", "level")

@@ -7,7 +7,6 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._errors import InputError
-from panelvar._files.announcement_rows import CALENDAR, rows_of
 from panelvar._forecast.explaining import explain
 from panelvar._forecast.largest_changes import largest_changes
 from panelvar._forecast.settings import Settings
@@ -17,6 +16,7 @@ from panelvar._report.evidence import DAYS_AHEAD, Evidence
 from panelvar._report.focus import Focus
 from panelvar._report.parts import Answer, Cell, Column, Row, Table, named
 from panelvar._report.wording import counted
+from panelvar._series.announcement_calendar import CALENDAR, rows_of
 
 _MOST_CHANGES, _MOST_ANNOUNCEMENTS = 5, 6
 _SMALLEST_CAUSE = 0.02  # of the largest; a smaller one is not worth a reader's time

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from panelvar._backtest.verdict import percent
 from panelvar._forecast.settings import recorded_models
-from panelvar._panel.kinds import ABSOLUTE
 from panelvar._report import wording
 from panelvar._report.books import explained
 from panelvar._report.evidence import Evidence
@@ -12,6 +11,7 @@ from panelvar._report.findings import MOST_FINDINGS
 from panelvar._report.listing import MOST_DESCRIPTIONS, MOST_ROWS
 from panelvar._report.tables import descriptions
 from panelvar._report.wording import counted
+from panelvar._series.kinds import ABSOLUTE
 from panelvar._version import __version__
 
 _TOLD_ELSEWHERE = {"Conventions", "title", "models", "look_ahead", "inputs", "horizon"}

@@ -9,14 +9,14 @@ import xarray as xr
 from panelvar._backtest.basel import ZONES
 from panelvar._backtest.verdict import Calibration, percent
 from panelvar._errors import some_of
-from panelvar._files.announcement_rows import CALENDAR
 from panelvar._forecast.units import UNIT
-from panelvar._panel.kinds import CHANGE_KIND
 from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._report import wording
 from panelvar._report.evidence import Evidence
 from panelvar._report.parts import Cell, Column, Row, Table
 from panelvar._report.wording import NONE, pvalue, share
+from panelvar._series.announcement_calendar import CALENDAR
+from panelvar._series.kinds import CHANGE_KIND
 
 _MOST_GROUPS = 30
 _CALIBRATIONS: dict[str, Cell] = {

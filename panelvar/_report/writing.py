@@ -11,7 +11,7 @@ import xarray as xr
 
 from panelvar._backtest.sample import hit_probability
 from panelvar._errors import InputError, printable
-from panelvar._files.replacing import file_to_write, replacing
+from panelvar._io.writing import file_to_write, replacing
 from panelvar._portfolio.limits import check_limits
 from panelvar._report import charts, days, findings, history, notices, tables, wording
 from panelvar._report.answers import answers, first_findings, gain_title

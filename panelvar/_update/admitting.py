@@ -13,8 +13,8 @@ from panelvar._archive.reading import Archive
 from panelvar._archive.storage import Location
 from panelvar._checks.renaming import following_renames, renamed
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.announcements import AnnouncementsLike
-from panelvar._files.bars import BAR_FIELDS
+from panelvar._files.tables.announcements import AnnouncementsLike
+from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._forecast.inputs import in_messages, recorded_inputs
 from panelvar._forecast.settings import NEEDED_ATTRS, Settings, recorded_models
 from panelvar._forecast.variables import forecast_outputs
@@ -23,8 +23,8 @@ from panelvar._panel.bridge import as_returns
 from panelvar._panel.calendars import dates_in_step, rows_of
 from panelvar._panel.changes import RETURNS, with_kinds
 from panelvar._panel.inputs import InputsLike, aligned, named_panels
-from panelvar._panel.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
 from panelvar._panel.labels import as_panel, day_numbers, show_date
+from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
 from panelvar._types import PanelLike
 from panelvar._update.bars import with_lacking_bars
 from panelvar._update.repairing import Repairs, RepairTables, gather_repairs, relabelled

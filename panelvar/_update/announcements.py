@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from panelvar._files.announcement_rows import CALENDAR, Row, as_text, rows_of
-from panelvar._files.announcements import AnnouncementsLike
+from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._forecast.announcements import checked_calendar, how_known, with_calendar
 from panelvar._forecast.settings import ANNOUNCEMENTS_ATTR, Settings
 from panelvar._panel.bridge import asset_names, calendars_of
 from panelvar._panel.labels import day_numbers
+from panelvar._series.announcement_calendar import CALENDAR, CalendarRow, as_text, rows_of
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class _Night:
     calendar_from: float
     """The newer calendar's first date. Many list only what is still to come."""
 
-    def would_list(self, row: Row) -> bool:
+    def would_list(self, row: CalendarRow) -> bool:
         """Whether the newer calendar would have this open row, if it still stood."""
         is_open = row.latest_reaction > self.archived_to
         return is_open and (row.date >= self.calendar_from or row.date > self.tonight)
@@ -69,7 +69,9 @@ def _texts(labels: xr.Dataset) -> list[str]:
     return list(np.broadcast_to(calendars_of(labels), labels.sizes["asset"]).tolist())
 
 
-def _merged(archived: list[Row], newer: list[Row], night: _Night) -> Iterable[Row]:
+def _merged(
+    archived: list[CalendarRow], newer: list[CalendarRow], night: _Night
+) -> Iterable[CalendarRow]:
     """A row's own stamps are kept, as far as they lie after the archive."""
     soonest = night.archived_to + 1
     standing = {row[:2]: row for row in newer if row.withdrawn_from > soonest}

@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.bars import BAR_FIELDS
+from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._panel.inputs import InputsLike, named_panels
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._types import Bools, Floats, Ints, PanelLike

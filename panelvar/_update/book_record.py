@@ -24,8 +24,7 @@ from panelvar._archive.single import Contents, write_file
 from panelvar._archive.storage import Location
 from panelvar._archive.tables import Records, read_table
 from panelvar._errors import InputError
-from panelvar._files.announcement_rows import CALENDAR, as_table, rows_of
-from panelvar._files.events import Repair
+from panelvar._files.tables.events import Repair
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
@@ -45,6 +44,7 @@ from panelvar._portfolio.sources import (
     RETURNS,
     table_name,
 )
+from panelvar._series.announcement_calendar import CALENDAR, as_table, rows_of
 from panelvar._update.committing import as_writer
 
 _SOURCE = re.compile(rf"book-({RETURNS}|{PRICES}|{RATES}|{POSITIONS}|{BENCHMARK})-(\d+)")

@@ -14,13 +14,12 @@ from panelvar._archive.published import current_date, current_figures
 from panelvar._archive.reading import Archive, as_path, load_whole_archive
 from panelvar._archive.tables import Records
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.announcements import AnnouncementsLike
+from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._files.vocabulary import fold
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._models.protocol import Model
 from panelvar._panel.changes import changes_of
 from panelvar._panel.inputs import InputsLike, aligned
-from panelvar._panel.kinds import is_absolute
 from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.quality import Status
 from panelvar._portfolio.dated_books import MONEY_ATTRS, held_from, holdings_table
@@ -41,6 +40,7 @@ from panelvar._portfolio.sources import (
     rates_table,
     table_name,
 )
+from panelvar._series.kinds import is_absolute
 from panelvar._types import PanelLike
 from panelvar._update.admitting import NewData, fitted_to
 from panelvar._update.announcements import with_newer_calendar

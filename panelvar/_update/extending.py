@@ -23,14 +23,14 @@ from panelvar._archive.parts import Block
 from panelvar._archive.storage import Location
 from panelvar._archive.verifying import block_damage
 from panelvar._errors import ArchiveError, some_of
-from panelvar._files.announcement_rows import CALENDAR
 from panelvar._forecast.forecasting import forecast_since
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import Settings
 from panelvar._models.shared_inputs import market_sums
 from panelvar._panel.checkpoints import Checkpoints
-from panelvar._panel.kinds import CHANGE_KIND
 from panelvar._panel.labels import day_numbers
+from panelvar._series.announcement_calendar import CALENDAR
+from panelvar._series.kinds import CHANGE_KIND
 from panelvar._types import Floats, Ints
 from panelvar._update.reconciling import on_days
 from panelvar._update.state import BlockState

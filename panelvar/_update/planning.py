@@ -22,8 +22,8 @@ from panelvar._forecast.variables import forecast_outputs
 from panelvar._panel.changes import changes_of, returns_output, with_kinds
 from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.chunks import Chunk, chunk_slices, is_lazy, map_chunks, map_chunks_lazily
-from panelvar._panel.kinds import CHANGE_KIND, is_absolute
 from panelvar._panel.labels import day_numbers
+from panelvar._series.kinds import CHANGE_KIND, is_absolute
 from panelvar._types import Bools, Floats, Ints
 from panelvar._update.admitting import NewData
 from panelvar._update.announcements import with_newer_calendar

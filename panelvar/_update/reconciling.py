@@ -11,7 +11,7 @@ from panelvar._forecast.settings import Settings
 from panelvar._panel.calendars import sessions_after
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.doubts import Suspects
-from panelvar._panel.kinds import ABSOLUTE, LOG, is_dropped_price
+from panelvar._series.kinds import ABSOLUTE, LOG, is_dropped_price
 from panelvar._types import Bools, Floats, Ints
 from panelvar._update.bars import on_archived_scale
 from panelvar._update.rounding import FINEST, beyond_rounding

@@ -11,9 +11,9 @@ from panelvar._archive.journal import KeptRepairs
 from panelvar._checks.adjusting import check_dated, read_repairs, repaired_fields
 from panelvar._checks.renaming import renames_until, under_new_names
 from panelvar._errors import DataWarning, some_of
-from panelvar._files.bars import BAR_FIELDS
-from panelvar._files.events import Repair, TableLike, with_other_names
 from panelvar._files.options import Dialect
+from panelvar._files.tables.events import Repair, TableLike, with_other_names
+from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import INPUT_PREFIX
 

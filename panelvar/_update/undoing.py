@@ -26,13 +26,13 @@ from panelvar._archive.published import current_date, current_figures, read_edit
 from panelvar._archive.reading import Archive, as_path, load_whole_archive
 from panelvar._archive.tables import Records, read_table
 from panelvar._errors import InputError
-from panelvar._files.announcement_rows import CALENDAR
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._panel.changes import returns_output
 from panelvar._panel.chunks import chunk_slices
-from panelvar._panel.kinds import is_absolute
 from panelvar._panel.labels import day_numbers
+from panelvar._series.announcement_calendar import CALENDAR
+from panelvar._series.kinds import is_absolute
 from panelvar._update.book_record import (
     BookRecord,
     is_book,

@@ -13,8 +13,8 @@ from panelvar._archive.published import current_figures
 from panelvar._archive.reading import Archive, as_path, load_whole_archive
 from panelvar._archive.tables import Records
 from panelvar._errors import InputError
-from panelvar._files.announcements import AnnouncementsLike
-from panelvar._files.events import TableLike
+from panelvar._files.tables.announcements import AnnouncementsLike
+from panelvar._files.tables.events import TableLike
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._panel.arguments import one_of

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 
 import panelvar as pv
 from panelvar._archive.netcdf import LIBRARY_LOCK
-from panelvar._files.arrays import _LibraryLock
+from panelvar._files.prices.arrays import _LibraryLock
 from tests.archive.support import archived, python, some_prices, stored
 
 KERNELS = {

@@ -12,7 +12,7 @@ import panelvar as pv
 from panelvar._archive.bucket import Bucket
 from panelvar._archive.reading import load_manifest
 from panelvar._cli.main import main
-from panelvar._files import buckets
+from panelvar._io import buckets
 from tests.archive import s3
 from tests.archive.support import (
     assert_is_full_run,

@@ -10,7 +10,7 @@ import xarray as xr
 
 import panelvar as pv
 from panelvar._cli.main import main
-from panelvar._files.forecasts import Heading, read_heading
+from panelvar._files.tables.forecasts import Heading, read_heading
 from tests.backtest.forecasts import normal_risk
 
 NAMES = ["NA", "0005", "=Nestlé"]

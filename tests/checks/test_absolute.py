@@ -5,7 +5,7 @@ import xarray as xr
 
 import panelvar as pv
 from panelvar._cli.main import main
-from panelvar._files.yields import looks_like_a_yield
+from panelvar._series.yields import looks_like_a_yield
 from tests.support import shared_file
 
 DATES = pd.bdate_range("2020-01-01", periods=400, name="date")

@@ -9,7 +9,7 @@ import xarray as xr
 import panelvar as pv
 from panelvar import read_bars
 from panelvar._cli.reading import add_reading_arguments, load_bars
-from panelvar._files.sources import Source
+from panelvar._files.containers.sources import Source
 from tests.support import shared_file
 
 DATES = pd.bdate_range("2024-01-29", periods=4, name="Date")

@@ -9,7 +9,7 @@ import pytest
 
 import panelvar as pv
 from panelvar import read_book
-from panelvar._files.books import book_of, label_of
+from panelvar._files.holdings.books import book_of, label_of
 from tests.support import shared_file
 
 PAIR = {"AAA": 5000, "BBB": 4000}

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
-from panelvar._files import decoding
+from panelvar._files.containers import decoding
 from tests.files.support import as_dict
 
 NAMES = ["AAA", "NA", "0005", "BRK.B", "Nestlé", "A B", "x;y", "a,b", "=1+1", "NULL", "7203", "LOW"]

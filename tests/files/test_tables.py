@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
-from panelvar._files.table import read_table
-from panelvar._files.writing import write_csv
+from panelvar._files.tables.table import read_table
+from panelvar._io.writing import write_csv
 
 PRICES = "Date,NA,0005,AAA\n2024-01-30,1.5,2.5,3.5\n"
 

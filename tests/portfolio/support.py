@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 
-from panelvar._files.books import book_of
+from panelvar._files.holdings.books import book_of
 from tests.support import random_returns
 
 

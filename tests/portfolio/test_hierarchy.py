@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import panelvar as pv
 from panelvar._backtest.assessment import assess
 from panelvar._cli.main import main
-from panelvar._files.books import book_of
+from panelvar._files.holdings.books import book_of
 from tests.portfolio.support import random_prices
 from tests.support import random_returns
 

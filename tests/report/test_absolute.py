@@ -13,7 +13,7 @@ import panelvar as pv
 from panelvar._cli.main import main
 from panelvar._cli.outlook import print_tomorrow
 from panelvar._forecast.units import LossUnit
-from panelvar._panel.kinds import ABSOLUTE
+from panelvar._series.kinds import ABSOLUTE
 from tests.report.pages import written
 from tests.support import random_returns, shared_file
 

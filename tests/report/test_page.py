@@ -251,7 +251,7 @@ class TestWithoutPictures:
             raise OSError(28, "No space left on device")
 
         (tmp_path / "report.html").write_text("earlier")
-        monkeypatch.setattr("panelvar._files.replacing.put_in_place", full_disk)
+        monkeypatch.setattr("panelvar._io.writing.put_in_place", full_disk)
         with pytest.raises(OSError, match=r"cannot write .*report\.html: No space"):
             written(risk, tmp_path)
         assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]

@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
-from panelvar._files.dates import is_date, parse_dates
-from panelvar._files.grid import text_column
+from panelvar._files.cells.dates import is_date, parse_dates
+from panelvar._files.containers.grid import text_column
 from panelvar._files.holdings import words
 from panelvar._files.holdings.roles import Holdings, settle, skipping
 from panelvar._files.holdings.sections import Text, each

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from panelvar._errors import InputError, some_of
-from panelvar._files.grid import quoted
+from panelvar._files.cells.numbers import is_missing
+from panelvar._files.containers.grid import quoted
 from panelvar._files.holdings import words
 from panelvar._files.holdings.sections import Choices, Notes, Section, Text, each, is_named
 from panelvar._files.holdings.words import Header
-from panelvar._files.numbers import is_missing
 from panelvar._files.vocabulary import CURRENCIES, key
 from panelvar._types import Bools, Floats
 

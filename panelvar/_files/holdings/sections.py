@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError
 from panelvar._files import limits
-from panelvar._files.grid import Column, Grid, clean_text, first_rows, quoted, show
+from panelvar._files.cells.numbers import is_number
+from panelvar._files.containers.grid import Column, Grid, clean_text, first_rows, quoted, show
 from panelvar._files.holdings import words
-from panelvar._files.numbers import is_number
 from panelvar._files.options import Dialect, option
-from panelvar._files.table import Columns
+from panelvar._files.tables.table import Columns
 from panelvar._files.vocabulary import key
 from panelvar._types import Bools, Ints
 

@@ -5,8 +5,8 @@ import pandas as pd
 
 from panelvar._errors import InputError
 from panelvar._files import limits
-from panelvar._files.dates import is_date, parse_dates
-from panelvar._files.grid import text_column
+from panelvar._files.cells.dates import is_date, parse_dates
+from panelvar._files.containers.grid import text_column
 from panelvar._files.holdings import words
 from panelvar._files.holdings.identity import ONLY_PORTFOLIO
 from panelvar._files.holdings.sections import Choices, Notes, Page, Section, each

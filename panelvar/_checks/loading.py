@@ -1,0 +1,340 @@
+"""Read prices, bars or returns from the files that people have."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from panelvar._checks.screening import levels_among, refuse_returns, warn_of_yields, without_codes
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.containers.sources import checked_paths
+from panelvar._files.options import Dialect, PathLike, Request, Shape, option, row_filter
+from panelvar._files.prices.bars import as_bars
+from panelvar._files.prices.gathering import gather
+from panelvar._files.tables.metadata import (
+    absolute_assets,
+    names_declared_absolute,
+    read_metadata,
+    with_absolute,
+    with_metadata,
+)
+from panelvar._types import Bools, Floats
+
+_SAMPLE_CELLS = 50_000
+
+
+def read_prices(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    metadata: PathLike | None = None,
+    layout: Literal["wide", "long", "transposed"] | None = None,
+    date_column: str | None = None,
+    asset_column: str | None = None,
+    value_column: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+    skip_rows: int | None = None,
+    missing: Sequence[str] = (),
+    absolute: bool | str | Iterable[str] = False,
+    table_number: int | None = None,
+    keep_where: Mapping[str, object] | None = None,
+    drop_unreadable: bool = False,
+) -> xr.DataArray:
+    """Read daily prices from CSV, Excel, Parquet, netCDF or Zarr.
+
+    The layout and the dialect are worked out from each file, and an adjusted close is preferred
+    to a close. Each option overrides one guess. Nothing is repaired: see `check_prices`.
+
+    Args:
+        paths: A file, a folder or a pattern such as `"prices/*.csv"`, or several. They are joined
+            by asset and date. A file of one asset with no name inside is named after its stem.
+        metadata: A table with a row per asset, whose other columns become coordinates.
+        layout: A column for each asset (`"wide"`), a row for each asset and date (`"long"`), or a
+            row for each asset (`"transposed"`).
+        date_column: The name of the column of dates, or its number counted from 1.
+        asset_column: Likewise, the column that names the assets.
+        value_column: Likewise, the column of prices, or the variable of a netCDF file.
+        separator: The sign between fields, or `"tab"` or `"space"`.
+        decimal: The decimal sign.
+        encoding: The name of the text's encoding, such as `"cp1251"`.
+        date_order: How to read 03/04/2020.
+        timezone: The market's zone, such as `"Asia/Tokyo"`, for time stamps given in another.
+        sheet: The name of a workbook's sheet.
+        skip_rows: How many lines to pass over at the top.
+        missing: Further markers of a missing price, such as `["-99.99"]`.
+        absolute: `True` or the names of the series that move by differences, such as yields. Their
+            values stay as written, and their coordinate `change_kind` tells `changes` so. A
+            column `change_kind` in `metadata` does the same.
+        table_number: Which of the tables that stand one below another, counted from 1.
+        keep_where: Read only the rows with these cells, such as `{"SERIES": ["EQ", "BE"]}`.
+        drop_unreadable: Go on past a cell that is no number, or a row whose date is no date. A
+            warning lists what was dropped.
+
+    Returns:
+        Prices over (asset, time), with the dates rising and NaN where there is none. netCDF and
+        Zarr come lazily, chunked by asset. `attrs["source"]` says what was read, and how.
+
+    Raises:
+        InputError: A file is damaged, ambiguous or past a limit, a cell cannot be read, an asset
+            has two prices on one date, or the values look like returns.
+
+    Warns:
+        DataWarning: Something was passed over: an empty file among several, a column of text, a
+            spreadsheet's error, an adjustment factor. Or a series looks like a yield.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "prices.csv")
+        ...     _ = path.write_text("Tag;NA;0005\\n30.1.2024;1.050,64;7,31\\n31.1.2024;-;7,59")
+        ...     read_prices(path).to_pandas()
+        time   2024-01-30  2024-01-31
+        asset
+        NA        1050.64         NaN
+        0005         7.31        7.59
+    """
+    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
+    shape = Shape(
+        layout, date_column, asset_column, value_column, table_number, row_filter(keep_where)
+    )
+    request = Request(dialect, shape, absolute=_chosen(absolute), drop_unreadable=drop_unreadable)
+    prices, _ = read_values(paths, request, metadata)
+    warn_of_yields(prices, absolute_assets(prices, request))
+    return prices
+
+
+def read_bars(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    metadata: PathLike | None = None,
+    layout: Literal["wide", "long", "transposed"] | None = None,
+    date_column: str | None = None,
+    asset_column: str | None = None,
+    value_column: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+    skip_rows: int | None = None,
+    missing: Sequence[str] = (),
+    absolute: bool | str | Iterable[str] = False,
+    table_number: int | None = None,
+    keep_where: Mapping[str, object] | None = None,
+    drop_unreadable: bool = False,
+) -> xr.Dataset:
+    """Read daily bars: the price, and whichever of open, high, low and volume the files have.
+
+    The files and the options are those of `read_prices`, and each file is read once. Beside an
+    adjusted close, a file's own adjusted columns are taken. Failing those, open, high and low are
+    scaled as the close was, and volume inversely, for splits only.
+
+    Args:
+        paths: A file, a folder or a pattern, or several.
+
+    Returns:
+        `price`, exactly as `read_prices` gives it, and the other fields on its assets and dates.
+        Pass the whole to `forecast` as `inputs`, or to `adjust_prices`.
+
+    Raises:
+        InputError: As for `read_prices`, and never because of another field.
+
+    Warns:
+        DataWarning: As for `read_prices`, or a cell of another field cannot be used, or has two
+            values. It is named, and left missing.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "AAA.csv")
+        ...     _ = path.write_text("Date,High,Close,Adj Close\\n2024-01-30,104,100,50\\n")
+        ...     bars = read_bars(path)
+        >>> bars.price.item(), bars.high.item()
+        (50.0, 52.0)
+    """
+    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
+    shape = Shape(
+        layout, date_column, asset_column, value_column, table_number, row_filter(keep_where)
+    )
+    request = Request(
+        dialect, shape, absolute=_chosen(absolute), bars=True, drop_unreadable=drop_unreadable
+    )
+    prices, fields = read_values(paths, request, metadata)
+    warn_of_yields(prices, absolute_assets(prices, request))
+    return as_bars(prices, fields)
+
+
+def read_returns(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    kind: Literal["log", "simple"],
+    percent: bool = False,
+    metadata: PathLike | None = None,
+    layout: Literal["wide", "long", "transposed"] | None = None,
+    date_column: str | None = None,
+    asset_column: str | None = None,
+    value_column: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+    skip_rows: int | None = None,
+    missing: Sequence[str] = (),
+    absolute: bool | str | Iterable[str] = False,
+    table_number: int | None = None,
+    keep_where: Mapping[str, object] | None = None,
+    drop_unreadable: bool = False,
+) -> xr.DataArray:
+    """Read daily returns, and give them as log returns.
+
+    The files, and the options from `metadata` on, are those of `read_prices`. The values of an
+    `absolute` series are differences, and stay as written whatever `kind` and `percent` say.
+
+    Args:
+        paths: A file, a folder or a pattern, or several.
+        kind: What the file holds: ln(P / P before), or P / P before − 1. It is never guessed.
+        percent: Whether 1.2 means 1.2%. A cell or a header with the sign % says so itself.
+
+    Returns:
+        Log returns over (asset, time), with NaN where there is none.
+
+    Raises:
+        InputError: As for `read_prices`, or many simple returns are −100% or below.
+
+    Warns:
+        DataWarning: As for `read_prices`, or a simple return is −100% or below. It has no
+            logarithm, and is treated as missing, as is a code such as -99.99. A column of prices
+            beside the returns is left out.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "returns.csv")
+        ...     _ = path.write_text("date,AAA\\n2024-01-30,10\\n2024-01-31,-10\\n")
+        ...     read_returns(path, kind="simple", percent=True).values.round(4)
+        array([[ 0.0953, -0.1054]])
+    """
+    if kind is None:
+        raise InputError("kind must be 'log' or 'simple': it is never guessed from the values")
+    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
+    shape = Shape(
+        layout, date_column, asset_column, value_column, table_number, row_filter(keep_where)
+    )
+    request = Request(
+        dialect, shape, kind, percent, _chosen(absolute), drop_unreadable=drop_unreadable
+    )
+    return read_values(paths, request, metadata)[0]
+
+
+def read_values(
+    paths: PathLike | Iterable[PathLike],
+    request: Request,
+    metadata: PathLike | None = None,
+    known_absolute: Iterable[str] = (),
+) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
+    """Prices or changes, as the request says, and the other fields for `as_bars`.
+
+    `known_absolute` names further absolute series, which the files need not hold.
+    """
+    paths, named = checked_paths(paths), request.absolute
+    request = request.with_absolute(known_absolute)
+    table = None if metadata is None else read_metadata(metadata)
+    assumed = request if table is None else request.with_absolute(names_declared_absolute(table))
+    panel, fields, name, notes = gather(paths, assumed)
+    assets = panel["asset"].to_numpy().tolist()
+    if not isinstance(named, bool) and (unknown := sorted(named.difference(assets))):
+        raise InputError(
+            f"{option('absolute')} names {some_of(unknown)}, but {name} has {some_of(assets, 15)}"
+        )
+    panel = with_absolute(panel if table is None else with_metadata(panel, table), request)
+    absolute = absolute_assets(panel, request)
+    if (absolute_assets(panel, assumed) != absolute).any():  # another column named an asset
+        exact = request.with_absolute(np.array(assets)[absolute].tolist())
+        again, fields, name, notes = gather(paths, exact)
+        panel = panel.copy(data=again.data)
+    panel = without_codes(panel, absolute, name, request)
+    if request.returns and (is_level := levels_among(panel, absolute, name)).any():
+        panel, absolute = panel.isel(asset=~is_level), absolute[~is_level]
+        assets = panel["asset"].to_numpy().tolist()
+    sample = _sample(panel, absolute, name)
+    if request.returns:
+        panel = _as_log_returns(panel, absolute, sample, name, request)
+        notes += f"; {request.returns} returns" + (" in per cent" if request.percent else "")
+    else:
+        refuse_returns(sample, name)
+    if absolute.any():
+        notes += f"; absolute changes for {some_of(np.array(assets)[absolute].tolist(), 3)}"
+    first, last = panel.indexes["time"].to_numpy()[[0, -1]].astype("M8[D]")
+    size = f"{_counted(len(assets), 'asset')}, {_counted(panel.shape[1], 'date')}"
+    source = f"{name}: {size} from {first} to {last}; {notes}"
+    panel.name = request.what
+    long_name = "change of the day" if absolute.any() else "log return of the day"
+    panel.attrs = {"long_name": long_name, "units": "1"} if request.returns else {}
+    panel.attrs["source"] = source.encode(errors="backslashreplace").decode()
+    return panel, fields
+
+
+def _chosen(absolute: bool | str | Iterable[object]) -> bool | frozenset[str]:
+    if isinstance(absolute, bool | np.bool_):
+        return bool(absolute)
+    is_one = isinstance(absolute, str) or not isinstance(absolute, Iterable)
+    return frozenset([str(absolute)] if is_one else map(str, absolute))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def _sample(panel: xr.DataArray, absolute: Bools, name: str) -> Floats:
+    """A few whole assets that are not absolute: of a lazy panel, from its first chunk."""
+    count = max(1, _SAMPLE_CELLS // panel.shape[1])
+    if panel.chunks is None:
+        rows = np.flatnonzero(~absolute)
+        return panel.to_numpy()[rows[:: max(1, -(-len(rows) // count))]]
+    try:
+        first = np.asarray(panel.data.blocks[0][:count].compute(scheduler="synchronous"))
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"{name} cannot be read; it may be damaged: {error}") from None
+    return first[~absolute[: len(first)]]
+
+
+def _as_log_returns(
+    panel: xr.DataArray, absolute: Bools, sample: Floats, name: str, request: Request
+) -> xr.DataArray:
+    known = sample[np.isfinite(sample)]
+    hint = f"If they are in per cent, use {option('percent')}" if not request.percent else ""
+    if request.returns == "simple" and (known < -1).sum() > max(2, 0.01 * len(known)):
+        raise InputError(
+            f"{name}: {(known < -1).mean():.0%} of the simple returns are losses of over 100%. "
+            + (hint and f"{hint}. ")
+            + f"A code for no data can be declared with {option('missing')}"
+        )
+    if hint and len(known) >= 20 and (known < 0).mean() > 0.2 and np.median(np.abs(known)) > 0.15:
+        _warn(f"{name}: a typical return here is {np.median(np.abs(known)):.0%} a day. {hint}")
+    if request.returns == "log":
+        return panel
+    as_written = xr.DataArray(absolute, dims="asset")
+    ruined = (panel <= -1) & ~as_written
+    if panel.chunks is None and ruined.any():
+        dates = panel["time"].to_numpy().astype("M8[D]")
+        cells = [f"{panel['asset'].item(a)} on {dates[t]}" for a, t in np.argwhere(ruined.data)]
+        _warn(
+            f"returns of -100% or below have no log, and are treated as missing: {some_of(cells)}"
+        )
+    # Lazily there is no one to tell, so an infinite return is left for the checks to name.
+    floor = np.nan if panel.chunks is None else -np.inf
+    logs = panel.copy(data=np.log1p(panel.where(~ruined & ~as_written).data))
+    return logs.where(~ruined, floor).where(~as_written, panel)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=5)

@@ -1,0 +1,1 @@
+"""What a cell says: a name, a number or a date."""

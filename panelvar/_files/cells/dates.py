@@ -1,0 +1,328 @@
+"""Cells to dates. The order of day and month is settled for a column as a whole."""
+
+import datetime as dt
+import itertools
+import re
+import unicodedata
+import zoneinfo
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from panelvar._errors import InputError
+from panelvar._files.containers.grid import Column, clean_text, distinct, quoted, show
+from panelvar._files.options import DATE_ORDERS, Dialect, option
+from panelvar._files.prices.undated import not_daily
+from panelvar._files.vocabulary import is_weekday, month_number
+
+NO_DATE = np.iinfo(np.int32).min
+"""In place of a day number, where a cell is empty or no date."""
+
+_FIRST_YEAR, _LAST_YEAR, _CENTURY_PIVOT = 1700, 2200, 50
+_EPOCH = dt.date(1970, 1, 1).toordinal()
+_SERIAL_OF_1970 = 25569
+ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_ISO = re.compile(r"(1[789]|2[01])\d\d-\d\d-\d\d")
+_PLAIN_NUMBER = re.compile(r"[-+]?[\d,]*\.?\d*([eE][-+]?\d+)?")
+_PACKED = re.compile(r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d(\.0)?")
+_CLOCK = re.compile(
+    r"(?:T|(?<=[A-Za-z]\d{4}):|(?<![\d:]))(?P<hour>\d\d?):(?P<minute>\d\d)"
+    r"(?::\d\d(?:[.,]\d+)?)?\s*(?P<half>[AaPp][Mm]\b)?"
+    r"\s*(?P<zone>Z|[A-Z]{2,4}\b)?\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
+    r"(?:\s*\[?[A-Z][a-z]+/[\w/]+\]?|\s*\([\w ]+\))?"
+)
+_FILLERS = frozenset(
+    ["st", "nd", "rd", "th", "of", "de", "er", "at", "г", "feira", *"年月日년월일"]
+)
+
+
+class AmbiguousDates(InputError):
+    """Every date of a file can be read in more than one order."""
+
+
+class _Parts(NamedTuple):
+    readings: dict[str, int]
+    """The day since 1970, for each order in which the cell makes a date."""
+    settled: bool = False
+    """Whether the spelling leaves no doubt of the order."""
+    minutes: int = 0
+    offset: int | None = None
+    """Minutes ahead of UTC, if the cell says."""
+    named_month: bool = False
+
+
+@dataclass
+class Dates:
+    days: Any
+    """Days since 1970 for each row, or NO_DATE."""
+    order: str | None = None
+    has_times: bool = False
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell is spelled as a date, which of plain numbers only 20240131 is."""
+    if len(cell) < 6 or _PLAIN_NUMBER.fullmatch(cell):
+        return _PACKED.fullmatch(cell) is not None
+    return _ISO.fullmatch(cell) is not None or parts_of_date(cell) is not None
+
+
+def could_be_date(cell: str) -> bool:
+    """Also true of a spreadsheet's serial number, and of seconds since 1970."""
+    return parts_of_date(cell) is not None or re.fullmatch(r"-?\d{3,17}00", cell) is not None
+
+
+def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -> Dates:
+    """Read a column. `where(row)` names a cell in a message."""
+    if (days := _plain_days(column)) is not None:
+        return Dates(days)
+    uniques, codes = distinct(column)
+    cells = [show(cell) for cell in uniques.to_pylist()]
+    parts = _around_1970(cells) or [parts_of_date(cell) for cell in cells]
+    if dialect.date_order is None and _are_months(cells):
+        first = next(place for place, cell in enumerate(cells) if cell[:1].isdigit())
+        raise InputError(
+            f"{where(int(np.argmax(codes == first)))} {not_daily('monthly', cells[first])}"
+        )
+
+    def name(place: int) -> str:
+        return f"{where(int(np.argmax(codes == place)))}: the date {quoted(cells[place])}"
+
+    dated = {place: part for place, part in enumerate(parts) if part}
+    try:
+        order = _order(dated, None if dialect.is_fallback else dialect.date_order, name)
+    except InputError:
+        if not dialect.is_fallback:
+            raise
+        order = _order(dated, dialect.date_order, name)
+    days = np.full(len(cells), NO_DATE, np.int32)
+    for place, part in dated.items():
+        day = next(iter(part.readings.values())) if part.settled else part.readings[str(order)]
+        days[place] = _local_day(day, part, dialect.timezone)
+    if dialect.timezone is None:
+        _refuse_shifted_days(days, dated, name)
+    return Dates(days[codes], order, len({part.minutes for part in dated.values()}) > 1)
+
+
+def show_day(day: int) -> str:
+    return str(np.datetime64(int(day), "D"))
+
+
+def _are_months(cells: list[str]) -> bool:
+    """201001 could be 1 October 2020, but trading days would not all stop at the 12th."""
+    numbers = [cell.strip() for cell in cells if cell.strip().isdigit()]
+    return len(numbers) > 10 and all(
+        re.fullmatch(r"(19|20)\d\d(0[1-9]|1[012])", n) for n in numbers
+    )
+
+
+def _around_1970(cells: list[str]) -> list[_Parts | None]:
+    """Small or negative counts of seconds are known by their column: whole minutes, days apart."""
+    stamps = {cell: int(cell) for cell in cells if re.fullmatch(r"\s*-?[0-9]{1,19}\s*", cell)}
+    ordered = sorted(set(stamps.values()))
+    if len(ordered) < max(2, len(cells) / 2):
+        return []
+    step = min(later - earlier for earlier, later in itertools.pairwise(ordered))
+    for per_minute in (60 * 10**9, 60 * 10**6, 60_000, 60):
+        if step >= 1200 * per_minute and not any(stamp % per_minute for stamp in ordered):
+            if not -1e8 < ordered[0] / per_minute < 2e6 or ordered[-1] / per_minute > 1e8:
+                return []
+            times = {cell: divmod(stamp // per_minute, 1440) for cell, stamp in stamps.items()}
+            known = {
+                cell: _Parts({"ymd": d}, True, minute, 0) for cell, (d, minute) in times.items()
+            }
+            return [known.get(cell) or parts_of_date(cell) for cell in cells]
+    return []
+
+
+def _plain_days(column: Column) -> Any:
+    """The quick way, for a full column of dates like 2024-01-31."""
+    if column.null_count or not len(column):
+        return None
+    if column.type == pa.string():
+        if pc.min_max(pc.binary_length(column)).as_py() != {"min": 10, "max": 10}:
+            return None
+        if not _ISO.fullmatch(column[0].as_py()):
+            return None
+    elif column.type != pa.date32():
+        return None
+    try:
+        days = column.cast(pa.date32()).cast(pa.int32()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+    first, last = (dt.date(year, 1, 1).toordinal() - _EPOCH for year in (_FIRST_YEAR, _LAST_YEAR))
+    return days if first <= days.min() and days.max() < last else None
+
+
+@lru_cache(maxsize=32768)
+def parts_of_date(cell: str) -> _Parts | None:
+    if not 5 <= len(cell) <= 80:
+        return None
+    text = unicodedata.normalize("NFKC", clean_text(cell))
+    if re.fullmatch(r"(19|20)([,. '])\d{3}\2\d{3}", text):  # 20240131, formatted as a number
+        text = re.sub(r"\D", "", text)
+    if re.fullmatch(r"-?\d+([.,]\d+)?([eE]\+?\d\d?)?", text, re.ASCII):
+        return _of_number(text)
+    text = re.sub(r"^(\d{8})[T ](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4", text)
+    text = re.sub(r"^(\S{8,10}) (\d\d?)\.(\d\d)(\.\d\d)?$", r"\1 \2:\3", text)
+    clock = _CLOCK.search(text)
+    if clock:
+        text = f"{text[: clock.start()]} {text[clock.end() :]}".strip()
+    calendar = _of_number(text) if re.fullmatch(r"[0-9]{8}", text) else _of_words(text)
+    if not (calendar and clock):
+        return calendar
+    hour = int(clock["hour"])
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"].lower() == "pm")
+    offset = 0 if clock["zone"] in ("Z", "UTC", "GMT") else None
+    if clock["sign"]:
+        offset = int(clock["sign"] + "1") * (60 * int(clock["hours"]) + int(clock["minutes"] or 0))
+    return calendar._replace(minutes=60 * hour + int(clock["minute"]), offset=offset)
+
+
+def _of_number(text: str) -> _Parts | None:
+    number = float(text.replace(",", "."))
+    digits = re.sub(r"[.,]0+$", "", text)
+    if digits.isdigit() and len(digits) in (12, 14) and (day := _of_number(digits[:8])):
+        return day._replace(minutes=60 * int(digits[8:10]) + int(digits[10:12]))
+    if digits.isdigit() and len(digits) in (6, 7, 8):
+        digits = digits.zfill(8 if len(digits) > 6 else 6)
+        if len(digits) == 8 and (parts := _of_words(f"{digits[:4]} {digits[4:6]} {digits[6:]}")):
+            return parts if digits[:2] in ("18", "19", "20") else None
+        return _of_words(f"{digits[:2]} {digits[2:4]} {digits[4:]}")
+    if 10_000 <= number < 80_000:
+        return _Parts({"ymd": int(number) - _SERIAL_OF_1970}, True, int(number % 1 * 1440))
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if 1e8 <= number / per_second < 5e9:
+            days, minutes = divmod(int(number / per_second / 60), 1440)
+            return _Parts({"ymd": days}, True, minutes, 0)
+    return None
+
+
+def _of_words(text: str) -> _Parts | None:
+    text = re.sub(r"\(\w{1,3}\)$", "", text)  # a weekday, as East Asian sheets add it
+    if not re.fullmatch(r"[\w\s,./'-]+", text):
+        return None
+    tokens = [t for t in re.findall(r"[0-9]+|[^\W0-9_]+", text) if t.lower() not in _FILLERS]
+    if len(tokens) == 4 and (weekdays := [token for token in tokens if is_weekday(token)]):
+        tokens.remove(weekdays[0])
+    words = [token for token in tokens if not (token.isascii() and token.isdigit())]
+    if len(tokens) != 3 or len(words) > 1:
+        return None
+    readings: dict[str, int] = {}
+    for order in DATE_ORDERS:
+        year, month, day = (tokens[order.index(part)] for part in "ymd")
+        if words == [month]:
+            month = str(month_number(month) or 0)
+        elif words:
+            continue
+        if (number := _day_number(year, month, day)) is not None:
+            readings[order] = number
+    if not readings:
+        return None
+    short_year = all(len(token) < 4 for token in tokens if token not in words)
+    settled = len(tokens[0]) == 4 or (bool(words) and (not short_year or tokens[0] in words))
+    return _Parts(readings, settled, named_month=bool(words))
+
+
+def _day_number(year: str, month: str, day: str) -> int | None:
+    if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
+        return None
+    number = int(year)
+    if len(year) == 2:
+        number += 2000 if number < _CENTURY_PIVOT else 1900
+    try:
+        date = dt.date(number, int(month), int(day))
+    except ValueError:
+        return None
+    return date.toordinal() - _EPOCH if _FIRST_YEAR <= number < _LAST_YEAR else None
+
+
+def _order(dated: dict[int, _Parts], given: str | None, name: Callable[[int], str]) -> str | None:
+    open_ = {place: part for place, part in dated.items() if not part.settled}
+    if not open_:
+        return None
+    fitting: dict[str, list[int]] = {
+        o: [p.readings[o] for p in open_.values() if o in p.readings] for o in DATE_ORDERS
+    }
+    best = given or max(fitting, key=lambda order: len(fitting[order]))
+    for place, part in open_.items():
+        if best not in part.readings:
+            whose = "as was asked" if given else "as the others are"
+            raise InputError(f"{name(place)} cannot be read {ORDER_NAMES[best]}, {whose}")
+    _refuse_half_converted(dated, open_, best, name)
+    orders = [best] if given else [o for o, days in fitting.items() if len(days) == len(open_)]
+    if "ymd" in orders and len(orders) > 1:
+        # Taking days for years scatters a month of dates over decades.
+        spans = {order: max(fitting[order]) - min(fitting[order]) for order in orders}
+        others = min(span for order, span in spans.items() if order != "ymd")
+        if spans["ymd"] > max(others, 364):
+            orders.remove("ymd")
+        elif others > max(10 * spans["ymd"], 364):
+            orders = ["ymd"]
+        elif all(part.named_month for part in open_.values()):
+            orders.remove("ymd")
+    if any(fitting[order] != fitting[orders[0]] for order in orders):
+        place = next(p for p, part in open_.items() if len({part.readings[o] for o in orders}) > 1)
+        ways = " or ".join(
+            f"{ORDER_NAMES[o]} ({show_day(open_[place].readings[o])})" for o in orders
+        )
+        raise AmbiguousDates(
+            f"{name(place)} is ambiguous, as all the dates are: it can be read {ways}. "
+            f"Choose with {option('date_order', *orders)}"
+        )
+    return orders[0]
+
+
+def _refuse_half_converted(
+    dated: dict[int, _Parts], open_: dict[int, _Parts], order: str, name: Callable[[int], str]
+) -> None:
+    """A spreadsheet of another country swaps day and month where it can, and leaves the rest."""
+    settled = {place: part for place, part in dated.items() if part.settled}
+    if not settled or any({"dmy", "mdy"} <= part.readings.keys() for part in open_.values()):
+        return
+    dates = [dt.date.fromordinal(_EPOCH + min(p.readings.values())) for p in settled.values()]
+    if any(date.day > 12 for date in dates):
+        return
+    days = {
+        place: p.readings[order] if place in open_ else min(p.readings.values())
+        for place, p in dated.items()
+    }
+    steps = np.diff(list(days.values()))
+    if np.abs(steps).max() > 20:
+        raise InputError(
+            f"{name(next(iter(open_)))} is text, while those up to the 12th of a month are date "
+            "cells: a spreadsheet has probably swapped their day and month. Use the original file"
+        )
+
+
+def _local_day(day: int, part: _Parts, timezone: str | None) -> int:
+    if timezone is None or part.offset is None:
+        return day
+    moment = dt.datetime(1970, 1, 1, tzinfo=dt.UTC) + dt.timedelta(
+        days=day, minutes=part.minutes - part.offset
+    )
+    return moment.astimezone(zoneinfo.ZoneInfo(timezone)).toordinal() - _EPOCH
+
+
+def _refuse_shifted_days(days: Any, dated: dict[int, _Parts], name: Callable[[int], str]) -> None:
+    """Midnight in Tokyo is the day before in UTC, which shows as a week from Sunday to Thursday."""
+    by_clock: dict[int, list[int]] = {}
+    for place, part in dated.items():
+        if part.offset == 0:
+            by_clock.setdefault(part.minutes, []).append(place)
+    for minutes, places in by_clock.items():
+        weekdays = (days[places] + 3) % 7
+        counts = np.bincount(weekdays, minlength=7)
+        # Late in the day a Monday has become a Sunday; early, a Friday has become a Saturday.
+        stray, lost = (6, 4) if minutes >= 600 else (5, 0)
+        if counts[stray] and not counts[lost] and counts.sum() >= 5:
+            raise InputError(
+                f"{name(places[int(np.argmax(weekdays == stray))])} falls on a weekend in UTC, so "
+                "the trading dates may be a day off. Name the market's time zone with "
+                f"{option('timezone')}, such as Asia/Tokyo, or UTC to keep these dates"
+            )

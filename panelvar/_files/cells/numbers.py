@@ -1,0 +1,261 @@
+"""Cells to numbers, correctly rounded, in whichever way they are written."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from panelvar._errors import InputError
+from panelvar._files.containers.grid import Column, quoted
+from panelvar._files.options import Dialect, option
+from panelvar._files.vocabulary import CURRENCIES
+from panelvar._types import Bools, Floats
+
+COMMON_MARKERS = ("NA", "N/A", "#N/A", "null", "NULL", ".", "-")
+_MISSING = (
+    r"(?i)^(|[-–—.?*_]+|…|n\.?[/ ]?[adv]\.?|-?nan|nat|null|none|nil|missing|<na>|\(null\)|\\n|nc"
+    r"|k\.? ?a\.?|s/d|н/д|no data|not available|#n/?a\b.*|#n[/.]?[vdb]|#н/д|#brak|#puuttuu!?"
+    r"|#saknas!?|#i/t|#yok|@na|\$\$er:.*)$"
+)
+_FORMULA_ERROR = r"^#[\pL/0_.¡¿]+[!?]$"
+_SIGNS = "$€£¥₹₩₽₺₪฿₫₴₦₱₿元円원"
+_WORDS = "|".join(CURRENCIES) + r"|kr\.?|zł|Kč|Ft|S?Fr\.?|Rs\.?|Rp|RM|R|TL|руб\.?"
+_MONEY = rf"(?:[A-Z]{{0,3}}[{_SIGNS}]|{_WORDS})"
+_NUMBER = re.compile(
+    rf"'?[-+−(]? ?(?:{_MONEY}\s?)?[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?\s?(?:{_MONEY}|%)?[-)]?"
+)
+# Each step brings a cell nearer to digits and signs alone.
+_TIDYING = (
+    (r'^="(.*)"$', r"\1"),
+    (r"^'", ""),
+    (r"^[−–]", "-"),
+    (r"^\((.*)\)$", r"-\1"),
+    (rf"^([-+]?) ?{_MONEY} ?([-+]?[\d.,])", r"\1\2"),
+    (rf"(\d) ?{_MONEY}$", r"\1"),
+    (r"^([\d.,]+)-$", r"-\1"),
+)
+_WITH_POINT = re.compile(r"-?(?![1-9]\d{0,2}\.\d{3}$)\d+\.\d+")
+_OTHER_SIGN = {".": ",", ",": "."}
+_BY_EXPONENT = r"^[-+]?(\d+[.,]?\d*|[.,]\d+)[eE][-+]?\d+$|^(?i:[-+]?inf(inity)?)$"
+
+
+def _written_with(decimal: str) -> str:
+    group = f"[{_OTHER_SIGN[decimal]} '’]"
+    whole = rf"\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}"
+    return rf"^[-+]?(({whole})([{decimal}]\d*)?|[{decimal}]\d+)$"
+
+
+_WRITTEN_WITH = {decimal: _written_with(decimal) for decimal in ".,"}
+
+
+@dataclass
+class Numbers:
+    """Columns as (column, row) arrays. A cell that is missing or unreadable is NaN."""
+
+    values: Floats
+    unreadable: Bools | None = None
+    percent: Bools | None = None
+    """Which cells had a per cent sign. Their values are as written, not yet divided."""
+    formula_errors: Bools | None = None
+    decimal: str = "."
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the rest of a file says about its decimal sign."""
+
+    dialect: Dialect
+    other_cells: Iterable[str] = ()
+    continental: bool = False
+    """Whether separator or dates are those of countries in which 1.234 is over a thousand."""
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell could be a number, in any dialect."""
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def has_decimal_point(cell: str) -> bool:
+    """Whether a cell is plain digits with a point that cannot mark thousands."""
+    return _WITH_POINT.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return re.match(_MISSING, cell) is not None
+
+
+def parse_numbers(
+    columns: Sequence[Column], context: Context, where: Callable[[int, int], str]
+) -> Numbers:
+    """Read columns of equal length. `where(column, row)` names a cell in a message."""
+    shape = (len(columns), len(columns[0]))
+    typed = [n for n, column in enumerate(columns) if _is_numeric(column.type)]
+    textual = sorted(set(range(len(columns))) - set(typed))
+    if typed:
+        parsed = Numbers(np.empty(shape))
+        for number in typed:
+            cells = columns[number]
+            is_double = cells.type == pa.float64()
+            parsed.values[number] = (
+                cells if is_double else cells.cast(pa.float64(), safe=False)
+            ).to_numpy()
+    if textual:
+        chunks = [chunk for n in textual for chunk in _as_text(columns[n]).chunks]
+        flat = _parse_text(
+            pa.chunked_array(chunks, pa.string()),
+            context,
+            lambda place: where(textual[place // shape[1]], place % shape[1]),
+        )
+        if not typed:
+            parsed = Numbers(flat.values.reshape(shape))
+        else:
+            parsed.values[textual] = flat.values.reshape(len(textual), shape[1])
+        parsed.decimal = flat.decimal
+        parsed.unreadable = _spread(flat.unreadable, textual, shape)
+        parsed.percent = _spread(flat.percent, textual, shape)
+        parsed.formula_errors = _spread(flat.formula_errors, textual, shape)
+    for marker in context.dialect.missing:
+        if re.fullmatch(r"[-+]?\d+([.,]\d*)?", marker):
+            parsed.values[parsed.values == float(marker.replace(",", "."))] = np.nan
+    return parsed
+
+
+def _spread(marks: Bools | None, rows: list[int], shape: tuple[int, int]) -> Bools | None:
+    if marks is None or not marks.any():
+        return None
+    full = np.zeros(shape, bool)
+    full[rows] = marks.reshape(len(rows), shape[1])
+    return full
+
+
+def _is_numeric(kind: Any) -> bool:
+    return bool(pa.types.is_floating(kind) or pa.types.is_integer(kind))
+
+
+def _as_text(column: Column) -> Column:
+    return column if column.type == pa.string() else column.cast(pa.string())
+
+
+def _parse_text(cells: Column, context: Context, where: Callable[[int], str]) -> Numbers:
+    given = None if context.dialect.is_fallback else context.dialect.decimal
+    if given != ",":
+        values = _plain_numbers(cells, (*COMMON_MARKERS, *context.dialect.missing))
+        if values is not None and (given or _shows_decimal_point(values)):
+            return Numbers(values)
+    tidied = [_tidied(chunk, context.dialect.missing) for chunk in _in_batches(cells)]
+    text = pa.chunked_array([text for text, _, _ in tidied], pa.string())
+    fits = {sign: _matching(text, pattern) for sign, pattern in _WRITTEN_WITH.items()}
+    decimal = given or _decimal_sign(text, fits, context, where)
+    exponent = _matching(text, _BY_EXPONENT)
+    digits = text
+    for sign in (_OTHER_SIGN[decimal], " ", "'", "’"):
+        digits = pc.replace_substring(digits, sign, "")
+    digits = pc.replace_substring(pc.if_else(exponent, text, digits), ",", ".")
+    readable = fits[decimal] | exponent
+    values = _floats(pc.if_else(readable, digits, None))
+    percent, errors = (np.concatenate([part[n] for part in tidied]) for n in (1, 2))
+    unreadable = ~readable & text.is_valid().to_numpy()
+    return Numbers(values, unreadable, percent & readable, errors, decimal)
+
+
+def _plain_numbers(cells: Column, markers: Sequence[str]) -> Floats | None:
+    """The quick way, for digits with a decimal point. A cast that fails is slow, so try a few."""
+    known = pa.array(markers, pa.string())
+    for part in (cells.take(np.linspace(0, len(cells) - 1, min(len(cells), 50), dtype=int)), cells):
+        marked = pc.is_in(part, known)
+        try:
+            values = _floats(pc.if_else(marked, None, part) if pc.any(marked).as_py() else part)
+        except pa.ArrowInvalid:
+            return None
+    return values
+
+
+def _shows_decimal_point(values: Floats) -> bool:
+    """Whether some value cannot be a whole number written with points between its thousands."""
+    for start in range(0, len(values), 4096):
+        sizes = np.abs(values[start : start + 4096])
+        sizes = sizes[np.isfinite(sizes)]
+        odd = (sizes < 1) | (sizes >= 1000) | (np.round(sizes, 3) != sizes)
+        if np.any(odd & (sizes != np.floor(sizes))):
+            return True
+    return not len(values)
+
+
+def _floats(cells: Column) -> Floats:
+    values: Floats = np.require(cells.cast(pa.float64()).to_numpy(), requirements="W")
+    return values
+
+
+def _in_batches(cells: Column, size: int = 1_000_000) -> Iterable[Column]:
+    """A pattern is compiled anew for each chunk, and a wide table has thousands."""
+    return (cells.slice(start, size).combine_chunks() for start in range(0, len(cells) or 1, size))
+
+
+def _matching(cells: Column, pattern: str) -> Bools:
+    found = pc.match_substring_regex(cells, pattern).fill_null(False)
+    return np.asarray(found.to_numpy(zero_copy_only=False), bool)
+
+
+def _tidied(cells: Column, markers: Sequence[str]) -> tuple[Column, Bools, Bools]:
+    """The cells without padding, money and per cent signs, and with null for missing."""
+    percent, errors = np.zeros((2, len(cells)), bool)
+    odd = _matching(cells, r"^[^\d]|[^\d.,]")
+    if markers:
+        odd |= pc.is_in(cells, pa.array(markers)).to_numpy(zero_copy_only=False)
+    if not odd.any():
+        return cells, percent, errors
+    # Full-width digits become plain ones, but a footnote's ² must not.
+    text = pc.utf8_normalize(pc.replace_substring_regex(cells.filter(odd), r"\p{No}", "x"), "NFKC")
+    text = pc.utf8_trim(text, " \t\r\n\u200b\u200e\u200f\ufeff")
+    errors[odd] = _matching(text, _FORMULA_ERROR)
+    missing = _matching(text, _MISSING)
+    missing |= pc.is_in(text, pa.array(markers, pa.string())).to_numpy(zero_copy_only=False)
+    errors[odd] &= ~missing
+    percent[odd] = _matching(text, r"\d ?%\)?$")
+    text = pc.replace_substring_regex(text, r"(\d) ?%(\)?)$", r"\1\2")
+    for pattern, replacement in _TIDYING:
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    missing |= _matching(text, rf"^{_MONEY} ?-+$|^-+ ?{_MONEY}$")  # the accountant's blank
+    text = pc.if_else(missing | errors[odd], None, text)
+    return pc.replace_with_mask(cells, odd, text), percent, errors
+
+
+def _decimal_sign(
+    text: Column, fits: dict[str, Bools], context: Context, where: Callable[[int], str]
+) -> str:
+    only = {sign: fits[sign] & ~fits[_OTHER_SIGN[sign]] for sign in ".,"}
+    if only["."].any() or only[","].any():
+        return max(only, key=lambda sign: np.count_nonzero(only[sign]))
+    commas = fits["."] & _matching(text, ",")
+    points = fits["."] & _matching(text, r"\.")
+    if not commas.any() and not points.any():
+        return "."
+    hints = {
+        sign
+        for cell in context.other_cells
+        for sign in ".,"
+        if re.match(_WRITTEN_WITH[sign], cell, re.ASCII)
+        and not re.match(_WRITTEN_WITH[_OTHER_SIGN[sign]], cell, re.ASCII)
+    }
+    if len(hints) == 1:
+        return hints.pop()
+    if context.dialect.decimal and (commas.any() or context.continental):
+        return context.dialect.decimal
+    if not commas.any() and not context.continental and not _crosses_a_thousand(text, points):
+        return "."
+    place = int(np.argmax(commas if commas.any() else points))
+    raise InputError(
+        f"{where(place)}: {quoted(text[place].as_py())} is ambiguous, and no other cell shows "
+        "whether the sign marks decimals or thousands. Name the decimal sign with "
+        + option("decimal", "'.'", "','")
+    )
+
+
+def _crosses_a_thousand(text: Column, points: Bools) -> bool:
+    """Whether 998 stands next to 1.002, as if the point marked thousands."""
+    below, above = _matching(text, r"^9\d\d$"), points & _matching(text, r"^1\.0")
+    return bool(np.count_nonzero(below[1:] & above[:-1] | below[:-1] & above[1:]) > 1)

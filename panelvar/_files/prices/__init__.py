@@ -1,0 +1,1 @@
+"""From grids and arrays to a panel of prices, returns or bars."""

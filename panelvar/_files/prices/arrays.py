@@ -1,0 +1,225 @@
+"""netCDF files and Zarr stores, opened lazily and chunked by asset."""
+
+import tempfile
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from panelvar._errors import InputError, some_of
+from panelvar._files import limits
+from panelvar._files.cells.dates import NO_DATE, parse_dates
+from panelvar._files.containers.classic_netcdf import check_length
+from panelvar._files.containers.grid import clean_text, quoted, show
+from panelvar._files.containers.sources import Source
+from panelvar._files.options import Request, option
+from panelvar._files.prices.bars import bar_fields, warn
+from panelvar._files.prices.layout import are_fields, field_rank, no_value_column
+from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, key
+from panelvar._io.buckets import StoreError, is_address
+from panelvar._types import Ints
+
+VALUES = "the values"
+_CELLS_PER_CHUNK = 500_000
+_LOCK: Any = NETCDF4_PYTHON_LOCK
+
+
+def open_array(source: Source, request: Request) -> tuple[xr.Dataset, list[str]]:
+    """The variable `VALUES` and any fields of bars over (asset, time), and notes on the choice."""
+    if is_address(source.name):
+        from panelvar._files.containers.remote_zarr import open_store
+
+        with _reporting_damage(source):
+            return _panel(source, _open(source, open_store(source.name)), request)
+    if source.path is None:
+        # The netCDF library wants a file, and a worker could not reach into an archive anyway.
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder, "unpacked.nc")
+            copy.write_bytes(b"".join(source.chunks()))
+            with _reporting_damage(source), _open(source, copy) as stored:
+                array, notes = _panel(source, stored, request)
+                limits.check_cells(source.name, *array[VALUES].shape)
+                return array.load(scheduler="synchronous"), notes
+    with _reporting_damage(source):
+        return _panel(source, _open(source, source.path.resolve()), request)
+
+
+class _LibraryLock:
+    """Stands for the netCDF lock of whichever process uses it.
+
+    Pickled, xarray's own lock may arrive as a new one, and two threads then enter HDF5 together.
+    """
+
+    def acquire(self, blocking: bool = True) -> bool:
+        return bool(_LOCK.acquire(blocking))
+
+    def release(self) -> None:
+        _LOCK.release()
+
+    def __enter__(self) -> None:
+        _LOCK.__enter__()
+
+    def __exit__(self, *error: object) -> None:
+        _LOCK.__exit__(*error)
+
+
+def _open(source: Source, path: Any) -> xr.Dataset:
+    if source.format == "zarr":
+        return xr.open_dataset(path, engine="zarr", consolidated=False, decode_timedelta=False)
+    check_length(path)
+    return xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, lock=_LibraryLock())
+
+
+def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.Dataset, list[str]]:
+    time = _time_dimension(source, stored, request)
+    array, note = _variable(source, stored, time, request)
+    panels = {VALUES: _on_assets_and_dates(source, array, time, request)}
+    alike = {
+        name: str(name)
+        for name, other in stored.data_vars.items()
+        if set(other.dims) == set(array.dims) and name != array.name
+    }
+    labels = alike | {array.name: str(array.name)} if array.name in stored else {}
+    for name, field in bar_fields(labels, str(array.name), request).items():
+        if stored[name].dtype.kind in "fiu":
+            panels[field] = _on_assets_and_dates(source, stored[name], time, request)
+        else:
+            warn(f"{source.name}: {name!r} holds no numbers, and is left out")
+    return xr.Dataset(panels), ["netCDF" if source.format == "netcdf" else "Zarr", note]
+
+
+def _on_assets_and_dates(
+    source: Source, array: xr.DataArray, time: Hashable, request: Request
+) -> xr.DataArray:
+    array = array.squeeze([d for d in array.dims if d != time and _is_spare(array, d)], drop=True)
+    others = [dim for dim in array.dims if dim != time]
+    if len(others) > 1:
+        raise InputError(
+            f"{source.name}: {array.name!r} has the dimensions {array.dims}, and prices have two, "
+            "assets and dates. Open it with xarray and select from it"
+        )
+    names = _names(source, array, others[0], request) if others else [clean_text(source.stem)]
+    days = _days(source, array[time], request)
+    per_chunk = max(1, min(_CELLS_PER_CHUNK // len(days), -(-len(names) // 8)))
+    chunked = array.drop_encoding().chunk({time: -1} | dict.fromkeys(others, per_chunk))
+    data = chunked.transpose(*others, time).data.astype(np.float64)
+    coords = {
+        name: ("asset", coord.to_numpy())
+        for name, coord in array.coords.items()
+        if others and coord.dims == (others[0],) and name not in (others[0], "asset", "time")
+    }
+    panel = xr.DataArray(
+        data if others else data[None],
+        {"asset": names, "time": days.astype("M8[D]").astype("M8[ns]"), **coords},
+        ("asset", "time"),
+    )
+    if (np.diff(days) < 0).any():
+        panel = panel.isel(time=np.argsort(days)).chunk(time=-1)
+    return panel
+
+
+def _is_spare(array: xr.DataArray, dim: Hashable) -> bool:
+    return array.ndim > 2 and array.sizes[dim] == 1 and key(str(dim)) not in ASSET_NAMES
+
+
+def _time_dimension(source: Source, stored: xr.Dataset, request: Request) -> Hashable:
+    asked = request.shape.date_column
+    for dim in sorted(stored.dims, key=lambda dim: key(str(dim)) not in DATE_NAMES):
+        is_likely = stored[dim].dtype.kind == "M" or key(str(dim)) in DATE_NAMES
+        if dim in stored.coords and (is_likely if asked is None else dim == asked):
+            return dim
+    raise InputError(
+        f"{source.name} has no dimension with dates as its labels, among {tuple(stored.dims)}; "
+        f"name it with {option('date_column')}"
+    )
+
+
+def _variable(
+    source: Source, stored: xr.Dataset, time: Hashable, request: Request
+) -> tuple[xr.DataArray, str]:
+    if stored.attrs.get("position") == "short":
+        raise InputError(f"{source.name} is an archive of short positions: its returns are negated")
+    daily = {
+        str(n): v for n, v in stored.data_vars.items() if time in v.dims and v.dtype.kind in "fiu"
+    }
+    if not daily:
+        raise InputError(f"{source.name} has no variable of numbers over {time!r}")
+    shape = request.shape
+    has_fields = bool(shape.value_column) or are_fields(list(daily), request)
+    one_each = all(v.ndim == 1 and not name.startswith("__") for name, v in daily.items())
+    if one_each and (shape.layout == "wide" or not has_fields):
+        return stored[list(daily)].chunk().to_dataarray("asset"), "a variable for each asset"
+    ranks = {name: rank for name in daily if (rank := field_rank(name, request)) is not None}
+    if len(daily) == 1 and not has_fields:
+        ranks = dict.fromkeys(daily, 0)
+    if not ranks:
+        raise no_value_column(source.name, list(daily), request)
+    name = min(ranks, key=ranks.__getitem__)
+    return daily[name], f"{request.what} from {name!r}"
+
+
+def _names(source: Source, array: xr.DataArray, dim: Hashable, request: Request) -> list[str]:
+    label = request.shape.asset_column or dim
+    if label not in array.coords or array[label].dims != (dim,):
+        label = next(
+            (n for n in array.coords if key(str(n)) in ASSET_NAMES and array[n].dims == (dim,)), dim
+        )
+        if request.shape.asset_column:
+            raise InputError(
+                f"{source.name} has no coordinate {request.shape.asset_column!r} over {dim!r}"
+            )
+    names = pd.Index([show(name).strip() for name in array[label].to_numpy().tolist()])
+    if not len(names):
+        raise InputError(f"{source.name} has no assets")
+    if "" in names:
+        raise InputError(f"{source.name}: asset number {(names == '').argmax() + 1} has no name")
+    if names.has_duplicates:
+        repeated = some_of(list(names[names.duplicated()].unique()))
+        raise InputError(f"{source.name} names an asset more than once: {repeated}")
+    return list(names)
+
+
+def _days(source: Source, time: xr.DataArray, request: Request) -> Ints:
+    stamps = time.to_numpy()
+    if not len(stamps):
+        raise InputError(f"{source.name} has no dates")
+    if stamps.dtype.kind == "M" and not np.isnat(stamps).any():
+        days = stamps.astype("M8[D]").astype(np.int64)
+    else:
+        cells = pa.chunked_array([pa.array([show(stamp) for stamp in stamps.tolist()])])
+        days = parse_dates(cells, request.dialect, lambda _: source.name).days.astype(np.int64)
+        if stamps.dtype.kind == "M" or (days == NO_DATE).any():
+            wrong = "NaT" if stamps.dtype.kind == "M" else stamps[(days == NO_DATE).argmax()]
+            raise InputError(f"{source.name}: the time label {quoted(wrong)} is not a date")
+    calendar, counts = np.unique(days, return_counts=True)
+    if counts.max() > 1:
+        repeated = some_of(list(calendar[counts > 1].astype("M8[D]")))
+        raise InputError(f"{source.name} has more than one time on {repeated}; one a day is needed")
+    return days
+
+
+@contextmanager
+def _reporting_damage(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, StoreError):
+        raise
+    except (
+        OSError,
+        RuntimeError,
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        IndexError,
+        OverflowError,
+    ) as error:
+        raise InputError(
+            f"{source.name} cannot be read; it may be damaged or cut short: {error}"
+        ) from None

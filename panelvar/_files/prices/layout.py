@@ -1,0 +1,383 @@
+"""Infer a table's layout from its head: which columns to read, and whose values they are.
+
+`infer_layout` asks first whether the header names fields (open, close, volume) or assets. Below
+it are the ranking of fields, then the tests for columns that hold no values: names, row numbers.
+"""
+
+import itertools
+import re
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files import vocabulary as words
+from panelvar._files.cells.numbers import is_missing, is_number
+from panelvar._files.containers.grid import Row, clean_text, quoted
+from panelvar._files.options import Request, option
+from panelvar._files.prices.header import (
+    Head,
+    heads_dates,
+    is_header,
+    name_at,
+    names_over_fields,
+    row_of_names,
+    unmerged,
+)
+from panelvar._files.vocabulary import field_key, is_like_ticker, key
+
+_PRICES = words.ADJUSTED_NAMES + words.CLOSE_NAMES
+_RETURNS = words.RETURN_NAMES + words.LOG_RETURN_NAMES + words.SIMPLE_RETURN_NAMES
+_CERTAIN = frozenset((*_PRICES, *_RETURNS, "obsvalue")) - {"ret", "last", "slot"}
+_RANKS = {
+    kind: {name: rank for rank, name in reversed(list(enumerate(names)))}
+    for kind, names in {
+        None: _PRICES + words.VAGUE_PRICE_NAMES + words.VALUE_NAMES,
+        "log": words.LOG_RETURN_NAMES + words.RETURN_NAMES + words.VALUE_NAMES,
+        "simple": words.RETURN_NAMES + words.SIMPLE_RETURN_NAMES + words.VALUE_NAMES,
+    }.items()
+}
+_JOINT = re.compile(r"[\s._:|/,-]+")
+
+
+@dataclass(frozen=True)
+class ValueColumn:
+    """A column to read. `asset` is None where the file's name or another column names it."""
+
+    column: int
+    asset: str | None
+    field: str = ""
+
+
+@dataclass
+class TableLayout:
+    choices: list[ValueColumn]
+    header: Row | None
+    asset_column: int | None = None
+    field_column: int | None = None
+    """In a long table with a row for each field, the column that says which it is."""
+    others: Sequence[int] = ()
+    """Columns that might name the assets, should the dates turn out to repeat."""
+
+    fallback: ValueColumn | None = None
+    """The column to read if the chosen one turns out empty."""
+    fields: Sequence[ValueColumn] = ()
+    """Every column that is headed by a field, whether it is chosen or not."""
+
+    def label(self, column: int) -> str:
+        """A column as a message names it."""
+        name = clean_text(self.header.at(column)) if self.header else ""
+        return repr(name) if name else f"column {column + 1}"
+
+    def as_long(self, asset_column: int) -> "TableLayout":
+        (value,) = [choice for choice in self.choices if choice.column != asset_column]
+        choice = ValueColumn(value.column, None, value.field or value.asset or "")
+        return replace(self, choices=[choice], asset_column=asset_column, others=[])
+
+
+def infer_layout(head: Head, request: Request) -> TableLayout:
+    width = max(head.width, *(len(row.cells) for row in head.above[-1:]), 0)
+    columns = [column for column in range(width) if column not in head.date_columns]
+    head.above[:-1] = [unmerged(head, row, columns) for row in head.above[:-1]]
+    rows = [row for row in head.above if any(row.at(column) for column in columns)]
+    if len(head.date_columns) > 1:
+        rows = head.above
+    if request.shape.layout != "wide" or request.shape.value_column:
+        for row in sorted(rows, key=lambda row: (not heads_dates(head, row), -row.line)):
+            if is_header(head, row, columns) and are_fields([row.at(c) for c in columns], request):
+                return _layout_of_fields(head, row, columns, request)
+            if (
+                heads_dates(head, row)
+                and find_asset_column(head, row, columns, request) is not None
+            ):
+                break
+    header = row_of_names(head, rows, columns)
+    return _layout_of_assets(head, header, columns, request)
+
+
+def _layout_of_fields(head: Head, header: Row, columns: list[int], request: Request) -> TableLayout:
+    """One asset, a long table, or assets named in a row of their own."""
+    labels = {column: clean_text(header.at(column)) for column in columns}
+    ranks = {c: r for c in columns if (r := field_rank(labels[c], request)) is not None}
+    if not ranks and str(request.shape.value_column).isdecimal():
+        ranks = {head.named_column(str(request.shape.value_column), request.what): 0}
+    if not ranks or not ranks.keys() <= set(columns):
+        raise no_value_column(head.grid.name, list(labels.values()), request)
+    best = min(ranks, key=ranks.__getitem__)
+    named = [column for column in columns if labels[column]]
+    repeats = len({key(labels[column]) for column in named}) < len(named)
+    asset_column = find_asset_column(head, header, columns, request, has_fields=True)
+    twins = [column for column in ranks if ranks[column] == ranks[best]]
+    by_number = field_rank(labels[best], request) is None
+    names = None if by_number else names_over_fields(head, header, named, ranks, repeats)
+    if asset_column is None and names:
+        choices = _best_of_each({c: (names[c], labels[c]) for c in ranks}, request)
+        fields = [ValueColumn(column, names[column], labels[column]) for column in named]
+        return TableLayout(choices, header, fields=fields)
+    if len(twins) > 1:
+        raise InputError(
+            f"{head.grid.where(header.line)} has {len(twins)} columns {labels[best]!r}, and no row "
+            "that gives each its own asset"
+        )
+    layout = TableLayout([ValueColumn(best, None, labels.get(best, ""))], header, asset_column)
+    layout.fields = [ValueColumn(c, None, labels[c]) for c in named if c != asset_column]
+    for column in sorted(ranks, key=ranks.__getitem__)[1:2]:
+        if field_key(labels[best]) in words.ADJUSTED_NAMES:
+            layout.fallback = ValueColumn(column, None, labels[column])
+    if field_key(labels.get(best, "")) in words.VALUE_NAMES:
+        layout.field_column = find_field_column(head, header, columns)
+    if asset_column is None:
+        unknown = [c for c in columns if c != best and might_name_assets(head, header, c)]
+        layout.others = [column for column in unknown if column != layout.field_column]
+    return layout
+
+
+def _best_of_each(columns: dict[int, tuple[str, str]], request: Request) -> list[ValueColumn]:
+    best: dict[str, tuple[float, ValueColumn]] = {}
+    twins = []
+    for column, (asset, label) in columns.items():
+        rank = field_rank(label, request)
+        if rank is not None and (asset not in best or rank < best[asset][0]):
+            best[asset] = rank, ValueColumn(column, asset, label)
+        elif rank is not None and rank == best[asset][0]:
+            twins.append(ValueColumn(column, asset, label))  # refused later, as a name used twice
+    return [choice for _, choice in best.values()] + twins
+
+
+def _layout_of_assets(
+    head: Head, header: Row | None, columns: list[int], request: Request
+) -> TableLayout:
+    """A wide table, or a long one whose values go by a name of their own."""
+    shape, source = request.shape, head.grid.name
+    row = header or Row(0, [])
+    names = {column: name_at(head, row, column) for column in columns}
+    columns = [
+        column
+        for column in columns
+        if (names[column] or head.cells(column)) and not is_bookkeeping(head, names[column], column)
+    ]
+    asset_column = find_asset_column(head, row, columns, request)
+    if asset_column is None and shape.layout is None:
+        pairs = split_labels([names[column] for column in columns], request)
+        if pairs and (choices := _best_of_each(dict(zip(columns, pairs, strict=True)), request)):
+            owners = tuple(f"{choice.asset}{joint}" for choice in choices for joint in " ._:|")
+            rest = [
+                ValueColumn(c, a) for c, (a, f) in zip(columns, pairs, strict=True) if a and not f
+            ]
+            choices += [c for c in rest if not str(c.asset).startswith(owners)]
+            fields = [ValueColumn(c, *pair) for c, pair in zip(columns, pairs, strict=True)]
+            return TableLayout(choices, header, fields=fields)
+    if shape.value_column is not None:
+        column = head.named_column(shape.value_column, request.what)
+        return TableLayout([ValueColumn(column, None, names.get(column, ""))], header, asset_column)
+    numeric = [column for column in columns if column != asset_column]
+    if asset_column is not None or header is None:
+        numeric = [column for column in numeric if not is_text(head, column)]
+    if not numeric:
+        raise InputError(f"{source} has dates, but no column of {request.what}")
+    if asset_column is None and header is not None:
+        if shape.layout is None and len(numeric) > 1:
+            numeric = _without_volumes(source, numeric, names)
+        choices = [ValueColumn(column, names[column]) for column in numeric]
+        return TableLayout(choices, header, others=_possible_names(head, row, numeric))
+    if len(numeric) > 1 and header is None:
+        raise InputError(
+            f"{source} has no header to say what its {len(numeric)} columns of numbers are. Add "
+            f"one, or give the number of the column of {request.what} with {option('value_column')}"
+        )
+    # Beside a column of assets, RET or LAST is no ticker.
+    known = [
+        c for c in numeric if field_key(names[c]) in (_RETURNS if request.returns else _PRICES)
+    ]
+    if len(known) == 1 and field_rank(names[known[0]], request) is not None:
+        numeric = known
+    if len(numeric) > 1:
+        raise no_value_column(source, [names[column] for column in numeric], request)
+    return TableLayout([ValueColumn(numeric[0], None, names[numeric[0]])], header, asset_column)
+
+
+def _without_volumes(source: str, columns: list[int], names: dict[int, str]) -> list[int]:
+    volumes = [column for column in columns if field_key(names[column]) in words.NEVER_ASSET_NAMES]
+    if volumes:
+        shown = some_of([repr(names[column]) for column in volumes])
+        message = (
+            f"{source}: passed over {shown}; to read as assets, use {option('layout', 'wide')}"
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return [column for column in columns if column not in volumes] or columns
+
+
+def _possible_names(head: Head, header: Row, columns: list[int]) -> list[int]:
+    return [c for c in columns if len(columns) == 2 and might_name_assets(head, header, c)]
+
+
+def field_rank(label: str, request: Request) -> float | None:
+    """Lower is better. None for a field that is something else."""
+    if (asked := request.shape.value_column) is not None:
+        if clean_text(label) == clean_text(str(asked)):
+            return 0
+        return 1 if key(label) and key(label) == key(str(asked)) else None
+    rank = _RANKS[request.returns].get(field_key(label))
+    if not request.returns and _is_spelled_as_adjusted(key(label)):
+        return min(len(words.ADJUSTED_NAMES) - 0.5, len(_PRICES) if rank is None else rank)
+    return rank
+
+
+def is_adjusted_close(label: str) -> bool:
+    return field_key(label) in words.ADJUSTED_NAMES or _is_spelled_as_adjusted(key(label))
+
+
+def _is_spelled_as_adjusted(name: str) -> bool:
+    is_adjusted = re.search(r"(?<!un)(?<!non)(?<!not)(adj|ajust)", name) and "factor" not in name
+    return bool(is_adjusted and re.search("close|closing", name))
+
+
+def are_fields(labels: list[str], request: Request) -> bool:
+    """Whether a header names fields rather than assets. LOW, OPEN and PX are tickers too."""
+    labels = [label for label in labels if label]
+    if request.shape.value_column and any(field_rank(x, request) is not None for x in labels):
+        return True
+    keys = [field_key(label) for label in labels]
+    if {"o", "h", "l", "c"} <= set(keys):
+        return True
+    known = sum(name in words.KNOWN_NAMES and len(name) > 1 for name in keys)
+    if certain := [label for label, name in zip(labels, keys, strict=True) if name in _CERTAIN]:
+        return len(labels) <= 30 or known > len(labels) / 4 or not certain[0].isupper()
+    if known <= len(labels) / 2 or words.FIELD_NAMES.isdisjoint(keys):
+        return False
+    return {"open", "high", "low"} <= set(keys) or not all(map(is_like_ticker, labels))
+
+
+def split_labels(labels: list[str], request: Request) -> list[tuple[str, str]] | None:
+    """(asset, field) for each of headers such as AAPL.Close or Close_AAPL, if they are such."""
+    probes = [label for label in labels if label][:12]
+    for field_last in (True, False):
+        if sum(bool(_split(label, field_last, request)[1]) for label in probes) <= len(probes) / 2:
+            continue
+        pairs = [_split(label, field_last, request) for label in labels]
+        fields = {field_key(field) for _, field in pairs if field}
+        assets = [asset for asset, field in pairs if field]
+        # "Gold Price" and "Oil Price" are best left as the names they are.
+        is_telling = len(set(assets)) < len(assets) or any("close" in name for name in fields)
+        if is_telling and (fields & _CERTAIN or request.shape.value_column):
+            return pairs
+    return None
+
+
+def _split(label: str, field_last: bool, request: Request) -> tuple[str, str]:
+    text = re.sub(r"^\('(.*)', ?'(.*)'\)$", r"\1|\2", label)
+    text = re.sub(r"^(.*\S) ?\((\D+)\)$", r"\1|\2", text) if text.count("(") == 1 else text
+    cuts = [(text[: joint.start()], text[joint.end() :]) for joint in _JOINT.finditer(text)]
+    # The longest field first, so that Adj Close is not taken for Close.
+    for asset, field in cuts if field_last else [cut[::-1] for cut in reversed(cuts)]:
+        name = key(field)
+        is_field = name in words.FIELD_NAMES and len(name) > 2
+        if asset and (
+            is_field or (request.shape.value_column and field_rank(field, request) is not None)
+        ):
+            return asset, field
+    return label, ""
+
+
+def no_value_column(source: str, labels: list[str], request: Request) -> InputError:
+    names = some_of([quoted(label) for label in dict.fromkeys(labels) if label], 12)
+    if (asked := request.shape.value_column) is not None:
+        return InputError(f"{source} has no column {asked!r}; its columns are {names}")
+    keys = set(map(field_key, labels))
+    hint = ""
+    if not request.returns and keys & set(_RETURNS):
+        hint = ". For returns, use --returns log or --returns simple (read_returns in Python)"
+    elif request.returns and keys & set(_PRICES):
+        hint = ". To read prices, leave out --returns (read_prices in Python)"
+    wanted = f"{request.returns} returns" if request.returns else "closing prices"
+    return InputError(
+        f"{source}: none of the columns {names} is known to hold {wanted}. Name the one that does "
+        f"with {option('value_column')}, or use {option('layout', 'wide')} if each is an asset"
+        + hint
+    )
+
+
+def find_asset_column(
+    head: Head, header: Row, columns: list[int], request: Request, *, has_fields: bool = False
+) -> int | None:
+    shape = request.shape
+    if shape.asset_column is not None:
+        return head.named_column(shape.asset_column, "assets")
+    if shape.layout == "wide":
+        return None
+    ranks = {
+        c: r for c in columns if (r := words.ASSET_RANKS.get(field_key(header.at(c)))) is not None
+    }
+    skipped = find_field_column(head, header, list(ranks))
+    for column in sorted(ranks, key=ranks.__getitem__):
+        if column != skipped and _holds_names(
+            head, header.at(column), column, has_fields or bool(shape.layout), len(columns)
+        ):
+            return column
+    text = [c for c in columns if (shape.layout or not header.cells) and is_text(head, c)]
+    text = [column for column in text if might_name_assets(head, header, column)]
+    if shape.layout == "long" and len(text) != 1:
+        names = some_of([repr(header.at(column)) for column in columns], 12)
+        raise InputError(
+            f"{head.grid.name}: which of {names} names the assets? "
+            f"Say with {option('asset_column')}"
+        )
+    return text[0] if len(text) == 1 else None
+
+
+def _holds_names(head: Head, name: str, column: int, expected: bool, columns: int) -> bool:
+    """ID can be a row number, and RIC a ticker with prices under it."""
+    cells = head.cells(column)
+    if not cells:
+        return False
+    if any(not is_number(cell) and not is_missing(cell) for cell in cells):
+        return True
+    if all(map(is_missing, cells)):
+        return expected or (columns == 2 and not is_like_ticker(name))
+    dates_repeat = max(Counter(head.cells(head.date_columns[0])).values(), default=0) > 1
+    if expected:
+        return dates_repeat or len(cells) < 2 or len(set(cells)) < len(cells)
+    return all(map(str.isdecimal, cells)) and (dates_repeat or len(set(cells)) == 1 < len(cells))
+
+
+def find_field_column(head: Head, header: Row, columns: list[int]) -> int | None:
+    for column in columns:
+        names = set(map(field_key, head.cells(column)))
+        is_named = field_key(header.at(column)) in words.FIELD_COLUMN_NAMES
+        if is_named and any(len(name) > 2 for name in names & words.FIELD_NAMES):
+            return column
+    return None
+
+
+def might_name_assets(head: Head, header: Row, column: int) -> bool:
+    name, cells = field_key(header.at(column)), head.cells(column)
+    if name in words.CALENDAR_NAMES or (name in words.FIELD_NAMES and name != "currency"):
+        return False
+    return bool(cells) and not any(re.fullmatch(r".*\d[.,:]\d+(e0)?", cell) for cell in cells)
+
+
+def is_text(head: Head, column: int) -> bool:
+    cells = head.cells(column)
+    return any(not is_missing(cell) for cell in cells) and not any(map(is_number, cells))
+
+
+def is_bookkeeping(head: Head, name: str, column: int) -> bool:
+    """A row number, or a part of the date."""
+    if key(name) and key(name) not in words.CALENDAR_NAMES + words.COUNTER_NAMES:
+        return False
+    cells = [cell for cell in head.cells(column) if not is_missing(cell)]
+    if key(name) in words.CALENDAR_NAMES:
+        return bool(cells) and all(cell.isdecimal() or not is_number(cell) for cell in cells)
+    if is_like_ticker(name) and cells[:1] not in (["0"], ["1"]):
+        return False
+    is_index = not key(name) and bool(head.above) and all(map(str.isdecimal, cells))
+    return _is_counter(cells) or (
+        is_index and column in (0, head.width - 1) and (column == 0 or head.grid.has_schema)
+    )
+
+
+def _is_counter(cells: list[str]) -> bool:
+    if len(cells) < 2 or not all(cell.isdecimal() and len(cell) < 12 for cell in cells[:8]):
+        return False
+    return {int(b) - int(a) for a, b in itertools.pairwise(cells[:8])} in ({1}, {-1})

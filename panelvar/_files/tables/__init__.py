@@ -1,0 +1,1 @@
+"""Small tables with named columns: metadata, events, announcements, forecasts and limits."""

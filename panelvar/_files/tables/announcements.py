@@ -1,0 +1,236 @@
+"""Read a calendar of announcements, such as earnings dates."""
+
+import datetime as dt
+import re
+import zoneinfo
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._errors import InputError
+from panelvar._files.cells.dates import parts_of_date
+from panelvar._files.cells.numbers import is_missing
+from panelvar._files.containers.grid import quoted
+from panelvar._files.options import DateOrder, Dialect, PathLike, option
+from panelvar._files.tables.table import Table, read_table, table_of
+from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, key, keys_of
+from panelvar._series.announcement_calendar import (
+    AFTER,
+    BEFORE,
+    CALENDAR,
+    UNKNOWN,
+    CalendarRow,
+    as_table,
+    rows_of,
+)
+from panelvar._types import Floats
+
+AnnouncementsLike: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
+Calendar: TypeAlias = dict[str, list[CalendarRow]]
+
+USUAL_CLOSE = "16:00"
+
+_DATES = keys_of("""
+    announcement_date announce_date ann_date anndats earnings_date earnings_announcement_date
+    report_date reported_date reporting_date release_date event_date rdq termin
+""")
+_TIMINGS = keys_of("""
+    timing when time_of_day announcement_time announce_time anntims earnings_time earnings_call_time
+    call_time report_time release_time event_time before_after_market before_after bmo_amc amc_bmo
+    session hour time uhrzeit zeit zeitpunkt heure hora
+""")
+_KNOWN = keys_of("known_from known_since known_on known_date known confirmed_on as_of as_of_date")
+_WITHDRAWN = keys_of("withdrawn_from withdrawn_on")
+_TIMING_WORDS = {
+    BEFORE: """
+        before bmo bto b pre pre_market pre_mkt pre_open before_open before_market before_hours
+        before_market_open before_the_open before_the_bell before_bell before_market_opens am
+        morning during dmh dmt during_market during_market_hours during_market_trading intraday
+        time_pre_market vorbörslich 盘前 盘中
+    """,
+    AFTER: """
+        after amc a post post_market post_mkt post_close after_close after_market after_hours
+        after_market_close after_the_close after_the_bell after_bell after_market_closes pm evening
+        time_after_hours nachbörslich 盘后
+    """,
+    UNKNOWN: """
+        unknown unspecified unconfirmed tbd tba tbc tns tas not_supplied time_not_supplied
+    """,
+}
+_TIMING_OF = {word: timing for timing, words in _TIMING_WORDS.items() for word in keys_of(words)}
+_HAS_CLOCK = re.compile(r"\d:\d\d|\d{8}[T ]\d{6}|\S \d\d?\.\d\d(\.\d\d)?$")
+
+
+def read_announcements(
+    source: AnnouncementsLike,
+    *,
+    close: str = USUAL_CLOSE,
+    separator: str | None = None,
+    encoding: str | None = None,
+    date_order: DateOrder | None = None,
+    timezone: str | None = None,
+    sheet: str | None = None,
+    skip_rows: int | None = None,
+    missing: Sequence[str] = (),
+) -> pd.DataFrame:
+    """Read the dates on which companies announce, for `announcements=`.
+
+    The table needs columns for the asset and the date. `timing` may hold words such as BMO, AMC,
+    pre and post, or a clock time, which may also stand in the date. `known_from` and
+    `withdrawn_from` give the first evening on which a row counts, and on which it no longer does.
+
+    Args:
+        source: A CSV, Excel or Parquet file, or a DataFrame. Or a result, to get the calendar
+            that it keeps.
+        close: The local time from which an announcement comes after the session.
+        separator: As for `read_prices`.
+        encoding: Likewise.
+        date_order: Likewise.
+        timezone: The market's, for times that are given in UTC or with an offset.
+        sheet: As for `read_prices`.
+        skip_rows: Likewise.
+        missing: Likewise.
+
+    Returns:
+        A row an announcement: `asset`, `date`, and `timing`, which is `before` (or during) the
+        session, `after` it, or `unknown`. Also `known_from` and `withdrawn_from`, if any has one.
+
+    Raises:
+        InputError: A column is lacking, or a row has no asset, no date or an unreadable timing.
+
+    Examples:
+        >>> rows = {"Ticker": ["A", "B"], "Date": "2024-05-02", "Time": ["BMO", "4:05 PM"]}
+        >>> read_announcements(pd.DataFrame(rows))
+          asset       date  timing
+        0     A 2024-05-02  before
+        1     B 2024-05-02   after
+    """
+    dialect = Dialect(separator, None, encoding, date_order, timezone, sheet, skip_rows, missing)
+    return as_table(read_calendar(source, dialect, close))
+
+
+def read_calendar(
+    source: AnnouncementsLike, dialect: Dialect | None = None, close: str = USUAL_CLOSE
+) -> Calendar:
+    """Each asset's rows."""
+    if isinstance(source, xr.Dataset):
+        return _kept_in(source)
+    dialect = dialect or Dialect()
+    if isinstance(source, pd.DataFrame):
+        table = table_of(source, "announcements")
+    else:
+        table = read_table(source, dialect, expect=(*_DATES, *_TIMINGS, *_KNOWN))
+    of_assets = table.require("the assets", *ASSET_NAMES)
+    known, withdrawn = table.find(*_KNOWN), table.find(*_WITHDRAWN)
+    plain = (name for name in DATE_NAMES if name not in _KNOWN)
+    dated = table.find(*_DATES)
+    dated = table.require("the dates", *plain) if dated is None else dated
+    timed = table.find(*_TIMINGS)
+    if timed is None or timed == dated:
+        timed = _column_of_timings(table, but=(of_assets, dated))
+    assets, days = table.text(of_assets), _days(table, dated, np.nan)
+    for lacks, what in ((assets == "", "names no asset"), (np.isnan(days), "has no date")):
+        if lacks.any():
+            raise InputError(f"{table.where(int(lacks.argmax()))} {what}")
+    since, until = _days(table, known, -np.inf), _days(table, withdrawn, np.inf)
+    if (until < since).any():
+        raise InputError(f"{table.where(int((until < since).argmax()))} is withdrawn before known")
+    timings = _timings(table, dated, timed, days, dialect, close)
+    calendar: Calendar = {}
+    columns = (assets.tolist(), days.tolist(), timings, since.tolist(), until.tolist())
+    for asset, *cells in zip(*columns, strict=True):
+        calendar.setdefault(asset, []).append(CalendarRow(*cells))
+    return {asset: _each_once(rows) for asset, rows in calendar.items()}
+
+
+def _kept_in(risk: xr.Dataset) -> Calendar:
+    if CALENDAR not in risk.coords:
+        raise InputError("this result was made without announcements, and keeps no calendar")
+    texts = risk[CALENDAR]
+    names = risk[texts.dims[0] if texts.dims else "asset"].to_numpy().astype(str).ravel().tolist()
+    listed = zip(names, texts.to_numpy().ravel().tolist(), strict=True)
+    return {name: rows_of(text) for name, text in listed if text}
+
+
+def _days(table: Table, column: int | None, otherwise: float) -> Floats:
+    if column is None:
+        return np.full(len(table), otherwise)
+    dates = table.dates(column)
+    return np.where(np.isnat(dates), otherwise, dates.astype("M8[D]").astype(np.int64))
+
+
+def _column_of_timings(table: Table, but: tuple[int, ...]) -> int | None:
+    """Whatever it is called, a column that says BMO and AMC is not to be passed over."""
+    for column in (column for column in range(len(table.names)) if column not in but):
+        words = {key(cell) for cell in np.unique(table.text(column)) if not is_missing(cell)}
+        if words <= _TIMING_OF.keys() and any(len(word) > 1 for word in words):
+            return column
+    return None
+
+
+def _timings(
+    table: Table, dated: int, timed: int | None, days: Floats, dialect: Dialect, close: str
+) -> list[int]:
+    closing = _clock(str(close))
+    if closing is None:
+        raise InputError(f"close must be a time of day, such as 17:30; got {close!r}")
+    stamps = table.text(dated).tolist()
+    cells = [""] * len(table) if timed is None else table.text(timed).tolist()
+    words = {
+        cell: UNKNOWN if is_missing(cell) or cell in dialect.missing else _TIMING_OF.get(key(cell))
+        for cell in set(cells)
+    }
+    timings = []
+    for row, (cell, stamp) in enumerate(zip(cells, stamps, strict=True)):
+        timing = words[cell]
+        clock = _clock(cell) if timing is None else None
+        if timing is None and clock is None:
+            raise InputError(
+                f"{table.where(row)}: the timing {quoted(cell)} is not understood; write before, "
+                "after, unknown, or a time such as 16:05"
+            )
+        if timing == UNKNOWN and key(cell) not in _TIMING_OF and _HAS_CLOCK.search(stamp):
+            clock = _clock_in(stamp)
+        if clock is not None and clock[0]:  # midnight is what programs write for no time
+            minutes = _local(*clock, days[row], dialect, table.where(row))
+            timing = AFTER if minutes >= closing[0] else BEFORE
+        timings.append(UNKNOWN if timing is None else timing)
+    return timings
+
+
+def _clock(cell: str) -> tuple[int, int | None] | None:
+    """Minutes since midnight, and ahead of UTC if the cell says."""
+    if (stamped := _clock_in(cell)) and _HAS_CLOCK.search(cell):
+        return stamped
+    text = re.sub(r"(?i)([ap])\.m\.?", r"\1m", cell.strip().removesuffix("Uhr").strip())
+    text = re.sub(r"^(\d\d?)[.h](\d\d)", r"\1:\2", text)
+    text = re.sub(r"(?i)^(\d\d?)\s*(?=[ap]m)", r"\1:00 ", text)
+    is_time = re.match(r"([01]?\d|2[0-3]):[0-5]\d", text)
+    return _clock_in(f"2000-01-03 {text}") if is_time else None
+
+
+def _clock_in(stamp: str) -> tuple[int, int | None] | None:
+    parts = parts_of_date(stamp)
+    return (parts.minutes, parts.offset) if parts else None
+
+
+def _local(minutes: int, offset: int | None, day: float, dialect: Dialect, where: str) -> int:
+    if offset is None or (offset and dialect.timezone is None):
+        return minutes
+    if dialect.timezone is None:
+        raise InputError(
+            f"{where}: a time in UTC does not say whether the session had closed; give "
+            f"the market's {option('timezone')}"
+        )
+    moment = dt.datetime.fromtimestamp(86400 * day + 60 * (minutes - offset), dt.UTC)
+    local = moment.astimezone(zoneinfo.ZoneInfo(dialect.timezone))
+    return 60 * local.hour + local.minute
+
+
+def _each_once(rows: list[CalendarRow]) -> list[CalendarRow]:
+    """Of a row that is repeated with a later `known_from`, as in stacked snapshots, the first."""
+    first = {(row.date, row.timing, row.withdrawn_from): row for row in sorted(rows, reverse=True)}
+    return sorted(first.values())

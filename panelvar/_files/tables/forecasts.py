@@ -1,0 +1,325 @@
+"""Read someone else's forecasts from a table, with headers such as "VaR 99%" or "es_975"."""
+
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.limits import check_cells
+from panelvar._files.options import Dialect, PathLike, option
+from panelvar._files.tables.table import Table, read_table
+from panelvar._files.vocabulary import (
+    ASSET_NAMES,
+    CURRENCIES,
+    DATE_NAMES,
+    LOG_RETURN_NAMES,
+    RETURN_NAMES,
+    SIMPLE_RETURN_NAMES,
+    field_key,
+)
+from panelvar._types import Floats
+
+_MEASURES = {
+    "expected_shortfall": r"expected[\W_]*shortfall|conditional[\W_]*var|c[\W_]?var|tvar|etl|es",
+    "value_at_risk": r"value[\W_]*at[\W_]*risk|var",
+}
+_LEVEL = re.compile(r"(?<![a-z\d])(?:0[.,_]([5-9]\d*)|(9\d)[.,_]?(\d{0,2}))(?![a-z\d])")
+_HORIZON = re.compile(r"(?<![a-z\d])(\d+)[\W_]*(?:d|days?)(?![a-z])")
+_FILLERS = {"at", "in", "daily", "forecast", "pct", "percent", *(c.lower() for c in CURRENCIES)}
+_UNITS = {"log": "1", "simple": "simple return", "percent": "percent"}
+_PROFITS = ("pnl", "p&l", "pandl", "profit_and_loss", "profit_loss", "profit", "daily_pnl")
+_GAINS = ("return", *_PROFITS, *RETURN_NAMES, *LOG_RETURN_NAMES, *SIMPLE_RETURN_NAMES)
+_OUTCOME = "(daily)?(pnl|pl|pandl|profit|profitloss|profitandloss|returns?)?"
+_ACTUAL = re.compile(f"{_OUTCOME}(actual|dirty|apl){_OUTCOME}")
+_HYPOTHETICAL = re.compile(f"{_OUTCOME}(hypothetical|hypo|hyp|clean|hpl){_OUTCOME}")
+_LOSSES = ("loss", "losses")
+_ASSETS = ("asset", "portfolio", "desk", "book", *ASSET_NAMES, "holding", "position")
+_DATES = (*DATE_NAMES, "cob_date", "pnl_date", "target_date", "forecast_date", "var_date")
+_LEVELS = ("level", "confidence", "confidence_level", "var_level")
+_LONG_NAMES = {
+    "returns": "return or profit of the day",
+    "hypothetical_returns": "what the day's would have been, had the positions not changed",
+    "value_at_risk": "Value at Risk for the day",
+    "expected_shortfall": "Expected Shortfall for the day",
+    "pit": "where the day's loss fell in its forecast; near 1 if large",
+}
+_DIMS = {
+    "returns": ("asset", "time"),
+    "hypothetical_returns": ("asset", "time"),
+    "pit": ("model", "asset", "time"),
+}
+_ALL_DIMS = ("model", "level", "asset", "time")
+
+_LabelledColumn = tuple[Floats, dict[str, NDArray[Any]]]
+"""A column's values, and each row's label along each dimension."""
+_LevelCheck = Callable[[Any], tuple[float, ...]]
+
+
+class ForecastColumns(NamedTuple):
+    """The names that the user gave. The others are recognised."""
+
+    date: str | None
+    asset: str | None
+    returns: str | None
+    value_at_risk: str | None
+
+
+def read_forecast_table(
+    path: PathLike,
+    dialect: Dialect,
+    columns: ForecastColumns,
+    unit: str,
+    level: float | None,
+    negative_var: bool,
+    checked_levels: _LevelCheck,
+) -> xr.Dataset:
+    """The variables of `read_forecasts`. `checked_levels` refuses what is no confidence level."""
+    if not isinstance(unit, str) or not unit.strip():
+        raise InputError(f"unit must be log, simple, percent or the name of a money; got {unit!r}")
+    unit = "percent" if unit == "%" else unit.lower() if unit.lower() in _UNITS else unit
+    table = read_table(path, dialect, expect=("var", "value_at_risk", *_GAINS, *_LOSSES, *_ASSETS))
+    if not len(table):
+        raise InputError(f"{table.source} has no rows")
+    labels = _row_labels(table, columns.date, columns.asset)
+    both = {} if columns.returns else _actual_and_hypothetical(table, unit)
+    gains = both or {"returns": _gains(table, columns.returns, unit)}
+    pieces = {name: [(values, labels)] for name, values in gains.items()}
+    for column, heading in _headings(table, columns.value_at_risk).items():
+        values = _losses(table, column, unit, negative_var)
+        _check_size(table.names[column], values, pieces["returns"][0][0])
+        own = {"level": _levels(table, column, heading, level, checked_levels)}
+        if heading.model:
+            own["model"] = np.full(len(table), heading.model)
+        pieces.setdefault(heading.measure, []).append((values, labels | own))
+    if (pit := table.find("pit")) is not None:
+        pieces["pit"] = [(table.numbers(pit), labels)]
+    risk = _assembled(table, pieces)
+    _warn_of_unused_es(table, risk)
+    for name in risk.data_vars:
+        units = "1" if name == "pit" else _UNITS.get(unit, unit)
+        risk[name].attrs = {"long_name": _LONG_NAMES[str(name)], "units": units}
+    return risk
+
+
+@dataclass(frozen=True)
+class Heading:
+    measure: str
+    level: float | None = None
+    model: str = ""
+    days: int = 1
+
+
+def read_heading(name: str) -> Heading | None:
+    """None unless the column holds a VaR or an ES."""
+    text = re.sub(r"(?i)(var|es|risk|shortfall)(?=\d)", r"\1 ", name).lower()
+    for measure, pattern in _MEASURES.items():
+        text, found = re.subn(rf"(?<![a-z])(?:{pattern})(?![a-z])", " ", text, count=1)
+        if found:
+            return _details(measure, text)
+    return None
+
+
+def _details(measure: str, text: str) -> Heading | None:
+    days, level = 1, None
+    if horizon := _HORIZON.search(text):
+        days, text = int(horizon[1]), text.replace(horizon[0], " ", 1)
+    if digits := _LEVEL.search(text):
+        level = float("0." + "".join(filter(None, digits.groups())))
+        text = text[: digits.start()] + " " + text[digits.end() :]
+    words = [word for word in re.findall(r"[^\W_]+", text) if word not in _FILLERS]
+    if {"level", "confidence", "breach", "hit", "exception", "limit", "date"} & set(words):
+        return None
+    return Heading(measure, level, "_".join(words), days)
+
+
+def _row_labels(table: Table, date: str | None, asset: str | None) -> dict[str, NDArray[Any]]:
+    dates = table.dates(table.require("the date", *([date] if date else _DATES)))
+    labels: dict[str, NDArray[Any]] = {"time": dates}
+    columns = {
+        "asset": table.require("the asset", asset) if asset else table.find(*_ASSETS),
+        "model": table.find("model", "method"),
+    }
+    for dim, column in columns.items():
+        labels[dim] = np.full(len(table), f"the {dim}") if column is None else table.text(column)
+    for dim, values in labels.items():
+        if (lacking := np.isnat(values) if dim == "time" else values == "").any():
+            what = "date" if dim == "time" else dim
+            raise InputError(f"{table.where(int(lacking.argmax()))} has no {what}")
+    return labels
+
+
+def _actual_and_hypothetical(table: Table, unit: str) -> dict[str, Floats]:
+    """Nothing unless the table has one column of each. A plain P&L is then the actual one."""
+    actual, hypothetical = (
+        [column for column, name in enumerate(table.names) if kind.fullmatch(field_key(name))]
+        for kind in (_ACTUAL, _HYPOTHETICAL)
+    )
+    if hypothetical and not actual and (plain := table.find(*_GAINS)) is not None:
+        actual = [plain]
+    if len(actual) != 1 or len(hypothetical) != 1 or actual == hypothetical:
+        return {}
+    return {
+        "returns": _amounts(table, actual[0], unit),
+        "hypothetical_returns": _amounts(table, hypothetical[0], unit),
+    }
+
+
+def _gains(table: Table, name: str | None, unit: str) -> Floats:
+    if not name and table.find(*_GAINS) is None:
+        if (column := table.find(*_LOSSES)) is not None:
+            return -_amounts(table, column, unit)
+        alike = [n for n in table.names if any(word in n.lower() for word in ("pnl", "p&l"))]
+        if len(alike) > 1:
+            raise InputError(
+                f"{table.source} has several kinds of P&L ({some_of(alike)}); "
+                f"choose one with {option('return_column')}"
+            )
+        name = alike[0] if alike else None
+    column = table.require("the return or P&L", *([name] if name else _GAINS))
+    return _amounts(table, column, unit)
+
+
+def _headings(table: Table, chosen: str | None) -> dict[int, Heading]:
+    found = {c: h for c, name in enumerate(table.names) if (h := read_heading(name))}
+    of_var = {c: h for c, h in found.items() if h.measure == "value_at_risk" and h.days == 1}
+    if chosen or not of_var:
+        column = table.require("the one-day VaR", chosen or "var")
+        of_var = {column: replace(found.get(column, Heading("")), measure="value_at_risk")}
+    if len({heading.model for heading in of_var.values()}) > 1:
+        if table.find("model", "method") is not None:
+            raise InputError(
+                f"{table.source} names models both in a column and in its header; "
+                f"choose one VaR with {option('var_column')}"
+            )
+        found = {c: replace(h, model=h.model or "the model") for c, h in found.items()}
+        of_var = {column: found[column] for column in of_var}
+    models, levels = ({getattr(h, key) for h in of_var.values()} for key in ("model", "level"))
+    of_es = {}
+    for column, heading in found.items():
+        # An ES that names no level or model has that of the VaR, if there is only one.
+        if len(levels) == 1:
+            heading = replace(heading, level=heading.level or min(levels))
+        if len(models) == 1:
+            heading = replace(heading, model=heading.model or min(models))
+        is_es = heading.measure == "expected_shortfall" and heading.days == 1
+        if is_es and column not in of_var and (heading.level or None in levels):
+            of_es[column] = heading
+    headings = of_var | of_es
+    if table.find("model", "method") is not None:
+        return {column: replace(heading, model="") for column, heading in headings.items()}
+    return headings
+
+
+def _levels(
+    table: Table, column: int, heading: Heading, stated: float | None, checked_levels: _LevelCheck
+) -> Floats:
+    name = table.names[column]
+    stated = None if stated is None else checked_levels(stated)[0]
+    if heading.level is not None:
+        levels = np.full(len(table), heading.level)
+    elif (level_column := table.find(*_LEVELS)) is not None:
+        levels = table.numbers(level_column)
+        levels = np.where(levels >= 50, np.round(levels / 100, 12), levels.round(12))
+        if np.isnan(levels).any():
+            raise InputError(f"{table.where(int(np.isnan(levels).argmax()))} has no level")
+    elif stated is not None:
+        levels = np.full(len(table), stated)
+    else:
+        raise InputError(
+            f"{table.source} does not say what the level of {name!r} is; "
+            f"state it with {option('level', '0.99')}"
+        )
+    given = checked_levels(np.unique(levels))
+    if stated is not None and heading.measure == "value_at_risk" and given != (stated,):
+        raise InputError(
+            f"{table.source} gives {name!r} the level {some_of(given)}, not {stated:g}; "
+            f"leave out {option('level')}"
+        )
+    return levels
+
+
+def _amounts(table: Table, column: int, unit: str) -> Floats:
+    values = table.numbers(column)
+    if not table.has_percent(column):
+        return values
+    if unit not in _UNITS:
+        raise InputError(f"{table.source}: {table.names[column]!r} is in per cent, not in {unit}")
+    return np.round(100 * values, 12) if unit == "percent" else values
+
+
+def _losses(table: Table, column: int, unit: str, negative: bool) -> Floats:
+    values = _amounts(table, column, unit) * (-1 if negative else 1)
+    if np.count_nonzero(values < 0) > np.count_nonzero(values > 0):
+        remedy = f"{'leave out' if negative else 'if that is how it is written, add'}"
+        raise InputError(
+            f"{table.source}: {table.names[column]!r} has the wrong sign: it is "
+            f"{'positive' if negative else 'negative, and a loss is taken as positive'}; "
+            f"{remedy} {option('negative_var')}"
+        )
+    return values
+
+
+def _check_size(name: str, limits: Floats, gains: Floats) -> None:
+    """A VaR is some 3 times the typical move, so 300 or 0.03 times points to a slip."""
+    known = np.isfinite(limits) & np.isfinite(gains) & (gains != 0)
+    if known.sum() >= 20:
+        ratio = float(np.median(limits[known] / np.abs(gains[known])))
+        if not 0.2 < ratio < 60:
+            message = f"{name!r} is {ratio:.3g} times the typical move: are both in the same unit?"
+            warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _warn_of_unused_es(table: Table, risk: xr.Dataset) -> None:
+    headings = {name: read_heading(name) for name in table.names}
+    of_es = [name for name, h in headings.items() if h and h.measure == "expected_shortfall"]
+    if of_es and "expected_shortfall" not in risk:
+        message = f"{some_of(of_es)} is not tested: an ES needs values, and a VaR of the same level"
+        warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _assembled(table: Table, pieces: dict[str, list[_LabelledColumn]]) -> xr.Dataset:
+    of_var = [labels for _, labels in pieces["value_at_risk"]]
+    axes = {
+        dim: pd.Index(pd.unique(np.concatenate([labels[dim] for labels in of_var])))
+        for dim in _ALL_DIMS
+    }
+    axes |= {dim: axes[dim].sort_values() for dim in ("level", "time")}
+    series = len(axes["model"]) * len(axes["level"]) * len(axes["asset"])
+    check_cells(table.source, series, len(axes["time"]))
+    variables = {}
+    for name, columns in pieces.items():
+        dims = _DIMS.get(name, _ALL_DIMS)
+        dense = np.full([len(axes[dim]) for dim in dims], np.nan)
+        for values, labels in columns:
+            places = np.array([axes[dim].get_indexer(labels[dim]) for dim in dims])
+            rows = np.flatnonzero(~np.isnan(values) & (places >= 0).all(axis=0))
+            _fill(table, name, dense, tuple(places[:, rows]), rows, values[rows])
+        if name in ("returns", "value_at_risk") or not np.isnan(dense).all():
+            variables[name] = (dims, dense)
+    coords = {
+        dim: axis.to_numpy(str) if dim in ("model", "asset") else axis.to_numpy()
+        for dim, axis in axes.items()
+    }
+    return xr.Dataset(variables, coords)
+
+
+def _fill(
+    table: Table, name: str, dense: Floats, cells: Any, rows: NDArray[Any], values: Floats
+) -> None:
+    """A value may be repeated, as a return is for each model, but never contradicted."""
+    before = dense[cells]
+    dense[cells] = values
+    if (clash := (dense[cells] != values) | (~np.isnan(before) & (before != values))).any():
+        raise InputError(
+            f"{table.where(int(rows[clash.argmax()]))}: there is another row for the same "
+            f"asset and date, with a different value of {name}. If a column names the assets, "
+            f"say which with {option('asset_column')}; models and levels need a column named "
+            "'model' or 'level'"
+        )

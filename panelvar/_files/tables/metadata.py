@@ -1,0 +1,137 @@
+"""A table of facts about assets, such as their sectors, as coordinates."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.containers.grid import show
+from panelvar._files.options import PathLike, Request
+from panelvar._files.tables.table import Table, read_table
+from panelvar._files.vocabulary import ASSET_NAMES, fold
+from panelvar._types import Bools
+
+CHANGE_KIND, _ABSOLUTE = "change_kind", "absolute"
+# Results have dimensions and variables of these names.
+_TAKEN = re.compile(
+    r"asset|time|model|level|portfolio|test|prices|returns|sigma|jump|pit|hits?|status|quality"
+    r"|as_of|observations|rank|path|(next_|jump_).*|value_at_risk|expected_shortfall"
+)
+
+
+def read_metadata(path: PathLike) -> Table:
+    return read_table(path, expect=("sector", "industry", "country", "currency", CHANGE_KIND))
+
+
+def names_declared_absolute(table: Table) -> set[str]:
+    """Every cell of the rows that say so, since the column of names is not known before reading."""
+    names: set[str] = set()
+    for column, header in enumerate(table.names):
+        if _coordinate_name(header) == CHANGE_KIND:
+            rows = _kinds(table, column) == _ABSOLUTE
+            names.update(n for c in range(len(table.names)) for n in table.text(c)[rows].tolist())
+    return names
+
+
+def stated_kinds(panel: xr.DataArray | xr.Dataset) -> NDArray[np.str_]:
+    """Each asset's kind of change, or "" where none is stated."""
+    if CHANGE_KIND not in panel.coords:
+        return np.full(panel.sizes["asset"], "")
+    return np.array([show(kind).strip().lower() for kind in panel[CHANGE_KIND].to_numpy().tolist()])
+
+
+def absolute_assets(panel: xr.DataArray, request: Request) -> Bools:
+    """Which assets the request or the panel itself declares absolute."""
+    asked = np.array([request.is_absolute(name) for name in panel.indexes["asset"]])
+    return np.asarray(asked | (stated_kinds(panel) == _ABSOLUTE))
+
+
+def with_absolute(panel: xr.DataArray, request: Request) -> xr.DataArray:
+    """State the kind of the assets that the request names, and leave the others as they are."""
+    absolute = absolute_assets(panel, request)
+    if not absolute.any():
+        return panel
+    kinds = np.where(absolute, _ABSOLUTE, stated_kinds(panel))
+    return panel.assign_coords({CHANGE_KIND: ("asset", kinds)})
+
+
+def with_metadata(panel: xr.DataArray, table: Table) -> xr.DataArray:
+    """Add each column as a coordinate over `asset`, named in lower case with underscores."""
+    assets = pd.Index(panel["asset"].to_numpy())
+    # Of ticker, name and ISIN, the one that the prices go by.
+    matches = [assets.isin(table.text(column)).sum() for column in range(len(table.names))]
+    by = int(np.argmax(matches))
+    if not matches[by]:
+        theirs = table.text(table.find(*ASSET_NAMES) or 0)
+        raise InputError(
+            f"{table.source} names none of the assets: it has "
+            f"{some_of(list(theirs), 3) or 'no rows'}, "
+            f"and the prices have {some_of(list(assets), 3)}"
+        )
+    names = table.text(by)
+    coords: dict[str, Any] = {}
+    for column, header in enumerate(table.names):
+        if column != by and (name := _coordinate_name(header)):
+            if name in coords:
+                raise InputError(f"{table.source} has more than one column like {header!r}")
+            coords[name] = ("asset", _aligned(table, column, names, assets))
+    if CHANGE_KIND in coords:
+        kinds = coords[CHANGE_KIND][1]
+        coords[CHANGE_KIND] = ("asset", np.where(kinds == "", stated_kinds(panel), kinds))
+    if absent := list(assets[~assets.isin(names)]):
+        warnings.warn(f"{table.source} has no row for {some_of(absent)}", DataWarning, stacklevel=4)
+    return panel.assign_coords(coords)
+
+
+def _coordinate_name(header: str) -> str:
+    name = re.sub(r"\W+", "_", header.casefold()).strip("_")
+    return f"asset_{name}" if _TAKEN.fullmatch(name) else name
+
+
+def _aligned(table: Table, column: int, names: NDArray[np.str_], assets: pd.Index) -> NDArray[Any]:
+    rows = pd.DataFrame({"asset": names, "cell": _cells(table, column)})
+    rows = rows[rows["asset"].isin(assets)].drop_duplicates()
+    if (again := rows["asset"].duplicated()).any():
+        row = int(rows.index[again][0])
+        raise InputError(
+            f"{table.where(row)} gives {names[row]} a second, different {table.names[column]!r}"
+        )
+    spellings = rows["cell"].drop_duplicates().astype(str)
+    if (
+        rows["cell"].dtype.kind != "f"
+        and (alike := spellings.map(fold).duplicated(keep=False)).any()
+    ):
+        twins = some_of([repr(name) for name in spellings[alike]])
+        message = f"{table.source}: {twins} count as different values of {table.names[column]!r}"
+        warnings.warn(message, DataWarning, stacklevel=5)
+    cells = rows.set_index("asset")["cell"].reindex(assets)
+    return cells.to_numpy() if cells.dtype.kind == "f" else cells.fillna("").to_numpy().astype(str)
+
+
+def _cells(table: Table, column: int) -> NDArray[Any]:
+    """Numbers if the column holds nothing else. A code such as 0005 is text, and so is NA alone."""
+    if _coordinate_name(table.names[column]) == CHANGE_KIND:
+        return _kinds(table, column)
+    text = table.text(column)
+    if any(re.fullmatch(r"0\d+", cell) for cell in text):
+        return text
+    try:
+        numbers = table.numbers(column)
+    except InputError:
+        return text
+    return text if np.isnan(numbers).all() else numbers
+
+
+def _kinds(table: Table, column: int) -> NDArray[np.str_]:
+    kinds = np.asarray(np.strings.lower(table.text(column)))
+    for row in np.flatnonzero(~np.isin(kinds, ["", "log", _ABSOLUTE]))[:1].tolist():
+        raise InputError(
+            f"{table.where(row)}: the {CHANGE_KIND} is {str(kinds[row])!r}; write log or "
+            "absolute, or leave it empty"
+        )
+    return kinds

@@ -1,0 +1,1 @@
+"""Storage that the readers, the archive and the reports share: S3, and writing files safely."""

@@ -1,0 +1,5 @@
+"""What is known of a series besides its values. The readers and the panels both build on it.
+
+`kinds` says how its change is taken, `yields` spots a yield that was given as a price, and
+`announcement_calendar` holds the dates on which its company reports.
+"""
