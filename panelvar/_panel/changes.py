@@ -45,6 +45,12 @@ def log_returns(prices: PanelLike, *, max_gap: int = MAX_GAP) -> xr.DataArray:
     Returns:
         The returns, missing where the day has no price. Lazy if the prices are.
 
+        Where a price is not positive, the return is a NaN with one more bit set, from which a
+        forecast gets the mark `price_dropped`. Selections, arithmetic, pandas, netCDF and archives
+        keep that bit. Parquet, CSV, `dropna` and `.where(keep)` lose it, and the mark with it; the
+        figures stay the same. So store prices and not returns, and mask returns with
+        `.where(keep | returns.isnull())`.
+
     Warns:
         DataWarning: A price is zero, negative or infinite, or a series looks like a yield. Such a
             price is named by asset and date, and treated as missing; the forecasts after one that

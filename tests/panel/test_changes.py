@@ -85,6 +85,21 @@ def test_forecasts_that_pass_over_a_dropped_price_are_marked(lazy, short):
     assert last_dropped.next_quality.values.tolist() == [[Quality.PRICE_DROPPED, 0]]
 
 
+def test_the_mark_of_a_dropped_price_survives_what_log_returns_promises(tmp_path):
+    prices = 50 * np.exp(random_returns(1, 300).cumsum("time"))
+    prices[0, 290] = 0
+    with pytest.warns(pv.DataWarning):
+        returns = pv.log_returns(prices)
+    returns.to_netcdf(tmp_path / "returns.nc")
+    for kept in (
+        returns.where((abs(returns) < 0.03) | returns.isnull()),
+        (100 * returns).astype(np.float32) / 100,
+        returns.T.to_pandas(),
+        xr.load_dataarray(tmp_path / "returns.nc"),
+    ):
+        assert pv.forecast(kept, "hs250").next_quality.item() == Quality.PRICE_DROPPED
+
+
 def test_a_book_inherits_the_mark_and_refuses_money_in_an_absolute_series():
     prices = 50 * np.exp(random_returns(2, 300).cumsum("time"))
     prices[0, 290] = 0
