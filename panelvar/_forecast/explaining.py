@@ -15,7 +15,7 @@ from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.measures import measure
 from panelvar._forecast.one_asset import history_of
 from panelvar._forecast.runs import runs_of
-from panelvar._forecast.settings import NEEDED_ATTRS, Settings
+from panelvar._forecast.settings import NEEDED_ATTRS, Settings, is_book
 from panelvar._forecast.variables import COORD_ATTRS
 from panelvar._models.protocol import History, Model
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
@@ -69,7 +69,7 @@ def explain(risk: xr.Dataset, *, models: Iterable[Model] = ()) -> xr.Dataset:
         >>> parts.idxmax("cause").item()
         'own_moves'
     """
-    if isinstance(risk, xr.Dataset) and Settings.of(risk).book:
+    if isinstance(risk, xr.Dataset) and is_book(risk):
         return explain_book(risk)
     _check_whole(risk)
     selected = [dim for dim in _FIGURE if dim not in risk.dims]

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from panelvar._errors import InputError
 from panelvar._forecast.measures import measure
+from panelvar._forecast.records import INTEGER, Codec, Record, setting
 from panelvar._models.protocol import Model
 from panelvar._panel.arguments import whole_number
 from panelvar._types import Floats, Ints
@@ -20,16 +21,22 @@ MOST_DAYS, FEWEST_PATHS = 2_500, 100
 MOST_PATH_DAYS = 25_000_000  # an array of them takes 200 MB
 
 
-@dataclass(frozen=True)
-class Horizon:
-    days: int = 1
-    seed: int = 0
-    paths: int = PATHS
+@dataclass(frozen=True, kw_only=True)
+class Horizon(Record):
+    """The number of days that tomorrow's figures span, and the paths that simulate them."""
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "days", whole_number("horizon", self.days, least=1))
-        object.__setattr__(self, "seed", whole_number("seed", self.seed, least=0))
-        object.__setattr__(self, "paths", whole_number("paths", self.paths, least=FEWEST_PATHS))
+    days: int = setting(
+        1,
+        partial(whole_number, "horizon", least=1),
+        INTEGER,
+        argument="horizon",
+        attribute="horizon",
+    )
+    # As text, since netCDF has no room for an integer above 64 bits.
+    seed: int = setting(
+        0, partial(whole_number, "seed", least=0), Codec(str, int), always_written=True
+    )
+    paths: int = setting(PATHS, partial(whole_number, "paths", least=FEWEST_PATHS), INTEGER)
 
     def check(self, level: float, simulates: bool) -> None:
         """Refuse what is past the limits, or too few paths for this level."""

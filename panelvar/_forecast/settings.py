@@ -2,15 +2,17 @@
 
 import json
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
 from panelvar._errors import InputError, some_of
-from panelvar._forecast.horizon import PATHS, Horizon
-from panelvar._forecast.start import Start, start_as_text
+from panelvar._forecast.horizon import Horizon
+from panelvar._forecast.records import FLAG, INTEGER, JSON, NAMES, Codec, Record, setting
+from panelvar._forecast.start import start_as_text
 from panelvar._models.protocol import Model
 from panelvar._models.registry import Models, describe_models, resolve_models, restore_models
 from panelvar._panel.arguments import checked_levels, one_of, whole_number
@@ -21,83 +23,80 @@ AUTO = "auto"
 ANNOUNCEMENTS_ATTR = "announcements"
 NEEDED_ATTRS = {"models", "max_gap"}
 """Without these a run cannot be continued."""
-_AS_TEXT = ("uncovered", "base_currency", "rates_quote", "amounts_in")
-_AS_JSON = ("hierarchy", "proxies")
+_POSITION_ATTR = "position"
 
 
-@dataclass(frozen=True)
-class BookSettings:
-    """What a run on portfolios adds."""
-
-    uncovered: str = "refuse"
-    correct_correlation: bool = True
-    hierarchy: tuple[str, ...] = ()
-    proxies: str | dict[str, str] | None = None
-    base_currency: str | None = None
-    rates_quote: str | None = None
-    amounts_in: str = "base"
-
-    @classmethod
-    def from_arguments(
-        cls,
-        *,
-        uncovered: str = "refuse",
-        correct_correlation: bool = True,
-        hierarchy: str | Iterable[str] | None = None,
-        proxies: str | Mapping[str, str] | None = None,
-        base_currency: str | None = None,
-        rates_quote: str | None = None,
-        amounts_in: str = "base",
-    ) -> "BookSettings":
-        """Check what a user passed."""
-        one_of("uncovered", uncovered, ("refuse", "leave_out", "proxy"))
-        one_of("amounts_in", amounts_in, ("base", "local"))
-        tiers = (hierarchy,) if isinstance(hierarchy, str) else tuple(map(str, hierarchy or ()))
-        if len(set(tiers)) < len(tiers):
-            raise InputError(f"the hierarchy names a column twice: {some_of(tiers)}")
-        if isinstance(proxies, Mapping):
-            proxies = {str(asset): str(proxy) for asset, proxy in proxies.items()}
-        elif not isinstance(proxies, str | None):
-            raise InputError(
-                f"proxies must be a name, or a dict of names by asset; got {proxies!r}"
-            )
-        money = (base_currency, rates_quote, amounts_in)
-        return cls(uncovered, bool(correct_correlation), tiers, proxies, *money)
-
-    @classmethod
-    def of(cls, attrs: Mapping[Hashable, Any]) -> "BookSettings":
-        given = {name: attrs[name] for name in _AS_TEXT if name in attrs}
-        given["correct_correlation"] = bool(attrs.get("correct_correlation", True))
-        given |= {name: json.loads(attrs[name]) for name in _AS_JSON if name in attrs}
-        given["hierarchy"] = tuple(given.get("hierarchy", ()))
-        return cls(**given)
-
-    def attrs(self) -> dict[str, Any]:
-        attrs = {"uncovered": self.uncovered, "correct_correlation": int(self.correct_correlation)}
-        for name in (*_AS_TEXT, *_AS_JSON):
-            if (value := getattr(self, name)) != getattr(BookSettings, name):
-                attrs[name] = json.dumps(value, sort_keys=True) if name in _AS_JSON else value
-        return attrs
+def _checked_hierarchy(hierarchy: str | Iterable[str] | None) -> tuple[str, ...]:
+    columns = (hierarchy,) if isinstance(hierarchy, str) else tuple(map(str, hierarchy or ()))
+    if len(set(columns)) < len(columns):
+        raise InputError(f"the hierarchy names a column twice: {some_of(columns)}")
+    return columns
 
 
-@dataclass(frozen=True)
-class Settings:
+def _checked_proxies(proxies: object) -> str | dict[str, str] | None:
+    if isinstance(proxies, Mapping):
+        return {str(asset): str(proxy) for asset, proxy in proxies.items()}
+    if not isinstance(proxies, str | None):
+        raise InputError(f"proxies must be a name, or a dict of names by asset; got {proxies!r}")
+    return proxies
+
+
+def _is_auto(market: object) -> bool:
+    if isinstance(market, str) and market != AUTO:
+        raise InputError(f'market must be "auto", a series over time, or None; got {market!r}')
+    return isinstance(market, str)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BookSettings(Record):
+    """The settings that `portfolio_risk` has beside those of `forecast`."""
+
+    uncovered: str = setting(
+        "refuse",
+        partial(one_of, "uncovered", choices=("refuse", "leave_out", "proxy")),
+        always_written=True,
+    )
+    correct_correlation: bool = setting(True, bool, FLAG, always_written=True)
+    base_currency: str | None = setting(None)
+    rates_quote: str | None = setting(None)
+    amounts_in: str = setting("base", partial(one_of, "amounts_in", choices=("base", "local")))
+    hierarchy: tuple[str, ...] = setting((), _checked_hierarchy, NAMES)
+    proxies: str | dict[str, str] | None = setting(None, _checked_proxies, JSON)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Record):
     """All but the data that is needed to compute a result again."""
 
     models: tuple[Model, ...] = ()
     levels: tuple[float, ...] = ()
     horizon: Horizon = field(default_factory=Horizon)
-    max_gap: int = MAX_GAP
-    short: bool = False
-    auto_market: bool = False
-    """Whether the shared inputs are made from the panel itself."""
-    inputs: tuple[str, ...] = ()
-    """The names of the user's inputs that a model took."""
     book: BookSettings | None = None
-    start: str | None = None
+
+    max_gap: int = setting(
+        MAX_GAP, partial(whole_number, "max_gap", least=1), INTEGER, always_written=True
+    )
+    auto_market: bool = setting(
+        False,
+        _is_auto,
+        Codec(lambda _: AUTO, lambda text: text == AUTO),
+        argument="market",
+        attribute="market",
+    )
+    """Whether the shared inputs are made from the panel itself."""
+    start: str | None = setting(None, start_as_text)
     """The first day that is forecast."""
-    announcements: str = ""
+    announcements: str = setting("", attribute=ANNOUNCEMENTS_ATTR)
     """With a calendar: `taken_as_known` if any date had no `known_from`, or `point_in_time`."""
+    inputs: tuple[str, ...] = setting((), codec=NAMES)
+    """The names of the user's inputs that a model took."""
+    short: bool = setting(
+        False,
+        bool,
+        Codec(lambda short: "short" if short else "long", lambda text: text == "short"),
+        attribute=_POSITION_ATTR,
+        always_written=True,
+    )
 
     @classmethod
     def from_arguments(
@@ -105,51 +104,30 @@ class Settings:
         models: Models,
         levels: float | Iterable[float],
         *,
-        market: object = None,
-        horizon: int = 1,
-        seed: int = 0,
-        paths: int = PATHS,
-        short: bool = False,
-        max_gap: int = MAX_GAP,
         book: BookSettings | None = None,
-        start: Start = None,
+        **arguments: Any,
     ) -> "Settings":
-        """Check what a user passed."""
-        if isinstance(market, str) and market != AUTO:
-            raise InputError(f'market must be "auto", a series over time, or None; got {market!r}')
-        resolved, checked = resolve_models(models), checked_levels(levels)
+        """Check what a user passed. `arguments` are those of this record and of its `Horizon`."""
+        resolved, levels = resolve_models(models), checked_levels(levels)
         for model in resolved:
-            _check_reach(model, max(checked))
-        ahead = Horizon(horizon, seed, paths)
-        ahead.check(max(checked), any(model.has_paths for model in resolved))
-        return cls(
-            resolved,
-            checked,
-            ahead,
-            whole_number("max_gap", max_gap, least=1),
-            bool(short),
-            auto_market=isinstance(market, str),
-            book=book,
-            start=start_as_text(start),
-        )
+            _check_reach(model, max(levels))
+        of_horizon = {
+            name: arguments.pop(name) for name in Horizon.arguments() if name in arguments
+        }
+        horizon = Horizon.checked(**of_horizon)
+        horizon.check(max(levels), any(model.has_paths for model in resolved))
+        settings = cls.checked(**arguments)
+        return replace(settings, models=resolved, levels=levels, horizon=horizon, book=book)
 
     @classmethod
     def of(cls, risk: xr.Dataset) -> "Settings":
-        """What any result records, even one made elsewhere. Its models are not rebuilt."""
-        attrs = risk.attrs
-        book = BookSettings.of(attrs) if "uncovered" in attrs else None
-        ahead = (("horizon", 1), ("seed", 0), ("paths", PATHS))
+        """The settings that any result records, even one made elsewhere, without its models."""
         levels = risk["level"].to_numpy().ravel().tolist() if "level" in risk.coords else []
-        return cls(
+        return replace(
+            cls.from_attrs(risk.attrs),
             levels=tuple(levels),
-            horizon=Horizon(*(int(attrs.get(name, default)) for name, default in ahead)),
-            max_gap=int(attrs.get("max_gap", MAX_GAP)),
-            short=attrs.get("position") == "short",
-            auto_market=attrs.get("market") == AUTO,
-            inputs=tuple(json.loads(attrs.get("inputs", "[]"))),
-            book=book,
-            start=attrs.get("start"),
-            announcements=attrs.get(ANNOUNCEMENTS_ATTR, ""),
+            horizon=Horizon.from_attrs(risk.attrs),
+            book=BookSettings.from_attrs(risk.attrs) if is_book(risk) else None,
         )
 
     @classmethod
@@ -175,25 +153,19 @@ class Settings:
         return replace(cls.of(risk), models=tuple(own[name] for name in names))
 
     def attrs(self, title: str) -> dict[str, Any]:
-        """A setting that a release lacked is left out while it has its default."""
-        attrs = dataset_attrs(title, models=describe_models(self.models), max_gap=self.max_gap)
+        """All the attributes of a result with these settings."""
+        attrs = dataset_attrs(title, models=describe_models(self.models)) | self.to_attrs()
         if self.horizon.days > 1:
-            attrs |= {"horizon": self.horizon.days, "seed": str(self.horizon.seed)}
-            if self.horizon.paths != PATHS:
-                attrs["paths"] = self.horizon.paths
-        if self.auto_market:
-            attrs["market"] = AUTO
-        if self.start is not None:
-            attrs["start"] = self.start
-        if self.announcements:
-            attrs[ANNOUNCEMENTS_ATTR] = self.announcements
-        if self.inputs:
-            attrs["inputs"] = json.dumps(self.inputs)
-        if self.book is None:
-            attrs["position"] = "short" if self.short else "long"
-        else:
-            attrs |= self.book.attrs()
+            attrs |= self.horizon.to_attrs()
+        if self.book is not None:
+            del attrs[_POSITION_ATTR]  # each position of a book has its own side
+            attrs |= self.book.to_attrs()
         return attrs
+
+
+def is_book(risk: xr.Dataset) -> bool:
+    """Whether a result is of portfolios. It then has the attributes that every book records."""
+    return BookSettings().to_attrs().keys() <= risk.attrs.keys()
 
 
 def recorded_models(risk: xr.Dataset) -> dict[str, Any]:

@@ -25,10 +25,11 @@ def number_between(
     raise InputError(f"{name} must be a number {rule}; got {value!r}")
 
 
-def one_of(name: str, value: object, choices: Iterable[str]) -> None:
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     known = list(choices)
     if not isinstance(value, str) or value not in known:
         raise InputError(f"{name} must be one of {', '.join(known)}; got {value!r}")
+    return value
 
 
 def checked_levels(levels: float | Iterable[float]) -> tuple[float, ...]:

@@ -73,4 +73,4 @@ def _split(returns: PanelLike, options: BookOptions) -> tuple[BookSettings, Mark
     rules: dict[str, Any] = dict(options)
     data = MarketData(returns, **{name: rules.pop(name, None) for name in _DATA})
     max_gap = rules.pop("max_gap", MAX_GAP)
-    return BookSettings.from_arguments(**rules), data, max_gap
+    return BookSettings.checked(**rules), data, max_gap

@@ -121,7 +121,7 @@ def portfolio_risk(
         >>> round(risk.next_value_at_risk.item())  # the third worst move, −12.3%, on 2000
         246
     """
-    book = BookSettings.from_arguments(
+    book = BookSettings.checked(
         uncovered=uncovered,
         correct_correlation=correct_correlation,
         hierarchy=hierarchy,

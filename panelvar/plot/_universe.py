@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from panelvar._backtest.per_asset import backtest
 from panelvar._errors import InputError
-from panelvar._forecast.settings import Settings
+from panelvar._forecast.settings import is_book
 from panelvar._panel.chunks import sum_chunks
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
@@ -73,7 +73,7 @@ def daily_counts(result: xr.Dataset, model: str | None, level: float | None) -> 
         raise InputError("this plot needs value_at_risk, or jump and sigma; this Dataset has none")
     sums = sum_chunks(xr.Dataset(counts | {"priced": data["returns"].notnull()}))
     attrs = {"model": choose.label_of(chosen, "model"), "assets": data.sizes.get("asset", 1)}
-    attrs["noun"] = "asset" if Settings.of(result).book is None else "portfolio"
+    attrs["noun"] = "portfolio" if is_book(result) else "asset"
     return sums.assign_attrs(result.attrs | attrs).assign_coords(
         {name: data[name] for name in ("level", "time") if name in data.coords}
     )

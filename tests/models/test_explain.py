@@ -86,3 +86,8 @@ def test_pooled_puts_an_announcement_down_to_the_calendar():
     assert found.previous_value_at_risk == risk.value_at_risk[..., -1].item()
     assert found.part.sel(cause="calendar") > 1.5 * found.previous_value_at_risk
     assert abs(found.part.drop_sel(cause="calendar")).max() < 0.3 * found.previous_value_at_risk
+
+
+def test_an_attribute_of_the_users_does_not_make_a_forecast_a_book():
+    risk = pv.forecast(random_returns(1, 300), "hs250")
+    xr.testing.assert_identical(pv.explain(risk.assign_attrs(uncovered="bonds")), pv.explain(risk))
