@@ -13,10 +13,11 @@ from panelvar._panel.bridge import Results, as_returns
 from panelvar._portfolio.assembly import Assembly
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.exposures import Exposures
-from panelvar._portfolio.joining import check_same_money, combined, exposures_of, joined, repeated
+from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings, with_further_rows
+from panelvar._portfolio.joining import check_same_money, combined, exposures_of, repeated
+from panelvar._portfolio.market import MarketData
 from panelvar._portfolio.next_day import NextDay, OwnScenarios, scenarios_of, volatility
-from panelvar._portfolio.positions import AMOUNT, CASH, Holdings, PositionsLike, as_holdings
-from panelvar._portfolio.preparing import MarketData, Run, prepare
+from panelvar._portfolio.preparing import Run, prepare
 from panelvar._portfolio.variables import RELATIVE
 from panelvar._types import Bools, Floats
 
@@ -33,7 +34,7 @@ def against_benchmark(
         task = partial(_compare, rows, names.tolist().index(benchmark), False)
     else:
         more = _rows_of(benchmark, names.tolist(), data)
-        both = joined(holdings, more, np.zeros(len(more), np.int64), run.terms.time[-1])
+        both = with_further_rows(holdings, more, np.zeros(len(more), np.int64), run.terms.time[-1])
         run = prepare(run.terms.settings, both, data)
         check_same_money(run.terms, more, "the benchmark")
         task = partial(_compare, np.arange(len(both)) < len(holdings), None, _are_weights(more))
@@ -53,7 +54,7 @@ def _rows_of(benchmark: str | PositionsLike, portfolios: list[str], data: Market
             )
         benchmark = {benchmark: 1.0}
     rows = as_holdings(benchmark)
-    if len(several := rows.labels["portfolio"]) > 1:
+    if len(several := rows.portfolios) > 1:
         raise InputError(f"a benchmark is one portfolio; got {some_of(list(several))}")
     if not len(rows):
         raise InputError("the benchmark holds nothing")
@@ -61,9 +62,10 @@ def _rows_of(benchmark: str | PositionsLike, portfolios: list[str], data: Market
 
 
 def _are_weights(rows: Holdings) -> bool:
-    last = np.ones(len(rows), np.bool_) if rows.until is None else rows.until == rows.until.max()
-    total = rows.number("amount")[last].sum()
-    return bool(rows.is_kind(AMOUNT, CASH).all() and abs(total - 1) <= _WEIGHTS_SUM_WITHIN)
+    total = rows.number("amount")[rows.is_current()].sum()
+    return bool(
+        rows.is_kind(lambda kind: kind.is_amount).all() and abs(total - 1) <= _WEIGHTS_SUM_WITHIN
+    )
 
 
 def _compare(in_book: Bools, node: int | None, scaled: bool, book: Book, model: Model) -> Results:

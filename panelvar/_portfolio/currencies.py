@@ -18,7 +18,7 @@ from panelvar._panel.changes import RETURNS
 from panelvar._panel.inputs import chunked_alike
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.outputs import Output
-from panelvar._portfolio.positions import Holdings, as_text
+from panelvar._portfolio.holdings import Holdings
 from panelvar._types import Bools, Floats, Ints, PanelLike
 
 Quote: TypeAlias = Literal["base_per_unit", "units_per_base"]
@@ -52,8 +52,8 @@ class Exchange:
     def currencies_named(self, assets: NDArray[np.str_], holdings: Holdings) -> Bools:
         """Which names stand for money, unless they are tickers."""
         known = {*self.quoted, self.base, self._unlisted_pivot}
-        if "currency" in holdings.columns:
-            known.update(as_text(holdings.columns["currency"].to_numpy()).ravel().tolist())
+        known.update(np.unique(holdings.text("currency")).tolist())
+        known.update(holdings.text_by_asset("currency").tolist())
         return np.array([name in known or name.upper() == "CASH" for name in assets.tolist()])
 
     def base_of(

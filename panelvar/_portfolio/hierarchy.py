@@ -1,16 +1,17 @@
 """The totals that a book's rows are added up into: its portfolios, or the nodes of a tree."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
 from panelvar._files.vocabulary import fold
-from panelvar._portfolio.positions import Holdings
+from panelvar._portfolio.holdings import Holdings, as_text
 from panelvar._types import Ints
 
 TOTAL, UNNAMED = "total", "(none)"
@@ -30,15 +31,17 @@ class Tree:
         return [int(child) for child in np.flatnonzero(self.parent == node)]
 
 
-def tree_of(holdings: Holdings, hierarchy: Sequence[str]) -> tuple[Tree, Ints]:
+def tree_of(
+    holdings: Holdings, facts: Mapping[str, xr.Variable], hierarchy: Sequence[str]
+) -> tuple[Tree, Ints]:
     """The tree, and each row's leaf."""
     if not hierarchy:
-        names = holdings.labels["portfolio"]
+        names = holdings.portfolios
         tree = Tree(names, np.full(len(names), -1), np.arange(len(names))[:, None])
-        return tree, holdings.places["portfolio"]
+        return tree, holdings.codes("portfolio")
     if not len(holdings):
         raise InputError("the book holds nothing, so it has no hierarchy")
-    labels = [_labels(holdings, name) for name in hierarchy]
+    labels = [_labels(holdings, facts, name) for name in hierarchy]
     leaf, leaves = pd.MultiIndex.from_arrays(labels).factorize(sort=True)
     lines = [[path[:depth] for depth in range(len(path) + 1)] for path in leaves]
     places = {path: at for at, path in enumerate(sorted({p for line in lines for p in line}))}
@@ -53,8 +56,8 @@ def tree_of(holdings: Holdings, hierarchy: Sequence[str]) -> tuple[Tree, Ints]:
     return Tree(names, parent, lineage), leaf.astype(np.int64)
 
 
-def _labels(holdings: Holdings, name: str) -> NDArray[np.str_]:
-    known = ["portfolio", "asset", *holdings.columns]
+def _labels(holdings: Holdings, facts: Mapping[str, xr.Variable], name: str) -> NDArray[np.str_]:
+    known = list(dict.fromkeys(["portfolio", "asset", *facts, *holdings.text_columns]))
     # A column whose header the book needed for itself has `_label` added.
     spellings = (fold(f"{name}_label"), fold(name))
     found = [other for wanted in spellings for other in known if fold(other) == wanted]
@@ -62,5 +65,8 @@ def _labels(holdings: Holdings, name: str) -> NDArray[np.str_]:
         raise InputError(
             f"the hierarchy names {name!r}, but the book has only {some_of(known, 12)}"
         )
-    labels = holdings.column(found[0])
+    if found[0] in ("portfolio", "asset", *holdings.text_columns):
+        labels = holdings.text(found[0])
+    else:
+        labels = as_text(facts[found[0]].to_numpy())[holdings.codes("asset")]
     return np.where(labels == "", UNNAMED, labels)

@@ -14,15 +14,10 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError, some_of
 from panelvar._forecast.units import UNIT
 from panelvar._portfolio.currencies import Exchange
-from panelvar._portfolio.positions import AMOUNT, CASH, DV01, OPTION, QUANTITY, Holdings, as_text
+from panelvar._portfolio.holdings import Holdings, as_text
+from panelvar._series.instruments import BASIS_POINTS, CASH
 from panelvar._series.kinds import is_absolute
 from panelvar._types import Bools, Floats, Ints
-
-BASIS_POINTS = {
-    **dict.fromkeys(["%", "percent", "per cent", "percentage points", "pct", "pp"], 100.0),
-    **dict.fromkeys(["bp", "bps", "basis point", "basis points"], 1.0),
-    **dict.fromkeys(["decimal", "fraction"], 10_000.0),
-}
 
 
 @dataclass(frozen=True)
@@ -58,28 +53,28 @@ def instruments_of(
     holdings: Holdings, panel: xr.DataArray, exchange: Exchange
 ) -> tuple[HeldSeries, Sensitivities, str | None]:
     """Also the base currency, if any currency is known."""
-    assets, of_row = holdings.labels["asset"], holdings.places["asset"]
+    assets, of_row = holdings.assets, holdings.codes("asset")
     place = panel.get_index("asset").get_indexer(assets)  # type: ignore[arg-type]
     absolute = (place >= 0) & is_absolute(panel).to_numpy()[place]
     is_money = exchange.currencies_named(assets, holdings) & (place < 0)
-    cash = holdings.is_kind(CASH) | (is_money[of_row] & holdings.is_kind(AMOUNT, QUANTITY))
+    cash = is_money[of_row] & holdings.is_kind(lambda kind: kind.may_be_cash)
+    cash |= holdings.is_kind(lambda kind: kind is CASH)
     currencies = _currencies(holdings, panel, place, ~cash)
     of_cash = assets[of_row[cash]]
-    stated = holdings.column("currency")[cash] if "currency" in holdings.columns else ""
+    stated = holdings.text("currency")[cash]
     is_code = is_money[of_row[cash]] & (np.strings.upper(of_cash) != "CASH")
     of_cash = np.where(is_code, of_cash, stated)
     base = exchange.base_of(assets[place >= 0], currencies[place >= 0], of_cash)
     currencies = np.where(currencies == "", base or "", currencies)
     of_cash = np.where(of_cash == "", base or "", of_cash)
 
-    by_amount = holdings.is_kind(AMOUNT, CASH)
+    by_amount = holdings.is_kind(lambda kind: kind.is_amount)
     if (unsized := by_amount & absolute[of_row] & ~cash).any():
         raise InputError(
             f"{holdings.names_of(unsized)} has absolute changes, so an amount of money does not "
             "say what a position in it gains; give its quantity or its dv01"
         )
-    # The holder of a contract is paid its change in price, and has no notional in that currency.
-    contract = holdings.is_kind(OPTION, DV01) | (holdings.number("multiplier", 1) > 1)
+    linear, curved, contract = _coefficients(holdings, panel, place[of_row])
     foreign = (currencies != (base or ""))[of_row]
     converted = foreign & ~absolute[of_row] & ~contract
 
@@ -112,31 +107,33 @@ def instruments_of(
         riskless=riskless,
     )
     series = series[: len(holdings)]
-    linear, curved = _coefficients(holdings, panel, place[of_row])
     per_level = ~by_amount & ~cash & ~absolute[of_row]
-    in_own_money = holdings.is_kind(QUANTITY, OPTION) | (exchange.amounts_in == "local")
+    in_own_money = holdings.is_kind(lambda kind: kind.is_counted) | (exchange.amounts_in == "local")
     local = in_own_money & (money != (base or ""))[series]
     return held, Sensitivities(series, linear, curved, per_level, local), base
 
 
-def _coefficients(holdings: Holdings, panel: xr.DataArray, place: Ints) -> tuple[Floats, Floats]:
-    """For a move of the level by one of its units; for an amount, by 100%."""
-    linear, curved = holdings.number("amount"), np.zeros(len(holdings))
-    if (counted := holdings.is_kind(QUANTITY, OPTION)).any():
-        units, option = holdings.number("quantity"), holdings.is_kind(OPTION)
-        units = units * holdings.number("multiplier", 1)
-        linear = np.where(counted, units * np.where(option, holdings.number("delta"), 1), linear)
-        curved = np.where(option, units * holdings.number("gamma", 0) / 2, 0)
-    if (rates := holdings.is_kind(DV01)).any():
-        per_unit = _basis_points(holdings, panel, place, rates)
-        linear = np.where(rates, -holdings.number("dv01") * per_unit, linear)
-    return linear, curved
+def _coefficients(
+    holdings: Holdings, panel: xr.DataArray, place: Ints
+) -> tuple[Floats, Floats, Bools]:
+    """Return each row's linear and quadratic coefficient, and whether it is a contract."""
+    linear, quadratic = np.zeros((2, len(holdings)))
+    contract = np.zeros(len(holdings), np.bool_)
+    for kind, rows in holdings.rows_by_kind.items():
+        defaults = {**dict.fromkeys(kind.needs, np.nan), **kind.defaults}
+        columns = {name: holdings.number(name, value)[rows] for name, value in defaults.items()}
+        linear[rows], quadratic[rows] = kind.linear(columns), kind.quadratic(columns)
+        contract[rows] = kind.is_contract(columns)
+        if kind.is_per_basis_point:
+            per_unit = _basis_points(holdings, panel, place, rows)[rows]
+            linear[rows] *= per_unit
+            quadratic[rows] *= per_unit**2
+    return linear, quadratic, contract
 
 
 def _basis_points(holdings: Holdings, panel: xr.DataArray, place: Ints, rows: Bools) -> Floats:
     """In one unit of each row's series."""
-    stated = [of_panel(panel, UNIT, place)]
-    stated += [holdings.column(UNIT)] if UNIT in holdings.columns else []
+    stated = [of_panel(panel, UNIT, place), holdings.text(UNIT)]
     sizes = np.array(
         [[BASIS_POINTS.get(unit.strip().lower(), np.nan) for unit in units] for units in stated]
     )
@@ -153,36 +150,17 @@ def _basis_points(holdings: Holdings, panel: xr.DataArray, place: Ints, rows: Bo
     return np.where(np.isnan(smallest), 1.0, smallest)
 
 
-def per_asset(
-    holdings: Holdings, name: str, rows: Bools | None = None, *, strict: bool = True
-) -> NDArray[np.str_]:
-    """What these rows say of each of the book's assets, or "". If `strict`, they must agree."""
-    assets, known = holdings.labels["asset"], holdings.columns.get(name)
-    if known is None:
-        return np.full(len(assets), "")
-    if known.dims == ("asset",):
-        return as_text(known.to_numpy())
-    text = holdings.column(name)
-    said = (text != "") if rows is None else (text != "") & rows
-    found, of_row = np.full(len(assets), "", text.dtype), holdings.places["asset"]
-    found[of_row[said]] = text[said]
-    differ = said & (found[of_row] != text)
-    if strict and differ.any():
-        raise InputError(f"the book gives {holdings.names_of(differ)} more than one {name}")
-    found[of_row[differ]] = ""
-    return found
-
-
 def _currencies(
     holdings: Holdings, panel: xr.DataArray, place: Ints, rows: Bools
 ) -> NDArray[np.str_]:
     """Of each of the book's assets, or ""."""
-    of_book, of_returns = per_asset(holdings, "currency", rows), of_panel(panel, "currency", place)
+    of_book = holdings.text_by_asset("currency", rows, strict=True)
+    of_returns = of_panel(panel, "currency", place)
     of_book, of_returns = (
         np.where(np.isin(c, ["nan", "None"]), "", c) for c in (of_book, of_returns)
     )
     if (differ := (of_book != of_returns) & (of_book != "") & (of_returns != "")).any():
-        names = some_of(list(holdings.labels["asset"][differ]))
+        names = some_of(list(holdings.assets[differ]))
         raise InputError(f"the returns and the positions give {names} different currencies")
     return np.where(of_book == "", of_returns, of_book)
 

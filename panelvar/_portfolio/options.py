@@ -13,7 +13,7 @@ from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.inputs import InputsLike
 from panelvar._portfolio.book import Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Quote
-from panelvar._portfolio.preparing import MarketData
+from panelvar._portfolio.market import MarketData
 from panelvar._portfolio.proxies import Proxies
 from panelvar._types import PanelLike
 

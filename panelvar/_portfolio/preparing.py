@@ -10,19 +10,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.tables.announcements import AnnouncementsLike
-from panelvar._files.tables.events import TableLike
-from panelvar._forecast.announcements import with_announcements
-from panelvar._forecast.forecasting import check_free_names
-from panelvar._forecast.inputs import MarketLike, gather_inputs
+from panelvar._forecast.inputs import gather_inputs
 from panelvar._forecast.settings import BookSettings, Settings
 from panelvar._models.jumping import Jumping
 from panelvar._models.shared_inputs import SHARED_INPUTS
-from panelvar._panel.bridge import as_returns
 from panelvar._panel.calendars import next_sessions
 from panelvar._panel.changes import usable_returns
 from panelvar._panel.daily_returns import warn_unless_daily_returns
-from panelvar._panel.inputs import InputsLike
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._panel.outputs import INPUT_PREFIX, Output
 from panelvar._panel.tree import PARENT, PARENT_ATTRS
@@ -31,16 +25,22 @@ from panelvar._portfolio.book import Book, Terms
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.exposures import Ledger
 from panelvar._portfolio.hierarchy import Tree, tree_of
+from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings, as_text, storable
 from panelvar._portfolio.instruments import (
     HeldSeries,
     Sensitivities,
     instruments_of,
     of_panel,
-    per_asset,
 )
-from panelvar._portfolio.levels import Splits, later_growth, levels_on_eves, splits_of
+from panelvar._portfolio.market import (
+    MarketData,
+    Splits,
+    later_growth,
+    levels_on_eves,
+    panel_of,
+    splits_of,
+)
 from panelvar._portfolio.next_day import uncovered_error
-from panelvar._portfolio.positions import Holdings, PositionsLike, as_holdings, as_text
 from panelvar._portfolio.proxies import SECTOR, proxy_series
 from panelvar._portfolio.size import check_size
 from panelvar._portfolio.variables import RELATIVE, portfolio_outputs
@@ -58,19 +58,6 @@ _DIMENSIONS = {
     "series",
     "horizon_method",
 }
-
-
-@dataclass(frozen=True)
-class MarketData:
-    """All the data besides the positions, as the user gave them."""
-
-    returns: PanelLike
-    prices: PanelLike | None = None
-    events: TableLike | None = None
-    exchange_rates: PanelLike | None = None
-    inputs: InputsLike | None = None
-    market: MarketLike = None
-    announcements: AnnouncementsLike | None = None
 
 
 @dataclass(frozen=True)
@@ -108,14 +95,14 @@ def prepare(settings: Settings, positions: PositionsLike | Holdings, data: Marke
     _check_prices(series, rows, panel, rules)
     warn_unless_daily_returns(panel.isel(asset=np.isin(panel["asset"], series.assets)))
     facts = _facts(holdings, panel)
-    tree, leaf = tree_of(replace(holdings, columns=facts | holdings.columns), rules.hierarchy)
+    tree, leaf = tree_of(holdings, facts, rules.hierarchy)
     check_size(settings, tree, leaf, rows.series, len(series.names), len(time))
 
     splits = None
     if data.events is not None:
         splits = splits_of(data.events, panel["asset"].to_numpy().tolist(), day_numbers(time)[-1])
     rows = _in_todays_shares(rows, holdings, splits or {})
-    ledger = Ledger.of(rows, leaf, *_dates_held(holdings, time), dated=holdings.until is not None)
+    ledger = Ledger.of(rows, leaf, *_dates_held(holdings, time), dated=holdings.dates is not None)
     exchange = replace(exchange, base=base)
     arrays = _arrays(series, rows, panel, exchange, settings.max_gap)
     if (levels := _levels(series, rows, panel, data.prices, splits, ledger.dated)) is not None:
@@ -126,7 +113,7 @@ def prepare(settings: Settings, positions: PositionsLike | Holdings, data: Marke
         )
         arrays[INPUT_PREFIX + name] = array if named is None else _bare(_of_series(named, series))
 
-    of_series = np.searchsorted(holdings.labels["asset"], series.assets)
+    of_series = np.searchsorted(holdings.assets, series.assets)
     described = {name: fact[of_series] for name, fact in facts.items()}
     if "currency" in described:
         described["currency"] = xr.Variable("asset", series.currencies)
@@ -141,17 +128,8 @@ def prepare(settings: Settings, positions: PositionsLike | Holdings, data: Marke
     return Run(terms, arrays | of_proxies, outputs, coords)
 
 
-def panel_of(data: MarketData, settings: Settings) -> xr.DataArray:
-    panel = as_returns(data.returns)
-    check_free_names(panel)
-    if panel.dims != ("asset", "time"):
-        raise InputError(f"a portfolio needs returns over (asset, time) alone; got {panel.dims}")
-    panel = panel.assign_coords(asset=panel["asset"].to_numpy().astype(str))
-    return with_announcements(panel, data.announcements, settings.models)
-
-
 def _with_what_the_book_says(rules: BookSettings, holdings: Holdings) -> BookSettings:
-    amounts_in, base = (holdings.attrs.get(name) for name in ("amounts_in", "base_currency"))
+    amounts_in, base = holdings.amounts_in, holdings.base_currency
     if amounts_in == "base" and rules.amounts_in == "local":
         raise InputError('the book\'s amounts are in one base currency, but amounts_in is "local"')
     if base and rules.base_currency not in (None, base):
@@ -181,30 +159,29 @@ def _check_prices(
 
 def _facts(holdings: Holdings, panel: xr.DataArray) -> dict[str, xr.Variable]:
     """Coordinates such as a sector, over the book's assets; the book's own come first."""
-    assets, facts = holdings.labels["asset"], {}
+    assets, facts = holdings.assets, {}
     for name, coord in panel.coords.items():
         if name != "asset" and coord.dims == ("asset",):
             fill = "" if coord.dtype.kind in "OUST" else np.nan
             of_book = coord.reset_coords(drop=True).reindex(asset=assets, fill_value=fill)
             facts[str(name)] = xr.Variable("asset", of_book.data)
-    for name, column in holdings.columns.items():
-        if column.dims == ("asset",) and name != CALENDAR:
-            facts[name] = column
-        elif name in (SECTOR, "currency") and column.dims == ("row",):
-            # A fact that differs from row to row still serves a hierarchy, and describes no asset.
-            own = per_asset(holdings, name, strict=False)
+    for name, column in holdings.asset_facts.items():
+        if name != CALENDAR:
+            facts[str(name)] = xr.Variable("asset", storable(column.to_numpy()))
+    for name in (SECTOR, "currency"):
+        # A fact that differs from row to row still serves a hierarchy, and describes no asset.
+        if name in holdings.table and ((own := holdings.text_by_asset(name)) != "").any():
             others = as_text(facts[name].to_numpy()) if name in facts else own
-            if (own != "").any():
-                facts[name] = xr.Variable("asset", np.where(own == "", others, own))
+            facts[name] = xr.Variable("asset", np.where(own == "", others, own))
     return facts
 
 
 def _dates_held(holdings: Holdings, time: NDArray[Any]) -> tuple[Ints, Ints]:
     """For each row, the first date whose move it bears, and the first whose move it does not."""
     end = len(time) + 1
-    if holdings.until is None:
+    if holdings.dates is None:
         return np.zeros(len(holdings), np.int64), np.full(len(holdings), end)
-    dated, days = holdings.labels["time"], day_numbers(time)
+    dated, days = holdings.dates, day_numbers(time)
     if (dated.dtype.kind == "M") != (time.dtype.kind == "M"):
         raise InputError("the positions and the returns must both have dates, or both steps")
     firsts = np.searchsorted(np.append(days, next_sessions(days)[-1]), day_numbers(dated), "right")
@@ -214,17 +191,17 @@ def _dates_held(holdings: Holdings, time: NDArray[Any]) -> tuple[Ints, Ints]:
     if firsts[-1] == end:
         message = f"positions dated {show_date(dated[firsts == end][0])} or later come {late}"
         warnings.warn(f"{message}, and are not used", DataWarning, stacklevel=4)
-    return firsts[holdings.places["time"]], np.append(firsts, end)[holdings.until]
+    return firsts[holdings.codes("start")], np.append(firsts, end)[holdings.codes("until")]
 
 
 def _in_todays_shares(rows: Sensitivities, holdings: Holdings, splits: Splits) -> Sensitivities:
-    if holdings.until is None or not splits:
+    if holdings.dates is None or not splits:
         return rows
-    growth, days = np.ones(len(holdings)), day_numbers(holdings.labels["time"])
-    for place, asset in enumerate(holdings.labels["asset"].tolist()):
+    growth, days = np.ones(len(holdings)), day_numbers(holdings.dates)
+    for place, asset in enumerate(holdings.assets.tolist()):
         if asset in splits:
-            own = rows.per_level & (holdings.places["asset"] == place)
-            growth[own] = later_growth(splits[asset], days)[holdings.places["time"][own]]
+            own = rows.per_level & (holdings.codes("asset") == place)
+            growth[own] = later_growth(splits[asset], days)[holdings.codes("start")[own]]
     return rows._replace(linear=rows.linear * growth, curved=rows.curved * growth**2)
 
 
@@ -289,7 +266,7 @@ def _levels(
         last = show_date(quoted["time"].to_numpy()[-1])
         raise InputError(f"the prices end on {last}, before the returns do")
     quoted, returns = _of_series(quoted, series), _of_series(panel, series)
-    return levels_on_eves(quoted, returns, series, splits, dated)
+    return levels_on_eves(quoted, returns, series.assets, series.absolute, splits, dated)
 
 
 def _of_series(panel: xr.DataArray, series: HeldSeries) -> xr.DataArray:

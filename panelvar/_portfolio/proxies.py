@@ -11,8 +11,8 @@ from panelvar._errors import InputError, some_of
 from panelvar._jit import kernel
 from panelvar._panel.labels import in_one_chunk
 from panelvar._portfolio.book import Book
+from panelvar._portfolio.holdings import as_text
 from panelvar._portfolio.instruments import HeldSeries
-from panelvar._portfolio.positions import as_text
 from panelvar._series.kinds import is_absolute
 from panelvar._types import Floats, Ints
 

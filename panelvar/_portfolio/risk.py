@@ -19,8 +19,9 @@ from panelvar._portfolio.assembly import Assembly
 from panelvar._portfolio.benchmarks import against_benchmark
 from panelvar._portfolio.book import Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Quote
-from panelvar._portfolio.positions import PositionsLike, as_holdings
-from panelvar._portfolio.preparing import MarketData, prepare
+from panelvar._portfolio.holdings import PositionsLike, as_holdings
+from panelvar._portfolio.market import MarketData
+from panelvar._portfolio.preparing import prepare
 from panelvar._portfolio.proxies import Proxies
 from panelvar._portfolio.sources import Sources
 from panelvar._portfolio.tomorrow import WORST_SCENARIOS

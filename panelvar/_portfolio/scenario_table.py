@@ -9,9 +9,9 @@ from panelvar._errors import InputError
 from panelvar._models.protocol import Model
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.answers import MOVE, Answer, check_room
+from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.next_day import NextDay, scenarios_of
 from panelvar._portfolio.options import ForecastOptions, for_forecasting
-from panelvar._portfolio.positions import PositionsLike
 from panelvar._portfolio.preparing import prepare
 from panelvar._series.kinds import CHANGE_KIND, kind_names
 from panelvar._types import PanelLike

@@ -16,11 +16,11 @@ from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._forecast.units import UNIT
 from panelvar._panel.bridge import as_returns
 from panelvar._portfolio.currencies import Exchange
-from panelvar._portfolio.instruments import BASIS_POINTS, per_asset
-from panelvar._portfolio.positions import Holdings, as_text
-from panelvar._portfolio.preparing import MarketData
+from panelvar._portfolio.holdings import Holdings, as_text
+from panelvar._portfolio.market import MarketData
 from panelvar._portfolio.proxies import SECTOR
 from panelvar._portfolio.replays import Changes, Past
+from panelvar._series.instruments import BASIS_POINTS
 from panelvar._series.kinds import is_absolute
 from panelvar._types import Bools, Floats, Ints
 
@@ -97,8 +97,8 @@ class Shocker:
         if name in panel.coords and set(panel[name].dims) <= {"asset"}:
             assets = panel.sizes["asset"]
             stated[:assets] = np.broadcast_to(as_text(panel[name].to_numpy()), assets).tolist()
-        said = per_asset(holdings, name, strict=False)
-        of_book = dict(zip(holdings.labels["asset"], said, strict=True))
+        said = holdings.text_by_asset(name)
+        of_book = dict(zip(holdings.assets, said, strict=True))
         return np.array([of_book.get(a) or b for a, b in zip(self._names, stated, strict=True)])
 
     def apply(self, name: str, shock: Shock, follow: bool) -> tuple[Changes, Floats]:

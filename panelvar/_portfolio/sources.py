@@ -17,9 +17,14 @@ from panelvar._forecast.inputs import gather_inputs, variable_of
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import as_panel
 from panelvar._portfolio.currencies import Exchange
-from panelvar._portfolio.dated_books import holdings_table, storable
-from panelvar._portfolio.positions import Holdings, PositionsLike, as_holdings
-from panelvar._portfolio.preparing import MarketData, panel_of
+from panelvar._portfolio.holdings import (
+    Holdings,
+    PositionsLike,
+    as_holdings,
+    holdings_table,
+    storable,
+)
+from panelvar._portfolio.market import MarketData, panel_of
 
 RETURNS, PRICES, RATES, POSITIONS, BENCHMARK = (
     "returns",

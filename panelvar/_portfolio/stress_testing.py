@@ -15,9 +15,9 @@ from panelvar._panel.quality import Quality
 from panelvar._portfolio.answers import MOVE, Answer, check_room
 from panelvar._portfolio.book import USUAL_MOVE, Book
 from panelvar._portfolio.exposures import Exposures, moves_of
+from panelvar._portfolio.holdings import PositionsLike, as_holdings
 from panelvar._portfolio.next_day import uncovered_error
 from panelvar._portfolio.options import BookOptions, for_valuing
-from panelvar._portfolio.positions import PositionsLike, as_holdings
 from panelvar._portfolio.preparing import Run, prepare
 from panelvar._portfolio.replays import Changes, Past, closes_of, period_of
 from panelvar._portfolio.shocks import Shock, Shocker

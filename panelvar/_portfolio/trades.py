@@ -18,10 +18,10 @@ from panelvar._panel.quality import Quality
 from panelvar._portfolio.answers import Answer
 from panelvar._portfolio.exposures import Exposures
 from panelvar._portfolio.hedging import HedgeSearch
-from panelvar._portfolio.joining import check_same_money, combined, exposures_of, joined, repeated
+from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings, with_further_rows
+from panelvar._portfolio.joining import check_same_money, combined, exposures_of, repeated
 from panelvar._portfolio.next_day import NextDay
 from panelvar._portfolio.options import ForecastOptions, for_forecasting
-from panelvar._portfolio.positions import Holdings, PositionsLike, as_holdings
 from panelvar._portfolio.preparing import prepare
 from panelvar._types import Floats, Ints, PanelLike
 
@@ -81,9 +81,9 @@ def what_if(
     """
     settings, data = for_forecasting(returns, models, levels, options)
     holdings, orders = as_holdings(positions), _undated(as_holdings(trades))
-    portfolios, candidates, names = _candidates(orders, holdings.labels["portfolio"])
+    portfolios, candidates, names = _candidates(orders, holdings.portfolios)
     panel = as_returns(returns)
-    both = joined(holdings, orders, portfolios, panel["time"].to_numpy()[-1])
+    both = with_further_rows(holdings, orders, portfolios, panel["time"].to_numpy()[-1])
     run = prepare(settings, both, replace(data, returns=panel))
     book, tree, ledger = run.book(), run.terms.tree, run.terms.ledger
     check_same_money(run.terms, orders, "the trades")
@@ -127,14 +127,14 @@ def what_if(
 def _undated(orders: Holdings) -> Holdings:
     if not len(orders):
         raise InputError("there are no trades: every amount is 0")
-    if len(orders.labels.get("time", ())) > 1:
+    if orders.dates is not None and len(orders.dates) > 1:
         raise InputError("the trades have several dates; give only those that are yet to be made")
-    return replace(orders, until=None)
+    return replace(orders, table=orders.table.drop(columns=["start", "until"], errors="ignore"))
 
 
 def _candidates(orders: Holdings, known: NDArray[Any]) -> tuple[Ints, Ints, list[str]]:
     """Each row's place among the book's portfolios and among the candidates, and their names."""
-    named = orders.column("portfolio")
+    named = orders.text("portfolio")
     portfolios = pd.Index(known.astype(str)).get_indexer(pd.Index(named))
     is_foreign = portfolios < 0
     if is_foreign.any() and len(known) > 1:
@@ -144,13 +144,15 @@ def _candidates(orders: Holdings, known: NDArray[Any]) -> tuple[Ints, Ints, list
             + (some_of(theirs) or "none")
         )
     labels = np.where(is_foreign & (named != ONLY_PORTFOLIO), named, "")
-    for column in [name for name in orders.columns if name.casefold() in _GROUPING][:1]:
-        labels = np.where(orders.column(column) == "", labels, orders.column(column))
+    for column in [
+        name for name in (*orders.text_columns, *orders.asset_facts) if name.casefold() in _GROUPING
+    ][:1]:
+        labels = np.where(orders.text(column) == "", labels, orders.text(column))
     portfolios = np.maximum(portfolios, 0)
     places: dict[tuple[str, int, int], int] = {}
     names: dict[str, None] = {}
     candidates = np.empty(len(orders), np.int64)
-    for row, (label, asset) in enumerate(zip(labels, orders.column("asset"), strict=True)):
+    for row, (label, asset) in enumerate(zip(labels, orders.text("asset"), strict=True)):
         key = (label, portfolios[row], -1 if label else row)
         if key not in places:
             name, copy = str(label or asset), 1

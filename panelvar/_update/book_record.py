@@ -31,9 +31,8 @@ from panelvar._models.protocol import Model
 from panelvar._models.shared_inputs import SHARED_INPUTS
 from panelvar._panel.chunks import chunk_slices
 from panelvar._panel.labels import day_numbers
-from panelvar._portfolio.dated_books import held_throughout, holdings_of, one_after_another
-from panelvar._portfolio.levels import Splits
-from panelvar._portfolio.positions import Holdings
+from panelvar._portfolio.holdings import Holdings, held_throughout, holdings_of, one_after_another
+from panelvar._portfolio.market import Splits
 from panelvar._portfolio.risk import portfolio_risk
 from panelvar._portfolio.sources import (
     BENCHMARK,

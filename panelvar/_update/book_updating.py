@@ -22,14 +22,13 @@ from panelvar._panel.changes import changes_of
 from panelvar._panel.inputs import InputsLike, aligned
 from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.quality import Status
-from panelvar._portfolio.dated_books import MONEY_ATTRS, held_from, holdings_table
-from panelvar._portfolio.positions import (
-    AMOUNT,
-    OPTION,
-    QUANTITY,
+from panelvar._portfolio.holdings import (
+    MONEY_ATTRS,
     Holdings,
     PositionsLike,
     as_holdings,
+    held_from,
+    holdings_table,
 )
 from panelvar._portfolio.sources import (
     POSITIONS,
@@ -40,6 +39,7 @@ from panelvar._portfolio.sources import (
     rates_table,
     table_name,
 )
+from panelvar._series.instruments import AMOUNT
 from panelvar._series.kinds import is_absolute
 from panelvar._types import PanelLike
 from panelvar._update.admitting import NewData, fitted_to
@@ -207,7 +207,7 @@ def _later_levels(old: xr.DataArray | None, new: xr.Dataset, restate: bool) -> x
 def _quoted(record: BookRecord, news: BookNews, plan: Plan, policy: Policy) -> xr.Dataset | None:
     """The prices of the days that gained a return, and of those before. None that is held back."""
     if not news.are_prices:
-        counted = record.holdings.is_kind(QUANTITY, OPTION).any()
+        counted = record.holdings.is_kind(lambda kind: kind.is_counted).any()
         if counted and PRICES in record.tables and plan.count_added():
             raise InputError("this book is valued at its prices, so update it with prices")
         return None
@@ -246,7 +246,8 @@ def _positions(
         return None
     time = updated["time"].to_numpy()
     new = held_from(as_holdings(positions), time[-1])
-    if (new.labels["time"].dtype.kind == "M") != (time.dtype.kind == "M"):
+    assert new.dates is not None
+    if (new.dates.dtype.kind == "M") != (time.dtype.kind == "M"):
         raise InputError("the positions and the returns must both have dates, or both steps")
     assert record.settings.book is not None
     _check_alike(record.holdings, new, record.settings.book.hierarchy)
@@ -256,9 +257,8 @@ def _positions(
 
 def _warn_of_fixed_values(held: Holdings) -> None:
     """A row with both shares and a value is sized by the value, which no new price changes."""
-    fixed = held.is_kind(AMOUNT) & (held.number("quantity", 0) != 0)
-    if held.until is not None:
-        fixed &= held.until == len(held.labels["time"])
+    fixed = held.is_kind(lambda kind: kind is AMOUNT) & held.is_current()
+    fixed &= held.number("quantity", 0) != 0
     if fixed.any():
         warnings.warn(
             f"{held.names_of(fixed)}: the market values that were last given stand, and the shares "
@@ -271,14 +271,13 @@ def _warn_of_fixed_values(held: Holdings) -> None:
 
 def _check_alike(old: Holdings, new: Holdings, hierarchy: Iterable[str]) -> None:
     for name in MONEY_ATTRS:
-        then, now = old.attrs.get(name), new.attrs.get(name)
+        then, now = getattr(old, name), getattr(new, name)
         if then != now and ((then and now) or (name, now) == ("amounts_in", "local")):
             raise InputError(f"the new positions have {name} {now}, and the archived ones do not")
-    had = {fold(name) for name, column in old.columns.items() if column.dims != ("asset",)}
-    had -= set(map(fold, new.columns))
+    had = set(map(fold, old.text_columns)) - set(map(fold, [*new.text_columns, *new.asset_facts]))
     if lacking := [n for n in hierarchy if {fold(n), fold(f"{n}_label")} & had]:
         raise InputError(f"the new positions lack {some_of(lacking)}, which the hierarchy needs")
-    before, given = old.labels["portfolio"].tolist(), new.labels["portfolio"].tolist()
+    before, given = old.portfolios.tolist(), new.portfolios.tolist()
     absent = [name for name in before if name not in given]
     if absent == before:
         raise InputError(

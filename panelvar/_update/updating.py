@@ -19,7 +19,7 @@ from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._panel.arguments import one_of
 from panelvar._panel.inputs import InputsLike
-from panelvar._portfolio.positions import PositionsLike
+from panelvar._portfolio.holdings import PositionsLike
 from panelvar._types import PanelLike
 from panelvar._update.admitting import NewData, admit, checked_panel
 from panelvar._update.announcements import changed_rows

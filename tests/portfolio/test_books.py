@@ -159,3 +159,13 @@ class TestCurrencies:
 
     def test_a_book_in_one_currency_needs_none_and_is_in_that_unit(self, prices):
         assert self.risk(prices, {"A1": 1}).value_at_risk.units == "JPY"
+
+
+def test_a_table_of_rows_may_number_its_assets():
+    returns = random_returns(2, 260).assign_coords(asset=[10107, 14593])
+    expected = pv.portfolio_risk(returns, {10107: 300, 14593: -100}, "hs250")
+    for header in ("asset", "permno"):
+        table = pd.DataFrame({header: [10107, 14593], "amount": [300, -100]})
+        xr.testing.assert_equal(pv.portfolio_risk(returns, table, "hs250"), expected)
+    matrix = pd.DataFrame({"Value": [300, -100], "Growth": [1, 0]}, [10107, 14593])
+    assert pv.portfolio_risk(returns, matrix, "hs250").asset.values.tolist() == ["Value", "Growth"]

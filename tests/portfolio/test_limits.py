@@ -58,6 +58,14 @@ def test_a_stress_limit_takes_the_worst_scenario_or_the_named_one(returns, risk)
         pv.check_limits(risk.isel(time=slice(-1)), limits, stresses=stresses)
 
 
+def test_a_breach_is_new_unless_it_is_known_to_have_been_one(risk):
+    limits = pd.DataFrame({"node": ["Fund"], "measure": "VaR", "limit": 20})
+    assert not pv.check_limits(risk, limits, previous=risk)["newly_in_breach"].item()
+    table = pv.check_limits(risk, limits, previous=risk.sel(asset=["Index"]))
+    assert np.isnan(table["previous_utilisation"].item())
+    assert table["newly_in_breach"].item()
+
+
 def test_a_limit_without_a_figure_is_not_within(risk):
     blank = risk.assign(next_value_at_risk=risk["next_value_at_risk"] * np.nan)
     table = pv.check_limits(blank, pd.DataFrame({"node": ["Fund"], "measure": "VaR", "limit": 9e9}))

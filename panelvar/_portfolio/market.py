@@ -1,6 +1,7 @@
-"""The price of one of today's shares on each eve, which turns a quantity into money."""
+"""The market data of a run on books: the returns, and the quoted prices with their splits."""
 
 from collections import defaultdict
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -9,14 +10,18 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
+from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._files.tables.events import TableLike, read_events
-from panelvar._panel.bridge import Results, map_blocks
-from panelvar._panel.inputs import chunked_alike
+from panelvar._forecast.announcements import with_announcements
+from panelvar._forecast.forecasting import check_free_names
+from panelvar._forecast.inputs import MarketLike
+from panelvar._forecast.settings import Settings
+from panelvar._panel.bridge import Results, as_returns, map_blocks
+from panelvar._panel.inputs import InputsLike, chunked_alike
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import Output
-from panelvar._portfolio.instruments import HeldSeries
 from panelvar._series.kinds import kind_of
-from panelvar._types import Bools, Floats, Ints
+from panelvar._types import Bools, Floats, Ints, PanelLike
 
 Splits: TypeAlias = dict[str, list[tuple[int, float]]]
 """For each asset, the ex-days since 1970 and the new shares for one old."""
@@ -27,6 +32,28 @@ _OUTPUTS = [
 ]
 _USUAL_SPLITS = np.log([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10])
 _NEAR, _LEAST_SPLIT = 0.06, 0.18  # in logs; 5-for-4 is 0.22
+
+
+@dataclass(frozen=True)
+class MarketData:
+    """All the data besides the positions, as the user gave them."""
+
+    returns: PanelLike
+    prices: PanelLike | None = None
+    events: TableLike | None = None
+    exchange_rates: PanelLike | None = None
+    inputs: InputsLike | None = None
+    market: MarketLike = None
+    announcements: AnnouncementsLike | None = None
+
+
+def panel_of(data: MarketData, settings: Settings) -> xr.DataArray:
+    panel = as_returns(data.returns)
+    check_free_names(panel)
+    if panel.dims != ("asset", "time"):
+        raise InputError(f"a portfolio needs returns over (asset, time) alone; got {panel.dims}")
+    panel = panel.assign_coords(asset=panel["asset"].to_numpy().astype(str))
+    return with_announcements(panel, data.announcements, settings.models)
 
 
 def splits_of(events: TableLike | None, assets: list[str], last_day: int) -> Splits:
@@ -48,12 +75,13 @@ def later_growth(splits: list[tuple[int, float]], days: Ints) -> Floats:
 def levels_on_eves(
     prices: xr.DataArray,
     returns: xr.DataArray,
-    series: HeldSeries,
+    assets: NDArray[np.str_],
+    is_absolute: Bools,
     splits: Splits | None,
     dated: bool,
 ) -> xr.Dataset:
     """Both panels are of the same series. `splits` is None if no events were given."""
-    names, absolute = (xr.DataArray(x, dims="asset") for x in (series.assets, series.absolute))
+    names, absolute = (xr.DataArray(x, dims="asset") for x in (assets, is_absolute))
     days = day_numbers(returns["time"].to_numpy())
     each = partial(_of_block, day_numbers(prices["time"].to_numpy()), days, splits, dated)
     quoted = xr.DataArray(prices.variable).rename(time="quoted")

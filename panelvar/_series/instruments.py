@@ -1,0 +1,170 @@
+"""The kinds of position: what each needs, what it is worth, how large it is, and its P&L.
+
+A position is an exposure to one series. The series' *move* is its simple return, or its difference
+if it is absolute, and the position gains `linear` × move + `quadratic` × move². A kind's record
+says how those two coefficients follow from the columns of a row.
+
+To add a kind, write its record and list it in `POSITION_KINDS`. Then give the reader of books the
+headers of its columns, in `_files/holdings/words.py`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar, TypeAlias, TypeVar
+
+import numpy as np
+
+from panelvar._types import Bools, Floats
+
+Columns: TypeAlias = Mapping[str, Floats]
+"""The numbers of some rows of one kind, by the name of their column."""
+Numbers = TypeVar("Numbers", float, Floats)
+
+BASIS_POINTS = {
+    **dict.fromkeys(["%", "percent", "per cent", "percentage points", "pct", "pp"], 100.0),
+    **dict.fromkeys(["bp", "bps", "basis point", "basis points"], 1.0),
+    **dict.fromkeys(["decimal", "fraction"], 10_000.0),
+}
+"""The basis points in one unit of a yield or a spread, by the name of the unit."""
+
+USUAL_STOCK_MOVE = 0.01
+
+
+class PositionKind(ABC):
+    """What one kind of position needs, and how its row becomes an exposure.
+
+    Attributes:
+        name: The value of a book's column `kind`.
+        needs: The columns that each row must fill.
+        defaults: The optional columns, each with the value of an empty cell.
+        is_amount: Whether the row states what it is worth, so that its coefficients are for a
+            simple return. Otherwise they are for a change of 1 in the series' level.
+        is_counted: Whether the row counts units of its series. Such a row is worth its units
+            times their price, in the series' own currency. Any other row states money, in the
+            currency that `amounts_in` says.
+        is_per_basis_point: Whether the coefficients are for a change of one basis point, so that
+            the series' unit must be known.
+        may_be_cash: Whether the row is cash if its asset is the name of a currency.
+        grows_with_split: The columns that a split multiplies by its ratio.
+    """
+
+    name: ClassVar[str]
+    needs: ClassVar[tuple[str, ...]]
+    defaults: ClassVar[Mapping[str, float]] = {}
+    is_amount: ClassVar[bool] = False
+    is_counted: ClassVar[bool] = False
+    is_per_basis_point: ClassVar[bool] = False
+    may_be_cash: ClassVar[bool] = False
+    grows_with_split: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def linear(self, rows: Columns) -> Floats:
+        """Return each row's coefficient of the move."""
+
+    def quadratic(self, rows: Columns) -> Floats | float:
+        """Return each row's coefficient of the squared move."""
+        return 0.0
+
+    def is_contract(self, rows: Columns) -> Bools | bool:
+        """Whether the holder is only paid the change in price, and owns nothing in its currency.
+
+        A foreign contract's P&L is converted at the last rate. Any other foreign position bears
+        the moves of the rate as well.
+        """
+        return False
+
+
+class Amount(PositionKind):
+    """Money in a stock or a fund, or beside a multiplier, the notional of a future."""
+
+    name = "amount"
+    needs = ("amount",)
+    defaults: ClassVar = {"multiplier": 1.0}
+    is_amount = True
+    may_be_cash = True
+
+    def linear(self, rows: Columns) -> Floats:
+        return rows["amount"]
+
+    def is_contract(self, rows: Columns) -> Bools:
+        return rows["multiplier"] > 1
+
+
+class Cash(Amount):
+    """Money in a currency. It moves with the exchange rate alone."""
+
+    name = "cash"
+
+
+class Quantity(PositionKind):
+    """Shares, or with a multiplier, futures."""
+
+    name = "quantity"
+    needs = ("quantity",)
+    defaults: ClassVar = {"multiplier": 1.0}
+    is_counted = True
+    may_be_cash = True
+    grows_with_split = ("quantity",)
+
+    def linear(self, rows: Columns) -> Floats:
+        return rows["quantity"] * rows["multiplier"]
+
+    def is_contract(self, rows: Columns) -> Bools:
+        return rows["multiplier"] > 1
+
+
+class Option(PositionKind):
+    """An option on its asset, by the delta and the gamma of one unit held long."""
+
+    name = "option"
+    needs = ("quantity", "delta")
+    defaults: ClassVar = {"multiplier": 1.0, "gamma": 0.0}
+    is_counted = True
+    grows_with_split = ("quantity", "gamma")
+
+    def linear(self, rows: Columns) -> Floats:
+        return rows["quantity"] * rows["multiplier"] * rows["delta"]
+
+    def quadratic(self, rows: Columns) -> Floats:
+        return rows["quantity"] * rows["multiplier"] * rows["gamma"] / 2
+
+    def is_contract(self, rows: Columns) -> bool:
+        return True
+
+
+class Dv01(PositionKind):
+    """A bond or a swap, by what it loses when its yield or spread rises by a basis point."""
+
+    name = "dv01"
+    needs = ("dv01",)
+    is_per_basis_point = True
+
+    def linear(self, rows: Columns) -> Floats:
+        return -rows["dv01"]
+
+    def is_contract(self, rows: Columns) -> bool:
+        return True
+
+
+AMOUNT, CASH = Amount(), Cash()
+POSITION_KINDS: dict[str, PositionKind] = {
+    kind.name: kind for kind in (AMOUNT, Quantity(), Option(), Dv01(), CASH)
+}
+NUMBER_COLUMNS = tuple(
+    dict.fromkeys(
+        name for kind in POSITION_KINDS.values() for name in (*kind.needs, *kind.defaults)
+    )
+)
+
+
+def position_pnl(linear: Numbers, quadratic: Numbers, move: Numbers) -> Numbers:
+    """Return what a position gains when its series moves. VaR and stresses alike come here."""
+    return (linear + quadratic * move) * move
+
+
+def gross_size(linear: Floats, quadratic: Floats, relative_move: Floats) -> Floats:
+    """Return the amount of a stock that would gain or lose as much as the position in a usual day.
+
+    `relative_move` is the usual move of the position's series, over that of a stock.
+    """
+    return relative_move * (np.abs(linear) + np.abs(quadratic) * relative_move * USUAL_STOCK_MOVE)
