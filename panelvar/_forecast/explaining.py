@@ -12,12 +12,11 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError, some_of
 from panelvar._forecast.book_changes import explain_book
 from panelvar._forecast.inputs import recorded_inputs
-from panelvar._forecast.measures import measure
-from panelvar._forecast.one_asset import history_of
-from panelvar._forecast.runs import runs_of
+from panelvar._forecast.runs import history_of, measure_run, runs_of
 from panelvar._forecast.settings import NEEDED_ATTRS, Settings, is_book
 from panelvar._forecast.variables import COORD_ATTRS
 from panelvar._models.protocol import History, Model
+from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
 from panelvar._panel.inputs import chunked_alike
 from panelvar._panel.outputs import Output, dataset_attrs
@@ -119,9 +118,7 @@ def _of_asset(settings: Settings, series: Series) -> Results:
     parts = np.full((*shape, len(CAUSES)), np.nan)
     days = (len(series.values) - 1, len(series.values))
     known = replace(series, inputs={n: v.astype(np.float64) for n, v in series.inputs.items()})
-    histories = [
-        history_of(known, n, n, short=settings.short, losses_only=True) if n else None for n in days
-    ]
+    histories = [history_of(known, n, n, short=settings.short) if n else None for n in days]
     for number, model in enumerate(settings.models):
         old, new = (_day(model, history, settings.levels) for history in histories)
         if new:
@@ -137,14 +134,13 @@ def _of_asset(settings: Settings, series: Series) -> Results:
 
 def _day(model: Model, history: History | None, levels: tuple[float, ...]) -> _Day | None:
     """The forecast for the day after the history, if there is one."""
-    runs = [run for _, run in runs_of(model, history)] if history else []
+    runs = (
+        [run for _, run in runs_of(model, history, Shortcuts(losses_only=True))] if history else []
+    )
     if not runs or not 0 < (scale := runs[-1].scale[-1]) < np.inf:
         return None
-    run, jumps = runs[-1], None
-    if run.jump_scenarios is not None and run.jump_probability is not None:
-        jumps = run.jump_scenarios, run.jump_probability
-    terms = (np.full(1, np.nan), model.window, levels, model.quantile)
-    figures = measure(run.losses, run.scale, *terms, weights=run.weights, jumps=jumps)
+    run = runs[-1]
+    figures = measure_run(model, run, np.full(1, np.nan), levels)
     if run.factors is None:
         return _Day(figures.value_at_risk[:, 0], np.array([1, 1, 1, scale]))
     market, calendar = (run.factors[n][-1] if n in run.factors else 1 for n in CAUSES[1:3])

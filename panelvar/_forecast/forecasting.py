@@ -146,13 +146,11 @@ def forecast_since(
     inputs: Inputs,
     since: int = 0,
     *,
-    in_pieces: bool = True,
     checkpoints: Mapping[str, Checkpoints] | None = None,
 ) -> xr.Dataset:
     """The full run's dates from position `since` on, at the cost of those alone.
 
-    `returns` is the whole history as it is stored: negated, for a short position. A very long
-    series is shown to the models a piece at a time, unless `in_pieces` is false. Filters go on
+    `returns` is the whole history as it is stored: negated, for a short position. Filters go on
     from the `checkpoints` of the assets that have any, by name.
     """
     check_free_names(returns)
@@ -160,10 +158,8 @@ def forecast_since(
     time = returns["time"].to_numpy()
     coords = {"model": [model.name for model in settings.models], "level": list(settings.levels)}
     outputs = forecast_outputs(time.dtype, settings.horizon.days, returns_output(returns))
-    first, last_day = max(since, start_position(settings.start, time)), int(day_numbers(time)[-1])
-    of_asset = partial(
-        forecast_asset, settings, time, last_day, first, checkpoints or {}, in_pieces=in_pieces
-    )
+    first = max(since, start_position(settings.start, time))
+    of_asset = partial(forecast_asset, settings, time, first, checkpoints or {})
     risk = map_series(of_asset, returns, outputs, coords, since=since, inputs=inputs)
     if returns.chunks is not None:
         # A branch of its own, so that reading the returns runs no model.

@@ -12,7 +12,7 @@ import xarray as xr
 
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._forecast.settings import Settings
-from panelvar._models.protocol import Model
+from panelvar._models.protocol import Model, input_names
 from panelvar._models.shared_inputs import (
     ENOUGH_ASSETS,
     SHARED_INPUTS,
@@ -55,12 +55,12 @@ def with_shared_computed(inputs: Inputs) -> Inputs:
 
 
 def users_of(name: str, models: Iterable[Model]) -> list[str]:
-    return [model.name for model in models if name in model._input_names]
+    return [model.name for model in models if name in input_names(model)]
 
 
 def shared_names(models: Iterable[Model]) -> list[str]:
     """The shared inputs that any of the models asks for."""
-    wanted = {name for model in models for name in model._input_names}
+    wanted = {name for model in models for name in input_names(model)}
     return [name for name in SHARED_INPUTS if name in wanted]
 
 
@@ -91,7 +91,7 @@ def input_variable(name: str, values: xr.Variable) -> xr.Variable:
 
 
 def _warn_that_none_is_used(offered: list[str], models: Iterable[Model]) -> None:
-    wanted = sorted({name for m in models for name in m._input_names} - SHARED_INPUTS.keys())
+    wanted = sorted({name for m in models for name in input_names(m)} - SHARED_INPUTS.keys())
     if wanted:  # then the names are most likely misspelt
         warnings.warn(
             f"no model uses the inputs {some_of(offered)}; they ask for {some_of(wanted)}",

@@ -21,6 +21,8 @@ from panelvar._types import Bools, Floats, Ints
 _ROUNDING = 1e-12
 _EQUAL, _GIVEN, _BY_JUMP = range(3)
 _NOWHERE = -1
+# A day's step of a slide takes time in proportion to the slide's length.
+_LONGEST_SLIDE = 8192
 
 _NOTHING, _NO_FLAGS = np.empty(0), np.zeros(LANES, np.bool_)
 
@@ -110,6 +112,16 @@ def measure(
     if out is None:
         rows = np.full((2 * len(levels) + 1, len(scale)), np.nan)
         out = Measures(rows[: len(levels)], rows[len(levels) : -1], rows[-1])
+    slides = len(scale) > 1 and losses.ndim == 1 and weights is None and jumps is None
+    if slides and len(scale) > _LONGEST_SLIDE:
+        for first in range(0, len(scale), _LONGEST_SLIDE):
+            piece = slice(first, first + _LONGEST_SLIDE)
+            own_losses = losses[first : piece.stop + window - 1]
+            own_out = Measures._make(figures[..., piece] for figures in out)
+            measure(
+                own_losses, scale[piece], realized[piece], window, levels, quantile, out=own_out
+            )
+        return out
     days = _Days(
         len(scale),
         _flat(scale),
@@ -127,7 +139,7 @@ def measure(
         out.expected_shortfall[0],
         out.pit,
     )
-    if len(scale) > 1 and losses.ndim == 1 and weights is None and jumps is None:
+    if slides:
         _measure_slide(_slide(losses, window), days)
     else:
         _measure_table(_table(losses, window, weights, jumps), days)
@@ -143,7 +155,7 @@ def _slide(losses: Floats, window: int) -> _Slide:
         (1 << size.bit_length()) - 1,
     )
     _issue_tickets(_flat(losses), place_bits, keys, keys.view(np.int64), tickets)
-    tickets.sort()  # in a third of the time of `argsort`
+    tickets.sort()  # quicker than `argsort`
     return _Slide(
         window,
         size,

@@ -13,19 +13,19 @@ from panelvar._forecast.horizon import (
     standard_errors,
     without_drift,
 )
-from panelvar._forecast.measures import Measures, measure
-from panelvar._forecast.runs import last_scenarios, runs_of
+from panelvar._forecast.measures import Measures
+from panelvar._forecast.runs import history_of, last_scenarios, measure_run, runs_of
 from panelvar._forecast.settings import Settings
-from panelvar._models.protocol import History, Model, Scenarios
-from panelvar._panel.announced import Announcements
+from panelvar._forecast.variables import MODEL_VARIABLES, WITH_NEXT
+from panelvar._models.protocol import Model, Scenarios
+from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Results, Series
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.doubts import Suspects, doubts_of, mark_figures
+from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import Quality, Status
 from panelvar._types import Floats
 
-# A daily fit holds a row of scenarios per day, so a very long series is taken in pieces.
-_DAYS_AT_ONCE = 8192
 _UNKNOWN = np.full(1, np.nan)
 _REASONS = {
     Quality.VAR_NOT_POSITIVE: Status.VAR_NOT_POSITIVE,
@@ -40,10 +40,10 @@ class Forecasts:
         self.start = start
         shape = (models, tomorrow + 1 - start)
         self.value_at_risk, self.expected_shortfall = np.full((2, models, levels, shape[1]), np.nan)
-        self.pit, self.jump_probability, self.sigma = np.full((3, *shape), np.nan)
-        self.standard_errors: dict[str, Floats] = {}
-        self.jump = np.zeros(shape, np.bool_)
-        self.quality = np.zeros(shape, np.uint16)
+        self.pit = np.full(shape, np.nan)
+        self.from_model = {output.name: output.missing(shape) for output in MODEL_VARIABLES}
+        self.quality = self.from_model["quality"]
+        self.standard_errors = np.full((len(STANDARD_ERRORS), models, levels), np.nan)
 
     def blank_those_not_positive(self) -> None:
         not_positive = self.value_at_risk <= 0
@@ -53,14 +53,20 @@ class Forecasts:
 
     def results(self, ended: bool) -> dict[str, Any]:
         """The variables of a forecast, but for `returns` and `as_of`."""
-        results: dict[str, Any] = {"sigma": self.sigma[:, 1:], "jump": self.jump[:, 1:]}
-        results["pit"] = self.pit[:, :-1]
-        for name in ("value_at_risk", "expected_shortfall", "jump_probability", "quality"):
-            results[name] = getattr(self, name)[..., :-1]
+        results: dict[str, Any] = {"pit": self.pit[:, :-1]}
+        measures = {
+            "value_at_risk": self.value_at_risk,
+            "expected_shortfall": self.expected_shortfall,
+        }
+        for name, values in (measures | self.from_model).items():
+            if name not in WITH_NEXT:  # what a forecast knows of its eve belongs to the eve
+                results[name] = values[..., 1:]
+                continue
+            results[name] = values[..., :-1]
             if not ended:
-                results[f"next_{name}"] = getattr(self, name)[..., -1]
+                results[f"next_{name}"] = values[..., -1]
         if not ended:
-            results |= self.standard_errors
+            results.update(zip(STANDARD_ERRORS, self.standard_errors, strict=True))
         models = range(len(self.quality))
         results["status"] = [Status.ENDED if ended else self._status(model) for model in models]
         return results
@@ -72,67 +78,35 @@ class Forecasts:
         return next((why for bit, why in _REASONS.items() if quality & bit), Status.TOO_SHORT)
 
 
-def history_of(
-    series: Series,
-    start: int,
-    stop: int,
-    *,
-    short: bool = False,
-    checkpoints: Checkpoints = NO_CHECKPOINTS,
-    losses_only: bool = False,
-) -> History:
-    """The series and its inputs as they were known on the eve of day `stop`."""
-    returns = series.values[:stop]
-    inputs = {name: values[:stop] for name, values in series.inputs.items()}
-    for values in (returns, *inputs.values()):
-        values.flags.writeable = False
-    days = series.days[:stop]
-    announced = Announcements.from_text(series.calendar, days) if series.calendar else None
-    return History(
-        returns,
-        days,
-        start,
-        inputs=inputs,
-        announcements=announced,
-        short=short,
-        absolute=series.is_absolute,
-        _checkpoints=checkpoints,
-        _losses_only=losses_only,
-    )
-
-
 def forecast_asset(
     settings: Settings,
     time: NDArray[Any],
-    last_day: int,
     since: int,
     checkpoints: Mapping[str, Checkpoints],
     series: Series,
-    *,
-    in_pieces: bool = True,
 ) -> Results:
     """The variables of a forecast, with figures from the position `since` on the axis `time`."""
     tomorrow = len(series.values)
     start = int(series.positions.searchsorted(since))
     forecasts = Forecasts(len(settings.models), len(settings.levels), start, tomorrow)
     realized = np.concatenate((-series.values, _UNKNOWN))
-    own, last_runs = checkpoints.get(series.name, NO_CHECKPOINTS), {}
-    at_once = _DAYS_AT_ONCE if in_pieces else tomorrow + 1
-    for piece in range(start, tomorrow + 1, at_once):
-        stop = min(piece + at_once - 1, tomorrow)
-        history = history_of(series, piece, stop, short=settings.short, checkpoints=own)
-        for number, model in enumerate(settings.models):
-            for first, run in runs_of(model, history):
-                _enter(forecasts, number, model, settings.levels, first, run, realized)
-                last_runs[number] = run
+    history = history_of(series, start, tomorrow, short=settings.short)
+    shortcuts = Shortcuts(checkpoints.get(series.name, NO_CHECKPOINTS))
+    last_runs = {}
+    for number, model in enumerate(settings.models):
+        for first, run in runs_of(model, history, shortcuts):
+            _enter(forecasts, number, model, settings.levels, first, run, realized)
+            last_runs[number] = run
     needed = start - 1 - max(map(_span, settings.models))
-    suspects = Suspects.among(series.values, series.days, series.is_absolute, own, needed)
+    suspects = Suspects.among(
+        series.values, series.days, series.is_absolute, shortcuts.checkpoints, needed
+    )
     for number, run in last_runs.items():
         _mark_doubts(forecasts, number, settings.models[number], series, suspects)
         if settings.horizon.days > 1:
             _reach_horizon(forecasts, number, settings, run)
     forecasts.blank_those_not_positive()
-    ended = last_day - series.days[-1] > settings.max_gap
+    ended = day_numbers(time[-1:])[0] - series.days[-1] > settings.max_gap
     as_of = time[series.positions[-1]]
     return forecasts.results(ended) | {"returns": series.values, "as_of": as_of}
 
@@ -148,33 +122,22 @@ def _enter(
 ) -> None:
     count = len(run.scale)
     days = slice(first - forecasts.start, first - forecasts.start + count)
-    jumps = None
-    if run.jump_scenarios is not None and run.jump_probability is not None:
-        jumps = run.jump_scenarios, run.jump_probability
-    measure(
-        run.losses,
-        run.scale,
-        realized[first : first + count],
-        model.window,
-        levels,
-        model.quantile,
-        weights=run.weights,
-        jumps=jumps,
-        out=Measures(
-            forecasts.value_at_risk[number, :, days],
-            forecasts.expected_shortfall[number, :, days],
-            forecasts.pit[number, days],
-        ),
+    out = Measures(
+        forecasts.value_at_risk[number, :, days],
+        forecasts.expected_shortfall[number, :, days],
+        forecasts.pit[number, days],
     )
-    for name in ("sigma", "jump", "jump_probability", "quality"):
+    measure_run(model, run, realized[first : first + count], levels, out)
+    for name, values in forecasts.from_model.items():
         if getattr(run, name) is not None:
-            getattr(forecasts, name)[number, days] = getattr(run, name)
-    if np.count_nonzero(has_scale := (run.scale > 0) & (run.scale < np.inf)) < count:
-        no_scale = ~has_scale
-        forecasts.quality[number, days][no_scale] |= np.uint16(Quality.NO_SIGMA)
-        forecasts.sigma[number, days][no_scale] = np.nan
-        forecasts.jump_probability[number, days][no_scale] = np.nan
-        forecasts.jump[number, days][no_scale] = False
+            values[number, days] = getattr(run, name)
+    has_scale = (run.scale > 0) & (run.scale < np.inf)
+    if np.count_nonzero(has_scale) < count:
+        no_scale = days.start + np.flatnonzero(~has_scale)
+        forecasts.quality[number, no_scale] |= np.uint16(Quality.NO_SIGMA)
+        for output in MODEL_VARIABLES:
+            if output.name != "quality":
+                forecasts.from_model[output.name][number, no_scale] = output.missing(())
 
 
 def _span(model: Model) -> int:
@@ -204,8 +167,6 @@ def _reach_horizon(forecasts: Forecasts, number: int, settings: Settings, run: S
         draws = settings.horizon.draw(len(losses), weights)
         totals = run.paths(without_drift(losses, weights)[draws]).sum(axis=1)
         errors = standard_errors(totals, settings.levels)
-        for name, values in zip(STANDARD_ERRORS, errors, strict=True):
-            unknown = np.full(forecasts.value_at_risk.shape[:-1], np.nan)
-            forecasts.standard_errors.setdefault(name, unknown)[number, known] = values[known]
+        forecasts.standard_errors[:, number, known] = errors[:, known]
         figures = measure_paths(totals, settings.levels, model.quantile)
         value_at_risk[known], shortfall[known] = (values[known] for values in figures)

@@ -1,18 +1,45 @@
 """Ask a model for its scenarios, check what it gives, and cut that to the days wanted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from panelvar._errors import InputError
-from panelvar._models.protocol import History, Model, Scenarios, history_for
+from panelvar._forecast.measures import Measures, measure
+from panelvar._forecast.variables import MODEL_VARIABLES
+from panelvar._models.protocol import MARKET_ACTIVITY, History, Model, Scenarios
+from panelvar._models.recursive import NO_SHORTCUTS, Shortcuts, scenarios_of
+from panelvar._panel.announced import Announcements
+from panelvar._panel.bridge import Series
 from panelvar._types import Floats
 
-_PER_DAY = ("scale", "jump_scenarios", "jump_probability", "sigma", "jump", "quality")
+_PER_DAY = ("scale", "jump_scenarios", *(output.name for output in MODEL_VARIABLES))
 
 
-def runs_of(model: Model, history: History) -> Iterator[tuple[int, Scenarios]]:
+def history_of(series: Series, start: int, stop: int, *, short: bool = False) -> History:
+    """The series and its inputs as they were known on the eve of day `stop`."""
+    returns = series.values[:stop]
+    inputs = {name: values[:stop] for name, values in series.inputs.items()}
+    for values in (returns, *inputs.values()):
+        values.flags.writeable = False
+    days = series.days[:stop]
+    announced = Announcements.from_text(series.calendar, days) if series.calendar else None
+    return History(
+        returns,
+        days,
+        start,
+        market=inputs.get(MARKET_ACTIVITY),
+        inputs=inputs,
+        announcements=announced,
+        short=short,
+        absolute=series.is_absolute,
+    )
+
+
+def runs_of(
+    model: Model, history: History, shortcuts: Shortcuts = NO_SHORTCUTS
+) -> Iterator[tuple[int, Scenarios]]:
     """Each run's first day and its scenarios, from `history.start` or the model's first day on.
 
     Losses that slide come with exactly the model's window before the first day.
@@ -21,7 +48,7 @@ def runs_of(model: Model, history: History) -> Iterator[tuple[int, Scenarios]]:
     day = max(history.start, model.warm_up, 1)
     if day > tomorrow:
         return
-    for run in model.scenarios(history_for(model, history, day)):
+    for run in scenarios_of(model, _shown_to(model, history, day), shortcuts):
         last = tomorrow if run.last is None else run.last
         if last < day:
             continue
@@ -32,15 +59,9 @@ def runs_of(model: Model, history: History) -> Iterator[tuple[int, Scenarios]]:
         raise InputError(f"the model {model.name!r} gave no scenarios for day {day} of {tomorrow}")
 
 
-def window_of(run: Scenarios, day: int, window: int) -> Floats:
-    """The unscaled losses of one day of a run, counted from the run's first."""
-    losses: Floats = run.losses[day] if run.losses.ndim == 2 else run.losses[day : day + window]
-    return losses
-
-
 def last_scenarios(run: Scenarios, window: int) -> tuple[Floats, Floats | None]:
     """The unscaled losses of a run's last day that are not missing, and their weights if any."""
-    losses = window_of(run, len(run.scale) - 1, window)
+    losses = run.losses[-1] if run.losses.ndim == 2 else run.losses[-window:]
     known, weights = ~np.isnan(losses), None
     if run.weights is not None:
         weights = np.atleast_2d(run.weights)[-1, known]
@@ -49,6 +70,55 @@ def last_scenarios(run: Scenarios, window: int) -> tuple[Floats, Floats | None]:
         if jumps.any() and not jumps.all():
             weights = np.where(jumps, probability / jumps.sum(), (1 - probability) / (~jumps).sum())
     return losses[known], weights
+
+
+def measure_run(
+    model: Model,
+    run: Scenarios,
+    realized: Floats,
+    levels: Sequence[float],
+    out: Measures | None = None,
+) -> Measures:
+    """VaR, ES and PIT on each day of a run. `realized` is each day's loss, or NaN."""
+    jumps = None
+    if run.jump_scenarios is not None and run.jump_probability is not None:
+        jumps = run.jump_scenarios, run.jump_probability
+    return measure(
+        run.losses,
+        run.scale,
+        realized,
+        model.window,
+        levels,
+        model.quantile,
+        weights=run.weights,
+        jumps=jumps,
+        out=out,
+    )
+
+
+def _shown_to(model: Model, history: History, start: int) -> History:
+    """The history with the inputs that this model names, and no other model's."""
+    named = {name: history.inputs[name] for name in model.uses_inputs if name in history.inputs}
+    return replace(
+        history,
+        start=start,
+        inputs=_ModelInputs(model, named),
+        announcements=history.announcements if model.uses_announcements else None,
+    )
+
+
+class _ModelInputs(dict[str, Floats]):
+    """A model's inputs. Reading one that it lacks is an error that says how to get it."""
+
+    def __init__(self, model: Model, inputs: Mapping[str, Floats]) -> None:
+        super().__init__(inputs)
+        self._model = model
+
+    def __missing__(self, name: str) -> Floats:
+        raise InputError(
+            f"the model {self._model.name!r} reads the input {name!r}, which it was not given; "
+            f"list it in the model's uses_inputs, and pass inputs={{{name!r}: ...}}"
+        )
 
 
 def _check(model: Model, run: Scenarios, first: int, last: int, tomorrow: int) -> None:

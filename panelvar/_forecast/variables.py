@@ -1,10 +1,11 @@
 """The variables of a forecast."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
 from panelvar._forecast.horizon import STANDARD_ERRORS
+from panelvar._models.protocol import Scenarios
 from panelvar._panel.changes import RETURNS
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import quality_output, status_output
@@ -26,6 +27,10 @@ _VARIABLES = (
     quality_output("next_quality", "what is doubtful in the forecast after as_of", ("model",)),
     status_output("ok, or why there is no figure after as_of", ("model",)),
 )
+MODEL_VARIABLES = tuple(v for v in _VARIABLES if v.name in {f.name for f in fields(Scenarios)})
+"""The daily variables that a model supplies, in the field of `Scenarios` of the same name."""
+WITH_NEXT = {v.name.removeprefix("next_") for v in _VARIABLES if v.name.startswith("next_")}
+"""The daily variables that are forecasts. The model's others are as known at the day's close."""
 
 COORD_ATTRS = {
     "model": {"long_name": "risk model"},

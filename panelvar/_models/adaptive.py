@@ -16,12 +16,13 @@ from panelvar._estimators.adaptive_scale import (
     first_memory,
     simulate_losses,
 )
-from panelvar._models.protocol import History, Model, Scenarios
+from panelvar._models.protocol import History, Scenarios
+from panelvar._models.recursive import RecursiveModel, Shortcuts
 from panelvar._panel.arguments import number_between, whole_number
 
 
 @dataclass(frozen=True, kw_only=True)
-class Adaptive(Model):
+class Adaptive(RecursiveModel):
     """The last `window` of loss/scale, times today's scale, which needs no fitting.
 
     The scale is a forecast of |r|. It mixes a fast and a slow average, leans on recent falls as
@@ -62,7 +63,6 @@ class Adaptive(Model):
 
     uses_market: ClassVar[bool] = True
     has_paths: ClassVar[bool] = True
-    _resumes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,11 +88,11 @@ class Adaptive(Model):
     def _settings(self) -> Settings:
         return Settings(*(float(getattr(self, name)) for name in Settings._fields))
 
-    def scenarios(self, history: History) -> Iterator[Scenarios]:
+    def _run_filter(self, history: History, shortcuts: Shortcuts) -> Iterator[Scenarios]:
         memory, series = first_memory(), (history.returns, history.days, history.market)
         advance = partial(filter_returns, *series, self._settings, memory)
-        rest = slice(self._resume(history, memory, advance), None)
-        filtered = advance(rest, self._skimmed(history))
+        rest = shortcuts.resume(self, history, memory, advance)
+        filtered = advance(rest, shortcuts.days_without_scale(self, history))
         scales, returns = filtered.scales, history.returns[rest]
         market = 1.0 if history.market is None else filtered.market_factor
         yield Scenarios(

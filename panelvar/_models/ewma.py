@@ -9,13 +9,14 @@ import numpy as np
 
 from panelvar._estimators.garch_fit import GarchParameters, starting_variance, variances
 from panelvar._models.garch import garch_paths
-from panelvar._models.protocol import History, Model, Scenarios
+from panelvar._models.protocol import History, Scenarios
+from panelvar._models.recursive import RecursiveModel, Shortcuts
 from panelvar._panel.arguments import number_between
 from panelvar._types import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ewma(Model):
+class Ewma(RecursiveModel):
     """The last `window` of loss/s, times today's s, where s² is an exponential average of r².
 
     Attributes:
@@ -26,13 +27,12 @@ class Ewma(Model):
     decay: float = 0.94
 
     has_paths: ClassVar[bool] = True
-    _resumes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         number_between("decay", self.decay, 0, 1)
 
-    def scenarios(self, history: History) -> Iterator[Scenarios]:
+    def _run_filter(self, history: History, shortcuts: Shortcuts) -> Iterator[Scenarios]:
         returns = history.returns
         parameters = GarchParameters(0.0, 1 - self.decay, 0.0, self.decay, np.inf)
         state = np.array([starting_variance(returns[: self.window])])
@@ -42,7 +42,7 @@ class Ewma(Model):
             state[0] = found[-1]
             return found
 
-        rest = slice(self._resume(history, [state], advance), None)
+        rest = shortcuts.resume(self, history, [state], advance)
         sigma = np.sqrt(advance(rest))
         sigma[sigma == 0] = np.nan
         yield Scenarios(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from panelvar._errors import InputError
 from panelvar._estimators.daily_fit import DailyFits, daily_fits
 from panelvar._models.protocol import History, Model, Quantile, Scenarios
 from panelvar._panel.arguments import number_between, whole_number
+
+# A run holds a row of scenarios for each day, so a longer series than this is fitted in pieces.
+_DAYS_IN_A_RUN = 32_768
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,19 +53,28 @@ class Filtered(Model):
         return self.window + self.bandwidth - 1
 
     def scenarios(self, history: History) -> Iterator[Scenarios]:
-        fits = self._fits(history)
+        tomorrow = len(history.returns)
+        for first in range(history.start, tomorrow + 1, _DAYS_IN_A_RUN):
+            last = min(first + _DAYS_IN_A_RUN - 1, tomorrow)
+            yield self._scenarios_of(self._fits(history, first, last), last)
+
+    def _fits(self, history: History, first: int, last: int) -> DailyFits:
+        """The fits that forecast the days from `first` to `last`."""
+        settings = (self.window, self.bandwidth, self.tolerance, self.max_rounds)
+        fit = partial(daily_fits, history.returns[first - self.warm_up : last], *settings)
+        if first > history.start:  # shared, all the pieces would stay in memory
+            return fit()
+        return history.shared((daily_fits, settings), fit)
+
+    def _scenarios_of(self, fits: DailyFits, last: int) -> Scenarios:
         recent = fits.jumps[:, -(self.jump_window or 60) :]
-        yield Scenarios(
+        recent_jumps = np.einsum("ij->i", recent.view(np.uint8), dtype=np.uint16)
+        return Scenarios(
             losses=fits.losses,
             scale=fits.sigma,
+            last=last,
             sigma=fits.sigma,
             jump=fits.jumps[:, -1],
-            jump_probability=np.einsum("ij->i", recent.view(np.uint8), dtype=np.uint16)
-            / recent.shape[1],
+            jump_probability=recent_jumps / recent.shape[1],
             quality=fits.quality,
         )
-
-    def _fits(self, history: History) -> DailyFits:
-        settings = (self.window, self.bandwidth, self.tolerance, self.max_rounds)
-        returns = history.returns[history.start - self.warm_up :]
-        return history.shared((daily_fits, settings), lambda: daily_fits(returns, *settings))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelvar._models.protocol import History, Model, Quantile, Scenarios
+from panelvar._models.protocol import History, Model, Quantile, Scenarios, default_label
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +21,7 @@ class Historical(Model):
 
     @property
     def name(self) -> str:
-        return self.label or self._made_label(f"hs{self.window}", "window")
+        return self.label or default_label(self, f"hs{self.window}", "window")
 
     def scenarios(self, history: History) -> Iterator[Scenarios]:
         days = len(history.returns) + 1 - history.start

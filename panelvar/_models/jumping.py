@@ -1,10 +1,10 @@
 """Jumping VaR."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from panelvar._estimators.daily_fit import DailyFits
 from panelvar._models.filtered import Filtered
-from panelvar._models.protocol import History, Scenarios
+from panelvar._models.protocol import Scenarios
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +19,5 @@ class Jumping(Filtered):
         'jumping(window=500)'
     """
 
-    def scenarios(self, history: History) -> Iterator[Scenarios]:
-        for equally_weighted in super().scenarios(history):
-            yield replace(equally_weighted, jump_scenarios=self._fits(history).jumps)
+    def _scenarios_of(self, fits: DailyFits, last: int) -> Scenarios:
+        return replace(super()._scenarios_of(fits, last), jump_scenarios=fits.jumps)

@@ -17,7 +17,8 @@ from panelvar._errors import InputError, some_of
 from panelvar._estimators import pooled_filter
 from panelvar._estimators.adaptive_scale import NORMAL_SIGMA
 from panelvar._estimators.pooled_filter import COEFFICIENTS, FIRST_RETURNS, Days, Position
-from panelvar._models.protocol import MARKET_DIRECTION, History, Model, Scenarios
+from panelvar._models.protocol import MARKET_DIRECTION, History, Scenarios, default_label
+from panelvar._models.recursive import RecursiveModel, Shortcuts
 from panelvar._panel.quality import Quality
 from panelvar._series.kinds import kind_of
 from panelvar._types import Floats
@@ -35,7 +36,7 @@ _SHIPPED_TAIL = tuple(_FITTED["tail"])
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pooled(Model):
+class Pooled(RecursiveModel):
     """The last `window` of loss/scale, times a scale whose coefficients all markets share.
 
     It uses what it is given: closes alone, the bars of `read_bars` as `inputs=`, the market, and
@@ -61,7 +62,6 @@ class Pooled(Model):
     uses_inputs: ClassVar[tuple[str, ...]] = (*_BARS, MARKET_DIRECTION)
     uses_announcements: ClassVar[bool] = True
     has_paths: ClassVar[bool] = True
-    _resumes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -84,9 +84,9 @@ class Pooled(Model):
     def name(self) -> str:
         is_shipped = (self.coefficients, self.tail) == (_SHIPPED, _SHIPPED_TAIL)
         stem = "pooled" if is_shipped else "pooled_refitted"
-        return self.label or self._made_label(stem, "coefficients", "tail", "fitted_until")
+        return self.label or default_label(self, stem, "coefficients", "tail", "fitted_until")
 
-    def scenarios(self, history: History) -> Iterator[Scenarios]:
+    def _run_filter(self, history: History, shortcuts: Shortcuts) -> Iterator[Scenarios]:
         state, position = pooled_filter.first_state(), Position(history.short, history.absolute)
         days, announcements = days_of(history), history.announcements
 
@@ -94,9 +94,9 @@ class Pooled(Model):
             some = Days._make([values[span] for values in days])
             return pooled_filter.run_filter(state, some, position, self._vector, skimmed)
 
-        rest = slice(self._resume(history, state, advance), None)
+        rest = shortcuts.resume(self, history, state, advance)
         had_a_scale = state.numbers["scale"][0] > 0
-        filtered = advance(rest, self._skimmed(history))
+        filtered = advance(rest, shortcuts.days_without_scale(self, history))
         ordinary = filtered.scale / filtered.calendar_factor
         if not had_a_scale:
             _fill_first_losses(filtered.loss, ordinary, days.returns[rest], days.reacted[rest])

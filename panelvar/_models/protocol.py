@@ -1,17 +1,15 @@
 """What a model is: something that says what its scenarios for the next loss are."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from panelvar._errors import InputError
 from panelvar._panel.announced import Announcements
 from panelvar._panel.arguments import one_of, whole_number
-from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._types import Bools, Floats, Ints, Masks
 
 Fit = TypeVar("Fit")
@@ -49,8 +47,6 @@ class History:
     short: bool = False
     absolute: bool = False
     _fits: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
-    _checkpoints: Checkpoints = field(default=NO_CHECKPOINTS, repr=False, compare=False)
-    _losses_only: bool = field(default=False, repr=False, compare=False)  # as a book wants them
 
     def shared(self, key: Hashable, fit: Callable[[], Fit]) -> Fit:
         """The result of `fit()`, computed once for all the models that ask with this key."""
@@ -59,35 +55,6 @@ class History:
             self._fits[key] = fit()
         result: Fit = self._fits[key]
         return result
-
-
-def history_for(model: "Model", history: History, start: int) -> History:
-    """What one model is shown: the inputs that it names, and no other model's."""
-    named = {name: history.inputs[name] for name in model.uses_inputs if name in history.inputs}
-    market = history.inputs.get(MARKET_ACTIVITY, history.market)
-    # Not inherited: a subclass may show the filter other returns, or want all its past values.
-    resumes = vars(type(model)).get("_resumes", False)
-    return replace(
-        history,
-        start=start,
-        market=market,
-        inputs=_ModelInputs(model, named),
-        announcements=history.announcements if model.uses_announcements else None,
-        _checkpoints=history._checkpoints if resumes else NO_CHECKPOINTS,
-        _losses_only=history._losses_only and resumes,
-    )
-
-
-class _ModelInputs(dict[str, Floats]):
-    def __init__(self, model: "Model", inputs: Mapping[str, Floats]) -> None:
-        super().__init__(inputs)
-        self._model = model
-
-    def __missing__(self, name: str) -> Floats:
-        raise InputError(
-            f"the model {self._model.name!r} reads the input {name!r}, which it was not given; "
-            f"list it in the model's uses_inputs, and pass inputs={{{name!r}: ...}}"
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,29 +159,20 @@ class Model(ABC):
     @property
     def name(self) -> str:
         """The label, given or made."""
-        return self.label or self._made_label(type(self).__name__.lower())
+        return self.label or default_label(self, type(self).__name__.lower())
 
-    def _resume(
-        self, history: History, state: Sequence[NDArray[Any]], advance: Callable[[slice], object]
-    ) -> int:
-        """`Checkpoints.resume`, to before the first window. The class must set `_resumes`."""
-        needed = history.start - self.window - 1
-        return history._checkpoints.resume(
-            f"model {self.name}", state, advance, history.days, needed
-        )
 
-    def _skimmed(self, history: History) -> int:
-        """How many first days need no scale. A jump probability would need them all."""
-        return max(history.start - self.window - 1, 0) if history._losses_only else 0
+def input_names(model: Model) -> tuple[str, ...]:
+    """Every input that a model can use, the market's activity among them."""
+    market = (MARKET_ACTIVITY,) if model.uses_market else ()
+    return (*model.uses_inputs, *market)
 
-    @property
-    def _input_names(self) -> tuple[str, ...]:
-        return (*self.uses_inputs, MARKET_ACTIVITY) if self.uses_market else tuple(self.uses_inputs)
 
-    def _made_label(self, stem: str, *in_stem: str) -> str:
-        changed = [
-            f"{parameter.name}={getattr(self, parameter.name)}"
-            for parameter in fields(self)
-            if getattr(self, parameter.name) != parameter.default and parameter.name not in in_stem
-        ]
-        return f"{stem}({', '.join(changed)})" if changed else stem
+def default_label(model: Model, stem: str, *in_stem: str) -> str:
+    """`stem`, then the parameters that differ from their defaults, except those `in_stem`."""
+    changed = [
+        f"{parameter.name}={getattr(model, parameter.name)}"
+        for parameter in fields(model)
+        if getattr(model, parameter.name) != parameter.default and parameter.name not in in_stem
+    ]
+    return f"{stem}({', '.join(changed)})" if changed else stem

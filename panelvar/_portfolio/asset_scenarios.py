@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
-from panelvar._forecast.one_asset import history_of
-from panelvar._forecast.runs import runs_of
+from panelvar._forecast.runs import history_of, runs_of
 from panelvar._jit import kernel
 from panelvar._models.filtered import Filtered
 from panelvar._models.protocol import Model, Scenarios
+from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Series
 from panelvar._panel.checkpoints import NO_CHECKPOINTS
 from panelvar._panel.doubts import Suspects, doubts_of
@@ -164,10 +164,10 @@ class Gatherer:
     def _enter_series(self, row: int, series: Series, own_days: Ints, dates_so_far: int) -> Ints:
         """Fill in its column of the table, and give the dates of its scenarios."""
         model, window = self._model, self._model.window
-        history = history_of(series, int(own_days[0]), int(own_days[-1]), losses_only=True)
+        history = history_of(series, int(own_days[0]), int(own_days[-1]))
         oldest, least = max(history.start - window, 0), max(min(model.warm_up, window) // 2, 1)
         suspects = Suspects.among(series.values, series.days, series.is_absolute, NO_CHECKPOINTS, 0)
-        for first, run in runs_of(model, history):
+        for first, run in runs_of(model, history, Shortcuts(losses_only=True)):
             if run.weights is not None or run.jump_scenarios is not None:
                 raise weights_error(model)
             marks = doubts_of(series, suspects, first, window)[: len(run.scale)]

@@ -66,7 +66,7 @@ def hindsight_forecast(
         'These forecasts look ahead: ...'
     """
     settings = Settings.from_arguments(map(_with_hindsight, resolve_models(models)), levels)
-    risk = forecast_since(settings, as_returns(returns), {}, in_pieces=False)
+    risk = forecast_since(settings, as_returns(returns), {})
     for name in risk.data_vars.keys() - {"returns", "as_of"}:
         risk[name].attrs["long_name"] += " (with hindsight: looks ahead)"
     title = f"{risk.attrs['title']}, with hindsight"
@@ -79,16 +79,16 @@ class HindsightFiltered(Filtered):
         super().__post_init__()
         checked_tolerance(self.tolerance)
 
-    def _fits(self, history: History) -> DailyFits:
-        key = (iterate, self.window, self.bandwidth, self.tolerance, self.max_rounds)
-        return history.shared(key, lambda: self._windows_of_one_fit(history))
-
-    def _windows_of_one_fit(self, history: History) -> DailyFits:
+    def _fits(self, history: History, first: int, last: int) -> DailyFits:
+        """The windows of one fit on the whole sample, in the place of a fit for each day."""
         test = RankTest(self.tolerance, NORMAL, tails_only=True)
-        fit = iterate(history.returns, Window(self.bandwidth), test, True, self.max_rounds)
-        oldest, eves = history.start - self.window, slice(history.start - 1, None)
-        losses = sliding_window_view((-history.returns / fit.sigma)[oldest:], self.window)
-        jumps = sliding_window_view(fit.jump[oldest:], self.window)
+        fit = history.shared(
+            (iterate, self.bandwidth, self.tolerance, self.max_rounds),
+            lambda: iterate(history.returns, Window(self.bandwidth), test, True, self.max_rounds),
+        )
+        days, eves = slice(first - self.window, last), slice(first - 1, last)
+        losses = sliding_window_view(-history.returns[days] / fit.sigma[days], self.window)
+        jumps = sliding_window_view(fit.jump[days], self.window)
         sigma = np.where(np.isnan(losses).any(axis=1), np.nan, fit.sigma[eves])
         return DailyFits(losses.copy(), jumps.copy(), sigma, fit_quality(fit)[eves])
 

@@ -126,7 +126,6 @@ def test_a_restatement_and_its_rollback_reach_behind_the_state(tmp_path):
 @dataclass(frozen=True, kw_only=True)
 class Demeaned(pv.Adaptive):
     def scenarios(self, history):
-        assert not history._checkpoints.renews
         return super().scenarios(replace(history, returns=history.returns - 0.001))
 
 

@@ -9,7 +9,6 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import panelvar as pv
-from panelvar._forecast import one_asset
 from panelvar._forecast.announcements import with_announcements
 from panelvar._forecast.forecasting import forecast_since
 from panelvar._forecast.inputs import gather_inputs
@@ -184,10 +183,13 @@ def test_the_last_dates_alone_are_those_of_the_full_run(case, since):
     xr.testing.assert_equal(risk, full(case).isel(time=slice(since, None)))
 
 
-def test_a_long_series_taken_in_pieces_is_the_same(case, monkeypatch):
-    expected = full(case)
-    monkeypatch.setattr(one_asset, "_DAYS_AT_ONCE", 350)
-    xr.testing.assert_identical(run(case, ragged()), expected)
+def test_a_series_so_long_that_it_is_taken_in_pieces_has_no_seam():
+    returns = xr.DataArray(0.01 * np.random.default_rng(0).standard_t(4, 33_000), dims="time")
+    returns = returns.assign_coords(time=np.arange(33_000))
+    models = [kind(window=20, bandwidth=10) for kind in (pv.Filtered, pv.Jumping)]
+    models.append(pv.Historical(window=20))
+    whole, last_days = (pv.forecast(part, models, 0.9) for part in (returns, returns[-500:]))
+    xr.testing.assert_identical(*(risk.isel(time=slice(-400, None)) for risk in (whole, last_days)))
 
 
 @pytest.mark.parametrize("name", ["hs250", "filtered", "jumping"])

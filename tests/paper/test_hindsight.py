@@ -18,11 +18,11 @@ def risk():
 
 
 def test_the_jump_models_use_the_fit_of_detect_jumps():
-    returns = random_returns(1, 8300)[0]  # longer than `forecast` takes in one piece
+    returns = random_returns(1, 33_300)[0]  # longer than a model yields in one run
     risk = pv.paper.hindsight_forecast(returns, ["filtered", "jumping"], 0.975).squeeze("level")
     fit = pv.detect_jumps(returns)
     sigma, jump = fit["sigma"].values, fit["jump"].values
-    for day in range(349, 8300, 53):
+    for day in range(349, 33_300, 173):
         losses, flags = (-returns.values / sigma)[day - 250 : day], jump[day - 250 : day]
         chance = flags[-60:].mean()
         shares = np.where(flags, chance / max(flags.sum(), 1), (1 - chance) / (~flags).sum())

@@ -1,0 +1,70 @@
+"""Models whose scale comes from a recursive filter, which need not start at the first return."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+from panelvar._models.protocol import History, Model, Scenarios
+from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
+
+
+@dataclass(frozen=True)
+class Shortcuts:
+    """The work that a caller allows a filter to skip. No figure that it asks for changes.
+
+    Attributes:
+        checkpoints: The asset's saved filter states, from which an update goes on.
+        losses_only: Only `losses` and `scale` will be read, as for a book.
+    """
+
+    checkpoints: Checkpoints = NO_CHECKPOINTS
+    losses_only: bool = False
+
+    def resume(
+        self,
+        model: Model,
+        history: History,
+        state: Sequence[NDArray[Any]],
+        advance: Callable[[slice], object],
+    ) -> slice:
+        """Bring `state` as near to the first window as a checkpoint can. Return the days left."""
+        name, needed = f"model {model.name}", _first_needed(model, history)
+        return slice(self.checkpoints.resume(name, state, advance, history.days, needed), None)
+
+    def days_without_scale(self, model: Model, history: History) -> int:
+        """The number of first days whose scale nobody reads. A jump probability needs them all."""
+        return max(_first_needed(model, history), 0) if self.losses_only else 0
+
+
+NO_SHORTCUTS = Shortcuts()
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecursiveModel(Model):
+    """The base of the built-in models that can take `Shortcuts`."""
+
+    def scenarios(self, history: History) -> Iterable[Scenarios]:
+        return self._run_filter(history, NO_SHORTCUTS)
+
+    @abstractmethod
+    def _run_filter(self, history: History, shortcuts: Shortcuts) -> Iterable[Scenarios]:
+        """Yield what `scenarios` does."""
+
+
+def scenarios_of(model: Model, history: History, shortcuts: Shortcuts) -> Iterable[Scenarios]:
+    """Ask any model for its scenarios, with the shortcuts if it can take them.
+
+    A subclass with `scenarios` of its own takes none: it may show the filter other returns, or
+    read all of the filter's past values.
+    """
+    if isinstance(model, RecursiveModel) and type(model).scenarios is RecursiveModel.scenarios:
+        return model._run_filter(history, shortcuts)
+    return model.scenarios(history)
+
+
+def _first_needed(model: Model, history: History) -> int:
+    """The return that sets the scale of the oldest scenario that is wanted."""
+    return history.start - model.window - 1
