@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
-from panelvar._files.holdings.books import book_of
+from panelvar._files.holdings.books import book_of, for_hierarchy
 from panelvar._files.holdings.identity import ONLY_PORTFOLIO
 from panelvar._files.holdings.words import SIZES, read_header
 from panelvar._files.vocabulary import fold
@@ -171,14 +171,14 @@ def _categories(column: pd.Series) -> NDArray[Any]:
 # From what a user passes
 
 
-def as_holdings(positions: PositionsLike | Holdings) -> Holdings:
+def as_holdings(positions: PositionsLike | Holdings, hierarchy: Sequence[str] = ()) -> Holdings:
     """Bring positions in any form that `portfolio_risk` takes to one table, and check them."""
     if isinstance(positions, Holdings):
         return positions
     if isinstance(positions, xr.Dataset):
-        holdings = _from_rows(positions.compute())
+        holdings = _from_rows(for_hierarchy(positions.compute(), hierarchy))
     elif isinstance(positions, pd.DataFrame) and _has_a_row_for_each_position(positions):
-        holdings = _from_rows(book_of(positions))
+        holdings = _from_rows(for_hierarchy(book_of(positions), hierarchy))
     else:
         holdings = _from_array(_as_array(positions).compute())
     _check_numbers(holdings)

@@ -87,7 +87,8 @@ def prepare(settings: Settings, positions: PositionsLike | Holdings, data: Marke
     for model in settings.models:
         if isinstance(model, Jumping):
             raise weights_error(model)
-    holdings, panel = as_holdings(positions), panel_of(data, settings)
+    holdings = as_holdings(positions, settings.book.hierarchy if settings.book else ())
+    panel = panel_of(data, settings)
     rules = _with_what_the_book_says(settings.book or BookSettings(), holdings)
     settings, time = replace(settings, book=rules), panel["time"].to_numpy()
     exchange = Exchange.of(rules, data.exchange_rates)

@@ -142,7 +142,7 @@ def portfolio_risk(
         book=book,
     )
     data = MarketData(returns, prices, events, exchange_rates, inputs, market, announcements)
-    holdings = as_holdings(positions)
+    holdings = as_holdings(positions, book.hierarchy)
     run = prepare(settings, holdings, data)
     relative = {} if benchmark is None else against_benchmark(run, holdings, data, benchmark)
     ranks = ("scenario", np.arange(1, WORST_SCENARIOS + 1), {"long_name": "rank, worst first"})

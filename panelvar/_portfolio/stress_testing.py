@@ -96,7 +96,7 @@ def stress_test(
             '"2020-03-23"), "crash": {"SPY": -0.2}}, or None for the worst periods'
         )
     settings, data = for_valuing(returns, options)
-    holdings = as_holdings(positions)
+    holdings = as_holdings(positions, settings.book.hierarchy if settings.book else ())
     run = prepare(settings, holdings, data)
     past, roots = Past(run.book()), np.flatnonzero(run.terms.tree.parent < 0).tolist()
     if scenarios is None:

@@ -80,7 +80,8 @@ def what_if(
         (array([369., 246.]), 3.0)
     """
     settings, data = for_forecasting(returns, models, levels, options)
-    holdings, orders = as_holdings(positions), _undated(as_holdings(trades))
+    hierarchy = settings.book.hierarchy if settings.book else ()
+    holdings, orders = as_holdings(positions, hierarchy), _undated(as_holdings(trades, hierarchy))
     portfolios, candidates, names = _candidates(orders, holdings.portfolios)
     panel = as_returns(returns)
     both = with_further_rows(holdings, orders, portfolios, panel["time"].to_numpy()[-1])

@@ -245,11 +245,11 @@ def _positions(
             _warn_of_fixed_values(record.holdings)
         return None
     time = updated["time"].to_numpy()
-    new = held_from(as_holdings(positions), time[-1])
+    assert record.settings.book is not None
+    new = held_from(as_holdings(positions, record.settings.book.hierarchy), time[-1])
     assert new.dates is not None
     if (new.dates.dtype.kind == "M") != (time.dtype.kind == "M"):
         raise InputError("the positions and the returns must both have dates, or both steps")
-    assert record.settings.book is not None
     _check_alike(record.holdings, new, record.settings.book.hierarchy)
     table = holdings_table(new)
     return None if content_digest(table) == content_digest(record.tables[POSITIONS][-1]) else table

@@ -10,7 +10,7 @@ import pytest
 import panelvar as pv
 from panelvar import read_book
 from panelvar._files.holdings.books import book_of, label_of
-from tests.support import shared_file
+from tests.support import random_returns, shared_file
 
 PAIR = {"AAA": 5000, "BBB": 4000}
 HEDGED = {"AAA": 5000, "BBB": -4000}
@@ -215,6 +215,9 @@ def test_a_faulty_book_is_refused(file, text, options, message):
         ("desk,book,asset,amount | A,Main,X,1 | B,Main,X,-1", ["A/Main", "B/Main"]),
         ("asset,amount,book,desk | X,1,Main,A | X,-1,Main,B", ["A/Main", "B/Main"]),
         ("desk,book,asset,amount | A,One,X,1 | B,Two,X,-1", ["One", "Two"]),
+        ("desk,asset,amount | A,X,1 | B,X,-1 | b,Y,1 | ,Y,1", ["A", "B", "B", "(none)"]),
+        ("portfolio,desk,asset,amount | F,A,X,1 | F,B,X,-1", ["F", "F"]),
+        ("measurer,asset,amount | A,X,1 | B,X,1", ["portfolio", "portfolio"]),
         ("portfolio,strategy,asset,amount | P,a,X,1 | P,b,X,1", ["P", "P"]),
         ("portfolio,asset,amount | Main,X,1 | MAIN,Y,1", ["Main", "Main"]),
         ("Account Number,Symbol,Value | 01,X,1 | 02,X,1", ["01", "02"]),
@@ -224,6 +227,31 @@ def test_a_faulty_book_is_refused(file, text, options, message):
 )  # fmt: skip
 def test_owners_are_kept_apart(file, text, expected):
     assert read_book(file(lines(text))).portfolio.values.tolist() == expected
+
+
+def test_desks_are_portfolios_and_still_make_a_hierarchy(file):
+    path = file(lines("Desk,asset,amount | A,A0,100 | B,A0,-100 | B,A1,50 | ,A2,20"))
+    held = pv.read_positions(path)
+    assert held.sel(portfolio=["A", "B"], asset="A0").values.tolist() == [100, -100]
+    as_desks, as_one_book = (
+        pv.portfolio_risk(random_returns(), read_book(path, **options), "hs250", hierarchy="desk")
+        for options in ({}, {"columns": {"Desk": "label"}})
+    )
+    assert as_desks.asset.values.tolist() == ["total", "(none)", "A", "B"]
+    assert as_desks.equals(as_one_book)
+
+
+def test_a_desk_without_rows_on_a_date_stays_as_a_portfolio_and_closes_as_a_node(file):
+    text = "date,desk,asset,amount | 2001-06-01,A,A0,1 | 2001-06-01,B,A1,2 | 2001-07-02,A,A0,4"
+    book = read_book(file(lines(text)))
+    for hierarchy, held in ((None, 6), ("desk", 4)):
+        risk = pv.portfolio_risk(random_returns(), book, "hs250", hierarchy=hierarchy)
+        assert risk.amount.sel(asset=["A", "B"] if hierarchy is None else "total").sum() == held
+
+
+def test_an_options_value_shows_its_multiplier_of_100(file):
+    text = "symbol,put_call,qty,delta,price,value | AAA,call,2,0.5,1.5,300 | BBB,call,2,0.5,1.5,3"
+    np.testing.assert_array_equal(read_book(file(lines(text))).multiplier, [100, np.nan])
 
 
 def test_each_kind_of_position_keeps_its_own_numbers(file):
@@ -276,7 +304,7 @@ def test_a_file_may_show_what_its_amounts_are_in(file, text, amounts_in, base):
     ("text", "message"),
     [
         ("ticker,qty,value | A,1,5 | B,1,4 | Total,,20", "not the sum"),
-        ("desk,asset,amount | a,X,5 | b,X,-5", "different 'desk' are netted"),
+        ("trader,asset,amount | a,X,5 | b,X,-5", "different 'trader' are netted"),
         ("ticker,qty,price,value | A,100,50,5500", "'qty' times 'price' is 5,000"),
     ],
 )

@@ -53,7 +53,7 @@ def test_a_shock_by_hand_when_the_others_stay(book):
     result = pv.stress_test(
         CHANGES, book, shocks | {"default": {"A": -1}}, prices=PRICES, others="stay"
     )
-    np.testing.assert_allclose(result.pnl[:, 0], [-2033.6, -2033.6, -1000])
+    np.testing.assert_allclose(result.pnl.sum("asset"), [-2033.6, -2033.6, -1000])
     assert result.explained_share.isnull().all()
 
 

@@ -37,6 +37,7 @@ from panelvar._files.vocabulary import key
 
 _TEXTS = ("asset", "portfolio", "kind", "currency")
 _VARIABLES = (*_TEXTS, *NUMBERS, "date", "unit")
+_PORTFOLIOS_FROM = "portfolios_from"
 
 
 def read_book(
@@ -147,6 +148,17 @@ def book_of(frame: pd.DataFrame) -> xr.Dataset:
     return _book(source.name, open_grids(source, dialect), dialect, Choices())
 
 
+def for_hierarchy(book: xr.Dataset, hierarchy: Sequence[str]) -> xr.Dataset:
+    """Return the book as a hierarchy sees it: desks are then parts of one book, not portfolios.
+
+    So a desk with no rows on a date is closed, and a trade may open a new one.
+    """
+    is_by_desk = book.attrs.get(_PORTFOLIOS_FROM) == "desk"
+    if not is_by_desk or not hierarchy or "portfolio" in map(key, hierarchy):
+        return book
+    return book.assign(portfolio=("row", np.full(book.sizes["row"], identity.ONLY_PORTFOLIO)))
+
+
 def label_of(book: xr.Dataset, name: str) -> Text:
     """Each row's cell in a column of text, whatever the case of its name."""
     labels = [str(n) for n, cells in book.variables.items() if cells.dtype.kind in "UO"]
@@ -165,6 +177,7 @@ class _Part:
     used: list[str]
     passed_over: list[str] = field(default_factory=list)
     money: dict[str, str] = field(default_factory=dict)
+    is_by_desk: bool = False
 
 
 def _book(name: str, grids: Sequence[Grid], dialect: Dialect, choices: Choices) -> xr.Dataset:
@@ -251,6 +264,7 @@ def _read(holdings: Holdings) -> _Part:
         used,
         others,
         {name: value for name, value in stated.items() if value},
+        identity.are_named_by_desks(holdings),
     )
 
 
@@ -259,7 +273,8 @@ def _labels(holdings: Holdings) -> pd.DataFrame:
     labels: dict[str, Text] = {}
     sector = holdings.use("sector")
     for place, header in enumerate(holdings.headers):
-        groups = header.role in ("portfolio", "group", "sector")
+        is_desk = header.word == "desk"  # whichever role the user gave it
+        groups = is_desk or header.role in ("portfolio", "group", "sector")
         is_variable = holdings.used.get(place) in (*NUMBERS, "asset", "date", "currency", "unit")
         is_text = groups or holdings.is_chosen(place) or not holdings.table.is_numeric(place)
         if is_variable or not is_text or not holdings.table.names[place]:
@@ -299,6 +314,8 @@ def _assembled(source: str, parts: list[_Part]) -> xr.Dataset:
         "columns_used": "; ".join(dict.fromkeys(used for part in parts for used in part.used)),
         "columns_passed_over": "; ".join(dict.fromkeys(n for p in parts for n in p.passed_over)),
     }
+    if all(part.is_by_desk for part in parts):
+        attrs[_PORTFOLIOS_FROM] = "desk"
     return xr.Dataset(variables, {"row": rows.index.to_numpy(), **arrays}, attrs | parts[0].money)
 
 

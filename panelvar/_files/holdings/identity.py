@@ -16,7 +16,8 @@ from panelvar._files.vocabulary import key
 from panelvar._types import Bools
 
 ONLY_PORTFOLIO = "portfolio"
-_PORTFOLIOS = ("portfolio", "book", "fund", "account", "measurer")
+_NO_DESK = "(none)"  # as a hierarchy names such a node
+_PORTFOLIOS = ("portfolio", "book", "fund", "account")
 _CHILDREN = ("book", "strategy", "trader", "sleeve", "subaccount", "manager")
 _DATE_IN_TEXT = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\w{3,9} \d\d?, \d{4}|\d\d?.\w{3,9}.\d{4}"
@@ -105,7 +106,8 @@ def portfolios_of(holdings: Holdings) -> Text:
         or len(set(holdings.cells(place)) - {""}) > 1
     ]
     if not owners:
-        return _accounts_in_headings(holdings)
+        accounts = _accounts_in_headings(holdings)
+        return _desks(holdings) if accounts is None else accounts
     first = owners[0]
     names = one_spelling(holdings.cells(first))
     holdings.refuse(names == "", f"the portfolio is missing under {holdings.names[first]!r}")
@@ -124,14 +126,34 @@ def portfolios_of(holdings: Holdings) -> Text:
     return names
 
 
-def _accounts_in_headings(holdings: Holdings) -> Text:
+def _accounts_in_headings(holdings: Holdings) -> Text | None:
     headings = holdings.table.headings
     titles = {_DATE_IN_TEXT.sub("", title) for title in set(headings)}
     is_account = re.compile(r"(?i)\b(account|portfolio|depot|konto)\b|\d{3}").search
     if len(titles) > 1 and all(map(is_account, titles)):
         holdings.notes.remarks.append("the heading of each section names its portfolio")
         return np.array([_DATE_IN_TEXT.sub("", title).strip(" ,") for title in headings])
-    return np.full(len(holdings), ONLY_PORTFOLIO)
+    return None
+
+
+def _desk_column(holdings: Holdings) -> int | None:
+    return next((c for c in holdings.all("group") if holdings.headers[c].word == "desk"), None)
+
+
+def _desks(holdings: Holdings) -> Text:
+    """Each row's portfolio where nothing else names one: its desk, if the book has desks."""
+    column = _desk_column(holdings)
+    if column is None:
+        return np.full(len(holdings), ONLY_PORTFOLIO)
+    holdings.used[column] = "portfolio"
+    desks = one_spelling(holdings.cells(column))
+    return np.where(desks == "", _NO_DESK, desks)
+
+
+def are_named_by_desks(holdings: Holdings) -> bool:
+    """Whether the portfolios that `portfolios_of` gave are the desks, for want of other owners."""
+    owners = [column for column, role in holdings.used.items() if role == "portfolio"]
+    return owners == [_desk_column(holdings)]
 
 
 def dates_of(holdings: Holdings, assets: Text, owners: Text) -> NDArray[np.datetime64] | None:

@@ -92,7 +92,7 @@ _HEADERS = {
         fx_rate fx exchange_rate fx_rate_to devisenkurs wechselkurs taux_de_change wisselkoers
     """),
     "portfolio": keys_of("""
-        portfolio book fund account measurer portfolio_name portfolio_id portfolio_code book_name
+        portfolio book fund account portfolio_name portfolio_id portfolio_code book_name
         book_id account_number account_no account_id acct acct_no client_account_id account_name
         account_description account_nickname account_code
         account_name_number fund_ticker fund_code fund_id fund_name etf_ticker client client_id
