@@ -171,7 +171,10 @@ def book_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
         "hierarchy": hierarchy,
         "proxies": _proxies(arguments.proxies or []),
         "uncovered": uncovered,
-        **_money(book, arguments),
+        "base_currency": arguments.base_currency,
+        "exchange_rates": load_rates(arguments),
+        "rates_quote": arguments.rates_quote,
+        "amounts_in": arguments.amounts_in,
         **quoted_prices(book, arguments),
     }
 
@@ -186,36 +189,16 @@ def load_rates(arguments: argparse.Namespace) -> xr.DataArray | None:
     return read_values([arguments.exchange_rates], request, None, ())[0]
 
 
-def _money(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, Any]:
-    stated = book.attrs.get("amounts_in")
-    if stated and arguments.amounts_in not in (None, stated):
-        raise InputError(
-            f"{arguments.positions} shows that its amounts are in the {stated} currency, but "
-            f"--amounts-in is {arguments.amounts_in}"
-        )
-    if arguments.exchange_rates:
-        is_money = book["kind"].isin(["amount", "cash", "dv01"])
-        if (is_money & (book["currency"] != "")).any() and not (stated or arguments.amounts_in):
-            raise InputError(
-                f"{arguments.positions} names currencies: add --amounts-in local if each amount is "
-                "in the currency beside it, or --amounts-in base if all are in the base currency"
-            )
-    return {
-        "base_currency": arguments.base_currency,
-        "exchange_rates": load_rates(arguments),
-        "rates_quote": arguments.rates_quote,
-        "amounts_in": arguments.amounts_in or "base",
-    }
-
-
 def quoted_prices(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, Any]:
     """The prices before any split was taken out, and those splits, if the book needs them."""
     import numpy as np
     import pandas as pd
 
     from panelvar._checks.adjusting import read_repairs, repaired
+    from panelvar._series.instruments import POSITION_KINDS
 
-    if arguments.returns or book["kind"].isin(["amount", "cash"]).all():
+    kinds = np.unique(book["kind"]).tolist()
+    if arguments.returns or all(POSITION_KINDS[name].is_amount for name in kinds):
         return {}
     unrepaired = argparse.Namespace(**vars(arguments) | {"events": None, "mask": None})
     with warnings.catch_warnings(action="ignore"):  # the reading of the returns gives them

@@ -12,6 +12,7 @@ from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results, as_returns
 from panelvar._portfolio.assembly import Assembly
 from panelvar._portfolio.book import Book
+from panelvar._portfolio.currencies import refuse_unclear_amounts
 from panelvar._portfolio.exposures import Exposures
 from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings, with_further_rows
 from panelvar._portfolio.joining import check_same_money, combined, exposures_of, repeated
@@ -36,6 +37,8 @@ def against_benchmark(
         more = _rows_of(benchmark, names.tolist(), data)
         both = with_further_rows(holdings, more, np.zeros(len(more), np.int64), run.terms.time[-1])
         run = prepare(run.terms.settings, both, data)
+        if holdings.amounts_in is None and not _are_weights(more):
+            refuse_unclear_amounts(more, run.terms.rules.base_currency, "the benchmark")
         check_same_money(run.terms, more, "the benchmark")
         task = partial(_compare, np.arange(len(both)) < len(holdings), None, _are_weights(more))
     money = run.outputs["amount"].units

@@ -156,3 +156,36 @@ def _in_base(max_gap: int, series: Series) -> Results:
     at, before = series.inputs["at"], series.inputs["before"]
     follows = np.append(False, np.diff(series.days) <= max_gap)
     return {"returns": series.values + (at - np.where(follows, np.roll(at, 1), before))}
+
+
+def unclear_amounts(rows: Holdings, base: str | None) -> Bools:
+    """Return which rows state money beside a foreign currency, with no word on which it is in."""
+    if rows.amounts_in is not None or base is None:
+        return np.zeros(len(rows), np.bool_)
+    states_money = rows.is_kind(lambda kind: not kind.is_counted)
+    return states_money & ~np.isin(rows.text("currency"), ["", base])
+
+
+def refuse_unclear_amounts(rows: Holdings, base: str | None, what: str) -> None:
+    """Refuse to guess whether an amount beside JPY is yen. `what` names the rows in the message."""
+    if (unclear := unclear_amounts(rows, base)).any():
+        raise InputError(
+            f"in {what}, a foreign currency stands beside the amount of {rows.names_of(unclear)}: "
+            'pass amounts_in="local" (--amounts-in local) if each amount is in the currency beside '
+            f'it, or amounts_in="base" (--amounts-in base) if all are in {base}'
+        )
+
+
+def check_later_amounts(archived: Holdings, new: Holdings, rules: BookSettings) -> None:
+    """Refuse a night's unclear amounts, unless the run has settled which currency they are in."""
+    base = rules.base_currency
+    is_settled = archived.amounts_in is not None or rules.amounts_in == "local"
+    # Release 0.2.0 did not record the word "base", but took its own book's amounts so.
+    if is_settled or unclear_amounts(archived, base).any():
+        return
+    if (unclear := unclear_amounts(new, base)).any():
+        raise InputError(
+            f"in the new positions, a foreign currency stands beside the amount of "
+            f'{new.names_of(unclear)}. If all are in {base}, head their column "Amount ({base})"; '
+            'if each is in the currency beside it, make a new run with amounts_in="local"'
+        )

@@ -19,7 +19,9 @@ from panelvar._errors import InputError, some_of
 from panelvar._files.holdings.books import book_of, for_hierarchy
 from panelvar._files.holdings.identity import ONLY_PORTFOLIO
 from panelvar._files.holdings.words import SIZES, read_header
+from panelvar._files.options import option
 from panelvar._files.vocabulary import fold
+from panelvar._panel.arguments import one_of
 from panelvar._panel.labels import (
     asset_labels,
     day_numbers,
@@ -51,7 +53,7 @@ class Holdings:
             An array of amounts has no column `kind`, and no rows for its zeros, so a category may
             have no row.
         asset_facts: The coordinates that an array of amounts had over its assets, indexed by asset.
-        amounts_in: "base" or "local", if the book says which currency its amounts are in.
+        amounts_in: "base" or "local", if the book or its user has said what its amounts are in.
         base_currency: The one currency of its amounts, if it names one.
     """
 
@@ -183,6 +185,18 @@ def as_holdings(positions: PositionsLike | Holdings, hierarchy: Sequence[str] = 
         holdings = _from_array(_as_array(positions).compute())
     _check_numbers(holdings)
     return holdings
+
+
+def with_amounts_in(holdings: Holdings, amounts_in: str | None) -> Holdings:
+    """Record the user's word on the currency of the amounts, unless the book contradicts it."""
+    if amounts_in is None:
+        return holdings
+    if holdings.amounts_in not in (None, one_of("amounts_in", amounts_in, ("base", "local"))):
+        raise InputError(
+            f"the book shows that its amounts are in the {holdings.amounts_in} currency, but "
+            f"{option('amounts_in')} is {amounts_in}"
+        )
+    return replace(holdings, amounts_in=amounts_in)
 
 
 def _has_a_row_for_each_position(frame: pd.DataFrame) -> bool:

@@ -25,7 +25,7 @@ from panelvar._portfolio.book import Book, Terms
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.exposures import Ledger
 from panelvar._portfolio.hierarchy import Tree, tree_of
-from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings, as_text, storable
+from panelvar._portfolio.holdings import Holdings, as_text, storable
 from panelvar._portfolio.instruments import (
     HeldSeries,
     Sensitivities,
@@ -83,14 +83,12 @@ class Run:
         return Book(self.terms, {name: np.array(arrays[name], order="C") for name in self.arrays})
 
 
-def prepare(settings: Settings, positions: PositionsLike | Holdings, data: MarketData) -> Run:
+def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> Run:
     for model in settings.models:
         if isinstance(model, Jumping):
             raise weights_error(model)
-    holdings = as_holdings(positions, settings.book.hierarchy if settings.book else ())
-    panel = panel_of(data, settings)
-    rules = _with_what_the_book_says(settings.book or BookSettings(), holdings)
-    settings, time = replace(settings, book=rules), panel["time"].to_numpy()
+    panel, rules = panel_of(data, settings), settings.book or BookSettings()
+    time = panel["time"].to_numpy()
     exchange = Exchange.of(rules, data.exchange_rates)
     series, rows, base = instruments_of(holdings, panel, exchange)
     _check_prices(series, rows, panel, rules)
@@ -127,19 +125,6 @@ def prepare(settings: Settings, positions: PositionsLike | Holdings, data: Marke
     coords = _coords(tree, series, described, outputs, rules) | {"time": panel["time"].variable}
     terms = Terms(settings, time, tree, series, ledger, proxy, calendars)
     return Run(terms, arrays | of_proxies, outputs, coords)
-
-
-def _with_what_the_book_says(rules: BookSettings, holdings: Holdings) -> BookSettings:
-    amounts_in, base = holdings.amounts_in, holdings.base_currency
-    if amounts_in == "base" and rules.amounts_in == "local":
-        raise InputError('the book\'s amounts are in one base currency, but amounts_in is "local"')
-    if base and rules.base_currency not in (None, base):
-        raise InputError(
-            f"the book's amounts are in {base}, but base_currency is {rules.base_currency}"
-        )
-    return replace(
-        rules, amounts_in=amounts_in or rules.amounts_in, base_currency=base or rules.base_currency
-    )
 
 
 def _check_prices(

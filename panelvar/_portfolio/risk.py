@@ -10,7 +10,7 @@ from panelvar._files.tables.events import TableLike
 from panelvar._forecast.forecasting import described
 from panelvar._forecast.horizon import PATHS
 from panelvar._forecast.inputs import MarketLike
-from panelvar._forecast.settings import BookSettings, Settings
+from panelvar._forecast.settings import Settings
 from panelvar._models.registry import Models
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.inputs import InputsLike
@@ -19,8 +19,9 @@ from panelvar._portfolio.assembly import Assembly
 from panelvar._portfolio.benchmarks import against_benchmark
 from panelvar._portfolio.book import Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Quote
-from panelvar._portfolio.holdings import PositionsLike, as_holdings
+from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.market import MarketData
+from panelvar._portfolio.options import checked_book
 from panelvar._portfolio.preparing import prepare
 from panelvar._portfolio.proxies import Proxies
 from panelvar._portfolio.sources import Sources
@@ -50,7 +51,7 @@ def portfolio_risk(
     base_currency: str | None = None,
     exchange_rates: PanelLike | None = None,
     rates_quote: Quote | None = None,
-    amounts_in: AmountsIn = "base",
+    amounts_in: AmountsIn | None = None,
     max_gap: int = MAX_GAP,
 ) -> xr.Dataset:
     """VaR and Expected Shortfall of portfolios, for every day and for tomorrow, in money.
@@ -95,8 +96,9 @@ def portfolio_risk(
         exchange_rates: A series per currency, named after it. Needed if one is not the base.
         rates_quote: `"base_per_unit"` if a rate is the price of one unit in the base currency;
             `"units_per_base"` if it is how many units the base currency buys.
-        amounts_in: Whether the amounts are in the base currency, or each in its asset's own.
-            A book that says so itself, or names its base currency, needs neither argument.
+        amounts_in: Whether the amounts are in the `"base"` currency, or each in its asset's
+            `"local"` one. Needed if the book has a foreign currency beside an amount, unless it
+            says itself which they are in. Otherwise they are in the base currency.
         max_gap: An asset with no return for more calendar days than this has ended.
 
     Returns:
@@ -111,8 +113,8 @@ def portfolio_risk(
 
     Raises:
         InputError: A position is not covered, a model cannot be used, prices or exchange rates
-            are lacking, or the book is past a limit of size. Under Dask, what depends on the
-            values is raised when they are computed.
+            are lacking, the currency of the amounts is unclear, or the book is past a limit of
+            size. Under Dask, what depends on the values is raised when they are computed.
 
     Examples:
         >>> import numpy as np, pandas as pd
@@ -122,14 +124,17 @@ def portfolio_risk(
         >>> round(risk.next_value_at_risk.item())  # the third worst move, −12.3%, on 2000
         246
     """
-    book = BookSettings.checked(
+    data = MarketData(returns, prices, events, exchange_rates, inputs, market, announcements)
+    book, holdings = checked_book(
+        positions,
+        data,
+        amounts_in,
         uncovered=uncovered,
         correct_correlation=correct_correlation,
         hierarchy=hierarchy,
         proxies=proxies,
         base_currency=base_currency,
         rates_quote=rates_quote,
-        amounts_in=amounts_in,
     )
     settings = Settings.from_arguments(
         models,
@@ -141,8 +146,6 @@ def portfolio_risk(
         max_gap=max_gap,
         book=book,
     )
-    data = MarketData(returns, prices, events, exchange_rates, inputs, market, announcements)
-    holdings = as_holdings(positions, book.hierarchy)
     run = prepare(settings, holdings, data)
     relative = {} if benchmark is None else against_benchmark(run, holdings, data, benchmark)
     ranks = ("scenario", np.arange(1, WORST_SCENARIOS + 1), {"long_name": "rank, worst first"})

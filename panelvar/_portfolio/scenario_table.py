@@ -55,10 +55,10 @@ def scenario_pnl(
         >>> scenarios.pnl.isel(asset=0, scenario=0).values.round()  # both fall by 12.5%
         array([-375.,  125.])
     """
-    settings, data = for_forecasting(returns, model, _ANY_LEVEL, options)
+    settings, holdings, data = for_forecasting(returns, positions, model, _ANY_LEVEL, options)
     if len(settings.models) > 1:
         raise InputError("scenario_pnl takes one model, since each has scenarios of its own")
-    run = prepare(settings, positions, data)
+    run = prepare(settings, holdings, data)
     book, (chosen,) = run.book(), settings.models
     next_day, series = NextDay(book, chosen), book.terms.series
     figures, held = next_day.measure(), book.exposures(book.tomorrow)

@@ -15,7 +15,7 @@ from panelvar._panel.quality import Quality
 from panelvar._portfolio.answers import MOVE, Answer, check_room
 from panelvar._portfolio.book import USUAL_MOVE, Book
 from panelvar._portfolio.exposures import Exposures, moves_of
-from panelvar._portfolio.holdings import PositionsLike, as_holdings
+from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.next_day import uncovered_error
 from panelvar._portfolio.options import BookOptions, for_valuing
 from panelvar._portfolio.preparing import Run, prepare
@@ -95,8 +95,7 @@ def stress_test(
             'scenarios must be a dict by name, such as {"covid": slice("2020-02-19", '
             '"2020-03-23"), "crash": {"SPY": -0.2}}, or None for the worst periods'
         )
-    settings, data = for_valuing(returns, options)
-    holdings = as_holdings(positions, settings.book.hierarchy if settings.book else ())
+    settings, holdings, data = for_valuing(returns, positions, options)
     run = prepare(settings, holdings, data)
     past, roots = Past(run.book()), np.flatnonzero(run.terms.tree.parent < 0).tolist()
     if scenarios is None:

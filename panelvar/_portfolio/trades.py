@@ -16,6 +16,7 @@ from panelvar._models.registry import Models
 from panelvar._panel.bridge import Results, as_returns
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.answers import Answer
+from panelvar._portfolio.currencies import refuse_unclear_amounts
 from panelvar._portfolio.exposures import Exposures
 from panelvar._portfolio.hedging import HedgeSearch
 from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings, with_further_rows
@@ -79,13 +80,14 @@ def what_if(
         >>> change.value_at_risk.values.ravel().round(), round(change.best_size.item(), 6)
         (array([369., 246.]), 3.0)
     """
-    settings, data = for_forecasting(returns, models, levels, options)
-    hierarchy = settings.book.hierarchy if settings.book else ()
-    holdings, orders = as_holdings(positions, hierarchy), _undated(as_holdings(trades, hierarchy))
+    settings, holdings, data = for_forecasting(returns, positions, models, levels, options)
+    orders = _undated(as_holdings(trades, settings.book.hierarchy if settings.book else ()))
     portfolios, candidates, names = _candidates(orders, holdings.portfolios)
     panel = as_returns(returns)
     both = with_further_rows(holdings, orders, portfolios, panel["time"].to_numpy()[-1])
     run = prepare(settings, both, replace(data, returns=panel))
+    if holdings.amounts_in is None:
+        refuse_unclear_amounts(orders, run.terms.rules.base_currency, "the trades")
     book, tree, ledger = run.book(), run.terms.tree, run.terms.ledger
     check_same_money(run.terms, orders, "the trades")
 

@@ -22,6 +22,7 @@ from panelvar._panel.changes import changes_of
 from panelvar._panel.inputs import InputsLike, aligned
 from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.quality import Status
+from panelvar._portfolio.currencies import check_later_amounts
 from panelvar._portfolio.holdings import (
     MONEY_ATTRS,
     Holdings,
@@ -251,6 +252,7 @@ def _positions(
     if (new.dates.dtype.kind == "M") != (time.dtype.kind == "M"):
         raise InputError("the positions and the returns must both have dates, or both steps")
     _check_alike(record.holdings, new, record.settings.book.hierarchy)
+    check_later_amounts(record.holdings, new, record.settings.book)
     table = holdings_table(new)
     return None if content_digest(table) == content_digest(record.tables[POSITIONS][-1]) else table
 

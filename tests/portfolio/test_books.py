@@ -169,3 +169,54 @@ def test_a_table_of_rows_may_number_its_assets():
         xr.testing.assert_equal(pv.portfolio_risk(returns, table, "hs250"), expected)
     matrix = pd.DataFrame({"Value": [300, -100], "Growth": [1, 0]}, [10107, 14593])
     assert pv.portfolio_risk(returns, matrix, "hs250").asset.values.tolist() == ["Value", "Growth"]
+
+
+class TestUnitOfAmounts:
+    """A hundred million beside JPY may be yen or dollars."""
+
+    RETURNS = random_returns(2, 260)
+    YEN = pd.DataFrame({"JPY": 0.01}, pd.bdate_range("2001-01-01", periods=261))
+    BOOK = pd.DataFrame({"asset": ["A0", "A1"], "amount": [1e6, 1e8], "currency": ["USD", "JPY"]})
+
+    def ask(self, function, *arguments, **options):
+        money = {"base_currency": "USD", "exchange_rates": self.YEN, "rates_quote": "base_per_unit"}
+        return function(self.RETURNS, *arguments, **money, **options)
+
+    @pytest.mark.parametrize(
+        ("function", "arguments"),
+        [
+            (pv.portfolio_risk, ["hs250"]),
+            (pv.scenario_pnl, ["hs250"]),
+            (pv.stress_test, []),
+            (pv.what_if, [{"A0": 1}, "hs250"]),
+        ],
+    )
+    def test_every_function_refuses_to_guess(self, function, arguments, tmp_path):
+        self.BOOK.to_csv(tmp_path / "book.csv", index=False)
+        for book in (self.BOOK, pv.read_positions(tmp_path / "book.csv")):
+            with pytest.raises(pv.InputError, match=r'amount of A1: pass amounts_in="local"'):
+                self.ask(function, book, *arguments)
+        local = self.BOOK.rename(columns={"amount": "Local Market Value"})
+        with pytest.raises(pv.InputError, match=r"in the local currency, but --amounts-in .* base"):
+            self.ask(function, local, *arguments, amounts_in="base")
+
+    def test_the_argument_or_the_header_settles_it(self):
+        in_dollars = self.BOOK.assign(amount=1e6).rename(columns={"amount": "Amount (USD)"})
+        expected = self.ask(pv.portfolio_risk, in_dollars, "hs250")
+        risk = self.ask(pv.portfolio_risk, self.BOOK, "hs250", amounts_in="local")
+        assert_allclose(risk.next_value_at_risk, expected.next_value_at_risk)
+
+    def test_trades_a_benchmark_and_a_nights_positions_are_books_too(self, tmp_path):
+        clear = self.BOOK[:1]
+        with pytest.raises(pv.InputError, match="in the trades, a foreign currency"):
+            self.ask(pv.what_if, clear, self.BOOK, "hs250")
+        with pytest.raises(pv.InputError, match="in the benchmark, a foreign currency"):
+            self.ask(pv.portfolio_risk, clear, "hs250", benchmark=self.BOOK)
+        self.ask(pv.portfolio_risk, clear, "hs250", benchmark=self.BOOK.assign(amount=0.5))
+        night = {"returns": self.RETURNS[:, -3:], "positions": self.BOOK}
+        pv.save(self.ask(pv.portfolio_risk, clear, "hs250"), tmp_path / "unsaid")
+        with pytest.raises(pv.InputError, match="in the new positions, a foreign currency"):
+            pv.update(tmp_path / "unsaid", **night)
+        pv.save(self.ask(pv.portfolio_risk, clear, "hs250", amounts_in="base"), tmp_path / "said")
+        pv.update(tmp_path / "said", **night)
+        assert pv.open_archive(tmp_path / "said").amount.values.tolist() == [[1e6, 1e8]]
