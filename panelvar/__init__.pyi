@@ -7,12 +7,10 @@ from ._archive.reading import open_archive as open_archive
 from ._archive.saving import save as save
 from ._archive.verifying import verify as verify
 from ._backtest.breaches import breaches as breaches
-from ._backtest.cojumps import cojumps as cojumps
 from ._backtest.comparison import compare as compare
 from ._backtest.external import read_forecasts as read_forecasts
-from ._backtest.jump_events import jump_events as jump_events
 from ._backtest.per_asset import backtest as backtest
-from ._backtest.pit_curve import pit_deviation as pit_deviation
+from ._backtest.summary import pit_deviation as pit_deviation
 from ._backtest.summary import summarize as summarize
 from ._backtest.verdict import verdict as verdict
 from ._checks.adjusting import adjust_prices as adjust_prices
@@ -34,6 +32,8 @@ from ._files.holdings.positions import read_positions as read_positions
 from ._files.tables.announcements import read_announcements as read_announcements
 from ._forecast.explaining import explain as explain
 from ._forecast.forecasting import forecast as forecast
+from ._jumps.cojumps import cojumps as cojumps
+from ._jumps.events import jump_events as jump_events
 from ._models.adaptive import Adaptive as Adaptive
 from ._models.ewma import Ewma as Ewma
 from ._models.filtered import Filtered as Filtered

@@ -10,8 +10,8 @@ import xarray as xr
 from scipy import signal, special, stats
 
 import panelvar as pv
+from panelvar._backtest.per_asset import TESTS
 from panelvar._backtest.pooling import rate_interval
-from panelvar._backtest.registry import TESTS
 
 LENGTHS = (250, 2500)
 FREEDOM = 5

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jump_scores import jump_scores
 from market_tables import show
 
 import panelvar as pv
-from panelvar._backtest.jump_scores import jump_scores
 from panelvar._models.registry import REGISTRY
 
 SCORED = {"time": slice(1100, None)}

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jump_scores import jump_scores
 from market_tables import SHARED_DATA, Market, read_markets, show, split_announcements
 
 import panelvar as pv
-from panelvar._backtest.jump_scores import jump_scores
 from panelvar._forecast.announcements import announcement_days
 from panelvar._models.registry import REGISTRY
 from panelvar._models.shared_inputs import SHARED_INPUTS, made_from

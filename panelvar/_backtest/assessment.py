@@ -10,20 +10,14 @@ import xarray as xr
 
 from panelvar._backtest.basel import ROLLING
 from panelvar._backtest.comparison import Comparer, scored_variables
-from panelvar._backtest.forecasts import (
-    Date,
-    checked_forecasts,
-    like_input,
-    model_names,
-    with_all_dims,
-)
+from panelvar._backtest.forecasts import Date, checked_forecasts, like_input, with_all_dims
 from panelvar._backtest.groups import Groups, split
-from panelvar._backtest.per_asset import backtest_inputs, backtester
-from panelvar._backtest.registry import chosen_tests
+from panelvar._backtest.per_asset import backtest_inputs, backtester, chosen_tests
 from panelvar._backtest.summary import daily_sums, summary_of
 from panelvar._errors import DataWarning
 from panelvar._panel.arguments import number_between, one_of
 from panelvar._panel.chunks import Chunk, merge_tallies, reduce_chunks
+from panelvar._panel.labels import model_names
 from panelvar._panel.tree import PARENT, is_parent, leaves_of
 
 HEADLINE_TESTS = ("traffic_light", "frtb", "kupiec", "conditional_coverage")

@@ -8,16 +8,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._backtest.forecasts import (
-    Date,
-    checked_forecasts,
-    derived_attrs,
-    forecast_days,
-    model_names,
-    warn_of_wrong_sign,
-)
-from panelvar._forecast.units import UNIT, loss_units, stored_unit_names
+from panelvar._backtest.forecasts import Date, checked_forecasts, forecast_days, warn_of_wrong_sign
 from panelvar._panel.chunks import Chunk, map_chunks
+from panelvar._panel.labels import model_names
+from panelvar._panel.outputs import derived_attrs
+from panelvar._presentation.units import UNIT, loss_units, stored_unit_names
 from panelvar._series.announcement_calendar import CALENDAR
 
 _OPTIONAL = ("expected_shortfall", "jump", "sigma", "jump_probability")

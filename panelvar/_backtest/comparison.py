@@ -12,22 +12,19 @@ from numpy.typing import NDArray
 from panelvar._backtest.forecasts import (
     Date,
     checked_forecasts,
-    derived_attrs,
     forecast_days,
     like_input,
-    model_names,
     no_forecasts_message,
     warn_of_wrong_sign,
 )
-from panelvar._backtest.groups import Groups, split
+from panelvar._backtest.groups import Groups, as_integers, gather_assets, split, sum_over_assets
 from panelvar._backtest.pooling import FEWEST_DAYS, confidence_set_pvalues, diebold_mariano
-from panelvar._backtest.reductions import as_integers, gather_assets, sum_over_assets
-from panelvar._backtest.sample import REASON_TYPE, Reason, hit_probability
-from panelvar._backtest.tally import fz0, pinball
+from panelvar._backtest.sample import REASON_TYPE, Reason, fz0, hit_probability, pinball
 from panelvar._errors import InputError, warn
 from panelvar._panel.arguments import number_between, one_of, whole_number
 from panelvar._panel.bridge import Results, as_slice, asset_names, map_blocks
-from panelvar._panel.outputs import Output
+from panelvar._panel.labels import model_names
+from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._panel.tree import leaves_of
 from panelvar._types import Floats, Ints
 

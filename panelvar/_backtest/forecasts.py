@@ -12,15 +12,13 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of, warn
 from panelvar._panel.arguments import checked_levels
-from panelvar._panel.labels import Labelled, show_date, with_checked_labels
-from panelvar._panel.outputs import dataset_attrs
+from panelvar._panel.labels import Labelled, model_names, show_date, with_checked_labels
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._types import Bools, Floats
 
 Date: TypeAlias = str | datetime.date | np.datetime64 | int | None
 
 _STAND_INS = {"model": "the model", "asset": "the series"}
-_CARRIED = ("look_ahead", "position", "models")
 
 
 def checked_forecasts(
@@ -87,16 +85,6 @@ def like_input(result: Labelled, given: xr.Dataset, checked: xr.Dataset) -> Labe
         if dim in result.dims and dim not in given.dims:
             result = result.squeeze(dim, drop=dim not in given.coords)
     return result
-
-
-def derived_attrs(title: str, source: xr.Dataset, **settings: str | float) -> dict[str, Any]:
-    """A result's attributes, with what must never be lost of its source's."""
-    carried = {name: source.attrs[name] for name in _CARRIED if name in source.attrs}
-    return dataset_attrs(title, **carried, **settings)
-
-
-def model_names(data: xr.Dataset) -> list[str]:
-    return [str(name) for name in data["model"].to_numpy().reshape(-1)]
 
 
 def forecast_days(returns: Floats, value_at_risk: Floats) -> tuple[Bools, Bools]:

@@ -1,6 +1,6 @@
 """Every test, for every model, level and asset."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, product
@@ -11,26 +11,41 @@ import xarray as xr
 from dask.base import is_dask_collection
 from numpy.typing import NDArray
 
-from panelvar._backtest import basel
+from panelvar._backtest import (
+    basel,
+    clustering,
+    coverage,
+    distribution,
+    dynamic_quantile,
+    shortfall,
+)
 from panelvar._backtest.forecasts import (
     Date,
     checked_forecasts,
-    derived_attrs,
     forecast_days,
     like_input,
-    model_names,
     no_forecasts_message,
     warn_of_wrong_sign,
 )
 from panelvar._backtest.groups import Groups, split
-from panelvar._backtest.registry import TESTS, chosen_tests
-from panelvar._backtest.sample import Figures, Reason, Sample, Untestable, require
-from panelvar._backtest.tally import plain_outputs, tally
+from panelvar._backtest.sample import (
+    Figures,
+    Reason,
+    Sample,
+    Untestable,
+    plain_outputs,
+    require,
+    tally,
+)
 from panelvar._errors import InputError, warn
-from panelvar._panel.arguments import whole_number
+from panelvar._panel.arguments import one_of, whole_number
 from panelvar._panel.bridge import Results, asset_names, map_blocks
-from panelvar._panel.outputs import Output
+from panelvar._panel.labels import model_names
+from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._types import Floats
+
+_FAMILIES = (basel, coverage, clustering, dynamic_quantile, shortfall, distribution)
+TESTS = {test.name: test for module in _FAMILIES for test in module.TESTS}
 
 _HIT = Output("hit", "1 if the day's loss was above VaR, 0 if not; missing if not judged")
 _OPTIONAL = ("expected_shortfall", "pit", basel.HYPOTHETICAL)
@@ -234,3 +249,16 @@ def _warn_of_idle_models(verdict: xr.Dataset) -> None:
     idle = [name for name, days in zip(names, own_days, strict=True) if not days.any()]
     if 0 < len(idle) < len(names):
         warn(no_forecasts_message(idle))
+
+
+def chosen_tests(tests: str | Iterable[str] | None, variables: Collection[object]) -> list[str]:
+    """The names asked for. By default, and for "all", those that the variables allow."""
+    possible = [name for name, test in TESTS.items() if test.needs in variables]
+    if tests is None:
+        return possible
+    names = list(tests) if isinstance(tests, Iterable) and not isinstance(tests, str) else [tests]
+    for name in names:
+        one_of("each of tests", name, ["all", *TESTS, basel.ROLLING])
+        if name in TESTS and name not in possible:
+            raise InputError(f"the test {name} needs {TESTS[name].needs}, which the forecasts lack")
+    return [name for name in (*possible, basel.ROLLING) if name in names or "all" in names]

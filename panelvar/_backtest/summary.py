@@ -10,18 +10,22 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._backtest.basel import ZONES
-from panelvar._backtest.forecasts import derived_attrs, like_input, with_all_dims
-from panelvar._backtest.groups import Groups, split
-from panelvar._backtest.pit_curve import deviation_curve, distance_sums
+from panelvar._backtest.forecasts import Date, checked_forecasts, like_input, with_all_dims
+from panelvar._backtest.groups import (
+    Groups,
+    as_integers,
+    gather_assets,
+    map_groups,
+    split,
+    sum_over_assets,
+)
+from panelvar._backtest.per_asset import TESTS
 from panelvar._backtest.pooling import rate_interval
-from panelvar._backtest.reductions import gather_assets, map_groups, sum_over_assets
-from panelvar._backtest.registry import TESTS
-from panelvar._backtest.sample import Reason
-from panelvar._backtest.tally import COUNTS, EXPECTED_HITS, HIT_RATE
+from panelvar._backtest.sample import COUNTS, EXPECTED_HITS, HIT_RATE, Reason
 from panelvar._errors import InputError
 from panelvar._panel.arguments import number_between
-from panelvar._panel.bridge import Results
-from panelvar._panel.outputs import Output
+from panelvar._panel.bridge import Results, map_blocks
+from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._panel.tree import leaves_of
 from panelvar._series.kinds import is_absolute
 from panelvar._types import Floats, Ints
@@ -41,6 +45,11 @@ _INTERVAL = (
     Output("hit_rate_lower", "lower end of the pooled hit rate's confidence interval", ()),
     Output("hit_rate_upper", "upper end of that interval", ()),
 )
+
+_PERCENTILES = np.arange(1, 100)
+_BITS = 43
+_DISTANCE = Output("distance", "|ECDF − u| in whole steps", ("percentile",), np.int64)
+_COUNTED = Output("counted", "whether the asset has a PIT", ("percentile",), np.bool_)
 
 
 def summarize(
@@ -229,3 +238,78 @@ def _from_hits(
 def _interval(significance: float, hits: Ints, counts: Ints) -> Results:
     low, high = rate_interval(hits, counts, significance)
     return {"hit_rate_lower": low, "hit_rate_upper": high}
+
+
+def pit_deviation(
+    risk: xr.Dataset,
+    *,
+    common_days: bool = True,
+    start: Date = None,
+    end: Date = None,
+    by: str | None = None,
+) -> xr.DataArray:
+    """The mean over assets of |ECDF(u) − u|, where ECDF is that of an asset's PITs.
+
+    Lower is better. Chance alone gives about 0.8 √(u(1 − u) / days), so curves compare only on
+    the same days. Missing PITs are skipped, and so is an asset that has none.
+
+    Args:
+        risk: Forecasts, or their backtest: anything with `pit`.
+        common_days: Use only the days on which every model has a PIT.
+        start: The first day to use, such as `"2008"` or `"2008-09-15"`.
+        end: The last day to use.
+        by: `"year"`, or a coordinate over asset or time: one curve for each group.
+
+    Returns:
+        The curve over (model, percentile), for the percentiles 1 to 99 of the loss. Lazy if the
+        forecasts are, and the same to the bit for any chunking.
+
+    Raises:
+        InputError: There is no `pit`.
+
+    Examples:
+        >>> risk = xr.Dataset({"pit": ("time", [0.1, 0.2, 0.3, 0.9])})
+        >>> pit_deviation(risk).sel(percentile=50).item()
+        0.25
+    """
+    checked = leaves_of(checked_forecasts(risk, ["pit"], (), start, end))
+    data, assets, periods = split(checked, by)
+    curve = deviation_curve(distance_sums(data["pit"], assets, periods, bool(common_days)))
+    curve["percentile"].attrs = {"long_name": "percentile of the loss", "units": "percent"}
+    curve.attrs = derived_attrs("Deviation of the PITs from uniform", risk)
+    curve.attrs |= {"long_name": "mean over assets of |ECDF(u) − u|", "units": "1"}
+    return like_input(curve.rename("pit_deviation"), risk, checked)
+
+
+def distance_sums(
+    pit: xr.DataArray, assets: Groups, periods: Groups, common_days: bool
+) -> xr.Dataset:
+    """Whole numbers, which may be added up over chunks of assets."""
+    each = map_blocks(
+        partial(_distances, periods, common_days),
+        [pit],
+        periods.added_to((_DISTANCE, _COUNTED)),
+        periods.coords | {"percentile": _PERCENTILES},
+    )
+    return xr.Dataset({name: sum_over_assets(array, assets) for name, array in each.items()})
+
+
+def deviation_curve(sums: xr.Dataset) -> xr.DataArray:
+    total, count = sums["distance"], sums["counted"]
+    return total / count.where(count > 0) / 2.0**_BITS
+
+
+def _distances(periods: Groups, common_days: bool, pit: Floats) -> Results:
+    known = ~np.isnan(pit)
+    if common_days:
+        known = np.broadcast_to(known.all(axis=0), pit.shape)
+    points = _PERCENTILES / 100
+    shape = pit.shape[:-1]
+    sizes = (*shape, *map(len, periods.coords.values()), len(points))
+    distances = np.full(sizes, np.nan)
+    for place, period in periods.members():
+        for index in np.ndindex(shape):
+            if len(values := np.sort(pit[index][period][known[index][period]])):
+                below = values.searchsorted(points, side="right")
+                distances[index + place] = np.abs(below / len(values) - points)
+    return {"distance": as_integers(distances, _BITS), "counted": ~np.isnan(distances)}

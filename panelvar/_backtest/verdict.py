@@ -8,13 +8,15 @@ import numpy as np
 import xarray as xr
 
 from panelvar._backtest.assessment import Assessment, assess
-from panelvar._backtest.forecasts import Date, checked_forecasts, model_names
+from panelvar._backtest.forecasts import Date, checked_forecasts
 from panelvar._backtest.pooling import FEWEST_DAYS
 from panelvar._backtest.sample import Reason, hit_probability
 from panelvar._errors import InputError, some_of
-from panelvar._forecast.outlook import lead_level
 from panelvar._forecast.settings import recorded_models
 from panelvar._panel.arguments import one_of
+from panelvar._panel.labels import model_names
+from panelvar._presentation.outlook import lead_level
+from panelvar._presentation.units import percent
 
 _SCORES = {"pinball": "pinball", "fz0": "FZ0"}
 _DECIDING_TESTS = {
@@ -155,11 +157,6 @@ def verdict_of(assessment: Assessment, level: float | None = None) -> Verdict:
         f"At {percent(level)}, {choice.clause}.",
         _caveats(summary, comparison),
     )
-
-
-def percent(share: float) -> str:
-    """A level or a rate that was chosen, not measured: 97.5%."""
-    return f"{100 * share:g}%"
 
 
 def _caveats(summary: xr.Dataset, comparison: xr.Dataset | None) -> dict[str, str]:

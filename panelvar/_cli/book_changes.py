@@ -5,7 +5,7 @@ import xarray as xr
 
 from panelvar._cli.tables import format_table, whole_money
 from panelvar._forecast.book_changes import explain_book
-from panelvar._forecast.outlook import lead_level, lead_model_of
+from panelvar._presentation.outlook import lead_level, lead_model_of
 
 _MOST_POSITIONS = 3
 

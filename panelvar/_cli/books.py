@@ -9,13 +9,13 @@ import xarray as xr
 from panelvar._cli.tables import format_table, whole_money
 from panelvar._errors import printable, some_of
 from panelvar._forecast.horizon import STANDARD_ERRORS
-from panelvar._forecast.outlook import lead_level, lead_model_of, period_ahead, riskiest_first
 from panelvar._forecast.settings import Settings
-from panelvar._forecast.units import loss_unit, loss_units
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import quality_names
 from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._portfolio.summary import BookSummary, summarize_book
+from panelvar._presentation.outlook import lead_level, lead_model_of, period_ahead, riskiest_first
+from panelvar._presentation.units import loss_unit, loss_units
 
 
 def print_books(risk: xr.Dataset, top: int) -> None:

@@ -11,7 +11,7 @@ from panelvar._errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from panelvar._forecast.units import LossUnit
+    from panelvar._presentation.units import LossUnit
 
 _MOST_ROWS = 5
 _ROUNDING = 1e-12
@@ -19,7 +19,7 @@ _ROUNDING = 1e-12
 
 def print_changes(risk: xr.Dataset, top: int = _MOST_ROWS) -> None:
     """By the lead model, among the assets that traded on the last date and have log returns."""
-    from panelvar._forecast.outlook import lead_level, lead_model_of
+    from panelvar._presentation.outlook import lead_level, lead_model_of
 
     lead, level = lead_model_of(risk), lead_level(risk)
     try:
@@ -38,8 +38,8 @@ def print_changes(risk: xr.Dataset, top: int = _MOST_ROWS) -> None:
 
 def _largest(risk: xr.Dataset, count: int) -> tuple[xr.Dataset, list[LossUnit]]:
     from panelvar._forecast.explaining import explain
-    from panelvar._forecast.largest_changes import largest_changes
-    from panelvar._forecast.units import loss_units
+    from panelvar._presentation.outlook import largest_changes
+    from panelvar._presentation.units import loss_units
 
     units = loss_units(risk)
     places = [place for place in largest_changes(risk, count) if units[place].is_share]

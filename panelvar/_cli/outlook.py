@@ -14,8 +14,8 @@ from panelvar._errors import some_of
 if TYPE_CHECKING:
     import xarray as xr
 
-    from panelvar._forecast.units import LossUnit
     from panelvar._panel.chunks import Chunk
+    from panelvar._presentation.units import LossUnit
 
 TOO_FEW_FORECASTS = 3
 """The exit code of a job that did its work, but left too many assets without a figure."""
@@ -73,8 +73,13 @@ def print_quality(risk: xr.Dataset, counts: xr.Dataset | None = None) -> None:
 
 def _tomorrow(risk: xr.Dataset, figures: xr.Dataset, top: int) -> list[str]:
     """A table of the riskiest assets, and one of the series that have a unit of their own."""
-    from panelvar._forecast.outlook import lead_level, lead_model_of, period_ahead, riskiest_first
-    from panelvar._forecast.units import loss_units
+    from panelvar._presentation.outlook import (
+        lead_level,
+        lead_model_of,
+        period_ahead,
+        riskiest_first,
+    )
+    from panelvar._presentation.units import loss_units
 
     lead, level, units = lead_model_of(figures), lead_level(figures), loss_units(risk)
     figures = figures.sel(level=level)

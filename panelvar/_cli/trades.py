@@ -71,8 +71,8 @@ def _before_and_after(change: xr.Dataset) -> str:
 
 def _candidates(change: xr.Dataset, top: int) -> str:
     from panelvar._cli.tables import format_table, whole_money
-    from panelvar._forecast.outlook import lead_level
     from panelvar._models.registry import lead_model
+    from panelvar._presentation.outlook import lead_level
 
     model, level = lead_model(change["model"].to_numpy().tolist()), lead_level(change)
     shown = [

@@ -9,11 +9,12 @@ import xarray as xr
 
 from panelvar._backtest.assessment import Assessment
 from panelvar._backtest.basel import ZONES
-from panelvar._backtest.registry import TESTS
-from panelvar._backtest.verdict import percent, verdict_of
+from panelvar._backtest.per_asset import TESTS
+from panelvar._backtest.verdict import verdict_of
 from panelvar._cli.tables import format_table
 from panelvar._errors import some_of
 from panelvar._panel.labels import show_date
+from panelvar._presentation.units import percent
 
 Column = tuple[str, Callable[[xr.Dataset], str]]
 

@@ -16,8 +16,8 @@ from panelvar._backtest.breaches import breaches
 from panelvar._backtest.verdict import verdict_of
 from panelvar._cli.progress import progress, tell
 from panelvar._errors import InputError
-from panelvar._forecast.units import UNIT, loss_units, stored_unit_names
 from panelvar._io.writing import replacing, write_csv
+from panelvar._presentation.units import UNIT, loss_units, stored_unit_names
 from panelvar._version import __version__
 
 

@@ -19,15 +19,14 @@ from panelvar._forecast.inputs import (
     variable_of,
 )
 from panelvar._forecast.one_asset import forecast_asset
-from panelvar._forecast.settings import Settings
-from panelvar._forecast.start import Start, check_start, start_position
+from panelvar._forecast.settings import Settings, Start, check_start, start_position
 from panelvar._forecast.variables import COORD_ATTRS, forecast_outputs
 from panelvar._models.registry import Models
 from panelvar._panel.bridge import as_returns, map_series
 from panelvar._panel.calendars import dates_in_step, describe_out_of_step
 from panelvar._panel.changes import MAX_GAP, returns_output, usable_returns
 from panelvar._panel.checkpoints import Checkpoints
-from panelvar._panel.daily_returns import warn_unless_daily_returns
+from panelvar._panel.doubts import warn_unless_daily_returns
 from panelvar._panel.inputs import Inputs, InputsLike, chunked_alike
 from panelvar._panel.labels import day_numbers, show_date
 from panelvar._types import PanelLike

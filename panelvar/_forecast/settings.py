@@ -1,29 +1,46 @@
 """The settings of a run, as one record. It alone writes and parses a result's attributes."""
 
+import datetime
 import json
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
 from panelvar._forecast.horizon import Horizon
 from panelvar._forecast.records import FLAG, INTEGER, JSON, NAMES, Codec, Record, setting
-from panelvar._forecast.start import start_as_text
 from panelvar._models.protocol import Model
 from panelvar._models.registry import Models, describe_models, resolve_models, restore_models
 from panelvar._panel.arguments import checked_levels, one_of, whole_number
 from panelvar._panel.changes import MAX_GAP
+from panelvar._panel.labels import show_date
 from panelvar._panel.outputs import dataset_attrs
+
+Start: TypeAlias = str | datetime.date | np.datetime64 | int | None
 
 AUTO = "auto"
 ANNOUNCEMENTS_ATTR = "announcements"
 NEEDED_ATTRS = {"models", "max_gap"}
 """Without these a run cannot be continued."""
 _POSITION_ATTR = "position"
+
+
+def start_as_text(start: Start) -> str | None:
+    """Check what a user passed, as far as that can be done without the data."""
+    if start is None:
+        return None
+    is_date = isinstance(start, datetime.date | np.datetime64) and not pd.isna(start)
+    text = show_date(pd.Timestamp(start)) if is_date else str(start).strip()
+    if not text.isdecimal():
+        _date(text)
+    return text
 
 
 def _checked_hierarchy(hierarchy: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -181,3 +198,27 @@ def _check_reach(model: Model, level: float) -> None:
             f"the level {level} is beyond the reach of {model.name}, which has {model.window} "
             f"scenarios; it needs a window of at least {needed}"
         )
+
+
+def start_position(start: str | None, time: NDArray[Any]) -> int:
+    """Where the first day from `start` on lies on the time axis."""
+    if start is None:
+        return 0
+    if time.dtype.kind == "M":
+        return int(np.searchsorted(time.astype("datetime64[D]"), _date(start)))
+    if not start.isdecimal():
+        raise InputError(f"start must be a whole number, as time is here; got {start!r}")
+    return int(np.searchsorted(time, int(start)))
+
+
+def check_start(start: str | None, time: NDArray[Any]) -> None:
+    if start_position(start, time) == len(time):
+        raise InputError(f"start is {start}, but the last return is of {show_date(time[-1])}")
+
+
+def _date(text: str) -> np.datetime64:
+    """The year comes first, since 03/04/2020 could be either of two days."""
+    date = pd.to_datetime(text, format="ISO8601", errors="coerce") if text[:4].isdecimal() else None
+    if date is None or pd.isna(date):
+        raise InputError(f"start must be a date such as 2024-01-02, or a year; got {text!r}")
+    return np.datetime64(date.date())

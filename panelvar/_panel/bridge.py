@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from panelvar._errors import InputError, some_of, warn
 from panelvar._panel.labels import as_panel, day_numbers, in_one_chunk, show_date
-from panelvar._panel.lookalikes import looks_like_prices, only_rises
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Status
 from panelvar._series.announcement_calendar import CALENDAR
@@ -23,6 +22,7 @@ Coords: TypeAlias = Mapping[str, Any]
 
 _LEADING_DIMS = ("model", "level")
 _CELLS_PER_CHUNK = 500_000
+_STEADY_RETURN = 0.02  # more than anything earns day after day
 
 
 @dataclass(frozen=True)
@@ -286,3 +286,14 @@ def as_slice(positions: Ints) -> Ints | slice:
     if len(positions) and positions[-1] - positions[0] == len(positions) - 1:
         return slice(int(positions[0]), int(positions[-1]) + 1)
     return positions
+
+
+def looks_like_prices(returns: Floats) -> bool:
+    return only_rises(returns) and bool(np.median(returns) > _STEADY_RETURN)
+
+
+def only_rises(returns: Floats) -> bool:
+    count = len(returns)
+    if count < 20 or np.count_nonzero(returns < 0) > count // 100:
+        return False
+    return bool(np.count_nonzero(returns > 0) > 0.8 * count)

@@ -13,7 +13,6 @@ from panelvar._errors import InputError, some_of, warn
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
 from panelvar._panel.labels import Labelled, as_panel, closes_of, day_numbers, show_date
-from panelvar._panel.lookalikes import looks_like_returns
 from panelvar._panel.outputs import Output
 from panelvar._series.kinds import (
     CHANGE_KIND,
@@ -211,3 +210,9 @@ def _changes_of_block(
             f"If they are, {USE_ABSOLUTE}"
         )
     return {"returns": moves}
+
+
+def looks_like_returns(prices: Floats) -> bool:
+    """A level's size changes little in a day, whatever its sign. A return's changes by half."""
+    sizes = np.abs(prices[np.isfinite(prices) & (prices != 0)])
+    return len(sizes) > 1 and bool(np.median(np.abs(np.diff(sizes))) > np.median(sizes) / 4)

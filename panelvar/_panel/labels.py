@@ -182,3 +182,15 @@ def _time_labels(index: pd.Index, what: str) -> pd.Index:
             "panelvar takes one value per asset and day"
         )
     return index
+
+
+def model_names(data: xr.Dataset) -> list[str]:
+    return [str(name) for name in data["model"].to_numpy().reshape(-1)]
+
+
+def position_of(data: xr.Dataset | xr.DataArray, dim: str, label: object) -> int:
+    """Where `label` stands. It is compared as text, which is what a command line gives."""
+    labels = [str(known) for known in data[dim].to_numpy().reshape(-1)]
+    if str(label) not in labels:
+        raise InputError(f"there is no {dim} {label}; there are {some_of(labels, 8)}")
+    return labels.index(str(label))

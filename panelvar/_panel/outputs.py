@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
 from panelvar._version import __version__
@@ -14,6 +15,7 @@ SOURCES = "panelvar_sources"
 INPUT_PREFIX = "input_"
 """Starts the name of each variable that keeps an input of the run."""
 
+_CARRIED = ("look_ahead", "position", "models")
 _MISSING: dict[str, Any] = {"f": np.nan, "M": np.datetime64("NaT", "s"), "U": ""}
 
 
@@ -42,3 +44,9 @@ class Output:
 def dataset_attrs(title: str, **settings: str | float) -> dict[str, Any]:
     """The attributes of a result. They hold no clock time, so equal runs are identical."""
     return {"Conventions": "CF-1.11", "title": title, "panelvar_version": __version__, **settings}
+
+
+def derived_attrs(title: str, source: xr.Dataset, **settings: str | float) -> dict[str, Any]:
+    """A result's attributes, with what must never be lost of its source's."""
+    carried = {name: source.attrs[name] for name in _CARRIED if name in source.attrs}
+    return dataset_attrs(title, **carried, **settings)

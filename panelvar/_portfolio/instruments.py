@@ -12,9 +12,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
-from panelvar._forecast.units import UNIT
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.holdings import Holdings, as_text
+from panelvar._presentation.units import UNIT
 from panelvar._series.instruments import BASIS_POINTS, CASH
 from panelvar._series.kinds import is_absolute
 from panelvar._types import Bools, Floats, Ints

@@ -11,10 +11,10 @@ import xarray as xr
 from panelvar._errors import InputError, some_of
 from panelvar._files.tables.events import TableLike
 from panelvar._files.tables.risk_limits import STRESS_LOSS, Limit, read_limits
-from panelvar._forecast.outlook import lead_model_of
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Quality, quality_names
+from panelvar._presentation.outlook import lead_model_of
 
 WITHIN, BREACH, NO_FIGURE = "within", "breach", "no figure"
 _TOMORROW = ["next_value_at_risk", "next_expected_shortfall", "next_quality", "status"]

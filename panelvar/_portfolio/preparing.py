@@ -16,7 +16,7 @@ from panelvar._models.jumping import Jumping
 from panelvar._models.shared_inputs import SHARED_INPUTS
 from panelvar._panel.calendars import next_sessions
 from panelvar._panel.changes import usable_returns
-from panelvar._panel.daily_returns import warn_unless_daily_returns
+from panelvar._panel.doubts import warn_unless_daily_returns
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._panel.outputs import INPUT_PREFIX, Output
 from panelvar._panel.tree import PARENT, PARENT_ATTRS

@@ -13,13 +13,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._forecast.units import UNIT
 from panelvar._panel.bridge import as_returns
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.holdings import Holdings, as_text
 from panelvar._portfolio.market import MarketData
 from panelvar._portfolio.proxies import SECTOR
 from panelvar._portfolio.replays import Changes, Past
+from panelvar._presentation.units import UNIT
 from panelvar._series.instruments import BASIS_POINTS
 from panelvar._series.kinds import is_absolute
 from panelvar._types import Bools, Floats, Ints

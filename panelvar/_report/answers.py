@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from panelvar._backtest.sample import hit_probability
-from panelvar._backtest.verdict import Decision, Verdict, percent
+from panelvar._backtest.verdict import Decision, Verdict
 from panelvar._checks.findings import count_findings
+from panelvar._presentation.units import percent
 from panelvar._report import findings, news, wording
 from panelvar._report.attention import RISKIEST, Attention, reasons_in_words, recent_findings
 from panelvar._report.evidence import Evidence

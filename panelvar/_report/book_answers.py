@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._backtest.forecasts import with_all_dims
-from panelvar._backtest.verdict import percent
 from panelvar._errors import InputError, some_of
 from panelvar._panel.tree import PARENT, has_hierarchy
+from panelvar._presentation.units import percent
 from panelvar._report import wording
 from panelvar._report.evidence import Evidence
 from panelvar._report.focus import Focus

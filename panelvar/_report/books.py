@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import pandas as pd
 
 from panelvar._errors import some_of
-from panelvar._forecast.units import LossUnit
 from panelvar._portfolio.summary import BookSummary, summarize_book
+from panelvar._presentation.units import LossUnit
 from panelvar._report import wording
 from panelvar._report.evidence import Evidence
 from panelvar._report.parts import Book, Cell, Column, Row, Table

@@ -8,14 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._backtest.assessment import Assessment, assess
-from panelvar._backtest.pit_curve import pit_deviation
+from panelvar._backtest.summary import pit_deviation
 from panelvar._backtest.verdict import Verdict, verdict_of
 from panelvar._checks.checking import check_returns
 from panelvar._forecast.announcements import coming_announcements
-from panelvar._forecast.outlook import riskiest_first
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status
 from panelvar._panel.tree import is_parent, leaves_of
+from panelvar._presentation.outlook import riskiest_first
 from panelvar._report.focus import Focus
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar.plot._choosing import judged_for_jumps, jump_source

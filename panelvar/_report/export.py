@@ -13,11 +13,11 @@ from panelvar._archive.reading import Archive, load_whole_archive
 from panelvar._archive.tables import read_table
 from panelvar._errors import InputError
 from panelvar._forecast.settings import Settings
-from panelvar._forecast.units import UNIT, rows_by_unit
 from panelvar._io.writing import write_csv
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status, quality_names
+from panelvar._presentation.units import UNIT, rows_by_unit
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._update.book_record import figures_name, standing_commits
 

@@ -6,15 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from panelvar._backtest.forecasts import checked_forecasts, model_names, with_all_dims
-from panelvar._backtest.verdict import percent
+from panelvar._backtest.forecasts import checked_forecasts, with_all_dims
 from panelvar._errors import InputError
 from panelvar._forecast.inputs import recorded_inputs
-from panelvar._forecast.outlook import lead_level, lead_model_of, period_ahead
 from panelvar._forecast.settings import Settings
-from panelvar._forecast.units import LossUnit, loss_units
+from panelvar._panel.labels import model_names, position_of
 from panelvar._portfolio.summary import LATER_SUMMARY_VARIABLES, SUMMARY_VARIABLES
-from panelvar.plot._choosing import position_of
+from panelvar._presentation.outlook import lead_level, lead_model_of, period_ahead
+from panelvar._presentation.units import LossUnit, loss_units, percent
 
 NOT_FORECAST = "not_forecast"
 """The status of forecasts that were made elsewhere, and say nothing of tomorrow."""

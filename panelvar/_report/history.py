@@ -19,9 +19,9 @@ from numpy.typing import NDArray
 
 from panelvar._backtest.forecasts import forecast_days
 from panelvar._forecast.announcements import announcement_days
-from panelvar._forecast.start import start_position
-from panelvar._forecast.units import LossUnit
+from panelvar._forecast.settings import start_position
 from panelvar._panel.chunks import Chunk, reduce_chunks
+from panelvar._presentation.units import LossUnit
 from panelvar._report.evidence import Evidence
 from panelvar._types import Bools, Floats, Ints
 from panelvar.plot._choosing import judged_for_jumps

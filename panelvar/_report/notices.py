@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from panelvar._backtest.verdict import percent
 from panelvar._forecast.settings import recorded_models
+from panelvar._presentation.units import percent
 from panelvar._report import wording
 from panelvar._report.books import explained
 from panelvar._report.evidence import Evidence

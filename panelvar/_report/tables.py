@@ -7,10 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._backtest.basel import ZONES
-from panelvar._backtest.verdict import Calibration, percent
+from panelvar._backtest.verdict import Calibration
 from panelvar._errors import some_of
-from panelvar._forecast.units import UNIT
 from panelvar._panel.tree import PARENT, has_hierarchy
+from panelvar._presentation.units import UNIT, percent
 from panelvar._report import wording
 from panelvar._report.evidence import Evidence
 from panelvar._report.parts import Cell, Column, Row, Table

@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from panelvar._backtest.basel import YEAR
-from panelvar._forecast.units import LossUnit
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import quality_names
+from panelvar._presentation.units import LossUnit
 from panelvar._report.focus import Focus
 from panelvar._report.parts import Cell
 from panelvar._series.kinds import ABSOLUTE

@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from panelvar._backtest.forecasts import forecast_days
-from panelvar._forecast.units import loss_unit
 from panelvar._panel.arguments import number_between
+from panelvar._panel.labels import position_of
+from panelvar._presentation.units import loss_unit
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
 from panelvar.plot import _style as style
@@ -169,7 +170,7 @@ def _rings(
 def _borrowed_rings(ax: Axes, data: xr.Dataset, model: str, losses: Floats) -> dict[str, Artist]:
     if not {"jump", "sigma"} <= set(data):
         return {}
-    own = choose.position_of(data, "model", model) if model else 0
+    own = position_of(data, "model", model) if model else 0
     source = choose.jump_source(choose.judged_for_jumps(data).any("time"), own)
     if source is None:
         return {}

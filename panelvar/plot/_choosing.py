@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from panelvar._errors import InputError, some_of
-from panelvar._forecast.outlook import lead_level
-from panelvar._panel.labels import Labelled
+from panelvar._panel.labels import Labelled, position_of
+from panelvar._presentation.outlook import lead_level
 
 
 def having(data: xr.Dataset, needed: list[str], source: str, optional: str = "") -> xr.Dataset:
@@ -20,14 +20,6 @@ def having(data: xr.Dataset, needed: list[str], source: str, optional: str = "")
             f"this plot takes the result of {source}; this Dataset lacks {' and '.join(lacking)}"
         )
     return data[[name for name in data.data_vars if name in (*needed, *optional.split())]]
-
-
-def position_of(data: xr.Dataset | xr.DataArray, dim: str, label: object) -> int:
-    """Where `label` stands. It is compared as text, which is what a command line gives."""
-    labels = [str(known) for known in data[dim].to_numpy().reshape(-1)]
-    if str(label) not in labels:
-        raise InputError(f"there is no {dim} {label}; there are {some_of(labels, 8)}")
-    return labels.index(str(label))
 
 
 def one(data: Labelled, dim: str, label: object) -> Labelled:

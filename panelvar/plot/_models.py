@@ -9,10 +9,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from panelvar._backtest import pit_curve
+from panelvar._backtest import summary
 from panelvar._backtest.comparison import compare
-from panelvar._backtest.forecasts import model_names
 from panelvar._errors import InputError, printable
+from panelvar._panel.labels import model_names
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
 from panelvar.plot import _style as style
@@ -43,7 +43,7 @@ def pit_deviation(result: xr.DataArray | xr.Dataset, *, ax: Axes | None = None) 
         >>> float(ax.lines[0].get_ydata()[49])  # at the median
         0.25
     """
-    curves = pit_curve.pit_deviation(result) if isinstance(result, xr.Dataset) else result
+    curves = summary.pit_deviation(result) if isinstance(result, xr.Dataset) else result
     if not isinstance(curves, xr.DataArray):
         raise InputError(
             f"this plot takes the result of pit_deviation; got {type(result).__name__}"

@@ -13,6 +13,7 @@ from panelvar._backtest.per_asset import backtest
 from panelvar._errors import InputError
 from panelvar._forecast.settings import is_book
 from panelvar._panel.chunks import sum_chunks
+from panelvar._panel.labels import position_of
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
 from panelvar.plot import _style as style
@@ -122,7 +123,7 @@ def draw_universe(counts: xr.Dataset, ax: Axes | None) -> Axes:
 def _with_one_source(counts: xr.Dataset) -> tuple[xr.Dataset, str]:
     if "model" not in counts.dims:
         return counts, counts.attrs["model"]
-    own = choose.position_of(counts, "model", counts.attrs["model"])
+    own = position_of(counts, "model", counts.attrs["model"])
     counts = counts.isel(model=choose.jump_source(counts["watched"].sum("time"), own) or 0)
     return counts, choose.label_of(counts, "model")
 

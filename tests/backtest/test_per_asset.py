@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._backtest.registry import TESTS
+from panelvar._backtest.per_asset import TESTS
 from tests.backtest.forecasts import from_hits, normal_risk
 
 FEW = ["kupiec", "duration"]

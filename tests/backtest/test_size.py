@@ -2,7 +2,7 @@
 
 import pytest
 
-from panelvar._backtest.registry import TESTS
+from panelvar._backtest.per_asset import TESTS
 from scripts.backtest_size import MARKETS, comparisons, coverage, rejections
 
 

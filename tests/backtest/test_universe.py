@@ -10,8 +10,8 @@ from scipy import stats
 
 import panelvar as pv
 from panelvar._backtest.assessment import assess
-from panelvar._backtest.jump_scores import BIN_STARTS, jump_scores
 from panelvar._backtest.pooling import confidence_set_pvalues, diebold_mariano, rate_interval
+from scripts.jump_scores import BIN_STARTS, jump_scores
 from tests.backtest.forecasts import normal_risk
 from tests.support import computing_nothing, random_returns
 

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import panelvar as pv
-from panelvar._panel.daily_returns import unless_daily_returns
+from panelvar._panel.doubts import unless_daily_returns
 from panelvar._panel.quality import Quality
 from tests.support import computing_nothing, panel, random_returns
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import panelvar as pv
 from panelvar._cli.main import main
 from panelvar._cli.outlook import print_tomorrow
-from panelvar._forecast.units import LossUnit
+from panelvar._presentation.units import LossUnit
 from panelvar._series.kinds import ABSOLUTE
 from tests.report.pages import written
 from tests.support import random_returns, shared_file

@@ -121,3 +121,8 @@ def _labels(risk: xr.Dataset) -> list[str]:
         return [""] * assets
     given = np.broadcast_to(risk[UNIT].to_numpy(), assets)
     return ["" if pd.isna(label) else str(label).strip() for label in given]
+
+
+def percent(share: float) -> str:
+    """A level or a rate that was chosen, not measured: 97.5%."""
+    return f"{100 * share:g}%"

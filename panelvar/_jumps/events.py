@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._backtest.forecasts import derived_attrs, model_names
-from panelvar._backtest.jump_tally import (
+from panelvar._checks.detectors import Moves, find_moves
+from panelvar._forecast.announcements import announcement_days
+from panelvar._jumps.flags import (
     LARGEST_PEER_MOVE,
     JumpDays,
     checked_jumps,
@@ -16,11 +17,10 @@ from panelvar._backtest.jump_tally import (
     merge_jumps,
     tally_of,
 )
-from panelvar._checks.detectors import Moves, find_moves
-from panelvar._forecast.announcements import announcement_days
 from panelvar._panel.chunks import reduce_chunks
 from panelvar._panel.doubts import suspect_moves
-from panelvar._panel.labels import day_numbers
+from panelvar._panel.labels import day_numbers, model_names
+from panelvar._panel.outputs import derived_attrs
 from panelvar._panel.peers import Peers
 from panelvar._panel.quality import LONG_GAP_DAYS, STALE_RUN
 from panelvar._series.announcement_calendar import CALENDAR

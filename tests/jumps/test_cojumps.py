@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import panelvar as pv
-from panelvar._backtest.cojump_test import cojump_p_values
+from panelvar._jumps.cojumps import cojump_p_values
 from panelvar._panel.peers import Moments
 from tests.support import computing_nothing, panel
 

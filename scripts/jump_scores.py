@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from panelvar._backtest.forecasts import Date, checked_forecasts, derived_attrs, model_names
-from panelvar._backtest.groups import split
-from panelvar._backtest.reductions import as_integers, sum_over_assets
+from panelvar._backtest.forecasts import Date, checked_forecasts
+from panelvar._backtest.groups import as_integers, split, sum_over_assets
 from panelvar._panel.arguments import one_of
 from panelvar._panel.bridge import Results, map_blocks
-from panelvar._panel.outputs import Output
+from panelvar._panel.labels import model_names
+from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._types import Bools, Floats
 
 BIN_STARTS = (0.0, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32)

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._backtest.forecasts import model_names
 from panelvar._errors import InputError, some_of
 from panelvar._forecast.settings import Settings
 from panelvar._panel.chunks import Chunk
-from panelvar._panel.labels import with_checked_labels
+from panelvar._panel.labels import model_names, with_checked_labels
 from panelvar._panel.peers import Peers
 from panelvar._types import Bools, Floats, Ints
 

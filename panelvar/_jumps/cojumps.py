@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 from dask.delayed import delayed
 from numpy.typing import NDArray
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri, stdtr
 
-from panelvar._backtest.cojump_test import cojump_p_values
-from panelvar._backtest.forecasts import derived_attrs, model_names
-from panelvar._backtest.jump_tally import (
+from panelvar._jumps.flags import (
     LARGEST_PEER_MOVE,
     JumpDays,
     JumpTally,
@@ -23,7 +23,8 @@ from panelvar._backtest.jump_tally import (
 )
 from panelvar._panel.arguments import number_between
 from panelvar._panel.chunks import is_lazy, reduce_chunks, reduce_chunks_lazily
-from panelvar._panel.outputs import Output
+from panelvar._panel.labels import model_names
+from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._panel.peers import Moments, Peers
 from panelvar._types import Floats, Ints
 
@@ -43,6 +44,11 @@ _OUTPUTS = (
     *(Output(f"{dim}_variance_share", _FROM_JUMPS, (dim,)) for dim in ("asset", "sector", "year")),
     Output("jump_model", "the model whose flags are counted", (), object),
 )
+
+_DECAY, _FIRST_DAYS, _CAP = 0.98, 20, 9.0
+_DEGREES = 15
+_LEAST_VARIANCE = 1e-6
+_FARTHEST_THRESHOLD = 50.0
 
 
 def cojumps(
@@ -164,3 +170,50 @@ def _mean(shares: Floats, days: Floats) -> Floats:
 
 def _ratio(part: NDArray[Any], whole: NDArray[Any]) -> Floats:
     return np.asarray(part / np.where(whole > 0, whole, np.nan))
+
+
+def cojump_p_values(moves: Moments, up: Ints, down: Ints) -> Floats:
+    """For each day, the two-sided chance of so many jumps in one direction, or NaN."""
+    p_values = np.full(len(up), np.nan)
+    days = np.flatnonzero(moves.mean_square > 0)  # a holiday that repeats every close tells nothing
+    if len(days) <= _FIRST_DAYS:
+        return p_values
+    assets, common = moves.assets[days], moves.mean[days]
+    spread = np.maximum(moves.variance[days], _LEAST_VARIANCE)
+    own_variance = spread * assets / (assets - 1)
+    usual_own, usual_common = _usual(own_variance), _usual(common**2)
+    chances = []
+    for sign, jumps in ((1, up[days]), (-1, down[days])):
+        threshold = _threshold(sign * common, np.sqrt(usual_own), assets, jumps)
+        # The mean and variance of the k-th largest of n normal values, after Blom.
+        share = (np.maximum(jumps, 1) - 0.375) / (assets + 0.25)
+        kth = -ndtri(share)
+        kth_variance = share * (1 - share) / (assets + 2) * 2 * np.pi * np.exp(kth**2)
+        needed = threshold - kth * np.sqrt(usual_own)
+        # The day's mean move has the variance of a mean of own parts in it already.
+        scale = np.sqrt(usual_common + usual_own * (kth_variance - 1 / assets))
+        chances.append(np.where(jumps > 1, stdtr(_DEGREES, -needed / scale), 1))
+    p_values[days] = np.minimum(2 * np.minimum(*chances), 1)
+    p_values[days[:_FIRST_DAYS]] = np.nan
+    return p_values
+
+
+def _usual(squares: Floats) -> Floats:
+    """A moving average of the days before each day, in which a jump counts for little."""
+    usual = np.empty(len(squares))
+    level = float(squares[:_FIRST_DAYS].mean())
+    for day, square in enumerate(squares.tolist()):
+        usual[day] = level
+        level += (1 - _DECAY) * ((min(square, _CAP * level) if level else square) - level)
+    return usual
+
+
+def _threshold(common: Floats, own: Floats, assets: Ints, jumps: Ints) -> float:
+    """The move in σ that gives as many flags as there were, over all days."""
+
+    def excess(threshold: float) -> float:
+        return float((assets * ndtr((common - threshold) / own)).sum() - max(jumps.sum(), 0.5))
+
+    if excess(0) <= 0 or excess(_FARTHEST_THRESHOLD) >= 0:
+        return np.nan
+    return float(brentq(excess, 0, _FARTHEST_THRESHOLD))
