@@ -51,6 +51,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [scripts/runtime_docstrings.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

@@ -1,15 +1,16 @@
 """Someone else's forecasts, from a table."""
 
-from collections.abc import Sequence
+from typing import Unpack
 
 import xarray as xr
 
-from panelvar._files.options import DateOrder, Dialect, PathLike
+from panelvar._files.options import Dialect, PathLike, checked, explains_options
 from panelvar._files.tables.forecasts import ForecastColumns, read_forecast_table
 from panelvar._panel.arguments import checked_levels
 from panelvar._panel.outputs import dataset_attrs
 
 
+@explains_options
 def read_forecasts(
     path: PathLike,
     *,
@@ -20,14 +21,7 @@ def read_forecasts(
     asset_column: str | None = None,
     return_column: str | None = None,
     var_column: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    date_order: DateOrder | None = None,
-    timezone: str | None = None,
-    sheet: str | None = None,
-    skip_rows: int | None = None,
-    missing: Sequence[str] = (),
+    **options: Unpack[Dialect],
 ) -> xr.Dataset:
     """Read forecasts made elsewhere, for `backtest`, `compare` and `breaches`.
 
@@ -46,14 +40,6 @@ def read_forecasts(
         asset_column: Likewise.
         return_column: Likewise. A gain is positive.
         var_column: Likewise, or to choose one of several.
-        separator: As for `read_prices`.
-        decimal: As for `read_prices`.
-        encoding: As for `read_prices`.
-        date_order: As for `read_prices`.
-        timezone: As for `read_prices`.
-        sheet: As for `read_prices`.
-        skip_rows: As for `read_prices`.
-        missing: As for `read_prices`.
 
     Returns:
         `returns` over (asset, time), `value_at_risk` over (model, level, asset, time) as a
@@ -75,7 +61,7 @@ def read_forecasts(
         >>> risk.level.item(), risk.value_at_risk.values.ravel()
         (0.99, array([100., 110.]))
     """
-    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
+    dialect = checked(options, Dialect)
     columns = ForecastColumns(date_column, asset_column, return_column, var_column)
     risk = read_forecast_table(path, dialect, columns, unit, level, negative_var, checked_levels)
     return risk.assign_attrs(dataset_attrs("Forecasts read from a table"))

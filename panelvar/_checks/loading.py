@@ -1,8 +1,8 @@
 """Read prices, bars or returns from the files that people have."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal
+from collections.abc import Iterable
+from typing import Literal, Unpack
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,15 @@ import xarray as xr
 from panelvar._checks.screening import levels_among, refuse_returns, warn_of_yields, without_codes
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files.containers.sources import checked_paths
-from panelvar._files.options import Dialect, PathLike, Request, Shape, option, row_filter
+from panelvar._files.options import (
+    PathLike,
+    ReadOptions,
+    Request,
+    as_fallbacks,
+    checked,
+    explains_options,
+    option,
+)
 from panelvar._files.prices.bars import as_bars
 from panelvar._files.prices.gathering import gather
 from panelvar._files.tables.metadata import (
@@ -25,26 +33,9 @@ from panelvar._types import Bools, Floats
 _SAMPLE_CELLS = 50_000
 
 
+@explains_options
 def read_prices(
-    paths: PathLike | Iterable[PathLike],
-    *,
-    metadata: PathLike | None = None,
-    layout: Literal["wide", "long", "transposed"] | None = None,
-    date_column: str | None = None,
-    asset_column: str | None = None,
-    value_column: str | None = None,
-    separator: str | None = None,
-    decimal: Literal[".", ","] | None = None,
-    encoding: str | None = None,
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
-    timezone: str | None = None,
-    sheet: str | None = None,
-    skip_rows: int | None = None,
-    missing: Sequence[str] = (),
-    absolute: bool | str | Iterable[str] = False,
-    table_number: int | None = None,
-    keep_where: Mapping[str, object] | None = None,
-    drop_unreadable: bool = False,
+    paths: PathLike | Iterable[PathLike], **options: Unpack[ReadOptions]
 ) -> xr.DataArray:
     """Read daily prices from CSV, Excel, Parquet, netCDF or Zarr.
 
@@ -54,27 +45,6 @@ def read_prices(
     Args:
         paths: A file, a folder or a pattern such as `"prices/*.csv"`, or several. They are joined
             by asset and date. A file of one asset with no name inside is named after its stem.
-        metadata: A table with a row per asset, whose other columns become coordinates.
-        layout: A column for each asset (`"wide"`), a row for each asset and date (`"long"`), or a
-            row for each asset (`"transposed"`).
-        date_column: The name of the column of dates, or its number counted from 1.
-        asset_column: Likewise, the column that names the assets.
-        value_column: Likewise, the column of prices, or the variable of a netCDF file.
-        separator: The sign between fields, or `"tab"` or `"space"`.
-        decimal: The decimal sign.
-        encoding: The name of the text's encoding, such as `"cp1251"`.
-        date_order: How to read 03/04/2020.
-        timezone: The market's zone, such as `"Asia/Tokyo"`, for time stamps given in another.
-        sheet: The name of a workbook's sheet.
-        skip_rows: How many lines to pass over at the top.
-        missing: Further markers of a missing price, such as `["-99.99"]`.
-        absolute: `True` or the names of the series that move by differences, such as yields. Their
-            values stay as written, and their coordinate `change_kind` tells `changes` so. A
-            column `change_kind` in `metadata` does the same.
-        table_number: Which of the tables that stand one below another, counted from 1.
-        keep_where: Read only the rows with these cells, such as `{"SERIES": ["EQ", "BE"]}`.
-        drop_unreadable: Go on past a cell that is no number, or a row whose date is no date. A
-            warning lists what was dropped.
 
     Returns:
         Prices over (asset, time), with the dates rising and NaN where there is none. netCDF and
@@ -99,37 +69,14 @@ def read_prices(
         NA        1050.64         NaN
         0005         7.31        7.59
     """
-    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
-    shape = Shape(
-        layout, date_column, asset_column, value_column, table_number, row_filter(keep_where)
-    )
-    request = Request(dialect, shape, absolute=_chosen(absolute), drop_unreadable=drop_unreadable)
-    prices, _ = read_values(paths, request, metadata)
+    request = Request(checked(options, ReadOptions))
+    prices, _ = read_values(paths, request)
     warn_of_yields(prices, absolute_assets(prices, request))
     return prices
 
 
-def read_bars(
-    paths: PathLike | Iterable[PathLike],
-    *,
-    metadata: PathLike | None = None,
-    layout: Literal["wide", "long", "transposed"] | None = None,
-    date_column: str | None = None,
-    asset_column: str | None = None,
-    value_column: str | None = None,
-    separator: str | None = None,
-    decimal: Literal[".", ","] | None = None,
-    encoding: str | None = None,
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
-    timezone: str | None = None,
-    sheet: str | None = None,
-    skip_rows: int | None = None,
-    missing: Sequence[str] = (),
-    absolute: bool | str | Iterable[str] = False,
-    table_number: int | None = None,
-    keep_where: Mapping[str, object] | None = None,
-    drop_unreadable: bool = False,
-) -> xr.Dataset:
+@explains_options
+def read_bars(paths: PathLike | Iterable[PathLike], **options: Unpack[ReadOptions]) -> xr.Dataset:
     """Read daily bars: the price, and whichever of open, high, low and volume the files have.
 
     The files and the options are those of `read_prices`, and each file is read once. Beside an
@@ -159,44 +106,23 @@ def read_bars(
         >>> bars.price.item(), bars.high.item()
         (50.0, 52.0)
     """
-    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
-    shape = Shape(
-        layout, date_column, asset_column, value_column, table_number, row_filter(keep_where)
-    )
-    request = Request(
-        dialect, shape, absolute=_chosen(absolute), bars=True, drop_unreadable=drop_unreadable
-    )
-    prices, fields = read_values(paths, request, metadata)
+    request = Request(checked(options, ReadOptions), bars=True)
+    prices, fields = read_values(paths, request)
     warn_of_yields(prices, absolute_assets(prices, request))
     return as_bars(prices, fields)
 
 
+@explains_options
 def read_returns(
     paths: PathLike | Iterable[PathLike],
     *,
     kind: Literal["log", "simple"],
     percent: bool = False,
-    metadata: PathLike | None = None,
-    layout: Literal["wide", "long", "transposed"] | None = None,
-    date_column: str | None = None,
-    asset_column: str | None = None,
-    value_column: str | None = None,
-    separator: str | None = None,
-    decimal: Literal[".", ","] | None = None,
-    encoding: str | None = None,
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
-    timezone: str | None = None,
-    sheet: str | None = None,
-    skip_rows: int | None = None,
-    missing: Sequence[str] = (),
-    absolute: bool | str | Iterable[str] = False,
-    table_number: int | None = None,
-    keep_where: Mapping[str, object] | None = None,
-    drop_unreadable: bool = False,
+    **options: Unpack[ReadOptions],
 ) -> xr.DataArray:
     """Read daily returns, and give them as log returns.
 
-    The files, and the options from `metadata` on, are those of `read_prices`. The values of an
+    The files and the options are those of `read_prices`. The values of an
     `absolute` series are differences, and stay as written whatever `kind` and `percent` say.
 
     Args:
@@ -225,20 +151,12 @@ def read_returns(
     """
     if kind is None:
         raise InputError("kind must be 'log' or 'simple': it is never guessed from the values")
-    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
-    shape = Shape(
-        layout, date_column, asset_column, value_column, table_number, row_filter(keep_where)
-    )
-    request = Request(
-        dialect, shape, kind, percent, _chosen(absolute), drop_unreadable=drop_unreadable
-    )
-    return read_values(paths, request, metadata)[0]
+    return read_values(paths, Request(checked(options, ReadOptions), kind, percent))[0]
 
 
 def read_values(
     paths: PathLike | Iterable[PathLike],
     request: Request,
-    metadata: PathLike | None = None,
     known_absolute: Iterable[str] = (),
 ) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
     """Prices or changes, as the request says, and the other fields for `as_bars`.
@@ -247,7 +165,8 @@ def read_values(
     """
     paths, named = checked_paths(paths), request.absolute
     request = request.with_absolute(known_absolute)
-    table = None if metadata is None else read_metadata(metadata)
+    metadata = request.options.get("metadata")
+    table = None if metadata is None else read_metadata(metadata, as_fallbacks(request.options))
     assumed = request if table is None else request.with_absolute(names_declared_absolute(table))
     panel, fields, name, notes = gather(paths, assumed)
     assets = panel["asset"].to_numpy().tolist()
@@ -281,13 +200,6 @@ def read_values(
     panel.attrs = {"long_name": long_name, "units": "1"} if request.returns else {}
     panel.attrs["source"] = source.encode(errors="backslashreplace").decode()
     return panel, fields
-
-
-def _chosen(absolute: bool | str | Iterable[object]) -> bool | frozenset[str]:
-    if isinstance(absolute, bool | np.bool_):
-        return bool(absolute)
-    is_one = isinstance(absolute, str) or not isinstance(absolute, Iterable)
-    return frozenset([str(absolute)] if is_one else map(str, absolute))
 
 
 def _counted(count: int, noun: str) -> str:

@@ -8,24 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 from panelvar._cli.cluster import add_cluster_arguments, computing
 from panelvar._cli.progress import progress
-from panelvar._cli.reading import add_dialect_arguments
+from panelvar._cli.reading import add_flags, options_from
 from panelvar._errors import InputError, some_of
+from panelvar._files.options import Dialect
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _COLUMNS = {"date": "dates", "asset": "assets", "return": "returns or P&L", "var": "VaR"}
 _OF_TABLES = ("unit", "level", "negative_var", *(f"{name}_column" for name in _COLUMNS))
-_DIALECT = (
-    "separator",
-    "decimal",
-    "encoding",
-    "date_order",
-    "timezone",
-    "sheet",
-    "skip_rows",
-    "missing",
-)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--negative-var", action="store_true", help="VaR and ES are written as negative numbers")
     for name, content in _COLUMNS.items():
         add(f"--{name}-column", metavar="NAME", help=f"the column of the {content}")
-    add_dialect_arguments(parser)
+    add_flags(parser, Dialect)
     add_cluster_arguments(parser)
 
 
@@ -112,8 +103,7 @@ def _forecasts(arguments: argparse.Namespace) -> xr.Dataset:
             "their unit: --unit log, simple, percent, or a money such as EUR. (To forecast from "
             "prices, use panelvar run.)"
         )
-    dialect = {name: getattr(arguments, name) for name in _DIALECT}
-    return read_forecasts(source, **options, **dialect)
+    return read_forecasts(source, **options, **options_from(arguments, Dialect))
 
 
 def _chosen(risk: xr.Dataset, arguments: argparse.Namespace) -> xr.Dataset:

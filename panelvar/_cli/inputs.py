@@ -7,7 +7,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from panelvar._cli.progress import tell
-from panelvar._cli.reading import changes_from, load_bars, load_returns, tell_findings
+from panelvar._cli.reading import (
+    changes_from,
+    load_bars,
+    load_returns,
+    repairs_dialect,
+    tell_findings,
+)
 from panelvar._errors import printable
 
 if TYPE_CHECKING:
@@ -33,17 +39,12 @@ def add_announcements_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def load_announcements(arguments: argparse.Namespace) -> pd.DataFrame | None:
-    from panelvar._files.options import Dialect
-    from panelvar._files.tables.announcements import read_calendar
-    from panelvar._series.announcement_calendar import as_table
+    from panelvar._files.tables.announcements import read_announcements
 
     if not arguments.announcements:
         return None
-    # The table comes from elsewhere, so it shares only what no file can show by itself.
-    dialect = Dialect(
-        date_order=arguments.date_order, timezone=arguments.timezone, is_fallback=True
-    )
-    table = as_table(read_calendar(arguments.announcements, dialect, arguments.session_close))
+    options = repairs_dialect(arguments) | {"timezone": arguments.timezone}
+    table = read_announcements(arguments.announcements, close=arguments.session_close, **options)
     timings = ", ".join(f"{n:,} {timing}" for timing, n in table["timing"].value_counts().items())
     counted = f"{len(table):,} announcements of {table['asset'].nunique():,} assets"
     tell(printable(f"read {arguments.announcements}: {counted} (timing: {timings or 'none'})"))

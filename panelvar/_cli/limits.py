@@ -32,10 +32,10 @@ def add_limits_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def load_limits(arguments: argparse.Namespace) -> list[Limit]:
-    from panelvar._files.options import Dialect
+    from panelvar._cli.reading import repairs_dialect
     from panelvar._files.tables.risk_limits import STRESS_LOSS, read_limits
 
-    dialect = Dialect(decimal=arguments.decimal, is_fallback=True)
+    dialect = repairs_dialect(arguments)
     limits = read_limits(arguments.limits, dialect) if arguments.limits else []
     if scenarios_from(arguments) and not any(limit.measure == STRESS_LOSS for limit in limits):
         raise InputError(

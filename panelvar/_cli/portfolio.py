@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from panelvar._cli.cluster import add_cluster_arguments, computing, positive_integer
 from panelvar._cli.holdings import add_book_arguments, load_book
@@ -181,12 +181,12 @@ def book_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def load_rates(arguments: argparse.Namespace) -> xr.DataArray | None:
     from panelvar._checks.loading import read_values
-    from panelvar._files.options import Request, Shape
+    from panelvar._files.options import ReadOptions, Request
 
     if not arguments.exchange_rates:
         return None
-    request = Request(repairs_dialect(arguments), Shape())
-    return read_values([arguments.exchange_rates], request, None, ())[0]
+    request = Request(cast(ReadOptions, repairs_dialect(arguments)))
+    return read_values([arguments.exchange_rates], request)[0]
 
 
 def quoted_prices(book: xr.Dataset, arguments: argparse.Namespace) -> dict[str, Any]:

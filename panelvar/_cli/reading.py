@@ -3,97 +3,91 @@
 from __future__ import annotations
 
 import argparse
-import csv
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from panelvar._cli.progress import progress, tell
 from panelvar._errors import InputError, printable
+from panelvar._files.options import (
+    Dialect,
+    Option,
+    Options,
+    ReadOptions,
+    Request,
+    as_fallbacks,
+    checked,
+    declared,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from panelvar._files.options import Dialect
     from panelvar._files.tables.events import Repair
 
 
-def add_dialect_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """The flags that say how any table is written."""
-    group = parser.add_argument_group("how files are read (worked out from each file by default)")
-    add = group.add_argument
-    add("--separator", metavar="SIGN", help="between fields: a sign, 'tab' or 'space'")
-    add("--decimal", choices=[".", ","], metavar="SIGN", help="the decimal sign: . or ,")
-    add("--encoding", metavar="NAME", help="such as utf-8, cp1252, cp1251, gbk or shift_jis")
-    add("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read 03/04/2020")
-    add("--timezone", metavar="ZONE", help="the market's, for time stamps: such as Asia/Tokyo")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    add("--skip-rows", type=int, metavar="N", help="how many lines stand above the header")
-    add(
-        "--missing",
-        action="append",
-        default=[],
-        metavar="TEXT",
-        help="a further marker of a missing value; may be repeated",
-    )
-    return group
+def add_flags(
+    parser: argparse.ArgumentParser,
+    declaration: type[Dialect],
+    title: str = "how files are read (worked out from each file by default)",
+    prefix: str = "",
+) -> None:
+    """Add a group with a flag for each of the options in one of the readers' declarations."""
+    group = parser.add_argument_group(title)
+    for flag, (_, entry) in _flags(declaration, prefix).items():
+        if not (entry.metavar or entry.choices):
+            group.add_argument(flag, action="store_true", help=entry.meaning)
+            continue
+        group.add_argument(
+            flag,
+            action="append" if entry.from_flags else "store",
+            type=entry.flag_type,
+            choices=entry.choices,
+            metavar=entry.metavar,
+            help=entry.meaning + ("; may be repeated" if entry.from_flags else ""),
+        )
+
+
+def options_from(
+    arguments: argparse.Namespace, declaration: type[Options], prefix: str = ""
+) -> Options:
+    """Return the keywords for a reader that the flags of `add_flags` give."""
+    options = {}
+    for flag, (name, entry) in _flags(declaration, prefix).items():
+        value = getattr(arguments, flag.removeprefix("--").replace("-", "_"))
+        if entry.from_flags:
+            try:
+                value = entry.from_flags(value) if value else None
+            except InputError as error:
+                raise InputError(f"{flag} {error}") from None
+        options[name] = value
+    return checked(cast(Options, options), declaration)
+
+
+def _flags(declaration: type, prefix: str) -> dict[str, tuple[str, Option]]:
+    return {
+        f"--{prefix}{entry.flag or name}".replace("_", "-"): (name, entry)
+        for name, entry in declared(declaration).items()
+        if entry.flag is not None
+    }
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser, *, checks: bool = True) -> None:
     """Every flag that the `load_` functions look at."""
-    add = add_dialect_arguments(parser).add_argument
-    add(
-        "--layout",
-        choices=["wide", "long", "transposed"],
-        help="a column for each asset, a row for each asset and date, or a row for each asset",
-    )
-    add("--date-column", metavar="NAME", help="the column of dates: a name, or a number from 1")
-    add("--asset-column", metavar="NAME", help="the column that names the assets")
-    add("--value-column", metavar="NAME", help="the column of prices or returns")
-    add("--table-number", type=int, metavar="N", help="which of a file's tables, counted from 1")
-    add(
-        "--keep-where",
-        action="append",
-        metavar="COLUMN=CELL",
-        help="read only such rows, as in SERIES=EQ; may be repeated",
-    )
-    add(
-        "--drop-unreadable",
-        action="store_true",
-        help="go on past cells that are no number or no date, and list them",
-    )
+    add_flags(parser, ReadOptions)
     add = parser.add_argument_group("what the files hold, and repairs").add_argument
     add("--returns", choices=["log", "simple"], help="they hold returns of this kind, not prices")
     add("--percent", action="store_true", help="the returns are in per cent")
-    add(
-        "--absolute",
-        action="append",
-        metavar="all|A,B",
-        help="series that move by differences: yields, spreads, and prices that cross zero",
-    )
-    add("--metadata", metavar="TABLE", help="a row for each asset, with its sector and the like")
     add("--events", metavar="TABLE", help="splits, dividends and renames to apply to the prices")
     add("--mask", metavar="TABLE", help="findings of `panelvar check -o` to take out of the data")
     if checks:
         add("--no-check", action="store_true", help="do not count what looks wrong in the data")
 
 
-def dialect_of(arguments: argparse.Namespace) -> Dialect:
-    """What the flags of `add_dialect_arguments` say."""
-    from dataclasses import fields
-
-    from panelvar._files.options import Dialect
-
-    names = [field.name for field in fields(Dialect) if field.name != "is_fallback"]
-    return Dialect(**{name: getattr(arguments, name) for name in names})
-
-
 def repairs_dialect(arguments: argparse.Namespace) -> Dialect:
     """Events, masks and rates come from elsewhere, so they share only what no file can show."""
-    from panelvar._files.options import Dialect
-
-    return Dialect(decimal=arguments.decimal, date_order=arguments.date_order, is_fallback=True)
+    return as_fallbacks(options_from(arguments, Dialect))
 
 
 def load_bars(
@@ -192,29 +186,13 @@ def _read(
     bars: bool,
 ) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
     from panelvar._checks.loading import read_values
-    from panelvar._files.options import Request, Shape, row_filter
 
     if arguments.percent and not arguments.returns:
         raise InputError("--percent is for returns: add --returns log or --returns simple")
-    shape = Shape(
-        arguments.layout,
-        arguments.date_column,
-        arguments.asset_column,
-        arguments.value_column,
-        arguments.table_number,
-        row_filter(_cells_to_keep(arguments.keep_where or [])),
-    )
-    absolute = _absolute(arguments.absolute or [])
     request = Request(
-        dialect_of(arguments),
-        shape,
-        arguments.returns,
-        arguments.percent,
-        absolute,
-        bars,
-        arguments.drop_unreadable,
+        options_from(arguments, ReadOptions), arguments.returns, arguments.percent, bars
     )
-    panel, fields = read_values(list(paths), request, arguments.metadata, known_absolute)
+    panel, fields = read_values(list(paths), request, known_absolute)
     say(printable(f"read {panel.attrs['source']}"))
     if getattr(arguments, "leaves_out_strays", False):
         in_step = {"time": slice(_dates_in_step(panel, arguments.max_gap))}
@@ -230,25 +208,6 @@ def _dates_in_step(panel: xr.DataArray, max_gap: int) -> int:
             printable(f"panelvar: warning: {describe_out_of_step(panel, count)}, and are left out")
         )
     return count
-
-
-def _cells_to_keep(given: list[str]) -> dict[str, list[str]]:
-    cells: dict[str, list[str]] = {}
-    for text in given:
-        column, sign, cell = text.partition("=")
-        if not (column and sign):
-            raise InputError(f"--keep-where needs COLUMN=CELL, such as SERIES=EQ; got {text!r}")
-        cells.setdefault(column, []).append(cell)
-    return cells
-
-
-def _absolute(given: list[str]) -> bool | frozenset[str]:
-    """Names are separated as in a CSV file, so one with a comma in it can be quoted."""
-    rows = csv.reader([text.replace("\n", " ") for text in given], skipinitialspace=True)
-    names = frozenset(name.strip() for row in rows for name in row) - {""}
-    if given and not names:
-        raise InputError("--absolute needs the word all, or the names of some series")
-    return True if names == {"all"} else names
 
 
 def _repairs(

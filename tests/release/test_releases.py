@@ -44,6 +44,8 @@ def test_nothing_released_is_gone_or_changed(release, part):
         for name, flags in then.items():
             for flag in flags.keys() & now.get(name, {}).keys():
                 now[name][flag]["required"] |= flags[flag]["required"]
+                if flags[flag]["default"] == [] and now[name][flag]["default"] is None:
+                    now[name][flag]["default"] = []  # either way, it was not given
     if part == "signatures":  # "base" is still taken for granted, but for a book that is unclear
         then = then | {"portfolio_risk": then["portfolio_risk"] | {"amounts_in": UNSTATED}}
     assert losses(then, now) == []

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from panelvar._errors import InputError
 from panelvar._files.containers.grid import Column, clean_text, distinct, quoted, show
-from panelvar._files.options import DATE_ORDERS, Dialect, option
+from panelvar._files.options import DATE_ORDERS, Dialect, fallback, option, stated
 from panelvar._files.prices.undated import not_daily
 from panelvar._files.vocabulary import is_weekday, month_number
 
@@ -83,7 +83,7 @@ def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -
     uniques, codes = distinct(column)
     cells = [show(cell) for cell in uniques.to_pylist()]
     parts = _around_1970(cells) or [parts_of_date(cell) for cell in cells]
-    if dialect.date_order is None and _are_months(cells):
+    if dialect.get("date_order") is None and _are_months(cells):
         first = next(place for place, cell in enumerate(cells) if cell[:1].isdigit())
         raise InputError(
             f"{where(int(np.argmax(codes == first)))} {not_daily('monthly', cells[first])}"
@@ -94,16 +94,16 @@ def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -
 
     dated = {place: part for place, part in enumerate(parts) if part}
     try:
-        order = _order(dated, None if dialect.is_fallback else dialect.date_order, name)
+        order = _order(dated, stated(dialect.get("date_order")), name)
     except InputError:
-        if not dialect.is_fallback:
+        if not (assumed := fallback(dialect.get("date_order"))):
             raise
-        order = _order(dated, dialect.date_order, name)
+        order = _order(dated, assumed, name)
     days = np.full(len(cells), NO_DATE, np.int32)
     for place, part in dated.items():
         day = next(iter(part.readings.values())) if part.settled else part.readings[str(order)]
-        days[place] = _local_day(day, part, dialect.timezone)
-    if dialect.timezone is None:
+        days[place] = _local_day(day, part, dialect.get("timezone"))
+    if dialect.get("timezone") is None:
         _refuse_shifted_days(days, dated, name)
     return Dates(days[codes], order, len({part.minutes for part in dated.values()}) > 1)
 

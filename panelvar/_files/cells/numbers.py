@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from panelvar._errors import InputError
 from panelvar._files.containers.grid import Column, quoted
-from panelvar._files.options import Dialect, option
+from panelvar._files.options import Dialect, fallback, option, stated
 from panelvar._files.vocabulary import CURRENCIES
 from panelvar._types import Bools, Floats
 
@@ -118,7 +118,7 @@ def parse_numbers(
         parsed.unreadable = _spread(flat.unreadable, textual, shape)
         parsed.percent = _spread(flat.percent, textual, shape)
         parsed.formula_errors = _spread(flat.formula_errors, textual, shape)
-    for marker in context.dialect.missing:
+    for marker in context.dialect.get("missing", ()):
         if re.fullmatch(r"[-+]?\d+([.,]\d*)?", marker):
             parsed.values[parsed.values == float(marker.replace(",", "."))] = np.nan
     return parsed
@@ -141,12 +141,12 @@ def _as_text(column: Column) -> Column:
 
 
 def _parse_text(cells: Column, context: Context, where: Callable[[int], str]) -> Numbers:
-    given = None if context.dialect.is_fallback else context.dialect.decimal
+    given = stated(context.dialect.get("decimal"))
     if given != ",":
-        values = _plain_numbers(cells, (*COMMON_MARKERS, *context.dialect.missing))
+        values = _plain_numbers(cells, (*COMMON_MARKERS, *context.dialect.get("missing", ())))
         if values is not None and (given or _shows_decimal_point(values)):
             return Numbers(values)
-    tidied = [_tidied(chunk, context.dialect.missing) for chunk in _in_batches(cells)]
+    tidied = [_tidied(chunk, context.dialect.get("missing", ())) for chunk in _in_batches(cells)]
     text = pa.chunked_array([text for text, _, _ in tidied], pa.string())
     fits = {sign: _matching(text, pattern) for sign, pattern in _WRITTEN_WITH.items()}
     decimal = given or _decimal_sign(text, fits, context, where)
@@ -243,8 +243,9 @@ def _decimal_sign(
     }
     if len(hints) == 1:
         return hints.pop()
-    if context.dialect.decimal and (commas.any() or context.continental):
-        return context.dialect.decimal
+    assumed = fallback(context.dialect.get("decimal"))
+    if assumed and (commas.any() or context.continental):
+        return assumed
     if not commas.any() and not context.continental and not _crosses_a_thousand(text, points):
         return "."
     place = int(np.argmax(commas if commas.any() else points))

@@ -8,7 +8,6 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -32,7 +31,7 @@ from panelvar._files.containers.grid import (
     text_column,
 )
 from panelvar._files.containers.sources import NoTable, Source
-from panelvar._files.options import Dialect
+from panelvar._files.options import Dialect, stated
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _HINT = re.compile(rb'"?sep=(.)"?[,;\t]*\r?\n', re.IGNORECASE)
@@ -51,7 +50,7 @@ class DelimitedGrid:
     def __init__(self, source: Source, dialect: Dialect) -> None:
         self.name, self.stem = source.name, source.stem
         self._dialect = dialect
-        self._decoder = decoding.Decoder(source, dialect.encoding)
+        self._decoder = decoding.Decoder(source, stated(dialect.get("encoding")))
         self._blocks = iter(self._decoder)
         self._first = next(self._blocks, b"")
         self._head_blocks, self._was_read = 1, False
@@ -62,11 +61,13 @@ class DelimitedGrid:
             self._first, self._head_blocks = self._first + block, self._head_blocks + 1
         _refuse_other_text(self.name, self._first)
         hint = _HINT.match(self._first)
-        skipped = dialect.skip_rows or (1 if hint else 0)
+        skipped = dialect.get("skip_rows") or (1 if hint else 0)
         self._skipped = skipped
         lines = itertools.islice(io.BytesIO(self._first), skipped, None)
         self.separator: str | None = (
-            dialect.separator or (hint and hint[1].decode()) or _separator(self._first, skipped)
+            dialect.get("separator")
+            or (hint and hint[1].decode())
+            or _separator(self._first, skipped)
         )
         records = self._records((line.decode() for line in lines), skipped + 1)
         self._unread_rows = (row for row in records if has_content(row.cells))
@@ -96,9 +97,7 @@ class DelimitedGrid:
         lines = itertools.islice(self._lines(), skipped, end and end - 1)
         content = b"\n" * skipped + b"".join(lines)
         source = Source(self.name, self.stem, lambda: io.BytesIO(content), len(content))
-        plain = replace(
-            self._dialect, separator=self.separator, encoding="utf-8", skip_rows=skipped
-        )
+        plain = Dialect(separator=self.separator, encoding="utf-8", skip_rows=skipped)
         return DelimitedGrid(source, plain)
 
     def _lines(self) -> Iterator[bytes]:

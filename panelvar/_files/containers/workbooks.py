@@ -71,18 +71,19 @@ def sheet_grids(source: Source, dialect: Dialect) -> list[SheetGrid]:
         with content.open("rb") if isinstance(content, Path) else copy.copy(content) as stream:
             stream.seek(0)
             book = python_calamine.CalamineWorkbook.from_filelike(stream)
+        wanted = dialect.get("sheet")
         names = [
             sheet.name
             for sheet in book.sheets_metadata
             if sheet.typ == python_calamine.SheetTypeEnum.WorkSheet
-            and (dialect.sheet is not None or sheet.visible == sheet.visible.Visible)
+            and (wanted is not None or sheet.visible == sheet.visible.Visible)
         ]
-        if dialect.sheet is not None:
-            names = [_named_sheet(source.name, names, str(dialect.sheet))]
+        if wanted is not None:
+            names = [_named_sheet(source.name, names, wanted)]
         grids = []
         for name in names:
             errors = error_cells(content, book.sheet_names, name)
-            rows = _rows(book.get_sheet_by_name(name), errors, dialect.skip_rows or 0)
+            rows = _rows(book.get_sheet_by_name(name), errors, dialect.get("skip_rows") or 0)
             grids.append(SheetGrid(source, name, rows))
         return grids
 

@@ -1,11 +1,10 @@
 """Read a book of positions, row by row. The steps are in `holdings`."""
 
 import io
-import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -18,11 +17,11 @@ from panelvar._files.holdings import identity, words
 from panelvar._files.holdings.money import money_of
 from panelvar._files.holdings.roles import Holdings, settle
 from panelvar._files.holdings.sections import (
-    Choices,
     Notes,
     Page,
     Section,
     Text,
+    chosen_roles,
     each,
     find_sections,
     is_named,
@@ -31,7 +30,7 @@ from panelvar._files.holdings.sections import (
 from panelvar._files.holdings.sizes import NUMBERS, place_sizes, sizes_of
 from panelvar._files.holdings.totals import drop_totals
 from panelvar._files.holdings.wide import wide_rows, wide_section
-from panelvar._files.options import Dialect, PathLike, Shape
+from panelvar._files.options import Dialect, HoldingsOptions, PathLike, checked, explains_options
 from panelvar._files.tables.table import open_grids
 from panelvar._files.vocabulary import key
 
@@ -40,25 +39,8 @@ _VARIABLES = (*_TEXTS, *NUMBERS, "date", "unit")
 _PORTFOLIOS_FROM = "portfolios_from"
 
 
-def read_book(
-    path: PathLike,
-    *,
-    columns: Mapping[str, str] | None = None,
-    skip_where: Mapping[str, str | Sequence[str]] | None = None,
-    scale: float | None = None,
-    layout: Literal["wide", "long", "transposed"] | None = None,
-    date_column: str | None = None,
-    asset_column: str | None = None,
-    value_column: str | None = None,
-    separator: str | None = None,
-    decimal: Literal[".", ","] | None = None,
-    encoding: str | None = None,
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
-    timezone: str | None = None,
-    sheet: str | None = None,
-    skip_rows: int | None = None,
-    missing: Sequence[str] = (),
-) -> xr.Dataset:
+@explains_options
+def read_book(path: PathLike, **options: Unpack[HoldingsOptions]) -> xr.Dataset:
     """Read a file of holdings for `portfolio_risk`, as a broker, a fund or a risk system wrote it.
 
     Titles, totals and small print are left out. A column that could change a position's sign,
@@ -66,22 +48,6 @@ def read_book(
 
     Args:
         path: A CSV, Excel or Parquet file.
-        columns: The role of a column, by its header or its number, such as
-            `{"Position": "quantity"}`. The role `"label"` makes a column change nothing.
-        skip_where: Rows to leave out, such as `{"put_call": ["Put", "Call"]}`.
-        scale: The money that 1 stands for in the column of values, such as 1000.
-        layout: `"wide"` if every cell is an amount, as with assets down and portfolios across.
-        date_column: The column that dates the book.
-        asset_column: The column that names the assets.
-        value_column: The column of amounts of money.
-        separator: As for `read_prices`.
-        decimal: As for `read_prices`.
-        encoding: As for `read_prices`.
-        date_order: As for `read_prices`.
-        timezone: As for `read_prices`.
-        sheet: As for `read_prices`.
-        skip_rows: As for `read_prices`. Of several tables, only the first below is read.
-        missing: As for `read_prices`.
 
     Returns:
         Over `row`, with nothing added up: `asset`, `portfolio`, `kind`, `currency`, `amount`,
@@ -104,40 +70,18 @@ def read_book(
         ...     read_book(path).amount.values
         array([ 50000., -20000.])
     """
-    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
-    shape = Shape(layout, date_column, asset_column, value_column)
-    return book_from_file(path, dialect, choices_of(columns, skip_where, scale, shape))
+    options = checked(options, HoldingsOptions)
+    _check_roles(options)
+    grids = [grid for source in find_sources(path, []) for grid in open_grids(source, options)]
+    return _book(str(path), grids, options, options)
 
 
-def choices_of(
-    columns: Mapping[str, str] | None,
-    skip_where: Mapping[str, str | Sequence[str]] | None,
-    scale: float | None,
-    shape: Shape,
-) -> Choices:
-    for name, given in (("columns", columns), ("skip_where", skip_where)):
-        if given is not None and not isinstance(given, Mapping):
-            raise InputError(f"{name} must be a dict whose keys are headers; got {given!r}")
-    roles = {str(name): role for name, role in (columns or {}).items()}
-    named = {"date": shape.date_column, "asset": shape.asset_column, "amount": shape.value_column}
-    roles |= {str(name): role for role, name in named.items() if name is not None}
-    for name, role in roles.items():
+def _check_roles(options: HoldingsOptions) -> None:
+    for name, role in chosen_roles(options).items():
         if role not in words.ROLES:
             raise InputError(
                 f"the role of {name!r} must be one of {', '.join(words.ROLES)}; got {role!r}"
             )
-    if scale is not None and not (isinstance(scale, int | float) and 0 < scale < math.inf):
-        raise InputError(f"scale must be a positive number; got {scale!r}")
-    skipped = {
-        str(name): [str(v) for v in ([values] if np.isscalar(values) else values)]
-        for name, values in (skip_where or {}).items()
-    }
-    return Choices(roles, skipped, scale, shape.layout)
-
-
-def book_from_file(path: PathLike, dialect: Dialect, choices: Choices) -> xr.Dataset:
-    grids = [grid for source in find_sources(path, []) for grid in open_grids(source, dialect)]
-    return _book(str(path), grids, dialect, choices)
 
 
 def book_of(frame: pd.DataFrame) -> xr.Dataset:
@@ -145,7 +89,7 @@ def book_of(frame: pd.DataFrame) -> xr.Dataset:
     content = frame.to_csv(index=any(frame.index.names)).encode()
     dialect = Dialect(separator=",", decimal=".", encoding="utf-8", skip_rows=0)
     source = Source("the positions", "positions", lambda: io.BytesIO(content), len(content))
-    return _book(source.name, open_grids(source, dialect), dialect, Choices())
+    return _book(source.name, open_grids(source, dialect), dialect, {})
 
 
 def for_hierarchy(book: xr.Dataset, hierarchy: Sequence[str]) -> xr.Dataset:
@@ -180,14 +124,16 @@ class _Part:
     is_by_desk: bool = False
 
 
-def _book(name: str, grids: Sequence[Grid], dialect: Dialect, choices: Choices) -> xr.Dataset:
+def _book(
+    name: str, grids: Sequence[Grid], dialect: Dialect, choices: HoldingsOptions
+) -> xr.Dataset:
     pages = [Page(grid, dialect) for grid in grids if grid.row(0)]
     if not pages:
         raise NoTable(f"{name} is empty")
     notes = Notes()
-    is_wide = choices.layout in ("wide", "transposed")
+    is_wide = choices.get("layout") in ("wide", "transposed")
     found = [] if is_wide else [s for page in pages if (s := find_sections(page, choices, notes))]
-    if not found and choices.layout != "long":
+    if not found and choices.get("layout") != "long":
         found = [[section] for page in pages if (section := wide_section(page, choices))]
         is_wide = True
     if not found:
@@ -209,7 +155,7 @@ def _book(name: str, grids: Sequence[Grid], dialect: Dialect, choices: Choices) 
     return book.assign_attrs(notes="\n".join(dict.fromkeys(notes.remarks + notes.warnings)))
 
 
-def _no_holdings(page: Page, choices: Choices) -> InputError:
+def _no_holdings(page: Page, choices: HoldingsOptions) -> InputError:
     def known(row: int) -> int:
         return sum(role != "label" for role in roles_in(page.names(row), choices))
 
@@ -228,9 +174,9 @@ def _no_holdings(page: Page, choices: Choices) -> InputError:
     return InputError(f"{page.grid.name} has no column for {lacking}. Its columns are {listed}")
 
 
-def _check_named(sections: list[Section], choices: Choices) -> None:
+def _check_named(sections: list[Section], choices: HoldingsOptions) -> None:
     columns = [column for section in sections for column in enumerate(section.names)]
-    for wanted in (*choices.roles, *choices.skip_where):
+    for wanted in (*chosen_roles(choices), *(choices.get("skip_where") or ())):
         if not any(is_named(wanted, name, place) for place, name in columns):
             raise InputError(
                 f"{sections[0].source} has no column {wanted!r}. Its columns are "

@@ -2,46 +2,30 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.holdings.books import book_from_file, choices_of
-from panelvar._files.holdings.identity import ONLY_PORTFOLIO as ONLY_PORTFOLIO
+from panelvar._files.holdings.books import read_book
 from panelvar._files.holdings.sections import Text
 from panelvar._files.holdings.words import read_header
 from panelvar._files.limits import MAX_DENSE_POSITIONS
-from panelvar._files.options import Dialect, PathLike, Shape
+from panelvar._files.options import HoldingsOptions, PathLike, explains_options
 from panelvar._types import Floats
 
 
-def read_positions(
-    path: PathLike,
-    *,
-    columns: Mapping[str, str] | None = None,
-    skip_where: Mapping[str, str | Sequence[str]] | None = None,
-    scale: float | None = None,
-    layout: Literal["wide", "long", "transposed"] | None = None,
-    date_column: str | None = None,
-    asset_column: str | None = None,
-    value_column: str | None = None,
-    separator: str | None = None,
-    decimal: Literal[".", ","] | None = None,
-    encoding: str | None = None,
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
-    timezone: str | None = None,
-    sheet: str | None = None,
-    skip_rows: int | None = None,
-    missing: Sequence[str] = (),
-) -> xr.DataArray:
+@explains_options
+def read_positions(path: PathLike, **options: Unpack[HoldingsOptions]) -> xr.DataArray:
     """Read a book as amounts of money, with the rows of the same position added up.
 
     It reads what `read_book` reads, and takes the same options. A quantity becomes money at the
     price beside it. The rows of one portfolio and date are its whole book from that close on.
+
+    Args:
+        path: A CSV, Excel or Parquet file.
 
     Returns:
         The amounts over (portfolio, asset), and over `time` too if there are dates. The
@@ -51,9 +35,7 @@ def read_positions(
         InputError: As for `read_book`; or a row is no amount of money, or the array would be too
             large. `read_book` takes those.
     """
-    dialect = Dialect(separator, decimal, encoding, date_order, timezone, sheet, skip_rows, missing)
-    shape = Shape(layout, date_column, asset_column, value_column)
-    return _added_up(book_from_file(path, dialect, choices_of(columns, skip_where, scale, shape)))
+    return _added_up(read_book(path, **options))
 
 
 def _added_up(book: xr.Dataset) -> xr.DataArray:

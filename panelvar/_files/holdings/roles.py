@@ -8,8 +8,9 @@ from panelvar._errors import InputError, some_of
 from panelvar._files.cells.numbers import is_missing
 from panelvar._files.containers.grid import quoted
 from panelvar._files.holdings import words
-from panelvar._files.holdings.sections import Choices, Notes, Section, Text, each, is_named
+from panelvar._files.holdings.sections import Notes, Section, Text, chosen_role, each, is_named
 from panelvar._files.holdings.words import Header
+from panelvar._files.options import HoldingsOptions
 from panelvar._files.vocabulary import CURRENCIES, key
 from panelvar._types import Bools, Floats
 
@@ -32,7 +33,7 @@ def skipping(name: str, values: list[str]) -> str:
 class Holdings:
     """A section with the role of each column. It remembers which columns were used."""
 
-    def __init__(self, table: Section, choices: Choices, notes: Notes) -> None:
+    def __init__(self, table: Section, choices: HoldingsOptions, notes: Notes) -> None:
         self.table, self.choices, self.notes = table, choices, notes
         self.names = [name or str(place + 1) for place, name in enumerate(table.names)]
         self.used: dict[int, str] = {}
@@ -85,7 +86,7 @@ class Holdings:
     def cells(self, place: int) -> Text:
         """With "" for a dash and the like. NA and NAN are tickers."""
         cells = self.table.text(place)
-        markers = self.table.page.dialect.missing
+        markers = self.table.page.dialect.get("missing", ())
         blank = each(cells, lambda c: c in markers or (is_missing(c) and not c.isalpha()))
         return np.where(blank, "", cells)
 
@@ -138,7 +139,7 @@ class Holdings:
         return not self.is_chosen(place), 0 if header.word == "amount" else order, header.rank
 
     def _skip_rows(self) -> None:
-        for wanted, values in self.choices.skip_where.items():
+        for wanted, values in (self.choices.get("skip_where") or {}).items():
             for place, name in enumerate(self.names):
                 if is_named(wanted, name, place):
                     unwanted = {value.strip().casefold() for value in values}
@@ -150,7 +151,7 @@ class Holdings:
 
     def _header(self, place: int) -> Header:
         header = words.read_header(self.table.names[place])
-        role = self.choices.role_of(self.table.names[place], place)
+        role = chosen_role(self.choices, self.table.names[place], place)
         return header if role is None else replace(header, role=role, rank=_CHOSEN)
 
     def _read_cells(self, place: int) -> None:

@@ -1,7 +1,7 @@
 """Find the tables of holdings in a file, among whatever else it has."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +15,7 @@ from panelvar._files import limits
 from panelvar._files.cells.numbers import is_number
 from panelvar._files.containers.grid import Column, Grid, clean_text, first_rows, quoted, show
 from panelvar._files.holdings import words
-from panelvar._files.options import Dialect, option
+from panelvar._files.options import Dialect, HoldingsOptions, option
 from panelvar._files.tables.table import Columns
 from panelvar._files.vocabulary import key
 from panelvar._types import Bools, Ints
@@ -26,18 +26,22 @@ _NUMBER += r"\s*(\p{Sc}|%|[A-Z]{3}|kr|zł|円|元)?[\s)\"-]*$"
 _REMARK = re.compile(r"^[#*©]|: |:$|\w+,? \w+,? \w+,? \w+")
 
 
-@dataclass(frozen=True)
-class Choices:
-    """What the user has said of the columns and rows."""
+def chosen_roles(options: HoldingsOptions) -> dict[str, str]:
+    """Return the role that the user gave to each column, by its header or its number."""
+    roles = dict(options.get("columns") or {})
+    for role, name in (
+        ("date", options.get("date_column")),
+        ("asset", options.get("asset_column")),
+        ("amount", options.get("value_column")),
+    ):
+        if name is not None:
+            roles[name] = role
+    return roles
 
-    roles: Mapping[str, str] = field(default_factory=dict)
-    skip_where: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    scale: float | None = None
-    layout: str | None = None
 
-    def role_of(self, name: str, place: int) -> str | None:
-        """A column is named by its header, or by its number counted from 1."""
-        return next((r for n, r in self.roles.items() if is_named(n, name, place)), None)
+def chosen_role(options: HoldingsOptions, name: str, place: int) -> str | None:
+    roles = chosen_roles(options).items()
+    return next((role for wanted, role in roles if is_named(wanted, name, place)), None)
 
 
 @dataclass
@@ -159,11 +163,11 @@ def _matches(column: Column, pattern: str) -> Bools:
     return np.asarray(pc.match_substring_regex(column, pattern).fill_null(False).to_numpy())
 
 
-def roles_in(names: list[str], choices: Choices) -> list[str]:
-    return [choices.role_of(n, p) or words.read_header(n).role for p, n in enumerate(names)]
+def roles_in(names: list[str], choices: HoldingsOptions) -> list[str]:
+    return [chosen_role(choices, n, p) or words.read_header(n).role for p, n in enumerate(names)]
 
 
-def find_sections(page: Page, choices: Choices, notes: Notes) -> list[Section]:
+def find_sections(page: Page, choices: HoldingsOptions, notes: Notes) -> list[Section]:
     """One section for each different header of holdings. Other tables are named in the notes."""
     headers = _headers(page, choices)
     ends = dict(zip(headers, [*headers[1:], len(page.lines)], strict=False))
@@ -172,7 +176,7 @@ def find_sections(page: Page, choices: Choices, notes: Notes) -> list[Section]:
     alike: dict[tuple[str, ...], list[int]] = {}
     for row in held:
         alike.setdefault(tuple(map(key, page.names(row))), []).append(row)
-    if page.dialect.skip_rows is not None and held:
+    if page.dialect.get("skip_rows") is not None and held:
         alike = dict([next(iter(alike.items()))])
         held = next(iter(alike.values()))
     for row in headers:
@@ -188,11 +192,11 @@ def find_sections(page: Page, choices: Choices, notes: Notes) -> list[Section]:
     return [section for section in sections if len(section)]
 
 
-def _headers(page: Page, choices: Choices) -> list[int]:
+def _headers(page: Page, choices: HoldingsOptions) -> list[int]:
     headers: list[int] = []
     for row in page.wordy_rows():
         names = page.names(row)
-        known = sum(role != "label" for role in roles_in(names, Choices()))
+        known = sum(role != "label" for role in roles_in(names, {}))
         below = page.between(row, len(page.lines))[:1]
         has_own_width = bool(headers) and len(below) > 0 and page.numeric[:, below].any()
         has_own_width = has_own_width and (
@@ -200,12 +204,12 @@ def _headers(page: Page, choices: Choices) -> list[int]:
         )
         # Columns that the user names by number would make a header of any row.
         is_chosen = _heads_holdings(names, choices) and (not headers or known > 1)
-        if is_chosen or has_own_width or known > 2 or _heads_holdings(names, Choices()):
+        if is_chosen or has_own_width or known > 2 or _heads_holdings(names, {}):
             headers.append(row)
     return headers
 
 
-def _heads_holdings(names: list[str], choices: Choices) -> bool:
+def _heads_holdings(names: list[str], choices: HoldingsOptions) -> bool:
     roles = roles_in(names, choices)
     headers = [words.read_header(name) for name in names]
     sizes = sum(role in words.SIZES for role in roles)
@@ -220,7 +224,7 @@ def _heads_trades(names: list[str]) -> bool:
     return any(words.TRANSACTIONS.search(words.spaced(name)) for name in names)
 
 
-def _section(page: Page, ends: dict[int, int], choices: Choices) -> Section:
+def _section(page: Page, ends: dict[int, int], choices: HoldingsOptions) -> Section:
     first = next(iter(ends))
     names = page.names(first)
     roles = np.array(roles_in(names, choices))

@@ -111,8 +111,8 @@ def _values(holdings: Holdings, role: str) -> Floats:
     values, place, table = holdings.numbers(role), holdings.best(role), holdings.table
     if place is None:
         return values
-    if holdings.choices.scale is not None:
-        return table.numbers(place) * holdings.choices.scale
+    if stated_scale := holdings.choices.get("scale"):
+        return table.numbers(place) * stated_scale
     name, scale = holdings.names[place], holdings.headers[place].scale
     if table.has_percent(place) or "%" in name:
         raise InputError(

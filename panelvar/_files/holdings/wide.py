@@ -9,11 +9,12 @@ from panelvar._files.cells.dates import is_date, parse_dates
 from panelvar._files.containers.grid import text_column
 from panelvar._files.holdings import words
 from panelvar._files.holdings.identity import ONLY_PORTFOLIO
-from panelvar._files.holdings.sections import Choices, Notes, Page, Section, each
+from panelvar._files.holdings.sections import Notes, Page, Section, each
+from panelvar._files.options import HoldingsOptions
 from panelvar._files.vocabulary import key
 
 
-def wide_section(page: Page, choices: Choices) -> Section | None:
+def wide_section(page: Page, choices: HoldingsOptions) -> Section | None:
     """The table, if its first column or its header holds dates, or the user says it is wide."""
     numbered = page.rows[page.numeric[1:, page.rows].any(axis=0)]
     if page.grid.has_schema:
@@ -30,12 +31,12 @@ def wide_section(page: Page, choices: Choices) -> Section | None:
     is_dated = any(map(is_date, page.cells(int(rows[0]))[:: len(names) - 1]))
     has_fields = any(words.read_header(name).word in ("amount", "value") for name in names)
     is_wide = is_dated and not has_fields and page.numeric[1 : len(names) - 1, rows[0]].all()
-    if is_wide or all(map(is_date, names[1:])) or choices.layout in ("wide", "transposed"):
+    if is_wide or all(map(is_date, names[1:])) or choices.get("layout") in ("wide", "transposed"):
         return Section(page, header, names, page.between(header, int(rows[-1]) + 1))
     return None
 
 
-def wide_rows(table: Section, choices: Choices, notes: Notes) -> pd.DataFrame:
+def wide_rows(table: Section, choices: HoldingsOptions, notes: Notes) -> pd.DataFrame:
     table.check_widths(np.zeros(len(table), bool))
     # Parquet keeps a DataFrame's index last.
     last = len(table.names) - 1
@@ -43,7 +44,7 @@ def wide_rows(table: Section, choices: Choices, notes: Notes) -> pd.DataFrame:
     places = [place for place in range(last + 1) if place != index]
     limits.check_book_rows(table.source, len(table) * len(places))
     across, down = np.array(table.names)[places], table.text(index)
-    if any(table.has_percent(place) for place in places) and choices.scale is None:
+    if any(table.has_percent(place) for place in places) and choices.get("scale") is None:
         raise InputError(f"{table.source}: the amounts are in per cent; give amounts of money")
     if len({sign for place in places for sign in table.money_signs(place)} - {""}) > 1:
         raise InputError(f"{table.source} mixes currencies; give it a row for each position")
@@ -53,7 +54,7 @@ def wide_rows(table: Section, choices: Choices, notes: Notes) -> pd.DataFrame:
             f"{table.where(int(row))}: the amount is missing under {across[column]!s}; "
             "write 0 for what is not held"
         )
-    if choices.scale is None and np.allclose(amounts.sum(axis=1), 1, atol=1e-3):
+    if choices.get("scale") is None and np.allclose(amounts.sum(axis=1), 1, atol=1e-3):
         notes.warnings.append(
             f"{table.source}: each row adds up to 1, as weights do. State the book's value with "
             "--positions-scale (scale= in Python)"
@@ -62,7 +63,7 @@ def wide_rows(table: Section, choices: Choices, notes: Notes) -> pd.DataFrame:
         np.repeat(np.arange(len(down)), len(across)),
         np.tile(across, len(down)),
     )
-    rows = pd.DataFrame({"amount": amounts.ravel() * (choices.scale or 1.0)})
+    rows = pd.DataFrame({"amount": amounts.ravel() * (choices.get("scale") or 1.0)})
     rows["asset"], rows["portfolio"] = down[each_down], ONLY_PORTFOLIO
     if is_date(down[0]):
         rows["asset"], rows["date"] = each_across, table.dates(index)[each_down]

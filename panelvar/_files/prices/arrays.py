@@ -129,7 +129,7 @@ def _is_spare(array: xr.DataArray, dim: Hashable) -> bool:
 
 
 def _time_dimension(source: Source, stored: xr.Dataset, request: Request) -> Hashable:
-    asked = request.shape.date_column
+    asked = request.options.get("date_column")
     for dim in sorted(stored.dims, key=lambda dim: key(str(dim)) not in DATE_NAMES):
         is_likely = stored[dim].dtype.kind == "M" or key(str(dim)) in DATE_NAMES
         if dim in stored.coords and (is_likely if asked is None else dim == asked):
@@ -150,10 +150,9 @@ def _variable(
     }
     if not daily:
         raise InputError(f"{source.name} has no variable of numbers over {time!r}")
-    shape = request.shape
-    has_fields = bool(shape.value_column) or are_fields(list(daily), request)
+    has_fields = bool(request.options.get("value_column")) or are_fields(list(daily), request)
     one_each = all(v.ndim == 1 and not name.startswith("__") for name, v in daily.items())
-    if one_each and (shape.layout == "wide" or not has_fields):
+    if one_each and (request.options.get("layout") == "wide" or not has_fields):
         return stored[list(daily)].chunk().to_dataarray("asset"), "a variable for each asset"
     ranks = {name: rank for name in daily if (rank := field_rank(name, request)) is not None}
     if len(daily) == 1 and not has_fields:
@@ -165,15 +164,14 @@ def _variable(
 
 
 def _names(source: Source, array: xr.DataArray, dim: Hashable, request: Request) -> list[str]:
-    label = request.shape.asset_column or dim
+    asked = request.options.get("asset_column")
+    label = asked or dim
     if label not in array.coords or array[label].dims != (dim,):
         label = next(
             (n for n in array.coords if key(str(n)) in ASSET_NAMES and array[n].dims == (dim,)), dim
         )
-        if request.shape.asset_column:
-            raise InputError(
-                f"{source.name} has no coordinate {request.shape.asset_column!r} over {dim!r}"
-            )
+        if asked:
+            raise InputError(f"{source.name} has no coordinate {asked!r} over {dim!r}")
     names = pd.Index([show(name).strip() for name in array[label].to_numpy().tolist()])
     if not len(names):
         raise InputError(f"{source.name} has no assets")
@@ -193,7 +191,7 @@ def _days(source: Source, time: xr.DataArray, request: Request) -> Ints:
         days = stamps.astype("M8[D]").astype(np.int64)
     else:
         cells = pa.chunked_array([pa.array([show(stamp) for stamp in stamps.tolist()])])
-        days = parse_dates(cells, request.dialect, lambda _: source.name).days.astype(np.int64)
+        days = parse_dates(cells, request.options, lambda _: source.name).days.astype(np.int64)
         if stamps.dtype.kind == "M" or (days == NO_DATE).any():
             wrong = "NaT" if stamps.dtype.kind == "M" else stamps[(days == NO_DATE).argmax()]
             raise InputError(f"{source.name}: the time label {quoted(wrong)} is not a date")

@@ -20,7 +20,7 @@ from panelvar._files import vocabulary as words
 from panelvar._files.cells.dates import show_day
 from panelvar._files.cells.numbers import Context, parse_numbers
 from panelvar._files.containers.grid import Column, quoted
-from panelvar._files.options import Request, Shape
+from panelvar._files.options import Request
 from panelvar._files.prices.layout import are_fields, is_adjusted_close
 from panelvar._files.prices.pieces import FieldCells
 from panelvar._files.vocabulary import BAR_FIELDS
@@ -38,7 +38,7 @@ _RANGE_TOLERANCE = 0.002
 
 def bar_fields(labels: Mapping[Place, str], price: str, request: Request) -> dict[Place, str]:
     """Which of one asset's labels hold a field of its bars. `price` is the label that was read."""
-    unguided = replace(request, shape=Shape())
+    unguided = replace(request, options={})
     if not request.bars or (
         words.field_key(price) not in words.FIELD_NAMES
         and not are_fields(list(labels.values()), unguided)  # LOW, OPEN and V are tickers too

@@ -4,7 +4,6 @@ import itertools
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from panelvar._files.cells.numbers import (
     parse_numbers,
 )
 from panelvar._files.containers.grid import Body, Column, Types, quoted, show
-from panelvar._files.options import Request, option
+from panelvar._files.options import Dialect, Fallback, Request, fallback, option, stated
 from panelvar._files.prices.header import Head
 from panelvar._files.vocabulary import TOTAL_NAMES, key
 from panelvar._types import Bools, Floats
@@ -38,7 +37,8 @@ def plain_types(head: Head, columns: list[int], dates: list[int], request: Reque
     cells = (row.at(column) for row in head.sample for column in columns)
     is_plain = head.grid.separator == "," and not _is_continental(head)
     is_plain = is_plain or any(map(has_decimal_point, cells))
-    if not is_plain or request.dialect.decimal == ",":
+    decimal = request.options.get("decimal")
+    if not is_plain or "," in (stated(decimal), fallback(decimal)):
         return {}
     iso = [c for c in dates if re.fullmatch(r"\d{4}-\d\d-\d\d", head.sample[0].at(c))]
     return dict.fromkeys(columns, pa.float64()) | dict.fromkeys(iso, pa.date32())
@@ -53,18 +53,18 @@ def parse_values(head: Head, columns: Sequence[Column], request: Request, where:
     """`where(column, row)` names a cell in a message."""
     # Whole numbers and dates say nothing of the decimal sign, but a change of 0,84% does.
     cells = (cell.strip(" %") for row in head.sample for cell in row.cells[:100])
-    context = Context(request.dialect, cells, _is_continental(head))
+    context = Context(request.options, cells, _is_continental(head))
     return parse_numbers(columns, context, where)
 
 
 def field_context(head: Head, prices: Numbers, request: Request) -> Context:
     """The other fields have the decimal sign of the prices, if those show one."""
-    dialect = request.dialect
+    dialect = Dialect(missing=request.options.get("missing", ()))
     first = prices.values[:, :1000]
     if (first > np.floor(first)).any():
-        dialect = replace(dialect, decimal=prices.decimal, is_fallback=False)
-    elif dialect.decimal is None:
-        dialect = replace(dialect, decimal=prices.decimal, is_fallback=True)
+        dialect["decimal"] = "," if prices.decimal == "," else "."
+    else:
+        dialect["decimal"] = request.options.get("decimal") or Fallback(prices.decimal)
     return Context(dialect, (), _is_continental(head))
 
 
@@ -82,7 +82,11 @@ def checked_values(
 
     `absolute` broadcasts against the values, and marks those that stay in the unit of the file.
     """
-    if parsed.unreadable is not None and parsed.unreadable.any() and request.drop_unreadable:
+    if (
+        parsed.unreadable is not None
+        and parsed.unreadable.any()
+        and request.options.get("drop_unreadable")
+    ):
         cells = np.argwhere(parsed.unreadable.T)
         listed = (f"{where(c, r)}: {quoted(columns[c][r].as_py())}" for r, c in cells)
         _warn_of_dropped("cells that are no number", listed, len(cells))
@@ -210,7 +214,7 @@ def screen_undated(
         if kind == "data":
             problem = f"{quoted(label)} is not a date" if label else "a row has values but no date"
             dropped.append(f"{head.grid.where(body.lines[row])}: {problem}")
-            if request.drop_unreadable:
+            if request.options.get("drop_unreadable"):
                 continue
             raise InputError(f"{dropped[0]}. Mend it, or use {option('drop_unreadable')}")
         if kind == "header":

@@ -51,16 +51,15 @@ from panelvar._types import Bools, Floats
 
 
 def read_grid(grid: Grid, request: Request) -> Piece:
-    if request.shape.table_number is not None:
-        grid = numbered_table(grid, request.shape.table_number)
-    if request.shape.date_column is None and (dated := with_joined_dates(grid)):
-        dialect = replace(request.dialect, date_order="ymd")
-        grid, request = dated, replace(request, dialect=dialect)
+    if number := request.options.get("table_number"):
+        grid = numbered_table(grid, number)
+    if request.options.get("date_column") is None and (dated := with_joined_dates(grid)):
+        grid, request = dated, request.with_options({"date_order": "ymd"})
     head = find_head(grid, request)
     if not head.date_columns:
         return read_transposed(head, request)
     layout = infer_layout(head, request)
-    filters = wanted_cells(head, request.shape)
+    filters = wanted_cells(head, request.options)
     layout.choices = [c for c in layout.choices if c.column not in filters] or layout.choices
     try:
         piece = _read(head, layout, request)
@@ -70,7 +69,7 @@ def read_grid(grid: Grid, request: Request) -> Piece:
         return piece
     except Conflict as conflict:
         # Dates that repeat may mean a long table, whose column of assets has an unusual name.
-        for column in layout.others if request.shape.layout is None else ():
+        for column in layout.others if request.options.get("layout") is None else ():
             try:
                 piece = _read(head, layout.as_long(column), request)
             except Conflict:
@@ -100,7 +99,7 @@ def _read(head: Head, layout: TableLayout, request: Request) -> Piece:
     # These come as text, so that a bad cell among them cannot change how the prices are parsed.
     others = _other_fields(layout, layout.choices, request)
     factors = _factor_columns(layout, request)
-    wanted |= {*(other.column for other in others), *factors, *wanted_cells(head, request.shape)}
+    wanted |= {*(other.column for other in others), *factors, *wanted_cells(head, request.options)}
     columns = sorted({column for column in wanted if column is not None} | set(spare))
     as_text = {*groups, *spare, layout.asset_column}
     numeric = [choice.column for choice in layout.choices if choice.column not in as_text]
@@ -113,8 +112,8 @@ def _read(head: Head, layout: TableLayout, request: Request) -> Piece:
         rows = _dated_rows(head, body, layout, choices, date_column, request, notes)
         check_widths(head, body, rows.is_data, named)
         _check_spare(head, body, rows.is_data, spare, named)
-        if request.shape.keep_where:
-            rows = rows.only(kept_rows(head, body, request.shape, rows.is_data)[rows.is_data])
+        if request.options.get("keep_where"):
+            rows = rows.only(kept_rows(head, body, request.options, rows.is_data)[rows.is_data])
         try:
             read = _wide if layout.asset_column is None and layout.field_column is None else _long
             pieces.append(read(rows, layout, choices, request, notes))
@@ -251,7 +250,7 @@ def _dated_rows(
     notes: list[str],
 ) -> _Rows:
     dates = parse_dates(
-        body.columns[column], request.dialect, lambda row: head.grid.where(body.lines[row])
+        body.columns[column], request.options, lambda row: head.grid.where(body.lines[row])
     )
     is_data = dates.days != NO_DATE
     days = dates.days
@@ -301,7 +300,7 @@ def _wide(
         warnings.warn(message, DataWarning, stacklevel=2)
     if not any(fields):
         notes.append("a column for each asset")
-        if request.shape.layout is None and not request.returns and not absolute.any():
+        if request.options.get("layout") is None and not request.returns and not absolute.any():
             refuse_unknown_fields(grid.name, names, values)
     if parsed.decimal == ",":
         notes.append("decimal comma")

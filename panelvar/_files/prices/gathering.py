@@ -15,7 +15,7 @@ from panelvar._files.cells.dates import ORDER_NAMES, AmbiguousDates
 from panelvar._files.containers.grid import clean_text
 from panelvar._files.containers.sources import NoTable, Source, checked_paths, find_sources
 from panelvar._files.containers.workbooks import SheetGrid, sheet_grids
-from panelvar._files.options import DATE_ORDERS, PathLike, Request, option
+from panelvar._files.options import DATE_ORDERS, Fallback, PathLike, Request, option
 from panelvar._files.prices.arrays import VALUES, open_array
 from panelvar._files.prices.bars import bar_fields, placed, warn
 from panelvar._files.prices.extracting import read_grid
@@ -70,7 +70,10 @@ def _read_all(paths: Iterable[PathLike], request: Request) -> _FilesRead:
     for source in find_sources(paths, got.passed_over):
         try:
             if source.format in ("netcdf", "zarr"):
-                if request.shape.keep_where or request.shape.table_number not in (None, 1):
+                if request.options.get("keep_where") or request.options.get("table_number") not in (
+                    None,
+                    1,
+                ):
                     raise InputError(
                         f"{source.name} holds arrays, with no rows or tables to choose"
                     )
@@ -103,17 +106,16 @@ def _read_as_the_others(
     orders = [order for order in DATE_ORDERS if f"dates {ORDER_NAMES[order]}" in first.notes]
     if len(orders) != 1:
         raise first.ambiguous[0]
-    dialect = replace(request.dialect, date_order=orders[0], is_fallback=True)
-    got = _read_all(paths, replace(request, dialect=dialect))
+    got = _read_all(paths, request.with_options({"date_order": Fallback(orders[0])}))
     got.notes["ambiguous dates read as in the other files"] = len(first.ambiguous)
     return got
 
 
 def _read_table(source: Source, request: Request) -> Piece:
     if source.format == "workbook":
-        piece = _read_workbook(sheet_grids(source, request.dialect), source, request)
+        piece = _read_workbook(sheet_grids(source, request.options), source, request)
     else:
-        piece = read_grid(open_grids(source, request.dialect)[0], request)
+        piece = read_grid(open_grids(source, request.options)[0], request)
     if np.isnan(piece.values[:1]).all() and np.isnan(piece.values).all():
         raise NoTable(
             f"{source.name} has dates, but no {request.what} ({'; '.join(piece.notes)}). "
@@ -165,7 +167,7 @@ def _read_workbook(sheets: list[SheetGrid], source: Source, request: Request) ->
 def _read_sheet(sheet: SheetGrid, request: Request) -> Piece:
     if request.is_absolute(clean_text(sheet.sheet)):  # its one asset is named after it later
         request = request.with_absolute([clean_text(sheet.stem)])
-    return read_grid(resplit(sheet, request.dialect), request)
+    return read_grid(resplit(sheet, request.options), request)
 
 
 def _as_one(

@@ -61,20 +61,21 @@ def is_date_name(cell: str) -> bool:
 
 
 def find_head(grid: Grid, request: Request) -> Head:
-    shape = request.shape
     above: list[Row] = []
     named: dict[int, int] = {}
     while row := grid.row(len(above)):
         dates = [c for c in range(len(row.cells)) if is_date(row.at(c))]
-        if shape.layout in (None, "transposed") and _runs_across(grid, above, dates, request):
+        if request.options.get("layout") in (None, "transposed") and _runs_across(
+            grid, above, dates, request
+        ):
             sample = first_rows(grid, len(above) + 1 + _SAMPLE_ROWS)[len(above) + 1 :]
             return Head(grid, [*above, row], sample, [], len(row.cells))
-        if shape.layout != "transposed" and (
+        if request.options.get("layout") != "transposed" and (
             found := _data_dates(grid, above, dates, named, request)
         ):
             return _head_from(grid, above, found)
         if not dates:
-            named |= _date_names(row, shape.date_column)
+            named |= _date_names(row, request.options.get("date_column"))
         above.append(row)
     raise _no_dates(grid, above, named, request)
 
@@ -106,7 +107,9 @@ def _runs_across(grid: Grid, above: list[Row], dates: list[int], request: Reques
     row, below = grid.row(len(above)), grid.row(len(above) + 1)
     if not (row and below and dates) or any(is_date(below.at(column)) for column in dates[:50]):
         return False
-    if request.shape.layout is None and len(dates) < max(2, len(row.cells) - 8, len(row.cells) / 2):
+    if request.options.get("layout") is None and len(dates) < max(
+        2, len(row.cells) - 8, len(row.cells) / 2
+    ):
         return False
     return all(is_number(below.at(c)) or is_missing(below.at(c)) for c in dates[:5]) and any(
         is_number(later.at(c)) for later in first_rows(grid)[len(above) + 1 :] for c in dates
@@ -121,7 +124,7 @@ def _data_dates(
     assert row is not None
     if grid.has_schema and not above:
         return []
-    asked = request.shape.date_column
+    asked = request.options.get("date_column")
     ranked = sorted(named, key=named.__getitem__)
     if asked is not None:
         ranked = ranked or [c for c in [_named_column([], asked, len(row.cells))] if c is not None]
@@ -197,7 +200,7 @@ def _lacks_first_name(head: Head) -> bool:
 
 
 def _no_dates(grid: Grid, rows: list[Row], named: dict[int, int], request: Request) -> InputError:
-    asked = request.shape.date_column
+    asked = request.options.get("date_column")
     if not rows:
         return NoTable(f"{grid.name} is empty")
     if asked is not None and not named and not str(asked).isdecimal():

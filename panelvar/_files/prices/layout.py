@@ -83,7 +83,7 @@ def infer_layout(head: Head, request: Request) -> TableLayout:
     rows = [row for row in head.above if any(row.at(column) for column in columns)]
     if len(head.date_columns) > 1:
         rows = head.above
-    if request.shape.layout != "wide" or request.shape.value_column:
+    if request.options.get("layout") != "wide" or request.options.get("value_column"):
         for row in sorted(rows, key=lambda row: (not heads_dates(head, row), -row.line)):
             if is_header(head, row, columns) and are_fields([row.at(c) for c in columns], request):
                 return _layout_of_fields(head, row, columns, request)
@@ -100,8 +100,8 @@ def _layout_of_fields(head: Head, header: Row, columns: list[int], request: Requ
     """One asset, a long table, or assets named in a row of their own."""
     labels = {column: clean_text(header.at(column)) for column in columns}
     ranks = {c: r for c in columns if (r := field_rank(labels[c], request)) is not None}
-    if not ranks and str(request.shape.value_column).isdecimal():
-        ranks = {head.named_column(str(request.shape.value_column), request.what): 0}
+    if not ranks and str(request.options.get("value_column")).isdecimal():
+        ranks = {head.named_column(str(request.options.get("value_column")), request.what): 0}
     if not ranks or not ranks.keys() <= set(columns):
         raise no_value_column(head.grid.name, list(labels.values()), request)
     best = min(ranks, key=ranks.__getitem__)
@@ -149,7 +149,7 @@ def _layout_of_assets(
     head: Head, header: Row | None, columns: list[int], request: Request
 ) -> TableLayout:
     """A wide table, or a long one whose values go by a name of their own."""
-    shape, source = request.shape, head.grid.name
+    source = head.grid.name
     row = header or Row(0, [])
     names = {column: name_at(head, row, column) for column in columns}
     columns = [
@@ -158,7 +158,7 @@ def _layout_of_assets(
         if (names[column] or head.cells(column)) and not is_bookkeeping(head, names[column], column)
     ]
     asset_column = find_asset_column(head, row, columns, request)
-    if asset_column is None and shape.layout is None:
+    if asset_column is None and request.options.get("layout") is None:
         pairs = split_labels([names[column] for column in columns], request)
         if pairs and (choices := _best_of_each(dict(zip(columns, pairs, strict=True)), request)):
             owners = tuple(f"{choice.asset}{joint}" for choice in choices for joint in " ._:|")
@@ -168,8 +168,8 @@ def _layout_of_assets(
             choices += [c for c in rest if not str(c.asset).startswith(owners)]
             fields = [ValueColumn(c, *pair) for c, pair in zip(columns, pairs, strict=True)]
             return TableLayout(choices, header, fields=fields)
-    if shape.value_column is not None:
-        column = head.named_column(shape.value_column, request.what)
+    if (asked := request.options.get("value_column")) is not None:
+        column = head.named_column(asked, request.what)
         return TableLayout([ValueColumn(column, None, names.get(column, ""))], header, asset_column)
     numeric = [column for column in columns if column != asset_column]
     if asset_column is not None or header is None:
@@ -177,7 +177,7 @@ def _layout_of_assets(
     if not numeric:
         raise InputError(f"{source} has dates, but no column of {request.what}")
     if asset_column is None and header is not None:
-        if shape.layout is None and len(numeric) > 1:
+        if request.options.get("layout") is None and len(numeric) > 1:
             numeric = _without_volumes(source, numeric, names)
         choices = [ValueColumn(column, names[column]) for column in numeric]
         return TableLayout(choices, header, others=_possible_names(head, row, numeric))
@@ -214,7 +214,7 @@ def _possible_names(head: Head, header: Row, columns: list[int]) -> list[int]:
 
 def field_rank(label: str, request: Request) -> float | None:
     """Lower is better. None for a field that is something else."""
-    if (asked := request.shape.value_column) is not None:
+    if (asked := request.options.get("value_column")) is not None:
         if clean_text(label) == clean_text(str(asked)):
             return 0
         return 1 if key(label) and key(label) == key(str(asked)) else None
@@ -236,7 +236,9 @@ def _is_spelled_as_adjusted(name: str) -> bool:
 def are_fields(labels: list[str], request: Request) -> bool:
     """Whether a header names fields rather than assets. LOW, OPEN and PX are tickers too."""
     labels = [label for label in labels if label]
-    if request.shape.value_column and any(field_rank(x, request) is not None for x in labels):
+    if request.options.get("value_column") and any(
+        field_rank(x, request) is not None for x in labels
+    ):
         return True
     keys = [field_key(label) for label in labels]
     if {"o", "h", "l", "c"} <= set(keys):
@@ -260,7 +262,7 @@ def split_labels(labels: list[str], request: Request) -> list[tuple[str, str]] |
         assets = [asset for asset, field in pairs if field]
         # "Gold Price" and "Oil Price" are best left as the names they are.
         is_telling = len(set(assets)) < len(assets) or any("close" in name for name in fields)
-        if is_telling and (fields & _CERTAIN or request.shape.value_column):
+        if is_telling and (fields & _CERTAIN or request.options.get("value_column")):
             return pairs
     return None
 
@@ -274,7 +276,8 @@ def _split(label: str, field_last: bool, request: Request) -> tuple[str, str]:
         name = key(field)
         is_field = name in words.FIELD_NAMES and len(name) > 2
         if asset and (
-            is_field or (request.shape.value_column and field_rank(field, request) is not None)
+            is_field
+            or (request.options.get("value_column") and field_rank(field, request) is not None)
         ):
             return asset, field
     return label, ""
@@ -282,7 +285,7 @@ def _split(label: str, field_last: bool, request: Request) -> tuple[str, str]:
 
 def no_value_column(source: str, labels: list[str], request: Request) -> InputError:
     names = some_of([quoted(label) for label in dict.fromkeys(labels) if label], 12)
-    if (asked := request.shape.value_column) is not None:
+    if (asked := request.options.get("value_column")) is not None:
         return InputError(f"{source} has no column {asked!r}; its columns are {names}")
     keys = set(map(field_key, labels))
     hint = ""
@@ -301,10 +304,9 @@ def no_value_column(source: str, labels: list[str], request: Request) -> InputEr
 def find_asset_column(
     head: Head, header: Row, columns: list[int], request: Request, *, has_fields: bool = False
 ) -> int | None:
-    shape = request.shape
-    if shape.asset_column is not None:
-        return head.named_column(shape.asset_column, "assets")
-    if shape.layout == "wide":
+    if (asked := request.options.get("asset_column")) is not None:
+        return head.named_column(asked, "assets")
+    if request.options.get("layout") == "wide":
         return None
     ranks = {
         c: r for c in columns if (r := words.ASSET_RANKS.get(field_key(header.at(c)))) is not None
@@ -312,12 +314,20 @@ def find_asset_column(
     skipped = find_field_column(head, header, list(ranks))
     for column in sorted(ranks, key=ranks.__getitem__):
         if column != skipped and _holds_names(
-            head, header.at(column), column, has_fields or bool(shape.layout), len(columns)
+            head,
+            header.at(column),
+            column,
+            has_fields or bool(request.options.get("layout")),
+            len(columns),
         ):
             return column
-    text = [c for c in columns if (shape.layout or not header.cells) and is_text(head, c)]
+    text = [
+        c
+        for c in columns
+        if (request.options.get("layout") or not header.cells) and is_text(head, c)
+    ]
     text = [column for column in text if might_name_assets(head, header, column)]
-    if shape.layout == "long" and len(text) != 1:
+    if request.options.get("layout") == "long" and len(text) != 1:
         names = some_of([repr(header.at(column)) for column in columns], 12)
         raise InputError(
             f"{head.grid.name}: which of {names} names the assets? "

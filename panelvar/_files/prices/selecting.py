@@ -11,7 +11,7 @@ from panelvar._files.containers.delimited import DelimitedGrid
 from panelvar._files.containers.grid import Body, Grid, Row, labels
 from panelvar._files.containers.sources import NoTable
 from panelvar._files.containers.workbooks import SheetGrid
-from panelvar._files.options import Shape, option
+from panelvar._files.options import ReadOptions, option
 from panelvar._files.prices.header import Head
 from panelvar._files.vocabulary import fold
 from panelvar._types import Bools
@@ -46,14 +46,15 @@ def _table_starts(rows: Iterable[Row]) -> list[int]:
     return starts
 
 
-def wanted_cells(head: Head, shape: Shape) -> dict[int, tuple[str, ...]]:
+def wanted_cells(head: Head, options: ReadOptions) -> dict[int, tuple[str, ...]]:
     """For each column that `keep_where` names, the cells that a row may have there."""
-    return {head.named_column(name, "rows to keep"): cells for name, cells in shape.keep_where}
+    wanted = options.get("keep_where") or {}
+    return {head.named_column(name, "rows to keep"): cells for name, cells in wanted.items()}
 
 
-def kept_rows(head: Head, body: Body, shape: Shape, among: Bools) -> Bools:
+def kept_rows(head: Head, body: Body, options: ReadOptions, among: Bools) -> Bools:
     kept = among.copy()
-    for column, cells in wanted_cells(head, shape).items():
+    for column, cells in wanted_cells(head, options).items():
         names, codes = labels(body.columns[column])
         there = [repr(names[code]) for code in np.unique(codes[kept])]
         kept &= np.isin(list(map(fold, names)), list(map(fold, cells)))[codes]

@@ -19,13 +19,13 @@ def read_transposed(head: Head, request: Request) -> Piece:
     grid, header = head.grid, head.above[-1]
     cells = [header.at(column) for column in range(head.width)]
     top = text_column(cells)
-    days = parse_dates(top, request.dialect, lambda _: grid.where(header.line)).days
+    days = parse_dates(top, request.options, lambda _: grid.where(header.line)).days
     dated = np.flatnonzero(days != NO_DATE).tolist()
     for column in range(dated[0] if dated else 0, head.width):
         if days[column] == NO_DATE and cells[column][:1].isdigit():
             raise InputError(f"{grid.where(header.line)}: {quoted(cells[column])} is not a date")
     asset_column = _asset_column(head, cells, np.flatnonzero(days == NO_DATE).tolist(), request)
-    wanted = sorted({asset_column, *dated, *wanted_cells(head, request.shape)})
+    wanted = sorted({asset_column, *dated, *wanted_cells(head, request.options)})
     body = grid.body(head.sample[0].line, head.width, wanted)
     known, codes = labels(body.columns[asset_column])
     has_values = np.any([body.columns[column].is_valid().to_numpy() for column in dated], axis=0)
@@ -34,7 +34,7 @@ def read_transposed(head: Head, request: Request) -> Piece:
     is_data[last] &= key(known[codes[last]]) not in TOTAL_NAMES
     check_widths(head, body, is_data, dated[-1] + 1)
     is_data[:last] |= np.array([bool(known[code]) for code in codes[:last]], bool)
-    has_total, is_data = not is_data[last], kept_rows(head, body, request.shape, is_data)
+    has_total, is_data = not is_data[last], kept_rows(head, body, request.options, is_data)
     names, lines = [known[code] for code in codes[is_data]], body.lines[is_data]
     if "" in names:
         raise InputError(f"{grid.where(lines[names.index('')])} has values, but no name")
@@ -57,8 +57,8 @@ def read_transposed(head: Head, request: Request) -> Piece:
 
 
 def _asset_column(head: Head, cells: list[str], undated: list[int], request: Request) -> int:
-    if request.shape.asset_column is not None:
-        column = head.named_column(request.shape.asset_column, "assets")
+    if (asked := request.options.get("asset_column")) is not None:
+        column = head.named_column(asked, "assets")
         undated = [column] if column in undated else []
     if not undated or len(undated) == len(cells):
         raise InputError(

@@ -3,8 +3,7 @@
 import datetime as dt
 import re
 import zoneinfo
-from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from panelvar._errors import InputError
 from panelvar._files.cells.dates import parts_of_date
 from panelvar._files.cells.numbers import is_missing
 from panelvar._files.containers.grid import quoted
-from panelvar._files.options import DateOrder, Dialect, PathLike, option
+from panelvar._files.options import Dialect, PathLike, checked, explains_options, option
 from panelvar._files.tables.table import Table, read_table, table_of
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, key, keys_of
 from panelvar._series.announcement_calendar import (
@@ -64,17 +63,12 @@ _TIMING_OF = {word: timing for timing, words in _TIMING_WORDS.items() for word i
 _HAS_CLOCK = re.compile(r"\d:\d\d|\d{8}[T ]\d{6}|\S \d\d?\.\d\d(\.\d\d)?$")
 
 
+@explains_options
 def read_announcements(
     source: AnnouncementsLike,
     *,
     close: str = USUAL_CLOSE,
-    separator: str | None = None,
-    encoding: str | None = None,
-    date_order: DateOrder | None = None,
-    timezone: str | None = None,
-    sheet: str | None = None,
-    skip_rows: int | None = None,
-    missing: Sequence[str] = (),
+    **options: Unpack[Dialect],
 ) -> pd.DataFrame:
     """Read the dates on which companies announce, for `announcements=`.
 
@@ -86,13 +80,6 @@ def read_announcements(
         source: A CSV, Excel or Parquet file, or a DataFrame. Or a result, to get the calendar
             that it keeps.
         close: The local time from which an announcement comes after the session.
-        separator: As for `read_prices`.
-        encoding: Likewise.
-        date_order: Likewise.
-        timezone: The market's, for times that are given in UTC or with an offset.
-        sheet: As for `read_prices`.
-        skip_rows: Likewise.
-        missing: Likewise.
 
     Returns:
         A row an announcement: `asset`, `date`, and `timing`, which is `before` (or during) the
@@ -108,8 +95,7 @@ def read_announcements(
         0     A 2024-05-02  before
         1     B 2024-05-02   after
     """
-    dialect = Dialect(separator, None, encoding, date_order, timezone, sheet, skip_rows, missing)
-    return as_table(read_calendar(source, dialect, close))
+    return as_table(read_calendar(source, checked(options, Dialect), close))
 
 
 def read_calendar(
@@ -180,7 +166,9 @@ def _timings(
     stamps = table.text(dated).tolist()
     cells = [""] * len(table) if timed is None else table.text(timed).tolist()
     words = {
-        cell: UNKNOWN if is_missing(cell) or cell in dialect.missing else _TIMING_OF.get(key(cell))
+        cell: UNKNOWN
+        if is_missing(cell) or cell in dialect.get("missing", ())
+        else _TIMING_OF.get(key(cell))
         for cell in set(cells)
     }
     timings = []
@@ -218,15 +206,16 @@ def _clock_in(stamp: str) -> tuple[int, int | None] | None:
 
 
 def _local(minutes: int, offset: int | None, day: float, dialect: Dialect, where: str) -> int:
-    if offset is None or (offset and dialect.timezone is None):
+    timezone = dialect.get("timezone")
+    if offset is None or (offset and timezone is None):
         return minutes
-    if dialect.timezone is None:
+    if timezone is None:
         raise InputError(
             f"{where}: a time in UTC does not say whether the session had closed; give "
             f"the market's {option('timezone')}"
         )
     moment = dt.datetime.fromtimestamp(86400 * day + 60 * (minutes - offset), dt.UTC)
-    local = moment.astimezone(zoneinfo.ZoneInfo(dialect.timezone))
+    local = moment.astimezone(zoneinfo.ZoneInfo(timezone))
     return 60 * local.hour + local.minute
 
 

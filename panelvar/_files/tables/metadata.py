@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files.containers.grid import show
-from panelvar._files.options import PathLike, Request
+from panelvar._files.options import Dialect, PathLike, Request
 from panelvar._files.tables.table import Table, read_table
 from panelvar._files.vocabulary import ASSET_NAMES, fold
 from panelvar._types import Bools
@@ -24,8 +24,10 @@ _TAKEN = re.compile(
 )
 
 
-def read_metadata(path: PathLike) -> Table:
-    return read_table(path, expect=("sector", "industry", "country", "currency", CHANGE_KIND))
+def read_metadata(path: PathLike, dialect: Dialect) -> Table:
+    return read_table(
+        path, dialect, expect=("sector", "industry", "country", "currency", CHANGE_KIND)
+    )
 
 
 def names_declared_absolute(table: Table) -> set[str]:

@@ -3,7 +3,6 @@
 import io
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -98,7 +97,9 @@ class Columns:
         if undated.any():
             cells = self.text(column)
             for row in np.flatnonzero(undated):
-                if not is_missing(cells[row]) and cells[row] not in self._dialect.missing:
+                if not is_missing(cells[row]) and cells[row] not in self._dialect.get(
+                    "missing", ()
+                ):
                     raise self._unreadable(column, int(row), "a date")
         dates: NDArray[np.datetime64] = np.where(undated, 0, days).astype("M8[D]").astype("M8[ns]")
         dates[undated] = np.datetime64("NaT")
@@ -124,7 +125,9 @@ class Table(Columns):
         rows = first_rows(grid)
         if not rows:
             raise NoTable(f"{self.source} is empty")
-        place = 0 if grid.has_schema or dialect.skip_rows is not None else _header(rows, words)
+        place = (
+            0 if grid.has_schema or dialect.get("skip_rows") is not None else _header(rows, words)
+        )
         header, below = rows[place], rows[place + 1 :]
         self.names = [clean_text(cell) for cell in header.cells]
         while self.names and not self.names[-1]:
@@ -271,7 +274,7 @@ def open_grids(source: Source, dialect: Dialect) -> Sequence[Grid]:
 def resplit(grid: Grid, dialect: Dialect) -> Grid:
     """Undo what a spreadsheet of another country does to a CSV file: each line in one cell."""
     rows = first_rows(grid, 3)
-    if len(rows) < 2 or any(any(row.cells[1:]) for row in rows) or dialect.separator:
+    if len(rows) < 2 or any(any(row.cells[1:]) for row in rows) or dialect.get("separator"):
         return grid
     rows = first_rows(grid, 30)
     if any(any(row.cells[1:]) for row in rows) or not any(s in rows[-1].cells[0] for s in ",;\t"):
@@ -284,4 +287,4 @@ def resplit(grid: Grid, dialect: Dialect) -> Grid:
         lines[line - 1] = str(cell or "")
     content = "\n".join(lines).encode()
     source = Source(grid.name, grid.stem, lambda: io.BytesIO(content), len(content))
-    return DelimitedGrid(source, replace(dialect, encoding="utf-8", skip_rows=None))
+    return DelimitedGrid(source, Dialect(encoding="utf-8"))
