@@ -60,40 +60,24 @@ def correct_histories(days: int, rate: float, seed: int) -> Histories:
 
 def resampled_sums(values: Floats, seed: list[int]) -> Floats:
     """Two rows: the sum of each bootstrap resample of the values, and that of its squares."""
-    source, count = np.random.PCG64(seed), len(values)
-    sums, words = np.zeros((2, _RESAMPLES)), np.empty(0, np.uint32)
+    random, count = np.random.default_rng(seed), len(values)
+    sums = np.zeros((2, _RESAMPLES))
     for done in range(0, count, _ROWS_AT_ONCE):  # in slices, to bound the memory
-        rows = min(_ROWS_AT_ONCE, count - done)
-        # A word is passed over with a chance below count / 2^32, so `count` more are plenty.
-        fresh = source.random_raw(rows * _RESAMPLES // 2 + count + 64).view(np.uint32)
-        words = np.concatenate([words, fresh]) if done else fresh
+        shape = (min(_ROWS_AT_ONCE, count - done), _RESAMPLES)
         part = np.zeros_like(sums)
-        words = words[_add_draws(values, words, rows, part) :]
+        _sum_columns(values, random.integers(count, size=shape, dtype=np.uint32), part)
         sums += part
     return sums
 
 
 @kernel
-def _add_draws(values: Floats, words: NDArray[np.uint32], rows: int, sums: Floats) -> int:
-    """Draw by Lemire's method, as `Generator.integers` does more slowly; count the words used."""
-    count, one, half = np.uint64(len(values)), np.uint64(1), np.uint64(32)
-    unfair, doubtful = np.uint32((one << half) % count), False
-    used = np.uint64(rows * _RESAMPLES)
-    for place in range(used):
-        doubtful |= bool(np.uint32(words[place] * np.uint32(count)) < unfair)
-    if doubtful:  # seldom: close the gaps that they leave
-        used = np.uint64(0)
-        for place in range(rows * _RESAMPLES):
-            while np.uint32(words[used] * count) < unfair:
-                used += one
-            words[place], used = words[used], used + one
-    for row in range(rows):
-        drawn = words[row * _RESAMPLES :]
-        for column in range(_RESAMPLES):
-            value = values[drawn[column] * count >> half]
+def _sum_columns(values: Floats, drawn: NDArray[np.uint32], sums: Floats) -> None:
+    """Add up the values that each column of `drawn` indexes, and their squares."""
+    for indices in drawn:
+        for column in range(len(indices)):
+            value = values[indices[column]]
             sums[0, column] += value
             sums[1, column] += value * value
-    return int(used)
 
 
 def nearby_length(days: int, rate: float) -> int:
