@@ -1,4 +1,4 @@
-"""The list of the days on which VaR was exceeded."""
+"""The days on which VaR was exceeded: as a list, and counted by day."""
 
 import math
 from typing import Any
@@ -9,8 +9,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._backtest.forecasts import Date, checked_forecasts, forecast_days, warn_of_wrong_sign
-from panelvar._panel.chunks import Chunk, map_chunks
-from panelvar._panel.labels import model_names
+from panelvar._backtest.per_asset import backtest
+from panelvar._jumps.flags import flagged_jumps, looked_for_jumps
+from panelvar._panel.chunks import Chunk, map_chunks, sum_chunks
+from panelvar._panel.labels import model_names, position_of
 from panelvar._panel.outputs import derived_attrs
 from panelvar._presentation.units import UNIT, loss_units, stored_unit_names
 from panelvar._series.announcement_calendar import CALENDAR
@@ -69,12 +71,35 @@ def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.Da
     return table
 
 
+def daily_counts(data: xr.Dataset, model: str) -> xr.Dataset:
+    """Count the assets on each day, in a result that has one level or none. This computes.
+
+    Returns:
+        Over time: the assets that were `priced`, and with a VaR those that `model` has `judged`
+        and `hit`. With flags, over (model, time): those `watched` for jumps, and that `jumped`.
+    """
+    flags: dict[str, xr.DataArray] = {}
+    if "value_at_risk" in data:
+        own = data[["returns", "value_at_risk"]]
+        if "model" in own.dims:
+            own = own.isel(model=position_of(own, "model", model))
+        hit = backtest(own, tests=[])["hit"].reset_coords(drop=True)
+        flags |= {"judged": hit.notnull(), "hit": hit == 1}
+    if {"sigma", "jump"} <= set(data):
+        flags |= {"watched": looked_for_jumps(data), "jumped": flagged_jumps(data)}
+    counts = sum_chunks(xr.Dataset(flags | {"priced": data["returns"].notnull()}))
+    return counts.assign_coords({n: data[n] for n in ("level", "time") if n in data.coords})
+
+
 def _find(chunk: Chunk) -> pd.DataFrame:
     """The hits of one chunk, by position. A series of the wrong sign is a row with time −1."""
     dims = chunk.data["value_at_risk"].dims
+    data = chunk.data
+    if "jump" in data:
+        data = data.assign(looked=looked_for_jumps(data))
     block = {
         name: array.data[tuple(slice(None) if dim in array.dims else None for dim in dims)]
-        for name, array in chunk.data.items()
+        for name, array in data.items()
     }
     limits = block["value_at_risk"]
     usable, wrong_sign = forecast_days(block["returns"], limits)
@@ -88,12 +113,9 @@ def _find(chunk: Chunk) -> pd.DataFrame:
 
     source = np.full(len(where[0]), -1)
     if "jump" in block:
-        # `jump` is False for a model that has no such thing, which only these others reveal.
-        marks = [name for name in ("jump", "sigma", "jump_probability") if name in block]
         lenders: list[Any] = [*reversed(range(len(limits))), where[0]]  # the last one wins
         for model in lenders:
-            flags = np.all([~np.isnan(on_hits(name, model)) for name in marks], axis=0)
-            source = np.where(flags, model, source)
+            source = np.where(on_hits("looked", model), model, source)
     columns = {str(dim): at for dim, at in zip(dims, where, strict=True)}
     columns["asset"] = columns["asset"] + chunk.assets.start
     columns["time"][wrong_sign[where[:-1]]] = -1

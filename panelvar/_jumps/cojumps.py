@@ -3,11 +3,9 @@
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.delayed import delayed
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, stdtr
@@ -22,7 +20,7 @@ from panelvar._jumps.flags import (
     tally_of,
 )
 from panelvar._panel.arguments import number_between
-from panelvar._panel.chunks import is_lazy, reduce_chunks, reduce_chunks_lazily
+from panelvar._panel.chunks import reduce_to_arrays
 from panelvar._panel.labels import model_names
 from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._panel.peers import Moments, Peers
@@ -99,13 +97,8 @@ def cojumps(
     tally = tally_of(data, peers, partial(_yearly_squares, year_of_day))
     models = model_names(data) if "model" in data.dims else []
     finish = partial(_figures, peers, models, int(year_of_day[-1]) + 1, tolerance)
-    if is_lazy(data):
-        later = delayed(finish, pure=False)(reduce_chunks_lazily(tally, merge_jumps, data))
-        shapes = {o.name: tuple(len(coords[dim]) for dim in o.dims) for o in outputs}
-        arrays = {o.name: da.from_delayed(later[o.name], shapes[o.name], o.dtype) for o in outputs}
-    else:
-        arrays = finish(reduce_chunks(tally, merge_jumps, data))
-    variables = {o.name: (o.dims, arrays[o.name], o.attrs) for o in outputs}
+    sizes = {dim: len(labels) for dim, labels in coords.items()}
+    variables = reduce_to_arrays(tally, merge_jumps, finish, data, outputs, sizes)
     attrs = derived_attrs("Jumps across assets", result, tolerance=tolerance)
     return xr.Dataset(variables, coords, attrs)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from panelvar._errors import InputError, some_of
 from panelvar._forecast.settings import Settings
@@ -41,6 +42,34 @@ class JumpTally:
     jumps: Ints
     """Over (up or down, kind, sector, time)."""
     rows: pd.DataFrame
+
+
+def looked_for_jumps(data: xr.Dataset) -> xr.DataArray:
+    """Where a False in `jump` means an ordinary day, and not that nobody looked.
+
+    A flag has no missing value, so it is read with the figures that come with one: a σ and, from a
+    model, a jump probability. That of `detect_jumps` is of the days before, and tells nothing.
+    """
+    looked = data["sigma"] > 0 if "sigma" in data else data["jump"].notnull()
+    if "model" in data.coords and "jump_probability" in data:
+        looked = looked & data["jump_probability"].notnull()
+    return looked
+
+
+def flagged_jumps(data: xr.Dataset) -> xr.DataArray:
+    """Where a jump was looked for and found."""
+    return looked_for_jumps(data) & (data["jump"] == 1)
+
+
+def jump_source(days_looked: ArrayLike, preferred: int | None = None) -> int | None:
+    """The index of the model whose flags are shown, given each model's days `looked_for_jumps`.
+
+    It is `preferred` if that model looked on any day, or else the first that did.
+    """
+    able = np.flatnonzero(days_looked).tolist()
+    if preferred in able:
+        return preferred
+    return int(able[0]) if able else None
 
 
 def checked_jumps(result: xr.Dataset, model: str | None) -> xr.Dataset:
@@ -111,20 +140,15 @@ def _tally(
 
 
 def _jump_days(chunk: Chunk, short: bool) -> JumpDays:
-    """By the first model that looked for jumps in this chunk."""
+    """The chunk as the first model that looked for jumps in it saw it."""
     is_forecast, models = "model" in chunk.data.dims, chunk.data.sizes.get("model", 1)
-    for model in range(models):
-        data = chunk.data.isel(model=model, missing_dims="ignore")
-        returns, sigma = (data[name].to_numpy().astype(float) for name in ("returns", "sigma"))
-        watched = np.isfinite(returns) & (sigma > 0)
-        if is_forecast and "jump_probability" in data:
-            # `jump` is False for a model that has no such thing, which only this reveals.
-            watched &= data["jump_probability"].notnull().to_numpy()
-        if watched.any():
-            break
-    sigma = np.where(watched, _of_the_eve(sigma) if is_forecast else sigma, np.nan)
-    jump = watched & (data["jump"].to_numpy() == 1)
-    model = model if watched.any() else models
+    looked = looked_for_jumps(chunk.data) & np.isfinite(chunk.data["returns"])
+    model = jump_source(looked.any(["asset", "time"]))
+    data = chunk.data.assign(looked=looked).isel(model=model or 0, missing_dims="ignore")
+    returns, sigma = (data[name].to_numpy().astype(float) for name in ("returns", "sigma"))
+    sigma = np.where(data["looked"], _of_the_eve(sigma) if is_forecast else sigma, np.nan)
+    jump = data["looked"].to_numpy() & (data["jump"].to_numpy() == 1)
+    model = models if model is None else model
     return JumpDays(chunk, model, -returns if short else returns, sigma, jump)
 
 

@@ -10,7 +10,7 @@ Select variables and days before the call: only what the Dataset holds is read.
 """
 
 import uuid
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
@@ -22,6 +22,8 @@ import xarray as xr
 from dask.base import compute
 from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
+
+from panelvar._panel.outputs import Output
 
 Result = TypeVar("Result")
 
@@ -129,6 +131,28 @@ def reduce_chunks_lazily(
             for first in range(0, len(tallies), _MERGED_AT_ONCE)
         ]
     return tallies[0]
+
+
+def reduce_to_arrays(
+    tally: Callable[[Chunk], Result],
+    merge: Callable[[list[Result]], Result],
+    finish: Callable[[Result], Mapping[str, NDArray[Any]]],
+    dataset: xr.Dataset,
+    outputs: Sequence[Output],
+    sizes: Mapping[str, int],
+) -> dict[str, xr.Variable]:
+    """The `outputs` that `finish` makes of a reduction, as variables that are lazy if `dataset` is.
+
+    `sizes` gives the length of each of their dimensions.
+    """
+    arrays: Mapping[str, Any]
+    if is_lazy(dataset):
+        later = delayed(finish, pure=False)(reduce_chunks_lazily(tally, merge, dataset))
+        shapes = {output.name: tuple(sizes[dim] for dim in output.dims) for output in outputs}
+        arrays = {o.name: da.from_delayed(later[o.name], shapes[o.name], o.dtype) for o in outputs}
+    else:
+        arrays = finish(reduce_chunks(tally, merge, dataset))
+    return {o.name: xr.Variable(o.dims, arrays[o.name], o.attrs) for o in outputs}
 
 
 def merge_tallies(tallies: list[xr.Dataset]) -> xr.Dataset:

@@ -8,19 +8,19 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._backtest.assessment import Assessment, assess
+from panelvar._backtest.breaches import daily_counts
 from panelvar._backtest.summary import pit_deviation
 from panelvar._backtest.verdict import Verdict, verdict_of
 from panelvar._checks.checking import check_returns
 from panelvar._forecast.announcements import coming_announcements
+from panelvar._jumps.flags import flagged_jumps, jump_source
+from panelvar._jumps.histogram import normalized_histogram
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status
 from panelvar._panel.tree import is_parent, leaves_of
 from panelvar._presentation.outlook import riskiest_first
 from panelvar._report.focus import Focus
 from panelvar._series.announcement_calendar import CALENDAR
-from panelvar.plot._choosing import judged_for_jumps, jump_source
-from panelvar.plot._normal import binned_returns
-from panelvar.plot._universe import daily_counts
 
 DAYS_AHEAD = 14
 _BACKTEST_COLUMNS = {
@@ -65,7 +65,7 @@ def gather(focus: Focus) -> Evidence:
     daily = focus.daily
     assessment = assess(daily, keep_assets=True)
     leaves = leaves_of(daily)
-    counts = daily_counts(leaves, focus.model, focus.level)
+    counts = daily_counts(leaves.sel(level=focus.level), focus.model)
     today = int(np.flatnonzero(counts["priced"]).max(initial=0))
     watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else np.zeros(0)
     source = jump_source(watched, focus.models.index(focus.model))
@@ -84,7 +84,7 @@ def gather(focus: Focus) -> Evidence:
     soonest = {} if coming is None else dict(coming[["asset", "date"]].to_numpy()[::-1])
     assets["announces"] = [show_date(soonest[n]) if n in soonest else "" for n in assets["name"]]
     active = [name for name in focus.models if name not in assessment.left_out]
-    first = jump_source(watched, -1)
+    first = jump_source(watched)
     return Evidence(
         focus,
         assessment,
@@ -96,7 +96,7 @@ def gather(focus: Focus) -> Evidence:
         coming,
         counts,
         pit_deviation(leaves.sel(model=active)).compute() if "pit" in daily and active else None,
-        None if first is None else binned_returns(leaves.isel(model=first)).compute(),
+        None if first is None else normalized_histogram(leaves.isel(model=first)).compute(),
     )
 
 
@@ -112,7 +112,7 @@ def _today(focus: Focus, today: int, source: int | None) -> dict[str, Any]:
     move, limit = day["returns"].to_numpy(), day["value_at_risk"].sel(model=focus.model).to_numpy()
     jump = np.zeros(len(move), bool)
     if source is not None:
-        jump = (judged_for_jumps(day) & (day["jump"] == 1)).isel(model=source).to_numpy()
+        jump = flagged_jumps(day).isel(model=source).to_numpy()
     return {"move": move, "limit": limit, "jump": jump}
 
 

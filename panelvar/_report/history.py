@@ -20,11 +20,11 @@ from numpy.typing import NDArray
 from panelvar._backtest.forecasts import forecast_days
 from panelvar._forecast.announcements import announcement_days
 from panelvar._forecast.settings import start_position
+from panelvar._jumps.flags import flagged_jumps
 from panelvar._panel.chunks import Chunk, reduce_chunks
 from panelvar._presentation.units import LossUnit
 from panelvar._report.evidence import Evidence
 from panelvar._types import Bools, Floats, Ints
-from panelvar.plot._choosing import judged_for_jumps
 
 BREACH, JUMP, ANNOUNCED, HAS_GAIN, HAS_LIMIT, PINNED = 1, 2, 4, 8, 16, 32
 # In asset-days. No page has room for more, so this bounds memory whatever the universe.
@@ -90,9 +90,7 @@ def _needed(evidence: Evidence) -> xr.Dataset:
     daily = focus.daily.sel(level=focus.level, drop=True)
     needed = daily[["returns", "value_at_risk"]].sel(model=focus.model, drop=True)
     if evidence.jump_model is not None:
-        flagging = daily.sel(model=evidence.jump_model)
-        jumped = judged_for_jumps(flagging) & (flagging["jump"] == 1)
-        needed["jump"] = jumped.variable
+        needed["jump"] = flagged_jumps(daily.sel(model=evidence.jump_model)).variable
     return needed
 
 

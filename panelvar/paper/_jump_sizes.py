@@ -1,16 +1,18 @@
 """The law of the jumps' sizes, pooled over assets."""
 
+from functools import partial
 from typing import Any
 
-import dask.array
 import numpy as np
 import xarray as xr
-from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from panelvar._errors import warn
 from panelvar._panel.arguments import number_between
-from panelvar._panel.chunks import Chunk, is_lazy, reduce_chunks, reduce_chunks_lazily
+from panelvar._panel.chunks import (
+    Chunk,
+    reduce_to_arrays,
+)
 from panelvar._panel.outputs import Output, dataset_attrs
 from panelvar._panel.quality import Status, status_output
 from panelvar._types import Floats
@@ -71,28 +73,11 @@ def jump_size_distribution(fit: xr.Dataset, *, gap: float = 4.5) -> xr.Dataset:
     gap = number_between("gap", gap, 0, 20, closed=True)
     returns, sigma, jump = (array.variable for array in fitted_days(fit))
     days = xr.Dataset({"returns": returns, "sigma": sigma, "jump": jump})
-    if is_lazy(days):
-        results = _estimate_lazily(days, gap)
-    else:
-        results = _estimate(reduce_chunks(_flagged, np.hstack, days), gap)
-    variables = {
-        output.name: (output.dims, results[output.name], output.attrs) for output in _OUTPUTS
-    }
+    # Only the flagged days leave a chunk, so a large universe is never in memory at once.
+    estimate = partial(_estimate, gap=gap)
+    variables = reduce_to_arrays(_flagged, np.hstack, estimate, days, _OUTPUTS, _SIZES)
     attrs = dataset_attrs("Distribution of the jumps' sizes", gap_in_sigmas=gap)
     return xr.Dataset(variables, attrs=attrs).set_coords("size")
-
-
-def _estimate_lazily(days: xr.Dataset, gap: float) -> dict[str, Any]:
-    """Only the flagged days leave a chunk, so a large universe is never in memory at once."""
-    results = delayed(_estimate)(reduce_chunks_lazily(_flagged, np.hstack, days), gap)
-    return {
-        output.name: dask.array.from_delayed(results[output.name], _shape(output), output.dtype)
-        for output in _OUTPUTS
-    }
-
-
-def _shape(output: Output) -> tuple[int, ...]:
-    return tuple(_SIZES[dim] for dim in output.dims)
 
 
 def _flagged(chunk: Chunk) -> Floats:
@@ -104,20 +89,16 @@ def _flagged(chunk: Chunk) -> Floats:
 def _estimate(flagged: Floats, gap: float) -> dict[str, NDArray[Any]]:
     moves, sigmas = flagged
     usable = np.count_nonzero(np.abs(moves) >= gap * np.median(sigmas)) if len(moves) else 0
-    found: dict[str, Any] = {"jumps": len(moves), "status": "too_few_jumps"}
-    if usable >= _LEAST_JUMPS:
-        law = deconvolve(moves, sigmas, gap)
-        found |= law._asdict() | {
-            "status": "mostly_filled" if law.filled_share > 0.5 else Status.OK
-        }
-    else:
+    found: dict[str, Any] = {o.name: o.missing(tuple(_SIZES[d] for d in o.dims)) for o in _OUTPUTS}
+    found["jumps"] = len(moves)
+    if usable < _LEAST_JUMPS:
         warn(
             f"too few jumps for a distribution: {usable} beyond the gap, and it takes "
             f"{_LEAST_JUMPS}; pool more assets or a longer history"
         )
-    return {
-        output.name: np.asarray(
-            found.get(output.name, output.missing(_shape(output))), output.dtype
-        )
-        for output in _OUTPUTS
-    }
+        found["status"] = "too_few_jumps"
+    else:
+        law = deconvolve(moves, sigmas, gap)
+        found |= law._asdict()
+        found["status"] = "mostly_filled" if law.filled_share > 0.5 else Status.OK
+    return {output.name: np.asarray(found[output.name], output.dtype) for output in _OUTPUTS}

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from panelvar._backtest.forecasts import forecast_days
+from panelvar._jumps.flags import jump_source, looked_for_jumps
 from panelvar._panel.arguments import number_between
 from panelvar._panel.labels import position_of
 from panelvar._presentation.units import loss_unit
@@ -68,7 +69,7 @@ def returns(
         band = sigmas * _daily(data, "sigma")
         keys[f"±{sigmas:g}σ"] = ax.fill_between(time, -band, band, color=style.PALE_BLUE, lw=0)
         ax.plot(time, band, time, -band, color=style.BLUE, lw=0.8)
-    if "jump" in data and (choose.judged_for_jumps(data).any() or data["jump"].any()):
+    if "jump" in data and (looked_for_jumps(data).any() or data["jump"].any()):
         keys |= _rings(ax, time, moves, data["jump"].to_numpy() == 1, "jumps")
     unit = loss_unit(data)
     style.value_axis(ax, unit.gain_name, percent=unit.is_share)
@@ -171,7 +172,7 @@ def _borrowed_rings(ax: Axes, data: xr.Dataset, model: str, losses: Floats) -> d
     if not {"jump", "sigma"} <= set(data):
         return {}
     own = position_of(data, "model", model) if model else 0
-    source = choose.jump_source(choose.judged_for_jumps(data).any("time"), own)
+    source = jump_source(looked_for_jumps(data).any("time"), own)
     if source is None:
         return {}
     flags = data["jump"].isel(model=source, missing_dims="ignore")

@@ -1,9 +1,7 @@
 """Narrow a result to the asset, model and level that a plot shows."""
 
 from collections.abc import Hashable
-from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from panelvar._errors import InputError, some_of
@@ -66,17 +64,3 @@ def titled(what: str, *names: str) -> str:
     """Such as "IBM, jumping: VaR and ES"."""
     subject = ", ".join(name for name in names if name)
     return f"{subject}: {what}" if subject else what[0].upper() + what[1:]
-
-
-def judged_for_jumps(data: xr.Dataset) -> xr.DataArray:
-    """Where a False in `jump` means an ordinary day, and not a model that looks for no jumps."""
-    judged = data["sigma"].notnull()
-    if "model" in data.coords and "jump_probability" in data:
-        judged = judged & data["jump_probability"].notnull()
-    return judged
-
-
-def jump_source(days_judged: Any, preferred: int) -> int | None:
-    """The position of the model whose flags are shown: `preferred`, or the first that has any."""
-    able = np.flatnonzero(days_judged)
-    return preferred if preferred in able else int(able[0]) if len(able) else None

@@ -6,12 +6,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullLocator
 
+from panelvar._jumps.histogram import BIN_WIDTH, BINS, REACH, normalized_histogram
 from panelvar._types import Floats, Ints
 from panelvar.plot import _choosing as choose
 from panelvar.plot import _style as style
 
-_REACH, _STEP = 8.0, 0.125
-_BINS = round(2 * _REACH / _STEP)
 _PLENTY = 20_000
 
 
@@ -47,64 +46,39 @@ def normalized_returns(
     """
     data = choose.having(result, ["returns", "sigma"], "detect_jumps or forecast", "jump")
     data = choose.one(data if asset is None else choose.one(data, "asset", asset), "model", model)
-    return draw_normal(binned_returns(data).compute(), ax)
-
-
-def binned_returns(data: xr.Dataset) -> xr.DataArray:
-    """Lazily, the counts of return / σ over (ordinary or jump, bin). The last bin is "beyond"."""
-    jump = data["jump"] if "jump" in data else xr.zeros_like(data["returns"], bool)
-    arrays = xr.broadcast(data["returns"], data["sigma"], jump)
-    counts: xr.DataArray = xr.apply_ufunc(
-        _count,
-        *(array if array.chunks is None else array.chunk(time=-1) for array in arrays),
-        input_core_dims=[["time"]] * 3,
-        output_core_dims=[["kind", "bin"]],
-        dask="parallelized",
-        output_dtypes=[np.int64],
-        dask_gufunc_kwargs={"output_sizes": {"kind": 2, "bin": _BINS + 1}},
-    )
-    assets = counts.size // (2 * (_BINS + 1))
-    subject = choose.label_of(data, "asset") if assets == 1 else f"{assets:,} assets"
-    title = choose.titled("returns over σ", subject, choose.label_of(data, "model"))
-    return counts.sum(counts.dims[:-2]).drop_attrs().assign_attrs(data.attrs, title=title)
+    return draw_normal(normalized_histogram(data).compute(), ax)
 
 
 def draw_normal(binned: xr.DataArray, ax: Axes | None) -> Axes:
-    ax, title, counts = style.axes_for(ax), binned.attrs["title"], binned.to_numpy()
+    """Draw what `normalized_histogram` has counted."""
+    assets = binned.attrs["assets"]
+    subject = choose.label_of(binned, "asset") if assets == 1 else f"{assets:,} assets"
+    title = choose.titled("returns over σ", subject, choose.label_of(binned, "model"))
+    ax, counts = style.axes_for(ax), binned.to_numpy()
     if not counts.any():
         return style.say_empty(ax, title, "no day has a σ", binned.attrs)
     merged = 1 if counts.sum() > 10 * _PLENTY else 2 if counts.sum() > _PLENTY / 10 else 4
-    edges = np.linspace(-_REACH, _REACH, _BINS // merged + 1)
+    edges = np.linspace(-REACH, REACH, BINS // merged + 1)
     every, ordinary = (_density(days, merged) for days in (counts.sum(axis=0), counts[0]))
-    lowest = 0.5 / (counts.sum() * merged * _STEP)
+    lowest = 0.5 / (counts.sum() * merged * BIN_WIDTH)
     lowest = max(lowest, every[every > 0].min(initial=1e-3) / 3)
     keys: dict[str, Artist] = {"all days": ax.stairs(every, edges, fill=True, color="#c3c9d1")}
     if counts[1].any():
         keys["without the jumps"] = ax.stairs(ordinary, edges, color=style.BLUE, lw=1.4)
-    z = np.linspace(-_REACH, _REACH, 321)
+    z = np.linspace(-REACH, REACH, 321)
     normal = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
     (keys["standard normal"],) = ax.plot(z, normal, color=style.INK, lw=1, ls="--", zorder=3)
-    ax.set(yscale="log", xlim=(-_REACH, _REACH), ylim=(lowest, max(1, 1.2 * ordinary.max())))
+    ax.set(yscale="log", xlim=(-REACH, REACH), ylim=(lowest, max(1, 1.2 * ordinary.max())))
     ax.yaxis.set_major_formatter(
         FuncFormatter(lambda y, _: np.format_float_positional(y, 9, trim="-"))
     )
     ax.yaxis.set_minor_locator(NullLocator())
-    beyond = f"; {counts[:, -1].sum():,} beyond ±{_REACH:g}" if counts[:, -1].any() else ""
+    beyond = f"; {counts[:, -1].sum():,} beyond ±{REACH:g}" if counts[:, -1].any() else ""
     ax.set_xlabel(f"return / σ ({counts.sum():,} days{beyond})", size="small")
     ax.set_ylabel("density", size="small")
     return style.head(ax, title, keys, binned.attrs)
 
 
-def _count(returns: Floats, sigma: Floats, jump: Floats) -> Ints:
-    counts = np.zeros((*returns.shape[:-1], 2, _BINS + 1), np.int64)
-    for row in np.ndindex(returns.shape[:-1]):
-        known = np.isfinite(returns[row]) & (sigma[row] > 0)
-        bins = np.floor((returns[row][known] / sigma[row][known] + _REACH) / _STEP)
-        bins = np.where((bins >= 0) & (bins < _BINS), bins, _BINS).astype(np.int64)
-        np.add.at(counts[row], ((jump[row][known] == 1).astype(np.int64), bins), 1)
-    return counts
-
-
 def _density(counts: Ints, merged: int) -> Floats:
     inside = counts[:-1].reshape(-1, merged).sum(axis=1)
-    return np.asarray(inside / (max(counts.sum(), 1) * merged * _STEP))
+    return np.asarray(inside / (max(counts.sum(), 1) * merged * BIN_WIDTH))

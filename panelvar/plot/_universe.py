@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 from numpy.typing import NDArray
 
-from panelvar._backtest.per_asset import backtest
+from panelvar._backtest.breaches import daily_counts
 from panelvar._errors import InputError
 from panelvar._forecast.settings import is_book
-from panelvar._panel.chunks import sum_chunks
+from panelvar._jumps.flags import jump_source
 from panelvar._panel.labels import position_of
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
@@ -53,37 +53,19 @@ def universe(
         >>> universe(risk).get_title("left")
         'hs250: breaches of the 99% VaR across 5 assets'
     """
-    return draw_universe(daily_counts(result, model, level), ax)
-
-
-def daily_counts(result: xr.Dataset, model: str | None, level: float | None) -> xr.Dataset:
-    """How many assets were `priced`, `judged` and `hit`, and by model `watched` and `jumped`."""
     optional = "value_at_risk sigma jump jump_probability"
     data = choose.having(result, ["returns"], "forecast or detect_jumps", optional)
     data = choose.only_along(choose.one_level(data, level), "model", "asset", "time")
-    chosen = choose.one(data, "model", model)
-    counts: dict[str, xr.DataArray] = {}
-    if "value_at_risk" in data:
-        hit = backtest(chosen[["returns", "value_at_risk"]], tests=[])["hit"]
-        counts |= {"judged": hit.notnull(), "hit": hit == 1}
-        counts = {name: days.reset_coords(drop=True) for name, days in counts.items()}
-    if {"sigma", "jump"} <= set(data):
-        watched = choose.judged_for_jumps(data)
-        counts |= {"watched": watched, "jumped": watched & data["jump"]}
-    if not counts:
+    model = choose.label_of(choose.one(data, "model", model), "model")
+    if "value_at_risk" not in data and not {"sigma", "jump"} <= set(data):
         raise InputError("this plot needs value_at_risk, or jump and sigma; this Dataset has none")
-    sums = sum_chunks(xr.Dataset(counts | {"priced": data["returns"].notnull()}))
-    attrs = {"model": choose.label_of(chosen, "model"), "assets": data.sizes.get("asset", 1)}
-    attrs["noun"] = "portfolio" if is_book(result) else "asset"
-    return sums.assign_attrs(result.attrs | attrs).assign_coords(
-        {name: data[name] for name in ("level", "time") if name in data.coords}
-    )
+    noun = "portfolio" if is_book(result) else "asset"
+    counts = daily_counts(data, model).assign_attrs(result.attrs)
+    return _draw(style.axes_for(ax), counts, model, data.sizes.get("asset", 1), noun)
 
 
-def draw_universe(counts: xr.Dataset, ax: Axes | None) -> Axes:
-    ax, model, assets = style.axes_for(ax), counts.attrs["model"], counts.attrs["assets"]
-    noun = counts.attrs["noun"]
-    counts, source = _with_one_source(counts)
+def _draw(ax: Axes, counts: xr.Dataset, model: str, assets: int, noun: str) -> Axes:
+    counts, source = _with_one_source(counts, model)
     sides = [name for name in ("judged", "watched") if name in counts and counts[name].any()]
     what = {"judged": f"breaches of the {choose.level_of(counts)}VaR", "watched": "jumps"}
     subject = "breaches and jumps" if len(sides) != 1 else what[sides[0]]
@@ -120,11 +102,12 @@ def draw_universe(counts: xr.Dataset, ax: Axes | None) -> Axes:
     return style.head(ax, title, keys, counts.attrs)
 
 
-def _with_one_source(counts: xr.Dataset) -> tuple[xr.Dataset, str]:
+def _with_one_source(counts: xr.Dataset, model: str) -> tuple[xr.Dataset, str]:
+    """The counts of the model whose jumps are shown, and its name."""
     if "model" not in counts.dims:
-        return counts, counts.attrs["model"]
-    own = position_of(counts, "model", counts.attrs["model"])
-    counts = counts.isel(model=choose.jump_source(counts["watched"].sum("time"), own) or 0)
+        return counts, model
+    source = jump_source(counts["watched"].sum("time"), position_of(counts, "model", model))
+    counts = counts.isel(model=source or 0)
     return counts, choose.label_of(counts, "model")
 
 
