@@ -341,6 +341,7 @@ def test_the_choice_is_shown(file):
     assert "prices from '調整後終値'" in source
 
 
+@pytest.mark.filterwarnings("ignore:.*german_excel.csv.*read as cp1252")
 def test_vendors_samples():
     folder = shared_file("data/layouts")
     expected = json.loads((folder / "expected.json").read_text())

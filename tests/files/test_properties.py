@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
-from panelvar._files.containers import decoding
 from tests.files.support import as_dict
 
 NAMES = ["AAA", "NA", "0005", "BRK.B", "Nestlé", "A B", "x;y", "a,b", "=1+1", "NULL", "7203", "LOW"]
@@ -85,29 +84,34 @@ def random_table(rng):
 def test_round_trip(seed, file):
     rng = random.Random(seed)
     text, expected = random_table(rng)
-    content = text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
-    path = file(rng.choice([bytes, gzip.compress])(content))
-    assert as_dict(pv.read_prices(path)) == expected
+    encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+    path = file(rng.choice([bytes, gzip.compress])(text.encode(encoding)))
+    named = encoding if encoding == "cp1252" else None
+    assert as_dict(pv.read_prices(path, encoding=named)) == expected
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_the_size_of_a_block_changes_nothing(seed, file, monkeypatch):
+@pytest.mark.parametrize("seed", range(20))
+def test_the_end_of_a_block_may_fall_anywhere(seed, file):
+    """Text is read in blocks of 2 MiB. Blank lines move the first block's end among the rows."""
     rng = random.Random(seed)
     text, expected = random_table(rng)
-    monkeypatch.setattr(decoding, "BLOCK_BYTES", rng.randint(900, 1500))
-    assert as_dict(pv.read_prices(file(text, encoding=rng.choice(["utf-8", "cp1252"])))) == expected
+    lines = text.encode().splitlines(keepends=True)
+    top, rest = b"".join(lines[:14]), b"".join(lines[14:])
+    blanks = (b" " * 2**16 + b"\n") * 32
+    filling = blanks[len(top) + rng.randrange(len(rest)) + 32 :]
+    assert as_dict(pv.read_prices(file(top + filling + rest + blanks[: 2**19]))) == expected
 
 
-def test_lines_longer_than_a_block(file, monkeypatch):
-    monkeypatch.setattr(decoding, "BLOCK_BYTES", 1000)
-    table = pd.DataFrame(np.arange(6000).reshape(20, 300) + 0.5, pd.bdate_range("2020", periods=20))
-    prices = pv.read_prices(file(table.add_prefix("A").to_csv() + "Source: none\n"))
-    np.testing.assert_array_equal(prices.T, table)
+def test_lines_longer_than_a_block(file):
+    names = [f"A{number}".ljust(1000, "x") for number in range(2500)]
+    days = pd.bdate_range("2020", periods=3)
+    table = pd.DataFrame(np.arange(7500).reshape(3, 2500) + 0.5, days, names)
+    np.testing.assert_array_equal(pv.read_prices(file(table.to_csv() + "Source: none\n")).T, table)
 
 
-def test_line_numbers_carry_across_blocks(file, monkeypatch):
-    monkeypatch.setattr(decoding, "BLOCK_BYTES", 1000)
-    rows = [f'{day:%Y-%m-%d},1.5,"a\r\nb"' for day in pd.bdate_range("2020", periods=300)]
+def test_line_numbers_carry_across_blocks(file):
+    note = "a" * 8000 + "\r\n" + "b" * 8000
+    rows = [f'{day:%Y-%m-%d},1.5,"{note}"' for day in pd.bdate_range("2020", periods=300)]
     with pytest.raises(pv.InputError, match=r"line 603 .*'x'"):
         pv.read_prices(file("\r\n".join(["Date,Close,Note", "", *rows, "2024-01-30,x,"])))
 

@@ -1,59 +1,76 @@
-"""From a file's bytes to blocks of whole lines in UTF-8."""
+"""From a file's bytes to blocks of whole lines in UTF-8. chardet tells the encoding."""
 
 import codecs
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 
-from panelvar._errors import DataWarning, InputError
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files import limits
 from panelvar._files.containers.sources import Source
-from panelvar._files.options import option
-from panelvar._files.vocabulary import KNOWN_NAMES, field_key, month_number
+from panelvar._files.options import Fallback, fallback, option, stated
 
 BLOCK_BYTES = 2 * 2**20
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_LEGACY = ("cp1252", "cp1250", "cp1254", "cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253")
-# With no known word to go by: the first of these in which every word is of the usual letters.
-_SCRIPTS = {
-    "cp1251": r"[А-ЯЁ]+|[А-ЯЁ]?[а-яё]+|[А-ЯЁ][а-яё]+[А-ЯЁ][а-яё]*",
-    "euc_kr": r"[가-힣]+",
-    "gb2312": r"[一-鿿]+",
-    "cp932": r"[ぁ-ヿ一-鿿Ａ-ｚ]+",
-    "cp950": r"[一-鿿]+",
-}
-# Western text has its accents one or two at a time, and no signs within a word.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{3}|[a-z][ŸŽŠˆ]|[A-Za-zà-ÿ][ŸŽŠˆ‡†¹³¿¥£][a-z]|ƒ")
+_WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
+# What spreadsheets save in. Left to choose among all that it knows, chardet errs more often.
+_CODE_PAGES = (
+    *(f"cp{number}" for number in (874, 932, 949, *range(1250, 1258))),
+    *("gb18030", "big5hkscs", "mac_roman"),
+)
+# No byte of a letter is a digit, a space or a sign such as a comma, in any of those.
+_WORD = re.compile(rb"[\x40-\xff]+")
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
 
-class Decoder:
-    """Iterates over a source's blocks, in which every line ends in a line feed."""
+@contextmanager
+def naming_encodings() -> Iterator[dict[str, str]]:
+    """Give a dict for each `Decoder` to enter its guess in, and at the end warn once of them all.
 
-    def __init__(self, source: Source, encoding: str | None) -> None:
-        self.source = source
-        self.encoding = encoding and codecs.lookup(encoding).name
+    The warning comes with a refusal too, since a wrong guess may be its cause.
+    """
+    guesses: dict[str, str] = {}
+    try:
+        yield guesses
+    finally:
+        for encoding in dict.fromkeys(guesses.values()):
+            files = [name for name, guess in guesses.items() if guess == encoding]
+            warn(
+                f"{some_of(files, 3)}: the text is not Unicode, and was read as {encoding}. If it "
+                f"looks wrong, save it as UTF-8, or override the guess with {option('encoding')}"
+            )
+
+
+class Decoder:
+    """Iterates over a source's blocks, in which every line ends in a line feed.
+
+    Attributes:
+        encoding: None for as long as the text is plain ASCII, unless the user named it.
+    """
+
+    def __init__(
+        self, source: Source, encoding: str | Fallback | None, guesses: dict[str, str]
+    ) -> None:
+        self.source, self.encoding = source, stated(encoding)
+        self._assumed, self._guesses = fallback(encoding), guesses
 
     def __iter__(self) -> Iterator[bytes]:
         chunks = self.source.chunks(BLOCK_BYTES)
         first = next(chunks, b"")
-        self.encoding = self.encoding or _marked_encoding(first)
+        if first.startswith(codecs.BOM_UTF8):
+            self.encoding = "utf-8"
+        elif b"\0" in first[:4096] and (found := detected_encoding(first)) in _WIDE:
+            self.encoding = found  # known at once, since its lines cannot be cut before decoding
         chunks = itertools.chain([first], chunks)
-        wide = (self.encoding or "").startswith(("utf-16", "utf-32"))
-        if wide:
+        is_wide = self.encoding in _WIDE
+        if is_wide:
             chunks = self._narrowed(chunks)
         for number, block in enumerate(self._whole_lines(chunks)):
             if number == 0:
                 block = block.removeprefix(codecs.BOM_UTF8)
                 self._refuse_binary(block[:4096])
-            yield block if wide or block.isascii() else self._as_utf8(block)
+            yield block if is_wide or block.isascii() else self._as_utf8(block)
 
     def _narrowed(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
         try:
@@ -89,11 +106,20 @@ class Decoder:
 
     def _as_utf8(self, block: bytes) -> bytes:
         if self.encoding is None:
-            self.encoding = _guessed_encoding(block, self.source.name)
+            self.encoding = self._encoding_of(block)
         try:
             return block.decode(self.encoding).encode()
         except UnicodeError as error:
             raise self._not_in_encoding(error) from None
+
+    def _encoding_of(self, block: bytes) -> str:
+        found = detected_encoding(foreign_words(block))
+        if found == "utf-8":
+            return found
+        if self._assumed and not self._assumed.startswith("utf"):
+            return self._assumed
+        self._guesses[self.source.name] = found
+        return found
 
     def _not_in_encoding(self, error: UnicodeError) -> InputError:
         return InputError(
@@ -126,63 +152,16 @@ def _outside_quotes(block: bytes, end: int) -> int:
     return end
 
 
-def _marked_encoding(first: bytes) -> str | None:
-    if first.startswith(codecs.BOM_UTF8):
-        return "utf-8"
-    for mark, encoding in _MARKS.items():
-        if first.startswith(mark):
-            return encoding
-    even, odd = first[0:400:2], first[1:400:2]
-    for zeros, signs, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > 0.7 * len(zeros) and signs.count(0) < 0.1 * len(signs):
-            return encoding
-    return None
+def detected_encoding(sample: bytes) -> str:
+    """Return the name of the codec that chardet finds likeliest."""
+    import chardet  # which takes longer than reading most files, and plain ASCII never needs it
+
+    candidates = ("utf-8", *_WIDE, *_CODE_PAGES)
+    found = chardet.detect(sample, include_encodings=candidates, compat_names=False)["encoding"]
+    return codecs.lookup(found or "utf-8").name  # None means binary, which is refused later
 
 
-def _guessed_encoding(block: bytes, name: str) -> str:
-    if _decoded(block, "utf-8"):
-        return "utf-8"
-    lines = (line for line in block.split(b"\n") if not line.isascii())
-    sample = b"\n".join(itertools.islice(lines, 200))
-    texts = {encoding: _decoded(sample, encoding) for encoding in _LEGACY}
-    best = max(texts, key=lambda encoding: _known_words(texts[encoding]))
-    if _known_words(texts[best]):
-        return best
-    western = texts["cp1252"]
-    if western and not _NOT_WESTERN.search(western):
-        return "cp1252"
-    guess = next(filter(lambda encoding: _fits_script(sample, encoding), _SCRIPTS), None)
-    if guess is None and not re.search(rb"[\x80-\xff]{3}", sample):
-        guess = "cp1250" if re.search(rb"[\xa3\xa5\xb3\xb9\xbf]", sample) else "mac_roman"
-    if guess is None:
-        raise InputError(
-            f"{name} is damaged, or in an encoding that cannot be told from its content; "
-            f"name it with {option('encoding')}"
-        )
-    warnings.warn(
-        f"{name} is not UTF-8, and was read as {guess}; if names look wrong, use "
-        f"{option('encoding')}",
-        DataWarning,
-        stacklevel=2,
-    )
-    return guess
-
-
-def _decoded(content: bytes, encoding: str) -> str:
-    try:
-        return content.decode(encoding)
-    except UnicodeError:
-        return ""
-
-
-def _known_words(text: str) -> int:
-    cells = {cell for cell in re.split(r"[,;\t|\n]", text[:20_000]) if not cell.isascii()}
-    words = {field_key(cell) for cell in cells if re.search(r"[^\W\x00-\x7f]", cell)}
-    known = sum(word in KNOWN_NAMES and (len(word) > 3 or not word.isascii()) for word in words)
-    return known + sum(month_number(word.strip("0123456789")) is not None for word in words)
-
-
-def _fits_script(sample: bytes, encoding: str) -> bool:
-    words = re.findall(r"[^\x00-\x7f]+", _decoded(sample, encoding))
-    is_script = re.search(rb"[\x80-\xff]{3}|\x83[\x40-\x7e]\x83", sample)
-    return bool(words and is_script) and all(re.fullmatch(_SCRIPTS[encoding], w) for w in words)
+def foreign_words(block: bytes) -> bytes:
+    """Return each word that is not plain ASCII once. Among a table's digits they would be lost."""
+    words = dict.fromkeys(word for word in _WORD.findall(block) if not word.isascii())
+    return b" ".join(words) + b"\n"

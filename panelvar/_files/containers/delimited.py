@@ -25,13 +25,14 @@ from panelvar._files.containers.grid import (
     HEAD_ROWS,
     Body,
     Column,
+    Grid,
     Row,
     Types,
     has_content,
     text_column,
 )
 from panelvar._files.containers.sources import NoTable, Source
-from panelvar._files.options import Dialect, stated
+from panelvar._files.options import Dialect
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _HINT = re.compile(rb'"?sep=(.)"?[,;\t]*\r?\n', re.IGNORECASE)
@@ -47,10 +48,10 @@ _THREADS = min(os.cpu_count() or 1, 8)
 class DelimitedGrid:
     has_schema = False
 
-    def __init__(self, source: Source, dialect: Dialect) -> None:
+    def __init__(self, source: Source, dialect: Dialect, guesses: dict[str, str]) -> None:
         self.name, self.stem = source.name, source.stem
-        self._dialect = dialect
-        self._decoder = decoding.Decoder(source, stated(dialect.get("encoding")))
+        self._original: Grid | None = None
+        self._decoder = decoding.Decoder(source, dialect.get("encoding"), guesses)
         self._blocks = iter(self._decoder)
         self._first = next(self._blocks, b"")
         self._head_blocks, self._was_read = 1, False
@@ -73,8 +74,18 @@ class DelimitedGrid:
         self._unread_rows = (row for row in records if has_content(row.cells))
         self._rows: list[Row] = []
 
+    @classmethod
+    def of_lines(cls, original: Grid, content: bytes, dialect: Dialect) -> "DelimitedGrid":
+        """Make a grid of text in UTF-8 that was taken from another, whose name it keeps."""
+        source = Source(original.name, original.stem, lambda: io.BytesIO(content), len(content))
+        grid = cls(source, dialect | {"encoding": "utf-8"}, {})
+        grid._original = original
+        return grid
+
     @property
     def description(self) -> str:
+        if self._original:
+            return self._original.description
         signs = _SEPARATORS.get(str(self.separator), repr(self.separator))
         return f"{self._decoder.encoding or 'utf-8'} text separated by {signs}"
 
@@ -96,9 +107,7 @@ class DelimitedGrid:
         skipped = max(first_line - 1, self._skipped)
         lines = itertools.islice(self._lines(), skipped, end and end - 1)
         content = b"\n" * skipped + b"".join(lines)
-        source = Source(self.name, self.stem, lambda: io.BytesIO(content), len(content))
-        plain = Dialect(separator=self.separator, encoding="utf-8", skip_rows=skipped)
-        return DelimitedGrid(source, plain)
+        return self.of_lines(self, content, {"separator": self.separator, "skip_rows": skipped})
 
     def _lines(self) -> Iterator[bytes]:
         return (line for block in self._decoder for line in io.BytesIO(block))

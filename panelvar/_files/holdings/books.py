@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._files.containers.decoding import naming_encodings
 from panelvar._files.containers.grid import Grid, quoted
 from panelvar._files.containers.sources import NoTable, Source, find_sources
 from panelvar._files.holdings import identity, words
@@ -72,8 +73,10 @@ def read_book(path: PathLike, **options: Unpack[HoldingsOptions]) -> xr.Dataset:
     """
     options = checked(options, HoldingsOptions)
     _check_roles(options)
-    grids = [grid for source in find_sources(path, []) for grid in open_grids(source, options)]
-    return _book(str(path), grids, options, options)
+    with naming_encodings() as guesses:
+        sources = find_sources(path, [])
+        grids = [grid for source in sources for grid in open_grids(source, options, guesses)]
+        return _book(str(path), grids, options, options)
 
 
 def _check_roles(options: HoldingsOptions) -> None:
@@ -89,7 +92,7 @@ def book_of(frame: pd.DataFrame) -> xr.Dataset:
     content = frame.to_csv(index=any(frame.index.names)).encode()
     dialect = Dialect(separator=",", decimal=".", encoding="utf-8", skip_rows=0)
     source = Source("the positions", "positions", lambda: io.BytesIO(content), len(content))
-    return _book(source.name, open_grids(source, dialect), dialect, {})
+    return _book(source.name, open_grids(source, dialect, {}), dialect, {})
 
 
 def for_hierarchy(book: xr.Dataset, hierarchy: Sequence[str]) -> xr.Dataset:

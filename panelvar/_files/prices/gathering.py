@@ -12,6 +12,7 @@ import xarray as xr
 from panelvar._errors import DataWarning, InputError, some_of
 from panelvar._files import limits
 from panelvar._files.cells.dates import ORDER_NAMES, AmbiguousDates
+from panelvar._files.containers.decoding import naming_encodings
 from panelvar._files.containers.grid import clean_text
 from panelvar._files.containers.sources import NoTable, Source, checked_paths, find_sources
 from panelvar._files.containers.workbooks import SheetGrid, sheet_grids
@@ -48,9 +49,10 @@ class Gathered(NamedTuple):
 
 def gather(paths: PathLike | Iterable[PathLike], request: Request) -> Gathered:
     paths = checked_paths(paths)
-    got = _read_all(paths, request)
-    if got.ambiguous:
-        got = _read_as_the_others(paths, request, got)
+    with naming_encodings() as guesses:
+        got = _read_all(paths, request, guesses)
+        if got.ambiguous:
+            got = _read_as_the_others(paths, request, got)
     names = got.names
     if not names:
         raise got.empty[0] if got.empty else NoTable(f"{some_of(paths)} holds no table")
@@ -65,7 +67,7 @@ def gather(paths: PathLike | Iterable[PathLike], request: Request) -> Gathered:
     return Gathered(*_as_one(got.pieces, got.arrays), name, "; ".join(notes))
 
 
-def _read_all(paths: Iterable[PathLike], request: Request) -> _FilesRead:
+def _read_all(paths: Iterable[PathLike], request: Request, guesses: dict[str, str]) -> _FilesRead:
     got = _FilesRead()
     for source in find_sources(paths, got.passed_over):
         try:
@@ -82,7 +84,7 @@ def _read_all(paths: Iterable[PathLike], request: Request) -> _FilesRead:
                     _from_percent(array, request) if request.percent else array
                 )
             else:
-                got.pieces.append(_read_table(source, request))
+                got.pieces.append(_read_table(source, request, guesses))
                 notes = got.pieces[-1].notes
         except NoTable as error:
             got.empty.append(error.with_traceback(None))
@@ -106,16 +108,16 @@ def _read_as_the_others(
     orders = [order for order in DATE_ORDERS if f"dates {ORDER_NAMES[order]}" in first.notes]
     if len(orders) != 1:
         raise first.ambiguous[0]
-    got = _read_all(paths, request.with_options({"date_order": Fallback(orders[0])}))
+    got = _read_all(paths, request.with_options({"date_order": Fallback(orders[0])}), {})
     got.notes["ambiguous dates read as in the other files"] = len(first.ambiguous)
     return got
 
 
-def _read_table(source: Source, request: Request) -> Piece:
+def _read_table(source: Source, request: Request, guesses: dict[str, str]) -> Piece:
     if source.format == "workbook":
         piece = _read_workbook(sheet_grids(source, request.options), source, request)
     else:
-        piece = read_grid(open_grids(source, request.options)[0], request)
+        piece = read_grid(open_grids(source, request.options, guesses)[0], request)
     if np.isnan(piece.values[:1]).all() and np.isnan(piece.values).all():
         raise NoTable(
             f"{source.name} has dates, but no {request.what} ({'; '.join(piece.notes)}). "

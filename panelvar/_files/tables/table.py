@@ -15,6 +15,7 @@ from panelvar._errors import InputError, some_of
 from panelvar._files.cells.dates import NO_DATE, is_date, parse_dates
 from panelvar._files.cells.numbers import Context, Numbers, is_missing, is_number, parse_numbers
 from panelvar._files.containers.columnar import ColumnarGrid
+from panelvar._files.containers.decoding import naming_encodings
 from panelvar._files.containers.delimited import DelimitedGrid
 from panelvar._files.containers.grid import (
     Column,
@@ -219,10 +220,10 @@ def read_table(
     dialect = dialect or Dialect()
     words = frozenset([*map(key, expect), *DATE_NAMES, *ASSET_NAMES])
     tables: list[Table] = []
-    for source in find_sources(path, []):
-        tables += [
-            Table(g, dialect, words, totals) for g in open_grids(source, dialect) if g.row(0)
-        ]
+    with naming_encodings() as guesses:
+        for source in find_sources(path, []):
+            grids = open_grids(source, dialect, guesses)
+            tables += [Table(grid, dialect, words, totals) for grid in grids if grid.row(0)]
     likely = [table for table in tables if words & set(map(field_key, table.names))] or tables
     if not likely:
         raise NoTable(f"{path} is empty")
@@ -239,7 +240,7 @@ def table_of(frame: pd.DataFrame, name: str, *, totals: bool = True) -> Table:
     content = frame.to_csv(index=any(frame.index.names)).encode()
     dialect = Dialect(separator=",", decimal=".", encoding="utf-8", skip_rows=0)
     source = Source(name, name, lambda: io.BytesIO(content), len(content))
-    return Table(open_grids(source, dialect)[0], dialect, frozenset(), totals)
+    return Table(open_grids(source, dialect, {})[0], dialect, frozenset(), totals)
 
 
 def _header(rows: list[Row], words: frozenset[str]) -> int:
@@ -260,14 +261,14 @@ def _is_units(cells: list[str]) -> bool:
     return all(re.fullmatch(r"[(\[].*[)\]]|", cell) and not is_number(cell) for cell in cells)
 
 
-def open_grids(source: Source, dialect: Dialect) -> Sequence[Grid]:
+def open_grids(source: Source, dialect: Dialect, guesses: dict[str, str]) -> Sequence[Grid]:
     """One grid, or one for each sheet of a workbook."""
     if source.format == "workbook":
         return [resplit(sheet, dialect) for sheet in sheet_grids(source, dialect)]
     if source.format in ("parquet", "arrow"):
         return [ColumnarGrid(source)]
     if source.format == "text":
-        return [resplit(DelimitedGrid(source, dialect), dialect)]
+        return [resplit(DelimitedGrid(source, dialect, guesses), dialect)]
     raise InputError(f"{source.name} holds arrays; a table is needed: CSV, Excel or Parquet")
 
 
@@ -285,6 +286,4 @@ def resplit(grid: Grid, dialect: Dialect) -> Grid:
     lines = [""] * int(body.lines[-1])
     for line, cell in zip(body.lines, body.columns[0].to_pylist(), strict=True):
         lines[line - 1] = str(cell or "")
-    content = "\n".join(lines).encode()
-    source = Source(grid.name, grid.stem, lambda: io.BytesIO(content), len(content))
-    return DelimitedGrid(source, Dialect(encoding="utf-8"))
+    return DelimitedGrid.of_lines(grid, "\n".join(lines).encode(), {})
