@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from panelvar._backtest.forecasts import Date, checked_forecasts
-from panelvar._backtest.groups import as_integers, split, sum_over_assets
+from panelvar._backtest.groups import Groups, as_integers, sum_over_assets, without_coords
 from panelvar._panel.arguments import one_of
 from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.labels import model_names
@@ -39,7 +39,7 @@ def jump_scores(
     probability: `bin_observations`, `bin_probability` and `bin_jump_rate`. Lazy if `risk` is.
     """
     data = checked_forecasts(risk, ("jump_probability", "jump", "sigma"), (), start, end)
-    data, whole, _ = split(data, None)
+    data, whole = without_coords(data), Groups.whole(data.sizes["asset"])
     names = model_names(data)
     for name in (flags_of, *(models or ())):
         one_of("a model", name, names)

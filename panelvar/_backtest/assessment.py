@@ -1,40 +1,53 @@
-"""A backtest, its summary and a comparison, computed in one pass over the forecasts."""
+"""The backtests, their summary and the comparison of the models, from one pass over the forecasts.
 
-import warnings
+`backtest`, `summarize` and `compare` are lazy, so that Dask can share work among whatever a user
+computes together. `assess` calls the same steps on one chunk at a time, which bounds its memory.
+"""
+
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Literal, TypeAlias
 
+import numpy as np
 import xarray as xr
 
 from panelvar._backtest.basel import ROLLING
 from panelvar._backtest.comparison import Comparer, scored_variables
-from panelvar._backtest.forecasts import Date, checked_forecasts, like_input, with_all_dims
-from panelvar._backtest.groups import Groups, split
-from panelvar._backtest.per_asset import backtest_inputs, backtester, chosen_tests
+from panelvar._backtest.forecasts import Date, checked_forecasts, like_input
+from panelvar._backtest.groups import Groups, groups_by, without_coords
+from panelvar._backtest.per_asset import backtest_inputs, backtester, chosen_tests, has_forecasts
 from panelvar._backtest.summary import daily_sums, summary_of
-from panelvar._errors import DataWarning
 from panelvar._panel.arguments import number_between, one_of
 from panelvar._panel.chunks import Chunk, merge_tallies, reduce_chunks
 from panelvar._panel.labels import model_names
-from panelvar._panel.tree import PARENT, is_parent, leaves_of
+from panelvar._panel.tree import PARENT, is_parent
+from panelvar._types import Bools
 
-HEADLINE_TESTS = ("traffic_light", "frtb", "kupiec", "conditional_coverage")
-_DECIDING_TESTS = ("kupiec", "conditional_coverage")
+DECIDING_TESTS = {
+    "conditional_coverage": "the test of conditional coverage",
+    "kupiec": "Kupiec's test",
+}
+"""The tests that a verdict rests on, in the order in which it cites them, with their titles."""
+HEADLINE_TESTS = ("traffic_light", "frtb", *DECIDING_TESTS)
 
 Tally: TypeAlias = dict[str, xr.Dataset]
+"""What is kept of some assets: their `backtests`, their `daily_sums` and their `scores`."""
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """Results in memory. Each has the dimensions `model` and `level`, whatever the input had."""
+    """Results in memory. Each has the dimensions `model` and `level`, whatever the input had.
+
+    The parents of a hierarchy are judged like any asset, and count in nothing that is pooled.
+    """
 
     summary: xr.Dataset
     comparison: xr.Dataset | None
     """None with fewer than two models that have forecasts."""
-    verdict: xr.Dataset | None
-    """Each asset's backtest, without the daily series, if it was asked for."""
+    backtests: xr.Dataset | None
+    """Each asset's, without the daily series, if they were asked for."""
     left_out: tuple[str, ...] = ()
     """Models with no forecast at all. They are in the summary, and not in the comparison."""
 
@@ -53,135 +66,160 @@ def assess(
     keep_assets: bool = False,
     tallied: Tally | None = None,
 ) -> Assessment:
-    """Compute how each model has done, in memory bounded by the chunk.
+    """Compute how each model has done, reading each chunk of the forecasts once.
 
-    The forecasts are read once. A model that turns out to have none would leave the others no
-    common day, so they are then read a second time, without it. `tallied` is the merged
-    `brief_tally` of all chunks, which spares the first reading.
+    The arguments are those of `backtest`, `summarize` and `compare`. `keep_assets` keeps each
+    asset's own figures. `tallied` is the merged `brief_tally` of all chunks.
     """
-    if is_parent(risk).any():
-        again = partial(assess, tests=tests, benchmark=benchmark, score=score, by=by)
-        again = partial(again, common_days=common_days, start=start, end=end)
-        pooled = again(leaves_of(risk), significance=significance)
-        if not keep_assets:
-            return pooled
-        return _with_assets(pooled, again(risk.drop_vars(PARENT), keep_assets=True))
-    risk = with_all_dims(risk)
-    if "level" in risk.coords and "level" not in risk.dims:
-        per_level = [name for name in ("value_at_risk", "expected_shortfall") if name in risk]
-        risk = risk.assign({name: risk[name].expand_dims("level") for name in per_level})
-    models = model_names(risk)
-    if benchmark is not None:
-        one_of("benchmark", benchmark, models)
+    data = backtest_inputs(risk, start, end)
     significance = number_between("significance", significance, 0, 0.5)
-
-    def computed(risk: xr.Dataset, benchmark: str | None, tally: Tally | None = None) -> Assessment:
-        data = backtest_inputs(risk, start, end)
-        comparer = _comparer(data, benchmark, score, by, significance, keep_assets)
-        if tally is None:
-            tally = reduce_chunks(
-                _tallier(data, comparer, tests, common_days, by), merge_parts, data
-            )
-        verdict = like_input(tally["verdict"], risk, data)
-        comparison = None
-        if comparer:
-            comparison = like_input(comparer.conclude(tally["scores"], data), risk, data)
-            comparison = comparison if keep_assets else comparison.drop_dims("asset")
-        summary = summary_of(verdict, tally["sums"], by, significance)
-        return Assessment(summary, comparison, verdict.drop_dims("time") if keep_assets else None)
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "there is no usable forecast", DataWarning)
-        first = computed(risk, benchmark, tallied)
-    own_days = (first.summary["observations"] + first.summary["days_set_aside"]).to_numpy()
-    active = [number for number, days in enumerate(own_days) if days.any()]
-    left_out = tuple(name for number, name in enumerate(models) if number not in active)
-    if not left_out or not active:
-        return replace(first, comparison=first.comparison if active else None, left_out=left_out)
-    second = computed(risk.isel(model=active), None if benchmark in left_out else benchmark)
-    if not common_days:
-        return replace(first, comparison=second.comparison, left_out=left_out)
-    summary = xr.concat([second.summary, first.summary.drop_isel(model=active)], "model")
-    return replace(second, summary=summary, left_out=left_out)
+    assessor = _Assessor.of(
+        data, tests, benchmark, score, common_days, by, significance, keep_assets
+    )
+    if tallied is not None and has_forecasts(tallied["backtests"]).all():
+        found = _Partial(has_forecasts(tallied["backtests"]), tallied)
+    else:
+        found = reduce_chunks(assessor.assess_chunk, _merged, data)
+    backtests, summary = _summarized(found.of_all, data, by, significance)
+    active, comparison = data.isel(model=found.active), None
+    if common_days and found.of_active is not None:
+        of_idle = summary.isel(model=~found.active)
+        backtests, summary = _summarized(found.of_active, active, by, significance)
+        summary = xr.concat([summary, of_idle], "model")
+    if comparer := assessor.comparer_among(found.active):
+        scores = found.among(found.active)["scores"]
+        comparison = like_input(comparer.conclude(scores, active), active, active)
+    left_out = tuple(compress(model_names(data), ~found.active))
+    if not keep_assets:
+        pooled = None if comparison is None else comparison.drop_dims("asset")
+        return Assessment(summary, pooled, None, left_out)
+    if is_parent(data).any():
+        backtests = backtests.drop_vars(PARENT)
+    return Assessment(summary, comparison, backtests.drop_dims("time"), left_out)
 
 
-def _with_assets(pooled: Assessment, each: Assessment) -> Assessment:
-    """A hierarchy's parents are judged one by one, and count in nothing that is pooled."""
-    comparison = pooled.comparison
-    if comparison is not None and each.comparison is not None:
-        own = {name: array for name, array in each.comparison.items() if "asset" in array.dims}
-        comparison = comparison.assign(own)
-    return replace(each, summary=pooled.summary, comparison=comparison)
+def _summarized(
+    parts: Tally, data: xr.Dataset, by: str | None, significance: float
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The backtests with the coordinates of `data`, and their summary."""
+    backtests = like_input(parts["backtests"], data, data)
+    return backtests, summary_of(backtests, parts["daily_sums"], by, significance)
 
 
 def assess_briefly(
     risk: xr.Dataset, start: Date = None, tallied: Tally | None = None
 ) -> Assessment:
-    """Only what the conclusion rests on: the hits, their deciding tests and the pinball scores."""
-    return assess(_var_alone(risk), tests=_DECIDING_TESTS, start=start, tallied=tallied)
+    """Only what the verdict rests on: the hits, their deciding tests and the pinball scores."""
+    return assess(_var_alone(risk), tests=DECIDING_TESTS, start=start, tallied=tallied)
 
 
 def brief_tally(risk: xr.Dataset, start: Date) -> Callable[[Chunk], Tally]:
     """What `assess_briefly` keeps of each chunk of a forecast, for whoever has it in memory."""
     data = backtest_inputs(_var_alone(risk), start, None)
-    comparer = _comparer(data, None, "pinball", None, 0.05, False)
-    return partial(_tally_unchecked, _tallier(data, comparer, _DECIDING_TESTS, False, None), start)
+    assessor = _Assessor.of(data, DECIDING_TESTS, None, "pinball", False, None, 0.05, False)
+    return partial(_tally_unchecked, assessor, start)
+
+
+def _tally_unchecked(assessor: "_Assessor", start: Date, chunk: Chunk) -> Tally:
+    checked = backtest_inputs(_var_alone(chunk.data), start, None)
+    return assessor.assess_chunk(replace(chunk, data=checked)).of_all
 
 
 def _var_alone(risk: xr.Dataset) -> xr.Dataset:
     return risk.drop_vars(["expected_shortfall", "pit"], errors="ignore")
 
 
+@dataclass(frozen=True)
+class _Partial:
+    """The partial sums of some assets.
+
+    A model with no forecast in any asset would leave the others no common day, so it is left out.
+    Which models those are is known only after the last chunk. Assets in which a model is idle are
+    therefore judged both ways: with all the models, and with their active ones alone.
+    """
+
+    active: Bools
+    """For each model, whether it has a forecast in these assets."""
+    of_all: Tally
+    of_active: Tally | None = None
+    """None if all the models are active, or none is."""
+
+    def among(self, models: Bools) -> Tally:
+        """The sums as they would be with only these models, which include the active ones."""
+        if self.of_active is not None and np.array_equal(models, self.active):
+            return self.of_active
+        # Any that is idle here leaves no common day, just as it did among all the models.
+        return {name: part.isel(model=models) for name, part in self.of_all.items()}
+
+
+def _merged(partials: list[_Partial]) -> _Partial:
+    active = np.any([part.active for part in partials], axis=0)
+    of_all = merge_parts([part.of_all for part in partials])
+    if active.all() or not active.any():
+        return _Partial(active, of_all)
+    return _Partial(active, of_all, merge_parts([part.among(active) for part in partials]))
+
+
 def merge_parts(tallies: list[Tally]) -> Tally:
-    return {part: merge_tallies([tally[part] for tally in tallies]) for part in tallies[0]}
+    return {name: merge_tallies([tally[name] for tally in tallies]) for name in tallies[0]}
 
 
-def _comparer(
-    data: xr.Dataset,
-    benchmark: str | None,
-    score: str,
-    by: str | None,
-    significance: float,
-    keep_assets: bool,
-) -> Comparer | None:
-    if data.sizes["model"] < 2:
-        return None
-    scored = checked_forecasts(data, scored_variables(score))
-    return replace(
-        Comparer.of(scored, benchmark, score, by, significance), tests_assets=keep_assets
-    )
+@dataclass(frozen=True)
+class _Assessor:
+    """The checked arguments of `assess`, and its work on one chunk."""
 
+    backtest: Callable[[xr.Dataset], xr.Dataset]
+    comparer: Comparer | None
+    assets: Groups
+    periods: Groups
+    common_days: bool
 
-def _tallier(
-    data: xr.Dataset,
-    comparer: Comparer | None,
-    tests: str | Iterable[str] | None,
-    common_days: bool,
-    by: str | None,
-) -> Callable[[Chunk], Tally]:
-    _, assets, periods = split(data, by)
-    names = [name for name in chosen_tests(tests, data.data_vars) if name != ROLLING]
-    backtest = backtester(data, names, common_days, periods.name)
-    return partial(_tally, backtest, comparer, assets, periods)
+    @classmethod
+    def of(
+        cls,
+        data: xr.Dataset,
+        tests: str | Iterable[str] | None,
+        benchmark: str | None,
+        score: str,
+        common_days: bool,
+        by: str | None,
+        significance: float,
+        keep_assets: bool,
+    ) -> "_Assessor":
+        if benchmark is not None:
+            one_of("benchmark", benchmark, model_names(data))
+        comparer = None
+        if data.sizes["model"] > 1:
+            scored = checked_forecasts(data, scored_variables(score))
+            comparer = Comparer.of(scored, benchmark, score, by, significance)
+            comparer = replace(comparer, tests_assets=keep_assets)
+        assets, periods = groups_by(data, by)
+        names = [name for name in chosen_tests(tests, data.data_vars) if name != ROLLING]
+        backtest = backtester(data, names, common_days, periods.name)
+        return cls(backtest, comparer, assets, periods, common_days)
 
+    def comparer_among(self, models: Bools) -> Comparer | None:
+        """None if these are too few to compare."""
+        return self.comparer.among(models) if self.comparer and models.sum() > 1 else None
 
-def _tally_unchecked(tally: Callable[[Chunk], Tally], start: Date, chunk: Chunk) -> Tally:
-    return tally(replace(chunk, data=backtest_inputs(_var_alone(chunk.data), start, None)))
+    def assess_chunk(self, chunk: Chunk) -> _Partial:
+        of_all = self._backtested(chunk.data, chunk.assets)
+        if self.comparer:
+            of_all["scores"] = self.comparer.scores(chunk.data, chunk.assets)
+        found = _Partial(has_forecasts(of_all["backtests"]), of_all)
+        if found.active.all() or not found.active.any():
+            return found
+        data, of_active = chunk.data.isel(model=found.active), found.among(found.active)
+        if self.common_days:
+            of_active |= self._backtested(data, chunk.assets)
+        if comparer := self.comparer_among(found.active):
+            of_active["scores"] = comparer.scores(data, chunk.assets)
+        return replace(found, of_active=of_active)
 
-
-def _tally(
-    backtest: Callable[[xr.Dataset], xr.Dataset],
-    comparer: Comparer | None,
-    assets: Groups,
-    periods: Groups,
-    chunk: Chunk,
-) -> Tally:
-    """All that is kept of a chunk: a value for each asset, and sums for each day."""
-    verdict = backtest(chunk.data)
-    tally = {
-        "verdict": verdict.drop_vars(["hit", "pit"], errors="ignore"),
-        "sums": daily_sums(verdict.reset_coords(drop=True), assets.within(chunk.assets), periods),
-    }
-    if comparer:
-        tally["scores"] = comparer.tally(chunk.data, chunk.assets)
-    return tally
+    def _backtested(self, data: xr.Dataset, part: slice) -> Tally:
+        backtests = self.backtest(data)
+        sums = daily_sums(without_coords(backtests), self.assets.within(part), self.periods)
+        return {
+            "backtests": backtests.drop_vars(["hit", "pit"], errors="ignore"),
+            "daily_sums": sums,
+        }

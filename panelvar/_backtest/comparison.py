@@ -1,8 +1,9 @@
 """Which model is best, and how sure that is."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -14,19 +15,26 @@ from panelvar._backtest.forecasts import (
     checked_forecasts,
     forecast_days,
     like_input,
-    no_forecasts_message,
+    warn_of_idle_models,
     warn_of_wrong_sign,
 )
-from panelvar._backtest.groups import Groups, as_integers, gather_assets, split, sum_over_assets
+from panelvar._backtest.groups import (
+    Groups,
+    as_integers,
+    groups_by,
+    map_groups,
+    sum_over_assets,
+    without_coords,
+)
 from panelvar._backtest.pooling import FEWEST_DAYS, confidence_set_pvalues, diebold_mariano
 from panelvar._backtest.sample import REASON_TYPE, Reason, fz0, hit_probability, pinball
-from panelvar._errors import InputError, warn
+from panelvar._errors import InputError
 from panelvar._panel.arguments import number_between, one_of, whole_number
 from panelvar._panel.bridge import Results, as_slice, asset_names, map_blocks
 from panelvar._panel.labels import model_names
 from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._panel.tree import leaves_of
-from panelvar._types import Floats, Ints
+from panelvar._types import Bools, Floats, Ints
 
 _BITS = 24
 _EACH_ASSET = (
@@ -107,7 +115,7 @@ def compare(
     """
     checked = leaves_of(checked_forecasts(risk, scored_variables(score), (), start, end))
     comparer = Comparer.of(checked, benchmark, score, by, significance, seed)
-    return like_input(comparer.conclude(comparer.tally(checked), checked), risk, checked)
+    return like_input(comparer.conclude(comparer.scores(checked), checked), risk, checked)
 
 
 def scored_variables(score: str) -> list[str]:
@@ -139,7 +147,7 @@ class Comparer:
         significance: float,
         seed: int = 0,
     ) -> "Comparer":
-        _, assets, periods = split(checked, by)
+        assets, periods = groups_by(checked, by)
         models = model_names(checked)
         if len(models) < 2:
             raise InputError(
@@ -155,9 +163,16 @@ class Comparer:
     def ratio(self) -> Callable[[Floats, int], Floats]:
         return _quotient if self.score == "pinball" else _exponential
 
-    def tally(self, checked: xr.Dataset, part: slice = slice(None)) -> xr.Dataset:
+    def among(self, chosen: Bools) -> "Comparer":
+        """The same for some of the models. If the benchmark is not among them, their first is."""
+        models, benchmark = list(compress(self.models, chosen)), self.models[self.base]
+        return replace(
+            self, models=models, base=models.index(benchmark) if benchmark in models else 0
+        )
+
+    def scores(self, checked: xr.Dataset, part: slice = slice(None)) -> xr.Dataset:
         """Each asset's scores, and their sums by day, for the `part` of the assets in `checked`."""
-        data, periods = split(checked, None)[0], self.periods
+        data, periods = without_coords(checked), self.periods
         limits, *others = (data[name] for name in scored_variables(self.score))
         each = map_blocks(
             partial(_score_block, self.base, self.ratio, periods, self.tests_assets),
@@ -172,7 +187,7 @@ class Comparer:
         """The comparison, from the tally of all assets. Of `checked`, only the labels are used."""
         models, base, periods = self.models, self.base, self.periods
         gathered = [tally["asset_observations"], tally["asset_score_ratio"]]
-        result = gather_assets(_across_assets, gathered, _ACROSS, self.assets)
+        result = map_groups(_across_assets, gathered, _ACROSS, self.assets, "asset")
         sums = [tally[output.name] for output in _DAILY]
         block = partial(
             _panel_block, models, base, self.ratio, periods, self.significance, self.seed
@@ -232,11 +247,13 @@ def _score_block(
             else:
                 scores = fz0(*pair, shortfall[row].take(days, axis=1), rate)
             means = scores.mean(axis=1)
-            figures = [len(days), means, ratio(means, base)]
+            results["asset_observations"][cell] = len(days)
+            results["asset_score"][cell] = means
+            results["asset_score_ratio"][cell] = ratio(means, base)
             if tests_assets:
-                figures += [*np.array([diebold_mariano(own - scores[base]) for own in scores]).T]
-            for output, values in zip(_EACH_ASSET, figures, strict=False):
-                results[output.name][cell] = values
+                statistics, pvalues = _against_base(scores, base)
+                results["asset_diebold_mariano_statistic"][cell] = statistics
+                results["asset_diebold_mariano_pvalue"][cell] = pvalues
             # An asset's scale is its mean over all models, which favours none of them.
             free = scores / (means.mean() or 1.0) if shortfall is None else scores - means.mean()
             steps[row][:, as_slice(days)] = as_integers(free, _BITS)
@@ -278,12 +295,16 @@ def _panel_block(
             results["pooled_score_ratio"][cell] = ratio(sums.sum(axis=1) / counts.sum(), base)
             results["status"][cell] = Reason.OK if len(days) >= FEWEST_DAYS else Reason.TOO_FEW_DAYS
             if len(days) >= FEWEST_DAYS:
-                tests = np.array([diebold_mariano(own - sums[base], counts) for own in sums]).T
-                pvalues = confidence_set_pvalues(sums, counts, seed)
-                figures = (*tests, pvalues, pvalues > significance)
-                for output, values in zip(_PANEL[1:5], figures, strict=True):
-                    results[output.name][cell] = values
-    idle = [name for name, days in zip(models, scored, strict=True) if not days.any()]
-    if 0 < len(idle) < len(models):
-        warn(no_forecasts_message(idle))
+                statistics, pvalues = _against_base(sums, base, counts)
+                results["diebold_mariano_statistic"][cell] = statistics
+                results["diebold_mariano_pvalue"][cell] = pvalues
+                of_the_set = confidence_set_pvalues(sums, counts, seed)
+                results["confidence_set_pvalue"][cell] = of_the_set
+                results["in_confidence_set"][cell] = of_the_set > significance
+    warn_of_idle_models(models, np.array([days.any() for days in scored]))
     return results
+
+
+def _against_base(scores: Floats, base: int, counts: Ints | None = None) -> Floats:
+    """Two rows over the models: the Diebold-Mariano statistics against one, and their p-values."""
+    return np.array([diebold_mariano(own - scores[base], counts) for own in scores]).T

@@ -72,7 +72,7 @@ def with_all_dims(data: xr.Dataset) -> xr.Dataset:
 
 
 def like_input(result: Labelled, given: xr.Dataset, checked: xr.Dataset) -> Labelled:
-    """Put back the coordinates that `split` took off, and take away the dimensions added."""
+    """Put back the coordinates of `checked`, and take away the dimensions that `given` lacked."""
     result = result.assign_coords(
         {
             name: coord.variable
@@ -105,11 +105,14 @@ def warn_of_wrong_sign(names: NDArray[Any], wrong_sign: Bools) -> None:
         warn(message)
 
 
-def no_forecasts_message(models: list[str]) -> str:
-    return (
-        f"there is no usable forecast of {some_of(models)}, so no day is common to all models; "
-        f"judge the others with risk.drop_sel(model={models!r})"
-    )
+def warn_of_idle_models(models: list[str], has_forecasts: Bools) -> None:
+    """Name the models that have no forecast, if they leave others no common day."""
+    idle = [name for name, has in zip(models, has_forecasts, strict=True) if not has]
+    if 0 < len(idle) < len(models):
+        warn(
+            f"there is no usable forecast of {some_of(idle)}, so no day is common to all models; "
+            f"judge the others with risk.drop_sel(model={idle!r})"
+        )
 
 
 def _with_levels(data: xr.Dataset) -> xr.Dataset:

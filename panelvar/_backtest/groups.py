@@ -1,4 +1,9 @@
-"""Groups of days, such as years, and groups of assets, such as sectors."""
+"""Groups of days, such as years, and of assets, such as sectors, and reductions within them.
+
+The reductions are lazy, bounded in memory, and the same for any chunking. A sum of floats depends
+on its order. So what is large (a value per asset and day) is summed as integers, and what is small
+(a value per asset) is gathered first.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +19,8 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError
 from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.outputs import Output
-from panelvar._types import Floats, Ints
+from panelvar._panel.tree import is_parent
+from panelvar._types import Bools, Floats, Ints
 
 UNLABELLED = "(none)"
 
@@ -26,7 +32,7 @@ class Groups:
     name: str | None
     labels: NDArray[Any]
     codes: Ints
-    """Each position's group."""
+    """The group of each position along the dimension, or −1 if it is in none."""
 
     @classmethod
     def whole(cls, size: int) -> "Groups":
@@ -46,6 +52,12 @@ class Groups:
     def coords(self) -> dict[str, NDArray[Any]]:
         return {self.name: self.labels} if self.name else {}
 
+    def spread_over(self, counted: Bools) -> "Groups":
+        """The same groups along a longer dimension, whose `counted` positions they divide."""
+        codes = np.full(len(counted), -1)
+        codes[counted] = self.codes
+        return replace(self, codes=codes)
+
     def within(self, part: slice) -> "Groups":
         """The same groups, some perhaps empty, for a part of the positions."""
         return replace(self, codes=self.codes[part])
@@ -53,7 +65,7 @@ class Groups:
     def members(self) -> list[tuple[tuple[int, ...], Ints | slice]]:
         """For each group, its index in an output, and its positions."""
         if not self.name:
-            return [((), slice(None))]
+            return [((), np.flatnonzero(self.codes == 0) if self.codes.any() else slice(None))]
         return [((code,), np.flatnonzero(self.codes == code)) for code in range(len(self.labels))]
 
     def added_to(self, outputs: tuple[Output, ...]) -> tuple[Output, ...]:
@@ -65,29 +77,22 @@ class Groups:
         return {output.name: output.missing(shape) for output in outputs}
 
 
-def split(data: xr.Dataset, by: str | None) -> tuple[xr.Dataset, Groups, Groups]:
-    """The bare data, and the groups of assets and of days that `by` names.
+def groups_by(data: xr.Dataset, by: str | None) -> tuple[Groups, Groups]:
+    """The groups of assets and of days that `by` names. A hierarchy's parents are in none."""
+    is_leaf = ~is_parent(data).to_numpy()
+    assets, days = Groups.whole(int(is_leaf.sum())), Groups.whole(data.sizes.get("time", 0))
+    if by is not None:
+        labels = _coordinate(data, by)
+        if labels.dims == ("asset",):
+            assets = Groups.of(by, labels.to_numpy()[is_leaf])
+        else:
+            days = Groups.of(by, labels.to_numpy())
+    return assets.spread_over(is_leaf), days
 
-    Coordinates that are no index are taken off: xarray would compute lazy ones to compare them.
-    """
-    bare = data.drop_vars([name for name in data.coords if name not in data.indexes])
-    assets, days = Groups.whole(data.sizes["asset"]), Groups.whole(data.sizes.get("time", 0))
-    if by is None:
-        return bare, assets, days
-    offered = {
-        str(name): coord
-        for name, coord in data.coords.items()
-        if coord.dims in (("asset",), ("time",)) and name not in data.dims
-    }
-    if "time" in data.dims and data["time"].dtype.kind == "M":
-        offered.setdefault("year", data["time"].dt.year)
-    if not isinstance(by, str) or by not in offered:
-        raise InputError(
-            f"cannot group by {by!r}: it must be year, for dated forecasts, or a coordinate over "
-            f"asset or time. Here there is {', '.join(offered) or 'none'}"
-        )
-    groups = Groups.of(by, offered[by].to_numpy())
-    return (bare, groups, days) if offered[by].dims == ("asset",) else (bare, assets, groups)
+
+def without_coords(data: xr.Dataset) -> xr.Dataset:
+    """Keep only the indexes: xarray would compute other, lazy coordinates to compare them."""
+    return data.drop_vars([name for name in data.coords if name not in data.indexes])
 
 
 def as_integers(values: Floats, bits: int) -> Ints:
@@ -121,32 +126,37 @@ def sum_over_assets(array: xr.DataArray, groups: Groups) -> xr.DataArray:
     return result if groups.name else result.squeeze("asset")
 
 
-def gather_assets(
-    function: Callable[..., Results],
-    inputs: Sequence[xr.DataArray],
-    outputs: tuple[Output, ...],
-    groups: Groups,
-) -> xr.Dataset:
-    """Call `function` with one value per asset of each input, for each group and all else."""
-    # The bridge hands over the dimension named time whole, so the assets take that name.
-    inputs = [
-        array.drop_vars([n for n, c in array.coords.items() if "asset" in c.dims]).rename(
-            asset="time"
-        )
-        for array in inputs
-    ]
-    return map_groups(function, inputs, outputs, groups)
-
-
 def map_groups(
     function: Callable[..., Results],
     inputs: Sequence[xr.DataArray],
     outputs: tuple[Output, ...],
     groups: Groups,
+    dim: str,
 ) -> xr.Dataset:
-    """Call `function` on each group's stretch of each series; it gives one value per output."""
+    """Reduce `dim`, which `groups` divides, with a function that gives one value per output.
+
+    It is called with a 1-D array of each input, for each group and each label of the other
+    dimensions.
+    """
     block = partial(_each_group, function, outputs, groups)
-    return map_blocks(block, inputs, groups.added_to(outputs), groups.coords)
+    whole = [] if dim == "time" else [dim]
+    return map_blocks(block, inputs, groups.added_to(outputs), groups.coords, whole=whole)
+
+
+def _coordinate(data: xr.Dataset, by: str) -> xr.DataArray:
+    offered: dict[str, xr.DataArray] = {
+        str(name): coord
+        for name, coord in data.coords.items()
+        if coord.dims in (("asset",), ("time",)) and name not in data.dims
+    }
+    if "time" in data.dims and data["time"].dtype.kind == "M":
+        offered.setdefault("year", data["time"].dt.year)
+    if not isinstance(by, str) or by not in offered:
+        raise InputError(
+            f"cannot group by {by!r}: it must be year, for dated forecasts, or a coordinate over "
+            f"asset or time. Here there is {', '.join(offered) or 'none'}"
+        )
+    return offered[by]
 
 
 def _sum_block(groups: Groups, values: NDArray[Any], block_info: Any = None) -> Ints:
@@ -154,7 +164,8 @@ def _sum_block(groups: Groups, values: NDArray[Any], block_info: Any = None) -> 
     first = block_info[0]["array-location"][-2][0] if block_info else 0
     sums = np.zeros((*values.shape[:-2], len(groups.labels), 1, values.shape[-1]), np.int64)
     for asset, code in enumerate(groups.codes[first : first + values.shape[-2]]):
-        sums[..., code, 0, :] += values[..., asset, :]
+        if code >= 0:
+            sums[..., code, 0, :] += values[..., asset, :]
     return sums
 
 

@@ -24,10 +24,10 @@ from panelvar._backtest.forecasts import (
     checked_forecasts,
     forecast_days,
     like_input,
-    no_forecasts_message,
+    warn_of_idle_models,
     warn_of_wrong_sign,
 )
-from panelvar._backtest.groups import Groups, split
+from panelvar._backtest.groups import Groups, groups_by, without_coords
 from panelvar._backtest.sample import (
     Figures,
     Reason,
@@ -37,12 +37,12 @@ from panelvar._backtest.sample import (
     require,
     tally,
 )
-from panelvar._errors import InputError, warn
+from panelvar._errors import InputError
 from panelvar._panel.arguments import one_of, whole_number
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.labels import model_names
 from panelvar._panel.outputs import Output, derived_attrs
-from panelvar._types import Floats
+from panelvar._types import Bools, Floats
 
 _FAMILIES = (basel, coverage, clustering, dynamic_quantile, shortfall, distribution)
 TESTS = {test.name: test for module in _FAMILIES for test in module.TESTS}
@@ -96,15 +96,15 @@ def backtest(
 
     Examples:
         >>> days = {"returns": ("time", np.zeros(250)), "value_at_risk": ("time", np.ones(250))}
-        >>> verdict = backtest(xr.Dataset(days, {"level": 0.99}), tests="kupiec")
-        >>> print(f"{verdict.kupiec_pvalue:.3f} {verdict.kupiec_exact_pvalue:.3f}")
+        >>> tested = backtest(xr.Dataset(days, {"level": 0.99}), tests="kupiec")
+        >>> print(f"{tested.kupiec_pvalue:.3f} {tested.kupiec_exact_pvalue:.3f}")
         0.025 0.095
     """
     checked = backtest_inputs(risk, start, end)
-    verdict = backtester(checked, tests, common_days, by, window, seed)(checked)
-    if common_days and not is_dask_collection(verdict):
-        _warn_of_idle_models(verdict)
-    return like_input(verdict, risk, checked)
+    backtests = backtester(checked, tests, common_days, by, window, seed)(checked)
+    if common_days and not is_dask_collection(backtests):
+        warn_of_idle_models(model_names(backtests), has_forecasts(backtests))
+    return like_input(backtests, risk, checked)
 
 
 def backtest_inputs(risk: xr.Dataset, start: Date, end: Date) -> xr.Dataset:
@@ -120,16 +120,16 @@ def backtester(
     seed: int = 0,
 ) -> Callable[[xr.Dataset], xr.Dataset]:
     """Check the arguments, and give a function that backtests any of the assets of `checked`."""
-    data, assets, periods = split(checked, by)
+    assets, periods = groups_by(checked, by)
     if assets.name:
         raise InputError(f"backtest judges each asset alone; pass by={by!r} to summarize")
-    names = chosen_tests(tests, data.data_vars)
-    outputs = plain_outputs(str(data["returns"].attrs.get("units", "1")))
+    names = chosen_tests(tests, checked.data_vars)
+    outputs = plain_outputs(str(checked["returns"].attrs.get("units", "1")))
     outputs += tuple(output for name in names if name in TESTS for output in TESTS[name].outputs)
     tester = _BlockTests(
         tuple(name for name in names if name in TESTS),
         outputs,
-        tuple(name for name in _OPTIONAL if name in data),
+        tuple(name for name in _OPTIONAL if name in checked),
         periods,
         bool(common_days),
         whole_number("window", window, least=1),
@@ -140,7 +140,7 @@ def backtester(
         "window": window,
         "seed": str(seed),
     }
-    settings |= {"by": by or "", "days": data.sizes["time"]}
+    settings |= {"by": by or "", "days": checked.sizes["time"]}
     attrs = derived_attrs("Backtests of VaR and ES", checked, **settings)
     return partial(_backtest, tester, basel.ROLLING in names, attrs)
 
@@ -196,16 +196,16 @@ class _BlockTests:
 def _backtest(
     tester: _BlockTests, rolling: bool, attrs: dict[str, Any], data: xr.Dataset
 ) -> xr.Dataset:
-    data, periods = split(data, None)[0], tester.periods
+    data, periods = without_coords(data), tester.periods
     inputs = [data["value_at_risk"], data["returns"], data["level"], asset_names(data)]
     inputs += [data[name] for name in tester.optional]
-    verdict = map_blocks(tester, inputs, periods.added_to(tester.outputs), periods.coords)
-    verdict.update(_daily(data, tester, rolling))
+    backtests = map_blocks(tester, inputs, periods.added_to(tester.outputs), periods.coords)
+    backtests.update(_daily(data, tester, rolling))
     if "frtb" in tester.tests:
-        verdict["frtb_desk_failed"] = basel.desk_failed(verdict["frtb_exceeded"])
+        backtests["frtb_desk_failed"] = basel.desk_failed(backtests["frtb_exceeded"])
     if periods.name:
-        verdict = verdict.assign_coords(period=("time", periods.labels[periods.codes]))
-    return verdict.assign_attrs(attrs)
+        backtests = backtests.assign_coords(period=("time", periods.labels[periods.codes]))
+    return backtests.assign_attrs(attrs)
 
 
 def _outcome(name: str, sample: Sample, status: Reason) -> Figures:
@@ -243,12 +243,10 @@ def _daily_hits(common_days: bool, limits: Floats, returns: Floats) -> Results:
     return {"hit": hit}
 
 
-def _warn_of_idle_models(verdict: xr.Dataset) -> None:
-    own_days = (verdict["observations"] + verdict["days_set_aside"]).to_numpy()
-    names = model_names(verdict)
-    idle = [name for name, days in zip(names, own_days, strict=True) if not days.any()]
-    if 0 < len(idle) < len(names):
-        warn(no_forecasts_message(idle))
+def has_forecasts(backtests: xr.Dataset) -> Bools:
+    """For each model, whether it has a day of its own to be judged on."""
+    own_days = (backtests["observations"] + backtests["days_set_aside"]).to_numpy()
+    return np.asarray(own_days.reshape(len(own_days), -1).any(axis=1))
 
 
 def chosen_tests(tests: str | Iterable[str] | None, variables: Collection[object]) -> list[str]:

@@ -14,10 +14,10 @@ from panelvar._backtest.forecasts import Date, checked_forecasts, like_input, wi
 from panelvar._backtest.groups import (
     Groups,
     as_integers,
-    gather_assets,
+    groups_by,
     map_groups,
-    split,
     sum_over_assets,
+    without_coords,
 )
 from panelvar._backtest.per_asset import TESTS
 from panelvar._backtest.pooling import rate_interval
@@ -71,7 +71,7 @@ def summarize(
         Over (model, level): `assets`, `observations`, `hits`, `hit_rate` with `hit_rate_lower`
         and `hit_rate_upper`; for each test `<test>_tested`, `<test>_rejected` and
         `<test>_rejected_fdr`; `green_share`, `yellow_share` and `red_share`; the means `pinball`,
-        `fz0` and `pit_deviation`; and the daily `breach_share`. Lazy if the verdict is, and the
+        `fz0` and `pit_deviation`; and the daily `breach_share`. Lazy if the backtest is, and the
         same to the bit for any chunking. The two mean scores leave out absolute series, each of
         which has its own unit. To rank models, use `compare`.
 
@@ -87,68 +87,73 @@ def summarize(
         (0.375, array([0. , 1. , 0.5, 0. ]))
     """
     significance = number_between("significance", significance, 0, 0.5)
-    verdict = leaves_of(verdict) if isinstance(verdict, xr.Dataset) else verdict
-    return summary_of(verdict, daily_sums(*_divided(verdict, by)), by, significance)
+    _check_backtests(verdict)
+    backtests = leaves_of(verdict)
+    return summary_of(backtests, daily_sums(*_divided(backtests, by)), by, significance)
 
 
-def daily_sums(verdict: xr.Dataset, assets: Groups, periods: Groups) -> xr.Dataset:
+def daily_sums(backtests: xr.Dataset, assets: Groups, periods: Groups) -> xr.Dataset:
     """What a summary needs of the daily series: whole numbers, which add up over chunks."""
     sums = xr.Dataset()
-    if "hit" in verdict and "time" in verdict.dims:
-        hit = verdict["hit"].transpose(..., "time")
+    if "hit" in backtests and "time" in backtests.dims:
+        hit = backtests["hit"].transpose(..., "time")
         sums["hits"] = sum_over_assets(hit == 1, assets)
         sums["judged"] = sum_over_assets(hit.notnull(), assets)
-    if "pit" in verdict and "time" in verdict.dims:
-        sums.update(distance_sums(verdict["pit"], assets, periods, common_days=False))
+    if "pit" in backtests and "time" in backtests.dims:
+        sums.update(distance_sums(backtests["pit"], assets, periods, common_days=False))
     return sums
 
 
 def summary_of(
-    verdict: xr.Dataset, sums: xr.Dataset, by: str | None, significance: float
+    backtests: xr.Dataset, sums: xr.Dataset, by: str | None, significance: float
 ) -> xr.Dataset:
-    """`summarize`, with the `daily_sums` in place of the verdict's daily series."""
-    data, assets, periods = _divided(verdict, by)
-    data = _without_scores_of(is_absolute(verdict), data)
+    """`summarize`, with the `daily_sums` in place of the backtests' daily series."""
+    data, assets, periods = _divided(backtests, by)
+    data = _without_scores_of(is_absolute(backtests), data)
     names = [output.name for output in (*COUNTS, EXPECTED_HITS)]
     names += ["status", *_MEANS, "traffic_light_zone", *_pvalue_names(data).values()]
     names = [name for name in names if name in data]
     block = partial(_pooled, tuple(names), _pvalue_names(data), significance)
-    summary = gather_assets(block, [data[name] for name in names], _outputs(data), assets)
+    summary = map_groups(block, [data[name] for name in names], _outputs(data), assets, "asset")
     if "hits" in sums:
         summary.update(_from_hits(sums["hits"], sums["judged"], periods, significance))
     if "distance" in sums:
         curve = deviation_curve(sums)
         mean = Output("pit_deviation", "mean over assets and percentiles of |ECDF(u) − u|", ())
-        curve = curve.drop_vars("percentile").rename(percentile="time")
-        summary.update(map_groups(_mean_deviation, [curve], (mean,), Groups.whole(0)))
-    settings = {"common_days": verdict.attrs.get("common_days", 0), "significance": significance}
-    summary.attrs = derived_attrs("Backtests across the universe", verdict, **settings)
+        whole = Groups.whole(len(_PERCENTILES))
+        summary.update(map_groups(_mean_deviation, [curve], (mean,), whole, "percentile"))
+    settings = {"common_days": backtests.attrs.get("common_days", 0), "significance": significance}
+    summary.attrs = derived_attrs("Backtests across the universe", backtests, **settings)
     leading = [dim for dim in ("model", "level") if dim in summary.dims]
     return like_input(
-        summary.transpose(*leading, ...), verdict, verdict.drop_dims("time", errors="ignore")
+        summary.transpose(*leading, ...), backtests, backtests.drop_dims("time", errors="ignore")
     )
 
 
-def _divided(verdict: xr.Dataset, by: str | None) -> tuple[xr.Dataset, Groups, Groups]:
-    if not isinstance(verdict, xr.Dataset) or not {"observations", "hits"} <= set(verdict):
+def _check_backtests(backtests: xr.Dataset) -> None:
+    if not isinstance(backtests, xr.Dataset) or not {"observations", "hits"} <= set(backtests):
         raise InputError("summarize takes the result of backtest: summarize(backtest(risk))")
-    if "time" in verdict.dims and verdict.sizes["time"] != verdict.attrs.get(
-        "days", verdict.sizes["time"]
-    ):
+    days = backtests.sizes.get("time")
+    if days is not None and days != backtests.attrs.get("days", days):
         raise InputError(
             "days were cut from this backtest, but its tests still cover them; "
             "choose the period with backtest(risk, start=..., end=...)"
         )
-    period = verdict.attrs.get("by") or None
-    verdict = with_all_dims(verdict)
-    by_period = period in verdict.coords and "period" in verdict.coords
+
+
+def _divided(backtests: xr.Dataset, by: str | None) -> tuple[xr.Dataset, Groups, Groups]:
+    """The bare backtests, the groups of assets that `by` names, and the backtests' periods."""
+    period = backtests.attrs.get("by") or None
+    backtests = with_all_dims(backtests)
+    by_period = period in backtests.coords and "period" in backtests.coords
     if by_period:  # it may have been narrowed to some of its periods since
-        verdict = verdict.isel(time=np.isin(verdict["period"], verdict[period]))
-    data, assets, periods = split(verdict, None if by == period else by)
+        backtests = backtests.isel(time=np.isin(backtests["period"], backtests[period]))
+    data = without_coords(backtests)
+    assets, periods = groups_by(backtests, None if by == period else by)
     if periods.name:
         raise InputError(f"each {by} needs its own tests: summarize(backtest(risk, by={by!r}))")
     if by_period and period in data.dims:
-        codes = data.get_index(period).get_indexer(pd.Index(verdict["period"].to_numpy()))
+        codes = data.get_index(period).get_indexer(pd.Index(backtests["period"].to_numpy()))
         periods = Groups(period, data[period].to_numpy(), codes)
     return data, assets, periods
 
@@ -161,21 +166,21 @@ def _without_scores_of(absolute: xr.DataArray, data: xr.Dataset) -> xr.Dataset:
     return data.assign({name: data[name].where(~absolute) for name in scores})
 
 
-def _pvalue_names(verdict: xr.Dataset) -> dict[str, str]:
+def _pvalue_names(backtests: xr.Dataset) -> dict[str, str]:
     """For each test that was run, the p-value to judge by."""
-    return {name: t.deciding_pvalue for name, t in TESTS.items() if t.deciding_pvalue in verdict}
+    return {name: t.deciding_pvalue for name, t in TESTS.items() if t.deciding_pvalue in backtests}
 
 
-def _outputs(verdict: xr.Dataset) -> tuple[Output, ...]:
-    outputs = [_ASSETS, *(o for o in (*COUNTS, EXPECTED_HITS) if o.name in verdict), HIT_RATE]
+def _outputs(backtests: xr.Dataset) -> tuple[Output, ...]:
+    outputs = [_ASSETS, *(o for o in (*COUNTS, EXPECTED_HITS) if o.name in backtests), HIT_RATE]
     outputs += [
-        Output(name, text, (), units=verdict[name].attrs.get("units", "1"))
+        Output(name, text, (), units=backtests[name].attrs.get("units", "1"))
         for name, text in _MEANS.items()
-        if name in verdict
+        if name in backtests
     ]
-    if "traffic_light_zone" in verdict:
+    if "traffic_light_zone" in backtests:
         outputs += _ZONE_OUTPUTS
-    for test in _pvalue_names(verdict):
+    for test in _pvalue_names(backtests):
         title = TESTS[test].title
         outputs += [
             Output(f"{test}_tested", f"{title}: assets judged", (), np.int64),
@@ -227,7 +232,9 @@ def _mean_deviation(curve: Floats) -> Results:
 def _from_hits(
     hits: xr.DataArray, counts: xr.DataArray, periods: Groups, significance: float
 ) -> xr.Dataset:
-    result = map_groups(partial(_interval, significance), [hits, counts], _INTERVAL, periods)
+    result = map_groups(
+        partial(_interval, significance), [hits, counts], _INTERVAL, periods, "time"
+    )
     share = hits / counts.where(counts > 0)
     result["breach_share"] = share.assign_attrs(
         long_name="share of the assets judged that day whose loss was above VaR", units="1"
@@ -273,8 +280,9 @@ def pit_deviation(
         0.25
     """
     checked = leaves_of(checked_forecasts(risk, ["pit"], (), start, end))
-    data, assets, periods = split(checked, by)
-    curve = deviation_curve(distance_sums(data["pit"], assets, periods, bool(common_days)))
+    assets, periods = groups_by(checked, by)
+    pit = without_coords(checked)["pit"]
+    curve = deviation_curve(distance_sums(pit, assets, periods, bool(common_days)))
     curve["percentile"].attrs = {"long_name": "percentile of the loss", "units": "percent"}
     curve.attrs = derived_attrs("Deviation of the PITs from uniform", risk)
     curve.attrs |= {"long_name": "mean over assets of |ECDF(u) − u|", "units": "1"}

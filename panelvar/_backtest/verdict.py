@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from panelvar._backtest.assessment import Assessment, assess
+from panelvar._backtest.assessment import DECIDING_TESTS, Assessment, assess
 from panelvar._backtest.forecasts import Date, checked_forecasts
 from panelvar._backtest.pooling import FEWEST_DAYS
 from panelvar._backtest.sample import Reason, hit_probability
@@ -19,10 +19,6 @@ from panelvar._presentation.outlook import lead_level
 from panelvar._presentation.units import percent
 
 _SCORES = {"pinball": "pinball", "fz0": "FZ0"}
-_DECIDING_TESTS = {
-    "conditional_coverage": "the test of conditional coverage",
-    "kupiec": "Kupiec's test",
-}
 _MOST_REJECTED = 0.1
 
 
@@ -128,7 +124,7 @@ def verdict(
     level, levels = lead_level(data) if level is None else level, data["level"].to_numpy().tolist()
     if level not in levels:
         raise InputError(f"there is no level {level!r}; there are {some_of(levels)}")
-    return verdict_of(assess(data.sel(level=[level]), score=score))
+    return verdict_of(assess(data.sel(level=[level]), tests=DECIDING_TESTS, score=score))
 
 
 def verdict_of(assessment: Assessment, level: float | None = None) -> Verdict:
@@ -263,7 +259,7 @@ def _record(summary: xr.Dataset, level: float) -> _Record:
 
 def _failed_test(summary: xr.Dataset) -> str:
     """The right rate overall is no pass if the hits cluster, or fall on the same few assets."""
-    for test, name in _DECIDING_TESTS.items():
+    for test, name in DECIDING_TESTS.items():
         share = float(summary.get(f"{test}_rejected_fdr", np.nan))
         if share > _MOST_REJECTED:
             where = f" on {share:.0%} of assets after false-discovery control"

@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from panelvar._backtest.assessment import HEADLINE_TESTS, assess
+    from panelvar._backtest.assessment import DECIDING_TESTS, assess
     from panelvar._backtest.basel import ROLLING
     from panelvar._cli import verdict
     from panelvar._cli.verdict_files import checked_output, write_output
@@ -72,7 +72,7 @@ def run(arguments: argparse.Namespace) -> int:
             shown = assess(risk, by=arguments.by, **options)
             whole = shown
             if arguments.by:
-                options |= {"tests": HEADLINE_TESTS, "keep_assets": False}
+                options |= {"tests": DECIDING_TESTS, "keep_assets": False}
                 whole = assess(risk, **options)
         if output is not None:
             write_output(output, risk, shown, whole, arguments)

@@ -35,12 +35,12 @@ def print_tables(assessment: Assessment, *, every_test: bool = False) -> None:
         _say(str(summary.attrs["look_ahead"]))
     _print_coverage(summary, headline_tests=not every_test)
     if every_test:
-        _print_tests(summary, assessment.verdict)
+        _print_tests(summary, assessment.backtests)
         if (
-            assessment.verdict is not None
-            and assessment.verdict.sizes["asset"] <= MOST_ASSETS_SHOWN
+            assessment.backtests is not None
+            and assessment.backtests.sizes["asset"] <= MOST_ASSETS_SHOWN
         ):
-            _print_assets(assessment.verdict)
+            _print_assets(assessment.backtests)
     if assessment.left_out:
         _say(f"Left out of the ranking, having no forecast: {some_of(assessment.left_out, 20)}.")
     if assessment.comparison is not None:
@@ -88,7 +88,7 @@ def _print_coverage(summary: xr.Dataset, headline_tests: bool) -> None:
     _table(f"How often each model's VaR was exceeded, on {days}{span}", summary, columns, notes)
 
 
-def _print_tests(summary: xr.Dataset, verdict: xr.Dataset | None) -> None:
+def _print_tests(summary: xr.Dataset, backtests: xr.Dataset | None) -> None:
     """A column per model: an asset's p-values if there is only one, or else shares of assets."""
     names = [
         name for name in TESTS if f"{name}_rejected" in summary or f"{name}_exceeded" in summary
@@ -96,9 +96,9 @@ def _print_tests(summary: xr.Dataset, verdict: xr.Dataset | None) -> None:
     if not names:
         return
     significance = percent(summary.attrs["significance"])
-    alone = verdict is not None and verdict.sizes["asset"] == 1
-    alone = alone and verdict is not None and set(summary["hits"].dims) <= set(verdict.dims)
-    source = verdict.isel(asset=0) if alone and verdict is not None else summary
+    alone = backtests is not None and backtests.sizes["asset"] == 1
+    alone = alone and backtests is not None and set(summary["hits"].dims) <= set(backtests.dims)
+    source = backtests.isel(asset=0) if alone and backtests is not None else summary
     dims = [str(dim) for dim in summary["hits"].dims if dim != "model"]
     models = summary["model"].to_numpy()
     cell = _asset_cell if alone else _rejection_cell
@@ -123,7 +123,7 @@ def _print_tests(summary: xr.Dataset, verdict: xr.Dataset | None) -> None:
     _say(frtb if "frtb" in names else "")
 
 
-def _print_assets(verdict: xr.Dataset) -> None:
+def _print_assets(backtests: xr.Dataset) -> None:
     columns: list[Column] = [
         _count("days", "observations"),
         _count("hits", "hits"),
@@ -137,9 +137,9 @@ def _print_assets(verdict: xr.Dataset) -> None:
     columns += [
         (title, partial(_asset_cell, test=test))
         for test, title in offered.items()
-        if f"{test}_status" in verdict
+        if f"{test}_status" in backtests
     ]
-    _table("Each asset", verdict, columns, [])
+    _table("Each asset", backtests, columns, [])
 
 
 def _print_ranking(comparison: xr.Dataset) -> None:

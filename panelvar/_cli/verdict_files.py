@@ -13,11 +13,11 @@ import xarray as xr
 
 from panelvar._backtest.assessment import Assessment
 from panelvar._backtest.breaches import breaches
+from panelvar._backtest.tables import AnnotatedTable, assessment_table
 from panelvar._backtest.verdict import verdict_of
 from panelvar._cli.progress import progress, tell
 from panelvar._errors import InputError
 from panelvar._io.writing import replacing, write_csv
-from panelvar._presentation.units import UNIT, loss_units, stored_unit_names
 from panelvar._version import __version__
 
 
@@ -56,43 +56,19 @@ def write_output(
     """`shown` may be grouped; the conclusion is that of the `whole`."""
     if output.table == "breaches":
         with progress("listing breaches"):
-            table = breaches(risk, start=arguments.start, end=arguments.end)
+            rows = breaches(risk, start=arguments.start, end=arguments.end)
     else:
-        table = _frame(shown, output.table)
-    table = table.rename(columns={"time": "date"})
-    units = loss_units(risk)
-    notes = {UNIT: "; ".join(dict.fromkeys(unit.stored_name for unit in units))}
-    if "look_ahead" in risk.attrs:
-        notes["look_ahead"] = risk.attrs["look_ahead"]
-    by_row = "asset" in table and any(unit.is_own for unit in units)
-    own_units = {UNIT: stored_unit_names(risk, table)} if by_row else {}
+        rows = assessment_table(shown, output.table)
+    table = AnnotatedTable.of(rows, risk)
     if output.format == "csv":
-        write_csv(table.assign(**(notes | own_units)), output.path)
+        write_csv(table.with_notes_as_columns(), output.path)
     else:
-        heading = {"panelvar_version": __version__, "table": output.table, **notes}
+        heading = {"panelvar_version": __version__, "table": output.table, **table.notes}
         verdict = verdict_of(whole)
         conclusion = {"conclusion": str(verdict), "verdict": asdict(verdict)}
-        _write_json(heading | conclusion, table.assign(**own_units), output.path)
+        _write_json(heading | conclusion, table.rows, output.path)
     if output.path != "-":
-        tell(f"wrote {len(table):,} rows to {output.path}")
-
-
-def _frame(assessment: Assessment, table: str) -> pd.DataFrame:
-    data = assessment.summary.drop_dims("time")
-    if table == "days":
-        data = assessment.summary[["breach_share"]]
-    elif table == "assets":
-        assert assessment.verdict is not None
-        data = assessment.verdict
-    elif table == "comparison":
-        if assessment.comparison is None:
-            raise InputError("there is no comparison, since fewer than two models have forecasts")
-        data = assessment.comparison.drop_dims("asset", errors="ignore")
-        data = data.assign({name: data.attrs[name] for name in ("benchmark", "score")})
-    order = ["model", "level", *(dim for dim in data.dims if dim not in ("model", "level"))]
-    frame = data.to_dataframe(dim_order=order)
-    labels = [name for name in frame.columns if name in data.coords]
-    return frame[[*labels, *data.data_vars]].reset_index()
+        tell(f"wrote {len(rows):,} rows to {output.path}")
 
 
 def _write_json(heading: dict[str, Any], table: pd.DataFrame, path: str) -> None:

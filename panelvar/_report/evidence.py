@@ -117,11 +117,11 @@ def _today(focus: Focus, today: int, source: int | None) -> dict[str, Any]:
 
 
 def _record(focus: Focus, assessment: Assessment) -> dict[str, Any]:
-    assert assessment.verdict is not None
-    verdict = assessment.verdict.sel(model=focus.model, level=focus.level)
-    columns = {short: verdict[name].to_numpy() for name, short in _BACKTEST_COLUMNS.items()}
+    assert assessment.backtests is not None
+    backtests = assessment.backtests.sel(model=focus.model, level=focus.level)
+    columns = {short: backtests[name].to_numpy() for name, short in _BACKTEST_COLUMNS.items()}
     # A test on too few days is no pass.
-    return columns | {"pvalue": np.where(verdict["status"] == "ok", columns["pvalue"], np.nan)}
+    return columns | {"pvalue": np.where(backtests["status"] == "ok", columns["pvalue"], np.nan)}
 
 
 def _findings(focus: Focus) -> pd.DataFrame | None:

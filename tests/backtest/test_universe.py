@@ -189,7 +189,23 @@ def test_a_model_with_no_forecast_is_named_and_then_left_out(risk):
         xr.testing.assert_identical(assessment.comparison, expected)
 
 
-def test_an_assessment_reads_each_chunk_once(risk):
+@pytest.mark.parametrize("common_days", [False, True])
+def test_models_that_are_idle_in_some_chunks_only_are_judged_as_in_one(risk, common_days):
+    number = risk.asset.copy(data=np.arange(7))
+    is_idle = (risk.model == "right") | (risk.model == "low") & (number < 2)
+    is_idle = is_idle | (risk.model == "near") & (number > 4)
+    risk = risk.assign(value_at_risk=risk.value_at_risk.where(~is_idle))
+    options = {"common_days": common_days, "keep_assets": True}
+    whole, chunked = (assess(data, **options) for data in (risk, risk.chunk(asset=1)))
+    xr.testing.assert_identical(whole.comparison, pv.compare(risk.drop_sel(model="right")))
+    assert whole.comparison.assets.max() == 3
+    for part in ("summary", "comparison", "backtests"):
+        xr.testing.assert_identical(getattr(chunked, part), getattr(whole, part))
+
+
+def test_a_verdict_reads_each_chunk_once_even_with_a_hierarchy_and_an_idle_model(risk):
+    risk = risk.assign_coords(asset=["total", *"abcdef"], parent=("asset", ["", *["total"] * 6]))
+    risk = risk.assign(value_at_risk=risk.value_at_risk.where(risk.model != "right"))
     reads = []
 
     def read(block):
@@ -200,7 +216,7 @@ def test_an_assessment_reads_each_chunk_once(risk):
     limits = lazy.value_at_risk.data
     lazy["value_at_risk"].data = limits.map_blocks(read, meta=limits._meta)
     with dask.config.set(scheduler="sync"):
-        assess(lazy, keep_assets=True)
+        assert pv.verdict(lazy).calibration["right"] == "no_forecasts"
     assert len(reads) == 3
 
 

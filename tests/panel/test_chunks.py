@@ -88,7 +88,7 @@ def test_an_assessment_is_what_the_public_functions_give_for_any_chunking(by):
     verdict = pv.backtest(risk, tests=HEADLINE_TESTS, by=by if by == "year" else None)
     for data in (risk, risk.chunk(asset=1)):
         found = assess(data, by=by, keep_assets=True)
-        xr.testing.assert_identical(found.verdict, verdict.drop_dims("time"))
+        xr.testing.assert_identical(found.backtests, verdict.drop_dims("time"))
         xr.testing.assert_identical(found.summary, pv.summarize(verdict, by=by))
         xr.testing.assert_identical(found.comparison, pv.compare(risk, by=by))
 
