@@ -19,6 +19,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
+unsigned = np.uint64
+"""Wraps an index in a kernel's inner loop, which spares Numba's test for a negative one."""
+
 
 def kernel(function: Function) -> Function:
     """Compile on first use: serial, free of the GIL, cached on disk, with IEEE division.

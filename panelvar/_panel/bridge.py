@@ -235,15 +235,15 @@ def _each_series(
         else:
             rising += [series.name] * rises
             results = function(series)
-        shown = series.positions[series.positions.searchsorted(since) :]
-        places = as_slice(shown - since if since else shown)
+        shown = series.positions[series.positions.searchsorted(since) :] - since
         for key, array in arrays.items():
             if key in daily:
-                _put_days(array[index], places, np.asarray(results.get(key, ())), daily[key])
+                _put_days(array[index], shown, np.asarray(results.get(key, ())), daily[key])
             elif key in results:
                 array[index] = results[key]
         if "returns" in daily and len(series.dropped_days):
-            arrays["returns"][index][is_dropped_price(block[index][since:])] = DROPPED_PRICE
+            dropped = days.searchsorted(series.dropped_days) - since
+            arrays["returns"][index][dropped[dropped >= 0]] = DROPPED_PRICE
     if (is_infinite := np.isinf(block)).any():
         cells = map(tuple, np.argwhere(is_infinite))
         infinite = [f"{names[cell[:-1]]} on {show_date(time[cell[-1]])}" for cell in cells]
@@ -259,26 +259,22 @@ def _each_series(
 
 
 def _put_days(
-    target: NDArray[Any], places: Ints | slice, values: NDArray[Any], missing: NDArray[Any]
+    target: NDArray[Any], positions: Ints, values: NDArray[Any], missing: NDArray[Any]
 ) -> None:
-    """Put the last values at the last places, and `missing` elsewhere.
+    """Write `values` at `positions` of the last axis, and `missing` elsewhere.
 
-    A single value goes to all the places.
+    The two are aligned at their ends, and the longer is cut. A scalar goes to every position.
     """
-    if isinstance(places, slice):
-        start, stop = places.start, places.stop
-        if values.ndim:
-            start = max(start, stop - values.shape[-1])
-            values = values[..., values.shape[-1] + start - stop :]
-        if start or stop < target.shape[-1]:
-            target[..., :start] = target[..., stop:] = missing
-        target[..., start:stop] = values
-        return
     if values.ndim:
-        count = min(len(places), values.shape[-1])
-        places, values = places[len(places) - count :], values[..., values.shape[-1] - count :]
-    target[...] = missing
-    target[..., places] = values
+        count = min(len(positions), values.shape[-1])
+        positions = positions[len(positions) - count :]
+        values = values[..., values.shape[-1] - count :]
+    days = as_slice(positions)
+    if isinstance(days, slice):
+        target[..., : days.start] = target[..., days.stop :] = missing
+    else:
+        target[...] = missing
+    target[..., days] = values
 
 
 def as_slice(positions: Ints) -> Ints | slice:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from panelvar._errors import some_of, warn
-from panelvar._jit import kernel, stage
+from panelvar._jit import kernel, stage, unsigned
 from panelvar._panel.bridge import Series, asset_names
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.labels import day_numbers
@@ -22,8 +22,6 @@ _IMPLAUSIBLE, _SUSPECT_MOVE = int(Quality.IMPLAUSIBLE), int(Quality.SUSPECT_MOVE
 _SUSPECT_SIZES = ((0.6, 5.0), (0.25, 10.0), (0.03, 25.0))
 _USUAL_DAYS, _USUAL_CAP, _FIRST_MOVES, _USUAL_AT_FIRST = 50, 5.0, 20, 0.02
 _SURELY_DRIVES, _INFLATED_SHORTFALL = 250, 6.0
-
-_index = np.uint64  # an unsigned index spares Numba's test for a negative one
 
 
 class _Rule(NamedTuple):
@@ -127,8 +125,8 @@ def _mark_data(returns: Floats, days: Ints, window: int, marks: Masks) -> None:
         is_still = returns[day] == 0
         run, still = (run + 1) * is_still, still + is_still
         if day >= STALE_WINDOW:
-            still -= returns[_index(day - STALE_WINDOW)] == 0
-        if day and days[day] - days[_index(day - 1)] > LONG_GAP_DAYS:
+            still -= returns[unsigned(day - STALE_WINDOW)] == 0
+        if day and days[day] - days[unsigned(day - 1)] > LONG_GAP_DAYS:
             after_gap = day
         if run >= STALE_RUN or still >= STALE_COUNT:
             marks[day] |= _STALE
@@ -154,12 +152,12 @@ def mark_figures(
     size, count = len(returns), len(marks)
     unjudged, unshown = size - len(suspects.moves), size - value_at_risk.shape[1]
     for eve in range(size - count, size - 1):
-        if days[_index(eve + 1)] - days[_index(eve)] > LONG_GAP_DAYS:
+        if days[unsigned(eve + 1)] - days[unsigned(eve)] > LONG_GAP_DAYS:
             marks[eve - size] |= _LONG_GAP  # the first day after a gap is forecast from before it
     for limits in value_at_risk:
         witness, move = -1, 0.0  # a recent day made a VaR plausible, and mostly does so again
         for eve in range(size - count, size):
-            oldest, half = max(eve - window + 1, 0), limits[_index(eve - unshown)] / 2
+            oldest, half = max(eve - window + 1, 0), limits[unsigned(eve - unshown)] / 2
             if witness >= oldest and not move < half:
                 continue
             day = eve
