@@ -84,7 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _forecasts(arguments: argparse.Namespace) -> xr.Dataset:
     from panelvar._archive.reading import open_archive
-    from panelvar._backtest.external import read_forecasts
+    from panelvar._checks.loading import read_forecasts
     from panelvar._io.buckets import is_address
 
     source, is_remote = Path(arguments.source).expanduser(), is_address(arguments.source)
