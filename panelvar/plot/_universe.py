@@ -14,6 +14,7 @@ from panelvar._errors import InputError
 from panelvar._forecast.settings import is_book
 from panelvar._jumps.flags import jump_source
 from panelvar._panel.labels import position_of
+from panelvar._panel.tree import leaves_of
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
 from panelvar.plot import _style as style
@@ -33,7 +34,8 @@ def universe(
 
     A bar pools several days where the history is long or the assets are few; the axis says how
     many. Shares are of the assets that have a forecast, or a σ. A model that flags no jumps
-    borrows them from the first that does. A lazy result is reduced chunk by chunk.
+    borrows them from the first that does. Of a hierarchy, only the leaves count. A lazy result
+    is reduced chunk by chunk.
 
     Args:
         result: What `forecast`, `portfolio_risk` or `detect_jumps` gave.
@@ -55,7 +57,7 @@ def universe(
     """
     optional = "value_at_risk sigma jump jump_probability"
     data = choose.having(result, ["returns"], "forecast or detect_jumps", optional)
-    data = choose.only_along(choose.one_level(data, level), "model", "asset", "time")
+    data = leaves_of(choose.only_along(choose.one_level(data, level), "model", "asset", "time"))
     model = choose.label_of(choose.one(data, "model", model), "model")
     if "value_at_risk" not in data and not {"sigma", "jump"} <= set(data):
         raise InputError("this plot needs value_at_risk, or jump and sigma; this Dataset has none")

@@ -1,5 +1,6 @@
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import panelvar as pv
 from tests.support import random_returns
@@ -20,6 +21,7 @@ def test_a_hierarchy_is_known_without_its_attributes():
     risk["parent"].attrs["long_name"] = "reports to"
     assert pooled_assets(risk) == pooled_assets(risk.drop_attrs()) == 3
     assert pooled_assets(risk.sel(asset=["FX/EM", "FX/EM/A0", "Macro"])) == 2
+    assert "across 3 portfolios" in pv.plot.universe(risk, ax=Figure().subplots()).get_title("left")
 
 
 @pytest.mark.parametrize("parents", [["", "BRK", "BRK"], ["BRK", "BRK", "BRK"], [None, "BRK", 7]])
