@@ -19,7 +19,7 @@ from panelvar._estimators.whole_fit import (
     iterate,
     lee_mykland,
 )
-from panelvar._panel.arguments import number_between, one_of, whole_number
+from panelvar._panel.arguments import checked_tolerance, one_of, whole_number
 from panelvar._panel.bridge import Results, Series, as_returns, map_series
 from panelvar._panel.doubts import data_quality
 from panelvar._panel.outputs import Output, dataset_attrs
@@ -116,11 +116,6 @@ def detect_jumps(
     result = map_series(detector, as_returns(returns), _OUTPUTS)
     title = "Volatility and jumps, from one fit on the whole sample"
     return result.assign_attrs(dataset_attrs(title, parameters=detector.as_json()))
-
-
-def checked_tolerance(tolerance: float) -> float:
-    """A chance of false alarms of a half or more is a confidence level, given by mistake."""
-    return number_between("tolerance, the chance of a false alarm,", tolerance, 0, 0.5)
 
 
 @dataclass(frozen=True)

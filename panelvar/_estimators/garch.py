@@ -8,8 +8,7 @@ import xarray as xr
 from panelvar._estimators.garch_fit import (
     fit_window,
     is_degenerate,
-    starting_variance,
-    variances,
+    volatilities,
 )
 from panelvar._panel.bridge import Results, Series, as_returns, map_series
 from panelvar._panel.outputs import Output, dataset_attrs
@@ -66,7 +65,7 @@ def _fit_asset(asymmetric: bool, series: Series) -> Results:
     if not returns.any():
         return {"status": Status.NO_SIGMA}
     fit = fit_window(returns, asymmetric)
-    sigma = np.sqrt(variances(returns, fit.parameters, starting_variance(returns))[:-1])
+    sigma = volatilities(returns, fit.parameters)[:-1]
     results = {**fit.parameters._asdict(), "log_likelihood": fit.log_likelihood}
     if not fit.converged or is_degenerate(returns, sigma):
         return results | {"status": Status.FIT_FAILED}

@@ -75,6 +75,11 @@ def variances(returns: Floats, parameters: GarchParameters, start: float) -> Flo
     return result
 
 
+def volatilities(returns: Floats, parameters: GarchParameters) -> Floats:
+    """σ of each day and of the next, in the sample that the parameters were fitted on."""
+    return np.sqrt(variances(returns, parameters, starting_variance(returns)))
+
+
 def fit_window(returns: Floats, asymmetric: bool) -> GarchFit:
     """Fit returns that are not all zero."""
     unit = math.sqrt(np.mean(returns**2))

@@ -19,7 +19,7 @@ from panelvar._jumps.flags import (
     merge_jumps,
     tally_of,
 )
-from panelvar._panel.arguments import number_between
+from panelvar._panel.arguments import checked_tolerance
 from panelvar._panel.chunks import reduce_to_arrays
 from panelvar._panel.labels import model_names
 from panelvar._panel.outputs import Output, derived_attrs
@@ -83,7 +83,7 @@ def cojumps(
         >>> day["share_down"].item(), day["cojump"].item()
         (1.0, True)
     """
-    tolerance = number_between("tolerance, the chance of a false alarm,", tolerance, 0, 0.5)
+    tolerance = checked_tolerance(tolerance)
     data = checked_jumps(result, model)
     peers = Peers.of(data, by, LARGEST_PEER_MOVE)
     time = data["time"].to_numpy()

@@ -9,7 +9,7 @@ import numpy as np
 from panelvar._errors import InputError
 from panelvar._estimators.daily_fit import DailyFits, daily_fits
 from panelvar._models.protocol import History, Model, Quantile, Scenarios
-from panelvar._panel.arguments import number_between, whole_number
+from panelvar._panel.arguments import checked_tolerance, whole_number
 
 # A run holds a row of scenarios for each day, so a longer series than this is fitted in pieces.
 _DAYS_IN_A_RUN = 32_768
@@ -39,7 +39,7 @@ class Filtered(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         whole_number("bandwidth", self.bandwidth, least=3)
-        number_between("tolerance", self.tolerance, 0, 0.5)
+        checked_tolerance(self.tolerance)
         whole_number("max_rounds", self.max_rounds, least=1)
         if self.jump_window is not None and (
             whole_number("jump_window", self.jump_window, least=1) > self.window

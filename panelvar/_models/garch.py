@@ -14,6 +14,7 @@ from panelvar._estimators.garch_fit import (
     is_degenerate,
     starting_variance,
     variances,
+    volatilities,
 )
 from panelvar._models.protocol import History, Model, Scenarios
 from panelvar._panel.arguments import whole_number
@@ -98,5 +99,5 @@ def good_parameters(returns: Floats, asymmetric: bool) -> GarchParameters | None
     if not returns.any():
         return None
     fit = fit_window(returns, asymmetric)
-    sigma = np.sqrt(variances(returns, fit.parameters, starting_variance(returns))[:-1])
+    sigma = volatilities(returns, fit.parameters)[:-1]
     return fit.parameters if fit.converged and not is_degenerate(returns, sigma) else None

@@ -32,6 +32,11 @@ def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     return value
 
 
+def checked_tolerance(tolerance: float) -> float:
+    """A chance of false alarms of a half or more is a confidence level, given by mistake."""
+    return number_between("tolerance, the chance of a false alarm,", tolerance, 0, 0.5)
+
+
 def checked_levels(levels: float | Iterable[float]) -> tuple[float, ...]:
     """Confidence levels as floats, in the order given."""
     given = list(levels) if isinstance(levels, Iterable) else [levels]

@@ -10,8 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from panelvar._errors import InputError
 from panelvar._estimators.daily_fit import DailyFits
-from panelvar._estimators.detection import checked_tolerance, fit_quality
-from panelvar._estimators.garch_fit import starting_variance, variances
+from panelvar._estimators.detection import fit_quality
+from panelvar._estimators.garch_fit import volatilities
 from panelvar._estimators.ranking import RankTest
 from panelvar._estimators.smoothing import Window
 from panelvar._estimators.thresholds import NORMAL
@@ -75,10 +75,6 @@ def hindsight_forecast(
 
 @dataclass(frozen=True, kw_only=True)
 class HindsightFiltered(Filtered):
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checked_tolerance(self.tolerance)
-
     def _fits(self, history: History, first: int, last: int) -> DailyFits:
         """The windows of one fit on the whole sample, in the place of a fit for each day."""
         test = RankTest(self.tolerance, NORMAL, tails_only=True)
@@ -107,7 +103,7 @@ class HindsightGarch(Garch):
         parameters = good_parameters(returns, self._asymmetric)
         sigma = np.full(len(returns) + 1, np.nan)
         if parameters:
-            sigma = np.sqrt(variances(returns, parameters, starting_variance(returns)))
+            sigma = volatilities(returns, parameters)
         quality = np.full(len(sigma), 0 if parameters else Quality.REFIT_FAILED, np.uint16)
         yield Scenarios(losses=-returns / sigma[:-1], scale=sigma, sigma=sigma, quality=quality)
 

@@ -17,7 +17,7 @@ from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
 from panelvar.plot import _style as style
 
-_JUMP_VARIABLES = "sigma jump jump_probability"
+_JUMP_VARIABLES = ("sigma", "jump", "jump_probability")
 
 
 def returns(
@@ -110,7 +110,7 @@ def value_at_risk(
         >>> [text.get_text() for text in legend.get_texts()]
         ['loss', 'VaR', 'breaches: 1 in 3 days']
     """
-    optional = f"expected_shortfall {_JUMP_VARIABLES}"
+    optional = ("expected_shortfall", *_JUMP_VARIABLES)
     data = choose.having(risk, ["returns", "value_at_risk"], "forecast", optional)
     models = _loaded(choose.one_level(data, level), asset)
     data = choose.one(models, "model", model)

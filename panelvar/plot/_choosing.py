@@ -1,6 +1,6 @@
 """Narrow a result to the asset, model and level that a plot shows."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import xarray as xr
 
@@ -9,7 +9,9 @@ from panelvar._panel.labels import Labelled, position_of
 from panelvar._presentation.outlook import lead_level
 
 
-def having(data: xr.Dataset, needed: list[str], source: str, optional: str = "") -> xr.Dataset:
+def having(
+    data: xr.Dataset, needed: Sequence[str], source: str, optional: Sequence[str] = ()
+) -> xr.Dataset:
     """The variables that a plot draws. `source` names the functions that give them."""
     if not isinstance(data, xr.Dataset):
         raise InputError(f"this plot takes the result of {source}; got {type(data).__name__}")
@@ -17,7 +19,7 @@ def having(data: xr.Dataset, needed: list[str], source: str, optional: str = "")
         raise InputError(
             f"this plot takes the result of {source}; this Dataset lacks {' and '.join(lacking)}"
         )
-    return data[[name for name in data.data_vars if name in (*needed, *optional.split())]]
+    return data[[name for name in data.data_vars if name in (*needed, *optional)]]
 
 
 def one(data: Labelled, dim: str, label: object) -> Labelled:

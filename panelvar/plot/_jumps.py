@@ -46,7 +46,7 @@ def cojumps(result: xr.Dataset, *, sector: str | None = None, ax: Axes | None = 
         'Energy: assets that jumped together'
     """
     names = ["share_up", "share_down", "cojump"]
-    data = choose.having(result, names, "cojumps", "jump_model")
+    data = choose.having(result, names, "cojumps", ["jump_model"])
     if sector is not None:
         chosen = choose.one(result, "sector", sector)
         data = data.assign({name: chosen[f"sector_{name}"] for name in names})
@@ -152,7 +152,7 @@ def variance_share(
     """
     one_of("by", by, ("year", "sector", "asset"))
     name = f"{by}_variance_share"
-    data = choose.having(result, [name, "variance_share"], "cojumps", "jump_model").compute()
+    data = choose.having(result, [name, "variance_share"], "cojumps", ["jump_model"]).compute()
     shares = choose.only_along(data[name], by).to_series().dropna()
     ax, title = style.axes_for(ax), choose.titled(f"variance from jumps, by {by}", _model_of(data))
     if not len(shares):

@@ -44,7 +44,7 @@ def normalized_returns(
         >>> normalized_returns(past).get_title("left")
         '2 assets: returns over σ'
     """
-    data = choose.having(result, ["returns", "sigma"], "detect_jumps or forecast", "jump")
+    data = choose.having(result, ["returns", "sigma"], "detect_jumps or forecast", ["jump"])
     data = choose.one(data if asset is None else choose.one(data, "asset", asset), "model", model)
     return draw_normal(normalized_histogram(data).compute(), ax)
 

@@ -55,7 +55,7 @@ def universe(
         >>> universe(risk).get_title("left")
         'hs250: breaches of the 99% VaR across 5 assets'
     """
-    optional = "value_at_risk sigma jump jump_probability"
+    optional = ("value_at_risk", "sigma", "jump", "jump_probability")
     data = choose.having(result, ["returns"], "forecast or detect_jumps", optional)
     data = leaves_of(choose.only_along(choose.one_level(data, level), "model", "asset", "time"))
     model = choose.label_of(choose.one(data, "model", model), "model")
