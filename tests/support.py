@@ -1,5 +1,6 @@
 """What many test files share."""
 
+import enum
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,6 +11,13 @@ import pytest
 import xarray as xr
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+# The bits of `quality` as the manual lists them. Archives store them, so they never change.
+Quality = enum.IntFlag(
+    "Quality",
+    "NO_SIGMA NOT_CONVERGED RUNAWAY_FIT REFIT_FAILED VAR_NOT_POSITIVE STALE IMPLAUSIBLE LONG_GAP "
+    "PARTIAL_BOOK PRICE_DROPPED YOUNG SUSPECT_MOVE PROXIED OLD_PRICE NOT_DAILY SUSPECT_UNIT",
+)
 
 
 def shared_file(relative):

@@ -61,3 +61,8 @@ def shortfall_pvalue(test, days, level, statistic, law):
     verdict = pv.backtest(risk, tests=test)
     assert np.isclose(verdict[f"{test}_statistic"], statistic)
     return verdict[f"{test}_pvalue"].item()
+
+
+def names_of_tests(backtests):
+    """The tests that a result of `backtest` holds."""
+    return [name.removesuffix("_status") for name in backtests if name.endswith("_status")]

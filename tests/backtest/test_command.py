@@ -10,7 +10,6 @@ import xarray as xr
 
 import panelvar as pv
 from panelvar._cli.main import main
-from panelvar._files.tables.forecasts import Heading, read_heading
 from tests.backtest.forecasts import normal_risk
 
 NAMES = ["NA", "0005", "=Nestlé"]
@@ -152,21 +151,32 @@ def test_levels_and_models_in_the_header(written):
 
 
 @pytest.mark.parametrize(
-    ("name", "heading"),
+    ("heading", "variable", "level", "model"),
     [
-        ("Value at Risk (EUR)", Heading("value_at_risk")),
-        ("VaR975", Heading("value_at_risk", 0.975)),
-        ("99% 1-day VaR", Heading("value_at_risk", 0.99)),
-        ("var_0.995", Heading("value_at_risk", 0.995)),
-        ("hs250_var_97_5", Heading("value_at_risk", 0.975, "hs250")),
-        ("CVaR 95", Heading("expected_shortfall", 0.95)),
-        ("variance", None),
-        ("VaR limit", None),
-        ("shares", None),
+        ("Value at Risk (EUR)", "value_at_risk", 0.95, None),
+        ("VaR975", "value_at_risk", 0.975, None),
+        ("99% 1-day VaR", "value_at_risk", 0.99, None),
+        ("var_0.995", "value_at_risk", 0.995, None),
+        ("hs250_var_97_5", "value_at_risk", 0.975, "hs250"),
+        ("CVaR 95", "expected_shortfall", 0.95, None),
     ],
 )
-def test_headings(name, heading):
-    assert read_heading(name) == heading
+def test_headings(heading, variable, level, model, tmp_path):
+    columns = {
+        "date": ["2024-01-02"],
+        "pnl": 1,
+        "variance": 5,
+        "VaR limit": 6,
+        "shares": 7,
+        heading: 3,
+    }
+    if variable == "expected_shortfall":
+        columns["VaR 95"] = 2
+    pd.DataFrame(columns).to_csv(tmp_path / "desk.csv", index=False)
+    stated = {"level": level} if "EUR" in heading else {}
+    risk = pv.read_forecasts(tmp_path / "desk.csv", unit="EUR", **stated)
+    assert (risk[variable].item(), risk.level.item()) == (3, level)
+    assert model is None or risk.model.item() == model
 
 
 def test_signs_and_per_cent(written):

@@ -5,8 +5,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._backtest.per_asset import TESTS
-from tests.backtest.forecasts import from_hits, normal_risk
+from tests.backtest.forecasts import from_hits, names_of_tests, normal_risk
 
 FEW = ["kupiec", "duration"]
 
@@ -77,11 +76,10 @@ def test_every_missing_figure_has_a_reason(level):
     risk = xr.Dataset({n: (("asset", "time"), a) for n, a in arrays.items()}, {"level": level})
     with np.errstate(all="raise", under="ignore"):
         verdict = pv.backtest(risk, tests="all")
-    for name, test in TESTS.items():
-        if not test.instead:
-            pvalues = verdict[test.deciding_pvalue]
-            assert (pvalues.notnull() == (verdict[f"{name}_status"] == "ok")).all(), name
-            assert not ((pvalues < 0) | (pvalues > 1)).any(), name
+    for name in set(names_of_tests(verdict)) - {"traffic_light", "frtb"}:
+        pvalues = verdict.get(f"{name}_exact_pvalue", verdict[f"{name}_pvalue"])
+        assert (pvalues.notnull() == (verdict[f"{name}_status"] == "ok")).all(), name
+        assert not ((pvalues < 0) | (pvalues > 1)).any(), name
 
 
 def test_gaps_are_counted_and_change_nothing():

@@ -2,14 +2,15 @@
 
 import pytest
 
-from panelvar._backtest.per_asset import TESTS
+import panelvar as pv
 from scripts.backtest_size import MARKETS, comparisons, coverage, rejections
+from tests.backtest.forecasts import names_of_tests, normal_risk
 
 
 @pytest.mark.parametrize(("paths", "days"), [(600, 250), (300, 2500)])
 def test_false_alarms(paths, days):
     shares = {test: found["deciding"] for test, found in rejections(paths, days, False).items()}
-    assert shares.keys() == TESTS.keys()
+    assert set(shares) == set(names_of_tests(pv.backtest(normal_risk(1, 30))))
     assert shares.pop("traffic_light") == pytest.approx(0.108, abs=0.05)
     assert shares.pop("frtb") == 0
     assert {test: share for test, share in shares.items() if not 0.004 < share < 0.09} == {}

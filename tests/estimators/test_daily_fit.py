@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from panelvar._estimators.daily_fit import daily_fits
-from panelvar._panel.quality import Quality
 from tests.estimators.slow_fit import slow_fit
+from tests.support import Quality
 
 
 def draw(kind, rng, size):

@@ -8,10 +8,8 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._estimators import detection
-from panelvar._panel.quality import Quality
 from tests.estimators.slow_fit import slow_fit
-from tests.support import computing_nothing, panel, random_returns, shared_file
+from tests.support import Quality, computing_nothing, panel, random_returns, shared_file
 
 
 def awkward_series(kind, seed):
@@ -115,13 +113,13 @@ def test_awkward_assets_get_their_status_and_stop_nobody():
     assert not fit["quality"][:3].any()
 
 
-def test_a_fit_that_runs_away_or_does_not_settle_is_marked(monkeypatch):
+def test_a_fit_that_runs_away_or_does_not_settle_is_marked():
     wild = panel(np.random.default_rng(0).standard_cauchy(1000) ** 3 * 1e-6)
     fit = pv.detect_jumps(wild)
     assert fit["jump"].mean() > 0.25
     assert (fit["quality"] == Quality.RUNAWAY_FIT).all()
-    monkeypatch.setattr(detection, "_MAX_ROUNDS", 2)
-    assert (pv.detect_jumps(wild)["quality"] & Quality.NOT_CONVERGED.value).all()
+    unsettled = pv.paper.hindsight_forecast(wild, pv.Filtered(max_rounds=2))  # the same fit
+    assert (unsettled["next_quality"] & Quality.NOT_CONVERGED.value).all()
 
 
 def test_an_infinite_return_is_named_and_skipped():

@@ -111,7 +111,9 @@ def test_no_forecast_knows_a_later_row_or_day_or_its_chunk(model):
     returns = random_returns(4, 400)
     rows = random_calendar(returns, stamped=True)
     whole = pv.forecast(returns, model, 0.99, announcements=rows)
-    reactions = np.flatnonzero(announcement_days(whole)[:, :-1].any("asset"))
+    reacted = pv.forecast(returns, Due(), 0.99, announcements=rows).sigma[0].diff("time") > 0
+    reactions = 1 + np.flatnonzero(reacted[:, :-1].any("asset"))
+    assert (reactions > 100).sum() > 8
     for cut in [*reactions[reactions > 100], *reactions[reactions > 100] + 1][::2]:
         known = rows[rows.known_from <= returns.indexes["time"][cut - 1]]
         then = pv.forecast(returns[:, :cut], model, 0.99, announcements=known)

@@ -6,9 +6,8 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._models.registry import REGISTRY, restore_models
-from panelvar._panel.quality import Quality
-from tests.support import panel, random_returns, shared_file
+from tests.models.support import BUILT_IN_MODELS, continued_from_an_archive
+from tests.support import Quality, panel, random_returns, shared_file
 
 
 def marked(quality, bit):
@@ -22,10 +21,10 @@ def risk():
     returns[1, :300] = returns[2, 1500:] = returns[3, :1585] = returns[4] = np.nan
     returns[5] = returns[6, 1100:1300] = 0
     returns[7, 1200:1300] = np.nan
-    return pv.forecast(returns, list(REGISTRY))
+    return pv.forecast(returns, list(BUILT_IN_MODELS))
 
 
-@pytest.mark.parametrize("model", REGISTRY)
+@pytest.mark.parametrize("model", BUILT_IN_MODELS)
 def test_each_asset_gets_its_status(risk, model):
     own = risk.sel(model=model)
     flat = "var_not_positive" if model.startswith("hs") else "no_sigma"
@@ -70,7 +69,7 @@ def test_a_var_far_beyond_any_move_in_the_window_is_marked():
 
 def test_the_euro_rates():
     returns = pv.log_returns(pv.read_prices(shared_file("data/ecb_fx.csv")))
-    risk = pv.forecast(returns.sel(asset=["RUB", "BGN", "CZK"]), list(REGISTRY))
+    risk = pv.forecast(returns.sel(asset=["RUB", "BGN", "CZK"]), list(BUILT_IN_MODELS))
     assert (risk.status.sel(asset="RUB") == "ended").all()
     assert risk.next_value_at_risk.sel(asset="RUB").isnull().all()
     assert not (risk.value_at_risk.sel(asset="BGN") <= 0).any()
@@ -90,13 +89,12 @@ def test_every_variable_is_there_and_described(risk):
     assert dict(zip(meanings, risk.quality.flag_masks, strict=True))["stale"] == 32
 
 
-def test_the_result_records_its_models():
+def test_the_result_records_its_models(tmp_path):
     models = [pv.Jumping(window=np.int64(120), label="mine"), pv.Adaptive(cap=np.inf), "hs250"]
     risk = pv.forecast(random_returns(1, 300), models)
     assert risk.model.values.tolist() == ["mine", "adaptive(cap=inf)", "hs250"]
     assert json.loads(risk.attrs["models"])["mine"]["parameters"]["window"] == 120
-    again = pv.forecast(risk.returns, restore_models(risk.attrs["models"]))
-    xr.testing.assert_identical(again, risk)
+    xr.testing.assert_identical(continued_from_an_archive(risk, models, tmp_path), risk)
 
 
 def test_further_dimensions_broadcast_and_pandas_is_accepted():

@@ -6,12 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import panelvar as pv
-from panelvar._models import filtered
-from panelvar._panel.quality import Quality
 from tests.estimators.slow_fit import slow_fit
 from tests.estimators.test_garch import by_arch, simulate
 from tests.models.slow_measures import slow_measures
-from tests.support import panel, random_returns, shared_file
+from tests.support import Quality, panel, random_returns, shared_file
 
 
 def figures_of(risk, day):
@@ -108,9 +106,15 @@ def test_on_a_thinly_traded_stock_a_degenerate_refit_is_marked_and_harmless(thin
     assert pinball(risk)[0] < 1.5 * pinball(risk)[1]
 
 
-def test_models_with_equal_settings_share_one_fit(monkeypatch):
-    calls, fit = [], filtered.daily_fits
-    monkeypatch.setattr(filtered, "daily_fits", lambda *given: calls.append(1) or fit(*given))
-    models = ["filtered", "jumping", pv.Jumping(jump_window=20), pv.Jumping(bandwidth=50)]
-    pv.forecast(random_returns(3, 400).chunk(asset=1), models).compute()
-    assert len(calls) == 3 * 2
+def test_models_with_equal_settings_share_one_fit():
+    fits = []
+
+    class Watched(pv.Jumping):
+        def scenarios(self, history):
+            for run in super().scenarios(history):
+                fits.append(run.losses)
+                yield run
+
+    models = [Watched(), Watched(jump_window=20), Watched(bandwidth=50)]
+    pv.forecast(random_returns(3, 400), models)
+    assert (len(fits), len({id(losses) for losses in fits})) == (9, 6)

@@ -5,17 +5,15 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import panelvar as pv
-from panelvar._models.protocol import History
-from panelvar._models.registry import REGISTRY
-from panelvar._panel.labels import day_numbers
+from tests.models.support import BUILT_IN_MODELS
 from tests.support import panel, random_returns
 
-WITH_PATHS = [name for name, model in REGISTRY.items() if model.has_paths]
+WITH_PATHS = [name for name, model in BUILT_IN_MODELS.items() if model.has_paths]
 
 
 def test_plain_models_take_the_root_of_time_and_the_result_says_which():
     returns = random_returns(2, 1100)
-    one, ten = (pv.forecast(returns, list(REGISTRY), horizon=days) for days in (1, 10))
+    one, ten = (pv.forecast(returns, list(BUILT_IN_MODELS), horizon=days) for days in (1, 10))
     by_root = (ten.horizon_method == "square_root_of_time").values
     assert ten.model[~by_root].values.tolist() == ["ewma", "garch", "gjr", "adaptive", "pooled"]
     for name in ("next_value_at_risk", "next_expected_shortfall"):
@@ -47,11 +45,11 @@ def test_on_normal_noise_the_paths_meet_the_closed_form():
 @pytest.mark.parametrize("name", WITH_PATHS)
 def test_a_path_is_what_the_model_would_make_of_it_day_by_day(name):
     returns = random_returns(1, 1110)[0]
-    days, model = day_numbers(returns.time.values), REGISTRY[name]
+    days, model = returns.time.values.astype("M8[D]").astype(int), BUILT_IN_MODELS[name]
     shocks = np.array([[7, -1, 0.5, 2, -3, 1]])
 
     def last_run(values):
-        return list(model.scenarios(History(values, days[: len(values)], len(values))))[-1]
+        return list(model.scenarios(pv.History(values, days[: len(values)], len(values))))[-1]
 
     history = returns.values[:1100]
     losses = last_run(history).paths(shocks)[0]

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import panelvar as pv
-from panelvar._models.registry import restore_models
 from tests.models.slow_measures import slow_measures
 from tests.models.test_definitions import figures_of
 from tests.support import random_returns
@@ -43,7 +42,7 @@ def test_a_users_model_is_measured_and_recorded_like_any_other():
     assert_allclose(figures_of(risk, 290), expected)
     assert risk.model.item() == "ageweighted(decay=0.98)"
     with pytest.raises(pv.InputError, match="AgeWeighted, which is not one of panelvar's own"):
-        restore_models(risk.attrs["models"])
+        pv.explain(risk)
 
 
 @pytest.mark.parametrize(

@@ -14,12 +14,12 @@ import panelvar as pv
 from panelvar._estimators import pooled_filter
 from panelvar._estimators.pooled_filter import FEATURES, Days, Position
 from panelvar._models import pooled
-from panelvar._models.registry import lead_model, restore_models
+from panelvar._models.registry import lead_model
 from panelvar._panel.labels import day_numbers
-from panelvar._panel.quality import Quality
 from tests.models.bars import bars_of, quarterly
 from tests.models.slow_pooled import slow_features
-from tests.support import panel, random_returns
+from tests.models.support import continued_from_an_archive
+from tests.support import Quality, panel, random_returns
 
 LONG = Position(short=False, absolute=False)
 VECTOR = pv.Pooled()._vector
@@ -201,17 +201,16 @@ def test_a_halt_does_not_wear_the_scale_down():
 
 
 class TestCoefficients:
-    def test_ones_own_are_used_recorded_and_restored(self):
+    def test_ones_own_are_used_recorded_and_restored(self, tmp_path):
         returns = random_returns(1, 60)
         plain, own = pv.Pooled(coefficients={}, label="plain"), {"constant": np.log(2)}
-        risk = pv.forecast(returns, [plain, pv.Pooled(coefficients=own), "pooled"])
+        models = [plain, pv.Pooled(coefficients=own), "pooled"]
+        risk = pv.forecast(returns, models)
         assert risk.model.values.tolist() == ["plain", "pooled_refitted", "pooled"]
         assert_allclose(risk.sigma[1], 2 * risk.sigma[0])
         recorded = json.loads(risk.attrs["models"]).values()
         assert [r["parameters"]["fitted_until"] for r in recorded] == [None, None, "2016-12-31"]
-        xr.testing.assert_identical(
-            pv.forecast(returns, restore_models(risk.attrs["models"])), risk
-        )
+        xr.testing.assert_identical(continued_from_an_archive(risk, models, tmp_path), risk)
 
     def test_an_archive_goes_on_with_those_of_an_earlier_release(self, tmp_path):
         coefficients = dict(pv.Pooled().coefficients) | {"long_size": 0.5}

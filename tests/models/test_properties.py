@@ -9,14 +9,9 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import panelvar as pv
-from panelvar._forecast.announcements import with_announcements
-from panelvar._forecast.forecasting import forecast_since
-from panelvar._forecast.inputs import gather_inputs
-from panelvar._forecast.settings import Settings
-from panelvar._models.registry import REGISTRY
-from panelvar._panel.quality import Quality
 from tests.models.bars import bars_of, quarterly
-from tests.support import computing_nothing, random_returns
+from tests.models.support import BUILT_IN_MODELS
+from tests.support import Quality, computing_nothing, random_returns
 
 DAYS, LEVELS = 1400, (0.9, 0.975, 0.99)
 FORECASTS = ["value_at_risk", "expected_shortfall", "jump_probability", "quality"]
@@ -45,8 +40,8 @@ def whole_market():
 
 @pytest.fixture(
     params=[
-        *REGISTRY,
-        *(f"{name}+market" for name, model in REGISTRY.items() if model.uses_market),
+        *BUILT_IN_MODELS,
+        *(f"{name}+market" for name, model in BUILT_IN_MODELS.items() if model.uses_market),
         "pooled+bars",
         "pooled+bars+whole_market+dates",
     ]
@@ -118,7 +113,7 @@ def test_chunks_and_schedulers_give_the_same_bits_lazily(case, chunks, scheduler
 
 
 def test_other_processes_give_the_same_bits():
-    models = list(REGISTRY)
+    models = list(BUILT_IN_MODELS)
     lazy = pv.forecast(ragged().chunk(asset=2), models, market=market())
     eager = pv.forecast(ragged(), models, market=market())
     xr.testing.assert_identical(lazy.compute(scheduler="processes", num_workers=2), eager)
@@ -131,7 +126,7 @@ def test_an_asset_alone_is_as_in_the_panel(case):
 def test_a_model_is_the_same_beside_others_and_at_one_level(case):
     name = case.partition("+")[0]
     options = given(case, ragged()[:2])
-    together = pv.forecast(ragged()[:2], list(REGISTRY), 0.99, **options).sel(model=name)
+    together = pv.forecast(ragged()[:2], list(BUILT_IN_MODELS), 0.99, **options).sel(model=name)
     alone = full(case).isel(asset=slice(2)).sel(model=name, level=[0.99])
     xr.testing.assert_equal(together, alone)
 
@@ -168,19 +163,15 @@ def test_figures_are_ordered(case):
 
 
 def test_forecasts_begin_when_the_model_has_its_returns(case):
-    first = REGISTRY[case.partition("+")[0]].warm_up
+    first = BUILT_IN_MODELS[case.partition("+")[0]].warm_up
     known = full(case).value_at_risk.isel(model=0, level=0, asset=0).notnull().values
     assert_array_equal(known, np.arange(DAYS) >= first)
 
 
 @pytest.mark.parametrize("since", [1, 1100, 1250, 1291, 1399])
 def test_the_last_dates_alone_are_those_of_the_full_run(case, since):
-    settings = Settings.from_arguments(case.partition("+")[0], LEVELS)
-    options = given(case, ragged())
-    inputs = gather_inputs(settings, ragged(), options.get("inputs"), options.get("market"))
-    returns = with_announcements(ragged(), options.get("announcements"), settings.models)
-    risk = forecast_since(settings, returns, inputs, since)
-    xr.testing.assert_equal(risk, full(case).isel(time=slice(since, None)))
+    risk, last_dates = run(case, ragged(), start=ragged().time.values[since]), slice(since, None)
+    xr.testing.assert_equal(risk.isel(time=last_dates), full(case).isel(time=last_dates))
 
 
 def test_a_series_so_long_that_it_is_taken_in_pieces_has_no_seam():

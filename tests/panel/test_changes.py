@@ -9,9 +9,8 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import panelvar as pv
-from panelvar._models.registry import REGISTRY
-from panelvar._panel.quality import Quality
-from tests.support import computing_nothing, panel, random_returns, shared_file
+from tests.models.support import BUILT_IN_MODELS
+from tests.support import Quality, computing_nothing, panel, random_returns, shared_file
 
 
 def in_ticks(assets=2, days=1100, seed=0):
@@ -38,7 +37,9 @@ def test_single_precision_levels_keep_their_ties():
 def test_adding_ten_changes_no_figure_of_any_model():
     levels = in_ticks() / 100
     assert (levels < 0).any()
-    low, high = (pv.forecast(pv.changes(levels + n, absolute=True), REGISTRY) for n in (0, 10))
+    low, high = (
+        pv.forecast(pv.changes(levels + n, absolute=True), BUILT_IN_MODELS) for n in (0, 10)
+    )
     assert low.next_value_at_risk.notnull().all()
     xr.testing.assert_identical(low, high)
 

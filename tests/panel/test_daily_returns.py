@@ -8,8 +8,7 @@ from numpy.testing import assert_array_equal
 
 import panelvar as pv
 from panelvar._panel.doubts import unless_daily_returns
-from panelvar._panel.quality import Quality
-from tests.support import computing_nothing, panel, random_returns
+from tests.support import Quality, computing_nothing, panel, random_returns
 
 BOTH = np.uint16(Quality.NOT_DAILY | Quality.SUSPECT_UNIT)
 

@@ -5,8 +5,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._panel.quality import Quality
-from tests.support import computing_nothing, random_returns
+from tests.support import Quality, computing_nothing, random_returns
 
 MODELS = ["filtered", "jumping", "garch", "gjr", "hs250", "ewma"]
 RETURNS = random_returns(2, 1200)

@@ -4,7 +4,6 @@ import xarray as xr
 from scipy import stats
 
 import panelvar as pv
-from panelvar._estimators import detection
 from tests.support import computing_nothing, panel
 
 
@@ -59,11 +58,13 @@ def test_it_says_when_the_law_is_mostly_fill():
     assert law["status"] == "mostly_filled"
 
 
-def test_it_is_lazy_fits_each_asset_once_and_ignores_the_chunks(monkeypatch):
+def test_it_is_lazy_computes_each_chunk_once_and_ignores_the_chunks():
+    fit, reads = merton_fit(assets=7), []
+    returns = fit["returns"].chunk(asset=2)
+    returns.data = returns.data.map_blocks(
+        lambda block: reads.append(1) or block, meta=np.empty((0, 0))
+    )
     with computing_nothing():
-        lazy = pv.paper.jump_size_distribution(merton_fit(assets=7, chunk_size=2))
-    expected = pv.paper.jump_size_distribution(merton_fit(assets=7))
-    fits, iterate = [], detection.iterate
-    monkeypatch.setattr(detection, "iterate", lambda *given: fits.append(1) or iterate(*given))
-    xr.testing.assert_identical(lazy.compute(), expected)
-    assert len(fits) == 7
+        lazy = pv.paper.jump_size_distribution(fit.chunk(asset=2).assign(returns=returns))
+    xr.testing.assert_identical(lazy.compute(), pv.paper.jump_size_distribution(fit))
+    assert len(reads) == 4

@@ -4,7 +4,7 @@ import xarray as xr
 from scipy import stats
 
 import panelvar as pv
-from panelvar.paper._normality import anderson_darling_pvalue
+from panelvar._backtest.distribution import anderson_darling_pvalue
 from tests.support import computing_nothing, panel, random_returns
 
 
