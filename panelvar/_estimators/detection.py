@@ -1,9 +1,11 @@
 """Volatility and jumps of the past, from one fit on each asset's whole sample."""
 
 import json
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import xarray as xr
@@ -11,20 +13,13 @@ import xarray as xr
 from panelvar._errors import InputError
 from panelvar._estimators.ranking import RankTest
 from panelvar._estimators.smoothing import KernelLike, Window, checked_kernel, named_window
-from panelvar._estimators.thresholds import NORMAL, Reference
-from panelvar._estimators.whole_fit import (
-    JumpTest,
-    WholeFit,
-    flag_by_threshold,
-    iterate,
-    lee_mykland,
-)
+from panelvar._estimators.thresholds import NORMAL, Reference, calibrated_threshold
 from panelvar._panel.arguments import checked_tolerance, one_of, whole_number
 from panelvar._panel.bridge import Results, Series, as_returns, map_series
 from panelvar._panel.doubts import data_quality
 from panelvar._panel.outputs import Output, dataset_attrs
 from panelvar._panel.quality import Quality, Status, quality_output, status_output
-from panelvar._types import Floats, Masks, PanelLike
+from panelvar._types import Bools, Floats, Masks, PanelLike
 
 Method: TypeAlias = Literal["order_statistics", "threshold", "lee_mykland"]
 
@@ -40,6 +35,16 @@ _OUTPUTS = (
     quality_output("quality", "what is doubtful in the day's figures", ("time",)),
     status_output("ok, or why the asset has no fit"),
 )
+_MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)
+
+JumpTest = Callable[[Floats, Bools], Bools]
+"""Given the normalised returns and the flags so far, gives those flags and its own."""
+
+
+class WholeFit(NamedTuple):
+    sigma: Floats
+    jump: Bools
+    converged: bool = True
 
 
 def detect_jumps(
@@ -200,3 +205,49 @@ def fit_quality(fit: WholeFit) -> Masks:
     if np.count_nonzero(fit.jump) > _RUNAWAY_SHARE * np.count_nonzero(~missing):
         marks |= Quality.RUNAWAY_FIT
     return marks.astype(np.uint16)
+
+
+def iterate(
+    returns: Floats, window: Window, test: JumpTest, control: bool, max_rounds: int
+) -> WholeFit:
+    """Estimate σ from the unflagged days and flag by `test`, in turn, until the flags settle."""
+    squares, sizes = returns * returns, np.abs(returns)
+    jump = np.zeros(len(returns), np.bool_)
+    sigma = _plain_sigma(squares, window)
+    for _ in range(max_rounds):
+        flags = test(returns / sigma, jump)
+        if control:
+            flags &= ~(sizes < sigma)
+        changed, jump = flags != jump, flags
+        if not changed.any():
+            break
+        window.update(sigma, squares, jump, changed)
+    return WholeFit(sigma, jump & ~np.isnan(sigma), not changed.any())
+
+
+def flag_by_threshold(z: Floats, flagged: Bools, *, tolerance: float, law: Reference) -> Bools:
+    size = np.count_nonzero(~np.isnan(z))
+    return flagged | (np.abs(z) > calibrated_threshold(tolerance, int(size), law))
+
+
+def lee_mykland(returns: Floats, bandwidth: int, tolerance: float) -> WholeFit:
+    """Hold each return against the bipower σ of the `bandwidth` − 1 days before it."""
+    products = np.abs(returns[1:-1] * returns[:-2])
+    sigma = np.full(len(returns), np.nan)
+    bipower = _plain_sigma(products, Window(bandwidth - 2))[bandwidth - 3 :]
+    sigma[bandwidth - 1 :] = bipower / _MEAN_ABSOLUTE_NORMAL
+    return WholeFit(sigma, np.abs(returns) / sigma > _gumbel_bound(len(returns), tolerance))
+
+
+def _gumbel_bound(size: int, tolerance: float) -> float:
+    """What the largest of `size` absolute normal draws exceeds, by its limiting law."""
+    root = math.sqrt(2 * math.log(size))
+    centre = root - math.log(math.pi * math.log(size)) / (2 * root)
+    return centre - math.log(-math.log1p(-tolerance)) / root
+
+
+def _plain_sigma(squares: Floats, window: Window) -> Floats:
+    """σ with no day flagged."""
+    sigma, every_day = np.empty(len(squares)), np.ones(len(squares), np.bool_)
+    window.update(sigma, squares, ~every_day, every_day)
+    return sigma

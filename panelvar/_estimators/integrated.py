@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from panelvar._errors import InputError
-from panelvar._estimators.per_day import per_day
 from panelvar._estimators.ranking import RankTest
 from panelvar._estimators.thresholds import NORMAL, calibrated_threshold
 from panelvar._panel.arguments import checked_tolerance, number_between, one_of
 from panelvar._panel.bridge import Results, Series, as_returns, map_series
+from panelvar._panel.inputs import per_day
 from panelvar._panel.outputs import Output
 from panelvar._types import Bools, Floats, PanelLike
 

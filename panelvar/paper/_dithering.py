@@ -7,9 +7,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
-from panelvar._estimators.per_day import per_day
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, asset_names, map_blocks
+from panelvar._panel.inputs import per_day
 from panelvar._panel.labels import as_panel
 from panelvar._panel.outputs import Output
 from panelvar._types import Floats, PanelLike

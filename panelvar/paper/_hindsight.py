@@ -10,12 +10,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from panelvar._errors import InputError
 from panelvar._estimators.daily_fit import DailyFits
-from panelvar._estimators.detection import fit_quality
+from panelvar._estimators.detection import fit_quality, iterate
 from panelvar._estimators.garch_fit import volatilities
 from panelvar._estimators.ranking import RankTest
 from panelvar._estimators.smoothing import Window
 from panelvar._estimators.thresholds import NORMAL
-from panelvar._estimators.whole_fit import iterate
 from panelvar._forecast.forecasting import forecast_since
 from panelvar._forecast.settings import Settings
 from panelvar._models.ewma import Ewma

@@ -9,7 +9,7 @@ from scipy import stats
 
 import panelvar as pv
 from panelvar._backtest.distribution import anderson_darling_pvalue
-from panelvar._estimators.whole_fit import _gumbel_bound
+from panelvar._estimators.detection import _gumbel_bound
 from tests.backtest.forecasts import shortfall_pvalue
 from tests.support import shared_file
 
