@@ -17,9 +17,15 @@ from market_tables import SHARED_DATA, Market, read_markets, show, split_announc
 
 import panelvar as pv
 from panelvar._estimators import pooled_filter
-from panelvar._estimators.pooled_filter import ANNOUNCED, COEFFICIENTS, FEATURES, Filtered, Position
+from panelvar._estimators.pooled_filter import (
+    ANNOUNCED,
+    COEFFICIENTS,
+    FEATURES,
+    PooledOutput,
+    SeriesTraits,
+)
 from panelvar._forecast.announcements import with_announcements
-from panelvar._models.pooled import TAIL_LEVELS, days_of
+from panelvar._models.pooled import TAIL_LEVELS, daily_inputs
 from panelvar._models.protocol import MARKET_ACTIVITY, MARKET_DIRECTION, History
 from panelvar._models.shared_inputs import ENOUGH_ASSETS, SHARED_INPUTS, made_from
 from panelvar._panel.announced import Announcements
@@ -82,9 +88,9 @@ def variants(history: History, turn: int) -> Iterator[History]:
         yield replace(choices[turn // 2 % 2], returns=-history.returns, short=True)
 
 
-def filtered(history: History, coefficients: Floats) -> Filtered:
-    state, position = pooled_filter.first_state(), Position(history.short, absolute=False)
-    days = days_of(history)
+def filtered(history: History, coefficients: Floats) -> PooledOutput:
+    state, position = pooled_filter.first_state(), SeriesTraits(history.short, absolute=False)
+    days = daily_inputs(history)
     return pooled_filter.run_filter(state, days, position, coefficients, keep_features=True)
 
 

@@ -85,9 +85,9 @@ def rolling_traffic_light(
     levels = np.broadcast_to(levels, hit.shape[:-1])
     arrays = [np.broadcast_to(array, hit.shape) for array in (value_at_risk, *outcomes)]
     for index in np.ndindex(levels.shape):
-        limits, *gains = (array[index] for array in arrays)
-        days = np.flatnonzero(_trading_days(limits, gains, ~np.isnan(hit[index])))
-        running = _exceptions(limits, gains, days).cumsum(axis=-1)
+        var, *gains = (array[index] for array in arrays)
+        days = np.flatnonzero(_trading_days(var, gains, ~np.isnan(hit[index])))
+        running = _exceptions(var, gains, days).cumsum(axis=-1)
         totals: Ints = np.pad(running, ((0, 0), (0, 0), (1, 0)))
         in_window: Ints = totals[..., window:] - totals[..., :-window]
         hits, missing = in_window[0], in_window[1]
@@ -101,12 +101,12 @@ def rolling_traffic_light(
     return results
 
 
-def _trading_days(limits: Floats, gains: list[Floats], judged: Bools) -> Bools:
+def _trading_days(value_at_risk: Floats, gains: list[Floats], judged: Bools) -> Bools:
     """The judged days, and those that lack a figure between the first forecast and the last P&L.
 
     A day with no figure at all is a holiday: a panel's calendar is that of all its markets.
     """
-    has_var, has_actual = np.isfinite(limits), np.isfinite(gains[0])
+    has_var, has_actual = np.isfinite(value_at_risk), np.isfinite(gains[0])
     has_gain = has_actual | np.isfinite(gains[-1])
     usable = has_var & has_actual
     trading = judged | (has_var | has_gain) & ~usable
@@ -115,13 +115,13 @@ def _trading_days(limits: Floats, gains: list[Floats], judged: Bools) -> Bools:
     return np.asarray(trading)
 
 
-def _exceptions(limits: Floats, gains: list[Floats], days: Ints) -> Bools:
+def _exceptions(value_at_risk: Floats, gains: list[Floats], days: Ints) -> Bools:
     """The hits and the missing days, each over (kind of P&L, day)."""
     # Among desks that have both kinds, one may have only its actual P&L.
     kinds = [gains[0], *(gain for gain in gains[1:] if np.isfinite(gain).any())]
     outcomes = np.array([gain[days] for gain in kinds])
-    known = np.isfinite(outcomes) & np.isfinite(limits[days])
-    return np.array([known & (-outcomes > limits[days]), ~known])
+    known = np.isfinite(outcomes) & np.isfinite(value_at_risk[days])
+    return np.array([known & (-outcomes > value_at_risk[days]), ~known])
 
 
 def _recent_exceptions(sample: Sample, window: int) -> Ints:
@@ -133,13 +133,13 @@ def _recent_exceptions(sample: Sample, window: int) -> Ints:
 
 def _count_exceptions(sample: Sample, window: int = YEAR) -> Ints:
     series = sample.series
-    limits = series["value_at_risk"]
+    value_at_risk = series["value_at_risk"]
     gains = [series[name] for name in ("returns", HYPOTHETICAL) if name in series]
     days = sample.period[-window:]
     if np.count_nonzero(series["judged"][days]) < window:
-        days = sample.period[_trading_days(limits, gains, series["judged"])[sample.period]]
+        days = sample.period[_trading_days(value_at_risk, gains, series["judged"])[sample.period]]
     require(len(days) >= window, Reason.TOO_FEW_DAYS)
-    return np.asarray(_exceptions(limits, gains, days[-window:]).sum(axis=-1))
+    return np.asarray(_exceptions(value_at_risk, gains, days[-window:]).sum(axis=-1))
 
 
 @lru_cache(maxsize=32)

@@ -101,19 +101,19 @@ def _find(chunk: Chunk) -> pd.DataFrame:
         name: array.data[tuple(slice(None) if dim in array.dims else None for dim in dims)]
         for name, array in data.items()
     }
-    limits = block["value_at_risk"]
-    usable, wrong_sign = forecast_days(block["returns"], limits)
-    listed = usable & (-block["returns"] > limits)
+    value_at_risk = block["value_at_risk"]
+    usable, wrong_sign = forecast_days(block["returns"], value_at_risk)
+    listed = usable & (-block["returns"] > value_at_risk)
     listed[..., 0] |= wrong_sign
     where = np.nonzero(listed)
 
     def on_hits(name: str, model: Any = where[0]) -> NDArray[Any]:
-        values = np.broadcast_to(block.get(name, math.nan), limits.shape)
+        values = np.broadcast_to(block.get(name, math.nan), value_at_risk.shape)
         return np.asarray(values[(model, *where[1:])])
 
     source = np.full(len(where[0]), -1)
     if "jump" in block:
-        lenders: list[Any] = [*reversed(range(len(limits))), where[0]]  # the last one wins
+        lenders: list[Any] = [*reversed(range(len(value_at_risk))), where[0]]  # the last one wins
         for model in lenders:
             source = np.where(on_hits("looked", model), model, source)
     columns = {str(dim): at for dim, at in zip(dims, where, strict=True)}

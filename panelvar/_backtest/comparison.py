@@ -173,27 +173,27 @@ class Comparer:
     def scores(self, checked: xr.Dataset, part: slice = slice(None)) -> xr.Dataset:
         """Each asset's scores, and their sums by day, for the `part` of the assets in `checked`."""
         data, periods = without_coords(checked), self.periods
-        limits, *others = (data[name] for name in scored_variables(self.score))
+        value_at_risk, *others = (data[name] for name in scored_variables(self.score))
         each = map_blocks(
             partial(_score_block, self.base, self.ratio, periods, self.tests_assets),
-            [limits, data["level"], asset_names(data), *others],
+            [value_at_risk, data["level"], asset_names(data), *others],
             (*periods.added_to(_EACH_ASSET), *_DAILY),
             periods.coords,
         )
         assets = self.assets.within(part)
         return each.assign({o.name: sum_over_assets(each[o.name], assets) for o in _DAILY})
 
-    def conclude(self, tally: xr.Dataset, checked: xr.Dataset) -> xr.Dataset:
+    def conclude(self, scores: xr.Dataset, checked: xr.Dataset) -> xr.Dataset:
         """The comparison, from the tally of all assets. Of `checked`, only the labels are used."""
         models, base, periods = self.models, self.base, self.periods
-        gathered = [tally["asset_observations"], tally["asset_score_ratio"]]
+        gathered = [scores["asset_observations"], scores["asset_score_ratio"]]
         result = map_groups(_across_assets, gathered, _ACROSS, self.assets, "asset")
-        sums = [tally[output.name] for output in _DAILY]
+        sums = [scores[output.name] for output in _DAILY]
         block = partial(
             _panel_block, models, base, self.ratio, periods, self.significance, self.seed
         )
         result.update(map_blocks(block, sums, periods.added_to(_PANEL), periods.coords))
-        result.update(tally[[output.name for output in _EACH_ASSET]])
+        result.update(scores[[output.name for output in _EACH_ASSET]])
         if self.score == "pinball":
             result["asset_score"].attrs["units"] = checked["returns"].attrs.get("units", "1")
         settings = {"benchmark": models[base], "score": self.score, "seed": str(self.seed)}
@@ -219,28 +219,28 @@ def _score_block(
     ratio: Callable[[Floats, int], Floats],
     periods: Groups,
     tests_assets: bool,
-    limits: Floats,
+    value_at_risk: Floats,
     levels: Floats,
     names: NDArray[np.str_],
     returns: Floats,
     shortfall: Floats | None = None,
 ) -> Results:
-    scored, wrong_sign = forecast_days(returns, limits)
+    scored, wrong_sign = forecast_days(returns, value_at_risk)
     warn_of_wrong_sign(names, wrong_sign)
     if shortfall is not None:
         scored &= (shortfall > 0) & (shortfall < np.inf)
     common = np.asarray(scored.all(axis=0))
-    returns = np.broadcast_to(returns, limits.shape)
-    levels = np.broadcast_to(levels, limits.shape[:-1])[0]
-    results = periods.missing(_EACH_ASSET, limits.shape[:-1])
-    steps = np.zeros(limits.shape, np.int64)
-    for place, period in periods.members():
-        in_period = np.arange(limits.shape[-1])[period]
+    returns = np.broadcast_to(returns, value_at_risk.shape)
+    levels = np.broadcast_to(levels, value_at_risk.shape[:-1])[0]
+    results = periods.missing(_EACH_ASSET, value_at_risk.shape[:-1])
+    steps = np.zeros(value_at_risk.shape, np.int64)
+    for group, period in periods.members():
+        in_period = np.arange(value_at_risk.shape[-1])[period]
         for index in np.ndindex(levels.shape):
             if not len(days := in_period[common[index][period]]):
                 continue
-            row, cell = (slice(None), *index), (slice(None), *index, *place)
-            pair = -returns[row].take(days, axis=1), limits[row].take(days, axis=1)
+            row, cell = (slice(None), *index), (slice(None), *index, *group)
+            pair = -returns[row].take(days, axis=1), value_at_risk[row].take(days, axis=1)
             rate = hit_probability(levels[index])
             if shortfall is None:
                 scores = pinball(*pair, rate)
@@ -257,7 +257,7 @@ def _score_block(
             # An asset's scale is its mean over all models, which favours none of them.
             free = scores / (means.mean() or 1.0) if shortfall is None else scores - means.mean()
             steps[row][:, as_slice(days)] = as_integers(free, _BITS)
-    common = np.broadcast_to(common, limits.shape)
+    common = np.broadcast_to(common, value_at_risk.shape)
     return results | {"steps": steps, "scored": scored, "common": common}
 
 
@@ -281,9 +281,9 @@ def _panel_block(
     common: Ints,
 ) -> Results:
     results = periods.missing(_PANEL, steps.shape[:-1])
-    for place, period in periods.members():
+    for group, period in periods.members():
         for index in np.ndindex(steps.shape[1:-1]):
-            row, cell = (slice(None), *index), (slice(None), *index, *place)
+            row, cell = (slice(None), *index), (slice(None), *index, *group)
             counts = common[row][0, period]
             if not len(days := np.flatnonzero(counts)):
                 active = scored[row][:, period].any(axis=1)

@@ -138,13 +138,13 @@ def _regress(hit_arrays: _Hits, arrays: _Regressions) -> None:
     for first in range(0, hits.histories, _TILE):
         for cell in range(_TILE_SIZE):
             products[cell] = hits.products[first // _TILE * _TILE_SIZE + cell]
-        for place in range(_TILE):
-            products[place], products[_CELLS[1, 1] + place] = work.days, work.regressor_squares
-            products[_CELLS[0, _OWN] + place] -= work.rate * work.days
+        for lane in range(_TILE):
+            products[lane], products[_CELLS[1, 1] + lane] = work.days, work.regressor_squares
+            products[_CELLS[0, _OWN] + lane] -= work.rate * work.days
         for row in range(2, _OWN):
-            for place in range(_TILE):
-                products[_CELLS[row, row] + place] = products[_CELLS[0, row] + place]
-                products[_CELLS[row, _OWN] + place] -= work.rate * products[_CELLS[0, row] + place]
+            for lane in range(_TILE):
+                products[_CELLS[row, row] + lane] = products[_CELLS[0, row] + lane]
+                products[_CELLS[row, _OWN] + lane] -= work.rate * products[_CELLS[0, row] + lane]
         for history in range(first, min(first + _TILE, hits.histories)):
             _sum_regressor(hits, history, work)
         _eliminate(first, work)
@@ -173,21 +173,21 @@ def _eliminate(first: int, work: _Regressions) -> None:
     """Gaussian elimination, for the histories of a tile in step."""
     products, inverses = work.products, work.inverses
     for pivot in range(_OWN):
-        for place in range(_TILE):
+        for lane in range(_TILE):
             size, own = (
-                products[_CELLS[pivot, pivot] + place],
-                products[_CELLS[pivot, _OWN] + place],
+                products[_CELLS[pivot, pivot] + lane],
+                products[_CELLS[pivot, _OWN] + lane],
             )
             is_new = size >= 1e-8  # or else the earlier columns hold all of this one
-            inverses[place] = 1 / size if is_new else 0.0
-            work.ranks[first + place] += is_new
-            work.explained[first + place] += own * own * inverses[place]
+            inverses[lane] = 1 / size if is_new else 0.0
+            work.ranks[first + lane] += is_new
+            work.explained[first + lane] += own * own * inverses[lane]
         for row in range(pivot + 1, _OWN):
             for column in range(row, _COLUMNS):
-                for place in range(_TILE):
-                    factor = products[_CELLS[pivot, row] + place] * inverses[place]
-                    taken = factor * products[_CELLS[pivot, column] + place]
-                    products[_CELLS[row, column] + place] -= taken
+                for lane in range(_TILE):
+                    factor = products[_CELLS[pivot, row] + lane] * inverses[lane]
+                    taken = factor * products[_CELLS[pivot, column] + lane]
+                    products[_CELLS[row, column] + lane] -= taken
 
 
 TESTS = (

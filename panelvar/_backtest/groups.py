@@ -178,10 +178,10 @@ def _each_group(
     arrays = tuple(np.broadcast_arrays(*arrays))
     shape = arrays[0].shape[:-1]
     results = groups.missing(outputs, shape)
-    for place, members in groups.members():
+    for group, members in groups.members():
         for index in np.ndindex(shape):
             # Copies, since the order in which NumPy adds depends on the layout.
             rows = (array[index][members].copy() for array in arrays)
             for name, value in function(*rows).items():
-                results[name][index + place] = value
+                results[name][index + group] = value
     return results

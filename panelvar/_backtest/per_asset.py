@@ -35,7 +35,7 @@ from panelvar._backtest.sample import (
     Untestable,
     plain_outputs,
     require,
-    tally,
+    sample_of,
 )
 from panelvar._errors import InputError
 from panelvar._panel.arguments import one_of, whole_number
@@ -158,11 +158,16 @@ class _BlockTests:
     seed: int
 
     def __call__(
-        self, limits: Floats, returns: Floats, levels: Floats, names: NDArray[Any], *more: Floats
+        self,
+        value_at_risk: Floats,
+        returns: Floats,
+        levels: Floats,
+        names: NDArray[Any],
+        *more: Floats,
     ) -> Results:
-        usable, wrong_sign = forecast_days(returns, limits)
+        usable, wrong_sign = forecast_days(returns, value_at_risk)
         given: dict[str, Any] = dict(zip(self.optional, more, strict=True))
-        given |= {"returns": returns, "value_at_risk": limits, "usable": usable}
+        given |= {"returns": returns, "value_at_risk": value_at_risk, "usable": usable}
         given["judged"] = usable.all(axis=0) if self.common_days else usable
         # Every row contiguous and read-only, so that the kernel has one signature.
         block = {
@@ -173,20 +178,22 @@ class _BlockTests:
         levels = np.broadcast_to(levels, shape)
         results = self.periods.missing(self.outputs, shape)
         days = np.arange(usable.shape[-1])
-        periods = [(place, days[members]) for place, members in self.periods.members()]
+        periods = [(group, days[members]) for group, members in self.periods.members()]
         # An asset's models and levels come together, since some tests keep what they found.
         cases = product(sorted(np.ndindex(shape), key=lambda index: index[2:]), periods)
         while batch := list(islice(cases, _SAMPLES_AT_ONCE)):
-            tallied = {}
-            for index, (place, period) in sorted(batch, key=lambda case: case[0][1]):
+            samples = {}
+            for index, (group, period) in sorted(batch, key=lambda case: case[0][1]):
                 series = {name: array[index] for name, array in block.items()}
-                sample, figures = tally(series, period, levels.item(index), self.window, self.seed)
+                sample, figures = sample_of(
+                    series, period, levels.item(index), self.window, self.seed
+                )
                 if wrong_sign[index]:
                     figures["status"] = Reason.WRONG_SIGN
-                tallied[index + place] = sample, figures
-            for name, (sample, figures) in product(self.tests, tallied.values()):
+                samples[index + group] = sample, figures
+            for name, (sample, figures) in product(self.tests, samples.values()):
                 figures |= _outcome(name, sample, figures["status"])
-            for cell, (_, figures) in tallied.items():
+            for cell, (_, figures) in samples.items():
                 for name, value in figures.items():
                     results[name][cell] = value
         warn_of_wrong_sign(names, wrong_sign)
@@ -236,9 +243,9 @@ def _daily(data: xr.Dataset, tester: _BlockTests, rolling: bool) -> xr.Dataset:
     return daily
 
 
-def _daily_hits(common_days: bool, limits: Floats, returns: Floats) -> Results:
-    usable, _ = forecast_days(returns, limits)
-    hit = (-returns > limits).astype(np.float64)
+def _daily_hits(common_days: bool, value_at_risk: Floats, returns: Floats) -> Results:
+    usable, _ = forecast_days(returns, value_at_risk)
+    hit = (-returns > value_at_risk).astype(np.float64)
     np.copyto(hit, np.nan, where=~(usable.all(axis=0) if common_days else usable))
     return {"hit": hit}
 

@@ -187,7 +187,7 @@ def plain_outputs(units: str) -> tuple[Output, ...]:
     return (*COUNTS, EXPECTED_HITS, HIT_RATE, *in_units, _FZ0, _STATUS)
 
 
-def tally(
+def sample_of(
     series: dict[str, Any], period: Ints, level: float, window: int, seed: int
 ) -> tuple[Sample, dict[str, Any]]:
     """The judged days of a period, and their plain figures.
@@ -195,19 +195,29 @@ def tally(
     `series` holds one asset's variables, and the masks `usable` and `judged`.
     """
     rate = hit_probability(level)
-    places, pair = np.empty((2, len(period)), np.int64), np.empty((2, len(period)))
+    indices, pair = np.empty((2, len(period)), np.int64), np.empty((2, len(period)))
     masks = series["usable"], series["judged"]
     *counts, total_score, excess, largest = _scan(
-        series["returns"], series["value_at_risk"], *masks, period, rate, places, pair
+        series["returns"], series["value_at_risk"], *masks, period, rate, indices, pair
     )
     days, _, _, set_aside, hits = counts
-    judged = as_slice(places[0, :days])
+    judged = as_slice(indices[0, :days])
     shortfall, pit = (
         series[name][judged] if name in series else None for name in ("expected_shortfall", "pit")
     )
-    losses, limits = pair[0, :days], pair[1, :days]
+    losses, value_at_risk = pair[0, :days], pair[1, :days]
     sample = Sample(
-        losses, limits, shortfall, pit, places[1, :hits], level, rate, window, seed, series, period
+        losses,
+        value_at_risk,
+        shortfall,
+        pit,
+        indices[1, :hits],
+        level,
+        rate,
+        window,
+        seed,
+        series,
+        period,
     )
     figures: dict[str, Any] = dict(zip(_COUNT_NAMES, counts, strict=True))
     figures["expected_hits"] = days * rate
@@ -219,7 +229,7 @@ def tally(
     if hits:
         figures["mean_excess"], figures["largest_excess"] = excess / hits, largest
     if shortfall is not None:
-        scores = without_missing(fz0(losses, limits, shortfall, rate))
+        scores = without_missing(fz0(losses, value_at_risk, shortfall, rate))
         if len(scores):
             figures["fz0"] = scores.sum() / len(scores)
     return sample, figures
@@ -228,12 +238,12 @@ def tally(
 @kernel
 def _scan(
     returns: Floats,
-    limits: Floats,
+    value_at_risk: Floats,
     usable: Bools,
     judged: Bools,
     period: Ints,
     rate: float,
-    places: Ints,
+    indices: Ints,
     pair: Floats,
 ) -> tuple[int, int, int, int, int, float, float, float]:
     """Fill `pair` with the judged losses and VaRs, and `places` with their days and the hits."""
@@ -244,15 +254,15 @@ def _scan(
     room = excess = largest = 0.0
     for day in period:
         if judged[day]:
-            loss, limit = -returns[day], limits[day]
-            places[0, days], pair[0, days], pair[1, days] = day, loss, limit
-            if loss > limit:
-                places[1, hits] = days
+            loss, var = -returns[day], value_at_risk[day]
+            indices[0, days], pair[0, days], pair[1, days] = day, loss, var
+            if loss > var:
+                indices[1, hits] = days
                 hits += 1
-                excess += loss - limit
-                largest = loss - limit if loss - limit > largest else largest
+                excess += loss - var
+                largest = loss - var if loss - var > largest else largest
             else:
-                room += limit - loss
+                room += var - loss
             days += 1
         elif usable[day]:
             set_aside += 1

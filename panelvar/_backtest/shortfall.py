@@ -102,21 +102,30 @@ def _judged(statistic: float, simulated: Floats, tail: _Tail, null: _Null) -> Fi
 
 
 def _tail(sample: Sample) -> _Tail:
-    shortfall, losses, limits = sample.expected_shortfall, sample.losses, sample.value_at_risk
+    shortfall, losses, value_at_risk = (
+        sample.expected_shortfall,
+        sample.losses,
+        sample.value_at_risk,
+    )
     assert shortfall is not None
-    if np.count_nonzero(shortfall < limits):
+    if np.count_nonzero(shortfall < value_at_risk):
         require(np.isfinite(shortfall).any(), Reason.NO_ES)
-        require(not (shortfall < limits - ROUNDING * np.abs(limits)).any(), Reason.ES_BELOW_VAR)
+        require(
+            not (shortfall < value_at_risk - ROUNDING * np.abs(value_at_risk)).any(),
+            Reason.ES_BELOW_VAR,
+        )
     known = (shortfall > 0) & (shortfall < np.inf)
     days = int(np.count_nonzero(known))
     require(days, Reason.NO_ES)
     hit_days = sample.hit_days[known[sample.hit_days]]
-    gaps = 1 - (limits / shortfall if days == len(known) else limits[known] / shortfall[known])
+    gaps = 1 - (
+        value_at_risk / shortfall if days == len(known) else value_at_risk[known] / shortfall[known]
+    )
     hit_losses, hit_shortfall = losses[hit_days], shortfall[hit_days]
     return _Tail(
         days,
         hit_losses / hit_shortfall - 1,
-        float(((hit_losses - limits[hit_days]) / hit_shortfall).sum()),
+        float(((hit_losses - value_at_risk[hit_days]) / hit_shortfall).sum()),
         float(gaps.sum() / days),
         math.sqrt(np.square(gaps).sum() / days),
     )

@@ -315,9 +315,9 @@ def _distances(periods: Groups, common_days: bool, pit: Floats) -> Results:
     shape = pit.shape[:-1]
     sizes = (*shape, *map(len, periods.coords.values()), len(points))
     distances = np.full(sizes, np.nan)
-    for place, period in periods.members():
+    for group, period in periods.members():
         for index in np.ndindex(shape):
             if len(values := np.sort(pit[index][period][known[index][period]])):
                 below = values.searchsorted(points, side="right")
-                distances[index + place] = np.abs(below / len(values) - points)
+                distances[index + group] = np.abs(below / len(values) - points)
     return {"distance": as_integers(distances, _BITS), "counted": ~np.isnan(distances)}

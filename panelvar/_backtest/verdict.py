@@ -58,7 +58,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class _Record:
+class _Finding:
     """A model's calibration, and a clause that says so with the figures."""
 
     calibration: Calibration
@@ -132,24 +132,24 @@ def verdict_of(assessment: Assessment, level: float | None = None) -> Verdict:
     level = lead_level(assessment.summary) if level is None else float(level)
     summary, comparison = assessment.summary.sel(level=level), assessment.comparison
     comparison = None if comparison is None else comparison.sel(level=level)
-    records = {
-        name: _record(summary.isel(model=place), level)
-        for place, name in enumerate(model_names(summary))
+    findings = {
+        name: _finding_on(summary.isel(model=index), level)
+        for index, name in enumerate(model_names(summary))
     }
-    active = [name for name in records if name not in assessment.left_out]
+    active = [name for name in findings if name not in assessment.left_out]
     if not active:
         why = "no model has a forecast for a day with a return, so there is nothing to judge"
         choice = _Choice(Decision.UNDECIDED, why)
     elif comparison is None:
-        choice = _only_model(active[0], records[active[0]])
+        choice = _only_model(active[0], findings[active[0]])
     else:
-        choice = _best_model(comparison, records)
+        choice = _best_model(comparison, findings)
     return Verdict(
         level,
         choice.decision.value,
         choice.model,
         choice.contenders,
-        {name: record.calibration.value for name, record in records.items()},
+        {name: finding.calibration.value for name, finding in findings.items()},
         f"At {percent(level)}, {choice.clause}.",
         _caveats(summary, comparison),
     )
@@ -176,9 +176,9 @@ def _judged_in_sample(summary: xr.Dataset) -> list[str]:
     if "breach_share" not in summary or summary["time"].dtype.kind != "M":
         return []
     sentences, recorded = [], recorded_models(summary)
-    for place, name in enumerate(model_names(summary)):
+    for index, name in enumerate(model_names(summary)):
         until = recorded.get(name, {}).get("parameters", {}).get("fitted_until")
-        judged = summary["breach_share"].isel(model=place).notnull().to_numpy()
+        judged = summary["breach_share"].isel(model=index).notnull().to_numpy()
         days = summary["time"].to_numpy()[judged].astype("M8[D]")
         if until and (early := int((days <= np.datetime64(until)).sum())):
             sentences.append(
@@ -188,14 +188,14 @@ def _judged_in_sample(summary: xr.Dataset) -> list[str]:
     return sentences
 
 
-def _only_model(name: str, record: _Record) -> _Choice:
-    clause = f"{name} {record.clause}"
-    if record.calibration in (Calibration.TOO_FEW_DAYS, Calibration.NO_FORECASTS):
+def _only_model(name: str, finding: _Finding) -> _Choice:
+    clause = f"{name} {finding.clause}"
+    if finding.calibration in (Calibration.TOO_FEW_DAYS, Calibration.NO_FORECASTS):
         return _Choice(Decision.UNDECIDED, clause)
-    return _Choice(Decision.TRUST if record.is_sound else Decision.DOUBT, clause, name, (name,))
+    return _Choice(Decision.TRUST if finding.is_sound else Decision.DOUBT, clause, name, (name,))
 
 
-def _best_model(comparison: xr.Dataset, records: dict[str, _Record]) -> _Choice:
+def _best_model(comparison: xr.Dataset, findings: dict[str, _Finding]) -> _Choice:
     status = set(comparison["status"].to_numpy())
     if status == {Reason.TOO_FEW_DAYS}:
         why = f"the models have under {FEWEST_DAYS} days in common, too few to choose among them"
@@ -207,7 +207,7 @@ def _best_model(comparison: xr.Dataset, records: dict[str, _Record]) -> _Choice:
     best, second, *_ = names = model_names(ranked)
     tied = tuple(n for n, inside in zip(names, ranked["in_confidence_set"], strict=True) if inside)
     confidence = percent(1 - comparison.attrs["significance"])
-    score, record = _SCORES[comparison.attrs["score"]], records[best]
+    score, finding = _SCORES[comparison.attrs["score"]], findings[best]
     if len(tied) == 1:
         ratios, pvalue = ranked["pooled_score_ratio"], float(ranked["confidence_set_pvalue"][1])
         margin = (
@@ -215,46 +215,46 @@ def _best_model(comparison: xr.Dataset, records: dict[str, _Record]) -> _Choice:
             f"the next best (p {'< 0.001' if pvalue < 0.001 else f'= {pvalue:.3f}'}), which leaves "
             f"it alone in the {confidence} model confidence set"
         )
-        if record.is_sound:
-            clause = f"trust {best}: {margin}, and it {record.clause}"
+        if finding.is_sound:
+            clause = f"trust {best}: {margin}, and it {finding.clause}"
             return _Choice(Decision.TRUST, clause, best, tied)
-        clause = f"{best} is the best of these models, but it {record.clause}; {margin}"
+        clause = f"{best} is the best of these models, but it {finding.clause}; {margin}"
         return _Choice(Decision.DOUBT, clause, best, tied)
     others = " and ".join(filter(None, [", ".join(tied[1:-1]), tied[-1]]))
     clause = (
         f"{best} has the lowest {score} score, but the data cannot tell it from {others} with "
-        f"{confidence} confidence; it {record.clause}"
+        f"{confidence} confidence; it {finding.clause}"
     )
-    preferred = next((name for name in tied if records[name].is_sound), best)
+    preferred = next((name for name in tied if findings[name].is_sound), best)
     if preferred != best:
-        clause += f", so prefer {preferred}, which {records[preferred].clause}"
+        clause += f", so prefer {preferred}, which {findings[preferred].clause}"
     return _Choice(Decision.TIE, clause, preferred, tied)
 
 
-def _record(summary: xr.Dataset, level: float) -> _Record:
+def _finding_on(summary: xr.Dataset, level: float) -> _Finding:
     """Whether one model's hit rate is borne out."""
     stated = hit_probability(level)
     rate, low, high = (float(summary[f"hit_rate{end}"]) for end in ("", "_lower", "_upper"))
     if np.isnan(rate):
-        return _Record(Calibration.NO_FORECASTS, "has no day to be judged on")
+        return _Finding(Calibration.NO_FORECASTS, "has no day to be judged on")
     confidence = percent(1 - summary.attrs["significance"])
     found = (
         f"on {rate:.2%} of days ({confidence} interval {low:.2%} to {high:.2%}) "
         f"against the {percent(stated)} it states"
     )
     if low > stated:
-        return _Record(Calibration.TOO_MANY_HITS, f"is exceeded too often, {found}")
+        return _Finding(Calibration.TOO_MANY_HITS, f"is exceeded too often, {found}")
     if high < stated:
-        return _Record(Calibration.TOO_FEW_HITS, f"is too cautious, being exceeded {found}")
+        return _Finding(Calibration.TOO_FEW_HITS, f"is too cautious, being exceeded {found}")
     if int(summary["breach_share"].count()) * stated < 1:
         clause = f"has too few days to be judged by, being exceeded {found}"
-        return _Record(Calibration.TOO_FEW_DAYS, clause)
+        return _Finding(Calibration.TOO_FEW_DAYS, clause)
     if failure := _failed_test(summary):
-        return _Record(Calibration.UNEVEN, f"{failure}, and is exceeded {found}")
+        return _Finding(Calibration.UNEVEN, f"{failure}, and is exceeded {found}")
     if high > 2 * stated:
         clause = f"is exceeded {found}, an interval too wide to confirm it"
-        return _Record(Calibration.UNCONFIRMED, clause)
-    return _Record(Calibration.SOUND, f"is exceeded {found}")
+        return _Finding(Calibration.UNCONFIRMED, clause)
+    return _Finding(Calibration.SOUND, f"is exceeded {found}")
 
 
 def _failed_test(summary: xr.Dataset) -> str:

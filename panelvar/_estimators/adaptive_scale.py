@@ -22,7 +22,7 @@ _USUAL_JUMP_RATE, _JUMP_RATE_DAYS = 0.03, 500
 _ODDS_POWER = 2.0
 
 
-class Settings(NamedTuple):
+class AdaptiveParameters(NamedTuple):
     fast_decay: float
     slow_decay: float
     fast_weight: float
@@ -37,7 +37,7 @@ class Settings(NamedTuple):
     market_fast_weight: float
 
 
-class State(NamedTuple):
+class Averages(NamedTuple):
     """What is known at a close."""
 
     moves: float
@@ -58,16 +58,16 @@ class Scales(NamedTuple):
     after_jump: Bools
 
 
-class Filtered(NamedTuple):
+class AdaptiveOutput(NamedTuple):
     scales: Scales
-    state: State
+    state: Averages
     market_factor: float
     """NaN without a market."""
     echoes: Floats
     """Of past jumps, for each calendar day after the last return."""
 
 
-class Memory(NamedTuple):
+class AdaptiveState(NamedTuple):
     """All that the filter carries from one day to the next. It changes both arrays in place."""
 
     numbers: Floats
@@ -75,20 +75,20 @@ class Memory(NamedTuple):
     echoes: Floats
 
 
-def first_memory() -> Memory:
-    numbers = [0.0] * len(State._fields) + [1.0, np.nan, _USUAL_JUMP_RATE, 1.0, 1.0]
-    return Memory(np.array(numbers), np.zeros(_ECHO_REACH))
+def first_state() -> AdaptiveState:
+    numbers = [0.0] * len(Averages._fields) + [1.0, np.nan, _USUAL_JUMP_RATE, 1.0, 1.0]
+    return AdaptiveState(np.array(numbers), np.zeros(_ECHO_REACH))
 
 
 def filter_returns(
     returns: Floats,
     days: Ints,
     market: Floats | None,
-    settings: Settings,
-    memory: Memory,
+    parameters: AdaptiveParameters,
+    state: AdaptiveState,
     span: slice,
-    skimmed: int = 0,
-) -> Filtered:
+    unscaled: int = 0,
+) -> AdaptiveOutput:
     """Take `memory` on through a `span` of the days. The first of them gets no scale.
 
     Nor do so many `skimmed` days after it, and the jump probabilities are then of no use.
@@ -100,31 +100,33 @@ def filter_returns(
     origin = days[max(first - 1, 0)]
     elapsed, due = days[span] - origin, next_sessions(days[:stop], first) - origin
     echoes = np.zeros(elapsed[-1] + _ECHO_REACH + 1)
-    echoes[1 : _ECHO_REACH + 1] = memory.echoes
+    echoes[1 : _ECHO_REACH + 1] = state.echoes
     moves, activity = (
         np.array(returns[span]),
         np.empty(0) if market is None else np.array(market[span]),
     )
-    state, factor = _filter(
-        moves, elapsed, due, activity, settings, memory.numbers, echoes, skimmed, scales
+    averages, factor = _filter(
+        moves, elapsed, due, activity, parameters, state.numbers, echoes, unscaled, scales
     )
-    memory.echoes[:] = echoes[-_ECHO_REACH:]
-    return Filtered(scales, state, factor, echoes[-_ECHO_REACH:])
+    state.echoes[:] = echoes[-_ECHO_REACH:]
+    return AdaptiveOutput(scales, averages, factor, echoes[-_ECHO_REACH:])
 
 
-def slow_averages(returns: Floats, settings: Settings, state: Floats) -> Floats:
+def slow_averages(returns: Floats, parameters: AdaptiveParameters, state: Floats) -> Floats:
     """The slow average on the eve of each return. `state` holds a `State`, and is taken on."""
     slow = np.full(len(returns), np.nan)
-    _slow_averages(np.array(returns), settings, state, slow)
+    _slow_averages(np.array(returns), parameters, state, slow)
     return slow
 
 
-def simulate_losses(filtered: Filtered, days: Ints, settings: Settings, shocks: Floats) -> Floats:
+def simulate_losses(
+    filtered: AdaptiveOutput, days: Ints, parameters: AdaptiveParameters, shocks: Floats
+) -> Floats:
     """The losses that shocks lead to as the scale responds. The market's state is held."""
     ahead = sessions_after(days, shocks.shape[1]) - days[-1] - 1
     echoes = np.append(filtered.echoes, 0)[np.minimum(ahead, len(filtered.echoes))]
     losses = np.array(shocks, order="C")
-    _simulate(filtered.state, filtered.market_factor, echoes, settings, losses)
+    _simulate(filtered.state, filtered.market_factor, echoes, parameters, losses)
     return losses
 
 
@@ -134,111 +136,115 @@ def _filter(
     elapsed: Ints,
     due: Ints,
     market: Floats,
-    settings: Settings,
+    parameters: AdaptiveParameters,
     numbers: Floats,
     echoes: Floats,
-    skimmed: int,
+    unscaled: int,
     scales: Scales,
-) -> tuple[State, float]:
+) -> tuple[Averages, float]:
     """`elapsed` and `due` are each day and its next session, as places among the `echoes`."""
-    state, factor, ordinary = _state_in(numbers), np.nan, np.nan
-    activity, own, jump_rate, exposure, odds = numbers[len(state) :]
+    averages, factor, ordinary = _state_in(numbers), np.nan, np.nan
+    activity, own, jump_rate, exposure, odds = numbers[len(averages) :]
     for day, move in enumerate(returns):
         if move != 0 and own > 0:
-            excess = min(abs(move) / own, settings.break_size) - settings.jump_size
+            excess = min(abs(move) / own, parameters.break_size) - parameters.jump_size
             if excess > 0:
                 scales.after_jump[day + 1] = True
                 _add_echoes(echoes, elapsed[day], excess)
         if own > 0:
             jump_rate += (scales.after_jump[day + 1] - jump_rate) / _JUMP_RATE_DAYS
             exposure += (odds - exposure) / _JUMP_RATE_DAYS
-        state = _after(state, move, own, settings)
+        averages = _after(averages, move, own, parameters)
         if len(market):
             known = market[day] if 0 < market[day] < np.inf else 1.0
-            activity += (1 - settings.market_decay) * (known - activity)
-            factor = np.nan if day < skimmed else activity**settings.market_power
-        if state.moves >= FIRST_MOVES:
-            own, ordinary = _own_and_ordinary(state, factor, settings)
-        if state.moves >= FIRST_MOVES and day >= skimmed:
+            activity += (1 - parameters.market_decay) * (known - activity)
+            factor = np.nan if day < unscaled else activity**parameters.market_power
+        if averages.moves >= FIRST_MOVES:
+            own, ordinary = _own_and_ordinary(averages, factor, parameters)
+        if averages.moves >= FIRST_MOVES and day >= unscaled:
             echo = echoes[due[day]]
-            scale = ordinary * (1 + settings.calendar * echo)
+            scale = ordinary * (1 + parameters.calendar * echo)
             odds = (scale / own) ** _ODDS_POWER
             expected = jump_rate / exposure * odds
             scales.scale[day + 1], scales.ordinary[day + 1] = scale, ordinary
             scales.jump_probability[day + 1] = expected / (1 - jump_rate + expected)
-    _put(numbers, state)
-    _put(numbers[len(state) :], (activity, own, jump_rate, exposure, odds))
-    return state, factor
+    _put(numbers, averages)
+    _put(numbers[len(averages) :], (activity, own, jump_rate, exposure, odds))
+    return averages, factor
 
 
 @kernel
-def _slow_averages(returns: Floats, settings: Settings, numbers: Floats, slow: Floats) -> None:
-    state = _state_in(numbers)
+def _slow_averages(
+    returns: Floats, parameters: AdaptiveParameters, numbers: Floats, slow: Floats
+) -> None:
+    averages = _state_in(numbers)
     for day, move in enumerate(returns):
         own = np.nan
-        if state.moves >= FIRST_MOVES:
-            own, slow[day] = _own_and_ordinary(state, np.nan, settings)[0], state.slow
-        state = _after(state, move, own, settings)
-    _put(numbers, state)
+        if averages.moves >= FIRST_MOVES:
+            own, slow[day] = _own_and_ordinary(averages, np.nan, parameters)[0], averages.slow
+        averages = _after(averages, move, own, parameters)
+    _put(numbers, averages)
 
 
 @step
 def _put(numbers: Floats, values: tuple[float, ...]) -> None:
-    for place in range(len(values)):
-        numbers[place] = values[place]
+    for index in range(len(values)):
+        numbers[index] = values[index]
 
 
 @kernel
 def _simulate(
-    start: State, factor: float, echoes: Floats, settings: Settings, losses: Floats
+    start: Averages, factor: float, echoes: Floats, parameters: AdaptiveParameters, losses: Floats
 ) -> None:
     """Turns the shocks in `losses` into losses."""
     for path in range(len(losses)):
-        state = start
+        averages = start
         for day in range(len(echoes)):
-            own, ordinary = _own_and_ordinary(state, factor, settings)
-            losses[path, day] *= ordinary * (1 + settings.calendar * echoes[day])
-            state = _after(state, -losses[path, day], own, settings)
+            own, ordinary = _own_and_ordinary(averages, factor, parameters)
+            losses[path, day] *= ordinary * (1 + parameters.calendar * echoes[day])
+            averages = _after(averages, -losses[path, day], own, parameters)
 
 
 @step
-def _state_in(numbers: Floats) -> State:
-    return State(numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], numbers[5])
+def _state_in(numbers: Floats) -> Averages:
+    return Averages(numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], numbers[5])
 
 
 @step
-def _own_and_ordinary(state: State, factor: float, settings: Settings) -> tuple[float, float]:
+def _own_and_ordinary(
+    averages: Averages, factor: float, parameters: AdaptiveParameters
+) -> tuple[float, float]:
     """The scale from the asset alone, and with the market's factor if there is one."""
-    learned = state.covariation - settings.leverage * state.variation
-    leverage = settings.leverage + learned / (settings.leverage_inertia + state.variation)
-    steady, spell = state.slow + leverage * state.falls, state.fast - state.slow
-    own = max(steady + settings.fast_weight * spell, state.slow / 2)
+    learned = averages.covariation - parameters.leverage * averages.variation
+    leverage = parameters.leverage + learned / (parameters.leverage_inertia + averages.variation)
+    steady, spell = averages.slow + leverage * averages.falls, averages.fast - averages.slow
+    own = max(steady + parameters.fast_weight * spell, averages.slow / 2)
     if factor != factor:
         return own, own
     # The market tells of a spell sooner than one asset can, so the asset's own counts less.
-    return own, factor * max(steady + settings.market_fast_weight * spell, state.slow / 2)
+    return own, factor * max(steady + parameters.market_fast_weight * spell, averages.slow / 2)
 
 
 @step
-def _after(state: State, move: float, own: float, settings: Settings) -> State:
+def _after(averages: Averages, move: float, own: float, parameters: AdaptiveParameters) -> Averages:
     """The state after one more day. `own` was its scale, or NaN."""
     if move == 0:  # a halt, a holiday or a stale quote says nothing of the volatility
-        return state
+        return averages
     size = capped = fast_input = abs(move)
-    covariation, variation = state.covariation, state.variation
+    covariation, variation = averages.covariation, averages.variation
     if own > 0:
-        capped = min(size, settings.cap * own)
-        fast_input = max(capped, size - settings.break_size * own)
-        per_level = 1 / (state.slow + settings.fast_weight * (state.fast - state.slow))
-        covariation += state.falls * per_level * (capped * per_level - 1)
-        variation += (state.falls * per_level) ** 2
-    moves = state.moves + 1
-    fast_gain = max(1 - settings.fast_decay, 1 / moves)
-    return State(
+        capped = min(size, parameters.cap * own)
+        fast_input = max(capped, size - parameters.break_size * own)
+        per_level = 1 / (averages.slow + parameters.fast_weight * (averages.fast - averages.slow))
+        covariation += averages.falls * per_level * (capped * per_level - 1)
+        variation += (averages.falls * per_level) ** 2
+    moves = averages.moves + 1
+    fast_gain = max(1 - parameters.fast_decay, 1 / moves)
+    return Averages(
         moves,
-        state.fast + fast_gain * (fast_input - state.fast),
-        state.slow + max(1 - settings.slow_decay, 1 / moves) * (capped - state.slow),
-        state.falls + fast_gain * (-np.copysign(capped, move) - state.falls),
+        averages.fast + fast_gain * (fast_input - averages.fast),
+        averages.slow + max(1 - parameters.slow_decay, 1 / moves) * (capped - averages.slow),
+        averages.falls + fast_gain * (-np.copysign(capped, move) - averages.falls),
         covariation,
         variation,
     )

@@ -37,7 +37,7 @@ from panelvar._simd import (
 )
 from panelvar._types import Bools, Floats, Masks
 
-Tickets: TypeAlias = NDArray[np.int32]
+SortKeys: TypeAlias = NDArray[np.int32]
 Singles: TypeAlias = NDArray[np.float32]
 
 _NO_SIGMA = int(Quality.NO_SIGMA)
@@ -49,8 +49,8 @@ _NEARLY_ONE = 1 - 1e-12
 # A sum that subtraction has cut to this share has lost too many digits, and is added up again.
 _CANCELLED = 1e-4
 _ROUNDING = 16  # units in the last place: more than single precision can cost a square
-_TICKET_OF_ONE = int(np.float32(1).view(np.int32))
-_TICKET_RANGE = 1 << 25  # from a square of 1 down to one of 1/16
+_KEY_OF_ONE = int(np.float32(1).view(np.int32))
+_KEY_RANGE = 1 << 25  # from a square of 1 down to one of 1/16
 _STRIDE = 16  # places walked between two looks ahead
 # A step that is handed a plain 0 is compiled once more, for that value alone.
 _ZERO = cast(int, np.int64(0))
@@ -77,21 +77,21 @@ class _Work(NamedTuple):
     slots: int
     width: int  # the room for a tail's order
     low_bits: int  # the part of a ticket that holds the slot and the flag
-    ticket_step: int  # about the distance between two days' tickets, near |z| = 1
+    key_step: int  # about the distance between two days' tickets, near |z| = 1
     row: int
     thresholds: Floats  # signed θ², by the days flagged so far and those passed over in the tail
-    threshold_tickets: Tickets
+    threshold_keys: SortKeys
     floors: Floats  # per σ window
     sums: Floats  # of the unflagged squares
     counts: Singles
     squares: Floats  # per slot
     single_squares: Singles
-    tags: Tickets  # the low bits of the tickets
-    lower: Tickets
-    upper: Tickets
-    lower_order: Tickets  # the tail's tickets, the most extreme first
-    upper_order: Tickets
-    changed: Tickets
+    tags: SortKeys  # the low bits of the tickets
+    lower: SortKeys
+    upper: SortKeys
+    lower_order: SortKeys  # the tail's tickets, the most extreme first
+    upper_order: SortKeys
+    changed: SortKeys
     returns: Floats  # of all the fits
     full_sums: Floats  # of all the squares, per σ window of those returns
     losses: Floats  # these four are the `DailyFits`
@@ -154,14 +154,14 @@ def _whole_blocks(length: int) -> int:
 
 
 @lru_cache(maxsize=8)
-def _thresholds(size: int, tolerance: float, low_bits: int) -> tuple[int, Floats, Tickets]:
+def _thresholds(size: int, tolerance: float, low_bits: int) -> tuple[int, Floats, SortKeys]:
     """The length of a row, and the two tables."""
     rank = np.arange(1, size // 2 + LANES + 1)
     remaining = size - np.arange(size + 1)[:, None]
     thresholds = tail_threshold(tolerance, rank, np.maximum(remaining, rank))
     squares = (thresholds * np.abs(thresholds)).ravel()
-    tickets = np.maximum(squares.astype(np.float32).view(np.int32), _ROUNDING) - _ROUNDING
-    return len(rank), squares, tickets & ~low_bits
+    keys = np.maximum(squares.astype(np.float32).view(np.int32), _ROUNDING) - _ROUNDING
+    return len(rank), squares, keys & ~low_bits
 
 
 @kernel
@@ -203,7 +203,7 @@ def _iterate(unit: float, max_rounds: int, work: _Work) -> int:
             return _NO_SIGMA
         if round_number == max_rounds:
             break
-        some_small = _issue_tickets(unit, work)
+        some_small = _make_keys(unit, work)
         changes = _walk(_order_tails(work), flagged, work)
         if some_small:
             changes = _lift_small_flags(changes, work)
@@ -247,32 +247,32 @@ def _square(slot: int, work: _Work) -> float:
 
 
 @stage
-def _issue_tickets(unit: float, work: _Work) -> bool:
+def _make_keys(unit: float, work: _Work) -> bool:
     """Also says whether a flagged day may have |z| < 1."""
     smallest_flagged = np.int32(0x7FFFFFFF)
     first_precision = work.counts[0] / np.float32(work.sums[0] * unit)
     for slot in range(work.lead):
-        smallest_flagged = min(smallest_flagged, _issue(slot, first_precision, work))
+        smallest_flagged = min(smallest_flagged, _make_key(slot, first_precision, work))
     for end in range(work.slots - work.lead):
         precision = work.counts[end] / np.float32(work.sums[end] * unit)
-        smallest_flagged = min(smallest_flagged, _issue(work.lead + end, precision, work))
-    return bool(smallest_flagged <= _TICKET_OF_ONE + work.low_bits)
+        smallest_flagged = min(smallest_flagged, _make_key(work.lead + end, precision, work))
+    return bool(smallest_flagged <= _KEY_OF_ONE + work.low_bits)
 
 
 @step
-def _issue(slot: int, precision: float, work: _Work) -> np.int32:
+def _make_key(slot: int, precision: float, work: _Work) -> np.int32:
     bits, tag = np.float32(work.single_squares[slot] * precision).view(np.int32), work.tags[slot]
-    ticket = np.int32((bits & 0x7FFFFFFF & ~work.low_bits) | tag)
-    work.upper[slot] = tag if bits < 0 else ticket
-    work.lower[slot] = ticket if bits < 0 else tag
-    return ticket if np.int32(tag & 1) else np.int32(0x7FFFFFFF)
+    key = np.int32((bits & 0x7FFFFFFF & ~work.low_bits) | tag)
+    work.upper[slot] = tag if bits < 0 else key
+    work.lower[slot] = key if bits < 0 else tag
+    return key if np.int32(tag & 1) else np.int32(0x7FFFFFFF)
 
 
 @stage
 def _order_tails(work: _Work) -> int:
     """Sort both tails as far as the walk may go, and give that depth."""
     # A flag inside |z| < 1 would be lifted at once, so the walk ends where both tails are inside.
-    inside = _TICKET_OF_ONE - work.low_bits - 2
+    inside = _KEY_OF_ONE - work.low_bits - 2
     lower_count = _pack(work.lower, inside, work.lower_order, work.slots)
     upper_count = _pack(work.upper, inside, work.upper_order, work.slots)
     depth = min(max(lower_count, upper_count), work.size // 2)
@@ -291,23 +291,23 @@ def _order_tails(work: _Work) -> int:
 
 
 @step
-def _pack(tickets: Tickets, bound: int, order: Tickets, slots: int) -> int:
+def _pack(keys: SortKeys, bound: int, order: SortKeys, slots: int) -> int:
     count = 0
     for start in range(0, slots, LANES):
-        count = pack_above(tickets, start, bound, order, count)
+        count = pack_above(keys, start, bound, order, count)
     fill_block(order, count, -1)
     return count
 
 
 @step
-def _pack_more(tickets: Tickets, count: int, depth: int, order: Tickets, work: _Work) -> int:
+def _pack_more(keys: SortKeys, count: int, depth: int, order: SortKeys, work: _Work) -> int:
     """Pack at least `depth` days, or so many that days without a move make up the rest."""
-    bound, stride = _TICKET_OF_ONE, work.ticket_step
+    bound, stride = _KEY_OF_ONE, work.key_step
     while count < depth and bound > work.low_bits:
         bound -= (depth - count + 3) * stride
-        if bound < _TICKET_OF_ONE - _TICKET_RANGE:
+        if bound < _KEY_OF_ONE - _KEY_RANGE:
             bound = work.low_bits
-        count, stride = _pack(tickets, bound, order, work.slots), 2 * stride
+        count, stride = _pack(keys, bound, order, work.slots), 2 * stride
     if count >= depth:
         return count
     still = 0
@@ -316,23 +316,23 @@ def _pack_more(tickets: Tickets, count: int, depth: int, order: Tickets, work: _
     if count + still >= depth:
         return count
     for day in range(work.size):  # the tail reaches the days of the other sign
-        order[day] = tickets[work.first + day]
+        order[day] = keys[work.first + day]
     fill_block(order, work.size, -1)
     return work.size
 
 
 @step
-def _add_still_days(order: Tickets, count: int, depth: int, work: _Work) -> None:
+def _add_still_days(order: SortKeys, count: int, depth: int, work: _Work) -> None:
     """Days without a move are all alike and never keep a flag, so one stands for them all."""
     slot = work.first
     while work.squares[slot] != 0:
         slot += 1
-    for place in range(count, depth, LANES):
-        fill_block(order, place, 2 * slot)
+    for index in range(count, depth, LANES):
+        fill_block(order, index, 2 * slot)
 
 
 @stage
-def _sort(order: Tickets, width: int, lower_count: int, upper_count: int) -> None:
+def _sort(order: SortKeys, width: int, lower_count: int, upper_count: int) -> None:
     """The upper tail lies `width` places after the lower."""
     count = max(lower_count, upper_count)
     shorter = width if upper_count < lower_count else 0
@@ -345,7 +345,7 @@ def _sort(order: Tickets, width: int, lower_count: int, upper_count: int) -> Non
 
 
 @step
-def _settle_close_ones(order: Tickets, count: int, sign: int, work: _Work) -> None:
+def _settle_close_ones(order: SortKeys, count: int, sign: int, work: _Work) -> None:
     for start in range(0, count - 1, LANES):
         close = ~ahead(order, start, order, start + 1, 2 * work.low_bits)
         while close and start + lowest_bit(close) < count - 1:
@@ -354,60 +354,60 @@ def _settle_close_ones(order: Tickets, count: int, sign: int, work: _Work) -> No
 
 
 @step
-def _settle(order: Tickets, place: int, sign: int, work: _Work) -> None:
+def _settle(order: SortKeys, index: int, sign: int, work: _Work) -> None:
     """Move a ticket forward to where its exact square belongs; equal days go by date."""
-    ticket = order[place]
-    slot = (ticket & work.low_bits) >> 1
+    key = order[index]
+    slot = (key & work.low_bits) >> 1
     square = sign * _square(slot, work)
-    while place:
-        other_slot = (order[place - 1] & work.low_bits) >> 1
+    while index:
+        other_slot = (order[index - 1] & work.low_bits) >> 1
         other = sign * _square(other_slot, work)
         tied = abs(square - other) <= (1 - _NEARLY_ONE) * abs(square)
         # The upper tail is read from the end of the sorted days, so its latest day comes first.
         if sign * (slot - other_slot) < 0 if tied else square < other:
             break
-        order[place] = order[place - 1]
-        place -= 1
-    order[place] = ticket
+        order[index] = order[index - 1]
+        index -= 1
+    order[index] = key
 
 
 @step
 def _walk(depth: int, known: int, work: _Work) -> int:
     """List the slots to flag in `work.changed`, and count them. `known` are flagged already."""
-    lower, upper, row, lowest = work.lower_order, work.upper_order, work.row, work.threshold_tickets
+    lower, upper, row, lowest = work.lower_order, work.upper_order, work.row, work.threshold_keys
     # Each tail's cell in the table: a flag moves both a row down, a day passed over one along.
-    changes = lower_cell = upper_cell = place = _ZERO
+    changes = lower_cell = upper_cell = index = _ZERO
     to_come = known * row
-    while place < depth and (
-        _may_flag(lower, place, depth, lower_cell + to_come, lowest)
-        | _may_flag(upper, place, depth, upper_cell + to_come, lowest)
+    while index < depth and (
+        _may_flag(lower, index, depth, lower_cell + to_come, lowest)
+        | _may_flag(upper, index, depth, upper_cell + to_come, lowest)
     ):
-        stop = min(place + _STRIDE, depth)
-        while place < stop:
-            ticket = lower[place]
-            flag = ticket & 1
-            if np.int32(ticket | ticket << 31) >= lowest[lower_cell]:
-                flag, changes = _judge(ticket, -1.0, lower_cell, changes, work)
+        stop = min(index + _STRIDE, depth)
+        while index < stop:
+            key = lower[index]
+            flag = key & 1
+            if np.int32(key | key << 31) >= lowest[lower_cell]:
+                flag, changes = _judge(key, -1.0, lower_cell, changes, work)
                 to_come += flag * row
             down = flag * row
             lower_cell, upper_cell = lower_cell + down + 1 - flag, upper_cell + down
 
-            ticket = upper[place]
-            flag = ticket & 1
-            if np.int32(ticket | ticket << 31) >= lowest[upper_cell]:
-                flag, changes = _judge(ticket, 1.0, upper_cell, changes, work)
+            key = upper[index]
+            flag = key & 1
+            if np.int32(key | key << 31) >= lowest[upper_cell]:
+                flag, changes = _judge(key, 1.0, upper_cell, changes, work)
                 to_come += flag * row
             more = flag * row
             lower_cell, upper_cell = lower_cell + more, upper_cell + more + 1 - flag
             to_come -= down + more
-            place += 1
+            index += 1
     return changes
 
 
 @step
-def _judge(ticket: int, sign: float, cell: int, changes: int, work: _Work) -> tuple[int, int]:
+def _judge(key: int, sign: float, cell: int, changes: int, work: _Work) -> tuple[int, int]:
     """Hold an unflagged day against its exact threshold: 1 if it is flagged, and the changes."""
-    slot = (ticket & work.low_bits) >> 1
+    slot = (key & work.low_bits) >> 1
     square = sign * _square(slot, work)
     if square < work.thresholds[cell]:
         return 0, changes
@@ -416,15 +416,15 @@ def _judge(ticket: int, sign: float, cell: int, changes: int, work: _Work) -> tu
 
 
 @step
-def _may_flag(order: Tickets, place: int, depth: int, cell: int, lowest: Tickets) -> bool:
+def _may_flag(order: SortKeys, index: int, depth: int, cell: int, lowest: SortKeys) -> bool:
     """Whether a day from this place on reaches the lowest threshold that the next flag can have.
 
     That is the one with every known flag counted, and every day before it passed over.
     """
     found = 0
-    while place < depth:
-        found |= ahead(order, place, lowest, cell, -1)
-        place += LANES
+    while index < depth:
+        found |= ahead(order, index, lowest, cell, -1)
+        index += LANES
         cell += LANES
     return found != 0
 

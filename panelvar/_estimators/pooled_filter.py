@@ -77,7 +77,7 @@ _FIRST_RECORD = np.array([(*_NUMBERS.values(), *_BY_WEEKDAY.values())], _RECORD)
 _Record: TypeAlias = Any
 
 
-class State(NamedTuple):
+class PooledState(NamedTuple):
     """All that is known at a close. The filter changes both arrays in place."""
 
     numbers: NDArray[np.void]
@@ -86,7 +86,7 @@ class State(NamedTuple):
     """Of past news, for the calendar days to come, each at its number modulo the length."""
 
 
-class Days(NamedTuple):
+class DailyInputs(NamedTuple):
     """One value for each day, NaN where there is none. Impossible bars are left out already."""
 
     returns: Floats
@@ -103,7 +103,7 @@ class Days(NamedTuple):
     """Whether an announcement is due in the session after the day."""
 
 
-class Filtered(NamedTuple):
+class PooledOutput(NamedTuple):
     """One value for each day, as known at its close. The forecasts are for the next session."""
 
     loss: Floats
@@ -117,24 +117,24 @@ class Filtered(NamedTuple):
     """(day, coefficient) if they are kept, or else the last day's alone."""
 
 
-class Position(NamedTuple):
+class SeriesTraits(NamedTuple):
     short: bool
     absolute: bool
 
 
-def first_state() -> State:
-    return State(np.frombuffer(bytearray(_FIRST_RECORD), _RECORD), np.zeros(_RING))
+def first_state() -> PooledState:
+    return PooledState(np.frombuffer(bytearray(_FIRST_RECORD), _RECORD), np.zeros(_RING))
 
 
 def run_filter(
-    state: State,
-    days: Days,
-    position: Position,
+    state: PooledState,
+    days: DailyInputs,
+    traits: SeriesTraits,
     coefficients: Floats,
-    skimmed: int = 0,
+    unscaled: int = 0,
     *,
     keep_features: bool = False,
-) -> Filtered:
+) -> PooledOutput:
     """Take the state on through the days.
 
     So many `skimmed` first days get no forecast, and the jump probabilities are then of no use.
@@ -143,26 +143,33 @@ def run_filter(
     loss, *forecasts = np.full((5, count), np.nan)
     features = np.zeros((count if keep_features else 1, len(COEFFICIENTS)))
     scale, market, calendar, probability = forecasts
-    out = Filtered(loss, np.zeros(count, np.bool_), scale, market, calendar, probability, features)
-    _filter(state, days, position, coefficients, skimmed, out)
+    out = PooledOutput(
+        loss, np.zeros(count, np.bool_), scale, market, calendar, probability, features
+    )
+    _filter(state, days, traits, coefficients, unscaled, out)
     return out
 
 
 def simulate_losses(
-    state: State, position: Position, coefficients: Floats, due: Floats, shocks: Floats
+    state: PooledState, traits: SeriesTraits, coefficients: Floats, due: Floats, shocks: Floats
 ) -> Floats:
     """The losses that shocks over (path, day) lead to as the scale responds.
 
     A path has closes alone, and the market's activity is held. `due` is for each of its days.
     """
     losses = np.array(shocks, np.float64, order="C")
-    _simulate(state, position, coefficients, np.append(due, np.nan), losses)
+    _simulate(state, traits, coefficients, np.append(due, np.nan), losses)
     return losses
 
 
 @kernel
 def _filter(
-    state: State, days: Days, position: Position, coefficients: Floats, skimmed: int, out: Filtered
+    state: PooledState,
+    days: DailyInputs,
+    traits: SeriesTraits,
+    coefficients: Floats,
+    unscaled: int,
+    out: PooledOutput,
 ) -> None:
     s = state.numbers[0]
     for day in range(len(days.returns)):
@@ -177,7 +184,7 @@ def _filter(
 
         for passed in range(max(int(s.last_day), date - _RING), date):
             state.echoes[(passed + 1) % _RING] = 0.0
-        bar = _bar(s, days, day, position.absolute)
+        bar = _bar(s, days, day, traits.absolute)
         news = _observe(s, move, date, bar, days.volume[day], reacted)
         _observe_market(s, days.activity[day], days.direction[day], date)
         if news > 0:
@@ -186,9 +193,9 @@ def _filter(
         if s.sessions < FIRST_RETURNS or s.moves < _FIRST_MOVES:
             continue
         _look_ahead(s, state.echoes[_next_session(s) % _RING])
-        if day >= skimmed:
+        if day >= unscaled:
             x = out.features[min(day, len(out.features) - 1)]
-            market, calendar = _forecast(s, days.due_next[day], position, coefficients, x)
+            market, calendar = _forecast(s, days.due_next[day], traits, coefficients, x)
             out.scale[day] = s.scale
             out.market_factor[day], out.calendar_factor[day] = math.exp(market), math.exp(calendar)
             out.jump_probability[day] = _jump_probability(s, coefficients, x)
@@ -196,7 +203,7 @@ def _filter(
 
 @kernel
 def _simulate(
-    start: State, position: Position, coefficients: Floats, due: Floats, losses: Floats
+    start: PooledState, traits: SeriesTraits, coefficients: Floats, due: Floats, losses: Floats
 ) -> None:
     """Turns the shocks in `losses` into losses."""
     numbers, x = start.numbers.copy(), np.zeros(_END)
@@ -210,14 +217,14 @@ def _simulate(
             s.market_fall *= 1 - _MARKET_FALL_GAIN
             date = _next_session(s)
             _look_ahead(s, start.echoes[date % _RING] if date - today < _RING else 0.0)
-            _forecast(s, due[day + 1], position, coefficients, x)
+            _forecast(s, due[day + 1], traits, coefficients, x)
 
 
 # Observing a day
 
 
 @step
-def _bar(s: _Record, days: Days, day: int, absolute: bool) -> tuple[float, float, float]:
+def _bar(s: _Record, days: DailyInputs, day: int, absolute: bool) -> tuple[float, float, float]:
     """The true range and the high-low range, in any unit, and the opening gap, in the returns'.
 
     Only prices of one day are compared, so a change of their scale from any day on does nothing.
@@ -397,8 +404,8 @@ def _observe_market(s: _Record, activity: float, direction: float, date: int) ->
 def _add_echoes(echoes: Floats, date: int, news: float) -> None:
     for quarter in range(len(_ECHO_QUARTER_WEIGHTS)):
         for near in range(len(_ECHO_DAYS)):
-            place = (date + (quarter + 1) * _QUARTER + _ECHO_DAYS[near]) % _RING
-            echoes[place] += _ECHO_QUARTER_WEIGHTS[quarter] * _ECHO_DAY_WEIGHTS[near] * news
+            index = (date + (quarter + 1) * _QUARTER + _ECHO_DAYS[near]) % _RING
+            echoes[index] += _ECHO_QUARTER_WEIGHTS[quarter] * _ECHO_DAY_WEIGHTS[near] * news
 
 
 # Forecasting the next session
@@ -422,12 +429,12 @@ def _look_ahead(s: _Record, echo: float) -> None:
 
 @step
 def _forecast(
-    s: _Record, due: float, position: Position, coefficients: Floats, x: Floats
+    s: _Record, due: float, traits: SeriesTraits, coefficients: Floats, x: Floats
 ) -> tuple[float, float]:
     """Set the scale. Give what the market and the calendar add to its log."""
     slow_size = _log(s.slow / s.base)
     _own_features(s, slow_size, x)
-    _market_features(s, position.short, x)
+    _market_features(s, traits.short, x)
     _calendar_features(s, due, x)
     s.due = _strength(due)
     s.announced = _announcement_features(s, slow_size, coefficients, x)

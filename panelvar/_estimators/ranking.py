@@ -85,11 +85,11 @@ def _merge(old: _Ranked, new: _Ranked, moved: Bools, sign: int) -> tuple[Ints, F
     room = len(old.days) + len(new.days)
     days, keys, beyond = np.empty(room, np.int64), np.empty(room), np.empty(room)
     count = taken = 0
-    for place in range(len(old.days) + 1):
-        last = place == len(old.days)
-        if not last and moved[old.days[place]]:
+    for index in range(len(old.days) + 1):
+        last = index == len(old.days)
+        if not last and moved[old.days[index]]:
             continue
-        day, key = (0, np.inf) if last else (old.days[place], old.keys[place])
+        day, key = (0, np.inf) if last else (old.days[index], old.keys[index])
         while taken < len(new.days) and (
             last
             or new.keys[taken] < key
@@ -99,7 +99,7 @@ def _merge(old: _Ranked, new: _Ranked, moved: Bools, sign: int) -> tuple[Ints, F
             beyond[count] = new.beyond[taken]
             count, taken = count + 1, taken + 1
         if not last:
-            days[count], keys[count], beyond[count] = day, key, old.beyond[place]
+            days[count], keys[count], beyond[count] = day, key, old.beyond[index]
             count += 1
     return days[:count], keys[:count], beyond[:count]
 
@@ -115,9 +115,9 @@ def _walk(
     """
     rank = other_rank = 1
     for step in range(2 * len(lower.days)):
-        place = step // 2
-        day = upper.days[place] if step % 2 else lower.days[place]
-        chance = upper.beyond[place] if step % 2 else lower.beyond[place]
+        index = step // 2
+        day = upper.days[index] if step % 2 else lower.days[index]
+        chance = upper.beyond[index] if step % 2 else lower.beyond[index]
         if not _plainly_ordinary(rank, size, chance, normal_bound) and not flags[day]:
             flags[day] = _binomial_tail(rank, size, chance) <= tolerance
         size -= flags[day]

@@ -106,7 +106,7 @@ def _of_assets(risk: xr.Dataset, settings: Settings) -> xr.Dataset:
     return explained
 
 
-class _Day(NamedTuple):
+class _Forecast(NamedTuple):
     value_at_risk: Floats
     factors: Floats
     """Of the scale, one for each cause but the last."""
@@ -120,7 +120,7 @@ def _of_asset(settings: Settings, series: Series) -> Results:
     known = replace(series, inputs={n: v.astype(np.float64) for n, v in series.inputs.items()})
     histories = [history_of(known, n, n, short=settings.short) if n else None for n in days]
     for number, model in enumerate(settings.models):
-        old, new = (_day(model, history, settings.levels) for history in histories)
+        old, new = (_forecast_after(model, history, settings.levels) for history in histories)
         if new:
             after[number] = new.value_at_risk
         if old and new:
@@ -132,7 +132,9 @@ def _of_asset(settings: Settings, series: Series) -> Results:
     return {_BEFORE.name: before, _AFTER.name: after, _CHANGE.name: after - before, "part": parts}
 
 
-def _day(model: Model, history: History | None, levels: tuple[float, ...]) -> _Day | None:
+def _forecast_after(
+    model: Model, history: History | None, levels: tuple[float, ...]
+) -> _Forecast | None:
     """The forecast for the day after the history, if there is one."""
     runs = (
         [run for _, run in runs_of(model, history, Shortcuts(losses_only=True))] if history else []
@@ -142,10 +144,10 @@ def _day(model: Model, history: History | None, levels: tuple[float, ...]) -> _D
     run = runs[-1]
     figures = measure_run(model, run, np.full(1, np.nan), levels)
     if run.factors is None:
-        return _Day(figures.value_at_risk[:, 0], np.array([1, 1, 1, scale]))
+        return _Forecast(figures.value_at_risk[:, 0], np.array([1, 1, 1, scale]))
     market, calendar = (run.factors[n][-1] if n in run.factors else 1 for n in CAUSES[1:3])
     factors = np.array([scale / (market * calendar), market, calendar, 1])
-    return _Day(figures.value_at_risk[:, 0], factors)
+    return _Forecast(figures.value_at_risk[:, 0], factors)
 
 
 def _agreeing(risk: xr.Dataset, explained: xr.Dataset, horizon: int) -> xr.DataArray:

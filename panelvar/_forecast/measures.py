@@ -48,7 +48,7 @@ class _Table(NamedTuple):
     jump_probability: Floats
 
 
-class _Day(NamedTuple):
+class _Weights(NamedTuple):
     present: int  # scenarios that are not missing
     weighted: int  # those of them that have a weight
     ordinary: float  # the weight of each, or the factor for a given weight
@@ -63,7 +63,7 @@ class _Slide(NamedTuple):
     size: int
     words: int
     losses: Floats
-    place_bits: int
+    index_mask: int
     order: Ints  # the place of each rank, from the least loss up; at first, sorted tickets
     ordered: Floats
     ranks: Ints
@@ -71,7 +71,7 @@ class _Slide(NamedTuple):
     before: NDArray[np.int32]  # the members in all earlier words
 
 
-class _Days(NamedTuple):
+class _Job(NamedTuple):
     """What is asked, room for one day's work, and the answers."""
 
     total: int
@@ -122,7 +122,7 @@ def measure(
                 own_losses, scale[piece], realized[piece], window, levels, quantile, out=own_out
             )
         return out
-    days = _Days(
+    job = _Job(
         len(scale),
         _flat(scale),
         _flat(realized),
@@ -140,29 +140,29 @@ def measure(
         out.pit,
     )
     if slides:
-        _measure_slide(_slide(losses, window), days)
+        _measure_slide(_slide(losses, window), job)
     else:
-        _measure_table(_table(losses, window, weights, jumps), days)
+        _measure_table(_table(losses, window, weights, jumps), job)
     return out
 
 
 def _slide(losses: Floats, window: int) -> _Slide:
     size = len(losses)
     words = -(-(size // LANES + 1) // 32) * 32  # a loop over them then has no remainder
-    keys, tickets, place_bits = (
+    finite, keys, index_mask = (
         np.empty(size),
         np.empty(size, np.int64),
         (1 << size.bit_length()) - 1,
     )
-    _issue_tickets(_flat(losses), place_bits, keys, keys.view(np.int64), tickets)
-    tickets.sort()  # quicker than `argsort`
+    _make_sort_keys(_flat(losses), index_mask, finite, finite.view(np.int64), keys)
+    keys.sort()  # quicker than `argsort`
     return _Slide(
         window,
         size,
         words,
+        finite,
+        index_mask,
         keys,
-        place_bits,
-        tickets,
         np.empty(size),
         np.empty(size, np.int64),
         np.zeros(words, np.int64),
@@ -199,57 +199,57 @@ def _at_least_a_block(values: NDArray[Any]) -> NDArray[Any]:
 
 
 @kernel
-def _issue_tickets(
-    losses: Floats, place_bits: int, keys: Floats, bits: Ints, tickets: Ints
+def _make_sort_keys(
+    losses: Floats, index_mask: int, finite: Floats, bits: Ints, keys: Ints
 ) -> None:
     """Whole numbers in nearly the order of the losses, which end in each one's place."""
-    for place in range(len(losses)):
-        keys[place] = losses[place] if losses[place] > -np.inf else -np.inf
-    for place in range(len(losses)):
-        rising = bits[place] ^ (bits[place] >> 63 & 0x7FFFFFFFFFFFFFFF)
-        tickets[place] = rising & ~place_bits | place
+    for index in range(len(losses)):
+        finite[index] = losses[index] if losses[index] > -np.inf else -np.inf
+    for index in range(len(losses)):
+        rising = bits[index] ^ (bits[index] >> 63 & 0x7FFFFFFFFFFFFFFF)
+        keys[index] = rising & ~index_mask | index
 
 
 @kernel
-def _measure_slide(slide_arrays: _Slide, day_arrays: _Days) -> None:
-    slide, days = unchecked(slide_arrays), unchecked(day_arrays)
+def _measure_slide(slide_arrays: _Slide, job_arrays: _Job) -> None:
+    slide, job = unchecked(slide_arrays), unchecked(job_arrays)
     present = _open_window(slide)
     deepest = _NOWHERE  # the lowest rank in the tail, while that is up to date
-    for day in range(days.total):
+    for day in range(job.total):
         if day:
             left, entered = slide.ranks[day - 1], slide.ranks[day + slide.window - 1]
             change = _swap(slide, left, entered)
             present += change
             if change or max(left, entered) >= deepest:
                 deepest = _NOWHERE
-        if present == 0 or not 0 < days.scale[day] < np.inf:
+        if present == 0 or not 0 < job.scale[day] < np.inf:
             continue
         weight = 1 / present
-        if days.realized[day] == days.realized[day]:
-            low, high = _equal_to(days.realized[day], days.scale[day])
+        if job.realized[day] == job.realized[day]:
+            low, high = _equal_to(job.realized[day], job.scale[day])
             twice_below = _twice_below(slide, min(day + slide.window, slide.size - 1), low, high)
-            days.pit[day] = (present * (twice_below * weight / 2) + 0.5) / (present + 1)
+            job.pit[day] = (present * (twice_below * weight / 2) + 0.5) / (present + 1)
         if deepest == _NOWHERE:
-            count, deepest = _take_tail(slide, weight, days)
-            _read_tail(days, count, present, present)
-        _enter(days, day)
+            count, deepest = _take_tail(slide, weight, job)
+            _read_tail(job, count, present, present)
+        _enter(job, day)
 
 
 @stage
 def _open_window(slide: _Slide) -> int:
     """Rank the losses, and put the first day's into the window; count those that are present."""
-    for ticket in range(slide.size):
-        rank, place = ticket, slide.order[ticket] & slide.place_bits
-        loss = slide.losses[place]
+    for position in range(slide.size):
+        rank, index = position, slide.order[position] & slide.index_mask
+        loss = slide.losses[index]
         while rank and slide.ordered[rank - 1] > loss:  # they differ in their last digits alone
             slide.order[rank], slide.ordered[rank] = slide.order[rank - 1], slide.ordered[rank - 1]
             rank -= 1
-        slide.order[rank], slide.ordered[rank] = place, loss
+        slide.order[rank], slide.ordered[rank] = index, loss
     for rank in range(slide.size):
         slide.ranks[slide.order[rank]] = rank
-    for place in range(slide.window):
-        rank = slide.ranks[place]
-        slide.members[rank >> 6] |= np.int64(slide.losses[place] > -np.inf) << (rank & 63)
+    for index in range(slide.window):
+        rank = slide.ranks[index]
+        slide.members[rank >> 6] |= np.int64(slide.losses[index] > -np.inf) << (rank & 63)
     present = 0
     for word in range(slide.words):
         slide.before[word] = present
@@ -304,7 +304,7 @@ def _members_below(slide: _Slide, rank: int) -> int:
 
 
 @step
-def _take_tail(slide: _Slide, weight: float, days: _Days) -> tuple[int, int]:
+def _take_tail(slide: _Slide, weight: float, job: _Job) -> tuple[int, int]:
     """Copy enough of the window's worst into the tail; give their number and the lowest rank."""
     count, total = 0, 0.0
     for word in range(slide.words - 1, -1, -1):
@@ -312,30 +312,30 @@ def _take_tail(slide: _Slide, weight: float, days: _Days) -> tuple[int, int]:
         while bits:
             lane = highest_bit(bits)
             bits ^= 1 << lane
-            days.tail[count], days.tail_weights[count] = slide.ordered[64 * word + lane], weight
+            job.tail[count], job.tail_weights[count] = slide.ordered[64 * word + lane], weight
             count += 1
-            if total > days.tail_weight:
+            if total > job.tail_weight:
                 return count, 64 * word + lane
             total += weight
     return count, 0
 
 
 @kernel
-def _measure_table(table_arrays: _Table, day_arrays: _Days) -> None:
-    table, days = unchecked(table_arrays), unchecked(day_arrays)
+def _measure_table(table_arrays: _Table, job_arrays: _Job) -> None:
+    table, job = unchecked(table_arrays), unchecked(job_arrays)
     cut = np.inf
-    for day in range(days.total):
-        if not 0 < days.scale[day] < np.inf:
+    for day in range(job.total):
+        if not 0 < job.scale[day] < np.inf:
             continue
-        low, high = _equal_to(days.realized[day], days.scale[day])
+        low, high = _equal_to(job.realized[day], job.scale[day])
         shares = _weigh(table, day, np.nextafter(low, -np.inf), high)
         if shares.weighted == 0:
             continue
-        if days.realized[day] == days.realized[day]:
-            days.pit[day] = (shares.present * shares.below + 0.5) / (shares.present + 1)
-        cut, count = _find_tail(table, day, shares, cut, days)
-        _read_tail(days, count, shares.present, shares.weighted)
-        _enter(days, day)
+        if job.realized[day] == job.realized[day]:
+            job.pit[day] = (shares.present * shares.below + 0.5) / (shares.present + 1)
+        cut, count = _find_tail(table, day, shares, cut, job)
+        _read_tail(job, count, shares.present, shares.weighted)
+        _enter(job, day)
 
 
 @step
@@ -347,21 +347,21 @@ def _equal_to(realized: float, scale: float) -> tuple[float, float]:
 
 
 @step
-def _read_tail(days: _Days, count: int, present: int, weighted: int) -> None:
-    for number in range(days.level_count):
-        level, loss, shortfall = days.levels[number], np.nan, np.nan
+def _read_tail(job: _Job, count: int, present: int, weighted: int) -> None:
+    for number in range(job.level_count):
+        level, loss, shortfall = job.levels[number], np.nan, np.nan
         if (present + 1) * (1 - level) >= 1 - _ROUNDING:
-            loss = _quantile(days, count, weighted, level)
-            shortfall = max(_tail_mean(days, count, level), loss)
-        days.quantiles[number], days.tail_means[number] = loss, shortfall
+            loss = _quantile(job, count, weighted, level)
+            shortfall = max(_tail_mean(job, count, level), loss)
+        job.quantiles[number], job.tail_means[number] = loss, shortfall
 
 
 @step
-def _enter(days: _Days, day: int) -> None:
-    for number in range(days.level_count):
-        cell = number * days.level_stride + day
-        days.value_at_risk[cell] = days.quantiles[number] * days.scale[day]
-        days.expected_shortfall[cell] = days.tail_means[number] * days.scale[day]
+def _enter(job: _Job, day: int) -> None:
+    for number in range(job.level_count):
+        cell = number * job.level_stride + day
+        job.value_at_risk[cell] = job.quantiles[number] * job.scale[day]
+        job.expected_shortfall[cell] = job.tail_means[number] * job.scale[day]
 
 
 @step
@@ -373,7 +373,7 @@ def _bits(values: NDArray[Any], start: int, last_block: int, count: int, bound: 
 
 
 @stage
-def _weigh(table: _Table, day: int, low: float, high: float) -> _Day:
+def _weigh(table: _Table, day: int, low: float, high: float) -> _Weights:
     if table.weighting == _GIVEN:
         return _weigh_given(table, day, low, high)
     if table.weighting == _EQUAL:
@@ -397,67 +397,71 @@ def _weigh(table: _Table, day: int, low: float, high: float) -> _Day:
     twice_below = (2 * others - twice_above + twice_jumps_above) * ordinary
     twice_below += (2 * jumps - twice_jumps_above) * jump
     weighted = others * (ordinary > 0) + jumps * (jump > 0)
-    return _Day(present, weighted, ordinary, jump, twice_below / 2)
+    return _Weights(present, weighted, ordinary, jump, twice_below / 2)
 
 
 @step
-def _weigh_equal(table: _Table, day: int, low: float, high: float) -> _Day:
+def _weigh_equal(table: _Table, day: int, low: float, high: float) -> _Weights:
     """Plain counts: without AVX-512, they cost less than turning comparisons into bits."""
     present = from_low = from_high = 0
-    for place in range(table.window):
-        loss = table.losses[day * table.stride + place]
+    for index in range(table.window):
+        loss = table.losses[day * table.stride + index]
         present += loss > -np.inf
         from_low += loss > low
         from_high += loss > high
     weight = 1 / max(present, 1)
-    return _Day(present, present, weight, 0.0, (2 * present - from_low - from_high) * weight / 2)
+    return _Weights(
+        present, present, weight, 0.0, (2 * present - from_low - from_high) * weight / 2
+    )
 
 
 @step
-def _weigh_given(table: _Table, day: int, low: float, high: float) -> _Day:
+def _weigh_given(table: _Table, day: int, low: float, high: float) -> _Weights:
     present = weighted = 0
     total = twice_below = 0.0
-    for place in range(table.window):
-        loss = table.losses[day * table.stride + place]
-        weight = table.weights[day * table.weight_stride + place]
+    for index in range(table.window):
+        loss = table.losses[day * table.stride + index]
+        weight = table.weights[day * table.weight_stride + index]
         if loss > -np.inf:
             present += 1
             weighted += weight > 0
             total += weight
             twice_below += weight * (int(loss <= low) + int(loss <= high))
-    return _Day(present, weighted, 1 / total, 0.0, twice_below / (2 * total))
+    return _Weights(present, weighted, 1 / total, 0.0, twice_below / (2 * total))
 
 
 @stage
-def _find_tail(table: _Table, day: int, shares: _Day, cut: float, days: _Days) -> tuple[float, int]:
+def _find_tail(
+    table: _Table, day: int, shares: _Weights, cut: float, job: _Job
+) -> tuple[float, int]:
     """Sort enough of the worst scenarios into the tail; give the cut below, and the count."""
     while True:
-        count = _sort_above(table, day, shares, cut, days)
+        count = _sort_above(table, day, shares, cut, job)
         weight, enough = 0.0, 0
-        while enough < count and weight <= days.tail_weight:
-            weight += days.tail_weights[enough]
+        while enough < count and weight <= job.tail_weight:
+            weight += job.tail_weights[enough]
             enough += 1
         if enough < count or cut == -np.inf:
             break
-        worst = days.tail[0] if count else _worst(table, day)
+        worst = job.tail[0] if count else _worst(table, day)
         cut = 0.8 * min(cut, worst) if min(cut, worst) > worst / 1000 > 0 else -np.inf
     spare = enough + 2 + enough // 4
     if spare < count:
-        cut = np.nextafter(days.tail[spare], -np.inf)
+        cut = np.nextafter(job.tail[spare], -np.inf)
     return cut, count
 
 
 @step
 def _worst(table: _Table, day: int) -> float:
     worst = -np.inf
-    for place in range(table.window):
-        if worst < table.losses[day * table.stride + place] < np.inf:
-            worst = table.losses[day * table.stride + place]
+    for index in range(table.window):
+        if worst < table.losses[day * table.stride + index] < np.inf:
+            worst = table.losses[day * table.stride + index]
     return worst
 
 
 @stage
-def _sort_above(table: _Table, day: int, shares: _Day, cut: float, days: _Days) -> int:
+def _sort_above(table: _Table, day: int, shares: _Weights, cut: float, job: _Job) -> int:
     count = offset = 0
     while offset < table.window:
         start = day * table.stride + offset
@@ -471,39 +475,39 @@ def _sort_above(table: _Table, day: int, shares: _Day, cut: float, days: _Days) 
             elif table.weighting == _BY_JUMP and table.jumps[start + lane]:
                 weight = shares.jump
             if weight > 0:
-                loss, place = table.losses[start + lane], count
-                while place and days.tail[place - 1] < loss:
-                    days.tail[place] = days.tail[place - 1]
-                    days.tail_weights[place] = days.tail_weights[place - 1]
-                    place -= 1
-                days.tail[place], days.tail_weights[place] = loss, weight
+                loss, index = table.losses[start + lane], count
+                while index and job.tail[index - 1] < loss:
+                    job.tail[index] = job.tail[index - 1]
+                    job.tail_weights[index] = job.tail_weights[index - 1]
+                    index -= 1
+                job.tail[index], job.tail_weights[index] = loss, weight
                 count += 1
         offset += LANES
     return count
 
 
 @step
-def _quantile(days: _Days, count: int, scenarios: int, level: float) -> float:
+def _quantile(job: _Job, count: int, scenarios: int, level: float) -> float:
     """Walk down from the worst scenario, whose cumulative weight is 1."""
-    target = level * (scenarios + 1) / scenarios if days.weibull else level - _ROUNDING
-    place, cumulative = 0, 1.0
-    while place < count - 1 and cumulative - days.tail_weights[place] >= target:
-        cumulative -= days.tail_weights[place]
-        place += 1
-    loss: float = days.tail[place]
-    if not days.weibull or place == count - 1 or target >= cumulative:
+    target = level * (scenarios + 1) / scenarios if job.weibull else level - _ROUNDING
+    index, cumulative = 0, 1.0
+    while index < count - 1 and cumulative - job.tail_weights[index] >= target:
+        cumulative -= job.tail_weights[index]
+        index += 1
+    loss: float = job.tail[index]
+    if not job.weibull or index == count - 1 or target >= cumulative:
         return loss
-    next_loss: float = days.tail[place + 1]
-    share: float = (cumulative - target) / days.tail_weights[place]
+    next_loss: float = job.tail[index + 1]
+    share: float = (cumulative - target) / job.tail_weights[index]
     return max(loss - share * (loss - next_loss), next_loss)
 
 
 @step
-def _tail_mean(days: _Days, count: int, level: float) -> float:
+def _tail_mean(job: _Job, count: int, level: float) -> float:
     left, total = 1 - level, 0.0
-    for place in range(count):
-        weight = min(days.tail_weights[place], left)
-        total += weight * days.tail[place]
+    for index in range(count):
+        weight = min(job.tail_weights[index], left)
+        total += weight * job.tail[index]
         left -= weight
         if left <= 0:
             break

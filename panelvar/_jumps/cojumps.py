@@ -13,11 +13,11 @@ from scipy.special import ndtr, ndtri, stdtr
 from panelvar._jumps.flags import (
     LARGEST_PEER_MOVE,
     JumpDays,
-    JumpTally,
+    JumpSums,
     checked_jumps,
     flagging_model,
+    jump_summer,
     merge_jumps,
-    tally_of,
 )
 from panelvar._panel.arguments import checked_tolerance
 from panelvar._panel.chunks import reduce_to_arrays
@@ -94,11 +94,11 @@ def cojumps(
     if len(peers.sectors):
         coords["sector"] = peers.sectors
     outputs = [output for output in _OUTPUTS if set(output.dims) <= set(coords)]
-    tally = tally_of(data, peers, partial(_yearly_squares, year_of_day))
+    sum_chunk = jump_summer(data, peers, partial(_yearly_squares, year_of_day))
     models = model_names(data) if "model" in data.dims else []
     finish = partial(_figures, peers, models, int(year_of_day[-1]) + 1, tolerance)
     sizes = {dim: len(labels) for dim, labels in coords.items()}
-    variables = reduce_to_arrays(tally, merge_jumps, finish, data, outputs, sizes)
+    variables = reduce_to_arrays(sum_chunk, merge_jumps, finish, data, outputs, sizes)
     attrs = derived_attrs("Jumps across assets", result, tolerance=tolerance)
     return xr.Dataset(variables, coords, attrs)
 
@@ -117,15 +117,15 @@ def _yearly_squares(year_of_day: Ints, days: JumpDays) -> pd.DataFrame:
 
 
 def _figures(
-    peers: Peers, models: list[str], years: int, tolerance: float, tally: JumpTally
+    peers: Peers, models: list[str], years: int, tolerance: float, sums: JumpSums
 ) -> dict[str, NDArray[Any]]:
-    figures = {"jump_model": np.array(flagging_model(tally, models), object)}
-    moves, jumps = tally.moves.sum(axis=1), tally.jumps.sum(axis=1)
+    figures = {"jump_model": np.array(flagging_model(sums, models), object)}
+    moves, jumps = sums.moves.sum(axis=1), sums.jumps.sum(axis=1)
     figures |= _daily(moves.sum(axis=1), jumps.sum(axis=1), tolerance)
     sectors = [_daily(moves[:, n], jumps[:, n], tolerance) for n in range(len(peers.sectors))]
     for output in _DAILY:
         figures[f"sector_{output.name}"] = np.array([sector[output.name] for sector in sectors])
-    return figures | _variance_shares(peers, years, tally.rows)
+    return figures | _variance_shares(peers, years, sums.rows)
 
 
 def _daily(totals: Ints, jumps: Ints, tolerance: float) -> dict[str, NDArray[Any]]:

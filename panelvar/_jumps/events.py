@@ -14,8 +14,8 @@ from panelvar._jumps.flags import (
     JumpDays,
     checked_jumps,
     flagging_model,
+    jump_summer,
     merge_jumps,
-    tally_of,
 )
 from panelvar._panel.chunks import reduce_chunks
 from panelvar._panel.doubts import suspect_moves
@@ -69,12 +69,12 @@ def jump_events(
     data = checked_jumps(result, model)
     peers = Peers.of(data, by, LARGEST_PEER_MOVE)
     find = partial(_find, day_numbers(data["time"].to_numpy()), peers.absolute)
-    tally = reduce_chunks(tally_of(data, peers, find), merge_jumps, data)
-    source = flagging_model(tally, model_names(data) if "model" in data.dims else [])
-    found = tally.rows.sort_values(["time", "asset"], ignore_index=True)
+    sums = reduce_chunks(jump_summer(data, peers, find), merge_jumps, data)
+    source = flagging_model(sums, model_names(data) if "model" in data.dims else [])
+    found = sums.rows.sort_values(["time", "asset"], ignore_index=True)
     assets, days = found["asset"].to_numpy(), found["time"].to_numpy()
     size = (found["change"] / found["sigma"]).to_numpy()
-    market, sector = peers.around(tally.moves, assets, days, size)
+    market, sector = peers.around(sums.moves, assets, days, size)
     shared = np.where(np.isnan(sector.mean), market.mean, sector.mean)
     scope = pd.Categorical.from_codes(_scopes(size, market.mean, shared), pd.Index(SCOPES))
     least = np.maximum(_BORNE_OUT_SIZE, _BORNE_OUT_SHARE * np.abs(size))

@@ -34,7 +34,7 @@ class JumpDays(NamedTuple):
 
 
 @dataclass(frozen=True)
-class JumpTally:
+class JumpSums:
     model: int
     """The position of the model that was tallied. Past the last, none of them flags jumps."""
     moves: Ints
@@ -97,29 +97,29 @@ def checked_jumps(result: xr.Dataset, model: str | None) -> xr.Dataset:
     return data.transpose(..., "asset", "time")
 
 
-def tally_of(
+def jump_summer(
     data: xr.Dataset, peers: Peers, rows: Callable[[JumpDays], pd.DataFrame]
-) -> Callable[[Chunk], JumpTally]:
+) -> Callable[[Chunk], JumpSums]:
     """The `tally` for `reduce_chunks`. `rows` gives what the caller keeps of each chunk."""
-    return partial(_tally, peers, rows, Settings.of(data).short)
+    return partial(_sum_chunk, peers, rows, Settings.of(data).short)
 
 
-def merge_jumps(tallies: list[JumpTally]) -> JumpTally:
+def merge_jumps(partials: list[JumpSums]) -> JumpSums:
     """Of the first model that flags jumps anywhere. Other chunks hold nothing of that model."""
-    model = min(tally.model for tally in tallies)
-    kept = [tally for tally in tallies if tally.model == model]
-    return JumpTally(
+    model = min(sums.model for sums in partials)
+    kept = [sums for sums in partials if sums.model == model]
+    return JumpSums(
         model,
-        np.sum([tally.moves for tally in kept], axis=0),
-        np.sum([tally.jumps for tally in kept], axis=0),
-        pd.concat([tally.rows for tally in kept], ignore_index=True),
+        np.sum([sums.moves for sums in kept], axis=0),
+        np.sum([sums.jumps for sums in kept], axis=0),
+        pd.concat([sums.rows for sums in kept], ignore_index=True),
     )
 
 
-def flagging_model(tally: JumpTally, names: list[str]) -> str:
+def flagging_model(sums: JumpSums, names: list[str]) -> str:
     """Which of the models was tallied. A result of `detect_jumps` has no names."""
-    if tally.model < max(len(names), 1):
-        return names[tally.model] if names else ""
+    if sums.model < max(len(names), 1):
+        return names[sums.model] if names else ""
     why = "no asset has a σ on any day; see the result's status"
     if names:
         why = (
@@ -129,14 +129,14 @@ def flagging_model(tally: JumpTally, names: list[str]) -> str:
     raise InputError(f"there are no jumps to count: {why}")
 
 
-def _tally(
+def _sum_chunk(
     peers: Peers, rows: Callable[[JumpDays], pd.DataFrame], short: bool, chunk: Chunk
-) -> JumpTally:
+) -> JumpSums:
     days = _jump_days(chunk, short)
     sides = (days.jump & (days.returns > 0), days.jump & (days.returns < 0))
     jumps = np.stack([peers.sums(chunk.assets, side) for side in sides])
     moves = peers.totals(chunk.assets, days.returns / days.sigma)
-    return JumpTally(days.model, moves, jumps, rows(days))
+    return JumpSums(days.model, moves, jumps, rows(days))
 
 
 def _jump_days(chunk: Chunk, short: bool) -> JumpDays:

@@ -11,9 +11,9 @@ import numpy as np
 from panelvar._errors import InputError
 from panelvar._estimators.adaptive_scale import (
     NORMAL_SIGMA,
-    Settings,
+    AdaptiveParameters,
     filter_returns,
-    first_memory,
+    first_state,
     simulate_losses,
 )
 from panelvar._models.protocol import History, Scenarios
@@ -85,13 +85,15 @@ class Adaptive(RecursiveModel):
         return self.min_returns
 
     @cached_property
-    def _settings(self) -> Settings:
-        return Settings(*(float(getattr(self, name)) for name in Settings._fields))
+    def _parameters(self) -> AdaptiveParameters:
+        return AdaptiveParameters(
+            *(float(getattr(self, name)) for name in AdaptiveParameters._fields)
+        )
 
     def _run_filter(self, history: History, shortcuts: Shortcuts) -> Iterator[Scenarios]:
-        memory, series = first_memory(), (history.returns, history.days, history.market)
-        advance = partial(filter_returns, *series, self._settings, memory)
-        rest = shortcuts.resume(self, history, memory, advance)
+        state, series = first_state(), (history.returns, history.days, history.market)
+        advance = partial(filter_returns, *series, self._parameters, state)
+        rest = shortcuts.resume(self, history, state, advance)
         filtered = advance(rest, shortcuts.days_without_scale(self, history))
         scales, returns = filtered.scales, history.returns[rest]
         market = 1.0 if history.market is None else filtered.market_factor
@@ -101,7 +103,7 @@ class Adaptive(RecursiveModel):
             sigma=NORMAL_SIGMA * scales.ordinary,
             jump=scales.after_jump,
             jump_probability=scales.jump_probability,
-            paths=partial(simulate_losses, filtered, history.days, self._settings),
+            paths=partial(simulate_losses, filtered, history.days, self._parameters),
             factors={
                 "market": np.array([market]),
                 "calendar": scales.scale[-1:] / scales.ordinary[-1:],

@@ -16,7 +16,12 @@ from panelvar._checks.bars import bar_faults
 from panelvar._errors import InputError, some_of
 from panelvar._estimators import pooled_filter
 from panelvar._estimators.adaptive_scale import NORMAL_SIGMA
-from panelvar._estimators.pooled_filter import COEFFICIENTS, FIRST_RETURNS, Days, Position
+from panelvar._estimators.pooled_filter import (
+    COEFFICIENTS,
+    FIRST_RETURNS,
+    DailyInputs,
+    SeriesTraits,
+)
 from panelvar._models.protocol import MARKET_DIRECTION, History, Scenarios, default_label
 from panelvar._models.recursive import RecursiveModel, Shortcuts
 from panelvar._panel.quality import Quality
@@ -87,12 +92,12 @@ class Pooled(RecursiveModel):
         return self.label or default_label(self, stem, "coefficients", "tail", "fitted_until")
 
     def _run_filter(self, history: History, shortcuts: Shortcuts) -> Iterator[Scenarios]:
-        state, position = pooled_filter.first_state(), Position(history.short, history.absolute)
-        days, announcements = days_of(history), history.announcements
+        state, traits = pooled_filter.first_state(), SeriesTraits(history.short, history.absolute)
+        days, announcements = daily_inputs(history), history.announcements
 
-        def advance(span: slice, skimmed: int = 0) -> pooled_filter.Filtered:
-            some = Days._make([values[span] for values in days])
-            return pooled_filter.run_filter(state, some, position, self._vector, skimmed)
+        def advance(span: slice, unscaled: int = 0) -> pooled_filter.PooledOutput:
+            some = DailyInputs._make([values[span] for values in days])
+            return pooled_filter.run_filter(state, some, traits, self._vector, unscaled)
 
         rest = shortcuts.resume(self, history, state, advance)
         had_a_scale = state.numbers["scale"][0] > 0
@@ -104,7 +109,7 @@ class Pooled(RecursiveModel):
         def paths(shocks: Floats) -> Floats:
             ahead = shocks.shape[1]
             due = np.full(ahead, np.nan) if announcements is None else announcements.ahead(ahead)
-            return pooled_filter.simulate_losses(state, position, self._vector, due, shocks)
+            return pooled_filter.simulate_losses(state, traits, self._vector, due, shocks)
 
         quality = np.zeros(len(ordinary), np.uint16)
         quality[: max(YOUNG_RETURNS - 1 - rest.start, 0)] = Quality.YOUNG
@@ -132,7 +137,7 @@ class Pooled(RecursiveModel):
         return np.interp(_log_odds(levels), _log_odds(np.array(TAIL_LEVELS)), self.tail)
 
 
-def days_of(history: History) -> Days:
+def daily_inputs(history: History) -> DailyInputs:
     """The history as the filter takes it. An impossible bar is left out."""
     nothing = np.full(len(history.returns), np.nan)
 
@@ -145,7 +150,7 @@ def days_of(history: History) -> Days:
         price[~kind.is_level(price)] = np.nan
         high[np.any([f for f, _ in bar_faults({"price": price, **bars}, kind)], axis=0)] = np.nan
     announced = history.announcements
-    return Days(
+    return DailyInputs(
         own(history.returns),
         np.array(history.days, np.int64),
         price,

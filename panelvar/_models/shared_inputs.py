@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from panelvar._errors import InputError, some_of
-from panelvar._estimators.adaptive_scale import NORMAL_SIGMA, State, slow_averages
+from panelvar._estimators.adaptive_scale import NORMAL_SIGMA, Averages, slow_averages
 from panelvar._models.adaptive import Adaptive
 from panelvar._models.protocol import MARKET_ACTIVITY, MARKET_DIRECTION
 from panelvar._panel.bridge import Results, Series, as_returns, map_series
@@ -151,10 +151,10 @@ def _sums(
 def _terms(
     shared: list[SharedInput], since: int, checkpoints: Mapping[str, Checkpoints], series: Series
 ) -> Results:
-    state, needed = np.zeros(len(State._fields)), int(series.positions.searchsorted(since))
+    state, needed = np.zeros(len(Averages._fields)), int(series.positions.searchsorted(since))
 
     def advance(span: slice) -> Floats:
-        return slow_averages(series.values[span], _USUAL._settings, state)
+        return slow_averages(series.values[span], _USUAL._parameters, state)
 
     own = checkpoints.get(series.name, NO_CHECKPOINTS)
     first = own.resume("market", [state], advance, series.days, needed)

@@ -75,9 +75,9 @@ class Announcements:
         coming = first_days[(known <= today) & (today < withdrawn) & (first_days > today)]
         if np.isnan(self.due[-1]):
             return np.full(sessions, np.nan)
-        places = np.searchsorted(sessions_after(self.days, sessions), coming)
-        shares = self._shares(places[places < sessions], sessions)
-        shares[places.max() + 1 :] = np.nan
+        indices = np.searchsorted(sessions_after(self.days, sessions), coming)
+        shares = self._shares(indices[indices < sessions], sessions)
+        shares[indices.max() + 1 :] = np.nan
         return shares
 
     @cached_property

@@ -30,8 +30,8 @@ def next_sessions(days: Ints, first: int = 0) -> Ints:
 def sessions_after(days: Ints, count: int) -> Ints:
     """The next `count` days on which an asset with these days is due to trade."""
     ahead = 1 + np.flatnonzero(_open_in_week_ahead(days[-7 * _WEEKS :])[-1])
-    weeks, place = np.divmod(np.arange(count), len(ahead))
-    return np.asarray(days[-1] + 7 * weeks + ahead[place])
+    weeks, index = np.divmod(np.arange(count), len(ahead))
+    return np.asarray(days[-1] + 7 * weeks + ahead[index])
 
 
 def _open_in_week_ahead(days: Ints) -> Bools:
@@ -64,8 +64,8 @@ def dates_in_step(panel: xr.DataArray, max_gap: int, archived: pd.Series | None 
         return len(days)
     later = int(days.searchsorted(front, "right"))
     rest = panel.isel(time=slice(later, None)).notnull()
-    places = later + np.flatnonzero(rest.any([dim for dim in rest.dims if dim != "time"]))
-    after = days[places]  # an empty row bridges no leap
+    indices = later + np.flatnonzero(rest.any([dim for dim in rest.dims if dim != "time"]))
+    after = days[indices]  # an empty row bridges no leap
     before = np.append(front, after)[:-1]
     leaps = np.flatnonzero(np.busday_count(before.astype("M8[D]") + 1, after.astype("M8[D]")) > 1)
     latest = np.datetime64(datetime.date.today(), "D").astype(np.int64) + 1  # in any time zone
@@ -79,7 +79,7 @@ def dates_in_step(panel: xr.DataArray, max_gap: int, archived: pd.Series | None 
         return leap > settled and _leaves_most_behind(panel, archived, start, end, max_gap)
 
     first = next(filter(is_stray, leaps.tolist()), len(after))
-    count = int(np.append(places, len(days))[first])
+    count = int(np.append(indices, len(days))[first])
     # Even an empty row would end every asset, if it lay far enough ahead.
     empty = np.arange(max(days.searchsorted(np.append(front, after)[first], "right"), 1), count)
     return int(np.append(empty[days[empty] - days[empty - 1] > max_gap], count)[0])
@@ -103,18 +103,18 @@ def _leaves_most_behind(
     return not (is_a_market and after - before <= max_gap)
 
 
-def rows_of(panel: xr.DataArray) -> pd.DataFrame:
+def spans_of_assets(panel: xr.DataArray) -> pd.DataFrame:
     """For each asset that has values in the panel: the first `date`, the `end`, and the `rows`."""
     known = ~np.isnan(panel.transpose("asset", "time").to_numpy())
     has, time = known.any(axis=1), panel["time"].to_numpy()
-    asset, place = np.nonzero(known)
+    asset, index = np.nonzero(known)
     counts = known.sum(axis=1)[has]
     ends = np.cumsum(counts)
     return pd.DataFrame(
         {
             "asset": panel["asset"].to_numpy()[asset[ends - 1]],
-            "date": time[place[ends - counts]],
-            "end": time[place[ends - 1]],
+            "date": time[index[ends - counts]],
+            "end": time[index[ends - 1]],
             "rows": counts,
         }
     )
@@ -124,5 +124,5 @@ def describe_out_of_step(panel: xr.DataArray, count: int) -> str:
     """For a message: the dates after the first `count`, and the assets that have values on them."""
     strays = panel.isel(time=slice(count, None))
     dates = some_of([show_date(date) for date in strays["time"].to_numpy()], 3)
-    names = some_of(rows_of(strays)["asset"].tolist()) or "no asset"
+    names = some_of(spans_of_assets(strays)["asset"].tolist()) or "no asset"
     return f"the rows dated {dates} (of {names}) are out of step with the universe"

@@ -108,33 +108,33 @@ def map_chunks_lazily(
 
 
 def reduce_chunks(
-    tally: Callable[[Chunk], Result], merge: Callable[[list[Result]], Result], dataset: xr.Dataset
+    reduce: Callable[[Chunk], Result], merge: Callable[[list[Result]], Result], dataset: xr.Dataset
 ) -> Result:
     """Compute the `tally` of each chunk, and `merge` neighbouring tallies until one is left.
 
     The bits are the same for any chunking if `merge` is exact: it joins, or adds whole numbers.
     """
     if not is_lazy(dataset):
-        return map_chunks(tally, dataset)[0]
-    merged: Result = reduce_chunks_lazily(tally, merge, dataset).compute()
+        return map_chunks(reduce, dataset)[0]
+    merged: Result = reduce_chunks_lazily(reduce, merge, dataset).compute()
     return merged
 
 
 def reduce_chunks_lazily(
-    tally: Callable[[Chunk], Result], merge: Callable[[list[Result]], Result], dataset: xr.Dataset
+    reduce: Callable[[Chunk], Result], merge: Callable[[list[Result]], Result], dataset: xr.Dataset
 ) -> Delayed:
     """`reduce_chunks`, not yet computed."""
-    tallies = map_chunks_lazily(tally, dataset)
-    while len(tallies) > 1:
-        tallies = [
-            delayed(merge, name="merge", pure=False)(tallies[first : first + _MERGED_AT_ONCE])
-            for first in range(0, len(tallies), _MERGED_AT_ONCE)
+    partials = map_chunks_lazily(reduce, dataset)
+    while len(partials) > 1:
+        partials = [
+            delayed(merge, name="merge", pure=False)(partials[first : first + _MERGED_AT_ONCE])
+            for first in range(0, len(partials), _MERGED_AT_ONCE)
         ]
-    return tallies[0]
+    return partials[0]
 
 
 def reduce_to_arrays(
-    tally: Callable[[Chunk], Result],
+    reduce: Callable[[Chunk], Result],
     merge: Callable[[list[Result]], Result],
     finish: Callable[[Result], Mapping[str, NDArray[Any]]],
     dataset: xr.Dataset,
@@ -147,20 +147,20 @@ def reduce_to_arrays(
     """
     arrays: Mapping[str, Any]
     if is_lazy(dataset):
-        later = delayed(finish, pure=False)(reduce_chunks_lazily(tally, merge, dataset))
+        later = delayed(finish, pure=False)(reduce_chunks_lazily(reduce, merge, dataset))
         shapes = {output.name: tuple(sizes[dim] for dim in output.dims) for output in outputs}
         arrays = {o.name: da.from_delayed(later[o.name], shapes[o.name], o.dtype) for o in outputs}
     else:
-        arrays = finish(reduce_chunks(tally, merge, dataset))
+        arrays = finish(reduce_chunks(reduce, merge, dataset))
     return {o.name: xr.Variable(o.dims, arrays[o.name], o.attrs) for o in outputs}
 
 
-def merge_tallies(tallies: list[xr.Dataset]) -> xr.Dataset:
+def merge_tallies(partials: list[xr.Dataset]) -> xr.Dataset:
     """A `merge` that joins the variables over asset, and adds up the others, which are counts."""
     merged: dict[Hashable, xr.Variable] = {}
-    first = tallies[0]
+    first = partials[0]
     for name, variable in first.variables.items():
-        parts = [tally.variables[name] for tally in tallies]
+        parts = [reduce.variables[name] for reduce in partials]
         if "asset" in variable.dims:
             merged[name] = variable.concat(parts, "asset")  # type: ignore[no-untyped-call]
         elif name in first.coords:

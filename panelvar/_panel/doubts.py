@@ -154,10 +154,10 @@ def mark_figures(
     for eve in range(size - count, size - 1):
         if days[unsigned(eve + 1)] - days[unsigned(eve)] > LONG_GAP_DAYS:
             marks[eve - size] |= _LONG_GAP  # the first day after a gap is forecast from before it
-    for limits in value_at_risk:
+    for var in value_at_risk:
         witness, move = -1, 0.0  # a recent day made a VaR plausible, and mostly does so again
         for eve in range(size - count, size):
-            oldest, half = max(eve - window + 1, 0), limits[unsigned(eve - unshown)] / 2
+            oldest, half = max(eve - window + 1, 0), var[unsigned(eve - unshown)] / 2
             if witness >= oldest and not move < half:
                 continue
             day = eve
@@ -175,9 +175,9 @@ def mark_figures(
         if suspects.moves[eve - unjudged]:
             reach = eve + span
         if size - count <= eve < reach:
-            limit = _INFLATED_SHORTFALL * suspects.usual[eve - unjudged]
+            bound = _INFLATED_SHORTFALL * suspects.usual[eve - unjudged]
             for level in range(len(shortfall)):
-                if shortfall[level, eve - unshown] > limit:
+                if shortfall[level, eve - unshown] > bound:
                     marks[eve - size] |= _SUSPECT_MOVE
 
 
@@ -242,12 +242,12 @@ def _mark(returns: Floats, days: Ints, absolute: bool, flags: Bools, marks: Mask
 def _mark_where_they_prevail(flags: Bools, lag: int, rule: _Rule, mark: int, marks: Masks) -> None:
     """Each flag is known `lag` days after its place."""
     count = 0
-    for place in range(len(marks) - lag):
-        count += flags[place]
+    for index in range(len(marks) - lag):
+        count += flags[index]
     if count < rule.fewest:
         return
     count = 0
-    for place in range(len(marks) - lag):
-        count += int(flags[place]) - int(place >= rule.window and flags[place - rule.window])
-        if count >= rule.fewest and count > rule.share * min(place + 1, rule.window):
-            marks[place + lag] |= mark
+    for index in range(len(marks) - lag):
+        count += int(flags[index]) - int(index >= rule.window and flags[index - rule.window])
+        if count >= rule.fewest and count > rule.share * min(index + 1, rule.window):
+            marks[index + lag] |= mark

@@ -38,18 +38,18 @@ def aligned(given: PanelLike, returns: xr.DataArray, what: str, users: str = "")
         return aligned(panel, returns.expand_dims("asset"), what, users).isel(asset=0)
     if others := set(panel.dims) - set(returns.dims):
         raise InputError(f"{what} has the dimension {others.pop()!r}, which the returns lack")
-    values, places = (
+    values, indices = (
         panel.variable,
         {dim: _places(panel, returns, str(dim), what) for dim in panel.dims},
     )
-    for dim, found in places.items():
+    for dim, found in indices.items():
         if not np.array_equal(found, np.arange(panel.sizes[dim])):
             values = _taken(values, str(dim), found)
     last = panel["time"].to_numpy()[-1:]
     if users and day_numbers(last) < day_numbers(returns["time"].to_numpy()[-1:]):
         message = f"{what} ends on {show_date(last[0])}, before the returns do"
         warn(f"{message}; {users} must do without it from then on")
-    if users and "asset" in places and (is_lacking := places["asset"] < 0).any():
+    if users and "asset" in indices and (is_lacking := indices["asset"] < 0).any():
         message = f"{what} lacks {some_of(list(returns['asset'].to_numpy()[is_lacking]))}"
         warn(f"{message}; {users} must do without it there")
     return in_one_chunk(xr.DataArray(xr.Variable(values.dims, values.data)), "time")
@@ -84,16 +84,16 @@ def _places(panel: xr.DataArray, returns: xr.DataArray, dim: str, what: str) -> 
         known, wanted = day_numbers(known), day_numbers(wanted)
     else:
         known, wanted = known.astype(str), wanted.astype(str)
-    places = pd.Index(known).get_indexer(pd.Index(wanted))
-    if (places < 0).all():
+    indices = pd.Index(known).get_indexer(pd.Index(wanted))
+    if (indices < 0).all():
         raise InputError(f"{what} and returns have no {'date' if dim == 'time' else dim} in common")
-    return places.astype(np.int64)
+    return indices.astype(np.int64)
 
 
-def _taken(values: xr.Variable, dim: str, places: Ints) -> xr.Variable:
-    if (places >= 0).all() and (np.diff(places) == 1).all():  # as bars are, with one date more
-        return values.isel({dim: slice(places[0], places[-1] + 1)})
-    taken, found = values.isel({dim: np.maximum(places, 0)}), xr.Variable(dim, places >= 0)
+def _taken(values: xr.Variable, dim: str, indices: Ints) -> xr.Variable:
+    if (indices >= 0).all() and (np.diff(indices) == 1).all():  # as bars are, with one date more
+        return values.isel({dim: slice(indices[0], indices[-1] + 1)})
+    taken, found = values.isel({dim: np.maximum(indices, 0)}), xr.Variable(dim, indices >= 0)
     return taken if found.all() else xr.DataArray(taken).where(found).variable
 
 

@@ -20,7 +20,7 @@ from panelvar._forecast.settings import NEEDED_ATTRS, Settings, recorded_models
 from panelvar._forecast.variables import forecast_outputs
 from panelvar._models.shared_inputs import SHARED_INPUTS, given_shared_inputs
 from panelvar._panel.bridge import as_returns
-from panelvar._panel.calendars import dates_in_step, rows_of
+from panelvar._panel.calendars import dates_in_step, spans_of_assets
 from panelvar._panel.changes import RETURNS, with_kinds
 from panelvar._panel.inputs import InputsLike, aligned, named_panels
 from panelvar._panel.labels import as_panel, day_numbers, show_date
@@ -132,7 +132,7 @@ def _in_step(
         as_of = pd.Series(figures["as_of"].to_numpy(), old.get_index("asset"))
         last_days = pd.Series(day_numbers(as_of.dropna().to_numpy()), as_of.dropna().index)
         count = dates_in_step(panel, Settings.of(old).max_gap, last_days)
-    rows = rows_of(panel.isel(time=slice(count, None)))
+    rows = spans_of_assets(panel.isel(time=slice(count, None)))
     if count == len(time):
         return panel, rows
     panel = panel.where(panel["time"] < time[count])

@@ -18,13 +18,13 @@ from panelvar._panel.quality import Status, status_output
 from panelvar._types import Floats
 from panelvar.paper._fits import fitted_days
 
-POINTS = 512
+_POINTS = 512
 _CELLS_PER_POINT = 16
 _FLANK_BINS = 8
 _SIGNAL_IN_ERRORS = 3.5
 _WIDEST_OWN_GAP = 6.0
 _LEAST_JUMPS = 300
-_SIZES = {"point": POINTS}
+_SIZES = {"point": _POINTS}
 _OUTPUTS = (
     Output("size", "size of a jump, as a log return", ("point",)),
     Output("density", "density of the jumps without the Brownian part", ("point",)),
@@ -102,13 +102,13 @@ def _estimate(flagged: Floats, gap: float) -> dict[str, NDArray[Any]]:
         )
         found["status"] = "too_few_jumps"
     else:
-        law = deconvolve(moves, sigmas, gap)
+        law = _deconvolve(moves, sigmas, gap)
         found |= law._asdict()
         found["status"] = "mostly_filled" if law.filled_share > 0.5 else Status.OK
     return {output.name: np.asarray(found[output.name], output.dtype) for output in _OUTPUTS}
 
 
-class Deconvolved(NamedTuple):
+class _Deconvolved(NamedTuple):
     size: Floats
     density: Floats
     detected: Floats
@@ -117,7 +117,7 @@ class Deconvolved(NamedTuple):
     filled_share: float
 
 
-def deconvolve(moves: Floats, sigmas: Floats, gap_in_sigmas: float) -> Deconvolved:
+def _deconvolve(moves: Floats, sigmas: Floats, gap_in_sigmas: float) -> _Deconvolved:
     """`moves` are the returns of flagged days, and `sigmas` those days' volatilities."""
     typical = float(np.median(sigmas))
     # No estimator flags less than its threshold, so the gap is at least that wide.
@@ -125,7 +125,7 @@ def deconvolve(moves: Floats, sigmas: Floats, gap_in_sigmas: float) -> Deconvolv
     gap = max(gap_in_sigmas, own_gap) * typical
     reach = max(float(np.abs(moves).max()), gap) + 4 * typical
     # Twice as wide as the result, since the discrete transform wraps around.
-    edges = np.linspace(-2 * reach, 2 * reach, 2 * POINTS * _CELLS_PER_POINT + 1)
+    edges = np.linspace(-2 * reach, 2 * reach, 2 * _POINTS * _CELLS_PER_POINT + 1)
     cell = edges[1] - edges[0]
     centres = edges[:-1] + cell / 2
     detected = np.histogram(moves, len(centres), (edges[0], edges[-1]))[0].astype(np.float64)
@@ -135,7 +135,7 @@ def deconvolve(moves: Floats, sigmas: Floats, gap_in_sigmas: float) -> Deconvolv
     filled_share = float(filled[inside].sum() / filled.sum())
     mass = _as_probabilities(_on_points(_without_noise(filled, cell, sigmas, filled_share)))
     width = cell * _CELLS_PER_POINT
-    return Deconvolved(
+    return _Deconvolved(
         size=_on_points(centres) / _CELLS_PER_POINT,
         density=mass / width,
         detected=_on_points(detected) / (filled.sum() * width),
@@ -179,7 +179,7 @@ def _without_noise(counts: Floats, cell: float, sigmas: Floats, filled_share: fl
 def _on_points(cells: Floats) -> Floats:
     """Add up the cells of each point of the result, which is the middle half of the grid."""
     points: Floats = cells.reshape(-1, _CELLS_PER_POINT).sum(axis=1)
-    return points[POINTS // 2 : -POINTS // 2]
+    return points[_POINTS // 2 : -_POINTS // 2]
 
 
 def _as_probabilities(mass: Floats) -> Floats:

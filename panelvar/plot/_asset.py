@@ -120,11 +120,11 @@ def value_at_risk(
         return style.say_empty(ax, title, "no returns", risk.attrs)
 
     unit, time = loss_unit(data), data["time"].to_numpy()
-    moves, limits = _daily(data, "returns"), _daily(data, "value_at_risk")
-    judged, wrong_sign = forecast_days(moves, limits)
-    losses, hit = unit.convert(-moves), judged & (-moves > limits)
+    moves, var = _daily(data, "returns"), _daily(data, "value_at_risk")
+    judged, wrong_sign = forecast_days(moves, var)
+    losses, hit = unit.convert(-moves), judged & (-moves > var)
     keys: dict[str, Artist] = {"loss": _stems(ax, time, losses)}
-    (keys["VaR"],) = ax.plot(time, unit.convert(limits), color=style.BLUE, lw=1.3)
+    (keys["VaR"],) = ax.plot(time, unit.convert(var), color=style.BLUE, lw=1.3)
     if "expected_shortfall" in data:
         shortfall = unit.convert(_daily(data, "expected_shortfall"))
         (keys["ES"],) = ax.plot(time, shortfall, color=style.OCHRE, lw=1, ls=(0, (3, 1)), zorder=1)

@@ -31,8 +31,8 @@ def one(data: Labelled, dim: str, label: object) -> Labelled:
     if label is None and data[dim].size != 1:
         known = some_of(data[dim].to_numpy().tolist(), 8)
         raise InputError(f"this plot shows one {dim}: choose with {dim}=, among {known}")
-    place = 0 if label is None else position_of(data, dim, label)
-    return data.isel({dim: place}) if dim in data.dims else data
+    index = 0 if label is None else position_of(data, dim, label)
+    return data.isel({dim: index}) if dim in data.dims else data
 
 
 def one_level(data: xr.Dataset, level: float | None) -> xr.Dataset:

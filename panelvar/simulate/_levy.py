@@ -11,7 +11,7 @@ import xarray as xr
 from panelvar._errors import InputError
 from panelvar._panel.arguments import number_between
 from panelvar._types import Floats, Ints
-from panelvar.simulate._paths import Path, simulated, stream
+from panelvar.simulate._paths import SimulatedPath, simulated, stream
 
 _Jumps = Callable[[np.random.Generator, int], Floats]
 
@@ -148,13 +148,13 @@ def _with_brownian_part(
     time_step: float,
     drift: float,
     volatility: float,
-) -> Iterator[Path]:
+) -> Iterator[SimulatedPath]:
     sigma = volatility * math.sqrt(time_step)
     for number in numbers:
         rng = stream(seed, number)
         continuous = rng.normal(drift * time_step, sigma, days)
         jump_size = jumps(rng, days)
-        yield Path(continuous + jump_size, sigma, jump_size)
+        yield SimulatedPath(continuous + jump_size, sigma, jump_size)
 
 
 def _compound_poisson(

@@ -11,7 +11,7 @@ import xarray as xr
 from panelvar._jit import kernel
 from panelvar._panel.arguments import number_between
 from panelvar._types import Floats, Ints
-from panelvar.simulate._paths import COMMON_JUMPS, Path, simulated, stream
+from panelvar.simulate._paths import COMMON_JUMPS, SimulatedPath, simulated, stream
 
 _SECTORS = (
     "Consumer",
@@ -86,7 +86,7 @@ def market(
 
 def _stocks(
     market_rate: float, sector_rate: float, seed: int, days: int, numbers: Ints
-) -> Iterator[Path]:
+) -> Iterator[SimulatedPath]:
     # Each chunk draws the common factors again, which keeps them out of the graph.
     rng = stream(seed, _MARKET)
     common = _factor(rng, days, _MARKET_SIGMA, swing=0.42, leverage=0.7)
@@ -114,7 +114,7 @@ def _stock(
     stress: Floats,
     crashes: Floats,
     sector_jump: Floats,
-) -> Path:
+) -> SimulatedPath:
     days = len(stress)
     beta = rng.uniform(0.6, 1.4)
     own = _factor(rng, days, _OWN_SIGMA * rng.lognormal(0, 0.3) * stress)
@@ -127,7 +127,7 @@ def _stock(
     path = np.array([returns, sigma, jump_size, market_jump, sector_jump])
     if rng.random() < _LATE_SHARE:
         path[:, : rng.integers(days // 2 + 1)] = np.nan
-    return Path(*path)
+    return SimulatedPath(*path)
 
 
 def _factor(

@@ -27,7 +27,7 @@ COMMON_JUMPS = (
 )
 
 
-class Path(NamedTuple):
+class SimulatedPath(NamedTuple):
     returns: Floats
     sigma: Floats | float
     jump_size: Floats
@@ -35,7 +35,7 @@ class Path(NamedTuple):
     sector_jump: Floats | float = 0
 
 
-Draw = Callable[[int, int, Ints], Iterable[Path]]
+Draw = Callable[[int, int, Ints], Iterable[SimulatedPath]]
 """Given the seed, the number of days and some assets' numbers, draws their paths."""
 
 

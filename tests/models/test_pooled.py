@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import panelvar as pv
 from panelvar._estimators import pooled_filter
-from panelvar._estimators.pooled_filter import FEATURES, Days, Position
+from panelvar._estimators.pooled_filter import FEATURES, DailyInputs, SeriesTraits
 from panelvar._models import pooled
 from panelvar._models.registry import lead_model
 from panelvar._panel.labels import day_numbers
@@ -21,7 +21,7 @@ from tests.models.slow_pooled import slow_features
 from tests.models.support import continued_from_an_archive
 from tests.support import Quality, panel, random_returns
 
-LONG = Position(short=False, absolute=False)
+LONG = SeriesTraits(short=False, absolute=False)
 VECTOR = pv.Pooled()._vector
 
 
@@ -44,7 +44,7 @@ def dirty_days():
     reacted = np.zeros(901)
     reacted[[95, 160, 225]], reacted[[290, 291]] = 1, 0.5
     due = np.where(np.arange(900) < 300, reacted[1:], np.nan)
-    return Days(returns.values, dates, *fields[:6], fields[6] - 1, reacted[:-1], due)
+    return DailyInputs(returns.values, dates, *fields[:6], fields[6] - 1, reacted[:-1], due)
 
 
 def filtered(days, state=None):
@@ -70,9 +70,9 @@ def test_the_kernel_is_its_slow_twin():
 @pytest.mark.parametrize("cut", [1, 19, 95, 401, 899])
 def test_the_filter_goes_on_from_a_stored_state_with_the_same_bits(cut):
     days, state = dirty_days(), pooled_filter.first_state()
-    filtered(Days(*(values[:cut] for values in days)), state)
-    stored = pooled_filter.State(*(np.frombuffer(a.tobytes(), a.dtype).copy() for a in state))
-    rest = filtered(Days(*(values[cut:] for values in days)), stored)
+    filtered(DailyInputs(*(values[:cut] for values in days)), state)
+    stored = pooled_filter.PooledState(*(np.frombuffer(a.tobytes(), a.dtype).copy() for a in state))
+    rest = filtered(DailyInputs(*(values[cut:] for values in days)), stored)
     for whole, part in zip(filtered(days), rest, strict=True):
         assert_array_equal(whole[cut:], part)
 
