@@ -1,8 +1,10 @@
 """Judge forecasts against what happened, and decide which model to trust.
 
-Begin with `per_asset`. It brings `forecasts` to one form, has `tally` turn each asset's days into
-a `sample`, and runs the tests that `registry` lists, a file for each family. `summary` pools them
-over the assets and `comparison` ranks the models, both with the inference of `pooling`.
-`assessment` computes all three in one pass, and `verdict` draws the conclusion as data.
-`jump_events` and `cojumps` are apart: they list the jumps, and count those that assets share.
+Begin with `per_asset`. It brings the `forecasts` to one form, cuts a `sample` of judged days for
+each model, level and asset, and runs the tests on it. Each family of tests has a file, from `basel`
+to `distribution`, and `null` simulates their p-values.
+
+`summary` pools the tests over the assets and `comparison` ranks the models, both within `groups`
+and with the inference of `pooling`. `assessment` computes all three in one pass. From that,
+`verdict` draws the conclusion and `tables` makes rows for files. `breaches` lists the hits.
 """

@@ -153,6 +153,7 @@ class _Partial:
 
 
 def _merged(partials: list[_Partial]) -> _Partial:
+    """Merge the partial sums of neighbouring chunks."""
     active = np.any([part.active for part in partials], axis=0)
     of_all = merge_parts([part.of_all for part in partials])
     if active.all() or not active.any():
@@ -199,10 +200,11 @@ class _Assessor:
         return cls(backtest, comparer, assets, periods, common_days)
 
     def comparer_among(self, models: Bools) -> Comparer | None:
-        """None if these are too few to compare."""
+        """The comparer of the chosen models, or None if they are fewer than two."""
         return self.comparer.among(models) if self.comparer and models.sum() > 1 else None
 
     def assess_chunk(self, chunk: Chunk) -> _Partial:
+        """Backtest and score one chunk, and again without the models that are idle in it."""
         of_all = self._backtested(chunk.data, chunk.assets)
         if self.comparer:
             of_all["scores"] = self.comparer.scores(chunk.data, chunk.assets)

@@ -39,6 +39,7 @@ ROLLING_OUTPUTS = (
 
 
 def traffic_light(sample: Sample) -> Figures:
+    """The Basel zone of the last `window` trading days, on the worse kind of P&L."""
     hits, missing = _recent_exceptions(sample, sample.window)
     counts = hits + missing
     worse = counts.argmax()
@@ -59,6 +60,7 @@ def traffic_light(sample: Sample) -> Figures:
 
 
 def frtb(sample: Sample) -> Figures:
+    """Whether the last 250 trading days have more exceptions than the FRTB allows a desk."""
     require(sample.rate in _DESK_LIMITS, Reason.OTHER_LEVEL)
     hits, missing = _recent_exceptions(sample, YEAR)
     counts = hits + missing
@@ -70,7 +72,10 @@ def frtb(sample: Sample) -> Figures:
 
 
 def desk_failed(exceeded: xr.DataArray) -> xr.DataArray:
-    """One limit exceeded fails a desk, but it takes both to pass."""
+    """Combine `frtb_exceeded` over the levels: 1 if either limit is exceeded.
+
+    The result is 0 only if both limits were checked, and is missing otherwise.
+    """
     both_known = exceeded.count("level") == len(_DESK_LIMITS)
     failed = (exceeded == 1).any("level")
     result = failed.astype(float).where(failed | both_known).drop_attrs(deep=False)
@@ -116,7 +121,7 @@ def _trading_days(value_at_risk: Floats, gains: list[Floats], judged: Bools) -> 
 
 
 def _exceptions(value_at_risk: Floats, gains: list[Floats], days: Ints) -> Bools:
-    """The hits and the missing days, each over (kind of P&L, day)."""
+    """Flag the exceptions on `days`, over (hit or missing figure, kind of P&L, day)."""
     # Among desks that have both kinds, one may have only its actual P&L.
     kinds = [gains[0], *(gain for gain in gains[1:] if np.isfinite(gain).any())]
     outcomes = np.array([gain[days] for gain in kinds])
@@ -125,7 +130,7 @@ def _exceptions(value_at_risk: Floats, gains: list[Floats], days: Ints) -> Bools
 
 
 def _recent_exceptions(sample: Sample, window: int) -> Ints:
-    """How many hits and missing days each kind of P&L has in the last `window` trading days."""
+    """Count the last `window` trading days' exceptions, over (hit or missing, kind of P&L)."""
     if window == YEAR:  # both rules ask for it
         return sample.shared(_count_exceptions)
     return _count_exceptions(sample, window)

@@ -92,7 +92,10 @@ def daily_counts(data: xr.Dataset, model: str) -> xr.Dataset:
 
 
 def _find(chunk: Chunk) -> pd.DataFrame:
-    """The hits of one chunk, by position. A series of the wrong sign is a row with time −1."""
+    """List the hits of one chunk, with indices in the place of labels.
+
+    A series whose VaR has the wrong sign gives one row, with the time −1.
+    """
     dims = chunk.data["value_at_risk"].dims
     data = chunk.data
     if "jump" in data:

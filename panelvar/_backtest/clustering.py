@@ -1,8 +1,8 @@
-"""Christoffersen's tests: does a hit make one on the next day more likely?
+"""Do hits cluster? Christoffersen's Markov tests, and Christoffersen and Pelletier's of durations.
 
-The statistics depend only on the number of hits, of pairs of hits in a row, and on whether the
-first and last days are hits. The sequences with each such pattern can be counted, which gives
-exact p-values.
+The Markov statistics depend only on the number of hits, of pairs of hits in a row, and on whether
+the first and last days are hits. The sequences with each such pattern can be counted, which gives
+exact p-values. The test of durations has simulated ones.
 """
 
 import math
@@ -30,6 +30,7 @@ _LEAST_SHAPE, _MOST_SHAPE = 0.001, 10.0
 
 
 def independence(sample: Sample) -> Figures:
+    """Christoffersen's test of whether a hit makes one on the next day more likely."""
     require(sample.hits >= 2, Reason.TOO_FEW_HITS)
     require(sample.hits < sample.days, Reason.ONLY_HITS)
     require(sample.days > 2, Reason.TOO_FEW_DAYS)
@@ -42,6 +43,7 @@ def independence(sample: Sample) -> Figures:
 
 
 def conditional_coverage(sample: Sample) -> Figures:
+    """Christoffersen's joint test: the sum of Kupiec's ratio and that of `independence`."""
     require(sample.days >= 2, Reason.TOO_FEW_DAYS)
     days, rate = sample.days, sample.rate
     statistic = kupiec_ratio(days, sample.hits, rate) + sample.shared(_observed_ratio)
@@ -56,6 +58,7 @@ def _conditional_coverage(days: int, rate: float, statistic: float) -> Figures:
 
 
 def _observed_ratio(sample: Sample) -> float:
+    """The sample's likelihood ratio of a Markov chain to independent days."""
     if not sample.hits:
         return 0.0
     hit_days, days = sample.hit_days, sample.days
@@ -70,7 +73,11 @@ def _bounded(pvalue: float) -> float:
 
 @lru_cache(maxsize=64)
 def _likely_counts(days: int, rate: float) -> tuple[int, Floats, Floats]:
-    """From the fewest hits that matter on: a single sequence's log chance, and Kupiec's ratio."""
+    """Tabulate the numbers of hits that a correct model has any real chance of.
+
+    Returns the smallest of them, and for each from there on the log probability of one sequence
+    with that many hits, and Kupiec's ratio.
+    """
     reach = 8 * math.sqrt(days * rate * (1 - rate)) + 12
     fewest = max(0, int(days * rate - reach))
     hits = np.arange(fewest, min(days, int(days * rate + reach)) + 1)
@@ -85,7 +92,7 @@ def _logs(days: int) -> tuple[Floats, Floats]:
 
 @lru_cache(maxsize=8)
 def _log_tables(size: int) -> tuple[Floats, Floats]:
-    """k ln k and ln k!"""
+    """Tabulate k ln k and ln k! for k from 0 to `size`."""
     counts = np.arange(size + 1.0)
     return xlogy(counts, counts), gammaln(counts + 1)
 
@@ -106,7 +113,11 @@ def _markov_ratio(days: int, hits: int, pairs: int, first: int, last: int, klnk:
 def _mass_beyond(
     days: int, fewest: int, log_chances: Floats, bars: Floats, klnk: Floats, ln_factorial: Floats
 ) -> float:
-    """The probability that the Markov ratio reaches the bar set for each number of hits."""
+    """The probability of the sequences whose Markov ratio reaches a bar.
+
+    `bars` and `log_chances`, the log probability of one sequence, have a value for each number of
+    hits from `fewest` on.
+    """
     mass = 0.0
     for offset in range(len(bars)):
         hits = fewest + offset
@@ -134,6 +145,7 @@ def _mass_beyond(
 
 
 def duration(sample: Sample) -> Figures:
+    """Christoffersen and Pelletier's test of Weibull against exponential waits between hits."""
     require(sample.hits >= 2, Reason.TOO_FEW_HITS)
     require(sample.hits < sample.days, Reason.ONLY_HITS)
     (statistic,), (shape,) = _fits(one_history(sample.hit_days), sample.days).tolist()
@@ -149,6 +161,7 @@ def duration(sample: Sample) -> Figures:
 
 @lru_cache(maxsize=256)
 def _null(days: int, rate: float, seed: int) -> Floats:
+    """The statistics of `duration` on the simulated histories of a correct model."""
     return np.asarray(_fits(correct_histories(days, rate, seed), days)[0])
 
 
@@ -160,7 +173,10 @@ def _fits(histories: Histories, days: int) -> Floats:
 
 @kernel
 def _fit_weibull(starts: Ints, hit_days: Ints, days: int, logs: Floats, fits: Floats) -> None:
-    """Each history's likelihood ratio and shape. The waits at both ends are censored."""
+    """Fit a Weibull law to each history's waits, of which the first and last are censored.
+
+    The likelihood ratio goes to `fits[0]` and the shape to `fits[1]`. `logs` is scratch.
+    """
     for history in range(len(starts) - 1):
         begin, end = starts[history], starts[history + 1]
         whole = end - begin - 1

@@ -1,4 +1,4 @@
-"""Which model is best, and how sure that is."""
+"""Rank models by a score, and say how sure the ranking is."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -125,7 +125,7 @@ def scored_variables(score: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Comparer:
-    """The checked arguments of `compare`, and its two steps."""
+    """The checked arguments of `compare`, and its two steps: `scores` and `conclude`."""
 
     models: list[str]
     base: int
@@ -164,14 +164,17 @@ class Comparer:
         return _quotient if self.score == "pinball" else _exponential
 
     def among(self, chosen: Bools) -> "Comparer":
-        """The same for some of the models. If the benchmark is not among them, their first is."""
+        """The comparer of some models. If the benchmark is not among them, their first is."""
         models, benchmark = list(compress(self.models, chosen)), self.models[self.base]
         return replace(
             self, models=models, base=models.index(benchmark) if benchmark in models else 0
         )
 
     def scores(self, checked: xr.Dataset, part: slice = slice(None)) -> xr.Dataset:
-        """Each asset's scores, and their sums by day, for the `part` of the assets in `checked`."""
+        """Each asset's mean scores, and partial sums by day that add up over chunks.
+
+        `checked` holds the assets that lie at `part` in the whole universe.
+        """
         data, periods = without_coords(checked), self.periods
         value_at_risk, *others = (data[name] for name in scored_variables(self.score))
         each = map_blocks(
@@ -184,7 +187,7 @@ class Comparer:
         return each.assign({o.name: sum_over_assets(each[o.name], assets) for o in _DAILY})
 
     def conclude(self, scores: xr.Dataset, checked: xr.Dataset) -> xr.Dataset:
-        """The comparison, from the tally of all assets. Of `checked`, only the labels are used."""
+        """Rank the models by the `scores` of all assets. Of `checked`, only the labels are used."""
         models, base, periods = self.models, self.base, self.periods
         gathered = [scores["asset_observations"], scores["asset_score_ratio"]]
         result = map_groups(_across_assets, gathered, _ACROSS, self.assets, "asset")
@@ -225,6 +228,11 @@ def _score_block(
     returns: Floats,
     shortfall: Floats | None = None,
 ) -> Results:
+    """Score a block over (model, level, …, asset, time), on each asset's common days.
+
+    Gives the outputs `_EACH_ASSET` and `_DAILY`. With `shortfall` the score is FZ0, and otherwise
+    pinball.
+    """
     scored, wrong_sign = forecast_days(returns, value_at_risk)
     warn_of_wrong_sign(names, wrong_sign)
     if shortfall is not None:
@@ -262,6 +270,7 @@ def _score_block(
 
 
 def _across_assets(observations: Ints, ratios: Floats) -> Results:
+    """The outputs `_ACROSS`, from one value for each asset of a group."""
     ratios = ratios[observations > 0]
     figures = {"assets": len(ratios), "observations": observations.sum()}
     if len(ratios):
@@ -280,6 +289,7 @@ def _panel_block(
     scored: Ints,
     common: Ints,
 ) -> Results:
+    """The outputs `_PANEL`, from the sums over assets of `_DAILY`, over (model, …, time)."""
     results = periods.missing(_PANEL, steps.shape[:-1])
     for group, period in periods.members():
         for index in np.ndindex(steps.shape[1:-1]):

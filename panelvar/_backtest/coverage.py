@@ -1,4 +1,4 @@
-"""Is VaR exceeded as often as it says?"""
+"""Tests of coverage: is VaR exceeded as often as it says?"""
 
 import math
 from bisect import bisect_left
@@ -19,6 +19,7 @@ def kupiec(sample: Sample) -> Figures:
 
 
 def first_failure(sample: Sample) -> Figures:
+    """Kupiec's test of the time until the first hit."""
     require(sample.hits, Reason.TOO_FEW_HITS)
     days, rate = sample.days, sample.rate
     wait = int(sample.hit_days[0]) + 1
@@ -79,7 +80,11 @@ def _kupiec(days: int, hits: int, rate: float) -> Figures:
 def _as_extreme(
     statistic: Callable[[int], float], observed: int, first: int, last: int, lowest_at: float
 ) -> tuple[int, int]:
-    """Where a V-shaped statistic is at least the observed one: up to and from these two values."""
+    """Find the two tails in which a V-shaped statistic is at least its value at `observed`.
+
+    Among the whole numbers from `first` to `last`, returns the end of the lower tail and the start
+    of the upper one. `lowest_at` is where the statistic turns.
+    """
     bar = statistic(observed) * (1 - ROUNDING) - ROUNDING
     split = min(math.floor(lowest_at), last) + 1
     falling = bisect_left(range(first, split), True, key=lambda value: statistic(value) < bar)

@@ -17,7 +17,10 @@ _RECENT = 32  # series of PITs whose results are kept, since an asset's levels m
 
 
 def berkowitz(sample: Sample) -> Figures:
-    """Mean, variance and autocorrelation of the normal scores, given the first of them."""
+    """Berkowitz's test of the normal scores' mean, variance and autocorrelation.
+
+    The likelihood is conditional on the first day.
+    """
     return _berkowitz(sample.shared(_as_key))
 
 
@@ -34,7 +37,7 @@ def _berkowitz(pits: bytes) -> Figures:
 
 
 def berkowitz_tail(sample: Sample) -> Figures:
-    """Mean and variance of the normal scores, all but those beyond the level being censored."""
+    """Berkowitz's test of the normal scores' mean and variance, censored below the level."""
     pit, rate = sample.shared(_inside), sample.rate
     scores = ndtri(pit[pit > sample.level])
     require(len(scores) < len(pit) or np.ptp(scores) > 0, Reason.CONSTANT)
@@ -78,10 +81,12 @@ def anderson_darling_pvalue(statistic: float) -> float:
 
 
 def _as_key(sample: Sample) -> bytes:
+    """The sample's PITs as bytes, by which a result can be cached."""
     return sample.shared(_inside).tobytes()
 
 
 def _inside(sample: Sample) -> Floats:
+    """The sample's PITs, kept off 0 and 1 so that their normal scores are finite."""
     require(len(sample.known_pit) >= _FEWEST_DAYS, Reason.TOO_FEW_DAYS)
     return sample.known_pit.clip(_EDGE, 1 - _EDGE)
 
@@ -104,7 +109,12 @@ def _tail_ratios(days: int, rate: float, counts: Ints, sums: Floats, squares: Fl
 def _fit_censored_normal(
     days: int, cut: float, counts: Ints, sums: Floats, squares: Floats, ratios: Floats
 ) -> None:
-    """Newton's method in 1/σ and the standardised cut, in which the likelihood is concave."""
+    """Fill `ratios` with each history's likelihood ratio of a fitted to a standard normal law.
+
+    A history is given by the count, sum and sum of squares of its scores above `cut`; the others
+    are censored. Newton's method runs in 1/σ and the standardised cut, in which the likelihood is
+    concave.
+    """
     for history in range(len(counts)):
         count, censored = counts[history], days - counts[history]
         first = sums[history] - count * cut  # moments about the cut

@@ -35,6 +35,8 @@ class _Hits(NamedTuple):
 
 
 class _Regressions(NamedTuple):
+    """The regressor, the scratch space and the results of many histories' regressions."""
+
     days: int  # those that are explained
     rate: float
     regressor: Floats
@@ -46,6 +48,7 @@ class _Regressions(NamedTuple):
 
 
 def dynamic_quantile(sample: Sample) -> Figures:
+    """Regress the hits on a constant, VaR and the last four hits, and test that all are zero."""
     days, rate = sample.days, sample.rate
     require(days > LAGS + _COLUMNS, Reason.TOO_FEW_DAYS)
     require(sample.hits, Reason.TOO_FEW_HITS)
@@ -63,7 +66,10 @@ def dynamic_quantile(sample: Sample) -> Figures:
 
 
 def _standardised(value_at_risk: Floats) -> Floats:
-    """Mean 0 and variance 1 on the days that are explained, and 0 elsewhere, or if constant."""
+    """VaR with mean 0 and variance 1 on the regression's days, and 0 on the others.
+
+    A constant VaR gives 0 throughout.
+    """
     regressor = np.zeros(len(value_at_risk) + LAGS)
     used = value_at_risk[LAGS:]
     centred = used - used.sum() / len(used)
@@ -106,6 +112,7 @@ def _regressions(
 
 @kernel
 def _count_pairs(arrays: _Hits, days: int) -> None:
+    """Fill in the cross products of the lagged hits, for histories cut to `days`."""
     hits = unchecked(arrays)
     for history in range(hits.histories):
         own = history // _TILE * _TILE_SIZE + history % _TILE
@@ -133,6 +140,7 @@ def _count_pairs(arrays: _Hits, days: int) -> None:
 
 @kernel
 def _regress(hit_arrays: _Hits, arrays: _Regressions) -> None:
+    """Solve every history's regression, a tile at a time, into `explained` and `ranks`."""
     hits, work = unchecked(hit_arrays), unchecked(arrays)
     products = work.products
     for first in range(0, hits.histories, _TILE):
@@ -155,7 +163,7 @@ def _regress(hit_arrays: _Hits, arrays: _Regressions) -> None:
 
 @step
 def _sum_regressor(hits: _Hits, history: int, work: _Regressions) -> None:
-    """VaR's row of the cross products. The sums are written out, and so stay in registers."""
+    """Fill in VaR's row of the cross products. Written out, the sums stay in registers."""
     own = first = second = third = fourth = 0.0
     for entry in range(hits.starts[history], hits.ends[history]):
         day = hits.days[entry]

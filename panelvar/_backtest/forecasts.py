@@ -28,9 +28,10 @@ def checked_forecasts(
     start: Date = None,
     end: Date = None,
 ) -> xr.Dataset:
-    """The variables asked for, within the period, with `model`, `asset` and any `level` present.
+    """Select and check the variables of forecasts, from `start` to `end`.
 
-    Each is ordered (model, level, …, asset, time), and a chunk holds all models, levels and days.
+    The result has the dimensions `model` and `asset`, and `level` if it has a VaR. Each variable is
+    ordered (model, level, …, asset, time), and a chunk holds all models, levels and days.
     """
     needed = list(needed)
     if not isinstance(risk, xr.Dataset):
@@ -88,7 +89,11 @@ def like_input(result: Labelled, given: xr.Dataset, checked: xr.Dataset) -> Labe
 
 
 def forecast_days(returns: Floats, value_at_risk: Floats) -> tuple[Bools, Bools]:
-    """The days that have a return and a VaR, and the series that have none for their sign."""
+    """Flag the days that can be judged, and the series whose VaR is mostly negative.
+
+    A day can be judged if it has a return and a VaR, and its series is not of that wrong sign. The
+    second array lacks the last axis, which is time.
+    """
     usable = np.isfinite(value_at_risk) & np.isfinite(returns)
     negative = value_at_risk < 0
     if not negative.any():
@@ -116,6 +121,7 @@ def warn_of_idle_models(models: list[str], has_forecasts: Bools) -> None:
 
 
 def _with_levels(data: xr.Dataset) -> xr.Dataset:
+    """Check the coordinate `level`, and make it a dimension if it is a scalar."""
     if "level" not in data.coords:
         raise InputError(
             "the forecasts do not say what the level of their VaR is; "
@@ -133,6 +139,7 @@ def _with_levels(data: xr.Dataset) -> xr.Dataset:
 
 
 def _in_one_form(data: xr.Dataset) -> xr.Dataset:
+    """Give each variable its dimensions in the usual order, as floats, in matching chunks."""
     order: list[Hashable] = [dim for dim in ("model", "level") if dim in data.dims]
     order += [dim for dim in data.dims if dim not in (*order, "asset", "time")]
     order += ["asset", "time"]
@@ -157,6 +164,7 @@ def _in_one_form(data: xr.Dataset) -> xr.Dataset:
 
 
 def _within(data: xr.Dataset, start: Date, end: Date) -> xr.Dataset:
+    """Select the days from `start` to `end`, both included."""
     if start is None and end is None:
         return data
     time = data.get_index("time")

@@ -40,7 +40,7 @@ class Groups:
 
     @classmethod
     def of(cls, name: str, values: NDArray[Any]) -> "Groups":
-        """Positions with no label make a group of their own, and are never dropped."""
+        """Group positions by their label. Those with no label make a group of their own."""
         lacking = pd.isna(values)
         if values.dtype.kind in "OUT" or lacking.any():
             values = values.astype(str)
@@ -96,15 +96,21 @@ def without_coords(data: xr.Dataset) -> xr.Dataset:
 
 
 def as_integers(values: Floats, bits: int) -> Ints:
-    """Count `values` in steps of 2^−bits, with 0 for missing. The sum of 2^19 cannot overflow."""
+    """Round `values` to whole steps of 2^−bits, with 0 for NaN.
+
+    They are clipped so that a sum of 2^19 of them cannot overflow.
+    """
     steps = (values * 2.0**bits).clip(-(2.0**43), 2.0**43)
     steps[np.isnan(steps)] = 0.0
     return np.asarray(np.rint(steps, out=steps), np.int64)
 
 
 def sum_over_assets(array: xr.DataArray, groups: Groups) -> xr.DataArray:
-    """Add up integers or booleans within each group of assets, which becomes the last but one
-    dimension. `array` has one dimension after `asset`."""
+    """Add up integers or booleans within each group of assets.
+
+    `array` has one dimension after `asset`. The groups' dimension, if they have one, takes the
+    place of `asset`.
+    """
     last = array.dims[-1]
     array = array.transpose(..., "asset", last)
     values, count = array.data, len(groups.labels)
@@ -144,6 +150,7 @@ def map_groups(
 
 
 def _coordinate(data: xr.Dataset, by: str) -> xr.DataArray:
+    """The labels that `by` names: a coordinate over asset or time, or the year."""
     offered: dict[str, xr.DataArray] = {
         str(name): coord
         for name, coord in data.coords.items()
@@ -160,7 +167,11 @@ def _coordinate(data: xr.Dataset, by: str) -> xr.DataArray:
 
 
 def _sum_block(groups: Groups, values: NDArray[Any], block_info: Any = None) -> Ints:
-    """The groups are no Dask array: a cluster would load that last, and hold every chunk for it."""
+    """One block's partial sums by group, over (…, group, 1, last dimension).
+
+    The block finds its groups by its own location. As a Dask array they would be loaded last on a
+    cluster, which would hold every chunk until then.
+    """
     first = block_info[0]["array-location"][-2][0] if block_info else 0
     sums = np.zeros((*values.shape[:-2], len(groups.labels), 1, values.shape[-1]), np.int64)
     for asset, code in enumerate(groups.codes[first : first + values.shape[-2]]):

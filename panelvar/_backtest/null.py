@@ -41,7 +41,7 @@ class Histories(NamedTuple):
 
 
 def one_history(days: Ints, depths: Floats | None = None) -> Histories:
-    """What was observed, in the form of what is simulated, so that one kernel serves both."""
+    """The observed hits as `Histories`, so that one kernel serves them and the simulated."""
     return Histories(np.array([0, len(days)]), days, np.empty(0) if depths is None else depths)
 
 
@@ -91,7 +91,11 @@ def nearby_length(days: int, rate: float) -> int:
 
 
 def share_at_least(simulated: Floats, observed: float) -> float:
-    """The Monte Carlo p-value. Histories with no statistic are left out, as the sample would be."""
+    """The Monte Carlo p-value of `observed` among `simulated` statistics.
+
+    Histories with no statistic are left out, as the sample itself would be. With fewer than 99
+    others the p-value is missing.
+    """
     defined = len(simulated) - np.count_nonzero(np.isnan(simulated))
     if defined < 99:
         return math.nan

@@ -1,4 +1,4 @@
-"""Every test, for every model, level and asset."""
+"""`backtest`: run the chosen tests for every model, level and asset."""
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
@@ -108,6 +108,7 @@ def backtest(
 
 
 def backtest_inputs(risk: xr.Dataset, start: Date, end: Date) -> xr.Dataset:
+    """The variables that any test may read, as `checked_forecasts` gives them."""
     return checked_forecasts(risk, ("returns", "value_at_risk"), _OPTIONAL, start, end)
 
 
@@ -203,6 +204,7 @@ class _BlockTests:
 def _backtest(
     tester: _BlockTests, rolling: bool, attrs: dict[str, Any], data: xr.Dataset
 ) -> xr.Dataset:
+    """Backtest some assets of checked forecasts. Lazy if they are."""
     data, periods = without_coords(data), tester.periods
     inputs = [data["value_at_risk"], data["returns"], data["level"], asset_names(data)]
     inputs += [data[name] for name in tester.optional]
@@ -216,6 +218,7 @@ def _backtest(
 
 
 def _outcome(name: str, sample: Sample, status: Reason) -> Figures:
+    """Run one test, and name its figures and its status as the result's variables."""
     try:
         require(sample.days, status)
         found = TESTS[name].run(sample)
@@ -229,7 +232,10 @@ def _outcome(name: str, sample: Sample, status: Reason) -> Figures:
 
 
 def _daily(data: xr.Dataset, tester: _BlockTests, rolling: bool) -> xr.Dataset:
-    """Apart from the tests, so that asking for the hits runs none of them."""
+    """The daily series `hit`, `pit` and, if `rolling`, those of the traffic light.
+
+    They are computed apart from the tests, so that asking for the hits runs none of those.
+    """
     pair = [data["value_at_risk"], data["returns"]]
     daily = map_blocks(partial(_daily_hits, tester.common_days), pair, [_HIT])
     if "pit" in data:
@@ -257,7 +263,7 @@ def has_forecasts(backtests: xr.Dataset) -> Bools:
 
 
 def chosen_tests(tests: str | Iterable[str] | None, variables: Collection[object]) -> list[str]:
-    """The names asked for. By default, and for "all", those that the variables allow."""
+    """The names of the tests to run. By default, and for "all", those that `variables` allow."""
     possible = [name for name, test in TESTS.items() if test.needs in variables]
     if tests is None:
         return possible

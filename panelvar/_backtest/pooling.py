@@ -110,7 +110,10 @@ def _pair_statistics(totals: Floats, components: Floats, least: float) -> Floats
 
 
 def _simulated_statistics(components: Floats, least: float, seed: int) -> Floats:
-    """Among equally good models, the totals are just one more draw of the components."""
+    """Simulate the pairs' t statistics among equally good models, over (model, model, draw).
+
+    The totals are then just one more draw of the components.
+    """
     freedom = components.shape[1]
     root = np.linalg.qr(components.T, mode="r") / np.sqrt(freedom)
     normal = np.random.default_rng(seed).standard_normal((len(root), freedom + 1, _DRAWS))

@@ -1,4 +1,7 @@
-"""What a backtest is given, and what it gives back."""
+"""One asset's judged days, their counts and scores, and the form of a test that takes them.
+
+The scores are consistent: in expectation the true VaR and ES score lowest.
+"""
 
 import enum
 from collections.abc import Callable, Mapping
@@ -19,7 +22,7 @@ ROUNDING = 1e-9
 
 
 class Reason(enum.StrEnum):
-    """Why a figure is missing."""
+    """The `status` of a backtest or of one test: `ok`, or why a figure is missing."""
 
     OK = "ok"
     NO_FORECASTS = "no_forecasts"
@@ -137,7 +140,7 @@ class Backtest:
 
     @property
     def deciding_pvalue(self) -> str:
-        """The variable that verdicts go by."""
+        """The variable of the p-value to judge by: the exact one, if the test has it."""
         return f"{self.name}_exact_pvalue" if self.exact else f"{self.name}_pvalue"
 
     @property
@@ -164,17 +167,19 @@ def without_missing(values: Floats) -> Floats:
 
 
 def require(condition: object, otherwise: Reason) -> None:
+    """Stop a test that this sample cannot answer, giving the reason as its status."""
     if not condition:
         raise Untestable(otherwise)
 
 
 def pinball(losses: Floats, value_at_risk: Floats, rate: float) -> Floats:
+    """Each day's pinball score of VaR, where `rate` is 1 − level."""
     excess = losses - value_at_risk
     return np.maximum(excess * (1 - rate), excess * -rate)
 
 
 def fz0(losses: Floats, value_at_risk: Floats, shortfall: Floats, rate: float) -> Floats:
-    """Missing where ES is missing or not positive."""
+    """Each day's FZ0 score of VaR and ES. It is missing where ES is missing or not positive."""
     if not 0 < shortfall.min(initial=1) <= shortfall.max(initial=1) < np.inf:
         shortfall = np.where((shortfall > 0) & (shortfall < np.inf), shortfall, np.nan)
     excess = np.maximum(losses - value_at_risk, 0)
@@ -183,6 +188,7 @@ def fz0(losses: Floats, value_at_risk: Floats, shortfall: Floats, rate: float) -
 
 
 def plain_outputs(units: str) -> tuple[Output, ...]:
+    """The variables of a backtest that belong to no test. `units` are those of the losses."""
     in_units = (replace(output, units=units) for output in _IN_LOSS_UNITS)
     return (*COUNTS, EXPECTED_HITS, HIT_RATE, *in_units, _FZ0, _STATUS)
 
@@ -190,9 +196,10 @@ def plain_outputs(units: str) -> tuple[Output, ...]:
 def sample_of(
     series: dict[str, Any], period: Ints, level: float, window: int, seed: int
 ) -> tuple[Sample, dict[str, Any]]:
-    """The judged days of a period, and their plain figures.
+    """Cut the sample of one asset's judged days in `period`, and give its `plain_outputs`.
 
-    `series` holds one asset's variables, and the masks `usable` and `judged`.
+    `series` holds the asset's variables on all days, and the masks `usable` (it has a return and a
+    VaR) and `judged` (so do the other models, if days must be common).
     """
     rate = hit_probability(level)
     indices, pair = np.empty((2, len(period)), np.int64), np.empty((2, len(period)))
@@ -246,7 +253,12 @@ def _scan(
     indices: Ints,
     pair: Floats,
 ) -> tuple[int, int, int, int, int, float, float, float]:
-    """Fill `pair` with the judged losses and VaRs, and `places` with their days and the hits."""
+    """Count and score the judged days of a period, in one pass.
+
+    Fills `pair` with their losses and VaRs, `indices[0]` with their indices in the series, and
+    `indices[1]` with the hits' indices among them. Returns the `COUNTS`, the total pinball score,
+    and the sum and the largest of the hits' excesses.
+    """
     first = 0
     while first < len(usable) and not usable[first]:
         first += 1

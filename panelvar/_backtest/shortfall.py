@@ -1,7 +1,10 @@
-"""Are the losses beyond VaR as large as ES says? All of these reject too low an ES only.
+"""Tests of ES: are the losses beyond VaR as large as it says?
 
-VaR and ES do not fix a tail, and Acerbi and Székely's p-values need one. It is taken to be that
-of the Student t whose ES stands to its VaR as the forecasts' do.
+Acerbi and Székely's tests, and McNeil and Frey's, reject too low an ES only. VaR and ES do not fix
+a tail, and Acerbi and Székely's p-values need one. It is taken to be that of the Student t whose ES
+stands to its VaR as the forecasts' do.
+
+Du and Escanciano's tests use the PITs instead: how deep into the forecast's tail each loss went.
 """
 
 import math
@@ -41,20 +44,23 @@ class _Tail(NamedTuple):
     gap: float
     """The mean of 1 − VaR / ES."""
     gap_size: float
-    """Its root mean square."""
+    """The root mean square of 1 − VaR / ES."""
 
 
 class _Null(NamedTuple):
+    """The simulated histories of a correct model with a Student-t tail."""
+
     days: int
     hits: Floats
     surplus: Floats
     """Each history's sum of (loss − ES) / (ES − VaR) over its hits."""
     surplus_if_hit: Floats
-    """That of the histories that have a hit."""
+    """The `surplus` of the histories that have a hit."""
     root_of_hits: Floats
 
 
 def z1(sample: Sample) -> Figures:
+    """Acerbi and Székely's Z1: given the hits, are they as large as ES says?"""
     tail = sample.shared(_tail)
     hits = len(tail.residuals)
     require(hits, Reason.TOO_FEW_HITS)
@@ -65,6 +71,7 @@ def z1(sample: Sample) -> Figures:
 
 
 def z2(sample: Sample) -> Figures:
+    """Acerbi and Székely's Z2: are the size and the number of the hits right together?"""
     tail = sample.shared(_tail)
     total = len(tail.residuals) + float(tail.residuals.sum())
     statistic = 1 - total / (tail.days * sample.rate)
@@ -74,6 +81,7 @@ def z2(sample: Sample) -> Figures:
 
 
 def minimally_biased(sample: Sample) -> Figures:
+    """Acerbi and Székely's test with the least regard to errors in VaR."""
     tail = sample.shared(_tail)
     statistic = tail.gap - tail.excess / (tail.days * sample.rate)
     null = sample.shared(_null_for)
@@ -82,6 +90,7 @@ def minimally_biased(sample: Sample) -> Figures:
 
 
 def mcneil_frey(sample: Sample) -> Figures:
+    """McNeil and Frey's bootstrap test that the exceedance residuals average zero."""
     residuals = sample.shared(_tail).residuals
     hits = len(residuals)
     require(hits >= _FEWEST_RESIDUALS, Reason.TOO_FEW_HITS)
@@ -96,7 +105,10 @@ def mcneil_frey(sample: Sample) -> Figures:
 
 
 def _judged(statistic: float, simulated: Floats, tail: _Tail, null: _Null) -> Figures:
-    """Compare on the scale of the simulated length. `simulated` has the opposite sign."""
+    """A statistic with its p-value, after scaling it to the length of the simulated histories.
+
+    `simulated` has the opposite sign, so that large values speak against the model.
+    """
     pvalue = share_at_least(simulated, -statistic * math.sqrt(tail.days / null.days))
     return {"statistic": statistic, "pvalue": pvalue if len(tail.residuals) else 1.0}
 
@@ -132,6 +144,7 @@ def _tail(sample: Sample) -> _Tail:
 
 
 def _null_for(sample: Sample) -> _Null:
+    """The simulated histories whose length and Student t are nearest to the sample's."""
     tail = sample.shared(_tail)
     freedom = _FREEDOMS[int(np.abs(_student_gaps(sample.rate) - tail.gap).argmin())]
     return _null(nearby_length(tail.days, sample.rate), sample.rate, freedom, sample.seed)
@@ -173,6 +186,7 @@ def _partial_mean(rates: Floats, freedom: float) -> Floats:
 
 
 def unconditional(sample: Sample) -> Figures:
+    """Du and Escanciano's test of the mean depth of the losses in the forecasts' tails."""
     days, rate = len(sample.known_pit), sample.rate
     observed = sample.shared(_observed)
     statistic = float(_mean_depth_scores(observed, days, rate)[0])
@@ -190,6 +204,7 @@ def unconditional(sample: Sample) -> Figures:
 
 
 def conditional(sample: Sample) -> Figures:
+    """Du and Escanciano's Box-Pierce test that those depths are not autocorrelated."""
     days, rate = len(sample.known_pit), sample.rate
     require(days > 2 * LAGS, Reason.TOO_FEW_DAYS)
     observed = sample.shared(_observed)
@@ -239,7 +254,10 @@ def _sum_autocorrelations(
     sums: Floats,
     statistics: Floats,
 ) -> None:
-    """Autocovariances are taken about the known mean, and only the hits need be visited."""
+    """Fill `statistics` with each history's Box-Pierce statistic. `sums` is scratch.
+
+    Autocovariances are taken about the known mean, so only the hits need be visited.
+    """
     for history in range(len(statistics)):
         begin, end = starts[history], starts[history + 1]
         if end - begin < 2:

@@ -1,4 +1,4 @@
-"""A backtest pooled over the assets."""
+"""Backtests pooled over the assets: `summarize`, and the paper's `pit_deviation`."""
 
 import math
 from functools import partial
@@ -93,7 +93,10 @@ def summarize(
 
 
 def daily_sums(backtests: xr.Dataset, assets: Groups, periods: Groups) -> xr.Dataset:
-    """What a summary needs of the daily series: whole numbers, which add up over chunks."""
+    """Sum the backtests' daily hits and PITs over each group of assets.
+
+    The sums are whole numbers, so those of chunks add up exactly.
+    """
     sums = xr.Dataset()
     if "hit" in backtests and "time" in backtests.dims:
         hit = backtests["hit"].transpose(..., "time")
@@ -159,7 +162,10 @@ def _divided(backtests: xr.Dataset, by: str | None) -> tuple[xr.Dataset, Groups,
 
 
 def _without_scores_of(absolute: xr.DataArray, data: xr.Dataset) -> xr.Dataset:
-    """A mean over units of their own would change if one series were quoted in basis points."""
+    """Blank the scores of absolute series, which are each in a unit of their own.
+
+    A mean over assets would otherwise change if one series were quoted in basis points.
+    """
     if not absolute.any():
         return data
     scores = [name for name in _SCORES_IN_LOSS_UNITS if name in data]
@@ -193,6 +199,7 @@ def _outputs(backtests: xr.Dataset) -> tuple[Output, ...]:
 def _pooled(
     names: tuple[str, ...], tests: dict[str, str], significance: float, *rows: NDArray[Any]
 ) -> Results:
+    """Pool one group of assets. `rows` has a value per asset for each variable in `names`."""
     assets = dict(zip(names, rows, strict=True))
     figures = {o.name: assets[o.name].sum() for o in (*COUNTS, EXPECTED_HITS) if o.name in assets}
     figures["assets"] = np.count_nonzero(assets["observations"])
@@ -215,7 +222,10 @@ def _pooled(
 
 
 def _discoveries(pvalues: Floats, significance: float) -> int:
-    """How many Benjamini and Hochberg's rule rejects. `scipy.stats` takes a second to import."""
+    """Count the rejections of Benjamini and Hochberg's rule.
+
+    `scipy.stats` has it too, but takes a second to import.
+    """
     ranks = np.arange(1, len(pvalues) + 1)
     return int(ranks[np.sort(pvalues) * (len(pvalues) / ranks) <= significance].max(initial=0))
 
@@ -232,6 +242,7 @@ def _mean_deviation(curve: Floats) -> Results:
 def _from_hits(
     hits: xr.DataArray, counts: xr.DataArray, periods: Groups, significance: float
 ) -> xr.Dataset:
+    """The hit rate's interval and the daily `breach_share`, from each day's sums."""
     result = map_groups(
         partial(_interval, significance), [hits, counts], _INTERVAL, periods, "time"
     )
@@ -292,7 +303,10 @@ def pit_deviation(
 def distance_sums(
     pit: xr.DataArray, assets: Groups, periods: Groups, common_days: bool
 ) -> xr.Dataset:
-    """Whole numbers, which may be added up over chunks of assets."""
+    """Sum |ECDF(u) − u| over each group of assets, and count the assets that have a PIT.
+
+    The sums are whole numbers, so those of chunks add up exactly.
+    """
     each = map_blocks(
         partial(_distances, periods, common_days),
         [pit],
@@ -303,6 +317,7 @@ def distance_sums(
 
 
 def deviation_curve(sums: xr.Dataset) -> xr.DataArray:
+    """The mean of |ECDF(u) − u| by percentile, from the `distance_sums` of all assets."""
     total, count = sums["distance"], sums["counted"]
     return total / count.where(count > 0) / 2.0**_BITS
 

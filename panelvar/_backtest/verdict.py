@@ -43,7 +43,7 @@ class Calibration(enum.StrEnum):
 
 @dataclass(frozen=True)
 class Verdict:
-    """What `verdict` gives, and describes. As text it is the reason, followed by the caveats."""
+    """The result of `verdict`, which describes the fields. As text it is reason and caveats."""
 
     level: float
     decision: str
@@ -71,6 +71,8 @@ class _Finding:
 
 @dataclass(frozen=True)
 class _Choice:
+    """A decision, the clause that explains it, and the models that it names."""
+
     decision: Decision
     clause: str
     model: str | None = None
@@ -156,7 +158,7 @@ def verdict_of(assessment: Assessment, level: float | None = None) -> Verdict:
 
 
 def _caveats(summary: xr.Dataset, comparison: xr.Dataset | None) -> dict[str, str]:
-    """Whatever weakens a verdict belongs here: every rendering then shows it."""
+    """A sentence for each thing that weakens the verdict, by name. Every rendering shows them."""
     caveats = {}
     if comparison is not None:
         common, most = (int(data["observations"].max()) for data in (comparison, summary))
@@ -189,6 +191,7 @@ def _judged_in_sample(summary: xr.Dataset) -> list[str]:
 
 
 def _only_model(name: str, finding: _Finding) -> _Choice:
+    """Decide on a model that has no rival, by its calibration alone."""
     clause = f"{name} {finding.clause}"
     if finding.calibration in (Calibration.TOO_FEW_DAYS, Calibration.NO_FORECASTS):
         return _Choice(Decision.UNDECIDED, clause)
@@ -196,6 +199,7 @@ def _only_model(name: str, finding: _Finding) -> _Choice:
 
 
 def _best_model(comparison: xr.Dataset, findings: dict[str, _Finding]) -> _Choice:
+    """Decide among several models, by their confidence set and then their calibration."""
     status = set(comparison["status"].to_numpy())
     if status == {Reason.TOO_FEW_DAYS}:
         why = f"the models have under {FEWEST_DAYS} days in common, too few to choose among them"
@@ -232,7 +236,7 @@ def _best_model(comparison: xr.Dataset, findings: dict[str, _Finding]) -> _Choic
 
 
 def _finding_on(summary: xr.Dataset, level: float) -> _Finding:
-    """Whether one model's hit rate is borne out."""
+    """Judge one model's calibration, by the rules of docs/backtests.md in their order."""
     stated = hit_probability(level)
     rate, low, high = (float(summary[f"hit_rate{end}"]) for end in ("", "_lower", "_upper"))
     if np.isnan(rate):
@@ -258,7 +262,10 @@ def _finding_on(summary: xr.Dataset, level: float) -> _Finding:
 
 
 def _failed_test(summary: xr.Dataset) -> str:
-    """The right rate overall is no pass if the hits cluster, or fall on the same few assets."""
+    """A clause on the first deciding test that rejects too many assets, or "" if none does.
+
+    The right rate overall is no pass if the hits cluster, or fall on the same few assets.
+    """
     for test, name in DECIDING_TESTS.items():
         share = float(summary.get(f"{test}_rejected_fdr", np.nan))
         if share > _MOST_REJECTED:

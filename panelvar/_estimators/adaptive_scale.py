@@ -23,6 +23,8 @@ _ODDS_POWER = 2.0
 
 
 class AdaptiveParameters(NamedTuple):
+    """The parameters of the model `Adaptive`, which describes them, as a kernel takes them."""
+
     fast_decay: float
     slow_decay: float
     fast_weight: float
@@ -38,7 +40,7 @@ class AdaptiveParameters(NamedTuple):
 
 
 class Averages(NamedTuple):
-    """What is known at a close."""
+    """The running averages and sums of an asset's moves, as known at a close."""
 
     moves: float
     fast: float
@@ -49,29 +51,31 @@ class Averages(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """Each has a value for every day and for tomorrow, from the days before it."""
+    """The forecasts for every day and for tomorrow, each from the days before it."""
 
     scale: Floats
     ordinary: Floats
-    """Without the calendar's part."""
+    """The scale without the calendar's part."""
     jump_probability: Floats
     after_jump: Bools
 
 
 class AdaptiveOutput(NamedTuple):
+    """The filter's forecasts, and what a simulation needs to go on from its last day."""
+
     scales: Scales
     state: Averages
     market_factor: float
     """NaN without a market."""
     echoes: Floats
-    """Of past jumps, for each calendar day after the last return."""
+    """The echoes of past jumps, for each calendar day after the last return."""
 
 
 class AdaptiveState(NamedTuple):
     """All that the filter carries from one day to the next. It changes both arrays in place."""
 
     numbers: Floats
-    """Those of `State`, and then the others that `_filter` unpacks."""
+    """The fields of `Averages`, and then the others that `_filter` unpacks."""
     echoes: Floats
 
 
@@ -89,9 +93,10 @@ def filter_returns(
     span: slice,
     unscaled: int = 0,
 ) -> AdaptiveOutput:
-    """Take `memory` on through a `span` of the days. The first of them gets no scale.
+    """Run the filter over a `span` of the days, going on from `state`.
 
-    Nor do so many `skimmed` days after it, and the jump probabilities are then of no use.
+    The scales run from the span's first day to the day after it. The first is missing, and so are
+    the next `unscaled`, which saves time but makes the jump probabilities meaningless.
     """
     first, stop, _ = span.indices(len(returns))
     size = stop - first + 1
@@ -113,7 +118,7 @@ def filter_returns(
 
 
 def slow_averages(returns: Floats, parameters: AdaptiveParameters, state: Floats) -> Floats:
-    """The slow average on the eve of each return. `state` holds a `State`, and is taken on."""
+    """The slow average on the eve of each return. `state` holds `Averages`, and is updated."""
     slow = np.full(len(returns), np.nan)
     _slow_averages(np.array(returns), parameters, state, slow)
     return slow
@@ -122,7 +127,7 @@ def slow_averages(returns: Floats, parameters: AdaptiveParameters, state: Floats
 def simulate_losses(
     filtered: AdaptiveOutput, days: Ints, parameters: AdaptiveParameters, shocks: Floats
 ) -> Floats:
-    """The losses that shocks lead to as the scale responds. The market's state is held."""
+    """Turn shocks over (path, day) into losses, as the scale responds. The market is held."""
     ahead = sessions_after(days, shocks.shape[1]) - days[-1] - 1
     echoes = np.append(filtered.echoes, 0)[np.minimum(ahead, len(filtered.echoes))]
     losses = np.array(shocks, order="C")
@@ -142,7 +147,10 @@ def _filter(
     unscaled: int,
     scales: Scales,
 ) -> tuple[Averages, float]:
-    """`elapsed` and `due` are each day and its next session, as places among the `echoes`."""
+    """The kernel of `filter_returns`. Returns the last averages and the market's factor.
+
+    `elapsed` and `due` are the indices in `echoes` of each day and of its next session.
+    """
     averages, factor, ordinary = _state_in(numbers), np.nan, np.nan
     activity, own, jump_rate, exposure, odds = numbers[len(averages) :]
     for day, move in enumerate(returns):
@@ -196,7 +204,7 @@ def _put(numbers: Floats, values: tuple[float, ...]) -> None:
 def _simulate(
     start: Averages, factor: float, echoes: Floats, parameters: AdaptiveParameters, losses: Floats
 ) -> None:
-    """Turns the shocks in `losses` into losses."""
+    """Turn the shocks in `losses` into losses, in place."""
     for path in range(len(losses)):
         averages = start
         for day in range(len(echoes)):
@@ -227,7 +235,7 @@ def _own_and_ordinary(
 
 @step
 def _after(averages: Averages, move: float, own: float, parameters: AdaptiveParameters) -> Averages:
-    """The state after one more day. `own` was its scale, or NaN."""
+    """The averages after one more day, whose scale from the asset alone was `own`, or NaN."""
     if move == 0:  # a halt, a holiday or a stale quote says nothing of the volatility
         return averages
     size = capped = fast_input = abs(move)
@@ -252,6 +260,7 @@ def _after(averages: Averages, move: float, own: float, parameters: AdaptivePara
 
 @step
 def _add_echoes(echoes: Floats, day: int, excess: float) -> None:
+    """Add a jump's excess to the calendar days around its next eight quarterly anniversaries."""
     for quarter in range(1, _QUARTERS + 1):
         for near in range(len(_ECHO_DAYS)):
             echoes[day + quarter * _QUARTER + _ECHO_DAYS[near]] += _ECHO_WEIGHTS[near] * excess

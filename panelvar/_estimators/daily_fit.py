@@ -5,13 +5,13 @@ it fast:
 
 - It compares signed squares, z·|z|, and so takes no square root.
 - The window sums change only where a flag does.
-- Only the tails are sorted, by a vector network, on 32-bit *tickets*: the leading bits of a day's
+- Only the tails are sorted, by a vector network, on 32-bit sort keys: the leading bits of a day's
   square in single precision, then the day's slot, then its flag.
 - Days without a move, which are most of a thinly traded asset's, are never sorted.
 - The walk stops once one vector comparison shows that no later day can be flagged.
 
-Tickets only ever propose. Neighbours whose tickets are close are ordered by their exact squares,
-and a day whose ticket nears its threshold is held against the exact one.
+The keys never decide alone. Neighbours whose keys are close are ordered by their exact squares,
+and a day whose key nears its threshold is held against the exact one.
 """
 
 from functools import lru_cache
@@ -51,7 +51,7 @@ _CANCELLED = 1e-4
 _ROUNDING = 16  # units in the last place: more than single precision can cost a square
 _KEY_OF_ONE = int(np.float32(1).view(np.int32))
 _KEY_RANGE = 1 << 25  # from a square of 1 down to one of 1/16
-_STRIDE = 16  # places walked between two looks ahead
+_STRIDE = 16  # ranks walked between two looks ahead
 # A step that is handed a plain 0 is compiled once more, for that value alone.
 _ZERO = cast(int, np.int64(0))
 
@@ -68,7 +68,10 @@ class DailyFits(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """The state of one fit. The days fill slots such that the last `window` start a block."""
+    """The inputs, scratch space and results of the fits.
+
+    The days of one fit fill slots, such that the last `window` of them start a vector block.
+    """
 
     size: int
     window: int
@@ -76,8 +79,8 @@ class _Work(NamedTuple):
     lead: int  # the slot of the day that ends the first σ window
     slots: int
     width: int  # the room for a tail's order
-    low_bits: int  # the part of a ticket that holds the slot and the flag
-    key_step: int  # about the distance between two days' tickets, near |z| = 1
+    low_bits: int  # the part of a key that holds the slot and the flag
+    key_step: int  # about the distance between two days' keys, near |z| = 1
     row: int
     thresholds: Floats  # signed θ², by the days flagged so far and those passed over in the tail
     threshold_keys: SortKeys
@@ -86,10 +89,10 @@ class _Work(NamedTuple):
     counts: Singles
     squares: Floats  # per slot
     single_squares: Singles
-    tags: SortKeys  # the low bits of the tickets
+    tags: SortKeys  # the low bits of the keys
     lower: SortKeys
     upper: SortKeys
-    lower_order: SortKeys  # the tail's tickets, the most extreme first
+    lower_order: SortKeys  # the tail's keys, the most extreme first
     upper_order: SortKeys
     changed: SortKeys
     returns: Floats  # of all the fits
@@ -155,7 +158,10 @@ def _whole_blocks(length: int) -> int:
 
 @lru_cache(maxsize=8)
 def _thresholds(size: int, tolerance: float, low_bits: int) -> tuple[int, Floats, SortKeys]:
-    """The length of a row, and the two tables."""
+    """Tabulate the signed squares of the thresholds, by days flagged and by rank.
+
+    Returns the length of a row, the flattened table, and the same as sort keys rounded down.
+    """
     rank = np.arange(1, size // 2 + LANES + 1)
     remaining = size - np.arange(size + 1)[:, None]
     thresholds = tail_threshold(tolerance, rank, np.maximum(remaining, rank))
@@ -166,6 +172,7 @@ def _thresholds(size: int, tolerance: float, low_bits: int) -> tuple[int, Floats
 
 @kernel
 def _fit_all(count: int, max_rounds: int, arrays: _Work) -> None:
+    """Make `count` fits, one for each last day."""
     use_widest_vectors()
     work = unchecked(arrays)
     # Each sum is added up on its own: a running sum would remember the days before the fit.
@@ -181,6 +188,7 @@ def _fit_all(count: int, max_rounds: int, arrays: _Work) -> None:
 
 @stage
 def _start(fit: int, unit: float, work: _Work) -> None:
+    """Load the returns of one fit, with no day flagged. `unit` scales their squares."""
     for day in range(work.size):
         move = work.returns[fit + day]
         work.squares[work.first + day] = move * abs(move)
@@ -196,7 +204,7 @@ def _start(fit: int, unit: float, work: _Work) -> None:
 
 @stage
 def _iterate(unit: float, max_rounds: int, work: _Work) -> int:
-    """Leave the final flags and sums in `work`, and give the fit's quality."""
+    """Flag and unflag until nothing changes. Return the fit's quality."""
     quality, flagged = _NOT_CONVERGED, _ZERO
     for round_number in range(max_rounds + 1):
         if _has_cancelled(work) and not _add_up_again(work):
@@ -217,6 +225,7 @@ def _iterate(unit: float, max_rounds: int, work: _Work) -> int:
 
 @stage
 def _has_cancelled(work: _Work) -> bool:
+    """Whether subtraction has cost any σ window's sum too many digits."""
     cancelled = False
     for end in range(work.slots - work.lead):
         cancelled |= work.sums[end] <= work.floors[end]
@@ -225,7 +234,7 @@ def _has_cancelled(work: _Work) -> bool:
 
 @stage
 def _add_up_again(work: _Work) -> bool:
-    """False if some σ window has no unflagged movement."""
+    """Sum each σ window afresh. Return False if one has no unflagged movement."""
     for end in range(work.window):
         work.sums[end] = 0.0
     for slot in range(work.first, work.first + work.size):
@@ -241,14 +250,14 @@ def _add_up_again(work: _Work) -> bool:
 
 @step
 def _square(slot: int, work: _Work) -> float:
-    """The exact z·|z|."""
+    """The exact signed square z·|z| of the day in a slot."""
     end = max(slot - work.lead, 0)
     return float(work.squares[slot] * work.counts[end] / work.sums[end])
 
 
 @stage
 def _make_keys(unit: float, work: _Work) -> bool:
-    """Also says whether a flagged day may have |z| < 1."""
+    """Make every day's sort keys. Return whether a flagged day may have |z| < 1."""
     smallest_flagged = np.int32(0x7FFFFFFF)
     first_precision = work.counts[0] / np.float32(work.sums[0] * unit)
     for slot in range(work.lead):
@@ -261,6 +270,7 @@ def _make_keys(unit: float, work: _Work) -> bool:
 
 @step
 def _make_key(slot: int, precision: float, work: _Work) -> np.int32:
+    """Put a day's key in the tail of its sign. Return it if the day is flagged."""
     bits, tag = np.float32(work.single_squares[slot] * precision).view(np.int32), work.tags[slot]
     key = np.int32((bits & 0x7FFFFFFF & ~work.low_bits) | tag)
     work.upper[slot] = tag if bits < 0 else key
@@ -292,6 +302,7 @@ def _order_tails(work: _Work) -> int:
 
 @step
 def _pack(keys: SortKeys, bound: int, order: SortKeys, slots: int) -> int:
+    """Copy the keys above `bound` to the front of `order`, and count them."""
     count = 0
     for start in range(0, slots, LANES):
         count = pack_above(keys, start, bound, order, count)
@@ -323,7 +334,10 @@ def _pack_more(keys: SortKeys, count: int, depth: int, order: SortKeys, work: _W
 
 @step
 def _add_still_days(order: SortKeys, count: int, depth: int, work: _Work) -> None:
-    """Days without a move are all alike and never keep a flag, so one stands for them all."""
+    """Pad a tail to `depth` with days without a move.
+
+    They are all alike and never keep a flag, so one stands for them all.
+    """
     slot = work.first
     while work.squares[slot] != 0:
         slot += 1
@@ -333,7 +347,7 @@ def _add_still_days(order: SortKeys, count: int, depth: int, work: _Work) -> Non
 
 @stage
 def _sort(order: SortKeys, width: int, lower_count: int, upper_count: int) -> None:
-    """The upper tail lies `width` places after the lower."""
+    """Sort both tails' keys, the largest first. The upper's lie `width` after the lower's."""
     count = max(lower_count, upper_count)
     shorter = width if upper_count < lower_count else 0
     for start in range(min(lower_count, upper_count) + LANES, (count + LANES - 1) & -LANES, LANES):
@@ -346,6 +360,7 @@ def _sort(order: SortKeys, width: int, lower_count: int, upper_count: int) -> No
 
 @step
 def _settle_close_ones(order: SortKeys, count: int, sign: int, work: _Work) -> None:
+    """Order by their exact squares the neighbours whose keys are too close to tell apart."""
     for start in range(0, count - 1, LANES):
         close = ~ahead(order, start, order, start + 1, 2 * work.low_bits)
         while close and start + lowest_bit(close) < count - 1:
@@ -355,7 +370,7 @@ def _settle_close_ones(order: SortKeys, count: int, sign: int, work: _Work) -> N
 
 @step
 def _settle(order: SortKeys, index: int, sign: int, work: _Work) -> None:
-    """Move a ticket forward to where its exact square belongs; equal days go by date."""
+    """Move a key forward to where its exact square belongs. Equal days go by date."""
     key = order[index]
     slot = (key & work.low_bits) >> 1
     square = sign * _square(slot, work)
@@ -373,7 +388,10 @@ def _settle(order: SortKeys, index: int, sign: int, work: _Work) -> None:
 
 @step
 def _walk(depth: int, known: int, work: _Work) -> int:
-    """List the slots to flag in `work.changed`, and count them. `known` are flagged already."""
+    """Walk inwards from both tails, list the slots to flag in `work.changed`, and count them.
+
+    `known` is the number of days that are flagged already.
+    """
     lower, upper, row, lowest = work.lower_order, work.upper_order, work.row, work.threshold_keys
     # Each tail's cell in the table: a flag moves both a row down, a day passed over one along.
     changes = lower_cell = upper_cell = index = _ZERO
@@ -406,7 +424,10 @@ def _walk(depth: int, known: int, work: _Work) -> int:
 
 @step
 def _judge(key: int, sign: float, cell: int, changes: int, work: _Work) -> tuple[int, int]:
-    """Hold an unflagged day against its exact threshold: 1 if it is flagged, and the changes."""
+    """Hold an unflagged day against its exact threshold.
+
+    Returns 1 if it is flagged or else 0, and the new number of changes.
+    """
     slot = (key & work.low_bits) >> 1
     square = sign * _square(slot, work)
     if square < work.thresholds[cell]:
@@ -417,7 +438,7 @@ def _judge(key: int, sign: float, cell: int, changes: int, work: _Work) -> tuple
 
 @step
 def _may_flag(order: SortKeys, index: int, depth: int, cell: int, lowest: SortKeys) -> bool:
-    """Whether a day from this place on reaches the lowest threshold that the next flag can have.
+    """Whether a day from `index` on reaches the lowest threshold that the next flag can have.
 
     That is the one with every known flag counted, and every day before it passed over.
     """
@@ -458,6 +479,7 @@ def _toggle(slot: int, work: _Work) -> int:
 
 @stage
 def _record(fit: int, work: _Work) -> None:
+    """Store a fit's losses, flags and last σ in its row of the results."""
     row, last = fit * work.window, work.window - 1
     if work.quality[fit] & _NO_SIGMA:
         for end in range(work.window):

@@ -42,6 +42,8 @@ JumpTest = Callable[[Floats, Bools], Bools]
 
 
 class WholeFit(NamedTuple):
+    """σ and the flags of each day, from one fit on a whole series."""
+
     sigma: Floats
     jump: Bools
     converged: bool = True
@@ -125,6 +127,8 @@ def detect_jumps(
 
 @dataclass(frozen=True)
 class _Detector:
+    """The checked arguments of `detect_jumps`, and its fit of one asset."""
+
     method: str
     bandwidth: int | None
     tolerance: float
@@ -188,7 +192,7 @@ def _switch(name: str, value: object) -> bool:
 
 
 def _share_of_jumps_before(fit: WholeFit, window: int) -> Floats:
-    """Among the `window` days before each day, counting those that have a σ."""
+    """The share of jumps among the `window` days before each day that have a σ."""
     totals = np.zeros((2, len(fit.jump)))
     totals[:, 1:] = np.cumsum([fit.jump[:-1], ~np.isnan(fit.sigma[:-1])], axis=1)
     jumps, judged = totals[:, window:] - totals[:, :-window]
@@ -198,6 +202,7 @@ def _share_of_jumps_before(fit: WholeFit, window: int) -> Floats:
 
 
 def fit_quality(fit: WholeFit) -> Masks:
+    """Each day's marks: no σ, flags that did not settle, or a runaway fit."""
     missing = np.isnan(fit.sigma)
     marks = np.where(missing, Quality.NO_SIGMA, 0)
     if not fit.converged:
@@ -226,12 +231,13 @@ def iterate(
 
 
 def flag_by_threshold(z: Floats, flagged: Bools, *, tolerance: float, law: Reference) -> Bools:
+    """A `JumpTest` that flags each |z| beyond the one threshold θ(p/2; n, n)."""
     size = np.count_nonzero(~np.isnan(z))
     return flagged | (np.abs(z) > calibrated_threshold(tolerance, int(size), law))
 
 
 def lee_mykland(returns: Floats, bandwidth: int, tolerance: float) -> WholeFit:
-    """Hold each return against the bipower σ of the `bandwidth` − 1 days before it."""
+    """Lee and Mykland's test of each return against the bipower σ of the days before it."""
     products = np.abs(returns[1:-1] * returns[:-2])
     sigma = np.full(len(returns), np.nan)
     bipower = _plain_sigma(products, Window(bandwidth - 2))[bandwidth - 3 :]
@@ -240,7 +246,10 @@ def lee_mykland(returns: Floats, bandwidth: int, tolerance: float) -> WholeFit:
 
 
 def _gumbel_bound(size: int, tolerance: float) -> float:
-    """What the largest of `size` absolute normal draws exceeds, by its limiting law."""
+    """The level that the largest |z| of `size` normal draws exceeds with chance `tolerance`.
+
+    It is taken from the limiting Gumbel law.
+    """
     root = math.sqrt(2 * math.log(size))
     centre = root - math.log(math.pi * math.log(size)) / (2 * root)
     return centre - math.log(-math.log1p(-tolerance)) / root

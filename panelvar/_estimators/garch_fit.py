@@ -62,7 +62,7 @@ class GarchFit(NamedTuple):
 
 
 def starting_variance(returns: Floats) -> float:
-    """The first 75 squares, weighted by 0.94 per day; all of them if those are zero."""
+    """The backcast: the first 75 squares weighted by 0.94 a day, or else the mean square."""
     weights = 0.94 ** np.arange(min(len(returns), 75))
     early = np.sum(weights * returns[:75] ** 2) / np.sum(weights)
     return float(early or np.mean(returns**2))
@@ -81,7 +81,7 @@ def volatilities(returns: Floats, parameters: GarchParameters) -> Floats:
 
 
 def fit_window(returns: Floats, asymmetric: bool) -> GarchFit:
-    """Fit returns that are not all zero."""
+    """Fit by maximum likelihood. The returns must not all be zero."""
     unit = math.sqrt(np.mean(returns**2))
     exact = returns / unit
     # Rounded, the optimiser's input is the same bits in any unit, and so is its answer.
@@ -96,7 +96,7 @@ def fit_window(returns: Floats, asymmetric: bool) -> GarchFit:
 
 
 def is_degenerate(returns: Floats, sigma: Floats) -> bool:
-    """Whether the fit's large residuals, at its mean σ, far exceed any such share of the returns.
+    """Whether a fit's 99% residual, times its mean σ, is over twice the 99% absolute return.
 
     Zero returns reward a σ that collapses, and the next move then becomes a huge scenario.
     """
@@ -128,7 +128,7 @@ def _filter(returns: Floats, parameters: Floats, start: float, result: Floats) -
 def _likelihood(
     returns: Floats, start: float, point: Floats, gradient: Floats, scores: Floats
 ) -> float:
-    """Fills `gradient` and, if it has rows, each day's `scores`."""
+    """The log-likelihood at `point`. Fills `gradient` and, if it has rows, the daily `scores`."""
     omega, rise, fall, beta, nu = point[0], point[1], point[2], point[3], 1 / point[4]
     constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(math.pi * (nu - 2)) / 2
     by_nu = (_digamma((nu + 1) / 2) - _digamma(nu / 2) - 1 / (nu - 2)) / 2
@@ -180,6 +180,7 @@ def _digamma(x: float) -> float:
 
 @kernel
 def _maximise(returns: Floats, start: float, asymmetric: bool, best: Floats) -> bool:
+    """Climb from each start, and put the highest peak in `best`. Return whether it converged."""
     highest, converged = -np.inf, False
     for attempt in range(len(_STARTS)):
         point = _STARTS[attempt].copy()
@@ -238,6 +239,7 @@ def _dot(first: Floats, second: Floats) -> float:
 
 @step
 def _outer_product(scores: Floats, curvature: Floats) -> None:
+    """Estimate the curvature by the scores' outer product, with a ridge that keeps it positive."""
     curvature[:] = 0.0
     for day in range(len(scores)):
         for i in range(_SIZE):
@@ -267,7 +269,10 @@ def _update_curvature(curvature: Floats, move: Floats, change: Floats, expected:
 def _best_move(
     point: Floats, gradient: Floats, curvature: Floats, asymmetric: bool, move: Floats
 ) -> None:
-    """The peak of the quadratic model within the constraints, by the active-set method."""
+    """Set `move` to the peak of the quadratic model within the constraints.
+
+    This is the active-set method.
+    """
     count = len(_CONSTRAINTS)
     active = np.zeros(count, np.bool_)
     active[0] = not asymmetric
@@ -300,7 +305,10 @@ def _best_move(
 def _solve_on_active(
     gradient: Floats, curvature: Floats, move: Floats, active: Bools, system: Floats, out: Floats
 ) -> None:
-    """The further move that keeps the active constraints, then their multipliers."""
+    """Solve the KKT system of the active constraints. `system` is scratch.
+
+    `out` gets the further move, followed by the constraints' multipliers.
+    """
     size = len(out)
     system[:] = 0.0
     for i in range(_SIZE):

@@ -78,16 +78,16 @@ _Record: TypeAlias = Any
 
 
 class PooledState(NamedTuple):
-    """All that is known at a close. The filter changes both arrays in place."""
+    """All that the filter knows at a close. It changes both arrays in place."""
 
     numbers: NDArray[np.void]
-    """One record."""
+    """One record, with the fields of `_NUMBERS` and `_BY_WEEKDAY`."""
     echoes: Floats
-    """Of past news, for the calendar days to come, each at its number modulo the length."""
+    """The echoes of past news on the days to come: a ring buffer, indexed by the date."""
 
 
 class DailyInputs(NamedTuple):
-    """One value for each day, NaN where there is none. Impossible bars are left out already."""
+    """What the filter takes in: a value for each day, or NaN. No bar is impossible."""
 
     returns: Floats
     dates: Ints
@@ -104,10 +104,10 @@ class DailyInputs(NamedTuple):
 
 
 class PooledOutput(NamedTuple):
-    """One value for each day, as known at its close. The forecasts are for the next session."""
+    """What the filter gives for each day at its close. The forecasts are for the next session."""
 
     loss: Floats
-    """The day's own, over its scale."""
+    """The day's own loss, over its scale."""
     jump: Bools
     scale: Floats
     market_factor: Floats
@@ -118,6 +118,8 @@ class PooledOutput(NamedTuple):
 
 
 class SeriesTraits(NamedTuple):
+    """Whether the returns are negated for a short position, and whether they are differences."""
+
     short: bool
     absolute: bool
 
@@ -135,9 +137,10 @@ def run_filter(
     *,
     keep_features: bool = False,
 ) -> PooledOutput:
-    """Take the state on through the days.
+    """Run the filter over the days, going on from `state`.
 
-    So many `skimmed` first days get no forecast, and the jump probabilities are then of no use.
+    The first `unscaled` days get no forecast, which saves time but makes the jump probabilities
+    meaningless.
     """
     count = len(days.returns)
     loss, *forecasts = np.full((5, count), np.nan)
@@ -153,7 +156,7 @@ def run_filter(
 def simulate_losses(
     state: PooledState, traits: SeriesTraits, coefficients: Floats, due: Floats, shocks: Floats
 ) -> Floats:
-    """The losses that shocks over (path, day) lead to as the scale responds.
+    """Turn shocks over (path, day) into losses, as the scale responds.
 
     A path has closes alone, and the market's activity is held. `due` is for each of its days.
     """
@@ -171,6 +174,7 @@ def _filter(
     unscaled: int,
     out: PooledOutput,
 ) -> None:
+    """The kernel of `run_filter`."""
     s = state.numbers[0]
     for day in range(len(days.returns)):
         move, date, reacted = days.returns[day], days.dates[day], days.reacted[day]
@@ -205,7 +209,7 @@ def _filter(
 def _simulate(
     start: PooledState, traits: SeriesTraits, coefficients: Floats, due: Floats, losses: Floats
 ) -> None:
-    """Turns the shocks in `losses` into losses."""
+    """Turn the shocks in `losses` into losses, in place."""
     numbers, x = start.numbers.copy(), np.zeros(_END)
     today = start.numbers[0].last_day
     for path in range(len(losses)):
@@ -245,7 +249,7 @@ def _bar(s: _Record, days: DailyInputs, day: int, absolute: bool) -> tuple[float
 
 @step
 def _learn_unit(s: _Record, move: float, change: float) -> None:
-    """A return over the change in price: 1, or −1 if short, or 100 if it is in per cent.
+    """Learn the ratio of a return to its change in price: 1, −1 if short, 100 if in per cent.
 
     It is believed once two days agree, so a day on which the prices were rescaled is passed over.
     """
@@ -294,6 +298,7 @@ def _observe(
 
 @step
 def _observe_size(s: _Record, size: float, excess: float, fall: float) -> None:
+    """Update the averages of |r|, r² and −r with one capped move."""
     s.moves += 1
     plain = 1 / s.moves  # each average begins as a plain mean
     s.recent += max(0.4, plain) * (size - s.recent)
@@ -310,7 +315,10 @@ def _observe_size(s: _Record, size: float, excess: float, fall: float) -> None:
 def _observe_ranges(
     s: _Record, size: float, excess: float, cap: float, true_range: float, day_range: float
 ) -> None:
-    """Each range is brought to the size of |r|, which stands in for one that is missing."""
+    """Update the averages of the true and the high-low range.
+
+    Each range is scaled to the size of |r|, which stands in for one that is missing.
+    """
     true_size = day_size = size
     if true_range > 0:
         if s.bars >= 10:
@@ -357,7 +365,7 @@ def _news(size: float, gap: float, busy: float) -> float:
 
 @step
 def _learn_responses(s: _Record, raw: float, size: float, weekday: int, reacted: float) -> None:
-    """What this asset's own past says of falls, echoes, weekdays and announcements."""
+    """Update what the asset's own past says of falls, echoes, weekdays and announcements."""
     surprise = size / s.base
     above_usual = s.echo - s.usual_echo
     s.usual_echo += max(0.004, 1 / s.moves) * above_usual
@@ -387,12 +395,14 @@ def _learn_responses(s: _Record, raw: float, size: float, weekday: int, reacted:
 
 @step
 def _learn_jumps(s: _Record, move: float) -> None:
+    """Update the asset's rate of jumps, and how high its scale has stood above its base."""
     s.jump_rate += ((abs(move) > _JUMP_SIZE * s.base) - s.jump_rate) / _JUMP_RATE_DAYS
     s.jump_exposure += (min(s.scale / s.base, 5.0) ** 2 - s.jump_exposure) / _JUMP_RATE_DAYS
 
 
 @step
 def _observe_market(s: _Record, activity: float, direction: float, date: int) -> None:
+    """Update the averages of the market's activity and of its falls."""
     known = 0 < activity < np.inf
     usual = activity / s.weekday_factor[date % _WEEK] if known else 1.0
     s.activity += 0.15 * (usual - s.activity)
@@ -402,6 +412,7 @@ def _observe_market(s: _Record, activity: float, direction: float, date: int) ->
 
 @step
 def _add_echoes(echoes: Floats, date: int, news: float) -> None:
+    """Add a day's news to the calendar days around its next eight quarterly anniversaries."""
     for quarter in range(len(_ECHO_QUARTER_WEIGHTS)):
         for near in range(len(_ECHO_DAYS)):
             index = (date + (quarter + 1) * _QUARTER + _ECHO_DAYS[near]) % _RING
@@ -413,7 +424,7 @@ def _add_echoes(echoes: Floats, date: int, news: float) -> None:
 
 @step
 def _next_session(s: _Record) -> int:
-    """It falls on the next day of the week on which the asset has lately traded."""
+    """Set and return the next session's date: the next weekday on which it has lately traded."""
     date = int(s.last_day) + 1
     while s.sessions - s.last_session[date % _WEEK] > _RECENT_SESSIONS:
         date += 1
@@ -423,7 +434,7 @@ def _next_session(s: _Record) -> int:
 
 @step
 def _look_ahead(s: _Record, echo: float) -> None:
-    """The part of a forecast that the next day is learnt against."""
+    """Set the base and the echo of the next session, which its move is then measured against."""
     s.base, s.echo = (s.fast + s.slow) / 2, _log(1 + echo)
 
 
@@ -431,7 +442,7 @@ def _look_ahead(s: _Record, echo: float) -> None:
 def _forecast(
     s: _Record, due: float, traits: SeriesTraits, coefficients: Floats, x: Floats
 ) -> tuple[float, float]:
-    """Set the scale. Give what the market and the calendar add to its log."""
+    """Set the next session's scale. Return what the market and the calendar add to its log."""
     slow_size = _log(s.slow / s.base)
     _own_features(s, slow_size, x)
     _market_features(s, traits.short, x)
@@ -479,7 +490,10 @@ def _calendar_features(s: _Record, due: float, x: Floats) -> None:
 
 @step
 def _announcement_features(s: _Record, slow_size: float, coefficients: Floats, x: Floats) -> float:
-    """Gives what an announcement would add to the log of the scale, be one due or not."""
+    """Write the `ANNOUNCED` features. Return what an announcement would add to the log scale.
+
+    That is returned whether one is due or not.
+    """
     usual = s.reaction_sum + _REACTION_INERTIA * USUAL_REACTION
     usual /= s.reactions + _REACTION_INERTIA
     x[_ANNOUNCED_AT] = 1.0
@@ -503,13 +517,13 @@ def _jump_probability(s: _Record, coefficients: Floats, x: Floats) -> float:
 
 @step
 def _strength(share: float) -> float:
-    """An even chance of an announcement makes nearly all of its tail."""
+    """An announcement's weight, given its chance. An even chance makes nearly all of its tail."""
     return math.sqrt(math.sqrt(share)) if share > 0 else 0.0
 
 
 @step
 def _trend(fall: float, decay: float, base: float) -> float:
-    """An average of −r, in about its own standard deviations."""
+    """Standardise an average of −r, to about its own standard deviations."""
     return _within(fall / base * math.sqrt((1 + decay) / (1 - decay)), 4.0)
 
 
@@ -522,7 +536,7 @@ def _change(before: float, after: float, absolute: bool) -> float:
 
 @step
 def _log(ratio: float) -> float:
-    """Bounded, so that after an accident the base decides and not the features."""
+    """The log of a ratio, bounded so that after an accident the base decides the scale."""
     return 0.0 if ratio == 1 else _within(math.log(ratio), 1.5)
 
 

@@ -14,7 +14,7 @@ _HEADROOM = 1.15  # a tail holds this many times the days it needs, so it is sel
 
 
 class RankTest:
-    """The test of one series, round after round.
+    """The order-statistics test of one series, which is called round after round.
 
     A longer series takes more rounds, and the late ones move few days. So the order of each tail
     is kept between calls, and only the days whose z has changed are placed anew.
@@ -28,7 +28,7 @@ class RankTest:
         self._last_z: Floats | float = math.nan
 
     def __call__(self, z: Floats, flagged: Bools) -> Bools:
-        """`flagged`, and the days that fail the test. A day whose z is missing is not ranked."""
+        """Add the days that fail the test to `flagged`. A day whose z is missing is not ranked."""
         size = len(z) - int(np.count_nonzero(np.isnan(z)))
         depth = size // 2
         if self._tails_only:
@@ -51,7 +51,7 @@ class _Ranked(NamedTuple):
 
 
 class _Tail:
-    """Every day whose key is at most a cutoff, in order."""
+    """One tail of the series, kept in order: every day whose key is at most a cutoff."""
 
     def __init__(self, sign: int, law: Reference) -> None:
         self._sign, self._law = sign, law
@@ -59,6 +59,7 @@ class _Tail:
         self._ranked = _Ranked(np.empty(0, np.int64), np.empty(0), np.empty(0))
 
     def outermost(self, z: Floats, moved: Bools, depth: int, size: int) -> _Ranked:
+        """The `depth` most extreme of `size` days, after ranking anew those that have `moved`."""
         arrivals = self._rank(z, moved)
         self._ranked = _Ranked(*_merge(self._ranked, arrivals, moved, self._sign))
         if len(self._ranked.days) < depth:
@@ -68,6 +69,7 @@ class _Tail:
         return _Ranked._make(column[:depth] for column in self._ranked)
 
     def _rank(self, z: Floats, among: Bools | bool) -> _Ranked:
+        """Sort the days `among` these that lie beyond the cutoff."""
         within = z <= self._cutoff if self._sign > 0 else z >= -self._cutoff
         # Ties go by date, so the upper tail, which is read from its end, has the latest first.
         days = np.flatnonzero(within & among)[:: self._sign]
@@ -81,7 +83,7 @@ class _Tail:
 
 @kernel
 def _merge(old: _Ranked, new: _Ranked, moved: Bools, sign: int) -> tuple[Ints, Floats, Floats]:
-    """The days of `old` that have not moved and those of `new`, in order."""
+    """Merge the days of `old` that have not moved with those of `new`, in order."""
     room = len(old.days) + len(new.days)
     days, keys, beyond = np.empty(room, np.int64), np.empty(room), np.empty(room)
     count = taken = 0

@@ -18,7 +18,7 @@ KernelLike: TypeAlias = KernelName | Sequence[float] | Floats | Mapping[int, flo
 
 @dataclass(frozen=True)
 class Window:
-    """`length` consecutive days, the last `ahead` of them after the day that they serve."""
+    """The window of a day's σ: `length` consecutive days, of which `ahead` follow that day."""
 
     length: int
     ahead: int = 0
@@ -152,6 +152,7 @@ def _add(total: float, error: float, value: float) -> tuple[float, float]:
 
 @kernel
 def _weighted_sums(values: Floats, weights: Floats) -> Floats:
+    """The weighted sum of every run of `len(weights)` values."""
     # Not np.correlate, whose BLAS may add in an order that depends on its threads.
     sums = np.zeros(len(values) - len(weights) + 1)
     for offset in range(len(weights)):

@@ -21,7 +21,7 @@ class Reference:
 
     @classmethod
     def of(cls, reference: Any) -> "Reference":
-        """From what a user passes: "normal", or one of SciPy's frozen distributions."""
+        """Check the argument `reference`: "normal", or one of SciPy's frozen distributions."""
         family = getattr(getattr(reference, "dist", None), "name", None)
         if isinstance(reference, str) and reference == "normal":
             return cls()
@@ -100,7 +100,7 @@ def order_statistic_threshold(p: Any, k: Any, n: Any, *, reference: Any = "norma
 def tail_threshold(
     tolerance: ArrayLike, rank: ArrayLike, size: ArrayLike, law: Reference = NORMAL
 ) -> Floats:
-    """What the `rank`-th largest of `size` draws exceeds with probability `tolerance`.
+    """The level that the `rank`-th largest of `size` draws exceeds with chance `tolerance`.
 
     The arguments broadcast; a rank above the size gives NaN.
     """

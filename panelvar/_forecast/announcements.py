@@ -58,13 +58,14 @@ def checked_calendar(
 
 
 def with_calendar(data: Labelled, texts: Sequence[str]) -> Labelled:
+    """Attach each asset's announcements, given as text, as a coordinate."""
     like = asset_names(data)
     values = np.array(texts, np.str_).reshape(like.shape)
     return data.assign_coords({CALENDAR: (like.dims, values, _ATTRS)})
 
 
 def how_known(risk: xr.Dataset) -> str:
-    """For the record: whether any date had no `known_from`. Empty without a calendar."""
+    """The attribute `announcements`: whether any date lacked `known_from`. "" if no calendar."""
     if CALENDAR not in risk.coords:
         return ""
     rows = (row for text in risk[CALENDAR].to_numpy().ravel().tolist() for row in rows_of(text))
@@ -72,7 +73,7 @@ def how_known(risk: xr.Dataset) -> str:
 
 
 def announcement_days(risk: xr.Dataset) -> xr.DataArray:
-    """Over (asset, time), whether a day first traded on an announcement, as known that evening.
+    """Flag the days that first traded on an announcement, as known that evening, by asset.
 
     With an unknown timing, both days count. All false without a calendar. Lazy if `risk` is.
     """
@@ -83,7 +84,7 @@ def announcement_days(risk: xr.Dataset) -> xr.DataArray:
 
 
 def coming_announcements(risk: xr.Dataset, within: int = 14) -> pd.DataFrame:
-    """Those not yet traded on, up to `within` calendar days after the last date, soonest first.
+    """List the announcements ahead, up to `within` days after the last date, soonest first.
 
     The columns are `asset`, `date` and `timing`.
     """

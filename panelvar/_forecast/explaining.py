@@ -79,6 +79,7 @@ def explain(risk: xr.Dataset, *, models: Iterable[Model] = ()) -> xr.Dataset:
 
 
 def _check_whole(risk: xr.Dataset) -> None:
+    """Refuse a result that lacks anything needed to compute its last two days again."""
     if not isinstance(risk, xr.Dataset):
         raise InputError(
             f"explain takes the Dataset of forecast or open_archive; got {type(risk).__name__}"
@@ -92,6 +93,7 @@ def _check_whole(risk: xr.Dataset) -> None:
 
 
 def _of_assets(risk: xr.Dataset, settings: Settings) -> xr.Dataset:
+    """`explain` for a checked forecast of assets."""
     kept = {n: xr.DataArray(risk[v].variable) for n, v in recorded_inputs(risk).items()}
     returns, inputs = chunked_alike(risk["returns"].astype(np.float64), kept)
     coords = {"model": risk["model"].to_numpy(), "level": list(settings.levels), "cause": CAUSES}
@@ -107,12 +109,15 @@ def _of_assets(risk: xr.Dataset, settings: Settings) -> xr.Dataset:
 
 
 class _Forecast(NamedTuple):
+    """One model's forecast for one day."""
+
     value_at_risk: Floats
     factors: Floats
-    """Of the scale, one for each cause but the last."""
+    """The factors of the scale, one for each cause but the last."""
 
 
 def _of_asset(settings: Settings, series: Series) -> Results:
+    """Forecast one asset's last day and the next again, and split the change by cause."""
     shape = (len(settings.models), len(settings.levels))
     before, after = np.full((2, *shape), np.nan)
     parts = np.full((*shape, len(CAUSES)), np.nan)
@@ -151,7 +156,10 @@ def _forecast_after(
 
 
 def _agreeing(risk: xr.Dataset, explained: xr.Dataset, horizon: int) -> xr.DataArray:
-    """Where the result has a figure for tomorrow. It must be the one that was explained."""
+    """Flag where the result has a figure for tomorrow, and check it against the explanation.
+
+    Over a horizon that figure is not a one-day VaR, so the last day's is checked instead.
+    """
     tomorrow = risk["next_value_at_risk"]
     kept, found = tomorrow, explained[_AFTER.name]
     if horizon > 1:
@@ -163,6 +171,7 @@ def _agreeing(risk: xr.Dataset, explained: xr.Dataset, horizon: int) -> xr.DataA
 
 
 def _compared(tomorrow: Floats, kept: Floats, found: Floats, names: NDArray[np.str_]) -> Results:
+    """Raise where the VaR `found` again is not the one `kept`; flag where tomorrow has one."""
     differs = ~(np.abs(found - kept) <= _AGREEMENT * kept) & ~np.isnan(tomorrow + kept)
     if differs.any():
         assets = np.unique(np.broadcast_to(names, differs.shape)[differs]).tolist()

@@ -39,7 +39,7 @@ class Horizon(Record):
     paths: int = setting(PATHS, partial(whole_number, "paths", least=FEWEST_PATHS), INTEGER)
 
     def check(self, level: float, simulates: bool) -> None:
-        """Refuse what is past the limits, or too few paths for this level."""
+        """Refuse a horizon or paths past the limits, or too few paths for this level."""
         if self.days > MOST_DAYS:
             raise InputError(f"a horizon may be at most {MOST_DAYS:,} days; got {self.days:,}")
         if self.days == 1 or not simulates:
@@ -53,10 +53,11 @@ class Horizon(Record):
             raise InputError(f"{self.paths:,} paths are too few for the level {level}")
 
     def method(self, model: Model) -> str:
+        """How a model reaches the horizon, as the coordinate `horizon_method` says it."""
         return BY_PATHS if model.has_paths else BY_ROOT
 
     def draw(self, scenarios: int, weights: Floats | None = None) -> Ints:
-        """Which of the scenarios each path meets on each day, shaped (path, day)."""
+        """Draw the index of the scenario that each path meets on each day, over (path, day)."""
         uniform = _uniform_draws(self)
         if weights is None:
             return (uniform * scenarios).astype(np.int64)
@@ -67,16 +68,17 @@ class Horizon(Record):
 
 @lru_cache(maxsize=2)
 def _uniform_draws(horizon: Horizon) -> Floats:
-    """The same for every asset, so that none depends on its name or its place in the panel.
+    """Stratified uniform draws over (path, day).
 
-    Each day's draws are an even grid, shuffled: every scenario is met as often as its weight says.
+    Each day's are an even grid, shuffled, so every scenario is met as often as its weight says. All
+    assets share them, so that none depends on its name or its position in the panel.
     """
     grid = np.tile((np.arange(horizon.paths) + 0.5) / horizon.paths, (horizon.days, 1))
     return np.random.default_rng(horizon.seed).permuted(grid, axis=1).T
 
 
 def without_drift(losses: Floats, weights: Floats | None = None) -> Floats:
-    """Shifted to a mean of zero, since a window's mean is mostly chance and a path compounds it.
+    """Shift losses to a mean of zero: a window's mean is mostly chance, and paths compound it.
 
     A day without a move stays one, as models take it for a holiday.
     """
@@ -95,7 +97,7 @@ def measure_paths(losses: Floats, levels: Sequence[float], quantile: str) -> tup
 
 
 def standard_errors(losses: Floats, levels: Sequence[float]) -> Floats:
-    """(VaR and ES, level): how far other paths would move the figures of these total losses."""
+    """The Monte Carlo standard errors of the paths' VaR and ES, over (VaR or ES, level)."""
     ordered, count = np.sort(losses), len(losses)
     errors = np.empty((2, len(levels)))
     for number, level in enumerate(levels):

@@ -35,7 +35,10 @@ class Measures(NamedTuple):
 
 
 class _Table(NamedTuple):
-    """Day d has the `window` losses from `d * stride` on: in rows, or overlapping."""
+    """Scenarios with any weights. Day d has the `window` losses from `d * stride` on.
+
+    The stride is the window for a row per day, and 1 for overlapping windows.
+    """
 
     window: int
     losses: Floats
@@ -49,6 +52,8 @@ class _Table(NamedTuple):
 
 
 class _Weights(NamedTuple):
+    """The weights of one day's scenarios in a table."""
+
     present: int  # scenarios that are not missing
     weighted: int  # those of them that have a weight
     ordinary: float  # the weight of each, or the factor for a given weight
@@ -57,14 +62,17 @@ class _Weights(NamedTuple):
 
 
 class _Slide(NamedTuple):
-    """Day d has the `window` losses from d on. A missing one is −∞, and never a member."""
+    """An equally weighted window that moves along a ranked series of losses.
+
+    Day d has the `window` losses from d on. A missing loss is −∞, and never a member.
+    """
 
     window: int
     size: int
     words: int
     losses: Floats
     index_mask: int
-    order: Ints  # the place of each rank, from the least loss up; at first, sorted tickets
+    order: Ints  # the index of each rank, from the least loss up; at first, the sorted keys
     ordered: Floats
     ranks: Ints
     members: Ints  # a bit for each rank, 64 to a word: whether it is in the window
@@ -72,7 +80,7 @@ class _Slide(NamedTuple):
 
 
 class _Job(NamedTuple):
-    """What is asked, room for one day's work, and the answers."""
+    """What a kernel is asked to measure, scratch space for one day, and the results."""
 
     total: int
     scale: Floats
@@ -86,7 +94,7 @@ class _Job(NamedTuple):
     quantiles: Floats  # per level: VaR before it is scaled
     tail_means: Floats
     level_stride: int
-    value_at_risk: Floats  # the first level's; each further one lies `level_stride` places on
+    value_at_risk: Floats  # the first level's; each further one lies `level_stride` cells on
     expected_shortfall: Floats
     pit: Floats
 
@@ -147,6 +155,7 @@ def measure(
 
 
 def _slide(losses: Floats, window: int) -> _Slide:
+    """Prepare a slide, with its losses sorted all but for their last digits."""
     size = len(losses)
     words = -(-(size // LANES + 1) // 32) * 32  # a loop over them then has no remainder
     finite, keys, index_mask = (
@@ -189,7 +198,7 @@ def _table(
 
 
 def _flat(values: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
-    """Of one type and layout, so that the kernel is compiled once."""
+    """Flatten to one dtype and a writable C layout, so that a kernel is compiled once."""
     flat: NDArray[Any] = np.asarray(values, dtype).ravel()
     return flat if flat.flags.writeable else flat.copy()
 
@@ -202,7 +211,10 @@ def _at_least_a_block(values: NDArray[Any]) -> NDArray[Any]:
 def _make_sort_keys(
     losses: Floats, index_mask: int, finite: Floats, bits: Ints, keys: Ints
 ) -> None:
-    """Whole numbers in nearly the order of the losses, which end in each one's place."""
+    """Pack each loss into an integer sort key, with its index in the low bits.
+
+    `finite` gets the losses with −∞ for NaN, and `bits` is a view of it as integers.
+    """
     for index in range(len(losses)):
         finite[index] = losses[index] if losses[index] > -np.inf else -np.inf
     for index in range(len(losses)):
@@ -212,6 +224,7 @@ def _make_sort_keys(
 
 @kernel
 def _measure_slide(slide_arrays: _Slide, job_arrays: _Job) -> None:
+    """Measure each day of a slide. The tail is read again only when it has changed."""
     slide, job = unchecked(slide_arrays), unchecked(job_arrays)
     present = _open_window(slide)
     deepest = _NOWHERE  # the lowest rank in the tail, while that is up to date
@@ -237,7 +250,7 @@ def _measure_slide(slide_arrays: _Slide, job_arrays: _Job) -> None:
 
 @stage
 def _open_window(slide: _Slide) -> int:
-    """Rank the losses, and put the first day's into the window; count those that are present."""
+    """Finish ranking the losses, and fill the first day's window. Return how many it holds."""
     for position in range(slide.size):
         rank, index = position, slide.order[position] & slide.index_mask
         loss = slide.losses[index]
@@ -259,7 +272,10 @@ def _open_window(slide: _Slide) -> int:
 
 @stage
 def _swap(slide: _Slide, left: int, entered: int) -> int:
-    """Take one rank out of the window and put another in; give the change in those present."""
+    """Move the window by one day, given the ranks that leave and enter it.
+
+    Returns the change in the number of losses that are present.
+    """
     lost, gained = (
         np.int32(slide.ordered[left] > -np.inf),
         np.int32(slide.ordered[entered] > -np.inf),
@@ -277,7 +293,7 @@ def _swap(slide: _Slide, left: int, entered: int) -> int:
 def _twice_below(slide: _Slide, likely: int, low: float, high: float) -> int:
     """Count the window's losses below `low` twice, and those from there up to `high` once.
 
-    The day's own loss is mostly the next to enter, at the place `likely`, and has no equal.
+    The day's own loss is mostly the next to enter, at the index `likely`, and has no equal.
     """
     rank = slide.ranks[likely]
     if (
@@ -299,13 +315,14 @@ def _twice_below(slide: _Slide, likely: int, low: float, high: float) -> int:
 
 @step
 def _members_below(slide: _Slide, rank: int) -> int:
+    """Count the window's losses of a lower rank."""
     lower_bits = slide.members[rank >> 6] & ~(-1 << (rank & 63))
     return int(slide.before[rank >> 6] + bit_count(lower_bits))
 
 
 @step
 def _take_tail(slide: _Slide, weight: float, job: _Job) -> tuple[int, int]:
-    """Copy enough of the window's worst into the tail; give their number and the lowest rank."""
+    """Copy the window's worst losses into the tail. Return their number and lowest rank."""
     count, total = 0, 0.0
     for word in range(slide.words - 1, -1, -1):
         bits = slide.members[word]
@@ -322,6 +339,7 @@ def _take_tail(slide: _Slide, weight: float, job: _Job) -> tuple[int, int]:
 
 @kernel
 def _measure_table(table_arrays: _Table, job_arrays: _Job) -> None:
+    """Measure each day of a table."""
     table, job = unchecked(table_arrays), unchecked(job_arrays)
     cut = np.inf
     for day in range(job.total):
@@ -340,7 +358,7 @@ def _measure_table(table_arrays: _Table, job_arrays: _Job) -> None:
 
 @step
 def _equal_to(realized: float, scale: float) -> tuple[float, float]:
-    """Unscaled losses from the first number up to the second equal the realized loss."""
+    """The range of unscaled losses that equal the realized one, to within rounding."""
     loss = realized / scale
     rounding = 0.0 if scale == 1 else 1e-14 * abs(loss)
     return loss - rounding, loss + rounding
@@ -348,6 +366,7 @@ def _equal_to(realized: float, scale: float) -> tuple[float, float]:
 
 @step
 def _read_tail(job: _Job, count: int, present: int, weighted: int) -> None:
+    """Read each level's unscaled VaR and ES off the `count` scenarios of the tail."""
     for number in range(job.level_count):
         level, loss, shortfall = job.levels[number], np.nan, np.nan
         if (present + 1) * (1 - level) >= 1 - _ROUNDING:
@@ -358,6 +377,7 @@ def _read_tail(job: _Job, count: int, present: int, weighted: int) -> None:
 
 @step
 def _enter(job: _Job, day: int) -> None:
+    """Scale the figures that were last read, and store them as this day's."""
     for number in range(job.level_count):
         cell = number * job.level_stride + day
         job.value_at_risk[cell] = job.quantiles[number] * job.scale[day]
@@ -366,7 +386,7 @@ def _enter(job: _Job, day: int) -> None:
 
 @step
 def _bits(values: NDArray[Any], start: int, last_block: int, count: int, bound: float) -> int:
-    """Which of the first `count` values from `start` exceed the bound, for at most one block."""
+    """A bit mask of the first `count` values from `start` that exceed `bound`, in one block."""
     safe_start = min(start, last_block)
     bits = above(values, safe_start, bound) >> (start - safe_start)
     return bits if count >= LANES else bits & ((1 << count) - 1)
@@ -374,6 +394,7 @@ def _bits(values: NDArray[Any], start: int, last_block: int, count: int, bound: 
 
 @stage
 def _weigh(table: _Table, day: int, low: float, high: float) -> _Weights:
+    """Weigh one day's scenarios. Those above `low` and up to `high` equal the realized loss."""
     if table.weighting == _GIVEN:
         return _weigh_given(table, day, low, high)
     if table.weighting == _EQUAL:
@@ -402,7 +423,7 @@ def _weigh(table: _Table, day: int, low: float, high: float) -> _Weights:
 
 @step
 def _weigh_equal(table: _Table, day: int, low: float, high: float) -> _Weights:
-    """Plain counts: without AVX-512, they cost less than turning comparisons into bits."""
+    """`_weigh` for equal weights. Without AVX-512, counting costs less than bit masks."""
     present = from_low = from_high = 0
     for index in range(table.window):
         loss = table.losses[day * table.stride + index]
@@ -417,6 +438,7 @@ def _weigh_equal(table: _Table, day: int, low: float, high: float) -> _Weights:
 
 @step
 def _weigh_given(table: _Table, day: int, low: float, high: float) -> _Weights:
+    """`_weigh` for weights that the model gave."""
     present = weighted = 0
     total = twice_below = 0.0
     for index in range(table.window):
@@ -434,7 +456,10 @@ def _weigh_given(table: _Table, day: int, low: float, high: float) -> _Weights:
 def _find_tail(
     table: _Table, day: int, shares: _Weights, cut: float, job: _Job
 ) -> tuple[float, int]:
-    """Sort enough of the worst scenarios into the tail; give the cut below, and the count."""
+    """Sort the day's worst scenarios into the tail, lowering `cut` until they are enough.
+
+    Returns the cut-off for the next day to try, and the number of scenarios in the tail.
+    """
     while True:
         count = _sort_above(table, day, shares, cut, job)
         weight, enough = 0.0, 0
@@ -462,6 +487,7 @@ def _worst(table: _Table, day: int) -> float:
 
 @stage
 def _sort_above(table: _Table, day: int, shares: _Weights, cut: float, job: _Job) -> int:
+    """Insertion-sort the day's scenarios above `cut` into the tail, and count them."""
     count = offset = 0
     while offset < table.window:
         start = day * table.stride + offset
@@ -488,7 +514,7 @@ def _sort_above(table: _Table, day: int, shares: _Weights, cut: float, job: _Job
 
 @step
 def _quantile(job: _Job, count: int, scenarios: int, level: float) -> float:
-    """Walk down from the worst scenario, whose cumulative weight is 1."""
+    """The unscaled VaR, found by walking down the tail from a cumulative weight of 1."""
     target = level * (scenarios + 1) / scenarios if job.weibull else level - _ROUNDING
     index, cumulative = 0, 1.0
     while index < count - 1 and cumulative - job.tail_weights[index] >= target:
@@ -504,6 +530,7 @@ def _quantile(job: _Job, count: int, scenarios: int, level: float) -> float:
 
 @step
 def _tail_mean(job: _Job, count: int, level: float) -> float:
+    """The unscaled ES: the weighted mean of the worst 1 − `level` of the scenarios."""
     left, total = 1 - level, 0.0
     for index in range(count):
         weight = min(job.tail_weights[index], left)

@@ -34,7 +34,7 @@ _REASONS = {
 
 
 class Forecasts:
-    """The forecasts, over (model, …, day), for the days from `start` to tomorrow."""
+    """One asset's forecasts, over (model, …, day), for its days from `start` to tomorrow."""
 
     def __init__(self, models: int, levels: int, start: int, tomorrow: int) -> None:
         self.start = start
@@ -46,13 +46,17 @@ class Forecasts:
         self.standard_errors = np.full((len(STANDARD_ERRORS), models, levels), np.nan)
 
     def blank_those_not_positive(self) -> None:
+        """Remove and mark each VaR that is no loss, and its ES."""
         not_positive = self.value_at_risk <= 0
         if np.count_nonzero(not_positive):
             self.value_at_risk[not_positive] = self.expected_shortfall[not_positive] = np.nan
             self.quality[not_positive.any(axis=1)] |= np.uint16(Quality.VAR_NOT_POSITIVE)
 
     def results(self, ended: bool) -> dict[str, Any]:
-        """The variables of a forecast, but for `returns` and `as_of`."""
+        """The variables of a forecast, except `returns` and `as_of`.
+
+        An asset that has `ended` gets no figure for tomorrow.
+        """
         results: dict[str, Any] = {"pit": self.pit[:, :-1]}
         measures = {
             "value_at_risk": self.value_at_risk,
@@ -85,7 +89,7 @@ def forecast_asset(
     checkpoints: Mapping[str, Checkpoints],
     series: Series,
 ) -> Results:
-    """The variables of a forecast, with figures from the position `since` on the axis `time`."""
+    """Forecast one asset with every model, from the position `since` on the axis `time`."""
     tomorrow = len(series.values)
     start = int(series.positions.searchsorted(since))
     forecasts = Forecasts(len(settings.models), len(settings.levels), start, tomorrow)
@@ -120,6 +124,7 @@ def _enter(
     run: Scenarios,
     realized: Floats,
 ) -> None:
+    """Measure a run that begins on day `first`, and store it as that of model `number`."""
     count = len(run.scale)
     days = slice(first - forecasts.start, first - forecasts.start + count)
     out = Measures(
@@ -148,6 +153,7 @@ def _span(model: Model) -> int:
 def _mark_doubts(
     forecasts: Forecasts, number: int, model: Model, series: Series, suspects: Suspects
 ) -> None:
+    """Add to one model's `quality` what is doubtful in the returns and in its figures."""
     first, span = max(model.warm_up, 1, forecasts.start), _span(model)
     marks = doubts_of(series, suspects, first, span)
     figures = forecasts.value_at_risk[number], forecasts.expected_shortfall[number]
@@ -156,6 +162,10 @@ def _mark_doubts(
 
 
 def _reach_horizon(forecasts: Forecasts, number: int, settings: Settings, run: Scenarios) -> None:
+    """Replace one model's VaR and ES for tomorrow by those over the horizon.
+
+    `run` is the model's last. Without paths the figures grow with the root of the days.
+    """
     model = settings.models[number]
     value_at_risk = forecasts.value_at_risk[number, :, -1]
     shortfall = forecasts.expected_shortfall[number, :, -1]

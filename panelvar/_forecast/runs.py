@@ -40,7 +40,7 @@ def history_of(series: Series, start: int, stop: int, *, short: bool = False) ->
 def runs_of(
     model: Model, history: History, shortcuts: Shortcuts = NO_SHORTCUTS
 ) -> Iterator[tuple[int, Scenarios]]:
-    """Each run's first day and its scenarios, from `history.start` or the model's first day on.
+    """Yield each run's first day and its scenarios, from `history.start` or the warm-up on.
 
     Losses that slide come with exactly the model's window before the first day.
     """
@@ -122,7 +122,7 @@ class _ModelInputs(dict[str, Floats]):
 
 
 def _check(model: Model, run: Scenarios, first: int, last: int, tomorrow: int) -> None:
-    """The kernels check no bounds, so a wrong shape must stop here."""
+    """Refuse malformed scenarios. The kernels check no bounds, so a wrong shape stops here."""
     days, wanted = np.size(run.scale), last - first + 1
     rows, row = (days, model.window), (model.window,)
     allowed = {
@@ -155,6 +155,7 @@ def _check(model: Model, run: Scenarios, first: int, last: int, tomorrow: int) -
 
 
 def _last_days(run: Scenarios, days: int, window: int) -> Scenarios:
+    """Cut a run to its last `days`, and pad a window that is still filling with the prior."""
     if len(run.scale) == days and len(run.losses) == (
         days if run.losses.ndim == 2 else window + days - 1
     ):

@@ -33,7 +33,7 @@ _POSITION_ATTR = "position"
 
 
 def start_as_text(start: Start) -> str | None:
-    """Check what a user passed, as far as that can be done without the data."""
+    """Check the argument `start` as far as can be done without data, and give it as text."""
     if start is None:
         return None
     is_date = isinstance(start, datetime.date | np.datetime64) and not pd.isna(start)
@@ -149,7 +149,11 @@ class Settings(Record):
 
     @classmethod
     def to_continue(cls, risk: xr.Dataset, given: Models = (), by: str = "update") -> "Settings":
-        """With the result's models, in its order. Any that are given must be those recorded."""
+        """The settings of a result with its models rebuilt, to compute more of it.
+
+        Models of a user's own class must be `given`, and must match the record. `by` names the
+        function that takes them, for the message.
+        """
         recorded, names = recorded_models(risk), risk["model"].to_numpy().tolist()
         if unknown := [name for name in names if name not in recorded]:
             raise InputError(f"the result does not record the settings of {some_of(unknown)}")
@@ -181,17 +185,18 @@ class Settings(Record):
 
 
 def is_book(risk: xr.Dataset) -> bool:
-    """Whether a result is of portfolios. It then has the attributes that every book records."""
+    """Whether a result is of portfolios: it has the attributes that every book records."""
     return BookSettings().to_attrs().keys() <= risk.attrs.keys()
 
 
 def recorded_models(risk: xr.Dataset) -> dict[str, Any]:
-    """Each label's class and parameters. Forecasts made elsewhere have none."""
+    """Each model's class and parameters, by label. Forecasts made elsewhere have none."""
     records: dict[str, Any] = json.loads(risk.attrs.get("models", "{}"))
     return records
 
 
 def _check_reach(model: Model, level: float) -> None:
+    """Refuse a level so high that less than one of the model's scenarios lies beyond it."""
     if (model.window + 1) * (1 - level) < 1 - 1e-12:
         needed = math.ceil(round(1 / (1 - level), 6)) - 1
         raise InputError(
@@ -201,7 +206,7 @@ def _check_reach(model: Model, level: float) -> None:
 
 
 def start_position(start: str | None, time: NDArray[Any]) -> int:
-    """Where the first day from `start` on lies on the time axis."""
+    """The index on the time axis of the first day from `start` on."""
     if start is None:
         return 0
     if time.dtype.kind == "M":
@@ -212,12 +217,13 @@ def start_position(start: str | None, time: NDArray[Any]) -> int:
 
 
 def check_start(start: str | None, time: NDArray[Any]) -> None:
+    """Refuse a start that lies after the last date."""
     if start_position(start, time) == len(time):
         raise InputError(f"start is {start}, but the last return is of {show_date(time[-1])}")
 
 
 def _date(text: str) -> np.datetime64:
-    """The year comes first, since 03/04/2020 could be either of two days."""
+    """Parse a date or a year. The year comes first, since 03/04/2020 could be either day."""
     date = pd.to_datetime(text, format="ISO8601", errors="coerce") if text[:4].isdecimal() else None
     if date is None or pd.isna(date):
         raise InputError(f"start must be a date such as 2024-01-02, or a year; got {text!r}")

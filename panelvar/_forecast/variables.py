@@ -42,6 +42,7 @@ COORD_ATTRS = {
 def forecast_outputs(
     time: np.dtype[np.generic], horizon: int, returns: Output = RETURNS
 ) -> list[Output]:
+    """Declare a forecast's variables, given the dtype of its dates and its horizon in days."""
     ahead = "the day" if horizon == 1 else f"the {horizon} days"
     # Labels that are not dates become floats, so that an asset with no return can lack one.
     as_of = Output("as_of", "date of the last return", (), time if time.kind == "M" else np.float64)

@@ -119,6 +119,7 @@ def _yearly_squares(year_of_day: Ints, days: JumpDays) -> pd.DataFrame:
 def _figures(
     peers: Peers, models: list[str], years: int, tolerance: float, sums: JumpSums
 ) -> dict[str, NDArray[Any]]:
+    """All the variables of `cojumps`, from the merged sums of all assets."""
     figures = {"jump_model": np.array(flagging_model(sums, models), object)}
     moves, jumps = sums.moves.sum(axis=1), sums.jumps.sum(axis=1)
     figures |= _daily(moves.sum(axis=1), jumps.sum(axis=1), tolerance)
@@ -129,6 +130,7 @@ def _figures(
 
 
 def _daily(totals: Ints, jumps: Ints, tolerance: float) -> dict[str, NDArray[Any]]:
+    """The outputs `_DAILY` of one group of assets, from its sums of moves and of jumps."""
     moves, (up, down) = Moments.of(totals), jumps
     p_value = cojump_p_values(moves, up, down)
     return {
@@ -141,7 +143,11 @@ def _daily(totals: Ints, jumps: Ints, tolerance: float) -> dict[str, NDArray[Any
 
 
 def _variance_shares(peers: Peers, years: int, rows: pd.DataFrame) -> dict[str, NDArray[Any]]:
-    """Shares are averaged, not squares added: assets differ in unit, and one bad print is huge."""
+    """The share of variance that comes from jumps, by asset, sector and year.
+
+    Shares are averaged, and squares never added across assets: they differ in unit, and one bad
+    print is huge.
+    """
     sums = np.zeros((3, len(peers.codes) * years))
     sums[:, rows["cell"]] = rows[["days", "all", "jumps"]].to_numpy().T
     days, squares, jumps = sums.reshape(3, -1, years)
@@ -166,7 +172,12 @@ def _ratio(part: NDArray[Any], whole: NDArray[Any]) -> Floats:
 
 
 def cojump_p_values(moves: Moments, up: Ints, down: Ints) -> Floats:
-    """For each day, the two-sided chance of so many jumps in one direction, or NaN."""
+    """For each day, the two-sided chance of so many jumps in one direction, or NaN.
+
+    On an ordinary day each asset moves, in its own σ, by a common part plus a part of its own, and
+    is flagged beyond a threshold. So k of n assets jump if the common part, plus the k-th largest
+    of n own parts, is beyond the threshold. docs/evidence/jumps.md gives the equations.
+    """
     p_values = np.full(len(up), np.nan)
     days = np.flatnonzero(moves.mean_square > 0)  # a holiday that repeats every close tells nothing
     if len(days) <= _FIRST_DAYS:
@@ -202,7 +213,7 @@ def _usual(squares: Floats) -> Floats:
 
 
 def _threshold(common: Floats, own: Floats, assets: Ints, jumps: Ints) -> float:
-    """The move in σ that gives as many flags as there were, over all days."""
+    """The threshold in σ at which ordinary days would give as many flags as there were."""
 
     def excess(threshold: float) -> float:
         return float((assets * ndtr((common - threshold) / own)).sum() - max(jumps.sum(), 0.5))

@@ -101,7 +101,11 @@ def jump_events(
 
 
 def _scopes(size: Floats, market: Floats, shared: Floats) -> Ints:
-    """Positions in `SCOPES`, or −1 where there are too few peers to tell."""
+    """Each jump's index in `SCOPES`, or −1 where there are too few peers to tell.
+
+    All three arguments are in σ: the asset's move, the market's mean, and its sector's or else the
+    market's again.
+    """
     # In a crash the peers' moves are at their cap, so the asset's own must be capped too.
     is_crash = np.abs(shared) > 0.8 * LARGEST_PEER_MOVE
     size = np.where(is_crash, np.clip(size, -LARGEST_PEER_MOVE, LARGEST_PEER_MOVE), size)
@@ -110,7 +114,7 @@ def _scopes(size: Floats, market: Floats, shared: Floats) -> Ints:
 
 
 def _find(calendar: Ints, absolute: Bools, days: JumpDays) -> pd.DataFrame:
-    """The jumps of one chunk, by position."""
+    """List the jumps of one chunk, with indices in the place of assets and dates."""
     where = np.nonzero(days.jump)
     doubtful, very_large = np.zeros((2, *days.jump.shape), bool)
     for row in np.unique(where[0]):
@@ -138,9 +142,10 @@ def _announced(data: xr.Dataset) -> Floats:
 
 
 def _doubts(returns: Floats, calendar: Ints, is_absolute: bool) -> tuple[Bools, Bools]:
-    """The days that are doubtful in any case, and those that are unless peers moved too.
+    """Flag one asset's days that may be bad data: in any case, and unless its peers moved too.
 
-    The first are spikes, and moves that catch up after a stale price or a long gap.
+    The first are spikes, and moves that catch up after a stale price or a long gap. The second are
+    moves as large as a split.
     """
     doubtful, very_large = np.zeros((2, len(returns)), bool)
     positions = np.flatnonzero(np.isfinite(returns))

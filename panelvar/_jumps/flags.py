@@ -1,4 +1,7 @@
-"""The one pass over a result's jumps, which `jump_events` and `cojumps` both make."""
+"""On which days a model looked for jumps, and the one pass over a result's jumps.
+
+`jump_events` and `cojumps` both make that pass.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,8 +38,10 @@ class JumpDays(NamedTuple):
 
 @dataclass(frozen=True)
 class JumpSums:
+    """The partial sums of some assets' moves and jumps, by day, with the caller's rows."""
+
     model: int
-    """The position of the model that was tallied. Past the last, none of them flags jumps."""
+    """The index of the model that was summed, or the number of models if none flags jumps."""
     moves: Ints
     """The `Peers.totals` of the moves in σ."""
     jumps: Ints
@@ -45,10 +50,11 @@ class JumpSums:
 
 
 def looked_for_jumps(data: xr.Dataset) -> xr.DataArray:
-    """Where a False in `jump` means an ordinary day, and not that nobody looked.
+    """Flag the days on which a False in `jump` means an ordinary day.
 
-    A flag has no missing value, so it is read with the figures that come with one: a σ and, from a
-    model, a jump probability. That of `detect_jumps` is of the days before, and tells nothing.
+    It is also False where nobody looked, since a flag has no missing value. A day that was looked
+    at has a σ and, if it is a model's, a jump probability. The probability of `detect_jumps` is of
+    the days before, and tells nothing.
     """
     looked = data["sigma"] > 0 if "sigma" in data else data["jump"].notnull()
     if "model" in data.coords and "jump_probability" in data:
@@ -73,7 +79,7 @@ def jump_source(days_looked: ArrayLike, preferred: int | None = None) -> int | N
 
 
 def checked_jumps(result: xr.Dataset, model: str | None) -> xr.Dataset:
-    """The variables that tell of jumps, over (model, asset, time), with nothing computed."""
+    """Select and check the variables that tell of jumps, over (model, asset, time). Lazy."""
     wanted = "jumps are taken from the result of forecast or detect_jumps"
     if not isinstance(result, xr.Dataset):
         raise InputError(f"{wanted}; got {type(result).__name__}")
@@ -100,12 +106,15 @@ def checked_jumps(result: xr.Dataset, model: str | None) -> xr.Dataset:
 def jump_summer(
     data: xr.Dataset, peers: Peers, rows: Callable[[JumpDays], pd.DataFrame]
 ) -> Callable[[Chunk], JumpSums]:
-    """The `tally` for `reduce_chunks`. `rows` gives what the caller keeps of each chunk."""
+    """The function that reduces a chunk to `JumpSums`, with the table that `rows` makes of it."""
     return partial(_sum_chunk, peers, rows, Settings.of(data).short)
 
 
 def merge_jumps(partials: list[JumpSums]) -> JumpSums:
-    """Of the first model that flags jumps anywhere. Other chunks hold nothing of that model."""
+    """Add up the sums of the first model that flags jumps in any of these chunks.
+
+    A chunk that was summed for a later model has no flag of this one, and is left out.
+    """
     model = min(sums.model for sums in partials)
     kept = [sums for sums in partials if sums.model == model]
     return JumpSums(
@@ -117,7 +126,10 @@ def merge_jumps(partials: list[JumpSums]) -> JumpSums:
 
 
 def flagging_model(sums: JumpSums, names: list[str]) -> str:
-    """Which of the models was tallied. A result of `detect_jumps` has no names."""
+    """The name of the model whose jumps were summed, or "" for a result of `detect_jumps`.
+
+    Raises `InputError` if no model looked for jumps.
+    """
     if sums.model < max(len(names), 1):
         return names[sums.model] if names else ""
     why = "no asset has a σ on any day; see the result's status"
@@ -153,7 +165,10 @@ def _jump_days(chunk: Chunk, short: bool) -> JumpDays:
 
 
 def _of_the_eve(sigma: Floats) -> Floats:
-    """A forecast's σ has taken in its own day's move. An asset's first σ stands for itself."""
+    """Shift each asset's σ to the next day that has one. Its first σ stands for itself.
+
+    A forecast's σ has taken in its own day's move, which would hide a jump's size.
+    """
     before = sigma.copy()
     for row in before:
         days = np.flatnonzero(row > 0)

@@ -1,4 +1,4 @@
-"""The recommended model: ordinary days set the scale, and jumps come back on a calendar."""
+"""The adaptive model: ordinary days set the scale, and jumps come back on a calendar."""
 
 import math
 from collections.abc import Iterator

@@ -69,6 +69,7 @@ class Garch(Model):
             )
 
     def _refit(self, history: History, day: int) -> GarchParameters | None:
+        """The `good_parameters` of the window before `day`, fitted once for all models."""
         returns = history.returns[day - self.window : day]
         key = (fit_window, self.window, self._asymmetric, day)
         return history.shared(key, partial(good_parameters, returns, self._asymmetric))
@@ -92,10 +93,12 @@ def garch_paths(parameters: GarchParameters, sigma: float, shocks: Floats) -> Fl
 
 
 def _usual_parameters(returns: Floats) -> GarchParameters:
+    """The parameters that stand in until a fit is good."""
     return GarchParameters(0.05 * float(np.mean(returns**2)), 0.05, 0.0, 0.9, np.inf)
 
 
 def good_parameters(returns: Floats, asymmetric: bool) -> GarchParameters | None:
+    """Fit the returns, or give None if the fit does not converge or is degenerate."""
     if not returns.any():
         return None
     fit = fit_window(returns, asymmetric)

@@ -127,18 +127,23 @@ class Pooled(RecursiveModel):
 
     @cached_property
     def _vector(self) -> Floats:
+        """The coefficients in the filter's order."""
         given = dict(self.coefficients)
         return np.array([given.get(name, 0.0) for name in COEFFICIENTS])
 
     @cached_property
     def _prior(self) -> Floats:
-        """In steps of the golden ratio, so that the last few, however many, are a fair sample."""
+        """`window` losses from the pooled tail, which fill a young asset's window.
+
+        Their levels go in steps of the golden ratio, so that the last few, however many, are a fair
+        sample.
+        """
         levels = (0.5 + np.arange(self.window)[::-1] * (math.sqrt(5) - 1) / 2) % 1
         return np.interp(_log_odds(levels), _log_odds(np.array(TAIL_LEVELS)), self.tail)
 
 
 def daily_inputs(history: History) -> DailyInputs:
-    """The history as the filter takes it. An impossible bar is left out."""
+    """Arrange a history as the filter takes it, leaving out impossible bars."""
     nothing = np.full(len(history.returns), np.nan)
 
     def own(values: Floats | None) -> Floats:  # of one type, so that the kernel is compiled once
@@ -166,7 +171,10 @@ def daily_inputs(history: History) -> DailyInputs:
 
 
 def _fill_first_losses(losses: Floats, ordinary: Floats, returns: Floats, reacted: Floats) -> None:
-    """The days that made the first scale are measured by it. No forecast comes before it."""
+    """Give the days that made the first scale their losses, measured by that scale.
+
+    This looks ahead at nothing, since no forecast comes before it.
+    """
     last = int((ordinary > 0).argmax())
     first = slice(max(last + 1 - FIRST_RETURNS, 0), last + 1)
     scales = ordinary[last] * np.where(reacted[first] > 0, pooled_filter.USUAL_REACTION, 1)

@@ -51,7 +51,7 @@ def resolve_models(models: Models) -> tuple[Model, ...]:
 
 
 def lead_model(names: Sequence[str]) -> str:
-    """Whose figures are shown first: the best recommended of these, or else the first."""
+    """The model to show first: the best recommended of these, or else the first."""
     return next((name for name in _RECOMMENDED if name in names), names[0])
 
 
@@ -88,6 +88,7 @@ def _resolve(model: object) -> Model:
 
 
 def _describe(model: Model) -> dict[str, Any]:
+    """A model's class and parameters, as JSON can hold them."""
     kind = type(model)
     own = kind in _OWN_CLASSES.values()
     parameters = {

@@ -64,15 +64,15 @@ def market_activity(returns: PanelLike) -> xr.DataArray:
 
 @dataclass(frozen=True)
 class SharedInput:
-    """It follows from each day's mean of a `term`, among the assets that moved."""
+    """A series that is a function of each day's mean of a `term`, over the assets that moved."""
 
     output: Output
     term: Callable[[Floats], Floats]
-    """Of the returns over their slow averages."""
+    """Takes the returns over their slow averages."""
     of_mean: Callable[[xr.DataArray], xr.DataArray]
 
     def of_sum(self, total: xr.DataArray) -> xr.DataArray:
-        """From the `market_sums` of all the assets."""
+        """The series, from the `market_sums` of all the assets."""
         count = total % 2**_COUNT_BITS
         mean = (total // 2**_COUNT_BITS) * _UNIT / count.where(count >= _FEWEST_MOVING)
         series = self.of_mean(mean).rename(self.output.name)
@@ -130,7 +130,10 @@ def check_market_size(assets: int) -> None:
 def market_sums(
     returns: xr.DataArray, since: int, checkpoints: Mapping[str, Checkpoints]
 ) -> xr.Dataset:
-    """These assets' part of every shared input, from the position `since` on. Parts add up."""
+    """These assets' partial sums of every shared input, from the position `since` on.
+
+    They are whole numbers, so those of blocks of assets add up exactly.
+    """
     return _sums(list(SHARED_INPUTS.values()), returns, since, checkpoints)
 
 
@@ -151,6 +154,7 @@ def _sums(
 def _terms(
     shared: list[SharedInput], since: int, checkpoints: Mapping[str, Checkpoints], series: Series
 ) -> Results:
+    """One asset's daily terms of each shared input, in whole steps, and whether it counts."""
     state, needed = np.zeros(len(Averages._fields)), int(series.positions.searchsorted(since))
 
     def advance(span: slice) -> Floats:

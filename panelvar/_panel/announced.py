@@ -38,14 +38,15 @@ class Announcements:
 
     @classmethod
     def from_text(cls, calendar: str, days: Ints) -> "Announcements":
-        """From an asset's calendar as a result keeps it."""
+        """Parse an asset's calendar as a result keeps it, for its sessions `days`."""
         return cls(days, *np.array(rows_of(calendar), np.float64).reshape(-1, 4).T)
 
     @cached_property
     def due(self) -> Floats:
-        """For each day and for tomorrow, as known on its eve. NaN where the rows had run out.
+        """Whether an announcement is due on each day and tomorrow, as known on its eve.
 
-        The eve knows of no holiday, so what was due on one falls to the session after it.
+        It is NaN where the calendar had run out. The eve knows of no holiday, so what was due on
+        one falls to the session after it.
         """
         first_days, known, withdrawn = self._halves
         eves = np.searchsorted(self.days, first_days)[:, None] - np.arange(1, _WEEK + 1)
@@ -69,7 +70,7 @@ class Announcements:
         return self._shares(sessions[counts], len(self.days))
 
     def ahead(self, sessions: int) -> Floats:
-        """`due` for so many sessions from tomorrow on, all as known tonight."""
+        """`due` for the next `sessions` sessions, all as known tonight."""
         first_days, known, withdrawn = self._halves
         today = self.days[-1]
         coming = first_days[(known <= today) & (today < withdrawn) & (first_days > today)]
@@ -82,7 +83,10 @@ class Announcements:
 
     @cached_property
     def _halves(self) -> tuple[Floats, Floats, Floats]:
-        """Each row twice, with the earliest and the latest date from which it may be traded on."""
+        """Split each row in two halves: its earliest and its latest first trading date.
+
+        Returns the halves' dates, `known_from` and `withdrawn_from`.
+        """
         earliest, latest = self.date + (self.timing == AFTER), self.date + (self.timing != BEFORE)
         known, withdrawn = np.tile(self.known_from, 2), np.tile(self.withdrawn_from, 2)
         return np.concatenate([earliest, latest]), known, withdrawn
@@ -106,4 +110,5 @@ class Announcements:
 
     @staticmethod
     def _shares(sessions: Ints, size: int) -> Floats:
+        """Give each of `size` sessions ½ for each half that falls on it, and 1 at most."""
         return np.minimum(np.bincount(sessions, minlength=size) / 2, 1)

@@ -33,7 +33,7 @@ def one_of(name: str, value: object, choices: Iterable[str]) -> str:
 
 
 def checked_tolerance(tolerance: float) -> float:
-    """A chance of false alarms of a half or more is a confidence level, given by mistake."""
+    """Check a chance of false alarms. A half or more is a confidence level given by mistake."""
     return number_between("tolerance, the chance of a false alarm,", tolerance, 0, 0.5)
 
 

@@ -53,7 +53,7 @@ class Series:
         calendar: str,
         is_absolute: bool,
     ) -> "Series":
-        """From arrays over a panel's whole time axis. It shares no memory with them."""
+        """Copy the observed days out of arrays over a panel's whole time axis."""
         positions = np.isfinite(row).nonzero()[0]
         observed = as_slice(positions)
         dropped = days[is_dropped_price(row)] if len(positions) < len(row) else days[:0]
@@ -142,7 +142,7 @@ def map_series(
 
 
 def as_returns(data: PanelLike) -> xr.DataArray:
-    """`as_panel`, refusing values in memory that are all prices."""
+    """Check returns as `as_panel` does, and refuse values in memory that are all prices."""
     panel = as_panel(data, "returns")
     if panel.chunks is None and not is_absolute(panel).any():
         rows = (row[np.isfinite(row)] for row in panel.to_numpy().reshape(-1, panel.sizes["time"]))
@@ -177,6 +177,7 @@ def assets_per_chunk(assets: int, days: int, workers: int = 1) -> int:
 def _in_order(
     function: Callable[..., Results], outputs: tuple[Output, ...], *arrays: NDArray[Any]
 ) -> tuple[NDArray[Any], ...] | NDArray[Any]:
+    """Call `function`, and give its results as the tuple that `apply_ufunc` expects."""
     results = function(*arrays)
     # Dask neither casts nor checks the declared types.
     ordered = tuple(np.asarray(results[output.name], output.dtype) for output in outputs)
@@ -184,6 +185,7 @@ def _in_order(
 
 
 def _in_usual_order(variable: xr.Variable, output: Output) -> xr.Variable:
+    """Order an output's dimensions as (model, level, …, asset, its own), and describe it."""
     leading = [dim for dim in _LEADING_DIMS if dim in variable.dims]
     trailing = [dim for dim in ("asset", *output.dims) if dim in variable.dims]
     variable = variable.transpose(*leading, ..., *(d for d in trailing if d not in leading))
@@ -203,6 +205,7 @@ def _each_series(
     calendars: NDArray[np.str_],
     *input_blocks: Floats,
 ) -> Results:
+    """The block function of `map_series`: call `function` on each row of `block`."""
     shape = block.shape[:-1]
     inputs = {
         name: np.broadcast_to(values, block.shape)
@@ -278,17 +281,19 @@ def _put_days(
 
 
 def as_slice(positions: Ints) -> Ints | slice:
-    """Most assets have no holes, and a slice is much the faster index."""
+    """Consecutive positions as a slice, which is much the faster index; others as they are."""
     if len(positions) and positions[-1] - positions[0] == len(positions) - 1:
         return slice(int(positions[0]), int(positions[-1]) + 1)
     return positions
 
 
 def looks_like_prices(returns: Floats) -> bool:
+    """Whether a series given as returns is almost never negative, and too large for interest."""
     return only_rises(returns) and bool(np.median(returns) > _STEADY_RETURN)
 
 
 def only_rises(returns: Floats) -> bool:
+    """Whether at least 20 returns are mostly positive, and at most 1% of them negative."""
     count = len(returns)
     if count < 20 or np.count_nonzero(returns < 0) > count // 100:
         return False

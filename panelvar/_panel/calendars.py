@@ -17,7 +17,10 @@ _DATES_OF_A_MARKET, _ASSETS_OF_A_MARKET = 10, 3
 
 
 def next_sessions(days: Ints, first: int = 0) -> Ints:
-    """For an asset's days from `first` on, the next on which it is due to trade, as known then."""
+    """For each of an asset's `days` from index `first` on, the next day it is due to trade.
+
+    Each is as known on that day, from the weekdays on which the asset has lately traded.
+    """
     if first:
         before = min(first, 7 * _WEEKS)
         return next_sessions(days[first - before :])[before:]
@@ -35,7 +38,10 @@ def sessions_after(days: Ints, count: int) -> Ints:
 
 
 def _open_in_week_ahead(days: Ints) -> Bools:
-    """Over (day, the seven days after it). The week is Monday to Friday, unless weekends trade."""
+    """Flag the expected sessions in the week after each day, over (day, 7).
+
+    The week is Monday to Friday, unless the asset has lately traded at weekends.
+    """
     origin = days[0] - 7 * _WEEKS
     traded = np.zeros(days[-1] + 1 - origin, np.int8)
     traded[days - origin] = 1
@@ -88,6 +94,7 @@ def dates_in_step(panel: xr.DataArray, max_gap: int, archived: pd.Series | None 
 def _leaves_most_behind(
     panel: xr.DataArray, archived: pd.Series, before: int, after: int, max_gap: int
 ) -> bool:
+    """Whether half or more of the assets quoted up to day `before` are absent from `after` on."""
     days, names = day_numbers(panel["time"].to_numpy()), panel.get_index("asset")
 
     def quoted(first: int, last: int) -> pd.Index:

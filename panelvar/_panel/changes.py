@@ -132,6 +132,7 @@ def changes_of(panel: xr.DataArray, max_gap: int) -> xr.DataArray:
 
 
 def with_kinds(panel: Labelled, absolute: Bools) -> Labelled:
+    """Attach the coordinate `change_kind`, given which assets are absolute."""
     dims = ("asset",) if "asset" in panel.dims else ()
     return panel.assign_coords({CHANGE_KIND: (dims, kind_names(absolute), CHANGE_KIND_ATTRS)})
 
@@ -151,6 +152,7 @@ def chosen_assets(
 
 
 def returns_output(panel: xr.DataArray | xr.Dataset) -> Output:
+    """The declaration of `returns`, worded for the kinds of change that the panel has."""
     return _CHANGES if is_absolute(panel).any() else RETURNS
 
 
@@ -161,6 +163,7 @@ def usable_returns(panel: xr.DataArray, since: int = 0) -> xr.DataArray:
 
 
 def _refuse_returns(levels: Floats, absolute: Bools) -> None:
+    """Refuse prices of which over a quarter are negative values of series like returns."""
     if not (levels < 0).any():
         return
     prices = levels[~np.broadcast_to(absolute, levels.shape[:-1])]
@@ -182,6 +185,7 @@ def _unchanged(series: Series) -> Results:
 def _changes_of_block(
     time: NDArray[Any], max_gap: int, levels: Floats, names: NDArray[np.str_], absolute: Bools
 ) -> Results:
+    """Each row's change since its last usable level, with warnings of unusable ones."""
     days = day_numbers(time)
     names = np.broadcast_to(names, levels.shape[:-1])
     absolute = np.broadcast_to(absolute, names.shape)
@@ -213,6 +217,9 @@ def _changes_of_block(
 
 
 def looks_like_returns(prices: Floats) -> bool:
-    """A level's size changes little in a day, whatever its sign. A return's changes by half."""
+    """Whether a series given as prices changes its size by over a quarter on a typical day.
+
+    A level's size changes little in a day, whatever its sign. A return's changes by half.
+    """
     sizes = np.abs(prices[np.isfinite(prices) & (prices != 0)])
     return len(sizes) > 1 and bool(np.median(np.abs(np.diff(sizes))) > np.median(sizes) / 4)

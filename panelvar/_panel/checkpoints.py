@@ -19,19 +19,21 @@ LEAST_SPARED = 250
 
 
 class Checkpoint(NamedTuple):
+    """The state of one filter after it had taken in some returns."""
+
     returns: int
-    """How many the filter had taken in."""
+    """How many returns the filter had taken in."""
     last_day: int
     state: bytes
 
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """By the name of the filter. All that it had taken in must be unchanged since."""
+    """One asset's checkpoints, by the filter's name. The returns before them must be unchanged."""
 
     saved: dict[str, Checkpoint] = field(default_factory=dict)
     renews: bool = False
-    """Whether `resume` moves them forward."""
+    """Whether `resume` saves later checkpoints in their place."""
 
     def resume(
         self,
@@ -41,10 +43,11 @@ class Checkpoints:
         days: Ints,
         needed: int,
     ) -> int:
-        """Bring a filter to the eve of its return number `needed` or an earlier one, and say which.
+        """Bring a filter forward, but not past the return at index `needed`.
 
-        `state` is the filter's before any return, and is changed in place, as it is when `advance`
-        takes in some returns. `days` are the dates of them all.
+        Returns the index of the next return that it must take in. `state` holds the filter's arrays
+        as they are before any return, and is changed in place. `advance` takes in a slice of the
+        returns, and changes the same arrays. `days` are the dates of all the returns.
         """
         first, saved = 0, self.saved.get(name)
         if saved and saved.returns <= needed and days[saved.returns - 1] == saved.last_day:

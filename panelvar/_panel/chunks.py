@@ -2,9 +2,10 @@
 
 `bridge` gives an array for each asset. This is for all else: a file, a table, a sum over assets.
 
-The task gets every variable of its chunk at once, in memory, and only its result leaves it. That
-is what bounds memory. Given several reductions of one panel, Dask may finish one before it starts
-the next, and hold the whole panel meanwhile. So reductions that belong together share one `tally`.
+The task gets every variable of its chunk at once, in memory, and only its result leaves it. That is
+what bounds memory. Given several reductions of one panel, Dask may finish one before it starts the
+next, and hold the whole panel meanwhile. So reductions that belong together share one function. The
+price is that the task shares no work with anything computed beside it.
 
 Select variables and days before the call: only what the Dataset holds is read.
 """
@@ -27,7 +28,7 @@ from panelvar._panel.outputs import Output
 
 Result = TypeVar("Result")
 
-# Tallies are merged so many at a time, so that those of a large universe never pile up.
+# Partial results are merged so many at a time, so that those of a large universe never pile up.
 _MERGED_AT_ONCE = 8
 
 
@@ -45,7 +46,7 @@ def is_lazy(dataset: xr.Dataset) -> bool:
 
 
 def chunk_sizes(dataset: xr.Dataset) -> tuple[int, ...]:
-    """The assets in each Dask chunk of the largest variable. Without any, there is one chunk."""
+    """The number of assets in each Dask chunk of the largest variable, or in one chunk of all."""
     chunked = [a for a in dataset.data_vars.values() if a.chunks and "asset" in a.dims]
     if not chunked:
         return (dataset.sizes.get("asset", 0),)
@@ -110,7 +111,7 @@ def map_chunks_lazily(
 def reduce_chunks(
     reduce: Callable[[Chunk], Result], merge: Callable[[list[Result]], Result], dataset: xr.Dataset
 ) -> Result:
-    """Compute the `tally` of each chunk, and `merge` neighbouring tallies until one is left.
+    """`reduce` each chunk to a partial result, and `merge` neighbours until one is left.
 
     The bits are the same for any chunking if `merge` is exact: it joins, or adds whole numbers.
     """
@@ -181,7 +182,7 @@ def sum_chunks(counts: xr.Dataset) -> xr.Dataset:
 
 
 def from_chunks(parts: Sequence[Any], sizes: tuple[int, ...], like: xr.DataArray) -> xr.DataArray:
-    """The way back: a lazy array like `like`, whose chunks the delayed `parts` hold by name."""
+    """Assemble a lazy array like `like` from delayed `parts`, each a mapping that has its name."""
     axis = like.dims.index("asset")
     shapes = [(*like.shape[:axis], size, *like.shape[axis + 1 :]) for size in sizes]
     blocks = [
@@ -206,7 +207,7 @@ def _call(
     numbers: NDArray[np.int64],
     *arrays: NDArray[Any],
 ) -> Result:
-    """Put the labels back on a chunk's arrays."""
+    """Put the labels back on a chunk's arrays, and call `function` on it."""
     coords = dict(labels.variables)
     variables: dict[Hashable, xr.Variable] = {}
     for (name, dims, attrs, is_coord), values in zip(headers, arrays, strict=True):

@@ -1,4 +1,8 @@
-"""Find the days whose figures rest on doubtful data."""
+"""Find the days whose figures rest on doubtful data, and mark them with bits of `Quality`.
+
+Whether returns are not daily, or are in per cent or basis points, is judged from the last 94 before
+a forecast at most, so an update gives the same marks as a full run.
+"""
 
 from typing import NamedTuple
 
@@ -25,7 +29,7 @@ _SURELY_DRIVES, _INFLATED_SHORTFALL = 250, 6.0
 
 
 class _Rule(NamedTuple):
-    """More than a share of the last `window` flags are set, or of all if there are fewer."""
+    """A mark applies if over `share` of the last `window` flags are set, and at least `fewest`."""
 
     window: int
     share: float
@@ -41,7 +45,10 @@ _NOT_DAILY, _SUSPECT_UNIT = int(Quality.NOT_DAILY), int(Quality.SUSPECT_UNIT)
 
 
 class Suspects(NamedTuple):
-    """Each has a value for each of the last returns, from that return and the earlier ones."""
+    """For each of an asset's last returns: whether it is suspect, and the usual size of a move.
+
+    Both come from that return and the earlier ones alone.
+    """
 
     moves: Bools
     usual: Floats
@@ -50,7 +57,7 @@ class Suspects(NamedTuple):
     def among(
         cls, returns: Floats, days: Ints, absolute: bool, checkpoints: Checkpoints, needed: int
     ) -> "Suspects":
-        """At least from the return number `needed` on."""
+        """Judge the returns from index `needed` on, and any earlier that no checkpoint covers."""
         state = np.zeros(2)
 
         def judge(span: slice) -> Suspects:
@@ -97,7 +104,10 @@ def suspect_moves(returns: Floats, absolute: bool) -> Bools:
 def _judge_moves(
     returns: Floats, absolute: bool, state: Floats, suspect: Bools, usual: Floats
 ) -> None:
-    """`usual` is an average of the moves so far, in which one wild move counts for little."""
+    """Flag the `suspect` returns, going on from `state`, the mean size and count of the moves.
+
+    `usual` gets that mean after each return. One wild move counts for little in it.
+    """
     mean, moves = state[0], int(state[1])
     for day, move in enumerate(returns):
         size = abs(move)
@@ -119,6 +129,7 @@ def _judge_moves(
 
 @kernel
 def _mark_data(returns: Floats, days: Ints, window: int, marks: Masks) -> None:
+    """Add `STALE` and `LONG_GAP` to each day's `marks`, from the returns up to that day."""
     run = still = 0
     after_gap = -window
     for day in range(len(returns)):
@@ -145,9 +156,10 @@ def mark_figures(
     span: int,
     marks: Masks,
 ) -> None:
-    """Add what the figures show to the `marks` of the forecasts for the last days and tomorrow.
+    """Add the marks that depend on the figures: an implausible VaR, and an inflated ES.
 
-    VaR and ES are over (level, day), and end there too. A forecast has `window` scenarios.
+    `marks`, and VaR and ES over (level, day), end on tomorrow. A forecast has `window` scenarios
+    and rests on `span` returns. The first forecast after a long gap is marked here too.
     """
     size, count = len(returns), len(marks)
     unjudged, unshown = size - len(suspects.moves), size - value_at_risk.shape[1]
@@ -182,14 +194,17 @@ def mark_figures(
 
 
 def unless_daily_returns(returns: Floats, days: Ints, absolute: bool) -> Masks:
-    """For each day, the marks of the forecast whose eve it is."""
+    """The marks `NOT_DAILY` and `SUSPECT_UNIT` of the forecast that is made on each day."""
     marks = np.zeros(len(returns), np.uint16)
     _mark(returns, days, absolute, np.empty(len(returns), np.bool_), marks)
     return marks
 
 
 def warn_unless_daily_returns(panel: xr.DataArray) -> None:
-    """Name the assets whose latest figure is marked. Of a lazy panel, only the dates are known."""
+    """Warn of the assets whose latest returns are not daily, or are in the wrong unit.
+
+    Of a lazy panel, only the dates are checked.
+    """
     days = day_numbers(panel["time"].to_numpy())
     marked: dict[Quality, list[str]] = {Quality.NOT_DAILY: [], Quality.SUSPECT_UNIT: []}
     if panel.chunks is None:
@@ -225,6 +240,7 @@ def warn_unless_daily_returns(panel: xr.DataArray) -> None:
 
 @kernel
 def _mark(returns: Floats, days: Ints, absolute: bool, flags: Bools, marks: Masks) -> None:
+    """The kernel of `unless_daily_returns`. `flags` is scratch."""
     for day in range(len(returns) - 1):
         flags[day] = days[day + 1] - days[day] >= _LONG_STEP
     _mark_where_they_prevail(flags, 1, _LONG_STEPS, _NOT_DAILY, marks)
@@ -240,7 +256,7 @@ def _mark(returns: Floats, days: Ints, absolute: bool, flags: Bools, marks: Mask
 
 @stage
 def _mark_where_they_prevail(flags: Bools, lag: int, rule: _Rule, mark: int, marks: Masks) -> None:
-    """Each flag is known `lag` days after its place."""
+    """Set `mark` wherever the flags meet the rule. Flag i is known on day i + `lag`."""
     count = 0
     for index in range(len(marks) - lag):
         count += flags[index]

@@ -18,6 +18,7 @@ Inputs: TypeAlias = Mapping[str, xr.DataArray]
 
 
 def named_panels(inputs: InputsLike | None) -> dict[str, PanelLike]:
+    """The argument `inputs` as a dict of panels by name."""
     if inputs is None:
         return {}
     if not isinstance(inputs, Mapping):
@@ -29,7 +30,7 @@ def named_panels(inputs: InputsLike | None) -> dict[str, PanelLike]:
 
 
 def aligned(given: PanelLike, returns: xr.DataArray, what: str, users: str = "") -> xr.DataArray:
-    """`given` on the labels of the returns, by name and calendar day; NaN where it has none.
+    """Put `given` on the labels of the returns, by name and calendar day, with NaN in gaps.
 
     `what` names it in messages. If it has `users`, a warning says where they must do without it.
     """
@@ -56,7 +57,7 @@ def aligned(given: PanelLike, returns: xr.DataArray, what: str, users: str = "")
 
 
 def chunked_alike(returns: xr.DataArray, inputs: Inputs) -> tuple[xr.DataArray, Inputs]:
-    """Give all the same chunks of assets: those of the returns, or else of the first lazy input."""
+    """Chunk the returns and the inputs alike along asset, as the first lazy one of them is."""
     by_asset = [array for array in (returns, *inputs.values()) if "asset" in array.dims]
     sizes = next((array.chunksizes["asset"] for array in by_asset if array.chunks), None)
 
@@ -69,7 +70,7 @@ def chunked_alike(returns: xr.DataArray, inputs: Inputs) -> tuple[xr.DataArray, 
 
 
 def _as_input(given: PanelLike, returns: xr.DataArray, what: str) -> xr.DataArray:
-    """A series that bears the name of one of the assets is that asset's, and not everyone's."""
+    """Check an input. A series named after one of the assets is that asset's, not everyone's."""
     panel = as_panel(given, what)
     is_named = "asset" in panel.coords and "asset" not in panel.dims and "asset" in returns.dims
     if is_named and str(panel["asset"].item()) in returns["asset"].to_numpy().astype(str):
@@ -78,7 +79,7 @@ def _as_input(given: PanelLike, returns: xr.DataArray, what: str) -> xr.DataArra
 
 
 def _places(panel: xr.DataArray, returns: xr.DataArray, dim: str, what: str) -> Ints:
-    """Where each label of the returns lies in the panel; −1 if nowhere."""
+    """The index in `panel` of each of the returns' labels along `dim`, or −1 if it has none."""
     known, wanted = panel[dim].to_numpy(), returns[dim].to_numpy()
     if dim == "time" and (known.dtype.kind == "M") == (wanted.dtype.kind == "M"):
         known, wanted = day_numbers(known), day_numbers(wanted)
@@ -91,6 +92,7 @@ def _places(panel: xr.DataArray, returns: xr.DataArray, dim: str, what: str) -> 
 
 
 def _taken(values: xr.Variable, dim: str, indices: Ints) -> xr.Variable:
+    """Select `indices` along `dim`, with NaN for −1."""
     if (indices >= 0).all() and (np.diff(indices) == 1).all():  # as bars are, with one date more
         return values.isel({dim: slice(indices[0], indices[-1] + 1)})
     taken, found = values.isel({dim: np.maximum(indices, 0)}), xr.Variable(dim, indices >= 0)
@@ -98,7 +100,7 @@ def _taken(values: xr.Variable, dim: str, indices: Ints) -> xr.Variable:
 
 
 def per_day(name: str, option: float | xr.DataArray, panel: xr.DataArray) -> xr.DataArray:
-    """A positive number, or an array with the panel's labels, as an array over its dates."""
+    """Broadcast an option over the panel's dates: a positive number, or a labelled array."""
     if isinstance(option, pd.Series | pd.DataFrame):
         raise InputError(
             f"{name} must be a number or a DataArray; convert a pandas Series with "

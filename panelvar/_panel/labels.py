@@ -62,7 +62,7 @@ def in_one_chunk(data: Labelled, *dims: str) -> Labelled:
 
 
 def core_order(data: xr.DataArray | xr.Dataset) -> tuple[str, ...]:
-    """The dimensions that come last, of those that `data` has."""
+    """`asset` and `time`, as far as `data` has them: the dimensions that come last."""
     return tuple(dim for dim in ("asset", "time") if dim in data.dims)
 
 
@@ -81,9 +81,9 @@ def show_date(label: Any) -> str:
 
 
 def closes_of(data: PanelLike) -> PanelLike:
-    """Of a table with columns by field and asset, as yfinance gives, the closes for returns.
+    """The closes of a table with columns by field and asset, as yfinance gives.
 
-    They are the adjusted ones if it has any. Anything else is given back as it is.
+    They are the adjusted ones if it has any. Any other data are given back as they are.
     """
     if not isinstance(data, pd.DataFrame) or data.columns.nlevels != 2:
         return data
@@ -101,6 +101,7 @@ def closes_of(data: PanelLike) -> PanelLike:
 
 
 def refuse_several_levels(table: pd.DataFrame | pd.Series, what: str) -> None:
+    """Refuse a pandas table with a MultiIndex, and say how to flatten it."""
     if isinstance(table.index, pd.MultiIndex):
         raise InputError(
             f"{what} has several levels of labels in its rows, such as "
@@ -141,6 +142,7 @@ def _from_pandas(table: pd.DataFrame | pd.Series, what: str) -> xr.DataArray:
 
 
 def asset_labels(index: pd.Index, what: str) -> NDArray[Any]:
+    """Check that each asset has one name of its own, and give them as text or integers."""
     if isinstance(index, pd.MultiIndex):
         raise InputError(f"{what} has several levels of asset labels; give each asset one name")
     if index.hasnans:
@@ -157,6 +159,7 @@ def asset_labels(index: pd.Index, what: str) -> NDArray[Any]:
 
 
 def _time_labels(index: pd.Index, what: str) -> pd.Index:
+    """Check that the labels are distinct dates or whole numbers, and drop any time zone."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     if index.dtype.kind not in "iuM":
@@ -189,7 +192,7 @@ def model_names(data: xr.Dataset) -> list[str]:
 
 
 def position_of(data: xr.Dataset | xr.DataArray, dim: str, label: object) -> int:
-    """Where `label` stands. It is compared as text, which is what a command line gives."""
+    """The index of `label` along `dim`. It is compared as text, as a command line gives it."""
     labels = [str(known) for known in data[dim].to_numpy().reshape(-1)]
     if str(label) not in labels:
         raise InputError(f"there is no {dim} {label}; there are {some_of(labels, 8)}")

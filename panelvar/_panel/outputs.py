@@ -47,6 +47,6 @@ def dataset_attrs(title: str, **settings: str | float) -> dict[str, Any]:
 
 
 def derived_attrs(title: str, source: xr.Dataset, **settings: str | float) -> dict[str, Any]:
-    """A result's attributes, with what must never be lost of its source's."""
+    """The attributes of a result made from `source`, with its models and its look-ahead note."""
     carried = {name: source.attrs[name] for name in _CARRIED if name in source.attrs}
     return dataset_attrs(title, **carried, **settings)

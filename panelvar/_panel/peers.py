@@ -21,7 +21,7 @@ _STEPS_IN_ONE = 2**24
 
 
 class Moments(NamedTuple):
-    """Of the moves of a group of assets. The means are NaN where there are too few."""
+    """The count, mean and mean square of a group's moves. The means are NaN with too few."""
 
     assets: Ints
     mean: Floats
@@ -29,27 +29,30 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, totals: Ints) -> "Moments":
+        """From the sums that `Peers.totals` gives."""
         whole = np.where(totals[0] >= FEWEST_PEERS, totals[0] * _STEPS_IN_ONE, np.nan)
         return cls(totals[0], *(totals[1:] / whole))
 
     @property
     def variance(self) -> Floats:
-        """Across the assets."""
+        """The variance of the moves across the assets."""
         return np.maximum(self.mean_square - self.mean**2, 0)
 
 
 @dataclass(frozen=True)
 class Peers:
+    """The sector and the kind of change of each asset in a universe."""
+
     sectors: NDArray[Any]
     codes: Ints
-    """Each asset's place in `sectors`. Those with no sector share the place after the last."""
+    """Each asset's index in `sectors`. Those with no sector share the index after the last."""
     absolute: Bools
     cap: float
     """A larger move counts as this large, so that one bad print does not move its peers."""
 
     @classmethod
     def of(cls, data: xr.Dataset | xr.DataArray, by: str | None, cap: float) -> "Peers":
-        """`by` names the coordinate of the sectors. By default it is `sector`, if there is one."""
+        """Take the sectors from the coordinate `by`. By default it is `sector`, if there is one."""
         offered = [str(n) for n, c in data.coords.items() if c.dims == ("asset",) and n != "asset"]
         if by is None:
             by = next((name for name in offered if name.lower() == "sector"), None)
@@ -78,9 +81,10 @@ class Peers:
     def around(
         self, totals: Ints, assets: Ints, days: Ints, own: Floats
     ) -> tuple[Moments, Moments]:
-        """For some moves, the market's and the sector's on that day, without the move itself.
+        """The moments of the market and of the sector on the day of each of some moves.
 
-        The market leaves out the sector too, unless that leaves too few.
+        `assets`, `days` and `own` give each move's indices and size, which is left out of both. The
+        market leaves out the sector too, unless that leaves too few.
         """
         kinds, codes, own_terms = self.absolute[assets] * 1, self.codes[assets], self._terms(own)
         everyone = totals.sum(axis=2)[:, kinds, days] - own_terms

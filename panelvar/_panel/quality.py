@@ -12,7 +12,7 @@ LONG_GAP_DAYS = 90
 
 
 class Quality(enum.IntFlag):
-    """Archives store these bits: add new ones, and never renumber."""
+    """The marks of a doubtful figure. Archives store these bits: never renumber them."""
 
     NO_SIGMA = 1
     NOT_CONVERGED = 2
@@ -33,6 +33,8 @@ class Quality(enum.IntFlag):
 
 
 class Status(enum.StrEnum):
+    """Why an asset has no figure, or `ok`."""
+
     OK = "ok"
     NO_DATA = "no_data"
     NOT_RETURNS = "not_returns"

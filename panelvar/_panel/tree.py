@@ -36,7 +36,7 @@ def is_parent(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
 
 
 def leaves_of(data: Labelled) -> Labelled:
-    """Without the parents, so that whatever is pooled over assets counts no position twice."""
+    """Drop a hierarchy's parents, so that whatever is pooled counts no position twice."""
     parents = is_parent(data).to_numpy()
     return data.isel(asset=~parents) if parents.any() else data
 

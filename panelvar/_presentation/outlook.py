@@ -17,19 +17,22 @@ from panelvar._types import Floats, Ints
 
 
 def lead_model_of(risk: xr.Dataset) -> str:
-    """The best recommended of the models that have a figure for tomorrow, or else of all."""
+    """The model to show first: the best recommended of those with a figure for tomorrow.
+
+    If none has a figure, it is chosen among them all.
+    """
     names = risk["model"].to_numpy().astype(str)
     usable = (risk["status"] == Status.OK).any(set(risk["status"].dims) - {"model"}).to_numpy()
     return lead_model(names[usable].tolist() or names.tolist())
 
 
 def lead_level(risk: xr.Dataset) -> float:
-    """The highest. It goes by way of text, so that a level stored as float32 is 0.99 again."""
+    """The level to show first: the highest. One stored as float32 comes back as 0.99."""
     return float(str(risk["level"].to_numpy().max()))
 
 
 def riskiest_first(losses: Floats, units: Sequence[LossUnit]) -> Ints:
-    """The positions of the assets, by falling loss.
+    """The indices of the assets, in the order of falling loss.
 
     Series in a unit of their own have no rank. They follow in the panel's order, and those
     without a figure come last.
@@ -39,15 +42,16 @@ def riskiest_first(losses: Floats, units: Sequence[LossUnit]) -> Ints:
 
 
 def period_ahead(risk: xr.Dataset) -> str:
-    """What the `next_` figures span, as it stands in a sentence."""
+    """The period of the `next_` figures in words: "tomorrow", or "over the next 10 days"."""
     days = Settings.of(risk).horizon.days
     return "tomorrow" if days == 1 else f"over the next {days} days"
 
 
 def largest_changes(risk: xr.Dataset, count: int) -> Ints:
-    """The positions of assets that traded on the last date, in a result of one model and level.
+    """The indices of up to `count` assets whose one-day VaR changed most since the day before.
 
-    Series in a unit of their own have no rank. They follow in the panel's order.
+    `risk` has one model and one level. Only assets that traded on the last date are ranked. Series
+    in a unit of their own have no rank, and follow in the panel's order.
     """
     # The result's own figures choose the assets, so that only these few are computed again.
     if Settings.of(risk).horizon.days == 1:

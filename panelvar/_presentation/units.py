@@ -41,7 +41,7 @@ class LossUnit:
 
     @property
     def name(self) -> str:
-        """What a shown loss is."""
+        """The unit of a loss as it is shown, in words."""
         if self.kind is None:
             return self.label
         if self.label:
@@ -50,18 +50,18 @@ class LossUnit:
 
     @property
     def stored_name(self) -> str:
-        """What a stored loss is."""
+        """The unit of a loss as it is stored, in words."""
         return "log return" if self.is_share else self.name
 
     @property
     def gain_name(self) -> str:
-        """What a stored return is."""
+        """The unit of a stored return, in words."""
         if self.is_share:
             return "log return of a short position" if self.short else "log return"
         return replace(self, short=not self.short).name
 
     def convert(self, losses: Losses) -> Losses:
-        """Stored losses as they are shown."""
+        """Convert stored losses to the unit in which they are shown."""
         return losses if self.kind is None else self.kind.shown(losses, self.short)
 
     def show(self, loss: float) -> str:
@@ -78,7 +78,7 @@ class LossUnit:
 
 
 def loss_units(risk: xr.Dataset) -> list[LossUnit]:
-    """One for each asset, in order. A result without that dimension has one."""
+    """The unit of each asset, in order. A result without that dimension has one."""
     settings, assets = Settings.of(risk), risk.sizes.get("asset", 1)
     stated = str(risk["returns"].attrs.get("units", "1"))
     if settings.book is not None:
@@ -124,5 +124,5 @@ def _labels(risk: xr.Dataset) -> list[str]:
 
 
 def percent(share: float) -> str:
-    """A level or a rate that was chosen, not measured: 97.5%."""
+    """Format a level or a rate that was chosen and not measured, such as 97.5%."""
     return f"{100 * share:g}%"

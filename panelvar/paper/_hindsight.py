@@ -74,6 +74,8 @@ def hindsight_forecast(
 
 @dataclass(frozen=True, kw_only=True)
 class HindsightFiltered(Filtered):
+    """`Filtered`, with σ and the flags of `detect_jumps`."""
+
     def _fits(self, history: History, first: int, last: int) -> DailyFits:
         """The windows of one fit on the whole sample, in the place of a fit for each day."""
         test = RankTest(self.tolerance, NORMAL, tails_only=True)
@@ -95,6 +97,8 @@ class HindsightJumping(HindsightFiltered, Jumping):
 
 @dataclass(frozen=True, kw_only=True)
 class HindsightGarch(Garch):
+    """`Garch`, with the parameters of `fit_garch`."""
+
     has_paths: ClassVar[bool] = False
 
     def scenarios(self, history: History) -> Iterator[Scenarios]:
@@ -121,6 +125,7 @@ _WITH_HINDSIGHT: dict[type[Model], type[Model]] = {
 
 
 def _with_hindsight(model: Model) -> Model:
+    """The model's form with hindsight, under the same name and parameters."""
     if type(model) in (Historical, Ewma):
         return model
     if type(model) not in _WITH_HINDSIGHT:

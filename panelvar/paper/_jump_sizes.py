@@ -85,12 +85,14 @@ def jump_size_distribution(fit: xr.Dataset, *, gap: float = 4.5) -> xr.Dataset:
 
 
 def _flagged(chunk: Chunk) -> Floats:
+    """Two rows: the returns of a chunk's flagged days, and their σ."""
     returns, sigma, jump = (chunk.data[name].to_numpy() for name in ("returns", "sigma", "jump"))
     taken = jump & np.isfinite(returns) & (sigma > 0)
     return np.array([returns[taken], sigma[taken]], np.float64)
 
 
 def _estimate(flagged: Floats, gap: float) -> dict[str, NDArray[Any]]:
+    """The `_OUTPUTS`, from the `_flagged` days of all assets."""
     moves, sigmas = flagged
     usable = np.count_nonzero(np.abs(moves) >= gap * np.median(sigmas)) if len(moves) else 0
     found: dict[str, Any] = {o.name: o.missing(tuple(_SIZES[d] for d in o.dims)) for o in _OUTPUTS}
@@ -118,7 +120,10 @@ class _Deconvolved(NamedTuple):
 
 
 def _deconvolve(moves: Floats, sigmas: Floats, gap_in_sigmas: float) -> _Deconvolved:
-    """`moves` are the returns of flagged days, and `sigmas` those days' volatilities."""
+    """Estimate the density of a jump from a sample of jump plus noise whose centre is missing.
+
+    `moves` are the returns of the flagged days, and `sigmas` those days' volatilities.
+    """
     typical = float(np.median(sigmas))
     # No estimator flags less than its threshold, so the gap is at least that wide.
     own_gap = min(float(np.min(np.abs(moves) / sigmas)), _WIDEST_OWN_GAP)
@@ -146,7 +151,7 @@ def _deconvolve(moves: Floats, sigmas: Floats, gap_in_sigmas: float) -> _Deconvo
 
 
 def _cubic_across(moves: Floats, gap: float, sigma: float) -> np.polynomial.Polynomial:
-    """Moves per unit of size, by one cubic through the histogram on both sides of the gap."""
+    """Fit one cubic to the histogram on both sides of the gap, in moves per unit of size."""
     outside = np.sort(np.abs(moves[np.abs(moves) >= gap]))
     # Narrow flanks follow the shape best, but the cubic needs enough moves to stand on.
     width = max(2 * sigma, outside[min(400, len(outside) // 4)] - gap)
@@ -183,7 +188,7 @@ def _on_points(cells: Floats) -> Floats:
 
 
 def _as_probabilities(mass: Floats) -> Floats:
-    """The nearest masses that are not negative and add up to 1: all are lowered, and cut at 0."""
+    """Project masses onto the simplex: all are lowered alike, and cut at 0, to add up to 1."""
     falling = np.sort(mass)[::-1]
     lowered_by = np.max((np.cumsum(falling) - 1) / np.arange(1, len(mass) + 1))
     probabilities: Floats = np.maximum(mass - lowered_by, 0)

@@ -139,7 +139,7 @@ def value_at_risk(
 
 
 def _loaded(data: xr.Dataset, asset: object) -> xr.Dataset:
-    """One asset in memory, on its own days. A long gap keeps one day, which breaks the lines."""
+    """Compute one asset on its own days. A long gap keeps one day, which breaks the lines."""
     data = choose.only_along(choose.one(data, "asset", asset), "model", "time")
     data = data.compute().sortby("time") if "time" in data.coords else data.compute()
     data = data.assign_coords(time=data["time"].to_numpy())
@@ -152,7 +152,7 @@ def _daily(data: xr.Dataset, name: str) -> Floats:
 
 
 def _stems(ax: Axes, time: NDArray[Any], values: Floats) -> Artist:
-    """A stroke from zero for each day. As one broken line, they are quick to draw and store."""
+    """Draw a stroke from zero for each day, as one broken line: that is quick and small."""
     heights = np.column_stack([np.zeros_like(values), values, np.full_like(values, np.nan)])
     width = float(np.clip(250 / len(time), 0.4, 2))
     return ax.plot(
@@ -163,12 +163,14 @@ def _stems(ax: Axes, time: NDArray[Any], values: Floats) -> Artist:
 def _rings(
     ax: Axes, time: NDArray[Any], values: Floats, jump: NDArray[np.bool_], label: str
 ) -> dict[str, Artist]:
+    """Draw a ring on each jump, and give the legend's entry."""
     size = 7 if jump.sum() < 30 else 5 if jump.sum() < 100 else 3.5
     (rings,) = ax.plot(time[jump], values[jump], ms=size, **style.JUMP_MARK)
     return {f"{label}: {jump.sum():,}": rings}
 
 
 def _borrowed_rings(ax: Axes, data: xr.Dataset, model: str, losses: Floats) -> dict[str, Artist]:
+    """Ring the jumps that `model` flagged, or else those of the first model that flags any."""
     if not {"jump", "sigma"} <= set(data):
         return {}
     own = position_of(data, "model", model) if model else 0

@@ -12,7 +12,7 @@ from panelvar._presentation.outlook import lead_level
 def having(
     data: xr.Dataset, needed: Sequence[str], source: str, optional: Sequence[str] = ()
 ) -> xr.Dataset:
-    """The variables that a plot draws. `source` names the functions that give them."""
+    """Select the variables that a plot draws. `source` names the functions that give them."""
     if not isinstance(data, xr.Dataset):
         raise InputError(f"this plot takes the result of {source}; got {type(data).__name__}")
     if lacking := [name for name in needed if name not in data.data_vars]:
@@ -36,14 +36,14 @@ def one(data: Labelled, dim: str, label: object) -> Labelled:
 
 
 def one_level(data: xr.Dataset, level: float | None) -> xr.Dataset:
-    """The level asked for, or else the highest."""
+    """Select the level asked for, or else the highest."""
     if level is None and "level" in data.dims:
         level = lead_level(data)
     return one(data, "level", level)
 
 
 def only_along(data: Labelled, *dims: Hashable) -> Labelled:
-    """Refuse dimensions that the plot has no place for."""
+    """Squeeze out all dimensions but `dims`, and refuse one that is longer than 1."""
     extra = [dim for dim in data.dims if dim not in dims]
     if wide := [dim for dim in extra if data.sizes[dim] != 1]:
         raise InputError(f"this plot shows one {wide[0]}: choose it with .sel({wide[0]}=...)")
@@ -53,16 +53,16 @@ def only_along(data: Labelled, *dims: Hashable) -> Labelled:
 
 
 def label_of(data: xr.Dataset | xr.DataArray, dim: str) -> str:
-    """The one label that was selected, or nothing."""
+    """The one label that is selected along `dim`, or ""."""
     return str(data[dim].item()) if dim in data.coords and data[dim].size == 1 else ""
 
 
 def level_of(data: xr.Dataset) -> str:
-    """The selected level, such as "99% " with its space, or nothing."""
+    """The selected level with a space after it, such as "99% ", or ""."""
     return f"{100 * float(label_of(data, 'level')):.10g}% " if "level" in data.coords else ""
 
 
 def titled(what: str, *names: str) -> str:
-    """Such as "IBM, jumping: VaR and ES"."""
+    """Make a title such as "IBM, jumping: VaR and ES", from the names that are not empty."""
     subject = ", ".join(name for name in names if name)
     return f"{subject}: {what}" if subject else what[0].upper() + what[1:]

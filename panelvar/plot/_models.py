@@ -124,6 +124,7 @@ def comparison(result: xr.Dataset, *, level: float | None = None, ax: Axes | Non
 
 
 def _spread(ax: Axes, row: int, ratios: Floats) -> dict[str, Artist]:
+    """Draw how one model's ratios spread over the assets, and give the legend's entries."""
     if len(ratios) <= _FEW_ASSETS:
         return {"an asset": ax.plot(ratios, [row] * len(ratios), "|", color=style.GREY, ms=11)[0]}
     ends = np.percentile(ratios, [5, 95, 25, 75])
@@ -133,6 +134,7 @@ def _spread(ax: Axes, row: int, ratios: Floats) -> dict[str, Artist]:
 
 
 def _median(ax: Axes, row: int, ratios: Floats, in_set: float) -> dict[str, Line2D]:
+    """Draw one model's median ratio, filled if it is in the confidence set."""
     median = float(np.median(ratios))
     label = {1.0: "may be best", 0.0: "ruled out"}.get(in_set, "too few days to rank")
     (mark,) = ax.plot(median, row, "D", mec=style.INK, mfc=style.INK if in_set == 1 else "w", ms=6)

@@ -72,7 +72,7 @@ def head(ax: Axes, title: str, keys: Mapping[str, Artist], attrs: Mapping[Any, A
 
 
 def say_empty(ax: Axes, title: str, why: str, attrs: Mapping[Any, Any]) -> Axes:
-    """Axes with nothing in them would look like a result."""
+    """Write why there is nothing to draw, since empty axes would look like a result."""
     ax.text(0.5, 0.5, why, transform=ax.transAxes, ha="center", va="center", **AS_TYPED)
     ax.set(xticks=[], yticks=[])
     return head(ax, title, {}, attrs)
@@ -95,7 +95,7 @@ def value_axis(ax: Axes, label: str, *, percent: bool) -> None:
 
 
 def tick(value: float, *, percent: bool) -> str:
-    """A round number in few letters: 2.5%, or 250k."""
+    """Format a tick's round number in few letters: 2.5%, or 250k."""
     value = round(value, 12) + 0.0
     if percent:
         return f"{100 * value:,.6g}%".replace("-", "−")
@@ -108,11 +108,12 @@ def _points(size: str) -> float:
 
 
 def _room(ax: Axes, size: str) -> float:
-    """The width in multiples of a font's size. A layout will widen the axes by about a tenth."""
+    """The axes' width in multiples of a font's size. A layout will widen them by a tenth."""
     return 1.1 * ax.bbox.width / ax.figure.dpi * 72 / _points(size)
 
 
 def _legend_columns(ax: Axes, labels: list[str]) -> int:
+    """The most columns in which the legend fits above the axes."""
     lengths = np.array([len(label) * _LETTER + _KEY + 0.5 + _GAP for label in labels])
     for rows in range(1, len(labels)):
         columns = np.array_split(lengths, math.ceil(len(labels) / rows))

@@ -67,6 +67,7 @@ def universe(
 
 
 def _draw(ax: Axes, counts: xr.Dataset, model: str, assets: int, noun: str) -> Axes:
+    """Draw the `daily_counts` as bars. `noun` is what one of the assets is called."""
     counts, source = _with_one_source(counts, model)
     sides = [name for name in ("judged", "watched") if name in counts and counts[name].any()]
     what = {"judged": f"breaches of the {choose.level_of(counts)}VaR", "watched": "jumps"}
@@ -114,13 +115,14 @@ def _with_one_source(counts: xr.Dataset, model: str) -> tuple[xr.Dataset, str]:
 
 
 def _days_in_a_bar(days: int, assets: float) -> int:
-    """Enough to tell the bars apart, and for a bar to be more than the luck of a few assets."""
+    """The days to pool in a bar: enough to tell bars apart, and to be more than luck."""
     possible = [span for span in _SPANS if span == 1 or days >= _FEWEST_BARS * span]
     enough = (s for s in possible if days <= _MOST_BARS * s and s * assets >= _ASSET_DAYS_IN_A_BAR)
     return next(enough, possible[-1])
 
 
 def _shares(some: xr.DataArray, among: xr.DataArray, starts: NDArray[Any]) -> Floats:
+    """The ratio of two daily counts within each bar, given the bars' first days."""
     part, whole = (np.add.reduceat(counts.to_numpy(), starts) for counts in (some, among))
     return np.asarray(part / np.where(whole > 0, whole, np.nan))
 

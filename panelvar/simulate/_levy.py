@@ -149,6 +149,7 @@ def _with_brownian_part(
     drift: float,
     volatility: float,
 ) -> Iterator[SimulatedPath]:
+    """A `Draw` of Brownian motion plus what `jumps` gives for each step."""
     sigma = volatility * math.sqrt(time_step)
     for number in numbers:
         rng = stream(seed, number)
@@ -166,6 +167,7 @@ def _compound_poisson(
     jump_mean: float,
     jump_std: float,
 ) -> Floats:
+    """The sum of each step's normal jumps, whose number is Poisson."""
     counts = rng.poisson(jump_rate * time_step, days)
     struck = counts > 0
     sizes = np.zeros(days)
@@ -182,5 +184,6 @@ def _gamma_timed(
     jump_volatility: float,
     variance_rate: float,
 ) -> Floats:
+    """The variance-gamma increments: a Brownian motion with drift, run on a gamma clock."""
     elapsed = rng.gamma(time_step / variance_rate, variance_rate, days)
     return jump_drift * elapsed + jump_volatility * np.sqrt(elapsed) * rng.standard_normal(days)

@@ -87,6 +87,7 @@ def market(
 def _stocks(
     market_rate: float, sector_rate: float, seed: int, days: int, numbers: Ints
 ) -> Iterator[SimulatedPath]:
+    """A `Draw` of stocks, with these yearly rates of jumps of the market and of each sector."""
     # Each chunk draws the common factors again, which keeps them out of the graph.
     rng = stream(seed, _MARKET)
     common = _factor(rng, days, _MARKET_SIGMA, swing=0.42, leverage=0.7)
@@ -102,7 +103,7 @@ def _stocks(
 
 
 def _sector(rng: np.random.Generator, stress: Floats, rate: float) -> tuple[_Factor, Floats]:
-    """Its factor, and its jumps, which are about as large as the market's."""
+    """Draw a sector's factor and its jumps, which are about as large as the market's."""
     factor = _factor(rng, len(stress), _SECTOR_SIGMA * stress)
     return factor, _random_jumps(rng, len(stress), rate, mean=0, spread=6) * factor.sigma
 
@@ -115,6 +116,7 @@ def _stock(
     crashes: Floats,
     sector_jump: Floats,
 ) -> SimulatedPath:
+    """Draw one stock from the factors and jumps that it shares, and its own."""
     days = len(stress)
     beta = rng.uniform(0.6, 1.4)
     own = _factor(rng, days, _OWN_SIGMA * rng.lognormal(0, 0.3) * stress)
@@ -137,7 +139,7 @@ def _factor(
     swing: float = 0.28,
     leverage: float = 0.4,
 ) -> _Factor:
-    """Shocks whose log volatility has standard deviation `swing`, and rises after a loss."""
+    """Draw shocks whose log volatility has the deviation `swing`, and rises after a loss."""
     shocks, news, regime = rng.standard_normal((3, days + 1))
     news[1:] = np.sqrt(1 - leverage**2) * news[1:] - leverage * shocks[:-1]
     level = (_persistent(news, 0.95) + _persistent(regime, 0.995)) * (swing / np.sqrt(2))
@@ -154,7 +156,7 @@ def _random_jumps(
 
 
 def _results_days(rng: np.random.Generator, days: int) -> Floats:
-    """A jump every 13 weeks, now and then a day or a week off."""
+    """Draw a jump every 13 weeks, now and then a day or a week off."""
     due = np.arange(rng.integers(_QUARTER), days, _QUARTER)
     due += rng.choice([-5, -1, 0, 1, 5], len(due), p=[0.05, 0.1, 0.7, 0.1, 0.05])
     due = due[(due >= 0) & (due < days)]
