@@ -50,9 +50,9 @@ from ._panel.changes import changes as changes
 from ._panel.changes import log_returns as log_returns
 from ._portfolio.limits import check_limits as check_limits
 from ._portfolio.risk import portfolio_risk as portfolio_risk
-from ._portfolio.scenario_table import scenario_pnl as scenario_pnl
-from ._portfolio.stress_testing import stress_test as stress_test
-from ._portfolio.trades import what_if as what_if
+from ._portfolio.stress import stress_test as stress_test
+from ._portfolio.tomorrow import scenario_pnl as scenario_pnl
+from ._portfolio.what_if import what_if as what_if
 from ._report.export import export as export
 from ._report.writing import report as report
 from ._update.undoing import rollback as rollback

@@ -55,8 +55,8 @@ def checked_limits(
     """`given` are the arguments of `portfolio_risk`, from which any stresses are computed."""
     from panelvar._files.tables.risk_limits import STRESS_LOSS
     from panelvar._portfolio.limits import limit_table
-    from panelvar._portfolio.options import BookOptions
-    from panelvar._portfolio.stress_testing import stress_test
+    from panelvar._portfolio.preparing import BookOptions
+    from panelvar._portfolio.stress import stress_test
 
     stresses = None
     if any(limit.measure == STRESS_LOSS for limit in limits):

@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
     from panelvar._archive.saving import check_target, save
     from panelvar._cli.portfolio import book_arguments
     from panelvar._cli.stresses import print_stresses
-    from panelvar._portfolio.stress_testing import stress_test
+    from panelvar._portfolio.stress import stress_test
 
     scenarios = scenarios_from(arguments)
     if arguments.output:

@@ -6,9 +6,9 @@ import xarray as xr
 from panelvar._cli.tables import format_table, whole_money
 from panelvar._errors import printable, some_of
 from panelvar._panel.labels import show_date
+from panelvar._panel.quality import Quality
 from panelvar._panel.tree import PARENT, has_hierarchy
 
-_OLD_AFTER_DAYS = 4
 _SHARES = {"explained": "explained_share", "proxied": "proxied_share"}
 _SHARES |= {"not covered": "uncovered_share"}
 
@@ -80,12 +80,13 @@ def _notes(stresses: xr.Dataset) -> list[str]:
             f"Left out of some scenarios: {some_of(list(map(printable, names[left_out])))}"
         )
     ages, is_held = stresses["price_age"].to_numpy(), (gains != 0).any(["scenario", "asset"])
-    if (old := is_held.to_numpy() & (ages > _OLD_AFTER_DAYS)).any():
+    if (old := is_held.to_numpy() & stresses["old_price"].to_numpy()).any():
         aged = [
             f"{printable(n)} ({age:.0f} days)" for n, age in zip(names[old], ages[old], strict=True)
         ]
         notes.append(f"Old prices: {some_of(aged)}")
-    if len(marked := stresses["asset"].to_numpy()[stresses["quality"].to_numpy() != 0]):
+    across_a_split = (stresses["quality"].to_numpy() & Quality.SUSPECT_MOVE) != 0
+    if len(marked := stresses["asset"].to_numpy()[across_a_split]):
         whose = some_of(list(map(printable, marked)))
         notes.append(f"Shares in {whose} were counted before a likely split; give --events.")
     return notes

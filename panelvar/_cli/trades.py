@@ -24,8 +24,8 @@ def add_trades_argument(parser: argparse.ArgumentParser) -> None:
 def show_what_if(arguments: argparse.Namespace, of_book: dict[str, Any]) -> None:
     """`of_book` has the arguments of `portfolio_risk`."""
     from panelvar._cli.portfolio import quoted_prices
-    from panelvar._portfolio.options import ForecastOptions
-    from panelvar._portfolio.trades import what_if
+    from panelvar._portfolio.preparing import ForecastOptions
+    from panelvar._portfolio.what_if import what_if
 
     if arguments.horizon > 1:
         raise InputError("--trades gives one-day figures, so it cannot be used with --horizon")

@@ -187,7 +187,7 @@ def _in_order(
 def _in_usual_order(variable: xr.Variable, output: Output) -> xr.Variable:
     """Order an output's dimensions as (model, level, …, asset, its own), and describe it."""
     leading = [dim for dim in _LEADING_DIMS if dim in variable.dims]
-    trailing = [dim for dim in ("asset", *output.dims) if dim in variable.dims]
+    trailing = [dim for dim in dict.fromkeys(("asset", *output.dims)) if dim in variable.dims]
     variable = variable.transpose(*leading, ..., *(d for d in trailing if d not in leading))
     variable.attrs = output.attrs
     return variable

@@ -1,16 +1,17 @@
-"""The risk of books of positions, from joint scenarios.
+"""The risk of books of positions.
 
-Begin with `risk`, and with `preparing`, which turns its arguments into a `Book`. A book then goes
-through three stages:
+Begin with `risk`. It has `preparing` turn its arguments into a `PreparedBook`: the positions as a
+table (`holdings`), the series that they are exposed to (`series`), and the data (`market`,
+`currencies`). Each task gets that as a `Book`, which nets the rows by portfolio (`exposures`).
+A date then goes through three stages:
 
-1. Scenarios give moves: each series' own (`asset_scenarios`), or a proxy's (`proxies`).
-2. Positions turn moves into P&L: every kind of row (`instruments`) becomes an exposure to one
-   series (`exposures`).
-3. P&L is added up for each portfolio or node (`hierarchy`, `revaluation`), and each total is then
-   brought to today's `correlation`.
+1. Scenarios give moves (`scenarios`): each series' own, or those of its proxy (`proxies`).
+   `coverage` decides which positions have enough of them.
+2. Positions turn moves into P&L (`revaluation`). Each kind of position, and the formula of its P&L,
+   is in `_series/instruments.py`.
+3. P&L is added up for each portfolio (`revaluation`), and brought to today's `correlation`.
 
-`one_date` measures the totals, for every past date (`history`) and for `tomorrow`.
-
-The other questions about a book begin at `scenario_table`, `stress_testing`, `trades` and `limits`.
-`sources` keeps what a result was computed from, so that its archive can be updated.
+`tomorrow`, `changes`, `benchmarks` and `what_if` ask other questions of the same scenarios. A
+`stress` only replaces the first stage, by the `past` or by `shocks`. `results` labels what all
+these give, `limits` and `summary` read it, and `sources` keeps what it was computed from.
 """

@@ -1,6 +1,5 @@
 """Tomorrow's risk against a benchmark: beta, tracking error, and the VaR of the difference."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,41 +9,58 @@ import xarray as xr
 from panelvar._errors import InputError, some_of
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results, as_returns
-from panelvar._portfolio.assembly import Assembly
-from panelvar._portfolio.book import Book
+from panelvar._panel.outputs import Output
+from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.currencies import refuse_unclear_amounts
-from panelvar._portfolio.exposures import Exposures
-from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings, with_further_rows
-from panelvar._portfolio.joining import check_same_money, combined, exposures_of, repeated
+from panelvar._portfolio.exposures import combined, repeated, without
+from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings
 from panelvar._portfolio.market import MarketData
-from panelvar._portfolio.next_day import NextDay, OwnScenarios, scenarios_of, volatility
-from panelvar._portfolio.preparing import Run, prepare
-from panelvar._portfolio.variables import RELATIVE
+from panelvar._portfolio.preparing import prepare_with
+from panelvar._portfolio.results import BY_LEVEL, EACH, MONEY, computed_by_model
+from panelvar._portfolio.revaluation import PortfolioLosses, measure_tomorrow, revalue
+from panelvar._portfolio.scenarios import JointScenarios
+from panelvar._series.instruments import Exposures
 from panelvar._types import Bools, Floats
 
 _WEIGHTS_SUM_WITHIN = 0.01
 _EMPTY_SIZE = 1e-9  # a net amount this small, beside the gross, is none
+_OUTPUTS = (
+    Output("next_beta", "slope of the one-day P&L on the benchmark's", EACH),
+    Output(
+        "next_tracking_error",
+        "one-day volatility of the portfolio less the benchmark",
+        EACH,
+        units=MONEY,
+    ),
+    Output(
+        "next_relative_value_at_risk",
+        "one-day VaR of the portfolio less the benchmark",
+        BY_LEVEL,
+        units=MONEY,
+    ),
+)
 
 
 def against_benchmark(
-    run: Run, holdings: Holdings, data: MarketData, benchmark: str | PositionsLike
+    prepared: PreparedBook, holdings: Holdings, data: MarketData, benchmark: str | PositionsLike
 ) -> dict[str, xr.Variable]:
-    """The benchmark has a run of its own with the book, so it changes no other figure."""
-    names, rows = run.terms.tree.names.astype(str), np.ones(len(holdings), np.bool_)
+    """Return the variables of `portfolio_risk` that compare each portfolio with a benchmark.
+
+    A benchmark that is no portfolio is prepared with the book anew, so it changes no other figure.
+    """
+    names = prepared.tree.names.astype(str).tolist()
     if isinstance(benchmark, str) and benchmark in names:
-        task = partial(_compare, rows, names.tolist().index(benchmark), False)
-    else:
-        more = _rows_of(benchmark, names.tolist(), data)
-        both = with_further_rows(holdings, more, np.zeros(len(more), np.int64), run.terms.time[-1])
-        run = prepare(run.terms.settings, both, data)
-        if holdings.amounts_in is None and not _are_weights(more):
-            refuse_unclear_amounts(more, run.terms.rules.base_currency, "the benchmark")
-        check_same_money(run.terms, more, "the benchmark")
-        task = partial(_compare, np.arange(len(both)) < len(holdings), None, _are_weights(more))
-    money = run.outputs["amount"].units
-    outputs = {n: o if n == "next_beta" else replace(o, units=money) for n, o in RELATIVE.items()}
-    variables = Assembly(replace(run, outputs=outputs)).by_model(task)
-    own = pd.Index(run.terms.tree.names.astype(str)).get_indexer(pd.Index(names))
+        task = partial(_compare, np.ones(len(holdings), np.bool_), names.index(benchmark), False)
+        return computed_by_model(prepared, task, _OUTPUTS)
+    more = _rows_of(benchmark, names, data)
+    are_weights, first_portfolio = _are_weights(more), np.zeros(len(more), np.int64)
+    both = prepare_with(prepared.settings, holdings, data, more, first_portfolio, "the benchmark")
+    if holdings.amounts_in is None and not are_weights:
+        refuse_unclear_amounts(more, prepared.rules.base_currency, "the benchmark")
+    in_book = np.arange(len(holdings) + len(more)) < len(holdings)
+    variables = computed_by_model(both, partial(_compare, in_book, None, are_weights), _OUTPUTS)
+    # The benchmark's rows may have added nodes to the hierarchy.
+    own = pd.Index(both.tree.names.astype(str)).get_indexer(pd.Index(names))
     return {name: variable.isel(asset=own) for name, variable in variables.items()}
 
 
@@ -65,49 +81,56 @@ def _rows_of(benchmark: str | PositionsLike, portfolios: list[str], data: Market
 
 
 def _are_weights(rows: Holdings) -> bool:
+    """Whether a benchmark's last rows are amounts that sum to 1."""
     total = rows.number("amount")[rows.is_current()].sum()
     return bool(
         rows.is_kind(lambda kind: kind.is_amount).all() and abs(total - 1) <= _WEIGHTS_SUM_WITHIN
     )
 
 
-def _compare(in_book: Bools, node: int | None, scaled: bool, book: Book, model: Model) -> Results:
-    """The benchmark is a node of the book, or else the rows that are not in the book."""
-    next_day, held, count = NextDay(book, model), exposures_of(book, in_book), book.portfolios
+def _compare(
+    in_book: Bools, node: int | None, are_weights: bool, book: Book, model: Model
+) -> Results:
+    """Compare the rows `in_book` with the benchmark: a `node` of theirs, or else the other rows."""
+    scenarios, count = JointScenarios(book, model), book.portfolios
+    held = book.exposures_of(in_book)
     if node is None:
-        benchmark = exposures_of(book, ~in_book, np.zeros(len(in_book), np.int64))
+        benchmark = book.exposures_of(~in_book, np.zeros(len(in_book), np.int64))
     else:
         benchmark = repeated(held.of(node), 1)
-    if len(lacking := benchmark.series[next_day.is_left_out(benchmark)]):
-        names = some_of(list(book.terms.series.names[lacking]))
+    guide = revalue(scenarios, book.tomorrow, benchmark, 1)
+    if len(lacking := guide.coverage.left_out.series):
+        names = some_of(list(book.series.names[lacking]))
         raise InputError(
             f"{model.name} cannot measure tomorrow's risk of {names} in the benchmark, of which "
             'nothing is left out; take them out of it, or pass uncovered="proxy" (--proxy)'
         )
+    figures = measure_tomorrow(scenarios, held)
+    measured = without(held, figures.coverage.left_out, book.size)
     sizes = np.ones(count)
-    if scaled:
-        measured = held.where(~next_day.is_left_out(held))
+    if are_weights:
         sizes = _net_amounts(book, measured, count) / benchmark.linear.sum()
-    difference = next_day.measure(combined(book, held, repeated(benchmark, count), -sizes), count)
-    figures, guide = next_day.measure(held, count), scenarios_of(next_day.measure(benchmark, 1), 0)
-    slopes = np.array([_slope(scenarios_of(figures, p), guide) for p in range(count)])
+    active = combined(measured, repeated(benchmark, count), -sizes, book.size)
+    difference = measure_tomorrow(scenarios, active)
+    slopes = np.array([_slope(figures.revaluation.of(p), guide.of(0)) for p in range(count)])
     slopes[(figures.value_at_risk == 0).all(axis=0)] = 0.0
-    is_measured = np.isfinite(slopes) | ~np.isnan(figures.losses).all(axis=1)
+    is_measured = np.isfinite(slopes) | (figures.revaluation.dates[:, -1] >= 0)
     return {
         "next_beta": slopes / np.where(sizes == 0, np.nan, sizes),
-        "next_tracking_error": np.where(is_measured, volatility(difference), np.nan),
+        "next_tracking_error": np.where(is_measured, difference.revaluation.volatility(), np.nan),
         "next_relative_value_at_risk": np.where(is_measured, difference.value_at_risk, np.nan),
     }
 
 
 def _net_amounts(book: Book, held: Exposures, count: int) -> Floats:
-    """With cash, and without the absolute series, whose exposures are no amounts."""
-    held = held.where(~book.terms.series.absolute[held.series])
+    """Return each portfolio's net amount, with its cash. An absolute series has no amount."""
+    held = held.where(~book.series.absolute[held.series])
     net, gross = (np.bincount(held.portfolio, x, count) for x in (held.linear, abs(held.linear)))
     return np.where(np.abs(net) > _EMPTY_SIZE * gross, net, 0.0)
 
 
-def _slope(own: OwnScenarios, guide: OwnScenarios) -> float:
+def _slope(own: PortfolioLosses, guide: PortfolioLosses) -> float:
+    """Regress a portfolio's losses on the benchmark's, in the scenarios that both have."""
     _, of_own, of_guide = np.intersect1d(own.dates, guide.dates, return_indices=True)
     if len(of_own) < 2 or not np.ptp(guide.losses[of_guide]):
         return np.nan

@@ -26,14 +26,13 @@ def correction_factors(
     week_of: Ints,
     weekly_sizes: Floats,
     undiversified: Floats,
-    out: Floats | None = None,
+    factors: Floats,
 ) -> Floats:
-    """Over (portfolio, scenario), as `dates` is.
+    """Fill in and return the `factors` (portfolio, scenario) of the scenarios `dates`.
 
-    `week_of` numbers the weeks of the dates from `oldest` on. The last two are over
-    (portfolio, week): the summed sizes of the total's P&L, and of its positions'.
+    `week_of` numbers the weeks of the dates from `oldest` on. `weekly_sizes` and `undiversified`
+    are over (portfolio, week): the summed sizes of the total's P&L, and of its positions'.
     """
-    factors = np.empty(dates.shape) if out is None else out
     _fill_factors(dates, oldest, week_of, weekly_sizes, undiversified, _DECAY, _PULL, factors)
     return factors
 

@@ -34,14 +34,13 @@ class Exchange:
     base: str | None
     rates: xr.DataArray | None
     quote: str | None
-    amounts_in: str
 
     @classmethod
     def of(cls, settings: BookSettings, rates: PanelLike | None) -> "Exchange":
         if isinstance(rates, xr.DataArray) and "currency" in rates.dims:
             rates = rates.rename(currency="asset")
         panel = None if rates is None else as_panel(rates, "exchange_rates").reset_coords(drop=True)
-        return cls(settings.base_currency, panel, settings.rates_quote, settings.amounts_in)
+        return cls(settings.base_currency, panel, settings.rates_quote)
 
     @property
     def quoted(self) -> list[str]:
@@ -49,12 +48,13 @@ class Exchange:
             return []
         return [str(name) for name in self.rates["asset"].to_numpy()]
 
-    def currencies_named(self, assets: NDArray[np.str_], holdings: Holdings) -> Bools:
-        """Which names stand for money, unless they are tickers."""
+    def names_money(self, holdings: Holdings) -> Bools:
+        """Return which of the book's assets have the name of a currency, or are called cash."""
         known = {*self.quoted, self.base, self._unlisted_pivot}
         known.update(np.unique(holdings.text("currency")).tolist())
         known.update(holdings.text_by_asset("currency").tolist())
-        return np.array([name in known or name.upper() == "CASH" for name in assets.tolist()])
+        names = holdings.assets.tolist()
+        return np.array([name in known or name.upper() == "CASH" for name in names])
 
     def base_of(
         self, assets: NDArray[np.str_], currencies: NDArray[np.str_], of_cash: NDArray[np.str_]

@@ -181,7 +181,8 @@ def _of_stress(limit: Limit, stresses: xr.Dataset) -> _Use:
         stresses = stresses.sel(scenario=[limit.scenario])
     own = stresses.sel(asset=nodes).transpose("scenario", "asset")
     losses = np.maximum(-own["pnl"].to_numpy(), 0.0)  # a missing one stays so, and is the worst
-    marks = int(Quality.PARTIAL_BOOK) if (own["uncovered_share"] > 0).any() else 0
+    marks = int(np.bitwise_or.reduce(own["quality"].to_numpy()))
+    marks |= int(Quality.PARTIAL_BOOK) if (own["uncovered_share"] > 0).any() else 0
     marks |= int(Quality.PROXIED) if (own["proxied_share"] > 0).any() else 0
     node, reference = losses.max(axis=0).tolist()
     worst = str(own["scenario"].to_numpy()[losses[:, 0].argmax()])
@@ -223,5 +224,5 @@ def _checked_stresses(stresses: xr.Dataset | None, risk: xr.Dataset) -> xr.Datas
     units = stresses["pnl"].attrs.get("units"), risk["next_value_at_risk"].attrs.get("units")
     if units[0] != units[1]:
         raise InputError(f"the stresses are in {units[0]}, and the risk in {units[1]}")
-    kept = stresses[["pnl", "uncovered_share", "proxied_share"]].compute()
+    kept = stresses[["pnl", "quality", "uncovered_share", "proxied_share"]].compute()
     return kept.assign_coords(asset=kept["asset"].to_numpy().astype(str))

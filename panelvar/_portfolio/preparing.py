@@ -1,36 +1,35 @@
-"""From a user's positions and data to a run that is ready to compute. Nothing is computed here."""
+"""From a user's positions, data and options to a `PreparedBook`. Nothing is computed here."""
 
-import warnings
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from typing import Any, TypedDict
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._forecast.inputs import gather_inputs
+from panelvar._errors import InputError, some_of, warn
+from panelvar._files.tables.announcements import AnnouncementsLike
+from panelvar._files.tables.events import TableLike
+from panelvar._forecast.inputs import MarketLike, gather_inputs
 from panelvar._forecast.settings import BookSettings, Settings
 from panelvar._models.jumping import Jumping
-from panelvar._models.shared_inputs import SHARED_INPUTS
+from panelvar._panel.bridge import as_returns
 from panelvar._panel.calendars import next_sessions
-from panelvar._panel.changes import usable_returns
+from panelvar._panel.changes import MAX_GAP, usable_returns
 from panelvar._panel.doubts import warn_unless_daily_returns
+from panelvar._panel.inputs import InputsLike
 from panelvar._panel.labels import as_panel, day_numbers, show_date
-from panelvar._panel.outputs import INPUT_PREFIX, Output
-from panelvar._panel.tree import PARENT, PARENT_ATTRS
-from panelvar._portfolio.asset_scenarios import weights_error
-from panelvar._portfolio.book import Book, Terms
-from panelvar._portfolio.currencies import Exchange
-from panelvar._portfolio.exposures import Ledger
-from panelvar._portfolio.hierarchy import Tree, tree_of
-from panelvar._portfolio.holdings import Holdings, as_text, storable
-from panelvar._portfolio.instruments import (
-    HeldSeries,
-    Sensitivities,
-    instruments_of,
-    of_panel,
+from panelvar._panel.outputs import INPUT_PREFIX
+from panelvar._portfolio.book import POLICIES, PreparedBook, Uncovered
+from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, refuse_unclear_amounts
+from panelvar._portfolio.exposures import Ledger, Tree, tree_of
+from panelvar._portfolio.holdings import (
+    Holdings,
+    PositionsLike,
+    as_holdings,
+    with_amounts_in,
+    with_further_rows,
 )
 from panelvar._portfolio.market import (
     MarketData,
@@ -40,130 +39,198 @@ from panelvar._portfolio.market import (
     panel_of,
     splits_of,
 )
-from panelvar._portfolio.next_day import uncovered_error
-from panelvar._portfolio.proxies import SECTOR, proxy_series
-from panelvar._portfolio.size import check_size
-from panelvar._portfolio.variables import RELATIVE, portfolio_outputs
-from panelvar._series.announcement_calendar import CALENDAR
-from panelvar._series.kinds import is_absolute, kind_names
+from panelvar._portfolio.proxies import Proxies, proxy_series
+from panelvar._portfolio.results import MOST_RESULT_VALUES
+from panelvar._portfolio.scenarios import weights_error
+from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, series_of
+from panelvar._series.instruments import CASH
+from panelvar._series.kinds import kind_names
 from panelvar._types import Ints, PanelLike
 
-_DIMENSIONS = {
-    "model",
-    "level",
-    "asset",
-    "time",
-    "position",
-    "scenario",
-    "series",
-    "horizon_method",
-}
+MOST_PORTFOLIOS = 20_000
+MOST_PATH_STEPS = 50_000_000_000
+_DAILY_VALUES = 6  # of a result, besides VaR and ES
 
 
-@dataclass(frozen=True)
-class Run:
-    terms: Terms
-    arrays: dict[str, xr.DataArray]
-    """Those of a `Book`, without coordinates. Lazy if the data are."""
-    outputs: dict[str, Output]
-    coords: dict[Hashable, Any]
-    """Of a result: over `asset` (the portfolios), `position` and `time`."""
+class BookOptions(TypedDict, total=False):
+    """The options of `portfolio_risk` that it takes to value a book."""
 
-    @property
-    def inputs(self) -> dict[str, xr.Variable]:
-        return {
-            name.removeprefix(INPUT_PREFIX): array.variable
-            for name, array in self.arrays.items()
-            if name.startswith(INPUT_PREFIX)
-        }
-
-    def book(self) -> Book:
-        """In memory, for what needs no daily history."""
-        arrays = xr.Dataset(self.arrays).compute()
-        return Book(self.terms, {name: np.array(arrays[name], order="C") for name in self.arrays})
+    prices: PanelLike | None
+    events: TableLike | None
+    hierarchy: str | Sequence[str] | None
+    proxies: Proxies
+    uncovered: Uncovered
+    base_currency: str | None
+    exchange_rates: PanelLike | None
+    rates_quote: Quote | None
+    amounts_in: AmountsIn | None
+    max_gap: int
 
 
-def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> Run:
+class ForecastOptions(BookOptions, total=False):
+    """The options of `portfolio_risk` that it takes to forecast a book's next day."""
+
+    inputs: InputsLike | None
+    market: MarketLike
+    announcements: AnnouncementsLike | None
+    correct_correlation: bool
+
+
+def checked_arguments(
+    returns: PanelLike, positions: PositionsLike, options: BookOptions, known: type[BookOptions]
+) -> tuple[Settings, Holdings, MarketData]:
+    """Sort a function's options into its settings, still without models, and its data."""
+    if unknown := [name for name in options if name not in known.__annotations__]:
+        raise TypeError(
+            f"unexpected keyword argument {unknown[0]!r}; the options of portfolio_risk that apply "
+            f"here are {', '.join(known.__annotations__)}"
+        )
+    rest: dict[str, Any] = dict(options)
+    given = {field.name: rest.pop(field.name) for field in fields(MarketData) if field.name in rest}
+    data, max_gap = MarketData(returns, **given), rest.pop("max_gap", MAX_GAP)
+    rules, holdings = checked_book(positions, data, **rest)
+    settings = Settings.checked(market=data.market, max_gap=max_gap)
+    return replace(settings, book=rules), holdings, data
+
+
+def checked_book(
+    positions: PositionsLike, data: MarketData, amounts_in: str | None = None, **options: Any
+) -> tuple[BookSettings, Holdings]:
+    """Check a book and the options that concern it, and settle the currency of its amounts."""
+    rules = BookSettings.checked(**options)
+    holdings = with_amounts_in(as_holdings(positions, rules.hierarchy), amounts_in)
+    rules = replace(rules, amounts_in=holdings.amounts_in or "base")
+    if holdings.base_currency is not None:
+        if rules.base_currency not in (None, holdings.base_currency):
+            raise InputError(
+                f"the book's amounts are in {holdings.base_currency}, but base_currency is "
+                f"{rules.base_currency}"
+            )
+        rules = replace(rules, base_currency=holdings.base_currency)
+    if data.exchange_rates is not None:
+        refuse_unclear_amounts(holdings, rules.base_currency, "the book")
+    return rules, holdings
+
+
+def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> PreparedBook:
+    """Line a book up with its data, and refuse all that can be refused without computing."""
     for model in settings.models:
         if isinstance(model, Jumping):
             raise weights_error(model)
-    panel, rules = panel_of(data, settings), settings.book or BookSettings()
-    time = panel["time"].to_numpy()
+    assert settings.book is not None
+    panel, rules = panel_of(data, settings), settings.book
+    time, facts = panel["time"].to_numpy(), Facts(holdings, panel)
     exchange = Exchange.of(rules, data.exchange_rates)
-    series, rows, base = instruments_of(holdings, panel, exchange)
+    series, rows, base = series_of(holdings, facts, exchange, rules.amounts_in)
+    exchange = replace(exchange, base=base)
     _check_prices(series, rows, panel, rules)
     warn_unless_daily_returns(panel.isel(asset=np.isin(panel["asset"], series.assets)))
-    facts = _facts(holdings, panel)
-    tree, leaf = tree_of(holdings, facts, rules.hierarchy)
-    check_size(settings, tree, leaf, rows.series, len(series.names), len(time))
+    descriptions = facts.descriptions()
+    tree, leaf = tree_of(holdings, descriptions, rules.hierarchy)
+    _check_size(settings, tree, leaf, rows.series, len(series.names), len(time))
 
     splits = None
     if data.events is not None:
         splits = splits_of(data.events, panel["asset"].to_numpy().tolist(), day_numbers(time)[-1])
     rows = _in_todays_shares(rows, holdings, splits or {})
-    ledger = Ledger.of(rows, leaf, *_dates_held(holdings, time), dated=holdings.dates is not None)
-    exchange = replace(exchange, base=base)
-    arrays = _arrays(series, rows, panel, exchange, settings.max_gap)
-    if (levels := _levels(series, rows, panel, data.prices, splits, ledger.dated)) is not None:
-        arrays |= {str(name): _bare(array) for name, array in levels.items()}
-    for name, array in gather_inputs(settings, panel, data.inputs, data.market).items():
-        named = (
-            array.assign_coords(asset=panel["asset"].variable) if "asset" in array.dims else None
-        )
-        arrays[INPUT_PREFIX + name] = array if named is None else _bare(_of_series(named, series))
+    ledger = Ledger.of(rows, leaf, *_dates_held(holdings, time), holdings.dates is not None)
 
-    of_series = np.searchsorted(holdings.assets, series.assets)
-    described = {name: fact[of_series] for name, fact in facts.items()}
-    if "currency" in described:
-        described["currency"] = xr.Variable("asset", series.currencies)
-    blank = xr.Variable("asset", np.full(len(of_series), ""))
-    sectors = described.get(SECTOR, blank)
-    calendars = as_text(described.get(CALENDAR, blank).to_numpy())
-    universe = _in_base_currency(panel, series, exchange, settings.max_gap)
-    proxy, of_proxies = proxy_series(rules.proxies, series, sectors, universe)
-    outputs = portfolio_outputs(base or "money", settings.horizon.days, bool(rules.hierarchy))
-    coords = _coords(tree, series, described, outputs, rules) | {"time": panel["time"].variable}
-    terms = Terms(settings, time, tree, series, ledger, proxy, calendars)
-    return Run(terms, arrays | of_proxies, outputs, coords)
+    arrays = _returns_and_rates(series, rows, panel, exchange, settings.max_gap)
+    arrays |= _levels(series, ledger, panel, data.prices, splits)
+    for name, array in gather_inputs(settings, panel, data.inputs, data.market).items():
+        if "asset" in array.dims:
+            array = _bare(_of_series(array.assign_coords(asset=panel["asset"].variable), series))
+        arrays[INPUT_PREFIX + name] = array
+    universe = _in_base_currency(panel, series, facts, exchange, settings.max_gap)
+    proxy, of_proxies = proxy_series(rules.proxies, series, facts, universe)
+
+    asset = np.searchsorted(holdings.assets, series.assets)
+    descriptions = {name: values[asset] for name, values in descriptions.items()}
+    if CURRENCY in descriptions:
+        descriptions[CURRENCY] = xr.Variable("asset", series.currencies)
+    arrays, dates = arrays | of_proxies, panel["time"].variable
+    return PreparedBook(settings, dates, tree, series, ledger, base, proxy, descriptions, arrays)
+
+
+def prepare_with(
+    settings: Settings,
+    holdings: Holdings,
+    data: MarketData,
+    more: Holdings,
+    portfolios: Ints,
+    what: str,
+) -> PreparedBook:
+    """Prepare a book whose rows are followed by `more`, such as trades, which `what` names.
+
+    `portfolios` has the index of each further row among the book's portfolios. The further rows
+    must state their money as the book does.
+    """
+    data = replace(data, returns=(panel := as_returns(data.returns)))
+    both = with_further_rows(holdings, more, portfolios, panel["time"].to_numpy()[-1])
+    prepared = prepare(settings, both, data)
+    base, amounts_in = prepared.base_currency, prepared.rules.amounts_in
+    if base and more.base_currency not in (None, base):
+        raise InputError(
+            f"the amounts of {what} are in {more.base_currency}, but the book's are in {base}"
+        )
+    states_money = more.is_kind(lambda kind: not (kind.is_counted or kind is CASH))
+    series = prepared.ledger.rows.series[len(holdings) :][states_money]
+    is_foreign = prepared.series.currencies[series] != (base or "")
+    if more.amounts_in not in (None, amounts_in) and is_foreign.any():
+        raise InputError(
+            f"the amounts of {what} are in {more.amounts_in} currency, but the book's are in "
+            f"{amounts_in} currency; state both alike"
+        )
+    return prepared
 
 
 def _check_prices(
     series: HeldSeries, rows: Sensitivities, panel: xr.DataArray, rules: BookSettings
 ) -> None:
+    """Refuse a book whose assets the returns lack, unless the policy says what to do."""
     if not (series.priced | series.converted & series.cash).any():
         raise InputError(
             f"no position is among the assets of the returns: the book holds "
             f"{some_of(list(series.names))}, and the returns are of "
             f"{some_of(list(panel['asset'].to_numpy()))}"
         )
-    held = np.zeros(len(series.names), np.bool_)
-    held[rows.series[(rows.linear != 0) | (rows.curved != 0)]] = True
-    if rules.uncovered == "refuse" and (absent := held & ~series.priced & ~series.cash).any():
-        cause = f"there are no prices for {some_of(list(series.names[absent]))}"
-        raise uncovered_error(cause, rules.uncovered)
+    absent, policy = np.zeros(len(series.names), np.bool_), POLICIES[rules.uncovered]
+    absent[rows.series[(rows.linear != 0) | (rows.quadratic != 0)]] = True
+    absent &= ~series.priced & ~series.cash
+    if absent.any() and not (policy.leaves_out or policy.proxies_always):
+        raise policy.error(f"there are no prices for {some_of(list(series.names[absent]))}")
 
 
-def _facts(holdings: Holdings, panel: xr.DataArray) -> dict[str, xr.Variable]:
-    """Coordinates such as a sector, over the book's assets; the book's own come first."""
-    assets, facts = holdings.assets, {}
-    for name, coord in panel.coords.items():
-        if name != "asset" and coord.dims == ("asset",):
-            fill = "" if coord.dtype.kind in "OUST" else np.nan
-            of_book = coord.reset_coords(drop=True).reindex(asset=assets, fill_value=fill)
-            facts[str(name)] = xr.Variable("asset", of_book.data)
-    for name, column in holdings.asset_facts.items():
-        if name != CALENDAR:
-            facts[str(name)] = xr.Variable("asset", storable(column.to_numpy()))
-    for name in (SECTOR, "currency"):
-        # A fact that differs from row to row still serves a hierarchy, and describes no asset.
-        if name in holdings.table and ((own := holdings.text_by_asset(name)) != "").any():
-            others = as_text(facts[name].to_numpy()) if name in facts else own
-            facts[name] = xr.Variable("asset", np.where(own == "", others, own))
-    return facts
+def _check_size(
+    settings: Settings, tree: Tree, leaf: Ints, series: Ints, positions: int, dates: int
+) -> None:
+    """Refuse a run that is past a limit of size. `leaf` and `series` are over the book's rows."""
+    portfolios, models, levels = len(tree.names), len(settings.models), len(settings.levels)
+    if portfolios > MOST_PORTFOLIOS:
+        raise InputError(
+            f"the book has {portfolios:,} portfolios or nodes, and a run takes at most "
+            f"{MOST_PORTFOLIOS:,}; measure it in parts"
+        )
+    of_each = models * (dates * (2 * levels + _DAILY_VALUES) + positions * levels) + positions
+    if portfolios * of_each > MOST_RESULT_VALUES:
+        raise InputError(
+            f"the result for {portfolios:,} portfolios, {positions:,} positions and {dates:,} "
+            f"dates would hold {portfolios * of_each:,} values, and the limit is "
+            f"{MOST_RESULT_VALUES:,}; measure {MOST_RESULT_VALUES // of_each:,} portfolios at a "
+            "time, or use fewer models"
+        )
+    horizon = settings.horizon
+    if horizon.days > 1 and (simulated := sum(model.has_paths for model in settings.models)):
+        held = len(np.unique(leaf * positions + series)) * tree.lineage.shape[1]
+        if simulated * held * horizon.paths * horizon.days > MOST_PATH_STEPS:
+            raise InputError(
+                f"{horizon.paths:,} paths of {horizon.days:,} days for {held:,} positions are more "
+                f"than the limit of {MOST_PATH_STEPS:,} steps; ask for fewer paths"
+            )
 
 
 def _dates_held(holdings: Holdings, time: NDArray[Any]) -> tuple[Ints, Ints]:
-    """For each row, the first date whose move it bears, and the first whose move it does not."""
+    """Return the first date whose move each row bears, and the first whose move it does not."""
     end = len(time) + 1
     if holdings.dates is None:
         return np.zeros(len(holdings), np.int64), np.full(len(holdings), end)
@@ -176,29 +243,31 @@ def _dates_held(holdings: Holdings, time: NDArray[Any]) -> tuple[Ints, Ints]:
         raise InputError(f"the first positions are dated {show_date(dated[0])}, {late}")
     if firsts[-1] == end:
         message = f"positions dated {show_date(dated[firsts == end][0])} or later come {late}"
-        warnings.warn(f"{message}, and are not used", DataWarning, stacklevel=4)
+        warn(f"{message}, and are not used")
     return firsts[holdings.codes("start")], np.append(firsts, end)[holdings.codes("until")]
 
 
 def _in_todays_shares(rows: Sensitivities, holdings: Holdings, splits: Splits) -> Sensitivities:
+    """Carry the rows of a dated book through the splits after their date."""
     if holdings.dates is None or not splits:
         return rows
     growth, days = np.ones(len(holdings)), day_numbers(holdings.dates)
-    for place, asset in enumerate(holdings.assets.tolist()):
-        if asset in splits:
-            own = rows.per_level & (holdings.codes("asset") == place)
-            growth[own] = later_growth(splits[asset], days)[holdings.codes("start")[own]]
-    return rows._replace(linear=rows.linear * growth, curved=rows.curved * growth**2)
+    asset, start = holdings.codes("asset"), holdings.codes("start")
+    for index, name in enumerate(holdings.assets.tolist()):
+        if name in splits:
+            own = rows.per_level & (asset == index)
+            growth[own] = later_growth(splits[name], days)[start[own]]
+    return rows._replace(linear=rows.linear * growth, quadratic=rows.quadratic * growth**2)
 
 
-def _arrays(
+def _returns_and_rates(
     series: HeldSeries,
     rows: Sensitivities,
     panel: xr.DataArray,
     exchange: Exchange,
     max_gap: int,
 ) -> dict[str, xr.DataArray]:
-    """The series' returns, cleaned as for a forecast, and their exchange rates."""
+    """Return the series' returns, cleaned as for a forecast, and their exchange rates."""
     held = panel.isel(asset=np.isin(panel["asset"].to_numpy(), series.assets[series.priced]))
     returns = _of_series(usable_returns(held) if series.priced.any() else panel, series)
     if (foreign_cash := series.cash & ~series.riskless).any():  # it moves with its rate alone
@@ -211,27 +280,28 @@ def _arrays(
 
 
 def _in_base_currency(
-    panel: xr.DataArray, series: HeldSeries, exchange: Exchange, max_gap: int
+    panel: xr.DataArray, series: HeldSeries, facts: Facts, exchange: Exchange, max_gap: int
 ) -> xr.DataArray:
-    """All the returns, for the proxies. One whose currency or rate is unknown stays as it is."""
+    """Convert all the returns, for the proxies. One whose currency has no rate stays as it is."""
     if exchange.rates is None:
         return panel
     of_book = dict(zip(series.assets[series.priced], series.currencies[series.priced], strict=True))
     known = {*exchange.quoted, *of_book.values()} if series.converted.any() else set()
-    stated = of_panel(panel, "currency", np.arange(panel.sizes["asset"]))
+    stated = facts.by_returns(CURRENCY)[facts.priced]
     pairs = zip(panel["asset"].to_numpy(), stated, strict=True)
     currencies = np.array([of_book.get(name, own if own in known else "") for name, own in pairs])
-    return exchange.convert(panel, currencies, ~is_absolute(panel).to_numpy(), max_gap)[0]
+    return exchange.convert(panel, currencies, ~facts.absolute[facts.priced], max_gap)[0]
 
 
 def _levels(
     series: HeldSeries,
-    rows: Sensitivities,
+    ledger: Ledger,
     panel: xr.DataArray,
     prices: PanelLike | None,
     splits: Splits | None,
-    dated: bool,
-) -> xr.Dataset | None:
+) -> dict[str, xr.DataArray]:
+    """Check the quoted prices, and return the arrays `levels` and `splits` if they are needed."""
+    rows = ledger.rows
     counted = np.unique(rows.series[rows.per_level & series.priced[rows.series]])
     if prices is None and len(counted):
         raise InputError(
@@ -239,7 +309,7 @@ def _levels(
             "as they were quoted, to turn them into money"
         )
     if prices is None or not (len(counted) or series.absolute.any()):
-        return None
+        return {}
     quoted = as_panel(prices, "prices")
     if quoted.dims != ("asset", "time") or (
         (quoted["time"].dtype.kind == "M") != (panel["time"].dtype.kind == "M")
@@ -252,48 +322,19 @@ def _levels(
         last = show_date(quoted["time"].to_numpy()[-1])
         raise InputError(f"the prices end on {last}, before the returns do")
     quoted, returns = _of_series(quoted, series), _of_series(panel, series)
-    return levels_on_eves(quoted, returns, series.assets, series.absolute, splits, dated)
+    eves = levels_on_eves(quoted, returns, series.assets, series.absolute, splits, ledger.is_dated)
+    return {str(name): _bare(array) for name, array in eves.items()}
 
 
 def _of_series(panel: xr.DataArray, series: HeldSeries) -> xr.DataArray:
-    """The rows of the book's series, under their names; missing for those without prices."""
-    place = panel.get_index("asset").get_indexer(series.assets)  # type: ignore[arg-type]
-    known = xr.DataArray((place >= 0) & series.priced, dims="asset")
-    rows = panel.reset_coords(drop=True).isel(asset=np.maximum(place, 0))
+    """Select the book's series, under their names. Those without prices are missing."""
+    row = panel.get_index("asset").get_indexer(series.assets)  # type: ignore[arg-type]
+    known = xr.DataArray((row >= 0) & series.priced, dims="asset")
+    rows = panel.reset_coords(drop=True).isel(asset=np.maximum(row, 0))
     rows = rows.assign_coords(asset=series.names)
     return rows if known.all() else rows.where(known)
 
 
-def _coords(
-    tree: Tree,
-    series: HeldSeries,
-    described: dict[str, xr.Variable],
-    outputs: dict[str, Output],
-    rules: BookSettings,
-) -> dict[Hashable, Any]:
-    """A user's column that has the name of a result is kept as `position_NAME`."""
-    taken = {
-        *outputs,
-        *RELATIVE,
-        *_DIMENSIONS,
-        *SHARED_INPUTS,
-        *([PARENT] if rules.hierarchy else []),
-    }
-    coords: dict[Hashable, Any] = {}
-    for name, values in described.items():
-        free = name
-        while (
-            free in taken or free.startswith(INPUT_PREFIX) or (free != name and free in described)
-        ):
-            free = f"position_{free}"
-        coords[free] = ("position", values.data)
-    coords["asset"] = ("asset", tree.names, {"long_name": "portfolio"})
-    coords["position"] = ("position", series.names, {"long_name": "asset that is held"})
-    if rules.hierarchy:
-        parents = np.where(tree.parent < 0, "", tree.names[tree.parent])
-        coords[PARENT] = ("asset", parents, PARENT_ATTRS)
-    return coords
-
-
 def _bare(array: xr.DataArray) -> xr.DataArray:
+    """Drop the coordinates, and leave the name `asset` to the portfolios."""
     return xr.DataArray(array.variable).rename(asset="position")

@@ -12,13 +12,13 @@ from panelvar._jit import kernel
 from panelvar._panel.labels import in_one_chunk
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.holdings import as_text
-from panelvar._portfolio.instruments import HeldSeries
+from panelvar._portfolio.series import SECTOR, Facts, HeldSeries
 from panelvar._series.kinds import is_absolute
 from panelvar._types import Floats, Ints
 
 Proxies: TypeAlias = str | Mapping[str, str] | None
 
-UNIVERSE, SECTOR = "universe", "sector"
+UNIVERSE = "universe"
 
 _LARGEST_MEMBER = 0.5  # a larger return is more likely a fault than the market
 _FIXED_POINT = 2.0**32  # whole numbers add up to the same bits in any order
@@ -30,10 +30,10 @@ _BETA_DECAY, _RESIDUAL_DECAY = 0.995, 0.98
 
 
 def proxy_series(
-    choice: Proxies, series: HeldSeries, sectors: xr.Variable, panel: xr.DataArray
+    choice: Proxies, series: HeldSeries, facts: Facts, panel: xr.DataArray
 ) -> tuple[Ints, dict[str, xr.DataArray]]:
     """Each held series' proxy, or −1; and the arrays `proxies` and `members` of a `Book`."""
-    wanted = _chosen(choice, series, sectors, panel)
+    wanted = _chosen(choice, series, facts, panel)
     keys = sorted({(UNIVERSE, ""), *filter(None, wanted)})
     bare = xr.DataArray(panel.variable)
     usable = (abs(bare) < _LARGEST_MEMBER) & ~is_absolute(panel)
@@ -64,7 +64,7 @@ def proxy_series(
 
 
 def _chosen(
-    choice: Proxies, series: HeldSeries, sectors: xr.Variable, panel: xr.DataArray
+    choice: Proxies, series: HeldSeries, facts: Facts, panel: xr.DataArray
 ) -> list[tuple[str, str] | None]:
     absolute = dict(zip(panel["asset"].to_numpy(), is_absolute(panel).to_numpy(), strict=True))
     named = dict(choice) if isinstance(choice, Mapping) else {}
@@ -82,7 +82,11 @@ def _chosen(
             "a sector's proxy needs the coordinate `sector` on the returns (--metadata)"
         )
     known = set(as_text(panel[SECTOR].to_numpy()).tolist()) - {""} if SECTOR in choices else set()
-    own_sectors = as_text(sectors.to_numpy()) if known else np.full(len(series.names), "")
+    own_sectors = (
+        facts.text(SECTOR)[facts.index_of(series.assets)]
+        if known
+        else np.full(len(series.names), "")
+    )
     wanted: list[tuple[str, str] | None] = []
     for place, asset in enumerate(series.assets.tolist()):
         name = named.get(asset, default)
@@ -110,14 +114,14 @@ class Regression(NamedTuple):
 
 
 def regression_of(book: Book, series: int) -> Regression:
-    own, proxy = book.returns[series], book.returns[book.proxy[series]]
-    members = book.arrays["members"][book.terms.proxy[series]]
+    own, proxy = book.changes[series], book.changes[book.proxy[series]]
+    members = book.members_of(book.proxy[series])
     # A mean that holds the series itself would explain too much of it.
     is_member = (members > 0) & (np.abs(own) < _LARGEST_MEMBER)
     others = (proxy * members - own) / np.where(members > 1, members - 1, np.nan)
     result = Regression(np.empty(book.tomorrow + 1), np.empty(book.tomorrow + 1))
     priors = np.full(book.tomorrow + 1, _PRIOR_RESIDUAL)
-    if book.terms.series.absolute[series]:  # its unit is unknown, but must be like its proxy's
+    if book.series.absolute[series]:  # its unit is unknown, but must be like its proxy's
         counts = np.maximum(np.cumsum(np.isfinite(proxy)), 1)
         priors[1:] = np.sqrt(np.nancumsum(proxy**2) / counts)
     _regress(own.copy(), np.where(is_member, others, proxy), priors, result)
@@ -146,8 +150,9 @@ def _regress(own: Floats, proxy: Floats, priors: Floats, result: Regression) -> 
             days, prior_days = _RESIDUAL_DECAY * days + 1, _RESIDUAL_DECAY * prior_days
 
 
-def residual_draws(name: str, days: Ints) -> Floats:
-    """Student's t with 4 degrees and variance 1. A name and a day always give the same draw."""
+def residual_draws(book: Book, row: int) -> Floats:
+    """Draw from Student's t with 4 degrees and variance 1, by a series' name and each date."""
+    name, days = str(book.series.names[row]), book.days
     key = int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()[:8], "little")
     bits = np.uint64(key) + days.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64
@@ -158,13 +163,3 @@ def residual_draws(name: str, days: Ints) -> Floats:
     squares = np.maximum(np.cos(np.arccos(root) / 3) / root - 1, 0)
     draws: Floats = np.sign(uniform - 0.5) * np.sqrt(2 * squares)
     return draws
-
-
-def stand_in_changes(book: Book, series: int) -> Floats:
-    """What the series would have done on each date, by what is known of it now."""
-    if book.proxy[series] < 0:
-        return np.full(book.tomorrow, np.nan)
-    beta, residual = (values[-1] for values in regression_of(book, series))
-    draws = residual_draws(str(book.terms.series.names[series]), book.days)
-    changes: Floats = beta * book.returns[book.proxy[series]] + residual * draws
-    return changes

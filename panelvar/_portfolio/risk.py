@@ -1,6 +1,12 @@
-"""VaR and Expected Shortfall of books of positions."""
+"""`portfolio_risk`: VaR and Expected Shortfall of books of positions, on every day and tomorrow.
+
+The work is laid out as one task for each model and block of dates. `_history_of_block` is the loop
+at the heart of it, and `revaluation.revalue` computes the P&L.
+"""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 import xarray as xr
@@ -11,22 +17,40 @@ from panelvar._forecast.forecasting import described
 from panelvar._forecast.horizon import PATHS
 from panelvar._forecast.inputs import MarketLike
 from panelvar._forecast.settings import Settings
+from panelvar._models.protocol import Model
 from panelvar._models.registry import Models
+from panelvar._panel.bridge import Results
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.inputs import InputsLike
 from panelvar._panel.outputs import SOURCES
-from panelvar._portfolio.assembly import Assembly
 from panelvar._portfolio.benchmarks import against_benchmark
-from panelvar._portfolio.book import Uncovered
+from panelvar._portfolio.book import Book, PreparedBook, Uncovered
+from panelvar._portfolio.changes import changes_of
 from panelvar._portfolio.currencies import AmountsIn, Quote
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.market import MarketData
-from panelvar._portfolio.options import checked_book
-from panelvar._portfolio.preparing import prepare
+from panelvar._portfolio.past import stressed_shortfall_of
+from panelvar._portfolio.preparing import checked_book, prepare
 from panelvar._portfolio.proxies import Proxies
+from panelvar._portfolio.results import (
+    along_models,
+    computed,
+    labelled,
+    outputs_of_a_forecast,
+    share_outputs,
+)
+from panelvar._portfolio.revaluation import allocate, figures_of, realized_pnl, revalue
+from panelvar._portfolio.scenarios import JointScenarios, block_length
 from panelvar._portfolio.sources import Sources
-from panelvar._portfolio.tomorrow import WORST_SCENARIOS
-from panelvar._types import PanelLike
+from panelvar._portfolio.tomorrow import WORST_SCENARIOS, tomorrow_of
+from panelvar._series.instruments import moves_of
+from panelvar._types import Ints, PanelLike
+
+_DAILY_OF_A_FORECAST = ("returns", "value_at_risk", "expected_shortfall", "pit", "quality")
+_DAILY = (
+    *(outputs_of_a_forecast(1)[name] for name in _DAILY_OF_A_FORECAST),
+    *share_outputs("asset", "time"),
+)
 
 
 def portfolio_risk(
@@ -146,22 +170,93 @@ def portfolio_risk(
         max_gap=max_gap,
         book=book,
     )
-    run = prepare(settings, holdings, data)
-    relative = {} if benchmark is None else against_benchmark(run, holdings, data, benchmark)
-    ranks = ("scenario", np.arange(1, WORST_SCENARIOS + 1), {"long_name": "rank, worst first"})
-    risk = (
-        Assembly(run)
-        .result()
-        .assign(relative)
-        .assign_coords(run.coords)
-        .assign_coords(
-            model=[model.name for model in settings.models],
-            level=list(settings.levels),
-            scenario=ranks,
-        )
+    prepared = prepare(settings, holdings, data)
+    # Tomorrow comes first: it is quick, and may refuse the book.
+    variables = tomorrow_of(prepared) | changes_of(prepared) | _history_of(prepared)
+    variables |= stressed_shortfall_of(prepared)
+    if benchmark is not None:
+        variables |= against_benchmark(prepared, holdings, data, benchmark)
+    risk = labelled(
+        prepared,
+        _as_in_a_forecast(prepared, variables) | variables,
+        time=prepared.time_labels,
+        model=[model.name for model in settings.models],
+        level=list(settings.levels),
+        scenario=(
+            "scenario",
+            np.arange(1, WORST_SCENARIOS + 1),
+            {"long_name": "rank, worst first"},
+        ),
     )
     title = "Value at Risk and Expected Shortfall of portfolios"
-    risk = described(risk, run.terms.settings, run.inputs, title)
+    risk = described(risk, settings, prepared.inputs, title)
     labels = {dim: risk[dim].to_numpy() for dim in ("asset", "position", "time", "model", "level")}
-    risk.encoding[SOURCES] = Sources(run.terms.settings, holdings, data, benchmark, labels)
+    risk.encoding[SOURCES] = Sources(settings, holdings, data, benchmark, labels)
     return risk
+
+
+def _as_in_a_forecast(
+    prepared: PreparedBook, variables: dict[str, xr.Variable]
+) -> dict[str, xr.Variable]:
+    """Return every variable that a forecast has. Those that no book has, as `sigma`, are empty."""
+    found = {}
+    for name, output in outputs_of_a_forecast(prepared.settings.horizon.days).items():
+        if name in variables:
+            found[name] = variables[name]
+        else:
+            like = variables["quality" if "time" in output.dims else "next_quality"]
+            found[name] = xr.full_like(like, output.missing(()).item(), np.dtype(output.dtype))
+            found[name].attrs = output.attrs
+    return found
+
+
+def _history_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
+    """Return the daily variables, which are computed in blocks of dates and laid end to end."""
+    dates, by_model = len(prepared.time), []
+    is_lazy = any(array.chunks is not None for array in prepared.arrays.values())
+    outputs = [replace(output, dims=(*output.dims[:-1], "day")) for output in _DAILY]
+    for model in prepared.settings.models:
+        blocks = -(-dates // block_length(model, len(prepared.series.names)))
+        length = -(-dates // blocks)
+        firsts = xr.DataArray(np.arange(0, dates, length), dims="block")
+        task = partial(_history_of_blocks, model, length)
+        parts = computed(
+            prepared, task, outputs, firsts.chunk(1) if is_lazy else firsts, day=length
+        )
+        by_model.append({name: _end_to_end(part)[..., :dates] for name, part in parts.items()})
+    return along_models(by_model) | {"returns": by_model[0]["returns"]}
+
+
+def _end_to_end(blocks: xr.Variable) -> xr.Variable:
+    return xr.DataArray(blocks).stack(time=("block", "day"), create_index=False).variable
+
+
+def _history_of_blocks(model: Model, length: int, book: Book, firsts: Ints) -> Results:
+    blocks = [_history_of_block(book, model, int(first), length) for first in firsts]
+    return {name: np.stack([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def _history_of_block(book: Book, model: Model, first: int, length: int) -> Results:
+    """Return the daily variables of `length` dates. Those past the last date are padding."""
+    block = range(first, min(first + length, book.tomorrow))
+    sizes = {"level": len(book.settings.levels), "asset": book.portfolios, "time": length}
+    results = {o.name: o.missing(tuple(sizes[dim] for dim in o.dims)) for o in _DAILY}
+    scenarios, allocator = JointScenarios(book, model, block), lru_cache(2)(allocate)
+    changes = np.ascontiguousarray(book.changes[: book.size, block.start : block.stop].T)
+    for day, moves in enumerate(moves_of(changes, book.series.absolute)):
+        pnl = realized_pnl(book.exposures(first + day), moves, book.portfolios)
+        if not np.count_nonzero(pnl == pnl):
+            continue
+        revaluation = revalue(scenarios, first + day, allocator=allocator)
+        figures = figures_of(scenarios, revaluation, -pnl)
+        results["returns"][:, day] = pnl
+        results["value_at_risk"][..., day] = figures.value_at_risk
+        results["expected_shortfall"][..., day] = figures.expected_shortfall
+        results["pit"][:, day], results["quality"][:, day] = figures.pit, figures.quality
+        results["uncovered_share"][:, day] = revaluation.coverage.uncovered_share
+        results["proxied_share"][:, day] = revaluation.coverage.proxied_share
+    # A date on which nothing in a portfolio traded is none of its days.
+    idle = np.isnan(results["returns"])
+    for output in _DAILY:
+        results[output.name][..., idle] = output.missing(())
+    return results

@@ -13,15 +13,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._panel.bridge import as_returns
 from panelvar._portfolio.currencies import Exchange
-from panelvar._portfolio.holdings import Holdings, as_text
-from panelvar._portfolio.market import MarketData
-from panelvar._portfolio.proxies import SECTOR
-from panelvar._portfolio.replays import Changes, Past
+from panelvar._portfolio.holdings import Holdings
+from panelvar._portfolio.market import MarketData, panel_of
+from panelvar._portfolio.past import Changes, Past
+from panelvar._portfolio.series import SECTOR, Facts, basis_points_in
 from panelvar._presentation.units import UNIT
-from panelvar._series.instruments import BASIS_POINTS
-from panelvar._series.kinds import is_absolute
 from panelvar._types import Bools, Floats, Ints
 
 Shock: TypeAlias = Mapping[str, float | str]
@@ -41,7 +38,7 @@ class _Regression(NamedTuple):
     """The shocks on that scale."""
 
     def follow(self, daily: Floats) -> Floats:
-        """Each row's expected change given the shocks; missing if it has too few days."""
+        """Return each series' expected change under the shocks, or NaN if it has too few days."""
         recent, expected = daily[:, self.dates], np.full(len(daily), np.nan)
         for row, values in enumerate(recent):
             if (known := np.isfinite(values)).sum() >= max(FEWEST_DAYS, 2 * len(self.sizes)):
@@ -49,60 +46,52 @@ class _Regression(NamedTuple):
         return expected
 
     def explained(self, gains: Floats) -> float:
-        """R² of a portfolio's daily gains on the `dates`."""
+        """Return the R² of a portfolio's daily P&L, which is given for the `dates`."""
         fitted = self.drivers @ np.linalg.lstsq(self.drivers, gains)[0]
         return float(fitted @ fitted / (gains @ gains)) if gains.any() else math.nan
 
 
 class Shocker:
-    """Knows all that can be shocked, held or not: the *factors*.
+    """Turns a user's shocks into changes of the held series, by way of all that can be shocked.
 
-    Those are the series of the returns, each in its own currency, and then the value of each
-    foreign currency in the base. A foreign share changes by the sum of two of them.
+    Those *factors* are the series of the returns, held or not and each in its own currency, and
+    then the value of each foreign currency in the base. A foreign share changes by the sum of two.
     """
 
     def __init__(self, past: Past, holdings: Holdings, data: MarketData) -> None:
-        self._past, self._panel = past, as_returns(data.returns)
-        terms, assets = past.book.terms, self._panel["asset"].to_numpy().astype(str).tolist()
-        currencies, self._rates = self._currencies(Exchange.of(terms.rules, data.exchange_rates))
-        self._names = np.array([*assets, *currencies])
-        self._absolute = np.pad(is_absolute(self._panel).to_numpy(), (0, len(currencies)))
-        self._sectors, self._units = (self._fact(name, holdings) for name in (SECTOR, UNIT))
-        of_asset = {name: place for place, name in enumerate(assets)}
-        of_currency = {name: place for place, name in enumerate(currencies, len(assets))}
-        series = terms.series
-        own = [of_asset.get(name, -1) for name in series.assets.tolist()]
-        rate = [of_currency.get(name, -1) for name in series.currencies.tolist()]
-        self._own, self._rate = (
-            np.where(series.priced, own, -1),
-            np.where(series.converted, rate, -1),
-        )
+        book = past.book
+        self._past, self._panel = past, panel_of(data, book.settings)
+        facts, series = Facts(holdings, self._panel), book.series
+        currencies, self._rates = self._currencies(Exchange.of(book.rules, data.exchange_rates))
+        blanks = np.full(len(currencies), "")
+        self._names = np.append(facts.assets[facts.priced], currencies)
+        self._absolute = np.pad(facts.absolute[facts.priced], (0, len(currencies)))
+        self._sectors = np.append(facts.text(SECTOR)[facts.priced], blanks)
+        self._basis_points = basis_points_in(np.append(facts.text(UNIT)[facts.priced], blanks))
+        # The two factors of each held series, or −1.
+        self._own = np.where(series.priced, facts.index_of(series.assets), -1)
+        self._rate = np.full(book.size, -1)
+        foreign = np.searchsorted(currencies, series.currencies[series.converted])
+        self._rate[series.converted] = self._panel.sizes["asset"] + foreign
         self._unpriced = ~series.priced & ~series.cash
 
-    def _currencies(self, exchange: Exchange) -> tuple[list[str], Floats]:
-        terms, time = self._past.book.terms, self._panel["time"].variable
-        held = terms.series.currencies[terms.series.converted].tolist()
-        names = sorted({*exchange.quoted, *held} - {exchange.base or ""}) if held else []
-        if not names:
-            return [], np.empty((0, len(time)))
+    def _currencies(self, exchange: Exchange) -> tuple[NDArray[np.str_], Floats]:
+        """Return the foreign currencies, sorted, and their daily changes, if the book bears any."""
+        book, time = self._past.book, self._panel["time"].variable
+        held = book.series.currencies[book.series.converted].tolist()
+        names = np.array(
+            sorted({*exchange.quoted, *held} - {exchange.base or ""}) if held else [], str
+        )
+        if not len(names):
+            return names, np.empty((0, len(time)))
         coords = {"asset": names, "time": time}
         cash = xr.DataArray(np.zeros((len(names), len(time))), coords, ("asset", "time"))
         everything = np.ones(len(names), np.bool_)
-        rates, _ = exchange.convert(cash, np.array(names), everything, terms.settings.max_gap)
+        rates, _ = exchange.convert(cash, names, everything, book.settings.max_gap)
         return names, rates.to_numpy()
 
-    def _fact(self, name: str, holdings: Holdings) -> NDArray[np.str_]:
-        """Of each factor: what the book says, or else the returns."""
-        panel, stated = self._panel, [""] * len(self._names)
-        if name in panel.coords and set(panel[name].dims) <= {"asset"}:
-            assets = panel.sizes["asset"]
-            stated[:assets] = np.broadcast_to(as_text(panel[name].to_numpy()), assets).tolist()
-        said = holdings.text_by_asset(name)
-        of_book = dict(zip(holdings.assets, said, strict=True))
-        return np.array([of_book.get(a) or b for a, b in zip(self._names, stated, strict=True)])
-
     def apply(self, name: str, shock: Shock, follow: bool) -> tuple[Changes, Floats]:
-        """Also the share of each portfolio's variance that the regression explains."""
+        """Return a shock's changes, and the share of each portfolio's variance that it explains."""
         book, past = self._past.book, self._past
         groups, changes = self._shocked(name, shock)
         explained, proxied = np.full(book.portfolios, np.nan), np.zeros(book.size, np.bool_)
@@ -116,17 +105,17 @@ class Shocker:
         own, rate = (np.append(changes, 0.0)[places] for places in (self._own, self._rate))
         own[self._unpriced] = np.nan
         proxied = np.isnan(own) & np.isfinite(past.beta)
-        own[proxied] = past.beta[proxied] * regression.follow(book.returns[book.proxy[proxied]])
+        own[proxied] = past.beta[proxied] * regression.follow(book.changes[book.proxy[proxied]])
         held = book.exposures(book.tomorrow)
-        held = held.where(np.isfinite(held.linear + held.curved + (own + rate)[held.series]))
+        held = held.where(held.is_valued() & np.isfinite(own + rate)[held.series])
         recent = past.daily[:, regression.dates]
         for node in range(book.portfolios):
             entries = held.of(node)
-            explained[node] = regression.explained(entries.gains(recent[entries.series].T).sum(1))
+            explained[node] = regression.explained(entries.pnl(recent[entries.series].T).sum(1))
         return Changes(own + rate, proxied & np.isfinite(own + rate)), explained
 
     def _shocked(self, name: str, shock: Shock) -> tuple[dict[str, Bools], Floats]:
-        """The factors that each key moves, and each factor's change, if it is shocked."""
+        """Return the factors that each key moves, and each factor's change, or NaN if unnamed."""
         if not shock:
             raise InputError(f"the scenario {name!r} shocks nothing")
         sizes = {str(key): size for key, size in shock.items()}
@@ -163,7 +152,7 @@ class Shocker:
         )
 
     def _change(self, factor: int, size: object, what: str) -> float:
-        """The log return or difference that a user's size stands for."""
+        """Return the log return or difference that a user's size of a shock stands for."""
         number, unit = _parsed(size, what)
         series = self._names[factor]
         if not self._absolute[factor]:
@@ -180,8 +169,8 @@ class Shocker:
                 f"{what} is {size}, but {series} is absolute, so a percentage could be points or a "
                 "share of its level; write it in basis points, or as a number in its own unit"
             )
-        per_unit = BASIS_POINTS.get(self._units[factor].strip().lower()) if unit else 1.0
-        if per_unit is None:
+        per_unit = float(self._basis_points[factor]) if unit else 1.0
+        if math.isnan(per_unit):
             raise InputError(
                 f"{what} is in basis points, but the unit of {series} is not given; add a column "
                 "`unit` to the book or the metadata: percent, bp or decimal"
@@ -189,12 +178,13 @@ class Shocker:
         return number / per_unit
 
     def _daily(self, factors: Bools) -> Floats:
+        """Return (factor, date): the changes of the chosen factors."""
         of_panel, of_rates = np.split(factors, [self._panel.sizes["asset"]])
         daily = np.concatenate([self._panel.isel(asset=of_panel), self._rates[of_rates]])
         return np.where(np.isfinite(daily), daily, np.nan)
 
     def _regression(self, name: str, groups: dict[str, Bools], changes: Floats) -> _Regression:
-        """A sector's daily change is the mean of its members'."""
+        """Set up the regression on the shocked groups. A sector moves by its members' mean."""
         keys, stay = some_of(list(groups)), 'pass others="stay" (--others stay)'
         sizes = np.array([changes[members].mean() for members in groups.values()])
         if np.isinf(sizes).any():
@@ -224,7 +214,7 @@ class Shocker:
 
 
 def _parsed(size: object, what: str) -> tuple[float, str]:
-    """The number, and `%`, `bp` or no unit."""
+    """Split the size of a shock into its number and its unit: `%`, `bp` or none."""
     if isinstance(size, str):
         if found := _SIZE.fullmatch(size.strip().lower().replace("\N{MINUS SIGN}", "-")):
             return float(found[1]), found[2][:2]

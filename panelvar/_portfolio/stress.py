@@ -1,113 +1,311 @@
-"""Today's book in its worst 250 days, by the returns as they were; and all else without a model."""
+"""`stress_test`: `past` and `shocks` supply the moves, and here the last book is revalued."""
 
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import date
+from itertools import islice
+from typing import Any, Literal, Unpack
 
 import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
 
-from panelvar._forecast.measures import measure
-from panelvar._panel.bridge import Results
-from panelvar._panel.quality import LONG_GAP_DAYS
-from panelvar._portfolio.book import USUAL_MOVE, Book
-from panelvar._portfolio.exposures import Exposures, moves_of
-from panelvar._portfolio.proxies import stand_in_changes
-from panelvar._types import Bools, Floats
+from panelvar._errors import InputError, some_of
+from panelvar._panel.arguments import one_of, whole_number
+from panelvar._panel.labels import day_numbers, show_date
+from panelvar._panel.outputs import Output
+from panelvar._panel.quality import Quality
+from panelvar._portfolio.book import Book, PreparedBook
+from panelvar._portfolio.coverage import TELLING_SHARE
+from panelvar._portfolio.holdings import PositionsLike
+from panelvar._portfolio.past import AGE_OUTPUTS, Changes, Past, at_risk, last_price_ages
+from panelvar._portfolio.preparing import BookOptions, checked_arguments, prepare
+from panelvar._portfolio.results import (
+    MONEY,
+    MOVE,
+    answer,
+    check_room,
+    date_labels,
+    quality_of_tomorrow,
+    share_outputs,
+)
+from panelvar._portfolio.shocks import Shock, Shocker
+from panelvar._series.instruments import Exposures, moves_of
+from panelvar._series.kinds import CHANGE_KIND, kind_names
+from panelvar._types import Bools, Floats, Masks, PanelLike
 
-STRESS_DAYS = 250
-
-
-class PastChanges(NamedTuple):
-    """One series over all the dates."""
-
-    changes: Floats
-    """Its own where it was listed, and else its proxy's; 0 where it did not move."""
-    proxied: Bools
-    unknown: Bools
-    """Where it was not listed, and no proxy stands in."""
-
-
-def past_changes(book: Book, series: int) -> PastChanges:
-    changes, unlisted = np.nan_to_num(book.returns[series]), ~_listed(book, series)
-    proxied = np.zeros(book.tomorrow, np.bool_)
-    by_proxy = book.terms.rules.uncovered == "proxy" or not unlisted[-1]
-    if unlisted.any() and by_proxy:
-        stand_in = stand_in_changes(book, series)
-        proxied = unlisted & np.maximum.accumulate(np.isfinite(stand_in))
-        changes[proxied] = np.nan_to_num(stand_in[proxied])
-    return PastChanges(changes, proxied, unlisted & ~proxied)
-
-
-def figures_without_a_model(book: Book) -> Results:
-    """Dates are positions on the time axis, or −1."""
-    held, series = book.exposures(book.tomorrow), book.terms.series
-    levels = np.where(series.absolute, book.on_eve("levels", book.tomorrow), 1.0)
-    amounts = np.zeros((book.portfolios, book.size))
-    amounts[held.portfolio, held.series] = held.linear * levels[held.series]
-    observed = book.observed[: book.size]
-    last = np.where(observed.any(axis=1), book.tomorrow - 1 - observed[:, ::-1].argmax(axis=1), -1)
-    as_of = np.full(book.portfolios, -1)
-    np.maximum.at(as_of, held.portfolio, last[held.series])
-    ages = np.where(last >= 0, book.days[-1] - book.days[last], np.nan)
-    stressed = _stressed(book, held.where(~series.riskless[held.series]))
-    return {"amount": amounts, "as_of": as_of, "price_age": ages, **stressed}
+_RANKS = ("worst", "2nd worst", "3rd worst")
+_BY_SCENARIO = ("scenario", "asset")
+_OUTPUTS = (
+    Output("pnl", "profit and loss", _BY_SCENARIO, units=MONEY),
+    Output("position_pnl", "a position's part of pnl", (*_BY_SCENARIO, "position"), units=MONEY),
+    MOVE,
+    Output("start", "close at which the period starts", _BY_SCENARIO, units=""),
+    Output("end", "close at which it ends", _BY_SCENARIO, units=""),
+    Output(
+        "explained_share",
+        "share of the daily variance that the shocked series explain",
+        _BY_SCENARIO,
+        units="",
+    ),
+    *share_outputs(*_BY_SCENARIO),
+    quality_of_tomorrow("asset"),
+    *AGE_OUTPUTS,
+)
 
 
-def _stressed(book: Book, held: Exposures) -> Results:
-    levels = book.terms.settings.levels
-    gains, proxied, unknown = np.zeros((3, book.portfolios, book.tomorrow))
-    traded = np.zeros(gains.shape, np.bool_)
-    units = book.unit_sizes(book.tomorrow)[held.series]
-    sizes = units * (np.abs(held.linear) + np.abs(held.curved) * units * USUAL_MOVE)
-    valued, order = ~np.isnan(sizes), np.argsort(held.series, kind="stable")
-    order = order[valued[order]]
-    for entries in np.split(order, np.flatnonzero(np.diff(held.series[order])) + 1):
-        if not len(entries):
-            continue
-        series, holders = int(held.series[entries[0]]), held.portfolio[entries]
-        past = past_changes(book, series)
-        moves = moves_of(past.changes, book.terms.series.absolute[series])
-        gains[holders] += held.where(entries).gains(moves[:, None]).T
-        traded[holders] |= book.observed[series]
-        for total, when in ((proxied, past.proxied), (unknown, past.unknown)):
-            if when.any():
-                total[holders] += sizes[entries, None] * when
-    gross = np.bincount(held.portfolio, sizes, book.portfolios)
+@dataclass
+class _Stress:
+    """One scenario. `changes` and `periods` are by root, and a root may have no such period."""
 
-    shape = (len(levels), book.portfolios)
-    shortfall, unknown_share, proxied_share = np.full((3, *shape), np.nan)
-    start, end, searched_from = np.full(shape, -1), np.full(shape, -1), np.full(shape[1], -1)
-    for portfolio in range(book.portfolios):
-        dates = np.flatnonzero(traded[portfolio])
-        if book.terms.rules.uncovered != "leave_out":
-            dates = dates[unknown[portfolio, dates] == 0]
-        periods = len(dates) - STRESS_DAYS + 1
-        if periods < 1:
-            continue
-        searched_from[portfolio] = dates[0]
-        losses, realized = -gains[portfolio, dates], np.full(periods, np.nan)
-        figures = measure(losses, np.ones(periods), realized, STRESS_DAYS, levels, "inverted_cdf")
-        for level, by_period in enumerate(figures.expected_shortfall):
-            if not np.isnan(by_period).any():
-                period, cell = dates[by_period.argmax() :][:STRESS_DAYS], (level, portfolio)
-                shortfall[cell], start[cell], end[cell] = by_period.max(), period[0], period[-1]
-                unknown_share[cell] = unknown[portfolio, period].max() / gross[portfolio]
-                proxied_share[cell] = proxied[portfolio, period].max() / gross[portfolio]
-    return {
-        "stressed_expected_shortfall": shortfall,
-        "stress_start": start,
-        "stress_end": end,
-        "stress_searched_from": searched_from,
-        "stress_uncovered_share": unknown_share,
-        "stress_proxied_share": proxied_share,
+    name: str
+    kind: str
+    description: str
+    changes: dict[int, Changes] = field(default_factory=dict)
+    periods: dict[int, range] = field(default_factory=dict)
+    explained: Floats | float = np.nan
+
+
+def stress_test(
+    returns: PanelLike,
+    positions: PositionsLike,
+    scenarios: Mapping[str, slice | Shock] | None = None,
+    *,
+    others: Literal["follow", "stay"] = "follow",
+    lengths: int | Iterable[int] = (1, 5, 10, 20, 60),
+    **options: Unpack[BookOptions],
+) -> xr.Dataset:
+    """What today's positions would gain or lose in past periods, or under shocks.
+
+    No model takes part, and nothing is traded meanwhile. The result is computed at once.
+
+    Args:
+        returns: As for `portfolio_risk`. They may hold series that are only there to be shocked.
+        positions: As for `portfolio_risk`. Of dated positions, the last are taken.
+        scenarios: By name, each a period or a shock. A period such as
+            `slice("2020-02-19", "2020-03-23")` runs from close to close; where an asset had no
+            prices, it moves by its beta to its proxy. A shock such as
+            `{"SPY": -0.2, "Energy": "-30%", "10 Yr": "+100bp"}` names series, sectors or
+            currencies; a number is a simple return, or for an absolute series a change in its own
+            unit. By default, each portfolio's worst periods are sought.
+        others: Whether the series that a shock does not name `"follow"` by their regression on
+            those that it names, over the last 500 days, or `"stay"` where they are.
+        lengths: In trading days. For each, the three worst periods that do not overlap are found.
+        **options: `prices`, `events`, `hierarchy`, `proxies`, `uncovered`, `max_gap` and the
+            options for currencies, as for `portfolio_risk`.
+
+    Returns:
+        `pnl` over (scenario, asset), with the portfolios or nodes as `asset`; a loss is negative.
+        `position_pnl` splits it by `position`, and `move` has each series' move. Also a period's
+        `start` and `end`, the `explained_share` of a portfolio's daily variance in a shock's
+        regression, `proxied_share`, `uncovered_share`, and each position's `price_age` in days
+        and whether that is an `old_price`. `quality` marks a portfolio for old prices, and for
+        shares that were counted before a likely split.
+
+    Raises:
+        InputError: A period is outside the data, a shock has an unknown name or an unfit unit, or
+            the move of a position is unknown and `uncovered` does not say what to do.
+
+    Warns:
+        DataWarning: Shocks contradict the way in which their series have moved together.
+
+    Examples:
+        >>> import numpy as np, pandas as pd
+        >>> dates = pd.bdate_range("2020-02-19", periods=3)
+        >>> returns = np.log(pd.DataFrame({"A": [100, 90, 72]}, dates)).diff()
+        >>> fall = {"fall": slice("2020-02-19", "2020-02-21")}
+        >>> round(stress_test(returns, {"A": 1000}, fall).pnl.item())
+        -280
+    """
+    one_of("others", others, ("follow", "stay"))
+    if scenarios is not None and not (isinstance(scenarios, Mapping) and scenarios):
+        raise InputError(
+            'scenarios must be a dict by name, such as {"covid": slice("2020-02-19", '
+            '"2020-03-23"), "crash": {"SPY": -0.2}}, or None for the worst periods'
+        )
+    settings, holdings, data = checked_arguments(returns, positions, options, BookOptions)
+    prepared = prepare(settings, holdings, data)
+    past, roots = Past(prepared.load(), residuals=False), np.unique(prepared.tree.root).tolist()
+    if scenarios is None:
+        return _revalued(prepared, past, list(_worst_periods(past, roots, lengths)))
+    shocker, stresses = None, []
+    for name, scenario in ((str(name), scenario) for name, scenario in scenarios.items()):
+        if isinstance(scenario, slice):
+            period = _period_of(name, scenario, prepared.time)
+            ends = _closes(prepared.time)[[period.start, period.stop]]
+            stress = _Stress(name, "replay", " to ".join(map(show_date, ends)))
+            stress.periods, changes = dict.fromkeys(roots, period), past.over(period)
+        elif isinstance(scenario, Mapping):
+            shocker = shocker or Shocker(past, holdings, data)
+            sizes = ", ".join(f"{key} {size}" for key, size in scenario.items())
+            stress = _Stress(name, "shock", f"{sizes}; the others {others}")
+            changes, stress.explained = shocker.apply(name, scenario, others == "follow")
+        else:
+            raise InputError(
+                f'the scenario {name!r} must be a period, such as slice("2020-02-19", '
+                f'"2020-03-23"), or a shock, such as {{"SPY": -0.2}}; got {scenario!r}'
+            )
+        stress.changes = dict.fromkeys(roots, changes)
+        stresses.append(stress)
+    return _revalued(prepared, past, stresses)
+
+
+def _worst_periods(past: Past, roots: list[int], lengths: int | Iterable[int]) -> Iterator[_Stress]:
+    """Yield the three worst periods of each length, which are each root's own."""
+    book, closes = past.book, _closes(past.book.time)
+    held = at_risk(book)
+    held = held.where(held.is_valued())
+    since = {int(past.searched_dates(held.of(root)).argmax()) for root in roots}
+    description = f"sought since {show_date(closes[max(since)])}"
+    if len(since) > 1:
+        description += ", or earlier for some portfolios"
+    given, any_found = lengths if isinstance(lengths, Iterable) else [lengths], False
+    for days in dict.fromkeys(whole_number("lengths", days, least=1) for days in given):
+        length = "1 day" if days == 1 else f"{days} days"
+        ranked = [_Stress(f"{rank} {length}", "worst", description) for rank in _RANKS]
+        for root in roots:
+            periods = islice(past.worst(held.of(root), days), len(ranked))
+            for stress, period in zip(ranked, periods, strict=False):
+                stress.periods[root], stress.changes[root] = period, past.over(period)
+                any_found = True
+        yield from (stress for stress in ranked if stress.periods)
+    if not any_found:
+        cause = "there is no period of those lengths in which every position has prices"
+        raise book.policy.error(cause)
+
+
+def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr.Dataset:
+    """Revalue every node of the book under each stress, and return the result of `stress_test`."""
+    book, absolute = past.book, past.book.series.absolute
+    check_room(book, len(stresses))
+    held, shape = at_risk(book), (len(stresses), book.portfolios)
+    all_sizes = book.gross_sizes(book.tomorrow, held)
+    bounds = np.searchsorted(held.portfolio, np.arange(book.portfolios + 1))
+    by_position, move = np.zeros((*shape, book.size)), np.full((shape[0], book.size), np.nan)
+    pnl, proxied, uncovered = np.full((3, *shape), np.nan)
+    start, end = np.full((2, *shape), -1)
+    unknown = Changes(np.full(book.size, np.nan), np.zeros(book.size, np.bool_))
+    for row, stress in enumerate(stresses):
+        for node, root in enumerate(book.tree.root.tolist()):
+            entries, changes = (
+                slice(bounds[node], bounds[node + 1]),
+                stress.changes.get(root, unknown),
+            )
+            own, sizes = held.where(entries), all_sizes[entries]
+            gains = own.pnl(moves_of(changes.values[own.series], absolute[own.series]))
+            lacking = np.isnan(gains)
+            if lacking.any() and root in stress.changes and not book.policy.leaves_out:
+                raise _refusal(book, stress, own.where(lacking))
+            by_position[row, node, own.series] = gains
+            pnl[row, node] = np.nan if len(gains) and lacking.all() else np.nansum(gains)
+            proxied[row, node] = _share(sizes, changes.proxied[own.series])
+            uncovered[row, node] = _share(sizes, lacking)
+            if period := stress.periods.get(root):
+                start[row, node], end[row, node] = period.start, period.stop
+        if len(set(stress.periods.values())) <= 1:
+            shared, series = (
+                next(iter(stress.changes.values())),
+                book.exposures(book.tomorrow).series,
+            )
+            move[row, series] = moves_of(shared.values, absolute)[series]
+
+    closes, ages = _closes(book.time), last_price_ages(book)
+    values = {
+        "pnl": pnl,
+        "position_pnl": by_position,
+        "move": move,
+        "start": date_labels(closes, start),
+        "end": date_labels(closes, end),
+        "explained_share": [np.broadcast_to(stress.explained, shape[1]) for stress in stresses],
+        "proxied_share": proxied,
+        "uncovered_share": uncovered,
+        "quality": _marks(book, held, all_sizes, ages["old_price"]),
+        **ages,
     }
+    return answer(
+        prepared,
+        "Stress tests of portfolios",
+        _OUTPUTS,
+        values,
+        scenario=[stress.name for stress in stresses],
+        kind=("scenario", [stress.kind for stress in stresses]),
+        description=("scenario", [stress.description for stress in stresses]),
+        series=book.series.names,
+        **{CHANGE_KIND: ("series", kind_names(absolute))},
+    )
 
 
-def _listed(book: Book, asset: int) -> Bools:
-    """The dates from an asset's first return on, but for long gaps, and its end if it has ended."""
-    positions = np.flatnonzero(book.observed[asset])
-    listed = np.zeros(book.tomorrow, np.bool_)
-    if len(positions):
-        ended = book.days[-1] - book.days[positions[-1]] > book.terms.settings.max_gap
-        listed[positions[0] : positions[-1] + 1 if ended else None] = True
-        for gap in np.flatnonzero(np.diff(book.days[positions]) > LONG_GAP_DAYS):
-            listed[positions[gap] + 1 : positions[gap + 1]] = False
-    return listed
+def _share(sizes: Floats, chosen: Bools) -> float:
+    """Return the share of some entries in the gross size; NaN if a position cannot be valued."""
+    return float(sizes[chosen].sum() / sizes.sum()) if chosen.any() else 0.0
+
+
+def _marks(book: Book, held: Exposures, sizes: Floats, is_old: Bools) -> Masks:
+    """Mark each portfolio for what is doubtful in the value of its positions."""
+    gross, old = (
+        np.bincount(held.portfolio, np.nan_to_num(part), book.portfolios)
+        for part in (sizes, sizes * is_old[held.series])
+    )
+    marks = np.zeros(book.portfolios, np.uint16)
+    marks[(old > 0) & (old >= TELLING_SHARE * gross)] = Quality.OLD_PRICE
+    marks[book.across_a_split(book.tomorrow)] |= np.uint16(Quality.SUSPECT_MOVE)
+    return marks
+
+
+def _refusal(book: Book, stress: _Stress, lacking: Exposures) -> InputError:
+    why = "too few days to regress on" if stress.kind == "shock" else "prices are lacking"
+    if not lacking.is_valued().all():
+        why = "no price or rate to value it at"
+    names = some_of(list(book.series.names[lacking.series]))
+    return book.policy.error(
+        f"the scenario {stress.name!r} ({stress.description}) cannot move {names}: {why}"
+    )
+
+
+def _closes(time: NDArray[Any]) -> NDArray[Any]:
+    """Return the date of the first price, taken as the weekday before, and those of the returns."""
+    if time.dtype.kind != "M":
+        return np.append(time[0] - 1, time)
+    eve = np.busday_offset(time[0].astype("datetime64[D]"), -1, roll="forward")
+    return np.append(eve.astype(time.dtype), time)
+
+
+def _period_of(name: str, ends: slice, time: NDArray[Any]) -> range:
+    """Return the dates whose changes lie between two closes that a user named.
+
+    A day without prices stands for the last close before it, and an open end for that of the data.
+    """
+    closes = _closes(time)
+    if ends.step is not None:
+        raise InputError(f"the period {name!r} has a step; write slice(first close, last close)")
+    start = closes[0] if ends.start is None else _label(name, ends.start, time)
+    end = closes[-1] if ends.stop is None else _label(name, ends.stop, time)
+    days, wanted = day_numbers(closes), day_numbers(np.array([start, end]))
+    runs = f"the period {name!r} runs from {show_date(start)} to {show_date(end)}"
+    if wanted.min() < days[0] or wanted.max() > days[-1]:
+        raise InputError(
+            f"{runs}, but the data run from {show_date(closes[0])} to {show_date(closes[-1])}"
+        )
+    period = range(*(np.searchsorted(days, wanted, "right") - 1))
+    if not period:
+        raise InputError(
+            f"{runs}, which holds no move. It goes from close to close, so for a single day "
+            "start on the day before"
+        )
+    return period
+
+
+def _label(name: str, given: object, time: NDArray[Any]) -> Any:
+    """Return a user's date, or step, as a label of the time axis."""
+    if time.dtype.kind != "M":
+        if not isinstance(given, int | np.integer):
+            raise InputError(f"the returns have steps, so {name!r} needs those; got {given!r}")
+        return given
+    try:
+        day = date.fromisoformat(given.strip()) if isinstance(given, str) else given
+        if isinstance(day, date | np.datetime64) and not pd.isna(day):
+            return np.datetime64(pd.Timestamp(day).date())
+    except ValueError:
+        pass
+    raise InputError(f"the period {name!r} needs whole dates, such as 2020-02-19; got {given!r}")

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._panel.labels import day_numbers
-from panelvar._portfolio.asset_scenarios import is_old
-from panelvar._portfolio.hierarchy import UNNAMED
+from panelvar._portfolio.exposures import UNNAMED
 
 SUMMARY_VARIABLES = (
     "amount",
@@ -23,8 +21,8 @@ SUMMARY_VARIABLES = (
     "stress_searched_from",
     "stress_uncovered_share",
 )
-LATER_SUMMARY_VARIABLES = ("next_proxied_share", "stress_proxied_share", "price_age", "as_of")
-"""Used if they are there. A result of release 0.1.0 lacks them."""
+LATER_SUMMARY_VARIABLES = ("next_proxied_share", "stress_proxied_share", "price_age", "old_price")
+"""Used if they are there. The results of earlier releases lack some."""
 
 
 @dataclass(frozen=True)
@@ -83,14 +81,11 @@ def summarize_book(book: xr.Dataset) -> BookSummary:
 
 
 def _old_prices(book: xr.Dataset, covered: pd.DataFrame) -> dict[Any, int]:
-    if "price_age" not in book or "as_of" not in book:
+    if "old_price" not in book:
         return {}
     order = covered.sort_values("part", key=abs, ascending=False, kind="stable").index
-    ages = book["price_age"].to_series()[order].dropna().astype(np.int64)
-    if not len(ages) or pd.isna(as_of := book["as_of"].to_numpy()):
-        return {}
-    today = np.full(len(ages), day_numbers(as_of[None])[0] + ages.min())
-    return dict(ages[is_old(today - ages.to_numpy(), today)].items())
+    ages = book[["price_age", "old_price"]].to_dataframe().loc[order]
+    return dict(ages.loc[ages["old_price"], "price_age"].astype(np.int64).items())
 
 
 def _largest_first(parts: pd.DataFrame) -> pd.DataFrame:

@@ -1,86 +1,173 @@
 """Tomorrow's figures of the portfolios, and the positions and scenarios behind them."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from dataclasses import replace
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
+import xarray as xr
 
+from panelvar._errors import InputError
 from panelvar._forecast.horizon import STANDARD_ERRORS, measure_paths, standard_errors
 from panelvar._models.protocol import Model
+from panelvar._models.registry import resolve_models
 from panelvar._panel.bridge import Results
+from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Quality, Status
-from panelvar._portfolio.asset_scenarios import Cover
-from panelvar._portfolio.book import Book
-from panelvar._portfolio.exposures import Exposures
-from panelvar._portfolio.next_day import NextDay, OwnScenarios, scenarios_of, volatility
-from panelvar._portfolio.one_date import Figures
-from panelvar._types import Floats
+from panelvar._portfolio.book import Book, PreparedBook
+from panelvar._portfolio.coverage import refuse_uncovered
+from panelvar._portfolio.holdings import PositionsLike
+from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
+from panelvar._portfolio.results import (
+    BY_LEVEL,
+    BY_POSITION,
+    DATE,
+    EACH,
+    MONEY,
+    MOVE,
+    PROXIED,
+    UNCOVERED,
+    answer,
+    check_room,
+    computed_by_model,
+    outputs_of_a_forecast,
+    quality_of_tomorrow,
+    share_outputs,
+)
+from panelvar._portfolio.revaluation import Figures, PortfolioLosses, measure_tomorrow, revalue
+from panelvar._portfolio.scenarios import Cover, JointScenarios
+from panelvar._series.instruments import Exposures
+from panelvar._series.kinds import CHANGE_KIND, kind_names
+from panelvar._types import Floats, Ints, PanelLike
 
 WORST_SCENARIOS = 10
 
-Weigh: TypeAlias = Callable[[int, tuple[float, ...]], Floats]
-TailLosses: TypeAlias = Callable[[Exposures, Weigh], Floats]
-"""Gives (level, entry): each entry's mean loss in one portfolio's scenarios, weighed by rank."""
+_OF_A_FORECAST = ("next_value_at_risk", "next_expected_shortfall", "next_quality", "status")
+_RANKED = ("asset", "scenario")
+_OUTPUTS = (
+    Output("next_uncovered_share", f"{UNCOVERED} after as_of", EACH),
+    Output("next_proxied_share", f"{PROXIED}, after as_of", EACH),
+    Output(
+        "next_contribution",
+        "a position's part of next_expected_shortfall",
+        BY_POSITION,
+        units=MONEY,
+    ),
+    Output("next_volatility", "standard deviation of the one-day P&L", EACH, units=MONEY),
+    Output(
+        "next_marginal_expected_shortfall",
+        "rise in next_expected_shortfall for one more unit of money in the position",
+        BY_POSITION,
+    ),
+    Output("next_value_at_risk_share", "a position's share of next_value_at_risk", BY_POSITION),
+    Output("worst_loss", "one-day loss in the worst scenarios after as_of", _RANKED, units=MONEY),
+    Output("worst_date", "past date that gives the scenario", _RANKED, units=DATE),
+)
+_OF_A_HIERARCHY = (
+    Output(
+        "next_contribution_to_parent",
+        "a node's part of its parent's next_expected_shortfall",
+        BY_LEVEL,
+        units=MONEY,
+    ),
+    Output(
+        "next_diversification",
+        "the children's next_expected_shortfall, less the node's",
+        BY_LEVEL,
+        units=MONEY,
+    ),
+)
+_OF_EACH_SCENARIO = (
+    Output("pnl", "profit and loss, with the correction", (*_RANKED, "position"), units=MONEY),
+    MOVE,
+    Output("correction", "factor for today's correlation", _RANKED, units=""),
+    quality_of_tomorrow("asset"),
+    *share_outputs("asset"),
+)
+
+RankWeights: TypeAlias = Callable[[int, tuple[float, ...]], Floats]
+"""From the number of scenarios and the levels to weights over (level, rank from the worst)."""
+TailLosses: TypeAlias = Callable[[Exposures, RankWeights], Floats]
+"""Returns (level, entry): each entry's loss in one portfolio's scenarios, weighed by their rank."""
 
 
-def figures_for_tomorrow(book: Book, model: Model) -> Results:
-    next_day, settings, tree = NextDay(book, model), book.terms.settings, book.terms.tree
-    figures, held = next_day.measure(), book.exposures(book.tomorrow)
+def tomorrow_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
+    """Return the variables of `portfolio_risk` that each model gives for tomorrow."""
+    shared = outputs_of_a_forecast(prepared.settings.horizon.days)
+    outputs = [shared[name] for name in (*_OF_A_FORECAST, *STANDARD_ERRORS) if name in shared]
+    outputs += _OUTPUTS + (_OF_A_HIERARCHY if prepared.rules.hierarchy else ())
+    return computed_by_model(prepared, _tomorrow, outputs, scenario=WORST_SCENARIOS)
+
+
+def _tomorrow(book: Book, model: Model) -> Results:
+    scenarios = JointScenarios(book, model)
+    figures, held = measure_tomorrow(scenarios), book.exposures(book.tomorrow)
+    revaluation, coverage = figures.revaluation, figures.coverage
+    results = _attributed(scenarios, figures)
+    # Latest first among equals, and the missing last.
+    losses = revaluation.losses
+    worst = losses.shape[1] - 1 - np.argsort(-losses[:, ::-1], axis=1, kind="stable")
+    covers = (scenarios.own.cover[-1, held.of(node).series] for node in range(book.portfolios))
+    return {
+        **results,
+        "next_value_at_risk": figures.value_at_risk,
+        "next_expected_shortfall": figures.expected_shortfall,
+        "next_quality": figures.quality,
+        "next_uncovered_share": coverage.uncovered_share,
+        "next_proxied_share": coverage.proxied_share,
+        "next_volatility": revaluation.volatility(),
+        "next_diversification": _diversification(book.tree.parent, figures.expected_shortfall),
+        "worst_loss": _first_few(np.take_along_axis(losses, worst, axis=1), np.nan),
+        "worst_date": _first_few(np.take_along_axis(revaluation.dates, worst, axis=1), -1),
+        "status": np.array([_status(figures, node, cover) for node, cover in enumerate(covers)]),
+    }
+
+
+def _attributed(scenarios: JointScenarios, figures: Figures) -> Results:
+    """Bring the VaR and ES in `figures` to the horizon, and split them by position and by child."""
+    book, horizon = scenarios.book, scenarios.book.settings.horizon.days
     value_at_risk, shortfall = figures.value_at_risk, figures.expected_shortfall
+    revalued, left_out = figures.coverage.revalued, figures.coverage.left_out
     contributions, marginal, shares = np.full((3, *shortfall.shape, book.size), np.nan)
     to_parent, errors = np.full(shortfall.shape, np.nan), np.full((2, *shortfall.shape), np.nan)
     for node in np.flatnonzero(~np.isnan(shortfall).all(axis=0)).tolist():
-        scenarios, own = scenarios_of(figures, node), figures.exposures.of(node)
+        losses, own = figures.revaluation.of(node), revalued.of(node)
         contributions[:, node] = 0.0
-        if not len(scenarios.dates):
-            to_parent[:, tree.children(node)] = 0.0
+        if not len(losses.dates):
+            to_parent[:, book.tree.children(node)] = 0.0
             continue
-        if settings.horizon.days > 1 and model.has_paths:
-            tail_losses = _over_paths(next_day, figures, node, errors[..., node])
+        if horizon > 1 and scenarios.model.has_paths:
+            tail_losses = _over_paths(scenarios, figures, node, errors[..., node])
         else:
-            tail_losses = _over_one_day(next_day, scenarios)
-            for values in (value_at_risk, shortfall):
-                values[:, node] *= np.sqrt(settings.horizon.days)
+            tail_losses = _over_one_day(scenarios, losses)
+            value_at_risk[:, node] *= np.sqrt(horizon)
+            shortfall[:, node] *= np.sqrt(horizon)
+
         parts = tail_losses(own, tail_weights)
-        ratios = _ratios(parts, shortfall[:, node])
+        ratios = _ratios_to_totals(parts, shortfall[:, node])
         contributions[:, node] *= ratios[:, None]  # missing at a level that has no ES
         contributions[:, node, own.series] = parts * ratios[:, None]
-        for child in tree.children(node):
-            of_child = tail_losses(figures.exposures.of(child), tail_weights)
-            to_parent[:, child] = of_child.sum(axis=1) * ratios
-        one_each = own._replace(linear=np.ones(len(own.series)), curved=np.zeros(len(own.series)))
-        marginal[:, node, own.series] = tail_losses(one_each, tail_weights) * ratios[:, None]
-        near = tail_losses(own, weights_around_var)
-        whole = np.where(value_at_risk[:, node] > 0, np.cumsum(near, axis=1)[:, -1], np.nan)
+        for child in book.tree.children(node):
+            to_parent[:, child] = tail_losses(revalued.of(child), tail_weights).sum(axis=1) * ratios
+        units = own._replace(linear=np.ones(len(own.series)), quadratic=np.zeros(len(own.series)))
+        marginal[:, node, own.series] = tail_losses(units, tail_weights) * ratios[:, None]
+
+        near_var = tail_losses(own, weights_around_var)
+        whole = np.where(value_at_risk[:, node] > 0, np.cumsum(near_var, axis=1)[:, -1], np.nan)
         shares[:, node] = whole[:, None] * 0
-        shares[:, node, own.series] = near / np.where(whole > 0, whole, np.nan)[:, None]
-    left_out = held.where(next_day.is_left_out(held))
+        shares[:, node, own.series] = near_var / np.where(whole > 0, whole, np.nan)[:, None]
     for by_position in (contributions, shares):
         by_position[:, left_out.portfolio, left_out.series] = np.nan
-    # Latest first among equals, and the missing last.
-    losses = figures.losses
-    worst = losses.shape[1] - 1 - np.argsort(-losses[:, ::-1], axis=1, kind="stable")
     return dict(zip(STANDARD_ERRORS, errors, strict=True)) | {
-        "next_value_at_risk": value_at_risk,
-        "next_expected_shortfall": shortfall,
-        "next_quality": figures.quality,
-        "next_uncovered_share": figures.uncovered_share,
-        "next_proxied_share": figures.proxied_share,
-        "next_volatility": volatility(figures),
         "next_contribution": contributions,
         "next_marginal_expected_shortfall": marginal,
         "next_value_at_risk_share": shares,
         "next_contribution_to_parent": to_parent,
-        "next_diversification": _diversification(book, shortfall),
-        "worst_loss": _first_few(np.take_along_axis(losses, worst, axis=1), np.nan),
-        "worst_date": _first_few(np.take_along_axis(figures.scenarios.dates, worst, axis=1), -1),
-        "status": np.array(
-            [_status(figures, p, next_day.cover[held.of(p).series]) for p in range(book.portfolios)]
-        ),
     }
 
 
 def _status(figures: Figures, portfolio: int, cover: Any) -> Status:
+    """Say why a portfolio has no VaR, if it has none, from the `cover` of the series it holds."""
     if not np.isnan(figures.value_at_risk[:, portfolio]).any():
         return Status.OK
     if figures.quality[portfolio] & Quality.VAR_NOT_POSITIVE:
@@ -95,24 +182,25 @@ def _first_few(values: Any, missing: float) -> Any:
     return np.pad(values[:, :WORST_SCENARIOS], ((0, 0), (0, lacking)), constant_values=missing)
 
 
-def _diversification(book: Book, shortfall: Floats) -> Floats:
-    parent = book.terms.tree.parent
+def _diversification(parent: Ints, shortfall: Floats) -> Floats:
+    """Return the sum of the ES of each node's children, less its own; for a leaf, 0."""
     saved = np.where(np.isin(np.arange(len(parent)), parent), -shortfall, shortfall * 0)
     np.add.at(saved.T, parent[parent >= 0], shortfall.T[parent >= 0])
     return saved
 
 
 def tail_weights(scenarios: int, levels: tuple[float, ...]) -> Floats:
-    """(level, rank from the worst): each scenario's weight in ES, for those that have any."""
+    """Return (level, rank from the worst): the weight in ES of each scenario of the tail."""
     tails = scenarios * (1 - np.array(levels))[:, None]
     weights: Floats = np.clip(tails - np.arange(int(tails.max()) + 1), 0, 1) / tails
     return weights
 
 
 def weights_around_var(scenarios: int, levels: tuple[float, ...]) -> Floats:
-    """A triangle over the ranks, centred on VaR's, that leaves out the worst third of the tail.
+    """Return (level, rank from the worst): a triangle of weights, centred on the rank of VaR.
 
-    VaR is one scenario, and that one's split among the positions would be mostly noise.
+    VaR is one scenario, whose split among the positions would be mostly noise. The triangle leaves
+    out the worst third of the tail.
     """
     tails = scenarios * (1 - np.array(levels))[:, None]
     reach = np.maximum(np.minimum(tails, scenarios - tails) * 2 / 3, 1)
@@ -122,45 +210,48 @@ def weights_around_var(scenarios: int, levels: tuple[float, ...]) -> Floats:
     return weights
 
 
-def _over_one_day(next_day: NextDay, scenarios: OwnScenarios) -> TailLosses:
-    dates, correction, losses = scenarios
+def _over_one_day(scenarios: JointScenarios, portfolio: PortfolioLosses) -> TailLosses:
+    book, (dates, correction, losses) = scenarios.book, portfolio
     worst_first = len(losses) - 1 - np.argsort(-losses[::-1], kind="stable")
 
-    def tail_losses(held: Exposures, weigh: Weigh) -> Floats:
-        weights = weigh(len(dates), next_day.book.terms.settings.levels)
+    def tail_losses(held: Exposures, weigh: RankWeights) -> Floats:
+        weights = weigh(len(dates), book.settings.levels)
         tail = worst_first[: weights.shape[1]]
-        gains = next_day.position_pnl(held, dates[tail], correction[tail])
-        parts: Floats = -np.cumsum(weights[..., None] * gains, axis=1)[:, -1]
+        moves = scenarios.moves(book.tomorrow, held.series, dates[tail])
+        pnl = held.pnl(moves) * correction[tail, None]
+        parts: Floats = -np.cumsum(weights[..., None] * pnl, axis=1)[:, -1]
         return parts
 
     return tail_losses
 
 
-def _over_paths(next_day: NextDay, figures: Figures, portfolio: int, errors: Floats) -> TailLosses:
-    """Each day of a path is one past date, for all the series.
+def _over_paths(
+    scenarios: JointScenarios, figures: Figures, node: int, errors: Floats
+) -> TailLosses:
+    """Replace a portfolio's one-day figures by those of paths, and fill in their `errors`.
 
-    It replaces the portfolio's one-day figures, and fills in their standard `errors`.
+    Each day of a path is one past date, the same for all the series.
     """
-    settings, scenarios = next_day.book.terms.settings, scenarios_of(figures, portfolio)
-    draws = settings.horizon.draw(len(scenarios.dates))
+    settings, (dates, correction, _) = scenarios.book.settings, figures.revaluation.of(node)
+    paths = settings.horizon.draw(len(dates))
 
-    def losses_of(held: Exposures, entry: int, paths: Any) -> Floats:
-        moves = next_day.path_moves(int(held.series[entry]), scenarios)(paths)
-        return -held.where(slice(entry, entry + 1)).gains(moves)
+    def losses_of(held: Exposures, entry: int, some_paths: Ints) -> Floats:
+        moves = scenarios.path_moves(int(held.series[entry]), dates, correction, some_paths)
+        return -held.where(slice(entry, entry + 1)).pnl(moves)
 
-    own, totals = figures.exposures.of(portfolio), np.zeros(len(draws))
+    own, totals = figures.coverage.revalued.of(node), np.zeros(len(paths))
     for entry in range(len(own.series)):
-        totals += losses_of(own, entry, draws)
-    known = ~np.isnan(figures.value_at_risk[:, portfolio])
-    value_at_risk, shortfall = measure_paths(totals, settings.levels, next_day.model.quantile)
-    figures.value_at_risk[known, portfolio] = value_at_risk[known]
-    figures.expected_shortfall[known, portfolio] = shortfall[known]
+        totals += losses_of(own, entry, paths)
+    known = ~np.isnan(figures.value_at_risk[:, node])
+    value_at_risk, shortfall = measure_paths(totals, settings.levels, scenarios.model.quantile)
+    figures.value_at_risk[known, node] = value_at_risk[known]
+    figures.expected_shortfall[known, node] = shortfall[known]
     errors[:, known] = standard_errors(totals, settings.levels)[:, known]
     worst_first = np.argsort(-totals, kind="stable")
 
-    def tail_losses(held: Exposures, weigh: Weigh) -> Floats:
-        weights = weigh(len(draws), settings.levels)
-        tail = draws[worst_first[: weights.shape[1]]]
+    def tail_losses(held: Exposures, weigh: RankWeights) -> Floats:
+        weights = weigh(len(paths), settings.levels)
+        tail = paths[worst_first[: weights.shape[1]]]
         parts = np.zeros((len(weights), len(held.series)))
         for entry in range(len(held.series)):
             parts[:, entry] = (weights * losses_of(held, entry, tail)).sum(axis=1)
@@ -169,8 +260,85 @@ def _over_paths(next_day: NextDay, figures: Figures, portfolio: int, errors: Flo
     return tail_losses
 
 
-def _ratios(parts: Floats, totals: Floats) -> Floats:
-    """The parts sum to the tail's mean; ES is more at a horizon, or where VaR is the larger."""
+def _ratios_to_totals(parts: Floats, totals: Floats) -> Floats:
+    """Return the factor that makes each level's parts add up to its ES.
+
+    They add up to the tail's mean loss. ES is larger once scaled to a horizon, or raised to VaR.
+    """
     sums = np.cumsum(parts, axis=1)[:, -1]
     ratios: Floats = np.divide(totals, sums, out=totals * 0 + 1, where=(sums != 0) & (totals != 0))
     return ratios
+
+
+def scenario_pnl(
+    returns: PanelLike,
+    positions: PositionsLike,
+    model: str | Model,
+    **options: Unpack[ForecastOptions],
+) -> xr.Dataset:
+    """Tomorrow's one-day scenarios: how each series moves, and what each position gains.
+
+    A portfolio's sum over its positions gives the equally likely outcomes from which
+    `portfolio_risk` takes its one-day VaR and ES. The result is computed at once.
+
+    Args:
+        returns: As for `portfolio_risk`.
+        positions: As for `portfolio_risk`.
+        model: One of the models that `portfolio_risk` takes.
+        **options: Those of `portfolio_risk`, but for `benchmark` and those of a horizon.
+
+    Returns:
+        `pnl` over (asset, scenario, position), with the portfolios as `asset` and past dates as
+        `scenario`. It includes each portfolio's `correction` for correlation, and `move` over
+        (scenario, series) does not. A move is a simple return in the base currency, or a difference
+        for an absolute series. `pnl` is missing for a position that is left out, and on a date
+        that is no scenario of that portfolio, so add it up with `min_count=1`. Also `quality`,
+        `proxied_share` and `uncovered_share`; the attribute `quantile` is the model's rule for VaR.
+
+    Raises:
+        InputError: As `portfolio_risk` does, or more than one model is given.
+
+    Examples:
+        >>> import numpy as np, pandas as pd
+        >>> moves = np.log1p(np.arange(-125, 125) / 1000)
+        >>> returns = pd.DataFrame({"A": moves, "B": moves})
+        >>> scenarios = scenario_pnl(returns, {"A": 3000, "B": -1000}, "hs250")
+        >>> scenarios.pnl.isel(asset=0, scenario=0).values.round()  # both fall by 12.5%
+        array([-375.,  125.])
+    """
+    settings, holdings, data = checked_arguments(returns, positions, options, ForecastOptions)
+    if len(models := resolve_models(model)) > 1:
+        raise InputError("scenario_pnl takes one model, since each has scenarios of its own")
+    prepared = prepare(replace(settings, models=models), holdings, data)
+    book = prepared.load()
+    scenarios = JointScenarios(book, models[0])
+    revaluation = revalue(scenarios, book.tomorrow)
+    coverage, dates = revaluation.coverage, np.setdiff1d(revaluation.dates, [-1])
+    refuse_uncovered(scenarios, coverage, of_book=True)
+    check_room(book, len(dates))
+
+    pnl = np.full((book.portfolios, len(dates), book.size), np.nan)
+    correction, move = np.full(pnl.shape[:2], np.nan), np.full(pnl.shape[1:], np.nan)
+    all_moves = scenarios.moves(book.tomorrow, np.arange(book.size), dates)
+    for node in range(book.portfolios):
+        own, losses = coverage.revalued.of(node), revaluation.of(node)
+        rows = np.searchsorted(dates, losses.dates)
+        cells = np.ix_(rows, own.series)
+        pnl[node, rows], correction[node, rows] = 0.0, losses.correction
+        move[cells] = all_moves[cells]
+        pnl[node][cells] = own.pnl(move[cells]) * losses.correction[:, None]
+    pnl[coverage.riskless], correction[coverage.riskless] = 0.0, 1.0
+    pnl[coverage.left_out.portfolio, :, coverage.left_out.series] = np.nan
+    move[:, book.series.riskless] = 0.0
+
+    values = {"pnl": pnl, "move": move, "correction": correction, **coverage._asdict()}
+    return answer(
+        prepared,
+        "Tomorrow's scenarios of portfolios",
+        _OF_EACH_SCENARIO,
+        values,
+        scenario=("scenario", book.time[dates], {"long_name": "past date that gives it"}),
+        series=book.series.names,
+        model=models[0].name,
+        **{CHANGE_KIND: ("series", kind_names(book.series.absolute))},
+    ).assign_attrs(quantile=models[0].quantile)

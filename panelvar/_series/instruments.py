@@ -2,7 +2,7 @@
 
 A position is an exposure to one series. The series' *move* is its simple return, or its difference
 if it is absolute, and the position gains `linear` × move + `quadratic` × move². A kind's record
-says how those two coefficients follow from the columns of a row.
+says how those two coefficients follow from the columns of a row, and `Exposures.pnl` applies them.
 
 To add a kind, write its record and list it in `POSITION_KINDS`. Then give the reader of books the
 headers of its columns, in `_files/holdings/words.py`.
@@ -10,15 +10,14 @@ headers of its columns, in `_files/holdings/words.py`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar, TypeAlias, TypeVar
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from panelvar._types import Bools, Floats
+from panelvar._types import Bools, Floats, Ints
 
 Columns: TypeAlias = Mapping[str, Floats]
 """The numbers of some rows of one kind, by the name of their column."""
-Numbers = TypeVar("Numbers", float, Floats)
 
 BASIS_POINTS = {
     **dict.fromkeys(["%", "percent", "per cent", "percentage points", "pct", "pp"], 100.0),
@@ -28,6 +27,7 @@ BASIS_POINTS = {
 """The basis points in one unit of a yield or a spread, by the name of the unit."""
 
 USUAL_STOCK_MOVE = 0.01
+LARGEST_LOG_RETURN = 600.0  # its exponential is still finite
 
 
 class PositionKind(ABC):
@@ -157,14 +157,53 @@ NUMBER_COLUMNS = tuple(
 )
 
 
-def position_pnl(linear: Numbers, quadratic: Numbers, move: Numbers) -> Numbers:
-    """Return what a position gains when its series moves. VaR and stresses alike come here."""
-    return (linear + quadratic * move) * move
+class Exposures(NamedTuple):
+    """Positions at one date's prices, netted into an entry for each portfolio and series.
 
-
-def gross_size(linear: Floats, quadratic: Floats, relative_move: Floats) -> Floats:
-    """Return the amount of a stock that would gain or lose as much as the position in a usual day.
-
-    `relative_move` is the usual move of the position's series, over that of a stock.
+    The entries are sorted by portfolio and then by series, which are both indices. The coefficients
+    are in the base currency, and are NaN where a price or an exchange rate is lacking.
     """
-    return relative_move * (np.abs(linear) + np.abs(quadratic) * relative_move * USUAL_STOCK_MOVE)
+
+    portfolio: Ints
+    series: Ints
+    linear: Floats
+    quadratic: Floats
+
+    def pnl(self, moves: Floats) -> Floats:
+        """Return what each entry gains, given its series' moves with the entries on the last axis.
+
+        Every P&L comes from here: of a past day, a scenario, a path, a stress or a trade. The one
+        shortcut is that the entries which are not `nonlinear` may be added up as a matrix product.
+        """
+        return (self.linear + self.quadratic * moves) * moves
+
+    def nonlinear(self) -> Ints:
+        """Return the indices of the entries whose P&L is not `linear` × move."""
+        return np.flatnonzero(self.quadratic != 0)
+
+    def gross_sizes(self, relative_moves: Floats) -> Floats:
+        """Return the amount of a stock that would gain or lose as much as each entry in a day.
+
+        `relative_moves` has the usual move of each entry's series, over that of a stock.
+        """
+        curvature = np.abs(self.quadratic) * relative_moves * USUAL_STOCK_MOVE
+        return relative_moves * (np.abs(self.linear) + curvature)
+
+    def is_valued(self) -> Bools:
+        """Return which entries have the price and the exchange rate that they need."""
+        return np.isfinite(self.linear + self.quadratic)
+
+    def where(self, kept: Bools | Ints | slice) -> "Exposures":
+        """Return some of the entries."""
+        return Exposures(
+            self.portfolio[kept], self.series[kept], self.linear[kept], self.quadratic[kept]
+        )
+
+    def of(self, portfolio: int) -> "Exposures":
+        """Return the entries of one portfolio."""
+        return self.where(slice(*np.searchsorted(self.portfolio, [portfolio, portfolio + 1])))
+
+
+def moves_of(changes: Floats, absolute: Bools | np.bool_) -> Floats:
+    """Turn log returns into simple ones, and leave the differences of absolute series alone."""
+    return np.where(absolute, changes, np.expm1(np.minimum(changes, LARGEST_LOG_RETURN)))

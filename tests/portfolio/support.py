@@ -1,13 +1,12 @@
 import numpy as np
 import pandas as pd
 
-from panelvar._files.holdings.books import book_of
 from tests.support import random_returns
 
 
 def rows(*positions):
     """A book with a row for each dict."""
-    return book_of(pd.DataFrame(positions))
+    return pd.DataFrame(positions)
 
 
 def random_prices(assets=3, days=280, seed=0):

@@ -7,9 +7,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import panelvar as pv
-from panelvar._panel.quality import Quality
 from tests.models.test_own_models import AgeWeighted
-from tests.support import computing_nothing, panel, random_returns
+from tests.support import Quality, computing_nothing, panel, random_returns
 
 
 @pytest.fixture

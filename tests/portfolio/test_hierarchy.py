@@ -7,9 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import panelvar as pv
-from panelvar._backtest.assessment import assess
 from panelvar._cli.main import main
-from panelvar._files.holdings.books import book_of
 from tests.portfolio.support import random_prices
 from tests.support import random_returns
 
@@ -29,7 +27,7 @@ MODELS = ["hs250", "adaptive"]
 @pytest.fixture(scope="module")
 def risk():
     returns = pv.log_returns(random_prices())
-    return pv.portfolio_risk(returns, book_of(BOOK), MODELS, hierarchy=["desk", "strategy"])
+    return pv.portfolio_risk(returns, BOOK, MODELS, hierarchy=["desk", "strategy"])
 
 
 def test_every_node_has_the_risk_of_its_own_rows(risk):
@@ -62,9 +60,7 @@ def test_nothing_that_is_pooled_counts_a_parent(risk):
     xr.testing.assert_equal(*(pv.summarize(pv.backtest(r, **pooled)) for r in (risk, leaves)))
     xr.testing.assert_equal(pv.compare(risk).score_ratio, pv.compare(leaves).score_ratio)
     xr.testing.assert_equal(pv.pit_deviation(risk), pv.pit_deviation(leaves))
-    kept = assess(risk, keep_assets=True, **pooled)
-    xr.testing.assert_equal(kept.summary, assess(leaves, **pooled).summary)
-    assert kept.comparison.sizes["asset"] == len(NODES)
+    assert pv.verdict(risk) == pv.verdict(leaves)
 
 
 def test_the_command_prints_the_tree_first_in_whole_units(risk, tmp_path, capsys):
@@ -79,7 +75,7 @@ def test_the_command_prints_the_tree_first_in_whole_units(risk, tmp_path, capsys
 
 def test_a_column_that_is_not_there_is_refused():
     with pytest.raises(pv.InputError, match="hierarchy names 'region', but the book has only"):
-        pv.portfolio_risk(random_returns(), book_of(BOOK), "hs250", hierarchy="region")
+        pv.portfolio_risk(random_returns(), BOOK, "hs250", hierarchy="region")
 
 
 def test_no_coordinate_of_a_users_overwrites_a_result(risk):
@@ -87,14 +83,14 @@ def test_no_coordinate_of_a_users_overwrites_a_result(risk):
     returns = pv.log_returns(random_prices()).assign_coords(
         {n: ("asset", [7, 8, 9]) for n in names}
     )
-    labelled = pv.portfolio_risk(returns, book_of(BOOK), MODELS, hierarchy=["desk", "strategy"])
+    labelled = pv.portfolio_risk(returns, BOOK, MODELS, hierarchy=["desk", "strategy"])
     xr.testing.assert_equal(labelled.drop_vars([f"position_{name}" for name in names]), risk)
 
 
 def test_memory_follows_the_rows():
     returns, number = random_returns(200, 400), np.arange(400)
     table = {"portfolio": number.astype(str), "date": returns.time.values, "amount": 1.0}
-    book = book_of(pd.DataFrame(table | {"asset": returns.asset.values[number % 200]}))
+    book = pd.DataFrame(table | {"asset": returns.asset.values[number % 200]})
     pv.portfolio_risk(returns[:2, -260:], {"A0": 1}, "hs250")  # compiling takes memory too
     tracemalloc.start()
     risk = pv.portfolio_risk(returns.chunk(), book, "hs250")

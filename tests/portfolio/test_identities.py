@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import panelvar as pv
-from panelvar._portfolio import correlation, history
 from tests.models.slow_measures import slow_measures
 from tests.support import computing_nothing, panel, random_returns, shared_file
 
@@ -43,10 +42,8 @@ def slow_correction(gains):
     ratios = [usual.total / usual.parts] * len(weeks[0])
     for week in weeks[1:]:
         ratios += [recent.total / recent.parts] * len(week)
-        kept = correlation._DECAY ** len(week)
-        recent = kept * recent + (1 - kept) * (
-            week.mean() + correlation._PULL * (usual - week.mean())
-        )
+        kept = 0.94 ** len(week)
+        recent = kept * recent + (1 - kept) * (week.mean() + 0.4 * (usual - week.mean()))
     return recent.total / recent.parts / np.array(ratios)
 
 
@@ -142,17 +139,25 @@ def test_nothing_looks_ahead(returns):
     assert_array_equal(earlier.next_value_at_risk, before.value_at_risk[..., 400])
 
 
-def test_chunks_blocks_order_and_neighbours_change_no_bit(returns, monkeypatch):
+def test_chunks_order_and_neighbours_change_no_bit(returns):
     books = pd.DataFrame({"mine": BOOK, "other": {"A1": 5.0}}).fillna(0)
     expected = pv.portfolio_risk(returns, books, MODELS, horizon=3)
     alone = pv.portfolio_risk(returns, books[["other"]], MODELS, horizon=3)
     xr.testing.assert_identical(alone, expected.sel(asset=["other"]))
-    monkeypatch.setattr(history, "_SCENARIOS_AT_ONCE", 4 * 8 * 160)
     with computing_nothing():
         shuffled = returns[::-1].chunk(asset=1, time=100)
         lazy = pv.portfolio_risk(shuffled, books[::-1], MODELS, horizon=3)
-    assert len(lazy.value_at_risk.chunksizes["time"]) > 2
     xr.testing.assert_identical(lazy.compute(), expected)
+
+
+def test_the_blocks_of_dates_change_no_bit():
+    returns = random_returns(4, 1100)
+    returns[1, ::31] = returns[2, :200] = np.nan
+    in_blocks = pv.portfolio_risk(returns.chunk(), BOOK, MODELS)
+    in_one = pv.portfolio_risk(returns[:, :700].chunk(), BOOK, MODELS)
+    assert [risk.pit.chunksizes["time"] for risk in (in_blocks, in_one)] == [(550, 550), (700,)]
+    daily = ["value_at_risk", "expected_shortfall", "pit", "quality", "proxied_share"]
+    xr.testing.assert_equal(in_blocks[daily].isel(time=slice(700)), in_one[daily])
 
 
 def test_empty_dates_change_nothing(returns):

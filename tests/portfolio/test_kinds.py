@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import panelvar as pv
-from panelvar._panel.quality import Quality
 from tests.portfolio.support import random_prices, rows, third_worst
-from tests.support import computing_nothing, panel, shared_file
+from tests.support import Quality, computing_nothing, panel, shared_file
 
 
 def measured(prices, book, returns=None, **options):

@@ -6,10 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import panelvar as pv
-from panelvar._cli.books import print_books
-from panelvar._panel.quality import Quality
-from panelvar._portfolio.proxies import residual_draws
-from tests.support import panel
+from panelvar._cli.main import main
+from tests.support import Quality, panel
 
 DAYS, MODELS = 330, ["hs250", "adaptive"]
 
@@ -80,13 +78,18 @@ def test_a_proxy_uses_nothing_from_its_own_day_or_later():
         assert_array_equal(earlier.next_value_at_risk, whole.value_at_risk[..., day])
 
 
-def test_the_draws_have_unit_size_and_differ_by_name():
-    one, other = (residual_draws(name, np.arange(20_000)) for name in "AB")
-    assert_allclose([one.mean(), one.std()], [0, 1], atol=0.05)
-    assert abs(np.corrcoef([one[1:], other[1:], one[:-1]])[0, 1:]).max() < 0.03
+def test_the_residuals_have_their_size_and_are_drawn_apart_for_each_asset():
+    returns = market(6000)
+    returns[7:, :-1] = np.nan  # one day leaves them at the prior: a beta of 1, and 2% a day
+    model, book = pv.Historical(window=5000), {"A0": 1, "A7": 1, "A8": 1}
+    moves = pv.scenario_pnl(returns, book, model, uncovered="proxy", proxies="A0").move[:-1]
+    guide, *young = np.log1p(moves.values.T)
+    one, other = young - guide
+    assert_allclose([one.mean(), one.std(), other.std()], [0, 0.018, 0.018], atol=0.002)
+    assert abs(np.corrcoef([one[1:], other[1:], one[:-1], guide[1:]])[0, 1:]).max() < 0.06
 
 
-def test_an_old_price_is_marked_and_named(capsys):
+def test_an_old_price_is_marked():
     returns, book = market(), {"A0": 83, "A1": 17}
     fresh = pv.portfolio_risk(returns, book, "adaptive")
     returns[0, -6:] = returns[1, 300] = np.nan
@@ -95,5 +98,33 @@ def test_an_old_price_is_marked_and_named(capsys):
     assert_array_equal(np.flatnonzero(risk.quality.values & Quality.OLD_PRICE), [327, 328, 329])
     assert risk.price_age.values.tolist() == [10, 0]
     assert_allclose(risk.next_value_at_risk, fresh.next_value_at_risk, rtol=0.2)
-    print_books(risk, 5)
-    assert "A0 (10 days)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("last_price", "today", "named"),
+    [("2002-04-01", "2002-04-04", "A0 (3 days)"), ("2002-03-28", "2002-04-01", None)],
+    ids=["Monday's on Thursday", "Thursday's on Monday"],
+)
+def test_both_commands_name_the_same_old_prices(last_price, today, named, tmp_path, capsys):
+    prices = np.exp(market().cumsum("time")).to_pandas().T[:today]
+    prices.loc[prices.index > last_price, "A0"] = np.nan
+    prices.to_csv(tmp_path / "prices.csv")
+    (tmp_path / "book.csv").write_text("asset,amount\nA0,83\nA1,17\n")
+    words = [str(tmp_path / "prices.csv"), "--positions", str(tmp_path / "book.csv")]
+    for command in (["portfolio", "--models", "hs250"], ["stress"]):
+        assert main([*command, *words]) == 0
+        printed = capsys.readouterr().out
+        assert named in printed if named else "Old prices" not in printed
+    stresses = pv.stress_test(pv.log_returns(prices), {"A0": 83, "A1": 17})
+    assert stresses.quality.item() == (Quality.OLD_PRICE if named else 0)
+
+
+def test_a_gap_is_proxied_alike_in_a_stress_and_in_the_stressed_es():
+    returns, book = market(), {"A0": 1, "A8": 1}
+    returns[:, 100:140] *= 4
+    whole = pv.portfolio_risk(returns, book, "hs250", 0.975)
+    returns[8, 100:140] = np.nan
+    risk = pv.portfolio_risk(returns, book, "hs250", 0.975)
+    replay = pv.stress_test(returns, book, {"gap": slice(*returns.time.values[[90, 150]])})
+    assert risk.stress_proxied_share.item() == replay.proxied_share.item() == 0.5
+    assert_allclose(risk.stressed_expected_shortfall, whole.stressed_expected_shortfall, rtol=0.1)

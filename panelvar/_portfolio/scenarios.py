@@ -1,0 +1,590 @@
+"""The first stage: joint scenarios, in which each past date moves every series at once.
+
+A series moves by its own filtered change of that date, times its scale of today. Where it is too
+young to have one, its proxy fills in. Nothing here knows the size of a position.
+"""
+
+import enum
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from panelvar._errors import InputError
+from panelvar._forecast.horizon import without_drift
+from panelvar._forecast.runs import history_of, runs_of
+from panelvar._jit import kernel, step
+from panelvar._models.filtered import Filtered
+from panelvar._models.protocol import Model, Scenarios
+from panelvar._models.recursive import Shortcuts
+from panelvar._panel.bridge import Series
+from panelvar._panel.checkpoints import NO_CHECKPOINTS
+from panelvar._panel.doubts import Suspects, doubts_of
+from panelvar._panel.quality import LONG_GAP_DAYS, Quality
+from panelvar._portfolio.book import Book
+from panelvar._portfolio.proxies import regression_of, residual_draws
+from panelvar._series.instruments import LARGEST_LOG_RETURN, Exposures, moves_of
+from panelvar._types import Bools, Floats, Ints, Masks
+
+_SCENARIOS_AT_ONCE = 32_000_000  # of all the series together: 256 MB
+_LONGEST_BLOCK = 1000
+_BORROWED_SCENARIOS = 60
+# Taylor's series of e^x − 1 is exact to rounding up to this size, and runs in vector registers.
+_SMALL_MOVE = 0.25
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(12, 1, -1))
+
+_index = np.uint64  # an unsigned index spares Numba's test for a negative one
+
+
+class Cover(enum.IntEnum):
+    """Whether a series has scenarios on a date, or why not."""
+
+    NO_PRICES = 0
+    ENDED = 1
+    TOO_LITTLE_HISTORY = 2
+    NO_MOVEMENT = 3
+    COVERED = 4
+    BY_PROXY = 5
+
+
+_TOO_LITTLE_HISTORY, _NO_MOVEMENT = int(Cover.TOO_LITTLE_HISTORY), int(Cover.NO_MOVEMENT)
+_COVERED = int(Cover.COVERED)
+
+
+class OwnScenarios(NamedTuple):
+    """What the model gives each series by itself. Those with two axes are over (day, row).
+
+    A *day* is one of the block's dates, counted from its first.
+
+    Attributes:
+        losses: The unscaled losses of all the series, end to end.
+        dates: The dates of all the series' changes, end to end.
+        first_loss: Where the day's scenarios begin in `losses`.
+        first_date: Where their dates begin in `dates`.
+        length: How many scenarios there are.
+        start: The date of the oldest one. Without any, the day's own date.
+    """
+
+    losses: Floats
+    dates: Ints
+    first_loss: Ints
+    first_date: Ints
+    length: Ints
+    start: Ints
+    scale: Floats
+    cover: NDArray[np.int8]
+    quality: Masks
+
+
+class Fills(NamedTuple):
+    """How proxies fill in the dates before the series' own scenarios.
+
+    Such a date's change is `stretch` × (`beta` × the proxy's scenario + a residual). The residual
+    is the one that the series had on that date, or else `residual` × a draw.
+
+    Attributes:
+        slot: Each row's index in the last four arrays, or −1 if it is never filled in.
+        proxy: The row of each row's proxy.
+        draws: (slot, date).
+        beta: (day, slot), as are `residual` and `stretch`.
+        stretch: 0 on a day on which nothing is filled in.
+    """
+
+    slot: Ints
+    proxy: Ints
+    draws: Floats
+    beta: Floats
+    residual: Floats
+    stretch: Floats
+
+
+class DayScenarios(NamedTuple):
+    """What a kernel needs for the scenarios of one `date`: the dates from `oldest` to its eve."""
+
+    own: OwnScenarios
+    fills: Fills
+    changes: Floats
+    absolute: Bools
+    day: int
+    date: int
+    oldest: int
+
+
+def block_length(model: Model, series_count: int) -> int:
+    """Return the most dates whose scenarios are held in memory at once."""
+    per_date = model.window if isinstance(model, Filtered) else 8
+    return max(1, min(_SCENARIOS_AT_ONCE // (series_count * per_date), _LONGEST_BLOCK))
+
+
+def weights_error(model: Model) -> InputError:
+    return InputError(
+        f"the model {model.name!r} cannot be used for a portfolio: it weighs each asset's "
+        "scenarios in its own way, and a joint scenario has one weight. Use filtered or adaptive"
+    )
+
+
+class JointScenarios:
+    """One model's scenarios of a book's series, for each date of a block.
+
+    The model runs once, however many portfolios are then measured. The block is tomorrow alone by
+    default, and needs no earlier block.
+
+    Attributes:
+        corrects: Whether portfolios get the correction for correlation.
+        weeks: The number of each date's calendar week.
+        own: What the model gives each held series, and each proxy that is needed.
+        leads: (day, row): whether the series has enough scenarios of its own to decide how far
+            back those of a portfolio go.
+        reach: (day, row): the first date on which the series has a move, its own or its proxy's.
+        is_filled: (day,): whether a proxy fills in anything.
+    """
+
+    def __init__(self, book: Book, model: Model, block: range | None = None) -> None:
+        self.book, self.model = book, model
+        self.block = block = block or range(book.tomorrow, book.tomorrow + 1)
+        self.corrects = book.rules.correct_correlation and model.has_paths
+        self.weeks = np.cumsum(np.diff((book.days + 3) // 7, prepend=0) != 0)
+        self._dates, held = np.asarray(block), book.held_series(block)
+        self._ages, self._is_old = book.price_ages(block)
+        self._paths: dict[int, Callable[[Floats], Floats]] = {}
+        self._losses_used = 0
+        self.own = self._empty_table(len(held) + 1)
+        self.leads = np.zeros(self.own.cover.shape, np.bool_)
+
+        self._run_model(held)
+        lacking = self._lacking(held)
+        filled = np.flatnonzero(lacking.any(axis=0))
+        self._run_model(np.unique(book.proxy[filled]).tolist())
+        self._fills = self._fills_of(filled, lacking)
+        is_filled = np.zeros(lacking.shape, np.bool_)
+        is_filled[:, filled] = self._fills.stretch != 0
+        self.is_filled = np.asarray(is_filled.any(axis=1))
+
+        # A forecast with a few scenarios, and nothing to fill them up, would cut the book's short.
+        own = self.own
+        too_few = (own.cover == Cover.COVERED) & ~self.leads & ~is_filled
+        own.cover[too_few] = Cover.TOO_LITTLE_HISTORY
+        own.start[too_few] = self._dates[np.nonzero(too_few)[0]]
+        self.reach = own.start.copy()
+        proxy_begins = book.observed[book.proxy[filled]].argmax(axis=1)
+        through_proxy = np.minimum(own.start[:, filled], proxy_begins)
+        self.reach[:, filled] = np.where(is_filled[:, filled], through_proxy, own.start[:, filled])
+        self._oldest = own.start.min(axis=1).tolist()
+
+    def day(self, date: int) -> int:
+        """Return the index of a date in the block."""
+        return date - self.block.start
+
+    def on(self, date: int, oldest: int | None = None) -> DayScenarios:
+        """Return one date's scenarios for a kernel, by default from the oldest of any series."""
+        book, day = self.book, self.day(date)
+        oldest = self._oldest[day] if oldest is None else min(oldest, self._oldest[day])
+        known = (self.own, self._fills, book.changes, book.series.absolute)
+        return DayScenarios(*known, day, date, oldest)
+
+    def choose_dates(self, date: int, held: Exposures, dates: Ints) -> None:
+        """Fill `dates` (portfolio, scenario) with each portfolio's, the latest last, or with −1.
+
+        They are the last dates on which something that it holds traded, from the first scenario of
+        its oldest position on. A younger position that has no move so far back cuts them short. A
+        portfolio of young positions alone takes the dates of their proxies.
+        """
+        day, own = self.day(date), self.own
+        rows = (
+            own.start[day],
+            own.length[day],
+            self.leads[day],
+            self._fills.proxy,
+            self.reach[day],
+        )
+        bounds = np.searchsorted(held.portfolio, np.arange(len(dates) + 1))
+        observed, oldest = self.book.observed, self._oldest[day]
+        _choose_dates(held.series, bounds, *rows, observed, oldest, date, dates)
+
+    def changes(self, date: int, series: Ints, dates: Ints) -> Floats:
+        """Return (series, scenario): the log returns or differences of the scenarios `dates`."""
+        changes = np.empty((len(series), len(dates)))
+        scenarios = self.on(date, int(dates.min(initial=date)))
+        _pick_changes(scenarios, np.array(series), np.array(dates), changes)
+        return changes
+
+    def moves(self, date: int, series: Ints, dates: Ints) -> Floats:
+        """Return (scenario, series): the simple returns or differences of the scenarios `dates`."""
+        return moves_of(self.changes(date, series, dates).T, self.book.series.absolute[series])
+
+    def path_moves(self, series: int, dates: Ints, correction: Floats, paths: Ints) -> Floats:
+        """Return a series' move along each path, from the block's last date on.
+
+        `paths` is over (path, day), and has indices into a portfolio's scenarios `dates`.
+        """
+        date, leader, ratio = self.block[-1], series, 1.0
+        changes = self.changes(date, np.array([series]), dates)[0]
+        if self.own.cover[-1, series] == Cover.BY_PROXY:  # its scale responds as its proxy's would
+            leader = int(self.book.proxy[series])
+            of_leader = self.changes(date, np.array([leader]), dates)[0]
+            ratio = float(np.abs(changes).sum() / np.abs(of_leader).sum())
+        shocks = without_drift(-changes * correction / (ratio * self.own.scale[-1, leader]))
+        losses = self._paths[leader](shocks[paths]).sum(axis=1)
+        return moves_of(-ratio * losses, self.book.series.absolute[series])
+
+    def _empty_table(self, series_count: int) -> OwnScenarios:
+        days, window = len(self.block), self.model.window
+        per_series = days * window if isinstance(self.model, Filtered) else days + window
+        shape = (days, len(self.book.changes))
+        return OwnScenarios(
+            losses=np.empty(series_count * per_series),
+            dates=np.empty(0, np.int64),
+            first_loss=np.zeros(shape, np.int64),
+            first_date=np.zeros(shape, np.int64),
+            length=np.zeros(shape, np.int64),
+            start=np.repeat(self._dates[:, None], shape[1], axis=1),
+            scale=np.zeros(shape),
+            cover=np.zeros(shape, np.int8),
+            quality=np.zeros(shape, np.uint16),
+        )
+
+    def _run_model(self, rows: list[int]) -> None:
+        """Enter these rows in `own` and `leads`."""
+        book, model = self.book, self.model
+        earlier = np.zeros((len(self.block), len(rows)), np.int64)  # the changes before each day
+        dates, dates_used = [self.own.dates], len(self.own.dates)
+        for column, row in enumerate(rows):
+            series = book.observed_series(row)
+            earlier[:, column] = before = series.positions.searchsorted(self._dates)
+            if before[-1]:
+                dates.append(self._run_series(row, series, before, dates_used))
+                dates_used += len(dates[-1])
+        self.own = own = self.own._replace(dates=np.concatenate(dates))
+        cover = own.cover[:, rows]
+        cover[(earlier > 0) & (cover == Cover.NO_PRICES)] = Cover.TOO_LITTLE_HISTORY
+        cover[self._ages[:, rows] > book.settings.max_gap] = Cover.ENDED
+        own.cover[:, rows] = cover
+        own.quality[:, rows] |= self._is_old[:, rows] * np.uint16(Quality.OLD_PRICE)
+        has_enough = own.length[:, rows] >= min(model.joint_warm_up, model.window) // 2
+        has_enough &= earlier >= model.joint_warm_up
+        self.leads[:, rows] = (cover == Cover.COVERED) & has_enough
+        covered = own.cover == Cover.COVERED
+        own.start[covered] = own.dates[own.first_date[covered]]
+
+    def _run_series(self, row: int, series: Series, earlier: Ints, dates_used: int) -> Ints:
+        """Run the model on one series, fill its column of `own`, and return its scenarios' dates.
+
+        `earlier` has the number of the series' changes before each day of the block.
+        """
+        model, window = self.model, self.model.window
+        history = history_of(series, int(earlier[0]), int(earlier[-1]))
+        oldest, fewest = max(history.start - window, 0), max(min(model.warm_up, window) // 2, 1)
+        suspects = Suspects.among(series.values, series.days, series.is_absolute, NO_CHECKPOINTS, 0)
+        for first, run in runs_of(model, history, Shortcuts(losses_only=True)):
+            if run.weights is not None or run.jump_scenarios is not None:
+                raise weights_error(model)
+            marks = doubts_of(series, suspects, first, window)[: len(run.scale)]
+            if run.quality is not None:
+                np.bitwise_or(marks, run.quality, out=marks, casting="unsafe")
+            stride = window if run.losses.ndim == 2 else 1
+            scale = np.array(run.scale, np.float64)
+            days = _Run(first, window, fewest, stride, scale, _unbroken(run, window), marks)
+            offsets = self._losses_used, dates_used - oldest
+            _enter_run(self.own, row, earlier, series.values, series.days, days, *offsets)
+            self._store(run.losses.ravel())
+            if run.paths is not None:
+                self._paths[row] = run.paths
+        return series.positions[oldest : earlier[-1]]
+
+    def _store(self, losses: Floats) -> None:
+        used, needed = self._losses_used, self._losses_used + len(losses)
+        if needed > len(self.own.losses):
+            larger = np.concatenate([self.own.losses[:used], np.empty(needed)])
+            self.own = self.own._replace(losses=larger)
+        self.own.losses[used:needed] = losses
+        self._losses_used = needed
+
+    def _lacking(self, held: list[int]) -> Bools:
+        """Return (day, row): where a proxy is wanted, for all the scenarios or the oldest ones."""
+        book, own = self.book, self.own
+        younger = (own.start > own.start.min(axis=1, keepdims=True)) | ~self.leads
+        lacking: Bools = (own.cover == Cover.COVERED) & (own.length < self.model.window) & younger
+        if book.policy.proxies_always:
+            lacking |= (own.cover != Cover.COVERED) & (own.cover != Cover.NO_MOVEMENT)
+        elif not book.policy.leaves_out:
+            is_young = (own.cover == Cover.NO_PRICES) | (own.cover == Cover.TOO_LITTLE_HISTORY)
+            lacking |= is_young & (self._dates[:, None] < book.tomorrow)
+        may_be_filled = np.zeros(len(book.changes), np.bool_)
+        may_be_filled[held] = book.proxy[held] >= 0
+        return lacking & may_be_filled
+
+    def _fills_of(self, filled: Ints, lacking: Bools) -> Fills:
+        """Regress the rows `filled` on their proxies, and mark those that only a proxy covers."""
+        book, own, shape = self.book, self.own, (len(self.block), len(filled))
+        fills = Fills(
+            slot=np.full(len(book.changes), -1),
+            proxy=book.proxy,
+            draws=np.empty((len(filled), book.tomorrow)),
+            beta=np.empty(shape),
+            residual=np.empty(shape),
+            stretch=np.zeros(shape),
+        )
+        proxies = np.unique(book.proxy[filled]).tolist()
+        of_proxies = {proxy: _mean_squares(own, proxy) for proxy in proxies}
+        # A model whose scale follows the series makes all series' losses alike in size.
+        borrowed = _BORROWED_SCENARIOS if self.model.has_paths else 0
+        for slot, row in enumerate(filled.tolist()):
+            proxy = int(book.proxy[row])
+            beta, residual = (values[self._dates] for values in regression_of(book, row))
+            fills.slot[row], fills.beta[:, slot], fills.residual[:, slot] = slot, beta, residual
+            fills.draws[slot] = residual_draws(book, row)
+            wanted = lacking[:, row] & self.leads[:, proxy]
+            fills.stretch[wanted, slot] = 1.0
+            # Where the series has a forecast of its own, that says how large its scenarios are.
+            days = wanted & (own.cover[:, row] == Cover.COVERED)
+            count, usual = own.length[days, row], of_proxies[proxy][days]
+            squares = count * _mean_squares(own, row)[days] + borrowed * usual
+            variance = own.scale[days, row] ** 2 * squares / (count + borrowed)
+            implied = (beta[days] * own.scale[days, proxy]) ** 2 * usual + residual[days] ** 2
+            fills.stretch[days, slot] = np.sqrt(variance / implied)
+            own.cover[wanted & ~days, row] = Cover.BY_PROXY
+        return fills
+
+
+# Entering a model's runs in the table
+
+
+class _Run(NamedTuple):
+    """A model's scenarios for one series. The arrays have a value for each change from `first` on.
+
+    Attributes:
+        fewest: The number of scenarios that covers the series.
+        stride: The distance from one day's losses to the next day's.
+        unbroken: How many of the latest scenarios come after the last missing one.
+    """
+
+    first: int
+    window: int
+    fewest: int
+    stride: int
+    scale: Floats
+    unbroken: Ints
+    marks: Masks
+
+
+def _unbroken(run: Scenarios, window: int) -> Ints:
+    if math.isfinite(run.losses.sum()):
+        return np.full(len(run.scale), window)
+    missing = ~np.isfinite(run.losses)
+    if missing.ndim == 2:
+        return np.where(missing.any(axis=1), missing[:, ::-1].argmax(axis=1), window)
+    indices = np.arange(len(missing))
+    since = indices - np.maximum.accumulate(np.where(missing, indices, -1))
+    return np.minimum(since[window - 1 :], window)
+
+
+@kernel
+def _enter_run(
+    own: OwnScenarios,
+    row: int,
+    earlier: Ints,
+    changes: Floats,
+    calendar_days: Ints,
+    run: _Run,
+    loss_offset: int,
+    date_offset: int,
+) -> None:
+    """Fill in one row of `own`, on the days of the block that the run covers."""
+    seen = listed = max(run.first - run.window, 0)
+    last_move = -run.window - 1
+    for day in range(len(earlier)):
+        known, in_run = earlier[day], earlier[day] - run.first
+        if not 0 <= in_run < len(run.scale):
+            continue
+        while seen < known:
+            # Before a long gap it is as good as unlisted: it has no move for the dates between.
+            if seen and calendar_days[seen] - calendar_days[seen - 1] > LONG_GAP_DAYS:
+                listed = seen
+            if changes[seen] != 0:
+                last_move = seen
+            seen += 1
+        count, scale = min(known - listed, run.unbroken[in_run]), run.scale[in_run]
+        cover = _COVERED if count >= run.fewest else _TOO_LITTLE_HISTORY
+        is_usable = 0 < scale < np.inf and last_move >= known - run.window
+        own.cover[day, row] = cover if is_usable else _NO_MOVEMENT
+        own.first_loss[day, row] = loss_offset + in_run * run.stride + run.window - count
+        own.first_date[day, row] = date_offset + known - count
+        own.length[day, row], own.scale[day, row] = count, scale
+        own.quality[day, row] = run.marks[in_run]
+
+
+def _mean_squares(own: OwnScenarios, row: int) -> Floats:
+    """Return the mean square of one row's unscaled losses, on each day of the block."""
+    squares = np.zeros(len(own.length))
+    _fill_mean_squares(own, row, own.cover[:, row] == Cover.COVERED, squares)
+    return squares
+
+
+@kernel
+def _fill_mean_squares(own: OwnScenarios, row: int, wanted: Bools, squares: Floats) -> None:
+    for day in range(len(squares)):
+        if wanted[day]:
+            count, total = own.length[day, row], 0.0
+            for loss in own.losses[own.first_loss[day, row] :][:count]:
+                total += loss * loss
+            squares[day] = total / count
+
+
+# The dates of a portfolio's scenarios
+
+
+@kernel
+def _choose_dates(
+    held: Ints,
+    bounds: Ints,
+    start: Ints,
+    count: Ints,
+    leads: Bools,
+    proxy: Ints,
+    reach: Ints,
+    observed: Bools,
+    oldest: int,
+    date: int,
+    dates: Ints,
+) -> None:
+    """Each portfolio holds the series `held` between two of the `bounds`."""
+    traded = np.empty(date - oldest, np.bool_)
+    for portfolio in range(len(dates)):
+        leading = held[bounds[portfolio] : bounds[portfolio + 1]]
+        first = 0
+        for series in leading:
+            first = max(first, reach[_index(series)])
+        earliest, unbroken = _earliest(leading, start, count, leads, date)
+        if earliest == date:
+            leading = proxy[leading]
+            earliest, unbroken = _earliest(leading, start, count, leads, date)
+        first = max(first, earliest)
+        traded[:] = unbroken <= first
+        if unbroken > first:
+            for series in leading:
+                if leads[series]:
+                    for past in range(len(traded)):
+                        traded[past] |= observed[series, _index(oldest + past)]
+        chosen = dates[portfolio]
+        scenario, past = len(chosen), date - 1
+        while scenario and past >= first:
+            if traded[_index(past - oldest)]:
+                scenario -= 1
+                chosen[_index(scenario)] = past
+            past -= 1
+        chosen[:scenario] = -1
+
+
+@step
+def _earliest(rows: Ints, start: Ints, count: Ints, leads: Bools, date: int) -> tuple[int, int]:
+    """Return the first date of the leading rows' scenarios, and that of those with no holiday."""
+    earliest = unbroken = date
+    for row in rows:
+        if leads[_index(row)]:
+            earliest = min(earliest, start[_index(row)])
+            if date - start[_index(row)] == count[_index(row)]:
+                unbroken = min(unbroken, start[_index(row)])
+    return earliest, unbroken
+
+
+# One series' moves in one date's scenarios
+
+
+@kernel
+def _pick_changes(scenarios: DayScenarios, series: Ints, dates: Ints, picked: Floats) -> None:
+    changes = np.empty(scenarios.date - scenarios.oldest)
+    for entry in range(len(series)):
+        _write_changes(scenarios, series[entry], changes)
+        for scenario in range(len(dates)):
+            picked[entry, scenario] = changes[dates[scenario] - scenarios.oldest]
+
+
+@step
+def write_moves(scenarios: DayScenarios, series: int, moves: Floats, spare: Floats) -> None:
+    """Write a series' move on each date from the oldest on, with 0 on the dates that it lacks.
+
+    `spare` is working memory with a cell for each of those dates.
+    """
+    own, day = scenarios.own, scenarios.day
+    start, count = own.start[day, series], own.length[day, series]
+    if scenarios.absolute[series]:
+        _write_changes(scenarios, series, moves[: len(spare)])
+    elif scenarios.date - start == count:  # with no holiday, the losses are in place already
+        before = spare[: start - scenarios.oldest]
+        _write_fill(scenarios, series, before)
+        _simple_returns(before, -1.0, moves)
+        losses = own.losses[own.first_loss[day, series] :][:count]
+        _simple_returns(losses, own.scale[day, series], moves[start - scenarios.oldest :])
+    else:
+        _write_changes(scenarios, series, spare)
+        _simple_returns(spare, -1.0, moves)
+
+
+@step
+def _write_changes(scenarios: DayScenarios, row: int, changes: Floats) -> None:
+    """Write a row's own scenarios by date, and before them what its proxy fills in."""
+    start = scenarios.own.start[scenarios.day, row]
+    _write_own(scenarios, row, changes)
+    _write_fill(scenarios, row, changes[: start - scenarios.oldest])
+
+
+@step
+def _write_fill(scenarios: DayScenarios, row: int, changes: Floats) -> None:
+    """Write the dates before a row's own scenarios: by its proxy, or else as 0."""
+    fills, day, oldest = scenarios.fills, scenarios.day, scenarios.oldest
+    slot = fills.slot[row]
+    stretch = fills.stretch[day, slot] if slot >= 0 else 0.0
+    if stretch == 0:
+        clear(changes)
+        return
+    proxy, beta, residual = fills.proxy[row], fills.beta[day, slot], fills.residual[day, slot]
+    of_row, of_proxy = scenarios.changes[row, oldest:], scenarios.changes[proxy, oldest:]
+    draws, window_begins = fills.draws[slot, oldest:], scenarios.own.start[day, proxy] - oldest
+    _write_own(scenarios, proxy, changes)
+    for past in range(len(changes)):
+        own, guide = of_row[past], of_proxy[past]
+        # Beyond the proxy's own window, its change serves as it was.
+        scenario = changes[past] if past >= window_begins else guide
+        left = own - beta * guide if math.isfinite(own) else residual * draws[past]
+        changes[past] = stretch * (beta * scenario + left) if math.isfinite(guide) else 0.0
+
+
+@step
+def _write_own(scenarios: DayScenarios, row: int, changes: Floats) -> None:
+    """Write a row's own scenarios by date, as far as `changes` reaches."""
+    own, day = scenarios.own, scenarios.day
+    clear(changes)
+    if own.start[day, row] < scenarios.date:
+        count, scale = own.length[day, row], own.scale[day, row]
+        losses = own.losses[own.first_loss[day, row] :][:count]
+        dates = own.dates[own.first_date[day, row] :][:count]
+        for scenario in range(count):
+            if dates[scenario] - scenarios.oldest >= len(changes):
+                break
+            changes[_index(dates[scenario] - scenarios.oldest)] = -losses[scenario] * scale
+
+
+@step
+def _simple_returns(losses: Floats, scale: float, moves: Floats) -> None:
+    """Write the simple return of each log return −`losses` × `scale`."""
+    large = 0
+    for past in range(len(losses)):
+        move, total = -losses[past] * scale, 0.0
+        for coefficient in _TAYLOR:
+            total = (total + coefficient) * move
+        moves[past] = move + move * total
+        large += abs(move) > _SMALL_MOVE
+    past = 0
+    while large:
+        if abs(losses[_index(past)] * scale) > _SMALL_MOVE:
+            moves[past] = math.expm1(min(-losses[past] * scale, LARGEST_LOG_RETURN))
+            large -= 1
+        past += 1
+
+
+@step
+def clear(values: Floats) -> None:
+    for index in range(len(values)):
+        values[index] = 0.0

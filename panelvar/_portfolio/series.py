@@ -1,0 +1,256 @@
+"""Find the series that each row of a book is exposed to, and the row's coefficients on it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._errors import InputError, some_of
+from panelvar._portfolio.currencies import Exchange
+from panelvar._portfolio.holdings import Holdings, as_text, storable
+from panelvar._presentation.units import UNIT
+from panelvar._series.announcement_calendar import CALENDAR
+from panelvar._series.instruments import BASIS_POINTS, CASH
+from panelvar._series.kinds import is_absolute
+from panelvar._types import Bools, Floats, Ints
+
+SECTOR, CURRENCY = "sector", "currency"
+
+
+class Facts:
+    """What is known of each asset, such as its sector: what the book says, or else the returns.
+
+    Attributes:
+        assets: The assets of the returns, in their order, and then the book's others.
+        of_book: The index among them of each of the book's assets.
+        priced: Whether each is among the returns.
+        absolute: Whether its changes are differences.
+    """
+
+    def __init__(self, holdings: Holdings, panel: xr.DataArray) -> None:
+        self._holdings, self._panel = holdings, panel
+        of_panel = panel["asset"].to_numpy()
+        self.assets = np.append(of_panel, holdings.assets[~np.isin(holdings.assets, of_panel)])
+        self.of_book = self.index_of(holdings.assets)
+        self.priced = np.arange(len(self.assets)) < len(of_panel)
+        self.absolute = np.zeros(len(self.assets), np.bool_)
+        self.absolute[self.priced] = is_absolute(panel).to_numpy()
+
+    def index_of(self, names: NDArray[np.str_]) -> Ints:
+        """Return the index of each name among the `assets`, or −1."""
+        return pd.Index(self.assets).get_indexer(pd.Index(names))
+
+    def text(self, name: str) -> NDArray[np.str_]:
+        """Return a fact of each of the `assets`, or "" where none is stated."""
+        by_book = self.by_book(name)
+        return np.where(by_book == "", self.by_returns(name), by_book)
+
+    def by_book(self, name: str, rows: Bools | None = None) -> NDArray[np.str_]:
+        """Return what the book says of each asset. If `rows` are chosen, those must agree."""
+        stated = self._holdings.text_by_asset(name, rows, strict=rows is not None)
+        text = np.full(len(self.assets), "", stated.dtype)
+        text[self.of_book] = stated
+        return text
+
+    def by_returns(self, name: str) -> NDArray[np.str_]:
+        """Return what a coordinate of the returns says of each asset."""
+        if name not in self._panel.coords or not set(self._panel[name].dims) <= {"asset"}:
+            return np.full(len(self.assets), "")
+        stated = as_text(self._panel[name].to_numpy())
+        text = np.full(len(self.assets), "", stated.dtype)
+        text[self.priced] = stated
+        return text
+
+    def descriptions(self) -> dict[str, xr.Variable]:
+        """Return all that describes the book's assets, for a hierarchy and for the result's labels.
+
+        Each keeps its type, and stays lazy if it is.
+        """
+        holdings, found = self._holdings, {}
+        for name, coord in self._panel.coords.items():
+            if name != "asset" and coord.dims == ("asset",):
+                fill = "" if coord.dtype.kind in "OUST" else np.nan
+                own = coord.reset_coords(drop=True).reindex(asset=holdings.assets, fill_value=fill)
+                found[str(name)] = own.data
+        for name in holdings.asset_facts.columns.difference([CALENDAR], sort=False):
+            found[name] = storable(holdings.asset_facts[name].to_numpy())
+        for name in (SECTOR, CURRENCY):
+            if name in holdings.table and (self.by_book(name) != "").any():
+                found[name] = self.text(name)[self.of_book]
+        return {name: xr.Variable("asset", values) for name, values in found.items()}
+
+
+def basis_points_in(units: NDArray[np.str_]) -> Floats:
+    """Return the basis points in each unit, or NaN if it is none of a yield or a spread."""
+    return np.array([BASIS_POINTS.get(unit.strip().lower(), np.nan) for unit in units.tolist()])
+
+
+@dataclass(frozen=True)
+class HeldSeries:
+    """The series that a book is exposed to, sorted by name: the order in which they are summed.
+
+    An asset has one series for each way in which it is held: converted or not, or as cash.
+
+    Attributes:
+        names: Each one's label along `position`.
+        assets: Its name in the book and in the returns.
+        currencies: The currency that it is quoted in, or "" if no currency is known at all.
+        calendars: Its announcements, as text.
+        priced: Whether the returns have it.
+        absolute: Whether its changes are differences.
+        cash: Whether it is money.
+        converted: Whether its moves are taken in the base currency, as a foreign share's are.
+        riskless: Whether it is cash in the base currency.
+    """
+
+    names: NDArray[np.str_]
+    assets: NDArray[np.str_]
+    currencies: NDArray[np.str_]
+    calendars: NDArray[np.str_]
+    priced: Bools
+    absolute: Bools
+    cash: Bools
+    converted: Bools
+    riskless: Bools
+
+
+class Sensitivities(NamedTuple):
+    """Each row's coefficients on its series, before prices and exchange rates are applied.
+
+    Attributes:
+        per_level: Whether `linear` is yet to be multiplied by the series' level, and `quadratic`
+            by its square.
+        local: Whether both are yet to be multiplied by the exchange rate.
+    """
+
+    series: Ints
+    linear: Floats
+    quadratic: Floats
+    per_level: Bools
+    local: Bools
+
+
+def series_of(
+    holdings: Holdings, facts: Facts, exchange: Exchange, amounts_in: str
+) -> tuple[HeldSeries, Sensitivities, str | None]:
+    """Return the book's series, each row's sensitivity, and the base currency if any is known."""
+    asset = holdings.codes("asset")
+    priced, absolute = facts.priced[facts.of_book], facts.absolute[facts.of_book]
+    names_money = exchange.names_money(holdings) & ~priced
+    cash = names_money[asset] & holdings.is_kind(lambda kind: kind.may_be_cash)
+    cash |= holdings.is_kind(lambda kind: kind is CASH)
+
+    quoted_in = _quoted_currencies(facts, ~cash)
+    is_code = names_money & (np.strings.upper(holdings.assets) != "CASH")
+    of_cash = np.where(
+        is_code[asset[cash]], holdings.assets[asset[cash]], holdings.text(CURRENCY)[cash]
+    )
+    base = exchange.base_of(holdings.assets[priced], quoted_in[priced], of_cash)
+    stated = np.append(quoted_in, of_cash)
+    currencies, codes = np.unique(np.where(stated == "", base or "", stated), return_inverse=True)
+    currency = codes[asset]
+    currency[cash] = codes[len(quoted_in) :]
+    foreign = (currencies != (base or ""))[currency]
+
+    is_amount = holdings.is_kind(lambda kind: kind.is_amount)
+    if (unsized := is_amount & absolute[asset] & ~cash).any():
+        raise InputError(
+            f"{holdings.names_of(unsized)} has absolute changes, so an amount of money does not "
+            "say what a position in it gains; give its quantity or its dv01"
+        )
+    linear, quadratic, contract = _coefficients(holdings, facts)
+    converted = foreign & (cash | ~(absolute[asset] | contract))
+
+    # An asset whose amounts are all 0 has no row, and keeps its label in the result.
+    idle = np.flatnonzero(np.bincount(asset, minlength=len(holdings.assets)) == 0)
+    neither = np.zeros(len(idle), np.bool_)
+    ways = pd.DataFrame(
+        {
+            "asset": np.append(asset, idle),
+            "cash": np.append(cash, neither),
+            "currency": np.append(currency, codes[idle]),
+            "converted": np.append(converted, neither),
+        }
+    )
+    series = np.asarray(ways.groupby(list(ways.columns)).ngroup(), np.int64)
+    examples = np.empty(series.max() + 1, np.int64)
+    examples[series] = np.arange(len(series))
+    held = _held_series(ways.iloc[examples], facts, currencies)
+
+    per_level = ~is_amount & ~cash & ~absolute[asset]
+    in_own_currency = holdings.is_kind(lambda kind: kind.is_counted) | (amounts_in == "local")
+    local = in_own_currency & foreign
+    return held, Sensitivities(series[: len(holdings)], linear, quadratic, per_level, local), base
+
+
+def _held_series(ways: pd.DataFrame, facts: Facts, currencies: NDArray[np.str_]) -> HeldSeries:
+    """Describe the series, given a row for each way in which an asset is held."""
+    asset = facts.of_book[ways["asset"].to_numpy()]
+    cash, converted = ways["cash"].to_numpy(), ways["converted"].to_numpy()
+    money, names = currencies[ways["currency"].to_numpy()], facts.assets[asset].tolist()
+    is_share = converted & ~cash
+    for twin in np.flatnonzero(np.bincount(asset)[asset] > 1):
+        if cash[twin]:
+            names[twin] = f"{names[twin]} cash {money[twin]}".strip()
+        elif not converted[twin] and is_share[asset == asset[twin]].any():
+            names[twin] += " contracts"
+    return HeldSeries(
+        names=np.array(names, str),
+        assets=facts.assets[asset],
+        currencies=money,
+        calendars=facts.by_returns(CALENDAR)[asset],
+        priced=facts.priced[asset] & ~cash,
+        absolute=facts.absolute[asset] & ~cash,
+        cash=cash,
+        converted=converted,
+        riskless=cash & ~converted,
+    )
+
+
+def _quoted_currencies(facts: Facts, rows: Bools) -> NDArray[np.str_]:
+    """Return the currency of each of the book's assets, by these rows or the returns, or ""."""
+    by_book, by_returns = (
+        np.where(np.isin(codes, ["nan", "None"]), "", codes)[facts.of_book]
+        for codes in (facts.by_book(CURRENCY, rows), facts.by_returns(CURRENCY))
+    )
+    if (differ := (by_book != by_returns) & (by_book != "") & (by_returns != "")).any():
+        names = some_of(list(facts.assets[facts.of_book[differ]]))
+        raise InputError(f"the returns and the positions give {names} different currencies")
+    return np.where(by_book == "", by_returns, by_book)
+
+
+def _coefficients(holdings: Holdings, facts: Facts) -> tuple[Floats, Floats, Bools]:
+    """Return each row's linear and quadratic coefficient, and whether it is a contract."""
+    linear, quadratic = np.zeros((2, len(holdings)))
+    contract = np.zeros(len(holdings), np.bool_)
+    for kind, rows in holdings.rows_by_kind.items():
+        defaults = {**dict.fromkeys(kind.needs, np.nan), **kind.defaults}
+        columns = {name: holdings.number(name, value)[rows] for name, value in defaults.items()}
+        linear[rows], quadratic[rows] = kind.linear(columns), kind.quadratic(columns)
+        contract[rows] = kind.is_contract(columns)
+        if kind.is_per_basis_point:
+            per_unit = _basis_points(holdings, facts, rows)[rows]
+            linear[rows] *= per_unit
+            quadratic[rows] *= per_unit**2
+    return linear, quadratic, contract
+
+
+def _basis_points(holdings: Holdings, facts: Facts, rows: Bools) -> Floats:
+    """Return the basis points in one unit of each row's series. The chosen `rows` need them."""
+    asset = facts.of_book[holdings.codes("asset")]
+    by_book = basis_points_in(facts.by_book(UNIT, rows))[asset]
+    by_returns = basis_points_in(facts.by_returns(UNIT))[asset]
+    least, most = np.fmin(by_book, by_returns), np.fmax(by_book, by_returns)
+    if (unknown := rows & facts.priced[asset] & np.isnan(least)).any():
+        raise InputError(
+            f"a dv01 needs the unit of its series, and that of {holdings.names_of(unknown)} is not "
+            "given; add a column `unit` to the book or the metadata: percent, bp or decimal"
+        )
+    if (differ := rows & (least < most)).any():
+        raise InputError(
+            f"the returns and the positions give {holdings.names_of(differ)} different units"
+        )
+    return np.where(np.isnan(least), 1.0, least)
