@@ -78,17 +78,18 @@ def daily_counts(data: xr.Dataset, model: str) -> xr.Dataset:
         Over time: the assets that were `priced`, and with a VaR those that `model` has `judged`
         and `hit`. With flags, over (model, time): those `watched` for jumps, and that `jumped`.
     """
-    flags: dict[str, xr.DataArray] = {}
+    flags: dict[str, xr.Variable] = {}
     if "value_at_risk" in data:
         own = data[["returns", "value_at_risk"]]
         if "model" in own.dims:
             own = own.isel(model=position_of(own, "model", model))
-        hit = backtest(own, tests=[])["hit"].reset_coords(drop=True)
+        hit = backtest(own, tests=[])["hit"].variable
         flags |= {"judged": hit.notnull(), "hit": hit == 1}
     if {"sigma", "jump"} <= set(data):
         flags |= {"watched": looked_for_jumps(data), "jumped": flagged_jumps(data)}
-    counts = sum_chunks(xr.Dataset(flags | {"priced": data["returns"].notnull()}))
-    return counts.assign_coords({n: data[n] for n in ("level", "time") if n in data.coords})
+    counts = sum_chunks(xr.Dataset(flags | {"priced": data["returns"].variable.notnull()}))
+    labelled = [name for name in (*counts.dims, "level") if name in data.coords]
+    return counts.assign_coords({name: data[name].variable for name in labelled})
 
 
 def _find(chunk: Chunk) -> pd.DataFrame:
@@ -97,12 +98,12 @@ def _find(chunk: Chunk) -> pd.DataFrame:
     A series whose VaR has the wrong sign gives one row, with the time −1.
     """
     dims = chunk.data["value_at_risk"].dims
-    data = chunk.data
-    if "jump" in data:
-        data = data.assign(looked=looked_for_jumps(data))
+    variables = {name: array.variable for name, array in chunk.data.items()}
+    if "jump" in variables:
+        variables["looked"] = looked_for_jumps(chunk.data)
     block = {
-        name: array.data[tuple(slice(None) if dim in array.dims else None for dim in dims)]
-        for name, array in data.items()
+        name: variable.data[tuple(slice(None) if dim in variable.dims else None for dim in dims)]
+        for name, variable in variables.items()
     }
     value_at_risk = block["value_at_risk"]
     usable, wrong_sign = forecast_days(block["returns"], value_at_risk)

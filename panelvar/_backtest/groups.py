@@ -146,6 +146,7 @@ def map_groups(
     """
     block = partial(_each_group, function, outputs, groups)
     whole = [] if dim == "time" else [dim]
+    inputs = [array.drop_vars(whole, errors="ignore") for array in inputs]  # spares an alignment
     return map_blocks(block, inputs, groups.added_to(outputs), groups.coords, whole=whole)
 
 

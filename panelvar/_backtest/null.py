@@ -64,20 +64,21 @@ def resampled_sums(values: Floats, seed: list[int]) -> Floats:
     sums = np.zeros((2, _RESAMPLES))
     for done in range(0, count, _ROWS_AT_ONCE):  # in slices, to bound the memory
         shape = (min(_ROWS_AT_ONCE, count - done), _RESAMPLES)
-        part = np.zeros_like(sums)
-        _sum_columns(values, random.integers(count, size=shape, dtype=np.uint32), part)
-        sums += part
+        _sum_columns(values, random.integers(count, size=shape, dtype=np.uint32), sums)
     return sums
 
 
 @kernel
 def _sum_columns(values: Floats, drawn: NDArray[np.uint32], sums: Floats) -> None:
-    """Add up the values that each column of `drawn` indexes, and their squares."""
-    for indices in drawn:
-        for column in range(len(indices)):
-            value = values[indices[column]]
-            sums[0, column] += value
-            sums[1, column] += value * value
+    """Add to `sums` the total of the values that each column of `drawn` indexes, and of squares."""
+    for column in range(drawn.shape[1]):
+        total = squares = 0.0
+        for row in range(len(drawn)):
+            value = values[drawn[row, column]]
+            total += value
+            squares += value * value
+        sums[0, column] += total
+        sums[1, column] += squares
 
 
 def nearby_length(days: int, rate: float) -> int:

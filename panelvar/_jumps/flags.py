@@ -49,22 +49,23 @@ class JumpSums:
     rows: pd.DataFrame
 
 
-def looked_for_jumps(data: xr.Dataset) -> xr.DataArray:
+def looked_for_jumps(data: xr.Dataset) -> xr.Variable:
     """Flag the days on which a False in `jump` means an ordinary day.
 
     It is also False where nobody looked, since a flag has no missing value. A day that was looked
     at has a σ and, if it is a model's, a jump probability. The probability of `detect_jumps` is of
     the days before, and tells nothing.
     """
-    looked = data["sigma"] > 0 if "sigma" in data else data["jump"].notnull()
+    variables = data.variables
+    looked: xr.Variable = variables["sigma"] > 0 if "sigma" in data else variables["jump"].notnull()
     if "model" in data.coords and "jump_probability" in data:
-        looked = looked & data["jump_probability"].notnull()
+        looked = looked & variables["jump_probability"].notnull()
     return looked
 
 
-def flagged_jumps(data: xr.Dataset) -> xr.DataArray:
+def flagged_jumps(data: xr.Dataset) -> xr.Variable:
     """Where a jump was looked for and found."""
-    return looked_for_jumps(data) & (data["jump"] == 1)
+    return looked_for_jumps(data) & (data.variables["jump"] == 1)
 
 
 def jump_source(days_looked: ArrayLike, preferred: int | None = None) -> int | None:
@@ -154,13 +155,16 @@ def _sum_chunk(
 def _jump_days(chunk: Chunk, short: bool) -> JumpDays:
     """The chunk as the first model that looked for jumps in it saw it."""
     is_forecast, models = "model" in chunk.data.dims, chunk.data.sizes.get("model", 1)
-    looked = looked_for_jumps(chunk.data) & np.isfinite(chunk.data["returns"])
-    model = jump_source(looked.any(["asset", "time"]))
-    data = chunk.data.assign(looked=looked).isel(model=model or 0, missing_dims="ignore")
-    returns, sigma = (data[name].to_numpy().astype(float) for name in ("returns", "sigma"))
-    sigma = np.where(data["looked"], _of_the_eve(sigma) if is_forecast else sigma, np.nan)
-    jump = data["looked"].to_numpy() & (data["jump"].to_numpy() == 1)
-    model = models if model is None else model
+    for model in range(models):
+        data = chunk.data.isel(model=model, missing_dims="ignore")
+        returns, sigma = (data[name].to_numpy().astype(float) for name in ("returns", "sigma"))
+        looked = looked_for_jumps(data).to_numpy() & np.isfinite(returns)
+        if looked.any():
+            break
+    else:
+        model = models
+    sigma = np.where(looked, _of_the_eve(sigma) if is_forecast else sigma, np.nan)
+    jump = looked & (data["jump"].to_numpy() == 1)
     return JumpDays(chunk, model, -returns if short else returns, sigma, jump)
 
 

@@ -238,7 +238,7 @@ def _each_series(
         else:
             rising += [series.name] * rises
             results = function(series)
-        shown = series.positions[series.positions.searchsorted(since) :] - since
+        shown = _as_range(series.positions[series.positions.searchsorted(since) :] - since)
         for key, array in arrays.items():
             if key in daily:
                 _put_days(array[index], shown, np.asarray(results.get(key, ())), daily[key])
@@ -262,7 +262,7 @@ def _each_series(
 
 
 def _put_days(
-    target: NDArray[Any], positions: Ints, values: NDArray[Any], missing: NDArray[Any]
+    target: NDArray[Any], positions: Ints | range, values: NDArray[Any], missing: NDArray[Any]
 ) -> None:
     """Write `values` at `positions` of the last axis, and `missing` elsewhere.
 
@@ -272,12 +272,18 @@ def _put_days(
         count = min(len(positions), values.shape[-1])
         positions = positions[len(positions) - count :]
         values = values[..., values.shape[-1] - count :]
-    days = as_slice(positions)
-    if isinstance(days, slice):
-        target[..., : days.start] = target[..., days.stop :] = missing
+    if isinstance(positions, range):
+        target[..., : positions.start] = target[..., positions.stop :] = missing
+        target[..., positions.start : positions.stop] = values
     else:
         target[...] = missing
-    target[..., days] = values
+        target[..., positions] = values
+
+
+def _as_range(positions: Ints) -> Ints | range:
+    """`as_slice`, but with a length and slices of its own."""
+    days = as_slice(positions)
+    return range(days.start, days.stop) if isinstance(days, slice) else days
 
 
 def as_slice(positions: Ints) -> Ints | slice:

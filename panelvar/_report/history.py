@@ -90,7 +90,7 @@ def _needed(evidence: Evidence) -> xr.Dataset:
     daily = focus.daily.sel(level=focus.level, drop=True)
     needed = daily[["returns", "value_at_risk"]].sel(model=focus.model, drop=True)
     if evidence.jump_model is not None:
-        needed["jump"] = flagged_jumps(daily.sel(model=evidence.jump_model)).variable
+        needed["jump"] = flagged_jumps(daily.sel(model=evidence.jump_model))
     return needed
 
 
