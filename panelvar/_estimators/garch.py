@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from panelvar._estimators.garch_fit import (
+    can_be_fitted,
     fit_window,
     is_degenerate,
     volatilities,
@@ -62,7 +63,7 @@ def _fit_asset(asymmetric: bool, series: Series) -> Results:
     returns = series.values
     if len(returns) < FEWEST_RETURNS:
         return {"status": Status.TOO_SHORT}
-    if not returns.any():
+    if not can_be_fitted(returns):
         return {"status": Status.NO_SIGMA}
     fit = fit_window(returns, asymmetric)
     sigma = volatilities(returns, fit.parameters)[:-1]

@@ -80,8 +80,13 @@ def volatilities(returns: Floats, parameters: GarchParameters) -> Floats:
     return np.sqrt(variances(returns, parameters, starting_variance(returns)))
 
 
+def can_be_fitted(returns: Floats) -> bool:
+    """Whether the returns have a mean square, which zeros lack, and so do values that underflow."""
+    return bool(np.mean(returns**2) > 0)
+
+
 def fit_window(returns: Floats, asymmetric: bool) -> GarchFit:
-    """Fit by maximum likelihood. The returns must not all be zero."""
+    """Fit by maximum likelihood. The returns must be such as `can_be_fitted`."""
     unit = math.sqrt(np.mean(returns**2))
     exact = returns / unit
     # Rounded, the optimiser's input is the same bits in any unit, and so is its answer.

@@ -15,6 +15,8 @@ from panelvar._types import Bools, Floats
 KernelName: TypeAlias = Literal["uniform", "exponential", "two_sided", "gaussian"]
 KernelLike: TypeAlias = KernelName | Sequence[float] | Floats | Mapping[int, float]
 
+_LONGEST_KERNEL = 1_000_000
+
 
 @dataclass(frozen=True)
 class Window:
@@ -85,6 +87,10 @@ def checked_kernel(given: KernelLike) -> str | Window:
         )
     values = _checked_weights(list(given.values()))
     first, last = min(0, *given), max(0, *given)
+    if last - first >= _LONGEST_KERNEL:
+        raise InputError(
+            f"a kernel's offsets may span {_LONGEST_KERNEL:,} days; got {first:,} to {last:,}"
+        )
     weights = np.zeros(last - first + 1)
     weights[np.array(list(given)) - first] = values
     return Window(len(weights), int(last), weights)

@@ -10,6 +10,7 @@ import numpy as np
 from panelvar._estimators.garch import FEWEST_RETURNS
 from panelvar._estimators.garch_fit import (
     GarchParameters,
+    can_be_fitted,
     fit_window,
     is_degenerate,
     starting_variance,
@@ -99,7 +100,7 @@ def _usual_parameters(returns: Floats) -> GarchParameters:
 
 def good_parameters(returns: Floats, asymmetric: bool) -> GarchParameters | None:
     """Fit the returns, or give None if the fit does not converge or is degenerate."""
-    if not returns.any():
+    if not can_be_fitted(returns):
         return None
     fit = fit_window(returns, asymmetric)
     sigma = volatilities(returns, fit.parameters)[:-1]

@@ -22,6 +22,8 @@ def number_between(
         if low < number < high or (closed and low <= number <= high):
             return number
     rule = f"from {low:g} to {high:g}" if closed else f"above {low:g} and below {high:g}"
+    if (low, high) == (-math.inf, math.inf):
+        rule = "that is finite"
     raise InputError(f"{name} must be a number {rule}; got {value!r}")
 
 

@@ -173,3 +173,8 @@ def test_the_result_records_its_options_in_a_form_that_can_be_saved(tmp_path):
 def test_a_wrong_option_is_explained(options, message):
     with pytest.raises(pv.InputError, match=message):
         pv.detect_jumps(RETURNS, **options)
+
+
+def test_dates_in_the_place_of_a_kernels_offsets_are_refused():
+    with pytest.raises(pv.InputError, match="offsets may span"):
+        pv.detect_jumps(random_returns(1, 200), kernel={1_700_000_000_000: 1, 0: 1})

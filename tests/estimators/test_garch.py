@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import panelvar as pv
 from panelvar._estimators.garch_fit import log_likelihood, starting_variance
-from tests.support import computing_nothing, panel, shared_file
+from tests.support import computing_nothing, panel, random_returns, shared_file
 
 
 def simulate(seed, days=1500, omega=2e-6, alpha=0.04, gamma=0.1, beta=0.88, nu=6):
@@ -80,3 +80,11 @@ def test_each_asset_gets_its_own_status_lazily():
     assert fits.status.values.tolist() == ["ok", "too_short", "no_sigma", "no_data", "fit_failed"]
     assert fits.converged.values.tolist() == [True, False, False, False, False]
     assert fits.sigma[1:].isnull().all()
+
+
+def test_an_asset_whose_squares_underflow_stops_no_other():
+    returns = random_returns(2, 300)
+    returns[0] *= 1e-170
+    assert pv.fit_garch(returns).status.values.tolist() == ["no_sigma", "ok"]
+    risk = pv.forecast(returns, pv.Garch(window=200))
+    assert risk.status.values.tolist() == [["no_sigma", "ok"]]

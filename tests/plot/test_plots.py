@@ -227,3 +227,9 @@ def test_a_long_name_stays_inside_the_figure(ax):
 def test_mistakes_are_named(call, message, risk):
     with pytest.raises(pv.InputError, match=message):
         call(risk)
+
+
+def test_the_universe_of_a_masked_fit_whose_flags_have_become_floats():
+    past = pv.detect_jumps(pv.simulate.market(assets=3, days=300)["returns"])
+    ax = pv.plot.universe(past.where(past.time > past.time[150]), ax=Figure().subplots())
+    assert ax.get_title("left") == "Jumps across 3 assets"
