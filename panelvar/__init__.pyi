@@ -4,7 +4,6 @@ from . import plot as plot
 from . import simulate as simulate
 from ._archive.journal import history as history
 from ._archive.reading import open_archive as open_archive
-from ._archive.saving import save as save
 from ._archive.verifying import verify as verify
 from ._backtest.breaches import breaches as breaches
 from ._backtest.comparison import compare as compare
@@ -55,6 +54,7 @@ from ._portfolio.tomorrow import scenario_pnl as scenario_pnl
 from ._portfolio.what_if import what_if as what_if
 from ._report.export import export as export
 from ._report.writing import report as report
+from ._update.saving import save as save
 from ._update.undoing import rollback as rollback
 from ._update.updating import update as update
 

@@ -22,7 +22,7 @@ class DataWarning(UserWarning):
     """Some of the data were set aside or look wrong; the rest were used."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[DataWarning] = DataWarning) -> None:
     """Give a `DataWarning`, attributed to the line that called into the package.
 
     That is the caller of our outermost frame, since xarray may stand between two of ours.
@@ -31,7 +31,7 @@ def warn(message: str) -> None:
     for depth, (frame, _) in enumerate(traceback.walk_stack(inspect.currentframe()), start=1):
         if frame.f_code.co_filename.startswith(_PACKAGE):
             stacklevel = depth + 1
-    warnings.warn(message, DataWarning, stacklevel=stacklevel)
+    warnings.warn(message, category, stacklevel=stacklevel)
 
 
 def some_of(names: Sequence[object], most: int = 5) -> str:

@@ -7,21 +7,22 @@ import dask.array as da
 import dask.local
 import dask.threaded
 import xarray as xr
-from dask.base import compute, get_scheduler
+from dask.base import compute, get_scheduler, persist
 from dask.delayed import delayed
+from dask.highlevelgraph import HighLevelGraph
 
+from panelvar._archive.tuning import TUNING
 from panelvar._panel.bridge import assets_per_chunk
 from panelvar._panel.chunks import chunk_sizes
 
 Result = TypeVar("Result")
 
-_SMALLEST_BLOCK_CELLS = 125_000  # a smaller one spends more on its files and labels than on models
 # Not the number of workers at hand: a run is resumed on any cluster with the same blocks.
 _NOMINAL_WORKERS = 3
 
 
 def usual_block_size(assets: int, days: int) -> int:
-    worthwhile = _SMALLEST_BLOCK_CELLS // max(days, 1)
+    worthwhile = TUNING.smallest_block_cells // max(days, 1)
     return max(assets_per_chunk(assets, days, _NOMINAL_WORKERS), worthwhile)
 
 
@@ -32,6 +33,33 @@ def block_sizes(dataset: xr.Dataset) -> tuple[int, ...]:
     assets = dataset.sizes.get("asset", 0)
     size = usual_block_size(assets, dataset.sizes.get("time", 1))
     return tuple(min(size, assets - start) for start in range(0, assets, size)) or (0,)
+
+
+def with_shared_computed(dataset: xr.Dataset) -> xr.Dataset:
+    """Compute the variables that every block waits for, such as the market, before any block.
+
+    In one graph with the blocks, they would hold all the returns in memory until they are known.
+    """
+    lazy = {name: array.data for name, array in dataset.items() if array.chunks is not None}
+    by_asset = [name for name in lazy if "asset" in dataset[name].dims]
+    layers = {layer for name in by_asset for layer in lazy[name].dask.layers}
+    shared = [name for name in lazy if name not in by_asset and lazy[name].name in layers]
+    if not shared:
+        return dataset
+    computed = persist(*(lazy[name] for name in shared))
+    results = {array.name: dict(array.dask) for array in computed}
+    values = {name: array.data for name, array in dataset.items()}
+    values |= zip(shared, compute(*computed), strict=True)
+    for name in by_asset:
+        array = lazy[name]
+        graph = HighLevelGraph(
+            {**array.dask.layers, **results},
+            {**array.dask.dependencies, **{layer: set() for layer in results}},
+        )
+        values[name] = da.Array(
+            graph.cull_layers([array.name]), array.name, array.chunks, meta=array
+        )
+    return dataset.copy(deep=False, data=values)
 
 
 def computes_in_this_process() -> bool:

@@ -2,9 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import xarray as xr
@@ -16,8 +15,11 @@ from panelvar._version import __version__
 FORMAT = "panelvar archive"
 FORMAT_VERSION = 2
 MANIFEST_FILE = "manifest.json"
+INDEX, PUBLISHED, TABLES, STATE = "index", "published", "tables", "state"
 PENDING, LOCK_FILE = ".panelvar-pending", ".panelvar-lock"
 VERSION_ATTR, MANIFEST_ATTR = "panelvar_format_version", "panelvar_manifest"
+RUN, UPDATE, ROLLBACK = "run", "update", "rollback"
+COUNTS = ("dates", "returns", "restated", "listed", "renamed", "repairs", "suspects")
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class BlockRecord:
 
 
 @dataclass(frozen=True)
-class Edition:
+class EditionRecord:
     """Figures for tomorrow that an update has since replaced."""
 
     date: str
@@ -86,14 +88,93 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Undo:
+    """How the labels of a forecast's archive were before an update."""
+
+    assets: int
+    editions: int
+    """The length of the manifest's `published`."""
+    days: list[int]
+    """The dates that the update added, in days since 1970."""
+    names: dict[str, str]
+    """The old name of each renamed asset, by its new one."""
+    attrs: dict[str, Any]
+    """The old value of each attribute that changed. None if it was absent."""
+    types: dict[str, str | None]
+    """The old dtype of each coordinate whose dtype changed. None if it was absent."""
+
+
+@dataclass(frozen=True)
+class Commit:
+    """One change of an archive: the run that made it, an update or a rollback."""
+
+    number: int
+    kind: str
+    time: str
+    last_date: str
+    """The date on which it left the archive ending."""
+    files: tuple[str, ...]
+    source: str
+    panelvar_version: str
+    counts: dict[str, int]
+    """What it added, by the names in `COUNTS`."""
+    published: bool = False
+    """Whether an update replaced the figures for tomorrow."""
+    earlier_date: str = ""
+    """The date on which the archive ended before an update."""
+    undo: Undo | None = None
+    undid: tuple[int, ...] = ()
+    """The numbers of the updates that a rollback took back."""
+
+    @classmethod
+    def from_json(cls, entry: dict[str, Any]) -> "Commit":
+        before, undo = entry.get("undo", {}), None
+        if "assets" in before:
+            undo = Undo(**{part.name: before[part.name] for part in fields(Undo)})
+        return cls(
+            number=entry["commit"],
+            kind=entry["kind"],
+            time=entry["time"],
+            last_date=entry["last_date"],
+            files=tuple(entry["files"]),
+            source=entry["source"],
+            panelvar_version=entry["panelvar_version"],
+            counts={name: entry[name] for name in COUNTS if name in entry},
+            published=entry.get("published", False),
+            earlier_date=before.get("last_date", ""),
+            undo=undo,
+            undid=tuple(entry.get("undid", ())),
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        entry: dict[str, Any] = {
+            "commit": self.number,
+            "kind": self.kind,
+            "time": self.time,
+            "last_date": self.last_date,
+            "files": self.files,
+            "source": self.source,
+            "panelvar_version": self.panelvar_version,
+            **self.counts,
+        }
+        if self.kind == UPDATE:
+            entry |= {"published": self.published, "undo": {"last_date": self.earlier_date}}
+        if self.undo:
+            entry["undo"] |= {**asdict(self.undo), "tables": {}}  # format 2 has this key, unused
+        if self.kind == ROLLBACK:
+            entry["undid"] = self.undid
+        return entry
+
+
+@dataclass(frozen=True)
 class Manifest:
     sizes: dict[str, int]
     variables: dict[str, Layout]
     settings: dict[str, Any]
     blocks: tuple[BlockRecord, ...]
     index: File | None = None
-    published: tuple[Edition, ...] = ()
-    commits: tuple[dict[str, Any], ...] = ()
+    published: tuple[EditionRecord, ...] = ()
+    commits: tuple[Commit, ...] = ()
     tables: dict[str, Table] = field(default_factory=dict)
     compact: bool = False
     checksum: str = field(default="", compare=False)
@@ -101,7 +182,7 @@ class Manifest:
     @property
     def files(self) -> list[File]:
         parts = [part for block in self.blocks for part in block.parts]
-        kept: list[Edition | Table] = [*self.published, *self.tables.values()]
+        kept: list[EditionRecord | Table] = [*self.published, *self.tables.values()]
         return parts + [file for file in (self.index, *(entry.file for entry in kept)) if file]
 
     @property
@@ -114,31 +195,27 @@ class Manifest:
     def is_updated(self) -> bool:
         return bool(self.published) or len(self.commits) > 1
 
+    @property
+    def withdrawn(self) -> set[int]:
+        """The numbers of the commits that a rollback has taken back."""
+        return {number for commit in self.commits for number in commit.undid}
+
+    @property
+    def standing_updates(self) -> list[Commit]:
+        """The updates that no rollback has taken back, oldest first."""
+        withdrawn = self.withdrawn
+        return [c for c in self.commits if c.kind == UPDATE and c.number not in withdrawn]
+
     def to_json(self) -> str:
         body = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             "panelvar_version": __version__,
             "input_digest": sum_of_digests(block.input_digest for block in self.blocks),
-            **asdict(self),
+            **asdict(replace(self, commits=())),
+            "commits": [commit.to_json() for commit in self.commits],
         }
         return json.dumps(body | {"checksum": _checksum(body)}, indent=1)
-
-
-def describe(
-    dataset: xr.Dataset,
-    blocks: list[BlockRecord],
-    index: File | None = None,
-    published: tuple[Edition, ...] = (),
-    *,
-    commits: tuple[dict[str, Any], ...] = (),
-    tables: Mapping[str, Table] | None = None,
-    compact: bool = False,
-) -> Manifest:
-    """The manifest of a Dataset whose blocks have been written."""
-    sizes = {str(dim): size for dim, size in dataset.sizes.items()}
-    described = sizes, layouts(dataset), _settings(dataset), tuple(blocks)
-    return Manifest(*described, index, published, commits, dict(tables or {}), compact)
 
 
 def layouts(dataset: xr.Dataset) -> dict[str, Layout]:
@@ -146,6 +223,16 @@ def layouts(dataset: xr.Dataset) -> dict[str, Layout]:
         str(name): Layout(tuple(map(str, values.dims)), values.dtype.str, name in dataset.coords)
         for name, values in dataset.variables.items()
     }
+
+
+def settings_of(dataset: xr.Dataset) -> dict[str, Any]:
+    """The manifest's `settings`: the attributes, with the models spelt out, and the levels."""
+    settings = plain_attrs(dataset.attrs)
+    with suppress(KeyError, TypeError, ValueError):  # forecasts made elsewhere may name none
+        settings["models"] = json.loads(settings["models"])
+    if "level" in dataset.coords and dataset["level"].dtype.kind == "f":
+        settings["levels"] = dataset["level"].to_numpy().tolist()
+    return settings
 
 
 def parse_manifest(text: str | bytes, path: object) -> Manifest:
@@ -164,8 +251,10 @@ def parse_manifest(text: str | bytes, path: object) -> Manifest:
         body["settings"],
         tuple(BlockRecord.from_json(entry) for entry in body["blocks"]),
         _file(body["index"]),
-        tuple(Edition(**entry | {"file": _file(entry["file"])}) for entry in body["published"]),
-        tuple(body.get("commits", ())),
+        tuple(
+            EditionRecord(**entry | {"file": _file(entry["file"])}) for entry in body["published"]
+        ),
+        tuple(map(Commit.from_json, body.get("commits", ()))),
         {
             name: Table(_layouts(entry["variables"]), entry["content_digest"], _file(entry["file"]))
             for name, entry in body.get("tables", {}).items()
@@ -189,15 +278,6 @@ def _file(entry: dict[str, Any] | None) -> File | None:
 
 def _layouts(entries: dict[str, Any]) -> dict[str, Layout]:
     return {name: Layout(**e | {"dims": tuple(e["dims"])}) for name, e in entries.items()}
-
-
-def _settings(dataset: xr.Dataset) -> dict[str, Any]:
-    settings = plain_attrs(dataset.attrs)
-    with suppress(KeyError, TypeError, ValueError):  # forecasts made elsewhere may name none
-        settings["models"] = json.loads(settings["models"])
-    if "level" in dataset.coords and dataset["level"].dtype.kind == "f":
-        settings["levels"] = dataset["level"].to_numpy().tolist()
-    return settings
 
 
 def _checksum(body: dict[str, Any]) -> str:

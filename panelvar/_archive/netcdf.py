@@ -18,9 +18,17 @@ from numpy.typing import NDArray
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from panelvar._archive.compacting import is_daily_forecast
-from panelvar._archive.encoding import as_given, encode, users_attrs, with_cf_units, with_defaults
-from panelvar._archive.manifest import FORMAT_VERSION, VERSION_ATTR
-from panelvar._errors import ArchiveError
+from panelvar._archive.encoding import (
+    as_given,
+    check_attrs,
+    check_storable,
+    encode,
+    users_attrs,
+    with_cf_units,
+    with_defaults,
+)
+from panelvar._archive.manifest import FORMAT_VERSION, MANIFEST_ATTR, VERSION_ATTR
+from panelvar._errors import ArchiveError, InputError
 
 # HDF5 is not safe for threads. The lock is xarray's, which may be reading the input meanwhile.
 LIBRARY_LOCK: Any = NETCDF4_PYTHON_LOCK
@@ -70,23 +78,39 @@ class Writer:
                 for place, values in slabs:
                     self._file[str(name)][place] = encode(str(name), values)[0]
 
-    def add_group(self, name: str, dataset: xr.Dataset) -> None:
-        with LIBRARY_LOCK:
-            group = self._file.createGroup(name)
-            _add_labels(group, dataset)
-            for key in dataset.data_vars:
-                _add_whole(group, dataset, key, dataset[key].to_numpy())
-
-    def set_attr(self, name: str, value: str) -> None:
-        with LIBRARY_LOCK:
-            self._file.setncattr(name, value)
-
     def finish(self) -> None:
         with LIBRARY_LOCK:
             for name, values in self._waiting.items():
                 _add_whole(self._file, self._dataset, name, values)
             self._file.setncattr(VERSION_ATTR, np.int32(FORMAT_VERSION))
             self._file.close()
+
+
+def as_storable(risk: xr.Dataset) -> xr.Dataset:
+    """The Dataset with its labels in memory as NumPy arrays, or an error before any work."""
+    if not isinstance(risk, xr.Dataset):
+        raise InputError(f"save takes a Dataset and then a path; got {type(risk).__name__} first")
+    if risk.sizes.get("asset") == 0 or not risk.data_vars:
+        raise InputError("there is nothing to save: the Dataset has no assets or no variables")
+    for dim, index in risk.indexes.items():
+        if isinstance(index, pd.MultiIndex):
+            raise InputError(f"{dim} has several levels of labels; use .reset_index() first")
+        if getattr(index, "tz", None):
+            raise InputError(f"{dim} has a time zone; drop it with tz_localize(None)")
+    attrs = {k: value for k, value in risk.attrs.items() if k not in (VERSION_ATTR, MANIFEST_ATTR)}
+    check_attrs("the Dataset", attrs)
+    variables = {}
+    for name, variable in risk.variables.items():
+        if name in risk.coords or isinstance(variable.dtype, pd.api.extensions.ExtensionDtype):
+            variable = xr.Variable(variable.dims, variable.to_numpy(), variable.attrs)
+        for label in (name, *variable.dims):
+            check_storable(label, variable.dtype)
+        check_attrs(str(name), variable.attrs)
+        if variable.dtype.kind == "O" and variable.chunks is None:
+            encode(str(name), variable.to_numpy())  # refuses all but text
+        variables[name] = variable
+    coords = {name: variables.pop(name) for name in risk.coords}
+    return xr.Dataset(variables, coords, attrs)
 
 
 @contextmanager
@@ -113,6 +137,17 @@ def new_file(
 def write_whole(path: Path, dataset: xr.Dataset, *, compact: bool = False) -> None:
     with new_file(path, dataset, compact=compact) as writer:
         writer.put(dataset)
+
+
+def add_to_file(path: Path, groups: Mapping[str, xr.Dataset], attrs: Mapping[str, str]) -> None:
+    """Give a file that has been written further groups and global attributes."""
+    with _naming_the_cause(path), LIBRARY_LOCK, netCDF4.Dataset(path, "a") as file:
+        for name, dataset in groups.items():
+            group = file.createGroup(name)
+            _add_labels(group, dataset)
+            for key in dataset.data_vars:
+                _add_whole(group, dataset, key, dataset[key].to_numpy())
+        file.setncatts(attrs)
 
 
 @contextmanager

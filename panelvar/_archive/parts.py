@@ -129,11 +129,9 @@ class Block:
             for name, arrays in found.items()
         }
 
-    def load(self, template: xr.Dataset, variables: Mapping[str, Layout], since: int) -> xr.Dataset:
-        """Some variables from a day on, with the labels and attributes of `template`."""
-        days = slice(since, self.pieces[-1].days.stop)
-        values = self.read(variables, {"time": days})
-        labels = template.isel(time=days, missing_dims="ignore")
+    def load(self, labels: xr.Dataset, variables: Mapping[str, Layout]) -> xr.Dataset:
+        """Some variables whole, with the coordinates and attributes of `labels`."""
+        values = self.read(variables, {})
         arrays = {name: (variables[name].dims, values[name], labels[name].attrs) for name in values}
         return xr.Dataset(arrays, labels.coords, labels.attrs)
 

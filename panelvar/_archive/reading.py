@@ -4,7 +4,7 @@ import os
 import re
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ import xarray as xr
 from dask.base import tokenize
 from numpy.typing import NDArray
 
+from panelvar._archive.digests import content_digest
 from panelvar._archive.manifest import (
     LOCK_FILE,
     MANIFEST_ATTR,
@@ -29,10 +30,10 @@ from panelvar._archive.manifest import (
 )
 from panelvar._archive.netcdf import reading
 from panelvar._archive.parts import Block, FolderFile, Piece, SingleFile, read_attrs, read_dataset
-from panelvar._archive.storage import Location, storage_at
-from panelvar._archive.storage import as_path as as_path
+from panelvar._archive.storage import Location, as_path, storage_at
 from panelvar._errors import ArchiveError
 from panelvar._panel.chunks import chunk_slices
+from panelvar._panel.labels import show_date
 
 _PART_NAME = re.compile(r"part-\d{5,}-[-0-9a-f]{16,}\.nc")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -46,6 +47,16 @@ class Archive:
     template: xr.Dataset
     """The labels and attributes, with variables of the right shape that hold no values."""
     single: SingleFile | None
+    _read_tables: dict[str, xr.Dataset] = field(default_factory=dict, repr=False)
+
+    @property
+    def last_date(self) -> str:
+        return last_date_of(self.template)
+
+    @property
+    def figure_variables(self) -> dict[str, Layout]:
+        """The variables without time: in a forecast, the figures for tomorrow."""
+        return {k: layout for k, layout in self.data_variables.items() if "time" not in layout.dims}
 
     @property
     def data_variables(self) -> dict[str, Layout]:
@@ -62,19 +73,65 @@ class Archive:
     def load(self, names: list[str], window: dict[str, slice]) -> xr.Dataset:
         """A small window of some variables for all assets, with each part opened once."""
         variables = {name: self.manifest.variables[name] for name in names}
-        return self.joined([block.read(variables, window) for block in self.blocks], window)
+        values = [block.read(variables, window) for block in self.blocks]
+        return joined(self.template[names].isel(window, missing_dims="ignore"), values)
 
-    def joined(
-        self, blocks: Sequence[Mapping[str, NDArray[Any]]], window: dict[str, slice]
-    ) -> xr.Dataset:
-        """Label the values that were read from each block."""
-        values = {}
-        for name, first in blocks[0].items():
-            dims = self.manifest.variables[name].dims
-            arrays = [block[name] for block in blocks]
-            values[name] = np.concatenate(arrays, dims.index("asset")) if "asset" in dims else first
-        labels = self.template[list(values)].isel(window, missing_dims="ignore")
-        return labels.copy(deep=False, data=values)
+    def tables(self, names: Iterable[str]) -> dict[str, xr.Dataset]:
+        """Some of the manifest's `tables`, checked against their digests. Each is read once."""
+        names = list(names)
+        unread = [name for name in names if name not in self._read_tables]
+        for name, table in self._read(unread, with_values=True).items():
+            if content_digest(table) != self.manifest.tables[name].content_digest:
+                raise ArchiveError(f"the table {name} in {self.path} has been altered")
+            self._read_tables[name] = table
+        return {name: self._read_tables[name] for name in names}
+
+    def table(self, name: str) -> xr.Dataset:
+        return self.tables([name])[name]
+
+    def table_labels(self, name: str) -> xr.Dataset:
+        """The coordinates and attributes of a table, without its values."""
+        return self._read([name], with_values=False)[name]
+
+    def _read(self, names: list[str], *, with_values: bool) -> dict[str, xr.Dataset]:
+        def read(name: str, group: netCDF4.Dataset) -> xr.Dataset:
+            variables = self.manifest.tables[name].variables
+            wanted = {k: v for k, v in variables.items() if with_values or v.coordinate}
+            return read_dataset(group, wanted, {})
+
+        if self.single and names:
+            # Opened once for all, since opening takes longer with each group that the file has.
+            with self.single.open() as file:
+                return {name: read(name, file.groups[group_of(name)]) for name in names}
+        tables = {}
+        for name in names:
+            stored = self.manifest.tables[name].file
+            assert stored is not None
+            with FolderFile(self.path, stored).open() as file:
+                tables[name] = read(name, file)
+        return tables
+
+
+def joined(template: xr.Dataset, blocks: Sequence[Mapping[str, NDArray[Any]]]) -> xr.Dataset:
+    """Join the arrays of all blocks along `asset`, and label them as in `template`."""
+    values = {}
+    for name, first in blocks[0].items():
+        dims = template.variables[name].dims
+        arrays = [block[name] for block in blocks]
+        values[name] = np.concatenate(arrays, dims.index("asset")) if "asset" in dims else first
+    return template[list(values)].copy(deep=False, data=values)
+
+
+def last_date_of(labels: xr.Dataset) -> str:
+    """The last date as commits and editions give it. Empty if there is none."""
+    time = labels["time"].to_numpy().reshape(-1) if "time" in labels.coords else np.empty(0)
+    return show_date(time[-1]) if len(time) else ""
+
+
+def group_of(table: str) -> str:
+    """The name of the netCDF group in which a single file has a table."""
+    assert re.fullmatch("[-a-z0-9]+", table), table
+    return f"table_{table.replace('-', '_')}"
 
 
 def open_archive(path: str | os.PathLike[str]) -> xr.Dataset:

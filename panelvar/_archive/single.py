@@ -1,110 +1,155 @@
-"""Write an archive as one file, beside its target, and rename it."""
+"""Write an archive as one file: in a scratch folder beside it, from which a rename commits it."""
 
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
+import dask.array as da
+import netCDF4
 import xarray as xr
 
 from panelvar._archive.blocks import computes_in_this_process, run_all
+from panelvar._archive.checked import CheckedBlock
 from panelvar._archive.compacting import in_single_precision
 from panelvar._archive.digests import content_digest
 from panelvar._archive.disk import sole_writer
-from panelvar._archive.folder import PUBLISHED, Saved, Tally, write_folder, writing_folder
-from panelvar._archive.manifest import MANIFEST_ATTR, BlockRecord, Edition, describe
-from panelvar._archive.netcdf import Writer, new_file
-from panelvar._archive.reading import load_archive
-from panelvar._archive.storage import Location
-from panelvar._archive.tables import NO_RECORDS, Records, describe_table, group_of
-from panelvar._io.writing import put_in_place
-from panelvar._panel.chunks import Chunk, is_lazy, map_chunks
-
-
-@dataclass(frozen=True)
-class Contents:
-    """All that decides a single file, but for its Dataset."""
-
-    sizes: tuple[int, ...]
-    compact: bool = False
-    records: Records = NO_RECORDS
-    """With every table that the file is to have."""
-    editions: tuple[Edition, ...] = ()
-    published: xr.Dataset | None = None
-    """The figures of the editions, stacked."""
+from panelvar._archive.draft import BlockWriter, NewBlock, check_worker
+from panelvar._archive.editions import read_published, stack_published
+from panelvar._archive.manifest import (
+    LOCK_FILE,
+    MANIFEST_ATTR,
+    PENDING,
+    PUBLISHED,
+    BlockRecord,
+    EditionRecord,
+    Manifest,
+    layouts,
+)
+from panelvar._archive.netcdf import Writer, add_to_file, new_file, reading, write_whole
+from panelvar._archive.parts import read_dataset
+from panelvar._archive.reading import Archive, group_of
+from panelvar._archive.storage import LocalFolder
+from panelvar._panel.chunks import chunk_slices
+from panelvar._version import __version__
 
 
 @contextmanager
 def writing_file(path: Path) -> Iterator[Path]:
-    """Become the file's one writer, with an empty scratch folder beside it."""
-    scratch = path.with_name(f".{path.name}.panelvar-pending")
-    with sole_writer(path, path.with_name(f".{path.name}.panelvar-lock")):
+    """Become the file's one writer, and give an empty scratch folder beside it."""
+    scratch = path.with_name(f".{path.name}{PENDING}")
+    with sole_writer(path, path.with_name(f".{path.name}{LOCK_FILE}")):
         shutil.rmtree(scratch, ignore_errors=True)
-        scratch.mkdir(exist_ok=True)
+        (scratch / PENDING).mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
 
 
-def write_file(
-    path: Path, scratch: Path, dataset: xr.Dataset, contents: Contents, tally: Tally | None = None
-) -> Saved:
-    finished = scratch / "archive.tmp"
-    if computes_in_this_process() or not is_lazy(dataset):
-        tallies = _fill(finished, dataset, contents, tally)
-    else:
-        # Processes cannot share a netCDF file: each writes parts, and then one joins them.
-        with writing_folder(scratch / "parts", compact=contents.compact) as folder:
-            saved = write_folder(folder, dataset, contents.sizes, "single", None, tally=tally)
-        run_all([partial(_join, folder.path, finished, contents)])
-        tallies = saved.tallies
-    put_in_place(finished, path)
-    return Saved(0, tallies)
+class FileDraft:
+    """The `Draft` of a single file. All of the file is written anew, each time."""
+
+    keeps_state = False
+
+    def __init__(self, path: Path, scratch: Path, compact: bool) -> None:
+        self._path, self._scratch, self._compact = path, scratch, compact
+        self._file = scratch / "archive.tmp"
+        self._tables: dict[str, xr.Dataset] = {}
+        self._published: xr.Dataset | None = None
+
+    def resume(self, dataset: xr.Dataset, sizes: Sequence[int]) -> dict[int, BlockRecord]:
+        return {}
+
+    def first_days(
+        self, stored: Sequence[CheckedBlock], template: xr.Dataset, changed: Sequence[int | None]
+    ) -> dict[int, int]:
+        return dict.fromkeys(range(len(changed)), 0)
+
+    @contextmanager
+    def writing_blocks(
+        self, template: xr.Dataset, sizes: Sequence[int], *, is_lazy: bool
+    ) -> Iterator[BlockWriter]:
+        if computes_in_this_process() or not is_lazy:
+            with new_file(self._file, template, max(sizes), compact=self._compact) as writer:
+                yield partial(_put_in_file, writer, chunk_slices(sizes))
+        else:
+            # Processes cannot share a netCDF file: each writes its own, and then one joins them.
+            yield partial(_set_aside, self._scratch, __version__, self._compact)
+            empty = _without_values(template)
+            run_all([partial(_join, self._scratch, self._file, empty, sizes, self._compact)])
+
+    def is_committed(self, blocks: Sequence[BlockRecord], tables: Mapping[str, str]) -> bool:
+        return False
+
+    def add_index(self, template: xr.Dataset) -> None:
+        """The labels were written with the blocks."""
+
+    def add_table(self, name: str, table: xr.Dataset) -> None:
+        self._tables[name] = table
+
+    def add_published(self, record: EditionRecord, figures: xr.Dataset) -> None:
+        self._published = figures
+
+    def commit(self, manifest: Manifest, base: Archive | None) -> None:
+        groups, tables = {}, self._tables
+        if base is not None:
+            if records := manifest.published:
+                newest = self._published
+                if newest is None:
+                    newest = read_published(base, len(records) - 1)
+                groups[PUBLISHED] = stack_published(base, records, newest)
+            tables = base.tables(name for name in manifest.tables if name not in tables) | tables
+            assert base.single is not None
+            base.single.release()
+        groups |= {group_of(name): table for name, table in tables.items()}
+        add_to_file(self._file, groups, {MANIFEST_ATTR: manifest.to_json()})
+        LocalFolder(self._path.parent).add(self._file, self._path.name)
+
+    def discard(self) -> None:
+        """`writing_file` removes the scratch folder."""
 
 
-def _join(parts: Location, path: Path, contents: Contents) -> None:
-    archive = load_archive(parts)
-    with new_file(path, archive.template, max(contents.sizes), compact=contents.compact) as writer:
-        blocks = []
-        for number, block in enumerate(archive.blocks):
-            values = block.load(archive.labels_of(number), archive.data_variables, 0)
-            blocks.append(_put(writer, None, Chunk(number, archive.slices[number], values))[0])
-        _conclude(writer, archive.template, blocks, contents)
+def _put_in_file(
+    writer: Writer, assets: Sequence[slice], number: int, block: NewBlock, record: BlockRecord
+) -> BlockRecord:
+    """A `BlockWriter` for tasks in this process."""
+    values = in_single_precision(block.values) if writer.compact else block.values
+    writer.put(values, assets[number].start)
+    return replace(record, content_digest=content_digest(values))
 
 
-def _fill(path: Path, dataset: xr.Dataset, contents: Contents, tally: Tally | None) -> list[Any]:
-    with new_file(path, dataset, max(contents.sizes), compact=contents.compact) as writer:
-        written = map_chunks(partial(_put, writer, tally), dataset, contents.sizes)
-        _conclude(writer, dataset, [block for block, _ in written], contents)
-    return [tallied for _, tallied in written]
+def _set_aside(
+    scratch: Path, version: str, compact: bool, number: int, block: NewBlock, record: BlockRecord
+) -> BlockRecord:
+    """A `BlockWriter` for tasks in other processes, which gives each block a file of its own."""
+    check_worker(version)
+    values, storage = block.values, LocalFolder(scratch)
+    if compact:
+        values = in_single_precision(values)
+    with storage.draft() as draft:
+        write_whole(draft, values, compact=compact)
+        storage.add(draft, f"{number}.nc")
+    return replace(record, content_digest=content_digest(values))
 
 
-def _put(writer: Writer, tally: Tally | None, chunk: Chunk) -> tuple[BlockRecord, Any]:
-    if writer.compact:
-        chunk = replace(chunk, data=in_single_precision(chunk.data))
-    writer.put(chunk.data, chunk.assets.start)
-    record = replace(BlockRecord.of(chunk.data), content_digest=content_digest(chunk.data))
-    return record, tally(chunk) if tally else None
-
-
-def _conclude(
-    writer: Writer, dataset: xr.Dataset, blocks: list[BlockRecord], contents: Contents
+def _join(
+    scratch: Path, path: Path, template: xr.Dataset, sizes: Sequence[int], compact: bool
 ) -> None:
-    if contents.published is not None:
-        writer.add_group(PUBLISHED, contents.published)
-    tables = contents.records.new_tables
-    for name, table in tables.items():
-        writer.add_group(group_of(name), table)
-    manifest = describe(
-        dataset,
-        blocks,
-        published=contents.editions,
-        commits=contents.records.commits,
-        tables={name: describe_table(table) for name, table in tables.items()},
-        compact=contents.compact,
-    )
-    writer.set_attr(MANIFEST_ATTR, manifest.to_json())
+    """Copy the blocks that were set aside into one file."""
+    variables = {
+        name: layout for name, layout in layouts(template).items() if not layout.coordinate
+    }
+    with new_file(path, template, max(sizes), compact=compact) as writer:
+        for number, assets in enumerate(chunk_slices(sizes)):
+            with reading(part := scratch / f"{number}.nc"), netCDF4.Dataset(part) as file:
+                values = read_dataset(file, variables, {})
+            writer.put(values, assets.start)
+
+
+def _without_values(dataset: xr.Dataset) -> xr.Dataset:
+    """The same labels, shapes and types, in a form that is small to send to a worker."""
+    empty = {name: da.empty(x.shape, dtype=x.dtype, chunks=-1) for name, x in dataset.items()}
+    return dataset.copy(deep=False, data=empty)

@@ -169,3 +169,18 @@ class LocalFolder:
 
     def _retired(self, name: str) -> Path:
         return self.path / RETIRED / name.replace("/", "-")
+
+
+def file_damage(folder: Location, file: File) -> str:
+    """What is wrong with a file, if anything."""
+    try:
+        size, digest = storage_at(folder).checksum(file.file)
+    except ArchiveError:  # the store is at fault, not the file
+        raise
+    except FileNotFoundError:
+        return "is missing"
+    except OSError as error:
+        return f"cannot be read: {error.strerror}"
+    if size < file.bytes:
+        return f"is cut short: it has {size:,} of {file.bytes:,} bytes"
+    return "" if digest == file.sha256 else "has been altered: its checksum does not match"

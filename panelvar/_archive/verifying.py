@@ -4,16 +4,12 @@ import os
 from collections.abc import Iterator
 from functools import partial
 
-import xarray as xr
-
 from panelvar._archive.blocks import run_all
-from panelvar._archive.digests import content_digest
-from panelvar._archive.folder import file_damage
-from panelvar._archive.manifest import BlockRecord, Layout, Manifest
-from panelvar._archive.parts import Block
-from panelvar._archive.published import read_edition
-from panelvar._archive.reading import Archive, as_path, load_archive, load_manifest
-from panelvar._archive.tables import read_table
+from panelvar._archive.checked import checked_blocks
+from panelvar._archive.editions import read_published
+from panelvar._archive.manifest import Manifest
+from panelvar._archive.reading import Archive, load_archive, load_manifest
+from panelvar._archive.storage import as_path, file_damage
 from panelvar._errors import ArchiveError
 
 
@@ -32,6 +28,7 @@ def verify(archive: str | os.PathLike[str]) -> None:
 
     Examples:
         >>> import tempfile
+        >>> import xarray as xr
         >>> from panelvar import save
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     save(xr.Dataset({"returns": (("asset", "time"), [[0.01, -0.02]])}), folder)
@@ -57,37 +54,15 @@ def verified_manifest(archive: str | os.PathLike[str]) -> Manifest:
             raise ArchiveError("\n  ".join([f"{path} is damaged:", *damage]))
 
 
-def block_damage(
-    block: Block, record: BlockRecord, labels: xr.Dataset, variables: dict[str, Layout]
-) -> str:
-    """What is wrong with a block of a single file, if anything."""
-    what = "the values"
-    if "asset" in labels.dims:
-        names = labels["asset"].to_numpy()
-        what += f" of the assets from {names[0]} to {names[-1]}"
-    try:
-        if content_digest(block.load(labels, variables, 0)) != record.content_digest:
-            return f"{what}, or their labels or attributes, have been altered"
-    except ArchiveError:
-        return f"{what} cannot be read: they have been altered"
-    return ""
-
-
 def _damage_in_file(archive: Archive) -> Iterator[str]:
-    jobs = (
-        partial(block_damage, block, record, archive.labels_of(number), archive.data_variables)
-        for number, (block, record) in enumerate(
-            zip(archive.blocks, archive.manifest.blocks, strict=True)
-        )
-    )
-    yield from filter(None, run_all(jobs))
+    yield from filter(None, run_all(block.content_damage for block in checked_blocks(archive)))
     for number, edition in enumerate(archive.manifest.published):
         try:
-            read_edition(archive, number)
+            read_published(archive, number)
         except ArchiveError:
             yield f"the figures published on {edition.date} have been altered"
     for name in archive.manifest.tables:
         try:
-            read_table(archive, name)
+            archive.table(name)
         except ArchiveError:
             yield f"the table {name} has been altered"

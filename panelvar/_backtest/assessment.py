@@ -6,7 +6,6 @@ computes together. `assess` calls the same steps on one chunk at a time, which b
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import compress
 from typing import Literal, TypeAlias
 
@@ -64,22 +63,18 @@ def assess(
     by: str | None = None,
     significance: float = 0.05,
     keep_assets: bool = False,
-    tallied: Tally | None = None,
 ) -> Assessment:
     """Compute how each model has done, reading each chunk of the forecasts once.
 
     The arguments are those of `backtest`, `summarize` and `compare`. `keep_assets` keeps each
-    asset's own figures. `tallied` is the merged `brief_tally` of all chunks.
+    asset's own figures.
     """
     data = backtest_inputs(risk, start, end)
     significance = number_between("significance", significance, 0, 0.5)
     assessor = _Assessor.of(
         data, tests, benchmark, score, common_days, by, significance, keep_assets
     )
-    if tallied is not None and has_forecasts(tallied["backtests"]).all():
-        found = _Partial(has_forecasts(tallied["backtests"]), tallied)
-    else:
-        found = reduce_chunks(assessor.assess_chunk, _merged, data)
+    found = reduce_chunks(assessor.assess_chunk, _merged, data)
     backtests, summary = _summarized(found.of_all, data, by, significance)
     active, comparison = data.isel(model=found.active), None
     if common_days and found.of_active is not None:
@@ -106,27 +101,10 @@ def _summarized(
     return backtests, summary_of(backtests, parts["daily_sums"], by, significance)
 
 
-def assess_briefly(
-    risk: xr.Dataset, start: Date = None, tallied: Tally | None = None
-) -> Assessment:
+def assess_briefly(risk: xr.Dataset, start: Date = None) -> Assessment:
     """Only what the verdict rests on: the hits, their deciding tests and the pinball scores."""
-    return assess(_var_alone(risk), tests=DECIDING_TESTS, start=start, tallied=tallied)
-
-
-def brief_tally(risk: xr.Dataset, start: Date) -> Callable[[Chunk], Tally]:
-    """What `assess_briefly` keeps of each chunk of a forecast, for whoever has it in memory."""
-    data = backtest_inputs(_var_alone(risk), start, None)
-    assessor = _Assessor.of(data, DECIDING_TESTS, None, "pinball", False, None, 0.05, False)
-    return partial(_tally_unchecked, assessor, start)
-
-
-def _tally_unchecked(assessor: "_Assessor", start: Date, chunk: Chunk) -> Tally:
-    checked = backtest_inputs(_var_alone(chunk.data), start, None)
-    return assessor.assess_chunk(replace(chunk, data=checked)).of_all
-
-
-def _var_alone(risk: xr.Dataset) -> xr.Dataset:
-    return risk.drop_vars(["expected_shortfall", "pit"], errors="ignore")
+    var_alone = risk.drop_vars(["expected_shortfall", "pit"], errors="ignore")
+    return assess(var_alone, tests=DECIDING_TESTS, start=start)
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from panelvar._archive.editions import editions
     from panelvar._archive.reading import load_whole_archive
-    from panelvar._report.export import export, nights
+    from panelvar._report.export import export
 
     table = export(
         arguments.archive,
@@ -48,9 +49,9 @@ def run(arguments: argparse.Namespace) -> int:
     if "withdrawn" in table:
         tell("panelvar: warning: these figures were withdrawn by a rollback")
     if arguments.published and not arguments.edition:
-        dates = [night.date for night in nights(load_whole_archive(arguments.archive))]
-        if (editions := dates.count(table["date"].iloc[0])) > 1:
-            tell(f"This is the first of {editions} editions of that date; --edition gives another")
+        dates = [edition.date for edition in editions(load_whole_archive(arguments.archive))]
+        if (count := dates.count(table["date"].iloc[0])) > 1:
+            tell(f"This is the first of {count} editions of that date; --edition gives another")
     if arguments.output != "-":
         tell(f"Wrote {len(table):,} rows to {arguments.output}")
     return 0

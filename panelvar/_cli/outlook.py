@@ -49,13 +49,12 @@ def count_marks(chunk: Chunk) -> xr.Dataset:
     return counts
 
 
-def print_quality(risk: xr.Dataset, counts: xr.Dataset | None = None) -> None:
-    """How many of each model's forecasts bear each mark, which `counts` may say already."""
+def print_quality(risk: xr.Dataset) -> None:
+    """How many of each model's forecasts bear each mark."""
     from panelvar._panel.chunks import merge_tallies, reduce_chunks
     from panelvar._panel.quality import Quality, quality_names
 
-    if counts is None:
-        counts = reduce_chunks(count_marks, merge_tallies, risk[["quality", "next_quality"]])
+    counts = reduce_chunks(count_marks, merge_tallies, risk[["quality", "next_quality"]])
     rows = [
         (model, quality_names(bit)[0], f"{days:,}", f"{assets:,}")
         for model, *of_model in zip(

@@ -17,7 +17,7 @@ from panelvar._cli.limits import add_limits_arguments, checked_limits, load_limi
 from panelvar._cli.outlook import TOO_FEW_FORECASTS
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments, load_panel, repairs_dialect
-from panelvar._cli.run import add_model_arguments, market_choice, tell_of_market
+from panelvar._cli.run import add_model_arguments, market_choice, tell_of_market, with_what_was_read
 from panelvar._cli.trades import add_trades_argument, show_what_if
 from panelvar._errors import InputError
 
@@ -101,12 +101,13 @@ def add_position_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from panelvar._archive.saving import check_target, save
+    from panelvar._archive.transaction import check_target
     from panelvar._backtest.assessment import assess_briefly
     from panelvar._cli.book_changes import print_book_changes
     from panelvar._cli.books import print_books
     from panelvar._cli.verdict import print_assessment
     from panelvar._portfolio.risk import portfolio_risk
+    from panelvar._update.saving import save
 
     limits = load_limits(arguments)
     if arguments.output:
@@ -120,10 +121,11 @@ def run(arguments: argparse.Namespace) -> int:
             print()
         lazy = portfolio_risk(**given)
         with progress("Revaluing"):
-            risk = lazy.compute()
+            risk = lazy.persist()  # which, unlike compute, shows `save` that nothing is altered
         if arguments.output:
             save(risk, arguments.output)
             tell(f"Wrote {arguments.output}")
+        risk = risk.compute()
         uses = checked_limits(risk, limits, arguments, given) if limits else None
     tell_how_known(risk)
     print_books(risk, arguments.top)
@@ -147,8 +149,10 @@ def risk_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     book = book_arguments(arguments)
     returns, bars = load_returns_and_bars(arguments.prices, arguments, models)
     tell_of_market(models, returns.sizes["asset"], arguments)
+    # Lazy panels are shared with the result's record of them, where others would be copied.
+    returns, bars = returns.chunk(), None if bars is None else bars.chunk()
     return {
-        "returns": returns if returns.chunks else returns.chunk(),
+        "returns": with_what_was_read(returns, arguments, arguments.positions),
         "models": models,
         "levels": arguments.levels,
         "inputs": bars,

@@ -194,6 +194,7 @@ def _read(
     )
     panel, fields = read_values(list(paths), request, known_absolute)
     say(printable(f"read {panel.attrs['source']}"))
+    arguments.source_line = panel.attrs["source"]  # for an archive to keep
     if getattr(arguments, "leaves_out_strays", False):
         in_step = {"time": slice(_dates_in_step(panel, arguments.max_gap))}
         return panel.isel(in_step), {name: field.isel(in_step) for name, field in fields.items()}

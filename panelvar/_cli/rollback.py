@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _table(commits: pd.DataFrame) -> str:
-    from panelvar._archive.journal import COUNTS
+    from panelvar._archive.manifest import COUNTS
 
     rows = [
         (

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, Literal
 
 from panelvar._cli.changes import print_changes
 from panelvar._cli.cluster import add_cluster_arguments, computing, positive_integer
@@ -22,8 +24,6 @@ from panelvar._errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from panelvar._cli.run_tally import RunTally
-    from panelvar._forecast.settings import Settings
     from panelvar._models.protocol import Model
 
 DEFAULT_MODELS = "hs250,jumping,adaptive,pooled"
@@ -111,63 +111,72 @@ def add_model_arguments(parser: argparse.ArgumentParser, models: str, offered: s
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from panelvar._archive.reading import open_archive
-    from panelvar._archive.saving import check_target
+    from panelvar import open_archive
+    from panelvar._archive.transaction import check_target
     from panelvar._forecast.settings import Settings
 
-    settings = Settings.from_arguments(
-        arguments.models,
-        arguments.levels,
-        market=market_choice(arguments),
-        horizon=arguments.horizon,
-        paths=arguments.paths,
-        short=arguments.short,
-        max_gap=arguments.max_gap,
-        start=arguments.start,
-    )
+    options = {
+        "levels": arguments.levels,
+        "market": market_choice(arguments),
+        "horizon": arguments.horizon,
+        "paths": arguments.paths,
+        "short": arguments.short,
+        "max_gap": arguments.max_gap,
+        "start": arguments.start,
+    }
+    # What `forecast` or `save` would refuse is refused before any file is read.
+    settings = Settings.from_arguments(arguments.models, **options)
     check_target(arguments.output, overwrite=arguments.overwrite)
     with computing(arguments):
-        tally = _forecast(settings, arguments)
-        return _conclude(open_archive(arguments.output), tally, settings.start, arguments.top)
+        _forecast_and_save(settings.models, options, arguments)
+        return _conclude(open_archive(arguments.output), settings.start, arguments.top)
 
 
-def _forecast(settings: Settings, arguments: argparse.Namespace) -> RunTally | None:
+def _forecast_and_save(
+    models: tuple[Model, ...], options: dict[str, Any], arguments: argparse.Namespace
+) -> None:
+    from panelvar import forecast, save
     from panelvar._archive.blocks import usual_block_size
-    from panelvar._archive.digests import values_digest
-    from panelvar._archive.journal import Origin
-    from panelvar._archive.saving import save_job
-    from panelvar._cli.run_tally import block_tally, merged_tallies
-    from panelvar._forecast.announcements import with_announcements
-    from panelvar._forecast.forecasting import forecast_panel
-    from panelvar._forecast.inputs import gather_inputs, with_shared_computed
     from panelvar._panel.bridge import as_returns
 
-    models = settings.models
     returns, bars = load_returns_and_bars(arguments.prices, arguments, models)
-    returns = with_announcements(as_returns(returns), announcements_of(returns, arguments), models)
+    returns, announcements = as_returns(returns), announcements_of(returns, arguments)
     assets, days = returns.sizes["asset"], returns.sizes["time"]
     _check_length(days, models)
     returns = returns.chunk(asset=arguments.chunk_size or usual_block_size(assets, days))
     tell_of_market(models, assets, arguments)
-    inputs = with_shared_computed(gather_inputs(settings, returns, bars, None))
-    risk = forecast_panel(settings, returns, inputs)
+    returns = with_what_was_read(returns, arguments)
+    risk = forecast(returns, models, inputs=bars, announcements=announcements, **options)
     tell_how_known(risk)
-    recipe = values_digest({n: a.to_numpy() for n, a in inputs.items() if "asset" not in a.dims})
-    origin = Origin(arguments.prices, repairs=arguments.applied_repairs)
     counted = f"{assets:,} assets" if assets > 1 else "1 asset"
-    with progress(f"Forecasting {counted} with {', '.join(model.name for model in models)}"):
-        saved = save_job(
-            risk,
-            arguments.output,
-            overwrite=arguments.overwrite,
-            compact=arguments.compact,
-            recipe=recipe,
-            origin=origin,
-            tally=block_tally(risk, settings.start),
-        )
-    kept, parts = saved.kept, len(returns.chunksizes["asset"])
-    tell(f"Wrote {arguments.output}" + (f"; {kept} of {parts} parts were there" if kept else ""))
-    return merged_tallies(saved.tallies)
+    doing = f"Forecasting {counted} with {', '.join(model.name for model in models)}"
+    with progress(doing), _telling_of_resumption():
+        save(risk, arguments.output, overwrite=arguments.overwrite, compact=arguments.compact)
+    tell(f"Wrote {arguments.output}")
+
+
+def with_what_was_read(
+    returns: xr.DataArray, arguments: argparse.Namespace, *other_files: str
+) -> xr.DataArray:
+    """Give the returns the record of their files and repairs, which their archive will keep."""
+    from panelvar._panel.provenance import Provenance, with_provenance
+
+    files, repairs = (*arguments.prices, *other_files), tuple(arguments.applied_repairs)
+    return with_provenance(returns, Provenance(files, arguments.source_line, repairs))
+
+
+@contextmanager
+def _telling_of_resumption() -> Iterator[None]:
+    """Show what `save` logs: how many parts an earlier run had written."""
+    logger, handler = logging.getLogger("panelvar.save"), logging.StreamHandler()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _check_length(days: int, models: tuple[Model, ...]) -> None:
@@ -199,17 +208,17 @@ def tell_of_market(models: Sequence[Model], assets: int, arguments: argparse.Nam
         tell(f"{users} also use{ending} the market's activity, {source}")
 
 
-def _conclude(risk: xr.Dataset, tally: RunTally | None, start: str | None, top: int) -> int:
+def _conclude(risk: xr.Dataset, start: str | None, top: int) -> int:
     from panelvar._backtest.assessment import assess_briefly
     from panelvar._cli.verdict import print_assessment
 
-    if tally:
-        risk = risk.assign({name: tally.figures[name].variable for name in tally.figures})
+    # Each of these is wanted several times, and so is read once.
+    risk = risk.assign(risk.drop_dims("time").compute().data_vars)
     print_tomorrow(risk, top)
     print_changes(risk, top)
-    print_quality(risk, tally.marks if tally else None)
+    print_quality(risk)
     with progress("Backtesting"):
-        assessment = assess_briefly(risk, start, tally.backtest if tally else None)
+        assessment = assess_briefly(risk, start)
     print()
     print_assessment(assessment)
     if not (risk["status"] == "ok").any():

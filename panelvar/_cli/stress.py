@@ -73,10 +73,11 @@ def scenarios_from(arguments: argparse.Namespace) -> dict[str, slice | Shock] | 
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from panelvar._archive.saving import check_target, save
+    from panelvar._archive.transaction import check_target
     from panelvar._cli.portfolio import book_arguments
     from panelvar._cli.stresses import print_stresses
     from panelvar._portfolio.stress import stress_test
+    from panelvar._update.saving import save
 
     scenarios = scenarios_from(arguments)
     if arguments.output:

@@ -6,6 +6,7 @@ import argparse
 import json
 import math
 import sys
+import warnings
 from contextlib import redirect_stdout, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -28,11 +29,9 @@ from panelvar._cli.tables import format_table
 from panelvar._errors import InputError, printable, some_of
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     import pandas as pd
+    import xarray as xr
 
-    from panelvar._files.tables.risk_limits import Limit
     from panelvar._update.outcome import Update
 
 SUSPECTS_HELD, NOT_REPORTED = 4, 5
@@ -85,7 +84,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Whatever goes wrong, the exit code and the JSON say whether the archive has changed."""
-    from panelvar._io.writing import file_to_write
+    from panelvar import open_archive
+    from panelvar._io.writing import file_to_write, write_csv
 
     if arguments.json not in (None, "-"):
         file_to_write(arguments.json)
@@ -96,11 +96,15 @@ def run(arguments: argparse.Namespace) -> int:
         prose = sys.stderr if arguments.json == "-" else sys.stdout
         with redirect_stdout(prose), computing(arguments):
             limits = load_limits(arguments)
-            done, unit = _update(arguments, lambda: outcome.update(changed=True))
+            done = _update(arguments, outcome)
             outcome |= done.to_dict()
-            outcome["exit_code"] = _report(done, unit, arguments)
+            if arguments.findings:
+                write_csv(done.findings, arguments.findings)
+            risk = open_archive(arguments.archive).assign(done.tomorrow.data_vars)
+            outcome["exit_code"] = _report(done, risk, arguments)
             if limits:
-                uses = _limits_used(limits, arguments)
+                book = done._book_arguments or {}
+                uses = checked_limits(risk, limits, arguments, book, done.previous)
                 outcome["limits"] = json.loads(uses.to_json(orient="records", double_precision=15))
                 outcome["exit_code"] = print_limits(uses) or outcome["exit_code"]
             sys.stdout.flush()
@@ -123,91 +127,72 @@ def run(arguments: argparse.Namespace) -> int:
     return int(outcome["exit_code"])
 
 
-def _update(arguments: argparse.Namespace, on_commit: Callable[[], None]) -> tuple[Update, Any]:
-    """What was done, and a value of the archive's `returns`, whose attributes give the unit."""
-    from panelvar._archive.journal import Origin
-    from panelvar._archive.reading import Archive, load_whole_archive
-    from panelvar._forecast.settings import Settings
-    from panelvar._panel.bridge import asset_names
-    from panelvar._series.kinds import is_absolute
-    from panelvar._update.admitting import NewData, admit, checked_panel
-    from panelvar._update.book_record import BookRecord
-    from panelvar._update.book_updating import BookNews, update_book
-    from panelvar._update.reconciling import Policy
-    from panelvar._update.repairing import RepairTables
-    from panelvar._update.updating import update_with
+def _read_news(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Read the night's files, and give the arguments of `update` that hold them."""
+    from panelvar._checks.adjusting import read_repairs
+    from panelvar._panel.provenance import Provenance, with_provenance
+    from panelvar._update.updating import ReadingHints
 
-    stored = load_whole_archive(arguments.archive)  # before the prices are read
-    labels, of_book = stored.template, Settings.of(stored.template).book
-    if of_book is not None:
-        labels = BookRecord.of(stored).panels
-    elif arguments.positions or arguments.exchange_rates or arguments.limits:
+    hints, are_prices = ReadingHints.of(arguments.archive), arguments.returns is None
+    if hints.book is None and (arguments.positions or arguments.exchange_rates or arguments.limits):
         raise InputError(
             "--positions, --exchange-rates and --limits are for the archive of `panelvar "
             f"portfolio`, and {arguments.archive} is a forecast's"
         )
-    del stored  # it holds a single file open
-    absolute = asset_names(labels).to_numpy()[is_absolute(labels).to_numpy()].tolist()
-    tables = RepairTables(arguments.events, arguments.mask, repairs_dialect(arguments))
-    policy = Policy(arguments.restate, arguments.on_suspect == "hold")
-    are_prices = arguments.returns is None
     as_quoted = argparse.Namespace(**vars(arguments) | {"events": None, "mask": None})
     bars = None
-    if are_prices and "price" in Settings.of(labels).inputs:
-        bars = load_bars(arguments.prices, as_quoted, known_absolute=absolute)
-        tell_of_bars(bars, Settings.of(labels).inputs)
-        quotes = bars["price"]
+    if are_prices and "price" in hints.inputs:
+        bars = load_bars(arguments.prices, as_quoted, known_absolute=hints.absolute)
+        tell_of_bars(bars, hints.inputs)
+        panel = bars["price"]
     else:
-        quotes = load_panel(arguments.prices, as_quoted, known_absolute=absolute)
-    panel = checked_panel(quotes, None) if are_prices else checked_panel(None, quotes)
-    source = (quotes if bars is None else bars).attrs.get("source", "")
-    origin, announcements = Origin(arguments.prices, source), load_announcements(arguments)
-
-    def admitted(stored: Archive) -> NewData:
-        return admit(stored, panel, are_prices, bars, None, tables, announcements)
-
-    if of_book is not None:
-        path = arguments.positions
-        book = load_book(path, arguments, of_book.hierarchy) if path else None
-        given = (bars, None, announcements, book, load_rates(arguments))
-        news = BookNews(panel, are_prices, tables, *given)
-        origin = Origin([*arguments.prices, *filter(None, [arguments.positions])], source)
-        with progress("Updating"):
-            done = update_book(arguments.archive, news, policy, origin, on_commit=on_commit)
-    else:
-        with progress("Updating"):
-            done = update_with(arguments.archive, admitted, policy, origin, on_commit=on_commit)
-    return done, labels["returns"].variable[0, 0]
+        panel = load_panel(arguments.prices, as_quoted, known_absolute=hints.absolute)
+    tables = arguments.events, arguments.mask, repairs_dialect(arguments)
+    provenance = Provenance(
+        files=(*arguments.prices, *filter(None, [arguments.positions])),
+        source=as_quoted.source_line,
+        repairs=tuple(read_repairs(panel, *tables, hints.names, are_prices)),
+    )
+    news = {
+        "prices" if are_prices else "returns": with_provenance(panel, provenance),
+        "inputs": bars,
+        "announcements": load_announcements(arguments),
+        "exchange_rates": load_rates(arguments),
+    }
+    if hints.book is not None and arguments.positions:
+        news["positions"] = load_book(arguments.positions, arguments, hints.book.hierarchy)
+    return news
 
 
-def _limits_used(limits: list[Limit], arguments: argparse.Namespace) -> pd.DataFrame:
-    """A breach is new against the figures that were published the night before."""
-    from panelvar._archive.reading import as_dataset, load_whole_archive
-    from panelvar._update.book_record import BookRecord, published_before
+def _update(arguments: argparse.Namespace, outcome: dict[str, Any]) -> Update:
+    from panelvar import update
+    from panelvar._update.outcome import FindingWarning
 
-    stored = load_whole_archive(arguments.archive)
-    given = BookRecord.of(stored).arguments
-    return checked_limits(as_dataset(stored), limits, arguments, given, published_before(stored))
+    news = _read_news(arguments)
+    with progress("Updating"), warnings.catch_warnings(action="ignore", category=FindingWarning):
+        done = update(
+            arguments.archive, restate=arguments.restate, on_suspect=arguments.on_suspect, **news
+        )
+        outcome["changed"] = done.changed  # at once, since any later failure must tell it
+    return done
 
 
-def _report(done: Update, unit: Any, arguments: argparse.Namespace) -> int:
-    from panelvar._archive.reading import open_archive
+def _report(done: Update, risk: xr.Dataset, arguments: argparse.Namespace) -> int:
+    """Print the night, and give its exit code. `risk` is the updated archive."""
     from panelvar._cli.book_changes import print_book_changes
     from panelvar._cli.books import print_books
 
-    if arguments.findings:
-        _write_findings(done, arguments.findings)
     _print_account(done, arguments)
     print()
     what = "portfolios" if "position" in done.tomorrow.dims else "assets"
     if what == "portfolios":
-        risk = open_archive(arguments.archive).compute()
+        risk = risk.compute()
         print_books(risk, arguments.top)
         print_book_changes(risk, arguments.top)
     else:
-        print_tomorrow(done.tomorrow.assign(returns=unit), arguments.top)
+        print_tomorrow(risk, arguments.top)
         if len(done.dates):
-            print_changes(open_archive(arguments.archive), arguments.top)
+            print_changes(risk, arguments.top)
     coverage = f"{done.forecast:,} of {done.expected:,} {what} have a forecast as of the last date"
     if done.forecast < arguments.min_coverage * max(done.expected, 1):
         tell(f"panelvar: error: only {coverage}; --min-coverage is {arguments.min_coverage:g}")
@@ -268,25 +253,6 @@ def _print_rows(table: pd.DataFrame, title: str) -> None:
     print(f"\n{title}: {len(table):,}\n{format_table(header, rows, left=(0, 1))}")
     if len(table) > len(rows):
         print(f"and {len(table) - len(rows):,} more, which --findings writes to a file")
-
-
-def _write_findings(done: Update, path: str) -> None:
-    import pandas as pd
-
-    from panelvar._io.writing import write_csv
-
-    suspects = done.suspects["held"].map({True: "suspect_held", False: "suspect_move"})
-    tables = [
-        done.held_back.rename(columns={"last_archived": "date"}).assign(finding="held_back"),
-        done.restatements.assign(finding="restated"),
-        done.restated_inputs.assign(finding="restated_input"),
-        done.suspects.assign(finding=suspects),
-        done.unused.rename(columns={"reason": "finding"}).astype({"rows": "Int64"}),
-    ]
-    columns = ["finding", *done.restatements.columns]
-    found = pd.concat([table for table in tables if len(table)] or tables[:1])
-    further = [name for name in ("input", "move", "end", "rows") if name in found]
-    write_csv(found.reindex(columns=[*columns, *further]), path)
 
 
 def _write_json(outcome: dict[str, Any], path: str | None) -> None:

@@ -29,6 +29,7 @@ from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.doubts import warn_unless_daily_returns
 from panelvar._panel.inputs import Inputs, InputsLike, chunked_alike
 from panelvar._panel.labels import day_numbers, show_date
+from panelvar._panel.provenance import provenance_of, with_provenance
 from panelvar._types import PanelLike
 
 
@@ -116,7 +117,10 @@ def forecast(
     panel = with_announcements(panel, announcements, settings.models)
     _warn_of_strays(panel, settings.max_gap)
     warn_unless_daily_returns(panel)
-    return forecast_panel(settings, panel, gather_inputs(settings, panel, inputs, market))
+    gathered = gather_inputs(settings, panel, inputs, market)
+    check_start(settings.start, panel["time"].to_numpy())
+    held = -usable_returns(panel) if settings.short else panel  # negated, prices would pass
+    return with_provenance(forecast_since(settings, held, gathered), provenance_of(returns))
 
 
 def _warn_of_strays(panel: xr.DataArray, max_gap: int) -> None:
@@ -130,13 +134,6 @@ def _warn_of_strays(panel: xr.DataArray, max_gap: int) -> None:
             DataWarning,
             stacklevel=3,
         )
-
-
-def forecast_panel(settings: Settings, returns: xr.DataArray, inputs: Inputs) -> xr.Dataset:
-    """`forecast`, once its arguments are checked. The returns are the assets' own."""
-    check_start(settings.start, returns["time"].to_numpy())
-    held = -usable_returns(returns) if settings.short else returns  # negated, prices would pass
-    return forecast_since(settings, held, inputs)
 
 
 def forecast_since(

@@ -48,12 +48,6 @@ def gather_inputs(
     return gathered
 
 
-def with_shared_computed(inputs: Inputs) -> Inputs:
-    """So that no chunk of a forecast has to wait for all the others' returns."""
-    shared = xr.Dataset({name: array for name, array in inputs.items() if name in SHARED_INPUTS})
-    return {**inputs, **{str(name): array for name, array in shared.compute().items()}}
-
-
 def users_of(name: str, models: Iterable[Model]) -> list[str]:
     return [model.name for model in models if name in input_names(model)]
 

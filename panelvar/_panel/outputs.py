@@ -10,8 +10,6 @@ from numpy.typing import DTypeLike, NDArray
 
 from panelvar._version import __version__
 
-SOURCES = "panelvar_sources"
-"""In a result's `encoding`: a function that gives the tables which its archive is to keep."""
 INPUT_PREFIX = "input_"
 """Starts the name of each variable that keeps an input of the run."""
 

@@ -22,7 +22,7 @@ from panelvar._models.registry import Models
 from panelvar._panel.bridge import Results
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.inputs import InputsLike
-from panelvar._panel.outputs import SOURCES
+from panelvar._panel.provenance import with_provenance
 from panelvar._portfolio.benchmarks import against_benchmark
 from panelvar._portfolio.book import Book, PreparedBook, Uncovered
 from panelvar._portfolio.changes import changes_of
@@ -41,7 +41,7 @@ from panelvar._portfolio.results import (
 )
 from panelvar._portfolio.revaluation import allocate, figures_of, realized_pnl, revalue
 from panelvar._portfolio.scenarios import JointScenarios, block_length
-from panelvar._portfolio.sources import Sources
+from panelvar._portfolio.sources import book_provenance
 from panelvar._portfolio.tomorrow import WORST_SCENARIOS, tomorrow_of
 from panelvar._series.instruments import moves_of
 from panelvar._types import Ints, PanelLike
@@ -95,7 +95,8 @@ def portfolio_risk(
         levels: Confidence levels, such as 0.99.
         prices: The prices as quoted, which quantities of a series with log returns need.
         events: The splits in those prices, as for `adjust_prices`. Undated quantities are today's
-            shares, and dated ones are carried through the splits after their date.
+            shares, and dated ones are carried through the splits after their date. `save` keeps
+            the whole table, and `update` applies it to later prices.
         hierarchy: Columns of the book or coordinates of the assets, from the top down, such as
             `["desk", "strategy"]`. The result then has every node of that tree as a portfolio.
         proxies: What fills in the days before a young asset was listed: `"universe"` (the
@@ -190,9 +191,7 @@ def portfolio_risk(
     )
     title = "Value at Risk and Expected Shortfall of portfolios"
     risk = described(risk, settings, prepared.inputs, title)
-    labels = {dim: risk[dim].to_numpy() for dim in ("asset", "position", "time", "model", "level")}
-    risk.encoding[SOURCES] = Sources(settings, holdings, data, benchmark, labels)
-    return risk
+    return with_provenance(risk, book_provenance(risk, settings, holdings, data, benchmark))
 
 
 def _as_in_a_forecast(

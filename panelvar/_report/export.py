@@ -1,16 +1,14 @@
 """A day's figures, or tomorrow's, as a table with one row per asset, model and level."""
 
 import os
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.journal import ROLLBACK, UPDATE, Date, date_text, withdrawn_commits
-from panelvar._archive.published import current_date, current_figures, read_edition
+from panelvar._archive.editions import Edition, current_figures, editions
+from panelvar._archive.journal import Date, date_text
 from panelvar._archive.reading import Archive, load_whole_archive
-from panelvar._archive.tables import read_table
 from panelvar._errors import InputError
 from panelvar._forecast.settings import Settings
 from panelvar._io.writing import write_csv
@@ -19,7 +17,6 @@ from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status, quality_names
 from panelvar._presentation.units import UNIT, rows_by_unit
 from panelvar._series.announcement_calendar import CALENDAR
-from panelvar._update.book_record import figures_name, standing_commits
 
 _ROW_DIMS = ("asset", "model", "level")
 _LOSSES = ("value_at_risk", "expected_shortfall", "loss")
@@ -86,11 +83,11 @@ def export(
         day = date_text(date)
         figures = _of_day(stored, day)
     elif published is None:
-        day, figures = current_date(stored), _as_tomorrow(current_figures(stored))
+        day, figures = stored.last_date, _as_tomorrow(current_figures(stored))
     else:
         day = date_text(published)
-        night = _night(stored, day, edition)
-        figures, is_withdrawn = night.figures(stored), night.is_withdrawn
+        chosen = _edition(stored, day, edition)
+        figures, is_withdrawn = chosen.read(), chosen.is_withdrawn
         if is_withdrawn:  # the archive may have lost some of these assets
             labels = figures.assign(returns=((), 0.0, labels["returns"].attrs))
             labels.attrs = stored.template.attrs
@@ -109,57 +106,15 @@ def export(
     return table
 
 
-@dataclass(frozen=True)
-class Night:
-    """One edition of the figures for tomorrow."""
-
-    date: str
-    commit: int
-    """The update that published it; 0 for the run, and for an update that left no record."""
-    number: int | None
-    """Its place among the editions that stand, if it is one."""
-    table: str = ""
-    """The table that holds a book's figures, unless they are those that now stand."""
-
-    @property
-    def is_withdrawn(self) -> bool:
-        return self.number is None
-
-    def figures(self, archive: Archive) -> xr.Dataset:
-        if self.table:
-            return read_table(archive, self.table)
-        if self.number is None:
-            return read_table(archive, f"withdrawn-{self.commit}")
-        is_current = self.number == len(archive.manifest.published)
-        return current_figures(archive) if is_current else read_edition(archive, self.number)
-
-
-def nights(archive: Archive) -> list[Night]:
-    """Every edition, in the order of publication."""
-    commits = archive.manifest.commits
-    undone = withdrawn_commits(commits)
-    if commits and Settings.of(archive.template).book:
-        current = standing_commits(archive)[-1]["commit"]
-        made = [(c["last_date"], c["commit"]) for c in commits if c["kind"] != ROLLBACK]
-        kept = {n: figures_name(n) for _, n in made if n != current}
-        return [Night(date, n, None if n in undone else 0, kept.get(n, "")) for date, n in made]
-    updates = [c for c in commits if c["kind"] == UPDATE and c["published"]]
-    makers = {c["undo"]["editions"] + 1: c["commit"] for c in updates if c["commit"] not in undone}
-    dates = [*(edition.date for edition in archive.manifest.published), current_date(archive)]
-    found = [Night(date, makers.get(number, 0), number) for number, date in enumerate(dates)]
-    found += [Night(c["last_date"], c["commit"], None) for c in updates if c["commit"] in undone]
-    return sorted(found, key=lambda night: night.commit)
-
-
-def _night(archive: Archive, day: str, edition: int) -> Night:
-    every = nights(archive)
-    of_day = [night for night in every if night.date == day]
+def _edition(archive: Archive, day: str, number: int) -> Edition:
+    every = editions(archive)
+    of_day = [edition for edition in every if edition.date == day]
     if not of_day:
-        dates = sorted(night.date for night in every)
+        dates = sorted(edition.date for edition in every)
         raise InputError(f"nothing was published on {day}; {_nearest(dates, day)}")
-    if edition > len(of_day):
-        raise InputError(f"there is no edition {edition} of {day}, only {len(of_day)}")
-    return of_day[edition - 1]
+    if number > len(of_day):
+        raise InputError(f"there is no edition {number} of {day}, only {len(of_day)}")
+    return of_day[number - 1]
 
 
 def _as_tomorrow(figures: xr.Dataset) -> xr.Dataset:

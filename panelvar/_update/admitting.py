@@ -1,6 +1,5 @@
 """Admit an archive and the new data to an update, or say why they do not fit."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -8,41 +7,63 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.journal import KeptRepairs
-from panelvar._archive.reading import Archive
 from panelvar._archive.storage import Location
+from panelvar._checks.adjusting import check_dated, read_repairs
 from panelvar._checks.renaming import following_renames, renamed
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files.tables.announcements import AnnouncementsLike
+from panelvar._files.tables.events import Repair, TableLike
 from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._forecast.inputs import in_messages, recorded_inputs
-from panelvar._forecast.settings import NEEDED_ATTRS, Settings, recorded_models
-from panelvar._forecast.variables import forecast_outputs
 from panelvar._models.shared_inputs import SHARED_INPUTS, given_shared_inputs
 from panelvar._panel.bridge import as_returns
 from panelvar._panel.calendars import dates_in_step, spans_of_assets
 from panelvar._panel.changes import RETURNS, with_kinds
-from panelvar._panel.inputs import InputsLike, aligned, named_panels
+from panelvar._panel.inputs import aligned
 from panelvar._panel.labels import as_panel, day_numbers, show_date
+from panelvar._panel.provenance import Provenance, merged_repairs
+from panelvar._portfolio.holdings import PositionsLike
 from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
 from panelvar._types import PanelLike
 from panelvar._update.bars import with_lacking_bars
-from panelvar._update.repairing import Repairs, RepairTables, gather_repairs, relabelled
+from panelvar._update.reconciling import Policy
+from panelvar._update.repairing import Repairs, gather_repairs, known_names, relabelled
+from panelvar._update.target import Target
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class News:
+    """All that one night brings, as `update` was given it."""
+
+    panel: xr.DataArray
+    """Prices as quoted, or returns, over (asset, time)."""
+    are_prices: bool
+    provenance: Provenance
+    policy: Policy
+    inputs: Mapping[str, PanelLike]
+    market: PanelLike | xr.Dataset | None
+    announcements: AnnouncementsLike | None
+    events: TableLike | None
+    mask: TableLike | None
+    positions: PositionsLike | None
+    exchange_rates: PanelLike | None
+
+
+@dataclass(frozen=True, kw_only=True)
 class NewData:
-    """What an update is given, labelled as the archive is."""
+    """The night's series, repaired, and labelled as the archive is."""
 
     panel: xr.DataArray
     """Prices or returns, over (asset, time)."""
     are_prices: bool
+    quoted: xr.DataArray
+    """The panel under its new names, before any other repair."""
     by_asset: dict[str, xr.DataArray]
     """The inputs over (asset, time) by variable, on the labels of `panel`."""
     over_time: dict[str, PanelLike]
     """The inputs that are one series, by name."""
     repairs: Repairs
-    """They have been applied."""
+    """The repairs that have been applied."""
     out_of_step: pd.DataFrame
     """The rows that were taken out for their dates."""
     announcements: AnnouncementsLike | None
@@ -66,39 +87,12 @@ def checked_panel(prices: PanelLike | None, returns: PanelLike | None) -> xr.Dat
     return panel
 
 
-def admit(
-    archive: Archive,
-    panel: xr.DataArray,
-    are_prices: bool,
-    inputs: InputsLike | None,
-    market: PanelLike | xr.Dataset | None,
-    tables: RepairTables,
-    announcements: AnnouncementsLike | None,
-) -> NewData:
-    old = archive.template
-    if reason := _why_not_updatable(old):
-        raise InputError(f"{archive.path} cannot be updated: {reason}")
-    as_of, kept = archive.load(["as_of"], {}), KeptRepairs.of(archive)
-    given = (panel, are_prices, inputs, market, tables, announcements)
-    return fitted_to(archive.path, old, as_of, kept, *given)
-
-
-def fitted_to(
-    path: Location,
-    old: xr.Dataset,
-    as_of: xr.Dataset,
-    kept: KeptRepairs,
-    panel: xr.DataArray,
-    are_prices: bool,
-    inputs: InputsLike | None,
-    market: PanelLike | xr.Dataset | None,
-    tables: RepairTables,
-    announcements: AnnouncementsLike | None,
-) -> NewData:
-    """`old` has the labels of the archived returns and inputs: a forecast's, or a book's."""
-    panel = _with_labels_like(panel, old)
-    offered = with_lacking_bars(named_panels(inputs), recorded_inputs(old), panel, are_prices)
-    given = _recorded_among(path, old, offered, market)
+def admit(path: Location, target: Target, news: News) -> NewData:
+    """Fit the night's series to the archive at `path`, repair them, and set stray dates aside."""
+    old, are_prices = target.labels, news.are_prices
+    panel = _with_labels_like(news.panel, old)
+    offered = with_lacking_bars(news.inputs, recorded_inputs(old), panel, are_prices)
+    given = _recorded_among(path, old, offered, news.market)
     fields, variables = {"price": panel}, {}
     for name, variable in recorded_inputs(old).items():
         if "asset" in old[variable].dims:
@@ -111,27 +105,50 @@ def fitted_to(
             fields[key] = fields[key].assign_coords(
                 {dim: panel[dim].variable for dim in panel.dims}
             )
-    repairs = gather_repairs(kept, tables, panel, are_prices, old)
+    repairs = gather_repairs(target.repairs, _given_repairs(target, news, panel), panel, old)
     old, fields = relabelled(old, repairs.new_names), renamed(fields, repairs.renames)
     _warn_if_all_are_new(fields["price"], old)
-    fields["price"] = _with_kinds_like(fields["price"], old, are_prices)
+    quoted = fields["price"] = _with_kinds_like(fields["price"], old, are_prices)
     fields = repairs.applied_to(fields, are_prices)
-    panel, out_of_step = _in_step(as_of, old, fields["price"])
+    panel, out_of_step = _in_step(target, old, fields["price"])
     by_asset = {v: fields[key].sel(asset=panel["asset"].to_numpy()) for v, key in variables.items()}
     names = (str(name) for data in (old, panel) for name in data["asset"].to_numpy())
-    announcements = following_renames(announcements, repairs.renames, names)
-    return NewData(panel, are_prices, by_asset, given, repairs, out_of_step, announcements)
+    return NewData(
+        panel=panel,
+        are_prices=are_prices,
+        quoted=quoted,
+        by_asset=by_asset,
+        over_time=given,
+        repairs=repairs,
+        out_of_step=out_of_step,
+        announcements=following_renames(news.announcements, repairs.renames, names),
+    )
+
+
+def _given_repairs(target: Target, news: News, panel: xr.DataArray) -> tuple[Repair, ...]:
+    """The repairs that were read with the panel, and those of the night's own tables."""
+    has_tables = news.events is not None or news.mask is not None
+    if has_tables or news.provenance.repairs:
+        check_dated(panel)
+    if not has_tables:
+        return news.provenance.repairs
+    others = known_names(target.labels, target.repairs)
+    own = read_repairs(panel, news.events, news.mask, others=others, are_prices=news.are_prices)
+    return merged_repairs(news.provenance.repairs, own)
 
 
 def _in_step(
-    figures: xr.Dataset, old: xr.Dataset, panel: xr.DataArray
+    target: Target, old: xr.Dataset, panel: xr.DataArray
 ) -> tuple[xr.DataArray, pd.DataFrame]:
-    """The panel without the values whose dates are out of step, and what those are."""
+    """The panel without the values whose dates are out of step, and a table of those.
+
+    `old` has the target's labels under their new names.
+    """
     count = len(time := panel["time"].to_numpy())
     if time.dtype.kind == "M":
-        as_of = pd.Series(figures["as_of"].to_numpy(), old.get_index("asset"))
-        last_days = pd.Series(day_numbers(as_of.dropna().to_numpy()), as_of.dropna().index)
-        count = dates_in_step(panel, Settings.of(old).max_gap, last_days)
+        as_of = pd.Series(target.as_of.to_numpy(), old.get_index("asset")).dropna()
+        last_days = pd.Series(day_numbers(as_of.to_numpy()), as_of.index)
+        count = dates_in_step(panel, target.settings.max_gap, last_days)
     rows = spans_of_assets(panel.isel(time=slice(count, None)))
     if count == len(time):
         return panel, rows
@@ -176,11 +193,9 @@ def _with_labels_like(given: xr.DataArray, old: xr.Dataset) -> xr.DataArray:
 def _warn_if_all_are_new(given: xr.DataArray, old: xr.Dataset) -> None:
     names = given["asset"].to_numpy().tolist()
     if set(old["asset"].to_numpy().tolist()).isdisjoint(names):
-        warnings.warn(
+        warn(
             f"none of the new data's assets ({some_of(names, 3)}) is in the archive, so all "
-            "are added as new listings",
-            DataWarning,
-            stacklevel=5,
+            "are added as new listings"
         )
 
 
@@ -201,35 +216,3 @@ def _with_kinds_like(given: xr.DataArray, old: xr.Dataset, are_prices: bool) -> 
     if CHANGE_KIND in old.coords or absolute.any():
         return with_kinds(given, absolute)
     return given
-
-
-def _why_not_updatable(risk: xr.Dataset) -> str:
-    if "look_ahead" in risk.attrs:
-        return "its forecasts were made with hindsight"
-    inputs = recorded_inputs(risk).values()
-    needed = {"returns", "status", "as_of", "asset", "time", "model", "level", *inputs}
-    if lacking := sorted((needed | NEEDED_ATTRS) - {*risk.data_vars, *risk.indexes, *risk.attrs}):
-        return f"it is not a whole forecast of named assets, since it lacks {some_of(lacking)}"
-    outputs = forecast_outputs(risk["time"].dtype, Settings.of(risk).horizon.days)
-    dims = {output.name: {"asset", *output.dims} for output in outputs}
-    dims |= {name: {"time", *{"asset"} & set(risk[name].dims)} for name in inputs}
-    foreign = [name for name, a in risk.data_vars.items() if set(a.dims) != dims.get(str(name))]
-    foreign += [
-        name
-        for name, coord in risk.coords.items()
-        if name not in risk.dims
-        and {"asset", "time"} & set(coord.dims)
-        and coord.dims != ("asset",)
-    ]
-    foreign += [name for name in ("returns", *inputs) if risk[name].dims[-1] != "time"]
-    if foreign:
-        return f"`forecast` does not give {some_of(foreign)} in that shape"
-    if any(
-        risk[name].dtype.itemsize < 8 for name in risk.data_vars if risk[name].dtype.kind == "f"
-    ):
-        return "its numbers have been rounded to single precision"
-    if not risk.get_index("time").is_monotonic_increasing:
-        return "its dates are not in order"
-    if unknown := set(risk["model"].to_numpy()) - set(recorded_models(risk)):
-        return f"it does not record the parameters of {some_of(sorted(unknown))}"
-    return ""

@@ -4,7 +4,6 @@ Vendors rescale a history after each dividend and split. No model depends on the
 being the same from day to day, so new days are brought to the archive's.
 """
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._panel.inputs import InputsLike, named_panels
 from panelvar._panel.outputs import INPUT_PREFIX
@@ -48,11 +47,9 @@ def with_lacking_bars(
     nothing = xr.full_like(panel, np.nan)
     filled.setdefault(PRICE, panel if are_prices else nothing)
     if lacking := [name for name in BAR_FIELDS if name in recorded and name not in offered]:
-        warnings.warn(
+        warn(
             f"the archive was made with bars, and the new data have no {', '.join(lacking)}; "
-            "their days fall back on the close",
-            DataWarning,
-            stacklevel=5,
+            "their days fall back on the close"
         )
     return filled | dict.fromkeys(lacking, nothing)
 

@@ -1,26 +1,24 @@
 """A book's night: reconcile the new data with its record, and compute the book again in full."""
 
-import os
-import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed, delayed
 
+from panelvar._archive.checked import LoadedBlock
 from panelvar._archive.digests import content_digest, input_variables
-from panelvar._archive.journal import REPAIRS, UPDATE, Origin, new_entry
-from panelvar._archive.published import current_date, current_figures
-from panelvar._archive.reading import Archive, as_path, load_whole_archive
-from panelvar._archive.tables import Records
-from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.tables.announcements import AnnouncementsLike
+from panelvar._archive.manifest import Commit
+from panelvar._archive.transaction import Transaction
+from panelvar._checks.adjusting import repaired_fields
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files.vocabulary import fold
-from panelvar._forecast.inputs import recorded_inputs
+from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
-from panelvar._panel.changes import changes_of
-from panelvar._panel.inputs import InputsLike, aligned
-from panelvar._panel.labels import day_numbers, show_date
+from panelvar._panel.labels import show_date
+from panelvar._panel.provenance import occasion_of
 from panelvar._panel.quality import Status
 from panelvar._portfolio.currencies import check_later_amounts
 from panelvar._portfolio.holdings import (
@@ -41,151 +39,125 @@ from panelvar._portfolio.sources import (
     table_name,
 )
 from panelvar._series.instruments import AMOUNT
-from panelvar._series.kinds import is_absolute
-from panelvar._types import PanelLike
-from panelvar._update.admitting import NewData, fitted_to
-from panelvar._update.announcements import with_newer_calendar
-from panelvar._update.book_record import BookRecord, rewriting, with_outgoing
-from panelvar._update.extending import Extension
-from panelvar._update.outcome import Update, account
-from panelvar._update.planning import Plan, extended_template, extended_time
-from panelvar._update.reconciling import NewRows, Policy, on_days, reconcile
-from panelvar._update.repairing import RepairTables
+from panelvar._update.admitting import News
+from panelvar._update.book_record import BookRecord, source_tables
+from panelvar._update.planning import Plan, days_of, series_variables
+from panelvar._update.reconciling import with_changes
+from panelvar._update.repairing import KeptRepairs, relabelled
+from panelvar._update.target import Applied
 
 
-@dataclass(frozen=True)
-class BookNews:
-    """What an update of a book is given."""
+class BookTarget:
+    """The `Target` of a book. Each commit adds tables of its data, and replaces all the figures."""
 
-    panel: xr.DataArray
-    are_prices: bool
-    repairs: RepairTables
-    inputs: InputsLike | None = None
-    market: PanelLike | xr.Dataset | None = None
-    announcements: AnnouncementsLike | None = None
-    positions: PositionsLike | None = None
-    exchange_rates: PanelLike | None = None
+    def __init__(self, transaction: Transaction, models: Iterable[Model]) -> None:
+        self._transaction, self._archive = transaction, transaction.archive
+        self._sources = source_tables(self._archive)
+        self.settings = Settings.to_continue(self._archive.template, models)
 
+    @property
+    def labels(self) -> xr.Dataset:
+        return self._record.panels
 
-def update_book(
-    archive: str | os.PathLike[str],
-    news: BookNews,
-    policy: Policy,
-    origin: Origin,
-    models: Iterable[Model] = (),
-    on_commit: Callable[[], None] = lambda: None,
-) -> Update:
-    with rewriting(as_path(archive)) as commit:
-        stored = load_whole_archive(archive)
-        record, number = BookRecord.of(stored, models), len(stored.manifest.commits) + 1
-        old, new = record.panels, _admitted(stored, record, news)
-        plan = _plan(record, new, policy)
-        updated = _extended(old, plan, new)
+    @cached_property
+    def as_of(self) -> xr.DataArray:
+        return self.labels["time"].where(self.labels["returns"].notnull()).max("time")
+
+    @cached_property
+    def repairs(self) -> KeptRepairs:
+        """A run of release 0.2.0 kept its splits with its returns alone, and not as repairs."""
+        kept = KeptRepairs.of(self._archive)
+        known = {occasion_of(repair) for repair, _, _ in kept.rows}
+        return kept.joined_by(
+            [s for s in self._record.run_splits if occasion_of(s) not in known], 1
+        )
+
+    def blocks(self, assets: int) -> list[tuple[int, Delayed | None]]:
+        panels = {name: self.labels[name].to_numpy() for name in input_variables(self.labels)}
+        return [(assets, delayed(LoadedBlock(panels, {}), traverse=False))]
+
+    def apply(self, plan: Plan, news: News) -> Applied:
+        transaction, record, repairs = self._transaction, self._record, plan.new.repairs
+        _refuse_renames_of_book(record, repairs.new_names)
+        updated = _updated_series(plan)
         found = {
-            RETURNS: _difference(old, updated),
-            PRICES: _quoted(record, news, plan, policy),
-            RATES: _rates(record, news, updated, policy),
+            RETURNS: _difference(plan.old, updated),
+            PRICES: _prices(record, plan, news.policy.restate),
+            RATES: _rates(record, news, updated),
             POSITIONS: _positions(record, news.positions, updated),
         }
+        del updated  # the record makes it again, and a large book has no room for both
         tables = {kind: table for kind, table in found.items() if table is not None}
-        changed = bool(tables or new.repairs.new)
-        # The findings are of the series, and the figures are the book's.
-        done = account(old, new, plan, _state_of(updated), changed)
+        changed = bool(tables or repairs.new)
+        template, tomorrow = self._archive.template, transaction.figures
         if changed:
-            repairs = record.repairs.joined_by(new.repairs.new, number)
-            risk = record.joined_by(tables, repairs).result()
-            entry = new_entry(stored.manifest.commits, UPDATE, risk, origin) | {
-                "dates": len(done.dates),
-                "returns": done.returns,
-                "restated": plan.count_restated(),
-                "listed": len(done.listed),
-                "repairs": len(new.repairs.new),
-                "suspects": len(done.suspects),
-                "published": True,
-                "undo": {"last_date": current_date(stored)},
-            }
-            named = {table_name(kind, number): table for kind, table in tables.items()}
-            commits = (*stored.manifest.commits, entry)
-            records = Records(commits, {**named, REPAIRS: repairs.table()})
-            commit(stored, risk, with_outgoing(stored, records))
-            on_commit()
-        tomorrow = current_figures(load_whole_archive(archive))
-    measured = int((tomorrow["status"] == Status.OK.value).any("model").sum())
-    return replace(done, tomorrow=tomorrow, expected=tomorrow.sizes["asset"], forecast=measured)
+            kept = record.repairs.joined_by(repairs.new, transaction.number)
+            record = record.joined_by(tables, kept)
+            template = record.result()
+            tomorrow = template[[n for n, x in template.items() if "time" not in x.dims]]
+            transaction.put_dataset(template)
+            for kind, table in tables.items():
+                transaction.put_table(table_name(kind, transaction.number), table)
+            transaction.publish()
+        measured = int((tomorrow["status"] == Status.OK.value).any("model").sum())
+        portfolios = tomorrow.sizes["asset"]
+        return Applied(changed, template, tomorrow, portfolios, measured, None, record.arguments)
+
+    def undo(self, updates: Sequence[Commit]) -> None:
+        """Compute the book again from what the earlier commits gave."""
+        first = updates[0].number
+        self._transaction.put_dataset(BookRecord.of(self._archive, self.settings, first).result())
+        for commit, _, name in self._sources:
+            if commit >= first:
+                self._transaction.put_table(name, None)
+
+    @cached_property
+    def _record(self) -> BookRecord:
+        return BookRecord.of(self._archive, self.settings, self._transaction.number)
 
 
-def _state_of(panels: xr.Dataset) -> xr.Dataset:
-    """Each series' last date, as a forecast gives it."""
-    known = panels["returns"].notnull()
-    as_of = panels["time"].where(known).max("time")
-    status = np.full((1, len(as_of)), Status.OK.value)
-    return xr.Dataset({"as_of": as_of, "status": (("model", "asset"), status)})
-
-
-def _admitted(stored: Archive, record: BookRecord, news: BookNews) -> NewData:
-    kept, old = record.repairs, record.panels
-    kept = kept.joined_by(kept.new_among(record.splits), 1)
-    old = old.assign_attrs(max_gap=record.settings.max_gap)
-    given = (news.panel, news.are_prices, news.inputs, news.market, news.repairs)
-    new = fitted_to(stored.path, old, _state_of(old), kept, *given, news.announcements)
-    if renames := new.repairs.renames:
+def _refuse_renames_of_book(record: BookRecord, new_names: Mapping[str, str]) -> None:
+    """A series may be renamed unless the positions, the benchmark or the proxies name it."""
+    if not new_names:
+        return
+    assert record.settings.book is not None
+    named = set(record.holdings.assets.tolist())
+    for other in (record.benchmark, record.settings.book.proxies):
+        if isinstance(other, Holdings):
+            named.update(other.assets.tolist())
+        elif isinstance(other, dict):
+            named.update(other, other.values())
+        elif other is not None:
+            named.add(other)
+    if refused := [name for name in new_names if name in named]:
         raise InputError(
-            f"a book's archive takes no renames ({some_of([r.asset for r in renames])}); go on "
-            "under the old name, or compute the book again"
+            "a book's archive takes no renames of series that the book names "
+            f"({some_of(refused)}); compute the book again"
         )
-    return new
 
 
-def _plan(record: BookRecord, new: NewData, policy: Policy) -> Plan:
-    """With all the series as one block."""
-    old, given, settings = record.panels, new.panel.compute(), record.settings
-    names = given["asset"].to_numpy()
-    assets = np.concatenate([old["asset"], names[~np.isin(names, old["asset"])]])
-    places = given.get_index("asset").get_indexer(assets)  # type: ignore[arg-type]
-    rows, order = np.flatnonzero(places >= 0), places[places >= 0]
-    returns = changes_of(given, settings.max_gap) if new.are_prices else given
-    fresh = NewRows(
-        rows,
-        day_numbers(given["time"].to_numpy()),
-        is_absolute(given).to_numpy()[order],
-        returns.to_numpy()[order],
-        given.to_numpy()[order] if new.are_prices else None,
-        {name: panel.to_numpy()[order] for name, panel in new.by_asset.items()},
-    )
-    archived = {name: old[name].reindex(asset=assets).to_numpy() for name in input_variables(old)}
-    found = reconcile(settings, day_numbers(old["time"].to_numpy()), archived, fresh, policy)
-    changes = {name: found.changes(name, policy.restate) for name in archived}
-    time = extended_time(old["time"].to_numpy(), given["time"].to_numpy(), [changes["returns"]])
-    template = extended_template(old, given, assets, time)
-    template = with_newer_calendar(template, old, new.announcements, settings)
-    return Plan(template, [Extension(None, template, changes, 0)], [None], [found], _state_of(old))
+def _updated_series(plan: Plan) -> xr.Dataset:
+    """The returns and the inputs on all days, with the plan's changes made."""
 
+    def refuse(names: list[str]) -> NoReturn:
+        raise InputError("the book was given its market: pass its new dates as market=")
 
-def _extended(old: xr.Dataset, plan: Plan, new: NewData) -> xr.Dataset:
-    labels = plan.template
-    old_days, days = (day_numbers(data["time"].to_numpy()) for data in (old, labels))
-    arrays, is_new = {}, ~np.isin(days, old_days)
-    for name, changes in plan.extensions[0].changes.items():
-        arrays[name] = np.full(labels[name].shape, np.nan)
-        arrays[name][: old.sizes["asset"]] = on_days(old[name].to_numpy(), old_days, days)
-        arrays[name][changes["row"], days.searchsorted(changes["day"])] = changes["new"]
-    for name, variable in recorded_inputs(old).items():
-        if variable not in arrays:
-            arrays[variable] = on_days(old[variable].to_numpy(), old_days, days)
-            if is_new.any():
-                if name not in new.over_time:
-                    raise InputError("the book was given its market: pass its new dates as market=")
-                series = aligned(new.over_time[name], labels["returns"], name).to_numpy()
-                arrays[variable][is_new] = series[is_new]
-    variables = {name: (labels[name].dims, values) for name, values in arrays.items()}
+    old, labels = plan.old, plan.template
+    archived = {name: old[name].to_numpy() for name in series_variables(old).values()}
+    arrays = plan.extended_series(archived, refuse)
+    for name, changes in plan.changes.items():
+        arrays[name] = with_changes(
+            old[name].to_numpy(), days_of(old), labels.sizes["asset"], days_of(labels), changes
+        )
+    variables = {name: (array.dims, arrays[str(name)]) for name, array in old.items()}
     return xr.Dataset(variables, labels.coords, old.attrs)
 
 
-def _difference(old: xr.Dataset | None, new: xr.Dataset) -> xr.Dataset | None:
-    """The dates of `new` on which it differs, if it does at all."""
-    if old is None:
-        return new
-    then = old.reindex(asset=new["asset"].to_numpy(), time=new["time"].to_numpy())
+def _difference(old: xr.Dataset, new: xr.Dataset) -> xr.Dataset | None:
+    """The dates on which `new` differs, or None. Its first assets are those of `old`, in order."""
+    assets = new["asset"].to_numpy()
+    then = old.assign_coords(asset=assets[: old.sizes["asset"]])
+    then = then.reindex(asset=assets, time=new["time"].to_numpy())
     differs = ~np.isin(new["time"], old["time"])
     for name, now in new.data_vars.items():
         same = np.isclose(now.to_numpy(), then[name].to_numpy(), 0, 0, equal_nan=True)
@@ -194,41 +166,52 @@ def _difference(old: xr.Dataset | None, new: xr.Dataset) -> xr.Dataset | None:
     return new.isel(time=differs) if differs.any() else None
 
 
-def _later_levels(old: xr.DataArray | None, new: xr.Dataset, restate: bool) -> xr.Dataset | None:
-    """Prices or rates. Those that are kept stay, unless they are restated."""
-    if old is None:
-        return new
-    names, kept = new["asset"].to_numpy(), old.to_dataset(name="level")
-    new = new.assign_coords(time=new["time"].to_numpy().astype(old["time"].dtype))
-    assets = np.concatenate([old["asset"], names[~np.isin(names, old["asset"])]])
-    then, now = kept.reindex(asset=assets, time=new["time"].to_numpy()), new.reindex(asset=assets)
-    return _difference(kept, now.fillna(then) if restate else then.fillna(now))
+def _overlay(kept: xr.Dataset, given: xr.Dataset, restate: bool) -> xr.Dataset:
+    """Prices or rates on the dates of `given`. Those that are `kept` stay, unless restated."""
+    given = given.assign_coords(time=given["time"].to_numpy().astype(kept["time"].dtype))
+    names = given["asset"].to_numpy()
+    assets = np.concatenate([kept["asset"], names[~np.isin(names, kept["asset"])]])
+    then = kept.reindex(asset=assets, time=given["time"].to_numpy())
+    now = given.reindex(asset=assets)
+    return now.fillna(then) if restate else then.fillna(now)
 
 
-def _quoted(record: BookRecord, news: BookNews, plan: Plan, policy: Policy) -> xr.Dataset | None:
-    """The prices of the days that gained a return, and of those before. None that is held back."""
-    if not news.are_prices:
+def _prices(record: BookRecord, plan: Plan, restate: bool) -> xr.Dataset | None:
+    """The table of the night's prices as quoted, without the masked ones and those held back."""
+    if not plan.new.are_prices:
         counted = record.holdings.is_kind(lambda kind: kind.is_counted).any()
-        if counted and PRICES in record.tables and plan.count_added():
+        if counted and PRICES in record.tables and plan.counts["returns"]:
             raise InputError("this book is valued at its prices, so update it with prices")
         return None
-    given = news.panel.assign_coords(asset=news.panel["asset"].to_numpy().astype(str))
-    given = given.isel(asset=np.isin(given["asset"], plan.template["asset"]))
-    given = given.isel(time=given["time"].to_numpy() <= plan.template["time"].to_numpy()[-1])
-    (found,) = plan.findings
-    waiting = plan.template["asset"].to_numpy()[[*found.held_back, *found.held_as_suspect]]
+    given, labels = plan.new.quoted, plan.template
+    given = given.isel(
+        asset=np.isin(given["asset"], labels["asset"]),
+        time=given["time"].to_numpy() <= labels["time"].to_numpy()[-1],
+    )
     if not given.size:
         return None
-    quoted = panel_table(given.where(~given["asset"].isin(waiting)))
-    return _later_levels(record.levels(PRICES), quoted, policy.restate)
+    given = given.where(~given["asset"].isin(labels["asset"].to_numpy()[plan.is_waiting]))
+    table, kept = _without_masked(panel_table(given.compute()), plan), record.levels(PRICES)
+    if kept is None:
+        return table
+    table = _overlay(relabelled(kept, plan.new.repairs.new_names), table, restate)
+    # A restatement also takes out a kept price that has been masked since.
+    return _difference(kept, _without_masked(table, plan) if restate else table)
 
 
-def _rates(
-    record: BookRecord, news: BookNews, updated: xr.Dataset, policy: Policy
-) -> xr.Dataset | None:
+def _without_masked(table: xr.Dataset, plan: Plan) -> xr.Dataset:
+    repairs = plan.new.repairs.reaching(table["level"])
+    blanks = [repair for repair in repairs if repair.action in ("blank", "weekends")]
+    if not blanks:
+        return table
+    return panel_table(repaired_fields({"price": table["level"]}, blanks, True)["price"])
+
+
+def _rates(record: BookRecord, news: News, updated: xr.Dataset) -> xr.Dataset | None:
     old, new = record.levels(RATES), rates_table(record.settings, news.exchange_rates)
     if new is not None:
-        return _later_levels(old, new, policy.restate)
+        new = new.compute()
+        return new if old is None else _difference(old, _overlay(old, new, news.policy.restate))
     last = updated["time"].to_numpy()[-1]
     if old is not None and old["time"][-1] < last and record.panels["time"][-1] < last:
         raise InputError(
@@ -262,12 +245,10 @@ def _warn_of_fixed_values(held: Holdings) -> None:
     fixed = held.is_kind(lambda kind: kind is AMOUNT) & held.is_current()
     fixed &= held.number("quantity", 0) != 0
     if fixed.any():
-        warnings.warn(
+        warn(
             f"{held.names_of(fixed)}: the market values that were last given stand, and the shares "
             "are not valued at the new prices. Give the day's positions, or leave those values "
-            "blank",
-            DataWarning,
-            stacklevel=6,
+            "blank"
         )
 
 
@@ -287,5 +268,4 @@ def _check_alike(old: Holdings, new: Holdings, hierarchy: Iterable[str]) -> None
             "they would be held side by side, so name them alike"
         )
     if absent:
-        message = f"the new positions lack {some_of(absent)}, which go on as they were last given"
-        warnings.warn(message, DataWarning, stacklevel=5)
+        warn(f"the new positions lack {some_of(absent)}, which go on as they were last given")

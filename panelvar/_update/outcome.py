@@ -1,9 +1,7 @@
 """What an update did and found, as a record, as JSON's types and as warnings."""
 
 import json
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -11,15 +9,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._errors import DataWarning, some_of
+from panelvar._errors import DataWarning, some_of, warn
 from panelvar._forecast.inputs import recorded_inputs
-from panelvar._panel.labels import day_numbers, show_date
-from panelvar._panel.quality import Status
-from panelvar._types import Bools
-from panelvar._update.admitting import NewData
+from panelvar._panel.labels import show_date
+from panelvar._presentation.units import loss_units
 from panelvar._update.announcements import changed_rows
-from panelvar._update.planning import Plan
+from panelvar._update.planning import Plan, days_of
 from panelvar._update.reconciling import AFTER_GAP, BEFORE_ARCHIVE, LONE_PRICE, NO_CHANGES
+from panelvar._update.target import Applied
 
 OUT_OF_STEP, EARLY_REPAIR = "out_of_step", "repair_before_data"
 REASONS = {
@@ -29,6 +26,11 @@ REASONS = {
     BEFORE_ARCHIVE: "they lie before the archive's first date",
     EARLY_REPAIR: "these repairs lie before the new data; a longer file, restated, applies them",
 }
+_NOT_IN_JSON = ("tomorrow", "unit", "previous", "_book_arguments")
+
+
+class FindingWarning(DataWarning):
+    """Sums up a table of an `Update`. The command prints the tables instead."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,9 @@ class Update:
         renamed: The new name of each asset that was renamed, by its old one.
         absent: The assets that were up to date, and now lack the archive's last date.
         announcements: How many rows of the calendar were added or withdrawn.
+        unit: By asset, what its losses in `tomorrow` are, such as `log return` or `USD`.
+        previous: The figures for tomorrow that stood when the archive last ended on an earlier
+            date, unless a rollback has withdrawn them. None if it never did.
     """
 
     changed: bool
@@ -73,40 +78,61 @@ class Update:
     renamed: dict[str, str]
     absent: list[Any]
     announcements: int
+    unit: pd.Series
+    previous: xr.Dataset | None
+    _book_arguments: dict[str, Any] | None = field(default=None, repr=False)
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """All that was held back, restated, suspect or unused, with its kind as `finding`."""
+        suspects = self.suspects["held"].map({True: "suspect_held", False: "suspect_move"})
+        tables = [
+            self.held_back.rename(columns={"last_archived": "date"}).assign(finding="held_back"),
+            self.restatements.assign(finding="restated"),
+            self.restated_inputs.assign(finding="restated_input"),
+            self.suspects.assign(finding=suspects),
+            self.unused.rename(columns={"reason": "finding"}).astype({"rows": "Int64"}),
+        ]
+        found = pd.concat([t for t in tables if len(t)] or tables[:1], ignore_index=True)
+        further = [name for name in ("input", "move", "end", "rows") if name in found]
+        return found.reindex(columns=["finding", *self.restatements.columns, *further])
 
     def to_dict(self) -> dict[str, Any]:
-        """All but `tomorrow`, in JSON's types. A table is a list of rows."""
-        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "tomorrow"}
+        """All but the figures and their unit, in JSON's types. A table is a list of rows."""
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_IN_JSON}
         tables = {k: _records(v) for k, v in values.items() if isinstance(v, pd.DataFrame)}
         return values | tables | {"dates": [show_date(date) for date in self.dates]}
 
 
-def account(old: xr.Dataset, new: NewData, plan: Plan, state: xr.Dataset, changed: bool) -> Update:
-    held_back, suspects = _held_back(plan), suspects_of(plan)
-    assets, time = plan.template["asset"].to_numpy(), plan.template.get_index("time")
-    listings = (0, len(assets) - old.sizes["asset"])
-    waiting = np.isin(assets, [*held_back["asset"], *suspects["asset"][suspects["held"]]])
-    alive = np.pad(_is_alive(plan.outgoing), listings)
-    expected = (alive if alive.any() else _is_alive(state)) | waiting
-    up_to_date = (state["as_of"] == time[-1]).to_numpy()
-    was_up_to_date = np.pad((plan.outgoing["as_of"] == old["time"][-1]).to_numpy(), listings)
-    has_figure = (state["status"] == Status.OK.value).any("model").to_numpy()
+def account(plan: Plan, applied: Applied, previous: xr.Dataset | None) -> Update:
+    """Put a night's findings into tables of named assets and dates."""
+    old, new, found = plan.old, plan.template, plan.findings
+    assets = new["asset"].to_numpy()
+    held_back = {
+        "asset": assets[list(found.held_back)],
+        "last_archived": _dates(plan, list(found.held_back.values())),
+    }
+    is_held = np.isin(found.suspects["row"], found.held_as_suspect)
+    units = [unit.stored_name for unit in loss_units(applied.template)]
     return Update(
-        changed=changed,
-        dates=time.difference(old.get_index("time")),
-        returns=plan.count_added(),
+        changed=applied.changed,
+        dates=new.get_index("time").difference(old.get_index("time")),
+        returns=plan.counts["returns"],
         listed=assets[old.sizes["asset"] :].tolist(),
-        held_back=held_back,
+        held_back=pd.DataFrame(held_back),
         restatements=_restatements(plan, "returns"),
-        expected=int(expected.sum()),
-        forecast=int((expected & has_figure & up_to_date & ~waiting).sum()),
-        tomorrow=state,
+        expected=applied.expected,
+        forecast=applied.forecast,
+        tomorrow=applied.tomorrow,
         restated_inputs=_restated_inputs(plan),
-        suspects=suspects,
-        unused=_unused(new, plan),
-        renamed=new.repairs.new_names,
-        absent=assets[was_up_to_date & ~up_to_date & ~waiting].tolist(),
-        announcements=changed_rows(old, plan.template),
+        suspects=_located(plan, found.suspects, move="new").assign(held=is_held),
+        unused=_unused(plan),
+        renamed=plan.new.repairs.new_names,
+        absent=assets[plan.was_current & ~plan.is_current & ~plan.is_waiting].tolist(),
+        announcements=changed_rows(old, new),
+        unit=pd.Series(units, applied.template.get_index("asset"), name="unit"),
+        previous=previous,
+        _book_arguments=applied.book_arguments,
     )
 
 
@@ -123,46 +149,28 @@ def warn_of(done: Update, restate: bool) -> None:
         found.append((f"unused rows ({REASONS[str(reason)]})", rows, "from"))
     for message, table, word in found:
         if len(table):
-            warnings.warn(f"{message}: {examples(table, word)}", DataWarning, stacklevel=3)
+            warn(f"{message}: {_examples(table, word)}", FindingWarning)
 
 
-def examples(table: pd.DataFrame, word: str) -> str:
+def _examples(table: pd.DataFrame, word: str) -> str:
     """Of a table that begins with an asset and a date."""
     first = table.iloc[:5, :2].itertuples(index=False)
     named = [f"{asset} {word} {show_date(date)}" for asset, date in first]
     return some_of([*named, *[""] * (len(table) - len(named))])
 
 
-def _is_alive(figures: xr.Dataset) -> Bools:
-    gone = figures["status"].isin([Status.ENDED.value, Status.NO_DATA.value]).all("model")
-    return ~gone.to_numpy()
-
-
-def _held_back(plan: Plan) -> pd.DataFrame:
-    waiting = {
-        extension.labels["asset"].to_numpy()[row]: day
-        for extension, found in zip(plan.extensions, plan.findings, strict=True)
-        for row, day in found.held_back.items()
+def _located(plan: Plan, cells: NDArray[Any], **columns: str) -> pd.DataFrame:
+    """A table with the asset and date of each cell, and `columns`, each from the field so named."""
+    place = {
+        "asset": plan.template["asset"].to_numpy()[cells["row"]],
+        "date": _dates(plan, cells["day"]),
     }
-    return pd.DataFrame(
-        {"asset": list(waiting), "last_archived": _dates(plan, [*waiting.values()])}
-    )
-
-
-def _located(plan: Plan, by_block: Sequence[NDArray[Any]], **columns: str) -> pd.DataFrame:
-    """The asset and date of each block's cells, and `columns`, each from the field so named."""
-    names = [
-        extension.labels["asset"].to_numpy()[cells["row"]]
-        for extension, cells in zip(plan.extensions, by_block, strict=True)
-    ]
-    cells = np.concatenate(by_block)
-    place = {"asset": np.concatenate(names), "date": _dates(plan, cells["day"])}
-    return pd.DataFrame(place | {column: cells[field] for column, field in columns.items()})
+    return pd.DataFrame(place | {column: cells[name] for column, name in columns.items()})
 
 
 def _restatements(plan: Plan, variable: str) -> pd.DataFrame:
-    by_block = [found.restated.get(variable, NO_CHANGES) for found in plan.findings]
-    return _located(plan, by_block, archived="old", restated="new")
+    cells = plan.findings.restated.get(variable, NO_CHANGES)
+    return _located(plan, cells, archived="old", restated="new")
 
 
 def _restated_inputs(plan: Plan) -> pd.DataFrame:
@@ -171,18 +179,14 @@ def _restated_inputs(plan: Plan) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def suspects_of(plan: Plan) -> pd.DataFrame:
-    held = np.concatenate([np.isin(f.suspects["row"], f.held_as_suspect) for f in plan.findings])
-    return _located(plan, [found.suspects for found in plan.findings], move="new").assign(held=held)
-
-
-def _unused(new: NewData, plan: Plan) -> pd.DataFrame:
+def _unused(plan: Plan) -> pd.DataFrame:
+    new = plan.new
     tables = [new.out_of_step.assign(reason=OUT_OF_STEP)]
     cells = {
-        reason: _located(plan, [found.unused.get(reason, NO_CHANGES) for found in plan.findings])
+        reason: _located(plan, plan.findings.unused.get(reason, NO_CHANGES))
         for reason in (AFTER_GAP, LONE_PRICE, BEFORE_ARCHIVE)
     }
-    first = day_numbers(plan.template["time"].to_numpy())[0]
+    first = days_of(plan.template)[0]
     early = [r for r in new.repairs.too_early_for(new.panel, new.are_prices) if r.last >= first]
     dates = _dates(plan, [repair.first for repair in early])
     cells[EARLY_REPAIR] = pd.DataFrame({"asset": [repair.asset for repair in early], "date": dates})

@@ -1,117 +1,160 @@
 """Work out what an update changes: the dates, the assets, and each block's returns."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from functools import partial
-from itertools import zip_longest
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.base import compute, persist
+from dask.base import compute
 from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
-from panelvar._archive.blocks import usual_block_size
+from panelvar._archive.checked import LoadedBlock
 from panelvar._archive.digests import input_variables
-from panelvar._archive.published import timeless
-from panelvar._archive.reading import Archive
+from panelvar._errors import InputError, some_of
+from panelvar._forecast.inputs import in_messages, recorded_inputs
 from panelvar._forecast.settings import Settings
 from panelvar._forecast.variables import forecast_outputs
 from panelvar._panel.changes import changes_of, returns_output, with_kinds
 from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.chunks import Chunk, chunk_slices, is_lazy, map_chunks, map_chunks_lazily
-from panelvar._panel.labels import day_numbers
+from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._series.kinds import CHANGE_KIND, is_absolute
-from panelvar._types import Bools, Floats, Ints
+from panelvar._types import Bools, Floats, Ints, PanelLike
 from panelvar._update.admitting import NewData
 from panelvar._update.announcements import with_newer_calendar
-from panelvar._update.extending import Extension, Loaded, Source
-from panelvar._update.reconciling import Findings, NewRows, Policy, reconcile
+from panelvar._update.reconciling import Findings, NewRows, Policy, reconcile_block
 from panelvar._update.repairing import relabelled
+from panelvar._update.state import BlockState
+from panelvar._update.target import Target
 from panelvar._version import __version__
 
+Panels = dict[str, Floats]
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Plan:
+    """What a night changes in the archived series, whether they are a forecast's or a book's."""
+
+    new: NewData
+    old: xr.Dataset
+    """The template of the archived series."""
     template: xr.Dataset
-    """As `Archive.template`, for the updated archive."""
-    extensions: list[Extension]
-    loaded: list[Delayed | None]
-    """For each block that is archived already, its `Loaded`."""
-    findings: list[Findings]
-    outgoing: xr.Dataset
-    """The figures for tomorrow that the update replaces."""
-    keep_editions: int | None = None
-    """Keep only so many of the earlier editions, and do not add `outgoing` to them."""
+    """The same afterwards. It has the new dates and names, and any new series last."""
+    sizes: tuple[int, ...]
+    """How many series each block then has."""
+    findings: Findings
+    changes: dict[str, NDArray[Any]]
+    """The cells that change in the returns and in each input over the series, in order."""
+    was_current: Bools
+    """Which series had a return on the archive's last date."""
 
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return tuple(extension.labels.sizes["asset"] for extension in self.extensions)
+    @cached_property
+    def is_current(self) -> Bools:
+        """Which series have a return on the last date once the changes are made."""
+        last_day, changes = days_of(self.template)[-1], self.changes["returns"]
+        current: Bools = self.was_current & (last_day == days_of(self.old)[-1])
+        on_last_day = changes[changes["day"] == last_day]
+        current[on_last_day["row"]] = ~np.isnan(on_last_day["new"])
+        return current
 
-    def count_added(self) -> int:
-        return sum(
-            int(np.isfinite(f.changes("returns", False)["new"]).sum()) for f in self.findings
-        )
+    @cached_property
+    def is_waiting(self) -> Bools:
+        """Which series are held back, for a file that is too short or for a suspect move."""
+        rows = [*self.findings.held_back, *self.findings.held_as_suspect]
+        return np.isin(np.arange(self.template.sizes["asset"]), rows)
 
-    def count_restated(self) -> int:
-        made = sum(len(extension.changes["returns"]) for extension in self.extensions)
-        return made - sum(len(found.changes("returns", False)) for found in self.findings)
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        """What the night adds, as its commit records it."""
+        added, repairs = self.findings.changes("returns", restate=False), self.new.repairs
+        return {
+            "dates": self.template.sizes["time"] - self.old.sizes["time"],
+            "returns": int(np.isfinite(added["new"]).sum()),
+            "restated": len(self.changes["returns"]) - len(added),
+            "listed": self.template.sizes["asset"] - self.old.sizes["asset"],
+            "renamed": len(repairs.new_names),
+            "repairs": len(repairs.new),
+            "suspects": len(self.findings.suspects),
+        }
+
+    def extended_series(self, archived: Panels, make: Callable[[list[str]], Panels]) -> Panels:
+        """Extend each input that is one series over time to the new dates, by its variable.
+
+        Archived dates keep their values. The new ones come from the night's data. For the inputs
+        that those lack, `make` takes the names, and gives values for at least the new dates.
+        """
+        time = self.template["time"].to_numpy()
+        is_new = ~np.isin(days_of(self.template), days_of(self.old))
+        variables, given = series_variables(self.old), self.new.over_time
+        lacking = [name for name in variables if name not in given]
+        made = make(lacking) if lacking and is_new.any() else {}
+        extended = {}
+        for name, variable in variables.items():
+            values = np.full(len(time), np.nan)
+            if name in made:
+                values[-len(made[name]) :] = made[name]
+            elif is_new.any():
+                values[is_new] = _on_dates(given[name], time[is_new], in_messages(name))
+            values[~is_new] = archived[variable]
+            extended[variable] = values
+        return extended
 
 
-def load_blocks(archive: Archive) -> tuple[list[Source], list[Delayed | None]]:
-    """Each block, and its `Loaded`, which stays where it was read."""
-    sources = [
-        Source(archive.path, block, record, archive.labels_of(number), archive.data_variables)
-        for number, (block, record) in enumerate(
-            zip(archive.blocks, archive.manifest.blocks, strict=True)
-        )
-    ]
-    loads = (delayed(source.load, name="load", pure=False)() for source in sources)
-    return sources, list(persist(*loads))
-
-
-def plan_update(archive: Archive, new: NewData, settings: Settings, policy: Policy) -> Plan:
-    old, given = relabelled(archive.template, new.repairs.new_names), new.panel
-    old_days = day_numbers(old["time"].to_numpy())
+def reconcile(target: Target, new: NewData, policy: Policy) -> Plan:
+    """Compare the new data with the archived series, block by block where each was read."""
+    settings, given = target.settings, new.panel
+    old = relabelled(target.labels, new.repairs.new_names)
     assets = np.concatenate([old["asset"], given["asset"][_is_new(given, old)]])
-    sizes = _block_sizes(archive, len(assets))
-    sources, loaded = load_blocks(archive)
-    figures = compute(*(delayed(_figures)(block, list(timeless(archive))) for block in loaded))
-    loaded += [None] * (len(sizes) - len(sources))
+    sizes, loaded = zip(*target.blocks(len(assets)), strict=True)
     places = given.get_index("asset").get_indexer(pd.Index(assets))
-    blocks = [places[block] for block in chunk_slices(sizes)]
-    findings = _reconcile_blocks(settings, policy, old_days, loaded, blocks, new)
-    changes = [
-        {n: found.changes(n, policy.restate) for n in input_variables(old)} for found in findings
-    ]
-    moved = [of_block["returns"] for of_block in changes]
-    time = extended_time(old["time"].to_numpy(), given["time"].to_numpy(), moved)
-    template = extended_template(old, given, assets, time)
-    template = with_newer_calendar(template, old, new.announcements, settings)
-    first_new = int(np.append(~np.isin(day_numbers(time), old_days), True).argmax())
-    extensions = [
-        Extension(source, template.isel(asset=block), changed, first_new)
-        for source, block, changed in zip_longest(sources, chunk_slices(sizes), changes)
-    ]
-    return Plan(template, extensions, loaded, findings, archive.joined(figures, {}))
+    slices = chunk_slices(sizes)
+    of_blocks = _reconcile_blocks(
+        settings, policy, days_of(old), list(loaded), [places[block] for block in slices], new
+    )
+    findings = Findings.joined(of_blocks, [block.start for block in slices])
+    changes = {name: findings.changes(name, policy.restate) for name in input_variables(old)}
+    time = _extended_time(old["time"].to_numpy(), given["time"].to_numpy(), changes["returns"])
+    template = _extended_template(old, given, assets, time)
+    was_current = target.as_of.to_numpy() == old["time"].to_numpy()[-1]
+    return Plan(
+        new=new,
+        old=target.labels,
+        template=with_newer_calendar(template, old, new.announcements, settings),
+        sizes=sizes,
+        findings=findings,
+        changes=changes,
+        was_current=np.pad(was_current, (0, len(assets) - len(was_current))),
+    )
+
+
+def days_of(labels: xr.Dataset) -> Ints:
+    return day_numbers(labels.variables["time"].to_numpy())
+
+
+def series_variables(labels: xr.Dataset) -> dict[str, str]:
+    """The variable of each recorded input that is one series over time, by the input's name."""
+    recorded = recorded_inputs(labels).items()
+    return {name: variable for name, variable in recorded if "asset" not in labels[variable].dims}
+
+
+def _on_dates(given: PanelLike, dates: NDArray[Any], what: str) -> Floats:
+    series = as_panel(given, what)
+    if series.dims != ("time",):
+        raise InputError(f"{what} must be one series over time; got dimensions {series.dims}")
+    known = pd.Index(day_numbers(series["time"].to_numpy()))
+    places = known.get_indexer(pd.Index(day_numbers(dates)))
+    if (places < 0).any():
+        lacking = [show_date(date) for date in dates[places < 0]]
+        raise InputError(f"{what} lacks the new dates {some_of(lacking)}")
+    return series.to_numpy()[places]
 
 
 def _is_new(given: xr.DataArray, old: xr.Dataset) -> NDArray[np.bool_]:
     return ~given.get_index("asset").isin(old["asset"].to_numpy())
-
-
-def _block_sizes(archive: Archive, assets: int) -> tuple[int, ...]:
-    """New listings fill up the last block, and then new ones."""
-    sizes = [block.assets for block in archive.blocks]
-    room = max(*sizes, usual_block_size(assets, archive.template.sizes["time"]))
-    rest = assets - sum(sizes[:-1])
-    return (*sizes[:-1], *(min(room, rest - start) for start in range(0, rest, room)))
-
-
-def _figures(loaded: Loaded, names: list[str]) -> dict[str, NDArray[Any]]:
-    return {name: loaded.recent[name] for name in names}
 
 
 def _reconcile_blocks(
@@ -156,7 +199,7 @@ def _reconcile(
     places: Ints,
     days: Ints,
     absolute: Bools,
-    loaded: Loaded | None,
+    loaded: LoadedBlock | None,
     panels: dict[str, Floats],
 ) -> Findings:
     inputs = dict(panels)
@@ -166,23 +209,22 @@ def _reconcile(
         values = archived.get(name, np.empty((0, len(old_days))))
         if listings := len(places) - len(values):
             archived[name] = np.vstack([values, np.full((listings, len(old_days)), np.nan)])
-    own = dict(enumerate(map(Checkpoints, loaded.state.rows))) if loaded else {}
+    state = BlockState.from_bytes(loaded.state if loaded else None)
+    own = dict(enumerate(map(Checkpoints, state.rows)))
     given = NewRows(np.flatnonzero(places >= 0), days, absolute, returns, prices, inputs, own)
-    return reconcile(settings, old_days, archived, given, policy)
+    return reconcile_block(settings, old_days, archived, given, policy)
 
 
-def extended_time(
-    old: NDArray[Any], given: NDArray[Any], changes: list[NDArray[Any]]
-) -> NDArray[Any]:
+def _extended_time(old: NDArray[Any], given: NDArray[Any], changes: NDArray[Any]) -> NDArray[Any]:
     """Add the dates that get a return, and any empty ones that the file has on the way there."""
     old_days, days = day_numbers(old), day_numbers(given)
-    changed = np.unique(np.concatenate([np.unique(block["day"]) for block in changes]))
+    changed = np.unique(changes["day"])
     on_the_way = (days > old_days[-1]) & (days < changed.max(initial=old_days[-1]))
     wanted = (np.isin(days, changed) | on_the_way) & ~np.isin(days, old_days)
     return np.sort(np.concatenate([old, given[wanted].astype(old.dtype)]))
 
 
-def extended_template(
+def _extended_template(
     old: xr.Dataset, given: xr.DataArray, assets: NDArray[Any], time: NDArray[Any]
 ) -> xr.Dataset:
     listed = given.isel(asset=_is_new(given, old))

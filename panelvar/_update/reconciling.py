@@ -1,6 +1,6 @@
 """Hold a new file against a block's archived returns: what is new, what differs, what must wait."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from panelvar._types import Bools, Floats, Ints
 from panelvar._update.bars import on_archived_scale
 from panelvar._update.rounding import FINEST, beyond_rounding
 
-# A row is an asset's place in its block; a day counts from 1970.
+# A changed cell. Its row is the index of its series, and its day counts from 1970.
 CHANGE = np.dtype([("row", np.int64), ("day", np.int64), ("old", float), ("new", float)])
 NO_CHANGES = np.empty(0, CHANGE)
 AFTER_GAP, LONE_PRICE, BEFORE_ARCHIVE = "after_gap", "lone_price", "before_archive"
@@ -44,6 +44,29 @@ class Findings:
     suspects: NDArray[Any] = field(default_factory=lambda: NO_CHANGES)
     held_as_suspect: tuple[int, ...] = ()
 
+    @classmethod
+    def joined(cls, blocks: Sequence["Findings"], first_rows: Sequence[int]) -> "Findings":
+        """The findings of all blocks, with their rows counted from the archive's first series."""
+        pairs = list(zip(blocks, first_rows, strict=True))
+
+        def cells(of_blocks: list[NDArray[Any]]) -> NDArray[Any]:
+            whole = np.concatenate(of_blocks)
+            whole["row"] += np.repeat(first_rows, [len(own) for own in of_blocks])
+            return whole
+
+        def by_key(of_blocks: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
+            keys = dict.fromkeys(key for own in of_blocks for key in own)
+            return {key: cells([own.get(key, NO_CHANGES) for own in of_blocks]) for key in keys}
+
+        return cls(
+            added=by_key([block.added for block in blocks]),
+            restated=by_key([block.restated for block in blocks]),
+            held_back={first + row: day for b, first in pairs for row, day in b.held_back.items()},
+            unused=by_key([block.unused for block in blocks]),
+            suspects=cells([block.suspects for block in blocks]),
+            held_as_suspect=tuple(first + row for b, first in pairs for row in b.held_as_suspect),
+        )
+
     def changes(self, name: str, restate: bool) -> NDArray[Any]:
         added, restated = (kind.get(name, NO_CHANGES) for kind in (self.added, self.restated))
         changes = np.concatenate([restated, added]) if restate else added
@@ -65,7 +88,7 @@ class NewRows:
     """Of the archived days, by row."""
 
 
-def reconcile(
+def reconcile_block(
     settings: Settings,
     archived_days: Ints,
     archived: Mapping[str, Floats],
@@ -225,6 +248,17 @@ def on_days(values: Floats, days: Ints, all_days: Ints) -> Floats:
     else:
         spread[..., places] = values
     return spread
+
+
+def with_changes(
+    archived: Floats, archived_days: Ints, assets: int, days: Ints, changes: NDArray[Any]
+) -> Floats:
+    """A copy of a panel on other days and with so many `assets`, with the changes made in order."""
+    values = on_days(archived[:assets], archived_days, days)
+    if listings := assets - len(values):
+        values = np.concatenate([values, np.full((listings, len(days)), np.nan)])
+    values[changes["row"], days.searchsorted(changes["day"])] = changes["new"]
+    return values
 
 
 def _last_day(known: Bools, days: Ints) -> Ints:

@@ -1,35 +1,79 @@
 """Apply to the new data the repairs that an archive keeps, and those that come with them."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.journal import KeptRepairs
-from panelvar._checks.adjusting import check_dated, read_repairs, repaired_fields
+from panelvar._archive.reading import Archive
+from panelvar._checks.adjusting import repaired_fields
 from panelvar._checks.renaming import renames_until, under_new_names
-from panelvar._errors import DataWarning, some_of
-from panelvar._files.options import Dialect
-from panelvar._files.tables.events import Repair, TableLike, with_other_names
+from panelvar._errors import some_of, warn
+from panelvar._files.tables.events import Repair, with_other_names
 from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import INPUT_PREFIX
+from panelvar._panel.provenance import merged_repairs, occasion_of
 
+REPAIRS = "repairs"
+"""The name of the table in which an archive keeps them."""
 _BARS = ("price", f"{INPUT_PREFIX}price", *BAR_FIELDS)
 
 
 @dataclass(frozen=True)
-class RepairTables:
-    events: TableLike | None = None
-    mask: TableLike | None = None
-    dialect: Dialect | None = None
+class KeptRepairs:
+    """Each repair, with the commit that added it and the one that replaced it, or 0."""
+
+    rows: tuple[tuple[Repair, int, int], ...] = ()
+
+    @classmethod
+    def of(cls, archive: Archive) -> "KeptRepairs":
+        if REPAIRS not in archive.manifest.tables:
+            return cls()
+        table = archive.table(REPAIRS)
+        names = ("name", "action", "date", "end", "amount", "new_name", "added", "replaced")
+        columns = [table[name].to_numpy() for name in names]
+        columns[2:4] = [dates.astype("M8[D]").astype(np.int64) for dates in columns[2:4]]
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        return cls(tuple((Repair._make((*row[:-2], True)), row[-2], row[-1]) for row in rows))
+
+    @property
+    def in_force(self) -> list[Repair]:
+        return [repair for repair, _, replaced in self.rows if not replaced]
+
+    def new_among(self, given: Sequence[Repair]) -> list[Repair]:
+        """Those of a day and asset of which the archive has nothing, or something else."""
+        kept = _by_occasion(self.in_force)
+        differs = {key for key, said in _by_occasion(given).items() if kept.get(key) != said}
+        return [repair for repair in given if occasion_of(repair) in differs]
+
+    def joined_by(self, new: Sequence[Repair], commit: int) -> "KeptRepairs":
+        occasions = set(map(occasion_of, new))
+        rows = [
+            (repair, added, replaced or (commit if occasion_of(repair) in occasions else 0))
+            for repair, added, replaced in self.rows
+        ]
+        return KeptRepairs((*rows, *((repair, commit, 0) for repair in new)))
+
+    def before(self, commit: int) -> "KeptRepairs":
+        rows = (row for row in self.rows if row[1] < commit)
+        return KeptRepairs(tuple((r, added, by if by < commit else 0) for r, added, by in rows))
+
+    def table(self) -> xr.Dataset | None:
+        if not self.rows:
+            return None
+        repairs, added, replaced = zip(*self.rows, strict=True)
+        name, action, first, last, amount, new_name, _ = map(np.array, zip(*repairs, strict=True))
+        date, end = (days.astype("M8[D]").astype("M8[s]") for days in (first, last))
+        columns = {"name": name, "action": action, "date": date, "end": end, "amount": amount}
+        columns |= {"new_name": new_name, "added": np.array(added), "replaced": np.array(replaced)}
+        return xr.Dataset({name: ("repair", values) for name, values in columns.items()})
 
 
 @dataclass(frozen=True)
 class Repairs:
-    kept: KeptRepairs
     new: list[Repair]
     """Those that the archive does not keep yet."""
     due: list[Repair]
@@ -42,14 +86,18 @@ class Repairs:
     def applied_to(
         self, fields: dict[str, xr.DataArray], are_prices: bool
     ) -> dict[str, xr.DataArray]:
-        """`fields` has `price` and the inputs on its labels, all renamed already."""
-        names = fields["price"]["asset"].to_numpy().astype(str).tolist()
-        first = day_numbers(fields["price"]["time"].to_numpy())[0]
-        due = under_new_names([r for r in self.due if r.last >= first], self.renames, names)
+        """Repair `price` and the inputs on its labels, which are all renamed already."""
+        due = self.reaching(fields["price"])
         if not due:
             return fields
         bars = {name: fields[name] for name in _BARS if name in fields}
         return fields | repaired_fields(bars, due, are_prices)
+
+    def reaching(self, panel: xr.DataArray) -> list[Repair]:
+        """The repairs of the days of a panel that is renamed already, under its names."""
+        names = panel["asset"].to_numpy().astype(str).tolist()
+        first = day_numbers(panel["time"].to_numpy())[0]
+        return under_new_names([r for r in self.due if r.last >= first], self.renames, names)
 
     def too_early_for(self, panel: xr.DataArray, are_prices: bool) -> list[Repair]:
         """New ones that the data do not reach back to, so that the archived returns lack them."""
@@ -61,23 +109,24 @@ class Repairs:
         ]
 
 
+def known_names(labels: xr.Dataset, kept: KeptRepairs) -> list[str]:
+    """The names of an archive's series, and all that its renames say they were or will be."""
+    return with_other_names(labels["asset"].to_numpy().astype(str).tolist(), kept.in_force)
+
+
 def gather_repairs(
-    kept: KeptRepairs, tables: RepairTables, panel: xr.DataArray, are_prices: bool, old: xr.Dataset
+    kept: KeptRepairs, given: Sequence[Repair], panel: xr.DataArray, old: xr.Dataset
 ) -> Repairs:
+    """Join the archive's repairs to those `given` with the new `panel`. `old` has its labels."""
     assets = old["asset"].to_numpy().astype(str).tolist()
-    given = []
-    if tables.events is not None or tables.mask is not None:
-        check_dated(panel)
-        others = with_other_names(assets, kept.in_force)
-        given = read_repairs(panel, tables.events, tables.mask, tables.dialect, others, are_prices)
-    new, due = kept.new_among(given), kept.beside(given)
+    new, due = kept.new_among(given), list(merged_repairs(kept.in_force, given))
     archived_to, last = (day_numbers(data["time"].to_numpy())[-1] for data in (old, panel))
     renames = renames_until(due, max(archived_to, last))
     fresh = {(repair.asset, repair.first) for repair in new if repair.action == "rename"}
     pending = [r for r in renames if r.first > archived_to or (r.asset, r.first) in fresh]
     new_names, refused = _new_names(assets, pending)
     new, due, renames = ([r for r in some if r not in refused] for some in (new, due, renames))
-    return Repairs(kept, new, due, renames, new_names)
+    return Repairs(new, due, renames, new_names)
 
 
 def _new_names(assets: list[str], renames: Sequence[Repair]) -> tuple[dict[str, str], set[Repair]]:
@@ -90,12 +139,10 @@ def _new_names(assets: list[str], renames: Sequence[Repair]) -> tuple[dict[str, 
         elif rename.asset in was:
             was[rename.new_name] = was.pop(rename.asset)
     if refused:
-        warnings.warn(
+        warn(
             "not renamed, since the archive has both names: "
             f"{some_of([f'{r.asset} to {r.new_name}' for r in refused])}. Roll back to before "
-            "the new name was listed, and update again with these events",
-            DataWarning,
-            stacklevel=6,
+            "the new name was listed, and update again with these events"
         )
     return {old: name for name, old in was.items() if name != old}, set(refused)
 
@@ -107,3 +154,11 @@ def relabelled(labels: xr.Dataset, new_names: dict[str, str]) -> xr.Dataset:
     names = pd.Index([new_names.get(name, name) for name in asset.to_numpy().astype(str)])
     values = names.to_numpy().astype(asset.dtype if asset.dtype.kind in "iu" else str)
     return labels.assign_coords(asset=("asset", values, asset.attrs))
+
+
+def _by_occasion(repairs: Iterable[Repair]) -> dict[tuple[str, str, int], list[str]]:
+    grouped: dict[tuple[str, str, int], list[str]] = {}
+    for repair in repairs:
+        said = f"{repair.action} {repair.last} {float(repair.amount)} {repair.new_name}"
+        grouped.setdefault(occasion_of(repair), []).append(said)
+    return grouped

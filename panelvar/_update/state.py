@@ -10,10 +10,9 @@ from pathlib import Path
 import numba
 import numpy as np
 
+from panelvar._archive.tuning import TUNING
 from panelvar._panel.checkpoints import Checkpoint, Checkpoints
 from panelvar._types import Ints
-
-RENEWED_AFTER_DAYS = 32
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class BlockState:
             {name: point for name, point in row.items() if point.last_day <= day}
             for row, day in zip(old, unchanged_to, strict=True)
         ]
-        is_fresh = rows == self.rows and 0 <= len(days) - self.days < RENEWED_AFTER_DAYS
+        is_fresh = rows == self.rows and 0 <= len(days) - self.days < TUNING.checkpoint_days
         return BlockState(rows, self.days if is_fresh else 0)
 
     def checkpoints(self, assets: Sequence[object], *, renews: bool) -> dict[str, Checkpoints]:

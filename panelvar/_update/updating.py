@@ -1,38 +1,39 @@
-"""The daily job: add the latest days to an archive."""
+"""The nightly sequence: admit the new data, reconcile them with the archive, apply, and commit."""
 
 import os
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Literal
 
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.journal import REPAIRS, UPDATE, Origin, new_entry
-from panelvar._archive.published import current_figures
-from panelvar._archive.reading import Archive, as_path, load_whole_archive
-from panelvar._archive.tables import Records
+from panelvar._archive.editions import standing_editions
+from panelvar._archive.manifest import UPDATE
+from panelvar._archive.reading import last_date_of, load_whole_archive
+from panelvar._archive.transaction import Transaction, changing
 from panelvar._errors import InputError
 from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._files.tables.events import TableLike
-from panelvar._forecast.settings import Settings
+from panelvar._forecast.settings import BookSettings, Settings, is_book
 from panelvar._models.protocol import Model
 from panelvar._panel.arguments import one_of
-from panelvar._panel.inputs import InputsLike
+from panelvar._panel.bridge import asset_names
+from panelvar._panel.inputs import InputsLike, named_panels
+from panelvar._panel.provenance import provenance_of
 from panelvar._portfolio.holdings import PositionsLike
+from panelvar._series.kinds import is_absolute
 from panelvar._types import PanelLike
-from panelvar._update.admitting import NewData, admit, checked_panel
-from panelvar._update.announcements import changed_rows
+from panelvar._update.admitting import News, admit, checked_panel
 from panelvar._update.bars import prices_and_inputs
-from panelvar._update.book_record import is_book
-from panelvar._update.book_updating import BookNews, update_book
-from panelvar._update.committing import writing
+from panelvar._update.book_record import series_labels
+from panelvar._update.book_updating import BookTarget
+from panelvar._update.forecast import ForecastTarget
 from panelvar._update.outcome import Update, account, warn_of
-from panelvar._update.planning import Plan, plan_update
+from panelvar._update.planning import reconcile
 from panelvar._update.reconciling import Policy
-from panelvar._update.repairing import RepairTables
-from panelvar._update.series_inputs import extended_series
-from panelvar._update.undoing import Tables, undoable
+from panelvar._update.repairing import REPAIRS, KeptRepairs, known_names
+from panelvar._update.target import Target
 
 
 def update(
@@ -85,9 +86,12 @@ def update(
     Returns:
         What was done and found, with the attributes `changed`, `dates`, `returns` (a count),
         `listed`, `renamed` and `absent`; the tables `held_back`, `suspects`, `unused`,
-        `restatements` and `restated_inputs`; the counts of assets that are `expected` to have
-        figures for tomorrow and that got a `forecast` as of the last date; and those figures as
-        the Dataset `tomorrow`. Its method `to_dict` gives all but the last in JSON's types.
+        `restatements` and `restated_inputs`, and all five as one table, `findings`; the counts of
+        assets that are `expected` to have figures for tomorrow and that got a `forecast` as of the
+        last date; those figures as the Dataset `tomorrow`, with the `unit` of each asset's; and
+        `previous`, the figures that stood when the archive last ended on an earlier date, or None.
+        Pass that to `check_limits`. The method `to_dict` gives all but `findings` and the last
+        three in JSON's types.
 
     Warns:
         DataWarning: Assets or dates were held back, a move is suspect, rows were left unused, or
@@ -109,66 +113,80 @@ def update(
         (2, 4, 2)
     """
     one_of("on_suspect", on_suspect, ("mark", "hold"))
+    provenance = provenance_of(returns if prices is None else prices)
     prices, inputs = prices_and_inputs(prices, inputs)
-    policy, panel = Policy(bool(restate), on_suspect == "hold"), checked_panel(prices, returns)
-    origin, tables = Origin(source=str(panel.attrs.get("source", ""))), RepairTables(events, mask)
-
-    def admitted(stored: Archive) -> NewData:
-        return admit(stored, panel, prices is not None, inputs, market, tables, announcements)
-
-    if is_book(archive):
-        given = (inputs, market, announcements, positions, exchange_rates)
-        news = BookNews(panel, prices is not None, tables, *given)
-        done = update_book(archive, news, policy, origin, models)
-    elif positions is not None or exchange_rates is not None:
-        raise InputError(
-            f"positions and exchange rates are for a book's archive; {archive} is none"
-        )
-    else:
-        done = update_with(archive, admitted, policy, origin, models)
-    warn_of(done, policy.restate)
+    news = News(
+        panel=checked_panel(prices, returns),
+        are_prices=prices is not None,
+        provenance=provenance,
+        policy=Policy(restate=bool(restate), hold_suspects=on_suspect == "hold"),
+        inputs=named_panels(inputs),
+        market=market,
+        announcements=announcements,
+        events=events,
+        mask=mask,
+        positions=positions,
+        exchange_rates=exchange_rates,
+    )
+    with changing(archive) as transaction:
+        stored = transaction.archive
+        if not is_book(stored.template) and (positions is not None or exchange_rates is not None):
+            raise InputError(
+                f"positions and exchange rates are for a book's archive; {archive} is none"
+            )
+        target = target_of(transaction, models)
+        new = admit(stored.path, target, news)
+        plan = reconcile(target, new, news.policy)
+        applied = target.apply(plan, news)
+        # The commit comes last, so that nothing fails once the archive has changed.
+        done = account(plan, applied, _published_before(transaction, applied.template))
+        if applied.changed:
+            if new.repairs.new:
+                repairs = target.repairs.joined_by(new.repairs.new, transaction.number)
+                transaction.put_table(REPAIRS, repairs.table())
+            transaction.commit(
+                UPDATE,
+                files=provenance.files,
+                source=provenance.source,
+                counts=plan.counts,
+                undo=applied.undo,
+            )
+    warn_of(done, news.policy.restate)
     return done
 
 
-def update_with(
-    archive: str | os.PathLike[str],
-    admitted: Callable[[Archive], NewData],
-    policy: Policy,
-    origin: Origin,
-    models: Iterable[Model] = (),
-    on_commit: Callable[[], None] = lambda: None,
-) -> Update:
-    """`update`, without its warnings. `on_commit` is called once the archive has changed."""
-    with writing(as_path(archive)) as commit:
-        stored = load_whole_archive(archive)
-        new = admitted(stored)
-        settings = Settings.to_continue(stored.template, models)
-        plan = plan_update(stored, new, settings, policy)
-        publishes = any(extension.first_changed() is not None for extension in plan.extensions)
-        if not publishes:  # the figures stand, though there may be repairs or dates to keep
-            plan = replace(plan, keep_editions=len(stored.manifest.published))
-        changed = publishes or bool(new.repairs.new or changed_rows(stored.template, plan.template))
-        if changed:
-            series = extended_series(stored, plan, settings, new.over_time)
-            commit(stored, plan, settings, series, _records(stored, new, plan, origin))
-            on_commit()
-        tomorrow = current_figures(load_whole_archive(archive)) if publishes else plan.outgoing
-    return account(stored.template, new, plan, tomorrow, changed)
+def target_of(transaction: Transaction, models: Iterable[Model]) -> Target:
+    """`models` are those of the archive's models that are of the user's own classes."""
+    if is_book(transaction.archive.template):
+        return BookTarget(transaction, models)
+    return ForecastTarget(transaction, models)
 
 
-def _records(stored: Archive, new: NewData, plan: Plan, origin: Origin) -> Records:
-    old, repairs = stored.template, new.repairs
-    entry = new_entry(stored.manifest.commits, UPDATE, plan.template, origin) | {
-        "dates": plan.template.sizes["time"] - old.sizes["time"],
-        "returns": plan.count_added(),
-        "restated": plan.count_restated(),
-        "listed": plan.template.sizes["asset"] - old.sizes["asset"],
-        "renamed": len(repairs.new_names),
-        "repairs": len(repairs.new),
-        "suspects": sum(len(found.suspects) for found in plan.findings),
-        "published": plan.keep_editions is None,
-    }
-    tables: Tables = {}
-    if repairs.new:
-        tables[REPAIRS] = repairs.kept.joined_by(repairs.new, entry["commit"]).table()
-    return undoable(stored, plan, entry, repairs.new_names, tables)
+def _published_before(transaction: Transaction, template: xr.Dataset) -> xr.Dataset | None:
+    """The last standing figures of another date than that on which `template` ends."""
+    archive, date = transaction.archive, last_date_of(template)
+    if archive.last_date != date:
+        return transaction.figures
+    earlier = [edition for edition in standing_editions(archive) if edition.date != date]
+    return earlier[-1].read() if earlier else None
+
+
+@dataclass(frozen=True)
+class ReadingHints:
+    """What must be known of an archive to read a night's files for it."""
+
+    names: list[str]
+    """The names of its series, and all that they were or will be called."""
+    absolute: list[str]
+    """The series whose changes are absolute."""
+    inputs: tuple[str, ...]
+    book: BookSettings | None
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str]) -> "ReadingHints":
+        archive = load_whole_archive(path)
+        book = Settings.of(archive.template).book
+        labels = archive.template if book is None else series_labels(archive)
+        names = known_names(labels, KeptRepairs.of(archive)) if "asset" in labels.dims else []
+        absolute = asset_names(labels).to_numpy()[is_absolute(labels).to_numpy()].tolist()
+        return cls(names, absolute, Settings.of(labels).inputs, book)

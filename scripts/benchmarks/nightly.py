@@ -11,7 +11,7 @@ import xarray as xr
 
 import panelvar as pv
 from benchmarks.timing import Options, show, stock_returns
-from panelvar._update import committing
+from panelvar._archive.tuning import TUNING
 
 MODELS = ("hs250", "jumping", "adaptive", "pooled")
 ASSETS, NIGHTS = 64, 32
@@ -30,7 +30,7 @@ def long_prices(path: Path, days: int) -> xr.DataArray:
 def run(options: Options) -> None:
     prices, seconds = long_prices(options.prices, LONG + NIGHTS), {SHORT: 0.0, LONG: 0.0}
     # One block stands for a large folder, which is never rewritten whole as a small one is.
-    as_if_large = mock.patch.object(committing, "_SMALL_ARCHIVE_CELLS", 0)
+    as_if_large = mock.patch.object(TUNING, "small_archive_cells", 0)
     with (
         as_if_large,
         tempfile.TemporaryDirectory() as folder,

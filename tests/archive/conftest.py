@@ -1,11 +1,20 @@
 import pytest
 
-from panelvar._update import committing
+from tests.archive.support import tune
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """A small folder gets tails, and has them folded, as a large one does."""
+    tune(monkeypatch, small_archive_cells=0, fold_days=4)
+
+
+@pytest.fixture
+def path(tmp_path, as_if_large):
+    return tmp_path / "risk with tails"
 
 
 @pytest.fixture(params=["risk.nc", "risk with tails"])
-def path(request, tmp_path, monkeypatch):
-    if "tails" in request.param:  # as a large archive has
-        monkeypatch.setattr(committing, "_SMALL_ARCHIVE_CELLS", 0)
-        monkeypatch.setattr(committing, "_FOLD_DAYS", 4)
+def either_path(request, tmp_path, as_if_large):
+    """For what a file and a folder do in ways of their own."""
     return tmp_path / request.param

@@ -14,31 +14,31 @@ import sys
 from itertools import count
 from pathlib import Path
 
-import dask
+import dask.local
+import pytest
 
-from panelvar._archive import netcdf
-from panelvar._cli import run, update
-from panelvar._cli.main import main
+from tests.archive.support import LocalFolder, intercept, main
 
 
 def kill_at(moment):
-    """SIGKILL just before each rename, and in the middle of each file."""
+    """SIGKILL in the middle of each file, and just before each rename."""
     steps, targets = count(), []
-
-    def step():
-        if next(steps) == moment:
-            os.kill(os.getpid(), signal.SIGKILL)
 
     def audit(event, arguments):
         if event == "os.rename" and "trial-" in (target := str(arguments[1])):
             if Path(target).parent.name == ".panelvar-pending":
                 return  # a note that a part is done: without it, the part is only written again
-            if not any("retired" in earlier for earlier in targets):  # one stands for all those
-                step()
+            # One move into retired/ stands for all those.
+            if not any("retired" in earlier for earlier in targets) and next(steps) == moment:
+                os.kill(os.getpid(), signal.SIGKILL)
             targets.append(target)
 
-    finish = netcdf.Writer.finish
-    netcdf.Writer.finish = lambda writer: step() or finish(writer)
+    def half_written(draft, name):
+        if name.endswith(".nc") and next(steps) == moment:
+            os.truncate(draft, draft.stat().st_size // 2)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    intercept(pytest.MonkeyPatch(), LocalFolder, "add", before=half_written)
     sys.addaudithook(audit)
 
 
@@ -58,9 +58,7 @@ def trial(archive, name, words, mishap):
 
 if __name__ == "__main__":
     archive, kind, words = Path(sys.argv[1]), sys.argv[2], sys.argv[3:]
-    # Only the writing is on trial, and threads do not survive a fork.
-    run._conclude = update.print_tomorrow = lambda *ignored: 0
-    run.computing = update.computing = lambda _: dask.config.set(scheduler="sync")
+    dask.config.set(pool=dask.local.synchronous_executor)  # threads do not survive a fork
     assert trial(archive, "undisturbed", words, lambda: None) == 0
     for moment in count():
         sys.stdout.flush()

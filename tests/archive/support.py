@@ -1,4 +1,4 @@
-"""Small markets, and ways to compare and to damage archives."""
+"""Small markets, ways to compare and to damage archives, and what the tests need of the inside."""
 
 import hashlib
 import subprocess
@@ -11,12 +11,40 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
+from panelvar._archive.bucket import Bucket as Bucket
+from panelvar._archive.manifest import FORMAT_VERSION as FORMAT_VERSION
 from panelvar._archive.reading import load_whole_archive
+from panelvar._archive.storage import LocalFolder as LocalFolder
+from panelvar._archive.tuning import TUNING as TUNING
+from panelvar._cli.main import main as main
+from panelvar._models.registry import REGISTRY as REGISTRY
+from panelvar._models.shared_inputs import ENOUGH_ASSETS as ENOUGH_ASSETS
+from panelvar._panel.quality import Quality as Quality
 from tests.support import random_returns
 
 MODELS = (pv.Historical(window=40), pv.Jumping(window=40, bandwidth=20, jump_window=10))
 LEVELS = (0.9, 0.95)
 both_kinds = pytest.mark.parametrize("name", ["risk.nc", "risk"])
+
+
+def tune(monkeypatch, **sizes):
+    for name, size in sizes.items():
+        monkeypatch.setattr(TUNING, name, size)
+
+
+def intercept(monkeypatch, storage, operation, before=None, after=None):
+    """Call functions with the arguments of an operation of a `Storage`, before and after it."""
+    original = getattr(storage, operation)
+
+    def intercepted(self, *arguments, **options):
+        if before:
+            before(*arguments)
+        result = original(self, *arguments, **options)
+        if after:
+            after(*arguments)
+        return result
+
+    monkeypatch.setattr(storage, operation, intercepted)
 
 
 def some_prices(assets=5, days=130, seed=0):

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._cli.main import main
+from tests.archive.support import main
 from tests.models.test_announcements import Due, random_calendar
 from tests.support import random_returns
 

@@ -3,9 +3,12 @@
 import argparse
 import json
 import os
+import re
+import shutil
 import signal
 import socket
 import subprocess
+import sys
 import time
 import uuid
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,11 +19,13 @@ import pytest
 from distributed import Client
 
 import panelvar as pv
-from panelvar._archive import folder, netcdf
 from panelvar._cli import cluster as cluster_flags
-from panelvar._cli.main import main
 from tests.archive.support import (
+    LocalFolder,
     assert_same_bits,
+    both_kinds,
+    intercept,
+    main,
     python,
     run_on,
     some_prices,
@@ -94,13 +99,15 @@ def test_a_cluster_gives_the_bits_of_one_thread(address, tmp_path, monkeypatch, 
     new = write_input(prices, tmp_path / f"new-{source}")
     flags = ["--models", "hs250,jumping", "--chunk-size", "2"]
     assert main(["run", new, "-o", str(tmp_path / "alone.nc"), *flags, "--threads", "1"]) == 0
-    written_here, put = [], netcdf.Writer.put
-    monkeypatch.setattr(netcdf.Writer, "put", lambda *a: written_here.extend(a[1]) or put(*a))
+    written_here = []
+    intercept(monkeypatch, LocalFolder, "add", before=lambda draft, to: written_here.append(to))
     monkeypatch.chdir(tmp_path)  # not the workers' folder
     assert main(["run", old, "-o", name, *flags, "--scheduler", address]) == 0
     assert main(["update", name, new, "--scheduler", address]) == 0
     assert main(["verify", name, "--scheduler", address]) == 0
-    assert "value_at_risk" not in written_here
+    assert {re.split("[-/]", file)[0] for file in written_here} <= {
+        *("index", "published", "manifest.json", "risk.nc")
+    }
     assert_same_bits(stored(name), stored("alone.nc"))
 
 
@@ -149,15 +156,32 @@ def test_an_unreachable_scheduler_is_named(tmp_path, capsys, monkeypatch):
     assert f"no Dask scheduler answered at {address}" in capsys.readouterr().err
 
 
-def test_a_worker_that_cannot_see_the_folder_or_joined_with_another_version_writes_nothing(
-    tmp_path,
+@both_kinds
+def test_a_worker_that_cannot_see_the_archive_or_has_another_version_writes_nothing(
+    cluster, address, tmp_path, name
 ):
-    block = run_on(some_prices(1)).compute()
-    with pytest.raises(pv.ArchiveError, match="cannot see"):
-        folder.Folder(tmp_path / "elsewhere").add_part(0, block)
-    with pytest.raises(pv.ArchiveError, match=r"needs 0\.0\.1"):
-        folder.Folder(tmp_path, "0.0.1").add_part(0, block)
-    assert not list(tmp_path.iterdir())
+    def hide_the_archive(block):
+        for pending in tmp_path.rglob("*.panelvar-pending"):
+            shutil.rmtree(pending, ignore_errors=True)
+        return block
+
+    def claim_version(version):
+        for module in list(sys.modules.values()):
+            if getattr(module, "__name__", "").startswith("panelvar._archive"):
+                module.__version__ = version
+
+    risk = run_on(some_prices(1))
+    pit = risk["pit"].data.map_blocks(hide_the_archive, meta=np.empty((0, 0, 0)))
+    with Client(address) as client:
+        with pytest.raises(pv.ArchiveError, match="cannot see"):
+            pv.save(risk.assign(pit=risk["pit"].copy(data=pit)), tmp_path / name)
+        client.run(claim_version, "0.0.1")
+        try:
+            with pytest.raises(pv.ArchiveError, match=r"has panelvar 0\.0\.1"):
+                pv.save(risk, tmp_path / name)
+        finally:
+            client.run(claim_version, pv.__version__)
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
 def test_local_workers_listen_on_loopback_only(tmp_path):

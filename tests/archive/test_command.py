@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
-from panelvar._cli.main import main
 from panelvar._forecast import one_asset
-from panelvar._models.shared_inputs import ENOUGH_ASSETS
 from tests.archive.support import (
+    ENOUGH_ASSETS,
     assert_same_bits,
+    main,
     parts,
     snapshot,
     some_prices,

@@ -3,14 +3,12 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._archive.folder import read_state, writing_folder
-from panelvar._archive.manifest import BlockRecord
 from tests.archive.support import assert_same_bits, run_on, some_prices, stored
 
 PRICES = some_prices(3, 90)
 
 
-def test_only_the_daily_forecasts_are_rounded_and_updates_go_on_so(path, tmp_path):
+def test_only_the_daily_forecasts_are_rounded_and_updates_go_on_so(either_path, tmp_path):
     exact = run_on(PRICES).compute()
     pv.save(run_on(PRICES, chunk=1), tmp_path / "full.nc", compact=True)
     plain = xr.load_dataset(tmp_path / "full.nc")
@@ -20,11 +18,11 @@ def test_only_the_daily_forecasts_are_rounded_and_updates_go_on_so(path, tmp_pat
     assert not full["value_at_risk"].equals(exact["value_at_risk"])
     assert_same_bits(*(risk[["returns", "next_value_at_risk"]] for risk in (full, exact)))
 
-    pv.save(run_on(PRICES[:, :-2]), path, compact=True)
+    pv.save(run_on(PRICES[:, :-2]), either_path, compact=True)
     for days in (-1, None):
-        pv.update(path, PRICES[:, :days])
-    pv.verify(path)
-    assert_same_bits(stored(path), full)
+        pv.update(either_path, PRICES[:, :days])
+    pv.verify(either_path)
+    assert_same_bits(stored(either_path), full)
 
 
 def test_rounding_makes_no_hit_and_unmakes_none(tmp_path):
@@ -49,13 +47,3 @@ def test_days_before_the_first_figure_take_no_space(tmp_path):
         pv.save(xr.Dataset({"pit": (("model", "asset", "time"), figures)}), tmp_path / name)
     np.testing.assert_array_equal(stored(tmp_path / "late.nc")["pit"], late)
     assert (tmp_path / "late.nc").stat().st_size < (tmp_path / "all.nc").stat().st_size / 5
-
-
-def test_a_state_that_is_damaged_or_gone_is_no_state(tmp_path):
-    with writing_folder(tmp_path) as folder:
-        block = BlockRecord(1, "", "", state=folder.add_state(0, b"filters"))
-    assert read_state(tmp_path, block) == b"filters"
-    (tmp_path / block.state.file).write_bytes(b"filterz")
-    assert read_state(tmp_path, block) is None
-    (tmp_path / block.state.file).unlink()
-    assert read_state(tmp_path, block) is None

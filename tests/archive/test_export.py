@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
-from panelvar._cli.main import main
-from tests.archive.support import archived, both_kinds, run_on, some_prices, stored
+from tests.archive.support import archived, both_kinds, main, run_on, some_prices, stored
 
 
 @pytest.fixture(scope="module")

@@ -15,8 +15,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._archive.manifest import FORMAT_VERSION
-from panelvar._update import committing
+from tests.archive.support import FORMAT_VERSION, TUNING
 from tests.support import panel
 
 KEPT = Path(__file__).with_name("kept")
@@ -90,7 +89,7 @@ def test_the_manual_is_enough_to_read_and_check_a_folder():
 
 
 if __name__ == "__main__":
-    committing._SMALL_ARCHIVE_CELLS = 0  # so that the folder has tails
+    TUNING.small_archive_cells = 0  # so that the folder has tails
     ARCHIVES[-1].parent.mkdir(parents=True)
     for archive in ARCHIVES[-2:]:
         first = returns(14).chunk(asset=2)

@@ -5,15 +5,15 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._cli.main import main
-from panelvar._panel.quality import Quality
 from tests.archive.support import (
     LEVELS,
     MODELS,
+    Quality,
     archived,
     assert_is_full_run,
     assert_same_bits,
     edit_value,
+    main,
     parts,
     snapshot,
     some_prices,

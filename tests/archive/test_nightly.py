@@ -8,13 +8,14 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._cli import update as update_command
-from panelvar._cli.main import main
-from panelvar._panel.quality import Quality
 from tests.archive.support import (
     MODELS,
+    LocalFolder,
+    Quality,
     archived,
     assert_is_full_run,
+    intercept,
+    main,
     snapshot,
     some_prices,
     stored,
@@ -253,10 +254,8 @@ def test_the_exit_code_says_whether_the_archive_has_changed(tmp_path, monkeypatc
     assert snapshot(path) == before
     assert "nodir" in json.loads(report.read_text())["error"]
 
-    def full_disk(*arguments):
-        raise OSError("no space left")
-
-    monkeypatch.setattr(update_command, "_write_findings", full_disk)
-    assert main([*words, "--findings", str(tmp_path / "f.csv")]) == 5
+    (folder := tmp_path / "going").mkdir()
+    intercept(monkeypatch, LocalFolder, "commit", after=lambda *ignored: folder.rmdir())
+    assert main([*words, "--findings", str(folder / "f.csv")]) == 5
     outcome = json.loads(report.read_text())
     assert (outcome["exit_code"], outcome["changed"], outcome["returns"]) == (5, True, 5)

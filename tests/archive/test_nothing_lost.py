@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 
 import panelvar as pv
-from panelvar._cli import run as run_command
-from panelvar._cli.main import main
 from tests.archive.support import (
     archived,
     assert_same_bits,
     both_kinds,
+    main,
     parts,
     python,
     run_on,
@@ -71,9 +70,8 @@ def test_a_kill_or_a_full_disk_leaves_the_old_archive_or_the_new(tmp_path, name,
     assert not list(last_undone.parent.rglob(".*"))
 
 
-def test_a_killed_run_is_refused_and_then_resumed(tmp_path, monkeypatch, capsys):
+def test_a_killed_run_is_refused_and_then_resumed(tmp_path, capsys):
     left, whole, _ = trials(tmp_path / "risk", "kill", *run_words(tmp_path))
-    monkeypatch.setattr(run_command, "_conclude", lambda *ignored: 0)
     unfinished = [path for path in left if not (path / "manifest.json").exists()]
     assert {len(parts(path)) for path in unfinished} == {0, 1, 2}
     for path in unfinished[1:]:
@@ -126,8 +124,7 @@ def test_another_computation_takes_none_of_the_parts_left(tmp_path, other):
     assert len(parts(tmp_path / "risk")) == 2
 
 
-def test_the_command_mixes_no_other_input_into_an_archive(tmp_path, monkeypatch):
-    monkeypatch.setattr(run_command, "_conclude", lambda *ignored: 0)
+def test_the_command_mixes_no_other_input_into_an_archive(tmp_path):
     words = run_words(tmp_path, tmp_path / "risk")
     main(words)
     other = PRICES.copy()
@@ -167,3 +164,34 @@ def test_a_second_writer_is_turned_away_and_a_reader_is_not(tmp_path, name):
         go_on.set()
         first.join()
     assert_same_bits(stored(path), risk)
+
+
+RESUME = """
+import sys, dask, panelvar as pv
+from tests.archive.support import LocalFolder, intercept, pytest
+
+def stop_after_one_part(draft, name):
+    if name.startswith("part") and parts and sys.argv[3] == "stop":
+        sys.exit(0)
+    parts.extend([name] * name.startswith("part"))
+
+parts = []
+intercept(pytest.MonkeyPatch(), LocalFolder, "add", before=stop_after_one_part)
+dask.config.set(scheduler="sync")
+returns = pv.log_returns(pv.read_prices(sys.argv[1])).chunk(asset=10)
+pv.save(pv.forecast(returns, "adaptive", market="auto"), sys.argv[2])
+print(len(parts))
+"""
+
+
+def test_a_stopped_save_resumes_in_another_process(tmp_path):
+    prices = some_prices(30, 260)
+    prices = prices.assign_coords(asset=prices["asset"].astype(object))
+    prices.to_dataset(name="close").to_netcdf(file := tmp_path / "prices.nc")
+    for fate in ("stop", "go on"):
+        process = python("-c", RESUME, file, tmp_path / "risk", fate)
+        printed, messages = process.communicate(timeout=300)
+        assert process.returncode == 0, messages
+    assert printed.strip() == "2"
+    expected = pv.forecast(pv.log_returns(pv.read_prices(file)), "adaptive", market="auto")
+    assert_same_bits(stored(tmp_path / "risk"), expected)

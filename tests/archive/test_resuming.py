@@ -14,8 +14,8 @@ from panelvar._forecast.forecasting import forecast_since
 from panelvar._forecast.settings import Settings
 from panelvar._panel import checkpoints
 from panelvar._panel.checkpoints import Checkpoints
-from panelvar._update import committing, extending, state
-from tests.archive.support import LEVELS, assert_same_bits, stored
+from panelvar._update import state
+from tests.archive.support import LEVELS, assert_same_bits, stored, tune
 from tests.support import random_returns
 
 MODELS = (pv.Adaptive(window=40, min_returns=30), pv.Pooled(window=40), pv.Ewma(window=40))
@@ -25,7 +25,7 @@ ASSETS, DAYS = 30, 420
 @pytest.fixture(autouse=True)
 def short_histories_resume(monkeypatch):
     monkeypatch.setattr(checkpoints, "LEAST_SPARED", 1)
-    monkeypatch.setattr(committing, "_SMALL_ARCHIVE_CELLS", 0)
+    tune(monkeypatch, small_archive_cells=0)
 
 
 @pytest.fixture
@@ -137,9 +137,7 @@ def test_a_subclass_is_shown_the_whole_history(tmp_path):
 
 
 def test_a_long_part_is_never_written_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(committing, "_FOLD_DAYS", 3)
-    monkeypatch.setattr(extending, "_LONG_PART_DAYS", 5)
-    monkeypatch.setattr(state, "RENEWED_AFTER_DAYS", 4)
+    tune(monkeypatch, fold_days=3, long_part_days=5, checkpoint_days=4)
     returns, path = random_returns(2, DAYS, 1), tmp_path / "risk"
     pv.save(full_run(returns[:, :400], None), path)
     first, seen = blocks(path)[0]["parts"][0], set()

@@ -6,13 +6,15 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._cli.main import main
-from panelvar._update import committing
 from tests.archive.support import (
     MODELS,
+    LocalFolder,
     archived,
     assert_is_full_run,
     assert_same_bits,
+    intercept,
+    main,
+    snapshot,
     some_prices,
     stored,
 )
@@ -24,7 +26,7 @@ def date(prices, place):
     return str(prices["time"].values[place])[:10]
 
 
-def test_each_kind_of_update_is_undone_to_the_bit(path):
+def test_each_kind_of_update_is_undone_to_the_bit(either_path):
     prices = some_prices(7).assign_coords(rank=("asset", range(7)))
     prices[1:, 122] = np.nan
     first = prices[:4, :124].copy()
@@ -42,19 +44,19 @@ def test_each_kind_of_update_is_undone_to_the_bit(path):
         {"prices": prices[:4, 120:127], "events": events},
         {"prices": yields},
     ]
-    archived(path, first.dropna("time", how="all"))
+    archived(either_path, first.dropna("time", how="all"))
     states = []
     for night in nights:
-        states.append(stored(path))
-        assert pv.update(path, **night).changed
+        states.append(stored(either_path))
+        assert pv.update(either_path, **night).changed
     for state in states[:1:-1]:
-        assert len(pv.rollback(path)) == 1
-        assert_same_bits(stored(path), state)
-        pv.verify(path)
-    assert pv.rollback(path, to=date(prices, 123))["commit"].tolist() == [2, 3]
-    assert_same_bits(stored(path), states[0])
-    pv.update(path, prices[:4])  # the rename is forgotten too
-    assert_is_full_run(path, prices[:4])
+        assert len(pv.rollback(either_path)) == 1
+        assert_same_bits(stored(either_path), state)
+        pv.verify(either_path)
+    assert pv.rollback(either_path, to=date(prices, 123))["commit"].tolist() == [2, 3]
+    assert_same_bits(stored(either_path), states[0])
+    pv.update(either_path, prices[:4])  # the rename is forgotten too
+    assert_is_full_run(either_path, prices[:4])
 
 
 def test_the_market_and_the_calendar_go_back_too(tmp_path):
@@ -74,44 +76,71 @@ def test_the_market_and_the_calendar_go_back_too(tmp_path):
     assert_is_full_run(path, prices, models=[model], market="auto")
 
 
-def test_what_was_published_stays_on_record_as_withdrawn(path):
+def test_what_was_published_stays_on_record_as_withdrawn(either_path):
     prices = some_prices(6)
-    archived(path, prices[:5, :-2], models=MODELS[:1])
+    archived(either_path, prices[:5, :-2], models=MODELS[:1])
     bad = prices.copy()
     bad[2, -2] /= 2
     printed = {}
     for stop in (-2, -1, None):
-        pv.update(path, bad[: 5 if stop == -2 else 6, :stop])
-        printed[date(prices[:, :stop], -1)] = pv.export(path)
-    pv.rollback(path, to=date(prices, -3))
-    pv.update(path, prices[:5, :-1])
+        pv.update(either_path, bad[: 5 if stop == -2 else 6, :stop])
+        printed[date(prices[:, :stop], -1)] = pv.export(either_path)
+    pv.rollback(either_path, to=date(prices, -3))
+    pv.update(either_path, prices[:5, :-1])
     for day, table in printed.items():
         expected = table if day == date(prices, -3) else table.assign(withdrawn=True)
-        pd.testing.assert_frame_equal(pv.export(path, published=day), expected)
-    corrected = pv.export(path, published=date(prices, -2), edition=2)
-    pd.testing.assert_frame_equal(corrected, pv.export(path))
-    commits = pv.history(path)
+        pd.testing.assert_frame_equal(pv.export(either_path, published=day), expected)
+    corrected = pv.export(either_path, published=date(prices, -2), edition=2)
+    pd.testing.assert_frame_equal(corrected, pv.export(either_path))
+    commits = pv.history(either_path)
     assert commits["kind"].tolist() == ["run", "update", "update", "rollback", "update"]
     assert commits["withdrawn"].tolist() == [False, True, True, False, False]
     assert commits.loc[4, ["dates", "returns", "listed"]].tolist() == [1, 5, 0]
-    pv.rollback(path)
+    pv.rollback(either_path)
     with pytest.raises(pv.ArchiveError, match="record of what was published"):
-        archived(path, prices)
+        archived(either_path, prices)
 
 
-def test_a_rollback_that_fails_changes_nothing(path, monkeypatch):
+def test_a_rollback_that_fails_changes_nothing(either_path, monkeypatch):
     prices = some_prices()
-    pv.update(archived(path, prices[:, :-1]), prices)
+    pv.update(archived(either_path, prices[:, :-1]), prices)
 
-    def full_disk(*arguments):
-        raise OSError("no space left")
+    def full_disk(draft, name):
+        if name in ("manifest.json", either_path.name):
+            raise OSError("no space left")
 
-    monkeypatch.setattr(committing, "write_tail", full_disk)
-    monkeypatch.setattr(committing, "whole_block", full_disk)
+    intercept(monkeypatch, LocalFolder, "add", before=full_disk)
     with pytest.raises(pv.ArchiveError, match="unchanged"):
-        pv.rollback(path)
+        pv.rollback(either_path)
+    assert_is_full_run(either_path, prices)
+    assert len(pv.history(either_path)) == 2
+
+
+def test_a_night_that_fails_before_its_commit_leaves_no_file(path, monkeypatch):
+    prices = some_prices()
+    before = snapshot(archived(path, prices[:, :-1]))
+
+    def full_disk(draft, name):
+        if name.startswith("index"):
+            raise OSError("no space left")
+
+    intercept(monkeypatch, LocalFolder, "add", before=full_disk)
+    with pytest.raises(pv.ArchiveError, match="unchanged"):
+        pv.update(path, prices)
+    assert snapshot(path) == before
+
+
+def test_a_commit_that_goes_through_and_then_fails_keeps_its_files(path, monkeypatch):
+    prices = some_prices()
+    archived(path, prices[:, :-1])
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    intercept(monkeypatch, LocalFolder, "commit", after=interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        pv.update(path, prices)
     assert_is_full_run(path, prices)
-    assert len(pv.history(path)) == 2
 
 
 def test_the_command_says_how_far_back_it_reaches(tmp_path, capsys):

@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 
-from panelvar._forecast.settings import Settings
-from panelvar._panel.changes import log_returns
-from panelvar._panel.labels import day_numbers
-from panelvar._update.reconciling import NewRows, Policy, reconcile
+import panelvar as pv
 from tests.archive.support import some_prices
+
+pytestmark = pytest.mark.filterwarnings("ignore:the new data restate")
 
 
 def decimals(count):
@@ -22,16 +21,18 @@ def single_precision(prices):
     return prices.astype(np.float32).astype(float).round(6)
 
 
-def restated(old, new):
-    archived = log_returns(old)
-    days, rows = day_numbers(archived["time"].values), np.arange(len(old))
-    given = NewRows(
-        rows, day_numbers(new["time"].values), rows < 0, log_returns(new).values, new.values
-    )
-    found = reconcile(Settings(), days, {"returns": archived.values}, given, Policy()).restated[
-        "returns"
-    ]
-    return [(row, int(np.searchsorted(days, day)) + 1) for row, day in found[["row", "day"]]]
+@pytest.fixture
+def restated(tmp_path):
+    """Gives the row and column of each price whose return an update finds restated."""
+
+    def find(old, new):
+        if not (path := tmp_path / "risk").exists():
+            pv.save(pv.forecast(pv.log_returns(old), pv.Historical(window=10), 0.9), path)
+        found = pv.update(path, new).restatements
+        rows = old.get_index("asset").get_indexer(found["asset"])
+        return list(zip(rows, old.get_index("time").get_indexer(found["date"]), strict=True))
+
+    return find
 
 
 @pytest.mark.parametrize("reach", [3, 600])
@@ -50,7 +51,7 @@ def restated(old, new):
     ],
 )
 def test_rescaled_and_rounded_prices_restate_nothing_but_a_real_change(
-    before, after, factor, reach
+    restated, before, after, factor, reach
 ):
     true = some_prices(30, 600) * np.geomspace(0.2, 20, 30)[:, None]
     old = true.copy(data=before(true.values))
@@ -60,13 +61,13 @@ def test_rescaled_and_rounded_prices_restate_nothing_but_a_real_change(
 
 
 @pytest.mark.parametrize("digits", [2, 4])
-def test_three_units_of_the_last_digit_are_a_restatement(digits):
+def test_three_units_of_the_last_digit_are_a_restatement(restated, digits):
     old = some_prices(1, 600).round(digits)
     new = old.copy()
     new[0, 300] = round(new[0, 300].item() + 3 * 10.0**-digits, digits)
     assert restated(old, new) == [(0, 300), (0, 301)]
 
 
-def test_a_few_round_prices_are_not_taken_for_coarse_ones():
+def test_a_few_round_prices_are_not_taken_for_coarse_ones(restated):
     old = some_prices(1, 3).copy(data=[[100.0, 101, 102]])
     assert restated(old, old.copy(data=[[100.0, 101, 103]])) == [(0, 2)]

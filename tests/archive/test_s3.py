@@ -1,3 +1,4 @@
+import json
 import os
 import pickle
 import uuid
@@ -9,14 +10,14 @@ import xarray as xr
 from obstore.store import S3Store
 
 import panelvar as pv
-from panelvar._archive.bucket import Bucket
-from panelvar._archive.reading import load_manifest
-from panelvar._cli.main import main
 from panelvar._io import buckets
 from tests.archive import s3
 from tests.archive.support import (
+    Bucket,
     assert_is_full_run,
     assert_same_bits,
+    intercept,
+    main,
     python,
     run_on,
     some_prices,
@@ -99,19 +100,21 @@ def test_a_reader_outlives_one_update_and_is_told_after_two(archive):
         reader["returns"].compute()
 
 
-def test_of_two_writers_the_later_fails_at_its_commit_and_leaves_nothing(archive, monkeypatch):
-    put, after_first = Bucket._put_if, []
+def test_of_two_writers_the_later_fails_at_its_commit_and_leaves_nothing(server, archive, use_port):
+    overtaken, after_first = [], []
 
-    def overtaken(self, name, content, tag):
-        if name == "manifest.json":
-            monkeypatch.setattr(Bucket, "_put_if", put)
-            pv.update(archive, PRICES[:, :-1])
+    def overtake(request):
+        if request.command == "PUT" and request.path.endswith("manifest.json") and not overtaken:
+            overtaken.append(True)
+            with dask.config.set(scheduler="sync"):
+                pv.update(archive, PRICES[:, :-1])
             after_first.append(names(archive))
-        return put(self, name, content, tag)
 
-    monkeypatch.setattr(Bucket, "_put_if", overtaken)
-    with pytest.raises(pv.ArchiveError, match="another process"):
-        pv.update(archive, PRICES)
+    with s3.relay(server.port, overtake) as (port, _):
+        use_port(port)
+        with pytest.raises(pv.ArchiveError, match="another process"):
+            pv.update(archive, PRICES)
+    use_port(server.port)
     assert names(archive) == after_first[0]
     assert_is_full_run(archive, PRICES[:, :-1], **HS)
 
@@ -132,13 +135,15 @@ def test_a_run_killed_at_its_commit_is_refused_and_then_resumed(server, address,
         pv.open_archive(address)
     assert main(words) == 0
     assert "1 of 1 parts were there" in capsys.readouterr().err
-    assert names(address) == load_manifest(Bucket(address))[0].names | {"manifest.json"}
+    manifest = json.loads(Bucket(address).read("manifest.json"))
+    files = [manifest["index"], *manifest["blocks"][0]["parts"]]
+    assert names(address) == {"manifest.json", *(file["file"] for file in files)}
 
 
 def test_a_server_that_goes_away_leaves_the_old_archive(server, archive, monkeypatch):
-    add, reader = Bucket.add, pv.open_archive(archive)
+    reader = pv.open_archive(archive)
     with monkeypatch.context() as patch, dask.config.set(scheduler="sync"):
-        patch.setattr(Bucket, "add", lambda *arguments: add(*arguments) or server.stop())
+        intercept(patch, Bucket, "add", after=lambda *ignored: server.stop())
         try:
             for work in (lambda: pv.update(archive, PRICES), reader.compute):
                 with pytest.raises(pv.ArchiveError, match="the store at http://127"):

@@ -138,6 +138,23 @@ def test_each_chunk_is_computed_once(tmp_path, name):
     assert calls == [(2, 60)] * 2
 
 
+def test_the_market_is_made_first_so_that_no_block_waits_for_all_the_returns(tmp_path):
+    steps = []
+
+    def noted(step):
+        return lambda block: steps.append(step) or block
+
+    returns = random_returns(30, 300).chunk(asset=10)
+    expected = pv.forecast(returns, "adaptive", market="auto").compute()
+    returns.data = returns.data.map_blocks(noted("read"), meta=np.empty((0, 0)))
+    risk = pv.forecast(returns, "adaptive", market="auto")
+    risk["pit"].data = risk["pit"].data.map_blocks(noted("forecast"), meta=np.empty((0, 0, 0)))
+    with dask.config.set(scheduler="sync"):
+        pv.save(risk, tmp_path / "risk")
+    assert steps == ["read"] * 3 + ["read", "forecast"] * 3
+    assert_same_bits(pv.open_archive(tmp_path / "risk"), expected)
+
+
 @both_kinds
 def test_one_asset_or_one_day_reads_nothing_else(risk, tmp_path, name, monkeypatch):
     pv.save(risk, tmp_path / name)

@@ -7,11 +7,10 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._models.registry import REGISTRY
-from panelvar._update import committing
 from tests.archive.support import (
     LEVELS,
     MODELS,
+    REGISTRY,
     archived,
     assert_is_full_run,
     assert_same_bits,
@@ -40,35 +39,51 @@ def test_the_archives_settings_are_kept(tmp_path, options):
     assert_is_full_run(path, prices, **options)
 
 
-def test_a_second_identical_update_changes_nothing(path):
+def test_a_second_identical_update_changes_nothing(either_path):
     prices = some_prices()
-    archived(path, prices[:, :-2])
-    done = pv.update(path, prices[:, -4:].to_pandas().T)
+    archived(either_path, prices[:, :-2])
+    done = pv.update(either_path, prices[:, -4:].to_pandas().T)
     assert (done.changed, len(done.dates), done.returns, done.forecast) == (True, 2, 10, 5)
-    before = snapshot(path)
+    before = snapshot(either_path)
     for given in (prices[:, -4:], prices, prices[:, :50]):
-        assert not pv.update(path, given).changed
-    assert snapshot(path) == before
-    assert_is_full_run(path, prices)
+        assert not pv.update(either_path, given).changed
+    assert snapshot(either_path) == before
+    assert_is_full_run(either_path, prices)
+
+
+def test_an_update_gives_its_figures_with_their_unit_and_those_of_the_night_before(path):
+    levels = some_prices(2).assign_coords(unit=("asset", ["", "bp"]))
+    first = pv.forecast(pv.changes(levels[:, :-1], absolute=["A1"]), MODELS, LEVELS)
+    pv.save(first, path)
+    assert pv.update(path, levels[:, :-1]).previous is None
+    for _ in range(2):  # the second changes nothing
+        done = pv.update(path, levels[:, -3:])
+        assert_same_bits(done.tomorrow, stored(path).drop_dims("time"))
+        assert_same_bits(done.previous, first.drop_dims("time"))
+    assert done.unit.to_dict() == {"A0": "log return", "A1": "fall in bp"}
 
 
 @pytest.mark.filterwarnings("ignore:unused rows .a new asset.s only price")
-def test_listings_delistings_and_late_markets_night_after_night(path):
+def test_listings_delistings_and_late_markets_night_after_night(either_path):
     rng = np.random.default_rng(1)
     prices = some_prices(7, 112)
     prices[0, 98:] = np.nan  # delisted, and ended by the last night
     prices[5, :103] = prices[6, :107] = np.nan  # listed
     prices[3:, 105] = np.nan  # a day on which only the late market trades
     prices[1:5, 96:] = prices[1:5, 96:].where(rng.random((4, 16)) > 0.1)
-    archived(path, prices[:5, :100])
+    archived(either_path, prices[:5, :100])
     for stop in (101, 104, 105, 106, 107, 108, 109, 112):
         tonight = prices[:, stop - 8 : stop].copy()
         if stop < 112:
             tonight[1:3, -1] = np.nan
-        pv.update(path, tonight.dropna("asset", how="all").dropna("time", how="all")[::-1])
-    assert_same_bits(pv.open_archive(path), run_on(prices))
-    pv.verify(path)
-    assert stored(path)["status"].values[0].tolist() == ["ended", *["ok"] * 4, *["too_short"] * 2]
+        pv.update(either_path, tonight.dropna("asset", how="all").dropna("time", how="all")[::-1])
+    assert_same_bits(pv.open_archive(either_path), run_on(prices))
+    pv.verify(either_path)
+    assert stored(either_path)["status"].values[0].tolist() == [
+        "ended",
+        *["ok"] * 4,
+        *["too_short"] * 2,
+    ]
 
 
 def test_a_late_market_may_bring_a_date_before_the_last(path):
@@ -81,12 +96,12 @@ def test_a_late_market_may_bring_a_date_before_the_last(path):
     assert_is_full_run(path, prices)
 
 
-def test_many_listings_bring_their_history_and_their_labels(path):
+def test_many_listings_bring_their_history_and_their_labels(either_path):
     prices = some_prices(400, 70).assign_coords(sector=("asset", ["IT"] * 3 + ["Utilities"] * 397))
     prices = prices.assign_coords(asset=[*"ABC", *(f"LONGER{n}" for n in range(397))])
-    archived(path, prices[:3, :-1], models=MODELS[:1])
-    assert pv.update(path, prices).listed == prices["asset"].values[3:].tolist()
-    assert_is_full_run(path, prices, models=MODELS[:1], chunk=400)
+    archived(either_path, prices[:3, :-1], models=MODELS[:1])
+    assert pv.update(either_path, prices).listed == prices["asset"].values[3:].tolist()
+    assert_is_full_run(either_path, prices, models=MODELS[:1], chunk=400)
 
 
 def test_a_listing_without_a_label_gets_a_missing_one(tmp_path):
@@ -178,11 +193,9 @@ def test_returns_can_be_given_instead_of_prices(tmp_path):
     assert_is_full_run(path, prices)
 
 
-def test_tails_stay_short_and_old_parts_untouched(tmp_path, monkeypatch):
-    monkeypatch.setattr(committing, "_SMALL_ARCHIVE_CELLS", 0)
-    monkeypatch.setattr(committing, "_FOLD_DAYS", 4)
+def test_tails_stay_short_and_old_parts_untouched(path):
     prices = some_prices(6, 70)
-    path = archived(tmp_path / "risk", prices[:, :58], models=MODELS[:1])
+    archived(path, prices[:, :58], models=MODELS[:1])
     blocks = json.loads((path / "manifest.json").read_text())["blocks"]
     for stop in range(59, 71):
         bases = {block["parts"][0]["file"] for block in blocks}
@@ -248,12 +261,12 @@ def test_an_updated_archive_is_replaced_only_on_request(tmp_path, name):
     assert_is_full_run(path, prices[:2])
 
 
-def test_a_reader_keeps_the_archive_that_it_opened(path):
+def test_a_reader_keeps_the_archive_that_it_opened(either_path):
     prices = some_prices()
-    reader = pv.open_archive(archived(path, prices[:, :-1]))
+    reader = pv.open_archive(archived(either_path, prices[:, :-1]))
     revised = prices.copy()
     revised[:, 60] *= 1.01
-    pv.update(path, revised, restate=True)
+    pv.update(either_path, revised, restate=True)
     assert_same_bits(reader, run_on(prices[:, :-1]))
 
 

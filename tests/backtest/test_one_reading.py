@@ -1,40 +1,18 @@
-"""`run` backtests what it writes without reading it again, and reductions hold no panel."""
+"""Reductions over assets read each chunk once, and hold no panel."""
 
 import logging
 
 import dask
 import dask.array as da
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from dask.callbacks import Callback
 from distributed import Client, SchedulerPlugin
 
 import panelvar as pv
-from panelvar._backtest import assessment
-from panelvar._cli.main import main
 from panelvar._cli.progress import telling_of_compilation
 from panelvar._jit import kernel
-
-
-@pytest.mark.parametrize("start", [[], ["--start", "2021-03"]])
-def test_a_run_prints_what_a_reading_of_its_archive_gives(start, tmp_path, capsys, monkeypatch):
-    moves = 0.01 * np.random.default_rng(0).standard_t(4, (420, 5))
-    moves[390:400, 1] = 0
-    dates = pd.bdate_range("2020-01-01", periods=420, name="date")
-    pd.DataFrame(np.exp(moves.cumsum(axis=0) + 5), dates, list("ABCDE")).to_csv(tmp_path / "p.csv")
-    words = ["run", f"{tmp_path}/p.csv", "-o", f"{tmp_path}/risk/", "--chunk-size", "2", *start]
-    words += ["--models", "hs250,adaptive"]
-    with monkeypatch.context() as patch:
-        patch.delattr(assessment, "reduce_chunks")
-        assert main(words) == 0
-    first = capsys.readouterr()
-    assert main(words) == 0
-    resumed = capsys.readouterr()
-    assert "3 of 3 parts were there" in resumed.err
-    assert "stale" in first.out
-    assert first.out == resumed.out
 
 
 def summary_and_comparison(risk):

@@ -1,6 +1,7 @@
 """A book's archive from night to night, against full runs."""
 
 import json
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._cli.main import main
+from tests.archive.support import LocalFolder, intercept, main
 
 DATES = pd.bdate_range("2020-01-01", periods=290)
 STEPS = np.random.default_rng(1).normal(0, 0.01, (290, 3))
@@ -143,3 +144,51 @@ def test_a_breach_has_the_exit_code_before_any_other(tmp_path, monkeypatch, flag
         night = f"update book new.csv --limits limits.csv --json night.json {flags}"
         assert main(night.split()) == expected
         assert json.loads((tmp_path / "night.json").read_text())["exit_code"] == expected
+
+
+def test_python_reaches_all_that_the_command_reports(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    prices = PRICES.rename_axis("date")
+    risk = full(rows(0, A=10), prices[:-2], horizon=5, base_currency="EUR")
+    limits = pd.DataFrame({"node": risk["asset"], "measure": "VaR", "horizon": 5, "limit": 2})
+    limits.to_csv("limits.csv", index=False)
+    night = prices[-6:].copy()
+    night.iloc[1, 0] *= 1.01
+    night.iloc[-1, 2] *= 5
+    night.to_csv("night.csv")
+    for name in ("python", "command"):
+        pv.save(risk, name)
+        assert pv.update(name, prices[-4:-1]).previous.equals(risk.drop_dims("time"))
+    before = pv.open_archive("python").drop_dims("time").compute()
+    flags = "--limits limits.csv --findings findings.csv --json night.json"
+    assert main(f"update command night.csv {flags}".split()) == 6
+    with pytest.warns(pv.DataWarning, match="restate|suspect"):
+        done = pv.update("python", pv.read_prices("night.csv"))
+    assert done.findings["finding"].tolist() == ["restated", "restated", "suspect_move"]
+    written = pd.read_csv("findings.csv", parse_dates=["date"])
+    pd.testing.assert_frame_equal(written, done.findings, check_dtype=False)
+    assert done.unit.tolist() == ["EUR"]
+    used = pv.check_limits(done.tomorrow, limits, previous=done.previous)
+    (printed,) = json.loads((tmp_path / "night.json").read_text())["limits"]
+    for column in ("utilisation", "previous_utilisation", "newly_in_breach"):
+        assert printed[column] == pytest.approx(used[column].item(), rel=1e-13)
+    assert not printed["newly_in_breach"]
+    # New positions on the same date are still compared with the night before.
+    again = pv.update("python", prices[-4:-1], positions=rows(-1, A=1))
+    xr.testing.assert_equal(again.previous, before)
+
+
+def test_a_night_reads_each_table_once(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pv.save(full(rows(0, A=10), PRICES[:-3]), "book")
+    for day in (-3, -2):
+        pv.update("book", PRICES[day - 3 : day + 1], positions=rows(day, A=-day))
+    PRICES[-4:].rename_axis("date").to_csv("night.csv")
+    (tmp_path / "limits.csv").write_text("node,measure,limit\nTech,stress,1e9\n")
+    opened = []
+    intercept(monkeypatch, LocalFolder, "open_netcdf", before=lambda file: opened.append(file.file))
+    assert main(["update", "book", "night.csv", "--limits", "limits.csv", "--shock", "A=-9%"]) == 0
+    tables = Counter(name.rpartition("-")[0] for name in opened if name.startswith("tables/"))
+    # The command looks at the last one's labels before it reads the prices.
+    assert tables.pop("tables/table-book-returns-3") == 2
+    assert list(tables.values()) == [1] * 8

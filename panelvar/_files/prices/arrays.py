@@ -107,7 +107,8 @@ def _on_assets_and_dates(
     names = _names(source, array, others[0], request) if others else [clean_text(source.stem)]
     days = _days(source, array[time], request)
     per_chunk = max(1, min(_CELLS_PER_CHUNK // len(days), -(-len(names) // 8)))
-    chunked = array.drop_encoding().chunk({time: -1} | dict.fromkeys(others, per_chunk))
+    chunks = {time: -1} | dict.fromkeys(others, per_chunk)
+    chunked = array.drop_encoding().chunk(chunks, token=_token(source, array))
     data = chunked.transpose(*others, time).data.astype(np.float64)
     coords = {
         name: ("asset", coord.to_numpy())
@@ -122,6 +123,14 @@ def _on_assets_and_dates(
     if (np.diff(days) < 0).any():
         panel = panel.isel(time=np.argsort(days)).chunk(time=-1)
     return panel
+
+
+def _token(source: Source, data: xr.DataArray | xr.Dataset) -> str | None:
+    """Name the values of a netCDF file alike in every process, so that a run on them can resume."""
+    if source.path is None or source.format != "netcdf" or data.chunks:
+        return None
+    status, name = source.path.stat(), data.name if isinstance(data, xr.DataArray) else None
+    return f"{source.path.resolve()} {status.st_mtime_ns} {status.st_size} {name} {data.sizes}"
 
 
 def _is_spare(array: xr.DataArray, dim: Hashable) -> bool:
@@ -153,7 +162,8 @@ def _variable(
     has_fields = bool(request.options.get("value_column")) or are_fields(list(daily), request)
     one_each = all(v.ndim == 1 and not name.startswith("__") for name, v in daily.items())
     if one_each and (request.options.get("layout") == "wide" or not has_fields):
-        return stored[list(daily)].chunk().to_dataarray("asset"), "a variable for each asset"
+        chunked = stored[list(daily)].chunk(token=_token(source, stored))
+        return chunked.to_dataarray("asset"), "a variable for each asset"
     ranks = {name: rank for name in daily if (rank := field_rank(name, request)) is not None}
     if len(daily) == 1 and not has_fields:
         ranks = dict.fromkeys(daily, 0)

@@ -1,0 +1,143 @@
+"""The figures for tomorrow as each night published them, whatever has become of them since.
+
+Format 2 has four places for an edition, which only this module and `transaction` know:
+
+- the figures that now stand are the archive's own variables without time;
+- a forecast's earlier ones are in the manifest's `published`, and take the archive's labels;
+- a forecast's withdrawn ones are the table `withdrawn-N`, with labels of their own;
+- a book's, earlier or withdrawn, are the table `book-figures-N`, since its labels change freely.
+
+N is the number of the commit that published them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from panelvar._archive.digests import figures_digest
+from panelvar._archive.manifest import PUBLISHED, ROLLBACK, EditionRecord, Layout
+from panelvar._archive.parts import FolderFile, read_dataset
+from panelvar._archive.reading import Archive
+from panelvar._errors import ArchiveError
+
+_EDITION = "edition"
+
+
+@dataclass(frozen=True)
+class Edition:
+    """The figures for tomorrow that one commit published."""
+
+    date: str
+    """The archive's last date at the time."""
+    commit: int
+    """The number of the update that published them. 0 for the run, or if no commit is on record."""
+    is_withdrawn: bool
+    read: Callable[[], xr.Dataset]
+    """Gives the variables without time, in memory."""
+
+
+def editions(archive: Archive) -> list[Edition]:
+    """Every edition, in the order of publication. The last that is not withdrawn now stands."""
+    if keeps_editions_as_tables(archive):
+        return _editions_in_tables(archive)
+    manifest = archive.manifest
+    withdrawn, found, publishers = manifest.withdrawn, [], {}
+    for commit in manifest.commits:
+        if commit.published and commit.number in withdrawn:
+            read = partial(archive.table, withdrawn_table(commit.number))
+            found.append(Edition(commit.last_date, commit.number, True, read))
+        elif commit.published and commit.undo:
+            publishers[commit.undo.editions + 1] = commit.number
+    for index, record in enumerate(manifest.published):
+        read = partial(read_published, archive, index)
+        found.append(Edition(record.date, publishers.get(index, 0), False, read))
+    latest = publishers.get(len(manifest.published), 0)
+    found.append(Edition(archive.last_date, latest, False, partial(current_figures, archive)))
+    return sorted(found, key=lambda edition: edition.commit)
+
+
+def standing_editions(archive: Archive) -> list[Edition]:
+    """The editions that no rollback has withdrawn, oldest first."""
+    return [edition for edition in editions(archive) if not edition.is_withdrawn]
+
+
+def current_figures(archive: Archive) -> xr.Dataset:
+    """The variables that have no time dimension, in memory."""
+    return archive.load(list(archive.figure_variables), {})
+
+
+def keeps_editions_as_tables(archive: Archive) -> bool:
+    """Whether the archive is a book's that can be updated."""
+    return "book-returns-1" in archive.manifest.tables
+
+
+def book_figures_table(commit: int) -> str:
+    return f"book-figures-{commit}"
+
+
+def withdrawn_table(commit: int) -> str:
+    return f"withdrawn-{commit}"
+
+
+def _editions_in_tables(archive: Archive) -> list[Edition]:
+    run, *later = archive.manifest.commits
+    withdrawn, current = archive.manifest.withdrawn, [run, *archive.manifest.standing_updates][-1]
+    found = []
+    for commit in (run, *(commit for commit in later if commit.kind != ROLLBACK)):
+        read = partial(archive.table, book_figures_table(commit.number))
+        if commit is current:
+            read = partial(current_figures, archive)
+        number = 0 if commit is run else commit.number
+        found.append(Edition(commit.last_date, number, commit.number in withdrawn, read))
+    return found
+
+
+def read_published(archive: Archive, index: int) -> xr.Dataset:
+    """One entry of the manifest's `published`, checked against its digest."""
+    record = archive.manifest.published[index]
+    labels = archive.template.isel(asset=slice(record.assets))
+    if record.file:
+        with FolderFile(archive.path, record.file).open() as file:
+            figures = read_dataset(file, archive.figure_variables, {})
+    else:
+        figures = _read_stack(archive, slice(index, index + 1))
+        figures = figures.isel({_EDITION: 0, "asset": slice(record.assets)})
+    if figures_digest(figures) != record.figures_digest:
+        raise ArchiveError(f"the figures published on {record.date} in {archive.path} are altered")
+    return labels[list(figures.data_vars)].copy(deep=False, data=figures.data_vars)
+
+
+def stack_published(
+    archive: Archive, records: Sequence[EditionRecord], newest: xr.Dataset
+) -> xr.Dataset:
+    """The group `published` of a single file: the editions of `records` along one more dimension.
+
+    `newest` has the figures of the last of them. The others are read from the archive.
+    """
+    earlier = _read_stack(archive, slice(len(records) - 1)) if len(records) > 1 else None
+    arrays = {}
+    for name, array in newest.data_vars.items():
+        blank = {"f": np.nan, "M": np.datetime64("NaT", "s")}.get(array.dtype.kind)
+        stack = np.zeros((len(records), *array.shape), array.dtype)
+        if blank is not None:
+            stack[...] = blank
+        if earlier is not None:
+            shared = tuple(map(slice, map(min, earlier[name].shape, stack.shape)))
+            stack[shared] = earlier[name].to_numpy()[shared]
+        stack[-1] = array
+        arrays[name] = xr.Variable((_EDITION, *array.dims), stack, array.attrs)
+    dates = {"date": (_EDITION, [record.date for record in records])}
+    return xr.Dataset(arrays, {dim: newest[dim].variable for dim in newest.dims} | dates)
+
+
+def _read_stack(archive: Archive, indexes: slice) -> xr.Dataset:
+    variables = {
+        name: Layout((_EDITION, *layout.dims), layout.dtype, False)
+        for name, layout in archive.figure_variables.items()
+    }
+    assert archive.single is not None
+    with archive.single.open() as file:
+        return read_dataset(file.groups[PUBLISHED], variables, {_EDITION: indexes})

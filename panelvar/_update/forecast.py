@@ -1,0 +1,321 @@
+"""A forecast's archive from night to night: how a plan is applied to it, and how that is undone."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.base import compute
+from dask.delayed import Delayed, delayed
+from numpy.typing import NDArray
+
+from panelvar._archive.blocks import usual_block_size
+from panelvar._archive.digests import input_variables, plain_attrs
+from panelvar._archive.editions import standing_editions
+from panelvar._archive.manifest import Commit, Undo
+from panelvar._archive.reading import Archive
+from panelvar._archive.transaction import Arrays, Transaction
+from panelvar._errors import InputError, some_of, warn
+from panelvar._forecast.inputs import recorded_inputs
+from panelvar._forecast.settings import NEEDED_ATTRS, Settings, recorded_models
+from panelvar._forecast.variables import forecast_outputs
+from panelvar._models.protocol import Model
+from panelvar._models.shared_inputs import SHARED_INPUTS, check_market_size
+from panelvar._panel.changes import returns_output
+from panelvar._panel.chunks import chunk_slices
+from panelvar._panel.quality import Status
+from panelvar._series.kinds import is_absolute
+from panelvar._types import Bools, Floats
+from panelvar._update.admitting import News
+from panelvar._update.announcements import changed_rows
+from panelvar._update.extending import COMPARED_DAYS, BlockUpdate
+from panelvar._update.planning import Panels, Plan, blank_like, days_of, series_variables
+from panelvar._update.reconciling import CHANGE, on_days
+from panelvar._update.repairing import KeptRepairs, relabelled
+from panelvar._update.target import Applied
+
+# Late reports and new listings move a recomputed market a little; another series moves it more.
+_DRIFT = 0.25
+
+
+class ForecastTarget:
+    """The `Target` of a forecast. Only the days that a change reaches are computed and written."""
+
+    def __init__(self, transaction: Transaction, models: Iterable[Model]) -> None:
+        self._transaction, self._archive, self._models = transaction, transaction.archive, models
+        self.labels = self._archive.template
+        if reason := _why_not_updatable(self.labels):
+            raise InputError(f"{self._archive.path} cannot be updated: {reason}")
+        self.repairs = KeptRepairs.of(self._archive)
+
+    @cached_property
+    def settings(self) -> Settings:
+        return Settings.to_continue(self.labels, self._models)
+
+    @property
+    def as_of(self) -> xr.DataArray:
+        return self._transaction.figures["as_of"]
+
+    def blocks(self, assets: int) -> list[tuple[int, Delayed | None]]:
+        """New listings fill up the last block, and then new ones."""
+        *full, last = (block.assets for block in self._archive.blocks)
+        room = max(*full, last, usual_block_size(assets, self.labels.sizes["time"]))
+        rest = assets - sum(full)
+        sizes = [*full, *(min(room, rest - start) for start in range(0, rest, room))]
+        loaded = dict(enumerate(self._transaction.loaded_blocks))
+        return [(size, loaded.get(number)) for number, size in enumerate(sizes)]
+
+    def apply(self, plan: Plan, news: News) -> Applied:
+        transaction, template = self._transaction, plan.template
+        updates = self._block_updates(self.settings, template, plan.sizes, plan.changes)
+        publishes = any(update.first_changed() is not None for update in updates)
+        # Without new figures there may still be repairs or announcements to keep.
+        changed = publishes or bool(plan.new.repairs.new or changed_rows(self.labels, template))
+        tomorrow, undo = transaction.figures, None
+        if changed:
+            make = partial(self._made_from_panel, updates)
+            series = plan.extended_series(self._series, make)
+            updates = [replace(update, series=series) for update in updates]
+            tomorrow = transaction.put_blocks(template, updates)
+            undo = self._put_undo(plan)
+        if publishes:
+            transaction.publish()
+        was_alive = _is_alive(transaction.figures)
+        expected = np.pad(was_alive, (0, template.sizes["asset"] - len(was_alive)))
+        if not expected.any():
+            expected = _is_alive(tomorrow)
+        has_figure = (tomorrow["status"] == Status.OK.value).any("model").to_numpy()
+        is_forecast = expected & has_figure & plan.is_current & ~plan.is_waiting
+        counts = int((expected | plan.is_waiting).sum()), int(is_forecast.sum())
+        return Applied(changed, template, tomorrow, *counts, undo)
+
+    def undo(self, updates: Sequence[Commit]) -> None:
+        """Cut off the new dates and assets, and put back the values that were overwritten."""
+        archive, template = self._archive, self.labels
+        for update in reversed(updates):
+            template = _labels_before(archive, template, update)
+        days, assets = days_of(template), template.sizes["asset"]
+        cells = _overwritten_cells(archive, updates)
+        cells = cells[cells["day"].isin(days) & (cells["place"] < assets)]
+        changes = {n: _as_changes(cells[cells["panel"] == n]) for n in input_variables(template)}
+        sizes = [min(s.stop, assets) - s.start for s in archive.slices if s.start < assets]
+        blocks = self._block_updates(Settings.of(self.labels), template, sizes, changes)
+        if any(block.since.min() < len(days) for block in blocks):  # only then are models needed
+            blocks = [replace(block, settings=self.settings) for block in blocks]
+        series = {name: on_days(x, days_of(self.labels), days) for name, x in self._series.items()}
+        earlier = [e for e in standing_editions(archive) if e.commit < updates[0].number]
+        figures = earlier[-1].read()
+        for number, rows in enumerate(chunk_slices(sizes)):
+            own = {str(name): x.to_numpy() for name, x in figures.isel(asset=rows).items()}
+            blocks[number] = replace(blocks[number], series=series, figures=own)
+        self._transaction.put_blocks(template, blocks)
+        for update in updates:
+            for name in (_cells_table(update.number), _labels_table(update.number)):
+                self._transaction.put_table(name, None)
+
+    @cached_property
+    def _series(self) -> Panels:
+        """The archived inputs that are one series over time, by variable."""
+        layouts = self._archive.data_variables
+        wanted = {name: layouts[name] for name in series_variables(self.labels).values()}
+        return self._archive.blocks[0].read(wanted, {})
+
+    def _block_updates(
+        self, settings: Settings, template: xr.Dataset, sizes: Sequence[int], changes: Arrays
+    ) -> list[BlockUpdate]:
+        slices, old_assets = chunk_slices(sizes), self.labels["asset"].to_numpy()
+        stored = dict(enumerate(self._archive.slices))
+        by_block = {name: _split(cells, slices) for name, cells in changes.items()}
+        old_days = days_of(self.labels)
+        return [
+            BlockUpdate(
+                settings=settings,
+                labels=template.isel(asset=rows),
+                old_assets=old_assets[stored.get(number, slice(0))],
+                old_days=old_days,
+                changes={name: cells[number] for name, cells in by_block.items()},
+            )
+            for number, rows in enumerate(slices)
+        ]
+
+    def _made_from_panel(self, updates: Sequence[BlockUpdate], names: list[str]) -> Panels:
+        """Make shared inputs from the updated returns, for the new days and some before them."""
+        try:
+            check_market_size(sum(update.labels.sizes["asset"] for update in updates))
+        except InputError as error:
+            raise InputError(f"{error}. Pass the market on the new dates as market=") from None
+        loaded = dict(enumerate(self._transaction.loaded_blocks))
+        tasks = (
+            delayed(partial(BlockUpdate.market_sums, update), pure=False)(loaded.get(number))
+            for number, update in enumerate(updates)
+        )
+        sums, made = compute(*tasks), {}
+        for name in names:
+            total = xr.DataArray(sum(of_block[name].to_numpy() for of_block in sums))
+            made[name] = SHARED_INPUTS[name].of_sum(total).to_numpy()
+            if not self.settings.auto_market:
+                days = updates[0].days[-len(made[name]) :]
+                recomputed = on_days(made[name], days, days_of(self.labels))
+                _warn_if_another_series(name, self._series[name], recomputed)
+        return made
+
+    def _put_undo(self, plan: Plan) -> Undo:
+        """Keep what undoes the plan. That is little, since new dates and assets are cut off."""
+        old, new, number = self.labels, plan.template, self._transaction.number
+        tables = {
+            _cells_table(number): _cells_to_overwrite(plan),
+            _labels_table(number): _relabelled_assets(old, new),
+        }
+        for name, table in tables.items():
+            if table.sizes["cell"]:
+                self._transaction.put_table(name, table)
+        then, now = plain_attrs(old.attrs), plain_attrs(new.attrs)
+        return Undo(
+            assets=old.sizes["asset"],
+            editions=len(self._archive.manifest.published),
+            days=np.setdiff1d(days_of(new), days_of(old)).tolist(),
+            names={name: old_name for old_name, name in plan.new.repairs.new_names.items()},
+            attrs={k: then.get(k) for k in sorted({*then, *now}) if then.get(k) != now.get(k)},
+            types={
+                key: old[key].dtype.str if key in old.coords else None
+                for key in map(str, new.coords)
+                if key != "asset" and (key not in old.coords or old[key].dtype != new[key].dtype)
+            },
+        )
+
+
+def _why_not_updatable(risk: xr.Dataset) -> str:
+    if "look_ahead" in risk.attrs:
+        return "its forecasts were made with hindsight"
+    inputs = recorded_inputs(risk).values()
+    needed = {"returns", "status", "as_of", "asset", "time", "model", "level", *inputs}
+    if lacking := sorted((needed | NEEDED_ATTRS) - {*risk.data_vars, *risk.indexes, *risk.attrs}):
+        return f"it is not a whole forecast of named assets, since it lacks {some_of(lacking)}"
+    outputs = forecast_outputs(risk["time"].dtype, Settings.of(risk).horizon.days)
+    dims = {output.name: {"asset", *output.dims} for output in outputs}
+    dims |= {name: {"time", *{"asset"} & set(risk[name].dims)} for name in inputs}
+    foreign = [name for name, a in risk.data_vars.items() if set(a.dims) != dims.get(str(name))]
+    foreign += [
+        name
+        for name, coord in risk.coords.items()
+        if name not in risk.dims
+        and {"asset", "time"} & set(coord.dims)
+        and coord.dims != ("asset",)
+    ]
+    foreign += [name for name in ("returns", *inputs) if risk[name].dims[-1] != "time"]
+    if foreign:
+        return f"`forecast` does not give {some_of(foreign)} in that shape"
+    if any(
+        risk[name].dtype.itemsize < 8 for name in risk.data_vars if risk[name].dtype.kind == "f"
+    ):
+        return "its numbers have been rounded to single precision"
+    if not risk.get_index("time").is_monotonic_increasing:
+        return "its dates are not in order"
+    if unknown := set(risk["model"].to_numpy()) - set(recorded_models(risk)):
+        return f"it does not record the parameters of {some_of(sorted(unknown))}"
+    return ""
+
+
+def _split(changes: NDArray[Any], slices: Sequence[slice]) -> list[NDArray[Any]]:
+    """The changes of each block, in their order, with rows counted from the block's first."""
+    changes = changes[np.argsort(changes["row"], kind="stable")]
+    starts = [rows.start for rows in slices]
+    of_blocks = np.split(changes, changes["row"].searchsorted(starts[1:]))
+    for own, start in zip(of_blocks, starts, strict=True):
+        own["row"] -= start
+    return of_blocks
+
+
+def _is_alive(figures: xr.Dataset) -> Bools:
+    gone = figures["status"].isin([Status.ENDED.value, Status.NO_DATA.value]).all("model")
+    return ~gone.to_numpy()
+
+
+def _warn_if_another_series(name: str, archived: Floats, recomputed: Floats) -> None:
+    old, new = archived[-COMPARED_DAYS:], recomputed[-COMPARED_DAYS:]
+    known = np.isfinite(old)
+    far = ~(np.abs(new - old)[known] <= _DRIFT * np.abs(old[known]))
+    if known.any() and far.mean() > 0.5:
+        warn(
+            f"the archived market is not the {name} of the archived returns, from which "
+            "it has now been extended; to go on with another series, pass market= to update"
+        )
+
+
+# What an update keeps so that it can be undone
+
+
+def _cells_table(commit: int) -> str:
+    return f"undo-{commit}"
+
+
+def _labels_table(commit: int) -> str:
+    return f"undo-{commit}-labels"
+
+
+def _cells_to_overwrite(plan: Plan) -> xr.Dataset:
+    """The table of the archived values that the plan replaces, missing ones among them."""
+    found = []
+    for variable, changes in plan.changes.items():
+        had_asset = changes["row"] < plan.old.sizes["asset"]
+        cells = changes[had_asset & np.isin(changes["day"], days_of(plan.old))]
+        found.append((np.full(len(cells), variable), cells["row"], cells["day"], cells["old"]))
+    columns = map(np.concatenate, zip(*found, strict=True))
+    named = zip(("panel", "place", "day", "value"), columns, strict=True)
+    return xr.Dataset({name: ("cell", values) for name, values in named})
+
+
+def _overwritten_cells(archive: Archive, updates: Sequence[Commit]) -> pd.DataFrame:
+    """The values that these updates replaced: the newest first, so that the oldest is put last."""
+    names = [_cells_table(update.number) for update in reversed(updates)]
+    tables = archive.tables(name for name in names if name in archive.manifest.tables)
+    if not tables:
+        return pd.DataFrame(columns=["panel", "place", "day", "value"])
+    return pd.concat(table.to_dataframe() for table in tables.values())
+
+
+def _as_changes(cells: pd.DataFrame) -> NDArray[Any]:
+    changes = np.zeros(len(cells), CHANGE)
+    changes["row"], changes["day"], changes["new"] = cells["place"], cells["day"], cells["value"]
+    return changes
+
+
+def _relabelled_assets(old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
+    """The labels, such as their calendars, of the archived assets for which any is changed."""
+    assets, labels = old.sizes["asset"], {}
+    differs = np.zeros(assets, np.bool_)
+    for name, coord in old.coords.items():
+        if coord.dims == ("asset",) and name != "asset":
+            then, now = coord.to_numpy(), new[name].to_numpy()[:assets]
+            if (changed := (then != now) & ~pd.isna(then)).any():
+                labels[f"old_{name}"], differs = then, differs | changed
+    columns = labels | {"place": np.arange(assets)}
+    return xr.Dataset({name: ("cell", values[differs]) for name, values in columns.items()})
+
+
+def _labels_before(archive: Archive, template: xr.Dataset, update: Commit) -> xr.Dataset:
+    undo, table = update.undo, _labels_table(update.number)
+    assert undo is not None
+    labels = xr.Dataset(coords=template.coords).isel(
+        asset=slice(undo.assets), time=~np.isin(days_of(template), undo.days)
+    )
+    if table in archive.manifest.tables:
+        kept = archive.table(table)
+        for key, then in kept.drop_vars("place").items():
+            coord = labels[name := str(key).removeprefix("old_")].variable
+            values = coord.to_numpy().astype(np.result_type(coord.dtype, then.dtype))
+            values[kept["place"].to_numpy()] = then.to_numpy()
+            labels = labels.assign_coords({name: coord.copy(data=values)})
+    for name, dtype in undo.types.items():
+        if dtype is None:
+            labels = labels.drop_vars(name)
+        else:
+            labels = labels.assign_coords({name: labels[name].variable.astype(dtype)})
+    attrs = {k: value for k, value in (template.attrs | undo.attrs).items() if value is not None}
+    before = blank_like(template, relabelled(labels, undo.names).coords.variables, attrs)
+    if is_absolute(template).any() and not is_absolute(before).any():
+        before["returns"].attrs.update(returns_output(before).attrs)
+    return before

@@ -1,0 +1,101 @@
+"""Save a result as an archive, with what it was made from: the first of an archive's commits."""
+
+import logging
+import os
+from dataclasses import replace
+
+import xarray as xr
+
+from panelvar._archive.manifest import RUN
+from panelvar._archive.netcdf import as_storable
+from panelvar._archive.transaction import creating
+from panelvar._checks.adjusting import read_repairs
+from panelvar._files.tables.events import TableLike, with_other_names
+from panelvar._panel.bridge import asset_names
+from panelvar._panel.provenance import Provenance, merged_repairs, provenance_of
+from panelvar._portfolio.sources import RETURNS, table_name
+from panelvar._update.repairing import REPAIRS, KeptRepairs
+
+LOGGER = logging.getLogger("panelvar.save")
+
+
+def save(
+    risk: xr.Dataset,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    compact: bool = False,
+    events: TableLike | None = None,
+    mask: TableLike | None = None,
+) -> None:
+    """Compute a result and write it as an archive: one netCDF file, or a folder of them.
+
+    Whatever happens meanwhile, the path afterwards holds the old archive or the new one, whole.
+    A lazy Dataset is computed once, a chunk at a time, on the active Dask client if there is one;
+    its market is made first, in a pass of its own over the returns. Saving the same computation to
+    the same folder again writes only the parts that are lacking.
+
+    A book's result is saved with its positions and all the returns, for its updates, if it is whole
+    and unaltered. If it was lazy and has been computed, that is checked by computing it again, so
+    save it as it is, or after `persist`.
+
+    Args:
+        risk: A forecast, any subset of one, a portfolio's result, or another Dataset.
+        path: A single file, such as `risk.nc`; or a folder, if it is one already, ends with a
+            slash, or has no extension.
+        overwrite: Replace even an archive that has been updated, and lose its record of what was
+            published each night. Any other archive is replaced unasked.
+        compact: Compress, and round the daily forecasts to single precision. The returns, the
+            inputs, the hits and the figures for tomorrow stay exact. Updates keep the choice.
+        events: The splits, dividends and renames for which the prices were adjusted. They change
+            no figure here. The archive keeps them, and `update` applies them to later prices.
+        mask: Likewise, the days that were taken out.
+
+    Raises:
+        ArchiveError: The path holds something that is not an archive, another process is writing
+            it, or the disk refuses.
+        InputError: The Dataset holds a value or an attribute that netCDF cannot.
+
+    Examples:
+        >>> import tempfile
+        >>> risk = xr.Dataset({"returns": (("asset", "time"), [[0.01, -0.02]])})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save(risk, f"{folder}/risk.nc")
+        ...     xr.load_dataset(f"{folder}/risk.nc")["returns"].values
+        array([[ 0.01, -0.02]])
+    """
+    dataset = as_storable(risk)
+    with creating(path, overwrite=overwrite, compact=bool(compact)) as transaction:
+        provenance = _what_still_holds(provenance_of(risk), risk)
+        tables = provenance.book.tables if provenance.book else {}
+        repairs = provenance.repairs
+        if events is not None or mask is not None:
+            series = tables.get(RETURNS, dataset)
+            repairs = merged_repairs(repairs, read_repairs(series, events, mask))
+        kept, parts = transaction.put_dataset(dataset)
+        if kept:
+            LOGGER.info("%d of %d parts were there", kept, parts)
+        for kind, table in tables.items():
+            transaction.put_table(table_name(kind, transaction.number), table.compute())
+        transaction.put_table(REPAIRS, KeptRepairs().joined_by(repairs, transaction.number).table())
+        counts = {"dates": dataset.sizes.get("time", 0), "listed": dataset.sizes.get("asset", 0)}
+        transaction.commit(
+            RUN,
+            files=provenance.files,
+            source=provenance.source,
+            counts=counts | {"repairs": len(repairs)},
+        )
+
+
+def _what_still_holds(provenance: Provenance, risk: xr.Dataset) -> Provenance:
+    """The part of the record that belongs with `risk`, which may be a selection or altered.
+
+    A book's is kept whole or not at all. A forecast keeps the repairs of the assets that it has.
+    """
+    if provenance.book is not None:
+        return provenance if provenance.book.gave(risk) else Provenance()
+    if not provenance.repairs:
+        return provenance
+    assets = asset_names(risk).to_numpy().ravel().tolist()
+    names = {"", *with_other_names(assets, provenance.repairs)}
+    return replace(provenance, repairs=tuple(r for r in provenance.repairs if r.asset in names))

@@ -1,0 +1,67 @@
+"""What the nightly sequence is given, and what it asks of a forecast's archive or a book's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+import xarray as xr
+from dask.delayed import Delayed
+
+from panelvar._archive.manifest import Commit, Undo
+from panelvar._forecast.settings import Settings
+from panelvar._update.repairing import KeptRepairs
+
+if TYPE_CHECKING:
+    from panelvar._update.admitting import News
+    from panelvar._update.planning import Plan
+
+
+@dataclass(frozen=True)
+class Applied:
+    """What became of an archive when a plan was applied to it."""
+
+    changed: bool
+    """Whether there is anything to commit."""
+    template: xr.Dataset
+    """The labels and attributes of its Dataset."""
+    tomorrow: xr.Dataset
+    expected: int
+    """How many assets or portfolios should have figures for tomorrow."""
+    forecast: int
+    """How many of those have."""
+    undo: Undo | None = None
+    book_arguments: dict[str, Any] | None = None
+    """For a book, the arguments of `portfolio_risk` that give it."""
+
+
+class Target(Protocol):
+    """An archive that is open for a commit, seen as the record of some series.
+
+    The series of a forecast are its assets. Those of a book are all that it may hold.
+    """
+
+    @property
+    def settings(self) -> Settings: ...
+
+    @property
+    def labels(self) -> xr.Dataset:
+        """A template of the archived returns and inputs, over (asset, time)."""
+
+    @property
+    def as_of(self) -> xr.DataArray:
+        """The last date on which each series has a return."""
+
+    @property
+    def repairs(self) -> KeptRepairs: ...
+
+    def blocks(self, assets: int) -> list[tuple[int, Delayed | None]]:
+        """Divide the series, once there are so many, into blocks.
+
+        Each has its size, and its `LoadedBlock` unless all of its series are new.
+        """
+
+    def apply(self, plan: "Plan", news: "News") -> Applied:
+        """Put into the transaction what the plan changes, and publish any new figures."""
+
+    def undo(self, updates: Sequence[Commit]) -> None:
+        """Put into the transaction what the archive was before its last standing updates."""
