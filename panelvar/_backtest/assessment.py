@@ -19,7 +19,7 @@ from panelvar._backtest.groups import Groups, groups_by, without_coords
 from panelvar._backtest.per_asset import backtest_inputs, backtester, chosen_tests, has_forecasts
 from panelvar._backtest.summary import daily_sums, summary_of
 from panelvar._panel.arguments import number_between, one_of
-from panelvar._panel.chunks import Chunk, merge_tallies, reduce_chunks
+from panelvar._panel.chunks import Chunk, merge_partial_sums, reduce_chunks
 from panelvar._panel.labels import model_names
 from panelvar._panel.tree import PARENT, is_parent
 from panelvar._types import Bools
@@ -31,7 +31,7 @@ DECIDING_TESTS = {
 """The tests that a verdict rests on, in the order in which it cites them, with their titles."""
 HEADLINE_TESTS = ("traffic_light", "frtb", *DECIDING_TESTS)
 
-Tally: TypeAlias = dict[str, xr.Dataset]
+_Parts: TypeAlias = dict[str, xr.Dataset]
 """What is kept of some assets: their `backtests`, their `daily_sums` and their `scores`."""
 
 
@@ -94,7 +94,7 @@ def assess(
 
 
 def _summarized(
-    parts: Tally, data: xr.Dataset, by: str | None, significance: float
+    parts: _Parts, data: xr.Dataset, by: str | None, significance: float
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The backtests with the coordinates of `data`, and their summary."""
     backtests = like_input(parts["backtests"], data, data)
@@ -118,11 +118,11 @@ class _Partial:
 
     active: Bools
     """For each model, whether it has a forecast in these assets."""
-    of_all: Tally
-    of_active: Tally | None = None
+    of_all: _Parts
+    of_active: _Parts | None = None
     """None if all the models are active, or none is."""
 
-    def among(self, models: Bools) -> Tally:
+    def among(self, models: Bools) -> _Parts:
         """The sums as they would be with only these models, which include the active ones."""
         if self.of_active is not None and np.array_equal(models, self.active):
             return self.of_active
@@ -133,14 +133,14 @@ class _Partial:
 def _merged(partials: list[_Partial]) -> _Partial:
     """Merge the partial sums of neighbouring chunks."""
     active = np.any([part.active for part in partials], axis=0)
-    of_all = merge_parts([part.of_all for part in partials])
+    of_all = _merge_parts([part.of_all for part in partials])
     if active.all() or not active.any():
         return _Partial(active, of_all)
-    return _Partial(active, of_all, merge_parts([part.among(active) for part in partials]))
+    return _Partial(active, of_all, _merge_parts([part.among(active) for part in partials]))
 
 
-def merge_parts(tallies: list[Tally]) -> Tally:
-    return {name: merge_tallies([tally[name] for tally in tallies]) for name in tallies[0]}
+def _merge_parts(partials: list[_Parts]) -> _Parts:
+    return {name: merge_partial_sums([parts[name] for parts in partials]) for name in partials[0]}
 
 
 @dataclass(frozen=True)
@@ -196,7 +196,7 @@ class _Assessor:
             of_active["scores"] = comparer.scores(data, chunk.assets)
         return replace(found, of_active=of_active)
 
-    def _backtested(self, data: xr.Dataset, part: slice) -> Tally:
+    def _backtested(self, data: xr.Dataset, part: slice) -> _Parts:
         backtests = self.backtest(data)
         sums = daily_sums(without_coords(backtests), self.assets.within(part), self.periods)
         return {

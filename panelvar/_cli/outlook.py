@@ -51,10 +51,10 @@ def count_marks(chunk: Chunk) -> xr.Dataset:
 
 def print_quality(risk: xr.Dataset) -> None:
     """How many of each model's forecasts bear each mark."""
-    from panelvar._panel.chunks import merge_tallies, reduce_chunks
+    from panelvar._panel.chunks import merge_partial_sums, reduce_chunks
     from panelvar._panel.quality import Quality, quality_names
 
-    counts = reduce_chunks(count_marks, merge_tallies, risk[["quality", "next_quality"]])
+    counts = reduce_chunks(count_marks, merge_partial_sums, risk[["quality", "next_quality"]])
     rows = [
         (model, quality_names(bit)[0], f"{days:,}", f"{assets:,}")
         for model, *of_model in zip(

@@ -156,7 +156,7 @@ def reduce_to_arrays(
     return {o.name: xr.Variable(o.dims, arrays[o.name], o.attrs) for o in outputs}
 
 
-def merge_tallies(partials: list[xr.Dataset]) -> xr.Dataset:
+def merge_partial_sums(partials: list[xr.Dataset]) -> xr.Dataset:
     """A `merge` that joins the variables over asset, and adds up the others, which are counts."""
     merged: dict[Hashable, xr.Variable] = {}
     first = partials[0]
@@ -177,7 +177,7 @@ def sum_chunks(counts: xr.Dataset) -> xr.Dataset:
     if "asset" not in counts.dims:
         return counts.compute()
     over_assets = [name for name, array in counts.data_vars.items() if "asset" in array.dims]
-    sums = reduce_chunks(_sum, merge_tallies, counts[over_assets])
+    sums = reduce_chunks(_sum, merge_partial_sums, counts[over_assets])
     return counts.drop_dims("asset").compute().assign(sums.data_vars)
 
 

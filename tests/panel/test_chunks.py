@@ -12,7 +12,7 @@ from panelvar._panel.chunks import (
     from_chunks,
     map_chunks,
     map_chunks_lazily,
-    merge_tallies,
+    merge_partial_sums,
     reduce_chunks,
     sum_chunks,
 )
@@ -52,7 +52,7 @@ def tally(chunk):
 )
 def test_the_results_are_those_of_a_plain_computation(chunked):
     data = chunked(panel())
-    xr.testing.assert_identical(reduce_chunks(tally, merge_tallies, data), reductions(panel()))
+    xr.testing.assert_identical(reduce_chunks(tally, merge_partial_sums, data), reductions(panel()))
     sums = panel().assign(panel()[["x", "y"]].sum("asset")).drop_dims("asset")
     xr.testing.assert_identical(sum_chunks(data), sums)
 
@@ -60,7 +60,7 @@ def test_the_results_are_those_of_a_plain_computation(chunked):
 def test_a_cluster_computes_them_too_from_chunks_that_it_holds_or_not():
     with Client(processes=False, n_workers=2, dashboard_address=None):
         for data in (panel().chunk(asset=5), panel().chunk(asset=4).persist()):
-            found = reduce_chunks(tally, merge_tallies, data)
+            found = reduce_chunks(tally, merge_partial_sums, data)
             xr.testing.assert_identical(found, reductions(panel()))
 
 
