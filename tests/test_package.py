@@ -1,4 +1,5 @@
 import ast
+import logging
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,8 @@ import pytest
 import panelvar as pv
 from panelvar import _jit
 from panelvar._cli.main import COMMANDS, main
+from panelvar._cli.progress import telling_of_compilation
+from panelvar._jit import kernel
 from tests.support import panel
 
 
@@ -71,3 +74,19 @@ def test_with_nowhere_to_cache_a_kernel_still_runs(monkeypatch):
 
     monkeypatch.setattr(_jit, "_Cache", without_a_cache)
     assert _jit.kernel(lambda value: 1 / value)(0.0) == float("inf")
+
+
+def test_a_command_says_once_that_it_compiles(capsys):
+    def fresh_kernel():
+        names = {"__name__": "panelvar.example"}
+        exec("def double(x):\n    return 2 * x", names)
+        return kernel(names["double"])
+
+    compiled = fresh_kernel()
+    with telling_of_compilation():
+        assert compiled(1) + compiled(1.5) == 5
+    assert capsys.readouterr().err.count("Compiling") == 1
+    with telling_of_compilation():
+        compiled(2)
+    assert capsys.readouterr().err == ""
+    assert not logging.getLogger("panelvar._jit").filters

@@ -181,17 +181,6 @@ def sum_chunks(counts: xr.Dataset) -> xr.Dataset:
     return counts.drop_dims("asset").compute().assign(sums.data_vars)
 
 
-def from_chunks(parts: Sequence[Any], sizes: tuple[int, ...], like: xr.DataArray) -> xr.DataArray:
-    """Assemble a lazy array like `like` from delayed `parts`, each a mapping that has its name."""
-    axis = like.dims.index("asset")
-    shapes = [(*like.shape[:axis], size, *like.shape[axis + 1 :]) for size in sizes]
-    blocks = [
-        da.from_delayed(part[like.name], shape, like.dtype)
-        for part, shape in zip(parts, shapes, strict=True)
-    ]
-    return like.copy(deep=False, data=da.concatenate(blocks, axis))
-
-
 def _in_chunks(variable: xr.Variable, sizes: tuple[int, ...]) -> Any:
     chunks = tuple(sizes if dim == "asset" else (size,) for dim, size in variable.sizes.items())
     if variable.chunks is None:

@@ -9,9 +9,7 @@ from distributed import Client
 import panelvar as pv
 from panelvar._backtest.assessment import HEADLINE_TESTS, assess
 from panelvar._panel.chunks import (
-    from_chunks,
     map_chunks,
-    map_chunks_lazily,
     merge_partial_sums,
     reduce_chunks,
     sum_chunks,
@@ -71,11 +69,6 @@ def test_only_the_chunks_asked_for_are_computed(data):
         lambda chunk: seen.append(chunk.number) or chunk.assets, data, (2, 6, 4), [2]
     )
     assert (seen, found) == ([2], [slice(8, 12)])
-
-
-def test_the_results_of_chunks_make_an_array_again():
-    parts = map_chunks_lazily(lambda chunk: {"y": chunk.data.y.values}, panel().chunk(asset=5))
-    xr.testing.assert_identical(from_chunks(parts, (5, 5, 2), 0 * panel().y), panel().y)
 
 
 @pytest.mark.parametrize("by", [None, "size", "year"])

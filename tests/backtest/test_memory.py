@@ -1,6 +1,4 @@
-"""Reductions over assets read each chunk once, and hold no panel."""
-
-import logging
+"""Reductions over assets hold few chunks at once."""
 
 import dask
 import dask.array as da
@@ -11,8 +9,6 @@ from dask.callbacks import Callback
 from distributed import Client, SchedulerPlugin
 
 import panelvar as pv
-from panelvar._cli.progress import telling_of_compilation
-from panelvar._jit import kernel
 
 
 def summary_and_comparison(risk):
@@ -70,19 +66,3 @@ def test_a_cluster_holds_few_chunks_at_once(tmp_path):
         client.register_plugin(MostHeld())
         summary_and_comparison(pv.open_archive(tmp_path / "risk"))
         assert 0 < client.cluster.scheduler.plugins["most-held"].most <= chunks // 2
-
-
-def test_a_command_says_once_that_it_compiles(capsys):
-    def fresh_kernel():
-        names = {"__name__": "panelvar.example"}
-        exec("def double(x):\n    return 2 * x", names)
-        return kernel(names["double"])
-
-    compiled = fresh_kernel()
-    with telling_of_compilation():
-        assert compiled(1) + compiled(1.5) == 5
-    assert capsys.readouterr().err.count("Compiling") == 1
-    with telling_of_compilation():
-        compiled(2)
-    assert capsys.readouterr().err == ""
-    assert not logging.getLogger("panelvar._jit").filters
