@@ -1,13 +1,12 @@
 """Point-in-time forecasts for a panel."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
 import xarray as xr
 
-from panelvar._errors import DataWarning, InputError
+from panelvar._errors import InputError, warn
 from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._forecast.announcements import how_known, with_announcements
 from panelvar._forecast.horizon import PATHS
@@ -128,11 +127,9 @@ def _warn_of_strays(panel: xr.DataArray, max_gap: int) -> None:
         return
     count, time = dates_in_step(panel, max_gap), panel["time"].to_numpy()
     if count < len(time) and day_numbers(time)[-1] - day_numbers(time)[count - 1] > max_gap:
-        warnings.warn(
+        warn(
             f"{describe_out_of_step(panel, count)}, and end the other assets; leave them out with "
-            f".sel(time=slice({show_date(time[count - 1])!r}))",
-            DataWarning,
-            stacklevel=3,
+            f".sel(time=slice({show_date(time[count - 1])!r}))"
         )
 
 

@@ -4,13 +4,12 @@ A user's inputs come from `inputs=`. Shared ones are prepared from the whole pan
 `market=`. From here on both are simply named arrays on the labels of the returns.
 """
 
-import warnings
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
 import xarray as xr
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model, input_names
 from panelvar._models.shared_inputs import (
@@ -87,8 +86,4 @@ def input_variable(name: str, values: xr.Variable) -> xr.Variable:
 def _warn_that_none_is_used(offered: list[str], models: Iterable[Model]) -> None:
     wanted = sorted({name for m in models for name in input_names(m)} - SHARED_INPUTS.keys())
     if wanted:  # then the names are most likely misspelt
-        warnings.warn(
-            f"no model uses the inputs {some_of(offered)}; they ask for {some_of(wanted)}",
-            DataWarning,
-            stacklevel=4,
-        )
+        warn(f"no model uses the inputs {some_of(offered)}; they ask for {some_of(wanted)}")
