@@ -10,7 +10,6 @@ import panelvar as pv
 from panelvar._checks.renaming import following_renames
 from panelvar._cli.main import main
 from panelvar._files.tables.events import Repair
-from panelvar._files.tables.table import read_table
 from tests.support import panel, random_returns
 
 
@@ -84,10 +83,3 @@ def test_a_night_says_which_shares_keep_an_old_market_value(prices, capsys):
     command("portfolio history.csv --positions book.csv --models hs250 -o book.nc", book=book)
     command("update book.nc night.csv")
     assert "warning: A: the market values that were last given stand" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(("date", "rows"), [("2024-01-02", 3), ("45293", 3), ("", 2)])
-def test_a_last_row_named_total_is_kept_if_it_has_a_date(tmp_path, date, rows):
-    path = tmp_path / "forecasts.csv"
-    path.write_text(f"date,desk,pnl,var\n45293,a,1,5\n45293,b,2,5\n{date},total,3,8\n")
-    assert len(read_table(path)) == rows

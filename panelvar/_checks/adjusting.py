@@ -1,7 +1,6 @@
 """Apply the repairs that a user asks for: splits, dividends, renames and masked days."""
 
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 
 from panelvar._checks.findings import MASK_ACTIONS
 from panelvar._checks.renaming import renamed, renames_until, under_new_names
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files.options import Dialect
 from panelvar._files.tables.events import (
     Repair,
@@ -206,7 +205,7 @@ def _repair_block(
             for doubt, day in _rescale(rows, days, own):
                 doubts[doubt].append(f"{name} on {np.datetime64(day, 'D')}")
     for doubt, events in doubts.items():
-        warnings.warn(f"{doubt}: {some_of(events)}", DataWarning, stacklevel=2)
+        warn(f"{doubt}: {some_of(events)}")
     return results
 
 

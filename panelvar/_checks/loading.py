@@ -1,15 +1,15 @@
 """Read prices, bars, returns or others' forecasts from the files that people have."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Literal, Unpack
 
 import numpy as np
 import xarray as xr
 
+from panelvar._checks.bar_scaling import as_bars
 from panelvar._checks.screening import levels_among, refuse_returns, warn_of_yields, without_codes
-from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.containers.sources import checked_paths
+from panelvar._errors import InputError, some_of, warn
+from panelvar._files.containers.sources import checked_paths, reporting_damage
 from panelvar._files.options import (
     Dialect,
     PathLike,
@@ -20,7 +20,6 @@ from panelvar._files.options import (
     explains_options,
     option,
 )
-from panelvar._files.prices.bars import as_bars
 from panelvar._files.prices.gathering import gather
 from panelvar._files.tables.forecasts import ForecastColumns, read_forecast_table
 from panelvar._files.tables.metadata import (
@@ -216,10 +215,8 @@ def _sample(panel: xr.DataArray, absolute: Bools, name: str) -> Floats:
     if panel.chunks is None:
         rows = np.flatnonzero(~absolute)
         return panel.to_numpy()[rows[:: max(1, -(-len(rows) // count))]]
-    try:
+    with reporting_damage(name):
         first = np.asarray(panel.data.blocks[0][:count].compute(scheduler="synchronous"))
-    except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(f"{name} cannot be read; it may be damaged: {error}") from None
     return first[~absolute[: len(first)]]
 
 
@@ -235,7 +232,7 @@ def _as_log_returns(
             + f"A code for no data can be declared with {option('missing')}"
         )
     if hint and len(known) >= 20 and (known < 0).mean() > 0.2 and np.median(np.abs(known)) > 0.15:
-        _warn(f"{name}: a typical return here is {np.median(np.abs(known)):.0%} a day. {hint}")
+        warn(f"{name}: a typical return here is {np.median(np.abs(known)):.0%} a day. {hint}")
     if request.returns == "log":
         return panel
     as_written = xr.DataArray(absolute, dims="asset")
@@ -243,17 +240,11 @@ def _as_log_returns(
     if panel.chunks is None and ruined.any():
         dates = panel["time"].to_numpy().astype("M8[D]")
         cells = [f"{panel['asset'].item(a)} on {dates[t]}" for a, t in np.argwhere(ruined.data)]
-        _warn(
-            f"returns of -100% or below have no log, and are treated as missing: {some_of(cells)}"
-        )
+        warn(f"returns of -100% or below have no log, and are treated as missing: {some_of(cells)}")
     # Lazily there is no one to tell, so an infinite return is left for the checks to name.
     floor = np.nan if panel.chunks is None else -np.inf
     logs = panel.copy(data=np.log1p(panel.where(~ruined & ~as_written).data))
     return logs.where(~ruined, floor).where(~as_written, panel)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=5)
 
 
 @explains_options

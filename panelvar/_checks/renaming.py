@@ -1,13 +1,12 @@
 """Let an asset's history follow its new name."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files.tables.announcements import AnnouncementsLike, read_calendar
 from panelvar._files.tables.events import Repair
 from panelvar._panel.labels import day_numbers
@@ -70,11 +69,7 @@ def renamed(
     places = {name: place for place, name in enumerate(names.tolist())}
     days = day_numbers(price["time"].to_numpy())
     if replaced := [r.new_name for r in renames if _rename(rows, places, r, days < r.first)]:
-        warnings.warn(
-            f"before it was renamed, the old name's prices replace those of {some_of(replaced)}",
-            DataWarning,
-            stacklevel=2,
-        )
+        warn(f"before it was renamed, the old name's prices replace those of {some_of(replaced)}")
     labels = _labels_like(list(rows), price)
     sources = np.array([places[name] for name in rows])
     joined, result = np.stack(list(rows.values())), {}

@@ -1,11 +1,9 @@
 """Values that are not what a file was said to hold: codes, levels, returns and yields."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files.options import Request, option
 from panelvar._series.yields import looks_like_a_yield
 from panelvar._types import Bools, Floats
@@ -44,7 +42,7 @@ def without_codes(
         f"{assets[row]} ({found[row].sum():,} from {dates[found[row].argmax()]})"
         for row in np.flatnonzero(found.any(axis=1))
     ]
-    _warn(
+    warn(
         f"{name}: codes for no data, such as -99.99 or -999, are treated as missing: "
         f"{some_of(places)}. Declare them with {option('missing')}"
     )
@@ -68,7 +66,7 @@ def levels_among(returns: xr.DataArray, absolute: Bools, name: str) -> Bools:
     if found.any():
         shown = some_of(returns["asset"].to_numpy()[found].tolist())
         ending = "" if found.all() else ", and are left out"
-        _warn(f"{name}: these look like prices or index levels, not returns{ending}: {shown}")
+        warn(f"{name}: these look like prices or index levels, not returns{ending}: {shown}")
     return found & ~found.all()
 
 
@@ -111,11 +109,7 @@ def warn_of_yields(prices: xr.DataArray, absolute: Bools) -> None:
         for name, row, told in rows
         if not told and looks_like_a_yield(name, row[np.isfinite(row)])
     ]:
-        _warn(
+        warn(
             f"these look like yields or spreads, and were read as prices: {some_of(yields)}. "
             f"If they are, use {option('absolute')}"
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=5)

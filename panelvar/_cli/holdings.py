@@ -23,19 +23,19 @@ def add_book_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def load_book(path: str, arguments: argparse.Namespace, hierarchy: Iterable[str]) -> xr.Dataset:
-    from panelvar._files.holdings.books import read_book
+    from panelvar._files.holdings.books import read_holdings
     from panelvar._files.vocabulary import fold
 
     # The book comes from elsewhere, so the prices' flags settle only what it leaves ambiguous.
     options = cast(HoldingsOptions, repairs_dialect(arguments))
-    book = read_book(path, **options | options_from(arguments, HoldingsOptions, _PREFIX))
-    others, levels = book.attrs["columns_passed_over"].split("; "), set(map(fold, hierarchy))
+    reading = read_holdings(path, options | options_from(arguments, HoldingsOptions, _PREFIX))
+    book, levels = reading.book, set(map(fold, hierarchy))
     used = book.attrs["columns_used"]
-    if in_tree := [header for header in others if fold(header) in levels]:
+    if in_tree := [header for header in reading.passed_over if fold(header) in levels]:
         used += f"; hierarchy: {', '.join(in_tree)}"
     lines = [f"Read {book.sizes['row']:,} rows of {path} ({used})"]
-    if passed_over := "; ".join(header for header in others if header not in in_tree):
-        lines.append(f"  passed over: {passed_over}")
-    for line in [*lines, *(f"  {note}" for note in book.attrs["notes"].splitlines())]:
+    if passed_over := [header for header in reading.passed_over if header not in in_tree]:
+        lines.append(f"  passed over: {'; '.join(passed_over)}")
+    for line in [*lines, *(f"  {note}" for note in reading.notes)]:
         tell(printable(line))
     return book

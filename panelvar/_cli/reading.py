@@ -99,7 +99,7 @@ def load_bars(
 ) -> xr.Dataset:
     """`price` and whichever other fields the files have, repaired. See `changes_from`."""
     from panelvar._checks.adjusting import repaired_bars
-    from panelvar._files.prices.bars import as_bars
+    from panelvar._checks.bar_scaling import as_bars
 
     _need_prices(arguments)
     bars = as_bars(*_read(paths, arguments, say, known_absolute, bars=True))

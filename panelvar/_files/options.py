@@ -318,6 +318,16 @@ class HoldingsOptions(Dialect, total=False):
             from_flags=_listed_cells_from_flags,
         ),
     ]
+    not_totals: Annotated[
+        Sequence[str],
+        Option(
+            "assets whose names could pass for a total's",
+            "NAME",
+            example='`["SUM"]`',
+            check=_texts,
+            from_flags=list,
+        ),
+    ]
     scale: Annotated[
         float | None,
         Option(
@@ -409,6 +419,11 @@ def as_fallbacks(dialect: Dialect) -> Dialect:
     given = {name: dialect.get(name) for name in ("decimal", "date_order", "encoding")}
     shared = {name: Fallback(value) for name, value in given.items() if isinstance(value, str)}
     return cast(Dialect, shared)
+
+
+def dialect_in(options: Dialect) -> dict[str, Any]:
+    """Return those of a reader's options that every reader takes."""
+    return {name: value for name, value in options.items() if name in declared(Dialect)}
 
 
 def stated(value: str | Fallback | None) -> str | None:

@@ -131,9 +131,6 @@ FACTOR_NAMES = keys_of("""
     price_adjustment_factor cum_adj_factor cumulative_adjustment_factor factor cfacpr facpr
     dlycumfacpr dlyfacprc ajexdi split_factor split_coefficient split_ratio 复权因子 調整係数
 """)
-TOTAL_NAMES = keys_of("""
-    total totals grand_total subtotal sum summe gesamt totale totaal somme suma итого 合计 合計 합계
-""")
 
 CURRENCIES = tuple(
     """

@@ -9,7 +9,6 @@ import pytest
 
 import panelvar as pv
 from panelvar import read_book
-from panelvar._files.holdings.books import book_of, label_of
 from tests.support import random_returns, shared_file
 
 PAIR = {"AAA": 5000, "BBB": 4000}
@@ -122,6 +121,12 @@ READ = {
         HEDGED,
     ),
     "dates across": ("asset,2024-03-14 | AAA,5000 | BBB,4000 | Total,9000", PAIR),
+    "dates down, in thousands": ("Holdings (in thousands) | day,AAA,BBB | 14 Mar 2024,5,4", PAIR),
+    "dates last": ("AAA;BBB;Datum | 5.000,00;4.000,00;14.03.2024 | Quelle: Depotbank", PAIR),
+    "tickers that are headers": (
+        ",VAL,DAY,SYM,KO | 2024-03-14,5000,4000,30,2",
+        {"VAL": 5000, "DAY": 4000, "SYM": 30, "KO": 2},
+    ),
     "pandas series": (",amount | AAA,5000 | BBB,4000", PAIR),
 }
 
@@ -198,6 +203,12 @@ def test_what_is_unclear_is_refused_by_name_until_settled(file, text, refusal, o
         ("asset,side,value | A,long,5 | B,flat,5", {}, "line 3: 'flat' under 'side'"),
         ("asset,amount | A,1,000 | B,5", {}, "line 2 has 3 fields"),
         ("date,A,B | 2024-01-15,1,2 | 2024-01-16,1,", {}, "line 3: the amount is missing under B"),
+        ("date,A,B | 2024-01-15,1,2 | today,1,3", {}, "line 3: 'today' is not a date"),
+        ("date,A,B | 2024-01-15,1,2 | 2024-01-15,1,2", {}, "line 3: a date.* is repeated"),
+        ("date,A,B | 2024-01-15,$1,€2", {}, "mixes currencies"),
+        ("date,A,B | 2024-01-15,40%,60%", {}, "in per cent"),
+        ("date,A,B | 2024-01-15,1,2", {"skip_where": {"date": "x"}}, "only assets can be left"),
+        ("date,Open,High,Low,Close | 2024-01-15,1,2,1,2", {}, "no column for amounts"),
         ("asset,amount", {}, "no positions"),
         ("asset,amount | A,1", {"columns": {"side": "side"}}, "no column 'side'"),
         ("asset,amount | A,1", {"columns": {"amount": "money"}}, "must be one of"),
@@ -265,7 +276,7 @@ def test_each_kind_of_position_keeps_its_own_numbers(file):
     assert book.kind.values.tolist() == kinds
     assert [book[name].sel(row=5) for name in ("quantity", "delta", "gamma")] == [3, -0.4, 0.02]
     assert (book.unit[4], book.currency[5]) == ("percent", "EUR")
-    assert "".join(label_of(book, "desk")) == "aabbbb"
+    assert "".join(book.Desk.values) == "aabbbb"
     assert book.row_label[0] == "x"
     with pytest.raises(pv.InputError, match=r"line 3: BBB .* not money.* read_book"):
         pv.read_positions(file(lines(text)))
@@ -319,7 +330,10 @@ def test_every_format_gives_the_same_book(tmp_path):
     frame.to_parquet(tmp_path / "book.parquet")
     frame.to_csv(tmp_path / "book.csv")
     books = [read_book(path) for path in tmp_path.iterdir()]
-    for book in [*books, book_of(frame)]:
+    returns = random_returns(2).assign_coords(asset=list(HEDGED))
+    of_frame = pv.portfolio_risk(returns, frame.assign(date=returns.time.values[0]), "hs250")
+    assert of_frame.amount.values.tolist() == [list(HEDGED.values())]
+    for book in books:
         assert amounts(book) == HEDGED
         assert (book.date == np.datetime64("2024-03-14")).all()
 

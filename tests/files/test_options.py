@@ -12,7 +12,7 @@ from panelvar._cli.main import main
 DIALECT = "separator decimal encoding date_order timezone sheet skip_rows missing"
 COLUMNS = "layout date_column asset_column value_column"
 OF_PRICES = f"{DIALECT} {COLUMNS} metadata absolute table_number keep_where drop_unreadable"
-OF_BOOKS = f"{DIALECT} {COLUMNS} columns skip_where scale"
+OF_BOOKS = f"{DIALECT} {COLUMNS} columns skip_where not_totals scale"
 READERS = {
     "read_prices": ({}, OF_PRICES),
     "read_bars": ({}, OF_PRICES),

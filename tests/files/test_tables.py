@@ -7,42 +7,29 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
-from panelvar._files.tables.table import read_table
 from panelvar._io.writing import write_csv
 
 PRICES = "Date,NA,0005,AAA\n2024-01-30,1.5,2.5,3.5\n"
 
 
 def test_a_table_under_titles_and_over_a_total(file):
-    table = read_table(
-        file(
-            "My book\nDate:;2024-01-02\n\nTicker;Amount (EUR);Date\nNA;1.234,5;21.02.2023\n"
-            "0005;(12);22.02.2023\n;;\nX;5%;\nTotal;1227,5;\nSource: our desk\n"
-        )
+    path = file(
+        "My desks\nDate:;2024-01-02\n\nDesk;PnL (EUR);VaR 99;Date\n;(net);;\n"
+        "NA;1.234,5;2.000;21.02.2023\n0005;(12);30;21.02.2023\n;;;\nTotal;1222,5;;\nSource: us\n"
     )
-    assert table.text(table.find("asset", "ticker")).tolist() == ["NA", "0005", "X"]
-    assert table.numbers(table.require("amounts", "amount")).tolist() == [1234.5, -12, 0.05]
-    assert table.dates(2).astype("M8[D]").astype(str).tolist() == [
-        "2023-02-21",
-        "2023-02-22",
-        "NaT",
-    ]
-    assert table.where(2).endswith("stem.csv, line 8")
-    with pytest.raises(pv.InputError, match=r"no column for weights.*'Ticker'"):
-        table.require("weights", "weight")
-    with pytest.raises(pv.InputError, match="line 6: '0005' under 'Ticker' is not a date"):
-        table.dates(0)
+    risk = pv.read_forecasts(path, unit="EUR").squeeze()
+    assert risk.returns.to_series().to_dict() == {"NA": 1234.5, "0005": -12}
+    assert risk.time == np.datetime64("2023-02-21")
+    with pytest.raises(pv.InputError, match=r"no column for the return.*'Desk'"):
+        pv.read_forecasts(path, unit="EUR", return_column="gain")
+    with pytest.raises(pv.InputError, match="line 7: '0005' under 'Desk' is not a date"):
+        pv.read_forecasts(path, unit="EUR", date_column="Desk")
 
 
-def test_a_company_named_total_stays(file):
-    assert len(read_table(file("asset,amount\nBP,5\nShell,6\nTOTAL,7\n"))) == 3
-    assert len(read_table(file("asset,amount\nBP,5\nShell,6\nTOTAL,11\n"))) == 2
-
-
-@pytest.mark.parametrize("row", ["B,1,000", "B", "B,1O"])
+@pytest.mark.parametrize("row", ["2024-01-31,1,000,2", "2024-01-31", "2024-01-31,1O,2"])
 def test_a_damaged_row_is_named(row, file):
     with pytest.raises(pv.InputError, match="line 3"):
-        read_table(file(f"asset,amount\nA,5\n{row}\n")).numbers(1)
+        pv.read_forecasts(file(f"date,pnl,var99\n2024-01-30,5,6\n{row}\n"), unit="EUR")
 
 
 def test_metadata(file):

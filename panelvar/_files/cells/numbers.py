@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panelvar._errors import InputError
-from panelvar._files.containers.grid import Column, quoted
+from panelvar._files.containers.grid import Column, Text, quoted
 from panelvar._files.options import Dialect, fallback, option, stated
 from panelvar._files.vocabulary import CURRENCIES
 from panelvar._types import Bools, Floats
@@ -86,6 +86,14 @@ def has_decimal_point(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return re.match(_MISSING, cell) is not None
+
+
+def money_signs(cells: Column) -> Text:
+    """Return the letters and currency signs of each cell, such as the $ or EUR beside a number."""
+    if cells.type != pa.string():
+        return np.full(len(cells), "")
+    signs = pc.replace_substring_regex(cells, r"[eE][-+]?\d+|[^\pL\p{Sc}]", "").fill_null("")
+    return np.array(signs.to_pylist(), str)
 
 
 def parse_numbers(

@@ -1,44 +1,41 @@
-"""Parquet and Arrow files, whose columns come named and typed."""
+"""Parquet files, Arrow files and DataFrames, whose columns come named and typed."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet
 
-from panelvar._errors import InputError
 from panelvar._files import limits
 from panelvar._files.containers.grid import Body, Column, Row, Types, show
-from panelvar._files.containers.sources import Source
+from panelvar._files.containers.sources import Source, reporting_damage
+from panelvar._files.options import Dialect
+
+FRAME_DIALECT: Dialect = {"decimal": "."}
+"""How the cells of `frame_grid` are written."""
 
 _SAMPLE_ROWS = 30
+_DAMAGE = (pa.ArrowException, OSError, ValueError, KeyError, OverflowError)
 
 
 class ColumnarGrid:
+    """A grid over an Arrow table, or over a Parquet file, which is read by column on request."""
+
     separator: str | None = None
     has_schema = True
 
-    def __init__(self, source: Source) -> None:
-        self.name, self.stem, self.description = source.name, source.stem, source.format.title()
-        content = source.seekable()
-        with self._reporting_damage():
-            if source.format == "parquet":
-                self._file = pyarrow.parquet.ParquetFile(content)
-                self._table = None
-                self._length, self._names = (
-                    self._file.metadata.num_rows,
-                    self._file.schema_arrow.names,
-                )
-                first = next(self._file.iter_batches(_SAMPLE_ROWS), None)
-            else:
-                self._table = pyarrow.feather.read_table(content)
-                self._length, self._names = len(self._table), self._table.column_names
-                first = self._table.slice(0, _SAMPLE_ROWS)
-            cells = (
-                [[show(c) for c in column.to_pylist()] for column in first.columns] if first else []
-            )
+    def __init__(self, name: str, stem: str, description: str, content: Any) -> None:
+        self.name, self.stem, self.description, self._content = name, stem, description, content
+        if isinstance(content, pa.Table):
+            self._length, self._names = len(content), content.column_names
+            first = content.slice(0, _SAMPLE_ROWS)
+        else:
+            self._length, self._names = content.metadata.num_rows, content.schema_arrow.names
+            first = next(content.iter_batches(_SAMPLE_ROWS), None)
+        cells = [[show(c) for c in column.to_pylist()] for column in first.columns] if first else []
         header = ["" if name.startswith("__index_level_") else name for name in self._names]
         self._rows = [Row(0, header)]
         self._rows += [Row(line, list(row)) for line, row in enumerate(zip(*cells, strict=True), 1)]
@@ -53,21 +50,40 @@ class ColumnarGrid:
         self, first_line: int, width: int, columns: Sequence[int], plain: Types | None = None
     ) -> Body:
         limits.check_cells(self.name, len(columns), self._length)
-        names = [self._names[column] for column in columns]
-        with self._reporting_damage():
-            table = self._file.read(names) if self._table is None else self._table
-            arrays = {c: _plain(table[name]) for c, name in zip(columns, names, strict=True)}
-        return Body(np.arange(1, len(table) + 1), arrays)
+        with reporting_damage(self.name, _DAMAGE, self.description):
+            if isinstance(self._content, pa.Table):
+                cells = self._content.select(list(columns)).columns
+            else:
+                names = [self._names[column] for column in columns]
+                table = self._content.read(names)
+                cells = [table[name] for name in names]
+            arrays = dict(zip(columns, map(_plain, cells), strict=True))
+        return Body(np.arange(1, self._length + 1), arrays)
 
-    @contextmanager
-    def _reporting_damage(self) -> Iterator[None]:
-        try:
-            yield
-        except (pa.ArrowException, OSError, ValueError, KeyError, OverflowError) as error:
-            raise InputError(
-                f"{self.name} cannot be read as {self.description}; it may be damaged or cut "
-                f"short: {error}"
-            ) from None
+
+def open_columnar(source: Source) -> ColumnarGrid:
+    """Open a Parquet or an Arrow file."""
+    file, description = source.seekable(), source.format.title()
+    read = pyarrow.parquet.ParquetFile if source.format == "parquet" else pyarrow.feather.read_table
+    with reporting_damage(source.name, _DAMAGE, description):
+        return ColumnarGrid(source.name, source.stem, description, read(file))
+
+
+def frame_grid(frame: pd.DataFrame, name: str) -> ColumnarGrid:
+    """Make a grid of a DataFrame. An index counts as a column if it has a name."""
+    if any(frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    columns = [_arrow_cells(cells) for _, cells in frame.items()]
+    table = pa.table(columns, names=[str(header) for header in frame.columns])
+    return ColumnarGrid(name, name, "DataFrame", table)
+
+
+def _arrow_cells(cells: pd.Series) -> Any:
+    """Keep whole numbers and doubles, and make text of the rest, which may be anything."""
+    if cells.dtype.kind in "iu" or cells.dtype == np.float64:
+        return pa.array(cells, from_pandas=True)
+    text = cells.astype(str).to_numpy(object)
+    return pa.array(text, pa.string(), mask=cells.isna().to_numpy() | (text == ""))
 
 
 def _plain(column: Column) -> Column:

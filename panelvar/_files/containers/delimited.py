@@ -117,6 +117,7 @@ class DelimitedGrid:
     ) -> Body:
         parts, line, rows = [], first_line, 0
         ragged: dict[int, int] = {}
+        overfull: list[int] = []
         # Each block has a cost for each column, so a wide table takes larger ones.
         least = min(decoding.BLOCK_BYTES * width // 300, _HEAD_BYTES)
         parse = partial(self._regular, width=width, columns=columns, plain=plain or {})
@@ -130,6 +131,7 @@ class DelimitedGrid:
                 part = self._irregular(block, line, width, columns)
                 line += block.count(b"\n")
             ragged |= {rows + row: count for row, count in part.ragged.items()}
+            overfull += [rows + row for row in part.overfull]
             parts.append(part)
             rows += len(part.lines)
             limits.check_cells(self.name, len(columns), rows)
@@ -139,7 +141,7 @@ class DelimitedGrid:
             column: pa.chunked_array([c for part in parts for c in part.columns[column].chunks])
             for column in columns
         }
-        return Body(np.concatenate([part.lines for part in parts]), joined, ragged)
+        return Body(np.concatenate([part.lines for part in parts]), joined, ragged, overfull)
 
     def _blocks_from(self, first_line: int) -> Iterator[bytes]:
         start = 0
@@ -196,7 +198,7 @@ class DelimitedGrid:
         text = io.StringIO(block.decode() if block.strip() else "", newline="\n")
         lines: list[int] = []
         kept: list[list[str]] = []
-        ragged, strays = {}, 0
+        ragged, overfull, strays = {}, [], 0
         padded = max(width, max(columns) + 1)
         for number, cells in self._records(text, line):
             if len(cells) != width:
@@ -204,14 +206,15 @@ class DelimitedGrid:
                     continue
                 strays += len(cells) == 1 and not cells[0][:1].isdigit()
                 limits.check_strays(self.name, strays)
-                # A further field that holds something is marked by the sign.
-                ragged[len(lines)] = -len(cells) if has_content(cells[padded:]) else len(cells)
+                ragged[len(lines)] = len(cells)
+                if has_content(cells[padded:]):
+                    overfull.append(len(lines))
             cells += [""] * (padded - len(cells))
             lines.append(number)
             kept.append([cells[column] for column in columns])
         by_column = zip(*kept, strict=True) if kept else [()] * len(columns)
         arrays = dict(zip(columns, map(text_column, by_column), strict=True))
-        return Body(np.array(lines, np.int64), arrays, ragged)
+        return Body(np.array(lines, np.int64), arrays, ragged, overfull)
 
     def _records(self, lines: Iterator[str], first_line: int) -> Iterator[Row]:
         separator = str(self.separator)

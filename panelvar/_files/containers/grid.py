@@ -9,12 +9,15 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from panelvar._io.writing import original_text
 from panelvar._types import Ints
 
 Column: TypeAlias = Any
 """A chunked Arrow array: text with null for an empty cell, or numbers or dates already typed."""
+
+Text: TypeAlias = NDArray[np.str_]
 
 Types: TypeAlias = dict[int, Any]
 """An Arrow type for some of the columns."""
@@ -42,6 +45,8 @@ class Body:
     columns: dict[int, Column]
     ragged: dict[int, int] = field(default_factory=dict)
     """The number of fields in each row that has not the usual number."""
+    overfull: list[int] = field(default_factory=list)
+    """Those of the ragged rows that hold something in a further field."""
 
 
 class Grid(Protocol):

@@ -22,7 +22,7 @@ import pyarrow as pa
 from panelvar._errors import InputError
 from panelvar._files import limits
 from panelvar._files.options import PathLike
-from panelvar._io.buckets import checked_address, is_address
+from panelvar._io.buckets import StoreError, checked_address, is_address
 
 Opener: TypeAlias = Callable[[], AbstractContextManager[IO[bytes]]]
 
@@ -64,7 +64,10 @@ _OTHER_PROGRAMS = {
     "NumPy": rb"\x93NUMPY",
     "Python's pickle": rb"\x80[\x04\x05]\x95",
 }
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
+_DAMAGE = (
+    *(OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError),
+    *(RuntimeError, ValueError),  # zipfile's, for a password or a bad name
+)
 _MAX_NESTING = 3
 
 
@@ -86,7 +89,7 @@ class Source:
 
     def chunks(self, size: int = 2**20) -> Iterator[bytes]:
         total = 0
-        with _reporting_damage(self.name), self.opener() as stream:
+        with reporting_damage(self.name), self.opener() as stream:
             while chunk := stream.read(size):
                 total += len(chunk)
                 limits.check_bytes(self.name, total, self.stored_bytes)
@@ -138,7 +141,7 @@ def _of_path(path: Path, notes: list[str]) -> Iterator[Source]:
         source = Source(str(path), stem, lambda: path.open("rb"), path.stat().st_size, path)
         yield from _unpacked(source, notes)
     elif not path.is_dir():
-        with _reporting_damage(str(path)), path.open("rb") as pipe:
+        with reporting_damage(str(path)), path.open("rb") as pipe:
             yield from _unpacked(_in_memory(str(path), pipe), notes)
     elif any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
         yield Source(str(path), stem, io.BytesIO, 0, path, "zarr")
@@ -177,7 +180,7 @@ def _in_memory(name: str, pipe: IO[bytes]) -> Source:
 def _unpacked(source: Source, notes: list[str], depth: int = 0) -> Iterator[Source]:
     if depth > _MAX_NESTING:
         raise InputError(f"{source.name} is packed more than {_MAX_NESTING} times; unpack it first")
-    with _reporting_damage(source.name), source.opener() as stream:
+    with reporting_damage(source.name), source.opener() as stream:
         start = stream.read(512)
     for magic, decompress in _DECOMPRESSORS.items():
         if start.startswith(magic):
@@ -224,7 +227,7 @@ def _decompressed(source: Source, decompress: Callable[[IO[bytes]], Any]) -> Ite
 
 
 def _of_zip(source: Source, notes: list[str], depth: int) -> Iterator[Source]:
-    with _reporting_damage(source.name), zipfile.ZipFile(source.seekable()) as archive:
+    with reporting_damage(source.name), zipfile.ZipFile(source.seekable()) as archive:
         members = [member for member in archive.infolist() if not member.is_dir()]
         limits.check_bytes(source.name, sum(m.file_size for m in members), source.stored_bytes)
         names = {member.filename for member in members}
@@ -243,7 +246,7 @@ def _of_zip(source: Source, notes: list[str], depth: int) -> Iterator[Source]:
 
 def _of_tar(source: Source, notes: list[str], depth: int) -> Iterator[Source]:
     content = io.BytesIO(b"".join(source.chunks()))
-    with _reporting_damage(source.name), tarfile.open(fileobj=content, mode="r:") as archive:
+    with reporting_damage(source.name), tarfile.open(fileobj=content, mode="r:") as archive:
         for member in sorted(archive, key=lambda member: member.name):
             path, name = PurePosixPath(member.name), f"{source.name}/{member.name}"
             if member.isfile() and _is_data(path, name, notes):
@@ -253,12 +256,18 @@ def _of_tar(source: Source, notes: list[str], depth: int) -> Iterator[Source]:
 
 
 @contextmanager
-def _reporting_damage(name: str) -> Iterator[None]:
+def reporting_damage(
+    name: str, errors: tuple[type[BaseException], ...] = _DAMAGE, format: str = ""
+) -> Iterator[None]:
+    """Turn the `errors` with which a library fails on a file into a refusal that names it."""
     try:
         yield
-    except InputError:
+    except (InputError, StoreError, KeyboardInterrupt, SystemExit):
         raise
     except PermissionError:
         raise InputError(f"cannot read {name}: permission is denied") from None
-    except (*_DAMAGE, RuntimeError, ValueError) as error:  # zipfile's, for a password or a bad name
-        raise InputError(f"{name} is damaged or cut short, and cannot be read: {error}") from None
+    except errors as error:
+        as_format = f" as {format}" if format else ""
+        raise InputError(
+            f"{name} cannot be read{as_format}; it may be damaged, cut short or locked: {error}"
+        ) from None

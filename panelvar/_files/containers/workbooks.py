@@ -6,7 +6,6 @@ import io
 import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +24,7 @@ from panelvar._files.containers.grid import (
     show,
     text_column,
 )
-from panelvar._files.containers.sources import Source
+from panelvar._files.containers.sources import Source, reporting_damage
 from panelvar._files.options import Dialect
 
 _EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
@@ -66,7 +65,8 @@ class SheetGrid:
 def sheet_grids(source: Source, dialect: Dialect) -> list[SheetGrid]:
     """The sheet that was asked for, or else every visible one."""
     content = source.seekable()
-    with _reporting_damage(source.name):
+    # A panic in the Rust reader is no Exception.
+    with reporting_damage(source.name, (BaseException,), "a workbook"):
         _refuse_vast_sheets(source.name, content)
         with content.open("rb") if isinstance(content, Path) else copy.copy(content) as stream:
             stream.seek(0)
@@ -132,15 +132,3 @@ def _refuse_vast_sheets(name: str, content: Path | io.BytesIO) -> None:
                     f"{name} has a sheet that reaches to {(extent[1] + extent[2]).decode()}, past "
                     f"the limit of {limits.MAX_SHEET_CELLS:,} cells. Save the table as CSV"
                 )
-
-
-@contextmanager
-def _reporting_damage(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException as error:  # a panic in the Rust reader is no Exception
-        raise InputError(
-            f"{name} cannot be read as a workbook; it may be damaged or locked: {error}"
-        ) from None

@@ -1,27 +1,26 @@
 """Read a book of positions, row by row. The steps are in `holdings`."""
 
-import io
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Unpack
+from typing import Unpack, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
+from panelvar._files import limits
+from panelvar._files.containers.columnar import FRAME_DIALECT, frame_grid
 from panelvar._files.containers.decoding import naming_encodings
-from panelvar._files.containers.grid import Grid, quoted
-from panelvar._files.containers.sources import NoTable, Source, find_sources
+from panelvar._files.containers.grid import Grid, Text, first_rows, quoted
+from panelvar._files.containers.opening import open_grids
+from panelvar._files.containers.sources import NoTable, find_sources
+from panelvar._files.finder import SCHEMA, Page
 from panelvar._files.holdings import identity, words
 from panelvar._files.holdings.money import money_of
 from panelvar._files.holdings.roles import Holdings, settle
 from panelvar._files.holdings.sections import (
     Notes,
-    Page,
-    Section,
-    Text,
     chosen_roles,
     each,
     find_sections,
@@ -30,9 +29,8 @@ from panelvar._files.holdings.sections import (
 )
 from panelvar._files.holdings.sizes import NUMBERS, place_sizes, sizes_of
 from panelvar._files.holdings.totals import drop_totals
-from panelvar._files.holdings.wide import wide_rows, wide_section
-from panelvar._files.options import Dialect, HoldingsOptions, PathLike, checked, explains_options
-from panelvar._files.tables.table import open_grids
+from panelvar._files.holdings.wide import has_tickers_across, wide_head, wide_rows
+from panelvar._files.options import HoldingsOptions, PathLike, checked, explains_options
 from panelvar._files.vocabulary import key
 
 _TEXTS = ("asset", "portfolio", "kind", "currency")
@@ -71,12 +69,33 @@ def read_book(path: PathLike, **options: Unpack[HoldingsOptions]) -> xr.Dataset:
         ...     read_book(path).amount.values
         array([ 50000., -20000.])
     """
-    options = checked(options, HoldingsOptions)
+    return read_holdings(path, checked(options, HoldingsOptions)).book
+
+
+@dataclass(frozen=True)
+class BookReading:
+    """A book, and how it was read. The book's attributes say the same in words.
+
+    Attributes:
+        book: As `read_book` gives it.
+        used: The role and the header of each column that was used.
+        passed_over: The headers of the other columns.
+        notes: What else was decided.
+    """
+
+    book: xr.Dataset
+    used: list[tuple[str, str]]
+    passed_over: list[str]
+    notes: list[str]
+
+
+def read_holdings(path: PathLike, options: HoldingsOptions) -> BookReading:
+    """Read a file as `read_book` does, with options that are `checked`."""
     _check_roles(options)
     with naming_encodings() as guesses:
         sources = find_sources(path, [])
         grids = [grid for source in sources for grid in open_grids(source, options, guesses)]
-        return _book(str(path), grids, options, options)
+        return _read_grids(str(path), grids, options, has_totals=True)
 
 
 def _check_roles(options: HoldingsOptions) -> None:
@@ -88,11 +107,11 @@ def _check_roles(options: HoldingsOptions) -> None:
 
 
 def book_of(frame: pd.DataFrame) -> xr.Dataset:
-    """A DataFrame with a row for each position, read by the same rules as a file."""
-    content = frame.to_csv(index=any(frame.index.names)).encode()
-    dialect = Dialect(separator=",", decimal=".", encoding="utf-8", skip_rows=0)
-    source = Source("the positions", "positions", lambda: io.BytesIO(content), len(content))
-    return _book(source.name, open_grids(source, dialect, {}), dialect, {})
+    """Read a DataFrame with a row for each position. Unlike a file, it has no row to leave out."""
+    grid = frame_grid(frame, "the positions")
+    grids = [grid] if len(frame.columns) else []
+    options = cast(HoldingsOptions, FRAME_DIALECT)
+    return _read_grids(grid.name, grids, options, has_totals=False).book
 
 
 def for_hierarchy(book: xr.Dataset, hierarchy: Sequence[str]) -> xr.Dataset:
@@ -106,63 +125,78 @@ def for_hierarchy(book: xr.Dataset, hierarchy: Sequence[str]) -> xr.Dataset:
     return book.assign(portfolio=("row", np.full(book.sizes["row"], identity.ONLY_PORTFOLIO)))
 
 
-def label_of(book: xr.Dataset, name: str) -> Text:
-    """Each row's cell in a column of text, whatever the case of its name."""
-    labels = [str(n) for n, cells in book.variables.items() if cells.dtype.kind in "UO"]
-    for wanted in (f"{name}_label", name):
-        for label in sorted(labels, key=lambda label: label != wanted):
-            if key(label) == key(wanted):
-                return np.asarray(book[label].to_numpy(), str)
-    raise InputError(f"the book has no column {name!r}; it has {some_of(labels, 20)}")
-
-
 @dataclass
 class _Part:
     """The rows of one section, and how they were read."""
 
     rows: pd.DataFrame
-    used: list[str]
+    used: list[tuple[str, str]]
     passed_over: list[str] = field(default_factory=list)
     money: dict[str, str] = field(default_factory=dict)
     is_by_desk: bool = False
 
 
-def _book(
-    name: str, grids: Sequence[Grid], dialect: Dialect, choices: HoldingsOptions
-) -> xr.Dataset:
-    pages = [Page(grid, dialect) for grid in grids if grid.row(0)]
+def _read_grids(
+    name: str, grids: Sequence[Grid], options: HoldingsOptions, *, has_totals: bool
+) -> BookReading:
+    pages = [Page(grid, options, first_rows(grid)) for grid in grids if grid.row(0)]
     if not pages:
         raise NoTable(f"{name} is empty")
-    notes = Notes()
-    is_wide = choices.get("layout") in ("wide", "transposed")
-    found = [] if is_wide else [s for page in pages if (s := find_sections(page, choices, notes))]
-    if not found and choices.get("layout") != "long":
-        found = [[section] for page in pages if (section := wide_section(page, choices))]
-        is_wide = True
-    if not found:
-        raise _no_holdings(pages[0], choices)
-    if len(found) > 1:
+    for page in pages:
+        limits.check_book_rows(page.grid.name, len(page.lines))
+    notes, layout = Notes(), options.get("layout")
+    found = []
+    if layout in (None, "long"):
+        found = [sections for page in pages if (sections := find_sections(page, options, notes))]
+    if layout is None and not chosen_roles(options):
+        found = [sections for sections in found if not has_tickers_across(sections[0])]
+    heads = []
+    if not found and layout != "long":
+        heads = [head for page in pages if (head := wide_head(page.grid, options))]
+    sources = [sections[0].source for sections in found] + [head.grid.name for head in heads]
+    if not sources:
+        raise _no_holdings(pages[0], options)
+    if len(sources) > 1:
         raise InputError(
-            f"{name} holds several tables: {some_of([sections[0].source for sections in found])}. "
+            f"{name} holds several tables: {some_of(sources)}. "
             "Name one file, or its sheet with --positions-sheet (sheet= in Python)"
         )
-    sections = found[0]
-    _check_named(sections, choices)
-    if is_wide:
-        parts = [_Part(wide_rows(sections[0], choices, notes), ["amount: every cell"])]
-    else:
-        parts = [_read(Holdings(section, choices, notes)) for section in sections]
-    book = _assembled(sections[0].source, parts)
+    if heads:
+        _check_named(sources[0], [heads[0].above[-1].cells], chosen_roles(options))
+        rows = wide_rows(heads[0], options, notes, has_totals)
+        return _reading(sources[0], [_Part(rows, [("amount", "every cell")])], notes)
+    wanted = [*chosen_roles(options), *(options.get("skip_where") or ())]
+    _check_named(sources[0], [section.names for section in found[0]], wanted)
+    parts = [_read(Holdings(section, options, notes), has_totals) for section in found[0]]
+    return _reading(sources[0], parts, notes)
+
+
+def _reading(source: str, parts: list[_Part], notes: Notes) -> BookReading:
+    used = list(dict.fromkeys(column for part in parts for column in part.used))
+    passed_over = list(dict.fromkeys(header for part in parts for header in part.passed_over))
+    remarks = list(dict.fromkeys(notes.remarks + notes.warnings))
+    book = _assembled(source, parts)
+    book.attrs = {
+        "source": source,
+        "columns_used": "; ".join(f"{role}: {header}" for role, header in used),
+        "columns_passed_over": "; ".join(passed_over),
+        **parts[0].money,
+        "notes": "\n".join(remarks),
+    }
+    if all(part.is_by_desk for part in parts):
+        book.attrs[_PORTFOLIOS_FROM] = "desk"
     for message in notes.warnings:
-        warnings.warn(message, DataWarning, stacklevel=4)
-    return book.assign_attrs(notes="\n".join(dict.fromkeys(notes.remarks + notes.warnings)))
+        warn(message)
+    return BookReading(book, used, passed_over, remarks)
 
 
 def _no_holdings(page: Page, choices: HoldingsOptions) -> InputError:
     def known(row: int) -> int:
         return sum(role != "label" for role in roles_in(page.names(row), choices))
 
-    names = page.names(max(page.wordy_rows() or page.rows[:1].tolist() or [-1], key=known))
+    names = page.names(
+        max(page.rows_without_numbers() or page.rows[:1].tolist() or [SCHEMA], key=known)
+    )
     roles = roles_in(names, choices)
     listed = some_of([quoted(name) for name in names], 20)
     if not set(roles) & set(words.SIZES):
@@ -177,22 +211,24 @@ def _no_holdings(page: Page, choices: HoldingsOptions) -> InputError:
     return InputError(f"{page.grid.name} has no column for {lacking}. Its columns are {listed}")
 
 
-def _check_named(sections: list[Section], choices: HoldingsOptions) -> None:
-    columns = [column for section in sections for column in enumerate(section.names)]
-    for wanted in (*chosen_roles(choices), *(choices.get("skip_where") or ())):
-        if not any(is_named(wanted, name, place) for place, name in columns):
+def _check_named(source: str, headers: list[list[str]], wanted: Iterable[str]) -> None:
+    """Refuse an option that names a column which none of the headers has."""
+    columns = [column for header in headers for column in enumerate(header)]
+    for name in wanted:
+        if not any(is_named(name, header, column) for column, header in columns):
             raise InputError(
-                f"{sections[0].source} has no column {wanted!r}. Its columns are "
-                + some_of([quoted(name) for _, name in columns], 20)
+                f"{source} has no column {name!r}. Its columns are "
+                + some_of([quoted(header) for _, header in columns], 20)
             )
 
 
-def _read(holdings: Holdings) -> _Part:
+def _read(holdings: Holdings, has_totals: bool) -> _Part:
     table = holdings.table
     identity.place_funds(holdings)
     if not any(holdings.all(role) for role in words.SIZES):
         raise InputError(f"{table.source} has no amounts of money or quantities under its header")
-    drop_totals(holdings)
+    if has_totals:
+        drop_totals(holdings)
     if not len(holdings):
         raise InputError(f"{table.source} has no positions under its header")
     assets = identity.assets_of(holdings)
@@ -205,7 +241,7 @@ def _read(holdings: Holdings) -> _Part:
     if (dates := identity.dates_of(holdings, assets, portfolios)) is not None:
         rows["date"] = dates
     identity.check_one_security(holdings, rows)
-    used = [f"{role}: {holdings.names[place]}" for place, role in sorted(holdings.used.items())]
+    used = [(role, holdings.names[place]) for place, role in sorted(holdings.used.items())]
     others = [name for place, name in enumerate(holdings.names) if place not in holdings.used]
     stated = {"amounts_in": money.amounts_in, "base_currency": money.base}
     return _Part(
@@ -258,14 +294,7 @@ def _assembled(source: str, parts: list[_Part]) -> xr.Dataset:
         for name, cells in rows.items()
     }
     variables = {name: arrays.pop(name) for name in _VARIABLES if name in arrays}
-    attrs = {
-        "source": source,
-        "columns_used": "; ".join(dict.fromkeys(used for part in parts for used in part.used)),
-        "columns_passed_over": "; ".join(dict.fromkeys(n for p in parts for n in p.passed_over)),
-    }
-    if all(part.is_by_desk for part in parts):
-        attrs[_PORTFOLIOS_FROM] = "desk"
-    return xr.Dataset(variables, {"row": rows.index.to_numpy(), **arrays}, attrs | parts[0].money)
+    return xr.Dataset(variables, {"row": rows.index.to_numpy(), **arrays})
 
 
 def _as_text(cells: pd.Series) -> Text:

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
 from panelvar._files.cells.dates import is_date, parse_dates
-from panelvar._files.containers.grid import text_column
+from panelvar._files.containers.grid import Text, text_column
 from panelvar._files.holdings import words
 from panelvar._files.holdings.roles import Holdings, settle, skipping
-from panelvar._files.holdings.sections import Text, each
+from panelvar._files.holdings.sections import each
 from panelvar._files.vocabulary import key
 from panelvar._types import Bools
 

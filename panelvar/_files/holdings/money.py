@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelvar._errors import InputError, some_of
+from panelvar._files.containers.grid import Text
 from panelvar._files.holdings import words
 from panelvar._files.holdings.roles import Holdings, settle
-from panelvar._files.holdings.sections import Text
 from panelvar._files.vocabulary import fold
 
 

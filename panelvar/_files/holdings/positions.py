@@ -1,19 +1,19 @@
 """A book as one dense array of amounts, with the rows of each position added up."""
 
 import math
-import warnings
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.holdings.books import read_book
-from panelvar._files.holdings.sections import Text
+from panelvar._errors import InputError, some_of, warn
+from panelvar._files.containers.grid import Text
+from panelvar._files.holdings.books import BookReading, read_holdings
 from panelvar._files.holdings.words import read_header
 from panelvar._files.limits import MAX_DENSE_POSITIONS
-from panelvar._files.options import HoldingsOptions, PathLike, explains_options
+from panelvar._files.options import HoldingsOptions, PathLike, checked, explains_options
+from panelvar._series.instruments import POSITION_KINDS
 from panelvar._types import Floats
 
 
@@ -35,13 +35,14 @@ def read_positions(path: PathLike, **options: Unpack[HoldingsOptions]) -> xr.Dat
         InputError: As for `read_book`; or a row is no amount of money, or the array would be too
             large. `read_book` takes those.
     """
-    return _added_up(read_book(path, **options))
+    return _added_up(read_holdings(path, checked(options, HoldingsOptions)))
 
 
-def _added_up(book: xr.Dataset) -> xr.DataArray:
+def _added_up(reading: BookReading) -> xr.DataArray:
+    book = reading.book
     attrs = dict(book.attrs)
     rows = pd.DataFrame({name: book[name].to_numpy() for name in ("portfolio", "asset")})
-    rows["amount"] = _money(book)
+    rows["amount"] = _money(book, dict(reading.used))
     if "date" in book:
         rows["time"] = book["date"].to_numpy()
     if book["amount"].isnull().all() and _currencies(book) > 1:
@@ -55,20 +56,19 @@ def _currencies(book: xr.Dataset) -> int:
     return len({*book["currency"].to_numpy(), book.attrs.get("base_currency", "")} - {""})
 
 
-def _money(book: xr.Dataset) -> Floats:
+def _money(book: xr.Dataset, headers: dict[str, str]) -> Floats:
     priced = book["quantity"] * book["price"] * book["multiplier"].fillna(1)
     # A price is in its asset's own currency, which the other rows' amounts may not be in.
     is_mixed = book["amount"].notnull().any() and book.attrs.get("amounts_in") != "local"
     money = book["amount"] if is_mixed and _currencies(book) > 1 else book["amount"].fillna(priced)
-    unfit = (money.isnull() | book["kind"].isin(["option", "dv01"])).to_numpy()
+    unfit = (money.isnull() | ~book["kind"].isin(["amount", "cash", "quantity"])).to_numpy()
     if unfit.any():
         row = book.isel(row=int(unfit.argmax()))
-        role = {"option": "delta", "dv01": "dv01"}.get(row["kind"].item(), "quantity")
-        used = dict(entry.partition(": ")[::2] for entry in book.attrs["columns_used"].split("; "))
+        role = POSITION_KINDS[row["kind"].item()].needs[-1]
         raise InputError(
             f"{book.attrs['source']}, line {row['row'].item()}: {row['asset'].item()} is given by "
-            f"{used.get(role, role)!r}, which is not money. read_positions gives only amounts of "
-            "money; use read_book"
+            f"{headers.get(role, role)!r}, which is not money. read_positions gives only amounts "
+            "of money; use read_book"
         )
     return np.asarray(money.to_numpy())
 
@@ -81,12 +81,10 @@ def _warn_of_netting(book: xr.Dataset, rows: pd.DataFrame) -> None:
             owners = pd.Series(book[name].to_numpy()).groupby(position).transform("nunique")
             signs = np.sign(rows["amount"]).groupby(position).transform("nunique")
             if (netted := (owners > 1) & (signs > 1)).any():
-                warnings.warn(
+                warn(
                     f"{book.attrs['source']}: longs and shorts of different {name!r} are netted "
                     f"in {some_of(list(rows['asset'][netted].unique()))}; read_book keeps them "
-                    "apart, for hierarchy=",
-                    DataWarning,
-                    stacklevel=4,
+                    "apart, for hierarchy="
                 )
 
 

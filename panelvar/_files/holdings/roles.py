@@ -6,9 +6,10 @@ import numpy as np
 
 from panelvar._errors import InputError, some_of
 from panelvar._files.cells.numbers import is_missing
-from panelvar._files.containers.grid import quoted
+from panelvar._files.containers.grid import Text, quoted
+from panelvar._files.finder import Table
 from panelvar._files.holdings import words
-from panelvar._files.holdings.sections import Notes, Section, Text, chosen_role, each, is_named
+from panelvar._files.holdings.sections import Notes, chosen_role, each, is_named
 from panelvar._files.holdings.words import Header
 from panelvar._files.options import HoldingsOptions
 from panelvar._files.vocabulary import CURRENCIES, key
@@ -33,7 +34,7 @@ def skipping(name: str, values: list[str]) -> str:
 class Holdings:
     """A section with the role of each column. It remembers which columns were used."""
 
-    def __init__(self, table: Section, choices: HoldingsOptions, notes: Notes) -> None:
+    def __init__(self, table: Table, choices: HoldingsOptions, notes: Notes) -> None:
         self.table, self.choices, self.notes = table, choices, notes
         self.names = [name or str(place + 1) for place, name in enumerate(table.names)]
         self.used: dict[int, str] = {}

@@ -6,24 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from panelvar._errors import InputError
-from panelvar._files import limits
-from panelvar._files.cells.numbers import is_number
-from panelvar._files.containers.grid import Column, Grid, clean_text, first_rows, quoted, show
+from panelvar._files.containers.grid import Text, quoted
+from panelvar._files.finder import Page, Table, is_remark, table_under, title_above
 from panelvar._files.holdings import words
-from panelvar._files.options import Dialect, HoldingsOptions, option
-from panelvar._files.tables.table import Columns
+from panelvar._files.options import HoldingsOptions
 from panelvar._files.vocabulary import key
 from panelvar._types import Bools, Ints
-
-Text = NDArray[np.str_]
-_NUMBER = r"^[\s'=\"(+−-]*(\pL{0,3}\p{Sc}|[A-Z]{3} )?[\s(+−-]*[.,]?\d[\d.,'’\pZ]*([eE][-+]?\d+)?"
-_NUMBER += r"\s*(\p{Sc}|%|[A-Z]{3}|kr|zł|円|元)?[\s)\"-]*$"
-_REMARK = re.compile(r"^[#*©]|: |:$|\w+,? \w+,? \w+,? \w+")
 
 
 def chosen_roles(options: HoldingsOptions) -> dict[str, str]:
@@ -63,111 +52,11 @@ def each(cells: Text, test: Callable[[str], object]) -> Bools:
     return np.asarray(np.array([bool(test(cell)) for cell in distinct], bool)[codes])
 
 
-class Section(Columns):
-    """The rows under one header, which may be repeated."""
-
-    def __init__(self, page: "Page", header: int, names: list[str], rows: Ints) -> None:
-        columns = [column.take(rows) for column in page.columns[: len(names)]]
-        super().__init__(page.grid, page.dialect, names, page.lines[rows], columns)
-        self.page, self.header, self.rows = page, header, rows
-        self.headings = np.full(len(rows), "")
-        self.small_print = ""
-        cells = (cell for row in rows[:200] for cell in page.cells(int(row)))
-        self._sample = [re.sub(r"^[$€£¥(+ -]+|[$€£¥)% ]+$", "", cell) for cell in cells]
-
-    @property
-    def lines(self) -> Ints:
-        return self._lines
-
-    def keep(self, rows: Bools) -> None:
-        self.rows, self.headings = self.rows[rows], self.headings[rows]
-        self._lines = self._lines[rows]
-        self._columns = [column.filter(rows) for column in self._columns]
-
-    def has_numbers(self, column: int) -> bool:
-        return bool(self.page.numeric[column, self.rows].any())
-
-    def is_numeric(self, column: int) -> bool:
-        numbers = self.page.numeric[column, self.rows].sum()
-        return bool(2 * numbers > self.page.filled[column, self.rows].sum())
-
-    def money_signs(self, column: int) -> Text:
-        """What stands beside each number: $, EUR or nothing."""
-        cells = self._columns[column]
-        if cells.type != pa.string():
-            return np.full(len(self), "")
-        signs = pc.replace_substring_regex(cells, r"[eE][-+]?\d+|[^\pL\p{Sc}]", "").fill_null("")
-        return np.where(self.page.numeric[column, self.rows], np.array(signs.to_pylist(), str), "")
-
-    def check_widths(self, may_be_short: Bools) -> None:
-        """Refuse a line whose cells may have slipped into other columns."""
-        if not self._grid.separator:
-            return
-        named, widths = len(self.names), self.page.widths[self.rows]
-        is_long = self.page.filled[named:, self.rows].any(axis=0) | (widths < 0)
-        for row in np.flatnonzero(is_long | (widths < named) & ~may_be_short)[:1]:
-            raise InputError(
-                f"{self.where(int(row))} has {abs(widths[row])} fields, and the header {named}; "
-                f"mend the line, or name the {option('separator')}"
-            )
-
-
-class Page:
-    """All the cells of a file or a sheet, and which of them are filled, or numbers."""
-
-    def __init__(self, grid: Grid, dialect: Dialect) -> None:
-        self.grid, self.dialect = grid, dialect
-        head = first_rows(grid)
-        width = max(len(row.cells) for row in head)
-        body = grid.body(head[0].line, width, range(width))
-        limits.check_book_rows(grid.name, len(body.lines))
-        self.columns, self.lines = list(body.columns.values()), body.lines
-        self._schema = head[0].cells if grid.has_schema else None
-        self.widths = np.full(len(self.lines), width)
-        self.widths[list(body.ragged)] = list(body.ragged.values())
-        self.filled = np.array([_matches(c, r"[^\s\pZ`:=_-]") for c in self.columns])
-        self.numeric = np.array([_matches(c, _NUMBER) for c in self.columns])
-        self.rows = np.flatnonzero(self.filled.any(axis=0))
-
-    def cells(self, row: int) -> list[str]:
-        """Row −1 is the header of a format that keeps it apart."""
-        if row < 0:
-            return list(self._schema or ())
-        cells = [clean_text(show(column[row].as_py())) for column in self.columns]
-        return [re.sub(r"^Unnamed: \d+$", "", cell) for cell in cells]
-
-    def names(self, row: int) -> list[str]:
-        names = self.cells(row)
-        while row >= 0 and names and not names[-1]:
-            names.pop()
-        return names
-
-    def wordy_rows(self) -> list[int]:
-        """The rows with no number, which may be headers."""
-        if self._schema is not None:
-            return [-1]
-        rows = self.rows[~self.numeric[:, self.rows].any(axis=0)]
-        limits.check_strays(self.grid.name, len(rows))
-        return [int(row) for row in rows if self.filled[:, row].sum() > 1 or row == self.rows[0]]
-
-    def between(self, above: int, below: int) -> Ints:
-        return self.rows[self.rows.searchsorted(above + 1) : self.rows.searchsorted(below)]
-
-    def text(self, row: int) -> str:
-        return " ".join(filter(None, self.cells(row)))
-
-
-def _matches(column: Column, pattern: str) -> Bools:
-    if column.type != pa.string():
-        return np.asarray(column.is_valid().to_numpy())
-    return np.asarray(pc.match_substring_regex(column, pattern).fill_null(False).to_numpy())
-
-
 def roles_in(names: list[str], choices: HoldingsOptions) -> list[str]:
     return [chosen_role(choices, n, p) or words.read_header(n).role for p, n in enumerate(names)]
 
 
-def find_sections(page: Page, choices: HoldingsOptions, notes: Notes) -> list[Section]:
+def find_sections(page: Page, choices: HoldingsOptions, notes: Notes) -> list[Table]:
     """One section for each different header of holdings. Other tables are named in the notes."""
     headers = _headers(page, choices)
     ends = dict(zip(headers, [*headers[1:], len(page.lines)], strict=False))
@@ -194,7 +83,7 @@ def find_sections(page: Page, choices: HoldingsOptions, notes: Notes) -> list[Se
 
 def _headers(page: Page, choices: HoldingsOptions) -> list[int]:
     headers: list[int] = []
-    for row in page.wordy_rows():
+    for row in page.rows_without_numbers():
         names = page.names(row)
         known = sum(role != "label" for role in roles_in(names, {}))
         below = page.between(row, len(page.lines))[:1]
@@ -224,66 +113,43 @@ def _heads_trades(names: list[str]) -> bool:
     return any(words.TRANSACTIONS.search(words.spaced(name)) for name in names)
 
 
-def _section(page: Page, ends: dict[int, int], choices: HoldingsOptions) -> Section:
+def _section(page: Page, ends: dict[int, int], choices: HoldingsOptions) -> Table:
+    """Cut the table under one header. `ends` gives each of its repetitions, and where that ends."""
     first = next(iter(ends))
-    names = page.names(first)
-    roles = np.array(roles_in(names, choices))
+    roles = np.array(roles_in(page.names(first), choices))
     sized = np.asarray(page.numeric[np.flatnonzero(np.isin(roles, words.SIZES))].any(axis=0))
     assets = np.flatnonzero(roles == "asset")
-    preamble = [page.text(int(row)) for row in page.between(-1, first)[-30:]]
-    kept, headings, small_print = [], [], preamble
-    for header, end in ends.items():
-        rows = page.between(header, end)
-        if len(rows) and _is_units(page.cells(int(rows[0]))):
-            units = page.cells(int(rows[0]))
-            names = [f"{n} {u}".strip() for n, u in zip(page.names(header), units, strict=False)]
-            rows = rows[1:]
-        above = page.between(-1, header)[-1:]
-        is_titled = len(above) and page.filled[:, above].sum() == 1
-        title = page.text(int(above[0])) if is_titled else ""
-        heading = np.full(len(rows), title if len(ends) > 1 or _is_heading(title) else "", object)
-        keep = np.ones(len(rows), bool)
-        last_sized = rows[sized[rows]].max(initial=-1)
-        for place in np.flatnonzero(~sized[rows]):
-            row = int(rows[place])
-            is_title = end < len(page.lines) and place == len(rows) - 1
-            if _is_prose(page, row, len(names), assets, row > last_sized, is_title):
-                keep[place] = False
-                if row < last_sized:
-                    heading[place:] = page.text(row)[:80]
-                else:
-                    small_print.append(page.text(row))
-        kept.append(rows[keep])
-        headings.append(heading[keep])
-    section = Section(page, first, names, np.concatenate(kept))
-    section.headings = np.concatenate(headings).astype(str)
-    section.small_print = "\n".join(small_print)
-    return section
+
+    def is_prose(rows: Ints) -> Bools:
+        prose, last_sized = np.zeros(len(rows), bool), rows[sized[rows]].max(initial=-1)
+        for index in np.flatnonzero(~sized[rows]):
+            row = int(rows[index])
+            is_title = row == rows[-1] and row != page.rows[-1]  # of the next table
+            prose[index] = _is_prose(page, row, len(roles), assets, row > last_sized, is_title)
+        return prose
+
+    table = table_under(page, ends, is_prose, sized)
+    if table.units:
+        table.names = [f"{n} {u}".strip() for n, u in zip(table.names, table.units, strict=False)]
+    title = title_above(page, first)
+    if len(ends) == 1 and not _is_heading(title):  # it is the title of the whole file
+        table.headings = np.where(table.headings == title, "", table.headings)
+    return table
 
 
 def _is_heading(title: str) -> bool:
     return bool(words.HEADING.search(title) or words.SHORT_HEADING.search(title))
 
 
-def _is_units(cells: list[str]) -> bool:
-    def is_unit(cell: str) -> bool:
-        is_bracketed = re.fullmatch(r"[(\[].*[)\]]|", cell) and not is_number(cell)
-        return bool(is_bracketed or re.fullmatch(r"\(?[$€£']?000s?\)?|%", cell))
-
-    return all(map(is_unit, cells))
-
-
 def _is_prose(
     page: Page, row: int, width: int, assets: Ints, is_below: bool, is_title: bool
 ) -> bool:
     """Whether a row with no size is a heading or small print, and no position that lacks one."""
-    if page.grid.has_schema:
-        return False
-    places = np.flatnonzero(page.filled[:, row])
-    text = page.cells(row)[places[0]]
-    if len(places) == 1:
-        is_name = places[0] in assets and (" " not in text or width < 3)
-        return not is_name or is_title or _is_heading(text) or bool(_REMARK.search(text))
-    is_short = 0 < page.widths[row] < width or not np.isin(places[1:], assets).any()
-    is_remark = _REMARK.search(text) or (" " in text and places[0] not in assets)
-    return bool(is_below and is_short and is_remark and (len(places) < 4 or len(text) > 40))
+    filled = np.flatnonzero(page.filled[:, row])
+    text = page.cells(row)[filled[0]]
+    if len(filled) == 1:
+        is_name = filled[0] in assets and (" " not in text or width < 3)
+        return not is_name or is_title or _is_heading(text) or is_remark(text)
+    is_short = page.widths[row] < width or not np.isin(filled[1:], assets).any()
+    is_wordy = is_remark(text) or (" " in text and filled[0] not in assets)
+    return bool(is_below and is_short and is_wordy and (len(filled) < 4 or len(text) > 40))

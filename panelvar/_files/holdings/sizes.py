@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 
 from panelvar._errors import InputError
+from panelvar._files.containers.grid import Text
 from panelvar._files.holdings import words
 from panelvar._files.holdings.money import Money
 from panelvar._files.holdings.roles import Holdings, settle, skipping
-from panelvar._files.holdings.sections import Text, each
+from panelvar._files.holdings.sections import each
 from panelvar._files.vocabulary import CURRENCIES, key
+from panelvar._series.instruments import NUMBER_COLUMNS, POSITION_KINDS
 from panelvar._types import Bools, Floats
 
-NUMBERS = ("amount", "quantity", "multiplier", "delta", "gamma", "dv01", "price")
+NUMBERS = (*NUMBER_COLUMNS, "price")
 _UNITS = {
     **dict.fromkeys(["%", "percent", "per cent", "pct"], "percent"),
     **dict.fromkeys(["bp", "bps", "basis points"], "bp"),
@@ -23,11 +25,6 @@ _IS_SHORT = {
     **dict.fromkeys(["true", "yes", "y", "1"], "short"),
     **dict.fromkeys(["false", "no", "n", "0", ""], "long"),
 }
-_SCALE_IN_PROSE = re.compile(
-    r"(?im)(?:^|\(|(?:amounts?|values?|figures|dollars|\$|[A-Z]{3})(?: are)?"
-    r"(?: stated| shown| expressed| reported)? )"
-    r"in ((?:\S+ )?(?:thousands|millions|tsd|mio|'?000s?))\b"
-)
 _ROUNDING, _DISAGREEMENT = 0.02, 0.25
 
 
@@ -61,7 +58,7 @@ def place_sizes(holdings: Holdings) -> None:
 
 def sizes_of(holdings: Holdings, assets: Text, money: Money) -> pd.DataFrame:
     """The columns asset, kind and currency, and those of `NUMBERS`."""
-    size = {role: holdings.numbers(role) for role in NUMBERS[1:-1]}
+    size = {role: holdings.numbers(role) for role in NUMBER_COLUMNS if role != "amount"}
     size["amount"], size["notional"] = _values(holdings, "amount"), _values(holdings, "notional")
     size["price"] = _lenient(holdings, "price")
     _net_short_columns(holdings, size)
@@ -78,9 +75,8 @@ def sizes_of(holdings: Holdings, assets: Text, money: Money) -> pd.DataFrame:
     with_delta = option & ~np.isnan(size["delta"])
     assets = _underlyings(holdings, assets, size, option, with_delta)
     counted = np.isnan(size["amount"]) | future & ~np.isnan(size["multiplier"] * size["quantity"])
-    kind = np.select(
-        [rated, with_delta, cash, counted], ["dv01", "option", "cash", "quantity"], "amount"
-    )
+    marked = {"dv01": rated, "option": with_delta, "cash": cash, "quantity": counted}
+    kind = _kinds(size, marked)
     lacking = np.isin(kind, ["option", "quantity"]) & np.isnan(size["quantity"])
     holdings.refuse(lacking & with_delta, f"{holdings.name('delta')!r} needs a quantity")
     what = "quantity" if holdings.all("quantity") and not holdings.all("amount") else "amount"
@@ -94,6 +90,20 @@ def sizes_of(holdings: Holdings, assets: Text, money: Money) -> pd.DataFrame:
         holdings.refuse(unknown, "the unit of a DV01's series must be percent, bp or decimal")
         rows["unit"] = [_UNITS.get(unit, "") for unit in units]
     return rows.assign(**{name: size[name] for name in NUMBERS})
+
+
+def _kinds(size: dict[str, Floats], marked: dict[str, Bools]) -> Text:
+    """Return each row's kind of position: the first that marks it, or else "amount".
+
+    A kind with no rule of its own here comes first, for the rows that fill all that it needs.
+    """
+    by_columns = {
+        name: ~np.isnan([size[column] for column in kind.needs]).any(axis=0)
+        for name, kind in POSITION_KINDS.items()
+        if name not in (*marked, "amount")
+    }
+    rows = by_columns | marked
+    return np.select(list(rows.values()), list(rows), "amount")
 
 
 def _lenient(holdings: Holdings, role: str) -> Floats:
@@ -119,8 +129,8 @@ def _values(holdings: Holdings, role: str) -> Floats:
             f"{table.source}: the amounts are in per cent under {name!r}; give amounts of money, "
             "or the money that 1 stands for with --positions-scale (scale= in Python)"
         )
-    if scale == 1 and (stated := _SCALE_IN_PROSE.search(table.small_print)):
-        scale = words.scale_in(stated[1])[0]
+    if scale == 1:
+        scale = words.scale_in_prose(table.small_print)
         values = values * scale
     if scale != 1:
         holdings.notes.remarks.append(f"{name!r} is in units of {scale:,.0f}")
@@ -201,7 +211,7 @@ def _apply_sides(holdings: Holdings, size: dict[str, Floats], cash: Bools) -> No
             )
         short, long = short | sold, long | bought
     holdings.refuse(short & long, f"{name!r} says long, and another column or the heading short")
-    for role in ("quantity", "amount", "notional", "dv01"):
+    for role in (role for role in size if role in words.SIZES):
         negative = size[role] < 0
         is_signed = (short & negative).any()
         # A derivative's value may have either sign.

@@ -2,45 +2,70 @@
 
 import numpy as np
 
+from panelvar._errors import InputError
 from panelvar._files.holdings import words
-from panelvar._files.holdings.roles import Holdings
+from panelvar._files.holdings.roles import Holdings, skipping
 from panelvar._files.holdings.sections import each
+from panelvar._files.totals import find_totals, is_named_as_total, is_total_word
 from panelvar._files.vocabulary import key
 from panelvar._types import Bools, Floats
 
 
 def drop_totals(holdings: Holdings) -> None:
-    """TOTAL has been a company's name, so a total must also add up, or lack what others have."""
+    """Take the totals out of the table, and refuse a row that may as well be a position."""
     table, count = holdings.table, len(holdings)
-    texts = [holdings.cells(p) for p in range(len(holdings.names)) if not table.is_numeric(p)]
-    assets = [holdings.cells(p) for p in holdings.all("asset")] or texts[:1] or [np.full(count, "")]
-    bare = _in_any(count, [each(cells, lambda c: key(c) in words.BARE_TOTALS) for cells in texts])
-    worded = _in_any(count, [each(cells, words.TOTAL.search) for cells in texts])
-    unnamed = assets[0] == ""
-    named = bare & (unnamed | ~_has(holdings, "quantity")) | worded & unnamed
-    named |= each(assets[0], words.TOTAL.search)
-    anonymous = ~_in_any(count, [cells != "" for cells in assets])
-    detailed = _has_own_price(holdings, bare) | _has(holdings, "quantity") & ~bare & ~anonymous
-    candidates = (named | unnamed) & ~detailed
-    if not candidates.any():
+    texts = {c: holdings.cells(c) for c in range(len(holdings.names)) if not table.is_numeric(c)}
+    identifiers = [holdings.cells(column) for column in holdings.all("asset")]
+    identifiers = identifiers or list(texts.values())[:1] or [np.full(count, "")]
+    assets = identifiers[0]
+    bare = _in_any(count, [each(cells, is_total_word) for cells in texts.values()])
+    worded = _in_any(count, [each(cells, is_named_as_total) for cells in texts.values()])
+    unnamed, counted = assets == "", _has(holdings, "quantity")
+    anonymous = ~_in_any(count, [cells != "" for cells in identifiers])
+    is_position = _has_own_price(holdings, bare) | (counted & ~bare & ~anonymous)
+    is_position |= np.isin(assets, holdings.choices.get("not_totals", ()))
+    named = each(assets, is_named_as_total) | (worded & unnamed) | (bare & ~counted)
+    named, unnamed = named & ~is_position, unnamed & ~is_position
+    if not (named | unnamed).any():
         return
-    place = next(p for role in words.SIZES for p in holdings.all(role))
-    sizes = np.where(table.page.numeric[place, table.rows], _sizes(holdings, place), np.nan)
+    column = next(column for role in words.SIZES for column in holdings.all(role))
+    sizes = np.where(table.page.numeric[column, table.rows], _sizes(holdings, column), np.nan)
     filled = table.page.filled[:, table.rows]
-    usual = filled[:, ~candidates].all(axis=1) & (~candidates).any()
-    lacking = named & (usual[:, None] & ~filled).any(axis=0) & (bare | unnamed | np.isnan(sizes))
-    groups = [holdings.cells(p) for role in ("portfolio", "group") for p in holdings.all(role)]
-    totals = _sums(sizes, candidates, named, [table.headings, *groups]) & candidates
-    unproven = candidates & lacking & ~totals
-    for row in np.flatnonzero(unproven & ~np.isnan(sizes))[:3]:
+    others = ~(named | unnamed)
+    usual = filled[:, others].all(axis=1) & others.any()
+    lacking = (usual[:, None] & ~filled).any(axis=0) & (bare | unnamed | np.isnan(sizes))
+    owners = [holdings.cells(c) for role in ("portfolio", "group") for c in holdings.all(role)]
+    totals = find_totals(
+        assets,
+        named,
+        lacking=lacking,
+        sizes=sizes[:, None],
+        groups=[table.headings, *owners],
+        unlabelled=unnamed,
+    )
+    for row in np.flatnonzero(totals.doubtful)[:1].tolist():
+        label = next(column for column, cells in texts.items() if is_named_as_total(cells[row]))
+        cell = str(texts[label][row])
+        raise doubtful_total(table.where(row), str(assets[row]), holdings.names[label], cell)
+    for row in np.flatnonzero(totals.unproven & ~np.isnan(sizes))[:3].tolist():
         holdings.notes.warnings.append(
-            f"{table.where(int(row))} is left out as a total, but {sizes[row]:,.2f} is not the sum "
+            f"{table.where(row)} is left out as a total, but {sizes[row]:,.2f} is not the sum "
             "of the rows above it: some may be lacking"
         )
-    if (totals := totals | unproven).any():
-        lines = ", ".join(map(str, table.lines[totals][:10]))
+    if totals.found.any():
+        lines = ", ".join(map(str, table.lines[totals.found][:10]))
         holdings.notes.remarks.append(f"left out as totals: line {lines}")
-        table.keep(~totals)
+        table.keep(~totals.found)
+
+
+def doubtful_total(where: str, asset: str, header: str, cell: str) -> InputError:
+    """Make the refusal of a row that `cell`, under `header`, names as a total."""
+    keeping = f"--positions-not-totals '{asset}' (not_totals=[{asset!r}] in Python)"
+    return InputError(
+        f"{where}: {cell!r} may be a total or a position. Leave it out with "
+        + skipping(header, [cell])
+        + (f", or keep it with {keeping}" if asset else ", or name its asset")
+    )
 
 
 def _sizes(holdings: Holdings, place: int) -> Floats:
@@ -50,26 +75,6 @@ def _sizes(holdings: Holdings, place: int) -> Floats:
         short = each(holdings.cells(side), lambda cell: key(cell) in words.SHORT)
         return np.where(short, -np.abs(sizes), sizes)
     return sizes
-
-
-def _sums(sizes: Floats, candidates: Bools, named: Bools, groups: list[np.ndarray]) -> Bools:
-    """The candidates that hold the sum of a block of rows just above or just below them."""
-    edges = [np.array([0, len(sizes)]), np.flatnonzero(candidates)]
-    edges += [np.flatnonzero(cells[1:] != cells[:-1]) + 1 for cells in groups]
-    bounds = np.unique(np.concatenate(edges))
-    found = np.zeros(len(sizes), bool)
-    # A row that names no asset may be a position itself, such as cash, or else a subtotal.
-    for counted in (~candidates, ~(candidates & named)):
-        rows = np.concatenate(([0], np.cumsum(counted)))
-        for values in (sizes, np.abs(sizes)):
-            running = np.concatenate(([0], np.cumsum(np.where(counted, np.nan_to_num(values), 0))))
-            for row in np.flatnonzero(candidates & ~found):
-                sums = (running[row] - running[bounds]) * np.sign(row - bounds)
-                spans = np.abs(rows[row] - rows[bounds])
-                is_close = np.abs(sums - sizes[row]) <= 1e-3 * abs(sizes[row]) + 1e-9
-                least = 1 if named[row] else 2
-                found[row] = (is_close & (spans >= least + (bounds > row) * counted[row])).any()
-    return found
 
 
 def _has_own_price(holdings: Holdings, bare: Bools) -> Bools:

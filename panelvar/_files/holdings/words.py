@@ -1,6 +1,7 @@
 """The words of files of holdings. Within a role, an earlier header wins."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -8,7 +9,6 @@ from panelvar._files.vocabulary import (
     ASSET_NAMES,
     CURRENCIES,
     DATE_NAMES,
-    TOTAL_NAMES,
     key,
     keys_of,
 )
@@ -168,11 +168,6 @@ CASH_NAME = _pattern(
 MONEY_FUND = _pattern(r"money market|\bsweep\b|core position")
 CONTRACT = _pattern(r"[a-z]\s*\d{6}[cp]\d|\d\s+(c|p|call|put)\b|\s(c|p|call|put)\s*\$?\d")
 """An option's own symbol, as against that of its underlying."""
-_TOTALS = (
-    "total|totals|sub.?total|summe|zwischensumme|gesamt\\w*|totale|totaal|итого|合计|合計|小计"
-)
-TOTAL = _pattern(rf"^\W*({_TOTALS})\b|\b({_TOTALS})\W*$|^(sum|somme|suma|net assets|합계)\W*$")
-BARE_TOTALS = (*TOTAL_NAMES, *keys_of("account_total portfolio_total zwischensumme net_assets"))
 SHORT_HEADING = _pattern(r"^shorts?$|\bshort (positions?|sales?|holdings|stocks?|equit)|sold short")
 HEADING = _pattern(
     r"^(longs?|shorts?|equit(y|ies)|stocks|bonds|options|futures|funds|etfs|aktien|anleihen)$"
@@ -190,6 +185,11 @@ _SCALES = {
     1e3: rf"\b(thousands?|tausend|tsd|milliers|miles|k|[kt]({_CODES}))\b|千[円元]?|"
     r"(\bx ?\$?|\b)1?[,.]?000'?s?\b",
 }
+_SCALE_IN_PROSE = re.compile(
+    r"(?im)(?:^|\(|(?:amounts?|values?|figures|dollars|\$|[A-Z]{3})(?: are)?"
+    r"(?: stated| shown| expressed| reported)? )"
+    r"in ((?:\S+ )?(?:thousands|millions|tsd|mio|'?000s?))\b"
+)
 SIGNS = {"€": "EUR", "£": "GBP", "₹": "INR", "₩": "KRW", "円": "JPY", "US$": "USD", "R$": "BRL"}
 _CODE = _pattern(rf"\b[kmt]?({_CODES})m?\b")
 _BASE = _pattern(r"\b(base|reporting|basis(?=währung))(\s*(currency|ccy|währung))?\b")
@@ -220,6 +220,16 @@ def scale_in(text: str) -> tuple[float, str]:
         if found:
             return scale, rest
     return 1.0, text
+
+
+def scale_in_prose(text: str) -> float:
+    """Return the unit that a title or the small print states, as in "(in thousands)", or 1."""
+    stated = _SCALE_IN_PROSE.search(text)
+    return scale_in(stated[1])[0] if stated else 1.0
+
+
+def are_all_known(headers: Iterable[str]) -> bool:
+    return all(read_header(header).role != "label" for header in headers)
 
 
 def code_in(text: str) -> str:

@@ -1,8 +1,7 @@
 """netCDF files and Zarr stores, opened lazily and chunked by asset."""
 
 import tempfile
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -12,41 +11,42 @@ import pyarrow as pa
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from panelvar._errors import InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files import limits
 from panelvar._files.cells.dates import NO_DATE, parse_dates
 from panelvar._files.containers.classic_netcdf import check_length
 from panelvar._files.containers.grid import clean_text, quoted, show
-from panelvar._files.containers.sources import Source
+from panelvar._files.containers.sources import Source, reporting_damage
 from panelvar._files.options import Request, option
-from panelvar._files.prices.bars import bar_fields, warn
-from panelvar._files.prices.layout import are_fields, field_rank, no_value_column
+from panelvar._files.prices.decisions import Decisions
+from panelvar._files.prices.layout import are_fields, bar_fields, field_rank, no_value_column
+from panelvar._files.prices.panels import VALUES
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, key
-from panelvar._io.buckets import StoreError, is_address
+from panelvar._io.buckets import is_address
 from panelvar._types import Ints
 
-VALUES = "the values"
 _CELLS_PER_CHUNK = 500_000
+_DAMAGE = (OSError, RuntimeError, ValueError, LookupError, TypeError, AttributeError, OverflowError)
 _LOCK: Any = NETCDF4_PYTHON_LOCK
 
 
-def open_array(source: Source, request: Request) -> tuple[xr.Dataset, list[str]]:
-    """The variable `VALUES` and any fields of bars over (asset, time), and notes on the choice."""
+def open_array(source: Source, request: Request) -> tuple[xr.Dataset, Decisions]:
+    """The variable `VALUES` and any fields of bars over (asset, time), and what was chosen."""
     if is_address(source.name):
         from panelvar._files.containers.remote_zarr import open_store
 
-        with _reporting_damage(source):
+        with reporting_damage(source.name, _DAMAGE):
             return _panel(source, _open(source, open_store(source.name)), request)
     if source.path is None:
         # The netCDF library wants a file, and a worker could not reach into an archive anyway.
         with tempfile.TemporaryDirectory() as folder:
             copy = Path(folder, "unpacked.nc")
             copy.write_bytes(b"".join(source.chunks()))
-            with _reporting_damage(source), _open(source, copy) as stored:
-                array, notes = _panel(source, stored, request)
+            with reporting_damage(source.name, _DAMAGE), _open(source, copy) as stored:
+                array, decisions = _panel(source, stored, request)
                 limits.check_cells(source.name, *array[VALUES].shape)
-                return array.load(scheduler="synchronous"), notes
-    with _reporting_damage(source):
+                return array.load(scheduler="synchronous"), decisions
+    with reporting_damage(source.name, _DAMAGE):
         return _panel(source, _open(source, source.path.resolve()), request)
 
 
@@ -76,9 +76,10 @@ def _open(source: Source, path: Any) -> xr.Dataset:
     return xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, lock=_LibraryLock())
 
 
-def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.Dataset, list[str]]:
+def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.Dataset, Decisions]:
     time = _time_dimension(source, stored, request)
-    array, note = _variable(source, stored, time, request)
+    decisions = Decisions("netCDF" if source.format == "netcdf" else "Zarr")
+    array = _variable(source, stored, time, request, decisions)
     panels = {VALUES: _on_assets_and_dates(source, array, time, request)}
     alike = {
         name: str(name)
@@ -91,7 +92,7 @@ def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.Dat
             panels[field] = _on_assets_and_dates(source, stored[name], time, request)
         else:
             warn(f"{source.name}: {name!r} holds no numbers, and is left out")
-    return xr.Dataset(panels), ["netCDF" if source.format == "netcdf" else "Zarr", note]
+    return xr.Dataset(panels), decisions
 
 
 def _on_assets_and_dates(
@@ -150,8 +151,8 @@ def _time_dimension(source: Source, stored: xr.Dataset, request: Request) -> Has
 
 
 def _variable(
-    source: Source, stored: xr.Dataset, time: Hashable, request: Request
-) -> tuple[xr.DataArray, str]:
+    source: Source, stored: xr.Dataset, time: Hashable, request: Request, decisions: Decisions
+) -> xr.DataArray:
     if stored.attrs.get("position") == "short":
         raise InputError(f"{source.name} is an archive of short positions: its returns are negated")
     daily = {
@@ -162,15 +163,17 @@ def _variable(
     has_fields = bool(request.options.get("value_column")) or are_fields(list(daily), request)
     one_each = all(v.ndim == 1 and not name.startswith("__") for name, v in daily.items())
     if one_each and (request.options.get("layout") == "wide" or not has_fields):
-        chunked = stored[list(daily)].chunk(token=_token(source, stored))
-        return chunked.to_dataarray("asset"), "a variable for each asset"
+        decisions.assets_in = "variables"
+        names = sorted(daily) if source.format == "zarr" else list(daily)  # Zarr keeps no order
+        return stored[names].chunk(token=_token(source, stored)).to_dataarray("asset")
     ranks = {name: rank for name in daily if (rank := field_rank(name, request)) is not None}
     if len(daily) == 1 and not has_fields:
         ranks = dict.fromkeys(daily, 0)
     if not ranks:
         raise no_value_column(source.name, list(daily), request)
     name = min(ranks, key=ranks.__getitem__)
-    return daily[name], f"{request.what} from {name!r}"
+    decisions.fields.append(name)
+    return daily[name]
 
 
 def _names(source: Source, array: xr.DataArray, dim: Hashable, request: Request) -> list[str]:
@@ -210,24 +213,3 @@ def _days(source: Source, time: xr.DataArray, request: Request) -> Ints:
         repeated = some_of(list(calendar[counts > 1].astype("M8[D]")))
         raise InputError(f"{source.name} has more than one time on {repeated}; one a day is needed")
     return days
-
-
-@contextmanager
-def _reporting_damage(source: Source) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, StoreError):
-        raise
-    except (
-        OSError,
-        RuntimeError,
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        IndexError,
-        OverflowError,
-    ) as error:
-        raise InputError(
-            f"{source.name} cannot be read; it may be damaged or cut short: {error}"
-        ) from None

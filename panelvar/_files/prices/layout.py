@@ -6,12 +6,12 @@ it are the ranking of fields, then the tests for columns that hold no values: na
 
 import itertools
 import re
-import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files import vocabulary as words
 from panelvar._files.cells.numbers import is_missing, is_number
 from panelvar._files.containers.grid import Row, clean_text, quoted
@@ -26,6 +26,8 @@ from panelvar._files.prices.header import (
     unmerged,
 )
 from panelvar._files.vocabulary import field_key, is_like_ticker, key
+
+Key = TypeVar("Key")
 
 _PRICES = words.ADJUSTED_NAMES + words.CLOSE_NAMES
 _RETURNS = words.RETURN_NAMES + words.LOG_RETURN_NAMES + words.SIMPLE_RETURN_NAMES
@@ -204,7 +206,7 @@ def _without_volumes(source: str, columns: list[int], names: dict[int, str]) -> 
         message = (
             f"{source}: passed over {shown}; to read as assets, use {option('layout', 'wide')}"
         )
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
     return [column for column in columns if column not in volumes] or columns
 
 
@@ -391,3 +393,42 @@ def _is_counter(cells: list[str]) -> bool:
     if len(cells) < 2 or not all(cell.isdecimal() and len(cell) < 12 for cell in cells[:8]):
         return False
     return {int(b) - int(a) for a, b in itertools.pairwise(cells[:8])} in ({1}, {-1})
+
+
+def bar_fields(labels: Mapping[Key, str], price: str, request: Request) -> dict[Key, str]:
+    """Return which of one asset's labels hold a field of its bars, and which field.
+
+    `price` is the label that was read. Beside an adjusted close, a field with no adjusted column
+    of its own comes as `unadjusted(field)`, and so does the plain close, to scale it by.
+    """
+    if not request.bars:
+        return {}
+    unguided = replace(request, options={})
+    if field_key(price) not in words.FIELD_NAMES and not are_fields([*labels.values()], unguided):
+        return {}  # LOW, OPEN and V are tickers too
+    keys = {where: field_key(label) for where, label in labels.items()}
+    is_adjusted, needs_close = is_adjusted_close(price), False
+    found: dict[Key, str] = {}
+    for field in words.BAR_FIELDS:
+        adjusted = _best_named(words.ADJUSTED_BAR_NAMES[field], keys) if is_adjusted else []
+        plain = _best_named(words.BAR_NAMES[field], keys)
+        if is_adjusted and plain and not adjusted:
+            found |= dict.fromkeys(plain, unadjusted(field))
+            needs_close = True
+        else:
+            found |= dict.fromkeys(adjusted or plain, field)
+    if needs_close:
+        closes = {w: name for w, name in keys.items() if not is_adjusted_close(labels[w])}
+        found |= dict.fromkeys(_best_named(words.CLOSE_NAMES, closes), unadjusted("close"))
+    return found
+
+
+def unadjusted(field: str) -> str:
+    """Name a field that stands beside an adjusted close, and has yet to be brought to its scale."""
+    return f"unadjusted {field}"
+
+
+def _best_named(names: Sequence[str], keys: Mapping[Key, str]) -> list[Key]:
+    """Return each key that has the earliest of the names. If there are two, they must agree."""
+    best = min((name for name in keys.values() if name in names), key=names.index, default=None)
+    return [where for where, name in keys.items() if name == best]

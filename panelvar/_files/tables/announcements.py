@@ -13,8 +13,9 @@ from panelvar._errors import InputError
 from panelvar._files.cells.dates import parts_of_date
 from panelvar._files.cells.numbers import is_missing
 from panelvar._files.containers.grid import quoted
+from panelvar._files.finder import Table
 from panelvar._files.options import Dialect, PathLike, checked, explains_options, option
-from panelvar._files.tables.table import Table, read_table, table_of
+from panelvar._files.tables.table import read_table
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, key, keys_of
 from panelvar._series.announcement_calendar import (
     AFTER,
@@ -105,10 +106,7 @@ def read_calendar(
     if isinstance(source, xr.Dataset):
         return _kept_in(source)
     dialect = dialect or Dialect()
-    if isinstance(source, pd.DataFrame):
-        table = table_of(source, "announcements")
-    else:
-        table = read_table(source, dialect, expect=(*_DATES, *_TIMINGS, *_KNOWN))
+    table = read_table(source, dialect, what="announcements", expect=(*_DATES, *_TIMINGS, *_KNOWN))
     of_assets = table.require("the assets", *ASSET_NAMES)
     known, withdrawn = table.find(*_KNOWN), table.find(*_WITHDRAWN)
     plain = (name for name in DATE_NAMES if name not in _KNOWN)

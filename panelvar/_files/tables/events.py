@@ -1,18 +1,18 @@
 """Read the tables that ask for repairs: splits, dividends and renames, and findings."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files.cells.dates import is_date
 from panelvar._files.cells.numbers import is_missing
+from panelvar._files.finder import Table
 from panelvar._files.options import Dialect, PathLike
-from panelvar._files.tables.table import Table, read_table, table_of
+from panelvar._files.tables.table import read_table
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES
 from panelvar._types import Floats, Ints
 
@@ -139,14 +139,12 @@ def _warn_of_other_dates(table: Table) -> None:
                 f"{table.source}: the dates under {name!r} are passed over, so each row masks one "
                 "day. If they are the last days to mask, name the column 'end'"
             )
-            warnings.warn(message, DataWarning, stacklevel=5)
+            warn(message)
 
 
 def _table(given: TableLike, what: str, dialect: Dialect | None) -> Table:
-    if isinstance(given, pd.DataFrame):
-        return table_of(given, what)
     expected = (*_SPLIT_NAMES, *_DIVIDEND_NAMES, *_RENAME_NAMES, "kind")
-    return read_table(given, dialect, expect=expected)
+    return read_table(given, dialect, what=what, expect=expected)
 
 
 def _names(table: Table, assets: Sequence[str]) -> list[str]:
@@ -198,5 +196,5 @@ def _of_known_assets(repairs: list[Repair], assets: Sequence[str], source: str) 
     kept = [repair for repair in repairs if repair.asset in known]
     if unknown := list(dict.fromkeys(r.asset for r in repairs if r.asset not in known)):
         message = f"{source} names assets that have no prices here: {some_of(unknown)}"
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warn(message)
     return kept

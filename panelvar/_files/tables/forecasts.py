@@ -1,7 +1,6 @@
 """Read someone else's forecasts from a table, with headers such as "VaR 99%" or "es_975"."""
 
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,10 +10,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
+from panelvar._files.finder import Table
 from panelvar._files.limits import check_cells
 from panelvar._files.options import Dialect, PathLike, option
-from panelvar._files.tables.table import Table, read_table
+from panelvar._files.scatter import Part, contradiction, scatter
+from panelvar._files.tables.table import read_table
 from panelvar._files.vocabulary import (
     ASSET_NAMES,
     CURRENCIES,
@@ -273,7 +274,7 @@ def _check_size(name: str, limits: Floats, gains: Floats) -> None:
         ratio = float(np.median(limits[known] / np.abs(gains[known])))
         if not 0.2 < ratio < 60:
             message = f"{name!r} is {ratio:.3g} times the typical move: are both in the same unit?"
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warn(message)
 
 
 def _warn_of_unused_es(table: Table, risk: xr.Dataset) -> None:
@@ -281,7 +282,7 @@ def _warn_of_unused_es(table: Table, risk: xr.Dataset) -> None:
     of_es = [name for name, h in headings.items() if h and h.measure == "expected_shortfall"]
     if of_es and "expected_shortfall" not in risk:
         message = f"{some_of(of_es)} is not tested: an ES needs values, and a VaR of the same level"
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message)
 
 
 def _assembled(table: Table, pieces: dict[str, list[_LabelledColumn]]) -> xr.Dataset:
@@ -296,11 +297,7 @@ def _assembled(table: Table, pieces: dict[str, list[_LabelledColumn]]) -> xr.Dat
     variables = {}
     for name, columns in pieces.items():
         dims = _DIMS.get(name, _ALL_DIMS)
-        dense = np.full([len(axes[dim]) for dim in dims], np.nan)
-        for values, labels in columns:
-            places = np.array([axes[dim].get_indexer(labels[dim]) for dim in dims])
-            rows = np.flatnonzero(~np.isnan(values) & (places >= 0).all(axis=0))
-            _fill(table, name, dense, tuple(places[:, rows]), rows, values[rows])
+        dense = _dense(table, name, {dim: axes[dim] for dim in dims}, columns)
         if name in ("returns", "value_at_risk") or not np.isnan(dense).all():
             variables[name] = (dims, dense)
     coords = {
@@ -310,16 +307,22 @@ def _assembled(table: Table, pieces: dict[str, list[_LabelledColumn]]) -> xr.Dat
     return xr.Dataset(variables, coords)
 
 
-def _fill(
-    table: Table, name: str, dense: Floats, cells: Any, rows: NDArray[Any], values: Floats
-) -> None:
+def _dense(
+    table: Table, name: str, axes: dict[str, pd.Index], columns: list[_LabelledColumn]
+) -> Floats:
     """A value may be repeated, as a return is for each model, but never contradicted."""
-    before = dense[cells]
-    dense[cells] = values
-    if (clash := (dense[cells] != values) | (~np.isnan(before) & (before != values))).any():
+    shape = [len(axis) for axis in axes.values()]
+    parts = []
+    for values, labels in columns:
+        indexes = (axis.get_indexer(pd.Index(labels[dim]))[None] for dim, axis in axes.items())
+        parts.append(Part(values[None], tuple(indexes)))
+    dense, clashes = scatter(shape, parts)
+    if len(clashes):
+        first, _ = contradiction(shape, parts, clashes[0])
         raise InputError(
-            f"{table.where(int(rows[clash.argmax()]))}: there is another row for the same "
+            f"{table.where(first.row)}: there is another row for the same "
             f"asset and date, with a different value of {name}. If a column names the assets, "
             f"say which with {option('asset_column')}; models and levels need a column named "
             "'model' or 'level'"
         )
+    return dense

@@ -1,7 +1,6 @@
 """A table of facts about assets, such as their sectors, as coordinates."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._errors import DataWarning, InputError, some_of
-from panelvar._files.containers.grid import show
+from panelvar._errors import InputError, some_of, warn
+from panelvar._files.finder import Table
 from panelvar._files.options import Dialect, PathLike, Request
-from panelvar._files.tables.table import Table, read_table
+from panelvar._files.tables.table import read_table
 from panelvar._files.vocabulary import ASSET_NAMES, fold
+from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, KINDS, is_absolute, stated_kinds
 from panelvar._types import Bools
 
-CHANGE_KIND, _ABSOLUTE = "change_kind", "absolute"
 # Results have dimensions and variables of these names.
 _TAKEN = re.compile(
     r"asset|time|model|level|portfolio|test|prices|returns|sigma|jump|pit|hits?|status|quality"
@@ -35,22 +34,15 @@ def names_declared_absolute(table: Table) -> set[str]:
     names: set[str] = set()
     for column, header in enumerate(table.names):
         if _coordinate_name(header) == CHANGE_KIND:
-            rows = _kinds(table, column) == _ABSOLUTE
+            rows = _kinds(table, column) == ABSOLUTE.name
             names.update(n for c in range(len(table.names)) for n in table.text(c)[rows].tolist())
     return names
-
-
-def stated_kinds(panel: xr.DataArray | xr.Dataset) -> NDArray[np.str_]:
-    """Each asset's kind of change, or "" where none is stated."""
-    if CHANGE_KIND not in panel.coords:
-        return np.full(panel.sizes["asset"], "")
-    return np.array([show(kind).strip().lower() for kind in panel[CHANGE_KIND].to_numpy().tolist()])
 
 
 def absolute_assets(panel: xr.DataArray, request: Request) -> Bools:
     """Which assets the request or the panel itself declares absolute."""
     asked = np.array([request.is_absolute(name) for name in panel.indexes["asset"]])
-    return np.asarray(asked | (stated_kinds(panel) == _ABSOLUTE))
+    return np.asarray(asked | is_absolute(panel).to_numpy())
 
 
 def with_absolute(panel: xr.DataArray, request: Request) -> xr.DataArray:
@@ -58,7 +50,7 @@ def with_absolute(panel: xr.DataArray, request: Request) -> xr.DataArray:
     absolute = absolute_assets(panel, request)
     if not absolute.any():
         return panel
-    kinds = np.where(absolute, _ABSOLUTE, stated_kinds(panel))
+    kinds = np.where(absolute, ABSOLUTE.name, stated_kinds(panel))
     return panel.assign_coords({CHANGE_KIND: ("asset", kinds)})
 
 
@@ -86,7 +78,7 @@ def with_metadata(panel: xr.DataArray, table: Table) -> xr.DataArray:
         kinds = coords[CHANGE_KIND][1]
         coords[CHANGE_KIND] = ("asset", np.where(kinds == "", stated_kinds(panel), kinds))
     if absent := list(assets[~assets.isin(names)]):
-        warnings.warn(f"{table.source} has no row for {some_of(absent)}", DataWarning, stacklevel=4)
+        warn(f"{table.source} has no row for {some_of(absent)}")
     return panel.assign_coords(coords)
 
 
@@ -110,7 +102,7 @@ def _aligned(table: Table, column: int, names: NDArray[np.str_], assets: pd.Inde
     ):
         twins = some_of([repr(name) for name in spellings[alike]])
         message = f"{table.source}: {twins} count as different values of {table.names[column]!r}"
-        warnings.warn(message, DataWarning, stacklevel=5)
+        warn(message)
     cells = rows.set_index("asset")["cell"].reindex(assets)
     return cells.to_numpy() if cells.dtype.kind == "f" else cells.fillna("").to_numpy().astype(str)
 
@@ -131,7 +123,7 @@ def _cells(table: Table, column: int) -> NDArray[Any]:
 
 def _kinds(table: Table, column: int) -> NDArray[np.str_]:
     kinds = np.asarray(np.strings.lower(table.text(column)))
-    for row in np.flatnonzero(~np.isin(kinds, ["", "log", _ABSOLUTE]))[:1].tolist():
+    for row in np.flatnonzero(~np.isin(kinds, ["", *KINDS]))[:1].tolist():
         raise InputError(
             f"{table.where(row)}: the {CHANGE_KIND} is {str(kinds[row])!r}; write log or "
             "absolute, or leave it empty"

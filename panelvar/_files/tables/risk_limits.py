@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from panelvar._errors import InputError, some_of
 from panelvar._files.containers.grid import quoted
+from panelvar._files.finder import Table
 from panelvar._files.options import Dialect
 from panelvar._files.tables.events import TableLike
-from panelvar._files.tables.table import Table, read_table, table_of
+from panelvar._files.tables.table import read_table
 from panelvar._files.vocabulary import key
 
 VALUE_AT_RISK, EXPECTED_SHORTFALL, STRESS_LOSS = (
@@ -61,10 +61,7 @@ class Limit:
 
 
 def read_limits(limits: TableLike, dialect: Dialect | None = None) -> list[Limit]:
-    if isinstance(limits, pd.DataFrame):
-        table = table_of(limits, "the limits", totals=False)
-    else:
-        table = read_table(limits, dialect, expect=_ROLES, totals=False)
+    table = read_table(limits, dialect, what="the limits", expect=_ROLES, has_totals=False)
     columns = _columns(table)
     if not len(table):
         raise InputError(f"{table.source} has no limits under its header")

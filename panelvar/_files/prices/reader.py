@@ -1,0 +1,468 @@
+"""Read one grid as a panel, by the layout that its head suggests."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from panelvar._errors import InputError, some_of, warn
+from panelvar._files.cells.dates import NO_DATE, parse_dates
+from panelvar._files.cells.numbers import Numbers, is_number
+from panelvar._files.containers.grid import Body, Grid, clean_text, labels, quoted, text_column
+from panelvar._files.finder import numbered_table
+from panelvar._files.options import Request, option
+from panelvar._files.prices import values as numbers
+from panelvar._files.prices.date_parts import with_joined_dates
+from panelvar._files.prices.decisions import Decisions
+from panelvar._files.prices.header import Head, find_head, is_date_name
+from panelvar._files.prices.layout import (
+    TableLayout,
+    ValueColumn,
+    bar_fields,
+    field_rank,
+    infer_layout,
+    is_adjusted_close,
+    might_name_assets,
+    no_value_column,
+    unadjusted,
+)
+from panelvar._files.prices.panels import VALUES, Conflict, Observations, Panel, joined, to_panel
+from panelvar._files.prices.rows import Cells, Rows, screen_undated
+from panelvar._files.totals import find_totals, is_named_as_total
+from panelvar._files.vocabulary import ASSET_RANKS, FACTOR_NAMES, field_key
+from panelvar._types import Floats
+
+
+def read_grid(grid: Grid, request: Request) -> tuple[Panel, Decisions]:
+    """Return a grid's panel, and what was chosen in reading it."""
+    if number := request.options.get("table_number"):
+        grid = numbered_table(grid, number)
+    if "date_column" not in request.options and (dated := with_joined_dates(grid)):
+        grid, request = dated, request.with_options({"date_order": "ymd"})
+    reader = GridReader(find_head(grid, request), request)
+    return reader.read(), reader.decisions
+
+
+class GridReader:
+    """Reads the table below one head, and keeps its `decisions`.
+
+    Every layout takes the same steps: from the body to its `Rows` of data, from those to the
+    `Cells` of each field, from the cells to `Observations`, and from those to a `Panel`.
+    """
+
+    def __init__(self, head: Head, request: Request) -> None:
+        self.head, self.grid, self.request, self.options = head, head.grid, request, request.options
+        self.decisions = Decisions(self.grid.description)
+        self._has_times = False
+        wanted = (self.options.get("keep_where") or {}).items()
+        self._wanted = {head.named_column(name, "rows to keep"): cells for name, cells in wanted}
+
+    def read(self) -> Panel:
+        if not self.head.date_columns:
+            return self._read_transposed()
+        layout = infer_layout(self.head, self.request)
+        unfiltered = [choice for choice in layout.choices if choice.column not in self._wanted]
+        layout.choices = unfiltered or layout.choices
+        try:
+            panel = self._read_by(layout)
+            if layout.fallback and np.isnan(panel.fields[VALUES]).all():
+                panel = self._read_by(replace(layout, choices=[layout.fallback]))
+                self.decisions.empty_field = layout.choices[0].field
+            return panel
+        except Conflict:
+            if "layout" not in self.options and (long := self._read_as_long(layout)):
+                return long
+            raise
+
+    def _read_as_long(self, layout: TableLayout) -> Panel | None:
+        """Try whether the dates repeat because a column with an unusual header names assets."""
+        for column in layout.others:
+            try:
+                panel = self._read_by(layout.as_long(column))
+            except Conflict:
+                continue
+            counts, dates = np.isfinite(panel.fields[VALUES]).sum(axis=1), len(panel.days)
+            if np.median(counts) >= max(0.1 * dates, min(3, dates)):
+                return panel
+        return None
+
+    def _read_by(self, layout: TableLayout) -> Panel:
+        self.decisions = Decisions(self.grid.description)  # those of an earlier try do not count
+        panels = []
+        for rows, choices in self.dated_rows(layout):
+            try:
+                panels.append(self._panel(rows, layout, choices))
+            except Conflict as conflict:
+                raise Conflict(f"{conflict}{self._why_dates_repeat(rows, layout)}") from None
+        if shown := some_of(self.decisions.text_columns):
+            warn(f"{self.grid.name}: passed over columns that hold only text: {shown}")
+        self._warn_of_factors(rows.body, layout)
+        self.decisions.container = self.grid.description  # the encoding may have shown only now
+        return joined(panels)
+
+    # From the body to rows and cells
+
+    def dated_rows(self, layout: TableLayout) -> Iterator[tuple[Rows, list[ValueColumn]]]:
+        """Give the rows of data under each column of dates, and the columns that it dates."""
+        counts = Counter(choice.asset for choice in layout.choices if choice.asset)
+        if repeated := [name for name, count in counts.items() if count > 1]:
+            raise InputError(f"{self.grid.name} has more than one column for {some_of(repeated)}")
+        groups = _by_date_column(self.head, layout.choices)
+        if layout.header and len(groups) > 1:
+            _check_date_names(self.head, [layout.header.at(column) for column in groups])
+        named = _named_width(self.head, layout)
+        spare = range(named, self.head.width) if self.grid.separator else range(0)
+        body = self._body(layout, list(groups), spare)
+        for date_column, choices in groups.items():
+            rows = self._rows_with_dates(body, layout, date_column, choices)
+            rows.check_widths(named, spare)
+            if len(self.head.date_columns) > 1 and len(groups) == 1:
+                self.decisions.date_column = layout.label(date_column)
+            yield rows.matching(self._wanted), choices
+
+    def _body(self, layout: TableLayout, dates: list[int], spare: range) -> Body:
+        """Load the columns that the layout needs, and no others."""
+        chosen = [choice.column for choice in layout.choices]
+        # These come as text, so that a bad cell among them cannot change how the prices are parsed.
+        others = [other.column for other in self._bar_columns(layout, layout.choices)]
+        others += [*self._factor_columns(layout), *self._wanted, *spare]
+        others += [c for c in (layout.asset_column, layout.field_column) if c is not None]
+        as_text = {*dates, *spare, layout.asset_column}
+        plain = numbers.plain_types(
+            self.head,
+            [column for column in chosen if column not in as_text],
+            [column for column in dates if column != layout.asset_column],
+            self.options,
+        )
+        columns = sorted({*dates, *chosen, *others})
+        return self.grid.body(self.head.sample[0].line, self._width(layout), columns, plain)
+
+    def _width(self, layout: TableLayout) -> int:
+        return max(self.head.width, _named_width(self.head, layout))
+
+    def _rows_with_dates(
+        self, body: Body, layout: TableLayout, date_column: int, choices: list[ValueColumn]
+    ) -> Rows:
+        dates = parse_dates(
+            body.columns[date_column], self.options, lambda row: self.grid.where(body.lines[row])
+        )
+        is_data = dates.days != NO_DATE
+        rows = Rows(self.grid, body, is_data, dates.days, layout.asset_column)
+        if not is_data.all():
+            rows.days = dates.days[is_data]
+            columns = [date_column, *(choice.column for choice in choices)]
+            columns += [] if layout.asset_column is None else [layout.asset_column]
+            self.pass_over_undated(rows, columns)
+        if not is_data.any():
+            raise InputError(f"{self.grid.name} has no real date under {layout.label(date_column)}")
+        if dates.order:
+            self.decisions.date_orders.append(dates.order)
+        self._has_times = dates.has_times
+        return rows
+
+    def pass_over_undated(self, rows: Rows, columns: list[int]) -> None:
+        """Account for the rows of the body that are not among `rows`, as `screen_undated` does."""
+        drops = self.options.get("drop_unreadable", False)
+        footers = screen_undated(rows, self.head.above, columns, drop_unreadable=drops)
+        self.decisions.footers += footers
+
+    def cells_of(self, rows: Rows, choices: Sequence[ValueColumn]) -> Cells:
+        """Return some columns of a table whose dates run down."""
+        assert rows.days is not None
+        if rows.asset_column is None:
+            stem = clean_text(self.grid.stem)
+            names = [stem if choice.asset is None else choice.asset for choice in choices]
+            assets = np.arange(len(names))[:, None]
+        else:
+            names, assets = rows.assets[0], rows.assets[1][None]
+        columns, fields = [c.column for c in choices], [c.field for c in choices]
+        return Cells(rows, columns, fields, names, assets, rows.days[None])
+
+    def dates_across(self) -> NDArray[Any]:
+        """Return the date that heads each column of a transposed table, or `NO_DATE`."""
+        header = self.head.above[-1]
+        cells, where = [header.at(c) for c in range(self.head.width)], self.grid.where(header.line)
+        dates = parse_dates(text_column(cells), self.options, lambda _: where)
+        is_dated = dates.days != NO_DATE
+        for column in range(int(is_dated.argmax()), len(cells)):
+            if not is_dated[column] and cells[column][:1].isdigit():
+                raise InputError(f"{where}: {quoted(cells[column])} is not a date")
+        if dates.order:
+            self.decisions.date_orders.append(dates.order)
+        return np.asarray(dates.days)
+
+    def cells_by_asset(
+        self, asset_column: int, columns: list[int], days: NDArray[Any] | None
+    ) -> Cells:
+        """Return some columns, with their dates, of a table that has a row for each asset."""
+        loaded = sorted({asset_column, *columns, *self._wanted})
+        body = self.grid.body(self.head.sample[0].line, self.head.width, loaded)
+        has_values = np.any([body.columns[c].is_valid().to_numpy() for c in columns], axis=0)
+        rows = Rows(self.grid, body, has_values, None, asset_column)
+        rows.check_widths(max(columns) + 1)
+        # A name alone is an asset without values, unless it stands below them all, as a footer.
+        known, codes = labels(body.columns[asset_column])
+        is_named = np.array([bool(name) for name in known], bool)[codes]
+        is_above_last = np.arange(len(codes)) < np.flatnonzero(has_values).max(initial=0)
+        rows = replace(rows, is_data=has_values | (is_named & is_above_last)).matching(self._wanted)
+        names, assets = rows.assets
+        if "" in names:
+            row = int((assets == names.index("")).argmax())
+            raise InputError(f"{rows.where(row)} has values, but no name")
+        if repeated := [names[asset] for asset in np.flatnonzero(np.bincount(assets) > 1)]:
+            raise InputError(f"{self.grid.name} has more than one row for {some_of(repeated)}")
+        by_column = None if days is None else days[:, None]
+        return Cells(rows, columns, [""] * len(columns), names, assets[None], by_column)
+
+    # From cells to a panel
+
+    def _read_transposed(self) -> Panel:
+        days = self.dates_across()
+        dated, undated = np.flatnonzero(days != NO_DATE), np.flatnonzero(days == NO_DATE)
+        header, candidates = self.head.above[-1], undated.tolist()
+        if (asked := self.options.get("asset_column")) is not None:
+            column = self.head.named_column(asked, "assets")
+            candidates = [column] if column in candidates else []
+        if not candidates or not len(dated):
+            raise InputError(
+                f"{self.grid.name} has dates across the top, but no column of names; see "
+                f"{option('asset_column')} and {option('layout')}"
+            )
+        worst = len(ASSET_RANKS)
+        asset_column = min(
+            candidates, key=lambda c: ASSET_RANKS.get(field_key(header.at(c)), worst)
+        )
+        cells = self.cells_by_asset(asset_column, dated.tolist(), days[dated])
+        observed = self._assets_in_rows(cells, self._parsed(cells))
+        observed.where = lambda _: self.grid.where(header.line)  # only there can a date repeat
+        self.decisions.assets_in = "rows"
+        self.decisions.container = self.grid.description
+        return to_panel(self.grid.name, {VALUES: [observed]})
+
+    def _panel(self, rows: Rows, layout: TableLayout, choices: list[ValueColumn]) -> Panel:
+        if layout.field_column is None:
+            cells = self.cells_of(rows, choices)
+            others = self._bar_columns(layout, choices).items()
+            bars = [(field, self.cells_of(rows, [column])) for column, field in others]
+        else:
+            cells, bars = self._cells_by_field(rows, layout.field_column, choices[0])
+        parsed = self._parsed(cells)
+        if layout.asset_column is None:
+            fields = {VALUES: [self._assets_in_columns(cells, parsed, layout)]}
+        else:
+            self.decisions.asset_column = layout.label(layout.asset_column)
+            fields = {VALUES: [self._assets_in_rows(cells, parsed)]}
+        if bars:
+            context = numbers.bar_context(self.head, parsed, self.options)
+            for field, other in bars:
+                is_volume = field in ("volume", unadjusted("volume"))
+                values = numbers.bar_values(other, context, self.request, is_volume=is_volume)
+                fields.setdefault(field, []).append(self._observations(other, values))
+        panel = to_panel(self.grid.name, fields)
+        if layout.asset_column is not None:
+            return panel
+        self.decisions.is_named_after_file = any(choice.asset is None for choice in choices)
+        if not any(cells.labels):
+            self.decisions.assets_in = "columns"
+            is_guessed = "layout" not in self.options and not self.request.returns
+            if is_guessed and not any(map(self.request.is_absolute, panel.names)):
+                numbers.refuse_unknown_fields(self.grid.name, panel.names, panel.fields[VALUES])
+        return panel
+
+    def _cells_by_field(
+        self, rows: Rows, field_column: int, value: ValueColumn
+    ) -> tuple[Cells, list[tuple[str, Cells]]]:
+        """Split a table that has a row for each field into the price, and the rest of its bars."""
+        names, codes = labels(rows.column(field_column))
+        ranks = {code: field_rank(name, self.request) for code, name in enumerate(names)}
+        usable = {code: rank for code, rank in ranks.items() if rank is not None}
+        if not usable:
+            raise no_value_column(self.grid.name, names, self.request)
+
+        def cells_of_field(code: int) -> Cells:
+            return self.cells_of(rows.only(codes == code), [replace(value, field=names[code])])
+
+        best = min(usable, key=usable.__getitem__)
+        others = bar_fields(dict(enumerate(names)), names[best], self.request)
+        return cells_of_field(best), [(field, cells_of_field(c)) for c, field in others.items()]
+
+    def _bar_columns(
+        self, layout: TableLayout, choices: list[ValueColumn]
+    ) -> dict[ValueColumn, str]:
+        """Return the columns that hold the rest of the chosen assets' bars, with their fields."""
+        if not self.request.bars:
+            return {}
+        by_asset: dict[str | None, dict[ValueColumn, str]] = {}
+        for column in layout.fields:
+            if column.column != layout.asset_column:
+                by_asset.setdefault(column.asset, {})[column] = column.field
+        found: dict[ValueColumn, str] = {}
+        for choice in choices:
+            own = bar_fields(by_asset.get(choice.asset, {}), choice.field, self.request)
+            found |= {other: field for other, field in own.items() if other.column != choice.column}
+        return found
+
+    def _parsed(self, cells: Cells) -> Numbers:
+        parsed = numbers.parse_cells(cells, self.head, self.options)
+        if parsed.decimal == ",":
+            self.decisions.decimal = ","
+        return parsed
+
+    def _assets_in_columns(
+        self, cells: Cells, parsed: Numbers, layout: TableLayout
+    ) -> Observations:
+        """Return the values of a wide table, without its columns of text."""
+        is_text = numbers.text_columns(parsed)
+        if parsed.unreadable is not None and not is_text.all():
+            parsed.unreadable[is_text] = False
+        values = numbers.checked_values(cells, parsed, self.request, self.decisions)
+        for column, name, own in zip(cells.columns, cells.names, values, strict=True):
+            if not name and not np.isnan(own).all():
+                raise InputError(f"{self.grid.name}: column {column + 1} has numbers, but no name")
+        self.decisions.text_columns += [
+            layout.label(cells.columns[n]) for n in np.flatnonzero(is_text)
+        ]
+        names = ["" if text else name for name, text in zip(cells.names, is_text, strict=True)]
+        return replace(self._observations(cells, values), names=names)
+
+    def _assets_in_rows(self, cells: Cells, parsed: Numbers) -> Observations:
+        """Return the values of a long or a transposed table, without its totals."""
+        values = numbers.checked_values(cells, parsed, self.request, self.decisions)
+        if "" in cells.names:
+            unnamed = (cells.assets == cells.names.index("")) & ~np.isnan(values)
+            for row in np.flatnonzero(unnamed.any(axis=0))[:1].tolist():
+                raise InputError(
+                    f"{cells.rows.where(row)} has no name under {self.decisions.asset_column}. If "
+                    f"another column names every asset, choose it with {option('asset_column')}"
+                )
+        totals = _total_rows(cells.rows, values)
+        if not len(totals):
+            return self._observations(cells, values)
+        self.decisions.total_lines += [cells.rows.line(row) for row in totals]
+        is_kept = ~np.isin(np.arange(values.shape[1]), totals)
+        rows = cells.rows.only(is_kept)
+        days = cells.days if rows.days is None else rows.days[None]
+        rest = replace(
+            cells, rows=rows, names=rows.assets[0], assets=rows.assets[1][None], days=days
+        )
+        return self._observations(rest, values[:, is_kept])
+
+    def _observations(self, cells: Cells, values: Floats) -> Observations:
+        assert cells.days is not None
+        where = cells.rows.where
+        return Observations(self.grid.name, cells.names, cells.assets, cells.days, values, where)
+
+    # What to tell the user
+
+    def _factor_columns(self, layout: TableLayout) -> list[int]:
+        """Return the columns of adjustment factors that stand beside a price as it was quoted."""
+        if self.request.returns:
+            return []
+        unadjusted = {c.asset for c in layout.choices if not is_adjusted_close(c.field)}
+        beside = [column for column in layout.fields if column.asset in unadjusted]
+        return [other.column for other in beside if field_key(other.field) in FACTOR_NAMES]
+
+    def _warn_of_factors(self, body: Body, layout: TableLayout) -> None:
+        for column in self._factor_columns(layout):
+            cells = filter(is_number, labels(body.columns[column])[0])
+            if not all(re.fullmatch(r"[01]([.,]0*)?", cell) for cell in cells):
+                warn(
+                    f"{self.grid.name}: the adjustment factor {layout.label(column)} is not "
+                    "applied, since some vendors multiply by it and others divide. Unless the "
+                    "prices are adjusted already, a split will pass for a jump: apply it yourself, "
+                    "or give the splits to --events (adjust_prices in Python)"
+                )
+                return
+
+    def _why_dates_repeat(self, rows: Rows, layout: TableLayout) -> str:
+        """Return the end of the message for two values on one date, if the cause can be guessed."""
+        assert rows.days is not None
+        if self._has_times:
+            return "; these look like times within a day, so keep each day's last"
+        if layout.asset_column is not None:
+            return self._how_rows_differ(rows, layout)
+        if len(set(rows.days)) < 0.6 * len(rows.days):
+            return f". If a column names the assets, say which with {option('asset_column')}"
+        return ""
+
+    def _how_rows_differ(self, rows: Rows, layout: TableLayout) -> str:
+        """Name the simplest column that tells apart the rows of one asset and date, if any does."""
+        assert rows.days is not None
+        head, header, width = self.head, layout.header, self._width(layout)
+        unread = [column for column in range(min(width, 40)) if column not in rows.body.columns]
+        columns = [c for c in unread if header and might_name_assets(head, header, c)]
+        if not columns:
+            return ""
+        body = self.grid.body(head.sample[0].line, width, columns)
+        is_data = np.isin(body.lines, rows.body.lines[rows.is_data])
+        cells = rows.assets[1].astype(np.int64) * 2**20 + rows.days
+        found = []
+        for column in columns:
+            names, codes = labels(body.columns[column].filter(is_data))
+            count = len(np.unique(cells * len(names) + codes))
+            if count > len(np.unique(cells)):
+                found.append((len(names), -count, column, names))
+        if not found:
+            return ""
+        *_, column, names = min(found)
+        return (
+            f". The rows differ under {layout.label(column)} ({some_of(names)}): choose among them "
+            f"with {option('keep_where', 'COLUMN=CELL')}"
+        )
+
+
+def _total_rows(rows: Rows, values: Floats) -> list[int]:
+    """Return the rows of a table with a column of assets that are totals. A doubtful one stays.
+
+    In a long table only the last row can be one, since a total of each date is a series.
+    """
+    names, assets = rows.assets
+    named = np.array([is_named_as_total(name) for name in names])
+    if rows.days is not None and named.any():
+        named &= (np.bincount(assets) == 1) & (np.arange(len(names)) == assets[-1])
+    if not named.any():
+        return []
+    totals = find_totals(
+        np.array(names)[assets],
+        named[assets],
+        lacking=np.asarray(np.isnan(values).all(axis=0)),
+        sizes=values.T,
+        groups=[] if rows.days is None else [rows.days],
+    )
+    return list(np.flatnonzero(totals.found).tolist())
+
+
+def _named_width(head: Head, layout: TableLayout) -> int:
+    if layout.header is None:
+        return head.width if head.cells(head.width - 1) else head.width - 1
+    named = [column for column in range(len(layout.header.cells)) if layout.header.at(column)]
+    chosen = [choice.column for choice in layout.choices if choice.asset != ""]
+    return max(*named, *chosen, *head.date_columns) + 1
+
+
+def _by_date_column(head: Head, choices: list[ValueColumn]) -> dict[int, list[ValueColumn]]:
+    """Assets side by side may each have dates of their own, on the left or on the right."""
+    dates = sorted(head.date_columns)
+    if len(dates) > 1:
+        for shift in (-1, 0):
+            owners = np.searchsorted(dates, [choice.column for choice in choices]) + shift
+            if len(set(owners)) > 1 and owners.min() >= 0 and owners.max() < len(dates):
+                groups: dict[int, list[ValueColumn]] = {}
+                for choice, owner in zip(choices, owners, strict=True):
+                    groups.setdefault(dates[owner], []).append(choice)
+                return groups
+    return {head.date_columns[0]: choices}
+
+
+def _check_date_names(head: Head, names: list[str]) -> None:
+    """Beside a column Date, one named Updated or Expiry need not date the values next to it."""
+    has_word = [any(map(is_date_name, re.split(r"[\W\d_]+", name))) for name in names if name]
+    if any(has_word) and not all(has_word):
+        raise InputError(
+            f"{head.grid.name} has dates under {some_of([repr(name) for name in names])}. Name the "
+            f"column of trading dates with {option('date_column')}"
+        )
