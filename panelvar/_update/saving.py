@@ -8,7 +8,7 @@ import xarray as xr
 
 from panelvar._archive.manifest import RUN
 from panelvar._archive.netcdf import as_storable
-from panelvar._archive.transaction import creating
+from panelvar._archive.transaction import check_target, creating
 from panelvar._checks.adjusting import read_repairs
 from panelvar._files.tables.events import TableLike, with_other_names
 from panelvar._panel.bridge import asset_names
@@ -65,13 +65,12 @@ def save(
         array([[ 0.01, -0.02]])
     """
     dataset = as_storable(risk)
+    check_target(path, overwrite=overwrite)
+    provenance = _what_still_holds(provenance_of(risk), risk)
+    tables, repairs = provenance.book.tables if provenance.book else {}, provenance.repairs
+    if events is not None or mask is not None:
+        repairs = merged_repairs(repairs, read_repairs(tables.get(RETURNS, dataset), events, mask))
     with creating(path, overwrite=overwrite, compact=bool(compact)) as transaction:
-        provenance = _what_still_holds(provenance_of(risk), risk)
-        tables = provenance.book.tables if provenance.book else {}
-        repairs = provenance.repairs
-        if events is not None or mask is not None:
-            series = tables.get(RETURNS, dataset)
-            repairs = merged_repairs(repairs, read_repairs(series, events, mask))
         kept, parts = transaction.put_dataset(dataset)
         if kept:
             LOGGER.info("%d of %d parts were there", kept, parts)

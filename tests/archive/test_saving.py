@@ -298,6 +298,12 @@ def test_what_netcdf_cannot_hold_is_refused_before_any_work(risk, tmp_path, name
     assert not list(tmp_path.iterdir())
 
 
+def test_events_that_cannot_be_read_leave_no_folder(risk, tmp_path):
+    with pytest.raises(pv.InputError, match=r"absent\.csv"):
+        pv.save(risk, tmp_path / "risk", events=tmp_path / "absent.csv")
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_missing_folder_or_archive_is_named(risk, tmp_path):
     with pytest.raises(pv.ArchiveError, match=r"no folder .*nowhere"):
         pv.save(risk, tmp_path / "nowhere" / "risk.nc")
