@@ -5,10 +5,10 @@ version; an archive's may not.
 """
 
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import netCDF4
 import numpy as np
@@ -33,6 +33,9 @@ from panelvar._errors import ArchiveError, InputError
 # HDF5 is not safe for threads. The lock is xarray's, which may be reading the input meanwhile.
 LIBRARY_LOCK: Any = NETCDF4_PYTHON_LOCK
 
+_Declared: TypeAlias = "tuple[netCDF4.Variable[Any], NDArray[Any]]"
+"""A variable of a file, and the values that it is to store."""
+
 _CHUNK_CELLS, _CHUNK_DAYS = 4096, 256
 _CACHE_BYTES = 2**21
 _PROBE_BYTES = 2**22
@@ -53,13 +56,14 @@ class Writer:
         # How dates and text are stored depends on their values, so they wait for the last block.
         self._waiting: dict[Hashable, NDArray[Any]] = {}
         with LIBRARY_LOCK:
-            _add_labels(file, dataset)
+            labels = _declare_labels(file, dataset)
             for name, array in _data_variables(dataset):
                 if array.dtype.kind in "MmUO":
                     self._waiting[name] = np.empty(array.shape, array.dtype)
                 else:
                     dtype = np.float32 if compact and is_daily_forecast(array) else array.dtype
                     _declare(file, dataset, name, np.empty(0, dtype), block_size, compact)
+            _fill(labels)
 
     def put(self, block: xr.Dataset, first_asset: int = 0) -> None:
         """Store a block that is in memory."""
@@ -80,8 +84,8 @@ class Writer:
 
     def finish(self) -> None:
         with LIBRARY_LOCK:
-            for name, values in self._waiting.items():
-                _add_whole(self._file, self._dataset, name, values)
+            waiting = self._waiting.items()
+            _fill([_declare(self._file, self._dataset, name, values) for name, values in waiting])
             self._file.setncattr(VERSION_ATTR, np.int32(FORMAT_VERSION))
             self._file.close()
 
@@ -142,12 +146,15 @@ def write_whole(path: Path, dataset: xr.Dataset, *, compact: bool = False) -> No
 def add_to_file(path: Path, groups: Mapping[str, xr.Dataset], attrs: Mapping[str, str]) -> None:
     """Give a file that has been written further groups and global attributes."""
     with _naming_the_cause(path), LIBRARY_LOCK, netCDF4.Dataset(path, "a") as file:
+        declared = []
         for name, dataset in groups.items():
             group = file.createGroup(name)
-            _add_labels(group, dataset)
-            for key in dataset.data_vars:
-                _add_whole(group, dataset, key, dataset[key].to_numpy())
+            declared += _declare_labels(group, dataset)
+            declared += [
+                _declare(group, dataset, k, x.to_numpy()) for k, x in _data_variables(dataset)
+            ]
         file.setncatts(attrs)
+        _fill(declared)
 
 
 @contextmanager
@@ -188,23 +195,28 @@ def _labels(dataset: xr.Dataset, array: xr.Variable) -> list[str]:
     return [str(name) for name in others if set(dataset.variables[name].dims) <= set(array.dims)]
 
 
-def _add_labels(group: netCDF4.Dataset, dataset: xr.Dataset) -> None:
+def _declare_labels(group: netCDF4.Dataset, dataset: xr.Dataset) -> list[_Declared]:
+    """Declare the dimensions and the coordinates, and write the attributes."""
     for dim, size in dataset.sizes.items():
         group.createDimension(str(dim), size)
-    for name in dataset.coords:
-        _add_whole(group, dataset, name, dataset.variables[name].to_numpy())
+    declared = [
+        _declare(group, dataset, k, x.to_numpy()) for k, x in dataset.coords.variables.items()
+    ]
     group.setncatts(with_defaults(as_given(dataset.attrs), {} if group.parent else _CF_ATTRS))
     used = {name for _, array in _data_variables(dataset) for name in _labels(dataset, array)}
     if unused := [str(name) for name in dataset.coords if name not in {*used, *dataset.dims}]:
         group.setncattr("coordinates", " ".join(unused))
+    return declared
 
 
-def _add_whole(
-    group: netCDF4.Dataset, dataset: xr.Dataset, name: Hashable, values: NDArray[Any]
-) -> None:
-    variable, stored = _declare(group, dataset, name, values)
-    if stored.size:
-        variable[...] = stored
+def _fill(declared: Sequence[_Declared]) -> None:
+    """Write the values of variables, once all are declared.
+
+    The library goes through the whole file's structure at each write that follows a declaration.
+    """
+    for variable, stored in declared:
+        if stored.size:
+            variable[...] = stored
 
 
 def _declare(
@@ -214,7 +226,7 @@ def _declare(
     values: NDArray[Any],
     block_size: int = 0,
     compact: bool = False,
-) -> "tuple[netCDF4.Variable[Any], NDArray[Any]]":
+) -> _Declared:
     array = dataset.variables[name]
     stored, attrs = encode(str(name), values)
     sizes = {str(dim): size for dim, size in array.sizes.items()}
