@@ -1,6 +1,7 @@
-"""The tables of docs/evidence/portfolios.md: random books, young holdings, ten days."""
+"""The tables of docs/evidence/portfolios.md: random books, young holdings and rates, ten days."""
 
 import argparse
+import itertools
 import sys
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from panelvar._forecast.forecasting import forecast_since
 from panelvar._forecast.inputs import gather_inputs
 from panelvar._forecast.settings import Settings
 
+SIDES = {"both long": 1, "hedged": -1}
 TEN_DAY_MODELS = ["hs250", "filtered", "gjr", "adaptive"]
 
 
@@ -99,6 +101,50 @@ def young(returns: xr.DataArray, market: xr.DataArray) -> None:
     show("Median error of ES, 100 portfolios", header, rows)
 
 
+def young_rates(exchange_rates: Path, curve: Path) -> None:
+    """Books of two rates, of which one is cut to 300 days, against the same with all their days."""
+    rates = pv.read_prices(exchange_rates).sel(time=slice("2005", None)).dropna("asset")
+    yields = pv.read_prices(curve, absolute=True).sel(time=slice("2005", None))
+    yields = yields.dropna("time", how="all").dropna(
+        "asset", thresh=yields.sizes["time"] * 99 // 100
+    )
+    floating = [name for name in rates["asset"].to_numpy() if name not in ("BGN", "DKK")]
+    pairs = {
+        "exchange rates": list(itertools.pairwise(floating)),
+        "yields": list(itertools.pairwise(yields["asset"].to_numpy())),
+    }
+    rows = []
+    for (kind, of_kind), (side, sign) in itertools.product(pairs.items(), SIDES.items()):
+        errors = []
+        for (old, new), end in itertools.product(of_kind, ("2012", "2018", "2024")):
+            levels = (yields if kind == "yields" else rates).sel(time=slice(None, end))
+            cut = levels.where((levels["asset"] != new) | (levels["time"] >= levels["time"][-301]))
+            whole, young = (rate_figures(x, kind, {old: sign, new: 1}) for x in (levels, cut))
+            errors.append(young / whole - 1)
+        medians = zip(np.median(errors, axis=0), np.median(np.abs(errors), axis=0), strict=True)
+        rows.append([f"{kind}, {side}", *(f"{bias:+.0%}, {size:.0%}" for bias, size in medians)])
+    header = ["book", "97.5% ES", "stressed ES", "worst 20 days"]
+    show("Median error, and median absolute error, with one rate cut to 300 days", header, rows)
+
+
+def rate_figures(levels: xr.DataArray, kind: str, sizes: dict[str, int]) -> np.ndarray:
+    """Tomorrow's ES by `adaptive`, the stressed ES, and the loss of the worst 20 days."""
+    returns, options = pv.changes(levels), {}
+    book = pd.DataFrame({"asset": list(sizes), "dv01": list(sizes.values()), "unit": "percent"})
+    if kind == "exchange rates":  # cash needs no prices, only their dates
+        book, returns = sizes, returns[:1].assign_coords(asset=["unheld"])
+        options = {
+            "base_currency": "EUR",
+            "exchange_rates": levels,
+            "rates_quote": "units_per_base",
+        }
+    # Lazy, so that the daily history is never computed.
+    risk = pv.portfolio_risk(returns.chunk(), book, "adaptive", 0.975, **options)
+    worst = pv.stress_test(returns, book, lengths=20, **options)["pnl"].min()
+    figures = risk["next_expected_shortfall"], risk["stressed_expected_shortfall"], -worst
+    return np.array([figure.to_numpy().item() for figure in figures])
+
+
 def ten_days(returns: xr.DataArray, market: xr.DataArray) -> None:
     stocks = returns[::10]
     books = random_books(stocks["asset"].to_numpy(), 10, (5, 16))
@@ -138,8 +184,17 @@ def ten_days(returns: xr.DataArray, market: xr.DataArray) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prices", type=Path, help="a wide table of daily stock prices from 2001 on")
-    parser.add_argument("--only", choices=["one_day", "young", "ten_days"])
+    parser.add_argument("--only", choices=["one_day", "young", "young_rates", "ten_days"])
+    parser.add_argument(
+        "--rates",
+        type=Path,
+        nargs=2,
+        metavar=("ECB", "TREASURY"),
+        help="the ECB's reference rates and the US Treasury's par curve, as published",
+    )
     arguments = parser.parse_args()
+    if arguments.rates and arguments.only in (None, "young_rates"):
+        young_rates(*arguments.rates)
     prices = pv.read_prices(arguments.prices).sel(time=slice("2001", None)).dropna("asset")
     returns = pv.log_returns(prices)
     market = pv.market_activity(returns)

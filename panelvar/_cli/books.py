@@ -110,6 +110,12 @@ def _details(book: xr.Dataset, summary: BookSummary, top: int) -> list[str]:
 
 
 def _stress(book: xr.Dataset, summary: BookSummary) -> str:
+    if summary.without_history:
+        names = some_of([printable(name) for name in summary.without_history])
+        return (
+            "There is no stressed ES: for a part of the history, neither prices nor a proxy move "
+            f"{names}. Give older series of their kind, or pass --proxies or --leave-out."
+        )
     if (stressed := summary.stressed) is None:
         return "The positions have under 250 days of history in common, so there is no stressed ES."
     remark = ""

@@ -66,8 +66,8 @@ def add_position_arguments(parser: argparse.ArgumentParser) -> None:
         "--proxies",
         action="append",
         metavar="NAME|ASSET=NAME",
-        help="what fills in the days before a young asset was listed: universe (the default), "
-        "sector or a series; as ASSET=NAME it may be repeated",
+        help="what fills in the days that a young series lacks: universe (the default, the mean of "
+        "its kind), sector or a series; as ASSET=NAME it may be repeated",
     )
     uncovered = parser.add_mutually_exclusive_group().add_argument
     uncovered(

@@ -21,6 +21,8 @@ from panelvar._types import Bools, Floats, Ints
 
 Uncovered: TypeAlias = Literal["refuse", "leave_out", "proxy"]
 
+_USUAL_YIELD_MOVE = 5.0  # in basis points a day
+_FEWEST_CHANGES = 20
 _OLD_AFTER_WEEKDAYS = 3  # more than a long weekend explains
 
 
@@ -36,11 +38,14 @@ class UncoveredPolicy(NamedTuple):
     leaves_out: bool = False
     proxies_always: bool = False
 
-    def error(self, cause: str) -> InputError:
+    def error(self, cause: str, *, lacks_proxy: bool = False) -> InputError:
         """Return the refusal of some positions, with the remedies that are left."""
         proxy = 'pass uncovered="proxy" (--proxy) to measure them by a proxy'
-        if self.proxies_always:
-            proxy = "name proxies (--proxies) that have a forecast"
+        if lacks_proxy or self.proxies_always:
+            proxy = (
+                "give older series of their kind (a yield's in the same `unit`), name proxies "
+                "(--proxies) that have a forecast, give data that begin later"
+            )
         return InputError(
             f'{cause}. Take them out of the book, {proxy}, or pass uncovered="leave_out" '
             "(--leave-out) to measure the rest and be told the share that is not covered"
@@ -54,6 +59,45 @@ POLICIES = {
 }
 
 
+class Rows(NamedTuple):
+    """The rows of `Book.changes`: all the series that a book's scenarios may draw on.
+
+    First come the held series, then the foreign shares among them in their own currencies, then
+    the exchange rates, and last the proxies. An index of −1 means that there is none.
+
+    Attributes:
+        names: Each row's name, which seeds its residuals.
+        absolute: Whether each row's changes are differences.
+        series: The held series whose inputs and announcements each row has.
+        proxy: The row of each row's proxy.
+        has_named_proxy: Whether the user named that proxy, for each held series.
+        local: The row that has each held series in its own currency.
+        rate: The row of the exchange rate that each held series is converted or valued at.
+    """
+
+    names: list[str]
+    absolute: Bools
+    series: Ints
+    proxy: Ints
+    has_named_proxy: Bools
+    local: Ints
+    rate: Ints
+
+
+class Ages(NamedTuple):
+    """How old each row's last price, or its exchange rate, is on some eves; over (date, row).
+
+    Attributes:
+        days: In calendar days; NaN before the first price.
+        is_old: Whether it has missed three weekdays.
+        has_ended: Whether it is older than `max_gap`.
+    """
+
+    days: Floats
+    is_old: Bools
+    has_ended: Bools
+
+
 @dataclass(frozen=True)
 class PreparedBook:
     """A book and its data, checked and lined up. Nothing is computed yet.
@@ -65,11 +109,13 @@ class PreparedBook:
         series: The series that it holds.
         ledger: Its rows.
         base_currency: The currency of its P&L, if any is known.
-        proxy: For each series, the index of its proxy among `arrays["proxies"]`, or −1.
+        rows: What the rows of `returns`, `parts` and `proxies` are, in that order.
         descriptions: The user's coordinates, such as a sector, over the series.
         arrays: The data, without coordinates, and lazy if the user's are:
 
             - `returns` (series, date), in the base currency if the series is converted;
+            - `parts` (part, date), if the book has exchange rates: their changes, after the
+              returns of its foreign shares in their own currencies;
             - `proxies` (proxy, date), and `members`: how many series each is the mean of;
             - if any row needs them, `levels`, `splits` and `rates` (series, date and tomorrow),
               each as known on the eve;
@@ -82,7 +128,7 @@ class PreparedBook:
     series: HeldSeries
     ledger: Ledger
     base_currency: str | None
-    proxy: Ints
+    rows: Rows
     descriptions: Mapping[str, xr.Variable]
     arrays: Mapping[str, xr.DataArray]
 
@@ -115,18 +161,25 @@ class PreparedBook:
 
 
 class _Valuation(NamedTuple):
-    """The book's exposures on a date, and the portfolios whose rows then cancel exactly."""
+    """The book's exposures on a date.
+
+    Attributes:
+        netted_away: Which portfolios have rows that cancel exactly.
+        at_first_rates: While a rate is not yet quoted, the same entries at its first quote. They
+            only tell whether a position is small enough to go on without, and enter no figure.
+    """
 
     date: int
     exposures: Exposures
     netted_away: Bools
+    at_first_rates: Exposures | None
 
 
 class Book:
     """A prepared book with its arrays in memory. It keeps caches, so each task has its own.
 
-    A *date* is an index on the time axis, and `tomorrow` follows the last one. A *row* of `changes`
-    is a held series or, from `size` on, a proxy.
+    A *date* is an index on the time axis, and `tomorrow` follows the last one. The first `size`
+    rows of `changes` are the held series.
     """
 
     def __init__(self, prepared: PreparedBook, arrays: Mapping[str, Floats]) -> None:
@@ -135,8 +188,7 @@ class Book:
         self.policy, self.arrays = POLICIES[self.rules.uncovered], arrays
         self.size, self.tomorrow = arrays["returns"].shape
         self.portfolios, self.days = len(self.tree.names), day_numbers(self.time)
-        self.proxy = np.where(prepared.proxy < 0, -1, self.size + prepared.proxy)
-        """The row of each series' proxy, or −1."""
+        self.rows = prepared.rows
         # The same rows are held throughout a spell.
         dates = np.arange(self.tomorrow + 1)
         self._spells = np.searchsorted(self.ledger.changes(), dates, "right").tolist()
@@ -149,7 +201,9 @@ class Book:
     @cached_property
     def changes(self) -> Floats:
         """(row, date): the log returns or differences."""
-        return np.concatenate([self.arrays["returns"], self.arrays["proxies"]])
+        return np.concatenate(
+            [self.arrays[x] for x in ("returns", "parts", "proxies") if x in self.arrays]
+        )
 
     @cached_property
     def observed(self) -> Bools:
@@ -158,23 +212,51 @@ class Book:
 
     def members_of(self, proxy: int) -> Floats:
         """Return how many series the proxy in this row is the mean of on each date."""
-        members: Floats = self.arrays["members"][proxy - self.size]
+        members: Floats = self.arrays["members"][proxy - len(self.changes)]
         return members
 
     def observed_series(self, row: int) -> Series:
-        """Return a row as a model takes it. A proxy has only the inputs that all assets share."""
-        is_held, inputs = row < self.size, {}
+        """Return a row as a model takes it. One that is no asset has only the shared inputs."""
+        series, inputs = self.rows.series[row], {}
         for name, values in self.arrays.items():
             if name.startswith(INPUT_PREFIX):
                 if values.ndim == 2:
-                    values = values[row] if is_held else np.full(self.tomorrow, np.nan)
+                    values = values[series] if series >= 0 else np.full(self.tomorrow, np.nan)
                 inputs[name.removeprefix(INPUT_PREFIX)] = values
-        if is_held:
-            name, calendar = str(self.series.names[row]), str(self.series.calendars[row])
-            absolute = self.series.absolute[row]
-        else:
-            name, calendar, absolute = "a proxy", "", self.series.absolute[self.proxy == row].any()
-        return Series.of_row(name, self.changes[row], self.days, inputs, calendar, bool(absolute))
+        calendar = str(self.series.calendars[series]) if series >= 0 else ""
+        name, absolute = self.rows.names[row], bool(self.rows.absolute[row])
+        return Series.of_row(name, self.changes[row], self.days, inputs, calendar, absolute)
+
+    def realized_changes(self, dates: range) -> Floats:
+        """Return (date, series): what the held series did. Without its rate, a share's own move."""
+        changes = self.changes[: self.size, dates.start : dates.stop].T.copy()
+        shares = np.flatnonzero(self.rows.local >= 0)
+        local = self.changes[self.rows.local[shares], dates.start : dates.stop].T
+        changes[:, shares] = np.where(np.isnan(changes[:, shares]), local, changes[:, shares])
+        return changes
+
+    def priced(self, row: int) -> Bools:
+        """Return the dates from a row's first change on, but for gaps longer than `max_gap` days.
+
+        The move across such a gap is not in the returns. A series that has ended is in one.
+        """
+        dates, priced = np.flatnonzero(self.observed[row]), np.zeros(self.tomorrow, np.bool_)
+        if len(dates):
+            priced[dates[0] :] = True
+            following = np.append(dates[1:], self.tomorrow)
+            gaps = np.diff(self.days[dates], append=self.days[-1])
+            for gap in np.flatnonzero(gaps > self.settings.max_gap):
+                priced[dates[gap] + 1 : following[gap]] = False
+        return priced
+
+    def lack_of_rate(self, series: int) -> str:
+        """Return a phrase for a message, if a share or a contract lacks its rate on some date."""
+        rate = self.rows.rate[series]
+        if rate < 0 or self.series.cash[series]:
+            return ""
+        own = self.rows.local[series] if self.rows.local[series] >= 0 else series
+        is_lacking = (self.priced(own) & ~self.priced(rate)).any()
+        return f"for lack of the rate of {self.rows.names[rate]}" if is_lacking else ""
 
     def last_dates(self, dates: range) -> Ints:
         """Return (date, row): the last earlier date on which the row has a change, or −1."""
@@ -186,19 +268,27 @@ class Book:
         last[1:] = np.where(self.observed[:, eves].T, eves[:, None], -1)
         return np.maximum.accumulate(last)
 
-    def price_ages(self, dates: range) -> tuple[Floats, Bools]:
-        """Return (date, row): the age in days of the last price on the eve, and whether it is old.
-
-        The age is NaN before the first price.
-        """
+    def price_ages(self, dates: range) -> Ages:
+        """Return each row's age on the eve of each date: of its price, or its rate if older."""
         last = self.last_dates(dates)
         eves = self.days[np.maximum(np.asarray(dates) - 1, 0), None]
         ages = np.where(last < 0, np.nan, eves - self.days[last])
-        old = ages >= _OLD_AFTER_WEEKDAYS
-        missed = (self.days[last[old]], np.broadcast_to(eves, old.shape)[old])
-        first, stop = ((days + 1).astype("datetime64[D]") for days in missed)
-        old[old] = np.busday_count(first, stop) >= _OLD_AFTER_WEEKDAYS
-        return ages, old
+        has_ended = ages > self.settings.max_gap
+        foreign = np.flatnonzero(self.rows.rate >= 0)
+        rates, is_contract = self.rows.rate[foreign], ~self.series.converted[foreign]
+        # A contract is valued at the last quote, which may lie before all the dates.
+        of_rates = np.where((last[:, rates] < 0) & is_contract, eves - self.days[0], ages[:, rates])
+        ages[:, foreign] = np.where(
+            last[:, foreign] < 0, np.nan, np.fmax(ages[:, foreign], of_rates)
+        )
+        needs_new_rates = ~(is_contract & self.policy.proxies_always)
+        has_ended[:, foreign] |= (of_rates > self.settings.max_gap) & needs_new_rates
+
+        is_old = ages >= _OLD_AFTER_WEEKDAYS
+        stop = (np.broadcast_to(eves, ages.shape)[is_old] + 1).astype("datetime64[D]")
+        missed = np.busday_count(stop - ages[is_old].astype(np.int64), stop)
+        is_old[is_old] = missed >= _OLD_AFTER_WEEKDAYS
+        return Ages(ages, is_old, has_ended)
 
     def on_eve(self, name: str, date: int) -> Floats:
         """Return each series' `levels` or `rates` as known before a date, or NaN if it has none."""
@@ -220,6 +310,11 @@ class Book:
         """Return which portfolios have rows that cancel exactly, as those of two desks may."""
         return self._valuation_on(date).netted_away
 
+    def awaits_a_rate(self, date: int) -> Bools | None:
+        """Return which of the `exposures` need a rate that is not yet quoted, if any may."""
+        _, held, _, at_first_rates = self._valuation_on(date)
+        return None if at_first_rates is None else at_first_rates.is_valued() & ~held.is_valued()
+
     def exposures_of(self, chosen: Bools, groups: Ints | None = None) -> Exposures:
         """Return tomorrow's exposures of some rows: by node, or by each row's index in `groups`."""
         rows = self.netting(self.tomorrow).chosen
@@ -238,7 +333,10 @@ class Book:
             return self._sizes[1]
         relative_moves = np.where(self.series.riskless, 0.0, 1.0)
         relative_moves[self.series.absolute] = self._usual_moves[:, date] / USUAL_STOCK_MOVE
-        self._sizes = held, held.gross_sizes(relative_moves[held.series])
+        sized, valuation = held, self._valuation
+        if valuation is not None and valuation.exposures is held:
+            sized = valuation.at_first_rates or held
+        self._sizes = held, sized.gross_sizes(relative_moves[held.series])
         return self._sizes[1]
 
     @cached_property
@@ -246,8 +344,12 @@ class Book:
         """(absolute series, date and tomorrow): the mean size of the changes before."""
         changes = np.pad(self.arrays["returns"][self.series.absolute], ((0, 0), (1, 0)))
         totals = np.nancumsum(np.abs(changes), axis=1)
-        counts = np.maximum(np.cumsum(np.isfinite(changes), axis=1) - 1, 1)
-        return np.where(totals > 0, totals / counts, USUAL_STOCK_MOVE)
+        counts = np.cumsum(np.isfinite(changes), axis=1)
+        usual = np.where(totals > 0, totals / np.maximum(counts - 1, 1), USUAL_STOCK_MOVE)
+        # Until its own changes tell, a yield is taken to move as most do, and any other as it will.
+        of_a_yield = _USUAL_YIELD_MOVE / self.series.basis_points[self.series.absolute]
+        at_first = np.where(np.isnan(of_a_yield), usual[:, -1], of_a_yield)
+        return np.where((counts >= _FEWEST_CHANGES) & (totals > 0), usual, at_first[:, None])
 
     def across_a_split(self, date: int) -> Ints:
         """Return the portfolios with shares that were counted across a likely split from a date."""
@@ -272,9 +374,28 @@ class Book:
     def _valuation_on(self, date: int) -> _Valuation:
         netting = self.netting(date)
         if self._valuation is None or not (netting.is_fixed or date == self._valuation.date):
-            held = netting.exposures(self.on_eve("levels", date), self.on_eve("rates", date))
+            levels, rates = self.on_eve("levels", date), self.on_eve("rates", date)
+            netted = netting.netted(levels, rates)
+            is_held = (netted.linear != 0) | (netted.quadratic != 0)
+            held, at_first_rates = netted.where(is_held), None
+            if 0 < date < self._all_rates_from:
+                first_rates = np.where(np.isnan(rates), self._first_rates, rates)
+                at_first_rates = netting.netted(levels, first_rates).where(is_held)
             netted_away = np.zeros(self.portfolios, np.bool_)
             netted_away[netting.nodes[netting.rows.linear != 0]] = True
             netted_away[held.portfolio] = False
-            self._valuation = _Valuation(date, held, netted_away)
+            self._valuation = _Valuation(date, held, netted_away, at_first_rates)
         return self._valuation
+
+    @cached_property
+    def _first_rates(self) -> Floats:
+        rates = self.arrays["rates"]
+        first: Floats = rates[np.arange(self.size), np.isfinite(rates).argmax(axis=1)]
+        return first
+
+    @cached_property
+    def _all_rates_from(self) -> int:
+        """The first date before which every rate that is ever quoted has been."""
+        if "rates" not in self.arrays:
+            return 0
+        return int(np.isfinite(self.arrays["rates"]).argmax(axis=1).max())

@@ -108,7 +108,7 @@ def _moves(scenarios: JointScenarios) -> tuple[_Moves, _Moves, _Moves]:
     has_scales = (own.cover == Cover.COVERED).all(axis=0)
     growth = np.divide(own.scale[1], own.scale[0], where=has_scales, out=np.ones(len(has_scales)))
     by_proxy = own.cover[0, : book.size] == Cover.BY_PROXY
-    growth = growth[np.where(by_proxy, book.proxy, series)]
+    growth = growth[np.where(by_proxy, scenarios.guide[0, : book.size], series)]
     absolute = book.series.absolute
     then, scaled, now = (_Moves(moves_of(x, absolute), oldest) for x in (old, old * growth, new))
     return then, scaled, now

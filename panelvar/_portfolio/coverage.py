@@ -1,4 +1,8 @@
-"""Decide which positions can be revalued on a date, and say how much of a portfolio that is."""
+"""Decide which positions can be revalued on a date, and say how much of a portfolio that is.
+
+No young position may shorten a portfolio's history. One that has neither prices nor a proxy for a
+part of it is left out if it is negligible, and otherwise leaves the portfolio without a figure.
+"""
 
 from typing import NamedTuple
 
@@ -6,15 +10,22 @@ import numpy as np
 
 from panelvar._errors import some_of
 from panelvar._jit import kernel
+from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Quality
+from panelvar._portfolio.book import Book
 from panelvar._portfolio.scenarios import Cover, JointScenarios
 from panelvar._series.instruments import Exposures
 from panelvar._types import Bools, Floats, Ints, Masks
 
 # A large book always holds some doubtful asset: a mark passes to it from this share on.
 TELLING_SHARE = 0.1
-# A series that lacks less of a portfolio's scenarios than this does not count as proxied.
+# A series that lacks less of a portfolio's scenarios than this is neither proxied nor short.
 _FEW_SCENARIOS = 0.02
+# Shares of the whole book: of one position that may be left out unasked, and of all such together.
+SMALL_SHARE, _SMALL_TOGETHER = 0.01, 0.05
+# Published curves go back decades further than most prices. So a book that has more than this
+# share in assets with log returns begins its history with them, however old its yields are.
+MOSTLY_ASSETS = 0.5
 _QUALITY_BITS = len(Quality)
 _COVERED = int(Cover.COVERED)
 _NOTHING = Exposures(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
@@ -32,7 +43,7 @@ class Coverage(NamedTuple):
     Attributes:
         revalued: The entries that are in the figures.
         left_out: The entries that cannot be revalued.
-        refused: Those of them for which their portfolio has no figure.
+        refused: Those of them that are not negligible, so that their portfolio has no figure.
         riskless: Whether it holds only cash in the base currency, or rows that cancel.
     """
 
@@ -55,33 +66,50 @@ class _Sums(NamedTuple):
 
 
 def coverage_of(
-    scenarios: JointScenarios, date: int, exposures: Exposures | None, dates: Ints
+    scenarios: JointScenarios, date: int, exposures: Exposures | None, roots: Ints, dates: Ints
 ) -> Coverage:
     """Cover the book's portfolios, or others with these `exposures`, and fill in their `dates`.
 
-    `dates` is over (portfolio, scenario).
+    `roots` has the whole book that each portfolio is a part of. `dates` is (portfolio, scenario).
     """
     book, day, count = scenarios.book, scenarios.day(date), len(dates)
     held = book.exposures(date) if exposures is None else exposures
-    sizes, kept = book.gross_sizes(date, held), np.empty(len(held.series), np.bool_)
+    sizes, kept = book.gross_sizes(date, held), np.ones(len(held.series), np.bool_)
+    if exposures is None and (awaiting := book.awaits_a_rate(date)) is not None:
+        kept = ~awaiting
     gross, missed = np.full(count, np.nan), np.full(count, np.nan)
     sums = _Sums(gross, missed, np.zeros(count, np.bool_), np.zeros(count, np.uint16))
-    cover, marks = scenarios.own.cover[day], scenarios.own.quality[day]
-    is_whole = _add_sizes(held.portfolio, held.series, sizes, cover, marks, kept, *sums)
+    own = scenarios.own
+    of_series = own.cover[day], scenarios.stands_alone[day], own.quality[day]
+    is_whole = _add_sizes(held.portfolio, held.series, sizes, *of_series, kept, sums)
+    if scenarios.any_short[day]:
+        short = _too_short(scenarios, date, held, sizes, kept, roots, dates)
+        if short.any():
+            kept &= ~short
+            is_whole = _add_sizes(held.portfolio, held.series, sizes, *of_series, kept, sums)
 
     left_out = refused = _NOTHING
     if not is_whole:
-        left_out = held.where(~kept & (sizes != 0))
+        lacking = ~kept & (sizes != 0)
+        left_out = held.where(lacking)
+        is_stopped = np.zeros(count, np.bool_)
         if not book.policy.proxies_always:
-            missed = np.where(sums.any_own, missed, gross)
-        is_short = missed != 0
+            is_stopped, missed = ~sums.any_own, np.where(sums.any_own, missed, gross)
         # While nothing at all is covered, the model merely lacks its window.
-        is_partial = is_short & (missed != gross) & np.isin(np.arange(count), held.portfolio)
+        is_partial = (
+            (missed != 0) & (missed != gross) & (np.bincount(held.portfolio, None, count) > 0)
+        )
         sums.quality[is_partial] |= np.uint16(Quality.PARTIAL_BOOK)
         if not book.policy.leaves_out:
-            refused = left_out
-            kept &= missed[held.portfolio] == 0
-    revalued = held if np.count_nonzero(kept) == len(kept) else held.where(kept)
+            owner = left_out.portfolio
+            may_go = is_negligible(sizes[lacking], sums.missed[owner], gross[roots[owner]])
+            if date == book.tomorrow:  # what the user could still have measured is never dropped
+                is_short = scenarios.falls_short[day] | scenarios.lacks_proxy[day]
+                may_go &= is_short[left_out.series]
+            refused = left_out.where(~may_go)
+            is_stopped[refused.portfolio] = True
+            kept &= ~is_stopped[held.portfolio]
+    revalued = held if is_whole and kept.all() else held.where(kept)
     scenarios.choose_dates(date, revalued, dates)
 
     if exposures is None:
@@ -93,10 +121,50 @@ def coverage_of(
     uncovered = np.divide(missed, gross, out=np.zeros(count), where=~riskless)
     proxied = uncovered * 0
     if scenarios.is_filled[day]:
-        starts = scenarios.own.start[day]
-        _add_proxied(held.portfolio, held.series, sizes, kept, gross, starts, dates, proxied)
+        starts, early = scenarios.own.start[day], _early_dates(dates, np.zeros(count, np.int64))
+        _add_proxied(held.portfolio, held.series, sizes, kept, gross, starts, early, proxied)
         sums.quality[proxied > 0] |= np.uint16(Quality.PROXIED)
     return Coverage(revalued, left_out, refused, riskless, sums.quality, uncovered, proxied)
+
+
+def is_negligible(size: Floats, together: Floats | float, gross: Floats | float) -> Bools:
+    """Whether a book of this `gross` size is measured without a position that cannot be.
+
+    `together` is the size of all those that cannot be. A size that is not known is not negligible.
+    """
+    return (size <= SMALL_SHARE * gross) & (together <= _SMALL_TOGETHER * gross)
+
+
+def share_of_assets(book: Book, held: Exposures, sizes: Floats, count: int) -> Floats:
+    """Return the share of each of `count` portfolios that is in assets with log returns."""
+    sizes = np.nan_to_num(sizes)
+    gross = np.bincount(held.portfolio, sizes, count)
+    in_assets = np.bincount(held.portfolio, sizes * book.series.is_asset[held.series], count)
+    return in_assets / np.where(gross > 0, gross, 1.0)
+
+
+def _too_short(
+    scenarios: JointScenarios,
+    date: int,
+    held: Exposures,
+    sizes: Floats,
+    kept: Bools,
+    roots: Ints,
+    dates: Ints,
+) -> Bools:
+    """Return which entries have no move in the oldest scenarios that their portfolio would have."""
+    book, day = scenarios.book, scenarios.day(date)
+    short: Bools = kept & scenarios.falls_short[day, held.series]
+    if not short.any():
+        return short
+    scenarios.choose_dates(date, held.where(kept), dates, cut=False)
+    assets = held.where(kept & book.series.is_asset[held.series])
+    begins = np.full(len(dates), date)
+    np.minimum.at(begins, assets.portfolio, scenarios.price_reach[day, assets.series])
+    is_mostly_assets = share_of_assets(book, held, sizes, len(dates))[roots] > MOSTLY_ASSETS
+    early = _early_dates(dates, np.where(is_mostly_assets & (begins < date), begins, 0))
+    short &= scenarios.reach[day, held.series] > early[held.portfolio]
+    return short
 
 
 def refuse_uncovered(scenarios: JointScenarios, coverage: Coverage, of_book: bool = False) -> None:
@@ -104,14 +172,20 @@ def refuse_uncovered(scenarios: JointScenarios, coverage: Coverage, of_book: boo
     book, refused = scenarios.book, coverage.refused
     if not len(refused.series):
         return
-    names = []
+    names, lacks_proxy = [], True
     for series in np.unique(refused.series).tolist():
-        why = _WHY.get(Cover(scenarios.own.cover[-1, series]), "no price to value it at")
-        names.append(f"{book.series.names[series]} ({why})")
+        why = _WHY.get(Cover(scenarios.own.cover[-1, series]))
+        if why is None and refused.where(refused.series == series).is_valued().all():
+            first = show_date(book.time[scenarios.reach[-1, series]])
+            why = f"neither prices nor a proxy before {first}"
+        else:
+            lacks_proxy &= bool(scenarios.lacks_proxy[-1, series])
+        reasons = filter(None, (why or "no price to value it at", book.lack_of_rate(series)))
+        names.append(f"{book.series.names[series]} ({', '.join(reasons)})")
     cause = f"{scenarios.model.name} cannot measure tomorrow's risk of {some_of(names)}"
     if of_book and book.portfolios > 1:
         cause += f", held in {some_of(list(book.tree.names[np.unique(refused.portfolio)]))}"
-    raise book.policy.error(cause)
+    raise book.policy.error(cause, lacks_proxy=lacks_proxy)
 
 
 @kernel
@@ -120,17 +194,16 @@ def _add_sizes(
     series: Ints,
     sizes: Floats,
     cover: np.typing.NDArray[np.int8],
+    stands_alone: Bools,
     marks: Masks,
     kept: Bools,
-    gross: Floats,
-    missed: Floats,
-    any_own: Bools,
-    quality: Masks,
+    sums: _Sums,
 ) -> bool:
-    """Fill in which entries can be `kept`, and the `_Sums` of each portfolio that has any.
+    """Narrow `kept` to the entries that are covered, and fill in the portfolios' `_Sums`.
 
     Return whether nothing is missed, and every portfolio has a position that needs no proxy.
     """
+    gross, missed, any_own, quality = sums
     marked, is_whole, stop = np.empty(_QUALITY_BITS), True, 0
     while stop < len(series):
         portfolio, total, lost, has_own = portfolios[stop], 0.0, 0.0, False
@@ -140,20 +213,33 @@ def _add_sizes(
             row, size = np.uint64(series[entry]), sizes[entry]
             stop += 1
             total += size
-            kept[entry] = cover[row] >= _COVERED and size > 0
+            kept[entry] &= cover[row] >= _COVERED and size > 0
             if not kept[entry]:
                 lost += size
                 continue
-            has_own |= cover[row] == _COVERED
+            has_own |= stands_alone[row]
             if marks[row]:
                 for bit in range(len(marked)):
                     marked[bit] += size * (marks[row] >> bit & 1)
         gross[portfolio], missed[portfolio], any_own[portfolio] = total, lost, has_own
         is_whole &= lost == 0 and (has_own or total == 0)
+        quality[portfolio] = 0
         for bit in range(len(marked)):
             if marked[bit] >= TELLING_SHARE * total > 0:
                 quality[portfolio] |= 1 << bit
     return is_whole
+
+
+@kernel
+def _early_dates(dates: Ints, begins: Ints) -> Ints:
+    """Return the date that follows the first few of each portfolio's scenarios from `begins` on."""
+    early = np.empty(len(dates), np.int64)
+    for portfolio, own in enumerate(dates):
+        first = 0
+        while first < len(own) - 1 and own[first] < begins[portfolio]:
+            first += 1
+        early[portfolio] = own[first + int(_FEW_SCENARIOS * (len(own) - first))]
+    return early
 
 
 @kernel
@@ -164,16 +250,10 @@ def _add_proxied(
     kept: Bools,
     gross: Floats,
     starts: Ints,
-    dates: Ints,
+    early: Ints,
     shares: Floats,
 ) -> None:
-    """Add up the shares of the entries whose own scenarios begin after their portfolio's."""
-    early = np.empty(len(dates), np.int64)
-    for portfolio, own in enumerate(dates):
-        lacking = 0
-        while lacking < len(own) - 1 and own[lacking] < 0:
-            lacking += 1
-        early[portfolio] = own[lacking + int(_FEW_SCENARIOS * (len(own) - lacking))]
+    """Add up the shares of the entries whose own scenarios begin after the `early` date."""
     for entry, portfolio in enumerate(portfolios):
         if kept[entry] and starts[np.uint64(series[entry])] > early[np.uint64(portfolio)]:
             shares[portfolio] += sizes[entry] / gross[portfolio]

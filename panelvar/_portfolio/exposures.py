@@ -160,13 +160,17 @@ class Netting:
 
     def exposures(self, levels: Floats, rates: Floats) -> Exposures:
         """Value the rows at each series' level and exchange rate. What nets to 0 has no entry."""
+        netted = self.netted(levels, rates)
+        return netted.where((netted.linear != 0) | (netted.quadratic != 0))
+
+    def netted(self, levels: Floats, rates: Floats) -> Exposures:
+        """Value the rows as `exposures` does, with the same entries at all levels and rates."""
         rows = self.rows
         level = np.where(rows.per_level, levels[rows.series], 1.0)
         worth = level * np.where(rows.local, rates[rows.series], 1.0)
         linear = self._net(np.where(rows.linear == 0, 0.0, rows.linear * worth))
         quadratic = self._net(np.where(rows.quadratic == 0, 0.0, rows.quadratic * worth * level))
-        exposures = Exposures(self._portfolio, self._series, linear, quadratic)
-        return exposures.where((linear != 0) | (quadratic != 0))
+        return Exposures(self._portfolio, self._series, linear, quadratic)
 
     def _net(self, values: Floats) -> Floats:
         for_each_node = np.repeat(values, self.nodes.shape[1])

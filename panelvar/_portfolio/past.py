@@ -11,6 +11,7 @@ from panelvar._forecast.measures import measure
 from panelvar._panel.bridge import Results
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.book import Book, PreparedBook
+from panelvar._portfolio.coverage import MOSTLY_ASSETS, SMALL_SHARE, is_negligible, share_of_assets
 from panelvar._portfolio.proxies import regression_of, residual_draws
 from panelvar._portfolio.results import (
     BY_LEVEL,
@@ -25,6 +26,8 @@ from panelvar._series.instruments import Exposures, moves_of
 from panelvar._types import Bools, Floats, Ints
 
 STRESS_DAYS = 250
+# Assets with so many days are not young, so even a book that is mostly yields begins with them.
+_LONG_HISTORY = 1000
 
 AGE_OUTPUTS = (
     Output("price_age", "calendar days from the last price to the last date", ("position",)),
@@ -45,6 +48,12 @@ _OUTPUTS = (
     Output("stress_searched_from", "first date that was searched for them", EACH, units=DATE),
     Output("stress_uncovered_share", f"largest {UNCOVERED} in those days", BY_LEVEL),
     Output("stress_proxied_share", "largest share that is proxied in those days", BY_LEVEL),
+    Output(
+        "stress_refused",
+        "whether the position lacks a part of the history, so that there is no stressed ES",
+        ("asset", "position"),
+        np.bool_,
+    ),
 )
 
 
@@ -55,79 +64,180 @@ class Changes(NamedTuple):
     proxied: Bools
 
 
+class _Filled(NamedTuple):
+    """One row's changes on all the dates, with 0 on a holiday or where they are unknown.
+
+    Attributes:
+        lacking: The dates on which it had no prices.
+        proxied: Those of them on which a proxy stands in.
+        proxy_traded: Those of them on which the proxy has a change.
+    """
+
+    changes: Floats
+    lacking: Bools
+    proxied: Bools
+    proxy_traded: Bools
+
+
+class Search(NamedTuple):
+    """Where one portfolio's worst days are sought.
+
+    Attributes:
+        dates: Whether it can be revalued on each date.
+        refused: The series that would shorten its history, and are too large to leave out.
+        lost: The dates of its history that they have no move on.
+    """
+
+    dates: Bools
+    refused: Ints
+    lost: Ints
+
+
 class Past:
     """Each held series' daily changes, with its beta times its proxy's where it had no prices.
 
     A *period* is a range of dates, whose changes it holds, so it starts at the close before them.
 
     Attributes:
+        held: The last book's entries that have a value and a risk.
+        sizes: Their gross sizes.
         daily: (series, date): the changes, with 0 on a holiday or where they are unknown.
-        proxied: (series, date): where a proxy stands in.
-        unknown: (series, date): where there are no prices, and no proxy either.
-        beta: That of each series that lacks some dates, if a proxy may stand in for it.
+        traded: (series, date): where the series has a change, at least in its own currency.
+        proxied: (series, date): where a proxy stands in, for the series or for its rate.
+        unknown: (series, date): where there are no prices or rates, and no proxy either.
+        rate_has_ended: Whether a series' exchange rate has, with no proxy asked for.
+        beta: That of each row that lacks some dates, if a proxy may stand in for it.
     """
 
     def __init__(self, book: Book, *, residuals: bool) -> None:
         """With `residuals`, a proxied change has a draw added. That suits ES, and no one period."""
-        self.book = book
-        self.daily = np.nan_to_num(book.changes[: book.size])
-        self.proxied, self.unknown = np.zeros((2, *self.daily.shape), np.bool_)
-        self.beta = np.full(book.size, np.nan)
+        self.book, self._residuals = book, residuals
+        held = at_risk(book)
+        self.held = held.where(held.is_valued())
+        self.sizes = book.gross_sizes(book.tomorrow, self.held)
+        self._bounds = np.searchsorted(self.held.portfolio, np.arange(book.portfolios + 1))
+        self._gross = np.bincount(self.held.portfolio, self.sizes, book.portfolios)
+        self._share_of_assets = share_of_assets(book, self.held, self.sizes, book.portfolios)
+
+        self.daily, self.traded = (
+            np.zeros((book.size, book.tomorrow)),
+            book.observed[: book.size].copy(),
+        )
+        self.proxied, self.unknown, self._proxy_traded = (
+            np.zeros_like(self.traded) for _ in range(3)
+        )
+        self.beta = np.full(len(book.changes), np.nan)
+        self.rate_has_ended = np.zeros(book.size, np.bool_)
+        self._first_priced = np.full(book.size, book.tomorrow)
+        rates = {row: self._filled(row) for row in np.setdiff1d(book.rows.rate, -1).tolist()}
         for series in book.held_series(range(book.tomorrow, book.tomorrow + 1)):
-            lacking, proxy = ~self._priced(series), book.proxy[series]
-            has_ended = lacking[-1]
-            if lacking.any() and proxy >= 0 and (book.policy.proxies_always or not has_ended):
-                beta, residual = (values[-1] for values in regression_of(book, series))
-                stand_in = beta * book.changes[proxy]
-                if residuals:
-                    stand_in += residual * residual_draws(book, series)
-                filled = self.proxied[series] = lacking & self._priced(proxy)
-                self.daily[series, filled], self.beta[series] = (
-                    np.nan_to_num(stand_in[filled]),
-                    beta,
-                )
-            self.unknown[series] = lacking & ~self.proxied[series]
+            own = in_own_currency = self._filled(series)
+            rate, local = rates.get(book.rows.rate[series]), book.rows.local[series]
+            if rate is not None and rate.lacking.any():
+                if local >= 0:
+                    in_own_currency = self._filled(local)
+                    self.traded[series] |= book.observed[local]
+                own = self._with_rate(series, own, in_own_currency, rate)
+                if rate.lacking[-1] and not book.policy.proxies_always:
+                    self.rate_has_ended[series] = True
+            self.daily[series], self.proxied[series] = own.changes, own.proxied
+            self.unknown[series], self._proxy_traded[series] = (
+                own.lacking & ~own.proxied,
+                own.proxy_traded,
+            )
+            if (is_known := ~in_own_currency.lacking | in_own_currency.proxied).any():
+                self._first_priced[series] = is_known.argmax()
+        self.unknown[self.rate_has_ended & ~book.series.converted] = True
+        self._has_unknown = np.asarray(self.unknown.any(axis=1))
 
-    def _priced(self, row: int) -> Bools:
-        """Return the dates from a row's first change on, but for gaps longer than `max_gap` days.
+    def _filled(self, row: int) -> _Filled:
+        book, proxy = self.book, self.book.rows.proxy[row]
+        changes = np.where(book.observed[row], book.changes[row], 0.0)
+        lacking, nowhere = ~book.priced(row), np.zeros(book.tomorrow, np.bool_)
+        has_ended = lacking[-1]
+        if not lacking.any() or proxy < 0 or (has_ended and not book.policy.proxies_always):
+            return _Filled(changes, lacking, nowhere, nowhere)
+        self.beta[row], residual = (values[-1] for values in regression_of(book, row))
+        stand_in = self.beta[row] * book.changes[proxy]
+        if self._residuals:
+            stand_in += residual * residual_draws(book, row)
+        proxied = lacking & book.priced(proxy)
+        proxy_traded = proxied & book.observed[proxy]
+        changes[proxy_traded] = stand_in[proxy_traded]
+        return _Filled(changes, lacking, proxied, proxy_traded)
 
-        The move across such a gap is not in the returns. A series that has ended is in one.
-        """
-        book = self.book
-        dates, priced = np.flatnonzero(book.observed[row]), np.zeros(book.tomorrow, np.bool_)
-        if len(dates):
-            priced[dates[0] :] = True
-            following = np.append(dates[1:], book.tomorrow)
-            gaps = np.diff(book.days[dates], append=book.days[-1])
-            for gap in np.flatnonzero(gaps > book.settings.max_gap):
-                priced[dates[gap] + 1 : following[gap]] = False
-        return priced
+    def _with_rate(self, series: int, own: _Filled, local: _Filled, rate: _Filled) -> _Filled:
+        """Mend a series whose rate lacks some dates: on those it is the sum of its two parts."""
+        book, nowhere = self.book, np.zeros(self.book.tomorrow, np.bool_)
+        if book.series.cash[series]:
+            local = _Filled(np.zeros(book.tomorrow), nowhere, nowhere, rate.proxy_traded)
+        elif book.rows.local[series] < 0:  # it bears no move of the rate, but is valued at it
+            return own
+        by_parts = rate.lacking | own.lacking & ~local.lacking
+        is_known = (local.proxied | ~local.lacking) & (rate.proxied | ~rate.lacking)
+        lacking = local.lacking | rate.lacking
+        changes = np.where(is_known, local.changes + rate.changes, 0.0)
+        of_parts = _Filled(changes, lacking, lacking & is_known, local.proxy_traded & is_known)
+        return _Filled._make(np.where(by_parts, *pair) for pair in zip(of_parts, own, strict=True))
+
+    def entries(self, portfolio: int) -> slice:
+        """Return where one portfolio lies in `held` and `sizes`."""
+        return slice(self._bounds[portfolio], self._bounds[portfolio + 1])
+
+    def whole_book(self, portfolio: int) -> float:
+        """Return the gross size of the book that a portfolio is a part of."""
+        return float(self._gross[self.book.tree.root[portfolio]])
 
     def over(self, period: range) -> Changes:
         """Return each series' change over a period, which is unknown if that of any date is."""
         dates = slice(period.start, period.stop)
         unknown = self.unknown[:, dates].any(axis=1)
         values = np.where(unknown, np.nan, self.daily[:, dates].sum(axis=1))
-        return Changes(values, self.proxied[:, dates].any(axis=1) & ~unknown)
+        return Changes(values, np.asarray(self.proxied[:, dates].any(axis=1) & ~unknown))
 
-    def searched_dates(self, held: Exposures) -> Bools:
-        """Return the dates on which one portfolio can be revalued."""
-        unknown = self.unknown[held.series]
-        searched: Bools = ~(
-            unknown.all(axis=0) if self.book.policy.leaves_out else unknown.any(axis=0)
+    def search(self, portfolio: int) -> Search:
+        """Find the dates on which a portfolio can be revalued, and what keeps it from others."""
+        book, entries = self.book, self.entries(portfolio)
+        series, nothing = self.held.series[entries], np.empty(0, np.int64)
+        has_unknown = self._has_unknown[series]
+        if not has_unknown.any():
+            return Search(np.ones(book.tomorrow, np.bool_), nothing, nothing)
+        if book.policy.leaves_out:
+            return Search(~np.asarray(self.unknown[series].all(axis=0)), nothing, nothing)
+        unknown, sizes = self.unknown[series[has_unknown]], self.sizes[entries][has_unknown, None]
+        together = (sizes * unknown).sum(axis=0)
+        stops = unknown & ~is_negligible(sizes, together, self.whole_book(portfolio))
+        in_history = stops & self._history(portfolio)
+        refused = series[has_unknown][in_history.any(axis=1)]
+        return Search(
+            ~np.asarray(stops.any(axis=0)), refused, np.flatnonzero(in_history.any(axis=0))
         )
-        return searched
 
-    def worst(self, held: Exposures, days: int) -> Iterator[range]:
-        """Yield one portfolio's periods of so many trading days, worst first, without overlap."""
-        book, series = self.book, held.series
-        by_proxy = self.proxied[series] & book.observed[book.proxy[series]]
-        traded = np.flatnonzero((book.observed[series] | by_proxy).any(axis=0))
+    def _history(self, portfolio: int) -> Bools:
+        """Return the dates that no position may take from a portfolio: those on which one traded.
+
+        Its first days are not among them, so that files may begin a holiday or two apart.
+        """
+        book, series = self.book, self.held.series[self.entries(portfolio)]
+        traded = self.traded[series].any(axis=0)
+        first, assets = int(traded.argmax()), series[book.series.is_asset[series]]
+        if len(assets):
+            begin = min(int(self._first_priced[assets].min()), book.tomorrow - 1)
+            least = SMALL_SHARE if book.tomorrow - begin >= _LONG_HISTORY else MOSTLY_ASSETS
+            if self._share_of_assets[book.tree.root[portfolio]] > least:
+                first = max(first, begin)
+        return np.asarray(traded & (book.days > book.days[first] + book.settings.max_gap))
+
+    def worst(self, portfolio: int, searched: Bools, days: int) -> Iterator[range]:
+        """Yield a portfolio's periods of so many trading days, worst first, without overlap."""
+        held = self.held.where(self.entries(portfolio))
+        series = held.series
+        traded = np.flatnonzero((self.traded[series] | self._proxy_traded[series]).any(axis=0))
         firsts, stops = traded[: max(len(traded) - days + 1, 0)], traded[days - 1 :] + 1
         changes, lacking = (_sums(x[series], firsts, stops) for x in (self.daily, self.unknown))
-        pnl = held.pnl(moves_of(changes.T, book.series.absolute[series]))
+        pnl = held.pnl(moves_of(changes.T, self.book.series.absolute[series]))
         totals = np.where(lacking.T > 0, 0.0, pnl).sum(axis=1)
-        totals[_sums(~self.searched_dates(held)[None], firsts, stops)[0] > 0] = np.inf
+        totals[_sums(~searched[None], firsts, stops)[0] > 0] = np.inf
         while len(totals) and np.isfinite(totals[worst := int(totals.argmin())]):
             yield range(firsts[worst], stops[worst])
             totals[max(worst - days + 1, 0) : worst + days] = np.inf
@@ -148,8 +258,8 @@ def at_risk(book: Book) -> Exposures:
 
 def last_price_ages(book: Book) -> dict[str, NDArray[Any]]:
     """Return the values of `AGE_OUTPUTS`."""
-    ages, is_old = book.price_ages(range(book.tomorrow, book.tomorrow + 1))
-    return {"price_age": ages[0, : book.size], "old_price": is_old[0, : book.size]}
+    ages = book.price_ages(range(book.tomorrow, book.tomorrow + 1))
+    return {"price_age": ages.days[0, : book.size], "old_price": ages.is_old[0, : book.size]}
 
 
 def stressed_shortfall_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
@@ -172,10 +282,9 @@ def _without_a_model(book: Book) -> Results:
 
 def _stressed_shortfall(book: Book) -> Results:
     """Find each portfolio's run of `STRESS_DAYS` days with the largest ES, at each level."""
-    past, held, levels = Past(book, residuals=True), at_risk(book), book.settings.levels
-    sizes = book.gross_sizes(book.tomorrow, held)
-    gross = np.bincount(held.portfolio, sizes, book.portfolios)
-    held, sizes = held.where(held.is_valued()), sizes[held.is_valued()]
+    past, levels, whole = Past(book, residuals=True), book.settings.levels, at_risk(book)
+    gross = np.bincount(whole.portfolio, book.gross_sizes(book.tomorrow, whole), book.portfolios)
+    held, sizes = past.held, past.sizes
 
     # Series by series, so that the memory does not grow with the entries times the dates.
     pnl, proxied, unknown = np.zeros((3, book.portfolios, book.tomorrow))
@@ -186,7 +295,7 @@ def _stressed_shortfall(book: Book) -> Results:
         holders = held.portfolio[entries]
         moves = moves_of(past.daily[series], book.series.absolute[series])
         pnl[holders] += held.where(entries).pnl(moves[:, None]).T
-        traded[holders] |= book.observed[series]
+        traded[holders] |= past.traded[series]
         for total, when in ((proxied, past.proxied[series]), (unknown, past.unknown[series])):
             if when.any():
                 total[holders] += sizes[entries, None] * when
@@ -194,8 +303,14 @@ def _stressed_shortfall(book: Book) -> Results:
     shape = (len(levels), book.portfolios)
     shortfall, unknown_share, proxied_share = np.full((3, *shape), np.nan)
     start, end, searched_from = np.full(shape, -1), np.full(shape, -1), np.full(shape[1], -1)
+    refused = np.zeros((book.portfolios, book.size), np.bool_)
     for portfolio in range(book.portfolios):
-        dates = np.flatnonzero(traded[portfolio] & past.searched_dates(held.of(portfolio)))
+        search = past.search(portfolio)
+        if len(search.refused):
+            refused[portfolio, search.refused] = True
+            unknown_share[:, portfolio] = unknown[portfolio, search.lost].max() / gross[portfolio]
+            continue
+        dates = np.flatnonzero(traded[portfolio] & search.dates)
         periods = len(dates) - STRESS_DAYS + 1
         if periods < 1:
             continue
@@ -215,4 +330,5 @@ def _stressed_shortfall(book: Book) -> Results:
         "stress_searched_from": searched_from,
         "stress_uncovered_share": unknown_share,
         "stress_proxied_share": proxied_share,
+        "stress_refused": refused,
     }

@@ -21,8 +21,8 @@ from panelvar._panel.doubts import warn_unless_daily_returns
 from panelvar._panel.inputs import InputsLike
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._panel.outputs import INPUT_PREFIX
-from panelvar._portfolio.book import POLICIES, PreparedBook, Uncovered
-from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, refuse_unclear_amounts
+from panelvar._portfolio.book import POLICIES, PreparedBook, Rows, Uncovered
+from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, Rates, refuse_unclear_amounts
 from panelvar._portfolio.exposures import Ledger, Tree, tree_of
 from panelvar._portfolio.holdings import (
     Holdings,
@@ -39,7 +39,7 @@ from panelvar._portfolio.market import (
     panel_of,
     splits_of,
 )
-from panelvar._portfolio.proxies import Proxies, proxy_series
+from panelvar._portfolio.proxies import UNIVERSE, Proxies, Proxy, choose_proxies, proxy_arrays
 from panelvar._portfolio.results import MOST_RESULT_VALUES
 from panelvar._portfolio.scenarios import weights_error
 from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, series_of
@@ -135,21 +135,21 @@ def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> Prepare
     rows = _in_todays_shares(rows, holdings, splits or {})
     ledger = Ledger.of(rows, leaf, *_dates_held(holdings, time), holdings.dates is not None)
 
-    arrays = _returns_and_rates(series, rows, panel, exchange, settings.max_gap)
+    series_rows, arrays = _changes(series, rows, facts, panel, exchange, settings)
     arrays |= _levels(series, ledger, panel, data.prices, splits)
     for name, array in gather_inputs(settings, panel, data.inputs, data.market).items():
         if "asset" in array.dims:
             array = _bare(_of_series(array.assign_coords(asset=panel["asset"].variable), series))
         arrays[INPUT_PREFIX + name] = array
-    universe = _in_base_currency(panel, series, facts, exchange, settings.max_gap)
-    proxy, of_proxies = proxy_series(rules.proxies, series, facts, universe)
 
     asset = np.searchsorted(holdings.assets, series.assets)
     descriptions = {name: values[asset] for name, values in descriptions.items()}
     if CURRENCY in descriptions:
         descriptions[CURRENCY] = xr.Variable("asset", series.currencies)
-    arrays, dates = arrays | of_proxies, panel["time"].variable
-    return PreparedBook(settings, dates, tree, series, ledger, base, proxy, descriptions, arrays)
+    dates = panel["time"].variable
+    return PreparedBook(
+        settings, dates, tree, series, ledger, base, series_rows, descriptions, arrays
+    )
 
 
 def prepare_with(
@@ -260,37 +260,79 @@ def _in_todays_shares(rows: Sensitivities, holdings: Holdings, splits: Splits) -
     return rows._replace(linear=rows.linear * growth, quadratic=rows.quadratic * growth**2)
 
 
-def _returns_and_rates(
+def _changes(
     series: HeldSeries,
-    rows: Sensitivities,
+    sensitivities: Sensitivities,
+    facts: Facts,
     panel: xr.DataArray,
     exchange: Exchange,
-    max_gap: int,
-) -> dict[str, xr.DataArray]:
-    """Return the series' returns, cleaned as for a forecast, and their exchange rates."""
+    settings: Settings,
+) -> tuple[Rows, dict[str, xr.DataArray]]:
+    """Return the rows of `Book.changes`, and the arrays that hold them and the exchange rates."""
+    assert settings.book is not None
+    needed = set(series.currencies[series.priced | series.cash].tolist())
+    rates = exchange.on_dates(panel["time"].to_numpy(), needed, settings.max_gap)
+    local = _local_returns(series, panel)
+    arrays, size = {"returns": _bare(local)}, len(series.names)
+    has_rate = np.zeros(size, np.bool_)
+    if rates is not None:
+        has_rate[sensitivities.series[sensitivities.local]] = True
+        if has_rate.any():
+            arrays["rates"] = _bare(rates.on_eves(series.currencies))
+        has_rate = (has_rate | series.converted) & np.isin(series.currencies, rates.currencies)
+    shares = np.flatnonzero(has_rate & series.converted & series.priced)
+    currencies, currency = np.unique(series.currencies[has_rate], return_inverse=True)
+    if rates is not None and has_rate.any():
+        in_base = rates.converted(local, np.where(series.converted, series.currencies, ""))
+        parts = [xr.DataArray(local.variable[shares]), rates.of("change", currencies)]
+        arrays["returns"] = _bare(in_base)
+        arrays["parts"] = xr.concat(parts, "asset").rename(asset="part")
+
+    choice = settings.book.proxies
+    of_series, of_currencies = choose_proxies(choice, series, facts, rates, currencies.tolist())
+    wanted = [*of_series, *(of_series[share] for share in shares), *of_currencies]
+    proxies = sorted({Proxy(UNIVERSE), *filter(None, wanted)})
+    arrays |= proxy_arrays(proxies, facts, _in_base_currency(panel, series, facts, rates), rates)
+
+    count = len(wanted) + len(proxies)
+    row_of = {proxy: row for row, proxy in enumerate(proxies, len(wanted))}
+    rows = Rows(
+        names=[*series.names.tolist(), *series.names[shares].tolist(), *currencies.tolist()],
+        absolute=np.pad(series.absolute, (0, count - size)),
+        series=np.concatenate([np.arange(size), shares, np.full(count - size - len(shares), -1)]),
+        proxy=np.array([-1 if x is None else row_of[x] for x in wanted] + [-1] * len(proxies)),
+        has_named_proxy=np.array([x is not None and x.is_named for x in of_series]),
+        local=np.full(size, -1),
+        rate=np.full(size, -1),
+    )
+    rows.names.extend(["a proxy"] * len(proxies))
+    rows.absolute[rows.proxy[rows.absolute & (rows.proxy >= 0)]] = True
+    rows.local[shares] = size + np.arange(len(shares))
+    rows.rate[has_rate] = size + len(shares) + currency
+    return rows, arrays
+
+
+def _local_returns(series: HeldSeries, panel: xr.DataArray) -> xr.DataArray:
+    """Return each series' changes in its own currency, cleaned as for a forecast."""
     held = panel.isel(asset=np.isin(panel["asset"].to_numpy(), series.assets[series.priced]))
     returns = _of_series(usable_returns(held) if series.priced.any() else panel, series)
     if (foreign_cash := series.cash & ~series.riskless).any():  # it moves with its rate alone
         returns = returns.where(xr.DataArray(~foreign_cash, dims="asset"), 0.0)
-    returns = returns.assign_coords(change_kind=("asset", kind_names(series.absolute)))
-    currencies = np.where(series.priced | series.cash, series.currencies, "")
-    returns, rates = exchange.convert(returns, currencies, series.converted, max_gap)
-    arrays = {"returns": _bare(returns)}
-    return arrays if rates is None or not rows.local.any() else arrays | {"rates": _bare(rates)}
+    return returns.assign_coords(change_kind=("asset", kind_names(series.absolute)))
 
 
 def _in_base_currency(
-    panel: xr.DataArray, series: HeldSeries, facts: Facts, exchange: Exchange, max_gap: int
+    panel: xr.DataArray, series: HeldSeries, facts: Facts, rates: Rates | None
 ) -> xr.DataArray:
-    """Convert all the returns, for the proxies. One whose currency has no rate stays as it is."""
-    if exchange.rates is None:
+    """Convert all the log returns, for the proxies. One that has no rate stays as it is."""
+    if rates is None:
         return panel
-    of_book = dict(zip(series.assets[series.priced], series.currencies[series.priced], strict=True))
-    known = {*exchange.quoted, *of_book.values()} if series.converted.any() else set()
-    stated = facts.by_returns(CURRENCY)[facts.priced]
-    pairs = zip(panel["asset"].to_numpy(), stated, strict=True)
-    currencies = np.array([of_book.get(name, own if own in known else "") for name, own in pairs])
-    return exchange.convert(panel, currencies, ~facts.absolute[facts.priced], max_gap)[0]
+    currencies = facts.by_returns(CURRENCY)[facts.priced].astype(object)
+    if not series.converted.any():  # a book of contracts bears no other currency's moves
+        currencies[:] = ""
+    currencies[facts.index_of(series.assets[series.priced])] = series.currencies[series.priced]
+    currencies[facts.absolute[facts.priced]] = ""
+    return rates.converted(panel, currencies.astype(str), or_local=True)
 
 
 def _levels(

@@ -1,7 +1,14 @@
-"""Stand-ins for the days that a series lacks: its beta to a proxy, and a residual of its size."""
+"""Stand-ins for the days that a series lacks: its beta to a proxy, and a residual of its size.
+
+By default a series' proxy is the mean change of the series of its own kind: of the assets with log
+returns, of the exchange rates, of the yields, of the spreads, or of those in the same other unit.
+On a curve, the nearest maturities count most.
+"""
 
 import hashlib
 from collections.abc import Mapping
+from functools import partial
+from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,119 +16,265 @@ import xarray as xr
 
 from panelvar._errors import InputError, some_of
 from panelvar._jit import kernel
+from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.labels import in_one_chunk
+from panelvar._panel.outputs import Output
 from panelvar._portfolio.book import Book
-from panelvar._portfolio.holdings import as_text
-from panelvar._portfolio.series import SECTOR, Facts, HeldSeries
-from panelvar._series.kinds import is_absolute
-from panelvar._types import Floats, Ints
+from panelvar._portfolio.currencies import Rates
+from panelvar._portfolio.series import SECTOR, Facts, HeldSeries, basis_points_in
+from panelvar._presentation.units import UNIT
+from panelvar._series.yields import YIELD, curve_and_maturity, kind_by_name
+from panelvar._types import Bools, Floats, Ints
 
 Proxies: TypeAlias = str | Mapping[str, str] | None
 
 UNIVERSE = "universe"
+_SERIES, _CURRENCY, _CURRENCIES = "series", "currency", "currencies"
 
 _LARGEST_MEMBER = 0.5  # a larger return is more likely a fault than the market
 _FIXED_POINT = 2.0**32  # whole numbers add up to the same bits in any order
 _FEWEST_IN_SECTOR = 3
+# In basis points a day. The units of a yield are a hundredfold apart, so only one can fit.
+_USUAL_YIELD_MOVES = (0.25, 25.0)
+_MEANS = [Output(name, name, ("proxy", "time")) for name in ("proxies", "members")]
 
 _PRIOR_BETA, _PRIOR_BETA_SPREAD = 1.0, 0.5
 _PRIOR_RESIDUAL, _PRIOR_DAYS = 0.02, 3.0
 _BETA_DECAY, _RESIDUAL_DECAY = 0.995, 0.98
 
 
-def proxy_series(
-    choice: Proxies, series: HeldSeries, facts: Facts, panel: xr.DataArray
-) -> tuple[Ints, dict[str, xr.DataArray]]:
-    """Each held series' proxy, or −1; and the arrays `proxies` and `members` of a `Book`."""
-    wanted = _chosen(choice, series, facts, panel)
-    keys = sorted({(UNIVERSE, ""), *filter(None, wanted)})
-    bare = xr.DataArray(panel.variable)
-    usable = (abs(bare) < _LARGEST_MEMBER) & ~is_absolute(panel)
-    whole = (bare * _FIXED_POINT).where(usable, 0.0).round()
+class Proxy(NamedTuple):
+    """A series that stands in for others.
 
-    def mean_of(members: Ints | slice) -> tuple[xr.DataArray, xr.DataArray]:
-        count = usable.isel(asset=members).sum("asset").astype(np.float64)
-        total = whole.isel(asset=members).sum("asset", skipna=False)
-        return total / _FIXED_POINT / count.where(count > 0), count
+    Attributes:
+        kind: `UNIVERSE`, `SECTOR`, `_CURRENCIES`, `YIELD`, `SPREAD` or `UNIT` for the mean of a
+            group; `_SERIES` or `_CURRENCY` for one that the user named.
+        name: That of the sector, the unit, the series or the currency.
+        basis_points: Those in one unit of a mean of yields or spreads.
+        near: The yield or spread whose neighbours on its curve count most, if it is on one.
+    """
 
-    universe, found = mean_of(slice(None)), []
-    for kind, name in keys:
-        if kind == UNIVERSE:
-            found.append(universe)
-        elif kind == SECTOR:
-            own = mean_of(np.flatnonzero(as_text(panel[SECTOR].to_numpy()) == name))
-            enough = own[1] >= _FEWEST_IN_SECTOR
-            found.append((own[0].where(enough, universe[0]), own[1].where(enough, universe[1])))
-        else:
-            named = bare.isel(asset=panel.get_index("asset").get_loc(name))
-            found.append((named, xr.zeros_like(named)))
-    arrays = {
-        name: in_one_chunk(xr.concat([pair[place] for pair in found], "proxy"), "proxy")
-        for place, name in enumerate(("proxies", "members"))
-    }
-    places = {key: place for place, key in enumerate(keys)}
-    return np.array([-1 if key is None else places[key] for key in wanted]), arrays
+    kind: str
+    name: str = ""
+    basis_points: float = 0.0
+    near: str = ""
+
+    @property
+    def is_named(self) -> bool:
+        return self.kind in (_SERIES, _CURRENCY)
 
 
-def _chosen(
-    choice: Proxies, series: HeldSeries, facts: Facts, panel: xr.DataArray
-) -> list[tuple[str, str] | None]:
-    absolute = dict(zip(panel["asset"].to_numpy(), is_absolute(panel).to_numpy(), strict=True))
+def choose_proxies(
+    choice: Proxies, series: HeldSeries, facts: Facts, rates: Rates | None, currencies: list[str]
+) -> tuple[list[Proxy | None], list[Proxy]]:
+    """Check the user's choice, and return the proxy of each held series and of each currency."""
+    absolute = dict(zip(facts.assets[facts.priced], facts.absolute[facts.priced], strict=True))
     named = dict(choice) if isinstance(choice, Mapping) else {}
     default = choice if isinstance(choice, str) else UNIVERSE
-    if unknown := sorted(named.keys() - set(series.assets.tolist()) - absolute.keys()):
+    with_rates = set() if rates is None else set(rates.currencies.tolist()) - absolute.keys()
+    if unknown := sorted(named.keys() - set(facts.assets.tolist()) - with_rates):
         raise InputError(f"proxies names {some_of(unknown)}, which the book does not hold")
-    choices = {default, *named.values()}
-    if unknown := sorted(choices - {UNIVERSE, SECTOR} - absolute.keys()):
+    of_assets = {name for key, name in named.items() if not {key, name} <= with_rates}
+    if unknown := sorted({default, *of_assets} - {UNIVERSE, SECTOR} - absolute.keys()):
         raise InputError(
             f"a proxy is {UNIVERSE!r}, {SECTOR!r} or a series of the returns; "
             f"got {some_of(unknown)}"
         )
-    if SECTOR in choices and SECTOR not in panel.coords:
-        raise InputError(
-            "a sector's proxy needs the coordinate `sector` on the returns (--metadata)"
-        )
-    known = set(as_text(panel[SECTOR].to_numpy()).tolist()) - {""} if SECTOR in choices else set()
-    own_sectors = (
-        facts.text(SECTOR)[facts.index_of(series.assets)]
-        if known
-        else np.full(len(series.names), "")
-    )
-    wanted: list[tuple[str, str] | None] = []
-    for place, asset in enumerate(series.assets.tolist()):
-        name = named.get(asset, default)
-        if series.priced[place] and absolute.get(name, False) != series.absolute[place]:
-            if asset in named:
-                raise InputError(f"{name} cannot be the proxy of {asset}: one alone is absolute")
-            name = UNIVERSE
-        if series.cash[place]:
-            wanted.append(None)
-        elif name == SECTOR and own_sectors[place] in known:
-            wanted.append((SECTOR, str(own_sectors[place])))
-        elif name in (UNIVERSE, SECTOR, asset):
-            wanted.append(None if series.absolute[place] else (UNIVERSE, ""))
+    sectors = np.full(len(facts.assets), "")
+    if SECTOR in (default, *of_assets):
+        if not (known := set(facts.by_returns(SECTOR).tolist()) - {""}):
+            raise InputError(
+                "a sector's proxy needs the coordinate `sector` on the returns (--metadata)"
+            )
+        sectors = np.where(np.isin(facts.text(SECTOR), list(known)), facts.text(SECTOR), "")
+    units = facts.text(UNIT) if series.absolute.any() else sectors
+
+    def named_for(key: str, name: str, is_absolute: bool) -> Proxy | None:
+        if name in with_rates:
+            return Proxy(_CURRENCY, name)
+        if absolute.get(name, False) != is_absolute:
+            if key in named:
+                raise InputError(f"{name} cannot be the proxy of {key}: one alone is absolute")
+            return None
+        return None if name in (UNIVERSE, SECTOR, key) else Proxy(_SERIES, name)
+
+    of_series: list[Proxy | None] = []
+    for index, asset in enumerate(facts.index_of(series.assets).tolist()):
+        key = str(facts.assets[asset])
+        name, is_absolute = named.get(key, default), bool(series.absolute[index])
+        if series.cash[index]:
+            of_series.append(None)
+        elif proxy := named_for(key, name, is_absolute):
+            of_series.append(proxy)
+        elif is_absolute:
+            of_series.append(_of_like_kind(key, str(units[asset])))
+        elif name == SECTOR and sectors[asset]:
+            of_series.append(Proxy(SECTOR, str(sectors[asset])))
         else:
-            wanted.append(("series", name))
-    return wanted
+            of_series.append(Proxy(UNIVERSE))
+    of_currencies = [
+        named_for(key, named[key], False) if key in named.keys() & with_rates else None
+        for key in currencies
+    ]
+    return of_series, [proxy or Proxy(_CURRENCIES) for proxy in of_currencies]
+
+
+def _of_like_kind(name: str, unit: str) -> Proxy | None:
+    """Return the group of an absolute series. Without a unit, nothing is known to be like it."""
+    basis_points = float(basis_points_in(np.array([unit]))[0])
+    if np.isfinite(basis_points):
+        near = name if curve_and_maturity(name) else ""
+        return Proxy(kind_by_name(name) or YIELD, "", basis_points, near)
+    return Proxy(UNIT, unit.strip()) if unit.strip() else None
+
+
+def proxy_arrays(
+    proxies: list[Proxy], facts: Facts, panel: xr.DataArray, rates: Rates | None
+) -> dict[str, xr.DataArray]:
+    """Return (proxy, time): the changes of the `proxies`, and how many `members` each is a mean of.
+
+    `members` is 0 where a proxy is no plain mean that holds the series it stands in for. `proxies`
+    are sorted, and `panel` has all the returns, in the base currency.
+    """
+    bare = xr.DataArray(panel.variable)
+    usable = (abs(bare) < _LARGEST_MEMBER) & xr.DataArray(
+        ~facts.absolute[facts.priced], dims="asset"
+    )
+    whole = (bare * _FIXED_POINT).where(usable, 0.0).round()
+
+    def mean_of_assets(members: Ints | slice) -> tuple[xr.DataArray, xr.DataArray]:
+        count = usable.isel(asset=members).sum("asset").astype(np.float64)
+        total = whole.isel(asset=members).sum("asset", skipna=False)
+        return total / _FIXED_POINT / count.where(count > 0), count
+
+    universe, parts = mean_of_assets(slice(None)), []
+    for group, alike in groupby(proxies, lambda proxy: proxy._replace(near="")):
+        if group.kind == UNIVERSE:
+            mean, count = universe
+        elif group.kind == SECTOR:
+            mean, count = mean_of_assets(np.flatnonzero(facts.by_returns(SECTOR) == group.name))
+            enough = count >= _FEWEST_IN_SECTOR
+            mean, count = mean.where(enough, universe[0]), count.where(enough, universe[1])
+        elif group.kind == _SERIES:
+            mean = bare.isel(asset=panel.get_index("asset").get_loc(group.name))
+            count = xr.zeros_like(mean)
+        elif group.kind == _CURRENCY:
+            assert rates is not None
+            mean = rates.of("change", np.array([group.name])).isel(asset=0)
+            count = xr.zeros_like(mean)
+        else:
+            mean, count = _means_of_group(group, [p.near for p in alike], facts, bare, rates)
+        parts.append([x if "proxy" in x.dims else x.expand_dims("proxy") for x in (mean, count)])
+    means, counts = (in_one_chunk(xr.concat(x, "proxy"), "proxy") for x in zip(*parts, strict=True))
+    return {"proxies": means, "members": counts}
+
+
+def _means_of_group(
+    group: Proxy, near: list[str], facts: Facts, panel: xr.DataArray, rates: Rates | None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return the proxies that a group of currencies or absolute series gives, and their `members`.
+
+    There is one proxy for each of the names `near`.
+    """
+    if group.kind == _CURRENCIES:
+        assert rates is not None
+        changes, means = rates.of("change", rates.currencies), _mean_of_currencies
+    else:
+        members, factors = _absolute_members(group, facts)
+        changes, names = panel.isel(asset=members), facts.assets[members].tolist()
+        means = partial(_means_of_absolute, group.basis_points, names, factors, near)
+    found = map_blocks(means, [changes], _MEANS, {"proxy": range(len(near))}, whole=["asset"])
+    return found["proxies"].drop_vars("proxy"), found["members"].drop_vars("proxy")
+
+
+def _absolute_members(group: Proxy, facts: Facts) -> tuple[Ints, Floats]:
+    """Return a group's series, sorted by name, and the factor that brings each to the group's unit.
+
+    The factor is NaN for one that has no unit, but the name of a yield or a spread.
+    """
+    units, members, factors = facts.text(UNIT), [], []
+    candidates = np.flatnonzero(facts.absolute)
+    for asset in candidates[np.argsort(facts.assets[candidates])].tolist():
+        name = str(facts.assets[asset])
+        own = _of_like_kind(name, str(units[asset]))
+        if own is None and kind_by_name(name) == group.kind:
+            factors.append(np.nan)
+        elif own is not None and (own.kind, own.name) == (group.kind, group.name):
+            factors.append(own.basis_points / group.basis_points if group.basis_points else 1.0)
+        else:
+            continue
+        members.append(asset)
+    return np.array(members), np.array(factors)
+
+
+def _mean_of_currencies(changes: Floats) -> Results:
+    counted = np.abs(changes) < _LARGEST_MEMBER
+    mean = _weighted_mean(changes, counted, np.ones(len(changes)))
+    return {"proxies": [mean], "members": [counted.sum(axis=0)]}
+
+
+def _means_of_absolute(
+    basis_points: float, names: list[str], factors: Floats, near: list[str], changes: Floats
+) -> Results:
+    """Average the `changes` (member, date) of a group, for each of the series `near`.
+
+    On a date on which others on such a series' curve have a change, they alone count, each by the
+    inverse square of its distance in log maturity.
+    """
+    is_unitless, counted = np.isnan(factors), np.isfinite(changes)
+    changes = changes * np.where(is_unitless, 1.0, factors)[:, None]
+    # A member without a unit is taken to have the group's, while its moves so far bear that out.
+    sizes = np.where(counted, np.abs(changes) * basis_points, 0.0)[is_unitless]
+    usual = sizes.cumsum(axis=1) / np.maximum(counted[is_unitless].cumsum(axis=1), 1)
+    counted[is_unitless] &= (_USUAL_YIELD_MOVES[0] <= usual) & (usual < _USUAL_YIELD_MOVES[1])
+    means = np.tile(_weighted_mean(changes, counted, np.ones(len(names))), (len(near), 1))
+    members = np.tile(counted.sum(axis=0), (len(near), 1))
+
+    curves, years = zip(
+        *(curve_and_maturity(name) or (name, np.nan) for name in names), strict=True
+    )
+    for row, name in enumerate(near):
+        if name:
+            distance = np.abs(np.log(np.array(years) / years[names.index(name)]))
+            others = (np.array(curves) == curves[names.index(name)]) & (distance > 0)
+            on_curve = _weighted_mean(changes[others], counted[others], distance[others] ** -2)
+            is_known = np.isfinite(on_curve)
+            means[row, is_known], members[row, is_known] = on_curve[is_known], 0
+    return {"proxies": means, "members": members}
+
+
+def _weighted_mean(changes: Floats, counted: Bools, weights: Floats) -> Floats:
+    """Average the `counted` of the `changes` (member, date), member by member in a fixed order."""
+    total, whole = np.zeros((2, changes.shape[1]))
+    for own, is_counted, weight in zip(changes, counted, weights, strict=True):
+        total += np.where(is_counted, weight * own, 0.0)
+        whole += weight * is_counted
+    mean: Floats = total / np.where(whole > 0, whole, np.nan)
+    return mean
 
 
 class Regression(NamedTuple):
-    """Of a series on its proxy, for each date and for tomorrow, from the days before it alone."""
+    """A series' regression on its proxy, for each date and tomorrow, from the earlier days alone.
+
+    Attributes:
+        beta: The slope.
+        residual: The standard deviation of what the proxy leaves unexplained.
+    """
 
     beta: Floats
     residual: Floats
-    """The standard deviation of what the proxy leaves unexplained."""
 
 
-def regression_of(book: Book, series: int) -> Regression:
-    own, proxy = book.changes[series], book.changes[book.proxy[series]]
-    members = book.members_of(book.proxy[series])
+def regression_of(book: Book, row: int) -> Regression:
+    rows = book.rows
+    own, proxy = book.changes[row], book.changes[rows.proxy[row]]
+    members = book.members_of(rows.proxy[row])
     # A mean that holds the series itself would explain too much of it.
-    is_member = (members > 0) & (np.abs(own) < _LARGEST_MEMBER)
+    is_member = (members > 0) & (rows.absolute[row] | (np.abs(own) < _LARGEST_MEMBER))
     others = (proxy * members - own) / np.where(members > 1, members - 1, np.nan)
     result = Regression(np.empty(book.tomorrow + 1), np.empty(book.tomorrow + 1))
     priors = np.full(book.tomorrow + 1, _PRIOR_RESIDUAL)
-    if book.series.absolute[series]:  # its unit is unknown, but must be like its proxy's
+    if rows.absolute[row] or row in rows.rate:  # it is no stock, but must be like its proxy
         counts = np.maximum(np.cumsum(np.isfinite(proxy)), 1)
         priors[1:] = np.sqrt(np.nancumsum(proxy**2) / counts)
     _regress(own.copy(), np.where(is_member, others, proxy), priors, result)
@@ -152,7 +305,7 @@ def _regress(own: Floats, proxy: Floats, priors: Floats, result: Regression) -> 
 
 def residual_draws(book: Book, row: int) -> Floats:
     """Draw from Student's t with 4 degrees and variance 1, by a series' name and each date."""
-    name, days = str(book.series.names[row]), book.days
+    name, days = book.rows.names[row], book.days
     key = int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()[:8], "little")
     bits = np.uint64(key) + days.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64

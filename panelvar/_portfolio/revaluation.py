@@ -14,6 +14,7 @@ import numpy as np
 from panelvar._forecast.measures import measure
 from panelvar._jit import kernel, step
 from panelvar._panel.quality import Quality
+from panelvar._portfolio.book import Book
 from panelvar._portfolio.correlation import correction_factors
 from panelvar._portfolio.coverage import Coverage, coverage_of, refuse_uncovered
 from panelvar._portfolio.scenarios import DayScenarios, JointScenarios, clear, write_moves
@@ -124,18 +125,22 @@ def revalue(
     portfolios: int | None = None,
     allocator: Allocator = allocate,
 ) -> Revaluation:
-    """Revalue the book in one date's scenarios, or so many `portfolios` with other `exposures`."""
+    """Revalue the book in one date's scenarios, or other `exposures` in its series.
+
+    Those are of the book's own nodes, or else of so many separate `portfolios`.
+    """
     of_date, weeks = scenarios.on(date), scenarios.weeks
     oldest, span = of_date.oldest, date - of_date.oldest
     week_of = weeks[oldest:date] - weeks[min(oldest, date - 1)]
     week_ends = np.cumsum(np.bincount(week_of)) if scenarios.corrects else week_of[:0]
+    roots = scenarios.book.tree.root if portfolios is None else np.arange(portfolios)
     sums, dates, losses, correction = allocator(
-        portfolios or scenarios.book.portfolios,
+        len(roots),
         scenarios.model.window,
         span // TILE_COLUMNS,
         len(week_ends) // TILE_COLUMNS,
     )
-    coverage = coverage_of(scenarios, date, exposures, dates)
+    coverage = coverage_of(scenarios, date, exposures, roots, dates)
 
     held, nonlinear = coverage.revalued, coverage.revalued.nonlinear()
     weights = held.linear
@@ -189,12 +194,15 @@ def measure_tomorrow(
     return figures_of(scenarios, revaluation)
 
 
-def realized_pnl(held: Exposures, moves: Floats, portfolios: int) -> Floats:
-    """Return each portfolio's P&L on a day with these moves of the series, which may be NaN.
+def realized_pnl(book: Book, date: int, moves: Floats) -> Floats:
+    """Return each portfolio's P&L on a date, given the moves of the series, which may be NaN.
 
     It is NaN if nothing that the portfolio holds has a move.
     """
-    of_entries, totals = moves[held.series], np.full(portfolios, np.nan)
+    held = book.exposures(date)
+    if (awaiting := book.awaits_a_rate(date)) is not None:
+        held = held.where(~awaiting)
+    of_entries, totals = moves[held.series], np.full(book.portfolios, np.nan)
     _add_where_moved(held.pnl(of_entries), of_entries, held.portfolio, totals)
     return totals
 

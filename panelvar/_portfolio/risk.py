@@ -99,8 +99,9 @@ def portfolio_risk(
             the whole table, and `update` applies it to later prices.
         hierarchy: Columns of the book or coordinates of the assets, from the top down, such as
             `["desk", "strategy"]`. The result then has every node of that tree as a portfolio.
-        proxies: What fills in the days before a young asset was listed: `"universe"` (the
-            default), `"sector"`, the name of a series, or a dict of those by asset.
+        proxies: What fills in the days that a young series lacks: `"universe"` (the default),
+            which is the mean of the series of its own kind; `"sector"`; the name of a series; or a
+            dict of those by asset or currency.
         benchmark: Positions to measure each portfolio against, or the name of one of the
             portfolios. Weights that sum to 1, or the name of a series, stand for each portfolio's
             own net amount so invested.
@@ -114,7 +115,8 @@ def portfolio_risk(
             stands still, or prices that have ended. `"refuse"` raises an error if that is so
             tomorrow; on past days, one that was too young is measured by its proxy. `"proxy"`
             does that tomorrow too. `"leave_out"` measures the rest. `uncovered_share` and
-            `proxied_share` say how much of the book each is.
+            `proxied_share` say how much of the book each is. Up to 1% of the book is left out
+            unasked on a past day, or where nothing can be its proxy.
         correct_correlation: Bring the portfolio's scenarios to its recent correlation, for the
             models whose volatility has dynamics (`pooled`, `adaptive`, `ewma`, `garch`, `gjr`).
         base_currency: The currency of the result. Needed if a `currency` coordinate is mixed.
@@ -241,9 +243,8 @@ def _history_of_block(book: Book, model: Model, first: int, length: int) -> Resu
     sizes = {"level": len(book.settings.levels), "asset": book.portfolios, "time": length}
     results = {o.name: o.missing(tuple(sizes[dim] for dim in o.dims)) for o in _DAILY}
     scenarios, allocator = JointScenarios(book, model, block), lru_cache(2)(allocate)
-    changes = np.ascontiguousarray(book.changes[: book.size, block.start : block.stop].T)
-    for day, moves in enumerate(moves_of(changes, book.series.absolute)):
-        pnl = realized_pnl(book.exposures(first + day), moves, book.portfolios)
+    for day, moves in enumerate(moves_of(book.realized_changes(block), book.series.absolute)):
+        pnl = realized_pnl(book, first + day, moves)
         if not np.count_nonzero(pnl == pnl):
             continue
         revaluation = revalue(scenarios, first + day, allocator=allocator)

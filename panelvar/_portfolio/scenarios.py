@@ -1,7 +1,8 @@
 """The first stage: joint scenarios, in which each past date moves every series at once.
 
 A series moves by its own filtered change of that date, times its scale of today. Where it is too
-young to have one, its proxy fills in. Nothing here knows the size of a position.
+young to have one, its proxy fills in. Where only its exchange rate is, it moves by the sum of two
+*parts*: its own scenario in its own currency, and the rate's. Nothing here knows a position's size.
 """
 
 import enum
@@ -34,6 +35,7 @@ _BORROWED_SCENARIOS = 60
 # Taylor's series of e^x − 1 is exact to rounding up to this size, and runs in vector registers.
 _SMALL_MOVE = 0.25
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(12, 1, -1))
+_NO_SUMS = np.empty((0, 0))
 
 _index = np.uint64  # an unsigned index spares Numba's test for a negative one
 
@@ -101,10 +103,15 @@ class Fills(NamedTuple):
 
 
 class DayScenarios(NamedTuple):
-    """What a kernel needs for the scenarios of one `date`: the dates from `oldest` to its eve."""
+    """What a kernel needs for the scenarios of one `date`: the dates from `oldest` to its eve.
+
+    `sums_of_parts` (slot, date) fills in the rows that have a `sum_slot` other than −1.
+    """
 
     own: OwnScenarios
     fills: Fills
+    sum_slot: Ints
+    sums_of_parts: Floats
     changes: Floats
     absolute: Bools
     day: int
@@ -134,11 +141,17 @@ class JointScenarios:
     Attributes:
         corrects: Whether portfolios get the correction for correlation.
         weeks: The number of each date's calendar week.
-        own: What the model gives each held series, and each proxy that is needed.
+        own: What the model gives each held series, and each part and proxy that is needed.
         leads: (day, row): whether the series has enough scenarios of its own to decide how far
-            back those of a portfolio go.
-        reach: (day, row): the first date on which the series has a move, its own or its proxy's.
-        is_filled: (day,): whether a proxy fills in anything.
+            back those of a portfolio go. The next six are over (day, row) too.
+        reach: The first date on which the series has a move, of its own or filled in.
+        price_reach: The same for a foreign share in its own currency.
+        falls_short: Whether it is covered, but may not reach as far back as a portfolio's others.
+        guide: The row whose dates and scale a series follows while it is `BY_PROXY`.
+        stands_alone: Whether it has a forecast from its own prices, at least in its own currency.
+        lacks_proxy: Whether a proxy is wanted for it, and none is there.
+        is_filled: For each day, whether anything is filled in.
+        any_short: For each day, whether any series `falls_short`.
     """
 
     def __init__(self, book: Book, model: Model, block: range | None = None) -> None:
@@ -146,32 +159,40 @@ class JointScenarios:
         self.block = block = block or range(book.tomorrow, book.tomorrow + 1)
         self.corrects = book.rules.correct_correlation and model.has_paths
         self.weeks = np.cumsum(np.diff((book.days + 3) // 7, prepend=0) != 0)
-        self._dates, held = np.asarray(block), book.held_series(block)
-        self._ages, self._is_old = book.price_ages(block)
+        self._dates, self._ages = np.asarray(block), book.price_ages(block)
         self._paths: dict[int, Callable[[Floats], Floats]] = {}
+        self._latest: DayScenarios | None = None
         self._losses_used = 0
+        held = book.held_series(block)
         self.own = self._empty_table(len(held) + 1)
         self.leads = np.zeros(self.own.cover.shape, np.bool_)
 
         self._run_model(held)
-        lacking = self._lacking(held)
-        filled = np.flatnonzero(lacking.any(axis=0))
-        self._run_model(np.unique(book.proxy[filled]).tolist())
-        self._fills = self._fills_of(filled, lacking)
-        is_filled = np.zeros(lacking.shape, np.bool_)
-        is_filled[:, filled] = self._fills.stretch != 0
-        self.is_filled = np.asarray(is_filled.any(axis=1))
+        unaided = self.own.cover.copy()
+        wanted = self._wanting_a_proxy(held)
+        by_parts = self._run_parts(held)
+        is_filled = self._fill_by_proxies(self._wanted_parts(by_parts) | wanted & ~by_parts)
+        self.price_reach, self.stands_alone = self.reach.copy(), self.own.cover == Cover.COVERED
+        self._fill_by_parts(by_parts, is_filled)
+        is_filled |= self._is_sum
+        self._drop_the_few(is_filled)
+        self._mark_by_rates(held)
 
-        # A forecast with a few scenarios, and nothing to fill them up, would cut the book's short.
-        own = self.own
-        too_few = (own.cover == Cover.COVERED) & ~self.leads & ~is_filled
-        own.cover[too_few] = Cover.TOO_LITTLE_HISTORY
-        own.start[too_few] = self._dates[np.nonzero(too_few)[0]]
-        self.reach = own.start.copy()
-        proxy_begins = book.observed[book.proxy[filled]].argmax(axis=1)
-        through_proxy = np.minimum(own.start[:, filled], proxy_begins)
-        self.reach[:, filled] = np.where(is_filled[:, filled], through_proxy, own.start[:, filled])
-        self._oldest = own.start.min(axis=1).tolist()
+        own, policy = self.own, book.policy
+        self.lacks_proxy = (wanted | by_parts) & (own.cover < Cover.COVERED)
+        if block[-1] == book.tomorrow and not policy.proxies_always:
+            # The proxy was only asked for to learn whether the refusal can point to one.
+            by_proxy = np.flatnonzero(own.cover[-1, : book.size] == Cover.BY_PROXY)
+            own.cover[-1, by_proxy] = unaided[-1, by_proxy]
+        oldest = own.start.min(axis=1)
+        is_full = (own.cover == Cover.COVERED) & (own.length >= model.window)
+        self.falls_short = (own.cover >= Cover.COVERED) & ~is_full & (self.reach > oldest[:, None])
+        self.falls_short[:, book.size :] = False
+        for row in np.flatnonzero(self.falls_short.any(axis=0)).tolist():
+            self.falls_short[:, row] &= self._is_young(row) | (own.cover[:, row] == Cover.BY_PROXY)
+        self.is_filled = _any_on_each_day(is_filled)
+        self.any_short = _any_on_each_day(self.falls_short)
+        self._oldest, self._any_parts = oldest.tolist(), _any_on_each_day(by_parts)
 
     def day(self, date: int) -> int:
         """Return the index of a date in the block."""
@@ -181,34 +202,40 @@ class JointScenarios:
         """Return one date's scenarios for a kernel, by default from the oldest of any series."""
         book, day = self.book, self.day(date)
         oldest = self._oldest[day] if oldest is None else min(oldest, self._oldest[day])
-        known = (self.own, self._fills, book.changes, book.series.absolute)
-        return DayScenarios(*known, day, date, oldest)
+        if self._latest is not None and (self._latest.date, self._latest.oldest) == (date, oldest):
+            return self._latest
+        changes, absolute = book.changes, book.series.absolute
+        scenarios = DayScenarios(
+            self.own, self._fills, self._no_slots, _NO_SUMS, changes, absolute, day, date, oldest
+        )
+        if self._any_parts[day]:
+            series, dates = np.flatnonzero(self._is_sum[day]), np.arange(oldest, date)
+            slots, sums = self._no_slots.copy(), np.zeros((len(series), len(dates)))
+            slots[series] = np.arange(len(series))
+            for parts in (book.rows.local[series], book.rows.rate[series]):
+                rows, of_series = np.unique(parts[parts >= 0], return_inverse=True)
+                sums[parts >= 0] += _changes_of(scenarios, rows, dates)[of_series]
+            scenarios = scenarios._replace(sum_slot=slots, sums_of_parts=sums)
+        self._latest = scenarios
+        return scenarios
 
-    def choose_dates(self, date: int, held: Exposures, dates: Ints) -> None:
+    def choose_dates(self, date: int, held: Exposures, dates: Ints, *, cut: bool = True) -> None:
         """Fill `dates` (portfolio, scenario) with each portfolio's, the latest last, or with −1.
 
         They are the last dates on which something that it holds traded, from the first scenario of
-        its oldest position on. A younger position that has no move so far back cuts them short. A
-        portfolio of young positions alone takes the dates of their proxies.
+        its oldest position on. A portfolio of young positions alone takes the dates of their
+        proxies. With `cut`, they go no further back than every position reaches.
         """
         day, own = self.day(date), self.own
-        rows = (
-            own.start[day],
-            own.length[day],
-            self.leads[day],
-            self._fills.proxy,
-            self.reach[day],
-        )
-        bounds = np.searchsorted(held.portfolio, np.arange(len(dates) + 1))
+        leaders = self._leader[day, held.series] if self._any_parts[day] else held.series
+        reach = self.reach[day] if cut else self._no_slots
+        rows = (own.start[day], own.length[day], self.leads[day], self.guide[day], reach)
         observed, oldest = self.book.observed, self._oldest[day]
-        _choose_dates(held.series, bounds, *rows, observed, oldest, date, dates)
+        _choose_dates(held.portfolio, held.series, leaders, *rows, observed, oldest, date, dates)
 
     def changes(self, date: int, series: Ints, dates: Ints) -> Floats:
         """Return (series, scenario): the log returns or differences of the scenarios `dates`."""
-        changes = np.empty((len(series), len(dates)))
-        scenarios = self.on(date, int(dates.min(initial=date)))
-        _pick_changes(scenarios, np.array(series), np.array(dates), changes)
-        return changes
+        return _changes_of(self.on(date, int(dates.min(initial=date))), series, dates)
 
     def moves(self, date: int, series: Ints, dates: Ints) -> Floats:
         """Return (scenario, series): the simple returns or differences of the scenarios `dates`."""
@@ -221,8 +248,8 @@ class JointScenarios:
         """
         date, leader, ratio = self.block[-1], series, 1.0
         changes = self.changes(date, np.array([series]), dates)[0]
-        if self.own.cover[-1, series] == Cover.BY_PROXY:  # its scale responds as its proxy's would
-            leader = int(self.book.proxy[series])
+        if self.own.cover[-1, series] == Cover.BY_PROXY:  # its scale responds as its guide's would
+            leader = int(self.guide[-1, series])
             of_leader = self.changes(date, np.array([leader]), dates)[0]
             ratio = float(np.abs(changes).sum() / np.abs(of_leader).sum())
         shocks = without_drift(-changes * correction / (ratio * self.own.scale[-1, leader]))
@@ -259,9 +286,9 @@ class JointScenarios:
         self.own = own = self.own._replace(dates=np.concatenate(dates))
         cover = own.cover[:, rows]
         cover[(earlier > 0) & (cover == Cover.NO_PRICES)] = Cover.TOO_LITTLE_HISTORY
-        cover[self._ages[:, rows] > book.settings.max_gap] = Cover.ENDED
+        cover[self._ages.has_ended[:, rows]] = Cover.ENDED
         own.cover[:, rows] = cover
-        own.quality[:, rows] |= self._is_old[:, rows] * np.uint16(Quality.OLD_PRICE)
+        own.quality[:, rows] |= self._ages.is_old[:, rows] * np.uint16(Quality.OLD_PRICE)
         has_enough = own.length[:, rows] >= min(model.joint_warm_up, model.window) // 2
         has_enough &= earlier >= model.joint_warm_up
         self.leads[:, rows] = (cover == Cover.COVERED) & has_enough
@@ -301,41 +328,169 @@ class JointScenarios:
         self.own.losses[used:needed] = losses
         self._losses_used = needed
 
-    def _lacking(self, held: list[int]) -> Bools:
-        """Return (day, row): where a proxy is wanted, for all the scenarios or the oldest ones."""
+    def _wanting_a_proxy(self, held: list[int]) -> Bools:
+        """Return (day, row): the held series that lack all their scenarios, or the oldest ones."""
         book, own = self.book, self.own
         younger = (own.start > own.start.min(axis=1, keepdims=True)) | ~self.leads
-        lacking: Bools = (own.cover == Cover.COVERED) & (own.length < self.model.window) & younger
-        if book.policy.proxies_always:
-            lacking |= (own.cover != Cover.COVERED) & (own.cover != Cover.NO_MOVEMENT)
-        elif not book.policy.leaves_out:
-            is_young = (own.cover == Cover.NO_PRICES) | (own.cover == Cover.TOO_LITTLE_HISTORY)
-            lacking |= is_young & (self._dates[:, None] < book.tomorrow)
-        may_be_filled = np.zeros(len(book.changes), np.bool_)
-        may_be_filled[held] = book.proxy[held] >= 0
-        return lacking & may_be_filled
+        lacks_some = self._lacks_some() & younger
+        for row in np.flatnonzero(lacks_some.any(axis=0) & book.rows.absolute).tolist():
+            # The scenarios of a yield may begin a little late only because the model waits for its
+            # first moves. The mean of other yields is not called in for that.
+            if not book.rows.has_named_proxy[row]:
+                lacks_some[:, row] &= self._is_young(row) | ~self.leads[:, row]
+        is_held = np.zeros(len(book.changes), np.bool_)
+        is_held[held] = True
+        return np.asarray((lacks_some | self._lacks_all()) & is_held)
 
-    def _fills_of(self, filled: Ints, lacking: Bools) -> Fills:
+    def _is_young(self, row: int) -> Bools:
+        """Return, for each day, whether a row began or resumed well after the data's first date."""
+        days = self.book.days
+        begins = np.minimum(self._spell_begins(row), len(days) - 1)
+        return np.asarray(days[begins] - days[0] > self.book.settings.max_gap)
+
+    def _lacks_some(self) -> Bools:
+        """Return (day, row): whether a series is covered, by fewer scenarios than the window."""
+        return np.asarray((self.own.cover == Cover.COVERED) & (self.own.length < self.model.window))
+
+    def _lacks_all(self) -> Bools:
+        """Return (day, row): whether a series is not covered, and the policy asks for a proxy."""
+        cover, policy = self.own.cover, self.book.policy
+        lacking: Bools = (cover == Cover.NO_PRICES) | (cover == Cover.TOO_LITTLE_HISTORY)
+        if policy.proxies_always:
+            lacking |= cover == Cover.ENDED
+        return lacking & (not policy.leaves_out)
+
+    def _run_parts(self, held: list[int]) -> Bools:
+        """Run the model on the parts of the series whose exchange rate has lacked some date.
+
+        Return (day, row): whether a series is short of scenarios for that reason.
+        """
+        book, rows = self.book, self.book.rows
+        by_parts = np.zeros(self.leads.shape, np.bool_)
+        converted = (rows.local >= 0) | book.series.cash & (rows.rate >= 0)
+        for series in np.intersect1d(held, np.flatnonzero(converted)).astype(np.int64):
+            lacked = ~book.observed[series] & (book.days - book.days[0] > book.settings.max_gap)
+            if rows.local[series] >= 0:
+                lacked &= book.observed[rows.local[series]]
+            if lacked.any():
+                by_parts[:, series] = self._dates > lacked.argmax()
+        if not by_parts.any():
+            return by_parts
+        by_parts &= self._lacks_some() | self._lacks_all()
+        series = np.flatnonzero(by_parts.any(axis=0))
+        self._run_model(np.setdiff1d([rows.local[series], rows.rate[series]], -1).tolist())
+        by_parts[:, series] &= self._needs_filling()[:, rows.rate[series]]
+        return by_parts
+
+    def _needs_filling(self) -> Bools:
+        return np.asarray((self.own.cover != Cover.COVERED) | self._lacks_some())
+
+    def _wanted_parts(self, by_parts: Bools) -> Bools:
+        """Return (day, row): the parts that want a proxy, for the series that are `by_parts`."""
+        wanted = np.zeros(by_parts.shape, np.bool_)
+        for series in np.flatnonzero(by_parts.any(axis=0)):
+            for part in (self.book.rows.local[series], self.book.rows.rate[series]):
+                if part >= 0:
+                    wanted[:, part] |= by_parts[:, series]
+        return wanted & self._needs_filling() if wanted.any() else wanted
+
+    def _fill_by_proxies(self, wanted: Bools) -> Bools:
+        """Set up the fills, `reach` and `guide`. Return (day, row): whether a proxy fills in."""
+        proxy = self.book.rows.proxy
+        filled = np.flatnonzero(wanted.any(axis=0) & (proxy >= 0))
+        proxies = np.unique(proxy[filled]).tolist()
+        self._run_model(proxies)
+        self._fills, self._no_slots = self._fills_of(filled, wanted), np.full(len(proxy), -1)
+        is_filled = np.zeros(wanted.shape, np.bool_)
+        is_filled[:, filled] = self._fills.stretch != 0
+        self.reach, self.guide = self.own.start.copy(), np.tile(proxy, (len(self.block), 1))
+        begins = {row: self._spell_begins(row) for row in proxies}
+        for row in filled.tolist():
+            days = is_filled[:, row]
+            self.reach[days, row] = np.minimum(self.reach[days, row], begins[proxy[row]][days])
+        return is_filled
+
+    def _spell_begins(self, row: int) -> Ints:
+        """Return, for each day, the date of a row's first change after its last long gap so far."""
+        dates = np.flatnonzero(self.book.observed[row])
+        if not len(dates):
+            return self._dates
+        begins = dates[np.append(True, np.diff(self.book.days[dates]) > LONG_GAP_DAYS)]
+        return np.asarray(begins[np.maximum(begins.searchsorted(self._dates) - 1, 0)])
+
+    def _fill_by_parts(self, by_parts: Bools, is_filled: Bools) -> None:
+        """Cover the series that are `by_parts` by the sum of those, where both are covered."""
+        own, rows = self.own, self.book.rows
+        self._is_sum = np.zeros(by_parts.shape, np.bool_)
+        if not by_parts.any():
+            return
+        self._leader = np.tile(np.arange(by_parts.shape[1]), (len(self.block), 1))
+        has_moves = self.leads | is_filled
+        for series in np.flatnonzero(by_parts.any(axis=0)).tolist():
+            local, rate, days = rows.local[series], rows.rate[series], by_parts[:, series]
+            main = local if local >= 0 else rate
+            is_sum = self._is_sum[:, series] = days & has_moves[:, main] & has_moves[:, rate]
+            of_parts = np.maximum(self.reach[:, main], self.reach[:, rate])
+            self.reach[is_sum, series] = np.minimum(self.reach[:, series], of_parts)[is_sum]
+            self.guide[is_sum, series] = np.where(self.leads[:, main], main, rows.proxy[main])[
+                is_sum
+            ]
+            own.cover[is_sum & (own.cover[:, series] != Cover.COVERED), series] = Cover.BY_PROXY
+            if local >= 0:  # the share's own prices are as old, and as doubtful, as ever
+                self._leader[days & self.leads[:, local], series] = local
+                self.price_reach[days, series] = self.reach[days, local]
+                self.stands_alone[days, series] = self.stands_alone[days, local]
+                own.quality[is_sum, series] |= own.quality[is_sum, local]
+
+    def _drop_the_few(self, is_filled: Bools) -> None:
+        """Uncover a forecast that has only a few scenarios, and nothing to fill them up."""
+        own = self.own
+        too_few = (own.cover == Cover.COVERED) & ~self.leads & ~is_filled
+        own.cover[too_few] = Cover.TOO_LITTLE_HISTORY
+        own.start[too_few] = self._dates[np.nonzero(too_few)[0]]
+
+    def _mark_by_rates(self, held: list[int]) -> None:
+        """Pass what is doubtful in an exchange rate on to the series that depend on it."""
+        rate_of, window = self.book.rows.rate, self.model.window
+        for row in np.setdiff1d(rate_of[held], -1).tolist():
+            rate = self.book.observed_series(row)
+            if not len(rate.values):
+                continue
+            suspects = Suspects.among(rate.values, rate.days, False, NO_CHECKPOINTS, 0)
+            marks = np.append(np.uint16(0), doubts_of(rate, suspects, 1, window))
+            # A rate that has not moved in the whole window is pegged, and not stale.
+            moves = np.append(0, np.cumsum(rate.values != 0))
+            is_pegged = moves == moves[np.maximum(np.arange(len(moves)) - window, 0)]
+            marks[is_pegged] &= ~np.uint16(Quality.STALE)
+            on_days, series = (
+                marks[rate.positions.searchsorted(self._dates)],
+                np.flatnonzero(rate_of == row),
+            )
+            # Cash has the rate's moves as its own, and they are judged there.
+            unwanted = self.book.series.cash[series] * np.uint16(Quality.SUSPECT_MOVE)
+            self.own.quality[:, series] |= on_days[:, None] & ~unwanted
+
+    def _fills_of(self, filled: Ints, wanted_on: Bools) -> Fills:
         """Regress the rows `filled` on their proxies, and mark those that only a proxy covers."""
         book, own, shape = self.book, self.own, (len(self.block), len(filled))
         fills = Fills(
             slot=np.full(len(book.changes), -1),
-            proxy=book.proxy,
+            proxy=book.rows.proxy,
             draws=np.empty((len(filled), book.tomorrow)),
             beta=np.empty(shape),
             residual=np.empty(shape),
             stretch=np.zeros(shape),
         )
-        proxies = np.unique(book.proxy[filled]).tolist()
+        proxies = np.unique(book.rows.proxy[filled]).tolist()
         of_proxies = {proxy: _mean_squares(own, proxy) for proxy in proxies}
         # A model whose scale follows the series makes all series' losses alike in size.
         borrowed = _BORROWED_SCENARIOS if self.model.has_paths else 0
         for slot, row in enumerate(filled.tolist()):
-            proxy = int(book.proxy[row])
+            proxy = int(book.rows.proxy[row])
             beta, residual = (values[self._dates] for values in regression_of(book, row))
             fills.slot[row], fills.beta[:, slot], fills.residual[:, slot] = slot, beta, residual
             fills.draws[slot] = residual_draws(book, row)
-            wanted = lacking[:, row] & self.leads[:, proxy]
+            wanted = wanted_on[:, row] & self.leads[:, proxy]
             fills.stretch[wanted, slot] = 1.0
             # Where the series has a forecast of its own, that says how large its scenarios are.
             days = wanted & (own.cover[:, row] == Cover.COVERED)
@@ -346,6 +501,10 @@ class JointScenarios:
             fills.stretch[days, slot] = np.sqrt(variance / implied)
             own.cover[wanted & ~days, row] = Cover.BY_PROXY
         return fills
+
+
+def _any_on_each_day(flags: Bools) -> list[bool]:
+    return list(np.count_nonzero(flags, axis=1) > 0)
 
 
 # Entering a model's runs in the table
@@ -437,28 +596,30 @@ def _fill_mean_squares(own: OwnScenarios, row: int, wanted: Bools, squares: Floa
 
 @kernel
 def _choose_dates(
+    portfolios: Ints,
     held: Ints,
-    bounds: Ints,
+    leaders: Ints,
     start: Ints,
     count: Ints,
     leads: Bools,
-    proxy: Ints,
+    guide: Ints,
     reach: Ints,
     observed: Bools,
     oldest: int,
     date: int,
     dates: Ints,
 ) -> None:
-    """Each portfolio holds the series `held` between two of the `bounds`."""
-    traded = np.empty(date - oldest, np.bool_)
+    """The first three are over the entries: each one's portfolio, series, and row with dates."""
+    traded, stop = np.empty(date - oldest, np.bool_), 0
     for portfolio in range(len(dates)):
-        leading = held[bounds[portfolio] : bounds[portfolio + 1]]
-        first = 0
-        for series in leading:
-            first = max(first, reach[_index(series)])
+        begin, first = stop, 0
+        while stop < len(held) and portfolios[_index(stop)] == portfolio:
+            first = max(first, reach[_index(held[_index(stop)])])
+            stop += 1
+        leading = leaders[begin:stop]
         earliest, unbroken = _earliest(leading, start, count, leads, date)
         if earliest == date:
-            leading = proxy[leading]
+            leading = guide[leading]
             earliest, unbroken = _earliest(leading, start, count, leads, date)
         first = max(first, earliest)
         traded[:] = unbroken <= first
@@ -490,6 +651,12 @@ def _earliest(rows: Ints, start: Ints, count: Ints, leads: Bools, date: int) -> 
 
 
 # One series' moves in one date's scenarios
+
+
+def _changes_of(scenarios: DayScenarios, rows: Ints, dates: Ints) -> Floats:
+    changes = np.empty((len(rows), len(dates)))
+    _pick_changes(scenarios, np.array(rows), np.array(dates), changes)
+    return changes
 
 
 @kernel
@@ -532,7 +699,12 @@ def _write_changes(scenarios: DayScenarios, row: int, changes: Floats) -> None:
 
 @step
 def _write_fill(scenarios: DayScenarios, row: int, changes: Floats) -> None:
-    """Write the dates before a row's own scenarios: by its proxy, or else as 0."""
+    """Write the dates before a row's own scenarios: by its parts, by its proxy, or else as 0."""
+    if scenarios.sum_slot[row] >= 0:
+        sums = scenarios.sums_of_parts[scenarios.sum_slot[row]]
+        for past in range(len(changes)):
+            changes[past] = sums[past]
+        return
     fills, day, oldest = scenarios.fills, scenarios.day, scenarios.oldest
     slot = fills.slot[row]
     stretch = fills.stretch[day, slot] if slot >= 0 else 0.0

@@ -99,6 +99,7 @@ class HeldSeries:
         assets: Its name in the book and in the returns.
         currencies: The currency that it is quoted in, or "" if no currency is known at all.
         calendars: Its announcements, as text.
+        basis_points: Those in its unit, if it is a yield or a spread, or else NaN.
         priced: Whether the returns have it.
         absolute: Whether its changes are differences.
         cash: Whether it is money.
@@ -110,11 +111,17 @@ class HeldSeries:
     assets: NDArray[np.str_]
     currencies: NDArray[np.str_]
     calendars: NDArray[np.str_]
+    basis_points: Floats
     priced: Bools
     absolute: Bools
     cash: Bools
     converted: Bools
     riskless: Bools
+
+    @property
+    def is_asset(self) -> Bools:
+        """Whether each is an asset with log returns, such as a stock, and no yield or cash."""
+        return ~self.absolute & ~self.cash
 
 
 class Sensitivities(NamedTuple):
@@ -197,13 +204,17 @@ def _held_series(ways: pd.DataFrame, facts: Facts, currencies: NDArray[np.str_])
             names[twin] = f"{names[twin]} cash {money[twin]}".strip()
         elif not converted[twin] and is_share[asset == asset[twin]].any():
             names[twin] += " contracts"
+    absolute, basis_points = facts.absolute[asset] & ~cash, np.full(len(asset), np.nan)
+    if absolute.any():
+        basis_points[absolute] = basis_points_in(facts.text(UNIT)[asset[absolute]])
     return HeldSeries(
         names=np.array(names, str),
         assets=facts.assets[asset],
         currencies=money,
         calendars=facts.by_returns(CALENDAR)[asset],
+        basis_points=basis_points,
         priced=facts.priced[asset] & ~cash,
-        absolute=facts.absolute[asset] & ~cash,
+        absolute=absolute,
         cash=cash,
         converted=converted,
         riskless=cash & ~converted,

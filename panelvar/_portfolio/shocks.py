@@ -9,7 +9,6 @@ from numbers import Real
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of
@@ -70,25 +69,19 @@ class Shocker:
         self._basis_points = basis_points_in(np.append(facts.text(UNIT)[facts.priced], blanks))
         # The two factors of each held series, or −1.
         self._own = np.where(series.priced, facts.index_of(series.assets), -1)
-        self._rate = np.full(book.size, -1)
-        foreign = np.searchsorted(currencies, series.currencies[series.converted])
-        self._rate[series.converted] = self._panel.sizes["asset"] + foreign
+        foreign = self._panel.sizes["asset"] + np.searchsorted(currencies, series.currencies)
+        self._rate = np.where(series.converted & (book.rows.rate >= 0), foreign, -1)
         self._unpriced = ~series.priced & ~series.cash
+        self._unvalued = past.rate_has_ended & ~series.converted
 
     def _currencies(self, exchange: Exchange) -> tuple[NDArray[np.str_], Floats]:
         """Return the foreign currencies, sorted, and their daily changes, if the book bears any."""
-        book, time = self._past.book, self._panel["time"].variable
-        held = book.series.currencies[book.series.converted].tolist()
-        names = np.array(
-            sorted({*exchange.quoted, *held} - {exchange.base or ""}) if held else [], str
-        )
-        if not len(names):
-            return names, np.empty((0, len(time)))
-        coords = {"asset": names, "time": time}
-        cash = xr.DataArray(np.zeros((len(names), len(time))), coords, ("asset", "time"))
-        everything = np.ones(len(names), np.bool_)
-        rates, _ = exchange.convert(cash, names, everything, book.settings.max_gap)
-        return names, rates.to_numpy()
+        book = self._past.book
+        held = set(book.series.currencies[book.rows.rate >= 0].tolist())
+        rates = exchange.on_dates(book.time, held, book.settings.max_gap)
+        if rates is None or not book.series.converted.any():
+            return np.empty(0, str), np.empty((0, book.tomorrow))
+        return rates.currencies, rates.logs["carried"].to_numpy()
 
     def apply(self, name: str, shock: Shock, follow: bool) -> tuple[Changes, Floats]:
         """Return a shock's changes, and the share of each portfolio's variance that it explains."""
@@ -98,16 +91,22 @@ class Shocker:
         if not follow:
             changes = np.append(np.nan_to_num(changes, neginf=-np.inf), 0.0)
             values = changes[self._own] + changes[self._rate]
-            return Changes(np.where(self._unpriced, np.nan, values), proxied), explained
+            return Changes(
+                np.where(self._unpriced | self._unvalued, np.nan, values), proxied
+            ), explained
         regression = self._regression(name, groups, changes)
         following = np.isnan(changes) & np.isin(range(len(changes)), [self._own, self._rate])
         changes[following] = regression.follow(self._daily(following))
         own, rate = (np.append(changes, 0.0)[places] for places in (self._own, self._rate))
         own[self._unpriced] = np.nan
-        proxied = np.isnan(own) & np.isfinite(past.beta)
-        own[proxied] = past.beta[proxied] * regression.follow(book.changes[book.proxy[proxied]])
-        held = book.exposures(book.tomorrow)
-        held = held.where(held.is_valued() & np.isfinite(own + rate)[held.series])
+        # What has too few days follows by way of its proxy.
+        for values, rows in ((own, np.arange(book.size)), (rate, book.rows.rate)):
+            lacking = np.isnan(values) & np.isfinite(past.beta[rows])
+            of_proxies = regression.follow(book.changes[book.rows.proxy[rows[lacking]]])
+            values[lacking] = past.beta[rows[lacking]] * of_proxies
+            proxied |= lacking
+        own[self._unvalued] = np.nan
+        held = past.held.where(np.isfinite(own + rate)[past.held.series])
         recent = past.daily[:, regression.dates]
         for node in range(book.portfolios):
             entries = held.of(node)

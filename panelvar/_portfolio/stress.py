@@ -17,7 +17,7 @@ from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.book import Book, PreparedBook
-from panelvar._portfolio.coverage import TELLING_SHARE
+from panelvar._portfolio.coverage import TELLING_SHARE, is_negligible
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.past import AGE_OUTPUTS, Changes, Past, at_risk, last_price_ages
 from panelvar._portfolio.preparing import BookOptions, checked_arguments, prepare
@@ -33,7 +33,7 @@ from panelvar._portfolio.results import (
 from panelvar._portfolio.shocks import Shock, Shocker
 from panelvar._series.instruments import Exposures, moves_of
 from panelvar._series.kinds import CHANGE_KIND, kind_names
-from panelvar._types import Bools, Floats, Masks, PanelLike
+from panelvar._types import Bools, Floats, Ints, Masks, PanelLike
 
 _RANKS = ("worst", "2nd worst", "3rd worst")
 _BY_SCENARIO = ("scenario", "asset")
@@ -105,7 +105,8 @@ def stress_test(
 
     Raises:
         InputError: A period is outside the data, a shock has an unknown name or an unfit unit, or
-            the move of a position is unknown and `uncovered` does not say what to do.
+            the move of a position of over 1% of the book is unknown, in a scenario or in a part
+            of the history to be searched, and `uncovered` does not say what to do.
 
     Warns:
         DataWarning: Shocks contradict the way in which their series have moved together.
@@ -154,9 +155,16 @@ def stress_test(
 def _worst_periods(past: Past, roots: list[int], lengths: int | Iterable[int]) -> Iterator[_Stress]:
     """Yield the three worst periods of each length, which are each root's own."""
     book, closes = past.book, _closes(past.book.time)
-    held = at_risk(book)
-    held = held.where(held.is_valued())
-    since = {int(past.searched_dates(held.of(root)).argmax()) for root in roots}
+    searches = {root: past.search(root) for root in roots}
+    for search in searches.values():
+        if len(search.refused):
+            first, last = show_date(closes[search.lost[0]]), show_date(closes[search.lost[-1] + 1])
+            cause = (
+                f"the worst periods cannot be sought between {first} and {last}, where neither "
+                f"prices nor a proxy move {_names(book, search.refused)}"
+            )
+            raise book.policy.error(cause, lacks_proxy=not past.unknown[search.refused, -1].any())
+    since = {int(search.dates.argmax()) for search in searches.values()}
     description = f"sought since {show_date(closes[max(since)])}"
     if len(since) > 1:
         description += ", or earlier for some portfolios"
@@ -165,7 +173,7 @@ def _worst_periods(past: Past, roots: list[int], lengths: int | Iterable[int]) -
         length = "1 day" if days == 1 else f"{days} days"
         ranked = [_Stress(f"{rank} {length}", "worst", description) for rank in _RANKS]
         for root in roots:
-            periods = islice(past.worst(held.of(root), days), len(ranked))
+            periods = islice(past.worst(root, searches[root].dates, days), len(ranked))
             for stress, period in zip(ranked, periods, strict=False):
                 stress.periods[root], stress.changes[root] = period, past.over(period)
                 any_found = True
@@ -196,7 +204,9 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
             gains = own.pnl(moves_of(changes.values[own.series], absolute[own.series]))
             lacking = np.isnan(gains)
             if lacking.any() and root in stress.changes and not book.policy.leaves_out:
-                raise _refusal(book, stress, own.where(lacking))
+                may_go = is_negligible(sizes, sizes[lacking].sum(), past.whole_book(node))
+                if (refused := lacking & ~may_go).any():
+                    raise _refusal(past, stress, own.where(refused))
             by_position[row, node, own.series] = gains
             pnl[row, node] = np.nan if len(gains) and lacking.all() else np.nansum(gains)
             proxied[row, node] = _share(sizes, changes.proxied[own.series])
@@ -253,14 +263,20 @@ def _marks(book: Book, held: Exposures, sizes: Floats, is_old: Bools) -> Masks:
     return marks
 
 
-def _refusal(book: Book, stress: _Stress, lacking: Exposures) -> InputError:
+def _refusal(past: Past, stress: _Stress, lacking: Exposures) -> InputError:
+    book = past.book
     why = "too few days to regress on" if stress.kind == "shock" else "prices are lacking"
     if not lacking.is_valued().all():
         why = "no price or rate to value it at"
-    names = some_of(list(book.series.names[lacking.series]))
-    return book.policy.error(
-        f"the scenario {stress.name!r} ({stress.description}) cannot move {names}: {why}"
-    )
+    names = _names(book, lacking.series)
+    cause = f"the scenario {stress.name!r} ({stress.description}) cannot move {names}: {why}"
+    return book.policy.error(cause, lacks_proxy=not past.unknown[lacking.series, -1].any())
+
+
+def _names(book: Book, series: Ints) -> str:
+    """List some series for a message, each with its exchange rate if that is what it lacks."""
+    named = ((book.series.names[one], book.lack_of_rate(one)) for one in series.tolist())
+    return some_of([f"{name} ({why})" if why else name for name, why in named])
 
 
 def _closes(time: NDArray[Any]) -> NDArray[Any]:

@@ -21,7 +21,13 @@ SUMMARY_VARIABLES = (
     "stress_searched_from",
     "stress_uncovered_share",
 )
-LATER_SUMMARY_VARIABLES = ("next_proxied_share", "stress_proxied_share", "price_age", "old_price")
+LATER_SUMMARY_VARIABLES = (
+    "next_proxied_share",
+    "stress_proxied_share",
+    "price_age",
+    "old_price",
+    "stress_refused",
+)
 """Used if they are there. The results of earlier releases lack some."""
 
 
@@ -54,6 +60,8 @@ class BookSummary:
     worst_scenarios: list[tuple[Any, float]]
     """Each one's date and one-day loss, the worst first."""
     stressed: StressedShortfall | None
+    without_history: list[Any]
+    """The positions that lack a part of the book's history, so that there is no stressed ES."""
 
 
 def summarize_book(book: xr.Dataset) -> BookSummary:
@@ -77,6 +85,9 @@ def summarize_book(book: xr.Dataset) -> BookSummary:
         {name: _largest_first(table) for name, table in parts.items()},
         list(zip(book["worst_date"].to_numpy(), book["worst_loss"].to_numpy(), strict=True)),
         _stressed(book),
+        book["position"][book["stress_refused"]].to_numpy().tolist()
+        if "stress_refused" in book
+        else [],
     )
 
 

@@ -148,7 +148,10 @@ def _attributed(scenarios: JointScenarios, figures: Figures) -> Results:
         contributions[:, node] *= ratios[:, None]  # missing at a level that has no ES
         contributions[:, node, own.series] = parts * ratios[:, None]
         for child in book.tree.children(node):
-            to_parent[:, child] = tail_losses(revalued.of(child), tail_weights).sum(axis=1) * ratios
+            # A young position may have a figure in its own desk, and be left out of the parent's.
+            of_child = revalued.of(child)
+            of_child = of_child.where(~np.isin(of_child.series, left_out.of(node).series))
+            to_parent[:, child] = tail_losses(of_child, tail_weights).sum(axis=1) * ratios
         units = own._replace(linear=np.ones(len(own.series)), quadratic=np.zeros(len(own.series)))
         marginal[:, node, own.series] = tail_losses(units, tail_weights) * ratios[:, None]
 

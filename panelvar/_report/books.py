@@ -80,6 +80,8 @@ def _remarks(unit: LossUnit, summary: BookSummary) -> Iterator[str]:
     if summary.old_prices:
         ages = [f"{name} ({days} days)" for name, days in summary.old_prices.items()]
         yield f"Old prices, whose moves since are in no figure: {some_of(ages)}"
+    if summary.without_history:
+        yield f"No stressed ES: a part of the history lacks {some_of(summary.without_history)}"
     if (stressed := summary.stressed) is not None:
         remark = (
             f"In its worst 250 days, {wording.date(stressed.start)} to "

@@ -6,7 +6,10 @@ import numpy as np
 
 from panelvar._types import Floats
 
-_TENOR = r"\d{1,2}(\.5)?[ -]?(y|yrs?|years?|m|mos?|months?|wks?|weeks?)"
+YIELD, SPREAD = "yield", "spread"
+
+_COUNT, _PERIOD = r"\d{1,2}(\.5)?", "y|yrs?|years?|m|mos?|months?|wks?|weeks?"
+_TENOR = rf"{_COUNT}[ -]?({_PERIOD})"
 _NAME_OF_A_YIELD = re.compile(
     rf"""
     \b((?<!high\ )yields?|yld|ytm|rendite|libor|euribor|sofr|sonia|eonia|estr|effr)\b
@@ -17,6 +20,10 @@ _NAME_OF_A_YIELD = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
+_MATURITY = re.compile(
+    rf"(?<![\d.])(?P<count>{_COUNT})([ -]?(?P<unit>{_PERIOD})\b|$)",
+    re.IGNORECASE,
+)
 _NAME_OF_A_SPREAD = re.compile(r"\bspreads?\b|\S (oas|cds|bps)\b|\b(oas|cds) \d", re.IGNORECASE)
 _NAME_OF_A_FUND = re.compile(
     r"\b(etf|fund|trust|inc|plc|ltd|shares|nav|price|futures?|return)\b", re.IGNORECASE
@@ -25,18 +32,38 @@ _HIGHEST_YIELD = 30  # in per cent
 _LEAST_DAYS, _LEAST_RANGE, _MOST_ELASTICITY = 250, 2.5, 0.42
 
 
+def kind_by_name(name: str) -> str | None:
+    """Return `YIELD` or `SPREAD` if a series has the name of one."""
+    words = name.replace("_", " ")
+    if _NAME_OF_A_FUND.search(words):
+        return None
+    if _NAME_OF_A_SPREAD.search(words):
+        return SPREAD
+    return YIELD if _NAME_OF_A_YIELD.search(words) else None
+
+
+def curve_and_maturity(name: str) -> tuple[str, float] | None:
+    """Split a name such as "US 10Y" or "DGS6MO" into the rest of it and the years to maturity."""
+    found = _MATURITY.search(name.replace("_", " "))
+    if found is None or not float(found["count"]):
+        return None
+    if not found["unit"] and kind_by_name(name) is None:  # a bare number may be any serial
+        return None
+    unit = (found["unit"] or "y")[0].lower()
+    curve = found.string[: found.start()] + found.string[found.end() :]
+    return curve.strip().casefold(), float(found["count"]) / {"y": 1, "m": 12, "w": 52}[unit]
+
+
 def looks_like_a_yield(name: str, levels: Floats) -> bool:
     """Whether a series of finite levels, given as prices, is rather a yield or a spread."""
     if not len(levels):
         return False
-    words = name.replace("_", " ")
-    is_fund = _NAME_OF_A_FUND.search(words)
-    if _NAME_OF_A_SPREAD.search(words) and not is_fund:
+    named = kind_by_name(name)
+    if named == SPREAD:
         return True
     if levels.max() >= _HIGHEST_YIELD:
         return False
-    is_named = _NAME_OF_A_YIELD.search(words) and not is_fund
-    return bool(is_named) or _moves_like_a_yield(levels)
+    return named == YIELD or _moves_like_a_yield(levels)
 
 
 def _moves_like_a_yield(levels: Floats) -> bool:
