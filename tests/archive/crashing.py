@@ -17,7 +17,8 @@ from pathlib import Path
 import dask.local
 import pytest
 
-from tests.archive.support import LocalFolder, intercept, main
+from tests.archive.internals import LocalFolder, main
+from tests.archive.support import intercept
 
 
 def kill_at(moment):

@@ -1,4 +1,4 @@
-"""Small markets, ways to compare and to damage archives, and what the tests need of the inside."""
+"""Small markets, and ways to compare archives, to damage them, and to disturb their storage."""
 
 import hashlib
 import subprocess
@@ -11,15 +11,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._archive.bucket import Bucket as Bucket
-from panelvar._archive.manifest import FORMAT_VERSION as FORMAT_VERSION
-from panelvar._archive.reading import load_whole_archive
-from panelvar._archive.storage import LocalFolder as LocalFolder
-from panelvar._archive.tuning import TUNING as TUNING
-from panelvar._cli.main import main as main
-from panelvar._models.registry import REGISTRY as REGISTRY
-from panelvar._models.shared_inputs import ENOUGH_ASSETS as ENOUGH_ASSETS
-from panelvar._panel.quality import Quality as Quality
+from tests.archive.internals import TUNING, load_whole_archive
 from tests.support import random_returns
 
 MODELS = (pv.Historical(window=40), pv.Jumping(window=40, bandwidth=20, jump_window=10))

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from tests.archive.support import main
+from tests.archive.internals import main
 from tests.models.test_announcements import Due, random_calendar
 from tests.support import random_returns
 
@@ -172,3 +172,53 @@ def test_the_commands_pick_up_bars_and_announcements(tmp_path, monkeypatch, caps
     np.testing.assert_array_equal(found, full.next_value_at_risk)
     largest = abs(pv.explain(full).value_at_risk_change.sel(level=0.99)).idxmax("asset").item()
     assert out.split("Largest changes in one-day VaR")[1].splitlines()[2].split()[0] == largest
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Write some files in an empty folder, and run a command there."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, **files):
+        for name, text in files.items():
+            (tmp_path / f"{name}.csv").write_text(text, encoding="utf-8")
+        assert main(line.split()) == 0
+
+    return run
+
+
+def test_announcements_follow_a_rename_in_a_run_and_in_an_update(command):
+    prices = np.exp(random_returns(3, 300).cumsum("time")).to_pandas().T
+    past, today = (f"{prices.index[place]:%F}" for place in (200, -1))
+    first = f"asset,date,timing,known_from\nA0,{past},before,2001-01-02\n"
+    files = {
+        "all": prices.to_csv(),
+        "history": prices[:-1].to_csv(),
+        "night": prices[-3:].to_csv(),
+        "events": f"asset,date,new_name\nA0,{today},Z\n",
+        "first": first,
+        "later": f"{first}A0,{today},after,{today}\n",
+    }
+    flags = "--events events.csv --announcements later.csv"
+    command(f"run all.csv -o full.nc --models pooled {flags}", **files)
+    command("run history.csv -o risk.nc --models pooled --announcements first.csv")
+    command(f"update risk.nc night.csv {flags}")
+    full, updated = (pv.open_archive(f"{n}.nc").sel(asset="Z").compute() for n in ("full", "risk"))
+    for risk in (full, updated):
+        assert pv.read_announcements(risk)["date"].tolist() == list(prices.index[[200, -1]])
+    np.testing.assert_array_equal(full["next_value_at_risk"], updated["next_value_at_risk"])
+
+
+def test_a_company_that_takes_over_an_old_name_keeps_its_own_announcements(command):
+    prices = (
+        np.exp(random_returns(2, 300).cumsum("time")).to_pandas().T.set_axis(["A", "Z"], axis=1)
+    )
+    prices.loc[:"2001-01-31", "Z"] = np.nan
+    command(
+        "run prices.csv -o risk.nc --models pooled --events events.csv --announcements dates.csv",
+        prices=prices.to_csv(),
+        events="asset,date,new_name\nA,2001-02-01,Z\n",
+        dates="asset,date,timing\nA,2001-01-05,after\nA,2001-03-05,after\n",
+    )
+    dates = pv.read_announcements(pv.open_archive("risk.nc"))
+    assert dict(zip(dates["asset"], dates["date"].dt.month, strict=True)) == {"Z": 1, "A": 3}

@@ -19,13 +19,11 @@ import pytest
 from distributed import Client
 
 import panelvar as pv
-from panelvar._cli import cluster as cluster_flags
+from tests.archive.internals import LocalFolder, cluster_flags, main
 from tests.archive.support import (
-    LocalFolder,
     assert_same_bits,
     both_kinds,
     intercept,
-    main,
     python,
     run_on,
     some_prices,

@@ -5,12 +5,9 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
-from panelvar._forecast import one_asset
+from tests.archive.internals import ENOUGH_ASSETS, main
 from tests.archive.support import (
-    ENOUGH_ASSETS,
     assert_same_bits,
-    main,
-    parts,
     snapshot,
     some_prices,
     stored,
@@ -76,17 +73,16 @@ def test_the_market_can_be_declined(command):
     assert_same_bits(stored("risk"), pv.forecast(stored("risk")["returns"], "adaptive"))
 
 
-def test_the_daily_fit_runs_once_and_a_repeated_run_not_at_all(command, monkeypatch, tmp_path):
-    runs, runs_of = [], one_asset.runs_of
-    monkeypatch.setattr(one_asset, "runs_of", lambda *a: runs.append(1) or runs_of(*a))
+def test_a_repeated_run_writes_nothing_and_prints_the_same(command, tmp_path):
     write_prices(some_prices(4, 360), "prices.csv")
     line = "run prices.csv -o risk/ --models jumping --chunk-size 2"
-    command(line)
+    printed = command(line)[1]
     before = snapshot(tmp_path / "risk")
-    assert "2 of 2 parts were there" in command(f"{line} --threads 1")[2]
-    assert len(runs) == 4
-    assert snapshot(tmp_path / "risk").keys() == before.keys()
-    assert all(snapshot(part)[part] == before[part] for part in parts(tmp_path / "risk"))
+    _, again, told = command(f"{line} --threads 1")
+    assert "2 of 2 parts were there" in told
+    assert (again, snapshot(tmp_path / "risk")) == (printed, before)
+    run = pv.history("risk").iloc[0]
+    assert (run["files"], f"read {run['source']}") == ("prices.csv", told.splitlines()[0])
 
 
 @pytest.mark.parametrize(

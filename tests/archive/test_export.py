@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
-from tests.archive.support import archived, both_kinds, main, run_on, some_prices, stored
+from tests.archive.internals import main
+from tests.archive.support import archived, both_kinds, run_on, some_prices, stored
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from tests.archive.support import FORMAT_VERSION, TUNING
+from tests.archive.internals import FORMAT_VERSION, TUNING
 from tests.support import panel
 
 KEPT = Path(__file__).with_name("kept")

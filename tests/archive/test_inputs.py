@@ -5,15 +5,14 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
+from tests.archive.internals import Quality, main
 from tests.archive.support import (
     LEVELS,
     MODELS,
-    Quality,
     archived,
     assert_is_full_run,
     assert_same_bits,
     edit_value,
-    main,
     parts,
     snapshot,
     some_prices,

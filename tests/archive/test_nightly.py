@@ -8,14 +8,12 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
+from tests.archive.internals import LocalFolder, Quality, main
 from tests.archive.support import (
     MODELS,
-    LocalFolder,
-    Quality,
     archived,
     assert_is_full_run,
     intercept,
-    main,
     snapshot,
     some_prices,
     stored,

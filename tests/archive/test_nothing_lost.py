@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import panelvar as pv
+from tests.archive.internals import main
 from tests.archive.support import (
     archived,
     assert_same_bits,
     both_kinds,
-    main,
     parts,
     python,
     run_on,
@@ -167,8 +167,9 @@ def test_a_second_writer_is_turned_away_and_a_reader_is_not(tmp_path, name):
 
 
 RESUME = """
-import sys, dask, panelvar as pv
-from tests.archive.support import LocalFolder, intercept, pytest
+import sys, dask, pytest, panelvar as pv
+from tests.archive.internals import LocalFolder
+from tests.archive.support import intercept
 
 def stop_after_one_part(draft, name):
     if name.startswith("part") and parts and sys.argv[3] == "stop":

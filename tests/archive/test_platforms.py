@@ -12,8 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import panelvar as pv
-from panelvar._archive.netcdf import LIBRARY_LOCK
-from panelvar._files.prices.arrays import _LibraryLock
+from tests.archive.internals import LIBRARY_LOCK, _LibraryLock
 from tests.archive.support import archived, python, some_prices, stored
 
 KERNELS = {

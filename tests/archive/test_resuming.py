@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 
 import panelvar as pv
-from panelvar._estimators import pooled_filter
-from panelvar._forecast.forecasting import forecast_since
-from panelvar._forecast.settings import Settings
-from panelvar._panel import checkpoints
-from panelvar._panel.checkpoints import Checkpoints
-from panelvar._update import state
+from tests.archive.internals import (
+    Checkpoints,
+    Settings,
+    checkpoints,
+    forecast_since,
+    pooled_filter,
+    state,
+)
 from tests.archive.support import LEVELS, assert_same_bits, stored, tune
 from tests.support import random_returns
 

@@ -6,14 +6,13 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
+from tests.archive.internals import LocalFolder, main
 from tests.archive.support import (
     MODELS,
-    LocalFolder,
     archived,
     assert_is_full_run,
     assert_same_bits,
     intercept,
-    main,
     snapshot,
     some_prices,
     stored,

@@ -10,14 +10,12 @@ import xarray as xr
 from obstore.store import S3Store
 
 import panelvar as pv
-from panelvar._io import buckets
 from tests.archive import s3
+from tests.archive.internals import Bucket, buckets, main
 from tests.archive.support import (
-    Bucket,
     assert_is_full_run,
     assert_same_bits,
     intercept,
-    main,
     python,
     run_on,
     some_prices,

@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
+from tests.archive.internals import REGISTRY
 from tests.archive.support import (
     LEVELS,
     MODELS,
-    REGISTRY,
     archived,
     assert_is_full_run,
     assert_same_bits,

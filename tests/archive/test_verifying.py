@@ -4,13 +4,13 @@ import netCDF4
 import pytest
 
 import panelvar as pv
+from tests.archive.internals import main
 from tests.archive.support import (
     archived,
     assert_same_bits,
     both_kinds,
     edit_value,
     flip_bit_of,
-    main,
     parts,
     run_on,
     snapshot,

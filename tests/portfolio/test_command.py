@@ -91,3 +91,18 @@ def test_a_mixed_book_must_say_what_its_amounts_are_in(tmp_path, prices, capsys)
     assert "--amounts-in" in capsys.readouterr().err
     assert main([*words, "--amounts-in", "local"]) == 0
     assert "in EUR" in capsys.readouterr().out
+
+
+def test_positions_without_a_sector_have_a_row_with_a_name(tmp_path, prices, capsys):
+    positions = book(tmp_path, "asset,amount,sector\n0005,100,Banks\nNestlé,50,\n")
+    assert main(["portfolio", prices, "--positions", positions, "--models", "hs250"]) == 0
+    assert "\n(none)  " in capsys.readouterr().out
+
+
+def test_limits_may_have_remarks_and_end_with_the_total(tmp_path, prices, capsys):
+    limits = tmp_path / "limits.csv"
+    limits.write_text("node,measure,level,limit,Remarks\nx,VaR,0.99,500,new\ntotal,VaR,0.99,900,\n")
+    positions = book(tmp_path, "asset,amount,strategy\n0005,100,x\n")
+    flags = ["--hierarchy", "strategy", "--models", "hs250", "--limits", str(limits)]
+    assert main(["portfolio", prices, "--positions", positions, *flags]) == 0
+    assert capsys.readouterr().out.count("within") == 2

@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from tests.archive.support import LocalFolder, intercept, main
+from tests.archive.internals import LocalFolder, main
+from tests.archive.support import intercept
 
 DATES = pd.bdate_range("2020-01-01", periods=290)
 STEPS = np.random.default_rng(1).normal(0, 0.01, (290, 3))
@@ -192,3 +193,27 @@ def test_a_night_reads_each_table_once(tmp_path, monkeypatch):
     # The command looks at the last one's labels before it reads the prices.
     assert tables.pop("tables/table-book-returns-3") == 2
     assert list(tables.values()) == [1] * 8
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    PRICES[:-1].rename_axis("date").to_csv("history.csv")
+    PRICES[-3:].rename_axis("date").to_csv("night.csv")
+    return tmp_path
+
+
+def test_a_column_of_the_hierarchy_is_not_said_to_be_passed_over(files, capsys):
+    (files / "book.csv").write_text("asset,amount,Strategy,Colour\nA,100,x,red\nB,50,y,red\n")
+    flags = "--positions book.csv --hierarchy strategy --models hs250"
+    assert main(f"portfolio history.csv {flags} --trades book.csv -o book.nc".split()) == 0
+    assert main(["update", "book.nc", "night.csv", "--positions", "book.csv"]) == 0
+    assert capsys.readouterr().err.count("; hierarchy: Strategy)\n  passed over: Colour\n") == 3
+
+
+def test_a_night_says_which_shares_keep_an_old_market_value(files):
+    (files / "book.csv").write_text("asset,quantity,market value\nA,100,120\nB,50,\n")
+    flags = "--positions book.csv --models hs250"
+    assert main(f"portfolio history.csv {flags} -o book.nc".split()) == 0
+    with pytest.warns(pv.DataWarning, match="^A: the market values that were last given stand"):
+        pv.update("book.nc", PRICES[-3:])

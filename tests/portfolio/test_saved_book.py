@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from tests.archive.support import main, stored
+from tests.archive.internals import main
+from tests.archive.support import stored
 from tests.support import computing_nothing
 
 DATES = pd.bdate_range("2020-01-01", periods=290, name="date")

@@ -8,7 +8,7 @@ import pytest
 
 import panelvar as pv
 from panelvar._cli import compiling, demo, demo_files
-from tests.archive.support import main
+from tests.archive.internals import main
 from tests.report.pages import Page
 
 
