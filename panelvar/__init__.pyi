@@ -2,7 +2,7 @@
 from . import paper as paper
 from . import plot as plot
 from . import simulate as simulate
-from ._archive.journal import history as history
+from ._archive.history import history as history
 from ._archive.reading import open_archive as open_archive
 from ._archive.verifying import verify as verify
 from ._backtest.breaches import breaches as breaches
@@ -54,8 +54,8 @@ from ._portfolio.tomorrow import scenario_pnl as scenario_pnl
 from ._portfolio.what_if import what_if as what_if
 from ._report.export import export as export
 from ._report.writing import report as report
+from ._update.rollback import rollback as rollback
 from ._update.saving import save as save
-from ._update.undoing import rollback as rollback
 from ._update.updating import update as update
 
 __version__: str

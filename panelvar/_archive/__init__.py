@@ -1,6 +1,7 @@
-"""The archive's format and its storage. Nothing here knows a model.
+"""The archive's format and its storage. Nothing here knows a model. docs/archive.md specifies it.
 
-Begin with `manifest`, which says what an archive consists of; `saving` writes one, as a `folder` or
-a `single` file, and `reading` opens it. `storage` is the few operations that these need, on a disk
-or in a `bucket`, and `journal` records each commit. docs/archive.md specifies the format.
+Begin with `manifest`, which says what an archive consists of. `reading` opens one, `history` lists
+its commits and editions, and `verifying` checks it. Every change is a `transaction`, which writes
+to one of the `drafts`: a folder, in `storage` on a disk or on `s3`, or a single file. `netcdf`,
+`encoding` and `digests` define the stored bytes, and `blocks` how the assets are divided.
 """

@@ -1,6 +1,7 @@
-"""The blocks of assets into which an archive is divided, and where their work is done."""
+"""How an archive is divided into blocks of assets and parts, and where a block's work is done."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import TypeVar
 
 import dask.array as da
@@ -11,7 +12,6 @@ from dask.base import compute, get_scheduler, persist
 from dask.delayed import delayed
 from dask.highlevelgraph import HighLevelGraph
 
-from panelvar._archive.tuning import TUNING
 from panelvar._panel.bridge import assets_per_chunk
 from panelvar._panel.chunks import chunk_sizes
 
@@ -19,6 +19,25 @@ Result = TypeVar("Result")
 
 # Not the number of workers at hand: a run is resumed on any cluster with the same blocks.
 _NOMINAL_WORKERS = 3
+
+
+@dataclass
+class Tuning:
+    """Tests and benchmarks lower these, so that a small archive behaves as a large one does."""
+
+    smallest_block_cells: int = 125_000
+    """A block of fewer asset-days spends more on its files and labels than on its models."""
+    small_archive_cells: int = 500_000
+    """So few asset-days are quicker to rewrite whole each night than to read from two files."""
+    fold_days: int = 32
+    """A tail of so many days is folded into the part before it, in one block of so many a night."""
+    long_part_days: int = 512
+    """A part of so many days is never written again."""
+    checkpoint_days: int = 32
+    """The models' checkpoints are renewed after so many days."""
+
+
+TUNING = Tuning()
 
 
 def usual_block_size(assets: int, days: int) -> int:

@@ -1,10 +1,11 @@
-"""How NumPy values and attributes are put into netCDF's types, and taken out again."""
+"""How values and attributes are put into netCDF's types, and taken out again."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
@@ -15,6 +16,8 @@ _OWN_ATTRS = {"_FillValue", "_Encoding", "coordinates", "dtype"}
 _ADDED, _UNITS = "panelvar_added", "panelvar_units"
 # Of the units in our results, CF knows only these. The others are currencies, or a series' own.
 _CF_UNITS = {"1", "percent", "%", "day", "days"}
+
+_VAR, _ES = "value_at_risk", "expected_shortfall"
 
 
 def encode(name: str, values: NDArray[Any]) -> tuple[NDArray[Any], dict[str, Any]]:
@@ -115,3 +118,44 @@ def _encode_text(name: str, values: NDArray[Any]) -> NDArray[Any]:
     text = np.asarray(np.strings.encode(values.astype(str), "utf-8"))
     text = text.astype(f"S{max(1, np.strings.str_len(text).max(initial=0))}")
     return np.ascontiguousarray(text[..., np.newaxis]).view("S1")
+
+
+# Single precision for the daily forecasts of a compact archive
+
+
+def is_daily_forecast(variable: xr.Variable) -> bool:
+    return variable.dtype == np.float64 and {"model", "time"} <= set(variable.dims)
+
+
+def in_single_precision(block: xr.Dataset) -> xr.Dataset:
+    """The values that a compact archive gives back, still as float64. Twice is the same as once."""
+    exact = {name: block.variables[name] for name in block.data_vars}
+    single = {}
+    for name, variable in exact.items():
+        if is_daily_forecast(variable):
+            with np.errstate(over="ignore"):
+                single[name] = variable.astype(np.float32)
+            if (np.isinf(single[name].data) & np.isfinite(variable.data)).any():
+                raise InputError(f"{name} is too large for single precision; save it uncompacted")
+    if (
+        _VAR in single
+        and "returns" in exact
+        and set(exact["returns"].dims) <= set(exact[_VAR].dims)
+    ):
+        _keep_hits(single[_VAR], exact[_VAR], -exact["returns"])
+        if _ES in single and exact[_ES].dims == exact[_VAR].dims:
+            ordered = exact[_ES].data >= exact[_VAR].data
+            np.maximum(single[_ES].data, single[_VAR].data, out=single[_ES].data, where=ordered)
+    return block.assign({name: variable.astype(np.float64) for name, variable in single.items()})
+
+
+def _keep_hits(rounded: xr.Variable, exact: xr.Variable, loss: xr.Variable) -> None:
+    """Round the other way where the nearest number would make a hit, or unmake one.
+
+    That is no rarity: a historical VaR is an earlier loss, and prices move in ticks.
+    """
+    losses = (xr.zeros_like(exact) + loss).transpose(*exact.dims).data
+    hit = losses > exact.data
+    wrong = hit != (losses > rounded.data)
+    away = np.where(hit[wrong], -np.inf, np.inf).astype(np.float32)
+    rounded.data[wrong] = np.nextafter(rounded.data[wrong], away)

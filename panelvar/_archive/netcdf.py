@@ -17,12 +17,12 @@ import xarray as xr
 from numpy.typing import NDArray
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from panelvar._archive.compacting import is_daily_forecast
 from panelvar._archive.encoding import (
     as_given,
     check_attrs,
     check_storable,
     encode,
+    is_daily_forecast,
     users_attrs,
     with_cf_units,
     with_defaults,

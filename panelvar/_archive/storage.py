@@ -1,6 +1,6 @@
-"""Where a folder archive's files lie: the few operations that it needs, and their local form.
+"""Where a folder's files lie: the few operations that an archive needs, and their form on a disk.
 
-`bucket` has the form for an object store. Names are relative to the archive, with slashes.
+`s3` has their form for an object store. Names are relative to the archive, with slashes.
 """
 
 import hashlib
@@ -14,12 +14,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
+import filelock
 import netCDF4
 
-from panelvar._archive.bucket import Bucket
-from panelvar._archive.disk import sole_writer
 from panelvar._archive.manifest import LOCK_FILE, MANIFEST_FILE, PENDING, File, Manifest
 from panelvar._archive.netcdf import reading
+from panelvar._archive.s3 import Bucket
 from panelvar._errors import ArchiveError, InputError
 from panelvar._io.buckets import checked_address, is_address
 from panelvar._io.writing import put_in_place
@@ -184,3 +184,51 @@ def file_damage(folder: Location, file: File) -> str:
     if size < file.bytes:
         return f"is cut short: it has {size:,} of {file.bytes:,} bytes"
     return "" if digest == file.sha256 else "has been altered: its checksum does not match"
+
+
+# One writer at a time, and one message when the disk refuses
+
+
+@contextmanager
+def sole_writer(archive: Path, lock_file: Path) -> Iterator[None]:
+    """Hold the system's lock on `lock_file`. It ends with the process, however that ends."""
+    try:
+        lock = _acquire(lock_file)
+    except filelock.Timeout:
+        raise ArchiveError(
+            f"{archive} is being written by another process; try again when that has ended"
+        ) from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            lock_file.unlink()
+        lock.release()
+
+
+@contextmanager
+def explaining_failure(archive: object) -> Iterator[None]:
+    """Name the archive, and not the temporary file, when the system refuses a write."""
+    try:
+        yield
+    except ArchiveError:
+        raise
+    except OSError as error:
+        reason = error.strerror or str(error)
+        if error.filename and Path(str(archive)).name not in str(error.filename):
+            reason += f": {error.filename}"
+        raise ArchiveError(
+            f"cannot write {archive}: {reason}. What was archived there before is unchanged"
+        ) from error
+
+
+def _acquire(path: Path) -> filelock.BaseFileLock:
+    """Its holder removes the file at the end, so make sure that the one locked is still there."""
+    while True:
+        with path.open("ab") as seen:
+            lock = filelock.FileLock(path, timeout=0, thread_local=False)
+            lock.acquire()
+            with suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(seen.fileno()), path.stat()):
+                    return lock
+        lock.release()

@@ -21,22 +21,26 @@ from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
 from panelvar._archive.blocks import block_sizes, with_shared_computed
-from panelvar._archive.checked import CheckedBlock, LoadedBlock, checked_blocks
 from panelvar._archive.digests import (
     content_digest,
     figures_digest,
     panels_crc,
     panels_digest,
 )
-from panelvar._archive.disk import explaining_failure
-from panelvar._archive.draft import BlockWriter, Draft, NewBlock
-from panelvar._archive.editions import (
+from panelvar._archive.drafts import (
+    BlockWriter,
+    Draft,
+    FileDraft,
+    FolderDraft,
+    NewBlock,
+    writing_file,
+)
+from panelvar._archive.history import (
     book_figures_table,
     editions,
     keeps_editions_as_tables,
     withdrawn_table,
 )
-from panelvar._archive.folder import FolderDraft
 from panelvar._archive.manifest import (
     MANIFEST_FILE,
     PUBLISHED,
@@ -58,8 +62,8 @@ from panelvar._archive.reading import (
     load_manifest,
     load_whole_archive,
 )
-from panelvar._archive.single import FileDraft, writing_file
-from panelvar._archive.storage import Location, as_path, storage_at
+from panelvar._archive.storage import Location, as_path, explaining_failure, storage_at
+from panelvar._archive.verifying import CheckedBlock, LoadedBlock, checked_blocks
 from panelvar._errors import ArchiveError
 from panelvar._panel.chunks import Chunk, is_lazy, map_chunks
 from panelvar._panel.labels import day_numbers

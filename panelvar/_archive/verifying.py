@@ -1,16 +1,34 @@
-"""Check every file and value of an archive against its manifest."""
+"""Check an archive's values against its manifest: all of them, or the blocks that a commit reads.
 
+Whatever a commit writes again gets a new checksum, so it must first meet its old one.
+"""
+
+import hashlib
 import os
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
-from panelvar._archive.blocks import run_all
-from panelvar._archive.checked import checked_blocks
-from panelvar._archive.editions import read_published
-from panelvar._archive.manifest import Manifest
-from panelvar._archive.reading import Archive, load_archive, load_manifest
-from panelvar._archive.storage import as_path, file_damage
-from panelvar._errors import ArchiveError
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from panelvar._archive.blocks import TUNING, run_all
+from panelvar._archive.digests import (
+    content_digest,
+    input_variables,
+    panels_crc,
+    panels_digest,
+    values_digest,
+)
+from panelvar._archive.history import read_published
+from panelvar._archive.manifest import BlockRecord, Layout, Manifest
+from panelvar._archive.reading import Archive, Block, load_archive, load_manifest
+from panelvar._archive.storage import Location, as_path, file_damage, storage_at
+from panelvar._errors import ArchiveError, some_of
+from panelvar._panel.labels import day_numbers
+from panelvar._types import Floats
 
 
 def verify(archive: str | os.PathLike[str]) -> None:
@@ -66,3 +84,105 @@ def _damage_in_file(archive: Archive) -> Iterator[str]:
             archive.table(name)
         except ArchiveError:
             yield f"the table {name} has been altered"
+
+
+# The blocks of an archive that is about to be changed
+
+
+@dataclass(frozen=True)
+class LoadedBlock:
+    """What every update needs of a block. It is read once, and stays on the worker that read it."""
+
+    panels: dict[str, Floats]
+    """The returns and the inputs over (asset, time), on all days."""
+    recent: dict[str, NDArray[Any]]
+    """The variables without time, and the others on the days of the block's tail."""
+    state: bytes | None = None
+    """The models' checkpoints. None if there are none, or their file is gone or damaged."""
+
+
+@dataclass(frozen=True)
+class CheckedBlock:
+    """A stored block, with all that is needed to check its values."""
+
+    path: Location
+    block: Block
+    record: BlockRecord
+    labels: xr.Dataset
+    variables: dict[str, Layout]
+    tail_start: int
+    """The first day of the part that each update writes again, or else the number of days."""
+
+    def load(self) -> LoadedBlock:
+        """Read the panels and the figures for tomorrow, and check them against their digests."""
+        figures = {k: layout for k, layout in self.variables.items() if "time" not in layout.dims}
+        start, days = self.tail_start, self.labels.sizes["time"]
+        wanted = {name: self.variables[name] for name in input_variables(self.labels)}
+        recent = self.block.read(
+            wanted | (figures if start == days else {}), {"time": slice(0, start)}
+        )
+        panels = {name: recent.pop(name) for name in wanted}
+        if start < days:
+            recent = self.block.read(self.variables, {"time": slice(start, days)})
+            panels = {name: np.hstack([values, recent[name]]) for name, values in panels.items()}
+        assets, time = (self.labels.variables[dim].to_numpy() for dim in ("asset", "time"))
+        is_as_written = panels_crc(assets, day_numbers(time), panels) == self.record.input_crc
+        if not is_as_written and panels_digest(assets, time, panels) != self.record.input_digest:
+            what = some_of(list(panels))
+            raise _refusal(f"the {what} from {assets[0]} to {assets[-1]} are altered")
+        if values_digest({name: recent[name] for name in figures}) != self.record.figures_digest:
+            raise _refusal(f"the figures from {assets[0]} to {assets[-1]} are altered")
+        return LoadedBlock(panels, recent, self._state())
+
+    def values_from(self, first_day: int, loaded: LoadedBlock) -> dict[str, NDArray[Any]]:
+        """Every variable from a day on, once the files that hold those days are found sound."""
+        if self.record.parts:
+            for part, piece in zip(self.record.parts, self.block.pieces, strict=True):
+                if piece.days.stop > first_day and (damage := file_damage(self.path, part)):
+                    raise _refusal(f"{part.file} {damage}")
+        elif damage := self.content_damage():
+            raise _refusal(damage)
+        if first_day == self.tail_start:
+            return loaded.recent
+        days = slice(first_day, self.labels.sizes["time"])
+        return self.block.read(self.variables, {"time": days})
+
+    def content_damage(self) -> str:
+        """What is wrong with a block of a single file. Empty if nothing is."""
+        what = "the values"
+        if "asset" in self.labels.dims:
+            names = self.labels["asset"].to_numpy()
+            what += f" of the assets from {names[0]} to {names[-1]}"
+        try:
+            found = content_digest(self.block.load(self.labels, self.variables))
+        except ArchiveError:
+            return f"{what} cannot be read: they have been altered"
+        if found != self.record.content_digest:
+            return f"{what}, or their labels or attributes, have been altered"
+        return ""
+
+    def _state(self) -> bytes | None:
+        if self.record.state is None:
+            return None
+        try:
+            state = storage_at(self.path).read(self.record.state.file)
+        except FileNotFoundError:
+            return None
+        return state if hashlib.sha256(state).hexdigest() == self.record.state.sha256 else None
+
+
+def checked_blocks(archive: Archive) -> list[CheckedBlock]:
+    blocks = []
+    for number, block in enumerate(archive.blocks):
+        last_part = block.pieces[-1].days
+        is_tail = last_part.start > 0 and len(last_part) < TUNING.long_part_days
+        record, labels = archive.manifest.blocks[number], archive.labels_of(number)
+        tail_start = last_part.start if is_tail else last_part.stop
+        blocks.append(
+            CheckedBlock(archive.path, block, record, labels, archive.data_variables, tail_start)
+        )
+    return blocks
+
+
+def _refusal(damage: str) -> ArchiveError:
+    return ArchiveError(f"a damaged archive is not updated: {damage}")

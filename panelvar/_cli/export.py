@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from panelvar._archive.editions import editions
+    from panelvar._archive.history import editions
     from panelvar._archive.reading import load_whole_archive
     from panelvar._report.export import export
 

@@ -27,9 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from panelvar._archive.journal import commit_table
+    from panelvar._archive.history import commit_table
     from panelvar._archive.reading import load_whole_archive
-    from panelvar._update.undoing import reach, rollback
+    from panelvar._update.rollback import reach, rollback
 
     if arguments.list:
         archive = load_whole_archive(arguments.archive)

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.editions import Edition, current_figures, editions
-from panelvar._archive.journal import Date, date_text
+from panelvar._archive.history import Date, Edition, current_figures, date_text, editions
 from panelvar._archive.reading import Archive, load_whole_archive
 from panelvar._errors import InputError
 from panelvar._forecast.settings import Settings

@@ -1,8 +1,7 @@
-"""The nightly job: add new days to an archive, to the bits of a full run, or take them back.
+"""The three kinds of commit: `saving` a run, `updating` it each night, and a `rollback`.
 
-Begin with `updating`. Its steps are `admitting` and `repairing` the new data, `planning` what
-changes by `reconciling` them with the archive, `extending` each block, `committing` the result, and
-telling the `outcome`. `undoing` records what undoes an update, and rolls it back. `state`
-keeps the checkpoints from which the filters go on. A book is computed again in full each night:
-see `book_updating`, and `book_record` for what its archive keeps.
+Begin with `updating`. Its steps are `admitting` the new data, with the archive's `repairs`;
+`reconciling` them with the archive into a plan, by `comparing` them block by block; applying that
+plan; and telling the `outcome`. Only applying and undoing depend on the `target`. A `forecast`
+computes the days that a change reaches, going on from `checkpoints`. A `book` is computed in full.
 """

@@ -1,6 +1,6 @@
 """Admit an archive and the new data to an update, or say why they do not fit."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,15 +19,14 @@ from panelvar._models.shared_inputs import SHARED_INPUTS, given_shared_inputs
 from panelvar._panel.bridge import as_returns
 from panelvar._panel.calendars import dates_in_step, spans_of_assets
 from panelvar._panel.changes import RETURNS, with_kinds
-from panelvar._panel.inputs import aligned
+from panelvar._panel.inputs import InputsLike, aligned, named_panels
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._panel.provenance import Provenance, merged_repairs
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
 from panelvar._types import PanelLike
-from panelvar._update.bars import with_lacking_bars
-from panelvar._update.reconciling import Policy
-from panelvar._update.repairing import Repairs, gather_repairs, known_names, relabelled
+from panelvar._update.comparing import PRICE, Policy
+from panelvar._update.repairs import Repairs, gather_repairs, known_names, relabelled
 from panelvar._update.target import Target
 
 
@@ -67,6 +66,36 @@ class NewData:
     out_of_step: pd.DataFrame
     """The rows that were taken out for their dates."""
     announcements: AnnouncementsLike | None
+
+
+def prices_and_inputs(
+    prices: PanelLike | xr.Dataset | None, inputs: InputsLike | None
+) -> tuple[PanelLike | None, InputsLike | None]:
+    """The Dataset of `read_bars` gives both."""
+    if not isinstance(prices, xr.Dataset):
+        return prices, inputs
+    if PRICE not in prices:
+        raise InputError(
+            f"a Dataset of bars needs the variable 'price'; this has {some_of(list(prices))}"
+        )
+    return prices[PRICE], named_panels(prices) | named_panels(inputs)
+
+
+def with_lacking_bars(
+    offered: Mapping[str, PanelLike], recorded: Iterable[str], panel: xr.DataArray, are_prices: bool
+) -> dict[str, PanelLike]:
+    """Fields of the archive's bars that tonight's data lack are missing on the new days."""
+    recorded, filled = list(recorded), dict(offered)
+    if PRICE not in recorded:
+        return filled
+    nothing = xr.full_like(panel, np.nan)
+    filled.setdefault(PRICE, panel if are_prices else nothing)
+    if lacking := [name for name in BAR_FIELDS if name in recorded and name not in offered]:
+        warn(
+            f"the archive was made with bars, and the new data have no {', '.join(lacking)}; "
+            "their days fall back on the close"
+        )
+    return filled | dict.fromkeys(lacking, nothing)
 
 
 def checked_panel(prices: PanelLike | None, returns: PanelLike | None) -> xr.DataArray:

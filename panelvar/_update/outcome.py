@@ -13,9 +13,8 @@ from panelvar._errors import DataWarning, some_of, warn
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._panel.labels import show_date
 from panelvar._presentation.units import loss_units
-from panelvar._update.announcements import changed_rows
-from panelvar._update.planning import Plan, days_of
-from panelvar._update.reconciling import AFTER_GAP, BEFORE_ARCHIVE, LONE_PRICE, NO_CHANGES
+from panelvar._update.comparing import AFTER_GAP, BEFORE_ARCHIVE, LONE_PRICE, NO_CHANGES
+from panelvar._update.reconciling import Plan, changed_rows, days_of
 from panelvar._update.target import Applied
 
 OUT_OF_STEP, EARLY_REPAIR = "out_of_step", "repair_before_data"

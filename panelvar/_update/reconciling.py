@@ -1,275 +1,361 @@
-"""Hold a new file against a block's archived returns: what is new, what differs, what must wait."""
+"""Reconcile a night's data with an archive, and plan its new dates, series, labels and cells."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.base import compute
+from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
-from panelvar._forecast.settings import Settings
-from panelvar._panel.calendars import sessions_after
-from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
-from panelvar._panel.doubts import Suspects
-from panelvar._series.kinds import ABSOLUTE, LOG, is_dropped_price
-from panelvar._types import Bools, Floats, Ints
-from panelvar._update.bars import on_archived_scale
-from panelvar._update.rounding import FINEST, beyond_rounding
+from panelvar._archive.digests import input_variables
+from panelvar._archive.verifying import LoadedBlock
+from panelvar._errors import InputError, some_of
+from panelvar._files.tables.announcements import AnnouncementsLike
+from panelvar._forecast.announcements import checked_calendar, how_known, with_calendar
+from panelvar._forecast.inputs import in_messages, recorded_inputs
+from panelvar._forecast.settings import ANNOUNCEMENTS_ATTR, Settings
+from panelvar._forecast.variables import forecast_outputs
+from panelvar._panel.bridge import asset_names, calendars_of
+from panelvar._panel.changes import changes_of, returns_output, with_kinds
+from panelvar._panel.checkpoints import Checkpoints
+from panelvar._panel.chunks import Chunk, chunk_slices, is_lazy, map_chunks, map_chunks_lazily
+from panelvar._panel.labels import as_panel, day_numbers, show_date
+from panelvar._series.announcement_calendar import CALENDAR, CalendarRow, as_text, rows_of
+from panelvar._series.kinds import CHANGE_KIND, is_absolute
+from panelvar._types import Bools, Floats, Ints, PanelLike
+from panelvar._update.admitting import NewData
+from panelvar._update.checkpoints import BlockState
+from panelvar._update.comparing import Findings, NewRows, Policy, reconcile_block
+from panelvar._update.repairs import relabelled
+from panelvar._update.target import Target
+from panelvar._version import __version__
 
-# A changed cell. Its row is the index of its series, and its day counts from 1970.
-CHANGE = np.dtype([("row", np.int64), ("day", np.int64), ("old", float), ("new", float)])
-NO_CHANGES = np.empty(0, CHANGE)
-AFTER_GAP, LONE_PRICE, BEFORE_ARCHIVE = "after_gap", "lone_price", "before_archive"
-_NEVER = np.iinfo(np.int64).min
-
-
-@dataclass(frozen=True)
-class Policy:
-    """What to do with new data that are in doubt."""
-
-    restate: bool = False
-    hold_suspects: bool = False
-
-
-@dataclass(frozen=True)
-class Findings:
-    """The changes that the new data ask for, by variable: the returns, and each input."""
-
-    added: dict[str, NDArray[Any]] = field(default_factory=dict)
-    restated: dict[str, NDArray[Any]] = field(default_factory=dict)
-    held_back: dict[int, int] = field(default_factory=dict)
-    """For each such row, the last archived day, which the file does not reach."""
-    unused: dict[str, NDArray[Any]] = field(default_factory=dict)
-    """The values that give no return, by the reason."""
-    suspects: NDArray[Any] = field(default_factory=lambda: NO_CHANGES)
-    held_as_suspect: tuple[int, ...] = ()
-
-    @classmethod
-    def joined(cls, blocks: Sequence["Findings"], first_rows: Sequence[int]) -> "Findings":
-        """The findings of all blocks, with their rows counted from the archive's first series."""
-        pairs = list(zip(blocks, first_rows, strict=True))
-
-        def cells(of_blocks: list[NDArray[Any]]) -> NDArray[Any]:
-            whole = np.concatenate(of_blocks)
-            whole["row"] += np.repeat(first_rows, [len(own) for own in of_blocks])
-            return whole
-
-        def by_key(of_blocks: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
-            keys = dict.fromkeys(key for own in of_blocks for key in own)
-            return {key: cells([own.get(key, NO_CHANGES) for own in of_blocks]) for key in keys}
-
-        return cls(
-            added=by_key([block.added for block in blocks]),
-            restated=by_key([block.restated for block in blocks]),
-            held_back={first + row: day for b, first in pairs for row, day in b.held_back.items()},
-            unused=by_key([block.unused for block in blocks]),
-            suspects=cells([block.suspects for block in blocks]),
-            held_as_suspect=tuple(first + row for b, first in pairs for row in b.held_as_suspect),
-        )
-
-    def changes(self, name: str, restate: bool) -> NDArray[Any]:
-        added, restated = (kind.get(name, NO_CHANGES) for kind in (self.added, self.restated))
-        changes = np.concatenate([restated, added]) if restate else added
-        return changes[~np.isin(changes["row"], self.held_as_suspect)]
+Panels = dict[str, Floats]
 
 
-@dataclass(frozen=True)
-class NewRows:
-    """The new data of those of a block's assets that have any."""
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """What a night changes in the archived series, whether they are a forecast's or a book's."""
 
-    rows: Ints
-    days: Ints
-    absolute: Bools
-    returns: Floats
-    """If they were taken from `prices`, they lack the first of `days`."""
-    prices: Floats | None = None
-    inputs: Mapping[str, Floats] = field(default_factory=dict)
-    checkpoints: Mapping[int, Checkpoints] = field(default_factory=dict)
-    """Of the archived days, by row."""
+    new: NewData
+    old: xr.Dataset
+    """The template of the archived series."""
+    template: xr.Dataset
+    """The same afterwards. It has the new dates and names, and any new series last."""
+    sizes: tuple[int, ...]
+    """How many series each block then has."""
+    findings: Findings
+    changes: dict[str, NDArray[Any]]
+    """The cells that change in the returns and in each input over the series, in order."""
+    was_current: Bools
+    """Which series had a return on the archive's last date."""
+
+    @cached_property
+    def is_current(self) -> Bools:
+        """Which series have a return on the last date once the changes are made."""
+        last_day, changes = days_of(self.template)[-1], self.changes["returns"]
+        current: Bools = self.was_current & (last_day == days_of(self.old)[-1])
+        on_last_day = changes[changes["day"] == last_day]
+        current[on_last_day["row"]] = ~np.isnan(on_last_day["new"])
+        return current
+
+    @cached_property
+    def is_waiting(self) -> Bools:
+        """Which series are held back, for a file that is too short or for a suspect move."""
+        rows = [*self.findings.held_back, *self.findings.held_as_suspect]
+        return np.isin(np.arange(self.template.sizes["asset"]), rows)
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        """What the night adds, as its commit records it."""
+        added, repairs = self.findings.changes("returns", restate=False), self.new.repairs
+        return {
+            "dates": self.template.sizes["time"] - self.old.sizes["time"],
+            "returns": int(np.isfinite(added["new"]).sum()),
+            "restated": len(self.changes["returns"]) - len(added),
+            "listed": self.template.sizes["asset"] - self.old.sizes["asset"],
+            "renamed": len(repairs.new_names),
+            "repairs": len(repairs.new),
+            "suspects": len(self.findings.suspects),
+        }
+
+    def extended_series(self, archived: Panels, make: Callable[[list[str]], Panels]) -> Panels:
+        """Extend each input that is one series over time to the new dates, by its variable.
+
+        Archived dates keep their values. The new ones come from the night's data. For the inputs
+        that those lack, `make` takes the names, and gives values for at least the new dates.
+        """
+        time = self.template["time"].to_numpy()
+        is_new = ~np.isin(days_of(self.template), days_of(self.old))
+        variables, given = series_variables(self.old), self.new.over_time
+        lacking = [name for name in variables if name not in given]
+        made = make(lacking) if lacking and is_new.any() else {}
+        extended = {}
+        for name, variable in variables.items():
+            values = np.full(len(time), np.nan)
+            if name in made:
+                values[-len(made[name]) :] = made[name]
+            elif is_new.any():
+                values[is_new] = _on_dates(given[name], time[is_new], in_messages(name))
+            values[~is_new] = archived[variable]
+            extended[variable] = values
+        return extended
 
 
-def reconcile_block(
+def reconcile(target: Target, new: NewData, policy: Policy) -> Plan:
+    """Compare the new data with the archived series, block by block where each was read."""
+    settings, given = target.settings, new.panel
+    old = relabelled(target.labels, new.repairs.new_names)
+    assets = np.concatenate([old["asset"], given["asset"][_is_new(given, old)]])
+    sizes, loaded = zip(*target.blocks(len(assets)), strict=True)
+    places = given.get_index("asset").get_indexer(pd.Index(assets))
+    slices = chunk_slices(sizes)
+    of_blocks = _reconcile_blocks(
+        settings, policy, days_of(old), list(loaded), [places[block] for block in slices], new
+    )
+    findings = Findings.joined(of_blocks, [block.start for block in slices])
+    changes = {name: findings.changes(name, policy.restate) for name in input_variables(old)}
+    time = _extended_time(old["time"].to_numpy(), given["time"].to_numpy(), changes["returns"])
+    template = _extended_template(old, given, assets, time)
+    was_current = target.as_of.to_numpy() == old["time"].to_numpy()[-1]
+    return Plan(
+        new=new,
+        old=target.labels,
+        template=with_newer_calendar(template, old, new.announcements, settings),
+        sizes=sizes,
+        findings=findings,
+        changes=changes,
+        was_current=np.pad(was_current, (0, len(assets) - len(was_current))),
+    )
+
+
+def days_of(labels: xr.Dataset) -> Ints:
+    return day_numbers(labels.variables["time"].to_numpy())
+
+
+def series_variables(labels: xr.Dataset) -> dict[str, str]:
+    """The variable of each recorded input that is one series over time, by the input's name."""
+    recorded = recorded_inputs(labels).items()
+    return {name: variable for name, variable in recorded if "asset" not in labels[variable].dims}
+
+
+def _on_dates(given: PanelLike, dates: NDArray[Any], what: str) -> Floats:
+    series = as_panel(given, what)
+    if series.dims != ("time",):
+        raise InputError(f"{what} must be one series over time; got dimensions {series.dims}")
+    known = pd.Index(day_numbers(series["time"].to_numpy()))
+    places = known.get_indexer(pd.Index(day_numbers(dates)))
+    if (places < 0).any():
+        lacking = [show_date(date) for date in dates[places < 0]]
+        raise InputError(f"{what} lacks the new dates {some_of(lacking)}")
+    return series.to_numpy()[places]
+
+
+def _is_new(given: xr.DataArray, old: xr.Dataset) -> NDArray[np.bool_]:
+    return ~given.get_index("asset").isin(old["asset"].to_numpy())
+
+
+def _reconcile_blocks(
     settings: Settings,
-    archived_days: Ints,
-    archived: Mapping[str, Floats],
-    given: NewRows,
     policy: Policy,
+    old_days: Ints,
+    loaded: list[Delayed | None],
+    blocks: list[Ints],
+    new: NewData,
+) -> list[Findings]:
+    """`blocks` says where in `new` each block's assets are, with −1 for those that it lacks."""
+    present = {n: places[places >= 0] for n, places in enumerate(blocks) if (places >= 0).any()}
+    given = new.panel
+    panels = {"returns": given, **new.by_asset}
+    if new.are_prices:
+        panels |= {"returns": changes_of(given, settings.max_gap), "prices": given}
+    # Each keeps its own days: the prices have one more than their returns.
+    unaligned = {name: (("asset", f"{name}_day"), panel.data) for name, panel in panels.items()}
+    in_order = xr.Dataset(unaligned).isel(asset=np.concatenate(list(present.values())))
+    divide = map_chunks_lazily if is_lazy(in_order) else map_chunks
+    parts = divide(_values, in_order, tuple(map(len, present.values())))
+    days, absolute = day_numbers(given["time"].to_numpy()), is_absolute(given).to_numpy()
+    tasks = [
+        delayed(
+            partial(_reconcile, settings, policy, old_days, blocks[number], days, absolute[rows]),
+            pure=False,
+        )(loaded[number], part)
+        for part, (number, rows) in zip(parts, present.items(), strict=True)
+    ]
+    found = dict(zip(present, compute(*tasks), strict=True))
+    return [found.get(number, Findings()) for number in range(len(blocks))]
+
+
+def _values(chunk: Chunk) -> dict[str, Floats]:
+    return {str(name): array.to_numpy() for name, array in chunk.data.items()}
+
+
+def _reconcile(
+    settings: Settings,
+    policy: Policy,
+    old_days: Ints,
+    places: Ints,
+    days: Ints,
+    absolute: Bools,
+    loaded: LoadedBlock | None,
+    panels: dict[str, Floats],
 ) -> Findings:
-    """`archived` has the returns and inputs of all of a block's rows."""
-    returns, restate = archived["returns"], policy.restate
-    found = _reconcile_returns(settings, archived_days, returns, given, restate)
-    suspects = _suspects(archived_days, returns, given, found.changes("returns", restate))
-    held = tuple(np.unique(suspects["row"]).tolist()) if policy.hold_suspects else ()
-    found = replace(found, suspects=suspects, held_as_suspect=held)
-    moved = found.changes("returns", restate)
-    restated = found.restated["returns"] if restate else NO_CHANGES
-    bars = on_archived_scale(
-        given.inputs, given.days, given.rows, given.absolute, archived, archived_days, restated
-    )
-    given = replace(given, inputs=bars)
-    for name, values in given.inputs.items():
-        found.added[name] = _input_on_changes(archived_days, archived[name], values, given, moved)
-        found.restated[name] = _restated_input(archived_days, archived, name, given)
-    return found
+    inputs = dict(panels)
+    returns, prices = inputs.pop("returns"), inputs.pop("prices", None)
+    archived = dict(loaded.panels) if loaded else {}
+    for name in ("returns", *inputs):
+        values = archived.get(name, np.empty((0, len(old_days))))
+        if listings := len(places) - len(values):
+            archived[name] = np.vstack([values, np.full((listings, len(old_days)), np.nan)])
+    state = BlockState.from_bytes(loaded.state if loaded else None)
+    own = dict(enumerate(map(Checkpoints, state.rows)))
+    given = NewRows(np.flatnonzero(places >= 0), days, absolute, returns, prices, inputs, own)
+    return reconcile_block(settings, old_days, archived, given, policy)
 
 
-def _suspects(
-    archived_days: Ints, archived: Floats, given: NewRows, changes: NDArray[Any]
-) -> NDArray[Any]:
-    """The changes that the forecasts will take for suspect. A listing's past is no news."""
-    days, (rows, among) = (
-        np.union1d(archived_days, given.days),
-        np.unique(changes["row"], return_inverse=True),
-    )
-    returns, places = (
-        on_days(archived[rows], archived_days, days),
-        days.searchsorted(changes["day"]),
-    )
-    is_listing = np.asarray(np.isnan(returns).all(axis=1))
-    returns[among, places] = changes["new"]
-    known, suspect = np.isfinite(returns), np.zeros(returns.shape, np.bool_)
-    first_changed = np.full(len(rows), len(days))
-    np.minimum.at(first_changed, among, places)
-    for number, absolute in enumerate(given.absolute[given.rows.searchsorted(rows)]):
-        seen = np.flatnonzero(known[number])
-        own = given.checkpoints.get(rows[number], NO_CHECKPOINTS)
-        needed = int(seen.searchsorted(first_changed[number]))
-        moves = Suspects.among(returns[number][seen], days[seen], absolute, own, needed).moves
-        suspect[number, seen[len(seen) - len(moves) :]] = moves
-    is_news = ~is_listing[among] | (changes["day"] > archived_days[-1])
-    return np.asarray(changes[suspect[among, places] & is_news])
+def _extended_time(old: NDArray[Any], given: NDArray[Any], changes: NDArray[Any]) -> NDArray[Any]:
+    """Add the dates that get a return, and any empty ones that the file has on the way there."""
+    old_days, days = day_numbers(old), day_numbers(given)
+    changed = np.unique(changes["day"])
+    on_the_way = (days > old_days[-1]) & (days < changed.max(initial=old_days[-1]))
+    wanted = (np.isin(days, changed) | on_the_way) & ~np.isin(days, old_days)
+    return np.sort(np.concatenate([old, given[wanted].astype(old.dtype)]))
 
 
-def _reconcile_returns(
-    settings: Settings, archived_days: Ints, archived: Floats, given: NewRows, restate: bool
-) -> Findings:
-    rows, given_days, fresh, prices = given.rows, given.days, given.returns, given.prices
-    sign, absolute = -1.0 if settings.short else 1.0, given.absolute[:, np.newaxis]
-    reach = np.searchsorted(archived_days, given_days[0])
-    days = np.union1d(archived_days[reach:], given_days)
-    old = on_days(archived[rows, reach:], archived_days[reach:], days)
-    new = on_days(sign * fresh, given_days[-fresh.shape[1] :], days)
-    new[np.isinf(new)] = np.nan
-    quoted = ~np.isnan(new)
-    if prices is not None:
-        prices = on_days(prices, given_days, days)
-        quoted = np.where(absolute, ABSOLUTE.is_level(prices), LOG.is_level(prices))
-    too_early = (days < archived_days[0]) & ~np.isnan(new)  # the archive grows at its end only
-    new[:, days < archived_days[0]] = np.nan
+def _extended_template(
+    old: xr.Dataset, given: xr.DataArray, assets: NDArray[Any], time: NDArray[Any]
+) -> xr.Dataset:
+    listed = given.isel(asset=_is_new(given, old))
+    if CHANGE_KIND in old.coords or is_absolute(listed).any():
+        old = with_kinds(old, is_absolute(old).to_numpy())
+    coords = {}
+    for name, coord in old.coords.items():
+        values = {"asset": assets, "time": time}.get(str(name), coord.to_numpy())
+        if coord.dims == ("asset",) and name != "asset" and listed.sizes["asset"]:
+            values = _extended_label(values, listed, str(name))
+        coords[name] = xr.Variable(coord.dims, values, coord.attrs)
+    template = blank_like(old, coords, old.attrs | {"panelvar_version": __version__})
+    if is_absolute(listed).any():
+        template["returns"].attrs.update(returns_output(template).attrs)
+    for output in forecast_outputs(time.dtype, 1):  # an earlier release knew fewer marks
+        if output.name in template:
+            template[output.name].attrs.update(output.extra_attrs)
+    return template
 
-    archived_to = _last_day(~np.isnan(archived[rows]), archived_days)
-    quoted_from, quoted_to = days[quoted.argmax(axis=1), np.newaxis], _last_day(quoted, days)
-    overlap = (days >= quoted_from + (prices is not None)) & (days <= archived_to)
-    overlap &= days <= quoted_to
-    # No vendor rescales an absolute series, so there a single tick is a restatement.
-    size = np.where(absolute, np.abs(old) + np.abs(new if prices is None else prices), 1)
-    differs = overlap & (np.abs(new - old) > 2 * FINEST * size)
-    if prices is not None:
-        for row in np.flatnonzero(differs.any(axis=1) & ~given.absolute):
-            at = np.flatnonzero(differs[row])
-            now = prices[row, quoted[row]], np.cumsum(quoted[row])[at] - 1
-            then = sign * archived[rows[row]], np.searchsorted(archived_days, days[at])
-            differs[row, at] = beyond_rounding(np.abs(new[row, at] - old[row, at]), *now, *then)
-    differs |= overlap & (np.isnan(new) != np.isnan(old))
 
-    if prices is None:
-        joins = _leaves_out_no_session(archived_days, archived, rows, days[0], quoted_from)
-    else:
-        joins = (quoted & (days == archived_to)).any(axis=1, keepdims=True)
-        # If the vendor has withdrawn that day's price, a restatement removes the day.
-        joins |= restate & (quoted_from < archived_to)
-    joins |= archived_to == _NEVER
-    waits = (~joins & (quoted_to > archived_to))[:, 0]
-    is_news = ~np.isnan(new) | (is_dropped_price(new) & ~is_dropped_price(old))
-    no_return = joins & quoted & np.isnan(new) & (days > archived_to) & (days >= archived_days[0])
-    is_first = (archived_to == _NEVER) & (days == quoted_from)
-    unused = {
-        AFTER_GAP: no_return & ~is_first,
-        LONE_PRICE: quoted & is_first & np.isnan(new) & (quoted_to == quoted_from) & ~too_early,
-        BEFORE_ARCHIVE: too_early,
+def blank_like(
+    old: xr.Dataset, coords: Mapping[Hashable, xr.Variable], attrs: Mapping[str, Any]
+) -> xr.Dataset:
+    """A template with the variables of `old`, on other assets and dates."""
+    sizes = {**old.sizes, "asset": coords["asset"].size, "time": coords["time"].size}
+    arrays = {
+        name: xr.Variable(
+            array.dims,
+            np.broadcast_to(np.zeros((), array.dtype), [sizes[dim] for dim in array.dims]),
+            array.attrs,
+        )
+        for name, array in old.data_vars.items()
     }
-    return Findings(
-        unused={why: _changes(chosen, rows, days, old, new) for why, chosen in unused.items()},
-        added={"returns": _changes(joins & (days > archived_to) & is_news, rows, days, old, new)},
-        restated={"returns": _changes(differs, rows, days, old, new)},
-        held_back=dict(zip(rows[waits].tolist(), archived_to[waits, 0].tolist(), strict=True)),
-    )
+    return xr.Dataset(arrays, coords, attrs)
 
 
-def _leaves_out_no_session(
-    archived_days: Ints, archived: Floats, rows: Ints, first_day: int, quoted_from: Ints
-) -> Bools:
-    """A return needs no earlier price, but none may be missing between the archive and the file.
+def _extended_label(old: NDArray[Any], listed: xr.DataArray, name: str) -> NDArray[Any]:
+    """A label such as the sector: a new listing has what the new data say, or none."""
+    if name in listed.coords and listed[name].dims == ("asset",):
+        new = listed[name].to_numpy()
+        if (new.dtype.kind in "UO") == (old.dtype.kind in "UO"):
+            return np.concatenate([old, new])
+    count = listed.sizes["asset"]
+    if old.dtype.kind == "U":
+        return np.concatenate([old, np.full(count, "")])
+    if old.dtype.kind == "b":
+        old = old.astype(float)
+    return pd.Series(old, dtype=old.dtype).reindex(range(len(old) + count)).to_numpy()
 
-    Within the file a missing one is a holiday, unless the asset trades on all seven days.
+
+# A newer calendar, taken in so that no evening that is archived learns of it
+
+
+@dataclass(frozen=True)
+class _Night:
+    archived_to: int
+    tonight: int
+    """The last new date, or without one the day after the archive's last."""
+    calendar_from: float
+    """The newer calendar's first date. Many list only what is still to come."""
+
+    def would_list(self, row: CalendarRow) -> bool:
+        """Whether the newer calendar would have this open row, if it still stood."""
+        is_open = row.latest_reaction > self.archived_to
+        return is_open and (row.date >= self.calendar_from or row.date > self.tonight)
+
+
+def with_newer_calendar(
+    updated: xr.Dataset,
+    old: xr.Dataset,
+    announcements: AnnouncementsLike | None,
+    settings: Settings,
+) -> xr.Dataset:
+    """The template `updated`, with the calendar of `old` and what `announcements` change in it.
+
+    An asset that they do not name keeps its rows. A new listing has no past to protect.
     """
-    joins = np.ones((len(rows), 1), np.bool_)
-    for number, row in enumerate(rows):
-        if len(days := archived_days[~np.isnan(archived[row])]):
-            week = sessions_after(days, 7)
-            joins[number] = week[0] >= (
-                quoted_from[number] if week[-1] == days[-1] + 7 else first_day
-            )
-    return joins
+    if announcements is None:
+        return updated
+    names = asset_names(updated).to_numpy().tolist()
+    newer = checked_calendar(announcements, updated, names, settings.models)
+    archived_to, last = (int(day_numbers(d["time"].to_numpy()[-1:])[0]) for d in (old, updated))
+    first = min((row.date for rows in newer.values() for row in rows), default=math.inf)
+    night = _Night(archived_to, max(last, archived_to + 1), first)
+    texts = [
+        as_text(_merged(rows_of(text), newer[name], night)) if name in newer else text
+        for name, text in zip(names, _texts(old), strict=False)
+    ]
+    texts += [as_text(newer.get(name, ())) for name in names[len(texts) :]]
+    updated = with_calendar(updated, texts)
+    return updated.assign_attrs({ANNOUNCEMENTS_ATTR: how_known(updated)})
 
 
-def _input_on_changes(
-    archived_days: Ints, archived: Floats, values: Floats, given: NewRows, moved: NDArray[Any]
-) -> NDArray[Any]:
-    """An input comes and goes with the return of its day."""
-    changes = moved.copy()
-    has_return, had_day = ~np.isnan(moved["new"]), np.isin(moved["day"], archived_days)
-    row = np.searchsorted(given.rows, moved["row"][has_return])
-    changes["old"] = changes["new"] = np.nan
-    changes["new"][has_return] = values[row, np.searchsorted(given.days, moved["day"][has_return])]
-    then = moved[had_day]
-    changes["old"][had_day] = archived[then["row"], archived_days.searchsorted(then["day"])]
-    return changes
+def changed_rows(old: xr.Dataset, updated: xr.Dataset) -> int:
+    """How many rows of the calendar an update adds or withdraws."""
+    if CALENDAR not in updated.coords:
+        return 0
+    before, after = _texts(old), _texts(updated)
+    before += [""] * (len(after) - len(before))
+    pairs = zip(before, after, strict=True)
+    return sum(len({*rows_of(new)} - {*rows_of(text)}) for text, new in pairs if new != text)
 
 
-def _restated_input(
-    archived_days: Ints, archived: Mapping[str, Floats], name: str, given: NewRows
-) -> NDArray[Any]:
-    days, then, now = np.intersect1d(archived_days, given.days, return_indices=True)
-    old, returns = (archived[key][np.ix_(given.rows, then)] for key in (name, "returns"))
-    new = given.inputs[name][:, now]
-    same = np.isclose(new, old, rtol=2 * FINEST, atol=0)
-    return _changes(~np.isnan(returns) & ~np.isnan(new) & ~same, given.rows, days, old, new)
+def _texts(labels: xr.Dataset) -> list[str]:
+    return list(np.broadcast_to(calendars_of(labels), labels.sizes["asset"]).tolist())
 
 
-def on_days(values: Floats, days: Ints, all_days: Ints) -> Floats:
-    """A copy of the values on another time axis."""
-    spread = np.full((*values.shape[:-1], len(all_days)), np.nan)
-    if not (kept := np.isin(days, all_days)).all():
-        values, days = values[..., kept], days[kept]
-    places = np.searchsorted(all_days, days)
-    if len(places) and places[-1] - places[0] == len(places) - 1:
-        spread[..., places[0] : places[-1] + 1] = values  # much the faster index
-    else:
-        spread[..., places] = values
-    return spread
-
-
-def with_changes(
-    archived: Floats, archived_days: Ints, assets: int, days: Ints, changes: NDArray[Any]
-) -> Floats:
-    """A copy of a panel on other days and with so many `assets`, with the changes made in order."""
-    values = on_days(archived[:assets], archived_days, days)
-    if listings := assets - len(values):
-        values = np.concatenate([values, np.full((listings, len(days)), np.nan)])
-    values[changes["row"], days.searchsorted(changes["day"])] = changes["new"]
-    return values
-
-
-def _last_day(known: Bools, days: Ints) -> Ints:
-    """A column with each row's last such day."""
-    last = days[len(days) - 1 - known[:, ::-1].argmax(axis=1)]
-    return np.where(known.any(axis=1), last, _NEVER)[:, np.newaxis]
-
-
-def _changes(chosen: Bools, rows: Ints, days: Ints, old: Floats, new: Floats) -> NDArray[Any]:
-    row, place = np.nonzero(chosen)
-    changes = np.empty(len(row), CHANGE)
-    changes["row"], changes["day"] = rows[row], days[place]
-    changes["old"], changes["new"] = old[chosen], new[chosen]
-    return changes
+def _merged(
+    archived: list[CalendarRow], newer: list[CalendarRow], night: _Night
+) -> Iterable[CalendarRow]:
+    """A row's own stamps are kept, as far as they lie after the archive."""
+    soonest = night.archived_to + 1
+    standing = {row[:2]: row for row in newer if row.withdrawn_from > soonest}
+    dropped = {row[:2] for row in newer} - standing.keys()
+    for row in archived:
+        if row.withdrawn_from <= soonest:
+            yield row
+        elif (same := standing.pop(row[:2], None)) is not None:
+            yield row._replace(withdrawn_from=min(row.withdrawn_from, same.withdrawn_from))
+        elif row[:2] in dropped:
+            yield row._replace(withdrawn_from=max(soonest, row.known_from))
+        elif night.would_list(row):
+            until = max(night.tonight, row.known_from)
+            yield row._replace(withdrawn_from=min(row.withdrawn_from, until))
+        else:
+            yield row
+    for row in standing.values():
+        known = night.tonight if row.known_from == -math.inf else max(row.known_from, soonest)
+        if known < row.withdrawn_from:
+            yield row._replace(known_from=known)

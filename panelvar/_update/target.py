@@ -9,11 +9,11 @@ from dask.delayed import Delayed
 
 from panelvar._archive.manifest import Commit, Undo
 from panelvar._forecast.settings import Settings
-from panelvar._update.repairing import KeptRepairs
+from panelvar._update.repairs import KeptRepairs
 
 if TYPE_CHECKING:
     from panelvar._update.admitting import News
-    from panelvar._update.planning import Plan
+    from panelvar._update.reconciling import Plan
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Literal
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.editions import standing_editions
+from panelvar._archive.history import standing_editions
 from panelvar._archive.manifest import UPDATE
 from panelvar._archive.reading import last_date_of, load_whole_archive
 from panelvar._archive.transaction import Transaction, changing
@@ -24,15 +24,13 @@ from panelvar._panel.provenance import provenance_of
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._series.kinds import is_absolute
 from panelvar._types import PanelLike
-from panelvar._update.admitting import News, admit, checked_panel
-from panelvar._update.bars import prices_and_inputs
-from panelvar._update.book_record import series_labels
-from panelvar._update.book_updating import BookTarget
+from panelvar._update.admitting import News, admit, checked_panel, prices_and_inputs
+from panelvar._update.book import BookTarget, series_labels
+from panelvar._update.comparing import Policy
 from panelvar._update.forecast import ForecastTarget
 from panelvar._update.outcome import Update, account, warn_of
-from panelvar._update.planning import reconcile
-from panelvar._update.reconciling import Policy
-from panelvar._update.repairing import REPAIRS, KeptRepairs, known_names
+from panelvar._update.reconciling import reconcile
+from panelvar._update.repairs import REPAIRS, KeptRepairs, known_names
 from panelvar._update.target import Target
 
 

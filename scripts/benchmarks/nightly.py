@@ -11,7 +11,7 @@ import xarray as xr
 
 import panelvar as pv
 from benchmarks.timing import Options, show, stock_returns
-from panelvar._archive.tuning import TUNING
+from panelvar._archive.blocks import TUNING
 
 MODELS = ("hs250", "jumping", "adaptive", "pooled")
 ASSETS, NIGHTS = 64, 32

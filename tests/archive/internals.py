@@ -2,12 +2,12 @@
 
 # ruff: noqa: F401
 
-from panelvar._archive.bucket import Bucket
+from panelvar._archive.blocks import TUNING
 from panelvar._archive.manifest import FORMAT_VERSION
 from panelvar._archive.netcdf import LIBRARY_LOCK
 from panelvar._archive.reading import load_whole_archive
+from panelvar._archive.s3 import Bucket
 from panelvar._archive.storage import LocalFolder
-from panelvar._archive.tuning import TUNING
 from panelvar._cli import cluster as cluster_flags
 from panelvar._cli.main import main
 from panelvar._estimators import pooled_filter
@@ -21,4 +21,4 @@ from panelvar._panel import checkpoints
 from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.chunks import map_chunks_lazily
 from panelvar._panel.quality import Quality
-from panelvar._update import state
+from panelvar._update import checkpoints as stored_checkpoints

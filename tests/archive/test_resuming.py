@@ -15,7 +15,7 @@ from tests.archive.internals import (
     checkpoints,
     forecast_since,
     pooled_filter,
-    state,
+    stored_checkpoints,
 )
 from tests.archive.support import LEVELS, assert_same_bits, stored, tune
 from tests.support import random_returns
@@ -97,7 +97,7 @@ def test_a_state_spares_work_and_changes_no_bit(tmp_path, monkeypatch, filtered,
     elif fate == "damaged":
         file.write_bytes(file.read_bytes()[:-8] + bytes(8))
     elif fate == "of other code":
-        monkeypatch.setattr(state, "_maker", lambda: b"0" * 64)
+        monkeypatch.setattr(stored_checkpoints, "_maker", lambda: b"0" * 64)
     pv.verify(path)
     for stop, resumes in ((401, fate == "kept"), (403, True)):
         filtered.clear()

@@ -10,7 +10,7 @@ from pathlib import Path
 import numba
 import numpy as np
 
-from panelvar._archive.tuning import TUNING
+from panelvar._archive.blocks import TUNING
 from panelvar._panel.checkpoints import Checkpoint, Checkpoints
 from panelvar._types import Ints
 

@@ -1,24 +1,34 @@
-"""Write an archive as a folder: workers write its parts, and one new manifest commits them."""
+"""The two ways in which a transaction writes the next state of an archive.
+
+In a folder, workers write parts under new names, and one new manifest commits them. A single file
+is written whole in a scratch folder beside it, and a rename commits it.
+"""
 
 import hashlib
 import json
 import math
 import re
+import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Protocol, TypeAlias
 
+import dask.array as da
+import netCDF4
 import xarray as xr
 from dask.base import tokenize
 
-from panelvar._archive.checked import CheckedBlock
-from panelvar._archive.compacting import in_single_precision
+from panelvar._archive.blocks import TUNING, computes_in_this_process, run_all
 from panelvar._archive.digests import content_digest, file_digest, input_digest, input_variables
-from panelvar._archive.draft import BlockWriter, NewBlock, check_worker
+from panelvar._archive.encoding import in_single_precision
+from panelvar._archive.history import read_published, stack_published
 from panelvar._archive.manifest import (
     INDEX,
+    LOCK_FILE,
+    MANIFEST_ATTR,
     PENDING,
     PUBLISHED,
     STATE,
@@ -29,16 +39,88 @@ from panelvar._archive.manifest import (
     Manifest,
     layouts,
 )
-from panelvar._archive.netcdf import write_whole
-from panelvar._archive.reading import Archive
-from panelvar._archive.storage import Location, Storage, file_damage, storage_at
-from panelvar._archive.tuning import TUNING
-from panelvar._panel.chunks import Chunk, map_chunks
+from panelvar._archive.netcdf import Writer, add_to_file, new_file, reading, write_whole
+from panelvar._archive.reading import Archive, group_of, read_dataset
+from panelvar._archive.storage import (
+    LocalFolder,
+    Location,
+    Storage,
+    file_damage,
+    sole_writer,
+    storage_at,
+)
+from panelvar._archive.verifying import CheckedBlock
+from panelvar._errors import ArchiveError
+from panelvar._panel.chunks import Chunk, chunk_slices, map_chunks
+from panelvar._types import Floats
 from panelvar._version import __version__
 
 _OWN_NAME = re.compile(
     r"(part|index/index|published/published|tables/table|state/state)-[-\w]*[0-9a-f]{16}\.(nc|bin)"
 )
+
+
+@dataclass(frozen=True)
+class NewBlock:
+    """The values that a task has computed for one block of assets."""
+
+    values: xr.Dataset
+    """Every variable, from `first_day` on."""
+    first_day: int = 0
+    panels: Mapping[str, Floats] | None = None
+    """In an update, the returns and the inputs over (asset, time), on all days."""
+    state: bytes | None = None
+    """The models' checkpoints, for the next update."""
+
+
+BlockWriter: TypeAlias = Callable[[int, NewBlock, BlockRecord], BlockRecord]
+"""Stores the block of a given number, in the task that computed it, and completes its record."""
+
+
+class Draft(Protocol):
+    """The next state of an archive. No reader sees any of it until `commit`."""
+
+    keeps_state: bool
+    """Whether a block's `state` is stored."""
+
+    def resume(self, dataset: xr.Dataset, sizes: Sequence[int]) -> dict[int, BlockRecord]:
+        """Begin a run. Gives the sound blocks that an earlier try of the same run has written."""
+
+    def first_days(
+        self, stored: Sequence[CheckedBlock], template: xr.Dataset, changed: Sequence[int | None]
+    ) -> dict[int, int]:
+        """The day from which to write each block that must be written, by its number.
+
+        `changed` has each block's first day that differs, or None if none does.
+        """
+
+    def writing_blocks(
+        self, template: xr.Dataset, sizes: Sequence[int], *, is_lazy: bool
+    ) -> AbstractContextManager[BlockWriter]: ...
+
+    def is_committed(self, blocks: Sequence[BlockRecord], tables: Mapping[str, str]) -> bool:
+        """Whether the archive is a sound run of these blocks, with tables of these digests."""
+
+    def add_index(self, template: xr.Dataset) -> File | None: ...
+
+    def add_table(self, name: str, table: xr.Dataset) -> File | None: ...
+
+    def add_published(self, record: EditionRecord, figures: xr.Dataset) -> File | None: ...
+
+    def commit(self, manifest: Manifest, base: Archive | None) -> None:
+        """Put the draft in the archive's place. What else the manifest names comes from `base`."""
+
+    def discard(self) -> None:
+        """Remove what has been written, in place of a commit."""
+
+
+def check_worker(version: str) -> None:
+    """Refuse to write on a worker that has another version of panelvar than the client's."""
+    if version != __version__:
+        raise ArchiveError(f"a worker has panelvar {__version__}, and needs {version}")
+
+
+# A folder
 
 
 @dataclass(frozen=True)
@@ -213,3 +295,125 @@ def _is_sound(folder: Location, records: dict[int, BlockRecord], inputs: Chunk) 
     if record.input_digest != input_digest(inputs.data):
         return False
     return not any(file_damage(folder, part) for part in record.parts)
+
+
+# A single file
+
+
+@contextmanager
+def writing_file(path: Path) -> Iterator[Path]:
+    """Become the file's one writer, and give an empty scratch folder beside it."""
+    scratch = path.with_name(f".{path.name}{PENDING}")
+    with sole_writer(path, path.with_name(f".{path.name}{LOCK_FILE}")):
+        shutil.rmtree(scratch, ignore_errors=True)
+        (scratch / PENDING).mkdir(parents=True, exist_ok=True)
+        try:
+            yield scratch
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+class FileDraft:
+    """The `Draft` of a single file. All of the file is written anew, each time."""
+
+    keeps_state = False
+
+    def __init__(self, path: Path, scratch: Path, compact: bool) -> None:
+        self._path, self._scratch, self._compact = path, scratch, compact
+        self._file = scratch / "archive.tmp"
+        self._tables: dict[str, xr.Dataset] = {}
+        self._published: xr.Dataset | None = None
+
+    def resume(self, dataset: xr.Dataset, sizes: Sequence[int]) -> dict[int, BlockRecord]:
+        return {}
+
+    def first_days(
+        self, stored: Sequence[CheckedBlock], template: xr.Dataset, changed: Sequence[int | None]
+    ) -> dict[int, int]:
+        return dict.fromkeys(range(len(changed)), 0)
+
+    @contextmanager
+    def writing_blocks(
+        self, template: xr.Dataset, sizes: Sequence[int], *, is_lazy: bool
+    ) -> Iterator[BlockWriter]:
+        if computes_in_this_process() or not is_lazy:
+            with new_file(self._file, template, max(sizes), compact=self._compact) as writer:
+                yield partial(_put_in_file, writer, chunk_slices(sizes))
+        else:
+            # Processes cannot share a netCDF file: each writes its own, and then one joins them.
+            yield partial(_set_aside, self._scratch, __version__, self._compact)
+            empty = _without_values(template)
+            run_all([partial(_join, self._scratch, self._file, empty, sizes, self._compact)])
+
+    def is_committed(self, blocks: Sequence[BlockRecord], tables: Mapping[str, str]) -> bool:
+        return False
+
+    def add_index(self, template: xr.Dataset) -> None:
+        """The labels were written with the blocks."""
+
+    def add_table(self, name: str, table: xr.Dataset) -> None:
+        self._tables[name] = table
+
+    def add_published(self, record: EditionRecord, figures: xr.Dataset) -> None:
+        self._published = figures
+
+    def commit(self, manifest: Manifest, base: Archive | None) -> None:
+        groups, tables = {}, self._tables
+        if base is not None:
+            if records := manifest.published:
+                newest = self._published
+                if newest is None:
+                    newest = read_published(base, len(records) - 1)
+                groups[PUBLISHED] = stack_published(base, records, newest)
+            tables = base.tables(name for name in manifest.tables if name not in tables) | tables
+            assert base.single is not None
+            base.single.release()
+        groups |= {group_of(name): table for name, table in tables.items()}
+        add_to_file(self._file, groups, {MANIFEST_ATTR: manifest.to_json()})
+        LocalFolder(self._path.parent).add(self._file, self._path.name)
+
+    def discard(self) -> None:
+        """`writing_file` removes the scratch folder."""
+
+
+def _put_in_file(
+    writer: Writer, assets: Sequence[slice], number: int, block: NewBlock, record: BlockRecord
+) -> BlockRecord:
+    """A `BlockWriter` for tasks in this process."""
+    values = in_single_precision(block.values) if writer.compact else block.values
+    writer.put(values, assets[number].start)
+    return replace(record, content_digest=content_digest(values))
+
+
+def _set_aside(
+    scratch: Path, version: str, compact: bool, number: int, block: NewBlock, record: BlockRecord
+) -> BlockRecord:
+    """A `BlockWriter` for tasks in other processes, which gives each block a file of its own."""
+    check_worker(version)
+    values, storage = block.values, LocalFolder(scratch)
+    if compact:
+        values = in_single_precision(values)
+    with storage.draft() as draft:
+        write_whole(draft, values, compact=compact)
+        storage.add(draft, f"{number}.nc")
+    return replace(record, content_digest=content_digest(values))
+
+
+def _join(
+    scratch: Path, path: Path, template: xr.Dataset, sizes: Sequence[int], compact: bool
+) -> None:
+    """Copy the blocks that were set aside into one file."""
+    variables = {
+        name: layout for name, layout in layouts(template).items() if not layout.coordinate
+    }
+    with new_file(path, template, max(sizes), compact=compact) as writer:
+        for number, assets in enumerate(chunk_slices(sizes)):
+            with reading(part := scratch / f"{number}.nc"), netCDF4.Dataset(part) as file:
+                values = read_dataset(file, variables, {})
+            writer.put(values, assets.start)
+
+
+def _without_values(dataset: xr.Dataset) -> xr.Dataset:
+    """The same labels, shapes and types, in a form that is small to send to a worker."""
+    empty = {name: da.empty(x.shape, dtype=x.dtype, chunks=-1) for name, x in dataset.items()}
+    return dataset.copy(deep=False, data=empty)

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from panelvar._archive.journal import Date, commit_table, date_text
+from panelvar._archive.history import Date, commit_table, date_text
 from panelvar._archive.manifest import ROLLBACK, Commit
 from panelvar._archive.reading import Archive
 from panelvar._archive.transaction import changing
 from panelvar._errors import InputError
 from panelvar._models.protocol import Model
-from panelvar._update.repairing import REPAIRS
+from panelvar._update.repairs import REPAIRS
 from panelvar._update.updating import target_of
 
 

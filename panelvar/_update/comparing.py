@@ -1,0 +1,429 @@
+"""Compare new data with one block's archived series: what is new, what differs, what must wait."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from panelvar._forecast.settings import Settings
+from panelvar._panel.calendars import sessions_after
+from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
+from panelvar._panel.doubts import Suspects
+from panelvar._panel.outputs import INPUT_PREFIX
+from panelvar._series.kinds import ABSOLUTE, LOG, is_dropped_price
+from panelvar._types import Bools, Floats, Ints
+
+# A changed cell. Its row is the index of its series, and its day counts from 1970.
+CHANGE = np.dtype([("row", np.int64), ("day", np.int64), ("old", float), ("new", float)])
+NO_CHANGES = np.empty(0, CHANGE)
+AFTER_GAP, LONE_PRICE, BEFORE_ARCHIVE = "after_gap", "lone_price", "before_archive"
+_NEVER = np.iinfo(np.int64).min
+
+# Many vendors keep prices in single precision, whatever digits they print.
+FINEST = 2.0**-22
+_MOST_DIGITS = 12
+_ENOUGH_PRICES = 5
+_MARGIN = 1.01
+
+PRICE = "price"
+_PRICE, _VOLUME = INPUT_PREFIX + PRICE, INPUT_PREFIX + "volume"
+_PRICES = [INPUT_PREFIX + name for name in (PRICE, "open", "high", "low")]
+_CENT, _ROUNDING = 0.01, 1e-3
+_LEAST_SPLIT = 1.2
+
+
+@dataclass(frozen=True)
+class Policy:
+    """What to do with new data that are in doubt."""
+
+    restate: bool = False
+    hold_suspects: bool = False
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The changes that the new data ask for, by variable: the returns, and each input."""
+
+    added: dict[str, NDArray[Any]] = field(default_factory=dict)
+    restated: dict[str, NDArray[Any]] = field(default_factory=dict)
+    held_back: dict[int, int] = field(default_factory=dict)
+    """For each such row, the last archived day, which the file does not reach."""
+    unused: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """The values that give no return, by the reason."""
+    suspects: NDArray[Any] = field(default_factory=lambda: NO_CHANGES)
+    held_as_suspect: tuple[int, ...] = ()
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Findings"], first_rows: Sequence[int]) -> "Findings":
+        """The findings of all blocks, with their rows counted from the archive's first series."""
+        pairs = list(zip(blocks, first_rows, strict=True))
+
+        def cells(of_blocks: list[NDArray[Any]]) -> NDArray[Any]:
+            whole = np.concatenate(of_blocks)
+            whole["row"] += np.repeat(first_rows, [len(own) for own in of_blocks])
+            return whole
+
+        def by_key(of_blocks: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
+            keys = dict.fromkeys(key for own in of_blocks for key in own)
+            return {key: cells([own.get(key, NO_CHANGES) for own in of_blocks]) for key in keys}
+
+        return cls(
+            added=by_key([block.added for block in blocks]),
+            restated=by_key([block.restated for block in blocks]),
+            held_back={first + row: day for b, first in pairs for row, day in b.held_back.items()},
+            unused=by_key([block.unused for block in blocks]),
+            suspects=cells([block.suspects for block in blocks]),
+            held_as_suspect=tuple(first + row for b, first in pairs for row in b.held_as_suspect),
+        )
+
+    def changes(self, name: str, restate: bool) -> NDArray[Any]:
+        added, restated = (kind.get(name, NO_CHANGES) for kind in (self.added, self.restated))
+        changes = np.concatenate([restated, added]) if restate else added
+        return changes[~np.isin(changes["row"], self.held_as_suspect)]
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """The new data of those of a block's assets that have any."""
+
+    rows: Ints
+    days: Ints
+    absolute: Bools
+    returns: Floats
+    """If they were taken from `prices`, they lack the first of `days`."""
+    prices: Floats | None = None
+    inputs: Mapping[str, Floats] = field(default_factory=dict)
+    checkpoints: Mapping[int, Checkpoints] = field(default_factory=dict)
+    """Of the archived days, by row."""
+
+
+def reconcile_block(
+    settings: Settings,
+    archived_days: Ints,
+    archived: Mapping[str, Floats],
+    given: NewRows,
+    policy: Policy,
+) -> Findings:
+    """`archived` has the returns and inputs of all of a block's rows."""
+    returns, restate = archived["returns"], policy.restate
+    found = _reconcile_returns(settings, archived_days, returns, given, restate)
+    suspects = _suspects(archived_days, returns, given, found.changes("returns", restate))
+    held = tuple(np.unique(suspects["row"]).tolist()) if policy.hold_suspects else ()
+    found = replace(found, suspects=suspects, held_as_suspect=held)
+    moved = found.changes("returns", restate)
+    restated = found.restated["returns"] if restate else NO_CHANGES
+    bars = on_archived_scale(
+        given.inputs, given.days, given.rows, given.absolute, archived, archived_days, restated
+    )
+    given = replace(given, inputs=bars)
+    for name, values in given.inputs.items():
+        found.added[name] = _input_on_changes(archived_days, archived[name], values, given, moved)
+        found.restated[name] = _restated_input(archived_days, archived, name, given)
+    return found
+
+
+def _suspects(
+    archived_days: Ints, archived: Floats, given: NewRows, changes: NDArray[Any]
+) -> NDArray[Any]:
+    """The changes that the forecasts will take for suspect. A listing's past is no news."""
+    days, (rows, among) = (
+        np.union1d(archived_days, given.days),
+        np.unique(changes["row"], return_inverse=True),
+    )
+    returns, places = (
+        on_days(archived[rows], archived_days, days),
+        days.searchsorted(changes["day"]),
+    )
+    is_listing = np.asarray(np.isnan(returns).all(axis=1))
+    returns[among, places] = changes["new"]
+    known, suspect = np.isfinite(returns), np.zeros(returns.shape, np.bool_)
+    first_changed = np.full(len(rows), len(days))
+    np.minimum.at(first_changed, among, places)
+    for number, absolute in enumerate(given.absolute[given.rows.searchsorted(rows)]):
+        seen = np.flatnonzero(known[number])
+        own = given.checkpoints.get(rows[number], NO_CHECKPOINTS)
+        needed = int(seen.searchsorted(first_changed[number]))
+        moves = Suspects.among(returns[number][seen], days[seen], absolute, own, needed).moves
+        suspect[number, seen[len(seen) - len(moves) :]] = moves
+    is_news = ~is_listing[among] | (changes["day"] > archived_days[-1])
+    return np.asarray(changes[suspect[among, places] & is_news])
+
+
+def _reconcile_returns(
+    settings: Settings, archived_days: Ints, archived: Floats, given: NewRows, restate: bool
+) -> Findings:
+    rows, given_days, fresh, prices = given.rows, given.days, given.returns, given.prices
+    sign, absolute = -1.0 if settings.short else 1.0, given.absolute[:, np.newaxis]
+    reach = np.searchsorted(archived_days, given_days[0])
+    days = np.union1d(archived_days[reach:], given_days)
+    old = on_days(archived[rows, reach:], archived_days[reach:], days)
+    new = on_days(sign * fresh, given_days[-fresh.shape[1] :], days)
+    new[np.isinf(new)] = np.nan
+    quoted = ~np.isnan(new)
+    if prices is not None:
+        prices = on_days(prices, given_days, days)
+        quoted = np.where(absolute, ABSOLUTE.is_level(prices), LOG.is_level(prices))
+    too_early = (days < archived_days[0]) & ~np.isnan(new)  # the archive grows at its end only
+    new[:, days < archived_days[0]] = np.nan
+
+    archived_to = _last_day(~np.isnan(archived[rows]), archived_days)
+    quoted_from, quoted_to = days[quoted.argmax(axis=1), np.newaxis], _last_day(quoted, days)
+    overlap = (days >= quoted_from + (prices is not None)) & (days <= archived_to)
+    overlap &= days <= quoted_to
+    # No vendor rescales an absolute series, so there a single tick is a restatement.
+    size = np.where(absolute, np.abs(old) + np.abs(new if prices is None else prices), 1)
+    differs = overlap & (np.abs(new - old) > 2 * FINEST * size)
+    if prices is not None:
+        for row in np.flatnonzero(differs.any(axis=1) & ~given.absolute):
+            at = np.flatnonzero(differs[row])
+            now = prices[row, quoted[row]], np.cumsum(quoted[row])[at] - 1
+            then = sign * archived[rows[row]], np.searchsorted(archived_days, days[at])
+            differs[row, at] = beyond_rounding(np.abs(new[row, at] - old[row, at]), *now, *then)
+    differs |= overlap & (np.isnan(new) != np.isnan(old))
+
+    if prices is None:
+        joins = _leaves_out_no_session(archived_days, archived, rows, days[0], quoted_from)
+    else:
+        joins = (quoted & (days == archived_to)).any(axis=1, keepdims=True)
+        # If the vendor has withdrawn that day's price, a restatement removes the day.
+        joins |= restate & (quoted_from < archived_to)
+    joins |= archived_to == _NEVER
+    waits = (~joins & (quoted_to > archived_to))[:, 0]
+    is_news = ~np.isnan(new) | (is_dropped_price(new) & ~is_dropped_price(old))
+    no_return = joins & quoted & np.isnan(new) & (days > archived_to) & (days >= archived_days[0])
+    is_first = (archived_to == _NEVER) & (days == quoted_from)
+    unused = {
+        AFTER_GAP: no_return & ~is_first,
+        LONE_PRICE: quoted & is_first & np.isnan(new) & (quoted_to == quoted_from) & ~too_early,
+        BEFORE_ARCHIVE: too_early,
+    }
+    return Findings(
+        unused={why: _changes(chosen, rows, days, old, new) for why, chosen in unused.items()},
+        added={"returns": _changes(joins & (days > archived_to) & is_news, rows, days, old, new)},
+        restated={"returns": _changes(differs, rows, days, old, new)},
+        held_back=dict(zip(rows[waits].tolist(), archived_to[waits, 0].tolist(), strict=True)),
+    )
+
+
+def _leaves_out_no_session(
+    archived_days: Ints, archived: Floats, rows: Ints, first_day: int, quoted_from: Ints
+) -> Bools:
+    """A return needs no earlier price, but none may be missing between the archive and the file.
+
+    Within the file a missing one is a holiday, unless the asset trades on all seven days.
+    """
+    joins = np.ones((len(rows), 1), np.bool_)
+    for number, row in enumerate(rows):
+        if len(days := archived_days[~np.isnan(archived[row])]):
+            week = sessions_after(days, 7)
+            joins[number] = week[0] >= (
+                quoted_from[number] if week[-1] == days[-1] + 7 else first_day
+            )
+    return joins
+
+
+def _input_on_changes(
+    archived_days: Ints, archived: Floats, values: Floats, given: NewRows, moved: NDArray[Any]
+) -> NDArray[Any]:
+    """An input comes and goes with the return of its day."""
+    changes = moved.copy()
+    has_return, had_day = ~np.isnan(moved["new"]), np.isin(moved["day"], archived_days)
+    row = np.searchsorted(given.rows, moved["row"][has_return])
+    changes["old"] = changes["new"] = np.nan
+    changes["new"][has_return] = values[row, np.searchsorted(given.days, moved["day"][has_return])]
+    then = moved[had_day]
+    changes["old"][had_day] = archived[then["row"], archived_days.searchsorted(then["day"])]
+    return changes
+
+
+def _restated_input(
+    archived_days: Ints, archived: Mapping[str, Floats], name: str, given: NewRows
+) -> NDArray[Any]:
+    days, then, now = np.intersect1d(archived_days, given.days, return_indices=True)
+    old, returns = (archived[key][np.ix_(given.rows, then)] for key in (name, "returns"))
+    new = given.inputs[name][:, now]
+    same = np.isclose(new, old, rtol=2 * FINEST, atol=0)
+    return _changes(~np.isnan(returns) & ~np.isnan(new) & ~same, given.rows, days, old, new)
+
+
+def on_days(values: Floats, days: Ints, all_days: Ints) -> Floats:
+    """A copy of the values on another time axis."""
+    spread = np.full((*values.shape[:-1], len(all_days)), np.nan)
+    if not (kept := np.isin(days, all_days)).all():
+        values, days = values[..., kept], days[kept]
+    places = np.searchsorted(all_days, days)
+    if len(places) and places[-1] - places[0] == len(places) - 1:
+        spread[..., places[0] : places[-1] + 1] = values  # much the faster index
+    else:
+        spread[..., places] = values
+    return spread
+
+
+def with_changes(
+    archived: Floats, archived_days: Ints, assets: int, days: Ints, changes: NDArray[Any]
+) -> Floats:
+    """A copy of a panel on other days and with so many `assets`, with the changes made in order."""
+    values = on_days(archived[:assets], archived_days, days)
+    if listings := assets - len(values):
+        values = np.concatenate([values, np.full((listings, len(days)), np.nan)])
+    values[changes["row"], days.searchsorted(changes["day"])] = changes["new"]
+    return values
+
+
+def _last_day(known: Bools, days: Ints) -> Ints:
+    """A column with each row's last such day."""
+    last = days[len(days) - 1 - known[:, ::-1].argmax(axis=1)]
+    return np.where(known.any(axis=1), last, _NEVER)[:, np.newaxis]
+
+
+def _changes(chosen: Bools, rows: Ints, days: Ints, old: Floats, new: Floats) -> NDArray[Any]:
+    row, place = np.nonzero(chosen)
+    changes = np.empty(len(row), CHANGE)
+    changes["row"], changes["day"] = rows[row], days[place]
+    changes["old"], changes["new"] = old[chosen], new[chosen]
+    return changes
+
+
+# How far two vintages of one return may differ, if only the prices' last digits differ
+
+
+def beyond_rounding(
+    gaps: Floats, prices: Floats, in_prices: Ints, archived: Floats, in_archived: Ints
+) -> Bools:
+    """Which `gaps` are real. Their days have places among the new prices and the old returns.
+
+    Each of a return's two prices is off by up to half a unit, in either vintage.
+    """
+    precision = _price_precision(prices)
+    allowed = _MARGIN * (precision[in_prices] + precision[in_prices - 1])
+    if (gaps > allowed).any():
+        earlier = _archived_precision(archived)[in_archived] * (1 + np.exp(archived[in_archived]))
+        allowed = np.maximum(allowed, (allowed + _MARGIN * earlier) / 2)
+    return gaps > allowed
+
+
+def _price_precision(prices: Floats) -> Floats:
+    """One unit of each price's last digit, as a share of that price.
+
+    A vendor rounds to so many decimals or to so many significant digits. Which, and how many, is
+    read from all of the asset's prices; the rule that it does not use gives the finer unit.
+    """
+    decimals = _digits_needed(prices)
+    magnitude = 10.0 ** np.floor(np.log10(prices))
+    significant = _digits_needed(prices / magnitude)
+    units = np.maximum(10.0**-decimals, magnitude * 10.0**-significant)
+    highest = prices[magnitude == magnitude.max()]
+    if len(np.unique(highest)) >= _ENOUGH_PRICES and _digits_needed(highest) < decimals:
+        # Significant digits, then: before a rescaling, 9.9 may have been 10.1, with a digit less.
+        units = prices * 10.0**-significant
+    if len(np.unique(prices)) < _ENOUGH_PRICES:
+        units = np.minimum(units, 0.01)  # so few may be round numbers by chance
+    return np.maximum(units / prices, FINEST)
+
+
+def _archived_precision(returns: Floats) -> Floats:
+    """The same for the prices behind archived returns, which may have been coarser.
+
+    They are after a reverse split, or when the vendor has added digits. Those prices are gone, but
+    the returns give them up to a factor, and rounded prices lie on an even grid. Zero without one.
+    """
+    levels = np.exp(np.cumsum(np.nan_to_num(returns)))
+    steps = np.diff(np.unique(levels[np.isfinite(returns)]))
+    steps = steps[steps > 1e-10 * levels.max()]
+    if len(steps) < 4 * _ENOUGH_PRICES:
+        return np.zeros_like(levels)
+    # Days that later updates added are on other grids, so the least step may be a stray one.
+    for unit in np.quantile(steps, [0, 0.01, 0.05, 0.2], method="lower"):
+        multiples = steps / unit
+        if np.mean(np.abs(multiples - np.maximum(np.rint(multiples), 1)) < 1e-4) > 0.5:
+            return np.asarray(unit / levels)
+    return np.zeros_like(levels)
+
+
+def _digits_needed(values: Floats) -> int:
+    """The fewest decimals that write all the values."""
+    for digits in range(_MOST_DIGITS):
+        scaled = values * 10.0**digits
+        if np.all(np.abs(scaled - np.rint(scaled)) <= scaled * FINEST / 2):
+            return digits
+    return _MOST_DIGITS
+
+
+# Bars on another scale. Vendors rescale a history after each dividend and split. No model depends
+# on the scale, but on its being the same from day to day, so new days are brought to the archive's.
+
+
+def on_archived_scale(
+    inputs: Mapping[str, Floats],
+    days: Ints,
+    rows: Ints,
+    absolute: Bools,
+    archived: Mapping[str, Floats],
+    archived_days: Ints,
+    restated: NDArray[Any],
+) -> dict[str, Floats]:
+    """The new `inputs`, of these `rows` of a block, with their bars rescaled.
+
+    On an archived day, a value that differs by no more than rounding becomes the archived one.
+    `restated` holds the changes to archived returns that are being made.
+    """
+    scaled = dict(inputs)
+    _, then, now = np.intersect1d(archived_days, days, return_indices=True)
+    if _PRICE not in inputs or not len(now):
+        return scaled
+    old = {}
+    for name in inputs.keys() & {*_PRICES, _VOLUME}:
+        old[name] = np.full(inputs[name].shape, np.nan)
+        old[name][:, now] = archived[name][np.ix_(rows, then)]
+    restated_from = np.full(len(rows), days[-1] + 1)
+    np.minimum.at(restated_from, np.searchsorted(rows, restated["row"]), restated["day"])
+    ratios = _ratios(old[_PRICE], inputs[_PRICE])
+    ratios[(days >= restated_from[:, np.newaxis]) | absolute[:, np.newaxis]] = np.nan
+    factors = _carried_on(ratios)
+    for name in old.keys() - {_VOLUME}:
+        scaled[name] = _rescaled(inputs[name], old[name], factors, _CENT)
+    if _VOLUME in old:
+        per_share = _volume_factors(_ratios(old[_VOLUME], inputs[_VOLUME]), factors[:, -1])
+        scaled[_VOLUME] = _rescaled(inputs[_VOLUME], old[_VOLUME], per_share[:, np.newaxis], 1)
+    return scaled
+
+
+def _ratios(old: Floats, new: Floats) -> Floats:
+    usable = (old > 0) & (new > 0) & np.isfinite(old + new)
+    ratios: Floats = np.divide(old, new, where=usable, out=np.full(old.shape, np.nan))
+    return ratios
+
+
+def _carried_on(ratios: Floats) -> Floats:
+    """Each day's own ratio, or else the latest before it, or else the first, or else 1."""
+    known = ~np.isnan(ratios)
+    places = np.where(known, np.arange(ratios.shape[1]), known.argmax(axis=1, keepdims=True))
+    latest = np.take_along_axis(ratios, np.maximum.accumulate(places, axis=1), axis=1)
+    return np.nan_to_num(latest, nan=1.0)
+
+
+def _volume_factors(ratios: Floats, of_prices: Floats) -> Floats:
+    """Vendors revise the last day's volume, which must not pass for another scale."""
+    is_split = np.abs(np.log(of_prices)) > np.log(_LEAST_SPLIT)
+    factors = np.where(is_split, 1 / of_prices, 1.0)
+    for row, of_days in enumerate(ratios):
+        known = of_days[~np.isnan(of_days)]
+        if len(known) > 1:
+            factors[row] = np.median(known[:-1][-20:])
+        elif len(known) and not _is_revision(known[0], factors[row], of_prices[row]):
+            factors[row] = known[0]
+    return factors
+
+
+def _is_revision(ratio: float, expected: float, of_price: float) -> bool:
+    """Judged from one day: a small change that the price does not mirror, with no split before."""
+    is_small = 1 / _LEAST_SPLIT < ratio < _LEAST_SPLIT
+    return is_small and expected == 1 and abs(ratio * of_price - 1) > _ROUNDING
+
+
+def _rescaled(new: Floats, old: Floats, factors: Floats, tick: float) -> Floats:
+    scaled = new * factors
+    slack = np.maximum(_ROUNDING * np.abs(old), tick * (1 + factors))
+    return np.where((factors != 1) & (np.abs(scaled - old) <= slack), old, scaled)
