@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
 from panelvar._files.vocabulary import fold
+from panelvar._panel.tree import TOTAL
 from panelvar._portfolio.holdings import Holdings, as_text
 from panelvar._portfolio.series import Sensitivities
 from panelvar._series.instruments import Exposures
 from panelvar._types import Floats, Ints
 
-TOTAL, UNNAMED = "total", "(none)"
+UNNAMED = "(none)"
 _ROUNDING = 1e-12
 
 

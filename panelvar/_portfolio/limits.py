@@ -11,7 +11,7 @@ import xarray as xr
 from panelvar._errors import InputError, some_of
 from panelvar._files.tables.events import TableLike
 from panelvar._files.tables.risk_limits import STRESS_LOSS, Limit, read_limits
-from panelvar._forecast.settings import Settings
+from panelvar._forecast.settings import Settings, is_book
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Quality, quality_names
 from panelvar._presentation.outlook import lead_model_of
@@ -198,7 +198,7 @@ def _check_among(limit: Limit, what: str, wanted: object, known: Sequence[object
 
 
 def _tomorrow(risk: xr.Dataset, what: str) -> xr.Dataset:
-    if not isinstance(risk, xr.Dataset) or Settings.of(risk).book is None:
+    if not isinstance(risk, xr.Dataset) or not is_book(risk):
         raise InputError(f"limits are set on books: {what} must be a result of portfolio_risk")
     if lacking := [name for name in (*_TOMORROW, *_DIMS) if name not in risk.variables]:
         raise InputError(f"limits need the figures for tomorrow; {what} lacks {some_of(lacking)}")

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from difflib import get_close_matches
 from numbers import Real
@@ -11,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from panelvar._errors import DataWarning, InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.holdings import Holdings
 from panelvar._portfolio.market import MarketData, panel_of
@@ -208,7 +207,7 @@ class Shocker:
                 f"in {name!r}, the shocks to {keys} part series that have moved almost as one, so "
                 "the regression says little of how the others would follow"
             )
-            warnings.warn(message, DataWarning, stacklevel=5)
+            warn(message)
         return _Regression(dates, drivers, sizes)
 
 
