@@ -35,11 +35,17 @@ from panelvar._archive.manifest import (
     TABLES,
     BlockRecord,
     EditionRecord,
-    File,
     Manifest,
+    StoredFile,
     layouts,
 )
-from panelvar._archive.netcdf import Writer, add_to_file, new_file, reading, write_whole
+from panelvar._archive.netcdf import (
+    NetcdfWriter,
+    add_to_file,
+    new_file,
+    reading_netcdf,
+    write_whole,
+)
 from panelvar._archive.reading import Archive, group_of, read_dataset
 from panelvar._archive.storage import (
     LocalFolder,
@@ -101,11 +107,11 @@ class Draft(Protocol):
     def is_committed(self, blocks: Sequence[BlockRecord], tables: Mapping[str, str]) -> bool:
         """Whether the archive is a sound run of these blocks, with tables of these digests."""
 
-    def add_index(self, template: xr.Dataset) -> File | None: ...
+    def add_index(self, template: xr.Dataset) -> StoredFile | None: ...
 
-    def add_table(self, name: str, table: xr.Dataset) -> File | None: ...
+    def add_table(self, name: str, table: xr.Dataset) -> StoredFile | None: ...
 
-    def add_published(self, record: EditionRecord, figures: xr.Dataset) -> File | None: ...
+    def add_published(self, record: EditionRecord, figures: xr.Dataset) -> StoredFile | None: ...
 
     def commit(self, manifest: Manifest, base: Archive | None) -> None:
         """Put the draft in the archive's place. What else the manifest names comes from `base`."""
@@ -136,21 +142,21 @@ class _Files:
     def storage(self) -> Storage:
         return storage_at(self.path)
 
-    def add(self, stem: str, ending: str, write: Callable[[Path], object]) -> File:
+    def add(self, stem: str, ending: str, write: Callable[[Path], object]) -> StoredFile:
         """Write a file that is named after its checksum, and so replaces no other."""
         check_worker(self.version)
         with self.storage.draft() as draft:
             write(draft)
             digest = file_digest(draft)
             name = f"{stem}-{self.generation}{digest[:16]}.{ending}"
-            file = File(name, draft.stat().st_size, digest)
+            file = StoredFile(name, draft.stat().st_size, digest)
             self.storage.add(draft, name)
         return file
 
-    def add_dataset(self, stem: str, dataset: xr.Dataset) -> File:
+    def add_dataset(self, stem: str, dataset: xr.Dataset) -> StoredFile:
         return self.add(stem, "nc", partial(write_whole, dataset=dataset))
 
-    def add_part(self, number: int, block: NewBlock) -> File:
+    def add_part(self, number: int, block: NewBlock) -> StoredFile:
         # Labels along a dimension of their own may change at an update, and are in the index.
         used = {dim for array in block.values.data_vars.values() for dim in array.dims}
         values = block.values.drop_dims(set(block.values.dims) - used - {"asset", "time"})
@@ -159,7 +165,7 @@ class _Files:
         write = partial(write_whole, dataset=values, compact=self.compact)
         return replace(self.add(f"part-{number:05}", "nc", write), first_day=block.first_day)
 
-    def add_state(self, number: int, state: bytes) -> File:
+    def add_state(self, number: int, state: bytes) -> StoredFile:
         return self.add(f"{STATE}/{STATE}-{number:05}", "bin", lambda to: to.write_bytes(state))
 
     def note_prefix(self, job: str) -> str:
@@ -232,14 +238,14 @@ class FolderDraft:
         others = [old.index, *(table.file for table in old.tables.values())]
         return not any(file_damage(self._files.path, file) for file in others if file)
 
-    def add_index(self, template: xr.Dataset) -> File:
+    def add_index(self, template: xr.Dataset) -> StoredFile:
         labels = xr.Dataset(coords=template.coords, attrs=template.attrs)
         return self._files.add_dataset(f"{INDEX}/{INDEX}", labels)
 
-    def add_table(self, name: str, table: xr.Dataset) -> File:
+    def add_table(self, name: str, table: xr.Dataset) -> StoredFile:
         return self._files.add_dataset(f"{TABLES}/table-{name}", table)
 
-    def add_published(self, record: EditionRecord, figures: xr.Dataset) -> File:
+    def add_published(self, record: EditionRecord, figures: xr.Dataset) -> StoredFile:
         stem = f"{PUBLISHED}/{PUBLISHED}-{record.date.replace(' ', '-')}-{record.edition}"
         return self._files.add_dataset(stem, figures)
 
@@ -377,7 +383,7 @@ class FileDraft:
 
 
 def _put_in_file(
-    writer: Writer, assets: Sequence[slice], number: int, block: NewBlock, record: BlockRecord
+    writer: NetcdfWriter, assets: Sequence[slice], number: int, block: NewBlock, record: BlockRecord
 ) -> BlockRecord:
     """A `BlockWriter` for tasks in this process."""
     values = in_single_precision(block.values) if writer.compact else block.values
@@ -408,7 +414,7 @@ def _join(
     }
     with new_file(path, template, max(sizes), compact=compact) as writer:
         for number, assets in enumerate(chunk_slices(sizes)):
-            with reading(part := scratch / f"{number}.nc"), netCDF4.Dataset(part) as file:
+            with reading_netcdf(part := scratch / f"{number}.nc"), netCDF4.Dataset(part) as file:
                 values = read_dataset(file, variables, {})
             writer.put(values, assets.start)
 

@@ -22,7 +22,14 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._archive.digests import figures_digest
-from panelvar._archive.manifest import COUNTS, PUBLISHED, ROLLBACK, Commit, EditionRecord, Layout
+from panelvar._archive.manifest import (
+    COUNTS,
+    PUBLISHED,
+    ROLLBACK,
+    Commit,
+    EditionRecord,
+    VariableLayout,
+)
 from panelvar._archive.reading import Archive, FolderFile, load_whole_archive, read_dataset
 from panelvar._errors import ArchiveError, InputError
 from panelvar._panel.labels import show_date
@@ -201,7 +208,7 @@ def stack_published(
 
 def _read_stack(archive: Archive, indexes: slice) -> xr.Dataset:
     variables = {
-        name: Layout((_EDITION, *layout.dims), layout.dtype, False)
+        name: VariableLayout((_EDITION, *layout.dims), layout.dtype, False)
         for name, layout in archive.figure_variables.items()
     }
     assert archive.single is not None

@@ -23,7 +23,7 @@ COUNTS = ("dates", "returns", "restated", "listed", "renamed", "repairs", "suspe
 
 
 @dataclass(frozen=True)
-class File:
+class StoredFile:
     """A file of a folder."""
 
     file: str
@@ -40,11 +40,11 @@ class BlockRecord:
     assets: int
     input_digest: str
     figures_digest: str
-    parts: tuple[File, ...] = ()
+    parts: tuple[StoredFile, ...] = ()
     content_digest: str = ""
     job: str = ""
     """Names the computation that wrote the block, so that the same one need not be repeated."""
-    state: File | None = None
+    state: StoredFile | None = None
     """Only spares an update work. It may be missing or damaged, and the archive is still whole."""
     input_crc: str = ""
     """Spares the next update the `input_digest` of what it reads, unless it differs."""
@@ -55,7 +55,7 @@ class BlockRecord:
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> "BlockRecord":
-        parts = tuple(File(**part) for part in entry["parts"])
+        parts = tuple(StoredFile(**part) for part in entry["parts"])
         return replace(cls(**entry), parts=parts, state=_file(entry.get("state")))
 
 
@@ -68,23 +68,23 @@ class EditionRecord:
     assets: int
     panelvar_version: str
     figures_digest: str
-    file: File | None = None
+    file: StoredFile | None = None
 
 
 @dataclass(frozen=True)
-class Layout:
+class VariableLayout:
     dims: tuple[str, ...]
     dtype: str
     coordinate: bool
 
 
 @dataclass(frozen=True)
-class Table:
+class TableRecord:
     """A small Dataset that is kept beside the archive's own."""
 
-    variables: dict[str, Layout]
+    variables: dict[str, VariableLayout]
     content_digest: str
-    file: File | None = None
+    file: StoredFile | None = None
 
 
 @dataclass(frozen=True)
@@ -169,20 +169,20 @@ class Commit:
 @dataclass(frozen=True)
 class Manifest:
     sizes: dict[str, int]
-    variables: dict[str, Layout]
+    variables: dict[str, VariableLayout]
     settings: dict[str, Any]
     blocks: tuple[BlockRecord, ...]
-    index: File | None = None
+    index: StoredFile | None = None
     published: tuple[EditionRecord, ...] = ()
     commits: tuple[Commit, ...] = ()
-    tables: dict[str, Table] = field(default_factory=dict)
+    tables: dict[str, TableRecord] = field(default_factory=dict)
     compact: bool = False
     checksum: str = field(default="", compare=False)
 
     @property
-    def files(self) -> list[File]:
+    def files(self) -> list[StoredFile]:
         parts = [part for block in self.blocks for part in block.parts]
-        kept: list[EditionRecord | Table] = [*self.published, *self.tables.values()]
+        kept: list[EditionRecord | TableRecord] = [*self.published, *self.tables.values()]
         return parts + [file for file in (self.index, *(entry.file for entry in kept)) if file]
 
     @property
@@ -218,9 +218,11 @@ class Manifest:
         return json.dumps(body | {"checksum": _checksum(body)}, indent=1)
 
 
-def layouts(dataset: xr.Dataset) -> dict[str, Layout]:
+def layouts(dataset: xr.Dataset) -> dict[str, VariableLayout]:
     return {
-        str(name): Layout(tuple(map(str, values.dims)), values.dtype.str, name in dataset.coords)
+        str(name): VariableLayout(
+            tuple(map(str, values.dims)), values.dtype.str, name in dataset.coords
+        )
         for name, values in dataset.variables.items()
     }
 
@@ -256,7 +258,9 @@ def parse_manifest(text: str | bytes, path: object) -> Manifest:
         ),
         tuple(map(Commit.from_json, body.get("commits", ()))),
         {
-            name: Table(_layouts(entry["variables"]), entry["content_digest"], _file(entry["file"]))
+            name: TableRecord(
+                _layouts(entry["variables"]), entry["content_digest"], _file(entry["file"])
+            )
             for name, entry in body.get("tables", {}).items()
         },
         body.get("compact", False),
@@ -272,12 +276,12 @@ def check_version(version: object, path: object) -> None:
         )
 
 
-def _file(entry: dict[str, Any] | None) -> File | None:
-    return File(**entry) if entry else None
+def _file(entry: dict[str, Any] | None) -> StoredFile | None:
+    return StoredFile(**entry) if entry else None
 
 
-def _layouts(entries: dict[str, Any]) -> dict[str, Layout]:
-    return {name: Layout(**e | {"dims": tuple(e["dims"])}) for name, e in entries.items()}
+def _layouts(entries: dict[str, Any]) -> dict[str, VariableLayout]:
+    return {name: VariableLayout(**e | {"dims": tuple(e["dims"])}) for name, e in entries.items()}
 
 
 def _checksum(body: dict[str, Any]) -> str:

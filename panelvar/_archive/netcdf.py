@@ -46,7 +46,7 @@ _CF_ATTRS = {
 }
 
 
-class Writer:
+class NetcdfWriter:
     """Fills a new file. `put` may be called from several threads."""
 
     def __init__(
@@ -79,8 +79,8 @@ class Writer:
             with LIBRARY_LOCK:
                 if not self._file.isopen():  # another thread's task has failed
                     return
-                for place, values in slabs:
-                    self._file[str(name)][place] = encode(str(name), values)[0]
+                for index, values in slabs:
+                    self._file[str(name)][index] = encode(str(name), values)[0]
 
     def finish(self) -> None:
         with LIBRARY_LOCK:
@@ -120,14 +120,14 @@ def as_storable(risk: xr.Dataset) -> xr.Dataset:
 @contextmanager
 def new_file(
     path: Path, dataset: xr.Dataset, block_size: int = 0, *, compact: bool = False
-) -> Iterator[Writer]:
+) -> Iterator[NetcdfWriter]:
     """A file with the labels of `dataset`, and room for its variables. A failure removes it."""
     file = None
     try:
         with _naming_the_cause(path):
             with LIBRARY_LOCK:
                 file = netCDF4.Dataset(path, "w")
-            writer = Writer(file, dataset, block_size, compact)
+            writer = NetcdfWriter(file, dataset, block_size, compact)
             yield writer
             writer.finish()
     except BaseException:
@@ -158,7 +158,7 @@ def add_to_file(path: Path, groups: Mapping[str, xr.Dataset], attrs: Mapping[str
 
 
 @contextmanager
-def reading(path: object) -> Iterator[None]:
+def reading_netcdf(path: object) -> Iterator[None]:
     """Hold the library's lock, and name the file if it cannot be read."""
     try:
         with LIBRARY_LOCK:

@@ -27,13 +27,13 @@ from panelvar._archive.manifest import (
     MANIFEST_FILE,
     PENDING,
     VERSION_ATTR,
-    File,
-    Layout,
     Manifest,
+    StoredFile,
+    VariableLayout,
     check_version,
     parse_manifest,
 )
-from panelvar._archive.netcdf import reading
+from panelvar._archive.netcdf import reading_netcdf
 from panelvar._archive.s3 import RemotePart
 from panelvar._archive.storage import Location, as_path, storage_at
 from panelvar._errors import ArchiveError
@@ -54,7 +54,7 @@ class FolderFile:
     """A file of a folder. Its name is its checksum, so it can vanish but never change."""
 
     folder: Location
-    file: File
+    file: StoredFile
 
     @contextmanager
     def open(self, *, whole: bool = True) -> Iterator[netCDF4.Dataset]:
@@ -89,7 +89,7 @@ class SingleFile:
 
     @contextmanager
     def open(self, *, whole: bool = True) -> Iterator[netCDF4.Dataset]:
-        with reading(self.path):
+        with reading_netcdf(self.path):
             if self.path.exists():
                 with netCDF4.Dataset(self.path) as file:
                     if self.checksum in str(getattr(file, MANIFEST_ATTR, "")):
@@ -106,7 +106,7 @@ class SingleFile:
 
 
 @dataclass(frozen=True)
-class Piece:
+class BlockSegment:
     """A file that holds a block's `days`, the block's first asset being the file's `offset`."""
 
     file: FolderFile | SingleFile
@@ -115,22 +115,22 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Block:
+class StoredBlock:
     """Some consecutive assets. What has no time dimension is in the last piece."""
 
     assets: int
-    pieces: tuple[Piece, ...]
+    segments: tuple[BlockSegment, ...]
 
     def read(
-        self, variables: Mapping[str, Layout], window: Mapping[str, slice]
+        self, variables: Mapping[str, VariableLayout], window: Mapping[str, slice]
     ) -> dict[str, NDArray[Any]]:
         """The values within `window`, whose slices have a start and a stop, and no step."""
         assets = window.get("asset", slice(0, self.assets))
-        days = window.get("time", slice(0, self.pieces[-1].days.stop))
+        days = window.get("time", slice(0, self.segments[-1].days.stop))
         found: dict[str, list[NDArray[Any]]] = {name: [] for name in variables}
-        for piece in self.pieces:
-            first, is_last = piece.days.start, piece is self.pieces[-1]
-            start, stop = max(days.start, first), min(days.stop, piece.days.stop)
+        for segment in self.segments:
+            first, is_last = segment.days.start, segment is self.segments[-1]
+            start, stop = max(days.start, first), min(days.stop, segment.days.stop)
             wanted = [
                 name
                 for name, layout in variables.items()
@@ -139,14 +139,14 @@ class Block:
             ]
             if not wanted:
                 continue
-            place = {
+            in_file = {
                 **window,
-                "asset": slice(assets.start + piece.offset, assets.stop + piece.offset),
+                "asset": slice(assets.start + segment.offset, assets.stop + segment.offset),
                 "time": slice(start - first, max(start, stop) - first),
             }
-            with piece.file.open(whole=False) as file:
+            with segment.file.open(whole=False) as file:
                 for name in wanted:
-                    found[name].append(read_values(file, name, variables[name], place))
+                    found[name].append(read_values(file, name, variables[name], in_file))
         return {
             name: np.concatenate(arrays, variables[name].dims.index("time"))
             if len(arrays) > 1
@@ -154,7 +154,7 @@ class Block:
             for name, arrays in found.items()
         }
 
-    def load(self, labels: xr.Dataset, variables: Mapping[str, Layout]) -> xr.Dataset:
+    def load(self, labels: xr.Dataset, variables: Mapping[str, VariableLayout]) -> xr.Dataset:
         """Some variables whole, with the coordinates and attributes of `labels`."""
         values = self.read(variables, {})
         arrays = {name: (variables[name].dims, values[name], labels[name].attrs) for name in values}
@@ -162,7 +162,10 @@ class Block:
 
 
 def read_values(
-    file: netCDF4.Dataset | RemotePart, name: str, layout: Layout, window: Mapping[str, slice]
+    file: netCDF4.Dataset | RemotePart,
+    name: str,
+    layout: VariableLayout,
+    window: Mapping[str, slice],
 ) -> NDArray[Any]:
     where = tuple(window.get(dim, slice(None)) for dim in layout.dims)
     if isinstance(file, RemotePart):
@@ -176,7 +179,9 @@ def read_values(
     return decode(stored, layout.dtype, _stored_attrs(file, name)["units"] if is_time else "")
 
 
-def read_attrs(file: netCDF4.Dataset | RemotePart, name: str, layout: Layout) -> dict[str, Any]:
+def read_attrs(
+    file: netCDF4.Dataset | RemotePart, name: str, layout: VariableLayout
+) -> dict[str, Any]:
     return users_attrs(_stored_attrs(file, name), layout.dtype)
 
 
@@ -185,7 +190,7 @@ def _stored_attrs(file: netCDF4.Dataset | RemotePart, name: str) -> dict[str, An
 
 
 def read_dataset(
-    file: netCDF4.Dataset, variables: Mapping[str, Layout], window: Mapping[str, slice]
+    file: netCDF4.Dataset, variables: Mapping[str, VariableLayout], window: Mapping[str, slice]
 ) -> xr.Dataset:
     """The named variables in memory, with the file's attributes."""
     coords: dict[Hashable, xr.Variable] = {}
@@ -204,7 +209,7 @@ def read_dataset(
 class Archive:
     path: Location
     manifest: Manifest
-    blocks: tuple[Block, ...]
+    blocks: tuple[StoredBlock, ...]
     template: xr.Dataset
     """The labels and attributes, with variables of the right shape that hold no values."""
     single: SingleFile | None
@@ -215,12 +220,12 @@ class Archive:
         return last_date_of(self.template)
 
     @property
-    def figure_variables(self) -> dict[str, Layout]:
+    def figure_variables(self) -> dict[str, VariableLayout]:
         """The variables without time: in a forecast, the figures for tomorrow."""
         return {k: layout for k, layout in self.data_variables.items() if "time" not in layout.dims}
 
     @property
-    def data_variables(self) -> dict[str, Layout]:
+    def data_variables(self) -> dict[str, VariableLayout]:
         return {k: layout for k, layout in self.manifest.variables.items() if not layout.coordinate}
 
     @cached_property
@@ -356,15 +361,15 @@ def load_archive(path: Location) -> Archive:
     slices = chunk_slices(record.assets for record in manifest.blocks)
     for record, assets in zip(manifest.blocks, slices, strict=True):
         stops = [*(part.first_day for part in record.parts), days][1:]
-        pieces = tuple(
-            Piece(FolderFile(path, part), range(part.first_day, stop))
+        segments = tuple(
+            BlockSegment(FolderFile(path, part), range(part.first_day, stop))
             for part, stop in zip(record.parts, stops, strict=True)
         )
-        whole = (Piece(single, range(days), assets.start),) if single else ()
-        blocks.append(Block(record.assets, pieces + whole))
+        whole = (BlockSegment(single, range(days), assets.start),) if single else ()
+        blocks.append(StoredBlock(record.assets, segments + whole))
     index = FolderFile(path, manifest.index) if manifest.index else single
     assert index is not None
-    template = _read_template(manifest, index, blocks[0].pieces[-1].file)
+    template = _read_template(manifest, index, blocks[0].segments[-1].file)
     return Archive(path, manifest, tuple(blocks), template, single)
 
 
@@ -408,7 +413,7 @@ def _manifest_of_file(path: Path, start: bytes) -> Manifest:
     if start != _HDF5_SIGNATURE:
         kind = "another program's netCDF file" if start[:3] == b"CDF" else "not a netCDF file"
         raise ArchiveError(f"{path} is not a panelvar archive: it is {kind if start else 'empty'}")
-    with reading(path), netCDF4.Dataset(path) as file:
+    with reading_netcdf(path), netCDF4.Dataset(path) as file:
         attrs = file.__dict__
     if VERSION_ATTR not in attrs:
         raise ArchiveError(
@@ -452,9 +457,9 @@ class _StoredArray:
     """One variable. Dask hands a user's selection down to `__getitem__`."""
 
     name: str
-    layout: Layout
+    layout: VariableLayout
     shape: tuple[int, ...]
-    blocks: tuple[Block, ...]
+    blocks: tuple[StoredBlock, ...]
     starts: tuple[int, ...]
 
     @property

@@ -24,11 +24,11 @@ from panelvar._archive.manifest import (
     LOCK_FILE,
     MANIFEST_FILE,
     PENDING,
-    File,
     Manifest,
+    StoredFile,
     parse_manifest,
 )
-from panelvar._archive.netcdf import reading
+from panelvar._archive.netcdf import reading_netcdf
 from panelvar._errors import ArchiveError
 from panelvar._io.buckets import StoreError, connected
 
@@ -67,15 +67,15 @@ class Bucket:
         return size, digest.hexdigest()
 
     @contextmanager
-    def open_netcdf(self, file: File, *, whole: bool) -> Iterator[Any]:
+    def open_netcdf(self, file: StoredFile, *, whole: bool) -> Iterator[Any]:
         path = self / file.file
         if whole:
             content = self.read(file.file)
             # Any name will do, except one that the library would take for a URL.
-            with reading(path), netCDF4.Dataset("in-memory.nc", memory=content) as opened:
+            with reading_netcdf(path), netCDF4.Dataset("in-memory.nc", memory=content) as opened:
                 yield opened
         else:
-            with reading(path), RemotePart(self.address, file) as part:
+            with reading_netcdf(path), RemotePart(self.address, file) as part:
                 yield part
 
     @contextmanager
@@ -183,7 +183,7 @@ def _generation(manifest: Manifest | None) -> str:
 
 
 class RemotePart:
-    def __init__(self, address: str, file: File) -> None:
+    def __init__(self, address: str, file: StoredFile) -> None:
         import h5py
 
         self._bytes = _RemoteBytes(address, file)
@@ -220,7 +220,7 @@ class RemotePart:
 class _RemoteBytes(io.RawIOBase):
     """Tiles are fetched ahead, all at once. The file's own structure comes by the page."""
 
-    def __init__(self, address: str, file: File) -> None:
+    def __init__(self, address: str, file: StoredFile) -> None:
         self._address, self._file, self._position = address, file, 0
         self._starts: list[int] = []
         self._tiles: list[Any] = []
@@ -254,7 +254,7 @@ class _RemoteBytes(io.RawIOBase):
 
 
 @lru_cache(maxsize=4096)
-def _page(address: str, file: File, start: int) -> bytes:
+def _page(address: str, file: StoredFile, start: int) -> bytes:
     """A file is named after its checksum, so a page is never out of date."""
     with connected(address) as store:
         end = min(start + _PAGE_BYTES, file.bytes)

@@ -17,8 +17,8 @@ from typing import Any, Protocol, TypeAlias
 import filelock
 import netCDF4
 
-from panelvar._archive.manifest import LOCK_FILE, MANIFEST_FILE, PENDING, File, Manifest
-from panelvar._archive.netcdf import reading
+from panelvar._archive.manifest import LOCK_FILE, MANIFEST_FILE, PENDING, Manifest, StoredFile
+from panelvar._archive.netcdf import reading_netcdf
 from panelvar._archive.s3 import Bucket
 from panelvar._errors import ArchiveError, InputError
 from panelvar._io.buckets import checked_address, is_address
@@ -38,7 +38,7 @@ class Storage(Protocol):
     def checksum(self, name: str) -> tuple[int, str]:
         """The file's bytes and SHA-256, as it is now."""
 
-    def open_netcdf(self, file: File, *, whole: bool) -> AbstractContextManager[Any]:
+    def open_netcdf(self, file: StoredFile, *, whole: bool) -> AbstractContextManager[Any]:
         """Unless it is wanted `whole`, only `parts.read_values` and `read_attrs` may use it."""
 
     def writing(self) -> AbstractContextManager[str]:
@@ -108,8 +108,8 @@ class LocalFolder:
             return os.fstat(file.fileno()).st_size, hashlib.file_digest(file, "sha256").hexdigest()
 
     @contextmanager
-    def open_netcdf(self, file: File, *, whole: bool) -> Iterator[netCDF4.Dataset]:
-        with reading(self.path / file.file):
+    def open_netcdf(self, file: StoredFile, *, whole: bool) -> Iterator[netCDF4.Dataset]:
+        with reading_netcdf(self.path / file.file):
             for place in (self.path / file.file, self._retired(file.file)):
                 try:
                     opened = netCDF4.Dataset(place)
@@ -171,7 +171,7 @@ class LocalFolder:
         return self.path / RETIRED / name.replace("/", "-")
 
 
-def file_damage(folder: Location, file: File) -> str:
+def file_damage(folder: Location, file: StoredFile) -> str:
     """What is wrong with a file, if anything."""
     try:
         size, digest = storage_at(folder).checksum(file.file)

@@ -49,7 +49,7 @@ from panelvar._archive.manifest import (
     Commit,
     EditionRecord,
     Manifest,
-    Table,
+    TableRecord,
     Undo,
     layouts,
     settings_of,
@@ -245,7 +245,9 @@ class Transaction:
         stored = base.manifest.tables if base else {}
         tables = {name: record for name, record in stored.items() if name not in self._tables}
         for name, table in new_tables.items():
-            tables[name] = Table(layouts(table), digests[name], self._draft.add_table(name, table))
+            tables[name] = TableRecord(
+                layouts(table), digests[name], self._draft.add_table(name, table)
+            )
         manifest = Manifest(
             sizes={str(dim): size for dim, size in template.sizes.items()},
             variables=layouts(template),

@@ -23,8 +23,8 @@ from panelvar._archive.digests import (
     values_digest,
 )
 from panelvar._archive.history import read_published
-from panelvar._archive.manifest import BlockRecord, Layout, Manifest
-from panelvar._archive.reading import Archive, Block, load_archive, load_manifest
+from panelvar._archive.manifest import BlockRecord, Manifest, VariableLayout
+from panelvar._archive.reading import Archive, StoredBlock, load_archive, load_manifest
 from panelvar._archive.storage import Location, as_path, file_damage, storage_at
 from panelvar._errors import ArchiveError, some_of
 from panelvar._panel.labels import day_numbers
@@ -106,10 +106,10 @@ class CheckedBlock:
     """A stored block, with all that is needed to check its values."""
 
     path: Location
-    block: Block
+    block: StoredBlock
     record: BlockRecord
     labels: xr.Dataset
-    variables: dict[str, Layout]
+    variables: dict[str, VariableLayout]
     tail_start: int
     """The first day of the part that each update writes again, or else the number of days."""
 
@@ -137,8 +137,8 @@ class CheckedBlock:
     def values_from(self, first_day: int, loaded: LoadedBlock) -> dict[str, NDArray[Any]]:
         """Every variable from a day on, once the files that hold those days are found sound."""
         if self.record.parts:
-            for part, piece in zip(self.record.parts, self.block.pieces, strict=True):
-                if piece.days.stop > first_day and (damage := file_damage(self.path, part)):
+            for part, segment in zip(self.record.parts, self.block.segments, strict=True):
+                if segment.days.stop > first_day and (damage := file_damage(self.path, part)):
                     raise _refusal(f"{part.file} {damage}")
         elif damage := self.content_damage():
             raise _refusal(damage)
@@ -174,7 +174,7 @@ class CheckedBlock:
 def checked_blocks(archive: Archive) -> list[CheckedBlock]:
     blocks = []
     for number, block in enumerate(archive.blocks):
-        last_part = block.pieces[-1].days
+        last_part = block.segments[-1].days
         is_tail = last_part.start > 0 and len(last_part) < TUNING.long_part_days
         record, labels = archive.manifest.blocks[number], archive.labels_of(number)
         tail_start = last_part.start if is_tail else last_part.stop

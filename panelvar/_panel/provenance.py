@@ -19,7 +19,7 @@ _KEY = "panelvar_provenance"
 
 
 @dataclass(frozen=True)
-class BookInputs:
+class BookProvenance:
     """Copies of all that a book's result was computed from, and what identifies that result.
 
     Attributes:
@@ -74,7 +74,7 @@ class Provenance:
     files: tuple[str, ...] = ()
     source: str = ""
     repairs: tuple[Repair, ...] = ()
-    book: BookInputs | None = None
+    book: BookProvenance | None = None
 
     def __deepcopy__(self, memo: object) -> Self:
         return self

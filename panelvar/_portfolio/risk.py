@@ -31,6 +31,7 @@ from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.market import MarketData
 from panelvar._portfolio.past import stressed_shortfall_of
 from panelvar._portfolio.preparing import checked_book, prepare
+from panelvar._portfolio.provenance import book_provenance
 from panelvar._portfolio.proxies import Proxies
 from panelvar._portfolio.results import (
     along_models,
@@ -41,7 +42,6 @@ from panelvar._portfolio.results import (
 )
 from panelvar._portfolio.revaluation import allocate, figures_of, realized_pnl, revalue
 from panelvar._portfolio.scenarios import JointScenarios, block_length
-from panelvar._portfolio.sources import book_provenance
 from panelvar._portfolio.tomorrow import WORST_SCENARIOS, tomorrow_of
 from panelvar._series.instruments import moves_of
 from panelvar._types import Ints, PanelLike

@@ -26,7 +26,7 @@ from panelvar._portfolio.holdings import PositionsLike
 from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
 from panelvar._types import PanelLike
 from panelvar._update.comparing import PRICE, Policy
-from panelvar._update.repairs import Repairs, gather_repairs, known_names, relabelled
+from panelvar._update.repairs import NightRepairs, gather_repairs, known_names, relabelled
 from panelvar._update.target import Target
 
 
@@ -49,7 +49,7 @@ class News:
 
 
 @dataclass(frozen=True, kw_only=True)
-class NewData:
+class AdmittedData:
     """The night's series, repaired, and labelled as the archive is."""
 
     panel: xr.DataArray
@@ -61,7 +61,7 @@ class NewData:
     """The inputs over (asset, time) by variable, on the labels of `panel`."""
     over_time: dict[str, PanelLike]
     """The inputs that are one series, by name."""
-    repairs: Repairs
+    repairs: NightRepairs
     """The repairs that have been applied."""
     out_of_step: pd.DataFrame
     """The rows that were taken out for their dates."""
@@ -116,7 +116,7 @@ def checked_panel(prices: PanelLike | None, returns: PanelLike | None) -> xr.Dat
     return panel
 
 
-def admit(path: Location, target: Target, news: News) -> NewData:
+def admit(path: Location, target: Target, news: News) -> AdmittedData:
     """Fit the night's series to the archive at `path`, repair them, and set stray dates aside."""
     old, are_prices = target.labels, news.are_prices
     panel = _with_labels_like(news.panel, old)
@@ -142,7 +142,7 @@ def admit(path: Location, target: Target, news: News) -> NewData:
     panel, out_of_step = _in_step(target, old, fields["price"])
     by_asset = {v: fields[key].sel(asset=panel["asset"].to_numpy()) for v, key in variables.items()}
     names = (str(name) for data in (old, panel) for name in data["asset"].to_numpy())
-    return NewData(
+    return AdmittedData(
         panel=panel,
         are_prices=are_prices,
         quoted=quoted,
@@ -233,9 +233,9 @@ def _with_kinds_like(given: xr.DataArray, old: xr.Dataset, are_prices: bool) -> 
     stated, archived = stated_kinds(given).to_numpy(), is_absolute(old).to_numpy()
     if not are_prices and given.attrs.get("long_name") == RETURNS.long_name:
         stated = np.where(stated == "", LOG.name, stated)
-    places = old.get_index("asset").get_indexer(pd.Index(given["asset"].to_numpy()))
-    usual = kind_names(np.where(places >= 0, archived[places], archived.all()))
-    if (differs := (places >= 0) & (stated != "") & (stated != usual)).any():
+    indexes = old.get_index("asset").get_indexer(pd.Index(given["asset"].to_numpy()))
+    usual = kind_names(np.where(indexes >= 0, archived[indexes], archived.all()))
+    if (differs := (indexes >= 0) & (stated != "") & (stated != usual)).any():
         first = differs.argmax()
         raise InputError(
             f"the archive has {usual[first]} changes of {given['asset'].to_numpy()[first]}, and "

@@ -42,8 +42,7 @@ from panelvar._portfolio.holdings import (
     one_after_another,
 )
 from panelvar._portfolio.market import Splits
-from panelvar._portfolio.risk import portfolio_risk
-from panelvar._portfolio.sources import (
+from panelvar._portfolio.provenance import (
     BENCHMARK,
     MOST_CELLS,
     POSITIONS,
@@ -54,20 +53,21 @@ from panelvar._portfolio.sources import (
     rates_table,
     table_name,
 )
+from panelvar._portfolio.risk import portfolio_risk
 from panelvar._series.announcement_calendar import CALENDAR, as_table, rows_of
 from panelvar._series.instruments import AMOUNT
 from panelvar._update.admitting import News
 from panelvar._update.comparing import with_changes
-from panelvar._update.reconciling import Plan, days_of, series_variables
+from panelvar._update.reconciling import Plan, days_of, inputs_over_time
 from panelvar._update.repairs import KeptRepairs, relabelled
 from panelvar._update.target import Applied
 
-_SOURCE = re.compile(rf"book-({RETURNS}|{PRICES}|{RATES}|{POSITIONS}|{BENCHMARK})-(\d+)")
+_DATA_TABLE = re.compile(rf"book-({RETURNS}|{PRICES}|{RATES}|{POSITIONS}|{BENCHMARK})-(\d+)")
 
 
-def source_tables(archive: Archive) -> list[tuple[int, str, str]]:
+def data_tables(archive: Archive) -> list[tuple[int, str, str]]:
     """The commit, kind and name of each table of a book's data, the oldest first."""
-    matches = filter(None, map(_SOURCE.fullmatch, archive.manifest.tables))
+    matches = filter(None, map(_DATA_TABLE.fullmatch, archive.manifest.tables))
     found = sorted((int(match[2]), match[1], match[0]) for match in matches)
     if not found:
         raise InputError(
@@ -81,12 +81,12 @@ def source_tables(archive: Archive) -> list[tuple[int, str, str]]:
 
 def series_labels(archive: Archive) -> xr.Dataset:
     """The coordinates of a book's series, with none of their values read."""
-    names = [name for _, kind, name in source_tables(archive) if kind == RETURNS]
+    names = [name for _, kind, name in data_tables(archive) if kind == RETURNS]
     return archive.table_labels(names[-1])
 
 
 @dataclass(frozen=True)
-class BookRecord:
+class ArchivedBook:
     """All that some commits were given."""
 
     settings: Settings
@@ -95,24 +95,24 @@ class BookRecord:
     repairs: KeptRepairs
 
     @classmethod
-    def of(cls, archive: Archive, settings: Settings, before: int) -> "BookRecord":
+    def of(cls, archive: Archive, settings: Settings, before: int) -> "ArchivedBook":
         """Read the tables of the standing commits before the one of that number."""
-        kinds = {name: kind for commit, kind, name in source_tables(archive) if commit < before}
+        kinds = {name: kind for commit, kind, name in data_tables(archive) if commit < before}
         tables: dict[str, list[xr.Dataset]] = {}
         for name, table in archive.tables(kinds).items():
             tables.setdefault(kinds[name], []).append(table)
         return cls(settings, tables, KeptRepairs.of(archive).before(before))
 
-    def joined_by(self, tables: Mapping[str, xr.Dataset], repairs: KeptRepairs) -> "BookRecord":
+    def joined_by(self, tables: Mapping[str, xr.Dataset], repairs: KeptRepairs) -> "ArchivedBook":
         longer = {kind: [*self.tables.get(kind, ()), table] for kind, table in tables.items()}
-        return BookRecord(self.settings, {**self.tables, **longer}, repairs)
+        return ArchivedBook(self.settings, {**self.tables, **longer}, repairs)
 
     @cached_property
     def panels(self) -> xr.Dataset:
         """The returns and the inputs, under the names that a forecast gives them."""
         return overlaid(self.tables[RETURNS])
 
-    def levels(self, kind: str) -> xr.Dataset | None:
+    def quotes(self, kind: str) -> xr.Dataset | None:
         """The prices or the exchange rates, as the variable `level`."""
         return overlaid(self.tables[kind]) if kind in self.tables else None
 
@@ -182,8 +182,8 @@ class BookRecord:
             **vars(settings.book),
         }
         for name, kind in (("prices", PRICES), ("exchange_rates", RATES)):
-            if (levels := self.levels(kind)) is not None:
-                given[name] = levels["level"]
+            if (quotes := self.quotes(kind)) is not None:
+                given[name] = quotes["level"]
         if self.splits or "splits" in panels.attrs:
             rows = [(s.asset, np.datetime64(s.first, "D"), s.amount) for s in self.splits]
             given["events"] = pd.DataFrame(rows, columns=["asset", "date", "split_ratio"])
@@ -218,12 +218,12 @@ class BookTarget:
 
     def __init__(self, transaction: Transaction, models: Iterable[Model]) -> None:
         self._transaction, self._archive = transaction, transaction.archive
-        self._sources = source_tables(self._archive)
+        self._data_tables = data_tables(self._archive)
         self.settings = Settings.to_continue(self._archive.template, models)
 
     @property
     def labels(self) -> xr.Dataset:
-        return self._record.panels
+        return self._book.panels
 
     @cached_property
     def as_of(self) -> xr.DataArray:
@@ -234,32 +234,30 @@ class BookTarget:
         """A run of release 0.2.0 kept its splits with its returns alone, and not as repairs."""
         kept = KeptRepairs.of(self._archive)
         known = {occasion_of(repair) for repair, _, _ in kept.rows}
-        return kept.joined_by(
-            [s for s in self._record.run_splits if occasion_of(s) not in known], 1
-        )
+        return kept.joined_by([s for s in self._book.run_splits if occasion_of(s) not in known], 1)
 
     def blocks(self, assets: int) -> list[tuple[int, Delayed | None]]:
         panels = {name: self.labels[name].to_numpy() for name in input_variables(self.labels)}
         return [(assets, delayed(LoadedBlock(panels, {}), traverse=False))]
 
     def apply(self, plan: Plan, news: News) -> Applied:
-        transaction, record, repairs = self._transaction, self._record, plan.new.repairs
-        _refuse_renames_of_book(record, repairs.new_names)
+        transaction, book, repairs = self._transaction, self._book, plan.new.repairs
+        _refuse_renames_of_book(book, repairs.new_names)
         updated = _updated_series(plan)
         found = {
             RETURNS: _difference(plan.old, updated),
-            PRICES: _prices(record, plan, news.policy.restate),
-            RATES: _rates(record, news, updated),
-            POSITIONS: _positions(record, news.positions, updated),
+            PRICES: _prices(book, plan, news.policy.restate),
+            RATES: _rates(book, news, updated),
+            POSITIONS: _positions(book, news.positions, updated),
         }
         del updated  # the record makes it again, and a large book has no room for both
         tables = {kind: table for kind, table in found.items() if table is not None}
         changed = bool(tables or repairs.new)
         template, tomorrow = self._archive.template, transaction.figures
         if changed:
-            kept = record.repairs.joined_by(repairs.new, transaction.number)
-            record = record.joined_by(tables, kept)
-            template = record.result()
+            kept = book.repairs.joined_by(repairs.new, transaction.number)
+            book = book.joined_by(tables, kept)
+            template = book.result()
             tomorrow = template[[n for n, x in template.items() if "time" not in x.dims]]
             transaction.put_dataset(template)
             for kind, table in tables.items():
@@ -267,28 +265,28 @@ class BookTarget:
             transaction.publish()
         measured = int((tomorrow["status"] == Status.OK.value).any("model").sum())
         portfolios = tomorrow.sizes["asset"]
-        return Applied(changed, template, tomorrow, portfolios, measured, None, record.arguments)
+        return Applied(changed, template, tomorrow, portfolios, measured, None, book.arguments)
 
     def undo(self, updates: Sequence[Commit]) -> None:
         """Compute the book again from what the earlier commits gave."""
         first = updates[0].number
-        self._transaction.put_dataset(BookRecord.of(self._archive, self.settings, first).result())
-        for commit, _, name in self._sources:
+        self._transaction.put_dataset(ArchivedBook.of(self._archive, self.settings, first).result())
+        for commit, _, name in self._data_tables:
             if commit >= first:
                 self._transaction.put_table(name, None)
 
     @cached_property
-    def _record(self) -> BookRecord:
-        return BookRecord.of(self._archive, self.settings, self._transaction.number)
+    def _book(self) -> ArchivedBook:
+        return ArchivedBook.of(self._archive, self.settings, self._transaction.number)
 
 
-def _refuse_renames_of_book(record: BookRecord, new_names: Mapping[str, str]) -> None:
+def _refuse_renames_of_book(book: ArchivedBook, new_names: Mapping[str, str]) -> None:
     """A series may be renamed unless the positions, the benchmark or the proxies name it."""
     if not new_names:
         return
-    assert record.settings.book is not None
-    named = set(record.holdings.assets.tolist())
-    for other in (record.benchmark, record.settings.book.proxies):
+    assert book.settings.book is not None
+    named = set(book.holdings.assets.tolist())
+    for other in (book.benchmark, book.settings.book.proxies):
         if isinstance(other, Holdings):
             named.update(other.assets.tolist())
         elif isinstance(other, dict):
@@ -309,8 +307,8 @@ def _updated_series(plan: Plan) -> xr.Dataset:
         raise InputError("the book was given its market: pass its new dates as market=")
 
     old, labels = plan.old, plan.template
-    archived = {name: old[name].to_numpy() for name in series_variables(old).values()}
-    arrays = plan.extended_series(archived, refuse)
+    archived = {name: old[name].to_numpy() for name in inputs_over_time(old).values()}
+    arrays = plan.extended_over_time(archived, refuse)
     for name, changes in plan.changes.items():
         arrays[name] = with_changes(
             old[name].to_numpy(), days_of(old), labels.sizes["asset"], days_of(labels), changes
@@ -342,11 +340,11 @@ def _overlay(kept: xr.Dataset, given: xr.Dataset, restate: bool) -> xr.Dataset:
     return now.fillna(then) if restate else then.fillna(now)
 
 
-def _prices(record: BookRecord, plan: Plan, restate: bool) -> xr.Dataset | None:
+def _prices(book: ArchivedBook, plan: Plan, restate: bool) -> xr.Dataset | None:
     """The table of the night's prices as quoted, without the masked ones and those held back."""
     if not plan.new.are_prices:
-        counted = record.holdings.is_kind(lambda kind: kind.is_counted).any()
-        if counted and PRICES in record.tables and plan.counts["returns"]:
+        counted = book.holdings.is_kind(lambda kind: kind.is_counted).any()
+        if counted and PRICES in book.tables and plan.counts["returns"]:
             raise InputError("this book is valued at its prices, so update it with prices")
         return None
     given, labels = plan.new.quoted, plan.template
@@ -357,7 +355,7 @@ def _prices(record: BookRecord, plan: Plan, restate: bool) -> xr.Dataset | None:
     if not given.size:
         return None
     given = given.where(~given["asset"].isin(labels["asset"].to_numpy()[plan.is_waiting]))
-    table, kept = _without_masked(panel_table(given.compute()), plan), record.levels(PRICES)
+    table, kept = _without_masked(panel_table(given.compute()), plan), book.quotes(PRICES)
     if kept is None:
         return table
     table = _overlay(relabelled(kept, plan.new.repairs.new_names), table, restate)
@@ -373,13 +371,13 @@ def _without_masked(table: xr.Dataset, plan: Plan) -> xr.Dataset:
     return panel_table(repaired_fields({"price": table["level"]}, blanks, True)["price"])
 
 
-def _rates(record: BookRecord, news: News, updated: xr.Dataset) -> xr.Dataset | None:
-    old, new = record.levels(RATES), rates_table(record.settings, news.exchange_rates)
+def _rates(book: ArchivedBook, news: News, updated: xr.Dataset) -> xr.Dataset | None:
+    old, new = book.quotes(RATES), rates_table(book.settings, news.exchange_rates)
     if new is not None:
         new = new.compute()
         return new if old is None else _difference(old, _overlay(old, new, news.policy.restate))
     last = updated["time"].to_numpy()[-1]
-    if old is not None and old["time"][-1] < last and record.panels["time"][-1] < last:
+    if old is not None and old["time"][-1] < last and book.panels["time"][-1] < last:
         raise InputError(
             f"the book's exchange rates end on {show_date(old['time'].to_numpy()[-1])}; give those "
             "of the new days as exchange_rates= (--exchange-rates)"
@@ -388,22 +386,22 @@ def _rates(record: BookRecord, news: News, updated: xr.Dataset) -> xr.Dataset | 
 
 
 def _positions(
-    record: BookRecord, positions: PositionsLike | None, updated: xr.Dataset
+    book: ArchivedBook, positions: PositionsLike | None, updated: xr.Dataset
 ) -> xr.Dataset | None:
     if positions is None:
-        if updated["time"][-1] > record.panels["time"][-1]:
-            _warn_of_fixed_values(record.holdings)
+        if updated["time"][-1] > book.panels["time"][-1]:
+            _warn_of_fixed_values(book.holdings)
         return None
     time = updated["time"].to_numpy()
-    assert record.settings.book is not None
-    new = held_from(as_holdings(positions, record.settings.book.hierarchy), time[-1])
+    assert book.settings.book is not None
+    new = held_from(as_holdings(positions, book.settings.book.hierarchy), time[-1])
     assert new.dates is not None
     if (new.dates.dtype.kind == "M") != (time.dtype.kind == "M"):
         raise InputError("the positions and the returns must both have dates, or both steps")
-    _check_alike(record.holdings, new, record.settings.book.hierarchy)
-    check_later_amounts(record.holdings, new, record.settings.book)
+    _check_alike(book.holdings, new, book.settings.book.hierarchy)
+    check_later_amounts(book.holdings, new, book.settings.book)
     table = holdings_table(new)
-    return None if content_digest(table) == content_digest(record.tables[POSITIONS][-1]) else table
+    return None if content_digest(table) == content_digest(book.tables[POSITIONS][-1]) else table
 
 
 def _warn_of_fixed_values(held: Holdings) -> None:

@@ -16,18 +16,18 @@ from panelvar._types import Ints
 
 
 @dataclass(frozen=True)
-class BlockState:
+class BlockCheckpoints:
     rows: Sequence[dict[str, Checkpoint]] = ()
     days: int = 0
     """How many the archive had when the checkpoints were renewed. Zero if they are due."""
 
     @classmethod
-    def from_bytes(cls, stored: bytes | None) -> "BlockState":
+    def from_bytes(cls, stored: bytes | None) -> "BlockCheckpoints":
         """Empty if there is none, or other code has made it."""
-        if stored is None or not stored.startswith(_maker()):
+        if stored is None or not stored.startswith(_code_digest()):
             return cls()
         offset = stored.index(b"\n") + 1
-        days, listed = json.loads(stored[len(_maker()) : offset])
+        days, listed = json.loads(stored[len(_code_digest()) : offset])
         rows: list[dict[str, Checkpoint]] = [{} for _ in listed]
         for row, entries in zip(rows, listed, strict=True):
             for name, returns, last_day, size in entries:
@@ -42,9 +42,9 @@ class BlockState:
             for row in self.rows
         ]
         states = (point.state for row in self.rows for point in row.values())
-        return b"".join([_maker(), json.dumps([self.days, listed]).encode(), b"\n", *states])
+        return b"".join([_code_digest(), json.dumps([self.days, listed]).encode(), b"\n", *states])
 
-    def still_true(self, days: Ints, since: Ints) -> "BlockState":
+    def still_true(self, days: Ints, since: Ints) -> "BlockCheckpoints":
         """A copy for assets that change from the positions `since` on, among the new `days`."""
         unchanged_to = np.append(-np.inf, days)[since].tolist()
         old = [*self.rows[: len(since)], *({} for _ in since[len(self.rows) :])]
@@ -53,7 +53,7 @@ class BlockState:
             for row, day in zip(old, unchanged_to, strict=True)
         ]
         is_fresh = rows == self.rows and 0 <= len(days) - self.days < TUNING.checkpoint_days
-        return BlockState(rows, self.days if is_fresh else 0)
+        return BlockCheckpoints(rows, self.days if is_fresh else 0)
 
     def checkpoints(self, assets: Sequence[object], *, renews: bool) -> dict[str, Checkpoints]:
         """By the assets' names. What they renew is renewed here."""
@@ -64,7 +64,7 @@ class BlockState:
 
 
 @cache
-def _maker() -> bytes:
+def _code_digest() -> bytes:
     """A version number would not do: it stays the same between two installs from a checkout."""
     digest = hashlib.sha256(f"{np.__version__} {numba.__version__}".encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):

@@ -43,7 +43,7 @@ class Policy:
 
 
 @dataclass(frozen=True)
-class Findings:
+class Differences:
     """The changes that the new data ask for, by variable: the returns, and each input."""
 
     added: dict[str, NDArray[Any]] = field(default_factory=dict)
@@ -56,7 +56,7 @@ class Findings:
     held_as_suspect: tuple[int, ...] = ()
 
     @classmethod
-    def joined(cls, blocks: Sequence["Findings"], first_rows: Sequence[int]) -> "Findings":
+    def joined(cls, blocks: Sequence["Differences"], first_rows: Sequence[int]) -> "Differences":
         """The findings of all blocks, with their rows counted from the archive's first series."""
         pairs = list(zip(blocks, first_rows, strict=True))
 
@@ -85,7 +85,7 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class NewRows:
+class GivenRows:
     """The new data of those of a block's assets that have any."""
 
     rows: Ints
@@ -99,16 +99,16 @@ class NewRows:
     """Of the archived days, by row."""
 
 
-def reconcile_block(
+def compare_block(
     settings: Settings,
     archived_days: Ints,
     archived: Mapping[str, Floats],
-    given: NewRows,
+    given: GivenRows,
     policy: Policy,
-) -> Findings:
+) -> Differences:
     """`archived` has the returns and inputs of all of a block's rows."""
     returns, restate = archived["returns"], policy.restate
-    found = _reconcile_returns(settings, archived_days, returns, given, restate)
+    found = _compare_returns(settings, archived_days, returns, given, restate)
     suspects = _suspects(archived_days, returns, given, found.changes("returns", restate))
     held = tuple(np.unique(suspects["row"]).tolist()) if policy.hold_suspects else ()
     found = replace(found, suspects=suspects, held_as_suspect=held)
@@ -125,22 +125,22 @@ def reconcile_block(
 
 
 def _suspects(
-    archived_days: Ints, archived: Floats, given: NewRows, changes: NDArray[Any]
+    archived_days: Ints, archived: Floats, given: GivenRows, changes: NDArray[Any]
 ) -> NDArray[Any]:
     """The changes that the forecasts will take for suspect. A listing's past is no news."""
     days, (rows, among) = (
         np.union1d(archived_days, given.days),
         np.unique(changes["row"], return_inverse=True),
     )
-    returns, places = (
+    returns, indexes = (
         on_days(archived[rows], archived_days, days),
         days.searchsorted(changes["day"]),
     )
     is_listing = np.asarray(np.isnan(returns).all(axis=1))
-    returns[among, places] = changes["new"]
+    returns[among, indexes] = changes["new"]
     known, suspect = np.isfinite(returns), np.zeros(returns.shape, np.bool_)
     first_changed = np.full(len(rows), len(days))
-    np.minimum.at(first_changed, among, places)
+    np.minimum.at(first_changed, among, indexes)
     for number, absolute in enumerate(given.absolute[given.rows.searchsorted(rows)]):
         seen = np.flatnonzero(known[number])
         own = given.checkpoints.get(rows[number], NO_CHECKPOINTS)
@@ -148,12 +148,12 @@ def _suspects(
         moves = Suspects.among(returns[number][seen], days[seen], absolute, own, needed).moves
         suspect[number, seen[len(seen) - len(moves) :]] = moves
     is_news = ~is_listing[among] | (changes["day"] > archived_days[-1])
-    return np.asarray(changes[suspect[among, places] & is_news])
+    return np.asarray(changes[suspect[among, indexes] & is_news])
 
 
-def _reconcile_returns(
-    settings: Settings, archived_days: Ints, archived: Floats, given: NewRows, restate: bool
-) -> Findings:
+def _compare_returns(
+    settings: Settings, archived_days: Ints, archived: Floats, given: GivenRows, restate: bool
+) -> Differences:
     rows, given_days, fresh, prices = given.rows, given.days, given.returns, given.prices
     sign, absolute = -1.0 if settings.short else 1.0, given.absolute[:, np.newaxis]
     reach = np.searchsorted(archived_days, given_days[0])
@@ -199,7 +199,7 @@ def _reconcile_returns(
         LONE_PRICE: quoted & is_first & np.isnan(new) & (quoted_to == quoted_from) & ~too_early,
         BEFORE_ARCHIVE: too_early,
     }
-    return Findings(
+    return Differences(
         unused={why: _changes(chosen, rows, days, old, new) for why, chosen in unused.items()},
         added={"returns": _changes(joins & (days > archived_to) & is_news, rows, days, old, new)},
         restated={"returns": _changes(differs, rows, days, old, new)},
@@ -225,7 +225,7 @@ def _leaves_out_no_session(
 
 
 def _input_on_changes(
-    archived_days: Ints, archived: Floats, values: Floats, given: NewRows, moved: NDArray[Any]
+    archived_days: Ints, archived: Floats, values: Floats, given: GivenRows, moved: NDArray[Any]
 ) -> NDArray[Any]:
     """An input comes and goes with the return of its day."""
     changes = moved.copy()
@@ -239,7 +239,7 @@ def _input_on_changes(
 
 
 def _restated_input(
-    archived_days: Ints, archived: Mapping[str, Floats], name: str, given: NewRows
+    archived_days: Ints, archived: Mapping[str, Floats], name: str, given: GivenRows
 ) -> NDArray[Any]:
     days, then, now = np.intersect1d(archived_days, given.days, return_indices=True)
     old, returns = (archived[key][np.ix_(given.rows, then)] for key in (name, "returns"))
@@ -253,11 +253,11 @@ def on_days(values: Floats, days: Ints, all_days: Ints) -> Floats:
     spread = np.full((*values.shape[:-1], len(all_days)), np.nan)
     if not (kept := np.isin(days, all_days)).all():
         values, days = values[..., kept], days[kept]
-    places = np.searchsorted(all_days, days)
-    if len(places) and places[-1] - places[0] == len(places) - 1:
-        spread[..., places[0] : places[-1] + 1] = values  # much the faster index
+    indexes = np.searchsorted(all_days, days)
+    if len(indexes) and indexes[-1] - indexes[0] == len(indexes) - 1:
+        spread[..., indexes[0] : indexes[-1] + 1] = values  # much the faster index
     else:
-        spread[..., places] = values
+        spread[..., indexes] = values
     return spread
 
 
@@ -279,9 +279,9 @@ def _last_day(known: Bools, days: Ints) -> Ints:
 
 
 def _changes(chosen: Bools, rows: Ints, days: Ints, old: Floats, new: Floats) -> NDArray[Any]:
-    row, place = np.nonzero(chosen)
+    row, column = np.nonzero(chosen)
     changes = np.empty(len(row), CHANGE)
-    changes["row"], changes["day"] = rows[row], days[place]
+    changes["row"], changes["day"] = rows[row], days[column]
     changes["old"], changes["new"] = old[chosen], new[chosen]
     return changes
 
@@ -399,8 +399,8 @@ def _ratios(old: Floats, new: Floats) -> Floats:
 def _carried_on(ratios: Floats) -> Floats:
     """Each day's own ratio, or else the latest before it, or else the first, or else 1."""
     known = ~np.isnan(ratios)
-    places = np.where(known, np.arange(ratios.shape[1]), known.argmax(axis=1, keepdims=True))
-    latest = np.take_along_axis(ratios, np.maximum.accumulate(places, axis=1), axis=1)
+    indexes = np.where(known, np.arange(ratios.shape[1]), known.argmax(axis=1, keepdims=True))
+    latest = np.take_along_axis(ratios, np.maximum.accumulate(indexes, axis=1), axis=1)
     return np.nan_to_num(latest, nan=1.0)
 
 

@@ -37,15 +37,15 @@ from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._series.kinds import CHANGE_KIND, is_absolute
 from panelvar._types import Bools, Floats, Ints
 from panelvar._update.admitting import News
-from panelvar._update.checkpoints import BlockState
+from panelvar._update.checkpoints import BlockCheckpoints
 from panelvar._update.comparing import CHANGE, on_days, with_changes
 from panelvar._update.reconciling import (
     Panels,
     Plan,
     blank_like,
-    changed_rows,
+    changed_announcements,
     days_of,
-    series_variables,
+    inputs_over_time,
 )
 from panelvar._update.repairs import KeptRepairs, relabelled
 from panelvar._update.target import Applied
@@ -72,7 +72,7 @@ class BlockUpdate:
     old_days: Ints
     changes: Arrays
     """The cells that change in each of its panels, to be made in order."""
-    series: Panels = field(default_factory=dict)
+    over_time: Panels = field(default_factory=dict)
     """The inputs that are one series over time, on all the new days."""
     figures: Arrays = field(default_factory=dict)
     """The variables without time, if they are known already, as they are to a rollback."""
@@ -110,7 +110,7 @@ class BlockUpdate:
         panels, state = self._panels(loaded), self._state(loaded)
         renews = keeps_state and not state.days
         checkpoints = state.checkpoints(self._names, renews=renews)
-        values = self._values(archived, panels | self.series, checkpoints, first_day)
+        values = self._values(archived, panels | self.over_time, checkpoints, first_day)
         block = self.labels.isel(time=slice(first_day, None)).copy(deep=False, data=values)
         stored_state = loaded.state if loaded and state.days else None
         if renews and any(state.rows):
@@ -137,9 +137,9 @@ class BlockUpdate:
         assets = self.labels.sizes["asset"]
         return with_changes(archived, self.old_days, assets, self.days, self.changes[name])
 
-    def _state(self, loaded: LoadedBlock | None) -> BlockState:
+    def _state(self, loaded: LoadedBlock | None) -> BlockCheckpoints:
         """The checkpoints that the changes leave true."""
-        archived = BlockState.from_bytes(loaded.state if loaded else None)
+        archived = BlockCheckpoints.from_bytes(loaded.state if loaded else None)
         return archived.still_true(self.days, self.since)
 
     def _market_sums(self, held: Floats, checkpoints: Mapping[str, Checkpoints]) -> xr.Dataset:
@@ -237,12 +237,14 @@ class ForecastTarget:
         updates = self._block_updates(self.settings, template, plan.sizes, plan.changes)
         publishes = any(update.first_changed() is not None for update in updates)
         # Without new figures there may still be repairs or announcements to keep.
-        changed = publishes or bool(plan.new.repairs.new or changed_rows(self.labels, template))
+        changed = publishes or bool(
+            plan.new.repairs.new or changed_announcements(self.labels, template)
+        )
         tomorrow, undo = transaction.figures, None
         if changed:
             make = partial(self._made_from_panel, updates)
-            series = plan.extended_series(self._series, make)
-            updates = [replace(update, series=series) for update in updates]
+            over_time = plan.extended_over_time(self._over_time, make)
+            updates = [replace(update, over_time=over_time) for update in updates]
             tomorrow = transaction.put_blocks(template, updates)
             undo = self._put_undo(plan)
         if publishes:
@@ -269,22 +271,24 @@ class ForecastTarget:
         blocks = self._block_updates(Settings.of(self.labels), template, sizes, changes)
         if any(block.since.min() < len(days) for block in blocks):  # only then are models needed
             blocks = [replace(block, settings=self.settings) for block in blocks]
-        series = {name: on_days(x, days_of(self.labels), days) for name, x in self._series.items()}
+        over_time = {
+            name: on_days(x, days_of(self.labels), days) for name, x in self._over_time.items()
+        }
         earlier = [e for e in standing_editions(archive) if e.commit < updates[0].number]
         figures = earlier[-1].read()
         for number, rows in enumerate(chunk_slices(sizes)):
             own = {str(name): x.to_numpy() for name, x in figures.isel(asset=rows).items()}
-            blocks[number] = replace(blocks[number], series=series, figures=own)
+            blocks[number] = replace(blocks[number], over_time=over_time, figures=own)
         self._transaction.put_blocks(template, blocks)
         for update in updates:
             for name in (_cells_table(update.number), _labels_table(update.number)):
                 self._transaction.put_table(name, None)
 
     @cached_property
-    def _series(self) -> Panels:
+    def _over_time(self) -> Panels:
         """The archived inputs that are one series over time, by variable."""
         layouts = self._archive.data_variables
-        wanted = {name: layouts[name] for name in series_variables(self.labels).values()}
+        wanted = {name: layouts[name] for name in inputs_over_time(self.labels).values()}
         return self._archive.blocks[0].read(wanted, {})
 
     def _block_updates(
@@ -323,7 +327,7 @@ class ForecastTarget:
             if not self.settings.auto_market:
                 days = updates[0].days[-len(made[name]) :]
                 recomputed = on_days(made[name], days, days_of(self.labels))
-                _warn_if_another_series(name, self._series[name], recomputed)
+                _warn_if_another_series(name, self._over_time[name], recomputed)
         return made
 
     def _put_undo(self, plan: Plan) -> Undo:

@@ -14,7 +14,7 @@ from panelvar._forecast.inputs import recorded_inputs
 from panelvar._panel.labels import show_date
 from panelvar._presentation.units import loss_units
 from panelvar._update.comparing import AFTER_GAP, BEFORE_ARCHIVE, LONE_PRICE, NO_CHANGES
-from panelvar._update.reconciling import Plan, changed_rows, days_of
+from panelvar._update.reconciling import Plan, changed_announcements, days_of
 from panelvar._update.target import Applied
 
 OUT_OF_STEP, EARLY_REPAIR = "out_of_step", "repair_before_data"
@@ -105,7 +105,7 @@ class Update:
 
 def account(plan: Plan, applied: Applied, previous: xr.Dataset | None) -> Update:
     """Put a night's findings into tables of named assets and dates."""
-    old, new, found = plan.old, plan.template, plan.findings
+    old, new, found = plan.old, plan.template, plan.differences
     assets = new["asset"].to_numpy()
     held_back = {
         "asset": assets[list(found.held_back)],
@@ -128,7 +128,7 @@ def account(plan: Plan, applied: Applied, previous: xr.Dataset | None) -> Update
         unused=_unused(plan),
         renamed=plan.new.repairs.new_names,
         absent=assets[plan.was_current & ~plan.is_current & ~plan.is_waiting].tolist(),
-        announcements=changed_rows(old, new),
+        announcements=changed_announcements(old, new),
         unit=pd.Series(units, applied.template.get_index("asset"), name="unit"),
         previous=previous,
         _book_arguments=applied.book_arguments,
@@ -160,15 +160,15 @@ def _examples(table: pd.DataFrame, word: str) -> str:
 
 def _located(plan: Plan, cells: NDArray[Any], **columns: str) -> pd.DataFrame:
     """A table with the asset and date of each cell, and `columns`, each from the field so named."""
-    place = {
+    labels = {
         "asset": plan.template["asset"].to_numpy()[cells["row"]],
         "date": _dates(plan, cells["day"]),
     }
-    return pd.DataFrame(place | {column: cells[name] for column, name in columns.items()})
+    return pd.DataFrame(labels | {column: cells[name] for column, name in columns.items()})
 
 
 def _restatements(plan: Plan, variable: str) -> pd.DataFrame:
-    cells = plan.findings.restated.get(variable, NO_CHANGES)
+    cells = plan.differences.restated.get(variable, NO_CHANGES)
     return _located(plan, cells, archived="old", restated="new")
 
 
@@ -182,7 +182,7 @@ def _unused(plan: Plan) -> pd.DataFrame:
     new = plan.new
     tables = [new.out_of_step.assign(reason=OUT_OF_STEP)]
     cells = {
-        reason: _located(plan, plan.findings.unused.get(reason, NO_CHANGES))
+        reason: _located(plan, plan.differences.unused.get(reason, NO_CHANGES))
         for reason in (AFTER_GAP, LONE_PRICE, BEFORE_ARCHIVE)
     }
     first = days_of(plan.template)[0]

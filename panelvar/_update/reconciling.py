@@ -29,9 +29,9 @@ from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._series.announcement_calendar import CALENDAR, CalendarRow, as_text, rows_of
 from panelvar._series.kinds import CHANGE_KIND, is_absolute
 from panelvar._types import Bools, Floats, Ints, PanelLike
-from panelvar._update.admitting import NewData
-from panelvar._update.checkpoints import BlockState
-from panelvar._update.comparing import Findings, NewRows, Policy, reconcile_block
+from panelvar._update.admitting import AdmittedData
+from panelvar._update.checkpoints import BlockCheckpoints
+from panelvar._update.comparing import Differences, GivenRows, Policy, compare_block
 from panelvar._update.repairs import relabelled
 from panelvar._update.target import Target
 from panelvar._version import __version__
@@ -43,14 +43,14 @@ Panels = dict[str, Floats]
 class Plan:
     """What a night changes in the archived series, whether they are a forecast's or a book's."""
 
-    new: NewData
+    new: AdmittedData
     old: xr.Dataset
     """The template of the archived series."""
     template: xr.Dataset
     """The same afterwards. It has the new dates and names, and any new series last."""
     sizes: tuple[int, ...]
     """How many series each block then has."""
-    findings: Findings
+    differences: Differences
     changes: dict[str, NDArray[Any]]
     """The cells that change in the returns and in each input over the series, in order."""
     was_current: Bools
@@ -68,13 +68,13 @@ class Plan:
     @cached_property
     def is_waiting(self) -> Bools:
         """Which series are held back, for a file that is too short or for a suspect move."""
-        rows = [*self.findings.held_back, *self.findings.held_as_suspect]
+        rows = [*self.differences.held_back, *self.differences.held_as_suspect]
         return np.isin(np.arange(self.template.sizes["asset"]), rows)
 
     @cached_property
     def counts(self) -> dict[str, int]:
         """What the night adds, as its commit records it."""
-        added, repairs = self.findings.changes("returns", restate=False), self.new.repairs
+        added, repairs = self.differences.changes("returns", restate=False), self.new.repairs
         return {
             "dates": self.template.sizes["time"] - self.old.sizes["time"],
             "returns": int(np.isfinite(added["new"]).sum()),
@@ -82,10 +82,10 @@ class Plan:
             "listed": self.template.sizes["asset"] - self.old.sizes["asset"],
             "renamed": len(repairs.new_names),
             "repairs": len(repairs.new),
-            "suspects": len(self.findings.suspects),
+            "suspects": len(self.differences.suspects),
         }
 
-    def extended_series(self, archived: Panels, make: Callable[[list[str]], Panels]) -> Panels:
+    def extended_over_time(self, archived: Panels, make: Callable[[list[str]], Panels]) -> Panels:
         """Extend each input that is one series over time to the new dates, by its variable.
 
         Archived dates keep their values. The new ones come from the night's data. For the inputs
@@ -93,7 +93,7 @@ class Plan:
         """
         time = self.template["time"].to_numpy()
         is_new = ~np.isin(days_of(self.template), days_of(self.old))
-        variables, given = series_variables(self.old), self.new.over_time
+        variables, given = inputs_over_time(self.old), self.new.over_time
         lacking = [name for name in variables if name not in given]
         made = make(lacking) if lacking and is_new.any() else {}
         extended = {}
@@ -108,19 +108,19 @@ class Plan:
         return extended
 
 
-def reconcile(target: Target, new: NewData, policy: Policy) -> Plan:
+def reconcile(target: Target, new: AdmittedData, policy: Policy) -> Plan:
     """Compare the new data with the archived series, block by block where each was read."""
     settings, given = target.settings, new.panel
     old = relabelled(target.labels, new.repairs.new_names)
     assets = np.concatenate([old["asset"], given["asset"][_is_new(given, old)]])
     sizes, loaded = zip(*target.blocks(len(assets)), strict=True)
-    places = given.get_index("asset").get_indexer(pd.Index(assets))
+    indexes = given.get_index("asset").get_indexer(pd.Index(assets))
     slices = chunk_slices(sizes)
-    of_blocks = _reconcile_blocks(
-        settings, policy, days_of(old), list(loaded), [places[block] for block in slices], new
+    of_blocks = _compare_blocks(
+        settings, policy, days_of(old), list(loaded), [indexes[block] for block in slices], new
     )
-    findings = Findings.joined(of_blocks, [block.start for block in slices])
-    changes = {name: findings.changes(name, policy.restate) for name in input_variables(old)}
+    differences = Differences.joined(of_blocks, [block.start for block in slices])
+    changes = {name: differences.changes(name, policy.restate) for name in input_variables(old)}
     time = _extended_time(old["time"].to_numpy(), given["time"].to_numpy(), changes["returns"])
     template = _extended_template(old, given, assets, time)
     was_current = target.as_of.to_numpy() == old["time"].to_numpy()[-1]
@@ -129,7 +129,7 @@ def reconcile(target: Target, new: NewData, policy: Policy) -> Plan:
         old=target.labels,
         template=with_newer_calendar(template, old, new.announcements, settings),
         sizes=sizes,
-        findings=findings,
+        differences=differences,
         changes=changes,
         was_current=np.pad(was_current, (0, len(assets) - len(was_current))),
     )
@@ -139,7 +139,7 @@ def days_of(labels: xr.Dataset) -> Ints:
     return day_numbers(labels.variables["time"].to_numpy())
 
 
-def series_variables(labels: xr.Dataset) -> dict[str, str]:
+def inputs_over_time(labels: xr.Dataset) -> dict[str, str]:
     """The variable of each recorded input that is one series over time, by the input's name."""
     recorded = recorded_inputs(labels).items()
     return {name: variable for name, variable in recorded if "asset" not in labels[variable].dims}
@@ -150,27 +150,27 @@ def _on_dates(given: PanelLike, dates: NDArray[Any], what: str) -> Floats:
     if series.dims != ("time",):
         raise InputError(f"{what} must be one series over time; got dimensions {series.dims}")
     known = pd.Index(day_numbers(series["time"].to_numpy()))
-    places = known.get_indexer(pd.Index(day_numbers(dates)))
-    if (places < 0).any():
-        lacking = [show_date(date) for date in dates[places < 0]]
+    indexes = known.get_indexer(pd.Index(day_numbers(dates)))
+    if (indexes < 0).any():
+        lacking = [show_date(date) for date in dates[indexes < 0]]
         raise InputError(f"{what} lacks the new dates {some_of(lacking)}")
-    return series.to_numpy()[places]
+    return series.to_numpy()[indexes]
 
 
 def _is_new(given: xr.DataArray, old: xr.Dataset) -> NDArray[np.bool_]:
     return ~given.get_index("asset").isin(old["asset"].to_numpy())
 
 
-def _reconcile_blocks(
+def _compare_blocks(
     settings: Settings,
     policy: Policy,
     old_days: Ints,
     loaded: list[Delayed | None],
     blocks: list[Ints],
-    new: NewData,
-) -> list[Findings]:
+    new: AdmittedData,
+) -> list[Differences]:
     """`blocks` says where in `new` each block's assets are, with −1 for those that it lacks."""
-    present = {n: places[places >= 0] for n, places in enumerate(blocks) if (places >= 0).any()}
+    present = {n: indexes[indexes >= 0] for n, indexes in enumerate(blocks) if (indexes >= 0).any()}
     given = new.panel
     panels = {"returns": given, **new.by_asset}
     if new.are_prices:
@@ -183,40 +183,42 @@ def _reconcile_blocks(
     days, absolute = day_numbers(given["time"].to_numpy()), is_absolute(given).to_numpy()
     tasks = [
         delayed(
-            partial(_reconcile, settings, policy, old_days, blocks[number], days, absolute[rows]),
+            partial(
+                _compare_one_block, settings, policy, old_days, blocks[number], days, absolute[rows]
+            ),
             pure=False,
         )(loaded[number], part)
         for part, (number, rows) in zip(parts, present.items(), strict=True)
     ]
     found = dict(zip(present, compute(*tasks), strict=True))
-    return [found.get(number, Findings()) for number in range(len(blocks))]
+    return [found.get(number, Differences()) for number in range(len(blocks))]
 
 
 def _values(chunk: Chunk) -> dict[str, Floats]:
     return {str(name): array.to_numpy() for name, array in chunk.data.items()}
 
 
-def _reconcile(
+def _compare_one_block(
     settings: Settings,
     policy: Policy,
     old_days: Ints,
-    places: Ints,
+    indexes: Ints,
     days: Ints,
     absolute: Bools,
     loaded: LoadedBlock | None,
     panels: dict[str, Floats],
-) -> Findings:
+) -> Differences:
     inputs = dict(panels)
     returns, prices = inputs.pop("returns"), inputs.pop("prices", None)
     archived = dict(loaded.panels) if loaded else {}
     for name in ("returns", *inputs):
         values = archived.get(name, np.empty((0, len(old_days))))
-        if listings := len(places) - len(values):
+        if listings := len(indexes) - len(values):
             archived[name] = np.vstack([values, np.full((listings, len(old_days)), np.nan)])
-    state = BlockState.from_bytes(loaded.state if loaded else None)
+    state = BlockCheckpoints.from_bytes(loaded.state if loaded else None)
     own = dict(enumerate(map(Checkpoints, state.rows)))
-    given = NewRows(np.flatnonzero(places >= 0), days, absolute, returns, prices, inputs, own)
-    return reconcile_block(settings, old_days, archived, given, policy)
+    given = GivenRows(np.flatnonzero(indexes >= 0), days, absolute, returns, prices, inputs, own)
+    return compare_block(settings, old_days, archived, given, policy)
 
 
 def _extended_time(old: NDArray[Any], given: NDArray[Any], changes: NDArray[Any]) -> NDArray[Any]:
@@ -283,7 +285,7 @@ def _extended_label(old: NDArray[Any], listed: xr.DataArray, name: str) -> NDArr
 
 
 @dataclass(frozen=True)
-class _Night:
+class _CalendarDays:
     archived_to: int
     tonight: int
     """The last new date, or without one the day after the archive's last."""
@@ -312,7 +314,7 @@ def with_newer_calendar(
     newer = checked_calendar(announcements, updated, names, settings.models)
     archived_to, last = (int(day_numbers(d["time"].to_numpy()[-1:])[0]) for d in (old, updated))
     first = min((row.date for rows in newer.values() for row in rows), default=math.inf)
-    night = _Night(archived_to, max(last, archived_to + 1), first)
+    night = _CalendarDays(archived_to, max(last, archived_to + 1), first)
     texts = [
         as_text(_merged(rows_of(text), newer[name], night)) if name in newer else text
         for name, text in zip(names, _texts(old), strict=False)
@@ -322,7 +324,7 @@ def with_newer_calendar(
     return updated.assign_attrs({ANNOUNCEMENTS_ATTR: how_known(updated)})
 
 
-def changed_rows(old: xr.Dataset, updated: xr.Dataset) -> int:
+def changed_announcements(old: xr.Dataset, updated: xr.Dataset) -> int:
     """How many rows of the calendar an update adds or withdraws."""
     if CALENDAR not in updated.coords:
         return 0
@@ -337,7 +339,7 @@ def _texts(labels: xr.Dataset) -> list[str]:
 
 
 def _merged(
-    archived: list[CalendarRow], newer: list[CalendarRow], night: _Night
+    archived: list[CalendarRow], newer: list[CalendarRow], night: _CalendarDays
 ) -> Iterable[CalendarRow]:
     """A row's own stamps are kept, as far as they lie after the archive."""
     soonest = night.archived_to + 1

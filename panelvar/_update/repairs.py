@@ -73,7 +73,7 @@ class KeptRepairs:
 
 
 @dataclass(frozen=True)
-class Repairs:
+class NightRepairs:
     new: list[Repair]
     """Those that the archive does not keep yet."""
     due: list[Repair]
@@ -116,7 +116,7 @@ def known_names(labels: xr.Dataset, kept: KeptRepairs) -> list[str]:
 
 def gather_repairs(
     kept: KeptRepairs, given: Sequence[Repair], panel: xr.DataArray, old: xr.Dataset
-) -> Repairs:
+) -> NightRepairs:
     """Join the archive's repairs to those `given` with the new `panel`. `old` has its labels."""
     assets = old["asset"].to_numpy().astype(str).tolist()
     new, due = kept.new_among(given), list(merged_repairs(kept.in_force, given))
@@ -126,7 +126,7 @@ def gather_repairs(
     pending = [r for r in renames if r.first > archived_to or (r.asset, r.first) in fresh]
     new_names, refused = _new_names(assets, pending)
     new, due, renames = ([r for r in some if r not in refused] for some in (new, due, renames))
-    return Repairs(new, due, renames, new_names)
+    return NightRepairs(new, due, renames, new_names)
 
 
 def _new_names(assets: list[str], renames: Sequence[Repair]) -> tuple[dict[str, str], set[Repair]]:

@@ -13,7 +13,7 @@ from panelvar._checks.adjusting import read_repairs
 from panelvar._files.tables.events import TableLike, with_other_names
 from panelvar._panel.bridge import asset_names
 from panelvar._panel.provenance import Provenance, merged_repairs, provenance_of
-from panelvar._portfolio.sources import RETURNS, table_name
+from panelvar._portfolio.provenance import RETURNS, table_name
 from panelvar._update.repairs import REPAIRS, KeptRepairs
 
 LOGGER = logging.getLogger("panelvar.save")

@@ -97,7 +97,7 @@ def test_a_state_spares_work_and_changes_no_bit(tmp_path, monkeypatch, filtered,
     elif fate == "damaged":
         file.write_bytes(file.read_bytes()[:-8] + bytes(8))
     elif fate == "of other code":
-        monkeypatch.setattr(stored_checkpoints, "_maker", lambda: b"0" * 64)
+        monkeypatch.setattr(stored_checkpoints, "_code_digest", lambda: b"0" * 64)
     pv.verify(path)
     for stop, resumes in ((401, fate == "kept"), (403, True)):
         filtered.clear()

@@ -15,7 +15,7 @@ from panelvar._files.tables.events import read_events
 from panelvar._forecast.inputs import gather_inputs, variable_of
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import as_panel
-from panelvar._panel.provenance import BookInputs, Provenance, merged_repairs, provenance_of
+from panelvar._panel.provenance import BookProvenance, Provenance, merged_repairs, provenance_of
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.holdings import (
     Holdings,
@@ -83,7 +83,7 @@ def book_provenance(
         elif benchmark is not None:
             tables[BENCHMARK] = holdings_table(as_holdings(benchmark))
     repairs = merged_repairs(provenance.repairs, events)
-    return replace(provenance, repairs=repairs, book=BookInputs.of(risk, tables))
+    return replace(provenance, repairs=repairs, book=BookProvenance.of(risk, tables))
 
 
 def _returns_table(panel: xr.DataArray, settings: Settings, data: MarketData) -> xr.Dataset:
