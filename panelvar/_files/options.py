@@ -14,7 +14,7 @@ import textwrap
 import zoneinfo
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import (
     Annotated,
     Any,
@@ -462,7 +462,7 @@ class Request:
     def what(self) -> str:
         return "returns" if self.returns else "prices"
 
-    @property
+    @cached_property
     def absolute(self) -> bool | frozenset[str]:
         """True if every series moves by differences, or else the names of those that do."""
         return cast(bool | frozenset[str], self.options.get("absolute", False))

@@ -1,5 +1,6 @@
 """The one step from labelled values to a dense array, in which a repeat may not contradict."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,21 +10,38 @@ from numpy.typing import NDArray
 
 from panelvar._types import Floats, Ints
 
-# Temporaries as long as a whole table cost more than the work itself.
-_BATCH_CELLS = 32_768
+_ALL = slice(None)
+
+BATCH_CELLS = 32_768
+"""Temporaries as long as a whole table cost more than the work itself."""
+
+
+class Labels(NamedTuple):
+    """Where some values belong along one axis: at the indexes `lookup[codes - origin]`.
+
+    Attributes:
+        codes: Integers that broadcast against the values.
+        lookup: The index for each code, or -1 to leave its values out. Its two ends also stand for
+            the codes beyond them.
+        origin: The code of the first entry of `lookup`.
+    """
+
+    codes: NDArray[Any]
+    lookup: Ints
+    origin: int = 0
+
+    def indexes(self, first: slice = _ALL, second: slice = _ALL) -> Ints:
+        """Return the indexes for a window of the values, still in a shape that broadcasts."""
+        height, width = self.codes.shape
+        codes = self.codes[first if height > 1 else _ALL, second if width > 1 else _ALL]
+        return np.asarray(self.lookup.take(codes - self.origin, mode="clip"))
 
 
 class Part(NamedTuple):
-    """Some values, and where each belongs.
-
-    Attributes:
-        values: Over (column, row) of a table, with NaN for no value.
-        indexes: For each axis of the result, integers that broadcast against the values. A value
-            with a negative index is left out.
-    """
+    """Some values over (column, row) of a table, with NaN for none, and their labels by axis."""
 
     values: Floats
-    indexes: tuple[NDArray[Any], ...]
+    labels: tuple[Labels, ...]
 
 
 class Entry(NamedTuple):
@@ -54,37 +72,26 @@ def contradiction(shape: Sequence[int], parts: Sequence[Part], cell: int) -> tup
 
 
 def _entries_at(parts: Sequence[Part], position: Sequence[Any]) -> Iterator[Entry]:
-    for number, (values, indexes) in enumerate(parts):
-        is_there = ~np.isnan(values)
-        for index, wanted in zip(indexes, position, strict=True):
-            is_there &= index == wanted
+    for number, part in enumerate(parts):
+        is_there = ~np.isnan(part.values)
+        for labels, wanted in zip(part.labels, position, strict=True):
+            is_there &= labels.indexes() == wanted
         for column, row in np.argwhere(is_there).tolist():
-            yield Entry(number, row, float(values[column, row]))
+            yield Entry(number, row, float(part.values[column, row]))
 
 
 def _batches(shape: Sequence[int], parts: Sequence[Part]) -> Iterator[tuple[Ints, Floats]]:
     """Give flat indexes into the result, and their values, without those that are left out."""
     for part in parts:
         height, width = part.values.shape
-        step = max(1, _BATCH_CELLS // max(width, 1))
-        is_clipped = any(index.min(initial=0) < 0 for index in part.indexes)
-        for top in range(0, height, step):
-            for left in range(0, width, _BATCH_CELLS):
-                window = slice(top, top + step), slice(left, left + _BATCH_CELLS)
-                values = part.values[window]
-                cells, kept = np.zeros((1, 1), np.int64), values == values
-                for size, index in zip(shape, part.indexes, strict=True):
-                    inside = _within(index, window)
-                    cells = cells * size + inside
-                    if is_clipped:
-                        kept &= inside >= 0
-                cells = np.broadcast_to(cells, values.shape)
-                yield (cells.ravel(), values.ravel()) if kept.all() else (cells[kept], values[kept])
-
-
-def _within(index: NDArray[Any], window: tuple[slice, slice]) -> NDArray[Any]:
-    """Cut an index to a window of the values, but for the axes along which it is broadcast."""
-    rows, columns = window
-    return index[
-        rows if len(index) > 1 else slice(None), columns if index.shape[1] > 1 else slice(None)
-    ]
+        step = max(1, BATCH_CELLS // max(width, 1))
+        for top, left in itertools.product(range(0, height, step), range(0, width, BATCH_CELLS)):
+            window = slice(top, top + step), slice(left, left + BATCH_CELLS)
+            values = part.values[window]
+            cells, kept = np.zeros((1, 1), np.int64), ~np.isnan(values)
+            for size, labels in zip(shape, part.labels, strict=True):
+                indexes = labels.indexes(*window)
+                cells = cells * size + indexes
+                kept &= indexes >= 0
+            cells = np.broadcast_to(cells, values.shape)
+            yield (cells.ravel(), values.ravel()) if kept.all() else (cells[kept], values[kept])

@@ -1,4 +1,4 @@
-"""The kinds of change: how a series' move is taken from its levels, applied, checked and shown.
+"""The kinds of change: how a series' move is taken from its levels, checked and shown.
 
 A panel says which kind each asset has in the coordinate `change_kind`. Without it, all are log.
 """
@@ -39,10 +39,6 @@ class ChangeKind(ABC):
         """The changes between pairs of levels. Each depends on its own pair alone."""
 
     @abstractmethod
-    def level_move(self, level: Floats, change: Floats) -> Floats:
-        """How far a change moves a level, in the level's unit."""
-
-    @abstractmethod
     def shown(self, losses: Losses, short: bool) -> Losses:
         """Stored losses as people are shown them."""
 
@@ -59,9 +55,6 @@ class LogChange(ChangeKind):
 
     def take(self, before: Floats, after: Floats) -> Floats:
         return np.log(after / before)
-
-    def level_move(self, level: Floats, change: Floats) -> Floats:
-        return level * np.expm1(change)
 
     def shown(self, losses: Losses, short: bool) -> Losses:
         shares: Losses = np.expm1(losses) if short else -np.expm1(-losses)
@@ -82,9 +75,6 @@ class AbsoluteChange(ChangeKind):
         before, after = _as_quoted(before), _as_quoted(after)
         size = np.maximum(np.abs(before), np.abs(after))
         return _rounded(after - before, size, _DIFFERENCE_DIGITS) + 0.0  # and no −0
-
-    def level_move(self, level: Floats, change: Floats) -> Floats:
-        return np.ones_like(level) * change
 
     def shown(self, losses: Losses, short: bool) -> Losses:
         return losses

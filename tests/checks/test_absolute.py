@@ -5,7 +5,6 @@ import xarray as xr
 
 import panelvar as pv
 from panelvar._cli.main import main
-from panelvar._series.yields import looks_like_a_yield
 from tests.support import shared_file
 
 DATES = pd.bdate_range("2020-01-01", periods=400, name="date")
@@ -95,6 +94,11 @@ def test_the_command_names_the_flag_until_it_is_given(tmp_path, capsys):
     for choice in ("all", "10 Yr,S"):
         assert main(["check", str(path), "--absolute", choice]) == 0
         assert "nothing that looks wrong" in capsys.readouterr().out
+
+
+def looks_like_a_yield(name, levels):
+    prices = pd.DataFrame({name: levels}, pd.bdate_range("1980", periods=len(levels)))
+    return "like_a_yield" in pv.check_prices(prices)["kind"].tolist()
 
 
 @pytest.mark.parametrize("name", ["DGS10", "T10Y2Y", "^TNX", "US10Y", "bund_yield", "3M Euribor"])

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._checks.checking import check_returns
+from panelvar._cli.main import main
 from tests.support import panel, shared_file
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -18,10 +18,11 @@ def walks(assets=1, days=300, seed=0):
     return panel(100 * np.exp(steps.cumsum(axis=1)))
 
 
-def listed(prices, check=pv.check_prices):
+def listed(prices, findings=None):
     """Each finding as (kind, asset, first position, last position)."""
     place = prices.indexes["time"].get_loc
-    return [(f.kind, f.asset, place(f.date), place(f.end)) for f in check(prices).itertuples()]
+    findings = pv.check_prices(prices) if findings is None else findings
+    return [(f.kind, f.asset, place(f.date), place(f.end)) for f in findings.itertuples()]
 
 
 def test_clean_prices_give_an_empty_table():
@@ -48,12 +49,15 @@ def test_a_crash_of_no_usual_ratio_is_no_split():
 @pytest.mark.parametrize(
     ("factor", "days"), [(100, 1), (0.01, 1), (0.5, 1), (1.2, 1), (2, 2), (10, 3)]
 )
-def test_spike(factor, days):
+def test_spike(factor, days, tmp_path):
     prices = walks()
     prices[0, 150 : 150 + days] *= factor
     assert listed(prices) == [("spike", "A0", 150, 149 + days)]
     returns = pv.log_returns(prices)
-    assert listed(returns, check_returns) == [("spike", "A0", 149, 149 + days)]
+    returns.T.to_pandas().to_csv(path := str(tmp_path / "returns.csv"))
+    main(["check", path, "--returns", "log", "-o", output := str(tmp_path / "findings.csv")])
+    findings = pd.read_csv(output, parse_dates=["date", "end"])
+    assert listed(returns, findings) == [("spike", "A0", 149, 149 + days)]
 
 
 def test_a_spike_among_three_prices():

@@ -1,5 +1,5 @@
-import argparse
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,7 @@ import xarray as xr
 
 import panelvar as pv
 from panelvar import read_bars
-from panelvar._cli.reading import add_reading_arguments, load_bars
-from panelvar._files.containers.sources import Source
+from panelvar._cli.main import main
 from tests.support import shared_file
 
 DATES = pd.bdate_range("2024-01-29", periods=4, name="Date")
@@ -126,9 +125,9 @@ def test_tickers_are_no_fields(file):
     assert list(read_bars(path)) == list(read_bars(path, value_column="AAPL")) == ["price"]
 
 
-def test_the_file_is_read_no_more_often_than_for_prices(file, monkeypatch):
-    path, calls, chunks = file(long_table().to_csv()), [], Source.chunks
-    monkeypatch.setattr(Source, "chunks", lambda *given: calls.append(1) or chunks(*given))
+def test_the_file_is_opened_no_more_often_than_for_prices(file, monkeypatch):
+    path, calls, opening = file(long_table().to_csv()), [], Path.open
+    monkeypatch.setattr(Path, "open", lambda *given: calls.append(1) or opening(*given))
     pv.read_prices(path)
     for_prices = len(calls)
     read_bars(path)
@@ -170,11 +169,15 @@ def test_events_and_masks_apply_to_every_field(file, lazy):
     np.testing.assert_allclose((got / bars)["volume"], [[1.25, 1, 1, 1], [1, np.nan, 1, 1]])
 
 
-def test_the_commands_flags_repair_every_field(file):
-    add_reading_arguments(parser := argparse.ArgumentParser())
-    events = file("asset,date,split\nAAA,2024-01-30,5:4\n", "events.csv")
+def test_the_commands_flags_repair_every_field(file, capsys):
+    """A field that missed the split or the mask would make an impossible bar."""
+    table = long_table().astype(float)
+    table.loc[(DATES[0], "AAA"), ["Open", "High", "Low", "Close"]] *= 2
+    table.loc[(DATES[1], "BBB"), "High"] = 1
+    words = ["check", str(file(table.to_csv()))]
+    assert main(words) == 0
+    assert "impossible_bar" in capsys.readouterr().out
+    events = file("asset,date,split\nAAA,2024-01-30,2\n", "events.csv")
     mask = file("asset,date\nBBB,2024-01-30\n", "mask.csv")
-    path = file(long_table().to_csv())
-    got = load_bars([path], parser.parse_args(["--events", str(events), "--mask", str(mask)]))
-    xr.testing.assert_identical(got, pv.adjust_prices(read_bars(path), events, mask=mask))
-    assert got["volume"][0, 0] == 1250
+    assert main([*words, "--events", str(events), "--mask", str(mask)]) == 0
+    assert "found nothing that looks wrong" in capsys.readouterr().out

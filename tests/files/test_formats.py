@@ -13,7 +13,6 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from panelvar._files import limits
 from tests.files.support import as_dict, dated
 
 DAYS = pd.bdate_range("2024-01-30", periods=3, name="Date")
@@ -233,33 +232,32 @@ def test_too_many_cells(file):
 
 def test_too_long_a_line(file):
     with pytest.raises(pv.InputError, match=r"line longer.*long layout"):
-        pv.read_prices(file(b"a," * (limits.MAX_LINE_BYTES // 2 + 10)))
+        pv.read_prices(file(b"a," * (4 * 2**20 + 10)))
 
 
-def test_too_many_bytes(file, tmp_path, monkeypatch):
-    content = b"Date,A\n" + b"2024-01-30,1.5\n" * 200_000
-    monkeypatch.setattr(limits, "EXPANSION_FROM", 2**20)
+def test_too_many_bytes(file, tmp_path):
+    content = b"Date,A\n" + b"2024-01-30,1.5\n" * 2_500_000
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a.csv", content)
-    for path in (file(gzip.compress(content)), tmp_path / "a.zip"):
-        with pytest.raises(pv.InputError, match="decompress it first"):
-            pv.read_prices(path)
-    monkeypatch.setattr(limits, "MAX_BYTES", 2**20)
+    with pytest.raises(pv.InputError, match="decompress it first"):
+        pv.read_prices(tmp_path / "a.zip")
+    with zipfile.ZipFile(tmp_path / "b.zip", "w") as archive:
+        archive.writestr("b.csv", "")
+        archive.getinfo("b.csv").file_size = 9 * 2**30  # as its directory will say
     with pytest.raises(pv.InputError, match="Split it by asset"):
-        pv.read_prices(file(content))
+        pv.read_prices(tmp_path / "b.zip")
 
 
-def test_a_long_bomb_is_refused_as_early_as_a_short_one(file, monkeypatch):
-    monkeypatch.setattr(limits, "EXPANSION_FROM", 2**20)
-    monkeypatch.setattr(limits, "MAX_CELLS", 8_000_000)
+def test_a_file_that_expands_too_far_is_refused_before_its_end(file):
+    """Unpacked whole, it would be past the limit of bytes."""
     rows = gzip.compress(b"2024-01-30,1.5\n" * 200_000)
     with pytest.raises(pv.InputError, match="decompress it first"):
-        pv.read_prices(file(gzip.compress(b"Date,A\n") + rows * 1000))
+        pv.read_prices(file(gzip.compress(b"Date,A\n") + rows * 3000))
 
 
 def test_too_many_stray_lines(file):
     with pytest.raises(pv.InputError, match="no rows of its table"):
-        pv.read_prices(file("Date,A\n2024-01-30,1.5\n" + "x\n" * (limits.MAX_STRAY_LINES + 1)))
+        pv.read_prices(file("Date,A\n2024-01-30,1.5\n" + "x\n" * 50_001))
 
 
 def test_a_stray_cell_in_the_far_corner(tmp_path):

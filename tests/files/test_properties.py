@@ -116,6 +116,35 @@ def test_line_numbers_carry_across_blocks(file):
         pv.read_prices(file("\r\n".join(["Date,Close,Note", "", *rows, "2024-01-30,x,"])))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_rows_in_any_order_and_file_give_what_pandas_pivots(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    index = pd.MultiIndex.from_product([pd.bdate_range("2000", periods=2000), list("ABCDEFGHIJ")])
+    whole = pd.DataFrame(rng.uniform(1, 9, (len(index), 2)), index, ["close", "volume"])
+    whole = whole.rename_axis(["date", "ticker"]).sample(frac=0.9, random_state=seed)
+    rows = whole.sample(120_000, replace=True, random_state=seed).reset_index()
+    paths = [tmp_path / f"{number}.parquet" for number in range(rng.integers(1, 4))]
+    for number, path in enumerate(paths):
+        rows[number :: len(paths)].to_parquet(path, index=False)
+    bars = pv.read_bars(paths).sortby("asset")
+    expected = rows.drop_duplicates().pivot(index="ticker", columns="date")
+    np.testing.assert_array_equal(bars.price, expected["close"].sort_index(axis=1))
+    np.testing.assert_array_equal(bars.volume, expected["volume"].sort_index(axis=1))
+    other = rows.sample(1, random_state=seed).assign(close=10.0)
+    pd.concat([pd.read_parquet(paths[-1]), other]).to_parquet(paths[-1], index=False)
+    with pytest.raises(pv.InputError, match=f"{other.ticker.item()}.* and 10.0"):
+        pv.read_prices(paths)
+
+
+@pytest.mark.parametrize("hours", [0, 16])
+@pytest.mark.parametrize("start", ["1969-12-30", "2024-01-29"])
+def test_typed_time_stamps_give_their_dates(start, hours, tmp_path):
+    days = pd.bdate_range(start, periods=4)
+    stamps = (days + pd.Timedelta(hours=hours)).rename("date")
+    pd.DataFrame({"A": 1.5}, stamps).to_parquet(tmp_path / "a.parquet")
+    assert pv.read_prices(tmp_path / "a.parquet").indexes["time"].tolist() == days.tolist()
+
+
 def damaged(content, rng):
     place = rng.randrange(len(content))
     junk = rng.choice(

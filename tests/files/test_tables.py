@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
-from panelvar._io.writing import write_csv
+from panelvar._cli.main import main
 
 PRICES = "Date,NA,0005,AAA\n2024-01-30,1.5,2.5,3.5\n"
 
@@ -59,34 +59,32 @@ def test_a_sector_typed_in_two_ways_is_pointed_out(file):
         pv.read_prices(file(PRICES), metadata=facts)
 
 
-NAMES = ["=1+1", "+A", "-B", "@C", "'=D", "'E", "NA", "0005", 'a,"b"', "Nestlé"]
+NAMES = ["=1+1", "+A", "-B", "@C", "''=D", "'E", "NA", "0005", 'a,"b"', "Nestlé"]
 
 
-def test_written_names_stay_text_and_come_back(tmp_path):
+def without_data(file):
+    """Prices in which each of the names gets a finding."""
+    return file(pd.DataFrame({"X": [1.5], **dict.fromkeys(NAMES, np.nan)}, ["2024-01-30"]).to_csv())
+
+
+def test_written_names_stay_text_and_come_back(file, tmp_path):
     path = tmp_path / "out.csv"
-    write_csv(pd.DataFrame({"date": "2024-01-30", "asset": NAMES, "close": 0.1 + 0.2}), path)
-    cells = [cell for row in csv.reader(path.read_text("utf-8").splitlines()) for cell in row]
-    assert not any(cell.startswith(tuple("=+-@")) for cell in cells)
-    prices = pv.read_prices(path)
-    assert prices["asset"].values.tolist() == NAMES
-    assert (prices == 0.1 + 0.2).all()
-    write_csv(prices.to_pandas().T.reset_index(), path)
-    assert "'=1+1" in path.read_text("utf-8")
-    assert pv.read_prices(path).equals(prices)
+    assert main(["check", str(without_data(file)), "-o", str(path)]) == 0
+    rows = list(csv.DictReader(path.read_text("utf-8").splitlines()))
+    written = [row["asset"] for row in rows if row["kind"] == "no_data"]
+    assert "'=1+1" in written
+    assert not any(name.startswith(tuple("=+-@")) for name in written)
+    again = file(pd.DataFrame(1.5, ["2024-01-30"], written).to_csv())
+    assert sorted(pv.read_prices(again).asset.values) == sorted(set(NAMES) - {"''=D"} | {"'=D"})
 
 
-def test_negative_numbers_stay_numbers(capsys):
-    write_csv(pd.DataFrame({"a": pd.Categorical(["-x", None]), "b": [-1.5, None], "c": [-1, "-"]}))
-    assert capsys.readouterr().out == "a,b,c\n'-x,-1.5,-1\n,,'-\n"
+def test_a_failed_write_leaves_the_old_file(file, tmp_path, monkeypatch, capsys):
+    def full_disk(table, path, **options):
+        path.write_text("half")
+        raise OSError("disk full")
 
-
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    class Unwritable:
-        def __str__(self):
-            raise OSError("disk full")
-
-    path = tmp_path / "out.csv"
-    path.write_text("old")
-    with pytest.raises(OSError, match=r"out\.csv: disk full"):
-        write_csv(pd.DataFrame({"a": [Unwritable()]}), path)
-    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("out.csv", "old")]
+    prices, path = without_data(file), file("old", "out/out.csv")
+    monkeypatch.setattr(pd.DataFrame, "to_csv", full_disk)
+    assert main(["check", str(prices), "-o", str(path)]) == 1
+    assert "out.csv: disk full" in capsys.readouterr().err
+    assert [(p.name, p.read_text()) for p in path.parent.iterdir()] == [("out.csv", "old")]

@@ -105,7 +105,7 @@ def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -
         days[place] = _local_day(day, part, dialect.get("timezone"))
     if dialect.get("timezone") is None:
         _refuse_shifted_days(days, dated, name)
-    return Dates(days[codes], order, len({part.minutes for part in dated.values()}) > 1)
+    return Dates(days.take(codes), order, len({part.minutes for part in dated.values()}) > 1)
 
 
 def show_day(day: int) -> str:
@@ -140,13 +140,16 @@ def _around_1970(cells: list[str]) -> list[_Parts | None]:
 
 
 def _plain_days(column: Column) -> Any:
-    """The quick way, for a full column of dates like 2024-01-31."""
+    """The quick way, for a full column of dates like 2024-01-31, or of midnights."""
     if column.null_count or not len(column):
         return None
     if column.type == pa.string():
         if pc.min_max(pc.binary_length(column)).as_py() != {"min": 10, "max": 10}:
             return None
         if not _ISO.fullmatch(column[0].as_py()):
+            return None
+    elif pa.types.is_timestamp(column.type) and column.type.tz is None:
+        if not pc.all(pc.equal(column, pc.floor_temporal(column, unit="day"))).as_py():
             return None
     elif column.type != pa.date32():
         return None

@@ -20,7 +20,7 @@ _CODE_PAGES = (
     *("gb18030", "big5hkscs", "mac_roman"),
 )
 # No byte of a letter is a digit, a space or a sign such as a comma, in any of those.
-_WORD = re.compile(rb"[\x40-\xff]+")
+_SIGNS_AS_SPACES = bytes.maketrans(bytes(range(0x40)), b" " * 0x40)
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 
 
@@ -163,5 +163,5 @@ def detected_encoding(sample: bytes) -> str:
 
 def foreign_words(block: bytes) -> bytes:
     """Return each word that is not plain ASCII once. Among a table's digits they would be lost."""
-    words = dict.fromkeys(word for word in _WORD.findall(block) if not word.isascii())
-    return b" ".join(words) + b"\n"
+    words = dict.fromkeys(block.translate(_SIGNS_AS_SPACES).split())
+    return b" ".join(word for word in words if not word.isascii()) + b"\n"

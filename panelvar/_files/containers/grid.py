@@ -34,7 +34,7 @@ class Row(NamedTuple):
 
     def at(self, column: int) -> str:
         cell = self.cells[column].strip(_PADDING) if column < len(self.cells) else ""
-        return "" if _NO_NAME.fullmatch(cell) else cell
+        return "" if cell.startswith("U") and _NO_NAME.fullmatch(cell) else cell
 
 
 @dataclass

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files import limits
 from panelvar._files.cells.dates import show_day
-from panelvar._files.scatter import Part, contradiction, scatter
+from panelvar._files.scatter import BATCH_CELLS, Labels, Part, contradiction, scatter
 from panelvar._types import Floats
 
 VALUES = "the values"
@@ -101,17 +101,16 @@ class _Axes:
         self._origin = min(int(part.min()) for part in days) - 1
         is_used = np.zeros(max(int(part.max()) for part in days) + 2 - self._origin, bool)
         for part in days:
-            is_used[part - self._origin] = True
+            for start in range(0, part.size, BATCH_CELLS):
+                is_used[part.ravel()[start : start + BATCH_CELLS] - self._origin] = True
         self.days = np.flatnonzero(is_used) + self._origin
-        self._column_of = np.where(is_used, np.cumsum(is_used) - 1, -1).astype(np.int32)
+        self._column_of = np.where(is_used, np.cumsum(is_used) - 1, -1)
         self.shape = len(names), len(self.days)
 
     def part(self, observed: Observations) -> Part:
-        rows = observed.assets
-        if observed.names != self.names:
-            rows = np.array([self._row_of.get(name, -1) for name in observed.names], np.int32)[rows]
-        columns = self._column_of.take(observed.days - self._origin, mode="clip")
-        return Part(observed.values, (rows, columns))
+        row_of = np.array([self._row_of.get(name, -1) for name in observed.names])
+        dates = Labels(observed.days, self._column_of, self._origin)
+        return Part(observed.values, (Labels(observed.assets, row_of), dates))
 
     def in_order(self, observed: Observations) -> Floats | None:
         """Return a wide table's values as they are, or reversed, if they need nothing more."""

@@ -14,7 +14,7 @@ from panelvar._errors import InputError, some_of, warn
 from panelvar._files.finder import Table
 from panelvar._files.limits import check_cells
 from panelvar._files.options import Dialect, PathLike, option
-from panelvar._files.scatter import Part, contradiction, scatter
+from panelvar._files.scatter import Labels, Part, contradiction, scatter
 from panelvar._files.tables.table import read_table
 from panelvar._files.vocabulary import (
     ASSET_NAMES,
@@ -312,10 +312,10 @@ def _dense(
 ) -> Floats:
     """A value may be repeated, as a return is for each model, but never contradicted."""
     shape = [len(axis) for axis in axes.values()]
-    parts = []
-    for values, labels in columns:
-        indexes = (axis.get_indexer(pd.Index(labels[dim]))[None] for dim, axis in axes.items())
-        parts.append(Part(values[None], tuple(indexes)))
+    parts = [
+        Part(values[None], tuple(_along(axis, labels[dim]) for dim, axis in axes.items()))
+        for values, labels in columns
+    ]
     dense, clashes = scatter(shape, parts)
     if len(clashes):
         first, _ = contradiction(shape, parts, clashes[0])
@@ -326,3 +326,8 @@ def _dense(
             "'model' or 'level'"
         )
     return dense
+
+
+def _along(axis: pd.Index, labels: NDArray[Any]) -> Labels:
+    codes, distinct = pd.factorize(labels)
+    return Labels(codes[None], np.asarray(axis.get_indexer(pd.Index(distinct)), np.int64))
