@@ -12,7 +12,7 @@ from panelvar._files.containers.grid import Text, text_column
 from panelvar._files.holdings import words
 from panelvar._files.holdings.roles import Holdings, settle, skipping
 from panelvar._files.holdings.sections import each
-from panelvar._files.vocabulary import key
+from panelvar._files.vocabulary import fold, key
 from panelvar._types import Bools
 
 ONLY_PORTFOLIO = "portfolio"
@@ -92,7 +92,7 @@ def one_spelling(cells: Text) -> Text:
     """Main and MAIN are one name, spelled as it first appears."""
     codes, distinct = pd.factorize(cells)
     first: dict[str, str] = {}
-    names = [first.setdefault(" ".join(name.casefold().split()), name) for name in distinct]
+    names = [first.setdefault(" ".join(fold(name).split()), name) for name in distinct]
     return np.asarray(np.array(names, str)[codes])
 
 

@@ -55,7 +55,7 @@ def wide_head(grid: Grid, options: HoldingsOptions) -> Head | None:
 
 def _has_only_amounts(head: Head, options: HoldingsOptions) -> bool:
     """Whether each column beside the dates has numbers, under a name that is no field's."""
-    names, first = _header(head), head.sample[0]
+    names = _header(head)
     columns = [column for column in range(len(names)) if column not in head.date_columns]
     if head.date_columns[0] not in (0, len(names) - 1):
         return False
@@ -63,7 +63,7 @@ def _has_only_amounts(head: Head, options: HoldingsOptions) -> bool:
         return False
     if are_fields([names[column] for column in columns], _request(options)):
         return False
-    return all(is_number(cell) for column in columns if (cell := first.at(column)))
+    return not any(is_text(head, column) for column in columns)
 
 
 def has_tickers_across(table: Table) -> bool:
