@@ -41,12 +41,16 @@ TUNING = Tuning()
 
 
 def usual_block_size(assets: int, days: int) -> int:
+    """Return how many assets a block should have, in a panel of this shape."""
     worthwhile = TUNING.smallest_block_cells // max(days, 1)
     return max(assets_per_chunk(assets, days, _NOMINAL_WORKERS), worthwhile)
 
 
 def block_sizes(dataset: xr.Dataset) -> tuple[int, ...]:
-    """The Dask chunks, if there are any. No assets count as one block."""
+    """Return the number of assets in each block: the Dask chunks, or else the usual size.
+
+    A Dataset without assets is one block.
+    """
     if any(array.chunks and "asset" in array.dims for array in dataset.data_vars.values()):
         return chunk_sizes(dataset)
     assets = dataset.sizes.get("asset", 0)
@@ -86,5 +90,5 @@ def computes_in_this_process() -> bool:
 
 
 def run_all(jobs: Iterable[Callable[[], Result]]) -> list[Result]:
-    """Call each as a task of its own."""
+    """Call each job as a Dask task of its own, and return the results in order."""
     return list(compute(*(delayed(job, name="archive", pure=False)() for job in jobs)))

@@ -21,7 +21,7 @@ def file_digest(path: Path) -> str:
 
 
 def content_digest(dataset: xr.Dataset) -> str:
-    """Of the attributes, labels and values of a Dataset that is in memory."""
+    """Return the digest of the attributes, labels and values of a Dataset in memory."""
     digest = hashlib.sha256(_json(plain_attrs(as_given(dataset.attrs))))
     for name in sorted(map(str, dataset.variables)):
         variable = dataset.variables[name]
@@ -33,6 +33,7 @@ def content_digest(dataset: xr.Dataset) -> str:
 
 
 def values_digest(arrays: Mapping[str, NDArray[Any]]) -> str:
+    """Return the digest of some arrays as they are stored, in order of name."""
     digest = hashlib.sha256()
     for name in sorted(arrays):
         digest.update(np.ascontiguousarray(encode(name, arrays[name])[0]).data)
@@ -40,19 +41,20 @@ def values_digest(arrays: Mapping[str, NDArray[Any]]) -> str:
 
 
 def figures_digest(dataset: xr.Dataset) -> str:
-    """Of the variables without time: in a forecast, the figures for tomorrow."""
+    """Return the digest of the variables without time, which are the figures for tomorrow."""
     variables = {str(name): dataset.variables[name] for name in dataset.data_vars}
     return values_digest({k: v.to_numpy() for k, v in variables.items() if "time" not in v.dims})
 
 
 def input_variables(dataset: xr.Dataset) -> list[str]:
-    """The panels that a forecast follows from: its returns, and its inputs over the assets."""
+    """Name the panels that a forecast follows from: its returns, and its inputs by asset."""
     daily = [str(name) for name, array in dataset.data_vars.items() if "time" in array.dims]
     inputs = [name for name in daily if name.startswith(INPUT_PREFIX)]
     return [n for n in daily if n == "returns" or (n in inputs and "asset" in dataset[n].dims)]
 
 
 def input_digest(block: xr.Dataset) -> str:
+    """Return the `panels_digest` of a block's returns and inputs."""
     names = input_variables(block)
     if not names:
         return sum_of_digests([])
@@ -64,7 +66,10 @@ def input_digest(block: xr.Dataset) -> str:
 def panels_digest(
     assets: NDArray[Any], time: NDArray[Any], panels: Mapping[str, NDArray[Any]]
 ) -> str:
-    """Of the observed values. It is a sum over assets, so their order and chunks don't matter."""
+    """Return the digest of the observed values of some panels over (asset, time).
+
+    It is a sum over the assets, so it does not depend on their order or their blocks.
+    """
     if time.dtype.kind == "M":
         time = time.astype("datetime64[D]")
     days = time.astype("<i8") if time.dtype.kind in "Miu" else np.arange(len(time), dtype="<i8")
@@ -80,7 +85,10 @@ def panels_digest(
 
 
 def panels_crc(assets: NDArray[Any], days: NDArray[Any], panels: Mapping[str, NDArray[Any]]) -> str:
-    """Several times quicker than `panels_digest`. While it stays the same, so does that."""
+    """Return a CRC-32 of the same panels, which is several times quicker than their digest.
+
+    While the CRC stays the same, the digest need not be computed again.
+    """
     crc = zlib.crc32(_json([assets.astype(str).tolist(), sorted(panels)]))
     for values in (days, *(panels[name] for name in sorted(panels))):
         crc = zlib.crc32(np.ascontiguousarray(values).data, crc)
@@ -92,7 +100,7 @@ def sum_of_digests(digests: Iterable[str]) -> str:
 
 
 def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """Attributes as JSON's types, and as netCDF gives them back: a list of one is its item."""
+    """Return attributes in JSON's types. As in netCDF, a list of one item becomes that item."""
     return {key: np.squeeze(value).tolist() for key, value in attrs.items()}
 
 

@@ -21,7 +21,7 @@ _VAR, _ES = "value_at_risk", "expected_shortfall"
 
 
 def encode(name: str, values: NDArray[Any]) -> tuple[NDArray[Any], dict[str, Any]]:
-    """The values as stored, and the CF attributes that say how to read them."""
+    """Return the values as they are stored, and the CF attributes that say how to read them."""
     kind = values.dtype.kind
     if kind == "b":
         return values.view(np.int8), {"dtype": "bool"}
@@ -48,7 +48,7 @@ def decode(stored: NDArray[Any], dtype: str, units: str = "") -> NDArray[Any]:
 
 
 def users_attrs(stored: Mapping[str, Any], dtype: str) -> dict[str, Any]:
-    """A variable's attributes, without those that `encode` added."""
+    """Return a stored variable's attributes, without those that `encode` added."""
     own = _OWN_ATTRS | ({"units", "calendar"} if np.dtype(dtype).kind in "Mm" else set())
     return as_given({key: value for key, value in stored.items() if key not in own})
 
@@ -60,13 +60,14 @@ def with_defaults(attrs: Mapping[str, Any], defaults: Mapping[str, str]) -> dict
 
 
 def with_cf_units(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Replace units that CF does not know by 1, and keep them in an attribute of our own."""
     if str(attrs.get("units", "1")) in _CF_UNITS:
         return dict(attrs)
     return {**attrs, "units": "1", _UNITS: attrs["units"]}
 
 
 def as_given(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """The inverse of `with_defaults` and `with_cf_units`."""
+    """Return stored attributes as they were before `with_defaults` and `with_cf_units`."""
     ours = {_ADDED, _UNITS, *str(stored.get(_ADDED, "")).split()}
     attrs = {key: value for key, value in stored.items() if key not in ours}
     return attrs | ({"units": stored[_UNITS]} if _UNITS in stored else {})
@@ -80,6 +81,7 @@ def check_storable(name: Hashable, dtype: np.dtype[Any]) -> None:
 
 
 def check_attrs(owner: str, attrs: Mapping[Any, Any]) -> None:
+    """Refuse any attribute that is not text, a number, or a flat list of either."""
     for key, value in attrs.items():
         items = list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
         is_flat = all(map(np.isscalar, items))
@@ -91,7 +93,7 @@ def check_attrs(owner: str, attrs: Mapping[Any, Any]) -> None:
 
 
 def _encode_times(values: NDArray[Any]) -> tuple[NDArray[Any], dict[str, Any]]:
-    """Whole numbers of the longest unit that loses nothing."""
+    """Encode dates or durations as whole numbers of the longest unit that loses nothing."""
     kind, missing = values.dtype.kind, np.isnat(values)
     unit, counts = next(
         (unit, counts)
@@ -107,7 +109,10 @@ def _encode_times(values: NDArray[Any]) -> tuple[NDArray[Any], dict[str, Any]]:
 
 
 def _encode_text(name: str, values: NDArray[Any]) -> NDArray[Any]:
-    """Characters along one more dimension: unlike netCDF's strings, these have checksums."""
+    """Encode text as UTF-8 characters along one more dimension.
+
+    Unlike netCDF's own strings, characters can have checksums.
+    """
     if values.dtype.kind == "O":
         values = np.where(pd.isna(values), "", values)
         if odd := [value for value in values.flat if not isinstance(value, str)]:
@@ -128,7 +133,10 @@ def is_daily_forecast(variable: xr.Variable) -> bool:
 
 
 def in_single_precision(block: xr.Dataset) -> xr.Dataset:
-    """The values that a compact archive gives back, still as float64. Twice is the same as once."""
+    """Round a block's daily forecasts to single precision, and keep them as float64.
+
+    These are the values that a compact archive gives back. Rounding them again changes nothing.
+    """
     exact = {name: block.variables[name] for name in block.data_vars}
     single = {}
     for name, variable in exact.items():

@@ -69,7 +69,7 @@ def history(archive: str | os.PathLike[str]) -> pd.DataFrame:
 
 
 def date_text(date: Date) -> str:
-    """A date that a user asks for, as commits and editions have it."""
+    """Return a date that a user asks for as the text that commits and editions have."""
     if isinstance(date, int):
         return show_date(date)
     try:
@@ -81,7 +81,7 @@ def date_text(date: Date) -> str:
 
 
 def commit_table(commits: Sequence[Commit]) -> pd.DataFrame:
-    """The table of `history`."""
+    """Return the table of `history` for these commits."""
     withdrawn = {number for commit in commits for number in commit.undid}
     rows = [
         (
@@ -156,6 +156,7 @@ def withdrawn_table(commit: int) -> str:
 
 
 def _editions_in_tables(archive: Archive) -> list[Edition]:
+    """List a book's editions. Its run and each of its updates published one."""
     run, *later = archive.manifest.commits
     withdrawn, current = archive.manifest.withdrawn, [run, *archive.manifest.standing_updates][-1]
     found = []

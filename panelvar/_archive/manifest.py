@@ -35,7 +35,10 @@ class StoredFile:
 
 @dataclass(frozen=True)
 class BlockRecord:
-    """Some consecutive assets: in a folder their parts, in a single file their values' digest."""
+    """The manifest's entry for a block, which is some consecutive assets.
+
+    In a folder it lists the block's parts. In a single file it has a digest of the block's values.
+    """
 
     assets: int
     input_digest: str
@@ -61,7 +64,7 @@ class BlockRecord:
 
 @dataclass(frozen=True)
 class EditionRecord:
-    """Figures for tomorrow that an update has since replaced."""
+    """The manifest's entry for figures for tomorrow that an update has since replaced."""
 
     date: str
     edition: int
@@ -73,6 +76,8 @@ class EditionRecord:
 
 @dataclass(frozen=True)
 class VariableLayout:
+    """The dimensions and the NumPy dtype of a variable, and whether it is a coordinate."""
+
     dims: tuple[str, ...]
     dtype: str
     coordinate: bool
@@ -80,7 +85,7 @@ class VariableLayout:
 
 @dataclass(frozen=True)
 class TableRecord:
-    """A small Dataset that is kept beside the archive's own."""
+    """The manifest's entry for a table: a small Dataset that is kept beside the archive's own."""
 
     variables: dict[str, VariableLayout]
     content_digest: str
@@ -168,6 +173,8 @@ class Commit:
 
 @dataclass(frozen=True)
 class Manifest:
+    """All that an archive consists of. Each commit replaces it, and it names every other file."""
+
     sizes: dict[str, int]
     variables: dict[str, VariableLayout]
     settings: dict[str, Any]
@@ -181,13 +188,14 @@ class Manifest:
 
     @property
     def files(self) -> list[StoredFile]:
+        """The files that a folder needs to be whole. The blocks' states are not among them."""
         parts = [part for block in self.blocks for part in block.parts]
         kept: list[EditionRecord | TableRecord] = [*self.published, *self.tables.values()]
         return parts + [file for file in (self.index, *(entry.file for entry in kept)) if file]
 
     @property
     def names(self) -> set[str]:
-        """Of the files, and of the blocks' states."""
+        """The names of the `files`, and of the blocks' states."""
         states = [block.state for block in self.blocks if block.state]
         return {file.file for file in (*self.files, *states)}
 
@@ -238,6 +246,7 @@ def settings_of(dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def parse_manifest(text: str | bytes, path: object) -> Manifest:
+    """Parse the manifest of the archive at `path`, refusing a foreign, newer or altered one."""
     try:
         body = json.loads(text)
     except ValueError:

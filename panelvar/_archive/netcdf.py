@@ -91,7 +91,7 @@ class NetcdfWriter:
 
 
 def as_storable(risk: xr.Dataset) -> xr.Dataset:
-    """The Dataset with its labels in memory as NumPy arrays, or an error before any work."""
+    """Return the Dataset with its labels in NumPy arrays, or refuse what netCDF cannot hold."""
     if not isinstance(risk, xr.Dataset):
         raise InputError(f"save takes a Dataset and then a path; got {type(risk).__name__} first")
     if risk.sizes.get("asset") == 0 or not risk.data_vars:
@@ -121,7 +121,10 @@ def as_storable(risk: xr.Dataset) -> xr.Dataset:
 def new_file(
     path: Path, dataset: xr.Dataset, block_size: int = 0, *, compact: bool = False
 ) -> Iterator[NetcdfWriter]:
-    """A file with the labels of `dataset`, and room for its variables. A failure removes it."""
+    """Create a file with the labels of `dataset` and room for its variables.
+
+    A failure removes the file.
+    """
     file = None
     try:
         with _naming_the_cause(path):
@@ -174,7 +177,10 @@ def reading_netcdf(path: object) -> Iterator[None]:
 
 @contextmanager
 def _naming_the_cause(path: Path) -> Iterator[None]:
-    """HDF5 hides why a write failed. One more write makes the system say it."""
+    """Raise the system's reason for a failed write, such as a full disk.
+
+    HDF5 hides that reason, so one more write is tried, which makes the system give it.
+    """
     try:
         yield
     except (RuntimeError, OSError) as error:
@@ -190,7 +196,7 @@ def _data_variables(dataset: xr.Dataset) -> list[tuple[Hashable, xr.Variable]]:
 
 
 def _labels(dataset: xr.Dataset, array: xr.Variable) -> list[str]:
-    """The coordinates that CF wants named: those of the array that are no dimension."""
+    """Name the coordinates of an array that are no dimension. CF wants them in an attribute."""
     others = (name for name in dataset.coords if name not in dataset.dims)
     return [str(name) for name in others if set(dataset.variables[name].dims) <= set(array.dims)]
 
@@ -227,6 +233,10 @@ def _declare(
     block_size: int = 0,
     compact: bool = False,
 ) -> _Declared:
+    """Create a variable with its tiles, compression and attributes, and encode its `values`.
+
+    `values` may be empty, if only their dtype is known yet. No tile spans blocks of `block_size`.
+    """
     array = dataset.variables[name]
     stored, attrs = encode(str(name), values)
     sizes = {str(dim): size for dim, size in array.sizes.items()}
@@ -271,7 +281,10 @@ def _declare(
 
 
 def _chunk_shape(sizes: Mapping[str, int]) -> list[int]:
-    """Tiles of some assets by some days, so that one asset and one day are both quick to read."""
+    """Return the shape of a variable's tiles: some assets by some days.
+
+    One asset and one day are then both quick to read.
+    """
     shape = dict.fromkeys(sizes, 1)
     room = _CHUNK_CELLS
     for dim in ("time", "asset") if "time" in sizes else reversed(list(sizes)):
@@ -285,7 +298,10 @@ def _chunk_shape(sizes: Mapping[str, int]) -> list[int]:
 def _slabs_with_values(
     array: xr.Variable, where: tuple[slice, ...]
 ) -> Iterator[tuple[Any, NDArray[Any]]]:
-    """Leave out a model's days before its first figure: unwritten, they take no space."""
+    """Yield the index and the values of each slab of a block that must be written.
+
+    A model's days before its first figure are left out, since what is unwritten takes no space.
+    """
     values = array.to_numpy()
     if not (is_daily_forecast(array) and (array.dims[0], array.dims[-1]) == ("model", "time")):
         if values.size:

@@ -89,6 +89,7 @@ class SingleFile:
 
     @contextmanager
     def open(self, *, whole: bool = True) -> Iterator[netCDF4.Dataset]:
+        """Open the file by its name, or through the kept descriptor if it has been replaced."""
         with reading_netcdf(self.path):
             if self.path.exists():
                 with netCDF4.Dataset(self.path) as file:
@@ -107,7 +108,7 @@ class SingleFile:
 
 @dataclass(frozen=True)
 class BlockSegment:
-    """A file that holds a block's `days`, the block's first asset being the file's `offset`."""
+    """The `days` of a block that one file holds. `offset` is the index of its first asset there."""
 
     file: FolderFile | SingleFile
     days: range
@@ -116,7 +117,7 @@ class BlockSegment:
 
 @dataclass(frozen=True)
 class StoredBlock:
-    """Some consecutive assets. What has no time dimension is in the last piece."""
+    """Some consecutive assets, in segments of days. The last has the variables without time."""
 
     assets: int
     segments: tuple[BlockSegment, ...]
@@ -124,7 +125,7 @@ class StoredBlock:
     def read(
         self, variables: Mapping[str, VariableLayout], window: Mapping[str, slice]
     ) -> dict[str, NDArray[Any]]:
-        """The values within `window`, whose slices have a start and a stop, and no step."""
+        """Read the values within `window`, whose slices have a start and a stop, and no step."""
         assets = window.get("asset", slice(0, self.assets))
         days = window.get("time", slice(0, self.segments[-1].days.stop))
         found: dict[str, list[NDArray[Any]]] = {name: [] for name in variables}
@@ -155,7 +156,7 @@ class StoredBlock:
         }
 
     def load(self, labels: xr.Dataset, variables: Mapping[str, VariableLayout]) -> xr.Dataset:
-        """Some variables whole, with the coordinates and attributes of `labels`."""
+        """Read some variables whole, with the coordinates and attributes of `labels`."""
         values = self.read(variables, {})
         arrays = {name: (variables[name].dims, values[name], labels[name].attrs) for name in values}
         return xr.Dataset(arrays, labels.coords, labels.attrs)
@@ -167,6 +168,7 @@ def read_values(
     layout: VariableLayout,
     window: Mapping[str, slice],
 ) -> NDArray[Any]:
+    """Read a window of one variable, and decode it to the dtype of its layout."""
     where = tuple(window.get(dim, slice(None)) for dim in layout.dims)
     if isinstance(file, RemotePart):
         stored = file.values(name, where)
@@ -192,7 +194,7 @@ def _stored_attrs(file: netCDF4.Dataset | RemotePart, name: str) -> dict[str, An
 def read_dataset(
     file: netCDF4.Dataset, variables: Mapping[str, VariableLayout], window: Mapping[str, slice]
 ) -> xr.Dataset:
-    """The named variables in memory, with the file's attributes."""
+    """Read a window of some variables into memory, with the attributes of their file or group."""
     coords: dict[Hashable, xr.Variable] = {}
     arrays: dict[Hashable, xr.Variable] = {}
     for name, layout in variables.items():
@@ -207,6 +209,8 @@ def read_dataset(
 
 @dataclass(frozen=True)
 class Archive:
+    """An archive whose manifest and labels have been read, and none of its values."""
+
     path: Location
     manifest: Manifest
     blocks: tuple[StoredBlock, ...]
@@ -233,17 +237,17 @@ class Archive:
         return chunk_slices(block.assets for block in self.blocks)
 
     def labels_of(self, number: int) -> xr.Dataset:
-        """The template of one block."""
+        """Return the template of one block."""
         return self.template.isel(asset=self.slices[number], missing_dims="ignore")
 
     def load(self, names: list[str], window: dict[str, slice]) -> xr.Dataset:
-        """A small window of some variables for all assets, with each part opened once."""
+        """Read a small window of some variables for all assets, opening each part once."""
         variables = {name: self.manifest.variables[name] for name in names}
         values = [block.read(variables, window) for block in self.blocks]
         return joined(self.template[names].isel(window, missing_dims="ignore"), values)
 
     def tables(self, names: Iterable[str]) -> dict[str, xr.Dataset]:
-        """Some of the manifest's `tables`, checked against their digests. Each is read once."""
+        """Read some tables, and check them against their digests. None is read a second time."""
         names = list(names)
         unread = [name for name in names if name not in self._read_tables]
         for name, table in self._read(unread, with_values=True).items():
@@ -256,7 +260,7 @@ class Archive:
         return self.tables([name])[name]
 
     def table_labels(self, name: str) -> xr.Dataset:
-        """The coordinates and attributes of a table, without its values."""
+        """Read the coordinates and attributes of a table, without its values."""
         return self._read([name], with_values=False)[name]
 
     def _read(self, names: list[str], *, with_values: bool) -> dict[str, xr.Dataset]:
@@ -327,7 +331,7 @@ def open_archive(path: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def load_whole_archive(path: str | os.PathLike[str]) -> Archive:
-    """`load_archive`, refusing a folder that lacks a part or has one of the wrong size."""
+    """Call `load_archive`, and refuse a folder that lacks a part or has one of the wrong size."""
     while True:
         archive = load_archive(as_path(path))
         damage = next(_damage_at_a_glance(archive), None)
@@ -338,6 +342,7 @@ def load_whole_archive(path: str | os.PathLike[str]) -> Archive:
 
 
 def as_dataset(archive: Archive) -> xr.Dataset:
+    """Return the archive as a lazy Dataset, with a chunk for each block."""
     sizes = tuple(block.assets for block in archive.blocks)
     starts = tuple(assets.start for assets in archive.slices)
     token = tokenize(str(archive.path), archive.manifest.checksum)
@@ -355,6 +360,7 @@ def as_dataset(archive: Archive) -> xr.Dataset:
 
 
 def load_archive(path: Location) -> Archive:
+    """Read an archive's manifest and labels."""
     manifest, single = load_manifest(path)
     days = manifest.sizes.get("time", 0)
     blocks = []
@@ -374,7 +380,10 @@ def load_archive(path: Location) -> Archive:
 
 
 def load_manifest(path: Location) -> tuple[Manifest, SingleFile | None]:
-    """The manifest, and the file if the archive is a single one. All else is refused by name."""
+    """Read the manifest, and hold the file if the archive is a single one.
+
+    Anything that is no archive is refused by name.
+    """
     if not isinstance(path, Path) or path.is_dir():
         return _manifest_of_folder(path), None
     if not path.exists():
@@ -391,6 +400,7 @@ def load_manifest(path: Location) -> tuple[Manifest, SingleFile | None]:
 
 
 def is_unfinished(entries: Iterable[str]) -> bool:
+    """Whether a folder with these entries, and no manifest, is a run that has not ended."""
     return any(name in (PENDING, LOCK_FILE) or _PART_NAME.fullmatch(name) for name in entries)
 
 
@@ -429,6 +439,7 @@ def _manifest_of_file(path: Path, start: bytes) -> Manifest:
 def _read_template(
     manifest: Manifest, index: FolderFile | SingleFile, part: FolderFile | SingleFile
 ) -> xr.Dataset:
+    """Read the labels from the index, and the variables' attributes from any one part."""
     coords = {name: layout for name, layout in manifest.variables.items() if layout.coordinate}
     with index.open() as file:
         labels = read_dataset(file, coords, {})
@@ -454,7 +465,7 @@ def _damage_at_a_glance(archive: Archive) -> Iterator[str]:
 
 @dataclass(frozen=True)
 class _StoredArray:
-    """One variable. Dask hands a user's selection down to `__getitem__`."""
+    """One stored variable, as an array to which Dask hands down a user's selection."""
 
     name: str
     layout: VariableLayout

@@ -38,7 +38,7 @@ _HDF5_ATTRS = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"}
 
 @dataclass(frozen=True)
 class Bucket:
-    """A folder in a bucket."""
+    """A folder in a bucket, as a `Storage`."""
 
     address: str
 
@@ -94,6 +94,7 @@ class Bucket:
             store.put(name, draft.read_bytes(), use_multipart=False)
 
     def commit(self, manifest: Manifest, previous: Manifest | None, generation: str) -> None:
+        """Replace the manifest by one conditional write. If another writer came first, clean up."""
         folders = {file.file.rpartition("/")[0] for file in manifest.files}
         present = {name for folder in folders for name in self.sizes(folder)}
         current, tag = self._current()
@@ -131,7 +132,7 @@ class Bucket:
                 store.delete(names)
 
     def _current(self) -> tuple[Manifest | None, str | None]:
-        """The manifest, and the store's tag for it."""
+        """Fetch the manifest and its ETag. Both are None if there is no manifest."""
         try:
             with connected(self.address) as store:
                 answer = store.get(MANIFEST_FILE)
@@ -141,7 +142,7 @@ class Bucket:
         return parse_manifest(text, self), tag
 
     def _put_if(self, name: str, content: bytes, tag: str | None) -> bool:
-        """Write if the file has this tag or, given none, does not exist."""
+        """Write a file if it has this ETag or, given None, does not exist. Say whether it did."""
         # A server may drop the connection after a refusal, and the library repeats no such write.
         with suppress(StoreError):
             return self._put_once_if(name, content, tag)
@@ -158,7 +159,10 @@ class Bucket:
         return True
 
     def _check_conditional_writes(self) -> None:
-        """Some stores ignore the condition. Two writers would then lose a night, in silence."""
+        """Refuse a store that ignores the condition of a write.
+
+        On such a store, one of two writers would lose its night in silence.
+        """
         try:
             self._put_if(LOCK_FILE, b"", None)
             if not any(self._put_if(LOCK_FILE, b"", tag) for tag in (None, f'"{0:032}"')):
@@ -183,6 +187,8 @@ def _generation(manifest: Manifest | None) -> str:
 
 
 class RemotePart:
+    """A part on S3, opened so that only the bytes that are asked for are fetched."""
+
     def __init__(self, address: str, file: StoredFile) -> None:
         import h5py
 
@@ -196,12 +202,13 @@ class RemotePart:
         self._file.close()
 
     def attrs(self, name: str) -> dict[str, Any]:
-        """As the netCDF library gives them."""
+        """Return a variable's attributes as the netCDF library would give them."""
         stored = self._file[name].attrs
         names = [key for key in stored if key not in _HDF5_ATTRS and not key.startswith("_Netcdf4")]
         return {key: _as_netcdf(stored[key]) for key in names}
 
     def values(self, name: str, where: tuple[slice, ...]) -> NDArray[Any]:
+        """Read a window of a variable as it is stored, fetching all its tiles at once."""
         variable = self._file[name]
         if variable.chunks:
             tiles: list[Any] = []
@@ -218,7 +225,7 @@ class RemotePart:
 
 
 class _RemoteBytes(io.RawIOBase):
-    """Tiles are fetched ahead, all at once. The file's own structure comes by the page."""
+    """A remote file for h5py. Tiles are fetched ahead, and all else a page at a time."""
 
     def __init__(self, address: str, file: StoredFile) -> None:
         self._address, self._file, self._position = address, file, 0
@@ -255,7 +262,7 @@ class _RemoteBytes(io.RawIOBase):
 
 @lru_cache(maxsize=4096)
 def _page(address: str, file: StoredFile, start: int) -> bytes:
-    """A file is named after its checksum, so a page is never out of date."""
+    """Fetch one page. A file is named after its checksum, so a cached page is never stale."""
     with connected(address) as store:
         end = min(start + _PAGE_BYTES, file.bytes)
         return bytes(store.get_range(file.file, start=start, end=end))

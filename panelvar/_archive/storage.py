@@ -28,24 +28,24 @@ RETIRED = "retired"
 
 
 class Storage(Protocol):
-    """A file that is not there raises `FileNotFoundError`."""
+    """The operations on a folder's files. A file that is not there raises `FileNotFoundError`."""
 
     def sizes(self, folder: str = "") -> dict[str, int]:
-        """The bytes of each entry directly in a folder, by name. A folder has 0."""
+        """Return the bytes of each entry directly in a folder, by name. A folder has 0."""
 
     def read(self, name: str) -> bytes: ...
 
     def checksum(self, name: str) -> tuple[int, str]:
-        """The file's bytes and SHA-256, as it is now."""
+        """Return the size and the SHA-256 of a file as it is now."""
 
     def open_netcdf(self, file: StoredFile, *, whole: bool) -> AbstractContextManager[Any]:
-        """Unless it is wanted `whole`, only `parts.read_values` and `read_attrs` may use it."""
+        """Open a netCDF file. Unless `whole`, it serves only `read_values` and `read_attrs`."""
 
     def writing(self) -> AbstractContextManager[str]:
         """Become a writer. Gives the generation, with which the names of its files are marked."""
 
     def draft(self) -> AbstractContextManager[Path]:
-        """A place on this machine in which to write a file for `add`."""
+        """Give a path on this machine at which to write a file for `add`."""
 
     def add(self, draft: Path, name: str) -> None:
         """Make the file appear, whole or not at all."""
@@ -65,7 +65,10 @@ Location: TypeAlias = Path | Bucket
 
 
 def as_path(path: str | os.PathLike[str]) -> Location:
-    """Absolute, since a worker has another working folder; and through any link, to keep it."""
+    """Return an archive's location: a bucket, or an absolute path with its links resolved.
+
+    A worker has another working folder, and a link must stay a link when the archive is replaced.
+    """
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(
             f"an archive is named by its path, not by {type(path).__name__} {path!r:.40}"
@@ -88,7 +91,7 @@ def storage_at(folder: Location) -> Storage:
 
 @dataclass(frozen=True)
 class LocalFolder:
-    """A lock keeps out other writers, and a rename commits."""
+    """A folder on a disk, as a `Storage`. A lock keeps out other writers, and a rename commits."""
 
     path: Path
 
@@ -172,7 +175,7 @@ class LocalFolder:
 
 
 def file_damage(folder: Location, file: StoredFile) -> str:
-    """What is wrong with a file, if anything."""
+    """Say what is wrong with a file of a folder. The answer is empty if nothing is."""
     try:
         size, digest = storage_at(folder).checksum(file.file)
     except ArchiveError:  # the store is at fault, not the file
@@ -223,7 +226,11 @@ def explaining_failure(archive: object) -> Iterator[None]:
 
 
 def _acquire(path: Path) -> filelock.BaseFileLock:
-    """Its holder removes the file at the end, so make sure that the one locked is still there."""
+    """Lock the file at `path`, without waiting.
+
+    A holder removes the file when it is done, so this tries again if the file that it locked is
+    gone.
+    """
     while True:
         with path.open("ab") as seen:
             lock = filelock.FileLock(path, timeout=0, thread_local=False)

@@ -56,6 +56,7 @@ def verify(archive: str | os.PathLike[str]) -> None:
 
 
 def verified_manifest(archive: str | os.PathLike[str]) -> Manifest:
+    """Verify an archive, and return the manifest that it was found to match."""
     path = as_path(archive)
     while True:
         manifest, single = load_manifest(path)
@@ -135,7 +136,7 @@ class CheckedBlock:
         return LoadedBlock(panels, recent, self._state())
 
     def values_from(self, first_day: int, loaded: LoadedBlock) -> dict[str, NDArray[Any]]:
-        """Every variable from a day on, once the files that hold those days are found sound."""
+        """Read every variable from a day on, once the files that hold those days are sound."""
         if self.record.parts:
             for part, segment in zip(self.record.parts, self.block.segments, strict=True):
                 if segment.days.stop > first_day and (damage := file_damage(self.path, part)):
@@ -148,7 +149,7 @@ class CheckedBlock:
         return self.block.read(self.variables, {"time": days})
 
     def content_damage(self) -> str:
-        """What is wrong with a block of a single file. Empty if nothing is."""
+        """Say what is wrong with a block of a single file. The answer is empty if nothing is."""
         what = "the values"
         if "asset" in self.labels.dims:
             names = self.labels["asset"].to_numpy()

@@ -20,7 +20,10 @@ compile_for(sys.argv[2:])
 
 @contextmanager
 def compiling_on_spare_cores() -> Iterator[None]:
-    """A helper that fails or lags costs nothing: what the cache lacks is compiled as usual."""
+    """Run other processes that compile kernels into the cache, until the block ends.
+
+    One that fails or lags does no harm, since what the cache lacks is compiled as usual.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with ExitStack() as stack:
         for jobs in _JOBS[: (cores or 1) - 1]:
@@ -33,6 +36,7 @@ def compiling_on_spare_cores() -> Iterator[None]:
 
 
 def compile_for(jobs: Sequence[str]) -> None:
+    """Compile the kernels of some models, or of a `book`, by running them on a tiny panel."""
     import numpy as np
     import pandas as pd
 

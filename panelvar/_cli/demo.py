@@ -56,6 +56,7 @@ def _demonstrate(folder: Path) -> int:
 
 
 def _steps(folder: Path) -> dict[str, list[str]]:
+    """Return the words of each command, by its purpose."""
     prices, sectors, earnings, book, next_day, archive, page = (
         _argument(folder / name) for name in _FILES
     )
@@ -124,11 +125,11 @@ def _suggest(folder: Path) -> None:
 
 
 def _argument(path: Path) -> str:
-    """A path that no command can take for a flag."""
+    """Return a path as text that no command can take for a flag."""
     return str(path.absolute() if str(path).startswith("-") else path)
 
 
 def _command(words: list[str]) -> str:
-    """As it must be typed here, where `panelvar` may not be on the path."""
+    """Return a command as it must be typed here, where `panelvar` may not be on the path."""
     program = ["panelvar"] if shutil.which("panelvar") else [sys.executable, "-m", "panelvar"]
     return (subprocess.list2cmdline if os.name == "nt" else shlex.join)([*program, *words])

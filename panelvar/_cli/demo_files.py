@@ -39,7 +39,7 @@ def write_inputs(folder: Path) -> None:
 
 
 def _bars(stocks: xr.Dataset) -> xr.Dataset:
-    """Jumps come overnight, and the range and the volume grow with the day's volatility."""
+    """Make bars from returns. Jumps come overnight, and range and volume grow with volatility."""
     returns, sigma, jumps = (stocks[name] for name in ("returns", "sigma", "jump_size"))
     above, below, turnover = np.random.default_rng(_SEED).standard_normal((3, *returns.shape))
     close = (100 * math.e ** returns.cumsum("time")).where(returns.notnull())

@@ -209,6 +209,7 @@ def tell_of_market(models: Sequence[Model], assets: int, arguments: argparse.Nam
 
 
 def _conclude(risk: xr.Dataset, start: str | None, top: int) -> int:
+    """Print tomorrow's figures and the backtest of the archive, and give the exit code."""
     from panelvar._backtest.assessment import assess_briefly
     from panelvar._cli.verdict import print_assessment
 

@@ -83,7 +83,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Whatever goes wrong, the exit code and the JSON say whether the archive has changed."""
+    """Do the night. Whatever fails, the exit code and the JSON say whether the archive changed."""
     from panelvar import open_archive
     from panelvar._io.writing import file_to_write, write_csv
 

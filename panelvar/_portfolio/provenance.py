@@ -34,7 +34,7 @@ RETURNS, PRICES, RATES, POSITIONS, BENCHMARK = (
     "benchmark",
 )
 MOST_CELLS = 50_000_000
-"""Of the returns. The tables are held in memory, so a larger panel is not kept."""
+"""The largest panel of returns that is kept, since the tables are held in memory."""
 
 
 def table_name(kind: str, commit: int) -> str:
@@ -42,7 +42,7 @@ def table_name(kind: str, commit: int) -> str:
 
 
 def panel_table(panel: xr.DataArray) -> xr.Dataset:
-    """Of prices or exchange rates."""
+    """Return prices or exchange rates as a table with the variable `level`."""
     labels = {"asset": panel["asset"].to_numpy().astype(str), "time": panel["time"].to_numpy()}
     return xr.Dataset({"level": (("asset", "time"), panel.data)}, labels)
 

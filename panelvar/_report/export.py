@@ -106,6 +106,7 @@ def export(
 
 
 def _edition(archive: Archive, day: str, number: int) -> Edition:
+    """Return a date's edition of this number, counted from 1."""
     every = editions(archive)
     of_day = [edition for edition in every if edition.date == day]
     if not of_day:
@@ -117,6 +118,7 @@ def _edition(archive: Archive, day: str, number: int) -> Edition:
 
 
 def _as_tomorrow(figures: xr.Dataset) -> xr.Dataset:
+    """Return the figures for tomorrow under the names of a day's, without `next_`."""
     starts = ("next_", "status", "as_of", "amount")
     kept = [str(name) for name in figures.data_vars if str(name).startswith(starts)]
     names = {name: name.removeprefix("next_") for name in kept}
@@ -124,6 +126,7 @@ def _as_tomorrow(figures: xr.Dataset) -> xr.Dataset:
 
 
 def _of_day(archive: Archive, day: str) -> xr.Dataset:
+    """Read one day's forecasts, and add its loss, its hits and a status."""
     dates = [show_date(label) for label in archive.template["time"].to_numpy().reshape(-1)]
     if day not in dates:
         raise InputError(f"the archive has no day {day}; {_nearest(dates, day)}")
@@ -153,6 +156,7 @@ def _nearest(dates: list[str], day: str) -> str:
 
 
 def _table(figures: xr.Dataset, day: str, template: xr.Dataset) -> pd.DataFrame:
+    """Return a row for each asset, model and level. `template` gives the assets' units."""
     figures = figures[[name for name in ("as_of", *_LOSSES, *_OTHERS) if name in figures]]
     figures = figures.drop_vars(CALENDAR, errors="ignore")
     dims = [dim for dim in _ROW_DIMS if dim in figures.dims]
@@ -179,6 +183,7 @@ def _table(figures: xr.Dataset, day: str, template: xr.Dataset) -> pd.DataFrame:
 
 
 def _contributions(figures: xr.Dataset, day: str) -> pd.DataFrame:
+    """Return a row for each position that a portfolio holds, by model and level."""
     if "contribution" not in figures:
         raise InputError("contributions are kept for a book's figures for tomorrow alone")
     names = [name for name in _BY_POSITION if name in figures]

@@ -71,7 +71,7 @@ class AdmittedData:
 def prices_and_inputs(
     prices: PanelLike | xr.Dataset | None, inputs: InputsLike | None
 ) -> tuple[PanelLike | None, InputsLike | None]:
-    """The Dataset of `read_bars` gives both."""
+    """Split the Dataset of `read_bars` into the prices and the inputs. Other prices pass."""
     if not isinstance(prices, xr.Dataset):
         return prices, inputs
     if PRICE not in prices:
@@ -84,7 +84,7 @@ def prices_and_inputs(
 def with_lacking_bars(
     offered: Mapping[str, PanelLike], recorded: Iterable[str], panel: xr.DataArray, are_prices: bool
 ) -> dict[str, PanelLike]:
-    """Fields of the archive's bars that tonight's data lack are missing on the new days."""
+    """Return the `offered` inputs, with NaN for each `recorded` field of bars that they lack."""
     recorded, filled = list(recorded), dict(offered)
     if PRICE not in recorded:
         return filled
@@ -99,7 +99,7 @@ def with_lacking_bars(
 
 
 def checked_panel(prices: PanelLike | None, returns: PanelLike | None) -> xr.DataArray:
-    """The new prices or returns, as far as they can be checked without the archive."""
+    """Return the new prices or returns, checked as far as can be done without the archive."""
     if returns is not None and prices is None:
         panel = as_returns(returns)
     elif prices is None or returns is not None:
@@ -193,6 +193,7 @@ def _recorded_among(
     offered: Mapping[str, PanelLike],
     market: PanelLike | xr.Dataset | None,
 ) -> dict[str, PanelLike]:
+    """Pick the inputs that the archive records, and refuse if one of the user's is lacking."""
     recorded = recorded_inputs(old)
     own = [name for name in recorded if name not in SHARED_INPUTS]
     if lacking := [name for name in own if name not in offered]:
@@ -207,6 +208,7 @@ def _recorded_among(
 
 
 def _with_labels_like(given: xr.DataArray, old: xr.Dataset) -> xr.DataArray:
+    """Give the new data's assets the type of the archive's: text, or whole numbers."""
     if (given["time"].dtype.kind == "M") != (old["time"].dtype.kind == "M"):
         raise InputError(
             "of the archive and the new data, one has dates and the other step numbers"
@@ -229,7 +231,10 @@ def _warn_if_all_are_new(given: xr.DataArray, old: xr.Dataset) -> None:
 
 
 def _with_kinds_like(given: xr.DataArray, old: xr.Dataset, are_prices: bool) -> xr.DataArray:
-    """An asset keeps its kind of change. A listing that states none has the kind that all have."""
+    """Give each series its archived kind of change, and refuse data that state another.
+
+    A new listing that states none is absolute only if all the archived series are.
+    """
     stated, archived = stated_kinds(given).to_numpy(), is_absolute(old).to_numpy()
     if not are_prices and given.attrs.get("long_name") == RETURNS.long_name:
         stated = np.where(stated == "", LOG.name, stated)

@@ -87,7 +87,7 @@ def series_labels(archive: Archive) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class ArchivedBook:
-    """All that some commits were given."""
+    """The data that a book's run and updates were given, from which the book is computed."""
 
     settings: Settings
     tables: Mapping[str, Sequence[xr.Dataset]]
@@ -104,6 +104,7 @@ class ArchivedBook:
         return cls(settings, tables, KeptRepairs.of(archive).before(before))
 
     def joined_by(self, tables: Mapping[str, xr.Dataset], repairs: KeptRepairs) -> "ArchivedBook":
+        """Return the book with one more commit's tables, by kind, and with these repairs."""
         longer = {kind: [*self.tables.get(kind, ()), table] for kind, table in tables.items()}
         return ArchivedBook(self.settings, {**self.tables, **longer}, repairs)
 
@@ -150,6 +151,7 @@ class ArchivedBook:
 
     @cached_property
     def holdings(self) -> Holdings:
+        """The positions of all commits as one dated book, or the run's while they still stand."""
         first, *later = map(holdings_of, self.tables[POSITIONS])
         time = self.tables[RETURNS][0]["time"].to_numpy()
         splits: Splits = {}
@@ -162,7 +164,7 @@ class ArchivedBook:
 
     @cached_property
     def arguments(self) -> dict[str, Any]:
-        """Those of `portfolio_risk`."""
+        """The arguments of `portfolio_risk` that give the book."""
         settings, panels = self.settings, self.panels
         assert settings.book is not None
         inputs = {name: panels[variable] for name, variable in recorded_inputs(panels).items()}
@@ -193,13 +195,16 @@ class ArchivedBook:
         return given
 
     def result(self) -> xr.Dataset:
-        """A full run."""
+        """Compute the book in full."""
         lazy = portfolio_risk(**self.arguments | {"returns": self.arguments["returns"].chunk()})
         return lazy.drop_encoding().compute()
 
 
 def overlaid(tables: Sequence[xr.Dataset]) -> xr.Dataset:
-    """Each table has all the assets so far, in order, and replaces its dates in those before."""
+    """Join tables over (asset, time), of which a later one replaces its dates in those before.
+
+    Each has all the assets so far, in order, so the last one's names count.
+    """
     if len(tables) == 1:
         return tables[0]
     time = np.unique(np.concatenate([table["time"].to_numpy() for table in tables]))
@@ -231,7 +236,7 @@ class BookTarget:
 
     @cached_property
     def repairs(self) -> KeptRepairs:
-        """A run of release 0.2.0 kept its splits with its returns alone, and not as repairs."""
+        """The kept repairs, with the run's splits, which release 0.2.0 did not keep among them."""
         kept = KeptRepairs.of(self._archive)
         known = {occasion_of(repair) for repair, _, _ in kept.rows}
         return kept.joined_by([s for s in self._book.run_splits if occasion_of(s) not in known], 1)
@@ -250,7 +255,7 @@ class BookTarget:
             RATES: _rates(book, news, updated),
             POSITIONS: _positions(book, news.positions, updated),
         }
-        del updated  # the record makes it again, and a large book has no room for both
+        del updated  # the book makes it again, and a large book has no room for both
         tables = {kind: table for kind, table in found.items() if table is not None}
         changed = bool(tables or repairs.new)
         template, tomorrow = self._archive.template, transaction.figures
@@ -281,7 +286,7 @@ class BookTarget:
 
 
 def _refuse_renames_of_book(book: ArchivedBook, new_names: Mapping[str, str]) -> None:
-    """A series may be renamed unless the positions, the benchmark or the proxies name it."""
+    """Refuse to rename a series that the positions, the benchmark or the proxies name."""
     if not new_names:
         return
     assert book.settings.book is not None
@@ -364,6 +369,7 @@ def _prices(book: ArchivedBook, plan: Plan, restate: bool) -> xr.Dataset | None:
 
 
 def _without_masked(table: xr.Dataset, plan: Plan) -> xr.Dataset:
+    """Return a table of prices with NaN on the days that a mask takes out."""
     repairs = plan.new.repairs.reaching(table["level"])
     blanks = [repair for repair in repairs if repair.action in ("blank", "weekends")]
     if not blanks:
@@ -372,6 +378,7 @@ def _without_masked(table: xr.Dataset, plan: Plan) -> xr.Dataset:
 
 
 def _rates(book: ArchivedBook, news: News, updated: xr.Dataset) -> xr.Dataset | None:
+    """The table of the night's exchange rates. A book that has any needs them for new days."""
     old, new = book.quotes(RATES), rates_table(book.settings, news.exchange_rates)
     if new is not None:
         new = new.compute()
@@ -388,6 +395,7 @@ def _rates(book: ArchivedBook, news: News, updated: xr.Dataset) -> xr.Dataset | 
 def _positions(
     book: ArchivedBook, positions: PositionsLike | None, updated: xr.Dataset
 ) -> xr.Dataset | None:
+    """The table of the night's positions, or None if there are none or they are the last given."""
     if positions is None:
         if updated["time"][-1] > book.panels["time"][-1]:
             _warn_of_fixed_values(book.holdings)
@@ -405,7 +413,7 @@ def _positions(
 
 
 def _warn_of_fixed_values(held: Holdings) -> None:
-    """A row with both shares and a value is sized by the value, which no new price changes."""
+    """Warn of the rows that have both shares and a value, since no new price changes that value."""
     fixed = held.is_kind(lambda kind: kind is AMOUNT) & held.is_current()
     fixed &= held.number("quantity", 0) != 0
     if fixed.any():
@@ -417,6 +425,7 @@ def _warn_of_fixed_values(held: Holdings) -> None:
 
 
 def _check_alike(old: Holdings, new: Holdings, hierarchy: Iterable[str]) -> None:
+    """Refuse new positions whose currency, hierarchy or portfolios do not fit the old ones."""
     for name in MONEY_ATTRS:
         then, now = getattr(old, name), getattr(new, name)
         if then != now and ((then and now) or (name, now) == ("amounts_in", "local")):

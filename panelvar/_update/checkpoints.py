@@ -17,13 +17,15 @@ from panelvar._types import Ints
 
 @dataclass(frozen=True)
 class BlockCheckpoints:
+    """The checkpoints of a block's assets: for each, in order, those of its filters by name."""
+
     rows: Sequence[dict[str, Checkpoint]] = ()
     days: int = 0
-    """How many the archive had when the checkpoints were renewed. Zero if they are due."""
+    """How many days the archive had when they were last renewed. Zero if they are due."""
 
     @classmethod
     def from_bytes(cls, stored: bytes | None) -> "BlockCheckpoints":
-        """Empty if there is none, or other code has made it."""
+        """Parse a block's state. There are no checkpoints if other code has written it."""
         if stored is None or not stored.startswith(_code_digest()):
             return cls()
         offset = stored.index(b"\n") + 1
@@ -45,7 +47,11 @@ class BlockCheckpoints:
         return b"".join([_code_digest(), json.dumps([self.days, listed]).encode(), b"\n", *states])
 
     def still_true(self, days: Ints, since: Ints) -> "BlockCheckpoints":
-        """A copy for assets that change from the positions `since` on, among the new `days`."""
+        """Return a copy with only the checkpoints that lie before each asset's first change.
+
+        `since` has the index of that change among the new `days`. The copy is due for renewal if
+        any checkpoint was dropped, or if they have grown old.
+        """
         unchanged_to = np.append(-np.inf, days)[since].tolist()
         old = [*self.rows[: len(since)], *({} for _ in since[len(self.rows) :])]
         rows = [
@@ -56,7 +62,7 @@ class BlockCheckpoints:
         return BlockCheckpoints(rows, self.days if is_fresh else 0)
 
     def checkpoints(self, assets: Sequence[object], *, renews: bool) -> dict[str, Checkpoints]:
-        """By the assets' names. What they renew is renewed here."""
+        """Return each asset's `Checkpoints` by its name. What they renew is renewed in `rows`."""
         return {
             str(asset): Checkpoints(row, renews)
             for asset, row in zip(assets, self.rows, strict=True)
@@ -65,7 +71,10 @@ class BlockCheckpoints:
 
 @cache
 def _code_digest() -> bytes:
-    """A version number would not do: it stays the same between two installs from a checkout."""
+    """Return a digest of the package's source, and of the versions of NumPy and Numba.
+
+    A version number would not do, since it stays the same between two installs from a checkout.
+    """
     digest = hashlib.sha256(f"{np.__version__} {numba.__version__}".encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())

@@ -44,12 +44,15 @@ class Policy:
 
 @dataclass(frozen=True)
 class Differences:
-    """The changes that the new data ask for, by variable: the returns, and each input."""
+    """How the new data differ from the archived series. Each array is of `CHANGE` cells.
+
+    `added` and `restated` have one for the returns and one for each input, by variable.
+    """
 
     added: dict[str, NDArray[Any]] = field(default_factory=dict)
     restated: dict[str, NDArray[Any]] = field(default_factory=dict)
     held_back: dict[int, int] = field(default_factory=dict)
-    """For each such row, the last archived day, which the file does not reach."""
+    """The last archived day of each row whose new data do not reach back to it."""
     unused: dict[str, NDArray[Any]] = field(default_factory=dict)
     """The values that give no return, by the reason."""
     suspects: NDArray[Any] = field(default_factory=lambda: NO_CHANGES)
@@ -57,7 +60,7 @@ class Differences:
 
     @classmethod
     def joined(cls, blocks: Sequence["Differences"], first_rows: Sequence[int]) -> "Differences":
-        """The findings of all blocks, with their rows counted from the archive's first series."""
+        """Join the differences of all blocks, and count their rows from the archive's first."""
         pairs = list(zip(blocks, first_rows, strict=True))
 
         def cells(of_blocks: list[NDArray[Any]]) -> NDArray[Any]:
@@ -79,6 +82,7 @@ class Differences:
         )
 
     def changes(self, name: str, restate: bool) -> NDArray[Any]:
+        """Return the cells to change in one variable, but for the series held as suspect."""
         added, restated = (kind.get(name, NO_CHANGES) for kind in (self.added, self.restated))
         changes = np.concatenate([restated, added]) if restate else added
         return changes[~np.isin(changes["row"], self.held_as_suspect)]
@@ -86,17 +90,17 @@ class Differences:
 
 @dataclass(frozen=True)
 class GivenRows:
-    """The new data of those of a block's assets that have any."""
+    """The new data of a block. `rows` says which of its series have any, in order."""
 
     rows: Ints
     days: Ints
     absolute: Bools
     returns: Floats
-    """If they were taken from `prices`, they lack the first of `days`."""
+    """Over (row, day). If they were taken from `prices`, they lack the first of `days`."""
     prices: Floats | None = None
     inputs: Mapping[str, Floats] = field(default_factory=dict)
     checkpoints: Mapping[int, Checkpoints] = field(default_factory=dict)
-    """Of the archived days, by row."""
+    """The checkpoints of the archived days, by row."""
 
 
 def compare_block(
@@ -106,7 +110,10 @@ def compare_block(
     given: GivenRows,
     policy: Policy,
 ) -> Differences:
-    """`archived` has the returns and inputs of all of a block's rows."""
+    """Find what the new data add to a block and restate in it, and which series must wait.
+
+    `archived` has the returns and the inputs of all of the block's series, over (asset, time).
+    """
     returns, restate = archived["returns"], policy.restate
     found = _compare_returns(settings, archived_days, returns, given, restate)
     suspects = _suspects(archived_days, returns, given, found.changes("returns", restate))
@@ -127,7 +134,10 @@ def compare_block(
 def _suspects(
     archived_days: Ints, archived: Floats, given: GivenRows, changes: NDArray[Any]
 ) -> NDArray[Any]:
-    """The changes that the forecasts will take for suspect. A listing's past is no news."""
+    """Return the changes to returns that the forecasts will mark as suspect moves.
+
+    Those in the past of a new listing are left out, since they are no news.
+    """
     days, (rows, among) = (
         np.union1d(archived_days, given.days),
         np.unique(changes["row"], return_inverse=True),
@@ -154,6 +164,12 @@ def _suspects(
 def _compare_returns(
     settings: Settings, archived_days: Ints, archived: Floats, given: GivenRows, restate: bool
 ) -> Differences:
+    """Compare the new returns with the archived ones, on the days from the file's first.
+
+    A return on a day that both cover is restated if it differs by more than rounding. A later one
+    is added if the file joins on to the series' last archived day. Otherwise the series is held
+    back.
+    """
     rows, given_days, fresh, prices = given.rows, given.days, given.returns, given.prices
     sign, absolute = -1.0 if settings.short else 1.0, given.absolute[:, np.newaxis]
     reach = np.searchsorted(archived_days, given_days[0])
@@ -210,9 +226,9 @@ def _compare_returns(
 def _leaves_out_no_session(
     archived_days: Ints, archived: Floats, rows: Ints, first_day: int, quoted_from: Ints
 ) -> Bools:
-    """A return needs no earlier price, but none may be missing between the archive and the file.
+    """Say for each row whether a file of returns begins by its first session after the archive.
 
-    Within the file a missing one is a holiday, unless the asset trades on all seven days.
+    Within the file a missing return is a holiday, unless the asset trades on all seven days.
     """
     joins = np.ones((len(rows), 1), np.bool_)
     for number, row in enumerate(rows):
@@ -227,7 +243,10 @@ def _leaves_out_no_session(
 def _input_on_changes(
     archived_days: Ints, archived: Floats, values: Floats, given: GivenRows, moved: NDArray[Any]
 ) -> NDArray[Any]:
-    """An input comes and goes with the return of its day."""
+    """Return an input's changes on the cells whose return is `moved`.
+
+    An input has a value only where there is a return, so it is added and removed with that.
+    """
     changes = moved.copy()
     has_return, had_day = ~np.isnan(moved["new"]), np.isin(moved["day"], archived_days)
     row = np.searchsorted(given.rows, moved["row"][has_return])
@@ -241,6 +260,7 @@ def _input_on_changes(
 def _restated_input(
     archived_days: Ints, archived: Mapping[str, Floats], name: str, given: GivenRows
 ) -> NDArray[Any]:
+    """Return the archived cells of an input for which the new data have another value."""
     days, then, now = np.intersect1d(archived_days, given.days, return_indices=True)
     old, returns = (archived[key][np.ix_(given.rows, then)] for key in (name, "returns"))
     new = given.inputs[name][:, now]
@@ -249,7 +269,7 @@ def _restated_input(
 
 
 def on_days(values: Floats, days: Ints, all_days: Ints) -> Floats:
-    """A copy of the values on another time axis."""
+    """Return a copy of values over `days` on the axis `all_days`, with NaN where it has none."""
     spread = np.full((*values.shape[:-1], len(all_days)), np.nan)
     if not (kept := np.isin(days, all_days)).all():
         values, days = values[..., kept], days[kept]
@@ -273,12 +293,13 @@ def with_changes(
 
 
 def _last_day(known: Bools, days: Ints) -> Ints:
-    """A column with each row's last such day."""
+    """Return each row's last day that is `known`, as a column. It is `_NEVER` if none is."""
     last = days[len(days) - 1 - known[:, ::-1].argmax(axis=1)]
     return np.where(known.any(axis=1), last, _NEVER)[:, np.newaxis]
 
 
 def _changes(chosen: Bools, rows: Ints, days: Ints, old: Floats, new: Floats) -> NDArray[Any]:
+    """Return the `chosen` cells of a window over (`rows`, `days`) as an array of `CHANGE`."""
     row, column = np.nonzero(chosen)
     changes = np.empty(len(row), CHANGE)
     changes["row"], changes["day"] = rows[row], days[column]
@@ -292,9 +313,10 @@ def _changes(chosen: Bools, rows: Ints, days: Ints, old: Floats, new: Floats) ->
 def beyond_rounding(
     gaps: Floats, prices: Floats, in_prices: Ints, archived: Floats, in_archived: Ints
 ) -> Bools:
-    """Which `gaps` are real. Their days have places among the new prices and the old returns.
+    """Say which `gaps` between one asset's old and new returns are too large to be rounding.
 
-    Each of a return's two prices is off by up to half a unit, in either vintage.
+    `in_prices` and `in_archived` give the index of each gap's day among the new `prices` and the
+    `archived` returns. Each of a return's two prices may be off by half a unit, in either vintage.
     """
     precision = _price_precision(prices)
     allowed = _MARGIN * (precision[in_prices] + precision[in_prices - 1])
@@ -324,10 +346,11 @@ def _price_precision(prices: Floats) -> Floats:
 
 
 def _archived_precision(returns: Floats) -> Floats:
-    """The same for the prices behind archived returns, which may have been coarser.
+    """Return one unit of the last digit of each price behind the archived returns, as a share.
 
-    They are after a reverse split, or when the vendor has added digits. Those prices are gone, but
-    the returns give them up to a factor, and rounded prices lie on an even grid. Zero without one.
+    Those prices are coarser than the new ones after a reverse split, or once the vendor has added
+    digits. They are gone, but the returns give them up to a factor, and rounded prices lie on an
+    even grid. The result is zero if no grid is found.
     """
     levels = np.exp(np.cumsum(np.nan_to_num(returns)))
     steps = np.diff(np.unique(levels[np.isfinite(returns)]))
@@ -397,7 +420,7 @@ def _ratios(old: Floats, new: Floats) -> Floats:
 
 
 def _carried_on(ratios: Floats) -> Floats:
-    """Each day's own ratio, or else the latest before it, or else the first, or else 1."""
+    """Fill each row's missing ratios with the latest before them, or else the first, or else 1."""
     known = ~np.isnan(ratios)
     indexes = np.where(known, np.arange(ratios.shape[1]), known.argmax(axis=1, keepdims=True))
     latest = np.take_along_axis(ratios, np.maximum.accumulate(indexes, axis=1), axis=1)
@@ -405,7 +428,11 @@ def _carried_on(ratios: Floats) -> Floats:
 
 
 def _volume_factors(ratios: Floats, of_prices: Floats) -> Floats:
-    """Vendors revise the last day's volume, which must not pass for another scale."""
+    """Return the factor that brings each asset's new volumes to the archive's scale.
+
+    `ratios` has the archived over the new volume by day, and `of_prices` the factor of the prices.
+    Vendors revise the last day's volume, which must not pass for another scale.
+    """
     is_split = np.abs(np.log(of_prices)) > np.log(_LEAST_SPLIT)
     factors = np.where(is_split, 1 / of_prices, 1.0)
     for row, of_days in enumerate(ratios):
@@ -418,7 +445,10 @@ def _volume_factors(ratios: Floats, of_prices: Floats) -> Floats:
 
 
 def _is_revision(ratio: float, expected: float, of_price: float) -> bool:
-    """Judged from one day: a small change that the price does not mirror, with no split before."""
+    """Whether one day's change of volume is a revision, and no change of scale.
+
+    It is if it is small, the price does not mirror it, and no split was expected.
+    """
     is_small = 1 / _LEAST_SPLIT < ratio < _LEAST_SPLIT
     return is_small and expected == 1 and abs(ratio * of_price - 1) > _ROUNDING
 

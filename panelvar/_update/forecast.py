@@ -186,6 +186,7 @@ def _forecast(
     rows: Ints,
     since: int,
 ) -> xr.Dataset:
+    """Forecast some `rows` of a block, for the days from the index `since` on."""
     chosen = slice(None) if len(rows) == labels.sizes["asset"] else rows
     arrays = {
         name: xr.Variable(labels.variables[name].dims, values).isel(
@@ -294,6 +295,7 @@ class ForecastTarget:
     def _block_updates(
         self, settings: Settings, template: xr.Dataset, sizes: Sequence[int], changes: Arrays
     ) -> list[BlockUpdate]:
+        """Divide a new template and the changes to its panels into blocks of these sizes."""
         slices, old_assets = chunk_slices(sizes), self.labels["asset"].to_numpy()
         stored = dict(enumerate(self._archive.slices))
         by_block = {name: _split(cells, slices) for name, cells in changes.items()}
@@ -356,6 +358,7 @@ class ForecastTarget:
 
 
 def _why_not_updatable(risk: xr.Dataset) -> str:
+    """Say why a Dataset is no forecast that can be continued. The answer is empty if it is one."""
     if "look_ahead" in risk.attrs:
         return "its forecasts were made with hindsight"
     inputs = recorded_inputs(risk).values()
@@ -403,6 +406,7 @@ def _is_alive(figures: xr.Dataset) -> Bools:
 
 
 def _warn_if_another_series(name: str, archived: Floats, recomputed: Floats) -> None:
+    """Warn if the market that the returns give is mostly far from the archived one."""
     old, new = archived[-COMPARED_DAYS:], recomputed[-COMPARED_DAYS:]
     known = np.isfinite(old)
     far = ~(np.abs(new - old)[known] <= _DRIFT * np.abs(old[known]))
@@ -452,7 +456,7 @@ def _as_changes(cells: pd.DataFrame) -> NDArray[Any]:
 
 
 def _relabelled_assets(old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
-    """The labels, such as their calendars, of the archived assets for which any is changed."""
+    """Return a table of the old labels, such as calendars, of the assets whose labels change."""
     assets, labels = old.sizes["asset"], {}
     differs = np.zeros(assets, np.bool_)
     for name, coord in old.coords.items():
@@ -465,6 +469,7 @@ def _relabelled_assets(old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
 
 
 def _labels_before(archive: Archive, template: xr.Dataset, update: Commit) -> xr.Dataset:
+    """Return the template as it was before an update, given the one that the update left."""
     undo, table = update.undo, _labels_table(update.number)
     assert undo is not None
     labels = xr.Dataset(coords=template.coords).isel(

@@ -136,6 +136,7 @@ def account(plan: Plan, applied: Applied, previous: xr.Dataset | None) -> Update
 
 
 def warn_of(done: Update, restate: bool) -> None:
+    """Give one warning for each of an update's tables that has rows."""
     reach = "held back, since the new data do not reach back to the last archived day"
     found = [(reach, done.held_back, "to")]
     for what, table in (("returns", done.restatements), ("inputs", done.restated_inputs)):
@@ -152,7 +153,7 @@ def warn_of(done: Update, restate: bool) -> None:
 
 
 def _examples(table: pd.DataFrame, word: str) -> str:
-    """Of a table that begins with an asset and a date."""
+    """Name the first rows of a table whose first two columns are an asset and a date."""
     first = table.iloc[:5, :2].itertuples(index=False)
     named = [f"{asset} {word} {show_date(date)}" for asset, date in first]
     return some_of([*named, *[""] * (len(table) - len(named))])
@@ -179,6 +180,7 @@ def _restated_inputs(plan: Plan) -> pd.DataFrame:
 
 
 def _unused(plan: Plan) -> pd.DataFrame:
+    """Return the table `unused`, with a row for each asset and reason."""
     new = plan.new
     tables = [new.out_of_step.assign(reason=OUT_OF_STEP)]
     cells = {
@@ -198,6 +200,7 @@ def _unused(plan: Plan) -> pd.DataFrame:
 
 
 def _dates(plan: Plan, days: Any) -> Any:
+    """Return days since 1970 as the archive's kind of label: dates, or step numbers."""
     days = np.asarray(days, np.int64).astype("datetime64[D]")
     if plan.template["time"].dtype.kind == "M":
         return days.astype("datetime64[s]")

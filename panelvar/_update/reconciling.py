@@ -146,6 +146,7 @@ def inputs_over_time(labels: xr.Dataset) -> dict[str, str]:
 
 
 def _on_dates(given: PanelLike, dates: NDArray[Any], what: str) -> Floats:
+    """Return the values of a series over time on the new `dates`, all of which it must have."""
     series = as_panel(given, what)
     if series.dims != ("time",):
         raise InputError(f"{what} must be one series over time; got dimensions {series.dims}")
@@ -169,7 +170,10 @@ def _compare_blocks(
     blocks: list[Ints],
     new: AdmittedData,
 ) -> list[Differences]:
-    """`blocks` says where in `new` each block's assets are, with −1 for those that it lacks."""
+    """Compare each block with its new data, in a task beside the block's archived values.
+
+    `blocks` has the index in `new` of each block's series, with −1 for those that it lacks.
+    """
     present = {n: indexes[indexes >= 0] for n, indexes in enumerate(blocks) if (indexes >= 0).any()}
     given = new.panel
     panels = {"returns": given, **new.by_asset}
@@ -208,6 +212,7 @@ def _compare_one_block(
     loaded: LoadedBlock | None,
     panels: dict[str, Floats],
 ) -> Differences:
+    """Call `compare_block`, with rows of NaN for the series that the block gains."""
     inputs = dict(panels)
     returns, prices = inputs.pop("returns"), inputs.pop("prices", None)
     archived = dict(loaded.panels) if loaded else {}
@@ -222,7 +227,7 @@ def _compare_one_block(
 
 
 def _extended_time(old: NDArray[Any], given: NDArray[Any], changes: NDArray[Any]) -> NDArray[Any]:
-    """Add the dates that get a return, and any empty ones that the file has on the way there."""
+    """Return the `old` dates with those of the file that get a return or lie on the way to one."""
     old_days, days = day_numbers(old), day_numbers(given)
     changed = np.unique(changes["day"])
     on_the_way = (days > old_days[-1]) & (days < changed.max(initial=old_days[-1]))
@@ -233,6 +238,7 @@ def _extended_time(old: NDArray[Any], given: NDArray[Any], changes: NDArray[Any]
 def _extended_template(
     old: xr.Dataset, given: xr.DataArray, assets: NDArray[Any], time: NDArray[Any]
 ) -> xr.Dataset:
+    """Return the template on the new assets and dates, with the labels of any new listings."""
     listed = given.isel(asset=_is_new(given, old))
     if CHANGE_KIND in old.coords or is_absolute(listed).any():
         old = with_kinds(old, is_absolute(old).to_numpy())
@@ -268,7 +274,7 @@ def blank_like(
 
 
 def _extended_label(old: NDArray[Any], listed: xr.DataArray, name: str) -> NDArray[Any]:
-    """A label such as the sector: a new listing has what the new data say, or none."""
+    """Extend a coordinate such as the sector. A listing has what the new data say, or none."""
     if name in listed.coords and listed[name].dims == ("asset",):
         new = listed[name].to_numpy()
         if (new.dtype.kind in "UO") == (old.dtype.kind in "UO"):
@@ -286,6 +292,8 @@ def _extended_label(old: NDArray[Any], listed: xr.DataArray, name: str) -> NDArr
 
 @dataclass(frozen=True)
 class _CalendarDays:
+    """The days, counted from 1970, that decide what a newer calendar may change."""
+
     archived_to: int
     tonight: int
     """The last new date, or without one the day after the archive's last."""
@@ -293,7 +301,7 @@ class _CalendarDays:
     """The newer calendar's first date. Many list only what is still to come."""
 
     def would_list(self, row: CalendarRow) -> bool:
-        """Whether the newer calendar would have this open row, if it still stood."""
+        """Whether a row is still to be traded on, and the newer calendar should have it."""
         is_open = row.latest_reaction > self.archived_to
         return is_open and (row.date >= self.calendar_from or row.date > self.tonight)
 
@@ -341,7 +349,11 @@ def _texts(labels: xr.Dataset) -> list[str]:
 def _merged(
     archived: list[CalendarRow], newer: list[CalendarRow], night: _CalendarDays
 ) -> Iterable[CalendarRow]:
-    """A row's own stamps are kept, as far as they lie after the archive."""
+    """Merge one asset's archived rows of the calendar with the newer ones.
+
+    A row that is new or gone counts as known or withdrawn from tonight. A row's own `known_from`
+    and `withdrawn_from` are kept, as far as they lie after the archive.
+    """
     soonest = night.archived_to + 1
     standing = {row[:2]: row for row in newer if row.withdrawn_from > soonest}
     dropped = {row[:2] for row in newer} - standing.keys()

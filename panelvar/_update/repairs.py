@@ -18,13 +18,16 @@ from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._panel.provenance import merged_repairs, occasion_of
 
 REPAIRS = "repairs"
-"""The name of the table in which an archive keeps them."""
+"""The name of the table in which an archive keeps its repairs."""
 _BARS = ("price", f"{INPUT_PREFIX}price", *BAR_FIELDS)
 
 
 @dataclass(frozen=True)
 class KeptRepairs:
-    """Each repair, with the commit that added it and the one that replaced it, or 0."""
+    """The repairs that an archive keeps.
+
+    Each row has a repair, the commit that added it, and the commit that replaced it or else 0.
+    """
 
     rows: tuple[tuple[Repair, int, int], ...] = ()
 
@@ -44,12 +47,13 @@ class KeptRepairs:
         return [repair for repair, _, replaced in self.rows if not replaced]
 
     def new_among(self, given: Sequence[Repair]) -> list[Repair]:
-        """Those of a day and asset of which the archive has nothing, or something else."""
+        """Return the `given` repairs of the occasions for which the archive has none, or others."""
         kept = _by_occasion(self.in_force)
         differs = {key for key, said in _by_occasion(given).items() if kept.get(key) != said}
         return [repair for repair in given if occasion_of(repair) in differs]
 
     def joined_by(self, new: Sequence[Repair], commit: int) -> "KeptRepairs":
+        """Add repairs as of a commit. They replace those of the same occasions."""
         occasions = set(map(occasion_of, new))
         rows = [
             (repair, added, replaced or (commit if occasion_of(repair) in occasions else 0))
@@ -58,10 +62,12 @@ class KeptRepairs:
         return KeptRepairs((*rows, *((repair, commit, 0) for repair in new)))
 
     def before(self, commit: int) -> "KeptRepairs":
+        """Return the repairs as they stood before a commit."""
         rows = (row for row in self.rows if row[1] < commit)
         return KeptRepairs(tuple((r, added, by if by < commit else 0) for r, added, by in rows))
 
     def table(self) -> xr.Dataset | None:
+        """Return the table that the archive stores, or None if there are no repairs."""
         if not self.rows:
             return None
         repairs, added, replaced = zip(*self.rows, strict=True)
@@ -74,14 +80,16 @@ class KeptRepairs:
 
 @dataclass(frozen=True)
 class NightRepairs:
+    """The repairs that bear on one night's data."""
+
     new: list[Repair]
-    """Those that the archive does not keep yet."""
+    """The repairs that the archive does not keep yet."""
     due: list[Repair]
-    """All that apply to the new data."""
+    """The kept repairs and the new ones together."""
     renames: list[Repair]
-    """Those among them that have taken effect."""
+    """The renames among them that have taken effect, the earliest first."""
     new_names: dict[str, str]
-    """Of the archive's assets that are renamed by this update."""
+    """The new name of each archived series that this night renames, by its old one."""
 
     def applied_to(
         self, fields: dict[str, xr.DataArray], are_prices: bool
@@ -100,7 +108,7 @@ class NightRepairs:
         return under_new_names([r for r in self.due if r.last >= first], self.renames, names)
 
     def too_early_for(self, panel: xr.DataArray, are_prices: bool) -> list[Repair]:
-        """New ones that the data do not reach back to, so that the archived returns lack them."""
+        """Return the new repairs that lie before the panel, and so reach no archived return."""
         first = day_numbers(panel["time"].to_numpy())[0]
         return [
             repair
@@ -148,6 +156,7 @@ def _new_names(assets: list[str], renames: Sequence[Repair]) -> tuple[dict[str, 
 
 
 def relabelled(labels: xr.Dataset, new_names: dict[str, str]) -> xr.Dataset:
+    """Return the Dataset with some assets renamed. `new_names` is by the old name."""
     if not new_names:
         return labels
     asset = labels["asset"]
