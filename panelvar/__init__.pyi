@@ -27,7 +27,7 @@ from ._estimators.thresholds import (
     order_statistic_threshold as order_statistic_threshold,
 )
 from ._files.holdings.books import read_book as read_book
-from ._files.holdings.positions import read_positions as read_positions
+from ._files.holdings.books import read_positions as read_positions
 from ._files.tables.announcements import read_announcements as read_announcements
 from ._forecast.explaining import explain as explain
 from ._forecast.forecasting import forecast as forecast

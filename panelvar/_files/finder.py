@@ -25,18 +25,9 @@ from panelvar._files.cells.numbers import (
     money_signs,
     parse_numbers,
 )
+from panelvar._files.cells.text import Column, Text, clean_text, labels, quoted, show
 from panelvar._files.containers.delimited import DelimitedGrid
-from panelvar._files.containers.grid import (
-    Body,
-    Column,
-    Grid,
-    Row,
-    Text,
-    clean_text,
-    labels,
-    quoted,
-    show,
-)
+from panelvar._files.containers.grid import Body, Grid, Row
 from panelvar._files.containers.sources import NoTable
 from panelvar._files.containers.workbooks import SheetGrid
 from panelvar._files.options import Dialect, option

@@ -15,9 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panelvar._errors import InputError
-from panelvar._files.containers.grid import Column, clean_text, distinct, quoted, show
+from panelvar._files.cells.text import Column, clean_text, distinct, quoted, show
 from panelvar._files.options import DATE_ORDERS, Dialect, fallback, option, stated
-from panelvar._files.prices.undated import not_daily
 from panelvar._files.vocabulary import is_weekday, month_number
 
 NO_DATE = np.iinfo(np.int32).min
@@ -329,3 +328,10 @@ def _refuse_shifted_days(days: Any, dated: dict[int, _Parts], name: Callable[[in
                 "the trading dates may be a day off. Name the market's time zone with "
                 f"{option('timezone')}, such as Asia/Tokyo, or UTC to keep these dates"
             )
+
+
+def not_daily(period: str, cell: str) -> str:
+    return (
+        f"seems to hold {period} data: {quoted(cell)} is not a date with a day, month and year. "
+        "Daily data are needed"
+    )

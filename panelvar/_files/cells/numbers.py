@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panelvar._errors import InputError
-from panelvar._files.containers.grid import Column, Text, quoted
+from panelvar._files.cells.text import Column, Text, quoted
 from panelvar._files.options import Dialect, fallback, option, stated
 from panelvar._files.vocabulary import CURRENCIES
 from panelvar._types import Bools, Floats

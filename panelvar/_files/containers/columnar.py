@@ -10,7 +10,8 @@ import pyarrow.feather
 import pyarrow.parquet
 
 from panelvar._files import limits
-from panelvar._files.containers.grid import Body, Column, Row, Types, show
+from panelvar._files.cells.text import Column, show
+from panelvar._files.containers.grid import Body, Row, Types
 from panelvar._files.containers.sources import Source, reporting_damage
 from panelvar._files.options import Dialect
 

@@ -20,17 +20,9 @@ from panelvar._errors import InputError
 from panelvar._files import limits
 from panelvar._files.cells.dates import is_date
 from panelvar._files.cells.numbers import COMMON_MARKERS, is_number
+from panelvar._files.cells.text import Column, has_content, text_column
 from panelvar._files.containers import decoding
-from panelvar._files.containers.grid import (
-    HEAD_ROWS,
-    Body,
-    Column,
-    Grid,
-    Row,
-    Types,
-    has_content,
-    text_column,
-)
+from panelvar._files.containers.grid import HEAD_ROWS, Body, Grid, Row, Types
 from panelvar._files.containers.sources import NoTable, Source
 from panelvar._files.options import Dialect
 

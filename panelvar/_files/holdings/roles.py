@@ -6,7 +6,7 @@ import numpy as np
 
 from panelvar._errors import InputError, some_of
 from panelvar._files.cells.numbers import is_missing
-from panelvar._files.containers.grid import Text, quoted
+from panelvar._files.cells.text import Text, quoted
 from panelvar._files.finder import Table
 from panelvar._files.holdings import words
 from panelvar._files.holdings.sections import Notes, chosen_role, each, is_named

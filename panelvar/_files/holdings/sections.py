@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from panelvar._files.containers.grid import Text, quoted
+from panelvar._files.cells.text import Text, quoted
 from panelvar._files.finder import Page, Table, is_remark, table_under, title_above
 from panelvar._files.holdings import words
 from panelvar._files.options import HoldingsOptions

@@ -14,8 +14,8 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files import limits
 from panelvar._files.cells.dates import NO_DATE, parse_dates
+from panelvar._files.cells.text import clean_text, quoted, show
 from panelvar._files.containers.classic_netcdf import check_length
-from panelvar._files.containers.grid import clean_text, quoted, show
 from panelvar._files.containers.sources import Source, reporting_damage
 from panelvar._files.options import Request, option
 from panelvar._files.prices.decisions import Decisions

@@ -11,8 +11,8 @@ import xarray as xr
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files import limits
 from panelvar._files.cells.dates import AmbiguousDates
+from panelvar._files.cells.text import clean_text
 from panelvar._files.containers.decoding import naming_encodings
-from panelvar._files.containers.grid import clean_text
 from panelvar._files.containers.opening import open_grids, resplit
 from panelvar._files.containers.sources import NoTable, Source, checked_paths, find_sources
 from panelvar._files.containers.workbooks import SheetGrid, sheet_grids

@@ -9,21 +9,44 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from panelvar._errors import InputError, some_of
 from panelvar._files import vocabulary as words
-from panelvar._files.cells.dates import could_be_date, is_date
+from panelvar._files.cells.dates import could_be_date, is_date, not_daily
 from panelvar._files.cells.numbers import is_missing, is_number
-from panelvar._files.containers.grid import Grid, Row, clean_text, first_rows, quoted
+from panelvar._files.cells.text import clean_text, quoted
+from panelvar._files.containers.grid import Body, Grid, Row, Types, first_rows
 from panelvar._files.containers.sources import NoTable
 from panelvar._files.options import Request, option
-from panelvar._files.prices.undated import why_undated
-from panelvar._files.vocabulary import DATE_NAMES, field_key, is_like_ticker, key
+from panelvar._files.vocabulary import (
+    DATE_NAMES,
+    DATE_PART_NAMES,
+    FIELD_NAMES,
+    field_key,
+    is_like_ticker,
+    key,
+    month_number,
+)
 
 _SAMPLE_ROWS = 24
 _PACKED = re.compile(r"\d{8}(\.0)?")
 _STAMP = re.compile(r"1\d{7}00(000){0,3}")  # a whole hour or half hour since 2001
 _DATE_RANKS = {name: rank for rank, name in enumerate(DATE_NAMES)}
 _UNIT = re.compile(rf"[(\[].*[)\]]|[%$€£¥]|(in )?({'|'.join(words.CURRENCIES)})", re.IGNORECASE)
+_HEADER_ROWS = 30
+_PADDING = r"^\s+|(\.0)?\s*$"
+_YEAR, _MONTH = r"(1[89]|20)\d\d", "(0?[1-9]|1[012])"
+_PERIODS = {
+    "monthly": rf"{_YEAR}(0[1-9]|1[012])|{_YEAR}[-/.:mM]{_MONTH}|{_MONTH}[-/.]{_YEAR}"
+    rf"|[^\W\d]{{3,9}}[-. /]+({_YEAR}|\d\d)|{_YEAR}[- ][^\W\d]{{3,9}}",
+    "quarterly": rf"{_YEAR}[- :]?[Qq][1-4]|[Qq][1-4][- /]?{_YEAR}",
+    "yearly": _YEAR,
+}
+_RUN_TOGETHER = re.compile(
+    rf"\d{{20}}|{_YEAR}[01]\d[0-3]\d\d*[A-Z]{{2}}|\w{{4}}{_YEAR}[01]\d[0-3]\d"
+)
 
 
 @dataclass
@@ -323,3 +346,90 @@ def name_at(head: Head, row: Row, column: int) -> str:
     if not name and beside and not is_date_name(row.at(column - 1)):
         return clean_text(row.at(column - 1))  # the name stands over the pair's dates
     return name
+
+
+# A date in three columns
+
+
+class DatePartsGrid:
+    """A grid whose column of years holds the whole date, year first."""
+
+    def __init__(self, grid: Grid, header_line: int, parts: list[int]) -> None:
+        self.name, self.stem, self.separator = grid.name, grid.stem, grid.separator
+        self.has_schema = grid.has_schema
+        self._grid, self._header_line, self._parts = grid, header_line, parts
+
+    @property
+    def description(self) -> str:
+        return f"{self._grid.description}; dates from three columns"
+
+    def where(self, line: int) -> str:
+        return self._grid.where(line)
+
+    def row(self, number: int) -> Row | None:
+        row = self._grid.row(number)
+        if row is None or row.line < self._header_line or len(row.cells) <= max(self._parts):
+            return row
+        cells = list(row.cells)
+        if row.line == self._header_line:
+            for column, name in zip(self._parts, ("date", "month", "day"), strict=True):
+                cells[column] = name
+        else:
+            for column in self._parts:
+                cells[column] = re.sub(_PADDING, "", row.at(column))
+            cells[self._parts[0]] = " ".join(cells[column] for column in self._parts).strip()
+        return Row(row.line, cells)
+
+    def body(
+        self, first_line: int, width: int, columns: Sequence[int], plain: Types | None = None
+    ) -> Body:
+        plain = {c: kind for c, kind in (plain or {}).items() if c not in self._parts}
+        body = self._grid.body(first_line, width, sorted({*columns, *self._parts}), plain)
+        texts = (body.columns[column].cast(pa.string()).fill_null("") for column in self._parts)
+        parts = (pc.replace_substring_regex(text, _PADDING, "") for text in texts)
+        dates = pc.utf8_trim(pc.binary_join_element_wise(*parts, " "), " ")
+        body.columns[self._parts[0]] = pc.if_else(pc.equal(dates, ""), None, dates)
+        return body
+
+
+def with_joined_dates(grid: Grid) -> DatePartsGrid | None:
+    """None unless a header names the year, month and day, and the rows have no whole date."""
+    for number, row in enumerate(first_rows(grid, _HEADER_ROWS)):
+        keys = [key(cell) for cell in row.cells[:50]]
+        parts = [c for names in DATE_PART_NAMES for c, name in enumerate(keys) if name in names]
+        kinds = sum(not set(names).isdisjoint(keys) for names in DATE_PART_NAMES)
+        if len(parts) == kinds == 3 and (below := grid.row(number + 1)):
+            has_date = any(is_date(cell.strip()) for cell in below.cells)
+            return None if has_date else DatePartsGrid(grid, row.line, parts)
+    return None
+
+
+# Why a table has no dates
+
+
+def why_undated(grid: Grid, rows: Sequence[Row], date_column: int | None) -> str | None:
+    """The rest of a sentence that starts with the file's name, if the cause can be told."""
+    if any(sum(month_number(cell.strip()) is not None for cell in r.cells) >= 3 for r in rows[:20]):
+        return "has the months across the top, but a date must be in one column, with a row a day"
+    cells = [row.at(date_column or 0) for row in rows]
+    for period, pattern in _PERIODS.items():
+        found = [cell for cell in cells if re.fullmatch(pattern, cell)]
+        is_likely = date_column is not None or period != "yearly"
+        if is_likely and len(found) >= max(2, len(cells) / 2):
+            return not_daily(period, found[0])
+    if date_column is not None:
+        return None
+    joined = [r for r in rows if grid.separator == " " or len(r.cells) == 1]
+    if sum(any(map(_RUN_TOGETHER.search, row.cells)) for row in joined) > len(rows) / 2:
+        return (
+            "seems to have fields of fixed width, with no sign between them. Only its publisher's "
+            "layout says where each ends: convert it to CSV, as pandas.read_fwf can"
+        )
+    if re.search(r"\d{4}", grid.stem) and any(
+        field_key(cell) in FIELD_NAMES for row in rows[:20] for cell in row.cells
+    ):
+        return (
+            f"has no column of dates. A date in the file's name ({grid.stem!r}) is not read: add "
+            "it to each row"
+        )
+    return None

@@ -14,7 +14,8 @@ from typing import TypeVar
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files import vocabulary as words
 from panelvar._files.cells.numbers import is_missing, is_number
-from panelvar._files.containers.grid import Row, clean_text, quoted
+from panelvar._files.cells.text import clean_text, quoted
+from panelvar._files.containers.grid import Row
 from panelvar._files.options import Request, option
 from panelvar._files.prices.header import (
     Head,

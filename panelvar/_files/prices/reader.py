@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.cells.dates import NO_DATE, parse_dates
 from panelvar._files.cells.numbers import Numbers, is_number
-from panelvar._files.containers.grid import Body, Grid, clean_text, labels, quoted, text_column
+from panelvar._files.cells.text import clean_text, labels, quoted, text_column
+from panelvar._files.containers.grid import Body, Grid
 from panelvar._files.finder import numbered_table
 from panelvar._files.options import Request, option
 from panelvar._files.prices import values as numbers
-from panelvar._files.prices.date_parts import with_joined_dates
 from panelvar._files.prices.decisions import Decisions
-from panelvar._files.prices.header import Head, find_head, is_date_name
+from panelvar._files.prices.header import Head, find_head, is_date_name, with_joined_dates
 from panelvar._files.prices.layout import (
     TableLayout,
     ValueColumn,

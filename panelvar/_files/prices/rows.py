@@ -14,7 +14,8 @@ from panelvar._errors import InputError, some_of, warn
 from panelvar._files import finder, limits
 from panelvar._files.cells.dates import show_day
 from panelvar._files.cells.numbers import is_missing, is_number
-from panelvar._files.containers.grid import Body, Column, Grid, Row, labels, quoted, show
+from panelvar._files.cells.text import Column, labels, quoted, show
+from panelvar._files.containers.grid import Body, Grid, Row
 from panelvar._files.containers.sources import NoTable
 from panelvar._files.options import option
 from panelvar._files.totals import find_totals, is_named_as_total

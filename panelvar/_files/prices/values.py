@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.cells.numbers import Context, Numbers, has_decimal_point, parse_numbers
-from panelvar._files.containers.grid import Column, Types
+from panelvar._files.cells.text import Column
+from panelvar._files.containers.grid import Types
 from panelvar._files.options import Dialect, Fallback, Request, fallback, option, stated
 from panelvar._files.prices.decisions import Decisions
 from panelvar._files.prices.header import Head

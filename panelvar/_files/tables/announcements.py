@@ -12,7 +12,7 @@ import xarray as xr
 from panelvar._errors import InputError
 from panelvar._files.cells.dates import parts_of_date
 from panelvar._files.cells.numbers import is_missing
-from panelvar._files.containers.grid import quoted
+from panelvar._files.cells.text import quoted
 from panelvar._files.finder import Table
 from panelvar._files.options import Dialect, PathLike, checked, explains_options, option
 from panelvar._files.tables.table import read_table

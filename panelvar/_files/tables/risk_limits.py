@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelvar._errors import InputError, some_of
-from panelvar._files.containers.grid import quoted
+from panelvar._files.cells.text import quoted
 from panelvar._files.finder import Table
 from panelvar._files.options import Dialect
 from panelvar._files.tables.events import TableLike
