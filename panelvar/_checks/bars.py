@@ -16,14 +16,14 @@ _DAYS_OF_SIZE_ONE = 250
 
 def find_impossible_bars(bars: Mapping[str, Floats], kind: ChangeKind) -> list[Finding]:
     """A finding for each run of days with the same fault. A day is named for its first only."""
-    found, told = [], np.zeros(len(bars["price"]), bool)
+    found, reported = [], np.zeros(len(bars["price"]), bool)
     for fault, wording in bar_faults(bars, kind):
-        for first, last in runs(fault & ~told):
+        for first, last in runs(fault & ~reported):
             more = f", and {last - first:,} more like it" if last > first else ""
             detail = wording.format_map({name: f"{row[first]:.8g}" for name, row in bars.items()})
             size = (last + 1 - first) / _DAYS_OF_SIZE_ONE
             found.append(Finding("impossible_bar", first, last, size, detail + more))
-        told |= fault
+        reported |= fault
     return found
 
 

@@ -43,7 +43,7 @@ class _Series(NamedTuple):
     span: tuple[int, int] | None
 
 
-class _Tally(NamedTuple):
+class _ChunkResult(NamedTuple):
     series: list[_Series]
     present: Ints
     """The number of values on each date."""
@@ -107,31 +107,33 @@ def _check(fields: Mapping[str, xr.DataArray], *, are_prices: bool) -> pd.DataFr
     data = (data if "asset" in data.dims else data.expand_dims("asset")).transpose(*dims)
     data = data.assign_coords({dim: panel[dim].to_numpy() for dim in dims[1:-1]})
     names = asset_names(panel).to_numpy().ravel().tolist()
-    tally = reduce_chunks(_Checker(days, names, peers, are_prices, is_alone), _merge, data)
-    found = [(series.name, one) for series in tally.series for one in series.findings]
-    found += _judged_among_peers(tally, peers, has_peers=len(dims) == 2)
+    result = reduce_chunks(_Checker(days, names, peers, are_prices, is_alone), _merge, data)
+    found = [(series.name, one) for series in result.series for one in series.findings]
+    found += _judged_among_peers(result, peers, has_peers=len(dims) == 2)
     if not is_alone:
-        spans = [series.span for series in tally.series if series.span]
+        spans = [series.span for series in result.series if series.span]
         shared = find_spacing(days, np.arange(len(days)))
-        shared += find_empty_rows(days, tally.present, spans)
+        shared += find_empty_rows(days, result.present, spans)
         found += [("", finding) for finding in shared]
     table = as_table(found, time)
     table.attrs = {"source": panel.attrs["source"]} if "source" in panel.attrs else {}
     return table
 
 
-def _merge(tallies: list[_Tally]) -> _Tally:
-    series, present, moves = zip(*tallies, strict=True)
-    return _Tally([one for part in series for one in part], np.sum(present, 0), np.sum(moves, 0))
+def _merge(results: list[_ChunkResult]) -> _ChunkResult:
+    series, present, moves = zip(*results, strict=True)
+    return _ChunkResult(
+        [one for part in series for one in part], np.sum(present, 0), np.sum(moves, 0)
+    )
 
 
 def _judged_among_peers(
-    tally: _Tally, peers: Peers, *, has_peers: bool
+    result: _ChunkResult, peers: Peers, *, has_peers: bool
 ) -> Iterator[tuple[str, Finding]]:
-    large = [(series, move) for series in tally.series for move in series.large_moves]
+    large = [(series, move) for series in result.series for move in series.large_moves]
     assets = np.array([series.asset for series, _ in large], int)
     days = np.array([move.day for _, move in large], int)
-    market, sector = peers.around(tally.moves, assets, days, np.array([m.move for _, m in large]))
+    market, sector = peers.around(result.moves, assets, days, np.array([m.move for _, m in large]))
     market_spread, sector_spread = np.sqrt(market.variance), np.sqrt(sector.variance)
     for n, (series, move) in enumerate(large):
         seen = replace(move, peers_move=market.mean[n], peers_spread=market_spread[n])
@@ -149,21 +151,21 @@ class _Checker:
     are_prices: bool
     is_alone: bool
 
-    def __call__(self, chunk: Chunk) -> _Tally:
+    def __call__(self, chunk: Chunk) -> _ChunkResult:
         blocks = {str(name): array.to_numpy() for name, array in chunk.data.items()}
         prices, further = blocks["price"], chunk.data["price"].dims[1:-1]
         moves, found = np.full((len(prices), len(self.days)), np.nan), []
         for index in np.ndindex(prices.shape[:-1]):
             asset = chunk.assets.start + index[0]
             # A series along a further dimension is named such as "AAA, path 3".
-            places = (
+            labels = (
                 f"{d} {chunk.data[d].item(n)}" for d, n in zip(further, index[1:], strict=True)
             )
-            name = ", ".join([self.names[asset], *places])
+            name = ", ".join([self.names[asset], *labels])
             bars = {field: block[index] for field, block in blocks.items()}
             found.append(self._series(asset, name, bars, moves[index[0]]))
         present = (~np.isnan(prices)).reshape(-1, len(self.days)).sum(axis=0)
-        return _Tally(found, present, self.peers.totals(chunk.assets, moves))
+        return _ChunkResult(found, present, self.peers.totals(chunk.assets, moves))
 
     def _series(self, asset: int, name: str, bars: dict[str, Floats], daily: Floats) -> _Series:
         """Check one series, and write its moves into `daily`."""

@@ -119,21 +119,21 @@ def find_stale_prices(moves: Moves, days: Ints) -> list[Finding]:
         found.append(Finding(kind, positions[first], positions[last], size, detail))
 
     sizes, still = np.abs(returns), returns == 0
-    told = np.zeros(len(returns), bool)
+    reported = np.zeros(len(returns), bool)
     for first, last in _stretches(-sizes, _PEG_DAYS, -_PEG_SIZE * _PEG_DAYS, sizes < _PEG_SIZE):
         # Only the edges may move: a price that stands quite still is stale, whatever the cause.
         if moves.unit is None and not still[first : last + 1].all():
             mean = sizes[first : last + 1].mean()
             add("peg", first, last, f"moves {mean:.4%} a day for {last + 1 - first:,} days")
-            told[first : last + 1] = True
+            reported[first : last + 1] = True
     if np.count_nonzero(still) < STALE_RUN:
         return found
-    for first, last in runs(still & ~told):
+    for first, last in runs(still & ~reported):
         if last + 1 - first >= STALE_RUN:
             at = "" if prices is None else f" at {prices[first]:.8g}"
             add("stale", first, last, f"unchanged{at} for {last + 1 - first:,} days")
-            told[first : last + 1] = True
-    thin = still & ~told
+            reported[first : last + 1] = True
+    thin = still & ~reported
     for first, last in _stretches(thin.astype(float), STALE_WINDOW, STALE_COUNT, thin):
         count = np.count_nonzero(still[first : last + 1])
         add("stale", first, last, f"unchanged on {count:,} of {last + 1 - first:,} days")

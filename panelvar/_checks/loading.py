@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from panelvar._checks.bar_scaling import as_bars
-from panelvar._checks.screening import levels_among, refuse_returns, warn_of_yields, without_codes
+from panelvar._checks.screening import prices_among, refuse_returns, warn_of_yields, without_codes
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.containers.sources import checked_paths, reporting_damage
 from panelvar._files.options import (
@@ -184,7 +184,7 @@ def read_values(
         again, fields, name, notes = gather(paths, exact)
         panel = panel.copy(data=again.data)
     panel = without_codes(panel, absolute, name, request)
-    if request.returns and (is_level := levels_among(panel, absolute, name)).any():
+    if request.returns and (is_level := prices_among(panel, absolute, name)).any():
         panel, absolute = panel.isel(asset=~is_level), absolute[~is_level]
         assets = panel["asset"].to_numpy().tolist()
     sample = _sample(panel, absolute, name)

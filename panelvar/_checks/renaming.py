@@ -66,12 +66,12 @@ def renamed(
     order = ["price", *(name for name in fields if name != "price")]
     values = np.stack([fields[name].isel(asset=involved).to_numpy() for name in order], axis=-2)
     rows = dict(zip(names[involved].tolist(), values, strict=True))
-    places = {name: place for place, name in enumerate(names.tolist())}
+    index_of = {name: index for index, name in enumerate(names.tolist())}
     days = day_numbers(price["time"].to_numpy())
-    if replaced := [r.new_name for r in renames if _rename(rows, places, r, days < r.first)]:
+    if replaced := [r.new_name for r in renames if _rename(rows, index_of, r, days < r.first)]:
         warn(f"before it was renamed, the old name's prices replace those of {some_of(replaced)}")
     labels = _labels_like(list(rows), price)
-    sources = np.array([places[name] for name in rows])
+    sources = np.array([index_of[name] for name in rows])
     joined, result = np.stack(list(rows.values())), {}
     arrangement = np.argsort(np.append(np.flatnonzero(~involved), sources), kind="stable")
     for number, name in enumerate(order):
@@ -82,7 +82,9 @@ def renamed(
     return result
 
 
-def _rename(rows: dict[str, Floats], places: dict[str, int], rename: Repair, before: Bools) -> bool:
+def _rename(
+    rows: dict[str, Floats], index_of: dict[str, int], rename: Repair, before: Bools
+) -> bool:
     """Rows are over (field, day). Say whether the new name had other prices, which are lost."""
     if rename.asset not in rows:
         return False
@@ -91,7 +93,7 @@ def _rename(rows: dict[str, Floats], places: dict[str, int], rename: Repair, bef
     if not (quoted & before).any():  # by now the name is another asset's
         return False
     del rows[rename.asset]
-    places[rename.new_name] = places[rename.asset]
+    index_of[rename.new_name] = index_of[rename.asset]
     if new is None:
         rows[rename.new_name] = old
         return False

@@ -38,13 +38,13 @@ def without_codes(
     if not found.any():
         return panel
     assets, dates = panel["asset"].to_numpy(), panel["time"].to_numpy().astype("M8[D]")
-    places = [
+    labels = [
         f"{assets[row]} ({found[row].sum():,} from {dates[found[row].argmax()]})"
         for row in np.flatnonzero(found.any(axis=1))
     ]
     warn(
         f"{name}: codes for no data, such as -99.99 or -999, are treated as missing: "
-        f"{some_of(places)}. Declare them with {option('missing')}"
+        f"{some_of(labels)}. Declare them with {option('missing')}"
     )
     return panel.copy(data=np.where(found, np.nan, values))
 
@@ -56,7 +56,7 @@ def _is_among(values: Floats, codes: Floats) -> Bools:
     return found
 
 
-def levels_among(returns: xr.DataArray, absolute: Bools, name: str) -> Bools:
+def prices_among(returns: xr.DataArray, absolute: Bools, name: str) -> Bools:
     """Which series to leave out, since they are prices or an index beside the returns."""
     if returns.chunks is not None:  # a forecast names them, as it comes to each
         return np.zeros(len(absolute), bool)
@@ -106,8 +106,8 @@ def warn_of_yields(prices: xr.DataArray, absolute: Bools) -> None:
     rows = zip(prices["asset"].to_numpy().tolist(), prices.to_numpy(), absolute, strict=True)
     if yields := [
         name
-        for name, row, told in rows
-        if not told and looks_like_a_yield(name, row[np.isfinite(row)])
+        for name, row, is_declared in rows
+        if not is_declared and looks_like_a_yield(name, row[np.isfinite(row)])
     ]:
         warn(
             f"these look like yields or spreads, and were read as prices: {some_of(yields)}. "

@@ -15,17 +15,17 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
-from panelvar._files import limits
+from panelvar._files import size_limits
 from panelvar._files.cells.dates import NO_DATE, is_date, parse_dates
 from panelvar._files.cells.numbers import (
-    Context,
+    DecimalHints,
     Numbers,
     is_missing,
     is_number,
     money_signs,
     parse_numbers,
 )
-from panelvar._files.cells.text import Column, Text, clean_text, labels, quoted, show
+from panelvar._files.cells.text import Column, Text, clean_text, in_quotes, labels, show
 from panelvar._files.containers.delimited import DelimitedGrid
 from panelvar._files.containers.grid import Body, Grid, Row
 from panelvar._files.containers.sources import NoTable
@@ -92,7 +92,7 @@ class Page:
         if self.grid.has_schema:
             return [SCHEMA]
         rows = self.rows[~self.numeric[:, self.rows].any(axis=0)]
-        limits.check_strays(self.grid.name, len(rows))
+        size_limits.check_strays(self.grid.name, len(rows))
         return [int(row) for row in rows if self.filled[:, row].sum() > 1 or row == self.rows[0]]
 
     def between(self, above: int, below: int) -> Ints:
@@ -159,7 +159,7 @@ class Table:
         if column is None:
             raise InputError(
                 f"{self.source} has no column for {what}: name one {aliases[0]!r}. Its columns are "
-                + some_of([quoted(name) for name in self.names], 12)
+                + some_of([in_quotes(name) for name in self.names], 12)
             )
         return column
 
@@ -219,8 +219,8 @@ class Table:
         check_widths(page.grid, page.body, is_data, named, slipped, excused)
 
     def _parsed(self, column: int) -> Numbers:
-        context = Context(self.page.dialect, self._sample(), self.page.grid.separator == ";")
-        return parse_numbers([self._columns[column]], context, lambda _, row: self.where(row))
+        hints = DecimalHints(self.page.dialect, self._sample(), self.page.grid.separator == ";")
+        return parse_numbers([self._columns[column]], hints, lambda _, row: self.where(row))
 
     def _sample(self) -> Iterator[str]:
         for row in self.rows[:_SAMPLE_ROWS].tolist():
@@ -228,7 +228,7 @@ class Table:
                 yield re.sub(r"^[$€£¥(+ -]+|[$€£¥)% ]+$", "", cell)
 
     def _unreadable(self, column: int, row: int, what: str) -> InputError:
-        cell = quoted(self._columns[column][row].as_py())
+        cell = in_quotes(self._columns[column][row].as_py())
         return InputError(f"{self.where(row)}: {cell} under {self.names[column]!r} is not {what}")
 
 

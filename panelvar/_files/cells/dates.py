@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panelvar._errors import InputError
-from panelvar._files.cells.text import Column, clean_text, distinct, quoted, show
+from panelvar._files.cells.text import Column, clean_text, distinct, in_quotes, show
 from panelvar._files.options import DATE_ORDERS, Dialect, fallback, option, stated
 from panelvar._files.vocabulary import is_weekday, month_number
 
@@ -44,7 +44,7 @@ class AmbiguousDates(InputError):
     """Every date of a file can be read in more than one order."""
 
 
-class _Parts(NamedTuple):
+class _Readings(NamedTuple):
     readings: dict[str, int]
     """The day since 1970, for each order in which the cell makes a date."""
     settled: bool = False
@@ -83,15 +83,15 @@ def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -
     cells = [show(cell) for cell in uniques.to_pylist()]
     parts = _around_1970(cells) or [parts_of_date(cell) for cell in cells]
     if dialect.get("date_order") is None and _are_months(cells):
-        first = next(place for place, cell in enumerate(cells) if cell[:1].isdigit())
+        first = next(index for index, cell in enumerate(cells) if cell[:1].isdigit())
         raise InputError(
             f"{where(int(np.argmax(codes == first)))} {not_daily('monthly', cells[first])}"
         )
 
-    def name(place: int) -> str:
-        return f"{where(int(np.argmax(codes == place)))}: the date {quoted(cells[place])}"
+    def name(index: int) -> str:
+        return f"{where(int(np.argmax(codes == index)))}: the date {in_quotes(cells[index])}"
 
-    dated = {place: part for place, part in enumerate(parts) if part}
+    dated = {index: part for index, part in enumerate(parts) if part}
     try:
         order = _order(dated, stated(dialect.get("date_order")), name)
     except InputError:
@@ -99,9 +99,9 @@ def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -
             raise
         order = _order(dated, assumed, name)
     days = np.full(len(cells), NO_DATE, np.int32)
-    for place, part in dated.items():
+    for index, part in dated.items():
         day = next(iter(part.readings.values())) if part.settled else part.readings[str(order)]
-        days[place] = _local_day(day, part, dialect.get("timezone"))
+        days[index] = _local_day(day, part, dialect.get("timezone"))
     if dialect.get("timezone") is None:
         _refuse_shifted_days(days, dated, name)
     return Dates(days.take(codes), order, len({part.minutes for part in dated.values()}) > 1)
@@ -119,7 +119,7 @@ def _are_months(cells: list[str]) -> bool:
     )
 
 
-def _around_1970(cells: list[str]) -> list[_Parts | None]:
+def _around_1970(cells: list[str]) -> list[_Readings | None]:
     """Small or negative counts of seconds are known by their column: whole minutes, days apart."""
     stamps = {cell: int(cell) for cell in cells if re.fullmatch(r"\s*-?[0-9]{1,19}\s*", cell)}
     ordered = sorted(set(stamps.values()))
@@ -132,7 +132,7 @@ def _around_1970(cells: list[str]) -> list[_Parts | None]:
                 return []
             times = {cell: divmod(stamp // per_minute, 1440) for cell, stamp in stamps.items()}
             known = {
-                cell: _Parts({"ymd": d}, True, minute, 0) for cell, (d, minute) in times.items()
+                cell: _Readings({"ymd": d}, True, minute, 0) for cell, (d, minute) in times.items()
             }
             return [known.get(cell) or parts_of_date(cell) for cell in cells]
     return []
@@ -161,7 +161,7 @@ def _plain_days(column: Column) -> Any:
 
 
 @lru_cache(maxsize=32768)
-def parts_of_date(cell: str) -> _Parts | None:
+def parts_of_date(cell: str) -> _Readings | None:
     if not 5 <= len(cell) <= 80:
         return None
     text = unicodedata.normalize("NFKC", clean_text(cell))
@@ -186,7 +186,7 @@ def parts_of_date(cell: str) -> _Parts | None:
     return calendar._replace(minutes=60 * hour + int(clock["minute"]), offset=offset)
 
 
-def _of_number(text: str) -> _Parts | None:
+def _of_number(text: str) -> _Readings | None:
     number = float(text.replace(",", "."))
     digits = re.sub(r"[.,]0+$", "", text)
     if digits.isdigit() and len(digits) in (12, 14) and (day := _of_number(digits[:8])):
@@ -197,15 +197,15 @@ def _of_number(text: str) -> _Parts | None:
             return parts if digits[:2] in ("18", "19", "20") else None
         return _of_words(f"{digits[:2]} {digits[2:4]} {digits[4:]}")
     if 10_000 <= number < 80_000:
-        return _Parts({"ymd": int(number) - _SERIAL_OF_1970}, True, int(number % 1 * 1440))
+        return _Readings({"ymd": int(number) - _SERIAL_OF_1970}, True, int(number % 1 * 1440))
     for per_second in (1, 1e3, 1e6, 1e9):
         if 1e8 <= number / per_second < 5e9:
             days, minutes = divmod(int(number / per_second / 60), 1440)
-            return _Parts({"ymd": days}, True, minutes, 0)
+            return _Readings({"ymd": days}, True, minutes, 0)
     return None
 
 
-def _of_words(text: str) -> _Parts | None:
+def _of_words(text: str) -> _Readings | None:
     text = re.sub(r"\(\w{1,3}\)$", "", text)  # a weekday, as East Asian sheets add it
     if not re.fullmatch(r"[\w\s,./'-]+", text):
         return None
@@ -228,7 +228,7 @@ def _of_words(text: str) -> _Parts | None:
         return None
     short_year = all(len(token) < 4 for token in tokens if token not in words)
     settled = len(tokens[0]) == 4 or (bool(words) and (not short_year or tokens[0] in words))
-    return _Parts(readings, settled, named_month=bool(words))
+    return _Readings(readings, settled, named_month=bool(words))
 
 
 def _day_number(year: str, month: str, day: str) -> int | None:
@@ -244,18 +244,20 @@ def _day_number(year: str, month: str, day: str) -> int | None:
     return date.toordinal() - _EPOCH if _FIRST_YEAR <= number < _LAST_YEAR else None
 
 
-def _order(dated: dict[int, _Parts], given: str | None, name: Callable[[int], str]) -> str | None:
-    open_ = {place: part for place, part in dated.items() if not part.settled}
+def _order(
+    dated: dict[int, _Readings], given: str | None, name: Callable[[int], str]
+) -> str | None:
+    open_ = {index: part for index, part in dated.items() if not part.settled}
     if not open_:
         return None
     fitting: dict[str, list[int]] = {
         o: [p.readings[o] for p in open_.values() if o in p.readings] for o in DATE_ORDERS
     }
     best = given or max(fitting, key=lambda order: len(fitting[order]))
-    for place, part in open_.items():
+    for index, part in open_.items():
         if best not in part.readings:
             whose = "as was asked" if given else "as the others are"
-            raise InputError(f"{name(place)} cannot be read {ORDER_NAMES[best]}, {whose}")
+            raise InputError(f"{name(index)} cannot be read {ORDER_NAMES[best]}, {whose}")
     _refuse_half_converted(dated, open_, best, name)
     orders = [best] if given else [o for o, days in fitting.items() if len(days) == len(open_)]
     if "ymd" in orders and len(orders) > 1:
@@ -269,30 +271,30 @@ def _order(dated: dict[int, _Parts], given: str | None, name: Callable[[int], st
         elif all(part.named_month for part in open_.values()):
             orders.remove("ymd")
     if any(fitting[order] != fitting[orders[0]] for order in orders):
-        place = next(p for p, part in open_.items() if len({part.readings[o] for o in orders}) > 1)
+        index = next(p for p, part in open_.items() if len({part.readings[o] for o in orders}) > 1)
         ways = " or ".join(
-            f"{ORDER_NAMES[o]} ({show_day(open_[place].readings[o])})" for o in orders
+            f"{ORDER_NAMES[o]} ({show_day(open_[index].readings[o])})" for o in orders
         )
         raise AmbiguousDates(
-            f"{name(place)} is ambiguous, as all the dates are: it can be read {ways}. "
+            f"{name(index)} is ambiguous, as all the dates are: it can be read {ways}. "
             f"Choose with {option('date_order', *orders)}"
         )
     return orders[0]
 
 
 def _refuse_half_converted(
-    dated: dict[int, _Parts], open_: dict[int, _Parts], order: str, name: Callable[[int], str]
+    dated: dict[int, _Readings], open_: dict[int, _Readings], order: str, name: Callable[[int], str]
 ) -> None:
     """A spreadsheet of another country swaps day and month where it can, and leaves the rest."""
-    settled = {place: part for place, part in dated.items() if part.settled}
+    settled = {index: part for index, part in dated.items() if part.settled}
     if not settled or any({"dmy", "mdy"} <= part.readings.keys() for part in open_.values()):
         return
     dates = [dt.date.fromordinal(_EPOCH + min(p.readings.values())) for p in settled.values()]
     if any(date.day > 12 for date in dates):
         return
     days = {
-        place: p.readings[order] if place in open_ else min(p.readings.values())
-        for place, p in dated.items()
+        index: p.readings[order] if index in open_ else min(p.readings.values())
+        for index, p in dated.items()
     }
     steps = np.diff(list(days.values()))
     if np.abs(steps).max() > 20:
@@ -302,7 +304,7 @@ def _refuse_half_converted(
         )
 
 
-def _local_day(day: int, part: _Parts, timezone: str | None) -> int:
+def _local_day(day: int, part: _Readings, timezone: str | None) -> int:
     if timezone is None or part.offset is None:
         return day
     moment = dt.datetime(1970, 1, 1, tzinfo=dt.UTC) + dt.timedelta(
@@ -311,20 +313,22 @@ def _local_day(day: int, part: _Parts, timezone: str | None) -> int:
     return moment.astimezone(zoneinfo.ZoneInfo(timezone)).toordinal() - _EPOCH
 
 
-def _refuse_shifted_days(days: Any, dated: dict[int, _Parts], name: Callable[[int], str]) -> None:
+def _refuse_shifted_days(
+    days: Any, dated: dict[int, _Readings], name: Callable[[int], str]
+) -> None:
     """Midnight in Tokyo is the day before in UTC, which shows as a week from Sunday to Thursday."""
     by_clock: dict[int, list[int]] = {}
-    for place, part in dated.items():
+    for index, part in dated.items():
         if part.offset == 0:
-            by_clock.setdefault(part.minutes, []).append(place)
-    for minutes, places in by_clock.items():
-        weekdays = (days[places] + 3) % 7
+            by_clock.setdefault(part.minutes, []).append(index)
+    for minutes, indexes in by_clock.items():
+        weekdays = (days[indexes] + 3) % 7
         counts = np.bincount(weekdays, minlength=7)
         # Late in the day a Monday has become a Sunday; early, a Friday has become a Saturday.
         stray, lost = (6, 4) if minutes >= 600 else (5, 0)
         if counts[stray] and not counts[lost] and counts.sum() >= 5:
             raise InputError(
-                f"{name(places[int(np.argmax(weekdays == stray))])} falls on a weekend in UTC, so "
+                f"{name(indexes[int(np.argmax(weekdays == stray))])} falls on a weekend in UTC, so "
                 "the trading dates may be a day off. Name the market's time zone with "
                 f"{option('timezone')}, such as Asia/Tokyo, or UTC to keep these dates"
             )
@@ -332,6 +336,6 @@ def _refuse_shifted_days(days: Any, dated: dict[int, _Parts], name: Callable[[in
 
 def not_daily(period: str, cell: str) -> str:
     return (
-        f"seems to hold {period} data: {quoted(cell)} is not a date with a day, month and year. "
+        f"seems to hold {period} data: {in_quotes(cell)} is not a date with a day, month and year. "
         "Daily data are needed"
     )

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panelvar._errors import InputError
-from panelvar._files.cells.text import Column, Text, quoted
+from panelvar._files.cells.text import Column, Text, in_quotes
 from panelvar._files.options import Dialect, fallback, option, stated
 from panelvar._files.vocabulary import CURRENCIES
 from panelvar._types import Bools, Floats
@@ -65,7 +65,7 @@ class Numbers:
 
 
 @dataclass(frozen=True)
-class Context:
+class DecimalHints:
     """What the rest of a file says about its decimal sign."""
 
     dialect: Dialect
@@ -97,7 +97,7 @@ def money_signs(cells: Column) -> Text:
 
 
 def parse_numbers(
-    columns: Sequence[Column], context: Context, where: Callable[[int, int], str]
+    columns: Sequence[Column], decimal_hints: DecimalHints, where: Callable[[int, int], str]
 ) -> Numbers:
     """Read columns of equal length. `where(column, row)` names a cell in a message."""
     shape = (len(columns), len(columns[0]))
@@ -115,8 +115,8 @@ def parse_numbers(
         chunks = [chunk for n in textual for chunk in _as_text(columns[n]).chunks]
         flat = _parse_text(
             pa.chunked_array(chunks, pa.string()),
-            context,
-            lambda place: where(textual[place // shape[1]], place % shape[1]),
+            decimal_hints,
+            lambda index: where(textual[index // shape[1]], index % shape[1]),
         )
         if not typed:
             parsed = Numbers(flat.values.reshape(shape))
@@ -126,17 +126,17 @@ def parse_numbers(
         parsed.unreadable = _spread(flat.unreadable, textual, shape)
         parsed.percent = _spread(flat.percent, textual, shape)
         parsed.formula_errors = _spread(flat.formula_errors, textual, shape)
-    for marker in context.dialect.get("missing", ()):
+    for marker in decimal_hints.dialect.get("missing", ()):
         if re.fullmatch(r"[-+]?\d+([.,]\d*)?", marker):
             parsed.values[parsed.values == float(marker.replace(",", "."))] = np.nan
     return parsed
 
 
-def _spread(marks: Bools | None, rows: list[int], shape: tuple[int, int]) -> Bools | None:
-    if marks is None or not marks.any():
+def _spread(mask: Bools | None, rows: list[int], shape: tuple[int, int]) -> Bools | None:
+    if mask is None or not mask.any():
         return None
     full = np.zeros(shape, bool)
-    full[rows] = marks.reshape(len(rows), shape[1])
+    full[rows] = mask.reshape(len(rows), shape[1])
     return full
 
 
@@ -148,16 +148,18 @@ def _as_text(column: Column) -> Column:
     return column if column.type == pa.string() else column.cast(pa.string())
 
 
-def _parse_text(cells: Column, context: Context, where: Callable[[int], str]) -> Numbers:
-    given = stated(context.dialect.get("decimal"))
+def _parse_text(cells: Column, decimal_hints: DecimalHints, where: Callable[[int], str]) -> Numbers:
+    given = stated(decimal_hints.dialect.get("decimal"))
     if given != ",":
-        values = _plain_numbers(cells, (*COMMON_MARKERS, *context.dialect.get("missing", ())))
+        values = _plain_numbers(cells, (*COMMON_MARKERS, *decimal_hints.dialect.get("missing", ())))
         if values is not None and (given or _shows_decimal_point(values)):
             return Numbers(values)
-    tidied = [_tidied(chunk, context.dialect.get("missing", ())) for chunk in _in_batches(cells)]
+    tidied = [
+        _tidied(chunk, decimal_hints.dialect.get("missing", ())) for chunk in _in_batches(cells)
+    ]
     text = pa.chunked_array([text for text, _, _ in tidied], pa.string())
     fits = {sign: _matching(text, pattern) for sign, pattern in _WRITTEN_WITH.items()}
-    decimal = given or _decimal_sign(text, fits, context, where)
+    decimal = given or _decimal_sign(text, fits, decimal_hints, where)
     exponent = _matching(text, _BY_EXPONENT)
     digits = text
     for sign in (_OTHER_SIGN[decimal], " ", "'", "’"):
@@ -233,7 +235,7 @@ def _tidied(cells: Column, markers: Sequence[str]) -> tuple[Column, Bools, Bools
 
 
 def _decimal_sign(
-    text: Column, fits: dict[str, Bools], context: Context, where: Callable[[int], str]
+    text: Column, fits: dict[str, Bools], decimal_hints: DecimalHints, where: Callable[[int], str]
 ) -> str:
     only = {sign: fits[sign] & ~fits[_OTHER_SIGN[sign]] for sign in ".,"}
     if only["."].any() or only[","].any():
@@ -244,21 +246,21 @@ def _decimal_sign(
         return "."
     hints = {
         sign
-        for cell in context.other_cells
+        for cell in decimal_hints.other_cells
         for sign in ".,"
         if re.match(_WRITTEN_WITH[sign], cell, re.ASCII)
         and not re.match(_WRITTEN_WITH[_OTHER_SIGN[sign]], cell, re.ASCII)
     }
     if len(hints) == 1:
         return hints.pop()
-    assumed = fallback(context.dialect.get("decimal"))
-    if assumed and (commas.any() or context.continental):
+    assumed = fallback(decimal_hints.dialect.get("decimal"))
+    if assumed and (commas.any() or decimal_hints.continental):
         return assumed
-    if not commas.any() and not context.continental and not _crosses_a_thousand(text, points):
+    if not commas.any() and not decimal_hints.continental and not _crosses_a_thousand(text, points):
         return "."
-    place = int(np.argmax(commas if commas.any() else points))
+    index = int(np.argmax(commas if commas.any() else points))
     raise InputError(
-        f"{where(place)}: {quoted(text[place].as_py())} is ambiguous, and no other cell shows "
+        f"{where(index)}: {in_quotes(text[index].as_py())} is ambiguous, and no other cell shows "
         "whether the sign marks decimals or thousands. Name the decimal sign with "
         + option("decimal", "'.'", "','")
     )

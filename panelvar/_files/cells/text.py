@@ -50,13 +50,15 @@ def distinct(column: Column) -> tuple[Any, Any]:
 def labels(column: Column) -> tuple[list[str], Any]:
     """A column's different names, and for each row which it is. An empty cell is named ""."""
     cells, codes = distinct(column)
-    places: dict[str, int] = {}
+    index_of: dict[str, int] = {}
     names = [clean_text(show(cell)) for cell in cells.to_pylist()]
     # A column of whole numbers that has passed through floating point.
     if all(re.fullmatch(r"\d+\.0|", name) for name in names):
         names = [name.removesuffix(".0") for name in names]
-    merged = [places.setdefault(name, len(places)) for name in names]
-    return list(places), codes if len(places) == len(names) else np.array(merged, np.int32)[codes]
+    merged = [index_of.setdefault(name, len(index_of)) for name in names]
+    return list(index_of), codes if len(index_of) == len(names) else np.array(merged, np.int32)[
+        codes
+    ]
 
 
 def show(cell: object) -> str:
@@ -68,7 +70,7 @@ def show(cell: object) -> str:
     return "" if cell is None or cell != cell else str(cell)
 
 
-def quoted(cell: object) -> str:
+def in_quotes(cell: object) -> str:
     """A cell as a message gives it."""
     text = show(cell)
     return repr(text if len(text) <= 40 else text[:40] + "…")

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet
 
-from panelvar._files import limits
+from panelvar._files import size_limits
 from panelvar._files.cells.text import Column, show
 from panelvar._files.containers.grid import Body, Row, Types
 from panelvar._files.containers.sources import Source, reporting_damage
@@ -50,7 +50,7 @@ class ColumnarGrid:
     def body(
         self, first_line: int, width: int, columns: Sequence[int], plain: Types | None = None
     ) -> Body:
-        limits.check_cells(self.name, len(columns), self._length)
+        size_limits.check_cells(self.name, len(columns), self._length)
         with reporting_damage(self.name, _DAMAGE, self.description):
             if isinstance(self._content, pa.Table):
                 cells = self._content.select(list(columns)).columns

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files import limits
+from panelvar._files import size_limits
 from panelvar._files.containers.sources import Source
 from panelvar._files.options import Fallback, fallback, option, stated
 
@@ -85,12 +85,12 @@ class Decoder:
             block = rest + chunk
             # A return at the very end may have its line feed in the next chunk.
             end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
-            longest = limits.MAX_LINE_BYTES
+            longest = size_limits.MAX_LINE_BYTES
             if len(block) > longest and not re.search(rb"[\r\n]", block[: longest + 1]):
                 self._refuse_binary(block[:4096])
                 raise InputError(
                     f"{self.source.name} has a line longer than the limit of "
-                    f"{limits.MAX_LINE_BYTES:,} bytes. If it is a table, write it in the long "
+                    f"{size_limits.MAX_LINE_BYTES:,} bytes. If it is a table, write it in the long "
                     "layout: date, asset, price"
                 )
             if len(chunk) < BLOCK_BYTES // 8:  # most likely the last

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from panelvar._errors import InputError
-from panelvar._files import limits
+from panelvar._files import size_limits
 from panelvar._files.cells.dates import is_date
 from panelvar._files.cells.numbers import COMMON_MARKERS, is_number
 from panelvar._files.cells.text import Column, has_content, text_column
@@ -30,7 +30,7 @@ _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ":
 _HINT = re.compile(rb'"?sep=(.)"?[,;\t]*\r?\n', re.IGNORECASE)
 _MARKUP = re.compile(rb"\s*<(!doctype|html|head|body|\?xml|table|div|meta|h1|!--)", re.IGNORECASE)
 _JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*[\[{\]])')
-_ENOUGH_LINES, _HEAD_BYTES = re.compile(rb"(?:.*\n){12}"), 8 * limits.MAX_LINE_BYTES
+_ENOUGH_LINES, _HEAD_BYTES = re.compile(rb"(?:.*\n){12}"), 8 * size_limits.MAX_LINE_BYTES
 _END = "\x03"
 Result = TypeVar("Result")
 
@@ -126,7 +126,7 @@ class DelimitedGrid:
             overfull += [rows + row for row in part.overfull]
             parts.append(part)
             rows += len(part.lines)
-            limits.check_cells(self.name, len(columns), rows)
+            size_limits.check_cells(self.name, len(columns), rows)
         if len(parts) == 1:
             return parts[0]
         joined = {
@@ -197,7 +197,7 @@ class DelimitedGrid:
                 if not has_content(cells):
                     continue
                 strays += len(cells) == 1 and not cells[0][:1].isdigit()
-                limits.check_strays(self.name, strays)
+                size_limits.check_strays(self.name, strays)
                 ragged[len(lines)] = len(cells)
                 if has_content(cells[padded:]):
                     overfull.append(len(lines))
@@ -222,10 +222,11 @@ class DelimitedGrid:
                 after = first_line + reader.line_num
                 if after > line + 1 and any(_holds_records(c, separator, cells) for c in cells):
                     raise InputError(f"{self.where(line)}: a quotation mark is never closed")
-                if len(cells) > limits.MAX_COLUMNS:
+                if len(cells) > size_limits.MAX_COLUMNS:
                     raise InputError(
-                        f"{self.where(line)} has more than the limit of {limits.MAX_COLUMNS:,} "
-                        "fields. Write the table in the long layout: date, asset, price"
+                        f"{self.where(line)} has more than the limit of "
+                        f"{size_limits.MAX_COLUMNS:,} fields. Write the table in the long layout: "
+                        "date, asset, price"
                     )
                 if cells and cells != [_END]:
                     yield Row(line, cells)

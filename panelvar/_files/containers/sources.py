@@ -20,7 +20,7 @@ from typing import IO, Any, TypeAlias
 import pyarrow as pa
 
 from panelvar._errors import InputError
-from panelvar._files import limits
+from panelvar._files import size_limits
 from panelvar._files.options import PathLike
 from panelvar._io.buckets import StoreError, checked_address, is_address
 
@@ -92,7 +92,7 @@ class Source:
         with reporting_damage(self.name), self.opener() as stream:
             while chunk := stream.read(size):
                 total += len(chunk)
-                limits.check_bytes(self.name, total, self.stored_bytes)
+                size_limits.check_bytes(self.name, total, self.stored_bytes)
                 yield chunk
 
     def seekable(self) -> Path | io.BytesIO:
@@ -173,7 +173,7 @@ def _stem(parts: tuple[str, ...]) -> str:
 
 
 def _in_memory(name: str, pipe: IO[bytes]) -> Source:
-    content = b"".join(Source(name, name, lambda: pipe, limits.MAX_BYTES).chunks())
+    content = b"".join(Source(name, name, lambda: pipe, size_limits.MAX_BYTES).chunks())
     return Source(name, Path(name).name, partial(io.BytesIO, content), len(content))
 
 
@@ -214,7 +214,7 @@ class _Expansion:
     def read(self, size: int) -> bytes:
         chunk = self.content.read(size)
         self.total += len(chunk)
-        limits.check_bytes(self.name, self.total, self.packed.tell())
+        size_limits.check_bytes(self.name, self.total, self.packed.tell())
         return chunk
 
 
@@ -229,7 +229,7 @@ def _decompressed(source: Source, decompress: Callable[[IO[bytes]], Any]) -> Ite
 def _of_zip(source: Source, notes: list[str], depth: int) -> Iterator[Source]:
     with reporting_damage(source.name), zipfile.ZipFile(source.seekable()) as archive:
         members = [member for member in archive.infolist() if not member.is_dir()]
-        limits.check_bytes(source.name, sum(m.file_size for m in members), source.stored_bytes)
+        size_limits.check_bytes(source.name, sum(m.file_size for m in members), source.stored_bytes)
         names = {member.filename for member in members}
         if names & {"[Content_Types].xml", "content.xml"}:
             yield replace(source, format="workbook")

@@ -16,7 +16,7 @@ import numpy as np
 import python_calamine
 
 from panelvar._errors import InputError, some_of
-from panelvar._files import limits
+from panelvar._files import size_limits
 from panelvar._files.cells.text import has_content, show, text_column
 from panelvar._files.containers.grid import HEAD_ROWS, Body, Row, Types
 from panelvar._files.containers.sources import Source, reporting_damage
@@ -133,10 +133,10 @@ def _refuse_vast_sheets(name: str, content: Path | io.BytesIO) -> None:
                 extent = _EXTENT.search(stream.read(4096))
             if not extent:
                 continue
-            if column_number(extent[1].decode()) * int(extent[2]) > limits.MAX_SHEET_CELLS:
+            if column_number(extent[1].decode()) * int(extent[2]) > size_limits.MAX_SHEET_CELLS:
                 raise InputError(
                     f"{name} has a sheet that reaches to {(extent[1] + extent[2]).decode()}, past "
-                    f"the limit of {limits.MAX_SHEET_CELLS:,} cells. Save the table as CSV"
+                    f"the limit of {size_limits.MAX_SHEET_CELLS:,} cells. Save the table as CSV"
                 )
 
 
@@ -158,7 +158,7 @@ def error_cells(content: Path | io.BytesIO, sheets: list[str], sheet: str) -> li
 
 def column_number(letters: str) -> int:
     """1 for A, and 27 for AA."""
-    return int(sum((ord(sign) - 64) * 26**place for place, sign in enumerate(letters[::-1])))
+    return int(sum((ord(sign) - 64) * 26**power for power, sign in enumerate(letters[::-1])))
 
 
 def _xlsx_sheet(archive: zipfile.ZipFile, sheet: str) -> bytes:
@@ -203,8 +203,8 @@ def _of_ods(xml: bytes, sheet: str) -> Iterator[ErrorCell]:
                 if any(name.endswith("}value-type") and v == "error" for name, v in cell.items()):
                     text = cell.findtext("{*}p") or ""
                     error = text if text.startswith("#") else "#VALUE!"  # for Err:502 and the like
-                    for place in range(height * width):
-                        yield top + place // width, left + place % width, error
+                    for offset in range(height * width):
+                        yield top + offset // width, left + offset % width, error
                 left += width
             top += height
 

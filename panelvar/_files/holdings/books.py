@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files import limits
-from panelvar._files.cells.text import Text, quoted
+from panelvar._files import size_limits
+from panelvar._files.cells.text import Text, in_quotes
 from panelvar._files.containers.columnar import FRAME_DIALECT, frame_grid
 from panelvar._files.containers.decoding import naming_encodings
 from panelvar._files.containers.grid import Grid, first_rows
@@ -20,20 +20,20 @@ from panelvar._files.containers.sources import NoTable, find_sources
 from panelvar._files.finder import SCHEMA, Page
 from panelvar._files.holdings import identity, words
 from panelvar._files.holdings.identity import drop_totals
-from panelvar._files.holdings.roles import Holdings, settle
+from panelvar._files.holdings.roles import HoldingsTable, role_option
 from panelvar._files.holdings.sections import (
     Notes,
+    cells_where,
     chosen_roles,
-    each,
     find_sections,
     is_named,
     roles_in,
 )
-from panelvar._files.holdings.sizes import NUMBERS, money_of, place_sizes, sizes_of
+from panelvar._files.holdings.sizes import NUMBERS, assign_size_roles, money_of, sizes_of
 from panelvar._files.holdings.wide import has_tickers_across, wide_head, wide_rows
 from panelvar._files.holdings.words import read_header
-from panelvar._files.limits import MAX_DENSE_POSITIONS
 from panelvar._files.options import HoldingsOptions, PathLike, checked, explains_options
+from panelvar._files.size_limits import MAX_DENSE_POSITIONS
 from panelvar._files.vocabulary import key
 from panelvar._series.instruments import POSITION_KINDS
 from panelvar._types import Floats
@@ -131,7 +131,7 @@ def for_hierarchy(book: xr.Dataset, hierarchy: Sequence[str]) -> xr.Dataset:
 
 
 @dataclass
-class _Part:
+class _Section:
     """The rows of one section, and how they were read."""
 
     rows: pd.DataFrame
@@ -148,7 +148,7 @@ def _read_grids(
     if not pages:
         raise NoTable(f"{name} is empty")
     for page in pages:
-        limits.check_book_rows(page.grid.name, len(page.lines))
+        size_limits.check_book_rows(page.grid.name, len(page.lines))
     notes, layout = Notes(), options.get("layout")
     found = []
     if layout in (None, "long"):
@@ -169,14 +169,14 @@ def _read_grids(
     if heads:
         _check_named(sources[0], [heads[0].above[-1].cells], chosen_roles(options))
         rows = wide_rows(heads[0], options, notes, has_totals)
-        return _reading(sources[0], [_Part(rows, [("amount", "every cell")])], notes)
+        return _reading(sources[0], [_Section(rows, [("amount", "every cell")])], notes)
     wanted = [*chosen_roles(options), *(options.get("skip_where") or ())]
     _check_named(sources[0], [section.names for section in found[0]], wanted)
-    parts = [_read(Holdings(section, options, notes), has_totals) for section in found[0]]
+    parts = [_read(HoldingsTable(section, options, notes), has_totals) for section in found[0]]
     return _reading(sources[0], parts, notes)
 
 
-def _reading(source: str, parts: list[_Part], notes: Notes) -> BookReading:
+def _reading(source: str, parts: list[_Section], notes: Notes) -> BookReading:
     used = list(dict.fromkeys(column for part in parts for column in part.used))
     passed_over = list(dict.fromkeys(header for part in parts for header in part.passed_over))
     remarks = list(dict.fromkeys(notes.remarks + notes.warnings))
@@ -195,22 +195,23 @@ def _reading(source: str, parts: list[_Part], notes: Notes) -> BookReading:
     return BookReading(book, used, passed_over, remarks)
 
 
-def _no_holdings(page: Page, choices: HoldingsOptions) -> InputError:
+def _no_holdings(page: Page, options: HoldingsOptions) -> InputError:
     def known(row: int) -> int:
-        return sum(role != "label" for role in roles_in(page.names(row), choices))
+        return sum(role != "label" for role in roles_in(page.names(row), options))
 
     names = page.names(
         max(page.rows_without_numbers() or page.rows[:1].tolist() or [SCHEMA], key=known)
     )
-    roles = roles_in(names, choices)
-    listed = some_of([quoted(name) for name in names], 20)
+    roles = roles_in(names, options)
+    listed = some_of([in_quotes(name) for name in names], 20)
     if not set(roles) & set(words.SIZES):
         lacking = (
             "amounts of money or quantities: name one 'amount', or use "
-            f"{settle('HEADER', 'amount', 'quantity')}, with --positions-scale (scale=) for weights"
+            f"{role_option('HEADER', 'amount', 'quantity')}, with --positions-scale (scale=) "
+            "for weights"
         )
     elif "asset" not in roles:
-        lacking = f"the assets' names: name one 'asset', or use {settle('HEADER', 'asset')}"
+        lacking = f"the assets' names: name one 'asset', or use {role_option('HEADER', 'asset')}"
     else:
         return InputError(f"{page.grid.name} has no positions under its header")
     return InputError(f"{page.grid.name} has no column for {lacking}. Its columns are {listed}")
@@ -223,33 +224,33 @@ def _check_named(source: str, headers: list[list[str]], wanted: Iterable[str]) -
         if not any(is_named(name, header, column) for column, header in columns):
             raise InputError(
                 f"{source} has no column {name!r}. Its columns are "
-                + some_of([quoted(header) for _, header in columns], 20)
+                + some_of([in_quotes(header) for _, header in columns], 20)
             )
 
 
-def _read(holdings: Holdings, has_totals: bool) -> _Part:
+def _read(holdings: HoldingsTable, has_totals: bool) -> _Section:
     table = holdings.table
-    identity.place_funds(holdings)
-    if not any(holdings.all(role) for role in words.SIZES):
+    identity.assign_fund_roles(holdings)
+    if not any(holdings.columns_of(role) for role in words.SIZES):
         raise InputError(f"{table.source} has no amounts of money or quantities under its header")
     if has_totals:
         drop_totals(holdings)
     if not len(holdings):
         raise InputError(f"{table.source} has no positions under its header")
     assets = identity.assets_of(holdings)
-    table.check_widths(may_be_short=each(assets, words.CASH_NAME.search))
+    table.check_widths(may_be_short=cells_where(assets, words.CASH_NAME.search))
     holdings.check_other_columns()
-    place_sizes(holdings)
+    assign_size_roles(holdings)
     money = money_of(holdings)
     rows = sizes_of(holdings, assets, money)
     rows["portfolio"] = portfolios = identity.portfolios_of(holdings)
     if (dates := identity.dates_of(holdings, assets, portfolios)) is not None:
         rows["date"] = dates
     identity.check_one_security(holdings, rows)
-    used = [(role, holdings.names[place]) for place, role in sorted(holdings.used.items())]
-    others = [name for place, name in enumerate(holdings.names) if place not in holdings.used]
+    used = [(role, holdings.names[column]) for column, role in sorted(holdings.used.items())]
+    others = [name for column, name in enumerate(holdings.names) if column not in holdings.used]
     stated = {"amounts_in": money.amounts_in, "base_currency": money.base}
-    return _Part(
+    return _Section(
         pd.concat([rows, _labels(holdings)], axis=1).set_axis(table.lines),
         used,
         others,
@@ -258,28 +259,28 @@ def _read(holdings: Holdings, has_totals: bool) -> _Part:
     )
 
 
-def _labels(holdings: Holdings) -> pd.DataFrame:
+def _labels(holdings: HoldingsTable) -> pd.DataFrame:
     """The user's columns of text, under names that no variable of the book has."""
     labels: dict[str, Text] = {}
     sector = holdings.use("sector")
-    for place, header in enumerate(holdings.headers):
+    for column, header in enumerate(holdings.headers):
         is_desk = header.word == "desk"  # whichever role the user gave it
         groups = is_desk or header.role in ("portfolio", "group", "sector")
-        is_variable = holdings.used.get(place) in (*NUMBERS, "asset", "date", "currency", "unit")
-        is_text = groups or holdings.is_chosen(place) or not holdings.table.is_numeric(place)
-        if is_variable or not is_text or not holdings.table.names[place]:
+        is_variable = holdings.used.get(column) in (*NUMBERS, "asset", "date", "currency", "unit")
+        is_text = groups or holdings.is_chosen(column) or not holdings.table.is_numeric(column)
+        if is_variable or not is_text or not holdings.table.names[column]:
             continue
-        name = "sector" if place == sector else holdings.names[place]
+        name = "sector" if column == sector else holdings.names[column]
         while name in (*_VARIABLES, "row", *labels):
             name += "_label"
-        cells = holdings.cells(place)
+        cells = holdings.cells(column)
         labels[name] = identity.one_spelling(cells) if groups else cells
     if any(holdings.table.headings):
         labels.setdefault("section", holdings.table.headings)
     return pd.DataFrame(labels, index=range(len(holdings)))
 
 
-def _assembled(source: str, parts: list[_Part]) -> xr.Dataset:
+def _assembled(source: str, parts: list[_Section]) -> xr.Dataset:
     rows = pd.concat([part.rows for part in parts]).sort_index()
     held = pd.concat([p.rows["asset"][p.rows["kind"] != "option"].drop_duplicates() for p in parts])
     is_alike = len({("date" in part.rows, *part.money.items()) for part in parts}) == 1

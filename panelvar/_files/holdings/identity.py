@@ -10,8 +10,8 @@ from panelvar._errors import InputError, some_of
 from panelvar._files.cells.dates import is_date, parse_dates
 from panelvar._files.cells.text import Text, text_column
 from panelvar._files.holdings import words
-from panelvar._files.holdings.roles import Holdings, settle, skipping
-from panelvar._files.holdings.sections import each
+from panelvar._files.holdings.roles import HoldingsTable, role_option, skip_option
+from panelvar._files.holdings.sections import cells_where
 from panelvar._files.totals import find_totals, is_named_as_total, is_total_word
 from panelvar._files.vocabulary import fold, key
 from panelvar._types import Bools, Floats
@@ -25,53 +25,53 @@ _DATE_IN_TEXT = re.compile(
 )
 
 
-def place_funds(holdings: Holdings) -> None:
+def assign_fund_roles(holdings: HoldingsTable) -> None:
     """A fund is an owner of positions in one file, and a position in the next."""
-    for place in holdings.all("portfolio"):
-        if holdings.is_chosen(place) or holdings.headers[place].word not in ("fund", "fundname"):
+    for column in holdings.columns_of("portfolio"):
+        if holdings.is_chosen(column) or holdings.headers[column].word not in ("fund", "fundname"):
             continue
-        others = holdings.all("asset")
+        others = holdings.columns_of("asset")
         if not others:
-            holdings.recast(place, "asset")
+            holdings.set_role(column, "asset")
             continue
-        funds, assets = holdings.cells(place), holdings.cells(others[0])
+        funds, assets = holdings.cells(column), holdings.cells(others[0])
         count = len(set(funds))
         is_paired = 1 < count == len(set(assets)) == len(set(zip(funds, assets, strict=True)))
-        if is_paired and holdings.headers[place].word == "fundname":
-            holdings.recast(place, "asset")
+        if is_paired and holdings.headers[column].word == "fundname":
+            holdings.set_role(column, "asset")
         elif is_paired and holdings.headers[others[0]].word != "asset":
-            name = holdings.names[place]
+            name = holdings.names[column]
             raise InputError(
                 f"{holdings.table.source}: each {name!r} has one row of its own, so it may be a "
-                f"holding or its owner; say which with {settle(name, 'label', 'portfolio')}"
+                f"holding or its owner; say which with {role_option(name, 'label', 'portfolio')}"
             )
 
 
-def assets_of(holdings: Holdings) -> Text:
+def assets_of(holdings: HoldingsTable) -> Text:
     """A row with no ticker goes by the next identifier that it has."""
-    assets = holdings.text("asset" if holdings.all("asset") else "underlying")
-    for place in holdings.all("asset")[1:]:
-        if (rows := (assets == "") & (holdings.cells(place) != "")).any():
-            assets = np.where(rows, holdings.cells(place), assets)
+    assets = holdings.text("asset" if holdings.columns_of("asset") else "underlying")
+    for column in holdings.columns_of("asset")[1:]:
+        if (rows := (assets == "") & (holdings.cells(column) != "")).any():
+            assets = np.where(rows, holdings.cells(column), assets)
             holdings.notes.remarks.append(
-                f"named by {holdings.names[place]!r}, having no {holdings.name('asset')!r}: "
+                f"named by {holdings.names[column]!r}, having no {holdings.name('asset')!r}: "
                 + some_of(list(assets[rows]))
             )
     holdings.refuse(assets == "", "the asset is missing")
     return assets
 
 
-def check_one_security(holdings: Holdings, rows: pd.DataFrame) -> None:
+def check_one_security(holdings: HoldingsTable, rows: pd.DataFrame) -> None:
     """Refuse a ticker that two companies share, as on two exchanges."""
-    places = holdings.all("asset")
-    if not places or holdings.headers[places[0]].word in words.IDENTIFIERS:
+    columns = holdings.columns_of("asset")
+    if not columns or holdings.headers[columns[0]].word in words.IDENTIFIERS:
         return
     plain = rows["kind"].isin(["amount", "quantity"]).to_numpy()
-    for place in places[1:]:
-        word = holdings.headers[place].word
+    for index in columns[1:]:
+        word = holdings.headers[index].word
         if word not in (*words.NAMES, "isin", "cusip"):
             continue
-        cells = pd.Series(holdings.cells(place))
+        cells = pd.Series(holdings.cells(index))
         # Lots of one company may spell its name differently, but they begin it alike.
         stems = (
             cells.map(lambda c: key(c).removeprefix("the")[:5]) if word in words.NAMES else cells
@@ -81,11 +81,12 @@ def check_one_security(holdings: Holdings, rows: pd.DataFrame) -> None:
         if (mixed := same["stem"].transform("nunique") > 1).any():
             asset = known["asset"][mixed].iloc[0]
             names = list(known["name"][known["asset"] == asset].unique())
-            column = holdings.names[place]
+            column = holdings.names[index]
             raise InputError(
                 f"{holdings.table.source}: {asset} stands for more than one security: "
                 f"{some_of(names)}. Name the assets by another column, as with "
-                f"{settle(column, 'asset')}, or leave one out with {skipping(column, names[-1:])}"
+                f"{role_option(column, 'asset')}, or leave one out with "
+                f"{skip_option(column, names[-1:])}"
             )
 
 
@@ -97,14 +98,14 @@ def one_spelling(cells: Text) -> Text:
     return np.asarray(np.array(names, str)[codes])
 
 
-def portfolios_of(holdings: Holdings) -> Text:
+def portfolios_of(holdings: HoldingsTable) -> Text:
     """A name that two owners share is told apart by theirs, as in Rates/Main."""
     owners = [
-        place
-        for place in holdings.all("portfolio")
-        if holdings.is_chosen(place)
-        or holdings.headers[place].word in _PORTFOLIOS
-        or len(set(holdings.cells(place)) - {""}) > 1
+        column
+        for column in holdings.columns_of("portfolio")
+        if holdings.is_chosen(column)
+        or holdings.headers[column].word in _PORTFOLIOS
+        or len(set(holdings.cells(column)) - {""}) > 1
     ]
     if not owners:
         accounts = _accounts_in_headings(holdings)
@@ -113,21 +114,21 @@ def portfolios_of(holdings: Holdings) -> Text:
     names = one_spelling(holdings.cells(first))
     holdings.refuse(names == "", f"the portfolio is missing under {holdings.names[first]!r}")
     holdings.used[first] = "portfolio"
-    for place in sorted([*owners[1:], *holdings.all("group")], reverse=True):
-        cells = one_spelling(holdings.cells(place))
-        is_parent = place < first or (
-            holdings.headers[place].word not in _CHILDREN
+    for column in sorted([*owners[1:], *holdings.columns_of("group")], reverse=True):
+        cells = one_spelling(holdings.cells(column))
+        is_parent = column < first or (
+            holdings.headers[column].word not in _CHILDREN
             and holdings.headers[first].word != "portfolio"
         )
         is_shared = pd.Series(cells).groupby(names).nunique().max() > 1
-        if holdings.is_chosen(place) or (is_parent and is_shared):
-            holdings.refuse(cells == "", f"the {holdings.names[place]} is missing")
+        if holdings.is_chosen(column) or (is_parent and is_shared):
+            holdings.refuse(cells == "", f"the {holdings.names[column]} is missing")
             names = np.char.add(np.char.add(cells, "/"), names)
-            holdings.used[place] = "portfolio"
+            holdings.used[column] = "portfolio"
     return names
 
 
-def _accounts_in_headings(holdings: Holdings) -> Text | None:
+def _accounts_in_headings(holdings: HoldingsTable) -> Text | None:
     headings = holdings.table.headings
     titles = {_DATE_IN_TEXT.sub("", title) for title in set(headings)}
     is_account = re.compile(r"(?i)\b(account|portfolio|depot|konto)\b|\d{3}").search
@@ -137,11 +138,13 @@ def _accounts_in_headings(holdings: Holdings) -> Text | None:
     return None
 
 
-def _desk_column(holdings: Holdings) -> int | None:
-    return next((c for c in holdings.all("group") if holdings.headers[c].word == "desk"), None)
+def _desk_column(holdings: HoldingsTable) -> int | None:
+    return next(
+        (c for c in holdings.columns_of("group") if holdings.headers[c].word == "desk"), None
+    )
 
 
-def _desks(holdings: Holdings) -> Text:
+def _desks(holdings: HoldingsTable) -> Text:
     """Each row's portfolio where nothing else names one: its desk, if the book has desks."""
     column = _desk_column(holdings)
     if column is None:
@@ -151,35 +154,35 @@ def _desks(holdings: Holdings) -> Text:
     return np.where(desks == "", _NO_DESK, desks)
 
 
-def are_named_by_desks(holdings: Holdings) -> bool:
+def are_named_by_desks(holdings: HoldingsTable) -> bool:
     """Whether the portfolios that `portfolios_of` gave are the desks, for want of other owners."""
     owners = [column for column, role in holdings.used.items() if role == "portfolio"]
     return owners == [_desk_column(holdings)]
 
 
-def dates_of(holdings: Holdings, assets: Text, owners: Text) -> NDArray[np.datetime64] | None:
+def dates_of(holdings: HoldingsTable, assets: Text, owners: Text) -> NDArray[np.datetime64] | None:
     """The date from which each row is held, as against the date on which a lot was bought."""
     table, positions = holdings.table, np.char.add(owners, assets)
-    place = holdings.use("date")
-    for other in holdings.all("label"):
+    column = holdings.use("date")
+    for other in holdings.columns_of("label"):
         if holdings.is_chosen(other) or not _holds_dates(holdings, other):
             continue
         cells = holdings.cells(other)
-        dated = positions if place is None else np.char.add(positions, holdings.cells(place))
-        if _dates_the_book(holdings, other, dated, cells) and place is None:
-            place, holdings.used[other] = other, "date"
-    if place is None:
+        dated = positions if column is None else np.char.add(positions, holdings.cells(column))
+        if _dates_the_book(holdings, other, dated, cells) and column is None:
+            column, holdings.used[other] = other, "date"
+    if column is None:
         return _dates_in_headings(holdings)
-    dates = table.dates(place)
+    dates = table.dates(column)
     holdings.refuse(np.isnat(dates), "the date is missing")
-    name, count = holdings.names[place], len(np.unique(dates))
+    name, count = holdings.names[column], len(np.unique(dates))
     recurs = pd.Series(dates).groupby(positions).nunique().max() > 1
     changes = pd.Series(dates).groupby(owners).nunique().max() > 1
-    if changes and not recurs and not holdings.is_chosen(place):
+    if changes and not recurs and not holdings.is_chosen(column):
         doubt = (
             f"{table.source}: no asset is held on two of the dates under {name!r}, so they may "
             "be those of lots or quotes, and each date's rows are taken for the whole book. "
-            f"Say which with {settle(name, 'label', 'date')}"
+            f"Say which with {role_option(name, 'label', 'date')}"
         )
         if any(words.LOTS.search(header) for header in holdings.names):
             raise InputError(doubt)
@@ -188,19 +191,19 @@ def dates_of(holdings: Holdings, assets: Text, owners: Text) -> NDArray[np.datet
     return dates
 
 
-def _holds_dates(holdings: Holdings, place: int) -> bool:
-    name = words.spaced(holdings.names[place])
-    if holdings.table.is_numeric(place) and not re.search(r"(?i)date|quarter|period|year", name):
+def _holds_dates(holdings: HoldingsTable, column: int) -> bool:
+    name = words.spaced(holdings.names[column])
+    if holdings.table.is_numeric(column) and not re.search(r"(?i)date|quarter|period|year", name):
         return False
-    cells = [cell for cell in holdings.cells(place)[:200] if cell]
+    cells = [cell for cell in holdings.cells(column)[:200] if cell]
     is_period = re.search(r"(?i)\b(date|quarter|period|month|year|accession)\b", name)
     is_dated = bool(cells) and (all(map(is_date, cells)) or bool(is_period))
     return is_dated and not words.OTHER_DATES.search(name) and "holding period" not in name.lower()
 
 
-def _dates_the_book(holdings: Holdings, place: int, positions: Text, cells: Text) -> bool:
+def _dates_the_book(holdings: HoldingsTable, column: int, positions: Text, cells: Text) -> bool:
     """Refuse a column of dates by which a position may be repeated rather than added to."""
-    name, word = holdings.names[place], holdings.headers[place].word
+    name, word = holdings.names[column], holdings.headers[column].word
     pairs = len(set(zip(positions, cells, strict=True)))
     count, dates = len(set(positions)), len(set(cells))
     is_complete = pairs > 0.7 * count * dates and "" not in cells
@@ -210,19 +213,19 @@ def _dates_the_book(holdings: Holdings, place: int, positions: Text, cells: Text
         raise InputError(
             f"{holdings.table.source}: an asset has rows on several dates under {name!r}. They may "
             "be lots, to be added up, or the book on each date; say which with "
-            + settle(name, "label", "date")
+            + role_option(name, "label", "date")
         )
     holdings.notes.remarks.append(f"{name!r} does not date the book: all its rows are held")
     return False
 
 
-def _dates_in_headings(holdings: Holdings) -> NDArray[np.datetime64] | None:
+def _dates_in_headings(holdings: HoldingsTable) -> NDArray[np.datetime64] | None:
     table = holdings.table
     codes, titles = pd.factorize(table.headings)
     found = [(_DATE_IN_TEXT.findall(title) or [""])[0] for title in titles]
     if len(set(filter(is_date, found))) < 2:
         return None
-    undated: Bools = ~each(np.array(found), is_date)[codes]
+    undated: Bools = ~cells_where(np.array(found), is_date)[codes]
     holdings.refuse(undated, "the date is missing from the heading, and other sections have one")
     days = parse_dates(text_column(found), table.page.dialect, lambda _: table.source).days
     holdings.notes.remarks.append("the heading of each section gives its date")
@@ -232,30 +235,32 @@ def _dates_in_headings(holdings: Holdings) -> NDArray[np.datetime64] | None:
 # Totals, which are no positions
 
 
-def drop_totals(holdings: Holdings) -> None:
+def drop_totals(holdings: HoldingsTable) -> None:
     """Take the totals out of the table, and refuse a row that may as well be a position."""
     table, count = holdings.table, len(holdings)
     texts = {c: holdings.cells(c) for c in range(len(holdings.names)) if not table.is_numeric(c)}
-    identifiers = [holdings.cells(column) for column in holdings.all("asset")]
+    identifiers = [holdings.cells(column) for column in holdings.columns_of("asset")]
     identifiers = identifiers or list(texts.values())[:1] or [np.full(count, "")]
     assets = identifiers[0]
-    bare = _in_any(count, [each(cells, is_total_word) for cells in texts.values()])
-    worded = _in_any(count, [each(cells, is_named_as_total) for cells in texts.values()])
+    bare = _in_any(count, [cells_where(cells, is_total_word) for cells in texts.values()])
+    worded = _in_any(count, [cells_where(cells, is_named_as_total) for cells in texts.values()])
     unnamed, counted = assets == "", _has(holdings, "quantity")
     anonymous = ~_in_any(count, [cells != "" for cells in identifiers])
     is_position = _has_own_price(holdings, bare) | (counted & ~bare & ~anonymous)
-    is_position |= np.isin(assets, holdings.choices.get("not_totals", ()))
-    named = each(assets, is_named_as_total) | (worded & unnamed) | (bare & ~counted)
+    is_position |= np.isin(assets, holdings.options.get("not_totals", ()))
+    named = cells_where(assets, is_named_as_total) | (worded & unnamed) | (bare & ~counted)
     named, unnamed = named & ~is_position, unnamed & ~is_position
     if not (named | unnamed).any():
         return
-    column = next(column for role in words.SIZES for column in holdings.all(role))
+    column = next(column for role in words.SIZES for column in holdings.columns_of(role))
     sizes = np.where(table.page.numeric[column, table.rows], _sizes(holdings, column), np.nan)
     filled = table.page.filled[:, table.rows]
     others = ~(named | unnamed)
     usual = filled[:, others].all(axis=1) & others.any()
     lacking = (usual[:, None] & ~filled).any(axis=0) & (bare | unnamed | np.isnan(sizes))
-    owners = [holdings.cells(c) for role in ("portfolio", "group") for c in holdings.all(role)]
+    owners = [
+        holdings.cells(c) for role in ("portfolio", "group") for c in holdings.columns_of(role)
+    ]
     totals = find_totals(
         assets,
         named,
@@ -284,33 +289,35 @@ def doubtful_total(where: str, asset: str, header: str, cell: str) -> InputError
     keeping = f"--positions-not-totals '{asset}' (not_totals=[{asset!r}] in Python)"
     return InputError(
         f"{where}: {cell!r} may be a total or a position. Leave it out with "
-        + skipping(header, [cell])
+        + skip_option(header, [cell])
         + (f", or keep it with {keeping}" if asset else ", or name its asset")
     )
 
 
-def _sizes(holdings: Holdings, place: int) -> Floats:
+def _sizes(holdings: HoldingsTable, column: int) -> Floats:
     """Signed by the side where there is one, since a total nets longs and shorts."""
-    sizes = holdings.table.numbers(place)
-    for side in holdings.all("side")[:1]:
-        short = each(holdings.cells(side), lambda cell: key(cell) in words.SHORT)
+    sizes = holdings.table.numbers(column)
+    for side in holdings.columns_of("side")[:1]:
+        short = cells_where(holdings.cells(side), lambda cell: key(cell) in words.SHORT)
         return np.where(short, -np.abs(sizes), sizes)
     return sizes
 
 
-def _has_own_price(holdings: Holdings, bare: Bools) -> Bools:
+def _has_own_price(holdings: HoldingsTable, bare: Bools) -> Bools:
     """A spreadsheet's total may add up every column, the prices too."""
     priced = _has(holdings, "price")
     if not (priced & bare).any():
         return priced
-    prices = holdings.table.numbers(holdings.all("price")[0])
+    prices = holdings.table.numbers(holdings.columns_of("price")[0])
     return priced & ~(bare & np.isclose(prices, np.nansum(prices[~bare]), rtol=1e-3))
 
 
-def _has(holdings: Holdings, role: str) -> Bools:
+def _has(holdings: HoldingsTable, role: str) -> Bools:
     table = holdings.table
-    return _in_any(len(table), [table.page.numeric[p, table.rows] for p in holdings.all(role)])
+    return _in_any(
+        len(table), [table.page.numeric[p, table.rows] for p in holdings.columns_of(role)]
+    )
 
 
-def _in_any(count: int, marks: list[Bools]) -> Bools:
-    return np.asarray(np.any([np.zeros(count, bool), *marks], axis=0))
+def _in_any(count: int, masks: list[Bools]) -> Bools:
+    return np.asarray(np.any([np.zeros(count, bool), *masks], axis=0))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from panelvar._files.cells.text import Text, quoted
+from panelvar._files.cells.text import Text, in_quotes
 from panelvar._files.finder import Page, Table, is_remark, table_under, title_above
 from panelvar._files.holdings import words
 from panelvar._files.options import HoldingsOptions
@@ -28,9 +28,9 @@ def chosen_roles(options: HoldingsOptions) -> dict[str, str]:
     return roles
 
 
-def chosen_role(options: HoldingsOptions, name: str, place: int) -> str | None:
+def chosen_role(options: HoldingsOptions, name: str, column: int) -> str | None:
     roles = chosen_roles(options).items()
-    return next((role for wanted, role in roles if is_named(wanted, name, place)), None)
+    return next((role for wanted, role in roles if is_named(wanted, name, column)), None)
 
 
 @dataclass
@@ -41,26 +41,26 @@ class Notes:
     warnings: list[str] = field(default_factory=list)
 
 
-def is_named(wanted: str, name: str, place: int) -> bool:
+def is_named(wanted: str, name: str, column: int) -> bool:
     plain = [re.sub(r"[\s_]+", " ", text).strip().casefold() for text in (wanted, name)]
-    return plain[0] in (plain[1], str(place + 1))
+    return plain[0] in (plain[1], str(column + 1))
 
 
-def each(cells: Text, test: Callable[[str], object]) -> Bools:
+def cells_where(cells: Text, test: Callable[[str], object]) -> Bools:
     """Test each different cell once."""
     codes, distinct = pd.factorize(cells)
     return np.asarray(np.array([bool(test(cell)) for cell in distinct], bool)[codes])
 
 
-def roles_in(names: list[str], choices: HoldingsOptions) -> list[str]:
-    return [chosen_role(choices, n, p) or words.read_header(n).role for p, n in enumerate(names)]
+def roles_in(names: list[str], options: HoldingsOptions) -> list[str]:
+    return [chosen_role(options, n, p) or words.read_header(n).role for p, n in enumerate(names)]
 
 
-def find_sections(page: Page, choices: HoldingsOptions, notes: Notes) -> list[Table]:
+def find_sections(page: Page, options: HoldingsOptions, notes: Notes) -> list[Table]:
     """One section for each different header of holdings. Other tables are named in the notes."""
-    headers = _headers(page, choices)
+    headers = _headers(page, options)
     ends = dict(zip(headers, [*headers[1:], len(page.lines)], strict=False))
-    held = [row for row in headers if _heads_holdings(page.names(row), choices)]
+    held = [row for row in headers if _heads_holdings(page.names(row), options)]
     held = [row for row in held if not _heads_trades(page.names(row))] or held
     alike: dict[tuple[str, ...], list[int]] = {}
     for row in held:
@@ -73,15 +73,15 @@ def find_sections(page: Page, choices: HoldingsOptions, notes: Notes) -> list[Ta
             is_harmless = row < held[0] or _heads_trades(page.names(row))
             (notes.remarks if is_harmless else notes.warnings).append(
                 f"{page.grid.where(int(page.lines[row]))}: a second table is not read as "
-                f"holdings ({quoted(page.text(row))})"
+                f"holdings ({in_quotes(page.text(row))})"
             )
     sections = [
-        _section(page, {row: ends[row] for row in rows}, choices) for rows in alike.values()
+        _section(page, {row: ends[row] for row in rows}, options) for rows in alike.values()
     ]
     return [section for section in sections if len(section)]
 
 
-def _headers(page: Page, choices: HoldingsOptions) -> list[int]:
+def _headers(page: Page, options: HoldingsOptions) -> list[int]:
     headers: list[int] = []
     for row in page.rows_without_numbers():
         names = page.names(row)
@@ -92,14 +92,14 @@ def _headers(page: Page, choices: HoldingsOptions) -> list[int]:
             page.widths[headers[-1]] != page.widths[row] == page.widths[below[0]]
         )
         # Columns that the user names by number would make a header of any row.
-        is_chosen = _heads_holdings(names, choices) and (not headers or known > 1)
+        is_chosen = _heads_holdings(names, options) and (not headers or known > 1)
         if is_chosen or has_own_width or known > 2 or _heads_holdings(names, {}):
             headers.append(row)
     return headers
 
 
-def _heads_holdings(names: list[str], choices: HoldingsOptions) -> bool:
-    roles = roles_in(names, choices)
+def _heads_holdings(names: list[str], options: HoldingsOptions) -> bool:
+    roles = roles_in(names, options)
     headers = [words.read_header(name) for name in names]
     sizes = sum(role in words.SIZES for role in roles)
     # "Holding" and "Position" may name the asset too, and so may a column with no name.
@@ -113,10 +113,10 @@ def _heads_trades(names: list[str]) -> bool:
     return any(words.TRANSACTIONS.search(words.spaced(name)) for name in names)
 
 
-def _section(page: Page, ends: dict[int, int], choices: HoldingsOptions) -> Table:
+def _section(page: Page, ends: dict[int, int], options: HoldingsOptions) -> Table:
     """Cut the table under one header. `ends` gives each of its repetitions, and where that ends."""
     first = next(iter(ends))
-    roles = np.array(roles_in(page.names(first), choices))
+    roles = np.array(roles_in(page.names(first), options))
     sized = np.asarray(page.numeric[np.flatnonzero(np.isin(roles, words.SIZES))].any(axis=0))
     assets = np.flatnonzero(roles == "asset")
 

@@ -9,8 +9,8 @@ import pandas as pd
 from panelvar._errors import InputError, some_of
 from panelvar._files.cells.text import Text
 from panelvar._files.holdings import words
-from panelvar._files.holdings.roles import Holdings, settle, skipping
-from panelvar._files.holdings.sections import each
+from panelvar._files.holdings.roles import HoldingsTable, role_option, skip_option
+from panelvar._files.holdings.sections import cells_where
 from panelvar._files.vocabulary import CURRENCIES, fold, key
 from panelvar._series.instruments import NUMBER_COLUMNS, POSITION_KINDS
 from panelvar._types import Bools, Floats
@@ -37,35 +37,35 @@ class Money:
     base: str = ""
 
 
-def place_sizes(holdings: Holdings) -> None:
+def assign_size_roles(holdings: HoldingsTable) -> None:
     """Settle the headers that mean shares in one file and money in the next."""
     table = holdings.table
-    values = holdings.all("amount")
-    if len(values) > 1 and not holdings.all("quantity") and holdings.all("price"):
-        for place in values:
-            if holdings.headers[place].word == "amount" and not holdings.is_chosen(place):
-                product = table.numbers(place) * _lenient(holdings, "price")
-                others = [table.numbers(other) for other in values if other != place]
+    values = holdings.columns_of("amount")
+    if len(values) > 1 and not holdings.columns_of("quantity") and holdings.columns_of("price"):
+        for column in values:
+            if holdings.headers[column].word == "amount" and not holdings.is_chosen(column):
+                product = table.numbers(column) * _lenient(holdings, "price")
+                others = [table.numbers(other) for other in values if other != column]
                 if any(np.isclose(product, o, rtol=_ROUNDING).mean() > 0.4 for o in others):
-                    holdings.recast(place, "quantity")
-    if any(holdings.all(role) for role in ("amount", "notional", "dv01")):
+                    holdings.set_role(column, "quantity")
+    if any(holdings.columns_of(role) for role in ("amount", "notional", "dv01")):
         return
-    for place in holdings.all("quantity"):
-        header, name = holdings.headers[place], holdings.names[place]
-        if header.word not in words.VAGUE_SIZES or holdings.is_chosen(place):
+    for column in holdings.columns_of("quantity"):
+        header, name = holdings.headers[column], holdings.names[column]
+        if header.word not in words.VAGUE_SIZES or holdings.is_chosen(column):
             continue
-        if header.basis or any(table.money_signs(place)):
-            holdings.recast(place, "amount")
-        elif place == holdings.best("quantity") and not (
-            holdings.all("price") or holdings.all("multiplier")
+        if header.basis or any(table.money_signs(column)):
+            holdings.set_role(column, "amount")
+        elif column == holdings.best("quantity") and not (
+            holdings.columns_of("price") or holdings.columns_of("multiplier")
         ):
             raise InputError(
                 f"{table.source}: {name!r} may count shares or money; say which with "
-                + settle(name, "quantity", "amount")
+                + role_option(name, "quantity", "amount")
             )
 
 
-def sizes_of(holdings: Holdings, assets: Text, money: Money) -> pd.DataFrame:
+def sizes_of(holdings: HoldingsTable, assets: Text, money: Money) -> pd.DataFrame:
     """The columns asset, kind and currency, and those of `NUMBERS`."""
     size = {role: holdings.numbers(role) for role in NUMBER_COLUMNS if role != "amount"}
     size["amount"], size["notional"] = _values(holdings, "amount"), _values(holdings, "notional")
@@ -77,7 +77,9 @@ def sizes_of(holdings: Holdings, assets: Text, money: Money) -> pd.DataFrame:
     cash = _is_cash(holdings, assets, types, size)
     _apply_sides(holdings, size, cash)
     option = _is_option(holdings, assets, types, size)
-    future = _value_futures(holdings, size, each(types, words.FUTURE.search) & ~option, types, cash)
+    future = _value_futures(
+        holdings, size, cells_where(types, words.FUTURE.search) & ~option, types, cash
+    )
     rated = np.nan_to_num(size["dv01"]) != 0
     rated |= ~np.isnan(size["dv01"]) & np.isnan(size["amount"]) & np.isnan(size["quantity"])
     _reconcile(holdings, size, money, ~(cash | future | rated), option)
@@ -88,12 +90,16 @@ def sizes_of(holdings: Holdings, assets: Text, money: Money) -> pd.DataFrame:
     kind = _kinds(size, marked)
     lacking = np.isin(kind, ["option", "quantity"]) & np.isnan(size["quantity"])
     holdings.refuse(lacking & with_delta, f"{holdings.name('delta')!r} needs a quantity")
-    what = "quantity" if holdings.all("quantity") and not holdings.all("amount") else "amount"
+    what = (
+        "quantity"
+        if holdings.columns_of("quantity") and not holdings.columns_of("amount")
+        else "amount"
+    )
     holdings.refuse(lacking, f"the {what} is missing")
     rows = pd.DataFrame({"asset": assets, "kind": kind, "currency": money.quoted_in})
     for row in np.flatnonzero(cash):
         rows.loc[row, "currency"] = words.code_in(assets[row]) or money.quoted_in[row]
-    if rated.any() and holdings.all("unit"):
+    if rated.any() and holdings.columns_of("unit"):
         units = np.char.lower(holdings.text("unit"))
         unknown = rated & ~np.isin(units, ["", *_UNITS])
         holdings.refuse(unknown, "the unit of a DV01's series must be percent, bp or decimal")
@@ -115,25 +121,25 @@ def _kinds(size: dict[str, Floats], marked: dict[str, Bools]) -> Text:
     return np.select(list(rows.values()), list(rows), "amount")
 
 
-def _lenient(holdings: Holdings, role: str) -> Floats:
+def _lenient(holdings: HoldingsTable, role: str) -> Floats:
     """A column that only serves as a check, if the rows have values, may be unreadable."""
     try:
         return holdings.numbers(role)
     except InputError as error:
-        if not holdings.all("amount"):
+        if not holdings.columns_of("amount"):
             raise
         holdings.notes.remarks.append(f"the values are not checked against the {role}: {error}")
         return np.full(len(holdings), np.nan)
 
 
-def _values(holdings: Holdings, role: str) -> Floats:
-    values, place, table = holdings.numbers(role), holdings.best(role), holdings.table
-    if place is None:
+def _values(holdings: HoldingsTable, role: str) -> Floats:
+    values, column, table = holdings.numbers(role), holdings.best(role), holdings.table
+    if column is None:
         return values
-    if stated_scale := holdings.choices.get("scale"):
-        return table.numbers(place) * stated_scale
-    name, scale = holdings.names[place], holdings.headers[place].scale
-    if table.has_percent(place) or "%" in name:
+    if stated_scale := holdings.options.get("scale"):
+        return table.numbers(column) * stated_scale
+    name, scale = holdings.names[column], holdings.headers[column].scale
+    if table.has_percent(column) or "%" in name:
         raise InputError(
             f"{table.source}: the amounts are in per cent under {name!r}; give amounts of money, "
             "or the money that 1 stands for with --positions-scale (scale= in Python)"
@@ -145,7 +151,7 @@ def _values(holdings: Holdings, role: str) -> Floats:
         holdings.notes.remarks.append(f"{name!r} is in units of {scale:,.0f}")
     elif any(header.word in ("sshprnamt", "sharesorprincipal") for header in holdings.headers):
         shares = holdings.numbers("quantity")
-        if np.mean(np.abs(values) < shares) > 0.8 and not holdings.headers[place].currency:
+        if np.mean(np.abs(values) < shares) > 0.8 and not holdings.headers[column].currency:
             raise InputError(
                 f"{table.source}: {name!r} is below 1 a share, as in filings made in thousands. "
                 "State its unit with --positions-scale 1000 or 1 (scale= in Python)"
@@ -153,70 +159,72 @@ def _values(holdings: Holdings, role: str) -> Floats:
     return values
 
 
-def _net_short_columns(holdings: Holdings, size: dict[str, Floats]) -> None:
+def _net_short_columns(holdings: HoldingsTable, size: dict[str, Floats]) -> None:
     for role in ("amount", "quantity"):
         long, short = holdings.best(role), holdings.best(f"short_{role}")
         if short is None:
             continue
         is_long = long is None or holdings.headers[long].word in words.LONG_SIZES
         if is_long or holdings.is_chosen(short):
-            read = _values if role == "amount" else Holdings.numbers
+            read = _values if role == "amount" else HoldingsTable.numbers
             sold = np.abs(read(holdings, f"short_{role}"))
             size[role] = np.where(np.isnan(sold), size[role], np.nan_to_num(size[role]) - sold)
         elif not (size[role] < 0).any() and np.nan_to_num(holdings.table.numbers(short)).any():
             name = holdings.names[short]
             raise InputError(
                 f"{holdings.table.source}: {holdings.name(role)!r} may or may not be net of "
-                f"{name!r}; say which with {settle(name, 'label', f'short_{role}')}"
+                f"{name!r}; say which with {role_option(name, 'label', f'short_{role}')}"
             )
 
 
-def _types(holdings: Holdings) -> Text:
+def _types(holdings: HoldingsTable) -> Text:
     """What the file calls each row. "Cash" beside "Margin" is a kind of account, and no type."""
     types = np.full(len(holdings), "")
     classes = (words.SECURITY, words.BOND, words.FUTURE, words.OPTION)
-    for place in holdings.all("kind"):
-        cells = np.char.replace(holdings.cells(place), "_", " ")
-        if any(each(cells, pattern.search).any() for pattern in classes):
-            holdings.used[place] = "kind"
+    for column in holdings.columns_of("kind"):
+        cells = np.char.replace(holdings.cells(column), "_", " ")
+        if any(cells_where(cells, pattern.search).any() for pattern in classes):
+            holdings.used[column] = "kind"
             types = np.char.add(np.char.add(types, cells), " ")
     headings = holdings.table.headings
-    return np.where((types == "") & each(headings, words.HEADING.search), headings, types)
+    return np.where((types == "") & cells_where(headings, words.HEADING.search), headings, types)
 
 
-def _is_cash(holdings: Holdings, assets: Text, types: Text, size: dict[str, Floats]) -> Bools:
+def _is_cash(holdings: HoldingsTable, assets: Text, types: Text, size: dict[str, Floats]) -> Bools:
     at_par = np.isclose(size["amount"], size["quantity"], rtol=1e-3)
     uncounted = np.nan_to_num(size["quantity"]) == 0
-    typed = each(types, lambda t: words.CASH_TYPE.search(t) and not words.FUTURE.search(t))
+    typed = cells_where(types, lambda t: words.CASH_TYPE.search(t) and not words.FUTURE.search(t))
     # CASH is a ticker too.
-    named = each(assets, words.CASH_NAME.search) & ((assets != "CASH") | at_par)
-    for place in holdings.all("asset")[1:]:
-        cells = holdings.cells(place)
-        named |= each(cells, lambda c: words.CASH_NAME.search(c) or words.MONEY_FUND.search(c))
+    named = cells_where(assets, words.CASH_NAME.search) & ((assets != "CASH") | at_par)
+    for column in holdings.columns_of("asset")[1:]:
+        cells = holdings.cells(column)
+        named |= cells_where(
+            cells, lambda c: words.CASH_NAME.search(c) or words.MONEY_FUND.search(c)
+        )
     is_money = at_par | uncounted | np.isin(assets, CURRENCIES)
     return np.asarray((typed | named) & is_money & ~np.isnan(size["amount"]))
 
 
-def _apply_sides(holdings: Holdings, size: dict[str, Floats], cash: Bools) -> None:
-    short = each(holdings.table.headings, words.SHORT_HEADING.search)
+def _apply_sides(holdings: HoldingsTable, size: dict[str, Floats], cash: Bools) -> None:
+    short = cells_where(holdings.table.headings, words.SHORT_HEADING.search)
     long = np.zeros(len(holdings), bool)
     name = holdings.name("side")
-    for place in holdings.all("side"):
-        holdings.used[place], name = "side", holdings.names[place]
-        cells = holdings.table.text(place)
-        if holdings.headers[place].word in words.SHORT_FLAGS:
+    for column in holdings.columns_of("side"):
+        holdings.used[column], name = "side", holdings.names[column]
+        cells = holdings.table.text(column)
+        if holdings.headers[column].word in words.SHORT_FLAGS:
             cells = np.array([_IS_SHORT.get(cell.lower(), cell) for cell in cells])
-        sold = each(cells, lambda c: key(c) in words.SHORT or re.fullmatch(r"-1(\.0+)?", c))
-        bought = each(cells, lambda c: key(c) in words.LONG or c in ("+", "1.0")) & ~sold
+        sold = cells_where(cells, lambda c: key(c) in words.SHORT or re.fullmatch(r"-1(\.0+)?", c))
+        bought = cells_where(cells, lambda c: key(c) in words.LONG or c in ("+", "1.0")) & ~sold
         if bought.any():
             sold |= cells == "-"
         # A column that marks only the shorts leaves the longs empty.
-        unmarked = (holdings.cells(place) == "") & ~(sold.any() and bought.any())
+        unmarked = (holdings.cells(column) == "") & ~(sold.any() and bought.any())
         if (unknown := ~(sold | bought | unmarked | cash)).any():
             holdings.refuse(
                 unknown,
                 f"{str(cells[unknown][0])!r} under {name!r} is neither long nor short; mend it, or "
-                f"if the sizes have their signs, add {settle(name, 'label')}",
+                f"if the sizes have their signs, add {role_option(name, 'label')}",
             )
         short, long = short | sold, long | bought
     holdings.refuse(short & long, f"{name!r} says long, and another column or the heading short")
@@ -228,31 +236,39 @@ def _apply_sides(holdings: Holdings, size: dict[str, Floats], cash: Bools) -> No
         holdings.refuse(
             (long & negative | short & is_signed & (size[role] > 0)) & ~free & ~cash,
             f"{name!r} contradicts the sign of {holdings.name(role)!r}; if that sign is right, "
-            f"add {settle(name, 'label')}",
+            f"add {role_option(name, 'label')}",
         )
         size[role] = np.where(short, -np.abs(size[role]), size[role])
 
 
-def _is_option(holdings: Holdings, assets: Text, types: Text, size: dict[str, Floats]) -> Bools:
+def _is_option(
+    holdings: HoldingsTable, assets: Text, types: Text, size: dict[str, Floats]
+) -> Bools:
     rights = holdings.text("put_call")
-    put = each(rights, lambda cell: key(cell) in words.PUTS) | each(types, _is_put)
-    call = each(rights, lambda cell: key(cell) in words.CALLS)
+    put = cells_where(rights, lambda cell: key(cell) in words.PUTS) | cells_where(types, _is_put)
+    call = cells_where(rights, lambda cell: key(cell) in words.CALLS)
     delta, name = size["delta"], holdings.name("delta")
     holdings.refuse(
         put & (delta > 0) | call & (delta < 0) | (put | call) & (np.abs(delta) > 1),
         f"{name!r} must be that of one unit held long: 0 to 1 for a call, 0 to -1 for a put",
     )
-    marked = each(rights, lambda cell: key(cell) not in ("", "0", "none", "na", "nan", "null"))
-    marked |= each(types, words.OPTION.search) | (holdings.numbers("strike") > 0)
-    marked |= each(assets, words.CONTRACT.search)
+    marked = cells_where(
+        rights, lambda cell: key(cell) not in ("", "0", "none", "na", "nan", "null")
+    )
+    marked |= cells_where(types, words.OPTION.search) | (holdings.numbers("strike") > 0)
+    marked |= cells_where(assets, words.CONTRACT.search)
     # Some files list an option under its stock's symbol, and tell them apart in another column.
-    hints = [each(holdings.cells(p), _names_an_option) for p in holdings.all("asset")[1:]]
+    hints = [
+        cells_where(holdings.cells(p), _names_an_option) for p in holdings.columns_of("asset")[1:]
+    ]
     for hinted in [*hints, holdings.text("expiry") != ""]:
-        marked |= hinted & np.isin(assets, assets[~hinted]) & ~each(types, words.FUTURE.search)
-    curved = np.nan_to_num(size["gamma"]) != 0
-    holdings.refuse(curved & np.isnan(delta), "the delta is missing beside a gamma")
-    is_filler = (delta == 1) | (delta == 0) & each(types, words.SECURITY.search)
-    return np.asarray(marked | curved | ~np.isnan(delta) & ~is_filler)
+        marked |= (
+            hinted & np.isin(assets, assets[~hinted]) & ~cells_where(types, words.FUTURE.search)
+        )
+    has_gamma = np.nan_to_num(size["gamma"]) != 0
+    holdings.refuse(has_gamma & np.isnan(delta), "the delta is missing beside a gamma")
+    is_filler = (delta == 1) | (delta == 0) & cells_where(types, words.SECURITY.search)
+    return np.asarray(marked | has_gamma | ~np.isnan(delta) & ~is_filler)
 
 
 def _names_an_option(cell: str) -> bool:
@@ -264,11 +280,11 @@ def _is_put(cell: str) -> bool:
 
 
 def _value_futures(
-    holdings: Holdings, size: dict[str, Floats], typed: Bools, types: Text, cash: Bools
+    holdings: HoldingsTable, size: dict[str, Floats], typed: Bools, types: Text, cash: Bools
 ) -> Bools:
     """A future's market value is its unsettled gain. Its exposure is its notional."""
     amount, notional = size["amount"], size["notional"]
-    if not holdings.all("amount") and not holdings.all("short_amount"):
+    if not holdings.columns_of("amount") and not holdings.columns_of("short_amount"):
         amount = notional
     product = np.abs(size["quantity"] * size["price"] * np.nan_to_num(size["multiplier"], nan=1))
     is_worthless = (amount == 0) & ((product > 1) | (np.abs(notional) > 0))
@@ -285,11 +301,13 @@ def _value_futures(
     exposure = np.where(np.isnan(notional) & is_exposure, amount, notional)
     exposure = np.where(size["quantity"] < 0, -np.abs(exposure), exposure)
     differs = np.abs(notional - amount) > _DISAGREEMENT * np.abs(notional)
-    for row in np.flatnonzero(differs & ~future & ~cash & ~each(types, words.BOND.search))[:1]:
+    for row in np.flatnonzero(differs & ~future & ~cash & ~cells_where(types, words.BOND.search))[
+        :1
+    ]:
         name = holdings.name("notional")
         holdings.notes.warnings.append(
             f"{holdings.table.where(int(row))}: {holdings.name('amount')!r} is used, and {name!r} "
-            f"differs from it; if that is the exposure, add {settle(name, 'amount')}"
+            f"differs from it; if that is the exposure, add {role_option(name, 'amount')}"
         )
     size["amount"] = np.where(future, exposure, amount)
     return np.asarray(future)
@@ -300,7 +318,7 @@ def _near(a: Floats, b: Floats | float, within: float = _ROUNDING) -> Bools:
 
 
 def _reconcile(
-    holdings: Holdings, size: dict[str, Floats], money: Money, rows: Bools, option: Bools
+    holdings: HoldingsTable, size: dict[str, Floats], money: Money, rows: Bools, option: Bools
 ) -> None:
     """Check value against quantity times price, and give the two sizes one sign."""
     amount, quantity, price = size["amount"], size["quantity"], size["price"]
@@ -334,15 +352,15 @@ def _reconcile(
         # The home currency's rows must agree as they stand, so one currency is the base.
         is_converted = bool(money.base) or _near(ratio, 1).any()
         expected.append(np.where(np.isin(money.quoted_in, list(foreign)) & is_converted, usual, 1))
-    place = holdings.best("amount")
-    step = 0.5 * (1.0 if place is None else holdings.headers[place].scale)
+    column = holdings.best("amount")
+    step = 0.5 * (1.0 if column is None else holdings.headers[column].scale)
     slack = step / np.where(rows, product, 1) + 0.005 / np.where(rows, np.abs(price), 1) * ratio
     error = np.nanmin([np.nan_to_num((np.abs(ratio - e) - slack) / e, nan=9) for e in expected], 0)
     for row in np.flatnonzero(rows)[np.argsort(-error[rows])[:1]]:
         message = (
             f"{holdings.table.where(int(row))}: {names[0]!r} is {amount[row]:,.2f}, but "
             f"{names[1]!r} times {names[2]!r} is {product[row]:,.2f}. If the value is right, add "
-            f"{settle(names[2], 'label')}; if it has another unit, --positions-scale (scale=)"
+            f"{role_option(names[2], 'label')}; if it has another unit, --positions-scale (scale=)"
         )
         if error[row] > _DISAGREEMENT:
             raise InputError(message)
@@ -351,24 +369,30 @@ def _reconcile(
 
 
 def _underlyings(
-    holdings: Holdings, assets: Text, size: dict[str, Floats], option: Bools, with_delta: Bools
+    holdings: HoldingsTable, assets: Text, size: dict[str, Floats], option: Bools, with_delta: Bools
 ) -> Text:
     """An option with a delta is an exposure to its underlying. Without one, it is no stock."""
     underlying = holdings.text("underlying") if option.any() else np.full(len(assets), "")
-    is_own = each(assets, words.CONTRACT.search) | (underlying != "") & (underlying != assets)
+    is_own = cells_where(assets, words.CONTRACT.search) | (underlying != "") & (
+        underlying != assets
+    )
     if (lost := option & ~with_delta & ~is_own).any():
-        marks = [p for role in ("put_call", "kind", "strike", "expiry") for p in holdings.all(role)]
-        marks += holdings.all("asset")[1:]
-        place = next((p for p in marks if any(holdings.cells(p)[lost])), None)
-        name = holdings.name("asset") if place is None else holdings.names[place]
-        cells = assets if place is None else holdings.cells(place)
+        markers = [
+            p
+            for role in ("put_call", "kind", "strike", "expiry")
+            for p in holdings.columns_of(role)
+        ]
+        markers += holdings.columns_of("asset")[1:]
+        column = next((p for p in markers if any(holdings.cells(p)[lost])), None)
+        name = holdings.name("asset") if column is None else holdings.names[column]
+        cells = assets if column is None else holdings.cells(column)
         holdings.refuse(
             lost,
             f"{name!r} marks an option on {assets[lost][0]}, which does not move as its underlying "
             "does. Give it a 'quantity' and a 'delta', or leave the options out with "
-            + skipping(name, sorted(map(str, set(cells[lost]) - {""}))),
+            + skip_option(name, sorted(map(str, set(cells[lost]) - {""}))),
         )
-    listed = option & each(assets, words.CONTRACT.search)
+    listed = option & cells_where(assets, words.CONTRACT.search)
     holdings.refuse(
         listed & with_delta & (underlying == ""), "an option with a delta needs its 'underlying'"
     )
@@ -382,15 +406,15 @@ def _underlyings(
 # The currency that each asset is quoted in, and the one that its amount is written in
 
 
-def money_of(holdings: Holdings) -> Money:
-    columns = holdings.all("currency")
+def money_of(holdings: HoldingsTable) -> Money:
+    columns = holdings.columns_of("currency")
     of_base = [p for p in columns if holdings.headers[p].basis == "base"]
     of_assets = [p for p in columns if p not in of_base]
     money = Money(_codes(holdings, of_assets[0]) if of_assets else np.full(len(holdings), ""))
-    values = holdings.all("amount") or holdings.all("notional")
+    values = holdings.columns_of("amount") or holdings.columns_of("notional")
     if not of_assets:
-        for place in [*values[1:], *holdings.all("price")]:
-            codes = _codes_of_signs(holdings.table.money_signs(place))
+        for column in [*values[1:], *holdings.columns_of("price")]:
+            codes = _codes_of_signs(holdings.table.money_signs(column))
             if "" not in codes and not any(money.quoted_in):
                 money.quoted_in = codes
     if not values:
@@ -398,15 +422,16 @@ def money_of(holdings: Holdings) -> Money:
     header = holdings.headers[values[0]]
     money.amounts_in, money.base = header.basis, header.currency
     # Beside a market currency, a plain one is that of the values.
-    for place in (of_base if header.basis == "base" else []) + of_assets[1:]:
-        stated = set(_codes(holdings, place)) - {""}
+    for column in (of_base if header.basis == "base" else []) + of_assets[1:]:
+        stated = set(_codes(holdings, column)) - {""}
         if len(stated) == 1 and header.basis != "local" and not money.base:
             money.amounts_in, money.base = "base", str(stated.pop())
-        elif len(stated) > 1 and (holdings.cells(place) != money.quoted_in).any():
-            name = holdings.names[place]
+        elif len(stated) > 1 and (holdings.cells(column) != money.quoted_in).any():
+            name = holdings.names[column]
             raise InputError(
                 f"{holdings.table.source}: {name!r} has several currencies, which are not those "
-                f"that the assets are quoted in. Read each apart, or add {settle(name, 'label')}"
+                f"that the assets are quoted in. Read each apart, or add "
+                f"{role_option(name, 'label')}"
             )
     _honour_signs(holdings, values[0], money)
     if money.amounts_in == "local" and not any(money.quoted_in):
@@ -417,8 +442,8 @@ def money_of(holdings: Holdings) -> Money:
     return money
 
 
-def _honour_signs(holdings: Holdings, place: int, money: Money) -> None:
-    signs = holdings.table.money_signs(place)
+def _honour_signs(holdings: HoldingsTable, column: int, money: Money) -> None:
+    signs = holdings.table.money_signs(column)
     codes = _codes_of_signs(signs)
     different = sorted(set(np.where(codes == "", signs, codes)) - {""})
     if len(different) == 1 and not money.amounts_in and len(set(money.quoted_in) - {""}) > 1:
@@ -429,16 +454,16 @@ def _honour_signs(holdings: Holdings, place: int, money: Money) -> None:
         money.amounts_in, money.base = "local", ""
         holdings.refuse(
             (money.quoted_in == "") | (codes != "") & (codes != money.quoted_in),
-            f"{holdings.names[place]!r} mixes currencies ({some_of(different)}), which cannot be "
+            f"{holdings.names[column]!r} mixes currencies ({some_of(different)}), which cannot be "
             "added up. Give each row's code in a column named 'currency'",
         )
 
 
-def _codes(holdings: Holdings, place: int) -> Text:
-    holdings.used[place] = "currency"
-    cells, places = np.unique(holdings.cells(place), return_inverse=True)
+def _codes(holdings: HoldingsTable, column: int) -> Text:
+    holdings.used[column] = "currency"
+    cells, columns = np.unique(holdings.cells(column), return_inverse=True)
     codes = ["GBX" if cell == "GBp" else fold(cell).upper() for cell in cells]
-    return np.asarray(np.array(codes, str)[places])
+    return np.asarray(np.array(codes, str)[columns])
 
 
 def _codes_of_signs(signs: Text) -> Text:

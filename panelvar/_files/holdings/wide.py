@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from panelvar._errors import InputError
-from panelvar._files import limits
+from panelvar._files import size_limits
 from panelvar._files.cells.dates import is_date
 from panelvar._files.cells.numbers import is_number, money_signs
-from panelvar._files.cells.text import Text, clean_text, has_content, quoted, show
+from panelvar._files.cells.text import Text, clean_text, has_content, in_quotes, show
 from panelvar._files.containers.grid import Grid, first_rows
 from panelvar._files.finder import Table
 from panelvar._files.holdings import words
 from panelvar._files.holdings.identity import ONLY_PORTFOLIO, doubtful_total
-from panelvar._files.holdings.sections import Notes, each, is_named
+from panelvar._files.holdings.sections import Notes, cells_where, is_named
 from panelvar._files.options import HoldingsOptions, ReadOptions, Request, dialect_in
 from panelvar._files.prices.header import Head, find_head
 from panelvar._files.prices.layout import TableLayout, ValueColumn, are_fields, is_text
@@ -99,7 +99,7 @@ def _head_above_numbers(grid: Grid) -> Head | None:
 def wide_rows(head: Head, options: HoldingsOptions, notes: Notes, has_totals: bool) -> pd.DataFrame:
     """Return a row of the book for each cell of the table, in the order of its lines."""
     cells = _cells(head, options)
-    limits.check_book_rows(head.grid.name, len(cells.columns) * len(cells.written[0]))
+    size_limits.check_book_rows(head.grid.name, len(cells.columns) * len(cells.written[0]))
     amounts = _amounts(cells, head, options, notes)
     kept = ~_skipped(cells, head, options)
     if has_totals:
@@ -127,7 +127,7 @@ def wide_rows(head: Head, options: HoldingsOptions, notes: Notes, has_totals: bo
     if faulty.any():
         where = cells.rows.where(of_each_cell(np.arange(amounts.shape[1]))[faulty.argmax()])
         raise InputError(f"{where}: a date, an asset or a portfolio is repeated or missing")
-    cash = each(assets, lambda asset: asset != "CASH" and words.CASH_NAME.search(asset))
+    cash = cells_where(assets, lambda asset: asset != "CASH" and words.CASH_NAME.search(asset))
     rows = rows.assign(kind=np.where(cash, "cash", "amount"), currency="")
     rows.loc[cash, "currency"] = [words.code_in(asset) for asset in assets[cash]]
     return rows.set_axis(np.arange(1, len(rows) + 1))
@@ -139,14 +139,14 @@ class _BookReader(GridReader):
     def pass_over_undated(self, rows: Rows, columns: list[int]) -> None:
         last = np.flatnonzero(rows.is_data).max(initial=-1)
         for count, row in enumerate(np.flatnonzero(~rows.is_data).tolist()):
-            limits.check_strays(self.grid.name, count)
+            size_limits.check_strays(self.grid.name, count)
             label, *cells = (show(rows.body.columns[c][row].as_py()).strip() for c in columns)
             is_small_print = row > last and not any(map(is_number, cells))
             if has_content([label, *cells]) and not (
                 is_small_print or is_undated_total([label], "")
             ):
                 where = self.grid.where(rows.body.lines[row])
-                raise InputError(f"{where}: {quoted(label)} is not a date")
+                raise InputError(f"{where}: {in_quotes(label)} is not a date")
 
 
 def _cells(head: Head, options: HoldingsOptions) -> Cells:
@@ -154,8 +154,8 @@ def _cells(head: Head, options: HoldingsOptions) -> Cells:
     columns = [column for column in range(len(names)) if column not in head.date_columns]
     if head.date_columns:
         layout = TableLayout([ValueColumn(c, names[c]) for c in columns], head.above[-1])
-        ((rows, choices),) = reader.dated_rows(layout)
-        return reader.cells_of(rows, choices)
+        ((rows, value_columns),) = reader.dated_rows(layout)
+        return reader.cells_of(rows, value_columns)
     if all(map(is_date, names[1:])):
         return reader.cells_by_asset(0, columns[1:], reader.dates_across()[columns[1:]])
     # Parquet keeps a DataFrame's index last.
@@ -169,7 +169,7 @@ def _amounts(cells: Cells, head: Head, options: HoldingsOptions, notes: Notes) -
     parsed = parse_cells(cells, head, options)
     for faults in (parsed.unreadable, parsed.formula_errors):
         for column, row in [] if faults is None else np.argwhere(faults)[:1]:
-            cell = cells.quoted(column, row)
+            cell = cells.in_quotes(column, row)
             raise InputError(f"{cells.where(column, row)}: {cell} is not a number")
     if parsed.percent is not None and scale is None:
         raise InputError(f"{source}: the amounts are in per cent; give amounts of money")
@@ -216,7 +216,7 @@ def _totals(
     """Return which of the `kept` assets are totals of the others, and refuse a doubtful one."""
     assets: Text = np.array(cells.names)[kept]
     by_asset = amounts if cells.rows.asset_column is None else amounts.T
-    named = each(assets, is_named_as_total) & ~np.isin(assets, options.get("not_totals", ()))
+    named = cells_where(assets, is_named_as_total) & ~np.isin(assets, options.get("not_totals", ()))
     totals = find_totals(assets, named, sizes=by_asset[kept])
     for asset in assets[totals.doubtful][:1].tolist():
         raise doubtful_total(cells.rows.grid.name, asset, "asset", asset)

@@ -197,7 +197,7 @@ _LOCAL = _pattern(r"\b(local|lokale?|locale|native)\b")
 
 
 @dataclass(frozen=True)
-class Header:
+class HeaderMeaning:
     """What a column's name says."""
 
     role: str = "label"
@@ -239,18 +239,20 @@ def code_in(text: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def read_header(name: str) -> Header:
+def read_header(name: str) -> HeaderMeaning:
     if len(name) > 80:
-        return Header()
+        return HeaderMeaning()
     if "%" in name:
-        return Header(word=key(name) + "pct")
+        return HeaderMeaning(word=key(name) + "pct")
     text = spaced(name)
     currency = code_in(text)
     basis = "local" if _LOCAL.search(text) else "base" if _BASE.search(text) or currency else ""
     if key(name) in _ROLE_OF:
-        return Header(*_ROLE_OF[key(name)], key(name), 1.0, currency, basis or _dollars(name))
+        return HeaderMeaning(
+            *_ROLE_OF[key(name)], key(name), 1.0, currency, basis or _dollars(name)
+        )
     if _BASE.fullmatch(text) and key(text) != "base":
-        return Header("currency", 0, key(name), basis="base")
+        return HeaderMeaning("currency", 0, key(name), basis="base")
     scale, bare = scale_in(text)
     for qualifier in (_CODE, _BASE, _LOCAL, _pattern(r"\b(in|en|em|rs)\b|^\d+\.\s")):
         bare = qualifier.sub(" ", bare)
@@ -264,8 +266,8 @@ def read_header(name: str) -> Header:
         spellings.append(outside.split("/")[0])
     for word in map(key, spellings):
         if word in _ROLE_OF:
-            return Header(*_ROLE_OF[word], word, scale, currency, basis or _dollars(name))
-    return Header("label", 0, key(name), scale, currency, basis)
+            return HeaderMeaning(*_ROLE_OF[word], word, scale, currency, basis or _dollars(name))
+    return HeaderMeaning("label", 0, key(name), scale, currency, basis)
 
 
 def _dollars(name: str) -> str:

@@ -12,9 +12,9 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files import limits
+from panelvar._files import size_limits
 from panelvar._files.cells.dates import NO_DATE, parse_dates
-from panelvar._files.cells.text import clean_text, quoted, show
+from panelvar._files.cells.text import clean_text, in_quotes, show
 from panelvar._files.containers.classic_netcdf import check_length
 from panelvar._files.containers.sources import Source, reporting_damage
 from panelvar._files.options import Request, option
@@ -44,7 +44,7 @@ def open_array(source: Source, request: Request) -> tuple[xr.Dataset, Decisions]
             copy.write_bytes(b"".join(source.chunks()))
             with reporting_damage(source.name, _DAMAGE), _open(source, copy) as stored:
                 array, decisions = _panel(source, stored, request)
-                limits.check_cells(source.name, *array[VALUES].shape)
+                size_limits.check_cells(source.name, *array[VALUES].shape)
                 return array.load(scheduler="synchronous"), decisions
     with reporting_damage(source.name, _DAMAGE):
         return _panel(source, _open(source, source.path.resolve()), request)
@@ -207,7 +207,7 @@ def _days(source: Source, time: xr.DataArray, request: Request) -> Ints:
         days = parse_dates(cells, request.options, lambda _: source.name).days.astype(np.int64)
         if stamps.dtype.kind == "M" or (days == NO_DATE).any():
             wrong = "NaT" if stamps.dtype.kind == "M" else stamps[(days == NO_DATE).argmax()]
-            raise InputError(f"{source.name}: the time label {quoted(wrong)} is not a date")
+            raise InputError(f"{source.name}: the time label {in_quotes(wrong)} is not a date")
     calendar, counts = np.unique(days, return_counts=True)
     if counts.max() > 1:
         repeated = some_of(list(calendar[counts > 1].astype("M8[D]")))

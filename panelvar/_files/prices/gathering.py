@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files import limits
+from panelvar._files import size_limits
 from panelvar._files.cells.dates import AmbiguousDates
 from panelvar._files.cells.text import clean_text
 from panelvar._files.containers.decoding import naming_encodings
@@ -208,7 +208,7 @@ def _as_one(files: list[_File]) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
 
 
 def _loaded(name: str, stored: xr.Dataset) -> Panel:
-    limits.check_cells(name, *stored[VALUES].shape)
+    size_limits.check_cells(name, *stored[VALUES].shape)
     days = stored["time"].to_numpy().astype("M8[D]").astype(np.int64)
     fields = {str(field): stored[field].to_numpy() for field in stored.data_vars}
     return Panel(name, list(stored.indexes["asset"]), days, fields)

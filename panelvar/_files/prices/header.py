@@ -16,7 +16,7 @@ from panelvar._errors import InputError, some_of
 from panelvar._files import vocabulary as words
 from panelvar._files.cells.dates import could_be_date, is_date, not_daily
 from panelvar._files.cells.numbers import is_missing, is_number
-from panelvar._files.cells.text import clean_text, quoted
+from panelvar._files.cells.text import clean_text, in_quotes
 from panelvar._files.containers.grid import Body, Grid, Row, Types, first_rows
 from panelvar._files.containers.sources import NoTable
 from panelvar._files.options import Request, option
@@ -74,7 +74,7 @@ class Head:
 
 
 def no_such_column(grid: Grid, above: Sequence[Row], name: str, what: str) -> InputError:
-    names = [quoted(cell) for row in above[-1:] for cell in row.cells if cell.strip()]
+    names = [in_quotes(cell) for row in above[-1:] for cell in row.cells if cell.strip()]
     there = f"; its columns are {some_of(names, 12)}" if names else ""
     return InputError(f"{grid.name} has no column {name!r} for the {what}{there}")
 
@@ -237,13 +237,13 @@ def _no_dates(grid: Grid, rows: list[Row], named: dict[int, int], request: Reque
         if not below:
             return NoTable(f"{grid.name} has a header, but no rows of {request.what}")
         return InputError(
-            f"{grid.where(below[0].line)}: {quoted(below[0].at(column))} under "
+            f"{grid.where(below[0].line)}: {in_quotes(below[0].at(column))} under "
             f"{rows[header].at(column)!r} is not a date with a day, month and year. If the dates "
             f"are elsewhere, name their column with {option('date_column')}"
         )
     start = (grid.separator or ", ").join(rows[0].cells)
     return NoTable(
-        f"{grid.name} has no column of dates with numbers beside it; it starts {quoted(start)}. "
+        f"{grid.name} has no column of dates with numbers beside it; it starts {in_quotes(start)}. "
         f"If it is a table of {request.what}, try {option('date_column')} or "
         f"{option('separator')}"
     )

@@ -14,7 +14,7 @@ from typing import TypeVar
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files import vocabulary as words
 from panelvar._files.cells.numbers import is_missing, is_number
-from panelvar._files.cells.text import clean_text, quoted
+from panelvar._files.cells.text import clean_text, in_quotes
 from panelvar._files.containers.grid import Row
 from panelvar._files.options import Request, option
 from panelvar._files.prices.header import (
@@ -55,12 +55,12 @@ class ValueColumn:
 
 @dataclass
 class TableLayout:
-    choices: list[ValueColumn]
+    value_columns: list[ValueColumn]
     header: Row | None
     asset_column: int | None = None
     field_column: int | None = None
     """In a long table with a row for each field, the column that says which it is."""
-    others: Sequence[int] = ()
+    asset_candidates: Sequence[int] = ()
     """Columns that might name the assets, should the dates turn out to repeat."""
 
     fallback: ValueColumn | None = None
@@ -74,9 +74,9 @@ class TableLayout:
         return repr(name) if name else f"column {column + 1}"
 
     def as_long(self, asset_column: int) -> "TableLayout":
-        (value,) = [choice for choice in self.choices if choice.column != asset_column]
-        choice = ValueColumn(value.column, None, value.field or value.asset or "")
-        return replace(self, choices=[choice], asset_column=asset_column, others=[])
+        (value,) = [chosen for chosen in self.value_columns if chosen.column != asset_column]
+        chosen = ValueColumn(value.column, None, value.field or value.asset or "")
+        return replace(self, value_columns=[chosen], asset_column=asset_column, asset_candidates=[])
 
 
 def infer_layout(head: Head, request: Request) -> TableLayout:
@@ -115,9 +115,9 @@ def _layout_of_fields(head: Head, header: Row, columns: list[int], request: Requ
     by_number = field_rank(labels[best], request) is None
     names = None if by_number else names_over_fields(head, header, named, ranks, repeats)
     if asset_column is None and names:
-        choices = _best_of_each({c: (names[c], labels[c]) for c in ranks}, request)
+        value_columns = _best_of_each({c: (names[c], labels[c]) for c in ranks}, request)
         fields = [ValueColumn(column, names[column], labels[column]) for column in named]
-        return TableLayout(choices, header, fields=fields)
+        return TableLayout(value_columns, header, fields=fields)
     if len(twins) > 1:
         raise InputError(
             f"{head.grid.where(header.line)} has {len(twins)} columns {labels[best]!r}, and no row "
@@ -132,7 +132,7 @@ def _layout_of_fields(head: Head, header: Row, columns: list[int], request: Requ
         layout.field_column = find_field_column(head, header, columns)
     if asset_column is None:
         unknown = [c for c in columns if c != best and might_name_assets(head, header, c)]
-        layout.others = [column for column in unknown if column != layout.field_column]
+        layout.asset_candidates = [column for column in unknown if column != layout.field_column]
     return layout
 
 
@@ -145,7 +145,7 @@ def _best_of_each(columns: dict[int, tuple[str, str]], request: Request) -> list
             best[asset] = rank, ValueColumn(column, asset, label)
         elif rank is not None and rank == best[asset][0]:
             twins.append(ValueColumn(column, asset, label))  # refused later, as a name used twice
-    return [choice for _, choice in best.values()] + twins
+    return [chosen for _, chosen in best.values()] + twins
 
 
 def _layout_of_assets(
@@ -163,14 +163,18 @@ def _layout_of_assets(
     asset_column = find_asset_column(head, row, columns, request)
     if asset_column is None and request.options.get("layout") is None:
         pairs = split_labels([names[column] for column in columns], request)
-        if pairs and (choices := _best_of_each(dict(zip(columns, pairs, strict=True)), request)):
-            owners = tuple(f"{choice.asset}{joint}" for choice in choices for joint in " ._:|")
+        if pairs and (
+            value_columns := _best_of_each(dict(zip(columns, pairs, strict=True)), request)
+        ):
+            owners = tuple(
+                f"{chosen.asset}{joint}" for chosen in value_columns for joint in " ._:|"
+            )
             rest = [
                 ValueColumn(c, a) for c, (a, f) in zip(columns, pairs, strict=True) if a and not f
             ]
-            choices += [c for c in rest if not str(c.asset).startswith(owners)]
+            value_columns += [c for c in rest if not str(c.asset).startswith(owners)]
             fields = [ValueColumn(c, *pair) for c, pair in zip(columns, pairs, strict=True)]
-            return TableLayout(choices, header, fields=fields)
+            return TableLayout(value_columns, header, fields=fields)
     if (asked := request.options.get("value_column")) is not None:
         column = head.named_column(asked, request.what)
         return TableLayout([ValueColumn(column, None, names.get(column, ""))], header, asset_column)
@@ -182,8 +186,10 @@ def _layout_of_assets(
     if asset_column is None and header is not None:
         if request.options.get("layout") is None and len(numeric) > 1:
             numeric = _without_volumes(source, numeric, names)
-        choices = [ValueColumn(column, names[column]) for column in numeric]
-        return TableLayout(choices, header, others=_possible_names(head, row, numeric))
+        value_columns = [ValueColumn(column, names[column]) for column in numeric]
+        return TableLayout(
+            value_columns, header, asset_candidates=_possible_names(head, row, numeric)
+        )
     if len(numeric) > 1 and header is None:
         raise InputError(
             f"{source} has no header to say what its {len(numeric)} columns of numbers are. Add "
@@ -287,7 +293,7 @@ def _split(label: str, field_last: bool, request: Request) -> tuple[str, str]:
 
 
 def no_value_column(source: str, labels: list[str], request: Request) -> InputError:
-    names = some_of([quoted(label) for label in dict.fromkeys(labels) if label], 12)
+    names = some_of([in_quotes(label) for label in dict.fromkeys(labels) if label], 12)
     if (asked := request.options.get("value_column")) is not None:
         return InputError(f"{source} has no column {asked!r}; its columns are {names}")
     keys = set(map(field_key, labels))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files import limits
+from panelvar._files import size_limits
 from panelvar._files.cells.dates import show_day
 from panelvar._files.scatter import BATCH_CELLS, Labels, Part, contradiction, scatter
 from panelvar._types import Floats
@@ -74,7 +74,7 @@ def to_panel(source: str, fields: Mapping[str, Sequence[Observations]]) -> Panel
     """
     names = [*dict.fromkeys(name for part in fields[VALUES] for name in part.names if name)]
     axes = _Axes(names, [part.days for part in fields[VALUES]])
-    limits.check_cells(source, *axes.shape)
+    size_limits.check_cells(source, *axes.shape)
     dense = {field: _dense(field, observed, axes) for field, observed in fields.items()}
     return Panel(source, names, axes.days, dense)
 

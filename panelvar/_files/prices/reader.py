@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.cells.dates import NO_DATE, parse_dates
 from panelvar._files.cells.numbers import Numbers, is_number
-from panelvar._files.cells.text import clean_text, labels, quoted, text_column
+from panelvar._files.cells.text import clean_text, in_quotes, labels, text_column
 from panelvar._files.containers.grid import Body, Grid
 from panelvar._files.finder import numbered_table
 from panelvar._files.options import Request, option
@@ -65,13 +65,15 @@ class GridReader:
         if not self.head.date_columns:
             return self._read_transposed()
         layout = infer_layout(self.head, self.request)
-        unfiltered = [choice for choice in layout.choices if choice.column not in self._wanted]
-        layout.choices = unfiltered or layout.choices
+        unfiltered = [
+            chosen for chosen in layout.value_columns if chosen.column not in self._wanted
+        ]
+        layout.value_columns = unfiltered or layout.value_columns
         try:
             panel = self._read_by(layout)
             if layout.fallback and np.isnan(panel.fields[VALUES]).all():
-                panel = self._read_by(replace(layout, choices=[layout.fallback]))
-                self.decisions.empty_field = layout.choices[0].field
+                panel = self._read_by(replace(layout, value_columns=[layout.fallback]))
+                self.decisions.empty_field = layout.value_columns[0].field
             return panel
         except Conflict:
             if "layout" not in self.options and (long := self._read_as_long(layout)):
@@ -80,7 +82,7 @@ class GridReader:
 
     def _read_as_long(self, layout: TableLayout) -> Panel | None:
         """Try whether the dates repeat because a column with an unusual header names assets."""
-        for column in layout.others:
+        for column in layout.asset_candidates:
             try:
                 panel = self._read_by(layout.as_long(column))
             except Conflict:
@@ -93,9 +95,9 @@ class GridReader:
     def _read_by(self, layout: TableLayout) -> Panel:
         self.decisions = Decisions(self.grid.description)  # those of an earlier try do not count
         panels = []
-        for rows, choices in self.dated_rows(layout):
+        for rows, value_columns in self.dated_rows(layout):
             try:
-                panels.append(self._panel(rows, layout, choices))
+                panels.append(self._panel(rows, layout, value_columns))
             except Conflict as conflict:
                 raise Conflict(f"{conflict}{self._why_dates_repeat(rows, layout)}") from None
         if shown := some_of(self.decisions.text_columns):
@@ -108,27 +110,27 @@ class GridReader:
 
     def dated_rows(self, layout: TableLayout) -> Iterator[tuple[Rows, list[ValueColumn]]]:
         """Give the rows of data under each column of dates, and the columns that it dates."""
-        counts = Counter(choice.asset for choice in layout.choices if choice.asset)
+        counts = Counter(chosen.asset for chosen in layout.value_columns if chosen.asset)
         if repeated := [name for name, count in counts.items() if count > 1]:
             raise InputError(f"{self.grid.name} has more than one column for {some_of(repeated)}")
-        groups = _by_date_column(self.head, layout.choices)
+        groups = _by_date_column(self.head, layout.value_columns)
         if layout.header and len(groups) > 1:
             _check_date_names(self.head, [layout.header.at(column) for column in groups])
         named = _named_width(self.head, layout)
         spare = range(named, self.head.width) if self.grid.separator else range(0)
         body = self._body(layout, list(groups), spare)
-        for date_column, choices in groups.items():
-            rows = self._rows_with_dates(body, layout, date_column, choices)
+        for date_column, value_columns in groups.items():
+            rows = self._rows_with_dates(body, layout, date_column, value_columns)
             rows.check_widths(named, spare)
             if len(self.head.date_columns) > 1 and len(groups) == 1:
                 self.decisions.date_column = layout.label(date_column)
-            yield rows.matching(self._wanted), choices
+            yield rows.matching(self._wanted), value_columns
 
     def _body(self, layout: TableLayout, dates: list[int], spare: range) -> Body:
         """Load the columns that the layout needs, and no others."""
-        chosen = [choice.column for choice in layout.choices]
+        chosen = [value_column.column for value_column in layout.value_columns]
         # These come as text, so that a bad cell among them cannot change how the prices are parsed.
-        others = [other.column for other in self._bar_columns(layout, layout.choices)]
+        others = [other.column for other in self._bar_columns(layout, layout.value_columns)]
         others += [*self._factor_columns(layout), *self._wanted, *spare]
         others += [c for c in (layout.asset_column, layout.field_column) if c is not None]
         as_text = {*dates, *spare, layout.asset_column}
@@ -145,7 +147,7 @@ class GridReader:
         return max(self.head.width, _named_width(self.head, layout))
 
     def _rows_with_dates(
-        self, body: Body, layout: TableLayout, date_column: int, choices: list[ValueColumn]
+        self, body: Body, layout: TableLayout, date_column: int, value_columns: list[ValueColumn]
     ) -> Rows:
         dates = parse_dates(
             body.columns[date_column], self.options, lambda row: self.grid.where(body.lines[row])
@@ -154,7 +156,7 @@ class GridReader:
         rows = Rows(self.grid, body, is_data, dates.days, layout.asset_column)
         if not is_data.all():
             rows.days = dates.days[is_data]
-            columns = [date_column, *(choice.column for choice in choices)]
+            columns = [date_column, *(chosen.column for chosen in value_columns)]
             columns += [] if layout.asset_column is None else [layout.asset_column]
             self.pass_over_undated(rows, columns)
         if not is_data.any():
@@ -170,16 +172,16 @@ class GridReader:
         footers = screen_undated(rows, self.head.above, columns, drop_unreadable=drops)
         self.decisions.footers += footers
 
-    def cells_of(self, rows: Rows, choices: Sequence[ValueColumn]) -> Cells:
+    def cells_of(self, rows: Rows, value_columns: Sequence[ValueColumn]) -> Cells:
         """Return some columns of a table whose dates run down."""
         assert rows.days is not None
         if rows.asset_column is None:
             stem = clean_text(self.grid.stem)
-            names = [stem if choice.asset is None else choice.asset for choice in choices]
+            names = [stem if chosen.asset is None else chosen.asset for chosen in value_columns]
             assets = np.arange(len(names))[:, None]
         else:
             names, assets = rows.assets[0], rows.assets[1][None]
-        columns, fields = [c.column for c in choices], [c.field for c in choices]
+        columns, fields = [c.column for c in value_columns], [c.field for c in value_columns]
         return Cells(rows, columns, fields, names, assets, rows.days[None])
 
     def dates_across(self) -> NDArray[Any]:
@@ -190,7 +192,7 @@ class GridReader:
         is_dated = dates.days != NO_DATE
         for column in range(int(is_dated.argmax()), len(cells)):
             if not is_dated[column] and cells[column][:1].isdigit():
-                raise InputError(f"{where}: {quoted(cells[column])} is not a date")
+                raise InputError(f"{where}: {in_quotes(cells[column])} is not a date")
         if dates.order:
             self.decisions.date_orders.append(dates.order)
         return np.asarray(dates.days)
@@ -243,13 +245,13 @@ class GridReader:
         self.decisions.container = self.grid.description
         return to_panel(self.grid.name, {VALUES: [observed]})
 
-    def _panel(self, rows: Rows, layout: TableLayout, choices: list[ValueColumn]) -> Panel:
+    def _panel(self, rows: Rows, layout: TableLayout, value_columns: list[ValueColumn]) -> Panel:
         if layout.field_column is None:
-            cells = self.cells_of(rows, choices)
-            others = self._bar_columns(layout, choices).items()
+            cells = self.cells_of(rows, value_columns)
+            others = self._bar_columns(layout, value_columns).items()
             bars = [(field, self.cells_of(rows, [column])) for column, field in others]
         else:
-            cells, bars = self._cells_by_field(rows, layout.field_column, choices[0])
+            cells, bars = self._cells_by_field(rows, layout.field_column, value_columns[0])
         parsed = self._parsed(cells)
         if layout.asset_column is None:
             fields = {VALUES: [self._assets_in_columns(cells, parsed, layout)]}
@@ -257,15 +259,15 @@ class GridReader:
             self.decisions.asset_column = layout.label(layout.asset_column)
             fields = {VALUES: [self._assets_in_rows(cells, parsed)]}
         if bars:
-            context = numbers.bar_context(self.head, parsed, self.options)
+            hints = numbers.bar_hints(self.head, parsed, self.options)
             for field, other in bars:
                 is_volume = field in ("volume", unadjusted("volume"))
-                values = numbers.bar_values(other, context, self.request, is_volume=is_volume)
+                values = numbers.bar_values(other, hints, self.request, is_volume=is_volume)
                 fields.setdefault(field, []).append(self._observations(other, values))
         panel = to_panel(self.grid.name, fields)
         if layout.asset_column is not None:
             return panel
-        self.decisions.is_named_after_file = any(choice.asset is None for choice in choices)
+        self.decisions.is_named_after_file = any(chosen.asset is None for chosen in value_columns)
         if not any(cells.labels):
             self.decisions.assets_in = "columns"
             is_guessed = "layout" not in self.options and not self.request.returns
@@ -291,7 +293,7 @@ class GridReader:
         return cells_of_field(best), [(field, cells_of_field(c)) for c, field in others.items()]
 
     def _bar_columns(
-        self, layout: TableLayout, choices: list[ValueColumn]
+        self, layout: TableLayout, value_columns: list[ValueColumn]
     ) -> dict[ValueColumn, str]:
         """Return the columns that hold the rest of the chosen assets' bars, with their fields."""
         if not self.request.bars:
@@ -301,9 +303,9 @@ class GridReader:
             if column.column != layout.asset_column:
                 by_asset.setdefault(column.asset, {})[column] = column.field
         found: dict[ValueColumn, str] = {}
-        for choice in choices:
-            own = bar_fields(by_asset.get(choice.asset, {}), choice.field, self.request)
-            found |= {other: field for other, field in own.items() if other.column != choice.column}
+        for chosen in value_columns:
+            own = bar_fields(by_asset.get(chosen.asset, {}), chosen.field, self.request)
+            found |= {other: field for other, field in own.items() if other.column != chosen.column}
         return found
 
     def _parsed(self, cells: Cells) -> Numbers:
@@ -362,7 +364,7 @@ class GridReader:
         """Return the columns of adjustment factors that stand beside a price as it was quoted."""
         if self.request.returns:
             return []
-        unadjusted = {c.asset for c in layout.choices if not is_adjusted_close(c.field)}
+        unadjusted = {c.asset for c in layout.value_columns if not is_adjusted_close(c.field)}
         beside = [column for column in layout.fields if column.asset in unadjusted]
         return [other.column for other in beside if field_key(other.field) in FACTOR_NAMES]
 
@@ -440,22 +442,24 @@ def _named_width(head: Head, layout: TableLayout) -> int:
     if layout.header is None:
         return head.width if head.cells(head.width - 1) else head.width - 1
     named = [column for column in range(len(layout.header.cells)) if layout.header.at(column)]
-    chosen = [choice.column for choice in layout.choices if choice.asset != ""]
+    chosen = [
+        value_column.column for value_column in layout.value_columns if value_column.asset != ""
+    ]
     return max(*named, *chosen, *head.date_columns) + 1
 
 
-def _by_date_column(head: Head, choices: list[ValueColumn]) -> dict[int, list[ValueColumn]]:
+def _by_date_column(head: Head, value_columns: list[ValueColumn]) -> dict[int, list[ValueColumn]]:
     """Assets side by side may each have dates of their own, on the left or on the right."""
     dates = sorted(head.date_columns)
     if len(dates) > 1:
         for shift in (-1, 0):
-            owners = np.searchsorted(dates, [choice.column for choice in choices]) + shift
+            owners = np.searchsorted(dates, [chosen.column for chosen in value_columns]) + shift
             if len(set(owners)) > 1 and owners.min() >= 0 and owners.max() < len(dates):
                 groups: dict[int, list[ValueColumn]] = {}
-                for choice, owner in zip(choices, owners, strict=True):
-                    groups.setdefault(dates[owner], []).append(choice)
+                for chosen, owner in zip(value_columns, owners, strict=True):
+                    groups.setdefault(dates[owner], []).append(chosen)
                 return groups
-    return {head.date_columns[0]: choices}
+    return {head.date_columns[0]: value_columns}
 
 
 def _check_date_names(head: Head, names: list[str]) -> None:

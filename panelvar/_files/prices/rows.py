@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files import finder, limits
+from panelvar._files import finder, size_limits
 from panelvar._files.cells.dates import show_day
 from panelvar._files.cells.numbers import is_missing, is_number
-from panelvar._files.cells.text import Column, labels, quoted, show
+from panelvar._files.cells.text import Column, in_quotes, labels, show
 from panelvar._files.containers.grid import Body, Grid, Row
 from panelvar._files.containers.sources import NoTable
 from panelvar._files.options import option
@@ -143,8 +143,8 @@ class Cells:
     def written(self) -> list[Column]:
         return [self.rows.column(column) for column in self.columns]
 
-    def quoted(self, column: int, row: int) -> str:
-        return quoted(self.written[column][row].as_py())
+    def in_quotes(self, column: int, row: int) -> str:
+        return in_quotes(self.written[column][row].as_py())
 
     def where(self, column: int, row: int) -> str:
         """Name a cell by its line, its asset and its date."""
@@ -171,7 +171,7 @@ def screen_undated(
     header_keys = {tuple(key(header.at(column)) for column in columns) for header in headers}
     found: dict[str, list[str]] = {"footer": [], "remark": [], "data": []}
     for count, index in enumerate(filled):
-        limits.check_strays(grid.name, count)
+        size_limits.check_strays(grid.name, count)
         row, written = int(undated[index]), [show(cells[index].as_py()).strip() for cells in taken]
         label, cells = written[0], [cell for cell in written[1:] if not is_missing(cell)]
         if not cells and not key(label):
@@ -189,9 +189,9 @@ def screen_undated(
         if kind == "header":
             raise _second_table(grid.where(line))
         if kind != "data":
-            found[kind].append(f"line {line} ({quoted(label or cells[0])})")
+            found[kind].append(f"line {line} ({in_quotes(label or cells[0])})")
             continue
-        problem = f"{quoted(label)} is not a date" if label else "a row has values but no date"
+        problem = f"{in_quotes(label)} is not a date" if label else "a row has values but no date"
         found[kind].append(f"{grid.where(line)}: {problem}")
         if not drop_unreadable:
             raise InputError(f"{found[kind][0]}. Mend it, or use {option('drop_unreadable')}")

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files.cells.numbers import Context, Numbers, has_decimal_point, parse_numbers
+from panelvar._files.cells.numbers import DecimalHints, Numbers, has_decimal_point, parse_numbers
 from panelvar._files.cells.text import Column
 from panelvar._files.containers.grid import Types
 from panelvar._files.options import Dialect, Fallback, Request, fallback, option, stated
@@ -45,7 +45,7 @@ def parse_cells(cells: Cells, head: Head, dialect: Dialect) -> Numbers:
     # Whole numbers and dates say nothing of the decimal sign, but a change of 0,84% does.
     sample = (cell.strip(" %") for row in head.sample for cell in row.cells[:100])
     return parse_numbers(
-        cells.written, Context(dialect, sample, _is_continental(head)), cells.where
+        cells.written, DecimalHints(dialect, sample, _is_continental(head)), cells.where
     )
 
 
@@ -62,7 +62,7 @@ def checked_values(cells: Cells, parsed: Numbers, request: Request, decisions: D
         if not request.options.get("drop_unreadable"):
             raise _unreadable(cells, parsed.unreadable, parsed.decimal)
         found = np.argwhere(parsed.unreadable.T)
-        listed = (f"{cells.where(c, r)}: {cells.quoted(c, r)}" for r, c in found)
+        listed = (f"{cells.where(c, r)}: {cells.in_quotes(c, r)}" for r, c in found)
         warn_of_dropped("cells that are no number", listed, len(found))
     if parsed.formula_errors is not None:
         found = np.argwhere(parsed.formula_errors)
@@ -72,7 +72,7 @@ def checked_values(cells: Cells, parsed: Numbers, request: Request, decisions: D
     if parsed.percent is not None and not request.returns and (parsed.percent & relative).any():
         column, row = np.argwhere(parsed.percent & relative)[0]
         raise InputError(
-            f"{cells.where(column, row)}: {cells.quoted(column, row)} is a percentage, not a "
+            f"{cells.where(column, row)}: {cells.in_quotes(column, row)} is a percentage, not a "
             "price. If these are returns, use --returns simple (read_returns in Python); if "
             f"they are yields, {option('absolute')}"
         )
@@ -104,7 +104,7 @@ def _unreadable(cells: Cells, unreadable: Bools, decimal: str) -> InputError:
     row, column = np.argwhere(unreadable.T)[0]
     others = int(np.count_nonzero(unreadable)) - 1
     return InputError(
-        f"{cells.where(column, row)}: {cells.quoted(column, row)} is not a number with the "
+        f"{cells.where(column, row)}: {cells.in_quotes(column, row)} is not a number with the "
         f"decimal sign {decimal!r}"
         + (f", nor are {others:,} more cells" if others else "")
         + f". Mend it, declare it with {option('missing')}, change the {option('decimal')}, "
@@ -135,7 +135,7 @@ def refuse_unknown_fields(source: str, names: list[str], values: Floats) -> None
             )
 
 
-def bar_context(head: Head, prices: Numbers, given: Dialect) -> Context:
+def bar_hints(head: Head, prices: Numbers, given: Dialect) -> DecimalHints:
     """Give the other fields of a bar the decimal sign of the prices, if those show one."""
     dialect = Dialect(missing=given.get("missing", ()))
     first = prices.values[:, :1000]
@@ -143,17 +143,17 @@ def bar_context(head: Head, prices: Numbers, given: Dialect) -> Context:
         dialect["decimal"] = "," if prices.decimal == "," else "."
     else:
         dialect["decimal"] = given.get("decimal") or Fallback(prices.decimal)
-    return Context(dialect, (), _is_continental(head))
+    return DecimalHints(dialect, (), _is_continental(head))
 
 
-def bar_values(cells: Cells, context: Context, request: Request, *, is_volume: bool) -> Floats:
+def bar_values(cells: Cells, hints: DecimalHints, request: Request, *, is_volume: bool) -> Floats:
     """Return the numbers of one column of a bar, with NaN and a warning for any that is bad."""
     (written,), (label,) = cells.written, cells.labels
     try:
-        parsed = parse_numbers([written], context, cells.where)
+        parsed = parse_numbers([written], hints, cells.where)
         if is_volume and parsed.unreadable is not None and written.type == pa.string():
             digits, multiples = _without_multiples(written)
-            parsed = parse_numbers([digits], context, cells.where)
+            parsed = parse_numbers([digits], hints, cells.where)
             parsed.values = np.round(parsed.values * multiples, 6)
     except InputError as error:
         warn(f"{label!r} is left out: {error}")
@@ -165,7 +165,7 @@ def bar_values(cells: Cells, context: Context, request: Request, *, is_volume: b
             bad |= faults
     if bad.any():
         rows = np.flatnonzero(bad).tolist()
-        first = "; ".join(f"{cells.where(0, row)}: {cells.quoted(0, row)}" for row in rows[:3])
+        first = "; ".join(f"{cells.where(0, row)}: {cells.in_quotes(0, row)}" for row in rows[:3])
         warn(f"{label!r} is missing where it cannot be used, in {len(rows):,} rows: {first}")
         values[bad] = np.nan
     if field_key(label) in SIGNED_BAR_NAMES:

@@ -12,7 +12,7 @@ import xarray as xr
 from panelvar._errors import InputError
 from panelvar._files.cells.dates import parts_of_date
 from panelvar._files.cells.numbers import is_missing
-from panelvar._files.cells.text import quoted
+from panelvar._files.cells.text import in_quotes
 from panelvar._files.finder import Table
 from panelvar._files.options import Dialect, PathLike, checked, explains_options, option
 from panelvar._files.tables.table import read_table
@@ -175,8 +175,8 @@ def _timings(
         clock = _clock(cell) if timing is None else None
         if timing is None and clock is None:
             raise InputError(
-                f"{table.where(row)}: the timing {quoted(cell)} is not understood; write before, "
-                "after, unknown, or a time such as 16:05"
+                f"{table.where(row)}: the timing {in_quotes(cell)} is not understood; write "
+                "before, after, unknown, or a time such as 16:05"
             )
         if timing == UNKNOWN and key(cell) not in _TIMING_OF and _HAS_CLOCK.search(stamp):
             clock = _clock_in(stamp)

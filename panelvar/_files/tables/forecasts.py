@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.finder import Table
-from panelvar._files.limits import check_cells
 from panelvar._files.options import Dialect, PathLike, option
 from panelvar._files.scatter import Labels, Part, contradiction, scatter
+from panelvar._files.size_limits import check_cells
 from panelvar._files.tables.table import read_table
 from panelvar._files.vocabulary import (
     ASSET_NAMES,
@@ -267,11 +267,11 @@ def _losses(table: Table, column: int, unit: str, negative: bool) -> Floats:
     return values
 
 
-def _check_size(name: str, limits: Floats, gains: Floats) -> None:
+def _check_size(name: str, var: Floats, gains: Floats) -> None:
     """A VaR is some 3 times the typical move, so 300 or 0.03 times points to a slip."""
-    known = np.isfinite(limits) & np.isfinite(gains) & (gains != 0)
+    known = np.isfinite(var) & np.isfinite(gains) & (gains != 0)
     if known.sum() >= 20:
-        ratio = float(np.median(limits[known] / np.abs(gains[known])))
+        ratio = float(np.median(var[known] / np.abs(gains[known])))
         if not 0.2 < ratio < 60:
             message = f"{name!r} is {ratio:.3g} times the typical move: are both in the same unit?"
             warn(message)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelvar._errors import InputError, some_of
-from panelvar._files.cells.text import quoted
+from panelvar._files.cells.text import in_quotes
 from panelvar._files.finder import Table
 from panelvar._files.options import Dialect
 from panelvar._files.tables.events import TableLike
@@ -84,14 +84,14 @@ def read_limits(limits: TableLike, dialect: Dialect | None = None) -> list[Limit
 def _columns(table: Table) -> dict[str, int]:
     """No column is passed over: a unit, a currency or a date would change what a limit means."""
     columns: dict[str, int] = {}
-    for place, name in enumerate(table.names):
+    for column, name in enumerate(table.names):
         role = _ROLES.get(key(name))
         if role is None and key(name).removesuffix("s") not in _REMARKS:
             raise InputError(
-                f"{table.source} has a column {quoted(name)}, which might change what a limit "
+                f"{table.source} has a column {in_quotes(name)}, which might change what a limit "
                 f"means. The columns of limits are {', '.join(_HEADERS)}, and note"
             )
-        if role is not None and columns.setdefault(role, place) != place:
+        if role is not None and columns.setdefault(role, column) != column:
             raise InputError(f"{table.source} has two columns for the {role}; keep one")
     if lacking := [role for role in ("node", "measure", "limit") if role not in columns]:
         raise InputError(f"{table.source} has no column named {some_of(lacking)}")
