@@ -108,7 +108,10 @@ def read_repairs(
     others: Sequence[str] = (),
     are_prices: bool = True,
 ) -> list[Repair]:
-    """What the two tables ask of the panel's assets, and of `others`, such as an archive's."""
+    """Return the repairs that the events and the mask ask for.
+
+    Only those of the panel's assets are kept, and of `others`, such as an archive's.
+    """
     assets = asset_names(panel).to_numpy().ravel().tolist()
     known = [] if events is None else read_events(events, assets, dialect, others)
     if not are_prices and any(event.action != "rename" for event in known):
@@ -152,6 +155,7 @@ def _renamed_and_repaired(
 
 
 def check_dated(panel: xr.DataArray) -> None:
+    """Refuse a panel whose time labels are no dates."""
     if panel["time"].dtype.kind != "M":
         raise InputError("events and masks go by date, and these time labels are whole numbers")
 
@@ -190,6 +194,7 @@ def _repair_block(
     absolute: Bools,
     *blocks: Floats,
 ) -> Results:
+    """Repair one block of assets, and warn of the events that their prices speak against."""
     results = {field: block.copy() for field, block in zip(fields, blocks, strict=True)}
     names = np.broadcast_to(names, blocks[0].shape[:-1])
     absolute = np.broadcast_to(absolute, names.shape)
@@ -210,7 +215,11 @@ def _repair_block(
 
 
 def _blank(row: Floats, days: Ints, repairs: list[Repair], are_prices: bool) -> None:
-    """Take out the masked days in place. In returns, every repair touches its own days alone."""
+    """Set one series' masked days to NaN, in place.
+
+    A series of returns has no earlier levels to scale, so a split or a false move is mended here
+    too.
+    """
     for repair in repairs:
         span = slice(*days.searchsorted([repair.first, repair.last + 1]))
         if repair.action == "weekends":
@@ -236,7 +245,10 @@ def _shift(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> None:
 
 
 def _rescale(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> list[tuple[str, int]]:
-    """Scale the earlier days in place. Gives what speaks against an event, with its day."""
+    """Scale one asset's earlier days for its splits and dividends, in place.
+
+    Returns a warning's text and the day for each event that the prices speak against.
+    """
     usable = np.flatnonzero(LOG.is_level(rows["price"]))
     prices, priced_days = rows["price"][usable], days[usable]
     # On each day, what one share of the day before has become: shares, and cash.

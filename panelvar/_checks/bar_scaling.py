@@ -17,7 +17,7 @@ _RANGE_TOLERANCE = 0.002
 
 
 def as_bars(price: xr.DataArray, fields: Mapping[str, xr.DataArray]) -> xr.Dataset:
-    """The price and the fields beside it, with the quoted ones adjusted."""
+    """Return a Dataset of the price and the other fields, all on the scale of the price."""
     bars = {name: fields[name].variable for name in BAR_FIELDS if name in fields}
     if wanted := [name for name in BAR_FIELDS if unadjusted(name) in fields]:
         adjusted = xr.apply_ufunc(
@@ -48,6 +48,7 @@ def as_bars(price: xr.DataArray, fields: Mapping[str, xr.DataArray]) -> xr.Datas
 def _adjusted_block(
     given: list[str], wanted: list[str], names: Any, price: Floats, *arrays: Floats
 ) -> Floats:
+    """Return the `wanted` fields of a block of assets, scaled, over (asset, field, time)."""
     result = np.full((len(price), len(wanted), price.shape[1]), np.nan)
     nothing, unknown = np.full(price.shape[1], np.nan), []
     for row, name in enumerate(names):
@@ -84,7 +85,7 @@ def _share_inside(price: Floats, low: Floats, high: Floats) -> float:
 
 
 def _later_splits(factor: Floats, close: Floats) -> Floats:
-    """For each day, how many of the latest shares one share of that day has become.
+    """Return for each day how many of the latest shares one share of that day has become.
 
     Adjusted over quoted close steps at dividends and splits alike. A step is a split if it is near
     a ratio of small numbers, 5-for-4 or more, and the quoted close moves against it.

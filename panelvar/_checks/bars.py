@@ -15,7 +15,10 @@ _DAYS_OF_SIZE_ONE = 250
 
 
 def find_impossible_bars(bars: Mapping[str, Floats], kind: ChangeKind) -> list[Finding]:
-    """A finding for each run of days with the same fault. A day is named for its first only."""
+    """Return a finding for each run of days with the same fault.
+
+    A day with several faults is reported for the first alone.
+    """
     found, reported = [], np.zeros(len(bars["price"]), bool)
     for fault, wording in bar_faults(bars, kind):
         for first, last in runs(fault & ~reported):
@@ -30,7 +33,7 @@ def find_impossible_bars(bars: Mapping[str, Floats], kind: ChangeKind) -> list[F
 def share_traded_through(
     bars: Mapping[str, Floats], before: int, day: int, kind: ChangeKind
 ) -> float:
-    """How much of the way from one close to the next lies in the day's range, or NaN.
+    """Return the share of a move from close to close that lies in the day's range, or NaN.
 
     A split happens overnight, so none of its way does.
     """
@@ -49,7 +52,7 @@ def share_traded_through(
 
 
 def volume_surge(bars: Mapping[str, Floats], day: int) -> float:
-    """The day's volume over the median of the days before, or NaN."""
+    """Return the day's volume over the median of the days before, or NaN."""
     if "volume" not in bars:
         return np.nan
     earlier = bars["volume"][max(0, day - _VOLUME_DAYS) : day]
@@ -60,7 +63,7 @@ def volume_surge(bars: Mapping[str, Floats], day: int) -> float:
 
 
 def bar_faults(bars: Mapping[str, Floats], kind: ChangeKind) -> list[tuple[Bools, str]]:
-    """Each way in which a bar can be impossible: the days that show it, and its wording."""
+    """Return, for each way in which a bar can be impossible, its days and a message's template."""
     price, nothing = bars["price"], np.full(len(bars["price"]), np.nan)
     high, low, volume = (bars.get(name, nothing) for name in ("high", "low", "volume"))
     faults = [

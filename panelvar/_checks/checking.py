@@ -34,7 +34,7 @@ _LARGEST_PEER_MOVE = 0.3
 
 
 class _Series(NamedTuple):
-    """What one series shows by itself."""
+    """The findings of one series, and its large moves, yet to be judged beside its peers."""
 
     asset: int
     name: str
@@ -44,6 +44,8 @@ class _Series(NamedTuple):
 
 
 class _ChunkResult(NamedTuple):
+    """The series of some chunks, and their partial sums over assets."""
+
     series: list[_Series]
     present: Ints
     """The number of values on each date."""
@@ -92,11 +94,15 @@ def check_prices(prices: PanelLike | xr.Dataset) -> pd.DataFrame:
 
 
 def check_returns(returns: PanelLike) -> pd.DataFrame:
-    """`check_prices` for log returns. A spike's `end` is then the day on which it reverses."""
+    """Check log returns as `check_prices` checks prices.
+
+    A spike's `end` is then the day on which it reverses.
+    """
     return _check({"price": as_panel(returns, "returns")}, are_prices=False)
 
 
 def _check(fields: Mapping[str, xr.DataArray], *, are_prices: bool) -> pd.DataFrame:
+    """Check each series by itself, then its large moves beside its peers, then the dates."""
     panel = fields["price"]
     time = panel["time"].to_numpy()
     days, is_alone = day_numbers(time), panel.size == len(time)
@@ -130,6 +136,7 @@ def _merge(results: list[_ChunkResult]) -> _ChunkResult:
 def _judged_among_peers(
     result: _ChunkResult, peers: Peers, *, has_peers: bool
 ) -> Iterator[tuple[str, Finding]]:
+    """Give each large move's finding, once the same day's moves of its peers are known."""
     large = [(series, move) for series in result.series for move in series.large_moves]
     assets = np.array([series.asset for series, _ in large], int)
     days = np.array([move.day for _, move in large], int)
@@ -145,6 +152,8 @@ def _judged_among_peers(
 
 @dataclass(frozen=True)
 class _Checker:
+    """The check of one chunk of assets, as a callable that can be sent to a worker."""
+
     days: Ints
     names: list[str]
     peers: Peers

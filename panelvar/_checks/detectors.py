@@ -32,13 +32,16 @@ class Moves:
 
     @classmethod
     def of_differences(cls, differences: Floats, positions: Ints, levels: Floats | None) -> "Moves":
-        """Scaled to move as a typical stock does, so that one set of thresholds serves both."""
+        """Make the moves of an absolute series, scaled to those of a typical stock.
+
+        One set of thresholds then serves both kinds.
+        """
         sizes = np.abs(differences[np.abs(differences) > np.finfo(float).tiny])
         unit = float(np.median(sizes)) / _TYPICAL_RETURN if len(sizes) else 1.0
         return cls(differences / unit, positions, levels, unit)
 
     def show(self, first: int, last: int) -> str:
-        """The moves from `first` to `last`: as prices if there are any."""
+        """Write the moves from `first` to `last` for a message, as prices if there are any."""
         if self.unit is not None:
             return ", then ".join(f"{r * self.unit:+.6g}" for r in self.returns[first : last + 1])
         if self.prices is None:
@@ -50,12 +53,12 @@ class Moves:
 
 
 def find_moves(moves: Moves) -> list[Finding]:
-    """Spikes, splits and very large moves, as far as the series alone can tell."""
+    """Return the spikes, splits and very large moves, as far as the series alone can tell."""
     return [finding for move in large_moves(moves) if (finding := move.judged())]
 
 
 def large_moves(moves: Moves) -> list[LargeMove]:
-    """The moves that may be errors, yet to be judged."""
+    """Return the moves that may be errors. `LargeMove.judged` decides on each."""
     if not len(moves.returns):
         return []
     found, rest = _spikes(moves)
@@ -68,7 +71,7 @@ def large_moves(moves: Moves) -> list[LargeMove]:
 
 
 def _spikes(moves: Moves) -> tuple[list[LargeMove], Floats]:
-    """The prices that jump and come straight back, and the returns without them."""
+    """Return the prices that jump and come straight back, and the returns without them."""
     rest = moves.returns.copy()
     sizes = np.abs(rest)
     found = []
@@ -92,7 +95,7 @@ def _spikes(moves: Moves) -> tuple[list[LargeMove], Floats]:
 
 
 def _usual_size(returns: Floats, first: int, last: int) -> float:
-    """The mean size of the moves around, in which one further error counts for little."""
+    """Return the mean size of the returns around some moves, capped against a further error."""
     before, after = returns[max(0, first - _BEFORE) : first], returns[last + 1 : last + 1 + _AFTER]
     sizes = np.abs(np.concatenate((before, after)))
     sizes = np.sort(sizes[sizes > 0])
@@ -102,7 +105,10 @@ def _usual_size(returns: Floats, first: int, last: int) -> float:
 
 
 def find_stale_prices(moves: Moves, days: Ints) -> list[Finding]:
-    """`days` are those of the whole time axis."""
+    """Return the filled weekends, pegs and stale stretches of one series.
+
+    `days` are those of the whole time axis.
+    """
     found = []
     returns, positions = moves.returns, moves.positions
     prices = moves.prices[1:] if moves.prices is not None and moves.unit is None else None
@@ -141,7 +147,10 @@ def find_stale_prices(moves: Moves, days: Ints) -> list[Finding]:
 
 
 def _stretches(values: Floats, window: int, least: float, ends: Bools) -> list[tuple[int, int]]:
-    """The windows whose sum reaches `least`, merged, and cut back to days marked in `ends`."""
+    """Return the first and last index of each stretch of windows whose sum reaches `least`.
+
+    Each stretch is cut back to begin and end where `ends` is True.
+    """
     sums = np.cumsum(np.concatenate([[0], values]))
     reached = sums[window:] - sums[:-window] >= least
     if not reached.any():
@@ -152,12 +161,13 @@ def _stretches(values: Floats, window: int, least: float, ends: Bools) -> list[t
 
 
 def is_daily(days: Ints) -> bool:
+    """Whether at least half of the dates are at most four days apart."""
     steps = np.diff(days)
     return len(steps) < 2 or bool(np.count_nonzero(steps <= 4) >= len(steps) / 2)
 
 
 def find_spacing(days: Ints, positions: Ints, *, between_rows: bool = True) -> list[Finding]:
-    """Long gaps, or else that the dates are not daily.
+    """Return a finding for each long gap, or else one that the dates are not daily.
 
     Without `between_rows`, a gap in the time axis itself is left out, being everyone's.
     """
@@ -181,7 +191,10 @@ def find_spacing(days: Ints, positions: Ints, *, between_rows: bool = True) -> l
 
 
 def find_empty_rows(days: Ints, present: Ints, spans: list[tuple[int, int]]) -> list[Finding]:
-    """Dates on which few of the assets have a value. `spans` are each asset's first and last."""
+    """Return the dates on which few of the listed assets have a value.
+
+    `present` counts the values of each date, and `spans` are each asset's first and last index.
+    """
     changes = np.zeros(len(days) + 1, np.int64)
     for first, last in spans:
         changes[first] += 1

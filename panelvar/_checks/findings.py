@@ -36,6 +36,8 @@ MASK_ACTIONS: dict[str, str | None] = {
 
 
 class Finding(NamedTuple):
+    """One thing that looks wrong in a series, of one of the `KINDS`."""
+
     kind: str
     first: int
     last: int
@@ -47,7 +49,7 @@ class Finding(NamedTuple):
 
 
 def runs(marked: Bools) -> list[tuple[int, int]]:
-    """The first and last place of each run of True."""
+    """Return the first and the last index of each run of True."""
     if not np.count_nonzero(marked):
         return []
     edges: NDArray[Any] = np.flatnonzero(np.diff(marked, prepend=False, append=False))
@@ -55,7 +57,7 @@ def runs(marked: Bools) -> list[tuple[int, int]]:
 
 
 def as_table(found: Iterable[tuple[str, Finding]], time: NDArray[Any]) -> pd.DataFrame:
-    """Worst first, and then by asset and date."""
+    """Return the findings as `check_prices` does: worst first, and then by asset and date."""
     rows = pd.DataFrame(
         [(asset, *one) for asset, one in found], columns=["asset", *Finding._fields]
     )
@@ -77,7 +79,7 @@ def as_table(found: Iterable[tuple[str, Finding]], time: NDArray[Any]) -> pd.Dat
 
 
 def count_findings(findings: pd.DataFrame) -> str:
-    """Such as "2 spikes, 1 likely split"."""
+    """Count the findings in words, as in "2 spikes, 1 likely split"."""
     counts = findings["kind"].value_counts()
     parts = [
         f"{counts[kind]:,} {one if counts[kind] == 1 else many}"

@@ -34,7 +34,10 @@ _LARGEST_REAL = math.log(4)
 
 @dataclass(frozen=True)
 class LargeMove:
-    """Moves are log returns, or an absolute series' differences in its `unit`. NaN is unknown."""
+    """A move that may be an error, with the evidence on it. NaN is unknown.
+
+    Moves are log returns, or an absolute series' differences in its `unit`.
+    """
 
     day: int
     move: float
@@ -52,7 +55,10 @@ class LargeMove:
     has_sector: bool = False
 
     def judged(self) -> Finding | None:
-        """What the series alone would raise is ranked lower if it seems real, and never dropped."""
+        """Return the move's finding, or None if it is no news for this series.
+
+        Peers, bar and volume can lower a finding's rank, but never remove it.
+        """
         size, day = abs(self.move), self.day
         peers = self._of_peers()
         if self.spike_end is not None:
@@ -88,7 +94,7 @@ class LargeMove:
         return Finding("real_move", self.day, self.day, abs(self.move), detail)
 
     def _of_peers(self) -> str:
-        """Words for how the peers moved, if they moved with it."""
+        """Describe the peers' move if it bears this one out, or else return ""."""
         if not self.peers_move / self.move >= (_SECTOR_SHARE if self.has_sector else _MARKET_SHARE):
             return ""
         if self.unit is not None:
@@ -96,7 +102,7 @@ class LargeMove:
         return f"its peers moved {math.expm1(self.peers_move):+.0%}"
 
     def _split_ratio(self, move: float, usual: float) -> float | None:
-        """The ratio of a split, if that explains a move better than news does.
+        """Return the ratio of a split, if that explains a move better than news does.
 
         After a split, what is left of the move is an ordinary day's. True moves thin out as a power
         of their size, come with volatility, and mostly hit a price that is already down, while a

@@ -162,7 +162,7 @@ def read_values(
     request: Request,
     known_absolute: Iterable[str] = (),
 ) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
-    """Prices or changes, as the request says, and the other fields for `as_bars`.
+    """Read and screen the prices or changes of a request, and the other fields for `as_bars`.
 
     `known_absolute` names further absolute series, which the files need not hold.
     """
@@ -210,7 +210,7 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _sample(panel: xr.DataArray, absolute: Bools, name: str) -> Floats:
-    """A few whole assets that are not absolute: of a lazy panel, from its first chunk."""
+    """Return the values of a few assets that are not absolute. If lazy, from the first chunk."""
     count = max(1, _SAMPLE_CELLS // panel.shape[1])
     if panel.chunks is None:
         rows = np.flatnonzero(~absolute)
@@ -223,6 +223,7 @@ def _sample(panel: xr.DataArray, absolute: Bools, name: str) -> Floats:
 def _as_log_returns(
     panel: xr.DataArray, absolute: Bools, sample: Floats, name: str, request: Request
 ) -> xr.DataArray:
+    """Convert simple returns to log returns, after checking the unit on a `sample`."""
     known = sample[np.isfinite(sample)]
     hint = f"If they are in per cent, use {option('percent')}" if not request.percent else ""
     if request.returns == "simple" and (known < -1).sum() > max(2, 0.01 * len(known)):

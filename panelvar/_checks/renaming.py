@@ -15,7 +15,7 @@ from panelvar._types import Bools, Floats
 
 
 def renames_until(repairs: Iterable[Repair], day: int) -> list[Repair]:
-    """The renames that have taken effect by that day, the earliest first."""
+    """Return the renames that have taken effect by a day, the earliest first."""
     due = (repair for repair in repairs if repair.action == "rename" and repair.first <= day)
     return sorted(due, key=lambda repair: repair.first)
 
@@ -23,7 +23,10 @@ def renames_until(repairs: Iterable[Repair], day: int) -> list[Repair]:
 def under_new_names(
     repairs: Iterable[Repair], renames: Sequence[Repair], assets: Iterable[str]
 ) -> list[Repair]:
-    """The other repairs. Those after a rename stay with the old name if one of `assets` has it."""
+    """Return the repairs other than renames, under their assets' new names.
+
+    One that is dated after a rename stays with the old name, if one of `assets` has it.
+    """
     by_name, in_use = defaultdict(list), set(assets)
     for repair in repairs:
         if repair.action != "rename":
@@ -40,7 +43,10 @@ def under_new_names(
 def following_renames(
     announcements: AnnouncementsLike | None, renames: Sequence[Repair], assets: Iterable[str]
 ) -> AnnouncementsLike | None:
-    """Under the new names. Dates after a rename stay with the old name if an asset has it."""
+    """Return the announcements under their assets' new names.
+
+    One that is dated after a rename stays with the old name, if one of `assets` has it.
+    """
     if announcements is None or not renames:
         return announcements
     calendar, in_use = read_calendar(announcements), set(assets)
@@ -85,7 +91,10 @@ def renamed(
 def _rename(
     rows: dict[str, Floats], index_of: dict[str, int], rename: Repair, before: Bools
 ) -> bool:
-    """Rows are over (field, day). Say whether the new name had other prices, which are lost."""
+    """Apply one rename to `rows`, which holds each asset's values over (field, day).
+
+    Returns whether the new name had other prices before the rename, which are lost.
+    """
     if rename.asset not in rows:
         return False
     old, new = rows[rename.asset], rows.get(rename.new_name)

@@ -16,7 +16,10 @@ _LARGEST_CODE = -0.98
 def without_codes(
     panel: xr.DataArray, absolute: Bools, name: str, request: Request
 ) -> xr.DataArray:
-    """Blank codes such as -99.99 in returns and in absolute series. No price is below zero."""
+    """Return the panel without codes for no data, such as -99.99.
+
+    Only returns and absolute series are searched, since no price is below zero.
+    """
     if not (request.returns or absolute.any()):
         return panel
     # The values may have been divided by 100 already, but -0.99 as written is a real loss.
@@ -57,7 +60,7 @@ def _is_among(values: Floats, codes: Floats) -> Bools:
 
 
 def prices_among(returns: xr.DataArray, absolute: Bools, name: str) -> Bools:
-    """Which series to leave out, since they are prices or an index beside the returns."""
+    """Return which series to leave out, since they are prices or an index beside the returns."""
     if returns.chunks is not None:  # a forecast names them, as it comes to each
         return np.zeros(len(absolute), bool)
     values = returns.to_numpy()
@@ -71,7 +74,10 @@ def prices_among(returns: xr.DataArray, absolute: Bools, name: str) -> Bools:
 
 
 def _is_level(positive: Floats) -> bool:
-    """A rate of interest is positive and steady too, but far below 0.5% a day."""
+    """Whether a positive series is a price, and no return.
+
+    A rate of interest is positive and steady too, but far below 0.5% a day.
+    """
     values = positive[np.isfinite(positive)]
     if len(values) < 3:
         return False
@@ -81,7 +87,10 @@ def _is_level(positive: Floats) -> bool:
 
 
 def refuse_returns(sample: Floats, name: str) -> None:
-    """Prices may stay below zero for years, but they do not change sign from day to day."""
+    """Refuse prices that look like returns.
+
+    Prices may stay below zero for years, but they do not change sign from day to day.
+    """
     if not (sample < 0).any():
         return
     values = sample[np.isfinite(sample) & (sample != 0)]
@@ -101,6 +110,7 @@ def refuse_returns(sample: Floats, name: str) -> None:
 
 
 def warn_of_yields(prices: xr.DataArray, absolute: Bools) -> None:
+    """Name the series that were read as prices, and look like yields or spreads."""
     if prices.chunks is not None:  # they are named when their returns are taken
         return
     rows = zip(prices["asset"].to_numpy().tolist(), prices.to_numpy(), absolute, strict=True)

@@ -290,7 +290,7 @@ def _are_units(cells: list[str]) -> bool:
 
 
 def numbered_table(grid: Grid, number: int) -> Grid:
-    """One of the tables that stand one below another, counted from 1."""
+    """Return one of the dated tables that stand one below another, counted from 1."""
     starts = [1]
     if isinstance(grid, DelimitedGrid | SheetGrid):
         starts = _table_starts(grid.all_rows())
@@ -302,7 +302,10 @@ def numbered_table(grid: Grid, number: int) -> Grid:
 
 
 def _table_starts(rows: Iterable[Row]) -> list[int]:
-    """A table ends with its last dated row, if a header and more data follow."""
+    """Return the first line of each table.
+
+    A table ends with its last dated row, if a header and more data follow.
+    """
     starts, end, has_data, has_header = [1], 0, False, False
     for row in rows:
         cells = [row.at(column) for column in range(_LEADING_CELLS)]

@@ -123,7 +123,7 @@ def _text(name: str, given: Any) -> str:
 
 
 def _texts(name: str, given: Any) -> tuple[str, ...]:
-    """One cell or several, as text."""
+    """Return one cell or several as a tuple of texts."""
     is_one = isinstance(given, str) or not isinstance(given, Iterable)
     return tuple(str(cell).strip() for cell in ([given] if is_one else given))
 
@@ -160,7 +160,7 @@ def _cells_from_flags(texts: list[str]) -> dict[str, list[str]]:
 
 
 def _listed_cells_from_flags(texts: list[str]) -> dict[str, list[str]]:
-    """A comma may separate two cells, or be part of one."""
+    """Return the cells by header, each text both whole and split at its commas."""
     return {
         header: [cell for listed in lists for cell in (listed, *listed.split(","))]
         for header, lists in _cells_from_flags(texts).items()
@@ -172,7 +172,10 @@ def _roles_from_flags(texts: list[str]) -> dict[str, str]:
 
 
 def _names_from_flags(texts: list[str]) -> bool | set[str]:
-    """Names are separated as in a CSV file, so one with a comma in it can be quoted."""
+    """Return True for `all`, or else the names.
+
+    Names are separated as in a CSV file, so one with a comma in it can be quoted.
+    """
     rows = csv.reader([text.replace("\n", " ") for text in texts], skipinitialspace=True)
     names = {name.strip() for row in rows for name in row} - {""}
     if not names:

@@ -91,7 +91,7 @@ def find_totals(
 
 
 def _may_be_ticker(name: str, is_amid_assets: bool) -> bool:
-    """SUM may be a ticker wherever it stands, and TOTAL where no total would stand."""
+    """Whether a total's name could be a ticker: SUM anywhere, and TOTAL amid the assets."""
     if not name.isupper() or not is_named_as_total(name):
         return False
     return is_like_ticker(name) or is_amid_assets

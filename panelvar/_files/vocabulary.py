@@ -7,16 +7,17 @@ from functools import lru_cache
 
 @lru_cache(maxsize=32768)
 def key(name: str) -> str:
-    """A name without its case, accents, spaces and punctuation."""
+    """Return a name without its case, accents, spaces and punctuation."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
 
 
 def fold(name: str) -> str:
-    """A name without what typing it again may change: case, width and a last point."""
+    """Return a name without what typing it again may change: case, width and a last point."""
     return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
 
 
 def keys_of(text: str) -> tuple[str, ...]:
+    """Return the `key` of each word of a text, once."""
     return tuple(dict.fromkeys(key(word) for word in text.split()))
 
 
@@ -170,7 +171,7 @@ _DECORATION = re.compile(
 
 @lru_cache(maxsize=32768)
 def field_key(name: str) -> str:
-    """The key of a column's name, without a number before it or a unit after it."""
+    """Return the key of a column's name, without a number before it or a unit after it."""
     whole = key(name)
     if whole in FIELD_NAMES:
         return whole
@@ -180,7 +181,7 @@ def field_key(name: str) -> str:
 
 @lru_cache(maxsize=1024)
 def month_number(word: str) -> int | None:
-    """The month that a name or its first letters stand for."""
+    """Return the month that a name or its first letters stand for, or None."""
     start = key(word)
     months = [
         number

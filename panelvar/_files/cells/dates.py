@@ -45,6 +45,8 @@ class AmbiguousDates(InputError):
 
 
 class _Readings(NamedTuple):
+    """The ways in which one cell can be read as a date, and its time of day."""
+
     readings: dict[str, int]
     """The day since 1970, for each order in which the cell makes a date."""
     settled: bool = False
@@ -57,6 +59,8 @@ class _Readings(NamedTuple):
 
 @dataclass
 class Dates:
+    """A column as dates, the order of day and month that was chosen, and whether its times vary."""
+
     days: Any
     """Days since 1970 for each row, or NO_DATE."""
     order: str | None = None
@@ -71,12 +75,12 @@ def is_date(cell: str) -> bool:
 
 
 def could_be_date(cell: str) -> bool:
-    """Also true of a spreadsheet's serial number, and of seconds since 1970."""
+    """Whether a cell is a date, a spreadsheet's serial number, or seconds since 1970."""
     return parts_of_date(cell) is not None or re.fullmatch(r"-?\d{3,17}00", cell) is not None
 
 
 def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -> Dates:
-    """Read a column. `where(row)` names a cell in a message."""
+    """Read a column as days since 1970. `where(row)` names a cell in a message."""
     if (days := _plain_days(column)) is not None:
         return Dates(days)
     uniques, codes = distinct(column)
@@ -112,7 +116,10 @@ def show_day(day: int) -> str:
 
 
 def _are_months(cells: list[str]) -> bool:
-    """201001 could be 1 October 2020, but trading days would not all stop at the 12th."""
+    """Whether a column holds months, written as 201001.
+
+    201001 could be 1 October 2020, but trading days would not all stop at the 12th.
+    """
     numbers = [cell.strip() for cell in cells if cell.strip().isdigit()]
     return len(numbers) > 10 and all(
         re.fullmatch(r"(19|20)\d\d(0[1-9]|1[012])", n) for n in numbers
@@ -120,7 +127,10 @@ def _are_months(cells: list[str]) -> bool:
 
 
 def _around_1970(cells: list[str]) -> list[_Readings | None]:
-    """Small or negative counts of seconds are known by their column: whole minutes, days apart."""
+    """Read a column of small or negative counts of seconds, or return [] if it is none.
+
+    They are known by being whole minutes, and days apart.
+    """
     stamps = {cell: int(cell) for cell in cells if re.fullmatch(r"\s*-?[0-9]{1,19}\s*", cell)}
     ordered = sorted(set(stamps.values()))
     if len(ordered) < max(2, len(cells) / 2):
@@ -139,7 +149,7 @@ def _around_1970(cells: list[str]) -> list[_Readings | None]:
 
 
 def _plain_days(column: Column) -> Any:
-    """The quick way, for a full column of dates like 2024-01-31, or of midnights."""
+    """Quickly read a full column of dates like 2024-01-31, or of midnights. Else return None."""
     if column.null_count or not len(column):
         return None
     if column.type == pa.string():
@@ -162,6 +172,7 @@ def _plain_days(column: Column) -> Any:
 
 @lru_cache(maxsize=32768)
 def parts_of_date(cell: str) -> _Readings | None:
+    """Return the ways to read a cell as a date, or None if there is none."""
     if not 5 <= len(cell) <= 80:
         return None
     text = unicodedata.normalize("NFKC", clean_text(cell))
@@ -187,6 +198,7 @@ def parts_of_date(cell: str) -> _Readings | None:
 
 
 def _of_number(text: str) -> _Readings | None:
+    """Read digits as a packed date, a spreadsheet's serial number, or a time since 1970."""
     number = float(text.replace(",", "."))
     digits = re.sub(r"[.,]0+$", "", text)
     if digits.isdigit() and len(digits) in (12, 14) and (day := _of_number(digits[:8])):
@@ -206,6 +218,7 @@ def _of_number(text: str) -> _Readings | None:
 
 
 def _of_words(text: str) -> _Readings | None:
+    """Read a day, a month and a year, in each order in which they make a date."""
     text = re.sub(r"\(\w{1,3}\)$", "", text)  # a weekday, as East Asian sheets add it
     if not re.fullmatch(r"[\w\s,./'-]+", text):
         return None
@@ -247,6 +260,10 @@ def _day_number(year: str, month: str, day: str) -> int | None:
 def _order(
     dated: dict[int, _Readings], given: str | None, name: Callable[[int], str]
 ) -> str | None:
+    """Choose the order of day, month and year that fits every cell, or refuse the column.
+
+    Returns None if each cell's spelling settles it.
+    """
     open_ = {index: part for index, part in dated.items() if not part.settled}
     if not open_:
         return None
@@ -285,7 +302,10 @@ def _order(
 def _refuse_half_converted(
     dated: dict[int, _Readings], open_: dict[int, _Readings], order: str, name: Callable[[int], str]
 ) -> None:
-    """A spreadsheet of another country swaps day and month where it can, and leaves the rest."""
+    """Refuse a column in which only the days up to the 12th became date cells.
+
+    A spreadsheet of another country swaps day and month where it can, and leaves the rest.
+    """
     settled = {index: part for index, part in dated.items() if part.settled}
     if not settled or any({"dmy", "mdy"} <= part.readings.keys() for part in open_.values()):
         return
@@ -316,7 +336,10 @@ def _local_day(day: int, part: _Readings, timezone: str | None) -> int:
 def _refuse_shifted_days(
     days: Any, dated: dict[int, _Readings], name: Callable[[int], str]
 ) -> None:
-    """Midnight in Tokyo is the day before in UTC, which shows as a week from Sunday to Thursday."""
+    """Refuse time stamps in UTC whose week is a day off.
+
+    Midnight in Tokyo is the day before in UTC, which shows as a week from Sunday to Thursday.
+    """
     by_clock: dict[int, list[int]] = {}
     for index, part in dated.items():
         if part.offset == 0:
@@ -335,6 +358,7 @@ def _refuse_shifted_days(
 
 
 def not_daily(period: str, cell: str) -> str:
+    """Return the end of a message for a file of monthly, quarterly or yearly data."""
     return (
         f"seems to hold {period} data: {in_quotes(cell)} is not a date with a day, month and year. "
         "Daily data are needed"

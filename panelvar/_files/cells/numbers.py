@@ -85,6 +85,7 @@ def has_decimal_point(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or a usual marker of no value, such as NA."""
     return re.match(_MISSING, cell) is not None
 
 
@@ -149,6 +150,7 @@ def _as_text(column: Column) -> Column:
 
 
 def _parse_text(cells: Column, decimal_hints: DecimalHints, where: Callable[[int], str]) -> Numbers:
+    """Read one flat column of text, by the quick way if it can be."""
     given = stated(decimal_hints.dialect.get("decimal"))
     if given != ",":
         values = _plain_numbers(cells, (*COMMON_MARKERS, *decimal_hints.dialect.get("missing", ())))
@@ -173,7 +175,10 @@ def _parse_text(cells: Column, decimal_hints: DecimalHints, where: Callable[[int
 
 
 def _plain_numbers(cells: Column, markers: Sequence[str]) -> Floats | None:
-    """The quick way, for digits with a decimal point. A cast that fails is slow, so try a few."""
+    """Quickly read digits with a decimal point, or return None.
+
+    A cast that fails is slow, so a few cells are tried first.
+    """
     known = pa.array(markers, pa.string())
     for part in (cells.take(np.linspace(0, len(cells) - 1, min(len(cells), 50), dtype=int)), cells):
         marked = pc.is_in(part, known)
@@ -201,7 +206,10 @@ def _floats(cells: Column) -> Floats:
 
 
 def _in_batches(cells: Column, size: int = 1_000_000) -> Iterable[Column]:
-    """A pattern is compiled anew for each chunk, and a wide table has thousands."""
+    """Give the cells in a few large arrays.
+
+    A pattern is compiled anew for each chunk, and a wide table has thousands.
+    """
     return (cells.slice(start, size).combine_chunks() for start in range(0, len(cells) or 1, size))
 
 
@@ -211,7 +219,10 @@ def _matching(cells: Column, pattern: str) -> Bools:
 
 
 def _tidied(cells: Column, markers: Sequence[str]) -> tuple[Column, Bools, Bools]:
-    """The cells without padding, money and per cent signs, and with null for missing."""
+    """Strip the cells of padding, money and per cent signs, and make the missing ones null.
+
+    Also returns which had a per cent sign, and which are a spreadsheet's errors.
+    """
     percent, errors = np.zeros((2, len(cells)), bool)
     odd = _matching(cells, r"^[^\d]|[^\d.,]")
     if markers:
@@ -237,6 +248,7 @@ def _tidied(cells: Column, markers: Sequence[str]) -> tuple[Column, Bools, Bools
 def _decimal_sign(
     text: Column, fits: dict[str, Bools], decimal_hints: DecimalHints, where: Callable[[int], str]
 ) -> str:
+    """Choose the decimal sign by the cells, then by the hints, or else refuse the column."""
     only = {sign: fits[sign] & ~fits[_OTHER_SIGN[sign]] for sign in ".,"}
     if only["."].any() or only[","].any():
         return max(only, key=lambda sign: np.count_nonzero(only[sign]))

@@ -22,7 +22,7 @@ _KEPT_AS_TEXT = re.compile(r'="(.*)"')
 
 
 def has_content(cells: Sequence[str]) -> bool:
-    """False for an empty row, and for a rule such as ---|---."""
+    """Whether a row is neither empty nor a rule such as ---|---."""
     return any(cell.strip(PADDING + "-=_:+`") for cell in cells)
 
 
@@ -31,7 +31,7 @@ def text_column(cells: Sequence[str]) -> Column:
 
 
 def clean_text(cell: str) -> str:
-    """A name without padding, or the guards that keep it text in a spreadsheet."""
+    """Return a name without its padding, or the guards that keep it text in a spreadsheet."""
     cell = cell.strip(PADDING)
     if guarded := _KEPT_AS_TEXT.fullmatch(cell):
         cell = guarded[1]
@@ -39,7 +39,7 @@ def clean_text(cell: str) -> str:
 
 
 def distinct(column: Column) -> tuple[Any, Any]:
-    """A column's different cells in order of appearance, and for each row which it is."""
+    """Return a column's different cells in order of appearance, and each row's index into them."""
     encoded = pc.dictionary_encode(column, null_encoding="encode")
     if not encoded.num_chunks:
         return pa.array([], column.type), np.empty(0, np.int32)
@@ -48,7 +48,7 @@ def distinct(column: Column) -> tuple[Any, Any]:
 
 
 def labels(column: Column) -> tuple[list[str], Any]:
-    """A column's different names, and for each row which it is. An empty cell is named ""."""
+    """Return a column's different names, with "" for an empty cell, and each row's index."""
     cells, codes = distinct(column)
     index_of: dict[str, int] = {}
     names = [clean_text(show(cell)) for cell in cells.to_pylist()]
@@ -62,7 +62,7 @@ def labels(column: Column) -> tuple[list[str], Any]:
 
 
 def show(cell: object) -> str:
-    """A typed cell as text."""
+    """Return a typed cell as text, with "" for a missing one."""
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     if isinstance(cell, bytes):
@@ -71,6 +71,6 @@ def show(cell: object) -> str:
 
 
 def in_quotes(cell: object) -> str:
-    """A cell as a message gives it."""
+    """Return a cell in quotation marks for a message, cut if it is long."""
     text = show(cell)
     return repr(text if len(text) <= 40 else text[:40] + "…")

@@ -17,7 +17,7 @@ def check_length(path: Path) -> None:
 
 
 class _Header:
-    """Reads on from the signature, as the NetCDF Classic Format Specification lays it out."""
+    """A reader of a file's header, as the NetCDF Classic Format Specification lays it out."""
 
     def __init__(self, stream: BinaryIO, version: int, size: int) -> None:
         self._stream, self._size = stream, size
@@ -25,6 +25,7 @@ class _Header:
         self._offset_bytes = 4 if version == 1 else 8
 
     def data_end(self) -> int:
+        """Return the length in bytes that the file must have to hold its variables."""
         records = self._number()
         lengths = []
         for _ in self._entries():

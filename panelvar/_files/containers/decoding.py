@@ -80,6 +80,7 @@ class Decoder:
             raise self._not_in_encoding(error) from None
 
     def _whole_lines(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        """Regroup chunks into blocks that end with a whole record."""
         rest = b""
         for chunk in chunks:
             block = rest + chunk

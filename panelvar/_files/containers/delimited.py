@@ -38,6 +38,8 @@ _THREADS = min(os.cpu_count() or 1, 8)
 
 
 class DelimitedGrid:
+    """A grid over separated text, which is read block by block."""
+
     has_schema = False
 
     def __init__(self, source: Source, dialect: Dialect, guesses: dict[str, str]) -> None:
@@ -95,7 +97,7 @@ class DelimitedGrid:
         return (row for row in self._records(lines, self._skipped + 1) if has_content(row.cells))
 
     def between(self, first_line: int, end: int | None) -> "DelimitedGrid":
-        """The lines before `end` as a grid of their own, in which they keep their numbers."""
+        """Return the lines from `first_line` to before `end` as a grid, with their old numbers."""
         skipped = max(first_line - 1, self._skipped)
         lines = itertools.islice(self._lines(), skipped, end and end - 1)
         content = b"\n" * skipped + b"".join(lines)
@@ -148,7 +150,10 @@ class DelimitedGrid:
     def _regular(
         self, block: bytes, width: int, columns: Sequence[int], plain: Types
     ) -> Body | None:
-        """None unless each line is one record of the usual width, and `plain` holds."""
+        """Parse a block with Arrow.
+
+        Returns None unless each line is one record of the usual width, and the `plain` types hold.
+        """
         has_quotes = b'"' in block
         if self.separator == " " or max(columns) >= width or block[:99].isspace():
             return None
@@ -187,6 +192,7 @@ class DelimitedGrid:
         return Body(np.arange(len(table)), arrays)
 
     def _irregular(self, block: bytes, line: int, width: int, columns: Sequence[int]) -> Body:
+        """Parse a block with the csv module, which can take rows of any width."""
         text = io.StringIO(block.decode() if block.strip() else "", newline="\n")
         lines: list[int] = []
         kept: list[list[str]] = []
@@ -209,6 +215,7 @@ class DelimitedGrid:
         return Body(np.array(lines, np.int64), arrays, ragged, overfull)
 
     def _records(self, lines: Iterator[str], first_line: int) -> Iterator[Row]:
+        """Split lines into cells, and refuse a quotation mark that is left open."""
         separator = str(self.separator)
         if separator == " ":
             lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
@@ -254,6 +261,7 @@ def _holds_records(cell: str, separator: str, cells: list[str]) -> bool:
 
 
 def _refuse_other_text(name: str, block: bytes) -> None:
+    """Refuse what a failed download leaves: nothing, HTML, JSON or a pointer."""
     if not block or block.isspace():
         raise NoTable(f"{name} is empty")
     if _MARKUP.match(block):
@@ -273,7 +281,7 @@ def _refuse_other_text(name: str, block: bytes) -> None:
 
 
 def _separator(block: bytes, skipped: int) -> str:
-    """The sign that splits lines into the most dates and numbers, or failing that most evenly."""
+    """Return the sign that splits lines into the most dates and numbers, or else most evenly."""
     lines = list(itertools.islice(io.BytesIO(block), skipped, skipped + HEAD_ROWS))
     lines = lines[:: max(1, len(lines) // 20)]
     starts = (line[:240].decode(errors="ignore").strip("\r\n ") for line in lines)
@@ -327,7 +335,7 @@ def _merged(blocks: Iterator[bytes], least: int) -> Iterator[bytes]:
 def _in_threads(
     function: Callable[[bytes], Result], blocks: Iterator[bytes]
 ) -> Iterator[tuple[bytes, Result]]:
-    """Each block with its result, in order. Only a block for each thread is read ahead."""
+    """Give each block with its result, in order. Only a block for each thread is read ahead."""
     first = list(itertools.islice(blocks, 2))
     if len(first) < 2:
         yield from ((block, function(block)) for block in first)

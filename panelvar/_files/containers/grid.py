@@ -16,10 +16,13 @@ _NO_NAME = re.compile(r"Unnamed: \d+(_level_\d+)?")  # as pandas saves a column 
 
 
 class Row(NamedTuple):
+    """A row's cells as text, and its line in the file."""
+
     line: int
     cells: list[str]
 
     def at(self, column: int) -> str:
+        """Return a cell without its padding, or "" beyond the row's end."""
         cell = self.cells[column].strip(PADDING) if column < len(self.cells) else ""
         return "" if cell.startswith("U") and _NO_NAME.fullmatch(cell) else cell
 
@@ -37,6 +40,8 @@ class Body:
 
 
 class Grid(Protocol):
+    """The cells of one file or sheet, whatever its format."""
+
     name: str
     stem: str
     separator: str | None
@@ -48,14 +53,18 @@ class Grid(Protocol):
     def description(self) -> str: ...
 
     def row(self, number: int) -> Row | None:
-        """One of the first rows that are not empty, or None past them."""
+        """Return one of the first rows that are not empty, or None past them."""
 
     def body(
         self, first_line: int, width: int, columns: Sequence[int], plain: Types | None = None
     ) -> Body:
-        """The `plain` columns may come in these types, if every cell converts as it stands."""
+        """Load some columns from a line on. `width` is the usual number of fields.
 
-    def where(self, line: int) -> str: ...
+        The columns in `plain` may come in those types, if every cell converts as it stands.
+        """
+
+    def where(self, line: int) -> str:
+        """Name the file and a line of it, for a message."""
 
 
 def first_rows(grid: Grid, count: int = HEAD_ROWS) -> list[Row]:

@@ -12,7 +12,10 @@ from panelvar._files.options import Dialect
 
 
 def open_grids(source: Source, dialect: Dialect, guesses: dict[str, str]) -> Sequence[Grid]:
-    """One grid, or one for each sheet of a workbook."""
+    """Return a source's one grid, or one for each sheet of a workbook.
+
+    `guesses` is the dict of `naming_encodings`.
+    """
     if source.format == "workbook":
         return [resplit(sheet, dialect) for sheet in sheet_grids(source, dialect)]
     if source.format in ("parquet", "arrow"):

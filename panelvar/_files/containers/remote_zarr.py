@@ -30,6 +30,7 @@ class RemoteZarr(ObjectStore):  # type: ignore[type-arg]
 
 
 def open_store(address: str) -> RemoteZarr:
+    """Return the Zarr store at an address, or refuse an address that has none."""
     with connected(address) as store:
         names = {file["path"] for file in store.list_with_delimiter()["objects"]}
     if not names & {"zarr.json", ".zgroup"}:

@@ -88,6 +88,7 @@ class Source:
     format: str = "text"
 
     def chunks(self, size: int = 2**20) -> Iterator[bytes]:
+        """Give the content piece by piece, within the limits of size."""
         total = 0
         with reporting_damage(self.name), self.opener() as stream:
             while chunk := stream.read(size):
@@ -96,10 +97,12 @@ class Source:
                 yield chunk
 
     def seekable(self) -> Path | io.BytesIO:
+        """Return the file's path, or else its whole content in memory."""
         return self.path or io.BytesIO(b"".join(self.chunks()))
 
 
 def checked_paths(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
+    """Return one path or several as a list, and refuse anything else."""
     given = [paths] if isinstance(paths, str | os.PathLike) else paths
     if isinstance(given, Iterable) and not hasattr(given, "read") and not hasattr(given, "shape"):
         given = list(given)
@@ -111,7 +114,10 @@ def checked_paths(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
 
 
 def find_sources(paths: PathLike | Iterable[PathLike], notes: list[str]) -> Iterator[Source]:
-    """Each file in turn. An archive stays open only until the next source is asked for."""
+    """Give each file behind the paths in turn, and add to `notes` those that are passed over.
+
+    An archive stays open only until the next source is asked for.
+    """
     for match in [match for path in checked_paths(paths) for match in _matches(os.fspath(path))]:
         if isinstance(match, Path):
             yield from _of_path(match, notes)
@@ -134,6 +140,7 @@ def _matches(text: str) -> list[Path] | list[str]:
 
 
 def _of_path(path: Path, notes: list[str]) -> Iterator[Source]:
+    """Give the sources in a file, a pipe, a Zarr store or a folder."""
     stem = _stem(path.parts[-2:])
     if str(path) == "-":
         yield from _unpacked(_in_memory("stdin", sys.stdin.buffer), notes)
@@ -178,6 +185,7 @@ def _in_memory(name: str, pipe: IO[bytes]) -> Source:
 
 
 def _unpacked(source: Source, notes: list[str], depth: int = 0) -> Iterator[Source]:
+    """Give the sources within a compressed file or an archive, or else the file with its format."""
     if depth > _MAX_NESTING:
         raise InputError(f"{source.name} is packed more than {_MAX_NESTING} times; unpack it first")
     with reporting_damage(source.name), source.opener() as stream:
@@ -204,7 +212,7 @@ def _unpacked(source: Source, notes: list[str], depth: int = 0) -> Iterator[Sour
 
 @dataclass
 class _Expansion:
-    """Decompressed bytes, weighed as they come against the packed ones used so far."""
+    """A decompressed stream that refuses to grow too far beyond the packed bytes read so far."""
 
     name: str
     packed: IO[bytes]

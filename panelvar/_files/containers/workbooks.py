@@ -37,6 +37,8 @@ _XLS_RECORD = re.compile(
 
 
 class SheetGrid:
+    """A grid over one sheet, which is held in memory as text."""
+
     separator: str | None = None
     has_schema = False
 
@@ -55,7 +57,7 @@ class SheetGrid:
         return iter(self._rows)
 
     def between(self, first_line: int, end: int | None) -> "SheetGrid":
-        """The rows before `end` as a grid of their own."""
+        """Return the rows from `first_line` to before `end` as a grid of their own."""
         part = copy.copy(self)
         part._rows = [r for r in self._rows if first_line <= r.line and (not end or r.line < end)]
         return part
@@ -69,7 +71,7 @@ class SheetGrid:
 
 
 def sheet_grids(source: Source, dialect: Dialect) -> list[SheetGrid]:
-    """The sheet that was asked for, or else every visible one."""
+    """Return the sheet that was asked for, or else every visible one."""
     content = source.seekable()
     # A panic in the Rust reader is no Exception.
     with reporting_damage(source.name, (BaseException,), "a workbook"):
@@ -124,7 +126,10 @@ def _text(cell: object) -> str:
 
 
 def _refuse_vast_sheets(name: str, content: Path | io.BytesIO) -> None:
-    """A sheet is loaded as a rectangle, so one stray cell in a far corner can fill the memory."""
+    """Refuse a workbook whose declared extent is past the limit of cells.
+
+    A sheet is loaded as a rectangle, so one stray cell in a far corner can fill the memory.
+    """
     if not zipfile.is_zipfile(content):
         return
     with zipfile.ZipFile(content) as archive:
@@ -144,7 +149,7 @@ def _refuse_vast_sheets(name: str, content: Path | io.BytesIO) -> None:
 
 
 def error_cells(content: Path | io.BytesIO, sheets: list[str], sheet: str) -> list[ErrorCell]:
-    """Those of one sheet. `sheets` names them all, in the workbook's order."""
+    """Return the cells of one sheet that hold errors. `sheets` names them all, in their order."""
     if not zipfile.is_zipfile(content):
         whole = content.read_bytes() if isinstance(content, Path) else content.getvalue()
         return list(_of_xls(whole, sheets.index(sheet)))
@@ -157,7 +162,7 @@ def error_cells(content: Path | io.BytesIO, sheets: list[str], sheet: str) -> li
 
 
 def column_number(letters: str) -> int:
-    """1 for A, and 27 for AA."""
+    """Return the number of a column's letters: 1 for A, and 27 for AA."""
     return int(sum((ord(sign) - 64) * 26**power for power, sign in enumerate(letters[::-1])))
 
 

@@ -1,4 +1,4 @@
-"""Read a book of positions, row by row. The steps are in `holdings`."""
+"""Read a book of positions: row by row, or added up to an array of amounts."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -144,6 +144,7 @@ class _Section:
 def _read_grids(
     name: str, grids: Sequence[Grid], options: HoldingsOptions, *, has_totals: bool
 ) -> BookReading:
+    """Find the one book among the grids, with a row for each position or else wide, and read it."""
     pages = [Page(grid, options, first_rows(grid)) for grid in grids if grid.row(0)]
     if not pages:
         raise NoTable(f"{name} is empty")
@@ -177,6 +178,7 @@ def _read_grids(
 
 
 def _reading(source: str, parts: list[_Section], notes: Notes) -> BookReading:
+    """Join the sections as a book, say in its attributes how it was read, and give the warnings."""
     used = list(dict.fromkeys(column for part in parts for column in part.used))
     passed_over = list(dict.fromkeys(header for part in parts for header in part.passed_over))
     remarks = list(dict.fromkeys(notes.remarks + notes.warnings))
@@ -196,6 +198,8 @@ def _reading(source: str, parts: list[_Section], notes: Notes) -> BookReading:
 
 
 def _no_holdings(page: Page, options: HoldingsOptions) -> InputError:
+    """Make the refusal of a file in which no book was found, naming the column that it lacks."""
+
     def known(row: int) -> int:
         return sum(role != "label" for role in roles_in(page.names(row), options))
 
@@ -229,6 +233,7 @@ def _check_named(source: str, headers: list[list[str]], wanted: Iterable[str]) -
 
 
 def _read(holdings: HoldingsTable, has_totals: bool) -> _Section:
+    """Read one section, by the steps that this folder's docstring lists."""
     table = holdings.table
     identity.assign_fund_roles(holdings)
     if not any(holdings.columns_of(role) for role in words.SIZES):
@@ -260,7 +265,7 @@ def _read(holdings: HoldingsTable, has_totals: bool) -> _Section:
 
 
 def _labels(holdings: HoldingsTable) -> pd.DataFrame:
-    """The user's columns of text, under names that no variable of the book has."""
+    """Return the user's columns of text, under names that no variable of the book has."""
     labels: dict[str, Text] = {}
     sector = holdings.use("sector")
     for column, header in enumerate(holdings.headers):
@@ -281,6 +286,7 @@ def _labels(holdings: HoldingsTable) -> pd.DataFrame:
 
 
 def _assembled(source: str, parts: list[_Section]) -> xr.Dataset:
+    """Join the sections' rows as one Dataset, unless one section may repeat another."""
     rows = pd.concat([part.rows for part in parts]).sort_index()
     held = pd.concat([p.rows["asset"][p.rows["kind"] != "option"].drop_duplicates() for p in parts])
     is_alike = len({("date" in part.rows, *part.money.items()) for part in parts}) == 1
@@ -350,6 +356,7 @@ def _currencies(book: xr.Dataset) -> int:
 
 
 def _money(book: xr.Dataset, headers: dict[str, str]) -> Floats:
+    """Return each row as money, and refuse one that is none. `headers` has each role's header."""
     priced = book["quantity"] * book["price"] * book["multiplier"].fillna(1)
     # A price is in its asset's own currency, which the other rows' amounts may not be in.
     is_mixed = book["amount"].notnull().any() and book.attrs.get("amounts_in") != "local"
@@ -367,7 +374,7 @@ def _money(book: xr.Dataset, headers: dict[str, str]) -> Floats:
 
 
 def _warn_of_netting(book: xr.Dataset, rows: pd.DataFrame) -> None:
-    """The array has no place for desks, so say when one's long cancels another's short."""
+    """Warn if one trader's or strategy's long cancels another's short in the array."""
     position = [rows[name] for name in rows if name != "amount"]
     for name in map(str, book.coords):
         if read_header(name).role in ("group", "portfolio"):
@@ -382,6 +389,7 @@ def _warn_of_netting(book: xr.Dataset, rows: pd.DataFrame) -> None:
 
 
 def _amounts_of(source: str, rows: pd.DataFrame) -> xr.DataArray:
+    """Add the rows up over (time, portfolio, asset). A portfolio stays until its next date."""
     dims = [dim for dim in ("time", "portfolio", "asset") if dim in rows]
     codes, labels = zip(*(pd.factorize(rows[dim], sort=dim == "time") for dim in dims), strict=True)
     shape = [len(index) for index in labels]
@@ -406,6 +414,7 @@ def _amounts_of(source: str, rows: pd.DataFrame) -> xr.DataArray:
 
 
 def _descriptions(book: xr.Dataset) -> dict[str, tuple[str, Text]]:
+    """Return each asset's sector and currency as coordinates, where the book gives them."""
     coords = {}
     for name in ("sector", "currency"):
         if name not in book.variables or not any(book[name].to_numpy()):

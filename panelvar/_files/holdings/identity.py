@@ -1,4 +1,4 @@
-"""Which asset each row is, whose it is, and on what date."""
+"""Which rows are positions, and of each which asset it is, whose it is, and on what date."""
 
 import re
 
@@ -26,7 +26,10 @@ _DATE_IN_TEXT = re.compile(
 
 
 def assign_fund_roles(holdings: HoldingsTable) -> None:
-    """A fund is an owner of positions in one file, and a position in the next."""
+    """Decide whether a column of funds names the owners or the assets.
+
+    A fund is an owner of positions in one file, and a position in the next.
+    """
     for column in holdings.columns_of("portfolio"):
         if holdings.is_chosen(column) or holdings.headers[column].word not in ("fund", "fundname"):
             continue
@@ -48,7 +51,10 @@ def assign_fund_roles(holdings: HoldingsTable) -> None:
 
 
 def assets_of(holdings: HoldingsTable) -> Text:
-    """A row with no ticker goes by the next identifier that it has."""
+    """Return each row's asset.
+
+    A row with no ticker goes by the next identifier that it has.
+    """
     assets = holdings.text("asset" if holdings.columns_of("asset") else "underlying")
     for column in holdings.columns_of("asset")[1:]:
         if (rows := (assets == "") & (holdings.cells(column) != "")).any():
@@ -91,7 +97,7 @@ def check_one_security(holdings: HoldingsTable, rows: pd.DataFrame) -> None:
 
 
 def one_spelling(cells: Text) -> Text:
-    """Main and MAIN are one name, spelled as it first appears."""
+    """Spell names that differ only as Main and MAIN do as the first of them is spelled."""
     codes, distinct = pd.factorize(cells)
     first: dict[str, str] = {}
     names = [first.setdefault(" ".join(fold(name).split()), name) for name in distinct]
@@ -99,7 +105,10 @@ def one_spelling(cells: Text) -> Text:
 
 
 def portfolios_of(holdings: HoldingsTable) -> Text:
-    """A name that two owners share is told apart by theirs, as in Rates/Main."""
+    """Return each row's portfolio.
+
+    A name that two owners share is told apart by theirs, as in Rates/Main.
+    """
     owners = [
         column
         for column in holdings.columns_of("portfolio")
@@ -129,6 +138,7 @@ def portfolios_of(holdings: HoldingsTable) -> Text:
 
 
 def _accounts_in_headings(holdings: HoldingsTable) -> Text | None:
+    """Return each row's heading if the headings name several accounts, or else None."""
     headings = holdings.table.headings
     titles = {_DATE_IN_TEXT.sub("", title) for title in set(headings)}
     is_account = re.compile(r"(?i)\b(account|portfolio|depot|konto)\b|\d{3}").search
@@ -145,7 +155,7 @@ def _desk_column(holdings: HoldingsTable) -> int | None:
 
 
 def _desks(holdings: HoldingsTable) -> Text:
-    """Each row's portfolio where nothing else names one: its desk, if the book has desks."""
+    """Return each row's portfolio where nothing else names one: its desk, if the book has desks."""
     column = _desk_column(holdings)
     if column is None:
         return np.full(len(holdings), ONLY_PORTFOLIO)
@@ -161,7 +171,10 @@ def are_named_by_desks(holdings: HoldingsTable) -> bool:
 
 
 def dates_of(holdings: HoldingsTable, assets: Text, owners: Text) -> NDArray[np.datetime64] | None:
-    """The date from which each row is held, as against the date on which a lot was bought."""
+    """Return the date from which each row is held, or None for an undated book.
+
+    The date on which a lot was bought is no such date.
+    """
     table, positions = holdings.table, np.char.add(owners, assets)
     column = holdings.use("date")
     for other in holdings.columns_of("label"):
@@ -295,7 +308,7 @@ def doubtful_total(where: str, asset: str, header: str, cell: str) -> InputError
 
 
 def _sizes(holdings: HoldingsTable, column: int) -> Floats:
-    """Signed by the side where there is one, since a total nets longs and shorts."""
+    """Return a column's sizes, signed by the side if there is one, since a total is net."""
     sizes = holdings.table.numbers(column)
     for side in holdings.columns_of("side")[:1]:
         short = cells_where(holdings.cells(side), lambda cell: key(cell) in words.SHORT)
@@ -304,7 +317,10 @@ def _sizes(holdings: HoldingsTable, column: int) -> Floats:
 
 
 def _has_own_price(holdings: HoldingsTable, bare: Bools) -> Bools:
-    """A spreadsheet's total may add up every column, the prices too."""
+    """Return which rows have a price that is not the sum of the other rows' prices.
+
+    A spreadsheet's total may add up every column, the prices too.
+    """
     priced = _has(holdings, "price")
     if not (priced & bare).any():
         return priced

@@ -21,19 +21,19 @@ _CHOSEN = -1
 
 
 def role_option(name: str, *roles: str) -> str:
-    """The option that says what a column is, for a message."""
+    """Name, for a message, the option that gives a column one of some roles."""
     flags = " or ".join(f"--positions-column '{name}={role}'" for role in roles)
     return f"{flags} (columns={{{name!r}: {roles[0]!r}}} in Python)"
 
 
 def skip_option(name: str, values: list[str]) -> str:
-    """The option that leaves rows out, for a message."""
+    """Name, for a message, the option that leaves out the rows with some cells."""
     flag = f"--positions-skip '{name}={','.join(values)}'"
     return f"{flag} (skip_where={{{name!r}: {values!r}}} in Python)"
 
 
 class HoldingsTable:
-    """A section with the role of each column. It remembers which columns were used."""
+    """A table of holdings with the role of each column, and a record of those that were used."""
 
     def __init__(self, table: Table, options: HoldingsOptions, notes: Notes) -> None:
         self.table, self.options, self.notes = table, options, notes
@@ -49,17 +49,19 @@ class HoldingsTable:
         return len(self.table)
 
     def is_chosen(self, column: int) -> bool:
+        """Whether the user gave the column its role."""
         return self.headers[column].rank == _CHOSEN
 
     def set_role(self, column: int, role: str, rank: int = 999) -> None:
         self.headers[column] = replace(self.headers[column], role=role, rank=rank)
 
     def columns_of(self, role: str) -> list[int]:
-        """The columns of a role, the best first."""
+        """Return the columns that have a role, the best first."""
         columns = [column for column, header in enumerate(self.headers) if header.role == role]
         return sorted(columns, key=self._merit)
 
     def best(self, role: str) -> int | None:
+        """Return the best column of a role, or None. Two as good that differ are refused."""
         columns = self.columns_of(role)
         if len(columns) > 1 and self._merit(columns[0]) == self._merit(columns[1]):
             first, second = columns[:2]
@@ -72,27 +74,31 @@ class HoldingsTable:
         return columns[0] if columns else None
 
     def use(self, role: str) -> int | None:
+        """Return the best column of a role, and record that it was used."""
         column = self.best(role)
         if column is not None:
             self.used[column] = role
         return column
 
     def name(self, role: str) -> str:
+        """Return the header of a role's best column, for a message."""
         column = self.best(role)
         return role if column is None else self.names[column]
 
     def text(self, role: str) -> Text:
+        """Use the best column of a role as text. Without one, every cell is ""."""
         column = self.use(role)
         return np.full(len(self), "") if column is None else self.cells(column)
 
     def cells(self, column: int) -> Text:
-        """With "" for a dash and the like. NA and NAN are tickers."""
+        """Return a column as text, with "" for a dash and the like. NA and NAN are tickers."""
         cells = self.table.text(column)
         markers = self.table.page.dialect.get("missing", ())
         blank = cells_where(cells, lambda c: c in markers or (is_missing(c) and not c.isalpha()))
         return np.where(blank, "", cells)
 
     def numbers(self, role: str) -> Floats:
+        """Use the best column of a role as numbers, in the unit that its header states."""
         column = self.use(role)
         if column is None:
             return np.full(len(self), np.nan)
@@ -101,6 +107,7 @@ class HoldingsTable:
         return values
 
     def refuse(self, rows: Bools, message: str) -> None:
+        """Refuse the first of some rows, if there are any, by its line."""
         if rows.any():
             raise InputError(f"{self.table.where(int(rows.argmax()))}: {message}")
 

@@ -35,29 +35,31 @@ def chosen_role(options: HoldingsOptions, name: str, column: int) -> str | None:
 
 @dataclass
 class Notes:
-    """What was decided on the way. The warnings may bear on a figure."""
+    """What to tell the user of how a book was read. The warnings may bear on a figure."""
 
     remarks: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
 def is_named(wanted: str, name: str, column: int) -> bool:
+    """Whether an option means this column, by its header or by its number from 1."""
     plain = [re.sub(r"[\s_]+", " ", text).strip().casefold() for text in (wanted, name)]
     return plain[0] in (plain[1], str(column + 1))
 
 
 def cells_where(cells: Text, test: Callable[[str], object]) -> Bools:
-    """Test each different cell once."""
+    """Return which cells pass a test, which is run once for each different cell."""
     codes, distinct = pd.factorize(cells)
     return np.asarray(np.array([bool(test(cell)) for cell in distinct], bool)[codes])
 
 
 def roles_in(names: list[str], options: HoldingsOptions) -> list[str]:
+    """Return the role of each column of a header."""
     return [chosen_role(options, n, p) or words.read_header(n).role for p, n in enumerate(names)]
 
 
 def find_sections(page: Page, options: HoldingsOptions, notes: Notes) -> list[Table]:
-    """One section for each different header of holdings. Other tables are named in the notes."""
+    """Return a table for each different header of holdings, and note any other table."""
     headers = _headers(page, options)
     ends = dict(zip(headers, [*headers[1:], len(page.lines)], strict=False))
     held = [row for row in headers if _heads_holdings(page.names(row), options)]
@@ -82,6 +84,7 @@ def find_sections(page: Page, options: HoldingsOptions, notes: Notes) -> list[Ta
 
 
 def _headers(page: Page, options: HoldingsOptions) -> list[int]:
+    """Return the rows of a page that head a table, of holdings or of anything else."""
     headers: list[int] = []
     for row in page.rows_without_numbers():
         names = page.names(row)

@@ -1,4 +1,4 @@
-"""Each row's kind, and its size with sign and unit applied."""
+"""Each row's kind of position, its size with sign and unit applied, and its currencies."""
 
 import re
 from dataclasses import dataclass
@@ -31,6 +31,8 @@ _DOLLARS = {"USD", "CAD", "AUD", "NZD", "HKD", "SGD", "TWD", "MXN", ""}
 
 @dataclass
 class Money:
+    """The currency that each row's asset is quoted in, and the one that the amounts are in."""
+
     quoted_in: Text
     amounts_in: str = ""
     """"base" or "local", if the file shows which."""
@@ -66,7 +68,7 @@ def assign_size_roles(holdings: HoldingsTable) -> None:
 
 
 def sizes_of(holdings: HoldingsTable, assets: Text, money: Money) -> pd.DataFrame:
-    """The columns asset, kind and currency, and those of `NUMBERS`."""
+    """Return each row's asset, kind and currency, and the columns of `NUMBERS`."""
     size = {role: holdings.numbers(role) for role in NUMBER_COLUMNS if role != "amount"}
     size["amount"], size["notional"] = _values(holdings, "amount"), _values(holdings, "notional")
     size["price"] = _lenient(holdings, "price")
@@ -122,7 +124,7 @@ def _kinds(size: dict[str, Floats], marked: dict[str, Bools]) -> Text:
 
 
 def _lenient(holdings: HoldingsTable, role: str) -> Floats:
-    """A column that only serves as a check, if the rows have values, may be unreadable."""
+    """Return a role's numbers, or NaN if they are unreadable and would only check the amounts."""
     try:
         return holdings.numbers(role)
     except InputError as error:
@@ -133,6 +135,7 @@ def _lenient(holdings: HoldingsTable, role: str) -> Floats:
 
 
 def _values(holdings: HoldingsTable, role: str) -> Floats:
+    """Return a role's money, in the unit that an option, the header or the small print states."""
     values, column, table = holdings.numbers(role), holdings.best(role), holdings.table
     if column is None:
         return values
@@ -160,6 +163,7 @@ def _values(holdings: HoldingsTable, role: str) -> Floats:
 
 
 def _net_short_columns(holdings: HoldingsTable, size: dict[str, Floats]) -> None:
+    """Take a column of short amounts or quantities off the long one, in `size`."""
     for role in ("amount", "quantity"):
         long, short = holdings.best(role), holdings.best(f"short_{role}")
         if short is None:
@@ -178,7 +182,10 @@ def _net_short_columns(holdings: HoldingsTable, size: dict[str, Floats]) -> None
 
 
 def _types(holdings: HoldingsTable) -> Text:
-    """What the file calls each row. "Cash" beside "Margin" is a kind of account, and no type."""
+    """Return what the file calls each row's type of security.
+
+    "Cash" beside "Margin" is a kind of account, and no type.
+    """
     types = np.full(len(holdings), "")
     classes = (words.SECURITY, words.BOND, words.FUTURE, words.OPTION)
     for column in holdings.columns_of("kind"):
@@ -191,6 +198,7 @@ def _types(holdings: HoldingsTable) -> Text:
 
 
 def _is_cash(holdings: HoldingsTable, assets: Text, types: Text, size: dict[str, Floats]) -> Bools:
+    """Return which rows are cash, by their type or name, and by being worth their quantity."""
     at_par = np.isclose(size["amount"], size["quantity"], rtol=1e-3)
     uncounted = np.nan_to_num(size["quantity"]) == 0
     typed = cells_where(types, lambda t: words.CASH_TYPE.search(t) and not words.FUTURE.search(t))
@@ -206,6 +214,7 @@ def _is_cash(holdings: HoldingsTable, assets: Text, types: Text, size: dict[str,
 
 
 def _apply_sides(holdings: HoldingsTable, size: dict[str, Floats], cash: Bools) -> None:
+    """Make the sizes of short rows negative, and refuse a side that contradicts a sign."""
     short = cells_where(holdings.table.headings, words.SHORT_HEADING.search)
     long = np.zeros(len(holdings), bool)
     name = holdings.name("side")
@@ -244,6 +253,7 @@ def _apply_sides(holdings: HoldingsTable, size: dict[str, Floats], cash: Bools) 
 def _is_option(
     holdings: HoldingsTable, assets: Text, types: Text, size: dict[str, Floats]
 ) -> Bools:
+    """Return which rows are options, by any column that can show it."""
     rights = holdings.text("put_call")
     put = cells_where(rights, lambda cell: key(cell) in words.PUTS) | cells_where(types, _is_put)
     call = cells_where(rights, lambda cell: key(cell) in words.CALLS)
@@ -282,7 +292,10 @@ def _is_put(cell: str) -> bool:
 def _value_futures(
     holdings: HoldingsTable, size: dict[str, Floats], typed: Bools, types: Text, cash: Bools
 ) -> Bools:
-    """A future's market value is its unsettled gain. Its exposure is its notional."""
+    """Put each future's exposure in place of its amount, and return which rows are futures.
+
+    A future's market value is its unsettled gain. Its exposure is its notional.
+    """
     amount, notional = size["amount"], size["notional"]
     if not holdings.columns_of("amount") and not holdings.columns_of("short_amount"):
         amount = notional
@@ -371,7 +384,10 @@ def _reconcile(
 def _underlyings(
     holdings: HoldingsTable, assets: Text, size: dict[str, Floats], option: Bools, with_delta: Bools
 ) -> Text:
-    """An option with a delta is an exposure to its underlying. Without one, it is no stock."""
+    """Return the assets, with its underlying for each option that has a delta.
+
+    An option without one is refused, unless it has a symbol of its own.
+    """
     underlying = holdings.text("underlying") if option.any() else np.full(len(assets), "")
     is_own = cells_where(assets, words.CONTRACT.search) | (underlying != "") & (
         underlying != assets
@@ -407,6 +423,7 @@ def _underlyings(
 
 
 def money_of(holdings: HoldingsTable) -> Money:
+    """Work out the currencies from the columns, the headers and the signs beside the numbers."""
     columns = holdings.columns_of("currency")
     of_base = [p for p in columns if holdings.headers[p].basis == "base"]
     of_assets = [p for p in columns if p not in of_base]
@@ -443,6 +460,7 @@ def money_of(holdings: HoldingsTable) -> Money:
 
 
 def _honour_signs(holdings: HoldingsTable, column: int, money: Money) -> None:
+    """Update `money` by the currency signs in the column of values, or refuse a mix of them."""
     signs = holdings.table.money_signs(column)
     codes = _codes_of_signs(signs)
     different = sorted(set(np.where(codes == "", signs, codes)) - {""})
@@ -467,6 +485,6 @@ def _codes(holdings: HoldingsTable, column: int) -> Text:
 
 
 def _codes_of_signs(signs: Text) -> Text:
-    """Nothing for $ and ¥, each of which several currencies share."""
+    """Return each sign's currency code, or "" for $ and ¥, which several currencies share."""
     distinct, codes = np.unique(signs, return_inverse=True)
     return np.asarray(np.array([words.code_in(sign) for sign in distinct], str)[codes])

@@ -134,7 +134,7 @@ def wide_rows(head: Head, options: HoldingsOptions, notes: Notes, has_totals: bo
 
 
 class _BookReader(GridReader):
-    """Unlike a row of prices, a row of amounts is never passed over, unless it is a total."""
+    """The reader of wide prices, but one that passes over no row of amounts except a total."""
 
     def pass_over_undated(self, rows: Rows, columns: list[int]) -> None:
         last = np.flatnonzero(rows.is_data).max(initial=-1)

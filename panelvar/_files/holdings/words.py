@@ -210,11 +210,12 @@ class HeaderMeaning:
 
 
 def spaced(name: str) -> str:
+    """Return a header with spaces for its underscores, and between words in camel case."""
     return re.sub(r"_|(?<=[a-z]{2})(?=[A-Z])", " ", name).strip()
 
 
 def scale_in(text: str) -> tuple[float, str]:
-    """The thousands or millions that a text names, and the text without them."""
+    """Return the thousands or millions that a text names, and the text without them."""
     for scale, pattern in _SCALES.items():
         rest, found = re.subn(pattern, " ", text, flags=re.IGNORECASE)
         if found:
@@ -229,10 +230,12 @@ def scale_in_prose(text: str) -> float:
 
 
 def are_all_known(headers: Iterable[str]) -> bool:
+    """Whether each of the headers has a role."""
     return all(read_header(header).role != "label" for header in headers)
 
 
 def code_in(text: str) -> str:
+    """Return the currency that a text names by its code or its sign, or ""."""
     if code := _CODE.search(text):
         return code[1].upper()
     return next((code for sign, code in SIGNS.items() if sign in text), "")
@@ -240,6 +243,7 @@ def code_in(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def read_header(name: str) -> HeaderMeaning:
+    """Return what a header says: the column's role, and any unit and currency."""
     if len(name) > 80:
         return HeaderMeaning()
     if "%" in name:

@@ -31,7 +31,7 @@ _LOCK: Any = NETCDF4_PYTHON_LOCK
 
 
 def open_array(source: Source, request: Request) -> tuple[xr.Dataset, Decisions]:
-    """The variable `VALUES` and any fields of bars over (asset, time), and what was chosen."""
+    """Return the variable `VALUES` and any fields of bars over (asset, time), and the decisions."""
     if is_address(source.name):
         from panelvar._files.containers.remote_zarr import open_store
 
@@ -51,7 +51,7 @@ def open_array(source: Source, request: Request) -> tuple[xr.Dataset, Decisions]
 
 
 class _LibraryLock:
-    """Stands for the netCDF lock of whichever process uses it.
+    """A stand-in for the netCDF lock of whichever process uses it.
 
     Pickled, xarray's own lock may arrive as a new one, and two threads then enter HDF5 together.
     """
@@ -98,6 +98,7 @@ def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.Dat
 def _on_assets_and_dates(
     source: Source, array: xr.DataArray, time: Hashable, request: Request
 ) -> xr.DataArray:
+    """Return a variable lazily over (asset, time), with the dates rising and chunks of assets."""
     array = array.squeeze([d for d in array.dims if d != time and _is_spare(array, d)], drop=True)
     others = [dim for dim in array.dims if dim != time]
     if len(others) > 1:
@@ -153,6 +154,7 @@ def _time_dimension(source: Source, stored: xr.Dataset, request: Request) -> Has
 def _variable(
     source: Source, stored: xr.Dataset, time: Hashable, request: Request, decisions: Decisions
 ) -> xr.DataArray:
+    """Choose the variable of prices or returns, or stack a variable for each asset."""
     if stored.attrs.get("position") == "short":
         raise InputError(f"{source.name} is an archive of short positions: its returns are negated")
     daily = {
@@ -177,6 +179,7 @@ def _variable(
 
 
 def _names(source: Source, array: xr.DataArray, dim: Hashable, request: Request) -> list[str]:
+    """Return the assets' names along a dimension, and refuse one that is empty or repeated."""
     asked = request.options.get("asset_column")
     label = asked or dim
     if label not in array.coords or array[label].dims != (dim,):
@@ -197,6 +200,7 @@ def _names(source: Source, array: xr.DataArray, dim: Hashable, request: Request)
 
 
 def _days(source: Source, time: xr.DataArray, request: Request) -> Ints:
+    """Return the time labels as days since 1970, and refuse a date that is repeated."""
     stamps = time.to_numpy()
     if not len(stamps):
         raise InputError(f"{source.name} has no dates")

@@ -111,7 +111,10 @@ def _read_all(paths: Iterable[PathLike], request: Request, guesses: dict[str, st
 
 
 def _order_of_the_others(attempt: _Attempt) -> str:
-    """A file of a few days cannot show its order of day and month, but the other files may."""
+    """Return the one order of day and month that the other files show, or refuse.
+
+    A file of a few days cannot show its own.
+    """
     tables = [table for file in attempt.files for table in file.decisions]
     orders = {order for table in tables for order in table.date_orders}
     if len(orders) != 1:
@@ -230,7 +233,7 @@ def _concatenated(stored: list[xr.Dataset]) -> xr.Dataset:
 
 
 def _warn_of_respelled_names(names: list[str], values: Floats) -> None:
-    """A name typed in another way cuts an asset in two, which then never share a date."""
+    """Warn of two names that differ only in spelling, and never share a date."""
     first: dict[str, int] = {}
     twins = []
     for row, name in enumerate(names):

@@ -51,6 +51,8 @@ _RUN_TOGETHER = re.compile(
 
 @dataclass
 class Head:
+    """The top of a dated table: its titles and headers, and its first rows of data."""
+
     grid: Grid
     above: list[Row]
     """Titles and headers."""
@@ -62,11 +64,11 @@ class Head:
     """The usual number of fields."""
 
     def cells(self, column: int) -> list[str]:
-        """The sample's cells that are not empty."""
+        """Return the sample's cells in a column that are not empty."""
         return [cell for row in self.sample if (cell := row.at(column))]
 
     def named_column(self, name: str, what: str, rows: Sequence[Row] | None = None) -> int:
-        """The column that a user means by a name, or by a number counted from 1."""
+        """Return the column that a user means by a name, or by a number counted from 1."""
         column = _named_column(self.above if rows is None else rows, name, self.width)
         if column is None:
             raise no_such_column(self.grid, self.above, name, what)
@@ -84,6 +86,7 @@ def is_date_name(cell: str) -> bool:
 
 
 def find_head(grid: Grid, request: Request) -> Head:
+    """Go down a grid to the first row of data, or to a row of dates across the top."""
     above: list[Row] = []
     named: dict[int, int] = {}
     while row := grid.row(len(above)):
@@ -127,6 +130,7 @@ def _named_column(rows: Sequence[Row], name: str, width: int) -> int | None:
 
 
 def _runs_across(grid: Grid, above: list[Row], dates: list[int], request: Request) -> bool:
+    """Whether the next row is a header of dates, with numbers below them."""
     row, below = grid.row(len(above)), grid.row(len(above) + 1)
     if not (row and below and dates) or any(is_date(below.at(column)) for column in dates[:50]):
         return False
@@ -142,7 +146,7 @@ def _runs_across(grid: Grid, above: list[Row], dates: list[int], request: Reques
 def _data_dates(
     grid: Grid, above: list[Row], dates: list[int], named: dict[int, int], request: Request
 ) -> list[int]:
-    """The next row's columns of dates, likeliest first, if it is a row of data."""
+    """Return the next row's columns of dates, likeliest first, or [] if it is no row of data."""
     row = grid.row(len(above))
     assert row is not None
     if grid.has_schema and not above:
@@ -178,6 +182,7 @@ def _is_header(row: Row) -> bool:
 
 
 def _head_from(grid: Grid, above: list[Row], dates: list[int]) -> Head:
+    """Make the head, once the rows `above` the first dated row of data are known."""
     start = len(above)
     while start > grid.has_schema and _is_data(above[start - 1], dates[0], above[: start - 1]):
         start -= 1
@@ -209,7 +214,7 @@ def _is_data(row: Row, column: int, above: list[Row]) -> bool:
 
 
 def _lacks_first_name(head: Head) -> bool:
-    """R writes no header over its row names."""
+    """Whether the header is one cell short at its start, as R writes it over row names."""
     if not head.grid.separator or not head.above:
         return False
     header, last = head.above[-1], head.cells(head.width - 1)
@@ -223,6 +228,7 @@ def _lacks_first_name(head: Head) -> bool:
 
 
 def _no_dates(grid: Grid, rows: list[Row], named: dict[int, int], request: Request) -> InputError:
+    """Make the refusal of a grid in which no dated row was found."""
     asked = request.options.get("date_column")
     if not rows:
         return NoTable(f"{grid.name} is empty")
@@ -263,11 +269,15 @@ def unmerged(head: Head, row: Row, columns: list[int]) -> Row:
 
 
 def heads_dates(head: Head, row: Row) -> bool:
+    """Whether a row has a word such as "Date" over the column of dates."""
     return is_date_name(row.at(head.date_columns[0]))
 
 
 def is_header(head: Head, row: Row, columns: list[int]) -> bool:
-    """A title has few cells, and a row of groups or units stands beside the real header."""
+    """Whether a row above the data could be the header.
+
+    A title has few cells, and a row of groups or units stands beside the real header.
+    """
     filled = [column for column in columns[:50] if head.sample[0].at(column)]
     if sum(bool(row.at(column)) for column in filled) < len(filled) - 1:
         return False
@@ -286,7 +296,7 @@ def _are_field_names(names: list[str]) -> bool:
 def names_over_fields(
     head: Head, header: Row, named: list[int], ranks: dict[int, float], repeats: bool
 ) -> dict[int, str] | None:
-    """Each column's asset, from the nearest row that tells columns of one field apart."""
+    """Return each column's asset, from the nearest row that tells columns of one field apart."""
     corner = head.date_columns[0]
     rows = [row for row in head.above if row is not header]
     rows.sort(
@@ -319,7 +329,7 @@ def names_over_fields(
 
 
 def row_of_names(head: Head, rows: list[Row], columns: list[int]) -> Row | None:
-    """The header, or among several the one that gives each column a name of its own."""
+    """Return the header, or among several the one that gives each column a name of its own."""
     filled = [c for c in columns if head.sample[0].at(c) or head.sample[-1].at(c)] or columns
 
     def merit(row: Row) -> tuple[float, ...]:
@@ -341,6 +351,7 @@ def row_of_names(head: Head, rows: list[Row], columns: list[int]) -> Row | None:
 
 
 def name_at(head: Head, row: Row, column: int) -> str:
+    """Return the name that a header gives to a column of values."""
     name = clean_text(row.at(column))
     beside = len(head.date_columns) > 1 and column - 1 in head.date_columns
     if not name and beside and not is_date_name(row.at(column - 1)):
@@ -393,7 +404,7 @@ class DatePartsGrid:
 
 
 def with_joined_dates(grid: Grid) -> DatePartsGrid | None:
-    """None unless a header names the year, month and day, and the rows have no whole date."""
+    """Return a grid with its year, month and day joined, or None if it needs no joining."""
     for number, row in enumerate(first_rows(grid, _HEADER_ROWS)):
         keys = [key(cell) for cell in row.cells[:50]]
         parts = [c for names in DATE_PART_NAMES for c, name in enumerate(keys) if name in names]
@@ -408,7 +419,7 @@ def with_joined_dates(grid: Grid) -> DatePartsGrid | None:
 
 
 def why_undated(grid: Grid, rows: Sequence[Row], date_column: int | None) -> str | None:
-    """The rest of a sentence that starts with the file's name, if the cause can be told."""
+    """Return the rest of a sentence that starts with the file's name, if the cause can be told."""
     if any(sum(month_number(cell.strip()) is not None for cell in r.cells) >= 3 for r in rows[:20]):
         return "has the months across the top, but a date must be in one column, with a row a day"
     cells = [row.at(date_column or 0) for row in rows]

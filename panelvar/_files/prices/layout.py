@@ -55,6 +55,8 @@ class ValueColumn:
 
 @dataclass
 class TableLayout:
+    """Which columns of a table to read, and where the names of its assets and fields are."""
+
     value_columns: list[ValueColumn]
     header: Row | None
     asset_column: int | None = None
@@ -69,17 +71,19 @@ class TableLayout:
     """Every column that is headed by a field, whether it is chosen or not."""
 
     def label(self, column: int) -> str:
-        """A column as a message names it."""
+        """Name a column for a message, by its header or else its number."""
         name = clean_text(self.header.at(column)) if self.header else ""
         return repr(name) if name else f"column {column + 1}"
 
     def as_long(self, asset_column: int) -> "TableLayout":
+        """Return the layout with one of its columns taken for the names of the assets."""
         (value,) = [chosen for chosen in self.value_columns if chosen.column != asset_column]
         chosen = ValueColumn(value.column, None, value.field or value.asset or "")
         return replace(self, value_columns=[chosen], asset_column=asset_column, asset_candidates=[])
 
 
 def infer_layout(head: Head, request: Request) -> TableLayout:
+    """Work out the layout of a table whose dates run down."""
     width = max(head.width, *(len(row.cells) for row in head.above[-1:]), 0)
     columns = [column for column in range(width) if column not in head.date_columns]
     head.above[:-1] = [unmerged(head, row, columns) for row in head.above[:-1]]
@@ -100,7 +104,10 @@ def infer_layout(head: Head, request: Request) -> TableLayout:
 
 
 def _layout_of_fields(head: Head, header: Row, columns: list[int], request: Request) -> TableLayout:
-    """One asset, a long table, or assets named in a row of their own."""
+    """Lay out a table whose header names fields.
+
+    It holds one asset, is long, or names its assets in a row of their own.
+    """
     labels = {column: clean_text(header.at(column)) for column in columns}
     ranks = {c: r for c in columns if (r := field_rank(labels[c], request)) is not None}
     if not ranks and str(request.options.get("value_column")).isdecimal():
@@ -151,7 +158,7 @@ def _best_of_each(columns: dict[int, tuple[str, str]], request: Request) -> list
 def _layout_of_assets(
     head: Head, header: Row | None, columns: list[int], request: Request
 ) -> TableLayout:
-    """A wide table, or a long one whose values go by a name of their own."""
+    """Lay out a wide table, or a long one whose values go by an unknown name."""
     source = head.grid.name
     row = header or Row(0, [])
     names = {column: name_at(head, row, column) for column in columns}
@@ -222,7 +229,7 @@ def _possible_names(head: Head, header: Row, columns: list[int]) -> list[int]:
 
 
 def field_rank(label: str, request: Request) -> float | None:
-    """Lower is better. None for a field that is something else."""
+    """Rank a label as the field that was asked for: lower is better, and None is something else."""
     if (asked := request.options.get("value_column")) is not None:
         if clean_text(label) == clean_text(str(asked)):
             return 0
@@ -261,7 +268,7 @@ def are_fields(labels: list[str], request: Request) -> bool:
 
 
 def split_labels(labels: list[str], request: Request) -> list[tuple[str, str]] | None:
-    """(asset, field) for each of headers such as AAPL.Close or Close_AAPL, if they are such."""
+    """Split headers such as AAPL.Close or Close_AAPL into asset and field, or return None."""
     probes = [label for label in labels if label][:12]
     for field_last in (True, False):
         if sum(bool(_split(label, field_last, request)[1]) for label in probes) <= len(probes) / 2:
@@ -277,6 +284,7 @@ def split_labels(labels: list[str], request: Request) -> list[tuple[str, str]] |
 
 
 def _split(label: str, field_last: bool, request: Request) -> tuple[str, str]:
+    """Split one header into asset and field. The field is "" if it has none."""
     text = re.sub(r"^\('(.*)', ?'(.*)'\)$", r"\1|\2", label)
     text = re.sub(r"^(.*\S) ?\((\D+)\)$", r"\1|\2", text) if text.count("(") == 1 else text
     cuts = [(text[: joint.start()], text[joint.end() :]) for joint in _JOINT.finditer(text)]
@@ -293,6 +301,7 @@ def _split(label: str, field_last: bool, request: Request) -> tuple[str, str]:
 
 
 def no_value_column(source: str, labels: list[str], request: Request) -> InputError:
+    """Make the refusal of a table in which no column is known to hold the values."""
     names = some_of([in_quotes(label) for label in dict.fromkeys(labels) if label], 12)
     if (asked := request.options.get("value_column")) is not None:
         return InputError(f"{source} has no column {asked!r}; its columns are {names}")
@@ -313,6 +322,7 @@ def no_value_column(source: str, labels: list[str], request: Request) -> InputEr
 def find_asset_column(
     head: Head, header: Row, columns: list[int], request: Request, *, has_fields: bool = False
 ) -> int | None:
+    """Return the column that names the assets of a long table, or None."""
     if (asked := request.options.get("asset_column")) is not None:
         return head.named_column(asked, "assets")
     if request.options.get("layout") == "wide":
@@ -346,7 +356,10 @@ def find_asset_column(
 
 
 def _holds_names(head: Head, name: str, column: int, expected: bool, columns: int) -> bool:
-    """ID can be a row number, and RIC a ticker with prices under it."""
+    """Whether a column that is headed like the assets does name them.
+
+    ID can be a row number, and RIC a ticker with prices under it.
+    """
     cells = head.cells(column)
     if not cells:
         return False
@@ -361,6 +374,7 @@ def _holds_names(head: Head, name: str, column: int, expected: bool, columns: in
 
 
 def find_field_column(head: Head, header: Row, columns: list[int]) -> int | None:
+    """Return the column that names each row's field, such as close or volume, or None."""
     for column in columns:
         names = set(map(field_key, head.cells(column)))
         is_named = field_key(header.at(column)) in words.FIELD_COLUMN_NAMES
@@ -370,6 +384,7 @@ def find_field_column(head: Head, header: Row, columns: list[int]) -> int | None
 
 
 def might_name_assets(head: Head, header: Row, column: int) -> bool:
+    """Whether a column with an unknown header has cells that could be names."""
     name, cells = field_key(header.at(column)), head.cells(column)
     if name in words.CALENDAR_NAMES or (name in words.FIELD_NAMES and name != "currency"):
         return False
@@ -377,12 +392,13 @@ def might_name_assets(head: Head, header: Row, column: int) -> bool:
 
 
 def is_text(head: Head, column: int) -> bool:
+    """Whether a column has text and no number in the first rows."""
     cells = head.cells(column)
     return any(not is_missing(cell) for cell in cells) and not any(map(is_number, cells))
 
 
 def is_bookkeeping(head: Head, name: str, column: int) -> bool:
-    """A row number, or a part of the date."""
+    """Whether a column is a row number, or a part of the date."""
     if key(name) and key(name) not in words.CALENDAR_NAMES + words.COUNTER_NAMES:
         return False
     cells = [cell for cell in head.cells(column) if not is_missing(cell)]

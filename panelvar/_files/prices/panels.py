@@ -130,6 +130,7 @@ class _Axes:
 
 
 def _dense(field: str, observed: Sequence[Observations], axes: _Axes) -> Floats:
+    """Return one field over (asset, time), and deal with contradictions as `to_panel` says."""
     if len(observed) == 1 and (values := axes.in_order(observed[0])) is not None:
         return values
     parts = [axes.part(one) for one in observed]

@@ -62,6 +62,7 @@ class GridReader:
         self._wanted = {head.named_column(name, "rows to keep"): cells for name, cells in wanted}
 
     def read(self) -> Panel:
+        """Return the table's panel. Where dates repeat, it is tried as a long table too."""
         if not self.head.date_columns:
             return self._read_transposed()
         layout = infer_layout(self.head, self.request)
@@ -149,6 +150,7 @@ class GridReader:
     def _rows_with_dates(
         self, body: Body, layout: TableLayout, date_column: int, value_columns: list[ValueColumn]
     ) -> Rows:
+        """Return the rows that have a date in one column, and account for the others."""
         dates = parse_dates(
             body.columns[date_column], self.options, lambda row: self.grid.where(body.lines[row])
         )
@@ -246,6 +248,7 @@ class GridReader:
         return to_panel(self.grid.name, {VALUES: [observed]})
 
     def _panel(self, rows: Rows, layout: TableLayout, value_columns: list[ValueColumn]) -> Panel:
+        """Return the panel of some columns that share their dates, with the rest of their bars."""
         if layout.field_column is None:
             cells = self.cells_of(rows, value_columns)
             others = self._bar_columns(layout, value_columns).items()
@@ -439,6 +442,7 @@ def _total_rows(rows: Rows, values: Floats) -> list[int]:
 
 
 def _named_width(head: Head, layout: TableLayout) -> int:
+    """Return the number of columns, up to the last that has a name or is read."""
     if layout.header is None:
         return head.width if head.cells(head.width - 1) else head.width - 1
     named = [column for column in range(len(layout.header.cells)) if layout.header.at(column)]
@@ -449,7 +453,10 @@ def _named_width(head: Head, layout: TableLayout) -> int:
 
 
 def _by_date_column(head: Head, value_columns: list[ValueColumn]) -> dict[int, list[ValueColumn]]:
-    """Assets side by side may each have dates of their own, on the left or on the right."""
+    """Group the columns of values by the column that dates them.
+
+    Assets side by side may each have dates of their own, on the left or on the right.
+    """
     dates = sorted(head.date_columns)
     if len(dates) > 1:
         for shift in (-1, 0):
@@ -463,7 +470,10 @@ def _by_date_column(head: Head, value_columns: list[ValueColumn]) -> dict[int, l
 
 
 def _check_date_names(head: Head, names: list[str]) -> None:
-    """Beside a column Date, one named Updated or Expiry need not date the values next to it."""
+    """Refuse several columns of dates of which only some are headed as such.
+
+    Beside a column Date, one named Updated or Expiry need not date the values next to it.
+    """
     has_word = [any(map(is_date_name, re.split(r"[\W\d_]+", name))) for name in names if name]
     if any(has_word) and not all(has_word):
         raise InputError(

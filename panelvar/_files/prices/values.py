@@ -113,7 +113,7 @@ def _unreadable(cells: Cells, unreadable: Bools, decimal: str) -> InputError:
 
 
 def refuse_unknown_fields(source: str, names: list[str], values: Floats) -> None:
-    """Open, high, low and close under names that we do not know must not pass for assets."""
+    """Refuse a wide table whose columns move like one asset's open, high, low and close."""
     if not 4 <= len(names) <= 16:
         return
     complete = np.isfinite(values).mean(axis=1) > 0.9
@@ -174,7 +174,7 @@ def bar_values(cells: Cells, hints: DecimalHints, request: Request, *, is_volume
 
 
 def _without_multiples(cells: Column) -> tuple[Column, Floats]:
-    """Some sites write a volume as 511.70K."""
+    """Split volumes such as 511.70K into their digits and their multiples."""
     multiples = np.ones(len(cells))
     for letter, multiple in _MULTIPLES.items():
         has_letter = pc.match_substring_regex(cells, rf"\d ?{letter}$").fill_null(False)

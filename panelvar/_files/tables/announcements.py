@@ -102,7 +102,7 @@ def read_announcements(
 def read_calendar(
     source: AnnouncementsLike, dialect: Dialect | None = None, close: str = USUAL_CLOSE
 ) -> Calendar:
-    """Each asset's rows."""
+    """Return each asset's announcements, from a table or from a result that keeps them."""
     if isinstance(source, xr.Dataset):
         return _kept_in(source)
     dialect = dialect or Dialect()
@@ -147,7 +147,7 @@ def _days(table: Table, column: int | None, otherwise: float) -> Floats:
 
 
 def _column_of_timings(table: Table, but: tuple[int, ...]) -> int | None:
-    """Whatever it is called, a column that says BMO and AMC is not to be passed over."""
+    """Return a column that says BMO, AMC and the like, whatever its header, or None."""
     for column in (column for column in range(len(table.names)) if column not in but):
         words = {key(cell) for cell in np.unique(table.text(column)) if not is_missing(cell)}
         if words <= _TIMING_OF.keys() and any(len(word) > 1 for word in words):
@@ -158,6 +158,7 @@ def _column_of_timings(table: Table, but: tuple[int, ...]) -> int | None:
 def _timings(
     table: Table, dated: int, timed: int | None, days: Floats, dialect: Dialect, close: str
 ) -> list[int]:
+    """Return each row's timing, from a word, or from a clock time against the `close`."""
     closing = _clock(str(close))
     if closing is None:
         raise InputError(f"close must be a time of day, such as 17:30; got {close!r}")
@@ -188,7 +189,7 @@ def _timings(
 
 
 def _clock(cell: str) -> tuple[int, int | None] | None:
-    """Minutes since midnight, and ahead of UTC if the cell says."""
+    """Read a time of day as minutes since midnight, and minutes ahead of UTC if the cell says."""
     if (stamped := _clock_in(cell)) and _HAS_CLOCK.search(cell):
         return stamped
     text = re.sub(r"(?i)([ap])\.m\.?", r"\1m", cell.strip().removesuffix("Uhr").strip())
@@ -218,6 +219,6 @@ def _local(minutes: int, offset: int | None, day: float, dialect: Dialect, where
 
 
 def _each_once(rows: list[CalendarRow]) -> list[CalendarRow]:
-    """Of a row that is repeated with a later `known_from`, as in stacked snapshots, the first."""
+    """Keep the earliest known of the rows that repeat an announcement, as stacked snapshots do."""
     first = {(row.date, row.timing, row.withdrawn_from): row for row in sorted(rows, reverse=True)}
     return sorted(first.values())

@@ -38,6 +38,8 @@ _SHARES = re.compile(r"(\d+(?:\.\d+)?)\s*(?::|/|-?\s*for\s*-?)\s*(\d+(?:\.\d+)?)
 
 
 class Repair(NamedTuple):
+    """One change that a table of events or a mask asks for."""
+
     asset: str
     """Empty for every asset."""
     action: str
@@ -57,7 +59,7 @@ def read_events(
     dialect: Dialect | None = None,
     others: Sequence[str] = (),
 ) -> list[Repair]:
-    """The events of the `assets` that have prices here, and of `others`."""
+    """Return the splits, dividends and renames of the `assets`, and of `others`."""
     table = _table(events, "events", dialect)
     splits, dividends = table.find(*_SPLIT_NAMES), table.find(*_DIVIDEND_NAMES)
     renames = table.find(*_RENAME_NAMES)
@@ -92,7 +94,7 @@ def read_events(
 
 
 def with_other_names(assets: Sequence[str], repairs: Sequence[Repair]) -> list[str]:
-    """The assets, and all that they were or will be called."""
+    """Return the assets, and all that they were or will be called."""
     known = dict.fromkeys(assets)
     pairs = [(r.asset, r.new_name) for r in repairs if r.action == "rename"]
     while linked := [pair for pair in pairs if (pair[0] in known) != (pair[1] in known)]:
@@ -107,7 +109,10 @@ def read_mask(
     dialect: Dialect | None = None,
     others: Sequence[str] = (),
 ) -> list[Repair]:
-    """`actions` gives the repair for each kind of finding, or None if it has none."""
+    """Return the repairs that a mask asks of the `assets` that have prices, and of `others`.
+
+    `actions` gives the repair for each kind of finding, or None if it has none.
+    """
     table = _table(mask, "mask", dialect)
     names, firsts = _names(table, assets), _days(table, _START_NAMES)
     names = ["" if name == "(all)" else name for name in names]  # as `check` prints it
@@ -166,7 +171,7 @@ def _days(table: Table, aliases: Sequence[str], default: Ints | None = None) -> 
 
 
 def _ratios(table: Table, column: int | None) -> Floats:
-    """New shares for one old. Vendors write 1, 0 or nothing where there is no split."""
+    """Return each row's new shares for one old. Vendors write 1, 0 or nothing for no split."""
     if column is None:
         return np.ones(len(table))
     cells = table.text(column).tolist()

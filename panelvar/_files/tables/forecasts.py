@@ -64,7 +64,7 @@ _LevelCheck = Callable[[Any], tuple[float, ...]]
 
 
 class ForecastColumns(NamedTuple):
-    """The names that the user gave. The others are recognised."""
+    """The headers that the user named. A column that is None is recognised by its header."""
 
     date: str | None
     asset: str | None
@@ -81,7 +81,7 @@ def read_forecast_table(
     negative_var: bool,
     checked_levels: _LevelCheck,
 ) -> xr.Dataset:
-    """The variables of `read_forecasts`. `checked_levels` refuses what is no confidence level."""
+    """Return the variables of `read_forecasts`. `checked_levels` refuses a wrong level."""
     if not isinstance(unit, str) or not unit.strip():
         raise InputError(f"unit must be log, simple, percent or the name of a money; got {unit!r}")
     unit = "percent" if unit == "%" else unit.lower() if unit.lower() in _UNITS else unit
@@ -111,6 +111,8 @@ def read_forecast_table(
 
 @dataclass(frozen=True)
 class Heading:
+    """What the header of a column of forecasts says: its measure, level, model and horizon."""
+
     measure: str
     level: float | None = None
     model: str = ""
@@ -118,7 +120,7 @@ class Heading:
 
 
 def read_heading(name: str) -> Heading | None:
-    """None unless the column holds a VaR or an ES."""
+    """Read a header such as "VaR 99%". Returns None unless it names a VaR or an ES."""
     text = re.sub(r"(?i)(var|es|risk|shortfall)(?=\d)", r"\1 ", name).lower()
     for measure, pattern in _MEASURES.items():
         text, found = re.subn(rf"(?<![a-z])(?:{pattern})(?![a-z])", " ", text, count=1)
@@ -141,6 +143,7 @@ def _details(measure: str, text: str) -> Heading | None:
 
 
 def _row_labels(table: Table, date: str | None, asset: str | None) -> dict[str, NDArray[Any]]:
+    """Return each row's time, asset and model."""
     dates = table.dates(table.require("the date", *([date] if date else _DATES)))
     labels: dict[str, NDArray[Any]] = {"time": dates}
     columns = {
@@ -157,7 +160,10 @@ def _row_labels(table: Table, date: str | None, asset: str | None) -> dict[str, 
 
 
 def _actual_and_hypothetical(table: Table, unit: str) -> dict[str, Floats]:
-    """Nothing unless the table has one column of each. A plain P&L is then the actual one."""
+    """Return the actual and the hypothetical P&L, if the table has one column of each.
+
+    Beside a hypothetical P&L, a plain one is the actual.
+    """
     actual, hypothetical = (
         [column for column, name in enumerate(table.names) if kind.fullmatch(field_key(name))]
         for kind in (_ACTUAL, _HYPOTHETICAL)
@@ -188,6 +194,7 @@ def _gains(table: Table, name: str | None, unit: str) -> Floats:
 
 
 def _headings(table: Table, chosen: str | None) -> dict[int, Heading]:
+    """Return the columns of one-day VaR and ES, each with its level and model if known."""
     found = {c: h for c, name in enumerate(table.names) if (h := read_heading(name))}
     of_var = {c: h for c, h in found.items() if h.measure == "value_at_risk" and h.days == 1}
     if chosen or not of_var:
@@ -221,6 +228,7 @@ def _headings(table: Table, chosen: str | None) -> dict[int, Heading]:
 def _levels(
     table: Table, column: int, heading: Heading, stated: float | None, checked_levels: _LevelCheck
 ) -> Floats:
+    """Return each row's level, from the header, a column of levels, or the `stated` one."""
     name = table.names[column]
     stated = None if stated is None else checked_levels(stated)[0]
     if heading.level is not None:
@@ -268,7 +276,10 @@ def _losses(table: Table, column: int, unit: str, negative: bool) -> Floats:
 
 
 def _check_size(name: str, var: Floats, gains: Floats) -> None:
-    """A VaR is some 3 times the typical move, so 300 or 0.03 times points to a slip."""
+    """Warn if a VaR seems to be in another unit than the returns.
+
+    A VaR is some 3 times the typical move, so 300 or 0.03 times points to a slip.
+    """
     known = np.isfinite(var) & np.isfinite(gains) & (gains != 0)
     if known.sum() >= 20:
         ratio = float(np.median(var[known] / np.abs(gains[known])))
@@ -286,6 +297,7 @@ def _warn_of_unused_es(table: Table, risk: xr.Dataset) -> None:
 
 
 def _assembled(table: Table, pieces: dict[str, list[_LabelledColumn]]) -> xr.Dataset:
+    """Make the Dataset, on the models, levels, assets and dates that have a row of VaR."""
     of_var = [labels for _, labels in pieces["value_at_risk"]]
     axes = {
         dim: pd.Index(pd.unique(np.concatenate([labels[dim] for labels in of_var])))
@@ -310,7 +322,10 @@ def _assembled(table: Table, pieces: dict[str, list[_LabelledColumn]]) -> xr.Dat
 def _dense(
     table: Table, name: str, axes: dict[str, pd.Index], columns: list[_LabelledColumn]
 ) -> Floats:
-    """A value may be repeated, as a return is for each model, but never contradicted."""
+    """Return one variable over its axes.
+
+    A value may be repeated, as a return is for each model, but never contradicted.
+    """
     shape = [len(axis) for axis in axes.values()]
     parts = [
         Part(values[None], tuple(_along(axis, labels[dim]) for dim, axis in axes.items()))

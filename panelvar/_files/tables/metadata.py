@@ -30,7 +30,10 @@ def read_metadata(path: PathLike, dialect: Dialect) -> Table:
 
 
 def names_declared_absolute(table: Table) -> set[str]:
-    """Every cell of the rows that say so, since the column of names is not known before reading."""
+    """Return every cell of the rows whose `change_kind` is absolute.
+
+    Which column names the assets is known only once the prices are read.
+    """
     names: set[str] = set()
     for column, header in enumerate(table.names):
         if _coordinate_name(header) == CHANGE_KIND:
@@ -40,7 +43,7 @@ def names_declared_absolute(table: Table) -> set[str]:
 
 
 def absolute_assets(panel: xr.DataArray, request: Request) -> Bools:
-    """Which assets the request or the panel itself declares absolute."""
+    """Return which assets the request or the panel itself declares absolute."""
     asked = np.array([request.is_absolute(name) for name in panel.indexes["asset"]])
     return np.asarray(asked | is_absolute(panel).to_numpy())
 
@@ -88,6 +91,7 @@ def _coordinate_name(header: str) -> str:
 
 
 def _aligned(table: Table, column: int, names: NDArray[np.str_], assets: pd.Index) -> NDArray[Any]:
+    """Return a column's cell for each of the `assets`. `names` has each row's asset."""
     rows = pd.DataFrame({"asset": names, "cell": _cells(table, column)})
     rows = rows[rows["asset"].isin(assets)].drop_duplicates()
     if (again := rows["asset"].duplicated()).any():
@@ -108,7 +112,10 @@ def _aligned(table: Table, column: int, names: NDArray[np.str_], assets: pd.Inde
 
 
 def _cells(table: Table, column: int) -> NDArray[Any]:
-    """Numbers if the column holds nothing else. A code such as 0005 is text, and so is NA alone."""
+    """Return a column as numbers if it holds nothing else, or else as text.
+
+    A code such as 0005 is text, and so is NA alone.
+    """
     if _coordinate_name(table.names[column]) == CHANGE_KIND:
         return _kinds(table, column)
     text = table.text(column)

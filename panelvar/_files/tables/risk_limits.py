@@ -45,7 +45,7 @@ _NUMBERS = ("limit", "level", "horizon", "net_assets")
 
 @dataclass(frozen=True)
 class Limit:
-    """One row. A text that is not given is empty, and a number NaN."""
+    """One row of a table of limits. A text that is not given is empty, and a number NaN."""
 
     where: str
     node: str
@@ -61,6 +61,7 @@ class Limit:
 
 
 def read_limits(limits: TableLike, dialect: Dialect | None = None) -> list[Limit]:
+    """Return the limits in a file or a DataFrame."""
     table = read_table(limits, dialect, what="the limits", expect=_ROLES, has_totals=False)
     columns = _columns(table)
     if not len(table):
@@ -82,7 +83,10 @@ def read_limits(limits: TableLike, dialect: Dialect | None = None) -> list[Limit
 
 
 def _columns(table: Table) -> dict[str, int]:
-    """No column is passed over: a unit, a currency or a date would change what a limit means."""
+    """Return the column of each role, and refuse any other column but a note.
+
+    A unit, a currency or a date would change what a limit means.
+    """
     columns: dict[str, int] = {}
     for column, name in enumerate(table.names):
         role = _ROLES.get(key(name))
@@ -99,6 +103,7 @@ def _columns(table: Table) -> dict[str, int]:
 
 
 def _limit(where: str, text: dict[str, str], number: dict[str, float]) -> Limit:
+    """Make one row's limit, from its cells by role, or refuse the row."""
     measure, size = _MEASURES.get(key(text["measure"])), number["limit"]
     level, horizon = number["level"] / (100 if number["level"] > 1 else 1), number["horizon"]
     if not text["node"]:
@@ -122,7 +127,10 @@ def _limit(where: str, text: dict[str, str], number: dict[str, float]) -> Limit:
 
 
 def _net_assets(where: str, written: str, size: float, stated: float) -> float:
-    """NaN for a limit in money. A spreadsheet stores 20% as 0.2."""
+    """Return the net assets that a limit is a share of, or NaN for a limit in money.
+
+    A spreadsheet stores 20% as 0.2.
+    """
     if "%" in written or size <= 1:
         if not 0 < stated < math.inf:
             raise InputError(
