@@ -76,16 +76,19 @@ def find_totals(
     suspected = adds_up | lacking
     # What is plainly an asset on one date, or in one portfolio, is an asset wherever it stands.
     plain = {assets[row] for row in np.flatnonzero(named & ~suspected).tolist()} - {""}
-    doubtful = nothing.copy()
+    doubtful, is_lone = nothing.copy(), adds_up.sum() <= 1
     for row in np.flatnonzero(named & suspected).tolist():
         name = assets[row]
         if name in plain:
             suspected[row] = False
-        elif not (adds_up[row] and lacking[row]):
+            continue
+        is_amid_assets = is_lone and _is_amid_others(row, candidates, blocks)
+        if _may_be_ticker(name, is_amid_assets):
+            is_proven = summed[row] >= 2 and lacking[row]
+            doubtful[row] = not is_proven or (is_amid_assets and is_like_ticker(name))
+        else:
             # Equal weights make any position the sum of its one neighbour.
-            equals_neighbour = summed[row] == 1
-            is_amid_assets = _is_amid_others(row, candidates, blocks) and adds_up.sum() <= 1
-            doubtful[row] = equals_neighbour or _may_be_ticker(name, is_amid_assets)
+            doubtful[row] = summed[row] == 1 and not lacking[row]
     found = suspected & ~doubtful
     return Totals(found, found & ~adds_up, doubtful)
 

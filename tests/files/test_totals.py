@@ -146,6 +146,8 @@ DOUBTFUL = {
     "round amounts": ("asset,amount | A,5 | B,5 | SUM,10", "SUM", 3),
     "amid the positions": ("asset,amount | A,5 | B,5 | TOTAL,10 | C,4", "TOTAL", 4),
     "no sector": ("asset,sector,amount | A,x,5 | B,y,6 | SUM,,7", "SUM", 3),
+    "equal weights, no sector": ("asset,sector,amount | A,x,5 | SUM,,5 | B,y,5", "SUM", 3),
+    "round amounts, no sector": ("asset,sector,amount | A,x,5 | B,x,5 | SUM,,10 | C,y,5", "SUM", 4),
     "dates down": ("date,A,SUM | D1,5,5", "SUM", 2),
     "dates across": ("asset,D1 | A,5 | SUM,5", "SUM", 2),
 }

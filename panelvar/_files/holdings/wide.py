@@ -53,7 +53,8 @@ def _has_only_amounts(head: Head, options: HoldingsOptions) -> bool:
         return False
     if any(words.read_header(name).word in ("amount", "value") for name in names):
         return False
-    if are_fields([names[column] for column in columns], _request(options)):
+    assets = [names[column] for column in columns]
+    if are_fields(assets, _request(options)) and not all(map(is_like_ticker, assets)):
         return False
     return not any(is_text(head, column) for column in columns)
 
