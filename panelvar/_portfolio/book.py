@@ -194,6 +194,7 @@ class Book:
         self._spells = np.searchsorted(self.ledger.changes(), dates, "right").tolist()
         self._netting: tuple[int, Netting] | None = None
         self._valuation: _Valuation | None = None
+        self._relative_moves = np.where(self.series.riskless, 0.0, 1.0)
         self._sizes: tuple[Exposures, Floats] | None = None
 
     # The series
@@ -331,8 +332,9 @@ class Book:
         """
         if self._sizes is not None and self._sizes[0] is held and not len(self._usual_moves):
             return self._sizes[1]
-        relative_moves = np.where(self.series.riskless, 0.0, 1.0)
-        relative_moves[self.series.absolute] = self._usual_moves[:, date] / USUAL_STOCK_MOVE
+        relative_moves = self._relative_moves
+        if len(self._usual_moves):
+            relative_moves[self.series.absolute] = self._usual_moves[:, date] / USUAL_STOCK_MOVE
         sized, valuation = held, self._valuation
         if valuation is not None and valuation.exposures is held:
             sized = valuation.at_first_rates or held

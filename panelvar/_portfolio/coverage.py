@@ -14,7 +14,7 @@ from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.scenarios import Cover, JointScenarios
-from panelvar._series.instruments import Exposures
+from panelvar._series.instruments import NO_EXPOSURES, Exposures
 from panelvar._types import Bools, Floats, Ints, Masks
 
 # A large book always holds some doubtful asset: a mark passes to it from this share on.
@@ -28,7 +28,6 @@ SMALL_SHARE, _SMALL_TOGETHER = 0.01, 0.05
 MOSTLY_ASSETS = 0.5
 _QUALITY_BITS = len(Quality)
 _COVERED = int(Cover.COVERED)
-_NOTHING = Exposures(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
 _WHY = {
     Cover.NO_PRICES: "no prices",
     Cover.ENDED: "its prices have ended",
@@ -88,7 +87,7 @@ def coverage_of(
             kept &= ~short
             is_whole = _add_sizes(held.portfolio, held.series, sizes, *of_series, kept, sums)
 
-    left_out = refused = _NOTHING
+    left_out = refused = NO_EXPOSURES
     if not is_whole:
         lacking = ~kept & (sizes != 0)
         left_out = held.where(lacking)
@@ -109,7 +108,7 @@ def coverage_of(
             refused = left_out.where(~may_go)
             is_stopped[refused.portfolio] = True
             kept &= ~is_stopped[held.portfolio]
-    revalued = held if is_whole and kept.all() else held.where(kept)
+    revalued = held if np.count_nonzero(kept) == len(kept) else held.where(kept)
     scenarios.choose_dates(date, revalued, dates)
 
     if exposures is None:

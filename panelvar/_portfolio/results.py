@@ -100,8 +100,11 @@ def computed_by_model(
 
 def along_models(parts: Sequence[Mapping[str, xr.Variable]]) -> dict[str, xr.Variable]:
     """Join each model's variables along a new dimension `model`."""
-    arrays = {name: [xr.DataArray(part[name]) for part in parts] for name in parts[0]}
-    return {name: xr.concat(each, "model").variable for name, each in arrays.items()}
+    joined = {}
+    for name, first in parts[0].items():
+        values = np.stack([part[name].data for part in parts])
+        joined[name] = xr.Variable(("model", *first.dims), values, first.attrs)
+    return joined
 
 
 def _run_task(

@@ -1,6 +1,6 @@
 """The second and third stages: positions turn the scenarios' moves into P&L, which is added up.
 
-`Exposures.pnl`, in `_series/instruments.py`, says what a position gains. For the linear ones that
+`position_pnl`, in `_series/instruments.py`, says what a position gains. For the linear ones that
 is a matrix product, which a kernel takes in tiles; the others are added afterwards. The series are
 summed one by one in a fixed order, never by BLAS, so a portfolio's bits depend neither on the
 block of dates nor on the other portfolios.
@@ -18,12 +18,13 @@ from panelvar._portfolio.book import Book
 from panelvar._portfolio.correlation import correction_factors
 from panelvar._portfolio.coverage import Coverage, coverage_of, refuse_uncovered
 from panelvar._portfolio.scenarios import DayScenarios, JointScenarios, clear, write_moves
-from panelvar._series.instruments import Exposures
+from panelvar._series.instruments import Exposures, position_pnl
 from panelvar._simd import TILE_COLUMNS, TILE_ROWS, add_products, aligned
 from panelvar._types import Floats, Ints, Masks
 
 _SERIES_AT_ONCE = 48  # their moves stay in the processor's cache
 
+_position_pnl = step(position_pnl)
 _index = np.uint64  # an unsigned index spares Numba's test for a negative one
 
 
@@ -142,17 +143,10 @@ def revalue(
     )
     coverage = coverage_of(scenarios, date, exposures, roots, dates)
 
-    held, nonlinear = coverage.revalued, coverage.revalued.nonlinear()
-    weights = held.linear
-    if len(nonlinear):
-        weights = weights.copy()
-        weights[nonlinear] = 0.0
-    _add_linear(of_date, held.portfolio, held.series, weights, week_ends, sums)
-    for first in range(0, len(nonlinear), _SERIES_AT_ONCE):
-        some = held.where(nonlinear[first : first + _SERIES_AT_ONCE])
-        _gather_moves(of_date, some.series, sums.moves)
-        pnl = some.pnl(sums.moves[: len(some.series), :span].T).T
-        _add_entries(np.ascontiguousarray(pnl), some.portfolio, week_ends, sums)
+    linear, nonlinear = coverage.revalued.split()
+    _add_linear(of_date, linear.portfolio, linear.series, linear.linear, week_ends, sums)
+    if len(nonlinear.series):
+        _add_nonlinear(of_date, *nonlinear, week_ends, sums)
 
     _pick_losses(sums.pnl, dates, oldest, week_ends, sums.weekly_pnl, losses)
     if not scenarios.corrects:
@@ -202,17 +196,21 @@ def realized_pnl(book: Book, date: int, moves: Floats) -> Floats:
     held = book.exposures(date)
     if (awaiting := book.awaits_a_rate(date)) is not None:
         held = held.where(~awaiting)
-    of_entries, totals = moves[held.series], np.full(book.portfolios, np.nan)
-    _add_where_moved(held.pnl(of_entries), of_entries, held.portfolio, totals)
+    totals = np.full(book.portfolios, np.nan)
+    _add_realized(*held, moves, totals)
     return totals
 
 
 @kernel
-def _add_where_moved(pnl: Floats, moves: Floats, portfolios: Ints, totals: Floats) -> None:
+def _add_realized(
+    portfolios: Ints, series: Ints, linear: Floats, quadratic: Floats, moves: Floats, totals: Floats
+) -> None:
     last, total = -1, 0.0
     for entry, portfolio in enumerate(portfolios):
-        if not np.isnan(moves[entry]):
-            total = (total if portfolio == last else 0.0) + pnl[entry]
+        move = moves[_index(series[entry])]
+        if not np.isnan(move):
+            total = total if portfolio == last else 0.0
+            total += _position_pnl(linear[entry], quadratic[entry], move)
             totals[_index(portfolio)], last = total, portfolio
 
 
@@ -298,19 +296,23 @@ def _add_tile(
 
 
 @kernel
-def _gather_moves(scenarios: DayScenarios, series: Ints, moves: Floats) -> None:
+def _add_nonlinear(
+    scenarios: DayScenarios,
+    portfolios: Ints,
+    series: Ints,
+    linear: Floats,
+    quadratic: Floats,
+    week_ends: Ints,
+    sums: _Sums,
+) -> None:
+    """Revalue some entries one by one, and add their P&L to the sums of their portfolios."""
     spare = np.empty(scenarios.date - scenarios.oldest)
-    for entry in range(len(series)):
-        write_moves(scenarios, series[entry], moves[entry], spare)
-
-
-@kernel
-def _add_entries(pnl: Floats, portfolios: Ints, week_ends: Ints, sums: _Sums) -> None:
-    """Add the `pnl` (entry, date) of some entries to the sums of their portfolios."""
-    pooled = sums.weekly_moves[0]
+    own, pooled = sums.moves[0], sums.weekly_moves[0]
     for entry, portfolio in enumerate(portfolios):
-        total, own = sums.pnl[portfolio], pnl[entry]
-        for past in range(len(own)):
+        write_moves(scenarios, series[entry], own, spare)
+        total, slope, curvature = sums.pnl[portfolio], linear[entry], quadratic[entry]
+        for past in range(len(spare)):
+            own[past] = _position_pnl(slope, curvature, own[past])
             total[past] += own[past]
         _pool(own, week_ends, pooled)
         for week in range(len(week_ends)):

@@ -229,7 +229,9 @@ def _history_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
 
 
 def _end_to_end(blocks: xr.Variable) -> xr.Variable:
-    return xr.DataArray(blocks).stack(time=("block", "day"), create_index=False).variable
+    blocks = blocks.transpose(..., "block", "day")
+    values = blocks.data.reshape(*blocks.shape[:-2], -1)
+    return xr.Variable((*blocks.dims[:-2], "time"), values, blocks.attrs)
 
 
 def _history_of_blocks(model: Model, length: int, book: Book, firsts: Ints) -> Results:

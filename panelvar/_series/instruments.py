@@ -2,7 +2,7 @@
 
 A position is an exposure to one series. The series' *move* is its simple return, or its difference
 if it is absolute, and the position gains `linear` × move + `quadratic` × move². A kind's record
-says how those two coefficients follow from the columns of a row, and `Exposures.pnl` applies them.
+says how those two coefficients follow from the columns of a row, and `position_pnl` applies them.
 
 To add a kind, write its record and list it in `POSITION_KINDS`. Then give the reader of books the
 headers of its columns, in `_files/holdings/words.py`.
@@ -10,7 +10,7 @@ headers of its columns, in `_files/holdings/words.py`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from panelvar._types import Bools, Floats, Ints
 
 Columns: TypeAlias = Mapping[str, Floats]
 """The numbers of some rows of one kind, by the name of their column."""
+Numbers = TypeVar("Numbers", float, Floats)
 
 BASIS_POINTS = {
     **dict.fromkeys(["%", "percent", "per cent", "percentage points", "pct", "pp"], 100.0),
@@ -157,6 +158,15 @@ NUMBER_COLUMNS = tuple(
 )
 
 
+def position_pnl(linear: Numbers, quadratic: Numbers, move: Numbers) -> Numbers:
+    """Return what a position gains when its series moves. It takes arrays, and kernels compile it.
+
+    Every P&L comes from here: of a past day, a scenario, a path, a stress or a trade. The one
+    shortcut is that linear positions are added up over the scenarios as a matrix product.
+    """
+    return (linear + quadratic * move) * move
+
+
 class Exposures(NamedTuple):
     """Positions at one date's prices, netted into an entry for each portfolio and series.
 
@@ -170,16 +180,15 @@ class Exposures(NamedTuple):
     quadratic: Floats
 
     def pnl(self, moves: Floats) -> Floats:
-        """Return what each entry gains, given its series' moves with the entries on the last axis.
+        """Return what each entry gains, given moves that have the entries on the last axis."""
+        return position_pnl(self.linear, self.quadratic, moves)
 
-        Every P&L comes from here: of a past day, a scenario, a path, a stress or a trade. The one
-        shortcut is that the entries which are not `nonlinear` may be added up as a matrix product.
-        """
-        return (self.linear + self.quadratic * moves) * moves
-
-    def nonlinear(self) -> Ints:
-        """Return the indices of the entries whose P&L is not `linear` × move."""
-        return np.flatnonzero(self.quadratic != 0)
+    def split(self) -> tuple["Exposures", "Exposures"]:
+        """Return the entries whose P&L is just `linear` × move, and the others."""
+        is_linear = self.quadratic == 0
+        if np.count_nonzero(is_linear) == len(is_linear):
+            return self, NO_EXPOSURES
+        return self.where(is_linear), self.where(~is_linear)
 
     def gross_sizes(self, relative_moves: Floats) -> Floats:
         """Return the amount of a stock that would gain or lose as much as each entry in a day.
@@ -202,6 +211,9 @@ class Exposures(NamedTuple):
     def of(self, portfolio: int) -> "Exposures":
         """Return the entries of one portfolio."""
         return self.where(slice(*np.searchsorted(self.portfolio, [portfolio, portfolio + 1])))
+
+
+NO_EXPOSURES = Exposures(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
 
 
 def moves_of(changes: Floats, absolute: Bools | np.bool_) -> Floats:
