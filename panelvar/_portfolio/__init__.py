@@ -5,7 +5,7 @@ table (`holdings`), the series that they are exposed to (`series`), and the data
 `currencies`). Each task gets that as a `Book`, which nets the rows by portfolio (`exposures`).
 A date then goes through three stages:
 
-1. Scenarios give moves (`scenarios`): each series' own, or those of its proxy (`proxies`).
+1. Scenarios give moves (`scenarios`): each series' own (`model_runs`), or its proxy's (`proxies`).
    `coverage` decides which positions have enough of them.
 2. Positions turn moves into P&L (`revaluation`). Each kind of position, and the formula of its P&L,
    is in `_series/instruments.py`.

@@ -16,9 +16,10 @@ from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.book import Book, PreparedBook
+from panelvar._portfolio.model_runs import Cover
 from panelvar._portfolio.results import BY_LEVEL, BY_POSITION, MONEY, computed_by_model
 from panelvar._portfolio.revaluation import Figures, PortfolioLosses, figures_of, revalue
-from panelvar._portfolio.scenarios import Cover, JointScenarios
+from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._portfolio.tomorrow import weights_around_var
 from panelvar._series.instruments import Exposures, moves_of
 from panelvar._types import Floats, Ints

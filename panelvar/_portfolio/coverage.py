@@ -13,7 +13,8 @@ from panelvar._jit import kernel
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.book import Book
-from panelvar._portfolio.scenarios import Cover, JointScenarios
+from panelvar._portfolio.model_runs import Cover
+from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import NO_EXPOSURES, Exposures
 from panelvar._types import Bools, Floats, Ints, Masks
 

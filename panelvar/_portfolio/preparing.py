@@ -39,9 +39,9 @@ from panelvar._portfolio.market import (
     panel_of,
     splits_of,
 )
+from panelvar._portfolio.model_runs import weights_error
 from panelvar._portfolio.proxies import UNIVERSE, Proxies, Proxy, choose_proxies, proxy_arrays
 from panelvar._portfolio.results import MOST_RESULT_VALUES
-from panelvar._portfolio.scenarios import weights_error
 from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, series_of
 from panelvar._series.instruments import CASH
 from panelvar._series.kinds import kind_names

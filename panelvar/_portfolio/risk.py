@@ -29,6 +29,7 @@ from panelvar._portfolio.changes import changes_of
 from panelvar._portfolio.currencies import AmountsIn, Quote
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.market import MarketData
+from panelvar._portfolio.model_runs import block_length
 from panelvar._portfolio.past import stressed_shortfall_of
 from panelvar._portfolio.preparing import checked_book, prepare
 from panelvar._portfolio.provenance import book_provenance
@@ -41,7 +42,7 @@ from panelvar._portfolio.results import (
     share_outputs,
 )
 from panelvar._portfolio.revaluation import allocate, figures_of, realized_pnl, revalue
-from panelvar._portfolio.scenarios import JointScenarios, block_length
+from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._portfolio.tomorrow import WORST_SCENARIOS, tomorrow_of
 from panelvar._series.instruments import moves_of
 from panelvar._types import Ints, PanelLike

@@ -5,32 +5,21 @@ young to have one, its proxy fills in. Where only its exchange rate is, it moves
 *parts*: its own scenario in its own currency, and the rate's. Nothing here knows a position's size.
 """
 
-import enum
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from panelvar._errors import InputError
 from panelvar._forecast.horizon import without_drift
-from panelvar._forecast.runs import history_of, runs_of
 from panelvar._jit import kernel, step
-from panelvar._models.filtered import Filtered
-from panelvar._models.protocol import Model, Scenarios
-from panelvar._models.recursive import Shortcuts
-from panelvar._panel.bridge import Series
-from panelvar._panel.checkpoints import NO_CHECKPOINTS
-from panelvar._panel.doubts import Suspects, doubts_of
-from panelvar._panel.quality import LONG_GAP_DAYS, Quality
+from panelvar._models.protocol import Model
+from panelvar._panel.quality import LONG_GAP_DAYS
 from panelvar._portfolio.book import Book
+from panelvar._portfolio.model_runs import Cover, ModelRuns, OwnScenarios, mean_squares
 from panelvar._portfolio.proxies import regression_of, residual_draws
 from panelvar._series.instruments import LARGEST_LOG_RETURN, Exposures, moves_of
-from panelvar._types import Bools, Floats, Ints, Masks
+from panelvar._types import Bools, Floats, Ints
 
-_SCENARIOS_AT_ONCE = 32_000_000  # of all the series together: 256 MB
-_LONGEST_BLOCK = 1000
 _BORROWED_SCENARIOS = 60
 # Taylor's series of e^x − 1 is exact to rounding up to this size, and runs in vector registers.
 _SMALL_MOVE = 0.25
@@ -38,46 +27,6 @@ _TAYLOR = tuple(1 / math.factorial(power) for power in range(12, 1, -1))
 _NO_SUMS = np.empty((0, 0))
 
 _index = np.uint64  # an unsigned index spares Numba's test for a negative one
-
-
-class Cover(enum.IntEnum):
-    """Whether a series has scenarios on a date, or why not."""
-
-    NO_PRICES = 0
-    ENDED = 1
-    TOO_LITTLE_HISTORY = 2
-    NO_MOVEMENT = 3
-    COVERED = 4
-    BY_PROXY = 5
-
-
-_TOO_LITTLE_HISTORY, _NO_MOVEMENT = int(Cover.TOO_LITTLE_HISTORY), int(Cover.NO_MOVEMENT)
-_COVERED = int(Cover.COVERED)
-
-
-class OwnScenarios(NamedTuple):
-    """What the model gives each series by itself. Those with two axes are over (day, row).
-
-    A *day* is one of the block's dates, counted from its first.
-
-    Attributes:
-        losses: The unscaled losses of all the series, end to end.
-        dates: The dates of all the series' changes, end to end.
-        first_loss: Where the day's scenarios begin in `losses`.
-        first_date: Where their dates begin in `dates`.
-        length: How many scenarios there are.
-        start: The date of the oldest one. Without any, the day's own date.
-    """
-
-    losses: Floats
-    dates: Ints
-    first_loss: Ints
-    first_date: Ints
-    length: Ints
-    start: Ints
-    scale: Floats
-    cover: NDArray[np.int8]
-    quality: Masks
 
 
 class Fills(NamedTuple):
@@ -119,19 +68,6 @@ class DayScenarios(NamedTuple):
     oldest: int
 
 
-def block_length(model: Model, series_count: int) -> int:
-    """Return the most dates whose scenarios are held in memory at once."""
-    per_date = model.window if isinstance(model, Filtered) else 8
-    return max(1, min(_SCENARIOS_AT_ONCE // (series_count * per_date), _LONGEST_BLOCK))
-
-
-def weights_error(model: Model) -> InputError:
-    return InputError(
-        f"the model {model.name!r} cannot be used for a portfolio: it weighs each asset's "
-        "scenarios in its own way, and a joint scenario has one weight. Use filtered or adaptive"
-    )
-
-
 class JointScenarios:
     """One model's scenarios of a book's series, for each date of a block.
 
@@ -141,10 +77,8 @@ class JointScenarios:
     Attributes:
         corrects: Whether portfolios get the correction for correlation.
         weeks: The number of each date's calendar week.
-        own: What the model gives each held series, and each part and proxy that is needed.
-        leads: (day, row): whether the series has enough scenarios of its own to decide how far
-            back those of a portfolio go. The next six are over (day, row) too.
-        reach: The first date on which the series has a move, of its own or filled in.
+        reach: The first date on which a series has a move, of its own or filled in. This and the
+            next five are over (day, row).
         price_reach: The same for a foreign share in its own currency.
         falls_short: Whether it is covered, but may not reach as far back as a portfolio's others.
         guide: The row whose dates and scale a series follows while it is `BY_PROXY`.
@@ -159,15 +93,12 @@ class JointScenarios:
         self.block = block = block or range(book.tomorrow, book.tomorrow + 1)
         self.corrects = book.rules.correct_correlation and model.has_paths
         self.weeks = np.cumsum(np.diff((book.days + 3) // 7, prepend=0) != 0)
-        self._dates, self._ages = np.asarray(block), book.price_ages(block)
-        self._paths: dict[int, Callable[[Floats], Floats]] = {}
+        self._dates, held = np.asarray(block), book.held_series(block)
+        self._runs = ModelRuns(book, model, block, len(held) + 1)
+        self._leads = self._runs.leads
         self._latest: DayScenarios | None = None
-        self._losses_used = 0
-        held = book.held_series(block)
-        self.own = self._empty_table(len(held) + 1)
-        self.leads = np.zeros(self.own.cover.shape, np.bool_)
 
-        self._run_model(held)
+        self._runs.run(held)
         unaided = self.own.cover.copy()
         wanted = self._wanting_a_proxy(held)
         by_parts = self._run_parts(held)
@@ -176,7 +107,7 @@ class JointScenarios:
         self._fill_by_parts(by_parts, is_filled)
         is_filled |= self._is_sum
         self._drop_the_few(is_filled)
-        self._mark_by_rates(held)
+        self._runs.mark_by_rates(held)
 
         own, policy = self.own, book.policy
         self.lacks_proxy = (wanted | by_parts) & (own.cover < Cover.COVERED)
@@ -193,6 +124,11 @@ class JointScenarios:
         self.is_filled = _any_on_each_day(is_filled)
         self.any_short = _any_on_each_day(self.falls_short)
         self._oldest, self._any_parts = oldest.tolist(), _any_on_each_day(by_parts)
+
+    @property
+    def own(self) -> OwnScenarios:
+        """What the model gives each held series, and each part and proxy that is needed."""
+        return self._runs.own
 
     def day(self, date: int) -> int:
         """Return the index of a date in the block."""
@@ -229,7 +165,7 @@ class JointScenarios:
         day, own = self.day(date), self.own
         leaders = self._leader[day, held.series] if self._any_parts[day] else held.series
         reach = self.reach[day] if cut else self._no_slots
-        rows = (own.start[day], own.length[day], self.leads[day], self.guide[day], reach)
+        rows = (own.start[day], own.length[day], self._leads[day], self.guide[day], reach)
         observed, oldest = self.book.observed, self._oldest[day]
         _choose_dates(held.portfolio, held.series, leaders, *rows, observed, oldest, date, dates)
 
@@ -253,91 +189,19 @@ class JointScenarios:
             of_leader = self.changes(date, np.array([leader]), dates)[0]
             ratio = float(np.abs(changes).sum() / np.abs(of_leader).sum())
         shocks = without_drift(-changes * correction / (ratio * self.own.scale[-1, leader]))
-        losses = self._paths[leader](shocks[paths]).sum(axis=1)
+        losses = self._runs.paths[leader](shocks[paths]).sum(axis=1)
         return moves_of(-ratio * losses, self.book.series.absolute[series])
-
-    def _empty_table(self, series_count: int) -> OwnScenarios:
-        days, window = len(self.block), self.model.window
-        per_series = days * window if isinstance(self.model, Filtered) else days + window
-        shape = (days, len(self.book.changes))
-        return OwnScenarios(
-            losses=np.empty(series_count * per_series),
-            dates=np.empty(0, np.int64),
-            first_loss=np.zeros(shape, np.int64),
-            first_date=np.zeros(shape, np.int64),
-            length=np.zeros(shape, np.int64),
-            start=np.repeat(self._dates[:, None], shape[1], axis=1),
-            scale=np.zeros(shape),
-            cover=np.zeros(shape, np.int8),
-            quality=np.zeros(shape, np.uint16),
-        )
-
-    def _run_model(self, rows: list[int]) -> None:
-        """Enter these rows in `own` and `leads`."""
-        book, model = self.book, self.model
-        earlier = np.zeros((len(self.block), len(rows)), np.int64)  # the changes before each day
-        dates, dates_used = [self.own.dates], len(self.own.dates)
-        for column, row in enumerate(rows):
-            series = book.observed_series(row)
-            earlier[:, column] = before = series.positions.searchsorted(self._dates)
-            if before[-1]:
-                dates.append(self._run_series(row, series, before, dates_used))
-                dates_used += len(dates[-1])
-        self.own = own = self.own._replace(dates=np.concatenate(dates))
-        cover = own.cover[:, rows]
-        cover[(earlier > 0) & (cover == Cover.NO_PRICES)] = Cover.TOO_LITTLE_HISTORY
-        cover[self._ages.has_ended[:, rows]] = Cover.ENDED
-        own.cover[:, rows] = cover
-        own.quality[:, rows] |= self._ages.is_old[:, rows] * np.uint16(Quality.OLD_PRICE)
-        has_enough = own.length[:, rows] >= min(model.joint_warm_up, model.window) // 2
-        has_enough &= earlier >= model.joint_warm_up
-        self.leads[:, rows] = (cover == Cover.COVERED) & has_enough
-        covered = own.cover == Cover.COVERED
-        own.start[covered] = own.dates[own.first_date[covered]]
-
-    def _run_series(self, row: int, series: Series, earlier: Ints, dates_used: int) -> Ints:
-        """Run the model on one series, fill its column of `own`, and return its scenarios' dates.
-
-        `earlier` has the number of the series' changes before each day of the block.
-        """
-        model, window = self.model, self.model.window
-        history = history_of(series, int(earlier[0]), int(earlier[-1]))
-        oldest, fewest = max(history.start - window, 0), max(min(model.warm_up, window) // 2, 1)
-        suspects = Suspects.among(series.values, series.days, series.is_absolute, NO_CHECKPOINTS, 0)
-        for first, run in runs_of(model, history, Shortcuts(losses_only=True)):
-            if run.weights is not None or run.jump_scenarios is not None:
-                raise weights_error(model)
-            marks = doubts_of(series, suspects, first, window)[: len(run.scale)]
-            if run.quality is not None:
-                np.bitwise_or(marks, run.quality, out=marks, casting="unsafe")
-            stride = window if run.losses.ndim == 2 else 1
-            scale = np.array(run.scale, np.float64)
-            days = _Run(first, window, fewest, stride, scale, _unbroken(run, window), marks)
-            offsets = self._losses_used, dates_used - oldest
-            _enter_run(self.own, row, earlier, series.values, series.days, days, *offsets)
-            self._store(run.losses.ravel())
-            if run.paths is not None:
-                self._paths[row] = run.paths
-        return series.positions[oldest : earlier[-1]]
-
-    def _store(self, losses: Floats) -> None:
-        used, needed = self._losses_used, self._losses_used + len(losses)
-        if needed > len(self.own.losses):
-            larger = np.concatenate([self.own.losses[:used], np.empty(needed)])
-            self.own = self.own._replace(losses=larger)
-        self.own.losses[used:needed] = losses
-        self._losses_used = needed
 
     def _wanting_a_proxy(self, held: list[int]) -> Bools:
         """Return (day, row): the held series that lack all their scenarios, or the oldest ones."""
         book, own = self.book, self.own
-        younger = (own.start > own.start.min(axis=1, keepdims=True)) | ~self.leads
+        younger = (own.start > own.start.min(axis=1, keepdims=True)) | ~self._leads
         lacks_some = self._lacks_some() & younger
         for row in np.flatnonzero(lacks_some.any(axis=0) & book.rows.absolute).tolist():
             # The scenarios of a yield may begin a little late only because the model waits for its
             # first moves. The mean of other yields is not called in for that.
             if not book.rows.has_named_proxy[row]:
-                lacks_some[:, row] &= self._is_young(row) | ~self.leads[:, row]
+                lacks_some[:, row] &= self._is_young(row) | ~self._leads[:, row]
         is_held = np.zeros(len(book.changes), np.bool_)
         is_held[held] = True
         return np.asarray((lacks_some | self._lacks_all()) & is_held)
@@ -366,7 +230,7 @@ class JointScenarios:
         Return (day, row): whether a series is short of scenarios for that reason.
         """
         book, rows = self.book, self.book.rows
-        by_parts = np.zeros(self.leads.shape, np.bool_)
+        by_parts = np.zeros(self._leads.shape, np.bool_)
         converted = (rows.local >= 0) | book.series.cash & (rows.rate >= 0)
         for series in np.intersect1d(held, np.flatnonzero(converted)).astype(np.int64):
             lacked = ~book.observed[series] & (book.days - book.days[0] > book.settings.max_gap)
@@ -378,11 +242,12 @@ class JointScenarios:
             return by_parts
         by_parts &= self._lacks_some() | self._lacks_all()
         series = np.flatnonzero(by_parts.any(axis=0))
-        self._run_model(np.setdiff1d([rows.local[series], rows.rate[series]], -1).tolist())
+        self._runs.run(np.setdiff1d([rows.local[series], rows.rate[series]], -1).tolist())
         by_parts[:, series] &= self._needs_filling()[:, rows.rate[series]]
         return by_parts
 
     def _needs_filling(self) -> Bools:
+        """Return (day, row): whether a row has anything less than a full window of its own."""
         return np.asarray((self.own.cover != Cover.COVERED) | self._lacks_some())
 
     def _wanted_parts(self, by_parts: Bools) -> Bools:
@@ -399,7 +264,7 @@ class JointScenarios:
         proxy = self.book.rows.proxy
         filled = np.flatnonzero(wanted.any(axis=0) & (proxy >= 0))
         proxies = np.unique(proxy[filled]).tolist()
-        self._run_model(proxies)
+        self._runs.run(proxies)
         self._fills, self._no_slots = self._fills_of(filled, wanted), np.full(len(proxy), -1)
         is_filled = np.zeros(wanted.shape, np.bool_)
         is_filled[:, filled] = self._fills.stretch != 0
@@ -425,19 +290,17 @@ class JointScenarios:
         if not by_parts.any():
             return
         self._leader = np.tile(np.arange(by_parts.shape[1]), (len(self.block), 1))
-        has_moves = self.leads | is_filled
+        has_moves = self._leads | is_filled
         for series in np.flatnonzero(by_parts.any(axis=0)).tolist():
             local, rate, days = rows.local[series], rows.rate[series], by_parts[:, series]
             main = local if local >= 0 else rate
             is_sum = self._is_sum[:, series] = days & has_moves[:, main] & has_moves[:, rate]
             of_parts = np.maximum(self.reach[:, main], self.reach[:, rate])
             self.reach[is_sum, series] = np.minimum(self.reach[:, series], of_parts)[is_sum]
-            self.guide[is_sum, series] = np.where(self.leads[:, main], main, rows.proxy[main])[
-                is_sum
-            ]
+            self.guide[is_sum, series] = np.where(self._leads[is_sum, main], main, rows.proxy[main])
             own.cover[is_sum & (own.cover[:, series] != Cover.COVERED), series] = Cover.BY_PROXY
             if local >= 0:  # the share's own prices are as old, and as doubtful, as ever
-                self._leader[days & self.leads[:, local], series] = local
+                self._leader[days & self._leads[:, local], series] = local
                 self.price_reach[days, series] = self.reach[days, local]
                 self.stands_alone[days, series] = self.stands_alone[days, local]
                 own.quality[is_sum, series] |= own.quality[is_sum, local]
@@ -445,30 +308,9 @@ class JointScenarios:
     def _drop_the_few(self, is_filled: Bools) -> None:
         """Uncover a forecast that has only a few scenarios, and nothing to fill them up."""
         own = self.own
-        too_few = (own.cover == Cover.COVERED) & ~self.leads & ~is_filled
+        too_few = (own.cover == Cover.COVERED) & ~self._leads & ~is_filled
         own.cover[too_few] = Cover.TOO_LITTLE_HISTORY
         own.start[too_few] = self._dates[np.nonzero(too_few)[0]]
-
-    def _mark_by_rates(self, held: list[int]) -> None:
-        """Pass what is doubtful in an exchange rate on to the series that depend on it."""
-        rate_of, window = self.book.rows.rate, self.model.window
-        for row in np.setdiff1d(rate_of[held], -1).tolist():
-            rate = self.book.observed_series(row)
-            if not len(rate.values):
-                continue
-            suspects = Suspects.among(rate.values, rate.days, False, NO_CHECKPOINTS, 0)
-            marks = np.append(np.uint16(0), doubts_of(rate, suspects, 1, window))
-            # A rate that has not moved in the whole window is pegged, and not stale.
-            moves = np.append(0, np.cumsum(rate.values != 0))
-            is_pegged = moves == moves[np.maximum(np.arange(len(moves)) - window, 0)]
-            marks[is_pegged] &= ~np.uint16(Quality.STALE)
-            on_days, series = (
-                marks[rate.positions.searchsorted(self._dates)],
-                np.flatnonzero(rate_of == row),
-            )
-            # Cash has the rate's moves as its own, and they are judged there.
-            unwanted = self.book.series.cash[series] * np.uint16(Quality.SUSPECT_MOVE)
-            self.own.quality[:, series] |= on_days[:, None] & ~unwanted
 
     def _fills_of(self, filled: Ints, wanted_on: Bools) -> Fills:
         """Regress the rows `filled` on their proxies, and mark those that only a proxy covers."""
@@ -482,7 +324,7 @@ class JointScenarios:
             stretch=np.zeros(shape),
         )
         proxies = np.unique(book.rows.proxy[filled]).tolist()
-        of_proxies = {proxy: _mean_squares(own, proxy) for proxy in proxies}
+        of_proxies = {proxy: mean_squares(own, proxy) for proxy in proxies}
         # A model whose scale follows the series makes all series' losses alike in size.
         borrowed = _BORROWED_SCENARIOS if self.model.has_paths else 0
         for slot, row in enumerate(filled.tolist()):
@@ -490,12 +332,12 @@ class JointScenarios:
             beta, residual = (values[self._dates] for values in regression_of(book, row))
             fills.slot[row], fills.beta[:, slot], fills.residual[:, slot] = slot, beta, residual
             fills.draws[slot] = residual_draws(book, row)
-            wanted = wanted_on[:, row] & self.leads[:, proxy]
+            wanted = wanted_on[:, row] & self._leads[:, proxy]
             fills.stretch[wanted, slot] = 1.0
             # Where the series has a forecast of its own, that says how large its scenarios are.
             days = wanted & (own.cover[:, row] == Cover.COVERED)
             count, usual = own.length[days, row], of_proxies[proxy][days]
-            squares = count * _mean_squares(own, row)[days] + borrowed * usual
+            squares = count * mean_squares(own, row)[days] + borrowed * usual
             variance = own.scale[days, row] ** 2 * squares / (count + borrowed)
             implied = (beta[days] * own.scale[days, proxy]) ** 2 * usual + residual[days] ** 2
             fills.stretch[days, slot] = np.sqrt(variance / implied)
@@ -505,90 +347,6 @@ class JointScenarios:
 
 def _any_on_each_day(flags: Bools) -> list[bool]:
     return list(np.count_nonzero(flags, axis=1) > 0)
-
-
-# Entering a model's runs in the table
-
-
-class _Run(NamedTuple):
-    """A model's scenarios for one series. The arrays have a value for each change from `first` on.
-
-    Attributes:
-        fewest: The number of scenarios that covers the series.
-        stride: The distance from one day's losses to the next day's.
-        unbroken: How many of the latest scenarios come after the last missing one.
-    """
-
-    first: int
-    window: int
-    fewest: int
-    stride: int
-    scale: Floats
-    unbroken: Ints
-    marks: Masks
-
-
-def _unbroken(run: Scenarios, window: int) -> Ints:
-    if math.isfinite(run.losses.sum()):
-        return np.full(len(run.scale), window)
-    missing = ~np.isfinite(run.losses)
-    if missing.ndim == 2:
-        return np.where(missing.any(axis=1), missing[:, ::-1].argmax(axis=1), window)
-    indices = np.arange(len(missing))
-    since = indices - np.maximum.accumulate(np.where(missing, indices, -1))
-    return np.minimum(since[window - 1 :], window)
-
-
-@kernel
-def _enter_run(
-    own: OwnScenarios,
-    row: int,
-    earlier: Ints,
-    changes: Floats,
-    calendar_days: Ints,
-    run: _Run,
-    loss_offset: int,
-    date_offset: int,
-) -> None:
-    """Fill in one row of `own`, on the days of the block that the run covers."""
-    seen = listed = max(run.first - run.window, 0)
-    last_move = -run.window - 1
-    for day in range(len(earlier)):
-        known, in_run = earlier[day], earlier[day] - run.first
-        if not 0 <= in_run < len(run.scale):
-            continue
-        while seen < known:
-            # Before a long gap it is as good as unlisted: it has no move for the dates between.
-            if seen and calendar_days[seen] - calendar_days[seen - 1] > LONG_GAP_DAYS:
-                listed = seen
-            if changes[seen] != 0:
-                last_move = seen
-            seen += 1
-        count, scale = min(known - listed, run.unbroken[in_run]), run.scale[in_run]
-        cover = _COVERED if count >= run.fewest else _TOO_LITTLE_HISTORY
-        is_usable = 0 < scale < np.inf and last_move >= known - run.window
-        own.cover[day, row] = cover if is_usable else _NO_MOVEMENT
-        own.first_loss[day, row] = loss_offset + in_run * run.stride + run.window - count
-        own.first_date[day, row] = date_offset + known - count
-        own.length[day, row], own.scale[day, row] = count, scale
-        own.quality[day, row] = run.marks[in_run]
-
-
-def _mean_squares(own: OwnScenarios, row: int) -> Floats:
-    """Return the mean square of one row's unscaled losses, on each day of the block."""
-    squares = np.zeros(len(own.length))
-    _fill_mean_squares(own, row, own.cover[:, row] == Cover.COVERED, squares)
-    return squares
-
-
-@kernel
-def _fill_mean_squares(own: OwnScenarios, row: int, wanted: Bools, squares: Floats) -> None:
-    for day in range(len(squares)):
-        if wanted[day]:
-            count, total = own.length[day, row], 0.0
-            for loss in own.losses[own.first_loss[day, row] :][:count]:
-                total += loss * loss
-            squares[day] = total / count
 
 
 # The dates of a portfolio's scenarios

@@ -17,6 +17,7 @@ from panelvar._panel.quality import Quality, Status
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.coverage import refuse_uncovered
 from panelvar._portfolio.holdings import PositionsLike
+from panelvar._portfolio.model_runs import Cover
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
 from panelvar._portfolio.results import (
     BY_LEVEL,
@@ -35,7 +36,7 @@ from panelvar._portfolio.results import (
     share_outputs,
 )
 from panelvar._portfolio.revaluation import Figures, PortfolioLosses, measure_tomorrow, revalue
-from panelvar._portfolio.scenarios import Cover, JointScenarios
+from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import Exposures
 from panelvar._series.kinds import CHANGE_KIND, kind_names
 from panelvar._types import Floats, Ints, PanelLike

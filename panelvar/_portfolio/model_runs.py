@@ -1,0 +1,268 @@
+"""Run a model on each series of a book by itself, and lay its scenarios out for the kernels."""
+
+import enum
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from panelvar._errors import InputError
+from panelvar._forecast.runs import history_of, runs_of
+from panelvar._jit import kernel
+from panelvar._models.filtered import Filtered
+from panelvar._models.protocol import Model, Scenarios
+from panelvar._models.recursive import Shortcuts
+from panelvar._panel.bridge import Series
+from panelvar._panel.checkpoints import NO_CHECKPOINTS
+from panelvar._panel.doubts import Suspects, doubts_of
+from panelvar._panel.quality import LONG_GAP_DAYS, Quality
+from panelvar._portfolio.book import Book
+from panelvar._types import Bools, Floats, Ints, Masks
+
+_SCENARIOS_AT_ONCE = 32_000_000  # of all the series together: 256 MB
+_LONGEST_BLOCK = 1000
+
+
+class Cover(enum.IntEnum):
+    """Whether a series has scenarios on a date, or why not."""
+
+    NO_PRICES = 0
+    ENDED = 1
+    TOO_LITTLE_HISTORY = 2
+    NO_MOVEMENT = 3
+    COVERED = 4
+    BY_PROXY = 5
+
+
+_TOO_LITTLE_HISTORY, _NO_MOVEMENT = int(Cover.TOO_LITTLE_HISTORY), int(Cover.NO_MOVEMENT)
+_COVERED = int(Cover.COVERED)
+
+
+class OwnScenarios(NamedTuple):
+    """What the model gives each series by itself. Those with two axes are over (day, row).
+
+    A *day* is one of the block's dates, counted from its first.
+
+    Attributes:
+        losses: The unscaled losses of all the series, end to end.
+        dates: The dates of all the series' changes, end to end.
+        first_loss: Where the day's scenarios begin in `losses`.
+        first_date: Where their dates begin in `dates`.
+        length: How many scenarios there are.
+        start: The date of the oldest one. Without any, the day's own date.
+    """
+
+    losses: Floats
+    dates: Ints
+    first_loss: Ints
+    first_date: Ints
+    length: Ints
+    start: Ints
+    scale: Floats
+    cover: NDArray[np.int8]
+    quality: Masks
+
+
+def block_length(model: Model, series_count: int) -> int:
+    """Return the most dates whose scenarios are held in memory at once."""
+    per_date = model.window if isinstance(model, Filtered) else 8
+    return max(1, min(_SCENARIOS_AT_ONCE // (series_count * per_date), _LONGEST_BLOCK))
+
+
+def weights_error(model: Model) -> InputError:
+    return InputError(
+        f"the model {model.name!r} cannot be used for a portfolio: it weighs each asset's "
+        "scenarios in its own way, and a joint scenario has one weight. Use filtered or adaptive"
+    )
+
+
+class ModelRuns:
+    """The table of one model's scenarios for a block of dates, to which rows are added as needed.
+
+    Attributes:
+        own: The table. Read it anew after each `run`, which may move its arrays.
+        leads: (day, row): whether the series has enough scenarios to decide how far back those of
+            a portfolio go.
+        paths: Each row's `Scenarios.paths`, as of the block's last date.
+    """
+
+    def __init__(self, book: Book, model: Model, block: range, series_count: int) -> None:
+        self.book, self.model, self.block = book, model, block
+        self._dates, self._ages = np.asarray(block), book.price_ages(block)
+        self.own, self._losses_used = self._empty_table(series_count), 0
+        self.leads = np.zeros(self.own.cover.shape, np.bool_)
+        self.paths: dict[int, Callable[[Floats], Floats]] = {}
+
+    def _empty_table(self, series_count: int) -> OwnScenarios:
+        days, window = len(self.block), self.model.window
+        per_series = days * window if isinstance(self.model, Filtered) else days + window
+        shape = (days, len(self.book.changes))
+        return OwnScenarios(
+            losses=np.empty(series_count * per_series),
+            dates=np.empty(0, np.int64),
+            first_loss=np.zeros(shape, np.int64),
+            first_date=np.zeros(shape, np.int64),
+            length=np.zeros(shape, np.int64),
+            start=np.repeat(self._dates[:, None], shape[1], axis=1),
+            scale=np.zeros(shape),
+            cover=np.zeros(shape, np.int8),
+            quality=np.zeros(shape, np.uint16),
+        )
+
+    def run(self, rows: list[int]) -> None:
+        """Enter these rows in `own` and `leads`."""
+        book, model = self.book, self.model
+        earlier = np.zeros((len(self.block), len(rows)), np.int64)  # the changes before each day
+        dates, dates_used = [self.own.dates], len(self.own.dates)
+        for column, row in enumerate(rows):
+            series = book.observed_series(row)
+            earlier[:, column] = before = series.positions.searchsorted(self._dates)
+            if before[-1]:
+                dates.append(self._run_series(row, series, before, dates_used))
+                dates_used += len(dates[-1])
+        self.own = own = self.own._replace(dates=np.concatenate(dates))
+        cover = own.cover[:, rows]
+        cover[(earlier > 0) & (cover == Cover.NO_PRICES)] = Cover.TOO_LITTLE_HISTORY
+        cover[self._ages.has_ended[:, rows]] = Cover.ENDED
+        own.cover[:, rows] = cover
+        own.quality[:, rows] |= self._ages.is_old[:, rows] * np.uint16(Quality.OLD_PRICE)
+        has_enough = own.length[:, rows] >= min(model.joint_warm_up, model.window) // 2
+        has_enough &= earlier >= model.joint_warm_up
+        self.leads[:, rows] = (cover == Cover.COVERED) & has_enough
+        covered = own.cover == Cover.COVERED
+        own.start[covered] = own.dates[own.first_date[covered]]
+
+    def _run_series(self, row: int, series: Series, earlier: Ints, dates_used: int) -> Ints:
+        """Run the model on one series, fill its column of `own`, and return its scenarios' dates.
+
+        `earlier` has the number of the series' changes before each day of the block.
+        """
+        model, window = self.model, self.model.window
+        history = history_of(series, int(earlier[0]), int(earlier[-1]))
+        oldest, fewest = max(history.start - window, 0), max(min(model.warm_up, window) // 2, 1)
+        suspects = Suspects.among(series.values, series.days, series.is_absolute, NO_CHECKPOINTS, 0)
+        for first, run in runs_of(model, history, Shortcuts(losses_only=True)):
+            if run.weights is not None or run.jump_scenarios is not None:
+                raise weights_error(model)
+            marks = doubts_of(series, suspects, first, window)[: len(run.scale)]
+            if run.quality is not None:
+                np.bitwise_or(marks, run.quality, out=marks, casting="unsafe")
+            stride = window if run.losses.ndim == 2 else 1
+            scale = np.array(run.scale, np.float64)
+            days = _Run(first, window, fewest, stride, scale, _unbroken(run, window), marks)
+            offsets = self._losses_used, dates_used - oldest
+            _enter_run(self.own, row, earlier, series.values, series.days, days, *offsets)
+            self._store(run.losses.ravel())
+            if run.paths is not None:
+                self.paths[row] = run.paths
+        return series.positions[oldest : earlier[-1]]
+
+    def _store(self, losses: Floats) -> None:
+        used, needed = self._losses_used, self._losses_used + len(losses)
+        if needed > len(self.own.losses):
+            larger = np.concatenate([self.own.losses[:used], np.empty(needed)])
+            self.own = self.own._replace(losses=larger)
+        self.own.losses[used:needed] = losses
+        self._losses_used = needed
+
+    def mark_by_rates(self, held: list[int]) -> None:
+        """Pass what is doubtful in an exchange rate on to the series that depend on it."""
+        rate_of, window = self.book.rows.rate, self.model.window
+        for row in np.setdiff1d(rate_of[held], -1).tolist():
+            rate = self.book.observed_series(row)
+            if not len(rate.values):
+                continue
+            suspects = Suspects.among(rate.values, rate.days, False, NO_CHECKPOINTS, 0)
+            marks = np.append(np.uint16(0), doubts_of(rate, suspects, 1, window))
+            # A rate that has not moved in the whole window is pegged, and not stale.
+            moves = np.append(0, np.cumsum(rate.values != 0))
+            is_pegged = moves == moves[np.maximum(np.arange(len(moves)) - window, 0)]
+            marks[is_pegged] &= ~np.uint16(Quality.STALE)
+            on_days = marks[rate.positions.searchsorted(self._dates)]
+            series = np.flatnonzero(rate_of == row)
+            # Cash has the rate's moves as its own, and they are judged there.
+            unwanted = self.book.series.cash[series] * np.uint16(Quality.SUSPECT_MOVE)
+            self.own.quality[:, series] |= on_days[:, None] & ~unwanted
+
+
+class _Run(NamedTuple):
+    """A model's scenarios for one series. The arrays have a value for each change from `first` on.
+
+    Attributes:
+        fewest: The number of scenarios that covers the series.
+        stride: The distance from one day's losses to the next day's.
+        unbroken: How many of the latest scenarios come after the last missing one.
+    """
+
+    first: int
+    window: int
+    fewest: int
+    stride: int
+    scale: Floats
+    unbroken: Ints
+    marks: Masks
+
+
+def _unbroken(run: Scenarios, window: int) -> Ints:
+    if math.isfinite(run.losses.sum()):
+        return np.full(len(run.scale), window)
+    missing = ~np.isfinite(run.losses)
+    if missing.ndim == 2:
+        return np.where(missing.any(axis=1), missing[:, ::-1].argmax(axis=1), window)
+    indices = np.arange(len(missing))
+    since = indices - np.maximum.accumulate(np.where(missing, indices, -1))
+    return np.minimum(since[window - 1 :], window)
+
+
+@kernel
+def _enter_run(
+    own: OwnScenarios,
+    row: int,
+    earlier: Ints,
+    changes: Floats,
+    calendar_days: Ints,
+    run: _Run,
+    loss_offset: int,
+    date_offset: int,
+) -> None:
+    """Fill in one row of `own`, on the days of the block that the run covers."""
+    seen = listed = max(run.first - run.window, 0)
+    last_move = -run.window - 1
+    for day in range(len(earlier)):
+        known, in_run = earlier[day], earlier[day] - run.first
+        if not 0 <= in_run < len(run.scale):
+            continue
+        while seen < known:
+            # Before a long gap it is as good as unlisted: it has no move for the dates between.
+            if seen and calendar_days[seen] - calendar_days[seen - 1] > LONG_GAP_DAYS:
+                listed = seen
+            if changes[seen] != 0:
+                last_move = seen
+            seen += 1
+        count, scale = min(known - listed, run.unbroken[in_run]), run.scale[in_run]
+        cover = _COVERED if count >= run.fewest else _TOO_LITTLE_HISTORY
+        is_usable = 0 < scale < np.inf and last_move >= known - run.window
+        own.cover[day, row] = cover if is_usable else _NO_MOVEMENT
+        own.first_loss[day, row] = loss_offset + in_run * run.stride + run.window - count
+        own.first_date[day, row] = date_offset + known - count
+        own.length[day, row], own.scale[day, row] = count, scale
+        own.quality[day, row] = run.marks[in_run]
+
+
+def mean_squares(own: OwnScenarios, row: int) -> Floats:
+    """Return the mean square of one row's unscaled losses, on each day of the block."""
+    squares = np.zeros(len(own.length))
+    _fill_mean_squares(own, row, own.cover[:, row] == Cover.COVERED, squares)
+    return squares
+
+
+@kernel
+def _fill_mean_squares(own: OwnScenarios, row: int, wanted: Bools, squares: Floats) -> None:
+    for day in range(len(squares)):
+        if wanted[day]:
+            count, total = own.length[day, row], 0.0
+            for loss in own.losses[own.first_loss[day, row] :][:count]:
+                total += loss * loss
+            squares[day] = total / count
