@@ -29,7 +29,6 @@ from ._estimators.thresholds import (
 from ._files.holdings.books import read_book as read_book
 from ._files.holdings.books import read_positions as read_positions
 from ._files.tables.announcements import read_announcements as read_announcements
-from ._forecast.explaining import explain as explain
 from ._forecast.forecasting import forecast as forecast
 from ._jumps.cojumps import cojumps as cojumps
 from ._jumps.events import jump_events as jump_events
@@ -47,6 +46,7 @@ from ._models.protocol import Scenarios as Scenarios
 from ._models.shared_inputs import market_activity as market_activity
 from ._panel.changes import changes as changes
 from ._panel.changes import log_returns as log_returns
+from ._portfolio.changes import explain as explain
 from ._portfolio.limits import check_limits as check_limits
 from ._portfolio.risk import portfolio_risk as portfolio_risk
 from ._portfolio.stress import stress_test as stress_test

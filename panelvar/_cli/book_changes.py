@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from panelvar._cli.tables import format_table, whole_money
-from panelvar._forecast.book_changes import explain_book
+from panelvar._portfolio.changes import explain
 from panelvar._presentation.outlook import lead_level, lead_model_of
 
 _MOST_POSITIONS = 3
@@ -13,7 +13,7 @@ _MOST_POSITIONS = 3
 def print_book_changes(risk: xr.Dataset, top: int) -> None:
     """The largest changes by the lead model, each with the positions that did most."""
     model, level = lead_model_of(risk), lead_level(risk)
-    explained = explain_book(risk.sel(model=model, level=level)).compute()
+    explained = explain(risk.sel(model=model, level=level)).compute()
     sizes = np.nan_to_num(np.abs(explained["value_at_risk_change"].to_numpy()))
     rows = []
     for place in np.argsort(-sizes, kind="stable")[: min(top, np.count_nonzero(sizes))]:

@@ -37,8 +37,7 @@ def print_changes(risk: xr.Dataset, top: int = _MOST_ROWS) -> None:
 
 
 def _largest(risk: xr.Dataset, count: int) -> tuple[xr.Dataset, list[LossUnit]]:
-    from panelvar._forecast.explaining import explain
-    from panelvar._presentation.outlook import largest_changes
+    from panelvar._portfolio.changes import explain, largest_changes
     from panelvar._presentation.units import loss_units
 
     units = loss_units(risk)

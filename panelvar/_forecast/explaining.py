@@ -10,10 +10,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
-from panelvar._forecast.book_changes import explain_book
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.runs import history_of, measure_run, runs_of
-from panelvar._forecast.settings import NEEDED_ATTRS, Settings, is_book
+from panelvar._forecast.settings import NEEDED_ATTRS, Settings
 from panelvar._forecast.variables import COORD_ATTRS
 from panelvar._models.protocol import History, Model
 from panelvar._models.recursive import Shortcuts
@@ -33,43 +32,8 @@ _STANDS = Output("stands", "whether the result has a figure to explain", (), np.
 _AGREEMENT = 1e-4  # leaves room for an archive in single precision
 
 
-def explain(risk: xr.Dataset, *, models: Iterable[Model] = ()) -> xr.Dataset:
-    """Split the change in tomorrow's one-day VaR since the day before into parts that add up.
-
-    A VaR is a scale times a quantile of the scenarios. The causes move from yesterday's state to
-    today's one at a time, in this order: `own_moves`, `market`, `calendar` (an announcement, or
-    the anniversary of a jump), `scale`, and `scenarios` (those that entered or left). A model
-    that cannot tell the first three apart puts them all under `scale`.
-
-    The last two days are computed again from the returns, inputs and settings that the result
-    keeps. Select assets, models or levels first to save time, but leave the dates whole.
-
-    For a book the causes are `trades`, `price_moves`, `volatility` and `scenarios`, in that order
-    and in money, and `position_part` splits each by position.
-
-    Args:
-        risk: The result of `forecast`, `portfolio_risk` or `open_archive`.
-        models: Those of its models that are of your own classes, as for `update`.
-
-    Returns:
-        `value_at_risk_change` and its `part` by `cause`; `previous_value_at_risk` and
-        `next_value_at_risk`, both for one day whatever the horizon; and `as_of`. The change is
-        missing where either day has no VaR. Lazy if `risk` is.
-
-    Raises:
-        InputError: The result lacks something that is needed, or its figures do not follow from
-            the returns that it holds.
-
-    Examples:
-        >>> import panelvar as pv
-        >>> returns = pv.simulate.merton(assets=1, days=400)["returns"]
-        >>> returns[0, -1] = -0.1
-        >>> parts = explain(pv.forecast(returns, "adaptive", 0.99))["part"]
-        >>> parts.idxmax("cause").item()
-        'own_moves'
-    """
-    if isinstance(risk, xr.Dataset) and is_book(risk):
-        return explain_book(risk)
+def explain_forecast(risk: xr.Dataset, models: Iterable[Model] = ()) -> xr.Dataset:
+    """Split the change in each asset's VaR by cause, as `panelvar.explain` describes."""
     _check_whole(risk)
     selected = [dim for dim in _FIGURE if dim not in risk.dims]
     for dim in selected:

@@ -2,41 +2,139 @@
 
 The book goes from yesterday's state to today's in four steps, and is measured in full after each.
 The result of `portfolio_risk` keeps each position's part of each step, and `explain` arranges them.
+It serves forecasts too, as does `largest_changes`, and both are here since they must know books.
 """
 
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from panelvar._forecast.book_changes import BOOK_CAUSES, ONE_DAY, PREVIOUS, part_name
+from panelvar._errors import InputError, some_of
+from panelvar._forecast.explaining import explain_forecast
 from panelvar._forecast.measures import measure
+from panelvar._forecast.settings import Settings, is_book
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results
-from panelvar._panel.outputs import Output
+from panelvar._panel.outputs import Output, dataset_attrs
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.model_runs import Cover
 from panelvar._portfolio.results import BY_LEVEL, BY_POSITION, MONEY, computed_by_model
 from panelvar._portfolio.revaluation import Figures, PortfolioLosses, figures_of, revalue
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._portfolio.tomorrow import weights_around_var
+from panelvar._presentation.units import loss_units
 from panelvar._series.instruments import Exposures, moves_of
 from panelvar._types import Floats, Ints
 
+_CAUSES = ("trades", "price_moves", "volatility", "scenarios")
+_PREVIOUS, _ONE_DAY = "previous_value_at_risk", "next_one_day_value_at_risk"
+
+
+def _part_name(cause: str) -> str:
+    return f"change_by_{cause}"
+
+
 _OUTPUTS = (
-    Output(PREVIOUS, "one-day Value at Risk for the last date", BY_LEVEL, units=MONEY),
-    Output(ONE_DAY, "one-day Value at Risk for the day after it", BY_LEVEL, units=MONEY),
+    Output(_PREVIOUS, "one-day Value at Risk for the last date", BY_LEVEL, units=MONEY),
+    Output(_ONE_DAY, "one-day Value at Risk for the day after it", BY_LEVEL, units=MONEY),
     *(
         Output(
-            part_name(cause),
+            _part_name(cause),
             f"a position's part of the change between those two, by {cause.replace('_', ' ')}",
             BY_POSITION,
             units=MONEY,
         )
-        for cause in BOOK_CAUSES
+        for cause in _CAUSES
     ),
 )
+
+
+def explain(risk: xr.Dataset, *, models: Iterable[Model] = ()) -> xr.Dataset:
+    """Split the change in tomorrow's one-day VaR since the day before into parts that add up.
+
+    A VaR is a scale times a quantile of the scenarios. The causes move from yesterday's state to
+    today's one at a time, in this order: `own_moves`, `market`, `calendar` (an announcement, or
+    the anniversary of a jump), `scale`, and `scenarios` (those that entered or left). A model
+    that cannot tell the first three apart puts them all under `scale`.
+
+    The last two days are computed again from the returns, inputs and settings that the result
+    keeps. Select assets, models or levels first to save time, but leave the dates whole.
+
+    For a book the causes are `trades`, `price_moves`, `volatility` and `scenarios`, in that order
+    and in money, and `position_part` splits each by position.
+
+    Args:
+        risk: The result of `forecast`, `portfolio_risk` or `open_archive`.
+        models: Those of its models that are of your own classes, as for `update`.
+
+    Returns:
+        `value_at_risk_change` and its `part` by `cause`; `previous_value_at_risk` and
+        `next_value_at_risk`, both for one day whatever the horizon; and `as_of`. The change is
+        missing where either day has no VaR. Lazy if `risk` is.
+
+    Raises:
+        InputError: The result lacks something that is needed, or its figures do not follow from
+            the returns that it holds.
+
+    Examples:
+        >>> import panelvar as pv
+        >>> returns = pv.simulate.merton(assets=1, days=400)["returns"]
+        >>> returns[0, -1] = -0.1
+        >>> parts = explain(pv.forecast(returns, "adaptive", 0.99))["part"]
+        >>> parts.idxmax("cause").item()
+        'own_moves'
+    """
+    if isinstance(risk, xr.Dataset) and is_book(risk):
+        return _explain_book(risk)
+    return explain_forecast(risk, models)
+
+
+def _explain_book(risk: xr.Dataset) -> xr.Dataset:
+    """Arrange the parts of the change that a book's result keeps."""
+    if lacking := [output.name for output in _OUTPUTS if output.name not in risk]:
+        raise InputError(
+            f"this book's result lacks {some_of(lacking, 2)}, as those of release 0.1.0 do; "
+            "compute it again with portfolio_risk"
+        )
+    before, after = risk[_PREVIOUS], risk[_ONE_DAY]
+    by_position = xr.concat([risk[_part_name(cause)] for cause in _CAUSES], "cause")
+    by_position = by_position.assign_coords(cause=list(_CAUSES))
+    by_position = by_position.transpose(..., "cause", "position")
+    variables = {
+        "value_at_risk_change": (after - before, "change in the one-day Value at Risk"),
+        "part": (by_position.sum("position", skipna=False), "part of the change, by cause"),
+        "position_part": (by_position, "a position's part of the change, by cause"),
+        _PREVIOUS: (before, "one-day Value at Risk for the last date"),
+        "next_value_at_risk": (after, "one-day Value at Risk for the day after it"),
+    }
+    units = before.attrs["units"]
+    explained = xr.Dataset(
+        {
+            name: values.drop_attrs(deep=False).assign_attrs(long_name=text, units=units)
+            for name, (values, text) in variables.items()
+        },
+        attrs=dataset_attrs("What changed in the Value at Risk, and why"),
+    )
+    return explained.assign(as_of=risk["as_of"]).drop_vars("horizon_method", errors="ignore")
+
+
+def largest_changes(risk: xr.Dataset, count: int) -> Ints:
+    """The indices of up to `count` assets whose one-day VaR changed most since the day before.
+
+    `risk` has one model and one level. Only assets that traded on the last date are ranked. Series
+    in a unit of their own have no rank, and follow in the panel's order.
+    """
+    # The result's own figures choose the assets, so that only these few are computed again.
+    if Settings.of(risk).horizon.days == 1:
+        change = risk["next_value_at_risk"] - risk["value_at_risk"].isel(time=-1, drop=True)
+    else:
+        change = explain(risk)["value_at_risk_change"].where(risk["as_of"] == risk["time"][-1])
+    size = np.nan_to_num(np.abs(change.to_numpy().ravel()))
+    order = np.argsort(np.where([u.is_own for u in loss_units(risk)], 0, -size), kind="stable")
+    return np.asarray(order[size[order] > 0][:count])
 
 
 class _Moves(NamedTuple):
@@ -88,8 +186,8 @@ def _changes(book: Book, model: Model) -> Results:
             if steps[step, :, node].any():
                 rough = _by_position(book, node, before, after, after is states[-1])
                 parts[step, :, node] = _adding_up(rough, steps[step, :, node])
-    named = {part_name(cause): values for cause, values in zip(BOOK_CAUSES, parts, strict=True)}
-    return {PREVIOUS: path[0], ONE_DAY: path[-1], **named}
+    named = {_part_name(cause): values for cause, values in zip(_CAUSES, parts, strict=True)}
+    return {_PREVIOUS: path[0], _ONE_DAY: path[-1], **named}
 
 
 def _at_yesterdays_prices(book: Book) -> Exposures:

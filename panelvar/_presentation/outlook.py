@@ -8,11 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from panelvar._forecast.explaining import explain
 from panelvar._forecast.settings import Settings
 from panelvar._models.registry import lead_model
 from panelvar._panel.quality import Status
-from panelvar._presentation.units import LossUnit, loss_units
+from panelvar._presentation.units import LossUnit
 from panelvar._types import Floats, Ints
 
 
@@ -45,19 +44,3 @@ def period_ahead(risk: xr.Dataset) -> str:
     """The period of the `next_` figures in words: "tomorrow", or "over the next 10 days"."""
     days = Settings.of(risk).horizon.days
     return "tomorrow" if days == 1 else f"over the next {days} days"
-
-
-def largest_changes(risk: xr.Dataset, count: int) -> Ints:
-    """The indices of up to `count` assets whose one-day VaR changed most since the day before.
-
-    `risk` has one model and one level. Only assets that traded on the last date are ranked. Series
-    in a unit of their own have no rank, and follow in the panel's order.
-    """
-    # The result's own figures choose the assets, so that only these few are computed again.
-    if Settings.of(risk).horizon.days == 1:
-        change = risk["next_value_at_risk"] - risk["value_at_risk"].isel(time=-1, drop=True)
-    else:
-        change = explain(risk)["value_at_risk_change"].where(risk["as_of"] == risk["time"][-1])
-    size = np.nan_to_num(np.abs(change.to_numpy().ravel()))
-    order = np.argsort(np.where([u.is_own for u in loss_units(risk)], 0, -size), kind="stable")
-    return np.asarray(order[size[order] > 0][:count])

@@ -7,10 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._errors import InputError
-from panelvar._forecast.explaining import explain
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import day_numbers
-from panelvar._presentation.outlook import largest_changes
+from panelvar._portfolio.changes import explain, largest_changes
 from panelvar._report import wording
 from panelvar._report.evidence import DAYS_AHEAD, Evidence
 from panelvar._report.focus import Focus
