@@ -145,14 +145,14 @@ class Rates:
     logs: xr.Dataset
     max_gap: int
 
-    def of(self, name: str, currencies: NDArray[np.str_]) -> xr.DataArray:
-        """Return a variable over (asset, time), given each asset's currency. It is 0 for others."""
+    def of(self, name: str, currencies: NDArray[np.str_], otherwise: float = 0.0) -> xr.DataArray:
+        """Return a variable over (asset, time), for each asset's currency if that has a rate."""
         is_foreign = np.isin(currencies, self.currencies)
         rows = np.where(is_foreign, np.searchsorted(self.currencies, currencies), 0)
         values = self.logs[name].isel(currency=rows).rename(currency="asset")
-        return (
-            values if is_foreign.all() else values.where(xr.DataArray(is_foreign, dims="asset"), 0)
-        )
+        if is_foreign.all():
+            return values
+        return values.where(xr.DataArray(is_foreign, dims="asset"), otherwise)
 
     def converted(
         self, returns: xr.DataArray, currencies: NDArray[np.str_], *, or_local: bool = False
@@ -170,12 +170,19 @@ class Rates:
 
     def on_eves(self, currencies: NDArray[np.str_]) -> xr.DataArray:
         """Return (asset, eve): the last rate of each currency before each date and tomorrow."""
-        at_close = math.e ** self.of("last", currencies)
+        at_close = math.e ** self.of("last", currencies, np.nan)
         return xr.concat([at_close[:, :1] * np.nan, at_close], "time").rename(time="eve")
 
 
 class _Quotes(NamedTuple):
-    """How to read the table of rates: its rows, its days, and what turns a log into the base's."""
+    """How to read the table of rates.
+
+    Attributes:
+        names: The currency of each row.
+        days: The calendar day of each column.
+        sign: What turns the log of a quote into the log of the currency's value.
+        crossed_with: The base currency, if the rates are quoted against another.
+    """
 
     names: list[str]
     days: Ints
@@ -183,58 +190,89 @@ class _Quotes(NamedTuple):
     crossed_with: str | None
 
 
-def _on_dates(
-    quotes: _Quotes, currencies: list[str], held: list[str], days: Ints, max_gap: int, rates: Floats
-) -> Results:
-    """Return the variables `_ON_THE_DATES`. A currency that is not listed is the rates' pivot."""
+class _LogRate(NamedTuple):
+    """One rate on the returns' dates. The first three are as in `_ON_THE_DATES`.
 
-    def one_rate(name: str) -> tuple[Floats, Ints, Ints]:
-        """Return `last`, `at` and `before`; the last quote's day; and the days of bad quotes."""
-        values = rates[quotes.names.index(name)] if name in quotes.names else np.ones(len(rates[0]))
+    Attributes:
+        quoted_on: The calendar day of the last quote.
+        dropped_days: The calendar days of the quotes that are not positive.
+    """
+
+    last: Floats
+    at: Floats
+    before: Floats
+    quoted_on: Ints
+    dropped_days: Ints
+
+    @classmethod
+    def of(cls, quotes: _Quotes, values: Floats, days: Ints, max_gap: int) -> "_LogRate":
         known = LOG.is_level(values)
+        # The index 0 stands for "not yet quoted".
         logs = np.append(np.nan, quotes.sign * np.log(values[known]))
-        quoted = np.append(days[0] - max_gap - 1, quotes.days[known])
-        latest, earlier = (np.searchsorted(quoted[1:], x, side="right") for x in (days, days - 1))
-        at, before = (
-            np.where(days - quoted[x] <= max_gap, logs[x], np.nan) for x in (latest, earlier)
-        )
-        return np.array([logs[latest], at, before]), quoted[latest], quotes.days[values <= 0]
+        quoted_on = np.append(days[0] - max_gap - 1, quotes.days[known])
+        latest = np.searchsorted(quoted_on[1:], days, side="right")
+        earlier = np.searchsorted(quoted_on[1:], days - 1, side="right")
+        at = np.where(days - quoted_on[latest] <= max_gap, logs[latest], np.nan)
+        before = np.where(days - quoted_on[earlier] <= max_gap, logs[earlier], np.nan)
+        dropped = (values <= 0) & (quotes.days >= days[0]) & (quotes.days <= days[-1])
+        return cls(logs[latest], at, before, quoted_on[latest], quotes.days[dropped])
 
-    results = {
-        output.name: output.missing((len(currencies), len(days))) for output in _ON_THE_DATES
-    }
-    base = None if quotes.crossed_with is None else one_rate(quotes.crossed_with)
-    follows, unusable = np.append(False, np.diff(days) <= max_gap), []
-    for row, currency in enumerate(currencies):
-        logs, quoted, dropped = one_rate(currency)
-        if base is not None:  # a cross is as old as the older of its two rates
-            logs, quoted, dropped = (
-                logs - base[0],
-                np.minimum(quoted, base[1]),
-                np.append(dropped, base[2]),
-            )
-        results["last"][row], results["at"][row], results["before"][row] = _, at, before = logs
-        results["carried"][row] = at - np.where(follows, np.roll(at, 1), before)
-        change, new = results["change"][row], np.flatnonzero(np.diff(quoted)) + 1
-        change[0] = at[0] - before[0]
-        previous = np.append(0, new[:-1])[: len(new)]
-        change[new] = np.where(
-            quoted[new] - quoted[previous] <= max_gap, at[new] - at[previous], np.nan
+    def against(self, base: "_LogRate") -> "_LogRate":
+        """Return the cross with another rate. It is as old as the older of the two."""
+        return _LogRate(
+            self.last - base.last,
+            self.at - base.at,
+            self.before - base.before,
+            np.minimum(self.quoted_on, base.quoted_on),
+            np.union1d(self.dropped_days, base.dropped_days),
         )
-        dates = np.searchsorted(days, dropped[(dropped >= days[0]) & (dropped <= days[-1])])
-        change[dates[np.isnan(change[dates])]] = DROPPED_PRICE
-        if currency in held:
-            unusable += [f"{currency} on {np.datetime64(day, 'D')}" for day in days[dates].tolist()]
+
+    def changes(self, days: Ints, max_gap: int) -> Floats:
+        """Return the log return on each date that has a new quote, and NaN on the others."""
+        changes = np.full(len(days), np.nan)
+        changes[0] = self.at[0] - self.before[0]
+        quoted = np.append(0, np.flatnonzero(np.diff(self.quoted_on)) + 1)
+        follows = np.diff(self.quoted_on[quoted]) <= max_gap
+        changes[quoted[1:]] = np.where(follows, np.diff(self.at[quoted]), np.nan)
+        dropped = np.searchsorted(days, self.dropped_days)
+        changes[dropped[np.isnan(changes[dropped])]] = DROPPED_PRICE
+        return changes
+
+
+def _on_dates(
+    quotes: _Quotes, currencies: list[str], held: list[str], days: Ints, max_gap: int, table: Floats
+) -> Results:
+    """Return the variables `_ON_THE_DATES`. A currency that the table lacks is its pivot."""
+    of_currency, ones = dict(zip(quotes.names, table, strict=True)), np.ones(len(quotes.days))
+    rates = [_LogRate.of(quotes, of_currency.get(name, ones), days, max_gap) for name in currencies]
+    if quotes.crossed_with is not None:
+        base = _LogRate.of(quotes, of_currency[quotes.crossed_with], days, max_gap)
+        rates = [rate.against(base) for rate in rates]
+    unusable = [
+        f"{name} on {np.datetime64(day, 'D')}"
+        for name in held
+        for day in rates[currencies.index(name)].dropped_days.tolist()
+    ]
     if unusable:
         warn(f"exchange rates that are not positive are treated as missing: {some_of(unusable)}")
-    return results
+    return {
+        "last": [rate.last for rate in rates],
+        "at": [rate.at for rate in rates],
+        "before": [rate.before for rate in rates],
+        "carried": [_log_returns(rate.at, rate.before, days, max_gap) for rate in rates],
+        "change": [rate.changes(days, max_gap) for rate in rates],
+    }
+
+
+def _log_returns(at: Floats, before: Floats, days: Ints, max_gap: int) -> Floats:
+    """Return a rate's move to each of these days from the last, or after a gap, from its eve."""
+    follows = np.append(False, np.diff(days) <= max_gap)
+    return at - np.where(follows, np.roll(at, 1), before)
 
 
 def _in_base(max_gap: int, or_local: bool, series: Series) -> Results:
     """Add the rate's move to each return. Both run from the date of the asset's last price."""
-    at, before = series.inputs["at"], series.inputs["before"]
-    follows = np.append(False, np.diff(series.days) <= max_gap)
-    of_rate = at - np.where(follows, np.roll(at, 1), before)
+    of_rate = _log_returns(series.inputs["at"], series.inputs["before"], series.days, max_gap)
     return {"returns": series.values + (np.nan_to_num(of_rate) if or_local else of_rate)}
 
 

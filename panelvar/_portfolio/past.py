@@ -78,6 +78,21 @@ class _Filled(NamedTuple):
     proxied: Bools
     proxy_traded: Bools
 
+    @property
+    def known(self) -> Bools:
+        return ~self.lacking | self.proxied
+
+    def where(self, dates: Bools, otherwise: "_Filled") -> "_Filled":
+        return _Filled._make(np.where(dates, *pair) for pair in zip(self, otherwise, strict=True))
+
+
+def _with_rate(converted: _Filled, local: _Filled, rate: _Filled) -> _Filled:
+    """Mend a foreign stock on the dates that its rate lacks, by the sum of its two parts."""
+    known, lacking = local.known & rate.known, local.lacking | rate.lacking
+    changes = np.where(known, local.changes + rate.changes, 0.0)
+    of_parts = _Filled(changes, lacking, lacking & known, local.proxy_traded & known)
+    return of_parts.where(rate.lacking | converted.lacking & ~local.lacking, converted)
+
 
 class Search(NamedTuple):
     """Where one portfolio's worst days are sought.
@@ -105,7 +120,7 @@ class Past:
         traded: (series, date): where the series has a change, at least in its own currency.
         proxied: (series, date): where a proxy stands in, for the series or for its rate.
         unknown: (series, date): where there are no prices or rates, and no proxy either.
-        rate_has_ended: Whether a series' exchange rate has, with no proxy asked for.
+        has_no_rate: Which series are contracts that cannot be valued, as their rate has ended.
         beta: That of each row that lacks some dates, if a proxy may stand in for it.
     """
 
@@ -119,36 +134,36 @@ class Past:
         self._gross = np.bincount(self.held.portfolio, self.sizes, book.portfolios)
         self._share_of_assets = share_of_assets(book, self.held, self.sizes, book.portfolios)
 
-        self.daily, self.traded = (
-            np.zeros((book.size, book.tomorrow)),
-            book.observed[: book.size].copy(),
-        )
-        self.proxied, self.unknown, self._proxy_traded = (
-            np.zeros_like(self.traded) for _ in range(3)
-        )
+        self.daily = np.zeros((book.size, book.tomorrow))
+        self.traded = book.observed[: book.size].copy()
+        self.proxied, self.unknown = np.zeros_like(self.traded), np.zeros_like(self.traded)
         self.beta = np.full(len(book.changes), np.nan)
-        self.rate_has_ended = np.zeros(book.size, np.bool_)
+        self.has_no_rate = np.zeros(book.size, np.bool_)
+        self._proxy_traded = np.zeros_like(self.traded)
         self._first_priced = np.full(book.size, book.tomorrow)
         rates = {row: self._filled(row) for row in np.setdiff1d(book.rows.rate, -1).tolist()}
         for series in book.held_series(range(book.tomorrow, book.tomorrow + 1)):
-            own = in_own_currency = self._filled(series)
-            rate, local = rates.get(book.rows.rate[series]), book.rows.local[series]
-            if rate is not None and rate.lacking.any():
-                if local >= 0:
-                    in_own_currency = self._filled(local)
-                    self.traded[series] |= book.observed[local]
-                own = self._with_rate(series, own, in_own_currency, rate)
-                if rate.lacking[-1] and not book.policy.proxies_always:
-                    self.rate_has_ended[series] = True
-            self.daily[series], self.proxied[series] = own.changes, own.proxied
-            self.unknown[series], self._proxy_traded[series] = (
-                own.lacking & ~own.proxied,
-                own.proxy_traded,
-            )
-            if (is_known := ~in_own_currency.lacking | in_own_currency.proxied).any():
-                self._first_priced[series] = is_known.argmax()
-        self.unknown[self.rate_has_ended & ~book.series.converted] = True
+            self._enter(series, rates.get(book.rows.rate[series]))
         self._has_unknown = np.asarray(self.unknown.any(axis=1))
+
+    def _enter(self, series: int, rate: _Filled | None) -> None:
+        """Fill in the past of one held series, given that of its exchange rate if it has one."""
+        book, local = self.book, self.book.rows.local[series]
+        own = in_own_currency = self._filled(series)
+        if rate is not None and rate.lacking.any():
+            if local >= 0:
+                in_own_currency = self._filled(local)
+                self.traded[series] |= book.observed[local]
+                own = _with_rate(own, in_own_currency, rate)
+            elif book.series.cash[series]:
+                own = rate.where(rate.lacking | own.lacking, own)
+            elif not book.series.converted[series]:  # a contract is only valued at the rate
+                self.has_no_rate[series] = rate.lacking[-1] and not book.policy.proxies_always
+        self.daily[series], self.proxied[series] = own.changes, own.proxied
+        self.unknown[series] = ~own.known | self.has_no_rate[series]
+        self._proxy_traded[series] = own.proxy_traded
+        if in_own_currency.known.any():
+            self._first_priced[series] = in_own_currency.known.argmax()
 
     def _filled(self, row: int) -> _Filled:
         book, proxy = self.book, self.book.rows.proxy[row]
@@ -165,20 +180,6 @@ class Past:
         proxy_traded = proxied & book.observed[proxy]
         changes[proxy_traded] = stand_in[proxy_traded]
         return _Filled(changes, lacking, proxied, proxy_traded)
-
-    def _with_rate(self, series: int, own: _Filled, local: _Filled, rate: _Filled) -> _Filled:
-        """Mend a series whose rate lacks some dates: on those it is the sum of its two parts."""
-        book, nowhere = self.book, np.zeros(self.book.tomorrow, np.bool_)
-        if book.series.cash[series]:
-            local = _Filled(np.zeros(book.tomorrow), nowhere, nowhere, rate.proxy_traded)
-        elif book.rows.local[series] < 0:  # it bears no move of the rate, but is valued at it
-            return own
-        by_parts = rate.lacking | own.lacking & ~local.lacking
-        is_known = (local.proxied | ~local.lacking) & (rate.proxied | ~rate.lacking)
-        lacking = local.lacking | rate.lacking
-        changes = np.where(is_known, local.changes + rate.changes, 0.0)
-        of_parts = _Filled(changes, lacking, lacking & is_known, local.proxy_traded & is_known)
-        return _Filled._make(np.where(by_parts, *pair) for pair in zip(of_parts, own, strict=True))
 
     def entries(self, portfolio: int) -> slice:
         """Return where one portfolio lies in `held` and `sizes`."""

@@ -45,7 +45,7 @@ from panelvar._portfolio.results import MOST_RESULT_VALUES
 from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, series_of
 from panelvar._series.instruments import CASH
 from panelvar._series.kinds import kind_names
-from panelvar._types import Ints, PanelLike
+from panelvar._types import Bools, Ints, PanelLike
 
 MOST_PORTFOLIOS = 20_000
 MOST_PATH_STEPS = 50_000_000_000
@@ -270,46 +270,61 @@ def _changes(
 ) -> tuple[Rows, dict[str, xr.DataArray]]:
     """Return the rows of `Book.changes`, and the arrays that hold them and the exchange rates."""
     assert settings.book is not None
-    needed = set(series.currencies[series.priced | series.cash].tolist())
+    # An asset without prices is not covered anyway, so it may lack a rate too.
+    needs_a_rate = series.priced | series.cash | np.isin(series.currencies, exchange.quoted)
+    needed = set(series.currencies[needs_a_rate].tolist())
     rates = exchange.on_dates(panel["time"].to_numpy(), needed, settings.max_gap)
     local = _local_returns(series, panel)
-    arrays, size = {"returns": _bare(local)}, len(series.names)
-    has_rate = np.zeros(size, np.bool_)
+    arrays, has_rate = {"returns": _bare(local)}, np.zeros(len(series.names), np.bool_)
     if rates is not None:
         has_rate[sensitivities.series[sensitivities.local]] = True
         if has_rate.any():
             arrays["rates"] = _bare(rates.on_eves(series.currencies))
         has_rate = (has_rate | series.converted) & np.isin(series.currencies, rates.currencies)
-    shares = np.flatnonzero(has_rate & series.converted & series.priced)
-    currencies, currency = np.unique(series.currencies[has_rate], return_inverse=True)
+    stocks = np.flatnonzero(has_rate & series.converted & series.priced)
+    currencies = np.unique(series.currencies[has_rate])
     if rates is not None and has_rate.any():
         in_base = rates.converted(local, np.where(series.converted, series.currencies, ""))
-        parts = [xr.DataArray(local.variable[shares]), rates.of("change", currencies)]
+        parts = [xr.DataArray(local.variable[stocks]), rates.of("change", currencies)]
         arrays["returns"] = _bare(in_base)
         arrays["parts"] = xr.concat(parts, "asset").rename(asset="part")
 
     choice = settings.book.proxies
     of_series, of_currencies = choose_proxies(choice, series, facts, rates, currencies.tolist())
-    wanted = [*of_series, *(of_series[share] for share in shares), *of_currencies]
+    wanted = [*of_series, *(of_series[stock] for stock in stocks), *of_currencies]
     proxies = sorted({Proxy(UNIVERSE), *filter(None, wanted)})
     arrays |= proxy_arrays(proxies, facts, _in_base_currency(panel, series, facts, rates), rates)
+    return _rows(series, stocks, has_rate, wanted, proxies), arrays
 
-    count = len(wanted) + len(proxies)
+
+def _rows(
+    series: HeldSeries,
+    stocks: Ints,
+    has_rate: Bools,
+    wanted: list[Proxy | None],
+    proxies: list[Proxy],
+) -> Rows:
+    """Number the held series, the foreign `stocks` among them, their rates and the `proxies`.
+
+    `wanted` has the proxy of each row of the first three sorts.
+    """
+    size, count = len(series.names), len(wanted) + len(proxies)
+    currencies, currency = np.unique(series.currencies[has_rate], return_inverse=True)
+    local, rate = np.full(size, -1), np.full(size, -1)
+    local[stocks] = size + np.arange(len(stocks))
+    rate[has_rate] = size + len(stocks) + currency
+    of_series = np.full(count, -1)
+    of_series[: size + len(stocks)] = np.append(np.arange(size), stocks)
+
     row_of = {proxy: row for row, proxy in enumerate(proxies, len(wanted))}
-    rows = Rows(
-        names=[*series.names.tolist(), *series.names[shares].tolist(), *currencies.tolist()],
-        absolute=np.pad(series.absolute, (0, count - size)),
-        series=np.concatenate([np.arange(size), shares, np.full(count - size - len(shares), -1)]),
-        proxy=np.array([-1 if x is None else row_of[x] for x in wanted] + [-1] * len(proxies)),
-        has_named_proxy=np.array([x is not None and x.is_named for x in of_series]),
-        local=np.full(size, -1),
-        rate=np.full(size, -1),
-    )
-    rows.names.extend(["a proxy"] * len(proxies))
-    rows.absolute[rows.proxy[rows.absolute & (rows.proxy >= 0)]] = True
-    rows.local[shares] = size + np.arange(len(shares))
-    rows.rate[has_rate] = size + len(shares) + currency
-    return rows, arrays
+    proxy = np.full(count, -1)
+    proxy[: len(wanted)] = [-1 if one is None else row_of[one] for one in wanted]
+    is_named = np.array([one is not None and one.is_named for one in wanted[:size]])
+    absolute = np.pad(series.absolute, (0, count - size))
+    absolute[proxy[absolute & (proxy >= 0)]] = True
+    names = [*series.names.tolist(), *series.names[stocks].tolist(), *currencies.tolist()]
+    names += ["a proxy"] * len(proxies)
+    return Rows(names, absolute, of_series, proxy, is_named, local, rate)
 
 
 def _local_returns(series: HeldSeries, panel: xr.DataArray) -> xr.DataArray:

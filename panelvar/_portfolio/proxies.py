@@ -160,7 +160,7 @@ def proxy_arrays(
             count = xr.zeros_like(mean)
         elif group.kind == _CURRENCY:
             assert rates is not None
-            mean = rates.of("change", np.array([group.name])).isel(asset=0)
+            mean = rates.of("carried", np.array([group.name])).isel(asset=0)
             count = xr.zeros_like(mean)
         else:
             mean, count = _means_of_group(group, [p.near for p in alike], facts, bare, rates)
@@ -178,7 +178,7 @@ def _means_of_group(
     """
     if group.kind == _CURRENCIES:
         assert rates is not None
-        changes, means = rates.of("change", rates.currencies), _mean_of_currencies
+        changes, means = rates.of("carried", rates.currencies), _mean_of_currencies
     else:
         members, factors = _absolute_members(group, facts)
         changes, names = panel.isel(asset=members), facts.assets[members].tolist()

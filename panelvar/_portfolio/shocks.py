@@ -71,7 +71,6 @@ class Shocker:
         foreign = self._panel.sizes["asset"] + np.searchsorted(currencies, series.currencies)
         self._rate = np.where(series.converted & (book.rows.rate >= 0), foreign, -1)
         self._unpriced = ~series.priced & ~series.cash
-        self._unvalued = past.rate_has_ended & ~series.converted
 
     def _currencies(self, exchange: Exchange) -> tuple[NDArray[np.str_], Floats]:
         """Return the foreign currencies, sorted, and their daily changes, if the book bears any."""
@@ -91,7 +90,7 @@ class Shocker:
             changes = np.append(np.nan_to_num(changes, neginf=-np.inf), 0.0)
             values = changes[self._own] + changes[self._rate]
             return Changes(
-                np.where(self._unpriced | self._unvalued, np.nan, values), proxied
+                np.where(self._unpriced | past.has_no_rate, np.nan, values), proxied
             ), explained
         regression = self._regression(name, groups, changes)
         following = np.isnan(changes) & np.isin(range(len(changes)), [self._own, self._rate])
@@ -104,7 +103,7 @@ class Shocker:
             of_proxies = regression.follow(book.changes[book.rows.proxy[rows[lacking]]])
             values[lacking] = past.beta[rows[lacking]] * of_proxies
             proxied |= lacking
-        own[self._unvalued] = np.nan
+        own[past.has_no_rate] = np.nan
         held = past.held.where(np.isfinite(own + rate)[past.held.series])
         recent = past.daily[:, regression.dates]
         for node in range(book.portfolios):

@@ -329,6 +329,12 @@ def test_yields_that_are_older_than_all_the_prices_refuse_no_book_of_stocks():
     assert_allclose(tiny.pnl, ask(pv.stress_test, [bond(1000)]).pnl, atol=1)
 
 
+def test_a_local_amount_in_an_asset_without_prices_is_converted():
+    rows = [*STOCKS, share(3e6) | {"asset": "unlisted"}]
+    risk = risk_of(rows, "hs250", amounts_in="local", uncovered="proxy")
+    assert_allclose(risk.amount.sel(position="unlisted"), 3e6 * RATES["EUR"].iloc[-1])
+
+
 def test_the_command_names_what_leaves_no_stressed_es(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     PRICES.join(NO_KIN["others"]).to_csv("prices.csv", index_label="date")
