@@ -59,10 +59,10 @@ POLICIES = {
 }
 
 
-class Rows(NamedTuple):
+class ChangeRows(NamedTuple):
     """The rows of `Book.changes`: all the series that a book's scenarios may draw on.
 
-    First come the held series, then the foreign shares among them in their own currencies, then
+    First come the held series, then the foreign stocks among them in their own currencies, then
     the exchange rates, and last the proxies. An index of −1 means that there is none.
 
     Attributes:
@@ -115,9 +115,9 @@ class PreparedBook:
 
             - `returns` (series, date), in the base currency if the series is converted;
             - `parts` (part, date), if the book has exchange rates: their changes, after the
-              returns of its foreign shares in their own currencies;
+              returns of its foreign stocks in their own currencies;
             - `proxies` (proxy, date), and `members`: how many series each is the mean of;
-            - if any row needs them, `levels`, `splits` and `rates` (series, date and tomorrow),
+            - if any row needs them, `prices`, `splits` and `rates` (series, date and tomorrow),
               each as known on the eve;
             - the models' inputs, each over (series, date) or over the dates alone.
     """
@@ -128,7 +128,7 @@ class PreparedBook:
     series: HeldSeries
     ledger: Ledger
     base_currency: str | None
-    rows: Rows
+    rows: ChangeRows
     descriptions: Mapping[str, xr.Variable]
     arrays: Mapping[str, xr.DataArray]
 
@@ -229,11 +229,11 @@ class Book:
         return Series.of_row(name, self.changes[row], self.days, inputs, calendar, absolute)
 
     def realized_changes(self, dates: range) -> Floats:
-        """Return (date, series): what the held series did. Without its rate, a share's own move."""
+        """Return (date, series): what the held series did. Without its rate, a stock's own move."""
         changes = self.changes[: self.size, dates.start : dates.stop].T.copy()
-        shares = np.flatnonzero(self.rows.local >= 0)
-        local = self.changes[self.rows.local[shares], dates.start : dates.stop].T
-        changes[:, shares] = np.where(np.isnan(changes[:, shares]), local, changes[:, shares])
+        stocks = np.flatnonzero(self.rows.local >= 0)
+        local = self.changes[self.rows.local[stocks], dates.start : dates.stop].T
+        changes[:, stocks] = np.where(np.isnan(changes[:, stocks]), local, changes[:, stocks])
         return changes
 
     def priced(self, row: int) -> Bools:
@@ -251,7 +251,7 @@ class Book:
         return priced
 
     def lack_of_rate(self, series: int) -> str:
-        """Return a phrase for a message, if a share or a contract lacks its rate on some date."""
+        """Return a phrase for a message, if a stock or a contract lacks its rate on some date."""
         rate = self.rows.rate[series]
         if rate < 0 or self.series.cash[series]:
             return ""
@@ -292,7 +292,7 @@ class Book:
         return Ages(ages, is_old, has_ended)
 
     def on_eve(self, name: str, date: int) -> Floats:
-        """Return each series' `levels` or `rates` as known before a date, or NaN if it has none."""
+        """Return each series' `prices` or `rates` as known before a date, or NaN if it has none."""
         return self.arrays[name][:, date] if name in self.arrays else np.full(self.size, np.nan)
 
     # The positions
@@ -322,7 +322,7 @@ class Book:
         rows = rows[chosen[rows]]
         nodes = self.tree.lineage[self.ledger.leaf[rows]] if groups is None else groups[rows, None]
         netting = Netting(self.ledger, rows, nodes, self.size)
-        return netting.exposures(*(self.on_eve(x, self.tomorrow) for x in ("levels", "rates")))
+        return netting.exposures(*(self.on_eve(x, self.tomorrow) for x in ("prices", "rates")))
 
     def gross_sizes(self, date: int, held: Exposures) -> Floats:
         """Return each entry's part of its portfolio's gross size, which all shares are shares of.
@@ -376,13 +376,13 @@ class Book:
     def _valuation_on(self, date: int) -> _Valuation:
         netting = self.netting(date)
         if self._valuation is None or not (netting.is_fixed or date == self._valuation.date):
-            levels, rates = self.on_eve("levels", date), self.on_eve("rates", date)
-            netted = netting.netted(levels, rates)
+            prices, rates = self.on_eve("prices", date), self.on_eve("rates", date)
+            netted = netting.netted(prices, rates)
             is_held = (netted.linear != 0) | (netted.quadratic != 0)
             held, at_first_rates = netted.where(is_held), None
             if 0 < date < self._all_rates_from:
                 first_rates = np.where(np.isnan(rates), self._first_rates, rates)
-                at_first_rates = netting.netted(levels, first_rates).where(is_held)
+                at_first_rates = netting.netted(prices, first_rates).where(is_held)
             netted_away = np.zeros(self.portfolios, np.bool_)
             netted_away[netting.nodes[netting.rows.linear != 0]] = True
             netted_away[held.portfolio] = False

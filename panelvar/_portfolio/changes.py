@@ -193,7 +193,7 @@ def _changes(book: Book, model: Model) -> Results:
 def _at_yesterdays_prices(book: Book) -> Exposures:
     """Value today's rows at yesterday's prices and rates, or at today's where there were none."""
     known = []
-    for name in ("levels", "rates"):
+    for name in ("prices", "rates"):
         then, now = (book.on_eve(name, date) for date in (book.tomorrow - 1, book.tomorrow))
         known.append(np.where(np.isnan(then), now, then))
     return book.netting(book.tomorrow).exposures(*known)

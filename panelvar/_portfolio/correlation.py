@@ -61,22 +61,26 @@ def _fill_factors(
             continue
         counts[:] = 0
         week, count = -1, 0
-        for place in range(first, len(own)):
-            weeks[place] = week_of[_index(own[place] - oldest)]
-            count = count + 1 if weeks[place] == week else 1
-            week = weeks[place]
+        for scenario in range(first, len(own)):
+            weeks[scenario] = week_of[_index(own[scenario] - oldest)]
+            count = count + 1 if weeks[scenario] == week else 1
+            week = weeks[scenario]
             counts[_index(week)] = count
         # The first week may hold dates before the first scenario, so it is not learnt from.
         counts[weeks[first]] = 0
         _weekly_factors(counts, sizes[portfolio], undiversified[portfolio], gains, pull, by_week)
-        for place in range(first, len(own)):
-            factors[portfolio, place] = by_week[_index(weeks[place])]
+        for scenario in range(first, len(own)):
+            factors[portfolio, scenario] = by_week[_index(weeks[scenario])]
 
 
 @step
 def _weekly_factors(
     counts: Ints, totals: Floats, parts: Floats, gains: Floats, pull: float, factors: Floats
 ) -> None:
+    """Write each week's factor: the latest ratio of `totals` to `parts`, over that before the week.
+
+    `counts` has each week's scenarios, and `gains` the weight of a week with so many.
+    """
     all_totals, all_parts, days = 0.0, 0.0, 0
     for week in range(len(counts)):
         factors[week] = 1.0

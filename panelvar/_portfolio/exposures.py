@@ -159,18 +159,18 @@ class Netting:
         entries, self._entry = np.unique(cells, return_inverse=True)
         self._portfolio, self._series = np.divmod(entries, series_count)
 
-    def exposures(self, levels: Floats, rates: Floats) -> Exposures:
-        """Value the rows at each series' level and exchange rate. What nets to 0 has no entry."""
-        netted = self.netted(levels, rates)
+    def exposures(self, prices: Floats, rates: Floats) -> Exposures:
+        """Value the rows at each series' price and exchange rate. What nets to 0 has no entry."""
+        netted = self.netted(prices, rates)
         return netted.where((netted.linear != 0) | (netted.quadratic != 0))
 
-    def netted(self, levels: Floats, rates: Floats) -> Exposures:
-        """Value the rows as `exposures` does, with the same entries at all levels and rates."""
+    def netted(self, prices: Floats, rates: Floats) -> Exposures:
+        """Value the rows as `exposures` does, with the same entries at all prices and rates."""
         rows = self.rows
-        level = np.where(rows.per_level, levels[rows.series], 1.0)
-        worth = level * np.where(rows.local, rates[rows.series], 1.0)
+        price = np.where(rows.per_level, prices[rows.series], 1.0)
+        worth = price * np.where(rows.local, rates[rows.series], 1.0)
         linear = self._net(np.where(rows.linear == 0, 0.0, rows.linear * worth))
-        quadratic = self._net(np.where(rows.quadratic == 0, 0.0, rows.quadratic * worth * level))
+        quadratic = self._net(np.where(rows.quadratic == 0, 0.0, rows.quadratic * worth * price))
         return Exposures(self._portfolio, self._series, linear, quadratic)
 
     def _net(self, values: Floats) -> Floats:

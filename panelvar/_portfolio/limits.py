@@ -70,12 +70,13 @@ def limit_table(
     stresses: xr.Dataset | None = None,
     previous: xr.Dataset | None = None,
 ) -> pd.DataFrame:
-    now, horizon = _tomorrow(risk, "risk"), Settings.of(risk).horizon.days
+    """Return the table of `check_limits`, for limits that have been read."""
+    now, horizon = _figures_of_tomorrow(risk, "risk"), Settings.of(risk).horizon.days
     before = None
     if previous is not None:
         if Settings.of(previous).horizon.days != horizon:
             raise InputError(f"the previous result's horizon is not this one's, of {horizon}")
-        before = _tomorrow(previous, "previous")
+        before = _figures_of_tomorrow(previous, "previous")
     elif horizon == 1 and {"value_at_risk", "expected_shortfall"} <= set(risk.data_vars):
         last = risk[["value_at_risk", "expected_shortfall"]].isel(time=-1)
         before = _with_all_dims(last.rename({name: f"next_{name}" for name in last.data_vars}))
@@ -94,7 +95,10 @@ def limit_table(
 
 
 class _Use(NamedTuple):
-    """Each pair is the node's figure and the reference's."""
+    """The figures that one limit is compared with: today's, and the earlier ones.
+
+    `now` and `before` each have the node's figure and then the reference portfolio's.
+    """
 
     now: tuple[float, float]
     before: tuple[float, float]
@@ -135,6 +139,7 @@ def _row(limit: Limit, use: _Use) -> dict[str, Any]:
 
 
 def _in_money(limit: Limit, of_reference: float) -> float:
+    """Return a limit as money, given the reference portfolio's figure."""
     if limit.reference:
         return limit.size * of_reference
     return limit.size if math.isnan(limit.net_assets) else limit.size * limit.net_assets
@@ -150,6 +155,7 @@ def _utilisation(limit: Limit, used: float, of_reference: float) -> float:
 def _of_model(
     limit: Limit, now: xr.Dataset, before: xr.Dataset | None, lead: str, horizon: int
 ) -> _Use:
+    """Look up the VaR or ES that a limit is set on. `lead` is the model by default."""
     model, levels = limit.model or lead, now["level"].to_numpy().tolist()
     _check_among(limit, "model", model, now["model"].to_numpy().tolist())
     level = levels[0] if math.isnan(limit.level) and len(levels) == 1 else round(limit.level, 6)
@@ -173,6 +179,7 @@ def _of_model(
 
 
 def _of_stress(limit: Limit, stresses: xr.Dataset) -> _Use:
+    """Look up the loss in the stress that a limit names, or else in the worst."""
     nodes = [limit.node, limit.reference or limit.node]
     for node in nodes:
         _check_among(limit, "stressed node", node, stresses["asset"].to_numpy().tolist())
@@ -197,7 +204,8 @@ def _check_among(limit: Limit, what: str, wanted: object, known: Sequence[object
         )
 
 
-def _tomorrow(risk: xr.Dataset, what: str) -> xr.Dataset:
+def _figures_of_tomorrow(risk: xr.Dataset, what: str) -> xr.Dataset:
+    """Check that the argument `what` is a book's result, and load what limits need of it."""
     if not isinstance(risk, xr.Dataset) or not is_book(risk):
         raise InputError(f"limits are set on books: {what} must be a result of portfolio_risk")
     if lacking := [name for name in (*_TOMORROW, *_DIMS) if name not in risk.variables]:
@@ -206,6 +214,7 @@ def _tomorrow(risk: xr.Dataset, what: str) -> xr.Dataset:
 
 
 def _with_all_dims(figures: xr.Dataset) -> xr.Dataset:
+    """Restore the dimensions that a selection dropped, with labels that a limit can name."""
     figures = figures.compute().expand_dims([dim for dim in _DIMS if dim not in figures.dims])
     return figures.assign_coords(
         asset=figures["asset"].to_numpy().astype(str),
@@ -214,6 +223,7 @@ def _with_all_dims(figures: xr.Dataset) -> xr.Dataset:
 
 
 def _checked_stresses(stresses: xr.Dataset | None, risk: xr.Dataset) -> xr.Dataset:
+    """Check that the stresses have the date and the currency of the risk, and load them."""
     if not isinstance(stresses, xr.Dataset) or "pnl" not in stresses or "as_of" not in stresses:
         raise InputError("a limit on a stress loss needs the result of stress_test as stresses=")
     stressed, last = (

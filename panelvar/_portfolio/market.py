@@ -27,7 +27,7 @@ Splits: TypeAlias = dict[str, list[tuple[int, float]]]
 """For each asset, the ex-days since 1970 and the new shares for one old."""
 
 _OUTPUTS = [
-    Output("levels", "last price before the date, per share of today", ("eve",)),
+    Output("prices", "last price before the date, per share of today", ("eve",)),
     Output("splits", "likely splits so far that no event accounts for", ("eve",)),
 ]
 _USUAL_SPLITS = np.log([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10])
@@ -48,6 +48,7 @@ class MarketData:
 
 
 def panel_of(data: MarketData, settings: Settings) -> xr.DataArray:
+    """Return the checked returns over (asset, time), with text for names, and announcements."""
     panel = as_returns(data.returns)
     check_free_names(panel)
     if panel.dims != ("asset", "time"):
@@ -57,6 +58,7 @@ def panel_of(data: MarketData, settings: Settings) -> xr.DataArray:
 
 
 def splits_of(events: TableLike | None, assets: list[str], last_day: int) -> Splits:
+    """Return the splits among the events, up to the last day of the returns."""
     found: Splits = defaultdict(list)
     for event in [] if events is None else read_events(events, assets):
         if event.action == "split" and event.first <= last_day:
@@ -65,14 +67,14 @@ def splits_of(events: TableLike | None, assets: list[str], last_day: int) -> Spl
 
 
 def later_growth(splits: list[tuple[int, float]], days: Ints) -> Floats:
-    """How many of today's shares one share has become since each day's close."""
+    """Return how many of today's shares one share has become since each day's close."""
     growth = np.ones(len(days))
     for day, ratio in sorted(splits):
         growth[days < day] *= ratio
     return growth
 
 
-def levels_on_eves(
+def prices_on_eves(
     prices: xr.DataArray,
     returns: xr.DataArray,
     assets: NDArray[np.str_],
@@ -80,7 +82,11 @@ def levels_on_eves(
     splits: Splits | None,
     dated: bool,
 ) -> xr.Dataset:
-    """Both panels are of the same series. `splits` is None if no events were given."""
+    """Return (asset, eve): each series' last price before each date and tomorrow, and its `splits`.
+
+    The price is that of one of today's shares, and turns a quantity into money. Both panels are of
+    the same series. The argument `splits` is None if no events were given.
+    """
     names, absolute = (xr.DataArray(x, dims="asset") for x in (assets, is_absolute))
     days = day_numbers(returns["time"].to_numpy())
     each = partial(_of_block, day_numbers(prices["time"].to_numpy()), days, splits, dated)
@@ -105,13 +111,13 @@ def _of_block(
         known = kind_of(absolute[row]).is_level(prices[row])
         own = (splits or {}).get(name, [])
         growth = later_growth(own, quoted_days[known])
-        levels = np.append(prices[row, known] / growth, np.nan)
+        adjusted = np.append(prices[row, known] / growth, np.nan)
         latest = np.searchsorted(quoted_days[known], np.append(days, days[-1] + 1)) - 1
         # Undated shares are held on every day, so before their listing they have their first price.
-        results["levels"][row] = levels[latest if dated else np.maximum(latest, 0)]
+        results["prices"][row] = adjusted[latest if dated else np.maximum(latest, 0)]
         if absolute[row]:
             continue
-        steps = np.diff(np.log(levels[latest]))
+        steps = np.diff(np.log(adjusted[latest]))
         if own:
             undone = np.diff(np.log(np.append(growth, np.nan)[latest]))
             _refuse_unadjusted(name, days, steps, undone, returns[row])
@@ -123,6 +129,7 @@ def _of_block(
 
 
 def _is_a_usual_split(steps: Floats) -> Bools:
+    """Return which steps of the log price have about the size of a common split."""
     sizes = np.abs(steps)[:, None]
     near = (np.abs(sizes - _USUAL_SPLITS) < _NEAR).any(axis=1)
     return np.asarray(near | (sizes[:, 0] > _USUAL_SPLITS[-1]))
@@ -131,6 +138,10 @@ def _is_a_usual_split(steps: Floats) -> Bools:
 def _refuse_unadjusted(
     name: str, days: Ints, steps: Floats, undone: Floats, returns: Floats
 ) -> None:
+    """Refuse returns that still hold a declared split.
+
+    `steps` are the changes in the adjusted log price, and `undone` what the splits took from them.
+    """
     split = np.abs(undone) > _LEAST_SPLIT
     in_returns = np.abs(returns) > np.abs(returns - undone)
     in_prices = np.abs(steps) < np.abs(steps + undone)

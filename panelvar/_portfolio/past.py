@@ -121,11 +121,11 @@ class Past:
         proxied: (series, date): where a proxy stands in, for the series or for its rate.
         unknown: (series, date): where there are no prices or rates, and no proxy either.
         has_no_rate: Which series are contracts that cannot be valued, as their rate has ended.
-        beta: That of each row that lacks some dates, if a proxy may stand in for it.
+        beta: The beta of each row that lacks some dates, if a proxy may stand in for it.
     """
 
     def __init__(self, book: Book, *, residuals: bool) -> None:
-        """With `residuals`, a proxied change has a draw added. That suits ES, and no one period."""
+        """Add `residuals` to the proxied changes for an ES; in one period they would be noise."""
         self.book, self._residuals = book, residuals
         held = at_risk(book)
         self.held = held.where(held.is_valued())
@@ -208,13 +208,13 @@ class Past:
         unknown, sizes = self.unknown[series[has_unknown]], self.sizes[entries][has_unknown, None]
         together = (sizes * unknown).sum(axis=0)
         stops = unknown & ~is_negligible(sizes, together, self.whole_book(portfolio))
-        in_history = stops & self._history(portfolio)
+        in_history = stops & self._protected_dates(portfolio)
         refused = series[has_unknown][in_history.any(axis=1)]
         return Search(
             ~np.asarray(stops.any(axis=0)), refused, np.flatnonzero(in_history.any(axis=0))
         )
 
-    def _history(self, portfolio: int) -> Bools:
+    def _protected_dates(self, portfolio: int) -> Bools:
         """Return the dates that no position may take from a portfolio: those on which one traded.
 
         Its first days are not among them, so that files may begin a holiday or two apart.
@@ -270,9 +270,9 @@ def stressed_shortfall_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
 
 def _without_a_model(book: Book) -> Results:
     held = book.exposures(book.tomorrow)
-    levels = np.where(book.series.absolute, book.on_eve("levels", book.tomorrow), 1.0)
+    prices = np.where(book.series.absolute, book.on_eve("prices", book.tomorrow), 1.0)
     amounts = np.zeros((book.portfolios, book.size))
-    amounts[held.portfolio, held.series] = held.linear * levels[held.series]
+    amounts[held.portfolio, held.series] = held.linear * prices[held.series]
     as_of, last = (
         np.full(book.portfolios, -1),
         book.last_dates(range(book.tomorrow, book.tomorrow + 1)),

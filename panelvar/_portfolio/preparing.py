@@ -21,7 +21,7 @@ from panelvar._panel.doubts import warn_unless_daily_returns
 from panelvar._panel.inputs import InputsLike
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._panel.outputs import INPUT_PREFIX
-from panelvar._portfolio.book import POLICIES, PreparedBook, Rows, Uncovered
+from panelvar._portfolio.book import POLICIES, ChangeRows, PreparedBook, Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, Rates, refuse_unclear_amounts
 from panelvar._portfolio.exposures import Ledger, Tree, tree_of
 from panelvar._portfolio.holdings import (
@@ -35,8 +35,8 @@ from panelvar._portfolio.market import (
     MarketData,
     Splits,
     later_growth,
-    levels_on_eves,
     panel_of,
+    prices_on_eves,
     splits_of,
 )
 from panelvar._portfolio.model_runs import weights_error
@@ -135,8 +135,8 @@ def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> Prepare
     rows = _in_todays_shares(rows, holdings, splits or {})
     ledger = Ledger.of(rows, leaf, *_dates_held(holdings, time), holdings.dates is not None)
 
-    series_rows, arrays = _changes(series, rows, facts, panel, exchange, settings)
-    arrays |= _levels(series, ledger, panel, data.prices, splits)
+    series_rows, arrays = _changes_and_rates(series, rows, facts, panel, exchange, settings)
+    arrays |= _quoted_prices(series, ledger, panel, data.prices, splits)
     for name, array in gather_inputs(settings, panel, data.inputs, data.market).items():
         if "asset" in array.dims:
             array = _bare(_of_series(array.assign_coords(asset=panel["asset"].variable), series))
@@ -260,14 +260,14 @@ def _in_todays_shares(rows: Sensitivities, holdings: Holdings, splits: Splits) -
     return rows._replace(linear=rows.linear * growth, quadratic=rows.quadratic * growth**2)
 
 
-def _changes(
+def _changes_and_rates(
     series: HeldSeries,
     sensitivities: Sensitivities,
     facts: Facts,
     panel: xr.DataArray,
     exchange: Exchange,
     settings: Settings,
-) -> tuple[Rows, dict[str, xr.DataArray]]:
+) -> tuple[ChangeRows, dict[str, xr.DataArray]]:
     """Return the rows of `Book.changes`, and the arrays that hold them and the exchange rates."""
     assert settings.book is not None
     # An asset without prices is not covered anyway, so it may lack a rate too.
@@ -303,7 +303,7 @@ def _rows(
     has_rate: Bools,
     wanted: list[Proxy | None],
     proxies: list[Proxy],
-) -> Rows:
+) -> ChangeRows:
     """Number the held series, the foreign `stocks` among them, their rates and the `proxies`.
 
     `wanted` has the proxy of each row of the first three sorts.
@@ -324,7 +324,7 @@ def _rows(
     absolute[proxy[absolute & (proxy >= 0)]] = True
     names = [*series.names.tolist(), *series.names[stocks].tolist(), *currencies.tolist()]
     names += ["a proxy"] * len(proxies)
-    return Rows(names, absolute, of_series, proxy, is_named, local, rate)
+    return ChangeRows(names, absolute, of_series, proxy, is_named, local, rate)
 
 
 def _local_returns(series: HeldSeries, panel: xr.DataArray) -> xr.DataArray:
@@ -350,14 +350,14 @@ def _in_base_currency(
     return rates.converted(panel, currencies.astype(str), or_local=True)
 
 
-def _levels(
+def _quoted_prices(
     series: HeldSeries,
     ledger: Ledger,
     panel: xr.DataArray,
     prices: PanelLike | None,
     splits: Splits | None,
 ) -> dict[str, xr.DataArray]:
-    """Check the quoted prices, and return the arrays `levels` and `splits` if they are needed."""
+    """Check the quoted prices, and return the arrays `prices` and `splits` if they are needed."""
     rows = ledger.rows
     counted = np.unique(rows.series[rows.per_level & series.priced[rows.series]])
     if prices is None and len(counted):
@@ -379,7 +379,7 @@ def _levels(
         last = show_date(quoted["time"].to_numpy()[-1])
         raise InputError(f"the prices end on {last}, before the returns do")
     quoted, returns = _of_series(quoted, series), _of_series(panel, series)
-    eves = levels_on_eves(quoted, returns, series.assets, series.absolute, splits, ledger.is_dated)
+    eves = prices_on_eves(quoted, returns, series.assets, series.absolute, splits, ledger.is_dated)
     return {str(name): _bare(array) for name, array in eves.items()}
 
 

@@ -79,7 +79,7 @@ class JointScenarios:
         weeks: The number of each date's calendar week.
         reach: The first date on which a series has a move, of its own or filled in. This and the
             next five are over (day, row).
-        price_reach: The same for a foreign share in its own currency.
+        price_reach: The same for a foreign stock in its own currency.
         falls_short: Whether it is covered, but may not reach as far back as a portfolio's others.
         guide: The row whose dates and scale a series follows while it is `BY_PROXY`.
         stands_alone: Whether it has a forecast from its own prices, at least in its own currency.
@@ -299,7 +299,7 @@ class JointScenarios:
             self.reach[is_sum, series] = np.minimum(self.reach[:, series], of_parts)[is_sum]
             self.guide[is_sum, series] = np.where(self._leads[is_sum, main], main, rows.proxy[main])
             own.cover[is_sum & (own.cover[:, series] != Cover.COVERED), series] = Cover.BY_PROXY
-            if local >= 0:  # the share's own prices are as old, and as doubtful, as ever
+            if local >= 0:  # the stock's own prices are as old, and as doubtful, as ever
                 self._leader[days & self._leads[:, local], series] = local
                 self.price_reach[days, series] = self.reach[days, local]
                 self.stands_alone[days, series] = self.stands_alone[days, local]

@@ -103,7 +103,7 @@ class HeldSeries:
         priced: Whether the returns have it.
         absolute: Whether its changes are differences.
         cash: Whether it is money.
-        converted: Whether its moves are taken in the base currency, as a foreign share's are.
+        converted: Whether its moves are taken in the base currency, as a foreign stock's are.
         riskless: Whether it is cash in the base currency.
     """
 

@@ -53,7 +53,7 @@ class Shocker:
     """Turns a user's shocks into changes of the held series, by way of all that can be shocked.
 
     Those *factors* are the series of the returns, held or not and each in its own currency, and
-    then the value of each foreign currency in the base. A foreign share changes by the sum of two.
+    then the value of each foreign currency in the base. A foreign stock changes by the sum of two.
     """
 
     def __init__(self, past: Past, holdings: Holdings, data: MarketData) -> None:
@@ -95,7 +95,7 @@ class Shocker:
         regression = self._regression(name, groups, changes)
         following = np.isnan(changes) & np.isin(range(len(changes)), [self._own, self._rate])
         changes[following] = regression.follow(self._daily(following))
-        own, rate = (np.append(changes, 0.0)[places] for places in (self._own, self._rate))
+        own, rate = (np.append(changes, 0.0)[factors] for factors in (self._own, self._rate))
         own[self._unpriced] = np.nan
         # What has too few days follows by way of its proxy.
         for values, rows in ((own, np.arange(book.size)), (rate, book.rows.rate)):

@@ -28,7 +28,7 @@ LATER_SUMMARY_VARIABLES = (
     "old_price",
     "stress_refused",
 )
-"""Used if they are there. The results of earlier releases lack some."""
+"""Variables that a summary uses if they are there. The results of earlier releases lack some."""
 
 
 @dataclass(frozen=True)
@@ -58,14 +58,14 @@ class BookSummary:
     """By `position`, and by `sector` if known: the `amount`, its `part` of ES and that part's
     `share`. The largest come first, be they risks or hedges."""
     worst_scenarios: list[tuple[Any, float]]
-    """Each one's date and one-day loss, the worst first."""
+    """The date and the one-day loss of each of the worst scenarios, the worst first."""
     stressed: StressedShortfall | None
     without_history: list[Any]
     """The positions that lack a part of the book's history, so that there is no stressed ES."""
 
 
 def summarize_book(book: xr.Dataset) -> BookSummary:
-    """`book` is in memory, and holds `SUMMARY_VARIABLES` of one portfolio, model and level."""
+    """Summarise one portfolio at one model and level, from its `SUMMARY_VARIABLES` in memory."""
     held = book[["amount", "next_contribution"]].to_dataframe()
     held = held.rename(columns={"next_contribution": "part"})
     held = held[(held["amount"] != 0) | (held["part"].fillna(0) != 0)]
