@@ -87,6 +87,7 @@ def _free_folder(given: str | None) -> Path:
 
 
 def _in_the_way(folder: Path) -> Path | None:
+    """Return a path that the demo would replace and did not write, if the folder has one."""
     from panelvar._archive.digests import file_digest
 
     if not folder.is_dir():

@@ -38,7 +38,7 @@ class BlockCheckpoints:
         return cls(rows, days)
 
     def to_bytes(self) -> bytes:
-        """A digest of the code, a line of JSON that lists the checkpoints, and their states."""
+        """Return the digest of the code, a line of JSON that lists the rows, and their bytes."""
         listed = [
             [(name, point.returns, point.last_day, len(point.state)) for name, point in row.items()]
             for row in self.rows
