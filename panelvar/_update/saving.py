@@ -5,6 +5,7 @@ import os
 from dataclasses import replace
 
 import xarray as xr
+from dask.base import compute
 
 from panelvar._archive.manifest import RUN
 from panelvar._archive.netcdf import as_storable
@@ -75,7 +76,7 @@ def save(
         if kept:
             LOGGER.info("%d of %d parts were there", kept, parts)
         for kind, table in tables.items():
-            transaction.put_table(table_name(kind, transaction.number), table.compute())
+            transaction.put_table(table_name(kind, transaction.number), _in_memory(table))
         transaction.put_table(REPAIRS, KeptRepairs().joined_by(repairs, transaction.number).table())
         counts = {"dates": dataset.sizes.get("time", 0), "listed": dataset.sizes.get("asset", 0)}
         transaction.commit(
@@ -98,3 +99,12 @@ def _what_still_holds(provenance: Provenance, risk: xr.Dataset) -> Provenance:
     assets = asset_names(risk).to_numpy().ravel().tolist()
     names = {"", *with_other_names(assets, provenance.repairs)}
     return replace(provenance, repairs=tuple(r for r in provenance.repairs if r.asset in names))
+
+
+def _in_memory(table: xr.Dataset) -> xr.Dataset:
+    """Compute a table. A panel that is one chunk is taken as it is, where Dask would copy it."""
+    values = {}
+    for name, array in table.items():
+        is_one_chunk = array.chunks is not None and array.data.npartitions == 1
+        values[name] = array.data.to_delayed().item() if is_one_chunk else array.data
+    return table.copy(deep=False, data=compute(values)[0]).compute()
