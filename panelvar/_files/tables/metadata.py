@@ -45,6 +45,8 @@ def names_declared_absolute(table: Table) -> set[str]:
 def absolute_assets(panel: xr.DataArray, request: Request) -> Bools:
     """Return which assets the request or the panel itself declares absolute."""
     asked = np.array([request.is_absolute(name) for name in panel.indexes["asset"]])
+    if CHANGE_KIND not in panel.coords:
+        return asked
     return np.asarray(asked | is_absolute(panel).to_numpy())
 
 
