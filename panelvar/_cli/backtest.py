@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from panelvar._cli.cluster import add_cluster_arguments, computing
-from panelvar._cli.progress import progress
+from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_flags, options_from
 from panelvar._errors import InputError, some_of
 from panelvar._files.options import Dialect
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from panelvar._backtest.assessment import Assessment
 
 _COLUMNS = {"date": "dates", "asset": "assets", "return": "returns or P&L", "var": "VaR"}
 _OF_TABLES = ("unit", "level", "negative_var", *(f"{name}_column" for name in _COLUMNS))
@@ -54,8 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from panelvar._backtest.assessment import DECIDING_TESTS, assess
     from panelvar._backtest.basel import ROLLING
-    from panelvar._cli import verdict
-    from panelvar._cli.verdict_files import checked_output, write_output
+    from panelvar._report import terminal
 
     output = checked_output(arguments)
     if ROLLING in (arguments.tests or ()):
@@ -65,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
     risk = _chosen(_forecasts(arguments), arguments)
     shared = ("tests", "benchmark", "score", "common_days", "start", "end")
     options: dict[str, Any] = {name: getattr(arguments, name) for name in shared}
-    few = risk.sizes.get("asset", 1) <= verdict.MOST_ASSETS_SHOWN
+    few = risk.sizes.get("asset", 1) <= terminal.MOST_ASSETS_SHOWN
     options["keep_assets"] = few or (output is not None and output.table == "assets")
     with computing(arguments):
         with progress("backtesting"):
@@ -77,9 +79,55 @@ def run(arguments: argparse.Namespace) -> int:
         if output is not None:
             write_output(output, risk, shown, whole, arguments)
     if output is None or output.path != "-":
-        verdict.print_tables(shown, every_test=bool(arguments.tests) or not arguments.by)
-        verdict.print_conclusion(whole)
+        every_test = bool(arguments.tests) or not arguments.by
+        print(terminal.backtests(shown, whole=whole, every_test=every_test))
     return 0
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: str
+    format: str
+    table: str
+
+
+def checked_output(arguments: argparse.Namespace) -> Destination | None:
+    """What the flags ask for, refused before any work if it cannot be written."""
+    if arguments.output is None and not (arguments.format or arguments.table):
+        return None
+    path = "-" if arguments.output is None else arguments.output
+    target, source = (Path(name).expanduser().resolve() for name in (path, arguments.source))
+    endings = [end for end in ("csv", "json") if f".{end}" in map(str.lower, target.suffixes)]
+    form = arguments.format or (endings[0] if endings else "csv" if path == "-" else None)
+    if path != "-":
+        if target.is_relative_to(source):
+            raise InputError(f"writing {path} would change {arguments.source}; name another file")
+        if form is None:
+            raise InputError(f"name {path} .csv or .json, or say which it is with --format")
+        if target.is_dir() or not target.parent.is_dir():
+            raise InputError(f"cannot write {path}: name a file in a folder that exists")
+    return Destination(path, str(form), arguments.table or "assets")
+
+
+def write_output(
+    output: Destination,
+    risk: xr.Dataset,
+    shown: Assessment,
+    whole: Assessment,
+    arguments: argparse.Namespace,
+) -> None:
+    from panelvar._backtest.breaches import breaches
+    from panelvar._backtest.tables import assessment_table
+    from panelvar._report.export import write_backtest_table
+
+    if output.table == "breaches":
+        with progress("listing breaches"):
+            rows = breaches(risk, start=arguments.start, end=arguments.end)
+    else:
+        rows = assessment_table(shown, output.table)
+    write_backtest_table(rows, risk, whole, output.path, name=output.table, form=output.format)
+    if output.path != "-":
+        tell(f"wrote {len(rows):,} rows to {output.path}")
 
 
 def _forecasts(arguments: argparse.Namespace) -> xr.Dataset:

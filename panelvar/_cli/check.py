@@ -4,15 +4,10 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from panelvar._cli.progress import tell
 from panelvar._cli.reading import add_reading_arguments, findings_of, load_bars, load_panel
-from panelvar._cli.tables import format_table
 from panelvar._errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from panelvar._checks.findings import count_findings
     from panelvar._io.writing import write_csv
+    from panelvar._report import terminal
 
     if arguments.top < 0:
         raise InputError(f"--top must be 0 or more; got {arguments.top}")
@@ -42,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
     findings = findings_of(load(arguments.prices, arguments, say), arguments)
     say(f"found {count_findings(findings)}")
     if len(findings) and not as_csv:
-        _print_findings(findings, arguments.top or len(findings))
+        print(f"\n{terminal.findings(findings, arguments.top or len(findings))}")
     if arguments.output:
         write_csv(findings, arguments.output)
     if arguments.output and not as_csv:
@@ -59,22 +55,3 @@ def _refuse_to_overwrite_input(arguments: argparse.Namespace) -> None:
     ):
         if Path(path).resolve() in (target, *target.parents):
             raise InputError(f"{arguments.output} is among the inputs; write to another file")
-
-
-def _print_findings(findings: pd.DataFrame, top: int) -> None:
-    rows = [
-        (
-            asset or "(all)",
-            f"{date:%Y-%m-%d}",
-            "" if end == date else f"{end:%Y-%m-%d}",
-            kind,
-            detail,
-        )
-        for asset, date, end, kind, detail in findings.head(top)[
-            ["asset", "date", "end", "kind", "detail"]
-        ].itertuples(index=False)
-    ]
-    print()
-    print(format_table(["asset", "date", "until", "kind", "detail"], rows, left=range(5)))
-    if len(findings) > top:
-        print(f"\nand {len(findings) - top:,} more: --top 0 shows all, and -o writes them as CSV")

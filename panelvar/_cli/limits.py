@@ -1,16 +1,14 @@
-"""`--limits`: how much of each limit a book uses, for the terminal."""
+"""`--limits`: how much of each limit a book uses."""
 
 from __future__ import annotations
 
 import argparse
-import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from panelvar._cli.progress import tell
 from panelvar._cli.stress import add_scenario_arguments, scenarios_from
-from panelvar._cli.tables import format_table, whole_money
-from panelvar._errors import InputError, printable, some_of
+from panelvar._errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +17,6 @@ if TYPE_CHECKING:
     from panelvar._files.tables.risk_limits import Limit
 
 IN_BREACH = 6
-_SHORT_NAMES = {"value_at_risk": "VaR", "expected_shortfall": "ES"}
 
 
 def add_limits_arguments(parser: argparse.ArgumentParser) -> None:
@@ -72,28 +69,10 @@ def checked_limits(
 
 
 def print_limits(table: pd.DataFrame) -> int:
-    """The most used first. Gives the exit code."""
-    rows, new = [], []
-    ranked = table.sort_values("utilisation", ascending=False, na_position="first", kind="stable")
-    for row in ranked.to_dict("records"):
-        measure, status = f"stress, {row['scenario']}", row["status"]
-        if row["measure"] in _SHORT_NAMES:
-            name = _SHORT_NAMES[row["measure"]]
-            measure = f"{row['horizon']}-day {100 * row['level']:g}% {name}, {row['model']}"
-        if row["newly_in_breach"]:
-            new.append(f"{row['node']} ({measure})")
-        money = [whole_money(row[name]) for name in ("used", "limit")]
-        shares = [_percent(row[name]) for name in ("utilisation", "previous_utilisation")]
-        notes = ", ".join(filter(None, (row["basis"], *row["quality"].split())))
-        rows.append([row["node"], measure, *money, *shares, status, notes])
-    header = ["node", "measure", "used", "limit", "utilisation", "before", "status", "notes"]
-    print(f"\nLimits\n{format_table(header, rows, left=(0, 1, 6, 7))}")
-    if new:
-        print(printable(f"Newly in breach, or not known to have been before: {some_of(new, 20)}"))
+    """Print the use of the limits, and give the exit code."""
+    from panelvar._report import terminal
+
+    print(f"\n{terminal.limits(table)}")
     if breaches := int(table["in_breach"].sum()):
         tell(f"panelvar: in breach, or without a figure: {breaches:,} of {len(table):,} limits")
     return IN_BREACH if breaches else 0
-
-
-def _percent(share: float) -> str:
-    return "n/a" if math.isnan(share) else f"{share:.1%}"

@@ -103,10 +103,8 @@ def add_position_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from panelvar._archive.transaction import check_target
     from panelvar._backtest.assessment import assess_briefly
-    from panelvar._cli.book_changes import print_book_changes
-    from panelvar._cli.books import print_books
-    from panelvar._cli.verdict import print_assessment
     from panelvar._portfolio.risk import portfolio_risk
+    from panelvar._report import terminal
     from panelvar._update.saving import save
 
     limits = load_limits(arguments)
@@ -128,10 +126,8 @@ def run(arguments: argparse.Namespace) -> int:
         risk = risk.compute()
         uses = checked_limits(risk, limits, arguments, given) if limits else None
     tell_how_known(risk)
-    print_books(risk, arguments.top)
-    print_book_changes(risk, arguments.top)
-    print()
-    print_assessment(assess_briefly(risk))
+    print(terminal.tomorrow(risk, arguments.top))
+    print(f"\n{terminal.backtests(assess_briefly(risk))}")
     code = 0 if uses is None else print_limits(uses)
     if not (risk["status"] == "ok").any():
         tell("panelvar: error: no portfolio got a forecast for tomorrow; the statuses say why")

@@ -3,14 +3,9 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
 
 from panelvar._cli.cluster import add_cluster_arguments, computing
 from panelvar._cli.progress import progress
-from panelvar._cli.tables import format_table
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,11 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from panelvar._archive.history import commit_table
     from panelvar._archive.reading import load_whole_archive
+    from panelvar._report import terminal
     from panelvar._update.rollback import reach, rollback
 
     if arguments.list:
         archive = load_whole_archive(arguments.archive)
-        print(_table(commit_table(archive.manifest.commits)))
+        print(terminal.commits(commit_table(archive.manifest.commits)))
         print(f"\nA rollback reaches back to {reach(archive)}.")
         return 0
     with computing(arguments), progress("Rolling back"):
@@ -41,23 +37,5 @@ def run(arguments: argparse.Namespace) -> int:
     if undone.empty:
         print(f"No update ended after {arguments.to}, and {arguments.archive} is unchanged.")
     else:
-        print(f"Undone in {arguments.archive}:\n{_table(undone)}")
+        print(f"Undone in {arguments.archive}:\n{terminal.commits(undone)}")
     return 0
-
-
-def _table(commits: pd.DataFrame) -> str:
-    from panelvar._archive.manifest import COUNTS
-
-    rows = [
-        (
-            str(commit["commit"]),
-            f"{commit['kind']}, withdrawn" if commit["withdrawn"] else commit["kind"],
-            commit["time"],
-            commit["last_date"],
-            ", ".join(f"{name} {commit[name]:,}" for name in COUNTS if commit[name]),
-            commit["files"] or commit["source"],
-        )
-        for commit in commits.to_dict("records")
-    ]
-    header = ("commit", "kind", "time", "last date", "added", "from")
-    return format_table(header, rows, left=range(1, len(header)))

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal
 
-from panelvar._cli.changes import print_changes
 from panelvar._cli.cluster import add_cluster_arguments, computing, positive_integer
 from panelvar._cli.inputs import (
     add_announcements_arguments,
@@ -16,7 +15,7 @@ from panelvar._cli.inputs import (
     load_returns_and_bars,
     tell_how_known,
 )
-from panelvar._cli.outlook import TOO_FEW_FORECASTS, add_top_argument, print_quality, print_tomorrow
+from panelvar._cli.outlook import TOO_FEW_FORECASTS, add_top_argument
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments
 from panelvar._errors import InputError
@@ -211,17 +210,15 @@ def tell_of_market(models: Sequence[Model], assets: int, arguments: argparse.Nam
 def _conclude(risk: xr.Dataset, start: str | None, top: int) -> int:
     """Print tomorrow's figures and the backtest of the archive, and give the exit code."""
     from panelvar._backtest.assessment import assess_briefly
-    from panelvar._cli.verdict import print_assessment
+    from panelvar._report import terminal
 
     # Each of these is wanted several times, and so is read once.
     risk = risk.assign(risk.drop_dims("time").compute().data_vars)
-    print_tomorrow(risk, top)
-    print_changes(risk, top)
-    print_quality(risk)
+    print(terminal.tomorrow(risk, top))
+    print(f"\n{terminal.quality(risk)}")
     with progress("Backtesting"):
         assessment = assess_briefly(risk, start)
-    print()
-    print_assessment(assessment)
+    print(f"\n{terminal.backtests(assessment)}")
     if not (risk["status"] == "ok").any():
         tell("panelvar: error: no asset got a forecast for tomorrow; the statuses say why")
         return TOO_FEW_FORECASTS

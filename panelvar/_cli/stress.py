@@ -75,8 +75,8 @@ def scenarios_from(arguments: argparse.Namespace) -> dict[str, slice | Shock] | 
 def run(arguments: argparse.Namespace) -> int:
     from panelvar._archive.transaction import check_target
     from panelvar._cli.portfolio import book_arguments
-    from panelvar._cli.stresses import print_stresses
     from panelvar._portfolio.stress import stress_test
+    from panelvar._report import terminal
     from panelvar._update.saving import save
 
     scenarios = scenarios_from(arguments)
@@ -89,7 +89,7 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.output:
             save(stresses, arguments.output)
             tell(f"Wrote {arguments.output}")
-    print_stresses(stresses, arguments.top)
+    print(terminal.stresses(stresses, arguments.top))
     return 0
 
 

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import argparse
 import json
-import math
 import sys
 import warnings
 from contextlib import redirect_stdout, suppress
 from typing import TYPE_CHECKING, Any
 
-from panelvar._cli.changes import print_changes
 from panelvar._cli.cluster import add_cluster_arguments, computing
 from panelvar._cli.holdings import add_book_arguments, load_book
 from panelvar._cli.inputs import add_announcements_arguments, load_announcements, tell_of_bars
@@ -21,21 +19,18 @@ from panelvar._cli.limits import (
     load_limits,
     print_limits,
 )
-from panelvar._cli.outlook import TOO_FEW_FORECASTS, add_top_argument, print_tomorrow
+from panelvar._cli.outlook import TOO_FEW_FORECASTS, add_top_argument
 from panelvar._cli.portfolio import load_rates
 from panelvar._cli.progress import progress, tell
 from panelvar._cli.reading import add_reading_arguments, load_bars, load_panel, repairs_dialect
-from panelvar._cli.tables import format_table
-from panelvar._errors import InputError, printable, some_of
+from panelvar._errors import InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
     from panelvar._update.outcome import Update
 
 SUSPECTS_HELD, NOT_REPORTED = 4, 5
-_MOST_ROWS = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -179,80 +174,23 @@ def _update(arguments: argparse.Namespace, outcome: dict[str, Any]) -> Update:
 
 def _report(done: Update, risk: xr.Dataset, arguments: argparse.Namespace) -> int:
     """Print the night, and give its exit code. `risk` is the updated archive."""
-    from panelvar._cli.book_changes import print_book_changes
-    from panelvar._cli.books import print_books
+    from panelvar._report import terminal
 
-    _print_account(done, arguments)
+    print(
+        terminal.night(
+            done, arguments.archive, restate=arguments.restate, on_suspect=arguments.on_suspect
+        )
+    )
     print()
     what = "portfolios" if "position" in done.tomorrow.dims else "assets"
-    if what == "portfolios":
-        risk = risk.compute()
-        print_books(risk, arguments.top)
-        print_book_changes(risk, arguments.top)
-    else:
-        print_tomorrow(risk, arguments.top)
-        if len(done.dates):
-            print_changes(risk, arguments.top)
+    changes = what == "portfolios" or len(done.dates) > 0
+    print(terminal.tomorrow(risk, arguments.top, changes=changes))
     coverage = f"{done.forecast:,} of {done.expected:,} {what} have a forecast as of the last date"
     if done.forecast < arguments.min_coverage * max(done.expected, 1):
         tell(f"panelvar: error: only {coverage}; --min-coverage is {arguments.min_coverage:g}")
         return TOO_FEW_FORECASTS
     print(f"\n{coverage}.")
     return SUSPECTS_HELD if done.suspects["held"].any() else 0
-
-
-def _print_account(done: Update, arguments: argparse.Namespace) -> None:
-    from panelvar._panel.labels import show_date
-    from panelvar._update.outcome import REASONS
-
-    if done.changed:
-        dates = some_of([show_date(date) for date in done.dates], 3) or "none"
-        print(f"Added {done.returns:,} returns to {arguments.archive}. New dates: {dates}")
-    else:
-        print(f"Nothing was added, and {arguments.archive} is unchanged.")
-    renamed = [f"{old} to {new}" for old, new in done.renamed.items()]
-    lists = {"New listings": done.listed, "Renamed": renamed, "Not on the last date": done.absent}
-    for title, names in lists.items():
-        if names:
-            print(printable(f"{title}: {some_of(names, 10)}"))
-    if done.announcements:
-        print(f"Announcements added or withdrawn: {done.announcements:,}")
-    if done.listed and done.absent:
-        print("If one of these was renamed, roll back, and give its new_name in --events.")
-    _print_rows(
-        done.held_back,
-        "Held back, since the prices do not reach back to their last archived day; update again "
-        "with a longer file",
-    )
-    fate = "committed, and marked suspect_move"
-    if arguments.on_suspect == "hold":
-        fate = "their assets are held back; --on-suspect mark commits them"
-    _print_rows(done.suspects.drop(columns="held"), f"Suspect moves ({fate})")
-    for reason, rows in done.unused.groupby("reason"):
-        _print_rows(rows.drop(columns="reason"), f"Unused rows ({REASONS[str(reason)]})")
-    verdict = "applied" if arguments.restate else "not applied; --restate applies them"
-    _print_rows(done.restatements, f"Returns that the new file restates ({verdict})")
-    _print_rows(done.restated_inputs, f"Inputs that the new file restates ({verdict})")
-
-
-def _print_rows(table: pd.DataFrame, title: str) -> None:
-    from panelvar._panel.labels import show_date
-
-    def shown(column: str, cell: Any) -> object:
-        if column in ("date", "end", "last_archived"):
-            return show_date(cell)
-        if isinstance(cell, float):
-            return "missing" if math.isnan(cell) else f"{cell:.6f}"
-        return cell
-
-    if table.empty:
-        return
-    first = table.head(_MOST_ROWS).itertuples(index=False)
-    rows = [list(map(shown, table.columns, row)) for row in first]
-    header = [name.replace("_", " ") for name in table.columns]
-    print(f"\n{title}: {len(table):,}\n{format_table(header, rows, left=(0, 1))}")
-    if len(table) > len(rows):
-        print(f"and {len(table) - len(rows):,} more, which --findings writes to a file")
 
 
 def _write_json(outcome: dict[str, Any], path: str | None) -> None:

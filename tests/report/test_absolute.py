@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 import panelvar as pv
 from panelvar._cli.main import main
-from panelvar._cli.outlook import print_tomorrow
 from panelvar._presentation.units import LossUnit
+from panelvar._report import terminal
 from panelvar._series.kinds import ABSOLUTE
 from tests.report.pages import written
 from tests.support import random_returns, shared_file
@@ -71,7 +71,7 @@ def test_the_unit_of_one_series_changes_nothing_that_is_pooled(mixed):
 
 
 def test_the_command_ranks_prices_and_lists_the_others(mixed, capsys):
-    print_tomorrow(mixed)
+    print(terminal.tomorrow(mixed, 10, changes=False))
     ranked, listed, _ = (part.splitlines() for part in capsys.readouterr().out.split("\n\n"))
     assert [line.split()[0] for line in ranked[2:]] == ["WILD", "CALM"]
     assert listed[2].split()[:3:2] == ["SPREAD", f"{tomorrow(mixed, 'SPREAD'):.2f}"]

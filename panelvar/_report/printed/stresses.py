@@ -3,17 +3,17 @@
 import numpy as np
 import xarray as xr
 
-from panelvar._cli.tables import format_table, whole_money
 from panelvar._errors import printable, some_of
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Quality
 from panelvar._panel.tree import PARENT, has_hierarchy
+from panelvar._report.printed.tables import format_table, whole_money
 
 _SHARES = {"explained": "explained_share", "proxied": "proxied_share"}
 _SHARES |= {"not covered": "uncovered_share"}
 
 
-def print_stresses(stresses: xr.Dataset, top: int) -> None:
+def stresses_text(stresses: xr.Dataset, top: int) -> str:
     """For each of the `top` portfolios that lose most: by scenario, by node and by position."""
     is_tree = has_hierarchy(stresses)
     roots = (
@@ -31,7 +31,7 @@ def print_stresses(stresses: xr.Dataset, top: int) -> None:
         blocks.append(_by_part("position", _telling(by_position, top)))
     if len(roots) > top:
         blocks.append(f"{len(roots) - top:,} portfolios that lose less are not shown; see --top.")
-    print("\n\n".join([*blocks, *_notes(stresses)]))
+    return "\n\n".join([*blocks, *_notes(stresses)])
 
 
 def _by_scenario(book: xr.Dataset) -> str:

@@ -1,4 +1,4 @@
-"""Print how each model has done."""
+"""Say how each model has done."""
 
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
@@ -11,10 +11,10 @@ from panelvar._backtest.assessment import Assessment
 from panelvar._backtest.basel import ZONES
 from panelvar._backtest.per_asset import TESTS
 from panelvar._backtest.verdict import verdict_of
-from panelvar._cli.tables import format_table
 from panelvar._errors import some_of
 from panelvar._panel.labels import show_date
 from panelvar._presentation.units import percent
+from panelvar._report.printed.tables import format_table
 
 Column = tuple[str, Callable[[xr.Dataset], str]]
 
@@ -23,37 +23,30 @@ _WIDTH = 100
 _PANEL_PVALUE = "diebold_mariano_pvalue"
 
 
-def print_assessment(assessment: Assessment, *, every_test: bool = False) -> None:
-    """The tables, and last the conclusion."""
-    print_tables(assessment, every_test=every_test)
-    print_conclusion(assessment)
-
-
-def print_tables(assessment: Assessment, *, every_test: bool = False) -> None:
+def backtest_blocks(assessment: Assessment, whole: Assessment, every_test: bool) -> Iterator[str]:
     summary = assessment.summary
     if "look_ahead" in summary.attrs:
-        _say(str(summary.attrs["look_ahead"]))
-    _print_coverage(summary, headline_tests=not every_test)
+        yield _wrapped(str(summary.attrs["look_ahead"]))
+    yield _coverage(summary, headline_tests=not every_test)
     if every_test:
-        _print_tests(summary, assessment.backtests)
+        yield _tests(summary, assessment.backtests)
         if (
             assessment.backtests is not None
             and assessment.backtests.sizes["asset"] <= MOST_ASSETS_SHOWN
         ):
-            _print_assets(assessment.backtests)
+            yield _assets(assessment.backtests)
     if assessment.left_out:
-        _say(f"Left out of the ranking, having no forecast: {some_of(assessment.left_out, 20)}.")
+        yield _wrapped(
+            f"Left out of the ranking, having no forecast: {some_of(assessment.left_out, 20)}."
+        )
     if assessment.comparison is not None:
-        _print_ranking(assessment.comparison)
+        yield _ranking(assessment.comparison)
+    # Results with further dimensions have no single conclusion.
+    if set(whole.summary["hits"].dims) == {"model", "level"}:
+        yield _wrapped(f"Conclusion: {verdict_of(whole)}")
 
 
-def print_conclusion(assessment: Assessment) -> None:
-    """Nothing for results with further dimensions, which have no single conclusion."""
-    if set(assessment.summary["hits"].dims) == {"model", "level"}:
-        _say(f"Conclusion: {verdict_of(assessment)}", end="\n")
-
-
-def _print_coverage(summary: xr.Dataset, headline_tests: bool) -> None:
+def _coverage(summary: xr.Dataset, headline_tests: bool) -> str:
     judged = summary["breach_share"].notnull()
     dates = summary["time"].to_numpy()[judged.any(set(judged.dims) - {"time"}).to_numpy()]
     span = f", {show_date(dates[0])} to {show_date(dates[-1])}" if len(dates) else ""
@@ -85,16 +78,18 @@ def _print_coverage(summary: xr.Dataset, headline_tests: bool) -> None:
         notes.append(
             "The colours are the shares of assets in each Basel zone of their last 250 days."
         )
-    _table(f"How often each model's VaR was exceeded, on {days}{span}", summary, columns, notes)
+    return _table(
+        f"How often each model's VaR was exceeded, on {days}{span}", summary, columns, notes
+    )
 
 
-def _print_tests(summary: xr.Dataset, backtests: xr.Dataset | None) -> None:
+def _tests(summary: xr.Dataset, backtests: xr.Dataset | None) -> str:
     """A column per model: an asset's p-values if there is only one, or else shares of assets."""
     names = [
         name for name in TESTS if f"{name}_rejected" in summary or f"{name}_exceeded" in summary
     ]
     if not names:
-        return
+        return ""
     significance = percent(summary.attrs["significance"])
     alone = backtests is not None and backtests.sizes["asset"] == 1
     alone = alone and backtests is not None and set(summary["hits"].dims) <= set(backtests.dims)
@@ -112,18 +107,18 @@ def _print_tests(summary: xr.Dataset, backtests: xr.Dataset | None) -> None:
         for name in names
     ]
     if alone:
-        print("P-value of each test, exact or simulated where the textbook's misleads")
+        title = "P-value of each test, exact or simulated where the textbook's misleads"
     else:
-        print(f"Share of assets rejected at {significance} (and after false-discovery control)")
-    print(format_table([*dims, "test", *models], rows, left=range(len(dims) + 1)))
+        title = f"Share of assets rejected at {significance} (and after false-discovery control)"
+    table = format_table([*dims, "test", *models], rows, left=range(len(dims) + 1))
     frtb = (
         "frtb: more than 12 exceptions at 99%, or 30 at 97.5%, in the last 250 days. Here and in "
         "the Basel zone, an exception is a hit or a day whose VaR or P&L is missing."
     )
-    _say(frtb if "frtb" in names else "")
+    return "\n".join([title, table, _wrapped(frtb if "frtb" in names else "")]).rstrip()
 
 
-def _print_assets(backtests: xr.Dataset) -> None:
+def _assets(backtests: xr.Dataset) -> str:
     columns: list[Column] = [
         _count("days", "observations"),
         _count("hits", "hits"),
@@ -139,10 +134,10 @@ def _print_assets(backtests: xr.Dataset) -> None:
         for test, title in offered.items()
         if f"{test}_status" in backtests
     ]
-    _table("Each asset", backtests, columns, [])
+    return _table("Each asset", backtests, columns, [])
 
 
-def _print_ranking(comparison: xr.Dataset) -> None:
+def _ranking(comparison: xr.Dataset) -> str:
     benchmark, score = comparison.attrs["benchmark"], comparison.attrs["score"]
     confidence = percent(1 - comparison.attrs["significance"])
     columns: list[Column] = [
@@ -159,16 +154,17 @@ def _print_ranking(comparison: xr.Dataset) -> None:
         "the Diebold-Mariano test of the whole panel. The models that may be the best are the "
         f"{confidence} model confidence set."
     ]
-    _table(f"The models against {benchmark}, on the days common to all", comparison, columns, notes)
+    return _table(
+        f"The models against {benchmark}, on the days common to all", comparison, columns, notes
+    )
 
 
-def _table(title: str, data: xr.Dataset, columns: Sequence[Column], notes: Sequence[str]) -> None:
+def _table(title: str, data: xr.Dataset, columns: Sequence[Column], notes: Sequence[str]) -> str:
     others = [str(dim) for dim in data["observations"].dims if dim not in ("model", "level")]
     dims = ["level", *others, "model"]
     rows = [[*labels, *(show(row) for _, show in columns)] for labels, row in _slices(data, dims)]
-    _say(title, end="\n")
-    print(format_table([*dims, *(name for name, _ in columns)], rows, left=range(len(dims))))
-    _say(" ".join(notes))
+    table = format_table([*dims, *(name for name, _ in columns)], rows, left=range(len(dims)))
+    return "\n".join([_wrapped(title), table, _wrapped(" ".join(notes))]).rstrip()
 
 
 def _slices(data: xr.Dataset, dims: Sequence[str]) -> Iterator[tuple[list[str], xr.Dataset]]:
@@ -245,7 +241,7 @@ def _number(value: xr.DataArray) -> str:
     return "n/a" if np.isnan(value) else f"{float(value):.3f}"
 
 
-def _say(text: str, end: str = "\n\n") -> None:
+def _wrapped(text: str) -> str:
     # By way of a table's cell, which keeps a name from a file from steering the terminal.
     safe = format_table([text], [])
-    print(textwrap.fill(safe, _WIDTH, break_on_hyphens=False), end=end if text else "\n")
+    return textwrap.fill(safe, _WIDTH, break_on_hyphens=False)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from panelvar._cli.progress import tell
-from panelvar._cli.tables import format_table
-from panelvar._errors import InputError
+from panelvar._errors import InputError, warn
+from panelvar._report.printed.tables import format_table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,7 +16,7 @@ _MOST_ROWS = 5
 _ROUNDING = 1e-12
 
 
-def print_changes(risk: xr.Dataset, top: int = _MOST_ROWS) -> None:
+def changes_text(risk: xr.Dataset, top: int) -> str:
     """By the lead model, among the assets that traded on the last date and have log returns."""
     from panelvar._presentation.outlook import lead_level, lead_model_of
 
@@ -25,15 +24,15 @@ def print_changes(risk: xr.Dataset, top: int = _MOST_ROWS) -> None:
     try:
         explained, units = _largest(risk.sel(model=[lead], level=[level]), min(top, _MOST_ROWS))
     except InputError as error:  # the job itself is done
-        tell(f"panelvar: warning: the changes in VaR are not explained: {error}")
-        return
+        warn(f"the changes in VaR are not explained: {error}")
+        return ""
     if not units:
-        return
+        return ""
     causes = explained["cause"][(abs(explained["part"]) > _ROUNDING).any("asset")].to_numpy()
     rows = [_row(explained.isel(asset=n).sel(cause=causes), unit) for n, unit in enumerate(units)]
     header = ["asset", "from", "to", *(str(cause).replace("_", " ") for cause in causes)]
-    print(f"\nLargest changes in one-day VaR, by {lead} at {100 * level:g}% (causes in points)")
-    print(format_table(header, rows, left=(0,)))
+    title = f"Largest changes in one-day VaR, by {lead} at {100 * level:g}% (causes in points)"
+    return f"{title}\n{format_table(header, rows, left=(0,))}"
 
 
 def _largest(risk: xr.Dataset, count: int) -> tuple[xr.Dataset, list[LossUnit]]:

@@ -3,14 +3,14 @@
 import numpy as np
 import xarray as xr
 
-from panelvar._cli.tables import format_table, whole_money
 from panelvar._portfolio.changes import explain
 from panelvar._presentation.outlook import lead_level, lead_model_of
+from panelvar._report.printed.tables import format_table, whole_money
 
 _MOST_POSITIONS = 3
 
 
-def print_book_changes(risk: xr.Dataset, top: int) -> None:
+def book_changes_text(risk: xr.Dataset, top: int) -> str:
     """The largest changes by the lead model, each with the positions that did most."""
     model, level = lead_model_of(risk), lead_level(risk)
     explained = explain(risk.sel(model=model, level=level)).compute()
@@ -24,8 +24,9 @@ def print_book_changes(risk: xr.Dataset, top: int) -> None:
     if rows:
         causes = [cause.replace("_", " ") for cause in explained["cause"].to_numpy()]
         header = ["portfolio", "from", "to", *causes, "positions that did most"]
-        print(f"\nLargest changes in one-day VaR, by {model} at {100 * level:g}%")
-        print(format_table(header, rows, left=(0, len(header) - 1)))
+        title = f"Largest changes in one-day VaR, by {model} at {100 * level:g}%"
+        return f"{title}\n{format_table(header, rows, left=(0, len(header) - 1))}"
+    return ""
 
 
 def _positions(explained: xr.Dataset) -> str:

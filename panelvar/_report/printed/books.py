@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._cli.tables import format_table, whole_money
 from panelvar._errors import printable, some_of
 from panelvar._forecast.horizon import STANDARD_ERRORS
 from panelvar._forecast.settings import Settings
@@ -16,22 +15,26 @@ from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._portfolio.summary import BookSummary, summarize_book
 from panelvar._presentation.outlook import lead_level, lead_model_of, period_ahead, riskiest_first
 from panelvar._presentation.units import loss_unit, loss_units
+from panelvar._report.printed.tables import format_table, whole_money
 
 
-def print_books(risk: xr.Dataset, top: int) -> None:
+def books_text(risk: xr.Dataset, top: int) -> str:
     """Every model's figures for the riskiest `top` portfolios, and the details by one model."""
     leading = risk.sel(model=lead_model_of(risk), level=lead_level(risk))
     order = riskiest_first(leading["next_expected_shortfall"].to_numpy(), loss_units(risk))
+    blocks = []
     if has_hierarchy(risk):
-        print(_tree(leading), end="\n\n")
+        blocks.append(_tree(leading))
         order = np.array([0])  # the details are the total's
     for place in order[:top]:
         book = leading.isel(asset=place)
         summary = summarize_book(book)
-        blocks = [_figures(risk.isel(asset=place), summary), *_details(book, summary, top)]
-        print("\n\n".join(blocks), end="\n" if place == order[:top][-1] else "\n\n")
+        blocks += [_figures(risk.isel(asset=place), summary), *_details(book, summary, top)]
     if len(order) > top:
-        print(f"\n{len(order) - top:,} less risky portfolios are not shown; --top shows more.")
+        blocks.append(
+            f"{len(order) - top:,} less risky portfolios are not shown; --top shows more."
+        )
+    return "\n\n".join(blocks)
 
 
 def _tree(nodes: xr.Dataset) -> str:

@@ -1,0 +1,1 @@
+"""The text of each subject, which `terminal` gives to the commands."""
