@@ -16,7 +16,7 @@ import chardetng_py
 import charset_normalizer
 import pandas as pd
 
-from panelvar._files.containers.decoding import detected_encoding, foreign_words
+from panelvar._files.containers.decoding import detected_encoding, sample_of
 
 # A code page, the headers of a market's files, and some of its companies.
 MARKETS = """
@@ -81,6 +81,14 @@ cp949: 날짜;종목명;시가;고가;저가;종가;보유수량;평가금액
     한국전력; 삼성물산; 현대모비스; 대한항공;
     아모레퍼시픽
 """
+# The Western names of an international book.
+WESTERN = """
+    Sika Zürich; Bâloise; Dätwyler; Julius Bär; Fielmann Höhe; Lindt & Sprüngli; Vallourec Aciérie;
+    Icade Santé; Frey Foncière; Lagardère; Mapfre España; Logística; Bimbo México; Azimut Più;
+    Caffè Borbone; Natura Cosméticos; Suzano Química; Copel Paraná; Höganäs; Bravida Malmö;
+    Brødrene Dahl; Tryg København; Kesko Päivittäistavara; Skånska Energi; Íslandsbanki; Chloé;
+    Häagen-Dazs; Domino’s; Curaçao Oil; Perrier-Jouët
+"""
 LIBRARIES = {
     "chardet": detected_encoding,
     "chardetng-py": lambda content: chardetng_py.detect(content, allow_utf8=True),
@@ -98,7 +106,7 @@ def markets() -> Iterator[tuple[str, list[str], list[str]]]:
 
 
 def tables(rng: random.Random) -> Iterator[tuple[str, str, str]]:
-    """Give the group, the code page and the text of five tables for each market."""
+    """Give the group, the code page and the text of five tables for each market, then of books."""
 
     def prices(count: int) -> list[str]:
         return [f"{rng.uniform(5, 500):.2f}" for _ in range(count)]
@@ -116,6 +124,12 @@ def tables(rng: random.Random) -> Iterator[tuple[str, str, str]]:
             text = "".join(separator.join(row) + "\r\n" for row in [header, *rows])
             if not text.isascii():
                 yield group, encoding, text
+    western = [name.strip() for name in WESTERN.split(";")]
+    for name in western:
+        for sign in "€£":
+            held = [name, "IBM", *rng.sample(western, rng.randint(0, 3))]
+            rows = [f"{company},{sign}{prices(1)[0]}" for company in held]
+            yield "western", "cp1252", "\r\n".join(["Name,Value", *rows])
 
 
 def main() -> None:
@@ -123,7 +137,7 @@ def main() -> None:
     files = [table for _ in range(6) for table in tables(rng)]
     print(Counter(group for group, _, _ in files))
     for library, detect in LIBRARIES.items():
-        for sample in (bytes, foreign_words):
+        for sample in (bytes, sample_of):
             right, start = Counter[str](), time.process_time()
             for group, encoding, text in files:
                 content = text.encode(encoding)

@@ -66,6 +66,14 @@ def test_signs_alone_are_taken_for_western(cell, file):
     assert prices.item() == 1234.5
 
 
+@pytest.mark.parametrize("amount", ["100,50 €", "£100.50", "100,50\xa0€"])
+@pytest.mark.parametrize("name", ["Nestlé", "Itaú", "Società", "Moët", "SOCIÉTÉ", "Ørsted"])
+def test_one_accent_beside_a_currency_sign_is_western(name, amount, file):
+    with pytest.warns(pv.DataWarning, match="read as cp1252"):
+        book = pv.read_book(file(f"Name;Value\r\n{name};{amount}\r\n", encoding="cp1252"))
+    assert (book.asset.item(), book.amount.item()) == (name, 100.5)
+
+
 @pytest.mark.filterwarnings("ignore:.*not Unicode")
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 def test_the_first_accent_may_come_after_megabytes(encoding, file):

@@ -21,7 +21,8 @@ from panelvar._files import size_limits
 from panelvar._files.cells.dates import is_date
 from panelvar._files.cells.numbers import COMMON_MARKERS, is_number
 from panelvar._files.cells.text import Column, has_content, text_column
-from panelvar._files.containers import decoding
+from panelvar._files.containers.blocks import BLOCK_BYTES
+from panelvar._files.containers.decoding import Decoder
 from panelvar._files.containers.grid import HEAD_ROWS, Body, Grid, Row, Types
 from panelvar._files.containers.sources import NoTable, Source
 from panelvar._files.options import Dialect
@@ -42,10 +43,10 @@ class DelimitedGrid:
 
     has_schema = False
 
-    def __init__(self, source: Source, dialect: Dialect, guesses: dict[str, str]) -> None:
+    def __init__(self, source: Source, dialect: Dialect) -> None:
         self.name, self.stem = source.name, source.stem
         self._original: Grid | None = None
-        self._decoder = decoding.Decoder(source, dialect.get("encoding"), guesses)
+        self._decoder = Decoder(source, dialect.get("encoding"))
         self._blocks = iter(self._decoder)
         self._first = next(self._blocks, b"")
         self._head_blocks, self._was_read = 1, False
@@ -72,7 +73,7 @@ class DelimitedGrid:
     def of_lines(cls, original: Grid, content: bytes, dialect: Dialect) -> "DelimitedGrid":
         """Make a grid of text in UTF-8 that was taken from another, whose name it keeps."""
         source = Source(original.name, original.stem, lambda: io.BytesIO(content), len(content))
-        grid = cls(source, dialect | {"encoding": "utf-8"}, {})
+        grid = cls(source, dialect | {"encoding": "utf-8"})
         grid._original = original
         return grid
 
@@ -113,7 +114,7 @@ class DelimitedGrid:
         ragged: dict[int, int] = {}
         overfull: list[int] = []
         # Each block has a cost for each column, so a wide table takes larger ones.
-        least = min(decoding.BLOCK_BYTES * width // 300, _HEAD_BYTES)
+        least = min(BLOCK_BYTES * width // 300, _HEAD_BYTES)
         parse = partial(self._regular, width=width, columns=columns, plain=plain or {})
         for block, part in _in_threads(parse, _merged(self._blocks_from(first_line), least)):
             if plain and not part:

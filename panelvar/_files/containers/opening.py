@@ -11,17 +11,14 @@ from panelvar._files.containers.workbooks import sheet_grids
 from panelvar._files.options import Dialect
 
 
-def open_grids(source: Source, dialect: Dialect, guesses: dict[str, str]) -> Sequence[Grid]:
-    """Return a source's one grid, or one for each sheet of a workbook.
-
-    `guesses` is the dict of `naming_encodings`.
-    """
+def open_grids(source: Source, dialect: Dialect) -> Sequence[Grid]:
+    """Return a source's one grid, or one for each sheet of a workbook."""
     if source.format == "workbook":
         return [resplit(sheet, dialect) for sheet in sheet_grids(source, dialect)]
     if source.format in ("parquet", "arrow"):
         return [open_columnar(source)]
     if source.format == "text":
-        return [resplit(DelimitedGrid(source, dialect, guesses), dialect)]
+        return [resplit(DelimitedGrid(source, dialect), dialect)]
     raise InputError(f"{source.name} holds arrays; a table is needed: CSV, Excel or Parquet")
 
 

@@ -12,16 +12,16 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, Self, TypeAlias
 
 import pyarrow as pa
 
-from panelvar._errors import InputError
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files import size_limits
-from panelvar._files.options import PathLike
+from panelvar._files.options import PathLike, option
 from panelvar._io.buckets import StoreError, checked_address, is_address
 
 Opener: TypeAlias = Callable[[], AbstractContextManager[IO[bytes]]]
@@ -86,6 +86,8 @@ class Source:
     path: Path | None = None
     """Set if the content lies on the disk as it is."""
     format: str = "text"
+    guessed_encodings: dict[str, str] = field(default_factory=dict)
+    """By the name of the file. The sources of one reading share it, and warn of it once."""
 
     def chunks(self, size: int = 2**20) -> Iterator[bytes]:
         """Give the content piece by piece, within the limits of size."""
@@ -113,16 +115,127 @@ def checked_paths(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
     return given
 
 
-def find_sources(paths: PathLike | Iterable[PathLike], notes: list[str]) -> Iterator[Source]:
-    """Give each file behind the paths in turn, and add to `notes` those that are passed over.
+class Sources:
+    """Iterates over the files behind some paths. An archive is open until the next is asked for.
 
-    An archive stays open only until the next source is asked for.
+    Use it in a `with` block, whose end warns of the encodings that were guessed. The warning comes
+    with a refusal too, since a wrong guess may be its cause.
+
+    Attributes:
+        passed_over: A note for each file in a folder or an archive that was not taken for a table.
     """
-    for match in [match for path in checked_paths(paths) for match in _matches(os.fspath(path))]:
-        if isinstance(match, Path):
-            yield from _of_path(match, notes)
+
+    def __init__(self, paths: PathLike | Iterable[PathLike]) -> None:
+        self.paths = checked_paths(paths)
+        self.passed_over: list[str] = []
+        self._encodings: dict[str, str] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for encoding in dict.fromkeys(self._encodings.values()):
+            files = [name for name, guess in self._encodings.items() if guess == encoding]
+            warn(
+                f"{some_of(files, 3)}: the text is not Unicode, and was read as {encoding}. If it "
+                f"looks wrong, save it as UTF-8, or override the guess with {option('encoding')}"
+            )
+
+    def __iter__(self) -> Iterator[Source]:
+        self.passed_over = []
+        for match in [match for path in self.paths for match in _matches(os.fspath(path))]:
+            if isinstance(match, Path):
+                yield from self._of_path(match)
+            else:
+                yield Source(match, _stem(tuple(match.split("/"))), io.BytesIO, 0, None, "zarr")
+
+    def _of_path(self, path: Path) -> Iterator[Source]:
+        """Give the sources in a file, a pipe, a Zarr store or a folder."""
+        stem = _stem(path.parts[-2:])
+        if str(path) == "-":
+            yield from self._unpacked(_in_memory("stdin", sys.stdin.buffer))
+        elif path.is_file():
+            source = Source(str(path), stem, lambda: path.open("rb"), path.stat().st_size, path)
+            yield from self._unpacked(source)
+        elif not path.is_dir():
+            with reporting_damage(str(path)), path.open("rb") as pipe:
+                yield from self._unpacked(_in_memory(str(path), pipe))
+        elif any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
+            yield Source(str(path), stem, io.BytesIO, 0, path, "zarr")
         else:
-            yield Source(match, _stem(tuple(match.split("/"))), io.BytesIO, 0, None, "zarr")
+            for entry in sorted(path.iterdir()):
+                if entry.is_dir() and entry.resolve() in (path.resolve(), *path.resolve().parents):
+                    continue  # a link back up
+                if self._is_data(PurePosixPath(entry.name), str(entry), folder=entry.is_dir()):
+                    yield from self._of_path(entry)
+
+    def _unpacked(self, source: Source, depth: int = 0) -> Iterator[Source]:
+        """Give what a compressed file or an archive holds, or else the file with its format."""
+        if depth > _MAX_NESTING:
+            raise InputError(
+                f"{source.name} is packed more than {_MAX_NESTING} times; unpack it first"
+            )
+        with reporting_damage(source.name), source.opener() as stream:
+            start = stream.read(512)
+        for magic, decompress in _DECOMPRESSORS.items():
+            if start.startswith(magic):
+                opener = partial(_decompressed, source, decompress)
+                yield from self._unpacked(replace(source, opener=opener, path=None), depth + 1)
+                return
+        for program, magic in _OTHER_PROGRAMS.items():
+            if re.match(magic, start):
+                raise InputError(
+                    f"{source.name} is in the binary format of {program}, which is not read. Save "
+                    "the table as CSV or Parquet"
+                )
+        format = next((name for magic, name in _FORMATS.items() if start.startswith(magic)), "text")
+        if format == "zip":
+            yield from self._of_zip(source, depth)
+        elif start[257:262] == b"ustar":
+            yield from self._of_tar(source, depth)
+        else:
+            yield replace(source, format=format, guessed_encodings=self._encodings)
+
+    def _of_zip(self, source: Source, depth: int) -> Iterator[Source]:
+        with reporting_damage(source.name), zipfile.ZipFile(source.seekable()) as archive:
+            members = [member for member in archive.infolist() if not member.is_dir()]
+            size_limits.check_bytes(
+                source.name, sum(m.file_size for m in members), source.stored_bytes
+            )
+            names = {member.filename for member in members}
+            if names & {"[Content_Types].xml", "content.xml"}:
+                yield replace(source, format="workbook")
+                return
+            if names & {"zarr.json", ".zgroup"}:
+                raise InputError(f"{source.name} is a zipped Zarr store; unpack it first")
+            for member in sorted(members, key=lambda member: member.filename):
+                path, name = PurePosixPath(member.filename), f"{source.name}/{member.filename}"
+                if len(members) == 1 or self._is_data(path, name):
+                    opener = partial(archive.open, member)
+                    inner = Source(name, _stem(path.parts), opener, source.stored_bytes)
+                    yield from self._unpacked(inner, depth + 1)
+
+    def _of_tar(self, source: Source, depth: int) -> Iterator[Source]:
+        content = io.BytesIO(b"".join(source.chunks()))
+        with reporting_damage(source.name), tarfile.open(fileobj=content, mode="r:") as archive:
+            for member in sorted(archive, key=lambda member: member.name):
+                path, name = PurePosixPath(member.name), f"{source.name}/{member.name}"
+                if member.isfile() and self._is_data(path, name):
+                    opener: Any = partial(archive.extractfile, member)
+                    inner = Source(name, _stem(path.parts), opener, source.stored_bytes)
+                    yield from self._unpacked(inner, depth + 1)
+
+    def _is_data(self, member: PurePosixPath, name: str, *, folder: bool = False) -> bool:
+        if any(_NOT_DATA.match(part) for part in member.parts[:-1]):
+            return False
+        is_table = bool(_ENDINGS.search(member.name))
+        # Some indices are named like .SPX, so a leading point alone does not hide a table.
+        is_index = is_table and re.match(r"\.[A-Z]", member.name)
+        if _NOT_DATA.match(member.name) and not is_index:
+            return False
+        if not (folder or is_table):
+            self.passed_over.append(f"passed over {name}, which is not named as a table is")
+        return folder or is_table
 
 
 def _matches(text: str) -> list[Path] | list[str]:
@@ -139,39 +252,6 @@ def _matches(text: str) -> list[Path] | list[str]:
     raise InputError(f"there is no file or folder {text!r}")
 
 
-def _of_path(path: Path, notes: list[str]) -> Iterator[Source]:
-    """Give the sources in a file, a pipe, a Zarr store or a folder."""
-    stem = _stem(path.parts[-2:])
-    if str(path) == "-":
-        yield from _unpacked(_in_memory("stdin", sys.stdin.buffer), notes)
-    elif path.is_file():
-        source = Source(str(path), stem, lambda: path.open("rb"), path.stat().st_size, path)
-        yield from _unpacked(source, notes)
-    elif not path.is_dir():
-        with reporting_damage(str(path)), path.open("rb") as pipe:
-            yield from _unpacked(_in_memory(str(path), pipe), notes)
-    elif any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
-        yield Source(str(path), stem, io.BytesIO, 0, path, "zarr")
-    else:
-        for entry in sorted(path.iterdir()):
-            if entry.is_dir() and entry.resolve() in (path.resolve(), *path.resolve().parents):
-                continue  # a link back up
-            if _is_data(PurePosixPath(entry.name), str(entry), notes, folder=entry.is_dir()):
-                yield from _of_path(entry, notes)
-
-
-def _is_data(member: PurePosixPath, name: str, notes: list[str], *, folder: bool = False) -> bool:
-    if any(_NOT_DATA.match(part) for part in member.parts[:-1]):
-        return False
-    is_table = bool(_ENDINGS.search(member.name))
-    # Some indices are named like .SPX, so a leading point alone does not hide a table.
-    if _NOT_DATA.match(member.name) and not (is_table and re.match(r"\.[A-Z]", member.name)):
-        return False
-    if not (folder or is_table):
-        notes.append(f"passed over {name}, which is not named as a table is")
-    return folder or is_table
-
-
 def _stem(parts: tuple[str, ...]) -> str:
     if len(parts) > 1 and (partition := re.fullmatch(r"\w+=(.+)", parts[-2])):
         return partition[1]
@@ -182,32 +262,6 @@ def _stem(parts: tuple[str, ...]) -> str:
 def _in_memory(name: str, pipe: IO[bytes]) -> Source:
     content = b"".join(Source(name, name, lambda: pipe, size_limits.MAX_BYTES).chunks())
     return Source(name, Path(name).name, partial(io.BytesIO, content), len(content))
-
-
-def _unpacked(source: Source, notes: list[str], depth: int = 0) -> Iterator[Source]:
-    """Give the sources within a compressed file or an archive, or else the file with its format."""
-    if depth > _MAX_NESTING:
-        raise InputError(f"{source.name} is packed more than {_MAX_NESTING} times; unpack it first")
-    with reporting_damage(source.name), source.opener() as stream:
-        start = stream.read(512)
-    for magic, decompress in _DECOMPRESSORS.items():
-        if start.startswith(magic):
-            opener = partial(_decompressed, source, decompress)
-            yield from _unpacked(replace(source, opener=opener, path=None), notes, depth + 1)
-            return
-    for program, magic in _OTHER_PROGRAMS.items():
-        if re.match(magic, start):
-            raise InputError(
-                f"{source.name} is in the binary format of {program}, which is not read. Save the "
-                "table as CSV or Parquet"
-            )
-    format = next((name for magic, name in _FORMATS.items() if start.startswith(magic)), "text")
-    if format == "zip":
-        yield from _of_zip(source, notes, depth)
-    elif start[257:262] == b"ustar":
-        yield from _of_tar(source, notes, depth)
-    else:
-        yield replace(source, format=format)
 
 
 @dataclass
@@ -232,35 +286,6 @@ def _decompressed(source: Source, decompress: Callable[[IO[bytes]], Any]) -> Ite
     opened = source.opener() if source.path else io.BytesIO(b"".join(source.chunks()))
     with opened as packed, decompress(packed) as content:
         yield _Expansion(source.name, packed, content)
-
-
-def _of_zip(source: Source, notes: list[str], depth: int) -> Iterator[Source]:
-    with reporting_damage(source.name), zipfile.ZipFile(source.seekable()) as archive:
-        members = [member for member in archive.infolist() if not member.is_dir()]
-        size_limits.check_bytes(source.name, sum(m.file_size for m in members), source.stored_bytes)
-        names = {member.filename for member in members}
-        if names & {"[Content_Types].xml", "content.xml"}:
-            yield replace(source, format="workbook")
-            return
-        if names & {"zarr.json", ".zgroup"}:
-            raise InputError(f"{source.name} is a zipped Zarr store; unpack it first")
-        for member in sorted(members, key=lambda member: member.filename):
-            path, name = PurePosixPath(member.filename), f"{source.name}/{member.filename}"
-            if len(members) == 1 or _is_data(path, name, notes):
-                opener = partial(archive.open, member)
-                inner = Source(name, _stem(path.parts), opener, source.stored_bytes)
-                yield from _unpacked(inner, notes, depth + 1)
-
-
-def _of_tar(source: Source, notes: list[str], depth: int) -> Iterator[Source]:
-    content = io.BytesIO(b"".join(source.chunks()))
-    with reporting_damage(source.name), tarfile.open(fileobj=content, mode="r:") as archive:
-        for member in sorted(archive, key=lambda member: member.name):
-            path, name = PurePosixPath(member.name), f"{source.name}/{member.name}"
-            if member.isfile() and _is_data(path, name, notes):
-                opener: Any = partial(archive.extractfile, member)
-                inner = Source(name, _stem(path.parts), opener, source.stored_bytes)
-                yield from _unpacked(inner, notes, depth + 1)
 
 
 @contextmanager

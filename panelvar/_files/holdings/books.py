@@ -13,10 +13,9 @@ from panelvar._errors import InputError, some_of, warn
 from panelvar._files import size_limits
 from panelvar._files.cells.text import Text, in_quotes
 from panelvar._files.containers.columnar import FRAME_DIALECT, frame_grid
-from panelvar._files.containers.decoding import naming_encodings
 from panelvar._files.containers.grid import Grid, first_rows
 from panelvar._files.containers.opening import open_grids
-from panelvar._files.containers.sources import NoTable, find_sources
+from panelvar._files.containers.sources import NoTable, Sources
 from panelvar._files.finder import SCHEMA, Page
 from panelvar._files.holdings import identity, words
 from panelvar._files.holdings.identity import drop_totals
@@ -97,9 +96,8 @@ class BookReading:
 def read_holdings(path: PathLike, options: HoldingsOptions) -> BookReading:
     """Read a file as `read_book` does, with options that are `checked`."""
     _check_roles(options)
-    with naming_encodings() as guesses:
-        sources = find_sources(path, [])
-        grids = [grid for source in sources for grid in open_grids(source, options, guesses)]
+    with Sources(path) as sources:
+        grids = [grid for source in sources for grid in open_grids(source, options)]
         return _read_grids(str(path), grids, options, has_totals=True)
 
 

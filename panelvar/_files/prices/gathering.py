@@ -12,9 +12,8 @@ from panelvar._errors import InputError, some_of, warn
 from panelvar._files import size_limits
 from panelvar._files.cells.dates import AmbiguousDates
 from panelvar._files.cells.text import clean_text
-from panelvar._files.containers.decoding import naming_encodings
 from panelvar._files.containers.opening import open_grids, resplit
-from panelvar._files.containers.sources import NoTable, Source, checked_paths, find_sources
+from panelvar._files.containers.sources import NoTable, Source, Sources
 from panelvar._files.containers.workbooks import SheetGrid, sheet_grids
 from panelvar._files.options import Fallback, PathLike, Request, option
 from panelvar._files.prices.arrays import open_array
@@ -65,20 +64,18 @@ class _Attempt(NamedTuple):
     files: list[_File]
     empty: list[NoTable]
     ambiguous: list[AmbiguousDates]
-    passed_over: list[str]
 
 
 def gather(paths: PathLike | Iterable[PathLike], request: Request) -> Gathered:
     """Read the files. Among several, one that holds no table is left out with a warning."""
-    paths = checked_paths(paths)
-    with naming_encodings() as guesses:
-        attempt = _read_all(paths, request, guesses)
+    with Sources(paths) as sources:
+        attempt = _read_all(sources, request)
         if ambiguous := attempt.ambiguous:
             order = Fallback(_order_of_the_others(attempt))
-            attempt = _read_all(paths, request.with_options({"date_order": order}), guesses)
+            attempt = _read_all(sources, request.with_options({"date_order": order}))
     files, empty = attempt.files, attempt.empty
     if not files:
-        raise empty[0] if empty else NoTable(f"{some_of(paths)} holds no table")
+        raise empty[0] if empty else NoTable(f"{some_of(sources.paths)} holds no table")
     if empty:
         warn(f"left out {len(empty):,} of {len(empty) + len(files):,} files: {some_of(empty, 3)}")
     counts = Counter(note for file in files for note in file.notes(request.what))
@@ -88,21 +85,21 @@ def gather(paths: PathLike | Iterable[PathLike], request: Request) -> Gathered:
         note if count == len(files) else f"{note} in {count:,} of them"
         for note, count in counts.most_common(12)
     ]
-    if attempt.passed_over:
-        notes.append(some_of(attempt.passed_over, 3))
+    if sources.passed_over:
+        notes.append(some_of(sources.passed_over, 3))
     names = [file.name for file in files]
     name = names[0] if len(names) == 1 else f"{len(names):,} files ({some_of(names, 2)})"
     return Gathered(*_as_one(files), name, "; ".join(notes))
 
 
-def _read_all(paths: Iterable[PathLike], request: Request, guesses: dict[str, str]) -> _Attempt:
-    attempt = _Attempt([], [], [], [])
-    for source in find_sources(paths, attempt.passed_over):
+def _read_all(sources: Sources, request: Request) -> _Attempt:
+    attempt = _Attempt([], [], [])
+    for source in sources:
         try:
             if source.format in ("netcdf", "zarr"):
                 attempt.files.append(_read_arrays(source, request))
             else:
-                attempt.files.append(_read_tables(source, request, guesses))
+                attempt.files.append(_read_tables(source, request))
         except NoTable as error:
             attempt.empty.append(error.with_traceback(None))
         except AmbiguousDates as error:
@@ -132,11 +129,11 @@ def _read_arrays(source: Source, request: Request) -> _File:
     return _File(source.name, stored, [decisions])
 
 
-def _read_tables(source: Source, request: Request, guesses: dict[str, str]) -> _File:
+def _read_tables(source: Source, request: Request) -> _File:
     if source.format == "workbook":
         file = _read_workbook(source, request)
     else:
-        panel, decisions = read_grid(open_grids(source, request.options, guesses)[0], request)
+        panel, decisions = read_grid(open_grids(source, request.options)[0], request)
         file = _File(source.name, panel, [decisions])
     values = file.content.fields[VALUES]
     if np.isnan(values[:1]).all() and np.isnan(values).all():  # the first test spares the second

@@ -10,10 +10,9 @@ from panelvar._errors import InputError, some_of
 from panelvar._files.cells.dates import is_date
 from panelvar._files.cells.numbers import is_number
 from panelvar._files.containers.columnar import FRAME_DIALECT, frame_grid
-from panelvar._files.containers.decoding import naming_encodings
 from panelvar._files.containers.grid import Grid, Row, first_rows
 from panelvar._files.containers.opening import open_grids
-from panelvar._files.containers.sources import NoTable, find_sources
+from panelvar._files.containers.sources import NoTable, Sources
 from panelvar._files.finder import SCHEMA, Page, Table, is_remark, table_under
 from panelvar._files.options import Dialect, PathLike, option
 from panelvar._files.totals import find_totals, is_total_word
@@ -44,9 +43,9 @@ def read_table(
         return _table_in(frame_grid(source, what), FRAME_DIALECT, words, has_totals)
     dialect = dialect or {}
     tables: list[Table] = []
-    with naming_encodings() as guesses:
-        for file in find_sources(source, []):
-            grids = open_grids(file, dialect, guesses)
+    with Sources(source) as files:
+        for file in files:
+            grids = open_grids(file, dialect)
             tables += [_table_in(grid, dialect, words, has_totals) for grid in grids if grid.row(0)]
     likely = [table for table in tables if words & set(map(field_key, table.names))] or tables
     if not likely:
