@@ -119,11 +119,10 @@ def run(arguments: argparse.Namespace) -> int:
             print()
         lazy = portfolio_risk(**given)
         with progress("Revaluing"):
-            risk = lazy.persist()  # which, unlike compute, shows `save` that nothing is altered
+            risk = lazy.compute()
         if arguments.output:
             save(risk, arguments.output)
             tell(f"Wrote {arguments.output}")
-        risk = risk.compute()
         uses = checked_limits(risk, limits, arguments, given) if limits else None
     tell_how_known(risk)
     print(terminal.tomorrow(risk, arguments.top))

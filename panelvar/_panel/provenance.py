@@ -8,9 +8,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
 from panelvar._files.tables.events import Repair
 from panelvar._panel.labels import Labelled
@@ -20,43 +18,31 @@ _KEY = "panelvar_provenance"
 
 @dataclass(frozen=True)
 class BookProvenance:
-    """Copies of all that a book's result was computed from, and what identifies that result.
+    """Copies of all that a book's result was computed from, and the layout of that result.
 
     Attributes:
         tables: The tables that the book's archive keeps, by kind. They are lazy if the data were.
-        variables: A fingerprint of each variable of the result: of its values if they were in
-            memory, and else of the computation that gives them.
-        attrs: A fingerprint of each of its attributes.
-        lazy: The variables that were lazy, as they were.
+        sizes: The dimensions of each variable and coordinate of the result, with their lengths.
+        labels: The result's coordinates, as far as they were in memory.
     """
 
     tables: Mapping[str, xr.Dataset]
-    variables: Mapping[Hashable, str]
-    attrs: Mapping[Hashable, str]
-    lazy: xr.Dataset
+    sizes: Mapping[Hashable, Mapping[Hashable, int]]
+    labels: Mapping[Hashable, xr.Variable]
 
     @classmethod
     def of(cls, risk: xr.Dataset, tables: Mapping[str, xr.Dataset]) -> Self:
         # A copy of a lazy array shares its graph, and so costs nothing.
-        lazy = {name: x.variable.copy() for name, x in risk.items() if x.chunks is not None}
-        attrs = {key: tokenize(value) for key, value in risk.attrs.items()}
         copies = {kind: table.copy(deep=True) for kind, table in tables.items()}
-        return cls(copies, _fingerprints(risk), attrs, xr.Dataset(lazy))
+        labels = {name: x.variable.copy() for name, x in risk.coords.items() if x.chunks is None}
+        return cls(copies, _sizes(risk), labels)
 
-    def gave(self, risk: xr.Dataset) -> bool:
-        """Whether `risk` is that result, whole and unaltered. It may have gained attributes."""
-        if risk.variables.keys() != self.variables.keys():
+    def is_whole(self, risk: xr.Dataset) -> bool:
+        """Whether `risk` still has the variables, shapes and coordinates of that result."""
+        if _sizes(risk) != self.sizes:
             return False
-        if any(tokenize(risk.attrs.get(key)) != then for key, then in self.attrs.items()):
-            return False
-        differing = [
-            name for name, now in _fingerprints(risk).items() if now != self.variables[name]
-        ]
-        if not set(differing) <= set(self.lazy):
-            return False
-        # These were lazy. Only their values can tell whether they were computed or altered since.
-        given = xr.Dataset({name: risk.variables[name] for name in differing})
-        return _fingerprints(given.compute()) == _fingerprints(self.lazy[differing].compute())
+        now = {name: risk.variables[name] for name in self.labels}
+        return xr.Dataset(coords=now).equals(xr.Dataset(coords=self.labels))
 
 
 @dataclass(frozen=True)
@@ -108,10 +94,5 @@ def merged_repairs(earlier: Iterable[Repair], later: Iterable[Repair]) -> tuple[
     return (*(repair for repair in earlier if occasion_of(repair) not in occasions), *later)
 
 
-def _fingerprints(dataset: xr.Dataset) -> dict[Hashable, str]:
-    fingerprints = {}
-    for name, variable in dataset.variables.items():
-        is_lazy = variable.chunks is not None
-        values = variable.data if is_lazy else np.ascontiguousarray(variable.to_numpy())
-        fingerprints[name] = tokenize(variable.dims, variable.attrs, values)
-    return fingerprints
+def _sizes(dataset: xr.Dataset) -> dict[Hashable, dict[Hashable, int]]:
+    return {name: dict(variable.sizes) for name, variable in dataset.variables.items()}

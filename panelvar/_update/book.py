@@ -73,8 +73,8 @@ def data_tables(archive: Archive) -> list[tuple[int, str, str]]:
         raise InputError(
             f"{archive.path} cannot be updated: it is a portfolio's result without the returns "
             "and positions behind it. Release 0.1.0 kept none, and none are kept for a part or "
-            "a copy of a result, for one whose values were altered, or for returns of over "
-            f"{MOST_CELLS:,} cells. Compute the book again, and save it whole"
+            f"a copy of a result, or for returns of over {MOST_CELLS:,} cells. Compute the book "
+            "again, and save it whole"
         )
     return found
 

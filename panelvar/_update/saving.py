@@ -36,9 +36,8 @@ def save(
     its market is made first, in a pass of its own over the returns. Saving the same computation to
     the same folder again writes only the parts that are lacking.
 
-    A book's result is saved with its positions and all the returns, for its updates, if it is whole
-    and unaltered. If it was lazy and has been computed, that is checked by computing it again, so
-    save it as it is, or after `persist`.
+    A book's result is saved with its positions and all the returns, for its updates, if it is
+    whole: with all its variables, shapes and coordinates.
 
     Args:
         risk: A forecast, any subset of one, a portfolio's result, or another Dataset.
@@ -88,12 +87,12 @@ def save(
 
 
 def _what_still_holds(provenance: Provenance, risk: xr.Dataset) -> Provenance:
-    """The part of the record that belongs with `risk`, which may be a selection or altered.
+    """The part of the record that belongs with `risk`, which may be a selection.
 
     A book's is kept whole or not at all. A forecast keeps the repairs of the assets that it has.
     """
     if provenance.book is not None:
-        return provenance if provenance.book.gave(risk) else Provenance()
+        return provenance if provenance.book.is_whole(risk) else Provenance()
     if not provenance.repairs:
         return provenance
     assets = asset_names(risk).to_numpy().ravel().tolist()

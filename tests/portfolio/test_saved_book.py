@@ -151,14 +151,22 @@ def test_a_lazy_run_stays_lazy_and_copies_no_panel():
     assert not any(map(callable, risk.encoding.values()))
 
 
-def scaled_in_place(risk):
+def test_a_computed_book_is_saved_without_being_computed_again():
+    reads = []
+
+    def counted(block):
+        reads.append(block.shape)
+        return block
+
+    returns = pv.log_returns(PRICES).chunk()
+    returns.data = returns.data.map_blocks(counted, meta=np.empty((0, 0)))
+    risk = pv.portfolio_risk(returns, BOOK, "hs250", 0.99).compute()
     risk["next_value_at_risk"] *= 1.5
-    return risk
-
-
-def with_one_value_set(risk):
-    risk["returns"][0, 7] = 0.0
-    return risk
+    reads.clear()
+    pv.save(risk, "a")
+    assert len(reads) == 1  # for the table of returns
+    assert list(Path("a").rglob("*table-book*"))
+    xr.testing.assert_equal(stored("a")["next_value_at_risk"], risk["next_value_at_risk"])
 
 
 @pytest.mark.parametrize("form", ["in memory", "lazy", "computed"])
@@ -171,13 +179,9 @@ def with_one_value_set(risk):
         lambda risk: risk.sel(position=["A"]),
         lambda risk: risk.drop_encoding(),
         lambda risk: risk.assign_coords(asset=["Anonymous"]),
-        lambda risk: risk.assign_attrs(max_gap=5),
-        lambda risk: risk.assign(value_at_risk=risk["value_at_risk"] / 1000),
-        scaled_in_place,
-        with_one_value_set,
     ],
 )
-def test_a_selection_or_an_altered_result_saves_nothing_of_its_book(form, change):
+def test_a_selection_or_a_relabelled_result_saves_nothing_of_its_book(form, change):
     events = pd.DataFrame({"asset": ["UNHELD"], "date": DATES[[-1]], "dividend": 1.0})
     risk = measured(pv.log_returns(PRICES[:-1]), form, events=events)
     pv.save(change(risk), "shared.nc")
