@@ -11,21 +11,31 @@ from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
 from panelvar._files import size_limits
-from panelvar._files.cells.dates import NO_DATE, is_date, parse_dates
+from panelvar._files.cells.dates import NO_DATE, as_datetimes, is_date, parse_dates
 from panelvar._files.cells.numbers import (
     DecimalHints,
     Numbers,
+    are_numbers,
+    is_continental,
     is_missing,
     is_number,
     money_signs,
     parse_numbers,
 )
-from panelvar._files.cells.text import Column, Text, clean_text, in_quotes, labels, show
+from panelvar._files.cells.text import (
+    Column,
+    Text,
+    clean_text,
+    in_batches,
+    in_quotes,
+    labels,
+    matching,
+    show,
+)
 from panelvar._files.containers.delimited import DelimitedGrid
 from panelvar._files.containers.grid import Body, Grid, Row
 from panelvar._files.containers.sources import NoTable
@@ -38,10 +48,6 @@ SCHEMA = -1
 """The row number of a header that its format keeps apart from the rows, as Parquet does."""
 
 _FILLED = r"[^\s\pZ`:=_-]"
-_NUMBER = (
-    r"^[\s'=\"(+−-]*(\pL{0,3}\p{Sc}|[A-Z]{3} )?[\s(+−-]*[.,]?\d[\d.,'’\pZ]*([eE][-+]?\d+)?"
-    r"\s*(\p{Sc}|%|[A-Z]{3}|kr|zł|円|元)?[\s)\"-]*$"
-)
 _REMARK = re.compile(r"^[#*©]|: |:$|\w+,? \w+,? \w+,? \w+")
 _SAMPLE_ROWS, _TITLE_ROWS, _LEADING_CELLS = 200, 30, 12
 
@@ -65,13 +71,13 @@ class Page:
         self._schema = top[0].cells if grid.has_schema else []
         self.widths = np.full(len(self.lines), width)
         self.widths[list(self.body.ragged)] = list(self.body.ragged.values())
-        self.filled = np.array([_matches(column, _FILLED) for column in self.columns])
+        self.filled = _of_each(self.columns, lambda cells: matching(cells, _FILLED))
         self.rows = np.flatnonzero(self.filled.any(axis=0))
 
     @cached_property
     def numeric(self) -> Bools:
         """Which cells look like numbers, over (column, row)."""
-        return np.array([_matches(column, _NUMBER) for column in self.columns])
+        return _of_each(self.columns, are_numbers)
 
     def cells(self, row: int) -> list[str]:
         cells = self._schema if row == SCHEMA else [show(c[row].as_py()) for c in self.columns]
@@ -100,10 +106,15 @@ class Page:
         return self.rows[self.rows.searchsorted(above + 1) : self.rows.searchsorted(below)]
 
 
-def _matches(column: Column, pattern: str) -> Bools:
-    if column.type != pa.string():
-        return np.asarray(column.is_valid().to_numpy())
-    return np.asarray(pc.match_substring_regex(column, pattern).fill_null(False).to_numpy())
+def _of_each(columns: list[Column], test: Callable[[Column], Bools]) -> Bools:
+    """Test the cells of text, over (column, row). A typed cell passes if it is there at all."""
+    passed = np.array([column.is_valid().to_numpy() for column in columns])
+    textual = [number for number, column in enumerate(columns) if column.type == pa.string()]
+    # A pattern is compiled anew for each array, so the columns are tested as one.
+    chunks = [chunk for number in textual for chunk in columns[number].chunks]
+    cells = pa.chunked_array(in_batches(pa.chunked_array(chunks, pa.string())))
+    passed[textual] = test(cells).reshape(len(textual), passed.shape[1])
+    return passed
 
 
 class Table:
@@ -135,6 +146,11 @@ class Table:
     def where(self, row: int) -> str:
         """Return the file and line of a row, for a message."""
         return self.page.grid.where(int(self.page.lines[self.rows[row]]))
+
+    def refuse(self, rows: Bools, problem: str) -> None:
+        """Refuse the first of some rows, if there are any, by its line."""
+        if rows.any():
+            raise InputError(f"{self.where(int(rows.argmax()))}: {problem}")
 
     def keep(self, rows: Bools) -> None:
         """Drop all other rows."""
@@ -170,17 +186,28 @@ class Table:
 
     def numbers(self, column: int) -> Floats:
         """Return the cells as numbers, with NaN for a missing one. 5% is 0.05."""
-        parsed = self._parsed(column)
+        return np.asarray(self.parse([column]).values[0])
+
+    def parse(self, columns: list[int]) -> Numbers:
+        """Read some columns as `numbers` does, all with one decimal sign."""
+        page = self.page
+        first = page.cells(int(self.rows[0])) if len(self) else []
+        hints = DecimalHints(
+            page.dialect, self._sample(), is_continental(page.grid.separator, first)
+        )
+        parsed = parse_numbers(
+            [self._columns[c] for c in columns], hints, lambda _, r: self.where(r)
+        )
         for faults in (parsed.unreadable, parsed.formula_errors):
             if faults is not None:
-                raise self._unreadable(column, int(faults[0].argmax()), "a number")
-        values: Floats = parsed.values[0]
-        if parsed.percent is None:
-            return values
-        return np.where(parsed.percent[0], values / 100, values)
+                column, row = np.argwhere(faults)[0]
+                raise self._unreadable(columns[column], int(row), "a number")
+        if parsed.percent is not None:
+            parsed.values[parsed.percent] /= 100
+        return parsed
 
-    def dates(self, column: int) -> NDArray[np.datetime64]:
-        """Return the cells as dates, with NaT for an empty one."""
+    def days(self, column: int) -> Floats:
+        """Return the cells as days since 1970, with NaN for an empty one."""
         days = parse_dates(self._columns[column], self.page.dialect, self.where).days
         undated = days == NO_DATE
         if undated.any():
@@ -188,9 +215,13 @@ class Table:
             for row in np.flatnonzero(undated):
                 if not is_missing(cells[row]) and cells[row] not in markers:
                     raise self._unreadable(column, int(row), "a date")
-        dates: NDArray[np.datetime64] = np.where(undated, 0, days).astype("M8[D]").astype("M8[ns]")
-        dates[undated] = np.datetime64("NaT")
-        return dates
+        return np.where(undated, np.nan, days)
+
+    def dates(self, column: int) -> NDArray[np.datetime64]:
+        """Return the cells as dates, and refuse a row that has none."""
+        days = self.days(column)
+        self.refuse(np.isnan(days), "the date is missing")
+        return as_datetimes(days)
 
     def money_signs(self, column: int) -> Text:
         """Return what stands beside each number: $, EUR or nothing."""
@@ -198,7 +229,7 @@ class Table:
         return np.where(self.page.numeric[column, self.rows], signs, "")
 
     def has_percent(self, column: int) -> bool:
-        return self._parsed(column).percent is not None
+        return self.parse([column]).percent is not None
 
     def has_numbers(self, column: int) -> bool:
         return bool(self.page.numeric[column, self.rows].any())
@@ -217,10 +248,6 @@ class Table:
         slipped = {row: int(page.widths[row]) for row in overfull}
         excused = () if may_be_short is None else set(self.rows[may_be_short].tolist())
         check_widths(page.grid, page.body, is_data, named, slipped, excused)
-
-    def _parsed(self, column: int) -> Numbers:
-        hints = DecimalHints(self.page.dialect, self._sample(), self.page.grid.separator == ";")
-        return parse_numbers([self._columns[column]], hints, lambda _, row: self.where(row))
 
     def _sample(self) -> Iterator[str]:
         for row in self.rows[:_SAMPLE_ROWS].tolist():
@@ -251,7 +278,7 @@ def table_under(
     kept, headings, units = [], [], []
     for header, end in sections.items():
         rows = page.between(header, end)
-        if len(rows) and _are_units(page.cells(int(rows[0]))):
+        if len(rows) and are_units(page.cells(int(rows[0]))):
             units, rows = page.cells(int(rows[0])), rows[1:]
         heading = np.full(len(rows), title_above(page, header), object)
         prose, last_data = is_prose(rows), rows[has_data[rows]].max(initial=-1)
@@ -281,7 +308,9 @@ def is_remark(cell: str) -> bool:
     return _REMARK.search(cell) is not None and not is_date(cell)
 
 
-def _are_units(cells: list[str]) -> bool:
+def are_units(cells: list[str]) -> bool:
+    """Whether a row has nothing but cells such as (USD), $000 and %."""
+
     def is_unit(cell: str) -> bool:
         is_bracketed = re.fullmatch(r"[(\[].*[)\]]|", cell) and not is_number(cell)
         return bool(is_bracketed or re.fullmatch(r"\(?[$€£']?000s?\)?|%", cell))

@@ -409,12 +409,16 @@ def explains_options(reader: Reader) -> Reader:
     return reader
 
 
-def option(name: str, *values: str) -> str:
+def option(name: str, *values: str, prefix: str = "") -> str:
     """Name an option in a message, for the command and for Python at once."""
-    flag = "--" + name.replace("_", "-")
-    if not values:
-        return f"{flag} ({name}= in Python)"
-    return " or ".join(f"{flag} {value}" for value in values) + f" ({name}= in Python)"
+    flag = f"--{prefix}{name.replace('_', '-')}"
+    flags = " or ".join(f"{flag} {value}" for value in values) or flag
+    return f"{flags} ({name}= in Python)"
+
+
+def book_option(name: str, *values: str) -> str:
+    """Name one of the `HoldingsOptions` in a message."""
+    return option(name, *values, prefix="positions-")
 
 
 def as_fallbacks(dialect: Dialect) -> Dialect:

@@ -208,7 +208,7 @@ def test_mixed_units_are_pointed_out(written):
         ("date,pnl,var95\n2024-01-02,1,2\n", {"level": 0.99}, "the level 0.95, not 0.99"),
         ("date,pnl,var99\n2024-01-02,1,2\n", {"negative_var": True}, "wrong sign"),
         ("date,pnl,var99\n2024-01-02,1,2\n2024-01-02,3,2\n", {}, "line 2: there is another"),
-        ("date,pnl,var99\n2024-01-02,1,2\n,3,2\n2024-01-04,1,2\n", {}, "line 3 has no date"),
+        ("date,pnl,var99\n2024-01-02,1,2\n,3,2\n2024-01-04,1,2\n", {}, "line 3: the date is"),
         ("date,pnl,var99\n2024-01-02,1,two\n", {}, "not a number"),
         ("date,pnl,var99\n2024-01-02,1%,2%\n", {}, "in per cent, not in EUR"),
         ("date,close,var99\n2024-01-02,1,2\n", {}, "no column for the return"),

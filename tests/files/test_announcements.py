@@ -52,8 +52,8 @@ def test_stacked_snapshots_keep_the_first_sighting(tmp_path):
     ("text", "message"),
     [
         ("asset,date,timing\nA,2024-05-02,soon\n", "line 2: the timing 'soon'"),
-        ("asset,date,timing\nA,,after\nB,2024-05-02,after\n", "line 2 has no date"),
-        ("asset,date\n,2024-05-02\n", "line 2 names no asset"),
+        ("asset,date,timing\nA,,after\nB,2024-05-02,after\n", "line 2: the date is missing"),
+        ("asset,date\n,2024-05-02\n", "line 2: the asset is missing"),
         ("asset,timing\nA,after\n", "no column for the dates"),
     ],
 )

@@ -116,7 +116,7 @@ def test_a_dataframe_has_no_totals_or_small_print(asset, amount, message):
 
 def test_a_dataframe_of_events_has_no_footer():
     events = pd.DataFrame({"asset": ["A0", "Total"], "date": ["2001-06-01", None], "dividend": 1})
-    with pytest.raises(pv.InputError, match="row 2 has no date"):
+    with pytest.raises(pv.InputError, match="row 2: the date is missing"):
         pv.adjust_prices(100 + random_returns(), events)
 
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from panelvar._errors import InputError
 from panelvar._files.cells.text import Column, clean_text, distinct, in_quotes, show
@@ -109,6 +110,11 @@ def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -
     if dialect.get("timezone") is None:
         _refuse_shifted_days(days, dated, name)
     return Dates(days.take(codes), order, len({part.minutes for part in dated.values()}) > 1)
+
+
+def as_datetimes(days: Any) -> NDArray[np.datetime64]:
+    """Return days since 1970 as the time stamps of xarray. NaN becomes NaT."""
+    return np.asarray(days).astype("M8[D]").astype("M8[ns]")
 
 
 def show_day(day: int) -> str:

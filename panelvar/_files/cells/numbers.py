@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panelvar._errors import InputError
-from panelvar._files.cells.text import Column, Text, in_quotes
+from panelvar._files.cells.dates import is_date
+from panelvar._files.cells.text import Column, Text, in_batches, in_quotes, matching
 from panelvar._files.options import Dialect, fallback, option, stated
 from panelvar._files.vocabulary import CURRENCIES
 from panelvar._types import Bools, Floats
@@ -25,8 +26,10 @@ _FORMULA_ERROR = r"^#[\pL/0_.¡¿]+[!?]$"
 _SIGNS = "$€£¥₹₩₽₺₪฿₫₴₦₱₿元円원"
 _WORDS = "|".join(CURRENCIES) + r"|kr\.?|zł|Kč|Ft|S?Fr\.?|Rs\.?|Rp|RM|R|TL|руб\.?"
 _MONEY = rf"(?:[A-Z]{{0,3}}[{_SIGNS}]|{_WORDS})"
+_SPACES = "\\s\xa0\u2007\u2009\u202f\u3000"  # RE2's \s is ASCII alone
 _NUMBER = re.compile(
-    rf"'?[-+−(]? ?(?:{_MONEY}\s?)?[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?\s?(?:{_MONEY}|%)?[-)]?"
+    rf"'?[-+−(]? ?(?:{_MONEY}[{_SPACES}]?)?[-+−]?[.,]?\d[\d.,'’{_SPACES}]*(?:[eE][-+]?\d+)?"
+    rf"[{_SPACES}]?(?:{_MONEY}|%)?[-)]?"
 )
 # Each step brings a cell nearer to digits and signs alone.
 _TIDYING = (
@@ -71,12 +74,22 @@ class DecimalHints:
     dialect: Dialect
     other_cells: Iterable[str] = ()
     continental: bool = False
-    """Whether separator or dates are those of countries in which 1.234 is over a thousand."""
+    """See `is_continental`."""
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell could be a number, in any dialect."""
     return _NUMBER.fullmatch(cell) is not None
+
+
+def are_numbers(cells: Column) -> Bools:
+    """Return `is_number` for a column of text, whose cells may be padded or guarded as text."""
+    return matching(cells, f'^[{_SPACES}="]*{_NUMBER.pattern}[{_SPACES}"]*$')
+
+
+def is_continental(separator: str | None, cells: Iterable[str]) -> bool:
+    """Whether a separator, or a date in a row, is of the countries where 1.234 is over 1000."""
+    return separator == ";" or any(cell.count(".") > 1 and is_date(cell) for cell in cells)
 
 
 def has_decimal_point(cell: str) -> bool:
@@ -98,7 +111,7 @@ def money_signs(cells: Column) -> Text:
 
 
 def parse_numbers(
-    columns: Sequence[Column], decimal_hints: DecimalHints, where: Callable[[int, int], str]
+    columns: Sequence[Column], hints: DecimalHints, where: Callable[[int, int], str]
 ) -> Numbers:
     """Read columns of equal length. `where(column, row)` names a cell in a message."""
     shape = (len(columns), len(columns[0]))
@@ -116,7 +129,7 @@ def parse_numbers(
         chunks = [chunk for n in textual for chunk in _as_text(columns[n]).chunks]
         flat = _parse_text(
             pa.chunked_array(chunks, pa.string()),
-            decimal_hints,
+            hints,
             lambda index: where(textual[index // shape[1]], index % shape[1]),
         )
         if not typed:
@@ -127,7 +140,7 @@ def parse_numbers(
         parsed.unreadable = _spread(flat.unreadable, textual, shape)
         parsed.percent = _spread(flat.percent, textual, shape)
         parsed.formula_errors = _spread(flat.formula_errors, textual, shape)
-    for marker in decimal_hints.dialect.get("missing", ()):
+    for marker in hints.dialect.get("missing", ()):
         if re.fullmatch(r"[-+]?\d+([.,]\d*)?", marker):
             parsed.values[parsed.values == float(marker.replace(",", "."))] = np.nan
     return parsed
@@ -149,20 +162,18 @@ def _as_text(column: Column) -> Column:
     return column if column.type == pa.string() else column.cast(pa.string())
 
 
-def _parse_text(cells: Column, decimal_hints: DecimalHints, where: Callable[[int], str]) -> Numbers:
+def _parse_text(cells: Column, hints: DecimalHints, where: Callable[[int], str]) -> Numbers:
     """Read one flat column of text, by the quick way if it can be."""
-    given = stated(decimal_hints.dialect.get("decimal"))
+    given = stated(hints.dialect.get("decimal"))
     if given != ",":
-        values = _plain_numbers(cells, (*COMMON_MARKERS, *decimal_hints.dialect.get("missing", ())))
+        values = _plain_numbers(cells, (*COMMON_MARKERS, *hints.dialect.get("missing", ())))
         if values is not None and (given or _shows_decimal_point(values)):
             return Numbers(values)
-    tidied = [
-        _tidied(chunk, decimal_hints.dialect.get("missing", ())) for chunk in _in_batches(cells)
-    ]
+    tidied = [_tidied(chunk, hints.dialect.get("missing", ())) for chunk in in_batches(cells)]
     text = pa.chunked_array([text for text, _, _ in tidied], pa.string())
-    fits = {sign: _matching(text, pattern) for sign, pattern in _WRITTEN_WITH.items()}
-    decimal = given or _decimal_sign(text, fits, decimal_hints, where)
-    exponent = _matching(text, _BY_EXPONENT)
+    fits = {sign: matching(text, pattern) for sign, pattern in _WRITTEN_WITH.items()}
+    decimal = given or _decimal_sign(text, fits, hints, where)
+    exponent = matching(text, _BY_EXPONENT)
     digits = text
     for sign in (_OTHER_SIGN[decimal], " ", "'", "’"):
         digits = pc.replace_substring(digits, sign, "")
@@ -205,26 +216,13 @@ def _floats(cells: Column) -> Floats:
     return values
 
 
-def _in_batches(cells: Column, size: int = 1_000_000) -> Iterable[Column]:
-    """Give the cells in a few large arrays.
-
-    A pattern is compiled anew for each chunk, and a wide table has thousands.
-    """
-    return (cells.slice(start, size).combine_chunks() for start in range(0, len(cells) or 1, size))
-
-
-def _matching(cells: Column, pattern: str) -> Bools:
-    found = pc.match_substring_regex(cells, pattern).fill_null(False)
-    return np.asarray(found.to_numpy(zero_copy_only=False), bool)
-
-
 def _tidied(cells: Column, markers: Sequence[str]) -> tuple[Column, Bools, Bools]:
     """Strip the cells of padding, money and per cent signs, and make the missing ones null.
 
     Also returns which had a per cent sign, and which are a spreadsheet's errors.
     """
     percent, errors = np.zeros((2, len(cells)), bool)
-    odd = _matching(cells, r"^[^\d]|[^\d.,]")
+    odd = matching(cells, r"^[^\d]|[^\d.,]")
     if markers:
         odd |= pc.is_in(cells, pa.array(markers)).to_numpy(zero_copy_only=False)
     if not odd.any():
@@ -232,43 +230,43 @@ def _tidied(cells: Column, markers: Sequence[str]) -> tuple[Column, Bools, Bools
     # Full-width digits become plain ones, but a footnote's ² must not.
     text = pc.utf8_normalize(pc.replace_substring_regex(cells.filter(odd), r"\p{No}", "x"), "NFKC")
     text = pc.utf8_trim(text, " \t\r\n\u200b\u200e\u200f\ufeff")
-    errors[odd] = _matching(text, _FORMULA_ERROR)
-    missing = _matching(text, _MISSING)
+    errors[odd] = matching(text, _FORMULA_ERROR)
+    missing = matching(text, _MISSING)
     missing |= pc.is_in(text, pa.array(markers, pa.string())).to_numpy(zero_copy_only=False)
     errors[odd] &= ~missing
-    percent[odd] = _matching(text, r"\d ?%\)?$")
+    percent[odd] = matching(text, r"\d ?%\)?$")
     text = pc.replace_substring_regex(text, r"(\d) ?%(\)?)$", r"\1\2")
     for pattern, replacement in _TIDYING:
         text = pc.replace_substring_regex(text, pattern, replacement)
-    missing |= _matching(text, rf"^{_MONEY} ?-+$|^-+ ?{_MONEY}$")  # the accountant's blank
+    missing |= matching(text, rf"^{_MONEY} ?-+$|^-+ ?{_MONEY}$")  # the accountant's blank
     text = pc.if_else(missing | errors[odd], None, text)
     return pc.replace_with_mask(cells, odd, text), percent, errors
 
 
 def _decimal_sign(
-    text: Column, fits: dict[str, Bools], decimal_hints: DecimalHints, where: Callable[[int], str]
+    text: Column, fits: dict[str, Bools], hints: DecimalHints, where: Callable[[int], str]
 ) -> str:
     """Choose the decimal sign by the cells, then by the hints, or else refuse the column."""
     only = {sign: fits[sign] & ~fits[_OTHER_SIGN[sign]] for sign in ".,"}
     if only["."].any() or only[","].any():
         return max(only, key=lambda sign: np.count_nonzero(only[sign]))
-    commas = fits["."] & _matching(text, ",")
-    points = fits["."] & _matching(text, r"\.")
+    commas = fits["."] & matching(text, ",")
+    points = fits["."] & matching(text, r"\.")
     if not commas.any() and not points.any():
         return "."
-    hints = {
+    shown = {
         sign
-        for cell in decimal_hints.other_cells
+        for cell in hints.other_cells
         for sign in ".,"
         if re.match(_WRITTEN_WITH[sign], cell, re.ASCII)
         and not re.match(_WRITTEN_WITH[_OTHER_SIGN[sign]], cell, re.ASCII)
     }
-    if len(hints) == 1:
-        return hints.pop()
-    assumed = fallback(decimal_hints.dialect.get("decimal"))
-    if assumed and (commas.any() or decimal_hints.continental):
+    if len(shown) == 1:
+        return shown.pop()
+    assumed = fallback(hints.dialect.get("decimal"))
+    if assumed and (commas.any() or hints.continental):
         return assumed
-    if not commas.any() and not decimal_hints.continental and not _crosses_a_thousand(text, points):
+    if not commas.any() and not hints.continental and not _crosses_a_thousand(text, points):
         return "."
     index = int(np.argmax(commas if commas.any() else points))
     raise InputError(
@@ -280,5 +278,5 @@ def _decimal_sign(
 
 def _crosses_a_thousand(text: Column, points: Bools) -> bool:
     """Whether 998 stands next to 1.002, as if the point marked thousands."""
-    below, above = _matching(text, r"^9\d\d$"), points & _matching(text, r"^1\.0")
+    below, above = matching(text, r"^9\d\d$"), points & matching(text, r"^1\.0")
     return bool(np.count_nonzero(below[1:] & above[:-1] | below[:-1] & above[1:]) > 1)

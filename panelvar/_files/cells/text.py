@@ -2,15 +2,17 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from panelvar._io.writing import original_text
+from panelvar._types import Bools
 
 Column: TypeAlias = Any
 """A chunked Arrow array: text with null for an empty cell, or numbers or dates already typed."""
@@ -56,9 +58,29 @@ def labels(column: Column) -> tuple[list[str], Any]:
     if all(re.fullmatch(r"\d+\.0|", name) for name in names):
         names = [name.removesuffix(".0") for name in names]
     merged = [index_of.setdefault(name, len(index_of)) for name in names]
-    return list(index_of), codes if len(index_of) == len(names) else np.array(merged, np.int32)[
-        codes
-    ]
+    if len(index_of) < len(names):
+        codes = np.array(merged, np.int32)[codes]
+    return list(index_of), codes
+
+
+def in_batches(cells: Column, size: int = 1_000_000) -> Iterable[Column]:
+    """Give the cells in a few large arrays.
+
+    A pattern is compiled anew for each chunk, and a wide table has thousands.
+    """
+    return (cells.slice(start, size).combine_chunks() for start in range(0, len(cells) or 1, size))
+
+
+def matching(cells: Column, pattern: str) -> Bools:
+    """Return which cells of text contain a pattern, written for RE2. An empty cell does not."""
+    found = pc.match_substring_regex(cells, pattern).fill_null(False)
+    return np.asarray(found.to_numpy(zero_copy_only=False), bool)
+
+
+def cells_where(cells: Text, test: Callable[[str], object]) -> Bools:
+    """Return which cells pass a test, which is run once for each different cell."""
+    codes, different = pd.factorize(cells)
+    return np.asarray(np.array([bool(test(cell)) for cell in different], bool)[codes])
 
 
 def show(cell: object) -> str:

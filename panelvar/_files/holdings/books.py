@@ -11,7 +11,7 @@ import xarray as xr
 
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files import size_limits
-from panelvar._files.cells.text import Text, in_quotes
+from panelvar._files.cells.text import Text, cells_where, in_quotes
 from panelvar._files.containers.columnar import FRAME_DIALECT, frame_grid
 from panelvar._files.containers.grid import Grid, first_rows
 from panelvar._files.containers.opening import open_grids
@@ -22,7 +22,6 @@ from panelvar._files.holdings.identity import drop_totals
 from panelvar._files.holdings.roles import HoldingsTable, role_option
 from panelvar._files.holdings.sections import (
     Notes,
-    cells_where,
     chosen_roles,
     find_sections,
     is_named,
@@ -31,7 +30,13 @@ from panelvar._files.holdings.sections import (
 from panelvar._files.holdings.sizes import NUMBERS, assign_size_roles, money_of, sizes_of
 from panelvar._files.holdings.wide import has_tickers_across, wide_head, wide_rows
 from panelvar._files.holdings.words import read_header
-from panelvar._files.options import HoldingsOptions, PathLike, checked, explains_options
+from panelvar._files.options import (
+    HoldingsOptions,
+    PathLike,
+    book_option,
+    checked,
+    explains_options,
+)
 from panelvar._files.size_limits import MAX_DENSE_POSITIONS
 from panelvar._files.vocabulary import key
 from panelvar._series.instruments import POSITION_KINDS
@@ -163,7 +168,7 @@ def _read_grids(
     if len(sources) > 1:
         raise InputError(
             f"{name} holds several tables: {some_of(sources)}. "
-            "Name one file, or its sheet with --positions-sheet (sheet= in Python)"
+            f"Name one file, or its sheet with {book_option('sheet')}"
         )
     if heads:
         _check_named(sources[0], [heads[0].above[-1].cells], chosen_roles(options))
@@ -209,7 +214,7 @@ def _no_holdings(page: Page, options: HoldingsOptions) -> InputError:
     if not set(roles) & set(words.SIZES):
         lacking = (
             "amounts of money or quantities: name one 'amount', or use "
-            f"{role_option('HEADER', 'amount', 'quantity')}, with --positions-scale (scale=) "
+            f"{role_option('HEADER', 'amount', 'quantity')}, with {book_option('scale')} "
             "for weights"
         )
     elif "asset" not in roles:
@@ -293,7 +298,7 @@ def _assembled(source: str, parts: list[_Section]) -> xr.Dataset:
             f"{source} has a second table of holdings, which may repeat the first or differ in "
             f"its currency or date (their rows begin on lines "
             f"{some_of([part.rows.index[0] for part in parts])}). Choose one by the number of "
-            "lines above its header, with --positions-skip-rows (skip_rows= in Python)"
+            f"lines above its header, with {book_option('skip_rows')}"
         )
     quoted_in = rows[(rows["currency"] != "") & (rows["kind"] != "cash")].groupby("asset")
     if len(mixed := quoted_in["currency"].nunique().loc[lambda counts: counts > 1]):

@@ -7,11 +7,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
-from panelvar._files.cells.dates import is_date, parse_dates
-from panelvar._files.cells.text import Text, text_column
+from panelvar._files.cells.dates import as_datetimes, is_date, parse_dates
+from panelvar._files.cells.text import Text, cells_where, text_column
 from panelvar._files.holdings import words
 from panelvar._files.holdings.roles import HoldingsTable, role_option, skip_option
-from panelvar._files.holdings.sections import cells_where
 from panelvar._files.totals import find_totals, is_named_as_total, is_total_word
 from panelvar._files.vocabulary import fold, key
 from panelvar._types import Bools, Floats
@@ -187,7 +186,6 @@ def dates_of(holdings: HoldingsTable, assets: Text, owners: Text) -> NDArray[np.
     if column is None:
         return _dates_in_headings(holdings)
     dates = table.dates(column)
-    holdings.refuse(np.isnat(dates), "the date is missing")
     name, count = holdings.names[column], len(np.unique(dates))
     recurs = pd.Series(dates).groupby(positions).nunique().max() > 1
     changes = pd.Series(dates).groupby(owners).nunique().max() > 1
@@ -242,7 +240,7 @@ def _dates_in_headings(holdings: HoldingsTable) -> NDArray[np.datetime64] | None
     holdings.refuse(undated, "the date is missing from the heading, and other sections have one")
     days = parse_dates(text_column(found), table.page.dialect, lambda _: table.source).days
     holdings.notes.remarks.append("the heading of each section gives its date")
-    return np.asarray(days.astype("M8[D]").astype("M8[ns]")[codes])
+    return as_datetimes(days[codes])
 
 
 # Totals, which are no positions

@@ -1,18 +1,18 @@
 """Say what each column of a table of holdings is."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from panelvar._errors import InputError, some_of
 from panelvar._files.cells.numbers import is_missing
-from panelvar._files.cells.text import Text, in_quotes
+from panelvar._files.cells.text import Text, cells_where, in_quotes
 from panelvar._files.finder import Table
 from panelvar._files.holdings import words
-from panelvar._files.holdings.sections import Notes, cells_where, chosen_role, is_named
+from panelvar._files.holdings.sections import Notes, chosen_role, is_named
 from panelvar._files.holdings.words import HeaderMeaning
-from panelvar._files.options import HoldingsOptions
+from panelvar._files.options import HoldingsOptions, book_option
 from panelvar._files.vocabulary import CURRENCIES, key
 from panelvar._types import Bools, Floats
 
@@ -37,6 +37,7 @@ class HoldingsTable:
 
     def __init__(self, table: Table, options: HoldingsOptions, notes: Notes) -> None:
         self.table, self.options, self.notes = table, options, notes
+        self.refuse = table.refuse
         self.names = [name or str(column + 1) for column, name in enumerate(table.names)]
         self.used: dict[int, str] = {}
         self._skip_rows()
@@ -106,11 +107,6 @@ class HoldingsTable:
         self.refuse(np.isinf(values), f"the {role} is missing or infinite")
         return values
 
-    def refuse(self, rows: Bools, message: str) -> None:
-        """Refuse the first of some rows, if there are any, by its line."""
-        if rows.any():
-            raise InputError(f"{self.table.where(int(rows.argmax()))}: {message}")
-
     def check_other_columns(self) -> None:
         """Refuse a column that has no role, yet looks as if it changed the positions."""
         for column in [*self.columns_of("label"), *self.columns_of("kind")]:
@@ -118,10 +114,7 @@ class HoldingsTable:
                 continue
             name, cells = self.names[column], self.cells(column)
             written = {key(cell): str(cell) for cell in np.unique(cells) if cell}
-            is_idle = set(written) <= {"1", "10", "100"} and self.table.is_numeric(column)
-            is_idle = is_idle and bool(
-                (np.nan_to_num(self.table.numbers(column), nan=1) == 1).all()
-            )
+            is_idle = set(written) <= {"1", "10", "100"} and self._has_only_ones(column)
             if written and not is_idle and words.MODIFIERS.search(words.spaced(name)):
                 raise InputError(
                     f"{self.table.source}: the column {name!r} may change the size or the sign of "
@@ -141,6 +134,11 @@ class HoldingsTable:
                     f"{skip_option(name, gone)}, or keep them with {role_option(name, 'label')}"
                 )
 
+    def _has_only_ones(self, column: int) -> bool:
+        if not self.table.is_numeric(column):
+            return False
+        return bool((np.nan_to_num(self.table.numbers(column), nan=1) == 1).all())
+
     def _merit(self, column: int) -> tuple[bool, int, int]:
         header = self.headers[column]
         order = {"base": 0, "": 1, "local": 2}[header.basis]
@@ -153,8 +151,7 @@ class HoldingsTable:
         for wanted, values in (self.options.get("skip_where") or {}).items():
             for column, name in enumerate(self.names):
                 if is_named(wanted, name, column):
-                    unwanted = {value.strip().casefold() for value in values}
-                    rows = cells_where(self.table.text(column), partial(_is_among, unwanted))
+                    rows = is_among(self.table.text(column), values)
                     self.notes.remarks.append(f"rows skipped by {name!r}: {rows.sum():,}")
                     self.table.keep(~rows)
         if not len(self):
@@ -169,14 +166,10 @@ class HoldingsTable:
         """Correct what a header says by what stands under it."""
         header, table = self.headers[column], self.table
         if table.has_numbers(column) and table.is_numeric(column):
-            if (
-                header.word == "valor"
-                and len(self.columns_of("asset")) > 1
-                and not self.columns_of("amount")
-            ):
-                self.set_role(
-                    column, "amount"
-                )  # Spanish for a value, and a Swiss security's number
+            # Valor is Spanish for a value, and a Swiss security's number.
+            is_value = header.word == "valor" and len(self.columns_of("asset")) > 1
+            if is_value and not self.columns_of("amount"):
+                self.set_role(column, "amount")
             elif header.word == "unit" and not self.columns_of("quantity"):
                 self.set_role(column, "quantity")
             return
@@ -209,13 +202,15 @@ class HoldingsTable:
             if scaled := [cell for cell in cells if words.scale_in(cell)[0] != 1]:
                 raise InputError(
                     f"{table.source}: {self.names[column]!r} gives the unit "
-                    f"{in_quotes(scaled[0])}. State it with --positions-scale (scale= in Python), "
-                    "and add " + role_option(self.names[column], "label")
+                    f"{in_quotes(scaled[0])}. State it with {book_option('scale')}, and add "
+                    + role_option(self.names[column], "label")
                 )
 
 
-def _is_among(unwanted: set[str], cell: str) -> bool:
-    return cell.casefold() in unwanted
+def is_among(cells: Text, names: Iterable[str]) -> Bools:
+    """Return which cells are one of the names, in any case."""
+    folded = {name.casefold() for name in names}
+    return cells_where(cells, lambda cell: cell.casefold() in folded)
 
 
 def _are_sides(keys: set[str]) -> bool:

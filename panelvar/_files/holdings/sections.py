@@ -1,13 +1,11 @@
 """Find the tables of holdings in a file, among whatever else it has."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 
-from panelvar._files.cells.text import Text, in_quotes
+from panelvar._files.cells.text import in_quotes
 from panelvar._files.finder import Page, Table, is_remark, table_under, title_above
 from panelvar._files.holdings import words
 from panelvar._files.options import HoldingsOptions
@@ -45,12 +43,6 @@ def is_named(wanted: str, name: str, column: int) -> bool:
     """Whether an option means this column, by its header or by its number from 1."""
     plain = [re.sub(r"[\s_]+", " ", text).strip().casefold() for text in (wanted, name)]
     return plain[0] in (plain[1], str(column + 1))
-
-
-def cells_where(cells: Text, test: Callable[[str], object]) -> Bools:
-    """Return which cells pass a test, which is run once for each different cell."""
-    codes, distinct = pd.factorize(cells)
-    return np.asarray(np.array([bool(test(cell)) for cell in distinct], bool)[codes])
 
 
 def roles_in(names: list[str], options: HoldingsOptions) -> list[str]:

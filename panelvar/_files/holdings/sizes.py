@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from panelvar._errors import InputError, some_of
-from panelvar._files.cells.text import Text
+from panelvar._files.cells.text import Text, cells_where
 from panelvar._files.holdings import words
 from panelvar._files.holdings.roles import HoldingsTable, role_option, skip_option
-from panelvar._files.holdings.sections import cells_where
+from panelvar._files.options import book_option
 from panelvar._files.vocabulary import CURRENCIES, fold, key
 from panelvar._series.instruments import NUMBER_COLUMNS, POSITION_KINDS
 from panelvar._types import Bools, Floats
@@ -25,6 +25,7 @@ _IS_SHORT = {
     **dict.fromkeys(["true", "yes", "y", "1"], "short"),
     **dict.fromkeys(["false", "no", "n", "0", ""], "long"),
 }
+_NO_RIGHT = ("", "0", "none", "na", "nan", "null")
 _ROUNDING, _DISAGREEMENT = 0.02, 0.25
 _DOLLARS = {"USD", "CAD", "AUD", "NZD", "HKD", "SGD", "TWD", "MXN", ""}
 
@@ -79,12 +80,12 @@ def sizes_of(holdings: HoldingsTable, assets: Text, money: Money) -> pd.DataFram
     cash = _is_cash(holdings, assets, types, size)
     _apply_sides(holdings, size, cash)
     option = _is_option(holdings, assets, types, size)
-    future = _value_futures(
-        holdings, size, cells_where(types, words.FUTURE.search) & ~option, types, cash
-    )
+    future = _value_futures(holdings, size, types, option, cash)
     rated = np.nan_to_num(size["dv01"]) != 0
     rated |= ~np.isnan(size["dv01"]) & np.isnan(size["amount"]) & np.isnan(size["quantity"])
-    _reconcile(holdings, size, money, ~(cash | future | rated), option)
+    priced = ~(cash | future | rated)
+    _match_signs(holdings, size, priced, option)
+    _check_values(holdings, size, money, priced, option)
     with_delta = option & ~np.isnan(size["delta"])
     assets = _underlyings(holdings, assets, size, option, with_delta)
     counted = np.isnan(size["amount"]) | future & ~np.isnan(size["multiplier"] * size["quantity"])
@@ -92,12 +93,8 @@ def sizes_of(holdings: HoldingsTable, assets: Text, money: Money) -> pd.DataFram
     kind = _kinds(size, marked)
     lacking = np.isin(kind, ["option", "quantity"]) & np.isnan(size["quantity"])
     holdings.refuse(lacking & with_delta, f"{holdings.name('delta')!r} needs a quantity")
-    what = (
-        "quantity"
-        if holdings.columns_of("quantity") and not holdings.columns_of("amount")
-        else "amount"
-    )
-    holdings.refuse(lacking, f"the {what} is missing")
+    has_only_quantities = holdings.columns_of("quantity") and not holdings.columns_of("amount")
+    holdings.refuse(lacking, f"the {'quantity' if has_only_quantities else 'amount'} is missing")
     rows = pd.DataFrame({"asset": assets, "kind": kind, "currency": money.quoted_in})
     for row in np.flatnonzero(cash):
         rows.loc[row, "currency"] = words.code_in(assets[row]) or money.quoted_in[row]
@@ -145,7 +142,7 @@ def _values(holdings: HoldingsTable, role: str) -> Floats:
     if table.has_percent(column) or "%" in name:
         raise InputError(
             f"{table.source}: the amounts are in per cent under {name!r}; give amounts of money, "
-            "or the money that 1 stands for with --positions-scale (scale= in Python)"
+            f"or the money that 1 stands for with {book_option('scale')}"
         )
     if scale == 1:
         scale = words.scale_in_prose(table.small_print)
@@ -157,7 +154,7 @@ def _values(holdings: HoldingsTable, role: str) -> Floats:
         if np.mean(np.abs(values) < shares) > 0.8 and not holdings.headers[column].currency:
             raise InputError(
                 f"{table.source}: {name!r} is below 1 a share, as in filings made in thousands. "
-                "State its unit with --positions-scale 1000 or 1 (scale= in Python)"
+                f"State its unit with {book_option('scale', '1000', '1')}"
             )
     return values
 
@@ -205,10 +202,8 @@ def _is_cash(holdings: HoldingsTable, assets: Text, types: Text, size: dict[str,
     # CASH is a ticker too.
     named = cells_where(assets, words.CASH_NAME.search) & ((assets != "CASH") | at_par)
     for column in holdings.columns_of("asset")[1:]:
-        cells = holdings.cells(column)
-        named |= cells_where(
-            cells, lambda c: words.CASH_NAME.search(c) or words.MONEY_FUND.search(c)
-        )
+        named |= cells_where(holdings.cells(column), words.CASH_NAME.search)
+        named |= cells_where(holdings.cells(column), words.MONEY_FUND.search)
     is_money = at_par | uncounted | np.isin(assets, CURRENCIES)
     return np.asarray((typed | named) & is_money & ~np.isnan(size["amount"]))
 
@@ -262,19 +257,15 @@ def _is_option(
         put & (delta > 0) | call & (delta < 0) | (put | call) & (np.abs(delta) > 1),
         f"{name!r} must be that of one unit held long: 0 to 1 for a call, 0 to -1 for a put",
     )
-    marked = cells_where(
-        rights, lambda cell: key(cell) not in ("", "0", "none", "na", "nan", "null")
-    )
+    marked = cells_where(rights, lambda cell: key(cell) not in _NO_RIGHT)
     marked |= cells_where(types, words.OPTION.search) | (holdings.numbers("strike") > 0)
     marked |= cells_where(assets, words.CONTRACT.search)
     # Some files list an option under its stock's symbol, and tell them apart in another column.
-    hints = [
-        cells_where(holdings.cells(p), _names_an_option) for p in holdings.columns_of("asset")[1:]
-    ]
+    descriptions = map(holdings.cells, holdings.columns_of("asset")[1:])
+    hints = [cells_where(cells, _names_an_option) for cells in descriptions]
+    is_future = cells_where(types, words.FUTURE.search)
     for hinted in [*hints, holdings.text("expiry") != ""]:
-        marked |= (
-            hinted & np.isin(assets, assets[~hinted]) & ~cells_where(types, words.FUTURE.search)
-        )
+        marked |= hinted & np.isin(assets, assets[~hinted]) & ~is_future
     has_gamma = np.nan_to_num(size["gamma"]) != 0
     holdings.refuse(has_gamma & np.isnan(delta), "the delta is missing beside a gamma")
     is_filler = (delta == 1) | (delta == 0) & cells_where(types, words.SECURITY.search)
@@ -290,16 +281,17 @@ def _is_put(cell: str) -> bool:
 
 
 def _value_futures(
-    holdings: HoldingsTable, size: dict[str, Floats], typed: Bools, types: Text, cash: Bools
+    holdings: HoldingsTable, size: dict[str, Floats], types: Text, option: Bools, cash: Bools
 ) -> Bools:
     """Put each future's exposure in place of its amount, and return which rows are futures.
 
     A future's market value is its unsettled gain. Its exposure is its notional.
     """
+    typed = cells_where(types, words.FUTURE.search) & ~option
     amount, notional = size["amount"], size["notional"]
     if not holdings.columns_of("amount") and not holdings.columns_of("short_amount"):
         amount = notional
-    product = np.abs(size["quantity"] * size["price"] * np.nan_to_num(size["multiplier"], nan=1))
+    product = _priced(size)
     is_worthless = (amount == 0) & ((product > 1) | (np.abs(notional) > 0))
     future = (typed | is_worthless | np.isnan(amount) & ~np.isnan(notional)) & ~cash
     counted = ~np.isnan(size["quantity"] * size["multiplier"])
@@ -314,28 +306,33 @@ def _value_futures(
     exposure = np.where(np.isnan(notional) & is_exposure, amount, notional)
     exposure = np.where(size["quantity"] < 0, -np.abs(exposure), exposure)
     differs = np.abs(notional - amount) > _DISAGREEMENT * np.abs(notional)
-    for row in np.flatnonzero(differs & ~future & ~cash & ~cells_where(types, words.BOND.search))[
-        :1
-    ]:
+    differs &= ~future & ~cash & ~cells_where(types, words.BOND.search)
+    if differs.any():
+        where = holdings.table.where(int(differs.argmax()))
         name = holdings.name("notional")
         holdings.notes.warnings.append(
-            f"{holdings.table.where(int(row))}: {holdings.name('amount')!r} is used, and {name!r} "
+            f"{where}: {holdings.name('amount')!r} is used, and {name!r} "
             f"differs from it; if that is the exposure, add {role_option(name, 'amount')}"
         )
     size["amount"] = np.where(future, exposure, amount)
     return np.asarray(future)
 
 
+def _priced(size: dict[str, Floats]) -> Floats:
+    """Return each row's quantity times its price and any multiplier, without a sign."""
+    return np.abs(size["quantity"] * size["price"] * np.nan_to_num(size["multiplier"], nan=1))
+
+
 def _near(a: Floats, b: Floats | float, within: float = _ROUNDING) -> Bools:
     return np.asarray(np.abs(a - b) <= within * np.abs(b))
 
 
-def _reconcile(
-    holdings: HoldingsTable, size: dict[str, Floats], money: Money, rows: Bools, option: Bools
+def _match_signs(
+    holdings: HoldingsTable, size: dict[str, Floats], rows: Bools, option: Bools
 ) -> None:
-    """Check value against quantity times price, and give the two sizes one sign."""
+    """Give the amount and the quantity of some rows one sign, if only one of them has signs."""
     amount, quantity, price = size["amount"], size["quantity"], size["price"]
-    names = [holdings.name(role) for role in ("amount", "quantity", "price")]
+    names = [holdings.name(role) for role in ("amount", "quantity")]
     opposed = rows & ~option & (amount * quantity * np.where(price < 0, -1, 1) < 0)
     if opposed.any():
         unsigned = [role for role in ("amount", "quantity") if not (size[role][rows] < 0).any()]
@@ -343,7 +340,17 @@ def _reconcile(
         size[unsigned[0]][opposed] *= -1
         holdings.notes.remarks.append(f"the {unsigned[0]} has no sign, and takes the other's")
     size["amount"][option & (quantity < 0) & (amount > 0)] *= -1
-    product = np.abs(quantity * price * np.nan_to_num(size["multiplier"], nan=1))
+
+
+def _check_values(
+    holdings: HoldingsTable, size: dict[str, Floats], money: Money, rows: Bools, option: Bools
+) -> None:
+    """Hold the amount of some rows against quantity times price, in any unit that explains it.
+
+    That may show an option's multiplier, which goes into `size`, or the kind of `money`.
+    """
+    amount, price, product = size["amount"], size["price"], _priced(size)
+    names = [holdings.name(role) for role in ("amount", "quantity", "price")]
     rows = rows & (product > 0) & ~np.isnan(amount)
     if not rows.any():
         return
@@ -351,12 +358,32 @@ def _reconcile(
     per_contract = option & np.isnan(size["multiplier"]) & _near(ratio, 100, _DISAGREEMENT)
     size["multiplier"][per_contract] = 100
     ratio[per_contract] /= 100
+    expected = _expected_ratios(holdings, money, ratio, rows)
+    column = holdings.best("amount")
+    step = 0.5 * (1.0 if column is None else holdings.headers[column].scale)
+    slack = step / np.where(rows, product, 1) + 0.005 / np.where(rows, np.abs(price), 1) * ratio
+    error = np.nanmin([np.nan_to_num((np.abs(ratio - e) - slack) / e, nan=9) for e in expected], 0)
+    row = int(np.where(rows, error, -np.inf).argmax())
+    message = (
+        f"{holdings.table.where(row)}: {names[0]!r} is {amount[row]:,.2f}, but {names[1]!r} times "
+        f"{names[2]!r} is {product[row]:,.2f}. If the value is right, add "
+        f"{role_option(names[2], 'label')}; if it has another unit, {book_option('scale')}"
+    )
+    if error[row] > _DISAGREEMENT:
+        raise InputError(message)
+    if error[row] > 2.5 * _ROUNDING:
+        holdings.notes.warnings.append(message)
+
+
+def _expected_ratios(
+    holdings: HoldingsTable, money: Money, ratio: Floats, rows: Bools
+) -> list[Floats]:
+    """Return each `ratio` of amount to quantity times price that a unit or a currency explains."""
     # Bonds are priced in per cent of par, and London's shares in pence.
     expected = [np.full(len(ratio), unit) for unit in (1.0, 0.01)]
     rates = _lenient(holdings, "exchange_rate")
     rates[rates <= 0] = np.nan
     expected += [unit * rate for unit in (1.0, 0.01) for rate in (rates, 1 / rates)]
-    foreign = set(money.quoted_in[rows]) - {"", money.base}
     if len(set(money.quoted_in[rows]) - {""}) > 1 and not money.amounts_in:
         is_local = (_near(ratio, 1) | _near(ratio, 0.01))[rows].all()
         money.amounts_in = "local" if is_local else "base"
@@ -364,21 +391,9 @@ def _reconcile(
         usual = pd.Series(ratio).groupby(money.quoted_in).transform("median").to_numpy()
         # The home currency's rows must agree as they stand, so one currency is the base.
         is_converted = bool(money.base) or _near(ratio, 1).any()
-        expected.append(np.where(np.isin(money.quoted_in, list(foreign)) & is_converted, usual, 1))
-    column = holdings.best("amount")
-    step = 0.5 * (1.0 if column is None else holdings.headers[column].scale)
-    slack = step / np.where(rows, product, 1) + 0.005 / np.where(rows, np.abs(price), 1) * ratio
-    error = np.nanmin([np.nan_to_num((np.abs(ratio - e) - slack) / e, nan=9) for e in expected], 0)
-    for row in np.flatnonzero(rows)[np.argsort(-error[rows])[:1]]:
-        message = (
-            f"{holdings.table.where(int(row))}: {names[0]!r} is {amount[row]:,.2f}, but "
-            f"{names[1]!r} times {names[2]!r} is {product[row]:,.2f}. If the value is right, add "
-            f"{role_option(names[2], 'label')}; if it has another unit, --positions-scale (scale=)"
-        )
-        if error[row] > _DISAGREEMENT:
-            raise InputError(message)
-        if error[row] > 2.5 * _ROUNDING:
-            holdings.notes.warnings.append(message)
+        is_foreign = ~np.isin(money.quoted_in, ["", money.base])
+        expected.append(np.where(is_foreign & is_converted, usual, 1))
+    return expected
 
 
 def _underlyings(
@@ -389,17 +404,13 @@ def _underlyings(
     An option without one is refused, unless it has a symbol of its own.
     """
     underlying = holdings.text("underlying") if option.any() else np.full(len(assets), "")
-    is_own = cells_where(assets, words.CONTRACT.search) | (underlying != "") & (
-        underlying != assets
-    )
+    has_symbol = cells_where(assets, words.CONTRACT.search)
+    is_own = has_symbol | (underlying != "") & (underlying != assets)
     if (lost := option & ~with_delta & ~is_own).any():
-        markers = [
-            p
-            for role in ("put_call", "kind", "strike", "expiry")
-            for p in holdings.columns_of(role)
-        ]
+        roles = ("put_call", "kind", "strike", "expiry")
+        markers = [column for role in roles for column in holdings.columns_of(role)]
         markers += holdings.columns_of("asset")[1:]
-        column = next((p for p in markers if any(holdings.cells(p)[lost])), None)
+        column = next((c for c in markers if any(holdings.cells(c)[lost])), None)
         name = holdings.name("asset") if column is None else holdings.names[column]
         cells = assets if column is None else holdings.cells(column)
         holdings.refuse(
@@ -408,7 +419,7 @@ def _underlyings(
             "does. Give it a 'quantity' and a 'delta', or leave the options out with "
             + skip_option(name, sorted(map(str, set(cells[lost]) - {""}))),
         )
-    listed = option & cells_where(assets, words.CONTRACT.search)
+    listed = option & has_symbol
     holdings.refuse(
         listed & with_delta & (underlying == ""), "an option with a delta needs its 'underlying'"
     )
@@ -425,8 +436,8 @@ def _underlyings(
 def money_of(holdings: HoldingsTable) -> Money:
     """Work out the currencies from the columns, the headers and the signs beside the numbers."""
     columns = holdings.columns_of("currency")
-    of_base = [p for p in columns if holdings.headers[p].basis == "base"]
-    of_assets = [p for p in columns if p not in of_base]
+    of_base = [c for c in columns if holdings.headers[c].basis == "base"]
+    of_assets = [c for c in columns if c not in of_base]
     money = Money(_codes(holdings, of_assets[0]) if of_assets else np.full(len(holdings), ""))
     values = holdings.columns_of("amount") or holdings.columns_of("notional")
     if not of_assets:

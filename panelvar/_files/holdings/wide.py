@@ -12,12 +12,12 @@ from panelvar._errors import InputError
 from panelvar._files import size_limits
 from panelvar._files.cells.dates import is_date
 from panelvar._files.cells.numbers import is_number, money_signs
-from panelvar._files.cells.text import Text, clean_text, has_content, in_quotes, show
+from panelvar._files.cells.text import Text, cells_where, clean_text, has_content, in_quotes, show
 from panelvar._files.containers.grid import Grid, first_rows
 from panelvar._files.finder import Table
 from panelvar._files.holdings import words
 from panelvar._files.holdings.identity import ONLY_PORTFOLIO, doubtful_total
-from panelvar._files.holdings.sections import Notes, cells_where, is_named
+from panelvar._files.holdings.sections import Notes, is_named
 from panelvar._files.options import HoldingsOptions, ReadOptions, Request, dialect_in
 from panelvar._files.prices.header import Head, find_head
 from panelvar._files.prices.layout import TableLayout, ValueColumn, are_fields, is_text

@@ -13,7 +13,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files import size_limits
-from panelvar._files.cells.dates import NO_DATE, parse_dates
+from panelvar._files.cells.dates import NO_DATE, as_datetimes, parse_dates
 from panelvar._files.cells.text import clean_text, in_quotes, show
 from panelvar._files.containers.classic_netcdf import check_length
 from panelvar._files.containers.sources import Source, reporting_damage
@@ -119,7 +119,7 @@ def _on_assets_and_dates(
     }
     panel = xr.DataArray(
         data if others else data[None],
-        {"asset": names, "time": days.astype("M8[D]").astype("M8[ns]"), **coords},
+        {"asset": names, "time": as_datetimes(days), **coords},
         ("asset", "time"),
     )
     if (np.diff(days) < 0).any():

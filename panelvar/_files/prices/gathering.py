@@ -10,7 +10,7 @@ import xarray as xr
 
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files import size_limits
-from panelvar._files.cells.dates import AmbiguousDates
+from panelvar._files.cells.dates import AmbiguousDates, as_datetimes
 from panelvar._files.cells.text import clean_text
 from panelvar._files.containers.opening import open_grids, resplit
 from panelvar._files.containers.sources import NoTable, Source, Sources
@@ -198,10 +198,7 @@ def _as_one(files: list[_File]) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
     else:
         panel = joined(panels + [_loaded(name, stored) for name, stored in arrays.items()])
         _warn_of_respelled_names(panel.names, panel.fields[VALUES])
-        coords = {
-            "asset": np.array(panel.names),
-            "time": panel.days.astype("M8[D]").astype("M8[ns]"),
-        }
+        coords = {"asset": np.array(panel.names), "time": as_datetimes(panel.days)}
         fields = {name: (("asset", "time"), values) for name, values in panel.fields.items()}
         whole = xr.Dataset(fields, coords)
     return whole[VALUES], {str(name): whole[name] for name in whole.data_vars if name != VALUES}

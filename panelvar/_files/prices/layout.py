@@ -217,10 +217,7 @@ def _without_volumes(source: str, columns: list[int], names: dict[int, str]) -> 
     volumes = [column for column in columns if field_key(names[column]) in words.NEVER_ASSET_NAMES]
     if volumes:
         shown = some_of([repr(names[column]) for column in volumes])
-        message = (
-            f"{source}: passed over {shown}; to read as assets, use {option('layout', 'wide')}"
-        )
-        warn(message)
+        warn(f"{source}: passed over {shown}; to read as assets, use {option('layout', 'wide')}")
     return [column for column in columns if column not in volumes] or columns
 
 

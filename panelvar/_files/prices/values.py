@@ -8,8 +8,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files.cells.numbers import DecimalHints, Numbers, has_decimal_point, parse_numbers
-from panelvar._files.cells.text import Column
+from panelvar._files.cells.numbers import (
+    DecimalHints,
+    Numbers,
+    has_decimal_point,
+    is_continental,
+    parse_numbers,
+)
+from panelvar._files.cells.text import Column, matching
 from panelvar._files.containers.grid import Types
 from panelvar._files.options import Dialect, Fallback, Request, fallback, option, stated
 from panelvar._files.prices.decisions import Decisions
@@ -36,8 +42,8 @@ def plain_types(
 
 
 def _is_continental(head: Head) -> bool:
-    dotted = any(head.sample[0].at(column).count(".") > 1 for column in head.date_columns)
-    return dotted or head.grid.separator == ";"
+    dates = (head.sample[0].at(column) for column in head.date_columns)
+    return is_continental(head.grid.separator, dates)
 
 
 def parse_cells(cells: Cells, head: Head, dialect: Dialect) -> Numbers:
@@ -177,6 +183,5 @@ def _without_multiples(cells: Column) -> tuple[Column, Floats]:
     """Split volumes such as 511.70K into their digits and their multiples."""
     multiples = np.ones(len(cells))
     for letter, multiple in _MULTIPLES.items():
-        has_letter = pc.match_substring_regex(cells, rf"\d ?{letter}$").fill_null(False)
-        multiples[has_letter.to_numpy()] = multiple
+        multiples[matching(cells, rf"\d ?{letter}$")] = multiple
     return pc.replace_substring_regex(cells, rf"(\d) ?({'|'.join(_MULTIPLES)})$", r"\1"), multiples

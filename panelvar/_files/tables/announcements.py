@@ -115,13 +115,11 @@ def read_calendar(
     timed = table.find(*_TIMINGS)
     if timed is None or timed == dated:
         timed = _column_of_timings(table, but=(of_assets, dated))
-    assets, days = table.text(of_assets), _days(table, dated, np.nan)
-    for lacks, what in ((assets == "", "names no asset"), (np.isnan(days), "has no date")):
-        if lacks.any():
-            raise InputError(f"{table.where(int(lacks.argmax()))} {what}")
+    assets, days = table.text(of_assets), table.days(dated)
+    table.refuse(assets == "", "the asset is missing")
+    table.refuse(np.isnan(days), "the date is missing")
     since, until = _days(table, known, -np.inf), _days(table, withdrawn, np.inf)
-    if (until < since).any():
-        raise InputError(f"{table.where(int((until < since).argmax()))} is withdrawn before known")
+    table.refuse(until < since, "the row is withdrawn before it is known")
     timings = _timings(table, dated, timed, days, dialect, close)
     calendar: Calendar = {}
     columns = (assets.tolist(), days.tolist(), timings, since.tolist(), until.tolist())
@@ -142,8 +140,7 @@ def _kept_in(risk: xr.Dataset) -> Calendar:
 def _days(table: Table, column: int | None, otherwise: float) -> Floats:
     if column is None:
         return np.full(len(table), otherwise)
-    dates = table.dates(column)
-    return np.where(np.isnat(dates), otherwise, dates.astype("M8[D]").astype(np.int64))
+    return np.nan_to_num(table.days(column), nan=otherwise)
 
 
 def _column_of_timings(table: Table, but: tuple[int, ...]) -> int | None:

@@ -13,7 +13,7 @@ from panelvar._files.cells.numbers import is_missing
 from panelvar._files.finder import Table
 from panelvar._files.options import Dialect, PathLike
 from panelvar._files.tables.table import read_table
-from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES
+from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, keys_of
 from panelvar._types import Floats, Ints
 
 TableLike: TypeAlias = PathLike | pd.DataFrame
@@ -23,17 +23,7 @@ _SPLIT_NAMES = ("split_ratio", "split", "splits", "stock_splits", "split_factor"
 _DIVIDEND_NAMES = ("dividend", "dividends", "ex_dividend", "dividend_amount", "div_cash", "div")
 _RENAME_NAMES = ("new_name", "new_ticker", "new_symbol", "new_asset", "renamed_to", "rename")
 _START_NAMES = ("date", "start", "from", *DATE_NAMES, "start_date", "from_date", "date_from")
-_END_NAMES = (
-    "end",
-    "end_date",
-    "to",
-    "until",
-    "till",
-    "through",
-    "to_date",
-    "date_to",
-    "last_date",
-)
+_END_NAMES = keys_of("end end_date to until till through to_date date_to last_date")
 _SHARES = re.compile(r"(\d+(?:\.\d+)?)\s*(?::|/|-?\s*for\s*-?)\s*(\d+(?:\.\d+)?)", re.IGNORECASE)
 
 
@@ -67,6 +57,7 @@ def read_events(
         table.require("splits or dividends", "split_ratio")
     new_names = [""] * len(table) if renames is None else table.text(renames).tolist()
     names, days = _names(table, assets), _days(table, ("ex_date", *DATE_NAMES))
+    table.refuse(np.array(names, str) == "", "the asset is missing")
     ratios = _ratios(table, splits)
     amounts = np.zeros(len(table)) if dividends is None else table.numbers(dividends)
     if dividends is not None and table.has_percent(dividends):
@@ -75,8 +66,6 @@ def read_events(
     seen = set()
     renamed: dict[tuple[str, int], str] = {}
     for row, (name, day) in enumerate(zip(names, days.tolist(), strict=True)):
-        if not name:
-            raise InputError(f"{table.where(row)} names no asset")
         if amounts[row] < 0 or np.isinf(amounts[row]):
             raise InputError(f"{table.where(row)}: a dividend cannot be {amounts[row]:g}")
         if amounts[row] > 0:
@@ -116,9 +105,11 @@ def read_mask(
     table = _table(mask, "mask", dialect)
     names, firsts = _names(table, assets), _days(table, _START_NAMES)
     names = ["" if name == "(all)" else name for name in names]  # as `check` prints it
-    lasts = _days(table, _END_NAMES, firsts)
-    if table.find(*_END_NAMES) is None:
+    end = table.find(*_END_NAMES)
+    if end is None:
         _warn_of_other_dates(table)
+    lasts = firsts if end is None else table.days(end)
+    lasts = np.where(np.isnan(lasts), firsts, lasts)
     column = table.find("kind")
     kinds = [""] * len(table) if column is None else [k.lower() for k in table.text(column)]
     ratios = _ratios(table, table.find("split_ratio"))
@@ -131,7 +122,7 @@ def read_mask(
             raise InputError(f"{table.where(row)}: kind must be empty or one of {known}")
         action = "split" if ratios[row] != 1 else actions.get(kind) or "blank"
         if not name and action in ("split", "level"):
-            raise InputError(f"{table.where(row)} names no asset")
+            raise InputError(f"{table.where(row)}: the asset is missing")
         if not kind or actions[kind]:
             repairs.append(Repair(name, action, int(firsts[row]), int(lasts[row]), ratios[row]))
     return _of_known_assets(list(dict.fromkeys(repairs)), [*assets, *others], table.source)
@@ -140,11 +131,10 @@ def read_mask(
 def _warn_of_other_dates(table: Table) -> None:
     for column, name in enumerate(table.names):
         if column != table.find(*_START_NAMES) and any(map(is_date, table.text(column).tolist())):
-            message = (
+            warn(
                 f"{table.source}: the dates under {name!r} are passed over, so each row masks one "
                 "day. If they are the last days to mask, name the column 'end'"
             )
-            warn(message)
 
 
 def _table(given: TableLike, what: str, dialect: Dialect | None) -> Table:
@@ -158,16 +148,8 @@ def _names(table: Table, assets: Sequence[str]) -> list[str]:
     return list(table.text(table.require("the assets", *_ASSET_NAMES)).tolist())
 
 
-def _days(table: Table, aliases: Sequence[str], default: Ints | None = None) -> Ints:
-    if default is not None and table.find(*aliases) is None:
-        return default
-    dates = table.dates(table.require("the dates", *aliases))
-    days = dates.astype("M8[D]").astype(np.int64)
-    if default is not None:
-        return np.where(np.isnat(dates), default, days)
-    if np.isnat(dates).any():
-        raise InputError(f"{table.where(int(np.isnat(dates).argmax()))} has no date")
-    return days
+def _days(table: Table, aliases: Sequence[str]) -> Ints:
+    return table.dates(table.require("the dates", *aliases)).astype("M8[D]").astype(np.int64)
 
 
 def _ratios(table: Table, column: int | None) -> Floats:
@@ -200,6 +182,5 @@ def _of_known_assets(repairs: list[Repair], assets: Sequence[str], source: str) 
     known = {"", *assets}
     kept = [repair for repair in repairs if repair.asset in known]
     if unknown := list(dict.fromkeys(r.asset for r in repairs if r.asset not in known)):
-        message = f"{source} names assets that have no prices here: {some_of(unknown)}"
-        warn(message)
+        warn(f"{source} names assets that have no prices here: {some_of(unknown)}")
     return kept

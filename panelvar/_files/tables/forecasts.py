@@ -152,10 +152,7 @@ def _row_labels(table: Table, date: str | None, asset: str | None) -> dict[str, 
     }
     for dim, column in columns.items():
         labels[dim] = np.full(len(table), f"the {dim}") if column is None else table.text(column)
-    for dim, values in labels.items():
-        if (lacking := np.isnat(values) if dim == "time" else values == "").any():
-            what = "date" if dim == "time" else dim
-            raise InputError(f"{table.where(int(lacking.argmax()))} has no {what}")
+        table.refuse(labels[dim] == "", f"the {dim} is missing")
     return labels
 
 
@@ -236,8 +233,7 @@ def _levels(
     elif (level_column := table.find(*_LEVELS)) is not None:
         levels = table.numbers(level_column)
         levels = np.where(levels >= 50, np.round(levels / 100, 12), levels.round(12))
-        if np.isnan(levels).any():
-            raise InputError(f"{table.where(int(np.isnan(levels).argmax()))} has no level")
+        table.refuse(np.isnan(levels), "the level is missing")
     elif stated is not None:
         levels = np.full(len(table), stated)
     else:
@@ -255,8 +251,9 @@ def _levels(
 
 
 def _amounts(table: Table, column: int, unit: str) -> Floats:
-    values = table.numbers(column)
-    if not table.has_percent(column):
+    parsed = table.parse([column])
+    values: Floats = parsed.values[0]
+    if parsed.percent is None:
         return values
     if unit not in _UNITS:
         raise InputError(f"{table.source}: {table.names[column]!r} is in per cent, not in {unit}")
@@ -284,16 +281,14 @@ def _check_size(name: str, var: Floats, gains: Floats) -> None:
     if known.sum() >= 20:
         ratio = float(np.median(var[known] / np.abs(gains[known])))
         if not 0.2 < ratio < 60:
-            message = f"{name!r} is {ratio:.3g} times the typical move: are both in the same unit?"
-            warn(message)
+            warn(f"{name!r} is {ratio:.3g} times the typical move: are both in the same unit?")
 
 
 def _warn_of_unused_es(table: Table, risk: xr.Dataset) -> None:
     headings = {name: read_heading(name) for name in table.names}
     of_es = [name for name, h in headings.items() if h and h.measure == "expected_shortfall"]
     if of_es and "expected_shortfall" not in risk:
-        message = f"{some_of(of_es)} is not tested: an ES needs values, and a VaR of the same level"
-        warn(message)
+        warn(f"{some_of(of_es)} is not tested: an ES needs values, and a VaR of the same level")
 
 
 def _assembled(table: Table, pieces: dict[str, list[_LabelledColumn]]) -> xr.Dataset:

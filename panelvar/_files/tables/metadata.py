@@ -107,8 +107,7 @@ def _aligned(table: Table, column: int, names: NDArray[np.str_], assets: pd.Inde
         and (alike := spellings.map(fold).duplicated(keep=False)).any()
     ):
         twins = some_of([repr(name) for name in spellings[alike]])
-        message = f"{table.source}: {twins} count as different values of {table.names[column]!r}"
-        warn(message)
+        warn(f"{table.source}: {twins} count as different values of {table.names[column]!r}")
     cells = rows.set_index("asset")["cell"].reindex(assets)
     return cells.to_numpy() if cells.dtype.kind == "f" else cells.fillna("").to_numpy().astype(str)
 
