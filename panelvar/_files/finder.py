@@ -1,8 +1,12 @@
 """Find a table among whatever else a file holds: titles, units, headings and small print.
 
 A `Page` is all of a grid's cells, and `table_under` cuts a `Table` from it. A book may have its
-header several times, once for each section; events, limits and the like have it once. Prices are
-too large to hold as a page, and are found by their dates, but `check_widths` serves them too.
+header several times, once for each section; events, limits and the like have it once.
+
+Prices are not cut from a page. Their header is any list of tickers, so they are found by their
+dates instead, from the first rows alone. And a page holds every cell as text and tests it twice,
+which alone takes several times as long as parsing the chosen columns straight to numbers.
+`check_widths` serves both.
 """
 
 import re
@@ -134,7 +138,7 @@ class Table:
         self.units: list[str] = []
         self.headings: Text = np.full(len(rows), "")
         self.small_print = ""
-        self._columns = [column.take(rows) for column in page.columns[: len(names)]]
+        self._columns = [column.take(rows) for column in page.columns]
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -294,6 +298,17 @@ def table_under(
     table.units, table.small_print = units, "\n".join(small_print)
     table.headings = np.concatenate(headings).astype(str)
     return table
+
+
+def single_table(page: Page, header: int, is_footer: Callable[[int], bool]) -> Table:
+    """Cut the one table under a header, down to the last row that is no part of a footer."""
+    end = len(page.lines)
+    for row in reversed(page.between(header, end).tolist()):
+        if page.grid.has_schema or not is_footer(row):
+            break
+        end = row
+    has_data = np.arange(len(page.lines)) < end
+    return table_under(page, {header: len(page.lines)}, lambda rows: rows >= end, has_data)
 
 
 def title_above(page: Page, header: int) -> str:

@@ -428,11 +428,6 @@ def as_fallbacks(dialect: Dialect) -> Dialect:
     return cast(Dialect, shared)
 
 
-def dialect_in(options: Dialect) -> dict[str, Any]:
-    """Return those of a reader's options that every reader takes."""
-    return {name: value for name, value in options.items() if name in declared(Dialect)}
-
-
 def stated(value: str | Fallback | None) -> str | None:
     """Return an option's value if it was given for this very file."""
     return None if isinstance(value, Fallback) else value

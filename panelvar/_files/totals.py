@@ -14,8 +14,9 @@ from panelvar._files.vocabulary import is_like_ticker, key, keys_of
 from panelvar._types import Bools, Floats, Ints
 
 _WORDS = keys_of("""
-    total totals grand_total subtotal account_total portfolio_total net_assets sum summe
-    zwischensumme gesamt totale totaal somme suma итого 合计 合計 합계
+    total totals grand_total subtotal account_total portfolio_total net_assets total_account
+    total_portfolio total_assets total_net_assets total_holdings total_investments total_value
+    total_market_value sum summe zwischensumme gesamt totale totaal somme suma итого 合计 合計 합계
 """)
 _AFFIX = r"total|totals|sub.?total|summe|zwischensumme|gesamt\w*|totale|totaal|итого|合计|合計|小计"
 _PHRASE = re.compile(rf"^\W*({_AFFIX})\b|\b({_AFFIX})\W*$", re.IGNORECASE)
@@ -37,7 +38,7 @@ class Totals(NamedTuple):
 
 
 def is_total_word(cell: str) -> bool:
-    """Whether a cell says "Total" and nothing else, in some language."""
+    """Whether a cell says no more than "Total" or "Total Portfolio", in some language."""
     return key(cell) in _WORDS
 
 
@@ -46,58 +47,73 @@ def is_named_as_total(cell: str) -> bool:
     return is_total_word(cell) or _PHRASE.search(cell) is not None
 
 
+def is_undated_total(cell: str) -> bool:
+    """Whether a cell of a row that lacks its date begins as a total's name. It need not add up."""
+    return any(map(is_named_as_total, cell.split()[:2]))
+
+
 def find_totals(
     assets: Sequence[str] | NDArray[np.str_],
     named: Bools,
+    sizes: Floats,
     *,
-    lacking: Bools | None = None,
-    sizes: Floats | None = None,
+    lacking: Bools | bool = False,
     groups: Sequence[NDArray[Any]] = (),
-    unlabelled: Bools | None = None,
+    unlabelled: Bools | bool = False,
 ) -> Totals:
     """Judge the rows of a table.
 
     Args:
         assets: Each row's cell in the column that names the assets, or "".
         named: The rows that are named as totals.
-        lacking: The rows that lack a cell which the others have.
         sizes: The numbers that a total would add up, over (row, column).
+        lacking: The rows that lack a cell which the others have.
         groups: Labels of the rows, whose every change may begin a block that has its own total.
         unlabelled: Rows that say nothing, and are totals only if they add up several rows.
     """
-    nothing = np.zeros(len(named), bool)
-    lacking = nothing if lacking is None else named & lacking
-    candidates = named if unlabelled is None else named | unlabelled
+    lacking, candidates = named & lacking, named | unlabelled
     blocks = _block_starts(len(named), groups)
-    summed = np.zeros(len(named), np.int64)
-    if sizes is not None and candidates.any():
-        summed = _rows_summed(sizes, candidates, named, lacking, blocks)
+    summed = _rows_summed(sizes, candidates, named, lacking, blocks)
     adds_up = summed >= np.where(named, 1, 2)
-    suspected = adds_up | lacking
-    # What is plainly an asset on one date, or in one portfolio, is an asset wherever it stands.
+    suspected, is_proven = adds_up | lacking, (summed >= 2) & lacking
+    # What is plainly an asset on one date, or in one portfolio, is an asset on the others too.
     plain = {assets[row] for row in np.flatnonzero(named & ~suspected).tolist()} - {""}
-    doubtful, is_lone = nothing.copy(), adds_up.sum() <= 1
+    doubtful, is_lone = np.zeros(len(named), bool), adds_up.sum() <= 1
+    subtotals = _subtotals(candidates, summed)
     for row in np.flatnonzero(named & suspected).tolist():
         name = assets[row]
-        if name in plain:
-            suspected[row] = False
-            continue
         is_amid_assets = is_lone and _is_amid_others(row, candidates, blocks)
-        if _may_be_ticker(name, is_amid_assets):
-            is_proven = summed[row] >= 2 and lacking[row]
-            doubtful[row] = not is_proven or (is_amid_assets and is_like_ticker(name))
-        else:
+        if name in plain and not is_proven[row]:
+            suspected[row] = False
+        elif is_named_as_total(name) and is_like_ticker(name):  # SUM
+            doubtful[row] = is_amid_assets or not is_proven[row]
+        elif is_named_as_total(name) and name.isupper() and is_amid_assets:  # TOTAL
+            doubtful[row] = not is_proven[row]
+        elif summed[row] == 1 and not lacking[row]:
             # Equal weights make any position the sum of its one neighbour.
-            doubtful[row] = summed[row] == 1 and not lacking[row]
+            doubtful[row] = row not in subtotals
+        elif is_lone and not lacking[row] and not is_total_word(name):
+            # A fund such as Total Bond Market may well be 50 beside 30 and 20.
+            doubtful[row] = is_named_as_total(name) and _are_round(sizes[row])
     found = suspected & ~doubtful
     return Totals(found, found & ~adds_up, doubtful)
 
 
-def _may_be_ticker(name: str, is_amid_assets: bool) -> bool:
-    """Whether a total's name could be a ticker: SUM anywhere, and TOTAL amid the assets."""
-    if not name.isupper() or not is_named_as_total(name):
-        return False
-    return is_like_ticker(name) or is_amid_assets
+def _subtotals(candidates: Bools, summed: Ints) -> set[int]:
+    """Return the rows that add up all since the last candidate, if the table has such a pattern.
+
+    It has if every candidate adds up, and one of those rows adds up several.
+    """
+    rows = np.flatnonzero(candidates)
+    since_last = np.diff(rows, prepend=-1) - 1
+    subtotals = rows[summed[rows] == since_last]
+    is_pattern = summed[rows].all() and (summed[subtotals] > 1).any()
+    return set(subtotals.tolist()) if is_pattern else set()
+
+
+def _are_round(sizes: Floats) -> bool:
+    """Whether the numbers have three significant digits at most, so that a sum may be chance."""
+    return all(float(f"{size:.3g}") == size for size in sizes[~np.isnan(sizes)])
 
 
 def _is_amid_others(row: int, candidates: Bools, blocks: Ints) -> bool:

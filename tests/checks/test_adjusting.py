@@ -74,7 +74,7 @@ def test_lazy_and_labelled():
         (table(split_ratio="two"), "'two'"),
         (table(dividend=-1), "cannot be -1"),
         (table(dividend="2%"), "percentage"),
-        (table(dividend=1, date=[None]), "no date"),
+        (table(dividend=1, date=[None]), "date is missing"),
         (pd.concat([table(split_ratio=2)] * 2), "second time"),
     ],
 )

@@ -127,6 +127,16 @@ READ = {
         ",VAL,DAY,SYM,KO | 2024-03-14,5000,4000,30,2",
         {"VAL": 5000, "DAY": 4000, "SYM": 30, "KO": 2},
     ),
+    "units under tickers": ("date,AAA,BBB | ,(000s),(000s) | 2024-03-14,5,4", PAIR),
+    "unnamed dates": (",AAA,VAL,Other | 2024-03-14,5,4,3", {"AAA": 5, "VAL": 4, "Other": 3}),
+    "tickers before dates": ("SYM,VAL,KO,date | 5,4,3,2024-03-14", {"SYM": 5, "VAL": 4, "KO": 3}),
+    "a header as R writes it": ("AAA,BBB | 2024-03-14,5000.0,4000.0", PAIR),
+    "serial dates": ("date,AAA,BBB | 45365,5000,4000", PAIR),
+    "dated title and footer": (
+        "As of,2024-03-15 | asset,20240314 | AAA,5000 | BBB,4000 | Printed,2024-03-15",
+        PAIR,
+    ),
+    "koruna": ("asset,amount | AAA,5 000 Kč | BBB,4 000 Kč | Total,9 000 Kč", PAIR),
     "pandas series": (",amount | AAA,5000 | BBB,4000", PAIR),
 }
 
@@ -203,10 +213,14 @@ def test_what_is_unclear_is_refused_by_name_until_settled(file, text, refusal, o
         ("asset,side,value | A,long,5 | B,flat,5", {}, "line 3: 'flat' under 'side'"),
         ("asset,amount | A,1,000 | B,5", {}, "line 2 has 3 fields"),
         ("date,A,B | 2024-01-15,1,2 | 2024-01-16,1,", {}, "line 3: the amount is missing under B"),
-        ("date,A,B | 2024-01-15,1,2 | today,1,3", {}, "line 3: 'today' is not a date"),
+        ("date,A,B | 2024-01-15,1,2 | today,1,3", {}, "line 3: 'today' under 'date' is not"),
         ("date,A,B | 2024-01-15,1,2 | 2024-01-15,1,2", {}, "line 3: a date.* is repeated"),
-        ("date,A,B | 2024-01-15,x,2 | 2024-01-16,1,2", {}, "line 2 .A on 2024-01-15.: 'x' is not"),
+        ("date,A,B | 2024-01-15,x,2 | 2024-01-16,1,2", {}, "line 2: 'x' under 'A' is not"),
         ("date,A,B | 2024-01-15,$1,€2", {}, "mixes currencies"),
+        ("date,A,B | ,(USD),(EUR) | 2024-01-15,1,2", {}, "mixes currencies or units"),
+        ("date,A,B | ,%,% | 2024-01-15,40,60", {}, "in per cent"),
+        ("date,A,B | 15.01.2024,1.250,2.500", {}, "is ambiguous"),
+        ("asset,2024-01-15 | A,1 | B,x", {}, "line 3: 'x' under"),
         ("date,A,B | 2024-01-15,40%,60%", {}, "in per cent"),
         ("date,A,B | 2024-01-15,1,2", {"skip_where": {"date": "x"}}, "only assets can be left"),
         ("date,Open,High,Low,Close | 2024-01-15,1,2,1,2", {}, "no column for amounts"),
@@ -324,6 +338,14 @@ def test_a_file_may_show_what_its_amounts_are_in(file, text, amounts_in, base):
 def test_a_doubt_is_a_warning(file, text, message):
     with pytest.warns(pv.DataWarning, match=message):
         pv.read_positions(file(lines(text)))
+
+
+def test_a_wide_sheet_drops_no_amounts_that_lack_a_name(tmp_path):
+    pd.DataFrame([["date", "A", None], ["2024-01-15", 1, 2]]).to_excel(
+        tmp_path / "book.xlsx", header=False, index=False
+    )
+    with pytest.raises(pv.InputError, match="row 2: an amount has no name"):
+        read_book(tmp_path / "book.xlsx")
 
 
 def test_every_format_gives_the_same_book(tmp_path):

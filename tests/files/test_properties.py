@@ -81,13 +81,13 @@ def random_table(rng):
 
 
 @pytest.mark.parametrize("seed", range(150))
+@pytest.mark.filterwarnings("ignore:.*not Unicode")
 def test_round_trip(seed, file):
     rng = random.Random(seed)
     text, expected = random_table(rng)
     encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])
     path = file(rng.choice([bytes, gzip.compress])(text.encode(encoding)))
-    named = encoding if encoding == "cp1252" else None
-    assert as_dict(pv.read_prices(path, encoding=named)) == expected
+    assert as_dict(pv.read_prices(path)) == expected
 
 
 @pytest.mark.parametrize("seed", range(20))

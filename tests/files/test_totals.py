@@ -148,6 +148,9 @@ DOUBTFUL = {
     "no sector": ("asset,sector,amount | A,x,5 | B,y,6 | SUM,,7", "SUM", 3),
     "equal weights, no sector": ("asset,sector,amount | A,x,5 | SUM,,5 | B,y,5", "SUM", 3),
     "round amounts, no sector": ("asset,sector,amount | A,x,5 | B,x,5 | SUM,,10 | C,y,5", "SUM", 4),
+    "funds": ("asset,amount | Total Stock,30 | Total World,20 | Total Bond,50", "Total Bond", 3),
+    "a round company": ("asset,amount | A,5 | B,5 | Total SA,10 | C,7", "Total SA", 4),
+    "no subtotals": ("asset,amount | A,5 | Total SA,5 | B,6 | C,7", "Total SA", 4),
     "dates down": ("date,A,SUM | D1,5,5", "SUM", 2),
     "dates across": ("asset,D1 | A,5 | SUM,5", "SUM", 2),
 }
@@ -173,11 +176,28 @@ def test_a_real_total_counts_the_ticker_that_was_kept(file):
         "asset,amount | A,5 | B,6 | TOTAL,11",
         "asset,qty,amount | A,1,5 | B,1,6 | SUM,,11",
         "desk,asset,amount | x,A,5 | ,Total,5 | y,B,6 | ,Total,6",
+        "asset,amount | A,5 | B,6 | Total Portfolio,11",
         "date,A,B | D1,5,6 | Total,5,6 | Source: a vendor",
     ],
 )
 def test_a_clear_total_is_left_out(text, file):
     assert held(pv.read_book(file(lines(text)))) == [("A", 5), ("B", 6)]
+
+
+@pytest.mark.parametrize(
+    ("text", "assets"),
+    [
+        ("asset,amount | A,5 | Total Oil,5 | B,6 | C,7 | Total Banks,13", ["A", "B", "C"]),
+        ("asset,amount | A,5.25 | B,6.13 | Total Equities,11.38", ["A", "B"]),
+        ("asset,qty,amount | A,1,5.25 | B,2,6.13 | Total Equities,3,11.38", ["A", "B"]),
+        ("asset,qty,amount | A,1,5.25 | B,2,6.13 | Total SA,4,11.38", ["A", "B", "Total SA"]),
+        ("book,asset,amount | Total,A,5 | Total,B,6 | Total,C,11", ["A", "B", "C"]),
+        ("asset,name,qty,amount | A,a,1,5 | ,Total SA,4,7", ["A", "Total SA"]),
+        ("asset,qty,amount | A,1,5 | TOTAL,1,7 | B,1,6 | TOTAL,,18", ["A", "TOTAL", "B"]),
+    ],
+)
+def test_the_other_rows_and_columns_tell_a_total_from_a_position(text, assets, file):
+    assert pv.read_book(file(lines(text))).asset.values.tolist() == assets
 
 
 def test_the_command_names_the_flag_that_keeps_a_ticker(file, capsys):

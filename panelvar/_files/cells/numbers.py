@@ -104,7 +104,7 @@ def is_missing(cell: str) -> bool:
 
 def money_signs(cells: Column) -> Text:
     """Return the letters and currency signs of each cell, such as the $ or EUR beside a number."""
-    if cells.type != pa.string():
+    if cells.type != pa.string() or not matching(cells, r"[^-\d.,e]").any():
         return np.full(len(cells), "")
     signs = pc.replace_substring_regex(cells, r"[eE][-+]?\d+|[^\pL\p{Sc}]", "").fill_null("")
     return np.array(signs.to_pylist(), str)

@@ -18,7 +18,6 @@ from panelvar._files.containers.opening import open_grids
 from panelvar._files.containers.sources import NoTable, Sources
 from panelvar._files.finder import SCHEMA, Page
 from panelvar._files.holdings import identity, words
-from panelvar._files.holdings.identity import drop_totals
 from panelvar._files.holdings.roles import HoldingsTable, role_option
 from panelvar._files.holdings.sections import (
     Notes,
@@ -28,7 +27,8 @@ from panelvar._files.holdings.sections import (
     roles_in,
 )
 from panelvar._files.holdings.sizes import NUMBERS, assign_size_roles, money_of, sizes_of
-from panelvar._files.holdings.wide import has_tickers_across, wide_head, wide_rows
+from panelvar._files.holdings.total_rows import drop_totals
+from panelvar._files.holdings.wide import find_wide, has_tickers_across, wide_rows
 from panelvar._files.holdings.words import read_header
 from panelvar._files.options import (
     HoldingsOptions,
@@ -159,10 +159,10 @@ def _read_grids(
         found = [sections for page in pages if (sections := find_sections(page, options, notes))]
     if layout is None and not chosen_roles(options):
         found = [sections for sections in found if not has_tickers_across(sections[0])]
-    heads = []
+    wide = []
     if not found and layout != "long":
-        heads = [head for page in pages if (head := wide_head(page.grid, options))]
-    sources = [sections[0].source for sections in found] + [head.grid.name for head in heads]
+        wide = [table for page in pages if (table := find_wide(page, options))]
+    sources = [sections[0].source for sections in found] + [one.table.source for one in wide]
     if not sources:
         raise _no_holdings(pages[0], options)
     if len(sources) > 1:
@@ -170,9 +170,9 @@ def _read_grids(
             f"{name} holds several tables: {some_of(sources)}. "
             f"Name one file, or its sheet with {book_option('sheet')}"
         )
-    if heads:
-        _check_named(sources[0], [heads[0].above[-1].cells], chosen_roles(options))
-        rows = wide_rows(heads[0], options, notes, has_totals)
+    if wide:
+        _check_named(sources[0], [wide[0].table.names], chosen_roles(options))
+        rows = wide_rows(wide[0], options, notes, has_totals)
         return _reading(sources[0], [_Section(rows, [("amount", "every cell")])], notes)
     wanted = [*chosen_roles(options), *(options.get("skip_where") or ())]
     _check_named(sources[0], [section.names for section in found[0]], wanted)

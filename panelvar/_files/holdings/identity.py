@@ -1,4 +1,4 @@
-"""Which rows are positions, and of each which asset it is, whose it is, and on what date."""
+"""Of each position, which asset it is, whose it is, and on what date it is held."""
 
 import re
 
@@ -11,9 +11,8 @@ from panelvar._files.cells.dates import as_datetimes, is_date, parse_dates
 from panelvar._files.cells.text import Text, cells_where, text_column
 from panelvar._files.holdings import words
 from panelvar._files.holdings.roles import HoldingsTable, role_option, skip_option
-from panelvar._files.totals import find_totals, is_named_as_total, is_total_word
 from panelvar._files.vocabulary import fold, key
-from panelvar._types import Bools, Floats
+from panelvar._types import Bools
 
 ONLY_PORTFOLIO = "portfolio"
 _NO_DESK = "(none)"  # as a hierarchy names such a node
@@ -241,97 +240,3 @@ def _dates_in_headings(holdings: HoldingsTable) -> NDArray[np.datetime64] | None
     days = parse_dates(text_column(found), table.page.dialect, lambda _: table.source).days
     holdings.notes.remarks.append("the heading of each section gives its date")
     return as_datetimes(days[codes])
-
-
-# Totals, which are no positions
-
-
-def drop_totals(holdings: HoldingsTable) -> None:
-    """Take the totals out of the table, and refuse a row that may as well be a position."""
-    table, count = holdings.table, len(holdings)
-    texts = {c: holdings.cells(c) for c in range(len(holdings.names)) if not table.is_numeric(c)}
-    identifiers = [holdings.cells(column) for column in holdings.columns_of("asset")]
-    identifiers = identifiers or list(texts.values())[:1] or [np.full(count, "")]
-    assets = identifiers[0]
-    bare = _in_any(count, [cells_where(cells, is_total_word) for cells in texts.values()])
-    worded = _in_any(count, [cells_where(cells, is_named_as_total) for cells in texts.values()])
-    unnamed, counted = assets == "", _has(holdings, "quantity")
-    anonymous = ~_in_any(count, [cells != "" for cells in identifiers])
-    is_position = _has_own_price(holdings, bare) | (counted & ~bare & ~anonymous)
-    is_position |= np.isin(assets, holdings.options.get("not_totals", ()))
-    named = cells_where(assets, is_named_as_total) | (worded & unnamed) | (bare & ~counted)
-    named, unnamed = named & ~is_position, unnamed & ~is_position
-    if not (named | unnamed).any():
-        return
-    column = next(column for role in words.SIZES for column in holdings.columns_of(role))
-    sizes = np.where(table.page.numeric[column, table.rows], _sizes(holdings, column), np.nan)
-    filled = table.page.filled[:, table.rows]
-    others = ~(named | unnamed)
-    usual = filled[:, others].all(axis=1) & others.any()
-    lacking = (usual[:, None] & ~filled).any(axis=0) & (bare | unnamed | np.isnan(sizes))
-    owners = [
-        holdings.cells(c) for role in ("portfolio", "group") for c in holdings.columns_of(role)
-    ]
-    totals = find_totals(
-        assets,
-        named,
-        lacking=lacking,
-        sizes=sizes[:, None],
-        groups=[table.headings, *owners],
-        unlabelled=unnamed,
-    )
-    for row in np.flatnonzero(totals.doubtful)[:1].tolist():
-        label = next(column for column, cells in texts.items() if is_named_as_total(cells[row]))
-        cell = str(texts[label][row])
-        raise doubtful_total(table.where(row), str(assets[row]), holdings.names[label], cell)
-    for row in np.flatnonzero(totals.unproven & ~np.isnan(sizes))[:3].tolist():
-        holdings.notes.warnings.append(
-            f"{table.where(row)} is left out as a total, but {sizes[row]:,.2f} is not the sum "
-            "of the rows above it: some may be lacking"
-        )
-    if totals.found.any():
-        lines = ", ".join(map(str, table.lines[totals.found][:10]))
-        holdings.notes.remarks.append(f"left out as totals: line {lines}")
-        table.keep(~totals.found)
-
-
-def doubtful_total(where: str, asset: str, header: str, cell: str) -> InputError:
-    """Make the refusal of a row that `cell`, under `header`, names as a total."""
-    keeping = f"--positions-not-totals '{asset}' (not_totals=[{asset!r}] in Python)"
-    return InputError(
-        f"{where}: {cell!r} may be a total or a position. Leave it out with "
-        + skip_option(header, [cell])
-        + (f", or keep it with {keeping}" if asset else ", or name its asset")
-    )
-
-
-def _sizes(holdings: HoldingsTable, column: int) -> Floats:
-    """Return a column's sizes, signed by the side if there is one, since a total is net."""
-    sizes = holdings.table.numbers(column)
-    for side in holdings.columns_of("side")[:1]:
-        short = cells_where(holdings.cells(side), lambda cell: key(cell) in words.SHORT)
-        return np.where(short, -np.abs(sizes), sizes)
-    return sizes
-
-
-def _has_own_price(holdings: HoldingsTable, bare: Bools) -> Bools:
-    """Return which rows have a price that is not the sum of the other rows' prices.
-
-    A spreadsheet's total may add up every column, the prices too.
-    """
-    priced = _has(holdings, "price")
-    if not (priced & bare).any():
-        return priced
-    prices = holdings.table.numbers(holdings.columns_of("price")[0])
-    return priced & ~(bare & np.isclose(prices, np.nansum(prices[~bare]), rtol=1e-3))
-
-
-def _has(holdings: HoldingsTable, role: str) -> Bools:
-    table = holdings.table
-    return _in_any(
-        len(table), [table.page.numeric[p, table.rows] for p in holdings.columns_of(role)]
-    )
-
-
-def _in_any(count: int, masks: list[Bools]) -> Bools:
-    return np.asarray(np.any([np.zeros(count, bool), *masks], axis=0))

@@ -1,7 +1,6 @@
 """The words of files of holdings. Within a role, an earlier header wins."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -227,11 +226,6 @@ def scale_in_prose(text: str) -> float:
     """Return the unit that a title or the small print states, as in "(in thousands)", or 1."""
     stated = _SCALE_IN_PROSE.search(text)
     return scale_in(stated[1])[0] if stated else 1.0
-
-
-def are_all_known(headers: Iterable[str]) -> bool:
-    """Whether each of the headers has a role."""
-    return all(read_header(header).role != "label" for header in headers)
 
 
 def code_in(text: str) -> str:

@@ -4,6 +4,4 @@
 2. `header` finds where a grid's data begin, and `layout` decides which columns to read.
 3. `reader` finds the `rows` of data and each field's cells, and `values` makes numbers of them.
 4. `panels` makes the numbers dense, and joins the files.
-
-What was chosen on the way is kept in `decisions`, from which the notes are written.
 """

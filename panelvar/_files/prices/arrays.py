@@ -18,7 +18,6 @@ from panelvar._files.cells.text import clean_text, in_quotes, show
 from panelvar._files.containers.classic_netcdf import check_length
 from panelvar._files.containers.sources import Source, reporting_damage
 from panelvar._files.options import Request, option
-from panelvar._files.prices.decisions import Decisions
 from panelvar._files.prices.layout import are_fields, bar_fields, field_rank, no_value_column
 from panelvar._files.prices.panels import VALUES
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, key
@@ -30,8 +29,8 @@ _DAMAGE = (OSError, RuntimeError, ValueError, LookupError, TypeError, AttributeE
 _LOCK: Any = NETCDF4_PYTHON_LOCK
 
 
-def open_array(source: Source, request: Request) -> tuple[xr.Dataset, Decisions]:
-    """Return the variable `VALUES` and any fields of bars over (asset, time), and the decisions."""
+def open_array(source: Source, request: Request) -> tuple[xr.Dataset, list[str]]:
+    """Return the variable `VALUES` and any fields of bars over (asset, time), and notes on them."""
     if is_address(source.name):
         from panelvar._files.containers.remote_zarr import open_store
 
@@ -43,9 +42,9 @@ def open_array(source: Source, request: Request) -> tuple[xr.Dataset, Decisions]
             copy = Path(folder, "unpacked.nc")
             copy.write_bytes(b"".join(source.chunks()))
             with reporting_damage(source.name, _DAMAGE), _open(source, copy) as stored:
-                array, decisions = _panel(source, stored, request)
+                array, notes = _panel(source, stored, request)
                 size_limits.check_cells(source.name, *array[VALUES].shape)
-                return array.load(scheduler="synchronous"), decisions
+                return array.load(scheduler="synchronous"), notes
     with reporting_damage(source.name, _DAMAGE):
         return _panel(source, _open(source, source.path.resolve()), request)
 
@@ -76,10 +75,10 @@ def _open(source: Source, path: Any) -> xr.Dataset:
     return xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, lock=_LibraryLock())
 
 
-def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.Dataset, Decisions]:
+def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.Dataset, list[str]]:
     time = _time_dimension(source, stored, request)
-    decisions = Decisions("netCDF" if source.format == "netcdf" else "Zarr")
-    array = _variable(source, stored, time, request, decisions)
+    notes = ["netCDF" if source.format == "netcdf" else "Zarr"]
+    array = _variable(source, stored, time, request, notes)
     panels = {VALUES: _on_assets_and_dates(source, array, time, request)}
     alike = {
         name: str(name)
@@ -92,7 +91,7 @@ def _panel(source: Source, stored: xr.Dataset, request: Request) -> tuple[xr.Dat
             panels[field] = _on_assets_and_dates(source, stored[name], time, request)
         else:
             warn(f"{source.name}: {name!r} holds no numbers, and is left out")
-    return xr.Dataset(panels), decisions
+    return xr.Dataset(panels), notes
 
 
 def _on_assets_and_dates(
@@ -152,7 +151,7 @@ def _time_dimension(source: Source, stored: xr.Dataset, request: Request) -> Has
 
 
 def _variable(
-    source: Source, stored: xr.Dataset, time: Hashable, request: Request, decisions: Decisions
+    source: Source, stored: xr.Dataset, time: Hashable, request: Request, notes: list[str]
 ) -> xr.DataArray:
     """Choose the variable of prices or returns, or stack a variable for each asset."""
     if stored.attrs.get("position") == "short":
@@ -165,7 +164,7 @@ def _variable(
     has_fields = bool(request.options.get("value_column")) or are_fields(list(daily), request)
     one_each = all(v.ndim == 1 and not name.startswith("__") for name, v in daily.items())
     if one_each and (request.options.get("layout") == "wide" or not has_fields):
-        decisions.assets_in = "variables"
+        notes.append("a variable for each asset")
         names = sorted(daily) if source.format == "zarr" else list(daily)  # Zarr keeps no order
         return stored[names].chunk(token=_token(source, stored)).to_dataarray("asset")
     ranks = {name: rank for name in daily if (rank := field_rank(name, request)) is not None}
@@ -174,7 +173,7 @@ def _variable(
     if not ranks:
         raise no_value_column(source.name, list(daily), request)
     name = min(ranks, key=ranks.__getitem__)
-    decisions.fields.append(name)
+    notes.append(f"{request.what} from {name!r}")
     return daily[name]
 
 

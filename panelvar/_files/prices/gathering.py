@@ -17,10 +17,9 @@ from panelvar._files.containers.sources import NoTable, Source, Sources
 from panelvar._files.containers.workbooks import SheetGrid, sheet_grids
 from panelvar._files.options import Fallback, PathLike, Request, option
 from panelvar._files.prices.arrays import open_array
-from panelvar._files.prices.decisions import Decisions
 from panelvar._files.prices.layout import bar_fields, field_rank
 from panelvar._files.prices.panels import VALUES, Conflict, Panel, joined
-from panelvar._files.prices.reader import read_grid
+from panelvar._files.prices.reader import Decisions, read_grid
 from panelvar._files.tables.metadata import absolute_assets
 from panelvar._files.vocabulary import FIELD_NAMES, field_key, fold
 from panelvar._series.kinds import CHANGE_KIND, stated_kinds
@@ -48,14 +47,8 @@ class _File(NamedTuple):
 
     name: str
     content: Panel | xr.Dataset
-    decisions: list[Decisions]
-    unread_sheets: Sequence[str] = ()
-
-    def notes(self, what: str) -> list[str]:
-        notes = [note for table in self.decisions for note in table.notes(what)]
-        if self.unread_sheets:
-            notes.append(f"passed over the sheets {some_of([*map(repr, self.unread_sheets)])}")
-        return list(dict.fromkeys(notes))
+    notes: list[str]
+    date_orders: Sequence[str] = ()
 
 
 class _Attempt(NamedTuple):
@@ -78,7 +71,7 @@ def gather(paths: PathLike | Iterable[PathLike], request: Request) -> Gathered:
         raise empty[0] if empty else NoTable(f"{some_of(sources.paths)} holds no table")
     if empty:
         warn(f"left out {len(empty):,} of {len(empty) + len(files):,} files: {some_of(empty, 3)}")
-    counts = Counter(note for file in files for note in file.notes(request.what))
+    counts = Counter(note for file in files for note in dict.fromkeys(file.notes))
     if ambiguous:
         counts["ambiguous dates read as in the other files"] = len(ambiguous)
     notes = [
@@ -112,8 +105,7 @@ def _order_of_the_others(attempt: _Attempt) -> str:
 
     A file of a few days cannot show its own.
     """
-    tables = [table for file in attempt.files for table in file.decisions]
-    orders = {order for table in tables for order in table.date_orders}
+    orders = {order for file in attempt.files for order in file.date_orders}
     if len(orders) != 1:
         raise attempt.ambiguous[0]
     return orders.pop()
@@ -122,11 +114,11 @@ def _order_of_the_others(attempt: _Attempt) -> str:
 def _read_arrays(source: Source, request: Request) -> _File:
     if request.options.get("keep_where") or request.options.get("table_number", 1) != 1:
         raise InputError(f"{source.name} holds arrays, with no rows or tables to choose")
-    stored, decisions = open_array(source, request)
+    stored, notes = open_array(source, request)
     if request.percent:
         absolute = absolute_assets(stored[VALUES], request)
         stored = stored / xr.DataArray(np.where(absolute, 1, 100), dims="asset")
-    return _File(source.name, stored, [decisions])
+    return _File(source.name, stored, notes)
 
 
 def _read_tables(source: Source, request: Request) -> _File:
@@ -134,10 +126,10 @@ def _read_tables(source: Source, request: Request) -> _File:
         file = _read_workbook(source, request)
     else:
         panel, decisions = read_grid(open_grids(source, request.options)[0], request)
-        file = _File(source.name, panel, [decisions])
+        file = _File(source.name, panel, decisions.notes, decisions.date_orders)
     values = file.content.fields[VALUES]
     if np.isnan(values[:1]).all() and np.isnan(values).all():  # the first test spares the second
-        notes = "; ".join(file.notes(request.what))
+        notes = "; ".join(dict.fromkeys(file.notes))
         raise NoTable(
             f"{source.name} has dates, but no {request.what} ({notes}). "
             f"Another column can be chosen with {option('value_column')}"
@@ -161,11 +153,13 @@ def _read_workbook(source: Source, request: Request) -> _File:
                 errors.append(error)
     if not tables:
         raise errors[0] if errors else NoTable(f"{source.name} has no visible sheet")
-    panels = []
+    panels, notes, orders = [], [], []
     for sheet, (panel, decisions) in tables.items():
         if decisions.is_named_after_file and len(tables) > 1:
             panel.names = [clean_text(sheet.sheet)]
         panels.append(panel)
+        notes += decisions.notes
+        orders += decisions.date_orders
     bars = bar_fields({s: s.sheet for s in of_fields}, best.sheet, request) if best else {}
     for sheet, field in bars.items():
         try:
@@ -177,8 +171,9 @@ def _read_workbook(source: Source, request: Request) -> _File:
         whole = joined(panels)
     except Conflict as conflict:
         raise Conflict(f"{conflict}. Choose one sheet with {option('sheet')}") from None
-    unread = [s.sheet for s in sheets if s not in tables and s not in bars and s.row(0)]
-    return _File(source.name, whole, [decisions for _, decisions in tables.values()], unread)
+    if unread := [repr(s.sheet) for s in sheets if s not in tables and s not in bars and s.row(0)]:
+        notes.append(f"passed over the sheets {some_of(unread)}")
+    return _File(source.name, whole, notes, orders)
 
 
 def _read_sheet(sheet: SheetGrid, request: Request) -> tuple[Panel, Decisions]:

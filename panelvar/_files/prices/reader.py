@@ -2,22 +2,19 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files.cells.dates import NO_DATE, parse_dates
+from panelvar._files.cells.dates import NO_DATE, ORDER_NAMES, Dates, parse_dates
 from panelvar._files.cells.numbers import Numbers, is_number
-from panelvar._files.cells.text import clean_text, in_quotes, labels, text_column
+from panelvar._files.cells.text import Column, clean_text, in_quotes, labels, text_column
 from panelvar._files.containers.grid import Body, Grid
 from panelvar._files.finder import numbered_table
 from panelvar._files.options import Request, option
 from panelvar._files.prices import values as numbers
-from panelvar._files.prices.decisions import Decisions
 from panelvar._files.prices.header import Head, find_head, is_date_name, with_joined_dates
 from panelvar._files.prices.layout import (
     TableLayout,
@@ -37,14 +34,28 @@ from panelvar._files.vocabulary import ASSET_RANKS, FACTOR_NAMES, field_key
 from panelvar._types import Floats
 
 
+@dataclass
+class Decisions:
+    """What was chosen in reading one table.
+
+    Attributes:
+        notes: A phrase for each choice. They are for the user, and no code reads them.
+        date_orders: The orders of day, month and year, where the spelling left them open.
+        is_named_after_file: Whether the table's one asset has no name but the file's.
+    """
+
+    notes: list[str]
+    date_orders: list[str]
+    is_named_after_file: bool = False
+
+
 def read_grid(grid: Grid, request: Request) -> tuple[Panel, Decisions]:
     """Return a grid's panel, and what was chosen in reading it."""
     if number := request.options.get("table_number"):
         grid = numbered_table(grid, number)
     if "date_column" not in request.options and (dated := with_joined_dates(grid)):
         grid, request = dated, request.with_options({"date_order": "ymd"})
-    reader = GridReader(find_head(grid, request), request)
-    return reader.read(), reader.decisions
+    return GridReader(find_head(grid, request), request).read()
 
 
 class GridReader:
@@ -56,15 +67,21 @@ class GridReader:
 
     def __init__(self, head: Head, request: Request) -> None:
         self.head, self.grid, self.request, self.options = head, head.grid, request, request.options
-        self.decisions = Decisions(self.grid.description)
-        self._has_times = False
+        self.decisions = Decisions([], [])
+        self._text_columns: list[str] = []
+        self._has_times = self._has_decimal_comma = False
         wanted = (self.options.get("keep_where") or {}).items()
         self._wanted = {head.named_column(name, "rows to keep"): cells for name, cells in wanted}
 
-    def read(self) -> Panel:
-        """Return the table's panel. Where dates repeat, it is tried as a long table too."""
-        if not self.head.date_columns:
-            return self._read_transposed()
+    def read(self) -> tuple[Panel, Decisions]:
+        panel = self._read_dates_down() if self.head.date_columns else self._read_transposed()
+        self.decisions.notes.insert(0, self.grid.description)  # the encoding may show only now
+        if self._has_decimal_comma:
+            self._note("decimal comma")
+        return panel, self.decisions
+
+    def _read_dates_down(self) -> Panel:
+        """Read a table by its layout. Where dates repeat, it is tried as a long table too."""
         layout = infer_layout(self.head, self.request)
         unfiltered = [
             chosen for chosen in layout.value_columns if chosen.column not in self._wanted
@@ -74,7 +91,7 @@ class GridReader:
             panel = self._read_by(layout)
             if layout.fallback and np.isnan(panel.fields[VALUES]).all():
                 panel = self._read_by(replace(layout, value_columns=[layout.fallback]))
-                self.decisions.empty_field = layout.value_columns[0].field
+                self._note(f"{layout.value_columns[0].field!r} is empty")
             return panel
         except Conflict:
             if "layout" not in self.options and (long := self._read_as_long(layout)):
@@ -94,22 +111,22 @@ class GridReader:
         return None
 
     def _read_by(self, layout: TableLayout) -> Panel:
-        self.decisions = Decisions(self.grid.description)  # those of an earlier try do not count
+        self.decisions = Decisions([], [])  # those of an earlier try do not count
+        self._text_columns = []
         panels = []
-        for rows, value_columns in self.dated_rows(layout):
+        for rows, value_columns in self._dated_rows(layout):
             try:
                 panels.append(self._panel(rows, layout, value_columns))
             except Conflict as conflict:
                 raise Conflict(f"{conflict}{self._why_dates_repeat(rows, layout)}") from None
-        if shown := some_of(self.decisions.text_columns):
+        if shown := some_of(self._text_columns):
             warn(f"{self.grid.name}: passed over columns that hold only text: {shown}")
         self._warn_of_factors(rows.body, layout)
-        self.decisions.container = self.grid.description  # the encoding may have shown only now
         return joined(panels)
 
     # From the body to rows and cells
 
-    def dated_rows(self, layout: TableLayout) -> Iterator[tuple[Rows, list[ValueColumn]]]:
+    def _dated_rows(self, layout: TableLayout) -> Iterator[tuple[Rows, list[ValueColumn]]]:
         """Give the rows of data under each column of dates, and the columns that it dates."""
         counts = Counter(chosen.asset for chosen in layout.value_columns if chosen.asset)
         if repeated := [name for name, count in counts.items() if count > 1]:
@@ -124,7 +141,7 @@ class GridReader:
             rows = self._rows_with_dates(body, layout, date_column, value_columns)
             rows.check_widths(named, spare)
             if len(self.head.date_columns) > 1 and len(groups) == 1:
-                self.decisions.date_column = layout.label(date_column)
+                self._note(f"dates from {layout.label(date_column)}")
             yield rows.matching(self._wanted), value_columns
 
     def _body(self, layout: TableLayout, dates: list[int], spare: range) -> Body:
@@ -151,30 +168,29 @@ class GridReader:
         self, body: Body, layout: TableLayout, date_column: int, value_columns: list[ValueColumn]
     ) -> Rows:
         """Return the rows that have a date in one column, and account for the others."""
-        dates = parse_dates(
-            body.columns[date_column], self.options, lambda row: self.grid.where(body.lines[row])
-        )
+        dates = self._dates(body.columns[date_column], lambda row: self.grid.where(body.lines[row]))
         is_data = dates.days != NO_DATE
         rows = Rows(self.grid, body, is_data, dates.days, layout.asset_column)
         if not is_data.all():
             rows.days = dates.days[is_data]
             columns = [date_column, *(chosen.column for chosen in value_columns)]
             columns += [] if layout.asset_column is None else [layout.asset_column]
-            self.pass_over_undated(rows, columns)
+            drops = self.options.get("drop_unreadable", False)
+            if footers := screen_undated(rows, self.head.above, columns, drop_unreadable=drops):
+                self._note(f"passed over the footer: {some_of(footers, 3)}")
         if not is_data.any():
             raise InputError(f"{self.grid.name} has no real date under {layout.label(date_column)}")
-        if dates.order:
-            self.decisions.date_orders.append(dates.order)
-        self._has_times = dates.has_times
         return rows
 
-    def pass_over_undated(self, rows: Rows, columns: list[int]) -> None:
-        """Account for the rows of the body that are not among `rows`, as `screen_undated` does."""
-        drops = self.options.get("drop_unreadable", False)
-        footers = screen_undated(rows, self.head.above, columns, drop_unreadable=drops)
-        self.decisions.footers += footers
+    def _dates(self, cells: Column, where: Callable[[int], str]) -> Dates:
+        dates = parse_dates(cells, self.options, where)
+        if dates.order:
+            self.decisions.date_orders.append(dates.order)
+            self._note(f"dates {ORDER_NAMES[dates.order]}")
+        self._has_times = dates.has_times
+        return dates
 
-    def cells_of(self, rows: Rows, value_columns: Sequence[ValueColumn]) -> Cells:
+    def _cells_of(self, rows: Rows, value_columns: Sequence[ValueColumn]) -> Cells:
         """Return some columns of a table whose dates run down."""
         assert rows.days is not None
         if rows.asset_column is None:
@@ -186,93 +202,36 @@ class GridReader:
         columns, fields = [c.column for c in value_columns], [c.field for c in value_columns]
         return Cells(rows, columns, fields, names, assets, rows.days[None])
 
-    def dates_across(self) -> NDArray[Any]:
-        """Return the date that heads each column of a transposed table, or `NO_DATE`."""
-        header = self.head.above[-1]
-        cells, where = [header.at(c) for c in range(self.head.width)], self.grid.where(header.line)
-        dates = parse_dates(text_column(cells), self.options, lambda _: where)
-        is_dated = dates.days != NO_DATE
-        for column in range(int(is_dated.argmax()), len(cells)):
-            if not is_dated[column] and cells[column][:1].isdigit():
-                raise InputError(f"{where}: {in_quotes(cells[column])} is not a date")
-        if dates.order:
-            self.decisions.date_orders.append(dates.order)
-        return np.asarray(dates.days)
-
-    def cells_by_asset(
-        self, asset_column: int, columns: list[int], days: NDArray[Any] | None
-    ) -> Cells:
-        """Return some columns, with their dates, of a table that has a row for each asset."""
-        loaded = sorted({asset_column, *columns, *self._wanted})
-        body = self.grid.body(self.head.sample[0].line, self.head.width, loaded)
-        has_values = np.any([body.columns[c].is_valid().to_numpy() for c in columns], axis=0)
-        rows = Rows(self.grid, body, has_values, None, asset_column)
-        rows.check_widths(max(columns) + 1)
-        # A name alone is an asset without values, unless it stands below them all, as a footer.
-        known, codes = labels(body.columns[asset_column])
-        is_named = np.array([bool(name) for name in known], bool)[codes]
-        is_above_last = np.arange(len(codes)) < np.flatnonzero(has_values).max(initial=0)
-        rows = replace(rows, is_data=has_values | (is_named & is_above_last)).matching(self._wanted)
-        names, assets = rows.assets
-        if "" in names:
-            row = int((assets == names.index("")).argmax())
-            raise InputError(f"{rows.where(row)} has values, but no name")
-        if repeated := [names[asset] for asset in np.flatnonzero(np.bincount(assets) > 1)]:
-            raise InputError(f"{self.grid.name} has more than one row for {some_of(repeated)}")
-        by_column = None if days is None else days[:, None]
-        return Cells(rows, columns, [""] * len(columns), names, assets[None], by_column)
-
     # From cells to a panel
-
-    def _read_transposed(self) -> Panel:
-        days = self.dates_across()
-        dated, undated = np.flatnonzero(days != NO_DATE), np.flatnonzero(days == NO_DATE)
-        header, candidates = self.head.above[-1], undated.tolist()
-        if (asked := self.options.get("asset_column")) is not None:
-            column = self.head.named_column(asked, "assets")
-            candidates = [column] if column in candidates else []
-        if not candidates or not len(dated):
-            raise InputError(
-                f"{self.grid.name} has dates across the top, but no column of names; see "
-                f"{option('asset_column')} and {option('layout')}"
-            )
-        worst = len(ASSET_RANKS)
-        asset_column = min(
-            candidates, key=lambda c: ASSET_RANKS.get(field_key(header.at(c)), worst)
-        )
-        cells = self.cells_by_asset(asset_column, dated.tolist(), days[dated])
-        observed = self._assets_in_rows(cells, self._parsed(cells))
-        observed.where = lambda _: self.grid.where(header.line)  # only there can a date repeat
-        self.decisions.assets_in = "rows"
-        self.decisions.container = self.grid.description
-        return to_panel(self.grid.name, {VALUES: [observed]})
 
     def _panel(self, rows: Rows, layout: TableLayout, value_columns: list[ValueColumn]) -> Panel:
         """Return the panel of some columns that share their dates, with the rest of their bars."""
         if layout.field_column is None:
-            cells = self.cells_of(rows, value_columns)
+            cells = self._cells_of(rows, value_columns)
             others = self._bar_columns(layout, value_columns).items()
-            bars = [(field, self.cells_of(rows, [column])) for column, field in others]
+            bars = [(field, self._cells_of(rows, [column])) for column, field in others]
         else:
             cells, bars = self._cells_by_field(rows, layout.field_column, value_columns[0])
         parsed = self._parsed(cells)
         if layout.asset_column is None:
             fields = {VALUES: [self._assets_in_columns(cells, parsed, layout)]}
         else:
-            self.decisions.asset_column = layout.label(layout.asset_column)
+            label = layout.label(layout.asset_column)
+            _refuse_unnamed(cells, parsed.values, label)
             fields = {VALUES: [self._assets_in_rows(cells, parsed)]}
+            self._note(f"assets named by {label}")
         if bars:
             hints = numbers.bar_hints(self.head, parsed, self.options)
             for field, other in bars:
                 is_volume = field in ("volume", unadjusted("volume"))
                 values = numbers.bar_values(other, hints, self.request, is_volume=is_volume)
-                fields.setdefault(field, []).append(self._observations(other, values))
+                fields.setdefault(field, []).append(other.observations(values))
         panel = to_panel(self.grid.name, fields)
         if layout.asset_column is not None:
             return panel
         self.decisions.is_named_after_file = any(chosen.asset is None for chosen in value_columns)
         if not any(cells.labels):
-            self.decisions.assets_in = "columns"
+            self._note("a column for each asset")
             is_guessed = "layout" not in self.options and not self.request.returns
             if is_guessed and not any(map(self.request.is_absolute, panel.names)):
                 numbers.refuse_unknown_fields(self.grid.name, panel.names, panel.fields[VALUES])
@@ -289,7 +248,7 @@ class GridReader:
             raise no_value_column(self.grid.name, names, self.request)
 
         def cells_of_field(code: int) -> Cells:
-            return self.cells_of(rows.only(codes == code), [replace(value, field=names[code])])
+            return self._cells_of(rows.only(codes == code), [replace(value, field=names[code])])
 
         best = min(usable, key=usable.__getitem__)
         others = bar_fields(dict(enumerate(names)), names[best], self.request)
@@ -313,8 +272,7 @@ class GridReader:
 
     def _parsed(self, cells: Cells) -> Numbers:
         parsed = numbers.parse_cells(cells, self.head, self.options)
-        if parsed.decimal == ",":
-            self.decisions.decimal = ","
+        self._has_decimal_comma |= parsed.decimal == ","
         return parsed
 
     def _assets_in_columns(
@@ -324,44 +282,83 @@ class GridReader:
         is_text = numbers.text_columns(parsed)
         if parsed.unreadable is not None and not is_text.all():
             parsed.unreadable[is_text] = False
-        values = numbers.checked_values(cells, parsed, self.request, self.decisions)
+        values = numbers.checked_values(cells, parsed, self.request, self.decisions.notes)
         for column, name, own in zip(cells.columns, cells.names, values, strict=True):
             if not name and not np.isnan(own).all():
                 raise InputError(f"{self.grid.name}: column {column + 1} has numbers, but no name")
-        self.decisions.text_columns += [
-            layout.label(cells.columns[n]) for n in np.flatnonzero(is_text)
-        ]
+        self._text_columns += [layout.label(cells.columns[n]) for n in np.flatnonzero(is_text)]
         names = ["" if text else name for name, text in zip(cells.names, is_text, strict=True)]
-        return replace(self._observations(cells, values), names=names)
+        return replace(cells.observations(values), names=names)
 
     def _assets_in_rows(self, cells: Cells, parsed: Numbers) -> Observations:
         """Return the values of a long or a transposed table, without its totals."""
-        values = numbers.checked_values(cells, parsed, self.request, self.decisions)
-        if "" in cells.names:
-            unnamed = (cells.assets == cells.names.index("")) & ~np.isnan(values)
-            for row in np.flatnonzero(unnamed.any(axis=0))[:1].tolist():
-                raise InputError(
-                    f"{cells.rows.where(row)} has no name under {self.decisions.asset_column}. If "
-                    f"another column names every asset, choose it with {option('asset_column')}"
-                )
+        values = numbers.checked_values(cells, parsed, self.request, self.decisions.notes)
         totals = _total_rows(cells.rows, values)
         if not len(totals):
-            return self._observations(cells, values)
-        self.decisions.total_lines += [cells.rows.line(row) for row in totals]
+            return cells.observations(values)
+        lines = [cells.rows.line(row) for row in totals]
+        self._note(f"passed over the total in line {some_of(lines, 3)}")
         is_kept = ~np.isin(np.arange(values.shape[1]), totals)
         rows = cells.rows.only(is_kept)
         days = cells.days if rows.days is None else rows.days[None]
         rest = replace(
             cells, rows=rows, names=rows.assets[0], assets=rows.assets[1][None], days=days
         )
-        return self._observations(rest, values[:, is_kept])
+        return rest.observations(values[:, is_kept])
 
-    def _observations(self, cells: Cells, values: Floats) -> Observations:
-        assert cells.days is not None
-        where = cells.rows.where
-        return Observations(self.grid.name, cells.names, cells.assets, cells.days, values, where)
+    # Dates across the top
+
+    def _read_transposed(self) -> Panel:
+        header, width = self.head.above[-1], self.head.width
+        names, where = [header.at(column) for column in range(width)], self.grid.where(header.line)
+        days = self._dates(text_column(names), lambda _: where).days
+        dated, undated = (
+            np.flatnonzero(mask).tolist() for mask in (days != NO_DATE, days == NO_DATE)
+        )
+        for column in undated:
+            if column > dated[0] and names[column][:1].isdigit():
+                raise InputError(f"{where}: {in_quotes(names[column])} is not a date")
+        if (asked := self.options.get("asset_column")) is not None:
+            column = self.head.named_column(asked, "assets")
+            undated = [column] if column in undated else []
+        if not undated:
+            raise InputError(
+                f"{self.grid.name} has dates across the top, but no column of names; see "
+                f"{option('asset_column')} and {option('layout')}"
+            )
+        asset_column = min(undated, key=lambda c: ASSET_RANKS.get(field_key(names[c]), np.inf))
+        rows = self._rows_of_assets(asset_column, dated)
+        assets, codes = rows.assets
+        cells = Cells(rows, dated, [""] * len(dated), assets, codes[None], days[dated, None])
+        observed = self._assets_in_rows(cells, self._parsed(cells))
+        observed.where = lambda _: where  # only there can a date repeat
+        self._note("a row for each asset")
+        return to_panel(self.grid.name, {VALUES: [observed]})
+
+    def _rows_of_assets(self, asset_column: int, columns: list[int]) -> Rows:
+        """Return the rows of a transposed table, each of which must have a name of its own."""
+        loaded = sorted({asset_column, *columns, *self._wanted})
+        body = self.grid.body(self.head.sample[0].line, self.head.width, loaded)
+        has_values = np.any([body.columns[c].is_valid().to_numpy() for c in columns], axis=0)
+        rows = Rows(self.grid, body, has_values, None, asset_column)
+        rows.check_widths(max(columns) + 1)
+        # A name alone is an asset without values, unless it stands below them all, as a footer.
+        known, codes = labels(body.columns[asset_column])
+        is_named = np.array([bool(name) for name in known], bool)[codes]
+        is_above_last = np.arange(len(codes)) < np.flatnonzero(has_values).max(initial=0)
+        rows = replace(rows, is_data=has_values | (is_named & is_above_last)).matching(self._wanted)
+        names, assets = rows.assets
+        if "" in names:
+            row = int((assets == names.index("")).argmax())
+            raise InputError(f"{rows.where(row)} has values, but no name")
+        if repeated := [names[asset] for asset in np.flatnonzero(np.bincount(assets) > 1)]:
+            raise InputError(f"{self.grid.name} has more than one row for {some_of(repeated)}")
+        return rows
 
     # What to tell the user
+
+    def _note(self, phrase: str) -> None:
+        self.decisions.notes.append(phrase)
 
     def _factor_columns(self, layout: TableLayout) -> list[int]:
         """Return the columns of adjustment factors that stand beside a price as it was quoted."""
@@ -417,6 +414,18 @@ class GridReader:
         return (
             f". The rows differ under {layout.label(column)} ({some_of(names)}): choose among them "
             f"with {option('keep_where', 'COLUMN=CELL')}"
+        )
+
+
+def _refuse_unnamed(cells: Cells, values: Floats, label: str) -> None:
+    """Refuse a row of a long table that has a value, and no name in the column `label`."""
+    if "" not in cells.names:
+        return
+    unnamed = (cells.assets == cells.names.index("")) & ~np.isnan(values)
+    if unnamed.any():
+        raise InputError(
+            f"{cells.rows.where(int(unnamed.argmax()))} has no name under {label}. If another "
+            f"column names every asset, choose it with {option('asset_column')}"
         )
 
 

@@ -18,9 +18,10 @@ from panelvar._files.cells.text import Column, in_quotes, labels, show
 from panelvar._files.containers.grid import Body, Grid, Row
 from panelvar._files.containers.sources import NoTable
 from panelvar._files.options import option
-from panelvar._files.totals import find_totals, is_named_as_total
-from panelvar._files.vocabulary import fold, key
-from panelvar._types import Bools
+from panelvar._files.prices.panels import Observations
+from panelvar._files.totals import is_named_as_total, is_undated_total
+from panelvar._files.vocabulary import fold, is_like_ticker, key
+from panelvar._types import Bools, Floats
 
 # Spreadsheets leave out the separators at the ends of rows, but for many rows at a time.
 _TRIMMED_RUN = 5
@@ -129,7 +130,7 @@ class Cells:
         labels: For each column, the header that names its field, or "".
         names: The assets.
         assets: Indexes into `names`, which broadcast over (column, row).
-        days: Days since 1970, which broadcast likewise. None for an undated book.
+        days: Days since 1970, which broadcast likewise.
     """
 
     rows: Rows
@@ -137,7 +138,7 @@ class Cells:
     labels: list[str]
     names: list[str]
     assets: NDArray[Any]
-    days: NDArray[Any] | None
+    days: NDArray[Any]
 
     @cached_property
     def written(self) -> list[Column]:
@@ -151,9 +152,13 @@ class Cells:
         shape = len(self.columns), len(self.written[0])
         name = self.names[np.broadcast_to(self.assets, shape)[column, row]]
         whose = name or f"column {self.columns[column] + 1}"
-        if self.days is not None:
-            whose += f" on {show_day(np.broadcast_to(self.days, shape)[column, row])}"
-        return f"{self.rows.where(row)} ({whose})"
+        date = show_day(np.broadcast_to(self.days, shape)[column, row])
+        return f"{self.rows.where(row)} ({whose} on {date})"
+
+    def observations(self, values: Floats) -> Observations:
+        """Return the cells' `values`, with their assets and dates."""
+        source = self.rows.grid.name
+        return Observations(source, self.names, self.assets, self.days, values, self.rows.where)
 
 
 def screen_undated(
@@ -182,7 +187,9 @@ def screen_undated(
             if found["remark"]:
                 raise _second_table(grid.where(line))
             continue
-        if is_undated_total([label, *cells[:3]], "" if rows.asset_column is None else written[-1]):
+        asset = "" if rows.asset_column is None else written[-1]
+        is_ticker = is_like_ticker(asset) and is_named_as_total(asset)
+        if any(map(is_undated_total, [label, *cells[:3]])) and not is_ticker:
             kind: str = "footer" if row >= end else "remark"
         else:
             kind = _kind_of_row(label, cells, is_below=row >= end, is_ragged=row in body.ragged)
@@ -212,13 +219,6 @@ def _second_table(where: str) -> InputError:
         f"{where} has no date, and looks like the header of a second table. "
         f"Choose one with {option('table_number', '1', '2')}"
     )
-
-
-def is_undated_total(cells: list[str], asset: str) -> bool:
-    """Whether a row that lacks its date is a total, by its first cells and its asset, if any."""
-    if not any(is_named_as_total(word) for cell in cells for word in cell.split()[:2]):
-        return False
-    return bool(find_totals([asset], np.array([True]), lacking=np.array([True])).found[0])
 
 
 def _kind_of_row(

@@ -18,7 +18,6 @@ from panelvar._files.cells.numbers import (
 from panelvar._files.cells.text import Column, matching
 from panelvar._files.containers.grid import Types
 from panelvar._files.options import Dialect, Fallback, Request, fallback, option, stated
-from panelvar._files.prices.decisions import Decisions
 from panelvar._files.prices.header import Head
 from panelvar._files.prices.rows import Cells, warn_of_dropped
 from panelvar._files.vocabulary import SIGNED_BAR_NAMES, SIGNED_PRICE_NAMES, field_key
@@ -62,7 +61,7 @@ def text_columns(parsed: Numbers) -> Bools:
     return np.asarray(parsed.unreadable.any(axis=1) & np.isnan(parsed.values).all(axis=1))
 
 
-def checked_values(cells: Cells, parsed: Numbers, request: Request, decisions: Decisions) -> Floats:
+def checked_values(cells: Cells, parsed: Numbers, request: Request, notes: list[str]) -> Floats:
     """Return the prices, or the returns as fractions. An absolute series stays as it is written."""
     if parsed.unreadable is not None and parsed.unreadable.any():
         if not request.options.get("drop_unreadable"):
@@ -88,15 +87,15 @@ def checked_values(cells: Cells, parsed: Numbers, request: Request, decisions: D
         np.divide(values, 100, out=values, where=parsed.percent & relative)
     is_scaled = request.percent or parsed.percent is not None
     for label in filter(None, dict.fromkeys(cells.labels)):
-        decisions.fields.append(label)
+        notes.append(f"{request.what} from {label!r}")
         own = np.array([[other == label] for other in cells.labels]) & relative
         is_signed = not request.returns and field_key(label) in SIGNED_PRICE_NAMES
         if is_signed and (own & (values < 0)).any():
             np.abs(values, out=values, where=own)
-            decisions.midpoint_fields.append(label)
+            notes.append(f"a negative {label} is a bid/ask midpoint, and its size was taken")
         if request.returns and "%" in label and not is_scaled and own.any():
             np.divide(values, 100, out=values, where=own)
-            decisions.is_percent_by_header = True
+            notes.append("in per cent, as the header says")
     return values
 
 

@@ -13,10 +13,10 @@ from panelvar._files.containers.columnar import FRAME_DIALECT, frame_grid
 from panelvar._files.containers.grid import Grid, Row, first_rows
 from panelvar._files.containers.opening import open_grids
 from panelvar._files.containers.sources import NoTable, Sources
-from panelvar._files.finder import SCHEMA, Page, Table, is_remark, table_under
+from panelvar._files.finder import SCHEMA, Page, Table, is_remark, single_table
 from panelvar._files.options import Dialect, PathLike, option
-from panelvar._files.totals import find_totals, is_total_word
-from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, field_key, key
+from panelvar._files.totals import is_total_word
+from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, field_key, is_like_ticker, key
 
 _HEADER_ROWS = 50
 
@@ -66,9 +66,7 @@ def _table_in(grid: Grid, dialect: Dialect, words: frozenset[str], has_totals: b
         raise NoTable(f"{grid.name} has no header")
     page = Page(grid, dialect, [header_row])
     header = SCHEMA if grid.has_schema else 0
-    end = len(page.lines) if grid.has_schema else _footer_start(page, has_totals)
-    has_data = np.arange(len(page.lines)) < end
-    table = table_under(page, {header: len(page.lines)}, lambda rows: rows >= end, has_data)
+    table = single_table(page, header, lambda row: _is_footer(page, row, has_totals))
     table.check_widths()
     return table
 
@@ -87,20 +85,14 @@ def _likeliest_header(rows: list[Row], words: frozenset[str]) -> Row:
     return rows[max(range(min(len(rows), _HEADER_ROWS)), key=merit)]
 
 
-def _footer_start(page: Page, has_totals: bool) -> int:
-    """Return the row from which on a page, whose row 0 is its header, has remarks and totals."""
-    names, rows = page.names(0), page.between(0, len(page.lines))
-    end = len(page.lines)
-    for index in reversed(range(len(rows))):
-        row = int(rows[index])
-        cells = page.cells(row)
-        is_short = page.filled[:, row].sum() == 1 or page.widths[row] < len(names)
-        is_note = is_short and len(names) > 1 and is_remark(next(filter(None, cells), ""))
-        above = page.cells(int(rows[index - 1])) if index else []
-        if not (is_note or (has_totals and _is_total(names, above, cells))):
-            break
-        end = row
-    return end
+def _is_footer(page: Page, row: int, has_totals: bool) -> bool:
+    """Whether a row at the end of a page, whose row 0 is its header, is a remark or a total."""
+    names, cells = page.names(0), page.cells(row)
+    is_short = page.filled[:, row].sum() == 1 or page.widths[row] < len(names)
+    if is_short and len(names) > 1 and is_remark(next(filter(None, cells), "")):
+        return True
+    above = page.between(0, row)
+    return has_totals and len(above) > 0 and _is_total(names, page.cells(int(above[-1])), cells)
 
 
 def _is_total(names: list[str], above: list[str], cells: list[str]) -> bool:
@@ -109,15 +101,13 @@ def _is_total(names: list[str], above: list[str], cells: list[str]) -> bool:
     One that lacks nothing may stay, since no asset has its name.
     """
     word = next((column for column, cell in enumerate(cells) if is_total_word(cell)), None)
-    if word is None or not above or _is_dated(names, cells):
+    if word is None or _is_dated(names, cells):
         return False
     stands_for_date = is_date(above[word]) or is_number(above[word])
     lacks_cell = any(other and not cell for other, cell in zip(above, cells, strict=True))
     if any(cells[:word]) and not _is_dated(names, above):
         return False  # a ticker comes first, and this is the company's name
-    asset = "" if stands_for_date else cells[word]
-    lacking = np.array([stands_for_date or lacks_cell])
-    return bool(find_totals([asset], np.array([True]), lacking=lacking).found[0])
+    return stands_for_date or (lacks_cell and not is_like_ticker(cells[word]))
 
 
 def _is_dated(names: list[str], cells: list[str]) -> bool:
