@@ -53,7 +53,7 @@ from ._portfolio.stress import stress_test as stress_test
 from ._portfolio.tomorrow import scenario_pnl as scenario_pnl
 from ._portfolio.what_if import what_if as what_if
 from ._report.export import export as export
-from ._report.writing import report as report
+from ._report.page.writing import report as report
 from ._update.rollback import rollback as rollback
 from ._update.saving import save as save
 from ._update.updating import update as update

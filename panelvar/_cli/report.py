@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from panelvar._archive.reading import open_archive
-    from panelvar._report.writing import report
+    from panelvar._report.page.writing import report
 
     risk = open_archive(arguments.archive)
     with computing(arguments), progress("Writing the report"):

@@ -13,5 +13,5 @@ A date then goes through three stages:
 
 `tomorrow`, `changes`, `benchmarks` and `what_if` ask other questions of the same scenarios. A
 `stress` only replaces the first stage, by the `past` or by `shocks`. `results` labels what all
-these give, `limits` and `summary` read it, and `provenance` keeps what it was computed from.
+these give, `limits` reads it, and `provenance` keeps what it was computed from.
 """

@@ -98,6 +98,15 @@ class Ages(NamedTuple):
     has_ended: Bools
 
 
+def is_old_price(ages: Floats, eves: Ints) -> Bools:
+    """Return whether prices of these ages in days have missed three weekdays by these eves."""
+    is_old = ages >= _OLD_AFTER_WEEKDAYS
+    stop = (np.broadcast_to(eves, ages.shape)[is_old] + 1).astype("datetime64[D]")
+    missed = np.busday_count(stop - ages[is_old].astype(np.int64), stop)
+    is_old[is_old] = missed >= _OLD_AFTER_WEEKDAYS
+    return is_old
+
+
 @dataclass(frozen=True)
 class PreparedBook:
     """A book and its data, checked and lined up. Nothing is computed yet.
@@ -284,12 +293,7 @@ class Book:
         )
         needs_new_rates = ~(is_contract & self.policy.proxies_always)
         has_ended[:, foreign] |= (of_rates > self.settings.max_gap) & needs_new_rates
-
-        is_old = ages >= _OLD_AFTER_WEEKDAYS
-        stop = (np.broadcast_to(eves, ages.shape)[is_old] + 1).astype("datetime64[D]")
-        missed = np.busday_count(stop - ages[is_old].astype(np.int64), stop)
-        is_old[is_old] = missed >= _OLD_AFTER_WEEKDAYS
-        return Ages(ages, is_old, has_ended)
+        return Ages(ages, is_old_price(ages, eves), has_ended)
 
     def on_eve(self, name: str, date: int) -> Floats:
         """Return each series' `prices` or `rates` as known before a date, or NaN if it has none."""

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from panelvar._forecast.settings import Settings
 from panelvar._models.registry import lead_model
 from panelvar._panel.quality import Status
 from panelvar._presentation.units import LossUnit
@@ -38,9 +37,3 @@ def riskiest_first(losses: Floats, units: Sequence[LossUnit]) -> Ints:
     """
     unranked = np.array([unit.is_own for unit in units], bool) & ~np.isnan(losses)
     return np.argsort(np.where(unranked, np.inf, -losses), kind="stable")
-
-
-def period_ahead(risk: xr.Dataset) -> str:
-    """The period of the `next_` figures in words: "tomorrow", or "over the next 10 days"."""
-    days = Settings.of(risk).horizon.days
-    return "tomorrow" if days == 1 else f"over the next {days} days"

@@ -15,6 +15,9 @@ from panelvar._types import Bools
 UNIT = "unit"
 """The coordinate over asset in which a user may name an absolute series' unit."""
 
+MISSING = "n/a"
+"""What is written for a figure that is missing."""
+
 _SIGNIFICANT_DIGITS, _FEWEST_DECIMALS, _MOST_DECIMALS = 3, 2, 12
 
 
@@ -28,6 +31,8 @@ class LossUnit:
     """What the user calls the unit, such as EUR or bp."""
     short: bool = False
     of_book: bool = False
+    is_rounded: bool = False
+    """Whether money is shown in whole units."""
 
     @property
     def is_share(self) -> bool:
@@ -67,14 +72,14 @@ class LossUnit:
     def show(self, loss: float) -> str:
         """One stored loss as text, with enough digits for a yield that is quoted as 0.0437."""
         if np.isnan(loss):
-            return "n/a"
+            return MISSING
         if self.is_share:
             return f"{self.convert(loss):.2%}"
-        decimals = _FEWEST_DECIMALS
+        decimals = 0 if self.is_rounded else _FEWEST_DECIMALS
         if not self.of_book and 0 < abs(loss) < 1:
             leading_place = math.floor(math.log10(float(f"{abs(loss):.{_SIGNIFICANT_DIGITS}g}")))
             decimals = min(_SIGNIFICANT_DIGITS - 1 - leading_place, _MOST_DECIMALS)
-        return f"{loss + 0.0:,.{decimals}f}"
+        return f"{loss:z,.{decimals}f}"
 
 
 def loss_units(risk: xr.Dataset) -> list[LossUnit]:
@@ -94,6 +99,11 @@ def loss_unit(risk: xr.Dataset) -> LossUnit:
     """The unit of one asset, or of portfolios, which all have the same."""
     (unit,) = set(loss_units(risk))
     return unit
+
+
+def money_unit(amounts: xr.DataArray) -> LossUnit:
+    """The unit of a variable that holds a book's money."""
+    return LossUnit(None, str(amounts.attrs.get("units", "money")), of_book=True)
 
 
 def rows_by_unit(risk: xr.Dataset, table: pd.DataFrame) -> dict[LossUnit, Bools]:

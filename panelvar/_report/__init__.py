@@ -1,8 +1,7 @@
-"""Render results as a page or a table. Nothing is decided here.
+"""Show results: as text for the terminal, as a page, or as a file of figures.
 
-Begin with `writing`. It settles the page's `focus`, computes all its `evidence`, and finds the
-assets that need `attention`. `answers`, `news`, `book_answers`, `books`, `days`, `tables`,
-`listing`, `findings`, `charts` and `notices` turn those into the plain `parts` that the template
-lays out. `history` packs every asset's days, which the scripts in `templates` draw. `export` is
-apart, and writes CSV.
+Each table is built once, as a `ReportTable` of `tables`, in the module of its subject: `tomorrow`,
+`book`, `stresses`, `backtests` or `data`. `focus` settles the model and the level that lead, and
+`formats` how a figure is written. `terminal` and `page` each choose tables and columns, and give
+them their form. `attention` alone decides what needs a look. `export` is apart, and writes files.
 """

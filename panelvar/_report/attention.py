@@ -1,15 +1,15 @@
-"""Which assets need a look, and why."""
+"""What needs a look: which assets, findings and days, and why. No other module decides that."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain, zip_longest
-from typing import Any
 
 import pandas as pd
 
 from panelvar._backtest.basel import YEAR
-from panelvar._report import wording
-from panelvar._report.evidence import Evidence
-from panelvar._report.focus import NOT_FORECAST
+from panelvar._report import formats
+from panelvar._report.focus import NOT_FORECAST, Focus
+from panelvar._report.tables import RowValues
 
 MOST_CHARTS = 8
 RISKIEST = 5
@@ -24,19 +24,42 @@ REASONS = {
     "coming": "Announcement coming",
 }
 
+_WORST_DAYS = 10
+_LEAST_COVER = 0.1  # of the most assets that any day has
+
 
 @dataclass(frozen=True)
 class Attention:
+    """The assets and the findings that need a look. An asset is given by its index in the result.
+
+    Attributes:
+        groups: The assets of each of `REASONS`, the most pressing first.
+        reasons: For each of those assets, each of its reasons in a few words with the figures.
+        charted: The assets that are drawn without a click, in the order of the page.
+        uncharted: How many more deserve a chart.
+        faults: The findings that are not real moves: the recent ones, and then the worst.
+        recent_faults: How many of them still weigh on tomorrow's figures.
+    """
+
     groups: dict[str, list[int]]
-    """For each of `REASONS`, the positions of its assets, the most pressing first."""
-    reasons: dict[int, list[str]]
+    reasons: dict[int, dict[str, str]]
     charted: list[int]
-    """Those that are drawn without a click, in the order of the page."""
     uncharted: int
+    faults: pd.DataFrame
+    recent_faults: int
 
 
-def find_attention(evidence: Evidence) -> Attention:
-    assets = evidence.assets
+def find_attention(
+    focus: Focus, assets: pd.DataFrame, findings: pd.DataFrame, asked: Sequence[int]
+) -> Attention:
+    """Judge the rows of `Evidence.assets`. The `asked` assets are charted in any case."""
+    time = focus.daily["time"].to_numpy()
+    faults = findings[findings["kind"] != "real_move"]
+    is_recent = (faults["end"] >= time[max(len(time) - YEAR, 0)]) & (faults["kind"] != "no_data")
+    worst = {
+        str(f["asset"]): f for f in faults[is_recent].drop_duplicates("asset").to_dict("records")
+    }
+    indices = dict(zip(assets["name"], assets.index, strict=True))
     ended, lacking = assets["status"] == "ended", ~assets["ok"] & (assets["status"] != NOT_FORECAST)
 
     def among(chosen: "pd.Series[bool]", size: "pd.Series[float] | None" = None) -> list[int]:
@@ -44,77 +67,69 @@ def find_attention(evidence: Evidence) -> Attention:
         return order.index[chosen[order.index]].tolist()
 
     groups = {
-        "breach": among(assets["breach"], -assets["move"] / assets["limit"]),
+        "breach": among(assets["breach"], _share_of_var(assets)),
         "jump": among(assets["jump"], assets["move"].abs().where(assets["rankable"])),
         "red": among((assets["zone"] == "red") & ~ended, assets["exceptions"]),
         "doubtful": among(assets["ok"] & (assets["quality"] != 0)),
-        "data": _with_recent_findings(evidence),
+        "data": [int(indices[name]) for name in worst if name in indices],
         "none": among(lacking),
         "riskiest": among(assets["ok"] & assets["rankable"] & assets["is_leaf"])[:RISKIEST],
         "coming": among(assets["announces"] != ""),
     }
-    reasons: dict[int, list[str]] = {}
+    reasons: dict[int, dict[str, str]] = {}
+    ranked = assets.assign(rank=assets["is_leaf"].cumsum())
     for reason, members in groups.items():
-        for position in members:
-            reasons.setdefault(position, []).append(reason)
-    # A history that has ended or is still short is no news; one that has stopped working is.
+        for index, asset in zip(members, ranked.loc[members].to_dict("records"), strict=True):
+            reasons.setdefault(index, {})[reason] = _in_words(focus, asset, reason, worst)
+
+    # An asset that has ended or is still young is no news; one whose model stopped working is.
     broken = among(lacking & ~ended & (assets["observations"] > 0))
     # The reasons take turns, so that a crash does not crowd out a data error.
     turns = zip_longest(*(groups | {"none": broken, "coming": []}).values())
-    needing = dict.fromkeys(position for position in chain(*turns) if position is not None)
-    others = [position for position in needing if position not in evidence.focus.asked]
-    chosen = sorted(others[:MOST_CHARTS], key=lambda at: list(REASONS).index(reasons[at][0]))
-    charted = [*evidence.focus.asked, *chosen]
-    return Attention(groups, reasons, charted, len(others) - len(chosen))
+    needing = [index for index in dict.fromkeys(chain(*turns)) if index not in (None, *asked)]
+    chosen = set(needing[:MOST_CHARTS])
+    charted = [*asked, *(index for index in reasons if index in chosen)]
+    faults = pd.concat([faults[is_recent], faults[~is_recent]])
+    uncharted = len(needing) - len(chosen)
+    return Attention(groups, reasons, charted, uncharted, faults, int(is_recent.sum()))
 
 
-def recent_findings(evidence: Evidence) -> pd.DataFrame:
-    """Those of the last year, which still weigh on tomorrow's figures."""
-    if (faults := evidence.faults) is None or faults.empty:
-        return pd.DataFrame(columns=["asset", "date", "kind"])
-    time = evidence.focus.daily["time"].to_numpy()
-    recent: pd.Series[bool] = faults["end"] >= time[max(len(time) - YEAR, 0)]
-    return faults[recent & (faults["kind"] != "no_data")]
+def closest_to_var(assets: pd.DataFrame) -> pd.DataFrame:
+    """Return the assets that had a VaR today, by the share of it that they lost."""
+    order = _share_of_var(assets).dropna().sort_values(ascending=False)
+    return assets.reindex(order.index)
 
 
-def reasons_in_words(evidence: Evidence, attention: Attention) -> dict[int, dict[str, str]]:
-    """For each asset that needs attention, each reason in a few words, with its figures."""
-    recent = recent_findings(evidence).drop_duplicates("asset").to_dict("records")
-    worst = {str(finding["asset"]): finding for finding in recent}
-    assets = evidence.assets.assign(rank=evidence.assets["is_leaf"].cumsum())
-    return {
-        position: {why: _in_words(evidence, asset, why, worst) for why in reasons}
-        for (position, reasons), asset in zip(
-            attention.reasons.items(),
-            assets.loc[list(attention.reasons)].to_dict("records"),
-            strict=True,
-        )
-    }
+def worst_days(days: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of `Evidence.days` with the largest share of breaches, the latest first."""
+    known = days[(days["hit"] > 0) & (days["judged"] >= _LEAST_COVER * days["judged"].max())]
+    latest_first: pd.DataFrame = known.assign(share=known["hit"] / known["judged"])[::-1]
+    return latest_first.sort_values("share", ascending=False, kind="stable")[:_WORST_DAYS]
 
 
-def _in_words(evidence: Evidence, asset: dict[Any, Any], reason: str, found: dict[str, Any]) -> str:
-    unit = asset["unit"]
+def _share_of_var(assets: pd.DataFrame) -> "pd.Series[float]":
+    return -assets["move"] / assets["todays_var"]
+
+
+def _in_words(focus: Focus, asset: RowValues, reason: str, worst: dict[str, RowValues]) -> str:
+    """Give one reason with its figures. `worst` has each asset's worst recent finding."""
+    unit, label = asset["unit"], REASONS[reason]
     if reason == "breach":
-        lost, limit = (wording.loss_with_unit(unit, x) for x in (-asset["move"], asset["limit"]))
-        return f"Breached today: lost {lost} against today's VaR of {limit}"
+        lost, var = (
+            formats.with_unit(unit, loss) for loss in (-asset["move"], asset["todays_var"])
+        )
+        return f"{label}: lost {lost} against today's VaR of {var}"
     if reason == "jump":
-        return f"Jumped today: {wording.with_own_unit(unit, wording.move(unit, asset['move']))}"
+        return f"{label}: {formats.with_own_unit(unit, formats.gain(unit, asset['move']))}"
     if reason == "red":
-        return f"In the red zone: {asset['exceptions']:.0f} exceptions in {YEAR} days"
+        return f"{label}: {asset['exceptions']:.0f} exceptions in {YEAR} days"
     if reason == "doubtful":
-        return f"Doubtful figure: {', '.join(wording.mark_texts(asset['quality']))}"
+        return f"{label}: {', '.join(formats.mark_texts(asset['quality']))}"
     if reason == "data":
-        worst = found[asset["name"]]
-        return f"Suspect data, {wording.date(worst['date'])}: {worst['detail']}"
+        finding = worst[asset["name"]]
+        return f"{label}, {formats.date(finding['date'])}: {finding['detail']}"
     if reason == "none":
-        return f"No figure: {wording.status_text(asset['status'])}"
+        return f"{label}: {formats.status_text(asset['status'])}"
     if reason == "coming":
         return f"Announces on {asset['announces']}"
-    return f"Among the riskiest {evidence.focus.ahead}: number {asset['rank']} by VaR"
-
-
-def _with_recent_findings(evidence: Evidence) -> list[int]:
-    places = pd.Index(evidence.assets["name"]).get_indexer(
-        pd.Index(recent_findings(evidence)["asset"].astype(str).unique())
-    )
-    return [int(evidence.assets.index[place]) for place in places if place >= 0]
+    return f"{label} {focus.ahead}: number {asset['rank']} by VaR"

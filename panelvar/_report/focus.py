@@ -1,67 +1,115 @@
-"""What a report is about: the forecasts in one form, and the model and level that lead."""
+"""What is to be shown of a result: its leading model and level, and their figures for tomorrow."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from panelvar._backtest.forecasts import checked_forecasts, with_all_dims
 from panelvar._errors import InputError
-from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import model_names, position_of
-from panelvar._portfolio.summary import LATER_SUMMARY_VARIABLES, SUMMARY_VARIABLES
-from panelvar._presentation.outlook import lead_level, lead_model_of, period_ahead
+from panelvar._panel.quality import Status
+from panelvar._panel.tree import is_parent
+from panelvar._presentation.outlook import lead_level, lead_model_of, riskiest_first
 from panelvar._presentation.units import LossUnit, loss_units, percent
 
 NOT_FORECAST = "not_forecast"
 """The status of forecasts that were made elsewhere, and say nothing of tomorrow."""
 
+_DIMS = ("model", "level", "asset")
 _DAILY = ("expected_shortfall", "pit", "sigma", "jump", "jump_probability")
-_TOMORROW: dict[str, object] = {
-    "next_value_at_risk": np.nan,
-    "next_expected_shortfall": np.nan,
-    "next_jump_probability": np.nan,
-    "next_quality": 0,
+_IF_LACKING: dict[str, object] = {
+    "value_at_risk": np.nan,
+    "expected_shortfall": np.nan,
+    "quality": 0,
     "status": NOT_FORECAST,
     "as_of": np.nan,
-    "next_uncovered_share": 0.0,
+    "uncovered_share": 0.0,
 }
 
 
 @dataclass(frozen=True)
 class Focus:
+    """A forecast or a book's risk, with the model and the level that lead.
+
+    Attributes:
+        risk: The result as it was given.
+        daily: Its days, over (model, level, asset, time), and lazy if it came so.
+        tomorrow: Its `status`, its `as_of` and each `next_` variable without that prefix, over
+            (model, level, asset), in memory.
+        units: The unit of each asset's losses.
+    """
+
     risk: xr.Dataset
-    """As it was given."""
     daily: xr.Dataset
-    """The history over (model, level, asset, time), lazy if it came so."""
     tomorrow: xr.Dataset
-    """The figures for tomorrow at the chosen level, in memory, over (model, asset)."""
     model: str
     level: float
-    asked: tuple[int, ...]
-    """The positions of the assets whose charts were asked for."""
     settings: Settings
     units: list[LossUnit]
-    """Of each asset's losses."""
-    inputs: tuple[str, ...]
-    """What the models were given besides the returns."""
-    books: xr.Dataset | None
-    """Of portfolios, what lies behind tomorrow's figures by the chosen model and level."""
+
+    @cached_property
+    def assets(self) -> pd.DataFrame:
+        """A row for each asset, the riskiest first, labelled by its index in the result.
+
+        It has the variables of `tomorrow` by the leading model and level, and each other model's
+        VaR as `var_by:MODEL`. Losses compare only among the assets that are `rankable`.
+        """
+        at_level = self.tomorrow.sel(level=self.level)
+        own = at_level.sel(model=self.model)
+        rows = pd.DataFrame({name: own[name].to_numpy() for name in own.data_vars})
+        rows["name"] = [str(name) for name in self.daily["asset"].to_numpy()]
+        rows["unit"] = pd.Series(self.units)
+        rows["rankable"] = [not unit.is_own for unit in self.units]
+        rows["is_leaf"] = ~is_parent(self.daily).to_numpy()
+        rows["ok"] = rows["status"] == Status.OK
+        for model in self.other_models:
+            rows[f"var_by:{model}"] = at_level["value_at_risk"].sel(model=model).to_numpy()
+        return rows.iloc[riskiest_first(rows["value_at_risk"].to_numpy(), self.units)]
+
+    @cached_property
+    def leading(self) -> xr.Dataset:
+        """All of the result for the leading model and level. Both stay dimensions."""
+        risk = self.risk
+        if "model" not in risk.dims:
+            risk = risk.assign_coords(model=[self.model])
+        risk = with_all_dims(risk)
+        if "level" not in risk.dims:
+            risk = risk.assign_coords(level=[self.level])
+        level = position_of(self.daily, "level", self.level)
+        return risk.isel(model=[self.models.index(self.model)], level=[level])
+
+    @property
+    def models(self) -> list[str]:
+        return model_names(self.daily)
+
+    @property
+    def other_models(self) -> list[str]:
+        return [model for model in self.models if model != self.model]
+
+    @property
+    def is_book(self) -> bool:
+        return self.settings.book is not None
 
     @property
     def shared_unit(self) -> LossUnit | None:
-        """That of the assets that can be ranked. None if each has a unit of its own."""
+        """The unit of the assets that can be ranked. None if each has a unit of its own."""
         return next((unit for unit in self.units if not unit.is_own), None)
 
-    @property
+    @cached_property
     def absolute_series(self) -> int:
         return sum(unit.is_own for unit in self.units)
 
     @property
     def noun(self) -> str:
-        return "asset" if self.settings.book is None else "portfolio"
+        return "portfolio" if self.is_book else "asset"
+
+    @property
+    def confidence(self) -> str:
+        return percent(self.level)
 
     @property
     def horizon(self) -> int:
@@ -69,75 +117,37 @@ class Focus:
 
     @property
     def ahead(self) -> str:
-        return period_ahead(self.daily)
+        """The period of the figures for tomorrow, for a sentence."""
+        return "tomorrow" if self.horizon == 1 else f"over the next {self.horizon} days"
 
     @property
     def column_ahead(self) -> str:
-        """`ahead`, short enough for a heading."""
+        """The period of the figures for tomorrow, for a heading."""
         return "tomorrow" if self.horizon == 1 else f"over {self.horizon} days"
 
-    @property
-    def of_the_lead(self) -> xr.Dataset:
-        """All that was given, for the leading model and level. Both stay dimensions."""
-        risk = self.risk
-        if "model" not in risk.dims:
-            risk = risk.assign_coords(model=[self.model])
-        risk = with_all_dims(risk)
-        if "level" not in risk.dims:
-            risk = risk.assign_coords(level=[self.level])
-        place = self.daily["level"].to_numpy().tolist().index(self.level)
-        return risk.isel(model=[self.models.index(self.model)], level=[place])
 
-    @property
-    def confidence(self) -> str:
-        return percent(self.level)
-
-    @property
-    def models(self) -> list[str]:
-        return model_names(self.daily)
-
-
-def focus_on(
-    risk: xr.Dataset, model: str | None, level: float | None, assets: Iterable[object] | str
-) -> Focus:
+def focus_on(risk: xr.Dataset, model: str | None = None, level: float | None = None) -> Focus:
     """Check the forecasts and the choices, before any long computation."""
     daily = checked_forecasts(risk, ("returns", "value_at_risk"), _DAILY)
-    if extra := [dim for dim in daily.dims if dim not in ("model", "level", "asset", "time")]:
+    if extra := [dim for dim in daily.dims if dim not in (*_DIMS, "time")]:
         raise InputError(f"a report shows one {extra[0]}: choose it with .sel({extra[0]}=...)")
     daily = daily.assign_coords(model=model_names(daily), asset=daily["asset"].variable)
     daily["returns"] = daily["returns"].isel(model=0, level=0, drop=True, missing_dims="ignore")
-    place = position_of(daily, "level", lead_level(daily) if level is None else level)
-    tomorrow = _tomorrow(risk, daily, place)
-    model = lead_model_of(tomorrow) if model is None else model
+    index = position_of(daily, "level", lead_level(daily) if level is None else level)
+    tomorrow = _tomorrow(risk, daily)
+    model = lead_model_of(tomorrow) if model is None else str(model)
     position_of(daily, "model", model)
-    if isinstance(assets, str) or not isinstance(assets, Iterable):
-        assets = [assets]
-    asked = dict.fromkeys(position_of(daily, "asset", name) for name in assets)
-    books = None
-    if set(SUMMARY_VARIABLES) <= set(risk.data_vars):
-        chosen = {"model": position_of(daily, "model", model), "level": place}
-        later = [name for name in LATER_SUMMARY_VARIABLES if name in risk.data_vars]
-        books = with_all_dims(risk[[*SUMMARY_VARIABLES, *later]]).isel(
-            chosen, missing_dims="ignore"
-        )
-    return Focus(
-        risk,
-        daily,
-        tomorrow,
-        str(model),
-        float(daily["level"][place]),
-        tuple(asked),
-        Settings.of(daily),
-        loss_units(daily),
-        tuple(recorded_inputs(risk)),
-        books,
-    )
+    level = float(daily["level"][index])
+    return Focus(risk, daily, tomorrow, model, level, Settings.of(daily), loss_units(daily))
 
 
-def _tomorrow(risk: xr.Dataset, daily: xr.Dataset, level: int) -> xr.Dataset:
-    given = risk[[name for name in _TOMORROW if name in risk.data_vars]]
-    given = with_all_dims(given.isel(level=level, missing_dims="ignore")).compute()
-    grid = xr.Dataset(coords={dim: daily[dim].to_numpy() for dim in ("model", "asset")})
-    for name, lacking in _TOMORROW.items():
-        grid[name] = given[name].variable if name in given else lacking
-    return xr.broadcast(grid)[0].transpose("model", "asset")
+def _tomorrow(risk: xr.Dataset, daily: xr.Dataset) -> xr.Dataset:
+    names = [
+        str(name)
+        for name, values in risk.data_vars.items()
+        if str(name).startswith(("next_", "status", "as_of")) and set(values.dims) <= set(_DIMS)
+    ]
+    given = risk[names].compute()
+    figures = _IF_LACKING | {name.removeprefix("next_"): given[name].variable for name in names}
+    grid = xr.Dataset(figures, {dim: daily[dim].to_numpy() for dim in _DIMS})
+    return xr.broadcast(grid)[0].transpose(*_DIMS)

@@ -1,201 +1,186 @@
-"""The tables of evidence: on the models, on groups of assets, and on the data."""
+"""The one kind of table that the terminal and the page show, and the formats of its columns.
 
-import math
-from collections.abc import Iterator
+A table keeps its figures as they were computed, in a DataFrame. Its columns say how each is
+headed, written and explained. All text here is plain: the page escapes it.
+"""
 
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from enum import Enum
+from functools import cached_property, partial
+from typing import Any, Self, TypeAlias
+from urllib.parse import quote
+
+import numpy as np
 import pandas as pd
-import xarray as xr
 
-from panelvar._backtest.basel import ZONES
-from panelvar._backtest.verdict import Calibration
-from panelvar._errors import some_of
-from panelvar._panel.tree import PARENT, has_hierarchy
-from panelvar._presentation.units import UNIT, percent
-from panelvar._report import wording
-from panelvar._report.evidence import Evidence
-from panelvar._report.parts import Cell, Column, Row, Table
-from panelvar._report.wording import NONE, pvalue, share
-from panelvar._series.announcement_calendar import CALENDAR
-from panelvar._series.kinds import CHANGE_KIND
+from panelvar._errors import printable
+from panelvar._presentation.units import MISSING, UNIT, LossUnit, percent
+from panelvar._report import formats
 
-_MOST_GROUPS = 30
-_CALIBRATIONS: dict[str, Cell] = {
-    Calibration.SOUND: Cell("within range"),
-    Calibration.UNCONFIRMED: Cell("within a wide range"),
-    Calibration.TOO_MANY_HITS: Cell("too many", "bad"),
-    Calibration.TOO_FEW_HITS: Cell("too few", "warn"),
-    Calibration.UNEVEN: Cell("uneven", "warn"),
-    Calibration.TOO_FEW_DAYS: Cell("too few days"),
-    Calibration.NO_FORECASTS: Cell("too few days"),
-}
+RowValues: TypeAlias = dict[Any, Any]
+"""One row of a DataFrame, by column."""
 
 
-def ranking_table(evidence: Evidence) -> Table | None:
-    """The models in short, the best first."""
-    assessment, level = evidence.assessment, evidence.focus.level
-    assert assessment.comparison is not None
-    ranked = assessment.comparison.sel(level=level).sortby("pooled_score_ratio")
-    if ranked["pooled_score_ratio"].isnull().all():
-        return None
-    rows, alone = [], ranked["in_confidence_set"].sum() == 1
-    for model in ranked["model"].to_numpy():
-        own, summary = ranked.sel(model=model), assessment.summary.sel(model=model, level=level)
-        standing = {1.0: Cell("best" if alone else "may be best", "good"), 0.0: Cell("ruled out")}
-        cells: list[Cell | str] = [
-            str(model),
-            standing.get(float(own["in_confidence_set"]), Cell("too few days")),
-            share(float(summary["hit_rate"]), 2),
-            f"{float(own['pooled_score_ratio']):.3f}",
-        ]
-        rows.append(Row(cells))
-    columns = [Column("Model", "name"), Column("Standing", "word")]
-    note = (
-        f"The score is the pinball loss over that of {ranked.attrs['benchmark']}, all "
-        f"{evidence.focus.noun}s together; lower is better. {wording.PINBALL}"
-    )
-    return Table([*columns, Column("Breach rate"), Column("Score")], rows, note)
+@dataclass(frozen=True, slots=True)
+class Cell:
+    """A cell's text, with what only the page can show.
+
+    Attributes:
+        tone: "bad", "warn" or "good", which the text must say too, for a reader who sees no
+            colour. Or "unranked", for a figure that sorts last.
+        link: What follows the # in the address that it leads to.
+        bar: The length of a bar beside the number, from 0 to 1.
+        indent: A node's depth in a book's tree.
+    """
+
+    text: str
+    tone: str = ""
+    link: str = ""
+    bar: float = 0.0
+    indent: int = 0
 
 
-def backtest_table(evidence: Evidence) -> Table:
-    summary, noun = evidence.assessment.summary, evidence.focus.noun
-    rows = [
-        Row([model, percent(level), *_record(summary.sel(model=model, level=level), calibration)])
-        for level in sorted(evidence.verdicts, reverse=True)
-        for model, calibration in evidence.verdicts[level].calibration.items()
-    ]
-    columns = [Column("Model", "name"), Column("Level"), Column("Breaches", "word")]
-    columns += map(Column, ["Breach rate", "95% interval", "Days judged", "No forecast"])
-    columns += map(Column, ["Kupiec rejects", "Cond. coverage rejects", "Green / yellow / red"])
-    note = (
-        f"Each model on its own days, counted over all {noun}s. A 99% VaR should be breached on 1% "
-        f"of days; the interval allows for {noun}s that fall together. “Uneven” is a rate that "
-        f"may be right overall, but not {noun} by {noun} or day by day. Kupiec's test "
-        "looks at the number of breaches, and conditional coverage at their clustering too; each "
-        f"rejects a sound model on up to 5% of {noun}s by chance. The colours are the shares of "
-        f"{noun}s in each Basel zone over their last 250 days."
-    )
-    return Table(columns, rows, note, "How often each model's VaR was breached")
+def link_to(asset: str | None = None, day: str | None = None) -> str:
+    """Return the link to an asset's chart, to a day, or to the chart at that day."""
+    given = {key: name for key, name in (("asset", asset), ("day", day)) if name is not None}
+    return "&".join(f"{key}={quote(printable(name), safe='')}" for key, name in given.items())
 
 
-def _record(own: xr.Dataset, calibration: str) -> list[Cell | str]:
-    rate, low, high = (float(own[f"hit_rate{end}"]) for end in ("", "_lower", "_upper"))
-    zones = " / ".join(share(float(own[f"{zone}_share"]), 0) for zone in ZONES)
-    return [
-        _CALIBRATIONS[calibration],
-        share(rate, 2),
-        NONE if math.isnan(low) else f"{100 * low:.2f} to {high:.2%}",
-        f"{int(own['observations']):,}",
-        f"{int(own['days_without_forecast']):,}",
-        share(float(own["kupiec_rejected"]), 0),
-        share(float(own["conditional_coverage_rejected"]), 0),
-        zones if own["traffic_light_tested"] else NONE,
-    ]
+class Format(Enum):
+    """How the values of a column are written: their kind, and the function that gives the text.
+
+    The function of a "loss" takes the row's `unit` before the value. A "name" heads its row, and
+    only a "sentence" may be wrapped. A "number" and a "loss" are aligned to the right.
+    """
+
+    NAME = "name", str
+    ASSET = "name", lambda name: Cell(name, link=link_to(name))
+    DAY = "name", lambda day: Cell(day, link=link_to(day=day))
+    WORD = "word", str
+    DATE = "word", formats.date
+    LEVEL = "word", percent
+    SENTENCE = "sentence", str
+    LOSS = "loss", LossUnit.show
+    GAIN = "loss", formats.gain
+    CHANGE = "loss", formats.change
+    COUNT = "number", formats.number
+    EXPECTED = "number", partial(formats.number, decimals=1)
+    SIZE = "number", partial(formats.number, decimals=2)
+    SCORE = "number", partial(formats.number, decimals=3)
+    STORED = "number", partial(formats.number, decimals=6)
+    WHOLE_SHARE = "number", partial(formats.share, decimals=0)
+    SHARE = "number", formats.share
+    RATE = "number", partial(formats.share, decimals=2)
+    PVALUE = "number", formats.pvalue
+    FIGURES = "number", str
+
+    def __init__(self, kind: str, write: Callable[..., Any]) -> None:
+        self.kind, self.write = kind, write
+        self.is_number = kind in ("number", "loss")
 
 
-def comparison_table(evidence: Evidence) -> Table | None:
-    comparison, noun = evidence.assessment.comparison, evidence.focus.noun
-    if comparison is None or not comparison["observations"].any():
-        return None
-    benchmark, rows = comparison.attrs["benchmark"], []
-    for level in sorted(comparison["level"].to_numpy(), reverse=True):
-        for model in comparison["model"].to_numpy():
-            own = comparison.sel(model=model, level=level)
-            cells = [f"{float(own[name]):.3f}" for name in ("pooled_score_ratio", "score_ratio")]
-            cells += [
-                share(float(own["share_won"]), 0),
-                pvalue(float(own["diebold_mariano_pvalue"])),
-            ]
-            if model == benchmark:
-                cells[2:] = NONE, NONE
-            last = pvalue(float(own["confidence_set_pvalue"]))
-            rows.append(Row([str(model), percent(level), *cells, last]))
-    titles = ["Level", "Score", f"Median {noun}", f"{noun.title()}s won", "Differs: p", "Best: p"]
-    note = (
-        "On the days that all models share. A score below 1 is a lower pinball loss than that of "
-        f"{benchmark}. A small p under “differs” says that the gap is more than luck "
-        "(Diebold-Mariano); one below 0.05 under “best” rules the model out (model confidence set)."
-    )
-    columns = [Column("Model", "name"), *map(Column, titles)]
-    return Table(columns, rows, note, f"The models against {benchmark}")
+@dataclass(frozen=True)
+class Column:
+    """One column that a table can show.
+
+    Attributes:
+        key: Its name. Keys such as "cause:market" form a group, which is chosen as "cause".
+        title: The heading. The page gives it a capital, unless it is `verbatim`, as a name is.
+        value: Works out the value from a row. By default it is the row's own, under the key.
+            None leaves the cell empty, and a `Cell` is shown as it is.
+        short: The heading in the terminal, if it differs.
+        optional: Whether to leave the column out if no row has anything in it.
+    """
+
+    key: str
+    title: str
+    format: Format
+    value: Callable[[RowValues], object] | None = None
+    _: KW_ONLY
+    short: str = ""
+    optional: bool = False
+    verbatim: bool = False
 
 
-def group_table(evidence: Evidence) -> Table | None:
-    """By the first coordinate that sorts the assets into a few groups, such as their sector."""
-    focus, assets = evidence.focus, evidence.assets[evidence.assets["is_leaf"]]
-    fitting = (
-        (name, labels)
-        for name, labels in descriptions(evidence).items()
-        if 1 < labels.nunique() <= min(_MOST_GROUPS, len(assets) / 2)
-    )
-    if (found := next(fitting, None)) is None:
-        return None
-    name, labels = found
-    assets = assets.assign(value_at_risk=assets["value_at_risk"].where(assets["rankable"]))
-    unit = focus.shared_unit or focus.units[0]
-    groups = sorted(
-        assets.groupby(labels), key=lambda pair: _falling(pair[1]["value_at_risk"].dropna())
-    )
-    rows = []
-    for label, group in groups:
-        limits, days = group["value_at_risk"].dropna(), group["observations"].sum()
-        cells: list[Cell | str] = [
-            f"{len(group):,}",
-            wording.loss(unit, limits.median()),
-            wording.loss(unit, limits.max()),
-            *(f"{group[event].sum():,}" for event in ("breach", "jump")),
-            wording.breach_rate(group["hits"].sum(), days),
-        ]
-        rows.append(Row([str(label) or NONE, *cells]))
-    titles = [f"{focus.noun.title()}s", f"Median VaR {focus.column_ahead}", "Highest"]
-    titles += ["Breaches today", "Jumps today", "Breach rate"]
-    columns = [Column(name, "name"), *map(Column, titles)]
-    note = (
-        f"By {focus.model} at {focus.confidence}. VaR is that of single {focus.noun}s "
-        f"{focus.ahead}, and not of the group held together. The rate is over the whole history."
-    )
-    if focus.absolute_series:
-        note += " The median and the highest VaR leave out absolute series."
-    return Table(columns, rows, note, f"By {name}")
+@dataclass(frozen=True)
+class ReportTable:
+    """Figures, and the columns that show them.
+
+    Attributes:
+        rows: The figures. A table of losses has each row's `LossUnit` in the column `unit`.
+        note: Explains the table as a whole.
+        column_notes: Explain columns, by their key, wherever they are shown.
+        rest: Tells of the rows that were left out.
+    """
+
+    rows: pd.DataFrame
+    columns: Sequence[Column]
+    title: str = ""
+    note: str = ""
+    column_notes: Mapping[str, str] = field(default_factory=dict)
+    rest: str = ""
+
+    def choose(self, *chosen: str | Column) -> Self:
+        """Show these columns, in this order: the table's own by their key, and any further one."""
+        columns = []
+        for choice in chosen:
+            if isinstance(choice, Column):
+                columns.append(choice)
+            else:
+                columns += [own for own in self.columns if own.key.partition(":")[0] == choice]
+        return replace(self, columns=columns)
+
+    def without(self, *keys: str) -> Self:
+        return replace(self, columns=[own for own in self.columns if own.key not in keys])
+
+    def head(self, count: int, rest: str = "And {:,} more.") -> Self:
+        """Keep the first rows. `rest` has a place for the number of the others."""
+        others = len(self.rows) - count
+        return replace(self, rows=self.rows[:count], rest=rest.format(others) if others > 0 else "")
+
+    def in_whole_money(self) -> Self:
+        units = [replace(unit, is_rounded=True) for unit in self.rows[UNIT]]
+        return replace(self, rows=self.rows.assign(unit=units))
+
+    @cached_property
+    def cells(self) -> dict[Column, list[Cell]]:
+        """The cells of each column that is shown."""
+        rows, shown = self.rows.to_dict("records"), {}
+        has_unit_column = any(column.key == UNIT for column in self.columns)
+        for column in self.columns:
+            cells = [_cell(column, row, has_unit_column) for row in rows]
+            if not column.optional or any(cell.text not in ("", MISSING) for cell in cells):
+                shown[column] = cells
+        return shown
+
+    @property
+    def legend(self) -> str:
+        """The note of the table, and those of the columns that are shown."""
+        notes = [self.note, *(self.column_notes.get(column.key) for column in self.cells)]
+        return " ".join(filter(None, notes))
 
 
-def _falling(limits: "pd.Series[float]") -> float:
-    return -float(limits.median()) if len(limits) else math.inf
+def _cell(column: Column, row: RowValues, has_unit_column: bool) -> Cell:
+    """Write one cell. A loss in a series' own unit names it, unless a column does."""
+    if column.value:
+        value = column.value(row)
+    else:
+        value = row.get(column.key) if column.optional else row[column.key]
+    if value is None or isinstance(value, Cell):
+        return value or Cell("")
+    if column.format.kind == "loss":
+        text = column.format.write(row[UNIT], value)
+        return Cell(text if has_unit_column else formats.with_own_unit(row[UNIT], text))
+    written = column.format.write(value)
+    return written if isinstance(written, Cell) else Cell(written)
 
 
-def descriptions(evidence: Evidence) -> dict[str, "pd.Series[str]"]:
-    """The coordinates that describe an asset, as text, by the asset's position."""
-    told_elsewhere = {"asset", CHANGE_KIND, CALENDAR}
-    if evidence.focus.absolute_series:
-        told_elsewhere.add(UNIT)
-    if has_hierarchy(evidence.focus.daily):
-        told_elsewhere.add(PARENT)
-    return {
-        str(name): pd.Series(coord.to_numpy()).map(lambda x: "" if pd.isna(x) else str(x))
-        for name, coord in evidence.focus.daily.coords.items()
-        if coord.dims == ("asset",) and name not in told_elsewhere
-    }
+def in_unit(rows: pd.DataFrame, unit: LossUnit) -> pd.DataFrame:
+    """Give all the rows one unit."""
+    return rows.assign(unit=np.full(len(rows), unit))
 
 
-def fault_table(evidence: Evidence) -> Table | None:
-    """Every model's missing and doubtful figures for tomorrow."""
-    noun = evidence.focus.noun
-    rows = [
-        Row([model, fault, f"{len(names):,}", some_of(names, 8)])
-        for model in evidence.focus.models
-        for fault, names in _faults(evidence, model)
-    ]
-    columns = [Column("Model", "name"), Column("Why", "sentence"), Column(f"{noun.title()}s")]
-    title = f"Figures {evidence.focus.ahead} that are missing or doubtful"
-    return Table([*columns, Column("Which", "sentence")], rows, title=title) if rows else None
-
-
-def _faults(evidence: Evidence, model: str) -> Iterator[tuple[str, list[str]]]:
-    own = evidence.focus.tomorrow.sel(model=model)
-    faults: dict[str, list[str]] = {}
-    for name, status, quality in zip(
-        *(own[column].to_numpy() for column in ("asset", "status", "next_quality")), strict=True
-    ):
-        whys = [f"Doubtful: {mark}" for mark in wording.mark_texts(quality)]
-        for why in whys if status == "ok" else [f"No figure: {wording.status_text(status)}"]:
-            faults.setdefault(why, []).append(str(name))
-    yield from sorted(faults.items(), key=lambda fault: -len(fault[1]))
+def blank_unless(applies: "pd.Series[bool]", values: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Leave a cell empty where its figure has no meaning, which is not to be missing."""
+    return values.astype(object).where(applies, None)

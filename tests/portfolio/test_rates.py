@@ -343,7 +343,7 @@ def test_the_command_names_what_leaves_no_stressed_es(tmp_path, monkeypatch, cap
     assert main(["portfolio", *words, "--models", "hs250", "-o", "book.nc"]) == 0
     assert "neither prices nor a proxy move 10 Yr" in capsys.readouterr().out
     pv.report(pv.open_archive("book.nc"), "book.html")
-    assert "the history lacks 10 Yr" in (tmp_path / "book.html").read_text(encoding="utf-8")
+    assert "nor a proxy move 10 Yr" in (tmp_path / "book.html").read_text(encoding="utf-8")
 
 
 class TestOnPublishedRates:

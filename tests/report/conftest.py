@@ -1,7 +1,8 @@
 import pytest
 
 import panelvar as pv
-from panelvar._report import attention, charts
+from panelvar._report import attention
+from panelvar._report.page import charts
 from tests.report.pages import announcements, eventful_returns
 
 

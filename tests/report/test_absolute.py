@@ -110,7 +110,7 @@ def test_a_plot_is_in_the_series_own_unit(mixed):
 def test_the_page_ranks_no_absolute_series(mixed, tmp_path):
     page = written(mixed, tmp_path)
     assert list(page.rows("tomorrow")) == ["WILD", "CALM"]
-    assert page.rows("today")["SPREAD"]["Change"] == "−900.00 bp"
+    assert page.rows("today")["SPREAD"]["Change today"] == "−900.00 bp"
     rows = page.rows("assets")
     assert list(rows) == ["WILD", "CALM", "SPREAD", "RATE"]
     assert rows["RATE"]["VaR tomorrow"] == f"{tomorrow(mixed, 'RATE'):.5f}"
@@ -129,7 +129,7 @@ def test_a_short_position_loses_on_a_rise(tmp_path):
     assert "none is ranked" in page.text("tomorrow")
     assert page.rows("assets")["SPREAD"]["Loss as"] == "rise in bp"
     assert page.rows("tomorrow")["SPREAD"]["VaR tomorrow"] == f"{tomorrow(risk, 'SPREAD'):.2f} bp"
-    assert page.rows("assets")["SPREAD"]["Today"] == "+900.00"
+    assert page.rows("assets")["SPREAD"]["Gain today"] == "+900.00"
 
 
 def test_the_day_on_which_oil_went_below_zero(tmp_path):

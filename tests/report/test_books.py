@@ -80,6 +80,7 @@ def test_limits_in_breach_come_first(book, tmp_path):
     page = written(book, tmp_path, limits=pd.DataFrame(table))
     rows = page.rows("limits")
     assert list(rows) == ["Growth", "total"]
-    assert (rows["Growth"]["Used"], rows["Growth"]["On"]) == ("200.0%", "1-day 99% VaR by hs250")
+    assert rows["Growth"]["Utilisation"] == "200.0%"
+    assert rows["Growth"]["Measure"] == "1-day 99% VaR, hs250"
     assert rows["total"]["Status"] == "within"
     assert "No: 1 of 2 limits in breach" in page.text("limits")

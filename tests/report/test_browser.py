@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
-from panelvar._report import attention, writing
-from panelvar._report.parts import link_to
+from panelvar._report import attention
+from panelvar._report.page import writing
+from panelvar._report.tables import link_to
 from tests.report.pages import ODD, SCRIPT
 
 webdriver = pytest.importorskip("selenium.webdriver")
@@ -135,7 +136,7 @@ def test_the_page_fits_and_its_pictures_load(browser, width):
 
 def test_numbers_sort_as_numbers_and_blanks_go_last(browser):
     assert find(browser, "#listing .caption").text == "Showing 25 of 40. Riskiest tomorrow first."
-    for title in ("VaR tomorrow", "Today"):
+    for title in ("VaR tomorrow", "Return today"):
         for descending in (True, False):
             sort_by(browser, title)
             find(browser, "#listing .show-more").click()
@@ -145,7 +146,7 @@ def test_numbers_sort_as_numbers_and_blanks_go_last(browser):
             assert numbers(cells) == sorted(numbers(cells), reverse=descending)
     assert min(limits := numbers(column(browser, "VaR tomorrow"))) < 10 < max(limits)
     assert column(browser, "Asset")[0] == "CRASH"
-    assert find(browser, "#listing .caption").text.endswith("Sorted by Today, lowest first.")
+    assert find(browser, "#listing .caption").text.endswith("Sorted by Return today, lowest first.")
     lift = "arguments[0].scrollTop = 300; return arguments[0].scrollTop"
     assert browser.execute_script(lift, box := find(browser, "#listing .scroll")) > 100
     assert find(browser, "#listing thead th").rect["y"] == pytest.approx(box.rect["y"], abs=1)
@@ -285,7 +286,7 @@ def test_the_csv_has_plain_numbers_and_names_as_text(browser, tmp_path):
     rows = pd.read_csv(tmp_path / "assets.csv", index_col=0, keep_default_na=False)
     assert len(rows) == 40
     assert {"'=1+1", ODD, SCRIPT} <= set(rows.index)
-    assert rows["Today"][["CRASH", "RALLY", "LATE"]].tolist() == ["-11.31%", "16.18%", ""]
+    assert rows["Return today"][["CRASH", "RALLY", "LATE"]].tolist() == ["-11.31%", "16.18%", ""]
 
 
 @pytest.mark.skipif(not shutil.which("pdftotext"), reason="needs pdftotext")

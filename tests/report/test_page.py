@@ -8,7 +8,8 @@ import pytest
 import panelvar as pv
 from panelvar._checks.findings import KINDS
 from panelvar._cli.main import main
-from panelvar._report import findings, listing, notices
+from panelvar._report.data import ADVICE
+from panelvar._report.page import notices, sections
 from tests.report.pages import ODD, SCRIPT, Page, announcements, eventful_returns, written
 from tests.support import random_returns
 
@@ -29,14 +30,14 @@ def test_the_riskiest_are_ranked_as_shares_of_value(page, risk):
     assert [(name, row["VaR tomorrow"]) for name, row in rows.items()] == list(
         ranked.map(lost).items()
     )
-    assert rows[ODD]["ES"] == lost(own["next_expected_shortfall"].sel(asset=ODD))
+    assert rows[ODD]["ES tomorrow"] == lost(own["next_expected_shortfall"].sel(asset=ODD))
     assert f"{ODD}, with a 99% VaR of {lost(ranked[ODD])}." in page.text("tomorrow")
     assert "want of a figure: 2 assets" in page.text("tomorrow")
 
 
 def test_todays_breaches_and_jumps_are_named(page):
     rows = page.rows("today")
-    assert {name: (row["Return"], row["Event"]) for name, row in rows.items()} == {
+    assert {name: (row["Return today"], row["Event"]) for name, row in rows.items()} == {
         "CRASH": ("−11.31%", "breach, jump"),
         "RALLY": ("+16.18%", "jump"),
     }
@@ -141,7 +142,7 @@ def test_coming_announcements_are_listed_and_the_calendar_is_no_label(page):
 
 
 def test_every_kind_of_finding_says_what_to_do(page):
-    assert all(findings.advice({"kind": kind}) for kind in KINDS)
+    assert ADVICE.keys() == KINDS.keys()
     assert "--events" in page.rows("findings")["SPLIT"]["What to do"]
 
 
@@ -175,7 +176,7 @@ class TestWithoutPictures:
         assert rows[ODD]["Why"].startswith("calendar +")
         for row in rows.values():
             before, after = (float(row[f"VaR {day}"][:-1]) for day in ("today", "tomorrow"))
-            parts = [float(x.replace("−", "-")) for x in re.findall(r"[+−][\d.]+", row["Why"])]
+            parts = [float(x) for x in re.findall(r"[+-][\d.]+", row["Why"])]
             assert sum(parts) == pytest.approx(after - before, rel=0.05, abs=0.03)
         assert "pooled allows for each" in page.text("coming")
 
@@ -214,7 +215,7 @@ class TestWithoutPictures:
         limit = risk["next_value_at_risk"].sel(asset=ODD).item()
         assert page.rows("tomorrow")[ODD]["VaR over 10 days"] == f"{np.exp(limit) - 1:.2%}"
         assert "over the next 10 days" in page.text("tomorrow")
-        assert page.rows("today")["RALLY"]["Return"] == "−16.18%"
+        assert page.rows("today")["RALLY"]["Return today"] == "−16.18%"
         assert "short positions" in page.notices()
         assert "2-for-1 split" in page.rows("faults")["SPLIT"]["Finding"]
 
@@ -226,7 +227,7 @@ class TestWithoutPictures:
 
     @pytest.mark.usefixtures("one_chart")
     def test_what_is_left_out_is_counted(self, page, risk, tmp_path, monkeypatch):
-        for module in (listing, notices):
+        for module in (sections, notices):
             monkeypatch.setattr(module, "MOST_ROWS", 3)
         small = written(risk, tmp_path, assets=["ENDED"])
         assert small.charted() == ["ENDED", "CRASH"]
@@ -321,12 +322,12 @@ def test_a_portfolio_is_shown_in_money_with_its_positions(tmp_path):
     pv.save(risk, tmp_path / "book.nc")
     page, own = written(pv.open_archive(tmp_path / "book.nc"), tmp_path), risk.sel(level=0.99)
     assert f"99% VaR of {own['next_value_at_risk'].item():,.2f}." in page.text("tomorrow")
-    assert page.rows("today")["portfolio"]["P&L"] == f"−{-own['returns'][0, -1].item():,.2f}"
+    assert page.rows("today")["portfolio"]["P&L today"] == f"−{-own['returns'][0, -1].item():,.2f}"
     parts = own["next_contribution"].squeeze().to_series().dropna()
     assert {name: row["Part of ES"] for name, row in page.rows("books").items()} == {
-        name: f"{part:,.2f}" for name, part in parts.items()
+        name: f"{part:,.2f}".replace("-", "−") for name, part in parts.items()
     }
-    assert "20.0% of the gross book (ENDED)" in page.text("books")
+    assert "ENDED (20.0% of the gross book)" in page.text("books")
     assert "left out of 1 portfolio" in page.notices()
     assert "jumps" not in " ".join(page.picture_texts())
 

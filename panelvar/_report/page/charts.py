@@ -4,15 +4,14 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import matplotlib.figure
 import matplotlib.style
 import xarray as xr
 from matplotlib.axes import Axes
 
-from panelvar._report import wording
-from panelvar._report.evidence import Evidence
-from panelvar._report.parts import Figure
+from panelvar._report.page.evidence import Evidence
 from panelvar.plot import comparison, pit_deviation
 from panelvar.plot._normal import draw_normal
 
@@ -28,6 +27,14 @@ _SETTINGS = {
 }
 
 
+class Figure(NamedTuple):
+    """A picture as a data address, its description for the blind, and how to read it."""
+
+    source: str
+    description: str
+    reading: str
+
+
 def universe_figures(evidence: Evidence) -> Iterator[Figure]:
     focus, compared = evidence.focus, evidence.assessment.comparison
     noun = focus.noun
@@ -39,9 +46,9 @@ def universe_figures(evidence: Evidence) -> Iterator[Figure]:
         )
     if (curves := evidence.pit_curves) is not None and curves.notnull().any():
         yield _figure(lambda ax: _draw_tail(curves, ax), _reading_of_pits(evidence, curves))
-    if (binned := evidence.binned) is not None:
+    if (histogram := evidence.histogram) is not None:
         yield _figure(
-            lambda ax: draw_normal(binned, ax),
+            lambda ax: draw_normal(histogram, ax),
             "Grey above the dashed curve is tail risk that a normal law misses. Where the solid "
             "line follows that curve, jumps account for it.",
         )
@@ -56,7 +63,8 @@ def _draw_tail(curves: xr.DataArray, ax: Axes) -> Axes:
 
 def _reading_of_pits(evidence: Evidence, curves: xr.DataArray) -> str:
     reading = (
-        f"{wording.PIT} The height is how far they are from that in the worst tenth of losses. "
+        "A PIT is the percentile at which a day's loss fell in its forecast, and a sound model's "
+        "are spread evenly. The height is how far they are from that in the worst tenth of losses. "
         "It checks how often losses came, and not when, so it does not rank the models."
     )
     closest = curves.sel(percentile=slice(_TAIL, None)).mean("percentile").idxmin("model").item()

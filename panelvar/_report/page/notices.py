@@ -2,15 +2,20 @@
 
 from collections.abc import Iterator
 
+from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import recorded_models
 from panelvar._presentation.units import percent
-from panelvar._report import wording
-from panelvar._report.books import explained
-from panelvar._report.evidence import Evidence
-from panelvar._report.findings import MOST_FINDINGS
-from panelvar._report.listing import MOST_DESCRIPTIONS, MOST_ROWS
-from panelvar._report.tables import descriptions
-from panelvar._report.wording import counted
+from panelvar._report import formats
+from panelvar._report.book import has_breakdowns
+from panelvar._report.formats import counted
+from panelvar._report.page.evidence import Evidence
+from panelvar._report.page.sections import (
+    MOST_DESCRIPTIONS,
+    MOST_FINDINGS,
+    MOST_ROWS,
+    broken_down,
+    descriptions,
+)
 from panelvar._series.kinds import ABSOLUTE
 from panelvar._version import __version__
 
@@ -54,20 +59,20 @@ def cautions(evidence: Evidence) -> Iterator[str]:
     if partial := int((uncovered > 0).sum()):
         yield (
             f"Unmeasurable positions are left out of {counted(partial, 'portfolio')}: "
-            f"up to {wording.share(uncovered.max())} of the gross book. Their risk is in no figure."
+            f"up to {formats.share(uncovered.max())} of the gross book. Their risk is in no figure."
         )
     dates = evidence.assets["as_of"].dropna()
     if len(dates) and dates.max() > evidence.today:
         yield (
-            f"The history was cut at {wording.date(evidence.today)}, but the figures {focus.ahead} "
-            f"are still those made on {wording.date(dates.max())}."
+            f"The history was cut at {formats.date(evidence.today)}, but the figures {focus.ahead} "
+            f"are still those made on {formats.date(dates.max())}."
         )
 
 
 def settings(evidence: Evidence) -> Iterator[tuple[str, str]]:
     focus, daily = evidence.focus, evidence.focus.daily
     time = daily["time"].to_numpy()
-    span = f"{wording.date(time[0])} to {wording.date(time[-1])}"
+    span = f"{formats.date(time[0])} to {formats.date(time[-1])}"
     yield (
         "Data",
         f"{counted(len(evidence.assets), focus.noun)}, {counted(len(time), 'day')}, {span}",
@@ -81,8 +86,8 @@ def settings(evidence: Evidence) -> Iterator[tuple[str, str]]:
         yield "Unit of loss", unit.name + stored
     if focus.absolute_series:
         yield "Unit of absolute series", f"{ABSOLUTE.unit(focus.settings.short)}, as stored"
-    if focus.inputs:
-        yield "Inputs", f"{wording.listed(focus.inputs)}, for the models that can use them"
+    if inputs := list(recorded_inputs(focus.risk)):
+        yield "Inputs", f"{formats.listed(inputs)}, for the models that can use them"
     yield from _models(evidence)
     for name, value in daily.attrs.items():
         if name not in _TOLD_ELSEWHERE:
@@ -93,18 +98,17 @@ def settings(evidence: Evidence) -> Iterator[tuple[str, str]]:
 def left_out(evidence: Evidence) -> Iterator[tuple[str, str]]:
     """Each thing, and the flag or command that gives it."""
     focus, noun, assets = evidence.focus, evidence.focus.noun, len(evidence.assets)
-    if focus.books is not None and (
-        books := int(evidence.assets["ok"].sum()) - len(explained(evidence))
-    ):
+    books = int(evidence.assets["ok"].sum()) - len(broken_down(evidence))
+    if has_breakdowns(focus) and books:
         yield f"The positions of {counted(books, 'less risky portfolio')}", "--asset NAME"
     if assets > MOST_ROWS:
         rows = counted(assets - MOST_ROWS, noun)
         yield f"Rows of the least pressing {rows}, past the first {MOST_ROWS:,}", "panelvar export"
-    if evidence.findings is not None and (mild := len(evidence.findings) - MOST_FINDINGS) > 0:
+    if (mild := len(evidence.findings) - MOST_FINDINGS) > 0:
         yield f"The mildest {counted(mild, 'finding')} in the data", "panelvar check"
-    if unshown := list(descriptions(evidence))[MOST_DESCRIPTIONS:]:
-        yield f"The table's columns for {wording.listed(unshown)}", "pv.open_archive"
-    if evidence.coming is None and focus.settings.book is None:
+    if unshown := list(descriptions(focus))[MOST_DESCRIPTIONS:]:
+        yield f"The table's columns for {formats.listed(unshown)}", "pv.open_archive"
+    if evidence.coming is None and not focus.is_book:
         yield "Coming announcements, for want of a calendar", "run --announcements FILE"
     if len(focus.models) > 1:
         yield f"Answers by other models than {focus.model}", "--model NAME"
@@ -126,5 +130,5 @@ def _models(evidence: Evidence) -> Iterator[tuple[str, str]]:
             text = ": ".join(filter(None, [record.get("class"), parameters]))
         if "horizon_method" in daily.coords:
             methods = daily["horizon_method"].broadcast_like(daily["model"])
-            text += f"; horizon by {str(methods.sel(model=model).item()).replace('_', ' ')}"
+            text += f"; horizon by {formats.spaced(methods.sel(model=model).item())}"
         yield f"Model {model}", text

@@ -23,7 +23,7 @@ from panelvar._forecast.settings import start_position
 from panelvar._jumps.flags import flagged_jumps
 from panelvar._panel.chunks import Chunk, reduce_chunks
 from panelvar._presentation.units import LossUnit
-from panelvar._report.evidence import Evidence
+from panelvar._report.page.evidence import Evidence
 from panelvar._types import Bools, Floats, Ints
 
 BREACH, JUMP, ANNOUNCED, HAS_GAIN, HAS_LIMIT, PINNED = 1, 2, 4, 8, 16, 32

@@ -1,0 +1,325 @@
+"""The tables of a book: its tree, what lies behind a portfolio's risk, its limits, and trades."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._errors import some_of
+from panelvar._models.registry import lead_model
+from panelvar._panel.labels import day_numbers, model_names
+from panelvar._panel.quality import Status, quality_names
+from panelvar._panel.tree import PARENT, has_hierarchy
+from panelvar._portfolio.book import is_old_price
+from panelvar._portfolio.exposures import UNNAMED
+from panelvar._presentation.outlook import lead_level
+from panelvar._presentation.units import LossUnit, money_unit, percent
+from panelvar._report import formats
+from panelvar._report.focus import Focus
+from panelvar._report.formats import counted, with_unit
+from panelvar._report.tables import (
+    Cell,
+    Column,
+    Format,
+    ReportTable,
+    RowValues,
+    blank_unless,
+    in_unit,
+    link_to,
+)
+from panelvar._report.tomorrow import asset_table
+
+MEASURES = {"value_at_risk": "VaR", "expected_shortfall": "ES"}
+TREE_FIGURES = (*MEASURES, "contribution_to_parent", "diversification")
+_DETAILS = (
+    *("amount", "next_contribution", "next_uncovered_share", "worst_loss", "worst_date"),
+    *("stressed_expected_shortfall", "stress_start", "stress_end", "stress_searched_from"),
+    "stress_uncovered_share",
+)
+# The results of earlier releases lack some of these.
+_LATER_DETAILS = (
+    *("next_proxied_share", "stress_proxied_share", "stress_refused"),
+    *("price_age", "old_price", "as_of"),
+)
+
+
+def with_depths(focus: Focus, assets: pd.DataFrame) -> pd.DataFrame:
+    """Put all the portfolios in the order of their tree, and add their `parent` and `depth`."""
+    nodes = assets.sort_index()
+    parents = focus.daily[PARENT].to_numpy() if has_hierarchy(focus.daily) else [""] * len(nodes)
+    depths: dict[str, int] = {}
+    for name, parent in zip(nodes["name"], parents, strict=True):
+        depths[name] = depths.get(parent, -1) + 1
+    return nodes.assign(parent=parents, depth=list(depths.values()))
+
+
+def tree_table(focus: Focus, nodes: pd.DataFrame) -> ReportTable:
+    """Offer the columns of `asset_table` and those of a tree, for rows of `with_depths`."""
+    rows = nodes.copy()
+    if set(TREE_FIGURES) <= set(rows):
+        # The root is no part of anything, and a leaf has nothing to diversify.
+        parts, saved = rows["contribution_to_parent"], rows["diversification"]
+        rows["contribution_to_parent"] = blank_unless(rows["parent"] != "", parts)
+        rows["diversification"] = blank_unless(~rows["is_leaf"] | (saved > 0), saved)
+    columns = [
+        *asset_table(focus, rows).columns,
+        Column("node", "node", Format.NAME, _node),
+        Column("contribution_to_parent", "part of parent's ES", Format.LOSS, optional=True),
+        Column("diversification", "diversification", Format.LOSS, optional=True),
+        Column("notes", "notes", Format.SENTENCE, _notes),
+    ]
+    title = f"The book's {focus.confidence} risk {focus.ahead}, by {focus.model}"
+    note = (
+        "The parts of a node's children add up to its ES. Diversification is what their own ES, "
+        "added up, exceeds it by."
+    )
+    return ReportTable(rows, columns, f"{title}, in {focus.units[0].name}", note)
+
+
+def _node(node: RowValues) -> Cell:
+    own_name = node["name"].removeprefix(f"{node['parent']}/") if node["depth"] else node["name"]
+    return Cell(own_name, link=link_to(node["name"]), indent=node["depth"])
+
+
+def _notes(row: RowValues) -> str:
+    notes = quality_names(row["quality"])
+    if row["status"] != Status.OK:
+        notes.append(f"no figure: {row['status']}")
+    if "method" in row:
+        notes.append(f"by {formats.spaced(row['method'])}")
+        if (error := row.get("value_at_risk_standard_error", 0)) > 0:
+            notes.append(f"the last VaR has a standard error of {row['unit'].show(error)}")
+    return ", ".join(notes)
+
+
+def model_table(focus: Focus, index: int) -> ReportTable:
+    """Tabulate one portfolio's VaR and ES, with a row for each model."""
+    own = focus.tomorrow.isel(asset=index)
+    rows = in_unit(own.isel(level=-1).to_dataframe().reset_index(), focus.units[index])
+    if focus.horizon > 1:
+        rows["method"] = focus.daily["horizon_method"].to_numpy()
+    columns = [Column("model", "model", Format.NAME)]
+    for level in own["level"].to_numpy():
+        for name, title in MEASURES.items():
+            rows[f"{name}:{level}"] = own[name].sel(level=level).to_numpy()
+            columns.append(Column(f"{name}:{level}", f"{title} {percent(level)}", Format.LOSS))
+    columns += [
+        Column("uncovered_share", "not covered", Format.SHARE),
+        Column("proxied_share", "proxied", Format.SHARE, optional=True),
+        Column("notes", "notes", Format.SENTENCE, _notes),
+    ]
+    return ReportTable(rows, columns)
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    """What lies behind one portfolio's risk tomorrow, by the leading model and level.
+
+    Attributes:
+        size: The number of its positions, and their gross and net amounts.
+        remarks: Sentences on what the figures leave out, and on the stressed ES.
+        tables: The parts of ES by position and by sector, and the worst scenarios.
+    """
+
+    size: str
+    remarks: list[str]
+    tables: list[ReportTable]
+
+
+def has_breakdowns(focus: Focus) -> bool:
+    return set(_DETAILS) <= set(focus.risk.data_vars)
+
+
+def breakdowns(focus: Focus, indices: Sequence[int], top: int) -> Iterator[Breakdown]:
+    """Break down the risk of some portfolios, in tables of `top` rows."""
+    names = [name for name in (*_DETAILS, *_LATER_DETAILS) if name in focus.risk]
+    chosen = {"asset": list(indices), "model": 0, "level": 0}
+    books, unit = focus.leading[names].isel(chosen, missing_dims="ignore").compute(), focus.units[0]
+    for number in range(len(indices)):
+        book = books.isel(asset=number)
+        held = _held(book)
+        gross, net = held["amount"].abs().sum(), held["amount"].sum()
+        size = f"gross {with_unit(unit, gross)}, net {with_unit(unit, net)}"
+        covered = held.dropna(subset="part")
+        tables = [_part_table(focus, covered, "position", top)]
+        if "sector" in covered:
+            sectors = covered["sector"].fillna("").replace("", UNNAMED)
+            by_sector = covered.groupby(sectors)[["amount", "part"]].sum()
+            tables += [_part_table(focus, by_sector, "sector", top)] if len(by_sector) > 1 else []
+        tables.append(_scenario_table(focus, book, top))
+        remarks = [*_remarks(focus, book, held), _stressed_remark(focus, book)]
+        yield Breakdown(f"{counted(len(held), 'position')}, {size}", remarks, tables)
+
+
+def _held(book: xr.Dataset) -> pd.DataFrame:
+    """Return a portfolio's positions, with their `part` of ES and whether their price is old."""
+    names = [name for name in ("price_age", "old_price") if name in book]
+    held = book[["amount", "next_contribution", *names]].to_dataframe()
+    held = held.rename(columns={"next_contribution": "part"})
+    held = held[(held["amount"] != 0) | (held["part"].fillna(0) != 0)]
+    if "old_price" in held:
+        return held
+    if "price_age" not in held or "as_of" not in book or book["as_of"].isnull():
+        return held.assign(old_price=False)
+    # Release 0.2.0 kept only the ages. `as_of` is the date of the youngest price.
+    ages = held["price_age"]
+    last_day = day_numbers(book["as_of"].to_numpy()[None]) + int(np.nan_to_num(ages.min()))
+    return held.assign(old_price=is_old_price(ages.to_numpy(), last_day))
+
+
+def _part_table(focus: Focus, parts: pd.DataFrame, what: str, top: int) -> ReportTable:
+    """Tabulate the largest parts of ES, be they risks or hedges, and the sum of the others."""
+    rows = parts[["amount", "part"]].rename_axis("name").reset_index()
+    rows["share"] = rows["part"] / (rows["part"].sum() or np.nan)
+    rows = rows.sort_values("part", key=abs, ascending=False, kind="stable")
+    if len(others := rows[top:]):
+        summed = others.drop(columns="name").sum(min_count=1).to_frame().T
+        rows = pd.concat([rows[:top], summed.assign(name=counted(len(others), "other"))])
+    columns = [
+        Column("name", what, Format.NAME),
+        Column("amount", "amount", Format.LOSS),
+        Column("part", "part of ES", Format.LOSS),
+        Column("share", "share", Format.SHARE),
+    ]
+    title = f"Largest parts of the {focus.confidence} ES, by {focus.model}"
+    note = "The parts add up to ES. One below zero is a hedge." if what == "position" else ""
+    return ReportTable(in_unit(rows, focus.units[0]), columns, title, note)
+
+
+def _scenario_table(focus: Focus, book: xr.Dataset, top: int) -> ReportTable:
+    rows = in_unit(book[["worst_date", "worst_loss"]].to_dataframe()[:top], focus.units[0])
+    columns = [
+        Column("worst_date", "worst scenarios", Format.DATE, short="date"),
+        Column("worst_loss", "one-day loss", Format.LOSS, short="loss"),
+    ]
+    note = f"What the book would lose on a day like that one, as {focus.model} scales it."
+    return ReportTable(rows, columns, f"Worst one-day scenarios, by {focus.model}", note)
+
+
+def _remarks(focus: Focus, book: xr.Dataset, held: pd.DataFrame) -> Iterator[str]:
+    if left_out := held.index[held["part"].isna()].tolist():
+        share = formats.share(float(book["next_uncovered_share"]))
+        yield f"Left out by {focus.model}: {some_of(left_out)} ({share} of the gross book)"
+    if (proxied := float(book.get("next_proxied_share", 0))) > 0:
+        yield f"Measured with a proxy: {formats.share(proxied)} of the gross book"
+    if len(old := held[held["old_price"] & held["part"].notna()]):
+        old = old.sort_values("part", key=abs, ascending=False, kind="stable")
+        yield old_price_remark(old["price_age"])
+
+
+def old_price_remark(ages: "pd.Series[float]") -> str:
+    aged = [f"{name} ({days:.0f} days)" for name, days in ages.items()]
+    return f"Old prices, whose moves since are in no figure: {some_of(aged, 20)}"
+
+
+def _stressed_remark(focus: Focus, book: xr.Dataset) -> str:
+    if "stress_refused" in book and book["stress_refused"].any():
+        names = some_of(book["position"][book["stress_refused"]].to_numpy().tolist())
+        return (
+            "There is no stressed ES: for a part of the history, neither prices nor a proxy move "
+            f"{names}. Give older series of their kind, or pass --proxies or --leave-out."
+        )
+    if np.isnan(shortfall := float(book["stressed_expected_shortfall"])):
+        return "The positions have under 250 days of history in common, so there is no stressed ES."
+    since, start, end = (
+        formats.date(book[f"stress_{name}"].to_numpy()[()])
+        for name in ("searched_from", "start", "end")
+    )
+    remark = (
+        f"In its worst 250 days since {since}, from {start} to {end}, this book's one-day "
+        f"{focus.confidence} ES was {with_unit(focus.units[0], shortfall)}"
+    )
+    if (uncovered := float(book["stress_uncovered_share"])) > 0:
+        remark += f"; up to {formats.share(uncovered)} of it had no prices then"
+    if (proxied := float(book.get("stress_proxied_share", 0))) > 0:
+        remark += f"; a proxy stood for up to {formats.share(proxied)} of it"
+    return f"{remark}."
+
+
+def limit_table(uses: pd.DataFrame, unit: LossUnit) -> ReportTable:
+    """Tabulate the result of `check_limits`: those without a figure first, then the most used."""
+    rows = uses.sort_values("utilisation", ascending=False, na_position="first", kind="stable")
+    columns = [
+        Column("node", "node", Format.ASSET),
+        Column("on", "measure", Format.SENTENCE, limited_figure),
+        Column("used", "used", Format.LOSS),
+        Column("limit", "limit", Format.LOSS),
+        Column("utilisation", "utilisation", Format.SHARE),
+        Column("previous_utilisation", "day before", Format.SHARE, short="before"),
+        Column("status", "status", Format.WORD, _limit_status),
+        Column("notes", "notes", Format.SENTENCE, _limit_notes, optional=True),
+    ]
+    note = "A limit with no figure counts as a breach. One is new unless it stood the day before."
+    return ReportTable(in_unit(rows, unit), columns, "Limits", note)
+
+
+def limited_figure(limit: RowValues) -> str:
+    """Name the figure that a row of `check_limits` is set on."""
+    if limit["measure"] not in MEASURES:
+        return f"stress, {limit['scenario']}"
+    figure = f"{percent(limit['level'])} {MEASURES[limit['measure']]}"
+    return f"{limit['horizon']}-day {figure}, {limit['model']}"
+
+
+def _limit_status(limit: RowValues) -> Cell:
+    status = f"{limit['status']}, new" if limit["newly_in_breach"] else limit["status"]
+    return Cell(status, "bad" if limit["in_breach"] else "good")
+
+
+def _limit_notes(limit: RowValues) -> str:
+    return ", ".join(filter(None, [limit["basis"], *limit["quality"].split()]))
+
+
+def what_if_table(change: xr.Dataset) -> ReportTable:
+    """Tabulate the result of `what_if`: each portfolio's risk before and after all the trades."""
+    names, dims = [*MEASURES, "quality", "uncovered_share"], ["asset", "model", "level"]
+    before, after = (
+        change[names].sel(when=when).to_dataframe(dims)[names] for when in ("before", "after")
+    )
+    rows = before.join(after, rsuffix="_after").reset_index()
+    columns = [
+        Column("asset", "portfolio", Format.NAME),
+        Column("model", "model", Format.WORD),
+        Column("level", "level", Format.LEVEL),
+    ]
+    for name, title in MEASURES.items():
+        columns += [
+            Column(name, f"{title} before", Format.LOSS),
+            Column(f"{name}_after", "after", Format.LOSS),
+        ]
+    columns.append(Column("notes", "notes", Format.SENTENCE, _trade_notes))
+    unit = money_unit(change["saving"])
+    title = f"One-day risk before and after all the trades, {as_of_phrase(change, unit)}"
+    return ReportTable(in_unit(rows, unit), columns, title)
+
+
+def _trade_notes(row: RowValues) -> str:
+    notes = quality_names(row["quality"] | row["quality_after"])
+    if (uncovered := row["uncovered_share_after"]) > 0:
+        notes.append(f"{formats.share(uncovered)} not covered after")
+    return ", ".join(notes)
+
+
+def trade_table(change: xr.Dataset) -> ReportTable:
+    """Tabulate each trade of `what_if` on its own, the one that saves most first."""
+    model, level = lead_model(model_names(change)), lead_level(change)
+    rows = change.drop_dims(["asset", "when"]).sel(model=model, level=level).to_dataframe()
+    rows = rows.reset_index().sort_values("saving", ascending=False, kind="stable")
+    columns = [
+        Column("trade", "trade", Format.NAME),
+        Column("portfolio", "portfolio", Format.WORD),
+        Column("trade_expected_shortfall", "ES with it", Format.LOSS),
+        Column("best_size", "best multiple", Format.SIZE),
+        Column("best_expected_shortfall", "ES then", Format.LOSS),
+        Column("saving", "saves", Format.LOSS),
+    ]
+    title = f"Each trade on its own: the {percent(level)} ES, by {model}"
+    return ReportTable(in_unit(rows, money_unit(change["saving"])), columns, title)
+
+
+def as_of_phrase(result: xr.Dataset, unit: LossUnit) -> str:
+    """Give the date of a stress or a what-if, and its currency if it has one."""
+    as_of = f"as of {formats.date(result['as_of'].to_numpy()[()])}"
+    return as_of if unit.label == "money" else f"{as_of}, in {unit.label}"

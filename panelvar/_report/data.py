@@ -1,0 +1,161 @@
+"""The tables of faults in the data, of doubtful figures, and of what updates did to an archive."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._archive.manifest import COUNTS
+from panelvar._checks.findings import KINDS
+from panelvar._errors import some_of
+from panelvar._panel.chunks import Chunk, merge_partial_sums, reduce_chunks
+from panelvar._panel.quality import Quality, Status, quality_names
+from panelvar._report import formats
+from panelvar._report.focus import Focus
+from panelvar._report.tables import (
+    Cell,
+    Column,
+    Format,
+    ReportTable,
+    RowValues,
+    blank_unless,
+    link_to,
+)
+
+ADVICE = {
+    "not_daily": "Give daily prices, or leave the series out.",
+    "like_a_yield": "If it is a yield or a spread, run again with --absolute.",
+    "spike": "Ask the vendor. If it is a bad print, take it out with --mask.",
+    "split": "If it was a split or a spin-off, give it with --events, or use --mask.",
+    "not_positive": "Correct the price, or use --absolute if the series may cross zero.",
+    "no_data": "Check the name and its column in the price file.",
+    "filled_weekends": "Take the weekends out with --mask.",
+    "large_move": "Use --mask on it, unless news explains it.",
+    "peg": "Do not rely on its VaR: stress a break of the peg.",
+    "stale": "If it was not trading, take the stretch out with --mask; it makes VaR too low.",
+    "gap": "Supply the missing prices, or check that the name is still the same asset's.",
+    "impossible_bar": "Correct the open, high and low at their source.",
+    "real_move": "Nothing: keep it in the data.",
+    "empty_row": "If it was a holiday, take the date out with --mask.",
+}
+"""What to do about each kind of finding."""
+
+_MODEL = Column("model", "model", Format.NAME)
+_OF_A_NIGHT = {
+    "asset": Format.NAME,
+    "input": Format.WORD,
+    "rows": Format.COUNT,
+    **dict.fromkeys(("date", "end", "last_archived"), Format.DATE),
+}
+
+
+def finding_table(findings: pd.DataFrame) -> ReportTable:
+    """Tabulate the result of `check_prices`. A row's `tags` are its kind, for the page's filter."""
+    until = blank_unless(findings["end"] != findings["date"], findings["end"])
+    columns = [
+        Column("name", "asset", Format.NAME, _asset_at_date),
+        Column("date", "date", Format.DATE),
+        Column("until", "until", Format.DATE),
+        Column("kind", "kind", Format.WORD),
+        Column("label", "kind", Format.WORD, lambda finding: KINDS[finding["kind"]][1]),
+        Column("severity", "severity", Format.SIZE),
+        Column("detail", "finding", Format.SENTENCE, short="detail"),
+        Column("advice", "what to do", Format.SENTENCE, lambda finding: ADVICE[finding["kind"]]),
+    ]
+    return ReportTable(findings.assign(until=until, tags=findings["kind"]), columns)
+
+
+def _asset_at_date(finding: RowValues) -> Cell:
+    name = str(finding["asset"])
+    return Cell(name or "(all)", link=link_to(name or None, formats.date(finding["date"])))
+
+
+def status_table(focus: Focus) -> ReportTable:
+    """Count each model's assets by their status, and name the first that have no figure."""
+    names, rows = focus.tomorrow["asset"].to_numpy(), []
+    for model, statuses in zip(
+        focus.models, focus.tomorrow["status"][:, 0].to_numpy(), strict=True
+    ):
+        counts = []
+        for status, count in Counter(statuses.tolist()).most_common():
+            which = f" ({some_of(names[statuses == status].tolist(), 3)})"
+            counts.append(f"{count:,} {status}{'' if status == Status.OK else which}")
+        rows.append({"model": model, "statuses": "; ".join(counts)})
+    columns = [_MODEL, Column("statuses", f"{focus.noun}s by status", Format.SENTENCE)]
+    return ReportTable(pd.DataFrame(rows), columns)
+
+
+def fault_table(focus: Focus) -> ReportTable | None:
+    """Tabulate each model's missing and doubtful figures for tomorrow, by their reason."""
+    rows = []
+    for model in focus.models:
+        own = focus.tomorrow.sel(model=model, level=focus.level)
+        faults: dict[str, list[str]] = {}
+        for name, status, quality in own.to_dataframe()[["status", "quality"]].itertuples():
+            reasons = [f"Doubtful: {mark}" for mark in formats.mark_texts(quality)]
+            if status != Status.OK:
+                reasons = [f"No figure: {formats.status_text(status)}"]
+            for reason in reasons:
+                faults.setdefault(reason, []).append(name)
+        for reason, names in sorted(faults.items(), key=lambda fault: -len(fault[1])):
+            rows.append({"model": model, "why": reason, "names": names})
+    columns = [
+        _MODEL,
+        Column("why", "why", Format.SENTENCE),
+        Column("count", f"{focus.noun}s", Format.COUNT, lambda fault: len(fault["names"])),
+        Column("which", "which", Format.SENTENCE, lambda fault: some_of(fault["names"], 8)),
+    ]
+    title = f"Figures {focus.ahead} that are missing or doubtful"
+    return ReportTable(pd.DataFrame(rows), columns, title) if rows else None
+
+
+def mark_table(risk: xr.Dataset) -> ReportTable | None:
+    """Count each model's forecasts that bear each quality mark, in the past and for tomorrow."""
+    counts = reduce_chunks(_count_marks, merge_partial_sums, risk[["quality", "next_quality"]])
+    counts = counts.assign_coords(mark=quality_names(sum(Quality)))
+    rows = counts.to_dataframe(["model", "mark"]).query("past > 0 or tomorrow > 0").reset_index()
+    columns = [
+        _MODEL,
+        Column("mark", "mark", Format.WORD),
+        Column("past", "asset-days", Format.COUNT),
+        Column("tomorrow", "assets tomorrow", Format.COUNT),
+    ]
+    title = "Forecasts that are marked as doubtful"
+    return ReportTable(rows, columns, title) if len(rows) else None
+
+
+def _count_marks(chunk: Chunk) -> xr.Dataset:
+    counts = xr.Dataset(coords={"model": chunk.data["model"].to_numpy()})
+    for when, name in (("past", "quality"), ("tomorrow", "next_quality")):
+        marked = [marks[marks > 0] for marks in chunk.data[name].transpose("model", ...).to_numpy()]
+        rows = [[np.count_nonzero(marks & bit.value) for bit in Quality] for marks in marked]
+        counts[when] = ("model", "mark"), rows
+    return counts
+
+
+def night_table(rows: pd.DataFrame, title: str) -> ReportTable:
+    """Tabulate one of the lists of an `Update`. Its moves and returns are as stored."""
+    stored = Format.STORED
+    columns = [
+        Column(key, formats.spaced(key), _OF_A_NIGHT.get(key, stored)) for key in rows.columns
+    ]
+    return ReportTable(rows, columns, f"{title}: {len(rows):,}")
+
+
+def commit_table(commits: pd.DataFrame) -> ReportTable:
+    """Tabulate an archive's commits, as `pv.history` and `rollback` return them."""
+    kinds = commits["kind"].mask(commits["withdrawn"], commits["kind"] + ", withdrawn")
+    columns = [
+        Column("commit", "commit", Format.COUNT),
+        Column("kind", "kind", Format.WORD),
+        Column("time", "time", Format.WORD),
+        Column("last_date", "last date", Format.WORD),
+        Column("added", "added", Format.WORD, _added),
+        Column("from", "from", Format.WORD, lambda commit: commit["files"] or commit["source"]),
+    ]
+    return ReportTable(commits.assign(kind=kinds), columns)
+
+
+def _added(commit: RowValues) -> str:
+    return ", ".join(f"{name} {commit[name]:,}" for name in COUNTS if commit[name])

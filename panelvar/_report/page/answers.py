@@ -1,0 +1,391 @@
+"""The questions with which the page opens, and their answers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._backtest.sample import hit_probability
+from panelvar._backtest.verdict import Decision, Verdict
+from panelvar._checks.findings import count_findings
+from panelvar._errors import InputError
+from panelvar._forecast.settings import Settings
+from panelvar._panel.labels import day_numbers
+from panelvar._panel.tree import has_hierarchy
+from panelvar._portfolio.changes import largest_changes
+from panelvar._presentation.units import percent
+from panelvar._report import book, formats
+from panelvar._report.attention import RISKIEST, closest_to_var
+from panelvar._report.backtests import ranking_table
+from panelvar._report.data import ADVICE, finding_table
+from panelvar._report.focus import Focus
+from panelvar._report.formats import counted, listed, with_unit
+from panelvar._report.page.evidence import DAYS_AHEAD, Evidence
+from panelvar._report.stresses import scenario_table
+from panelvar._report.tables import (
+    Cell,
+    Column,
+    Format,
+    ReportTable,
+    RowValues,
+    link_to,
+)
+from panelvar._report.tomorrow import asset_table, change_table, explained_change_table, outlook
+from panelvar._series.announcement_calendar import CALENDAR, rows_of
+
+FIRST_FINDINGS = 4
+_MOST_EVENTS, _CLOSEST, _MOST_CHANGES, _MOST_ANNOUNCEMENTS = 6, 5, 5, 6
+_MOST_NODES, _MOST_STRESSES, _MOST_STRESSED_NODES = 40, 20, 4
+_TIMINGS = {"before": "before the close", "after": "after the close"}
+_PINBALL = (
+    "The pinball loss charges a model a little on each day that its VaR was higher than needed, "
+    "and much for the part of a loss that went beyond it."
+)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """One box at the top of the page. `more` is the text and the target of a link under it."""
+
+    anchor: str
+    question: str
+    answer: str
+    details: Sequence[str] = ()
+    table: ReportTable | None = None
+    more: tuple[str, str] | None = None
+
+
+def answers(evidence: Evidence) -> list[Answer]:
+    """Answer the questions that any result raises, where there is something to say."""
+    questions = (_riskiest, _today, _changes, _announcements, _trust, _data)
+    return [answer for question in questions if (answer := question(evidence))]
+
+
+def book_answers(
+    evidence: Evidence, limits: pd.DataFrame | None, stresses: xr.Dataset | None
+) -> Iterator[Answer]:
+    """Answer the questions with which a book's page leads."""
+    if has_hierarchy(evidence.focus.daily):
+        yield _tree(evidence)
+    if limits is not None:
+        yield _limits(evidence.focus, limits)
+    if stresses is not None:
+        yield _stresses(evidence, stresses)
+
+
+def _riskiest(evidence: Evidence) -> Answer:
+    focus, assets = evidence.focus, evidence.assets[evidence.assets["is_leaf"]]
+    question, known = f"What is riskiest {focus.ahead}?", assets[assets["ok"]]
+    if known.empty:
+        why = listed([formats.status_text(status) for status in assets["status"].unique()])
+        return Answer("tomorrow", question, f"There is no figure from {focus.model}: {why}.")
+    ranked = known[known["rankable"]]
+    if ranked.empty:
+        answer = "Each series has its own unit, so none is ranked."
+        shown = f"{min(len(known), RISKIEST)} of {counted(len(known), 'asset')}"
+        details = [f"The {focus.confidence} VaR and ES of {shown}, in the panel's order:"]
+    else:
+        answer, details = _top_of_ranking(focus, ranked)
+        if absolute := len(known) - len(ranked):
+            details.append(f"Not ranked, having their own units: {counted(absolute, 'asset')}.")
+    if lacking := len(assets) - len(known):
+        details.append(f"Not ranked, for want of a figure: {counted(lacking, focus.noun)}.")
+    top = (known if ranked.empty else ranked)[:RISKIEST]
+    bars = partial(_with_bar, highest=top["value_at_risk"].max())
+    caution = partial(_caution, today=formats.date(evidence.today))
+    table = asset_table(focus, top).choose(
+        "name",
+        Column("bars", f"VaR {focus.column_ahead}", Format.LOSS, bars),
+        *("expected_shortfall", "jump_probability"),
+        Column("note", "note", Format.SENTENCE, caution, optional=True),
+    )
+    return Answer("tomorrow", question, answer, details, table, (f"All {focus.noun}s", "assets"))
+
+
+def _top_of_ranking(focus: Focus, ranked: pd.DataFrame) -> tuple[str, list[str]]:
+    first, rate = ranked.iloc[0], percent(hit_probability(focus.level))
+    var, shortfall = (with_unit(first["unit"], first[name]) for name in book.MEASURES)
+    details = [f"The chance of losing more is {rate}, and such a loss averages {shortfall} (ES)."]
+    if marks := formats.mark_texts(first["quality"]):
+        details.append(f"That figure is doubtful: {', '.join(marks)}.")
+    if len(ranked) > RISKIEST:
+        median = with_unit(first["unit"], ranked["value_at_risk"].median())
+        details.append(f"The median of {counted(len(ranked), focus.noun)} is {median}.")
+    return f"{first['name']}, with a {focus.confidence} VaR of {var}.", details
+
+
+def _with_bar(asset: RowValues, highest: float) -> Cell | float:
+    unit, var = asset["unit"], float(asset["value_at_risk"])
+    if unit.is_share and var > 0:
+        return Cell(unit.show(var), bar=unit.convert(var) / unit.convert(highest))
+    return var
+
+
+def _caution(asset: RowValues, today: str) -> Cell:
+    notes = ["doubtful"] if asset["quality"] else []
+    if (as_of := formats.date(asset["as_of"])) != today:
+        notes.append(f"as of {as_of}")
+    return Cell(", ".join(notes), "warn")
+
+
+def _today(evidence: Evidence) -> Answer:
+    focus, assets, groups = evidence.focus, evidence.assets, evidence.attention.groups
+    question, day = "What jumped or breached today?", formats.date(evidence.today)
+    priced = assets["move"].notna()
+    judged = int((priced & assets["todays_var"].notna()).sum())
+    if not judged and not groups["jump"]:
+        answer = f"Nothing can be said: {focus.model} had no forecast for {day}."
+        return Answer("today", question, answer)
+    answer = counted(len(groups["breach"]), "breach") if judged else "no VaR to breach"
+    details = []
+    if judged > 1 and assets["is_leaf"].all():
+        expected = judged * hit_probability(focus.level)
+        decimals = 2 if expected < 1 else 1 if expected < 10 else 0
+        details.append(
+            f"Of {counted(judged, focus.noun)} with a one-day {focus.confidence} VaR, "
+            f"{expected:,.{decimals}f} would breach it on an average day."
+        )
+    details += _how_unusual(evidence.days, day)
+    if evidence.jump_model is None:
+        details.append("No model here looks for jumps.")
+    else:
+        answer += f" and {counted(len(groups['jump']), 'jump')}"
+        details.append("A jump is a move too large for the asset's recent volatility to explain.")
+        if evidence.jump_model != focus.model:
+            details.append(f"Jumps are as flagged by the model “{evidence.jump_model}”.")
+    if unjudged := int(priced.sum()) - judged:
+        details.append(f"With a return, but no VaR to breach: {counted(unjudged, focus.noun)}.")
+    if silent := int((~priced & ~assets["status"].isin(["ended", "no_data"])).sum()):
+        details.append(f"Still without a return for that day: {counted(silent, focus.noun)}.")
+
+    events = assets.loc[list(dict.fromkeys(groups["breach"] + groups["jump"]))]
+    if events.empty:
+        events = closest_to_var(assets)
+        if judged > 1:
+            events = events[events["move"] < 0][:_CLOSEST]
+            details += ["Closest to their VaR:"] if len(events) else []
+    event = Column("event", "event", Format.SENTENCE, _event)
+    table = asset_table(focus, events).choose("name", "move", "todays_var", event)
+    answer = formats.capitalized(f"{answer} on {day}.")
+    more = ("This day in full, and any other", link_to(day=day))
+    return Answer("today", question, answer, details, table.head(_MOST_EVENTS), more)
+
+
+def _how_unusual(days: pd.DataFrame, today: str) -> list[str]:
+    days = days[days["judged"] > 0]
+    shares = days["hit"] / days["judged"]
+    todays_share = shares[days["date"] == today].sum()
+    if not todays_share or len(days) < 100 or days["judged"].max() < 2:
+        return []
+    as_bad = int((shares >= todays_share).sum()) - 1
+    return [f"As large a share breached on {as_bad:,} of the {len(days) - 1:,} days before."]
+
+
+def _event(asset: RowValues) -> Cell:
+    what = ", ".join(name for name in ("breach", "jump") if asset[name])
+    return Cell(what, "bad" if asset["breach"] else "warn") if what else Cell("none")
+
+
+def _changes(evidence: Evidence) -> Answer | None:
+    focus, question, details = evidence.focus, "What changed since yesterday?", []
+    if not evidence.assets["ok"].any():
+        return None
+    try:
+        largest = largest_changes(focus.leading, _MOST_CHANGES)
+    except InputError as error:
+        reason = formats.capitalized(f"{error}.")
+        return Answer("changes", question, "That cannot be said.", [reason])
+    if not len(largest):
+        return Answer("changes", question, f"No VaR of {focus.model} changed.")
+    rows = evidence.assets.loc[largest]
+    if rows["rankable"].any():
+        details.append(f"The largest changes in the one-day {focus.confidence} VaR.")
+    try:
+        table = explained_change_table(focus, largest).choose("name", "before", "after", "why")
+    except InputError as error:
+        is_cut = (rows["as_of"] > evidence.today).any()
+        if is_cut or evidence.today != focus.daily["time"].to_numpy()[-1]:
+            return None
+        details.append(f"The causes are not known: {error}.")
+        table = change_table(
+            focus, rows.assign(before=rows["todays_var"], after=rows["value_at_risk"])
+        )
+    if not rows["rankable"].all():
+        details.append("Series in a unit of their own are not ranked, and come in order.")
+    first = table.rows.iloc[0]
+    before, after = (with_unit(first["unit"], first[when]) for when in ("before", "after"))
+    moved = "rose" if first["after"] > first["before"] else "fell"
+    answer = f"{first['name']}'s VaR {moved} from {before} to {after}."
+    return Answer("changes", question, answer, details, table)
+
+
+def _announcements(evidence: Evidence) -> Answer | None:
+    focus, question = evidence.focus, "Which announcements are coming?"
+    if (coming := evidence.coming) is None:
+        return None
+    if coming.empty:
+        answer = f"No announcement is known for the next {DAYS_AHEAD} days."
+        return Answer("coming", question, answer, _where_the_calendar_ends(focus))
+    rows = evidence.assets.merge(coming, left_on="name", right_on="asset")
+    rows = rows.sort_values("date", kind="stable")
+    soonest = rows["date"].iloc[0]
+    answer = (
+        f"{counted(len(rows), 'announcement')} in the next {DAYS_AHEAD} days, "
+        f"{(rows['date'] == soonest).sum():,} of them dated {formats.date(soonest)}."
+    )
+    details = ["The soonest come first, and among them the riskiest."]
+    if _uses_announcements(focus):
+        details.append(f"{focus.model} allows for each on the day that first trades on it.")
+    else:
+        details.append(f"The VaR of {focus.model} does not allow for them; that of pooled does.")
+    rows["when"] = [_TIMINGS.get(timing, "hour unknown") for timing in rows["timing"]]
+    dates = Column("date", "date", Format.DATE), Column("when", "when", Format.SENTENCE)
+    table = asset_table(focus, rows).choose("name", *dates, "value_at_risk")
+    rest = "And {:,} more: filter the table of assets to see them."
+    return Answer("coming", question, answer, details, table.head(_MOST_ANNOUNCEMENTS, rest))
+
+
+def _uses_announcements(focus: Focus) -> bool:
+    try:
+        return Settings.to_continue(focus.leading).models[0].uses_announcements
+    except InputError:
+        return False
+
+
+def _where_the_calendar_ends(focus: Focus) -> list[str]:
+    """Say so if the calendar has run out, which must not read as a quiet fortnight."""
+    texts = focus.daily[CALENDAR].to_numpy().ravel().tolist()
+    last = max((row.date for text in texts for row in rows_of(text)), default=None)
+    if last is None:
+        return ["The calendar has no date for these assets."]
+    if last > day_numbers(focus.daily["time"].to_numpy()[-1:])[0]:
+        return []
+    date = formats.date(np.datetime64(int(last), "D"))
+    return [f"The calendar ends on {date}, so it may need newer dates."]
+
+
+def _trust(evidence: Evidence) -> Answer:
+    focus, assessment = evidence.focus, evidence.assessment
+    question = "Which model to trust?" if len(focus.models) > 1 else "Can the model be trusted?"
+    verdict = evidence.verdicts[focus.level]
+    # That the forecasts look ahead is a notice at the top of the page.
+    details = [verdict.reason, *(text for n, text in verdict.caveats.items() if n != "look_ahead")]
+    if verdict.contenders and focus.model not in verdict.contenders:
+        details.append(f"This page leads with {focus.model}; --model chooses another.")
+    if assessment.left_out and len(assessment.left_out) < len(focus.models):
+        details.append(f"Not ranked, having no forecast: {listed(assessment.left_out)}.")
+    if focus.horizon > 1:
+        details.append("This judges the one-day forecasts.")
+    rates, table = assessment.summary["hit_rate"].sel(level=focus.level).to_series(), None
+    if assessment.comparison is not None and assessment.comparison["observations"].any():
+        table = ranking_table(assessment.comparison.sel(level=[focus.level]), focus.noun)
+        rows = table.rows.join(rates, on="model").sort_values("pooled_score_ratio", kind="stable")
+        chosen = (
+            "model",
+            "standing",
+            Column("hit_rate", "breach rate", Format.RATE),
+            "pooled_score_ratio",
+        )
+        table = replace(table, rows=rows, note=_PINBALL).choose(*chosen)
+    answer = _in_short(verdict, rates, is_ranked=assessment.comparison is not None)
+    return Answer("trust", question, answer, details, table, ("The evidence", "evidence"))
+
+
+def _in_short(verdict: Verdict, rates: "pd.Series[float]", is_ranked: bool) -> str:
+    if verdict.decision == Decision.UNDECIDED:
+        return "There are too few forecasts to say."
+    if verdict.decision == Decision.TIE:
+        return f"Too close to call: {listed(verdict.contenders)}."
+    if is_ranked:
+        doubt = "" if verdict.decision == Decision.TRUST else ", but has faults of its own"
+        return f"{verdict.model} is the best, with 95% confidence{doubt}."
+    rate, stated = rates[str(verdict.model)], percent(hit_probability(verdict.level))
+    return f"{verdict.model} was breached on {rate:.2%} of days, against {stated}."
+
+
+def _data(evidence: Evidence) -> Answer:
+    focus, attention = evidence.focus, evidence.attention
+    faults, groups = attention.faults, attention.groups
+    problems = []
+    if len(faults):
+        problems.append(f"{counted(len(faults), 'finding')} in the returns")
+    if groups["doubtful"]:
+        problems.append(counted(len(groups["doubtful"]), "doubtful figure"))
+    if groups["none"]:
+        problems.append(f"{counted(len(groups['none']), focus.noun)} with no figure")
+    if len(faults):
+        detail = (
+            f"{count_findings(faults)}. These are not repaired. In the last 250 days, which "
+            f"weigh most on tomorrow's figures: {counted(attention.recent_faults, 'finding')}."
+        )
+        table = finding_table(faults[:FIRST_FINDINGS]).choose("name", "date", "detail")
+        table.rows["detail"] += ". " + table.rows["kind"].map(ADVICE)
+    else:
+        detail = "P&L is not searched for bad prices: run panelvar check on the price files."
+        if evidence.is_checked:
+            detail = "The returns show no likely split, spike, stale run or long gap."
+        first = [(i, why) for why in ("doubtful", "none") for i in groups[why]][:FIRST_FINDINGS]
+        rows = evidence.assets.loc[[index for index, _ in first]]
+        rows = rows.assign(finding=[attention.reasons[index][why] for index, why in first])
+        table = asset_table(focus, rows).choose(
+            "name", Column("finding", "finding", Format.SENTENCE)
+        )
+    answer = "Nothing was found." if evidence.is_checked else "No figure is missing or doubtful."
+    more = None
+    if problems:
+        answer, more = formats.capitalized(f"{listed(problems)}."), ("All that was found", "data")
+    return Answer("faults", "What is wrong with the data?", answer, [detail], table, more)
+
+
+def _tree(evidence: Evidence) -> Answer:
+    focus, nodes = evidence.focus, book.with_depths(evidence.focus, evidence.assets)
+    shown = nodes.sort_values("depth", kind="stable")[:_MOST_NODES].sort_index()
+    move = Column("move", "P&L today", Format.GAIN, _move_or_breach)
+    table = book.tree_table(focus, shown).choose("node", *book.TREE_FIGURES, "todays_var", move)
+    if deeper := len(nodes) - len(shown):
+        table = replace(table, rest=f"The table of portfolios has {counted(deeper, 'more node')}.")
+    top = shown.iloc[0].to_dict()
+    figures = outlook(focus, top) or f"no figure, {formats.status_text(top['status'])}"
+    return Answer(
+        "tree", "How does the book's risk add up?", f"{top['name']}: {figures}.", (), table
+    )
+
+
+def _move_or_breach(node: RowValues) -> Cell:
+    move = formats.gain(node["unit"], node["move"])
+    return Cell(f"{move} breach", "bad") if node["breach"] else Cell(move)
+
+
+def _limits(focus: Focus, limits: pd.DataFrame) -> Answer:
+    breaches, new = int(limits["in_breach"].sum()), int(limits["newly_in_breach"].sum())
+    answer = f"Yes, {counted(len(limits), 'limit')} checked."
+    if breaches:
+        answer = f"No: {breaches:,} of {counted(len(limits), 'limit')} in breach, {new:,} new."
+    shares = ("utilisation", "previous_utilisation")
+    table = book.limit_table(limits, focus.units[0])
+    table = table.choose("node", "status", *shares, "used", "limit", "on", "notes")
+    table = table.head(max(breaches, _MOST_NODES), "And {:,} more, which are less used.")
+    return Answer("limits", "Are we within limits?", answer, (), table)
+
+
+def _stresses(evidence: Evidence, stresses: xr.Dataset) -> Answer:
+    nodes = book.with_depths(evidence.focus, evidence.assets).sort_values("depth", kind="stable")
+    shown = nodes[:_MOST_STRESSED_NODES]
+    of_roots = stresses["pnl"].isel(asset=shown.index[shown["depth"] == 0].to_numpy())
+    order = np.argsort(of_roots.min("asset").to_numpy(), kind="stable")
+    table = scenario_table(stresses.isel(asset=shown.index.to_numpy(), scenario=order))
+    note = "P&L of today's positions, with nothing traded meanwhile. The worst comes first."
+    if len(shown) > 1 and any(column.key.startswith("share:") for column in table.columns):
+        note += " Each share is the least favourable among these portfolios."
+    if len(nodes) > len(shown) or len(order) > _MOST_STRESSES:
+        note += " panelvar stress gives every scenario and portfolio."
+    table = replace(table, note=note).choose("scenario", "pnl", "share", "what")
+    worst = of_roots.isel(scenario=order[0]).to_series()
+    answer = "No scenario makes a loss." if worst.notna().any() else "No scenario has a figure."
+    if worst.min() < 0:
+        loss = with_unit(evidence.focus.units[0], -worst.min())
+        answer = f"{worst.idxmin()} would lose {loss} in “{table.rows['scenario'].iloc[0]}”."
+    return Answer("stresses", "How bad could it get?", answer, (), table.head(_MOST_STRESSES))

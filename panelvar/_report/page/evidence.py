@@ -1,0 +1,141 @@
+"""All that a report computes. Only a value per asset or per day is ever held in memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._backtest.assessment import Assessment, assess
+from panelvar._backtest.breaches import daily_counts
+from panelvar._backtest.summary import pit_deviation
+from panelvar._backtest.verdict import Verdict, verdict_of
+from panelvar._checks.checking import check_returns
+from panelvar._checks.findings import as_table
+from panelvar._forecast.announcements import coming_announcements
+from panelvar._jumps.flags import flagged_jumps, jump_source
+from panelvar._jumps.histogram import normalized_histogram
+from panelvar._panel.tree import leaves_of
+from panelvar._report import formats
+from panelvar._report.attention import Attention, find_attention
+from panelvar._report.focus import Focus
+from panelvar._series.announcement_calendar import CALENDAR
+
+DAYS_AHEAD = 14
+_BACKTEST_COLUMNS = {
+    "observations": "observations",
+    "hits": "hits",
+    "traffic_light_exceptions": "exceptions",
+    "traffic_light_zone": "zone",
+    "kupiec_exact_pvalue": "pvalue",
+}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The figures behind a page. Whatever is pooled over a hierarchy counts its leaves alone.
+
+    Attributes:
+        asked: The indices of the assets whose charts were asked for.
+        verdicts: The verdict at each level.
+        assets: `Focus.assets`, with each asset's backtest, the date on which it next `announces`,
+            and today's `move`, `todays_var`, `breach` and `jump`.
+        days: Each day's `date`, the assets `judged` and `hit`, and those `watched` and `jumped`.
+        today: The last date on which any asset has a return.
+        jump_model: The model whose jumps are shown.
+        is_checked: Whether the returns are those of prices, and so were searched for faults.
+        findings: What looks wrong in them, the worst first.
+        coming: The announcements of the next `DAYS_AHEAD` days, if there is a calendar.
+    """
+
+    focus: Focus
+    asked: Sequence[int]
+    assessment: Assessment
+    verdicts: dict[float, Verdict]
+    assets: pd.DataFrame
+    days: pd.DataFrame
+    today: Any
+    jump_model: str | None
+    is_checked: bool
+    findings: pd.DataFrame
+    coming: pd.DataFrame | None
+    attention: Attention
+    pit_curves: xr.DataArray | None
+    histogram: xr.DataArray | None
+
+
+def gather(focus: Focus, asked: Sequence[int]) -> Evidence:
+    daily, time = focus.daily, focus.daily["time"].to_numpy()
+    assessment = assess(daily, keep_assets=True)
+
+    leaves = leaves_of(daily)
+    counts = daily_counts(leaves.sel(level=focus.level), focus.model)
+    today = int(np.flatnonzero(counts["priced"]).max(initial=0))
+    watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else np.zeros(0)
+    source = jump_source(watched, focus.models.index(focus.model))
+
+    assets = focus.assets.join(
+        pd.DataFrame(_day(focus, today, source) | _record(focus, assessment))
+    )
+    # The backtest refuses a VaR of the wrong sign, and today must not count it as breached.
+    assets["todays_var"] = assets["todays_var"].where(assets["observations"] > 0)
+    assets["breach"] = -assets["move"] > assets["todays_var"]
+    coming = coming_announcements(daily, DAYS_AHEAD) if CALENDAR in daily.coords else None
+    soonest = {} if coming is None else dict(coming[["asset", "date"]].to_numpy()[::-1])
+    assets["announces"] = [formats.date(soonest[n]) if n in soonest else "" for n in assets["name"]]
+
+    is_checked, findings = all(unit.kind is not None for unit in focus.units), as_table([], time)
+    if is_checked:
+        findings = check_returns(-daily["returns"] if focus.settings.short else daily["returns"])
+    pit_curves, histogram = None, None
+    active = [name for name in focus.models if name not in assessment.left_out]
+    if "pit" in daily and active:
+        pit_curves = pit_deviation(leaves.sel(model=active)).compute()
+    if (first_to_flag := jump_source(watched)) is not None:
+        histogram = normalized_histogram(leaves.isel(model=first_to_flag)).compute()
+    return Evidence(
+        focus,
+        asked,
+        assessment,
+        {level: verdict_of(assessment, level) for level in focus.settings.levels},
+        assets,
+        _days(counts, source),
+        time[today],
+        None if source is None else focus.models[source],
+        is_checked,
+        findings,
+        coming,
+        find_attention(focus, assets, findings, asked),
+        pit_curves,
+        histogram,
+    )
+
+
+def _day(focus: Focus, today: int, source: int | None) -> dict[str, Any]:
+    """Return each asset's move and VaR on a day, and whether the model `source` flags a jump."""
+    daily = focus.daily.drop_vars(["expected_shortfall", "pit"], errors="ignore")
+    day = daily.isel(time=today).sel(level=focus.level).compute()
+    return {
+        "move": day["returns"].to_numpy(),
+        "todays_var": day["value_at_risk"].sel(model=focus.model).to_numpy(),
+        "jump": False if source is None else flagged_jumps(day).isel(model=source).to_numpy(),
+    }
+
+
+def _record(focus: Focus, assessment: Assessment) -> dict[str, Any]:
+    assert assessment.backtests is not None
+    backtests = assessment.backtests.sel(model=focus.model, level=focus.level)
+    columns = {short: backtests[name].to_numpy() for name, short in _BACKTEST_COLUMNS.items()}
+    # A test on too few days is no pass.
+    return columns | {"pvalue": np.where(backtests["status"] == "ok", columns["pvalue"], np.nan)}
+
+
+def _days(counts: xr.Dataset, source: int | None) -> pd.DataFrame:
+    days = pd.DataFrame({"date": [formats.date(day) for day in counts["time"].to_numpy()]})
+    for name in ("judged", "hit"):
+        days[name] = counts[name].to_numpy()
+    for name in ("watched", "jumped"):
+        days[name] = 0 if source is None else counts[name].isel(model=source).to_numpy()
+    return days

@@ -1,0 +1,263 @@
+"""The tables below the answers: positions, all the assets, the worst days, models and findings."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from panelvar._backtest.basel import YEAR
+from panelvar._backtest.verdict import Calibration
+from panelvar._checks.findings import KINDS
+from panelvar._panel.tree import PARENT, has_hierarchy
+from panelvar._portfolio.exposures import UNNAMED
+from panelvar._presentation.units import MISSING, UNIT
+from panelvar._report import book, formats
+from panelvar._report.attention import REASONS, worst_days
+from panelvar._report.backtests import coverage_table, ranking_table
+from panelvar._report.data import finding_table
+from panelvar._report.focus import Focus
+from panelvar._report.page.evidence import Evidence
+from panelvar._report.tables import (
+    Cell,
+    Column,
+    Format,
+    ReportTable,
+    RowValues,
+    in_unit,
+)
+from panelvar._report.tomorrow import asset_table, outlook
+from panelvar._series.announcement_calendar import CALENDAR
+from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND
+
+MOST_ROWS, MOST_FINDINGS, MOST_DESCRIPTIONS = 20_000, 2_000, 3
+_MOST_BOOKS, _MOST_PARTS, _MOST_GROUPS = 10, 8, 30
+_LONGEST_DESCRIPTION = 60
+_SHORT_REASONS = {"breach": "breach", "jump": "jump", "data": "suspect data"}
+_CALIBRATIONS: dict[str, Cell] = {
+    Calibration.SOUND: Cell("within range"),
+    Calibration.UNCONFIRMED: Cell("within a wide range"),
+    Calibration.TOO_MANY_HITS: Cell("too many", "bad"),
+    Calibration.TOO_FEW_HITS: Cell("too few", "warn"),
+    Calibration.UNEVEN: Cell("uneven", "warn"),
+    Calibration.TOO_FEW_DAYS: Cell("too few days"),
+    Calibration.NO_FORECASTS: Cell("too few days"),
+}
+
+
+def broken_down(evidence: Evidence) -> list[int]:
+    """Return the portfolios whose positions are shown: those asked for, and the riskiest."""
+    ranked = evidence.assets.index[evidence.assets["ok"]].tolist()
+    asked = [index for index in evidence.asked if index in ranked]
+    return list(dict.fromkeys([*asked, *ranked[:_MOST_BOOKS]]))
+
+
+def positions(evidence: Evidence) -> Iterator[tuple[str, str, book.Breakdown]]:
+    """Yield each of those portfolios' name, its VaR and ES in words, and its breakdown."""
+    focus, indices = evidence.focus, broken_down(evidence)
+    if book.has_breakdowns(focus):
+        portfolios = evidence.assets.loc[indices].to_dict("records")
+        for own, parts in zip(
+            portfolios, book.breakdowns(focus, indices, _MOST_PARTS), strict=True
+        ):
+            yield own["name"], outlook(focus, own), parts
+
+
+def all_assets(evidence: Evidence) -> ReportTable:
+    """Tabulate every asset. If not all fit: those that need attention, and then the riskiest."""
+    focus, attention, today = evidence.focus, evidence.attention, formats.date(evidence.today)
+    wanted = dict.fromkeys([*attention.charted, *attention.reasons, *evidence.assets.index])
+    rows = evidence.assets[evidence.assets.index.isin(list(wanted)[:MOST_ROWS])]
+    reasons = [list(attention.reasons.get(index, ())) for index in rows.index]
+    rows = rows.assign(reasons=pd.Series(reasons, rows.index))
+    rows["tags"] = rows["reasons"].map(" ".join) + np.where(rows["rankable"], "", " own-unit")
+    described = []
+    for name, labels in list(descriptions(focus).items())[:MOST_DESCRIPTIONS]:
+        rows[f"about:{name}"] = labels.map(_shortened)
+        described.append(Column(f"about:{name}", name, Format.WORD, verbatim=True))
+    note = (
+        f"VaR and ES are losses {focus.ahead} at {focus.confidence}, {losses_are(focus)}. "
+        f"They are by {focus.model} unless another model is named. "
+        "“VaR today” is the one-day VaR that today's move was held against. The breach rate is "
+        "over the whole history; under 250 days it is given as a count, and is not ranked. "
+        "A Kupiec p below 0.05 says that it is further from the stated rate than luck explains. "
+        "Exceptions are breaches and days with no VaR, and give the Basel zone."
+    )
+    if focus.absolute_series:
+        note += " Absolute series have no rank: sorted by a loss, they stay at the end."
+    return replace(asset_table(focus, rows), note=note).choose(
+        "name",
+        *described,
+        *["unit"] if focus.absolute_series else [],
+        *(
+            "value_at_risk",
+            "expected_shortfall",
+            "jump_probability",
+            "var_by",
+            "move",
+            "todays_var",
+        ),
+        Column("rate", "breach rate", Format.FIGURES, _breach_rate),
+        Column("pvalue", "Kupiec p", Format.PVALUE),
+        Column("basel", "exceptions in 250 days", Format.FIGURES, _zone),
+        Column("notes", "notes", Format.SENTENCE, partial(_notes, today=today)),
+    )
+
+
+def losses_are(focus: Focus) -> str:
+    """Name the units of the losses, as in "as a share of value" or "in EUR"."""
+    ways = []
+    if (unit := focus.shared_unit) is not None:
+        ways.append(f"as a {unit.name}" if unit.is_share else f"in {unit.name}")
+    if focus.absolute_series:
+        ways.append(f"as a {ABSOLUTE.unit(focus.settings.short)}")
+    return ", or ".join(ways)
+
+
+def descriptions(focus: Focus) -> dict[str, "pd.Series[str]"]:
+    """Return the coordinates that describe an asset, as text, by the asset's index."""
+    told_elsewhere = {"asset", CHANGE_KIND, CALENDAR}
+    if focus.absolute_series:
+        told_elsewhere.add(UNIT)
+    if has_hierarchy(focus.daily):
+        told_elsewhere.add(PARENT)
+    return {
+        str(name): pd.Series(coord.to_numpy()).map(lambda x: "" if pd.isna(x) else str(x))
+        for name, coord in focus.daily.coords.items()
+        if coord.dims == ("asset",) and name not in told_elsewhere
+    }
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_DESCRIPTION else text[: _LONGEST_DESCRIPTION - 1] + "…"
+
+
+def _breach_rate(row: RowValues) -> Cell:
+    """Write a rate, or under a year of days a count: 1 in 12 is no rate of 8%."""
+    hits, days = row["hits"], row["observations"]
+    if days >= YEAR:
+        return Cell(formats.share(hits / days, 2))
+    return Cell(f"{hits:,.0f} in {days:,.0f}", "unranked") if days > 0 else Cell(MISSING)
+
+
+def _zone(asset: RowValues) -> Cell:
+    exceptions, zone = asset["exceptions"], asset["zone"]
+    if math.isnan(exceptions):
+        return Cell(MISSING)
+    return Cell(f"{exceptions:.0f} {zone}", {"red": "bad", "yellow": "warn"}.get(zone, ""))
+
+
+def _notes(asset: RowValues, today: str) -> Cell:
+    reasons = asset["reasons"]
+    notes = [text for reason, text in _SHORT_REASONS.items() if reason in reasons]
+    if "doubtful" in reasons:
+        notes += formats.mark_texts(asset["quality"])
+    if "none" in reasons:
+        notes.append(formats.status_text(asset["status"]))
+    if "coming" in reasons:
+        notes.append(f"announces {asset['announces']}")
+    if (last := formats.date(asset["as_of"])) not in (today, MISSING):
+        notes.append(f"last return {last}")
+    return Cell("; ".join(notes), "bad" if "breach" in reasons else "")
+
+
+def worst_day_table(evidence: Evidence) -> ReportTable:
+    columns = [
+        Column("date", "day", Format.DAY),
+        Column("hit", "breached", Format.FIGURES, "{hit:,} of {judged:,}".format_map),
+        Column("share", "share", Format.SHARE),
+        *([Column("jumped", "jumped", Format.COUNT)] if evidence.jump_model else []),
+    ]
+    note = f"Days on which only a few of the {evidence.focus.noun}s had a VaR are not ranked."
+    return ReportTable(worst_days(evidence.days), columns, "The worst days", note)
+
+
+def coverage(evidence: Evidence) -> ReportTable:
+    """Tabulate each model's hit rate, with what the verdict makes of it."""
+    noun = evidence.focus.noun
+    table = coverage_table(evidence.assessment.summary.sortby("level", ascending=False), noun)
+
+    def calibration(row: RowValues) -> Cell:
+        return _CALIBRATIONS[evidence.verdicts[row["level"]].calibration[row["model"]]]
+
+    note = (
+        "A 99% VaR should be breached on 1% of days. “Uneven” is a rate that may be right "
+        f"overall, but not {noun} by {noun} or day by day."
+    )
+    return replace(table, note=note).choose(
+        *(
+            "model",
+            "level",
+            Column("calibration", "breaches", Format.WORD, calibration),
+            "hit_rate",
+        ),
+        *("interval", "observations", "days_without_forecast", "kupiec_rejected"),
+        *("conditional_coverage_rejected", "zones"),
+    )
+
+
+def comparison(evidence: Evidence) -> ReportTable | None:
+    compared = evidence.assessment.comparison
+    if compared is None or not compared["observations"].any():
+        return None
+    table = ranking_table(compared.sortby("level", ascending=False), evidence.focus.noun)
+    scores = ("pooled_score_ratio", "score_ratio", "share_won")
+    return table.choose(
+        "model", "level", *scores, "diebold_mariano_pvalue", "confidence_set_pvalue"
+    )
+
+
+def groups(evidence: Evidence) -> ReportTable | None:
+    """Tabulate by the first coordinate that sorts the assets into a few groups, such as sectors."""
+    focus, assets = evidence.focus, evidence.assets[evidence.assets["is_leaf"]]
+    described, most = descriptions(focus), min(_MOST_GROUPS, len(assets) / 2)
+    name = next((name for name in described if 1 < described[name].nunique() <= most), None)
+    if name is None:
+        return None
+    assets = assets.assign(value_at_risk=assets["value_at_risk"].where(assets["rankable"]))
+    by_group = assets.groupby(described[name].replace("", UNNAMED).rename("group"))
+    rows = by_group["value_at_risk"].agg(["size", "median", "max"])
+    rows = rows.join(by_group[["breach", "jump", "hits", "observations"]].sum()).reset_index()
+    rows = rows.sort_values("median", ascending=False, kind="stable")
+    columns = [
+        Column("group", name, Format.NAME, verbatim=True),
+        Column("size", f"{focus.noun}s", Format.COUNT),
+        Column("median", f"median VaR {focus.column_ahead}", Format.LOSS),
+        Column("max", "highest", Format.LOSS),
+        Column("breach", "breaches today", Format.COUNT),
+        Column("jump", "jumps today", Format.COUNT),
+        Column("rate", "breach rate", Format.FIGURES, _breach_rate),
+    ]
+    note = (
+        f"By {focus.model} at {focus.confidence}. VaR is that of single {focus.noun}s "
+        f"{focus.ahead}, and not of the group held together. The rate is over the whole history."
+    )
+    if focus.absolute_series:
+        note += " The median and the highest VaR leave out absolute series."
+    return ReportTable(
+        in_unit(rows, focus.shared_unit or focus.units[0]), columns, f"By {name}", note
+    )
+
+
+def findings(evidence: Evidence) -> ReportTable:
+    note = (
+        "An archive holds returns only. panelvar check -o findings.csv sees the prices, and may "
+        "find more. Delete the rows that are real, and give the rest to panelvar run as --mask."
+    )
+    table = finding_table(evidence.findings[:MOST_FINDINGS]).without("until", "kind")
+    return replace(table, note=note)
+
+
+def reasons_found(evidence: Evidence) -> list[tuple[str, str, int]]:
+    """Return each reason for attention's tag, label and count, for the filter of the assets."""
+    return [(tag, REASONS[tag], len(own)) for tag, own in evidence.attention.groups.items() if own]
+
+
+def kinds_found(evidence: Evidence) -> list[tuple[str, str, int]]:
+    """Return each kind of finding's tag, label and count, for the table's filter."""
+    counts = evidence.findings["kind"][:MOST_FINDINGS].value_counts()
+    return [
+        (kind, KINDS[kind][2].capitalize(), int(counts[kind])) for kind in KINDS if kind in counts
+    ]

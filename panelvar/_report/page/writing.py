@@ -1,0 +1,186 @@
+"""Write the results of a run as one HTML page."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._backtest.forecasts import with_all_dims
+from panelvar._backtest.sample import hit_probability
+from panelvar._errors import InputError, printable, some_of
+from panelvar._io.writing import file_to_write, replacing
+from panelvar._panel.labels import position_of
+from panelvar._portfolio.limits import check_limits
+from panelvar._presentation.units import MISSING
+from panelvar._report import data, formats
+from panelvar._report.focus import Focus, focus_on
+from panelvar._report.page import answers, charts, history, notices, sections
+from panelvar._report.page.evidence import Evidence, gather
+from panelvar._report.tables import link_to
+from panelvar._report.tomorrow import gain_title, outlook
+
+_DAYS_AROUND_A_FINDING = 30
+MOST_BYTES = 14_500_000
+_SPARE_BYTES_AN_ASSET = 3  # for its number of decimals
+_SIGNATURE = b'<meta name="generator" content="panelvar">'
+
+
+def report(
+    risk: xr.Dataset,
+    path: str | os.PathLike[str],
+    *,
+    model: str | None = None,
+    level: float | None = None,
+    assets: Iterable[object] | str = (),
+    title: str = "Market risk",
+    limits: pd.DataFrame | str | os.PathLike[str] | None = None,
+    stresses: xr.Dataset | None = None,
+) -> None:
+    """Write one HTML file, which works offline: the answers first, and then the evidence.
+
+    A missing figure is shown as missing, with the reason. Lazy forecasts are read several times,
+    chunk by chunk, so `save` a large one first and pass `open_archive`. The same results give the
+    same file.
+
+    Args:
+        risk: What `forecast`, `portfolio_risk`, `read_forecasts` or `open_archive` gave.
+        path: The file to write. An earlier page is replaced once the new one is whole.
+        model: The model whose figures lead. By default `pooled`, then `adaptive`, then the first,
+            of those that have a figure for tomorrow. All are compared.
+        level: The confidence level that leads. By default the highest.
+        assets: Assets to draw first, and whose whole history is held however large the universe.
+        title: The page's heading.
+        limits: For portfolios, a table of limits or its file, as for `check_limits`.
+        stresses: For portfolios, what `stress_test` gave for the same book and date.
+
+    Raises:
+        InputError: `risk` holds no forecasts; a model, level or asset is unknown; the stresses
+            are of another book or date; or `path` is a folder, or
+            an existing file that is not a web page.
+
+    Examples:
+        >>> import tempfile
+        >>> days = {"returns": ("time", [0.01, -0.03]), "value_at_risk": 0.02}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     report(xr.Dataset(days, {"level": 0.99}), page := Path(folder, "risk.html"))
+        ...     "1 breach on step 1." in page.read_text("utf-8")
+        True
+    """
+    _check_target(path)
+    focus = focus_on(risk, model, level)
+    if isinstance(assets, str) or not isinstance(assets, Iterable):
+        assets = [assets]
+    asked = list(dict.fromkeys(position_of(focus.daily, "asset", name) for name in assets))
+    stressed = None if stresses is None else _checked_stresses(focus, stresses)
+    uses = None if limits is None else check_limits(risk, limits, stresses=stresses)
+    evidence, templates = gather(focus, asked), _templates()
+    page = templates.get_template("report.html").render(
+        title=title, evidence=evidence, focus=focus, limits=uses, stresses=stressed
+    )
+    # The history takes the room that all else leaves.
+    scripts, labels = templates.get_template("scripts.html"), _labels(evidence)
+    taken = len((page + scripts.render(labels=labels, history={})).encode())
+    room = MOST_BYTES - taken - _SPARE_BYTES_AN_ASSET * len(evidence.assets)
+    page += scripts.render(labels=labels, history=history.pack(evidence, _pinned(evidence), room))
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
+        file.write(page)
+
+
+def _check_target(path: str | os.PathLike[str]) -> None:
+    target = file_to_write(path)
+    if target.exists() and not _is_page(target):
+        raise InputError(
+            f"{path} exists and is not a web page, so it is left as it is; name another file, "
+            "such as report.html"
+        )
+
+
+def _is_page(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(1000)
+    return path.suffix.lower() in (".html", ".htm") or not start or _SIGNATURE in start
+
+
+def _checked_stresses(focus: Focus, stresses: xr.Dataset) -> xr.Dataset:
+    """Check that the stresses are of the forecasts' portfolios and date, and load them."""
+    if not focus.is_book:
+        raise InputError("stresses go with the result of portfolio_risk, and this is of assets")
+    if not isinstance(stresses, xr.Dataset) or not {"pnl", "as_of"} <= set(stresses.variables):
+        raise InputError("stresses must be the result of stress_test, with pnl and as_of")
+    stresses = stresses.drop_dims(["position", "series"], errors="ignore")
+    stresses = with_all_dims(stresses).squeeze("model", drop=True).compute()
+    names = focus.daily["asset"].to_numpy()
+    if lacking := [name for name in names if name not in stresses["asset"].to_numpy()]:
+        raise InputError(f"the stresses are of another book: they lack {some_of(lacking)}")
+    made, last = (
+        formats.date(x.to_numpy().max()) for x in (stresses["as_of"], focus.daily["time"])
+    )
+    if made != last:
+        raise InputError(f"the stresses are as of {made}, and the forecasts as of {last}")
+    return stresses.sel(asset=names)
+
+
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("panelvar._report.page"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: value if hasattr(value, "__html__") else printable(value),
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    environment.filters |= {"typeset": _typeset}
+    environment.globals |= {"answers": answers, "sections": sections, "charts": charts}
+    environment.globals |= {"notices": notices, "data": data, "formats": formats}
+    environment.globals |= {"link_to": link_to, "zip": zip}
+    return environment
+
+
+def _typeset(figure: str) -> str:
+    """Give a figure a true minus sign, and a missing one a dash."""
+    if figure == MISSING:
+        return "–"
+    return f"−{figure[1:]}" if figure.startswith("-") else figure
+
+
+def _labels(evidence: Evidence) -> dict[str, Any]:
+    """Return the words that the scripts put around the figures. Assets are in the panel's order."""
+    focus, assets = evidence.focus, evidence.assets.sort_index()
+    units = {unit: number for number, unit in enumerate(dict.fromkeys(focus.units))}
+    return {
+        "noun": focus.noun,
+        "gain": gain_title(focus),
+        "limit": f"{focus.confidence} VaR",
+        "rate": hit_probability(focus.level),
+        "today": formats.date(evidence.today),
+        "days": evidence.days.to_dict("list"),
+        "hasParents": not assets["is_leaf"].all(),
+        "names": [printable(name) for name in assets["name"]],
+        "outlooks": [outlook(focus, asset) for asset in assets.to_dict("records")],
+        "reasons": {index: list(own.values()) for index, own in evidence.attention.reasons.items()},
+        "units": [{"isShare": u.is_share, "label": u.label if u.is_own else ""} for u in units],
+        "unitOf": [units[unit] for unit in focus.units],
+    }
+
+
+def _pinned(evidence: Evidence) -> dict[int, list[slice]]:
+    """Return the days that the page must hold, by asset: all if asked for, and around a finding."""
+    faults, time = evidence.attention.faults, evidence.focus.daily["time"].to_numpy()
+    shown = pd.concat(
+        [evidence.findings[: sections.MOST_FINDINGS], faults[: answers.FIRST_FINDINGS]]
+    )
+    indices = dict(zip(evidence.assets["name"], evidence.assets.index, strict=True))
+    pinned: dict[int, list[slice]] = {}
+    for name, day in zip(shown["asset"], np.searchsorted(time, shown["date"]), strict=True):
+        if name in indices:
+            span = slice(max(day - _DAYS_AROUND_A_FINDING, 0), day + _DAYS_AROUND_A_FINDING + 1)
+            pinned.setdefault(indices[name], []).append(span)
+    return pinned | {index: [slice(None)] for index in evidence.asked}

@@ -1,1 +1,0 @@
-"""The text of each subject, which `terminal` gives to the commands."""

@@ -1,0 +1,110 @@
+"""The tables of stress tests: by scenario, by node and by position."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._errors import some_of
+from panelvar._panel.quality import Quality
+from panelvar._presentation.units import money_unit
+from panelvar._report import formats
+from panelvar._report.book import as_of_phrase, old_price_remark
+from panelvar._report.tables import (
+    Column,
+    Format,
+    ReportTable,
+    blank_unless,
+    in_unit,
+)
+
+_NOTES = {
+    "share:explained": "“Explained” is the share of daily variance that a shock accounts for."
+}
+
+
+def scenario_table(stresses: xr.Dataset) -> ReportTable:
+    """Tabulate the P&L of some portfolios, with a row for each scenario.
+
+    Each share is the least favourable among the portfolios. `start` and `end` are the first
+    portfolio's, and `what` has every one's.
+    """
+    stresses = stresses.transpose("scenario", "asset", ...)
+    names, unit = stresses["asset"].to_numpy(), money_unit(stresses["pnl"])
+    rows = pd.DataFrame({"scenario": stresses["scenario"].to_numpy()})
+    columns = [Column("scenario", "scenario", Format.NAME)]
+    for key, title in (("start", "from"), ("end", "to")):
+        dates = pd.Series(stresses[key].to_numpy()[:, 0])
+        rows[key] = blank_unless(dates.notna(), dates)
+        columns.append(Column(key, title, Format.DATE, optional=True))
+    for name, gains in zip(names, stresses["pnl"].to_numpy().T, strict=True):
+        rows[f"pnl:{name}"] = gains
+        short = "P&L" if len(names) == 1 else ""
+        columns.append(Column(f"pnl:{name}", str(name), Format.LOSS, short=short, verbatim=True))
+    shares = {
+        "explained": stresses["explained_share"].min("asset"),
+        "proxied": stresses["proxied_share"].max("asset"),
+        "not covered": stresses["uncovered_share"].max("asset"),
+    }
+    for title, share in shares.items():
+        if (values := pd.Series(share.to_numpy())).gt(0).any():
+            rows[f"share:{title}"] = blank_unless(values.notna(), values)
+            columns.append(Column(f"share:{title}", title, Format.SHARE))
+    rows["what"] = _descriptions(stresses)
+    columns.append(Column("what", "what", Format.SENTENCE))
+    title = f"{some_of(names.tolist())}: stress tests {as_of_phrase(stresses, unit)}"
+    return ReportTable(in_unit(rows, unit), columns, title, column_notes=_NOTES)
+
+
+def _descriptions(stresses: xr.Dataset) -> list[str]:
+    """Describe each scenario. A worst period is described by its dates, which differ by root."""
+    texts: list[str] = stresses["description"].to_numpy().tolist()
+    starts, ends = stresses["start"].to_numpy(), stresses["end"].to_numpy()
+    for row in np.flatnonzero(stresses["kind"] == "worst"):
+        periods = dict.fromkeys(zip(starts[row], ends[row], strict=True))
+        texts[row] = "; ".join(f"{formats.date(a)} to {formats.date(b)}" for a, b in periods)
+    return texts
+
+
+def node_table(stresses: xr.Dataset) -> ReportTable:
+    return _by_part("node", stresses["pnl"].transpose("asset", "scenario"))
+
+
+def position_table(stresses: xr.Dataset, index: int, top: int) -> ReportTable:
+    """Tabulate a portfolio's positions that gain or lose most anywhere, the largest loss first."""
+    gains = stresses["position_pnl"].isel(asset=index).transpose("position", "scenario")
+    sizes = abs(gains).fillna(0).max("scenario").to_numpy()
+    largest = gains[np.argsort(-sizes, kind="stable")[: min(top, np.count_nonzero(sizes))]]
+    return _by_part("position", largest.sortby(largest.min("scenario")))
+
+
+def _by_part(part: str, gains: xr.DataArray) -> ReportTable:
+    """Tabulate P&L over (part, scenario)."""
+    rows = pd.DataFrame(gains.to_pandas()).add_prefix("pnl:").reset_index(names="name")
+    columns = [Column("name", part, Format.NAME)]
+    for scenario in gains["scenario"].to_numpy():
+        columns.append(Column(f"pnl:{scenario}", scenario, Format.LOSS, verbatim=True))
+    return ReportTable(in_unit(rows, money_unit(gains)), columns)
+
+
+def stress_remarks(stresses: xr.Dataset) -> Iterator[str]:
+    """Say how the scenarios were made, and what is left out of them or doubtful."""
+    kinds = stresses["kind"].to_numpy()
+    if "worst" in kinds:
+        yield f"The periods were {stresses['description'][0].item()}."
+    if stresses["explained_share"].notnull().any():
+        yield (
+            "Series that a shock does not name follow it by regression; `explained` is the share "
+            "of the book's daily variance that this accounts for."
+        )
+    elif "shock" in kinds:
+        yield "Series that a shock does not name stay where they are."
+    gains, everywhere = stresses["position_pnl"], ["scenario", "asset"]
+    if left_out := gains["position"][gains.isnull().any(everywhere)].to_numpy().tolist():
+        yield f"Left out of some scenarios: {some_of(left_out)}"
+    if (is_old := stresses["old_price"] & (gains != 0).any(everywhere)).any():
+        yield old_price_remark(stresses["price_age"][is_old].to_series())
+    across_a_split = (stresses["quality"].to_numpy() & Quality.SUSPECT_MOVE) != 0
+    if marked := stresses["asset"].to_numpy()[across_a_split].tolist():
+        yield f"Shares in {some_of(marked)} were counted before a likely split; give --events."
