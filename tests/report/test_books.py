@@ -40,21 +40,35 @@ def test_the_tree_comes_first_and_nothing_pools_parents_with_children(book, tmp_
     assert "parent" not in page.rows("assets")["total"]
 
 
-@pytest.mark.parametrize("archived", [False, True])
-def test_the_page_tells_of_proxies_and_old_prices(tmp_path, archived):
+@pytest.mark.parametrize("form", ["in memory", "archived", "as release 0.2.0 archived it"])
+def test_the_page_tells_of_proxies_and_old_prices(tmp_path, form):
     returns = eventful_returns().copy()
     returns.loc["RALLY", : returns["time"][-61]] = float("nan")
     returns.loc["SPLIT", "2003-05-13":] = float("nan")
     amounts = {"CRASH": 2e6, "RALLY": 1e6, "SPLIT": 1e6}
     risk = pv.portfolio_risk(returns, amounts, "hs250", 0.99, uncovered="proxy", proxies="CRASH")
-    if archived:
+    if form != "in memory":
         pv.save(risk, tmp_path / "book.nc")
         risk = pv.open_archive(tmp_path / "book.nc")
+    if "0.2.0" in form:
+        risk = risk.drop_vars(["old_price", "stress_refused"])
     written(risk, tmp_path)
     (page,) = (path.read_text("utf-8") for path in tmp_path.glob("*.html"))
     assert "Measured with a proxy: 25.0% of the gross book" in page
     assert "Old prices, whose moves since are in no figure: SPLIT (7 days)" in page
     assert "a proxy stood for up to 25.0% of it" in page
+
+
+@pytest.mark.parametrize("last_day", ["2003-05-14", "2003-05-15", "2003-05-19"])
+def test_the_ages_alone_tell_which_prices_are_old(tmp_path, last_day):
+    """A price of Friday 9 May is old by Wednesday. One of Tuesday 13 May is not on Thursday."""
+    returns = eventful_returns().sel(time=slice(last_day)).copy()
+    returns.loc["CRASH", "2003-05-10":] = returns.loc["SPLIT", "2003-05-14":] = float("nan")
+    risk = pv.portfolio_risk(returns, {"CRASH": 2e6, "SPLIT": 1e6}, "hs250", 0.99)
+    text = written(risk.drop_vars("old_price"), tmp_path).text("books")
+    assert "CRASH (" in text
+    assert ("SPLIT (" in text) == (last_day == "2003-05-19")
+    assert text == written(risk, tmp_path).text("books")
 
 
 def test_stresses_follow_the_tree_with_the_worst_first(book, tmp_path):
