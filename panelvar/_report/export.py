@@ -18,6 +18,7 @@ from panelvar._backtest.tables import AnnotatedTable
 from panelvar._backtest.verdict import verdict_of
 from panelvar._errors import InputError
 from panelvar._forecast.settings import Settings
+from panelvar._forecast.variables import MODEL_VARIABLES, WITH_NEXT
 from panelvar._io.writing import replacing, write_csv
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.labels import show_date
@@ -28,7 +29,9 @@ from panelvar._version import __version__
 
 _ROW_DIMS = ("asset", "model", "level")
 _LOSSES = ("value_at_risk", "expected_shortfall", "loss")
-_OTHERS = ("hit", "pit", "jump_probability", "sigma", "jump", "status", "quality")
+# Of what the models supply, the forecasts come before what was known only at the day's close.
+_OF_MODELS = sorted((v.name for v in MODEL_VARIABLES), key=lambda name: name not in WITH_NEXT)
+_OTHERS = ("hit", "pit", *(name for name in _OF_MODELS if name != "quality"), "status", "quality")
 _BY_POSITION = ("amount", "contribution", "marginal_expected_shortfall", "value_at_risk_share")
 
 
