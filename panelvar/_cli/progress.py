@@ -36,14 +36,8 @@ def telling_of_compilation() -> Iterator[None]:
         told = True
         return False
 
-    level = logger.level
-    logger.setLevel(logging.DEBUG)
-    logger.addFilter(tell_once)
-    try:
+    with _listening(logger.name, tell_once):
         yield
-    finally:
-        logger.removeFilter(tell_once)
-        logger.setLevel(level)
 
 
 @contextmanager
@@ -53,6 +47,7 @@ def progress(doing: str) -> Iterator[None]:
     with ExitStack() as stack:
         client = _active_client()
         share = _share_on(client) if client else stack.enter_context(_local_share())
+        share = stack.enter_context(_over_stages(share))
         show = stack.enter_context(_bar(doing)) if sys.stderr.isatty() else _lines(doing)
         ended = threading.Event()
 
@@ -66,6 +61,42 @@ def progress(doing: str) -> Iterator[None]:
         stack.callback(ended.set)
         yield
     tell(f"{doing}: 100% in {time.monotonic() - started:.1f} s")
+
+
+@contextmanager
+def _over_stages(share: Callable[[], float]) -> Iterator[Callable[[], float]]:
+    """Turn the share of the running computation into that of a job which calls `log_stage`."""
+    ends, furthest = [0.0], 0.0
+
+    def note(record: logging.LogRecord) -> bool:
+        ends.append(vars(record)["until"])
+        return False
+
+    def of_the_job() -> float:
+        nonlocal furthest
+        if len(ends) == 1:
+            return share()
+        start, end = ends[-2:]
+        running = share() % 1  # a computation that has finished may be of the stage before
+        furthest = max(furthest, start + running * (end - start))
+        return furthest
+
+    with _listening("panelvar.progress", note):
+        yield of_the_job
+
+
+@contextmanager
+def _listening(name: str, hear: Callable[[logging.LogRecord], bool]) -> Iterator[None]:
+    """Give every record of one of the library's loggers to `hear`, inside the block."""
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.DEBUG)
+    logger.addFilter(hear)
+    try:
+        yield
+    finally:
+        logger.removeFilter(hear)
+        logger.setLevel(level)
 
 
 def _active_client() -> Client | None:

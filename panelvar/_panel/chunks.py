@@ -10,6 +10,7 @@ price is that the task shares no work with anything computed beside it.
 Select variables and days before the call: only what the Dataset holds is read.
 """
 
+import logging
 import uuid
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -39,6 +40,16 @@ class Chunk:
     """Where its assets lie in the whole Dataset."""
     data: xr.Dataset
     """In memory, with all other dimensions whole."""
+
+
+def log_stage(until: float) -> None:
+    """Say that the computations from now on bring a job of several to this share of its work.
+
+    The command's progress follows that, instead of starting again with each computation.
+    """
+    logging.getLogger("panelvar.progress").debug(
+        "working up to %.2f", until, extra={"until": until}
+    )
 
 
 def is_lazy(dataset: xr.Dataset) -> bool:

@@ -160,6 +160,17 @@ def test_the_command_gives_the_same_file_from_an_archive(page, risk, tmp_path, c
 
 
 @pytest.mark.usefixtures("no_pictures")
+def test_the_commands_progress_never_falls(risk, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("panelvar._cli.progress._LOOK_SECONDS", 0.001)
+    monkeypatch.setattr("panelvar._cli.progress._LOG_SECONDS", 0)
+    pv.save(risk.chunk(asset=1), tmp_path / "risk")
+    assert main(["report", str(tmp_path / "risk"), "-o", str(tmp_path / "page.html")]) == 0
+    shares = [int(share) for share in re.findall(r"report: (\d+)%", capsys.readouterr().err)]
+    assert len(shares) > 2
+    assert shares == sorted(shares)
+
+
+@pytest.mark.usefixtures("no_pictures")
 class TestWithoutPictures:
     def test_another_model_and_level_can_lead(self, risk, tmp_path):
         rows = written(risk, tmp_path, model="jumping", level=0.975).rows("assets")

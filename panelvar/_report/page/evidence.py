@@ -17,6 +17,7 @@ from panelvar._checks.findings import as_table
 from panelvar._forecast.announcements import coming_announcements
 from panelvar._jumps.flags import flagged_jumps, jump_source
 from panelvar._jumps.histogram import normalized_histogram
+from panelvar._panel.chunks import log_stage
 from panelvar._panel.tree import leaves_of
 from panelvar._report import formats
 from panelvar._report.attention import Attention, find_attention
@@ -68,9 +69,11 @@ class Evidence:
 
 def gather(focus: Focus, asked: Sequence[int]) -> Evidence:
     daily, time = focus.daily, focus.daily["time"].to_numpy()
+    log_stage(0.45)
     assessment = assess(daily, keep_assets=True)
 
     leaves = leaves_of(daily)
+    log_stage(0.55)
     counts = daily_counts(leaves.sel(level=focus.level), focus.model)
     today = int(np.flatnonzero(counts["priced"]).max(initial=0))
     watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else np.zeros(0)
@@ -88,12 +91,15 @@ def gather(focus: Focus, asked: Sequence[int]) -> Evidence:
 
     is_checked, findings = all(unit.kind is not None for unit in focus.units), as_table([], time)
     if is_checked:
+        log_stage(0.7)
         findings = check_returns(-daily["returns"] if focus.settings.short else daily["returns"])
     pit_curves, histogram = None, None
     active = [name for name in focus.models if name not in assessment.left_out]
     if "pit" in daily and active:
+        log_stage(0.75)
         pit_curves = pit_deviation(leaves.sel(model=active)).compute()
     if (first_to_flag := jump_source(watched)) is not None:
+        log_stage(0.8)
         histogram = normalized_histogram(leaves.isel(model=first_to_flag)).compute()
     return Evidence(
         focus,

@@ -14,6 +14,7 @@ from panelvar._backtest.forecasts import with_all_dims
 from panelvar._backtest.sample import hit_probability
 from panelvar._errors import InputError, printable, some_of
 from panelvar._io.writing import file_to_write, replacing
+from panelvar._panel.chunks import log_stage
 from panelvar._panel.labels import position_of
 from panelvar._portfolio.limits import check_limits
 from panelvar._presentation.units import MISSING
@@ -72,6 +73,7 @@ def report(
         True
     """
     _check_target(path)
+    log_stage(0.05)
     focus = focus_on(risk, model, level)
     if isinstance(assets, str) or not isinstance(assets, Iterable):
         assets = [assets]
@@ -86,6 +88,7 @@ def report(
     scripts, labels = templates.get_template("scripts.html"), _labels(evidence)
     taken = len((page + scripts.render(labels=labels, history={})).encode())
     room = MOST_BYTES - taken - _SPARE_BYTES_AN_ASSET * len(evidence.assets)
+    log_stage(1.0)
     page += scripts.render(labels=labels, history=history.pack(evidence, _pinned(evidence), room))
     with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
         file.write(page)
