@@ -15,6 +15,7 @@ from ._checks.adjusting import adjust_prices as adjust_prices
 from ._checks.checking import check_prices as check_prices
 from ._checks.loading import read_bars as read_bars
 from ._checks.loading import read_forecasts as read_forecasts
+from ._checks.loading import read_panel as read_panel
 from ._checks.loading import read_prices as read_prices
 from ._checks.loading import read_returns as read_returns
 from ._errors import ArchiveError as ArchiveError

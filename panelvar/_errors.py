@@ -22,6 +22,10 @@ class DataWarning(UserWarning):
     """Some of the data were set aside or look wrong; the rest were used."""
 
 
+class FindingWarning(DataWarning):
+    """Repeats what a table of findings holds. A command that prints the table leaves it out."""
+
+
 def warn(message: str, category: type[DataWarning] = DataWarning) -> None:
     """Give a `DataWarning`, attributed to the line that called into the package.
 

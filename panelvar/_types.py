@@ -12,3 +12,5 @@ Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 Masks: TypeAlias = NDArray[np.uint16]
 PanelLike: TypeAlias = xr.DataArray | pd.DataFrame | pd.Series
+DataLike: TypeAlias = PanelLike | xr.Dataset
+"""A panel, or the Dataset of `read_panel`."""

@@ -8,7 +8,8 @@ import pytest
 
 import panelvar as pv
 from panelvar import _jit
-from panelvar._cli.main import COMMANDS, main
+from panelvar._cli.flags import COMMANDS
+from panelvar._cli.main import main
 from panelvar._cli.progress import telling_of_compilation
 from panelvar._jit import kernel
 from tests.support import panel

@@ -3,17 +3,18 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import overload
+from typing import NamedTuple, TypeAlias, overload
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._checks.findings import MASK_ACTIONS
-from panelvar._checks.renaming import renamed, renames_until, under_new_names
-from panelvar._errors import InputError, some_of, warn
-from panelvar._files.options import Dialect
+from panelvar._checks.renaming import not_yet_applied, renamed, renames_until, under_new_names
+from panelvar._errors import FindingWarning, InputError, some_of, warn
+from panelvar._files.options import Dialect, as_fallbacks
 from panelvar._files.tables.events import (
     Repair,
     TableLike,
@@ -23,11 +24,25 @@ from panelvar._files.tables.events import (
 )
 from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._panel.bridge import Results, asset_names, map_blocks
-from panelvar._panel.labels import as_panel, day_numbers
+from panelvar._panel.changes import changes_on_all_dates, gap_of
+from panelvar._panel.dataset import as_returns, attrs_of_dates, has_prices, with_strays
+from panelvar._panel.labels import as_panel, as_prices, day_numbers
 from panelvar._panel.outputs import Output
+from panelvar._panel.provenance import (
+    Provenance,
+    merged_repairs,
+    names_of,
+    provenance_of,
+    repairs_of,
+)
 from panelvar._series.kinds import ABSOLUTE, LOG, is_absolute
 from panelvar._types import Bools, Floats, Ints, PanelLike
 
+Fields: TypeAlias = dict[str, xr.DataArray]
+"""`price`, and the other fields of its bars on the same labels."""
+
+_MASKS = ("blank", "weekends")
+_ROUNDING = 1e-12
 _UNSEEN = "the prices show no such split, and may be adjusted already"
 _INVERTED = (
     "these splits are written the other way round than the prices move, and were inverted; a "
@@ -60,7 +75,8 @@ def adjust_prices(
     Args:
         prices: Prices as quoted, over (asset, time), or a pandas table with the dates down. Or
             the bars of `read_bars`: open, high and low are then scaled as the price is, volume
-            inversely and for splits only, and a masked day is taken out of them all.
+            inversely and for splits only, and a masked day is taken out of them all. Or
+            the Dataset of `read_panel`, whose repairs these join; none is applied twice.
         events: A file or a DataFrame with `asset`, the ex-`date`, and `split_ratio` (new shares
             for one old: 2, 0.1 or "3:2"), `dividend` (money per share, after that day's split) or
             both. A row with a `new_name` renames the asset from that date on, and its earlier
@@ -91,13 +107,15 @@ def adjust_prices(
     """
     if events is None and mask is None:
         raise InputError("adjust_prices needs a table of events, a mask, or both")
-    if isinstance(prices, xr.Dataset):
-        if "price" not in prices.data_vars:
-            raise InputError(f"bars need the variable 'price'; these have {some_of(list(prices))}")
-        panel = as_panel(prices["price"], "price")
-        return repaired_bars(prices, read_repairs(panel, events, mask))
-    panel = as_panel(prices, "prices")
-    return repaired(panel, read_repairs(panel, events, mask))
+    if not isinstance(prices, xr.Dataset):
+        panel = as_panel(prices, "prices")
+        return _adjusted({"price": panel}, read_repairs(panel, events, mask))["price"]
+    if "read" in prices.attrs:
+        return _adjusted_further(prices, events, mask)
+    fields = fields_of(prices)
+    others = {name: prices[name] for name in prices.data_vars if name not in fields}
+    fields = _adjusted(fields, read_repairs(fields["price"], events, mask))
+    return xr.Dataset(fields, attrs=prices.attrs).assign(others)
 
 
 def read_repairs(
@@ -108,17 +126,18 @@ def read_repairs(
     others: Sequence[str] = (),
     are_prices: bool = True,
 ) -> list[Repair]:
-    """Return the repairs that the events and the mask ask for.
+    """Return all the repairs that the events and the mask ask for.
 
-    Only those of the panel's assets are kept, and of `others`, such as an archive's.
+    A warning names those that are neither of the panel's assets nor of `others`, such as an
+    archive's. `dialect` is that of the prices, and settles only what a table leaves open.
     """
-    assets = asset_names(panel).to_numpy().ravel().tolist()
+    assets, dialect = names_of(panel), as_fallbacks(dialect or {})
     known = [] if events is None else read_events(events, assets, dialect, others)
-    if not are_prices and any(event.action != "rename" for event in known):
+    others = with_other_names([*assets, *others], known)
+    if not are_prices and any(event.action != "rename" for event in repairs_of(others, known)):
         raise InputError(
             "--events adjusts prices, and cannot be used with --returns, but to rename"
         )
-    others = with_other_names([*assets, *others], known)
     masked = [] if mask is None else read_mask(mask, assets, MASK_ACTIONS, dialect, others)
     # A split that is both a known event and a finding happened once.
     splits = {(event.asset, event.first) for event in known if event.action == "split"}
@@ -127,31 +146,105 @@ def read_repairs(
     ]
 
 
-def repaired(
-    panel: xr.DataArray, repairs: Sequence[Repair], *, are_prices: bool = True
-) -> xr.DataArray:
-    """Apply repairs to a checked panel of prices, or a mask to one of changes."""
-    return _renamed_and_repaired({"price": panel}, repairs, are_prices)["price"]
-
-
-def repaired_bars(bars: xr.Dataset, repairs: Sequence[Repair]) -> xr.Dataset:
-    """Apply repairs to each field of the bars. Any other variable stays as it is."""
-    fields = {name: as_panel(bars[name], name) for name in ("price", *BAR_FIELDS) if name in bars}
-    for name, field in fields.items():
+def fields_of(bars: xr.Dataset) -> Fields:
+    """Check `price` and the other fields of some bars."""
+    fields = {"price": as_prices(bars, "prices")}
+    for name in filter(bars.data_vars.__contains__, BAR_FIELDS):
+        fields[name] = field = as_panel(bars[name], name)
         if field.dims != fields["price"].dims:
             raise InputError(f"{name} is over {field.dims}, and price over {fields['price'].dims}")
-    others = {name: bars[name] for name in bars.data_vars if name not in fields}
-    return xr.Dataset(_renamed_and_repaired(fields, repairs, True), attrs=bars.attrs).assign(others)
+    return fields
 
 
-def _renamed_and_repaired(
-    fields: dict[str, xr.DataArray], repairs: Sequence[Repair], are_prices: bool
-) -> dict[str, xr.DataArray]:
+def _adjusted(fields: Fields, repairs: Sequence[Repair]) -> Fields:
     check_dated(fields["price"])
+    repairs = repairs_of(names_of(fields["price"]), repairs)
     renames = renames_until(repairs, day_numbers(fields["price"]["time"].to_numpy())[-1])
     fields = renamed(fields, renames)
-    names = asset_names(fields["price"]).to_numpy().ravel().tolist()
-    return repaired_fields(fields, under_new_names(repairs, renames, names), are_prices)
+    due = under_new_names(repairs, renames, names_of(fields["price"]))
+    return repaired_fields(fields, due, True)
+
+
+def repaired_dataset(
+    fields: Fields, are_prices: bool, provenance: Provenance, dates: int, max_gap: int
+) -> xr.Dataset:
+    """Make the Dataset of `read_panel` from values as quoted, and the repairs of the `provenance`.
+
+    `fields` has the prices or returns as `price`. Only its first so many `dates` are in step.
+    """
+    repairs = repairs_of(names_of(fields["price"]), provenance.repairs)
+    last_day = day_numbers(fields["price"]["time"].to_numpy())[dates - 1]
+    renames = renames_until(repairs, last_day, provenance.renames)
+    fields = renamed(fields, not_yet_applied(renames, provenance.renames))
+    due = under_new_names(repairs, renames, names_of(fields["price"]))
+
+    strays = {name: field.isel(time=slice(dates, None)) for name, field in fields.items()}
+    fields = {name: field.isel(time=slice(dates)) for name, field in fields.items()}
+    if strays["price"].size:
+        strays = without_masked_days(strays, due)
+    adjusted = repaired_fields(fields, due, are_prices) if due else fields
+    if are_prices:
+        only_masks = all(repair.action in _MASKS for repair in due)
+        quoted = adjusted if only_masks else without_masked_days({"price": fields["price"]}, due)
+        returns = changes_on_all_dates(adjusted["price"], max_gap, FindingWarning)
+        panels = {"returns": returns, **adjusted, "quoted": quoted["price"]}
+    else:
+        panels, strays = {"returns": adjusted["price"]}, {"returns": strays["price"]}
+
+    labels = adjusted["price"]
+    # A column of the metadata may have the name of a variable.
+    labels = labels.rename({name: f"asset_{name}" for name in panels if name in labels.coords})
+    data = xr.Dataset({name: panel.variable for name, panel in panels.items()}, labels.coords)
+    attrs = replace(provenance, renames=tuple(renames)).to_attrs(labels)
+    return data.assign_attrs(attrs, max_gap=max_gap, **attrs_of_dates(data, strays))
+
+
+def _adjusted_further(
+    data: xr.Dataset, events: TableLike | None, mask: TableLike | None
+) -> xr.Dataset:
+    """Repair the Dataset of `read_panel` anew, with its own repairs and those of these tables."""
+    provenance, are_prices = provenance_of(data), has_prices(data)
+    others = with_other_names(names_of(data), provenance.repairs)
+    further = read_repairs(data, events, mask, provenance.dialect, others, are_prices)
+    fields = unrepaired(data, provenance)
+    provenance = replace(provenance, repairs=merged_repairs(provenance.repairs, further))
+    dates = int((fields["price"]["time"] <= data["time"].max()).sum())
+    again = repaired_dataset(fields, are_prices, provenance, dates, gap_of(data))
+    return again.assign({name: data[name] for name in data.data_vars if name not in again})
+
+
+def unrepaired(data: xr.Dataset, provenance: Provenance) -> Fields:
+    """The values of a Dataset as they were quoted, with its stray dates, for repairing them anew.
+
+    Its prices, or else its returns, come as `price`. New names and masked days stay as they are.
+    """
+    due = under_new_names(provenance.repairs, provenance.renames, names_of(data))
+    scalings = [repair for repair in due if repair.action not in _MASKS]
+    if not has_prices(data):
+        fields = {"price": as_returns(with_strays(data))}
+        splits = [r._replace(amount=1 / r.amount) for r in scalings if r.action == "split"]
+        last_day = day_numbers(data["time"].to_numpy()).max()
+        splits = [split for split in splits if split.first <= last_day]
+        return repaired_fields(fields, splits, False) if splits else fields
+    fields = fields_of(data)
+    if "quoted" not in data.data_vars and repairs_of(names_of(data), scalings):
+        raise InputError("these prices are adjusted, so keep the variable 'quoted' beside them")
+    if "quoted" not in data.data_vars:
+        return fields_of(with_strays(data))
+    quoted, bars = as_prices(data, "prices", quoted=True), list(fields)[1:]
+    data = data.assign(price=quoted)
+    if bars:
+        days = day_numbers(quoted["time"].to_numpy())
+        block = partial(_unscale_block, days, _by_asset(scalings), bars)
+        arrays = [asset_names(quoted), is_absolute(quoted), quoted, *fields.values()]
+        data = data.assign(map_blocks(block, arrays, [Output(name, name) for name in bars]))
+    return fields_of(with_strays(data))
+
+
+def without_masked_days(fields: Fields, repairs: Sequence[Repair]) -> Fields:
+    """Apply only the repairs that take days out, and scale nothing."""
+    masks = [repair for repair in repairs if repair.action in _MASKS]
+    return repaired_fields(fields, masks, True) if masks else fields
 
 
 def check_dated(panel: xr.DataArray) -> None:
@@ -160,9 +253,7 @@ def check_dated(panel: xr.DataArray) -> None:
         raise InputError("events and masks go by date, and these time labels are whole numbers")
 
 
-def repaired_fields(
-    fields: dict[str, xr.DataArray], repairs: Sequence[Repair], are_prices: bool
-) -> dict[str, xr.DataArray]:
+def repaired_fields(fields: Fields, repairs: Sequence[Repair], are_prices: bool) -> Fields:
     """Repair `price` and the other fields of its bars, whose assets are renamed already."""
     price = fields["price"]
     time = price["time"].to_numpy()
@@ -173,16 +264,20 @@ def repaired_fields(
             f"splits and dividends scale a price, and cannot apply to {some_of(refused)}, whose "
             "changes are absolute; take those rows out of the table"
         )
-    by_asset = defaultdict(list)
-    for repair in repairs:
-        by_asset[repair.asset].append(repair)
-    block = partial(_repair_block, day_numbers(time), dict(by_asset), are_prices, list(fields))
+    block = partial(_repair_block, day_numbers(time), _by_asset(repairs), are_prices, list(fields))
     inputs = [asset_names(price), is_absolute(price), *fields.values()]
     result = map_blocks(block, inputs, [Output(name, name) for name in fields])
     repaired = {name: result[name] for name in fields}
     for name, field in fields.items():
         repaired[name].name, repaired[name].attrs = field.name, dict(field.attrs)
     return repaired
+
+
+def _by_asset(repairs: Sequence[Repair]) -> dict[str, list[Repair]]:
+    by_asset = defaultdict(list)
+    for repair in repairs:
+        by_asset[repair.asset].append(repair)
+    return dict(by_asset)
 
 
 def _repair_block(
@@ -249,8 +344,66 @@ def _rescale(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> list
 
     Returns a warning's text and the day for each event that the prices speak against.
     """
-    usable = np.flatnonzero(LOG.is_level(rows["price"]))
-    prices, priced_days = rows["price"][usable], days[usable]
+    scales, usable = _scales(rows["price"], days, repairs), LOG.is_level(rows["price"])
+    for field, row in rows.items():
+        if field == "volume":
+            row *= scales.shares
+        elif field == "price":
+            row[usable] /= scales.growth[usable]
+        else:
+            row /= scales.growth
+        row[scales.levelled] = np.nan
+    return scales.doubts
+
+
+def _unscale_block(
+    days: Ints,
+    repairs: dict[str, list[Repair]],
+    fields: list[str],
+    names: NDArray[np.str_],
+    absolute: Bools,
+    quoted: Floats,
+    adjusted: Floats,
+    *blocks: Floats,
+) -> Results:
+    """Bring a block of adjusted bars back to the scale of the `quoted` prices.
+
+    The same repairs then give the adjusted bars again, bit for bit.
+    """
+    results = {field: block.copy() for field, block in zip(fields, blocks, strict=True)}
+    names = np.broadcast_to(names, quoted.shape[:-1])
+    absolute = np.broadcast_to(absolute, names.shape)
+    for index in np.ndindex(names.shape):
+        rows = {field: block[index] for field, block in results.items()}
+        if absolute[index]:
+            for field in rows.keys() - {"volume"}:
+                rows[field] += np.nan_to_num(quoted[index] - adjusted[index])
+            continue
+        scales = _scales(quoted[index], days, repairs.get(str(names[index]), []))
+        # A selection of dates has also been scaled for the events after its end.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rest = quoted[index] / (adjusted[index] * scales.growth)
+        growth = scales.growth * np.where(np.abs(rest - 1) > _ROUNDING, rest, 1)
+        for field, row in rows.items():
+            row[:] = row / scales.shares if field == "volume" else row * growth
+    return results
+
+
+class _Scales(NamedTuple):
+    """What one asset's splits and dividends do to each of its days."""
+
+    growth: Floats
+    """What one share of the day has become by the last day, with its dividends reinvested."""
+    shares: Floats
+    """The same without the dividends."""
+    levelled: Ints
+    """The indices of the days whose return is taken out."""
+    doubts: list[tuple[str, int]]
+
+
+def _scales(quoted: Floats, days: Ints, repairs: list[Repair]) -> _Scales:
+    usable = np.flatnonzero(LOG.is_level(quoted))
+    prices, priced_days = quoted[usable], days[usable]
     # On each day, what one share of the day before has become: shares, and cash.
     shares, cash = np.ones(len(prices)), np.zeros(len(prices))
     # For each date, the priced day whose scale it shares: the last, or after an event the next.
@@ -289,12 +442,4 @@ def _rescale(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> list
         np.append(np.cumprod(steps[:0:-1])[::-1], 1.0)[np.maximum(scale_of, 0)]
         for steps in (growth, shares)
     )
-    for field, row in rows.items():
-        if field == "volume":
-            row *= later_shares
-        elif field == "price":
-            row[usable] /= later_growth[usable]
-        else:
-            row /= later_growth
-        row[usable[levelled]] = np.nan
-    return doubts
+    return _Scales(later_growth, later_shares, usable[levelled], doubts)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelvar._checks.adjusting import fields_of
 from panelvar._checks.bars import find_impossible_bars, share_traded_through, volume_surge
 from panelvar._checks.detectors import (
     Moves,
@@ -19,16 +20,15 @@ from panelvar._checks.detectors import (
 )
 from panelvar._checks.findings import Finding, as_table, runs
 from panelvar._checks.large_moves import LargeMove
-from panelvar._errors import InputError, some_of
-from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._panel.bridge import asset_names
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.chunks import Chunk, reduce_chunks
+from panelvar._panel.dataset import has_prices, with_strays
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.peers import Peers
 from panelvar._series.kinds import LOG, ChangeKind, kind_of
 from panelvar._series.yields import looks_like_a_yield
-from panelvar._types import Bools, Floats, Ints, PanelLike
+from panelvar._types import Bools, DataLike, Floats, Ints, PanelLike
 
 _LARGEST_PEER_MOVE = 0.3
 
@@ -53,7 +53,7 @@ class _ChunkResult(NamedTuple):
     """Their `Peers.totals`."""
 
 
-def check_prices(prices: PanelLike | xr.Dataset) -> pd.DataFrame:
+def check_prices(prices: DataLike) -> pd.DataFrame:
     """List what looks wrong in prices, worst first. Nothing is changed.
 
     A very large move is judged beside the same day's moves of its `sector`, if that is a
@@ -63,7 +63,8 @@ def check_prices(prices: PanelLike | xr.Dataset) -> pd.DataFrame:
         prices: Prices over (asset, time), or a pandas table with the dates down. NaN is a day
             with no price. Lazy prices are computed, a chunk at a time. A series whose coordinate
             `change_kind` is `"absolute"` is judged by its differences, and may cross zero. Or
-            the bars of `read_bars`.
+            the bars of `read_bars`. Or the Dataset of `read_panel`, whose adjusted prices are
+            checked, or else its returns, together with the stray dates that it left out.
 
     Returns:
         A row for each finding, with its `asset` (empty for the whole panel), first `date`, last
@@ -82,14 +83,11 @@ def check_prices(prices: PanelLike | xr.Dataset) -> pd.DataFrame:
     """
     if not isinstance(prices, xr.Dataset):
         return _check({"price": as_panel(prices, "prices")}, are_prices=True)
-    if "price" not in prices.data_vars:
-        raise InputError(f"bars need the variable 'price'; these have {some_of(list(prices))}")
-    names = [name for name in ("price", *BAR_FIELDS) if name in prices.data_vars]
-    fields = {name: as_panel(prices[name], name) for name in names}
-    for name, field in fields.items():
-        if field.dims != fields["price"].dims:
-            raise InputError(f"{name} is over {field.dims}, and price over {fields['price'].dims}")
-    fields["price"] = fields["price"].assign_attrs(prices.attrs | prices["price"].attrs)
+    data = with_strays(prices)
+    if not has_prices(data):
+        return check_returns(data["returns"].assign_attrs(data.attrs))
+    fields = fields_of(data)
+    fields["price"] = fields["price"].assign_attrs(data.attrs | fields["price"].attrs)
     return _check(fields, are_prices=True)
 
 

@@ -1,26 +1,33 @@
-"""Read prices, bars, returns or others' forecasts from the files that people have."""
+"""Read prices, bars, returns or others' forecasts from the files that people have.
+
+`read_panel` is the whole way from files to the data of a run. The others give one step of it.
+"""
 
 from collections.abc import Iterable
-from typing import Literal, Unpack
+from typing import Literal, Unpack, cast
 
 import numpy as np
 import xarray as xr
 
+from panelvar._checks.adjusting import fields_of, read_repairs, repaired_dataset
 from panelvar._checks.bar_scaling import as_bars
+from panelvar._checks.checking import check_prices
 from panelvar._checks.screening import prices_among, refuse_returns, warn_of_yields, without_codes
-from panelvar._errors import InputError, some_of, warn
+from panelvar._errors import FindingWarning, InputError, printable, some_of, warn
 from panelvar._files.containers.sources import checked_paths, reporting_damage
 from panelvar._files.options import (
     Dialect,
     PathLike,
     ReadOptions,
     Request,
+    ReturnKind,
     as_fallbacks,
     checked,
     explains_options,
     option,
 )
 from panelvar._files.prices.gathering import gather
+from panelvar._files.tables.events import TableLike
 from panelvar._files.tables.forecasts import ForecastColumns, read_forecast_table
 from panelvar._files.tables.metadata import (
     absolute_assets,
@@ -30,10 +37,103 @@ from panelvar._files.tables.metadata import (
     with_metadata,
 )
 from panelvar._panel.arguments import checked_levels
+from panelvar._panel.calendars import dates_in_step, describe_out_of_step, ends_in_step
+from panelvar._panel.changes import MAX_GAP, gap_of
+from panelvar._panel.chunks import is_lazy
+from panelvar._panel.dataset import as_json
 from panelvar._panel.outputs import dataset_attrs
+from panelvar._panel.provenance import Provenance
 from panelvar._types import Bools, Floats
 
 _SAMPLE_CELLS = 50_000
+
+
+@explains_options
+def read_panel(
+    paths: PathLike | Iterable[PathLike],
+    *,
+    events: TableLike | None = None,
+    mask: TableLike | None = None,
+    returns: ReturnKind | None = None,
+    percent: bool = False,
+    bars: bool = True,
+    max_gap: int = MAX_GAP,
+    known_absolute: Iterable[str] = (),
+    check: bool | None = None,
+    **options: Unpack[ReadOptions],
+) -> xr.Dataset:
+    """Read daily prices, repair them as you ask, and take their returns, as the commands do.
+
+    Every function that takes returns or prices also takes the result, or a selection of its assets
+    or dates. It finds its inputs, the quoted prices and the repairs there, and `save` keeps those.
+
+    Args:
+        paths: A file, a folder or a pattern, or several, as for `read_prices`. Each is read once.
+        events: Splits, dividends and renames, as for `adjust_prices`.
+        mask: Days to take out, as for `adjust_prices`.
+        returns: `"log"` or `"simple"` if the files hold returns of that kind, and not prices.
+        percent: Whether those returns are in per cent.
+        bars: Read open, high, low and volume too, where the files have them.
+        max_gap: A return across more calendar days than this is missing. The functions that take
+            the result use the same number, unless they are given another.
+        known_absolute: Further `absolute` series, which the files need not hold, such as those of
+            an archive that is to be updated.
+        check: List what looks wrong, as `check_prices` does. By default that is done unless the
+            files are opened lazily.
+
+    Returns:
+        A Dataset over (asset, time): `returns`, which the first date lacks; the adjusted `price`
+        and bars; and the `quoted` price. All have the assets' new names, and lack the masked days.
+        Files of returns give `returns` alone. netCDF and Zarr come lazily.
+
+        The attribute `source` says what was read. `repairs`, `findings` and `out_of_step`, the rows
+        of stray dates, are tables in JSON: `pandas.DataFrame(json.loads(data.findings))`.
+
+    Raises:
+        InputError: As for `read_prices` or `read_returns`, and for `adjust_prices`.
+
+    Warns:
+        DataWarning: As those and `log_returns` do. Or the last dates are out of step with the
+            universe, as one in 2061 would be, and are left out.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import pandas as pd
+        >>> split = pd.DataFrame({"asset": ["AAA"], "date": "2024-01-31", "split_ratio": 2})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "prices.csv")
+        ...     _ = path.write_text("date,AAA\\n2024-01-30,100\\n2024-01-31,51\\n")
+        ...     data = read_panel(path, events=split)
+        >>> data.sel(asset="AAA", drop=True).to_pandas().round(4)
+                    returns  price  quoted
+        time
+        2024-01-30      NaN   50.0   100.0
+        2024-01-31   0.0198   51.0    51.0
+    """
+    if percent and not returns:
+        raise InputError(f"--percent is for returns: add {option('returns', 'log', 'simple')}")
+    paths, max_gap, are_prices = checked_paths(paths), gap_of(None, max_gap), returns is None
+    request = Request(checked(options, ReadOptions), returns, percent, bars and are_prices)
+    fields = fields_of(as_bars(*read_values(paths, request, known_absolute)))
+    dates = _dates_in_step(fields["price"], max_gap)
+    dialect = cast(Dialect, {name: options.get(name) for name in as_fallbacks(request.options)})
+    repairs = read_repairs(fields["price"], events, mask, dialect, are_prices=are_prices)
+    source = fields["price"].attrs["source"]
+    provenance = Provenance(tuple(map(str, paths)), source, tuple(repairs), dialect=dialect)
+    data = repaired_dataset(fields, are_prices, provenance, dates, max_gap)
+    del fields  # the bars as they were quoted, for which a large check has no room
+    if check or (check is None and not is_lazy(data)):
+        data.attrs["findings"] = as_json(check_prices(data))
+    return data
+
+
+def _dates_in_step(panel: xr.DataArray, max_gap: int) -> int:
+    """Count the dates before the first stray one, and warn of the rest."""
+    if panel.chunks is not None and ends_in_step(panel):
+        return panel.sizes["time"]
+    if (count := dates_in_step(panel, max_gap)) < panel.sizes["time"]:
+        warn(printable(f"{describe_out_of_step(panel, count)}, and are left out"), FindingWarning)
+    return count
 
 
 @explains_options

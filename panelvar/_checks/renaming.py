@@ -10,14 +10,34 @@ from panelvar._errors import InputError, some_of, warn
 from panelvar._files.tables.announcements import AnnouncementsLike, read_calendar
 from panelvar._files.tables.events import Repair
 from panelvar._panel.labels import day_numbers
+from panelvar._panel.provenance import occasion_of
 from panelvar._series.announcement_calendar import as_table
 from panelvar._types import Bools, Floats
 
 
-def renames_until(repairs: Iterable[Repair], day: int) -> list[Repair]:
-    """Return the renames that have taken effect by a day, the earliest first."""
-    due = (repair for repair in repairs if repair.action == "rename" and repair.first <= day)
-    return sorted(due, key=lambda repair: repair.first)
+def renames_until(
+    repairs: Iterable[Repair], day: int, applied: Iterable[Repair] = (), assets: Iterable[str] = ()
+) -> list[Repair]:
+    """Return the renames that have taken effect by a day, the earliest first.
+
+    The early dates of a renamed panel have later names. So a later rename counts too if it was
+    `applied`, or if `assets` have its new name in place of the old.
+    """
+    renames = sorted((r for r in repairs if r.action == "rename"), key=lambda r: r.first)
+    occasions, names, due = set(map(occasion_of, applied)), set(assets), []
+    for rename in reversed(renames):
+        is_ahead = rename.new_name in names and rename.asset not in names
+        if rename.first <= day or is_ahead or occasion_of(rename) in occasions:
+            due.append(rename)
+        if is_ahead:
+            names.add(rename.asset)
+    return due[::-1]
+
+
+def not_yet_applied(renames: Iterable[Repair], applied: Iterable[Repair]) -> list[Repair]:
+    """Return the other renames. One that is applied again may take a reused name's history."""
+    occasions = set(map(occasion_of, applied))
+    return [rename for rename in renames if occasion_of(rename) not in occasions]
 
 
 def under_new_names(

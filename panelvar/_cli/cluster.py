@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-import argparse
 import logging
 import pkgutil
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
+import dask
+
+from panelvar._cli.flags import Cluster
 from panelvar._errors import InputError, some_of
 from panelvar._version import __version__
 
@@ -27,41 +30,24 @@ _UNWATCHED = {
 }
 
 
-def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
-    """The flags that `computing` looks at."""
-    group = parser.add_argument_group("where to compute (by default on threads, one per core)")
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--threads", type=positive_integer, metavar="N", help="on so many threads")
-    add("--workers", type=positive_integer, metavar="N", help="on so many local processes")
-    add("--scheduler", metavar="ADDRESS", help="on a Dask cluster, such as tcp://10.0.0.5:8786")
-
-
-def positive_integer(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1; got {text!r}")
-    return int(text)
-
-
 @contextmanager
-def computing(arguments: argparse.Namespace) -> Iterator[None]:
+def computing(flags: Cluster) -> Iterator[None]:
     """Have Dask compute, inside the block, where the flags say."""
-    import dask
-
-    if arguments.scheduler is None and arguments.workers is None:
-        with dask.config.set(scheduler="threads", num_workers=arguments.threads):
+    if flags.scheduler is None and flags.workers is None:
+        with dask.config.set(scheduler="threads", num_workers=flags.threads):
             yield
         return
-    from concurrent.futures import CancelledError
-
+    # Only a cluster needs `distributed`, which takes long to import.
     from distributed import KilledWorker
     from distributed.comm.core import CommClosedError
 
     with ExitStack() as stack:
         stack.enter_context(_quiet_dask())
-        if arguments.workers:
-            _start(stack, arguments.workers)
+        if flags.workers:
+            _start(stack, flags.workers)
         else:
-            _check_cluster(stack.enter_context(_connect(arguments.scheduler)), arguments.scheduler)
+            assert flags.scheduler is not None
+            _check_cluster(stack.enter_context(_connect(flags.scheduler)), flags.scheduler)
         try:
             yield
         except KilledWorker:
@@ -88,7 +74,6 @@ def _quiet_dask() -> Iterator[None]:
 
 
 def _start(stack: ExitStack, workers: int) -> None:
-    import dask
     from distributed import Client, LocalCluster
 
     stack.enter_context(dask.config.set(_UNWATCHED))

@@ -1,6 +1,8 @@
-"""`panelvar demo`: the whole job on a simulated market."""
+"""`panelvar demo`: the whole job on a simulated market.
 
-import argparse
+The library is imported late, so that the processes that compile its kernels start first.
+"""
+
 import json
 import os
 import shlex
@@ -11,11 +13,11 @@ from itertools import count
 from pathlib import Path
 
 from panelvar._cli.compiling import compiling_on_spare_cores
+from panelvar._cli.flags import DEMO_FOLDER, Demo
 from panelvar._cli.main import main
 from panelvar._cli.progress import tell
 from panelvar._errors import InputError
 
-_FOLDER = "panelvar-demo"
 _FILES = (
     *("prices.csv", "sectors.csv", "earnings.csv", "book.csv", "next_day.csv"),
     *("risk.nc", "report.html"),
@@ -23,15 +25,9 @@ _FILES = (
 _RECORD = ".written-by-demo.json"
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-o", "--output", metavar="FOLDER", help=f"where to write its files (default: {_FOLDER})"
-    )
-
-
-def run(arguments: argparse.Namespace) -> int:
+def demo(flags: Demo) -> int:
     with compiling_on_spare_cores():
-        return _demonstrate(_free_folder(arguments.output))
+        return _demonstrate(_free_folder(flags.output))
 
 
 def _demonstrate(folder: Path) -> int:
@@ -74,13 +70,13 @@ def _steps(folder: Path) -> dict[str, list[str]]:
 
 def _free_folder(given: str | None) -> Path:
     """A folder in which no file that the demo writes is anyone else's."""
-    first = Path(given or _FOLDER).expanduser()
+    first = Path(given or DEMO_FOLDER).expanduser()
     if (taken := _in_the_way(first)) is None:
         return first
     why = f"{taken} was not written by the demo, or has changed since, and is left as it is"
     if given:
         raise InputError(f"{why}; name another folder with -o")
-    others = (Path(f"{_FOLDER}-{number}") for number in count(2))
+    others = (Path(f"{DEMO_FOLDER}-{number}") for number in count(2))
     folder = next(other for other in others if _in_the_way(other) is None)
     tell(f"{why}. Writing to {folder} instead.")
     return folder

@@ -1,101 +1,85 @@
-"""What the commands give the models besides the returns: bars and announcements."""
+"""Read the files that the flags name, and say what was read."""
 
-from __future__ import annotations
+import warnings
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any
 
-import argparse
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+import pandas as pd
+import xarray as xr
 
-from panelvar._cli.progress import tell
-from panelvar._cli.reading import (
-    changes_from,
-    load_bars,
-    load_returns,
-    repairs_dialect,
-    tell_findings,
-)
-from panelvar._errors import printable
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
-
-    from panelvar._files.tables.announcements import AnnouncementsLike
-    from panelvar._models.protocol import Model
+import panelvar as pv
+from panelvar._checks.findings import count_findings
+from panelvar._cli.flags import Calendar, CheckedFiles, Files
+from panelvar._cli.progress import progress, tell
+from panelvar._errors import FindingWarning, printable
+from panelvar._files.options import Dialect, as_fallbacks
+from panelvar._panel.chunks import is_lazy
+from panelvar._panel.provenance import provenance_of
 
 
-def add_announcements_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--announcements",
-        metavar="TABLE",
-        help="earnings dates, for pooled: columns asset, date and timing (BMO, AMC or a time)",
-    )
-    parser.add_argument(
-        "--session-close",
-        default="16:00",
-        metavar="TIME",
-        help="an announcement from this local time on comes after the session (default: 16:00)",
-    )
+def shared_dialect(files: Files) -> Dialect:
+    """The flags of the prices that settle what a table from elsewhere leaves open."""
+    return as_fallbacks(files.options.checked())
 
 
-def load_announcements(arguments: argparse.Namespace) -> pd.DataFrame | None:
-    from panelvar._files.tables.announcements import read_announcements
+def read_data(
+    paths: Sequence[str],
+    files: Files,
+    *,
+    say: Callable[[str], None] = tell,
+    warns: bool = True,
+    **arguments: Any,
+) -> xr.Dataset:
+    """Call `read_panel`, with further `arguments` or others than the flags give.
 
-    if not arguments.announcements:
+    A command that lists its findings in a table is not warned of them, by `warns=False`.
+    """
+    given: dict[str, Any] = {"events": files.events, "mask": files.mask} | arguments
+    options = files.options.checked()
+    with warnings.catch_warnings(action="always" if warns else "ignore", category=FindingWarning):
+        data = pv.read_panel(
+            paths, returns=files.returns, percent=files.percent, check=False, **given, **options
+        )
+    say(printable(f"read {data.attrs['source']}"))
+    if given["events"] or given["mask"]:
+        counts = Counter(repair.action for repair in provenance_of(data).of_assets(data).repairs)
+        splits, dividends, renames = (counts.pop(n, 0) for n in ("split", "dividend", "rename"))
+        masked = counts.total()
+        say(f"repairs: splits {splits:,}, dividends {dividends:,}, masked findings {masked:,}")
+        if renames:
+            say(f"renames: {renames:,}")
+    return data
+
+
+def read_checked_data(
+    paths: Sequence[str], files: CheckedFiles, max_gap: int, *, bars: bool
+) -> xr.Dataset:
+    """Read the data of a run, and count what looks wrong in them."""
+    data = read_data(paths, files, max_gap=max_gap, bars=bars)
+    if not files.no_check:
+        findings = findings_of(data)
+        advice = "; `panelvar check` lists them" if len(findings) else ""
+        tell(f"checked the data: {count_findings(findings)}{advice}")
+    return data
+
+
+def findings_of(data: xr.Dataset) -> pd.DataFrame:
+    with progress("checking") if is_lazy(data) else nullcontext():
+        return pv.check_prices(data)
+
+
+def read_calendar(calendar: Calendar, files: Files) -> pd.DataFrame | None:
+    if not calendar.announcements:
         return None
-    options = repairs_dialect(arguments) | {"timezone": arguments.timezone}
-    table = read_announcements(arguments.announcements, close=arguments.session_close, **options)
+    options = shared_dialect(files) | {"timezone": files.options.checked().get("timezone")}
+    table = pv.read_announcements(calendar.announcements, close=calendar.session_close, **options)
     timings = ", ".join(f"{n:,} {timing}" for timing, n in table["timing"].value_counts().items())
     counted = f"{len(table):,} announcements of {table['asset'].nunique():,} assets"
-    tell(printable(f"read {arguments.announcements}: {counted} (timing: {timings or 'none'})"))
+    tell(printable(f"read {calendar.announcements}: {counted} (timing: {timings or 'none'})"))
     return table
 
 
-def announcements_of(
-    returns: xr.DataArray, arguments: argparse.Namespace
-) -> AnnouncementsLike | None:
-    """For returns that have been read, and so perhaps renamed by --events."""
-    from panelvar._checks.renaming import following_renames, renames_until
-    from panelvar._panel.labels import day_numbers
-
-    last = day_numbers(returns["time"].to_numpy())[-1]
-    renames = renames_until(arguments.applied_repairs, last)
-    names = returns["asset"].to_numpy().astype(str)
-    return following_renames(load_announcements(arguments), renames, names)
-
-
-def load_returns_and_bars(
-    paths: Sequence[str], arguments: argparse.Namespace, models: Sequence[Model]
-) -> tuple[xr.DataArray, xr.Dataset | None]:
-    """The checked returns, and the bars if the files have them and a model can use them."""
-    if arguments.returns or not any(model.uses_inputs for model in models):
-        return load_returns(paths, arguments, check=True), None
-    bars = load_bars(paths, arguments)
-    tell_findings(bars, arguments)
-    return changes_from(bars["price"], arguments), bars_for(models, bars)
-
-
-def bars_for(models: Sequence[Model], bars: xr.Dataset) -> xr.Dataset | None:
-    """The bars, unless they are closes alone. Says which."""
-    users = [model for model in models if model.uses_inputs]
-    used = [str(n) for n in bars if n != "price" and any(n in m.uses_inputs for m in users)]
-    names = ", ".join(model.name for model in users)
-    if used:
-        tell(f"{names} also uses the bars: {', '.join(used)}")
-    elif users:
-        tell(f"{names} has closes alone; it would also use open, high, low and volume")
-    return bars if used else None
-
-
-def tell_of_bars(bars: xr.Dataset, archived: Sequence[str]) -> None:
-    """For an update, which goes on with the fields that the archive was made with."""
-    if used := [str(name) for name in bars if name != "price" and name in archived]:
-        tell(f"the archive's models also use the bars: {', '.join(used)}")
-
-
-def tell_how_known(risk: xr.Dataset) -> None:
-    from panelvar._forecast.announcements import TAKEN_AS_KNOWN
-    from panelvar._forecast.settings import Settings
-
-    if Settings.of(risk).announcements == TAKEN_AS_KNOWN:
-        tell("announcements without a known_from are taken to have been known ahead")
+def read_rates(path: str | None, files: Files) -> xr.DataArray | None:
+    return pv.read_prices(path, **shared_dialect(files)) if path else None

@@ -15,11 +15,12 @@ from panelvar._estimators.ranking import RankTest
 from panelvar._estimators.smoothing import KernelLike, Window, checked_kernel, named_window
 from panelvar._estimators.thresholds import NORMAL, Reference, calibrated_threshold
 from panelvar._panel.arguments import checked_tolerance, one_of, whole_number
-from panelvar._panel.bridge import Results, Series, as_returns, map_series
+from panelvar._panel.bridge import Results, Series, map_series
+from panelvar._panel.dataset import as_returns
 from panelvar._panel.doubts import data_quality
 from panelvar._panel.outputs import Output, dataset_attrs
 from panelvar._panel.quality import Quality, Status, quality_output, status_output
-from panelvar._types import Bools, Floats, Masks, PanelLike
+from panelvar._types import Bools, DataLike, Floats, Masks
 
 Method: TypeAlias = Literal["order_statistics", "threshold", "lee_mykland"]
 
@@ -50,7 +51,7 @@ class WholeFit(NamedTuple):
 
 
 def detect_jumps(
-    returns: PanelLike,
+    returns: DataLike,
     *,
     bandwidth: int | None = _BANDWIDTH,
     tolerance: float = 0.05,
@@ -67,7 +68,8 @@ def detect_jumps(
     of the past; `forecast` gives figures as they were known at the time.
 
     Args:
-        returns: Daily log returns over (asset, time), or a pandas table with the dates down.
+        returns: The Dataset of `read_panel`. Or daily log returns over (asset, time), or in a
+            pandas table with the dates down.
         bandwidth: The number of days in the window of σ. None takes all of each asset's days.
         tolerance: The chance of a false alarm: for each rank with "order_statistics", and for
             the whole series with the other methods.

@@ -11,10 +11,11 @@ from panelvar._estimators.garch_fit import (
     is_degenerate,
     volatilities,
 )
-from panelvar._panel.bridge import Results, Series, as_returns, map_series
+from panelvar._panel.bridge import Results, Series, map_series
+from panelvar._panel.dataset import as_returns
 from panelvar._panel.outputs import Output, dataset_attrs
 from panelvar._panel.quality import Status, status_output
-from panelvar._types import PanelLike
+from panelvar._types import DataLike
 
 FEWEST_RETURNS = 100
 
@@ -31,7 +32,7 @@ _OUTPUTS = (
 )
 
 
-def fit_garch(returns: PanelLike, *, asymmetric: bool = False) -> xr.Dataset:
+def fit_garch(returns: DataLike, *, asymmetric: bool = False) -> xr.Dataset:
     """Fit a zero-mean GARCH(1,1) with Student-t errors to each asset's whole sample.
 
     σ²[t] = omega + (alpha + gamma · [r[t−1] < 0]) · r[t−1]² + beta · σ²[t−1]. The parameters know
@@ -39,7 +40,8 @@ def fit_garch(returns: PanelLike, *, asymmetric: bool = False) -> xr.Dataset:
     at nothing. Missing returns are skipped, and the returns may be in any unit.
 
     Args:
-        returns: Daily returns over (asset, time), or a pandas table with the dates down.
+        returns: The Dataset of `read_panel`. Or daily returns over (asset, time), or in a
+            pandas table with the dates down.
         asymmetric: Fit `gamma` too, which makes it GJR(1,1,1). Otherwise it is 0.
 
     Returns:

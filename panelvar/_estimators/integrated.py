@@ -11,10 +11,11 @@ from panelvar._errors import InputError
 from panelvar._estimators.ranking import RankTest
 from panelvar._estimators.thresholds import NORMAL, calibrated_threshold
 from panelvar._panel.arguments import checked_tolerance, number_between, one_of
-from panelvar._panel.bridge import Results, Series, as_returns, map_series
+from panelvar._panel.bridge import Results, Series, map_series
+from panelvar._panel.dataset import as_returns
 from panelvar._panel.inputs import per_day
 from panelvar._panel.outputs import Output
-from panelvar._types import Bools, Floats, PanelLike
+from panelvar._types import Bools, DataLike, Floats
 
 Method: TypeAlias = Literal["order_statistics", "threshold", "bipower", "realized"]
 
@@ -22,7 +23,7 @@ _TRUNCATING = ("order_statistics", "threshold")
 
 
 def integrated_variance(
-    returns: PanelLike,
+    returns: DataLike,
     *,
     method: Method = "order_statistics",
     tolerance: float = 0.05,
@@ -36,7 +37,8 @@ def integrated_variance(
     too large, as on the paper's own Merton paths: pass `sigma=detect_jumps(returns)["sigma"]`.
 
     Args:
-        returns: Daily log returns over (asset, time), or a pandas table with the dates down.
+        returns: The Dataset of `read_panel`. Or daily log returns over (asset, time), or in a
+            pandas table with the dates down.
         method: "order_statistics" sums r² over the days that are not too extreme for their rank
             (the paper's Algorithm 1). "threshold" sums it over those with |r| ≤ θ(p/2; n, n) s
             (Mancini's estimator, calibrated to the tolerance). "bipower" is π/2 times the sum of

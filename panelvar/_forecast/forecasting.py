@@ -1,6 +1,6 @@
 """Point-in-time forecasts for a panel."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,25 +15,28 @@ from panelvar._forecast.inputs import (
     gather_inputs,
     input_variable,
     own_names,
+    unpacked,
     variable_of,
 )
 from panelvar._forecast.one_asset import forecast_asset
 from panelvar._forecast.settings import Settings, Start, check_start, start_position
 from panelvar._forecast.variables import COORD_ATTRS, forecast_outputs
+from panelvar._models.protocol import Model
 from panelvar._models.registry import Models
-from panelvar._panel.bridge import as_returns, map_series
+from panelvar._panel.bridge import map_series
 from panelvar._panel.calendars import dates_in_step, describe_out_of_step
-from panelvar._panel.changes import MAX_GAP, returns_output, usable_returns
+from panelvar._panel.changes import MAX_GAP, gap_of, returns_output, usable_returns
 from panelvar._panel.checkpoints import Checkpoints
+from panelvar._panel.dataset import as_returns
 from panelvar._panel.doubts import warn_unless_daily_returns
 from panelvar._panel.inputs import Inputs, InputsLike, chunked_alike
 from panelvar._panel.labels import day_numbers, show_date
-from panelvar._panel.provenance import provenance_of, with_provenance
-from panelvar._types import PanelLike
+from panelvar._panel.provenance import with_provenance
+from panelvar._types import DataLike
 
 
 def forecast(
-    returns: PanelLike,
+    returns: DataLike,
     models: Models,
     levels: float | Iterable[float] = (0.975, 0.99),
     *,
@@ -53,8 +56,9 @@ def forecast(
     forecast stops no other; `status` says why, and `quality` marks doubtful figures.
 
     Args:
-        returns: Daily log returns over (asset, time), or a pandas table with the dates down; or
-            the result of `changes`, for series whose figures are to be in their own unit.
+        returns: The Dataset of `read_panel`, whose other variables serve as `inputs`. Or daily
+            log returns over (asset, time), or in a pandas table with the dates down; or the result
+            of `changes`, for series whose figures are to be in their own unit.
         models: Names (`hs250`, `hs1000`, `filtered`, `jumping`, `ewma`, `garch`, `gjr`,
             `adaptive`, `pooled`) or model objects, such as `Jumping(window=500)`.
         levels: Confidence levels, such as 0.99.
@@ -78,7 +82,8 @@ def forecast(
             how far other paths would move the figures.
         short: The risk of a short position: the returns are negated, and stored so.
         max_gap: An asset whose last return is more calendar days than this before the last date
-            has `ended`, and gets no figure for tomorrow.
+            has `ended`, and gets no figure for tomorrow. Of the Dataset of `read_panel`, no return
+            spans more days either, and the default is the number that it was read with.
 
     Returns:
         `returns`, `sigma`, `jump`, `jump_probability`, `value_at_risk`, `expected_shortfall`,
@@ -88,7 +93,8 @@ def forecast(
 
     Raises:
         InputError: A model or level is unknown or out of a window's reach, a date or asset is
-            repeated, or the values are prices.
+            repeated, or the values are prices. Or the Dataset of `read_panel` has too few dates
+            for every one of the models.
 
     Warns:
         DataWarning: An asset's latest returns are not daily, or look like per cent or basis
@@ -101,7 +107,6 @@ def forecast(
         >>> forecast(returns, "hs250", 0.99).next_value_at_risk.item()  # the third worst
         0.122
     """
-    panel = as_returns(returns)
     settings = Settings.from_arguments(
         models,
         levels,
@@ -110,16 +115,36 @@ def forecast(
         seed=seed,
         paths=paths,
         short=short,
-        max_gap=max_gap,
+        max_gap=gap_of(returns, max_gap),
         start=start,
     )
-    panel = with_announcements(panel, announcements, settings.models)
+    given = unpacked(settings, returns, inputs, announcements)
+    panel = with_announcements(as_returns(given.returns), given.announcements, settings.models)
+    if isinstance(returns, xr.Dataset):
+        _refuse_too_short(panel.sizes["time"], settings.models)
     _warn_of_strays(panel, settings.max_gap)
     warn_unless_daily_returns(panel)
-    gathered = gather_inputs(settings, panel, inputs, market)
+    gathered = gather_inputs(settings, panel, given.inputs, market)
     check_start(settings.start, panel["time"].to_numpy())
     held = -usable_returns(panel) if settings.short else panel  # negated, prices would pass
-    return with_provenance(forecast_since(settings, held, gathered), provenance_of(returns))
+    return with_provenance(forecast_since(settings, held, gathered), given.provenance)
+
+
+class TooShort(InputError):
+    """The data have too few dates for every model."""
+
+
+def describe_too_short(days: int, models: Iterable[Model]) -> str:
+    """For a message: the models that need more returns than there are, or "" if none does."""
+    needs = [f"{model.name} needs {model.warm_up:,}" for model in models if model.warm_up > days]
+    if not needs:
+        return ""
+    return f"the input is too short: it has {days:,} returns, and {', '.join(needs)}"
+
+
+def _refuse_too_short(days: int, models: Sequence[Model]) -> None:
+    if all(model.warm_up > days for model in models):
+        raise TooShort(describe_too_short(days, models))
 
 
 def _warn_of_strays(panel: xr.DataArray, max_gap: int) -> None:

@@ -5,11 +5,14 @@ A user's inputs come from `inputs=`. Shared ones are prepared from the whole pan
 """
 
 from collections.abc import Iterable
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import xarray as xr
 
+from panelvar._checks.renaming import following_renames
 from panelvar._errors import InputError, some_of, warn
+from panelvar._files.tables.announcements import AnnouncementsLike
+from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model, input_names
 from panelvar._models.shared_inputs import (
@@ -18,11 +21,53 @@ from panelvar._models.shared_inputs import (
     given_shared_inputs,
     made_from,
 )
+from panelvar._panel.dataset import as_returns
 from panelvar._panel.inputs import Inputs, InputsLike, aligned, named_panels
 from panelvar._panel.outputs import INPUT_PREFIX
-from panelvar._types import PanelLike
+from panelvar._panel.provenance import Provenance, names_of, provenance_of
+from panelvar._types import DataLike, PanelLike
 
 MarketLike: TypeAlias = PanelLike | xr.Dataset | Literal["auto"] | None
+
+
+class Unpacked(NamedTuple):
+    """A run's arguments `returns`, `inputs` and `announcements`, and what they were made from."""
+
+    returns: PanelLike
+    inputs: InputsLike | None
+    announcements: AnnouncementsLike | None
+    provenance: Provenance
+
+
+def unpacked(
+    settings: Settings,
+    data: DataLike,
+    inputs: InputsLike | None,
+    announcements: AnnouncementsLike | None,
+) -> Unpacked:
+    """Take the Dataset of `read_panel` apart. A panel of returns passes as it is.
+
+    The announcements follow the Dataset's renames, and `inputs` replace its own of the same name.
+    """
+    provenance = provenance_of(data)
+    if not isinstance(data, xr.Dataset):
+        return Unpacked(data, inputs, announcements, provenance)
+    returns = as_returns(data, settings.max_gap)
+    inputs = inputs_in(data, settings.models) | named_panels(inputs)
+    announcements = following_renames(announcements, provenance.renames, names_of(data))
+    return Unpacked(returns, inputs, announcements, provenance.of_assets(data))
+
+
+def inputs_in(data: xr.Dataset, models: Iterable[Model]) -> dict[str, PanelLike]:
+    """The variables of a Dataset that the models can use as inputs."""
+    found: dict[str, PanelLike] = {}
+    for model in models:
+        wanted = set(model.uses_inputs) - SHARED_INPUTS.keys()
+        given = wanted & data.data_vars.keys()
+        # To a model of bars, closes alone say no more than the returns do.
+        if given != {"price"} or wanted.isdisjoint(BAR_FIELDS):
+            found |= {name: data[name] for name in sorted(given)}
+    return found
 
 
 def gather_inputs(

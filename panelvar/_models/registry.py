@@ -1,37 +1,21 @@
 """The models that have names, and how models are recorded in a result and rebuilt from it."""
 
 import json
+import pkgutil
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from typing import Any, TypeAlias
 
 from panelvar._errors import InputError
-from panelvar._models.adaptive import Adaptive
-from panelvar._models.ewma import Ewma
-from panelvar._models.filtered import Filtered
-from panelvar._models.garch import Garch, Gjr
-from panelvar._models.historical import Historical
-from panelvar._models.jumping import Jumping
-from panelvar._models.pooled import Pooled
+from panelvar._models.catalogue import CATALOGUE, RECOMMENDED
 from panelvar._models.protocol import Model
 
 Models: TypeAlias = str | Model | Iterable[str | Model]
 
 REGISTRY: dict[str, Model] = {
-    model.name: model
-    for model in (
-        Historical(window=250),
-        Historical(window=1000),
-        Filtered(),
-        Jumping(),
-        Ewma(),
-        Garch(),
-        Gjr(),
-        Adaptive(),
-        Pooled(),
-    )
+    name: pkgutil.resolve_name(f"{__package__}.{entry.model_class}")(**dict(entry.parameters))
+    for name, entry in CATALOGUE.items()
 }
-_RECOMMENDED = ("pooled", "adaptive")
 _OWN_CLASSES = {type(model).__name__: type(model) for model in REGISTRY.values()}
 
 
@@ -52,7 +36,7 @@ def resolve_models(models: Models) -> tuple[Model, ...]:
 
 def lead_model(names: Sequence[str]) -> str:
     """The model to show first: the best recommended of these, or else the first."""
-    return next((name for name in _RECOMMENDED if name in names), names[0])
+    return next((name for name in RECOMMENDED if name in names), names[0])
 
 
 def describe_models(models: Iterable[Model]) -> str:

@@ -15,11 +15,12 @@ from panelvar._errors import InputError, some_of
 from panelvar._estimators.adaptive_scale import NORMAL_SIGMA, Averages, slow_averages
 from panelvar._models.adaptive import Adaptive
 from panelvar._models.protocol import MARKET_ACTIVITY, MARKET_DIRECTION
-from panelvar._panel.bridge import Results, Series, as_returns, map_series
+from panelvar._panel.bridge import Results, Series, map_series
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
+from panelvar._panel.dataset import as_returns
 from panelvar._panel.labels import as_panel
 from panelvar._panel.outputs import Output
-from panelvar._types import Floats, PanelLike
+from panelvar._types import DataLike, Floats, PanelLike
 
 ENOUGH_ASSETS = 30
 _FEWEST_MOVING = 10
@@ -34,7 +35,7 @@ _TERM = Output("term", "an asset's part of the day's sum", dtype=np.int32)
 _COUNTED = Output("counted", "whether the asset moved, and has a slow average", dtype=np.bool_)
 
 
-def market_activity(returns: PanelLike) -> xr.DataArray:
+def market_activity(returns: DataLike) -> xr.DataArray:
     """How large each day's moves were across the universe: about 1 on a usual day.
 
     It is the root mean square, over the assets that moved, of |r| over the σ of the asset's slow
@@ -46,7 +47,8 @@ def market_activity(returns: PanelLike) -> xr.DataArray:
     compute it first too: left lazy, it holds all the returns in memory until it is known.
 
     Args:
-        returns: Daily log returns over (asset, time), or a pandas table with the dates down.
+        returns: The Dataset of `read_panel`. Or daily log returns over (asset, time), or in a
+            pandas table with the dates down.
 
     Returns:
         A series over time, missing where fewer than 10 assets with 20 earlier moves moved. Lazy

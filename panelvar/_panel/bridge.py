@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from panelvar._errors import InputError, some_of, warn
-from panelvar._panel.labels import as_panel, day_numbers, in_one_chunk, show_date
+from panelvar._errors import some_of, warn
+from panelvar._panel.labels import day_numbers, in_one_chunk, show_date
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Status
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._series.kinds import DROPPED_PRICE, is_absolute, is_dropped_price
-from panelvar._types import Bools, Floats, Ints, PanelLike
+from panelvar._types import Bools, Floats, Ints
 
 Results: TypeAlias = Mapping[str, ArrayLike]
 Coords: TypeAlias = Mapping[str, Any]
@@ -139,20 +139,6 @@ def map_series(
     block = partial(_each_series, function, tuple(outputs), sizes, time, tuple(inputs))
     arrays = [panel, asset_names(panel), is_absolute(panel), calendars_of(panel), *inputs.values()]
     return map_blocks(block, arrays, outputs, coords)
-
-
-def as_returns(data: PanelLike) -> xr.DataArray:
-    """Check returns as `as_panel` does, and refuse values in memory that are all prices."""
-    panel = as_panel(data, "returns")
-    if panel.chunks is None and not is_absolute(panel).any():
-        rows = (row[np.isfinite(row)] for row in panel.to_numpy().reshape(-1, panel.sizes["time"]))
-        verdicts = (looks_like_prices(row) for row in rows if len(row) >= 20)
-        if next(verdicts, False) and all(verdicts):
-            raise InputError(
-                "these look like prices, not returns: next to none is negative. "
-                "Pass panelvar.log_returns(prices)"
-            )
-    return panel
 
 
 def asset_names(data: xr.DataArray | xr.Dataset) -> xr.DataArray:

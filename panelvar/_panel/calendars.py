@@ -73,8 +73,7 @@ def dates_in_step(panel: xr.DataArray, max_gap: int, archived: pd.Series | None 
     indices = later + np.flatnonzero(rest.any([dim for dim in rest.dims if dim != "time"]))
     after = days[indices]  # an empty row bridges no leap
     before = np.append(front, after)[:-1]
-    leaps = np.flatnonzero(np.busday_count(before.astype("M8[D]") + 1, after.astype("M8[D]")) > 1)
-    latest = np.datetime64(datetime.date.today(), "D").astype(np.int64) + 1  # in any time zone
+    leaps, latest = _leaps(np.append(front, after)), _latest_day()
     # Where many dates follow one another a market is trading, whatever came before.
     settled = leaps[np.diff(leaps, append=len(after)) >= _DATES_OF_A_MARKET].max(initial=-1)
 
@@ -89,6 +88,29 @@ def dates_in_step(panel: xr.DataArray, max_gap: int, archived: pd.Series | None 
     # Even an empty row would end every asset, if it lay far enough ahead.
     empty = np.arange(max(days.searchsorted(np.append(front, after)[first], "right"), 1), count)
     return int(np.append(empty[days[empty] - days[empty - 1] > max_gap], count)[0])
+
+
+def ends_in_step(panel: xr.DataArray) -> bool:
+    """Whether the last dates of a lazy panel's first chunk show that no date is out of step.
+
+    That is the usual case, and spares a pass over the whole panel.
+    """
+    days = day_numbers(panel["time"].to_numpy()[-_DATES_OF_A_MARKET:])
+    if len(days) < _DATES_OF_A_MARKET or days[-1] > _latest_day() or len(_leaps(days)):
+        return False
+    values = panel.data.blocks[0][:, -len(days) :].compute(scheduler="synchronous")
+    return not np.isnan(values).all(axis=0).any()
+
+
+def _leaps(days: Ints) -> Ints:
+    """The index of each day after which two weekdays or more are skipped."""
+    dates = days.astype("M8[D]")
+    return np.flatnonzero(np.busday_count(dates[:-1] + 1, dates[1:]) > 1)
+
+
+def _latest_day() -> int:
+    """Today's date in any time zone."""
+    return int(np.datetime64(datetime.date.today(), "D").astype(np.int64)) + 1
 
 
 def _leaves_most_behind(

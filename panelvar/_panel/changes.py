@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._errors import InputError, some_of, warn
+from panelvar._errors import DataWarning, InputError, some_of, warn
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
-from panelvar._panel.labels import Labelled, as_panel, closes_of, day_numbers, show_date
+from panelvar._panel.labels import Labelled, as_prices, day_numbers, show_date
 from panelvar._panel.outputs import Output
 from panelvar._series.kinds import (
     CHANGE_KIND,
@@ -23,21 +23,27 @@ from panelvar._series.kinds import (
     kind_of,
 )
 from panelvar._series.yields import looks_like_a_yield
-from panelvar._types import Bools, Floats, PanelLike
+from panelvar._types import Bools, DataLike, Floats, Ints
 
-MAX_GAP = 14
+
+class _UsualGap(int):
+    """The default of `max_gap`, which can be told from the same number given on purpose."""
+
+
+MAX_GAP: int = _UsualGap(14)
 RETURNS = Output("returns", "log return of the day")
 USE_ABSOLUTE = "take absolute changes: --absolute, or panelvar.changes(levels, absolute=...)"
 
 _CHANGES = replace(RETURNS, long_name=f"change of the day, of the kind that {CHANGE_KIND} names")
 
 
-def log_returns(prices: PanelLike, *, max_gap: int = MAX_GAP) -> xr.DataArray:
+def log_returns(prices: DataLike, *, max_gap: int = MAX_GAP) -> xr.DataArray:
     """Daily log returns, ln(price / last known price), without the first date.
 
     Args:
         prices: Prices over (asset, time), or a pandas table with the dates down. Of columns by
-            field and asset, as yfinance gives them, `Adj Close` is taken, or else `Close`.
+            field and asset, as yfinance gives them, `Adj Close` is taken, or else `Close`. Of the
+            Dataset of `read_panel`, `price` is taken.
         max_gap: A return across more calendar days than this is missing, since weeks of
             movement would pass for a jump.
 
@@ -47,8 +53,7 @@ def log_returns(prices: PanelLike, *, max_gap: int = MAX_GAP) -> xr.DataArray:
         Where a price is not positive, the return is a NaN with one more bit set, from which a
         forecast gets the mark `price_dropped`. Selections, arithmetic, pandas, netCDF and archives
         keep that bit. Parquet, CSV, `dropna` and `.where(keep)` lose it, and the mark with it; the
-        figures stay the same. So store prices and not returns, and mask returns with
-        `.where(keep | returns.isnull())`.
+        figures stay the same. The Dataset of `read_panel` never loses it, since it has the prices.
 
     Warns:
         DataWarning: A price is zero, negative or infinite, or a series looks like a yield. Such a
@@ -65,18 +70,18 @@ def log_returns(prices: PanelLike, *, max_gap: int = MAX_GAP) -> xr.DataArray:
         >>> log_returns(prices).values.round(4)
         array([    nan,  0.0953, -0.1054])
     """
-    panel = as_panel(closes_of(prices), "prices")
+    panel = as_prices(prices, "prices")
     if (absolute := is_absolute(panel)).any():
         names = np.atleast_1d(asset_names(panel).to_numpy())[np.atleast_1d(absolute)]
         raise InputError(
             f"the {CHANGE_KIND} of {some_of(list(names))} is absolute, so it has no log returns; "
             "call panelvar.changes"
         )
-    return changes_of(panel, max_gap)
+    return changes_of(panel, gap_of(prices, max_gap))
 
 
 def changes(
-    levels: PanelLike, *, absolute: bool | str | Iterable[object] = False, max_gap: int = MAX_GAP
+    levels: DataLike, *, absolute: bool | str | Iterable[object] = False, max_gap: int = MAX_GAP
 ) -> xr.DataArray:
     """Daily changes: differences for yields, spreads and prices that cross zero, else log returns.
 
@@ -85,7 +90,8 @@ def changes(
     equal ticks stay tied, and adding a constant to the series changes none of them.
 
     Args:
-        levels: Levels over (asset, time), or a pandas table with the dates down.
+        levels: Levels over (asset, time), a pandas table with the dates down, or the Dataset of
+            `read_panel`.
         absolute: `True` for all the series, or the names of some. A series whose coordinate
             `change_kind` is `"absolute"` is so in any case.
         max_gap: A change across more calendar days than this is missing.
@@ -108,27 +114,46 @@ def changes(
         array([[-0.03  ,  0.05  ],
                [ 0.0953, -0.1054]])
     """
-    panel = as_panel(closes_of(levels), "levels")
+    panel = as_prices(levels, "levels")
     chosen = is_absolute(panel) | chosen_assets(panel, absolute, "absolute")
-    return changes_of(with_kinds(panel, chosen.to_numpy()), max_gap)
+    return changes_of(with_kinds(panel, chosen.to_numpy()), gap_of(levels, max_gap))
+
+
+def gap_of(data: object, max_gap: int = MAX_GAP) -> int:
+    """The argument `max_gap` if it was given, or else the one that `data` were read with."""
+    if isinstance(max_gap, _UsualGap) and isinstance(data, xr.Dataset):
+        max_gap = data.attrs.get("max_gap", max_gap)
+    return whole_number("max_gap", max_gap, least=1)
 
 
 def changes_of(panel: xr.DataArray, max_gap: int) -> xr.DataArray:
-    """Each asset's changes, of the kind that the panel states."""
-    max_gap = whole_number("max_gap", max_gap, least=1)
-    if panel.sizes["time"] < 2:
+    """Each asset's changes, of the kind that the panel states, without the first date."""
+    return without_first_date(changes_on_all_dates(panel, max_gap))
+
+
+def without_first_date(moves: xr.DataArray) -> xr.DataArray:
+    """Drop the date of the first price, which has no return."""
+    if moves.sizes["time"] < 2:
         raise InputError("a return needs prices on two dates, and there is only one")
+    return moves.isel(time=slice(1, None))
+
+
+def changes_on_all_dates(
+    panel: xr.DataArray, max_gap: int, category: type[DataWarning] = DataWarning
+) -> xr.DataArray:
+    """Each asset's changes, on the panel's labels. Doubtful levels get a warning of `category`."""
     absolute = is_absolute(panel)
     if panel.chunks is None:
         _refuse_returns(panel.to_numpy(), absolute.to_numpy())
     if len(steps := np.diff(day_numbers(panel["time"].to_numpy()))) > 2 and steps.min() > max_gap:
         warn(
             f"these prices are not daily: their dates are all over max_gap={max_gap} days apart, "
-            "so every return is missing. Pass daily prices"
+            "so every return is missing. Pass daily prices",
+            category,
         )
-    block = partial(_changes_of_block, panel["time"].to_numpy(), max_gap)
+    block = partial(_changes_of_block, panel["time"].to_numpy(), max_gap, category)
     moves = map_blocks(block, [panel, asset_names(panel), absolute], [returns_output(panel)])
-    return moves["returns"].isel(time=slice(1, None))
+    return moves["returns"]
 
 
 def with_kinds(panel: Labelled, absolute: Bools) -> Labelled:
@@ -182,23 +207,35 @@ def _unchanged(series: Series) -> Results:
     return {"returns": series.values}
 
 
+def moves_between(days: Ints, max_gap: int, levels: Floats, absolute: Bools) -> Floats:
+    """Each row's change since its last usable level. `levels` have time last."""
+    moves, absolute = np.full(levels.shape, np.nan), np.broadcast_to(absolute, levels.shape[:-1])
+    for index in np.ndindex(absolute.shape):
+        row, kind = levels[index], kind_of(bool(absolute[index]))
+        usable = kind.is_level(row)
+        known = np.flatnonzero(usable)
+        taken = kind.take(row[known[:-1]], row[known[1:]])
+        moves[index][known[1:]] = np.where(np.diff(days[known]) <= max_gap, taken, np.nan)
+        moves[index][~usable & np.isfinite(row)] = DROPPED_PRICE
+    return moves
+
+
 def _changes_of_block(
-    time: NDArray[Any], max_gap: int, levels: Floats, names: NDArray[np.str_], absolute: Bools
+    time: NDArray[Any],
+    max_gap: int,
+    category: type[DataWarning],
+    levels: Floats,
+    names: NDArray[np.str_],
+    absolute: Bools,
 ) -> Results:
-    """Each row's change since its last usable level, with warnings of unusable ones."""
-    days = day_numbers(time)
+    """`moves_between`, with warnings of the levels that are unusable or look like yields."""
     names = np.broadcast_to(names, levels.shape[:-1])
     absolute = np.broadcast_to(absolute, names.shape)
-    moves = np.full(levels.shape, np.nan)
     unusable: list[str] = []
     yields: list[str] = []
     for index in np.ndindex(names.shape):
         row, name, kind = levels[index], str(names[index]), kind_of(bool(absolute[index]))
-        usable = kind.is_level(row)
-        known, bad = np.flatnonzero(usable), np.flatnonzero(~usable & ~np.isnan(row))
-        taken = kind.take(row[known[:-1]], row[known[1:]])
-        moves[index][known[1:]] = np.where(np.diff(days[known]) <= max_gap, taken, np.nan)
-        moves[index][bad[np.isfinite(row[bad])]] = DROPPED_PRICE
+        bad = np.flatnonzero(~kind.is_level(row) & ~np.isnan(row))
         unusable += [f"{name} on {show_date(time[day])} ({row[day]:g})" for day in bad]
         if not absolute[index] and looks_like_a_yield(name, row[np.isfinite(row)]):
             yields.append(name)
@@ -206,14 +243,16 @@ def _changes_of_block(
         warn(
             f"prices that are not positive and finite are treated as missing: {some_of(unusable)}. "
             f"For a series that really reaches zero, {USE_ABSOLUTE}. If a minus sign only flags a "
-            "quote, as in CRSP, pass abs(prices)"
+            "quote, as in CRSP, pass abs(prices)",
+            category,
         )
     if yields:
         warn(
             f"these look like yields or spreads, and were taken for prices: {some_of(yields)}. "
-            f"If they are, {USE_ABSOLUTE}"
+            f"If they are, {USE_ABSOLUTE}",
+            category,
         )
-    return {"returns": moves}
+    return {"returns": moves_between(day_numbers(time), max_gap, levels, absolute)}
 
 
 def looks_like_returns(prices: Floats) -> bool:

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
-from panelvar._types import Ints, PanelLike
+from panelvar._types import DataLike, Ints, PanelLike
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
@@ -80,7 +80,20 @@ def show_date(label: Any) -> str:
     return f"step {label}"
 
 
-def closes_of(data: PanelLike) -> PanelLike:
+def as_prices(data: DataLike, what: str, *, quoted: bool = False) -> xr.DataArray:
+    """Check prices as `as_panel` does. Of a Dataset take `price`, or prefer the `quoted` one."""
+    if not isinstance(data, xr.Dataset):
+        return as_panel(_closes_of(data), what)
+    name = "quoted" if quoted and "quoted" in data.data_vars else "price"
+    if name not in data.data_vars:
+        raise InputError(
+            f"{what} must be a panel, or bars with the variable 'price'; got Dataset of "
+            f"{some_of(list(data)) or 'nothing'}"
+        )
+    return as_panel(data[name], name)
+
+
+def _closes_of(data: PanelLike) -> PanelLike:
     """The closes of a table with columns by field and asset, as yfinance gives.
 
     They are the adjusted ones if it has any. Any other data are given back as they are.

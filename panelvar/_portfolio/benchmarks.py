@@ -8,7 +8,7 @@ import xarray as xr
 
 from panelvar._errors import InputError, some_of
 from panelvar._models.protocol import Model
-from panelvar._panel.bridge import Results, as_returns
+from panelvar._panel.bridge import Results
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.currencies import refuse_unclear_amounts
@@ -66,7 +66,7 @@ def against_benchmark(
 
 def _rows_of(benchmark: str | PositionsLike, portfolios: list[str], data: MarketData) -> Holdings:
     if isinstance(benchmark, str):
-        if benchmark not in as_returns(data.returns)["asset"].to_numpy().astype(str):
+        if benchmark not in data.returns["asset"].to_numpy().astype(str):
             raise InputError(
                 f"the benchmark {benchmark!r} is no series of the returns, and none of the "
                 f"portfolios, which are {some_of(portfolios)}"

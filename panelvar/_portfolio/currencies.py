@@ -15,11 +15,11 @@ from panelvar._panel.arguments import one_of
 from panelvar._panel.bridge import Results, Series, map_blocks, map_series
 from panelvar._panel.changes import RETURNS
 from panelvar._panel.inputs import chunked_alike
-from panelvar._panel.labels import as_panel, day_numbers
+from panelvar._panel.labels import as_prices, day_numbers
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.holdings import Holdings
 from panelvar._series.kinds import DROPPED_PRICE, LOG
-from panelvar._types import Bools, Floats, Ints, PanelLike
+from panelvar._types import Bools, DataLike, Floats, Ints
 
 Quote: TypeAlias = Literal["base_per_unit", "units_per_base"]
 AmountsIn: TypeAlias = Literal["base", "local"]
@@ -45,10 +45,12 @@ class Exchange:
     quote: str | None
 
     @classmethod
-    def of(cls, settings: BookSettings, rates: PanelLike | None) -> "Exchange":
+    def of(cls, settings: BookSettings, rates: DataLike | None) -> "Exchange":
         if isinstance(rates, xr.DataArray) and "currency" in rates.dims:
             rates = rates.rename(currency="asset")
-        panel = None if rates is None else as_panel(rates, "exchange_rates").reset_coords(drop=True)
+        panel = None
+        if rates is not None:
+            panel = as_prices(rates, "exchange_rates").reset_coords(drop=True)
         return cls(settings.base_currency, panel, settings.rates_quote)
 
     @property

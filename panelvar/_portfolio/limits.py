@@ -23,7 +23,7 @@ _DIMS = ("asset", "model", "level")
 
 def check_limits(
     risk: xr.Dataset,
-    limits: TableLike,
+    limits: TableLike | list[Limit],
     *,
     stresses: xr.Dataset | None = None,
     previous: xr.Dataset | None = None,
@@ -61,16 +61,7 @@ def check_limits(
             used  utilisation  status
         0  246.0         1.23  breach
     """
-    return limit_table(risk, read_limits(limits), stresses, previous)
-
-
-def limit_table(
-    risk: xr.Dataset,
-    limits: Sequence[Limit],
-    stresses: xr.Dataset | None = None,
-    previous: xr.Dataset | None = None,
-) -> pd.DataFrame:
-    """Return the table of `check_limits`, for limits that have been read."""
+    limits = limits if isinstance(limits, list) else read_limits(limits)
     now, horizon = _figures_of_tomorrow(risk, "risk"), Settings.of(risk).horizon.days
     before = None
     if previous is not None:

@@ -1,7 +1,7 @@
 """The market data of a run on books: the returns, and the quoted prices with their splits."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -9,19 +9,23 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from panelvar._checks.adjusting import read_repairs
+from panelvar._checks.renaming import under_new_names
 from panelvar._errors import InputError
 from panelvar._files.tables.announcements import AnnouncementsLike
-from panelvar._files.tables.events import TableLike, read_events
+from panelvar._files.tables.events import Repair, TableLike, with_other_names
 from panelvar._forecast.announcements import with_announcements
 from panelvar._forecast.forecasting import check_free_names
-from panelvar._forecast.inputs import MarketLike
+from panelvar._forecast.inputs import MarketLike, unpacked
 from panelvar._forecast.settings import Settings
-from panelvar._panel.bridge import Results, as_returns, map_blocks
+from panelvar._panel.bridge import Results, map_blocks
+from panelvar._panel.dataset import as_returns
 from panelvar._panel.inputs import InputsLike, chunked_alike
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import Output
+from panelvar._panel.provenance import Provenance, merged_repairs, names_of
 from panelvar._series.kinds import kind_of
-from panelvar._types import Bools, Floats, Ints, PanelLike
+from panelvar._types import Bools, DataLike, Floats, Ints
 
 Splits: TypeAlias = dict[str, list[tuple[int, float]]]
 """For each asset, the ex-days since 1970 and the new shares for one old."""
@@ -36,20 +40,58 @@ _NEAR, _LEAST_SPLIT = 0.06, 0.18  # in logs; 5-for-4 is 0.22
 
 @dataclass(frozen=True)
 class MarketData:
-    """All the data besides the positions, as the user gave them."""
+    """All the data besides the positions, with the Dataset of `read_panel` taken apart.
 
-    returns: PanelLike
-    prices: PanelLike | None = None
-    events: TableLike | None = None
-    exchange_rates: PanelLike | None = None
-    inputs: InputsLike | None = None
-    market: MarketLike = None
-    announcements: AnnouncementsLike | None = None
+    Attributes:
+        splits: Those in the quoted `prices`, under the names of the returns. None if none were
+            declared, so that any large step may be one.
+        provenance: The files, and the repairs of both the Dataset and the argument `events`.
+        is_read: Whether `prices` and `splits` are the Dataset's alone, and were not asked for.
+    """
+
+    returns: xr.DataArray
+    prices: DataLike | None
+    splits: list[Repair] | None
+    exchange_rates: DataLike | None
+    inputs: InputsLike | None
+    market: MarketLike
+    announcements: AnnouncementsLike | None
+    provenance: Provenance
+    is_read: bool
+
+    @classmethod
+    def of(
+        cls,
+        settings: Settings,
+        data: DataLike,
+        *,
+        prices: DataLike | None = None,
+        events: TableLike | None = None,
+        exchange_rates: DataLike | None = None,
+        inputs: InputsLike | None = None,
+        market: MarketLike = None,
+        announcements: AnnouncementsLike | None = None,
+    ) -> "MarketData":
+        """Gather a user's arguments. Those that are given count before what `data` holds."""
+        returns, inputs, announcements, provenance = unpacked(settings, data, inputs, announcements)
+        is_read, returns = prices is None and events is None, as_returns(returns)
+        if prices is None and isinstance(data, xr.Dataset):
+            prices = data.data_vars.get("quoted")
+        if events is not None:
+            others = with_other_names(names_of(returns), provenance.repairs)
+            further = read_repairs(returns, events, None, provenance.dialect, others)
+            repairs = merged_repairs(provenance.repairs, further)
+            provenance = replace(provenance, repairs=repairs).of_assets(returns)
+        due = under_new_names(provenance.repairs, provenance.renames, names_of(returns))
+        splits = [repair for repair in due if repair.action == "split"]
+        declared = splits if splits or events is not None else None
+        given = exchange_rates, inputs, market, announcements
+        return cls(returns, prices, declared, *given, provenance, is_read)
 
 
 def panel_of(data: MarketData, settings: Settings) -> xr.DataArray:
     """Return the checked returns over (asset, time), with text for names, and announcements."""
-    panel = as_returns(data.returns)
+    panel = data.returns
     check_free_names(panel)
     if panel.dims != ("asset", "time"):
         raise InputError(f"a portfolio needs returns over (asset, time) alone; got {panel.dims}")
@@ -57,12 +99,12 @@ def panel_of(data: MarketData, settings: Settings) -> xr.DataArray:
     return with_announcements(panel, data.announcements, settings.models)
 
 
-def splits_of(events: TableLike | None, assets: list[str], last_day: int) -> Splits:
-    """Return the splits among the events, up to the last day of the returns."""
+def splits_until(splits: list[Repair], last_day: int) -> Splits:
+    """Return the splits by asset, up to the last day of the returns."""
     found: Splits = defaultdict(list)
-    for event in [] if events is None else read_events(events, assets):
-        if event.action == "split" and event.first <= last_day:
-            found[event.asset].append((event.first, event.amount))
+    for split in splits:
+        if split.first <= last_day:
+            found[split.asset].append((split.first, split.amount))
     return dict(found)
 
 

@@ -1,7 +1,7 @@
 """From a user's positions, data and options to a `PreparedBook`. Nothing is computed here."""
 
-from collections.abc import Sequence
-from dataclasses import fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -14,12 +14,11 @@ from panelvar._files.tables.events import TableLike
 from panelvar._forecast.inputs import MarketLike, gather_inputs
 from panelvar._forecast.settings import BookSettings, Settings
 from panelvar._models.jumping import Jumping
-from panelvar._panel.bridge import as_returns
 from panelvar._panel.calendars import next_sessions
-from panelvar._panel.changes import MAX_GAP, usable_returns
+from panelvar._panel.changes import MAX_GAP, gap_of, usable_returns
 from panelvar._panel.doubts import warn_unless_daily_returns
 from panelvar._panel.inputs import InputsLike
-from panelvar._panel.labels import as_panel, day_numbers, show_date
+from panelvar._panel.labels import as_prices, day_numbers, show_date
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._portfolio.book import POLICIES, ChangeRows, PreparedBook, Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, Rates, refuse_unclear_amounts
@@ -37,7 +36,7 @@ from panelvar._portfolio.market import (
     later_growth,
     panel_of,
     prices_on_eves,
-    splits_of,
+    splits_until,
 )
 from panelvar._portfolio.model_runs import weights_error
 from panelvar._portfolio.proxies import UNIVERSE, Proxies, Proxy, choose_proxies, proxy_arrays
@@ -45,23 +44,24 @@ from panelvar._portfolio.results import MOST_RESULT_VALUES
 from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, series_of
 from panelvar._series.instruments import CASH
 from panelvar._series.kinds import kind_names
-from panelvar._types import Bools, Ints, PanelLike
+from panelvar._types import Bools, DataLike, Ints
 
 MOST_PORTFOLIOS = 20_000
 MOST_PATH_STEPS = 50_000_000_000
+_DATA_OPTIONS = ("prices", "events", "exchange_rates", "inputs", "market", "announcements")
 _DAILY_VALUES = 6  # of a result, besides VaR and ES
 
 
 class BookOptions(TypedDict, total=False):
     """The options of `portfolio_risk` that it takes to value a book."""
 
-    prices: PanelLike | None
+    prices: DataLike | None
     events: TableLike | None
     hierarchy: str | Sequence[str] | None
     proxies: Proxies
     uncovered: Uncovered
     base_currency: str | None
-    exchange_rates: PanelLike | None
+    exchange_rates: DataLike | None
     rates_quote: Quote | None
     amounts_in: AmountsIn | None
     max_gap: int
@@ -76,25 +76,31 @@ class ForecastOptions(BookOptions, total=False):
     correct_correlation: bool
 
 
-def checked_arguments(
-    returns: PanelLike, positions: PositionsLike, options: BookOptions, known: type[BookOptions]
-) -> tuple[Settings, Holdings, MarketData]:
-    """Sort a function's options into its settings, still without models, and its data."""
+def check_options(options: BookOptions, known: type[BookOptions]) -> None:
     if unknown := [name for name in options if name not in known.__annotations__]:
         raise TypeError(
             f"unexpected keyword argument {unknown[0]!r}; the options of portfolio_risk that apply "
             f"here are {', '.join(known.__annotations__)}"
         )
-    rest: dict[str, Any] = dict(options)
-    given = {field.name: rest.pop(field.name) for field in fields(MarketData) if field.name in rest}
-    data, max_gap = MarketData(returns, **given), rest.pop("max_gap", MAX_GAP)
-    rules, holdings = checked_book(positions, data, **rest)
-    settings = Settings.checked(market=data.market, max_gap=max_gap)
-    return replace(settings, book=rules), holdings, data
 
 
-def checked_book(
-    positions: PositionsLike, data: MarketData, amounts_in: str | None = None, **options: Any
+def checked_arguments(
+    returns: DataLike, positions: PositionsLike, settings: Settings, options: Mapping[str, Any]
+) -> tuple[Settings, Holdings, MarketData]:
+    """Sort the `ForecastOptions` into settings and data. `settings` has the models and levels."""
+    rest = dict(options)
+    given = {name: rest.pop(name) for name in _DATA_OPTIONS if name in rest}
+    max_gap = gap_of(returns, rest.pop("max_gap", MAX_GAP))
+    rules, holdings = _checked_book(positions, given.get("exchange_rates") is not None, **rest)
+    auto_market = Settings.checked(market=given.get("market")).auto_market
+    settings = replace(settings, book=rules, max_gap=max_gap, auto_market=auto_market)
+    data = MarketData.of(settings, returns, **given)
+    data = replace(data, provenance=data.provenance.with_file_of(positions))
+    return settings, holdings, data
+
+
+def _checked_book(
+    positions: PositionsLike, has_rates: bool, amounts_in: str | None = None, **options: Any
 ) -> tuple[BookSettings, Holdings]:
     """Check a book and the options that concern it, and settle the currency of its amounts."""
     rules = BookSettings.checked(**options)
@@ -107,7 +113,7 @@ def checked_book(
                 f"{rules.base_currency}"
             )
         rules = replace(rules, base_currency=holdings.base_currency)
-    if data.exchange_rates is not None:
+    if has_rates:
         refuse_unclear_amounts(holdings, rules.base_currency, "the book")
     return rules, holdings
 
@@ -129,9 +135,7 @@ def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> Prepare
     tree, leaf = tree_of(holdings, descriptions, rules.hierarchy)
     _check_size(settings, tree, leaf, rows.series, len(series.names), len(time))
 
-    splits = None
-    if data.events is not None:
-        splits = splits_of(data.events, panel["asset"].to_numpy().tolist(), day_numbers(time)[-1])
+    splits = None if data.splits is None else splits_until(data.splits, day_numbers(time)[-1])
     rows = _in_todays_shares(rows, holdings, splits or {})
     ledger = Ledger.of(rows, leaf, *_dates_held(holdings, time), holdings.dates is not None)
 
@@ -165,8 +169,7 @@ def prepare_with(
     `portfolios` has the index of each further row among the book's portfolios. The further rows
     must state their money as the book does.
     """
-    data = replace(data, returns=(panel := as_returns(data.returns)))
-    both = with_further_rows(holdings, more, portfolios, panel["time"].to_numpy()[-1])
+    both = with_further_rows(holdings, more, portfolios, data.returns["time"].to_numpy()[-1])
     prepared = prepare(settings, both, data)
     base, amounts_in = prepared.base_currency, prepared.rules.amounts_in
     if base and more.base_currency not in (None, base):
@@ -354,7 +357,7 @@ def _quoted_prices(
     series: HeldSeries,
     ledger: Ledger,
     panel: xr.DataArray,
-    prices: PanelLike | None,
+    prices: DataLike | None,
     splits: Splits | None,
 ) -> dict[str, xr.DataArray]:
     """Check the quoted prices, and return the arrays `prices` and `splits` if they are needed."""
@@ -367,7 +370,7 @@ def _quoted_prices(
         )
     if prices is None or not (len(counted) or series.absolute.any()):
         return {}
-    quoted = as_panel(prices, "prices")
+    quoted = as_prices(prices, "prices", quoted=True)
     if quoted.dims != ("asset", "time") or (
         (quoted["time"].dtype.kind == "M") != (panel["time"].dtype.kind == "M")
     ):

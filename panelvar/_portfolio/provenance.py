@@ -11,11 +11,10 @@ from typing import Any
 
 import xarray as xr
 
-from panelvar._files.tables.events import read_events
 from panelvar._forecast.inputs import gather_inputs, variable_of
 from panelvar._forecast.settings import Settings
-from panelvar._panel.labels import as_panel
-from panelvar._panel.provenance import BookProvenance, Provenance, merged_repairs, provenance_of
+from panelvar._panel.labels import as_prices
+from panelvar._panel.provenance import BookProvenance, Provenance
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.holdings import (
     Holdings,
@@ -60,30 +59,33 @@ def book_provenance(
     data: MarketData,
     benchmark: str | PositionsLike | None,
 ) -> Provenance:
-    """The record of the returns, joined by the book's events and by copies of its data."""
-    provenance = provenance_of(data.returns)
+    """The record of the data, joined by copies of them and of the book."""
+    provenance = data.provenance
     with warnings.catch_warnings(action="ignore"):  # the run has given them
         panel = panel_of(data, settings)
         if panel.size > MOST_CELLS:
             return Provenance(provenance.files, provenance.source)
-        returns, events = _returns_table(panel, settings, data), []
-        if data.events is not None:
-            events = read_events(data.events, panel["asset"].to_numpy().tolist())
-            splits = [
-                (e.asset, int(e.first), float(e.amount)) for e in events if e.action == "split"
-            ]
-            returns.attrs["splits"] = json.dumps(splits)
-        tables = {RETURNS: returns, POSITIONS: holdings_table(holdings)}
-        if (rates := rates_table(settings, data.exchange_rates)) is not None:
-            tables[RATES] = rates
-        if data.prices is not None and (prices := as_panel(data.prices, "prices")).ndim == 2:
-            tables[PRICES] = panel_table(prices)
+        tables = {
+            RETURNS: _returns_table(panel, settings, data),
+            POSITIONS: holdings_table(holdings),
+        }
+        books = [holdings]
         if isinstance(benchmark, str):
             tables[BENCHMARK] = xr.Dataset({"named": ("row", [benchmark])})
         elif benchmark is not None:
-            tables[BENCHMARK] = holdings_table(as_holdings(benchmark))
-    repairs = merged_repairs(provenance.repairs, events)
-    return replace(provenance, repairs=repairs, book=BookProvenance.of(risk, tables))
+            books.append(as_holdings(benchmark))
+            tables[BENCHMARK] = holdings_table(books[-1])
+        if (rates := rates_table(settings, data.exchange_rates)) is not None:
+            tables[RATES] = rates
+    are_amounts = all(book.is_kind(lambda kind: kind.is_amount).all() for book in books)
+    if not (are_amounts and data.is_read):
+        if data.splits is not None:
+            splits = [(s.asset, int(s.first), float(s.amount)) for s in data.splits]
+            tables[RETURNS].attrs["splits"] = json.dumps(splits)
+        prices = None if data.prices is None else as_prices(data.prices, "prices", quoted=True)
+        if prices is not None and prices.ndim == 2:
+            tables[PRICES] = panel_table(prices)
+    return replace(provenance, book=BookProvenance.of(risk, tables))
 
 
 def _returns_table(panel: xr.DataArray, settings: Settings, data: MarketData) -> xr.Dataset:

@@ -28,10 +28,9 @@ from panelvar._portfolio.book import Book, PreparedBook, Uncovered
 from panelvar._portfolio.changes import changes_of
 from panelvar._portfolio.currencies import AmountsIn, Quote
 from panelvar._portfolio.holdings import PositionsLike
-from panelvar._portfolio.market import MarketData
 from panelvar._portfolio.model_runs import block_length
 from panelvar._portfolio.past import stressed_shortfall_of
-from panelvar._portfolio.preparing import checked_book, prepare
+from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
 from panelvar._portfolio.provenance import book_provenance
 from panelvar._portfolio.proxies import Proxies
 from panelvar._portfolio.results import (
@@ -45,7 +44,7 @@ from panelvar._portfolio.revaluation import allocate, figures_of, realized_pnl, 
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._portfolio.tomorrow import WORST_SCENARIOS, tomorrow_of
 from panelvar._series.instruments import moves_of
-from panelvar._types import Ints, PanelLike
+from panelvar._types import DataLike, Ints
 
 _DAILY_OF_A_FORECAST = ("returns", "value_at_risk", "expected_shortfall", "pit", "quality")
 _DAILY = (
@@ -55,12 +54,12 @@ _DAILY = (
 
 
 def portfolio_risk(
-    returns: PanelLike,
+    returns: DataLike,
     positions: PositionsLike,
     models: Models,
     levels: float | Iterable[float] = (0.975, 0.99),
     *,
-    prices: PanelLike | None = None,
+    prices: DataLike | None = None,
     events: TableLike | None = None,
     hierarchy: str | Sequence[str] | None = None,
     proxies: Proxies = None,
@@ -74,7 +73,7 @@ def portfolio_risk(
     uncovered: Uncovered = "refuse",
     correct_correlation: bool = True,
     base_currency: str | None = None,
-    exchange_rates: PanelLike | None = None,
+    exchange_rates: DataLike | None = None,
     rates_quote: Quote | None = None,
     amounts_in: AmountsIn | None = None,
     max_gap: int = MAX_GAP,
@@ -85,8 +84,9 @@ def portfolio_risk(
     that date, or not at all if it did not trade. The book is revalued with simple returns.
 
     Args:
-        returns: Daily log returns over (asset, time), or a pandas table with the dates down; or
-            the result of `changes`, for futures and yields.
+        returns: The Dataset of `read_panel`, which also gives `prices`, `events` and `inputs`. Or
+            daily log returns over (asset, time), or in a pandas table with the dates down; or the
+            result of `changes`, for futures and yields.
         positions: A book from `read_book`, whose rows may be amounts, quantities, options, DV01s
             or cash. Or amounts of money over `asset`, negative if short; also over `portfolio` for
             several, and over `time` if they change. A position dated t is held from the close of
@@ -127,7 +127,8 @@ def portfolio_risk(
         amounts_in: Whether the amounts are in the `"base"` currency, or each in its asset's
             `"local"` one. Needed if the book has a foreign currency beside an amount, unless it
             says itself which they are in. Otherwise they are in the base currency.
-        max_gap: An asset with no return for more calendar days than this has ended.
+        max_gap: An asset with no return for more calendar days than this has ended. Its default
+            is as for `forecast`.
 
     Returns:
         The variables of `forecast`, with the portfolios as `asset` and their profit and loss as
@@ -153,28 +154,24 @@ def portfolio_risk(
         >>> round(risk.next_value_at_risk.item())  # the third worst move, −12.3%, on 2000
         246
     """
-    data = MarketData(returns, prices, events, exchange_rates, inputs, market, announcements)
-    book, holdings = checked_book(
-        positions,
-        data,
-        amounts_in,
-        uncovered=uncovered,
-        correct_correlation=correct_correlation,
-        hierarchy=hierarchy,
-        proxies=proxies,
-        base_currency=base_currency,
-        rates_quote=rates_quote,
-    )
-    settings = Settings.from_arguments(
-        models,
-        levels,
-        market=market,
-        horizon=horizon,
-        seed=seed,
-        paths=paths,
-        max_gap=max_gap,
-        book=book,
-    )
+    options: ForecastOptions = {
+        "prices": prices,
+        "events": events,
+        "hierarchy": hierarchy,
+        "proxies": proxies,
+        "inputs": inputs,
+        "market": market,
+        "announcements": announcements,
+        "uncovered": uncovered,
+        "correct_correlation": correct_correlation,
+        "base_currency": base_currency,
+        "exchange_rates": exchange_rates,
+        "rates_quote": rates_quote,
+        "amounts_in": amounts_in,
+        "max_gap": max_gap,
+    }
+    settings = Settings.from_arguments(models, levels, horizon=horizon, seed=seed, paths=paths)
+    settings, holdings, data = checked_arguments(returns, positions, settings, options)
     prepared = prepare(settings, holdings, data)
     # Tomorrow comes first: it is quick, and may refuse the book.
     variables = tomorrow_of(prepared) | changes_of(prepared) | _history_of(prepared)

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
+from panelvar._forecast.settings import Settings
 from panelvar._panel.arguments import one_of, whole_number
 from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.outputs import Output
@@ -20,7 +21,7 @@ from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.coverage import TELLING_SHARE, is_negligible
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.past import AGE_OUTPUTS, Changes, Past, at_risk, last_price_ages
-from panelvar._portfolio.preparing import BookOptions, checked_arguments, prepare
+from panelvar._portfolio.preparing import BookOptions, check_options, checked_arguments, prepare
 from panelvar._portfolio.results import (
     MONEY,
     MOVE,
@@ -33,7 +34,7 @@ from panelvar._portfolio.results import (
 from panelvar._portfolio.shocks import Shock, Shocker
 from panelvar._series.instruments import Exposures, moves_of
 from panelvar._series.kinds import CHANGE_KIND, kind_names
-from panelvar._types import Bools, Floats, Ints, Masks, PanelLike
+from panelvar._types import Bools, DataLike, Floats, Ints, Masks
 
 _RANKS = ("worst", "2nd worst", "3rd worst")
 _BY_SCENARIO = ("scenario", "asset")
@@ -68,7 +69,7 @@ class _Stress:
 
 
 def stress_test(
-    returns: PanelLike,
+    returns: DataLike,
     positions: PositionsLike,
     scenarios: Mapping[str, slice | Shock] | None = None,
     *,
@@ -125,7 +126,8 @@ def stress_test(
             'scenarios must be a dict by name, such as {"covid": slice("2020-02-19", '
             '"2020-03-23"), "crash": {"SPY": -0.2}}, or None for the worst periods'
         )
-    settings, holdings, data = checked_arguments(returns, positions, options, BookOptions)
+    check_options(options, BookOptions)
+    settings, holdings, data = checked_arguments(returns, positions, Settings(), options)
     prepared = prepare(settings, holdings, data)
     past, roots = Past(prepared.load(), residuals=False), np.unique(prepared.tree.root).tolist()
     if scenarios is None:

@@ -1,7 +1,6 @@
 """Tomorrow's figures of the portfolios, and the positions and scenarios behind them."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, TypeAlias, Unpack
 
 import numpy as np
@@ -9,6 +8,7 @@ import xarray as xr
 
 from panelvar._errors import InputError
 from panelvar._forecast.horizon import STANDARD_ERRORS, measure_paths, standard_errors
+from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._models.registry import resolve_models
 from panelvar._panel.bridge import Results
@@ -18,7 +18,7 @@ from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.coverage import refuse_uncovered
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.model_runs import Cover
-from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
+from panelvar._portfolio.preparing import ForecastOptions, check_options, checked_arguments, prepare
 from panelvar._portfolio.results import (
     BY_LEVEL,
     BY_POSITION,
@@ -39,7 +39,7 @@ from panelvar._portfolio.revaluation import Figures, PortfolioLosses, measure_to
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import Exposures
 from panelvar._series.kinds import CHANGE_KIND, kind_names
-from panelvar._types import Floats, Ints, PanelLike
+from panelvar._types import DataLike, Floats, Ints
 
 WORST_SCENARIOS = 10
 
@@ -275,7 +275,7 @@ def _ratios_to_totals(parts: Floats, totals: Floats) -> Floats:
 
 
 def scenario_pnl(
-    returns: PanelLike,
+    returns: DataLike,
     positions: PositionsLike,
     model: str | Model,
     **options: Unpack[ForecastOptions],
@@ -310,10 +310,10 @@ def scenario_pnl(
         >>> scenarios.pnl.isel(asset=0, scenario=0).values.round()  # both fall by 12.5%
         array([-375.,  125.])
     """
-    settings, holdings, data = checked_arguments(returns, positions, options, ForecastOptions)
+    check_options(options, ForecastOptions)
     if len(models := resolve_models(model)) > 1:
         raise InputError("scenario_pnl takes one model, since each has scenarios of its own")
-    prepared = prepare(replace(settings, models=models), holdings, data)
+    prepared = prepare(*checked_arguments(returns, positions, Settings(models=models), options))
     book = prepared.load()
     scenarios = JointScenarios(book, models[0])
     revaluation = revalue(scenarios, book.tomorrow)

@@ -23,12 +23,17 @@ from panelvar._portfolio.correlation import correction_factors
 from panelvar._portfolio.currencies import refuse_unclear_amounts
 from panelvar._portfolio.exposures import combined, repeated, without
 from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings
-from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare_with
+from panelvar._portfolio.preparing import (
+    ForecastOptions,
+    check_options,
+    checked_arguments,
+    prepare_with,
+)
 from panelvar._portfolio.results import MONEY, answer, quality_of_tomorrow, share_outputs
 from panelvar._portfolio.revaluation import Figures, figures_of, measure_tomorrow, revalue
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import Exposures
-from panelvar._types import Floats, Ints, PanelLike
+from panelvar._types import DataLike, Floats, Ints
 
 _GROUPING = ("trade", "candidate", "hedge")
 _CANDIDATES_AT_ONCE = 256
@@ -72,7 +77,7 @@ _OF_EACH_TRADE = (
 
 
 def what_if(
-    returns: PanelLike,
+    returns: DataLike,
     positions: PositionsLike,
     trades: PositionsLike,
     models: Models,
@@ -114,12 +119,11 @@ def what_if(
         >>> change.value_at_risk.values.ravel().round(), round(change.best_size.item(), 6)
         (array([369., 246.]), 3.0)
     """
-    given, holdings, data = checked_arguments(returns, positions, options, ForecastOptions)
-    rules = given.book
+    check_options(options, ForecastOptions)
+    settings = Settings.from_arguments(models, levels)
+    settings, holdings, data = checked_arguments(returns, positions, settings, options)
+    rules = settings.book
     assert rules is not None
-    settings = Settings.from_arguments(
-        models, levels, market=data.market, max_gap=given.max_gap, book=rules
-    )
     orders = _undated(as_holdings(trades, rules.hierarchy))
     portfolios, candidates, names = _candidates(orders, holdings.portfolios)
     prepared = prepare_with(settings, holdings, data, orders, portfolios, "the trades")

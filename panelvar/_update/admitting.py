@@ -8,23 +8,25 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._archive.storage import Location
-from panelvar._checks.adjusting import check_dated, read_repairs
-from panelvar._checks.renaming import following_renames, renamed
+from panelvar._checks.adjusting import check_dated, read_repairs, unrepaired
+from panelvar._checks.renaming import following_renames, not_yet_applied, renamed
+from panelvar._checks.screening import without_codes
 from panelvar._errors import InputError, some_of, warn
+from panelvar._files.options import Request, option
 from panelvar._files.tables.announcements import AnnouncementsLike
-from panelvar._files.tables.events import Repair, TableLike
+from panelvar._files.tables.events import Repair, TableLike, with_other_names
 from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._forecast.inputs import in_messages, recorded_inputs
 from panelvar._models.shared_inputs import SHARED_INPUTS, given_shared_inputs
-from panelvar._panel.bridge import as_returns
 from panelvar._panel.calendars import dates_in_step, spans_of_assets
 from panelvar._panel.changes import RETURNS, with_kinds
-from panelvar._panel.inputs import InputsLike, aligned, named_panels
+from panelvar._panel.dataset import as_returns
+from panelvar._panel.inputs import aligned, named_panels
 from panelvar._panel.labels import as_panel, day_numbers, show_date
-from panelvar._panel.provenance import Provenance, merged_repairs
+from panelvar._panel.provenance import Provenance, merged_repairs, names_of, repairs_of
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
-from panelvar._types import PanelLike
+from panelvar._types import DataLike, PanelLike
 from panelvar._update.comparing import PRICE, Policy
 from panelvar._update.repairs import NightRepairs, gather_repairs, known_names, relabelled
 from panelvar._update.target import Target
@@ -45,7 +47,7 @@ class News:
     events: TableLike | None
     mask: TableLike | None
     positions: PositionsLike | None
-    exchange_rates: PanelLike | None
+    exchange_rates: DataLike | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,19 +70,6 @@ class AdmittedData:
     announcements: AnnouncementsLike | None
 
 
-def prices_and_inputs(
-    prices: PanelLike | xr.Dataset | None, inputs: InputsLike | None
-) -> tuple[PanelLike | None, InputsLike | None]:
-    """Split the Dataset of `read_bars` into the prices and the inputs. Other prices pass."""
-    if not isinstance(prices, xr.Dataset):
-        return prices, inputs
-    if PRICE not in prices:
-        raise InputError(
-            f"a Dataset of bars needs the variable 'price'; this has {some_of(list(prices))}"
-        )
-    return prices[PRICE], named_panels(prices) | named_panels(inputs)
-
-
 def with_lacking_bars(
     offered: Mapping[str, PanelLike], recorded: Iterable[str], panel: xr.DataArray, are_prices: bool
 ) -> dict[str, PanelLike]:
@@ -98,13 +87,20 @@ def with_lacking_bars(
     return filled | dict.fromkeys(lacking, nothing)
 
 
-def checked_panel(prices: PanelLike | None, returns: PanelLike | None) -> xr.DataArray:
-    """Return the new prices or returns, checked as far as can be done without the archive."""
-    if returns is not None and prices is None:
-        panel = as_returns(returns)
-    elif prices is None or returns is not None:
-        raise InputError("update takes the new prices, or else returns=, and not both")
-    elif (panel := as_panel(prices, "prices")).sizes["time"] < 2:
+def as_quoted(
+    data: DataLike, are_prices: bool, provenance: Provenance
+) -> tuple[xr.DataArray, dict[str, PanelLike]]:
+    """Return the new prices or returns before any repair, and the inputs that come with them.
+
+    They are checked as far as can be done without the archive.
+    """
+    inputs: dict[str, PanelLike] = {}
+    if isinstance(data, xr.Dataset):
+        fields = unrepaired(data, provenance)
+        panel, inputs = fields["price"], named_panels(data) | (fields if are_prices else {})
+    else:
+        panel = as_panel(data, "prices") if are_prices else as_returns(data)
+    if are_prices and panel.sizes["time"] < 2:
         raise InputError(
             f"the new prices have one date, {show_date(panel['time'].to_numpy()[0])}. A return is "
             "taken within them, so they must reach back to each asset's last archived day"
@@ -113,7 +109,7 @@ def checked_panel(prices: PanelLike | None, returns: PanelLike | None) -> xr.Dat
         panel = panel.expand_dims("asset")
     if panel.dims != ("asset", "time") or "asset" not in panel.coords:
         raise InputError(f"the new data need named assets and dates, and no more; got {panel.dims}")
-    return panel
+    return panel, inputs
 
 
 def admit(path: Location, target: Target, news: News) -> AdmittedData:
@@ -134,8 +130,10 @@ def admit(path: Location, target: Target, news: News) -> AdmittedData:
             fields[key] = fields[key].assign_coords(
                 {dim: panel[dim].variable for dim in panel.dims}
             )
-    repairs = gather_repairs(target.repairs, _given_repairs(target, news, panel), panel, old)
-    old, fields = relabelled(old, repairs.new_names), renamed(fields, repairs.renames)
+    given_repairs, applied = _given_repairs(target, news, panel), news.provenance.renames
+    repairs = gather_repairs(target.repairs, given_repairs, applied, panel, old)
+    old = relabelled(old, repairs.new_names)
+    fields = renamed(fields, not_yet_applied(repairs.renames, applied))
     _warn_if_all_are_new(fields["price"], old)
     quoted = fields["price"] = _with_kinds_like(fields["price"], old, are_prices)
     fields = repairs.applied_to(fields, are_prices)
@@ -154,16 +152,19 @@ def admit(path: Location, target: Target, news: News) -> AdmittedData:
     )
 
 
-def _given_repairs(target: Target, news: News, panel: xr.DataArray) -> tuple[Repair, ...]:
-    """The repairs that were read with the panel, and those of the night's own tables."""
-    has_tables = news.events is not None or news.mask is not None
-    if has_tables or news.provenance.repairs:
-        check_dated(panel)
-    if not has_tables:
-        return news.provenance.repairs
-    others = known_names(target.labels, target.repairs)
-    own = read_repairs(panel, news.events, news.mask, others=others, are_prices=news.are_prices)
-    return merged_repairs(news.provenance.repairs, own)
+def _given_repairs(target: Target, news: News, panel: xr.DataArray) -> list[Repair]:
+    """The repairs that were read with the panel, and those of the night's own tables.
+
+    Only those of its series and of the archive's are returned.
+    """
+    repairs = news.provenance.repairs
+    if news.events is None and news.mask is None and not repairs:
+        return []
+    check_dated(panel)
+    others = with_other_names(known_names(target.labels, target.repairs), repairs)
+    tables = news.events, news.mask, news.provenance.dialect
+    own = read_repairs(panel, *tables, others, news.are_prices)
+    return repairs_of([*names_of(panel), *others], merged_repairs(repairs, own))
 
 
 def _in_step(
@@ -244,9 +245,13 @@ def _with_kinds_like(given: xr.DataArray, old: xr.Dataset, are_prices: bool) -> 
         first = differs.argmax()
         raise InputError(
             f"the archive has {usual[first]} changes of {given['asset'].to_numpy()[first]}, and "
-            f"the new data have {stated[first]} ones; another kind needs a run of its own"
+            f"the new data have {stated[first]} ones. Read them with {option('absolute')} if they "
+            "are differences; another kind needs a run of its own"
         )
     absolute = np.where(stated == "", usual, stated) == ABSOLUTE.name
+    if are_prices and (is_undeclared := absolute & (stated == "")).any():
+        # The reader took these for prices, and so looked for no code such as -99.99 in them.
+        given = without_codes(given, is_undeclared, "the new data", Request({}))
     if CHANGE_KIND in old.coords or absolute.any():
         return with_kinds(given, absolute)
     return given

@@ -17,7 +17,7 @@ from panelvar._archive.manifest import Commit
 from panelvar._archive.reading import Archive
 from panelvar._archive.transaction import Transaction
 from panelvar._archive.verifying import LoadedBlock
-from panelvar._checks.adjusting import repaired_fields
+from panelvar._checks.adjusting import without_masked_days
 from panelvar._checks.renaming import renames_until, under_new_names
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.tables.events import Repair
@@ -42,6 +42,7 @@ from panelvar._portfolio.holdings import (
     one_after_another,
 )
 from panelvar._portfolio.market import Splits
+from panelvar._portfolio.preparing import BookOptions
 from panelvar._portfolio.provenance import (
     BENCHMARK,
     MOST_CELLS,
@@ -137,7 +138,8 @@ class ArchivedBook:
             if added > 1 or run_ended < repair.first <= last_day
         ]
         names = self.panels["asset"].to_numpy().tolist()
-        later = under_new_names(later, renames_until(self.repairs.in_force, last_day), names)
+        renames = renames_until(self.repairs.in_force, last_day, assets=names)
+        later = under_new_names(later, renames, names)
         splits = {occasion_of(split): split for split in (*self.run_splits, *later)}
         known = set(names)
         return [split for split in splits.values() if split.asset in known]
@@ -193,6 +195,12 @@ class ArchivedBook:
             texts = panels[CALENDAR].to_series()
             given["announcements"] = as_table({str(a): rows_of(t) for a, t in texts.items()})
         return given
+
+    @property
+    def stress_arguments(self) -> dict[str, Any]:
+        """Those of the arguments that `stress_test` takes."""
+        names = {"returns", "positions", *BookOptions.__annotations__}
+        return {name: value for name, value in self.arguments.items() if name in names}
 
     def result(self) -> xr.Dataset:
         """Compute the book in full."""
@@ -270,7 +278,8 @@ class BookTarget:
             transaction.publish()
         measured = int((tomorrow["status"] == Status.OK.value).any("model").sum())
         portfolios = tomorrow.sizes["asset"]
-        return Applied(changed, template, tomorrow, portfolios, measured, None, book.arguments)
+        arguments = book.stress_arguments
+        return Applied(changed, template, tomorrow, portfolios, measured, book=arguments)
 
     def undo(self, updates: Sequence[Commit]) -> None:
         """Compute the book again from what the earlier commits gave."""
@@ -371,10 +380,7 @@ def _prices(book: ArchivedBook, plan: Plan, restate: bool) -> xr.Dataset | None:
 def _without_masked(table: xr.Dataset, plan: Plan) -> xr.Dataset:
     """Return a table of prices with NaN on the days that a mask takes out."""
     repairs = plan.new.repairs.reaching(table["level"])
-    blanks = [repair for repair in repairs if repair.action in ("blank", "weekends")]
-    if not blanks:
-        return table
-    return panel_table(repaired_fields({"price": table["level"]}, blanks, True)["price"])
+    return panel_table(without_masked_days({"price": table["level"]}, repairs)["price"])
 
 
 def _rates(book: ArchivedBook, news: News, updated: xr.Dataset) -> xr.Dataset | None:

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._errors import DataWarning, some_of, warn
+from panelvar._errors import FindingWarning, some_of, warn
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._panel.labels import show_date
 from panelvar._presentation.units import loss_units
@@ -25,11 +25,7 @@ REASONS = {
     BEFORE_ARCHIVE: "they lie before the archive's first date",
     EARLY_REPAIR: "these repairs lie before the new data; a longer file, restated, applies them",
 }
-_NOT_IN_JSON = ("tomorrow", "unit", "previous", "_book_arguments")
-
-
-class FindingWarning(DataWarning):
-    """Sums up a table of an `Update`. The command prints the tables instead."""
+_NOT_IN_JSON = ("tomorrow", "unit", "previous", "book")
 
 
 @dataclass(frozen=True)
@@ -60,6 +56,7 @@ class Update:
         unit: By asset, what its losses in `tomorrow` are, such as `log return` or `USD`.
         previous: The figures for tomorrow that stood when the archive last ended on an earlier
             date, unless a rollback has withdrawn them. None if it never did.
+        book: For a book's archive, the arguments of `stress_test` that describe it now.
     """
 
     changed: bool
@@ -79,7 +76,7 @@ class Update:
     announcements: int
     unit: pd.Series
     previous: xr.Dataset | None
-    _book_arguments: dict[str, Any] | None = field(default=None, repr=False)
+    book: dict[str, Any] | None = field(default=None, repr=False)
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -131,7 +128,7 @@ def account(plan: Plan, applied: Applied, previous: xr.Dataset | None) -> Update
         announcements=changed_announcements(old, new),
         unit=pd.Series(units, applied.template.get_index("asset"), name="unit"),
         previous=previous,
-        _book_arguments=applied.book_arguments,
+        book=applied.book,
     )
 
 

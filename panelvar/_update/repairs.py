@@ -123,13 +123,20 @@ def known_names(labels: xr.Dataset, kept: KeptRepairs) -> list[str]:
 
 
 def gather_repairs(
-    kept: KeptRepairs, given: Sequence[Repair], panel: xr.DataArray, old: xr.Dataset
+    kept: KeptRepairs,
+    given: Sequence[Repair],
+    applied: Sequence[Repair],
+    panel: xr.DataArray,
+    old: xr.Dataset,
 ) -> NightRepairs:
-    """Join the archive's repairs to those `given` with the new `panel`. `old` has its labels."""
+    """Join the archive's repairs to those `given` with the new `panel`. `old` has its labels.
+
+    The panel's names follow the renames that are `applied` already.
+    """
     assets = old["asset"].to_numpy().astype(str).tolist()
     new, due = kept.new_among(given), list(merged_repairs(kept.in_force, given))
     archived_to, last = (day_numbers(data["time"].to_numpy())[-1] for data in (old, panel))
-    renames = renames_until(due, max(archived_to, last))
+    renames = renames_until(due, max(archived_to, last), applied, assets)
     fresh = {(repair.asset, repair.first) for repair in new if repair.action == "rename"}
     pending = [r for r in renames if r.first > archived_to or (r.asset, r.first) in fresh]
     new_names, refused = _new_names(assets, pending)

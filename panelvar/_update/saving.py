@@ -2,7 +2,6 @@
 
 import logging
 import os
-from dataclasses import replace
 
 import xarray as xr
 from dask.base import compute
@@ -12,8 +11,13 @@ from panelvar._archive.netcdf import as_storable
 from panelvar._archive.transaction import check_target, creating
 from panelvar._checks.adjusting import read_repairs
 from panelvar._files.tables.events import TableLike, with_other_names
-from panelvar._panel.bridge import asset_names
-from panelvar._panel.provenance import Provenance, merged_repairs, provenance_of
+from panelvar._panel.provenance import (
+    Provenance,
+    merged_repairs,
+    names_of,
+    provenance_of,
+    repairs_of,
+)
 from panelvar._portfolio.provenance import RETURNS, table_name
 from panelvar._update.repairs import REPAIRS, KeptRepairs
 
@@ -47,8 +51,9 @@ def save(
             published each night. Any other archive is replaced unasked.
         compact: Compress, and round the daily forecasts to single precision. The returns, the
             inputs, the hits and the figures for tomorrow stay exact. Updates keep the choice.
-        events: The splits, dividends and renames for which the prices were adjusted. They change
-            no figure here. The archive keeps them, and `update` applies them to later prices.
+        events: The splits, dividends and renames for which the prices were adjusted, unless
+            `read_panel` did that: its own are kept unasked. They change no figure here. The
+            archive keeps them, and `update` applies them to later prices.
         mask: Likewise, the days that were taken out.
 
     Raises:
@@ -66,10 +71,16 @@ def save(
     """
     dataset = as_storable(risk)
     check_target(path, overwrite=overwrite)
-    provenance = _what_still_holds(provenance_of(risk), risk)
-    tables, repairs = provenance.book.tables if provenance.book else {}, provenance.repairs
+    provenance = provenance_of(risk)
+    if provenance.book is not None and not provenance.book.is_whole(risk):
+        provenance = Provenance()  # a part of a book tells nothing of the rest
+    tables = provenance.book.tables if provenance.book else {}
+    series, repairs = tables.get(RETURNS, dataset), provenance.repairs
     if events is not None or mask is not None:
-        repairs = merged_repairs(repairs, read_repairs(tables.get(RETURNS, dataset), events, mask))
+        others = with_other_names(names_of(series), repairs)
+        further = read_repairs(series, events, mask, provenance.dialect, others)
+        repairs = merged_repairs(repairs, further)
+    repairs = tuple(repairs_of(names_of(series), repairs)) if repairs else ()
     with creating(path, overwrite=overwrite, compact=bool(compact)) as transaction:
         kept, parts = transaction.put_dataset(dataset)
         if kept:
@@ -84,20 +95,6 @@ def save(
             source=provenance.source,
             counts=counts | {"repairs": len(repairs)},
         )
-
-
-def _what_still_holds(provenance: Provenance, risk: xr.Dataset) -> Provenance:
-    """The part of the record that belongs with `risk`, which may be a selection.
-
-    A book's is kept whole or not at all. A forecast keeps the repairs of the assets that it has.
-    """
-    if provenance.book is not None:
-        return provenance if provenance.book.is_whole(risk) else Provenance()
-    if not provenance.repairs:
-        return provenance
-    assets = asset_names(risk).to_numpy().ravel().tolist()
-    names = {"", *with_other_names(assets, provenance.repairs)}
-    return replace(provenance, repairs=tuple(r for r in provenance.repairs if r.asset in names))
 
 
 def _in_memory(table: xr.Dataset) -> xr.Dataset:

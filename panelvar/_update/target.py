@@ -30,8 +30,8 @@ class Applied:
     forecast: int
     """How many of those have."""
     undo: Undo | None = None
-    book_arguments: dict[str, Any] | None = None
-    """For a book, the arguments of `portfolio_risk` that give it."""
+    book: dict[str, Any] | None = None
+    """For a book, the arguments of `stress_test` that describe it."""
 
 
 class Target(Protocol):

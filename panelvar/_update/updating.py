@@ -19,26 +19,27 @@ from panelvar._forecast.settings import BookSettings, Settings, is_book
 from panelvar._models.protocol import Model
 from panelvar._panel.arguments import one_of
 from panelvar._panel.bridge import asset_names
+from panelvar._panel.dataset import has_prices
 from panelvar._panel.inputs import InputsLike, named_panels
 from panelvar._panel.provenance import provenance_of
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._series.kinds import is_absolute
-from panelvar._types import PanelLike
-from panelvar._update.admitting import News, admit, checked_panel, prices_and_inputs
+from panelvar._types import DataLike
+from panelvar._update.admitting import News, admit, as_quoted
 from panelvar._update.book import BookTarget, series_labels
 from panelvar._update.comparing import Policy
 from panelvar._update.forecast import ForecastTarget
 from panelvar._update.outcome import Update, account, warn_of
 from panelvar._update.reconciling import reconcile
-from panelvar._update.repairs import REPAIRS, KeptRepairs, known_names
+from panelvar._update.repairs import REPAIRS
 from panelvar._update.target import Target
 
 
 def update(
     archive: str | os.PathLike[str],
-    prices: PanelLike | xr.Dataset | None = None,
+    prices: DataLike | None = None,
     *,
-    returns: PanelLike | None = None,
+    returns: DataLike | None = None,
     restate: bool = False,
     models: Iterable[Model] = (),
     inputs: InputsLike | None = None,
@@ -48,7 +49,7 @@ def update(
     mask: TableLike | None = None,
     on_suspect: Literal["mark", "hold"] = "mark",
     positions: PositionsLike | None = None,
-    exchange_rates: PanelLike | None = None,
+    exchange_rates: DataLike | None = None,
 ) -> Update:
     """Add new days to an archive, with its own models and settings.
 
@@ -59,11 +60,12 @@ def update(
 
     Args:
         archive: The file or the folder.
-        prices: The last few days, or the whole history. Assets that the archive lacks are added,
-            and dates before its first are ignored. A missing price is a day without a return.
-            Each asset keeps its kind of change. A new one has that of its coordinate
-            `change_kind`; without one it is absolute only if all the archive's are. The Dataset of
-            `read_bars` gives the prices and the inputs at once.
+        prices: The last few days, or the whole history, as quoted. The Dataset of `read_panel` also
+            gives the inputs and its own repairs; the archive's repairs and `max_gap` apply to its
+            `quoted` prices. Assets that the archive lacks are added, and dates before its first
+            are ignored. A missing price is a day without a return. Each asset keeps its kind of
+            change. A new one has that of its coordinate `change_kind`; without one it is absolute
+            only if all the archive's are.
         returns: Log returns or `changes`, instead of prices. They must leave out no day after
             the archive on which the asset is due to trade.
         restate: Replace archived returns that the new data contradict, and compute again from
@@ -88,8 +90,8 @@ def update(
         assets that are `expected` to have figures for tomorrow and that got a `forecast` as of the
         last date; those figures as the Dataset `tomorrow`, with the `unit` of each asset's; and
         `previous`, the figures that stood when the archive last ended on an earlier date, or None.
-        Pass that to `check_limits`. The method `to_dict` gives all but `findings` and the last
-        three in JSON's types.
+        Pass that to `check_limits`. For a book, `stress_test(**done.book)` stresses it as it now
+        stands. The method `to_dict` gives all but `findings` and the last four in JSON's types.
 
     Warns:
         DataWarning: Assets or dates were held back, a move is suspect, rows were left unused, or
@@ -111,14 +113,18 @@ def update(
         (2, 4, 2)
     """
     one_of("on_suspect", on_suspect, ("mark", "hold"))
-    provenance = provenance_of(returns if prices is None else prices)
-    prices, inputs = prices_and_inputs(prices, inputs)
+    data = returns if prices is None else prices
+    if data is None or (prices is not None and returns is not None):
+        raise InputError("update takes the new prices, or else returns=, and not both")
+    are_prices = has_prices(data) if isinstance(data, xr.Dataset) else prices is not None
+    provenance = provenance_of(data).with_file_of(positions)
+    panel, own_inputs = as_quoted(data, are_prices, provenance)
     news = News(
-        panel=checked_panel(prices, returns),
-        are_prices=prices is not None,
+        panel=panel,
+        are_prices=are_prices,
         provenance=provenance,
         policy=Policy(restate=bool(restate), hold_suspects=on_suspect == "hold"),
-        inputs=named_panels(inputs),
+        inputs=own_inputs | named_panels(inputs),
         market=market,
         announcements=announcements,
         events=events,
@@ -173,8 +179,6 @@ def _published_before(transaction: Transaction, template: xr.Dataset) -> xr.Data
 class ReadingHints:
     """What must be known of an archive to read a night's files for it."""
 
-    names: list[str]
-    """The names of its series, and all that they were or will be called."""
     absolute: list[str]
     """The series whose changes are absolute."""
     inputs: tuple[str, ...]
@@ -185,6 +189,5 @@ class ReadingHints:
         archive = load_whole_archive(path)
         book = Settings.of(archive.template).book
         labels = archive.template if book is None else series_labels(archive)
-        names = known_names(labels, KeptRepairs.of(archive)) if "asset" in labels.dims else []
         absolute = asset_names(labels).to_numpy()[is_absolute(labels).to_numpy()].tolist()
-        return cls(names, absolute, Settings.of(labels).inputs, book)
+        return cls(absolute, Settings.of(labels).inputs, book)

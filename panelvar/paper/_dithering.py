@@ -10,15 +10,15 @@ from panelvar._errors import InputError
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.inputs import per_day
-from panelvar._panel.labels import as_panel
+from panelvar._panel.labels import as_prices
 from panelvar._panel.outputs import Output
-from panelvar._types import Floats, PanelLike
+from panelvar._types import DataLike, Floats
 
 _PRICES = Output("prices", "price with random digits below the tick")
 
 
 def dither_prices(
-    prices: PanelLike, *, tick: float | xr.DataArray = 0.01, seed: int = 0
+    prices: DataLike, *, tick: float | xr.DataArray = 0.01, seed: int = 0
 ) -> xr.DataArray:
     """Complete each price with random digits below the tick, so that no two closes are equal.
 
@@ -26,7 +26,8 @@ def dither_prices(
     back. Use it on prices as quoted, since adjusted ones are no longer on the grid.
 
     Args:
-        prices: Prices over (asset, time), or a pandas table with the dates down.
+        prices: Prices over (asset, time), or a pandas table with the dates down. Of the Dataset
+            of `read_panel`, `quoted` is taken.
         tick: The smallest step of a quote: 0.01 for cents, `1 / 8` for eighths. If it differs by
             date or by asset, a DataArray with the prices' labels, such as
             `xr.where(prices["time"].dt.year < 2001, 1 / 8, 0.01)`.
@@ -45,7 +46,7 @@ def dither_prices(
         >>> bool(dithered[0] != dithered[1]), dithered // 0.125 * 0.125
         (True, array([50.125, 50.125, 50.25 ]))
     """
-    panel = as_panel(prices, "prices")
+    panel = as_prices(prices, "prices", quoted=True)
     block = partial(_dither_block, whole_number("seed", seed, least=0))
     inputs = [panel, per_day("tick", tick, panel), asset_names(panel)]
     dithered = map_blocks(block, inputs, [_PRICES])[_PRICES.name]

@@ -24,9 +24,10 @@ from panelvar._models.historical import Historical
 from panelvar._models.jumping import Jumping
 from panelvar._models.protocol import History, Model, Scenarios
 from panelvar._models.registry import Models, resolve_models
-from panelvar._panel.bridge import as_returns
+from panelvar._panel.changes import gap_of
+from panelvar._panel.dataset import as_returns
 from panelvar._panel.quality import Quality
-from panelvar._types import PanelLike
+from panelvar._types import DataLike
 
 LOOK_AHEAD = (
     "These forecasts look ahead: they come from one fit on the whole sample, later days included, "
@@ -35,7 +36,7 @@ LOOK_AHEAD = (
 
 
 def hindsight_forecast(
-    returns: PanelLike, models: Models, levels: float | Iterable[float] = (0.975, 0.99)
+    returns: DataLike, models: Models, levels: float | Iterable[float] = (0.975, 0.99)
 ) -> xr.Dataset:
     """Forecasts from a single fit on each asset's whole sample. **They look ahead.**
 
@@ -45,7 +46,8 @@ def hindsight_forecast(
     model starts on the same day as it does there.
 
     Args:
-        returns: Daily log returns over (asset, time), or a pandas table with the dates down.
+        returns: The Dataset of `read_panel`. Or daily log returns over (asset, time), or in a
+            pandas table with the dates down.
         models: Names or model objects, of the kinds above.
         levels: Confidence levels, such as 0.99.
 
@@ -64,7 +66,8 @@ def hindsight_forecast(
         >>> hindsight_forecast(returns, "jumping").attrs["look_ahead"]
         'These forecasts look ahead: ...'
     """
-    settings = Settings.from_arguments(map(_with_hindsight, resolve_models(models)), levels)
+    models = map(_with_hindsight, resolve_models(models))
+    settings = Settings.from_arguments(models, levels, max_gap=gap_of(returns))
     risk = forecast_since(settings, as_returns(returns), {})
     for name in risk.data_vars.keys() - {"returns", "as_of"}:
         risk[name].attrs["long_name"] += " (with hindsight: looks ahead)"

@@ -7,7 +7,7 @@ from pathlib import Path
 import panelvar as pv
 from benchmarks.commands import command
 from benchmarks.timing import Options, on_one_core, show
-from panelvar._cli.run import DEFAULT_MODELS
+from panelvar._cli.flags import RUN_MODELS
 
 YEAR, FEW_ASSETS, FEW_DAYS = 250, 30, 400
 
@@ -29,7 +29,7 @@ def run(options: Options) -> None:
     show(f"the last {YEAR} days / the full run, start-up aside", ratio, "at most 1/6")
 
     returns = pv.log_returns(pv.read_prices(options.prices))
-    models = DEFAULT_MODELS.split(",")
+    models = RUN_MODELS.split(",")
     pv.forecast(returns[:FEW_ASSETS, :FEW_DAYS], models, market="auto")
     began = time.process_time()
     pv.forecast(returns, models, market="auto")

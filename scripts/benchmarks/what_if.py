@@ -8,9 +8,9 @@ import numpy as np
 
 import panelvar as pv
 from benchmarks.timing import Options, on_one_core, show, stock_returns
-from panelvar._cli.portfolio import DEFAULT_MODELS
+from panelvar._cli.flags import BOOK_MODELS
 
-MODELS = (*DEFAULT_MODELS.split(","), DEFAULT_MODELS)
+MODELS = (*BOOK_MODELS.split(","), BOOK_MODELS)
 
 
 def cpu_time(job: Callable[[], object]) -> float:

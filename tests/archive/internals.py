@@ -12,7 +12,6 @@ from panelvar._cli import cluster as cluster_flags
 from panelvar._cli.main import main
 from panelvar._estimators import pooled_filter
 from panelvar._files.prices.arrays import _LibraryLock
-from panelvar._files.tables.events import Repair
 from panelvar._forecast.forecasting import forecast_since
 from panelvar._forecast.settings import Settings
 from panelvar._io import buckets
@@ -21,6 +20,5 @@ from panelvar._models.shared_inputs import ENOUGH_ASSETS
 from panelvar._panel import checkpoints
 from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.chunks import map_chunks_lazily
-from panelvar._panel.provenance import Provenance, with_provenance
 from panelvar._panel.quality import Quality
 from panelvar._update import checkpoints as stored_checkpoints

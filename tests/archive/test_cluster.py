@@ -1,6 +1,5 @@
 """Real `dask scheduler` and `dask worker` processes, on the loopback address."""
 
-import argparse
 import json
 import os
 import re
@@ -184,7 +183,7 @@ def test_a_worker_that_cannot_see_the_archive_or_has_another_version_writes_noth
 
 def test_local_workers_listen_on_loopback_only(tmp_path):
     risk = run_on(some_prices())
-    with cluster_flags.computing(argparse.Namespace(workers=1, scheduler=None)):
+    with cluster_flags.computing(cluster_flags.Cluster(threads=None, workers=1, scheduler=None)):
         pv.save(risk, tmp_path / "risk")
         ours = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [found for process in ours for found in process.net_connections()]

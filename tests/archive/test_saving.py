@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from tests.archive.internals import Provenance, Repair, map_chunks_lazily, with_provenance
+from tests.archive.internals import map_chunks_lazily
 from tests.archive.support import (
     LEVELS,
     MODELS,
@@ -294,22 +294,6 @@ def test_what_netcdf_cannot_hold_is_refused_before_any_work(risk, tmp_path, name
     with computing_nothing(), pytest.raises(pv.InputError, match=message):
         pv.save(spoil(risk), tmp_path / name)
     assert not list(tmp_path.iterdir())
-
-
-def test_a_selection_from_a_forecast_keeps_the_repairs_of_its_own_assets(tmp_path):
-    day = 11_400
-    repairs = (
-        Repair("OLD", "rename", day, day, new_name="A0"),
-        Repair("OLD", "split", day, day, 2.0),
-        Repair("", "blank", day, day),
-        Repair("A1", "dividend", day, day, 1.0),
-    )
-    returns = with_provenance(random_returns(2, 60), Provenance(("p.csv",), "p.csv: 2", repairs))
-    pv.save(pv.forecast(returns, MODELS, LEVELS).sel(asset=["A0"]), tmp_path / "risk.nc")
-    kept = xr.load_dataset(tmp_path / "risk.nc", group="table_repairs")
-    assert kept["action"].values.tolist() == ["rename", "split", "blank"]
-    run = pv.history(tmp_path / "risk.nc").iloc[0]
-    assert run[["files", "source", "repairs"]].tolist() == ["p.csv", "p.csv: 2", 3]
 
 
 def test_events_that_cannot_be_read_leave_no_folder(risk, tmp_path):

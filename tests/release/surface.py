@@ -16,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 import panelvar as pv
-from panelvar._cli.main import COMMANDS, _parser
+from panelvar._cli.flags import COMMANDS
+from panelvar._cli.main import _parser
 from tests.support import panel
 
 KEPT = Path(__file__).with_name("kept")
@@ -92,7 +93,7 @@ def classes():
 def flags():
     found = {}
     for command in COMMANDS:
-        actions = _parser(command)._actions
+        actions = _parser()._actions
         parser = next(a for a in actions if isinstance(a, argparse._SubParsersAction))
         found[command] = {
             flag: {

@@ -128,6 +128,6 @@ def test_exit_codes_of_signals(event, code, monkeypatch, capfd):
     def stopped(arguments):
         raise event
 
-    monkeypatch.setattr("panelvar._cli.verify.run", stopped)
+    monkeypatch.setattr("panelvar._cli.archive.verify", stopped)
     monkeypatch.setattr(command.os, "dup2", lambda *descriptors: None)
     assert main(["verify", "risk.nc"]) == code

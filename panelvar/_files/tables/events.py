@@ -49,7 +49,7 @@ def read_events(
     dialect: Dialect | None = None,
     others: Sequence[str] = (),
 ) -> list[Repair]:
-    """Return the splits, dividends and renames of the `assets`, and of `others`."""
+    """Return all the splits, dividends and renames. Warn of any not of `assets` or `others`."""
     table = _table(events, "events", dialect)
     splits, dividends = table.find(*_SPLIT_NAMES), table.find(*_DIVIDEND_NAMES)
     renames = table.find(*_RENAME_NAMES)
@@ -79,7 +79,8 @@ def read_events(
             if renamed.setdefault((name, day), new_names[row]) != new_names[row]:
                 raise InputError(f"{table.where(row)} gives {name} a second new name on one date")
             repairs.append(Repair(name, "rename", day, day, new_name=new_names[row]))
-    return _of_known_assets(repairs, with_other_names([*assets, *others], repairs), table.source)
+    _warn_of_unknown(repairs, with_other_names([*assets, *others], repairs), table.source)
+    return repairs
 
 
 def with_other_names(assets: Sequence[str], repairs: Sequence[Repair]) -> list[str]:
@@ -98,7 +99,7 @@ def read_mask(
     dialect: Dialect | None = None,
     others: Sequence[str] = (),
 ) -> list[Repair]:
-    """Return the repairs that a mask asks of the `assets` that have prices, and of `others`.
+    """Return the repairs that a mask asks for. Warn of any not of `assets` or `others`.
 
     `actions` gives the repair for each kind of finding, or None if it has none.
     """
@@ -125,7 +126,8 @@ def read_mask(
             raise InputError(f"{table.where(row)}: the asset is missing")
         if not kind or actions[kind]:
             repairs.append(Repair(name, action, int(firsts[row]), int(lasts[row]), ratios[row]))
-    return _of_known_assets(list(dict.fromkeys(repairs)), [*assets, *others], table.source)
+    _warn_of_unknown(repairs, [*assets, *others], table.source)
+    return list(dict.fromkeys(repairs))
 
 
 def _warn_of_other_dates(table: Table) -> None:
@@ -178,9 +180,7 @@ def _ratio(cell: str, where: str) -> float:
     raise InputError(f"{where}: {cell!r} is not a split ratio, such as 2, 3:2 or 1-for-10")
 
 
-def _of_known_assets(repairs: list[Repair], assets: Sequence[str], source: str) -> list[Repair]:
+def _warn_of_unknown(repairs: list[Repair], assets: Sequence[str], source: str) -> None:
     known = {"", *assets}
-    kept = [repair for repair in repairs if repair.asset in known]
     if unknown := list(dict.fromkeys(r.asset for r in repairs if r.asset not in known)):
         warn(f"{source} names assets that have no prices here: {some_of(unknown)}")
-    return kept

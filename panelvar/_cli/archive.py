@@ -1,0 +1,57 @@
+"""The commands that read an archive: `report`, `export` and `verify`."""
+
+import panelvar as pv
+from panelvar._archive.history import editions
+from panelvar._archive.reading import load_whole_archive
+from panelvar._archive.verifying import verified_manifest
+from panelvar._cli.cluster import computing
+from panelvar._cli.flags import Export, Report, Verify
+from panelvar._cli.progress import progress, tell
+
+
+def report(flags: Report) -> int:
+    risk = pv.open_archive(flags.archive)
+    with computing(flags.cluster), progress("Writing the report"):
+        pv.report(
+            risk,
+            flags.output,
+            model=flags.model,
+            level=flags.level,
+            assets=flags.asset,
+            title=flags.title,
+            limits=flags.limits,
+            stresses=pv.open_archive(flags.stresses) if flags.stresses else None,
+        )
+    print(f"Wrote {flags.output}; open it in a browser.")
+    return 0
+
+
+def export(flags: Export) -> int:
+    table = pv.export(
+        flags.archive,
+        flags.output,
+        date=flags.date,
+        published=flags.published,
+        edition=flags.edition or 1,
+        contributions=flags.contributions,
+    )
+    if "withdrawn" in table:
+        tell("panelvar: warning: these figures were withdrawn by a rollback")
+    if flags.published and not flags.edition:
+        dates = [edition.date for edition in editions(load_whole_archive(flags.archive))]
+        if (count := dates.count(table["date"].iloc[0])) > 1:
+            tell(f"This is the first of {count} editions of that date; --edition gives another")
+    if flags.output != "-":
+        tell(f"Wrote {len(table):,} rows to {flags.output}")
+    return 0
+
+
+def verify(flags: Verify) -> int:
+    with computing(flags.cluster):
+        manifest = verified_manifest(flags.archive)  # `pv.verify`, which returns nothing
+    sizes = ", ".join(f"{dim} {size:,}" for dim, size in manifest.sizes.items())
+    print(f"{flags.archive} is whole: every checksum matches.")
+    print(f"  sizes: {sizes}")
+    print(f"  earlier figures for tomorrow: {len(manifest.published):,}")
+    print(f"  checksum of the manifest: {manifest.checksum}")
+    return 0
