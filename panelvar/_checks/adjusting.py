@@ -297,8 +297,9 @@ def _repair_block(
     for index in np.ndindex(names.shape):
         rows, name = {field: block[index] for field, block in results.items()}, str(names[index])
         own = repairs.get(name, []) + repairs.get("", [])
+        masks = [repair for repair in own if repair.action in _MASKS or not are_prices]
         for row in rows.values():
-            _blank(row, days, own, are_prices)
+            _blank(row, days, masks, are_prices)
         if are_prices and own and absolute[index]:
             _shift(rows, days, own)
         elif are_prices and own:

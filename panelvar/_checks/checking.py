@@ -20,9 +20,9 @@ from panelvar._checks.detectors import (
 )
 from panelvar._checks.findings import Finding, as_table, runs
 from panelvar._checks.large_moves import LargeMove
-from panelvar._panel.bridge import asset_names
+from panelvar._panel.bridge import asset_names, assets_per_chunk
 from panelvar._panel.changes import MAX_GAP
-from panelvar._panel.chunks import Chunk, reduce_chunks
+from panelvar._panel.chunks import Chunk, is_lazy, map_chunks, reduce_chunks
 from panelvar._panel.dataset import has_prices, with_strays
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.peers import Peers
@@ -111,7 +111,14 @@ def _check(fields: Mapping[str, xr.DataArray], *, are_prices: bool) -> pd.DataFr
     data = (data if "asset" in data.dims else data.expand_dims("asset")).transpose(*dims)
     data = data.assign_coords({dim: panel[dim].to_numpy() for dim in dims[1:-1]})
     names = asset_names(panel).to_numpy().ravel().tolist()
-    result = reduce_chunks(_Checker(days, names, peers, are_prices, is_alone), _merge, data)
+    checker = _Checker(days, names, peers, are_prices, is_alone)
+    if is_lazy(data):
+        result = reduce_chunks(checker, _merge, data)
+    else:  # in chunks all the same, since the peers' sums need several copies of the moves
+        assets = data.sizes["asset"]
+        step = assets_per_chunk(assets, len(days))
+        sizes = tuple(min(step, assets - first) for first in range(0, assets, step))
+        result = _merge(map_chunks(checker, data, sizes))
     found = [(series.name, one) for series in result.series for one in series.findings]
     found += _judged_among_peers(result, peers, has_peers=len(dims) == 2)
     if not is_alone:
