@@ -109,16 +109,16 @@ def adjust_prices(
         raise InputError("adjust_prices needs a table of events, a mask, or both")
     if not isinstance(prices, xr.Dataset):
         panel = as_panel(prices, "prices")
-        return _adjusted({"price": panel}, read_repairs(panel, events, mask))["price"]
+        return _adjusted({"price": panel}, _read_repairs(panel, events, mask))["price"]
     if "read" in prices.attrs:
         return _adjusted_further(prices, events, mask)
     fields = fields_of(prices)
     others = {name: prices[name] for name in prices.data_vars if name not in fields}
-    fields = _adjusted(fields, read_repairs(fields["price"], events, mask))
+    fields = _adjusted(fields, _read_repairs(fields["price"], events, mask))
     return xr.Dataset(fields, attrs=prices.attrs).assign(others)
 
 
-def read_repairs(
+def _read_repairs(
     panel: xr.DataArray | xr.Dataset,
     events: TableLike | None,
     mask: TableLike | None,
@@ -144,6 +144,22 @@ def read_repairs(
     return known + [
         r for r in masked if r.action not in ("split", "level") or (r.asset, r.first) not in splits
     ]
+
+
+def with_further_repairs(
+    provenance: Provenance,
+    panel: xr.DataArray | xr.Dataset,
+    events: TableLike | None,
+    mask: TableLike | None = None,
+    others: Sequence[str] = (),
+    are_prices: bool = True,
+) -> Provenance:
+    """Join the repairs of these tables to a panel's own. Of two accounts of one, theirs counts."""
+    if events is None and mask is None:
+        return provenance
+    others = with_other_names([*names_of(panel), *others], provenance.repairs)
+    further = _read_repairs(panel, events, mask, provenance.dialect, others, are_prices)
+    return replace(provenance, repairs=merged_repairs(provenance.repairs, further))
 
 
 def fields_of(bars: xr.Dataset) -> Fields:
@@ -204,10 +220,8 @@ def _adjusted_further(
 ) -> xr.Dataset:
     """Repair the Dataset of `read_panel` anew, with its own repairs and those of these tables."""
     provenance, are_prices = provenance_of(data), has_prices(data)
-    others = with_other_names(names_of(data), provenance.repairs)
-    further = read_repairs(data, events, mask, provenance.dialect, others, are_prices)
     fields = unrepaired(data, provenance)
-    provenance = replace(provenance, repairs=merged_repairs(provenance.repairs, further))
+    provenance = with_further_repairs(provenance, data, events, mask, are_prices=are_prices)
     dates = int((fields["price"]["time"] <= data["time"].max()).sum())
     again = repaired_dataset(fields, are_prices, provenance, dates, gap_of(data))
     return again.assign({name: data[name] for name in data.data_vars if name not in again})

@@ -9,7 +9,7 @@ from typing import Literal, Unpack, cast
 import numpy as np
 import xarray as xr
 
-from panelvar._checks.adjusting import fields_of, read_repairs, repaired_dataset
+from panelvar._checks.adjusting import fields_of, repaired_dataset, with_further_repairs
 from panelvar._checks.bar_scaling import as_bars
 from panelvar._checks.checking import check_prices
 from panelvar._checks.screening import prices_among, refuse_returns, warn_of_yields, without_codes
@@ -117,9 +117,13 @@ def read_panel(
     fields = fields_of(as_bars(*read_values(paths, request, known_absolute)))
     dates = _dates_in_step(fields["price"], max_gap)
     dialect = cast(Dialect, {name: options.get(name) for name in as_fallbacks(request.options)})
-    repairs = read_repairs(fields["price"], events, mask, dialect, are_prices=are_prices)
-    source = fields["price"].attrs["source"]
-    provenance = Provenance(tuple(map(str, paths)), source, tuple(repairs), dialect=dialect)
+    provenance = with_further_repairs(
+        Provenance(tuple(map(str, paths)), fields["price"].attrs["source"], dialect=dialect),
+        fields["price"],
+        events,
+        mask,
+        are_prices=are_prices,
+    )
     data = repaired_dataset(fields, are_prices, provenance, dates, max_gap)
     del fields  # the bars as they were quoted, for which a large check has no room
     if check or (check is None and not is_lazy(data)):

@@ -1,7 +1,7 @@
 """The market data of a run on books: the returns, and the quoted prices with their splits."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._checks.adjusting import read_repairs
+from panelvar._checks.adjusting import with_further_repairs
 from panelvar._checks.renaming import under_new_names
 from panelvar._errors import InputError
 from panelvar._files.tables.announcements import AnnouncementsLike
-from panelvar._files.tables.events import Repair, TableLike, with_other_names
+from panelvar._files.tables.events import Repair, TableLike
 from panelvar._forecast.announcements import with_announcements
 from panelvar._forecast.forecasting import check_free_names
 from panelvar._forecast.inputs import MarketLike, unpacked
@@ -23,7 +23,7 @@ from panelvar._panel.dataset import as_returns
 from panelvar._panel.inputs import InputsLike, chunked_alike
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import Output
-from panelvar._panel.provenance import Provenance, merged_repairs, names_of
+from panelvar._panel.provenance import Provenance, names_of
 from panelvar._series.kinds import kind_of
 from panelvar._types import Bools, DataLike, Floats, Ints
 
@@ -77,11 +77,7 @@ class MarketData:
         is_read, returns = prices is None and events is None, as_returns(returns)
         if prices is None and isinstance(data, xr.Dataset):
             prices = data.data_vars.get("quoted")
-        if events is not None:
-            others = with_other_names(names_of(returns), provenance.repairs)
-            further = read_repairs(returns, events, None, provenance.dialect, others)
-            repairs = merged_repairs(provenance.repairs, further)
-            provenance = replace(provenance, repairs=repairs).of_assets(returns)
+        provenance = with_further_repairs(provenance, returns, events).of_assets(returns)
         due = under_new_names(provenance.repairs, provenance.renames, names_of(returns))
         splits = [repair for repair in due if repair.action == "split"]
         declared = splits if splits or events is not None else None

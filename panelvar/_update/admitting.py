@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._archive.storage import Location
-from panelvar._checks.adjusting import check_dated, read_repairs, unrepaired
+from panelvar._checks.adjusting import check_dated, unrepaired, with_further_repairs
 from panelvar._checks.renaming import following_renames, not_yet_applied, renamed
 from panelvar._checks.screening import without_codes
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.options import Request, option
 from panelvar._files.tables.announcements import AnnouncementsLike
-from panelvar._files.tables.events import Repair, TableLike, with_other_names
+from panelvar._files.tables.events import Repair, TableLike
 from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._forecast.inputs import in_messages, recorded_inputs
 from panelvar._models.shared_inputs import SHARED_INPUTS, given_shared_inputs
@@ -23,7 +23,7 @@ from panelvar._panel.changes import RETURNS, with_kinds
 from panelvar._panel.dataset import as_returns
 from panelvar._panel.inputs import aligned, named_panels
 from panelvar._panel.labels import as_panel, day_numbers, show_date
-from panelvar._panel.provenance import Provenance, merged_repairs, names_of, repairs_of
+from panelvar._panel.provenance import Provenance, names_of, repairs_of
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
 from panelvar._types import DataLike, PanelLike
@@ -157,14 +157,12 @@ def _given_repairs(target: Target, news: News, panel: xr.DataArray) -> list[Repa
 
     Only those of its series and of the archive's are returned.
     """
-    repairs = news.provenance.repairs
-    if news.events is None and news.mask is None and not repairs:
+    if news.events is None and news.mask is None and not news.provenance.repairs:
         return []
     check_dated(panel)
-    others = with_other_names(known_names(target.labels, target.repairs), repairs)
-    tables = news.events, news.mask, news.provenance.dialect
-    own = read_repairs(panel, *tables, others, news.are_prices)
-    return repairs_of([*names_of(panel), *others], merged_repairs(repairs, own))
+    others, tables = known_names(target.labels, target.repairs), (news.events, news.mask)
+    given = with_further_repairs(news.provenance, panel, *tables, others, news.are_prices)
+    return repairs_of([*names_of(panel), *others], given.repairs)
 
 
 def _in_step(

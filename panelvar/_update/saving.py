@@ -9,14 +9,11 @@ from dask.base import compute
 from panelvar._archive.manifest import RUN
 from panelvar._archive.netcdf import as_storable
 from panelvar._archive.transaction import check_target, creating
-from panelvar._checks.adjusting import read_repairs
-from panelvar._files.tables.events import TableLike, with_other_names
+from panelvar._checks.adjusting import with_further_repairs
+from panelvar._files.tables.events import TableLike
 from panelvar._panel.provenance import (
     Provenance,
-    merged_repairs,
-    names_of,
     provenance_of,
-    repairs_of,
 )
 from panelvar._portfolio.provenance import RETURNS, table_name
 from panelvar._update.repairs import REPAIRS, KeptRepairs
@@ -75,12 +72,8 @@ def save(
     if provenance.book is not None and not provenance.book.is_whole(risk):
         provenance = Provenance()  # a part of a book tells nothing of the rest
     tables = provenance.book.tables if provenance.book else {}
-    series, repairs = tables.get(RETURNS, dataset), provenance.repairs
-    if events is not None or mask is not None:
-        others = with_other_names(names_of(series), repairs)
-        further = read_repairs(series, events, mask, provenance.dialect, others)
-        repairs = merged_repairs(repairs, further)
-    repairs = tuple(repairs_of(names_of(series), repairs)) if repairs else ()
+    series = tables.get(RETURNS, dataset)
+    repairs = with_further_repairs(provenance, series, events, mask).of_assets(series).repairs
     with creating(path, overwrite=overwrite, compact=bool(compact)) as transaction:
         kept, parts = transaction.put_dataset(dataset)
         if kept:
