@@ -17,8 +17,8 @@ from panelvar._archive.manifest import Commit
 from panelvar._archive.reading import Archive
 from panelvar._archive.transaction import Transaction
 from panelvar._archive.verifying import LoadedBlock
-from panelvar._checks.adjusting import without_masked_days
 from panelvar._checks.renaming import renames_until, under_new_names
+from panelvar._checks.scaling import without_masked_days
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.tables.events import Repair
 from panelvar._files.vocabulary import fold

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._archive.reading import Archive
-from panelvar._checks.adjusting import repaired_fields
 from panelvar._checks.renaming import renames_until, under_new_names
+from panelvar._checks.scaling import repaired_fields
 from panelvar._errors import some_of, warn
 from panelvar._files.tables.events import Repair, with_other_names
 from panelvar._files.vocabulary import BAR_FIELDS
