@@ -29,6 +29,7 @@ from panelvar._panel.changes import changes_on_all_dates, gap_of
 from panelvar._panel.dataset import as_returns, attrs_of_dates, has_prices, with_strays
 from panelvar._panel.labels import as_panel, as_prices, day_numbers
 from panelvar._panel.provenance import (
+    READ_ATTR,
     Provenance,
     merged_repairs,
     names_of,
@@ -96,7 +97,7 @@ def adjust_prices(
     if not isinstance(prices, xr.Dataset):
         panel = as_panel(prices, "prices")
         return _adjusted({"price": panel}, _read_repairs(panel, events, mask))["price"]
-    if "read" in prices.attrs:
+    if READ_ATTR in prices.attrs:
         return _adjusted_further(prices, events, mask)
     fields = fields_of(prices)
     others = {name: prices[name] for name in prices.data_vars if name not in fields}

@@ -58,7 +58,7 @@ def read_panel(
     percent: bool = False,
     bars: bool = True,
     max_gap: int = MAX_GAP,
-    known_absolute: Iterable[str] = (),
+    known_absolute: str | Iterable[str] = (),
     check: bool | None = None,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
@@ -114,7 +114,8 @@ def read_panel(
         raise InputError(f"--percent is for returns: add {option('returns', 'log', 'simple')}")
     paths, max_gap, are_prices = checked_paths(paths), gap_of(None, max_gap), returns is None
     request = Request(checked(options, ReadOptions), returns, percent, bars and are_prices)
-    fields = fields_of(as_bars(*read_values(paths, request, known_absolute)))
+    known = [known_absolute] if isinstance(known_absolute, str) else map(str, known_absolute)
+    fields = fields_of(as_bars(*read_values(paths, request, known)))
     dates = _dates_in_step(fields["price"], max_gap)
     dialect = cast(Dialect, {name: options.get(name) for name in as_fallbacks(request.options)})
     provenance = with_further_repairs(

@@ -18,6 +18,8 @@ from panelvar._files.options import Dialect
 from panelvar._files.tables.events import Repair, with_other_names
 from panelvar._panel.bridge import asset_names
 
+READ_ATTR = "panelvar_read"
+"""The attribute by which the Dataset of `read_panel` is known."""
 _KEY = "panelvar_provenance"
 
 
@@ -101,7 +103,7 @@ class Provenance:
             "assets": names_of(panel),
             "renames": [repairs.index(rename) for rename in self.renames],
         }
-        return {"source": self.source, "read": json.dumps(read), "repairs": json.dumps(columns)}
+        return {"source": self.source, READ_ATTR: json.dumps(read), "repairs": json.dumps(columns)}
 
 
 def provenance_of(data: object) -> Provenance:
@@ -112,8 +114,8 @@ def provenance_of(data: object) -> Provenance:
         found: Provenance = data.encoding[_KEY]
         return found
     found, assets = Provenance(source=str(data.attrs.get("source", ""))), []
-    if {"read", "repairs"} <= data.attrs.keys():
-        read, repairs = json.loads(data.attrs["read"]), _repairs_in(data.attrs["repairs"])
+    if {READ_ATTR, "repairs"} <= data.attrs.keys():
+        read, repairs = json.loads(data.attrs[READ_ATTR]), _repairs_in(data.attrs["repairs"])
         renames, assets = tuple(repairs[index] for index in read["renames"]), read["assets"]
         found = Provenance(tuple(read["files"]), found.source, repairs, renames, read["dialect"])
     if isinstance(data, xr.Dataset):

@@ -162,3 +162,15 @@ def test_the_mask_of_a_file_of_returns_counts_once():
         pv.update("python", data, mask="mask.csv")
     assert abs(stored("python")["returns"].sel(asset="D")).max() < 0.1
     assert_same_archives("python", "command")
+
+
+def test_yields_in_per_cent_are_read_as_the_archive_has_them():
+    yields = pd.DataFrame({"10 Yr": 4 + np.arange(300) % 7 / 100}, DATES).map("{:.2f}%".format)
+    yields[:-2].to_csv("past.csv")
+    yields[-4:].to_csv("night.csv")
+    two_archives(pv.forecast(pv.read_panel("past.csv", absolute=True), "hs250"))
+    command("update command night.csv")
+    with pytest.raises(pv.InputError, match="if they are yields, --absolute"):
+        pv.read_panel("night.csv")
+    assert pv.update("python", pv.read_panel("night.csv", known_absolute="10 Yr")).returns == 2
+    assert_same_archives("python", "command")
