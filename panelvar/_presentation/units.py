@@ -101,11 +101,6 @@ def loss_unit(risk: xr.Dataset) -> LossUnit:
     return unit
 
 
-def money_unit(amounts: xr.DataArray) -> LossUnit:
-    """The unit of a variable that holds a book's money."""
-    return LossUnit(None, str(amounts.attrs.get("units", "money")), of_book=True)
-
-
 def rows_by_unit(risk: xr.Dataset, table: pd.DataFrame) -> dict[LossUnit, Bools]:
     """For each unit, which rows of a table are in it, going by the column `asset`."""
     units = loss_units(risk)

@@ -13,14 +13,7 @@ from panelvar._panel.labels import model_names
 from panelvar._presentation.units import MISSING, percent
 from panelvar._report import formats
 from panelvar._report.formats import share
-from panelvar._report.tables import (
-    Cell,
-    Column,
-    Format,
-    ReportTable,
-    RowValues,
-    blank_unless,
-)
+from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues, blank_unless
 
 _TESTS_OF_AN_ASSET = {
     "kupiec": "Kupiec p",

@@ -1,6 +1,6 @@
 """The tables of a book: its tree, what lies behind a portfolio's risk, its limits, and trades."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,20 +15,11 @@ from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._portfolio.book import is_old_price
 from panelvar._portfolio.exposures import UNNAMED
 from panelvar._presentation.outlook import lead_level
-from panelvar._presentation.units import LossUnit, money_unit, percent
+from panelvar._presentation.units import percent
 from panelvar._report import formats
 from panelvar._report.focus import Focus
 from panelvar._report.formats import counted, with_unit
-from panelvar._report.tables import (
-    Cell,
-    Column,
-    Format,
-    ReportTable,
-    RowValues,
-    blank_unless,
-    in_unit,
-    link_to,
-)
+from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues, blank_unless
 from panelvar._report.tomorrow import asset_table
 
 MEASURES = {"value_at_risk": "VaR", "expected_shortfall": "ES"}
@@ -37,11 +28,6 @@ _DETAILS = (
     *("amount", "next_contribution", "next_uncovered_share", "worst_loss", "worst_date"),
     *("stressed_expected_shortfall", "stress_start", "stress_end", "stress_searched_from"),
     "stress_uncovered_share",
-)
-# The results of earlier releases lack some of these.
-_LATER_DETAILS = (
-    *("next_proxied_share", "stress_proxied_share", "stress_refused"),
-    *("price_age", "old_price", "as_of"),
 )
 
 
@@ -80,7 +66,7 @@ def tree_table(focus: Focus, nodes: pd.DataFrame) -> ReportTable:
 
 def _node(node: RowValues) -> Cell:
     own_name = node["name"].removeprefix(f"{node['parent']}/") if node["depth"] else node["name"]
-    return Cell(own_name, link=link_to(node["name"]), indent=node["depth"])
+    return Cell(own_name, link=formats.link_to(node["name"]), indent=node["depth"])
 
 
 def _notes(row: RowValues) -> str:
@@ -90,21 +76,21 @@ def _notes(row: RowValues) -> str:
     if "method" in row:
         notes.append(f"by {formats.spaced(row['method'])}")
         if (error := row.get("value_at_risk_standard_error", 0)) > 0:
-            notes.append(f"the last VaR has a standard error of {row['unit'].show(error)}")
+            notes.append(f"the last VaR has a standard error of {formats.number(error, 2)}")
     return ", ".join(notes)
 
 
-def model_table(focus: Focus, index: int) -> ReportTable:
+def model_table(focus: Focus, name: str) -> ReportTable:
     """Tabulate one portfolio's VaR and ES, with a row for each model."""
-    own = focus.tomorrow.isel(asset=index)
-    rows = in_unit(own.isel(level=-1).to_dataframe().reset_index(), focus.units[index])
+    own = focus.tomorrow.sel(asset=name)
+    rows = own.isel(level=-1).to_dataframe().reset_index()
     if focus.horizon > 1:
         rows["method"] = focus.daily["horizon_method"].to_numpy()
     columns = [Column("model", "model", Format.NAME)]
     for level in own["level"].to_numpy():
-        for name, title in MEASURES.items():
-            rows[f"{name}:{level}"] = own[name].sel(level=level).to_numpy()
-            columns.append(Column(f"{name}:{level}", f"{title} {percent(level)}", Format.LOSS))
+        for measure, title in MEASURES.items():
+            rows[f"{measure}:{level}"] = own[measure].sel(level=level).to_numpy()
+            columns.append(Column(f"{measure}:{level}", f"{title} {percent(level)}", Format.LOSS))
     columns += [
         Column("uncovered_share", "not covered", Format.SHARE),
         Column("proxied_share", "proxied", Format.SHARE, optional=True),
@@ -118,11 +104,13 @@ class Breakdown:
     """What lies behind one portfolio's risk tomorrow, by the leading model and level.
 
     Attributes:
+        portfolio: Its row of `Focus.assets`.
         size: The number of its positions, and their gross and net amounts.
         remarks: Sentences on what the figures leave out, and on the stressed ES.
         tables: The parts of ES by position and by sector, and the worst scenarios.
     """
 
+    portfolio: RowValues
     size: str
     remarks: list[str]
     tables: list[ReportTable]
@@ -132,13 +120,12 @@ def has_breakdowns(focus: Focus) -> bool:
     return set(_DETAILS) <= set(focus.risk.data_vars)
 
 
-def breakdowns(focus: Focus, indices: Sequence[int], top: int) -> Iterator[Breakdown]:
-    """Break down the risk of some portfolios, in tables of `top` rows."""
-    names = [name for name in (*_DETAILS, *_LATER_DETAILS) if name in focus.risk]
-    chosen = {"asset": list(indices), "model": 0, "level": 0}
-    books, unit = focus.leading[names].isel(chosen, missing_dims="ignore").compute(), focus.units[0]
-    for number in range(len(indices)):
-        book = books.isel(asset=number)
+def breakdowns(focus: Focus, portfolios: pd.DataFrame, top: int) -> Iterator[Breakdown]:
+    """Break down the risk of some rows of `Focus.assets`, in tables of `top` rows."""
+    chosen = {"asset": portfolios.index.to_numpy(), "model": 0, "level": 0}
+    books = focus.leading.drop_dims("time").isel(chosen, missing_dims="ignore").compute()
+    for number, portfolio in enumerate(portfolios.to_dict("records")):
+        book, unit = books.isel(asset=number), portfolio["unit"]
         held = _held(book)
         gross, net = held["amount"].abs().sum(), held["amount"].sum()
         size = f"gross {with_unit(unit, gross)}, net {with_unit(unit, net)}"
@@ -146,11 +133,12 @@ def breakdowns(focus: Focus, indices: Sequence[int], top: int) -> Iterator[Break
         tables = [_part_table(focus, covered, "position", top)]
         if "sector" in covered:
             sectors = covered["sector"].fillna("").replace("", UNNAMED)
-            by_sector = covered.groupby(sectors)[["amount", "part"]].sum()
-            tables += [_part_table(focus, by_sector, "sector", top)] if len(by_sector) > 1 else []
+            if sectors.nunique() > 1:
+                by_sector = covered.groupby(sectors)[["amount", "part"]].sum()
+                tables.append(_part_table(focus, by_sector, "sector", top))
         tables.append(_scenario_table(focus, book, top))
         remarks = [*_remarks(focus, book, held), _stressed_remark(focus, book)]
-        yield Breakdown(f"{counted(len(held), 'position')}, {size}", remarks, tables)
+        yield Breakdown(portfolio, f"{counted(len(held), 'position')}, {size}", remarks, tables)
 
 
 def _held(book: xr.Dataset) -> pd.DataFrame:
@@ -185,11 +173,11 @@ def _part_table(focus: Focus, parts: pd.DataFrame, what: str, top: int) -> Repor
     ]
     title = f"Largest parts of the {focus.confidence} ES, by {focus.model}"
     note = "The parts add up to ES. One below zero is a hedge." if what == "position" else ""
-    return ReportTable(in_unit(rows, focus.units[0]), columns, title, note)
+    return ReportTable(rows, columns, title, note)
 
 
 def _scenario_table(focus: Focus, book: xr.Dataset, top: int) -> ReportTable:
-    rows = in_unit(book[["worst_date", "worst_loss"]].to_dataframe()[:top], focus.units[0])
+    rows = book[["worst_date", "worst_loss"]].to_dataframe()[:top]
     columns = [
         Column("worst_date", "worst scenarios", Format.DATE, short="date"),
         Column("worst_loss", "one-day loss", Format.LOSS, short="loss"),
@@ -199,6 +187,7 @@ def _scenario_table(focus: Focus, book: xr.Dataset, top: int) -> ReportTable:
 
 
 def _remarks(focus: Focus, book: xr.Dataset, held: pd.DataFrame) -> Iterator[str]:
+    """Say what the figures leave out. The results of release 0.1.0 know of no proxies."""
     if left_out := held.index[held["part"].isna()].tolist():
         share = formats.share(float(book["next_uncovered_share"]))
         yield f"Left out by {focus.model}: {some_of(left_out)} ({share} of the gross book)"
@@ -238,7 +227,7 @@ def _stressed_remark(focus: Focus, book: xr.Dataset) -> str:
     return f"{remark}."
 
 
-def limit_table(uses: pd.DataFrame, unit: LossUnit) -> ReportTable:
+def limit_table(uses: pd.DataFrame) -> ReportTable:
     """Tabulate the result of `check_limits`: those without a figure first, then the most used."""
     rows = uses.sort_values("utilisation", ascending=False, na_position="first", kind="stable")
     columns = [
@@ -252,7 +241,7 @@ def limit_table(uses: pd.DataFrame, unit: LossUnit) -> ReportTable:
         Column("notes", "notes", Format.SENTENCE, _limit_notes, optional=True),
     ]
     note = "A limit with no figure counts as a breach. One is new unless it stood the day before."
-    return ReportTable(in_unit(rows, unit), columns, "Limits", note)
+    return ReportTable(rows, columns, "Limits", note)
 
 
 def limited_figure(limit: RowValues) -> str:
@@ -290,9 +279,8 @@ def what_if_table(change: xr.Dataset) -> ReportTable:
             Column(f"{name}_after", "after", Format.LOSS),
         ]
     columns.append(Column("notes", "notes", Format.SENTENCE, _trade_notes))
-    unit = money_unit(change["saving"])
-    title = f"One-day risk before and after all the trades, {as_of_phrase(change, unit)}"
-    return ReportTable(in_unit(rows, unit), columns, title)
+    title = f"One-day risk before and after all the trades, {as_of_phrase(change, 'saving')}"
+    return ReportTable(rows, columns, title)
 
 
 def _trade_notes(row: RowValues) -> str:
@@ -316,10 +304,10 @@ def trade_table(change: xr.Dataset) -> ReportTable:
         Column("saving", "saves", Format.LOSS),
     ]
     title = f"Each trade on its own: the {percent(level)} ES, by {model}"
-    return ReportTable(in_unit(rows, money_unit(change["saving"])), columns, title)
+    return ReportTable(rows, columns, title)
 
 
-def as_of_phrase(result: xr.Dataset, unit: LossUnit) -> str:
-    """Give the date of a stress or a what-if, and its currency if it has one."""
-    as_of = f"as of {formats.date(result['as_of'].to_numpy()[()])}"
-    return as_of if unit.label == "money" else f"{as_of}, in {unit.label}"
+def as_of_phrase(result: xr.Dataset, amounts: str) -> str:
+    """Give the date of a stress or a what-if, and the currency of a variable if it has one."""
+    as_of, unit = formats.date(result["as_of"].to_numpy()[()]), result[amounts].attrs["units"]
+    return f"as of {as_of}" if unit == "money" else f"as of {as_of}, in {unit}"

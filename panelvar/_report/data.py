@@ -13,15 +13,7 @@ from panelvar._panel.chunks import Chunk, merge_partial_sums, reduce_chunks
 from panelvar._panel.quality import Quality, Status, quality_names
 from panelvar._report import formats
 from panelvar._report.focus import Focus
-from panelvar._report.tables import (
-    Cell,
-    Column,
-    Format,
-    ReportTable,
-    RowValues,
-    blank_unless,
-    link_to,
-)
+from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues, blank_unless
 
 ADVICE = {
     "not_daily": "Give daily prices, or leave the series out.",
@@ -68,7 +60,7 @@ def finding_table(findings: pd.DataFrame) -> ReportTable:
 
 def _asset_at_date(finding: RowValues) -> Cell:
     name = str(finding["asset"])
-    return Cell(name or "(all)", link=link_to(name or None, formats.date(finding["date"])))
+    return Cell(name or "(all)", link=formats.link_to(name or None, formats.date(finding["date"])))
 
 
 def status_table(focus: Focus) -> ReportTable:

@@ -1,4 +1,4 @@
-"""A day's figures, or tomorrow's, as a table with one row per asset, model and level."""
+"""Figures for other programs: a day's or tomorrow's as CSV, and a backtest's as CSV or JSON."""
 
 import json
 import math
@@ -14,7 +14,6 @@ import xarray as xr
 from panelvar._archive.history import Date, Edition, current_figures, date_text, editions
 from panelvar._archive.reading import Archive, load_whole_archive
 from panelvar._backtest.assessment import Assessment
-from panelvar._backtest.tables import AnnotatedTable
 from panelvar._backtest.verdict import verdict_of
 from panelvar._errors import InputError
 from panelvar._forecast.settings import Settings
@@ -23,7 +22,7 @@ from panelvar._io.writing import replacing, write_csv
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status, quality_names
-from panelvar._presentation.units import UNIT, rows_by_unit
+from panelvar._presentation.units import UNIT, loss_units, rows_by_unit, stored_unit_names
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._version import __version__
 
@@ -224,14 +223,20 @@ def write_backtest_table(
     rows: pd.DataFrame, risk: xr.Dataset, whole: Assessment, path: str, *, name: str, form: str
 ) -> None:
     """Write one of a backtest's tables as "csv", or as "json" with the conclusion of `whole`."""
-    table = AnnotatedTable.of(rows, risk)
+    rows, units = rows.rename(columns={"time": "date"}), loss_units(risk)
+    notes = {UNIT: "; ".join(dict.fromkeys(unit.stored_name for unit in units))}
+    if "look_ahead" in risk.attrs:
+        notes["look_ahead"] = risk.attrs["look_ahead"]
+    by_row = {}
+    if "asset" in rows and any(unit.is_own for unit in units):
+        by_row[UNIT] = stored_unit_names(risk, rows)
     if form == "csv":
-        write_csv(table.with_notes_as_columns(), path)
+        write_csv(rows.assign(**notes | by_row), path)
     else:
-        heading = {"panelvar_version": __version__, "table": name, **table.notes}
         verdict = verdict_of(whole)
+        heading = {"panelvar_version": __version__, "table": name, **notes}
         conclusion = {"conclusion": str(verdict), "verdict": asdict(verdict)}
-        _write_json(heading | conclusion, table.rows, path)
+        _write_json(heading | conclusion, rows.assign(**by_row), path)
 
 
 def _write_json(heading: dict[str, Any], table: pd.DataFrame, path: str) -> None:

@@ -61,7 +61,7 @@ class Focus:
         at_level = self.tomorrow.sel(level=self.level)
         own = at_level.sel(model=self.model)
         rows = pd.DataFrame({name: own[name].to_numpy() for name in own.data_vars})
-        rows["name"] = [str(name) for name in self.daily["asset"].to_numpy()]
+        rows["name"] = own["asset"].to_numpy()
         rows["unit"] = pd.Series(self.units)
         rows["rankable"] = [not unit.is_own for unit in self.units]
         rows["is_leaf"] = ~is_parent(self.daily).to_numpy()
@@ -150,4 +150,5 @@ def _tomorrow(risk: xr.Dataset, daily: xr.Dataset) -> xr.Dataset:
     given = risk[names].compute()
     figures = _IF_LACKING | {name.removeprefix("next_"): given[name].variable for name in names}
     grid = xr.Dataset(figures, {dim: daily[dim].to_numpy() for dim in _DIMS})
+    grid["asset"] = [str(name) for name in daily["asset"].to_numpy()]
     return xr.broadcast(grid)[0].transpose(*_DIMS)

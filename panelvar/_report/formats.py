@@ -3,9 +3,11 @@
 import math
 from collections.abc import Sequence
 from typing import Any
+from urllib.parse import quote
 
 import pandas as pd
 
+from panelvar._errors import printable
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import quality_names
 from panelvar._presentation.units import MISSING, LossUnit
@@ -85,6 +87,12 @@ def with_unit(unit: LossUnit, loss: float) -> str:
 def with_own_unit(unit: LossUnit, figure: str) -> str:
     """Follow a written figure by the name of its unit, if that is the series' own."""
     return f"{figure} {unit.label}" if unit.is_own and unit.label and figure != MISSING else figure
+
+
+def link_to(asset: str | None = None, day: str | None = None) -> str:
+    """Return the link to an asset's chart, to a day, or to the chart at that day."""
+    given = {key: name for key, name in (("asset", asset), ("day", day)) if name is not None}
+    return "&".join(f"{key}={quote(printable(name), safe='')}" for key, name in given.items())
 
 
 def spaced(code: object) -> str:

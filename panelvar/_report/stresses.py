@@ -8,16 +8,9 @@ import xarray as xr
 
 from panelvar._errors import some_of
 from panelvar._panel.quality import Quality
-from panelvar._presentation.units import money_unit
 from panelvar._report import formats
 from panelvar._report.book import as_of_phrase, old_price_remark
-from panelvar._report.tables import (
-    Column,
-    Format,
-    ReportTable,
-    blank_unless,
-    in_unit,
-)
+from panelvar._report.tables import Column, Format, ReportTable, blank_unless
 
 _NOTES = {
     "share:explained": "“Explained” is the share of daily variance that a shock accounts for."
@@ -31,7 +24,7 @@ def scenario_table(stresses: xr.Dataset) -> ReportTable:
     portfolio's, and `what` has every one's.
     """
     stresses = stresses.transpose("scenario", "asset", ...)
-    names, unit = stresses["asset"].to_numpy(), money_unit(stresses["pnl"])
+    names = stresses["asset"].to_numpy()
     rows = pd.DataFrame({"scenario": stresses["scenario"].to_numpy()})
     columns = [Column("scenario", "scenario", Format.NAME)]
     for key, title in (("start", "from"), ("end", "to")):
@@ -53,8 +46,8 @@ def scenario_table(stresses: xr.Dataset) -> ReportTable:
             columns.append(Column(f"share:{title}", title, Format.SHARE))
     rows["what"] = _descriptions(stresses)
     columns.append(Column("what", "what", Format.SENTENCE))
-    title = f"{some_of(names.tolist())}: stress tests {as_of_phrase(stresses, unit)}"
-    return ReportTable(in_unit(rows, unit), columns, title, column_notes=_NOTES)
+    title = f"{some_of(names.tolist())}: stress tests {as_of_phrase(stresses, 'pnl')}"
+    return ReportTable(rows, columns, title, column_notes=_NOTES)
 
 
 def _descriptions(stresses: xr.Dataset) -> list[str]:
@@ -85,7 +78,7 @@ def _by_part(part: str, gains: xr.DataArray) -> ReportTable:
     columns = [Column("name", part, Format.NAME)]
     for scenario in gains["scenario"].to_numpy():
         columns.append(Column(f"pnl:{scenario}", scenario, Format.LOSS, verbatim=True))
-    return ReportTable(in_unit(rows, money_unit(gains)), columns)
+    return ReportTable(rows, columns)
 
 
 def stress_remarks(stresses: xr.Dataset) -> Iterator[str]:

@@ -9,17 +9,16 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from enum import Enum
 from functools import cached_property, partial
 from typing import Any, Self, TypeAlias
-from urllib.parse import quote
 
-import numpy as np
 import pandas as pd
 
-from panelvar._errors import printable
 from panelvar._presentation.units import MISSING, UNIT, LossUnit, percent
 from panelvar._report import formats
 
 RowValues: TypeAlias = dict[Any, Any]
 """One row of a DataFrame, by column."""
+
+_MONEY = LossUnit(None, of_book=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,12 +40,6 @@ class Cell:
     indent: int = 0
 
 
-def link_to(asset: str | None = None, day: str | None = None) -> str:
-    """Return the link to an asset's chart, to a day, or to the chart at that day."""
-    given = {key: name for key, name in (("asset", asset), ("day", day)) if name is not None}
-    return "&".join(f"{key}={quote(printable(name), safe='')}" for key, name in given.items())
-
-
 class Format(Enum):
     """How the values of a column are written: their kind, and the function that gives the text.
 
@@ -55,8 +48,8 @@ class Format(Enum):
     """
 
     NAME = "name", str
-    ASSET = "name", lambda name: Cell(name, link=link_to(name))
-    DAY = "name", lambda day: Cell(day, link=link_to(day=day))
+    ASSET = "name", lambda name: Cell(name, link=formats.link_to(name))
+    DAY = "name", lambda day: Cell(day, link=formats.link_to(day=day))
     WORD = "word", str
     DATE = "word", formats.date
     LEVEL = "word", percent
@@ -108,9 +101,9 @@ class ReportTable:
     """Figures, and the columns that show them.
 
     Attributes:
-        rows: The figures. A table of losses has each row's `LossUnit` in the column `unit`.
         note: Explains the table as a whole.
         column_notes: Explain columns, by their key, wherever they are shown.
+        unit: The unit of its losses. None if each row has its own, in the column `unit`.
         rest: Tells of the rows that were left out.
     """
 
@@ -119,6 +112,7 @@ class ReportTable:
     title: str = ""
     note: str = ""
     column_notes: Mapping[str, str] = field(default_factory=dict)
+    unit: LossUnit | None = _MONEY
     rest: str = ""
 
     def choose(self, *chosen: str | Column) -> Self:
@@ -140,16 +134,14 @@ class ReportTable:
         return replace(self, rows=self.rows[:count], rest=rest.format(others) if others > 0 else "")
 
     def in_whole_money(self) -> Self:
-        units = [replace(unit, is_rounded=True) for unit in self.rows[UNIT]]
-        return replace(self, rows=self.rows.assign(unit=units))
+        return replace(self, unit=replace(_MONEY, is_rounded=True))
 
     @cached_property
     def cells(self) -> dict[Column, list[Cell]]:
         """The cells of each column that is shown."""
         rows, shown = self.rows.to_dict("records"), {}
-        has_unit_column = any(column.key == UNIT for column in self.columns)
         for column in self.columns:
-            cells = [_cell(column, row, has_unit_column) for row in rows]
+            cells = [self._cell(column, row) for row in rows]
             if not column.optional or any(cell.text not in ("", MISSING) for cell in cells):
                 shown[column] = cells
         return shown
@@ -160,25 +152,22 @@ class ReportTable:
         notes = [self.note, *(self.column_notes.get(column.key) for column in self.cells)]
         return " ".join(filter(None, notes))
 
-
-def _cell(column: Column, row: RowValues, has_unit_column: bool) -> Cell:
-    """Write one cell. A loss in a series' own unit names it, unless a column does."""
-    if column.value:
-        value = column.value(row)
-    else:
-        value = row.get(column.key) if column.optional else row[column.key]
-    if value is None or isinstance(value, Cell):
-        return value or Cell("")
-    if column.format.kind == "loss":
-        text = column.format.write(row[UNIT], value)
-        return Cell(text if has_unit_column else formats.with_own_unit(row[UNIT], text))
-    written = column.format.write(value)
-    return written if isinstance(written, Cell) else Cell(written)
-
-
-def in_unit(rows: pd.DataFrame, unit: LossUnit) -> pd.DataFrame:
-    """Give all the rows one unit."""
-    return rows.assign(unit=np.full(len(rows), unit))
+    def _cell(self, column: Column, row: RowValues) -> Cell:
+        """Write one cell. A loss in a series' own unit names it, unless a column does."""
+        if column.value:
+            value = column.value(row)
+        else:
+            value = row.get(column.key) if column.optional else row[column.key]
+        if value is None or isinstance(value, Cell):
+            return value or Cell("")
+        if column.format.kind != "loss":
+            written = column.format.write(value)
+            return written if isinstance(written, Cell) else Cell(written)
+        unit = self.unit or row[UNIT]
+        text = column.format.write(unit, value)
+        if unit.is_own and not any(other.key == UNIT for other in self.columns):
+            text = formats.with_own_unit(unit, text)
+        return Cell(text)
 
 
 def blank_unless(applies: "pd.Series[bool]", values: "pd.Series[Any]") -> "pd.Series[Any]":

@@ -14,7 +14,6 @@ from panelvar._backtest.verdict import verdict_of
 from panelvar._errors import InputError, printable, some_of, warn
 from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._portfolio.changes import largest_changes
-from panelvar._presentation.units import LossUnit
 from panelvar._report import book, data, formats
 from panelvar._report.backtests import (
     asset_backtest_table,
@@ -71,11 +70,11 @@ def _portfolios(focus: Focus, top: int) -> Iterator[_Lines]:
         tree = book.tree_table(focus, nodes).choose("node", *book.TREE_FIGURES, "notes")
         yield _lines(tree.in_whole_money())
         portfolios = nodes[:1]  # the details are the total's
-    indices = portfolios.index[:top].tolist()
-    for index, breakdown in zip(indices, book.breakdowns(focus, indices, top), strict=True):
-        own = portfolios.loc[index]
+    for breakdown in book.breakdowns(focus, portfolios[:top], top):
+        own = breakdown.portfolio
         risk = f"risk {focus.ahead}, as of {formats.date(own['as_of'])}, in {own['unit'].name}"
-        yield [f"{own['name']}: {risk}. {breakdown.size}", *_lines(book.model_table(focus, index))]
+        by_model = book.model_table(focus, own["name"])
+        yield [f"{own['name']}: {risk}. {breakdown.size}", *_lines(by_model)]
         if own["expected_shortfall"] > 0:
             yield from map(_lines, breakdown.tables)
             yield breakdown.remarks
@@ -130,7 +129,7 @@ def backtests(
 
 def limits(uses: pd.DataFrame) -> str:
     """The result of `check_limits`, with the most used limit first."""
-    table = book.limit_table(uses, LossUnit(None, of_book=True))
+    table = book.limit_table(uses)
     lines, new = _lines(table.in_whole_money()), table.rows.query("newly_in_breach")
     if names := [f"{own['node']} ({book.limited_figure(own)})" for own in new.to_dict("records")]:
         lines.append(f"Newly in breach, or not known to have been before: {some_of(names, 20)}")

@@ -11,12 +11,7 @@ from panelvar._portfolio.changes import explain
 from panelvar._presentation.units import LossUnit
 from panelvar._report import formats
 from panelvar._report.focus import Focus
-from panelvar._report.tables import (
-    Column,
-    Format,
-    ReportTable,
-    RowValues,
-)
+from panelvar._report.tables import Column, Format, ReportTable, RowValues
 from panelvar._types import Ints
 
 _MOST_POSITIONS = 3
@@ -49,7 +44,7 @@ def asset_table(focus: Focus, assets: pd.DataFrame) -> ReportTable:
         Column("move", f"{gain_title(focus)} today", Format.GAIN),
         Column("todays_var", "VaR today", Format.LOSS),
     ]
-    return ReportTable(assets, columns)
+    return ReportTable(assets, columns, unit=None)
 
 
 def gain_title(focus: Focus) -> str:
@@ -77,7 +72,7 @@ def change_table(focus: Focus, assets: pd.DataFrame, *further: Column) -> Report
         Column("after", "VaR tomorrow", Format.LOSS, short="to"),
     ]
     title = f"Largest changes in one-day VaR, by {focus.model} at {focus.confidence}"
-    return ReportTable(assets, [*columns, *further], title)
+    return ReportTable(assets, [*columns, *further], title, unit=None)
 
 
 def explained_change_table(focus: Focus, indices: Ints) -> ReportTable:

@@ -71,6 +71,11 @@ def test_the_ages_alone_tell_which_prices_are_old(tmp_path, last_day):
     assert text == written(risk, tmp_path).text("books")
 
 
+def test_a_book_with_one_model_selected_has_its_changes(book, tmp_path):
+    whole = written(book, tmp_path).rows("changes")
+    assert written(book.sel(model="hs250", level=0.99), tmp_path).rows("changes") == whole
+
+
 def test_stresses_follow_the_tree_with_the_worst_first(book, tmp_path):
     stresses = pv.stress_test(eventful_returns(), BOOK, SCENARIOS, hierarchy=LEVELS, others="stay")
     pv.save(book, tmp_path / "book.nc")

@@ -10,8 +10,8 @@ import pytest
 
 import panelvar as pv
 from panelvar._report import attention
+from panelvar._report.formats import link_to
 from panelvar._report.page import writing
-from panelvar._report.tables import link_to
 from tests.report.pages import ODD, SCRIPT
 
 webdriver = pytest.importorskip("selenium.webdriver")

@@ -25,14 +25,7 @@ from panelvar._report.focus import Focus
 from panelvar._report.formats import counted, listed, with_unit
 from panelvar._report.page.evidence import DAYS_AHEAD, Evidence
 from panelvar._report.stresses import scenario_table
-from panelvar._report.tables import (
-    Cell,
-    Column,
-    Format,
-    ReportTable,
-    RowValues,
-    link_to,
-)
+from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues
 from panelvar._report.tomorrow import asset_table, change_table, explained_change_table, outlook
 from panelvar._series.announcement_calendar import CALENDAR, rows_of
 
@@ -71,7 +64,7 @@ def book_answers(
     if has_hierarchy(evidence.focus.daily):
         yield _tree(evidence)
     if limits is not None:
-        yield _limits(evidence.focus, limits)
+        yield _limits(limits)
     if stresses is not None:
         yield _stresses(evidence, stresses)
 
@@ -170,7 +163,7 @@ def _today(evidence: Evidence) -> Answer:
     event = Column("event", "event", Format.SENTENCE, _event)
     table = asset_table(focus, events).choose("name", "move", "todays_var", event)
     answer = formats.capitalized(f"{answer} on {day}.")
-    more = ("This day in full, and any other", link_to(day=day))
+    more = ("This day in full, and any other", formats.link_to(day=day))
     return Answer("today", question, answer, details, table.head(_MOST_EVENTS), more)
 
 
@@ -359,13 +352,13 @@ def _move_or_breach(node: RowValues) -> Cell:
     return Cell(f"{move} breach", "bad") if node["breach"] else Cell(move)
 
 
-def _limits(focus: Focus, limits: pd.DataFrame) -> Answer:
+def _limits(limits: pd.DataFrame) -> Answer:
     breaches, new = int(limits["in_breach"].sum()), int(limits["newly_in_breach"].sum())
     answer = f"Yes, {counted(len(limits), 'limit')} checked."
     if breaches:
         answer = f"No: {breaches:,} of {counted(len(limits), 'limit')} in breach, {new:,} new."
     shares = ("utilisation", "previous_utilisation")
-    table = book.limit_table(limits, focus.units[0])
+    table = book.limit_table(limits)
     table = table.choose("node", "status", *shares, "used", "limit", "on", "notes")
     table = table.head(max(breaches, _MOST_NODES), "And {:,} more, which are less used.")
     return Answer("limits", "Are we within limits?", answer, (), table)

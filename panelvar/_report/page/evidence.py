@@ -79,9 +79,8 @@ def gather(focus: Focus, asked: Sequence[int]) -> Evidence:
     watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else np.zeros(0)
     source = jump_source(watched, focus.models.index(focus.model))
 
-    assets = focus.assets.join(
-        pd.DataFrame(_day(focus, today, source) | _record(focus, assessment))
-    )
+    further = pd.DataFrame(_day(focus, today, source) | _record(focus, assessment))
+    assets = focus.assets.assign(**{name: further[name] for name in further.columns})
     # The backtest refuses a VaR of the wrong sign, and today must not count it as breached.
     assets["todays_var"] = assets["todays_var"].where(assets["observations"] > 0)
     assets["breach"] = -assets["move"] > assets["todays_var"]

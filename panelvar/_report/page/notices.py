@@ -6,16 +6,9 @@ from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import recorded_models
 from panelvar._presentation.units import percent
 from panelvar._report import formats
-from panelvar._report.book import has_breakdowns
 from panelvar._report.formats import counted
 from panelvar._report.page.evidence import Evidence
-from panelvar._report.page.sections import (
-    MOST_DESCRIPTIONS,
-    MOST_FINDINGS,
-    MOST_ROWS,
-    broken_down,
-    descriptions,
-)
+from panelvar._report.page.sections import MOST_DESCRIPTIONS, MOST_FINDINGS, MOST_ROWS, descriptions
 from panelvar._series.kinds import ABSOLUTE
 from panelvar._version import __version__
 
@@ -95,12 +88,11 @@ def settings(evidence: Evidence) -> Iterator[tuple[str, str]]:
     yield "Report by panelvar", __version__
 
 
-def left_out(evidence: Evidence) -> Iterator[tuple[str, str]]:
+def left_out(evidence: Evidence, breakdowns: int) -> Iterator[tuple[str, str]]:
     """Each thing, and the flag or command that gives it."""
     focus, noun, assets = evidence.focus, evidence.focus.noun, len(evidence.assets)
-    books = int(evidence.assets["ok"].sum()) - len(broken_down(evidence))
-    if has_breakdowns(focus) and books:
-        yield f"The positions of {counted(books, 'less risky portfolio')}", "--asset NAME"
+    if breakdowns and (others := int(evidence.assets["ok"].sum()) - breakdowns):
+        yield f"The positions of {counted(others, 'less risky portfolio')}", "--asset NAME"
     if assets > MOST_ROWS:
         rows = counted(assets - MOST_ROWS, noun)
         yield f"Rows of the least pressing {rows}, past the first {MOST_ROWS:,}", "panelvar export"

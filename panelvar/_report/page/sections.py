@@ -1,7 +1,6 @@
 """The tables below the answers: positions, all the assets, the worst days, models and findings."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -20,15 +19,8 @@ from panelvar._report.backtests import coverage_table, ranking_table
 from panelvar._report.data import finding_table
 from panelvar._report.focus import Focus
 from panelvar._report.page.evidence import Evidence
-from panelvar._report.tables import (
-    Cell,
-    Column,
-    Format,
-    ReportTable,
-    RowValues,
-    in_unit,
-)
-from panelvar._report.tomorrow import asset_table, outlook
+from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues
+from panelvar._report.tomorrow import asset_table
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND
 
@@ -47,22 +39,14 @@ _CALIBRATIONS: dict[str, Cell] = {
 }
 
 
-def broken_down(evidence: Evidence) -> list[int]:
-    """Return the portfolios whose positions are shown: those asked for, and the riskiest."""
-    ranked = evidence.assets.index[evidence.assets["ok"]].tolist()
-    asked = [index for index in evidence.asked if index in ranked]
-    return list(dict.fromkeys([*asked, *ranked[:_MOST_BOOKS]]))
-
-
-def positions(evidence: Evidence) -> Iterator[tuple[str, str, book.Breakdown]]:
-    """Yield each of those portfolios' name, its VaR and ES in words, and its breakdown."""
-    focus, indices = evidence.focus, broken_down(evidence)
-    if book.has_breakdowns(focus):
-        portfolios = evidence.assets.loc[indices].to_dict("records")
-        for own, parts in zip(
-            portfolios, book.breakdowns(focus, indices, _MOST_PARTS), strict=True
-        ):
-            yield own["name"], outlook(focus, own), parts
+def breakdowns(evidence: Evidence) -> list[book.Breakdown]:
+    """Break down the portfolios that were asked for, and the riskiest."""
+    if not book.has_breakdowns(evidence.focus):
+        return []
+    ranked = evidence.assets[evidence.assets["ok"]]
+    asked = [index for index in evidence.asked if index in ranked.index]
+    chosen = list(dict.fromkeys([*asked, *ranked.index[:_MOST_BOOKS]]))
+    return list(book.breakdowns(evidence.focus, ranked.loc[chosen], _MOST_PARTS))
 
 
 def all_assets(evidence: Evidence) -> ReportTable:
@@ -91,14 +75,8 @@ def all_assets(evidence: Evidence) -> ReportTable:
         "name",
         *described,
         *["unit"] if focus.absolute_series else [],
-        *(
-            "value_at_risk",
-            "expected_shortfall",
-            "jump_probability",
-            "var_by",
-            "move",
-            "todays_var",
-        ),
+        *("value_at_risk", "expected_shortfall", "jump_probability", "var_by"),
+        *("move", "todays_var"),
         Column("rate", "breach rate", Format.FIGURES, _breach_rate),
         Column("pvalue", "Kupiec p", Format.PVALUE),
         Column("basel", "exceptions in 250 days", Format.FIGURES, _zone),
@@ -186,16 +164,9 @@ def coverage(evidence: Evidence) -> ReportTable:
         "A 99% VaR should be breached on 1% of days. “Uneven” is a rate that may be right "
         f"overall, but not {noun} by {noun} or day by day."
     )
-    return replace(table, note=note).choose(
-        *(
-            "model",
-            "level",
-            Column("calibration", "breaches", Format.WORD, calibration),
-            "hit_rate",
-        ),
-        *("interval", "observations", "days_without_forecast", "kupiec_rejected"),
-        *("conditional_coverage_rejected", "zones"),
-    )
+    judged = Column("calibration", "breaches", Format.WORD, calibration)
+    figures = table.without("level", "model", "assets", "days_skipped").columns
+    return replace(table, note=note).choose("model", "level", judged, *figures)
 
 
 def comparison(evidence: Evidence) -> ReportTable | None:
@@ -203,10 +174,8 @@ def comparison(evidence: Evidence) -> ReportTable | None:
     if compared is None or not compared["observations"].any():
         return None
     table = ranking_table(compared.sortby("level", ascending=False), evidence.focus.noun)
-    scores = ("pooled_score_ratio", "score_ratio", "share_won")
-    return table.choose(
-        "model", "level", *scores, "diebold_mariano_pvalue", "confidence_set_pvalue"
-    )
+    figures = table.without("level", "model", "observations", "standing").columns
+    return table.choose("model", "level", *figures)
 
 
 def groups(evidence: Evidence) -> ReportTable | None:
@@ -236,9 +205,7 @@ def groups(evidence: Evidence) -> ReportTable | None:
     )
     if focus.absolute_series:
         note += " The median and the highest VaR leave out absolute series."
-    return ReportTable(
-        in_unit(rows, focus.shared_unit or focus.units[0]), columns, f"By {name}", note
-    )
+    return ReportTable(rows, columns, f"By {name}", note, unit=focus.shared_unit or focus.units[0])
 
 
 def findings(evidence: Evidence) -> ReportTable:

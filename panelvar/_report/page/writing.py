@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._backtest.forecasts import with_all_dims
-from panelvar._backtest.sample import hit_probability
 from panelvar._errors import InputError, printable, some_of
 from panelvar._io.writing import file_to_write, replacing
 from panelvar._panel.chunks import log_stage
@@ -22,7 +21,6 @@ from panelvar._report import data, formats
 from panelvar._report.focus import Focus, focus_on
 from panelvar._report.page import answers, charts, history, notices, sections
 from panelvar._report.page.evidence import Evidence, gather
-from panelvar._report.tables import link_to
 from panelvar._report.tomorrow import gain_title, outlook
 
 _DAYS_AROUND_A_FINDING = 30
@@ -143,7 +141,7 @@ def _templates() -> jinja2.Environment:
     environment.filters |= {"typeset": _typeset}
     environment.globals |= {"answers": answers, "sections": sections, "charts": charts}
     environment.globals |= {"notices": notices, "data": data, "formats": formats}
-    environment.globals |= {"link_to": link_to, "zip": zip}
+    environment.globals |= {"outlook": outlook, "zip": zip}
     return environment
 
 
@@ -162,7 +160,6 @@ def _labels(evidence: Evidence) -> dict[str, Any]:
         "noun": focus.noun,
         "gain": gain_title(focus),
         "limit": f"{focus.confidence} VaR",
-        "rate": hit_probability(focus.level),
         "today": formats.date(evidence.today),
         "days": evidence.days.to_dict("list"),
         "hasParents": not assets["is_leaf"].all(),
