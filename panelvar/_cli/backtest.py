@@ -17,7 +17,7 @@ from panelvar._cli.progress import progress, tell
 from panelvar._errors import InputError, some_of
 from panelvar._io.buckets import is_address
 from panelvar._report import terminal
-from panelvar._report.export import write_backtest_table
+from panelvar._report.backtests import write_backtest_table
 
 
 class _Destination(NamedTuple):

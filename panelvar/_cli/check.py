@@ -8,7 +8,7 @@ from panelvar._cli.inputs import findings_of, read_data
 from panelvar._cli.progress import tell
 from panelvar._errors import InputError
 from panelvar._io.writing import write_csv
-from panelvar._report import terminal
+from panelvar._report.findings import findings_text
 
 
 def check(flags: Check) -> int:
@@ -20,7 +20,7 @@ def check(flags: Check) -> int:
     findings = findings_of(read_data(flags.prices, flags.files, say=say, warns=False))
     say(f"found {count_findings(findings)}")
     if len(findings) and not as_csv:
-        print(f"\n{terminal.findings(findings, flags.top or len(findings))}")
+        print(f"\n{findings_text(findings, flags.top or len(findings))}")
     if flags.output:
         write_csv(findings, flags.output)
     if flags.output and not as_csv:

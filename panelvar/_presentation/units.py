@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._forecast.settings import Settings
 from panelvar._series.kinds import ABSOLUTE, LOG, ChangeKind, Losses, is_absolute
 from panelvar._types import Bools
 
@@ -84,6 +83,8 @@ class LossUnit:
 
 def loss_units(risk: xr.Dataset) -> list[LossUnit]:
     """The unit of each asset, in order. A result without that dimension has one."""
+    from panelvar._forecast.settings import Settings  # it loads Numba, which `check` can spare
+
     settings, assets = Settings.of(risk), risk.sizes.get("asset", 1)
     stated = str(risk["returns"].attrs.get("units", "1"))
     if settings.book is not None:

@@ -1,11 +1,6 @@
-"""Figures for other programs: a day's or tomorrow's as CSV, and a backtest's as CSV or JSON."""
+"""A day's figures, or tomorrow's, as a table with one row per asset, model and level."""
 
-import json
-import math
 import os
-import sys
-from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,18 +8,15 @@ import xarray as xr
 
 from panelvar._archive.history import Date, Edition, current_figures, date_text, editions
 from panelvar._archive.reading import Archive, load_whole_archive
-from panelvar._backtest.assessment import Assessment
-from panelvar._backtest.verdict import verdict_of
 from panelvar._errors import InputError
 from panelvar._forecast.settings import Settings
 from panelvar._forecast.variables import MODEL_VARIABLES, WITH_NEXT
-from panelvar._io.writing import replacing, write_csv
+from panelvar._io.writing import write_csv
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Status, quality_names
-from panelvar._presentation.units import UNIT, loss_units, rows_by_unit, stored_unit_names
+from panelvar._presentation.units import UNIT, rows_by_unit
 from panelvar._series.announcement_calendar import CALENDAR
-from panelvar._version import __version__
 
 _ROW_DIMS = ("asset", "model", "level")
 _LOSSES = ("value_at_risk", "expected_shortfall", "loss")
@@ -217,43 +209,3 @@ def _losses(
             values[chosen] = unit.convert(values[chosen])
     logged = names if is_log.any() else []
     return {**shown, UNIT: units}, {f"log_{name}": rows[name].where(is_log) for name in logged}
-
-
-def write_backtest_table(
-    rows: pd.DataFrame, risk: xr.Dataset, whole: Assessment, path: str, *, name: str, form: str
-) -> None:
-    """Write one of a backtest's tables as "csv", or as "json" with the conclusion of `whole`."""
-    rows, units = rows.rename(columns={"time": "date"}), loss_units(risk)
-    notes = {UNIT: "; ".join(dict.fromkeys(unit.stored_name for unit in units))}
-    if "look_ahead" in risk.attrs:
-        notes["look_ahead"] = risk.attrs["look_ahead"]
-    by_row = {}
-    if "asset" in rows and any(unit.is_own for unit in units):
-        by_row[UNIT] = stored_unit_names(risk, rows)
-    if form == "csv":
-        write_csv(rows.assign(**notes | by_row), path)
-    else:
-        verdict = verdict_of(whole)
-        heading = {"panelvar_version": __version__, "table": name, **notes}
-        conclusion = {"conclusion": str(verdict), "verdict": asdict(verdict)}
-        _write_json(heading | conclusion, rows.assign(**by_row), path)
-
-
-def _write_json(heading: dict[str, Any], table: pd.DataFrame, path: str) -> None:
-    rows = (
-        json.dumps(dict(zip(table.columns, map(_plain, row), strict=True)), allow_nan=False)
-        for row in table.astype(object).itertuples(index=False)
-    )
-    text = json.dumps(heading)[:-1] + ', "rows": [\n' + ",\n".join(rows) + "\n]}\n"
-    if path == "-":
-        sys.stdout.write(text)
-    else:
-        with replacing(path) as draft:
-            draft.write_text(text, encoding="ascii")
-
-
-def _plain(cell: Any) -> Any:
-    """JSON has no NaN, infinity or date."""
-    if isinstance(cell, pd.Timestamp):
-        return cell.date().isoformat()
-    return None if pd.isna(cell) or (isinstance(cell, float) and math.isinf(cell)) else cell

@@ -1,7 +1,8 @@
 """The one kind of table that the terminal and the page show, and the formats of its columns.
 
 A table keeps its figures as they were computed, in a DataFrame. Its columns say how each is
-headed, written and explained. All text here is plain: the page escapes it.
+headed, written and explained. `lines` gives its text form, and the macro `grid` in
+`page/templates/parts.html` its HTML form. All text here is plain: the page escapes it.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +13,7 @@ from typing import Any, Self, TypeAlias
 
 import pandas as pd
 
+from panelvar._errors import printable
 from panelvar._presentation.units import MISSING, UNIT, LossUnit, percent
 from panelvar._report import formats
 
@@ -151,6 +153,17 @@ class ReportTable:
         """The note of the table, and those of the columns that are shown."""
         notes = [self.note, *(self.column_notes.get(column.key) for column in self.cells)]
         return " ".join(filter(None, notes))
+
+    def lines(self) -> list[str]:
+        """Give the text form: the title, and the cells in aligned columns."""
+        aligned = []
+        for column, cells in self.cells.items():
+            texts = [printable(column.short or column.title)]
+            texts += ["  " * cell.indent + printable(cell.text) for cell in cells]
+            align, width = str.rjust if column.format.is_number else str.ljust, max(map(len, texts))
+            aligned.append([align(text, width) for text in texts])
+        rows = ["  ".join(row).rstrip() for row in zip(*aligned, strict=True)]
+        return list(filter(None, [self.title, *rows, self.rest]))
 
     def _cell(self, column: Column, row: RowValues) -> Cell:
         """Write one cell. A loss in a series' own unit names it, unless a column does."""

@@ -53,14 +53,14 @@ def _assets(focus: Focus, top: int) -> Iterator[_Lines]:
     if len(ranked := known[known["rankable"]]):
         count = f"{min(top, len(ranked))} of {len(ranked):,} assets"
         title = f"Riskiest {by}: {count} (loss as {ranked['unit'].iloc[0].name})"
-        yield [title, *_lines(asset_table(focus, ranked[:top]).choose(*figures, "marks"))]
+        yield [title, *asset_table(focus, ranked[:top]).choose(*figures, "marks").lines()]
     if len(others := known[~known["rankable"]]):
         count = f"the first {min(top, len(others))} of {len(others):,}"
         title = f"Absolute changes {by}: {count} (not ranked, since each has its own unit)"
-        yield [title, *_lines(asset_table(focus, others[:top]).choose(*figures, "unit", "marks"))]
+        yield [title, *asset_table(focus, others[:top]).choose(*figures, "unit", "marks").lines()]
     if known.empty:
         yield ["No asset has a forecast for tomorrow."]
-    yield _lines(data.status_table(focus))
+    yield data.status_table(focus).lines()
 
 
 def _portfolios(focus: Focus, top: int) -> Iterator[_Lines]:
@@ -68,15 +68,15 @@ def _portfolios(focus: Focus, top: int) -> Iterator[_Lines]:
     if has_hierarchy(focus.daily):
         nodes = book.with_depths(focus, portfolios)
         tree = book.tree_table(focus, nodes).choose("node", *book.TREE_FIGURES, "notes")
-        yield _lines(tree.in_whole_money())
+        yield tree.in_whole_money().lines()
         portfolios = nodes[:1]  # the details are the total's
     for breakdown in book.breakdowns(focus, portfolios[:top], top):
         own = breakdown.portfolio
         risk = f"risk {focus.ahead}, as of {formats.date(own['as_of'])}, in {own['unit'].name}"
         by_model = book.model_table(focus, own["name"])
-        yield [f"{own['name']}: {risk}. {breakdown.size}", *_lines(by_model)]
+        yield [f"{own['name']}: {risk}. {breakdown.size}", *by_model.lines()]
         if own["expected_shortfall"] > 0:
-            yield from map(_lines, breakdown.tables)
+            yield from (table.lines() for table in breakdown.tables)
             yield breakdown.remarks
     if len(portfolios) > top:
         yield [f"{len(portfolios) - top:,} less risky portfolios are not shown; --top shows more."]
@@ -93,14 +93,14 @@ def _changes(focus: Focus, top: int) -> _Lines:
         warn(f"the changes in VaR are not explained: {error}")
         return []
     if focus.is_book:
-        return _lines(table.in_whole_money())
-    return _lines(replace(table, title=f"{table.title} (causes in points)"))
+        return table.in_whole_money().lines()
+    return replace(table, title=f"{table.title} (causes in points)").lines()
 
 
 def quality(risk: xr.Dataset) -> str:
     """How many of each model's forecasts bear each quality mark."""
     table = data.mark_table(risk)
-    return _text([_lines(table) if table else ["No forecast is marked as doubtful."]])
+    return _text([table.lines() if table else ["No forecast is marked as doubtful."]])
 
 
 def backtests(
@@ -114,7 +114,7 @@ def backtests(
         blocks.append(_explained(rejections))
     by_asset = shown.backtests
     if every_test and by_asset is not None and by_asset.sizes["asset"] <= MOST_ASSETS_SHOWN:
-        blocks.append(_lines(asset_backtest_table(by_asset)))
+        blocks.append(asset_backtest_table(by_asset).lines())
     if shown.left_out:
         names = some_of(shown.left_out, 20)
         blocks.append(_wrapped(f"Left out of the ranking, having no forecast: {names}."))
@@ -130,7 +130,7 @@ def backtests(
 def limits(uses: pd.DataFrame) -> str:
     """The result of `check_limits`, with the most used limit first."""
     table = book.limit_table(uses)
-    lines, new = _lines(table.in_whole_money()), table.rows.query("newly_in_breach")
+    lines, new = table.in_whole_money().lines(), table.rows.query("newly_in_breach")
     if names := [f"{own['node']} ({book.limited_figure(own)})" for own in new.to_dict("records")]:
         lines.append(f"Newly in breach, or not known to have been before: {some_of(names, 20)}")
     return _text([lines])
@@ -149,7 +149,7 @@ def stresses(result: xr.Dataset, top: int) -> str:
         if is_tree:
             tables.append(node_table(detailed))
         tables.append(position_table(detailed, root, top))
-    blocks = [_lines(table.in_whole_money()) for table in tables]
+    blocks = [table.in_whole_money().lines() for table in tables]
     if len(roots) > top:
         blocks.append([f"{len(roots) - top:,} portfolios that lose less are not shown; see --top."])
     return _text([*blocks, list(stress_remarks(result))])
@@ -159,7 +159,7 @@ def what_if(change: xr.Dataset, top: int) -> str:
     """The result of `what_if`: the risk before and after, and the `top` trades that save most."""
     rest = "{:,} trades that save less are not shown; --top shows more."
     tables = [book.what_if_table(change), book.trade_table(change).head(top, rest)]
-    return _text(_lines(table.in_whole_money()) for table in tables)
+    return _text(table.in_whole_money().lines() for table in tables)
 
 
 def night(done: "Update", archive: str, *, restate: bool, on_suspect: str) -> str:
@@ -198,35 +198,16 @@ def night(done: "Update", archive: str, *, restate: bool, on_suspect: str) -> st
     }
     tables = [data.night_table(rows, title) for title, rows in found.items() if len(rows)]
     rest = "and {:,} more, which --findings writes to a file"
-    return _text([account, *(_lines(table.head(_MOST_ROWS_OF_A_NIGHT, rest)) for table in tables)])
-
-
-def findings(found: pd.DataFrame, top: int) -> str:
-    """The first `top` findings of the data checks."""
-    table = data.finding_table(found).choose("name", "date", "until", "kind", "detail")
-    rest = "and {:,} more: --top 0 shows all, and -o writes them as CSV"
-    return _text([_lines(table.head(top, rest))])
+    return _text([account, *(table.head(_MOST_ROWS_OF_A_NIGHT, rest).lines() for table in tables)])
 
 
 def commits(table: pd.DataFrame) -> str:
     """An archive's commits, as `history` and `rollback` return them."""
-    return _text([_lines(data.commit_table(table))])
-
-
-def _lines(table: ReportTable) -> _Lines:
-    """Give the text form of a table: its title, and its cells in aligned columns."""
-    aligned = []
-    for column, cells in table.cells.items():
-        texts = [column.short or column.title, *("  " * cell.indent + cell.text for cell in cells)]
-        texts = list(map(printable, texts))
-        align, width = str.rjust if column.format.is_number else str.ljust, max(map(len, texts))
-        aligned.append([align(text, width) for text in texts])
-    rows = ["  ".join(row).rstrip() for row in zip(*aligned, strict=True)]
-    return list(filter(None, [table.title, *rows, table.rest]))
+    return _text([data.commit_table(table).lines()])
 
 
 def _explained(table: ReportTable) -> _Lines:
-    return [*_lines(table), *_wrapped(table.legend)]
+    return [*table.lines(), *_wrapped(table.legend)]
 
 
 def _wrapped(text: str) -> _Lines:

@@ -8,7 +8,7 @@ import pytest
 import panelvar as pv
 from panelvar._checks.findings import KINDS
 from panelvar._cli.main import main
-from panelvar._report.data import ADVICE
+from panelvar._report.findings import ADVICE
 from panelvar._report.page import notices, sections
 from tests.report.pages import ODD, SCRIPT, Page, announcements, eventful_returns, written
 from tests.support import random_returns

@@ -81,7 +81,9 @@ def test_the_text_commands_load_nothing_of_the_page():
     program = """
 import sys
 from panelvar._cli.main import main
-for line in ["check prices.csv", "run prices.csv -o risk.nc --models hs250", "export risk.nc"]:
+assert main(["check", "prices.csv"]) == 0
+assert "numba" not in sys.modules
+for line in ["run prices.csv -o risk.nc --models hs250", "export risk.nc"]:
     assert main(line.split()) == 0
 print([name for name in sys.modules if name == "matplotlib" or "_report.page" in name])
 """

@@ -20,7 +20,7 @@ from panelvar._presentation.units import percent
 from panelvar._report import book, formats
 from panelvar._report.attention import RISKIEST, closest_to_var
 from panelvar._report.backtests import ranking_table
-from panelvar._report.data import ADVICE, finding_table
+from panelvar._report.findings import ADVICE, finding_table
 from panelvar._report.focus import Focus
 from panelvar._report.formats import counted, listed, with_unit
 from panelvar._report.page.evidence import DAYS_AHEAD, Evidence

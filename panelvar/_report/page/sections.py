@@ -16,7 +16,7 @@ from panelvar._presentation.units import MISSING, UNIT
 from panelvar._report import book, formats
 from panelvar._report.attention import REASONS, worst_days
 from panelvar._report.backtests import coverage_table, ranking_table
-from panelvar._report.data import finding_table
+from panelvar._report.findings import finding_table
 from panelvar._report.focus import Focus
 from panelvar._report.page.evidence import Evidence
 from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues
