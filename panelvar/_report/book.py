@@ -136,7 +136,7 @@ def breakdowns(focus: Focus, portfolios: pd.DataFrame, top: int) -> Iterator[Bre
             if sectors.nunique() > 1:
                 by_sector = covered.groupby(sectors)[["amount", "part"]].sum()
                 tables.append(_part_table(focus, by_sector, "sector", top))
-        tables.append(_scenario_table(focus, book, top))
+        tables.append(_worst_scenario_table(focus, book, top))
         remarks = [*_remarks(focus, book, held), _stressed_remark(focus, book)]
         yield Breakdown(portfolio, f"{counted(len(held), 'position')}, {size}", remarks, tables)
 
@@ -176,7 +176,7 @@ def _part_table(focus: Focus, parts: pd.DataFrame, what: str, top: int) -> Repor
     return ReportTable(rows, columns, title, note)
 
 
-def _scenario_table(focus: Focus, book: xr.Dataset, top: int) -> ReportTable:
+def _worst_scenario_table(focus: Focus, book: xr.Dataset, top: int) -> ReportTable:
     rows = book[["worst_date", "worst_loss"]].to_dataframe()[:top]
     columns = [
         Column("worst_date", "worst scenarios", Format.DATE, short="date"),

@@ -143,11 +143,11 @@ def _of_day(archive: Archive, day: str) -> xr.Dataset:
     figures = figures.isel(time=0, missing_dims="ignore").drop_vars("time")
     if "value_at_risk" not in figures:
         return figures
-    loss, limit = -figures["returns"], figures["value_at_risk"]
-    status = limit.copy(data=np.where(limit.isnull(), "no_forecast", Status.OK.value))
+    loss, var = -figures["returns"], figures["value_at_risk"]
+    status = var.copy(data=np.where(var.isnull(), "no_forecast", Status.OK.value))
     return figures.drop_vars("horizon_method", errors="ignore").assign(
         loss=loss,
-        hit=(loss > limit).where(limit.notnull() & loss.notnull()),
+        hit=(loss > var).where(var.notnull() & loss.notnull()),
         status=status.where(loss.notnull(), "no_return"),
     )
 

@@ -15,7 +15,7 @@ def risk():
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing is most of a small report's time."""
-    monkeypatch.setattr(charts, "_figure", lambda draw, reading: charts.Figure("", "", reading))
+    monkeypatch.setattr(charts, "_picture", lambda draw, reading: charts.Picture("", "", reading))
 
 
 @pytest.fixture

@@ -25,9 +25,9 @@ CUT_OFF = """const shown = document.querySelectorAll(
     "#answers td, #evidence > .scroll:first-of-type td.word");
 return [...shown].filter((cell) => cell.getBoundingClientRect().right > innerWidth - 14)
     .map((cell) => cell.textContent);"""
-UNPACKED = """unpack(JSON.parse(byId("history").textContent), dates.length).then((held) =>
+UNPACKED = """unpack(JSON.parse(byId("packed").textContent), dates.length).then((held) =>
     arguments[0](labels.names.map((_, asset) => Array.from(held.ofAsset(asset), (cell) =>
-        [cell?.gain, cell?.limit, cell?.flags & BREACH]))));"""
+        [cell?.gain, cell?.valueAtRisk, cell?.flags & BREACH]))));"""
 
 
 @pytest.fixture(scope="module")

@@ -202,7 +202,7 @@ class TestWithoutPictures:
         page = written(pv.forecast(eventful_returns(), "hs250", start="2003-05-08"), tmp_path)
         assert "Forecasts start on 2003-05-08" in page.notices()
         assert page.rows("assets")["CRASH"]["Breach rate"] == "1 in 8"
-        assert page.packed("history")["figuresFrom"] == 620 - 8
+        assert page.packed("packed")["figuresFrom"] == 620 - 8
 
     def test_a_move_that_its_peers_shared_needs_no_attention(self, tmp_path):
         returns = random_returns(12, 300, seed=1)

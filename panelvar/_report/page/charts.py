@@ -27,7 +27,7 @@ _SETTINGS = {
 }
 
 
-class Figure(NamedTuple):
+class Picture(NamedTuple):
     """A picture as a data address, its description for the blind, and how to read it."""
 
     source: str
@@ -35,19 +35,19 @@ class Figure(NamedTuple):
     reading: str
 
 
-def universe_figures(evidence: Evidence) -> Iterator[Figure]:
+def pictures(evidence: Evidence) -> Iterator[Picture]:
     focus, compared = evidence.focus, evidence.assessment.comparison
     noun = focus.noun
     if compared is not None and compared["observations"].any():
-        yield _figure(
+        yield _picture(
             lambda ax: comparison(compared, level=focus.level, ax=ax),
             f"Further left is better. The diamond is the median {noun}; it is hollow if the "
             "whole panel rules out that this is the best model.",
         )
     if (curves := evidence.pit_curves) is not None and curves.notnull().any():
-        yield _figure(lambda ax: _draw_tail(curves, ax), _reading_of_pits(evidence, curves))
+        yield _picture(lambda ax: _draw_tail(curves, ax), _reading_of_pits(evidence, curves))
     if (histogram := evidence.histogram) is not None:
-        yield _figure(
+        yield _picture(
             lambda ax: draw_normal(histogram, ax),
             "Grey above the dashed curve is tail risk that a normal law misses. Where the solid "
             "line follows that curve, jumps account for it.",
@@ -77,7 +77,7 @@ def _reading_of_pits(evidence: Evidence, curves: xr.DataArray) -> str:
     return reading
 
 
-def _figure(draw: Callable[[Axes], Axes], reading: str) -> Figure:
+def _picture(draw: Callable[[Axes], Axes], reading: str) -> Picture:
     picture = io.BytesIO()
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
@@ -85,4 +85,4 @@ def _figure(draw: Callable[[Axes], Axes], reading: str) -> Figure:
         description = draw(figure.subplots()).get_title("left").replace("\n", " ")
         figure.savefig(picture, format="svg", metadata=dict.fromkeys(_METADATA))
     encoded = base64.b64encode(picture.getvalue()).decode()
-    return Figure(f"data:image/svg+xml;base64,{encoded}", description, reading)
+    return Picture(f"data:image/svg+xml;base64,{encoded}", description, reading)

@@ -79,7 +79,7 @@ def gather(focus: Focus, asked: Sequence[int]) -> Evidence:
     watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else np.zeros(0)
     source = jump_source(watched, focus.models.index(focus.model))
 
-    further = pd.DataFrame(_day(focus, today, source) | _record(focus, assessment))
+    further = pd.DataFrame(_day(focus, today, source) | _backtest_columns(focus, assessment))
     assets = focus.assets.assign(**{name: further[name] for name in further.columns})
     # The backtest refuses a VaR of the wrong sign, and today must not count it as breached.
     assets["todays_var"] = assets["todays_var"].where(assets["observations"] > 0)
@@ -129,7 +129,7 @@ def _day(focus: Focus, today: int, source: int | None) -> dict[str, Any]:
     }
 
 
-def _record(focus: Focus, assessment: Assessment) -> dict[str, Any]:
+def _backtest_columns(focus: Focus, assessment: Assessment) -> dict[str, Any]:
     assert assessment.backtests is not None
     backtests = assessment.backtests.sel(model=focus.model, level=focus.level)
     columns = {short: backtests[name].to_numpy() for name, short in _BACKTEST_COLUMNS.items()}

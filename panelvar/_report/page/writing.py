@@ -19,7 +19,7 @@ from panelvar._portfolio.limits import check_limits
 from panelvar._presentation.units import MISSING
 from panelvar._report import data, formats
 from panelvar._report.focus import Focus, focus_on
-from panelvar._report.page import answers, charts, history, notices, sections
+from panelvar._report.page import answers, charts, notices, packing, sections
 from panelvar._report.page.evidence import Evidence, gather
 from panelvar._report.tomorrow import gain_title, outlook
 
@@ -82,12 +82,12 @@ def report(
     page = templates.get_template("report.html").render(
         title=title, evidence=evidence, focus=focus, limits=uses, stresses=stressed
     )
-    # The history takes the room that all else leaves.
+    # The packed days take the room that all else leaves.
     scripts, labels = templates.get_template("scripts.html"), _labels(evidence)
-    taken = len((page + scripts.render(labels=labels, history={})).encode())
+    taken = len((page + scripts.render(labels=labels, packed={})).encode())
     room = MOST_BYTES - taken - _SPARE_BYTES_AN_ASSET * len(evidence.assets)
     log_stage(1.0)
-    page += scripts.render(labels=labels, history=history.pack(evidence, _pinned(evidence), room))
+    page += scripts.render(labels=labels, packed=packing.pack(evidence, _pinned(evidence), room))
     with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
         file.write(page)
 
@@ -159,7 +159,7 @@ def _labels(evidence: Evidence) -> dict[str, Any]:
     return {
         "noun": focus.noun,
         "gain": gain_title(focus),
-        "limit": f"{focus.confidence} VaR",
+        "valueAtRisk": f"{focus.confidence} VaR",
         "today": formats.date(evidence.today),
         "days": evidence.days.to_dict("list"),
         "hasParents": not assets["is_leaf"].all(),

@@ -2,7 +2,7 @@
 // first and last, its days; extent(day), the values to make room for; tick(value, decimals);
 // paint(pen, frame); describe(day), text or nodes for the readout; and perhaps pick(day).
 const COLORS = {
-  soft: "#566170", line: "#e6e9ed", gain: "#8f9bab", limit: "#14528c",
+  soft: "#566170", line: "#e6e9ed", gain: "#8f9bab", valueAtRisk: "#14528c",
   breach: "#c0392b", jump: "#b87a14", jumps: "#d99a2b", ink: "#1c2430",
 };
 

@@ -19,7 +19,7 @@ function makeListing(root) {
     return { element, cells, tags, name, labels, prose: within("sentence") };
   });
   const names = new Set(original.map((row) => row.name));
-  let [sorted, found, limit, order] = [original, original, firstRows, root.dataset.order];
+  let [sorted, found, mostShown, order] = [original, original, firstRows, root.dataset.order];
 
   // Null goes last in either direction: an empty cell, a loss in a unit of its own, a thin rate.
   function sortKey({ element, cells, tags }, column) {
@@ -83,14 +83,14 @@ function makeListing(root) {
   }
 
   function show(rows) {
-    limit = rows;
+    mostShown = rows;
     const [typed, tag, unknown] = [search.value.trim(), filter.value, []];
     const query = typed.toLowerCase();
     const wanted = query && searched(query, unknown);
     const kept = sorted.filter((row) => (!tag || row.tags.includes(tag)) && (!query || wanted.has(row)));
     // The ticker A must not drown among all the names that have an a in them.
     found = [...kept.filter((row) => row.name === query), ...kept.filter((row) => row.name !== query)];
-    const elements = found.slice(0, limit).map((row) => row.element);
+    const elements = found.slice(0, mostShown).map((row) => row.element);
     const visible = new Set(elements);
     for (const { element } of original) {
       if (element.hidden === visible.has(element)) element.hidden = !element.hidden;
@@ -103,7 +103,7 @@ function makeListing(root) {
       found.length && unknown.length && `Not found: ${unknown.join(", ")}`,
       found.length && order,
     ].filter(Boolean).join(". ") + ".";
-    part(".show-more").hidden = found.length <= limit;
+    part(".show-more").hidden = found.length <= mostShown;
   }
 
   // As in the package's own files, an apostrophe keeps a spreadsheet from running a name.
@@ -126,7 +126,7 @@ function makeListing(root) {
   });
   search.addEventListener("input", () => show(firstRows));
   filter.addEventListener("change", () => show(firstRows));
-  part(".show-more").addEventListener("click", () => show(limit * 4));
+  part(".show-more").addEventListener("click", () => show(mostShown * 4));
   part(".download").addEventListener("click", download);
   show(firstRows);
 }

@@ -34,16 +34,16 @@ function assetSubject(held, asset) {
     const link = element("a", dates[day], { href: address({ day: dates[day] }) });
     const events = cell ? eventsOf(cell.flags) : "";
     const badge = events ? [" · ", element("span", events, { className: cell.flags & BREACH ? "bad" : "warn" })] : [];
-    if (cell?.flags & (HAS_GAIN | HAS_LIMIT)) {
-      const [gain, limit] = [figure(held, asset, cell.gain), figure(held, asset, cell.limit, "")];
-      return [link, ` · ${labels.gain} ${gain} · that day's ${labels.limit} ${limit}`, ...badge];
+    if (cell?.flags & (HAS_GAIN | HAS_VAR)) {
+      const [gain, valueAtRisk] = [figure(held, asset, cell.gain), figure(held, asset, cell.valueAtRisk, "")];
+      return [link, ` · ${labels.gain} ${gain} · that day's ${labels.valueAtRisk} ${valueAtRisk}`, ...badge];
     }
     return [link, day < held.figuresFrom ? " · this page holds no figures for that day" : " · no return", ...badge];
   };
   return {
     first: days[0] ?? held.firstDay,
     last: days.at(-1) ?? dates.length - 1,
-    extent: (day) => (cells[day] ? [cells[day].gain, -cells[day].limit] : []),
+    extent: (day) => (cells[day] ? [cells[day].gain, -cells[day].valueAtRisk] : []),
     tick: (value, decimals) =>
       sign(value, "") + (unitOf(asset).isShare ? percent(value, decimals) : fixed(value, Math.max(decimals, 0))),
     paint: (pen, frame) => paintAsset(cells, pen, frame),
@@ -59,12 +59,12 @@ function paintAsset(cells, pen, { from, to, step, x, y }) {
     pen.fillRect(x(from + at) - width / 2, y(0), width, y(gain) - y(0));
   });
   pen.beginPath();
-  shown.forEach(({ limit }, at) => {
+  shown.forEach(({ valueAtRisk }, at) => {
     // A VaR holds for its whole day, and the line breaks where there is none.
-    pen[shown[at - 1]?.flags & HAS_LIMIT ? "lineTo" : "moveTo"](x(from + at - 0.5), y(-limit));
-    pen.lineTo(x(from + at + 0.5), y(-limit));
+    pen[shown[at - 1]?.flags & HAS_VAR ? "lineTo" : "moveTo"](x(from + at - 0.5), y(-valueAtRisk));
+    pen.lineTo(x(from + at + 0.5), y(-valueAtRisk));
   });
-  Object.assign(pen, { strokeStyle: COLORS.limit, lineWidth: step < 1 ? 0.9 : 1.4, lineJoin: "round" });
+  Object.assign(pen, { strokeStyle: COLORS.valueAtRisk, lineWidth: step < 1 ? 0.9 : 1.4, lineJoin: "round" });
   pen.stroke();
   Object.assign(pen, { strokeStyle: COLORS.jump, fillStyle: COLORS.breach, lineWidth: 1.2 });
   shown.forEach(({ gain, flags }, at) => {
@@ -113,7 +113,7 @@ function daysSubject(pick) {
 function listDay(held, day, remark) {
   const view = byId("day-view");
   // A loss over its VaR has no unit, so it orders any series.
-  const excess = ({ gain, limit }) => Math.abs(gain / limit) || 0;
+  const excess = ({ gain, valueAtRisk }) => Math.abs(gain / valueAtRisk) || 0;
   const events = held.eventsOn(day).sort((a, b) => (b.flags & BREACH) - (a.flags & BREACH) || excess(b) - excess(a));
   view.querySelector("h3").textContent = byId("pick-day").value = dates[day];
   view.querySelector(".details").textContent = [
@@ -125,11 +125,11 @@ function listDay(held, day, remark) {
     day >= held.figuresFrom && events.length > 1 && "Breaches come first, the furthest beyond their VaR at the top.",
   ].filter(Boolean).join(" ");
   view.querySelector("table").hidden = !events.length;
-  view.querySelector("tbody").replaceChildren(...events.map(({ asset, gain, limit, flags }) => {
+  view.querySelector("tbody").replaceChildren(...events.map(({ asset, gain, valueAtRisk, flags }) => {
     const [row, name] = [element("tr"), element("th", "", { className: "name" })];
     const href = address({ asset: labels.names[asset], day: dates[day] });
     name.append(element("a", labels.names[asset], { href }));
-    row.append(name, element("td", figure(held, asset, gain)), element("td", figure(held, asset, limit, "")));
+    row.append(name, element("td", figure(held, asset, gain)), element("td", figure(held, asset, valueAtRisk, "")));
     row.append(element("td", eventsOf(flags), { className: "sentence" }));
     return row;
   }));
@@ -245,6 +245,6 @@ function start(held) {
   document.body.dataset.ready = "";
 }
 
-unpack(JSON.parse(byId("history").textContent), dates.length).then(start, () => {
+unpack(JSON.parse(byId("packed").textContent), dates.length).then(start, () => {
   byId("held").textContent = "This browser cannot unpack the charts. One from 2023 or later can.";
 });

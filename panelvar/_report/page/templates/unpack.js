@@ -1,5 +1,5 @@
-// Unpacks what history.py wrote, and gives an asset's days or a day's assets.
-const [BREACH, JUMP, ANNOUNCED, HAS_GAIN, HAS_LIMIT] = [1, 2, 4, 8, 16];
+// Unpacks what packing.py wrote, and gives an asset's days or a day's assets.
+const [BREACH, JUMP, ANNOUNCED, HAS_GAIN, HAS_VAR] = [1, 2, 4, 8, 16];
 
 async function inflated(text) {
   const signs = atob(text);
@@ -22,25 +22,25 @@ async function reader(texts) {
 }
 
 async function unpack({ cells, columns, decimals, ...reach }, days) {
-  const [nextStep, nextFlags, nextGain, nextLimit] = await Promise.all(
-    ["place", "flags", "gain", "limit"].map((name) => reader(columns[name])),
+  const [nextStep, nextFlags, nextGain, nextVar] = await Promise.all(
+    ["place", "flags", "gain", "var"].map((name) => reader(columns[name])),
   );
   const unfolded = (number) => (number % 2 ? -(number + 1) / 2 : number / 2);
   const [dayOf, flags] = [new Uint32Array(cells), new Uint8Array(cells)];
-  const [gains, limits] = [new Float64Array(cells), new Float64Array(cells)];
+  const [gains, valuesAtRisk] = [new Float64Array(cells), new Float64Array(cells)];
   const starts = new Uint32Array(decimals.length + 1).fill(cells);
-  for (let cell = 0, place = 0, limit = 0, asset = -1; cell < cells; cell++) {
+  for (let cell = 0, place = 0, valueAtRisk = 0, asset = -1; cell < cells; cell++) {
     place += nextStep();
     while ((asset + 1) * days <= place) starts[++asset] = cell;
     dayOf[cell] = place - asset * days;
     flags[cell] = nextFlags();
     gains[cell] = flags[cell] & HAS_GAIN ? unfolded(nextGain()) : NaN;
-    limits[cell] = flags[cell] & HAS_LIMIT ? (limit += unfolded(nextLimit())) : NaN;
+    valuesAtRisk[cell] = flags[cell] & HAS_VAR ? (valueAtRisk += unfolded(nextVar())) : NaN;
   }
 
   function read(asset, cell) {
     const step = 10 ** decimals[asset];
-    return { asset, flags: flags[cell], gain: gains[cell] / step, limit: limits[cell] / step };
+    return { asset, flags: flags[cell], gain: gains[cell] / step, valueAtRisk: valuesAtRisk[cell] / step };
   }
 
   // By day, with holes where nothing is held.

@@ -3,7 +3,7 @@
 The unit is a cell: one asset on one day. A cell has flags, and may have a gain and a VaR as whole
 numbers of the last digit that is shown. Figures are held for the latest days, and for earlier ones
 only where they are pinned. Breaches and jumps reach further back, since they are few.
-`templates/history.js` unpacks what `pack` writes.
+`templates/unpack.js` unpacks what `pack` writes.
 """
 
 import base64
@@ -26,7 +26,7 @@ from panelvar._presentation.units import LossUnit
 from panelvar._report.page.evidence import Evidence
 from panelvar._types import Bools, Floats, Ints
 
-BREACH, JUMP, ANNOUNCED, HAS_GAIN, HAS_LIMIT, PINNED = 1, 2, 4, 8, 16, 32
+BREACH, JUMP, ANNOUNCED, HAS_GAIN, HAS_VAR, PINNED = 1, 2, 4, 8, 16, 32
 # In asset-days. No page has room for more, so this bounds memory whatever the universe.
 _MOST_FIGURES = 5_000_000
 _FEWEST_DAYS, _FLAGS_REACH_FURTHER = 20, 12
@@ -34,14 +34,14 @@ _LARGEST_NUMBER = 2.0**50  # a browser's numbers are exact to 2**53
 _SHARE_DECIMALS, _SIGNIFICANT_DIGITS = 4, 4
 
 
-class Cells(NamedTuple):
+class AssetDays(NamedTuple):
     """In the order of asset and then day."""
 
-    place: Ints
+    flat_index: Ints
     """The asset's position times the number of days, plus the day's."""
     flags: NDArray[np.uint8]
     gain: NDArray[Any]
-    limit: NDArray[Any]
+    var: NDArray[Any]
     decimals: Ints
     """One for each asset."""
 
@@ -66,19 +66,19 @@ def pack(evidence: Evidence, pinned: Mapping[int, Sequence[slice]], room: int) -
         return Reach(max(first, days - held), max(first, days - _FLAGS_REACH_FURTHER * held))
 
     reach = reach_of(_MOST_FIGURES / assets)
-    tally = partial(_cells, focus.units, pinned, reach)
-    cells = reduce_chunks(tally, _joined, _needed(evidence))
+    of_chunk = partial(_asset_days, focus.units, pinned, reach)
+    held_days = reduce_chunks(of_chunk, _joined, _needed(evidence))
     while True:
-        columns = _encoded(cells)
+        columns = _encoded(held_days)
         size = sum(len(plane) for planes in columns.values() for plane in planes)
         shorter = reach_of((days - reach.figures) * min(0.98 * room / max(size, 1), 1))
         if size <= room or shorter == reach:
             break
-        reach, cells = shorter, _within(cells, shorter, days)
+        reach, held_days = shorter, _within(held_days, shorter, days)
     return {
-        "cells": len(cells.place),
+        "cells": len(held_days.flat_index),
         "columns": columns,
-        "decimals": cells.decimals.tolist(),
+        "decimals": held_days.decimals.tolist(),
         "firstDay": first,
         "figuresFrom": reach.figures,
         "flagsFrom": reach.flags,
@@ -94,15 +94,17 @@ def _needed(evidence: Evidence) -> xr.Dataset:
     return needed
 
 
-def _cells(
+def _asset_days(
     units: Sequence[LossUnit], pinned: Mapping[int, Sequence[slice]], reach: Reach, chunk: Chunk
-) -> Cells:
+) -> AssetDays:
     data, offset = chunk.data, chunk.assets.start
     returns = data["returns"].to_numpy().astype(np.float64)
-    limits = np.broadcast_to(data["value_at_risk"].to_numpy().astype(np.float64), returns.shape)
-    usable, _ = forecast_days(returns, limits)
+    value_at_risk = np.broadcast_to(
+        data["value_at_risk"].to_numpy().astype(np.float64), returns.shape
+    )
+    usable, _ = forecast_days(returns, value_at_risk)
     flags = np.zeros(returns.shape, np.uint8)
-    flags[usable & (-returns > limits)] |= BREACH
+    flags[usable & (-returns > value_at_risk)] |= BREACH
     if "jump" in data:
         flags[data["jump"].to_numpy()] |= JUMP
     is_held: Bools = np.zeros(returns.shape, bool)
@@ -112,19 +114,19 @@ def _cells(
         for span in pinned.get(offset + row, ()):
             flags[row, span] |= PINNED
         with np.errstate(over="ignore"):
-            shown[:, row] = -unit.convert(-returns[row]), unit.convert(limits[row])
+            shown[:, row] = -unit.convert(-returns[row]), unit.convert(value_at_risk[row])
             decimals[row] = _decimals(unit, shown[0, row])
             shown[:, row] *= 10.0 ** decimals[row]
     is_held |= (flags & PINNED) > 0
     has = is_held & (np.abs(shown) < _LARGEST_NUMBER)
     has[1] &= usable
     flags[has[0]] |= HAS_GAIN
-    flags[has[1]] |= HAS_LIMIT
+    flags[has[1]] |= HAS_VAR
     flags[announcement_days(data).to_numpy()] |= ANNOUNCED
     is_kept = _is_kept(flags, np.arange(returns.shape[1]), reach)
-    gain, limit = np.rint(np.where(has, shown, 0)[:, is_kept]).astype(np.int64)
-    place = np.flatnonzero(is_kept) + offset * returns.shape[1]
-    return Cells(place, flags[is_kept], _narrow(gain), _narrow(limit), decimals)
+    gain, var = np.rint(np.where(has, shown, 0)[:, is_kept]).astype(np.int64)
+    flat_index = np.flatnonzero(is_kept) + offset * returns.shape[1]
+    return AssetDays(flat_index, flags[is_kept], _narrow(gain), _narrow(var), decimals)
 
 
 def _decimals(unit: LossUnit, gains: Floats) -> int:
@@ -139,15 +141,19 @@ def _decimals(unit: LossUnit, gains: Floats) -> int:
 
 def _is_kept(flags: NDArray[np.uint8], day: Ints, reach: Reach) -> Bools:
     is_event = (flags & (BREACH | JUMP) > 0) & (day >= reach.flags)
-    return is_event | (flags & (HAS_GAIN | HAS_LIMIT) > 0)
+    return is_event | (flags & (HAS_GAIN | HAS_VAR) > 0)
 
 
-def _within(cells: Cells, reach: Reach, days: int) -> Cells:
-    day, flags = cells.place % days, cells.flags.copy()
+def _within(held_days: AssetDays, reach: Reach, days: int) -> AssetDays:
+    day, flags = held_days.flat_index % days, held_days.flags.copy()
     flags[(day < reach.figures) & (flags & PINNED == 0)] &= BREACH | JUMP | ANNOUNCED
     kept = _is_kept(flags, day, reach)
-    return Cells(
-        cells.place[kept], flags[kept], cells.gain[kept], cells.limit[kept], cells.decimals
+    return AssetDays(
+        held_days.flat_index[kept],
+        flags[kept],
+        held_days.gain[kept],
+        held_days.var[kept],
+        held_days.decimals,
     )
 
 
@@ -155,18 +161,18 @@ def _narrow(numbers: Ints) -> NDArray[Any]:
     return numbers.astype(np.int32) if np.abs(numbers).max(initial=0) < 2**31 else numbers
 
 
-def _joined(parts: list[Cells]) -> Cells:
-    return Cells(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+def _joined(parts: list[AssetDays]) -> AssetDays:
+    return AssetDays(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
-def _encoded(cells: Cells) -> dict[str, list[str]]:
+def _encoded(held_days: AssetDays) -> dict[str, list[str]]:
     """Places and VaRs change little from one cell to the next, so their steps are stored."""
-    limits = cells.limit[cells.flags & HAS_LIMIT > 0].astype(np.int64)
+    var = held_days.var[held_days.flags & HAS_VAR > 0].astype(np.int64)
     return {
-        "place": _planes(np.diff(cells.place, prepend=0)),
-        "flags": _planes(cells.flags),
-        "gain": _planes(_folded(cells.gain[cells.flags & HAS_GAIN > 0].astype(np.int64))),
-        "limit": _planes(_folded(np.diff(limits, prepend=0))),
+        "place": _planes(np.diff(held_days.flat_index, prepend=0)),
+        "flags": _planes(held_days.flags),
+        "gain": _planes(_folded(held_days.gain[held_days.flags & HAS_GAIN > 0].astype(np.int64))),
+        "var": _planes(_folded(np.diff(var, prepend=0))),
     }
 
 
