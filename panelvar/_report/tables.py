@@ -60,15 +60,15 @@ class Format(Enum):
     GAIN = "loss", formats.gain
     CHANGE = "loss", formats.change
     COUNT = "number", formats.number
-    EXPECTED = "number", partial(formats.number, decimals=1)
-    SIZE = "number", partial(formats.number, decimals=2)
+    EXPECTED = "number", partial(formats.number, decimals=1)  # an expected count
+    SIZE = "number", partial(formats.number, decimals=2)  # a multiple, or a severity
     SCORE = "number", partial(formats.number, decimals=3)
-    STORED = "number", partial(formats.number, decimals=6)
+    STORED = "number", partial(formats.number, decimals=6)  # a return as the archive has it
     WHOLE_SHARE = "number", partial(formats.share, decimals=0)
     SHARE = "number", formats.share
     RATE = "number", partial(formats.share, decimals=2)
     PVALUE = "number", formats.pvalue
-    FIGURES = "number", str
+    FIGURES = "number", str  # text already, such as an interval
 
     def __init__(self, kind: str, write: Callable[..., Any]) -> None:
         self.kind, self.write = kind, write
@@ -184,5 +184,5 @@ class ReportTable:
 
 
 def blank_unless(applies: "pd.Series[bool]", values: "pd.Series[Any]") -> "pd.Series[Any]":
-    """Leave a cell empty where its figure has no meaning, which is not to be missing."""
+    """Put None, for an empty cell, where a figure has no meaning. NaN would read as missing."""
     return values.astype(object).where(applies, None)

@@ -207,6 +207,7 @@ def commits(table: pd.DataFrame) -> str:
 
 
 def _explained(table: ReportTable) -> _Lines:
+    """Give a table with its legend, which most tables in the terminal go without."""
     return [*table.lines(), *_wrapped(table.legend)]
 
 

@@ -28,7 +28,7 @@ _SETTINGS = {
 
 
 class Picture(NamedTuple):
-    """A picture as a data address, its description for the blind, and how to read it."""
+    """A picture as a data address, its text for a screen reader, and how to read it."""
 
     source: str
     description: str
@@ -55,7 +55,7 @@ def pictures(evidence: Evidence) -> Iterator[Picture]:
 
 
 def _draw_tail(curves: xr.DataArray, ax: Axes) -> Axes:
-    """VaR and ES rest on the largest losses, and the middle of the curve would dwarf them."""
+    """Draw the PITs of the largest losses alone, which the middle of the curve would dwarf."""
     ax = pit_deviation(curves.sel(percentile=slice(_TAIL, None)), ax=ax)
     ax.set_xlim(_TAIL, 99)
     return ax

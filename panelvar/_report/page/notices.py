@@ -27,7 +27,7 @@ _SETTING_NAMES = {
 
 
 def cautions(evidence: Evidence) -> Iterator[str]:
-    """What changes the meaning of every figure on the page."""
+    """Yield a warning for each thing that changes the meaning of every figure on the page."""
     focus = evidence.focus
     if "look_ahead" in focus.daily.attrs:
         yield str(focus.daily.attrs["look_ahead"])
@@ -89,7 +89,10 @@ def settings(evidence: Evidence) -> Iterator[tuple[str, str]]:
 
 
 def left_out(evidence: Evidence, breakdowns: int) -> Iterator[tuple[str, str]]:
-    """Each thing, and the flag or command that gives it."""
+    """Yield each thing that the page omits, and the flag or command that gives it.
+
+    `breakdowns` is the number of portfolios whose positions it shows.
+    """
     focus, noun, assets = evidence.focus, evidence.focus.noun, len(evidence.assets)
     if breakdowns and (others := int(evidence.assets["ok"].sum()) - breakdowns):
         yield f"The positions of {counted(others, 'less risky portfolio')}", "--asset NAME"

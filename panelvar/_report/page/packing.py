@@ -1,8 +1,8 @@
 """Every asset's days, packed into the page for the browser to draw.
 
-The unit is a cell: one asset on one day. A cell has flags, and may have a gain and a VaR as whole
-numbers of the last digit that is shown. Figures are held for the latest days, and for earlier ones
-only where they are pinned. Breaches and jumps reach further back, since they are few.
+Each asset-day has flags, and may have a gain and a VaR as whole numbers of the last digit that is
+shown. Those figures are held for the latest days, and for earlier ones only where they are pinned.
+Breaches and jumps reach further back, since they are few.
 `templates/unpack.js` unpacks what `pack` writes.
 """
 
@@ -35,15 +35,15 @@ _SHARE_DECIMALS, _SIGNIFICANT_DIGITS = 4, 4
 
 
 class AssetDays(NamedTuple):
-    """In the order of asset and then day."""
+    """The asset-days that the page holds, in the order of asset and then day."""
 
     flat_index: Ints
-    """The asset's position times the number of days, plus the day's."""
+    """The asset's index times the number of days, plus the day's index."""
     flags: NDArray[np.uint8]
     gain: NDArray[Any]
     var: NDArray[Any]
     decimals: Ints
-    """One for each asset."""
+    """For each asset, the decimals to which its figures are rounded."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Reach:
 
 
 def pack(evidence: Evidence, pinned: Mapping[int, Sequence[slice]], room: int) -> dict[str, Any]:
-    """As many days as fit in `room` bytes of text. The `pinned` days of an asset always stay."""
+    """Encode as many days as fit in `room` bytes of text. An asset's `pinned` days always stay."""
     focus = evidence.focus
     time, assets = focus.daily["time"].to_numpy(), focus.daily.sizes["asset"]
     days = len(time)
@@ -97,6 +97,7 @@ def _needed(evidence: Evidence) -> xr.Dataset:
 def _asset_days(
     units: Sequence[LossUnit], pinned: Mapping[int, Sequence[slice]], reach: Reach, chunk: Chunk
 ) -> AssetDays:
+    """Flag and round one chunk's asset-days, and keep those within reach."""
     data, offset = chunk.data, chunk.assets.start
     returns = data["returns"].to_numpy().astype(np.float64)
     value_at_risk = np.broadcast_to(
@@ -130,7 +131,7 @@ def _asset_days(
 
 
 def _decimals(unit: LossUnit, gains: Floats) -> int:
-    """Those of the tables; for a series in its own unit, enough for its ordinary move."""
+    """Return the tables' decimals, or for a series in its own unit enough for its median move."""
     if unit.is_share:
         return _SHARE_DECIMALS
     moves = np.abs(gains[np.isfinite(gains) & (gains != 0)])
@@ -166,7 +167,7 @@ def _joined(parts: list[AssetDays]) -> AssetDays:
 
 
 def _encoded(held_days: AssetDays) -> dict[str, list[str]]:
-    """Places and VaRs change little from one cell to the next, so their steps are stored."""
+    """Compress each column. Indices and VaRs change little, so their differences are stored."""
     var = held_days.var[held_days.flags & HAS_VAR > 0].astype(np.int64)
     return {
         "place": _planes(np.diff(held_days.flat_index, prepend=0)),
@@ -177,12 +178,12 @@ def _encoded(held_days: AssetDays) -> dict[str, list[str]]:
 
 
 def _folded(numbers: Ints) -> Ints:
-    """0, −1, 1, −2 become 0, 1, 2, 3, so that a small number has small bytes."""
+    """Zigzag-encode: 0, −1, 1, −2 become 0, 1, 2, 3, so that a small number has small bytes."""
     return (numbers << 1) ^ (numbers >> 63)
 
 
 def _planes(numbers: NDArray[Any]) -> list[str]:
-    """Each byte of the numbers apart, the lowest first. The high ones compress to nothing."""
+    """Compress the numbers by byte plane, the lowest first. The high ones shrink to nothing."""
     bits = int(numbers.max(initial=0)).bit_length()
     return [_deflated((numbers >> shift).astype(np.uint8)) for shift in range(0, bits, 8)]
 
