@@ -79,6 +79,7 @@ def read_for_models(
     """Read the returns, the quoted prices, and only such bars as the models use. Say which."""
     users = ", ".join(model.name for model in models if model.uses_inputs)
     data = read_checked_data(paths, files, forecasting.max_gap, bars=bool(users))
+    as_returns(data)  # refuses prices in place of returns, which it cannot once they are lazy
     inputs = inputs_in(data, models)
     if bars := [str(name) for name in data if name in inputs and name != "price"]:
         tell(f"{users} also uses the bars: {', '.join(bars)}")
