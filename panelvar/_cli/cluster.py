@@ -62,15 +62,15 @@ def computing(flags: Cluster) -> Iterator[None]:
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
     """Whatever stops a command reaches it as an exception, and is told once."""
-    level = logging.root.manager.disable
-    logging.disable(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            # Prices from a text file can reach the workers in no other way.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            yield
-    finally:
-        logging.disable(level)
+    loggers = [logging.root, *logging.root.manager.loggerDict.values()]
+    handlers = {handler for logger in loggers for handler in getattr(logger, "handlers", ())}
+    with ExitStack() as stack, warnings.catch_warnings():
+        for handler in filter(None, {*handlers, logging.lastResort}):
+            stack.callback(handler.setLevel, handler.level)
+            handler.setLevel(logging.CRITICAL)
+        # Prices from a text file can reach the workers in no other way.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
 
 
 def _start(stack: ExitStack, workers: int) -> None:

@@ -1,5 +1,6 @@
 """`panelvar run`: from price files to a backtested archive. `portfolio` begins as it does."""
 
+import io
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -68,9 +69,9 @@ def _forecast_and_save(flags: Run, models: Sequence[Model], options: dict[str, A
     tell_how_known(risk)
     counted = f"{assets:,} assets" if assets > 1 else "1 asset"
     doing = f"Forecasting {counted} with {', '.join(model.name for model in models)}"
-    with progress(doing), _telling_of_resumption():
+    with progress(doing), _logged_by_save() as remarks:
         pv.save(risk, flags.output, overwrite=flags.overwrite, compact=flags.compact)
-    tell(f"Wrote {flags.output}")
+    tell("; ".join([f"Wrote {flags.output}", *remarks.getvalue().splitlines()]))
 
 
 def read_for_models(
@@ -115,14 +116,15 @@ def code_of_statuses(risk: xr.Dataset, what: str) -> int:
 
 
 @contextmanager
-def _telling_of_resumption() -> Iterator[None]:
-    """Show what `save` logs: how many parts an earlier run had written."""
-    logger, handler = logging.getLogger("panelvar.save"), logging.StreamHandler()
+def _logged_by_save() -> Iterator[io.StringIO]:
+    """Collect what `save` logs: how many parts an earlier run had written."""
+    remarks = io.StringIO()
+    logger, handler = logging.getLogger("panelvar.save"), logging.StreamHandler(remarks)
     level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
-        yield
+        yield remarks
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)

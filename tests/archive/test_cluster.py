@@ -189,3 +189,11 @@ def test_local_workers_listen_on_loopback_only(tmp_path):
         sockets = [found for process in ours for found in process.net_connections()]
     assert {found.laddr.ip for found in sockets if found.status == "LISTEN"} == {"127.0.0.1"}
     assert_same_bits(stored(tmp_path / "risk"), risk)
+
+
+def test_a_run_on_workers_says_what_it_found_written(tmp_path, capsys):
+    some_prices(2, 260).to_pandas().T.to_csv(tmp_path / "prices.csv")
+    words = ["run", str(tmp_path / "prices.csv"), "--models", "hs250", "-o", str(tmp_path / "a")]
+    assert main([*words, "--chunk-size", "2"]) == 0
+    assert main([*words, "--chunk-size", "2", "--workers", "1"]) == 0
+    assert "a; 1 of 1 parts were there" in capsys.readouterr().err
