@@ -41,7 +41,7 @@ from panelvar._files.cells.text import (
     show,
 )
 from panelvar._files.containers.delimited import DelimitedGrid
-from panelvar._files.containers.grid import Body, Grid, Row
+from panelvar._files.containers.grid import NO_NAME, Body, Grid, Row
 from panelvar._files.containers.sources import NoTable
 from panelvar._files.containers.workbooks import SheetGrid
 from panelvar._files.options import Dialect, option
@@ -85,7 +85,7 @@ class Page:
 
     def cells(self, row: int) -> list[str]:
         cells = self._schema if row == SCHEMA else [show(c[row].as_py()) for c in self.columns]
-        return [re.sub(r"^Unnamed: \d+$", "", clean_text(cell)) for cell in cells]
+        return ["" if NO_NAME.fullmatch(cell) else cell for cell in map(clean_text, cells)]
 
     def names(self, row: int) -> list[str]:
         """Return a row's cells as a header, without the empty ones at its end."""
@@ -157,7 +157,6 @@ class Table:
             raise InputError(f"{self.where(int(rows.argmax()))}: {problem}")
 
     def keep(self, rows: Bools) -> None:
-        """Drop all other rows."""
         self.rows, self.headings = self.rows[rows], self.headings[rows]
         self._columns = [column.filter(rows) for column in self._columns]
 

@@ -120,13 +120,9 @@ def parse_numbers(
     if typed:
         parsed = Numbers(np.empty(shape))
         for number in typed:
-            cells = columns[number]
-            is_double = cells.type == pa.float64()
-            parsed.values[number] = (
-                cells if is_double else cells.cast(pa.float64(), safe=False)
-            ).to_numpy()
+            parsed.values[number] = columns[number].cast(pa.float64(), safe=False).to_numpy()
     if textual:
-        chunks = [chunk for n in textual for chunk in _as_text(columns[n]).chunks]
+        chunks = [chunk for n in textual for chunk in columns[n].cast(pa.string()).chunks]
         flat = _parse_text(
             pa.chunked_array(chunks, pa.string()),
             hints,
@@ -158,18 +154,14 @@ def _is_numeric(kind: Any) -> bool:
     return bool(pa.types.is_floating(kind) or pa.types.is_integer(kind))
 
 
-def _as_text(column: Column) -> Column:
-    return column if column.type == pa.string() else column.cast(pa.string())
-
-
 def _parse_text(cells: Column, hints: DecimalHints, where: Callable[[int], str]) -> Numbers:
     """Read one flat column of text, by the quick way if it can be."""
-    given = stated(hints.dialect.get("decimal"))
+    given, markers = stated(hints.dialect.get("decimal")), hints.dialect.get("missing", ())
     if given != ",":
-        values = _plain_numbers(cells, (*COMMON_MARKERS, *hints.dialect.get("missing", ())))
+        values = _plain_numbers(cells, (*COMMON_MARKERS, *markers))
         if values is not None and (given or _shows_decimal_point(values)):
             return Numbers(values)
-    tidied = [_tidied(chunk, hints.dialect.get("missing", ())) for chunk in in_batches(cells)]
+    tidied = [_tidied(chunk, markers) for chunk in in_batches(cells)]
     text = pa.chunked_array([text for text, _, _ in tidied], pa.string())
     fits = {sign: matching(text, pattern) for sign, pattern in _WRITTEN_WITH.items()}
     decimal = given or _decimal_sign(text, fits, hints, where)

@@ -11,7 +11,7 @@ import pyarrow.parquet
 
 from panelvar._files import size_limits
 from panelvar._files.cells.text import Column, show
-from panelvar._files.containers.grid import Body, Row, Types
+from panelvar._files.containers.grid import Body, Grid, Row, Types
 from panelvar._files.containers.sources import Source, reporting_damage
 from panelvar._files.options import Dialect
 
@@ -22,14 +22,13 @@ _SAMPLE_ROWS = 30
 _DAMAGE = (pa.ArrowException, OSError, ValueError, KeyError, OverflowError)
 
 
-class ColumnarGrid:
+class ColumnarGrid(Grid):
     """A grid over an Arrow table, or over a Parquet file, which is read by column on request."""
 
-    separator: str | None = None
     has_schema = True
 
     def __init__(self, name: str, stem: str, description: str, content: Any) -> None:
-        self.name, self.stem, self.description, self._content = name, stem, description, content
+        self._content = content
         if isinstance(content, pa.Table):
             self._length, self._names = len(content), content.column_names
             first = content.slice(0, _SAMPLE_ROWS)
@@ -38,14 +37,8 @@ class ColumnarGrid:
             first = next(content.iter_batches(_SAMPLE_ROWS), None)
         cells = [[show(c) for c in column.to_pylist()] for column in first.columns] if first else []
         header = ["" if name.startswith("__index_level_") else name for name in self._names]
-        self._rows = [Row(0, header)]
-        self._rows += [Row(line, list(row)) for line, row in enumerate(zip(*cells, strict=True), 1)]
-
-    def where(self, line: int) -> str:
-        return f"{self.name}, row {line}"
-
-    def row(self, number: int) -> Row | None:
-        return self._rows[number] if number < len(self._rows) else None
+        rows = [Row(line, list(row)) for line, row in enumerate(zip(*cells, strict=True), 1)]
+        super().__init__(name, stem, description, [Row(0, header), *rows])
 
     def body(
         self, first_line: int, width: int, columns: Sequence[int], plain: Types | None = None
@@ -63,7 +56,6 @@ class ColumnarGrid:
 
 
 def open_columnar(source: Source) -> ColumnarGrid:
-    """Open a Parquet or an Arrow file."""
     file, description = source.seekable(), source.format.title()
     read = pyarrow.parquet.ParquetFile if source.format == "parquet" else pyarrow.feather.read_table
     with reporting_damage(source.name, _DAMAGE, description):

@@ -38,14 +38,11 @@ Result = TypeVar("Result")
 _THREADS = min(os.cpu_count() or 1, 8)
 
 
-class DelimitedGrid:
+class DelimitedGrid(Grid):
     """A grid over separated text, which is read block by block."""
 
-    has_schema = False
-
     def __init__(self, source: Source, dialect: Dialect) -> None:
-        self.name, self.stem = source.name, source.stem
-        self._original: Grid | None = None
+        super().__init__(source.name, source.stem, "", [])
         self._decoder = Decoder(source, dialect.get("encoding"))
         self._blocks = iter(self._decoder)
         self._first = next(self._blocks, b"")
@@ -57,32 +54,28 @@ class DelimitedGrid:
             self._first, self._head_blocks = self._first + block, self._head_blocks + 1
         _refuse_other_text(self.name, self._first)
         hint = _HINT.match(self._first)
-        skipped = dialect.get("skip_rows") or (1 if hint else 0)
-        self._skipped = skipped
+        self._skipped = skipped = dialect.get("skip_rows") or (1 if hint else 0)
         lines = itertools.islice(io.BytesIO(self._first), skipped, None)
-        self.separator: str | None = (
+        self.separator = (
             dialect.get("separator")
             or (hint and hint[1].decode())
             or _separator(self._first, skipped)
         )
         records = self._records((line.decode() for line in lines), skipped + 1)
         self._unread_rows = (row for row in records if has_content(row.cells))
-        self._rows: list[Row] = []
 
     @classmethod
     def of_lines(cls, original: Grid, content: bytes, dialect: Dialect) -> "DelimitedGrid":
         """Make a grid of text in UTF-8 that was taken from another, whose name it keeps."""
         source = Source(original.name, original.stem, lambda: io.BytesIO(content), len(content))
         grid = cls(source, dialect | {"encoding": "utf-8"})
-        grid._original = original
+        grid._description = original.description
         return grid
 
     @property
     def description(self) -> str:
-        if self._original:
-            return self._original.description
         signs = _SEPARATORS.get(str(self.separator), repr(self.separator))
-        return f"{self._decoder.encoding or 'utf-8'} text separated by {signs}"
+        return self._description or f"{self._decoder.encoding or 'utf-8'} text separated by {signs}"
 
     def where(self, line: int) -> str:
         return f"{self.name}, line {line}"
@@ -91,7 +84,7 @@ class DelimitedGrid:
         wanted = min(number + 1, HEAD_ROWS) - len(self._rows)
         if wanted > 0:
             self._rows += itertools.islice(self._unread_rows, wanted)
-        return self._rows[number] if number < len(self._rows) else None
+        return super().row(number)
 
     def all_rows(self) -> Iterator[Row]:
         lines = (line.decode() for line in itertools.islice(self._lines(), self._skipped, None))

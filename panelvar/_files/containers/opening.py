@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from panelvar._errors import InputError
 from panelvar._files.containers.columnar import open_columnar
 from panelvar._files.containers.delimited import DelimitedGrid
-from panelvar._files.containers.grid import Grid, first_rows
+from panelvar._files.containers.grid import Grid
 from panelvar._files.containers.sources import Source
 from panelvar._files.containers.workbooks import sheet_grids
 from panelvar._files.options import Dialect
@@ -24,10 +24,10 @@ def open_grids(source: Source, dialect: Dialect) -> Sequence[Grid]:
 
 def resplit(grid: Grid, dialect: Dialect) -> Grid:
     """Undo what a spreadsheet of another country does to a CSV file: each line in one cell."""
-    rows = first_rows(grid, 3)
+    rows = grid.first_rows(3)
     if len(rows) < 2 or any(any(row.cells[1:]) for row in rows) or dialect.get("separator"):
         return grid
-    rows = first_rows(grid, 30)
+    rows = grid.first_rows(30)
     if any(any(row.cells[1:]) for row in rows) or not any(s in rows[-1].cells[0] for s in ",;\t"):
         return grid
     body = grid.body(rows[0].line, len(rows[0].cells), [0])

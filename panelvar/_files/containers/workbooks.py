@@ -18,7 +18,7 @@ import python_calamine
 from panelvar._errors import InputError, some_of
 from panelvar._files import size_limits
 from panelvar._files.cells.text import has_content, show, text_column
-from panelvar._files.containers.grid import HEAD_ROWS, Body, Row, Types
+from panelvar._files.containers.grid import Body, Grid, Row, Types
 from panelvar._files.containers.sources import Source, reporting_damage
 from panelvar._files.options import Dialect
 
@@ -36,22 +36,12 @@ _XLS_RECORD = re.compile(
 )
 
 
-class SheetGrid:
+class SheetGrid(Grid):
     """A grid over one sheet, which is held in memory as text."""
 
-    separator: str | None = None
-    has_schema = False
-
     def __init__(self, source: Source, sheet: str, rows: list[Row]) -> None:
-        self.name, self.stem, self.sheet = f"{source.name}, sheet {sheet!r}", source.stem, sheet
-        self.description = f"sheet {sheet!r}"
-        self._rows = rows
-
-    def where(self, line: int) -> str:
-        return f"{self.name}, row {line}"
-
-    def row(self, number: int) -> Row | None:
-        return self._rows[number] if number < min(len(self._rows), HEAD_ROWS) else None
+        super().__init__(f"{source.name}, sheet {sheet!r}", source.stem, f"sheet {sheet!r}", rows)
+        self.sheet = sheet
 
     def all_rows(self) -> Iterator[Row]:
         return iter(self._rows)

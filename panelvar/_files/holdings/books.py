@@ -13,7 +13,7 @@ from panelvar._errors import InputError, some_of, warn
 from panelvar._files import size_limits
 from panelvar._files.cells.text import Text, cells_where, in_quotes
 from panelvar._files.containers.columnar import FRAME_DIALECT, frame_grid
-from panelvar._files.containers.grid import Grid, first_rows
+from panelvar._files.containers.grid import Grid
 from panelvar._files.containers.opening import open_grids
 from panelvar._files.containers.sources import NoTable, Sources
 from panelvar._files.finder import SCHEMA, Page
@@ -148,7 +148,7 @@ def _read_grids(
     name: str, grids: Sequence[Grid], options: HoldingsOptions, *, has_totals: bool
 ) -> BookReading:
     """Find the one book among the grids, with a row for each position or else wide, and read it."""
-    pages = [Page(grid, options, first_rows(grid)) for grid in grids if grid.row(0)]
+    pages = [Page(grid, options, grid.first_rows()) for grid in grids if grid.row(0)]
     if not pages:
         raise NoTable(f"{name} is empty")
     for page in pages:
@@ -206,16 +206,16 @@ def _no_holdings(page: Page, options: HoldingsOptions) -> InputError:
     def known(row: int) -> int:
         return sum(role != "label" for role in roles_in(page.names(row), options))
 
-    names = page.names(
-        max(page.rows_without_numbers() or page.rows[:1].tolist() or [SCHEMA], key=known)
-    )
+    rows = page.rows_without_numbers() or page.rows[:1].tolist() or [SCHEMA]
+    names = page.names(max(rows, key=known))
     roles = roles_in(names, options)
     listed = some_of([in_quotes(name) for name in names], 20)
     if not set(roles) & set(words.SIZES):
         lacking = (
             "amounts of money or quantities: name one 'amount', or use "
-            f"{role_option('HEADER', 'amount', 'quantity')}, with {book_option('scale')} "
-            "for weights"
+            f"{role_option('HEADER', 'amount', 'quantity')}, with {book_option('scale')} for "
+            "weights. If each column is an asset or a portfolio, take out any other, and use "
+            + book_option("layout", "wide")
         )
     elif "asset" not in roles:
         lacking = f"the assets' names: name one 'asset', or use {role_option('HEADER', 'asset')}"

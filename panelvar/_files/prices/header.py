@@ -17,7 +17,7 @@ from panelvar._files import vocabulary as words
 from panelvar._files.cells.dates import could_be_date, is_date, not_daily
 from panelvar._files.cells.numbers import is_missing, is_number
 from panelvar._files.cells.text import clean_text, in_quotes
-from panelvar._files.containers.grid import Body, Grid, Row, Types, first_rows
+from panelvar._files.containers.grid import Body, Grid, Row, Types
 from panelvar._files.containers.sources import NoTable
 from panelvar._files.options import Request, option
 from panelvar._files.vocabulary import (
@@ -89,19 +89,16 @@ def find_head(grid: Grid, request: Request) -> Head:
     """Go down a grid to the first row of data, or to a row of dates across the top."""
     above: list[Row] = []
     named: dict[int, int] = {}
+    layout, asked = request.options.get("layout"), request.options.get("date_column")
     while row := grid.row(len(above)):
         dates = [c for c in range(len(row.cells)) if is_date(row.at(c))]
-        if request.options.get("layout") in (None, "transposed") and _runs_across(
-            grid, above, dates, request
-        ):
-            sample = first_rows(grid, len(above) + 1 + _SAMPLE_ROWS)[len(above) + 1 :]
+        if layout in (None, "transposed") and _runs_across(grid, above, dates, layout):
+            sample = grid.first_rows(len(above) + 1 + _SAMPLE_ROWS)[len(above) + 1 :]
             return Head(grid, [*above, row], sample, [], len(row.cells))
-        if request.options.get("layout") != "transposed" and (
-            found := _data_dates(grid, above, dates, named, request)
-        ):
+        if layout != "transposed" and (found := _data_dates(grid, above, dates, named, asked)):
             return _head_from(grid, above, found)
         if not dates:
-            named |= _date_names(row, request.options.get("date_column"))
+            named |= _date_names(row, asked)
         above.append(row)
     raise _no_dates(grid, above, named, request)
 
@@ -120,7 +117,6 @@ def _date_names(row: Row, asked: str | None) -> dict[int, int]:
 
 
 def _named_column(rows: Sequence[Row], name: str, width: int) -> int | None:
-    name = str(name)
     for simplify in (clean_text, key):
         for row in reversed(rows):
             cells = [simplify(cell) for cell in row.cells]
@@ -129,32 +125,34 @@ def _named_column(rows: Sequence[Row], name: str, width: int) -> int | None:
     return int(name) - 1 if name.isdecimal() and 1 <= int(name) <= width else None
 
 
-def _runs_across(grid: Grid, above: list[Row], dates: list[int], request: Request) -> bool:
+def _runs_across(grid: Grid, above: list[Row], dates: list[int], layout: str | None) -> bool:
     """Whether the next row is a header of dates, with numbers below them."""
     row, below = grid.row(len(above)), grid.row(len(above) + 1)
     if not (row and below and dates) or any(is_date(below.at(column)) for column in dates[:50]):
         return False
-    if request.options.get("layout") is None and len(dates) < max(
-        2, len(row.cells) - 8, len(row.cells) / 2
-    ):
+    if layout is None and len(dates) < max(2, len(row.cells) - 8, len(row.cells) / 2):
         return False
     return all(is_number(below.at(c)) or is_missing(below.at(c)) for c in dates[:5]) and any(
-        is_number(later.at(c)) for later in first_rows(grid)[len(above) + 1 :] for c in dates
+        is_number(later.at(c)) for later in grid.first_rows()[len(above) + 1 :] for c in dates
     )
 
 
 def _data_dates(
-    grid: Grid, above: list[Row], dates: list[int], named: dict[int, int], request: Request
+    grid: Grid, above: list[Row], dates: list[int], named: dict[int, int], asked: str | None
 ) -> list[int]:
-    """Return the next row's columns of dates, likeliest first, or [] if it is no row of data."""
+    """Return the next row's columns of dates, likeliest first, or [] if it is no row of data.
+
+    `dates` are its cells that are spelled as dates, `named` ranks the columns that a row above
+    heads as dates, and `asked` is the user's `date_column`.
+    """
     row = grid.row(len(above))
     assert row is not None
     if grid.has_schema and not above:
         return []
-    asked = request.options.get("date_column")
     ranked = sorted(named, key=named.__getitem__)
     if asked is not None:
-        ranked = ranked or [c for c in [_named_column([], asked, len(row.cells))] if c is not None]
+        if not ranked and (numbered := _named_column([], asked, len(row.cells))) is not None:
+            ranked = [numbered]
         return [column for column in ranked if could_be_date(row.at(column))]
     # A volume can look like 20240131, so such a column counts only if no other has dates.
     spelled = [column for column in dates if not _PACKED.fullmatch(row.at(column))]
@@ -167,17 +165,17 @@ def _data_dates(
     ):
         return [c for c in ranked if named[c] == named[ranked[0]] and could_be_date(row.at(c))]
     if not (dates or named) and _STAMP.fullmatch(row.at(0)):
-        later = first_rows(grid, len(above) + 12)[len(above) :]
+        later = grid.first_rows(len(above) + 12)[len(above) :]
         return [0] if all(_STAMP.fullmatch(other.at(0)) for other in later) else []
     if not dates or not any(is_number(row.at(c)) for c in range(len(row.cells)) if c not in dates):
         return []
-    later = first_rows(grid, len(above) + 12)[len(above) + 1 :]
-    if not named and any(_is_header(other) for other in later[:-1]):
+    later = grid.first_rows(len(above) + 12)[len(above) + 1 :]
+    if not named and any(_names_dates(other) for other in later[:-1]):
         return []  # the details of an export
     return spelled or dates[:1] + [c for c in dates[1:] if later and is_date(later[0].at(c))]
 
 
-def _is_header(row: Row) -> bool:
+def _names_dates(row: Row) -> bool:
     return not any(map(is_date, row.cells)) and any(map(is_date_name, row.cells))
 
 
@@ -188,7 +186,7 @@ def _head_from(grid: Grid, above: list[Row], dates: list[int]) -> Head:
         start -= 1
     if grid.has_schema:
         start = 1
-    sample = first_rows(grid, start + _SAMPLE_ROWS)[start:]
+    sample = grid.first_rows(start + _SAMPLE_ROWS)[start:]
     dated = [row for row in sample if row.at(dates[0])[:1].isdigit()] or sample
     counts = Counter(len(row.cells) for row in dated)
     width = max(counts, key=lambda count: (counts[count], count))
@@ -232,7 +230,7 @@ def _no_dates(grid: Grid, rows: list[Row], named: dict[int, int], request: Reque
     asked = request.options.get("date_column")
     if not rows:
         return NoTable(f"{grid.name} is empty")
-    if asked is not None and not named and not str(asked).isdecimal():
+    if asked is not None and not named and not asked.isdecimal():
         return no_such_column(grid, [max(rows, key=lambda row: len(row.cells))], asked, "dates")
     column = min(named, key=named.__getitem__, default=None)
     if cause := why_undated(grid, rows, column):
@@ -362,12 +360,12 @@ def name_at(head: Head, row: Row, column: int) -> str:
 # A date in three columns
 
 
-class DatePartsGrid:
+class DatePartsGrid(Grid):
     """A grid whose column of years holds the whole date, year first."""
 
     def __init__(self, grid: Grid, header_line: int, parts: list[int]) -> None:
-        self.name, self.stem, self.separator = grid.name, grid.stem, grid.separator
-        self.has_schema = grid.has_schema
+        super().__init__(grid.name, grid.stem, "", [])
+        self.separator, self.has_schema = grid.separator, grid.has_schema
         self._grid, self._header_line, self._parts = grid, header_line, parts
 
     @property
@@ -405,7 +403,7 @@ class DatePartsGrid:
 
 def with_joined_dates(grid: Grid) -> DatePartsGrid | None:
     """Return a grid with its year, month and day joined, or None if it needs no joining."""
-    for number, row in enumerate(first_rows(grid, _HEADER_ROWS)):
+    for number, row in enumerate(grid.first_rows(_HEADER_ROWS)):
         keys = [key(cell) for cell in row.cells[:50]]
         parts = [c for names in DATE_PART_NAMES for c, name in enumerate(keys) if name in names]
         kinds = sum(not set(names).isdisjoint(keys) for names in DATE_PART_NAMES)

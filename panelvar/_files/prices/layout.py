@@ -94,10 +94,7 @@ def infer_layout(head: Head, request: Request) -> TableLayout:
         for row in sorted(rows, key=lambda row: (not heads_dates(head, row), -row.line)):
             if is_header(head, row, columns) and are_fields([row.at(c) for c in columns], request):
                 return _layout_of_fields(head, row, columns, request)
-            if (
-                heads_dates(head, row)
-                and find_asset_column(head, row, columns, request) is not None
-            ):
+            if heads_dates(head, row) and _asset_column(head, row, columns, request) is not None:
                 break
     header = row_of_names(head, rows, columns)
     return _layout_of_assets(head, header, columns, request)
@@ -110,21 +107,20 @@ def _layout_of_fields(head: Head, header: Row, columns: list[int], request: Requ
     """
     labels = {column: clean_text(header.at(column)) for column in columns}
     ranks = {c: r for c in columns if (r := field_rank(labels[c], request)) is not None}
-    if not ranks and str(request.options.get("value_column")).isdecimal():
-        ranks = {head.named_column(str(request.options.get("value_column")), request.what): 0}
+    if not ranks and (asked := request.options.get("value_column") or "").isdecimal():
+        ranks = {head.named_column(asked, request.what): 0}
     if not ranks or not ranks.keys() <= set(columns):
         raise no_value_column(head.grid.name, list(labels.values()), request)
     best = min(ranks, key=ranks.__getitem__)
     named = [column for column in columns if labels[column]]
     repeats = len({key(labels[column]) for column in named}) < len(named)
-    asset_column = find_asset_column(head, header, columns, request, has_fields=True)
+    asset_column = _asset_column(head, header, columns, request, has_fields=True)
     twins = [column for column in ranks if ranks[column] == ranks[best]]
     by_number = field_rank(labels[best], request) is None
     names = None if by_number else names_over_fields(head, header, named, ranks, repeats)
     if asset_column is None and names:
-        value_columns = _best_of_each({c: (names[c], labels[c]) for c in ranks}, request)
         fields = [ValueColumn(column, names[column], labels[column]) for column in named]
-        return TableLayout(value_columns, header, fields=fields)
+        return TableLayout(_best_of_each(fields, request), header, fields=fields)
     if len(twins) > 1:
         raise InputError(
             f"{head.grid.where(header.line)} has {len(twins)} columns {labels[best]!r}, and no row "
@@ -136,22 +132,25 @@ def _layout_of_fields(head: Head, header: Row, columns: list[int], request: Requ
         if field_key(labels[best]) in words.ADJUSTED_NAMES:
             layout.fallback = ValueColumn(column, None, labels[column])
     if field_key(labels.get(best, "")) in words.VALUE_NAMES:
-        layout.field_column = find_field_column(head, header, columns)
+        layout.field_column = _field_column(head, header, columns)
     if asset_column is None:
         unknown = [c for c in columns if c != best and might_name_assets(head, header, c)]
         layout.asset_candidates = [column for column in unknown if column != layout.field_column]
     return layout
 
 
-def _best_of_each(columns: dict[int, tuple[str, str]], request: Request) -> list[ValueColumn]:
-    best: dict[str, tuple[float, ValueColumn]] = {}
+def _best_of_each(fields: list[ValueColumn], request: Request) -> list[ValueColumn]:
+    """Return each asset's best field. Two as good both stay, and are refused later."""
+    best: dict[str | None, tuple[float, ValueColumn]] = {}
     twins = []
-    for column, (asset, label) in columns.items():
-        rank = field_rank(label, request)
-        if rank is not None and (asset not in best or rank < best[asset][0]):
-            best[asset] = rank, ValueColumn(column, asset, label)
-        elif rank is not None and rank == best[asset][0]:
-            twins.append(ValueColumn(column, asset, label))  # refused later, as a name used twice
+    for column in fields:
+        rank = field_rank(column.field, request)
+        if rank is None:
+            continue
+        if column.asset not in best or rank < best[column.asset][0]:
+            best[column.asset] = rank, column
+        elif rank == best[column.asset][0]:
+            twins.append(column)
     return [chosen for _, chosen in best.values()] + twins
 
 
@@ -165,52 +164,57 @@ def _layout_of_assets(
     columns = [
         column
         for column in columns
-        if (names[column] or head.cells(column)) and not is_bookkeeping(head, names[column], column)
+        if (names[column] or head.cells(column))
+        and not _is_bookkeeping(head, names[column], column)
     ]
-    asset_column = find_asset_column(head, row, columns, request)
-    if asset_column is None and request.options.get("layout") is None:
-        pairs = split_labels([names[column] for column in columns], request)
-        if pairs and (
-            value_columns := _best_of_each(dict(zip(columns, pairs, strict=True)), request)
-        ):
-            owners = tuple(
-                f"{chosen.asset}{joint}" for chosen in value_columns for joint in " ._:|"
-            )
-            rest = [
-                ValueColumn(c, a) for c, (a, f) in zip(columns, pairs, strict=True) if a and not f
-            ]
-            value_columns += [c for c in rest if not str(c.asset).startswith(owners)]
-            fields = [ValueColumn(c, *pair) for c, pair in zip(columns, pairs, strict=True)]
-            return TableLayout(value_columns, header, fields=fields)
+    asset_column = _asset_column(head, row, columns, request)
+    is_open = asset_column is None and "layout" not in request.options
+    if is_open and (layout := _layout_of_pairs(header, {c: names[c] for c in columns}, request)):
+        return layout
     if (asked := request.options.get("value_column")) is not None:
         column = head.named_column(asked, request.what)
         return TableLayout([ValueColumn(column, None, names.get(column, ""))], header, asset_column)
     numeric = [column for column in columns if column != asset_column]
     if asset_column is not None or header is None:
-        numeric = [column for column in numeric if not is_text(head, column)]
+        numeric = [column for column in numeric if not _is_text(head, column)]
     if not numeric:
         raise InputError(f"{source} has dates, but no column of {request.what}")
     if asset_column is None and header is not None:
-        if request.options.get("layout") is None and len(numeric) > 1:
+        if is_open and len(numeric) > 1:
             numeric = _without_volumes(source, numeric, names)
         value_columns = [ValueColumn(column, names[column]) for column in numeric]
-        return TableLayout(
-            value_columns, header, asset_candidates=_possible_names(head, row, numeric)
-        )
+        candidates = [c for c in numeric if len(numeric) == 2 and might_name_assets(head, row, c)]
+        return TableLayout(value_columns, header, asset_candidates=candidates)
     if len(numeric) > 1 and header is None:
         raise InputError(
             f"{source} has no header to say what its {len(numeric)} columns of numbers are. Add "
             f"one, or give the number of the column of {request.what} with {option('value_column')}"
         )
     # Beside a column of assets, RET or LAST is no ticker.
-    known = [
-        c for c in numeric if field_key(names[c]) in (_RETURNS if request.returns else _PRICES)
-    ]
+    wanted = _RETURNS if request.returns else _PRICES
+    known = [column for column in numeric if field_key(names[column]) in wanted]
     if len(known) == 1 and field_rank(names[known[0]], request) is not None:
         numeric = known
     if len(numeric) > 1:
         raise no_value_column(source, [names[column] for column in numeric], request)
     return TableLayout([ValueColumn(numeric[0], None, names[numeric[0]])], header, asset_column)
+
+
+def _layout_of_pairs(
+    header: Row | None, names: dict[int, str], request: Request
+) -> TableLayout | None:
+    """Lay out a table whose headers join an asset and a field, or return None if they do not."""
+    pairs = _split_labels(list(names.values()), request)
+    if pairs is None:
+        return None
+    fields = [ValueColumn(column, *pair) for column, pair in zip(names, pairs, strict=True)]
+    chosen = _best_of_each(fields, request)
+    if not chosen:
+        return None
+    # A header with no field is an asset of its own, unless it is an unknown field of another.
+    owners = tuple(f"{c.asset}{joint}" for c in chosen for joint in " ._:|")
+    chosen += [c for c in fields if c.asset and not c.field and not c.asset.startswith(owners)]
+    return TableLayout(chosen, header, fields=fields)
 
 
 def _without_volumes(source: str, columns: list[int], names: dict[int, str]) -> list[int]:
@@ -221,20 +225,20 @@ def _without_volumes(source: str, columns: list[int], names: dict[int, str]) -> 
     return [column for column in columns if column not in volumes] or columns
 
 
-def _possible_names(head: Head, header: Row, columns: list[int]) -> list[int]:
-    return [c for c in columns if len(columns) == 2 and might_name_assets(head, header, c)]
-
-
 def field_rank(label: str, request: Request) -> float | None:
     """Rank a label as the field that was asked for: lower is better, and None is something else."""
     if (asked := request.options.get("value_column")) is not None:
-        if clean_text(label) == clean_text(str(asked)):
+        if clean_text(label) == clean_text(asked):
             return 0
-        return 1 if key(label) and key(label) == key(str(asked)) else None
+        return 1 if key(label) and key(label) == key(asked) else None
     rank = _RANKS[request.returns].get(field_key(label))
     if not request.returns and _is_spelled_as_adjusted(key(label)):
         return min(len(words.ADJUSTED_NAMES) - 0.5, len(_PRICES) if rank is None else rank)
     return rank
+
+
+def _is_asked_for(label: str, request: Request) -> bool:
+    return "value_column" in request.options and field_rank(label, request) is not None
 
 
 def is_adjusted_close(label: str) -> bool:
@@ -249,9 +253,7 @@ def _is_spelled_as_adjusted(name: str) -> bool:
 def are_fields(labels: list[str], request: Request) -> bool:
     """Whether a header names fields rather than assets. LOW, OPEN and PX are tickers too."""
     labels = [label for label in labels if label]
-    if request.options.get("value_column") and any(
-        field_rank(x, request) is not None for x in labels
-    ):
+    if any(_is_asked_for(label, request) for label in labels):
         return True
     keys = [field_key(label) for label in labels]
     if {"o", "h", "l", "c"} <= set(keys):
@@ -264,7 +266,7 @@ def are_fields(labels: list[str], request: Request) -> bool:
     return {"open", "high", "low"} <= set(keys) or not all(map(is_like_ticker, labels))
 
 
-def split_labels(labels: list[str], request: Request) -> list[tuple[str, str]] | None:
+def _split_labels(labels: list[str], request: Request) -> list[tuple[str, str]] | None:
     """Split headers such as AAPL.Close or Close_AAPL into asset and field, or return None."""
     probes = [label for label in labels if label][:12]
     for field_last in (True, False):
@@ -289,10 +291,7 @@ def _split(label: str, field_last: bool, request: Request) -> tuple[str, str]:
     for asset, field in cuts if field_last else [cut[::-1] for cut in reversed(cuts)]:
         name = key(field)
         is_field = name in words.FIELD_NAMES and len(name) > 2
-        if asset and (
-            is_field
-            or (request.options.get("value_column") and field_rank(field, request) is not None)
-        ):
+        if asset and (is_field or _is_asked_for(field, request)):
             return asset, field
     return label, ""
 
@@ -316,34 +315,26 @@ def no_value_column(source: str, labels: list[str], request: Request) -> InputEr
     )
 
 
-def find_asset_column(
+def _asset_column(
     head: Head, header: Row, columns: list[int], request: Request, *, has_fields: bool = False
 ) -> int | None:
     """Return the column that names the assets of a long table, or None."""
     if (asked := request.options.get("asset_column")) is not None:
         return head.named_column(asked, "assets")
-    if request.options.get("layout") == "wide":
+    if (layout := request.options.get("layout")) == "wide":
         return None
-    ranks = {
-        c: r for c in columns if (r := words.ASSET_RANKS.get(field_key(header.at(c)))) is not None
-    }
-    skipped = find_field_column(head, header, list(ranks))
+    keys = {column: field_key(header.at(column)) for column in columns}
+    ranks = {c: words.ASSET_RANKS[keys[c]] for c in columns if keys[c] in words.ASSET_RANKS}
+    skipped = _field_column(head, header, list(ranks))
+    is_expected = has_fields or layout is not None
     for column in sorted(ranks, key=ranks.__getitem__):
-        if column != skipped and _holds_names(
-            head,
-            header.at(column),
-            column,
-            has_fields or bool(request.options.get("layout")),
-            len(columns),
-        ):
+        name = header.at(column)
+        if column != skipped and _holds_names(head, name, column, is_expected, len(columns)):
             return column
-    text = [
-        c
-        for c in columns
-        if (request.options.get("layout") or not header.cells) and is_text(head, c)
-    ]
-    text = [column for column in text if might_name_assets(head, header, column)]
-    if request.options.get("layout") == "long" and len(text) != 1:
+    if layout is None and header.cells:
+        return None
+    text = [c for c in columns if _is_text(head, c) and might_name_assets(head, header, c)]
+    if layout == "long" and len(text) != 1:
         names = some_of([repr(header.at(column)) for column in columns], 12)
         raise InputError(
             f"{head.grid.name}: which of {names} names the assets? "
@@ -370,7 +361,7 @@ def _holds_names(head: Head, name: str, column: int, expected: bool, columns: in
     return all(map(str.isdecimal, cells)) and (dates_repeat or len(set(cells)) == 1 < len(cells))
 
 
-def find_field_column(head: Head, header: Row, columns: list[int]) -> int | None:
+def _field_column(head: Head, header: Row, columns: list[int]) -> int | None:
     """Return the column that names each row's field, such as close or volume, or None."""
     for column in columns:
         names = set(map(field_key, head.cells(column)))
@@ -388,13 +379,13 @@ def might_name_assets(head: Head, header: Row, column: int) -> bool:
     return bool(cells) and not any(re.fullmatch(r".*\d[.,:]\d+(e0)?", cell) for cell in cells)
 
 
-def is_text(head: Head, column: int) -> bool:
+def _is_text(head: Head, column: int) -> bool:
     """Whether a column has text and no number in the first rows."""
     cells = head.cells(column)
     return any(not is_missing(cell) for cell in cells) and not any(map(is_number, cells))
 
 
-def is_bookkeeping(head: Head, name: str, column: int) -> bool:
+def _is_bookkeeping(head: Head, name: str, column: int) -> bool:
     """Whether a column is a row number, or a part of the date."""
     if key(name) and key(name) not in words.CALENDAR_NAMES + words.COUNTER_NAMES:
         return False

@@ -14,7 +14,6 @@ from panelvar._files.cells.text import Column, clean_text, in_quotes, labels, te
 from panelvar._files.containers.grid import Body, Grid
 from panelvar._files.finder import numbered_table
 from panelvar._files.options import Request, option
-from panelvar._files.prices import values as numbers
 from panelvar._files.prices.header import Head, find_head, is_date_name, with_joined_dates
 from panelvar._files.prices.layout import (
     TableLayout,
@@ -29,6 +28,15 @@ from panelvar._files.prices.layout import (
 )
 from panelvar._files.prices.panels import VALUES, Conflict, Observations, Panel, joined, to_panel
 from panelvar._files.prices.rows import Cells, Rows, screen_undated
+from panelvar._files.prices.values import (
+    bar_hints,
+    bar_values,
+    checked_values,
+    parse_cells,
+    plain_types,
+    refuse_unknown_fields,
+    text_columns,
+)
 from panelvar._files.totals import find_totals, is_named_as_total
 from panelvar._files.vocabulary import ASSET_RANKS, FACTOR_NAMES, field_key
 from panelvar._types import Floats
@@ -83,9 +91,7 @@ class GridReader:
     def _read_dates_down(self) -> Panel:
         """Read a table by its layout. Where dates repeat, it is tried as a long table too."""
         layout = infer_layout(self.head, self.request)
-        unfiltered = [
-            chosen for chosen in layout.value_columns if chosen.column not in self._wanted
-        ]
+        unfiltered = [c for c in layout.value_columns if c.column not in self._wanted]
         layout.value_columns = unfiltered or layout.value_columns
         try:
             panel = self._read_by(layout)
@@ -152,7 +158,7 @@ class GridReader:
         others += [*self._factor_columns(layout), *self._wanted, *spare]
         others += [c for c in (layout.asset_column, layout.field_column) if c is not None]
         as_text = {*dates, *spare, layout.asset_column}
-        plain = numbers.plain_types(
+        plain = plain_types(
             self.head,
             [column for column in chosen if column not in as_text],
             [column for column in dates if column != layout.asset_column],
@@ -221,10 +227,10 @@ class GridReader:
             fields = {VALUES: [self._assets_in_rows(cells, parsed)]}
             self._note(f"assets named by {label}")
         if bars:
-            hints = numbers.bar_hints(self.head, parsed, self.options)
+            hints = bar_hints(self.head, parsed, self.options)
             for field, other in bars:
                 is_volume = field in ("volume", unadjusted("volume"))
-                values = numbers.bar_values(other, hints, self.request, is_volume=is_volume)
+                values = bar_values(other, hints, self.request, is_volume=is_volume)
                 fields.setdefault(field, []).append(other.observations(values))
         panel = to_panel(self.grid.name, fields)
         if layout.asset_column is not None:
@@ -234,7 +240,7 @@ class GridReader:
             self._note("a column for each asset")
             is_guessed = "layout" not in self.options and not self.request.returns
             if is_guessed and not any(map(self.request.is_absolute, panel.names)):
-                numbers.refuse_unknown_fields(self.grid.name, panel.names, panel.fields[VALUES])
+                refuse_unknown_fields(self.grid.name, panel.names, panel.fields[VALUES])
         return panel
 
     def _cells_by_field(
@@ -271,7 +277,7 @@ class GridReader:
         return found
 
     def _parsed(self, cells: Cells) -> Numbers:
-        parsed = numbers.parse_cells(cells, self.head, self.options)
+        parsed = parse_cells(cells, self.head, self.options)
         self._has_decimal_comma |= parsed.decimal == ","
         return parsed
 
@@ -279,10 +285,10 @@ class GridReader:
         self, cells: Cells, parsed: Numbers, layout: TableLayout
     ) -> Observations:
         """Return the values of a wide table, without its columns of text."""
-        is_text = numbers.text_columns(parsed)
+        is_text = text_columns(parsed)
         if parsed.unreadable is not None and not is_text.all():
             parsed.unreadable[is_text] = False
-        values = numbers.checked_values(cells, parsed, self.request, self.decisions.notes)
+        values = checked_values(cells, parsed, self.request, self.decisions.notes)
         for column, name, own in zip(cells.columns, cells.names, values, strict=True):
             if not name and not np.isnan(own).all():
                 raise InputError(f"{self.grid.name}: column {column + 1} has numbers, but no name")
@@ -292,7 +298,7 @@ class GridReader:
 
     def _assets_in_rows(self, cells: Cells, parsed: Numbers) -> Observations:
         """Return the values of a long or a transposed table, without its totals."""
-        values = numbers.checked_values(cells, parsed, self.request, self.decisions.notes)
+        values = checked_values(cells, parsed, self.request, self.decisions.notes)
         totals = _total_rows(cells.rows, values)
         if not len(totals):
             return cells.observations(values)
@@ -364,8 +370,8 @@ class GridReader:
         """Return the columns of adjustment factors that stand beside a price as it was quoted."""
         if self.request.returns:
             return []
-        unadjusted = {c.asset for c in layout.value_columns if not is_adjusted_close(c.field)}
-        beside = [column for column in layout.fields if column.asset in unadjusted]
+        as_quoted = {c.asset for c in layout.value_columns if not is_adjusted_close(c.field)}
+        beside = [column for column in layout.fields if column.asset in as_quoted]
         return [other.column for other in beside if field_key(other.field) in FACTOR_NAMES]
 
     def _warn_of_factors(self, body: Body, layout: TableLayout) -> None:
@@ -455,9 +461,7 @@ def _named_width(head: Head, layout: TableLayout) -> int:
     if layout.header is None:
         return head.width if head.cells(head.width - 1) else head.width - 1
     named = [column for column in range(len(layout.header.cells)) if layout.header.at(column)]
-    chosen = [
-        value_column.column for value_column in layout.value_columns if value_column.asset != ""
-    ]
+    chosen = [c.column for c in layout.value_columns if c.asset != ""]
     return max(*named, *chosen, *head.date_columns) + 1
 
 

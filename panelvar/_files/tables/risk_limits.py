@@ -11,21 +11,13 @@ from panelvar._files.finder import Table
 from panelvar._files.options import Dialect
 from panelvar._files.tables.events import TableLike
 from panelvar._files.tables.table import read_table
-from panelvar._files.vocabulary import key
+from panelvar._files.vocabulary import key, keys_of
 
-VALUE_AT_RISK, EXPECTED_SHORTFALL, STRESS_LOSS = (
-    "value_at_risk",
-    "expected_shortfall",
-    "stress_loss",
-)
+STRESS_LOSS = "stress_loss"
 _MEASURES = {
-    key(name): measure
-    for measure, others in {
-        VALUE_AT_RISK: ("var",),
-        EXPECTED_SHORTFALL: ("es", "cvar"),
-        STRESS_LOSS: ("stress",),
-    }.items()
-    for name in (measure, *others)
+    **dict.fromkeys(keys_of("value_at_risk var"), "value_at_risk"),
+    **dict.fromkeys(keys_of("expected_shortfall es cvar"), "expected_shortfall"),
+    **dict.fromkeys(keys_of("stress_loss stress"), STRESS_LOSS),
 }
 _HEADERS = {
     "node": ("portfolio", "desk", "fund", "book"),
@@ -61,7 +53,6 @@ class Limit:
 
 
 def read_limits(limits: TableLike, dialect: Dialect | None = None) -> list[Limit]:
-    """Return the limits in a file or a DataFrame."""
     table = read_table(limits, dialect, what="the limits", expect=_ROLES, has_totals=False)
     columns = _columns(table)
     if not len(table):

@@ -10,7 +10,7 @@ from panelvar._errors import InputError, some_of
 from panelvar._files.cells.dates import is_date
 from panelvar._files.cells.numbers import is_number
 from panelvar._files.containers.columnar import FRAME_DIALECT, frame_grid
-from panelvar._files.containers.grid import Grid, Row, first_rows
+from panelvar._files.containers.grid import Grid, Row
 from panelvar._files.containers.opening import open_grids
 from panelvar._files.containers.sources import NoTable, Sources
 from panelvar._files.finder import SCHEMA, Page, Table, is_remark, single_table
@@ -59,7 +59,7 @@ def read_table(
 
 
 def _table_in(grid: Grid, dialect: Dialect, words: frozenset[str], has_totals: bool) -> Table:
-    top = first_rows(grid)
+    top = grid.first_rows()
     is_known = grid.has_schema or dialect.get("skip_rows") is not None
     header_row = top[0] if is_known else _likeliest_header(top, words)
     if not any(map(header_row.at, range(len(header_row.cells)))):
