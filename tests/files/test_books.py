@@ -137,6 +137,13 @@ READ = {
         PAIR,
     ),
     "koruna": ("asset,amount | AAA,5 000 Kč | BBB,4 000 Kč | Total,9 000 Kč", PAIR),
+    "commas in numbers and small print": (
+        "ticker;name;value | AAA;A;2500,00 | AAA;A;2500,00 | BBB;B;4000,00 | Source: a bank, 2024",
+        PAIR,
+    ),
+    "a net total": ("symbol,side,value | AAA,L,5000 | BBB,S,4000 | ,,1000", HEDGED),
+    "money under position": ("symbol,Position | AAA,$5000 | BBB,$4000", PAIR),
+    "an unreadable price": ("symbol,qty,price,value | AAA,1,x,5000 | BBB,1,4000,4000", PAIR),
     "pandas series": (",amount | AAA,5000 | BBB,4000", PAIR),
 }
 
@@ -225,6 +232,13 @@ def test_what_is_unclear_is_refused_by_name_until_settled(file, text, refusal, o
         ("date,A,B | 2024-01-15,1,2", {"skip_where": {"date": "x"}}, "only assets can be left"),
         ("date,Open,High,Low,Close | 2024-01-15,1,2,1,2", {}, "no column for amounts"),
         ("asset,amount", {}, "no positions"),
+        ("asset,amount | A,40% | B,60%", {}, "in per cent under 'amount'"),
+        ("asset,value,short value | A,5,2", {}, "may or may not be net of"),
+        ("asset,amount,unit | A,5,thousands", {}, "gives the unit 'thousands'"),
+        ("asset,amount,currency | A,5,EUR | A,4,GBP", {}, "A more than one currency"),
+        ("asset,local value | A,5", {}, "no column says which"),
+        ("fund,ticker,value | F,A,5 | G,B,4", {}, "may be a holding or its owner"),
+        ("date,A,B,note | 2024-01-15,1,2,x", {}, "take out any other"),
         ("asset,amount | A,1", {"columns": {"side": "side"}}, "no column 'side'"),
         ("asset,amount | A,1", {"columns": {"amount": "money"}}, "must be one of"),
         ("asset,amount | A,1", {"scale": -1}, "positive number"),
@@ -332,12 +346,32 @@ def test_a_file_may_show_what_its_amounts_are_in(file, text, amounts_in, base):
     [
         ("ticker,qty,value | A,1,5 | B,1,4 | Total,,20", "not the sum"),
         ("trader,asset,amount | a,X,5 | b,X,-5", "different 'trader' are netted"),
+        ("date,A,B | 2024-01-15,0.4,0.6", "adds up to 1"),
+        ("asset,value,exposure | A,5,50", "'exposure' differs"),
         ("ticker,qty,price,value | A,100,50,5500", "'qty' times 'price' is 5,000"),
     ],
 )
 def test_a_doubt_is_a_warning(file, text, message):
     with pytest.warns(pv.DataWarning, match=message):
         pv.read_positions(file(lines(text)))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2024-01-15 | asset,amount | A,5 |  | 2024-02-15 | asset,amount | A,4",
+        "price date,asset,amount | 2024-01-15,A,5 | 2024-02-15,A,4",
+        "asset,2024-01-15,2024-02-15 | A,5,4",
+    ],
+)
+def test_headings_and_headers_may_date_a_book(file, text):
+    held = pv.read_positions(file(lines(text))).squeeze().to_series()
+    assert held.to_dict() == {pd.Timestamp("2024-01-15"): 5, pd.Timestamp("2024-02-15"): 4}
+
+
+def test_a_wide_table_from_pandas_has_its_assets_last_in_parquet(tmp_path):
+    pd.DataFrame({"2024-03-14": PAIR}).to_parquet(tmp_path / "book.parquet")
+    assert amounts(read_book(tmp_path / "book.parquet")) == PAIR
 
 
 def test_a_wide_sheet_drops_no_amounts_that_lack_a_name(tmp_path):

@@ -311,7 +311,7 @@ def _score(sample: list[str], sign: str) -> tuple[float, int]:
     # A sign that leaves another in most rows has probably cut the numbers in two.
     stronger = list(_SEPARATORS)[: list(_SEPARATORS).index(sign)]
     left = sum(any(s in cell.strip() for cell in cells for s in stronger) for cells in rows)
-    return (clean / 2 if left > 0.8 * len(rows) else clean), len(rows)
+    return (clean / 2 if left > len(rows) / 2 else clean), len(rows)
 
 
 def _merged(blocks: Iterator[bytes], least: int) -> Iterator[bytes]:

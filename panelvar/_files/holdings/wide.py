@@ -48,7 +48,7 @@ def find_wide(page: Page, options: HoldingsOptions) -> WideTable | None:
     """Return a page's table if it has dates across or down, or if the user says that it is wide."""
     is_asked = options.get("layout") in ("wide", "transposed")
     by_asset = _with_assets_down(page)
-    if by_asset and _has_dates_across(by_asset.table):
+    if by_asset and _has_dates_across(by_asset):
         return by_asset
     by_date = _with_dates_down(page)
     if is_asked:
@@ -123,8 +123,9 @@ def _cut(page: Page, header: int, label_column: int, *, has_dates_down: bool) ->
     return single_table(page, header, is_small_print)
 
 
-def _has_dates_across(table: Table) -> bool:
-    return all(map(is_date, table.names[1:])) and not is_date(table.text(1)[0])
+def _has_dates_across(wide: WideTable) -> bool:
+    table, columns = wide.table, wide.amount_columns
+    return all(is_date(table.names[c]) for c in columns) and not is_date(table.text(columns[0])[0])
 
 
 def _has_only_amounts(wide: WideTable) -> bool:
