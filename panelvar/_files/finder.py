@@ -303,7 +303,7 @@ def single_table(page: Page, header: int, is_footer: Callable[[int], bool]) -> T
     """Cut the one table under a header, down to the last row that is no part of a footer."""
     end = len(page.lines)
     for row in reversed(page.between(header, end).tolist()):
-        if page.grid.has_schema or not is_footer(row):
+        if not is_footer(row):
             break
         end = row
     has_data = np.arange(len(page.lines)) < end

@@ -315,7 +315,7 @@ class HoldingsOptions(Dialect, total=False):
         Option(
             "leave out the rows with these cells",
             "HEADER=A,B",
-            example='`{"put_call": ["Put", "Call"]}`',
+            example='`{"Put/Call": ["Put", "Call"]}`',
             check=_by_header(_texts),
             flag="skip",
             from_flags=_listed_cells_from_flags,

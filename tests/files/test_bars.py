@@ -181,3 +181,9 @@ def test_the_commands_flags_repair_every_field(file, capsys):
     mask = file("asset,date\nBBB,2024-01-30\n", "mask.csv")
     assert main([*words, "--events", str(events), "--mask", str(mask)]) == 0
     assert "found nothing that looks wrong" in capsys.readouterr().out
+
+
+def test_a_volume_on_a_date_without_prices_goes_nowhere_else(file):
+    text = "date,ticker,field,value\n2024-01-30,A,close,1.5\n2024-01-30,B,close,2.5\n"
+    bars = pv.read_bars(file(text + "2024-01-31,B,volume,7\n2024-01-30,B,volume,9\n"))
+    np.testing.assert_array_equal(bars.volume, [[np.nan], [9]])

@@ -144,6 +144,14 @@ READ = {
     "a net total": ("symbol,side,value | AAA,L,5000 | BBB,S,4000 | ,,1000", HEDGED),
     "money under position": ("symbol,Position | AAA,$5000 | BBB,$4000", PAIR),
     "an unreadable price": ("symbol,qty,price,value | AAA,1,x,5000 | BBB,1,4000,4000", PAIR),
+    "an option sold": (
+        "Symbol,Quantity,Value | AAA,100,5000 | AAA240621P45,-2,300",
+        {"AAA": 5000, "AAA240621P45": -300},
+    ),
+    "a rate explains the value": (
+        "symbol,qty,price,fx rate,value | AAA,100,100,0.5,5000 | BBB,100,80,2,4000",
+        PAIR,
+    ),
     "pandas series": (",amount | AAA,5000 | BBB,4000", PAIR),
 }
 
@@ -288,6 +296,26 @@ def test_a_desk_without_rows_on_a_date_stays_as_a_portfolio_and_closes_as_a_node
     for hierarchy, held in ((None, 6), ("desk", 4)):
         risk = pv.portfolio_risk(random_returns(), book, "hs250", hierarchy=hierarchy)
         assert risk.amount.sel(asset=["A", "B"] if hierarchy is None else "total").sum() == held
+
+
+@pytest.mark.parametrize("owner", ["desk", "account"])
+def test_a_hierarchy_of_portfolios_keeps_each_ones_dates(owner):
+    frame = pd.DataFrame({owner: ["A", "B", "A"], "asset": "A0", "amount": [1, 2, 4], "type": "x"})
+    frame["date"] = ["2001-06-01", "2001-06-01", "2001-07-02"]
+    hierarchy = "portfolio" if owner == "desk" else "type"
+    risk = pv.portfolio_risk(random_returns(), frame, "hs250", hierarchy=hierarchy)
+    assert risk.amount.sel(asset="total").sum() == 6
+
+
+def test_a_named_index_is_a_column():
+    frame = pd.DataFrame({"desk": ["A", "B"], "asset": "A0", "amount": 1}).set_index("desk")
+    assert pv.portfolio_risk(random_returns(), frame, "hs250").asset.values.tolist() == ["A", "B"]
+
+
+def test_a_wide_book_may_hold_weights_and_cash(file):
+    book = read_book(file(lines("date,AAA,EUR Cash | 2024-01-15,75%,25%")), scale=2000)
+    assert amounts(book) == {"AAA": 1500, "EUR Cash": 500}
+    assert (book.kind.values.tolist(), book.currency[1]) == (["amount", "cash"], "EUR")
 
 
 def test_an_options_value_shows_its_multiplier_of_100(file):

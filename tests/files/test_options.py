@@ -65,3 +65,9 @@ def test_flags_reach_the_reader(flags, said, file, capsys):
     prices, book = file("Date,A\n2024-01-30,1.5\n"), file("asset,amount\nA,1\nB=X,2\n", "book.csv")
     main(["stress", str(prices), "--positions", str(book), *flags])
     assert said in capsys.readouterr().err
+
+
+def test_the_decimal_sign_of_the_prices_settles_that_of_the_metadata(file):
+    facts = file("ticker;shares\nA;1.250\n", "facts.csv")
+    prices = pv.read_prices(file("Date;A\n2024-01-30;1,5\n"), metadata=facts, decimal=",")
+    assert prices["shares"].item() == 1250

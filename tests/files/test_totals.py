@@ -51,6 +51,11 @@ def test_a_total_of_prices_is_left_out_and_noted(text, file):
     assert "passed over the" in prices.attrs["source"]
 
 
+def test_a_total_of_each_date_is_a_series_and_keeps_its_last_price(file):
+    text = "date,ticker,close | D1,A,1 | D1,B,2 | D1,Total,3 | D2,A,2 | D2,B,2 | D2,Total,4"
+    assert pv.read_prices(file(lines(text))).sel(asset="Total").values.tolist() == [3, 4]
+
+
 def test_a_ticker_without_its_date_is_no_total(file):
     with pytest.raises(pv.InputError, match="line 3: a row has values but no date"):
         pv.read_prices(file(lines("date,ticker,close | D1,A,1.5 | ,SUM,2.5 | D2,A,1.5")))
@@ -191,6 +196,9 @@ def test_a_clear_total_is_left_out(text, file):
         ("asset,amount | A,5.25 | B,6.13 | Total Equities,11.38", ["A", "B"]),
         ("asset,qty,amount | A,1,5.25 | B,2,6.13 | Total Equities,3,11.38", ["A", "B"]),
         ("asset,qty,amount | A,1,5.25 | B,2,6.13 | Total SA,4,11.38", ["A", "B", "Total SA"]),
+        ("asset,amount | A,5.25 | B,6.13 | Total SA,11.49", ["A", "B", "Total SA"]),
+        ("asset,amount | A,5 | B,-6 | Total,11", ["A", "B"]),
+        ("asset,name,amount | A,a,5 | B,b,4 | ,Cash,6 | Total,x,15", ["A", "B", "Cash"]),
         ("book,asset,amount | Total,A,5 | Total,B,6 | Total,C,11", ["A", "B", "C"]),
         ("asset,name,qty,amount | A,a,1,5 | ,Total SA,4,7", ["A", "Total SA"]),
         ("asset,qty,amount | A,1,5 | TOTAL,1,7 | B,1,6 | TOTAL,,18", ["A", "TOTAL", "B"]),
