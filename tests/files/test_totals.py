@@ -198,7 +198,7 @@ def test_a_clear_total_is_left_out(text, file):
         ("asset,qty,amount | A,1,5.25 | B,2,6.13 | Total SA,4,11.38", ["A", "B", "Total SA"]),
         ("asset,amount | A,5.25 | B,6.13 | Total SA,11.49", ["A", "B", "Total SA"]),
         ("asset,amount | A,5 | B,-6 | Total,11", ["A", "B"]),
-        ("asset,name,amount | A,a,5 | B,b,4 | ,Cash,6 | Total,x,15", ["A", "B", "Cash"]),
+        ("asset,name,amount | A,a,5 | ,Cash,5 | Total,x,10", ["A", "Cash"]),
         ("book,asset,amount | Total,A,5 | Total,B,6 | Total,C,11", ["A", "B", "C"]),
         ("asset,name,qty,amount | A,a,1,5 | ,Total SA,4,7", ["A", "Total SA"]),
         ("asset,qty,amount | A,1,5 | TOTAL,1,7 | B,1,6 | TOTAL,,18", ["A", "TOTAL", "B"]),
