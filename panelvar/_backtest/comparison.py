@@ -1,9 +1,8 @@
 """Rank models by a score, and say how sure the ranking is."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -34,7 +33,7 @@ from panelvar._panel.bridge import Results, as_slice, asset_names, map_blocks
 from panelvar._panel.labels import model_names
 from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._panel.tree import leaves_of
-from panelvar._types import Bools, Floats, Ints
+from panelvar._types import Floats, Ints
 
 _BITS = 24
 _EACH_ASSET = (
@@ -162,13 +161,6 @@ class Comparer:
     @property
     def ratio(self) -> Callable[[Floats, int], Floats]:
         return _quotient if self.score == "pinball" else _exponential
-
-    def among(self, chosen: Bools) -> "Comparer":
-        """The comparer of some models. If the benchmark is not among them, their first is."""
-        models, benchmark = list(compress(self.models, chosen)), self.models[self.base]
-        return replace(
-            self, models=models, base=models.index(benchmark) if benchmark in models else 0
-        )
 
     def scores(self, checked: xr.Dataset, part: slice = slice(None)) -> xr.Dataset:
         """Each asset's mean scores, and partial sums by day that add up over chunks.

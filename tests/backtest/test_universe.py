@@ -203,9 +203,10 @@ def test_models_that_are_idle_in_some_chunks_only_are_judged_as_in_one(risk, com
         xr.testing.assert_identical(getattr(chunked, part), getattr(whole, part))
 
 
-def test_a_verdict_reads_each_chunk_once_even_with_a_hierarchy_and_an_idle_model(risk):
+@pytest.mark.parametrize(("idle", "passes"), [([], 1), (["right"], 2), (["right", "low"], 1)])
+def test_a_verdict_reads_the_chunks_again_only_to_rank_without_an_idle_model(risk, idle, passes):
     risk = risk.assign_coords(asset=["total", *"abcdef"], parent=("asset", ["", *["total"] * 6]))
-    risk = risk.assign(value_at_risk=risk.value_at_risk.where(risk.model != "right"))
+    risk = risk.assign(value_at_risk=risk.value_at_risk.where(~risk.model.isin(idle)))
     reads = []
 
     def read(block):
@@ -216,8 +217,9 @@ def test_a_verdict_reads_each_chunk_once_even_with_a_hierarchy_and_an_idle_model
     limits = lazy.value_at_risk.data
     lazy["value_at_risk"].data = limits.map_blocks(read, meta=limits._meta)
     with dask.config.set(scheduler="sync"):
-        assert pv.verdict(lazy).calibration["right"] == "no_forecasts"
-    assert len(reads) == 3
+        calibration = pv.verdict(lazy).calibration
+    assert [name for name, found in calibration.items() if found == "no_forecasts"] == idle
+    assert len(reads) == 3 * passes
 
 
 def test_breaches(forecast):
