@@ -65,7 +65,7 @@ from panelvar._archive.reading import (
 from panelvar._archive.storage import Location, as_path, explaining_failure, storage_at
 from panelvar._archive.verifying import CheckedBlock, LoadedBlock, checked_blocks
 from panelvar._errors import ArchiveError
-from panelvar._panel.chunks import Chunk, is_lazy, map_chunks
+from panelvar._panel.chunks import Chunk, is_lazy, log_stage, map_chunks
 from panelvar._panel.labels import day_numbers
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._version import __version__
@@ -141,6 +141,7 @@ class Transaction:
         dataset, sizes = with_shared_computed(dataset), block_sizes(dataset)
         kept = self._draft.resume(dataset, sizes) if self._base is None else {}
         lacking = [number for number in range(len(sizes)) if number not in kept]
+        log_stage(1.0)
         with self._draft.writing_blocks(dataset, sizes, is_lazy=is_lazy(dataset)) as write:
             written = map_chunks(partial(_store_chunk, write), dataset, sizes, lacking)
         records = kept | dict(zip(lacking, written, strict=True))
@@ -171,6 +172,7 @@ class Transaction:
                 )
                 for n, day in first_days.items()
             ]
+            log_stage(1.0)
             blocks |= zip(first_days, compute(*tasks), strict=True)
         records, figures = zip(*(blocks[number] for number in range(len(sizes))), strict=True)
         self._template, self._blocks = template, records

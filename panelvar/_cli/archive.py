@@ -6,7 +6,7 @@ from panelvar._archive.reading import load_whole_archive
 from panelvar._archive.verifying import verified_manifest
 from panelvar._cli.cluster import computing
 from panelvar._cli.flags import Export, Report, Verify
-from panelvar._cli.progress import progress, tell
+from panelvar._cli.progress import progress, tell, tell_warning
 
 
 def report(flags: Report) -> int:
@@ -36,7 +36,7 @@ def export(flags: Export) -> int:
         contributions=flags.contributions,
     )
     if "withdrawn" in table:
-        tell("panelvar: warning: these figures were withdrawn by a rollback")
+        tell_warning("these figures were withdrawn by a rollback")
     if flags.published and not flags.edition:
         dates = [edition.date for edition in editions(load_whole_archive(flags.archive))]
         if (count := dates.count(table["date"].iloc[0])) > 1:

@@ -16,6 +16,7 @@ from panelvar._cli.parsing import spelled
 from panelvar._cli.progress import progress, tell
 from panelvar._errors import InputError, some_of
 from panelvar._io.buckets import is_address
+from panelvar._panel.chunks import log_stage
 from panelvar._report import terminal
 from panelvar._report.backtests import write_backtest_table
 
@@ -44,10 +45,11 @@ def backtest(flags: Backtest) -> int:
         "keep_assets": few or (output is not None and output.table == "assets"),
     }
     with computing(flags.cluster):
-        with progress("backtesting"):
+        with progress("backtesting", first_stage=0.7 if judged.by else 1.0):
             # `backtest`, `summarize`, `compare` and `verdict`, in one pass over the forecasts.
             shown = whole = assess(risk, by=judged.by, **options)
             if judged.by:
+                log_stage(1.0)
                 options |= {"tests": DECIDING_TESTS, "keep_assets": False}
                 whole = assess(risk, **options)
         if output is not None:

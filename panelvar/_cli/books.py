@@ -11,10 +11,16 @@ from panelvar._archive.transaction import check_target
 from panelvar._backtest.assessment import assess_briefly
 from panelvar._cli.cluster import computing
 from panelvar._cli.flags import IN_BREACH, Book, Files, Limits, Portfolio, Stress, Stresses
-from panelvar._cli.inputs import read_calendar, read_checked_data, read_rates, shared_dialect
+from panelvar._cli.inputs import (
+    read_calendar,
+    read_checked_data,
+    read_for_models,
+    read_rates,
+    shared_dialect,
+)
 from panelvar._cli.progress import progress, tell
-from panelvar._cli.run import code_of_statuses, read_for_models, tell_how_known, tell_of_market
-from panelvar._errors import InputError, printable
+from panelvar._cli.run import code_of_statuses, tell_how_known, tell_of_market
+from panelvar._errors import InputError
 from panelvar._files.holdings.books import read_holdings
 from panelvar._files.options import HoldingsOptions
 from panelvar._files.tables.risk_limits import STRESS_LOSS, Limit, read_limits
@@ -112,8 +118,8 @@ def load_book(
     lines = [f"Read {book.sizes['row']:,} rows of {path} ({used})"]
     if passed_over := [header for header in reading.passed_over if header not in in_tree]:
         lines.append(f"  passed over: {'; '.join(passed_over)}")
-    for line in [*lines, *(f"  {note}" for note in reading.notes)]:
-        tell(printable(line))
+    lines += [f"  {note}" for note in reading.notes]
+    tell("\n".join(lines))
     return book
 
 

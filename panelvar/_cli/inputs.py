@@ -11,11 +11,14 @@ import xarray as xr
 
 import panelvar as pv
 from panelvar._checks.findings import count_findings
-from panelvar._cli.flags import Calendar, CheckedFiles, Files
+from panelvar._cli.flags import Calendar, CheckedFiles, Files, Forecasting
 from panelvar._cli.progress import progress, tell
 from panelvar._errors import FindingWarning, printable
 from panelvar._files.options import Dialect, as_fallbacks
+from panelvar._forecast.inputs import inputs_in
+from panelvar._models.protocol import Model
 from panelvar._panel.chunks import is_lazy
+from panelvar._panel.dataset import as_returns
 from panelvar._panel.provenance import provenance_of
 
 
@@ -65,6 +68,21 @@ def read_checked_data(
     return data
 
 
+def read_for_models(
+    paths: Sequence[str], files: CheckedFiles, forecasting: Forecasting, models: Sequence[Model]
+) -> xr.Dataset:
+    """Read the returns, the quoted prices, and only such bars as the models use. Say which."""
+    users = ", ".join(model.name for model in models if model.uses_inputs)
+    data = read_checked_data(paths, files, forecasting.max_gap, bars=bool(users))
+    as_returns(data)  # refuses prices in place of returns, which it cannot once they are lazy
+    inputs = inputs_in(data, models)
+    if bars := [str(name) for name in data if name in inputs and name != "price"]:
+        tell(f"{users} also uses the bars: {', '.join(bars)}")
+    elif users and not files.returns:
+        tell(f"{users} has closes alone; it would also use open, high, low and volume")
+    return data[[name for name in data if name in ("returns", "quoted", *inputs)]]
+
+
 def findings_of(data: xr.Dataset) -> pd.DataFrame:
     with progress("checking") if is_lazy(data) else nullcontext():
         return pv.check_prices(data)
@@ -77,7 +95,7 @@ def read_calendar(calendar: Calendar, files: Files) -> pd.DataFrame | None:
     table = pv.read_announcements(calendar.announcements, close=calendar.session_close, **options)
     timings = ", ".join(f"{n:,} {timing}" for timing, n in table["timing"].value_counts().items())
     counted = f"{len(table):,} announcements of {table['asset'].nunique():,} assets"
-    tell(printable(f"read {calendar.announcements}: {counted} (timing: {timings or 'none'})"))
+    tell(f"read {calendar.announcements}: {counted} (timing: {timings or 'none'})")
     return table
 
 

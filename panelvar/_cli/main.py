@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 
 from panelvar._cli.flags import COMMANDS
-from panelvar._cli.progress import telling_of_compilation
+from panelvar._cli.progress import tell, tell_error, tell_warning, telling_of_compilation
 from panelvar._errors import InputError
 from panelvar._version import __version__
 
@@ -41,10 +41,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (InputError, OSError) as error:
-        print(f"panelvar: error: {error}", file=sys.stderr)
+        tell_error(error)
         return 1
     except KeyboardInterrupt:
-        print("panelvar: interrupted", file=sys.stderr)
+        tell("panelvar: interrupted")
         return 130
 
 
@@ -67,4 +67,4 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _show_warning(message: Warning | str, *details: object, **named: object) -> None:
-    print(f"panelvar: warning: {message}", file=sys.stderr)
+    tell_warning(message)

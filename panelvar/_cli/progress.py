@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
+from panelvar._errors import printable
+
 if TYPE_CHECKING:
     from distributed import Client
 
@@ -17,7 +19,16 @@ _LOOK_SECONDS, _LOG_SECONDS = 0.5, 5.0
 
 
 def tell(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    """Print a message on stderr. Control characters, as from a user's file, are spelled out."""
+    print("\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
+
+
+def tell_warning(message: object) -> None:
+    tell(f"panelvar: warning: {message}")
+
+
+def tell_error(message: object) -> None:
+    tell(f"panelvar: error: {message}")
 
 
 @contextmanager
@@ -29,25 +40,27 @@ def telling_of_compilation() -> Iterator[None]:
         return
     told = False
 
-    def tell_once(record: logging.LogRecord) -> bool:
+    def tell_once(record: logging.LogRecord) -> None:
         nonlocal told
         if not told:
             tell("Compiling for this processor. The result is kept, so later runs start sooner.")
         told = True
-        return False
 
-    with _listening(logger.name, tell_once):
+    with listening(logger.name, tell_once):
         yield
 
 
 @contextmanager
-def progress(doing: str) -> Iterator[None]:
-    """Show how far Dask has come inside the block: a bar on a terminal, a few lines in a log."""
+def progress(doing: str, *, first_stage: float = 1.0) -> Iterator[None]:
+    """Show how far Dask has come inside the block: a bar on a terminal, a few lines in a log.
+
+    The computations before the first call of `log_stage` count for the share `first_stage`.
+    """
     started = time.monotonic()
     with ExitStack() as stack:
         client = _active_client()
         share = _share_on(client) if client else stack.enter_context(_local_share())
-        share = stack.enter_context(_over_stages(share))
+        share = stack.enter_context(_over_stages(share, first_stage))
         show = stack.enter_context(_bar(doing)) if sys.stderr.isatty() else _lines(doing)
         ended = threading.Event()
 
@@ -64,38 +77,41 @@ def progress(doing: str) -> Iterator[None]:
 
 
 @contextmanager
-def _over_stages(share: Callable[[], float]) -> Iterator[Callable[[], float]]:
-    """Turn the share of the running computation into that of a job which calls `log_stage`."""
-    ends, furthest = [0.0], 0.0
+def _over_stages(share: Callable[[], float], first_stage: float) -> Iterator[Callable[[], float]]:
+    """Turn the share of the running computation into that of the whole job, which never falls."""
+    stage, furthest = (0.0, first_stage), 0.0
 
-    def note(record: logging.LogRecord) -> bool:
-        ends.append(vars(record)["until"])
-        return False
+    def begin_stage(record: logging.LogRecord) -> None:
+        nonlocal stage
+        stage = furthest, vars(record)["until"]
 
     def of_the_job() -> float:
         nonlocal furthest
-        if len(ends) == 1:
-            return share()
-        start, end = ends[-2:]
+        start, end = stage
         running = share() % 1  # a computation that has finished may be of the stage before
         furthest = max(furthest, start + running * (end - start))
         return furthest
 
-    with _listening("panelvar.progress", note):
+    with listening("panelvar.progress", begin_stage):
         yield of_the_job
 
 
 @contextmanager
-def _listening(name: str, hear: Callable[[logging.LogRecord], bool]) -> Iterator[None]:
-    """Give every record of one of the library's loggers to `hear`, inside the block."""
+def listening(name: str, hear: Callable[[logging.LogRecord], None]) -> Iterator[None]:
+    """Give every record of one of the library's loggers to `hear` alone, inside the block."""
+
+    def divert(record: logging.LogRecord) -> bool:
+        hear(record)
+        return False
+
     logger = logging.getLogger(name)
     level = logger.level
     logger.setLevel(logging.DEBUG)
-    logger.addFilter(hear)
+    logger.addFilter(divert)
     try:
         yield
     finally:
-        logger.removeFilter(hear)
+        logger.removeFilter(divert)
         logger.setLevel(level)
 
 
@@ -119,7 +135,7 @@ def _share_on(client: Client) -> Callable[[], float]:
         with suppress(OSError, RuntimeError):  # a lost scheduler is for the command to report
             was_waiting, waiting = waiting, not client.nthreads()
             if waiting and not was_waiting:
-                tell("panelvar: warning: the cluster has no workers left; waiting for some")
+                tell_warning("the cluster has no workers left; waiting for some")
         states = [future.status for future in list(client.futures.values())]
         return states.count("finished") / max(len(states), 1)
 
@@ -161,7 +177,7 @@ def _lines(doing: str) -> Callable[[float], None]:
 
     def show(share: float) -> None:
         nonlocal shown, when
-        if share < 1 and abs(share - shown) >= 0.1 and time.monotonic() - when >= _LOG_SECONDS:
+        if share - shown >= 0.1 and time.monotonic() - when >= _LOG_SECONDS:
             shown, when = share, time.monotonic()
             tell(f"{doing}: {share:.0%}")
 

@@ -1,9 +1,6 @@
 """`panelvar run`: from price files to a backtested archive. `portfolio` begins as it does."""
 
-import io
-import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
@@ -13,13 +10,12 @@ from panelvar._archive.blocks import usual_block_size
 from panelvar._archive.transaction import check_target
 from panelvar._backtest.assessment import assess_briefly
 from panelvar._cli.cluster import computing
-from panelvar._cli.flags import TOO_FEW_FORECASTS, CheckedFiles, Forecasting, Run
-from panelvar._cli.inputs import read_calendar, read_checked_data
-from panelvar._cli.progress import progress, tell
-from panelvar._errors import InputError
+from panelvar._cli.flags import TOO_FEW_FORECASTS, Forecasting, Run
+from panelvar._cli.inputs import read_calendar, read_for_models
+from panelvar._cli.progress import listening, progress, tell, tell_error, tell_warning
 from panelvar._forecast.announcements import TAKEN_AS_KNOWN
-from panelvar._forecast.forecasting import TooShort, describe_too_short
-from panelvar._forecast.inputs import inputs_in, shared_names
+from panelvar._forecast.forecasting import describe_too_short
+from panelvar._forecast.inputs import shared_names
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._models.shared_inputs import ENOUGH_ASSETS
@@ -59,34 +55,20 @@ def _forecast_and_save(flags: Run, models: Sequence[Model], options: dict[str, A
     assets, days = as_returns(data).shape
     data = data.drop_vars("quoted", errors="ignore")
     data = data.chunk(asset=flags.chunk_size or usual_block_size(assets, days))
-    try:
-        risk = pv.forecast(data, models, announcements=announcements, **options)
-    except TooShort as error:
-        raise InputError(f"{error}. Nothing was written") from None
+    risk = pv.forecast(data, models, announcements=announcements, **options)
     if too_short := describe_too_short(days, models):
-        tell(f"panelvar: warning: {too_short}")
+        tell_warning(too_short)
     tell_of_market(models, assets, flags.forecasting)
     tell_how_known(risk)
     counted = f"{assets:,} assets" if assets > 1 else "1 asset"
     doing = f"Forecasting {counted} with {', '.join(model.name for model in models)}"
-    with progress(doing), _logged_by_save() as remarks:
+    remarks = [f"Wrote {flags.output}"]  # `save` adds how many parts an earlier run had written
+    with (
+        progress(doing, first_stage=0.1),  # the market comes first
+        listening("panelvar.save", lambda record: remarks.append(record.getMessage())),
+    ):
         pv.save(risk, flags.output, overwrite=flags.overwrite, compact=flags.compact)
-    tell("; ".join([f"Wrote {flags.output}", *remarks.getvalue().splitlines()]))
-
-
-def read_for_models(
-    paths: Sequence[str], files: CheckedFiles, forecasting: Forecasting, models: Sequence[Model]
-) -> xr.Dataset:
-    """Read the returns, the quoted prices, and only such bars as the models use. Say which."""
-    users = ", ".join(model.name for model in models if model.uses_inputs)
-    data = read_checked_data(paths, files, forecasting.max_gap, bars=bool(users))
-    as_returns(data)  # refuses prices in place of returns, which it cannot once they are lazy
-    inputs = inputs_in(data, models)
-    if bars := [str(name) for name in data if name in inputs and name != "price"]:
-        tell(f"{users} also uses the bars: {', '.join(bars)}")
-    elif users and not files.returns:
-        tell(f"{users} has closes alone; it would also use open, high, low and volume")
-    return data[[name for name in data if name in ("returns", "quoted", *inputs)]]
+    tell("; ".join(remarks))
 
 
 def tell_of_market(models: Sequence[Model], assets: int, forecasting: Forecasting) -> None:
@@ -111,20 +93,5 @@ def code_of_statuses(risk: xr.Dataset, what: str) -> int:
     """The exit code of a result, whose assets are each a `what`."""
     if (risk["status"] == "ok").any():
         return 0
-    tell(f"panelvar: error: no {what} got a forecast for tomorrow; the statuses say why")
+    tell_error(f"no {what} got a forecast for tomorrow; the statuses say why")
     return TOO_FEW_FORECASTS
-
-
-@contextmanager
-def _logged_by_save() -> Iterator[io.StringIO]:
-    """Collect what `save` logs: how many parts an earlier run had written."""
-    remarks = io.StringIO()
-    logger, handler = logging.getLogger("panelvar.save"), logging.StreamHandler(remarks)
-    level = logger.level
-    logger.setLevel(logging.INFO)
-    logger.addHandler(handler)
-    try:
-        yield remarks
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)

@@ -14,7 +14,7 @@ from panelvar._cli.books import checked_limits, load_book, load_limits, print_li
 from panelvar._cli.cluster import computing
 from panelvar._cli.flags import NOT_REPORTED, SUSPECTS_HELD, TOO_FEW_FORECASTS, Rollback, Update
 from panelvar._cli.inputs import read_calendar, read_data, read_rates
-from panelvar._cli.progress import progress, tell
+from panelvar._cli.progress import progress, tell, tell_error
 from panelvar._errors import FindingWarning, InputError
 from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._io.writing import file_to_write, replacing, write_csv
@@ -22,6 +22,9 @@ from panelvar._report import terminal
 from panelvar._update.outcome import Update as Outcome
 from panelvar._update.rollback import reach
 from panelvar._update.updating import ReadingHints
+
+_BEFORE_THE_BLOCKS = 0.3
+"""The share of a night's progress that comes before the archive's blocks are computed."""
 
 
 def update(flags: Update) -> int:
@@ -53,15 +56,12 @@ def update(flags: Update) -> int:
         _write_failure(outcome, code, "interrupted", flags.json)
         raise
     except Exception as error:
-        expected = isinstance(error, InputError | OSError)
-        message, code = (
-            str(error) if expected else repr(error),
-            NOT_REPORTED if outcome["changed"] else 1,
-        )
+        message = str(error) if isinstance(error, InputError | OSError) else repr(error)
+        code = NOT_REPORTED if outcome["changed"] else 1
         _write_failure(outcome, code, message, flags.json)
         if not outcome["changed"]:
             raise
-        tell(f"panelvar: error: {flags.archive} has been updated, but then: {message}")
+        tell_error(f"{flags.archive} has been updated, but then: {message}")
         return code
     return int(outcome["exit_code"])
 
@@ -92,7 +92,10 @@ def _update(flags: Update, outcome: dict[str, Any]) -> Outcome:
         positions = load_book(flags.positions, options, files, hints.book.hierarchy)
     if not files.returns:
         data = data.drop_vars("returns")  # `update` takes its own, and needs the room
-    with progress("Updating"), warnings.catch_warnings(action="ignore", category=FindingWarning):
+    with (
+        progress("Updating", first_stage=_BEFORE_THE_BLOCKS),
+        warnings.catch_warnings(action="ignore", category=FindingWarning),
+    ):
         done = pv.update(
             flags.archive,
             data,
@@ -117,7 +120,7 @@ def _report(done: Outcome, risk: xr.Dataset, flags: Update) -> int:
     print(terminal.tomorrow(risk, flags.top, changes=changes))
     coverage = f"{done.forecast:,} of {done.expected:,} {what} have a forecast as of the last date"
     if done.forecast < flags.min_coverage * max(done.expected, 1):
-        tell(f"panelvar: error: only {coverage}; --min-coverage is {flags.min_coverage:g}")
+        tell_error(f"only {coverage}; --min-coverage is {flags.min_coverage:g}")
         return TOO_FEW_FORECASTS
     print(f"\n{coverage}.")
     return SUSPECTS_HELD if done.suspects["held"].any() else 0
@@ -142,7 +145,7 @@ def rollback(flags: Rollback) -> int:
         print(terminal.commits(pv.history(flags.archive)))
         print(f"\nA rollback reaches back to {reach(load_whole_archive(flags.archive))}.")
         return 0
-    with computing(flags.cluster), progress("Rolling back"):
+    with computing(flags.cluster), progress("Rolling back", first_stage=_BEFORE_THE_BLOCKS):
         undone = pv.rollback(flags.archive, flags.to)
     if undone.empty:
         print(f"No update ended after {flags.to}, and {flags.archive} is unchanged.")

@@ -130,10 +130,6 @@ def forecast(
     return with_provenance(forecast_since(settings, held, gathered), given.provenance)
 
 
-class TooShort(InputError):
-    """The data have too few dates for every model."""
-
-
 def describe_too_short(days: int, models: Iterable[Model]) -> str:
     """For a message: the models that need more returns than there are, or "" if none does."""
     needs = [f"{model.name} needs {model.warm_up:,}" for model in models if model.warm_up > days]
@@ -144,7 +140,7 @@ def describe_too_short(days: int, models: Iterable[Model]) -> str:
 
 def _refuse_too_short(days: int, models: Sequence[Model]) -> None:
     if all(model.warm_up > days for model in models):
-        raise TooShort(describe_too_short(days, models))
+        raise InputError(describe_too_short(days, models))
 
 
 def _warn_of_strays(panel: xr.DataArray, max_gap: int) -> None:
