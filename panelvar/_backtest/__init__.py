@@ -6,5 +6,5 @@ to `distribution`, and `null` simulates their p-values.
 
 `summary` pools the tests over the assets and `comparison` ranks the models, both within `groups`
 and with the inference of `pooling`. `assessment` computes all three in one pass. From that,
-`verdict` draws the conclusion and `tables` makes rows for files. `breaches` lists the hits.
+`verdict` draws the conclusion. `breaches` lists the hits.
 """

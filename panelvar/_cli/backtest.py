@@ -9,7 +9,6 @@ import xarray as xr
 import panelvar as pv
 from panelvar._backtest.assessment import DECIDING_TESTS, Assessment, assess
 from panelvar._backtest.basel import ROLLING
-from panelvar._backtest.tables import assessment_table
 from panelvar._cli.cluster import computing
 from panelvar._cli.flags import Backtest, Judged, Written
 from panelvar._cli.parsing import spelled
@@ -18,7 +17,7 @@ from panelvar._errors import InputError, some_of
 from panelvar._io.buckets import is_address
 from panelvar._panel.chunks import log_stage
 from panelvar._report import terminal
-from panelvar._report.backtests import write_backtest_table
+from panelvar._report.backtest_files import assessment_table, write_backtest_table
 
 
 class _Destination(NamedTuple):

@@ -3,5 +3,6 @@
 Each table is built once, as a `ReportTable` of `tables`, in the module of its subject: `tomorrow`,
 `book`, `stresses`, `backtests`, `findings` or `data`. `focus` settles the model and the level that
 lead, and `formats` how a figure is written. `terminal` and `page` each choose tables and columns,
-and arrange them. `attention` alone decides what needs a look. `export` writes a day's figures.
+and arrange them. `attention` alone decides what needs a look. `export` writes a day's figures,
+and `backtest_files` a backtest's.
 """

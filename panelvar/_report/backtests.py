@@ -1,11 +1,7 @@
-"""How each model has done: tables of its coverage, tests and ranking, and a backtest's files."""
+"""The tables of how each model has done: its coverage, its tests and its ranking."""
 
-import json
 import math
-import sys
-from dataclasses import asdict
 from functools import partial
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -13,14 +9,11 @@ import xarray as xr
 from panelvar._backtest.assessment import Assessment
 from panelvar._backtest.basel import ZONES
 from panelvar._backtest.per_asset import TESTS
-from panelvar._backtest.verdict import verdict_of
-from panelvar._io.writing import replacing, write_csv
 from panelvar._panel.labels import model_names
-from panelvar._presentation.units import MISSING, UNIT, loss_units, percent, stored_unit_names
+from panelvar._presentation.units import MISSING, percent
 from panelvar._report import formats
 from panelvar._report.formats import share
 from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues, blank_unless
-from panelvar._version import __version__
 
 _TESTS_OF_AN_ASSET = {
     "kupiec": "Kupiec p",
@@ -213,43 +206,3 @@ def _exceptions(row: RowValues) -> str:
         actual = row["traffic_light_actual_exceptions"]
         text += f"; actual {actual:.0f}, hypothetical {hypothetical:.0f}"
     return text
-
-
-def write_backtest_table(
-    rows: pd.DataFrame, risk: xr.Dataset, whole: Assessment, path: str, *, name: str, form: str
-) -> None:
-    """Write one of a backtest's tables as "csv", or as "json" with the conclusion of `whole`."""
-    rows, units = rows.rename(columns={"time": "date"}), loss_units(risk)
-    notes = {UNIT: "; ".join(dict.fromkeys(unit.stored_name for unit in units))}
-    if "look_ahead" in risk.attrs:
-        notes["look_ahead"] = risk.attrs["look_ahead"]
-    by_row = {}
-    if "asset" in rows and any(unit.is_own for unit in units):
-        by_row[UNIT] = stored_unit_names(risk, rows)
-    if form == "csv":
-        write_csv(rows.assign(**notes | by_row), path)
-    else:
-        verdict = verdict_of(whole)
-        heading = {"panelvar_version": __version__, "table": name, **notes}
-        conclusion = {"conclusion": str(verdict), "verdict": asdict(verdict)}
-        _write_json(heading | conclusion, rows.assign(**by_row), path)
-
-
-def _write_json(heading: dict[str, Any], table: pd.DataFrame, path: str) -> None:
-    rows = (
-        json.dumps(dict(zip(table.columns, map(_plain, row), strict=True)), allow_nan=False)
-        for row in table.astype(object).itertuples(index=False)
-    )
-    text = json.dumps(heading)[:-1] + ', "rows": [\n' + ",\n".join(rows) + "\n]}\n"
-    if path == "-":
-        sys.stdout.write(text)
-    else:
-        with replacing(path) as draft:
-            draft.write_text(text, encoding="ascii")
-
-
-def _plain(cell: Any) -> Any:
-    """JSON has no NaN, infinity or date."""
-    if isinstance(cell, pd.Timestamp):
-        return cell.date().isoformat()
-    return None if pd.isna(cell) or (isinstance(cell, float) and math.isinf(cell)) else cell
