@@ -66,7 +66,7 @@ class ChangeRows(NamedTuple):
     the exchange rates, and last the proxies. An index of −1 means that there is none.
 
     Attributes:
-        names: Each row's name, which seeds its residuals.
+        names: Each row's asset or currency, which seeds its residuals.
         absolute: Whether each row's changes are differences.
         series: The held series whose inputs and announcements each row has.
         proxy: The row of each row's proxy.
@@ -352,10 +352,13 @@ class Book:
         totals = np.nancumsum(np.abs(changes), axis=1)
         counts = np.cumsum(np.isfinite(changes), axis=1)
         usual = np.where(totals > 0, totals / np.maximum(counts - 1, 1), USUAL_STOCK_MOVE)
-        # Until its own changes tell, a yield is taken to move as most do, and any other as it will.
-        of_a_yield = _USUAL_YIELD_MOVE / self.series.basis_points[self.series.absolute]
-        at_first = np.where(np.isnan(of_a_yield), usual[:, -1], of_a_yield)
-        return np.where((counts >= _FEWEST_CHANGES) & (totals > 0), usual, at_first[:, None])
+        is_settled = (counts >= _FEWEST_CHANGES) & (totals > 0)
+        # Until its own changes tell, a yield is taken to move as most do.
+        of_a_yield = _USUAL_YIELD_MOVE / self.series.basis_points[self.series.absolute, None]
+        # Any other has no size before it first moves, and gets that of its first weeks.
+        settled_on = np.where(is_settled.any(axis=1), is_settled.argmax(axis=1), -1)
+        of_another = np.where(totals > 0, usual, np.take_along_axis(usual, settled_on[:, None], 1))
+        return np.where(is_settled, usual, np.where(np.isnan(of_a_yield), of_another, of_a_yield))
 
     def across_a_split(self, date: int) -> Ints:
         """Return the portfolios with shares that were counted across a likely split from a date."""

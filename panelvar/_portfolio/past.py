@@ -121,7 +121,6 @@ class Past:
         proxied: (series, date): where a proxy stands in, for the series or for its rate.
         unknown: (series, date): where there are no prices or rates, and no proxy either.
         has_no_rate: Which series are contracts that cannot be valued, as their rate has ended.
-        beta: The beta of each row that lacks some dates, if a proxy may stand in for it.
     """
 
     def __init__(self, book: Book, *, residuals: bool) -> None:
@@ -137,7 +136,6 @@ class Past:
         self.daily = np.zeros((book.size, book.tomorrow))
         self.traded = book.observed[: book.size].copy()
         self.proxied, self.unknown = np.zeros_like(self.traded), np.zeros_like(self.traded)
-        self.beta = np.full(len(book.changes), np.nan)
         self.has_no_rate = np.zeros(book.size, np.bool_)
         self._proxy_traded = np.zeros_like(self.traded)
         self._first_priced = np.full(book.size, book.tomorrow)
@@ -169,11 +167,10 @@ class Past:
         book, proxy = self.book, self.book.rows.proxy[row]
         changes = np.where(book.observed[row], book.changes[row], 0.0)
         lacking, nowhere = ~book.priced(row), np.zeros(book.tomorrow, np.bool_)
-        has_ended = lacking[-1]
-        if not lacking.any() or proxy < 0 or (has_ended and not book.policy.proxies_always):
+        if not takes_a_proxy(book, row, lacking):
             return _Filled(changes, lacking, nowhere, nowhere)
-        self.beta[row], residual = (values[-1] for values in regression_of(book, row))
-        stand_in = self.beta[row] * book.changes[proxy]
+        beta, residual = (values[-1] for values in regression_of(book, row))
+        stand_in = beta * book.changes[proxy]
         if self._residuals:
             stand_in += residual * residual_draws(book, row)
         proxied = lacking & book.priced(proxy)
@@ -242,6 +239,14 @@ class Past:
         while len(totals) and np.isfinite(totals[worst := int(totals.argmin())]):
             yield range(firsts[worst], stops[worst])
             totals[max(worst - days + 1, 0) : worst + days] = np.inf
+
+
+def takes_a_proxy(book: Book, row: int, lacking: Bools) -> bool:
+    """Whether a stress calls in the proxy of a row that has no prices on the dates `lacking`."""
+    has_ended = lacking[-1]
+    if has_ended and not book.policy.proxies_always:
+        return False
+    return bool(lacking.any() and book.rows.proxy[row] >= 0)
 
 
 def _sums(daily: Floats | Bools, firsts: Ints, stops: Ints) -> Floats:

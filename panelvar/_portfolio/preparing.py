@@ -21,7 +21,7 @@ from panelvar._panel.inputs import InputsLike
 from panelvar._panel.labels import as_prices, day_numbers, show_date
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._portfolio.book import POLICIES, ChangeRows, PreparedBook, Uncovered
-from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, Rates, refuse_unclear_amounts
+from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, refuse_unclear_amounts
 from panelvar._portfolio.exposures import Ledger, Tree, tree_of
 from panelvar._portfolio.holdings import (
     Holdings,
@@ -284,7 +284,7 @@ def _changes_and_rates(
         if has_rate.any():
             arrays["rates"] = _bare(rates.on_eves(series.currencies))
         has_rate = (has_rate | series.converted) & np.isin(series.currencies, rates.currencies)
-    stocks = np.flatnonzero(has_rate & series.converted & series.priced)
+    stocks = np.flatnonzero(has_rate & series.converted & ~series.cash)
     currencies = np.unique(series.currencies[has_rate])
     if rates is not None and has_rate.any():
         in_base = rates.converted(local, np.where(series.converted, series.currencies, ""))
@@ -295,8 +295,11 @@ def _changes_and_rates(
     choice = settings.book.proxies
     of_series, of_currencies = choose_proxies(choice, series, facts, rates, currencies.tolist())
     wanted = [*of_series, *(of_series[stock] for stock in stocks), *of_currencies]
+    for stock in stocks:
+        if proxy := wanted[stock]:
+            wanted[stock] = proxy._replace(currency=str(series.currencies[stock]))
     proxies = sorted({Proxy(UNIVERSE), *filter(None, wanted)})
-    arrays |= proxy_arrays(proxies, facts, _in_base_currency(panel, series, facts, rates), rates)
+    arrays |= proxy_arrays(proxies, facts, panel, rates)
     return _rows(series, stocks, has_rate, wanted, proxies), arrays
 
 
@@ -325,7 +328,7 @@ def _rows(
     is_named = np.array([one is not None and one.is_named for one in wanted[:size]])
     absolute = np.pad(series.absolute, (0, count - size))
     absolute[proxy[absolute & (proxy >= 0)]] = True
-    names = [*series.names.tolist(), *series.names[stocks].tolist(), *currencies.tolist()]
+    names = [*series.assets.tolist(), *series.assets[stocks].tolist(), *currencies.tolist()]
     names += ["a proxy"] * len(proxies)
     return ChangeRows(names, absolute, of_series, proxy, is_named, local, rate)
 
@@ -337,20 +340,6 @@ def _local_returns(series: HeldSeries, panel: xr.DataArray) -> xr.DataArray:
     if (foreign_cash := series.cash & ~series.riskless).any():  # it moves with its rate alone
         returns = returns.where(xr.DataArray(~foreign_cash, dims="asset"), 0.0)
     return returns.assign_coords(change_kind=("asset", kind_names(series.absolute)))
-
-
-def _in_base_currency(
-    panel: xr.DataArray, series: HeldSeries, facts: Facts, rates: Rates | None
-) -> xr.DataArray:
-    """Convert all the log returns, for the proxies. One that has no rate stays as it is."""
-    if rates is None:
-        return panel
-    currencies = facts.by_returns(CURRENCY)[facts.priced].astype(object)
-    if not series.converted.any():  # a book of contracts bears no other currency's moves
-        currencies[:] = ""
-    currencies[facts.index_of(series.assets[series.priced])] = series.currencies[series.priced]
-    currencies[facts.absolute[facts.priced]] = ""
-    return rates.converted(panel, currencies.astype(str), or_local=True)
 
 
 def _quoted_prices(

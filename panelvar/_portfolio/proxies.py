@@ -2,7 +2,8 @@
 
 By default a series' proxy is the mean change of the series of its own kind: of the assets with log
 returns, of the exchange rates, of the yields, of the spreads, or of those in the same other unit.
-On a curve, the nearest maturities count most.
+On a curve, the nearest maturities count most. The members count in their own currencies, so that no
+mean depends on what is held, and a foreign stock's proxy then gets that stock's exchange rate.
 """
 
 import hashlib
@@ -52,12 +53,14 @@ class Proxy(NamedTuple):
         name: That of the sector, the unit, the series or the currency.
         basis_points: Those in one unit of a mean of yields or spreads.
         near: The yield or spread whose neighbours on its curve count most, if it is on one.
+        currency: The currency whose moves are added, if it stands in for a foreign stock.
     """
 
     kind: str
     name: str = ""
     basis_points: float = 0.0
     near: str = ""
+    currency: str = ""
 
     @property
     def is_named(self) -> bool:
@@ -133,13 +136,28 @@ def proxy_arrays(
 ) -> dict[str, xr.DataArray]:
     """Return (proxy, time): the changes of the `proxies`, and how many `members` each is a mean of.
 
-    `members` is 0 where a proxy is no plain mean that holds the series it stands in for. `proxies`
-    are sorted, and `panel` has all the returns, in the base currency.
+    `members` is 0 where a proxy is no plain mean that holds the series it stands in for. `panel`
+    has all the returns.
     """
+    in_own_currency = [proxy._replace(currency="") for proxy in proxies]
+    distinct = sorted(set(in_own_currency))
+    rows = [distinct.index(proxy) for proxy in in_own_currency]
+    means, counts = (x.isel(proxy=rows) for x in _means(distinct, facts, panel, rates))
+    if rates is not None:
+        as_assets = means.rename(proxy="asset").assign_coords(time=panel["time"].variable)
+        currencies = np.array([proxy.currency for proxy in proxies])
+        in_base = rates.converted(as_assets, currencies, or_local=True)
+        means = xr.DataArray(in_base.variable).rename(asset="proxy")
+    return {"proxies": in_one_chunk(means, "proxy"), "members": in_one_chunk(counts, "proxy")}
+
+
+def _means(
+    proxies: list[Proxy], facts: Facts, panel: xr.DataArray, rates: Rates | None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return the changes and the `members` of the sorted `proxies`, in their own currencies."""
     bare = xr.DataArray(panel.variable)
-    usable = (abs(bare) < _LARGEST_MEMBER) & xr.DataArray(
-        ~facts.absolute[facts.priced], dims="asset"
-    )
+    has_log_returns = xr.DataArray(~facts.absolute[facts.priced], dims="asset")
+    usable = (abs(bare) < _LARGEST_MEMBER) & has_log_returns
     whole = (bare * _FIXED_POINT).where(usable, 0.0).round()
 
     def mean_of_assets(members: Ints | slice) -> tuple[xr.DataArray, xr.DataArray]:
@@ -166,7 +184,7 @@ def proxy_arrays(
             mean, count = _means_of_group(group, [p.near for p in alike], facts, bare, rates)
         parts.append([x if "proxy" in x.dims else x.expand_dims("proxy") for x in (mean, count)])
     means, counts = (in_one_chunk(xr.concat(x, "proxy"), "proxy") for x in zip(*parts, strict=True))
-    return {"proxies": means, "members": counts}
+    return means, counts
 
 
 def _means_of_group(

@@ -14,7 +14,8 @@ from panelvar._errors import InputError, some_of, warn
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.holdings import Holdings
 from panelvar._portfolio.market import MarketData, panel_of
-from panelvar._portfolio.past import Changes, Past
+from panelvar._portfolio.past import Changes, Past, takes_a_proxy
+from panelvar._portfolio.proxies import regression_of
 from panelvar._portfolio.series import SECTOR, Facts, basis_points_in
 from panelvar._presentation.units import UNIT
 from panelvar._types import Bools, Floats, Ints
@@ -98,11 +99,13 @@ class Shocker:
         own, rate = (np.append(changes, 0.0)[factors] for factors in (self._own, self._rate))
         own[self._unpriced] = np.nan
         # What has too few days follows by way of its proxy.
-        for values, rows in ((own, np.arange(book.size)), (rate, book.rows.rate)):
-            lacking = np.isnan(values) & np.isfinite(past.beta[rows])
-            of_proxies = regression.follow(book.changes[book.rows.proxy[rows[lacking]]])
-            values[lacking] = past.beta[rows[lacking]] * of_proxies
-            proxied |= lacking
+        own_rows = np.where(book.rows.local >= 0, book.rows.local, np.arange(book.size))
+        for values, rows in ((own, own_rows), (rate, book.rows.rate)):
+            for series in np.flatnonzero(np.isnan(values)):
+                if takes_a_proxy(book, row := rows[series], ~book.priced(row)):
+                    of_proxy = regression.follow(book.changes[[book.rows.proxy[row]]])[0]
+                    values[series] = regression_of(book, row).beta[-1] * of_proxy
+                    proxied[series] = True
         own[past.has_no_rate] = np.nan
         held = past.held.where(np.isfinite(own + rate)[past.held.series])
         recent = past.daily[:, regression.dates]

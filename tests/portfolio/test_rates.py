@@ -269,6 +269,38 @@ def test_nothing_looks_ahead_or_depends_on_the_chunks(data):
     xr.testing.assert_equal(lazy.compute().squeeze("level"), risk)
 
 
+@pytest.mark.parametrize("other", [share(1e6), share(1e6) | {"asset": "B"}], ids=["C", "B"])
+def test_a_proxy_does_not_depend_on_what_other_portfolios_hold(other):
+    future = {"asset": "B", "quantity": 1000, "multiplier": 10, "currency": "EUR"}
+    own = [row | {"portfolio": "own"} for row in (STOCKS[0], future)]
+    books = own, [*own, other | {"portfolio": "other"}]
+    options = {"prices": young(PRICES, "B", 200), "uncovered": "proxy"}
+    alone, beside = (risk_of(rows, **options).sel(asset="own") for rows in books)
+    for name in ("value_at_risk", "next_expected_shortfall", "stressed_expected_shortfall"):
+        assert_array_equal(beside[name], alone[name], err_msg=name)
+    alone, beside = (ask(pv.stress_test, rows, CRASH, **options).pnl[0, 0] for rows in books)
+    assert beside == alone
+
+
+def test_a_young_foreign_share_bears_its_rate_once():
+    # With one change of its own, and that its proxy's, it has a beta of 1.
+    prices = PRICES.assign(B=PRICES["A"], C=PRICES["A"][-2:])
+    scenarios = CRASH | {"shock": {"A": 0.0, "EUR": -0.1}}
+    stresses = ask(pv.stress_test, [share(1e6)], scenarios, prices=prices)
+    in_base = PRICES["A"] * RATES["EUR"]
+    assert_allclose(stresses.move[:, 0], [in_base.iloc[110] / in_base.iloc[99] - 1, -0.1])
+    assert (stresses.proxied_share == 1).all()
+
+
+def test_the_share_of_a_young_future_does_not_change_with_later_days():
+    rows, oil = [*STOCKS, {"asset": "WTI", "quantity": 10}], young(OIL, "WTI")
+    wild = oil.copy()
+    wild[-100:] *= 50
+    one, other = (risk_of(rows, "hs250", others=table) for table in (oil, wild))
+    assert (one.uncovered_share[..., 300:590] > 0).all()
+    assert_array_equal(one.uncovered_share[..., :590], other.uncovered_share[..., :590])
+
+
 def test_no_figure_is_valued_at_a_rate_that_was_not_yet_quoted():
     rows = [*STOCKS, TINY["shares"]]
     one, other = (risk_of(rows, rates=KIN["rates"] * times) for times in (1, 3))
