@@ -18,6 +18,7 @@ from panelvar._checks.scaling import (
 from panelvar._errors import FindingWarning, InputError
 from panelvar._files.options import Dialect, as_fallbacks
 from panelvar._files.tables.events import (
+    READ_ATTR,
     Repair,
     TableLike,
     read_events,
@@ -29,7 +30,6 @@ from panelvar._panel.changes import changes_on_all_dates, gap_of
 from panelvar._panel.dataset import as_returns, attrs_of_dates, has_prices, with_strays
 from panelvar._panel.labels import as_panel, as_prices, day_numbers
 from panelvar._panel.provenance import (
-    READ_ATTR,
     Provenance,
     merged_repairs,
     names_of,
@@ -161,11 +161,23 @@ def fields_of(bars: xr.Dataset) -> Fields:
 
 def _adjusted(fields: Fields, repairs: Sequence[Repair]) -> Fields:
     check_dated(fields["price"])
+    fields, _, due = _with_new_names(fields, repairs, fields["price"].sizes["time"])
+    return repaired_fields(fields, due, are_prices=True)
+
+
+def _with_new_names(
+    fields: Fields, repairs: Sequence[Repair], dates: int, applied: Sequence[Repair] = ()
+) -> tuple[Fields, list[Repair], list[Repair]]:
+    """Apply the renames of the first so many `dates`, but for those that are `applied` already.
+
+    Returns:
+        The renamed fields, all the renames that they follow, and their other repairs.
+    """
     repairs = repairs_of(names_of(fields["price"]), repairs)
-    renames = renames_until(repairs, day_numbers(fields["price"]["time"].to_numpy())[-1])
-    fields = renamed(fields, renames)
-    due = under_new_names(repairs, renames, names_of(fields["price"]))
-    return repaired_fields(fields, due, True)
+    last_day = day_numbers(fields["price"]["time"].to_numpy())[dates - 1]
+    renames = renames_until(repairs, last_day, applied)
+    fields = renamed(fields, not_yet_applied(renames, applied))
+    return fields, renames, under_new_names(repairs, renames, names_of(fields["price"]))
 
 
 def repaired_dataset(
@@ -175,12 +187,7 @@ def repaired_dataset(
 
     `fields` has the prices or returns as `price`. Only its first so many `dates` are in step.
     """
-    repairs = repairs_of(names_of(fields["price"]), provenance.repairs)
-    last_day = day_numbers(fields["price"]["time"].to_numpy())[dates - 1]
-    renames = renames_until(repairs, last_day, provenance.renames)
-    fields = renamed(fields, not_yet_applied(renames, provenance.renames))
-    due = under_new_names(repairs, renames, names_of(fields["price"]))
-
+    fields, renames, due = _with_new_names(fields, provenance.repairs, dates, provenance.renames)
     strays = {name: field.isel(time=slice(dates, None)) for name, field in fields.items()}
     fields = {name: field.isel(time=slice(dates)) for name, field in fields.items()}
     if strays["price"].size:
@@ -226,14 +233,13 @@ def unrepaired(data: xr.Dataset, provenance: Provenance) -> Fields:
         splits = [r._replace(amount=1 / r.amount) for r in scalings if r.action == "split"]
         last_day = day_numbers(data["time"].to_numpy()).max()
         splits = [split for split in splits if split.first <= last_day]
-        return repaired_fields(fields, splits, False) if splits else fields
+        return repaired_fields(fields, splits, are_prices=False) if splits else fields
     fields = fields_of(data)
-    if "quoted" not in data.data_vars and repairs_of(names_of(data), scalings):
+    if "quoted" in data.data_vars:
+        quoted = as_prices(data, "prices", quoted=True)
+        data = data.assign({**unscaled_bars(fields, quoted, scalings), "price": quoted})
+    elif repairs_of(names_of(data), scalings):
         raise InputError("these prices are adjusted, so keep the variable 'quoted' beside them")
-    if "quoted" not in data.data_vars:
-        return fields_of(with_strays(data))
-    quoted = as_prices(data, "prices", quoted=True)
-    data = data.assign({**unscaled_bars(fields, quoted, scalings), "price": quoted})
     return fields_of(with_strays(data))
 
 

@@ -36,7 +36,7 @@ from panelvar._files.tables.metadata import (
     with_absolute,
     with_metadata,
 )
-from panelvar._panel.arguments import checked_levels
+from panelvar._panel.arguments import checked_levels, one_of
 from panelvar._panel.calendars import dates_in_step, describe_out_of_step, ends_in_step
 from panelvar._panel.changes import MAX_GAP, gap_of
 from panelvar._panel.chunks import is_lazy
@@ -86,8 +86,8 @@ def read_panel(
         and bars; and the `quoted` price. All have the assets' new names, and lack the masked days.
         Files of returns give `returns` alone. netCDF and Zarr come lazily.
 
-        The attribute `source` says what was read. `repairs`, `findings` and `out_of_step`, the rows
-        of stray dates, are tables in JSON: `pandas.DataFrame(json.loads(data.findings))`.
+        The attribute `source` says what was read. `repairs`, `findings` and `out_of_step` (the rows
+        of stray dates) are tables in JSON: `pandas.DataFrame(json.loads(data.findings))`.
 
     Raises:
         InputError: As for `read_prices` or `read_returns`, and for `adjust_prices`.
@@ -110,11 +110,13 @@ def read_panel(
         2024-01-30      NaN   50.0   100.0
         2024-01-31   0.0198   51.0    51.0
     """
-    if percent and not returns:
+    if returns is not None:
+        one_of("returns", returns, ("log", "simple"))
+    elif percent:
         raise InputError(f"--percent is for returns: add {option('returns', 'log', 'simple')}")
     paths, max_gap, are_prices = checked_paths(paths), gap_of(None, max_gap), returns is None
     request = Request(checked(options, ReadOptions), returns, percent, bars and are_prices)
-    known = [known_absolute] if isinstance(known_absolute, str) else map(str, known_absolute)
+    known = [known_absolute] if isinstance(known_absolute, str) else map(str, known_absolute or ())
     fields = fields_of(as_bars(*read_values(paths, request, known)))
     dates = _dates_in_step(fields["price"], max_gap)
     dialect = cast(Dialect, {name: options.get(name) for name in as_fallbacks(request.options)})

@@ -1,9 +1,10 @@
 """Let an asset's history follow its new name."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from panelvar._errors import InputError, some_of, warn
@@ -81,7 +82,11 @@ def following_renames(
 def renamed(
     fields: Mapping[str, xr.DataArray], renames: Sequence[Repair]
 ) -> dict[str, xr.DataArray]:
-    """Join each old name's days to the new name's, in `price` and in the panels on its labels."""
+    """Join each old name's days to the new name's, in `price` and in the panels on its labels.
+
+    The asset takes the old name's place. A coordinate that the old name leaves empty, such as its
+    sector, comes from the new name.
+    """
     price = fields["price"]
     if not renames or "asset" not in price.dims:
         return dict(fields)
@@ -92,40 +97,43 @@ def renamed(
     order = ["price", *(name for name in fields if name != "price")]
     values = np.stack([fields[name].isel(asset=involved).to_numpy() for name in order], axis=-2)
     rows = dict(zip(names[involved].tolist(), values, strict=True))
-    index_of = {name: index for index, name in enumerate(names.tolist())}
+    origins = {name: [index] for index, name in enumerate(names.tolist())}
     days = day_numbers(price["time"].to_numpy())
-    if replaced := [r.new_name for r in renames if _rename(rows, index_of, r, days < r.first)]:
+    if replaced := [r.new_name for r in renames if _rename(rows, origins, r, days < r.first)]:
         warn(f"before it was renamed, the old name's prices replace those of {some_of(replaced)}")
     labels = _labels_like(list(rows), price)
-    sources = np.array([index_of[name] for name in rows])
+    sources = np.array([origins[name][0] for name in rows])
     joined, result = np.stack(list(rows.values())), {}
     arrangement = np.argsort(np.append(np.flatnonzero(~involved), sources), kind="stable")
     for number, name in enumerate(order):
         field = fields[name]
-        changed = field.isel(asset=sources).copy(data=joined[:, number]).assign_coords(asset=labels)
+        coords = _first_stated(field, [origins[asset] for asset in rows]) | {"asset": labels}
+        changed = field.isel(asset=sources).copy(data=joined[:, number]).assign_coords(coords)
         whole = xr.concat([field.isel(asset=~involved), changed], "asset").isel(asset=arrangement)
         result[name] = whole.assign_coords(asset=_labels_like(whole["asset"].to_numpy(), price))
     return result
 
 
 def _rename(
-    rows: dict[str, Floats], index_of: dict[str, int], rename: Repair, before: Bools
+    rows: dict[str, Floats], origins: dict[str, list[int]], rename: Repair, before: Bools
 ) -> bool:
     """Apply one rename to `rows`, which holds each asset's values over (field, day).
 
+    `origins` has the indices in the panel that each asset was joined from, the oldest name first.
     Returns whether the new name had other prices before the rename, which are lost.
     """
     if rename.asset not in rows:
         return False
     old, new = rows[rename.asset], rows.get(rename.new_name)
     quoted = ~np.isnan(old[0])
-    if not (quoted & before).any():  # by now the name is another asset's
+    is_empty_column = new is not None and not quoted.any()  # as a wide file keeps for an old name
+    if not (is_empty_column or (quoted & before).any()):  # by now the name is another asset's
         return False
     del rows[rename.asset]
-    index_of[rename.new_name] = index_of[rename.asset]
     if new is None:
-        rows[rename.new_name] = old
+        rows[rename.new_name], origins[rename.new_name] = old, origins[rename.asset]
         return False
+    origins[rename.new_name] = origins[rename.asset] + origins[rename.new_name]
     has_new = ~np.isnan(new[0])
     differs = quoted & has_new & (old[0] != new[0])
     is_reused = (differs & ~before).any()
@@ -135,6 +143,16 @@ def _rename(
     from_old = (before & (quoted | is_lost)) | (~before & ~has_new & (not is_reused))
     rows[rename.new_name] = np.where(from_old, old, new)
     return is_lost
+
+
+def _first_stated(panel: xr.DataArray, origins: list[list[int]]) -> dict[Hashable, object]:
+    """Take each coordinate over asset from the first of an asset's `origins` that has a value."""
+    coords: dict[Hashable, object] = {}
+    for name, coord in panel.coords.items():
+        if coord.dims == ("asset",):
+            is_empty = pd.isna(coord.to_numpy()) | (coord.to_numpy().astype(str) == "")
+            coords[name] = coord.variable[[own[is_empty[own].argmin()] for own in origins]]
+    return coords
 
 
 def _labels_like(names: Iterable[object], panel: xr.DataArray) -> np.ndarray:

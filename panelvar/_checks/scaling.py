@@ -11,9 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files.tables.events import (
-    Repair,
-)
+from panelvar._files.tables.events import Repair
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import Output
@@ -37,7 +35,7 @@ _NO_FALL = "these dividends are over a quarter of the price, which did not fall;
 def without_masked_days(fields: Fields, repairs: Sequence[Repair]) -> Fields:
     """Apply only the repairs that take days out, and scale nothing."""
     masks = [repair for repair in repairs if repair.action in MASKS]
-    return repaired_fields(fields, masks, True) if masks else fields
+    return repaired_fields(fields, masks, are_prices=True) if masks else fields
 
 
 def repaired_fields(fields: Fields, repairs: Sequence[Repair], are_prices: bool) -> Fields:

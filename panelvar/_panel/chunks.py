@@ -172,7 +172,7 @@ def merge_partial_sums(partials: list[xr.Dataset]) -> xr.Dataset:
     merged: dict[Hashable, xr.Variable] = {}
     first = partials[0]
     for name, variable in first.variables.items():
-        parts = [reduce.variables[name] for reduce in partials]
+        parts = [part.variables[name] for part in partials]
         if "asset" in variable.dims:
             merged[name] = variable.concat(parts, "asset")  # type: ignore[no-untyped-call]
         elif name in first.coords:

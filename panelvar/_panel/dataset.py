@@ -117,7 +117,7 @@ def attrs_of_dates(data: xr.Dataset, strays: Mapping[str, xr.DataArray]) -> dict
 def with_strays(data: xr.Dataset) -> xr.Dataset:
     """Put back the rows that `read_panel` left out, unless a selection ends before them."""
     columns = json.loads(data.attrs.get(_STRAYS, "{}"))
-    if not columns.get("date") or not {"asset", "time"} <= set(data.dims):
+    if not (columns.get("date") and data.sizes.get("asset") and data.sizes.get("time")):
         return data
     if show_date(data["time"].to_numpy().max()) != data.attrs[_LAST_DATE]:
         return data

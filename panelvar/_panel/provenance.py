@@ -15,11 +15,9 @@ import xarray as xr
 
 from panelvar._errors import some_of, warn
 from panelvar._files.options import Dialect
-from panelvar._files.tables.events import Repair, with_other_names
+from panelvar._files.tables.events import READ_ATTR, Repair, with_other_names
 from panelvar._panel.bridge import asset_names
 
-READ_ATTR = "panelvar_read"
-"""The attribute by which the Dataset of `read_panel` is known."""
 _KEY = "panelvar_provenance"
 
 
@@ -94,7 +92,10 @@ class Provenance:
             "action": [repair.action for repair in repairs],
             "date": _as_dates([repair.first for repair in repairs]),
             "end": _as_dates([repair.last for repair in repairs]),
-            "amount": [None if np.isnan(r.amount) else float(r.amount) for r in repairs],
+            "split_ratio": [
+                None if r.action in ("dividend", "rename") else float(r.amount) for r in repairs
+            ],
+            "dividend": [float(r.amount) if r.action == "dividend" else None for r in repairs],
             "new_name": [repair.new_name for repair in repairs],
         }
         read = {
@@ -180,7 +181,8 @@ def _sizes(dataset: xr.Dataset) -> dict[Hashable, dict[Hashable, int]]:
 def _repairs_in(text: str) -> tuple[Repair, ...]:
     table = json.loads(text)
     days = _as_days(table["date"]), _as_days(table["end"])
-    amounts = [np.nan if amount is None else amount for amount in table["amount"]]
+    pairs = zip(table["split_ratio"], table["dividend"], strict=True)
+    amounts = [ratio or dividend or np.nan for ratio, dividend in pairs]
     return tuple(map(Repair, table["asset"], table["action"], *days, amounts, table["new_name"]))
 
 

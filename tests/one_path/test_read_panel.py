@@ -51,7 +51,8 @@ def test_it_is_the_released_steps_in_one():
 def test_the_repairs_and_findings_are_tables():
     data = pv.read_panel("all.csv", events=EVENTS)
     repairs = table_in(data, "repairs")
-    assert repairs.iloc[0].tolist() == ["A", "split", *[f"{DATES[270]:%F}"] * 2, 2, ""]
+    assert repairs.iloc[0, :4].tolist() == ["A", "split", *[f"{DATES[270]:%F}"] * 2]
+    xr.testing.assert_equal(pv.read_panel("all.csv", events=repairs), data)
     assert repairs["action"].value_counts().to_dict() == {"split": 3, "dividend": 3, "rename": 1}
     findings = table_in(data, "findings")
     assert findings["detail"].tolist() == pv.check_prices(data)["detail"].tolist()
@@ -82,6 +83,21 @@ def test_other_tables_follow_the_options_of_the_prices():
     assert data["asset_quoted"].values.tolist() == ["NYSE", "LSE"]
 
 
+@pytest.mark.parametrize("name", ["OLD", "NEW"])
+def test_a_renamed_asset_has_the_metadata_of_either_name(name):
+    Path("m.csv").write_text(f"asset,currency,lot\nA,USD,1\nB,USD,1\nD,USD,1\n{name},EUR,50\n")
+    with unwarned():
+        data = pv.read_panel("all.csv", events=EVENTS, metadata="m.csv").sel(asset="NEW")
+    assert (data["currency"].item(), data["lot"].item()) == ("EUR", 50)
+
+
+def test_the_empty_column_of_an_old_name_is_no_asset():
+    closes()[-6:].to_csv("wide.csv")
+    data = pv.read_panel("wide.csv", events=EVENTS)
+    assert data["asset"].values.tolist() == ["A", "B", "D", "NEW"]
+    np.testing.assert_array_equal(data["quoted"].sel(asset="NEW"), closes()["NEW"][-6:])
+
+
 def test_absolute_series_move_by_differences():
     levels = closes()[["A", "B"]].assign(B=lambda table: table["B"] - 100)
     levels.to_csv("levels.csv")
@@ -102,6 +118,8 @@ def test_files_of_returns_give_returns_alone():
         pv.read_panel("returns.csv", returns="simple", percent=True, events=EVENTS)
     with pytest.raises(pv.InputError, match="is for returns"):
         pv.read_panel("all.csv", percent=True)
+    with pytest.raises(pv.InputError, match="returns must be one of"):
+        pv.read_panel("returns.csv", returns=True)
 
 
 def test_stray_dates_are_left_out_and_listed():
@@ -113,6 +131,8 @@ def test_stray_dates_are_left_out_and_listed():
     assert table_in(data, "out_of_step").iloc[:, :3].values.tolist() == [["A", "2061-03-01", 51]]
     assert table_in(clean, "out_of_step").empty
     assert "gap" in table_in(data, "findings")["kind"].tolist()
+    with pytest.raises(pv.InputError, match="has no dates"):
+        pv.check_prices(data.isel(time=[]))
 
 
 def test_a_store_is_not_computed_unless_it_is_checked():
@@ -213,6 +233,14 @@ def test_repairs_that_are_lost_are_named(handle):
     data = pv.read_panel("all.csv", bars=False, **REPAIRS)
     with pytest.warns(pv.DataWarning, match="the repairs of .* are not on record"):
         pv.forecast(handle(data), "hs250")
+
+
+def test_reading_the_datasets_own_file_warns_of_the_repairs_it_loses():
+    pv.read_panel("all.csv").to_netcdf("plain.nc")
+    pv.read_panel("plain.nc")
+    pv.read_panel("all.csv", **REPAIRS).to_netcdf("repaired.nc")
+    with pytest.warns(pv.DataWarning, match="read without their repairs"):
+        pv.read_panel("repaired.nc")
 
 
 def test_a_selection_of_assets_keeps_their_repairs_alone():

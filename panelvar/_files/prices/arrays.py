@@ -1,5 +1,6 @@
 """netCDF files and Zarr stores, opened lazily and chunked by asset."""
 
+import json
 import tempfile
 from collections.abc import Hashable
 from pathlib import Path
@@ -20,6 +21,7 @@ from panelvar._files.containers.sources import Source, reporting_damage
 from panelvar._files.options import Request, option
 from panelvar._files.prices.layout import are_fields, bar_fields, field_rank, no_value_column
 from panelvar._files.prices.panels import VALUES
+from panelvar._files.tables.events import READ_ATTR
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, key
 from panelvar._io.buckets import is_address
 from panelvar._types import Ints
@@ -174,6 +176,13 @@ def _variable(
         raise no_value_column(source.name, list(daily), request)
     name = min(ranks, key=ranks.__getitem__)
     notes.append(f"{request.what} from {name!r}")
+    has_repairs = READ_ATTR in stored.attrs and json.loads(stored.attrs["repairs"])["asset"]
+    if has_repairs and name == "price":
+        warn(
+            f"{source.name} is a Dataset of read_panel, whose adjusted prices are read without "
+            "their repairs: give no event again, and value no past quantities by them. To keep "
+            "the repairs, read the original files, or in Python use xarray.open_dataset"
+        )
     return daily[name]
 
 

@@ -18,6 +18,9 @@ from panelvar._types import Floats, Ints
 
 TableLike: TypeAlias = PathLike | pd.DataFrame
 
+READ_ATTR = "panelvar_read"
+"""The attribute by which the Dataset of `read_panel` is known. Its repairs are in `repairs`."""
+
 _ASSET_NAMES = (*ASSET_NAMES, "old_name", "old_ticker", "old_symbol")
 _SPLIT_NAMES = ("split_ratio", "split", "splits", "stock_splits", "split_factor", "ratio")
 _DIVIDEND_NAMES = ("dividend", "dividends", "ex_dividend", "dividend_amount", "div_cash", "div")
