@@ -197,7 +197,8 @@ def _test_result(row: RowValues, test: str) -> str:
 
 
 def _exceptions(row: RowValues) -> str:
-    text = f"{row['traffic_light_hits']:.0f} hits"
+    hits = row["traffic_light_hits"]
+    text = "1 hit" if hits == 1 else f"{hits:.0f} hits"
     if missing := row["traffic_light_missing_days"]:
         text += f" + {missing:.0f} missing"
     if (add_on := row["traffic_light_add_on"]) > 0:

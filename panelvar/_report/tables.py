@@ -80,7 +80,7 @@ class Column:
     """One column that a table can show.
 
     Attributes:
-        key: Its name. Keys such as "cause:market" form a group, which is chosen as "cause".
+        key: Its name. Keys such as "cause:market" form a group, which is chosen as "cause:".
         title: The heading. The page gives it a capital, unless it is `verbatim`, as a name is.
         value: Works out the value from a row. By default it is the row's own, under the key.
             None leaves the cell empty, and a `Cell` is shown as it is.
@@ -121,14 +121,12 @@ class ReportTable:
         """Show these columns, in this order: the table's own by their key, and any further one."""
         columns = []
         for choice in chosen:
-            if isinstance(choice, Column):
-                columns.append(choice)
-            else:
-                columns += [own for own in self.columns if own.key.partition(":")[0] == choice]
+            columns += [choice] if isinstance(choice, Column) else self._columns_of(choice)
         return replace(self, columns=columns)
 
     def without(self, *keys: str) -> Self:
-        return replace(self, columns=[own for own in self.columns if own.key not in keys])
+        dropped = [column for key in keys for column in self._columns_of(key)]
+        return replace(self, columns=[own for own in self.columns if own not in dropped])
 
     def head(self, count: int, rest: str = "And {:,} more.") -> Self:
         """Keep the first rows. `rest` has a place for the number of the others."""
@@ -164,6 +162,12 @@ class ReportTable:
             aligned.append([align(text, width) for text in texts])
         rows = ["  ".join(row).rstrip() for row in zip(*aligned, strict=True)]
         return list(filter(None, [self.title, *rows, self.rest]))
+
+    def _columns_of(self, key: str) -> list[Column]:
+        """Look up a group of columns, which may be empty, or one column, which must be there."""
+        if key.endswith(":"):
+            return [own for own in self.columns if own.key.startswith(key)]
+        return [{own.key: own for own in self.columns}[key]]
 
     def _cell(self, column: Column, row: RowValues) -> Cell:
         """Write one cell. A loss in a series' own unit names it, unless a column does."""

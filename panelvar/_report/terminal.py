@@ -49,7 +49,7 @@ def tomorrow(risk: xr.Dataset, top: int, *, changes: bool = True) -> str:
 def _assets(focus: Focus, top: int) -> Iterator[_Lines]:
     known = focus.assets[focus.assets["ok"]]
     by = f"{focus.ahead}, by {focus.model} at {focus.confidence}"
-    figures = ("name", "as_of", "value_at_risk", "expected_shortfall", "jump_probability", "var_by")
+    figures = ("name", "as_of", *book.MEASURES, "jump_probability", "var_by:")
     if len(ranked := known[known["rankable"]]):
         count = f"{min(top, len(ranked))} of {len(ranked):,} assets"
         title = f"Riskiest {by}: {count} (loss as {ranked['unit'].iloc[0].name})"

@@ -273,17 +273,13 @@ def _trust(evidence: Evidence) -> Answer:
     if focus.horizon > 1:
         details.append("This judges the one-day forecasts.")
     rates, table = assessment.summary["hit_rate"].sel(level=focus.level).to_series(), None
-    if assessment.comparison is not None and assessment.comparison["observations"].any():
-        table = ranking_table(assessment.comparison.sel(level=[focus.level]), focus.noun)
+    if evidence.ranking is not None:
+        table = ranking_table(evidence.ranking.sel(level=[focus.level]), focus.noun)
         rows = table.rows.join(rates, on="model").sort_values("pooled_score_ratio", kind="stable")
-        chosen = (
-            "model",
-            "standing",
-            Column("hit_rate", "breach rate", Format.RATE),
-            "pooled_score_ratio",
-        )
-        table = replace(table, rows=rows, note=_PINBALL).choose(*chosen)
-    answer = _in_short(verdict, rates, is_ranked=assessment.comparison is not None)
+        rate = Column("hit_rate", "breach rate", Format.RATE)
+        table = replace(table, rows=rows, note=_PINBALL)
+        table = table.choose("model", "standing", rate, "pooled_score_ratio")
+    answer = _in_short(verdict, rates, is_ranked=table is not None)
     return Answer("trust", question, answer, details, table, ("The evidence", "evidence"))
 
 
@@ -314,8 +310,8 @@ def _data(evidence: Evidence) -> Answer:
             f"{count_findings(faults)}. These are not repaired. In the last 250 days, which "
             f"weigh most on tomorrow's figures: {counted(attention.recent_faults, 'finding')}."
         )
-        table = finding_table(faults[:FIRST_FINDINGS]).choose("name", "date", "detail")
-        table.rows["detail"] += ". " + table.rows["kind"].map(ADVICE)
+        advised = Column("advised", "finding", Format.SENTENCE, _with_advice)
+        table = finding_table(faults[:FIRST_FINDINGS]).choose("name", "date", advised)
     else:
         detail = "P&L is not searched for bad prices: run panelvar check on the price files."
         if evidence.is_checked:
@@ -331,6 +327,10 @@ def _data(evidence: Evidence) -> Answer:
     if problems:
         answer, more = formats.capitalized(f"{listed(problems)}."), ("All that was found", "data")
     return Answer("faults", "What is wrong with the data?", answer, [detail], table, more)
+
+
+def _with_advice(finding: RowValues) -> str:
+    return f"{finding['detail']}. {ADVICE[finding['kind']]}"
 
 
 def _tree(evidence: Evidence) -> Answer:
@@ -375,7 +375,7 @@ def _stresses(evidence: Evidence, stresses: xr.Dataset) -> Answer:
         note += " Each share is the least favourable among these portfolios."
     if len(nodes) > len(shown) or len(order) > _MOST_STRESSES:
         note += " panelvar stress gives every scenario and portfolio."
-    table = replace(table, note=note).choose("scenario", "pnl", "share", "what")
+    table = replace(table, note=note).choose("scenario", "pnl:", "share:", "what")
     worst = of_roots.isel(scenario=order[0]).to_series()
     answer = "No scenario makes a loss." if worst.notna().any() else "No scenario has a figure."
     if worst.min() < 0:

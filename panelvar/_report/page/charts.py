@@ -36,13 +36,12 @@ class Picture(NamedTuple):
 
 
 def pictures(evidence: Evidence) -> Iterator[Picture]:
-    focus, compared = evidence.focus, evidence.assessment.comparison
-    noun = focus.noun
-    if compared is not None and compared["observations"].any():
+    focus = evidence.focus
+    if (ranking := evidence.ranking) is not None:
         yield _picture(
-            lambda ax: comparison(compared, level=focus.level, ax=ax),
-            f"Further left is better. The diamond is the median {noun}; it is hollow if the "
-            "whole panel rules out that this is the best model.",
+            lambda ax: comparison(ranking, level=focus.level, ax=ax),
+            f"Further left is better. The diamond is the median {focus.noun}; it is hollow if "
+            "the whole panel rules out that this is the best model.",
         )
     if (curves := evidence.pit_curves) is not None and curves.notnull().any():
         yield _picture(lambda ax: _draw_tail(curves, ax), _reading_of_pits(evidence, curves))

@@ -66,8 +66,15 @@ class Evidence:
     pit_curves: xr.DataArray | None
     histogram: xr.DataArray | None
 
+    @property
+    def ranking(self) -> xr.Dataset | None:
+        """The comparison of the models, if there are several and they have a day in common."""
+        compared = self.assessment.comparison
+        return compared if compared is not None and compared["observations"].any() else None
+
 
 def gather(focus: Focus, asked: Sequence[int]) -> Evidence:
+    """Compute the figures of a page, in a few passes over the forecasts."""
     daily, time = focus.daily, focus.daily["time"].to_numpy()
     log_stage(0.45)
     assessment = assess(daily, keep_assets=True)
@@ -101,20 +108,20 @@ def gather(focus: Focus, asked: Sequence[int]) -> Evidence:
         log_stage(0.8)
         histogram = normalized_histogram(leaves.isel(model=first_to_flag)).compute()
     return Evidence(
-        focus,
-        asked,
-        assessment,
-        {level: verdict_of(assessment, level) for level in focus.settings.levels},
-        assets,
-        _days(counts, source),
-        time[today],
-        None if source is None else focus.models[source],
-        is_checked,
-        findings,
-        coming,
-        find_attention(focus, assets, findings, asked),
-        pit_curves,
-        histogram,
+        focus=focus,
+        asked=asked,
+        assessment=assessment,
+        verdicts={level: verdict_of(assessment, level) for level in focus.settings.levels},
+        assets=assets,
+        days=_days(counts, source),
+        today=time[today],
+        jump_model=None if source is None else focus.models[source],
+        is_checked=is_checked,
+        findings=findings,
+        coming=coming,
+        attention=find_attention(focus, assets, findings, asked),
+        pit_curves=pit_curves,
+        histogram=histogram,
     )
 
 

@@ -75,7 +75,7 @@ def all_assets(evidence: Evidence) -> ReportTable:
         "name",
         *described,
         *["unit"] if focus.absolute_series else [],
-        *("value_at_risk", "expected_shortfall", "jump_probability", "var_by"),
+        *("value_at_risk", "expected_shortfall", "jump_probability", "var_by:"),
         *("move", "todays_var"),
         Column("rate", "breach rate", Format.FIGURES, _breach_rate),
         Column("pvalue", "Kupiec p", Format.PVALUE),
@@ -170,10 +170,9 @@ def coverage(evidence: Evidence) -> ReportTable:
 
 
 def comparison(evidence: Evidence) -> ReportTable | None:
-    compared = evidence.assessment.comparison
-    if compared is None or not compared["observations"].any():
+    if evidence.ranking is None:
         return None
-    table = ranking_table(compared.sortby("level", ascending=False), evidence.focus.noun)
+    table = ranking_table(evidence.ranking.sortby("level", ascending=False), evidence.focus.noun)
     figures = table.without("level", "model", "observations", "standing").columns
     return table.choose("model", "level", *figures)
 
