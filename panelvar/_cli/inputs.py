@@ -15,7 +15,6 @@ from panelvar._cli.flags import Calendar, CheckedFiles, Files, Forecasting
 from panelvar._cli.progress import progress, tell
 from panelvar._errors import FindingWarning, printable
 from panelvar._files.options import Dialect, as_fallbacks
-from panelvar._forecast.inputs import inputs_in
 from panelvar._models.protocol import Model
 from panelvar._panel.chunks import is_lazy
 from panelvar._panel.dataset import as_returns
@@ -72,6 +71,8 @@ def read_for_models(
     paths: Sequence[str], files: CheckedFiles, forecasting: Forecasting, models: Sequence[Model]
 ) -> xr.Dataset:
     """Read the returns, the quoted prices, and only such bars as the models use. Say which."""
+    from panelvar._forecast.inputs import inputs_in  # it loads Numba, which `check` can spare
+
     users = ", ".join(model.name for model in models if model.uses_inputs)
     data = read_checked_data(paths, files, forecasting.max_gap, bars=bool(users))
     as_returns(data)  # refuses prices in place of returns, which it cannot once they are lazy
