@@ -84,8 +84,8 @@ def renamed(
 ) -> dict[str, xr.DataArray]:
     """Join each old name's days to the new name's, in `price` and in the panels on its labels.
 
-    The asset takes the old name's place. A coordinate that the old name leaves empty, such as its
-    sector, comes from the new name.
+    The asset takes the old name's place. Its coordinates, such as the sector, are the new name's,
+    or the old name's where those are empty.
     """
     price = fields["price"]
     if not renames or "asset" not in price.dims:
@@ -107,7 +107,7 @@ def renamed(
     arrangement = np.argsort(np.append(np.flatnonzero(~involved), sources), kind="stable")
     for number, name in enumerate(order):
         field = fields[name]
-        coords = _first_stated(field, [origins[asset] for asset in rows]) | {"asset": labels}
+        coords = _last_stated(field, [origins[asset] for asset in rows]) | {"asset": labels}
         changed = field.isel(asset=sources).copy(data=joined[:, number]).assign_coords(coords)
         whole = xr.concat([field.isel(asset=~involved), changed], "asset").isel(asset=arrangement)
         result[name] = whole.assign_coords(asset=_labels_like(whole["asset"].to_numpy(), price))
@@ -145,13 +145,14 @@ def _rename(
     return is_lost
 
 
-def _first_stated(panel: xr.DataArray, origins: list[list[int]]) -> dict[Hashable, object]:
-    """Take each coordinate over asset from the first of an asset's `origins` that has a value."""
+def _last_stated(panel: xr.DataArray, origins: list[list[int]]) -> dict[Hashable, object]:
+    """Take each coordinate over asset from the last of an asset's `origins` that has a value."""
     coords: dict[Hashable, object] = {}
     for name, coord in panel.coords.items():
         if coord.dims == ("asset",):
             is_empty = pd.isna(coord.to_numpy()) | (coord.to_numpy().astype(str) == "")
-            coords[name] = coord.variable[[own[is_empty[own].argmin()] for own in origins]]
+            stated = ([index for index in own if not is_empty[index]] or own for own in origins)
+            coords[name] = coord.variable[[indices[-1] for indices in stated]]
     return coords
 
 

@@ -12,9 +12,11 @@ import xarray as xr
 import panelvar as pv
 from tests.one_path.files import (
     BAD_PRINT,
+    CALENDAR,
     DATES,
     EVENTS,
     MASK,
+    RENAMED_ON,
     REPAIRS,
     SHARES,
     add_stray,
@@ -91,6 +93,20 @@ def test_a_renamed_asset_has_the_metadata_of_either_name(name):
     assert (data["currency"].item(), data["lot"].item()) == ("EUR", 50)
 
 
+def test_a_name_that_is_reused_keeps_its_later_events_and_announcements():
+    prices = closes()[["OLD", "NEW"]].fillna({"OLD": closes()["A"]})
+    prices.to_csv("reused.csv")
+    Path("m.csv").write_text("asset,sector\nOLD,Funds\nNEW,Banks\n")
+    events = EVENTS[:3].replace("A", "OLD")
+    data = pv.read_panel("reused.csv", events=events, metadata="m.csv")
+    assert data["sector"].to_series().to_dict() == {"OLD": "Funds", "NEW": "Banks"}
+    assert abs(data["returns"]).max() < 0.1
+
+    by_hand = CALENDAR.assign(asset=np.where(CALENDAR["date"] < RENAMED_ON, "NEW", "OLD"))
+    expected = pv.forecast(data["returns"][:, 1:], "pooled", announcements=by_hand)
+    xr.testing.assert_equal(pv.forecast(data, "pooled", announcements=CALENDAR), expected)
+
+
 def test_the_empty_column_of_an_old_name_is_no_asset():
     closes()[-6:].to_csv("wide.csv")
     data = pv.read_panel("wide.csv", events=EVENTS)
@@ -133,6 +149,9 @@ def test_stray_dates_are_left_out_and_listed():
     assert "gap" in table_in(data, "findings")["kind"].tolist()
     with pytest.raises(pv.InputError, match="has no dates"):
         pv.check_prices(data.isel(time=[]))
+    with unwarned():
+        masked = pv.read_panel("all.csv", mask=table_in(data, "out_of_step")[["asset", "date"]])
+    assert table_in(masked, "out_of_step").empty
 
 
 def test_a_store_is_not_computed_unless_it_is_checked():
@@ -169,6 +188,7 @@ def test_max_gap_is_the_readers_unless_it_is_given(read_with, max_gap):
     data = pv.read_panel("gap.csv", max_gap=read_with)
     xr.testing.assert_equal(pv.forecast(data, "hs250", **given), expected)
     assert pv.forecast(data, "hs250", **given).attrs["max_gap"] == used
+    assert pv.adjust_prices(data, mask=MASK[:1]).attrs["max_gap"] == read_with
 
 
 def through_parquet(data):
@@ -294,3 +314,17 @@ def test_further_repairs_join_the_datasets_own():
     assert "note" in pv.adjust_prices(first, mask=MASK)
     with pytest.raises(pv.InputError, match="keep the variable 'quoted'"):
         pv.adjust_prices(whole.drop_vars("quoted"), EVENTS)
+
+
+def test_further_repairs_shift_the_bars_of_an_absolute_series_once():
+    false_move = pd.DataFrame({"asset": ["A"], "date": DATES[270], "kind": "large_move"})
+    first = pv.read_panel("all.csv", absolute="A", mask=false_move)
+    whole = pv.read_panel("all.csv", absolute="A", mask=pd.concat([false_move, MASK]))
+    xr.testing.assert_allclose(pv.adjust_prices(first, mask=MASK), whole)
+
+
+@pytest.mark.parametrize("last", [260, 280], ids=["before the split", "after it"])
+def test_further_repairs_mend_the_split_in_a_file_of_returns_once(last):
+    np.log(closes()[["A", "B"]]).diff()[1:].to_csv("returns.csv")
+    data = pv.read_panel("returns.csv", returns="log", mask=EVENTS[:1]).isel(time=slice(last))
+    xr.testing.assert_allclose(pv.adjust_prices(data, mask=MASK), data)
