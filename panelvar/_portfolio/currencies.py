@@ -97,9 +97,13 @@ class Exchange:
         return lacking.pop() if self.base in self.quoted and len(lacking) == 1 else None
 
     def on_dates(self, time: NDArray[Any], needed: set[str], max_gap: int) -> "Rates | None":
-        """Line all the rates up with the dates `time`, if a `needed` currency is not the base."""
+        """Line all the rates up with the dates `time`, and check that none `needed` is lacking.
+
+        The proxies take the rates even if none is needed, provided that they can be read.
+        """
         foreign = sorted(needed - {"", self.base})
-        if self.rates is None or not foreign:
+        can_be_read = self.base and self.quote and set(self.quoted) - {self.base}
+        if self.rates is None or not (foreign or can_be_read):
             return None
         if self.quote is None:
             raise InputError(

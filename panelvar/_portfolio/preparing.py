@@ -295,9 +295,14 @@ def _changes_and_rates(
     choice = settings.book.proxies
     of_series, of_currencies = choose_proxies(choice, series, facts, rates, currencies.tolist())
     wanted = [*of_series, *(of_series[stock] for stock in stocks), *of_currencies]
-    for stock in stocks:
-        if proxy := wanted[stock]:
-            wanted[stock] = proxy._replace(currency=str(series.currencies[stock]))
+    # Only the returns' own labels convert the proxies' members, or those would depend on the book.
+    labels = np.where(facts.absolute, "", facts.by_returns(CURRENCY))[facts.priced]
+    if rates is not None and (labels != "").any():
+        panel = rates.converted(panel, labels, or_local=True)
+    else:
+        for stock in stocks:
+            if proxy := wanted[stock]:
+                wanted[stock] = proxy._replace(currency=str(series.currencies[stock]))
     proxies = sorted({Proxy(UNIVERSE), *filter(None, wanted)})
     arrays |= proxy_arrays(proxies, facts, panel, rates)
     return _rows(series, stocks, has_rate, wanted, proxies), arrays

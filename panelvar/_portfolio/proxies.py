@@ -2,8 +2,7 @@
 
 By default a series' proxy is the mean change of the series of its own kind: of the assets with log
 returns, of the exchange rates, of the yields, of the spreads, or of those in the same other unit.
-On a curve, the nearest maturities count most. The members count in their own currencies, so that no
-mean depends on what is held, and a foreign stock's proxy then gets that stock's exchange rate.
+On a curve, the nearest maturities count most.
 """
 
 import hashlib
@@ -53,7 +52,8 @@ class Proxy(NamedTuple):
         name: That of the sector, the unit, the series or the currency.
         basis_points: Those in one unit of a mean of yields or spreads.
         near: The yield or spread whose neighbours on its curve count most, if it is on one.
-        currency: The currency whose moves are added, if it stands in for a foreign stock.
+        currency: The currency whose moves are added, for a foreign stock, where the returns have no
+            currencies to convert the members by.
     """
 
     kind: str
@@ -139,9 +139,9 @@ def proxy_arrays(
     `members` is 0 where a proxy is no plain mean that holds the series it stands in for. `panel`
     has all the returns.
     """
-    in_own_currency = [proxy._replace(currency="") for proxy in proxies]
-    distinct = sorted(set(in_own_currency))
-    rows = [distinct.index(proxy) for proxy in in_own_currency]
+    plain = [proxy._replace(currency="") for proxy in proxies]
+    distinct = sorted(set(plain))
+    rows = [distinct.index(proxy) for proxy in plain]
     means, counts = (x.isel(proxy=rows) for x in _means(distinct, facts, panel, rates))
     if rates is not None:
         as_assets = means.rename(proxy="asset").assign_coords(time=panel["time"].variable)
@@ -154,7 +154,7 @@ def proxy_arrays(
 def _means(
     proxies: list[Proxy], facts: Facts, panel: xr.DataArray, rates: Rates | None
 ) -> tuple[xr.DataArray, xr.DataArray]:
-    """Return the changes and the `members` of the sorted `proxies`, in their own currencies."""
+    """Return the changes and the `members` of the sorted `proxies`, before any `currency`."""
     bare = xr.DataArray(panel.variable)
     has_log_returns = xr.DataArray(~facts.absolute[facts.priced], dims="asset")
     usable = (abs(bare) < _LARGEST_MEMBER) & has_log_returns

@@ -282,6 +282,15 @@ def test_a_proxy_does_not_depend_on_what_other_portfolios_hold(other):
     assert beside == alone
 
 
+def test_the_currencies_of_the_returns_convert_the_proxy_whatever_is_held():
+    prices = young(PRICES, "B", 200)
+    returns = pv.log_returns(prices).assign_coords(currency=("asset", ["USD", "USD", "EUR"]))
+    money = {"base_currency": "USD", "exchange_rates": RATES, "rates_quote": "base_per_unit"}
+    in_dollars = pv.log_returns(prices.assign(C=prices["C"] * RATES["EUR"]))
+    expected = pv.stress_test(in_dollars, {"B": 1e6}, CRASH).pnl
+    assert_allclose(pv.stress_test(returns, {"B": 1e6}, CRASH, **money).pnl, expected)
+
+
 def test_a_young_foreign_share_bears_its_rate_once():
     # With one change of its own, and that its proxy's, it has a beta of 1.
     prices = PRICES.assign(B=PRICES["A"], C=PRICES["A"][-2:])
