@@ -66,7 +66,7 @@ def against_benchmark(
 
 def _rows_of(benchmark: str | PositionsLike, portfolios: list[str], data: MarketData) -> Holdings:
     if isinstance(benchmark, str):
-        if benchmark not in data.returns["asset"].to_numpy().astype(str):
+        if benchmark not in data.returns["asset"].to_numpy():
             raise InputError(
                 f"the benchmark {benchmark!r} is no series of the returns, and none of the "
                 f"portfolios, which are {some_of(portfolios)}"

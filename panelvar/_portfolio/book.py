@@ -24,6 +24,7 @@ Uncovered: TypeAlias = Literal["refuse", "leave_out", "proxy"]
 _USUAL_YIELD_MOVE = 5.0  # in basis points a day
 _FEWEST_CHANGES = 20
 _OLD_AFTER_WEEKDAYS = 3  # more than a long weekend explains
+_NO_NODES = np.empty(0, np.int64)
 
 
 class UncoveredPolicy(NamedTuple):
@@ -169,19 +170,25 @@ class PreparedBook:
         return Book(self, {name: np.array(arrays[name], order="C") for name in self.arrays})
 
 
-class _Valuation(NamedTuple):
-    """The book's exposures on a date.
+class Valuation(NamedTuple):
+    """Some portfolios at the prices and rates of a date's eve. Do not change its arrays.
 
     Attributes:
-        netted_away: Which portfolios have rows that cancel exactly.
-        at_first_rates: While a rate is not yet quoted, the same entries at its first quote. They
-            only tell whether a position is small enough to go on without, and enter no figure.
+        sizes: Each entry's part of its portfolio's gross size, which all shares are shares of.
+        roots: The whole book that each portfolio is a part of.
+        is_empty: Which portfolios hold nothing, as when the rows of two desks cancel exactly.
+        across_a_split: The portfolios with shares that were counted across a likely split.
+        awaits_a_rate: Which entries need a rate that is not yet quoted, if any may. They are sized
+            at its first quote, which only tells whether they are small enough to go on without.
     """
 
     date: int
     exposures: Exposures
-    netted_away: Bools
-    at_first_rates: Exposures | None
+    sizes: Floats
+    roots: Ints
+    is_empty: Bools
+    across_a_split: Ints = _NO_NODES
+    awaits_a_rate: Bools | None = None
 
 
 class Book:
@@ -197,14 +204,12 @@ class Book:
         self.policy, self.arrays = POLICIES[self.rules.uncovered], arrays
         self.size, self.tomorrow = arrays["returns"].shape
         self.portfolios, self.days = len(self.tree.names), day_numbers(self.time)
-        self.rows = prepared.rows
+        self.rows, self.tomorrow_alone = prepared.rows, range(self.tomorrow, self.tomorrow + 1)
         # The same rows are held throughout a spell.
         dates = np.arange(self.tomorrow + 1)
         self._spells = np.searchsorted(self.ledger.changes(), dates, "right").tolist()
         self._netting: tuple[int, Netting] | None = None
-        self._valuation: _Valuation | None = None
-        self._relative_moves = np.where(self.series.riskless, 0.0, 1.0)
-        self._sizes: tuple[Exposures, Floats] | None = None
+        self._valuation: Valuation | None = None
 
     # The series
 
@@ -307,18 +312,42 @@ class Book:
         held[self.ledger.rows.series[self.ledger.held_on(dates)]] = True
         return [int(series) for series in np.flatnonzero(held & ~self.series.riskless)]
 
-    def exposures(self, date: int) -> Exposures:
-        """Return the exposures that bear the move of this date. Do not change them."""
-        return self._valuation_on(date).exposures
+    def valuation(self, date: int) -> Valuation:
+        """Return the book's own nodes, with the exposures that bear the move of this date."""
+        netting, last = self.netting(date), self._valuation
+        if last is None or (last.date != date and not netting.is_fixed):
+            last = self._valued(netting, date)
+        elif last.date != date and len(self._usual_moves):
+            last = last._replace(date=date, sizes=self.gross_sizes(date, last.exposures))
+        self._valuation = last
+        return last
 
-    def netted_away(self, date: int) -> Bools:
-        """Return which portfolios have rows that cancel exactly, as those of two desks may."""
-        return self._valuation_on(date).netted_away
+    def _valued(self, netting: Netting, date: int) -> Valuation:
+        prices, rates = self.on_eve("prices", date), self.on_eve("rates", date)
+        netted = netting.netted(prices, rates)
+        is_held = netted.is_held()
+        held = sized = netted.where(is_held)
+        awaits_a_rate = None
+        if 0 < date < self._all_rates_from:
+            first_rates = np.where(np.isnan(rates), self._first_rates, rates)
+            sized = netting.netted(prices, first_rates).where(is_held)
+            awaits_a_rate = sized.is_valued() & ~held.is_valued()
+        is_empty = np.zeros(self.portfolios, np.bool_)
+        is_empty[netting.nodes[netting.rows.linear != 0]] = True
+        is_empty[held.portfolio] = False
+        sizes, doubtful = self.gross_sizes(date, sized), self._across_a_split(netting, date)
+        return Valuation(date, held, sizes, self.tree.root, is_empty, doubtful, awaits_a_rate)
 
-    def awaits_a_rate(self, date: int) -> Bools | None:
-        """Return which of the `exposures` need a rate that is not yet quoted, if any may."""
-        _, held, _, at_first_rates = self._valuation_on(date)
-        return None if at_first_rates is None else at_first_rates.is_valued() & ~held.is_valued()
+    def valuation_of(self, date: int, held: Exposures, portfolios: int | None) -> Valuation:
+        """Size other exposures: of the book's nodes, or else of so many separate `portfolios`."""
+        roots = self.tree.root if portfolios is None else np.arange(portfolios)
+        is_empty = np.bincount(held.portfolio, minlength=len(roots)) == 0
+        return Valuation(date, held, self.gross_sizes(date, held), roots, is_empty)
+
+    @property
+    def last(self) -> Valuation:
+        """The book as it is held for tomorrow."""
+        return self.valuation(self.tomorrow)
 
     def exposures_of(self, chosen: Bools, groups: Ints | None = None) -> Exposures:
         """Return tomorrow's exposures of some rows: by node, or by each row's index in `groups`."""
@@ -329,21 +358,13 @@ class Book:
         return netting.exposures(*(self.on_eve(x, self.tomorrow) for x in ("prices", "rates")))
 
     def gross_sizes(self, date: int, held: Exposures) -> Floats:
-        """Return each entry's part of its portfolio's gross size, which all shares are shares of.
+        """Return each entry's size as an amount of a stock. Cash in the base currency has none.
 
         An absolute series counts as much as the stock that would gain or lose as much in a day.
-        Cash in the base currency does not count.
         """
-        if self._sizes is not None and self._sizes[0] is held and not len(self._usual_moves):
-            return self._sizes[1]
-        relative_moves = self._relative_moves
-        if len(self._usual_moves):
-            relative_moves[self.series.absolute] = self._usual_moves[:, date] / USUAL_STOCK_MOVE
-        sized, valuation = held, self._valuation
-        if valuation is not None and valuation.exposures is held:
-            sized = valuation.at_first_rates or held
-        self._sizes = held, sized.gross_sizes(relative_moves[held.series])
-        return self._sizes[1]
+        relative_moves = np.where(self.series.riskless, 0.0, 1.0)
+        relative_moves[self.series.absolute] = self._usual_moves[:, date] / USUAL_STOCK_MOVE
+        return held.gross_sizes(relative_moves[held.series])
 
     @cached_property
     def _usual_moves(self) -> Floats:
@@ -360,11 +381,10 @@ class Book:
         of_another = np.where(totals > 0, usual, np.take_along_axis(usual, settled_on[:, None], 1))
         return np.where(is_settled, usual, np.where(np.isnan(of_a_yield), of_another, of_a_yield))
 
-    def across_a_split(self, date: int) -> Ints:
-        """Return the portfolios with shares that were counted across a likely split from a date."""
+    def _across_a_split(self, netting: Netting, date: int) -> Ints:
         if "splits" not in self.arrays:
-            return np.empty(0, np.int64)
-        netting, splits = self.netting(date), self.arrays["splits"]
+            return _NO_NODES
+        splits = self.arrays["splits"]
         counted = self.ledger.first[netting.chosen] if self.ledger.is_dated else self.tomorrow
         series = netting.rows.series
         crossed = netting.rows.per_level & (splits[series, date] != splits[series, counted])
@@ -379,22 +399,6 @@ class Book:
             self._netting = self._spells[date], Netting(self.ledger, rows, nodes, self.size)
             self._valuation = None
         return self._netting[1]
-
-    def _valuation_on(self, date: int) -> _Valuation:
-        netting = self.netting(date)
-        if self._valuation is None or not (netting.is_fixed or date == self._valuation.date):
-            prices, rates = self.on_eve("prices", date), self.on_eve("rates", date)
-            netted = netting.netted(prices, rates)
-            is_held = (netted.linear != 0) | (netted.quadratic != 0)
-            held, at_first_rates = netted.where(is_held), None
-            if 0 < date < self._all_rates_from:
-                first_rates = np.where(np.isnan(rates), self._first_rates, rates)
-                at_first_rates = netting.netted(prices, first_rates).where(is_held)
-            netted_away = np.zeros(self.portfolios, np.bool_)
-            netted_away[netting.nodes[netting.rows.linear != 0]] = True
-            netted_away[held.portfolio] = False
-            self._valuation = _Valuation(date, held, netted_away, at_first_rates)
-        return self._valuation
 
     @cached_property
     def _first_rates(self) -> Floats:

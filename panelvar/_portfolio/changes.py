@@ -14,7 +14,6 @@ import xarray as xr
 
 from panelvar._errors import InputError, some_of
 from panelvar._forecast.explaining import explain_forecast
-from panelvar._forecast.measures import measure
 from panelvar._forecast.settings import Settings, is_book
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results
@@ -22,7 +21,13 @@ from panelvar._panel.outputs import Output, dataset_attrs
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.model_runs import Cover
 from panelvar._portfolio.results import BY_LEVEL, BY_POSITION, MONEY, computed_by_model
-from panelvar._portfolio.revaluation import Figures, PortfolioLosses, figures_of, revalue
+from panelvar._portfolio.revaluation import (
+    Figures,
+    PortfolioLosses,
+    figures_of,
+    measure_losses,
+    revalue,
+)
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._portfolio.tomorrow import weights_around_var
 from panelvar._presentation.units import loss_units
@@ -169,7 +174,7 @@ def _changes(book: Book, model: Model) -> Results:
     def measured(date: int, exposures: Exposures | None = None) -> Figures:
         return figures_of(scenarios, revalue(scenarios, date, exposures))
 
-    repriced = _State(measured(last, book.exposures(tomorrow)), old)
+    repriced = _State(measured(last, book.last.exposures), old)
     states = [
         _State(measured(last), old),
         _State(measured(last, _at_yesterdays_prices(book)), old),
@@ -215,14 +220,13 @@ def _moves(scenarios: JointScenarios) -> tuple[_Moves, _Moves, _Moves]:
 
 def _rescaled(scenarios: JointScenarios, state: _State, moves: _Moves) -> Figures:
     """Measure a state's positions on other moves of the same dates. Equal moves change no bit."""
-    figures, revaluation, model = state.figures, state.figures.revaluation, scenarios.model
+    figures, revaluation = state.figures, state.figures.revaluation
     losses = revaluation.losses.copy()
     for node in range(len(losses)):
         held, (dates, correction, _) = figures.coverage.revalued.of(node), revaluation.of(node)
         more = moves.losses(held, dates, correction) - state.moves.losses(held, dates, correction)
         losses[node, revaluation.dates[node] >= 0] += more.sum(axis=1)
-    levels, ones = scenarios.book.settings.levels, np.ones(len(losses))
-    found = measure(losses, ones, ones * np.nan, model.window, levels, model.quantile)
+    found = measure_losses(losses, scenarios.model, scenarios.book.settings.levels)
     value_at_risk = np.where(figures.value_at_risk > 0, found.value_at_risk, figures.value_at_risk)
     revaluation = revaluation._replace(losses=losses)
     return figures._replace(value_at_risk=value_at_risk, revaluation=revaluation)

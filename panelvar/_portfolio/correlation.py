@@ -10,16 +10,15 @@ Sizes are pooled by calendar week, which makes the sum over the positions five t
 
 import numpy as np
 
-from panelvar._jit import kernel, step
+from panelvar._jit import kernel, step, unsigned
 from panelvar._types import Floats, Ints
 
 _DECAY = 0.94  # a day
 _PULL = 0.4  # the share of the average that is the whole window's
 _ROUNDING = 1e-12
 
-_index = np.uint64  # an unsigned index spares Numba's test for a negative one
 
-
+@kernel
 def correction_factors(
     dates: Ints,
     oldest: int,
@@ -27,30 +26,15 @@ def correction_factors(
     weekly_sizes: Floats,
     undiversified: Floats,
     factors: Floats,
-) -> Floats:
-    """Fill in and return the `factors` (portfolio, scenario) of the scenarios `dates`.
+) -> None:
+    """Fill in the `factors` (portfolio, scenario) of the scenarios `dates`.
 
     `week_of` numbers the weeks of the dates from `oldest` on. `weekly_sizes` and `undiversified`
     are over (portfolio, week): the summed sizes of the total's P&L, and of its positions'.
     """
-    _fill_factors(dates, oldest, week_of, weekly_sizes, undiversified, _DECAY, _PULL, factors)
-    return factors
-
-
-@kernel
-def _fill_factors(
-    dates: Ints,
-    oldest: int,
-    week_of: Ints,
-    sizes: Floats,
-    undiversified: Floats,
-    decay: float,
-    pull: float,
-    factors: Floats,
-) -> None:
-    counts, by_week = np.empty(sizes.shape[1], np.int64), np.empty(sizes.shape[1])
+    counts, by_week = np.empty(weekly_sizes.shape[1], np.int64), np.empty(weekly_sizes.shape[1])
     weeks = np.empty(dates.shape[1], np.int64)
-    gains = np.array([1 - decay**days for days in range(8)])
+    gains = np.array([1 - _DECAY**days for days in range(8)])
     for portfolio in range(len(dates)):
         own = dates[portfolio]
         first = 0
@@ -62,20 +46,20 @@ def _fill_factors(
         counts[:] = 0
         week, count = -1, 0
         for scenario in range(first, len(own)):
-            weeks[scenario] = week_of[_index(own[scenario] - oldest)]
+            weeks[scenario] = week_of[unsigned(own[scenario] - oldest)]
             count = count + 1 if weeks[scenario] == week else 1
             week = weeks[scenario]
-            counts[_index(week)] = count
+            counts[unsigned(week)] = count
         # The first week may hold dates before the first scenario, so it is not learnt from.
         counts[weeks[first]] = 0
-        _weekly_factors(counts, sizes[portfolio], undiversified[portfolio], gains, pull, by_week)
+        _weekly_factors(counts, weekly_sizes[portfolio], undiversified[portfolio], gains, by_week)
         for scenario in range(first, len(own)):
-            factors[portfolio, scenario] = by_week[_index(weeks[scenario])]
+            factors[portfolio, scenario] = by_week[unsigned(weeks[scenario])]
 
 
 @step
 def _weekly_factors(
-    counts: Ints, totals: Floats, parts: Floats, gains: Floats, pull: float, factors: Floats
+    counts: Ints, totals: Floats, parts: Floats, gains: Floats, factors: Floats
 ) -> None:
     """Write each week's factor: the latest ratio of `totals` to `parts`, over that before the week.
 
@@ -95,9 +79,9 @@ def _weekly_factors(
     for week in range(len(counts)):
         factors[week] = part / total
         if counts[week] > 0:
-            new, of_each = gains[counts[week]], (1 - pull) / counts[week]
-            total += new * (pull * usual_total + of_each * totals[week] - total)
-            part += new * (pull * usual_part + of_each * parts[week] - part)
+            new, of_each = gains[counts[week]], (1 - _PULL) / counts[week]
+            total += new * (_PULL * usual_total + of_each * totals[week] - total)
+            part += new * (_PULL * usual_part + of_each * parts[week] - part)
     latest = total / part
     for week in range(len(counts)):
         factor = factors[week] * latest

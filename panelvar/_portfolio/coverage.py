@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from panelvar._errors import some_of
-from panelvar._jit import kernel
+from panelvar._jit import kernel, unsigned
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Quality
-from panelvar._portfolio.book import Book
+from panelvar._portfolio.book import Book, Valuation
 from panelvar._portfolio.model_runs import Cover
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import NO_EXPOSURES, Exposures
@@ -66,24 +66,21 @@ class _Sums(NamedTuple):
 
 
 def coverage_of(
-    scenarios: JointScenarios, date: int, exposures: Exposures | None, roots: Ints, dates: Ints
+    scenarios: JointScenarios, date: int, valuation: Valuation, dates: Ints
 ) -> Coverage:
-    """Cover the book's portfolios, or others with these `exposures`, and fill in their `dates`.
-
-    `roots` has the whole book that each portfolio is a part of. `dates` is (portfolio, scenario).
-    """
-    book, day, count = scenarios.book, scenarios.day(date), len(dates)
-    held = book.exposures(date) if exposures is None else exposures
-    sizes, kept = book.gross_sizes(date, held), np.ones(len(held.series), np.bool_)
-    if exposures is None and (awaiting := book.awaits_a_rate(date)) is not None:
-        kept = ~awaiting
+    """Cover some portfolios on a date, and fill in their `dates` (portfolio, scenario)."""
+    policy, day, count = scenarios.book.policy, scenarios.day(date), len(dates)
+    held, sizes = valuation.exposures, valuation.sizes
+    kept = np.ones(len(sizes), np.bool_)
+    if valuation.awaits_a_rate is not None:
+        kept = ~valuation.awaits_a_rate
     gross, missed = np.full(count, np.nan), np.full(count, np.nan)
     sums = _Sums(gross, missed, np.zeros(count, np.bool_), np.zeros(count, np.uint16))
     own = scenarios.own
     of_series = own.cover[day], scenarios.stands_alone[day], own.quality[day]
     is_whole = _add_sizes(held.portfolio, held.series, sizes, *of_series, kept, sums)
     if scenarios.any_short[day]:
-        short = _too_short(scenarios, date, held, sizes, kept, roots, dates)
+        short = _too_short(scenarios, date, valuation, kept, dates)
         if short.any():
             kept &= ~short
             is_whole = _add_sizes(held.portfolio, held.series, sizes, *of_series, kept, sums)
@@ -92,18 +89,19 @@ def coverage_of(
     if not is_whole:
         lacking = ~kept & (sizes != 0)
         left_out = held.where(lacking)
-        is_stopped = np.zeros(count, np.bool_)
-        if not book.policy.proxies_always:
-            is_stopped, missed = ~sums.any_own, np.where(sums.any_own, missed, gross)
+        # Only if the user asks for it is a portfolio measured by proxies alone.
+        is_stopped = ~sums.any_own & (not policy.proxies_always)
+        missed = np.where(is_stopped, gross, missed)
         # While nothing at all is covered, the model merely lacks its window.
-        is_partial = (
-            (missed != 0) & (missed != gross) & (np.bincount(held.portfolio, None, count) > 0)
-        )
+        holds_any = np.bincount(held.portfolio, minlength=count) > 0
+        is_partial = holds_any & (missed != 0) & (missed != gross)
         sums.quality[is_partial] |= np.uint16(Quality.PARTIAL_BOOK)
-        if not book.policy.leaves_out:
+        if not policy.leaves_out:
             owner = left_out.portfolio
-            may_go = is_negligible(sizes[lacking], sums.missed[owner], gross[roots[owner]])
-            if date == book.tomorrow:  # what the user could still have measured is never dropped
+            may_go = is_negligible(
+                sizes[lacking], sums.missed[owner], gross[valuation.roots[owner]]
+            )
+            if date == scenarios.book.tomorrow:  # what the user could still have is never dropped
                 is_short = scenarios.falls_short[day] | scenarios.lacks_proxy[day]
                 may_go &= is_short[left_out.series]
             refused = left_out.where(~may_go)
@@ -112,17 +110,16 @@ def coverage_of(
     revalued = held if np.count_nonzero(kept) == len(kept) else held.where(kept)
     scenarios.choose_dates(date, revalued, dates)
 
-    if exposures is None:
-        riskless = (gross == 0) | book.netted_away(date)
-        if len(doubtful := book.across_a_split(date)):
-            sums.quality[doubtful] |= np.uint16(Quality.SUSPECT_MOVE)
-    else:
-        riskless = (gross == 0) | (np.bincount(held.portfolio, minlength=count) == 0)
+    if len(valuation.across_a_split):
+        sums.quality[valuation.across_a_split] |= np.uint16(Quality.SUSPECT_MOVE)
+    riskless = (gross == 0) | valuation.is_empty
     uncovered = np.divide(missed, gross, out=np.zeros(count), where=~riskless)
     proxied = uncovered * 0
     if scenarios.is_filled[day]:
-        starts, early = scenarios.own.start[day], _early_dates(dates, np.zeros(count, np.int64))
-        _add_proxied(held.portfolio, held.series, sizes, kept, gross, starts, early, proxied)
+        early = _early_dates(dates, np.zeros(count, np.int64))
+        _add_proxied(
+            held.portfolio, held.series, sizes, kept, gross, own.start[day], early, proxied
+        )
         sums.quality[proxied > 0] |= np.uint16(Quality.PROXIED)
     return Coverage(revalued, left_out, refused, riskless, sums.quality, uncovered, proxied)
 
@@ -144,16 +141,10 @@ def share_of_assets(book: Book, held: Exposures, sizes: Floats, count: int) -> F
 
 
 def _too_short(
-    scenarios: JointScenarios,
-    date: int,
-    held: Exposures,
-    sizes: Floats,
-    kept: Bools,
-    roots: Ints,
-    dates: Ints,
+    scenarios: JointScenarios, date: int, valuation: Valuation, kept: Bools, dates: Ints
 ) -> Bools:
     """Return which entries have no move in the oldest scenarios that their portfolio would have."""
-    book, day = scenarios.book, scenarios.day(date)
+    book, day, held = scenarios.book, scenarios.day(date), valuation.exposures
     short: Bools = kept & scenarios.falls_short[day, held.series]
     if not short.any():
         return short
@@ -161,13 +152,14 @@ def _too_short(
     assets = held.where(kept & book.series.is_asset[held.series])
     begins = np.full(len(dates), date)
     np.minimum.at(begins, assets.portfolio, scenarios.price_reach[day, assets.series])
-    is_mostly_assets = share_of_assets(book, held, sizes, len(dates))[roots] > MOSTLY_ASSETS
+    shares = share_of_assets(book, held, valuation.sizes, len(dates))
+    is_mostly_assets = shares[valuation.roots] > MOSTLY_ASSETS
     early = _early_dates(dates, np.where(is_mostly_assets & (begins < date), begins, 0))
     short &= scenarios.reach[day, held.series] > early[held.portfolio]
     return short
 
 
-def refuse_uncovered(scenarios: JointScenarios, coverage: Coverage, of_book: bool = False) -> None:
+def refuse_uncovered(scenarios: JointScenarios, coverage: Coverage, *, of_book: bool) -> None:
     """Raise an error that names the positions for which a portfolio has no figure tomorrow."""
     book, refused = scenarios.book, coverage.refused
     if not len(refused.series):
@@ -208,9 +200,9 @@ def _add_sizes(
     while stop < len(series):
         portfolio, total, lost, has_own = portfolios[stop], 0.0, 0.0, False
         marked[:] = 0.0
-        while stop < len(series) and portfolios[np.uint64(stop)] == portfolio:
-            entry = np.uint64(stop)
-            row, size = np.uint64(series[entry]), sizes[entry]
+        while stop < len(series) and portfolios[unsigned(stop)] == portfolio:
+            entry = unsigned(stop)
+            row, size = unsigned(series[entry]), sizes[entry]
             stop += 1
             total += size
             kept[entry] &= cover[row] >= _COVERED and size > 0
@@ -255,5 +247,5 @@ def _add_proxied(
 ) -> None:
     """Add up the shares of the entries whose own scenarios begin after the `early` date."""
     for entry, portfolio in enumerate(portfolios):
-        if kept[entry] and starts[np.uint64(series[entry])] > early[np.uint64(portfolio)]:
+        if kept[entry] and starts[unsigned(series[entry])] > early[unsigned(portfolio)]:
             shares[portfolio] += sizes[entry] / gross[portfolio]

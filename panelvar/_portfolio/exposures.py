@@ -162,7 +162,7 @@ class Netting:
     def exposures(self, prices: Floats, rates: Floats) -> Exposures:
         """Value the rows at each series' price and exchange rate. What nets to 0 has no entry."""
         netted = self.netted(prices, rates)
-        return netted.where((netted.linear != 0) | (netted.quadratic != 0))
+        return netted.where(netted.is_held())
 
     def netted(self, prices: Floats, rates: Floats) -> Exposures:
         """Value the rows as `exposures` does, with the same entries at all prices and rates."""

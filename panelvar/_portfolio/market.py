@@ -43,6 +43,7 @@ class MarketData:
     """All the data besides the positions, with the Dataset of `read_panel` taken apart.
 
     Attributes:
+        returns: Checked, over (asset, time), with text for names, and with the announcements.
         splits: Those in the quoted `prices`, under the names of the returns. None if none were
             declared, so that any large step may be one.
         provenance: The files, and the repairs of both the Dataset and the argument `events`.
@@ -55,7 +56,6 @@ class MarketData:
     exchange_rates: DataLike | None
     inputs: InputsLike | None
     market: MarketLike
-    announcements: AnnouncementsLike | None
     provenance: Provenance
     is_read: bool
 
@@ -81,18 +81,15 @@ class MarketData:
         due = under_new_names(provenance.repairs, provenance.renames, names_of(returns))
         splits = [repair for repair in due if repair.action == "split"]
         declared = splits if splits or events is not None else None
-        given = exchange_rates, inputs, market, announcements
-        return cls(returns, prices, declared, *given, provenance, is_read)
+        panel = with_announcements(_checked_panel(returns), announcements, settings.models)
+        return cls(panel, prices, declared, exchange_rates, inputs, market, provenance, is_read)
 
 
-def panel_of(data: MarketData, settings: Settings) -> xr.DataArray:
-    """Return the checked returns over (asset, time), with text for names, and announcements."""
-    panel = data.returns
-    check_free_names(panel)
-    if panel.dims != ("asset", "time"):
-        raise InputError(f"a portfolio needs returns over (asset, time) alone; got {panel.dims}")
-    panel = panel.assign_coords(asset=panel["asset"].to_numpy().astype(str))
-    return with_announcements(panel, data.announcements, settings.models)
+def _checked_panel(returns: xr.DataArray) -> xr.DataArray:
+    check_free_names(returns)
+    if returns.dims != ("asset", "time"):
+        raise InputError(f"a portfolio needs returns over (asset, time) alone; got {returns.dims}")
+    return returns.assign_coords(asset=returns["asset"].to_numpy().astype(str))
 
 
 def splits_until(splits: list[Repair], last_day: int) -> Splits:

@@ -19,7 +19,7 @@ from panelvar._panel.checkpoints import NO_CHECKPOINTS
 from panelvar._panel.doubts import Suspects, doubts_of
 from panelvar._panel.quality import LONG_GAP_DAYS, Quality
 from panelvar._portfolio.book import Book
-from panelvar._types import Bools, Floats, Ints, Masks
+from panelvar._types import Floats, Ints, Masks
 
 _SCENARIOS_AT_ONCE = 32_000_000  # of all the series together: 256 MB
 _LONGEST_BLOCK = 1000
@@ -251,18 +251,14 @@ def _enter_run(
         own.quality[day, row] = run.marks[in_run]
 
 
-def mean_squares(own: OwnScenarios, row: int) -> Floats:
-    """Return the mean square of one row's unscaled losses, on each day of the block."""
-    squares = np.zeros(len(own.length))
-    _fill_mean_squares(own, row, own.cover[:, row] == Cover.COVERED, squares)
-    return squares
-
-
 @kernel
-def _fill_mean_squares(own: OwnScenarios, row: int, wanted: Bools, squares: Floats) -> None:
+def mean_squares(own: OwnScenarios, row: int) -> Floats:
+    """Return the mean square of one row's unscaled losses, on each day on which it is covered."""
+    squares = np.zeros(len(own.length))
     for day in range(len(squares)):
-        if wanted[day]:
+        if own.cover[day, row] == _COVERED:
             count, total = own.length[day, row], 0.0
             for loss in own.losses[own.first_loss[day, row] :][:count]:
                 total += loss * loss
             squares[day] = total / count
+    return squares

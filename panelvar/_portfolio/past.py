@@ -22,7 +22,7 @@ from panelvar._portfolio.results import (
     computed,
     outputs_of_a_forecast,
 )
-from panelvar._series.instruments import Exposures, moves_of
+from panelvar._series.instruments import moves_of
 from panelvar._types import Bools, Floats, Ints
 
 STRESS_DAYS = 250
@@ -114,7 +114,9 @@ class Past:
     A *period* is a range of dates, whose changes it holds, so it starts at the close before them.
 
     Attributes:
-        held: The last book's entries that have a value and a risk.
+        at_risk: The last book's entries, but for cash in the base currency.
+        sizes_at_risk: Their gross sizes, which are NaN for those that cannot be valued.
+        held: Those of them that can be valued.
         sizes: Their gross sizes.
         daily: (series, date): the changes, with 0 on a holiday or where they are unknown.
         traded: (series, date): where the series has a change, at least in its own currency.
@@ -126,10 +128,11 @@ class Past:
     def __init__(self, book: Book, *, residuals: bool) -> None:
         """Add `residuals` to the proxied changes for an ES; in one period they would be noise."""
         self.book, self._residuals = book, residuals
-        held = at_risk(book)
-        self.held = held.where(held.is_valued())
-        self.sizes = book.gross_sizes(book.tomorrow, self.held)
-        self._bounds = np.searchsorted(self.held.portfolio, np.arange(book.portfolios + 1))
+        has_risk = ~book.series.riskless[book.last.exposures.series]
+        self.at_risk = book.last.exposures.where(has_risk)
+        self.sizes_at_risk = book.last.sizes[has_risk]
+        is_valued = self.at_risk.is_valued()
+        self.held, self.sizes = self.at_risk.where(is_valued), self.sizes_at_risk[is_valued]
         self._gross = np.bincount(self.held.portfolio, self.sizes, book.portfolios)
         self._share_of_assets = share_of_assets(book, self.held, self.sizes, book.portfolios)
 
@@ -140,7 +143,7 @@ class Past:
         self._proxy_traded = np.zeros_like(self.traded)
         self._first_priced = np.full(book.size, book.tomorrow)
         rates = {row: self._filled(row) for row in np.setdiff1d(book.rows.rate, -1).tolist()}
-        for series in book.held_series(range(book.tomorrow, book.tomorrow + 1)):
+        for series in book.held_series(book.tomorrow_alone):
             self._enter(series, rates.get(book.rows.rate[series]))
         self._has_unknown = np.asarray(self.unknown.any(axis=1))
 
@@ -178,10 +181,6 @@ class Past:
         changes[proxy_traded] = stand_in[proxy_traded]
         return _Filled(changes, lacking, proxied, proxy_traded)
 
-    def entries(self, portfolio: int) -> slice:
-        """Return where one portfolio lies in `held` and `sizes`."""
-        return slice(self._bounds[portfolio], self._bounds[portfolio + 1])
-
     def whole_book(self, portfolio: int) -> float:
         """Return the gross size of the book that a portfolio is a part of."""
         return float(self._gross[self.book.tree.root[portfolio]])
@@ -195,7 +194,7 @@ class Past:
 
     def search(self, portfolio: int) -> Search:
         """Find the dates on which a portfolio can be revalued, and what keeps it from others."""
-        book, entries = self.book, self.entries(portfolio)
+        book, entries = self.book, self.held.entries_of(portfolio)
         series, nothing = self.held.series[entries], np.empty(0, np.int64)
         has_unknown = self._has_unknown[series]
         if not has_unknown.any():
@@ -216,7 +215,7 @@ class Past:
 
         Its first days are not among them, so that files may begin a holiday or two apart.
         """
-        book, series = self.book, self.held.series[self.entries(portfolio)]
+        book, series = self.book, self.held.of(portfolio).series
         traded = self.traded[series].any(axis=0)
         first, assets = int(traded.argmax()), series[book.series.is_asset[series]]
         if len(assets):
@@ -228,7 +227,7 @@ class Past:
 
     def worst(self, portfolio: int, searched: Bools, days: int) -> Iterator[range]:
         """Yield a portfolio's periods of so many trading days, worst first, without overlap."""
-        held = self.held.where(self.entries(portfolio))
+        held = self.held.of(portfolio)
         series = held.series
         traded = np.flatnonzero((self.traded[series] | self._proxy_traded[series]).any(axis=0))
         firsts, stops = traded[: max(len(traded) - days + 1, 0)], traded[days - 1 :] + 1
@@ -256,15 +255,9 @@ def _sums(daily: Floats | Bools, firsts: Ints, stops: Ints) -> Floats:
     return running[:, stops] - running[:, firsts]
 
 
-def at_risk(book: Book) -> Exposures:
-    """Return the last book's entries, but for cash in the base currency."""
-    held = book.exposures(book.tomorrow)
-    return held.where(~book.series.riskless[held.series])
-
-
 def last_price_ages(book: Book) -> dict[str, NDArray[Any]]:
     """Return the values of `AGE_OUTPUTS`."""
-    ages = book.price_ages(range(book.tomorrow, book.tomorrow + 1))
+    ages = book.price_ages(book.tomorrow_alone)
     return {"price_age": ages.days[0, : book.size], "old_price": ages.is_old[0, : book.size]}
 
 
@@ -274,22 +267,19 @@ def stressed_shortfall_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
 
 
 def _without_a_model(book: Book) -> Results:
-    held = book.exposures(book.tomorrow)
+    held = book.last.exposures
     prices = np.where(book.series.absolute, book.on_eve("prices", book.tomorrow), 1.0)
     amounts = np.zeros((book.portfolios, book.size))
     amounts[held.portfolio, held.series] = held.linear * prices[held.series]
-    as_of, last = (
-        np.full(book.portfolios, -1),
-        book.last_dates(range(book.tomorrow, book.tomorrow + 1)),
-    )
-    np.maximum.at(as_of, held.portfolio, last[0, held.series])
+    as_of = np.full(book.portfolios, -1)
+    np.maximum.at(as_of, held.portfolio, book.last_dates(book.tomorrow_alone)[0, held.series])
     return {"amount": amounts, "as_of": as_of, **last_price_ages(book), **_stressed_shortfall(book)}
 
 
 def _stressed_shortfall(book: Book) -> Results:
     """Find each portfolio's run of `STRESS_DAYS` days with the largest ES, at each level."""
-    past, levels, whole = Past(book, residuals=True), book.settings.levels, at_risk(book)
-    gross = np.bincount(whole.portfolio, book.gross_sizes(book.tomorrow, whole), book.portfolios)
+    past, levels = Past(book, residuals=True), book.settings.levels
+    gross = np.bincount(past.at_risk.portfolio, past.sizes_at_risk, book.portfolios)
     held, sizes = past.held, past.sizes
 
     # Series by series, so that the memory does not grow with the entries times the dates.

@@ -34,7 +34,6 @@ from panelvar._portfolio.market import (
     MarketData,
     Splits,
     later_growth,
-    panel_of,
     prices_on_eves,
     splits_until,
 )
@@ -76,22 +75,25 @@ class ForecastOptions(BookOptions, total=False):
     correct_correlation: bool
 
 
-def check_options(options: BookOptions, known: type[BookOptions]) -> None:
-    if unknown := [name for name in options if name not in known.__annotations__]:
-        raise TypeError(
-            f"unexpected keyword argument {unknown[0]!r}; the options of portfolio_risk that apply "
-            f"here are {', '.join(known.__annotations__)}"
-        )
-
-
 def checked_arguments(
     returns: DataLike, positions: PositionsLike, settings: Settings, options: Mapping[str, Any]
 ) -> tuple[Settings, Holdings, MarketData]:
-    """Sort the `ForecastOptions` into settings and data. `settings` has the models and levels."""
+    """Check a call's book and `options`, and sort those into settings and data.
+
+    `settings` has the models and levels. Without a model, only the `BookOptions` apply.
+    """
+    known = (ForecastOptions if settings.models else BookOptions).__annotations__
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(
+            f"unexpected keyword argument {unknown[0]!r}; the options of portfolio_risk that apply "
+            f"here are {', '.join(known)}"
+        )
     rest = dict(options)
     given = {name: rest.pop(name) for name in _DATA_OPTIONS if name in rest}
     max_gap = gap_of(returns, rest.pop("max_gap", MAX_GAP))
-    rules, holdings = _checked_book(positions, given.get("exchange_rates") is not None, **rest)
+    rules, holdings = _checked_book(positions, **rest)
+    if given.get("exchange_rates") is not None:
+        refuse_unclear_amounts(holdings, rules.base_currency, "the book")
     auto_market = Settings.checked(market=given.get("market")).auto_market
     settings = replace(settings, book=rules, max_gap=max_gap, auto_market=auto_market)
     data = MarketData.of(settings, returns, **given)
@@ -100,22 +102,17 @@ def checked_arguments(
 
 
 def _checked_book(
-    positions: PositionsLike, has_rates: bool, amounts_in: str | None = None, **options: Any
+    positions: PositionsLike, amounts_in: str | None = None, **options: Any
 ) -> tuple[BookSettings, Holdings]:
     """Check a book and the options that concern it, and settle the currency of its amounts."""
     rules = BookSettings.checked(**options)
     holdings = with_amounts_in(as_holdings(positions, rules.hierarchy), amounts_in)
-    rules = replace(rules, amounts_in=holdings.amounts_in or "base")
-    if holdings.base_currency is not None:
-        if rules.base_currency not in (None, holdings.base_currency):
-            raise InputError(
-                f"the book's amounts are in {holdings.base_currency}, but base_currency is "
-                f"{rules.base_currency}"
-            )
-        rules = replace(rules, base_currency=holdings.base_currency)
-    if has_rates:
-        refuse_unclear_amounts(holdings, rules.base_currency, "the book")
-    return rules, holdings
+    base = holdings.base_currency or rules.base_currency
+    if rules.base_currency not in (None, base):
+        raise InputError(
+            f"the book's amounts are in {base}, but base_currency is {rules.base_currency}"
+        )
+    return replace(rules, amounts_in=holdings.amounts_in or "base", base_currency=base), holdings
 
 
 def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> PreparedBook:
@@ -124,7 +121,7 @@ def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> Prepare
         if isinstance(model, Jumping):
             raise weights_error(model)
     assert settings.book is not None
-    panel, rules = panel_of(data, settings), settings.book
+    panel, rules = data.returns, settings.book
     time, facts = panel["time"].to_numpy(), Facts(holdings, panel)
     exchange = Exchange.of(rules, data.exchange_rates)
     series, rows, base = series_of(holdings, facts, exchange, rules.amounts_in)

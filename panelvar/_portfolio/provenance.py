@@ -23,7 +23,7 @@ from panelvar._portfolio.holdings import (
     holdings_table,
     storable,
 )
-from panelvar._portfolio.market import MarketData, panel_of
+from panelvar._portfolio.market import MarketData
 
 RETURNS, PRICES, RATES, POSITIONS, BENCHMARK = (
     "returns",
@@ -59,16 +59,12 @@ def book_provenance(
     data: MarketData,
     benchmark: str | PositionsLike | None,
 ) -> Provenance:
-    """The record of the data, joined by copies of them and of the book."""
+    """Return the provenance of the data, with copies of them and of the book added."""
     provenance = data.provenance
+    if data.returns.size > MOST_CELLS:
+        return Provenance(provenance.files, provenance.source)
     with warnings.catch_warnings(action="ignore"):  # the run has given them
-        panel = panel_of(data, settings)
-        if panel.size > MOST_CELLS:
-            return Provenance(provenance.files, provenance.source)
-        tables = {
-            RETURNS: _returns_table(panel, settings, data),
-            POSITIONS: holdings_table(holdings),
-        }
+        tables = {RETURNS: _returns_table(settings, data), POSITIONS: holdings_table(holdings)}
         books = [holdings]
         if isinstance(benchmark, str):
             tables[BENCHMARK] = xr.Dataset({"named": ("row", [benchmark])})
@@ -88,8 +84,9 @@ def book_provenance(
     return replace(provenance, book=BookProvenance.of(risk, tables))
 
 
-def _returns_table(panel: xr.DataArray, settings: Settings, data: MarketData) -> xr.Dataset:
-    """The returns and the inputs that were given, under the names that a forecast gives them."""
+def _returns_table(settings: Settings, data: MarketData) -> xr.Dataset:
+    """Return the returns and the inputs that were given, under a forecast's names for them."""
+    panel = data.returns
     given = gather_inputs(replace(settings, auto_market=False), panel, data.inputs, data.market)
     panels = {"returns": panel} | {variable_of(name): array for name, array in given.items()}
     coords = {"time": xr.Variable("time", panel["time"].to_numpy())}

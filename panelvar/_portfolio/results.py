@@ -22,6 +22,7 @@ from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.outputs import INPUT_PREFIX, Output
 from panelvar._panel.tree import PARENT, PARENT_ATTRS
 from panelvar._portfolio.book import Book, PreparedBook
+from panelvar._series.kinds import CHANGE_KIND, kind_names
 
 MONEY, DATE = "money", "date"
 EACH, BY_LEVEL, BY_POSITION = ("asset",), ("level", "asset"), ("level", "asset", "position")
@@ -175,6 +176,9 @@ def answer(
         if not output.units:
             attrs.pop("units")
         variables[output.name] = xr.Variable(output.dims, values[output.name], attrs)
+    if MOVE in outputs:
+        kinds = ("series", kind_names(prepared.series.absolute))
+        coords |= {"series": prepared.series.names, CHANGE_KIND: kinds}
     as_of = ((), prepared.time[-1], {"long_name": "last date of the returns"})
     result = labelled(prepared, variables, as_of=as_of, **coords)
     return result.assign_attrs(prepared.settings.attrs(title))

@@ -9,13 +9,14 @@ The tiles are for many portfolios that hold the same assets. With a plain loop, 
 200 such portfolios took 1.5 or 1.75 times as long, and one of sparse portfolios 0.75 to 0.9 times.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from panelvar._forecast.measures import measure
-from panelvar._jit import kernel, step
+from panelvar._forecast.measures import Measures, measure
+from panelvar._jit import kernel, step, unsigned
+from panelvar._models.protocol import Model
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.correlation import correction_factors
@@ -28,7 +29,6 @@ from panelvar._types import Floats, Ints, Masks
 _SERIES_AT_ONCE = 48  # their moves stay in the processor's cache
 
 _position_pnl = step(position_pnl)
-_index = np.uint64  # an unsigned index spares Numba's test for a negative one
 
 
 class PortfolioLosses(NamedTuple):
@@ -133,18 +133,21 @@ def revalue(
 
     Those are of the book's own nodes, or else of so many separate `portfolios`.
     """
+    if exposures is None:
+        valuation = scenarios.book.valuation(date)
+    else:
+        valuation = scenarios.book.valuation_of(date, exposures, portfolios)
     of_date, weeks = scenarios.on(date), scenarios.weeks
     oldest, span = of_date.oldest, date - of_date.oldest
     week_of = weeks[oldest:date] - weeks[min(oldest, date - 1)]
     week_ends = np.cumsum(np.bincount(week_of)) if scenarios.corrects else week_of[:0]
-    roots = scenarios.book.tree.root if portfolios is None else np.arange(portfolios)
     sums, dates, losses, correction = allocator(
-        len(roots),
+        len(valuation.roots),
         scenarios.model.window,
         span // TILE_COLUMNS,
         len(week_ends) // TILE_COLUMNS,
     )
-    coverage = coverage_of(scenarios, date, exposures, roots, dates)
+    coverage = coverage_of(scenarios, date, valuation, dates)
 
     linear, nonlinear = coverage.revalued.split()
     _add_linear(of_date, linear.portfolio, linear.series, linear.linear, week_ends, sums)
@@ -159,17 +162,26 @@ def revalue(
     return Revaluation(coverage, dates, correction, losses)
 
 
+def measure_losses(
+    losses: Floats, model: Model, levels: Sequence[float], realized: Floats | None = None
+) -> Measures:
+    """Measure `losses` over (portfolio, scenario) by a model's rule for the quantile."""
+    if realized is None:
+        realized = np.full(len(losses), np.nan)
+    return measure(losses, np.ones(len(losses)), realized, model.window, levels, model.quantile)
+
+
 def figures_of(
     scenarios: JointScenarios, revaluation: Revaluation, realized: Floats | None = None
 ) -> Figures:
     """Read VaR and ES off the losses. With each portfolio's `realized` loss, also its PIT."""
-    model, losses, coverage = scenarios.model, revaluation.losses, revaluation.coverage
-    levels, quality = scenarios.book.settings.levels, coverage.quality
-    if realized is None:
-        realized = np.full(len(losses), np.nan)
-    value_at_risk, shortfall, pit = measure(
-        losses, np.ones(len(losses)), realized, model.window, levels, model.quantile
+    losses, coverage, levels = (
+        revaluation.losses,
+        revaluation.coverage,
+        scenarios.book.settings.levels,
     )
+    value_at_risk, shortfall, pit = measure_losses(losses, scenarios.model, levels, realized)
+    quality = coverage.quality
     not_positive = value_at_risk <= 0
     if np.count_nonzero(not_positive):
         quality = quality | not_positive.any(axis=0) * np.uint16(Quality.VAR_NOT_POSITIVE)
@@ -196,9 +208,10 @@ def realized_pnl(book: Book, date: int, moves: Floats) -> Floats:
 
     It is NaN if nothing that the portfolio holds has a move.
     """
-    held = book.exposures(date)
-    if (awaiting := book.awaits_a_rate(date)) is not None:
-        held = held.where(~awaiting)
+    valuation = book.valuation(date)
+    held = valuation.exposures
+    if valuation.awaits_a_rate is not None:
+        held = held.where(~valuation.awaits_a_rate)
     totals = np.full(book.portfolios, np.nan)
     _add_realized(*held, moves, totals)
     return totals
@@ -210,11 +223,11 @@ def _add_realized(
 ) -> None:
     last, total = -1, 0.0
     for entry, portfolio in enumerate(portfolios):
-        move = moves[_index(series[entry])]
+        move = moves[unsigned(series[entry])]
         if not np.isnan(move):
             total = total if portfolio == last else 0.0
             total += _position_pnl(linear[entry], quadratic[entry], move)
-            totals[_index(portfolio)], last = total, portfolio
+            totals[unsigned(portfolio)], last = total, portfolio
 
 
 @kernel
@@ -230,13 +243,11 @@ def _add_linear(
     span, weeks = scenarios.date - scenarios.oldest, len(week_ends)
     clear(sums.pnl.reshape(-1))
     clear(sums.weekly_parts.reshape(-1))
-    held, bounds = (
-        np.zeros(len(scenarios.absolute), np.bool_),
-        np.zeros(len(sums.pnl) + 1, np.int64),
-    )
+    held = np.zeros(len(scenarios.absolute), np.bool_)
+    bounds = np.zeros(len(sums.pnl) + 1, np.int64)
     for entry in range(len(series)):
-        held[_index(series[entry])] = True
-        bounds[_index(portfolios[entry] + 1)] = entry + 1
+        held[unsigned(series[entry])] = True
+        bounds[unsigned(portfolios[entry] + 1)] = entry + 1
     for portfolio in range(1, len(bounds)):
         bounds[portfolio] = max(bounds[portfolio], bounds[portfolio - 1])
     next_entry, spare = bounds[:-1].copy(), np.empty(span)
@@ -281,8 +292,8 @@ def _fill_tile(
         for column in range(_SERIES_AT_ONCE):
             row[column] = 0.0
         entry = begin
-        while entry < end and series[_index(entry)] < stop:
-            row[_index(series[_index(entry)] - first)] = weights[_index(entry)]
+        while entry < end and series[unsigned(entry)] < stop:
+            row[unsigned(series[unsigned(entry)] - first)] = weights[unsigned(entry)]
             entry += 1
         if entry > begin:
             low, high = min(low, series[begin] - first), max(high, series[entry - 1] + 1 - first)
@@ -330,7 +341,7 @@ def _pick_losses(
     for portfolio in range(len(dates)):
         total, picked = pnl[portfolio], losses[portfolio]
         for scenario, date in enumerate(dates[portfolio]):
-            picked[scenario] = np.nan if date < 0 else -total[_index(date - oldest)]
+            picked[scenario] = np.nan if date < 0 else -total[unsigned(date - oldest)]
         _pool(total, week_ends, weekly_pnl[portfolio])
 
 
@@ -342,8 +353,8 @@ def _pool(values: Floats, week_ends: Ints, pooled: Floats) -> None:
         total = 0.0
         if week_ends[week] - past == 5:  # most are, and a fixed count is unrolled
             for weekday in range(5):
-                total += abs(values[_index(past + weekday)])
+                total += abs(values[unsigned(past + weekday)])
         else:
             for other in range(past, week_ends[week]):
-                total += abs(values[_index(other)])
+                total += abs(values[unsigned(other)])
         pooled[week], past = total, week_ends[week]

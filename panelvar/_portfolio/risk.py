@@ -178,17 +178,14 @@ def portfolio_risk(
     variables |= stressed_shortfall_of(prepared)
     if benchmark is not None:
         variables |= against_benchmark(prepared, holdings, data, benchmark)
+    ranks = np.arange(1, WORST_SCENARIOS + 1)
     risk = labelled(
         prepared,
         _as_in_a_forecast(prepared, variables) | variables,
         time=prepared.time_labels,
         model=[model.name for model in settings.models],
         level=list(settings.levels),
-        scenario=(
-            "scenario",
-            np.arange(1, WORST_SCENARIOS + 1),
-            {"long_name": "rank, worst first"},
-        ),
+        scenario=("scenario", ranks, {"long_name": "rank, worst first"}),
     )
     title = "Value at Risk and Expected Shortfall of portfolios"
     risk = described(risk, settings, prepared.inputs, title)

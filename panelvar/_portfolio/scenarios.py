@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelvar._forecast.horizon import without_drift
-from panelvar._jit import kernel, step
+from panelvar._jit import kernel, step, unsigned
 from panelvar._models.protocol import Model
 from panelvar._panel.quality import LONG_GAP_DAYS
 from panelvar._portfolio.book import Book
@@ -25,8 +25,6 @@ _BORROWED_SCENARIOS = 60
 _SMALL_MOVE = 0.25
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(12, 1, -1))
 _NO_SUMS = np.empty((0, 0))
-
-_index = np.uint64  # an unsigned index spares Numba's test for a negative one
 
 
 class Fills(NamedTuple):
@@ -90,7 +88,7 @@ class JointScenarios:
 
     def __init__(self, book: Book, model: Model, block: range | None = None) -> None:
         self.book, self.model = book, model
-        self.block = block = block or range(book.tomorrow, book.tomorrow + 1)
+        self.block = block = block or book.tomorrow_alone
         self.corrects = book.rules.correct_correlation and model.has_paths
         self.weeks = np.cumsum(np.diff((book.days + 3) // 7, prepend=0) != 0)
         self._dates, held = np.asarray(block), book.held_series(block)
@@ -371,8 +369,8 @@ def _choose_dates(
     traded, stop = np.empty(date - oldest, np.bool_), 0
     for portfolio in range(len(dates)):
         begin, first = stop, 0
-        while stop < len(held) and portfolios[_index(stop)] == portfolio:
-            first = max(first, reach[_index(held[_index(stop)])])
+        while stop < len(held) and portfolios[unsigned(stop)] == portfolio:
+            first = max(first, reach[unsigned(held[unsigned(stop)])])
             stop += 1
         leading = leaders[begin:stop]
         earliest, unbroken = _earliest(leading, start, count, leads, date)
@@ -385,13 +383,13 @@ def _choose_dates(
             for series in leading:
                 if leads[series]:
                     for past in range(len(traded)):
-                        traded[past] |= observed[series, _index(oldest + past)]
+                        traded[past] |= observed[series, unsigned(oldest + past)]
         chosen = dates[portfolio]
         scenario, past = len(chosen), date - 1
         while scenario and past >= first:
-            if traded[_index(past - oldest)]:
+            if traded[unsigned(past - oldest)]:
                 scenario -= 1
-                chosen[_index(scenario)] = past
+                chosen[unsigned(scenario)] = past
             past -= 1
         chosen[:scenario] = -1
 
@@ -401,10 +399,10 @@ def _earliest(rows: Ints, start: Ints, count: Ints, leads: Bools, date: int) -> 
     """Return the first date of the leading rows' scenarios, and that of those with no holiday."""
     earliest = unbroken = date
     for row in rows:
-        if leads[_index(row)]:
-            earliest = min(earliest, start[_index(row)])
-            if date - start[_index(row)] == count[_index(row)]:
-                unbroken = min(unbroken, start[_index(row)])
+        if leads[unsigned(row)]:
+            earliest = min(earliest, start[unsigned(row)])
+            if date - start[unsigned(row)] == count[unsigned(row)]:
+                unbroken = min(unbroken, start[unsigned(row)])
     return earliest, unbroken
 
 
@@ -493,7 +491,7 @@ def _write_own(scenarios: DayScenarios, row: int, changes: Floats) -> None:
         for scenario in range(count):
             if dates[scenario] - scenarios.oldest >= len(changes):
                 break
-            changes[_index(dates[scenario] - scenarios.oldest)] = -losses[scenario] * scale
+            changes[unsigned(dates[scenario] - scenarios.oldest)] = -losses[scenario] * scale
 
 
 @step
@@ -508,7 +506,7 @@ def _simple_returns(losses: Floats, scale: float, moves: Floats) -> None:
         large += abs(move) > _SMALL_MOVE
     past = 0
     while large:
-        if abs(losses[_index(past)] * scale) > _SMALL_MOVE:
+        if abs(losses[unsigned(past)] * scale) > _SMALL_MOVE:
             moves[past] = math.expm1(min(-losses[past] * scale, LARGEST_LOG_RETURN))
             large -= 1
         past += 1

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError, some_of, warn
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.holdings import Holdings
-from panelvar._portfolio.market import MarketData, panel_of
+from panelvar._portfolio.market import MarketData
 from panelvar._portfolio.past import Changes, Past, takes_a_proxy
 from panelvar._portfolio.proxies import regression_of
 from panelvar._portfolio.series import SECTOR, Facts, basis_points_in
@@ -59,7 +59,7 @@ class Shocker:
 
     def __init__(self, past: Past, holdings: Holdings, data: MarketData) -> None:
         book = past.book
-        self._past, self._panel = past, panel_of(data, book.settings)
+        self._past, self._panel = past, data.returns
         facts, series = Facts(holdings, self._panel), book.series
         currencies, self._rates = self._currencies(Exchange.of(book.rules, data.exchange_rates))
         blanks = np.full(len(currencies), "")
@@ -90,9 +90,8 @@ class Shocker:
         if not follow:
             changes = np.append(np.nan_to_num(changes, neginf=-np.inf), 0.0)
             values = changes[self._own] + changes[self._rate]
-            return Changes(
-                np.where(self._unpriced | past.has_no_rate, np.nan, values), proxied
-            ), explained
+            values[self._unpriced | past.has_no_rate] = np.nan
+            return Changes(values, proxied), explained
         regression = self._regression(name, groups, changes)
         following = np.isnan(changes) & np.isin(range(len(changes)), [self._own, self._rate])
         changes[following] = regression.follow(self._daily(following))

@@ -20,8 +20,8 @@ from panelvar._panel.quality import Quality
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.coverage import TELLING_SHARE, is_negligible
 from panelvar._portfolio.holdings import PositionsLike
-from panelvar._portfolio.past import AGE_OUTPUTS, Changes, Past, at_risk, last_price_ages
-from panelvar._portfolio.preparing import BookOptions, check_options, checked_arguments, prepare
+from panelvar._portfolio.past import AGE_OUTPUTS, Changes, Past, last_price_ages
+from panelvar._portfolio.preparing import BookOptions, checked_arguments, prepare
 from panelvar._portfolio.results import (
     MONEY,
     MOVE,
@@ -33,7 +33,6 @@ from panelvar._portfolio.results import (
 )
 from panelvar._portfolio.shocks import Shock, Shocker
 from panelvar._series.instruments import Exposures, moves_of
-from panelvar._series.kinds import CHANGE_KIND, kind_names
 from panelvar._types import Bools, DataLike, Floats, Ints, Masks
 
 _RANKS = ("worst", "2nd worst", "3rd worst")
@@ -126,7 +125,6 @@ def stress_test(
             'scenarios must be a dict by name, such as {"covid": slice("2020-02-19", '
             '"2020-03-23"), "crash": {"SPY": -0.2}}, or None for the worst periods'
         )
-    check_options(options, BookOptions)
     settings, holdings, data = checked_arguments(returns, positions, Settings(), options)
     prepared = prepare(settings, holdings, data)
     past, roots = Past(prepared.load(), residuals=False), np.unique(prepared.tree.root).tolist()
@@ -189,20 +187,16 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
     """Revalue every node of the book under each stress, and return the result of `stress_test`."""
     book, absolute = past.book, past.book.series.absolute
     check_room(book, len(stresses))
-    held, shape = at_risk(book), (len(stresses), book.portfolios)
-    all_sizes = book.gross_sizes(book.tomorrow, held)
-    bounds = np.searchsorted(held.portfolio, np.arange(book.portfolios + 1))
+    held, shape = past.at_risk, (len(stresses), book.portfolios)
+    nodes = [held.entries_of(node) for node in range(book.portfolios)]
     by_position, move = np.zeros((*shape, book.size)), np.full((shape[0], book.size), np.nan)
     pnl, proxied, uncovered = np.full((3, *shape), np.nan)
     start, end = np.full((2, *shape), -1)
     unknown = Changes(np.full(book.size, np.nan), np.zeros(book.size, np.bool_))
     for row, stress in enumerate(stresses):
         for node, root in enumerate(book.tree.root.tolist()):
-            entries, changes = (
-                slice(bounds[node], bounds[node + 1]),
-                stress.changes.get(root, unknown),
-            )
-            own, sizes = held.where(entries), all_sizes[entries]
+            own, sizes = held.where(nodes[node]), past.sizes_at_risk[nodes[node]]
+            changes = stress.changes.get(root, unknown)
             gains = own.pnl(moves_of(changes.values[own.series], absolute[own.series]))
             lacking = np.isnan(gains)
             if lacking.any() and root in stress.changes and not book.policy.leaves_out:
@@ -216,10 +210,7 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
             if period := stress.periods.get(root):
                 start[row, node], end[row, node] = period.start, period.stop
         if len(set(stress.periods.values())) <= 1:
-            shared, series = (
-                next(iter(stress.changes.values())),
-                book.exposures(book.tomorrow).series,
-            )
+            shared, series = next(iter(stress.changes.values())), book.last.exposures.series
             move[row, series] = moves_of(shared.values, absolute)[series]
 
     closes, ages = _closes(book.time), last_price_ages(book)
@@ -232,7 +223,7 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
         "explained_share": [np.broadcast_to(stress.explained, shape[1]) for stress in stresses],
         "proxied_share": proxied,
         "uncovered_share": uncovered,
-        "quality": _marks(book, held, all_sizes, ages["old_price"]),
+        "quality": _marks(past, ages["old_price"]),
         **ages,
     }
     return answer(
@@ -243,8 +234,6 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
         scenario=[stress.name for stress in stresses],
         kind=("scenario", [stress.kind for stress in stresses]),
         description=("scenario", [stress.description for stress in stresses]),
-        series=book.series.names,
-        **{CHANGE_KIND: ("series", kind_names(absolute))},
     )
 
 
@@ -253,15 +242,16 @@ def _share(sizes: Floats, chosen: Bools) -> float:
     return float(sizes[chosen].sum() / sizes.sum()) if chosen.any() else 0.0
 
 
-def _marks(book: Book, held: Exposures, sizes: Floats, is_old: Bools) -> Masks:
+def _marks(past: Past, is_old: Bools) -> Masks:
     """Mark each portfolio for what is doubtful in the value of its positions."""
+    book, held, sizes = past.book, past.at_risk, past.sizes_at_risk
     gross, old = (
         np.bincount(held.portfolio, np.nan_to_num(part), book.portfolios)
         for part in (sizes, sizes * is_old[held.series])
     )
     marks = np.zeros(book.portfolios, np.uint16)
     marks[(old > 0) & (old >= TELLING_SHARE * gross)] = Quality.OLD_PRICE
-    marks[book.across_a_split(book.tomorrow)] |= np.uint16(Quality.SUSPECT_MOVE)
+    marks[book.last.across_a_split] |= np.uint16(Quality.SUSPECT_MOVE)
     return marks
 
 

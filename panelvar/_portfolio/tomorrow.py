@@ -18,7 +18,7 @@ from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.coverage import refuse_uncovered
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.model_runs import Cover
-from panelvar._portfolio.preparing import ForecastOptions, check_options, checked_arguments, prepare
+from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
 from panelvar._portfolio.results import (
     BY_LEVEL,
     BY_POSITION,
@@ -38,7 +38,6 @@ from panelvar._portfolio.results import (
 from panelvar._portfolio.revaluation import Figures, PortfolioLosses, measure_tomorrow, revalue
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import Exposures
-from panelvar._series.kinds import CHANGE_KIND, kind_names
 from panelvar._types import DataLike, Floats, Ints
 
 WORST_SCENARIOS = 10
@@ -102,12 +101,10 @@ def tomorrow_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
 
 def _tomorrow(book: Book, model: Model) -> Results:
     scenarios = JointScenarios(book, model)
-    figures, held = measure_tomorrow(scenarios), book.exposures(book.tomorrow)
+    figures, held = measure_tomorrow(scenarios), book.last.exposures
     revaluation, coverage = figures.revaluation, figures.coverage
     results = _attributed(scenarios, figures)
-    # Latest first among equals, and the missing last.
-    losses = revaluation.losses
-    worst = losses.shape[1] - 1 - np.argsort(-losses[:, ::-1], axis=1, kind="stable")
+    losses, worst = revaluation.losses, _worst_first(revaluation.losses)
     covers = (scenarios.own.cover[-1, held.of(node).series] for node in range(book.portfolios))
     return {
         **results,
@@ -181,6 +178,12 @@ def _status(figures: Figures, portfolio: int, cover: Any) -> Status:
     return lacking.get(best, Status.NO_SIGMA if best == Cover.NO_MOVEMENT else Status.TOO_SHORT)
 
 
+def _worst_first(losses: Floats) -> Ints:
+    """Rank the scenarios on the last axis: the latest first among equals, and the missing last."""
+    from_the_end = np.argsort(-losses[..., ::-1], kind="stable")
+    return np.asarray(losses.shape[-1] - 1 - from_the_end)
+
+
 def _first_few(values: Any, missing: float) -> Any:
     lacking = max(WORST_SCENARIOS - values.shape[1], 0)
     return np.pad(values[:, :WORST_SCENARIOS], ((0, 0), (0, lacking)), constant_values=missing)
@@ -216,7 +219,7 @@ def weights_around_var(scenarios: int, levels: tuple[float, ...]) -> Floats:
 
 def _over_one_day(scenarios: JointScenarios, portfolio: PortfolioLosses) -> TailLosses:
     book, (dates, correction, losses) = scenarios.book, portfolio
-    worst_first = len(losses) - 1 - np.argsort(-losses[::-1], kind="stable")
+    worst_first = _worst_first(losses)
 
     def tail_losses(held: Exposures, weigh: RankWeights) -> Floats:
         weights = weigh(len(dates), book.settings.levels)
@@ -310,7 +313,6 @@ def scenario_pnl(
         >>> scenarios.pnl.isel(asset=0, scenario=0).values.round()  # both fall by 12.5%
         array([-375.,  125.])
     """
-    check_options(options, ForecastOptions)
     if len(models := resolve_models(model)) > 1:
         raise InputError("scenario_pnl takes one model, since each has scenarios of its own")
     prepared = prepare(*checked_arguments(returns, positions, Settings(models=models), options))
@@ -342,7 +344,5 @@ def scenario_pnl(
         _OF_EACH_SCENARIO,
         values,
         scenario=("scenario", book.time[dates], {"long_name": "past date that gives it"}),
-        series=book.series.names,
         model=models[0].name,
-        **{CHANGE_KIND: ("series", kind_names(book.series.absolute))},
     ).assign_attrs(quantile=models[0].quantile)

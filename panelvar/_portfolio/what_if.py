@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
 from panelvar._files.holdings.identity import ONLY_PORTFOLIO
-from panelvar._forecast.measures import measure
 from panelvar._forecast.settings import Settings
-from panelvar._jit import kernel, step
+from panelvar._jit import kernel, step, unsigned
 from panelvar._models.registry import Models
 from panelvar._panel.bridge import Results
 from panelvar._panel.outputs import Output
@@ -23,19 +22,21 @@ from panelvar._portfolio.correlation import correction_factors
 from panelvar._portfolio.currencies import refuse_unclear_amounts
 from panelvar._portfolio.exposures import combined, repeated, without
 from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings
-from panelvar._portfolio.preparing import (
-    ForecastOptions,
-    check_options,
-    checked_arguments,
-    prepare_with,
-)
+from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare_with
 from panelvar._portfolio.results import MONEY, answer, quality_of_tomorrow, share_outputs
-from panelvar._portfolio.revaluation import Figures, figures_of, measure_tomorrow, revalue
+from panelvar._portfolio.revaluation import (
+    Figures,
+    figures_of,
+    measure_losses,
+    measure_tomorrow,
+    revalue,
+)
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import Exposures
 from panelvar._types import DataLike, Floats, Ints
 
 _GROUPING = ("trade", "candidate", "hedge")
+_PORTFOLIO_ATTRS = {"long_name": "portfolio that the trade is in"}
 _CANDIDATES_AT_ONCE = 256
 # Sizes are tried in steps from the hedge of least variance; a step doubles that variance.
 _GRID = np.array([-64, -8, -2, -0.8, -0.3, 0, 0.3, 0.8, 2, 8, 64])
@@ -119,7 +120,6 @@ def what_if(
         >>> change.value_at_risk.values.ravel().round(), round(change.best_size.item(), 6)
         (array([369., 246.]), 3.0)
     """
-    check_options(options, ForecastOptions)
     settings = Settings.from_arguments(models, levels)
     settings, holdings, data = checked_arguments(returns, positions, settings, options)
     rules = settings.book
@@ -132,7 +132,7 @@ def what_if(
 
     book = prepared.load()
     is_trade = np.arange(len(holdings) + len(orders)) >= len(holdings)
-    before, after = book.exposures_of(~is_trade), book.exposures(book.tomorrow)
+    before, after = book.exposures_of(~is_trade), book.last.exposures
     each = book.exposures_of(is_trade, np.append(np.zeros(len(holdings), np.int64), candidates))
     roots = np.zeros(len(names), np.int64)
     roots[candidates] = book.tree.lineage[book.ledger.leaf[is_trade], 0]
@@ -146,7 +146,7 @@ def what_if(
         for name, of_trades in _each_alone(scenarios, before, figures[0], each, roots).items():
             by_model[name].append(of_trades)
     for marks in by_model["quality"]:
-        marks[book.across_a_split(book.tomorrow)] |= np.uint16(Quality.SUSPECT_MOVE)
+        marks[book.last.across_a_split] |= np.uint16(Quality.SUSPECT_MOVE)
     return answer(
         prepared,
         "Tomorrow's risk before and after trades",
@@ -156,11 +156,7 @@ def what_if(
         level=list(settings.levels),
         when=["before", "after"],
         trade=names,
-        portfolio=(
-            "trade",
-            book.tree.names[roots],
-            {"long_name": "portfolio that the trade is in"},
-        ),
+        portfolio=("trade", book.tree.names[roots], _PORTFOLIO_ATTRS),
     )
 
 
@@ -184,10 +180,9 @@ def _candidates(orders: Holdings, known: NDArray[Any]) -> tuple[Ints, Ints, list
             + (some_of(theirs) or "none")
         )
     labels = np.where(is_foreign & (named != ONLY_PORTFOLIO), named, "")
-    for column in [
-        name for name in (*orders.text_columns, *orders.asset_facts) if name.casefold() in _GROUPING
-    ][:1]:
-        labels = np.where(orders.text(column) == "", labels, orders.text(column))
+    columns = (*orders.text_columns, *orders.asset_facts)
+    if grouping := next((name for name in columns if name.casefold() in _GROUPING), None):
+        labels = np.where(orders.text(grouping) == "", labels, orders.text(grouping))
     portfolios = np.maximum(portfolios, 0)
     numbers: dict[tuple[str, int, int], int] = {}
     names: dict[str, None] = {}
@@ -299,9 +294,7 @@ class _HedgeSearch:
         self._columns = np.where(dates < 0, -1, dates - self._oldest)
 
         own = held.pnl(scenarios.moves(book.tomorrow, held.series, span)).T
-        traded = np.ascontiguousarray(
-            trades.pnl(scenarios.moves(book.tomorrow, trades.series, span)).T
-        )
+        traded = trades.pnl(scenarios.moves(book.tomorrow, trades.series, span)).T.copy()
         entry_of = np.full(book.size, len(own))
         entry_of[held.series] = np.arange(len(own))
         already = np.vstack([own, np.zeros(len(span))])[entry_of[trades.series]]
@@ -365,15 +358,15 @@ class _HedgeSearch:
 
     def _shortfall(self, sizes: Floats, levels: Sequence[float]) -> Floats:
         """Return (level, candidate): the portfolio's ES with each candidate at its size."""
-        losses, model, ones = self._losses, self._model, np.ones(len(sizes))
+        losses = self._losses
         _fill_losses(self._gains, sizes, self._columns, losses)
         if self._corrects:
             totals, touched = np.zeros((2, *self._untouched.shape))
             _add_weekly_sizes(self._gains, sizes, totals, touched)
             weekly = self._week_of, totals, self._untouched + touched
-            losses *= correction_factors(self._dates, self._oldest, *weekly, self._factors)
-        figures = measure(losses, ones, ones * np.nan, model.window, levels, model.quantile)
-        return figures.expected_shortfall
+            correction_factors(self._dates, self._oldest, *weekly, self._factors)
+            losses *= self._factors
+        return measure_losses(losses, self._model, levels).expected_shortfall
 
 
 @kernel
@@ -398,6 +391,6 @@ def _add_weekly_sizes(gains: _Gains, sizes: Floats, totals: Floats, touched: Flo
 def _add_weeks(trade: Floats, size: float, base: Floats, weeks: Ints, sums: Floats) -> None:
     for week in range(len(sums)):
         first, later = weeks[week], 0.0
-        for date in range(np.uint64(first + 1), np.uint64(weeks[week + 1])):
+        for date in range(unsigned(first + 1), unsigned(weeks[week + 1])):
             later += abs(trade[date] * size + base[date])
         sums[week] += abs(trade[first] * size + base[first]) + later

@@ -198,6 +198,10 @@ class Exposures(NamedTuple):
         curvature = np.abs(self.quadratic) * relative_moves * USUAL_STOCK_MOVE
         return relative_moves * (np.abs(self.linear) + curvature)
 
+    def is_held(self) -> Bools:
+        """Return which entries have not netted to nothing."""
+        return np.asarray((self.linear != 0) | (self.quadratic != 0))
+
     def is_valued(self) -> Bools:
         """Return which entries have the price and the exchange rate that they need."""
         return np.isfinite(self.linear + self.quadratic)
@@ -208,9 +212,13 @@ class Exposures(NamedTuple):
             self.portfolio[kept], self.series[kept], self.linear[kept], self.quadratic[kept]
         )
 
+    def entries_of(self, portfolio: int) -> slice:
+        """Return where the entries of one portfolio lie."""
+        return slice(*self.portfolio.searchsorted([portfolio, portfolio + 1]))
+
     def of(self, portfolio: int) -> "Exposures":
         """Return the entries of one portfolio."""
-        return self.where(slice(*np.searchsorted(self.portfolio, [portfolio, portfolio + 1])))
+        return self.where(self.entries_of(portfolio))
 
 
 NO_EXPOSURES = Exposures(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
