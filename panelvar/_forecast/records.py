@@ -5,6 +5,8 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
+from panelvar._errors import InputError
+
 
 class Codec(NamedTuple):
     """How a value is written to an attribute, which netCDF limits to text and numbers."""
@@ -81,8 +83,15 @@ class Record:
         values = {}
         for name, declared in cls._declarations().items():
             attribute = declared.attribute or name
-            if attribute in attrs:
+            if attribute not in attrs:
+                continue
+            try:
                 values[name] = declared.codec.read(attrs[attribute])
+            except (TypeError, ValueError):  # someone else's forecasts may use the same name
+                raise InputError(
+                    f"the attribute {attribute} is {attrs[attribute]!r}, which is not how panelvar "
+                    f"records that setting; remove it with del risk.attrs[{attribute!r}]"
+                ) from None
         return cls(**values)
 
     def to_attrs(self) -> dict[str, Any]:

@@ -83,7 +83,7 @@ class BookSettings(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Record):
-    """All but the data that is needed to compute a result again."""
+    """The settings of a run: all that is needed, beside its data, to compute a result again."""
 
     models: tuple[Model, ...] = ()
     levels: tuple[float, ...] = ()
@@ -174,7 +174,7 @@ class Settings(Record):
         return replace(cls.of(risk), models=tuple(own[name] for name in names))
 
     def attrs(self, title: str) -> dict[str, Any]:
-        """All the attributes of a result with these settings."""
+        """Write the settings as the attributes of a result."""
         attrs = dataset_attrs(title, models=describe_models(self.models)) | self.to_attrs()
         if self.horizon.days > 1:
             attrs |= self.horizon.to_attrs()
@@ -190,9 +190,15 @@ def is_book(risk: xr.Dataset) -> bool:
 
 
 def recorded_models(risk: xr.Dataset) -> dict[str, Any]:
-    """Each model's class and parameters, by label. Forecasts made elsewhere have none."""
-    records: dict[str, Any] = json.loads(risk.attrs.get("models", "{}"))
-    return records
+    """Return each model's class and parameters, by label.
+
+    Forecasts made elsewhere have none, whatever they keep in an attribute of that name.
+    """
+    try:
+        records = json.loads(risk.attrs.get("models", "{}"))
+        return {label: dict(record) for label, record in records.items()}
+    except (AttributeError, TypeError, ValueError):
+        return {}
 
 
 def _check_reach(model: Model, level: float) -> None:

@@ -114,13 +114,10 @@ def left_out(evidence: Evidence, breakdowns: int) -> Iterator[tuple[str, str]]:
 
 def _models(evidence: Evidence) -> Iterator[tuple[str, str]]:
     daily = evidence.focus.daily
-    try:
-        records = dict(recorded_models(daily))
-    except (TypeError, ValueError):
-        records = {}
+    records = recorded_models(daily)
     for model in evidence.focus.models:
         text = "its parameters are not recorded"
-        if isinstance(record := records.get(model), dict):
+        if record := records.get(model):
             parameters = ", ".join(f"{k}={v}" for k, v in record.get("parameters", {}).items())
             text = ": ".join(filter(None, [record.get("class"), parameters]))
         if "horizon_method" in daily.coords:
