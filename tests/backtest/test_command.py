@@ -220,3 +220,24 @@ def test_mixed_units_are_pointed_out(written):
 def test_bad_tables(written, text, options, message):
     with pytest.raises(pv.InputError, match=message):
         pv.read_forecasts(written(text), unit="EUR", **options)
+
+
+@pytest.mark.parametrize(
+    ("scales", "standings"),
+    [({"a": 0.6, "b": 1}, ["ruled out", "best"]), ({"a": 1, "b": 1}, ["may be best"] * 2)],
+)
+def test_a_model_is_called_best_only_if_it_is_alone(tmp_path, capsys, scales, standings):
+    pv.save(normal_risk(3, 600, scales, [0.99]), tmp_path / "risk.nc")
+    assert main(["backtest", str(tmp_path / "risk.nc"), "--tests", "kupiec"]) == 0
+    ranking = capsys.readouterr().out.split("The models against a")[1].splitlines()[2:4]
+    assert [line.split("  ")[-1].strip() for line in ranking] == standings
+
+
+def test_a_benchmark_with_no_forecast_gives_way_to_the_first_model_with_one(tmp_path, capsys):
+    pv.save(normal_risk(3, 300, {"a": 1, "idle": np.nan, "b": 2}), tmp_path / "risk.nc")
+    words = ["backtest", str(tmp_path / "risk.nc"), "--tests", "kupiec", "--benchmark"]
+    for asked, used in (("idle", "a"), ("b", "b")):
+        assert main([*words, asked]) == 0
+        text = capsys.readouterr().out
+        assert "Left out of the ranking, having no forecast: idle." in text
+        assert f"The models against {used}," in text

@@ -103,3 +103,27 @@ def test_limits_in_breach_come_first(book, tmp_path):
     assert rows["Growth"]["Measure"] == "1-day 99% VaR, hs250"
     assert rows["total"]["Status"] == "within"
     assert "No: 1 of 2 limits in breach" in page.text("limits")
+
+
+def test_a_limit_without_a_figure_comes_before_any_breach(book, tmp_path):
+    risk = book.copy(deep=True)
+    risk["next_value_at_risk"].loc[{"asset": "<Macro>"}] = float("nan")
+    table = {"node": ["Growth", "<Macro>"], "measure": "VaR", "limit": 100}
+    rows = written(risk, tmp_path, limits=pd.DataFrame(table)).rows("limits")
+    assert list(rows) == ["<Macro>", "Growth"]
+
+
+def test_a_stress_shows_the_least_favourable_share_of_any_node(book, tmp_path):
+    stresses = pv.stress_test(eventful_returns(), BOOK, SCENARIOS, hierarchy=LEVELS, others="stay")
+    for name in ("explained_share", "proxied_share", "uncovered_share"):
+        stresses[name][:] = 0.5
+        stresses[name].loc[{"asset": "Growth"}] = 0.25
+    row = written(book, tmp_path, stresses=stresses).rows("stresses")["crash"]
+    assert (row["Explained"], row["Proxied"], row["Not covered"]) == ("25.0%", "50.0%", "50.0%")
+
+
+def test_a_large_hedge_is_among_the_largest_parts(tmp_path):
+    returns = eventful_returns().sel(asset=["CRASH", "CRASH", "RALLY"])
+    returns["asset"] = ["LONG", "HEDGE", "SMALL"]
+    risk = pv.portfolio_risk(returns, {"LONG": 2e6, "HEDGE": -1e6, "SMALL": 1e3}, "hs250", 0.99)
+    assert list(written(risk, tmp_path).rows("books")) == ["LONG", "HEDGE", "SMALL"]

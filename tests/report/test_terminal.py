@@ -77,6 +77,25 @@ def test_no_name_steers_the_terminal(line, capsys):
 
 
 @pytest.mark.usefixtures("files")
+@pytest.mark.usefixtures("files")
+def test_the_portfolio_that_loses_most_in_a_stress_is_the_one_shown(capsys):
+    words = "prices.csv --positions book.csv --shock C=-50% --top 1"
+    assert main(["stress", *words.split()]) == 0
+    text = capsys.readouterr().out
+    assert text.startswith("y: stress tests")
+    assert "x: stress tests" not in text
+
+
+@pytest.mark.usefixtures("files")
+def test_the_causes_of_a_change_add_up_in_the_unit_that_is_shown(capsys):
+    words = "prices.csv -o risk.nc --models hs250 --levels 0.996"
+    assert main(["run", *words.split()]) == 0
+    changes = printed_rows(capsys.readouterr().out, "Largest changes")
+    before, after, *causes = (float(cell.rstrip("%")) for cell in changes["A"])
+    assert after - before > 1  # in log losses it would be 0.05 points more
+    assert sum(causes) == pytest.approx(after - before, abs=0.02)
+
+
 def test_the_text_commands_load_nothing_of_the_page():
     program = """
 import sys
