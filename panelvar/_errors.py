@@ -44,6 +44,11 @@ def some_of(names: Sequence[object], most: int = 5) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
+def listed(items: Sequence[str]) -> str:
+    """Join words as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
 def printable(name: object) -> str:
     """Spell out control characters, which would steer a terminal, and which SVG forbids."""
     if (text := str(name)).isprintable():

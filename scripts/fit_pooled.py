@@ -174,7 +174,7 @@ def fit_jumps(samples: Sequence[Sample], of_scale: Floats) -> Floats:
 
 
 def show_worth_of_features(samples: Sequence[Sample], fitted: Floats) -> None:
-    """Each market is scored by a fit on the others, with the loss taken to second order."""
+    """Print each feature's worth. A market is scored by a fit on the others, to second order."""
     terms = terms_by_market(samples, fitted)
 
     def loss(market: str, without: int | None) -> float:

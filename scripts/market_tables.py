@@ -23,7 +23,7 @@ class Market:
 def read_markets(
     folder: Path, until: str | None = None, names: Iterable[str] = ()
 ) -> Iterator[Market]:
-    """Each table of bars in the folder is one market. Nothing after `until` is kept."""
+    """Read each table of bars in the folder as one market, up to the date `until`."""
     paths = [path for path in sorted(folder.iterdir()) if {".parquet", ".csv"} & {*path.suffixes}]
     for path in paths:
         name = path.name.partition(".")[0]

@@ -64,7 +64,7 @@ def hit_rate(beyond: xr.DataArray) -> float:
 
 
 def ages(market: Market) -> xr.DataArray:
-    """Which of its asset's returns each day's is, from 1."""
+    """Count each asset's returns up to and including each day."""
     return market.returns.notnull().cumsum("time")
 
 
@@ -128,7 +128,7 @@ def show_young(markets: Sequence[Market]) -> None:
 
 
 def show_announcements(markets: Sequence[Market], calendar: pd.DataFrame) -> None:
-    """On the stocks not fitted on, from each one's first announcement to its last."""
+    """Print what a calendar gains on the stocks not fitted on, over the years that it covers."""
     parts, taken = [], set()
     for market in markets:
         names = sorted(set(calendar["asset"]) & set(market.returns["asset"].values) - taken)
@@ -173,7 +173,7 @@ def _with_and_without(market: Market, calendar: pd.DataFrame) -> xr.Dataset:
 
 
 def show_jump_probabilities(risk: xr.Dataset, names: Sequence[str]) -> None:
-    """Each model is judged on its own flags."""
+    """Print how well each model foresees the jumps that it flags itself."""
     judged = [jump_scores(risk, flags_of=name, models=[name]).isel(model=0) for name in names]
 
     def cell(own: xr.Dataset) -> str:

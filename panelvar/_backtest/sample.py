@@ -61,7 +61,7 @@ _COUNT_NAMES = tuple(output.name for output in COUNTS)
 
 
 class Untestable(Exception):
-    """This sample cannot answer a test's question."""
+    """Raised by a test whose question the sample cannot answer."""
 
     def __init__(self, reason: Reason) -> None:
         super().__init__(reason)

@@ -11,7 +11,7 @@ from panelvar._backtest.assessment import DECIDING_TESTS, Assessment, assess
 from panelvar._backtest.forecasts import Date, checked_forecasts
 from panelvar._backtest.pooling import FEWEST_DAYS
 from panelvar._backtest.sample import Reason, hit_probability
-from panelvar._errors import InputError, some_of
+from panelvar._errors import InputError, listed, some_of
 from panelvar._forecast.settings import recorded_models
 from panelvar._panel.arguments import one_of
 from panelvar._panel.labels import model_names
@@ -224,7 +224,7 @@ def _best_model(comparison: xr.Dataset, findings: dict[str, _Finding]) -> _Choic
             return _Choice(Decision.TRUST, clause, best, tied)
         clause = f"{best} is the best of these models, but it {finding.clause}; {margin}"
         return _Choice(Decision.DOUBT, clause, best, tied)
-    others = " and ".join(filter(None, [", ".join(tied[1:-1]), tied[-1]]))
+    others = listed(tied[1:])
     clause = (
         f"{best} has the lowest {score} score, but the data cannot tell it from {others} with "
         f"{confidence} confidence; it {finding.clause}"

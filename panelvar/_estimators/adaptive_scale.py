@@ -72,7 +72,7 @@ class AdaptiveOutput(NamedTuple):
 
 
 class AdaptiveState(NamedTuple):
-    """All that the filter carries from one day to the next. It changes both arrays in place."""
+    """The state that the filter carries from day to day. It changes both arrays in place."""
 
     numbers: Floats
     """The fields of `Averages`, and then the others that `_filter` unpacks."""

@@ -131,7 +131,7 @@ def forecast(
 
 
 def describe_too_short(days: int, models: Iterable[Model]) -> str:
-    """For a message: the models that need more returns than there are, or "" if none does."""
+    """Say which models need more returns than there are, or return "" if none does."""
     needs = [f"{model.name} needs {model.warm_up:,}" for model in models if model.warm_up > days]
     if not needs:
         return ""
@@ -144,6 +144,7 @@ def _refuse_too_short(days: int, models: Sequence[Model]) -> None:
 
 
 def _warn_of_strays(panel: xr.DataArray, max_gap: int) -> None:
+    """Warn of late dates that few assets have, which would make all the others look ended."""
     if panel.chunks is not None or panel.dims != ("asset", "time"):
         return
     count, time = dates_in_step(panel, max_gap), panel["time"].to_numpy()
@@ -162,7 +163,7 @@ def forecast_since(
     *,
     checkpoints: Mapping[str, Checkpoints] | None = None,
 ) -> xr.Dataset:
-    """The full run's dates from position `since` on, at the cost of those alone.
+    """Forecast the dates from index `since` on as a full run would, at the cost of those alone.
 
     `returns` is the whole history as it is stored: negated, for a short position. Filters go on
     from the `checkpoints` of the assets that have any, by name.
@@ -197,7 +198,7 @@ def check_free_names(returns: xr.DataArray) -> None:
 def described(
     risk: xr.Dataset, settings: Settings, inputs: dict[str, xr.Variable], title: str
 ) -> xr.Dataset:
-    """Add what is needed to compute the result again from itself."""
+    """Add to a result its inputs and its settings, so that it can be computed again."""
     if settings.horizon.days > 1:
         methods = [settings.horizon.method(model) for model in settings.models]
         risk.coords["horizon_method"] = ("model", methods)

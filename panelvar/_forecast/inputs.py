@@ -73,7 +73,10 @@ def inputs_in(data: xr.Dataset, models: Iterable[Model]) -> dict[str, PanelLike]
 def gather_inputs(
     settings: Settings, returns: xr.DataArray, inputs: InputsLike | None, market: MarketLike
 ) -> Inputs:
-    """Lazy where the data are. `returns` are the assets' own, whichever way they are held."""
+    """Collect the user's inputs and the shared ones, on the labels of the returns.
+
+    They are lazy where the data are. `returns` are never negated here, even for a short position.
+    """
     offered = named_panels(inputs)
     if misplaced := sorted(offered.keys() & SHARED_INPUTS.keys()):
         raise InputError(f"{misplaced[0]} is made from the whole universe: pass it as market=")
@@ -103,11 +106,12 @@ def shared_names(models: Iterable[Model]) -> list[str]:
 
 
 def own_names(inputs: Iterable[str]) -> tuple[str, ...]:
-    """Those that the user gave as `inputs=`."""
+    """Pick the names that the user gave as `inputs=`, leaving out the shared inputs."""
     return tuple(name for name in inputs if name not in SHARED_INPUTS)
 
 
 def in_messages(name: str) -> str:
+    """Name an input as the user knows it, for a message."""
     return "market" if name in SHARED_INPUTS else f"the input {name!r}"
 
 

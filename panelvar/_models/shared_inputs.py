@@ -108,7 +108,7 @@ def made_from(returns: xr.DataArray, names: Iterable[str]) -> dict[str, xr.DataA
 
 
 def given_shared_inputs(market: PanelLike | xr.Dataset) -> dict[str, xr.DataArray]:
-    """What a user passed as `market=`: the market's activity, or a result that holds them all."""
+    """Take the shared inputs from `market=`: the market's activity, or a result with them all."""
     advice = 'pass market="auto", or panelvar.market_activity(returns)'
     if isinstance(market, xr.Dataset):
         if names := [name for name in SHARED_INPUTS if name in market.data_vars]:
@@ -132,7 +132,7 @@ def check_market_size(assets: int) -> None:
 def market_sums(
     returns: xr.DataArray, since: int, checkpoints: Mapping[str, Checkpoints]
 ) -> xr.Dataset:
-    """These assets' partial sums of every shared input, from the position `since` on.
+    """Sum the terms of every shared input over some assets, from the day at index `since` on.
 
     They are whole numbers, so those of blocks of assets add up exactly.
     """

@@ -72,7 +72,7 @@ class Focus:
 
     @cached_property
     def leading(self) -> xr.Dataset:
-        """All of the result for the leading model and level. Both stay dimensions."""
+        """The whole result, cut to the leading model and level. Both stay dimensions."""
         risk = self.risk
         if "model" not in risk.dims:
             risk = risk.assign_coords(model=[self.model])

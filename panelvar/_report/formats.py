@@ -1,7 +1,6 @@
 """How figures and codes are written, in the terminal and on the page alike."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 from urllib.parse import quote
 
@@ -112,11 +111,6 @@ def counted(count: int, noun: str) -> str:
     """Write a count with its noun, such as "1 asset", "1,200 assets" or "no asset"."""
     plural = noun + ("es" if noun.endswith("ch") else "s")
     return f"{count:,} {plural}" if count > 1 else f"{count or 'no'} {noun}"
-
-
-def listed(items: Sequence[str]) -> str:
-    """Join words as in "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def capitalized(text: str) -> str:

@@ -45,7 +45,7 @@ def best_times(
 
 @contextmanager
 def on_one_core() -> Iterator[None]:
-    """With the commands that it starts. A peer's thread would else meet another core's load."""
+    """Pin this process and its commands to one core, so that all peers meet the same load."""
     if not hasattr(os, "sched_setaffinity"):
         yield
         return

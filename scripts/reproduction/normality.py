@@ -37,6 +37,6 @@ def run(record: Record, file: Path, count: int | None) -> None:
 
 
 def standardised_again(fit: xr.Dataset) -> xr.Dataset:
-    """With the residuals' own mean and variance, which the test's critical value does not allow."""
+    """Standardise the residuals by their own mean and variance, which the test does not allow."""
     z = (fit["returns"] / fit["sigma"]).where(~fit["jump"])
     return fit.assign(returns=z - z.mean("time"), sigma=z.std("time"))

@@ -10,7 +10,7 @@ LEAST_RETURNS = 2001
 
 
 def stock_prices(file: Path, count: int | None) -> xr.DataArray:
-    """All of them, or `count` evenly spread ones, in chunks."""
+    """Read the prices of all the stocks, or of `count` evenly spread ones, in chunks."""
     prices = pv.read_prices(file).sel(time=slice("2001", "2016"))
     prices = prices[pv.log_returns(prices).count("time") >= LEAST_RETURNS]
     if not len(prices):

@@ -11,7 +11,7 @@ import xarray as xr
 from panelvar._backtest.sample import hit_probability
 from panelvar._backtest.verdict import Decision, Verdict
 from panelvar._checks.findings import count_findings
-from panelvar._errors import InputError
+from panelvar._errors import InputError, listed
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.tree import has_hierarchy
@@ -22,7 +22,7 @@ from panelvar._report.attention import RISKIEST, closest_to_var
 from panelvar._report.backtests import ranking_table
 from panelvar._report.findings import ADVICE, finding_table
 from panelvar._report.focus import Focus
-from panelvar._report.formats import counted, listed, with_unit
+from panelvar._report.formats import counted, with_unit
 from panelvar._report.page.evidence import DAYS_AHEAD, Evidence
 from panelvar._report.stresses import scenario_table
 from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues

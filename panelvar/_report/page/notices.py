@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from panelvar._errors import listed
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import recorded_models
 from panelvar._presentation.units import percent
@@ -80,7 +81,7 @@ def settings(evidence: Evidence) -> Iterator[tuple[str, str]]:
     if focus.absolute_series:
         yield "Unit of absolute series", f"{ABSOLUTE.unit(focus.settings.short)}, as stored"
     if inputs := list(recorded_inputs(focus.risk)):
-        yield "Inputs", f"{formats.listed(inputs)}, for the models that can use them"
+        yield "Inputs", f"{listed(inputs)}, for the models that can use them"
     yield from _models(evidence)
     for name, value in daily.attrs.items():
         if name not in _TOLD_ELSEWHERE:
@@ -102,7 +103,7 @@ def left_out(evidence: Evidence, breakdowns: int) -> Iterator[tuple[str, str]]:
     if (mild := len(evidence.findings) - MOST_FINDINGS) > 0:
         yield f"The mildest {counted(mild, 'finding')} in the data", "panelvar check"
     if unshown := list(descriptions(focus))[MOST_DESCRIPTIONS:]:
-        yield f"The table's columns for {formats.listed(unshown)}", "pv.open_archive"
+        yield f"The table's columns for {listed(unshown)}", "pv.open_archive"
     if evidence.coming is None and not focus.is_book:
         yield "Coming announcements, for want of a calendar", "run --announcements FILE"
     if len(focus.models) > 1:
