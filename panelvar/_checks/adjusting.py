@@ -141,7 +141,10 @@ def with_further_repairs(
     others: Sequence[str] = (),
     are_prices: bool = True,
 ) -> Provenance:
-    """Join the repairs of these tables to a panel's own. Of two accounts of one, theirs counts."""
+    """Add the repairs of `events` and `mask` to a panel's provenance.
+
+    Where both give a repair of the same kind, asset and day, that of the tables counts.
+    """
     if events is None and mask is None:
         return provenance
     others = with_other_names([*names_of(panel), *others], provenance.repairs)
@@ -150,7 +153,7 @@ def with_further_repairs(
 
 
 def fields_of(bars: xr.Dataset) -> Fields:
-    """Check `price` and the other fields of some bars."""
+    """Return `price` and the other fields of some bars, each checked as a panel."""
     fields = {"price": as_prices(bars, "prices")}
     for name in filter(bars.data_vars.__contains__, BAR_FIELDS):
         fields[name] = field = as_panel(bars[name], name)

@@ -117,7 +117,7 @@ def read_panel(
     paths, max_gap, are_prices = checked_paths(paths), gap_of(None, max_gap), returns is None
     request = Request(checked(options, ReadOptions), returns, percent, bars and are_prices)
     known = [known_absolute] if isinstance(known_absolute, str) else map(str, known_absolute or ())
-    fields = fields_of(as_bars(*read_values(paths, request, known)))
+    fields = fields_of(as_bars(*_read_screened(paths, request, known)))
     dates = _dates_in_step(fields["price"], max_gap)
     dialect = cast(Dialect, {name: options.get(name) for name in as_fallbacks(request.options)})
     provenance = with_further_repairs(
@@ -180,7 +180,7 @@ def read_prices(
         0005         7.31        7.59
     """
     request = Request(checked(options, ReadOptions))
-    prices, _ = read_values(paths, request)
+    prices, _ = _read_screened(paths, request)
     warn_of_yields(prices, absolute_assets(prices, request))
     return prices
 
@@ -217,7 +217,7 @@ def read_bars(paths: PathLike | Iterable[PathLike], **options: Unpack[ReadOption
         (50.0, 52.0)
     """
     request = Request(checked(options, ReadOptions), bars=True)
-    prices, fields = read_values(paths, request)
+    prices, fields = _read_screened(paths, request)
     warn_of_yields(prices, absolute_assets(prices, request))
     return as_bars(prices, fields)
 
@@ -261,15 +261,15 @@ def read_returns(
     """
     if kind is None:
         raise InputError("kind must be 'log' or 'simple': it is never guessed from the values")
-    return read_values(paths, Request(checked(options, ReadOptions), kind, percent))[0]
+    return _read_screened(paths, Request(checked(options, ReadOptions), kind, percent))[0]
 
 
-def read_values(
+def _read_screened(
     paths: PathLike | Iterable[PathLike],
     request: Request,
     known_absolute: Iterable[str] = (),
 ) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
-    """Read and screen the prices or changes of a request, and the other fields for `as_bars`.
+    """Return the screened prices or returns of a request, and the other fields for `as_bars`.
 
     `known_absolute` names further absolute series, which the files need not hold.
     """

@@ -36,7 +36,10 @@ def renames_until(
 
 
 def not_yet_applied(renames: Iterable[Repair], applied: Iterable[Repair]) -> list[Repair]:
-    """Return the other renames. One that is applied again may take a reused name's history."""
+    """Return the renames that are not among those `applied`.
+
+    A rename that was applied twice could take the history of an asset that reuses the old name.
+    """
     occasions = set(map(occasion_of, applied))
     return [rename for rename in renames if occasion_of(rename) not in occasions]
 

@@ -60,7 +60,7 @@ def backtest(flags: Backtest) -> int:
 
 
 def _destination(flags: Written, source: str) -> _Destination | None:
-    """What the flags ask for, refused before any work if it cannot be written."""
+    """Return the file and the table that the flags ask for, or refuse them before any work."""
     if flags.output is None and not (flags.format or flags.table):
         return None
     path = "-" if flags.output is None else flags.output

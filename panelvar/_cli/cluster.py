@@ -61,7 +61,7 @@ def computing(flags: Cluster) -> Iterator[None]:
 
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
-    """Whatever stops a command reaches it as an exception, and is told once."""
+    """Silence Dask's logs. Whatever stops a command also reaches it as an exception."""
     loggers = [logging.root, *logging.root.manager.loggerDict.values()]
     handlers = {handler for logger in loggers for handler in getattr(logger, "handlers", ())}
     with ExitStack() as stack, warnings.catch_warnings():
@@ -91,7 +91,7 @@ def _start(stack: ExitStack, workers: int) -> None:
 
 
 def _show_warnings_with(show: Any) -> None:
-    """Local workers write to the command's stderr, and should sound like it."""
+    """Have a local worker show its warnings as the command does, whose stderr it shares."""
     warnings.showwarning = show
 
 
@@ -112,7 +112,10 @@ def _connect(address: str) -> Client:
 
 
 def _check_cluster(client: Client, address: str) -> None:
-    """Ask through the standard library, since the other side may have nothing of ours."""
+    """Refuse a cluster with no workers, or with another version of panelvar.
+
+    The version is asked for through the standard library, since panelvar may be absent there.
+    """
     question = pkgutil.resolve_name, "panelvar:__version__"
     try:
         client.wait_for_workers(1, timeout=_WORKER_SECONDS)

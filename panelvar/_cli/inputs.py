@@ -34,9 +34,10 @@ def read_data(
     warns: bool = True,
     **arguments: Any,
 ) -> xr.Dataset:
-    """Call `read_panel`, with further `arguments` or others than the flags give.
+    """Call `read_panel` as the flags ask, and `say` what was read and repaired.
 
-    A command that lists its findings in a table is not warned of them, by `warns=False`.
+    `arguments` go to `read_panel` too, and may replace `events` and `mask`. A command that lists
+    its findings in a table passes `warns=False`, so that no warning repeats them.
     """
     given: dict[str, Any] = {"events": files.events, "mask": files.mask} | arguments
     options = files.options.checked()

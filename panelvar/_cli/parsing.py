@@ -80,7 +80,7 @@ class ReaderFlags(Generic[Options]):
         return ReaderFlags(self.declaration, self.title, self.prefix, given)
 
     def _by_key(self) -> dict[str, tuple[str, Option]]:
-        """Each option that has a flag, with its name, by that of the flag's value."""
+        """Return the name and the declaration of each option with a flag, by its argparse key."""
         options = declared(cast(type, self.declaration)).items()
         return {
             self.prefix + (o.flag or name): (name, o) for name, o in options if o.flag is not None

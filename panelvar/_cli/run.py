@@ -90,7 +90,7 @@ def tell_how_known(risk: xr.Dataset) -> None:
 
 
 def code_of_statuses(risk: xr.Dataset, what: str) -> int:
-    """The exit code of a result, whose assets are each a `what`."""
+    """Return the exit code of a result. `what` is the word for one of its assets."""
     if (risk["status"] == "ok").any():
         return 0
     tell_error(f"no {what} got a forecast for tomorrow; the statuses say why")

@@ -41,7 +41,7 @@ def aligned(given: PanelLike, returns: xr.DataArray, what: str, users: str = "")
         raise InputError(f"{what} has the dimension {others.pop()!r}, which the returns lack")
     values, indices = (
         panel.variable,
-        {dim: _places(panel, returns, str(dim), what) for dim in panel.dims},
+        {dim: _label_indices(panel, returns, str(dim), what) for dim in panel.dims},
     )
     for dim, found in indices.items():
         if not np.array_equal(found, np.arange(panel.sizes[dim])):
@@ -78,7 +78,7 @@ def _as_input(given: PanelLike, returns: xr.DataArray, what: str) -> xr.DataArra
     return panel
 
 
-def _places(panel: xr.DataArray, returns: xr.DataArray, dim: str, what: str) -> Ints:
+def _label_indices(panel: xr.DataArray, returns: xr.DataArray, dim: str, what: str) -> Ints:
     """The index in `panel` of each of the returns' labels along `dim`, or −1 if it has none."""
     known, wanted = panel[dim].to_numpy(), returns[dim].to_numpy()
     if dim == "time" and (known.dtype.kind == "M") == (wanted.dtype.kind == "M"):
