@@ -73,12 +73,16 @@ def with_all_dims(data: xr.Dataset) -> xr.Dataset:
 
 
 def like_input(result: Labelled, given: xr.Dataset, checked: xr.Dataset) -> Labelled:
-    """Put back the coordinates of `checked`, and take away the dimensions that `given` lacked."""
+    """Put back the coordinates of `checked`, and take away the dimensions that `given` lacked.
+
+    A user's coordinate with the name of a figure stays out, or it would replace that figure.
+    """
+    taken = result.variables if isinstance(result, xr.Dataset) else result.coords
     result = result.assign_coords(
         {
             name: coord.variable
             for name, coord in checked.coords.items()
-            if name not in result.coords and set(coord.dims) <= set(result.dims)
+            if name not in taken and set(coord.dims) <= set(result.dims)
         }
     )
     result = result.drop_vars(CALENDAR, errors="ignore")  # too long for a label of a table's rows

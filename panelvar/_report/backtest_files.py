@@ -44,7 +44,9 @@ def write_backtest_table(
     rows: pd.DataFrame, risk: xr.Dataset, whole: Assessment, path: str, *, name: str, form: str
 ) -> None:
     """Write one of a backtest's tables as "csv", or as "json" with the conclusion of `whole`."""
-    rows, units = rows.rename(columns={"time": "date"}), loss_units(risk)
+    if "time" in rows:  # the assets' metadata may have a date too
+        rows = rows.rename(columns={"date": "asset_date", "time": "date"})
+    units = loss_units(risk)
     notes = {UNIT: "; ".join(dict.fromkeys(unit.stored_name for unit in units))}
     if "look_ahead" in risk.attrs:
         notes["look_ahead"] = risk.attrs["look_ahead"]

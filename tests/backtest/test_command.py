@@ -241,3 +241,12 @@ def test_a_benchmark_with_no_forecast_gives_way_to_the_first_model_with_one(tmp_
         text = capsys.readouterr().out
         assert "Left out of the ranking, having no forecast: idle." in text
         assert f"The models against {used}," in text
+
+
+def test_a_breach_keeps_its_date_beside_one_of_the_metadata(risk, tmp_path, capsys):
+    pv.save(risk.assign_coords(date=("asset", ["1990-01-02"] * 3)), tmp_path / "risk.nc")
+    words = "--tests kupiec --table breaches --format json"
+    assert main(["backtest", str(tmp_path / "risk.nc"), *words.split()]) == 0
+    first = json.loads(capsys.readouterr().out)["rows"][0]
+    assert first["date"] == f"{pv.breaches(risk)['time'][0]:%Y-%m-%d}"
+    assert first["asset_date"] == "1990-01-02"

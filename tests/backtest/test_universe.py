@@ -1,5 +1,7 @@
 """The reductions across assets."""
 
+from functools import partial
+
 import dask
 import numpy as np
 import pandas as pd
@@ -257,3 +259,13 @@ def test_jump_scores(forecast):
     bins = days.groupby(pd.cut(days.j, [*BIN_STARTS, 2], right=False), observed=False)
     np.testing.assert_allclose(ours.bin_jump_rate, bins.jump.mean().astype(float))
     np.testing.assert_allclose(ours.bin_probability, bins.j.mean(), atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["hits", "hit_rate", "pinball", "asset_score"])
+def test_a_coordinate_with_the_name_of_a_figure_does_not_replace_it(risk, name):
+    labelled = risk.assign_coords({name: ("asset", np.arange(7.0))})
+    for job in (partial(pv.backtest, tests="kupiec"), pv.compare):
+        found, expected = job(labelled), job(risk)
+        assert found.data_vars.keys() == expected.data_vars.keys()
+        assert all(found[figure].variable.equals(expected[figure].variable) for figure in expected)
+    assert pv.verdict(labelled) == pv.verdict(risk)
