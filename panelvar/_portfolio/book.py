@@ -14,6 +14,7 @@ from panelvar._forecast.settings import BookSettings, Settings
 from panelvar._panel.bridge import Series
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import INPUT_PREFIX
+from panelvar._portfolio.currencies import Rates
 from panelvar._portfolio.exposures import Ledger, Netting, Tree
 from panelvar._portfolio.series import HeldSeries
 from panelvar._series.instruments import USUAL_STOCK_MOVE, Exposures
@@ -120,6 +121,7 @@ class PreparedBook:
         ledger: Its rows.
         base_currency: The currency of its P&L, if any is known.
         rows: What the rows of `returns`, `parts` and `proxies` are, in that order.
+        rates: All the exchange rates, if any were given and can be read.
         descriptions: The user's coordinates, such as a sector, over the series.
         arrays: The data, without coordinates, and lazy if the user's are:
 
@@ -139,6 +141,7 @@ class PreparedBook:
     ledger: Ledger
     base_currency: str | None
     rows: ChangeRows
+    rates: Rates | None
     descriptions: Mapping[str, xr.Variable]
     arrays: Mapping[str, xr.DataArray]
 
@@ -162,7 +165,7 @@ class PreparedBook:
 
     def without_data(self) -> "PreparedBook":
         """Return the part that is sent to a task, which gets the arrays from Dask."""
-        return replace(self, descriptions={}, arrays={})
+        return replace(self, rates=None, descriptions={}, arrays={})
 
     def load(self) -> "Book":
         """Compute the arrays, for a question that needs no daily history."""

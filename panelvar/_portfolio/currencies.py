@@ -96,12 +96,11 @@ class Exchange:
         lacking = {"EUR", "USD"} - set(self.quoted)
         return lacking.pop() if self.base in self.quoted and len(lacking) == 1 else None
 
-    def on_dates(self, time: NDArray[Any], needed: set[str], max_gap: int) -> "Rates | None":
-        """Line all the rates up with the dates `time`, and check that none `needed` is lacking.
+    def on_dates(self, time: NDArray[Any], foreign: list[str], max_gap: int) -> "Rates | None":
+        """Line all the rates up with the dates `time`. Each `foreign` currency needs one.
 
-        The proxies take the rates even if none is needed, provided that they can be read.
+        Proxies and shocks take the rates even if nothing foreign is held, if they can be read.
         """
-        foreign = sorted(needed - {"", self.base})
         can_be_read = self.base and self.quote and set(self.quoted) - {self.base}
         if self.rates is None or not (foreign or can_be_read):
             return None

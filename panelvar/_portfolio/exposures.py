@@ -40,12 +40,6 @@ class Tree:
     root: Ints
     lineage: Ints
 
-    @classmethod
-    def flat(cls, names: NDArray[Any]) -> "Tree":
-        """Return portfolios without a hierarchy: each is a root and a leaf."""
-        each = np.arange(len(names))
-        return cls(names, np.full(len(names), -1), each, each[:, None])
-
     def children(self, node: int) -> list[int]:
         return [int(child) for child in np.flatnonzero(self.parent == node)]
 
@@ -55,7 +49,9 @@ def tree_of(
 ) -> tuple[Tree, Ints]:
     """Return the tree, and each row's leaf. The `descriptions` are over the book's assets."""
     if not hierarchy:
-        return Tree.flat(holdings.portfolios), holdings.codes("portfolio")
+        each = np.arange(len(holdings.portfolios))  # is a root and a leaf
+        flat = Tree(holdings.portfolios, np.full(len(each), -1), each, each[:, None])
+        return flat, holdings.codes("portfolio")
     if not len(holdings):
         raise InputError("the book holds nothing, so it has no hierarchy")
     labels = [_labels(holdings, descriptions, name) for name in hierarchy]

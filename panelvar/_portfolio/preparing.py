@@ -21,7 +21,7 @@ from panelvar._panel.inputs import InputsLike
 from panelvar._panel.labels import as_prices, day_numbers, show_date
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._portfolio.book import POLICIES, ChangeRows, PreparedBook, Uncovered
-from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, refuse_unclear_amounts
+from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, Rates, refuse_unclear_amounts
 from panelvar._portfolio.exposures import Ledger, Tree, tree_of
 from panelvar._portfolio.holdings import (
     Holdings,
@@ -125,7 +125,6 @@ def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> Prepare
     time, facts = panel["time"].to_numpy(), Facts(holdings, panel)
     exchange = Exchange.of(rules, data.exchange_rates)
     series, rows, base = series_of(holdings, facts, exchange, rules.amounts_in)
-    exchange = replace(exchange, base=base)
     _check_prices(series, rows, panel, rules)
     warn_unless_daily_returns(panel.isel(asset=np.isin(panel["asset"], series.assets)))
     descriptions = facts.descriptions()
@@ -136,7 +135,11 @@ def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> Prepare
     rows = _in_todays_shares(rows, holdings, splits or {})
     ledger = Ledger.of(rows, leaf, *_dates_held(holdings, time), holdings.dates is not None)
 
-    series_rows, arrays = _changes_and_rates(series, rows, facts, panel, exchange, settings)
+    # An asset without prices is not covered anyway, so it may lack a rate too.
+    needs_a_rate = series.priced | series.cash | np.isin(series.currencies, exchange.quoted)
+    foreign = sorted(set(series.currencies[needs_a_rate].tolist()) - {"", base})
+    rates = exchange.on_dates(time, foreign, settings.max_gap)
+    change_rows, arrays = _changes(series, rows, facts, rates, rules.proxies)
     arrays |= _quoted_prices(series, ledger, panel, data.prices, splits)
     for name, array in gather_inputs(settings, panel, data.inputs, data.market).items():
         if "asset" in array.dims:
@@ -149,7 +152,7 @@ def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> Prepare
         descriptions[CURRENCY] = xr.Variable("asset", series.currencies)
     dates = panel["time"].variable
     return PreparedBook(
-        settings, dates, tree, series, ledger, base, series_rows, descriptions, arrays
+        settings, dates, tree, series, ledger, base, change_rows, rates, descriptions, arrays
     )
 
 
@@ -260,24 +263,14 @@ def _in_todays_shares(rows: Sensitivities, holdings: Holdings, splits: Splits) -
     return rows._replace(linear=rows.linear * growth, quadratic=rows.quadratic * growth**2)
 
 
-def _changes_and_rates(
-    series: HeldSeries,
-    sensitivities: Sensitivities,
-    facts: Facts,
-    panel: xr.DataArray,
-    exchange: Exchange,
-    settings: Settings,
+def _changes(
+    series: HeldSeries, rows: Sensitivities, facts: Facts, rates: Rates | None, choice: Proxies
 ) -> tuple[ChangeRows, dict[str, xr.DataArray]]:
     """Return the rows of `Book.changes`, and the arrays that hold them and the exchange rates."""
-    assert settings.book is not None
-    # An asset without prices is not covered anyway, so it may lack a rate too.
-    needs_a_rate = series.priced | series.cash | np.isin(series.currencies, exchange.quoted)
-    needed = set(series.currencies[needs_a_rate].tolist())
-    rates = exchange.on_dates(panel["time"].to_numpy(), needed, settings.max_gap)
-    local = _local_returns(series, panel)
+    panel, local = facts.panel, _local_returns(series, facts.panel)
     arrays, has_rate = {"returns": _bare(local)}, np.zeros(len(series.names), np.bool_)
     if rates is not None:
-        has_rate[sensitivities.series[sensitivities.local]] = True
+        has_rate[rows.series[rows.local]] = True
         if has_rate.any():
             arrays["rates"] = _bare(rates.on_eves(series.currencies))
         has_rate = (has_rate | series.converted) & np.isin(series.currencies, rates.currencies)
@@ -289,7 +282,6 @@ def _changes_and_rates(
         arrays["returns"] = _bare(in_base)
         arrays["parts"] = xr.concat(parts, "asset").rename(asset="part")
 
-    choice = settings.book.proxies
     of_series, of_currencies = choose_proxies(choice, series, facts, rates, currencies.tolist())
     wanted = [*of_series, *(of_series[stock] for stock in stocks), *of_currencies]
     # Only the returns' own labels convert the proxies' members, or those would depend on the book.

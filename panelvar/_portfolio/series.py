@@ -24,6 +24,7 @@ class Facts:
     """What is known of each asset, such as its sector: what the book says, or else the returns.
 
     Attributes:
+        panel: The returns.
         assets: The assets of the returns, in their order, and then the book's others.
         of_book: The index among them of each of the book's assets.
         priced: Whether each is among the returns.
@@ -31,7 +32,7 @@ class Facts:
     """
 
     def __init__(self, holdings: Holdings, panel: xr.DataArray) -> None:
-        self._holdings, self._panel = holdings, panel
+        self._holdings, self.panel = holdings, panel
         of_panel = panel["asset"].to_numpy()
         self.assets = np.append(of_panel, holdings.assets[~np.isin(holdings.assets, of_panel)])
         self.of_book = self.index_of(holdings.assets)
@@ -57,9 +58,9 @@ class Facts:
 
     def by_returns(self, name: str) -> NDArray[np.str_]:
         """Return what a coordinate of the returns says of each asset."""
-        if name not in self._panel.coords or not set(self._panel[name].dims) <= {"asset"}:
+        if name not in self.panel.coords or not set(self.panel[name].dims) <= {"asset"}:
             return np.full(len(self.assets), "")
-        stated = as_text(self._panel[name].to_numpy())
+        stated = as_text(self.panel[name].to_numpy())
         text = np.full(len(self.assets), "", stated.dtype)
         text[self.priced] = stated
         return text
@@ -70,7 +71,7 @@ class Facts:
         Each keeps its type, and stays lazy if it is.
         """
         holdings, found = self._holdings, {}
-        for name, coord in self._panel.coords.items():
+        for name, coord in self.panel.coords.items():
             if name != "asset" and coord.dims == ("asset",):
                 fill = "" if coord.dtype.kind in "OUST" else np.nan
                 own = coord.reset_coords(drop=True).reindex(asset=holdings.assets, fill_value=fill)

@@ -8,12 +8,9 @@ from numbers import Real
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._portfolio.currencies import Exchange
-from panelvar._portfolio.holdings import Holdings
-from panelvar._portfolio.market import MarketData
+from panelvar._portfolio.currencies import Rates
 from panelvar._portfolio.past import Changes, Past, takes_a_proxy
 from panelvar._portfolio.proxies import regression_of
 from panelvar._portfolio.series import SECTOR, Facts, basis_points_in
@@ -57,11 +54,12 @@ class Shocker:
     then the value of each foreign currency in the base. A foreign stock changes by the sum of two.
     """
 
-    def __init__(self, past: Past, holdings: Holdings, data: MarketData) -> None:
-        book = past.book
-        self._past, self._panel = past, data.returns
-        facts, series = Facts(holdings, self._panel), book.series
-        currencies, self._rates = self._currencies(Exchange.of(book.rules, data.exchange_rates))
+    def __init__(self, past: Past, facts: Facts, rates: Rates | None) -> None:
+        book, series = past.book, past.book.series
+        self._past, self._panel = past, facts.panel
+        currencies, self._rates = np.empty(0, str), np.empty((0, book.tomorrow))
+        if rates is not None:
+            currencies, self._rates = rates.currencies, rates.logs["carried"].to_numpy()
         blanks = np.full(len(currencies), "")
         self._names = np.append(facts.assets[facts.priced], currencies)
         self._absolute = np.pad(facts.absolute[facts.priced], (0, len(currencies)))
@@ -72,15 +70,6 @@ class Shocker:
         foreign = self._panel.sizes["asset"] + np.searchsorted(currencies, series.currencies)
         self._rate = np.where(series.converted & (book.rows.rate >= 0), foreign, -1)
         self._unpriced = ~series.priced & ~series.cash
-
-    def _currencies(self, exchange: Exchange) -> tuple[NDArray[np.str_], Floats]:
-        """Return the foreign currencies, sorted, and their daily changes, if the book bears any."""
-        book = self._past.book
-        held = set(book.series.currencies[book.rows.rate >= 0].tolist())
-        rates = exchange.on_dates(book.time, held, book.settings.max_gap)
-        if rates is None or not book.series.converted.any():
-            return np.empty(0, str), np.empty((0, book.tomorrow))
-        return rates.currencies, rates.logs["carried"].to_numpy()
 
     def apply(self, name: str, shock: Shock, follow: bool) -> tuple[Changes, Floats]:
         """Return a shock's changes, and the share of each portfolio's variance that it explains."""
@@ -147,7 +136,7 @@ class Shocker:
             )
         return InputError(
             f"the scenario {name!r} shocks {key!r}, which is no series or sector of the returns, "
-            f"and no foreign currency of the book; {advice}"
+            f"and no currency that has a rate; {advice}"
         )
 
     def _change(self, factor: int, size: object, what: str) -> float:

@@ -31,6 +31,7 @@ from panelvar._portfolio.results import (
     quality_of_tomorrow,
     share_outputs,
 )
+from panelvar._portfolio.series import Facts
 from panelvar._portfolio.shocks import Shock, Shocker
 from panelvar._series.instruments import Exposures, moves_of
 from panelvar._types import Bools, DataLike, Floats, Ints, Masks
@@ -138,7 +139,7 @@ def stress_test(
             stress = _Stress(name, "replay", " to ".join(map(show_date, ends)))
             stress.periods, changes = dict.fromkeys(roots, period), past.over(period)
         elif isinstance(scenario, Mapping):
-            shocker = shocker or Shocker(past, holdings, data)
+            shocker = shocker or Shocker(past, Facts(holdings, data.returns), prepared.rates)
             sizes = ", ".join(f"{key} {size}" for key, size in scenario.items())
             stress = _Stress(name, "shock", f"{sizes}; the others {others}")
             changes, stress.explained = shocker.apply(name, scenario, others == "follow")

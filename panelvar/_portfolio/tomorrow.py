@@ -1,7 +1,7 @@
 """Tomorrow's figures of the portfolios, and the positions and scenarios behind them."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, Unpack
+from typing import Any, NamedTuple, TypeAlias, Unpack
 
 import numpy as np
 import xarray as xr
@@ -35,7 +35,7 @@ from panelvar._portfolio.results import (
     quality_of_tomorrow,
     share_outputs,
 )
-from panelvar._portfolio.revaluation import Figures, PortfolioLosses, measure_tomorrow, revalue
+from panelvar._portfolio.revaluation import Figures, measure_tomorrow, revalue
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import Exposures
 from panelvar._types import DataLike, Floats, Ints
@@ -91,6 +91,15 @@ TailLosses: TypeAlias = Callable[[Exposures, RankWeights], Floats]
 """Returns (level, entry): each entry's loss in one portfolio's scenarios, weighed by their rank."""
 
 
+class _AtHorizon(NamedTuple):
+    """One portfolio's figures at the horizon, over the levels, and the losses that split them."""
+
+    value_at_risk: Floats
+    expected_shortfall: Floats
+    standard_errors: Floats | float
+    tail_losses: TailLosses
+
+
 def tomorrow_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
     """Return the variables of `portfolio_risk` that each model gives for tomorrow."""
     shared = outputs_of_a_forecast(prepared.settings.horizon.days)
@@ -103,18 +112,14 @@ def _tomorrow(book: Book, model: Model) -> Results:
     scenarios = JointScenarios(book, model)
     figures, held = measure_tomorrow(scenarios), book.last.exposures
     revaluation, coverage = figures.revaluation, figures.coverage
-    results = _attributed(scenarios, figures)
     losses, worst = revaluation.losses, _worst_first(revaluation.losses)
     covers = (scenarios.own.cover[-1, held.of(node).series] for node in range(book.portfolios))
     return {
-        **results,
-        "next_value_at_risk": figures.value_at_risk,
-        "next_expected_shortfall": figures.expected_shortfall,
+        **_attributed(scenarios, figures),
         "next_quality": figures.quality,
         "next_uncovered_share": coverage.uncovered_share,
         "next_proxied_share": coverage.proxied_share,
         "next_volatility": revaluation.volatility(),
-        "next_diversification": _diversification(book.tree.parent, figures.expected_shortfall),
         "worst_loss": _first_few(np.take_along_axis(losses, worst, axis=1), np.nan),
         "worst_date": _first_few(np.take_along_axis(revaluation.dates, worst, axis=1), -1),
         "status": np.array([_status(figures, node, cover) for node, cover in enumerate(covers)]),
@@ -122,24 +127,21 @@ def _tomorrow(book: Book, model: Model) -> Results:
 
 
 def _attributed(scenarios: JointScenarios, figures: Figures) -> Results:
-    """Bring the VaR and ES in `figures` to the horizon, and split them by position and by child."""
-    book, horizon = scenarios.book, scenarios.book.settings.horizon.days
-    value_at_risk, shortfall = figures.value_at_risk, figures.expected_shortfall
+    """Return VaR and ES at the horizon, and their parts by position and by child."""
+    book = scenarios.book
+    simulates = book.settings.horizon.days > 1 and scenarios.model.has_paths
+    value_at_risk, shortfall = figures.value_at_risk.copy(), figures.expected_shortfall.copy()
     revalued, left_out = figures.coverage.revalued, figures.coverage.left_out
     contributions, marginal, shares = np.full((3, *shortfall.shape, book.size), np.nan)
     to_parent, errors = np.full(shortfall.shape, np.nan), np.full((2, *shortfall.shape), np.nan)
     for node in np.flatnonzero(~np.isnan(shortfall).all(axis=0)).tolist():
-        losses, own = figures.revaluation.of(node), revalued.of(node)
+        own = revalued.of(node)
         contributions[:, node] = 0.0
-        if not len(losses.dates):
+        if figures.revaluation.dates[node, -1] < 0:  # it is riskless
             to_parent[:, book.tree.children(node)] = 0.0
             continue
-        if horizon > 1 and scenarios.model.has_paths:
-            tail_losses = _over_paths(scenarios, figures, node, errors[..., node])
-        else:
-            tail_losses = _over_one_day(scenarios, losses)
-            value_at_risk[:, node] *= np.sqrt(horizon)
-            shortfall[:, node] *= np.sqrt(horizon)
+        at_horizon = (_over_paths if simulates else _by_root_of_time)(scenarios, figures, node)
+        value_at_risk[:, node], shortfall[:, node], errors[..., node], tail_losses = at_horizon
 
         parts = tail_losses(own, tail_weights)
         ratios = _ratios_to_totals(parts, shortfall[:, node])
@@ -160,6 +162,9 @@ def _attributed(scenarios: JointScenarios, figures: Figures) -> Results:
     for by_position in (contributions, shares):
         by_position[:, left_out.portfolio, left_out.series] = np.nan
     return dict(zip(STANDARD_ERRORS, errors, strict=True)) | {
+        "next_value_at_risk": value_at_risk,
+        "next_expected_shortfall": shortfall,
+        "next_diversification": _diversification(book.tree.parent, shortfall),
         "next_contribution": contributions,
         "next_marginal_expected_shortfall": marginal,
         "next_value_at_risk_share": shares,
@@ -217,8 +222,9 @@ def weights_around_var(scenarios: int, levels: tuple[float, ...]) -> Floats:
     return weights
 
 
-def _over_one_day(scenarios: JointScenarios, portfolio: PortfolioLosses) -> TailLosses:
-    book, (dates, correction, losses) = scenarios.book, portfolio
+def _by_root_of_time(scenarios: JointScenarios, figures: Figures, node: int) -> _AtHorizon:
+    """Scale a portfolio's one-day figures. Its tail stays that of the one-day scenarios."""
+    book, (dates, correction, losses) = scenarios.book, figures.revaluation.of(node)
     worst_first = _worst_first(losses)
 
     def tail_losses(held: Exposures, weigh: RankWeights) -> Floats:
@@ -229,16 +235,13 @@ def _over_one_day(scenarios: JointScenarios, portfolio: PortfolioLosses) -> Tail
         parts: Floats = -np.cumsum(weights[..., None] * pnl, axis=1)[:, -1]
         return parts
 
-    return tail_losses
+    root = np.sqrt(book.settings.horizon.days)
+    value_at_risk, shortfall = figures.value_at_risk[:, node], figures.expected_shortfall[:, node]
+    return _AtHorizon(value_at_risk * root, shortfall * root, np.nan, tail_losses)
 
 
-def _over_paths(
-    scenarios: JointScenarios, figures: Figures, node: int, errors: Floats
-) -> TailLosses:
-    """Replace a portfolio's one-day figures by those of paths, and fill in their `errors`.
-
-    Each day of a path is one past date, the same for all the series.
-    """
+def _over_paths(scenarios: JointScenarios, figures: Figures, node: int) -> _AtHorizon:
+    """Simulate a portfolio. Each day of a path is one past date, the same for all the series."""
     settings, (dates, correction, _) = scenarios.book.settings, figures.revaluation.of(node)
     paths = settings.horizon.draw(len(dates))
 
@@ -249,11 +252,6 @@ def _over_paths(
     own, totals = figures.coverage.revalued.of(node), np.zeros(len(paths))
     for entry in range(len(own.series)):
         totals += losses_of(own, entry, paths)
-    known = ~np.isnan(figures.value_at_risk[:, node])
-    value_at_risk, shortfall = measure_paths(totals, settings.levels, scenarios.model.quantile)
-    figures.value_at_risk[known, node] = value_at_risk[known]
-    figures.expected_shortfall[known, node] = shortfall[known]
-    errors[:, known] = standard_errors(totals, settings.levels)[:, known]
     worst_first = np.argsort(-totals, kind="stable")
 
     def tail_losses(held: Exposures, weigh: RankWeights) -> Floats:
@@ -264,7 +262,11 @@ def _over_paths(
             parts[:, entry] = (weights * losses_of(held, entry, tail)).sum(axis=1)
         return parts
 
-    return tail_losses
+    found = measure_paths(totals, settings.levels, scenarios.model.quantile)
+    errors = standard_errors(totals, settings.levels)
+    is_known = ~np.isnan(figures.value_at_risk[:, node])
+    value_at_risk, shortfall = np.where(is_known, found, np.nan)
+    return _AtHorizon(value_at_risk, shortfall, np.where(is_known, errors, np.nan), tail_losses)
 
 
 def _ratios_to_totals(parts: Floats, totals: Floats) -> Floats:
