@@ -1,5 +1,6 @@
 """Tomorrow's risk against a benchmark: beta, tracking error, and the VaR of the difference."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -55,9 +56,12 @@ def against_benchmark(
     more = _rows_of(benchmark, names, data)
     are_weights, first_portfolio = _are_weights(more), np.zeros(len(more), np.int64)
     both = prepare_with(prepared.settings, holdings, data, more, first_portfolio, "the benchmark")
-    if holdings.amounts_in is None and not are_weights:
-        refuse_unclear_amounts(more, prepared.rules.base_currency, "the benchmark")
     in_book = np.arange(len(holdings) + len(more)) < len(holdings)
+    if are_weights:  # they are in no currency, whatever the book's amounts are in
+        rows = both.ledger.rows._replace(local=both.ledger.rows.local & in_book)
+        both = replace(both, ledger=replace(both.ledger, rows=rows))
+    elif holdings.amounts_in is None:
+        refuse_unclear_amounts(more, prepared.rules.base_currency, "the benchmark")
     variables = computed_by_model(both, partial(_compare, in_book, None, are_weights), _OUTPUTS)
     # The benchmark's rows may have added nodes to the hierarchy.
     own = pd.Index(both.tree.names.astype(str)).get_indexer(pd.Index(names))
