@@ -106,6 +106,12 @@ def test_a_dv01_without_a_unit_is_refused():
         measured(None, rows({"asset": "A0", "dv01": 1}), pv.changes(random_prices(), absolute=True))
 
 
+def test_a_dv01_in_another_unit_than_its_series_is_refused():
+    changes = pv.changes(random_prices(), absolute=True).assign_coords(unit=("asset", ["bp"] * 3))
+    with pytest.raises(pv.InputError, match="give A0 different units"):
+        measured(None, rows({"asset": "A0", "dv01": 1, "unit": "percent"}), changes)
+
+
 def call(spot, volatility=0.25, years=0.25, strike=100):
     """Black and Scholes's price, delta and gamma, at no interest."""
     spread = volatility * np.sqrt(years)

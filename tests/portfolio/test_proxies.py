@@ -55,6 +55,13 @@ def test_a_proxy_gives_the_beta_and_the_residual(model, days):
     assert (young.worst_date < young.time[-days]).any()
 
 
+def test_a_stock_is_not_regressed_on_its_own_part_of_the_mean():
+    returns = panel(np.random.default_rng(0).normal(0, 0.01, (2, DAYS)))
+    returns[0, 10], returns[1, :30] = -0.2, np.nan
+    crash = {"crash": slice(*returns.time.values[[9, 10]])}
+    assert abs(pv.stress_test(returns, {"A1": 1}, crash).pnl) < 0.03  # a beta of 1 gives 0.18
+
+
 def test_a_named_series_or_a_sector_stands_in():
     returns = market()
     returns[5:] = -2 * returns[5].values

@@ -247,6 +247,14 @@ def test_a_desk_of_tiny_young_cash_stops_no_book_and_the_parts_add_up():
     assert stresses.pnl.notnull().values.tolist() == [True, True, False]
 
 
+def test_a_position_is_negligible_beside_the_whole_book_and_not_beside_its_desk():
+    small_desk = [{"asset": "B", "amount": 1e4}, cash(1e4)]
+    rows = [STOCKS[0] | {"desk": "Large"}, *(row | {"desk": "Small"} for row in small_desk)]
+    risk = risk_of(rows, "adaptive", hierarchy="desk", **NO_KIN).sel(asset="Small")
+    assert risk.next_uncovered_share == 0.5
+    assert risk.next_value_at_risk > 0
+
+
 @pytest.mark.parametrize("data", [KIN, NO_KIN], ids=["with a proxy", "without"])
 def test_nothing_looks_ahead_or_depends_on_the_chunks(data):
     sizes = LARGE if data is KIN else {kind: TINY[kind] for kind in LARGE}
@@ -374,6 +382,50 @@ def test_a_local_amount_in_an_asset_without_prices_is_converted():
     rows = [*STOCKS, share(3e6) | {"asset": "unlisted"}]
     risk = risk_of(rows, "hs250", amounts_in="local", uncovered="proxy")
     assert_allclose(risk.amount.sel(position="unlisted"), 3e6 * RATES["EUR"].iloc[-1])
+
+
+def test_the_weights_of_a_benchmark_are_in_no_currency():
+    rates, weights = RATES / 100, pd.DataFrame([STOCKS[0] | {"amount": 0.5}, share(0.5)])
+    rows = [STOCKS[0], share(2e6 / rates["EUR"].iloc[-1])]
+    risk = risk_of(rows, "hs250", rates=rates, amounts_in="local", benchmark=weights)
+    assert_allclose(risk.next_beta, 1)
+    assert risk.next_tracking_error == 0
+
+
+def test_trades_must_state_their_money_as_the_book_does(tmp_path):
+    (tmp_path / "trades.csv").write_text("asset,local market value,currency\nC,1000,EUR\n")
+    with pytest.raises(pv.InputError, match=r"in local currency.*state both alike"):
+        ask(pv.what_if, STOCKS, pv.read_book(tmp_path / "trades.csv"), "hs250")
+
+
+def test_a_cross_rate_is_as_old_as_the_older_of_its_two():
+    rates = RATES.assign(USD=RATES["CHF"][:-8])
+    stresses = ask(pv.stress_test, [cash(1e6)], CRASH, rates=rates)
+    assert stresses.price_age == (DATES[-1] - DATES[-9]).days
+
+
+def test_an_old_price_marks_a_stress_only_from_a_tenth_of_the_book_on():
+    for amount, mark in ((3e5, 0), (4e5, Quality.OLD_PRICE)):
+        assert ask(pv.stress_test, [*STOCKS, cash(amount)], CRASH, rates=RATES[:-8]).quality == mark
+
+
+def test_any_currency_can_be_shocked_and_its_rate_is_checked_once():
+    rates = RATES.copy()
+    rates.loc[DATES[300], "EUR"] = 0
+    with pytest.warns(pv.DataWarning, match="not positive") as caught:
+        stresses = ask(pv.stress_test, [TINY["future"]], {"s": {"GBP": -0.1}}, rates=rates)
+    assert len(caught) == 1
+    assert stresses.pnl.notnull()
+
+
+def test_a_book_of_yields_begins_with_its_stocks_once_they_have_a_thousand_days():
+    dates, rng = pd.bdate_range("2010-01-01", periods=1200), np.random.default_rng(5)
+    table = pd.DataFrame(rng.normal(0, 0.03, (1200, 2)).cumsum(axis=0), dates, ["A", "10 Yr"]) + 9
+    rows, others = [{"asset": "A", "amount": 1e5}, bond(1000)], table[["10 Yr"]]
+    stresses = ask(pv.stress_test, rows, prices=table[["A"]][-1050:].reindex(dates), others=others)
+    assert f"since {dates[-1050].date()}" in stresses.description[0].item()
+    with pytest.raises(pv.InputError, match="neither prices nor a proxy move A"):
+        ask(pv.stress_test, rows, prices=table[["A"]][-950:].reindex(dates), others=others)
 
 
 def test_the_command_names_what_leaves_no_stressed_es(tmp_path, monkeypatch, capsys):

@@ -110,6 +110,13 @@ def test_trades_join_a_dated_tree_of_quantities(tmp_path):
     np.testing.assert_allclose(change.trade_value_at_risk[..., 0], full.next_value_at_risk[..., 0])
 
 
+def test_a_trade_without_a_desk_goes_to_the_one_desk_that_holds_its_asset():
+    book = pd.DataFrame({"desk": list("XXY"), "asset": ["A0", "A2", "A2"], "amount": 1e6})
+    change = pv.what_if(ragged_returns(), book, {"A0": 1e6, "A2": 1e6}, "hs250", hierarchy="desk")
+    before, after = change.value_at_risk[0, 0].T.values
+    assert change.asset[before != after].values.tolist() == ["total", "(none)", "X"]
+
+
 def test_a_trade_names_its_portfolio_if_there_are_several():
     returns, books = ragged_returns(), pd.DataFrame({"P": [1, 2], "Q": [3, 0]}, ["A0", "A2"])
     change = pv.what_if(returns, books, pd.DataFrame({"Q": {"A3": -1}}), "hs250", 0.99)
