@@ -47,7 +47,7 @@ from ._models.protocol import Scenarios as Scenarios
 from ._models.shared_inputs import market_activity as market_activity
 from ._panel.changes import changes as changes
 from ._panel.changes import log_returns as log_returns
-from ._portfolio.changes import explain as explain
+from ._portfolio.explaining import explain as explain
 from ._portfolio.limits import check_limits as check_limits
 from ._portfolio.risk import portfolio_risk as portfolio_risk
 from ._portfolio.stress import stress_test as stress_test

@@ -25,8 +25,8 @@ from panelvar._panel.inputs import InputsLike
 from panelvar._panel.provenance import with_provenance
 from panelvar._portfolio.benchmarks import against_benchmark
 from panelvar._portfolio.book import Book, PreparedBook, Uncovered
-from panelvar._portfolio.changes import changes_of
 from panelvar._portfolio.currencies import AmountsIn, Quote
+from panelvar._portfolio.explaining import changes_of
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.model_runs import block_length
 from panelvar._portfolio.past import stressed_shortfall_of

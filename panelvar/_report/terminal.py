@@ -13,7 +13,7 @@ from panelvar._backtest.assessment import Assessment
 from panelvar._backtest.verdict import verdict_of
 from panelvar._errors import InputError, printable, some_of, warn
 from panelvar._panel.tree import PARENT, has_hierarchy
-from panelvar._portfolio.changes import largest_changes
+from panelvar._portfolio.explaining import largest_changes
 from panelvar._report import book, data, formats
 from panelvar._report.backtests import (
     asset_backtest_table,

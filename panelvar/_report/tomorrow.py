@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._panel.quality import quality_names
-from panelvar._portfolio.changes import explain
+from panelvar._portfolio.explaining import explain
 from panelvar._presentation.units import LossUnit
 from panelvar._report import formats
 from panelvar._report.focus import Focus

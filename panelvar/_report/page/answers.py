@@ -15,7 +15,7 @@ from panelvar._errors import InputError, listed
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.tree import has_hierarchy
-from panelvar._portfolio.changes import largest_changes
+from panelvar._portfolio.explaining import largest_changes
 from panelvar._presentation.units import percent
 from panelvar._report import book, formats
 from panelvar._report.attention import RISKIEST, closest_to_var
