@@ -267,7 +267,7 @@ def _changes(
     series: HeldSeries, rows: Sensitivities, facts: Facts, rates: Rates | None, choice: Proxies
 ) -> tuple[ChangeRows, dict[str, xr.DataArray]]:
     """Return the rows of `Book.changes`, and the arrays that hold them and the exchange rates."""
-    panel, local = facts.panel, _local_returns(series, facts.panel)
+    local = _local_returns(series, facts.panel)
     arrays, has_rate = {"returns": _bare(local)}, np.zeros(len(series.names), np.bool_)
     if rates is not None:
         has_rate[rows.series[rows.local]] = True
@@ -282,18 +282,9 @@ def _changes(
         arrays["returns"] = _bare(in_base)
         arrays["parts"] = xr.concat(parts, "asset").rename(asset="part")
 
-    of_series, of_currencies = choose_proxies(choice, series, facts, rates, currencies.tolist())
-    wanted = [*of_series, *(of_series[stock] for stock in stocks), *of_currencies]
-    # Only the returns' own labels convert the proxies' members, or those would depend on the book.
-    labels = np.where(facts.absolute, "", facts.by_returns(CURRENCY))[facts.priced]
-    if rates is not None and (labels != "").any():
-        panel = rates.converted(panel, labels, or_local=True)
-    else:
-        for stock in stocks:
-            if proxy := wanted[stock]:
-                wanted[stock] = proxy._replace(currency=str(series.currencies[stock]))
+    wanted = choose_proxies(choice, series, stocks, currencies.tolist(), facts, rates)
     proxies = sorted({Proxy(UNIVERSE), *filter(None, wanted)})
-    arrays |= proxy_arrays(proxies, facts, panel, rates)
+    arrays |= proxy_arrays(proxies, facts, rates)
     return _rows(series, stocks, has_rate, wanted, proxies), arrays
 
 

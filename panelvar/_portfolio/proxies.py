@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
 from panelvar._jit import kernel
@@ -21,7 +22,7 @@ from panelvar._panel.labels import in_one_chunk
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.currencies import Rates
-from panelvar._portfolio.series import SECTOR, Facts, HeldSeries, basis_points_in
+from panelvar._portfolio.series import CURRENCY, SECTOR, Facts, HeldSeries, basis_points_in
 from panelvar._presentation.units import UNIT
 from panelvar._series.yields import YIELD, curve_and_maturity, kind_by_name
 from panelvar._types import Bools, Floats, Ints
@@ -68,9 +69,18 @@ class Proxy(NamedTuple):
 
 
 def choose_proxies(
-    choice: Proxies, series: HeldSeries, facts: Facts, rates: Rates | None, currencies: list[str]
-) -> tuple[list[Proxy | None], list[Proxy]]:
-    """Check the user's choice, and return the proxy of each held series and of each currency."""
+    choice: Proxies,
+    series: HeldSeries,
+    stocks: Ints,
+    currencies: list[str],
+    facts: Facts,
+    rates: Rates | None,
+) -> list[Proxy | None]:
+    """Check the user's choice, and return the proxy of each row that may have one.
+
+    Those are the held series, then the foreign `stocks` among them in their own currencies, and
+    then the rates of the `currencies`.
+    """
     absolute = dict(zip(facts.assets[facts.priced], facts.absolute[facts.priced], strict=True))
     named = dict(choice) if isinstance(choice, Mapping) else {}
     default = choice if isinstance(choice, str) else UNIVERSE
@@ -119,7 +129,20 @@ def choose_proxies(
         named_for(key, named[key], False) if key in named.keys() & with_rates else None
         for key in currencies
     ]
-    return of_series, [proxy or Proxy(_CURRENCIES) for proxy in of_currencies]
+    of_stocks = [of_series[stock] for stock in stocks]
+    if len(stocks) and (_member_currencies(facts) == "").all():
+        for stock in stocks:
+            if proxy := of_series[stock]:
+                of_series[stock] = proxy._replace(currency=str(series.currencies[stock]))
+    return [*of_series, *of_stocks, *(proxy or Proxy(_CURRENCIES) for proxy in of_currencies)]
+
+
+def _member_currencies(facts: Facts) -> NDArray[np.str_]:
+    """Return the currency by which each asset of the returns is converted in a proxy, or "".
+
+    The book's word does not count, or a proxy would depend on what other portfolios hold.
+    """
+    return np.where(facts.absolute, "", facts.by_returns(CURRENCY))[facts.priced]
 
 
 def _of_like_kind(name: str, unit: str) -> Proxy | None:
@@ -132,13 +155,15 @@ def _of_like_kind(name: str, unit: str) -> Proxy | None:
 
 
 def proxy_arrays(
-    proxies: list[Proxy], facts: Facts, panel: xr.DataArray, rates: Rates | None
+    proxies: list[Proxy], facts: Facts, rates: Rates | None
 ) -> dict[str, xr.DataArray]:
     """Return (proxy, time): the changes of the `proxies`, and how many `members` each is a mean of.
 
-    `members` is 0 where a proxy is no plain mean that holds the series it stands in for. `panel`
-    has all the returns.
+    `members` is 0 where a proxy is no plain mean that holds the series it stands in for.
     """
+    panel = facts.panel
+    if rates is not None:
+        panel = rates.converted(panel, _member_currencies(facts), or_local=True)
     plain = [proxy._replace(currency="") for proxy in proxies]
     distinct = sorted(set(plain))
     rows = [distinct.index(proxy) for proxy in plain]

@@ -95,11 +95,13 @@ class JointScenarios:
         self._runs = ModelRuns(book, model, block, len(held) + 1)
         self._leads = self._runs.leads
         self._latest: DayScenarios | None = None
+        self._no_slots = np.full(len(book.changes), -1)
 
         self._runs.run(held)
         unaided = self.own.cover.copy()
         wanted = self._wanting_a_proxy(held)
         by_parts = self._run_parts(held)
+        # A series that is `by_parts` gets no proxy itself, but its parts may.
         is_filled = self._fill_by_proxies(self._wanted_parts(by_parts) | wanted & ~by_parts)
         self.price_reach, self.stands_alone = self.reach.copy(), self.own.cover == Cover.COVERED
         self._fill_by_parts(by_parts, is_filled)
@@ -107,21 +109,18 @@ class JointScenarios:
         self._drop_the_few(is_filled)
         self._runs.mark_by_rates(held)
 
-        own, policy = self.own, book.policy
+        own = self.own
         self.lacks_proxy = (wanted | by_parts) & (own.cover < Cover.COVERED)
-        if block[-1] == book.tomorrow and not policy.proxies_always:
+        if block[-1] == book.tomorrow and not book.policy.proxies_always:
             # The proxy was only asked for to learn whether the refusal can point to one.
             by_proxy = np.flatnonzero(own.cover[-1, : book.size] == Cover.BY_PROXY)
             own.cover[-1, by_proxy] = unaided[-1, by_proxy]
-        oldest = own.start.min(axis=1)
-        is_full = (own.cover == Cover.COVERED) & (own.length >= model.window)
-        self.falls_short = (own.cover >= Cover.COVERED) & ~is_full & (self.reach > oldest[:, None])
-        self.falls_short[:, book.size :] = False
-        for row in np.flatnonzero(self.falls_short.any(axis=0)).tolist():
-            self.falls_short[:, row] &= self._is_young(row) | (own.cover[:, row] == Cover.BY_PROXY)
-        self.is_filled = _any_on_each_day(is_filled)
-        self.any_short = _any_on_each_day(self.falls_short)
-        self._oldest, self._any_parts = oldest.tolist(), _any_on_each_day(by_parts)
+        self.falls_short = self._falling_short()
+        # These are looked up on every date, which is quickest in a list.
+        self.is_filled: list[bool] = np.any(is_filled, axis=1).tolist()
+        self.any_short: list[bool] = np.any(self.falls_short, axis=1).tolist()
+        self._any_parts: list[bool] = np.any(by_parts, axis=1).tolist()
+        self._oldest: list[int] = own.start.min(axis=1).tolist()
 
     @property
     def own(self) -> OwnScenarios:
@@ -162,7 +161,7 @@ class JointScenarios:
         """
         day, own = self.day(date), self.own
         leaders = self._leader[day, held.series] if self._any_parts[day] else held.series
-        reach = self.reach[day] if cut else self._no_slots
+        reach = self.reach[day] if cut else np.zeros_like(self.reach[day])
         rows = (own.start[day], own.length[day], self._leads[day], self.guide[day], reach)
         observed, oldest = self.book.observed, self._oldest[day]
         _choose_dates(held.portfolio, held.series, leaders, *rows, observed, oldest, date, dates)
@@ -263,7 +262,7 @@ class JointScenarios:
         filled = np.flatnonzero(wanted.any(axis=0) & (proxy >= 0))
         proxies = np.unique(proxy[filled]).tolist()
         self._runs.run(proxies)
-        self._fills, self._no_slots = self._fills_of(filled, wanted), np.full(len(proxy), -1)
+        self._fills = self._fills_of(filled, wanted)
         is_filled = np.zeros(wanted.shape, np.bool_)
         is_filled[:, filled] = self._fills.stretch != 0
         self.reach, self.guide = self.own.start.copy(), np.tile(proxy, (len(self.block), 1))
@@ -282,7 +281,11 @@ class JointScenarios:
         return np.asarray(begins[np.maximum(begins.searchsorted(self._dates) - 1, 0)])
 
     def _fill_by_parts(self, by_parts: Bools, is_filled: Bools) -> None:
-        """Cover the series that are `by_parts` by the sum of those, where both are covered."""
+        """Cover the series that are `by_parts` by the sum of those, where both are covered.
+
+        This sets two arrays over (day, row): `_is_sum`, and `_leader`, the row whose trading days
+        count as those of a series.
+        """
         own, rows = self.own, self.book.rows
         self._is_sum = np.zeros(by_parts.shape, np.bool_)
         if not by_parts.any():
@@ -310,11 +313,22 @@ class JointScenarios:
         own.cover[too_few] = Cover.TOO_LITTLE_HISTORY
         own.start[too_few] = self._dates[np.nonzero(too_few)[0]]
 
+    def _falling_short(self) -> Bools:
+        """Return (day, row): the young held series whose moves begin after the oldest scenario."""
+        own = self.own
+        is_full = (own.cover == Cover.COVERED) & (own.length >= self.model.window)
+        begins_late = self.reach > own.start.min(axis=1, keepdims=True)
+        short: Bools = (own.cover >= Cover.COVERED) & ~is_full & begins_late
+        short[:, self.book.size :] = False
+        for row in np.flatnonzero(short.any(axis=0)).tolist():
+            short[:, row] &= self._is_young(row) | (own.cover[:, row] == Cover.BY_PROXY)
+        return short
+
     def _fills_of(self, filled: Ints, wanted_on: Bools) -> Fills:
         """Regress the rows `filled` on their proxies, and mark those that only a proxy covers."""
         book, own, shape = self.book, self.own, (len(self.block), len(filled))
         fills = Fills(
-            slot=np.full(len(book.changes), -1),
+            slot=self._no_slots.copy(),
             proxy=book.rows.proxy,
             draws=np.empty((len(filled), book.tomorrow)),
             beta=np.empty(shape),
@@ -341,10 +355,6 @@ class JointScenarios:
             fills.stretch[days, slot] = np.sqrt(variance / implied)
             own.cover[wanted & ~days, row] = Cover.BY_PROXY
         return fills
-
-
-def _any_on_each_day(flags: Bools) -> list[bool]:
-    return list(np.count_nonzero(flags, axis=1) > 0)
 
 
 # The dates of a portfolio's scenarios

@@ -18,7 +18,7 @@ BEFORE, AFTER, UNKNOWN = range(3)
 
 
 class CalendarRow(NamedTuple):
-    """Dates are days since 1970. A row counts on the evenings from the third to the fourth."""
+    """One announcement, which counts from `known_from` to `withdrawn_from`, in days since 1970."""
 
     date: float
     timing: int
@@ -27,7 +27,7 @@ class CalendarRow(NamedTuple):
 
     @property
     def latest_reaction(self) -> float:
-        """The first session from this date on has traded on it."""
+        """The date from which the first session is sure to have traded on the announcement."""
         return self.date + (self.timing != BEFORE)
 
 
@@ -43,7 +43,7 @@ def rows_of(text: str) -> list[CalendarRow]:
 
 
 def as_table(calendar: Mapping[str, Iterable[CalendarRow]]) -> pd.DataFrame:
-    """`known_from` and `withdrawn_from` are there only if some row has one."""
+    """Return the calendar as a table, with `known_from` and `withdrawn_from` if any row has one."""
     listed = [(asset, *row) for asset, rows in calendar.items() for row in sorted(set(rows))]
     table = pd.DataFrame(listed, columns=["asset", *CalendarRow._fields])
     table["timing"] = np.array(TIMINGS)[table["timing"].to_numpy(np.int64)]

@@ -32,19 +32,19 @@ class ChangeKind(ABC):
 
     @abstractmethod
     def is_level(self, values: Floats) -> Bools:
-        """Which of the values a change can start or end at."""
+        """Return which of the values a change can start or end at."""
 
     @abstractmethod
     def take(self, before: Floats, after: Floats) -> Floats:
-        """The changes between pairs of levels. Each depends on its own pair alone."""
+        """Return the changes between pairs of levels. Each depends on its own pair alone."""
 
     @abstractmethod
     def shown(self, losses: Losses, short: bool) -> Losses:
-        """Stored losses as people are shown them."""
+        """Convert stored losses to the unit in which they are shown."""
 
     @abstractmethod
     def unit(self, short: bool) -> str:
-        """What those shown losses are."""
+        """Return the name of the unit in which losses are shown."""
 
 
 class LogChange(ChangeKind):
@@ -88,7 +88,7 @@ KINDS: dict[str, ChangeKind] = {kind.name: kind for kind in (LOG, ABSOLUTE)}
 
 
 def stated_kinds(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
-    """The name of each asset's kind, or "" where none is stated. It has no coordinates."""
+    """Return the name of each asset's kind, or "" where none is stated, without coordinates."""
     dims = ("asset",) if "asset" in data.dims else ()
     if CHANGE_KIND not in data.coords:
         return xr.DataArray(np.full([data.sizes[dim] for dim in dims], ""), dims=dims)
@@ -112,7 +112,7 @@ def is_absolute(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
 
 
 def kind_names(absolute: Bools) -> NDArray[np.str_]:
-    """The values of the coordinate."""
+    """Return the values of the coordinate `change_kind`."""
     return np.where(absolute, ABSOLUTE.name, LOG.name)
 
 
@@ -138,7 +138,7 @@ def _as_quoted(levels: Floats) -> Floats:
 
 
 def _rounded(values: Floats, size: Floats, digits: int) -> Floats:
-    """To the last of so many digits of `size`.
+    """Round the values at the last of so many significant digits of `size`.
 
     A whole number over an exact power of ten is the same float for any number of digits.
     """
