@@ -21,6 +21,7 @@ from panelvar._models.protocol import Model
 from panelvar._models.shared_inputs import ENOUGH_ASSETS
 from panelvar._panel.dataset import as_returns
 from panelvar._report import terminal
+from panelvar._report.formats import counted
 
 
 def run(flags: Run) -> int:
@@ -60,8 +61,8 @@ def _forecast_and_save(flags: Run, models: Sequence[Model], options: dict[str, A
         tell_warning(too_short)
     tell_of_market(models, assets, flags.forecasting)
     tell_how_known(risk)
-    counted = f"{assets:,} assets" if assets > 1 else "1 asset"
-    doing = f"Forecasting {counted} with {', '.join(model.name for model in models)}"
+    names = ", ".join(model.name for model in models)
+    doing = f"Forecasting {counted(assets, 'asset')} with {names}"
     remarks = [f"Wrote {flags.output}"]  # `save` adds how many parts an earlier run had written
     with (
         progress(doing, first_stage=0.1),  # the market comes first

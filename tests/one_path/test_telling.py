@@ -9,9 +9,9 @@ import panelvar as pv
 from tests.one_path.files import command
 
 
-def test_progress_never_falls(capsys, monkeypatch):
+def test_the_bar_never_falls(capsys, monkeypatch):
     monkeypatch.setattr("panelvar._cli.progress._LOOK_SECONDS", 0.001)
-    monkeypatch.setattr("panelvar._cli.progress._LOG_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     returns = pv.simulate.market(assets=30, days=400)["returns"].fillna(0)
     prices = (100 * np.exp(returns.cumsum("time"))).to_pandas().T
     prices[:-2].to_csv("past.csv")
@@ -22,8 +22,9 @@ def test_progress_never_falls(capsys, monkeypatch):
         "backtesting": "backtest risk --by year --tests kupiec",
     }.items():
         command(f"{line} --threads 1")
-        shares = [int(share) for share in re.findall(rf"{doing}: (\d+)%", capsys.readouterr().err)]
-        assert len(shares) > 2
+        bars = re.findall(rf"{doing}: +(\d+)% \|", capsys.readouterr().err)
+        shares = [int(share) for share in bars]
+        assert shares[-1] > 30  # past the first stage of a run or a night
         assert shares == sorted(shares)
 
 
