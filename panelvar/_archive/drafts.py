@@ -23,7 +23,6 @@ from dask.base import tokenize
 
 from panelvar._archive.blocks import TUNING, computes_in_this_process, run_all
 from panelvar._archive.digests import content_digest, file_digest, input_digest, input_variables
-from panelvar._archive.encoding import in_single_precision
 from panelvar._archive.history import read_published, stack_published
 from panelvar._archive.manifest import (
     INDEX,
@@ -34,7 +33,6 @@ from panelvar._archive.manifest import (
     STATE,
     TABLES,
     BlockRecord,
-    EditionRecord,
     Manifest,
     StoredFile,
     layouts,
@@ -56,7 +54,6 @@ from panelvar._archive.storage import (
     storage_at,
 )
 from panelvar._archive.verifying import CheckedBlock
-from panelvar._errors import ArchiveError
 from panelvar._panel.chunks import Chunk, chunk_slices, map_chunks
 from panelvar._types import Floats
 from panelvar._version import __version__
@@ -83,6 +80,19 @@ BlockWriter: TypeAlias = Callable[[int, NewBlock, BlockRecord], BlockRecord]
 """Stores the block of a given number, in the task that computed it, and completes its record."""
 
 
+@dataclass(frozen=True)
+class Contents:
+    """What a commit writes beside its blocks."""
+
+    manifest: Manifest
+    """In a folder it does not yet name the files of the next three."""
+    template: xr.Dataset
+    tables: Mapping[str, xr.Dataset]
+    """The new tables, by name."""
+    replaced_figures: xr.Dataset | None
+    """The figures of the last entry of the manifest's `published`, if this commit adds that."""
+
+
 class Draft(Protocol):
     """The next state of an archive. No reader sees any of it until `commit`."""
 
@@ -104,26 +114,11 @@ class Draft(Protocol):
         self, template: xr.Dataset, sizes: Sequence[int], *, is_lazy: bool
     ) -> AbstractContextManager[BlockWriter]: ...
 
-    def is_committed(self, blocks: Sequence[BlockRecord], tables: Mapping[str, str]) -> bool:
-        """Whether the archive is a sound run of these blocks, with tables of these digests."""
-
-    def add_index(self, template: xr.Dataset) -> StoredFile | None: ...
-
-    def add_table(self, name: str, table: xr.Dataset) -> StoredFile | None: ...
-
-    def add_published(self, record: EditionRecord, figures: xr.Dataset) -> StoredFile | None: ...
-
-    def commit(self, manifest: Manifest, base: Archive | None) -> None:
+    def commit(self, contents: Contents, base: Archive | None) -> None:
         """Put the draft in the archive's place. What else the manifest names comes from `base`."""
 
     def discard(self) -> None:
-        """Remove what has been written, in place of a commit."""
-
-
-def check_worker(version: str) -> None:
-    """Refuse to write on a worker that has another version of panelvar than the client's."""
-    if version != __version__:
-        raise ArchiveError(f"a worker has panelvar {__version__}, and needs {version}")
+        """Remove what has been written, after a failure."""
 
 
 # A folder
@@ -136,7 +131,6 @@ class _Files:
     path: Location
     generation: str
     compact: bool
-    version: str = __version__
 
     @property
     def storage(self) -> Storage:
@@ -144,7 +138,6 @@ class _Files:
 
     def add(self, stem: str, ending: str, write: Callable[[Path], object]) -> StoredFile:
         """Write a file that is named after its checksum, and so replaces no other."""
-        check_worker(self.version)
         with self.storage.draft() as draft:
             write(draft)
             digest = file_digest(draft)
@@ -160,8 +153,6 @@ class _Files:
         # Labels along a dimension of their own may change at an update, and are in the index.
         used = {dim for array in block.values.data_vars.values() for dim in array.dims}
         values = block.values.drop_dims(set(block.values.dims) - used - {"asset", "time"})
-        if self.compact:
-            values = in_single_precision(values)
         write = partial(write_whole, dataset=values, compact=self.compact)
         return replace(self.add(f"part-{number:05}", "nc", write), first_day=block.first_day)
 
@@ -183,6 +174,7 @@ class FolderDraft:
     ) -> None:
         self._files, self._previous = _Files(path, generation, compact), previous
         self._job = ""
+        self._may_be_committed = False
 
     def resume(self, dataset: xr.Dataset, sizes: Sequence[int]) -> dict[int, BlockRecord]:
         job = self._job = _job(dataset, sizes, self._files.compact)
@@ -226,32 +218,16 @@ class FolderDraft:
     def writing_blocks(
         self, template: xr.Dataset, sizes: Sequence[int], *, is_lazy: bool
     ) -> Iterator[BlockWriter]:
-        yield partial(_write_block, self._files, self._job)
+        yield partial(_add_block, self._files, self._job)
 
-    def is_committed(self, blocks: Sequence[BlockRecord], tables: Mapping[str, str]) -> bool:
-        old = self._previous
-        # A block's `job` stands for the labels and the settings too.
-        if old is None or old.is_updated or tuple(blocks) != old.blocks:
-            return False
-        if tables != {name: table.content_digest for name, table in old.tables.items()}:
-            return False
-        others = [old.index, *(table.file for table in old.tables.values())]
-        return not any(file_damage(self._files.path, file) for file in others if file)
-
-    def add_index(self, template: xr.Dataset) -> StoredFile:
-        labels = xr.Dataset(coords=template.coords, attrs=template.attrs)
-        return self._files.add_dataset(f"{INDEX}/{INDEX}", labels)
-
-    def add_table(self, name: str, table: xr.Dataset) -> StoredFile:
-        return self._files.add_dataset(f"{TABLES}/table-{name}", table)
-
-    def add_published(self, record: EditionRecord, figures: xr.Dataset) -> StoredFile:
-        stem = f"{PUBLISHED}/{PUBLISHED}-{record.date.replace(' ', '-')}-{record.edition}"
-        return self._files.add_dataset(stem, figures)
-
-    def commit(self, manifest: Manifest, base: Archive | None) -> None:
+    def commit(self, contents: Contents, base: Archive | None) -> None:
         storage, previous = self._files.storage, self._previous
+        if base is None and self._is_committed(contents.manifest):
+            self.discard()  # a run that is repeated leaves even the manifest as it is
+            return
+        manifest = self._add_files(contents)
         present = self._own_files()  # first, since what appears after a commit may be another's
+        self._may_be_committed = True
         storage.commit(manifest, previous, self._files.generation)
         unused = present - manifest.names
         replaced = unused & {file.file for file in previous.files} if previous else set()
@@ -262,9 +238,37 @@ class FolderDraft:
             storage.clear(sorted(unused - replaced), sorted(replaced))
 
     def discard(self) -> None:
+        if self._may_be_committed:  # a commit that fails may still have gone through
+            return
         named = self._previous.names if self._previous else set()
         with suppress(OSError):
             self._files.storage.clear(sorted(self._own_files() - named), None)
+
+    def _is_committed(self, run: Manifest) -> bool:
+        """Whether the folder holds this very run already, and is sound."""
+        old = self._previous
+        # A block's `job` stands for the labels and the settings too.
+        if old is None or old.is_updated or run.blocks != old.blocks:
+            return False
+        if run.tables != {name: replace(table, file=None) for name, table in old.tables.items()}:
+            return False
+        others = [old.index, *(table.file for table in old.tables.values())]
+        return not any(file_damage(self._files.path, file) for file in others if file)
+
+    def _add_files(self, contents: Contents) -> Manifest:
+        """Write all that is no block, and return the manifest that names those files."""
+        manifest, add = contents.manifest, self._files.add_dataset
+        tables = dict(manifest.tables)
+        for name, table in contents.tables.items():
+            tables[name] = replace(tables[name], file=add(f"{TABLES}/table-{name}", table))
+        published = manifest.published
+        if contents.replaced_figures is not None:
+            *earlier, last = published
+            stem = f"{PUBLISHED}/{PUBLISHED}-{last.date.replace(' ', '-')}-{last.edition}"
+            published = (*earlier, replace(last, file=add(stem, contents.replaced_figures)))
+        labels = xr.Dataset(coords=contents.template.coords, attrs=contents.template.attrs)
+        index = add(f"{INDEX}/{INDEX}", labels)
+        return replace(manifest, index=index, tables=tables, published=published)
 
     def _own_files(self) -> set[str]:
         folders = ("", INDEX, PUBLISHED, TABLES, STATE)
@@ -281,7 +285,7 @@ def _job(dataset: xr.Dataset, sizes: Sequence[int], compact: bool) -> str:
     return hashlib.sha256(identity.encode()).hexdigest()[:32]
 
 
-def _write_block(
+def _add_block(
     files: _Files, job: str, number: int, block: NewBlock, record: BlockRecord
 ) -> BlockRecord:
     """A `BlockWriter`. A block of a named job also gets a note, by which a later try finds it."""
@@ -327,8 +331,6 @@ class FileDraft:
     def __init__(self, path: Path, scratch: Path, compact: bool) -> None:
         self._path, self._scratch, self._compact = path, scratch, compact
         self._file = scratch / "archive.tmp"
-        self._tables: dict[str, xr.Dataset] = {}
-        self._published: xr.Dataset | None = None
 
     def resume(self, dataset: xr.Dataset, sizes: Sequence[int]) -> dict[int, BlockRecord]:
         return {}
@@ -347,27 +349,15 @@ class FileDraft:
                 yield partial(_put_in_file, writer, chunk_slices(sizes))
         else:
             # Processes cannot share a netCDF file: each writes its own, and then one joins them.
-            yield partial(_set_aside, self._scratch, __version__, self._compact)
+            yield partial(_set_aside, self._scratch, self._compact)
             empty = _without_values(template)
             run_all([partial(_join, self._scratch, self._file, empty, sizes, self._compact)])
 
-    def is_committed(self, blocks: Sequence[BlockRecord], tables: Mapping[str, str]) -> bool:
-        return False
-
-    def add_index(self, template: xr.Dataset) -> None:
-        """The labels were written with the blocks."""
-
-    def add_table(self, name: str, table: xr.Dataset) -> None:
-        self._tables[name] = table
-
-    def add_published(self, record: EditionRecord, figures: xr.Dataset) -> None:
-        self._published = figures
-
-    def commit(self, manifest: Manifest, base: Archive | None) -> None:
-        groups, tables = {}, self._tables
+    def commit(self, contents: Contents, base: Archive | None) -> None:
+        groups, manifest, tables = {}, contents.manifest, dict(contents.tables)
         if base is not None:
             if records := manifest.published:
-                newest = self._published
+                newest = contents.replaced_figures
                 if newest is None:
                     newest = read_published(base, len(records) - 1)
                 groups[PUBLISHED] = stack_published(base, records, newest)
@@ -386,23 +376,19 @@ def _put_in_file(
     writer: NetcdfWriter, assets: Sequence[slice], number: int, block: NewBlock, record: BlockRecord
 ) -> BlockRecord:
     """A `BlockWriter` for tasks in this process."""
-    values = in_single_precision(block.values) if writer.compact else block.values
-    writer.put(values, assets[number].start)
-    return replace(record, content_digest=content_digest(values))
+    writer.put(block.values, assets[number].start)
+    return replace(record, content_digest=content_digest(block.values))
 
 
 def _set_aside(
-    scratch: Path, version: str, compact: bool, number: int, block: NewBlock, record: BlockRecord
+    scratch: Path, compact: bool, number: int, block: NewBlock, record: BlockRecord
 ) -> BlockRecord:
     """A `BlockWriter` for tasks in other processes, which gives each block a file of its own."""
-    check_worker(version)
-    values, storage = block.values, LocalFolder(scratch)
-    if compact:
-        values = in_single_precision(values)
+    storage = LocalFolder(scratch)
     with storage.draft() as draft:
-        write_whole(draft, values, compact=compact)
+        write_whole(draft, block.values, compact=compact)
         storage.add(draft, f"{number}.nc")
-    return replace(record, content_digest=content_digest(values))
+    return replace(record, content_digest=content_digest(block.values))
 
 
 def _join(

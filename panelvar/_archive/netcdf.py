@@ -52,7 +52,7 @@ class NetcdfWriter:
     def __init__(
         self, file: netCDF4.Dataset, dataset: xr.Dataset, block_size: int, compact: bool
     ) -> None:
-        self._file, self._dataset, self.compact = file, dataset, compact
+        self._file, self._dataset = file, dataset
         # How dates and text are stored depends on their values, so they wait for the last block.
         self._waiting: dict[Hashable, NDArray[Any]] = {}
         with LIBRARY_LOCK:

@@ -29,12 +29,14 @@ from panelvar._archive.digests import (
 )
 from panelvar._archive.drafts import (
     BlockWriter,
+    Contents,
     Draft,
     FileDraft,
     FolderDraft,
     NewBlock,
     writing_file,
 )
+from panelvar._archive.encoding import in_single_precision
 from panelvar._archive.history import (
     book_figures_table,
     editions,
@@ -106,7 +108,8 @@ class Transaction:
         self._template = xr.Dataset()
         self._blocks: tuple[BlockRecord, ...] = ()
         self._tables: dict[str, xr.Dataset | None] = {}
-        self._publishes = self._is_committing = False
+        self._publishes = False
+        self._replaced_figures: xr.Dataset | None = None
         self._undid: tuple[int, ...] = ()
 
     @property
@@ -142,7 +145,7 @@ class Transaction:
         kept = self._draft.resume(dataset, sizes) if self._base is None else {}
         lacking = [number for number in range(len(sizes)) if number not in kept]
         log_stage(1.0)
-        with self._draft.writing_blocks(dataset, sizes, is_lazy=is_lazy(dataset)) as write:
+        with self._writing_blocks(dataset, sizes, is_lazy=is_lazy(dataset)) as write:
             written = map_chunks(partial(_store_chunk, write), dataset, sizes, lacking)
         records = kept | dict(zip(lacking, written, strict=True))
         self._template, self._blocks = dataset, tuple(records[n] for n in range(len(sizes)))
@@ -161,19 +164,15 @@ class Transaction:
         first_days = self._draft.first_days(self._stored, template, changed)
         sizes = [builder.labels.sizes["asset"] for builder in builders]
         stored, loaded = dict(enumerate(self._stored)), dict(enumerate(self.loaded_blocks))
-        blocks = dict(
-            enumerate(zip(self.archive.manifest.blocks, self._stored_figures, strict=True))
-        )
-        with self._draft.writing_blocks(template, sizes, is_lazy=True) as write:
-            store = partial(_store_built, write, self._draft.keeps_state)
-            tasks = [
-                delayed(partial(store, n, builders[n], day, stored.get(n)), pure=False)(
-                    loaded.get(n)
-                )
-                for n, day in first_days.items()
-            ]
+        with self._writing_blocks(template, sizes, is_lazy=True) as write:
+            store, tasks = partial(_store_built, write, self._draft.keeps_state), []
+            for number, day in first_days.items():
+                task = partial(store, number, builders[number], day, stored.get(number))
+                tasks.append(delayed(task, pure=False)(loaded.get(number)))
             log_stage(1.0)
-            blocks |= zip(first_days, compute(*tasks), strict=True)
+            written = dict(zip(first_days, compute(*tasks), strict=True))
+        unchanged = zip(self.archive.manifest.blocks, self._stored_figures, strict=True)
+        blocks = dict(enumerate(unchanged)) | written
         records, figures = zip(*(blocks[number] for number in range(len(sizes))), strict=True)
         self._template, self._blocks = template, records
         return joined(template, figures)
@@ -196,7 +195,8 @@ class Transaction:
             panelvar_version=str(self.archive.template.attrs.get("panelvar_version", "")),
             figures_digest=figures_digest(figures),
         )
-        self._published += (replace(record, file=self._draft.add_published(record, figures)),)
+        self._published += (record,)
+        self._replaced_figures = figures
 
     def withdraw(self, updates: Sequence[Commit]) -> None:
         """Take back the last standing updates, and keep what they published as withdrawn."""
@@ -225,11 +225,6 @@ class Transaction:
     ) -> None:
         """Make all that was put the archive's. The arguments are those of its `Commit`."""
         template, base = self._template, self._base
-        new_tables = {name: table for name, table in self._tables.items() if table is not None}
-        digests = {name: content_digest(table) for name, table in new_tables.items()}
-        if base is None and self._draft.is_committed(self._blocks, digests):
-            self._draft.discard()  # a run that is repeated leaves even the manifest as it is
-            return
         entry = Commit(
             number=self.number,
             kind=kind,
@@ -246,28 +241,27 @@ class Transaction:
         )
         stored = base.manifest.tables if base else {}
         tables = {name: record for name, record in stored.items() if name not in self._tables}
+        new_tables = {name: table for name, table in self._tables.items() if table is not None}
         for name, table in new_tables.items():
-            tables[name] = TableRecord(
-                layouts(table), digests[name], self._draft.add_table(name, table)
-            )
+            tables[name] = TableRecord(layouts(table), content_digest(table))
         manifest = Manifest(
             sizes={str(dim): size for dim, size in template.sizes.items()},
             variables=layouts(template),
             settings=settings_of(template),
             blocks=self._blocks,
-            index=self._draft.add_index(template),
             published=self._published,
             commits=(*self._commits, entry),
             tables=tables,
             compact=self._compact,
         )
-        self._is_committing = True
-        self._draft.commit(manifest, base)
+        self._draft.commit(Contents(manifest, template, new_tables, self._replaced_figures), base)
 
-    def abort(self) -> None:
-        """Remove what was written. Not after a commit that failed: it may have gone through."""
-        if not self._is_committing:
-            self._draft.discard()
+    @contextmanager
+    def _writing_blocks(
+        self, template: xr.Dataset, sizes: Sequence[int], *, is_lazy: bool
+    ) -> Iterator[BlockWriter]:
+        with self._draft.writing_blocks(template, sizes, is_lazy=is_lazy) as write:
+            yield partial(_write_block, write, __version__, self._compact)
 
     @cached_property
     def _stored(self) -> list[CheckedBlock]:
@@ -294,11 +288,11 @@ def changing(path: str | os.PathLike[str]) -> Iterator[Transaction]:
     with _writing(target, is_single) as make_draft:
         archive = load_whole_archive(path)
         compact = archive.manifest.compact
-        transaction = Transaction(make_draft(archive.manifest, compact), archive, compact)
+        draft = make_draft(archive.manifest, compact)
         try:
-            yield transaction
+            yield Transaction(draft, archive, compact)
         except BaseException:
-            transaction.abort()
+            draft.discard()
             raise
 
 
@@ -375,6 +369,22 @@ def _replaceable(target: Location, overwrite: bool) -> Manifest | None:
             "(in Python, overwrite=True)"
         )
     return manifest
+
+
+def _write_block(
+    write: BlockWriter,
+    version: str,
+    compact: bool,
+    number: int,
+    block: NewBlock,
+    record: BlockRecord,
+) -> BlockRecord:
+    """Call a draft's `BlockWriter` on a worker, which must have the client's `version`."""
+    if version != __version__:
+        raise ArchiveError(f"a worker has panelvar {__version__}, and needs {version}")
+    if compact:
+        block = replace(block, values=in_single_precision(block.values))
+    return write(number, block, record)
 
 
 def _store_chunk(write: BlockWriter, chunk: Chunk) -> BlockRecord:
