@@ -4,4 +4,5 @@ Begin with `manifest`, which says what an archive consists of. `reading` opens o
 its commits and editions, and `verifying` checks it. Every change is a `transaction`, which writes
 to one of the `drafts`: a folder, in `storage` on a disk or on `s3`, or a single file. `netcdf`,
 `encoding` and `digests` define the stored bytes, and `blocks` how the assets are divided.
+`templates` works on an archive's labels without its values.
 """

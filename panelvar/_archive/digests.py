@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._archive.encoding import as_given, encode, users_attrs
+from panelvar._archive.templates import figure_names
 from panelvar._panel.outputs import INPUT_PREFIX
 
 
@@ -42,8 +43,9 @@ def values_digest(arrays: Mapping[str, NDArray[Any]]) -> str:
 
 def figures_digest(dataset: xr.Dataset) -> str:
     """Return the digest of the variables without time, which are the figures for tomorrow."""
-    variables = {str(name): dataset.variables[name] for name in dataset.data_vars}
-    return values_digest({k: v.to_numpy() for k, v in variables.items() if "time" not in v.dims})
+    return values_digest(
+        {name: dataset.variables[name].to_numpy() for name in figure_names(dataset)}
+    )
 
 
 def input_variables(dataset: xr.Dataset) -> list[str]:

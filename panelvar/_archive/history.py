@@ -26,8 +26,8 @@ from panelvar._archive.manifest import (
     COUNTS,
     PUBLISHED,
     ROLLBACK,
-    Commit,
     EditionRecord,
+    Manifest,
     VariableLayout,
 )
 from panelvar._archive.reading import Archive, FolderFile, load_whole_archive, read_dataset
@@ -65,7 +65,7 @@ def history(archive: str | os.PathLike[str]) -> pd.DataFrame:
         ...     history(folder)["kind"].tolist()
         ['run', 'update']
     """
-    return commit_table(load_whole_archive(archive).manifest.commits)
+    return commit_table(load_whole_archive(archive).manifest)
 
 
 def date_text(date: Date) -> str:
@@ -80,9 +80,9 @@ def date_text(date: Date) -> str:
         raise InputError(f"a date is written as 2024-03-28; got {date!r}") from None
 
 
-def commit_table(commits: Sequence[Commit]) -> pd.DataFrame:
-    """Return the table of `history` for these commits."""
-    withdrawn = {number for commit in commits for number in commit.undid}
+def commit_table(manifest: Manifest) -> pd.DataFrame:
+    """Return the table of `history`."""
+    withdrawn = manifest.withdrawn
     rows = [
         (
             *(commit.number, commit.kind, commit.time, commit.last_date),
@@ -90,7 +90,7 @@ def commit_table(commits: Sequence[Commit]) -> pd.DataFrame:
             commit.number in withdrawn,
             *("; ".join(commit.files), commit.source, commit.panelvar_version),
         )
-        for commit in commits
+        for commit in manifest.commits
     ]
     first, last = ["commit", "kind", "time", "last_date"], ["files", "source", "panelvar_version"]
     return pd.DataFrame(rows, columns=[*first, *COUNTS, "withdrawn", *last])

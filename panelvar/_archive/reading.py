@@ -5,7 +5,7 @@ import os
 import re
 import weakref
 from bisect import bisect_right
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -36,9 +36,9 @@ from panelvar._archive.manifest import (
 from panelvar._archive.netcdf import reading_netcdf
 from panelvar._archive.s3 import RemotePart
 from panelvar._archive.storage import Location, as_path, storage_at
+from panelvar._archive.templates import blank, figure_names, joined, last_date_of
 from panelvar._errors import ArchiveError
 from panelvar._panel.chunks import chunk_slices
-from panelvar._panel.labels import show_date
 
 _OWN_GLOBAL_ATTRS = {VERSION_ATTR, MANIFEST_ATTR, "coordinates"}
 
@@ -155,12 +155,6 @@ class StoredBlock:
             for name, arrays in found.items()
         }
 
-    def load(self, labels: xr.Dataset, variables: Mapping[str, VariableLayout]) -> xr.Dataset:
-        """Read some variables whole, with the coordinates and attributes of `labels`."""
-        values = self.read(variables, {})
-        arrays = {name: (variables[name].dims, values[name], labels[name].attrs) for name in values}
-        return xr.Dataset(arrays, labels.coords, labels.attrs)
-
 
 def read_values(
     file: netCDF4.Dataset | RemotePart,
@@ -225,8 +219,7 @@ class Archive:
 
     @property
     def figure_variables(self) -> dict[str, VariableLayout]:
-        """The variables without time: in a forecast, the figures for tomorrow."""
-        return {k: layout for k, layout in self.data_variables.items() if "time" not in layout.dims}
+        return {name: self.manifest.variables[name] for name in figure_names(self.template)}
 
     @property
     def data_variables(self) -> dict[str, VariableLayout]:
@@ -235,10 +228,6 @@ class Archive:
     @cached_property
     def slices(self) -> list[slice]:
         return chunk_slices(block.assets for block in self.blocks)
-
-    def labels_of(self, number: int) -> xr.Dataset:
-        """Return the template of one block."""
-        return self.template.isel(asset=self.slices[number], missing_dims="ignore")
 
     def load(self, names: list[str], window: dict[str, slice]) -> xr.Dataset:
         """Read a small window of some variables for all assets, opening each part once."""
@@ -282,22 +271,6 @@ class Archive:
         return tables
 
 
-def joined(template: xr.Dataset, blocks: Sequence[Mapping[str, NDArray[Any]]]) -> xr.Dataset:
-    """Join the arrays of all blocks along `asset`, and label them as in `template`."""
-    values = {}
-    for name, first in blocks[0].items():
-        dims = template.variables[name].dims
-        arrays = [block[name] for block in blocks]
-        values[name] = np.concatenate(arrays, dims.index("asset")) if "asset" in dims else first
-    return template[list(values)].copy(deep=False, data=values)
-
-
-def last_date_of(labels: xr.Dataset) -> str:
-    """The last date as commits and editions give it. Empty if there is none."""
-    time = labels["time"].to_numpy().reshape(-1) if "time" in labels.coords else np.empty(0)
-    return show_date(time[-1]) if len(time) else ""
-
-
 def group_of(table: str) -> str:
     """The name of the netCDF group in which a single file has a table."""
     assert re.fullmatch("[-a-z0-9]+", table), table
@@ -327,7 +300,21 @@ def open_archive(path: str | os.PathLike[str]) -> xr.Dataset:
         ...     open_archive(folder)["returns"].values
         array([[ 0.01, -0.02]])
     """
-    return as_dataset(load_whole_archive(path))
+    archive = load_whole_archive(path)
+    sizes = tuple(block.assets for block in archive.blocks)
+    starts = tuple(assets.start for assets in archive.slices)
+    token = tokenize(str(archive.path), archive.manifest.checksum)
+    arrays = {}
+    for name, layout in archive.data_variables.items():
+        like = archive.template.variables[name]
+        lazy = da.from_array(
+            _StoredArray(name, layout, like.shape, archive.blocks, starts),
+            tuple(sizes if dim == "asset" else (size,) for dim, size in like.sizes.items()),
+            name=f"read-{name}-{token}",
+            meta=np.empty((0,) * like.ndim, like.dtype),
+        )
+        arrays[name] = xr.Variable(layout.dims, lazy, like.attrs)
+    return xr.Dataset(arrays, archive.template.coords, archive.template.attrs)
 
 
 def load_whole_archive(path: str | os.PathLike[str]) -> Archive:
@@ -339,24 +326,6 @@ def load_whole_archive(path: str | os.PathLike[str]) -> Archive:
             return archive
         if load_manifest(archive.path)[0] == archive.manifest:  # no update came between
             raise ArchiveError(f"{damage}; `panelvar verify` lists all damage")
-
-
-def as_dataset(archive: Archive) -> xr.Dataset:
-    """Return the archive as a lazy Dataset, with a chunk for each block."""
-    sizes = tuple(block.assets for block in archive.blocks)
-    starts = tuple(assets.start for assets in archive.slices)
-    token = tokenize(str(archive.path), archive.manifest.checksum)
-    arrays = {}
-    for name, layout in archive.data_variables.items():
-        blank = archive.template.variables[name]
-        lazy = da.from_array(
-            _StoredArray(name, layout, blank.shape, archive.blocks, starts),
-            tuple(sizes if dim == "asset" else (size,) for dim, size in blank.sizes.items()),
-            name=f"read-{name}-{token}",
-            meta=np.empty((0,) * blank.ndim, blank.dtype),
-        )
-        arrays[name] = xr.Variable(layout.dims, lazy, blank.attrs)
-    return xr.Dataset(arrays, archive.template.coords, archive.template.attrs)
 
 
 def load_archive(path: Location) -> Archive:
@@ -447,9 +416,8 @@ def _read_template(
     with part.open(whole=False) as file:
         for name, layout in manifest.variables.items():
             if not layout.coordinate:
-                shape = [manifest.sizes[dim] for dim in layout.dims]
-                blank = np.broadcast_to(np.zeros((), layout.dtype), shape)
-                arrays[name] = xr.Variable(layout.dims, blank, read_attrs(file, name, layout))
+                zeros = blank([manifest.sizes[dim] for dim in layout.dims], layout.dtype)
+                arrays[name] = xr.Variable(layout.dims, zeros, read_attrs(file, name, layout))
     return xr.Dataset(arrays, labels.coords, labels.attrs)
 
 

@@ -3,7 +3,6 @@
 `s3` has their form for an object store. Names are relative to the archive, with slashes.
 """
 
-import hashlib
 import os
 import re
 import shutil
@@ -17,6 +16,7 @@ from typing import Any, Protocol, TypeAlias
 import filelock
 import netCDF4
 
+from panelvar._archive.digests import file_digest
 from panelvar._archive.manifest import LOCK_FILE, MANIFEST_FILE, PENDING, Manifest, StoredFile
 from panelvar._archive.netcdf import reading_netcdf
 from panelvar._archive.s3 import Bucket
@@ -107,8 +107,7 @@ class LocalFolder:
         return (self.path / name).read_bytes()
 
     def checksum(self, name: str) -> tuple[int, str]:
-        with (self.path / name).open("rb") as file:
-            return os.fstat(file.fileno()).st_size, hashlib.file_digest(file, "sha256").hexdigest()
+        return (self.path / name).stat().st_size, file_digest(self.path / name)
 
     @contextmanager
     def open_netcdf(self, file: StoredFile, *, whole: bool) -> Iterator[netCDF4.Dataset]:

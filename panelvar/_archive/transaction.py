@@ -14,7 +14,6 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
-import numpy as np
 import xarray as xr
 from dask.base import compute, persist
 from dask.delayed import Delayed, delayed
@@ -59,12 +58,11 @@ from panelvar._archive.manifest import (
 from panelvar._archive.reading import (
     Archive,
     is_unfinished,
-    joined,
-    last_date_of,
     load_manifest,
     load_whole_archive,
 )
 from panelvar._archive.storage import Location, as_path, explaining_failure, storage_at
+from panelvar._archive.templates import figure_names, joined, last_date_of, relabelled
 from panelvar._archive.verifying import CheckedBlock, LoadedBlock, checked_blocks
 from panelvar._errors import ArchiveError
 from panelvar._panel.chunks import Chunk, is_lazy, log_stage, map_chunks
@@ -205,13 +203,16 @@ class Transaction:
             self._keep_figures_of_book()
             return
         published = {edition.commit: edition for edition in editions(self.archive)}
-        names = self.archive.template["asset"].to_numpy().astype(str).tolist()
+        current = self.archive.template["asset"].to_numpy().astype(str).tolist()
+        names_then = {name: name for name in current}
         for update in reversed(updates):
             assert update.undo is not None
             if update.published:
                 figures = published[update.number].read().drop_vars(CALENDAR, errors="ignore")
-                self.put_table(withdrawn_table(update.number), _named(figures, names))
-            names = [update.undo.names.get(name, name) for name in names]
+                self.put_table(withdrawn_table(update.number), relabelled(figures, names_then))
+            names_then = {
+                now: update.undo.names.get(then, then) for now, then in names_then.items()
+            }
             self._published = self._published[: update.undo.editions]
 
     def commit(
@@ -416,16 +417,9 @@ def _store_built(
         is_same_state = block.state is not None and block.state == loaded.state
         state = stored.record.state if is_same_state else None
         record = replace(record, parts=earlier_parts, state=state)
-    figures = {str(k): x.to_numpy() for k, x in block.values.items() if "time" not in x.dims}
+    figures = {name: block.values.variables[name].to_numpy() for name in figure_names(block.values)}
     return write(number, block, record), figures
 
 
 def _figures_of(names: list[str], loaded: LoadedBlock) -> Arrays:
     return {name: loaded.recent[name] for name in names}
-
-
-def _named(figures: xr.Dataset, names: list[str]) -> xr.Dataset:
-    """The figures of the archive's first assets, under the names that these had at the time."""
-    asset = figures["asset"]
-    labels = np.array(names[: asset.size]).astype(asset.dtype if asset.dtype.kind in "iu" else str)
-    return figures.assign_coords(asset=("asset", labels, asset.attrs))

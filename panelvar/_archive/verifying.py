@@ -26,6 +26,7 @@ from panelvar._archive.history import read_published
 from panelvar._archive.manifest import BlockRecord, Manifest, VariableLayout
 from panelvar._archive.reading import Archive, StoredBlock, load_archive, load_manifest
 from panelvar._archive.storage import Location, as_path, file_damage, storage_at
+from panelvar._archive.templates import figure_names
 from panelvar._errors import ArchiveError, some_of
 from panelvar._panel.labels import day_numbers
 from panelvar._types import Floats
@@ -116,7 +117,7 @@ class CheckedBlock:
 
     def load(self) -> LoadedBlock:
         """Read the panels and the figures for tomorrow, and check them against their digests."""
-        figures = {k: layout for k, layout in self.variables.items() if "time" not in layout.dims}
+        figures = {name: self.variables[name] for name in figure_names(self.labels)}
         start, days = self.tail_start, self.labels.sizes["time"]
         wanted = {name: self.variables[name] for name in input_variables(self.labels)}
         recent = self.block.read(
@@ -155,10 +156,10 @@ class CheckedBlock:
             names = self.labels["asset"].to_numpy()
             what += f" of the assets from {names[0]} to {names[-1]}"
         try:
-            found = content_digest(self.block.load(self.labels, self.variables))
+            values = self.block.read(self.variables, {})
         except ArchiveError:
             return f"{what} cannot be read: they have been altered"
-        if found != self.record.content_digest:
+        if content_digest(self.labels.copy(deep=False, data=values)) != self.record.content_digest:
             return f"{what}, or their labels or attributes, have been altered"
         return ""
 
@@ -174,10 +175,11 @@ class CheckedBlock:
 
 def checked_blocks(archive: Archive) -> list[CheckedBlock]:
     blocks = []
-    for number, block in enumerate(archive.blocks):
+    records = archive.manifest.blocks
+    for block, record, assets in zip(archive.blocks, records, archive.slices, strict=True):
         last_part = block.segments[-1].days
         is_tail = last_part.start > 0 and len(last_part) < TUNING.long_part_days
-        record, labels = archive.manifest.blocks[number], archive.labels_of(number)
+        labels = archive.template.isel(asset=assets, missing_dims="ignore")
         tail_start = last_part.start if is_tail else last_part.stop
         blocks.append(
             CheckedBlock(archive.path, block, record, labels, archive.data_variables, tail_start)

@@ -1,13 +1,13 @@
 """Admit an archive and the new data to an update, or say why they do not fit."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.storage import Location
+from panelvar._archive.templates import relabelled
 from panelvar._checks.adjusting import check_dated, unrepaired, with_further_repairs
 from panelvar._checks.renaming import following_renames, not_yet_applied, renamed
 from panelvar._checks.screening import without_codes
@@ -16,7 +16,7 @@ from panelvar._files.options import Request, option
 from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._files.tables.events import Repair, TableLike
 from panelvar._files.vocabulary import BAR_FIELDS
-from panelvar._forecast.inputs import in_messages, recorded_inputs
+from panelvar._forecast.inputs import in_messages, recorded_inputs, variable_of
 from panelvar._models.shared_inputs import SHARED_INPUTS, given_shared_inputs
 from panelvar._panel.calendars import dates_in_step, spans_of_assets
 from panelvar._panel.changes import RETURNS, with_kinds
@@ -28,7 +28,7 @@ from panelvar._portfolio.holdings import PositionsLike
 from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
 from panelvar._types import DataLike, PanelLike
 from panelvar._update.comparing import PRICE, Policy
-from panelvar._update.repairs import NightRepairs, gather_repairs, known_names, relabelled
+from panelvar._update.repairs import NightRepairs, gather_repairs, known_names
 from panelvar._update.target import Target
 
 
@@ -70,23 +70,6 @@ class AdmittedData:
     announcements: AnnouncementsLike | None
 
 
-def with_lacking_bars(
-    offered: Mapping[str, PanelLike], recorded: Iterable[str], panel: xr.DataArray, are_prices: bool
-) -> dict[str, PanelLike]:
-    """Return the `offered` inputs, with NaN for each `recorded` field of bars that they lack."""
-    recorded, filled = list(recorded), dict(offered)
-    if PRICE not in recorded:
-        return filled
-    nothing = xr.full_like(panel, np.nan)
-    filled.setdefault(PRICE, panel if are_prices else nothing)
-    if lacking := [name for name in BAR_FIELDS if name in recorded and name not in offered]:
-        warn(
-            f"the archive was made with bars, and the new data have no {', '.join(lacking)}; "
-            "their days fall back on the close"
-        )
-    return filled | dict.fromkeys(lacking, nothing)
-
-
 def as_quoted(
     data: DataLike, are_prices: bool, provenance: Provenance
 ) -> tuple[xr.DataArray, dict[str, PanelLike]]:
@@ -112,24 +95,12 @@ def as_quoted(
     return panel, inputs
 
 
-def admit(path: Location, target: Target, news: News) -> AdmittedData:
-    """Fit the night's series to the archive at `path`, repair them, and set stray dates aside."""
+def admit(target: Target, news: News) -> AdmittedData:
+    """Fit the night's series to the archive, repair them, and set stray dates aside."""
     old, are_prices = target.labels, news.are_prices
     panel = _with_labels_like(news.panel, old)
-    offered = with_lacking_bars(news.inputs, recorded_inputs(old), panel, are_prices)
-    given = _recorded_among(path, old, offered, news.market)
-    fields, variables = {"price": panel}, {}
-    for name, variable in recorded_inputs(old).items():
-        if "asset" in old[variable].dims:
-            what = in_messages(name)
-            key = name if name in BAR_FIELDS else variable
-            fields[key] = aligned(given.pop(name), panel, what, "the models")
-            variables[variable] = key
-            if fields[key].dims != panel.dims:
-                raise InputError(f"{what} must be over (asset, time), as it was so far")
-            fields[key] = fields[key].assign_coords(
-                {dim: panel[dim].variable for dim in panel.dims}
-            )
+    by_asset, over_time = _recorded_inputs(news, panel, old)
+    fields = {"price": panel} | {_field_of(name): values for name, values in by_asset.items()}
     given_repairs, applied = _given_repairs(target, news, panel), news.provenance.renames
     repairs = gather_repairs(target.repairs, given_repairs, applied, panel, old)
     old = relabelled(old, repairs.new_names)
@@ -138,14 +109,14 @@ def admit(path: Location, target: Target, news: News) -> AdmittedData:
     quoted = fields["price"] = _with_kinds_like(fields["price"], old, are_prices)
     fields = repairs.applied_to(fields, are_prices)
     panel, out_of_step = _in_step(target, old, fields["price"])
-    by_asset = {v: fields[key].sel(asset=panel["asset"].to_numpy()) for v, key in variables.items()}
+    assets = panel["asset"].to_numpy()
     names = (str(name) for data in (old, panel) for name in data["asset"].to_numpy())
     return AdmittedData(
         panel=panel,
         are_prices=are_prices,
         quoted=quoted,
-        by_asset=by_asset,
-        over_time=given,
+        by_asset={variable_of(n): fields[_field_of(n)].sel(asset=assets) for n in by_asset},
+        over_time=over_time,
         repairs=repairs,
         out_of_step=out_of_step,
         announcements=following_renames(news.announcements, repairs.renames, names),
@@ -186,24 +157,59 @@ def _in_step(
     return (panel.isel(asset=is_real.to_numpy()) if is_real.any() else panel), rows
 
 
-def _recorded_among(
-    path: Location,
-    old: xr.Dataset,
-    offered: Mapping[str, PanelLike],
-    market: PanelLike | xr.Dataset | None,
-) -> dict[str, PanelLike]:
-    """Pick the inputs that the archive records, and refuse if one of the user's is lacking."""
+def _recorded_inputs(
+    news: News, panel: xr.DataArray, old: xr.Dataset
+) -> tuple[dict[str, xr.DataArray], dict[str, PanelLike]]:
+    """Pick the inputs that the archive records, and refuse if one of the user's is lacking.
+
+    Returns:
+        By name, those over the assets, on the labels of `panel`; and those that are one series.
+    """
     recorded = recorded_inputs(old)
+    offered = _with_lacking_bars(news, recorded, panel)
     own = [name for name in recorded if name not in SHARED_INPUTS]
     if lacking := [name for name in own if name not in offered]:
         raise InputError(
-            f"{path} was made with the input {some_of(lacking)}, and goes on with it: pass "
+            f"the archive was made with the input {some_of(lacking)}, and goes on with it: pass "
             "it for the new days in inputs=, with NaN where there is no value"
         )
-    shared = {} if market is None else given_shared_inputs(market)
-    if shared.keys() - recorded.keys():
-        raise InputError(f"{path} was made without a market, and goes on without")
-    return {**{name: offered[name] for name in own}, **shared}
+    by_asset: dict[str, xr.DataArray] = {}
+    over_time: dict[str, PanelLike] = {}
+    if news.market is not None:
+        over_time |= given_shared_inputs(news.market)
+        if over_time.keys() - recorded.keys():
+            raise InputError("the archive was made without a market, and goes on without")
+    for name in own:
+        if "asset" not in old[recorded[name]].dims:
+            over_time[name] = offered[name]
+            continue
+        values = aligned(offered[name], panel, in_messages(name), "the models")
+        if values.dims != panel.dims:
+            raise InputError(f"{in_messages(name)} must be over (asset, time), as it was so far")
+        by_asset[name] = values.assign_coords({dim: panel[dim].variable for dim in panel.dims})
+    return by_asset, over_time
+
+
+def _with_lacking_bars(
+    news: News, recorded: Collection[str], panel: xr.DataArray
+) -> dict[str, PanelLike]:
+    """Return the night's inputs, with NaN for each `recorded` field of bars that they lack."""
+    inputs = dict(news.inputs)
+    if PRICE not in recorded:
+        return inputs
+    nothing = xr.full_like(panel, np.nan)
+    inputs.setdefault(PRICE, panel if news.are_prices else nothing)
+    if lacking := [name for name in BAR_FIELDS if name in recorded and name not in inputs]:
+        warn(
+            f"the archive was made with bars, and the new data have no {', '.join(lacking)}; "
+            "their days fall back on the close"
+        )
+    return inputs | dict.fromkeys(lacking, nothing)
+
+
+def _field_of(name: str) -> str:
+    """Return an input's name among the fields to repair, where `price` is the panel itself."""
+    return name if name in BAR_FIELDS else variable_of(name)
 
 
 def _with_labels_like(given: xr.DataArray, old: xr.Dataset) -> xr.DataArray:

@@ -15,6 +15,7 @@ from dask.delayed import Delayed, delayed
 from panelvar._archive.digests import content_digest, input_variables
 from panelvar._archive.manifest import Commit
 from panelvar._archive.reading import Archive
+from panelvar._archive.templates import days_of, figure_names, relabelled
 from panelvar._archive.transaction import Transaction
 from panelvar._archive.verifying import LoadedBlock
 from panelvar._checks.renaming import renames_until, under_new_names
@@ -59,8 +60,8 @@ from panelvar._series.announcement_calendar import CALENDAR, as_table, rows_of
 from panelvar._series.instruments import AMOUNT
 from panelvar._update.admitting import News
 from panelvar._update.comparing import with_changes
-from panelvar._update.reconciling import Plan, days_of, inputs_over_time
-from panelvar._update.repairs import KeptRepairs, relabelled
+from panelvar._update.reconciling import Plan, inputs_over_time
+from panelvar._update.repairs import KeptRepairs
 from panelvar._update.target import Applied
 
 _DATA_TABLE = re.compile(rf"book-({RETURNS}|{PRICES}|{RATES}|{POSITIONS}|{BENCHMARK})-(\d+)")
@@ -271,15 +272,19 @@ class BookTarget:
             kept = book.repairs.joined_by(repairs.new, transaction.number)
             book = book.joined_by(tables, kept)
             template = book.result()
-            tomorrow = template[[n for n, x in template.items() if "time" not in x.dims]]
+            tomorrow = template[figure_names(template)]
             transaction.put_dataset(template)
             for kind, table in tables.items():
                 transaction.put_table(table_name(kind, transaction.number), table)
             transaction.publish()
-        measured = int((tomorrow["status"] == Status.OK.value).any("model").sum())
-        portfolios = tomorrow.sizes["asset"]
-        arguments = book.stress_arguments
-        return Applied(changed, template, tomorrow, portfolios, measured, book=arguments)
+        return Applied(
+            changed=changed,
+            template=template,
+            tomorrow=tomorrow,
+            expected=tomorrow.sizes["asset"],
+            forecast=int((tomorrow["status"] == Status.OK.value).any("model").sum()),
+            book=book.stress_arguments,
+        )
 
     def undo(self, updates: Sequence[Commit]) -> None:
         """Compute the book again from what the earlier commits gave."""

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from panelvar._forecast.settings import Settings
+from panelvar._archive.verifying import LoadedBlock
 from panelvar._panel.calendars import sessions_after
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.doubts import Suspects
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._series.kinds import ABSOLUTE, LOG, is_dropped_price
 from panelvar._types import Bools, Floats, Ints
+from panelvar._update.checkpoints import BlockCheckpoints
 
 # A changed cell. Its row is the index of its series, and its day counts from 1970.
 CHANGE = np.dtype([("row", np.int64), ("day", np.int64), ("old", float), ("new", float)])
@@ -90,41 +91,49 @@ class Differences:
 
 @dataclass(frozen=True)
 class GivenRows:
-    """The new data of a block. `rows` says which of its series have any, in order."""
+    """The new data of a block."""
 
+    assets: int
+    """How many series the block has, with those that it gains."""
     rows: Ints
+    """Which of them have new data, in order."""
     days: Ints
     absolute: Bools
     returns: Floats
     """Over (row, day). If they were taken from `prices`, they lack the first of `days`."""
-    prices: Floats | None = None
-    inputs: Mapping[str, Floats] = field(default_factory=dict)
-    checkpoints: Mapping[int, Checkpoints] = field(default_factory=dict)
-    """The checkpoints of the archived days, by row."""
+    prices: Floats | None
+    inputs: Mapping[str, Floats]
+
+    @classmethod
+    def of(
+        cls, has_data: Bools, days: Ints, absolute: Bools, panels: Mapping[str, Floats]
+    ) -> "GivenRows":
+        """`panels` has the `returns`, perhaps the `prices`, and each input by its variable."""
+        inputs = dict(panels)
+        returns, prices = inputs.pop("returns"), inputs.pop("prices", None)
+        return cls(len(has_data), np.flatnonzero(has_data), days, absolute, returns, prices, inputs)
 
 
 def compare_block(
-    settings: Settings,
-    archived_days: Ints,
-    archived: Mapping[str, Floats],
-    given: GivenRows,
-    policy: Policy,
+    policy: Policy, short: bool, archived_days: Ints, loaded: LoadedBlock | None, given: GivenRows
 ) -> Differences:
     """Find what the new data add to a block and restate in it, and which series must wait.
 
-    `archived` has the returns and the inputs of all of the block's series, over (asset, time).
+    The archive of `short` positions has the returns with the other sign.
     """
+    archived = {}
+    for name in ("returns", *given.inputs):
+        values = loaded.panels[name] if loaded else np.empty((0, len(archived_days)))
+        archived[name] = _with_listings(values, given.assets)
     returns, restate = archived["returns"], policy.restate
-    found = _compare_returns(settings, archived_days, returns, given, restate)
-    suspects = _suspects(archived_days, returns, given, found.changes("returns", restate))
+    found = _compare_returns(short, archived_days, returns, given, restate)
+    state = BlockCheckpoints.from_bytes(loaded.state if loaded else None)
+    suspects = _suspects(archived_days, returns, given, found.changes("returns", restate), state)
     held = tuple(np.unique(suspects["row"]).tolist()) if policy.hold_suspects else ()
     found = replace(found, suspects=suspects, held_as_suspect=held)
     moved = found.changes("returns", restate)
     restated = found.restated["returns"] if restate else NO_CHANGES
-    bars = on_archived_scale(
-        given.inputs, given.days, given.rows, given.absolute, archived, archived_days, restated
-    )
-    given = replace(given, inputs=bars)
+    given = replace(given, inputs=_on_archived_scale(archived_days, archived, given, restated))
     for name, values in given.inputs.items():
         found.added[name] = _input_on_changes(archived_days, archived[name], values, given, moved)
         found.restated[name] = _restated_input(archived_days, archived, name, given)
@@ -132,20 +141,21 @@ def compare_block(
 
 
 def _suspects(
-    archived_days: Ints, archived: Floats, given: GivenRows, changes: NDArray[Any]
+    archived_days: Ints,
+    archived: Floats,
+    given: GivenRows,
+    changes: NDArray[Any],
+    state: BlockCheckpoints,
 ) -> NDArray[Any]:
     """Return the changes to returns that the forecasts will mark as suspect moves.
 
     Those in the past of a new listing are left out, since they are no news.
     """
-    days, (rows, among) = (
-        np.union1d(archived_days, given.days),
-        np.unique(changes["row"], return_inverse=True),
-    )
-    returns, indexes = (
-        on_days(archived[rows], archived_days, days),
-        days.searchsorted(changes["day"]),
-    )
+    days = np.union1d(archived_days, given.days)
+    rows, among = np.unique(changes["row"], return_inverse=True)
+    returns = on_days(archived[rows], archived_days, days)
+    indexes = days.searchsorted(changes["day"])
+    checkpoints = dict(enumerate(map(Checkpoints, state.rows)))
     is_listing = np.asarray(np.isnan(returns).all(axis=1))
     returns[among, indexes] = changes["new"]
     known, suspect = np.isfinite(returns), np.zeros(returns.shape, np.bool_)
@@ -153,7 +163,7 @@ def _suspects(
     np.minimum.at(first_changed, among, indexes)
     for number, absolute in enumerate(given.absolute[given.rows.searchsorted(rows)]):
         seen = np.flatnonzero(known[number])
-        own = given.checkpoints.get(rows[number], NO_CHECKPOINTS)
+        own = checkpoints.get(rows[number], NO_CHECKPOINTS)
         needed = int(seen.searchsorted(first_changed[number]))
         moves = Suspects.among(returns[number][seen], days[seen], absolute, own, needed).moves
         suspect[number, seen[len(seen) - len(moves) :]] = moves
@@ -162,7 +172,7 @@ def _suspects(
 
 
 def _compare_returns(
-    settings: Settings, archived_days: Ints, archived: Floats, given: GivenRows, restate: bool
+    short: bool, archived_days: Ints, archived: Floats, given: GivenRows, restate: bool
 ) -> Differences:
     """Compare the new returns with the archived ones, on the days from the file's first.
 
@@ -171,7 +181,7 @@ def _compare_returns(
     back.
     """
     rows, given_days, fresh, prices = given.rows, given.days, given.returns, given.prices
-    sign, absolute = -1.0 if settings.short else 1.0, given.absolute[:, np.newaxis]
+    sign, absolute = -1.0 if short else 1.0, given.absolute[:, np.newaxis]
     reach = np.searchsorted(archived_days, given_days[0])
     days = np.union1d(archived_days[reach:], given_days)
     old = on_days(archived[rows, reach:], archived_days[reach:], days)
@@ -285,11 +295,16 @@ def with_changes(
     archived: Floats, archived_days: Ints, assets: int, days: Ints, changes: NDArray[Any]
 ) -> Floats:
     """A copy of a panel on other days and with so many `assets`, with the changes made in order."""
-    values = on_days(archived[:assets], archived_days, days)
-    if listings := assets - len(values):
-        values = np.concatenate([values, np.full((listings, len(days)), np.nan)])
+    values = _with_listings(on_days(archived[:assets], archived_days, days), assets)
     values[changes["row"], days.searchsorted(changes["day"])] = changes["new"]
     return values
+
+
+def _with_listings(panel: Floats, assets: int) -> Floats:
+    """Return a panel with rows of NaN added, up to so many `assets`."""
+    if listings := assets - len(panel):
+        return np.vstack([panel, np.full((listings, panel.shape[1]), np.nan)])
+    return panel
 
 
 def _last_day(known: Bools, days: Ints) -> Ints:
@@ -378,20 +393,15 @@ def _digits_needed(values: Floats) -> int:
 # on the scale, but on its being the same from day to day, so new days are brought to the archive's.
 
 
-def on_archived_scale(
-    inputs: Mapping[str, Floats],
-    days: Ints,
-    rows: Ints,
-    absolute: Bools,
-    archived: Mapping[str, Floats],
-    archived_days: Ints,
-    restated: NDArray[Any],
+def _on_archived_scale(
+    archived_days: Ints, archived: Mapping[str, Floats], given: GivenRows, restated: NDArray[Any]
 ) -> dict[str, Floats]:
-    """The new `inputs`, of these `rows` of a block, with their bars rescaled.
+    """Return the new inputs with their bars rescaled.
 
     On an archived day, a value that differs by no more than rounding becomes the archived one.
     `restated` holds the changes to archived returns that are being made.
     """
+    inputs, days, rows = given.inputs, given.days, given.rows
     scaled = dict(inputs)
     _, then, now = np.intersect1d(archived_days, days, return_indices=True)
     if _PRICE not in inputs or not len(now):
@@ -403,7 +413,7 @@ def on_archived_scale(
     restated_from = np.full(len(rows), days[-1] + 1)
     np.minimum.at(restated_from, np.searchsorted(rows, restated["row"]), restated["day"])
     ratios = _ratios(old[_PRICE], inputs[_PRICE])
-    ratios[(days >= restated_from[:, np.newaxis]) | absolute[:, np.newaxis]] = np.nan
+    ratios[(days >= restated_from[:, np.newaxis]) | given.absolute[:, np.newaxis]] = np.nan
     factors = _carried_on(ratios)
     for name in old.keys() - {_VOLUME}:
         scaled[name] = _rescaled(inputs[name], old[name], factors, _CENT)

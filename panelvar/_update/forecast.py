@@ -20,6 +20,7 @@ from panelvar._archive.drafts import NewBlock
 from panelvar._archive.history import standing_editions
 from panelvar._archive.manifest import Commit, Undo
 from panelvar._archive.reading import Archive
+from panelvar._archive.templates import blank_like, days_of, relabelled
 from panelvar._archive.transaction import Arrays, Transaction
 from panelvar._archive.verifying import LoadedBlock
 from panelvar._errors import InputError, some_of, warn
@@ -42,12 +43,10 @@ from panelvar._update.comparing import CHANGE, on_days, with_changes
 from panelvar._update.reconciling import (
     Panels,
     Plan,
-    blank_like,
     changed_announcements,
-    days_of,
     inputs_over_time,
 )
-from panelvar._update.repairs import KeptRepairs, relabelled
+from panelvar._update.repairs import KeptRepairs
 from panelvar._update.target import Applied
 
 # A forecast of a few days is nearly all Python, and two at once only fight over the interpreter.
@@ -250,14 +249,15 @@ class ForecastTarget:
             undo = self._put_undo(plan)
         if publishes:
             transaction.publish()
-        was_alive = _is_alive(transaction.figures)
-        expected = np.pad(was_alive, (0, template.sizes["asset"] - len(was_alive)))
-        if not expected.any():
-            expected = _is_alive(tomorrow)
-        has_figure = (tomorrow["status"] == Status.OK.value).any("model").to_numpy()
-        is_forecast = expected & has_figure & plan.is_current & ~plan.is_waiting
-        counts = int((expected | plan.is_waiting).sum()), int(is_forecast.sum())
-        return Applied(changed, template, tomorrow, *counts, undo)
+        expected, forecast = _coverage(plan, transaction.figures, tomorrow)
+        return Applied(
+            changed=changed,
+            template=template,
+            tomorrow=tomorrow,
+            expected=expected,
+            forecast=forecast,
+            undo=undo,
+        )
 
     def undo(self, updates: Sequence[Commit]) -> None:
         """Cut off the new dates and assets, and put back the values that were overwritten."""
@@ -398,6 +398,16 @@ def _split(changes: NDArray[Any], slices: Sequence[slice]) -> list[NDArray[Any]]
     for own, start in zip(of_blocks, starts, strict=True):
         own["row"] -= start
     return of_blocks
+
+
+def _coverage(plan: Plan, before: xr.Dataset, after: xr.Dataset) -> tuple[int, int]:
+    """Count the assets that should have figures for tomorrow, and those of them that have."""
+    expected = np.pad(_is_alive(before), (0, after.sizes["asset"] - before.sizes["asset"]))
+    if not expected.any():
+        expected = _is_alive(after)
+    has_figure = (after["status"] == Status.OK.value).any("model").to_numpy()
+    is_forecast = expected & has_figure & plan.is_current & ~plan.is_waiting
+    return int((expected | plan.is_waiting).sum()), int(is_forecast.sum())
 
 
 def _is_alive(figures: xr.Dataset) -> Bools:

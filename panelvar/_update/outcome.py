@@ -9,12 +9,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from panelvar._archive.templates import days_of
 from panelvar._errors import FindingWarning, some_of, warn
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._panel.labels import show_date
 from panelvar._presentation.units import loss_units
 from panelvar._update.comparing import AFTER_GAP, BEFORE_ARCHIVE, LONE_PRICE, NO_CHANGES
-from panelvar._update.reconciling import Plan, changed_announcements, days_of
+from panelvar._update.reconciling import Plan, changed_announcements
 from panelvar._update.target import Applied
 
 OUT_OF_STEP, EARLY_REPAIR = "out_of_step", "repair_before_data"

@@ -1,7 +1,7 @@
 """Reconcile a night's data with an archive, and plan its new dates, series, labels and cells."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +14,7 @@ from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
 from panelvar._archive.digests import input_variables
+from panelvar._archive.templates import blank_like, days_of, relabelled
 from panelvar._archive.verifying import LoadedBlock
 from panelvar._errors import InputError, some_of
 from panelvar._files.tables.announcements import AnnouncementsLike
@@ -23,16 +24,13 @@ from panelvar._forecast.settings import ANNOUNCEMENTS_ATTR, Settings
 from panelvar._forecast.variables import forecast_outputs
 from panelvar._panel.bridge import asset_names, calendars_of
 from panelvar._panel.changes import changes_of, returns_output, with_kinds
-from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.chunks import Chunk, chunk_slices, is_lazy, map_chunks, map_chunks_lazily
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._series.announcement_calendar import CALENDAR, CalendarRow, as_text, rows_of
 from panelvar._series.kinds import CHANGE_KIND, is_absolute
 from panelvar._types import Bools, Floats, Ints, PanelLike
 from panelvar._update.admitting import AdmittedData
-from panelvar._update.checkpoints import BlockCheckpoints
 from panelvar._update.comparing import Differences, GivenRows, Policy, compare_block
-from panelvar._update.repairs import relabelled
 from panelvar._update.target import Target
 from panelvar._version import __version__
 
@@ -116,8 +114,9 @@ def reconcile(target: Target, new: AdmittedData, policy: Policy) -> Plan:
     sizes, loaded = zip(*target.blocks(len(assets)), strict=True)
     indexes = given.get_index("asset").get_indexer(pd.Index(assets))
     slices = chunk_slices(sizes)
+    compare = partial(compare_block, policy, settings.short, days_of(old))
     of_blocks = _compare_blocks(
-        settings, policy, days_of(old), list(loaded), [indexes[block] for block in slices], new
+        compare, loaded, [indexes[block] for block in slices], new, settings.max_gap
     )
     differences = Differences.joined(of_blocks, [block.start for block in slices])
     changes = {name: differences.changes(name, policy.restate) for name in input_variables(old)}
@@ -133,10 +132,6 @@ def reconcile(target: Target, new: AdmittedData, policy: Policy) -> Plan:
         changes=changes,
         was_current=np.pad(was_current, (0, len(assets) - len(was_current))),
     )
-
-
-def days_of(labels: xr.Dataset) -> Ints:
-    return day_numbers(labels.variables["time"].to_numpy())
 
 
 def inputs_over_time(labels: xr.Dataset) -> dict[str, str]:
@@ -163,12 +158,11 @@ def _is_new(given: xr.DataArray, old: xr.Dataset) -> NDArray[np.bool_]:
 
 
 def _compare_blocks(
-    settings: Settings,
-    policy: Policy,
-    old_days: Ints,
-    loaded: list[Delayed | None],
+    compare: Callable[[LoadedBlock | None, GivenRows], Differences],
+    loaded: Sequence[Delayed | None],
     blocks: list[Ints],
     new: AdmittedData,
+    max_gap: int,
 ) -> list[Differences]:
     """Compare each block with its new data, in a task beside the block's archived values.
 
@@ -178,52 +172,22 @@ def _compare_blocks(
     given = new.panel
     panels = {"returns": given, **new.by_asset}
     if new.are_prices:
-        panels |= {"returns": changes_of(given, settings.max_gap), "prices": given}
+        panels |= {"returns": changes_of(given, max_gap), "prices": given}
     # Each keeps its own days: the prices have one more than their returns.
     unaligned = {name: (("asset", f"{name}_day"), panel.data) for name, panel in panels.items()}
     in_order = xr.Dataset(unaligned).isel(asset=np.concatenate(list(present.values())))
     divide = map_chunks_lazily if is_lazy(in_order) else map_chunks
     parts = divide(_values, in_order, tuple(map(len, present.values())))
-    days, absolute = day_numbers(given["time"].to_numpy()), is_absolute(given).to_numpy()
-    tasks = [
-        delayed(
-            partial(
-                _compare_one_block, settings, policy, old_days, blocks[number], days, absolute[rows]
-            ),
-            pure=False,
-        )(loaded[number], part)
-        for part, (number, rows) in zip(parts, present.items(), strict=True)
-    ]
+    days, absolute, tasks = days_of(given), is_absolute(given).to_numpy(), []
+    for part, (number, rows) in zip(parts, present.items(), strict=True):
+        label = partial(GivenRows.of, blocks[number] >= 0, days, absolute[rows])
+        tasks.append(delayed(compare, pure=False)(loaded[number], delayed(label, pure=False)(part)))
     found = dict(zip(present, compute(*tasks), strict=True))
     return [found.get(number, Differences()) for number in range(len(blocks))]
 
 
 def _values(chunk: Chunk) -> dict[str, Floats]:
     return {str(name): array.to_numpy() for name, array in chunk.data.items()}
-
-
-def _compare_one_block(
-    settings: Settings,
-    policy: Policy,
-    old_days: Ints,
-    indexes: Ints,
-    days: Ints,
-    absolute: Bools,
-    loaded: LoadedBlock | None,
-    panels: dict[str, Floats],
-) -> Differences:
-    """Call `compare_block`, with rows of NaN for the series that the block gains."""
-    inputs = dict(panels)
-    returns, prices = inputs.pop("returns"), inputs.pop("prices", None)
-    archived = dict(loaded.panels) if loaded else {}
-    for name in ("returns", *inputs):
-        values = archived.get(name, np.empty((0, len(old_days))))
-        if listings := len(indexes) - len(values):
-            archived[name] = np.vstack([values, np.full((listings, len(old_days)), np.nan)])
-    state = BlockCheckpoints.from_bytes(loaded.state if loaded else None)
-    own = dict(enumerate(map(Checkpoints, state.rows)))
-    given = GivenRows(np.flatnonzero(indexes >= 0), days, absolute, returns, prices, inputs, own)
-    return compare_block(settings, old_days, archived, given, policy)
 
 
 def _extended_time(old: NDArray[Any], given: NDArray[Any], changes: NDArray[Any]) -> NDArray[Any]:
@@ -255,22 +219,6 @@ def _extended_template(
         if output.name in template:
             template[output.name].attrs.update(output.extra_attrs)
     return template
-
-
-def blank_like(
-    old: xr.Dataset, coords: Mapping[Hashable, xr.Variable], attrs: Mapping[str, Any]
-) -> xr.Dataset:
-    """A template with the variables of `old`, on other assets and dates."""
-    sizes = {**old.sizes, "asset": coords["asset"].size, "time": coords["time"].size}
-    arrays = {
-        name: xr.Variable(
-            array.dims,
-            np.broadcast_to(np.zeros((), array.dtype), [sizes[dim] for dim in array.dims]),
-            array.attrs,
-        )
-        for name, array in old.data_vars.items()
-    }
-    return xr.Dataset(arrays, coords, attrs)
 
 
 def _extended_label(old: NDArray[Any], listed: xr.DataArray, name: str) -> NDArray[Any]:
@@ -320,7 +268,7 @@ def with_newer_calendar(
         return updated
     names = asset_names(updated).to_numpy().tolist()
     newer = checked_calendar(announcements, updated, names, settings.models)
-    archived_to, last = (int(day_numbers(d["time"].to_numpy()[-1:])[0]) for d in (old, updated))
+    archived_to, last = int(days_of(old)[-1]), int(days_of(updated)[-1])
     first = min((row.date for rows in newer.values() for row in rows), default=math.inf)
     night = _CalendarDays(archived_to, max(last, archived_to + 1), first)
     texts = [

@@ -4,16 +4,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from panelvar._archive.reading import Archive
+from panelvar._archive.templates import days_of
 from panelvar._checks.renaming import renames_until, under_new_names
 from panelvar._checks.scaling import repaired_fields
 from panelvar._errors import some_of, warn
 from panelvar._files.tables.events import Repair, with_other_names
 from panelvar._files.vocabulary import BAR_FIELDS
-from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._panel.provenance import merged_repairs, occasion_of
 
@@ -104,12 +103,12 @@ class NightRepairs:
     def reaching(self, panel: xr.DataArray) -> list[Repair]:
         """The repairs of the days of a panel that is renamed already, under its names."""
         names = panel["asset"].to_numpy().astype(str).tolist()
-        first = day_numbers(panel["time"].to_numpy())[0]
+        first = days_of(panel)[0]
         return under_new_names([r for r in self.due if r.last >= first], self.renames, names)
 
     def too_early_for(self, panel: xr.DataArray, are_prices: bool) -> list[Repair]:
         """Return the new repairs that lie before the panel, and so reach no archived return."""
-        first = day_numbers(panel["time"].to_numpy())[0]
+        first = days_of(panel)[0]
         return [
             repair
             for repair in under_new_names(self.new, self.renames, ())
@@ -135,7 +134,7 @@ def gather_repairs(
     """
     assets = old["asset"].to_numpy().astype(str).tolist()
     new, due = kept.new_among(given), list(merged_repairs(kept.in_force, given))
-    archived_to, last = (day_numbers(data["time"].to_numpy())[-1] for data in (old, panel))
+    archived_to, last = days_of(old)[-1], days_of(panel)[-1]
     renames = renames_until(due, max(archived_to, last), applied, assets)
     fresh = {(repair.asset, repair.first) for repair in new if repair.action == "rename"}
     pending = [r for r in renames if r.first > archived_to or (r.asset, r.first) in fresh]
@@ -160,16 +159,6 @@ def _new_names(assets: list[str], renames: Sequence[Repair]) -> tuple[dict[str, 
             "the new name was listed, and update again with these events"
         )
     return {old: name for name, old in was.items() if name != old}, set(refused)
-
-
-def relabelled(labels: xr.Dataset, new_names: dict[str, str]) -> xr.Dataset:
-    """Return the Dataset with some assets renamed. `new_names` is by the old name."""
-    if not new_names:
-        return labels
-    asset = labels["asset"]
-    names = pd.Index([new_names.get(name, name) for name in asset.to_numpy().astype(str)])
-    values = names.to_numpy().astype(asset.dtype if asset.dtype.kind in "iu" else str)
-    return labels.assign_coords(asset=("asset", values, asset.attrs))
 
 
 def _by_occasion(repairs: Iterable[Repair]) -> dict[tuple[str, str, int], list[str]]:

@@ -56,7 +56,7 @@ def rollback(
             transaction.put_table(REPAIRS, target.repairs.before(updates[0].number).table())
             transaction.withdraw(updates)
             transaction.commit(ROLLBACK)
-    table = commit_table(transaction.archive.manifest.commits)
+    table = commit_table(transaction.archive.manifest)
     return table[table["commit"].isin([update.number for update in updates])].assign(withdrawn=True)
 
 

@@ -8,13 +8,10 @@ from dask.base import compute
 
 from panelvar._archive.manifest import RUN
 from panelvar._archive.netcdf import as_storable
-from panelvar._archive.transaction import check_target, creating
+from panelvar._archive.transaction import creating
 from panelvar._checks.adjusting import with_further_repairs
 from panelvar._files.tables.events import TableLike
-from panelvar._panel.provenance import (
-    Provenance,
-    provenance_of,
-)
+from panelvar._panel.provenance import Provenance, provenance_of
 from panelvar._portfolio.provenance import RETURNS, table_name
 from panelvar._update.repairs import REPAIRS, KeptRepairs
 
@@ -67,7 +64,6 @@ def save(
         array([[ 0.01, -0.02]])
     """
     dataset = as_storable(risk)
-    check_target(path, overwrite=overwrite)
     provenance = provenance_of(risk)
     if provenance.book is not None and not provenance.book.is_whole(risk):
         provenance = Provenance()  # a part of a book tells nothing of the rest

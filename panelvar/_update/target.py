@@ -1,4 +1,4 @@
-"""What the nightly sequence is given, and what it asks of a forecast's archive or a book's."""
+"""What the nightly sequence asks of a forecast's archive or a book's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from panelvar._update.reconciling import Plan
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Applied:
     """What became of an archive when a plan was applied to it."""
 

@@ -10,7 +10,8 @@ import xarray as xr
 
 from panelvar._archive.history import standing_editions
 from panelvar._archive.manifest import UPDATE
-from panelvar._archive.reading import last_date_of, load_whole_archive
+from panelvar._archive.reading import load_whole_archive
+from panelvar._archive.templates import last_date_of
 from panelvar._archive.transaction import Transaction, changing
 from panelvar._errors import InputError
 from panelvar._files.tables.announcements import AnnouncementsLike
@@ -133,13 +134,13 @@ def update(
         exchange_rates=exchange_rates,
     )
     with changing(archive) as transaction:
-        stored = transaction.archive
-        if not is_book(stored.template) and (positions is not None or exchange_rates is not None):
+        is_for_book = positions is not None or exchange_rates is not None
+        if is_for_book and not is_book(transaction.archive.template):
             raise InputError(
                 f"positions and exchange rates are for a book's archive; {archive} is none"
             )
         target = target_of(transaction, models)
-        new = admit(stored.path, target, news)
+        new = admit(target, news)
         plan = reconcile(target, new, news.policy)
         applied = target.apply(plan, news)
         # The commit comes last, so that nothing fails once the archive has changed.
@@ -160,7 +161,7 @@ def update(
 
 
 def target_of(transaction: Transaction, models: Iterable[Model]) -> Target:
-    """`models` are those of the archive's models that are of the user's own classes."""
+    """Return the archive's `Target`. `models` are those of the user's own classes."""
     if is_book(transaction.archive.template):
         return BookTarget(transaction, models)
     return ForecastTarget(transaction, models)
