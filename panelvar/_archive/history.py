@@ -26,6 +26,7 @@ from panelvar._archive.manifest import (
     COUNTS,
     PUBLISHED,
     ROLLBACK,
+    RUN,
     EditionRecord,
     Manifest,
     VariableLayout,
@@ -156,16 +157,19 @@ def withdrawn_table(commit: int) -> str:
 
 
 def _editions_in_tables(archive: Archive) -> list[Edition]:
-    """List a book's editions. Its run and each of its updates published one."""
-    run, *later = archive.manifest.commits
-    withdrawn, current = archive.manifest.withdrawn, [run, *archive.manifest.standing_updates][-1]
-    found = []
-    for commit in (run, *(commit for commit in later if commit.kind != ROLLBACK)):
-        read = partial(archive.table, book_figures_table(commit.number))
-        if commit is current:
-            read = partial(current_figures, archive)
-        number = 0 if commit is run else commit.number
-        found.append(Edition(commit.last_date, number, commit.number in withdrawn, read))
+    """List a book's editions. Its run and each of its updates published one.
+
+    A table counts before the current figures, since a rollback computes those again.
+    """
+    manifest, found = archive.manifest, []
+    for commit in manifest.commits:
+        if commit.kind == ROLLBACK:
+            continue
+        read = partial(current_figures, archive)
+        if (table := book_figures_table(commit.number)) in manifest.tables:
+            read = partial(archive.table, table)
+        number = 0 if commit.kind == RUN else commit.number
+        found.append(Edition(commit.last_date, number, commit.number in manifest.withdrawn, read))
     return found
 
 
