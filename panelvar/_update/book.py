@@ -28,7 +28,7 @@ from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._models.shared_inputs import SHARED_INPUTS
 from panelvar._panel.labels import show_date
-from panelvar._panel.provenance import occasion_of
+from panelvar._panel.provenance import names_of, occasion_of
 from panelvar._panel.quality import Status
 from panelvar._portfolio.currencies import check_later_amounts
 from panelvar._portfolio.holdings import (
@@ -103,7 +103,8 @@ class ArchivedBook:
         tables: dict[str, list[xr.Dataset]] = {}
         for name, table in archive.tables(kinds).items():
             tables.setdefault(kinds[name], []).append(table)
-        return cls(settings, tables, KeptRepairs.of(archive).before(before))
+        repairs = _with_run_splits(KeptRepairs.of(archive).before(before), tables[RETURNS][0])
+        return cls(settings, tables, repairs)
 
     def joined_by(self, tables: Mapping[str, xr.Dataset], repairs: KeptRepairs) -> "ArchivedBook":
         """Return the book with one more commit's tables, by kind, and with these repairs."""
@@ -120,28 +121,23 @@ class ArchivedBook:
         return overlaid(self.tables[kind]) if kind in self.tables else None
 
     @cached_property
-    def run_splits(self) -> list[Repair]:
-        """The splits with which the run valued its quantities."""
-        listed = json.loads(self.tables[RETURNS][0].attrs.get("splits", "[]"))
-        return [Repair(a, "split", day, day, ratio, is_recalled=True) for a, day, ratio in listed]
-
-    @cached_property
     def splits(self) -> list[Repair]:
         """The splits in the prices as quoted: those of the run, and those that came later.
 
         The run's other repairs count from its last day on, so that its own figures stay.
         """
-        run_ended, last_day = days_of(self.tables[RETURNS][0])[-1], days_of(self.panels)[-1]
+        run = self.tables[RETURNS][0]
+        run_ended, last_day = days_of(run)[-1], days_of(self.panels)[-1]
         later = [
             repair
             for repair, added, replaced in self.repairs.rows
             if repair.action == "split" and not replaced
             if added > 1 or run_ended < repair.first <= last_day
         ]
-        names = self.panels["asset"].to_numpy().tolist()
+        names = names_of(self.panels)
         renames = renames_until(self.repairs.in_force, last_day, assets=names)
         later = under_new_names(later, renames, names)
-        splits = {occasion_of(split): split for split in (*self.run_splits, *later)}
+        splits = {occasion_of(split): split for split in (*_splits_of(run), *later)}
         known = set(names)
         return [split for split in splits.values() if split.asset in known]
 
@@ -209,6 +205,23 @@ class ArchivedBook:
         return lazy.drop_encoding().compute()
 
 
+def _splits_of(run: xr.Dataset) -> list[Repair]:
+    """Return the splits with which a run valued its quantities, from its table of returns."""
+    listed = json.loads(run.attrs.get("splits", "[]"))
+    return [Repair(a, "split", day, day, ratio, is_recalled=True) for a, day, ratio in listed]
+
+
+def _with_run_splits(kept: KeptRepairs, run: xr.Dataset) -> KeptRepairs:
+    """Add the run's splits to the kept repairs that lack them, as those of release 0.2.0 do.
+
+    The run lists a split under the asset's name at its end, and the repairs under the one given.
+    """
+    repairs, names = [repair for repair, _, _ in kept.rows], names_of(run)
+    renames = renames_until(repairs, days_of(run)[-1], assets=names)
+    known = set(map(occasion_of, [*repairs, *under_new_names(repairs, renames, names)]))
+    return kept.joined_by([s for s in _splits_of(run) if occasion_of(s) not in known], 1)
+
+
 def overlaid(tables: Sequence[xr.Dataset]) -> xr.Dataset:
     """Join tables over (asset, time), of which a later one replaces its dates in those before.
 
@@ -243,12 +256,9 @@ class BookTarget:
     def as_of(self) -> xr.DataArray:
         return self.labels["time"].where(self.labels["returns"].notnull()).max("time")
 
-    @cached_property
+    @property
     def repairs(self) -> KeptRepairs:
-        """The kept repairs, with the run's splits, which release 0.2.0 did not keep among them."""
-        kept = KeptRepairs.of(self._archive)
-        known = {occasion_of(repair) for repair, _, _ in kept.rows}
-        return kept.joined_by([s for s in self._book.run_splits if occasion_of(s) not in known], 1)
+        return self._book.repairs
 
     def blocks(self, assets: int) -> list[tuple[int, Delayed | None]]:
         panels = {name: self.labels[name].to_numpy() for name in input_variables(self.labels)}
