@@ -230,10 +230,8 @@ class FolderDraft:
         self._may_be_committed = True
         storage.commit(manifest, previous, self._files.generation)
         unused = present - manifest.names
-        replaced = unused & {file.file for file in previous.files} if previous else set()
-        if base is None:
-            # The tables of another archive may hold a book that this one is not meant to show.
-            replaced = {name for name in replaced if not name.startswith(TABLES)}
+        # A run leaves no file of the archive before it, which may show what this one must not.
+        replaced = unused & {file.file for file in base.manifest.files} if base else set()
         with suppress(OSError):  # the archive is whole, and the next writer tries again
             storage.clear(sorted(unused - replaced), sorted(replaced))
 

@@ -194,9 +194,35 @@ def test_a_selection_or_a_relabelled_result_saves_nothing_of_its_book(form, chan
         pv.update("shared.nc", PRICES)
 
 
-def test_a_selection_that_replaces_a_whole_book_leaves_none_of_its_tables_behind():
+def test_a_selection_that_replaces_a_whole_book_leaves_none_of_its_files_behind():
     risk = measured(pv.log_returns(PRICES), "in memory")
     pv.save(risk, "shared")
     assert len(list(Path("shared").rglob("*table-book*"))) == 2
-    pv.save(risk[["value_at_risk"]], "shared")
-    assert not list(Path("shared").rglob("*table-book*"))
+    pv.update("shared", PRICES[-3:], positions=BOOK.assign(amount=1.0))
+    pv.save(risk[["value_at_risk"]], "shared", overwrite=True)
+    files = [path.name.partition("-")[0] for path in Path("shared").rglob("*.nc")]
+    assert sorted(files) == ["index", "part"]
+
+
+def test_what_a_book_published_outlives_a_rollback_that_computes_other_figures():
+    risk = measured(pv.log_returns(PRICES[:-1]), "in memory")
+    risk["next_value_at_risk"] *= 1.5  # as if a rule had been corrected since
+    pv.save(risk, "a")
+    published = pv.export("a")
+    pv.update("a", PRICES[-3:])
+    pv.rollback("a")
+    pd.testing.assert_frame_equal(pv.export("a", published=DATES[-2]), published)
+
+
+@pytest.mark.parametrize("ratio", [1.1, 2])
+def test_a_runs_split_under_an_old_name_counts_once_when_a_night_gives_it_again(ratio):
+    quoted = PRICES.copy()
+    quoted.loc[DATES[-6] :, "A"] /= ratio
+    events = pd.DataFrame(
+        [("OLD", DATES[-6], ratio, ""), ("OLD", DATES[-4], 1, "A")],
+        columns=["asset", "date", "split_ratio", "new_name"],
+    )
+    quoted[:-1].rename(columns={"A": "OLD"}).to_csv("past.csv")
+    past = pv.read_panel("past.csv", events=events)
+    pv.save(pv.portfolio_risk(past, SHARES, "hs250", 0.99), "a")
+    assert pv.update("a", quoted[-9:], events=events, restate=True).findings.empty
