@@ -13,6 +13,7 @@ from tests.archive.support import (
     assert_is_full_run,
     assert_same_bits,
     intercept,
+    run_on,
     snapshot,
     some_prices,
     stored,
@@ -178,4 +179,46 @@ def test_bars_follow_a_split_and_a_rename_and_go_back(tmp_path):
     named = bars.assign_coords(asset=["A0", "B", "A2"])
     assert_is_full_run(path, named["price"], models=models, inputs=named)
     pv.rollback(path)
+    assert_same_bits(stored(path), before)
+
+
+def test_withdrawn_figures_keep_the_names_of_their_night(path):
+    prices = some_prices(2)
+    archived(path, prices[:, :-2], models=MODELS[:1])
+    pv.update(path, prices[:, :-1])
+    events = pd.DataFrame({"asset": ["A1"], "date": [date(prices, -1)], "new_name": ["B"]})
+    pv.update(path, prices, events=events)
+    pv.rollback(path, to=date(prices, -3))
+    for place, names in ((-2, {"A0", "A1"}), (-1, {"A0", "B"})):
+        assert set(pv.export(path, published=date(prices, place))["asset"]) == names
+
+
+def test_a_rollback_brings_back_the_event_that_a_night_replaced(path):
+    prices = some_prices(2)
+    events = pd.DataFrame({"asset": ["A1"], "date": [date(prices, -1)], "dividend": [1.0]})
+    pv.save(run_on(prices[:, :-2], MODELS[:1]), path, events=events)
+    pv.update(path, prices[:, :-1], events=events.assign(dividend=2.0))
+    pv.rollback(path)
+    pv.update(path, prices[:, -4:])
+    expected = pv.log_returns(pv.adjust_prices(prices, events))
+    np.testing.assert_allclose(stored(path)["returns"][:, -1], expected[:, -1])
+
+
+def test_a_run_that_is_repeated_with_other_events_keeps_those(path):
+    prices = some_prices(2)
+    risk = run_on(prices[:, :-1], MODELS[:1])
+    events = pd.DataFrame({"asset": ["A1"], "date": [date(prices, -1)], "dividend": [1.0]})
+    pv.save(risk, path)
+    pv.save(risk, path, events=events)
+    assert pv.history(path)["repairs"].tolist() == [1]
+
+
+def test_a_return_that_was_restated_twice_goes_back_to_the_first(path):
+    prices = some_prices(1)
+    before = stored(archived(path, prices[:, :-2], models=MODELS[:1]))
+    for stop, factor in ((-1, 1.01), (None, 1.02)):
+        revised = prices.copy()
+        revised[0, 100] *= factor
+        pv.update(path, revised[:, :stop], restate=True)
+    pv.rollback(path, to=date(prices, -3))
     assert_same_bits(stored(path), before)
