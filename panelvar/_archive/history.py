@@ -161,7 +161,8 @@ def _editions_in_tables(archive: Archive) -> list[Edition]:
 
     A table counts before the current figures, since a rollback computes those again.
     """
-    manifest, found = archive.manifest, []
+    manifest = archive.manifest
+    withdrawn, found = manifest.withdrawn, []
     for commit in manifest.commits:
         if commit.kind == ROLLBACK:
             continue
@@ -169,7 +170,7 @@ def _editions_in_tables(archive: Archive) -> list[Edition]:
         if (table := book_figures_table(commit.number)) in manifest.tables:
             read = partial(archive.table, table)
         number = 0 if commit.kind == RUN else commit.number
-        found.append(Edition(commit.last_date, number, commit.number in manifest.withdrawn, read))
+        found.append(Edition(commit.last_date, number, commit.number in withdrawn, read))
     return found
 
 

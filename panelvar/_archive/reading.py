@@ -335,13 +335,15 @@ def load_archive(path: Location) -> Archive:
     blocks = []
     slices = chunk_slices(record.assets for record in manifest.blocks)
     for record, assets in zip(manifest.blocks, slices, strict=True):
-        stops = [*(part.first_day for part in record.parts), days][1:]
-        segments = tuple(
-            BlockSegment(FolderFile(path, part), range(part.first_day, stop))
-            for part, stop in zip(record.parts, stops, strict=True)
-        )
-        whole = (BlockSegment(single, range(days), assets.start),) if single else ()
-        blocks.append(StoredBlock(record.assets, segments + whole))
+        if single:
+            segments = [BlockSegment(single, range(days), assets.start)]
+        else:
+            starts = [part.first_day for part in record.parts]
+            segments = [
+                BlockSegment(FolderFile(path, part), range(part.first_day, stop))
+                for part, stop in zip(record.parts, [*starts[1:], days], strict=True)
+            ]
+        blocks.append(StoredBlock(record.assets, tuple(segments)))
     index = FolderFile(path, manifest.index) if manifest.index else single
     assert index is not None
     template = _read_template(manifest, index, blocks[0].segments[-1].file)

@@ -36,7 +36,7 @@ def is_address(path: object) -> bool:
 
 
 def checked_address(text: str) -> str:
-    """Without a last slash. A wrong one is not repeated, since it may hold a key."""
+    """Return an address without its last slash. No error quotes a wrong one: it may hold a key."""
     parts = _ADDRESS.fullmatch(text)
     if not parts or {".", ".."} & set(parts[2].split("/")):
         raise InputError(
@@ -64,7 +64,7 @@ def connected(address: str) -> Iterator[Any]:
 
 
 def _check_keys(address: str) -> None:
-    """Given none, the library would wait on the cloud's metadata service, on any machine."""
+    """Refuse to go on without keys, or the library would wait on the cloud's metadata service."""
     given = os.environ.get
     if not (
         (given("AWS_ACCESS_KEY_ID") and given("AWS_SECRET_ACCESS_KEY"))
@@ -80,7 +80,7 @@ def _check_keys(address: str) -> None:
 
 @lru_cache(maxsize=16)
 def _store(address: str, settings: object, process: int) -> Any:
-    """One for each environment and process, so that connections are used again."""
+    """Make a client, once for each environment and process, so that connections are reused."""
     from obstore.store import S3Store
 
     bucket, _, prefix = address.removeprefix("s3://").partition("/")

@@ -62,13 +62,8 @@ def put_in_place(finished: Path, target: Path) -> None:
             os.close(folder)
 
 
-def as_text(name: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would take for a formula."""
-    return f"'{name}" if _FORMULA.match(name) else name
-
-
 def original_text(cell: str) -> str:
-    """Undo `as_text`."""
+    """Take off the apostrophe that `write_csv` puts before text that looks like a formula."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
@@ -90,4 +85,5 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str] | None = None) -
 
 
 def _guarded(cell: object) -> object:
-    return as_text(cell) if isinstance(cell, str) else cell
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell

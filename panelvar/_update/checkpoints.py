@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
+import xarray as xr
 
 from panelvar._archive.blocks import TUNING
 from panelvar._panel.checkpoints import Checkpoint, Checkpoints
@@ -61,12 +62,10 @@ class BlockCheckpoints:
         is_fresh = rows == self.rows and 0 <= len(days) - self.days < TUNING.checkpoint_days
         return BlockCheckpoints(rows, self.days if is_fresh else 0)
 
-    def checkpoints(self, assets: Sequence[object], *, renews: bool) -> dict[str, Checkpoints]:
+    def by_asset(self, labels: xr.Dataset, *, renews: bool) -> dict[str, Checkpoints]:
         """Return each asset's `Checkpoints` by its name. What they renew is renewed in `rows`."""
-        return {
-            str(asset): Checkpoints(row, renews)
-            for asset, row in zip(assets, self.rows, strict=True)
-        }
+        names = labels.variables["asset"].to_numpy().astype(str).tolist()
+        return {name: Checkpoints(row, renews) for name, row in zip(names, self.rows, strict=True)}
 
 
 @cache

@@ -106,9 +106,10 @@ class BlockUpdate:
     def build(
         self, loaded: LoadedBlock | None, archived: Arrays, first_day: int, keeps_state: bool
     ) -> NewBlock:
-        panels, state = self._panels(loaded), self._state(loaded)
+        panels = {name: self._panel(name, loaded) for name in self.changes}
+        state = self._state(loaded)
         renews = keeps_state and not state.days
-        checkpoints = state.checkpoints(self._names, renews=renews)
+        checkpoints = state.by_asset(self.labels, renews=renews)
         values = self._values(archived, panels | self.over_time, checkpoints, first_day)
         block = self.labels.isel(time=slice(first_day, None)).copy(deep=False, data=values)
         stored_state = loaded.state if loaded and state.days else None
@@ -120,15 +121,8 @@ class BlockUpdate:
 
     def market_sums(self, loaded: LoadedBlock | None) -> xr.Dataset:
         """The block's part of the shared inputs, on the new dates and some before them."""
-        checkpoints = self._state(loaded).checkpoints(self._names, renews=False)
+        checkpoints = self._state(loaded).by_asset(self.labels, renews=False)
         return self._market_sums(self._panel("returns", loaded), checkpoints)
-
-    @property
-    def _names(self) -> list[str]:
-        return list(self.labels.variables["asset"].to_numpy().astype(str))
-
-    def _panels(self, loaded: LoadedBlock | None) -> Panels:
-        return {name: self._panel(name, loaded) for name in self.changes}
 
     def _panel(self, name: str, loaded: LoadedBlock | None) -> Floats:
         """The returns or an input on all days, with the changes made."""

@@ -172,7 +172,7 @@ def _restatements(plan: Plan, variable: str) -> pd.DataFrame:
 
 
 def _restated_inputs(plan: Plan) -> pd.DataFrame:
-    variables = recorded_inputs(plan.template) or {"": ""}
+    variables = recorded_inputs(plan.template) or {"": ""}  # without inputs, an empty table
     tables = [_restatements(plan, key).assign(input=name) for name, key in variables.items()]
     return pd.concat(tables, ignore_index=True)
 
