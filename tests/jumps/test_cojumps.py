@@ -182,3 +182,9 @@ def test_the_plots_draw_the_results():
     assert [stroke[0, 1] for stroke in down.get_segments()] == [0, 0, 0, -1, 0, -1, 0, 0, 0]
     bars = pv.plot.variance_share(together, by="sector", ax=axes()).patches
     assert [bar.get_width() for bar in bars] == sorted(together["sector_variance_share"].values)
+
+
+def test_a_model_with_a_sigma_and_no_flags_is_not_the_one_counted():
+    returns = pv.simulate.market(assets=2, days=400)["returns"]
+    risk = pv.forecast(returns, [pv.Ewma(window=250), "adaptive"], 0.99)
+    assert pv.jump_events(risk).attrs["model"] == "adaptive"

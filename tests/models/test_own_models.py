@@ -1,6 +1,6 @@
 """The protocol by which a user adds a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -73,3 +73,14 @@ def test_a_model_cannot_change_the_returns():
 
     with pytest.raises(ValueError, match="read-only"):
         pv.forecast(random_returns(1, 300), Meddling())
+
+
+def test_a_subclass_of_a_built_in_model_has_its_own_scenarios():
+    class Doubled(pv.Ewma):
+        def scenarios(self, history):
+            for run in super().scenarios(history):
+                yield replace(run, scale=2 * run.scale)
+
+    risk = pv.forecast(random_returns(1, 300), [pv.Ewma(window=250), Doubled(window=250)], 0.99)
+    plain, doubled = risk["next_value_at_risk"].values.ravel()
+    assert doubled == pytest.approx(2 * plain)

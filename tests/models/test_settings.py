@@ -9,6 +9,7 @@ import panelvar as pv
 from panelvar._forecast.horizon import Horizon
 from panelvar._forecast.settings import BookSettings, Settings
 from tests.backtest.forecasts import from_hits
+from tests.support import random_returns
 
 
 @pytest.mark.parametrize("function", [pv.forecast, pv.portfolio_risk])
@@ -34,3 +35,7 @@ def test_someone_elses_attribute_with_the_name_of_a_setting_is_named(attrs):
 def test_someone_elses_attribute_models_is_passed_over(models):
     risk = from_hits(300, [5]).assign_coords(time=np.arange(300).astype("M8[D]"))
     assert pv.verdict(risk.assign_attrs(models=models)) == pv.verdict(risk)
+
+
+def test_a_horizon_records_its_seed_even_if_it_is_the_default():
+    assert pv.forecast(random_returns(1, 260), "hs250", horizon=10).attrs["seed"] == "0"
