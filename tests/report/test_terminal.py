@@ -77,7 +77,6 @@ def test_no_name_steers_the_terminal(line, capsys):
 
 
 @pytest.mark.usefixtures("files")
-@pytest.mark.usefixtures("files")
 def test_the_portfolio_that_loses_most_in_a_stress_is_the_one_shown(capsys):
     words = "prices.csv --positions book.csv --shock C=-50% --top 1"
     assert main(["stress", *words.split()]) == 0
@@ -96,6 +95,7 @@ def test_the_causes_of_a_change_add_up_in_the_unit_that_is_shown(capsys):
     assert sum(causes) == pytest.approx(after - before, abs=0.02)
 
 
+@pytest.mark.usefixtures("files")
 def test_the_text_commands_load_nothing_of_the_page():
     program = """
 import sys
