@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
-Masks: TypeAlias = NDArray[np.uint16]
+Mask: TypeAlias = np.uint32
+"""The type of `quality`, which has a bit for each mark."""
+Masks: TypeAlias = NDArray[Mask]
 PanelLike: TypeAlias = xr.DataArray | pd.DataFrame | pd.Series
 DataLike: TypeAlias = PanelLike | xr.Dataset
 """A panel, or the Dataset of `read_panel`."""

@@ -35,7 +35,7 @@ from panelvar._simd import (
     unchecked,
     use_widest_vectors,
 )
-from panelvar._types import Bools, Floats, Masks
+from panelvar._types import Bools, Floats, Mask, Masks
 
 SortKeys: TypeAlias = NDArray[np.int32]
 Singles: TypeAlias = NDArray[np.float32]
@@ -116,7 +116,7 @@ def daily_fits(
         np.empty((count, window)),
         np.empty((count, window), np.bool_),
         np.empty(count),
-        np.empty(count, np.uint16),
+        np.empty(count, Mask),
     )
     orders = aligned((2, slots + 2 * LANES), np.int32)
     work = _Work(

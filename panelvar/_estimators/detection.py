@@ -20,7 +20,7 @@ from panelvar._panel.dataset import as_returns
 from panelvar._panel.doubts import data_quality
 from panelvar._panel.outputs import Output, dataset_attrs
 from panelvar._panel.quality import Quality, Status, quality_output, status_output
-from panelvar._types import Bools, DataLike, Floats, Masks
+from panelvar._types import Bools, DataLike, Floats, Mask, Masks
 
 Method: TypeAlias = Literal["order_statistics", "threshold", "lee_mykland"]
 
@@ -211,7 +211,7 @@ def fit_quality(fit: WholeFit) -> Masks:
         marks |= Quality.NOT_CONVERGED
     if np.count_nonzero(fit.jump) > _RUNAWAY_SHARE * np.count_nonzero(~missing):
         marks |= Quality.RUNAWAY_FIT
-    return marks.astype(np.uint16)
+    return marks.astype(Mask)
 
 
 def iterate(

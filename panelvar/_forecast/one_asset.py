@@ -24,7 +24,7 @@ from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.doubts import Suspects, doubts_of, mark_figures
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import Quality, Status
-from panelvar._types import Floats
+from panelvar._types import Floats, Mask
 
 _UNKNOWN = np.full(1, np.nan)
 _REASONS = {
@@ -50,7 +50,7 @@ class Forecasts:
         not_positive = self.value_at_risk <= 0
         if np.count_nonzero(not_positive):
             self.value_at_risk[not_positive] = self.expected_shortfall[not_positive] = np.nan
-            self.quality[not_positive.any(axis=1)] |= np.uint16(Quality.VAR_NOT_POSITIVE)
+            self.quality[not_positive.any(axis=1)] |= Mask(Quality.VAR_NOT_POSITIVE)
 
     def results(self, ended: bool) -> dict[str, Any]:
         """The variables of a forecast, except `returns` and `as_of`.
@@ -139,7 +139,7 @@ def _enter(
     has_scale = (run.scale > 0) & (run.scale < np.inf)
     if np.count_nonzero(has_scale) < count:
         no_scale = days.start + np.flatnonzero(~has_scale)
-        forecasts.quality[number, no_scale] |= np.uint16(Quality.NO_SIGMA)
+        forecasts.quality[number, no_scale] |= Mask(Quality.NO_SIGMA)
         for output in MODEL_VARIABLES:
             if output.name != "quality":
                 forecasts.from_model[output.name][number, no_scale] = output.missing(())

@@ -20,7 +20,7 @@ from panelvar._estimators.garch_fit import (
 from panelvar._models.protocol import History, Model, Scenarios
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.quality import Quality
-from panelvar._types import Floats
+from panelvar._types import Floats, Mask
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +65,7 @@ class Garch(Model):
                 scale=scale,
                 last=last,
                 sigma=scale,
-                quality=np.full(len(scale), 0 if fitted else Quality.REFIT_FAILED, np.uint16),
+                quality=np.full(len(scale), 0 if fitted else Quality.REFIT_FAILED, Mask),
                 paths=partial(garch_paths, used, scale[-1]),
             )
 

@@ -26,7 +26,7 @@ from panelvar._models.protocol import MARKET_DIRECTION, History, Scenarios, defa
 from panelvar._models.recursive import RecursiveModel, Shortcuts
 from panelvar._panel.quality import Quality
 from panelvar._series.kinds import kind_of
-from panelvar._types import Floats
+from panelvar._types import Floats, Mask
 
 TAIL_LEVELS = (
     *(0.0004, 0.002, 0.01, 0.025, 0.05, 0.1, 0.25),
@@ -111,7 +111,7 @@ class Pooled(RecursiveModel):
             due = np.full(ahead, np.nan) if announcements is None else announcements.ahead(ahead)
             return pooled_filter.simulate_losses(state, traits, self._vector, due, shocks)
 
-        quality = np.zeros(len(ordinary), np.uint16)
+        quality = np.zeros(len(ordinary), Mask)
         quality[: max(YOUNG_RETURNS - 1 - rest.start, 0)] = Quality.YOUNG
         yield Scenarios(
             losses=filtered.loss,

@@ -16,7 +16,7 @@ from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import LONG_GAP_DAYS, STALE_COUNT, STALE_RUN, STALE_WINDOW, Quality
 from panelvar._series.kinds import CHANGE_KIND, is_absolute
-from panelvar._types import Bools, Floats, Ints, Masks
+from panelvar._types import Bools, Floats, Ints, Mask, Masks
 
 _STALE, _LONG_GAP = int(Quality.STALE), int(Quality.LONG_GAP)
 _IMPLAUSIBLE, _SUSPECT_MOVE = int(Quality.IMPLAUSIBLE), int(Quality.SUSPECT_MOVE)
@@ -71,7 +71,7 @@ class Suspects(NamedTuple):
 
 def data_quality(returns: Floats, days: Ints, window: int) -> Masks:
     """Mark each day whose returns, up to and including its own, are stale or span a long gap."""
-    marks = np.zeros(len(returns), np.uint16)
+    marks = np.zeros(len(returns), Mask)
     _mark_data(returns, days, window, marks)
     return marks
 
@@ -91,7 +91,7 @@ def doubts_of(series: Series, suspects: Suspects, first: int, span: int) -> Mask
         marks[eve : eve + min(span, _SURELY_DRIVES)] |= _SUSPECT_MOVE
     if len(series.dropped_days):
         for day in np.unique(np.searchsorted(series.days, series.dropped_days)) - first:
-            marks[-count:][max(day, 0) : max(day + span + 1, 0)] |= np.uint16(Quality.PRICE_DROPPED)
+            marks[-count:][max(day, 0) : max(day + span + 1, 0)] |= Mask(Quality.PRICE_DROPPED)
     return marks[-count:]
 
 
@@ -195,7 +195,7 @@ def mark_figures(
 
 def unless_daily_returns(returns: Floats, days: Ints, absolute: bool) -> Masks:
     """The marks `NOT_DAILY` and `SUSPECT_UNIT` of the forecast that is made on each day."""
-    marks = np.zeros(len(returns), np.uint16)
+    marks = np.zeros(len(returns), Mask)
     _mark(returns, days, absolute, np.empty(len(returns), np.bool_), marks)
     return marks
 

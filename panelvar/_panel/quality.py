@@ -5,6 +5,7 @@ import enum
 import numpy as np
 
 from panelvar._panel.outputs import Output
+from panelvar._types import Mask
 
 STALE_RUN = 5
 STALE_WINDOW, STALE_COUNT = 100, 30
@@ -52,10 +53,10 @@ def quality_names(mask: int) -> list[str]:
 
 def quality_output(name: str, long_name: str, dims: tuple[str, ...]) -> Output:
     flags = {
-        "flag_masks": np.array([bit.value for bit in Quality], np.uint16),
+        "flag_masks": np.array([bit.value for bit in Quality], Mask),
         "flag_meanings": " ".join(quality_names(sum(Quality))),
     }
-    return Output(name, long_name, dims, np.uint16, extra_attrs=flags)
+    return Output(name, long_name, dims, Mask, extra_attrs=flags)
 
 
 def status_output(long_name: str, dims: tuple[str, ...] = ()) -> Output:

@@ -16,7 +16,7 @@ from panelvar._portfolio.book import Book, Valuation
 from panelvar._portfolio.model_runs import Cover
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import NO_EXPOSURES, Exposures
-from panelvar._types import Bools, Floats, Ints, Masks
+from panelvar._types import Bools, Floats, Ints, Mask, Masks
 
 # A large book always holds some doubtful asset: a mark passes to it from this share on.
 TELLING_SHARE = 0.1
@@ -75,7 +75,7 @@ def coverage_of(
     if valuation.awaits_a_rate is not None:
         kept = ~valuation.awaits_a_rate
     gross, missed = np.full(count, np.nan), np.full(count, np.nan)
-    sums = _Sums(gross, missed, np.zeros(count, np.bool_), np.zeros(count, np.uint16))
+    sums = _Sums(gross, missed, np.zeros(count, np.bool_), np.zeros(count, Mask))
     own = scenarios.own
     of_series = own.cover[day], scenarios.stands_alone[day], own.quality[day]
     is_whole = _add_sizes(held.portfolio, held.series, sizes, *of_series, kept, sums)
@@ -95,7 +95,7 @@ def coverage_of(
         # While nothing at all is covered, the model merely lacks its window.
         holds_any = np.bincount(held.portfolio, minlength=count) > 0
         is_partial = holds_any & (missed != 0) & (missed != gross)
-        sums.quality[is_partial] |= np.uint16(Quality.PARTIAL_BOOK)
+        sums.quality[is_partial] |= Mask(Quality.PARTIAL_BOOK)
         if not policy.leaves_out:
             owner = left_out.portfolio
             may_go = is_negligible(
@@ -111,7 +111,7 @@ def coverage_of(
     scenarios.choose_dates(date, revalued, dates)
 
     if len(valuation.across_a_split):
-        sums.quality[valuation.across_a_split] |= np.uint16(Quality.SUSPECT_MOVE)
+        sums.quality[valuation.across_a_split] |= Mask(Quality.SUSPECT_MOVE)
     riskless = (gross == 0) | valuation.is_empty
     uncovered = np.divide(missed, gross, out=np.zeros(count), where=~riskless)
     proxied = uncovered * 0
@@ -120,7 +120,7 @@ def coverage_of(
         _add_proxied(
             held.portfolio, held.series, sizes, kept, gross, own.start[day], early, proxied
         )
-        sums.quality[proxied > 0] |= np.uint16(Quality.PROXIED)
+        sums.quality[proxied > 0] |= Mask(Quality.PROXIED)
     return Coverage(revalued, left_out, refused, riskless, sums.quality, uncovered, proxied)
 
 

@@ -19,7 +19,7 @@ from panelvar._panel.checkpoints import NO_CHECKPOINTS
 from panelvar._panel.doubts import Suspects, doubts_of
 from panelvar._panel.quality import LONG_GAP_DAYS, Quality
 from panelvar._portfolio.book import Book
-from panelvar._types import Floats, Ints, Masks
+from panelvar._types import Floats, Ints, Mask, Masks
 
 _SCENARIOS_AT_ONCE = 32_000_000  # of all the series together: 256 MB
 _LONGEST_BLOCK = 1000
@@ -108,7 +108,7 @@ class ModelRuns:
             start=np.repeat(self._dates[:, None], shape[1], axis=1),
             scale=np.zeros(shape),
             cover=np.zeros(shape, np.int8),
-            quality=np.zeros(shape, np.uint16),
+            quality=np.zeros(shape, Mask),
         )
 
     def run(self, rows: list[int]) -> None:
@@ -127,7 +127,7 @@ class ModelRuns:
         cover[(earlier > 0) & (cover == Cover.NO_PRICES)] = Cover.TOO_LITTLE_HISTORY
         cover[self._ages.has_ended[:, rows]] = Cover.ENDED
         own.cover[:, rows] = cover
-        own.quality[:, rows] |= self._ages.is_old[:, rows] * np.uint16(Quality.OLD_PRICE)
+        own.quality[:, rows] |= self._ages.is_old[:, rows] * Mask(Quality.OLD_PRICE)
         has_enough = own.length[:, rows] >= min(model.joint_warm_up, model.window) // 2
         has_enough &= earlier >= model.joint_warm_up
         self.leads[:, rows] = (cover == Cover.COVERED) & has_enough
@@ -175,15 +175,15 @@ class ModelRuns:
             if not len(rate.values):
                 continue
             suspects = Suspects.among(rate.values, rate.days, False, NO_CHECKPOINTS, 0)
-            marks = np.append(np.uint16(0), doubts_of(rate, suspects, 1, window))
+            marks = np.append(Mask(0), doubts_of(rate, suspects, 1, window))
             # A rate that has not moved in the whole window is pegged, and not stale.
             moves = np.append(0, np.cumsum(rate.values != 0))
             is_pegged = moves == moves[np.maximum(np.arange(len(moves)) - window, 0)]
-            marks[is_pegged] &= ~np.uint16(Quality.STALE)
+            marks[is_pegged] &= ~Mask(Quality.STALE)
             on_days = marks[rate.positions.searchsorted(self._dates)]
             series = np.flatnonzero(rate_of == row)
             # Cash has the rate's moves as its own, and they are judged there.
-            unwanted = self.book.series.cash[series] * np.uint16(Quality.SUSPECT_MOVE)
+            unwanted = self.book.series.cash[series] * Mask(Quality.SUSPECT_MOVE)
             self.own.quality[:, series] |= on_days[:, None] & ~unwanted
 
 

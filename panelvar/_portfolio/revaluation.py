@@ -24,7 +24,7 @@ from panelvar._portfolio.coverage import Coverage, coverage_of, refuse_uncovered
 from panelvar._portfolio.scenarios import DayScenarios, JointScenarios, clear, write_moves
 from panelvar._series.instruments import Exposures, position_pnl
 from panelvar._simd import TILE_COLUMNS, TILE_ROWS, add_products, aligned
-from panelvar._types import Floats, Ints, Masks
+from panelvar._types import Floats, Ints, Mask, Masks
 
 _SERIES_AT_ONCE = 48  # their moves stay in the processor's cache
 
@@ -184,7 +184,7 @@ def figures_of(
     quality = coverage.quality
     not_positive = value_at_risk <= 0
     if np.count_nonzero(not_positive):
-        quality = quality | not_positive.any(axis=0) * np.uint16(Quality.VAR_NOT_POSITIVE)
+        quality = quality | not_positive.any(axis=0) * Mask(Quality.VAR_NOT_POSITIVE)
         # A perfect hedge has no risk, which is a figure. Any other such VaR is not.
         hedged = ~(np.abs(losses) > 0).any(axis=1)
         for values in (value_at_risk, shortfall):

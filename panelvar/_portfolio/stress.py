@@ -34,7 +34,7 @@ from panelvar._portfolio.results import (
 from panelvar._portfolio.series import Facts
 from panelvar._portfolio.shocks import Shock, Shocker
 from panelvar._series.instruments import Exposures, moves_of
-from panelvar._types import Bools, DataLike, Floats, Ints, Masks
+from panelvar._types import Bools, DataLike, Floats, Ints, Mask, Masks
 
 _RANKS = ("worst", "2nd worst", "3rd worst")
 _BY_SCENARIO = ("scenario", "asset")
@@ -250,9 +250,9 @@ def _marks(past: Past, is_old: Bools) -> Masks:
         np.bincount(held.portfolio, np.nan_to_num(part), book.portfolios)
         for part in (sizes, sizes * is_old[held.series])
     )
-    marks = np.zeros(book.portfolios, np.uint16)
+    marks = np.zeros(book.portfolios, Mask)
     marks[(old > 0) & (old >= TELLING_SHARE * gross)] = Quality.OLD_PRICE
-    marks[book.last.across_a_split] |= np.uint16(Quality.SUSPECT_MOVE)
+    marks[book.last.across_a_split] |= Mask(Quality.SUSPECT_MOVE)
     return marks
 
 

@@ -33,7 +33,7 @@ from panelvar._portfolio.revaluation import (
 )
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import Exposures
-from panelvar._types import DataLike, Floats, Ints
+from panelvar._types import DataLike, Floats, Ints, Mask
 
 _GROUPING = ("trade", "candidate", "hedge")
 _PORTFOLIO_ATTRS = {"long_name": "portfolio that the trade is in"}
@@ -146,7 +146,7 @@ def what_if(
         for name, of_trades in _each_alone(scenarios, before, figures[0], each, roots).items():
             by_model[name].append(of_trades)
     for marks in by_model["quality"]:
-        marks[book.last.across_a_split] |= np.uint16(Quality.SUSPECT_MOVE)
+        marks[book.last.across_a_split] |= Mask(Quality.SUSPECT_MOVE)
     return answer(
         prepared,
         "Tomorrow's risk before and after trades",

@@ -27,7 +27,7 @@ from panelvar._models.registry import Models, resolve_models
 from panelvar._panel.changes import gap_of
 from panelvar._panel.dataset import as_returns
 from panelvar._panel.quality import Quality
-from panelvar._types import DataLike
+from panelvar._types import DataLike, Mask
 
 LOOK_AHEAD = (
     "These forecasts look ahead: they come from one fit on the whole sample, later days included, "
@@ -110,7 +110,7 @@ class HindsightGarch(Garch):
         sigma = np.full(len(returns) + 1, np.nan)
         if parameters:
             sigma = volatilities(returns, parameters)
-        quality = np.full(len(sigma), 0 if parameters else Quality.REFIT_FAILED, np.uint16)
+        quality = np.full(len(sigma), 0 if parameters else Quality.REFIT_FAILED, Mask)
         yield Scenarios(losses=-returns / sigma[:-1], scale=sigma, sigma=sigma, quality=quality)
 
 

@@ -149,7 +149,7 @@ def test_a_hundred_times_the_returns_give_a_hundred_times_the_risk(case):
         assert_allclose(scaled[name], 100 * plain[name], rtol=1e-9)
     for name in ("pit", "jump_probability", "jump"):
         assert_allclose(scaled[name], plain[name], rtol=1e-9)
-    by_size = np.uint16(Quality.SUSPECT_MOVE | Quality.SUSPECT_UNIT)  # judged in log returns
+    by_size = np.uint32(Quality.SUSPECT_MOVE | Quality.SUSPECT_UNIT)  # judged in log returns
     assert_array_equal(scaled.quality | by_size, plain.quality | by_size)
 
 

@@ -25,7 +25,7 @@ def returns():
 
 def blanked_before(risk, start):
     daily = [name for name in risk.data_vars if "time" in risk[name].dims and name != "returns"]
-    empty = {"jump": False, "quality": np.uint16(0)}
+    empty = {"jump": False, "quality": np.uint32(0)}
     later = risk["time"] >= start
     return risk.assign({name: risk[name].where(later, empty.get(name, np.nan)) for name in daily})
 

@@ -10,7 +10,7 @@ import panelvar as pv
 from panelvar._panel.doubts import unless_daily_returns
 from tests.support import Quality, computing_nothing, panel, random_returns
 
-BOTH = np.uint16(Quality.NOT_DAILY | Quality.SUSPECT_UNIT)
+BOTH = np.uint32(Quality.NOT_DAILY | Quality.SUSPECT_UNIT)
 
 
 def every(step):
@@ -89,7 +89,7 @@ def test_each_mark_is_that_of_the_days_before_it_counted_one_by_one():
     rng = np.random.default_rng(1)
     returns = rng.standard_normal(500) * np.repeat([1, 0.01, 0.45, 0.01, 1], 100)
     days = np.cumsum(rng.choice([1, 7], 500, p=[0.25, 0.75]))
-    expected = np.zeros(500, np.uint16)
+    expected = np.zeros(500, np.uint32)
     for eve in range(500):
         steps = np.diff(days[: eve + 1])[-20:] >= 5
         weeks = [abs(returns[day - 4 : day + 1].sum()) > 0.5 for day in range(4, eve + 1)][-90:]
