@@ -22,6 +22,7 @@ from panelvar._backtest.summary import daily_sums, summary_of
 from panelvar._panel.arguments import number_between, one_of
 from panelvar._panel.chunks import Chunk, merge_partial_sums, reduce_chunks
 from panelvar._panel.labels import model_names
+from panelvar._panel.outcomes import HORIZON, daily_horizons
 from panelvar._panel.tree import PARENT, is_parent
 from panelvar._types import Bools
 
@@ -118,7 +119,12 @@ def assess(
 
 
 def assess_briefly(risk: xr.Dataset, start: Date = None) -> Assessment:
-    """Assess only what a verdict rests on: the hits, the deciding tests and the pinball scores."""
+    """Assess only what a verdict rests on: the hits, the deciding tests and the pinball scores.
+
+    Of several horizons it takes the shortest, which has the most evidence.
+    """
+    if HORIZON in risk.dims:
+        risk = risk.sel({HORIZON: min(daily_horizons(risk))})
     var_alone = risk.drop_vars(["expected_shortfall", "pit"], errors="ignore")
     return assess(var_alone, tests=DECIDING_TESTS, start=start)
 

@@ -12,6 +12,7 @@ from scipy.special import bdtr
 
 from panelvar._backtest.sample import Backtest, Figures, Reason, Sample, hit_probability, require
 from panelvar._panel.bridge import Results
+from panelvar._panel.outcomes import is_breach
 from panelvar._panel.outputs import Output
 from panelvar._types import Bools, Floats, Ints
 
@@ -126,7 +127,7 @@ def _exceptions(value_at_risk: Floats, gains: list[Floats], days: Ints) -> Bools
     kinds = [gains[0], *(gain for gain in gains[1:] if np.isfinite(gain).any())]
     outcomes = np.array([gain[days] for gain in kinds])
     known = np.isfinite(outcomes) & np.isfinite(value_at_risk[days])
-    return np.array([known & (-outcomes > value_at_risk[days]), ~known])
+    return np.array([known & is_breach(outcomes, value_at_risk[days]), ~known])
 
 
 def _recent_exceptions(sample: Sample, window: int) -> Ints:
@@ -139,7 +140,7 @@ def _recent_exceptions(sample: Sample, window: int) -> Ints:
 def _count_exceptions(sample: Sample, window: int = YEAR) -> Ints:
     series = sample.series
     value_at_risk = series["value_at_risk"]
-    gains = [series[name] for name in ("returns", HYPOTHETICAL) if name in series]
+    gains = [series[name] for name in ("outcome", HYPOTHETICAL) if name in series]
     days = sample.period[-window:]
     if np.count_nonzero(series["judged"][days]) < window:
         days = sample.period[_trading_days(value_at_risk, gains, series["judged"])[sample.period]]

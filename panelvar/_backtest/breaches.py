@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._backtest.forecasts import Date, checked_forecasts, forecast_days, warn_of_wrong_sign
+from panelvar._backtest.forecasts import Date, breach_days, checked_forecasts, warn_of_wrong_sign
 from panelvar._backtest.per_asset import backtest
 from panelvar._jumps.flags import flagged_jumps, looked_for_jumps
 from panelvar._panel.chunks import Chunk, map_chunks, sum_chunks
 from panelvar._panel.labels import model_names, position_of
+from panelvar._panel.outcomes import outcome_name
 from panelvar._panel.outputs import derived_attrs
 from panelvar._presentation.units import UNIT, loss_units, stored_unit_names
 from panelvar._series.announcement_calendar import CALENDAR
@@ -80,7 +81,7 @@ def daily_counts(data: xr.Dataset, model: str) -> xr.Dataset:
     """
     flags: dict[str, xr.Variable] = {}
     if "value_at_risk" in data:
-        own = data[["returns", "value_at_risk"]]
+        own = data[[outcome_name(data), "value_at_risk"]]
         if "model" in own.dims:
             own = own.isel(model=position_of(own, "model", model))
         hit = backtest(own, tests=[])["hit"].variable
@@ -106,8 +107,8 @@ def _find(chunk: Chunk) -> pd.DataFrame:
         for name, variable in variables.items()
     }
     value_at_risk = block["value_at_risk"]
-    usable, wrong_sign = forecast_days(block["returns"], value_at_risk)
-    listed = usable & (-block["returns"] > value_at_risk)
+    outcome = outcome_name(chunk.data)
+    listed, _, wrong_sign = breach_days(block[outcome], value_at_risk)
     listed[..., 0] |= wrong_sign
     where = np.nonzero(listed)
 
@@ -126,5 +127,5 @@ def _find(chunk: Chunk) -> pd.DataFrame:
     return pd.DataFrame(
         columns
         | {name: on_hits(name) for name in ("value_at_risk", "expected_shortfall")}
-        | {"loss": -on_hits("returns"), "jump": on_hits("jump", source) == 1, "jump_model": source}
+        | {"loss": -on_hits(outcome), "jump": on_hits("jump", source) == 1, "jump_model": source}
     )

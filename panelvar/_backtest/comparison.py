@@ -20,10 +20,10 @@ from panelvar._backtest.forecasts import (
 from panelvar._backtest.groups import (
     Groups,
     as_integers,
+    bare_forecasts,
     groups_by,
     map_groups,
     sum_over_assets,
-    without_coords,
 )
 from panelvar._backtest.pooling import FEWEST_DAYS, confidence_set_pvalues, diebold_mariano
 from panelvar._backtest.sample import REASON_TYPE, Reason, fz0, hit_probability, pinball
@@ -31,6 +31,7 @@ from panelvar._errors import InputError
 from panelvar._panel.arguments import number_between, one_of, whole_number
 from panelvar._panel.bridge import Results, as_slice, asset_names, map_blocks
 from panelvar._panel.labels import model_names
+from panelvar._panel.outcomes import OUTCOME
 from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._panel.tree import leaves_of
 from panelvar._types import Floats, Ints
@@ -167,11 +168,12 @@ class Comparer:
 
         `checked` holds the assets that lie at `part` in the whole universe.
         """
-        data, periods = without_coords(checked), self.periods
-        value_at_risk, *others = (data[name] for name in scored_variables(self.score))
+        data, periods = bare_forecasts(checked), self.periods
+        others = [data[OUTCOME]]
+        others += [data["expected_shortfall"]] if self.score == "fz0" else []
         each = map_blocks(
             partial(_score_block, self.base, self.ratio, periods, self.tests_assets),
-            [value_at_risk, data["level"], asset_names(data), *others],
+            [data["value_at_risk"], data["level"], asset_names(data), *others],
             (*periods.added_to(_EACH_ASSET), *_DAILY),
             periods.coords,
         )
@@ -217,7 +219,7 @@ def _score_block(
     value_at_risk: Floats,
     levels: Floats,
     names: NDArray[np.str_],
-    returns: Floats,
+    outcome: Floats,
     shortfall: Floats | None = None,
 ) -> Results:
     """Score a block over (model, level, …, asset, time), on each asset's common days.
@@ -225,12 +227,12 @@ def _score_block(
     Gives the outputs `_EACH_ASSET` and `_DAILY`. With `shortfall` the score is FZ0, and otherwise
     pinball.
     """
-    scored, wrong_sign = forecast_days(returns, value_at_risk)
+    scored, wrong_sign = forecast_days(outcome, value_at_risk)
     warn_of_wrong_sign(names, wrong_sign)
     if shortfall is not None:
         scored &= (shortfall > 0) & (shortfall < np.inf)
     common = np.asarray(scored.all(axis=0))
-    returns = np.broadcast_to(returns, value_at_risk.shape)
+    outcome = np.broadcast_to(outcome, value_at_risk.shape)
     levels = np.broadcast_to(levels, value_at_risk.shape[:-1])[0]
     results = periods.missing(_EACH_ASSET, value_at_risk.shape[:-1])
     steps = np.zeros(value_at_risk.shape, np.int64)
@@ -240,7 +242,7 @@ def _score_block(
             if not len(days := in_period[common[index][period]]):
                 continue
             row, cell = (slice(None), *index), (slice(None), *index, *group)
-            pair = -returns[row].take(days, axis=1), value_at_risk[row].take(days, axis=1)
+            pair = -outcome[row].take(days, axis=1), value_at_risk[row].take(days, axis=1)
             rate = hit_probability(levels[index])
             if shortfall is None:
                 scores = pinball(*pair, rate)

@@ -13,12 +13,20 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError, some_of, warn
 from panelvar._panel.arguments import checked_levels
 from panelvar._panel.labels import Labelled, model_names, show_date, with_checked_labels
+from panelvar._panel.outcomes import OUTCOME, at_one_horizon, is_breach, outcome_name
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._types import Bools, Floats
 
 Date: TypeAlias = str | datetime.date | np.datetime64 | int | None
 
 _STAND_INS = {"model": "the model", "asset": "the series"}
+# A shared outcome broadcasts inside the block, and is never copied for each model.
+_SPARED_DIMS = {
+    "returns": ("model", "level"),
+    OUTCOME: ("model", "level"),
+    "value_at_risk": (),
+    "expected_shortfall": (),
+}
 
 
 def checked_forecasts(
@@ -31,7 +39,8 @@ def checked_forecasts(
     """Select and check the variables of forecasts, from `start` to `end`.
 
     The result has the dimensions `model` and `asset`, and `level` if it has a VaR. Each variable is
-    ordered (model, level, …, asset, time), and a chunk holds all models, levels and days.
+    ordered (model, level, …, asset, time), and a chunk holds all models, levels and days. With a
+    VaR it has one horizon, and beside `returns` whatever `outcome_of` needs.
     """
     needed = list(needed)
     if not isinstance(risk, xr.Dataset):
@@ -39,6 +48,11 @@ def checked_forecasts(
             f"the forecasts must be an xarray Dataset with {' and '.join(needed)}, as forecast and "
             f"read_forecasts give; got {type(risk).__name__}"
         )
+    if "value_at_risk" in needed:
+        risk = at_one_horizon(risk)
+        needed = list(dict.fromkeys([*needed, outcome_name(risk)]))
+        if OUTCOME in needed and "returns" not in risk:  # others look there for the unit
+            risk = risk.assign(returns=xr.full_like(risk[OUTCOME], np.nan, float))
     if lacking := [name for name in needed if name not in risk.data_vars]:
         raise InputError(
             f"the forecasts lack {' and '.join(lacking)}; they have {some_of(list(risk.data_vars))}"
@@ -92,18 +106,24 @@ def like_input(result: Labelled, given: xr.Dataset, checked: xr.Dataset) -> Labe
     return result
 
 
-def forecast_days(returns: Floats, value_at_risk: Floats) -> tuple[Bools, Bools]:
+def forecast_days(outcome: Floats, value_at_risk: Floats) -> tuple[Bools, Bools]:
     """Flag the days that can be judged, and the series whose VaR is mostly negative.
 
-    A day can be judged if it has a return and a VaR, and its series is not of that wrong sign. The
-    second array lacks the last axis, which is time.
+    A day can be judged if it has an outcome and a VaR, and its series is not of that wrong sign.
+    The second array lacks the last axis, which is time.
     """
-    usable = np.isfinite(value_at_risk) & np.isfinite(returns)
+    usable = np.isfinite(value_at_risk) & np.isfinite(outcome)
     negative = value_at_risk < 0
     if not negative.any():
         return usable, np.zeros(usable.shape[:-1], bool)
     wrong_sign = 2 * (negative & usable).sum(axis=-1) > usable.sum(axis=-1)
     return usable & ~wrong_sign[..., None], wrong_sign
+
+
+def breach_days(outcome: Floats, value_at_risk: Floats) -> tuple[Bools, Bools, Bools]:
+    """Flag the hits, and then all that `forecast_days` does. A hit is a day that can be judged."""
+    usable, wrong_sign = forecast_days(outcome, value_at_risk)
+    return usable & is_breach(outcome, value_at_risk), usable, wrong_sign
 
 
 def warn_of_wrong_sign(names: NDArray[Any], wrong_sign: Bools) -> None:
@@ -148,9 +168,7 @@ def _in_one_form(data: xr.Dataset) -> xr.Dataset:
     order += [dim for dim in data.dims if dim not in (*order, "asset", "time")]
     order += ["asset", "time"]
     for name, array in list(data.data_vars.items()):
-        # A shared `returns` broadcasts inside the block, and is never copied for each model.
-        spared = {"returns": ("model", "level"), "value_at_risk": (), "expected_shortfall": ()}
-        skip = spared.get(str(name), ("level",))
+        skip = _SPARED_DIMS.get(str(name), ("level",))
         sizes = {d: data.sizes[d] for d in order if d in array.dims or d not in skip}
         lacking = {dim: size for dim, size in sizes.items() if dim not in array.dims}
         variable = (array.expand_dims(lacking) if lacking else array).variable.transpose(*sizes)

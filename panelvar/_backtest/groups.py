@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError
 from panelvar._panel.bridge import Results, map_blocks
+from panelvar._panel.outcomes import OUTCOME, outcome_of
 from panelvar._panel.outputs import Output
 from panelvar._panel.tree import is_parent
 from panelvar._types import Bools, Floats, Ints
@@ -93,6 +94,11 @@ def groups_by(data: xr.Dataset, by: str | None) -> tuple[Groups, Groups]:
 def without_coords(data: xr.Dataset) -> xr.Dataset:
     """Keep only the indexes: xarray would compute other, lazy coordinates to compare them."""
     return data.drop_vars([name for name in data.coords if name not in data.indexes])
+
+
+def bare_forecasts(checked: xr.Dataset) -> xr.Dataset:
+    """Checked forecasts `without_coords`, with what they are judged against as `outcome`."""
+    return without_coords(checked).assign({OUTCOME: outcome_of(checked).variable})
 
 
 def as_integers(values: Floats, bits: int) -> Ints:

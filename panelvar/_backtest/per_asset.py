@@ -21,13 +21,13 @@ from panelvar._backtest import (
 )
 from panelvar._backtest.forecasts import (
     Date,
+    breach_days,
     checked_forecasts,
-    forecast_days,
     like_input,
     warn_of_idle_models,
     warn_of_wrong_sign,
 )
-from panelvar._backtest.groups import Groups, groups_by, without_coords
+from panelvar._backtest.groups import Groups, bare_forecasts, groups_by
 from panelvar._backtest.sample import (
     Figures,
     Reason,
@@ -41,6 +41,7 @@ from panelvar._errors import InputError
 from panelvar._panel.arguments import one_of, whole_number
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.labels import model_names
+from panelvar._panel.outcomes import OUTCOME
 from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._types import Bools, Floats
 
@@ -161,14 +162,14 @@ class _BlockTests:
     def __call__(
         self,
         value_at_risk: Floats,
-        returns: Floats,
+        outcome: Floats,
         levels: Floats,
         names: NDArray[Any],
         *more: Floats,
     ) -> Results:
-        usable, wrong_sign = forecast_days(returns, value_at_risk)
+        hit, usable, wrong_sign = breach_days(outcome, value_at_risk)
         given: dict[str, Any] = dict(zip(self.optional, more, strict=True))
-        given |= {"returns": returns, "value_at_risk": value_at_risk, "usable": usable}
+        given |= {"outcome": outcome, "value_at_risk": value_at_risk, "usable": usable, "hit": hit}
         given["judged"] = usable.all(axis=0) if self.common_days else usable
         # Every row contiguous and read-only, so that the kernel has one signature.
         block = {
@@ -193,7 +194,7 @@ class _BlockTests:
                     figures["status"] = Reason.WRONG_SIGN
                 samples[index + group] = sample, figures
             for name, (sample, figures) in product(self.tests, samples.values()):
-                figures |= _outcome(name, sample, figures["status"])
+                figures |= _figures_of(name, sample, figures["status"])
             for cell, (_, figures) in samples.items():
                 for name, value in figures.items():
                     results[name][cell] = value
@@ -205,8 +206,8 @@ def _backtest(
     tester: _BlockTests, rolling: bool, attrs: dict[str, Any], data: xr.Dataset
 ) -> xr.Dataset:
     """Backtest some assets of checked forecasts. Lazy if they are."""
-    data, periods = without_coords(data), tester.periods
-    inputs = [data["value_at_risk"], data["returns"], data["level"], asset_names(data)]
+    data, periods = bare_forecasts(data), tester.periods
+    inputs = [data["value_at_risk"], data[OUTCOME], data["level"], asset_names(data)]
     inputs += [data[name] for name in tester.optional]
     backtests = map_blocks(tester, inputs, periods.added_to(tester.outputs), periods.coords)
     backtests.update(_daily(data, tester, rolling))
@@ -217,7 +218,7 @@ def _backtest(
     return backtests.assign_attrs(attrs)
 
 
-def _outcome(name: str, sample: Sample, status: Reason) -> Figures:
+def _figures_of(name: str, sample: Sample, status: Reason) -> Figures:
     """Run one test, and name its figures and its status as the result's variables."""
     try:
         require(sample.days, status)
@@ -236,7 +237,7 @@ def _daily(data: xr.Dataset, tester: _BlockTests, rolling: bool) -> xr.Dataset:
 
     They are computed apart from the tests, so that asking for the hits runs none of those.
     """
-    pair = [data["value_at_risk"], data["returns"]]
+    pair = [data["value_at_risk"], data[OUTCOME]]
     daily = map_blocks(partial(_daily_hits, tester.common_days), pair, [_HIT])
     if "pit" in data:
         pit = data["pit"].where(daily["hit"].notnull().any("level")).drop_attrs(deep=False)
@@ -249,9 +250,9 @@ def _daily(data: xr.Dataset, tester: _BlockTests, rolling: bool) -> xr.Dataset:
     return daily
 
 
-def _daily_hits(common_days: bool, value_at_risk: Floats, returns: Floats) -> Results:
-    usable, _ = forecast_days(returns, value_at_risk)
-    hit = (-returns > value_at_risk).astype(np.float64)
+def _daily_hits(common_days: bool, value_at_risk: Floats, outcome: Floats) -> Results:
+    is_hit, usable, _ = breach_days(outcome, value_at_risk)
+    hit = is_hit.astype(np.float64)
     np.copyto(hit, np.nan, where=~(usable.all(axis=0) if common_days else usable))
     return {"hit": hit}
 

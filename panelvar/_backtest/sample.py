@@ -84,7 +84,7 @@ class Sample:
     window: int
     seed: int
     series: Mapping[str, Any]
-    """The asset's variables on every day, judged or not, and the masks `usable` and `judged`."""
+    """The asset's variables on every day, judged or not, and the masks of `sample_of`."""
     period: Ints
     """Which of those days the sample is taken from."""
     _shared: dict[object, Any] = field(default_factory=dict)
@@ -198,14 +198,14 @@ def sample_of(
 ) -> tuple[Sample, dict[str, Any]]:
     """Cut the sample of one asset's judged days in `period`, and give its `plain_outputs`.
 
-    `series` holds the asset's variables on all days, and the masks `usable` (it has a return and a
-    VaR) and `judged` (so do the other models, if days must be common).
+    `series` holds the asset's variables on all days, and the masks `usable` (it has an outcome and
+    a VaR), `judged` (so do the other models, if days must be common) and `hit`.
     """
     rate = hit_probability(level)
     indices, pair = np.empty((2, len(period)), np.int64), np.empty((2, len(period)))
-    masks = series["usable"], series["judged"]
+    masks = series["usable"], series["judged"], series["hit"]
     *counts, total_score, excess, largest = _scan(
-        series["returns"], series["value_at_risk"], *masks, period, rate, indices, pair
+        series["outcome"], series["value_at_risk"], *masks, period, rate, indices, pair
     )
     days, _, _, set_aside, hits = counts
     judged = as_slice(indices[0, :days])
@@ -244,10 +244,11 @@ def sample_of(
 
 @kernel
 def _scan(
-    returns: Floats,
+    outcome: Floats,
     value_at_risk: Floats,
     usable: Bools,
     judged: Bools,
+    hit: Bools,
     period: Ints,
     rate: float,
     indices: Ints,
@@ -266,9 +267,9 @@ def _scan(
     room = excess = largest = 0.0
     for day in period:
         if judged[day]:
-            loss, var = -returns[day], value_at_risk[day]
+            loss, var = -outcome[day], value_at_risk[day]
             indices[0, days], pair[0, days], pair[1, days] = day, loss, var
-            if loss > var:
+            if hit[day]:
                 indices[1, hits] = days
                 hits += 1
                 excess += loss - var
@@ -278,7 +279,7 @@ def _scan(
             days += 1
         elif usable[day]:
             set_aside += 1
-        elif abs(returns[day]) < np.inf:
+        elif abs(outcome[day]) < np.inf:
             without += 1
             skipped += day > first
     total_pinball = (1 - rate) * excess + rate * room

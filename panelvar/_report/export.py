@@ -14,6 +14,7 @@ from panelvar._forecast.variables import MODEL_VARIABLES, WITH_NEXT
 from panelvar._io.writing import write_csv
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.labels import show_date
+from panelvar._panel.outcomes import is_breach
 from panelvar._panel.quality import Status, quality_names
 from panelvar._presentation.units import UNIT, rows_by_unit
 from panelvar._series.announcement_calendar import CALENDAR
@@ -147,7 +148,7 @@ def _of_day(archive: Archive, day: str) -> xr.Dataset:
     status = var.copy(data=np.where(var.isnull(), "no_forecast", Status.OK.value))
     return figures.drop_vars("horizon_method", errors="ignore").assign(
         loss=loss,
-        hit=(loss > var).where(var.notnull() & loss.notnull()),
+        hit=is_breach(-loss, var).where(var.notnull() & loss.notnull()),
         status=status.where(loss.notnull(), "no_return"),
     )
 

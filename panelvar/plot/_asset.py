@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from panelvar._backtest.forecasts import forecast_days
+from panelvar._backtest.forecasts import breach_days
 from panelvar._jumps.flags import jump_source, looked_for_jumps
 from panelvar._panel.arguments import number_between
 from panelvar._panel.labels import position_of
@@ -121,8 +121,8 @@ def value_at_risk(
 
     unit, time = loss_unit(data), data["time"].to_numpy()
     moves, var = _daily(data, "returns"), _daily(data, "value_at_risk")
-    judged, wrong_sign = forecast_days(moves, var)
-    losses, hit = unit.convert(-moves), judged & (-moves > var)
+    hit, judged, wrong_sign = breach_days(moves, var)
+    losses = unit.convert(-moves)
     keys: dict[str, Artist] = {"loss": _stems(ax, time, losses)}
     (keys["VaR"],) = ax.plot(time, unit.convert(var), color=style.BLUE, lw=1.3)
     if "expected_shortfall" in data:

@@ -18,6 +18,7 @@ from panelvar._forecast.announcements import coming_announcements
 from panelvar._jumps.flags import flagged_jumps, jump_source
 from panelvar._jumps.histogram import normalized_histogram
 from panelvar._panel.chunks import log_stage
+from panelvar._panel.outcomes import is_breach
 from panelvar._panel.tree import leaves_of
 from panelvar._report import formats
 from panelvar._report.attention import Attention, find_attention
@@ -90,7 +91,7 @@ def gather(focus: Focus, asked: Sequence[int]) -> Evidence:
     assets = focus.assets.assign(**{name: further[name] for name in further.columns})
     # The backtest refuses a VaR of the wrong sign, and today must not count it as breached.
     assets["todays_var"] = assets["todays_var"].where(assets["observations"] > 0)
-    assets["breach"] = -assets["move"] > assets["todays_var"]
+    assets["breach"] = is_breach(assets["move"], assets["todays_var"])
     coming = coming_announcements(daily, DAYS_AHEAD) if CALENDAR in daily.coords else None
     soonest = {} if coming is None else dict(coming[["asset", "date"]].to_numpy()[::-1])
     assets["announces"] = [formats.date(soonest[n]) if n in soonest else "" for n in assets["name"]]

@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._backtest.forecasts import forecast_days
+from panelvar._backtest.forecasts import breach_days
 from panelvar._forecast.announcements import announcement_days
 from panelvar._forecast.settings import start_position
 from panelvar._jumps.flags import flagged_jumps
@@ -103,9 +103,9 @@ def _asset_days(
     value_at_risk = np.broadcast_to(
         data["value_at_risk"].to_numpy().astype(np.float64), returns.shape
     )
-    usable, _ = forecast_days(returns, value_at_risk)
+    hit, usable, _ = breach_days(returns, value_at_risk)
     flags = np.zeros(returns.shape, np.uint8)
-    flags[usable & (-returns > value_at_risk)] |= BREACH
+    flags[hit] |= BREACH
     if "jump" in data:
         flags[data["jump"].to_numpy()] |= JUMP
     is_held: Bools = np.zeros(returns.shape, bool)
