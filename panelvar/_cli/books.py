@@ -43,7 +43,7 @@ def portfolio(flags: Portfolio) -> int:
         book = _book_arguments(flags.book)
         # Lazy panels are shared with the result's record of them, where others would be copied.
         book["returns"] = read_for_models(flags.book.prices, files, forecasting, models).chunk()
-        tell_of_market(models, book["returns"].sizes["asset"], forecasting)
+        tell_of_market(models, book["returns"], forecasting)
         options: dict[str, Any] = {
             "models": models,
             "levels": forecasting.levels,

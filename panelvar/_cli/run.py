@@ -18,7 +18,7 @@ from panelvar._forecast.forecasting import describe_too_short
 from panelvar._forecast.inputs import shared_names
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
-from panelvar._models.shared_inputs import ENOUGH_ASSETS
+from panelvar._models.shared_inputs import ENOUGH_ASSETS, market_size
 from panelvar._panel.dataset import as_returns
 from panelvar._report import terminal
 from panelvar._report.formats import counted
@@ -59,7 +59,7 @@ def _forecast_and_save(flags: Run, models: Sequence[Model], options: dict[str, A
     risk = pv.forecast(data, models, announcements=announcements, **options)
     if too_short := describe_too_short(days, models):
         tell_warning(too_short)
-    tell_of_market(models, assets, flags.forecasting)
+    tell_of_market(models, data, flags.forecasting)
     tell_how_known(risk)
     names = ", ".join(model.name for model in models)
     doing = f"Forecasting {counted(assets, 'asset')} with {names}"
@@ -72,10 +72,11 @@ def _forecast_and_save(flags: Run, models: Sequence[Model], options: dict[str, A
     tell("; ".join(remarks))
 
 
-def tell_of_market(models: Sequence[Model], assets: int, forecasting: Forecasting) -> None:
+def tell_of_market(models: Sequence[Model], data: xr.Dataset, forecasting: Forecasting) -> None:
     names = [model.name for model in models if shared_names([model])]
     if not names:
         return
+    assets = market_size(data)
     users, ending = " and ".join(names), "" if names[1:] else "s"
     if forecasting.no_market or assets < ENOUGH_ASSETS:
         why = "--no-market" if forecasting.no_market else f"a market needs {ENOUGH_ASSETS} assets"
@@ -83,6 +84,8 @@ def tell_of_market(models: Sequence[Model], assets: int, forecasting: Forecastin
     else:
         source = f"from {assets:,} assets (--no-market stops it)"
         tell(f"{users} also use{ending} the market's activity, {source}")
+        if absolute := data.sizes["asset"] - assets:
+            tell(f"the market leaves out {counted(absolute, 'asset')} with absolute changes")
 
 
 def tell_how_known(risk: xr.Dataset) -> None:

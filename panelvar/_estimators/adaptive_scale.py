@@ -96,7 +96,8 @@ def filter_returns(
     """Run the filter over a `span` of the days, going on from `state`.
 
     The scales run from the span's first day to the day after it. The first is missing, and so are
-    the next `unscaled`, which saves time but makes the jump probabilities meaningless.
+    the next `unscaled`, which saves time but makes the jump probabilities meaningless. A day on
+    which `market` is −inf is filtered as if there were none.
     """
     first, stop, _ = span.indices(len(returns))
     size = stop - first + 1
@@ -163,7 +164,8 @@ def _filter(
             jump_rate += (scales.after_jump[day + 1] - jump_rate) / _JUMP_RATE_DAYS
             exposure += (odds - exposure) / _JUMP_RATE_DAYS
         averages = _after(averages, move, own, parameters)
-        if len(market):
+        factor = np.nan
+        if len(market) and market[day] != -np.inf:
             known = market[day] if 0 < market[day] < np.inf else 1.0
             activity += (1 - parameters.market_decay) * (known - activity)
             factor = np.nan if day < unscaled else activity**parameters.market_power

@@ -69,8 +69,9 @@ def forecast(
             earlier result, to take its calendar. The result keeps it, and its attribute
             `announcements` says whether dates were taken as known.
         market: The universe's state, for the models that can use it. `"auto"` makes it from the
-            returns if they are of 30 assets or more, as the command does. Or pass a series from
-            `market_activity`, or an earlier result to take the market that it used.
+            series of log returns, from the date by which 30 have had one, as the command does. Or
+            pass a series from `market_activity`, or an earlier result to take the market that it
+            used. No absolute series uses it.
         start: The first day to forecast, such as `"2024-01-02"`, which saves the time of those
             before it. Their forecasts are missing. Their returns are still used and kept, so no
             later figure changes.

@@ -20,6 +20,7 @@ from panelvar._models.shared_inputs import (
     SHARED_INPUTS,
     given_shared_inputs,
     made_from,
+    market_size,
 )
 from panelvar._panel.dataset import as_returns
 from panelvar._panel.inputs import Inputs, InputsLike, aligned, named_panels
@@ -90,8 +91,9 @@ def gather_inputs(
         users = some_of(users_of(name, settings.models))
         gathered[name] = aligned(panel, returns, in_messages(name), users)
     names = shared_names(settings.models)
-    if names and settings.auto_market and returns.sizes.get("asset", 1) >= ENOUGH_ASSETS:
-        gathered |= {n: aligned(made, returns, n) for n, made in made_from(returns, names).items()}
+    if names and settings.auto_market and market_size(returns) >= ENOUGH_ASSETS:
+        made = made_from(returns, names, ENOUGH_ASSETS)
+        gathered |= {name: aligned(series, returns, name) for name, series in made.items()}
     return gathered
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from panelvar._errors import InputError
 from panelvar._forecast.measures import Measures, measure
 from panelvar._forecast.variables import MODEL_VARIABLES
-from panelvar._models.protocol import MARKET_ACTIVITY, History, Model, Scenarios
+from panelvar._models.protocol import MARKET_ACTIVITY, NO_MARKET, History, Model, Scenarios
 from panelvar._models.recursive import NO_SHORTCUTS, Shortcuts, scenarios_of
+from panelvar._models.shared_inputs import SHARED_INPUTS
 from panelvar._panel.announced import Announcements
 from panelvar._panel.bridge import Series
 from panelvar._types import Floats
@@ -21,6 +22,8 @@ def history_of(series: Series, start: int, stop: int, *, short: bool = False) ->
     """The series and its inputs as they were known on the eve of day `stop`."""
     returns = series.values[:stop]
     inputs = {name: values[:stop] for name, values in series.inputs.items()}
+    if series.is_absolute:  # a yield has no part in the market of stocks
+        inputs |= {name: np.full(len(returns), NO_MARKET) for name in inputs.keys() & SHARED_INPUTS}
     for values in (returns, *inputs.values()):
         values.flags.writeable = False
     days = series.days[:stop]

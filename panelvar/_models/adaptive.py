@@ -16,9 +16,10 @@ from panelvar._estimators.adaptive_scale import (
     first_state,
     simulate_losses,
 )
-from panelvar._models.protocol import History, Scenarios
+from panelvar._models.protocol import NO_MARKET, History, Scenarios
 from panelvar._models.recursive import RecursiveModel, Shortcuts
 from panelvar._panel.arguments import number_between, whole_number
+from panelvar._types import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,12 +92,12 @@ class Adaptive(RecursiveModel):
         )
 
     def _run_filter(self, history: History, shortcuts: Shortcuts) -> Iterator[Scenarios]:
-        state, series = first_state(), (history.returns, history.days, history.market)
+        state, series = first_state(), (history.returns, history.days, _activity(history))
         advance = partial(filter_returns, *series, self._parameters, state)
         rest = shortcuts.resume(self, history, state, advance)
         filtered = advance(rest, shortcuts.days_without_scale(self, history))
         scales, returns = filtered.scales, history.returns[rest]
-        market = 1.0 if history.market is None else filtered.market_factor
+        market = 1.0 if math.isnan(filtered.market_factor) else filtered.market_factor
         yield Scenarios(
             losses=(-returns / scales.scale[:-1]).clip(-self.break_size, self.break_size),
             scale=scales.scale,
@@ -109,3 +110,11 @@ class Adaptive(RecursiveModel):
                 "calendar": scales.scale[-1:] / scales.ordinary[-1:],
             },
         )
+
+
+def _activity(history: History) -> Floats | None:
+    """Return the market's activity as the filter takes it, with −inf on the days without one."""
+    if history.market is None:
+        return None
+    market = np.asarray(history.market, np.float64)
+    return np.where(market.view(np.uint64) == NO_MARKET.view(np.uint64), -np.inf, market)

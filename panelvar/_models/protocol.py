@@ -19,6 +19,8 @@ MARKET_ACTIVITY = "market_activity"
 """The input that `Model.uses_market` asks for, and that `History.market` holds."""
 MARKET_DIRECTION = "market_direction"
 """A shared input that a model may list in `uses_inputs`."""
+NO_MARKET = np.uint64(0x7FFD << 48).view(np.float64)
+"""The NaN of a shared input on a day that has no market, unlike one whose market is unknown."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,8 @@ class History:
         returns: The log returns, or an absolute series' changes, none missing. Read-only.
         days: The date of each return, in calendar days since 1970.
         start: The first day for which a forecast is wanted. Earlier ones are ignored.
-        market: The market's activity on each day, NaN where unknown, if the run has one.
+        market: The market's activity on each day, if the run has one. It is NaN where unknown,
+            before there were enough assets, and throughout for an absolute series.
         inputs: Those of the model's `uses_inputs` that the run has, by name. Each holds one value
             per return, of the same day, and NaN where there is none. Read-only.
         announcements: For a model that sets `uses_announcements`, if the asset has any: `due` for

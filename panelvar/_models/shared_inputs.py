@@ -1,7 +1,8 @@
 """Shared inputs: series over time that a model asks to have prepared from the whole panel.
 
 A model names one as it names any input. Other layers only walk through `SHARED_INPUTS`, so a new
-one needs a line there and nothing else. They are dated, archived and never rewritten.
+one needs a line there and nothing else. They are dated, archived and never rewritten. They are made
+from the series of log returns alone, and no absolute series is shown them.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -14,12 +15,13 @@ import xarray as xr
 from panelvar._errors import InputError, some_of
 from panelvar._estimators.adaptive_scale import NORMAL_SIGMA, Averages, slow_averages
 from panelvar._models.adaptive import Adaptive
-from panelvar._models.protocol import MARKET_ACTIVITY, MARKET_DIRECTION
+from panelvar._models.protocol import MARKET_ACTIVITY, MARKET_DIRECTION, NO_MARKET
 from panelvar._panel.bridge import Results, Series, map_series
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.dataset import as_returns
 from panelvar._panel.labels import as_panel
 from panelvar._panel.outputs import Output
+from panelvar._series.kinds import is_absolute
 from panelvar._types import DataLike, Floats, PanelLike
 
 ENOUGH_ASSETS = 30
@@ -33,6 +35,8 @@ _ACTIVITY = Output(MARKET_ACTIVITY, "size of the day's moves, relative to each a
 _DIRECTION = Output(MARKET_DIRECTION, "mean of the day's moves, relative to each asset's usual")
 _TERM = Output("term", "an asset's part of the day's sum", dtype=np.int32)
 _COUNTED = Output("counted", "whether the asset moved, and has a slow average", dtype=np.bool_)
+_FIRST = Output("first", "index on the time axis of the asset's first return", ())
+_LISTED = "listed"
 
 
 def market_activity(returns: DataLike) -> xr.DataArray:
@@ -40,7 +44,8 @@ def market_activity(returns: DataLike) -> xr.DataArray:
 
     It is the root mean square, over the assets that moved, of |r| over the σ of the asset's slow
     average on the day before, each capped so that no one asset decides it. A date's value uses no
-    later date, and is the same bits for any chunking or order of the assets.
+    later date, and is the same bits for any chunking or order of the assets. Absolute series, such
+    as yields, have no part in it.
 
     It helps from about 30 related assets on, and `market="auto"` then makes it for you. Call it
     yourself to forecast a few assets with a wider universe's market. For a very large universe,
@@ -73,11 +78,16 @@ class SharedInput:
     """Takes the returns over their slow averages."""
     of_mean: Callable[[xr.DataArray], xr.DataArray]
 
-    def of_sum(self, total: xr.DataArray) -> xr.DataArray:
-        """The series, from the `market_sums` of all the assets."""
+    def of_sums(self, sums: xr.Dataset, least_listed: int) -> xr.DataArray:
+        """Make the series from the `market_sums` of all the assets.
+
+        There is no market on a date by which fewer than `least_listed` assets have had a return.
+        """
+        total = sums[self.output.name]
         count = total % 2**_COUNT_BITS
         mean = (total // 2**_COUNT_BITS) * _UNIT / count.where(count >= _FEWEST_MOVING)
-        series = self.of_mean(mean).rename(self.output.name)
+        series = self.of_mean(mean).where(sums[_LISTED] >= least_listed, NO_MARKET)
+        series.name = self.output.name
         series.attrs = self.output.attrs
         return series
 
@@ -100,11 +110,19 @@ SHARED_INPUTS = {
 }
 
 
-def made_from(returns: xr.DataArray, names: Iterable[str]) -> dict[str, xr.DataArray]:
+def made_from(
+    returns: xr.DataArray, names: Iterable[str], least_listed: int = 0
+) -> dict[str, xr.DataArray]:
     """The named shared inputs, in one pass over the returns. A date's value uses no later date."""
-    check_market_size(returns.sizes.get("asset", 1))
-    sums = _sums([SHARED_INPUTS[name] for name in names], returns, 0, {})
-    return {str(name): SHARED_INPUTS[str(name)].of_sum(total) for name, total in sums.items()}
+    check_market_size(market_size(returns))
+    shared = [SHARED_INPUTS[name] for name in names]
+    sums = _sums(shared, returns, 0, {})
+    return {made.output.name: made.of_sums(sums, least_listed) for made in shared}
+
+
+def market_size(data: xr.DataArray | xr.Dataset) -> int:
+    """Count the series that a market can be made from: those of log returns."""
+    return int(np.count_nonzero(~is_absolute(data).to_numpy()))
 
 
 def given_shared_inputs(market: PanelLike | xr.Dataset) -> dict[str, xr.DataArray]:
@@ -125,7 +143,8 @@ def given_shared_inputs(market: PanelLike | xr.Dataset) -> dict[str, xr.DataArra
 def check_market_size(assets: int) -> None:
     if not _FEWEST_MOVING <= assets < 2**_COUNT_BITS:
         raise InputError(
-            f"market_activity needs from {_FEWEST_MOVING} to a million assets; got {assets:,}"
+            f"market_activity needs from {_FEWEST_MOVING} to a million assets with log returns; "
+            f"got {assets:,}"
         )
 
 
@@ -147,16 +166,19 @@ def _sums(
 ) -> xr.Dataset:
     outputs = [replace(_TERM, name=made.output.name) for made in shared]
     terms = partial(_terms, shared, since, checkpoints)
-    sums = map_series(terms, returns, [*outputs, _COUNTED], since=since).sum("asset")
-    return xr.Dataset(
-        {o.name: sums[o.name] * 2**_COUNT_BITS + sums[_COUNTED.name] for o in outputs}
-    )
+    by_asset = map_series(terms, returns, [*outputs, _COUNTED, _FIRST], since=since)
+    sums = by_asset.sum("asset")
+    packed = {o.name: sums[o.name] * 2**_COUNT_BITS + sums[_COUNTED.name] for o in outputs}
+    days = xr.DataArray(np.arange(since, returns.sizes["time"]), dims="time")
+    return xr.Dataset(packed | {_LISTED: (by_asset[_FIRST.name] <= days).sum("asset")})
 
 
 def _terms(
     shared: list[SharedInput], since: int, checkpoints: Mapping[str, Checkpoints], series: Series
 ) -> Results:
     """One asset's daily terms of each shared input, in whole steps, and whether it counts."""
+    if series.is_absolute:
+        return {}
     state, needed = np.zeros(len(Averages._fields)), int(series.positions.searchsorted(since))
 
     def advance(span: slice) -> Floats:
@@ -168,4 +190,4 @@ def _terms(
     counted = (returns != 0) & (slow > 0)
     moves = returns / np.where(counted, slow, np.inf)
     wholes = {made.output.name: np.rint(made.term(moves) * (1 / _UNIT)) for made in shared}
-    return wholes | {_COUNTED.name: counted}
+    return wholes | {_COUNTED.name: counted, _FIRST.name: series.positions[0]}

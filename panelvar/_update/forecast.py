@@ -29,7 +29,12 @@ from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import NEEDED_ATTRS, Settings, recorded_models
 from panelvar._forecast.variables import forecast_outputs
 from panelvar._models.protocol import Model
-from panelvar._models.shared_inputs import SHARED_INPUTS, check_market_size, market_sums
+from panelvar._models.shared_inputs import (
+    ENOUGH_ASSETS,
+    SHARED_INPUTS,
+    check_market_size,
+    market_sums,
+)
 from panelvar._panel.changes import returns_output
 from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.chunks import chunk_slices
@@ -307,6 +312,7 @@ class ForecastTarget:
 
     def _made_from_panel(self, updates: Sequence[BlockUpdate], names: list[str]) -> Panels:
         """Make shared inputs from the updated returns, for the new days and some before them."""
+        is_auto = self.settings.auto_market
         try:
             check_market_size(sum(update.labels.sizes["asset"] for update in updates))
         except InputError as error:
@@ -316,11 +322,14 @@ class ForecastTarget:
             delayed(partial(BlockUpdate.market_sums, update), pure=False)(loaded.get(number))
             for number, update in enumerate(updates)
         )
-        sums, made = compute(*tasks), {}
+        of_blocks, made = compute(*tasks), {}
+        sums = xr.Dataset(
+            {key: ("time", sum(own[key].to_numpy() for own in of_blocks)) for key in of_blocks[0]}
+        )
         for name in names:
-            total = xr.DataArray(sum(of_block[name].to_numpy() for of_block in sums))
-            made[name] = SHARED_INPUTS[name].of_sum(total).to_numpy()
-            if not self.settings.auto_market:
+            series = SHARED_INPUTS[name].of_sums(sums, ENOUGH_ASSETS if is_auto else 0)
+            made[name] = series.to_numpy()
+            if not is_auto:
                 days = updates[0].days[-len(made[name]) :]
                 recomputed = on_days(made[name], days, days_of(self.labels))
                 _warn_if_another_series(name, self._over_time[name], recomputed)

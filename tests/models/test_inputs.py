@@ -162,6 +162,38 @@ class TestAutomaticMarket:
         )
         xr.testing.assert_equal(auto, given)
 
+    @pytest.mark.parametrize("model", ["adaptive", "pooled"])
+    def test_a_thirtieth_listing_changes_no_earlier_forecast(self, model):
+        returns = random_returns(30, 330)
+        returns[29, :300] = np.nan
+        whole = pv.forecast(returns.chunk(asset=7), model, market="auto").compute()
+        before = pv.forecast(returns[:29], model, market="auto")
+        for name in ("value_at_risk", "jump_probability"):
+            assert_array_equal(whole[name][..., :29, :301], before[name][..., :301])
+            assert (whole[name][..., :29, 301:] != before[name][..., 301:]).all()
+        assert_array_equal(whole["market_activity"].notnull(), np.arange(330) >= 300)
+        xr.testing.assert_equal(pv.forecast(returns, model, market=whole), whole)
+        book, earlier = (
+            pv.portfolio_risk(data, {"A0": 1, "A1": -2}, model, market="auto")["value_at_risk"]
+            for data in (returns, returns[:29])
+        )
+        assert_array_equal(book[..., :301], earlier[..., :301])
+
+    @pytest.mark.parametrize("stocks", [29, 30])
+    def test_absolute_series_neither_make_it_nor_follow_it(self, stocks):
+        returns, models = random_returns(stocks + 4, 280), ["adaptive", "pooled"]
+        returns.coords["change_kind"] = ("asset", ["log"] * stocks + ["absolute"] * 4)
+        mixed = pv.forecast(returns, models, market="auto")["value_at_risk"]
+        for part in (slice(stocks), slice(stocks, None)):
+            apart = pv.forecast(returns[part], models, market="auto")["value_at_risk"]
+            assert_array_equal(mixed.isel(asset=part), apart)
+        desk = pd.DataFrame({"asset": returns["asset"][-2:], "quantity": [900, -600]})
+        beside_stocks, alone = (
+            pv.portfolio_risk(data, desk, models, market="auto")["next_value_at_risk"]
+            for data in (returns, returns[stocks:])
+        )
+        assert_array_equal(beside_stocks, alone)
+
     def test_another_word_is_refused(self, returns):
         with pytest.raises(pv.InputError, match='market must be "auto"'):
             pv.forecast(returns, "adaptive", market="yes")
