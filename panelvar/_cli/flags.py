@@ -146,11 +146,8 @@ class Forecasting(Flags):
     horizon: int = flag(
         "the days that the figures for tomorrow span (default: 1)", "DAYS", type=_count, default=1
     )
-    paths: int = flag(
-        "the paths that are simulated over a horizon (default: 10000)",
-        "N",
-        type=_count,
-        default=10_000,
+    paths: int | None = flag(
+        "simulate tomorrow's figures over a horizon with this many paths", "N", type=_count
     )
     max_gap: int = _max_gap(
         "no return spans more calendar days, and an asset unpriced for longer has ended"

@@ -9,7 +9,6 @@ import xarray as xr
 from panelvar._errors import InputError, warn
 from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._forecast.announcements import how_known, with_announcements
-from panelvar._forecast.horizon import PATHS
 from panelvar._forecast.inputs import (
     MarketLike,
     gather_inputs,
@@ -44,9 +43,9 @@ def forecast(
     announcements: AnnouncementsLike | None = None,
     market: MarketLike = None,
     start: Start = None,
-    horizon: int = 1,
+    horizon: int | Iterable[int] = 1,
     seed: int = 0,
-    paths: int = PATHS,
+    paths: int | None = None,
     short: bool = False,
     max_gap: int = MAX_GAP,
 ) -> xr.Dataset:
@@ -75,12 +74,14 @@ def forecast(
         start: The first day to forecast, such as `"2024-01-02"`, which saves the time of those
             before it. Their forecasts are missing. Their returns are still used and kept, so no
             later figure changes.
-        horizon: The days that `next_value_at_risk` and `next_expected_shortfall` span. Above 1,
-            the coordinate `horizon_method` says how each model got there. The daily history
-            stays at one day.
-        seed: Of the paths, for a horizon above 1.
-        paths: How many there are. `next_value_at_risk_standard_error`, and the like for ES, say
-            how far other paths would move the figures.
+        horizon: A list, such as `[1, 10]`, gives VaR and ES the dimension `horizon`, on every day
+            and for tomorrow. At each date they are for the sessions that begin with it. A single
+            number is for tomorrow's figures alone, and leaves the daily history at one day. The
+            coordinate `horizon_method` says how each model reaches beyond one day.
+        seed: Of the paths.
+        paths: Simulate tomorrow's figures beyond one day with this many paths, such as 10,000,
+            as a check on the direct method. `next_value_at_risk_standard_error`, and the like for
+            ES, then say how far other paths would move them.
         short: The risk of a short position: the returns are negated, and stored so.
         max_gap: An asset whose last return is more calendar days than this before the last date
             has `ended`, and gets no figure for tomorrow. Of the Dataset of `read_panel`, no return
@@ -89,6 +90,7 @@ def forecast(
     Returns:
         `returns`, `sigma`, `jump`, `jump_probability`, `value_at_risk`, `expected_shortfall`,
         `pit` and `quality` by day; their `next_` forms for the day after `as_of`; and `status`.
+        With a list of horizons, also `outcome`: the sum of the returns that each figure spans.
         Losses are positive log returns, or falls in an absolute series' own unit. Lazy if the
         returns are.
 
@@ -173,7 +175,9 @@ def forecast_since(
     returns, inputs = chunked_alike(returns, inputs)
     time = returns["time"].to_numpy()
     coords = {"model": [model.name for model in settings.models], "level": list(settings.levels)}
-    outputs = forecast_outputs(time.dtype, settings.horizon.days, returns_output(returns))
+    if settings.horizon.is_list:
+        coords["horizon"] = list(settings.horizon.all_days)
+    outputs = forecast_outputs(time.dtype, settings.horizon, returns_output(returns))
     first = max(since, start_position(settings.start, time))
     of_asset = partial(forecast_asset, settings, time, first, checkpoints or {})
     risk = map_series(of_asset, returns, outputs, coords, since=since, inputs=inputs)
@@ -189,7 +193,7 @@ def forecast_since(
 
 
 def check_free_names(returns: xr.DataArray) -> None:
-    if taken := {"model", "level"} & {*returns.dims, *returns.coords}:
+    if taken := {"model", "level", "horizon"} & {*returns.dims, *returns.coords}:
         raise InputError(
             f"returns has a dimension or coordinate named {taken.pop()!r}, which the result needs; "
             "rename or drop it"
@@ -200,7 +204,7 @@ def described(
     risk: xr.Dataset, settings: Settings, inputs: dict[str, xr.Variable], title: str
 ) -> xr.Dataset:
     """Add to a result its inputs and its settings, so that it can be computed again."""
-    if settings.horizon.days > 1:
+    if settings.horizon.longer:
         methods = [settings.horizon.method(model) for model in settings.models]
         risk.coords["horizon_method"] = ("model", methods)
     for name in COORD_ATTRS.keys() & risk.coords.keys():

@@ -1,10 +1,12 @@
-"""Tomorrow's figures over a horizon of several days."""
+"""Horizons of several days: their settings, their outcomes, and the paths that check them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from panelvar._errors import InputError
 from panelvar._forecast.measures import measure
@@ -14,51 +16,117 @@ from panelvar._panel.arguments import whole_number
 from panelvar._types import Floats, Ints
 
 PATHS = 10_000
-BY_PATHS, BY_ROOT = "paths", "square_root_of_time"
+"""The paths of a result that says it simulated, and does not record how many."""
+DIRECT, BY_PATHS, BY_ROOT = "direct", "paths", "square_root_of_time"
 STANDARD_ERRORS = ("next_value_at_risk_standard_error", "next_expected_shortfall_standard_error")
 
-MOST_DAYS, FEWEST_PATHS = 2_500, 100
+MOST_DAYS, MOST_HORIZONS, FEWEST_PATHS = 2_500, 64, 100
 MOST_PATH_DAYS = 25_000_000  # an array of them takes 200 MB
+
+
+def _checked_days(horizon: Any) -> int | tuple[int, ...]:
+    if isinstance(horizon, str) or not np.iterable(horizon):
+        return whole_number("horizon", horizon, least=1)
+    listed = sorted({whole_number("horizon", days, least=1) for days in horizon})
+    if not 0 < len(listed) <= MOST_HORIZONS:
+        raise InputError(f"horizon must list 1 to {MOST_HORIZONS} horizons; got {len(listed):,}")
+    return tuple(listed)
+
+
+def _checked_paths(paths: Any) -> int | None:
+    return None if paths is None else whole_number("paths", paths, least=FEWEST_PATHS)
+
+
+def _write_days(days: int | tuple[int, ...]) -> int | list[int]:
+    return list(days) if isinstance(days, tuple) else days
+
+
+def _read_days(stored: Any) -> int | tuple[int, ...]:
+    return tuple(map(int, stored)) if np.ndim(stored) else int(stored)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Horizon(Record):
-    """The number of days that tomorrow's figures span, and the paths that simulate them."""
+    """The numbers of days that the figures span, and the paths that simulate tomorrow's."""
 
-    days: int = setting(
-        1,
-        partial(whole_number, "horizon", least=1),
-        INTEGER,
-        argument="horizon",
-        attribute="horizon",
+    asked: int | tuple[int, ...] = setting(
+        1, _checked_days, Codec(_write_days, _read_days), argument="horizon", attribute="horizon"
     )
+    """One number, for tomorrow's figures alone; or the labels of the dimension `horizon`."""
     # As text, since netCDF has no room for an integer above 64 bits.
     seed: int = setting(
         0, partial(whole_number, "seed", least=0), Codec(str, int), always_written=True
     )
-    paths: int = setting(PATHS, partial(whole_number, "paths", least=FEWEST_PATHS), INTEGER)
+    paths: int | None = setting(None, _checked_paths, INTEGER)
+    """None if nothing is simulated."""
 
-    def check(self, level: float, simulates: bool) -> None:
-        """Refuse a horizon or paths past the limits, or too few paths for this level."""
-        if self.days > MOST_DAYS:
-            raise InputError(f"a horizon may be at most {MOST_DAYS:,} days; got {self.days:,}")
-        if self.days == 1 or not simulates:
-            return
-        if self.days * self.paths > MOST_PATH_DAYS:
+    @classmethod
+    def of(cls, risk: xr.Dataset) -> "Horizon":
+        """The horizons of a result. Its coordinate decides, since a selection keeps the attrs."""
+        horizon = cls.from_attrs(risk.attrs)
+        if "horizon" in risk.coords:
+            horizon = replace(horizon, asked=_read_days(risk["horizon"].to_numpy()))
+        methods = risk["horizon_method"].to_numpy() if "horizon_method" in risk.coords else ()
+        if horizon.paths is None and BY_PATHS in methods:
+            horizon = replace(horizon, paths=PATHS)
+        return horizon
+
+    @property
+    def is_list(self) -> bool:
+        """Whether the result has the dimension `horizon`."""
+        return isinstance(self.asked, tuple)
+
+    @property
+    def all_days(self) -> tuple[int, ...]:
+        return self.asked if isinstance(self.asked, tuple) else (self.asked,)
+
+    @property
+    def longer(self) -> tuple[int, ...]:
+        """The horizons above one day."""
+        return tuple(days for days in self.all_days if days > 1)
+
+    @property
+    def days(self) -> int:
+        """The one horizon, for whatever cannot take a list."""
+        if isinstance(self.asked, tuple):
             raise InputError(
-                f"paths × horizon may be at most {MOST_PATH_DAYS:,}; over {self.days:,} days, ask "
-                f"for {MOST_PATH_DAYS // self.days:,} paths or fewer"
+                f"this takes one horizon, and got the list {list(self.asked)}; give one number, "
+                f"or select it from a result with .sel(horizon={self.asked[-1]})"
+            )
+        return self.asked
+
+    def only(self, days: int) -> "Horizon":
+        """The same settings, for one horizon."""
+        return replace(self, asked=days)
+
+    def check(self, level: float, has_paths: bool) -> None:
+        """Refuse a horizon or paths past the limits, or too few paths for this level."""
+        longest = max(self.all_days)
+        if longest > MOST_DAYS:
+            raise InputError(f"a horizon may be at most {MOST_DAYS:,} days; got {longest:,}")
+        if longest == 1 or self.paths is None or not has_paths:
+            return
+        if longest * self.paths > MOST_PATH_DAYS:
+            raise InputError(
+                f"paths × horizon may be at most {MOST_PATH_DAYS:,}; over {longest:,} days, ask "
+                f"for {MOST_PATH_DAYS // longest:,} paths or fewer"
             )
         if (self.paths + 1) * (1 - level) < 1 - 1e-12:
             raise InputError(f"{self.paths:,} paths are too few for the level {level}")
 
+    def simulates(self, model: Model) -> bool:
+        """Whether a model's figures for tomorrow come from paths, at the horizons above one day."""
+        return self.paths is not None and model.has_paths and bool(self.longer)
+
     def method(self, model: Model) -> str:
         """How a model reaches the horizon, as the coordinate `horizon_method` says it."""
-        return BY_PATHS if model.has_paths else BY_ROOT
+        if self.simulates(model):
+            return BY_PATHS
+        return DIRECT if model.uses_horizons else BY_ROOT
 
     def draw(self, scenarios: int, weights: Floats | None = None) -> Ints:
         """Draw the index of the scenario that each path meets on each day, over (path, day)."""
-        uniform = _uniform_draws(self)
+        uniform = _uniform_draws(self.days, self.paths, self.seed)
         if weights is None:
             return (uniform * scenarios).astype(np.int64)
         cumulative = np.cumsum(weights)
@@ -66,15 +134,29 @@ class Horizon(Record):
         return drawn
 
 
+def outcomes(values: Floats, horizons: Sequence[int]) -> Floats:
+    """The sums of the values from each day on, over (horizon, day). Missing until they are over.
+
+    Each is added up in the order of its own days, so that no other day can change its bits.
+    """
+    sums = np.full((len(horizons), len(values)), np.nan)
+    for row, days in zip(sums, horizons, strict=True):
+        if (count := len(values) - days + 1) > 0:
+            row[:count] = values[:count]
+            for day in range(1, days):
+                row[:count] += values[day : day + count]
+    return sums
+
+
 @lru_cache(maxsize=2)
-def _uniform_draws(horizon: Horizon) -> Floats:
+def _uniform_draws(days: int, paths: int, seed: int) -> Floats:
     """Stratified uniform draws over (path, day).
 
     Each day's are an even grid, shuffled, so every scenario is met as often as its weight says. All
     assets share them, so that none depends on its name or its position in the panel.
     """
-    grid = np.tile((np.arange(horizon.paths) + 0.5) / horizon.paths, (horizon.days, 1))
-    return np.random.default_rng(horizon.seed).permuted(grid, axis=1).T
+    grid = np.tile((np.arange(paths) + 0.5) / paths, (days, 1))
+    return np.random.default_rng(seed).permuted(grid, axis=1).T
 
 
 def without_drift(losses: Floats, weights: Floats | None = None) -> Floats:

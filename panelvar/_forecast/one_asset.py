@@ -9,12 +9,20 @@ from numpy.typing import NDArray
 
 from panelvar._forecast.horizon import (
     STANDARD_ERRORS,
+    Horizon,
     measure_paths,
+    outcomes,
     standard_errors,
     without_drift,
 )
 from panelvar._forecast.measures import Measures
-from panelvar._forecast.runs import history_of, last_scenarios, measure_run, runs_of
+from panelvar._forecast.runs import (
+    history_of,
+    horizon_factors,
+    last_scenarios,
+    measure_run,
+    runs_of,
+)
 from panelvar._forecast.settings import Settings
 from panelvar._forecast.variables import MODEL_VARIABLES, WITH_NEXT
 from panelvar._models.protocol import Model, Scenarios
@@ -34,52 +42,64 @@ _REASONS = {
 
 
 class Forecasts:
-    """One asset's forecasts, over (model, …, day), for its days from `start` to tomorrow."""
+    """One asset's forecasts, over (model, …, day), for its days from `start` to tomorrow.
 
-    def __init__(self, models: int, levels: int, start: int, tomorrow: int) -> None:
-        self.start = start
-        shape = (models, tomorrow + 1 - start)
-        self.value_at_risk, self.expected_shortfall = np.full((2, models, levels, shape[1]), np.nan)
+    VaR and ES are over (model, level, horizon, day). The first horizon is one day, whether it was
+    asked for or not, and the others are those of `Horizon.longer`.
+    """
+
+    def __init__(self, settings: Settings, start: int, tomorrow: int) -> None:
+        self.start, self.horizon = start, settings.horizon
+        shape = (len(settings.models), tomorrow + 1 - start)
+        figures = (len(settings.models), len(settings.levels), 1 + len(self.horizon.longer))
+        self.value_at_risk, self.expected_shortfall = np.full((2, *figures, shape[1]), np.nan)
         self.pit = np.full(shape, np.nan)
         self.from_model = {output.name: output.missing(shape) for output in MODEL_VARIABLES}
         self.quality = self.from_model["quality"]
-        self.standard_errors = np.full((len(STANDARD_ERRORS), models, levels), np.nan)
+        self.standard_errors = np.full((len(STANDARD_ERRORS), *figures), np.nan)
 
     def blank_those_not_positive(self) -> None:
         """Remove and mark each VaR that is no loss, and its ES."""
         not_positive = self.value_at_risk <= 0
         if np.count_nonzero(not_positive):
             self.value_at_risk[not_positive] = self.expected_shortfall[not_positive] = np.nan
-            self.quality[not_positive.any(axis=1)] |= Mask(Quality.VAR_NOT_POSITIVE)
+            self.quality[not_positive.any(axis=(1, 2))] |= np.uint16(Quality.VAR_NOT_POSITIVE)
 
     def results(self, ended: bool) -> dict[str, Any]:
-        """The variables of a forecast, except `returns` and `as_of`.
+        """The variables of a forecast, except `returns`, `outcome` and `as_of`.
 
         An asset that has `ended` gets no figure for tomorrow.
         """
-        results: dict[str, Any] = {"pit": self.pit[:, :-1]}
-        measures = {
-            "value_at_risk": self.value_at_risk,
-            "expected_shortfall": self.expected_shortfall,
-        }
-        for name, values in (measures | self.from_model).items():
-            if name not in WITH_NEXT:  # what a forecast knows of its eve belongs to the eve
-                results[name] = values[..., 1:]
-                continue
-            results[name] = values[..., :-1]
-            if not ended:
-                results[f"next_{name}"] = values[..., -1]
-        if not ended:
-            results.update(zip(STANDARD_ERRORS, self.standard_errors, strict=True))
+        daily: dict[str, Any] = {"pit": self.pit[:, :-1]}
+        ahead: dict[str, Any] = {}
+        for name, values in self.from_model.items():
+            if name in WITH_NEXT:
+                daily[name], ahead[f"next_{name}"] = values[:, :-1], values[:, -1]
+            else:  # what a forecast knows of its eve belongs to the eve
+                daily[name] = values[:, 1:]
+        in_history, for_tomorrow = _asked_for(self.horizon)
+        for name in ("value_at_risk", "expected_shortfall"):
+            daily[name] = getattr(self, name)[..., in_history, :-1]
+            ahead[f"next_{name}"] = getattr(self, name)[..., for_tomorrow, -1]
+        ahead.update(zip(STANDARD_ERRORS, self.standard_errors[..., for_tomorrow], strict=True))
         models = range(len(self.quality))
-        results["status"] = [Status.ENDED if ended else self._status(model) for model in models]
-        return results
+        if ended:
+            return daily | {"status": [Status.ENDED for _ in models]}
+        return daily | ahead | {"status": [self._status(model) for model in models]}
 
     def _status(self, model: int) -> Status:
-        if not any(map(math.isnan, self.value_at_risk[model, :, -1])):
+        if not any(map(math.isnan, self.value_at_risk[model, ..., -1].flat)):
             return Status.OK
         quality = int(self.quality[model, -1])
         return next((why for bit, why in _REASONS.items() if quality & bit), Status.TOO_SHORT)
+
+
+def _asked_for(horizon: Horizon) -> tuple[int | slice, int | slice]:
+    """Index the horizons of `Forecasts` that the daily history shows, and those of tomorrow."""
+    if not horizon.is_list:
+        return 0, -1
+    listed = slice(-len(horizon.all_days), None)
+    return listed, listed
 
 
 def forecast_asset(
@@ -90,11 +110,11 @@ def forecast_asset(
     series: Series,
 ) -> Results:
     """Forecast one asset with every model, from the position `since` on the axis `time`."""
-    tomorrow = len(series.values)
+    tomorrow, horizon = len(series.values), settings.horizon
     start = int(series.positions.searchsorted(since))
-    forecasts = Forecasts(len(settings.models), len(settings.levels), start, tomorrow)
+    forecasts = Forecasts(settings, start, tomorrow)
     realized = np.concatenate((-series.values, _UNKNOWN))
-    history = history_of(series, start, tomorrow, short=settings.short)
+    history = history_of(series, start, tomorrow, short=settings.short, horizons=horizon.longer)
     shortcuts = Shortcuts(checkpoints.get(series.name, NO_CHECKPOINTS))
     last_runs = {}
     for number, model in enumerate(settings.models):
@@ -107,12 +127,14 @@ def forecast_asset(
     )
     for number, run in last_runs.items():
         _mark_doubts(forecasts, number, settings.models[number], series, suspects)
-        if settings.horizon.days > 1:
-            _reach_horizon(forecasts, number, settings, run)
+        if horizon.simulates(settings.models[number]):
+            _simulate_tomorrow(forecasts, number, settings, run)
     forecasts.blank_those_not_positive()
     ended = day_numbers(time[-1:])[0] - series.days[-1] > settings.max_gap
-    as_of = time[series.positions[-1]]
-    return forecasts.results(ended) | {"returns": series.values, "as_of": as_of}
+    results = forecasts.results(ended)
+    if horizon.is_list:
+        results["outcome"] = outcomes(series.values, horizon.all_days)
+    return results | {"returns": series.values, "as_of": time[series.positions[-1]]}
 
 
 def _enter(
@@ -127,12 +149,14 @@ def _enter(
     """Measure a run that begins on day `first`, and store it as that of model `number`."""
     count = len(run.scale)
     days = slice(first - forecasts.start, first - forecasts.start + count)
-    out = Measures(
-        forecasts.value_at_risk[number, :, days],
-        forecasts.expected_shortfall[number, :, days],
-        forecasts.pit[number, days],
-    )
+    value_at_risk = forecasts.value_at_risk[number, ..., days]
+    shortfall = forecasts.expected_shortfall[number, ..., days]
+    out = Measures(value_at_risk[:, 0], shortfall[:, 0], forecasts.pit[number, days])
     measure_run(model, run, realized[first : first + count], levels, out)
+    if longer := forecasts.horizon.longer:
+        factors = horizon_factors(run, longer)
+        for figures in (value_at_risk, shortfall):
+            np.multiply(figures[:, :1], factors, out=figures[:, 1:])
     for name, values in forecasts.from_model.items():
         if getattr(run, name) is not None:
             values[number, days] = getattr(run, name)
@@ -156,27 +180,26 @@ def _mark_doubts(
     """Add to one model's `quality` what is doubtful in the returns and in its figures."""
     first, span = max(model.warm_up, 1, forecasts.start), _span(model)
     marks = doubts_of(series, suspects, first, span)
-    figures = forecasts.value_at_risk[number], forecasts.expected_shortfall[number]
+    figures = forecasts.value_at_risk[number, :, 0], forecasts.expected_shortfall[number, :, 0]
     mark_figures(series.values, series.days, suspects, *figures, model.window, span, marks)
     forecasts.quality[number, first - forecasts.start :] |= marks
 
 
-def _reach_horizon(forecasts: Forecasts, number: int, settings: Settings, run: Scenarios) -> None:
-    """Replace one model's VaR and ES for tomorrow by those over the horizon.
-
-    `run` is the model's last. Without paths the figures grow with the root of the days.
-    """
+def _simulate_tomorrow(
+    forecasts: Forecasts, number: int, settings: Settings, run: Scenarios
+) -> None:
+    """Replace one model's VaR and ES for tomorrow, beyond one day, by those of the run's paths."""
     model = settings.models[number]
-    value_at_risk = forecasts.value_at_risk[number, :, -1]
-    shortfall = forecasts.expected_shortfall[number, :, -1]
-    if run.paths is None:
-        value_at_risk *= np.sqrt(settings.horizon.days)
-        shortfall *= np.sqrt(settings.horizon.days)
-    elif (known := value_at_risk > 0).any():
-        losses, weights = last_scenarios(run, model.window)
-        draws = settings.horizon.draw(len(losses), weights)
+    value_at_risk = forecasts.value_at_risk[number, ..., -1]
+    shortfall = forecasts.expected_shortfall[number, ..., -1]
+    known = value_at_risk[:, 0] > 0
+    if run.paths is None or not known.any():
+        return
+    losses, weights = last_scenarios(run, model.window)
+    for index, days in enumerate(settings.horizon.longer, 1):
+        draws = settings.horizon.only(days).draw(len(losses), weights)
         totals = run.paths(without_drift(losses, weights)[draws]).sum(axis=1)
         errors = standard_errors(totals, settings.levels)
-        forecasts.standard_errors[:, number, known] = errors[:, known]
+        forecasts.standard_errors[:, number, :, index] = np.where(known, errors, np.nan)
         figures = measure_paths(totals, settings.levels, model.quantile)
-        value_at_risk[known], shortfall[known] = (values[known] for values in figures)
+        value_at_risk[:, index], shortfall[:, index] = np.where(known, figures, np.nan)

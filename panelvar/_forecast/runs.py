@@ -18,7 +18,9 @@ from panelvar._types import Floats
 _PER_DAY = ("scale", "jump_scenarios", *(output.name for output in MODEL_VARIABLES))
 
 
-def history_of(series: Series, start: int, stop: int, *, short: bool = False) -> History:
+def history_of(
+    series: Series, start: int, stop: int, *, short: bool = False, horizons: tuple[int, ...] = ()
+) -> History:
     """The series and its inputs as they were known on the eve of day `stop`."""
     returns = series.values[:stop]
     inputs = {name: values[:stop] for name, values in series.inputs.items()}
@@ -37,6 +39,7 @@ def history_of(series: Series, start: int, stop: int, *, short: bool = False) ->
         announcements=announced,
         short=short,
         absolute=series.is_absolute,
+        horizons=horizons,
     )
 
 
@@ -51,11 +54,12 @@ def runs_of(
     day = max(history.start, model.warm_up, 1)
     if day > tomorrow:
         return
-    for run in scenarios_of(model, _shown_to(model, history, day), shortcuts):
+    shown = _shown_to(model, history, day)
+    for run in scenarios_of(model, shown, shortcuts):
         last = tomorrow if run.last is None else run.last
         if last < day:
             continue
-        _check(model, run, day, last, tomorrow)
+        _check(model, run, day, last, shown)
         yield day, _last_days(run, last - day + 1, model.window)
         day = last + 1
     if day <= tomorrow:
@@ -73,6 +77,13 @@ def last_scenarios(run: Scenarios, window: int) -> tuple[Floats, Floats | None]:
         if jumps.any() and not jumps.all():
             weights = np.where(jumps, probability / jumps.sum(), (1 - probability) / (~jumps).sum())
     return losses[known], weights
+
+
+def horizon_factors(run: Scenarios, horizons: Sequence[int]) -> Floats:
+    """What multiplies a run's scenarios to span each of `History.horizons`, over (horizon, day)."""
+    if run.horizon_factor is not None and len(run.horizon_factor):
+        return run.horizon_factor
+    return np.broadcast_to(np.sqrt(horizons)[:, None], (len(horizons), len(run.scale)))
 
 
 def measure_run(
@@ -107,6 +118,7 @@ def _shown_to(model: Model, history: History, start: int) -> History:
         start=start,
         inputs=_ModelInputs(model, named),
         announcements=history.announcements if model.uses_announcements else None,
+        horizons=history.horizons if model.uses_horizons else (),
     )
 
 
@@ -124,18 +136,20 @@ class _ModelInputs(dict[str, Floats]):
         )
 
 
-def _check(model: Model, run: Scenarios, first: int, last: int, tomorrow: int) -> None:
+def _check(model: Model, run: Scenarios, first: int, last: int, history: History) -> None:
     """Refuse malformed scenarios. The kernels check no bounds, so a wrong shape stops here."""
     days, wanted = np.size(run.scale), last - first + 1
+    tomorrow = len(history.returns)
     rows, row = (days, model.window), (model.window,)
     allowed = {
         "losses": ((np.size(run.losses),), rows),
         "prior": (row,),
         "weights": (row, rows),
         "jump_scenarios": (rows,),
+        "horizon_factor": ((len(history.horizons), days),),
     }
     fault = None
-    for name in ("losses", "prior", "weights", *_PER_DAY):
+    for name in ("losses", "prior", "weights", "horizon_factor", *_PER_DAY):
         array, shapes = getattr(run, name), allowed.get(name, ((days,),))
         if array is not None and not (isinstance(array, np.ndarray) and array.shape in shapes):
             fault = f"{name} must be a NumPy array of shape {shapes[-1]}, not {np.shape(array)}"
@@ -166,6 +180,8 @@ def _last_days(run: Scenarios, days: int, window: int) -> Scenarios:
     cut = {name: array[-days:] for name in _PER_DAY if (array := getattr(run, name)) is not None}
     if run.weights is not None and run.weights.ndim == 2:
         cut["weights"] = run.weights[-days:]
+    if run.horizon_factor is not None:
+        cut["horizon_factor"] = run.horizon_factor[:, -days:]
     if run.losses.ndim == 2:
         return replace(run, losses=run.losses[-days:], **cut)
     length = window + days - 1

@@ -143,7 +143,7 @@ class Settings(Record):
         return replace(
             cls.from_attrs(risk.attrs),
             levels=tuple(levels),
-            horizon=Horizon.from_attrs(risk.attrs),
+            horizon=Horizon.of(risk),
             book=BookSettings.from_attrs(risk.attrs) if is_book(risk) else None,
         )
 
@@ -176,7 +176,7 @@ class Settings(Record):
     def attrs(self, title: str) -> dict[str, Any]:
         """Write the settings as the attributes of a result."""
         attrs = dataset_attrs(title, models=describe_models(self.models)) | self.to_attrs()
-        if self.horizon.days > 1:
+        if self.horizon.asked != 1:
             attrs |= self.horizon.to_attrs()
         if self.book is not None:
             del attrs[_POSITION_ATTR]  # each position of a book has its own side

@@ -4,7 +4,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from panelvar._forecast.horizon import STANDARD_ERRORS
+from panelvar._forecast.horizon import STANDARD_ERRORS, Horizon
 from panelvar._models.protocol import Scenarios
 from panelvar._panel.changes import RETURNS
 from panelvar._panel.outputs import Output
@@ -31,23 +31,39 @@ MODEL_VARIABLES = tuple(v for v in _VARIABLES if v.name in {f.name for f in fiel
 """The daily variables that a model supplies, in the field of `Scenarios` of the same name."""
 WITH_NEXT = {v.name.removeprefix("next_") for v in _VARIABLES if v.name.startswith("next_")}
 """The daily variables that are forecasts. The model's others are as known at the day's close."""
+_OUTCOME = Output(
+    "outcome", "sum of the returns of the horizon that begins with the day", ("horizon", "time")
+)
 
 COORD_ATTRS = {
     "model": {"long_name": "risk model"},
     "level": {"long_name": "confidence level", "units": "1"},
+    "horizon": {"long_name": "sessions that the figures span", "units": "1"},
     "horizon_method": {"long_name": "how the figures after as_of reach the horizon"},
 }
 
 
 def forecast_outputs(
-    time: np.dtype[np.generic], horizon: int, returns: Output = RETURNS
+    time: np.dtype[np.generic], horizon: Horizon, returns: Output = RETURNS
 ) -> list[Output]:
-    """Declare a forecast's variables, given the dtype of its dates and its horizon in days."""
-    ahead = "the day" if horizon == 1 else f"the {horizon} days"
+    """Declare a forecast's variables, given the dtype of its dates and its horizons."""
+    if horizon.is_list:
+        ahead = "the horizon"
+    else:
+        ahead = "the day" if horizon.days == 1 else f"the {horizon.days} days"
     # Labels that are not dates become floats, so that an asset with no return can lack one.
     as_of = Output("as_of", "date of the last return", (), time if time.kind == "M" else np.float64)
     figures = [replace(v, long_name=v.long_name.format(ahead=ahead)) for v in _VARIABLES]
-    for name in STANDARD_ERRORS if horizon > 1 else ():
+    for name in STANDARD_ERRORS if horizon.longer else ():
         text = f"how far other paths would move {name.removesuffix('_standard_error')}"
         figures.append(Output(name, text, _BY_LEVEL))
+    if horizon.is_list:
+        figures = [*map(_by_horizon, figures), _OUTCOME]
     return [returns, *figures, as_of]
+
+
+def _by_horizon(output: Output) -> Output:
+    """Give the dimension `horizon` to a variable that has levels."""
+    if "level" not in output.dims:
+        return output
+    return replace(output, dims=(*_BY_LEVEL, "horizon", *output.dims[len(_BY_LEVEL) :]))

@@ -63,6 +63,7 @@ class Adaptive(RecursiveModel):
     market_fast_weight: float = 0.2
 
     uses_market: ClassVar[bool] = True
+    uses_horizons: ClassVar[bool] = True
     has_paths: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

@@ -26,6 +26,7 @@ class Ewma(RecursiveModel):
     window: int = 1000
     decay: float = 0.94
 
+    uses_horizons: ClassVar[bool] = True
     has_paths: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

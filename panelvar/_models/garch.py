@@ -36,6 +36,7 @@ class Garch(Model):
     window: int = 1000
     refit_every: int = 250
 
+    uses_horizons: ClassVar[bool] = True
     has_paths: ClassVar[bool] = True
     _asymmetric: ClassVar[bool] = False
 

@@ -66,6 +66,7 @@ class Pooled(RecursiveModel):
     uses_market: ClassVar[bool] = True
     uses_inputs: ClassVar[tuple[str, ...]] = (*_BARS, MARKET_DIRECTION)
     uses_announcements: ClassVar[bool] = True
+    uses_horizons: ClassVar[bool] = True
     has_paths: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

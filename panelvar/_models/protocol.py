@@ -39,6 +39,7 @@ class History:
             each day and tomorrow, `reacted` for each day, and `ahead(sessions)` for a horizon.
         short: Whether the returns are negated, for a short position. The inputs never are.
         absolute: Whether the returns are differences of levels, and not log returns.
+        horizons: For a model that sets `uses_horizons`: the run's horizons above one day, rising.
     """
 
     returns: Floats
@@ -49,6 +50,7 @@ class History:
     announcements: Announcements | None = None
     short: bool = False
     absolute: bool = False
+    horizons: tuple[int, ...] = ()
     _fits: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def shared(self, key: Hashable, fit: Callable[[], Fit]) -> Fit:
@@ -82,9 +84,11 @@ class Scenarios:
         sigma: Per day: the volatility as known on its eve.
         jump: Per day: whether its eve was a jump.
         quality: Per day: bits of `quality` to set.
-        paths: For a horizon of several days: takes losses drawn from the last day's, shaped
+        horizon_factor: A row for each of `History.horizons`, with a value per day: by how much
+            the day's scenarios are multiplied to span that many sessions. By default, by the root
+            of the horizon.
+        paths: For a run that is given `paths=`: takes losses drawn from the last day's, shaped
             (path, day), and gives the log losses that they lead to as the scale responds.
-            Without it, the one-day figures are multiplied by the root of the horizon.
         factors: For `explain`: by how much `"market"` and `"calendar"` (an announcement or an
             anniversary) each multiply the scale, ending on the run's last day. The rest of the
             scale is put down to the asset's own moves.
@@ -100,6 +104,7 @@ class Scenarios:
     sigma: Floats | None = None
     jump: Bools | None = None
     quality: Masks | None = None
+    horizon_factor: Floats | None = None
     paths: Callable[[Floats], Floats] | None = None
     factors: Mapping[str, Floats] | None = None
 
@@ -121,6 +126,7 @@ class Model(ABC):
         uses_market: Whether `History.market` is wanted.
         uses_inputs: The names that it can use, of those that a run is given as `inputs=`.
         uses_announcements: Whether `History.announcements` is wanted.
+        uses_horizons: Whether `History.horizons` is wanted, to give a `horizon_factor`.
         has_paths: Whether the scenarios come with `paths`.
     """
 
@@ -131,6 +137,7 @@ class Model(ABC):
     uses_market: ClassVar[bool] = False
     uses_inputs: ClassVar[tuple[str, ...]] = ()
     uses_announcements: ClassVar[bool] = False
+    uses_horizons: ClassVar[bool] = False
     has_paths: ClassVar[bool] = False
 
     def __post_init__(self) -> None:

@@ -20,7 +20,7 @@ from panelvar._types import Bools, Floats, Ints
 Results: TypeAlias = Mapping[str, ArrayLike]
 Coords: TypeAlias = Mapping[str, Any]
 
-_LEADING_DIMS = ("model", "level")
+_LEADING_DIMS = ("model", "level", "horizon")
 _CELLS_PER_CHUNK = 500_000
 _STEADY_RETURN = 0.02  # more than anything earns day after day
 
@@ -171,7 +171,7 @@ def _in_order(
 
 
 def _in_usual_order(variable: xr.Variable, output: Output) -> xr.Variable:
-    """Order an output's dimensions as (model, level, …, asset, its own), and describe it."""
+    """Order an output's dimensions as (model, level, horizon, …, asset, its own); describe it."""
     leading = [dim for dim in _LEADING_DIMS if dim in variable.dims]
     trailing = [dim for dim in dict.fromkeys(("asset", *output.dims)) if dim in variable.dims]
     variable = variable.transpose(*leading, ..., *(d for d in trailing if d not in leading))

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from panelvar._forecast.horizon import Horizon
 from panelvar._forecast.measures import measure
 from panelvar._panel.bridge import Results
 from panelvar._panel.outputs import Output
@@ -34,7 +35,7 @@ AGE_OUTPUTS = (
     Output("old_price", "whether that price has missed three weekdays", ("position",), np.bool_),
 )
 _OUTPUTS = (
-    outputs_of_a_forecast(1)["as_of"],
+    outputs_of_a_forecast(Horizon())["as_of"],
     *AGE_OUTPUTS,
     Output("amount", "amount held after as_of", ("asset", "position"), units=MONEY),
     Output(

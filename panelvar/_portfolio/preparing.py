@@ -223,7 +223,7 @@ def _check_size(
             "time, or use fewer models"
         )
     horizon = settings.horizon
-    if horizon.days > 1 and (simulated := sum(model.has_paths for model in settings.models)):
+    if horizon.paths and (simulated := sum(map(horizon.simulates, settings.models))):
         held = len(np.unique(leaf * positions + series)) * tree.lineage.shape[1]
         if simulated * held * horizon.paths * horizon.days > MOST_PATH_STEPS:
             raise InputError(

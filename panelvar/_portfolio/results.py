@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
-from panelvar._forecast.horizon import STANDARD_ERRORS
+from panelvar._forecast.horizon import STANDARD_ERRORS, Horizon
 from panelvar._forecast.variables import forecast_outputs
 from panelvar._models.shared_inputs import SHARED_INPUTS
 from panelvar._panel.bridge import Results, map_blocks
@@ -43,7 +43,7 @@ _DIMENSIONS = ("model", "level", "asset", "time", "position", "scenario", "serie
 _NEVER_SPLIT = ("position", "part", "proxy", "eve")
 
 
-def outputs_of_a_forecast(horizon: int) -> dict[str, Output]:
+def outputs_of_a_forecast(horizon: Horizon) -> dict[str, Output]:
     """Return the variables that a book shares with a forecast, each as one model gives it."""
     outputs = {}
     for output in forecast_outputs(np.dtype(np.float64), horizon):
@@ -59,7 +59,7 @@ def outputs_of_a_forecast(horizon: int) -> dict[str, Output]:
 
 def quality_of_tomorrow(*dims: str) -> Output:
     """Return the output `quality` of a result that has no daily history."""
-    return replace(outputs_of_a_forecast(1)["next_quality"], name="quality", dims=dims)
+    return replace(outputs_of_a_forecast(Horizon())["next_quality"], name="quality", dims=dims)
 
 
 def share_outputs(*dims: str) -> list[Output]:

@@ -14,7 +14,7 @@ import xarray as xr
 from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._files.tables.events import TableLike
 from panelvar._forecast.forecasting import described
-from panelvar._forecast.horizon import PATHS
+from panelvar._forecast.horizon import PATHS, Horizon
 from panelvar._forecast.inputs import MarketLike
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
@@ -48,7 +48,7 @@ from panelvar._types import DataLike, Ints
 
 _DAILY_OF_A_FORECAST = ("returns", "value_at_risk", "expected_shortfall", "pit", "quality")
 _DAILY = (
-    *(outputs_of_a_forecast(1)[name] for name in _DAILY_OF_A_FORECAST),
+    *(outputs_of_a_forecast(Horizon())[name] for name in _DAILY_OF_A_FORECAST),
     *share_outputs("asset", "time"),
 )
 
@@ -69,7 +69,7 @@ def portfolio_risk(
     announcements: AnnouncementsLike | None = None,
     horizon: int = 1,
     seed: int = 0,
-    paths: int = PATHS,
+    paths: int | None = None,
     uncovered: Uncovered = "refuse",
     correct_correlation: bool = True,
     base_currency: str | None = None,
@@ -170,6 +170,7 @@ def portfolio_risk(
         "amounts_in": amounts_in,
         "max_gap": max_gap,
     }
+    paths = PATHS if paths is None else paths
     settings = Settings.from_arguments(models, levels, horizon=horizon, seed=seed, paths=paths)
     settings, holdings, data = checked_arguments(returns, positions, settings, options)
     prepared = prepare(settings, holdings, data)
@@ -197,7 +198,7 @@ def _as_in_a_forecast(
 ) -> dict[str, xr.Variable]:
     """Return every variable that a forecast has. Those that no book has, as `sigma`, are empty."""
     found = {}
-    for name, output in outputs_of_a_forecast(prepared.settings.horizon.days).items():
+    for name, output in outputs_of_a_forecast(prepared.settings.horizon).items():
         if name in variables:
             found[name] = variables[name]
         else:

@@ -102,7 +102,7 @@ class _AtHorizon(NamedTuple):
 
 def tomorrow_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
     """Return the variables of `portfolio_risk` that each model gives for tomorrow."""
-    shared = outputs_of_a_forecast(prepared.settings.horizon.days)
+    shared = outputs_of_a_forecast(prepared.settings.horizon)
     outputs = [shared[name] for name in (*_OF_A_FORECAST, *STANDARD_ERRORS) if name in shared]
     outputs += _OUTPUTS + (_OF_A_HIERARCHY if prepared.rules.hierarchy else ())
     return computed_by_model(prepared, _tomorrow, outputs, scenario=WORST_SCENARIOS)

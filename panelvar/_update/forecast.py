@@ -368,7 +368,7 @@ def _why_not_updatable(risk: xr.Dataset) -> str:
     needed = {"returns", "status", "as_of", "asset", "time", "model", "level", *inputs}
     if lacking := sorted((needed | NEEDED_ATTRS) - {*risk.data_vars, *risk.indexes, *risk.attrs}):
         return f"it is not a whole forecast of named assets, since it lacks {some_of(lacking)}"
-    outputs = forecast_outputs(risk["time"].dtype, Settings.of(risk).horizon.days)
+    outputs = forecast_outputs(risk["time"].dtype, Settings.of(risk).horizon)
     dims = {output.name: {"asset", *output.dims} for output in outputs}
     dims |= {name: {"time", *{"asset"} & set(risk[name].dims)} for name in inputs}
     foreign = [name for name, a in risk.data_vars.items() if set(a.dims) != dims.get(str(name))]

@@ -19,6 +19,7 @@ from panelvar._archive.verifying import LoadedBlock
 from panelvar._errors import InputError, some_of
 from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._forecast.announcements import checked_calendar, how_known, with_calendar
+from panelvar._forecast.horizon import Horizon
 from panelvar._forecast.inputs import in_messages, recorded_inputs
 from panelvar._forecast.settings import ANNOUNCEMENTS_ATTR, Settings
 from panelvar._forecast.variables import forecast_outputs
@@ -215,7 +216,7 @@ def _extended_template(
     template = blank_like(old, coords, old.attrs | {"panelvar_version": __version__})
     if is_absolute(listed).any():
         template["returns"].attrs.update(returns_output(template).attrs)
-    for output in forecast_outputs(time.dtype, 1):  # an earlier release knew fewer marks
+    for output in forecast_outputs(time.dtype, Horizon()):  # an earlier release knew fewer marks
         if output.name in template:
             template[output.name].attrs.update(output.extra_attrs)
     return template

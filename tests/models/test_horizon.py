@@ -27,17 +27,17 @@ def test_plain_models_take_the_root_of_time_and_the_result_says_which():
 
 def test_paths_are_seeded_and_the_same_for_an_asset_wherever_it_is():
     returns = random_returns(3, 1100)
-    risk = pv.forecast(returns, WITH_PATHS, horizon=10, seed=5)
-    lazy = pv.forecast(returns[::-1].chunk(asset=2), WITH_PATHS, horizon=10, seed=5)
+    risk = pv.forecast(returns, WITH_PATHS, horizon=10, paths=10_000, seed=5)
+    lazy = pv.forecast(returns[::-1].chunk(asset=2), WITH_PATHS, horizon=10, paths=10_000, seed=5)
     xr.testing.assert_identical(lazy.compute().sortby("asset"), risk)
-    other = pv.forecast(returns, WITH_PATHS, horizon=10, seed=6).next_value_at_risk
+    other = pv.forecast(returns, WITH_PATHS, horizon=10, paths=10_000, seed=6).next_value_at_risk
     assert (other != risk.next_value_at_risk).all()
     assert_allclose(other, risk.next_value_at_risk, rtol=0.12)
 
 
 def test_on_normal_noise_the_paths_meet_the_closed_form():
     returns = panel(np.random.default_rng(0).normal(0, 0.01, (20, 1000)))
-    risk = pv.forecast(returns, "garch", 0.99, horizon=10)
+    risk = pv.forecast(returns, "garch", 0.99, horizon=10, paths=10_000)
     expected = 0.01 * np.sqrt(10) * stats.norm.ppf(0.99)
     assert_allclose(risk.next_value_at_risk.mean(), expected, rtol=0.05)
 

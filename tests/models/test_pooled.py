@@ -177,7 +177,7 @@ class TestAnnouncements:
         dates = quarterly(self.reacting()[:1], timings=["before"])
 
         def over(days):
-            options = {"announcements": dates, "horizon": days}
+            options = {"announcements": dates, "horizon": days, "paths": 10_000}
             return pv.forecast(returns, "pooled", 0.99, **options).next_value_at_risk.item()
 
         assert over(6) / over(5) > 1.5 > 1.25 > over(5) / over(4)
