@@ -16,7 +16,7 @@ from panelvar._checks.scaling import (
     without_masked_days,
 )
 from panelvar._errors import FindingWarning, InputError
-from panelvar._files.options import Dialect, as_fallbacks
+from panelvar._files.options import Dialect, as_fallbacks, checked
 from panelvar._files.tables.events import (
     READ_ATTR,
     Repair,
@@ -28,7 +28,7 @@ from panelvar._files.tables.events import (
 from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._panel.changes import changes_on_all_dates, gap_of
 from panelvar._panel.dataset import as_returns, attrs_of_dates, has_prices, with_strays
-from panelvar._panel.labels import as_panel, as_prices, day_numbers
+from panelvar._panel.labels import as_panel, as_prices, day_numbers, zone_of
 from panelvar._panel.provenance import (
     Provenance,
     merged_repairs,
@@ -41,17 +41,26 @@ from panelvar._types import PanelLike
 
 @overload
 def adjust_prices(
-    prices: xr.Dataset, events: TableLike | None = None, *, mask: TableLike | None = None
+    prices: xr.Dataset,
+    events: TableLike | None = None,
+    *,
+    mask: TableLike | None = None,
+    timezone: str | None = None,
 ) -> xr.Dataset: ...
 @overload
 def adjust_prices(
-    prices: PanelLike, events: TableLike | None = None, *, mask: TableLike | None = None
+    prices: PanelLike,
+    events: TableLike | None = None,
+    *,
+    mask: TableLike | None = None,
+    timezone: str | None = None,
 ) -> xr.DataArray: ...
 def adjust_prices(
     prices: PanelLike | xr.Dataset,
     events: TableLike | None = None,
     *,
     mask: TableLike | None = None,
+    timezone: str | None = None,
 ) -> xr.DataArray | xr.Dataset:
     """Adjust prices for splits and dividends, and take out the days that you distrust.
 
@@ -72,6 +81,8 @@ def adjust_prices(
             `check_prices` that you agree with. Those days become NaN; with no asset, for every
             asset. A row with a `split_ratio` is applied as a split instead, and for a
             `large_move` the day's return is taken out, since a blank would only put it off.
+        timezone: The market's zone, for tables whose times are given in another. By default it
+            is that of the prices' time labels, or the one that they were read with.
 
     Returns:
         The adjusted prices or bars. Lazy if the prices are.
@@ -94,14 +105,16 @@ def adjust_prices(
     """
     if events is None and mask is None:
         raise InputError("adjust_prices needs a table of events, a mask, or both")
+    timezone = timezone or zone_of(prices)
+    dialect = checked(Dialect(timezone=timezone), Dialect)
     if not isinstance(prices, xr.Dataset):
         panel = as_panel(prices, "prices")
-        return _adjusted({"price": panel}, _read_repairs(panel, events, mask))["price"]
+        return _adjusted({"price": panel}, _read_repairs(panel, events, mask, dialect))["price"]
     if READ_ATTR in prices.attrs:
-        return _adjusted_further(prices, events, mask)
+        return _adjusted_further(prices, events, mask, dialect)
     fields = fields_of(prices)
     others = {name: prices[name] for name in prices.data_vars if name not in fields}
-    fields = _adjusted(fields, _read_repairs(fields["price"], events, mask))
+    fields = _adjusted(fields, _read_repairs(fields["price"], events, mask, dialect))
     return xr.Dataset(fields, attrs=prices.attrs).assign(others)
 
 
@@ -213,10 +226,11 @@ def repaired_dataset(
 
 
 def _adjusted_further(
-    data: xr.Dataset, events: TableLike | None, mask: TableLike | None
+    data: xr.Dataset, events: TableLike | None, mask: TableLike | None, dialect: Dialect
 ) -> xr.Dataset:
     """Repair the Dataset of `read_panel` anew, with its own repairs and those of these tables."""
     provenance, are_prices = provenance_of(data), has_prices(data)
+    provenance = replace(provenance, dialect=provenance.dialect | dialect)
     fields = unrepaired(data, provenance)
     provenance = with_further_repairs(provenance, data, events, mask, are_prices=are_prices)
     dates = int((fields["price"]["time"] <= data["time"].max()).sum())

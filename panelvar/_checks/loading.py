@@ -25,6 +25,7 @@ from panelvar._files.options import (
     checked,
     explains_options,
     option,
+    stated,
 )
 from panelvar._files.prices.gathering import gather
 from panelvar._files.tables.events import TableLike
@@ -309,6 +310,8 @@ def _read_screened(
     long_name = "change of the day" if absolute.any() else "log return of the day"
     panel.attrs = {"long_name": long_name, "units": "1"} if request.returns else {}
     panel.attrs["source"] = source.encode(errors="backslashreplace").decode()
+    if not request.returns and (timezone := stated(request.options.get("timezone"))):
+        panel.attrs["timezone"] = timezone  # for the events of `adjust_prices`
     return panel, fields
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._errors import InputError, some_of, warn
+from panelvar._files.options import Dialect, as_fallbacks
 from panelvar._files.tables.announcements import AnnouncementsLike, read_calendar
 from panelvar._files.tables.events import Repair
 from panelvar._panel.labels import day_numbers
@@ -65,15 +66,19 @@ def under_new_names(
 
 
 def following_renames(
-    announcements: AnnouncementsLike | None, renames: Sequence[Repair], assets: Iterable[str]
+    announcements: AnnouncementsLike | None,
+    renames: Sequence[Repair],
+    assets: Iterable[str],
+    dialect: Dialect,
 ) -> AnnouncementsLike | None:
-    """Return the announcements under their assets' new names.
+    """Return the announcements under their assets' new names, in the market of the prices.
 
-    One that is dated after a rename stays with the old name, if one of `assets` has it.
+    One that is dated after a rename stays with the old name, if one of `assets` has it. `dialect`
+    is that of the prices.
     """
-    if announcements is None or not renames:
+    if announcements is None or not (renames or dialect):
         return announcements
-    calendar, in_use = read_calendar(announcements), set(assets)
+    calendar, in_use = read_calendar(announcements, as_fallbacks(dialect)), set(assets)
     for rename in renames:
         for row in calendar.pop(rename.asset, []):
             stays = row.date > rename.first and rename.asset in in_use

@@ -93,7 +93,7 @@ def findings_of(data: xr.Dataset) -> pd.DataFrame:
 def read_calendar(calendar: Calendar, files: Files) -> pd.DataFrame | None:
     if not calendar.announcements:
         return None
-    options = shared_dialect(files) | {"timezone": files.options.checked().get("timezone")}
+    options = shared_dialect(files)
     table = pv.read_announcements(calendar.announcements, close=calendar.session_close, **options)
     timings = ", ".join(f"{n:,} {timing}" for timing, n in table["timing"].value_counts().items())
     counted = f"{len(table):,} announcements of {table['asset'].nunique():,} assets"

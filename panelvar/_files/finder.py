@@ -19,7 +19,15 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
 from panelvar._files import size_limits
-from panelvar._files.cells.dates import NO_DATE, as_datetimes, is_date, parse_dates
+from panelvar._files.cells.dates import (
+    NO_DATE,
+    Dates,
+    as_datetimes,
+    is_date,
+    parse_dates,
+    timing_columns,
+    timing_of,
+)
 from panelvar._files.cells.numbers import (
     DecimalHints,
     Numbers,
@@ -165,11 +173,14 @@ class Table:
         for simplify in (key, field_key):
             keys = [simplify(name) for name in self.names]
             for alias in filter(None, map(key, aliases)):
-                if keys.count(alias) > 1:
-                    twice = self.names[keys.index(alias)]
+                found = [column for column, name in enumerate(keys) if name == alias]
+                # `Return %` is another column than `Return`.
+                found = [column for column in found if "%" not in self.names[column]] or found
+                if len(found) > 1:
+                    twice = self.names[found[0]]
                     raise InputError(f"{self.source} has more than one column like {twice!r}")
-                if alias in keys:
-                    return keys.index(alias)
+                if found:
+                    return found[0]
         return None
 
     def require(self, what: str, *aliases: str) -> int:
@@ -211,20 +222,33 @@ class Table:
 
     def days(self, column: int) -> Floats:
         """Return the cells as days since 1970, with NaN for an empty one."""
-        days = parse_dates(self._columns[column], self.page.dialect, self.where).days
-        undated = days == NO_DATE
-        if undated.any():
+        days = self._parse_dates(column, None, None).days
+        return np.where(days == NO_DATE, np.nan, days)
+
+    def moments(self, column: int, clocks: int | None = None) -> Dates:
+        """Return the table's main column of dates, joined to any times and zones beside it.
+
+        `clocks` is the column of times of day, if its header may not tell.
+        """
+        others = {other: name for other, name in enumerate(self.names) if other != column}
+        named, zones = timing_columns(others, lambda other: labels(self._columns[other])[0])
+        return self._parse_dates(column, named if clocks is None else clocks, zones)
+
+    def dates(self, column: int) -> NDArray[np.datetime64]:
+        """Return the dates of `moments`, and refuse a row that has none."""
+        days = self.moments(column).days
+        self.refuse(days == NO_DATE, "the date is missing")
+        return as_datetimes(days)
+
+    def _parse_dates(self, column: int, clocks: int | None, zones: int | None) -> Dates:
+        timing = timing_of(self._columns, self.names.__getitem__, column, clocks, zones)
+        dates = parse_dates(self._columns[column], self.page.dialect, self.where, timing)
+        if (undated := dates.days == NO_DATE).any():
             cells, markers = self.text(column), self.page.dialect.get("missing", ())
             for row in np.flatnonzero(undated):
                 if not is_missing(cells[row]) and cells[row] not in markers:
                     raise self._unreadable(column, int(row), "a date")
-        return np.where(undated, np.nan, days)
-
-    def dates(self, column: int) -> NDArray[np.datetime64]:
-        """Return the cells as dates, and refuse a row that has none."""
-        days = self.days(column)
-        self.refuse(np.isnan(days), "the date is missing")
-        return as_datetimes(days)
+        return dates
 
     def money_signs(self, column: int) -> Text:
         """Return what stands beside each number: $, EUR or nothing."""

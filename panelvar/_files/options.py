@@ -205,7 +205,7 @@ class Dialect(TypedDict, total=False):
         Option("how to read 03/04/2020", example='`"dmy"`', choices=DATE_ORDERS),
     ]
     timezone: Annotated[
-        str | None,
+        str | Fallback | None,
         Option(
             "the market's zone, such as Asia/Tokyo, for times that are given in another",
             "ZONE",
@@ -423,7 +423,7 @@ def book_option(name: str, *values: str) -> str:
 
 def as_fallbacks(dialect: Dialect) -> Dialect:
     """Return what a table from another source, such as the events, shares with the prices."""
-    given = {name: dialect.get(name) for name in ("decimal", "date_order", "encoding")}
+    given = {name: dialect.get(name) for name in ("decimal", "date_order", "encoding", "timezone")}
     shared = {name: Fallback(value) for name, value in given.items() if isinstance(value, str)}
     return cast(Dialect, shared)
 

@@ -165,7 +165,8 @@ _WEEKDAYS = keys_of("""
 """)
 _MONTH_WORDS = [keys_of(names) for names in _MONTHS]
 _DECORATION = re.compile(
-    rf"^\d+[a-z]?\.\s|[(\[（].*?[)\]）]|[\s_](in\s)?({'|'.join(CURRENCIES)})\s*$", re.IGNORECASE
+    rf"^\d+[a-z]?\.\s|[(\[（].*?[)\]）]|[\s_](in\s)?({'|'.join(CURRENCIES)}|UTC|GMT)\s*$",
+    re.IGNORECASE,
 )
 
 

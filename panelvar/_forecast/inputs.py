@@ -55,7 +55,9 @@ def unpacked(
         return Unpacked(data, inputs, announcements, provenance)
     returns = as_returns(data, settings.max_gap)
     inputs = inputs_in(data, settings.models) | named_panels(inputs)
-    announcements = following_renames(announcements, provenance.renames, names_of(data))
+    announcements = following_renames(
+        announcements, provenance.renames, names_of(data), provenance.dialect
+    )
     return Unpacked(returns, inputs, announcements, provenance.of_assets(data))
 
 

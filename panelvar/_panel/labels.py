@@ -1,5 +1,6 @@
 """Turn what a user passes into a checked, ordered (asset, time) array, computing nothing."""
 
+import re
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
+from panelvar._files.cells.clocks import DAY, shifted_by_a_day
 from panelvar._types import DataLike, Ints, PanelLike
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
@@ -179,7 +181,7 @@ def _time_labels(index: pd.Index, what: str) -> pd.Index:
         try:
             if index.dtype.kind != "O":
                 raise TypeError
-            index = pd.to_datetime(index, format="ISO8601")
+            index = _as_stamps(index)
         except (TypeError, ValueError):
             raise InputError(
                 f"the time labels of {what} must be dates or whole numbers, not values like "
@@ -189,6 +191,8 @@ def _time_labels(index: pd.Index, what: str) -> pd.Index:
         raise InputError(f"date number {index.isna().argmax() + 1} of {what} is missing")
     dates = index
     if isinstance(index, pd.DatetimeIndex):
+        if str(index.tz) == "UTC":
+            _refuse_shifted_week(index.tz_localize(None), what)
         index = index.tz_localize(None)  # keeps the local date
         dates = index.normalize()
     if dates.has_duplicates:
@@ -198,6 +202,38 @@ def _time_labels(index: pd.Index, what: str) -> pd.Index:
             "panelvar takes one value per asset and day"
         )
     return index
+
+
+def _as_stamps(labels: pd.Index) -> pd.DatetimeIndex:
+    """Parse dates in ISO form. Their offsets may differ, as summer time makes them."""
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(labels, format="ISO8601"))
+    except ValueError:
+        pd.to_datetime(labels, format="ISO8601", utc=True)  # raises if they are no such dates
+        return pd.DatetimeIndex([pd.Timestamp(label).tz_localize(None) for label in labels])
+
+
+def _refuse_shifted_week(stamps: pd.DatetimeIndex, what: str) -> None:
+    days, minutes = np.divmod(stamps.to_numpy().astype("M8[m]").astype(np.int64), DAY)
+    if shifted := shifted_by_a_day(days, minutes):
+        raise InputError(
+            f"the time {stamps[shifted[0]]} of {what} falls on a weekend in UTC, so the trading "
+            "dates may be a day off. Give the times in the market's timezone, as with "
+            ".tz_convert('Asia/Tokyo'), or keep these dates with .tz_localize(None)"
+        )
+
+
+def zone_of(data: object) -> str | None:
+    """The market's time zone, if the time labels have a region's or a reader was given one."""
+    if isinstance(data, xr.Dataset) and "price" in data.data_vars:
+        data = data["price"]
+    index = data.index if isinstance(data, pd.DataFrame | pd.Series) else None
+    if isinstance(data, xr.DataArray):
+        if "timezone" in data.attrs:
+            return str(data.attrs["timezone"])
+        index = data.indexes.get("time")
+    zone = str(getattr(index, "tz", ""))
+    return zone if re.fullmatch(r"\w+(/[\w-]+)+", zone) else None
 
 
 def model_names(data: xr.Dataset) -> list[str]:

@@ -119,7 +119,9 @@ def admit(target: Target, news: News) -> AdmittedData:
         over_time=over_time,
         repairs=repairs,
         out_of_step=out_of_step,
-        announcements=following_renames(news.announcements, repairs.renames, names),
+        announcements=following_renames(
+            news.announcements, repairs.renames, names, news.provenance.dialect
+        ),
     )
 
 

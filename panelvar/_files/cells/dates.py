@@ -4,21 +4,35 @@ import datetime as dt
 import itertools
 import re
 import unicodedata
-import zoneinfo
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
-from panelvar._files.cells.text import Column, clean_text, distinct, in_quotes, show
+from panelvar._files.cells.clocks import (
+    CLOCK,
+    DAY,
+    UTC,
+    ZONE_NAMES,
+    Clock,
+    clock_of,
+    in_market,
+    is_clock_name,
+    parse_clock,
+    shifted_by_a_day,
+    zone_in,
+    zone_named,
+)
+from panelvar._files.cells.text import Column, clean_text, distinct, in_quotes, labels, show
 from panelvar._files.options import DATE_ORDERS, Dialect, fallback, option, stated
-from panelvar._files.vocabulary import is_weekday, month_number
+from panelvar._files.vocabulary import is_weekday, key, month_number
 
 NO_DATE = np.iinfo(np.int32).min
 """In place of a day number, where a cell is empty or no date."""
@@ -30,12 +44,6 @@ ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _ISO = re.compile(r"(1[789]|2[01])\d\d-\d\d-\d\d")
 _PLAIN_NUMBER = re.compile(r"[-+]?[\d,]*\.?\d*([eE][-+]?\d+)?")
 _PACKED = re.compile(r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d(\.0)?")
-_CLOCK = re.compile(
-    r"(?:T|(?<=[A-Za-z]\d{4}):|(?<![\d:]))(?P<hour>\d\d?):(?P<minute>\d\d)"
-    r"(?::\d\d(?:[.,]\d+)?)?\s*(?P<half>[AaPp][Mm]\b)?"
-    r"\s*(?P<zone>Z|[A-Z]{2,4}\b)?\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
-    r"(?:\s*\[?[A-Z][a-z]+/[\w/]+\]?|\s*\([\w ]+\))?"
-)
 _FILLERS = frozenset(
     ["st", "nd", "rd", "th", "of", "de", "er", "at", "г", "feira", *"年月日년월일"]
 )
@@ -52,20 +60,42 @@ class _Readings(NamedTuple):
     """The day since 1970, for each order in which the cell makes a date."""
     settled: bool = False
     """Whether the spelling leaves no doubt of the order."""
-    minutes: int = 0
-    offset: int | None = None
-    """Minutes ahead of UTC, if the cell says."""
+    clock: Clock | None = None
     named_month: bool = False
+
+
+class Timing(NamedTuple):
+    """What stands beside a column of dates, and makes moments of them."""
+
+    clocks: Column | None = None
+    """Times of day, for the dates that have none. A cell that is no time counts as empty."""
+    zones: Column | None = None
+    """Zones, for the times that have none."""
+    zone: str = ""
+    """The zone that a header names."""
 
 
 @dataclass
 class Dates:
-    """A column as dates, the order of day and month that was chosen, and whether its times vary."""
+    """A column as dates, the order of day and month that was chosen, and its times of day."""
 
     days: Any
     """Days since 1970 for each row, or NO_DATE."""
     order: str | None = None
-    has_times: bool = False
+    clocks: Sequence[Clock | None] = (None,)
+    """The times of day, without a zone once they are the market's. None stands for a bare date."""
+    codes: Any = None
+    """For each row, its index into `clocks`."""
+
+    @property
+    def has_times(self) -> bool:
+        """Whether the time of day varies."""
+        return len({clock.minutes for clock in self.clocks if clock}) > 1
+
+    def clock_of_each(self) -> list[Clock | None]:
+        if self.codes is None:
+            return [None] * len(self.days)
+        return [self.clocks[code] for code in self.codes.tolist()]
 
 
 def is_date(cell: str) -> bool:
@@ -80,9 +110,42 @@ def could_be_date(cell: str) -> bool:
     return parts_of_date(cell) is not None or re.fullmatch(r"-?\d{3,17}00", cell) is not None
 
 
-def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -> Dates:
-    """Read a column as days since 1970. `where(row)` names a cell in a message."""
-    if (days := _plain_days(column)) is not None:
+def timing_columns(
+    headers: Mapping[int, str], sample: Callable[[int], Sequence[str]]
+) -> tuple[int | None, int | None]:
+    """Return the column of times of day and that of zones, or None for each that a table lacks."""
+    named = (column for column, header in headers.items() if is_clock_name(header))
+    clocks = next((column for column in named if any(map(parse_clock, sample(column)))), None)
+    zones = next((column for column, header in headers.items() if key(header) in ZONE_NAMES), None)
+    return clocks, zones
+
+
+def timing_of(
+    columns: Sequence[Column] | Mapping[int, Column],
+    header: Callable[[int], str],
+    dates: int,
+    clocks: int | None,
+    zones: int | None,
+) -> Timing:
+    """Gather the `Timing` of a table's column `dates`, given the numbers of the other two."""
+    zone = zone_in(header(dates))
+    if clocks is not None:
+        zone = zone_in(header(clocks)) or zone
+    of_clocks, of_zones = (
+        None if number is None else columns[number] for number in (clocks, zones)
+    )
+    return Timing(of_clocks, of_zones, zone)
+
+
+def parse_dates(
+    column: Column, dialect: Dialect, where: Callable[[int], str], timing: Timing | None = None
+) -> Dates:
+    """Read a column as the dates of the market, in days since 1970. `where(row)` names a cell.
+
+    Without the option `timezone`, a moment keeps the date that is written.
+    """
+    timing = timing or Timing()
+    if timing.clocks is None and (days := _plain_days(column)) is not None:
         return Dates(days)
     uniques, codes = distinct(column)
     cells = [show(cell) for cell in uniques.to_pylist()]
@@ -105,11 +168,80 @@ def parse_dates(column: Column, dialect: Dialect, where: Callable[[int], str]) -
         order = _order(dated, assumed, name)
     days = np.full(len(cells), NO_DATE, np.int32)
     for index, part in dated.items():
-        day = next(iter(part.readings.values())) if part.settled else part.readings[str(order)]
-        days[index] = _local_day(day, part, dialect.get("timezone"))
-    if dialect.get("timezone") is None:
-        _refuse_shifted_days(days, dated, name)
-    return Dates(days.take(codes), order, len({part.minutes for part in dated.values()}) > 1)
+        is_settled = part.settled
+        days[index] = (
+            next(iter(part.readings.values())) if is_settled else part.readings[str(order)]
+        )
+    written = Dates(days, order, [part and part.clock for part in parts], codes)
+    if timing.clocks is None and not any(written.clocks):
+        return Dates(days.take(codes), order)
+    moments = _with_timing(written, timing)
+
+    def name_of_moment(index: int) -> str:
+        row = int(np.argmax(moments.codes == index))
+        return f"{where(row)}: the date {in_quotes(cells[codes[row]])}"
+
+    _move_to_market(moments, dialect, name_of_moment)
+    return Dates(moments.days.take(moments.codes), order, moments.clocks, moments.codes)
+
+
+def _with_timing(dates: Dates, timing: Timing) -> Dates:
+    """Join the different cells of a column to their times and zones.
+
+    Here and in the result, `days` has an entry for each of the `clocks`, not for each row.
+    """
+    nothing = [""], np.zeros(len(dates.codes), np.int64)
+    times, of_times = nothing if timing.clocks is None else labels(timing.clocks)
+    zones, of_zones = nothing if timing.zones is None else labels(timing.zones)
+    shape = len(dates.days), len(times), len(zones)
+    codes, different = pd.factorize(np.ravel_multi_index((dates.codes, of_times, of_zones), shape))
+    indices = np.unravel_index(different, shape)
+    clocks = []
+    for date, time, zone in zip(*(index.tolist() for index in indices), strict=True):
+        own, beside = dates.clocks[date], parse_clock(times[time])
+        clock = own or beside
+        if own and beside and not own.minutes:  # midnight is what programs write for no time
+            clock = Clock(beside.minutes, beside.zone or (own.zone if own.zone != UTC else ""))
+        if clock and clock.minutes and not clock.zone:
+            clock = Clock(clock.minutes, zone_named(zones[zone]) or timing.zone)
+        clocks.append(None if dates.days[date] == NO_DATE else clock)
+    return Dates(dates.days[indices[0]], dates.order, clocks, codes)
+
+
+def _move_to_market(moments: Dates, dialect: Dialect, name: Callable[[int], str]) -> None:
+    """Give each of the different moments its date and time in the market, in place."""
+    given, days, clocks = dialect.get("timezone"), moments.days, list(moments.clocks)
+    timezone = stated(given) or fallback(given)
+    in_utc = {
+        index: clock.minutes for index, clock in enumerate(clocks) if clock and clock.zone == UTC
+    }
+    indices = list(in_utc)
+    shifted = [indices[n] for n in shifted_by_a_day(days[indices], list(in_utc.values()))]
+    if shifted and timezone is None:
+        raise InputError(
+            f"{name(shifted[0])} falls on a weekend in UTC, so the trading dates may be a day off. "
+            f"Name the market's time zone with {option('timezone')}, such as Asia/Tokyo, or UTC to "
+            "keep these dates"
+        )
+    # Midnight in UTC is a bare date, unless the week shows it to be an American evening.
+    are_evenings = any(in_utc[index] == 0 for index in shifted)
+    for index, clock in enumerate(clocks):
+        if clock is None:
+            continue
+        is_bare = clock == Clock(0, UTC) and not are_evenings
+        # So is any midnight, if the zone was named for another file.
+        is_bare |= clock.minutes == 0 and clock.zone != UTC and stated(given) is None
+        if is_bare:
+            clocks[index] = None
+        elif timezone is not None:
+            local = in_market(int(days[index]), clock, timezone)
+            if local is None:
+                raise InputError(
+                    f"{name(index)} has the zone {clock.zone!r}, which is not that of {timezone} "
+                    "and has no one meaning. Write it as an offset, such as +08:00"
+                )
+            days[index], clocks[index] = local[0], Clock(local[1])
+    moments.clocks = clocks
 
 
 def as_datetimes(days: Any) -> NDArray[np.datetime64]:
@@ -146,9 +278,10 @@ def _around_1970(cells: list[str]) -> list[_Readings | None]:
         if step >= 1200 * per_minute and not any(stamp % per_minute for stamp in ordered):
             if not -1e8 < ordered[0] / per_minute < 2e6 or ordered[-1] / per_minute > 1e8:
                 return []
-            times = {cell: divmod(stamp // per_minute, 1440) for cell, stamp in stamps.items()}
+            times = {cell: divmod(stamp // per_minute, DAY) for cell, stamp in stamps.items()}
             known = {
-                cell: _Readings({"ymd": d}, True, minute, 0) for cell, (d, minute) in times.items()
+                cell: _Readings({"ymd": day}, True, Clock(minute, UTC))
+                for cell, (day, minute) in times.items()
             }
             return [known.get(cell) or parts_of_date(cell) for cell in cells]
     return []
@@ -187,20 +320,12 @@ def parts_of_date(cell: str) -> _Readings | None:
     if re.fullmatch(r"-?\d+([.,]\d+)?([eE]\+?\d\d?)?", text, re.ASCII):
         return _of_number(text)
     text = re.sub(r"^(\d{8})[T ](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4", text)
-    text = re.sub(r"^(\S{8,10}) (\d\d?)\.(\d\d)(\.\d\d)?$", r"\1 \2:\3", text)
-    clock = _CLOCK.search(text)
+    text = re.sub(r"^(\S{8,10}) (\d\d?)\.(\d\d)(\.\d\d)?(?![\d.])", r"\1 \2:\3", text)
+    clock = CLOCK.search(text)
     if clock:
         text = f"{text[: clock.start()]} {text[clock.end() :]}".strip()
     calendar = _of_number(text) if re.fullmatch(r"[0-9]{8}", text) else _of_words(text)
-    if not (calendar and clock):
-        return calendar
-    hour = int(clock["hour"])
-    if clock["half"]:
-        hour = hour % 12 + 12 * (clock["half"].lower() == "pm")
-    offset = 0 if clock["zone"] in ("Z", "UTC", "GMT") else None
-    if clock["sign"]:
-        offset = int(clock["sign"] + "1") * (60 * int(clock["hours"]) + int(clock["minutes"] or 0))
-    return calendar._replace(minutes=60 * hour + int(clock["minute"]), offset=offset)
+    return calendar._replace(clock=clock_of(clock)) if calendar and clock else calendar
 
 
 def _of_number(text: str) -> _Readings | None:
@@ -208,18 +333,20 @@ def _of_number(text: str) -> _Readings | None:
     number = float(text.replace(",", "."))
     digits = re.sub(r"[.,]0+$", "", text)
     if digits.isdigit() and len(digits) in (12, 14) and (day := _of_number(digits[:8])):
-        return day._replace(minutes=60 * int(digits[8:10]) + int(digits[10:12]))
+        return day._replace(clock=Clock(60 * int(digits[8:10]) + int(digits[10:12])))
     if digits.isdigit() and len(digits) in (6, 7, 8):
         digits = digits.zfill(8 if len(digits) > 6 else 6)
         if len(digits) == 8 and (parts := _of_words(f"{digits[:4]} {digits[4:6]} {digits[6:]}")):
             return parts if digits[:2] in ("18", "19", "20") else None
         return _of_words(f"{digits[:2]} {digits[2:4]} {digits[4:]}")
     if 10_000 <= number < 80_000:
-        return _Readings({"ymd": int(number) - _SERIAL_OF_1970}, True, int(number % 1 * 1440))
+        minutes = min(round(number % 1 * DAY), DAY - 1)
+        clock = Clock(minutes) if minutes else None
+        return _Readings({"ymd": int(number) - _SERIAL_OF_1970}, True, clock)
     for per_second in (1, 1e3, 1e6, 1e9):
         if 1e8 <= number / per_second < 5e9:
-            days, minutes = divmod(int(number / per_second / 60), 1440)
-            return _Readings({"ymd": days}, True, minutes, 0)
+            days, minutes = divmod(int(number / per_second / 60), DAY)
+            return _Readings({"ymd": days}, True, Clock(minutes, UTC))
     return None
 
 
@@ -328,39 +455,6 @@ def _refuse_half_converted(
             f"{name(next(iter(open_)))} is text, while those up to the 12th of a month are date "
             "cells: a spreadsheet has probably swapped their day and month. Use the original file"
         )
-
-
-def _local_day(day: int, part: _Readings, timezone: str | None) -> int:
-    if timezone is None or part.offset is None:
-        return day
-    moment = dt.datetime(1970, 1, 1, tzinfo=dt.UTC) + dt.timedelta(
-        days=day, minutes=part.minutes - part.offset
-    )
-    return moment.astimezone(zoneinfo.ZoneInfo(timezone)).toordinal() - _EPOCH
-
-
-def _refuse_shifted_days(
-    days: Any, dated: dict[int, _Readings], name: Callable[[int], str]
-) -> None:
-    """Refuse time stamps in UTC whose week is a day off.
-
-    Midnight in Tokyo is the day before in UTC, which shows as a week from Sunday to Thursday.
-    """
-    by_clock: dict[int, list[int]] = {}
-    for index, part in dated.items():
-        if part.offset == 0:
-            by_clock.setdefault(part.minutes, []).append(index)
-    for minutes, indexes in by_clock.items():
-        weekdays = (days[indexes] + 3) % 7
-        counts = np.bincount(weekdays, minlength=7)
-        # Late in the day a Monday has become a Sunday; early, a Friday has become a Saturday.
-        stray, lost = (6, 4) if minutes >= 600 else (5, 0)
-        if counts[stray] and not counts[lost] and counts.sum() >= 5:
-            raise InputError(
-                f"{name(indexes[int(np.argmax(weekdays == stray))])} falls on a weekend in UTC, so "
-                "the trading dates may be a day off. Name the market's time zone with "
-                f"{option('timezone')}, such as Asia/Tokyo, or UTC to keep these dates"
-            )
 
 
 def not_daily(period: str, cell: str) -> str:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files import size_limits
+from panelvar._files.cells.clocks import CLOCK, DAY, UTC, clock_of, shifted_by_a_day
 from panelvar._files.cells.dates import NO_DATE, as_datetimes, parse_dates
-from panelvar._files.cells.text import clean_text, in_quotes, show
+from panelvar._files.cells.text import clean_text, in_quotes, show, text_column
 from panelvar._files.containers.classic_netcdf import check_length
 from panelvar._files.containers.sources import Source, reporting_damage
 from panelvar._files.options import Request, option
@@ -213,9 +213,9 @@ def _days(source: Source, time: xr.DataArray, request: Request) -> Ints:
     if not len(stamps):
         raise InputError(f"{source.name} has no dates")
     if stamps.dtype.kind == "M" and not np.isnat(stamps).any():
-        days = stamps.astype("M8[D]").astype(np.int64)
+        days = _days_of_stamps(source, stamps, str(time.encoding.get("units", "")), request)
     else:
-        cells = pa.chunked_array([pa.array([show(stamp) for stamp in stamps.tolist()])])
+        cells = text_column([show(stamp) for stamp in stamps.tolist()])
         days = parse_dates(cells, request.options, lambda _: source.name).days.astype(np.int64)
         if stamps.dtype.kind == "M" or (days == NO_DATE).any():
             wrong = "NaT" if stamps.dtype.kind == "M" else stamps[(days == NO_DATE).argmax()]
@@ -225,3 +225,21 @@ def _days(source: Source, time: xr.DataArray, request: Request) -> Ints:
         repeated = some_of(list(calendar[counts > 1].astype("M8[D]")))
         raise InputError(f"{source.name} has more than one time on {repeated}; one a day is needed")
     return days
+
+
+def _days_of_stamps(source: Source, stamps: Any, units: str, request: Request) -> Ints:
+    """Return the market's dates of time stamps that xarray has decoded.
+
+    It gives them in UTC if their `units` name a zone. Those that name none are in UTC by the CF
+    conventions, but xarray writes local times in the same way, so their week has to show it.
+    """
+    days, minutes = np.divmod(stamps.astype("M8[m]").astype(np.int64), DAY)
+    origin = CLOCK.search(units)
+    zone = clock_of(origin).zone if origin else ""
+    if not zone and "timezone" in request.options and shifted_by_a_day(days, minutes):
+        zone = UTC
+    if not zone:
+        return np.asarray(days)
+    moments = pd.DatetimeIndex(stamps, tz="UTC").tz_convert(zone if zone[0] in "+-" else "UTC")
+    cells = text_column(moments.astype(str).tolist())
+    return np.asarray(parse_dates(cells, request.options, lambda _: source.name).days, np.int64)

@@ -13,6 +13,7 @@ from typing import TypeVar
 
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files import vocabulary as words
+from panelvar._files.cells.clocks import ZONE_NAMES, is_clock_name
 from panelvar._files.cells.numbers import is_missing, is_number
 from panelvar._files.cells.text import clean_text, in_quotes
 from panelvar._files.containers.grid import Row
@@ -387,6 +388,8 @@ def _is_text(head: Head, column: int) -> bool:
 
 def _is_bookkeeping(head: Head, name: str, column: int) -> bool:
     """Whether a column is a row number, or a part of the date."""
+    if key(name) in ZONE_NAMES or (key(name) != "time" and is_clock_name(name)):
+        return _is_text(head, column)
     if key(name) and key(name) not in words.CALENDAR_NAMES + words.COUNTER_NAMES:
         return False
     cells = [cell for cell in head.cells(column) if not is_missing(cell)]

@@ -8,10 +8,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files.cells.dates import NO_DATE, ORDER_NAMES, Dates, parse_dates
+from panelvar._files.cells.clocks import parse_clock, zone_in
+from panelvar._files.cells.dates import (
+    NO_DATE,
+    ORDER_NAMES,
+    Dates,
+    Timing,
+    parse_dates,
+    timing_columns,
+    timing_of,
+)
 from panelvar._files.cells.numbers import Numbers, is_number
 from panelvar._files.cells.text import Column, clean_text, in_quotes, labels, text_column
-from panelvar._files.containers.grid import Body, Grid
+from panelvar._files.containers.grid import Body, Grid, Row
 from panelvar._files.finder import numbered_table
 from panelvar._files.options import Request, option
 from panelvar._files.prices.header import Head, find_head, is_date_name, with_joined_dates
@@ -40,6 +49,8 @@ from panelvar._files.prices.values import (
 from panelvar._files.totals import find_totals, is_named_as_total
 from panelvar._files.vocabulary import ASSET_RANKS, FACTOR_NAMES, field_key
 from panelvar._types import Floats
+
+_LEADING = 40
 
 
 @dataclass
@@ -156,7 +167,8 @@ class GridReader:
         # These come as text, so that a bad cell among them cannot change how the prices are parsed.
         others = [other.column for other in self._bar_columns(layout, layout.value_columns)]
         others += [*self._factor_columns(layout), *self._wanted, *spare]
-        others += [c for c in (layout.asset_column, layout.field_column) if c is not None]
+        beside = layout.asset_column, layout.field_column, *self._timing_columns(layout)
+        others += [column for column in beside if column is not None]
         as_text = {*dates, *spare, layout.asset_column}
         plain = plain_types(
             self.head,
@@ -174,7 +186,10 @@ class GridReader:
         self, body: Body, layout: TableLayout, date_column: int, value_columns: list[ValueColumn]
     ) -> Rows:
         """Return the rows that have a date in one column, and account for the others."""
-        dates = self._dates(body.columns[date_column], lambda row: self.grid.where(body.lines[row]))
+        header = layout.header or Row(0, [])
+        timing = timing_of(body.columns, header.at, date_column, *self._timing_columns(layout))
+        cells = body.columns[date_column]
+        dates = self._dates(cells, lambda row: self.grid.where(body.lines[row]), timing)
         is_data = dates.days != NO_DATE
         rows = Rows(self.grid, body, is_data, dates.days, layout.asset_column)
         if not is_data.all():
@@ -188,8 +203,26 @@ class GridReader:
             raise InputError(f"{self.grid.name} has no real date under {layout.label(date_column)}")
         return rows
 
-    def _dates(self, cells: Column, where: Callable[[int], str]) -> Dates:
-        dates = parse_dates(cells, self.options, where)
+    def _timing_columns(self, layout: TableLayout) -> tuple[int | None, int | None]:
+        """Return the columns of times and of zones. Times that name no zone change no date."""
+        head, header = self.head, layout.header
+        if header is None:
+            return None, None
+        others = (c for c in range(min(head.width, _LEADING)) if c not in head.date_columns)
+        headers = {column: header.at(column) for column in others}
+        clocks, zones = timing_columns(headers, head.cells)
+        if zones is not None and any(map(is_number, head.cells(zones))):
+            zones = None  # TZ is a ticker too
+        if clocks is None or zones is not None:
+            return clocks, zones
+        named = [zone_in(header.at(column)) for column in (clocks, *head.date_columns)]
+        named += [clock.zone for clock in map(parse_clock, head.cells(clocks)) if clock]
+        return (clocks if any(named) else None), None
+
+    def _dates(
+        self, cells: Column, where: Callable[[int], str], timing: Timing | None = None
+    ) -> Dates:
+        dates = parse_dates(cells, self.options, where, timing)
         if dates.order:
             self.decisions.date_orders.append(dates.order)
             self._note(f"dates {ORDER_NAMES[dates.order]}")
@@ -401,7 +434,9 @@ class GridReader:
         """Name the simplest column that tells apart the rows of one asset and date, if any does."""
         assert rows.days is not None
         head, header, width = self.head, layout.header, self._width(layout)
-        unread = [column for column in range(min(width, 40)) if column not in rows.body.columns]
+        unread = [
+            column for column in range(min(width, _LEADING)) if column not in rows.body.columns
+        ]
         columns = [c for c in unread if header and might_name_assets(head, header, c)]
         if not columns:
             return ""

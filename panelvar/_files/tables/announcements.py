@@ -1,18 +1,16 @@
 """Read a calendar of announcements, such as earnings dates."""
 
-import datetime as dt
-import re
-import zoneinfo
 from typing import TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._errors import InputError
-from panelvar._files.cells.dates import parts_of_date
+from panelvar._errors import InputError, some_of, warn
+from panelvar._files.cells.clocks import UTC, Clock, is_clock_name, parse_clock
+from panelvar._files.cells.dates import Dates, is_date
 from panelvar._files.cells.numbers import is_missing
-from panelvar._files.cells.text import in_quotes
+from panelvar._files.cells.text import cells_where, in_quotes
 from panelvar._files.finder import Table
 from panelvar._files.options import Dialect, PathLike, checked, explains_options, option
 from panelvar._files.tables.table import read_table
@@ -61,7 +59,8 @@ _TIMING_WORDS = {
     """,
 }
 _TIMING_OF = {word: timing for timing, words in _TIMING_WORDS.items() for word in keys_of(words)}
-_HAS_CLOCK = re.compile(r"\d:\d\d|\d{8}[T ]\d{6}|\S \d\d?\.\d\d(\.\d\d)?$")
+# In UTC, the evening of an American market is early, and the morning of an Asian one is late.
+_LATEST_EVENING, _EARLIEST_MORNING = 4 * 60, 20 * 60
 
 
 @explains_options
@@ -87,7 +86,11 @@ def read_announcements(
         session, `after` it, or `unknown`. Also `known_from` and `withdrawn_from`, if any has one.
 
     Raises:
-        InputError: A column is lacking, or a row has no asset, no date or an unreadable timing.
+        InputError: A column is lacking, a row has no asset or an unreadable timing, or a time in
+            UTC needs the market's `timezone`.
+
+    Warns:
+        DataWarning: A row has no date yet, and is left out.
 
     Examples:
         >>> rows = {"Ticker": ["A", "B"], "Date": "2024-05-02", "Time": ["BMO", "4:05 PM"]}
@@ -115,12 +118,15 @@ def read_calendar(
     timed = table.find(*_TIMINGS)
     if timed is None or timed == dated:
         timed = _column_of_timings(table, but=(of_assets, dated))
-    assets, days = table.text(of_assets), table.days(dated)
+    _leave_out_undated(table, dated, timed, of_assets)
+    assets = table.text(of_assets)
     table.refuse(assets == "", "the asset is missing")
-    table.refuse(np.isnan(days), "the date is missing")
     since, until = _days(table, known, -np.inf), _days(table, withdrawn, np.inf)
     table.refuse(until < since, "the row is withdrawn before it is known")
-    timings = _timings(table, dated, timed, days, dialect, close)
+    if timed is not None and cells_where(table.text(timed), is_date).all():
+        dated, timed = timed, None  # the whole moment, beside a column of its date
+    moments = table.moments(dated, timed)
+    days, timings = moments.days.astype(float), _timings(table, timed, moments, close)
     calendar: Calendar = {}
     columns = (assets.tolist(), days.tolist(), timings, since.tolist(), until.tolist())
     for asset, *cells in zip(*columns, strict=True):
@@ -143,76 +149,70 @@ def _days(table: Table, column: int | None, otherwise: float) -> Floats:
     return np.nan_to_num(table.days(column), nan=otherwise)
 
 
+def _leave_out_undated(table: Table, dated: int, timed: int | None, of_assets: int) -> None:
+    """Take out the rows of the companies that have not set a date yet."""
+    cells, markers = table.text(dated), table.page.dialect.get("missing", ())
+
+    def is_open(cell: str) -> bool:
+        return is_missing(cell) or cell in markers or _TIMING_OF.get(key(cell)) == UNKNOWN
+
+    undated = cells_where(cells, is_open)
+    if timed is not None:
+        is_lost = (cells == "") & ~cells_where(table.text(timed), is_open)
+        table.refuse(is_lost, "the date is missing beside a timing; write TBD if it is not set")
+    if undated.all():
+        table.refuse(undated, "the date is missing")
+    elif undated.any():
+        names = some_of(list(dict.fromkeys(table.text(of_assets)[undated].tolist())))
+        warn(f"{table.source}: rows that have no date are left out: {names}")
+        table.keep(~undated)
+
+
 def _column_of_timings(table: Table, but: tuple[int, ...]) -> int | None:
-    """Return a column that says BMO, AMC and the like, whatever its header, or None."""
+    """Return a column of times with a zone in its header, or one that says BMO, AMC and so on."""
     for column in (column for column in range(len(table.names)) if column not in but):
         words = {key(cell) for cell in np.unique(table.text(column)) if not is_missing(cell)}
-        if words <= _TIMING_OF.keys() and any(len(word) > 1 for word in words):
+        are_timings = words <= _TIMING_OF.keys() and any(len(word) > 1 for word in words)
+        if are_timings or is_clock_name(table.names[column]):
             return column
     return None
 
 
-def _timings(
-    table: Table, dated: int, timed: int | None, days: Floats, dialect: Dialect, close: str
-) -> list[int]:
-    """Return each row's timing, from a word, or from a clock time against the `close`."""
-    closing = _clock(str(close))
+def _timings(table: Table, timed: int | None, moments: Dates, close: str) -> list[int]:
+    """Return each row's timing, from a word, or from its time in the market against the `close`."""
+    closing = parse_clock(str(close))
     if closing is None:
         raise InputError(f"close must be a time of day, such as 17:30; got {close!r}")
-    stamps = table.text(dated).tolist()
     cells = [""] * len(table) if timed is None else table.text(timed).tolist()
-    words = {
-        cell: UNKNOWN
-        if is_missing(cell) or cell in dialect.get("missing", ())
-        else _TIMING_OF.get(key(cell))
-        for cell in set(cells)
-    }
-    timings = []
-    for row, (cell, stamp) in enumerate(zip(cells, stamps, strict=True)):
-        timing = words[cell]
-        clock = _clock(cell) if timing is None else None
-        if timing is None and clock is None:
+    markers = table.page.dialect.get("missing", ())
+    words = {cell: _TIMING_OF.get(key(cell)) for cell in dict.fromkeys(cells)}
+    for cell, timing in words.items():
+        if timing is None and not (is_missing(cell) or cell in markers or parse_clock(cell)):
             raise InputError(
-                f"{table.where(row)}: the timing {in_quotes(cell)} is not understood; write "
-                "before, after, unknown, or a time such as 16:05"
+                f"{table.where(cells.index(cell))}: the timing {in_quotes(cell)} is not "
+                "understood; write before, after, unknown, or a time such as 16:05"
             )
-        if timing == UNKNOWN and key(cell) not in _TIMING_OF and _HAS_CLOCK.search(stamp):
-            clock = _clock_in(stamp)
-        if clock is not None and clock[0]:  # midnight is what programs write for no time
-            minutes = _local(*clock, days[row], dialect, table.where(row))
-            timing = AFTER if minutes >= closing[0] else BEFORE
+    timings = []
+    for row, (cell, clock) in enumerate(zip(cells, moments.clock_of_each(), strict=True)):
+        timing = words[cell]
+        if clock and clock.zone == UTC and not _is_same_day(timing, clock):
+            raise InputError(
+                f"{table.where(row)}: a time in UTC does not say which session it comes before; "
+                f"give the market's {option('timezone')}"
+            )
+        if clock == Clock(0):  # the date came as the market's midnight
+            clock = parse_clock(cell)
+        if timing is None and clock and clock.minutes:  # programs write midnight for no time
+            timing = AFTER if clock.minutes >= closing.minutes else BEFORE
         timings.append(UNKNOWN if timing is None else timing)
     return timings
 
 
-def _clock(cell: str) -> tuple[int, int | None] | None:
-    """Read a time of day as minutes since midnight, and minutes ahead of UTC if the cell says."""
-    if (stamped := _clock_in(cell)) and _HAS_CLOCK.search(cell):
-        return stamped
-    text = re.sub(r"(?i)([ap])\.m\.?", r"\1m", cell.strip().removesuffix("Uhr").strip())
-    text = re.sub(r"^(\d\d?)[.h](\d\d)", r"\1:\2", text)
-    text = re.sub(r"(?i)^(\d\d?)\s*(?=[ap]m)", r"\1:00 ", text)
-    is_time = re.match(r"([01]?\d|2[0-3]):[0-5]\d", text)
-    return _clock_in(f"2000-01-03 {text}") if is_time else None
-
-
-def _clock_in(stamp: str) -> tuple[int, int | None] | None:
-    parts = parts_of_date(stamp)
-    return (parts.minutes, parts.offset) if parts else None
-
-
-def _local(minutes: int, offset: int | None, day: float, dialect: Dialect, where: str) -> int:
-    timezone = dialect.get("timezone")
-    if offset is None or (offset and timezone is None):
-        return minutes
-    if timezone is None:
-        raise InputError(
-            f"{where}: a time in UTC does not say whether the session had closed; give "
-            f"the market's {option('timezone')}"
-        )
-    moment = dt.datetime.fromtimestamp(86400 * day + 60 * (minutes - offset), dt.UTC)
-    local = moment.astimezone(zoneinfo.ZoneInfo(timezone))
-    return 60 * local.hour + local.minute
+def _is_same_day(timing: int | None, in_utc: Clock) -> bool:
+    """Whether a word for the timing shows that a moment has the same date in its market."""
+    may_be_day_before = timing != BEFORE and in_utc.minutes < _LATEST_EVENING
+    may_be_day_after = timing != AFTER and in_utc.minutes >= _EARLIEST_MORNING
+    return timing is not None and not may_be_day_before and not may_be_day_after
 
 
 def _each_once(rows: list[CalendarRow]) -> list[CalendarRow]:

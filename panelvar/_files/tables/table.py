@@ -33,15 +33,15 @@ def read_table(
 
     Args:
         source: A file, or a DataFrame, whose index counts as a column if it has a name.
-        dialect: How the file is written.
+        dialect: How the file is written, and the market's zone.
         what: What to call a DataFrame in a message.
         expect: Names of columns, to tell the header from a title.
         has_totals: If False, a last row that is named as a total is a row like any other.
     """
     words = frozenset([*map(key, expect), *DATE_NAMES, *ASSET_NAMES])
-    if isinstance(source, pd.DataFrame):
-        return _table_in(frame_grid(source, what), FRAME_DIALECT, words, has_totals)
     dialect = dialect or {}
+    if isinstance(source, pd.DataFrame):
+        return _table_in(frame_grid(source, what), dialect | FRAME_DIALECT, words, has_totals)
     tables: list[Table] = []
     with Sources(source) as files:
         for file in files:
