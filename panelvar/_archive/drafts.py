@@ -199,13 +199,17 @@ class FolderDraft:
         changed_from = {number: day for number, day in enumerate(changed) if day is not None}
         if template["returns"].size <= TUNING.small_archive_cells:
             return dict.fromkeys(changed_from, 0)
-        first_days = {
-            number: min(day, stored[number].tail_start) if number < len(stored) else 0
-            for number, day in changed_from.items()
-        }
-        latest_due = template.sizes["time"] - TUNING.fold_days
-        due = sorted((day, number) for number, day in first_days.items() if 0 < day <= latest_due)
-        for day, number in due[: math.ceil(len(changed) / TUNING.fold_days)]:
+        first_days, due = dict.fromkeys(changed_from, 0), []
+        for number, day in changed_from.items():
+            if number >= len(stored):
+                continue
+            # Over a horizon, the last days change again each night. They do not make a tail long.
+            tail = stored[number].record.parts[-1].first_day
+            has_tail = tail > 0 and day - tail < TUNING.long_part_days
+            first_days[number] = min(day, tail) if has_tail else day
+            if has_tail and day + 1 - tail >= TUNING.fold_days:
+                due.append((tail, number))
+        for day, number in sorted(due)[: math.ceil(len(changed) / TUNING.fold_days)]:
             parts = stored[number].record.parts
             part_before = max(part.first_day for part in parts if part.first_day < day)
             if day - part_before < TUNING.long_part_days:

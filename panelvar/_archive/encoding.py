@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
+from panelvar._panel.outcomes import OUTCOME, is_breach
 
 NO_DATE = np.iinfo(np.int64).min
 _TIME_UNITS = {"days": "D", "seconds": "s", "microseconds": "us", "nanoseconds": "ns"}
@@ -17,7 +18,8 @@ _ADDED, _UNITS = "panelvar_added", "panelvar_units"
 # Of the units in our results, CF knows only these. The others are currencies, or a series' own.
 _CF_UNITS = {"1", "percent", "%", "day", "days"}
 
-_VAR, _ES = "value_at_risk", "expected_shortfall"
+JUDGED_FORECASTS = _VAR, _ES = "value_at_risk", "expected_shortfall"
+"""The variables whose rounding depends on what then happened."""
 
 
 def encode(name: str, values: NDArray[Any]) -> tuple[NDArray[Any], dict[str, Any]]:
@@ -145,25 +147,22 @@ def in_single_precision(block: xr.Dataset) -> xr.Dataset:
                 single[name] = variable.astype(np.float32)
             if (np.isinf(single[name].data) & np.isfinite(variable.data)).any():
                 raise InputError(f"{name} is too large for single precision; save it uncompacted")
-    if (
-        _VAR in single
-        and "returns" in exact
-        and set(exact["returns"].dims) <= set(exact[_VAR].dims)
-    ):
-        _keep_hits(single[_VAR], exact[_VAR], -exact["returns"])
+    outcome = exact.get(OUTCOME, exact.get("returns"))
+    if _VAR in single and outcome is not None and set(outcome.dims) <= set(exact[_VAR].dims):
+        _keep_hits(single[_VAR], exact[_VAR], outcome)
         if _ES in single and exact[_ES].dims == exact[_VAR].dims:
             ordered = exact[_ES].data >= exact[_VAR].data
             np.maximum(single[_ES].data, single[_VAR].data, out=single[_ES].data, where=ordered)
     return block.assign({name: variable.astype(np.float64) for name, variable in single.items()})
 
 
-def _keep_hits(rounded: xr.Variable, exact: xr.Variable, loss: xr.Variable) -> None:
+def _keep_hits(rounded: xr.Variable, exact: xr.Variable, outcome: xr.Variable) -> None:
     """Round the other way where the nearest number would make a hit, or unmake one.
 
     That is no rarity: a historical VaR is an earlier loss, and prices move in ticks.
     """
-    losses = (xr.zeros_like(exact) + loss).transpose(*exact.dims).data
-    hit = losses > exact.data
-    wrong = hit != (losses > rounded.data)
+    outcomes = (xr.zeros_like(exact) + outcome).transpose(*exact.dims).data
+    hit = is_breach(outcomes, exact.data)
+    wrong = hit != is_breach(outcomes, rounded.data)
     away = np.where(hit[wrong], -np.inf, np.inf).astype(np.float32)
     rounded.data[wrong] = np.nextafter(rounded.data[wrong], away)

@@ -1,6 +1,6 @@
 """An archive's past: its commits, and the figures for tomorrow as each of them published them.
 
-Format 2 has four places for an edition, which only this module and `transaction` know:
+An archive has four places for an edition, which only this module and `transaction` know:
 
 - the figures that now stand are the archive's own variables without time;
 - a forecast's earlier ones are in the manifest's `published`, and take the archive's labels;
@@ -184,7 +184,8 @@ def read_published(archive: Archive, index: int) -> xr.Dataset:
     else:
         figures = _read_stack(archive, slice(index, index + 1))
         figures = figures.isel({_EDITION: 0, "asset": slice(record.assets)})
-    if figures_digest(figures) != record.figures_digest:
+    as_published = {name: figures[name].astype(dtype) for name, dtype in record.types.items()}
+    if figures_digest(figures.assign(as_published)) != record.figures_digest:
         raise ArchiveError(f"the figures published on {record.date} in {archive.path} are altered")
     return labels[list(figures.data_vars)].copy(deep=False, data=figures.data_vars)
 

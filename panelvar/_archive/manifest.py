@@ -13,7 +13,7 @@ from panelvar._errors import ArchiveError
 from panelvar._version import __version__
 
 FORMAT = "panelvar archive"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST_FILE = "manifest.json"
 INDEX, PUBLISHED, TABLES, STATE = "index", "published", "tables", "state"
 PENDING, LOCK_FILE = ".panelvar-pending", ".panelvar-lock"
@@ -72,6 +72,8 @@ class EditionRecord:
     panelvar_version: str
     figures_digest: str
     file: StoredFile | None = None
+    types: dict[str, str] = field(default_factory=dict)
+    """The dtype in which a variable was published, where the archive's has since been widened."""
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,7 @@ class Commit:
     undo: Undo | None = None
     undid: tuple[int, ...] = ()
     """The numbers of the updates that a rollback took back."""
+    format_version: int = FORMAT_VERSION
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> "Commit":
@@ -149,6 +152,7 @@ class Commit:
             earlier_date=before.get("last_date", ""),
             undo=undo,
             undid=tuple(entry.get("undid", ())),
+            format_version=entry.get("format_version", 2),  # format 1 recorded no commits
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -160,12 +164,13 @@ class Commit:
             "files": self.files,
             "source": self.source,
             "panelvar_version": self.panelvar_version,
+            "format_version": self.format_version,
             **self.counts,
         }
         if self.kind == UPDATE:
             entry |= {"published": self.published, "undo": {"last_date": self.earlier_date}}
         if self.undo:
-            entry["undo"] |= {**asdict(self.undo), "tables": {}}  # format 2 has this key, unused
+            entry["undo"] |= asdict(self.undo)
         if self.kind == ROLLBACK:
             entry["undid"] = self.undid
         return entry

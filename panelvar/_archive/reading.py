@@ -7,7 +7,7 @@ import weakref
 from bisect import bisect_right
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -36,7 +36,7 @@ from panelvar._archive.manifest import (
 from panelvar._archive.netcdf import reading_netcdf
 from panelvar._archive.s3 import RemotePart
 from panelvar._archive.storage import Location, as_path, storage_at
-from panelvar._archive.templates import blank, figure_names, joined, last_date_of
+from panelvar._archive.templates import blank, figure_names, joined, last_date_of, with_wide_marks
 from panelvar._errors import ArchiveError
 from panelvar._panel.chunks import chunk_slices
 
@@ -304,9 +304,10 @@ def open_archive(path: str | os.PathLike[str]) -> xr.Dataset:
     sizes = tuple(block.assets for block in archive.blocks)
     starts = tuple(assets.start for assets in archive.slices)
     token = tokenize(str(archive.path), archive.manifest.checksum)
-    arrays = {}
-    for name, layout in archive.data_variables.items():
-        like = archive.template.variables[name]
+    template, arrays = with_wide_marks(archive.template), {}
+    for name in archive.data_variables:
+        like = template.variables[name]
+        layout = replace(archive.manifest.variables[name], dtype=like.dtype.str)
         lazy = da.from_array(
             _StoredArray(name, layout, like.shape, archive.blocks, starts),
             tuple(sizes if dim == "asset" else (size,) for dim, size in like.sizes.items()),

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
 from panelvar._panel.labels import day_numbers, show_date
-from panelvar._types import Ints
+from panelvar._types import Ints, Mask
 
 
 def blank(shape: Sequence[int], dtype: DTypeLike) -> NDArray[Any]:
@@ -26,6 +26,17 @@ def blank_like(
         for name, array in old.data_vars.items()
     }
     return xr.Dataset(arrays, coords, attrs)
+
+
+def with_wide_marks(template: xr.Dataset) -> xr.Dataset:
+    """Return the template with all the bits of `quality`, of which formats 1 and 2 had 16."""
+    widened = {}
+    for name, array in template.data_vars.items():
+        is_marks = name in ("quality", "next_quality") and "flag_masks" in array.attrs
+        if is_marks and array.dtype == np.uint16:
+            attrs = array.attrs | {"flag_masks": np.asarray(array.attrs["flag_masks"], Mask)}
+            widened[name] = (array.dims, blank(array.shape, Mask), attrs)
+    return template.assign(widened) if widened else template
 
 
 def relabelled(labels: xr.Dataset, new_names: Mapping[str, str]) -> xr.Dataset:

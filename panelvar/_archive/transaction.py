@@ -250,12 +250,18 @@ class Transaction:
             variables=layouts(template),
             settings=settings_of(template),
             blocks=self._blocks,
-            published=self._published,
+            published=self._editions_under(template),
             commits=(*self._commits, entry),
             tables=tables,
             compact=self._compact,
         )
         self._draft.commit(Contents(manifest, template, new_tables, self._replaced_figures), base)
+
+    def _editions_under(self, template: xr.Dataset) -> tuple[EditionRecord, ...]:
+        """Return the earlier editions, each with its own dtypes where `template` has wider ones."""
+        before = self._base.figure_variables if self._base and self._published else {}
+        types = {n: old.dtype for n, old in before.items() if old.dtype != template[n].dtype}
+        return tuple(replace(record, types=types | record.types) for record in self._published)
 
     @contextmanager
     def _writing_blocks(

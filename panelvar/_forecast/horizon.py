@@ -13,6 +13,7 @@ from panelvar._forecast.measures import measure
 from panelvar._forecast.records import INTEGER, Codec, Record, setting
 from panelvar._models.protocol import Model
 from panelvar._panel.arguments import whole_number
+from panelvar._panel.outcomes import has_horizons
 from panelvar._types import Floats, Ints
 
 PATHS = 10_000
@@ -64,7 +65,7 @@ class Horizon(Record):
     def of(cls, risk: xr.Dataset) -> "Horizon":
         """The horizons of a result. Its coordinate decides, since a selection keeps the attrs."""
         horizon = cls.from_attrs(risk.attrs)
-        if "horizon" in risk.coords:
+        if has_horizons(risk):
             horizon = replace(horizon, asked=_read_days(risk["horizon"].to_numpy()))
         methods = risk["horizon_method"].to_numpy() if "horizon_method" in risk.coords else ()
         if horizon.paths is None and BY_PATHS in methods:

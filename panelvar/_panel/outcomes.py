@@ -19,17 +19,22 @@ def is_breach(outcome: Any, value_at_risk: Any) -> Any:
     return -outcome > value_at_risk
 
 
-def daily_horizons(risk: xr.Dataset | xr.DataArray) -> list[int]:
-    """The horizons of a result's daily forecasts, in days.
+def has_horizons(risk: xr.Dataset | xr.DataArray) -> bool:
+    """Whether a result has the coordinate `horizon`, as a dimension or as one selected from it.
 
     A user's own coordinate `horizon` over the assets, or of words, is a label like any other.
     """
     if HORIZON not in risk.coords:
-        return [1]
+        return False
     labels = risk[HORIZON]
-    if HORIZON not in risk.dims and (labels.dims or labels.dtype.kind not in "iuf"):
+    return HORIZON in risk.dims or (not labels.dims and labels.dtype.kind in "iuf")
+
+
+def daily_horizons(risk: xr.Dataset | xr.DataArray) -> list[int]:
+    """The horizons of a result's daily forecasts, in days."""
+    if not has_horizons(risk):
         return [1]
-    days = labels.to_numpy().ravel()
+    days = risk[HORIZON].to_numpy().ravel()
     if days.dtype.kind not in "iuf" or not ((days >= 1) & (days % 1 == 0)).all():
         raise InputError(f"a horizon is a whole number of days; got {some_of(days.tolist())}")
     return [int(number) for number in days]

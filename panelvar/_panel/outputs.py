@@ -1,8 +1,8 @@
 """A result's variables, declared once: name, type, dimensions and description."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,8 @@ from panelvar._version import __version__
 INPUT_PREFIX = "input_"
 """Starts the name of each variable that keeps an input of the run."""
 
+_Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
+_AXES = ("model", "level", "horizon", "asset", "time")
 _CARRIED = ("look_ahead", "position", "models")
 _MISSING: dict[str, Any] = {"f": np.nan, "M": np.datetime64("NaT", "s"), "U": ""}
 
@@ -37,6 +39,23 @@ class Output:
     def missing(self, shape: tuple[int, ...]) -> NDArray[Any]:
         """An array with no values yet: NaN, NaT, empty text, False or 0."""
         return np.full(shape, _MISSING.get(np.dtype(self.dtype).kind, 0), self.dtype)
+
+
+def with_labels_apart(data: _Labelled, taken: Collection[Hashable]) -> _Labelled:
+    """Rename each of a user's coordinates, such as a column of the metadata, whose name is `taken`.
+
+    `loss` becomes `asset_loss`, or `position_loss` if it describes positions.
+    """
+    used, new_names = {*taken, *data.coords, *getattr(data, "data_vars", ())}, {}
+    for name, coord in data.coords.items():
+        is_axis = name in data.dims or (not coord.dims and name in _AXES)
+        if name in taken and not is_axis:
+            new_name, prefix = name, coord.dims[0] if coord.dims else "asset"
+            while new_name in used:
+                new_name = f"{prefix}_{new_name}"
+            used.add(new_name)
+            new_names[name] = new_name
+    return data.rename(new_names) if new_names else data
 
 
 def dataset_attrs(title: str, **settings: str | float) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What can be doubtful in a figure (`quality`), and why there may be none (`status`)."""
 
 import enum
+from typing import Any
 
 import numpy as np
 
@@ -51,12 +52,16 @@ def quality_names(mask: int) -> list[str]:
     return [str(bit.name).lower() for bit in Quality if mask & bit]
 
 
-def quality_output(name: str, long_name: str, dims: tuple[str, ...]) -> Output:
-    flags = {
+def flag_attrs() -> dict[str, Any]:
+    """The attributes by which CF names the bits."""
+    return {
         "flag_masks": np.array([bit.value for bit in Quality], Mask),
         "flag_meanings": " ".join(quality_names(sum(Quality))),
     }
-    return Output(name, long_name, dims, Mask, extra_attrs=flags)
+
+
+def quality_output(name: str, long_name: str, dims: tuple[str, ...]) -> Output:
+    return Output(name, long_name, dims, Mask, extra_attrs=flag_attrs())
 
 
 def status_output(long_name: str, dims: tuple[str, ...] = ()) -> Output:

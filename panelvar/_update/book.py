@@ -1,6 +1,7 @@
 """A book's archive from night to night: each commit keeps its data, and the book follows."""
 
 import json
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import xarray as xr
 from dask.delayed import Delayed, delayed
 
 from panelvar._archive.digests import content_digest, input_variables
-from panelvar._archive.manifest import Commit
+from panelvar._archive.manifest import FORMAT_VERSION, Commit
 from panelvar._archive.reading import Archive
 from panelvar._archive.templates import days_of, figure_names, relabelled
 from panelvar._archive.transaction import Transaction
@@ -27,7 +28,7 @@ from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._models.shared_inputs import SHARED_INPUTS
-from panelvar._panel.labels import show_date
+from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.provenance import names_of, occasion_of
 from panelvar._panel.quality import Status
 from panelvar._portfolio.currencies import check_later_amounts
@@ -176,7 +177,7 @@ class ArchivedBook:
             "benchmark": self.benchmark,
             "inputs": inputs or None,
             "market": "auto" if settings.auto_market else shared or None,
-            "horizon": settings.horizon.days,
+            "horizon": settings.horizon.asked,
             "seed": settings.horizon.seed,
             "paths": settings.horizon.paths,
             "max_gap": settings.max_gap,
@@ -281,7 +282,7 @@ class BookTarget:
         if changed:
             kept = book.repairs.joined_by(repairs.new, transaction.number)
             book = book.joined_by(tables, kept)
-            template = book.result()
+            template = self._result_of(book, _first_day_reached(tables, repairs.new))
             tomorrow = template[figure_names(template)]
             transaction.put_dataset(template)
             for kind, table in tables.items():
@@ -299,14 +300,61 @@ class BookTarget:
     def undo(self, updates: Sequence[Commit]) -> None:
         """Compute the book again from what the earlier commits gave."""
         first = updates[0].number
-        self._transaction.put_dataset(ArchivedBook.of(self._archive, self.settings, first).result())
+        book = ArchivedBook.of(self._archive, self.settings, first)
+        self._transaction.put_dataset(self._result_of(book, -math.inf))
         for commit, _, name in self._data_tables:
             if commit >= first:
                 self._transaction.put_table(name, None)
 
+    def _result_of(self, book: ArchivedBook, reached: float) -> xr.Dataset:
+        """Compute the book, and keep the days that an earlier release computed, under its rules.
+
+        Only a figure that the change of data moves is replaced. No day before `reached` has one.
+        """
+        result, archive = book.result(), self._archive
+        older = [c for c in archive.manifest.commits if c.format_version < FORMAT_VERSION]
+        standing = {commit.number for commit in older} - archive.manifest.withdrawn
+        tables = [name for n, kind, name in self._data_tables if kind == RETURNS and n in standing]
+        if not tables:
+            return result
+        last_day = max(days_of(table)[-1] for table in archive.tables(tables).values())
+        daily = [
+            name
+            for name, layout in archive.data_variables.items()
+            if "time" in layout.dims and name in result and result[name].dims == layout.dims
+        ]
+        days = int(days_of(archive.template).searchsorted(last_day, "right"))
+        kept = archive.load(daily, {"time": slice(0, days)})
+        return _with_days_of(kept, result, self._book.result() if reached <= last_day else None)
+
     @cached_property
     def _book(self) -> ArchivedBook:
         return ArchivedBook.of(self._archive, self.settings, self._transaction.number)
+
+
+def _first_day_reached(tables: Mapping[str, xr.Dataset], repairs: Iterable[Repair]) -> float:
+    """Return the first day, counted from 1970, whose figures a night's data can change."""
+    days = [float(repair.first) for repair in repairs]
+    for kind, table in tables.items():
+        if kind != POSITIONS:
+            days.append(days_of(table)[0])
+        elif (dates := holdings_of(table).dates) is not None:
+            days.append(day_numbers(dates).min() + 1)  # they are held from that day's close
+    return min(days)
+
+
+def _with_days_of(kept: xr.Dataset, result: xr.Dataset, before: xr.Dataset | None) -> xr.Dataset:
+    """Put the `kept` daily figures into a result, except where it differs from `before`."""
+    kept, _ = xr.align(kept.reset_coords(drop=True), result, join="inner")
+    result = result.assign({name: result[name].copy() for name in kept})
+    for name, old in kept.items():
+        cells = {dim: old[dim].to_numpy() for dim in old.dims}
+        values = old.to_numpy()
+        if before is not None and name in before:
+            then, now = (side[name].sel(cells).to_numpy() for side in (before, result))
+            values = np.where(np.isclose(then, now, 0, 0, equal_nan=True), values, now)
+        result[name].loc[cells] = values
+    return result
 
 
 def _refuse_renames_of_book(book: ArchivedBook, new_names: Mapping[str, str]) -> None:

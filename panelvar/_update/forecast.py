@@ -1,7 +1,7 @@
 """A forecast's archive from night to night: how a plan is applied to it, and how that is undone."""
 
 import threading
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -17,10 +17,11 @@ from numpy.typing import NDArray
 from panelvar._archive.blocks import usual_block_size
 from panelvar._archive.digests import input_variables, plain_attrs
 from panelvar._archive.drafts import NewBlock
+from panelvar._archive.encoding import JUDGED_FORECASTS
 from panelvar._archive.history import standing_editions
 from panelvar._archive.manifest import Commit, Undo
 from panelvar._archive.reading import Archive
-from panelvar._archive.templates import blank_like, days_of, relabelled
+from panelvar._archive.templates import blank_like, days_of, relabelled, with_wide_marks
 from panelvar._archive.transaction import Arrays, Transaction
 from panelvar._archive.verifying import LoadedBlock
 from panelvar._errors import InputError, some_of, warn
@@ -38,6 +39,7 @@ from panelvar._models.shared_inputs import (
 from panelvar._panel.changes import returns_output
 from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.chunks import chunk_slices
+from panelvar._panel.outcomes import HORIZON, OUTCOME, daily_horizons
 from panelvar._panel.quality import Status
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._series.kinds import CHANGE_KIND, is_absolute
@@ -80,6 +82,11 @@ class BlockUpdate:
     """The inputs that are one series over time, on all the new days."""
     figures: Arrays = field(default_factory=dict)
     """The variables without time, if they are known already, as they are to a rollback."""
+    is_widened: bool = False
+    """Whether `quality` gains bits, so that the figures must be written even if they stay."""
+    is_compact: bool = False
+    outcomes_since: Ints | None = None
+    """With horizons, each asset's first day whose outcome may change: see `reach_of_outcomes`."""
 
     @cached_property
     def days(self) -> Ints:
@@ -93,18 +100,39 @@ class BlockUpdate:
 
     @cached_property
     def since(self) -> Ints:
-        """For each asset, the index of the first day that must be computed."""
+        """For each asset, the index of the first day whose data or forecasts change."""
         since = np.full(self.labels.sizes["asset"], self.first_new_day)
         for changes in self.changes.values():
             np.minimum.at(since, changes["row"], self.days.searchsorted(changes["day"]))
         since[len(self.old_assets) :] = 0
         return since
 
+    @property
+    def computed_since(self) -> Ints:
+        """For each asset, the index of the first day that must be computed."""
+        return self.since if self.outcomes_since is None else self.outcomes_since
+
+    def reach_of_outcomes(self, loaded: LoadedBlock | None) -> Ints:
+        """Find each asset's first day whose longest horizon spans a return that changes.
+
+        A horizon counts the asset's own sessions, so a holiday or a halt makes it reach further.
+        """
+        since, earlier = self.since.copy(), max(self.settings.horizon.all_days) - 1
+        if loaded is None or not earlier:
+            return since
+        has_return = np.isfinite(loaded.panels["returns"][: len(since)])
+        cut_off = np.flatnonzero(has_return[:, self.first_new_day :].any(axis=1))
+        for row in np.union1d(cut_off, self.changes["returns"]["row"]).tolist():
+            if row < len(has_return):
+                sessions = np.flatnonzero(has_return[row, : since[row]])[-earlier:]
+                since[row] = sessions.min(initial=since[row])
+        return since
+
     def first_changed(self) -> int | None:
         if not np.array_equal(self.old_assets, self.labels.variables["asset"].to_numpy()):
             return 0
-        first = int(self.since.min())
-        if first == len(self.days) == len(self.old_days) and not self.figures:
+        first = int(self.computed_since.min())
+        if first == len(self.days) == len(self.old_days) and not (self.figures or self.is_widened):
             return None
         return min(first, len(self.days) - 1)
 
@@ -167,12 +195,17 @@ class BlockUpdate:
         for name in outputs.keys() & archived.keys():
             where = _at(outputs[name].dims, kept)
             values[name][where] = archived[name][where]
-        for since in np.unique(self.since[self.since < days]):
-            rows = np.flatnonzero(self.since == since)
-            fresh = _forecast(self.settings, labels, data, checkpoints, rows, int(since))
+        # Which way a compact archive rounds a VaR depends on its outcome.
+        with_outcome = {OUTCOME, *(JUDGED_FORECASTS if self.is_compact else ())}
+        spans = np.column_stack([self.computed_since, self.since])
+        for span in np.unique(spans[self.computed_since < days], axis=0):
+            rows, (start, since) = np.flatnonzero((spans == span).all(axis=1)), span.tolist()
+            fresh = _forecast(self.settings, labels, data, checkpoints, rows, start)
             for name, like in outputs.items():
-                where = _at(like.dims, {"asset": rows, "time": slice(since - first_day, None)})
-                values[name][where] = fresh.variables[name].transpose(*like.dims).to_numpy()
+                first = start if name in with_outcome else since
+                new = fresh.variables[name].transpose(*like.dims).to_numpy()
+                where = _at(like.dims, {"asset": rows, "time": slice(first - first_day, None)})
+                values[name][where] = new[_at(like.dims, {"time": slice(first - start, None)})]
         return values | self.figures | {name: x[..., first_day:] for name, x in data.items()}
 
 
@@ -243,7 +276,8 @@ class ForecastTarget:
         if changed:
             make = partial(self._made_from_panel, updates)
             over_time = plan.extended_over_time(self._over_time, make)
-            updates = [replace(update, over_time=over_time) for update in updates]
+            is_widened = any(x.dtype != template[name].dtype for name, x in self.labels.items())
+            updates = [replace(u, over_time=over_time, is_widened=is_widened) for u in updates]
             tomorrow = transaction.put_blocks(template, updates)
             undo = self._put_undo(plan)
         if publishes:
@@ -260,7 +294,7 @@ class ForecastTarget:
 
     def undo(self, updates: Sequence[Commit]) -> None:
         """Cut off the new dates and assets, and put back the values that were overwritten."""
-        archive, template = self._archive, self.labels
+        archive, template = self._archive, with_wide_marks(self.labels)
         for update in reversed(updates):
             template = _labels_before(archive, template, update)
         days, assets = days_of(template), template.sizes["asset"]
@@ -269,13 +303,14 @@ class ForecastTarget:
         changes = {n: _as_changes(cells[cells["panel"] == n]) for n in input_variables(template)}
         sizes = [min(s.stop, assets) - s.start for s in archive.slices if s.start < assets]
         blocks = self._block_updates(Settings.of(self.labels), template, sizes, changes)
-        if any(block.since.min() < len(days) for block in blocks):  # only then are models needed
+        if any(block.computed_since.min() < len(days) for block in blocks):  # else no model runs
             blocks = [replace(block, settings=self.settings) for block in blocks]
         over_time = {
             name: on_days(x, days_of(self.labels), days) for name, x in self._over_time.items()
         }
         earlier = [e for e in standing_editions(archive) if e.commit < updates[0].number]
         figures = earlier[-1].read()
+        figures = figures.assign({n: x.astype(template[n].dtype) for n, x in figures.items()})
         for number, rows in enumerate(chunk_slices(sizes)):
             own = {str(name): x.to_numpy() for name, x in figures.isel(asset=rows).items()}
             blocks[number] = replace(blocks[number], over_time=over_time, figures=own)
@@ -299,16 +334,34 @@ class ForecastTarget:
         stored = dict(enumerate(self._archive.slices))
         by_block = {name: _split(cells, slices) for name, cells in changes.items()}
         old_days = days_of(self.labels)
-        return [
+        updates = [
             BlockUpdate(
                 settings=settings,
                 labels=template.isel(asset=rows),
                 old_assets=old_assets[stored.get(number, slice(0))],
                 old_days=old_days,
                 changes={name: cells[number] for name, cells in by_block.items()},
+                is_compact=self._archive.manifest.compact,
             )
             for number, rows in enumerate(slices)
         ]
+        if OUTCOME not in template.data_vars:
+            return updates
+        reaches = self._beside_blocks(BlockUpdate.reach_of_outcomes, updates)
+        return [replace(u, outcomes_since=days) for u, days in zip(updates, reaches, strict=True)]
+
+    def _beside_blocks(
+        self,
+        method: Callable[[BlockUpdate, LoadedBlock | None], Any],
+        updates: Sequence[BlockUpdate],
+    ) -> Sequence[Any]:
+        """Call a method of each block's update, on the worker that has read the block."""
+        loaded = dict(enumerate(self._transaction.loaded_blocks))
+        tasks = (
+            delayed(partial(method, update), pure=False)(loaded.get(number))
+            for number, update in enumerate(updates)
+        )
+        return list(compute(*tasks))
 
     def _made_from_panel(self, updates: Sequence[BlockUpdate], names: list[str]) -> Panels:
         """Make shared inputs from the updated returns, for the new days and some before them."""
@@ -317,12 +370,7 @@ class ForecastTarget:
             check_market_size(sum(update.labels.sizes["asset"] for update in updates))
         except InputError as error:
             raise InputError(f"{error}. Pass the market on the new dates as market=") from None
-        loaded = dict(enumerate(self._transaction.loaded_blocks))
-        tasks = (
-            delayed(partial(BlockUpdate.market_sums, update), pure=False)(loaded.get(number))
-            for number, update in enumerate(updates)
-        )
-        of_blocks, made = compute(*tasks), {}
+        of_blocks, made = self._beside_blocks(BlockUpdate.market_sums, updates), {}
         sums = xr.Dataset(
             {key: ("time", sum(own[key].to_numpy() for own in of_blocks)) for key in of_blocks[0]}
         )
@@ -364,6 +412,8 @@ def _why_not_updatable(risk: xr.Dataset) -> str:
     """Say why a Dataset is no forecast that can be continued. The answer is empty if it is one."""
     if "look_ahead" in risk.attrs:
         return "its forecasts were made with hindsight"
+    if HORIZON not in risk.dims and (days := daily_horizons(risk)[0]) > 1:
+        return f"its horizon is no dimension; select it as a list, with .sel(horizon=[{days}])"
     inputs = recorded_inputs(risk).values()
     needed = {"returns", "status", "as_of", "asset", "time", "model", "level", *inputs}
     if lacking := sorted((needed | NEEDED_ATTRS) - {*risk.data_vars, *risk.indexes, *risk.attrs}):

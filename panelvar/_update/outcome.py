@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from panelvar._archive.templates import days_of
 from panelvar._errors import FindingWarning, some_of, warn
+from panelvar._forecast.horizon import Horizon
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._panel.labels import show_date
 from panelvar._presentation.units import loss_units
@@ -54,6 +55,7 @@ class Update:
         renamed: The new name of each asset that was renamed, by its old one.
         absent: The assets that were up to date, and now lack the archive's last date.
         announcements: How many rows of the calendar were added or withdrawn.
+        horizons: The days that the figures in `tomorrow` span.
         unit: By asset, what its losses in `tomorrow` are, such as `log return` or `USD`.
         previous: The figures for tomorrow that stood when the archive last ended on an earlier
             date, unless a rollback has withdrawn them. None if it never did.
@@ -75,6 +77,7 @@ class Update:
     renamed: dict[str, str]
     absent: list[Any]
     announcements: int
+    horizons: list[int]
     unit: pd.Series
     previous: xr.Dataset | None
     book: dict[str, Any] | None = field(default=None, repr=False)
@@ -127,6 +130,7 @@ def account(plan: Plan, applied: Applied, previous: xr.Dataset | None) -> Update
         renamed=plan.new.repairs.new_names,
         absent=assets[plan.was_current & ~plan.is_current & ~plan.is_waiting].tolist(),
         announcements=changed_announcements(old, new),
+        horizons=list(Horizon.of(applied.template).all_days),
         unit=pd.Series(units, applied.template.get_index("asset"), name="unit"),
         previous=previous,
         book=applied.book,

@@ -14,19 +14,18 @@ from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
 from panelvar._archive.digests import input_variables
-from panelvar._archive.templates import blank_like, days_of, relabelled
+from panelvar._archive.templates import blank_like, days_of, relabelled, with_wide_marks
 from panelvar._archive.verifying import LoadedBlock
 from panelvar._errors import InputError, some_of
 from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._forecast.announcements import checked_calendar, how_known, with_calendar
-from panelvar._forecast.horizon import Horizon
 from panelvar._forecast.inputs import in_messages, recorded_inputs
 from panelvar._forecast.settings import ANNOUNCEMENTS_ATTR, Settings
-from panelvar._forecast.variables import forecast_outputs
 from panelvar._panel.bridge import asset_names, calendars_of
 from panelvar._panel.changes import changes_of, returns_output, with_kinds
 from panelvar._panel.chunks import Chunk, chunk_slices, is_lazy, map_chunks, map_chunks_lazily
 from panelvar._panel.labels import as_panel, day_numbers, show_date
+from panelvar._panel.quality import flag_attrs
 from panelvar._series.announcement_calendar import CALENDAR, CalendarRow, as_text, rows_of
 from panelvar._series.kinds import CHANGE_KIND, is_absolute
 from panelvar._types import Bools, Floats, Ints, PanelLike
@@ -216,9 +215,9 @@ def _extended_template(
     template = blank_like(old, coords, old.attrs | {"panelvar_version": __version__})
     if is_absolute(listed).any():
         template["returns"].attrs.update(returns_output(template).attrs)
-    for output in forecast_outputs(time.dtype, Horizon()):  # an earlier release knew fewer marks
-        if output.name in template:
-            template[output.name].attrs.update(output.extra_attrs)
+    template = with_wide_marks(template)
+    for name in template.keys() & {"quality", "next_quality"}:  # a later release knows more marks
+        template[name].attrs.update(flag_attrs())
     return template
 
 

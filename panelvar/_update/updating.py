@@ -89,10 +89,11 @@ def update(
         `listed`, `renamed` and `absent`; the tables `held_back`, `suspects`, `unused`,
         `restatements` and `restated_inputs`, and all five as one table, `findings`; the counts of
         assets that are `expected` to have figures for tomorrow and that got a `forecast` as of the
-        last date; those figures as the Dataset `tomorrow`, with the `unit` of each asset's; and
-        `previous`, the figures that stood when the archive last ended on an earlier date, or None.
-        Pass that to `check_limits`. For a book, `stress_test(**done.book)` stresses it as it now
-        stands. The method `to_dict` gives all but `findings` and the last four in JSON's types.
+        last date; their `horizons`; those figures as the Dataset `tomorrow`, with the `unit` of
+        each asset's; and `previous`, the figures that stood when the archive last ended on an
+        earlier date, or None. Pass that to `check_limits`. For a book, `stress_test(**done.book)`
+        stresses it as it now stands. The method `to_dict` gives all but `findings` and the last
+        four in JSON's types.
 
     Warns:
         DataWarning: Assets or dates were held back, a move is suspect, rows were left unused, or

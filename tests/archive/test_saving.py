@@ -105,7 +105,7 @@ def test_plain_xarray_reads_a_file_and_each_part(risk, tmp_path):
     for plain in (whole, xr.concat(pieces, "asset", data_vars="minimal")):
         xr.testing.assert_equal(plain.drop_vars("sector"), risk.compute().drop_vars("sector"))
         assert plain["sector"].values.tolist() == ["Energy", "", "Café", "IT", "IT"]
-        assert plain.attrs["panelvar_format_version"] == 2
+        assert plain.attrs["panelvar_format_version"] == 3
         assert plain["quality"].attrs["flag_meanings"].startswith("no_sigma")
     assert whole["time"].encoding["units"] == "days since 1970-01-01"
 
