@@ -17,6 +17,7 @@ def report(flags: Report) -> int:
             flags.output,
             model=flags.model,
             level=flags.level,
+            horizon=flags.horizon,
             assets=flags.asset,
             title=flags.title,
             limits=flags.limits,

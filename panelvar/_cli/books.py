@@ -37,7 +37,7 @@ def portfolio(flags: Portfolio) -> int:
     if flags.output:
         check_target(flags.output, overwrite=False)
     models = Settings.from_arguments(flags.models, forecasting.levels, **ahead).models
-    if flags.trades and forecasting.horizon > 1:
+    if flags.trades and forecasting.horizon != 1:
         raise InputError("--trades gives one-day figures, so it cannot be used with --horizon")
     with computing(flags.book.cluster):
         book = _book_arguments(flags.book)

@@ -41,6 +41,11 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
+def _horizons(text: str) -> int | list[int]:
+    """Parse one number, or with any comma a list."""
+    return [_count(days) for days in _some_names(text)] if "," in text else _count(text)
+
+
 def _some_names(text: str) -> list[str]:
     if names := _names(text):
         return names
@@ -143,8 +148,12 @@ class Forecasting(Flags):
     )
     calendar: Calendar
     no_market: bool = flag("forecast each asset from its own returns alone")
-    horizon: int = flag(
-        "the days that the figures for tomorrow span (default: 1)", "DAYS", type=_count, default=1
+    horizon: int | list[int] = flag(
+        "the days that tomorrow's figures span (default: 1); a list such as 1,10 gives each of "
+        "them on every day, to be backtested",
+        "DAYS",
+        type=_horizons,
+        default=1,
     )
     paths: int | None = flag(
         "simulate tomorrow's figures over a horizon with this many paths", "N", type=_count
@@ -420,6 +429,9 @@ class Report(Flags):
         f"whose figures lead (default: {RECOMMENDED[0]}, then {_AFTER_THE_BEST})", "NAME"
     )
     level: float | None = flag("the level that leads (default: the highest)", "P", type=float)
+    horizon: int | None = flag(
+        "of several horizons, the one that leads (default: the shortest)", "DAYS", type=_count
+    )
     asset: list[str] = flag(
         "draw this asset first, and hold its whole history; may be repeated",
         "NAME",

@@ -47,6 +47,8 @@ def run(flags: Run) -> int:
         with progress("Backtesting"):
             assessment = assess_briefly(risk, settings.start)
     print(f"\n{terminal.backtests(assessment)}")
+    for days in settings.horizon.all_days[1:]:
+        print(f"For the {days}-day figures: panelvar backtest {flags.output} --horizon {days}")
     return code_of_statuses(risk, "asset")
 
 

@@ -68,7 +68,7 @@ def find_attention(
 
     groups = {
         "breach": among(assets["breach"], _share_of_var(assets)),
-        "jump": among(assets["jump"], assets["move"].abs().where(assets["rankable"])),
+        "jump": among(assets["jump"], assets["return"].abs().where(assets["rankable"])),
         "red": among((assets["zone"] == "red") & ~ended, assets["exceptions"]),
         "doubtful": among(assets["ok"] & (assets["quality"] != 0)),
         "data": [int(indices[name]) for name in worst if name in indices],
@@ -118,9 +118,11 @@ def _in_words(focus: Focus, asset: RowValues, reason: str, worst: dict[str, RowV
         lost, var = (
             formats.with_unit(unit, loss) for loss in (-asset["move"], asset["todays_var"])
         )
+        if focus.daily_horizon > 1:
+            return f"{label}: lost {lost} {focus.lately} against a VaR of {var}"
         return f"{label}: lost {lost} against today's VaR of {var}"
     if reason == "jump":
-        return f"{label}: {formats.with_own_unit(unit, formats.gain(unit, asset['move']))}"
+        return f"{label}: {formats.with_own_unit(unit, formats.gain(unit, asset['return']))}"
     if reason == "red":
         return f"{label}: {asset['exceptions']:.0f} exceptions in {YEAR} days"
     if reason == "doubtful":

@@ -171,7 +171,7 @@ def _part_table(focus: Focus, parts: pd.DataFrame, what: str, top: int) -> Repor
         Column("part", "part of ES", Format.LOSS),
         Column("share", "share", Format.SHARE),
     ]
-    title = f"Largest parts of the {focus.confidence} ES, by {focus.model}"
+    title = f"Largest parts of the {focus.confidence} ES {focus.ahead}, by {focus.model}"
     note = "The parts add up to ES. One below zero is a hedge." if what == "position" else ""
     return ReportTable(rows, columns, title, note)
 

@@ -1,4 +1,4 @@
-"""A day's figures, or tomorrow's, as a table with one row per asset, model and level."""
+"""A day's figures, or tomorrow's, as a table with one row per asset, model, level and horizon."""
 
 import os
 
@@ -14,17 +14,22 @@ from panelvar._forecast.variables import MODEL_VARIABLES, WITH_NEXT
 from panelvar._io.writing import write_csv
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.labels import show_date
-from panelvar._panel.outcomes import is_breach
+from panelvar._panel.outcomes import HORIZON, OUTCOME, daily_horizons, has_horizons, is_breach
+from panelvar._panel.outputs import with_labels_apart
 from panelvar._panel.quality import Status, quality_names
 from panelvar._presentation.units import UNIT, rows_by_unit
 from panelvar._series.announcement_calendar import CALENDAR
 
-_ROW_DIMS = ("asset", "model", "level")
+_ROW_DIMS = ("asset", "model", "level", HORIZON)
 _LOSSES = ("value_at_risk", "expected_shortfall", "loss")
 # Of what the models supply, the forecasts come before what was known only at the day's close.
 _OF_MODELS = sorted((v.name for v in MODEL_VARIABLES), key=lambda name: name not in WITH_NEXT)
 _OTHERS = ("hit", "pit", *(name for name in _OF_MODELS if name != "quality"), "status", "quality")
 _BY_POSITION = ("amount", "contribution", "marginal_expected_shortfall", "value_at_risk_share")
+_OWN_COLUMNS = {
+    *("date", "as_of", *_ROW_DIMS, *_LOSSES, UNIT, *_OTHERS, *(f"log_{name}" for name in _LOSSES)),
+    *("look_ahead", "withdrawn", "_row"),
+}
 
 
 def export(
@@ -50,8 +55,9 @@ def export(
             `amount`, its `contribution` to ES and its share of VaR.
 
     Returns:
-        One row per asset, model and level, each with its `date`, `unit`, `status` and `quality`.
-        For tomorrow's figures `date` is the archive's last date, and `as_of` the asset's own.
+        One row per asset, model, level and `horizon`, with its `date`, `unit`, `status` and
+        `quality`. For tomorrow's figures `date` is the archive's last date, and `as_of` the
+        asset's own. A past day's `loss` and `hit` are over the sessions that begin with it.
         Losses are in `unit`. Where they are stored as log returns, the `log_` columns have those.
         An asset without a figure keeps its row, where `status` says why. Figures that a
         `rollback` took back have one more column, `withdrawn`, which is true.
@@ -99,7 +105,11 @@ def export(
         raise InputError(f"{stored.path} holds no such Value at Risk: it was saved without")
     table = _contributions(figures, day) if contributions else _table(figures, day, labels)
     notes = stored.template.attrs
-    table["horizon"] = Settings.of(stored.template).horizon.days if date is None else 1
+    if has_horizons(stored.template):
+        days = table.pop(HORIZON) if HORIZON in table else daily_horizons(stored.template)[0]
+    else:  # a single number is the horizon of the figures for tomorrow alone
+        days = Settings.of(stored.template).horizon.days if date is None else 1
+    table[HORIZON] = days
     if "look_ahead" in notes:
         table["look_ahead"] = notes["look_ahead"]
     if is_withdrawn:
@@ -126,7 +136,8 @@ def _as_tomorrow(figures: xr.Dataset) -> xr.Dataset:
     starts = ("next_", "status", "as_of", "amount")
     kept = [str(name) for name in figures.data_vars if str(name).startswith(starts)]
     names = {name: name.removeprefix("next_") for name in kept}
-    return figures[kept].drop_vars("time", errors="ignore").rename_vars(names)
+    figures = with_labels_apart(figures[kept], {*_OWN_COLUMNS, *names.values()})
+    return figures.drop_vars("time", errors="ignore").rename_vars(names)
 
 
 def _of_day(archive: Archive, day: str) -> xr.Dataset:
@@ -136,20 +147,27 @@ def _of_day(archive: Archive, day: str) -> xr.Dataset:
         raise InputError(f"the archive has no day {day}; {_nearest(dates, day)}")
     daily = [
         name
-        for name in ("returns", *_LOSSES, *_OTHERS)
+        for name in ("returns", OUTCOME, *_LOSSES, *_OTHERS)
         if name in archive.data_variables and name != "status"
     ]
     number = dates.index(day)
     figures = archive.load(daily, {"time": slice(number, number + 1)})
+    figures = with_labels_apart(figures, _OWN_COLUMNS)
     figures = figures.isel(time=0, missing_dims="ignore").drop_vars("time")
     if "value_at_risk" not in figures:
         return figures
-    loss, var = -figures["returns"], figures["value_at_risk"]
+    var, is_one_day = figures["value_at_risk"], xr.DataArray(True)
+    if has_horizons(figures):
+        is_one_day = figures[HORIZON] == 1
+    outcome = figures.data_vars.get(OUTCOME, figures["returns"].where(is_one_day))
+    if "pit" in figures:  # it says where one day's loss fell
+        figures["pit"] = figures["pit"].where(is_one_day)
     status = var.copy(data=np.where(var.isnull(), "no_forecast", Status.OK.value))
+    status = status.where(var.isnull() | outcome.notnull(), "no_outcome")
     return figures.drop_vars("horizon_method", errors="ignore").assign(
-        loss=loss,
-        hit=is_breach(-loss, var).where(var.notnull() & loss.notnull()),
-        status=status.where(loss.notnull(), "no_return"),
+        loss=-outcome,
+        hit=is_breach(outcome, var).where(var.notnull() & outcome.notnull()),
+        status=status.where(figures["returns"].notnull() | outcome.notnull(), "no_return"),
     )
 
 
@@ -178,6 +196,8 @@ def _table(figures: xr.Dataset, day: str, template: xr.Dataset) -> pd.DataFrame:
     columns |= {name: rows[name] for name in _OTHERS if name in rows}
     if "hit" in rows:
         columns["hit"] = rows["hit"].astype("Int8")
+    if "horizon_method" in rows and HORIZON in rows:
+        columns["horizon_method"] = rows["horizon_method"].where(rows[HORIZON] > 1, "")
     if "quality" in rows:
         masks = rows["quality"].unique()
         columns["quality"] = rows["quality"].map(
@@ -191,7 +211,7 @@ def _contributions(figures: xr.Dataset, day: str) -> pd.DataFrame:
     if "contribution" not in figures:
         raise InputError("contributions are kept for a book's figures for tomorrow alone")
     names = [name for name in _BY_POSITION if name in figures]
-    dims = [dim for dim in (*_ROW_DIMS, "position") if dim in figures.dims]
+    dims = [dim for dim in (*_ROW_DIMS, "position") if dim in figures[names].dims]
     rows = figures[names].reset_coords(drop=True).to_dataframe(dims).reset_index()
     rows = rows[(rows["amount"] != 0) | (rows["contribution"].abs() > 0)].reset_index(drop=True)
     rows.insert(0, "date", day)

@@ -1,4 +1,4 @@
-"""What is to be shown of a result: its leading model and level, and their figures for tomorrow."""
+"""What is to be shown of a result: its leading model, level and horizon, and their figures."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,9 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._backtest.forecasts import checked_forecasts, with_all_dims
-from panelvar._errors import InputError
+from panelvar._errors import InputError, some_of
+from panelvar._forecast.horizon import Horizon
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import model_names, position_of
+from panelvar._panel.outcomes import HORIZON, daily_horizons, judged_horizon
 from panelvar._panel.quality import Status
 from panelvar._panel.tree import is_parent
 from panelvar._presentation.outlook import lead_level, lead_model_of, riskiest_first
@@ -33,16 +35,19 @@ _IF_LACKING: dict[str, object] = {
 
 @dataclass(frozen=True)
 class Focus:
-    """A forecast or a book's risk, with the model and the level that lead.
+    """A forecast or a book's risk, with the model, the level and the horizon that lead.
 
     Attributes:
-        risk: The result as it was given.
+        whole: The result as it was given.
+        risk: The same, at the leading horizon if it has several.
         daily: Its days, over (model, level, asset, time), and lazy if it came so.
         tomorrow: Its `status`, its `as_of` and each `next_` variable without that prefix, over
-            (model, level, asset), in memory.
+            (model, level, asset), in memory. VaR and ES at `other_horizons` are `var_over:DAYS`
+            and `es_over:DAYS`.
         units: The unit of each asset's losses.
     """
 
+    whole: xr.Dataset
     risk: xr.Dataset
     daily: xr.Dataset
     tomorrow: xr.Dataset
@@ -72,8 +77,15 @@ class Focus:
 
     @cached_property
     def leading(self) -> xr.Dataset:
-        """The whole result, cut to the leading model and level. Both stay dimensions."""
-        risk = self.risk
+        """The result, cut to the leading model and level. Both stay dimensions."""
+        return self._cut(self.risk)
+
+    @cached_property
+    def leading_one_day(self) -> xr.Dataset:
+        """`leading`, but at one day if that is among the horizons. Changes are of that VaR."""
+        return self._cut(self.whole.sel({HORIZON: 1})) if 1 in self.other_horizons else self.leading
+
+    def _cut(self, risk: xr.Dataset) -> xr.Dataset:
         if "model" not in risk.dims:
             risk = risk.assign_coords(model=[self.model])
         risk = with_all_dims(risk)
@@ -113,32 +125,90 @@ class Focus:
 
     @property
     def horizon(self) -> int:
+        """The days that the figures for tomorrow span."""
         return self.settings.horizon.days
+
+    @property
+    def other_horizons(self) -> list[int]:
+        return _other_horizons(self.whole, self.horizon)
+
+    @property
+    def daily_horizon(self) -> int:
+        """The days that the daily forecasts span. A single `horizon` leaves them at one."""
+        return judged_horizon(self.daily)
+
+    @property
+    def lately(self) -> str:
+        """The period of the latest outcome, for a sentence or a heading."""
+        return "today" if self.daily_horizon == 1 else f"over the last {self.daily_horizon} days"
 
     @property
     def ahead(self) -> str:
         """The period of the figures for tomorrow, for a sentence."""
-        return "tomorrow" if self.horizon == 1 else f"over the next {self.horizon} days"
+        return ahead(self.horizon)
 
     @property
     def column_ahead(self) -> str:
         """The period of the figures for tomorrow, for a heading."""
-        return "tomorrow" if self.horizon == 1 else f"over {self.horizon} days"
+        return column_ahead(self.horizon)
 
 
-def focus_on(risk: xr.Dataset, model: str | None = None, level: float | None = None) -> Focus:
+def ahead(days: int) -> str:
+    return "tomorrow" if days == 1 else f"over the next {days} days"
+
+
+def column_ahead(days: int) -> str:
+    return "tomorrow" if days == 1 else f"over {days} days"
+
+
+def focus_on(
+    whole: xr.Dataset,
+    model: str | None = None,
+    level: float | None = None,
+    horizon: int | None = None,
+) -> Focus:
     """Check the forecasts and the choices, before any long computation."""
+    risk = _at_horizon(whole, horizon) if isinstance(whole, xr.Dataset) else whole
     daily = checked_forecasts(risk, ("returns", "value_at_risk"), _DAILY)
+    if judged_horizon(daily) > 1:
+        daily = daily.drop_vars("pit", errors="ignore")
     if extra := [dim for dim in daily.dims if dim not in (*_DIMS, "time")]:
         raise InputError(f"a report shows one {extra[0]}: choose it with .sel({extra[0]}=...)")
     daily = daily.assign_coords(model=model_names(daily), asset=daily["asset"].variable)
     daily["returns"] = daily["returns"].isel(model=0, level=0, drop=True, missing_dims="ignore")
     index = position_of(daily, "level", lead_level(daily) if level is None else level)
-    tomorrow = _tomorrow(risk, daily)
+    settings = Settings.of(daily)
+    tomorrow = _tomorrow(_with_other_horizons(risk, whole, settings.horizon.days), daily)
     model = lead_model_of(tomorrow) if model is None else str(model)
     position_of(daily, "model", model)
     level = float(daily["level"][index])
-    return Focus(risk, daily, tomorrow, model, level, Settings.of(daily), loss_units(daily))
+    return Focus(whole, risk, daily, tomorrow, model, level, settings, loss_units(daily))
+
+
+def _at_horizon(risk: xr.Dataset, days: int | None) -> xr.Dataset:
+    """Select the horizon that was asked for, or else the shortest."""
+    offered = Horizon.of(risk).all_days
+    if days is not None and days not in offered:
+        raise InputError(f"there is no horizon of {days} days; the result has {some_of(offered)}")
+    return risk.sel({HORIZON: days or min(offered)}) if HORIZON in risk.dims else risk
+
+
+def _other_horizons(whole: xr.Dataset, leading: int) -> list[int]:
+    listed = daily_horizons(whole) if HORIZON in whole.dims else []
+    return [days for days in listed if days != leading]
+
+
+def _with_other_horizons(risk: xr.Dataset, whole: xr.Dataset, leading: int) -> xr.Dataset:
+    """Add tomorrow's VaR and ES at each of the other horizons, as variables of their own."""
+    measures = {"var": "next_value_at_risk", "es": "next_expected_shortfall"}
+    return risk.assign(
+        {
+            f"next_{short}_over:{days}": whole[name].sel({HORIZON: days}).variable
+            for days in _other_horizons(whole, leading)
+            for short, name in measures.items()
+            if name in whole.data_vars
+        }
+    )
 
 
 def _tomorrow(risk: xr.Dataset, daily: xr.Dataset) -> xr.Dataset:

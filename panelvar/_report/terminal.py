@@ -49,7 +49,7 @@ def tomorrow(risk: xr.Dataset, top: int, *, changes: bool = True) -> str:
 def _assets(focus: Focus, top: int) -> Iterator[_Lines]:
     known = focus.assets[focus.assets["ok"]]
     by = f"{focus.ahead}, by {focus.model} at {focus.confidence}"
-    figures = ("name", "as_of", *book.MEASURES, "jump_probability", "var_by:")
+    figures = ("name", "as_of", *book.MEASURES, "over:", "jump_probability", "var_by:")
     if len(ranked := known[known["rankable"]]):
         count = f"{min(top, len(ranked))} of {len(ranked):,} assets"
         title = f"Riskiest {by}: {count} (loss as {ranked['unit'].iloc[0].name})"
@@ -67,14 +67,18 @@ def _portfolios(focus: Focus, top: int) -> Iterator[_Lines]:
     portfolios = focus.assets
     if has_hierarchy(focus.daily):
         nodes = book.with_depths(focus, portfolios)
-        tree = book.tree_table(focus, nodes).choose("node", *book.TREE_FIGURES, "notes")
+        tree = book.tree_table(focus, nodes).choose("node", *book.TREE_FIGURES, "over:", "notes")
         yield tree.in_whole_money().lines()
         portfolios = nodes[:1]  # the details are the total's
+    others = [focus_on(focus.whole, focus.model, focus.level, d) for d in focus.other_horizons]
     for breakdown in book.breakdowns(focus, portfolios[:top], top):
         own = breakdown.portfolio
         risk = f"risk {focus.ahead}, as of {formats.date(own['as_of'])}, in {own['unit'].name}"
         by_model = book.model_table(focus, own["name"])
         yield [f"{own['name']}: {risk}. {breakdown.size}", *by_model.lines()]
+        for other in others:
+            title = f"{own['name']}: risk {other.ahead}"
+            yield [title, *book.model_table(other, own["name"]).lines()]
         if own["expected_shortfall"] > 0:
             yield from (table.lines() for table in breakdown.tables)
             yield breakdown.remarks
@@ -84,7 +88,8 @@ def _portfolios(focus: Focus, top: int) -> Iterator[_Lines]:
 
 def _changes(focus: Focus, top: int) -> _Lines:
     try:
-        largest = largest_changes(focus.leading, top if focus.is_book else min(top, _MOST_CHANGES))
+        count = top if focus.is_book else min(top, _MOST_CHANGES)
+        largest = largest_changes(focus.leading_one_day, count)
         ranked = largest[[not focus.units[index].is_own for index in largest]]
         if not len(ranked):
             return []

@@ -1,19 +1,23 @@
 """The tables of tomorrow's figures, and of what changed in them, for assets and portfolios."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from operator import itemgetter
 
 import pandas as pd
 import xarray as xr
 
+from panelvar._panel.outcomes import horizon_words
 from panelvar._panel.quality import quality_names
 from panelvar._portfolio.explaining import explain
 from panelvar._presentation.units import LossUnit
 from panelvar._report import formats
-from panelvar._report.focus import Focus
+from panelvar._report.focus import Focus, column_ahead
 from panelvar._report.tables import Column, Format, ReportTable, RowValues
 from panelvar._types import Ints
 
+MOST_OTHER_HORIZONS = 3
 _MOST_POSITIONS = 3
 _ROUNDING = 1e-12
 _SMALLEST_CAUSE = 0.02  # of the largest; a smaller one is not worth a reader's time
@@ -32,6 +36,7 @@ def asset_table(focus: Focus, assets: pd.DataFrame) -> ReportTable:
         Column("as_of", "as of", Format.DATE),
         Column("value_at_risk", f"VaR {ahead}", Format.LOSS, short="VaR"),
         Column("expected_shortfall", f"ES {ahead}", Format.LOSS, short="ES"),
+        *_horizon_columns(focus),
         Column("jump_probability", "jump chance", Format.SHARE, optional=True),
         *(
             Column(f"var_by:{model}", f"VaR {ahead}, {model}", Format.LOSS, short=f"VaR {model}")
@@ -41,10 +46,24 @@ def asset_table(focus: Focus, assets: pd.DataFrame) -> ReportTable:
         Column(
             "marks", "marks", Format.SENTENCE, lambda row: ", ".join(quality_names(row["quality"]))
         ),
-        Column("move", f"{gain_title(focus)} today", Format.GAIN),
-        Column("todays_var", "VaR today", Format.LOSS),
+        Column("move", f"{gain_title(focus)} {focus.lately}", Format.GAIN),
+        Column("todays_var", f"VaR {focus.lately}", Format.LOSS),
     ]
     return ReportTable(assets, columns, unit=None)
+
+
+def _horizon_columns(focus: Focus) -> Iterator[Column]:
+    """Yield the group of columns `over:`, with VaR and ES at the first few other horizons."""
+    for days in focus.other_horizons[:MOST_OTHER_HORIZONS]:
+        for short, measure in (("var", "VaR"), ("es", "ES")):
+            if (name := f"{short}_over:{days}") in focus.tomorrow:
+                yield Column(
+                    f"over:{name}",
+                    f"{measure} {column_ahead(days)}",
+                    Format.LOSS,
+                    itemgetter(name),
+                    short=f"{horizon_words(days)} {measure}",
+                )
 
 
 def gain_title(focus: Focus) -> str:
@@ -80,7 +99,7 @@ def explained_change_table(focus: Focus, indices: Ints) -> ReportTable:
 
     It raises `InputError` if the causes cannot be worked out from the result.
     """
-    explained = explain(focus.leading.isel(asset=indices))
+    explained = explain(focus.leading_one_day.isel(asset=indices))
     explained = explained.isel(model=0, level=0, missing_dims="ignore").compute()
     assets = focus.assets.loc[indices].to_dict("records")
     for number, asset in enumerate(assets):

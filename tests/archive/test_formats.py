@@ -1,12 +1,14 @@
 """Archives of every format version must open for ever. Never rewrite those in `kept/`.
 
-For a new version, add a folder with `python -m tests.archive.test_formats`.
+The version that no release has written yet can still grow, so each test writes its own. At the
+release, add it to `kept/` with `python -m tests.archive.test_formats`.
 """
 
 import hashlib
 import json
 import re
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,12 +21,9 @@ from tests.archive.internals import FORMAT_VERSION, TUNING
 from tests.support import panel
 
 KEPT = Path(__file__).with_name("kept")
-ARCHIVES = [
-    KEPT / f"v{n + 1}" / name for n in range(FORMAT_VERSION) for name in ("risk.nc", "risk")
-]
+FILES = ("risk.nc", "risk")
 NAMES = ["NA", "0005", "Nestlé"]
-WINDOW, LEVEL = 10, 0.8
-each_archive = pytest.mark.parametrize("path", ARCHIVES, ids=lambda p: f"{p.parent.name}/{p.name}")
+WINDOW, LEVEL, HORIZONS = 10, 0.8, [1, 3]
 
 
 def returns(days):
@@ -43,14 +42,41 @@ def assert_equal(left, right):
     xr.testing.assert_equal(*(d.assign_coords(time=d.time.astype("M8[ns]")) for d in (left, right)))
 
 
-def test_each_version_is_kept():
-    assert sorted(KEPT.glob("v*/risk*")) == sorted(ARCHIVES)
+def write(path):
+    """Write a run and a night. `small_archive_cells` must be 0, so that the folder has tails."""
+    first = returns(14).chunk(asset=2)
+    pv.save(pv.forecast(first, pv.Historical(window=WINDOW), LEVEL, horizon=HORIZONS), path)
+    pv.update(path, returns=returns(16))
+    shutil.rmtree(path / "retired", ignore_errors=True)
+    return path
 
 
-@each_archive
+def copy_of(version, name, folder):
+    kept = KEPT / f"v{version}" / name
+    if version == FORMAT_VERSION and not kept.exists():
+        return write(folder / name)
+    return (shutil.copytree if kept.is_dir() else shutil.copy)(kept, folder / name)
+
+
+@pytest.fixture(params=[(n + 1, name) for n in range(FORMAT_VERSION) for name in FILES], ids=str)
+def path(request, tmp_path, as_if_large):
+    return copy_of(*request.param, tmp_path)
+
+
+def one_day(rows):
+    return rows.query("horizon == 1")["log_value_at_risk"]
+
+
 def test_a_kept_archive_opens_with_its_values(path):
     pv.verify(path)
     risk = pv.open_archive(path).compute().sel(model="hs10", level=LEVEL, drop=True)
+    if "horizon" in risk.dims:
+        assert_equal(
+            risk["outcome"].sel(horizon=3, drop=True),
+            returns(16).rolling(time=3).sum().shift(time=-2),
+        )
+        risk = risk.sel(horizon=1, drop=True)
+    assert risk["quality"].dtype == risk["next_quality"].dtype == np.uint32
     assert_equal(risk["returns"], returns(16))
     np.testing.assert_array_equal(risk["value_at_risk"][:, 12], third_worst(12))
     np.testing.assert_array_equal(risk["value_at_risk"][:, 15], third_worst(15))
@@ -58,22 +84,52 @@ def test_a_kept_archive_opens_with_its_values(path):
     assert (risk["jump"].dtype, risk["status"].values.tolist()) == (bool, ["ok"] * 3)
     assert (risk["as_of"] == pd.Timestamp("2001-01-23")).all()
     night = pv.export(path, published="2001-01-19")
-    np.testing.assert_array_equal(night["log_value_at_risk"], third_worst(14))
+    np.testing.assert_array_equal(one_day(night), third_worst(14))
 
 
-@each_archive
-def test_a_kept_archive_can_be_updated(path, tmp_path):
-    copy = (shutil.copytree if path.is_dir() else shutil.copy)(path, tmp_path / path.name)
-    pv.update(copy, returns=returns(17))
-    pv.verify(copy)
-    np.testing.assert_array_equal(pv.export(copy)["log_value_at_risk"], third_worst(17))
+def test_a_kept_archive_can_be_updated_and_rolled_back(path):
+    before = pv.open_archive(path).compute()
+    nights = {date: pv.export(path, published=date) for date in ("2001-01-19", "2001-01-23")}
+    for days in (17, 18):
+        pv.update(path, returns=returns(days)[:2])  # the second block has nothing new
+        pv.verify(path)
+        np.testing.assert_array_equal(one_day(pv.export(path))[:2], third_worst(days)[:2])
+    plain = xr.load_dataset(path) if path.is_file() else read_folder(path)
+    assert plain["quality"].dtype == plain["quality"].attrs["flag_masks"].dtype == np.uint32
+    pv.rollback(path, to="2001-01-23")
+    pv.verify(path)
+    xr.testing.assert_equal(pv.open_archive(path).compute(), before)
+    for date, rows in nights.items():
+        pd.testing.assert_frame_equal(pv.export(path, published=date), rows)
 
 
-def test_the_manual_is_enough_to_read_and_check_a_folder():
-    manual = (KEPT.parents[2] / "docs" / "archive.md").read_text(encoding="utf-8")
-    folder, namespace = ARCHIVES[-1], {}
+@pytest.mark.parametrize("name", FILES)
+def test_a_rollback_or_a_night_without_figures_migrates_too(name, tmp_path):
+    rename = pd.DataFrame({"asset": ["NA"], "date": ["2001-03-01"], "new_name": ["NB"]})
+    for number, change in enumerate(
+        [pv.rollback, partial(pv.update, returns=returns(16), events=rename)]
+    ):
+        (folder := tmp_path / str(number)).mkdir()
+        path = copy_of(2, name, folder)
+        nights = {date: pv.export(path, published=date) for date in ("2001-01-19", "2001-01-23")}
+        change(path)
+        assert len(pv.history(path)) == 3
+        pv.verify(path)
+        pv.update(path, returns=returns(17))
+        for date, rows in nights.items():
+            pd.testing.assert_frame_equal(pv.export(path, published=date)[rows.columns], rows)
+
+
+def read_folder(folder):
+    """Read a folder as the manual does, without panelvar."""
+    manual, namespace = (KEPT.parents[2] / "docs" / "archive.md").read_text(encoding="utf-8"), {}
     exec(re.search(r"```python\n(import json.*?)```", manual, re.DOTALL)[1], namespace)
-    assert_equal(namespace["read_folder"](folder), pv.open_archive(folder).compute())
+    return namespace["read_folder"](folder)
+
+
+def test_the_manual_is_enough_to_read_and_check_a_folder(tmp_path, as_if_large):
+    folder = copy_of(FORMAT_VERSION, "risk", tmp_path)
+    assert_equal(read_folder(folder), pv.open_archive(folder).compute())
 
     manifest = json.loads((folder / "manifest.json").read_text())
     assert [len(block["parts"]) for block in manifest["blocks"]] == [2, 2]
@@ -89,10 +145,7 @@ def test_the_manual_is_enough_to_read_and_check_a_folder():
 
 
 if __name__ == "__main__":
-    TUNING.small_archive_cells = 0  # so that the folder has tails
-    ARCHIVES[-1].parent.mkdir(parents=True)
-    for archive in ARCHIVES[-2:]:
-        first = returns(14).chunk(asset=2)
-        pv.save(pv.forecast(first, pv.Historical(window=WINDOW), LEVEL), archive)
-        pv.update(archive, returns=returns(16))
-    shutil.rmtree(ARCHIVES[-1] / "retired")
+    TUNING.small_archive_cells = 0
+    (KEPT / f"v{FORMAT_VERSION}").mkdir()
+    for name in FILES:
+        write(KEPT / f"v{FORMAT_VERSION}" / name)

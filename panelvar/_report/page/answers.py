@@ -14,6 +14,7 @@ from panelvar._checks.findings import count_findings
 from panelvar._errors import InputError, listed
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import day_numbers
+from panelvar._panel.outcomes import horizon_words
 from panelvar._panel.tree import has_hierarchy
 from panelvar._portfolio.explaining import largest_changes
 from panelvar._presentation.units import percent
@@ -92,7 +93,7 @@ def _riskiest(evidence: Evidence) -> Answer:
     table = asset_table(focus, top).choose(
         "name",
         Column("bars", f"VaR {focus.column_ahead}", Format.LOSS, bars),
-        *("expected_shortfall", "jump_probability"),
+        *("expected_shortfall", "over:", "jump_probability"),
         Column("note", "note", Format.SENTENCE, caution, optional=True),
     )
     return Answer("tomorrow", question, answer, details, table, (f"All {focus.noun}s", "assets"))
@@ -134,11 +135,14 @@ def _today(evidence: Evidence) -> Answer:
         return Answer("today", question, answer)
     answer = counted(len(groups["breach"]), "breach") if judged else "no VaR to breach"
     details = []
+    if focus.daily_horizon > 1:
+        details.append(f"A breach is a loss {focus.lately} beyond the VaR made before them.")
     if judged > 1 and assets["is_leaf"].all():
         expected = judged * hit_probability(focus.level)
         decimals = 2 if expected < 1 else 1 if expected < 10 else 0
         details.append(
-            f"Of {counted(judged, focus.noun)} with a one-day {focus.confidence} VaR, "
+            f"Of {counted(judged, focus.noun)} with a {horizon_words(focus.daily_horizon)} "
+            f"{focus.confidence} VaR, "
             f"{expected:,.{decimals}f} would breach it on an average day."
         )
     details += _how_unusual(evidence.days, day)
@@ -163,7 +167,7 @@ def _today(evidence: Evidence) -> Answer:
     event = Column("event", "event", Format.SENTENCE, _event)
     table = asset_table(focus, events).choose("name", "move", "todays_var", event)
     answer = formats.capitalized(f"{answer} on {day}.")
-    more = ("This day in full, and any other", formats.link_to(day=day))
+    more = ("This day in full, and any other", formats.link_to(day=evidence.last_judged))
     return Answer("today", question, answer, details, table.head(_MOST_EVENTS), more)
 
 
@@ -187,7 +191,7 @@ def _changes(evidence: Evidence) -> Answer | None:
     if not evidence.assets["ok"].any():
         return None
     try:
-        largest = largest_changes(focus.leading, _MOST_CHANGES)
+        largest = largest_changes(focus.leading_one_day, _MOST_CHANGES)
     except InputError as error:
         reason = formats.capitalized(f"{error}.")
         return Answer("changes", question, "That cannot be said.", [reason])
@@ -200,7 +204,7 @@ def _changes(evidence: Evidence) -> Answer | None:
         table = explained_change_table(focus, largest).choose("name", "before", "after", "why")
     except InputError as error:
         is_cut = (rows["as_of"] > evidence.today).any()
-        if is_cut or evidence.today != focus.daily["time"].to_numpy()[-1]:
+        if is_cut or focus.horizon > 1 or evidence.today != focus.daily["time"].to_numpy()[-1]:
             return None
         details.append(f"The causes are not known: {error}.")
         table = change_table(
@@ -270,8 +274,8 @@ def _trust(evidence: Evidence) -> Answer:
         details.append(f"This page leads with {focus.model}; --model chooses another.")
     if assessment.left_out and len(assessment.left_out) < len(focus.models):
         details.append(f"Not ranked, having no forecast: {listed(assessment.left_out)}.")
-    if focus.horizon > 1:
-        details.append("This judges the one-day forecasts.")
+    if focus.horizon > 1 or focus.other_horizons:
+        details.append(f"This judges the {horizon_words(focus.daily_horizon)} forecasts.")
     rates, table = assessment.summary["hit_rate"].sel(level=focus.level).to_series(), None
     if evidence.ranking is not None:
         table = ranking_table(evidence.ranking.sel(level=[focus.level]), focus.noun)
@@ -336,8 +340,9 @@ def _with_advice(finding: RowValues) -> str:
 def _tree(evidence: Evidence) -> Answer:
     focus, nodes = evidence.focus, book.with_depths(evidence.focus, evidence.assets)
     shown = nodes.sort_values("depth", kind="stable")[:_MOST_NODES].sort_index()
-    move = Column("move", "P&L today", Format.GAIN, _move_or_breach)
-    table = book.tree_table(focus, shown).choose("node", *book.TREE_FIGURES, "todays_var", move)
+    move = Column("move", f"P&L {focus.lately}", Format.GAIN, _move_or_breach)
+    table = book.tree_table(focus, shown)
+    table = table.choose("node", *book.TREE_FIGURES, "over:", "todays_var", move)
     if deeper := len(nodes) - len(shown):
         table = replace(table, rest=f"The table of portfolios has {counted(deeper, 'more node')}.")
     top = shown.iloc[0].to_dict()

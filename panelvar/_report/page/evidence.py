@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,19 @@ from panelvar._checks.findings import as_table
 from panelvar._forecast.announcements import coming_announcements
 from panelvar._jumps.flags import flagged_jumps, jump_source
 from panelvar._jumps.histogram import normalized_histogram
+from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.chunks import log_stage
-from panelvar._panel.outcomes import is_breach
+from panelvar._panel.outcomes import OUTCOME, is_breach
+from panelvar._panel.outputs import Output
 from panelvar._panel.tree import leaves_of
 from panelvar._report import formats
 from panelvar._report.attention import Attention, find_attention
 from panelvar._report.focus import Focus
 from panelvar._series.announcement_calendar import CALENDAR
+from panelvar._types import Floats
 
 DAYS_AHEAD = 14
+_ENDED = [Output(name, "of the horizon that ends today", ()) for name in (OUTCOME, "value_at_risk")]
 _BACKTEST_COLUMNS = {
     "observations": "observations",
     "hits": "hits",
@@ -43,7 +48,8 @@ class Evidence:
         asked: The indices of the assets whose charts were asked for.
         verdicts: The verdict at each level.
         assets: `Focus.assets`, with each asset's backtest, the date on which it next `announces`,
-            and today's `move`, `todays_var`, `breach` and `jump`.
+            today's `return` and `jump`, and for the horizon that ends today its `move`,
+            `todays_var` and `breach`.
         days: Each day's `date`, the assets `judged` and `hit`, and those `watched` and `jumped`.
         today: The last date on which any asset has a return.
         jump_model: The model whose jumps are shown.
@@ -73,6 +79,13 @@ class Evidence:
         compared = self.assessment.comparison
         return compared if compared is not None and compared["observations"].any() else None
 
+    @property
+    def last_judged(self) -> str:
+        """Today, or over several days the date on which the last horizon that is over began."""
+        judged = self.days.loc[self.days["judged"] > 0, "date"]
+        is_earlier = self.focus.daily_horizon > 1 and len(judged)
+        return str(judged.iloc[-1]) if is_earlier else formats.date(self.today)
+
 
 def gather(focus: Focus, asked: Sequence[int]) -> Evidence:
     """Compute the figures of a page, in a few passes over the forecasts."""
@@ -83,7 +96,7 @@ def gather(focus: Focus, asked: Sequence[int]) -> Evidence:
     leaves = leaves_of(daily)
     log_stage(0.55)
     counts = daily_counts(leaves.sel(level=focus.level), focus.model)
-    today = int(np.flatnonzero(counts["priced"]).max(initial=0))
+    today = int(np.flatnonzero(counts["priced"] + counts["judged"]).max(initial=0))
     watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else np.zeros(0)
     source = jump_source(watched, focus.models.index(focus.model))
 
@@ -130,11 +143,27 @@ def _day(focus: Focus, today: int, source: int | None) -> dict[str, Any]:
     """Return each asset's move and VaR on a day, and whether the model `source` flags a jump."""
     daily = focus.daily.drop_vars(["expected_shortfall", "pit"], errors="ignore")
     day = daily.isel(time=today).sel(level=focus.level).compute()
+    ended = day[["value_at_risk"]].sel(model=focus.model).assign({OUTCOME: day["returns"]})
+    if focus.daily_horizon > 1:
+        own = daily.isel(time=slice(today + 1)).sel(level=focus.level, model=focus.model)
+        arrays = [own[name] for name in ("returns", OUTCOME, "value_at_risk")]
+        ended = map_blocks(partial(_ending_last, focus.daily_horizon), arrays, _ENDED).compute()
     return {
-        "move": day["returns"].to_numpy(),
-        "todays_var": day["value_at_risk"].sel(model=focus.model).to_numpy(),
+        "return": day["returns"].to_numpy(),
+        "move": ended[OUTCOME].to_numpy(),
+        "todays_var": ended["value_at_risk"].to_numpy(),
         "jump": False if source is None else flagged_jumps(day).isel(model=source).to_numpy(),
     }
+
+
+def _ending_last(days: int, returns: Floats, outcome: Floats, value_at_risk: Floats) -> Results:
+    """Pick the outcome and the VaR of each asset's horizon that ends on the last date."""
+    found = np.full((2, len(returns)), np.nan)
+    for row in np.flatnonzero(np.isfinite(returns[:, -1])):
+        sessions = np.flatnonzero(np.isfinite(returns[row]))
+        if len(sessions) >= days:
+            found[:, row] = outcome[row, sessions[-days]], value_at_risk[row, sessions[-days]]
+    return {output.name: values for output, values in zip(_ENDED, found, strict=True)}
 
 
 def _backtest_columns(focus: Focus, assessment: Assessment) -> dict[str, Any]:

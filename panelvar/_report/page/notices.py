@@ -44,7 +44,12 @@ def cautions(evidence: Evidence) -> Iterator[str]:
             f"Forecasts start on {focus.settings.start}. The charts, the worst days and the "
             "backtests say nothing of earlier days."
         )
-    if focus.horizon > 1:
+    if (days := focus.daily_horizon) > 1:
+        yield (
+            f"VaR, ES, breaches and backtests span {days} days. In the charts and the lists of "
+            f"days, a date stands for the {days} sessions that begin with it. Jumps are of one day."
+        )
+    elif focus.horizon > 1:
         yield (
             f"VaR and ES ahead span {focus.horizon} days. Today's breaches, the backtests and the "
             "charts are of one-day forecasts."
@@ -74,6 +79,8 @@ def settings(evidence: Evidence) -> Iterator[tuple[str, str]]:
     yield "This page", f"{focus.model} at {focus.confidence}"
     yield "Levels", ", ".join(percent(level) for level in daily["level"].to_numpy())
     yield "Horizon", counted(focus.horizon, "day")
+    if focus.other_horizons:
+        yield "Other horizons, in days", ", ".join(map(str, focus.other_horizons))
     if (unit := focus.shared_unit) is not None:
         conversion = "e^x − 1" if unit.short else "1 − e^−x"
         stored = f": {conversion} of the stored log loss x" if unit.is_share else ""
@@ -110,6 +117,8 @@ def left_out(evidence: Evidence, breakdowns: int) -> Iterator[tuple[str, str]]:
         yield f"Answers by other models than {focus.model}", "--model NAME"
     if focus.daily.sizes["level"] > 1:
         yield f"Answers at other levels than {focus.confidence}", "--level P"
+    if focus.other_horizons:
+        yield "Answers, backtests and charts at the other horizons", "--horizon DAYS"
     yield "Tests of ES, of durations and of the whole distribution", "panelvar backtest"
 
 
@@ -123,5 +132,5 @@ def _models(evidence: Evidence) -> Iterator[tuple[str, str]]:
             text = ": ".join(filter(None, [record.get("class"), parameters]))
         if "horizon_method" in daily.coords:
             methods = daily["horizon_method"].broadcast_like(daily["model"])
-            text += f"; horizon by {formats.spaced(methods.sel(model=model).item())}"
+            text += f"; horizon by {formats.spaced(methods.sel(model=model).to_numpy())}"
         yield f"Model {model}", text

@@ -22,6 +22,7 @@ from panelvar._forecast.announcements import announcement_days
 from panelvar._forecast.settings import start_position
 from panelvar._jumps.flags import flagged_jumps
 from panelvar._panel.chunks import Chunk, reduce_chunks
+from panelvar._panel.outcomes import outcome_of
 from panelvar._presentation.units import LossUnit
 from panelvar._report.page.evidence import Evidence
 from panelvar._types import Bools, Floats, Ints
@@ -88,7 +89,8 @@ def pack(evidence: Evidence, pinned: Mapping[int, Sequence[slice]], room: int) -
 def _needed(evidence: Evidence) -> xr.Dataset:
     focus = evidence.focus
     daily = focus.daily.sel(level=focus.level, drop=True)
-    needed = daily[["returns", "value_at_risk"]].sel(model=focus.model, drop=True)
+    needed = daily[["returns", "value_at_risk"]].assign(returns=outcome_of(daily))
+    needed = needed.sel(model=focus.model, drop=True)
     if evidence.jump_model is not None:
         needed["jump"] = flagged_jumps(daily.sel(model=evidence.jump_model))
     return needed

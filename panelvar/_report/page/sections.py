@@ -10,6 +10,7 @@ import pandas as pd
 from panelvar._backtest.basel import YEAR
 from panelvar._backtest.verdict import Calibration
 from panelvar._checks.findings import KINDS
+from panelvar._panel.outcomes import horizon_words
 from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._portfolio.exposures import UNNAMED
 from panelvar._presentation.units import MISSING, UNIT
@@ -64,7 +65,8 @@ def all_assets(evidence: Evidence) -> ReportTable:
     note = (
         f"VaR and ES are losses {focus.ahead} at {focus.confidence}, {losses_are(focus)}. "
         f"They are by {focus.model} unless another model is named. "
-        "“VaR today” is the one-day VaR that today's move was held against. The breach rate is "
+        f"“VaR {focus.lately}” is the {horizon_words(focus.daily_horizon)} VaR that the move "
+        f"{focus.lately} was held against. The breach rate is "
         "over the whole history; under 250 days it is given as a count, and is not ranked. "
         "A Kupiec p below 0.05 says that it is further from the stated rate than luck explains. "
         "Exceptions are breaches and days with no VaR, and give the Basel zone."
@@ -75,7 +77,7 @@ def all_assets(evidence: Evidence) -> ReportTable:
         "name",
         *described,
         *["unit"] if focus.absolute_series else [],
-        *("value_at_risk", "expected_shortfall", "jump_probability", "var_by:"),
+        *("value_at_risk", "expected_shortfall", "over:", "jump_probability", "var_by:"),
         *("move", "todays_var"),
         Column("rate", "breach rate", Format.FIGURES, _breach_rate),
         Column("pvalue", "Kupiec p", Format.PVALUE),

@@ -15,6 +15,7 @@ from panelvar._errors import InputError, printable, some_of
 from panelvar._io.writing import file_to_write, replacing
 from panelvar._panel.chunks import log_stage
 from panelvar._panel.labels import position_of
+from panelvar._panel.outcomes import horizon_words
 from panelvar._portfolio.limits import check_limits
 from panelvar._presentation.units import MISSING
 from panelvar._report import data, formats
@@ -35,6 +36,7 @@ def report(
     *,
     model: str | None = None,
     level: float | None = None,
+    horizon: int | None = None,
     assets: Iterable[object] | str = (),
     title: str = "Market risk",
     limits: pd.DataFrame | str | os.PathLike[str] | None = None,
@@ -52,15 +54,17 @@ def report(
         model: The model whose figures lead. By default `pooled`, then `adaptive`, then the first,
             of those that have a figure for tomorrow. All are compared.
         level: The confidence level that leads. By default the highest.
+        horizon: Of a result with several, the one that the answers, backtests and charts are of.
+            By default the shortest. Tomorrow's VaR and ES at the others stand beside it.
         assets: Assets to draw first, and whose whole history is held however large the universe.
         title: The page's heading.
         limits: For portfolios, a table of limits or its file, as for `check_limits`.
         stresses: For portfolios, what `stress_test` gave for the same book and date.
 
     Raises:
-        InputError: `risk` holds no forecasts; a model, level or asset is unknown; the stresses
-            are of another book or date; or `path` is a folder, or
-            an existing file that is not a web page.
+        InputError: `risk` holds no forecasts; a model, level, horizon or asset is unknown; the
+            stresses are of another book or date; or `path` is a folder, or an existing
+            file that is not a web page.
 
     Examples:
         >>> import tempfile
@@ -72,7 +76,7 @@ def report(
     """
     _check_target(path)
     log_stage(0.05)
-    focus = focus_on(risk, model, level)
+    focus = focus_on(risk, model, level, horizon)
     if isinstance(assets, str) or not isinstance(assets, Iterable):
         assets = [assets]
     asked = list(dict.fromkeys(position_of(focus.daily, "asset", name) for name in assets))
@@ -141,7 +145,7 @@ def _templates() -> jinja2.Environment:
     environment.filters |= {"typeset": _typeset}
     environment.globals |= {"answers": answers, "sections": sections, "charts": charts}
     environment.globals |= {"notices": notices, "data": data, "formats": formats}
-    environment.globals |= {"outlook": outlook, "zip": zip}
+    environment.globals |= {"outlook": outlook, "zip": zip, "horizon_words": horizon_words}
     return environment
 
 
@@ -156,11 +160,12 @@ def _labels(evidence: Evidence) -> dict[str, Any]:
     """Return the words that the scripts put around the figures. Assets are in the panel's order."""
     focus, assets = evidence.focus, evidence.assets.sort_index()
     units = {unit: number for number, unit in enumerate(dict.fromkeys(focus.units))}
+    span = f" over {focus.daily_horizon} days" if focus.daily_horizon > 1 else ""
     return {
         "noun": focus.noun,
-        "gain": gain_title(focus),
-        "valueAtRisk": f"{focus.confidence} VaR",
-        "today": formats.date(evidence.today),
+        "gain": gain_title(focus) + span,
+        "valueAtRisk": f"{focus.confidence} VaR{span}",
+        "today": evidence.last_judged,
         "days": evidence.days.to_dict("list"),
         "hasParents": not assets["is_leaf"].all(),
         "names": [printable(name) for name in assets["name"]],
