@@ -300,7 +300,11 @@ def open_archive(path: str | os.PathLike[str]) -> xr.Dataset:
         ...     open_archive(folder)["returns"].values
         array([[ 0.01, -0.02]])
     """
-    archive = load_whole_archive(path)
+    return lazy_dataset(load_whole_archive(path))
+
+
+def lazy_dataset(archive: Archive) -> xr.Dataset:
+    """Return all of an archive's variables, chunked by its blocks."""
     sizes = tuple(block.assets for block in archive.blocks)
     starts = tuple(assets.start for assets in archive.slices)
     token = tokenize(str(archive.path), archive.manifest.checksum)

@@ -29,7 +29,7 @@ from panelvar._models.protocol import Model, Scenarios
 from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Results, Series
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
-from panelvar._panel.doubts import Suspects, doubts_of, mark_figures
+from panelvar._panel.doubts import Suspects, doubts_of, driving_move, mark_figures
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import Quality, Status
 from panelvar._types import Floats, Mask
@@ -132,6 +132,8 @@ def forecast_asset(
     forecasts.blank_those_not_positive()
     ended = day_numbers(time[-1:])[0] - series.days[-1] > settings.max_gap
     results = forecasts.results(ended)
+    if not ended and np.count_nonzero(forecasts.quality[:, -1] & Quality.SUSPECT_MOVE):
+        results |= _suspect_moves(forecasts, settings, time, series, suspects)
     if horizon.is_list:
         results["outcome"] = outcomes(series.values, horizon.all_days)
     return results | {"returns": series.values, "as_of": time[series.positions[-1]]}
@@ -183,6 +185,20 @@ def _mark_doubts(
     figures = forecasts.value_at_risk[number, :, 0], forecasts.expected_shortfall[number, :, 0]
     mark_figures(series.values, series.days, suspects, *figures, model.window, span, marks)
     forecasts.quality[number, first - forecasts.start :] |= marks
+
+
+def _suspect_moves(
+    forecasts: Forecasts, settings: Settings, time: NDArray[Any], series: Series, suspects: Suspects
+) -> Results:
+    """The date and the size of the move for which each model's next figures are marked."""
+    changes = -series.values if settings.short else series.values
+    dates, sizes = [None] * len(settings.models), np.full(len(settings.models), np.nan)
+    for number in np.flatnonzero(forecasts.quality[:, -1] & Quality.SUSPECT_MOVE):
+        window = settings.models[number].window
+        if move := driving_move(changes, suspects.moves, series.is_absolute, window):
+            dates[number], sizes[number] = time[series.positions[move[0]]], move[1]
+    labels = np.array(dates, time.dtype if time.dtype.kind == "M" else np.float64)
+    return {"next_suspect_date": labels, "next_suspect_size": sizes}
 
 
 def _simulate_tomorrow(

@@ -54,6 +54,11 @@ def forecast_outputs(
     # Labels that are not dates become floats, so that an asset with no return can lack one.
     as_of = Output("as_of", "date of the last return", (), time if time.kind == "M" else np.float64)
     figures = [replace(v, long_name=v.long_name.format(ahead=ahead)) for v in _VARIABLES]
+    move = "the move behind the mark suspect_move in next_quality"
+    figures += [
+        Output("next_suspect_date", f"date of {move}", ("model",), as_of.dtype),
+        Output("next_suspect_size", f"simple return or difference of {move}", ("model",)),
+    ]
     for name in STANDARD_ERRORS if horizon.longer else ():
         text = f"how far other paths would move {name.removesuffix('_standard_error')}"
         figures.append(Output(name, text, _BY_LEVEL))

@@ -4,7 +4,7 @@ Whether returns are not daily, or are in per cent or basis points, is judged fro
 a forecast at most, so an update gives the same marks as a full run.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,8 +13,9 @@ from panelvar._errors import some_of, warn
 from panelvar._jit import kernel, stage, unsigned
 from panelvar._panel.bridge import Series, asset_names
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
-from panelvar._panel.labels import day_numbers
+from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.quality import LONG_GAP_DAYS, STALE_COUNT, STALE_RUN, STALE_WINDOW, Quality
+from panelvar._series.instruments import moves_of
 from panelvar._series.kinds import CHANGE_KIND, is_absolute
 from panelvar._types import Bools, Floats, Ints, Mask, Masks
 
@@ -25,7 +26,9 @@ _IMPLAUSIBLE, _SUSPECT_MOVE = int(Quality.IMPLAUSIBLE), int(Quality.SUSPECT_MOVE
 # asset's usual move. An absolute series has no scale of its own, so only the last multiple counts.
 _SUSPECT_SIZES = ((0.6, 5.0), (0.25, 10.0), (0.03, 25.0))
 _USUAL_DAYS, _USUAL_CAP, _FIRST_MOVES, _USUAL_AT_FIRST = 50, 5.0, 20, 0.02
-_SURELY_DRIVES, _INFLATED_SHORTFALL = 250, 6.0
+SURELY_DRIVES, _INFLATED_SHORTFALL = 250, 6.0
+LONGEST_DESCRIPTION = 45
+"""The most characters that `describe_move` gives."""
 
 
 class _Rule(NamedTuple):
@@ -88,7 +91,7 @@ def doubts_of(series: Series, suspects: Suspects, first: int, span: int) -> Mask
     _mark_data(returns, days, span, marks)
     moves = suspects.moves[recent]
     for eve in (moves.nonzero()[0] + len(marks) - len(moves)).tolist():
-        marks[eve : eve + min(span, _SURELY_DRIVES)] |= _SUSPECT_MOVE
+        marks[eve : eve + min(span, SURELY_DRIVES)] |= _SUSPECT_MOVE
     if len(series.dropped_days):
         for day in np.unique(np.searchsorted(series.days, series.dropped_days)) - first:
             marks[-count:][max(day, 0) : max(day + span + 1, 0)] |= Mask(Quality.PRICE_DROPPED)
@@ -98,6 +101,43 @@ def doubts_of(series: Series, suspects: Suspects, first: int, span: int) -> Mask
 def suspect_moves(returns: Floats, absolute: bool) -> Bools:
     """Which returns may be a bad print or a split, each judged by the returns before it alone."""
     return Suspects.among(returns, np.empty(0, np.int64), absolute, NO_CHECKPOINTS, 0).moves
+
+
+def driving_moves(returns: Floats, suspect: Bools, earlier: Ints, window: int) -> Ints:
+    """Return the index of the suspect move to blame for each forecast, or −1 if there is none.
+
+    `earlier` has the number of returns before each forecast, in rising order. The move is the
+    largest of the last year, or else of the `window`, or else the latest.
+    """
+    moves = np.flatnonzero(suspect)
+    driving = np.append(moves, -1)[moves.searchsorted(earlier) - 1]
+    smallest_first = moves[np.argsort(np.abs(returns[moves]), kind="stable")].tolist()
+    for reach in (window, min(window, SURELY_DRIVES)):
+        for move in smallest_first:
+            first, stop = earlier.searchsorted([move, move + reach], "right")
+            driving[first:stop] = move
+    return driving
+
+
+def driving_move(
+    returns: Floats, suspect: Bools, absolute: bool, window: int
+) -> tuple[int, float] | None:
+    """Return the index and the size of the move to blame after the last return, if any is suspect.
+
+    `suspect` covers the last returns. The size is a simple return, or a difference.
+    """
+    if not suspect.any():
+        return None
+    unjudged, judged = len(returns) - len(suspect), np.array([len(suspect)])
+    index = unjudged + int(driving_moves(returns[unjudged:], suspect, judged, window)[0])
+    return index, float(moves_of(returns[index], np.bool_(absolute)))
+
+
+def describe_move(size: float, absolute: bool, date: Any) -> str:
+    """Write a simple return or a difference with its date, as in "-85.7% on 2014-06-09"."""
+    is_per_cent = not absolute and size < 1e6
+    date = int(date) if isinstance(date, float) else date  # a step that could have been missing
+    return f"{size:{'+.1%' if is_per_cent else '+.4g'}} on {show_date(date)}"
 
 
 @kernel
@@ -162,7 +202,7 @@ def mark_figures(
     and rests on `span` returns. The first forecast after a long gap is marked here too.
     """
     size, count = len(returns), len(marks)
-    unjudged, unshown = size - len(suspects.moves), size - value_at_risk.shape[1]
+    unshown = size - value_at_risk.shape[1]
     for eve in range(size - count, size - 1):
         if days[unsigned(eve + 1)] - days[unsigned(eve)] > LONG_GAP_DAYS:
             marks[eve - size] |= _LONG_GAP  # the first day after a gap is forecast from before it
@@ -179,10 +219,21 @@ def mark_figures(
                 marks[eve - size] |= _IMPLAUSIBLE
             else:
                 witness, move = day, abs(returns[day])
-    if span <= _SURELY_DRIVES:
+    mark_inflated_shortfall(size, suspects, shortfall, span, marks)
+
+
+@kernel
+def mark_inflated_shortfall(
+    size: int, suspects: Suspects, shortfall: Floats, span: int, marks: Masks
+) -> None:
+    """Mark a suspect move after its year, where ES is out of proportion to the usual move.
+
+    The arrays end on the forecast that follows `size` returns, and are as for `mark_figures`.
+    """
+    if span <= SURELY_DRIVES:
         return
-    # After its year a suspect move still drives an ES that is out of proportion to the usual move.
-    reach = 0
+    count, reach = len(marks), 0
+    unjudged, unshown = size - len(suspects.moves), size - shortfall.shape[1]
     for eve in range(max(size - count - span, unjudged), size):
         if suspects.moves[eve - unjudged]:
             reach = eve + span

@@ -11,6 +11,7 @@ A date then goes through three stages:
    is in `_series/instruments.py`.
 3. P&L is added up for each portfolio (`revaluation`), and brought to today's `correlation`.
 
+`marks` passes what is doubtful in a series up to its portfolios, and `amounts` says what they hold.
 `tomorrow`, `explaining`, `benchmarks` and `what_if` ask other questions of the same scenarios. A
 `stress` only replaces the first stage, by the `past` or by `shocks`. `results` labels what all
 these give, `limits` reads it, and `provenance` keeps what it was computed from.

@@ -1,6 +1,6 @@
 """A book with its data: as it is prepared, perhaps lazily, and as one task has it in memory."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError
 from panelvar._forecast.settings import BookSettings, Settings
 from panelvar._panel.bridge import Series
+from panelvar._panel.checkpoints import NO_CHECKPOINTS
+from panelvar._panel.doubts import Suspects
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._portfolio.currencies import Rates
@@ -213,6 +215,7 @@ class Book:
         self._spells = np.searchsorted(self.ledger.changes(), dates, "right").tolist()
         self._netting: tuple[int, Netting] | None = None
         self._valuation: Valuation | None = None
+        self._suspects: dict[int, Suspects] = {}
 
     # The series
 
@@ -244,6 +247,19 @@ class Book:
         calendar = str(self.series.calendars[series]) if series >= 0 else ""
         name, absolute = self.rows.names[row], bool(self.rows.absolute[row])
         return Series.of_row(name, self.changes[row], self.days, inputs, calendar, absolute)
+
+    def suspects_of(self, row: int) -> Suspects:
+        """Judge each of a row's changes: whether it may be a bad print or a split."""
+        if row not in self._suspects:
+            seen, absolute = self.observed[row], bool(self.rows.absolute[row])
+            changes, days = self.changes[row, seen], self.days[seen]
+            self._suspects[row] = Suspects.among(changes, days, absolute, NO_CHECKPOINTS, 0)
+        return self._suspects[row]
+
+    def rows_behind(self, series: int) -> list[int]:
+        """Return a held series' row, and any of its own currency's changes and of its rate."""
+        rows = (series, int(self.rows.local[series]), int(self.rows.rate[series]))
+        return [row for row in rows if row >= 0]
 
     def realized_changes(self, dates: range) -> Floats:
         """Return (date, series): what the held series did. Without its rate, a stock's own move."""
@@ -338,7 +354,8 @@ class Book:
         is_empty = np.zeros(self.portfolios, np.bool_)
         is_empty[netting.nodes[netting.rows.linear != 0]] = True
         is_empty[held.portfolio] = False
-        sizes, doubtful = self.gross_sizes(date, sized), self._across_a_split(netting, date)
+        crossing = [nodes for _, _, nodes in self.splits_crossed(date)]
+        sizes, doubtful = self.gross_sizes(date, sized), np.concatenate([_NO_NODES, *crossing])
         return Valuation(date, held, sizes, self.tree.root, is_empty, doubtful, awaits_a_rate)
 
     def valuation_of(self, date: int, held: Exposures, portfolios: int | None) -> Valuation:
@@ -384,15 +401,26 @@ class Book:
         of_another = np.where(totals > 0, usual, np.take_along_axis(usual, settled_on[:, None], 1))
         return np.where(is_settled, usual, np.where(np.isnan(of_a_yield), of_another, of_a_yield))
 
-    def _across_a_split(self, netting: Netting, date: int) -> Ints:
-        if "splits" not in self.arrays:
-            return _NO_NODES
-        splits = self.arrays["splits"]
+    def splits_crossed(self, date: int) -> Iterator[tuple[int, int, Ints]]:
+        """Yield each series whose shares are carried to a date across a likely split.
+
+        With it come the date of the nearest such split, and the nodes that hold those shares.
+        """
+        if not self._has_likely_splits:
+            return
+        netting, splits = self.netting(date), self.arrays["splits"]
         counted = self.ledger.first[netting.chosen] if self.ledger.is_dated else self.tomorrow
-        series = netting.rows.series
-        crossed = netting.rows.per_level & (splits[series, date] != splits[series, counted])
-        nodes: Ints = netting.nodes[crossed].ravel()
-        return nodes
+        of_rows = netting.rows.series
+        crossed = netting.rows.per_level & (splits[of_rows, date] != splits[of_rows, counted])
+        for series in np.unique(of_rows[crossed]).tolist():
+            # Dated shares were counted before the date, and undated ones after it.
+            number = splits[series, date] + (not self.ledger.is_dated)
+            split = int(splits[series].searchsorted(number)) - 1
+            yield series, split, netting.nodes[crossed & (of_rows == series)].ravel()
+
+    @cached_property
+    def _has_likely_splits(self) -> bool:
+        return "splits" in self.arrays and bool(self.arrays["splits"][:, -1].any())
 
     def netting(self, date: int) -> Netting:
         """Return the netting of the rows that are held on a date."""

@@ -13,13 +13,12 @@ from panelvar._jit import kernel, unsigned
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.book import Book, Valuation
+from panelvar._portfolio.marks import QUALITY_BITS, SUSPECT_MOVE, add_by_bit, telling_bits
 from panelvar._portfolio.model_runs import Cover
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import NO_EXPOSURES, Exposures
 from panelvar._types import Bools, Floats, Ints, Mask, Masks
 
-# A large book always holds some doubtful asset: a mark passes to it from this share on.
-TELLING_SHARE = 0.1
 # A series that lacks less of a portfolio's scenarios than this is neither proxied nor short.
 _FEW_SCENARIOS = 0.02
 # Shares of the whole book: of one position that may be left out unasked, and of all such together.
@@ -27,7 +26,6 @@ SMALL_SHARE, _SMALL_TOGETHER = 0.01, 0.05
 # Published curves go back decades further than most prices. So a book that has more than this
 # share in assets with log returns begins its history with them, however old its yields are.
 MOSTLY_ASSETS = 0.5
-_QUALITY_BITS = len(Quality)
 _COVERED = int(Cover.COVERED)
 _WHY = {
     Cover.NO_PRICES: "no prices",
@@ -38,13 +36,15 @@ _WHY = {
 
 
 class Coverage(NamedTuple):
-    """What is measured of some portfolios on a date. The last four are over the portfolios.
+    """What is measured of some portfolios on a date. The last five are over the portfolios.
 
     Attributes:
         revalued: The entries that are in the figures.
         left_out: The entries that cannot be revalued.
         refused: Those of them that are not negligible, so that their portfolio has no figure.
         riskless: Whether it holds only cash in the base currency, or rows that cancel.
+        quality: The marks that do not depend on the figures.
+        suspect: The series of its largest position with a suspect move, if that marks it, or −1.
     """
 
     revalued: Exposures
@@ -52,6 +52,7 @@ class Coverage(NamedTuple):
     refused: Exposures
     riskless: Bools
     quality: Masks
+    suspect: Ints
     uncovered_share: Floats
     proxied_share: Floats
 
@@ -63,6 +64,7 @@ class _Sums(NamedTuple):
     missed: Floats
     any_own: Bools
     quality: Masks
+    suspect: Ints
 
 
 def coverage_of(
@@ -75,7 +77,9 @@ def coverage_of(
     if valuation.awaits_a_rate is not None:
         kept = ~valuation.awaits_a_rate
     gross, missed = np.full(count, np.nan), np.full(count, np.nan)
-    sums = _Sums(gross, missed, np.zeros(count, np.bool_), np.zeros(count, Mask))
+    sums = _Sums(
+        gross, missed, np.zeros(count, np.bool_), np.zeros(count, Mask), np.full(count, -1)
+    )
     own = scenarios.own
     of_series = own.cover[day], scenarios.stands_alone[day], own.quality[day]
     is_whole = _add_sizes(held.portfolio, held.series, sizes, *of_series, kept, sums)
@@ -121,7 +125,9 @@ def coverage_of(
             held.portfolio, held.series, sizes, kept, gross, own.start[day], early, proxied
         )
         sums.quality[proxied > 0] |= Mask(Quality.PROXIED)
-    return Coverage(revalued, left_out, refused, riskless, sums.quality, uncovered, proxied)
+    return Coverage(
+        revalued, left_out, refused, riskless, sums.quality, sums.suspect, uncovered, proxied
+    )
 
 
 def is_negligible(size: Floats, together: Floats | float, gross: Floats | float) -> Bools:
@@ -195,11 +201,11 @@ def _add_sizes(
 
     Return whether nothing is missed, and every portfolio has a position that needs no proxy.
     """
-    gross, missed, any_own, quality = sums
-    marked, is_whole, stop = np.empty(_QUALITY_BITS), True, 0
+    gross, missed, any_own, quality, suspect = sums
+    marked, is_whole, stop = np.empty(QUALITY_BITS), True, 0
     while stop < len(series):
         portfolio, total, lost, has_own = portfolios[stop], 0.0, 0.0, False
-        marked[:] = 0.0
+        marked[:], largest, blamed = 0.0, 0.0, -1
         while stop < len(series) and portfolios[unsigned(stop)] == portfolio:
             entry = unsigned(stop)
             row, size = unsigned(series[entry]), sizes[entry]
@@ -211,14 +217,13 @@ def _add_sizes(
                 continue
             has_own |= stands_alone[row]
             if marks[row]:
-                for bit in range(len(marked)):
-                    marked[bit] += size * (marks[row] >> bit & 1)
+                add_by_bit(marked, marks[row], size)
+                if marks[row] & SUSPECT_MOVE and size > largest:
+                    largest, blamed = size, series[entry]
         gross[portfolio], missed[portfolio], any_own[portfolio] = total, lost, has_own
         is_whole &= lost == 0 and (has_own or total == 0)
-        quality[portfolio] = 0
-        for bit in range(len(marked)):
-            if marked[bit] >= TELLING_SHARE * total > 0:
-                quality[portfolio] |= 1 << bit
+        quality[portfolio] = telling_bits(marked, total)
+        suspect[portfolio] = blamed if quality[portfolio] & SUSPECT_MOVE else -1
     return is_whole
 
 

@@ -13,11 +13,12 @@ from panelvar._files.tables.events import TableLike
 from panelvar._files.tables.risk_limits import STRESS_LOSS, Limit, read_limits
 from panelvar._forecast.settings import Settings, is_book
 from panelvar._panel.labels import show_date
-from panelvar._panel.quality import Quality, quality_names
+from panelvar._panel.quality import quality_names
 from panelvar._presentation.outlook import lead_model_of
 
 WITHIN, BREACH, NO_FIGURE = "within", "breach", "no figure"
 _TOMORROW = ["next_value_at_risk", "next_expected_shortfall", "next_quality", "status"]
+_OF_STRESSES = ["pnl", "scenario_quality", "suspect_move"]
 _DIMS = ("asset", "model", "level")
 
 
@@ -44,9 +45,9 @@ def check_limits(
     Returns:
         A row for each limit: `node`, `measure`, `model`, `level`, `horizon`, `scenario` and
         `basis`; `limit` and `used`, in money; `utilisation`, which is 1 at the limit, and
-        `previous_utilisation`; `status`, `in_breach` and `newly_in_breach`; and the marks of
-        `quality`. A limit that has no figure counts as in breach. A breach is new unless it is
-        known to have been one before.
+        `previous_utilisation`; `status`, `in_breach` and `newly_in_breach`; the marks of
+        `quality`, and the `suspect_move` behind that mark. A limit that has no figure counts as in
+        breach. A breach is new unless it is known to have been one before.
 
     Raises:
         InputError: A row cannot be read, or names a node, model, level, horizon or scenario that
@@ -94,6 +95,7 @@ class _Use(NamedTuple):
     now: tuple[float, float]
     before: tuple[float, float]
     marks: int
+    suspect_move: str
     model: str = ""
     level: float = math.nan
     scenario: str = ""
@@ -126,6 +128,7 @@ def _row(limit: Limit, use: _Use) -> dict[str, Any]:
         "in_breach": status != WITHIN,
         "newly_in_breach": status != WITHIN and not earlier > 1,
         "quality": " ".join(quality_names(use.marks)),
+        "suspect_move": use.suspect_move,
     }
 
 
@@ -165,8 +168,10 @@ def _of_model(
         node, reference = (own.reindex(asset=[name]).item() for name in nodes)
         return node, reference
 
-    marks = np.bitwise_or.reduce(now["next_quality"].sel(model=model, asset=nodes).to_numpy())
-    return _Use(pair(now), _UNKNOWN if before is None else pair(before), int(marks), model, level)
+    own = now.sel(model=model, asset=nodes)
+    marks = int(np.bitwise_or.reduce(own["next_quality"].to_numpy(), axis=None))
+    earlier = _UNKNOWN if before is None else pair(before)
+    return _Use(pair(now), earlier, marks, _first_text(own, "next_suspect_move"), model, level)
 
 
 def _of_stress(limit: Limit, stresses: xr.Dataset) -> _Use:
@@ -179,12 +184,18 @@ def _of_stress(limit: Limit, stresses: xr.Dataset) -> _Use:
         stresses = stresses.sel(scenario=[limit.scenario])
     own = stresses.sel(asset=nodes).transpose("scenario", "asset")
     losses = np.maximum(-own["pnl"].to_numpy(), 0.0)  # a missing one stays so, and is the worst
-    marks = int(np.bitwise_or.reduce(own["quality"].to_numpy()))
-    marks |= int(Quality.PARTIAL_BOOK) if (own["uncovered_share"] > 0).any() else 0
-    marks |= int(Quality.PROXIED) if (own["proxied_share"] > 0).any() else 0
+    # A doubtful scenario might have been the worst, so the marks of all count.
+    marks = int(np.bitwise_or.reduce(own["scenario_quality"].to_numpy(), axis=None))
+    suspect_move = _first_text(own.isel(scenario=np.argsort(-losses[:, 0])), "suspect_move")
     node, reference = losses.max(axis=0).tolist()
     worst = str(own["scenario"].to_numpy()[losses[:, 0].argmax()])
-    return _Use((node, reference), _UNKNOWN, marks, scenario=worst)
+    return _Use((node, reference), _UNKNOWN, marks, suspect_move, scenario=worst)
+
+
+def _first_text(figures: xr.Dataset, name: str) -> str:
+    """Return the first text of a variable that is not empty. An older archive lacks it."""
+    texts = figures[name].to_numpy().ravel().tolist() if name in figures else []
+    return next(filter(None, texts), "")
 
 
 def _check_among(limit: Limit, what: str, wanted: object, known: Sequence[object]) -> None:
@@ -201,7 +212,9 @@ def _figures_of_tomorrow(risk: xr.Dataset, what: str) -> xr.Dataset:
         raise InputError(f"limits are set on books: {what} must be a result of portfolio_risk")
     if lacking := [name for name in (*_TOMORROW, *_DIMS) if name not in risk.variables]:
         raise InputError(f"limits need the figures for tomorrow; {what} lacks {some_of(lacking)}")
-    return _with_all_dims(risk[_TOMORROW])
+    return _with_all_dims(
+        risk[[name for name in (*_TOMORROW, "next_suspect_move") if name in risk]]
+    )
 
 
 def _with_all_dims(figures: xr.Dataset) -> xr.Dataset:
@@ -215,7 +228,9 @@ def _with_all_dims(figures: xr.Dataset) -> xr.Dataset:
 
 def _checked_stresses(stresses: xr.Dataset | None, risk: xr.Dataset) -> xr.Dataset:
     """Check that the stresses have the date and the currency of the risk, and load them."""
-    if not isinstance(stresses, xr.Dataset) or "pnl" not in stresses or "as_of" not in stresses:
+    if not isinstance(stresses, xr.Dataset) or not {*_OF_STRESSES, "as_of"} <= set(
+        stresses.variables
+    ):
         raise InputError("a limit on a stress loss needs the result of stress_test as stresses=")
     stressed, last = (
         show_date(x.to_numpy().ravel()[-1]) for x in (stresses["as_of"], risk["time"])
@@ -225,5 +240,5 @@ def _checked_stresses(stresses: xr.Dataset | None, risk: xr.Dataset) -> xr.Datas
     units = stresses["pnl"].attrs.get("units"), risk["next_value_at_risk"].attrs.get("units")
     if units[0] != units[1]:
         raise InputError(f"the stresses are in {units[0]}, and the risk in {units[1]}")
-    kept = stresses[["pnl", "quality", "uncovered_share", "proxied_share"]].compute()
+    kept = stresses[_OF_STRESSES].compute()
     return kept.assign_coords(asset=kept["asset"].to_numpy().astype(str))

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
+from panelvar._forecast.measures import measure
 from panelvar._forecast.runs import history_of, runs_of
 from panelvar._jit import kernel
 from panelvar._models.filtered import Filtered
 from panelvar._models.protocol import Model, Scenarios
 from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Series
-from panelvar._panel.checkpoints import NO_CHECKPOINTS
-from panelvar._panel.doubts import Suspects, doubts_of
+from panelvar._panel.doubts import SURELY_DRIVES, Suspects, doubts_of, mark_inflated_shortfall
 from panelvar._panel.quality import LONG_GAP_DAYS, Quality
 from panelvar._portfolio.book import Book
 from panelvar._types import Floats, Ints, Mask, Masks
@@ -142,11 +142,12 @@ class ModelRuns:
         model, window = self.model, self.model.window
         history = history_of(series, int(earlier[0]), int(earlier[-1]))
         oldest, fewest = max(history.start - window, 0), max(min(model.warm_up, window) // 2, 1)
-        suspects = Suspects.among(series.values, series.days, series.is_absolute, NO_CHECKPOINTS, 0)
+        suspects = self.book.suspects_of(row)
         for first, run in runs_of(model, history, Shortcuts(losses_only=True)):
             if run.weights is not None or run.jump_scenarios is not None:
                 raise weights_error(model)
             marks = doubts_of(series, suspects, first, window)[: len(run.scale)]
+            self._mark_old_suspects(first, run, suspects, marks)
             if run.quality is not None:
                 np.bitwise_or(marks, run.quality, out=marks, casting="unsafe")
             stride = window if run.losses.ndim == 2 else 1
@@ -158,6 +159,25 @@ class ModelRuns:
             if run.paths is not None:
                 self.paths[row] = run.paths
         return series.positions[oldest : earlier[-1]]
+
+    def _mark_old_suspects(
+        self, first: int, run: Scenarios, suspects: Suspects, marks: Masks
+    ) -> None:
+        """Mark the days on which a suspect move of over a year ago inflates the series' own ES.
+
+        The series may be held long or short, so the larger of the two counts.
+        """
+        model, size = self.model, first + len(run.scale) - 1
+        if not suspects.moves[max(first - model.window, 0) : max(size - SURELY_DRIVES, 0)].any():
+            return
+        unknown, levels = np.full(len(run.scale), np.nan), self.book.settings.levels
+        long, short = (
+            measure(losses, run.scale, unknown, model.window, levels, model.quantile)
+            for losses in (run.losses, -run.losses)
+        )
+        shortfall = np.fmax(long.expected_shortfall, short.expected_shortfall)
+        so_far = Suspects(suspects.moves[:size], suspects.usual[:size])
+        mark_inflated_shortfall(size, so_far, shortfall, model.window, marks)
 
     def _store(self, losses: Floats) -> None:
         used, needed = self._losses_used, self._losses_used + len(losses)
@@ -174,8 +194,7 @@ class ModelRuns:
             rate = self.book.observed_series(row)
             if not len(rate.values):
                 continue
-            suspects = Suspects.among(rate.values, rate.days, False, NO_CHECKPOINTS, 0)
-            marks = np.append(Mask(0), doubts_of(rate, suspects, 1, window))
+            marks = np.append(Mask(0), doubts_of(rate, self.book.suspects_of(row), 1, window))
             # A rate that has not moved in the whole window is pegged, and not stale.
             moves = np.append(0, np.cumsum(rate.values != 0))
             is_pegged = moves == moves[np.maximum(np.arange(len(moves)) - window, 0)]

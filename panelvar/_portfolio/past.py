@@ -10,9 +10,19 @@ from numpy.typing import NDArray
 from panelvar._forecast.horizon import Horizon
 from panelvar._forecast.measures import measure
 from panelvar._panel.bridge import Results
+from panelvar._panel.doubts import doubts_of
 from panelvar._panel.outputs import Output
+from panelvar._panel.quality import Quality, quality_output
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.coverage import MOSTLY_ASSETS, SMALL_SHARE, is_negligible, share_of_assets
+from panelvar._portfolio.marks import (
+    SUSPECT_MOVE,
+    SuspectMove,
+    likely_splits,
+    marks_of_shares,
+    passed_up,
+    suspect_move_output,
+)
 from panelvar._portfolio.proxies import regression_of, residual_draws
 from panelvar._portfolio.results import (
     BY_LEVEL,
@@ -23,8 +33,9 @@ from panelvar._portfolio.results import (
     computed,
     outputs_of_a_forecast,
 )
-from panelvar._series.instruments import moves_of
-from panelvar._types import Bools, Floats, Ints
+from panelvar._portfolio.tomorrow import tail_weights
+from panelvar._series.instruments import Exposures, moves_of
+from panelvar._types import Bools, Floats, Ints, Mask, Masks
 
 STRESS_DAYS = 250
 # Assets with so many days are not young, so even a book that is mostly yields begins with them.
@@ -37,7 +48,6 @@ AGE_OUTPUTS = (
 _OUTPUTS = (
     outputs_of_a_forecast(Horizon())["as_of"],
     *AGE_OUTPUTS,
-    Output("amount", "amount held after as_of", ("asset", "position"), units=MONEY),
     Output(
         "stressed_expected_shortfall",
         "one-day Expected Shortfall of the last book in its worst 250 days",
@@ -49,6 +59,7 @@ _OUTPUTS = (
     Output("stress_searched_from", "first date that was searched for them", EACH, units=DATE),
     Output("stress_uncovered_share", f"largest {UNCOVERED} in those days", BY_LEVEL),
     Output("stress_proxied_share", "largest share that is proxied in those days", BY_LEVEL),
+    quality_output("stress_quality", "what is doubtful in the stressed ES", BY_LEVEL),
     Output(
         "stress_refused",
         "whether the position lacks a part of the history, so that there is no stressed ES",
@@ -59,10 +70,20 @@ _OUTPUTS = (
 
 
 class Changes(NamedTuple):
-    """What a stress does to each series of a book: its log return or difference, or NaN."""
+    """What a stress does to each series of a book.
+
+    Attributes:
+        values: Its log return or difference, or NaN.
+        marks: What is doubtful in the data that this change comes from.
+        dates: The dates of those data.
+        suspect_driver: A suspect move in a shocked series that the others follow.
+    """
 
     values: Floats
     proxied: Bools
+    marks: Masks
+    dates: range = range(0)
+    suspect_driver: SuspectMove | None = None
 
 
 class _Filled(NamedTuple):
@@ -124,6 +145,7 @@ class Past:
         proxied: (series, date): where a proxy stands in, for the series or for its rate.
         unknown: (series, date): where there are no prices or rates, and no proxy either.
         has_no_rate: Which series are contracts that cannot be valued, as their rate has ended.
+        marks: (series, date): what is doubtful in each change.
     """
 
     def __init__(self, book: Book, *, residuals: bool) -> None:
@@ -143,9 +165,13 @@ class Past:
         self.has_no_rate = np.zeros(book.size, np.bool_)
         self._proxy_traded = np.zeros_like(self.traded)
         self._first_priced = np.full(book.size, book.tomorrow)
+        self.marks = np.zeros(self.daily.shape, Mask)
+        self._is_old = last_price_ages(book)["old_price"]
+        self._splits = likely_splits(book, book.tomorrow)
         rates = {row: self._filled(row) for row in np.setdiff1d(book.rows.rate, -1).tolist()}
         for series in book.held_series(book.tomorrow_alone):
             self._enter(series, rates.get(book.rows.rate[series]))
+            self._mark(series)
         self._has_unknown = np.asarray(self.unknown.any(axis=1))
 
     def _enter(self, series: int, rate: _Filled | None) -> None:
@@ -166,6 +192,46 @@ class Past:
         self._proxy_traded[series] = own.proxy_traded
         if in_own_currency.known.any():
             self._first_priced[series] = in_own_currency.known.argmax()
+
+    def _mark(self, series: int) -> None:
+        """Fill in the `marks` of one held series."""
+        book, own = self.book, self.book.observed_series(series)
+        if len(own.values):
+            self.marks[series, own.positions] = doubts_of(own, book.suspects_of(series), 1, 1)
+        if book.series.cash[series]:  # a rate that stands still may be pegged
+            self.marks[series] &= ~Mask(Quality.STALE)
+        for row in self._moving_rows(series):
+            self.marks[series, self._suspect_dates(row)] |= SUSPECT_MOVE
+
+    def _moving_rows(self, series: int) -> list[int]:
+        """Return the rows that a stress moves a series by. A contract is only valued at a rate."""
+        return self.book.rows_behind(series) if self.book.series.converted[series] else [series]
+
+    def _suspect_dates(self, row: int) -> Ints:
+        return np.asarray(np.flatnonzero(self.book.observed[row])[self.book.suspects_of(row).moves])
+
+    def doubts(
+        self, portfolio: int, held: Exposures, sizes: Floats, parts: Floats, changes: Changes
+    ) -> tuple[Mask, str]:
+        """Return the marks of a figure that is the sum of the entries' `parts`, and why.
+
+        The second is the text of the move behind `suspect_move`, or "".
+        """
+        of_entries = changes.marks[held.series]
+        of_entries |= self._is_old[held.series] * Mask(Quality.OLD_PRICE)
+        marks, blamed = passed_up(of_entries, sizes, parts)
+        if portfolio in self._splits:
+            return marks | Mask(SUSPECT_MOVE), self._splits[portfolio].text(self.book)
+        if blamed < 0:
+            return marks, ""
+        moves = [
+            SuspectMove.of_row(self.book, row, date)
+            for row in self._moving_rows(int(held.series[blamed]))
+            for date in self._suspect_dates(row).tolist()
+            if date in changes.dates
+        ]
+        move = changes.suspect_driver or max(moves, key=lambda move: abs(move.change))
+        return marks, move.text(self.book)
 
     def _filled(self, row: int) -> _Filled:
         book, proxy = self.book, self.book.rows.proxy[row]
@@ -191,7 +257,14 @@ class Past:
         dates = slice(period.start, period.stop)
         unknown = self.unknown[:, dates].any(axis=1)
         values = np.where(unknown, np.nan, self.daily[:, dates].sum(axis=1))
-        return Changes(values, np.asarray(self.proxied[:, dates].any(axis=1) & ~unknown))
+        proxied = np.asarray(self.proxied[:, dates].any(axis=1) & ~unknown)
+        return Changes(values, proxied, np.bitwise_or.reduce(self.marks[:, dates], axis=1), period)
+
+    def marks_of_regression(self, dates: range) -> Masks:
+        """Return the marks of each series' beta: any suspect move, and all of its latest change."""
+        marks = np.bitwise_or.reduce(self.marks[:, dates.start : dates.stop], axis=1)
+        latest = self.book.last_dates(self.book.tomorrow_alone)[0, : self.book.size]
+        return np.asarray(marks & SUSPECT_MOVE | self.marks[np.arange(len(marks)), latest])
 
     def search(self, portfolio: int) -> Search:
         """Find the dates on which a portfolio can be revalued, and what keeps it from others."""
@@ -264,17 +337,15 @@ def last_price_ages(book: Book) -> dict[str, NDArray[Any]]:
 
 def stressed_shortfall_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
     """Return the variables of `portfolio_risk` that need no model, the stressed ES among them."""
-    return computed(prepared, _without_a_model, _OUTPUTS)
+    named = suspect_move_output("stress_suspect_move", BY_LEVEL, prepared.series)
+    return computed(prepared, _without_a_model, (*_OUTPUTS, named))
 
 
 def _without_a_model(book: Book) -> Results:
     held = book.last.exposures
-    prices = np.where(book.series.absolute, book.on_eve("prices", book.tomorrow), 1.0)
-    amounts = np.zeros((book.portfolios, book.size))
-    amounts[held.portfolio, held.series] = held.linear * prices[held.series]
     as_of = np.full(book.portfolios, -1)
     np.maximum.at(as_of, held.portfolio, book.last_dates(book.tomorrow_alone)[0, held.series])
-    return {"amount": amounts, "as_of": as_of, **last_price_ages(book), **_stressed_shortfall(book)}
+    return {"as_of": as_of, **last_price_ages(book), **_stressed_shortfall(book)}
 
 
 def _stressed_shortfall(book: Book) -> Results:
@@ -301,6 +372,7 @@ def _stressed_shortfall(book: Book) -> Results:
     shortfall, unknown_share, proxied_share = np.full((3, *shape), np.nan)
     start, end, searched_from = np.full(shape, -1), np.full(shape, -1), np.full(shape[1], -1)
     refused = np.zeros((book.portfolios, book.size), np.bool_)
+    quality, suspect_move = np.zeros(shape, Mask), np.full(shape, "", object)
     for portfolio in range(book.portfolios):
         search = past.search(portfolio)
         if len(search.refused):
@@ -320,6 +392,10 @@ def _stressed_shortfall(book: Book) -> Results:
                 shortfall[cell], start[cell], end[cell] = by_period.max(), period[0], period[-1]
                 unknown_share[cell] = unknown[portfolio, period].max() / gross[portfolio]
                 proxied_share[cell] = proxied[portfolio, period].max() / gross[portfolio]
+                quality[cell], suspect_move[cell] = _doubts_of_shortfall(
+                    past, portfolio, period, -pnl[portfolio, period], levels[level]
+                )
+    quality |= marks_of_shares(proxied_share, unknown_share)
     return {
         "stressed_expected_shortfall": shortfall,
         "stress_start": start,
@@ -328,4 +404,21 @@ def _stressed_shortfall(book: Book) -> Results:
         "stress_uncovered_share": unknown_share,
         "stress_proxied_share": proxied_share,
         "stress_refused": refused,
+        "stress_quality": quality,
+        "stress_suspect_move": suspect_move.astype(str),
     }
+
+
+def _doubts_of_shortfall(
+    past: Past, portfolio: int, dates: Ints, losses: Floats, level: float
+) -> tuple[Mask, str]:
+    """Return `Past.doubts` for the ES of a portfolio's `losses` on some dates."""
+    weights = tail_weights(len(dates), (level,))[0]
+    tail = dates[np.argsort(-losses, kind="stable")[: len(weights)]]
+    entries = past.held.entries_of(portfolio)
+    held = past.held.where(entries)
+    changes = past.daily[np.ix_(held.series, tail)].T
+    gains = held.pnl(moves_of(changes, past.book.series.absolute[held.series]))
+    parts = (weights[:, None] * gains).sum(axis=0)
+    period = past.over(range(dates[0], dates[-1] + 1))
+    return past.doubts(portfolio, held, past.sizes[entries], parts, period)

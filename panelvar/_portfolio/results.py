@@ -53,7 +53,8 @@ def outputs_of_a_forecast(horizon: Horizon) -> dict[str, Output]:
         units = MONEY if output.name in _FORECASTS_IN_MONEY else "1"
         outputs[output.name] = replace(output, dims=dims, units=units)
     outputs["returns"] = replace(outputs["returns"], long_name="profit and loss of the day")
-    outputs["as_of"] = replace(outputs["as_of"], units=DATE)
+    for name in ("as_of", "next_suspect_date"):
+        outputs[name] = replace(outputs[name], units=DATE)
     return outputs
 
 

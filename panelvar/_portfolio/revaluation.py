@@ -21,12 +21,14 @@ from panelvar._panel.quality import Quality
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.correlation import correction_factors
 from panelvar._portfolio.coverage import Coverage, coverage_of, refuse_uncovered
+from panelvar._portfolio.marks import Tails, pass_up_by_shortfall
 from panelvar._portfolio.scenarios import DayScenarios, JointScenarios, clear, write_moves
 from panelvar._series.instruments import Exposures, position_pnl
 from panelvar._simd import TILE_COLUMNS, TILE_ROWS, add_products, aligned
 from panelvar._types import Floats, Ints, Mask, Masks
 
 _SERIES_AT_ONCE = 48  # their moves stay in the processor's cache
+_NO_CORRECTION = np.empty((0, 0))
 
 _position_pnl = step(position_pnl)
 
@@ -48,6 +50,7 @@ class Revaluation(NamedTuple):
         losses: With the correction, and NaN where there is no date.
     """
 
+    date: int
     coverage: Coverage
     dates: Ints
     correction: Floats | None
@@ -72,12 +75,16 @@ class Revaluation(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """The one-day figures of some portfolios. VaR and ES are over (level, portfolio)."""
+    """The one-day figures of some portfolios. VaR and ES are over (level, portfolio).
+
+    `suspect` is the series for whose suspect move each portfolio is marked, or −1.
+    """
 
     value_at_risk: Floats
     expected_shortfall: Floats
     pit: Floats
     quality: Masks
+    suspect: Ints
     revaluation: Revaluation
 
     @property
@@ -156,10 +163,10 @@ def revalue(
 
     _pick_losses(sums.pnl, dates, oldest, week_ends, sums.weekly_pnl, losses)
     if not scenarios.corrects:
-        return Revaluation(coverage, dates, None, losses)
+        return Revaluation(date, coverage, dates, None, losses)
     correction_factors(dates, oldest, week_of, sums.weekly_pnl, sums.weekly_parts, correction)
     losses *= correction
-    return Revaluation(coverage, dates, correction, losses)
+    return Revaluation(date, coverage, dates, correction, losses)
 
 
 def measure_losses(
@@ -181,7 +188,7 @@ def figures_of(
         scenarios.book.settings.levels,
     )
     value_at_risk, shortfall, pit = measure_losses(losses, scenarios.model, levels, realized)
-    quality = coverage.quality
+    quality, suspect = marks_of(scenarios, revaluation)
     not_positive = value_at_risk <= 0
     if np.count_nonzero(not_positive):
         quality = quality | not_positive.any(axis=0) * Mask(Quality.VAR_NOT_POSITIVE)
@@ -191,7 +198,19 @@ def figures_of(
             np.copyto(values, np.where(hedged, 0.0, np.nan), where=not_positive)
     if np.count_nonzero(coverage.riskless):
         value_at_risk[:, coverage.riskless] = shortfall[:, coverage.riskless] = 0.0
-    return Figures(value_at_risk, shortfall, pit, quality, revaluation)
+    return Figures(value_at_risk, shortfall, pit, quality, suspect, revaluation)
+
+
+def marks_of(scenarios: JointScenarios, revaluation: Revaluation) -> tuple[Masks, Ints]:
+    """Return each portfolio's marks, by gross size and by ES, and its suspect series or −1."""
+    date, coverage, dates, correction, losses = revaluation
+    if not scenarios.any_marked[scenarios.day(date)]:
+        return coverage.quality, coverage.suspect
+    quality, suspect = coverage.quality.copy(), coverage.suspect.copy()
+    levels = np.array(scenarios.book.settings.levels)
+    tails = Tails(levels, dates, _NO_CORRECTION if correction is None else correction, losses)
+    pass_up_by_shortfall(scenarios.on(date), coverage.revalued, tails, quality, suspect)
+    return quality, suspect
 
 
 def measure_tomorrow(

@@ -22,18 +22,22 @@ from panelvar._models.registry import Models
 from panelvar._panel.bridge import Results
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.inputs import InputsLike
+from panelvar._panel.outputs import Output
 from panelvar._panel.provenance import with_provenance
+from panelvar._portfolio.amounts import amounts_of
 from panelvar._portfolio.benchmarks import against_benchmark
 from panelvar._portfolio.book import Book, PreparedBook, Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Quote
 from panelvar._portfolio.explaining import changes_of
 from panelvar._portfolio.holdings import PositionsLike
+from panelvar._portfolio.marks import SuspectFinder, dates_and_sizes
 from panelvar._portfolio.model_runs import block_length
 from panelvar._portfolio.past import stressed_shortfall_of
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
 from panelvar._portfolio.provenance import book_provenance
 from panelvar._portfolio.proxies import Proxies
 from panelvar._portfolio.results import (
+    DATE,
     along_models,
     computed,
     labelled,
@@ -47,9 +51,12 @@ from panelvar._series.instruments import moves_of
 from panelvar._types import DataLike, Ints
 
 _DAILY_OF_A_FORECAST = ("returns", "value_at_risk", "expected_shortfall", "pit", "quality")
+_BY_DAY = ("asset", "time")
 _DAILY = (
     *(outputs_of_a_forecast(Horizon())[name] for name in _DAILY_OF_A_FORECAST),
     *share_outputs("asset", "time"),
+    Output("suspect_date", "date of the move behind the mark suspect_move", _BY_DAY, units=DATE),
+    Output("suspect_size", "simple return or difference of that move", _BY_DAY),
 )
 
 
@@ -132,9 +139,10 @@ def portfolio_risk(
 
     Returns:
         The variables of `forecast`, with the portfolios as `asset` and their profit and loss as
-        `returns`. Also `amount` and `next_contribution` by `position`, `worst_loss` and
-        `worst_date` by `scenario`, `stressed_expected_shortfall` with its period, and the shares
-        that are uncovered or proxied. `old_price` and `stress_refused` name the positions whose
+        `returns`. Also `amount`, `dv01` and `next_contribution` by `position`, `worst_loss` and
+        `worst_date` by `scenario`, `stressed_expected_shortfall` with its period and its marks, and
+        the shares that are uncovered or proxied. `next_suspect_move` names the move behind that
+        mark. `old_price` and `stress_refused` name the positions whose
         price is old, or that leave no stressed ES. With a hierarchy, also each node's `parent`,
         `next_contribution_to_parent` and `next_diversification`. By position,
         `next_marginal_expected_shortfall` and `next_value_at_risk_share`. Always over one day,
@@ -176,7 +184,7 @@ def portfolio_risk(
     prepared = prepare(settings, holdings, data)
     # Tomorrow comes first: it is quick, and may refuse the book.
     variables = tomorrow_of(prepared) | changes_of(prepared) | _history_of(prepared)
-    variables |= stressed_shortfall_of(prepared)
+    variables |= stressed_shortfall_of(prepared) | amounts_of(prepared, holdings)
     if benchmark is not None:
         variables |= against_benchmark(prepared, holdings, data, benchmark)
     ranks = np.arange(1, WORST_SCENARIOS + 1)
@@ -239,9 +247,10 @@ def _history_of_blocks(model: Model, length: int, book: Book, firsts: Ints) -> R
 def _history_of_block(book: Book, model: Model, first: int, length: int) -> Results:
     """Return the daily variables of `length` dates. Those past the last date are padding."""
     block = range(first, min(first + length, book.tomorrow))
-    sizes = {"level": len(book.settings.levels), "asset": book.portfolios, "time": length}
-    results = {o.name: o.missing(tuple(sizes[dim] for dim in o.dims)) for o in _DAILY}
+    shape = {"level": len(book.settings.levels), "asset": book.portfolios, "time": length}
+    results = {o.name: o.missing(tuple(shape[dim] for dim in o.dims)) for o in _DAILY}
     scenarios, allocator = JointScenarios(book, model, block), lru_cache(2)(allocate)
+    suspects = SuspectFinder(book, model.window)
     for day, moves in enumerate(moves_of(book.realized_changes(block), book.series.absolute)):
         pnl = realized_pnl(book, first + day, moves)
         if not np.count_nonzero(pnl == pnl):
@@ -254,8 +263,12 @@ def _history_of_block(book: Book, model: Model, first: int, length: int) -> Resu
         results["pit"][:, day], results["quality"][:, day] = figures.pit, figures.quality
         results["uncovered_share"][:, day] = revaluation.coverage.uncovered_share
         results["proxied_share"][:, day] = revaluation.coverage.proxied_share
+        if np.count_nonzero(figures.quality):
+            dates, sizes = dates_and_sizes(book, suspects.on(first + day, figures.suspect))
+            results["suspect_date"][:, day], results["suspect_size"][:, day] = dates, sizes
     # A date on which nothing in a portfolio traded is none of its days.
     idle = np.isnan(results["returns"])
     for output in _DAILY:
         results[output.name][..., idle] = output.missing(())
+    results["suspect_date"] = np.nan_to_num(results["suspect_date"], nan=-1).astype(np.int64)
     return results

@@ -84,6 +84,7 @@ class JointScenarios:
         lacks_proxy: Whether a proxy is wanted for it, and none is there.
         is_filled: For each day, whether anything is filled in.
         any_short: For each day, whether any series `falls_short`.
+        any_marked: For each day, whether any series has a mark.
     """
 
     def __init__(self, book: Book, model: Model, block: range | None = None) -> None:
@@ -119,6 +120,7 @@ class JointScenarios:
         # These are looked up on every date, which is quickest in a list.
         self.is_filled: list[bool] = np.any(is_filled, axis=1).tolist()
         self.any_short: list[bool] = np.any(self.falls_short, axis=1).tolist()
+        self.any_marked: list[bool] = np.any(own.quality, axis=1).tolist()
         self._any_parts: list[bool] = np.any(by_parts, axis=1).tolist()
         self._oldest: list[int] = own.start.min(axis=1).tolist()
 

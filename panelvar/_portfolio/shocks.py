@@ -10,12 +10,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from panelvar._errors import InputError, some_of, warn
+from panelvar._panel.doubts import suspect_moves
 from panelvar._portfolio.currencies import Rates
+from panelvar._portfolio.marks import SUSPECT_MOVE, SuspectMove
 from panelvar._portfolio.past import Changes, Past, takes_a_proxy
 from panelvar._portfolio.proxies import regression_of
 from panelvar._portfolio.series import SECTOR, Facts, basis_points_in
 from panelvar._presentation.units import UNIT
-from panelvar._types import Bools, Floats, Ints
+from panelvar._types import Bools, Floats, Ints, Mask
 
 Shock: TypeAlias = Mapping[str, float | str]
 
@@ -32,6 +34,8 @@ class _Regression(NamedTuple):
     """(date, driver), each scaled to a mean square of 1."""
     sizes: Floats
     """The shocks on that scale."""
+    suspect: SuspectMove | None
+    """The largest suspect move of a driver on those dates, which would distort every beta."""
 
     def follow(self, daily: Floats) -> Floats:
         """Return each series' expected change under the shocks, or NaN if it has too few days."""
@@ -80,7 +84,7 @@ class Shocker:
             changes = np.append(np.nan_to_num(changes, neginf=-np.inf), 0.0)
             values = changes[self._own] + changes[self._rate]
             values[self._unpriced | past.has_no_rate] = np.nan
-            return Changes(values, proxied), explained
+            return Changes(values, proxied, np.zeros(book.size, Mask)), explained
         regression = self._regression(name, groups, changes)
         following = np.isnan(changes) & np.isin(range(len(changes)), [self._own, self._rate])
         changes[following] = regression.follow(self._daily(following))
@@ -100,7 +104,14 @@ class Shocker:
         for node in range(book.portfolios):
             entries = held.of(node)
             explained[node] = regression.explained(entries.pnl(recent[entries.series].T).sum(1))
-        return Changes(own + rate, proxied & np.isfinite(own + rate)), explained
+        dates = range(regression.dates[0], book.tomorrow)
+        marks = past.marks_of_regression(dates)
+        if regression.suspect:
+            marks |= SUSPECT_MOVE
+        follows = np.append(following, False)
+        marks[~(follows[self._own] | follows[self._rate] | proxied)] = 0
+        proxied &= np.isfinite(own + rate)
+        return Changes(own + rate, proxied, marks, dates, regression.suspect), explained
 
     def _shocked(self, name: str, shock: Shock) -> tuple[dict[str, Bools], Floats]:
         """Return the factors that each key moves, and each factor's change, or NaN if unnamed."""
@@ -190,6 +201,7 @@ class Shocker:
             raise InputError(
                 f"in {name!r}, nothing can follow {still[0]}, which never moves; {stay}"
             )
+        suspect = self._suspect_driver(groups, drivers, dates)
         drivers, sizes = drivers[dates] / scales, sizes / scales
         correlation = drivers.T @ drivers / len(dates) + 1e-9 * np.eye(len(sizes))
         if sizes @ np.linalg.solve(correlation, sizes) > (_FAR_FETCHED * np.abs(sizes).max()) ** 2:
@@ -198,7 +210,18 @@ class Shocker:
                 "the regression says little of how the others would follow"
             )
             warn(message)
-        return _Regression(dates, drivers, sizes)
+        return _Regression(dates, drivers, sizes, suspect)
+
+    def _suspect_driver(
+        self, groups: dict[str, Bools], drivers: Floats, dates: Ints
+    ) -> SuspectMove | None:
+        """Return the largest suspect move of the `drivers` (date, group) on some dates, if any."""
+        moves = []
+        for (key, members), changes in zip(groups.items(), drivers.T, strict=True):
+            seen, absolute = np.flatnonzero(np.isfinite(changes)), bool(self._absolute[members][0])
+            suspect = np.intersect1d(seen[suspect_moves(changes[seen], absolute)], dates)
+            moves += [SuspectMove(key, date, changes[date], absolute) for date in suspect.tolist()]
+        return max(moves, key=lambda move: abs(move.change), default=None)
 
 
 def _parsed(size: object, what: str) -> tuple[float, str]:

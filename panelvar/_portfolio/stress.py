@@ -16,10 +16,11 @@ from panelvar._forecast.settings import Settings
 from panelvar._panel.arguments import one_of, whole_number
 from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.outputs import Output
-from panelvar._panel.quality import Quality
+from panelvar._panel.quality import quality_output
 from panelvar._portfolio.book import Book, PreparedBook
-from panelvar._portfolio.coverage import TELLING_SHARE, is_negligible
+from panelvar._portfolio.coverage import is_negligible
 from panelvar._portfolio.holdings import PositionsLike
+from panelvar._portfolio.marks import marks_of_shares, suspect_move_output
 from panelvar._portfolio.past import AGE_OUTPUTS, Changes, Past, last_price_ages
 from panelvar._portfolio.preparing import BookOptions, checked_arguments, prepare
 from panelvar._portfolio.results import (
@@ -28,13 +29,12 @@ from panelvar._portfolio.results import (
     answer,
     check_room,
     date_labels,
-    quality_of_tomorrow,
     share_outputs,
 )
 from panelvar._portfolio.series import Facts
 from panelvar._portfolio.shocks import Shock, Shocker
 from panelvar._series.instruments import Exposures, moves_of
-from panelvar._types import Bools, DataLike, Floats, Ints, Mask, Masks
+from panelvar._types import Bools, DataLike, Floats, Ints, Mask
 
 _RANKS = ("worst", "2nd worst", "3rd worst")
 _BY_SCENARIO = ("scenario", "asset")
@@ -51,7 +51,8 @@ _OUTPUTS = (
         units="",
     ),
     *share_outputs(*_BY_SCENARIO),
-    quality_of_tomorrow("asset"),
+    quality_output("scenario_quality", "what is doubtful in pnl", _BY_SCENARIO),
+    quality_output("quality", "what is doubtful in any of the scenarios", ("asset",)),
     *AGE_OUTPUTS,
 )
 
@@ -101,8 +102,8 @@ def stress_test(
         `position_pnl` splits it by `position`, and `move` has each series' move. Also a period's
         `start` and `end`, the `explained_share` of a portfolio's daily variance in a shock's
         regression, `proxied_share`, `uncovered_share`, and each position's `price_age` in days
-        and whether that is an `old_price`. `quality` marks a portfolio for old prices, and for
-        shares that were counted before a likely split.
+        and whether that is an `old_price`. `scenario_quality` has the marks of each `pnl`,
+        `suspect_move` names the move behind that mark, and `quality` has those of all scenarios.
 
     Raises:
         InputError: A period is outside the data, a shock has an unknown name or an unfit unit, or
@@ -193,7 +194,10 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
     by_position, move = np.zeros((*shape, book.size)), np.full((shape[0], book.size), np.nan)
     pnl, proxied, uncovered = np.full((3, *shape), np.nan)
     start, end = np.full((2, *shape), -1)
-    unknown = Changes(np.full(book.size, np.nan), np.zeros(book.size, np.bool_))
+    marks, suspect_move = np.zeros(shape, Mask), np.full(shape, "", object)
+    unknown = Changes(
+        np.full(book.size, np.nan), np.zeros(book.size, np.bool_), np.zeros(book.size, Mask)
+    )
     for row, stress in enumerate(stresses):
         for node, root in enumerate(book.tree.root.tolist()):
             own, sizes = held.where(nodes[node]), past.sizes_at_risk[nodes[node]]
@@ -208,13 +212,17 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
             pnl[row, node] = np.nan if len(gains) and lacking.all() else np.nansum(gains)
             proxied[row, node] = _share(sizes, changes.proxied[own.series])
             uncovered[row, node] = _share(sizes, lacking)
+            marks[row, node], suspect_move[row, node] = past.doubts(
+                node, own, sizes, gains, changes
+            )
             if period := stress.periods.get(root):
                 start[row, node], end[row, node] = period.start, period.stop
         if len(set(stress.periods.values())) <= 1:
             shared, series = next(iter(stress.changes.values())), book.last.exposures.series
             move[row, series] = moves_of(shared.values, absolute)[series]
 
-    closes, ages = _closes(book.time), last_price_ages(book)
+    closes = _closes(book.time)
+    marks |= marks_of_shares(proxied, np.where(np.isnan(pnl), 0.0, uncovered))
     values = {
         "pnl": pnl,
         "position_pnl": by_position,
@@ -224,13 +232,15 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
         "explained_share": [np.broadcast_to(stress.explained, shape[1]) for stress in stresses],
         "proxied_share": proxied,
         "uncovered_share": uncovered,
-        "quality": _marks(past, ages["old_price"]),
-        **ages,
+        "scenario_quality": marks,
+        "suspect_move": suspect_move.astype(str),
+        "quality": np.bitwise_or.reduce(marks),
+        **last_price_ages(book),
     }
     return answer(
         prepared,
         "Stress tests of portfolios",
-        _OUTPUTS,
+        (*_OUTPUTS, suspect_move_output("suspect_move", _BY_SCENARIO, book.series)),
         values,
         scenario=[stress.name for stress in stresses],
         kind=("scenario", [stress.kind for stress in stresses]),
@@ -241,19 +251,6 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
 def _share(sizes: Floats, chosen: Bools) -> float:
     """Return the share of some entries in the gross size; NaN if a position cannot be valued."""
     return float(sizes[chosen].sum() / sizes.sum()) if chosen.any() else 0.0
-
-
-def _marks(past: Past, is_old: Bools) -> Masks:
-    """Mark each portfolio for what is doubtful in the value of its positions."""
-    book, held, sizes = past.book, past.at_risk, past.sizes_at_risk
-    gross, old = (
-        np.bincount(held.portfolio, np.nan_to_num(part), book.portfolios)
-        for part in (sizes, sizes * is_old[held.series])
-    )
-    marks = np.zeros(book.portfolios, Mask)
-    marks[(old > 0) & (old >= TELLING_SHARE * gross)] = Quality.OLD_PRICE
-    marks[book.last.across_a_split] |= Mask(Quality.SUSPECT_MOVE)
-    return marks
 
 
 def _refusal(past: Past, stress: _Stress, lacking: Exposures) -> InputError:

@@ -17,6 +17,7 @@ from panelvar._panel.quality import Quality, Status
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.coverage import refuse_uncovered
 from panelvar._portfolio.holdings import PositionsLike
+from panelvar._portfolio.marks import SuspectFinder, dates_and_sizes, suspect_move_output, texts_of
 from panelvar._portfolio.model_runs import Cover
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
 from panelvar._portfolio.results import (
@@ -35,14 +36,22 @@ from panelvar._portfolio.results import (
     quality_of_tomorrow,
     share_outputs,
 )
-from panelvar._portfolio.revaluation import Figures, measure_tomorrow, revalue
+from panelvar._portfolio.revaluation import Figures, marks_of, measure_tomorrow, revalue
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import Exposures
 from panelvar._types import DataLike, Floats, Ints
 
 WORST_SCENARIOS = 10
+_LEVELS_OF_MARKS = (0.975, 0.99)  # those of `portfolio_risk` by default
 
-_OF_A_FORECAST = ("next_value_at_risk", "next_expected_shortfall", "next_quality", "status")
+_OF_A_FORECAST = (
+    "next_value_at_risk",
+    "next_expected_shortfall",
+    "next_quality",
+    "status",
+    "next_suspect_date",
+    "next_suspect_size",
+)
 _RANKED = ("asset", "scenario")
 _OUTPUTS = (
     Output("next_uncovered_share", f"{UNCOVERED} after as_of", EACH),
@@ -105,6 +114,7 @@ def tomorrow_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
     shared = outputs_of_a_forecast(prepared.settings.horizon)
     outputs = [shared[name] for name in (*_OF_A_FORECAST, *STANDARD_ERRORS) if name in shared]
     outputs += _OUTPUTS + (_OF_A_HIERARCHY if prepared.rules.hierarchy else ())
+    outputs.append(suspect_move_output("next_suspect_move", EACH, prepared.series))
     return computed_by_model(prepared, _tomorrow, outputs, scenario=WORST_SCENARIOS)
 
 
@@ -114,9 +124,14 @@ def _tomorrow(book: Book, model: Model) -> Results:
     revaluation, coverage = figures.revaluation, figures.coverage
     losses, worst = revaluation.losses, _worst_first(revaluation.losses)
     covers = (scenarios.own.cover[-1, held.of(node).series] for node in range(book.portfolios))
+    suspects = SuspectFinder(book, model.window).on(book.tomorrow, figures.suspect)
+    suspect_dates, suspect_sizes = dates_and_sizes(book, suspects)
     return {
         **_attributed(scenarios, figures),
         "next_quality": figures.quality,
+        "next_suspect_move": np.array(texts_of(book, suspects)),
+        "next_suspect_date": suspect_dates,
+        "next_suspect_size": suspect_sizes,
         "next_uncovered_share": coverage.uncovered_share,
         "next_proxied_share": coverage.proxied_share,
         "next_volatility": revaluation.volatility(),
@@ -302,7 +317,8 @@ def scenario_pnl(
         (scenario, series) does not. A move is a simple return in the base currency, or a difference
         for an absolute series. `pnl` is missing for a position that is left out, and on a date
         that is no scenario of that portfolio, so add it up with `min_count=1`. Also `quality`,
-        `proxied_share` and `uncovered_share`; the attribute `quantile` is the model's rule for VaR.
+        `suspect_move`, `proxied_share` and `uncovered_share`. The attribute `quantile` is the
+        model's rule for VaR.
 
     Raises:
         InputError: As `portfolio_risk` does, or more than one model is given.
@@ -317,7 +333,8 @@ def scenario_pnl(
     """
     if len(models := resolve_models(model)) > 1:
         raise InputError("scenario_pnl takes one model, since each has scenarios of its own")
-    prepared = prepare(*checked_arguments(returns, positions, Settings(models=models), options))
+    settings = Settings(models=models, levels=_LEVELS_OF_MARKS)
+    prepared = prepare(*checked_arguments(returns, positions, settings, options))
     book = prepared.load()
     scenarios = JointScenarios(book, models[0])
     revaluation = revalue(scenarios, book.tomorrow)
@@ -340,10 +357,13 @@ def scenario_pnl(
     move[:, book.series.riskless] = 0.0
 
     values = {"pnl": pnl, "move": move, "correction": correction, **coverage._asdict()}
+    values["quality"], suspect = marks_of(scenarios, revaluation)
+    suspects = SuspectFinder(book, models[0].window).on(book.tomorrow, suspect)
+    values["suspect_move"] = texts_of(book, suspects)
     return answer(
         prepared,
         "Tomorrow's scenarios of portfolios",
-        _OF_EACH_SCENARIO,
+        (*_OF_EACH_SCENARIO, suspect_move_output("suspect_move", EACH, book.series)),
         values,
         scenario=("scenario", book.time[dates], {"long_name": "past date that gives it"}),
         model=models[0].name,

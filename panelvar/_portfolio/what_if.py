@@ -22,6 +22,7 @@ from panelvar._portfolio.correlation import correction_factors
 from panelvar._portfolio.currencies import refuse_unclear_amounts
 from panelvar._portfolio.exposures import combined, repeated, without
 from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings
+from panelvar._portfolio.marks import SuspectFinder, suspect_move_output, texts_of
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare_with
 from panelvar._portfolio.results import MONEY, answer, quality_of_tomorrow, share_outputs
 from panelvar._portfolio.revaluation import (
@@ -103,8 +104,8 @@ def what_if(
 
     Returns:
         `value_at_risk` and `expected_shortfall` over (model, level, asset, when), where `when` is
-        `before` or `after` all the trades; also `quality` and the shares that are proxied or
-        uncovered. Over (model, level, trade), for the whole portfolio with one candidate alone:
+        `before` or `after` all the trades; also `quality`, `suspect_move` and the shares that are
+        proxied or uncovered. Over (model, level, trade), for the whole portfolio with one trade:
         `trade_value_at_risk`, `trade_expected_shortfall`, the multiple `best_size` of the trade
         that minimises ES, that `best_expected_shortfall`, and the `saving`. The last three are
         missing if the trade has no effect, or if more of it is always better.
@@ -136,12 +137,17 @@ def what_if(
     each = book.exposures_of(is_trade, np.append(np.zeros(len(holdings), np.int64), candidates))
     roots = np.zeros(len(names), np.int64)
     roots[candidates] = book.tree.lineage[book.ledger.leaf[is_trade], 0]
+    named = suspect_move_output("suspect_move", ("model", "asset", "when"), book.series)
+    of_all_trades = (*_OF_ALL_TRADES, named)
     by_model: dict[str, list[Any]] = defaultdict(list)
     for model in settings.models:
         scenarios = JointScenarios(book, model)
         figures = [measure_tomorrow(scenarios, held) for held in (before, after)]
         values = [one.coverage._asdict() | one._asdict() for one in figures]
-        for output in _OF_ALL_TRADES:
+        suspects = SuspectFinder(book, model.window)
+        for own, one in zip(values, figures, strict=True):
+            own["suspect_move"] = texts_of(book, suspects.on(book.tomorrow, one.suspect))
+        for output in of_all_trades:
             by_model[output.name].append(np.stack([one[output.name] for one in values], axis=-1))
         for name, of_trades in _each_alone(scenarios, before, figures[0], each, roots).items():
             by_model[name].append(of_trades)
@@ -150,7 +156,7 @@ def what_if(
     return answer(
         prepared,
         "Tomorrow's risk before and after trades",
-        _OF_ALL_TRADES + _OF_EACH_TRADE,
+        of_all_trades + _OF_EACH_TRADE,
         by_model,
         model=[model.name for model in settings.models],
         level=list(settings.levels),

@@ -126,7 +126,8 @@ def _in_words(focus: Focus, asset: RowValues, reason: str, worst: dict[str, RowV
     if reason == "red":
         return f"{label}: {asset['exceptions']:.0f} exceptions in {YEAR} days"
     if reason == "doubtful":
-        return f"{label}: {', '.join(formats.mark_texts(asset['quality']))}"
+        marks = formats.mark_texts(asset["quality"], asset["suspect_move"])
+        return f"{label}: {', '.join(marks)}"
     if reason == "data":
         finding = worst[asset["name"]]
         return f"{label}, {formats.date(finding['date'])}: {finding['detail']}"

@@ -10,12 +10,12 @@ import xarray as xr
 from panelvar._errors import some_of
 from panelvar._models.registry import lead_model
 from panelvar._panel.labels import day_numbers, model_names
-from panelvar._panel.quality import Status, quality_names
+from panelvar._panel.quality import Quality, Status
 from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._portfolio.book import is_old_price
 from panelvar._portfolio.exposures import UNNAMED
 from panelvar._presentation.outlook import lead_level
-from panelvar._presentation.units import percent
+from panelvar._presentation.units import LossUnit, percent
 from panelvar._report import formats
 from panelvar._report.focus import Focus
 from panelvar._report.formats import counted, with_unit
@@ -70,7 +70,7 @@ def _node(node: RowValues) -> Cell:
 
 
 def _notes(row: RowValues) -> str:
-    notes = quality_names(row["quality"])
+    notes = formats.mark_names(row["quality"], row["suspect_move"])
     if row["status"] != Status.OK:
         notes.append(f"no figure: {row['status']}")
     if "method" in row:
@@ -105,7 +105,7 @@ class Breakdown:
 
     Attributes:
         portfolio: Its row of `Focus.assets`.
-        size: The number of its positions, and their gross and net amounts.
+        size: The number of its positions, and their gross and net amounts, and any DV01.
         remarks: Sentences on what the figures leave out, and on the stressed ES.
         tables: The parts of ES by position and by sector, and the worst scenarios.
     """
@@ -127,26 +127,35 @@ def breakdowns(focus: Focus, portfolios: pd.DataFrame, top: int) -> Iterator[Bre
     for number, portfolio in enumerate(portfolios.to_dict("records")):
         book, unit = books.isel(asset=number), portfolio["unit"]
         held = _held(book)
-        gross, net = held["amount"].abs().sum(), held["amount"].sum()
-        size = f"gross {with_unit(unit, gross)}, net {with_unit(unit, net)}"
         covered = held.dropna(subset="part")
         tables = [_part_table(focus, covered, "position", top)]
         if "sector" in covered:
             sectors = covered["sector"].fillna("").replace("", UNNAMED)
             if sectors.nunique() > 1:
-                by_sector = covered.groupby(sectors)[["amount", "part"]].sum()
+                by_sector = covered.groupby(sectors)[["amount", "dv01", "part"]].sum()
                 tables.append(_part_table(focus, by_sector, "sector", top))
         tables.append(_worst_scenario_table(focus, book, top))
         remarks = [*_remarks(focus, book, held), _stressed_remark(focus, book)]
-        yield Breakdown(portfolio, f"{counted(len(held), 'position')}, {size}", remarks, tables)
+        yield Breakdown(portfolio, _size(held, unit), remarks, tables)
+
+
+def _size(held: pd.DataFrame, unit: LossUnit) -> str:
+    """Count the positions, and add up their amounts and, apart from those, their DV01s."""
+
+    def gross_and_net(values: "pd.Series[float]") -> str:
+        return f"gross {with_unit(unit, values.abs().sum())}, net {with_unit(unit, values.sum())}"
+
+    size = f"{counted(len(held), 'position')}, {gross_and_net(held['amount'])}"
+    return f"{size}; DV01 {gross_and_net(held['dv01'])}" if held["dv01"].any() else size
 
 
 def _held(book: xr.Dataset) -> pd.DataFrame:
     """Return a portfolio's positions, with their `part` of ES and whether their price is old."""
-    names = [name for name in ("price_age", "old_price") if name in book]
+    names = [name for name in ("dv01", "price_age", "old_price") if name in book]
     held = book[["amount", "next_contribution", *names]].to_dataframe()
     held = held.rename(columns={"next_contribution": "part"})
-    held = held[(held["amount"] != 0) | (held["part"].fillna(0) != 0)]
+    held["dv01"] = held.get("dv01", 0.0)
+    held = held[(held["amount"] != 0) | (held["dv01"] != 0) | (held["part"].fillna(0) != 0)]
     if "old_price" in held:
         return held
     if "price_age" not in held or "as_of" not in book or book["as_of"].isnull():
@@ -159,15 +168,20 @@ def _held(book: xr.Dataset) -> pd.DataFrame:
 
 def _part_table(focus: Focus, parts: pd.DataFrame, what: str, top: int) -> ReportTable:
     """Tabulate the largest parts of ES, be they risks or hedges, and the sum of the others."""
-    rows = parts[["amount", "part"]].rename_axis("name").reset_index()
+    rows = parts[["amount", "dv01", "part"]].rename_axis("name").reset_index()
     rows["share"] = rows["part"] / (rows["part"].sum() or np.nan)
     rows = rows.sort_values("part", key=abs, ascending=False, kind="stable")
     if len(others := rows[top:]):
         summed = others.drop(columns="name").sum(min_count=1).to_frame().T
-        rows = pd.concat([rows[:top], summed.assign(name=counted(len(others), "other"))])
+        summed["name"] = counted(len(others), "other")
+        rows = pd.concat([rows[:top], summed], ignore_index=True)
+    has_dv01 = rows["dv01"] != 0
+    rows["amount"] = blank_unless((rows["amount"] != 0) | ~has_dv01, rows["amount"])
+    rows["dv01"] = blank_unless(has_dv01, rows["dv01"])
     columns = [
         Column("name", what, Format.NAME),
         Column("amount", "amount", Format.LOSS),
+        Column("dv01", "DV01", Format.LOSS, optional=True),
         Column("part", "part of ES", Format.LOSS),
         Column("share", "share", Format.SHARE),
     ]
@@ -224,6 +238,10 @@ def _stressed_remark(focus: Focus, book: xr.Dataset) -> str:
         remark += f"; up to {formats.share(uncovered)} of it had no prices then"
     if (proxied := float(book.get("stress_proxied_share", 0))) > 0:
         remark += f"; a proxy stood for up to {formats.share(proxied)} of it"
+    marks = int(book.get("stress_quality", 0)) & ~(Quality.PROXIED | Quality.PARTIAL_BOOK)
+    if marks:
+        texts = formats.mark_texts(marks, book["stress_suspect_move"].item())
+        remark += f". That figure is doubtful: {', '.join(texts)}"
     return f"{remark}."
 
 
@@ -258,16 +276,18 @@ def _limit_status(limit: RowValues) -> Cell:
 
 
 def _limit_notes(limit: RowValues) -> str:
-    return ", ".join(filter(None, [limit["basis"], *limit["quality"].split()]))
+    marks = [formats.with_move(m, m, limit["suspect_move"]) for m in limit["quality"].split()]
+    return ", ".join(filter(None, [limit["basis"], *marks]))
 
 
 def what_if_table(change: xr.Dataset) -> ReportTable:
     """Tabulate the result of `what_if`: each portfolio's risk before and after all the trades."""
-    names, dims = [*MEASURES, "quality", "uncovered_share"], ["asset", "model", "level"]
+    names = [*MEASURES, "quality", "suspect_move", "uncovered_share"]
+    dims = ["asset", "model", "level"]
     before, after = (
         change[names].sel(when=when).to_dataframe(dims)[names] for when in ("before", "after")
     )
-    rows = before.join(after, rsuffix="_after").reset_index()
+    rows = before.join(after.add_suffix("_after")).reset_index()
     columns = [
         Column("asset", "portfolio", Format.NAME),
         Column("model", "model", Format.WORD),
@@ -284,7 +304,8 @@ def what_if_table(change: xr.Dataset) -> ReportTable:
 
 
 def _trade_notes(row: RowValues) -> str:
-    notes = quality_names(row["quality"] | row["quality_after"])
+    move = row["suspect_move_after"] or row["suspect_move"]
+    notes = formats.mark_names(row["quality"] | row["quality_after"], move)
     if (uncovered := row["uncovered_share_after"]) > 0:
         notes.append(f"{formats.share(uncovered)} not covered after")
     return ", ".join(notes)

@@ -14,6 +14,7 @@ from panelvar._report import formats
 from panelvar._report.focus import Focus
 from panelvar._report.tables import Column, Format, ReportTable, RowValues
 
+MOST_NAMED = 20
 _MODEL = Column("model", "model", Format.NAME)
 _OF_A_NIGHT = {
     "asset": Format.NAME,
@@ -44,22 +45,41 @@ def fault_table(focus: Focus) -> ReportTable | None:
     for model in focus.models:
         own = focus.tomorrow.sel(model=model, level=focus.level)
         faults: dict[str, list[str]] = {}
-        for name, status, quality in own.to_dataframe()[["status", "quality"]].itertuples():
-            reasons = [f"Doubtful: {mark}" for mark in formats.mark_texts(quality)]
+        assets = own.to_dataframe()[["status", "quality", "suspect_move"]]
+        for name, status, quality, move in assets.itertuples():
             if status != Status.OK:
-                reasons = [f"No figure: {formats.status_text(status)}"]
-            for reason in reasons:
-                faults.setdefault(reason, []).append(name)
+                faults.setdefault(f"No figure: {formats.status_text(status)}", []).append(name)
+                continue
+            for mark, text in zip(quality_names(quality), formats.mark_texts(quality), strict=True):
+                faults.setdefault(f"Doubtful: {text}", []).append(
+                    formats.with_move(mark, name, move)
+                )
         for reason, names in sorted(faults.items(), key=lambda fault: -len(fault[1])):
             rows.append({"model": model, "why": reason, "names": names})
     columns = [
         _MODEL,
         Column("why", "why", Format.SENTENCE),
         Column("count", f"{focus.noun}s", Format.COUNT, lambda fault: len(fault["names"])),
-        Column("which", "which", Format.SENTENCE, lambda fault: some_of(fault["names"], 8)),
+        Column(
+            "which", "which", Format.SENTENCE, lambda fault: some_of(fault["names"], MOST_NAMED)
+        ),
     ]
     title = f"Figures {focus.ahead} that are missing or doubtful"
     return ReportTable(pd.DataFrame(rows), columns, title) if rows else None
+
+
+def suspect_table(focus: Focus) -> ReportTable | None:
+    """Tabulate the moves for which any model's figure for tomorrow is marked `suspect_move`."""
+    moves = focus.tomorrow["suspect_move"].sel(level=focus.level).to_series()
+    marked = moves[moves != ""].reset_index()
+    rows = marked.groupby(["asset", "suspect_move"])["model"].agg(", ".join).reset_index()
+    columns = [
+        Column("asset", focus.noun, Format.NAME),
+        Column("suspect_move", "move", Format.SENTENCE),
+        Column("model", "models", Format.SENTENCE),
+    ]
+    title = "Moves that may be a bad print or a split, and mark tomorrow's figures suspect_move"
+    return ReportTable(rows, columns, title) if len(rows) else None
 
 
 def mark_table(risk: xr.Dataset) -> ReportTable | None:

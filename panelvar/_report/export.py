@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._archive.history import Date, Edition, current_figures, date_text, editions
-from panelvar._archive.reading import Archive, load_whole_archive
+from panelvar._archive.reading import Archive, lazy_dataset, load_whole_archive
 from panelvar._errors import InputError
-from panelvar._forecast.settings import Settings
+from panelvar._forecast.settings import Settings, is_book
 from panelvar._forecast.variables import MODEL_VARIABLES, WITH_NEXT
 from panelvar._io.writing import write_csv
 from panelvar._panel.arguments import whole_number
@@ -18,14 +18,25 @@ from panelvar._panel.outcomes import HORIZON, OUTCOME, daily_horizons, has_horiz
 from panelvar._panel.outputs import with_labels_apart
 from panelvar._panel.quality import Status, quality_names
 from panelvar._presentation.units import UNIT, rows_by_unit
+from panelvar._report.suspects import described_moves, found_moves
 from panelvar._series.announcement_calendar import CALENDAR
+from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, is_absolute
 
 _ROW_DIMS = ("asset", "model", "level", HORIZON)
 _LOSSES = ("value_at_risk", "expected_shortfall", "loss")
 # Of what the models supply, the forecasts come before what was known only at the day's close.
 _OF_MODELS = sorted((v.name for v in MODEL_VARIABLES), key=lambda name: name not in WITH_NEXT)
-_OTHERS = ("hit", "pit", *(name for name in _OF_MODELS if name != "quality"), "status", "quality")
-_BY_POSITION = ("amount", "contribution", "marginal_expected_shortfall", "value_at_risk_share")
+_OTHERS = (
+    *("hit", "pit", *(name for name in _OF_MODELS if name != "quality")),
+    *("status", "quality", "suspect_move"),
+)
+_BY_POSITION = (
+    "amount",
+    "dv01",
+    "contribution",
+    "marginal_expected_shortfall",
+    "value_at_risk_share",
+)
 _OWN_COLUMNS = {
     *("date", "as_of", *_ROW_DIMS, *_LOSSES, UNIT, *_OTHERS, *(f"log_{name}" for name in _LOSSES)),
     *("look_ahead", "withdrawn", "_row"),
@@ -52,12 +63,13 @@ def export(
         edition: Which of that date's figures, if the archive was updated more than once while it
             ended there. They count from 1, withdrawn ones among them.
         contributions: Of a book, give a row for each position that a portfolio holds, with its
-            `amount`, its `contribution` to ES and its share of VaR.
+            `amount` or `dv01`, its `contribution` to ES and its share of VaR.
 
     Returns:
         One row per asset, model, level and `horizon`, with its `date`, `unit`, `status` and
         `quality`. For tomorrow's figures `date` is the archive's last date, and `as_of` the
         asset's own. A past day's `loss` and `hit` are over the sessions that begin with it.
+        `suspect_move` gives the size and the date of the move behind that mark.
         Losses are in `unit`. Where they are stored as log returns, the `log_` columns have those.
         An asset without a figure keeps its row, where `status` says why. Figures that a
         `rollback` took back have one more column, `withdrawn`, which is true.
@@ -103,7 +115,11 @@ def export(
         figures = _as_tomorrow(figures)
     if "value_at_risk" not in figures:
         raise InputError(f"{stored.path} holds no such Value at Risk: it was saved without")
-    table = _contributions(figures, day) if contributions else _table(figures, day, labels)
+    if contributions:
+        table = _contributions(figures, day)
+    else:
+        figures = _with_suspect_moves(figures, stored, day, is_forecast_for_it=date is not None)
+        table = _table(figures, day, labels)
     notes = stored.template.attrs
     if has_horizons(stored.template):
         days = table.pop(HORIZON) if HORIZON in table else daily_horizons(stored.template)[0]
@@ -133,7 +149,7 @@ def _edition(archive: Archive, day: str, number: int) -> Edition:
 
 def _as_tomorrow(figures: xr.Dataset) -> xr.Dataset:
     """Return the figures for tomorrow under the names of a day's, without `next_`."""
-    starts = ("next_", "status", "as_of", "amount")
+    starts = ("next_", "status", "as_of", "amount", "dv01")
     kept = [str(name) for name in figures.data_vars if str(name).startswith(starts)]
     names = {name: name.removeprefix("next_") for name in kept}
     figures = with_labels_apart(figures[kept], {*_OWN_COLUMNS, *names.values()})
@@ -147,7 +163,7 @@ def _of_day(archive: Archive, day: str) -> xr.Dataset:
         raise InputError(f"the archive has no day {day}; {_nearest(dates, day)}")
     daily = [
         name
-        for name in ("returns", OUTCOME, *_LOSSES, *_OTHERS)
+        for name in ("returns", OUTCOME, *_LOSSES, *_OTHERS, "suspect_date", "suspect_size")
         if name in archive.data_variables and name != "status"
     ]
     number = dates.index(day)
@@ -169,6 +185,27 @@ def _of_day(archive: Archive, day: str) -> xr.Dataset:
         hit=is_breach(outcome, var).where(var.notnull() & outcome.notnull()),
         status=status.where(figures["returns"].notnull() | outcome.notnull(), "no_return"),
     )
+
+
+def _with_suspect_moves(
+    figures: xr.Dataset, archive: Archive, day: str, *, is_forecast_for_it: bool
+) -> xr.Dataset:
+    """Add `suspect_move` to figures that were made on a day, or else for it on its eve."""
+    of_book = is_book(archive.template)
+    if "suspect_move" in figures or "quality" not in figures:
+        return figures
+    if {"suspect_date", "suspect_size"} <= set(figures.data_vars):
+        # A book's history does not say which position moved, and so not of what kind it is.
+        kinds = archive.template.coords.get(CHANGE_KIND, xr.DataArray(""))
+        absolute = (kinds == ABSOLUTE.name).any() if of_book else is_absolute(figures)
+        texts = described_moves(figures["suspect_date"], figures["suspect_size"], absolute)
+        return figures.assign(suspect_move=texts)
+    if of_book:
+        return figures
+    risk = lazy_dataset(archive)
+    shown = [show_date(label) for label in risk["time"].to_numpy().reshape(-1)]
+    known = shown.index(day) + (not is_forecast_for_it) if day in shown else 0
+    return figures.assign(suspect_move=found_moves(figures["quality"], risk, known))
 
 
 def _nearest(dates: list[str], day: str) -> str:
@@ -213,7 +250,8 @@ def _contributions(figures: xr.Dataset, day: str) -> pd.DataFrame:
     names = [name for name in _BY_POSITION if name in figures]
     dims = [dim for dim in (*_ROW_DIMS, "position") if dim in figures[names].dims]
     rows = figures[names].reset_coords(drop=True).to_dataframe(dims).reset_index()
-    rows = rows[(rows["amount"] != 0) | (rows["contribution"].abs() > 0)].reset_index(drop=True)
+    is_held = (rows["amount"] != 0) | (rows.get("dv01", 0) != 0) | (rows["contribution"].abs() > 0)
+    rows = rows[is_held].reset_index(drop=True)
     rows.insert(0, "date", day)
     return rows.assign(**{UNIT: figures["contribution"].attrs["units"]})
 

@@ -10,13 +10,15 @@ import xarray as xr
 from panelvar._backtest.forecasts import checked_forecasts, with_all_dims
 from panelvar._errors import InputError, some_of
 from panelvar._forecast.horizon import Horizon
-from panelvar._forecast.settings import Settings
+from panelvar._forecast.settings import Settings, is_book
 from panelvar._panel.labels import model_names, position_of
 from panelvar._panel.outcomes import HORIZON, daily_horizons, judged_horizon
 from panelvar._panel.quality import Status
 from panelvar._panel.tree import is_parent
 from panelvar._presentation.outlook import lead_level, lead_model_of, riskiest_first
 from panelvar._presentation.units import LossUnit, loss_units, percent
+from panelvar._report.suspects import described_moves, found_moves
+from panelvar._series.kinds import is_absolute
 
 NOT_FORECAST = "not_forecast"
 """The status of forecasts that were made elsewhere, and say nothing of tomorrow."""
@@ -27,6 +29,7 @@ _IF_LACKING: dict[str, object] = {
     "value_at_risk": np.nan,
     "expected_shortfall": np.nan,
     "quality": 0,
+    "suspect_move": "",
     "status": NOT_FORECAST,
     "as_of": np.nan,
     "uncovered_share": 0.0,
@@ -43,7 +46,7 @@ class Focus:
         daily: Its days, over (model, level, asset, time), and lazy if it came so.
         tomorrow: Its `status`, its `as_of` and each `next_` variable without that prefix, over
             (model, level, asset), in memory. VaR and ES at `other_horizons` are `var_over:DAYS`
-            and `es_over:DAYS`.
+            and `es_over:DAYS`. `suspect_move` describes the move behind that mark.
         units: The unit of each asset's losses.
     """
 
@@ -219,6 +222,13 @@ def _tomorrow(risk: xr.Dataset, daily: xr.Dataset) -> xr.Dataset:
     ]
     given = risk[names].compute()
     figures = _IF_LACKING | {name.removeprefix("next_"): given[name].variable for name in names}
+    if not is_book(risk):  # which names the position too
+        if {"next_suspect_date", "next_suspect_size"} <= set(names):
+            moves = given["next_suspect_date"], given["next_suspect_size"], is_absolute(risk)
+            figures["suspect_move"] = described_moves(*moves).variable
+        elif "next_quality" in names:
+            texts = found_moves(given["next_quality"], risk, daily.sizes["time"])
+            figures["suspect_move"] = texts.variable
     grid = xr.Dataset(figures, {dim: daily[dim].to_numpy() for dim in _DIMS})
     grid["asset"] = [str(name) for name in daily["asset"].to_numpy()]
     return xr.broadcast(grid)[0].transpose(*_DIMS)

@@ -103,8 +103,20 @@ def status_text(status: str) -> str:
     return _STATUSES.get(status, spaced(status))
 
 
-def mark_texts(quality: int) -> list[str]:
-    return [_MARKS.get(name, spaced(name)) for name in quality_names(int(quality))]
+def mark_names(quality: int, suspect_move: str = "") -> list[str]:
+    """Name the marks by their codes. `suspect_move` is the text of the move behind that mark."""
+    return [with_move(name, name, suspect_move) for name in quality_names(int(quality))]
+
+
+def mark_texts(quality: int, suspect_move: str = "") -> list[str]:
+    """Name the marks in words, as `mark_names` does by their codes."""
+    names = quality_names(int(quality))
+    return [with_move(name, _MARKS.get(name, spaced(name)), suspect_move) for name in names]
+
+
+def with_move(mark: str, text: str, suspect_move: str) -> str:
+    """Follow a text about a mark by the move behind it, if the mark is `suspect_move`."""
+    return f"{text} ({suspect_move})" if mark == "suspect_move" and suspect_move else text
 
 
 def counted(count: int, noun: str) -> str:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from panelvar._errors import some_of
 from panelvar._panel.quality import Quality
+from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._report import formats
 from panelvar._report.book import as_of_phrase, old_price_remark
 from panelvar._report.tables import Column, Format, ReportTable, blank_unless
@@ -46,8 +47,18 @@ def scenario_table(stresses: xr.Dataset) -> ReportTable:
             columns.append(Column(f"share:{title}", title, Format.SHARE))
     rows["what"] = _descriptions(stresses)
     columns.append(Column("what", "what", Format.SENTENCE))
+    rows["marks"] = [_marks(stresses.isel(scenario=row)) for row in range(len(rows))]
+    columns.append(Column("marks", "marks", Format.SENTENCE, optional=True))
     title = f"{some_of(names.tolist())}: stress tests {as_of_phrase(stresses, 'pnl')}"
     return ReportTable(rows, columns, title, column_notes=_NOTES)
+
+
+def _marks(scenario: xr.Dataset) -> str:
+    """Name the marks that a scenario has in any portfolio, but for those shown as shares."""
+    marks = int(np.bitwise_or.reduce(scenario["scenario_quality"].to_numpy()))
+    moves = dict.fromkeys(filter(None, scenario["suspect_move"].to_numpy().tolist()))
+    shown = marks & ~(Quality.PROXIED | Quality.PARTIAL_BOOK)
+    return ", ".join(formats.mark_names(shown, "; ".join(moves)))
 
 
 def _descriptions(stresses: xr.Dataset) -> list[str]:
@@ -98,6 +109,8 @@ def stress_remarks(stresses: xr.Dataset) -> Iterator[str]:
         yield f"Left out of some scenarios: {some_of(left_out)}"
     if (is_old := stresses["old_price"] & (gains != 0).any(everywhere)).any():
         yield old_price_remark(stresses["price_age"][is_old].to_series())
-    across_a_split = (stresses["quality"].to_numpy() & Quality.SUSPECT_MOVE) != 0
-    if marked := stresses["asset"].to_numpy()[across_a_split].tolist():
-        yield f"Shares in {some_of(marked)} were counted before a likely split; give --events."
+    if has_hierarchy(stresses):  # the table of scenarios has the marks of the total alone
+        moves = stresses["suspect_move"].sel(asset=stresses[PARENT] != "").to_series()
+        marked = moves[moves != ""].droplevel("scenario").items()
+        if nodes := list(dict.fromkeys(f"{node} ({move})" for node, move in marked)):
+            yield f"Marked suspect_move in some scenarios: {some_of(nodes, 20)}"

@@ -33,7 +33,7 @@ MOST_ASSETS_SHOWN = 12
 """A backtest of more assets than this has no table of each."""
 
 _WIDTH = 100
-_MOST_CHANGES, _MOST_ROWS_OF_A_NIGHT = 5, 20
+_MOST_CHANGES, _MOST_ROWS_OF_A_NIGHT, _MOST_SUSPECTS = 5, 20, 30
 
 _Lines: TypeAlias = list[str]
 
@@ -60,7 +60,11 @@ def _assets(focus: Focus, top: int) -> Iterator[_Lines]:
         yield [title, *asset_table(focus, others[:top]).choose(*figures, "unit", "marks").lines()]
     if known.empty:
         yield ["No asset has a forecast for tomorrow."]
-    yield data.status_table(focus).lines()
+    doubts = data.status_table(focus).lines()
+    if suspects := data.suspect_table(focus):
+        rest = "and {:,} more, which `panelvar export` lists"
+        doubts += suspects.head(max(top, _MOST_SUSPECTS), rest).lines()
+    yield doubts
 
 
 def _portfolios(focus: Focus, top: int) -> Iterator[_Lines]:

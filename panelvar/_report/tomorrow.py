@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._panel.outcomes import horizon_words
-from panelvar._panel.quality import quality_names
 from panelvar._portfolio.explaining import explain
 from panelvar._presentation.units import LossUnit
 from panelvar._report import formats
@@ -43,9 +42,7 @@ def asset_table(focus: Focus, assets: pd.DataFrame) -> ReportTable:
             for model in focus.other_models
         ),
         Column("unit", "loss as", Format.WORD, lambda row: row["unit"].name),
-        Column(
-            "marks", "marks", Format.SENTENCE, lambda row: ", ".join(quality_names(row["quality"]))
-        ),
+        Column("marks", "marks", Format.SENTENCE, _marks),
         Column("move", f"{gain_title(focus)} {focus.lately}", Format.GAIN),
         Column("todays_var", f"VaR {focus.lately}", Format.LOSS),
     ]
@@ -64,6 +61,10 @@ def _horizon_columns(focus: Focus) -> Iterator[Column]:
                     itemgetter(name),
                     short=f"{horizon_words(days)} {measure}",
                 )
+
+
+def _marks(asset: RowValues) -> str:
+    return ", ".join(formats.mark_names(asset["quality"], asset["suspect_move"]))
 
 
 def gain_title(focus: Focus) -> str:

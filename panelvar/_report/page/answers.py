@@ -103,7 +103,7 @@ def _top_of_ranking(focus: Focus, ranked: pd.DataFrame) -> tuple[str, list[str]]
     first, rate = ranked.iloc[0], percent(hit_probability(focus.level))
     var, shortfall = (with_unit(first["unit"], first[name]) for name in book.MEASURES)
     details = [f"The chance of losing more is {rate}, and such a loss averages {shortfall} (ES)."]
-    if marks := formats.mark_texts(first["quality"]):
+    if marks := formats.mark_texts(first["quality"], first["suspect_move"]):
         details.append(f"That figure is doubtful: {', '.join(marks)}.")
     if len(ranked) > RISKIEST:
         median = with_unit(first["unit"], ranked["value_at_risk"].median())
@@ -380,7 +380,7 @@ def _stresses(evidence: Evidence, stresses: xr.Dataset) -> Answer:
         note += " Each share is the least favourable among these portfolios."
     if len(nodes) > len(shown) or len(order) > _MOST_STRESSES:
         note += " panelvar stress gives every scenario and portfolio."
-    table = replace(table, note=note).choose("scenario", "pnl:", "share:", "what")
+    table = replace(table, note=note).choose("scenario", "pnl:", "share:", "what", "marks")
     worst = of_roots.isel(scenario=order[0]).to_series()
     answer = "No scenario makes a loss." if worst.notna().any() else "No scenario has a figure."
     if worst.min() < 0:

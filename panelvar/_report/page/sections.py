@@ -133,7 +133,7 @@ def _notes(asset: RowValues, today: str) -> Cell:
     reasons = asset["reasons"]
     notes = [text for reason, text in _SHORT_REASONS.items() if reason in reasons]
     if "doubtful" in reasons:
-        notes += formats.mark_texts(asset["quality"])
+        notes += formats.mark_texts(asset["quality"], asset["suspect_move"])
     if "none" in reasons:
         notes.append(formats.status_text(asset["status"]))
     if "coming" in reasons:

@@ -1,0 +1,260 @@
+"""Pass the marks of doubtful series up to their portfolios, and name a suspect move.
+
+A large book always holds some doubtful asset. So a mark passes only if the positions that bear it
+make a tenth of the portfolio: of its gross size, or of the figure itself. A position's part of a
+figure counts by its size, since a doubtful hedge is as bad as a doubtful risk.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from panelvar._jit import kernel, step, unsigned
+from panelvar._panel.doubts import LONGEST_DESCRIPTION, describe_move, driving_moves
+from panelvar._panel.outputs import Output
+from panelvar._panel.quality import Quality
+from panelvar._portfolio.book import Book
+from panelvar._portfolio.scenarios import DayScenarios, write_moves
+from panelvar._portfolio.series import HeldSeries
+from panelvar._series.instruments import Exposures, moves_of, position_pnl
+from panelvar._types import Floats, Ints, Mask, Masks
+
+TELLING_SHARE = 0.1
+QUALITY_BITS = len(Quality)
+SUSPECT_MOVE = int(Quality.SUSPECT_MOVE)
+
+_ACROSS_A_SPLIT = ": its shares were counted before a likely split; give --events"
+_position_pnl = step(position_pnl)
+
+
+class SuspectMove(NamedTuple):
+    """The move for which a portfolio is marked `suspect_move`.
+
+    Attributes:
+        name: That of the series or the currency that moved.
+        date: An index on the time axis.
+        change: A log return, or a difference if it is `absolute`.
+        is_split: Whether it is a step in the quoted price, across which shares were counted.
+    """
+
+    name: str
+    date: int
+    change: float
+    absolute: bool
+    is_split: bool = False
+
+    @classmethod
+    def of_row(cls, book: Book, row: int, date: int) -> "SuspectMove":
+        change, absolute = float(book.changes[row, date]), bool(book.rows.absolute[row])
+        return cls(book.rows.names[row], date, change, absolute)
+
+    @property
+    def size(self) -> float:
+        """The simple return, or the difference."""
+        return float(moves_of(np.array(self.change), np.bool_(self.absolute)))
+
+    def text(self, book: Book) -> str:
+        move = describe_move(self.size, self.absolute, book.time[self.date])
+        return f"{self.name} {move}{_ACROSS_A_SPLIT if self.is_split else ''}"
+
+
+def suspect_move_output(name: str, dims: tuple[str, ...], series: HeldSeries) -> Output:
+    """Declare a variable that has the `text` of a `SuspectMove`, or is empty."""
+    longest_name = np.strings.str_len(np.append(series.assets, series.currencies)).max()
+    width = longest_name + 1 + LONGEST_DESCRIPTION + len(_ACROSS_A_SPLIT)
+    return Output(name, "the move behind the mark suspect_move", dims, f"U{width}")
+
+
+def texts_of(book: Book, moves: dict[int, SuspectMove]) -> list[str]:
+    """Return the text of each portfolio's suspect move, or "" if it has none."""
+    return [moves[node].text(book) if node in moves else "" for node in range(book.portfolios)]
+
+
+def dates_and_sizes(book: Book, moves: dict[int, SuspectMove]) -> tuple[Ints, Floats]:
+    """Return the date and the size of each portfolio's suspect move, or −1 and NaN."""
+    dates, sizes = np.full(book.portfolios, -1), np.full(book.portfolios, np.nan)
+    for node, move in moves.items():
+        dates[node], sizes[node] = move.date, move.size
+    return dates, sizes
+
+
+def likely_splits(book: Book, date: int) -> dict[int, SuspectMove]:
+    """Return, by node, a likely split across which it counts shares on a date."""
+    found = {}
+    for series, split, nodes in book.splits_crossed(date):
+        before, after = book.arrays["prices"][series, split : split + 2]
+        move = SuspectMove(book.rows.names[series], split, np.log(after / before), False, True)
+        found.update(dict.fromkeys(nodes.tolist(), move))
+    return found
+
+
+class SuspectFinder:
+    """Finds the suspect moves behind the forecasts of a model with this `window`."""
+
+    def __init__(self, book: Book, window: int) -> None:
+        self._book, self._window = book, window
+        self._driving: dict[int, Ints] = {}
+
+    def on(self, date: int, suspect: Ints) -> dict[int, SuspectMove]:
+        """Return the move of each node that has one, given its `suspect` series or −1."""
+        found = {}
+        for node in np.flatnonzero(suspect >= 0).tolist():
+            rows = self._book.rows_behind(int(suspect[node]))
+            # Of a stock and its rate, the one with the later move is sure to bear the mark.
+            row = max(rows, key=lambda row: self._driving_dates(row)[date])
+            found[node] = SuspectMove.of_row(self._book, row, int(self._driving[row][date]))
+        return found | likely_splits(self._book, date)
+
+    def _driving_dates(self, row: int) -> Ints:
+        """Return, for each date and tomorrow, the date of the row's driving move, or −1."""
+        if row not in self._driving:
+            book = self._book
+            dates = np.flatnonzero(book.observed[row])
+            earlier = dates.searchsorted(np.arange(book.tomorrow + 1))
+            suspect = book.suspects_of(row).moves
+            moves = driving_moves(book.changes[row, dates], suspect, earlier, self._window)
+            self._driving[row] = np.append(dates, -1)[moves]
+        return self._driving[row]
+
+
+def marks_of_shares(proxied: Floats, uncovered: Floats) -> Masks:
+    """Return the marks of figures of which these shares are proxied or left out."""
+    marks = (proxied > 0) * Mask(Quality.PROXIED) | (uncovered > 0) * Mask(Quality.PARTIAL_BOOK)
+    return np.asarray(marks, Mask)
+
+
+def passed_up(marks: Masks, sizes: Floats, parts: Floats) -> tuple[Mask, int]:
+    """Return the marks that one portfolio's entries pass to a figure, which is the sum of `parts`.
+
+    Also return the entry to blame for `suspect_move`, or −1 if that mark is not passed.
+    """
+    if not marks.any():
+        return Mask(0), -1
+    sizes, parts = np.nan_to_num(sizes), np.nan_to_num(parts)
+    by_size = _telling_marks(marks, sizes, sizes.sum())
+    passed = Mask(by_size | _telling_marks(marks, np.abs(parts), abs(parts.sum())))
+    if not passed & SUSPECT_MOVE:
+        return passed, -1
+    return passed, int(np.where(marks & SUSPECT_MOVE, np.abs(parts), -1.0).argmax())
+
+
+@kernel
+def _telling_marks(marks: Masks, weights: Floats, whole: float) -> int:
+    by_bit = np.zeros(QUALITY_BITS)
+    for entry in range(len(marks)):
+        add_by_bit(by_bit, marks[entry], weights[entry])
+    return telling_bits(by_bit, whole)
+
+
+@step
+def add_by_bit(by_bit: Floats, marks: int, weight: float) -> None:
+    """Add a position's weight to the sum of each mark that it bears."""
+    for bit in range(len(by_bit)):
+        by_bit[bit] += weight * (marks >> bit & 1)
+
+
+@step
+def telling_bits(by_bit: Floats, whole: float) -> int:
+    """Return the marks whose positions make a telling share of the `whole`."""
+    marks = 0
+    for bit in range(len(by_bit)):
+        if by_bit[bit] >= TELLING_SHARE * whole > 0:
+            marks |= 1 << bit
+    return marks
+
+
+class Tails(NamedTuple):
+    """The scenarios of some portfolios, whose worst ones make ES at each of the `levels`.
+
+    The arrays are those of a `Revaluation`, with an empty `correction` if there is none.
+    """
+
+    levels: Floats
+    dates: Ints
+    correction: Floats
+    losses: Floats
+
+
+@kernel
+def pass_up_by_shortfall(
+    scenarios: DayScenarios, held: Exposures, tails: Tails, quality: Masks, suspect: Ints
+) -> None:
+    """Add to `quality` the marks of the positions that make a telling share of ES, at any level.
+
+    `suspect` gets the series with the largest part of ES among those that have a suspect move.
+    """
+    marks, span = scenarios.own.quality[scenarios.day], scenarios.date - scenarios.oldest
+    # A mark that the portfolio has already need not be weighed, but for the move to be named.
+    entries = np.empty(len(held.series), np.int64)
+    slots, count, slot_count = np.full(len(marks), -1), 0, 0
+    for entry, series in enumerate(held.series):
+        if marks[series] & (~quality[held.portfolio[entry]] | SUSPECT_MOVE):
+            entries[count], count = entry, count + 1
+            if slots[series] < 0:
+                slots[series], slot_count = slot_count, slot_count + 1
+    if count == 0:
+        return
+    moves, spare = np.empty((slot_count, span)), np.empty(span)
+    for series, slot in enumerate(slots):
+        if slot >= 0:
+            write_moves(scenarios, series, moves[slot], spare)
+
+    levels, window = len(tails.levels), tails.losses.shape[1]
+    worst = np.empty(min(int(window * (1 - tails.levels.min())) + 1, window), np.int64)
+    weights, shortfall = np.empty((levels, len(worst))), np.empty(levels)
+    by_bit, stop = np.empty((levels, QUALITY_BITS)), 0
+    while stop < count:
+        portfolio, first = held.portfolio[entries[stop]], stop
+        while stop < count and held.portfolio[entries[stop]] == portfolio:
+            stop += 1
+        ranks = _weigh_tail(tails, portfolio, worst, weights, shortfall)
+        by_bit[:], largest, blamed = 0.0, -1.0, -1
+        for entry in entries[first:stop]:
+            series = held.series[entry]
+            for level in range(levels):
+                part = 0.0
+                for rank in range(ranks):
+                    past = tails.dates[portfolio, worst[rank]] - scenarios.oldest
+                    move = moves[slots[series], past]
+                    gain = _position_pnl(held.linear[entry], held.quadratic[entry], move)
+                    part += weights[level, rank] * gain
+                add_by_bit(by_bit[level], marks[series], abs(part))
+                if marks[series] & SUSPECT_MOVE and abs(part) > largest:
+                    largest, blamed = abs(part), series
+        for level in range(levels):
+            quality[portfolio] |= telling_bits(by_bit[level], shortfall[level])
+        if blamed >= 0 and quality[portfolio] & SUSPECT_MOVE:
+            suspect[portfolio] = blamed
+
+
+@step
+def _weigh_tail(
+    tails: Tails, portfolio: int, worst: Ints, weights: Floats, shortfall: Floats
+) -> int:
+    """Find a portfolio's `worst` scenarios, and return how many there are.
+
+    `weights` (level, rank) gets each one's weight in ES times its correction, and `shortfall` the
+    ES. Both are still to be divided by the number of scenarios in the tail, which no share needs.
+    """
+    losses, ranks, scenarios, least = tails.losses[portfolio], 0, 0, -np.inf
+    for scenario in range(len(losses) - 1, -1, -1):  # the latest first among equals
+        loss = losses[unsigned(scenario)]
+        scenarios += loss == loss
+        if loss > least:
+            ranks = min(ranks + 1, len(worst))
+            rank = ranks - 1
+            while rank and losses[unsigned(worst[unsigned(rank - 1)])] < loss:
+                worst[unsigned(rank)] = worst[unsigned(rank - 1)]
+                rank -= 1
+            worst[unsigned(rank)] = scenario
+            if ranks == len(worst):
+                least = losses[unsigned(worst[unsigned(ranks - 1)])]
+    for level in range(len(shortfall)):
+        shortfall[level] = 0.0
+        for rank in range(ranks):
+            weight = min(max(scenarios * (1 - tails.levels[level]) - rank, 0.0), 1.0)
+            shortfall[level] += weight * losses[worst[rank]]
+            if len(tails.correction):
+                weight *= tails.correction[portfolio, worst[rank]]
+            weights[level, rank] = weight
+    return ranks
