@@ -4,14 +4,17 @@ Prints the tables of docs/evidence/backtests.md.
 """
 
 import argparse
+from functools import cache
 
 import numpy as np
 import xarray as xr
-from scipy import signal, special, stats
+from scipy import optimize, signal, special, stats
 
 import panelvar as pv
+from panelvar._backtest.assessment import DECIDING_TESTS, Assessment
 from panelvar._backtest.per_asset import TESTS
 from panelvar._backtest.pooling import rate_interval
+from panelvar._backtest.verdict import verdict_of
 
 LENGTHS = (250, 2500)
 FREEDOM = 5
@@ -43,6 +46,11 @@ MARKETS = (
     ("correlation 0.3, crashes cluster", 0.3, 0.3),
     ("correlation 0.5, crashes cluster strongly", 0.5, 0.7),
 )
+# Horizon and days.
+SAMPLES = ((10, 250), (10, 1000), (10, 2500), (20, 250), (20, 1000), (20, 2500))
+# Name, assets, and the correlation of their returns.
+PANELS = (("one series", 1, 0.0), ("20 independent", 20, 0.0), ("20 correlated", 20, 0.5))
+JUMP_CHANCE, JUMP_SIZE = 0.002, 20
 
 
 def level_of(test: str) -> float:
@@ -52,12 +60,20 @@ def level_of(test: str) -> float:
 def garch_paths(paths: int, days: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Returns and scales of a GARCH(1,1), α = 0.12 and β = 0.86, with Student-t errors."""
     errors = np.random.default_rng(seed).standard_t(FREEDOM, (days + 250, paths))
-    variance = np.ones((len(errors), paths))
-    squares = errors**2 * (FREEDOM - 2) / FREEDOM
+    return with_garch(errors)
+
+
+def with_garch(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns and scales over (…, day), from errors over (day, …) whose first 250 only warm up."""
+    variance = np.ones(errors.shape)
     for day in range(1, len(errors)):
-        variance[day] = 0.02 + variance[day - 1] * (0.86 + 0.12 * squares[day - 1])
-    scale = np.sqrt(variance[250:].T)
-    return scale * errors[250:].T, scale
+        variance[day] = next_variance(variance[day - 1], errors[day - 1])
+    scale = np.moveaxis(np.sqrt(variance[250:]), 0, -1)
+    return scale * np.moveaxis(errors[250:], 0, -1), scale
+
+
+def next_variance(variance: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    return 0.02 + variance * (0.86 + 0.12 * (errors**2 * (FREEDOM - 2) / FREEDOM))
 
 
 def forecasts(returns: np.ndarray, scale: np.ndarray, level: float, fault: str) -> xr.Dataset:
@@ -152,6 +168,149 @@ def comparisons(panels: int, days: int, handicap: float, assets: int = 10) -> tu
     return tuple(np.mean(found, axis=0))
 
 
+@cache
+def true_tail(law: str, horizon: int, level: float, draws: int = 400_000) -> np.ndarray:
+    """Three rows: the first day's scale, and the true VaR and ES over the horizon in its units."""
+    random = np.random.default_rng(horizon)
+    scales = np.geomspace(0.35, 30, 10)[:, None] if law == "garch" else np.ones((1, 1))
+    total, variance = np.zeros((len(scales), draws)), scales**2
+    for _ in range(horizon):
+        errors = draw_errors(random, law, (draws, 1), 0.0)[:, 0]
+        total += np.sqrt(variance) * errors
+        variance = next_variance(variance, errors) if law == "garch" else variance
+    beyond = round(2 * (1 - level) * draws)  # every law is symmetric, so both tails serve
+    tail = np.partition(np.abs(total), -beyond, axis=1)[:, -beyond:] / scales
+    return np.array([scales[:, 0], tail.min(axis=1), tail.mean(axis=1)])
+
+
+def draw_errors(
+    random: np.random.Generator, law: str, shape: tuple[int, ...], correlation: float
+) -> np.ndarray:
+    """Errors with the assets last. If those are correlated, they share their wild days too."""
+    shared = (*shape[:-1], 1)
+    errors = np.sqrt(1 - correlation) * random.standard_normal(shape)
+    errors += np.sqrt(correlation) * random.standard_normal(shared)
+    wild = shared if correlation else shape
+    if law == "garch":
+        return errors / np.sqrt(random.chisquare(FREEDOM, wild) / FREEDOM)
+    if law == "jumps":
+        return errors * np.where(random.random(wild) < JUMP_CHANCE, JUMP_SIZE, 1)
+    return errors
+
+
+def true_forecasts(
+    shape: tuple[int, int, int],
+    horizon: int,
+    level: float = 0.99,
+    law: str = "garch",
+    correlation: float = 0.0,
+    seed: int = 0,
+) -> xr.Dataset:
+    """The true forecasts of overlapping periods, over (panel, asset, time) of this shape."""
+    panels, assets, days = shape
+    random = np.random.default_rng([seed, horizon, *shape])
+    errors = draw_errors(random, law, (250 + days + horizon, panels, assets), correlation)
+    if law == "garch":
+        returns, scale = with_garch(errors)
+    else:
+        returns = np.moveaxis(errors[250:], 0, -1)
+        scale = np.ones(returns.shape)
+    running, scale = returns.cumsum(axis=-1), scale[..., 1 : days + 1]
+    grid, *tail = true_tail(law, horizon, level)
+    var, shortfall = (scale * np.interp(np.log(scale), np.log(grid), row) for row in tail)
+    arrays = {
+        "outcome": running[..., horizon:] - running[..., :days],
+        "value_at_risk": var,
+        "expected_shortfall": shortfall,
+    }
+    variables = {name: (("panel", "asset", "time"), array) for name, array in arrays.items()}
+    return xr.Dataset(variables, {"level": level, "horizon": horizon})
+
+
+def with_fault(risk: xr.Dataset, fault: str) -> xr.Dataset:
+    """Give true forecasts one of the faults of `forecasts`."""
+    var, shortfall, level = risk["value_at_risk"], risk["expected_shortfall"], float(risk["level"])
+    if fault == "blind":
+        return risk.assign(value_at_risk=np.quantile(-risk["outcome"], level))
+    if fault == "thin":
+        normal = stats.norm.ppf(level)
+        return risk.assign(expected_shortfall=var / normal * stats.norm.pdf(normal) / (1 - level))
+    factor = {"low": 0.8, "very low": 0.5, "none": 1.0}[fault]
+    return risk.assign(value_at_risk=factor * var, expected_shortfall=factor * shortfall)
+
+
+def overlapping_rejections(
+    paths: int, horizon: int, days: int, faulty: bool = False, law: str = "garch"
+) -> dict[str, float]:
+    """For each test that takes overlap, the share that it rejects of the paths that it can judge.
+
+    The share is missing if those are under a tenth of the paths.
+    """
+    cases: dict[tuple[float, str], list[str]] = {}
+    for test, fault in FAULTS.items():
+        if not TESTS[test].is_for_one_day:
+            cases.setdefault((level_of(test), fault if faulty else "none"), []).append(test)
+    shares = {}
+    for (level, fault), tests in cases.items():
+        risk = with_fault(true_forecasts((1, paths, days), horizon, level, law), fault)
+        tested = pv.backtest(risk, tests=tests)
+        for test in tests:
+            pvalues = tested[f"{test}_pvalue"]
+            judged = int(pvalues.count())
+            shares[test] = int((pvalues <= 0.05).sum()) / judged if 10 * judged >= paths else np.nan
+    return shares
+
+
+def pooled_rejections(risk: xr.Dataset) -> dict[str, float]:
+    """The shares of panels whose interval misses the stated rate, and whose verdict finds fault."""
+    backtests = pv.backtest(risk.expand_dims(["model", "level"]), tests=DECIDING_TESTS)
+    summary, backtests = pv.summarize(backtests), backtests.drop_dims("time")
+    missed = (summary["hit_rate_lower"] > 0.01) | (summary["hit_rate_upper"] < 0.01)
+    calibrations = [
+        verdict_of(
+            Assessment(summary.isel(panel=panel), None, backtests.isel(panel=panel))
+        ).calibration["0"]
+        for panel in range(summary.sizes["panel"])
+    ]
+    faulted = np.isin(calibrations, ["too_many_hits", "too_few_hits", "uneven"])
+    return {"interval": float(missed.mean()), "verdict": float(faulted.mean())}
+
+
+@cache
+def as_good_as(factor: float, horizon: int) -> float:
+    """The factor above 1 that costs the true VaR as much pinball score as this one below 1."""
+    risk = true_forecasts((1, 1500, 2500), horizon).isel(time=slice(None, None, 5))
+    var = risk["value_at_risk"].to_numpy()
+    losses, weights = -risk["outcome"].to_numpy() / var, var / var.mean(axis=-1, keepdims=True)
+
+    def score(times: float) -> float:
+        return np.mean(weights * (losses - times) * ((losses > times) - 0.01))
+
+    return optimize.brentq(lambda times: score(times) - score(factor), 1.03, 2)
+
+
+def ranking_rejections(risk: xr.Dataset, seed: int = 0) -> dict[str, float]:
+    """The shares of panels in which `compare` finds a difference, or rules a model out."""
+    random = np.random.default_rng([seed, risk.sizes["time"]])
+
+    def last_of(*factors: np.ndarray | float) -> xr.Dataset:
+        """Compare models that are the truth times these factors, and give the last one's result."""
+        shape = (risk.sizes["panel"], risk.sizes["time"])
+        stacked = [np.broadcast_to(factor, shape) for factor in factors]
+        var = risk["value_at_risk"] * xr.DataArray(stacked, dims=("model", "panel", "time"))
+        return pv.compare(risk[["outcome"]].assign(value_at_risk=var)).isel(model=-1)
+
+    errors = np.exp(0.15 * slow_noise(random, (2, risk.sizes["panel"], risk.sizes["time"])))
+    high = as_good_as(0.85, int(risk["horizon"]))
+    pvalues = {
+        "noisy": last_of(*errors)["diebold_mariano_pvalue"],
+        "low and high": last_of(0.85, high)["diebold_mariano_pvalue"],
+        "truth out": last_of(0.7, 0.95, 1.0)["confidence_set_pvalue"],
+        "low out": last_of(1.0, 0.7)["confidence_set_pvalue"],
+    }
+    return {name: float((pvalue <= 0.05).mean()) for name, pvalue in pvalues.items()}
+
+
 def print_table(header: list[str], rows: list[list[str]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
         print(f"| {' | '.join(row)} |")
@@ -219,11 +378,53 @@ def print_panels(panels: int) -> None:
     print_table(["the model", "days", "panel's test", "an asset's test", "out of the set"], rows)
 
 
+def print_overlapping_tests(paths: int) -> None:
+    size = [overlapping_rejections(paths // 2, *sample) for sample in SAMPLES]
+    others = [
+        overlapping_rejections(paths // 4, *sample, law=law)
+        for law in ("normal", "jumps")
+        for sample in SAMPLES
+    ]
+    power = [overlapping_rejections(paths // 4, horizon, 2500, True) for horizon in (10, 20)]
+    rows = []
+    for test in size[0]:
+        alarms = [*(shares[test] for shares in size), np.nanmax([own[test] for own in others])]
+        cells = ["" if np.isnan(share) else f"{share:.1%}" for share in alarms]
+        rows.append([f"`{test}`", *cells, *(f"{shares[test]:.0%}" for shares in power)])
+    samples = [f"{horizon} of {days:,}" for horizon, days in SAMPLES]
+    print_table(["test", *samples, "other laws", "found, 10", "found, 20"], rows)
+
+
+def print_overlapping_panels(panels: int, batch: int = 100) -> None:
+    rows = []
+    for name, assets, correlation in PANELS:
+        for horizon, days in SAMPLES:
+            found = []
+            for seed in range(panels // batch):
+                risk = true_forecasts(
+                    (batch, assets, days), horizon, correlation=correlation, seed=seed
+                )
+                low = pooled_rejections(with_fault(risk, "low"))["verdict"]
+                *ranked, low_out = ranking_rejections(risk, seed=seed).values()
+                found.append([*pooled_rejections(risk).values(), *ranked, low, low_out])
+            *alarms, low, low_out = np.mean(found, axis=0)
+            cells = [*(f"{share:.1%}" for share in alarms), f"{low:.0%}", f"{low_out:.0%}"]
+            rows.append([name, f"{horizon} of {days:,}", *cells])
+    alarms = ["interval", "verdict", "noisy pair", "low and high", "truth ruled out"]
+    print_table(["assets", "days", *alarms, "found: verdict", "found: ruled out"], rows)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--paths", type=int, default=4000, help="under a correct model")
-    count = parser.parse_args().paths
-    print_tests(count)
-    print_other_tails(count)
-    print_short_window(count // 4)
-    print_panels(count)
+    parser.add_argument("--only", choices=["one-day", "overlap"], help="half of the tables")
+    flags = parser.parse_args()
+    count = flags.paths
+    if flags.only != "overlap":
+        print_tests(count)
+        print_other_tails(count)
+        print_short_window(count // 4)
+        print_panels(count)
+    if flags.only != "one-day":
+        print_overlapping_tests(count)
+        print_overlapping_panels(max(count // 4, 100))

@@ -19,11 +19,12 @@ from panelvar._backtest.forecasts import Date, checked_forecasts, like_input
 from panelvar._backtest.groups import Groups, groups_by, without_coords
 from panelvar._backtest.per_asset import backtest_inputs, backtester, chosen_tests, has_forecasts
 from panelvar._backtest.summary import daily_sums, summary_of
+from panelvar._forecast.settings import Settings
 from panelvar._panel.arguments import number_between, one_of
 from panelvar._panel.chunks import Chunk, merge_partial_sums, reduce_chunks
 from panelvar._panel.labels import model_names
 from panelvar._panel.outcomes import HORIZON, daily_horizons
-from panelvar._panel.tree import PARENT, is_parent
+from panelvar._panel.tree import TOTAL, is_parent
 from panelvar._types import Bools
 
 DECIDING_TESTS = {
@@ -34,7 +35,7 @@ DECIDING_TESTS = {
 HEADLINE_TESTS = ("traffic_light", "frtb", *DECIDING_TESTS)
 
 _PartialSums: TypeAlias = dict[str, xr.Dataset]
-"""What is kept of some assets: their `backtests`, their `daily_sums` and their `scores`."""
+"""What is kept of some assets: their `backtests`, `daily_sums` and `scores`, and a `total`."""
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,14 @@ class Assessment:
     summary: xr.Dataset
     comparison: xr.Dataset | None
     """None with fewer than two models that have forecasts."""
-    backtests: xr.Dataset | None
-    """Each asset's, without the daily series, if they were asked for."""
+    backtests: xr.Dataset
+    """Each asset's, without the daily series."""
     left_out: tuple[str, ...] = ()
     """Models with no forecast at all. They are in the summary, and not in the comparison."""
+    total: "Assessment | None" = None
+    """That of a hierarchy's total alone, unless the assessment is by group."""
+    untested_horizon: int | None = None
+    """The horizon of the figures for tomorrow, if the history is of one day and they are not."""
 
 
 def assess(
@@ -68,8 +73,8 @@ def assess(
 ) -> Assessment:
     """Compute how each model has done.
 
-    The arguments are those of `backtest`, `summarize` and `compare`. `keep_assets` keeps each
-    asset's own figures.
+    The arguments are those of `backtest`, `summarize` and `compare`. `keep_assets` adds each
+    asset's own comparison of the models.
 
     Each chunk of the forecasts is read once. If a model turns out to have no forecast at all, it
     leaves the others no common day, and they are read again without it.
@@ -78,44 +83,18 @@ def assess(
     significance = number_between("significance", significance, 0, 0.5)
     if benchmark is not None:
         one_of("benchmark", benchmark, model_names(data))
-    assets, periods = groups_by(data, by)
-    tests = [name for name in chosen_tests(tests, data.data_vars) if name != ROLLING]
-
-    def one_pass(data: xr.Dataset, tests: list[str]) -> tuple[Assessment, Bools]:
-        """Assess the models in `data`, and flag those that have any forecast."""
-        comparer = comparison = None
-        if data.sizes["model"] > 1:
-            scored = checked_forecasts(data, scored_variables(score))
-            base = benchmark if benchmark in model_names(data) else None
-            comparer = Comparer.of(scored, base, score, by, significance)
-            comparer = replace(comparer, tests_assets=keep_assets)
-        backtest = backtester(data, tests, common_days, periods.name)
-        of_chunk = partial(_partial_sums, backtest, comparer, assets, periods)
-        sums = reduce_chunks(of_chunk, _merged, data)
-        backtests = like_input(sums["backtests"], data, data)
-        summary = summary_of(backtests, sums["daily_sums"], by, significance)
-        is_active = has_forecasts(backtests)
-        if comparer and is_active.all():
-            comparison = like_input(comparer.conclude(sums["scores"], data), data, data)
-        return Assessment(summary, comparison, backtests.drop_dims("time")), is_active
-
-    found, is_active = one_pass(data, tests)
-    if is_active.any() and not is_active.all():
-        active = data.isel(model=is_active)
-        if common_days:
-            of_idle = found.summary.isel(model=~is_active)
-            found, _ = one_pass(active, tests)
-            found = replace(found, summary=xr.concat([found.summary, of_idle], "model"))
-        elif is_active.sum() > 1:
-            compared, _ = one_pass(active, [])
-            found = replace(found, comparison=compared.comparison)
-    left_out = tuple(compress(model_names(data), ~is_active))
-    if not keep_assets:
-        pooled = None if found.comparison is None else found.comparison.drop_dims("asset")
-        return Assessment(found.summary, pooled, None, left_out)
-    if found.backtests is not None and is_parent(data).any():
-        found = replace(found, backtests=found.backtests.drop_vars(PARENT))
-    return replace(found, left_out=left_out)
+    if data.sizes["model"] > 1:
+        checked_forecasts(data, scored_variables(score))
+    tests = [name for name in chosen_tests(tests, data) if name != ROLLING]
+    assessor = _Assessor(benchmark, score, common_days, by, significance, keep_assets)
+    found, of_total = assessor.assess(data, tests)
+    if of_total is not None:
+        deciding = [name for name in tests if name in DECIDING_TESTS]
+        found = replace(found, total=assessor.assess(of_total, deciding)[0])
+    tomorrows = Settings.of(data).horizon.all_days[-1]
+    if tomorrows > 1 and HORIZON not in data.coords:
+        found = replace(found, untested_horizon=tomorrows)
+    return found
 
 
 def assess_briefly(risk: xr.Dataset, start: Date = None) -> Assessment:
@@ -129,11 +108,65 @@ def assess_briefly(risk: xr.Dataset, start: Date = None) -> Assessment:
     return assess(var_alone, tests=DECIDING_TESTS, start=start)
 
 
+@dataclass(frozen=True)
+class _Assessor:
+    """The checked arguments of `assess`."""
+
+    benchmark: str | None
+    score: str
+    common_days: bool
+    by: str | None
+    significance: float
+    keep_assets: bool
+
+    def assess(self, data: xr.Dataset, tests: list[str]) -> tuple[Assessment, xr.Dataset | None]:
+        """Assess checked forecasts. Also gives those of a hierarchy's total, in memory."""
+        found, is_active, of_total = self._one_pass(data, tests)
+        if is_active.any() and not is_active.all():
+            active = data.isel(model=is_active)
+            if self.common_days:
+                of_idle = found.summary.isel(model=~is_active)
+                found = self._one_pass(active, tests)[0]
+                found = replace(found, summary=xr.concat([found.summary, of_idle], "model"))
+            elif is_active.sum() > 1:
+                found = replace(found, comparison=self._one_pass(active, [])[0].comparison)
+        if found.comparison is not None and not self.keep_assets:
+            found = replace(found, comparison=found.comparison.drop_dims("asset"))
+        return replace(found, left_out=tuple(compress(model_names(data), ~is_active))), of_total
+
+    def _one_pass(
+        self, data: xr.Dataset, tests: list[str]
+    ) -> tuple[Assessment, Bools, xr.Dataset | None]:
+        """`assess` all models in `data` together, and flag those that have any forecast."""
+        assets, periods = groups_by(data, self.by)
+        comparer = comparison = None
+        if data.sizes["model"] > 1:
+            base = self.benchmark if self.benchmark in model_names(data) else None
+            comparer = Comparer.of(data, base, self.score, self.by, self.significance)
+            comparer = replace(comparer, tests_assets=self.keep_assets)
+        backtest = backtester(data, tests, self.common_days, periods.name)
+        parents = data["asset"].to_numpy()[is_parent(data).to_numpy()].tolist()
+        keeps_total = self.by is None and TOTAL in parents
+        of_chunk = partial(_partial_sums, backtest, comparer, assets, periods, keeps_total)
+        sums = reduce_chunks(of_chunk, _merged, data)
+        backtests = like_input(sums["backtests"], data, data)
+        summary = summary_of(backtests, sums["daily_sums"], self.by, self.significance)
+        is_active = has_forecasts(backtests)
+        if comparer and is_active.all():
+            comparison = like_input(comparer.conclude(sums["scores"], data), data, data)
+        return (
+            Assessment(summary, comparison, backtests.drop_dims("time")),
+            is_active,
+            sums.get(TOTAL),
+        )
+
+
 def _partial_sums(
     backtest: Callable[[xr.Dataset], xr.Dataset],
     comparer: Comparer | None,
     assets: Groups,
     periods: Groups,
+    keeps_total: bool,
     chunk: Chunk,
 ) -> _PartialSums:
     """Backtest and score one chunk, and sum its daily series over the assets."""
@@ -144,6 +177,8 @@ def _partial_sums(
     }
     if comparer:
         sums["scores"] = comparer.scores(chunk.data, chunk.assets)
+    if keeps_total:
+        sums[TOTAL] = chunk.data.isel(asset=chunk.data["asset"].to_numpy() == TOTAL)
     return sums
 
 

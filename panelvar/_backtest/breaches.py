@@ -13,7 +13,7 @@ from panelvar._backtest.per_asset import backtest
 from panelvar._jumps.flags import flagged_jumps, looked_for_jumps
 from panelvar._panel.chunks import Chunk, map_chunks, sum_chunks
 from panelvar._panel.labels import model_names, position_of
-from panelvar._panel.outcomes import outcome_name
+from panelvar._panel.outcomes import HORIZON, judged_horizon, outcome_name
 from panelvar._panel.outputs import derived_attrs
 from panelvar._presentation.units import UNIT, loss_units, stored_unit_names
 from panelvar._series.announcement_calendar import CALENDAR
@@ -37,6 +37,8 @@ def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.Da
         `expected_shortfall`, in the unit of the returns; `jump`, whether the day was one; and
         `jump_model`, whose flag that is. A model that flags no jumps borrows from the first that
         does, and with none `jump` is missing. If any series is absolute, `unit` names each row's.
+        With a selected `horizon`, that is a column too. Above one day, `time` is the period's first
+        day, `jump` is missing, and one bad day can give a row for each period that holds it.
 
     Raises:
         InputError: As for `backtest`.
@@ -48,6 +50,8 @@ def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.Da
         0     1   3.0     1.0
     """
     data = checked_forecasts(risk, ("value_at_risk", "returns"), _OPTIONAL, start, end)
+    if (horizon := judged_horizon(data)) > 1:  # a flag tells of the period's first day alone
+        data = data.drop_vars("jump", errors="ignore")
     dims = data["value_at_risk"].dims
     found = pd.concat(map_chunks(_find, data), ignore_index=True)
     wrong_sign = found["time"].to_numpy() < 0
@@ -59,6 +63,8 @@ def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.Da
     table = pd.DataFrame(
         {name: data[name].to_numpy()[found[data[name].dims[0]].to_numpy()] for name in labels}
     )
+    if HORIZON in data.coords and HORIZON not in table:
+        table[HORIZON] = data[HORIZON].item()
     table["loss"], table["value_at_risk"] = found["loss"], found["value_at_risk"]
     table["excess"] = found["loss"] - found["value_at_risk"]
     table["expected_shortfall"] = found["expected_shortfall"]
@@ -68,7 +74,9 @@ def breaches(risk: xr.Dataset, *, start: Date = None, end: Date = None) -> pd.Da
     units = data["returns"].attrs.get("units", "1")
     if any(unit.is_own for unit in loss_units(data)):
         table[UNIT], units = stored_unit_names(data, table), f"as the column {UNIT} says"
-    table.attrs.update(derived_attrs("Losses above VaR", risk, units=units).items())
+    table.attrs.update(
+        derived_attrs("Losses above VaR", risk, units=units, horizon=horizon).items()
+    )
     return table
 
 
@@ -89,7 +97,11 @@ def daily_counts(data: xr.Dataset, model: str) -> xr.Dataset:
     if {"sigma", "jump"} <= set(data):
         flags |= {"watched": looked_for_jumps(data), "jumped": flagged_jumps(data)}
     counts = sum_chunks(xr.Dataset(flags | {"priced": data["returns"].variable.notnull()}))
-    labelled = [name for name in (*counts.dims, "level") if name in data.coords]
+    labelled = [
+        name
+        for name in (*counts.dims, "level", HORIZON)
+        if name in data.coords and "asset" not in data[name].dims
+    ]
     return counts.assign_coords({name: data[name].variable for name in labelled})
 
 

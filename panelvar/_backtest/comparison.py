@@ -25,18 +25,28 @@ from panelvar._backtest.groups import (
     map_groups,
     sum_over_assets,
 )
-from panelvar._backtest.pooling import FEWEST_DAYS, confidence_set_pvalues, diebold_mariano
+from panelvar._backtest.overlap import OVERLAP, overlap_of
+from panelvar._backtest.pooling import (
+    confidence_set_pvalues,
+    diebold_mariano,
+    fewest_days,
+    variance_shifts,
+)
 from panelvar._backtest.sample import REASON_TYPE, Reason, fz0, hit_probability, pinball
 from panelvar._errors import InputError
 from panelvar._panel.arguments import number_between, one_of, whole_number
 from panelvar._panel.bridge import Results, as_slice, asset_names, map_blocks
 from panelvar._panel.labels import model_names
-from panelvar._panel.outcomes import OUTCOME
+from panelvar._panel.outcomes import HORIZON, OUTCOME, is_breach, judged_horizon
 from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._panel.tree import leaves_of
 from panelvar._types import Floats, Ints
 
 _BITS = 24
+# With overlap an asset has few runs of hits. Scaled by its own mean score, one that was spared
+# would weigh most, which favours a low VaR. So its scale is the score of calm days, unless its
+# losses are so wild that it would outweigh this many others.
+_MOST_OVER_CALM = 10
 _EACH_ASSET = (
     Output("asset_observations", "days on which every model has a score", (), np.int64),
     Output("asset_score", "mean score on those days; lower is better", ()),
@@ -48,6 +58,10 @@ _DAILY = (
     Output("steps", "the day's score, free of the asset's scale, in whole steps", dtype=np.int64),
     Output("scored", "whether the model has a score", dtype=np.bool_),
     Output("common", "whether every model has", dtype=np.bool_),
+)
+_DAILY_WITH_OVERLAP = (
+    Output("calm", "the `steps` that the day would have had with no loss", dtype=np.int64),
+    Output("hits", "whether the day is common, and a hit", dtype=np.bool_),
 )
 _ACROSS = (
     Output("assets", "assets with a common day", (), np.int64),
@@ -79,8 +93,9 @@ def compare(
     """Rank models by a score, on the days on which all of them have a forecast.
 
     For the panel, each asset's scores are freed of its scale and added up by day, so that the
-    tests allow for dependence across assets and over time. A ratio below 1 is better than the
-    benchmark. FZ0 is on a log scale, so its ratio is the exponential of the difference.
+    tests allow for dependence across assets and over time, and for overlapping periods. A ratio
+    below 1 is better than the benchmark. FZ0 is on a log scale, so its ratio is the exponential of
+    the difference.
 
     Args:
         risk: Forecasts of two or more models, as for `backtest`.
@@ -97,8 +112,9 @@ def compare(
         `share_won`, `diebold_mariano_statistic`, `diebold_mariano_pvalue`,
         `confidence_set_pvalue`, `in_confidence_set`, `assets`, `observations` and `status`. Over
         the assets too: `asset_score`, `asset_score_ratio` and `asset_diebold_mariano_*`. Tests
-        need 30 days, and are missing for a model that equals the benchmark. Lazy if the
-        forecasts are, and the same to the bit for any chunking.
+        need 30 days, or 12 times the `horizon`, which is an attribute. They are missing for a model
+        that equals the benchmark. Lazy if the forecasts are, and the same to the bit for any
+        chunking.
 
     Raises:
         InputError: There is only one model, or none named `benchmark`.
@@ -134,6 +150,7 @@ class Comparer:
     periods: Groups
     significance: float
     seed: int
+    overlap: int
     tests_assets: bool = True
     """Whether each asset gets a Diebold-Mariano test of its own."""
 
@@ -157,11 +174,17 @@ class Comparer:
         one_of("benchmark", benchmark, models)
         significance = number_between("significance", significance, 0, 0.5)
         seed = whole_number("seed", seed, least=0)
-        return cls(models, models.index(benchmark), score, assets, periods, significance, seed)
+        base, overlap = models.index(benchmark), overlap_of(checked)
+        return cls(models, base, score, assets, periods, significance, seed, overlap)
 
     @property
     def ratio(self) -> Callable[[Floats, int], Floats]:
         return _quotient if self.score == "pinball" else _exponential
+
+    @property
+    def daily(self) -> tuple[Output, ...]:
+        """The daily series that are summed over the assets."""
+        return _DAILY if self.overlap == 1 else _DAILY + _DAILY_WITH_OVERLAP
 
     def scores(self, checked: xr.Dataset, part: slice = slice(None)) -> xr.Dataset:
         """Each asset's mean scores, and partial sums by day that add up over chunks.
@@ -172,28 +195,32 @@ class Comparer:
         others = [data[OUTCOME]]
         others += [data["expected_shortfall"]] if self.score == "fz0" else []
         each = map_blocks(
-            partial(_score_block, self.base, self.ratio, periods, self.tests_assets),
+            partial(_score_block, self),
             [data["value_at_risk"], data["level"], asset_names(data), *others],
-            (*periods.added_to(_EACH_ASSET), *_DAILY),
+            (*periods.added_to(_EACH_ASSET), *self.daily),
             periods.coords,
         )
         assets = self.assets.within(part)
-        return each.assign({o.name: sum_over_assets(each[o.name], assets) for o in _DAILY})
+        return each.assign({o.name: sum_over_assets(each[o.name], assets) for o in self.daily})
 
     def conclude(self, scores: xr.Dataset, checked: xr.Dataset) -> xr.Dataset:
         """Rank the models by the `scores` of all assets. Of `checked`, only the labels are used."""
         models, base, periods = self.models, self.base, self.periods
         gathered = [scores["asset_observations"], scores["asset_score_ratio"]]
         result = map_groups(_across_assets, gathered, _ACROSS, self.assets, "asset")
-        sums = [scores[output.name] for output in _DAILY]
-        block = partial(
-            _panel_block, models, base, self.ratio, periods, self.significance, self.seed
-        )
-        result.update(map_blocks(block, sums, periods.added_to(_PANEL), periods.coords))
+        inputs = [scores[output.name] for output in self.daily]
+        inputs.insert(1, scores["level"])
+        block = partial(_panel_block, self)
+        result.update(map_blocks(block, inputs, periods.added_to(_PANEL), periods.coords))
         result.update(scores[[output.name for output in _EACH_ASSET]])
         if self.score == "pinball":
             result["asset_score"].attrs["units"] = checked["returns"].attrs.get("units", "1")
-        settings = {"benchmark": models[base], "score": self.score, "seed": str(self.seed)}
+        settings: dict[str, str | float] = {"benchmark": models[base], "score": self.score}
+        settings |= {
+            "seed": str(self.seed),
+            HORIZON: judged_horizon(checked),
+            OVERLAP: self.overlap,
+        }
         result.attrs = derived_attrs(
             "Models compared", checked, significance=self.significance, **settings
         )
@@ -212,10 +239,7 @@ def _exponential(scores: Floats, base: int) -> Floats:
 
 
 def _score_block(
-    base: int,
-    ratio: Callable[[Floats, int], Floats],
-    periods: Groups,
-    tests_assets: bool,
+    comparer: Comparer,
     value_at_risk: Floats,
     levels: Floats,
     names: NDArray[np.str_],
@@ -224,9 +248,15 @@ def _score_block(
 ) -> Results:
     """Score a block over (model, level, …, asset, time), on each asset's common days.
 
-    Gives the outputs `_EACH_ASSET` and `_DAILY`. With `shortfall` the score is FZ0, and otherwise
-    pinball.
+    Gives the outputs `_EACH_ASSET` and `Comparer.daily`. With `shortfall` the score is FZ0, and
+    otherwise pinball.
     """
+    base, ratio, periods, overlap = (
+        comparer.base,
+        comparer.ratio,
+        comparer.periods,
+        comparer.overlap,
+    )
     scored, wrong_sign = forecast_days(outcome, value_at_risk)
     warn_of_wrong_sign(names, wrong_sign)
     if shortfall is not None:
@@ -235,32 +265,48 @@ def _score_block(
     outcome = np.broadcast_to(outcome, value_at_risk.shape)
     levels = np.broadcast_to(levels, value_at_risk.shape[:-1])[0]
     results = periods.missing(_EACH_ASSET, value_at_risk.shape[:-1])
-    steps = np.zeros(value_at_risk.shape, np.int64)
+    results |= {output.name: output.missing(value_at_risk.shape) for output in comparer.daily}
     for group, period in periods.members():
         in_period = np.arange(value_at_risk.shape[-1])[period]
         for index in np.ndindex(levels.shape):
             if not len(days := in_period[common[index][period]]):
                 continue
             row, cell = (slice(None), *index), (slice(None), *index, *group)
-            pair = -outcome[row].take(days, axis=1), value_at_risk[row].take(days, axis=1)
+            gains, var = outcome[row].take(days, axis=1), value_at_risk[row].take(days, axis=1)
             rate = hit_probability(levels[index])
-            if shortfall is None:
-                scores = pinball(*pair, rate)
-            else:
-                scores = fz0(*pair, shortfall[row].take(days, axis=1), rate)
+            score = partial(pinball, value_at_risk=var, rate=rate)
+            if shortfall is not None:
+                own_shortfall = shortfall[row].take(days, axis=1)
+                score = partial(fz0, value_at_risk=var, shortfall=own_shortfall, rate=rate)
+            scores = score(-gains)
             means = scores.mean(axis=1)
             results["asset_observations"][cell] = len(days)
             results["asset_score"][cell] = means
             results["asset_score_ratio"][cell] = ratio(means, base)
-            if tests_assets:
-                statistics, pvalues = _against_base(scores, base)
+            at, shifts = as_slice(days), np.zeros((len(means), len(means)))
+            scale = means.mean()  # over all models, which favours none of them
+            if overlap > 1:
+                calm, hits = score(np.zeros(1)), is_breach(gains, var)
+                if shortfall is None:
+                    scale = max(calm.mean(), scale / _MOST_OVER_CALM)
+                results["calm"][row][:, at] = _as_steps(comparer, calm, scale)
+                results["hits"][row][:, at] = hits
+                if comparer.tests_assets and len(days) >= fewest_days(overlap):
+                    ones = np.ones(len(days), np.int64)
+                    shifts = variance_shifts(scores, calm, hits, ones, rate, overlap)
+            results["steps"][row][:, at] = _as_steps(comparer, scores, scale)
+            if comparer.tests_assets:
+                statistics, pvalues = _against_base(comparer, scores, shifts)
                 results["asset_diebold_mariano_statistic"][cell] = statistics
                 results["asset_diebold_mariano_pvalue"][cell] = pvalues
-            # An asset's scale is its mean over all models, which favours none of them.
-            free = scores / (means.mean() or 1.0) if shortfall is None else scores - means.mean()
-            steps[row][:, as_slice(days)] = as_integers(free, _BITS)
     common = np.broadcast_to(common, value_at_risk.shape)
-    return results | {"steps": steps, "scored": scored, "common": common}
+    return results | {"scored": scored, "common": common}
+
+
+def _as_steps(comparer: Comparer, scores: Floats, scale: float) -> Ints:
+    """Free an asset's scores of its scale, and round them to whole steps."""
+    free = scores / (scale or 1.0) if comparer.score == "pinball" else scores - scale
+    return as_integers(free, _BITS)
 
 
 def _across_assets(observations: Ints, ratios: Floats) -> Results:
@@ -273,18 +319,12 @@ def _across_assets(observations: Ints, ratios: Floats) -> Results:
 
 
 def _panel_block(
-    models: list[str],
-    base: int,
-    ratio: Callable[[Floats, int], Floats],
-    periods: Groups,
-    significance: float,
-    seed: int,
-    steps: Ints,
-    scored: Ints,
-    common: Ints,
+    comparer: Comparer, steps: Ints, levels: Floats, scored: Ints, common: Ints, *with_overlap: Ints
 ) -> Results:
-    """The outputs `_PANEL`, from the sums over assets of `_DAILY`, over (model, …, time)."""
+    """The outputs `_PANEL`, from `Comparer.daily` summed over the assets, over (model, …, time)."""
+    periods, overlap = comparer.periods, comparer.overlap
     results = periods.missing(_PANEL, steps.shape[:-1])
+    levels = np.broadcast_to(levels, steps.shape[:-1])[0]
     for group, period in periods.members():
         for index in np.ndindex(steps.shape[1:-1]):
             row, cell = (slice(None), *index), (slice(None), *index, *group)
@@ -296,19 +336,36 @@ def _panel_block(
                 continue
             sums = np.ascontiguousarray(steps[row][:, period][:, days]) / 2.0**_BITS
             counts = counts[days]
-            results["pooled_score_ratio"][cell] = ratio(sums.sum(axis=1) / counts.sum(), base)
-            results["status"][cell] = Reason.OK if len(days) >= FEWEST_DAYS else Reason.TOO_FEW_DAYS
-            if len(days) >= FEWEST_DAYS:
-                statistics, pvalues = _against_base(sums, base, counts)
-                results["diebold_mariano_statistic"][cell] = statistics
-                results["diebold_mariano_pvalue"][cell] = pvalues
-                of_the_set = confidence_set_pvalues(sums, counts, seed)
-                results["confidence_set_pvalue"][cell] = of_the_set
-                results["in_confidence_set"][cell] = of_the_set > significance
-    warn_of_idle_models(models, np.array([days.any() for days in scored]))
+            means = sums.sum(axis=1) / counts.sum()
+            results["pooled_score_ratio"][cell] = comparer.ratio(means, comparer.base)
+            if len(days) < fewest_days(overlap):
+                results["status"][cell] = Reason.TOO_FEW_DAYS
+                continue
+            shifts = np.zeros((len(sums), len(sums)))
+            if with_overlap:
+                calm, hits = (
+                    np.ascontiguousarray(own[row][:, period][:, days]) for own in with_overlap
+                )
+                rate = hit_probability(levels[index])
+                shifts = variance_shifts(sums, calm / 2.0**_BITS, hits, counts, rate, overlap)
+            statistics, pvalues = _against_base(comparer, sums, shifts, counts)
+            results["diebold_mariano_statistic"][cell] = statistics
+            results["diebold_mariano_pvalue"][cell] = pvalues
+            of_the_set = confidence_set_pvalues(sums, counts, comparer.seed, overlap, shifts)
+            results["confidence_set_pvalue"][cell] = of_the_set
+            results["in_confidence_set"][cell] = of_the_set > comparer.significance
+            results["status"][cell] = Reason.OK
+    warn_of_idle_models(comparer.models, np.array([days.any() for days in scored]))
     return results
 
 
-def _against_base(scores: Floats, base: int, counts: Ints | None = None) -> Floats:
+def _against_base(
+    comparer: Comparer, scores: Floats, shifts: Floats, counts: Ints | None = None
+) -> Floats:
     """Two rows over the models: the Diebold-Mariano statistics against one, and their p-values."""
-    return np.array([diebold_mariano(own - scores[base], counts) for own in scores]).T
+    base = comparer.base
+    tests = [
+        diebold_mariano(own - scores[base], counts, comparer.overlap, shift)
+        for own, shift in zip(scores, shifts[base], strict=True)
+    ]
+    return np.array(tests).T

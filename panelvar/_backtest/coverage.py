@@ -38,7 +38,7 @@ def first_failure(sample: Sample) -> Figures:
     return {"statistic": statistic, "pvalue": chdtrc(1, statistic), "exact_pvalue": min(exact, 1)}
 
 
-def kupiec_ratio(days: int, hits: int, rate: float) -> float:
+def kupiec_ratio(days: float, hits: float, rate: float) -> float:
     """Twice the log likelihood ratio of the observed hit rate to the stated one."""
     misses = days - hits
     of_hits = hits * math.log(hits / (days * rate)) if hits else 0.0

@@ -13,7 +13,13 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError, some_of, warn
 from panelvar._panel.arguments import checked_levels
 from panelvar._panel.labels import Labelled, model_names, show_date, with_checked_labels
-from panelvar._panel.outcomes import OUTCOME, at_one_horizon, is_breach, outcome_name
+from panelvar._panel.outcomes import (
+    OUTCOME,
+    at_one_horizon,
+    is_breach,
+    judged_horizon,
+    outcome_name,
+)
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._types import Bools, Floats
 
@@ -49,10 +55,8 @@ def checked_forecasts(
             f"read_forecasts give; got {type(risk).__name__}"
         )
     if "value_at_risk" in needed:
-        risk = at_one_horizon(risk)
+        risk = with_outcome(risk)
         needed = list(dict.fromkeys([*needed, outcome_name(risk)]))
-        if OUTCOME in needed and "returns" not in risk:  # others look there for the unit
-            risk = risk.assign(returns=xr.full_like(risk[OUTCOME], np.nan, float))
     if lacking := [name for name in needed if name not in risk.data_vars]:
         raise InputError(
             f"the forecasts lack {' and '.join(lacking)}; they have {some_of(list(risk.data_vars))}"
@@ -76,6 +80,14 @@ def checked_forecasts(
     if "value_at_risk" in needed and not is_dask_collection(data):
         _refuse_wrong_sign(data)
     return data
+
+
+def with_outcome(risk: xr.Dataset) -> xr.Dataset:
+    """Forecasts at their one horizon. With only an `outcome` they get `returns`, for its unit."""
+    risk = at_one_horizon(risk)
+    if outcome_name(risk) == OUTCOME and "returns" not in risk:
+        return risk.assign(returns=risk[OUTCOME].where(judged_horizon(risk) == 1))
+    return risk
 
 
 def with_all_dims(data: xr.Dataset) -> xr.Dataset:

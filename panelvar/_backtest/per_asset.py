@@ -1,6 +1,6 @@
 """`backtest`: run the chosen tests for every model, level and asset."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, product
@@ -28,7 +28,9 @@ from panelvar._backtest.forecasts import (
     warn_of_wrong_sign,
 )
 from panelvar._backtest.groups import Groups, bare_forecasts, groups_by
+from panelvar._backtest.overlap import OVERLAP, overlap_of, with_overlap
 from panelvar._backtest.sample import (
+    Backtest,
     Figures,
     Reason,
     Sample,
@@ -41,7 +43,7 @@ from panelvar._errors import InputError
 from panelvar._panel.arguments import one_of, whole_number
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.labels import model_names
-from panelvar._panel.outcomes import OUTCOME
+from panelvar._panel.outcomes import HORIZON, OUTCOME, judged_horizon
 from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._types import Bools, Floats
 
@@ -71,6 +73,10 @@ def backtest(
     is counted, and the tests run on the other days, in order. The traffic light and the desk
     rule take it for an exception, as supervisors do, once the forecasts have begun.
 
+    Of a result with several horizons, select one: `risk.sel(horizon=10)`. Above one day it is
+    judged against `outcome`, and every p-value allows for the overlap of the periods. The
+    supervisors' rules and the tests of PITs then have the status `one_day_only`.
+
     Args:
         risk: `returns` (or P&L) and `value_at_risk`, a positive loss in the same unit, with a
             `level` coordinate. `expected_shortfall` and `pit` unlock the tests that need them.
@@ -89,11 +95,13 @@ def backtest(
         Over (model, level, asset): `observations`, `hits`, `hit_rate`, `pinball`, `fz0`, `status`
         and more, and for each test `<test>_statistic`, `<test>_pvalue` (the textbook's),
         `<test>_exact_pvalue` where that one misleads, and `<test>_status`, which says why a
-        figure is missing. Also the daily `hit` and `pit`. Lazy if the forecasts are.
+        figure is missing. Also the daily `hit` and `pit`, and the attribute `horizon`, which
+        is the number of days that was judged. Lazy if the forecasts are.
 
     Raises:
-        InputError: A variable or the level is lacking, or a model's VaR is negative throughout.
-            Under Dask, and for single assets, that gives a warning and the status `wrong_sign`.
+        InputError: A variable or the level is lacking, there are several horizons, or a model's VaR
+            is negative throughout. Under Dask, and for single assets, the last gives a warning and
+            the status `wrong_sign`.
 
     Examples:
         >>> days = {"returns": ("time", np.zeros(250)), "value_at_risk": ("time", np.ones(250))}
@@ -125,14 +133,18 @@ def backtester(
     assets, periods = groups_by(checked, by)
     if assets.name:
         raise InputError(f"backtest judges each asset alone; pass by={by!r} to summarize")
-    names = chosen_tests(tests, checked.data_vars)
+    horizon, overlap = judged_horizon(checked), overlap_of(checked)
+    names = chosen_tests(tests, checked)
     outputs = plain_outputs(str(checked["returns"].attrs.get("units", "1")))
     outputs += tuple(output for name in names if name in TESTS for output in TESTS[name].outputs)
+    optional = _OPTIONAL if horizon == 1 else ("expected_shortfall",)
     tester = _BlockTests(
         tuple(name for name in names if name in TESTS),
         outputs,
-        tuple(name for name in _OPTIONAL if name in checked),
+        tuple(name for name in optional if name in checked),
         periods,
+        horizon,
+        overlap,
         bool(common_days),
         whole_number("window", window, least=1),
         whole_number("seed", seed, least=0),
@@ -143,6 +155,7 @@ def backtester(
         "seed": str(seed),
     }
     settings |= {"by": by or "", "days": checked.sizes["time"]}
+    settings |= {HORIZON: horizon, OVERLAP: overlap}
     attrs = derived_attrs("Backtests of VaR and ES", checked, **settings)
     return partial(_backtest, tester, basel.ROLLING in names, attrs)
 
@@ -155,6 +168,8 @@ class _BlockTests:
     outputs: tuple[Output, ...]
     optional: tuple[str, ...]
     periods: Groups
+    horizon: int
+    overlap: int
     common_days: bool
     window: int
     seed: int
@@ -188,13 +203,13 @@ class _BlockTests:
             for index, (group, period) in sorted(batch, key=lambda case: case[0][1]):
                 series = {name: array[index] for name, array in block.items()}
                 sample, figures = sample_of(
-                    series, period, levels.item(index), self.window, self.seed
+                    series, period, levels.item(index), self.overlap, self.window, self.seed
                 )
                 if wrong_sign[index]:
                     figures["status"] = Reason.WRONG_SIGN
                 samples[index + group] = sample, figures
             for name, (sample, figures) in product(self.tests, samples.values()):
-                figures |= _figures_of(name, sample, figures["status"])
+                figures |= _figures_of(TESTS[name], sample, figures["status"], self.horizon)
             for cell, (_, figures) in samples.items():
                 for name, value in figures.items():
                     results[name][cell] = value
@@ -218,11 +233,13 @@ def _backtest(
     return backtests.assign_attrs(attrs)
 
 
-def _figures_of(name: str, sample: Sample, status: Reason) -> Figures:
+def _figures_of(test: Backtest, sample: Sample, status: Reason, horizon: int) -> Figures:
     """Run one test, and name its figures and its status as the result's variables."""
+    name = test.name
     try:
+        require(horizon == 1 or not test.is_for_one_day, Reason.ONE_DAY_ONLY)
         require(sample.days, status)
-        found = TESTS[name].run(sample)
+        found = test.run(sample) if sample.overlap == 1 else with_overlap(test, sample)
     except Untestable as why:
         return {f"{name}_status": why.reason}
     figures = {f"{name}_{key}": value for key, value in found.items()}
@@ -239,7 +256,7 @@ def _daily(data: xr.Dataset, tester: _BlockTests, rolling: bool) -> xr.Dataset:
     """
     pair = [data["value_at_risk"], data[OUTCOME]]
     daily = map_blocks(partial(_daily_hits, tester.common_days), pair, [_HIT])
-    if "pit" in data:
+    if "pit" in tester.optional:
         pit = data["pit"].where(daily["hit"].notnull().any("level")).drop_attrs(deep=False)
         daily["pit"] = pit.assign_attrs(long_name="PIT of the loss, on judged days", units="1")
     if rolling:
@@ -263,9 +280,9 @@ def has_forecasts(backtests: xr.Dataset) -> Bools:
     return np.asarray(own_days.reshape(len(own_days), -1).any(axis=1))
 
 
-def chosen_tests(tests: str | Iterable[str] | None, variables: Collection[object]) -> list[str]:
-    """The names of the tests to run. By default, and for "all", those that `variables` allow."""
-    possible = [name for name, test in TESTS.items() if test.needs in variables]
+def chosen_tests(tests: str | Iterable[str] | None, checked: xr.Dataset) -> list[str]:
+    """The names of the tests to run. By default, and for "all", those that the variables allow."""
+    possible = [name for name, test in TESTS.items() if test.needs in checked.data_vars]
     if tests is None:
         return possible
     names = list(tests) if isinstance(tests, Iterable) and not isinstance(tests, str) else [tests]
@@ -273,4 +290,8 @@ def chosen_tests(tests: str | Iterable[str] | None, variables: Collection[object
         one_of("each of tests", name, ["all", *TESTS, basel.ROLLING])
         if name in TESTS and name not in possible:
             raise InputError(f"the test {name} needs {TESTS[name].needs}, which the forecasts lack")
-    return [name for name in (*possible, basel.ROLLING) if name in names or "all" in names]
+    if judged_horizon(checked) == 1:
+        possible.append(basel.ROLLING)
+    elif basel.ROLLING in names:
+        raise InputError(f"{basel.ROLLING} is a rule for the one-day VaR alone")
+    return [name for name in possible if name in names or "all" in names]

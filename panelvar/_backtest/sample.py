@@ -4,6 +4,7 @@ The scores are consistent: in expectation the true VaR and ES score lowest.
 """
 
 import enum
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, SupportsFloat, TypeAlias, TypeVar
@@ -37,6 +38,7 @@ class Reason(enum.StrEnum):
     ES_BELOW_VAR = "es_below_var"
     NO_PIT = "no_pit"
     INVALID_PIT = "invalid_pit"
+    ONE_DAY_ONLY = "one_day_only"
 
 
 REASON_TYPE = f"U{max(map(len, Reason))}"
@@ -81,13 +83,15 @@ class Sample:
     level: float
     rate: float
     """The probability of a hit under a correct model."""
+    overlap: int
+    """The most forecasts in a row whose periods share a day: 1 for forecasts of one day."""
     window: int
     seed: int
     series: Mapping[str, Any]
     """The asset's variables on every day, judged or not, and the masks of `sample_of`."""
     period: Ints
     """Which of those days the sample is taken from."""
-    _shared: dict[object, Any] = field(default_factory=dict)
+    _shared: dict[object, Any] = field(default_factory=dict, init=False)
 
     @property
     def days(self) -> int:
@@ -139,6 +143,11 @@ class Backtest:
     """The figures of a rule that has no p-value."""
 
     @property
+    def is_for_one_day(self) -> bool:
+        """Whether it judges one-day forecasts alone, as supervisors' rules and tests of PITs do."""
+        return bool(self.instead) or self.needs == "pit"
+
+    @property
     def deciding_pvalue(self) -> str:
         """The variable of the p-value to judge by: the exact one, if the test has it."""
         return f"{self.name}_exact_pvalue" if self.exact else f"{self.name}_pvalue"
@@ -159,6 +168,14 @@ class Backtest:
 def hit_probability(level: float) -> float:
     """1 − level, without the error that puts 100 × (1 − 0.99) above 1."""
     return round(1 - float(level), 15)
+
+
+def is_long_enough(days: int, rate: float, overlap: int) -> bool:
+    """Whether a correct model expects a hit in these days or, if periods overlap, a run of hits.
+
+    A random walk's runs are about as long as the root of the overlap.
+    """
+    return days * rate >= math.sqrt(overlap)
 
 
 def without_missing(values: Floats) -> Floats:
@@ -194,7 +211,7 @@ def plain_outputs(units: str) -> tuple[Output, ...]:
 
 
 def sample_of(
-    series: dict[str, Any], period: Ints, level: float, window: int, seed: int
+    series: dict[str, Any], period: Ints, level: float, overlap: int, window: int, seed: int
 ) -> tuple[Sample, dict[str, Any]]:
     """Cut the sample of one asset's judged days in `period`, and give its `plain_outputs`.
 
@@ -221,6 +238,7 @@ def sample_of(
         indices[1, :hits],
         level,
         rate,
+        overlap,
         window,
         seed,
         series,
@@ -231,7 +249,7 @@ def sample_of(
     if not days:
         figures["status"] = Reason.NO_COMMON_DAYS if set_aside else Reason.NO_FORECASTS
         return sample, figures
-    figures["status"] = Reason.OK if days * rate >= 1 else Reason.TOO_FEW_DAYS
+    figures["status"] = Reason.OK if is_long_enough(days, rate, overlap) else Reason.TOO_FEW_DAYS
     figures["hit_rate"], figures["pinball"] = hits / days, total_score / days
     if hits:
         figures["mean_excess"], figures["largest_excess"] = excess / hits, largest

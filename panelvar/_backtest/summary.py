@@ -19,16 +19,18 @@ from panelvar._backtest.groups import (
     sum_over_assets,
     without_coords,
 )
+from panelvar._backtest.overlap import OVERLAP
 from panelvar._backtest.per_asset import TESTS
 from panelvar._backtest.pooling import rate_interval
 from panelvar._backtest.sample import COUNTS, EXPECTED_HITS, HIT_RATE, Reason
 from panelvar._errors import InputError
 from panelvar._panel.arguments import number_between
 from panelvar._panel.bridge import Results, map_blocks
+from panelvar._panel.outcomes import HORIZON, judged_horizon
 from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._panel.tree import leaves_of
 from panelvar._series.kinds import is_absolute
-from panelvar._types import Floats, Ints
+from panelvar._types import Bools, Floats, Ints
 
 _ASSETS = Output("assets", "assets with a day judged", (), np.int64)
 _MEANS = {
@@ -58,8 +60,9 @@ def summarize(
     """Pool a backtest over the assets.
 
     The interval of the pooled hit rate allows for assets that crash together and for hits that
-    cluster in time. A test's share of rejections uses its exact p-value where it has one, and is
-    taken among the assets that it could judge and whose `status` is `ok`.
+    cluster in time, as those of overlapping periods do. A test's share of rejections uses its exact
+    p-value where it has one, and is taken among the assets that it could judge and whose `status`
+    is `ok`.
 
     Args:
         verdict: What `backtest` gave. If that was by year, so is this.
@@ -118,14 +121,17 @@ def summary_of(
     names = [name for name in names if name in data]
     block = partial(_pooled, tuple(names), _pvalue_names(data), significance)
     summary = map_groups(block, [data[name] for name in names], _outputs(data), assets, "asset")
+    horizon = int(backtests.attrs.get(HORIZON, 1))
+    overlap = int(backtests.attrs.get(OVERLAP, horizon))
     if "hits" in sums:
-        summary.update(_from_hits(sums["hits"], sums["judged"], periods, significance))
+        summary.update(_from_hits(sums["hits"], sums["judged"], periods, significance, overlap))
     if "distance" in sums:
         curve = deviation_curve(sums)
         mean = Output("pit_deviation", "mean over assets and percentiles of |ECDF(u) − u|", ())
         whole = Groups.whole(len(_PERCENTILES))
         summary.update(map_groups(_mean_deviation, [curve], (mean,), whole, "percentile"))
     settings = {"common_days": backtests.attrs.get("common_days", 0), "significance": significance}
+    settings |= {HORIZON: horizon, OVERLAP: overlap}
     summary.attrs = derived_attrs("Backtests across the universe", backtests, **settings)
     leading = [dim for dim in ("model", "level") if dim in summary.dims]
     return like_input(
@@ -136,6 +142,7 @@ def summary_of(
 def _check_backtests(backtests: xr.Dataset) -> None:
     if not isinstance(backtests, xr.Dataset) or not {"observations", "hits"} <= set(backtests):
         raise InputError("summarize takes the result of backtest: summarize(backtest(risk))")
+    judged_horizon(backtests)  # refuses backtests of several horizons that were joined
     days = backtests.sizes.get("time")
     if days is not None and days != backtests.attrs.get("days", days):
         raise InputError(
@@ -217,17 +224,18 @@ def _pooled(
         figures[f"{test}_tested"] = len(pvalues)
         if len(pvalues):
             figures[f"{test}_rejected"] = np.mean(pvalues <= significance)
-            figures[f"{test}_rejected_fdr"] = _discoveries(pvalues, significance) / len(pvalues)
+            figures[f"{test}_rejected_fdr"] = np.mean(discoveries(pvalues, significance))
     return figures
 
 
-def _discoveries(pvalues: Floats, significance: float) -> int:
-    """Count the rejections of Benjamini and Hochberg's rule.
+def discoveries(pvalues: Floats, significance: float) -> Bools:
+    """Flag the rejections of Benjamini and Hochberg's rule.
 
     `scipy.stats` has it too, but takes a second to import.
     """
-    ranks = np.arange(1, len(pvalues) + 1)
-    return int(ranks[np.sort(pvalues) * (len(pvalues) / ranks) <= significance].max(initial=0))
+    ordered, ranks = np.sort(pvalues), np.arange(1, len(pvalues) + 1)
+    largest = ordered[ordered * (len(pvalues) / ranks) <= significance].max(initial=-1)
+    return np.asarray(pvalues <= largest)
 
 
 def _mean(values: Floats) -> float:
@@ -240,11 +248,11 @@ def _mean_deviation(curve: Floats) -> Results:
 
 
 def _from_hits(
-    hits: xr.DataArray, counts: xr.DataArray, periods: Groups, significance: float
+    hits: xr.DataArray, counts: xr.DataArray, periods: Groups, significance: float, overlap: int
 ) -> xr.Dataset:
     """The hit rate's interval and the daily `breach_share`, from each day's sums."""
     result = map_groups(
-        partial(_interval, significance), [hits, counts], _INTERVAL, periods, "time"
+        partial(_interval, significance, overlap), [hits, counts], _INTERVAL, periods, "time"
     )
     share = hits / counts.where(counts > 0)
     result["breach_share"] = share.assign_attrs(
@@ -253,8 +261,8 @@ def _from_hits(
     return result
 
 
-def _interval(significance: float, hits: Ints, counts: Ints) -> Results:
-    low, high = rate_interval(hits, counts, significance)
+def _interval(significance: float, overlap: int, hits: Ints, counts: Ints) -> Results:
+    low, high = rate_interval(hits, counts, significance, overlap)
     return {"hit_rate_lower": low, "hit_rate_upper": high}
 
 
@@ -283,7 +291,7 @@ def pit_deviation(
         forecasts are, and the same to the bit for any chunking.
 
     Raises:
-        InputError: There is no `pit`.
+        InputError: There is no `pit`, or a horizon above one day is selected.
 
     Examples:
         >>> risk = xr.Dataset({"pit": ("time", [0.1, 0.2, 0.3, 0.9])})
@@ -291,11 +299,15 @@ def pit_deviation(
         0.25
     """
     checked = leaves_of(checked_forecasts(risk, ["pit"], (), start, end))
+    if judged_horizon(checked) > 1:
+        raise InputError(
+            "PITs are of one day, and cannot judge a longer horizon: select none, or 1"
+        )
     assets, periods = groups_by(checked, by)
     pit = without_coords(checked)["pit"]
     curve = deviation_curve(distance_sums(pit, assets, periods, bool(common_days)))
     curve["percentile"].attrs = {"long_name": "percentile of the loss", "units": "percent"}
-    curve.attrs = derived_attrs("Deviation of the PITs from uniform", risk)
+    curve.attrs = derived_attrs("Deviation of the PITs from uniform", risk, horizon=1)
     curve.attrs |= {"long_name": "mean over assets of |ECDF(u) − u|", "units": "1"}
     return like_input(curve.rename("pit_deviation"), risk, checked)
 

@@ -1,7 +1,7 @@
 """Which model to trust and why, as data. The command and the report only render it."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -9,17 +9,24 @@ import xarray as xr
 
 from panelvar._backtest.assessment import DECIDING_TESTS, Assessment, assess
 from panelvar._backtest.forecasts import Date, checked_forecasts
-from panelvar._backtest.pooling import FEWEST_DAYS
-from panelvar._backtest.sample import Reason, hit_probability
+from panelvar._backtest.overlap import OVERLAP
+from panelvar._backtest.per_asset import TESTS
+from panelvar._backtest.pooling import fewest_days
+from panelvar._backtest.sample import Reason, hit_probability, is_long_enough
+from panelvar._backtest.summary import discoveries
 from panelvar._errors import InputError, listed, some_of
 from panelvar._forecast.settings import recorded_models
 from panelvar._panel.arguments import one_of
+from panelvar._panel.bridge import asset_names
 from panelvar._panel.labels import model_names
+from panelvar._panel.outcomes import HORIZON
+from panelvar._panel.tree import leaves_of
 from panelvar._presentation.outlook import lead_level
 from panelvar._presentation.units import percent
 
 _SCORES = {"pinball": "pinball", "fz0": "FZ0"}
 _MOST_REJECTED = 0.1
+_FEW_ASSETS = 20  # up to so many, a sentence names those that are rejected
 
 
 class Decision(enum.StrEnum):
@@ -43,7 +50,7 @@ class Calibration(enum.StrEnum):
 
 @dataclass(frozen=True)
 class Verdict:
-    """The result of `verdict`, which describes the fields. As text it is reason and caveats."""
+    """The result of `verdict`, which describes the fields. As text, its reasons and caveats."""
 
     level: float
     decision: str
@@ -52,9 +59,13 @@ class Verdict:
     calibration: dict[str, str]
     reason: str
     caveats: dict[str, str]
+    horizon: int = 1
+    rejected: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    total: "Verdict | None" = None
 
     def __str__(self) -> str:
-        return " ".join([self.reason, *self.caveats.values()])
+        of_total = [self.total.reason] if self.total else []
+        return " ".join([self.reason, *of_total, *self.caveats.values()])
 
 
 @dataclass(frozen=True)
@@ -107,7 +118,9 @@ def verdict(
         `calibration` gives each model's record: `"sound"`, `"too_many_hits"`, `"too_few_hits"`,
         `"uneven"`, `"unconfirmed"`, `"too_few_days"` or `"no_forecasts"`. `reason` is the sentence
         with the figures, `caveats` has a sentence under the name of each thing that weakens it,
-        and `level` is the level judged.
+        and `level` and `horizon` say what was judged. `rejected` names, for each model, the assets
+        that a deciding test rejects after false-discovery control. All this is of a hierarchy's
+        leaves; `total` is then the verdict on its total, and is otherwise None.
 
     Raises:
         InputError: As for `backtest`; or there is no such level, or a further dimension.
@@ -132,10 +145,21 @@ def verdict(
 def verdict_of(assessment: Assessment, level: float | None = None) -> Verdict:
     """The verdict at one level, by default the lead level, of an assessment with no groups."""
     level = lead_level(assessment.summary) if level is None else float(level)
+    if assessment.total is None:
+        return _verdict(assessment, level, "")
+    of_total = _verdict(assessment.total, level, " for the total")
+    return replace(_verdict(assessment, level, ""), total=of_total)
+
+
+def _verdict(assessment: Assessment, level: float, subject: str) -> Verdict:
+    """`verdict_of`, without that of a total. `subject` follows the level in its reason."""
     summary, comparison = assessment.summary.sel(level=level), assessment.comparison
     comparison = None if comparison is None else comparison.sel(level=level)
+    rejected = _rejected(assessment, level)
     findings = {
-        name: _finding_on(summary.isel(model=index), level)
+        name: _naming(
+            _finding_on(summary.isel(model=index), level), rejected[name], summary.isel(model=index)
+        )
         for index, name in enumerate(model_names(summary))
     }
     active = [name for name in findings if name not in assessment.left_out]
@@ -146,20 +170,59 @@ def verdict_of(assessment: Assessment, level: float | None = None) -> Verdict:
         choice = _only_model(active[0], findings[active[0]])
     else:
         choice = _best_model(comparison, findings)
+    horizon = summary.attrs[HORIZON]
+    period = f" over {horizon} days" if horizon > 1 else ""
     return Verdict(
         level,
         choice.decision.value,
         choice.model,
         choice.contenders,
         {name: finding.calibration.value for name, finding in findings.items()},
-        f"At {percent(level)}, {choice.clause}.",
-        _caveats(summary, comparison),
+        f"At {percent(level)}{period}{subject}, {choice.clause}.",
+        _caveats(summary, comparison, assessment.untested_horizon),
+        horizon,
+        rejected,
     )
 
 
-def _caveats(summary: xr.Dataset, comparison: xr.Dataset | None) -> dict[str, str]:
+def _rejected(assessment: Assessment, level: float) -> dict[str, tuple[str, ...]]:
+    """For each model, the leaves that a deciding test rejects after false-discovery control."""
+    backtests = leaves_of(assessment.backtests.sel(level=level))
+    names, significance = (
+        asset_names(backtests).to_numpy(),
+        assessment.summary.attrs["significance"],
+    )
+    variables = [TESTS[test].deciding_pvalue for test in DECIDING_TESTS]
+    rejected: dict[str, tuple[str, ...]] = dict.fromkeys(model_names(assessment.summary), ())
+    for index, model in enumerate(model_names(backtests)):
+        is_long = backtests["status"].to_numpy()[index] == Reason.OK
+        is_rejected = np.zeros(len(names), bool)
+        for pvalues in (
+            backtests[name].to_numpy()[index] for name in variables if name in backtests
+        ):
+            tested = is_long & ~np.isnan(pvalues)
+            is_rejected[tested] |= discoveries(pvalues[tested], significance)
+        rejected[model] = tuple(names[is_rejected].tolist())
+    return rejected
+
+
+def _naming(finding: _Finding, rejected: tuple[str, ...], summary: xr.Dataset) -> _Finding:
+    """Add to a model's finding the assets on which it is rejected, if it was judged on few."""
+    if not rejected or not 1 < int(summary["assets"]) <= _FEW_ASSETS:
+        return finding
+    return replace(finding, clause=f"{finding.clause}; the tests reject it on {listed(rejected)}")
+
+
+def _caveats(
+    summary: xr.Dataset, comparison: xr.Dataset | None, untested_horizon: int | None
+) -> dict[str, str]:
     """A sentence for each thing that weakens the verdict, by name. Every rendering shows them."""
     caveats = {}
+    if days := untested_horizon:
+        caveats["untested_horizon"] = (
+            f"This judges the one-day VaR: the {days}-day VaR is for tomorrow alone. A run with "
+            f"the horizons 1,{days} gives it a history to test."
+        )
     if comparison is not None:
         common, most = (int(data["observations"].max()) for data in (comparison, summary))
         if 0 < 2 * common < most:
@@ -202,7 +265,8 @@ def _best_model(comparison: xr.Dataset, findings: dict[str, _Finding]) -> _Choic
     """Decide among several models, by their confidence set and then their calibration."""
     status = set(comparison["status"].to_numpy())
     if status == {Reason.TOO_FEW_DAYS}:
-        why = f"the models have under {FEWEST_DAYS} days in common, too few to choose among them"
+        needed = fewest_days(comparison.attrs[OVERLAP])
+        why = f"the models have under {needed:,} days in common, too few to choose among them"
         return _Choice(Decision.UNDECIDED, why)
     if status != {Reason.OK}:
         why = "the models have no day in common, so they cannot be ranked"
@@ -250,7 +314,7 @@ def _finding_on(summary: xr.Dataset, level: float) -> _Finding:
         return _Finding(Calibration.TOO_MANY_HITS, f"is exceeded too often, {found}")
     if high < stated:
         return _Finding(Calibration.TOO_FEW_HITS, f"is too cautious, being exceeded {found}")
-    if int(summary["breach_share"].count()) * stated < 1:
+    if not is_long_enough(int(summary["breach_share"].count()), stated, summary.attrs[OVERLAP]):
         clause = f"has too few days to be judged by, being exceeded {found}"
         return _Finding(Calibration.TOO_FEW_DAYS, clause)
     if failure := _failed_test(summary):

@@ -13,9 +13,11 @@ from panelvar._cli.cluster import computing
 from panelvar._cli.flags import Backtest, Judged, Written
 from panelvar._cli.parsing import spelled
 from panelvar._cli.progress import progress, tell
-from panelvar._errors import InputError, some_of
+from panelvar._errors import InputError, listed, some_of
+from panelvar._forecast.settings import Settings
 from panelvar._io.buckets import is_address
 from panelvar._panel.chunks import log_stage
+from panelvar._panel.outcomes import HORIZON, daily_horizons, horizon_words
 from panelvar._report import terminal
 from panelvar._report.backtest_files import assessment_table, write_backtest_table
 
@@ -32,8 +34,8 @@ def backtest(flags: Backtest) -> int:
         raise InputError(
             f"{ROLLING} is a daily series of each asset: get it from panelvar.backtest"
         )
-    risk = _chosen(_forecasts(flags), judged, flags.source)
-    few = risk.sizes.get("asset", 1) <= terminal.MOST_ASSETS_SHOWN
+    risk = _at_horizon(_forecasts(flags), judged.horizon, flags.source)
+    risk = _chosen(risk, judged, flags.source)
     options: dict[str, Any] = {
         "tests": judged.tests,
         "benchmark": judged.benchmark,
@@ -41,7 +43,6 @@ def backtest(flags: Backtest) -> int:
         "common_days": judged.common_days,
         "start": judged.start,
         "end": judged.end,
-        "keep_assets": few or (output is not None and output.table == "assets"),
     }
     with computing(flags.cluster):
         with progress("backtesting", first_stage=0.7 if judged.by else 1.0):
@@ -49,7 +50,7 @@ def backtest(flags: Backtest) -> int:
             shown = whole = assess(risk, by=judged.by, **options)
             if judged.by:
                 log_stage(1.0)
-                options |= {"tests": DECIDING_TESTS, "keep_assets": False}
+                options["tests"] = DECIDING_TESTS
                 whole = assess(risk, **options)
         if output is not None:
             _write(output, risk, shown, whole, judged)
@@ -108,6 +109,29 @@ def _forecasts(flags: Backtest) -> xr.Dataset:
             "prices, use panelvar run.)"
         )
     return pv.read_forecasts(source, **options, **flags.dialect.checked())
+
+
+def _at_horizon(risk: xr.Dataset, days: int | None, source: str) -> xr.Dataset:
+    """Select the horizon that is asked for, or else the shortest."""
+    horizons = daily_horizons(risk)
+    if days is None:
+        days = min(horizons)
+        if len(horizons) > 1:
+            tell(
+                f"{source} has the horizons {listed([str(own) for own in horizons])}. This judges "
+                f"the {horizon_words(days)} VaR, and --horizon chooses another."
+            )
+    if days not in horizons:
+        remedy = ""
+        if HORIZON not in risk.coords and Settings.of(risk).horizon.all_days == (days,):
+            remedy = (
+                f". Its {days}-day VaR is for tomorrow alone: run again with --horizon 1,{days}"
+            )
+        raise InputError(
+            f"{source} has no history of a {horizon_words(days)} VaR, only of "
+            f"{listed([horizon_words(own) for own in horizons])} forecasts{remedy}"
+        )
+    return risk.isel({HORIZON: horizons.index(days)}) if HORIZON in risk.dims else risk
 
 
 def _chosen(risk: xr.Dataset, judged: Judged, source: str) -> xr.Dataset:

@@ -13,6 +13,8 @@ from panelvar._backtest.assessment import Assessment
 from panelvar._backtest.verdict import verdict_of
 from panelvar._errors import InputError
 from panelvar._io.writing import replacing, write_csv
+from panelvar._panel.outcomes import HORIZON
+from panelvar._panel.tree import PARENT, is_parent
 from panelvar._presentation.units import UNIT, loss_units, stored_unit_names
 from panelvar._version import __version__
 
@@ -32,8 +34,8 @@ def _part(assessment: Assessment, name: str) -> xr.Dataset:
     if name == "days":
         return assessment.summary[["breach_share"]]
     if name == "assets":
-        assert assessment.backtests is not None
-        return assessment.backtests
+        backtests = assessment.backtests
+        return backtests.drop_vars(PARENT) if is_parent(backtests).any() else backtests
     if assessment.comparison is None:
         raise InputError("there is no comparison, since fewer than two models have forecasts")
     pooled = assessment.comparison.drop_dims("asset", errors="ignore")
@@ -47,9 +49,11 @@ def write_backtest_table(
     if "time" in rows:  # the assets' metadata may have a date too
         rows = rows.rename(columns={"date": "asset_date", "time": "date"})
     units = loss_units(risk)
-    notes = {UNIT: "; ".join(dict.fromkeys(unit.stored_name for unit in units))}
+    notes: dict[str, Any] = {UNIT: "; ".join(dict.fromkeys(unit.stored_name for unit in units))}
     if "look_ahead" in risk.attrs:
         notes["look_ahead"] = risk.attrs["look_ahead"]
+    if HORIZON not in rows or form == "json":
+        notes[HORIZON] = whole.summary.attrs[HORIZON]
     by_row = {}
     if "asset" in rows and any(unit.is_own for unit in units):
         by_row[UNIT] = stored_unit_names(risk, rows)

@@ -8,8 +8,10 @@ import xarray as xr
 
 from panelvar._backtest.assessment import Assessment
 from panelvar._backtest.basel import ZONES
+from panelvar._backtest.overlap import OVERLAP
 from panelvar._backtest.per_asset import TESTS
 from panelvar._panel.labels import model_names
+from panelvar._panel.outcomes import HORIZON, horizon_words
 from panelvar._presentation.units import MISSING, percent
 from panelvar._report import formats
 from panelvar._report.formats import share
@@ -23,6 +25,11 @@ _TESTS_OF_AN_ASSET = {
 _FRTB = (
     "frtb: more than 12 exceptions at 99%, or 30 at 97.5%, in the last 250 days. Here and in the "
     "Basel zone, an exception is a hit or a day whose VaR or P&L is missing."
+)
+_LONGER_HORIZON = (
+    "Every p-value allows for periods that overlap, which leave far less evidence than their "
+    "number suggests. The Basel zone, the FRTB limit and the tests of PITs are for one-day "
+    "forecasts, and are left out."
 )
 
 
@@ -54,16 +61,19 @@ def coverage_table(summary: xr.Dataset, noun: str = "asset") -> ReportTable:
         "days_skipped": "Of those with no forecast, the skipped ones came after the warm-up.",
         "hit_rate": "A breach, or hit, is a loss above VaR.",
         "interval": f"The interval allows for {noun}s that crash together.",
-        "kupiec_rejected": f"Kupiec: the share of {noun}s on which that exact test rejects the "
+        "kupiec_rejected": f"Kupiec: the share of {noun}s on which that test rejects the "
         f"number of breaches; up to {percent(significance)} is chance.",
         "conditional_coverage_rejected": "Conditional coverage tests their clustering too.",
         "zones": f"The colours are the shares of {noun}s by Basel zone in their last 250 days.",
     }
+    if summary.attrs[OVERLAP] > 1:
+        notes["observations"] = f"Each day begins a period of one {noun}, and these overlap."
+        notes["interval"] = f"The interval allows for that, and for {noun}s that crash together."
     judged = summary["breach_share"].notnull()
     dates = summary["time"].to_numpy()[judged.any(set(judged.dims) - {"time"}).to_numpy()]
     span = f", {formats.date(dates[0])} to {formats.date(dates[-1])}" if len(dates) else ""
     days = "the days common to all models" if summary.attrs["common_days"] else "its own days"
-    title = f"How often each model's VaR was exceeded, on {days}{span}"
+    title = f"How often each model's {_horizon(summary)} VaR was exceeded, on {days}{span}"
     return ReportTable(rows, columns, title, column_notes=notes)
 
 
@@ -94,6 +104,7 @@ def ranking_table(comparison: xr.Dataset, noun: str = "asset") -> ReportTable:
         "standing": f"The standing is by the {percent(1 - significance)} model confidence set.",
     }
     title = f"The models against {benchmark}, on the days common to all"
+    title += f", by their {_horizon(comparison)} VaR"
     return ReportTable(rows, columns, title, column_notes=notes)
 
 
@@ -101,13 +112,13 @@ def rejection_table(assessment: Assessment) -> ReportTable | None:
     """Tabulate every test by model: the shares of assets rejected, or a lone asset's p-values."""
     summary, backtests = assessment.summary, assessment.backtests
     tests = [name for name in TESTS if {f"{name}_rejected", f"{name}_exceeded"} & set(summary)]
+    note = _FRTB if "frtb" in tests else ""
+    if summary.attrs[HORIZON] > 1:
+        tests = [name for name in tests if not TESTS[name].is_for_one_day]
+        note = _LONGER_HORIZON
     if not tests:
         return None
-    if (
-        backtests is not None
-        and backtests.sizes["asset"] == 1
-        and set(summary["hits"].dims) <= set(backtests.dims)
-    ):
+    if backtests.sizes["asset"] == 1 and set(summary["hits"].dims) <= set(backtests.dims):
         results, write = backtests.isel(asset=0), _test_result
         title = "P-value of each test, exact or simulated where the textbook's misleads"
     else:
@@ -126,7 +137,7 @@ def rejection_table(assessment: Assessment) -> ReportTable | None:
         for name in model_names(results)
     ]
     columns = [*labels, Column("test", "test", Format.WORD), *models]
-    return ReportTable(pd.DataFrame(rows), columns, title, _FRTB if "frtb" in tests else "")
+    return ReportTable(pd.DataFrame(rows), columns, title, note)
 
 
 def asset_backtest_table(backtests: xr.Dataset) -> ReportTable:
@@ -137,9 +148,14 @@ def asset_backtest_table(backtests: xr.Dataset) -> ReportTable:
         Column("expected_hits", "expected", Format.EXPECTED),
     ]
     for test, title in _TESTS_OF_AN_ASSET.items():
-        if f"{test}_status" in rows:
+        applies = backtests.attrs[HORIZON] == 1 or not TESTS[test].is_for_one_day
+        if applies and f"{test}_status" in rows:
             columns.append(Column(test, title, Format.FIGURES, partial(_test_result, test=test)))
     return ReportTable(rows, columns, "Each asset")
+
+
+def _horizon(results: xr.Dataset) -> str:
+    return horizon_words(results.attrs[HORIZON])
 
 
 def _rows_and_labels(results: xr.Dataset) -> tuple[pd.DataFrame, list[Column]]:

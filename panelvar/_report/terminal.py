@@ -122,7 +122,7 @@ def backtests(
     if every_test and (rejections := rejection_table(shown)):
         blocks.append(_explained(rejections))
     by_asset = shown.backtests
-    if every_test and by_asset is not None and by_asset.sizes["asset"] <= MOST_ASSETS_SHOWN:
+    if every_test and by_asset.sizes["asset"] <= MOST_ASSETS_SHOWN:
         blocks.append(asset_backtest_table(by_asset).lines())
     if shown.left_out:
         names = some_of(shown.left_out, 20)

@@ -12,6 +12,7 @@ from panelvar._backtest.forecasts import breach_days
 from panelvar._jumps.flags import jump_source, looked_for_jumps
 from panelvar._panel.arguments import number_between
 from panelvar._panel.labels import position_of
+from panelvar._panel.outcomes import OUTCOME, horizon_words, judged_horizon, outcome_name
 from panelvar._presentation.units import loss_unit
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
@@ -89,7 +90,8 @@ def value_at_risk(
 
     Losses point up, as a share of value, or in an absolute series' own unit or a portfolio's
     money. A day with no forecast has no line and no breach. A model that flags no jumps borrows
-    them from the first that does. Choose a period with `.sel(time=...)`.
+    them from the first that does. Choose a period with `.sel(time=...)`, and one of several
+    horizons with `.sel(horizon=...)`: a loss is then that of the days that begin with its date.
 
     Args:
         risk: `returns` and `value_at_risk`, as `forecast` or `portfolio_risk` give them.
@@ -111,16 +113,17 @@ def value_at_risk(
         ['loss', 'VaR', 'breaches: 1 in 3 days']
     """
     optional = ("expected_shortfall", *_JUMP_VARIABLES)
-    data = choose.having(risk, ["returns", "value_at_risk"], "forecast", optional)
+    data = choose.judged(risk, "forecast", optional)
     models = _loaded(choose.one_level(data, level), asset)
     data = choose.one(models, "model", model)
     names = choose.label_of(data, "asset"), choose.label_of(data, "model")
-    ax, title = style.axes_for(ax), choose.titled(f"{choose.level_of(data)}one-day risk", *names)
+    subject = f"{choose.level_of(data)}{horizon_words(judged_horizon(data))} risk"
+    ax, title = style.axes_for(ax), choose.titled(subject, *names)
     if not data.sizes["time"]:
         return style.say_empty(ax, title, "no returns", risk.attrs)
 
     unit, time = loss_unit(data), data["time"].to_numpy()
-    moves, var = _daily(data, "returns"), _daily(data, "value_at_risk")
+    moves, var = _daily(data, outcome_name(data)), _daily(data, "value_at_risk")
     hit, judged, wrong_sign = breach_days(moves, var)
     losses = unit.convert(-moves)
     keys: dict[str, Artist] = {"loss": _stems(ax, time, losses)}
@@ -143,7 +146,7 @@ def _loaded(data: xr.Dataset, asset: object) -> xr.Dataset:
     data = choose.only_along(choose.one(data, "asset", asset), "model", "time")
     data = data.compute().sortby("time") if "time" in data.coords else data.compute()
     data = data.assign_coords(time=data["time"].to_numpy())
-    days = np.flatnonzero(data["returns"].notnull())
+    days = np.flatnonzero(data["returns"].notnull() | data.get(OUTCOME, data["returns"]).notnull())
     return data.isel(time=np.union1d(days, days[:-1][np.diff(days) > 10] + 1))
 
 

@@ -4,8 +4,10 @@ from collections.abc import Hashable, Sequence
 
 import xarray as xr
 
+from panelvar._backtest.forecasts import with_outcome
 from panelvar._errors import InputError, some_of
 from panelvar._panel.labels import Labelled, position_of
+from panelvar._panel.outcomes import horizon_words, judged_horizon, outcome_name
 from panelvar._presentation.outlook import lead_level
 
 
@@ -20,6 +22,18 @@ def having(
             f"this plot takes the result of {source}; this Dataset lacks {' and '.join(lacking)}"
         )
     return data[[name for name in data.data_vars if name in (*needed, *optional)]]
+
+
+def judged(risk: xr.Dataset, source: str, optional: Sequence[str]) -> xr.Dataset:
+    """Select a VaR at its one horizon, with what it is judged against, and `returns` for the unit.
+
+    Above one day there are no jumps, which are flags of single days.
+    """
+    having(risk, ["value_at_risk"], source)
+    risk = with_outcome(risk)
+    if judged_horizon(risk) > 1:
+        optional = [name for name in optional if name == "expected_shortfall"]
+    return having(risk, ["returns", outcome_name(risk), "value_at_risk"], source, optional)
 
 
 def one(data: Labelled, dim: str, label: object) -> Labelled:
@@ -60,6 +74,11 @@ def label_of(data: xr.Dataset | xr.DataArray, dim: str) -> str:
 def level_of(data: xr.Dataset) -> str:
     """The selected level with a space after it, such as "99% ", or ""."""
     return f"{100 * float(label_of(data, 'level')):.10g}% " if "level" in data.coords else ""
+
+
+def horizon_of(days: int) -> str:
+    """A horizon above one day with a space after it, such as "10-day ", or ""."""
+    return f"{horizon_words(days)} " if days > 1 else ""
 
 
 def titled(what: str, *names: str) -> str:

@@ -13,6 +13,7 @@ from panelvar._backtest import summary
 from panelvar._backtest.comparison import compare
 from panelvar._errors import InputError, printable
 from panelvar._panel.labels import model_names
+from panelvar._panel.outcomes import HORIZON
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
 from panelvar.plot import _style as style
@@ -99,7 +100,8 @@ def comparison(result: xr.Dataset, *, level: float | None = None, ax: Axes | Non
     data = choose.having(result, ["asset_score_ratio", "in_confidence_set"], "compare")
     data = choose.only_along(choose.one_level(data, level), "asset", "model").compute()
     score = {"fz0": "FZ0"}.get(data.attrs.get("score", ""), "pinball")
-    ax, title = style.axes_for(ax), f"Models compared: {choose.level_of(data)}{score} score"
+    judged = choose.level_of(data) + choose.horizon_of(data.attrs.get(HORIZON, 1))
+    ax, title = style.axes_for(ax), f"Models compared: {judged}{score} score"
     rows = data["asset_score_ratio"].transpose("model", ...).to_numpy()
     ratios = [row[np.isfinite(row)] for row in rows.reshape(len(rows), -1)]
     if not all(map(len, ratios)):

@@ -14,6 +14,7 @@ from panelvar._errors import InputError
 from panelvar._forecast.settings import is_book
 from panelvar._jumps.flags import jump_source
 from panelvar._panel.labels import position_of
+from panelvar._panel.outcomes import judged_horizon
 from panelvar._panel.tree import leaves_of
 from panelvar._types import Floats
 from panelvar.plot import _choosing as choose
@@ -35,7 +36,7 @@ def universe(
     A bar pools several days where the history is long or the assets are few; the axis says how
     many. Shares are of the assets that have a forecast, or a σ. A model that flags no jumps
     borrows them from the first that does. Of a hierarchy, only the leaves count. A lazy result
-    is reduced chunk by chunk.
+    is reduced chunk by chunk. Choose one of several horizons with `.sel(horizon=...)`.
 
     Args:
         result: What `forecast`, `portfolio_risk` or `detect_jumps` gave.
@@ -55,8 +56,11 @@ def universe(
         >>> universe(risk).get_title("left")
         'hs250: breaches of the 99% VaR across 5 assets'
     """
-    optional = ("value_at_risk", "sigma", "jump", "jump_probability")
-    data = choose.having(result, ["returns"], "forecast or detect_jumps", optional)
+    source, optional = "forecast or detect_jumps", ("sigma", "jump", "jump_probability")
+    if isinstance(result, xr.Dataset) and "value_at_risk" in result:
+        data = choose.judged(result, source, optional)
+    else:
+        data = choose.having(result, ["returns"], source, optional)
     data = leaves_of(choose.only_along(choose.one_level(data, level), "model", "asset", "time"))
     model = choose.label_of(choose.one(data, "model", model), "model")
     if "value_at_risk" not in data and not {"sigma", "jump"} <= set(data):
@@ -70,7 +74,8 @@ def _draw(ax: Axes, counts: xr.Dataset, model: str, assets: int, noun: str) -> A
     """Draw the `daily_counts` as bars. `noun` is what one of the assets is called."""
     counts, source = _with_one_source(counts, model)
     sides = [name for name in ("judged", "watched") if name in counts and counts[name].any()]
-    what = {"judged": f"breaches of the {choose.level_of(counts)}VaR", "watched": "jumps"}
+    var = f"{choose.level_of(counts)}{choose.horizon_of(judged_horizon(counts))}VaR"
+    what = {"judged": f"breaches of the {var}", "watched": "jumps"}
     subject = "breaches and jumps" if len(sides) != 1 else what[sides[0]]
     title = choose.titled(f"{subject} across {assets:,} {noun}s" if assets > 1 else subject, model)
     if not sides:

@@ -66,3 +66,21 @@ def shortfall_pvalue(test, days, level, statistic, law):
 def names_of_tests(backtests):
     """The tests that a result of `backtest` holds."""
     return [name.removesuffix("_status") for name in backtests if name.endswith("_status")]
+
+
+def risk_with_horizons(assets, days, horizons=(1, 10)):
+    """A normal random walk, with a `right` model and one that is 40% too `low`, at each horizon."""
+    risk = normal_risk(assets, days, {"right": 1.0, "low": 0.6})
+    steadying = (
+        0.01 * stats.norm.ppf(0.99) / risk.value_at_risk.sel(model="right", level=0.99, drop=True)
+    )
+    returns = (risk.returns * steadying).assign_attrs(units="1")
+    roots = xr.DataArray(np.sqrt(horizons), {"horizon": list(horizons)})
+    sums = [returns.rolling(time=span).sum().shift(time=1 - span) for span in horizons[1:]]
+    risk = risk.assign(
+        returns=returns,
+        outcome=xr.concat([returns, *sums], roots.horizon),
+        value_at_risk=risk.value_at_risk * steadying * roots,
+        expected_shortfall=risk.expected_shortfall * steadying * roots,
+    )
+    return risk.transpose("model", "level", "horizon", ...).assign_attrs(horizon=list(horizons))

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import false_discovery_control
 
 from panelvar._backtest.null import resampled_sums
-from panelvar._backtest.summary import _discoveries
+from panelvar._backtest.summary import discoveries
 
 
 @pytest.mark.parametrize("count", [5, 256, 3001])
@@ -20,4 +20,4 @@ def test_resamples_are_those_of_numpy(count):
 @pytest.mark.parametrize("power", [1, 2, 5, 50])
 def test_discoveries_are_those_of_scipy(power):
     pvalues = (np.random.default_rng(power).random(200) ** power).round(3)
-    assert _discoveries(pvalues, 0.05) == (false_discovery_control(pvalues) <= 0.05).sum()
+    assert discoveries(pvalues, 0.05).sum() == (false_discovery_control(pvalues) <= 0.05).sum()

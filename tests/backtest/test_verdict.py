@@ -84,3 +84,32 @@ def test_what_has_no_single_verdict_is_refused():
         pv.verdict(risk.expand_dims(desk=2))
     with pytest.raises(pv.InputError, match="must be an xarray Dataset"):
         pv.verdict(risk["returns"])
+
+
+def test_a_rejection_names_the_desks_if_they_are_few():
+    risk = normal_risk(12, 1000, {"right": 1}, [0.99])
+    risk["value_at_risk"].loc[{"asset": "A7"}] *= 0.6
+    found = pv.verdict(risk)
+    assert found.rejected == {"right": ("A7",)}
+    assert found.reason.endswith("; the tests reject it on A7.")
+    many = normal_risk(21, 1000, {"right": 1}, [0.99])
+    many["value_at_risk"].loc[{"asset": "A7"}] *= 0.6
+    assert "A7" in pv.verdict(many).rejected["right"]
+    assert "A7" not in str(pv.verdict(many))
+
+
+def test_a_total_has_a_verdict_of_its_own(tmp_path, capsys):
+    risk = normal_risk(5, 1500, {"right": 1}, [0.99]).drop_vars("sector")
+    risk = risk.assign_coords(asset=["total", *"abcd"], parent=("asset", ["", *["total"] * 4]))
+    risk["value_at_risk"].loc[{"asset": "total"}] *= 0.6  # as if the desks were independent
+    found = pv.verdict(risk)
+    assert (found.calibration, found.rejected) == ({"right": "sound"}, {"right": ()})
+    assert found.total.calibration == {"right": "too_many_hits"}
+    alone = pv.verdict(risk.sel(asset=["total"]))
+    assert alone.total is None
+    assert found.total.reason == alone.reason.replace("At 99%", "At 99% for the total")
+    pv.save(risk, tmp_path / "book.nc")
+    assert main(["backtest", str(tmp_path / "book.nc"), "-o", str(tmp_path / "out.json")]) == 0
+    assert found.total.reason in " ".join(capsys.readouterr().out.split())
+    written = json.loads((tmp_path / "out.json").read_text())["verdict"]
+    assert written["total"]["decision"] == "doubt"

@@ -269,7 +269,8 @@ def _trust(evidence: Evidence) -> Answer:
     question = "Which model to trust?" if len(focus.models) > 1 else "Can the model be trusted?"
     verdict = evidence.verdicts[focus.level]
     # That the forecasts look ahead is a notice at the top of the page.
-    details = [verdict.reason, *(text for n, text in verdict.caveats.items() if n != "look_ahead")]
+    details = [verdict.reason, *([verdict.total.reason] if verdict.total else [])]
+    details += [text for name, text in verdict.caveats.items() if name != "look_ahead"]
     if verdict.contenders and focus.model not in verdict.contenders:
         details.append(f"This page leads with {focus.model}; --model chooses another.")
     if assessment.left_out and len(assessment.left_out) < len(focus.models):

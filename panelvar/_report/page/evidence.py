@@ -167,7 +167,6 @@ def _ending_last(days: int, returns: Floats, outcome: Floats, value_at_risk: Flo
 
 
 def _backtest_columns(focus: Focus, assessment: Assessment) -> dict[str, Any]:
-    assert assessment.backtests is not None
     backtests = assessment.backtests.sel(model=focus.model, level=focus.level)
     columns = {short: backtests[name].to_numpy() for name, short in _BACKTEST_COLUMNS.items()}
     # A test on too few days is no pass.
