@@ -4,7 +4,7 @@
 2. `roles` says what each column is, from its header (`words`) and its cells.
 3. `total_rows` drops the totals.
 4. `identity` says of each row which asset it is, whose, and on what date.
-5. `sizes` gives its kind, its signed size and its currencies.
+5. `money` gives its currencies, and `sizes` its kind and its signed size.
 
 `wide` reads the other layout, which has nothing but amounts in its cells. No step guesses: what
 could change a figure and is not clear is refused, with the option that settles it.

@@ -18,6 +18,7 @@ from panelvar._files.containers.opening import open_grids
 from panelvar._files.containers.sources import NoTable, Sources
 from panelvar._files.finder import SCHEMA, Page
 from panelvar._files.holdings import identity, words
+from panelvar._files.holdings.money import money_of
 from panelvar._files.holdings.roles import HoldingsTable, role_option
 from panelvar._files.holdings.sections import (
     Notes,
@@ -26,7 +27,7 @@ from panelvar._files.holdings.sections import (
     is_named,
     roles_in,
 )
-from panelvar._files.holdings.sizes import NUMBERS, assign_size_roles, money_of, sizes_of
+from panelvar._files.holdings.sizes import NUMBERS, assign_size_roles, sizes_of
 from panelvar._files.holdings.total_rows import drop_totals
 from panelvar._files.holdings.wide import find_wide, has_tickers_across, wide_rows
 from panelvar._files.holdings.words import read_header
