@@ -32,6 +32,7 @@ from panelvar._errors import InputError
 PathLike: TypeAlias = str | os.PathLike[str]
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
 Layout: TypeAlias = Literal["wide", "long", "transposed"]
+Greeks: TypeAlias = Literal["unit", "contract", "position"]
 ReturnKind: TypeAlias = Literal["log", "simple"]
 Options = TypeVar("Options", bound="Dialect")
 Reader = TypeVar("Reader", bound=Callable[..., Any])
@@ -118,6 +119,12 @@ def _positive(name: str, given: Any) -> float:
     return given
 
 
+def _multipliers(name: str, given: Any) -> float | dict[str, float]:
+    if isinstance(given, Mapping):
+        return {str(asset): _positive(name, number) for asset, number in given.items()}
+    return _positive(name, given)
+
+
 def _text(name: str, given: Any) -> str:
     return str(given)
 
@@ -169,6 +176,17 @@ def _listed_cells_from_flags(texts: list[str]) -> dict[str, list[str]]:
 
 def _roles_from_flags(texts: list[str]) -> dict[str, str]:
     return {header: roles[-1] for header, roles in _cells_from_flags(texts).items()}
+
+
+def _multipliers_from_flags(texts: list[str]) -> float | dict[str, float]:
+    pairs = [text.rpartition("=") for text in texts]
+    try:
+        numbers = {asset.strip(): float(number) for asset, _, number in pairs}
+    except ValueError:
+        numbers = {}
+    if not numbers or ("" in numbers and len(texts) > 1):
+        raise InputError(f"must be one number, or ASSET=N for each asset; got {' '.join(texts)!r}")
+    return numbers.get("", numbers)
 
 
 def _names_from_flags(texts: list[str]) -> bool | set[str]:
@@ -338,6 +356,23 @@ class HoldingsOptions(Dialect, total=False):
             "N",
             check=_positive,
             flag_type=float,
+        ),
+    ]
+    multiplier: Annotated[
+        float | Mapping[str, float] | None,
+        Option(
+            "the units in one contract or lot, where the file states none: for all, or by asset",
+            "[ASSET=]N",
+            example='`100` or `{"ES": 50}`',
+            check=_multipliers,
+            from_flags=_multipliers_from_flags,
+        ),
+    ]
+    greeks: Annotated[
+        Greeks | None,
+        Option(
+            "what a delta or a gamma is of: one unit, one contract, or the whole position",
+            choices=get_args(Greeks),
         ),
     ]
     layout: Annotated[

@@ -1,6 +1,5 @@
 """Tomorrow's risk against a benchmark: beta, tracking error, and the VaR of the difference."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,6 @@ from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.book import Book, PreparedBook
-from panelvar._portfolio.currencies import refuse_unclear_amounts
 from panelvar._portfolio.exposures import combined, repeated, without
 from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings
 from panelvar._portfolio.market import MarketData
@@ -55,13 +53,16 @@ def against_benchmark(
         return computed_by_model(prepared, task, _OUTPUTS)
     more = _rows_of(benchmark, names, data)
     are_weights, first_portfolio = _are_weights(more), np.zeros(len(more), np.int64)
-    both = prepare_with(prepared.settings, holdings, data, more, first_portfolio, "the benchmark")
+    both = prepare_with(
+        prepared.settings,
+        holdings,
+        data,
+        more,
+        first_portfolio,
+        "the benchmark",
+        are_weights=are_weights,
+    )
     in_book = np.arange(len(holdings) + len(more)) < len(holdings)
-    if are_weights:  # they are in no currency, whatever the book's amounts are in
-        rows = both.ledger.rows._replace(local=both.ledger.rows.local & in_book)
-        both = replace(both, ledger=replace(both.ledger, rows=rows))
-    elif holdings.amounts_in is None:
-        refuse_unclear_amounts(more, prepared.rules.base_currency, "the benchmark")
     variables = computed_by_model(both, partial(_compare, in_book, None, are_weights), _OUTPUTS)
     # The benchmark's rows may have added nodes to the hierarchy.
     own = pd.Index(both.tree.names.astype(str)).get_indexer(pd.Index(names))

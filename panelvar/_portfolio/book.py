@@ -16,6 +16,7 @@ from panelvar._panel.checkpoints import NO_CHECKPOINTS
 from panelvar._panel.doubts import Suspects
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import INPUT_PREFIX
+from panelvar._portfolio.agreement import LINEAR_SCALE, QUADRATIC_SCALE
 from panelvar._portfolio.currencies import Rates
 from panelvar._portfolio.exposures import Ledger, Netting, Tree
 from panelvar._portfolio.series import HeldSeries
@@ -133,6 +134,7 @@ class PreparedBook:
             - `proxies` (proxy, date), and `members`: how many series each is the mean of;
             - if any row needs them, `prices`, `splits` and `rates` (series, date and tomorrow),
               each as known on the eve;
+            - if any row may be in another unit than its series, the factors of `agreement` (row);
             - the models' inputs, each over (series, date) or over the dates alone.
     """
 
@@ -206,6 +208,8 @@ class Book:
     def __init__(self, prepared: PreparedBook, arrays: Mapping[str, Floats]) -> None:
         self.settings, self.rules, self.time = prepared.settings, prepared.rules, prepared.time
         self.tree, self.series, self.ledger = prepared.tree, prepared.series, prepared.ledger
+        if LINEAR_SCALE in arrays:
+            self.ledger = self.ledger.scaled(arrays[LINEAR_SCALE], arrays[QUADRATIC_SCALE])
         self.policy, self.arrays = POLICIES[self.rules.uncovered], arrays
         self.size, self.tomorrow = arrays["returns"].shape
         self.portfolios, self.days = len(self.tree.names), day_numbers(self.time)

@@ -19,6 +19,7 @@ from panelvar._panel.labels import as_prices, day_numbers
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.holdings import Holdings
 from panelvar._series.kinds import DROPPED_PRICE, LOG
+from panelvar._series.subunits import SUBUNIT_SPELLINGS, SUBUNITS, in_whole_units
 from panelvar._types import Bools, DataLike, Floats, Ints
 
 Quote: TypeAlias = Literal["base_per_unit", "units_per_base"]
@@ -62,10 +63,29 @@ class Exchange:
     def names_money(self, holdings: Holdings) -> Bools:
         """Return which of the book's assets have the name of a currency, or are called cash."""
         known = {*self.quoted, self.base, self._unlisted_pivot}
+        known |= {code for code, whole in SUBUNITS.items() if whole in known}
         known.update(np.unique(holdings.text("currency")).tolist())
         known.update(holdings.text_by_asset("currency").tolist())
         names = holdings.assets.tolist()
         return np.array([name in known or name.upper() == "CASH" for name in names])
+
+    def currencies_of(self, labels: NDArray[np.str_]) -> NDArray[np.str_]:
+        """Return the currency of each of a book's labels: GBP for pence, and so on.
+
+        Pence stay a currency of their own if they are the base, have a rate, or are all there is.
+        """
+        named = set(labels.tolist()) - {""}
+        if not named & SUBUNIT_SPELLINGS.keys():
+            return labels
+        own = [self.base or "", *self.quoted]
+        if self.base is None and len({SUBUNIT_SPELLINGS.get(label) for label in named}) == 1:
+            own += sorted(named)
+        kept = {SUBUNIT_SPELLINGS[code]: code for code in own if code in SUBUNIT_SPELLINGS}
+        currencies = in_whole_units(labels)
+        for spelling, subunit in SUBUNIT_SPELLINGS.items():
+            if subunit in kept:
+                currencies = np.where(labels == spelling, kept[subunit], currencies)
+        return currencies
 
     def base_of(
         self, assets: NDArray[np.str_], currencies: NDArray[np.str_], of_cash: NDArray[np.str_]
@@ -150,11 +170,18 @@ class Rates:
     logs: xr.Dataset
     max_gap: int
 
+    def index_of(self, currencies: NDArray[np.str_]) -> Ints:
+        """Return the index of each currency, or −1. Pence with no rate move as the pound does."""
+        known = np.where(
+            np.isin(currencies, self.currencies), currencies, in_whole_units(currencies)
+        )
+        return np.where(np.isin(known, self.currencies), self.currencies.searchsorted(known), -1)
+
     def of(self, name: str, currencies: NDArray[np.str_], otherwise: float = 0.0) -> xr.DataArray:
         """Return a variable over (asset, time), for each asset's currency if that has a rate."""
-        is_foreign = np.isin(currencies, self.currencies)
-        rows = np.where(is_foreign, np.searchsorted(self.currencies, currencies), 0)
-        values = self.logs[name].isel(currency=rows).rename(currency="asset")
+        rows = self.index_of(currencies)
+        is_foreign = rows >= 0
+        values = self.logs[name].isel(currency=np.maximum(rows, 0)).rename(currency="asset")
         if is_foreign.all():
             return values
         return values.where(xr.DataArray(is_foreign, dims="asset"), otherwise)
@@ -166,7 +193,7 @@ class Rates:
 
         Where the rate is lacking a return is missing, or with `or_local`, stays as it is.
         """
-        if not np.isin(currencies, self.currencies).any():
+        if (self.index_of(currencies) < 0).all():
             return returns
         rates = {name: self.of(name, currencies) for name in ("at", "before")}
         returns, inputs = chunked_alike(returns, rates)
@@ -302,12 +329,17 @@ def refuse_unclear_amounts(rows: Holdings, base: str | None, what: str) -> None:
         )
 
 
+def has_settled_amounts(archived: Holdings, rules: BookSettings) -> bool:
+    """Whether an archive's run or nights have said which currency its amounts are in."""
+    is_said = archived.amounts_in is not None or rules.amounts_in == "local"
+    # Release 0.2.0 did not record the word "base", but took its own book's amounts so.
+    return is_said or bool(unclear_amounts(archived, rules.base_currency).any())
+
+
 def check_later_amounts(archived: Holdings, new: Holdings, rules: BookSettings) -> None:
     """Refuse a night's unclear amounts, unless the run has settled which currency they are in."""
     base = rules.base_currency
-    is_settled = archived.amounts_in is not None or rules.amounts_in == "local"
-    # Release 0.2.0 did not record the word "base", but took its own book's amounts so.
-    if is_settled or unclear_amounts(archived, base).any():
+    if has_settled_amounts(archived, rules):
         return
     if (unclear := unclear_amounts(new, base)).any():
         raise InputError(

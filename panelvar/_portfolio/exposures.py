@@ -4,7 +4,7 @@ Memory follows the rows: nothing here is as large as dates × portfolios × asse
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -122,6 +122,12 @@ class Ledger:
         return cls(
             rows, leaf, first, dated, order, bounds, first[order[begins]], stop[order[begins]]
         )
+
+    def scaled(self, linear: Floats, quadratic: Floats) -> "Ledger":
+        """Return the ledger with each row's two coefficients multiplied by these factors."""
+        rows = self.rows
+        rows = rows._replace(linear=rows.linear * linear, quadratic=rows.quadratic * quadratic)
+        return replace(self, rows=rows)
 
     def changes(self) -> Ints:
         """Return the dates on which other rows are held than on the date before."""

@@ -29,7 +29,15 @@ from panelvar._panel.labels import (
     with_checked_labels,
 )
 from panelvar._portfolio.market import Splits, later_growth
-from panelvar._series.instruments import AMOUNT, NUMBER_COLUMNS, POSITION_KINDS, PositionKind
+from panelvar._series.instruments import (
+    AMOUNT,
+    BALANCE,
+    CASH,
+    NUMBER_COLUMNS,
+    POSITION_KINDS,
+    SIZE_COLUMNS,
+    PositionKind,
+)
 from panelvar._types import Bools, Floats, Ints
 
 PositionsLike: TypeAlias = (
@@ -51,7 +59,10 @@ class Holdings:
             `until`, which is missing while nothing has replaced it. The numbers are those of
             `NUMBER_COLUMNS`. Any other column is categorical text, with "" for an empty cell.
             An array of amounts has no column `kind`, and no rows for its zeros, so a category may
-            have no row.
+            have no row. A book that has prices, or amounts beside quantities, has `price_scale`:
+            the money that 1 of `price` stands for, or NaN for a row that is not to be held against
+            its series. `price_day` is the last calendar day that the price of an undated row may be
+            of, once a night or a join has moved on from it.
         asset_facts: The coordinates that an array of amounts had over its assets, indexed by asset.
         amounts_in: "base" or "local", if the book or its user has said what its amounts are in.
         base_currency: The one currency of its amounts, if it names one.
@@ -250,13 +261,32 @@ def _from_rows(book: xr.Dataset) -> Holdings:
     until = None
     if "time" in codes:
         until = _next_dates(codes["portfolio"], codes["time"], len(labels["time"]))
-    numbers = {name: book[name].to_numpy() for name in NUMBER_COLUMNS if name in book.variables}
+    numbers = {name: book[name].to_numpy() for name in SIZE_COLUMNS if name in book.variables}
+    numbers |= _own_prices(book)
     others = {
         str(name): variable
         for name, variable in book.variables.items()
-        if variable.dims == ("row",) and name not in (*numbers, *cells, "price", "row", "date")
+        if variable.dims == ("row",) and name not in (*NUMBER_COLUMNS, *cells, "row", "date")
     }
+    if "amount" in book and "quantity" in book:
+        is_balance = (book["kind"] == CASH.name) & book["amount"].isnull()
+        is_balance &= book["quantity"].notnull()
+        others["kind"] = xr.Variable("row", np.where(is_balance, BALANCE.name, book["kind"]))
     return _from_codes(labels, codes, until, numbers, others, book.attrs)
+
+
+def _own_prices(book: xr.Dataset) -> dict[str, Floats]:
+    """Return the columns `price` and `price_scale`, if any row can be held against its series."""
+    count = book.sizes["row"]
+    price, amount, quantity = (
+        book[name].to_numpy() if name in book else np.full(count, np.nan)
+        for name in ("price", "amount", "quantity")
+    )
+    if "price_scale" in book:
+        return {"price": price, "price_scale": book["price_scale"].to_numpy()}
+    if np.isnan(price).all() and np.isnan(amount * quantity).all():
+        return {}
+    return {"price": price, "price_scale": np.ones(count)}
 
 
 def _next_dates(portfolio: Ints, date: Ints, dates: int) -> Ints:
@@ -362,10 +392,19 @@ def _from_pandas(positions: object) -> xr.DataArray:
 # Books joined, and a book from night to night
 
 
+def priced_until(holdings: Holdings, date: Any) -> Holdings:
+    """Record that the prices of undated positions are no later than `date`, if none is known."""
+    if holdings.dates is not None or "price_scale" not in holdings.table:
+        return holdings
+    days = holdings.number("price_day", day_numbers(np.array([date]))[0])
+    return replace(holdings, table=holdings.table.assign(price_day=days))
+
+
 def held_from(holdings: Holdings, date: Any) -> Holdings:
     """Date undated positions, so that they are held from the close of `date`."""
     if holdings.dates is not None:
         return holdings
+    holdings = priced_until(holdings, date)
     start = pd.Series(date, holdings.table.index, pd.CategoricalDtype(pd.Index(np.array([date]))))
     until = pd.Series(None, start.index, start.dtype)
     return replace(holdings, table=holdings.table.assign(start=start, until=until))
@@ -378,6 +417,7 @@ def held_throughout(holdings: Holdings, time: NDArray[Any], splits: Splits) -> H
     """
     if holdings.dates is not None:
         return holdings
+    holdings = priced_until(holdings, time[-1])
     eve = time[0] - (np.timedelta64(1, "D") if time.dtype.kind == "M" else 1)
     days, growth = day_numbers(np.array([eve, time[-1]])), np.ones(len(holdings.assets))
     for index, asset in enumerate(holdings.assets.tolist()):
@@ -424,7 +464,7 @@ def with_further_rows(book: Holdings, more: Holdings, portfolios: Ints, last_dat
     if book.dates is not None or more.dates is not None:
         book, more = held_from(book, last_date), held_from(more, last_date)
     filled = {"portfolio": pd.Categorical.from_codes(portfolios, pd.Index(book.portfolios))}
-    stated = {"kind", *map(fold, more.text_columns)}
+    stated = {"kind", "put_call", *map(fold, more.text_columns)}
     for name in book.text_columns:
         if fold(name) not in stated:
             by_asset = pd.Series(book.text_by_asset(name), book.assets)

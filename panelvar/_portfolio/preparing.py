@@ -20,7 +20,9 @@ from panelvar._panel.doubts import warn_unless_daily_returns
 from panelvar._panel.inputs import InputsLike
 from panelvar._panel.labels import as_prices, day_numbers, show_date
 from panelvar._panel.outputs import INPUT_PREFIX
+from panelvar._portfolio.agreement import row_scales
 from panelvar._portfolio.book import POLICIES, ChangeRows, PreparedBook, Uncovered
+from panelvar._portfolio.claims import claims_of
 from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, Rates, refuse_unclear_amounts
 from panelvar._portfolio.exposures import Ledger, Tree, tree_of
 from panelvar._portfolio.holdings import (
@@ -41,8 +43,8 @@ from panelvar._portfolio.model_runs import weights_error
 from panelvar._portfolio.proxies import UNIVERSE, Proxies, Proxy, choose_proxies, proxy_arrays
 from panelvar._portfolio.results import MOST_RESULT_VALUES
 from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, series_of
-from panelvar._series.instruments import CASH
 from panelvar._series.kinds import kind_names
+from panelvar._series.subunits import is_subunit
 from panelvar._types import Bools, DataLike, Ints
 
 MOST_PORTFOLIOS = 20_000
@@ -115,8 +117,13 @@ def _checked_book(
     return replace(rules, amounts_in=holdings.amounts_in or "base", base_currency=base), holdings
 
 
-def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> PreparedBook:
-    """Line a book up with its data, and refuse all that can be refused without computing."""
+def prepare(
+    settings: Settings, holdings: Holdings, data: MarketData, weights: Bools | None = None
+) -> PreparedBook:
+    """Line a book up with its data, and refuse all that can be refused without computing.
+
+    The rows that are `weights`, of a benchmark, are in no currency.
+    """
     for model in settings.models:
         if isinstance(model, Jumping):
             raise weights_error(model)
@@ -125,6 +132,9 @@ def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> Prepare
     time, facts = panel["time"].to_numpy(), Facts(holdings, panel)
     exchange = Exchange.of(rules, data.exchange_rates)
     series, rows, base = series_of(holdings, facts, exchange, rules.amounts_in)
+    if weights is None:
+        weights = np.zeros(len(holdings), np.bool_)
+    rows = rows._replace(local=rows.local & ~weights)
     _check_prices(series, rows, panel, rules)
     warn_unless_daily_returns(panel.isel(asset=np.isin(panel["asset"], series.assets)))
     descriptions = facts.descriptions()
@@ -132,7 +142,7 @@ def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> Prepare
     _check_size(settings, tree, leaf, rows.series, len(series.names), len(time))
 
     splits = None if data.splits is None else splits_until(data.splits, day_numbers(time)[-1])
-    rows = _in_todays_shares(rows, holdings, splits or {})
+    stated, rows = rows, _in_todays_shares(rows, holdings, splits or {})
     ledger = Ledger.of(rows, leaf, *_dates_held(holdings, time), holdings.dates is not None)
 
     # An asset without prices is not covered anyway, so it may lack a rate too.
@@ -141,6 +151,10 @@ def prepare(settings: Settings, holdings: Holdings, data: MarketData) -> Prepare
     rates = exchange.on_dates(time, foreign, settings.max_gap)
     change_rows, arrays = _changes(series, rows, facts, rates, rules.proxies)
     arrays |= _quoted_prices(series, ledger, panel, data.prices, splits)
+    if claims := claims_of(holdings, facts, series, stated, base, weights):
+        if (claims.book_in_subunits & ~claims.is_counted & ~weights).any():
+            refuse_unclear_amounts(holdings, base, "the book")
+        arrays |= row_scales(claims, series, data, splits or {}, rates)
     for name, array in gather_inputs(settings, panel, data.inputs, data.market).items():
         if "asset" in array.dims:
             array = _bare(_of_series(array.assign_coords(asset=panel["asset"].variable), series))
@@ -163,22 +177,29 @@ def prepare_with(
     more: Holdings,
     portfolios: Ints,
     what: str,
+    *,
+    are_weights: bool = False,
 ) -> PreparedBook:
     """Prepare a book whose rows are followed by `more`, such as trades, which `what` names.
 
     `portfolios` has the index of each further row among the book's portfolios. The further rows
-    must state their money as the book does.
+    must state their money as the book does, unless they `are_weights`.
     """
+    assert settings.book is not None
+    if holdings.amounts_in is None and not are_weights:
+        refuse_unclear_amounts(more, settings.book.base_currency, what)
     both = with_further_rows(holdings, more, portfolios, data.returns["time"].to_numpy()[-1])
-    prepared = prepare(settings, both, data)
+    weights = (np.arange(len(both)) >= len(holdings)) & are_weights
+    prepared = prepare(settings, both, data, weights)
     base, amounts_in = prepared.base_currency, prepared.rules.amounts_in
     if base and more.base_currency not in (None, base):
         raise InputError(
             f"the amounts of {what} are in {more.base_currency}, but the book's are in {base}"
         )
-    states_money = more.is_kind(lambda kind: not (kind.is_counted or kind is CASH))
+    states_money = more.is_kind(lambda kind: not (kind.is_counted or kind.is_cash))
     series = prepared.ledger.rows.series[len(holdings) :][states_money]
     is_foreign = prepared.series.currencies[series] != (base or "")
+    is_foreign |= is_subunit(more.text(CURRENCY))[states_money]
     if more.amounts_in not in (None, amounts_in) and is_foreign.any():
         raise InputError(
             f"the amounts of {what} are in {more.amounts_in} currency, but the book's are in "

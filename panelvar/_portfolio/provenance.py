@@ -74,7 +74,8 @@ def book_provenance(
         if (rates := rates_table(settings, data.exchange_rates)) is not None:
             tables[RATES] = rates
     are_amounts = all(book.is_kind(lambda kind: kind.is_amount).all() for book in books)
-    if not (are_amounts and data.is_read):
+    have_prices = any("price" in book.table for book in books)
+    if have_prices or not (are_amounts and data.is_read):
         if data.splits is not None:
             splits = [(s.asset, int(s.first), float(s.amount)) for s in data.splits]
             tables[RETURNS].attrs["splits"] = json.dumps(splits)

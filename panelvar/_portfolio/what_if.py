@@ -19,7 +19,6 @@ from panelvar._panel.bridge import Results
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.correlation import correction_factors
-from panelvar._portfolio.currencies import refuse_unclear_amounts
 from panelvar._portfolio.exposures import combined, repeated, without
 from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings
 from panelvar._portfolio.marks import SuspectFinder, suspect_move_output, texts_of
@@ -128,8 +127,6 @@ def what_if(
     orders = _undated(as_holdings(trades, rules.hierarchy))
     portfolios, candidates, names = _candidates(orders, holdings.portfolios)
     prepared = prepare_with(settings, holdings, data, orders, portfolios, "the trades")
-    if holdings.amounts_in is None:
-        refuse_unclear_amounts(orders, rules.base_currency, "the trades")
 
     book = prepared.load()
     is_trade = np.arange(len(holdings) + len(orders)) >= len(holdings)

@@ -27,6 +27,14 @@ BASIS_POINTS = {
 }
 """The basis points in one unit of a yield or a spread, by the name of the unit."""
 
+CALL, PUT = "call", "put"
+"""The values of a book's column `put_call`, which is "" for a row that does not say."""
+
+AGREES_WITHIN = 0.25
+"""The largest gap between two accounts of one price or value that needs no explanation."""
+LEAST_PER_CENT_OF_PAR = 2.0
+"""A bond's price below this is per unit of par."""
+
 USUAL_STOCK_MOVE = 0.01
 LARGEST_LOG_RETURN = 600.0  # its exponential is still finite
 
@@ -45,7 +53,9 @@ class PositionKind(ABC):
             currency that `amounts_in` says.
         is_per_basis_point: Whether the coefficients are for a change of one basis point, so that
             the series' unit must be known.
+        is_cash: Whether the row is money, whatever its asset is called.
         may_be_cash: Whether the row is cash if its asset is the name of a currency.
+        is_priced_as_series: Whether the row's own price is a quote of its series.
         grows_with_split: The columns that a split multiplies by its ratio.
     """
 
@@ -55,7 +65,9 @@ class PositionKind(ABC):
     is_amount: ClassVar[bool] = False
     is_counted: ClassVar[bool] = False
     is_per_basis_point: ClassVar[bool] = False
+    is_cash: ClassVar[bool] = False
     may_be_cash: ClassVar[bool] = False
+    is_priced_as_series: ClassVar[bool] = False
     grows_with_split: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
@@ -83,6 +95,7 @@ class Amount(PositionKind):
     defaults: ClassVar = {"multiplier": 1.0}
     is_amount = True
     may_be_cash = True
+    is_priced_as_series = True
 
     def linear(self, rows: Columns) -> Floats:
         return rows["amount"]
@@ -95,6 +108,7 @@ class Cash(Amount):
     """Money in a currency. It moves with the exchange rate alone."""
 
     name = "cash"
+    is_cash = True
 
 
 class Quantity(PositionKind):
@@ -105,13 +119,22 @@ class Quantity(PositionKind):
     defaults: ClassVar = {"multiplier": 1.0}
     is_counted = True
     may_be_cash = True
-    grows_with_split = ("quantity",)
+    is_priced_as_series = True
+    grows_with_split: ClassVar[tuple[str, ...]] = ("quantity",)
 
     def linear(self, rows: Columns) -> Floats:
         return rows["quantity"] * rows["multiplier"]
 
     def is_contract(self, rows: Columns) -> Bools:
         return rows["multiplier"] > 1
+
+
+class Balance(Quantity):
+    """Cash given as a quantity, which is in its own currency whatever the amounts are."""
+
+    name = "balance"
+    is_cash = True
+    grows_with_split = ()
 
 
 class Option(PositionKind):
@@ -147,15 +170,18 @@ class Dv01(PositionKind):
         return True
 
 
-AMOUNT, CASH = Amount(), Cash()
+AMOUNT, CASH, BALANCE = Amount(), Cash(), Balance()
 POSITION_KINDS: dict[str, PositionKind] = {
-    kind.name: kind for kind in (AMOUNT, Quantity(), Option(), Dv01(), CASH)
+    kind.name: kind for kind in (AMOUNT, Quantity(), Option(), Dv01(), CASH, BALANCE)
 }
-NUMBER_COLUMNS = tuple(
+SIZE_COLUMNS = tuple(
     dict.fromkeys(
         name for kind in POSITION_KINDS.values() for name in (*kind.needs, *kind.defaults)
     )
 )
+"""The numbers that some kind of position is sized by."""
+NUMBER_COLUMNS = (*SIZE_COLUMNS, "price", "price_scale", "price_day")
+"""Those, and what a row's own price is compared with its series by. `Holdings` explains them."""
 
 
 def position_pnl(linear: Numbers, quadratic: Numbers, move: Numbers) -> Numbers:

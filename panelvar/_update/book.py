@@ -31,7 +31,7 @@ from panelvar._models.shared_inputs import SHARED_INPUTS
 from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.provenance import names_of, occasion_of
 from panelvar._panel.quality import Status
-from panelvar._portfolio.currencies import check_later_amounts
+from panelvar._portfolio.currencies import check_later_amounts, has_settled_amounts
 from panelvar._portfolio.holdings import (
     MONEY_ATTRS,
     Holdings,
@@ -42,6 +42,7 @@ from panelvar._portfolio.holdings import (
     holdings_of,
     holdings_table,
     one_after_another,
+    priced_until,
 )
 from panelvar._portfolio.market import Splits
 from panelvar._portfolio.preparing import BookOptions
@@ -147,7 +148,9 @@ class ArchivedBook:
         if BENCHMARK not in self.tables:
             return None
         table = self.tables[BENCHMARK][-1]
-        return str(table["named"].item()) if "named" in table else holdings_of(table)
+        if "named" in table:
+            return str(table["named"].item())
+        return priced_until(holdings_of(table), self.tables[RETURNS][0]["time"].to_numpy()[-1])
 
     @cached_property
     def holdings(self) -> Holdings:
@@ -159,7 +162,7 @@ class ArchivedBook:
             splits.setdefault(split.asset, []).append((split.first, split.amount))
         then, now = days_of(self.tables[RETURNS][0])[-1], days_of(self.panels)[-1]
         if not later and not any(then < split.first <= now for split in self.splits):
-            return first
+            return priced_until(first, time[-1])
         return one_after_another([held_throughout(first, time, splits), *later])
 
     @cached_property
@@ -183,6 +186,10 @@ class ArchivedBook:
             "max_gap": settings.max_gap,
             **vars(settings.book),
         }
+        books = [book for book in (self.holdings, self.benchmark) if isinstance(book, Holdings)]
+        is_settled = any(has_settled_amounts(book, settings.book) for book in books)
+        if len(self.tables[POSITIONS]) > 1 and not is_settled:
+            given["amounts_in"] = None  # so that later amounts are checked, as in a full run
         for name, kind in (("prices", PRICES), ("exchange_rates", RATES)):
             if (quotes := self.quotes(kind)) is not None:
                 given[name] = quotes["level"]

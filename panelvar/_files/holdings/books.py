@@ -28,7 +28,7 @@ from panelvar._files.holdings.sections import (
     roles_in,
 )
 from panelvar._files.holdings.sizes import NUMBERS, assign_size_roles, sizes_of
-from panelvar._files.holdings.total_rows import drop_totals
+from panelvar._files.holdings.total_rows import drop_lots, drop_totals
 from panelvar._files.holdings.wide import find_wide, has_tickers_across, wide_rows
 from panelvar._files.holdings.words import read_header
 from panelvar._files.options import (
@@ -44,7 +44,8 @@ from panelvar._series.instruments import POSITION_KINDS
 from panelvar._types import Floats
 
 _TEXTS = ("asset", "portfolio", "kind", "currency")
-_VARIABLES = (*_TEXTS, *NUMBERS, "date", "unit")
+_NOT_TEXTS = (*NUMBERS, "price_scale", "date")
+_VARIABLES = (*_TEXTS, *_NOT_TEXTS, "unit", "put_call")
 _PORTFOLIOS_FROM = "portfolios_from"
 
 
@@ -60,9 +61,11 @@ def read_book(path: PathLike, **options: Unpack[HoldingsOptions]) -> xr.Dataset:
 
     Returns:
         Over `row`, with nothing added up: `asset`, `portfolio`, `kind`, `currency`, `amount`,
-        `quantity`, `multiplier`, `delta`, `gamma`, `dv01` and `price`, and `date` and `unit` if
-        the file has them. Its other columns of text are coordinates. The attributes
-        `columns_used`, `columns_passed_over` and `notes` say how it was read.
+        `quantity`, `multiplier`, `delta`, `gamma`, `dv01` and `price`. If the file has them,
+        also `date`, `unit`, `put_call` ("call", "put" or ""), and `price_scale`: 0.01 for a price
+        in pence or per cent of par, and NaN for one that was paid. Its other columns of text are
+        coordinates. The attributes `columns_used`, `columns_passed_over` and `notes` say how it
+        was read.
 
     Raises:
         InputError: A column or a cell is missing, unreadable or ambiguous, or a value is not its
@@ -243,6 +246,7 @@ def _read(holdings: HoldingsTable, has_totals: bool) -> _Section:
     if not any(holdings.columns_of(role) for role in words.SIZES):
         raise InputError(f"{table.source} has no amounts of money or quantities under its header")
     if has_totals:
+        drop_lots(holdings)
         drop_totals(holdings)
     if not len(holdings):
         raise InputError(f"{table.source} has no positions under its header")
@@ -251,10 +255,11 @@ def _read(holdings: HoldingsTable, has_totals: bool) -> _Section:
     holdings.check_other_columns()
     assign_size_roles(holdings)
     money = money_of(holdings)
-    rows = sizes_of(holdings, assets, money)
-    rows["portfolio"] = portfolios = identity.portfolios_of(holdings)
+    portfolios = identity.portfolios_of(holdings)
+    keys = pd.DataFrame({"asset": assets, "portfolio": portfolios})
     if (dates := identity.dates_of(holdings, assets, portfolios)) is not None:
-        rows["date"] = dates
+        keys["date"] = dates
+    rows = sizes_of(holdings, keys, money).join(keys.drop(columns="asset"))
     identity.check_one_security(holdings, rows)
     used = [(role, holdings.names[column]) for column, role in sorted(holdings.used.items())]
     others = [name for column, name in enumerate(holdings.names) if column not in holdings.used]
@@ -291,7 +296,10 @@ def _labels(holdings: HoldingsTable) -> pd.DataFrame:
 
 def _assembled(source: str, parts: list[_Section]) -> xr.Dataset:
     """Join the sections' rows as one Dataset, unless one section may repeat another."""
-    rows = pd.concat([part.rows for part in parts]).sort_index()
+    tables = [part.rows for part in parts]
+    if any("price_scale" in table for table in tables):
+        tables = [table.assign(price_scale=table.get("price_scale", 1.0)) for table in tables]
+    rows = pd.concat(tables).sort_index()
     held = pd.concat([p.rows["asset"][p.rows["kind"] != "option"].drop_duplicates() for p in parts])
     is_alike = len({("date" in part.rows, *part.money.items()) for part in parts}) == 1
     if held.duplicated().any() or not is_alike:
@@ -306,7 +314,7 @@ def _assembled(source: str, parts: list[_Section]) -> xr.Dataset:
         raise InputError(f"{source} gives {some_of(list(mixed.index))} more than one currency")
     rows = rows.assign(**{name: np.nan for name in NUMBERS if name not in rows})
     arrays = {
-        name: ("row", cells.to_numpy() if name in (*NUMBERS, "date") else _as_text(cells))
+        name: ("row", cells.to_numpy() if name in _NOT_TEXTS else _as_text(cells))
         for name, cells in rows.items()
     }
     variables = {name: arrays.pop(name) for name in _VARIABLES if name in arrays}
@@ -362,6 +370,9 @@ def _currencies(book: xr.Dataset) -> int:
 def _money(book: xr.Dataset, headers: dict[str, str]) -> Floats:
     """Return each row as money, and refuse one that is none. `headers` has each role's header."""
     priced = book["quantity"] * book["price"] * book["multiplier"].fillna(1)
+    if "price_scale" in book:
+        priced = priced * book["price_scale"].fillna(1)
+    priced = priced.where(book["kind"] != "cash", book["quantity"])
     # A price is in its asset's own currency, which the other rows' amounts may not be in.
     is_mixed = book["amount"].notnull().any() and book.attrs.get("amounts_in") != "local"
     money = book["amount"] if is_mixed and _currencies(book) > 1 else book["amount"].fillna(priced)

@@ -18,6 +18,7 @@ ONLY_PORTFOLIO = "portfolio"
 _NO_DESK = "(none)"  # as a hierarchy names such a node
 _PORTFOLIOS = ("portfolio", "book", "fund", "account")
 _CHILDREN = ("book", "strategy", "trader", "sleeve", "subaccount", "manager")
+_CARRIED_OVER, _ONE_PRICE = 0.4, 1.005
 _DATE_IN_TEXT = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\w{3,9} \d\d?, \d{4}|\d\d?.\w{3,9}.\d{4}"
 )
@@ -219,7 +220,8 @@ def _dates_the_book(holdings: HoldingsTable, column: int, positions: Text, cells
     is_complete = pairs > 0.7 * count * dates and "" not in cells
     if word in words.VAGUE_DATES and not word.startswith("trad") and is_complete:
         return True
-    if pairs > count and (is_complete or not word.startswith("trad")):
+    may_be_trades = word.startswith("trad") and not is_complete
+    if pairs > count and (not may_be_trades or _look_like_statements(holdings, positions, cells)):
         raise InputError(
             f"{holdings.table.source}: an asset has rows on several dates under {name!r}. They may "
             "be lots, to be added up, or the book on each date; say which with "
@@ -227,6 +229,35 @@ def _dates_the_book(holdings: HoldingsTable, column: int, positions: Text, cells
         )
     holdings.notes.remarks.append(f"{name!r} does not date the book: all its rows are held")
     return False
+
+
+def _look_like_statements(holdings: HoldingsTable, positions: Text, dates: Text) -> bool:
+    """Whether the rows of each date look like the whole book on that date, and not like lots.
+
+    Lots of one asset are all valued at one price, and are seldom bought on the same days as others.
+    """
+    rows = pd.DataFrame({"position": positions, "date": pd.factorize(dates)[0]})
+    held = rows.drop_duplicates().sort_values("date")
+    is_carried_over = held.groupby("position")["date"].diff() == 1
+    later = held["date"] > 0
+    if len(held) >= 2 * held["date"].nunique() and is_carried_over[later].mean() >= _CARRIED_OVER:
+        return True
+    if not holdings.columns_of("quantity") or holdings.word("amount") in ("", "amount"):
+        return False
+    shares = np.abs(holdings.numbers("quantity"))
+    prices = np.abs(holdings.numbers("amount")) / np.where(shares > 0, shares, np.nan)
+    by_position = pd.Series(prices).groupby(positions)
+    spreads = (by_position.max() / by_position.min())[by_position.count() > 1]
+    return bool((spreads > _ONE_PRICE).mean() >= 0.5)
+
+
+def has_dates_of_lots(holdings: HoldingsTable) -> bool:
+    """Whether a column that does not date the book says when each row was bought."""
+    return any(
+        words.LOTS.search(holdings.names[column]) and is_date(str(max(holdings.cells(column))))
+        for column in holdings.columns_of("label")
+        if column not in holdings.used
+    )
 
 
 def _dates_in_headings(holdings: HoldingsTable) -> NDArray[np.datetime64] | None:

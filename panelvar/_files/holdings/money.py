@@ -9,6 +9,7 @@ from panelvar._files.cells.text import Text
 from panelvar._files.holdings import words
 from panelvar._files.holdings.roles import HoldingsTable, role_option
 from panelvar._files.vocabulary import fold
+from panelvar._series.subunits import SUBUNIT_SPELLINGS
 
 _DOLLARS = {"USD", "CAD", "AUD", "NZD", "HKD", "SGD", "TWD", "MXN", ""}
 
@@ -81,7 +82,7 @@ def _honour_signs(holdings: HoldingsTable, column: int, money: Money) -> None:
 def _codes(holdings: HoldingsTable, column: int) -> Text:
     holdings.used[column] = "currency"
     cells, columns = np.unique(holdings.cells(column), return_inverse=True)
-    codes = ["GBX" if cell == "GBp" else fold(cell).upper() for cell in cells]
+    codes = [SUBUNIT_SPELLINGS.get(cell) or fold(cell).upper() for cell in cells]
     return np.asarray(np.array(codes, str)[columns])
 
 

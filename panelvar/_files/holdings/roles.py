@@ -14,8 +14,10 @@ from panelvar._files.holdings.sections import Notes, chosen_role, is_named
 from panelvar._files.holdings.words import HeaderMeaning
 from panelvar._files.options import HoldingsOptions, book_option
 from panelvar._files.vocabulary import CURRENCIES, key
+from panelvar._series.subunits import SUBUNIT_SPELLINGS
 from panelvar._types import Bools, Floats
 
+_CODES = {*CURRENCIES, *SUBUNIT_SPELLINGS}
 _CHOSEN = -1
 """The rank of a column that the user has named."""
 
@@ -86,6 +88,11 @@ class HoldingsTable:
         column = self.best(role)
         return role if column is None else self.names[column]
 
+    def word(self, role: str) -> str:
+        """Return the known word that heads a role's best column, or "" if there is no column."""
+        column = self.best(role)
+        return "" if column is None else self.headers[column].word
+
     def text(self, role: str) -> Text:
         """Use the best column of a role as text. Without one, every cell is ""."""
         column = self.use(role)
@@ -106,6 +113,16 @@ class HoldingsTable:
         values = self.table.numbers(column) * self.headers[column].scale
         self.refuse(np.isinf(values), f"the {role} is missing or infinite")
         return values
+
+    def numbers_for_a_check(self, role: str) -> Floats:
+        """Return a role's numbers, or NaN if they are unreadable and only check the amounts."""
+        try:
+            return self.numbers(role)
+        except InputError as error:
+            if not self.columns_of("amount"):
+                raise
+            self.notes.remarks.append(f"the values are not checked against the {role}: {error}")
+            return np.full(len(self), np.nan)
 
     def check_other_columns(self) -> None:
         """Refuse a column that has no role, yet looks as if it changed the positions."""
@@ -160,6 +177,10 @@ class HoldingsTable:
     def _header(self, column: int) -> HeaderMeaning:
         header = words.read_header(self.table.names[column])
         role = chosen_role(self.options, self.table.names[column], column)
+        if role in words.NARROW_ROLES:
+            return replace(header, role=words.NARROW_ROLES[role], rank=_CHOSEN, word=key(role))
+        if role == "dv01":
+            return replace(header, role=role, rank=_CHOSEN, word=role)
         return header if role is None else replace(header, role=role, rank=_CHOSEN)
 
     def _read_cells(self, column: int) -> None:
@@ -188,9 +209,9 @@ class HoldingsTable:
             self.set_role(column, "side")
         elif header.role == "label" and keys <= {"put", "call"}:
             self.set_role(column, "put_call")
-        elif header.role == "label" and keys & set(words.DERIVATIVES):
+        elif header.role == "label" and _are_types(self.names[column], cells):
             self.set_role(column, "kind")
-        elif header.role == "label" and cells <= set(CURRENCIES) and len(cells) > 1:
+        elif header.role == "label" and cells <= _CODES and len(cells) > 1:
             if not self.columns_of("currency"):
                 self.set_role(column, "currency")
         elif header.word in words.VAGUE_SIZES and not table.has_numbers(column):
@@ -211,6 +232,14 @@ def is_among(cells: Text, names: Iterable[str]) -> Bools:
     """Return which cells are one of the names, in any case."""
     folded = {name.casefold() for name in names}
     return cells_where(cells, lambda cell: cell.casefold() in folded)
+
+
+def _are_types(name: str, cells: set[str]) -> bool:
+    """Whether cells name derivatives, or other securities under a header like SecurityTypeName."""
+    if set(map(key, cells)) & set(words.DERIVATIVES):
+        return True
+    is_named_so = words.TYPE_HEADER.search(words.spaced(name)) is not None
+    return is_named_so and any(words.SECURITY.search(c) or words.BOND.search(c) for c in cells)
 
 
 def _are_sides(keys: set[str]) -> bool:

@@ -47,7 +47,8 @@ def is_named(wanted: str, name: str, column: int) -> bool:
 
 def roles_in(names: list[str], options: HoldingsOptions) -> list[str]:
     """Return the role of each column of a header."""
-    return [chosen_role(options, n, p) or words.read_header(n).role for p, n in enumerate(names)]
+    roles = [chosen_role(options, n, p) or words.read_header(n).role for p, n in enumerate(names)]
+    return [words.NARROW_ROLES.get(role, role) for role in roles]
 
 
 def find_sections(page: Page, options: HoldingsOptions, notes: Notes) -> list[Table]:
@@ -144,7 +145,10 @@ def _is_prose(
     text = page.cells(row)[filled[0]]
     if len(filled) == 1:
         is_name = filled[0] in assets and (" " not in text or width < 3)
+        is_name = is_name and not (is_below and width > 2 and key(text) in words.RECORD_MARKERS)
         return not is_name or is_title or _is_heading(text) or is_remark(text)
+    if is_below and page.widths[row] < width and key(text) in words.RECORD_MARKERS:
+        return True
     is_short = page.widths[row] < width or not np.isin(filled[1:], assets).any()
     is_wordy = is_remark(text) or (" " in text and filled[0] not in assets)
     return bool(is_below and is_short and is_wordy and (len(filled) < 4 or len(text) > 40))

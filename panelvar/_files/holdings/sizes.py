@@ -8,14 +8,31 @@ import pandas as pd
 from panelvar._errors import InputError
 from panelvar._files.cells.text import Text, cells_where
 from panelvar._files.holdings import words
+from panelvar._files.holdings.identity import has_dates_of_lots
 from panelvar._files.holdings.money import Money
 from panelvar._files.holdings.roles import HoldingsTable, role_option, skip_option
+from panelvar._files.holdings.securities import Securities, securities_of
+from panelvar._files.holdings.sensitivities import (
+    bring_greeks_to_one_unit,
+    has_own_delta,
+    signed_dv01,
+)
+from panelvar._files.holdings.thousands import values_in_money
+from panelvar._files.holdings.units import (
+    ROUNDING,
+    check_values,
+    fill_multipliers,
+    near,
+    price_scales,
+    priced,
+)
 from panelvar._files.options import book_option
-from panelvar._files.vocabulary import CURRENCIES, key
-from panelvar._series.instruments import NUMBER_COLUMNS, POSITION_KINDS
+from panelvar._files.vocabulary import key
+from panelvar._series.instruments import AGREES_WITHIN, POSITION_KINDS, SIZE_COLUMNS
+from panelvar._series.subunits import may_be_in_subunits
 from panelvar._types import Bools, Floats
 
-NUMBERS = (*NUMBER_COLUMNS, "price")
+NUMBERS = (*SIZE_COLUMNS, "price")
 _UNITS = {
     **dict.fromkeys(["%", "percent", "per cent", "pct"], "percent"),
     **dict.fromkeys(["bp", "bps", "basis points"], "bp"),
@@ -25,8 +42,6 @@ _IS_SHORT = {
     **dict.fromkeys(["true", "yes", "y", "1"], "short"),
     **dict.fromkeys(["false", "no", "n", "0", ""], "long"),
 }
-_NO_RIGHT = ("", "0", "none", "na", "nan", "null")
-_ROUNDING, _DISAGREEMENT = 0.02, 0.25
 
 
 def assign_size_roles(holdings: HoldingsTable) -> None:
@@ -36,9 +51,9 @@ def assign_size_roles(holdings: HoldingsTable) -> None:
     if len(values) > 1 and not holdings.columns_of("quantity") and holdings.columns_of("price"):
         for column in values:
             if holdings.headers[column].word == "amount" and not holdings.is_chosen(column):
-                product = table.numbers(column) * _lenient(holdings, "price")
+                product = table.numbers(column) * holdings.numbers_for_a_check("price")
                 others = [table.numbers(other) for other in values if other != column]
-                if any(np.isclose(product, o, rtol=_ROUNDING).mean() > 0.4 for o in others):
+                if any(np.isclose(product, o, rtol=ROUNDING).mean() > 0.4 for o in others):
                     holdings.set_role(column, "quantity")
     if any(holdings.columns_of(role) for role in ("amount", "notional", "dv01")):
         return
@@ -57,42 +72,80 @@ def assign_size_roles(holdings: HoldingsTable) -> None:
             )
 
 
-def sizes_of(holdings: HoldingsTable, assets: Text, money: Money) -> pd.DataFrame:
-    """Return each row's asset, kind and currency, and the columns of `NUMBERS`."""
-    size = {role: holdings.numbers(role) for role in NUMBER_COLUMNS if role != "amount"}
-    size["amount"], size["notional"] = _values(holdings, "amount"), _values(holdings, "notional")
-    size["price"] = _lenient(holdings, "price")
-    _net_short_columns(holdings, size)
-    holdings.refuse(size["multiplier"] < 0, "the multiplier is negative")
-    size["multiplier"][size["multiplier"] == 0] = np.nan
-    types = _types(holdings)
-    cash = _is_cash(holdings, assets, types, size)
-    _apply_sides(holdings, size, cash)
-    option = _is_option(holdings, assets, types, size)
-    future = _value_futures(holdings, size, types, option, cash)
+def sizes_of(holdings: HoldingsTable, keys: pd.DataFrame, money: Money) -> pd.DataFrame:
+    """Return each row's asset, kind and currency, and the columns of `NUMBERS`.
+
+    `keys` has its asset, portfolio and any date. The result also has `unit`, `put_call` and
+    `price_scale`, if any row has something to say in them.
+    """
+    assets, size = keys["asset"].to_numpy(str), _numbers(holdings, keys)
+    held = securities_of(holdings, assets, size)
     rated = np.nan_to_num(size["dv01"]) != 0
     rated |= ~np.isnan(size["dv01"]) & np.isnan(size["amount"]) & np.isnan(size["quantity"])
-    priced = ~(cash | future | rated)
-    _match_signs(holdings, size, priced, option)
-    _check_values(holdings, size, money, priced, option)
-    with_delta = option & ~np.isnan(size["delta"])
-    assets = _underlyings(holdings, assets, size, option, with_delta)
+    side = _apply_sides(holdings, size, held, rated)
+    size["dv01"] = signed_dv01(holdings, size, held, side)
+    with_delta = has_own_delta(holdings, size, held)
+    option = held.option | with_delta
+    lacks_multiplier = fill_multipliers(holdings, assets, size, held, money, option)
+    future = _value_futures(holdings, size, held, option | rated)
     counted = np.isnan(size["amount"]) | future & ~np.isnan(size["multiplier"] * size["quantity"])
-    marked = {"dv01": rated, "option": with_delta, "cash": cash, "quantity": counted}
+    marked = {"dv01": rated, "option": with_delta, "cash": held.cash, "quantity": counted}
     kind = _kinds(size, marked)
-    lacking = np.isin(kind, ["option", "quantity"]) & np.isnan(size["quantity"])
-    holdings.refuse(lacking & with_delta, f"{holdings.name('delta')!r} needs a quantity")
-    has_only_quantities = holdings.columns_of("quantity") and not holdings.columns_of("amount")
-    holdings.refuse(lacking, f"the {'quantity' if has_only_quantities else 'amount'} is missing")
-    rows = pd.DataFrame({"asset": assets, "kind": kind, "currency": money.quoted_in})
-    for row in np.flatnonzero(cash):
+
+    size["price_scale"] = price_scales(holdings, size, held, money, kind == "quantity")
+    is_owned = ~(held.cash | future | rated)
+    _match_signs(holdings, size, is_owned, option)
+    check_values(holdings, size, money, is_owned, lacks_multiplier)
+    underlyings = _underlyings(holdings, assets, option, with_delta)
+    is_option = (kind == "option") & ~np.isnan(size["quantity"])
+    bring_greeks_to_one_unit(holdings, size, held, is_option)
+    _refuse_unsized(holdings, size, kind, lacks_multiplier)
+
+    rows = pd.DataFrame({"asset": underlyings, "kind": kind, "currency": money.quoted_in})
+    for row in np.flatnonzero(held.cash):
         rows.loc[row, "currency"] = words.code_in(assets[row]) or money.quoted_in[row]
     if rated.any() and holdings.columns_of("unit"):
         units = np.char.lower(holdings.text("unit"))
         unknown = rated & ~np.isin(units, ["", *_UNITS])
         holdings.refuse(unknown, "the unit of a DV01's series must be percent, bp or decimal")
         rows["unit"] = [_UNITS.get(unit, "") for unit in units]
+    if option.any():
+        rows["put_call"] = held.put_call
+    # Beside the date of a purchase, a bare price is what was paid, and says little of the series.
+    if holdings.word("price") == "price" and has_dates_of_lots(holdings):
+        is_paid = np.isnan(size["amount"]) & ~may_be_in_subunits(money.quoted_in)
+        size["price_scale"][is_paid & (size["price_scale"] == 1)] = np.nan
+    if (size["price_scale"] != 1).any():
+        rows["price_scale"] = size["price_scale"]
     return rows.assign(**{name: size[name] for name in NUMBERS})
+
+
+def _numbers(holdings: HoldingsTable, keys: pd.DataFrame) -> dict[str, Floats]:
+    """Return the numbers of each role that can size a row, as they are written but in money."""
+    size = {role: holdings.numbers(role) for role in SIZE_COLUMNS if role != "amount"}
+    for role in ("amount", "notional"):
+        size[role] = values_in_money(holdings, role, keys)
+    size["price"] = holdings.numbers_for_a_check("price")
+    _net_short_columns(holdings, size, keys)
+    holdings.refuse(size["multiplier"] < 0, "the multiplier is negative")
+    size["multiplier"][size["multiplier"] == 0] = np.nan
+    return size
+
+
+def _refuse_unsized(
+    holdings: HoldingsTable, size: dict[str, Floats], kind: Text, lacks_multiplier: Bools
+) -> None:
+    """Refuse a row that is sized by its quantity, and lacks that or its multiplier."""
+    is_counted = np.isin(kind, ["option", "quantity"])
+    lacking = is_counted & np.isnan(size["quantity"])
+    holdings.refuse(lacking & (kind == "option"), f"{holdings.name('delta')!r} needs a quantity")
+    has_only_quantities = holdings.columns_of("quantity") and not holdings.columns_of("amount")
+    holdings.refuse(lacking, f"the {'quantity' if has_only_quantities else 'amount'} is missing")
+    holdings.refuse(
+        is_counted & lacks_multiplier,
+        "a future, an option or a lot needs its 'multiplier' (1 will do), or a future its "
+        f"'notional'. Add that column, or {book_option('multiplier', '100', 'ASSET=50')}",
+    )
 
 
 def _kinds(size: dict[str, Floats], marked: dict[str, Bools]) -> Text:
@@ -103,52 +156,15 @@ def _kinds(size: dict[str, Floats], marked: dict[str, Bools]) -> Text:
     by_columns = {
         name: ~np.isnan([size[column] for column in kind.needs]).any(axis=0)
         for name, kind in POSITION_KINDS.items()
-        if name not in (*marked, "amount")
+        if name not in (*marked, "amount") and not kind.is_cash
     }
     rows = by_columns | marked
     return np.select(list(rows.values()), list(rows), "amount")
 
 
-def _lenient(holdings: HoldingsTable, role: str) -> Floats:
-    """Return a role's numbers, or NaN if they are unreadable and would only check the amounts."""
-    try:
-        return holdings.numbers(role)
-    except InputError as error:
-        if not holdings.columns_of("amount"):
-            raise
-        holdings.notes.remarks.append(f"the values are not checked against the {role}: {error}")
-        return np.full(len(holdings), np.nan)
-
-
-def _values(holdings: HoldingsTable, role: str) -> Floats:
-    """Return a role's money, in the unit that an option, the header or the small print states."""
-    values, column, table = holdings.numbers(role), holdings.best(role), holdings.table
-    if column is None:
-        return values
-    if stated_scale := holdings.options.get("scale"):
-        return table.numbers(column) * stated_scale
-    name, scale = holdings.names[column], holdings.headers[column].scale
-    if table.has_percent(column) or "%" in name:
-        raise InputError(
-            f"{table.source}: the amounts are in per cent under {name!r}; give amounts of money, "
-            f"or the money that 1 stands for with {book_option('scale')}"
-        )
-    if scale == 1:
-        scale = words.scale_in_prose(table.small_print)
-        values = values * scale
-    if scale != 1:
-        holdings.notes.remarks.append(f"{name!r} is in units of {scale:,.0f}")
-    elif any(header.word in ("sshprnamt", "sharesorprincipal") for header in holdings.headers):
-        shares = holdings.numbers("quantity")
-        if np.mean(np.abs(values) < shares) > 0.8 and not holdings.headers[column].currency:
-            raise InputError(
-                f"{table.source}: {name!r} is below 1 a share, as in filings made in thousands. "
-                f"State its unit with {book_option('scale', '1000', '1')}"
-            )
-    return values
-
-
-def _net_short_columns(holdings: HoldingsTable, size: dict[str, Floats]) -> None:
+def _net_short_columns(
+    holdings: HoldingsTable, size: dict[str, Floats], keys: pd.DataFrame
+) -> None:
     """Take a column of short amounts or quantities off the long one, in `size`."""
     for role in ("amount", "quantity"):
         long, short = holdings.best(role), holdings.best(f"short_{role}")
@@ -156,8 +172,10 @@ def _net_short_columns(holdings: HoldingsTable, size: dict[str, Floats]) -> None
             continue
         is_long = long is None or holdings.headers[long].word in words.LONG_SIZES
         if is_long or holdings.is_chosen(short):
-            read = _values if role == "amount" else HoldingsTable.numbers
-            sold = np.abs(read(holdings, f"short_{role}"))
+            if role == "amount":
+                sold = np.abs(values_in_money(holdings, "short_amount", keys))
+            else:
+                sold = np.abs(holdings.numbers("short_quantity"))
             size[role] = np.where(np.isnan(sold), size[role], np.nan_to_num(size[role]) - sold)
         elif not (size[role] < 0).any() and np.nan_to_num(holdings.table.numbers(short)).any():
             name = holdings.names[short]
@@ -167,38 +185,15 @@ def _net_short_columns(holdings: HoldingsTable, size: dict[str, Floats]) -> None
             )
 
 
-def _types(holdings: HoldingsTable) -> Text:
-    """Return what the file calls each row's type of security.
+def _apply_sides(
+    holdings: HoldingsTable, size: dict[str, Floats], held: Securities, rated: Bools
+) -> Floats:
+    """Make the sizes of short rows negative, and refuse a side that contradicts a sign.
 
-    "Cash" beside "Margin" is a kind of account, and no type.
+    Return 1 for each row that is marked long, −1 for one marked short, and 0 for the others. The
+    DV01s, which the `rated` rows have, are left as they are.
     """
-    types = np.full(len(holdings), "")
-    classes = (words.SECURITY, words.BOND, words.FUTURE, words.OPTION)
-    for column in holdings.columns_of("kind"):
-        cells = np.char.replace(holdings.cells(column), "_", " ")
-        if any(cells_where(cells, pattern.search).any() for pattern in classes):
-            holdings.used[column] = "kind"
-            types = np.char.add(np.char.add(types, cells), " ")
-    headings = holdings.table.headings
-    return np.where((types == "") & cells_where(headings, words.HEADING.search), headings, types)
-
-
-def _is_cash(holdings: HoldingsTable, assets: Text, types: Text, size: dict[str, Floats]) -> Bools:
-    """Return which rows are cash, by their type or name, and by being worth their quantity."""
-    at_par = np.isclose(size["amount"], size["quantity"], rtol=1e-3)
-    uncounted = np.nan_to_num(size["quantity"]) == 0
-    typed = cells_where(types, lambda t: words.CASH_TYPE.search(t) and not words.FUTURE.search(t))
-    # CASH is a ticker too.
-    named = cells_where(assets, words.CASH_NAME.search) & ((assets != "CASH") | at_par)
-    for column in holdings.columns_of("asset")[1:]:
-        named |= cells_where(holdings.cells(column), words.CASH_NAME.search)
-        named |= cells_where(holdings.cells(column), words.MONEY_FUND.search)
-    is_money = at_par | uncounted | np.isin(assets, CURRENCIES)
-    return np.asarray((typed | named) & is_money & ~np.isnan(size["amount"]))
-
-
-def _apply_sides(holdings: HoldingsTable, size: dict[str, Floats], cash: Bools) -> None:
-    """Make the sizes of short rows negative, and refuse a side that contradicts a sign."""
+    cash, implied_long = held.cash, np.zeros(len(holdings), bool)
     short = cells_where(holdings.table.headings, words.SHORT_HEADING.search)
     long = np.zeros(len(holdings), bool)
     name = holdings.name("side")
@@ -220,82 +215,53 @@ def _apply_sides(holdings: HoldingsTable, size: dict[str, Floats], cash: Bools) 
                 f"if the sizes have their signs, add {role_option(name, 'label')}",
             )
         short, long = short | sold, long | bought
+        implied_long |= unmarked & sold.any()
     holdings.refuse(short & long, f"{name!r} says long, and another column or the heading short")
-    for role in (role for role in size if role in words.SIZES):
+    for role in ("amount", "quantity", "notional"):
         negative = size[role] < 0
         is_signed = (short & negative).any()
         # A derivative's value may have either sign.
         free = np.isfinite(size["quantity"] * (size["multiplier"] if role == "amount" else np.nan))
+        free |= rated & ~held.typed(words.BOND)
         holdings.refuse(
             (long & negative | short & is_signed & (size[role] > 0)) & ~free & ~cash,
             f"{name!r} contradicts the sign of {holdings.name(role)!r}; if that sign is right, "
             f"add {role_option(name, 'label')}",
         )
         size[role] = np.where(short, -np.abs(size[role]), size[role])
-
-
-def _is_option(
-    holdings: HoldingsTable, assets: Text, types: Text, size: dict[str, Floats]
-) -> Bools:
-    """Return which rows are options, by any column that can show it."""
-    rights = holdings.text("put_call")
-    put = cells_where(rights, lambda cell: key(cell) in words.PUTS) | cells_where(types, _is_put)
-    call = cells_where(rights, lambda cell: key(cell) in words.CALLS)
-    delta, name = size["delta"], holdings.name("delta")
-    holdings.refuse(
-        put & (delta > 0) | call & (delta < 0) | (put | call) & (np.abs(delta) > 1),
-        f"{name!r} must be that of one unit held long: 0 to 1 for a call, 0 to -1 for a put",
-    )
-    marked = cells_where(rights, lambda cell: key(cell) not in _NO_RIGHT)
-    marked |= cells_where(types, words.OPTION.search) | (holdings.numbers("strike") > 0)
-    marked |= cells_where(assets, words.CONTRACT.search)
-    # Some files list an option under its stock's symbol, and tell them apart in another column.
-    descriptions = map(holdings.cells, holdings.columns_of("asset")[1:])
-    hints = [cells_where(cells, _names_an_option) for cells in descriptions]
-    is_future = cells_where(types, words.FUTURE.search)
-    for hinted in [*hints, holdings.text("expiry") != ""]:
-        marked |= hinted & np.isin(assets, assets[~hinted]) & ~is_future
-    has_gamma = np.nan_to_num(size["gamma"]) != 0
-    holdings.refuse(has_gamma & np.isnan(delta), "the delta is missing beside a gamma")
-    is_filler = (delta == 1) | (delta == 0) & cells_where(types, words.SECURITY.search)
-    return np.asarray(marked | has_gamma | ~np.isnan(delta) & ~is_filler)
-
-
-def _names_an_option(cell: str) -> bool:
-    return bool(words.CONTRACT.search(cell) or words.OPTION.search(cell))
-
-
-def _is_put(cell: str) -> bool:
-    return "put" in cell.casefold().split()
+    return np.where(short, -1.0, long | implied_long)
 
 
 def _value_futures(
-    holdings: HoldingsTable, size: dict[str, Floats], types: Text, option: Bools, cash: Bools
+    holdings: HoldingsTable, size: dict[str, Floats], held: Securities, others: Bools
 ) -> Bools:
     """Put each future's exposure in place of its amount, and return which rows are futures.
 
-    A future's market value is its unsettled gain. Its exposure is its notional.
+    A future's market value is its unsettled gain. Its exposure is its notional, or else is NaN and
+    follows from its quantity. The `others` are sized by their sensitivities.
     """
-    typed = cells_where(types, words.FUTURE.search) & ~option
     amount, notional = size["amount"], size["notional"]
     if not holdings.columns_of("amount") and not holdings.columns_of("short_amount"):
         amount = notional
-    product = _priced(size)
-    is_worthless = (amount == 0) & ((product > 1) | (np.abs(notional) > 0))
-    future = (typed | is_worthless | np.isnan(amount) & ~np.isnan(notional)) & ~cash
-    counted = ~np.isnan(size["quantity"] * size["multiplier"])
+    product = priced(size)
     # A value that is the only size, or that is quantity times price, is the exposure already.
-    is_exposure = (amount != 0) & (np.isnan(size["quantity"]) | _near(np.abs(amount), product))
-    is_plain = np.isnan(amount) & ~typed
+    is_exposure = (amount != 0) & (np.isnan(size["quantity"]) | near(np.abs(amount), product))
+    is_share = held.typed(words.SECURITY) & ~(size["multiplier"] > 1)
+    is_worthless = (amount == 0) & ((product > 1) & ~is_share | (np.abs(notional) > 0))
+    future = (held.future | held.contract & ~is_exposure & (amount != notional)) & ~others
     holdings.refuse(
-        future & np.isnan(notional) & ~counted & ~is_exposure & ~is_plain,
-        f"a future or the like is not measured by {holdings.name('amount')!r}; give it a "
-        "'multiplier' (1 will do) beside its quantity, or a 'notional'",
+        is_worthless
+        & ~(future | others | held.cash)
+        & np.isnan(size["multiplier"])
+        & np.isnan(notional),
+        f"{holdings.name('amount')!r} is 0, though the quantity times the price is not. Mend it, "
+        "or if this is a future, give it a 'multiplier' or a 'notional'",
     )
+    future |= (is_worthless & ~others | np.isnan(amount) & ~np.isnan(notional)) & ~held.cash
     exposure = np.where(np.isnan(notional) & is_exposure, amount, notional)
     exposure = np.where(size["quantity"] < 0, -np.abs(exposure), exposure)
-    differs = np.abs(notional - amount) > _DISAGREEMENT * np.abs(notional)
-    differs &= ~future & ~cash & ~cells_where(types, words.BOND.search)
+    differs = np.abs(notional - amount) > AGREES_WITHIN * np.abs(notional)
+    differs &= ~(future | held.future | held.cash | held.typed(words.BOND))
     if differs.any():
         where = holdings.table.where(int(differs.argmax()))
         name = holdings.name("notional")
@@ -305,15 +271,6 @@ def _value_futures(
         )
     size["amount"] = np.where(future, exposure, amount)
     return np.asarray(future)
-
-
-def _priced(size: dict[str, Floats]) -> Floats:
-    """Return each row's quantity times its price and any multiplier, without a sign."""
-    return np.abs(size["quantity"] * size["price"] * np.nan_to_num(size["multiplier"], nan=1))
-
-
-def _near(a: Floats, b: Floats | float, within: float = _ROUNDING) -> Bools:
-    return np.asarray(np.abs(a - b) <= within * np.abs(b))
 
 
 def _match_signs(
@@ -331,63 +288,7 @@ def _match_signs(
     size["amount"][option & (quantity < 0) & (amount > 0)] *= -1
 
 
-def _check_values(
-    holdings: HoldingsTable, size: dict[str, Floats], money: Money, rows: Bools, option: Bools
-) -> None:
-    """Hold the amount of some rows against quantity times price, in any unit that explains it.
-
-    That may show an option's multiplier, which goes into `size`, or the kind of `money`.
-    """
-    amount, price, product = size["amount"], size["price"], _priced(size)
-    names = [holdings.name(role) for role in ("amount", "quantity", "price")]
-    rows = rows & (product > 0) & ~np.isnan(amount)
-    if not rows.any():
-        return
-    ratio = np.abs(amount) / np.where(rows, product, np.nan)
-    per_contract = option & np.isnan(size["multiplier"]) & _near(ratio, 100, _DISAGREEMENT)
-    size["multiplier"][per_contract] = 100
-    ratio[per_contract] /= 100
-    expected = _expected_ratios(holdings, money, ratio, rows)
-    column = holdings.best("amount")
-    step = 0.5 * (1.0 if column is None else holdings.headers[column].scale)
-    slack = step / np.where(rows, product, 1) + 0.005 / np.where(rows, np.abs(price), 1) * ratio
-    error = np.nanmin([np.nan_to_num((np.abs(ratio - e) - slack) / e, nan=9) for e in expected], 0)
-    row = int(np.where(rows, error, -np.inf).argmax())
-    message = (
-        f"{holdings.table.where(row)}: {names[0]!r} is {amount[row]:,.2f}, but {names[1]!r} times "
-        f"{names[2]!r} is {product[row]:,.2f}. If the value is right, add "
-        f"{role_option(names[2], 'label')}; if it has another unit, {book_option('scale')}"
-    )
-    if error[row] > _DISAGREEMENT:
-        raise InputError(message)
-    if error[row] > 2.5 * _ROUNDING:
-        holdings.notes.warnings.append(message)
-
-
-def _expected_ratios(
-    holdings: HoldingsTable, money: Money, ratio: Floats, rows: Bools
-) -> list[Floats]:
-    """Return each `ratio` of amount to quantity times price that a unit or a currency explains."""
-    # Bonds are priced in per cent of par, and London's shares in pence.
-    expected = [np.full(len(ratio), unit) for unit in (1.0, 0.01)]
-    rates = _lenient(holdings, "exchange_rate")
-    rates[rates <= 0] = np.nan
-    expected += [unit * rate for unit in (1.0, 0.01) for rate in (rates, 1 / rates)]
-    if len(set(money.quoted_in[rows]) - {""}) > 1 and not money.amounts_in:
-        is_local = (_near(ratio, 1) | _near(ratio, 0.01))[rows].all()
-        money.amounts_in = "local" if is_local else "base"
-    if money.amounts_in == "base":
-        usual = pd.Series(ratio).groupby(money.quoted_in).transform("median").to_numpy()
-        # The home currency's rows must agree as they stand, so one currency is the base.
-        is_converted = bool(money.base) or _near(ratio, 1).any()
-        is_foreign = ~np.isin(money.quoted_in, ["", money.base])
-        expected.append(np.where(is_foreign & is_converted, usual, 1))
-    return expected
-
-
-def _underlyings(
-    holdings: HoldingsTable, assets: Text, size: dict[str, Floats], option: Bools, with_delta: Bools
-) -> Text:
+def _underlyings(holdings: HoldingsTable, assets: Text, option: Bools, with_delta: Bools) -> Text:
     """Return the assets, with its underlying for each option that has a delta.
 
     An option without one is refused, unless it has a symbol of its own.
@@ -411,9 +312,5 @@ def _underlyings(
     listed = option & has_symbol
     holdings.refuse(
         listed & with_delta & (underlying == ""), "an option with a delta needs its 'underlying'"
-    )
-    holdings.refuse(
-        listed & np.isnan(size["multiplier"]) & (with_delta | np.isnan(size["amount"])),
-        "a number of option contracts needs a 'multiplier'",
     )
     return np.where(with_delta & (underlying != ""), underlying, assets)

@@ -1,14 +1,20 @@
-"""Find the totals among a book's rows, by the rule in `totals`, from all that their cells show."""
+"""Find the rows of a book that repeat others: totals, by the rule in `totals`, and tax lots."""
+
+import re
 
 import numpy as np
 
 from panelvar._errors import InputError
+from panelvar._files.cells.dates import is_date
 from panelvar._files.cells.text import Text, cells_where
 from panelvar._files.holdings import words
 from panelvar._files.holdings.roles import HoldingsTable, skip_option
 from panelvar._files.totals import find_totals, is_named_as_total, is_total_word
 from panelvar._files.vocabulary import key
 from panelvar._types import Bools, Floats
+
+# Stricter than `is_date`, since 20240315 and DEC24 may name assets.
+_DATE = re.compile(r"\d{1,4}[-/. ](\d\d?|[A-Za-z]{3})[-/. ]\d{2,4}|[A-Za-z]{3} \d\d?, \d{4}")
 
 
 def drop_totals(holdings: HoldingsTable) -> None:
@@ -66,6 +72,44 @@ def drop_totals(holdings: HoldingsTable) -> None:
         lines = ", ".join(map(str, table.lines[totals.found][:10]))
         holdings.notes.remarks.append(f"left out as totals: line {lines}")
         table.keep(~totals.found)
+
+
+def drop_lots(holdings: HoldingsTable) -> None:
+    """Take out the tax lots that stand under their position, and add up to it.
+
+    Such a lot has its date or its number in place of an asset, or has a date that its position
+    lacks.
+    """
+    table = holdings.table
+    if not holdings.columns_of("asset"):
+        return
+    assets = holdings.cells(holdings.columns_of("asset")[0])
+    is_named_lot = cells_where(assets, _names_a_lot)
+    has_date = np.zeros(len(table), bool)
+    for column in holdings.columns_of("label"):
+        if words.LOTS.search(holdings.names[column]) and not table.is_numeric(column):
+            has_date |= cells_where(holdings.cells(column), is_date)
+    if not (is_named_lot | has_date).any():
+        return
+    is_head = ~is_named_lot & ~has_date
+    head = np.maximum.accumulate(np.where(is_head, np.arange(len(table)), 0))
+    is_lot = ~is_head & is_head[head] & (is_named_lot | (assets == "") | (assets == assets[head]))
+    role = next(role for role in ("quantity", *words.SIZES) if holdings.columns_of(role))
+    sizes = np.nan_to_num(_sizes(holdings, holdings.columns_of(role)[0]))
+    of_lots = np.bincount(head[is_lot], sizes[is_lot], len(table))
+    is_lot &= np.isclose(of_lots, sizes, rtol=1e-3)[head]
+    holdings.refuse(
+        is_named_lot & ~is_lot,
+        "this row is named as lots are, but the lots do not add up to the position above them; "
+        "export the positions without their lots",
+    )
+    if is_lot.any():
+        holdings.notes.remarks.append(f"left out as lots of the row above: {is_lot.sum():,} rows")
+        table.keep(~is_lot)
+
+
+def _names_a_lot(cell: str) -> bool:
+    return bool(re.fullmatch(r"(?i)(tax )?lot\W+\d+", cell) or _DATE.fullmatch(cell))
 
 
 def doubtful_total(where: str, asset: str, header: str, cell: str) -> InputError:

@@ -20,7 +20,7 @@ def _pattern(text: str) -> re.Pattern[str]:
 NAMES = keys_of("""
     asset_name security_name stock_name company_name name company issuer_name name_of_issuer issuer
     investment_name holding_name instrument_name bezeichnung nom nombre nome naam namn navn 名称
-    股票名称 证券名称 銘柄 銘柄名 종목명
+    股票名称 证券名称 股票名稱 證券名稱 名稱 銘柄 銘柄名 종목명
 """)
 IDENTIFIERS = keys_of("isin cusip sedol figi wkn")
 # These may date the book, or each of its lots.
@@ -28,7 +28,38 @@ VAGUE_DATES = keys_of("trade_date trading_date price_date value_date effective_d
 LONG_SIZES = keys_of(
     "long_market_value long_value long_amount long_exposure long_quantity long_qty"
 )
+# What a quantity counts, where its header says more than that it is one.
+SHARES = keys_of("shares shares_held share_quantity number_of_shares no_of_shares num_shares")
+CONTRACTS = keys_of("contracts number_of_contracts no_of_contracts num_contracts kontrakte 口數")
+LOT_COUNTS = keys_of("lots number_of_lots no_of_lots 手数 張數")
+PAR = keys_of("""
+    par_value par face_value face par_amount face_amount current_face nennwert nominalwert
+""")
+FILED_SHARES = keys_of("shares_or_principal ssh_prnamt shrs_or_prn_amt")
+PAR_OR_SHARES = (
+    *FILED_SHARES,
+    *keys_of("shares_par shares_par_value nominal nominal_value nominal_amount nominale"),
+)
+POSITION_GREEKS = keys_of("position_delta pos_delta position_gamma pos_gamma")
+GAIN_PER_BP = "gain_per_bp"
+NARROW_ROLES = {"par": "quantity", GAIN_PER_BP: "dv01"}
+"""The roles that a user may give to say how the numbers of another role are meant."""
 _TICKERS = ASSET_NAMES[: ASSET_NAMES.index("instrument")]
+_OTHER_CODES = ASSET_NAMES[len(_TICKERS) : ASSET_NAMES.index("assetname")]
+_ISSUERS_OF_CODES = """
+    asx nzx jse sgx hkex sehk lse tsx nse bse nyse nasdaq tse twse krx bloomberg bbg reuters yahoo
+    scrip share issue instrument asset trading local
+"""
+_QUANTITIES = keys_of("""
+    quantity qty shares shares_held share_quantity number_of_shares no_of_shares num_shares
+    units units_held quantity_held net_quantity net_qty current_quantity total_quantity
+    position_quantity contracts number_of_contracts lots shares_or_principal ssh_prnamt
+    shrs_or_prn_amt shares_par shares_par_value par_value par face_value nominal stück
+    stückzahl anzahl menge bestand quantité cantidad títulos quantidade quantità aantal antal
+    antall ilość количество 数量 持仓数量 股票余额 保有数量 保有株数 株数 수량 보유수량
+    long_quantity long_qty position pos net_position position_size holding holdings size
+    股數 持有股數 庫存股數 數量 股数
+""")
 _HEADERS = {
     "amount": keys_of("""
         amount market_value mkt_val mkt_value market_val mv current_value position_value
@@ -38,40 +69,32 @@ _HEADERS = {
         positionswert depotwert valeur valorisation valeur_de_marché montant valor_de_mercado
         importe valore controvalore valore_di_mercato waarde marktwaarde värde marknadsvärde
         markedsverdi markedsværdi verdi værdi wartość стоимость 市值 最新市值 持仓市值 評価額
-        時価評価額 평가금액 long_market_value long_value long_amount long_exposure
+        參考市值 時価評価額 평가금액 long_market_value long_value long_amount long_exposure
     """),
     "notional": keys_of("""
         exposure net_exposure market_exposure exposure_value notional notional_value
         notional_amount notional_exposure notional_market_value
     """),
-    "quantity": keys_of("""
-        quantity qty shares shares_held share_quantity number_of_shares no_of_shares num_shares
-        units units_held quantity_held net_quantity net_qty current_quantity total_quantity
-        position_quantity contracts number_of_contracts lots shares_or_principal ssh_prnamt
-        shrs_or_prn_amt shares_par shares_par_value par_value par face_value nominal stück
-        stückzahl anzahl menge bestand quantité cantidad títulos quantidade quantità aantal antal
-        antall ilość количество 数量 持仓数量 股票余额 保有数量 保有株数 株数 수량 보유수량
-        long_quantity long_qty position pos net_position position_size holding holdings size
-    """),
+    "quantity": (*_QUANTITIES, *CONTRACTS, *LOT_COUNTS, *PAR, *PAR_OR_SHARES),
     "price": keys_of("""
         price last_price market_price current_price mark_price close_price closing_price
         share_price unit_price price_per_share last mark close closing ltp px_last px settle
         settlement_price kurs aktueller_kurs schlusskurs cours dernier_cours precio preço cotação
-        prezzo koers slotkoers senaste cena цена 现价 最新价 市价 現在値 현재가
+        prezzo koers slotkoers senaste cena цена 现价 最新价 市价 現價 市價 收盤價 現在値 현재가
     """),
     "multiplier": keys_of("""
         multiplier mult contract_multiplier contract_size point_value lot_size price_multiplier
         multiplikator kontraktgröße
     """),
-    "delta": keys_of("delta option_delta"),
-    "gamma": keys_of("gamma option_gamma"),
-    "dv01": keys_of("dv01 pv01 bpv pvbp cs01"),
+    "delta": keys_of("delta option_delta position_delta pos_delta"),
+    "gamma": keys_of("gamma option_gamma position_gamma pos_gamma"),
+    "dv01": keys_of("dv01 pv01 bpv pvbp cs01 gain_per_bp"),
     "unit": keys_of("series_unit rate_unit yield_unit quote_unit unit"),
     "short_amount": keys_of("short_market_value short_value short_amount short_exposure"),
     "short_quantity": keys_of("short_quantity short_qty"),
     "side": keys_of("""
         side long_short l_s long_short_indicator long_or_short direction buy_sell b_s sign action
-        is_short short_flag short_indicator
+        is_short short_flag short_indicator pay_receive pay_rec protection
         position_side payoff_profile debit_credit dr_cr richtung seite sens lado 方向 买卖 売買
     """),
     "put_call": keys_of("put_call call_put p_c c_p option_type right put_or_call cp_flag"),
@@ -85,7 +108,7 @@ _HEADERS = {
     "currency": keys_of("""
         market_currency trading_currency price_currency quote_currency security_currency
         marktwährung currency ccy curr crncy currency_code currency_primary währung devise moneda
-        divisa moeda valuta waluta валюта 币种 通貨
+        divisa moeda valuta waluta валюта 币种 幣別 通貨
     """),
     "exchange_rate": keys_of("""
         fx_rate fx exchange_rate fx_rate_to devisenkurs wechselkurs taux_de_change wisselkoers
@@ -97,6 +120,7 @@ _HEADERS = {
         account_name_number fund_ticker fund_code fund_id fund_name etf_ticker client client_id
         owner entity legal_entity cik filer filer_name manager_name depot depotnummer konto
         portefeuille compte cartera cuenta carteira conta portafoglio conto rekening 账户 口座
+        帳戶 帳號
     """),
     "group": keys_of("desk trading_desk strategy trader manager sleeve sub_account business_unit"),
     "sector": keys_of("sector gics_sector sektor secteur settore"),
@@ -111,7 +135,14 @@ _HEADERS = {
     "asset": (
         *_TICKERS,
         *keys_of("stock_ticker holding_ticker security_ticker bloomberg_ticker symbool"),
-        *(name for name in ASSET_NAMES if name not in _TICKERS),
+        *_OTHER_CODES,
+        *keys_of("股票代號 股票代碼 證券代碼 代碼 epic tidm"),
+        *(
+            issuer + word
+            for issuer in keys_of(_ISSUERS_OF_CODES)
+            for word in ("code", "ticker", "symbol")
+        ),
+        *ASSET_NAMES,
         *NAMES,
         *keys_of("""
             financial_instrument investment product produkt produit producto prodotto
@@ -119,7 +150,7 @@ _HEADERS = {
         """),
     ),
 }
-ROLES = (*(role for role in _HEADERS if role != "group"), "label")
+ROLES = (*(role for role in _HEADERS if role != "group"), *NARROW_ROLES, "label")
 SIZES = ("amount", "notional", "quantity", "dv01", "short_amount", "short_quantity")
 # Without a price or a value beside them, these may count shares or money.
 VAGUE_SIZES = keys_of(
@@ -131,8 +162,11 @@ for _role, _names in _HEADERS.items():
         _ROLE_OF.setdefault(_name, (_role, _rank))
 
 TRANSACTIONS = _pattern(
-    r"transaction|commission|comm\b|\bfees?\b|proceeds|settle(ment)?.date|date.sold|\border\b"
+    r"transaction|commission|comm\b|\bfees?\b|proceeds|settle(ment)?.date|date.sold|\border\b|"
+    r"\bactivity (code|type|description)"
 )
+# The first cell of a line that opens or closes a section, in a file that a system wrote.
+RECORD_MARKERS = keys_of("bof boa bos eos eoa eof trailer trl footer end end_of_file end_of_data")
 LOTS = _pattern(r"acqui|purchase|bought|cost|trade|open|entry|kauf|einstand|achat")
 OTHER_DATES = _pattern(
     r"acqui|purchase|bought|open|entry|kauf|achat|matur|expir|accru|settle|coupon|issue|"
@@ -144,11 +178,16 @@ MODIFIERS = _pattern(
     r"hedge ratio|conversion ratio|multiplier|delta|gamma|vega|dv01|pv01|cs01|sign)\b"
 )
 OPINIONS = _pattern(r"term|period|rating|recommend|analyst|consensus|signal|gain|duration|cap")
-LONG = keys_of("long l buy b bought bot +1 kauf achat compra largo lang debit dr 多 买 買 買建")
+LONG = keys_of("""
+    long l buy b bought bot +1 kauf achat compra largo lang debit dr 多 买 買 買建 receive receiver
+    rec receive_fixed rec_fixed sell_protection sold_protection protection_seller protection_sold
+""")
 SHORT = keys_of("""
     short s sell sold sld sell_short short_sell ss verkauf vente venta venda corto kurz credit cr
-    空 卖 売 売建
+    空 卖 売 売建 pay payer pay_fixed buy_protection bought_protection protection_buyer
+    protection_bought
 """)
+BUYS_AND_SELLS = keys_of("buy b bought bot sell s sold sld")
 CLOSED = keys_of("closed cancelled canceled void deleted expired matured inactive rejected")
 DERIVATIVES = keys_of("option options put call future futures swap swaps forward cfd")
 SHORT_FLAGS = keys_of("is_short short_flag short_indicator")
@@ -156,7 +195,19 @@ PUTS, CALLS = keys_of("put p puts pe"), keys_of("call c calls ce")
 
 OPTION = _pattern(r"\b(opt|fop|option(s|en)?|puts?|calls?|warrants?|swaptions?)\b")
 FUTURE = _pattern(r"\b(fut|futures?|swaps?|forwards?|fwd|cfds?|terminkontrakte?)\b")
-BOND = _pattern(r"bond|fixed income|treasur|note|anleihe|obliga")
+CREDIT_SWAP = _pattern(r"\b(cds|cdx|itraxx)\b|credit default")
+SWAP = _pattern(rf"\b(swaps?|irs|ois|fra)\b|{CREDIT_SWAP.pattern}")
+PAYS = _pattern(
+    r"^pay(er)?$|\b(payer\b|pay[\W_]*fix)|(buy|bought|long)[\W_]*protection|protection[\W_]*b[uo]"
+)
+RECEIVES = _pattern(
+    r"^rec(eive)?$|\b(receiver\b|rec(eive)?[\W_]*fix)|(sell|sold|short)[\W_]*protection|"
+    r"protection[\W_]*s[eo]"
+)
+BOND_TERMS = _pattern(r"coupon|matur|kupon|fällig|échéance")
+TYPE_HEADER = _pattern(r"\b(security|instrument|asset|product|investment) (type|class|category)")
+IN_HUNDREDTHS = re.compile(r"(?i:\b(pence|cents|agorot|gbx|zac|ila)\b|\(p\))|GBp")
+BOND = _pattern(r"bond|fixed income|treasur|note|\bgilts?\b|anleihe|obliga")
 SECURITY = _pattern(r"equit|stock|\bstk\b|share|\betfs?\b|fund|aktie|action")
 CASH_TYPE = _pattern(r"^(cash|currency|money market|geldmarkt|liquidit|barmittel)")
 CASH_NAME = _pattern(
@@ -167,6 +218,8 @@ CASH_NAME = _pattern(
 MONEY_FUND = _pattern(r"money market|\bsweep\b|core position")
 CONTRACT = _pattern(r"[a-z]\s*\d{6}[cp]\d|\d\s+(c|p|call|put)\b|\s(c|p|call|put)\s*\$?\d")
 """An option's own symbol, as against that of its underlying."""
+PUT_NAME = _pattern(r"\bputs?\b|\d{6}p\d|\d\s+p\b|\sp\s*\$?\d")
+CALL_NAME = _pattern(r"\bcalls?\b|\d{6}c\d|\d\s+c\b|\sc\s*\$?\d")
 SHORT_HEADING = _pattern(r"^shorts?$|\bshort (positions?|sales?|holdings|stocks?|equit)|sold short")
 HEADING = _pattern(
     r"^(longs?|shorts?|equit(y|ies)|stocks|bonds|options|futures|funds|etfs|aktien|anleihen)$"
@@ -259,6 +312,9 @@ def read_header(name: str) -> HeaderMeaning:
     spellings = [bare, re.sub(r"(?i)\b(currency|ccy)\b", "", bare)]
     if not re.search(r"(?i)\d|pct|percent|bps|cents|pence|prior|prev|cost|abs|short", remarks):
         spellings += [outside, remarks]
+    unscaled = IN_HUNDREDTHS.sub(" ", bare)
+    if _ROLE_OF.get(key(unscaled), ("", 0))[0] == "price":
+        spellings.append(unscaled)
     parts = [_ROLE_OF.get(key(part), ("", 0))[0] for part in outside.split("/")]
     if len(parts) > 1 and len(set(parts) - {""}) == 1 and parts[0] in ("asset", "quantity"):
         spellings.append(outside.split("/")[0])

@@ -1,0 +1,239 @@
+"""What the rows of a book say of their prices and units, and the quotes to hold that against."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from panelvar._errors import some_of
+from panelvar._panel.labels import day_numbers
+from panelvar._portfolio.holdings import Holdings
+from panelvar._portfolio.market import later_growth
+from panelvar._portfolio.series import Facts, HeldSeries, Sensitivities, currency_labels
+from panelvar._series.kinds import LOG
+from panelvar._series.subunits import HUNDREDTH, is_subunit, may_be_in_subunits
+from panelvar._types import Bools, Floats, Ints
+
+_QUOTES_IF_DATED = 2  # a book may be priced at the close before its date
+_QUOTES_IF_UNDATED = 23  # or be the last month's statement
+_DATES_SEARCHED = 65
+_FRESH_DAYS = 7
+
+
+@dataclass(frozen=True)
+class Claims:
+    """The rows of a book, as far as they can be held against their series. Arrays are over rows.
+
+    Attributes:
+        series: The index of each one's series.
+        asset: The index of its asset among the `assets`.
+        portfolio: The index of its portfolio.
+        day: The calendar day of its price: its date, or else the last of the returns.
+        is_dated: Whether that day is its own.
+        price: Its own price, or NaN. Failing that, its amount per unit, and then `is_implied`.
+        price_scale: The money that 1 of its price stands for, where the book shows that.
+        multiplier: As it is stated, or NaN.
+        value: Its amount per unit of its quantity, or NaN.
+        size: Its linear coefficient, without a sign.
+        is_counted: Whether it counts units, where other rows state money.
+        is_amount: Whether it states what it is worth.
+        is_local: Whether it states money in its own currency.
+        is_unsaid: Whether it is a foreign amount, which is in the base currency only by default.
+        needs_quotes: Whether anything is asked of its series' quotes.
+        in_subunits: Whether its series is in pence or the like, by the returns or else the book.
+        book_in_subunits, book_in_whole_units: What the book's own label says, if it has one.
+        has_two_units: Whether the book says pence, and the returns say pounds.
+        may_be_in_subunits: Whether its currency is one whose shares are quoted in hundredths.
+        has_no_currency: Whether neither names a currency.
+        money_unit: A hundredth where pence are a currency of their own in this run, and else 1.
+        assets: The names of the book's assets.
+        has_dates: Whether the days are dates, and not steps.
+    """
+
+    series: Ints
+    asset: Ints
+    portfolio: Ints
+    day: Ints
+    is_dated: Bools
+    price: Floats
+    is_implied: Bools
+    price_scale: Floats
+    multiplier: Floats
+    value: Floats
+    size: Floats
+    is_counted: Bools
+    is_amount: Bools
+    is_local: Bools
+    is_unsaid: Bools
+    needs_quotes: Bools
+    in_subunits: Bools
+    book_in_subunits: Bools
+    book_in_whole_units: Bools
+    has_two_units: Bools
+    may_be_in_subunits: Bools
+    has_no_currency: Bools
+    money_unit: Floats
+    assets: tuple[str, ...]
+    has_dates: bool
+
+    def where(self, rows: Ints) -> Self:
+        """Return some of the rows."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays: dict[str, Any] = {
+            name: array[rows] for name, array in values.items() if isinstance(array, np.ndarray)
+        }
+        return replace(self, **arrays)
+
+    def names_of(self, rows: Bools) -> str:
+        """List the assets of some rows, for a message."""
+        return some_of([self.assets[index] for index in np.unique(self.asset[rows]).tolist()])
+
+    def date_of(self, row: int) -> str:
+        day = int(self.day[row])
+        return str(np.datetime64(day, "D")) if self.has_dates else f"step {day}"
+
+
+def claims_of(
+    holdings: Holdings,
+    facts: Facts,
+    series: HeldSeries,
+    rows: Sensitivities,
+    base: str | None,
+    weights: Bools,
+) -> Claims | None:
+    """Return what the rows claim, or None if none says anything that could disagree.
+
+    The `weights` are rows of a benchmark that are in no currency.
+    """
+    by_book, by_returns = currency_labels(holdings, facts, series.cash[rows.series])
+    is_foreign = (series.currencies != (base or ""))[rows.series]
+    is_amount = holdings.is_kind(lambda kind: kind.is_amount) & ~weights
+    is_unsaid = is_amount & is_foreign & (holdings.amounts_in is None)
+    book_in_subunits, series_in_subunits = by_book.test(is_subunit), by_returns.test(is_subunit)
+    has_subunits = book_in_subunits.any() or series_in_subunits.any()
+    if not ("price_scale" in holdings.table or has_subunits or is_unsaid.any()):
+        return None
+
+    is_counted = holdings.is_kind(lambda kind: kind.is_counted)
+    price_scale, multiplier = holdings.number("price_scale"), holdings.number("multiplier")
+    is_compared = holdings.is_kind(lambda kind: kind.is_priced_as_series) & ~np.isnan(price_scale)
+    is_compared &= series.priced[rows.series] & ~weights
+    units = holdings.number("quantity") * np.nan_to_num(multiplier, nan=1)
+    value = np.abs(holdings.number("amount") / np.where(units == 0, np.nan, units))
+    value = _positive(value, is_compared & is_amount)
+    price = holdings.number("price")
+    price = _positive(np.where(series.absolute[rows.series], price, np.abs(price)), is_compared)
+
+    time = facts.panel["time"].to_numpy()
+    day = holdings.number("price_day")
+    is_dated = np.isnan(day) & (holdings.dates is not None)
+    if holdings.dates is not None:
+        day[is_dated] = day_numbers(holdings.dates)[holdings.codes("start")[is_dated]]
+    book_has_label, series_has_label = (x.test(_is_stated) for x in (by_book, by_returns))
+    return Claims(
+        series=rows.series,
+        asset=holdings.codes("asset"),
+        portfolio=holdings.codes("portfolio"),
+        day=np.nan_to_num(day, nan=day_numbers(time)[-1]).astype(np.int64),
+        is_dated=is_dated,
+        price=np.where(np.isnan(price), value, price),
+        is_implied=np.isnan(price),
+        price_scale=np.nan_to_num(price_scale, nan=1),
+        multiplier=multiplier,
+        value=value,
+        size=np.abs(rows.linear),
+        is_counted=is_counted,
+        is_amount=is_amount,
+        is_local=~is_counted & ~weights & (holdings.amounts_in == "local"),
+        is_unsaid=is_unsaid,
+        needs_quotes=is_compared | (rows.per_level & is_unsaid.any()),
+        in_subunits=np.where(series_has_label, series_in_subunits, book_in_subunits),
+        book_in_subunits=book_in_subunits,
+        book_in_whole_units=book_has_label & ~book_in_subunits,
+        has_two_units=book_in_subunits & series_has_label & ~series_in_subunits,
+        may_be_in_subunits=may_be_in_subunits(series.currencies)[rows.series]
+        | book_in_subunits
+        | series_in_subunits,
+        has_no_currency=~book_has_label & ~series_has_label,
+        money_unit=np.where(is_subunit(series.currencies), HUNDREDTH, 1.0)[rows.series],
+        assets=tuple(holdings.assets.tolist()),
+        has_dates=time.dtype.kind == "M",
+    )
+
+
+def _is_stated(labels: NDArray[np.str_]) -> Bools:
+    return np.asarray(labels != "")
+
+
+def _positive(values: Floats, rows: Bools) -> Floats:
+    return np.where(rows & (values > 0) & (values < np.inf), values, np.nan)
+
+
+class Quotes(NamedTuple):
+    """The prices of some of a book's series, as they were quoted.
+
+    Attributes:
+        days: The calendar day of each column.
+        row_of: Each series' row, or −1.
+        prices: Over (row, column).
+        splits: Each series' declared splits.
+    """
+
+    days: Ints
+    row_of: Ints
+    prices: Floats
+    splits: list[list[tuple[int, float]]]
+
+
+class RecentQuotes(NamedTuple):
+    """The last few quotes up to each row's day, per share of that day. NaN where there are none.
+
+    Attributes:
+        is_telling: Whether they are fresh, and far enough from 0, for a gap to be a fault.
+    """
+
+    last: Floats
+    lowest: Floats
+    highest: Floats
+    is_telling: Bools
+
+    def where(self, rows: Ints) -> "RecentQuotes":
+        """Return those of some of the rows."""
+        return RecentQuotes._make(values[rows] for values in self)
+
+
+def recent_quotes(claims: Claims, quotes: Quotes, absolute: Bools) -> RecentQuotes:
+    """Return the quotes that each row's price may be one of. `absolute` is over the series."""
+    prices, growth = np.array(quotes.prices, np.float64), np.ones(len(claims.series))
+    of_logs = quotes.row_of[~absolute & (quotes.row_of >= 0)]
+    prices[of_logs] = np.where(LOG.is_level(prices[of_logs]), prices[of_logs], np.nan)
+    for series in np.flatnonzero(quotes.row_of >= 0).tolist():
+        if splits := quotes.splits[series]:
+            own = claims.series == series
+            prices[quotes.row_of[series]] /= later_growth(splits, quotes.days)
+            growth[own] = later_growth(splits, claims.day[own])
+
+    last, lowest, highest, age = np.full((4, len(growth)), np.nan)
+    wanted = np.where(claims.is_dated, _QUOTES_IF_DATED, _QUOTES_IF_UNDATED)
+    newest = quotes.days.searchsorted(claims.day, "right") - 1
+    rows = np.flatnonzero(claims.needs_quotes & (quotes.row_of[claims.series] >= 0))
+    for lag in range(_DATES_SEARCHED):
+        rows = rows[(wanted[rows] > 0) & (newest[rows] >= lag)]
+        column = newest[rows] - lag
+        quote = prices[quotes.row_of[claims.series[rows]], column] * growth[rows]
+        is_first = np.isnan(last[rows])
+        last[rows[is_first]] = quote[is_first]
+        age[rows[is_first]] = (claims.day[rows] - quotes.days[column])[is_first]
+        lowest[rows], highest[rows] = np.fmin(lowest[rows], quote), np.fmax(highest[rows], quote)
+        wanted[rows] -= ~np.isnan(quote)
+    # The level of a spread may well double, and no ratio says anything of one that crosses 0.
+    is_near_zero = absolute[claims.series] & (highest > 2 * lowest)
+    last[~(lowest > 0)] = np.nan
+    return RecentQuotes(last, lowest, highest, (age <= _FRESH_DAYS) & ~is_near_zero)
+
+
+def gap(prices: Floats, quotes: RecentQuotes) -> Floats:
+    """Return how far each price lies outside its recent quotes, as a share of the nearest."""
+    nearest = np.clip(prices, quotes.lowest, quotes.highest)
+    return np.asarray(np.abs(prices - nearest) / np.where(nearest > 0, nearest, np.nan))
