@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panelvar._estimators.reversion import FITTED, Levels, expected_scale, first_levels, next_levels
 from panelvar._jit import kernel, step
-from panelvar._panel.calendars import next_sessions, sessions_after
+from panelvar._panel.calendars import next_sessions, sessions_after, weeks_ahead
 from panelvar._types import Bools, Floats, Ints
 
 FIRST_MOVES = 20  # averaged plainly, before there is a scale
@@ -58,6 +59,17 @@ class Scales(NamedTuple):
     """The scale without the calendar's part."""
     jump_probability: Floats
     after_jump: Bools
+    horizon_factor: Floats
+    """(horizon, day): the scale of that many sessions, over the first one's."""
+
+
+class _Outlook(NamedTuple):
+    """The horizons above one day, and the days of a span from whose close they are wanted."""
+
+    horizons: Ints
+    first: int
+    weeks: Bools
+    """For each of those days, the sessions that are expected in the week after it."""
 
 
 class AdaptiveOutput(NamedTuple):
@@ -92,17 +104,24 @@ def filter_returns(
     state: AdaptiveState,
     span: slice,
     unscaled: int = 0,
+    horizons: tuple[int, ...] = (),
+    start: int = 0,
 ) -> AdaptiveOutput:
     """Run the filter over a `span` of the days, going on from `state`.
 
     The scales run from the span's first day to the day after it. The first is missing, and so are
     the next `unscaled`, which saves time but makes the jump probabilities meaningless. A day on
-    which `market` is −inf is filtered as if there were none.
+    which `market` is −inf is filtered as if there were none. The factors of the `horizons` begin
+    with the day `start`.
     """
     first, stop, _ = span.indices(len(returns))
     size = stop - first + 1
     scale, ordinary, probability = np.full((3, size), np.nan)
-    scales = Scales(scale, ordinary, probability, np.zeros(size, np.bool_))
+    factors = np.full((len(horizons), size), np.nan)
+    scales = Scales(scale, ordinary, probability, np.zeros(size, np.bool_), factors)
+    first_eve = max(start - 1, first)
+    weeks = weeks_ahead(days[:stop], first_eve) if horizons else np.empty((0, 7), np.bool_)
+    outlook = _Outlook(np.array(horizons, np.int64), first_eve - first, weeks)
     origin = days[max(first - 1, 0)]
     elapsed, due = days[span] - origin, next_sessions(days[:stop], first) - origin
     echoes = np.zeros(elapsed[-1] + _ECHO_REACH + 1)
@@ -112,7 +131,7 @@ def filter_returns(
         np.empty(0) if market is None else np.array(market[span]),
     )
     averages, factor = _filter(
-        moves, elapsed, due, activity, parameters, state.numbers, echoes, unscaled, scales
+        moves, elapsed, due, activity, parameters, state.numbers, echoes, unscaled, outlook, scales
     )
     state.echoes[:] = echoes[-_ECHO_REACH:]
     return AdaptiveOutput(scales, averages, factor, echoes[-_ECHO_REACH:])
@@ -146,6 +165,7 @@ def _filter(
     numbers: Floats,
     echoes: Floats,
     unscaled: int,
+    outlook: _Outlook,
     scales: Scales,
 ) -> tuple[Averages, float]:
     """The kernel of `filter_returns`. Returns the last averages and the market's factor.
@@ -178,9 +198,37 @@ def _filter(
             expected = jump_rate / exposure * odds
             scales.scale[day + 1], scales.ordinary[day + 1] = scale, ordinary
             scales.jump_probability[day + 1] = expected / (1 - jump_rate + expected)
+            if len(outlook.horizons) and day >= outlook.first:
+                medium = averages.slow * (factor if factor == factor else 1.0)
+                levels = first_levels(ordinary, medium, averages.slow)
+                ahead = echoes[elapsed[day] + 1 : elapsed[day] + _ECHO_REACH + 1]
+                _span_horizons(levels, ahead, parameters.calendar, outlook, day, scales)
     _put(numbers, averages)
     _put(numbers[len(averages) :], (activity, own, jump_rate, exposure, odds))
     return averages, factor
+
+
+@step
+def _span_horizons(
+    levels: Levels, echoes: Floats, calendar: float, outlook: _Outlook, eve: int, scales: Scales
+) -> None:
+    """Add up the expected squared scales of the sessions after `eve`, and store each factor.
+
+    `echoes` are those of the calendar days after it.
+    """
+    week, first_scale = outlook.weeks[eve - outlook.first], scales.scale[eve + 1]
+    date = weekday = -1
+    sessions, variance = 0, first_scale * first_scale
+    for number in range(len(outlook.horizons)):
+        while sessions < outlook.horizons[number]:
+            date, weekday = date + 1, (weekday + 1 if weekday < 6 else 0)
+            sessions += week[weekday]
+            if week[weekday] and sessions > 1:
+                levels = next_levels(levels, FITTED)
+                echo = echoes[date] if date < len(echoes) else 0.0
+                scale = expected_scale(levels, FITTED) * (1 + calendar * echo)
+                variance += scale * scale
+        scales.horizon_factor[number, eve + 1] = np.sqrt(variance) / first_scale
 
 
 @kernel

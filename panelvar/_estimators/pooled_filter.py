@@ -14,7 +14,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from panelvar._estimators.reversion import (
+    FITTED,
+    Reversion,
+    expected_scale,
+    first_levels,
+    next_levels,
+)
 from panelvar._jit import kernel, step
+from panelvar._panel.announced import NO_HALVES, Halves
 from panelvar._types import Bools, Floats, Ints
 
 # The order of each group is that in which its function below writes the features.
@@ -44,6 +52,8 @@ _LEVERAGE_INERTIA, _ECHO_INERTIA, _REACTION_INERTIA = 150.0, 5.0, 4.0
 _FIRST_TRUST = 0.3  # in the echoes, before the asset's own past has tested them
 _USUAL_ROUGHNESS = 1.35  # the root mean square of r over the mean of |r|
 _MARKET_FALL_GAIN = 0.2
+_LARGEST_LOG = 1.5
+_LARGEST_RATIO = math.exp(_LARGEST_LOG)
 _NO_BAR = (np.nan, np.nan, np.nan)
 _WEEK, _RECENT_SESSIONS = 7, 20
 _QUARTER, _RING = 91, 1024
@@ -115,6 +125,21 @@ class PooledOutput(NamedTuple):
     jump_probability: Floats
     features: Floats
     """(day, coefficient) if they are kept, or else the last day's alone."""
+    horizon_factor: Floats
+    """(horizon, day): the scale of that many sessions, over the next one's."""
+
+
+class Outlook(NamedTuple):
+    """The horizons above one day that are wanted, and what is needed to look that far."""
+
+    horizons: Ints
+    first_eve: int = 0
+    """The date of the first close from which they are wanted."""
+    announcements: Halves = NO_HALVES
+    reversion: Reversion = FITTED
+
+
+_ONE_DAY = Outlook(np.empty(0, np.int64))
 
 
 class SeriesTraits(NamedTuple):
@@ -136,6 +161,7 @@ def run_filter(
     unscaled: int = 0,
     *,
     keep_features: bool = False,
+    outlook: Outlook = _ONE_DAY,
 ) -> PooledOutput:
     """Run the filter over the days, going on from `state`.
 
@@ -146,10 +172,9 @@ def run_filter(
     loss, *forecasts = np.full((5, count), np.nan)
     features = np.zeros((count if keep_features else 1, len(COEFFICIENTS)))
     scale, market, calendar, probability = forecasts
-    out = PooledOutput(
-        loss, np.zeros(count, np.bool_), scale, market, calendar, probability, features
-    )
-    _filter(state, days, traits, coefficients, unscaled, out)
+    jump, factors = np.zeros(count, np.bool_), np.full((len(outlook.horizons), count), np.nan)
+    out = PooledOutput(loss, jump, scale, market, calendar, probability, features, factors)
+    _filter(state, days, traits, coefficients, unscaled, outlook, out)
     return out
 
 
@@ -172,10 +197,12 @@ def _filter(
     traits: SeriesTraits,
     coefficients: Floats,
     unscaled: int,
+    outlook: Outlook,
     out: PooledOutput,
 ) -> None:
     """The kernel of `run_filter`."""
     s = state.numbers[0]
+    week, coming = np.zeros((2, _WEEK)), 0
     for day in range(len(days.returns)):
         move, date, reacted = days.returns[day], days.dates[day], days.reacted[day]
         # Over an ordinary scale, an announcement that was not due would come back on any day.
@@ -203,6 +230,15 @@ def _filter(
             out.scale[day] = s.scale
             out.market_factor[day], out.calendar_factor[day] = math.exp(market), math.exp(calendar)
             out.jump_probability[day] = _jump_probability(s, coefficients, x)
+            if len(outlook.horizons) and date >= outlook.first_eve:
+                dates = outlook.announcements.first_day
+                while coming < len(dates) and dates[coming] <= date:
+                    coming += 1
+                _renew_week(s, coefficients[_CALENDAR_AT], week)
+                ordinary = s.scale / out.calendar_factor[day]
+                echo_weight = coefficients[_CALENDAR_AT + 1] * _trust(s)
+                ahead = _Ahead(ordinary, echo_weight, not math.isnan(days.due_next[day]), coming)
+                _span_horizons(s, state.echoes, week[1], ahead, outlook, out.horizon_factor[:, day])
 
 
 @kernel
@@ -482,10 +518,16 @@ def _market_features(s: _Record, short: bool, x: Floats) -> None:
 
 @step
 def _calendar_features(s: _Record, due: float, x: Floats) -> None:
-    trust = (_ECHO_INERTIA * _FIRST_TRUST + s.echo_covariation) / (_ECHO_INERTIA + s.echo_variation)
     x[_CALENDAR_AT] = _log(s.weekday_factor[int(s.next_day) % _WEEK])
     # Known dates take the echoes' place.
-    x[_CALENDAR_AT + 1] = s.echo * min(max(trust, 0.0), 2.0) if math.isnan(due) else 0.0
+    x[_CALENDAR_AT + 1] = s.echo * _trust(s) if math.isnan(due) else 0.0
+
+
+@step
+def _trust(s: _Record) -> float:
+    """How far the asset's own past bears out its echoes."""
+    trust = (_ECHO_INERTIA * _FIRST_TRUST + s.echo_covariation) / (_ECHO_INERTIA + s.echo_variation)
+    return float(min(max(trust, 0.0), 2.0))
 
 
 @step
@@ -515,6 +557,81 @@ def _jump_probability(s: _Record, coefficients: Floats, x: Floats) -> float:
     return 1 / (1 + math.exp(-_sum(coefficients, x, _JUMP_AT, _END)))
 
 
+# Forecasting several sessions
+
+
+class _Ahead(NamedTuple):
+    """What one close knows of the sessions ahead, besides the state."""
+
+    ordinary: float  # the next session's scale, without the calendar's part
+    echo_weight: float
+    has_dates: bool  # whether the calendar of announcements reaches the next session
+    coming: int  # the index of its first half that lies ahead
+
+
+@step
+def _renew_week(s: _Record, coefficient: float, week: Floats) -> None:
+    """Keep each weekday's factor, and what it multiplies the scale by, in the rows of `week`."""
+    for weekday in range(_WEEK):
+        if week[0, weekday] != s.weekday_factor[weekday]:
+            week[0, weekday] = s.weekday_factor[weekday]
+            week[1, weekday] = math.exp(coefficient * _log(week[0, weekday]))
+
+
+@step
+def _span_horizons(
+    s: _Record, echoes: Floats, week: Floats, ahead: _Ahead, outlook: Outlook, factors: Floats
+) -> None:
+    """Add up the expected squared scales of the sessions ahead, and give each horizon's factor."""
+    halves, reversion = outlook.announcements, outlook.reversion
+    medium = s.slow * math.exp(reversion.activity_power * _log(s.activity))
+    levels = first_levels(ahead.ordinary, _near(medium, ahead.ordinary), _near(s.long, s.slow))
+    today, date = int(s.last_day), int(s.next_day)
+    # The next session's announcement is in its scale already.
+    half = _take_halves(halves, ahead.coming, today, date)[1]
+    weekday, sessions, variance = date % _WEEK, 1, s.scale * s.scale
+    for number in range(len(outlook.horizons)):
+        while sessions < outlook.horizons[number]:
+            date, weekday = date + 1, (weekday + 1 if weekday < _WEEK - 1 else 0)
+            if s.sessions - s.last_session[weekday] > _RECENT_SESSIONS:
+                continue
+            sessions, levels = sessions + 1, next_levels(levels, reversion)
+            scale = expected_scale(levels, reversion) * week[weekday]
+            halves_left = half < len(halves.first_day)
+            if not (ahead.has_dates and halves_left) and date - today < _RING:
+                scale *= 1 + ahead.echo_weight * min(echoes[date % _RING], _LARGEST_RATIO - 1)
+            variance += scale * scale
+            if halves_left and halves.first_day[half] <= date:
+                share, half = _take_halves(halves, half, today, date)
+                variance += share * scale * scale * math.expm1(2 * s.announced)
+        factors[number] = math.sqrt(variance) / s.scale
+
+
+@step
+def _take_halves(halves: Halves, half: int, today: int, date: int) -> tuple[float, int]:
+    """From the index `half` on, take the halves of announcements known today, up to `date`.
+
+    Returns the share of an announcement that they make, and the index of the next known half.
+    """
+    share = 0.0
+    while half < len(halves.first_day):
+        if halves.known_from[half] <= today < halves.withdrawn_from[half]:
+            if halves.first_day[half] > date:
+                break
+            share += 0.5
+        half += 1
+    return min(share, 1.0), half
+
+
+@step
+def _near(level: float, other: float) -> float:
+    """A level, bounded as `_log` bounds its ratio to another."""
+    return min(max(level, other / _LARGEST_RATIO), other * _LARGEST_RATIO)
+
+
+# Small steps
+
+
 @step
 def _strength(share: float) -> float:
     """An announcement's weight, given its chance. An even chance makes nearly all of its tail."""
@@ -537,7 +654,7 @@ def _change(before: float, after: float, absolute: bool) -> float:
 @step
 def _log(ratio: float) -> float:
     """The log of a ratio, bounded so that after an accident the base decides the scale."""
-    return 0.0 if ratio == 1 else _within(math.log(ratio), 1.5)
+    return 0.0 if ratio == 1 else _within(math.log(ratio), _LARGEST_LOG)
 
 
 @step

@@ -96,7 +96,8 @@ class Adaptive(RecursiveModel):
         state, series = first_state(), (history.returns, history.days, _activity(history))
         advance = partial(filter_returns, *series, self._parameters, state)
         rest = shortcuts.resume(self, history, state, advance)
-        filtered = advance(rest, shortcuts.days_without_scale(self, history))
+        unscaled = shortcuts.days_without_scale(self, history)
+        filtered = advance(rest, unscaled, history.horizons, history.start)
         scales, returns = filtered.scales, history.returns[rest]
         market = 1.0 if math.isnan(filtered.market_factor) else filtered.market_factor
         yield Scenarios(
@@ -105,6 +106,7 @@ class Adaptive(RecursiveModel):
             sigma=NORMAL_SIGMA * scales.ordinary,
             jump=scales.after_jump,
             jump_probability=scales.jump_probability,
+            horizon_factor=scales.horizon_factor,
             paths=partial(simulate_losses, filtered, history.days, self._parameters),
             factors={
                 "market": np.array([market]),

@@ -22,6 +22,11 @@ from panelvar._panel.arguments import whole_number
 from panelvar._panel.quality import Quality
 from panelvar._types import Floats, Mask
 
+_CUBE_OF_LOSSES = 0.8  # the mean of z³ · [z > 0], for a normal z
+# By Cornish and Fisher, a unit of skewness adds (z² − 1)/6 to a quantile z: a share of it that is
+# 0.24 at 97.5% and 0.32 at 99%.
+_TAIL_PER_SKEWNESS = 0.28
+
 
 @dataclass(frozen=True, kw_only=True)
 class Garch(Model):
@@ -61,12 +66,14 @@ class Garch(Model):
             sigma = np.sqrt(variances(returns, used, starting_variance(returns[: self.window])))
             sigma[sigma == 0] = np.nan
             scale = sigma[self.window :]
+            losses = -returns / sigma[:-1]
             yield Scenarios(
-                losses=-returns / sigma[:-1],
+                losses=losses,
                 scale=scale,
                 last=last,
                 sigma=scale,
                 quality=np.full(len(scale), 0 if fitted else Quality.REFIT_FAILED, Mask),
+                horizon_factor=garch_factors(used, losses[: self.window], scale, history.horizons),
                 paths=partial(garch_paths, used, scale[-1]),
             )
 
@@ -82,6 +89,29 @@ class Gjr(Garch):
     """`Garch`, with the GJR(1,1,1) term by which a fall may raise the variance more than a rise."""
 
     _asymmetric: ClassVar[bool] = True
+
+
+def garch_factors(
+    parameters: GarchParameters, losses: Floats, sigma: Floats, horizons: tuple[int, ...]
+) -> Floats | None:
+    """The root of each horizon's expected variance over each day's `sigma`, allowing for skew.
+
+    The variance persists as it does under the standardised `losses`, whose mean square is not 1
+    where a fit has very heavy tails. It is never expected to explode. Returns (horizon, day).
+    """
+    if not horizons:
+        return None
+    weights = parameters.alpha + parameters.gamma * (losses > 0)
+    persistence = min(parameters.beta + float(np.nanmean(weights * losses**2)), 1.0)
+    # Session k, counted from 0, has the variance kept[k] · σ² + memory[k] · ω.
+    kept = persistence ** np.arange(horizons[-1])
+    memory = np.cumsum(kept) - kept
+    days = np.array(horizons)[:, None]
+    total_kept, total_memory = np.cumsum(kept)[days - 1], np.cumsum(memory)[days - 1]
+    spread = np.sqrt(total_kept + total_memory * parameters.omega / sigma**2)
+    # A loss that raises the variance of the later sessions skews their sum towards losses.
+    skewness = 3 * parameters.gamma * _CUBE_OF_LOSSES * total_memory / days**1.5
+    return np.asarray(spread * (1 + _TAIL_PER_SKEWNESS * skewness.clip(-1, 1)))
 
 
 def garch_paths(parameters: GarchParameters, sigma: float, shocks: Floats) -> Floats:

@@ -20,10 +20,12 @@ from panelvar._estimators.pooled_filter import (
     COEFFICIENTS,
     FIRST_RETURNS,
     DailyInputs,
+    Outlook,
     SeriesTraits,
 )
 from panelvar._models.protocol import MARKET_DIRECTION, History, Scenarios, default_label
 from panelvar._models.recursive import RecursiveModel, Shortcuts
+from panelvar._panel.announced import NO_HALVES
 from panelvar._panel.quality import Quality
 from panelvar._series.kinds import kind_of
 from panelvar._types import Floats, Mask
@@ -95,10 +97,13 @@ class Pooled(RecursiveModel):
     def _run_filter(self, history: History, shortcuts: Shortcuts) -> Iterator[Scenarios]:
         state, traits = pooled_filter.first_state(), SeriesTraits(history.short, history.absolute)
         days, announcements = daily_inputs(history), history.announcements
+        outlook = outlook_of(history)
 
         def advance(span: slice, unscaled: int = 0) -> pooled_filter.PooledOutput:
             some = DailyInputs._make([values[span] for values in days])
-            return pooled_filter.run_filter(state, some, traits, self._vector, unscaled)
+            return pooled_filter.run_filter(
+                state, some, traits, self._vector, unscaled, outlook=outlook
+            )
 
         rest = shortcuts.resume(self, history, state, advance)
         had_a_scale = state.numbers["scale"][0] > 0
@@ -122,6 +127,7 @@ class Pooled(RecursiveModel):
             jump=filtered.jump,
             jump_probability=filtered.jump_probability,
             quality=quality,
+            horizon_factor=filtered.horizon_factor,
             paths=paths,
             factors={"market": filtered.market_factor, "calendar": filtered.calendar_factor},
         )
@@ -169,6 +175,13 @@ def daily_inputs(history: History) -> DailyInputs:
         own(None if announced is None else announced.reacted),
         own(None if announced is None else announced.due[1:]),
     )
+
+
+def outlook_of(history: History) -> Outlook:
+    """The horizons of a history as the filter takes them, from the eve of its start on."""
+    halves = NO_HALVES if history.announcements is None else history.announcements.halves
+    first_eve = int(history.days[max(history.start - 1, 0)])
+    return Outlook(np.array(history.horizons, np.int64), first_eve, halves)
 
 
 def _fill_first_losses(losses: Floats, ordinary: Floats, returns: Floats, reacted: Floats) -> None:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,18 @@ from panelvar._types import Bools, Floats, Ints
 _WEEK = 7
 # A calendar says nothing of the quarters before its first row, or of a gap of over a year.
 _REACH_OF_FIRST_ROW, _REACH_OF_LATER_ROWS = 84, 380
+
+
+class Halves(NamedTuple):
+    """Two halves of each announcement, in order of date. With a known timing they coincide."""
+
+    first_day: Floats
+    """The earliest, or the latest, date on which it may first be traded on."""
+    known_from: Floats
+    withdrawn_from: Floats
+
+
+NO_HALVES = Halves(np.empty(0), np.empty(0), np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -48,7 +61,7 @@ class Announcements:
         It is NaN where the calendar had run out. The eve knows of no holiday, so what was due on
         one falls to the session after it.
         """
-        first_days, known, withdrawn = self._halves
+        first_days, known, withdrawn = self.halves
         eves = np.searchsorted(self.days, first_days)[:, None] - np.arange(1, _WEEK + 1)
         half, eves = np.nonzero(eves >= 0)[0], eves[eves >= 0]
         counts = (known[half] <= self.days[eves]) & (self.days[eves] < withdrawn[half])
@@ -62,7 +75,7 @@ class Announcements:
 
         Such a day was not always `due`: the row may have come that day, or a holiday before it.
         """
-        first_days, known, withdrawn = self._halves
+        first_days, known, withdrawn = self.halves
         sessions = np.searchsorted(self.days, first_days)
         evening = self.days[np.minimum(sessions, len(self.days) - 1)]
         counts = (self.days[0] <= first_days) & (first_days <= evening)
@@ -71,7 +84,7 @@ class Announcements:
 
     def ahead(self, sessions: int) -> Floats:
         """`due` for the next `sessions` sessions, all as known tonight."""
-        first_days, known, withdrawn = self._halves
+        first_days, known, withdrawn = self.halves
         today = self.days[-1]
         coming = first_days[(known <= today) & (today < withdrawn) & (first_days > today)]
         if np.isnan(self.due[-1]):
@@ -82,19 +95,18 @@ class Announcements:
         return shares
 
     @cached_property
-    def _halves(self) -> tuple[Floats, Floats, Floats]:
-        """Split each row in two halves: its earliest and its latest first trading date.
-
-        Returns the halves' dates, `known_from` and `withdrawn_from`.
-        """
+    def halves(self) -> Halves:
+        """The rows as halves. Like the rows, they are not point in time."""
         earliest, latest = self.date + (self.timing == AFTER), self.date + (self.timing != BEFORE)
         known, withdrawn = np.tile(self.known_from, 2), np.tile(self.withdrawn_from, 2)
-        return np.concatenate([earliest, latest]), known, withdrawn
+        first_days = np.concatenate([earliest, latest])
+        order = np.argsort(first_days, kind="stable")
+        return Halves(first_days[order], known[order], withdrawn[order])
 
     @property
     def _is_covered(self) -> Bools:
         """For each evening, whether a row that was known then lay ahead and within reach."""
-        first_days, known, withdrawn = self._halves
+        first_days, known, withdrawn = self.halves
         until = np.minimum(first_days, withdrawn)
         near = self._in_any(np.maximum(known, first_days - _REACH_OF_FIRST_ROW), until)
         far = self._in_any(np.maximum(known, first_days - _REACH_OF_LATER_ROWS), until)

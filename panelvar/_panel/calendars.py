@@ -13,6 +13,7 @@ from panelvar._types import Bools, Ints
 _WEEKS, _WEEKENDS_NEEDED = 8, 3
 _SATURDAY = 5
 _STEP_IN_USUAL_WEEK = np.array([1, 1, 1, 1, 3, 2, 1])
+_OPEN_IN_USUAL_WEEK = (np.arange(7)[:, np.newaxis] + np.arange(1, 8)) % 7 < _SATURDAY
 _DATES_OF_A_MARKET, _ASSETS_OF_A_MARKET = 10, 3
 
 
@@ -35,6 +36,16 @@ def sessions_after(days: Ints, count: int) -> Ints:
     ahead = 1 + np.flatnonzero(_open_in_week_ahead(days[-7 * _WEEKS :])[-1])
     weeks, index = np.divmod(np.arange(count), len(ahead))
     return np.asarray(days[-1] + 7 * weeks + ahead[index])
+
+
+def weeks_ahead(days: Ints, first: int = 0) -> Bools:
+    """Flag the sessions expected in the week after each day from `first` on, over (day, 7)."""
+    before = min(first, 7 * _WEEKS)
+    days = days[first - before :]
+    weekdays = _weekday(days)
+    if not len(days) or weekdays.max() < _SATURDAY:
+        return _OPEN_IN_USUAL_WEEK.take(weekdays[before:], axis=0)
+    return _open_in_week_ahead(days)[before:]
 
 
 def _open_in_week_ahead(days: Ints) -> Bools:
