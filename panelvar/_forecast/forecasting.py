@@ -171,7 +171,7 @@ def forecast_since(
     `returns` is the whole history as it is stored: negated, for a short position. Filters go on
     from the `checkpoints` of the assets that have any, by name.
     """
-    check_free_names(returns)
+    check_free_names(returns, by_horizon=settings.horizon.is_list)
     returns, inputs = chunked_alike(returns, inputs)
     time = returns["time"].to_numpy()
     coords = {"model": [model.name for model in settings.models], "level": list(settings.levels)}
@@ -192,8 +192,9 @@ def forecast_since(
     return described(risk, settings, used, "Value at Risk and Expected Shortfall forecasts")
 
 
-def check_free_names(returns: xr.DataArray) -> None:
-    if taken := {"model", "level", "horizon"} & {*returns.dims, *returns.coords}:
+def check_free_names(returns: xr.DataArray, *, by_horizon: bool = False) -> None:
+    needed = {"model", "level", "horizon"} if by_horizon else {"model", "level"}
+    if taken := needed & {*returns.dims, *returns.coords}:
         raise InputError(
             f"returns has a dimension or coordinate named {taken.pop()!r}, which the result needs; "
             "rename or drop it"
