@@ -26,13 +26,19 @@ def read_markets(
     """Read each table of bars in the folder as one market, up to the date `until`."""
     paths = [path for path in sorted(folder.iterdir()) if {".parquet", ".csv"} & {*path.suffixes}]
     for path in paths:
-        name = path.name.partition(".")[0]
-        if names and name not in names:
-            continue
-        bars = pv.read_bars(path).sel(time=slice(until))
-        if bars.sizes["time"] > 1:
-            returns = pv.log_returns(bars["price"])
-            yield Market(name, bars, returns.where(abs(returns) <= LARGEST_RETURN))
+        if not names or path.name.partition(".")[0] in names:
+            market = read_market(path, until)
+            if market is not None:
+                yield market
+
+
+def read_market(path: Path, until: str | None = None) -> Market | None:
+    """Read one table of bars, or give None if it has no return up to `until`."""
+    bars = pv.read_bars(path).sel(time=slice(until))
+    if bars.sizes["time"] < 2:
+        return None
+    returns = pv.log_returns(bars["price"])
+    return Market(path.name.partition(".")[0], bars, returns.where(abs(returns) <= LARGEST_RETURN))
 
 
 def split_announcements(path: Path) -> tuple[pd.DataFrame, pd.DataFrame]:

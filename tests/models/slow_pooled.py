@@ -24,8 +24,11 @@ def log(ratio):
     return np.clip(np.log(ratio), -1.5, 1.5)
 
 
-def slow_features(returns, dates, bars, activity, direction, reacted, due):
-    """For each close that has a scale: its place, the base, and the features by name."""
+def slow_features(returns, dates, bars, activity, direction, reacted, due, ahead=1):
+    """For each close that has a scale: its place, the base, the features by name, and an outlook.
+
+    That is what the close knows of the `ahead` sessions after it.
+    """
     recent, fast, slow, long, square = (Average(g) for g in (0.4, 0.14, 0.018, 0.001, 0.03))
     falls = {decay: Average(1 - decay, 0.0) for decay in (0.8, 0.9, 0.97)}
     usual = {name: Average(0.004) for name in ("size", "true", "day")}
@@ -40,6 +43,13 @@ def slow_features(returns, dates, bars, activity, direction, reacted, due):
 
     def trend(decay):
         return np.clip(falls[decay].value / base * np.sqrt((1 + decay) / (1 - decay)), -4, 4)
+
+    def echo_on(date):
+        return sum(
+            weight * nearness * news.get(date - 91 * quarter - off, 0)
+            for quarter, weight in QUARTERS.items()
+            for off, nearness in NEAR.items()
+        )
 
     def slope(pairs, inertia, first):
         x, y = np.reshape(pairs, (-1, 2)).T
@@ -116,15 +126,9 @@ def slow_features(returns, dates, bars, activity, direction, reacted, due):
 
         base = (fast.value + slow.value) / 2
         traded = {earlier % 7 for earlier in dates[day - 19 : day + 1]}
-        coming = next(date + n for n in range(1, 8) if (date + n) % 7 in traded)
-        echo = log(
-            1
-            + sum(
-                weight * nearness * news.get(coming - 91 * quarter - off, 0)
-                for quarter, weight in QUARTERS.items()
-                for off, nearness in NEAR.items()
-            )
-        )
+        sessions = [date + n for n in range(1, 7 * ahead + 1) if (date + n) % 7 in traded][:ahead]
+        coming = sessions[0]
+        echo = log(1 + echo_on(coming))
         count = total = 0.0
         for weight, reaction in reactions:
             count, total = (
@@ -154,4 +158,11 @@ def slow_features(returns, dates, bars, activity, direction, reacted, due):
             "calm_before": strength * log(slow.value / base),
             "day_after": min(reacted[: day + 1] @ 0.5 ** np.arange(day, -1, -1), 1),
         }
-        yield day, base, features
+        outlook = {
+            "slow": slow.value,
+            "long": long.value,
+            "weekdays": factors[np.array(sessions) % 7],
+            "echoes": trust * np.minimum([echo_on(d) for d in sessions], np.expm1(1.5)),
+            "past_reactions": log((total + 4 * 3.5) / (count + 4) / 3.5),
+        }
+        yield day, base, features, outlook

@@ -7,18 +7,31 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import panelvar as pv
+from tests.models.slow_horizon import expected_scales
 from tests.models.slow_measures import slow_measures
 from tests.models.test_definitions import figures_of, pinball
 from tests.support import computing_nothing, panel, random_returns, shared_file
 
 
 def slow_scales(returns, market, model):
-    """As in docs/evidence/adaptive.md. Gives each day's scale, and whether it was a jump."""
+    """As in docs/evidence/adaptive.md and docs/horizons.md.
+
+    Gives each day's scale, whether it was a jump, and the scale of the 70 sessions from it on.
+    """
     fast = slow = falls = xy = xx = moves = 0
     activity, own, scale = 1, np.nan, np.nan
-    scales, jumps, excess = [], [], {}
+    scales, jumps, excess, spans, span = [], [], {}, [], np.nan
+
+    def calendar_factor(date):
+        return 1 + model.calendar * sum(
+            weight * excess.get(date - timedelta(91 * quarter + shift), 0) / 8
+            for quarter in range(1, 9)
+            for shift, weight in {0: 1, -1: 0.15, 1: 0.15, -7: 0.15, 7: 0.15}.items()
+        )
+
     for date, move in returns.items():
         scales.append(scale)
+        spans.append(span)
         size = abs(move)
         jumps.append(size > model.jump_size * own)
         if jumps[-1]:
@@ -44,15 +57,14 @@ def slow_scales(returns, market, model):
             max(weight * fast + (1 - weight) * slow + leverage * falls, slow / 2)
             for weight in (model.fast_weight, model.market_fast_weight)
         )
-        tomorrow = date + pd.offsets.BDay()
-        echo = sum(
-            weight * excess.get(tomorrow - timedelta(91 * quarter + shift), 0) / 8
-            for quarter in range(1, 9)
-            for shift, weight in {0: 1, -1: 0.15, 1: 0.15, -7: 0.15, 7: 0.15}.items()
-        )
         ordinary = own if market is None else with_market * activity**model.market_power
-        scale = ordinary * (1 + model.calendar * echo)
-    return np.array(scales), np.array(jumps)
+        scale = ordinary * calendar_factor(date + pd.offsets.BDay())
+        if len(scales) % 13 == 250 % 13:  # the days that are compared
+            medium = slow if market is None else slow * activity**model.market_power
+            later = pd.bdate_range(date, periods=71)[2:]
+            ahead = expected_scales(ordinary, medium, slow, 69) * [*map(calendar_factor, later)]
+            span = np.sqrt(scale**2 + np.sum(ahead**2))
+    return np.array(scales), np.array(jumps), np.array(spans)
 
 
 def value_at_risk(returns, model="adaptive"):
@@ -66,14 +78,17 @@ def test_the_kernel_follows_the_equations(with_market):
     returns[400], returns[500:506], returns[600:603] = -0.9, 0, np.nan
     market = pv.market_activity(universe) if with_market else None
     model = pv.Adaptive(window=500)
-    risk = pv.forecast(returns, model, 0.99, market=market).dropna("time", subset=["returns"])
+    risk = pv.forecast(returns, model, 0.99, market=market, horizon=[1, 70])
+    over_70 = risk.sel(horizon=70).dropna("time", subset=["returns"]).value_at_risk.squeeze()
+    risk = risk.sel(horizon=1).dropna("time", subset=["returns"])
     observed = returns.to_series().dropna()
-    scales, jumps = slow_scales(observed, market.to_series() if with_market else None, model)
+    scales, jumps, spans = slow_scales(observed, market.to_series() if with_market else None, model)
     assert_array_equal(risk.jump[0, 249:], jumps[249:])
     for day in range(250, len(observed), 13):
         losses = np.clip(-observed.values / scales, -20, 20)[max(day - 500, 0) : day] * scales[day]
         expected = slow_measures(losses, np.ones(len(losses)), -observed.iloc[day], 0.99, "weibull")
         assert_allclose(figures_of(risk, day), expected, rtol=1e-9)
+        assert_allclose(over_70[day], expected[0] * spans[day] / scales[day], rtol=1e-9)
 
 
 def test_a_halt_filled_with_the_last_price_leaves_the_var_standing():

@@ -49,13 +49,15 @@ def dirty_days():
 
 def filtered(days, state=None):
     state = state or pooled_filter.first_state()
-    return pooled_filter.run_filter(state, days, LONG, VECTOR, keep_features=True)
+    outlook = pooled_filter.Outlook(np.array([3, 70]))
+    run = pooled_filter.run_filter(state, days, LONG, VECTOR, keep_features=True, outlook=outlook)
+    return run._replace(horizon_factor=run.horizon_factor.T)  # the days first, as in the others
 
 
 def test_the_kernel_is_its_slow_twin():
     days = dirty_days()
     fast = filtered(days)
-    places, bases, rows = zip(*slow_features(*days[:2], days[2:7], *days[7:]), strict=True)
+    places, bases, rows, _ = zip(*slow_features(*days[:2], days[2:7], *days[7:]), strict=True)
     slow = pd.DataFrame(rows)[list(FEATURES)]
     assert_array_equal(np.flatnonzero(fast.scale > 0), places)
     for place, name in enumerate(FEATURES):
@@ -172,12 +174,13 @@ class TestAnnouncements:
         risk = var(returns, announcements=dates[dates.asset == returns.asset.item()])[0]
         assert risk[950] > 1.5 * risk[947]
 
-    def test_one_inside_the_horizon_counts(self):
+    @pytest.mark.parametrize("paths", [None, 10_000])
+    def test_one_inside_the_horizon_counts(self, paths):
         returns = self.reacting()[:1, :980]
         dates = quarterly(self.reacting()[:1], timings=["before"])
 
         def over(days):
-            options = {"announcements": dates, "horizon": days, "paths": 10_000}
+            options = {"announcements": dates, "horizon": days, "paths": paths}
             return pv.forecast(returns, "pooled", 0.99, **options).next_value_at_risk.item()
 
         assert over(6) / over(5) > 1.5 > 1.25 > over(5) / over(4)
