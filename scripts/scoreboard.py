@@ -39,7 +39,7 @@ class Entry:
         given = [name for name, has in (("bars", self.bars), ("the market", self.market)) if has]
         return f"`{self.model}`" + (f" with {' and '.join(given)}" if given else "")
 
-    def forecast(self, market: Market, **options: object) -> xr.Dataset:
+    def forecast(self, market: Market, /, **options: object) -> xr.Dataset:
         inputs, state = market.bars if self.bars else None, "auto" if self.market else None
         options = {"levels": LEVEL, "inputs": inputs, "market": state, **options}
         return pv.forecast(market.returns, self.model, **options)

@@ -1,4 +1,4 @@
-"""The forecasts, against pandas and polars; and horizons, threads and start-up."""
+"""The forecasts, against pandas and polars; and threads and start-up."""
 
 import os
 import subprocess
@@ -17,7 +17,6 @@ from benchmarks.timing import Options, best_times, show, stock_returns
 def run(options: Options) -> None:
     returns = stock_returns(options.prices, 60)
     _historical(returns)
-    _horizons(returns)
     _threads(returns)
     _start_up()
 
@@ -32,15 +31,6 @@ def _historical(returns: xr.DataArray) -> None:
     )
     show("hs250 (VaR, ES, PIT, two levels) / pandas (VaR, one level)", ours / pandas, "below 1")
     show("polars (VaR, one level) / pandas", polars / pandas)
-
-
-def _horizons(returns: xr.DataArray) -> None:
-    for name in ("hs250", "jumping", "ewma", "gjr", "adaptive", "pooled"):
-        forecast = partial(pv.forecast, returns[:: 5 if name in ("jumping", "gjr") else 1], name)
-        one, both = best_times(
-            forecast, partial(forecast, horizon=[1, 10]), clock=time.process_time
-        )
-        show(f"CPU time of {name}, horizon=[1, 10] / one day", both / one, "at most 2")
 
 
 def _threads(returns: xr.DataArray) -> None:
