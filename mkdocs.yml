@@ -13,6 +13,7 @@ nav:
       - portfolios.md
       - stress.md
       - limits.md
+      - horizons.md
       - validation.md
       - cluster.md
       - jumps.md
