@@ -22,7 +22,8 @@ LEVEL, FIRST_SCORED, FEWEST_DAYS = 0.99, 1100, 250
 PERIODS = {"later": ("2017-01-01", None), "fitted": (None, "2016-12-31")}
 PARTS = (*PERIODS, "horizons", "paths", "delisted", "young", "announcements")
 HORIZONS, HORIZON_LEVELS = (10, 20), (0.99, 0.975)
-CHECKED_HORIZONS, CHECKED_STOCKS, CHECKED_YEARS, PATHS = (5, 10, 20, 60), 30, 12, 4000
+CHECKED_HORIZONS, CHECKED_STOCKS, CHECKED_DATES, PATHS = (5, 10, 20, 60), 30, 12, 4000
+DAYS_APART = 273  # 13 months, so that the dates go round the seasons
 YOUNG_DAYS, LAST_DAYS = 250, 60
 
 Scores: TypeAlias = dict[str, tuple[float, float]]
@@ -163,11 +164,11 @@ def show_horizons(markets: Sequence[Market], models: Sequence[str], period: str)
 
 
 def show_agreement(market: Market) -> None:
-    """Print the median stock's direct VaR over its simulated one, at the ends of the last years."""
+    """Print the median stock's direct VaR over its simulated one, on several dates."""
     state = xr.Dataset(made_from(market.returns, SHARED_INPUTS))
     complete = market.returns.dropna("asset")
     returns = complete[:: max(len(complete) // CHECKED_STOCKS, 1)][:CHECKED_STOCKS]
-    ends = returns["time"].groupby("time.year").max().values[-CHECKED_YEARS:]
+    ends = returns["time"].values[::-DAYS_APART][:CHECKED_DATES]
     simulated = [Entry(name) for name, model in REGISTRY.items() if model.has_paths]
     rows = []
     for entry in [*simulated, Entry("adaptive", market=True), FULL]:
@@ -181,7 +182,7 @@ def show_agreement(market: Market) -> None:
             medians.append(ratios.median("asset").values.ravel())
         spans = np.percentile(medians, [50, 0, 100], axis=0).T
         rows.append([str(entry), *("{:.2f} ({:.2f} to {:.2f})".format(*span) for span in spans)])
-    title = f"Direct over simulated VaR, {market.name}: the median year's end (the range)"
+    title = f"Direct over simulated VaR, {market.name}: the median date (the range)"
     show(title, ["model", *(f"{days} days" for days in CHECKED_HORIZONS)], rows)
 
 

@@ -35,9 +35,9 @@ def filtered(monkeypatch):
     """The number of days of each call of pooled's filter."""
     counts, run_filter = [], pooled_filter.run_filter
 
-    def counting(state, days, *rest):
+    def counting(state, days, *rest, **options):
         counts.append(len(days.returns))
-        return run_filter(state, days, *rest)
+        return run_filter(state, days, *rest, **options)
 
     monkeypatch.setattr(pooled_filter, "run_filter", counting)
     return counts
