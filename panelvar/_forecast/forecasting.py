@@ -30,6 +30,8 @@ from panelvar._panel.dataset import as_returns
 from panelvar._panel.doubts import warn_unless_daily_returns
 from panelvar._panel.inputs import Inputs, InputsLike, chunked_alike
 from panelvar._panel.labels import day_numbers, show_date
+from panelvar._panel.outcomes import HORIZON
+from panelvar._panel.outputs import with_labels_apart
 from panelvar._panel.provenance import with_provenance
 from panelvar._types import DataLike
 
@@ -171,13 +173,14 @@ def forecast_since(
     `returns` is the whole history as it is stored: negated, for a short position. Filters go on
     from the `checkpoints` of the assets that have any, by name.
     """
-    check_free_names(returns, by_horizon=settings.horizon.is_list)
-    returns, inputs = chunked_alike(returns, inputs)
+    check_free_names(returns)
     time = returns["time"].to_numpy()
     coords = {"model": [model.name for model in settings.models], "level": list(settings.levels)}
     if settings.horizon.is_list:
         coords["horizon"] = list(settings.horizon.all_days)
     outputs = forecast_outputs(time.dtype, settings.horizon, returns_output(returns))
+    taken = {*coords, "horizon_method", *(o.name for o in outputs), *map(variable_of, inputs)}
+    returns, inputs = chunked_alike(_with_free_labels(returns, taken), inputs)
     first = max(since, start_position(settings.start, time))
     of_asset = partial(forecast_asset, settings, time, first, checkpoints or {})
     risk = map_series(of_asset, returns, outputs, coords, since=since, inputs=inputs)
@@ -192,9 +195,17 @@ def forecast_since(
     return described(risk, settings, used, "Value at Risk and Expected Shortfall forecasts")
 
 
-def check_free_names(returns: xr.DataArray, *, by_horizon: bool = False) -> None:
-    needed = {"model", "level", "horizon"} if by_horizon else {"model", "level"}
-    if taken := needed & {*returns.dims, *returns.coords}:
+def _with_free_labels(returns: xr.DataArray, taken: set[str]) -> xr.DataArray:
+    """Rename the user's coordinates that are named like a variable or a dimension of the result."""
+    # Once an asset is selected, a number under this name would pass for the result's horizon.
+    if HORIZON in returns.coords and returns[HORIZON].dtype.kind in "iuf":
+        taken = taken | {HORIZON}
+    return with_labels_apart(returns, taken)
+
+
+def check_free_names(returns: xr.DataArray) -> None:
+    taken = {"model", "level"} & {*returns.dims, *returns.coords}
+    if taken := taken or {HORIZON} & {*returns.dims}:
         raise InputError(
             f"returns has a dimension or coordinate named {taken.pop()!r}, which the result needs; "
             "rename or drop it"

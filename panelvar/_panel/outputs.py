@@ -14,7 +14,7 @@ INPUT_PREFIX = "input_"
 """Starts the name of each variable that keeps an input of the run."""
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
-_AXES = ("model", "level", "horizon", "asset", "time")
+_AXES = ("model", "level", "asset", "time")
 _CARRIED = ("look_ahead", "position", "models")
 _MISSING: dict[str, Any] = {"f": np.nan, "M": np.datetime64("NaT", "s"), "U": ""}
 
@@ -46,7 +46,8 @@ def with_labels_apart(data: _Labelled, taken: Collection[Hashable]) -> _Labelled
 
     `loss` becomes `asset_loss`, or `position_loss` if it describes positions.
     """
-    used, new_names = {*taken, *data.coords, *getattr(data, "data_vars", ())}, {}
+    own = data.variables if isinstance(data, xr.Dataset) else data.coords
+    used, new_names = {*taken, *own}, {}
     for name, coord in data.coords.items():
         is_axis = name in data.dims or (not coord.dims and name in _AXES)
         if name in taken and not is_axis:

@@ -17,7 +17,7 @@ from panelvar._forecast.explaining import explain_forecast
 from panelvar._forecast.settings import Settings, is_book
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results
-from panelvar._panel.outputs import Output, dataset_attrs
+from panelvar._panel.outputs import Output, dataset_attrs, with_labels_apart
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.model_runs import Cover
 from panelvar._portfolio.results import BY_LEVEL, BY_POSITION, MONEY, computed_by_model
@@ -104,6 +104,7 @@ def _explain_book(risk: xr.Dataset) -> xr.Dataset:
             f"this book's result lacks {some_of(lacking, 2)}, as those of release 0.1.0 do; "
             "compute it again with portfolio_risk"
         )
+    risk = with_labels_apart(risk, ("cause", "part", "position_part", "value_at_risk_change"))
     before, after = risk[_PREVIOUS], risk[_ONE_DAY]
     by_position = xr.concat([risk[_part_name(cause)] for cause in _CAUSES], "cause")
     by_position = by_position.assign_coords(cause=list(_CAUSES))

@@ -39,7 +39,7 @@ MOVE = Output(
 
 _FORECASTS_IN_MONEY = {"returns", "value_at_risk", "expected_shortfall"}
 _FORECASTS_IN_MONEY |= {"next_value_at_risk", "next_expected_shortfall", *STANDARD_ERRORS}
-_DIMENSIONS = ("model", "level", "asset", "time", "position", "scenario", "series")
+_DIMENSIONS = ("model", "level", "horizon", "asset", "time", "position", "scenario", "series")
 _NEVER_SPLIT = ("position", "part", "proxy", "eve", "row")
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 from panelvar._errors import some_of
 from panelvar._models.registry import lead_model
 from panelvar._panel.labels import day_numbers, model_names
+from panelvar._panel.outputs import with_labels_apart
 from panelvar._panel.quality import Quality, Status
 from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._portfolio.book import is_old_price
@@ -152,6 +153,7 @@ def _size(held: pd.DataFrame, unit: LossUnit) -> str:
 def _held(book: xr.Dataset) -> pd.DataFrame:
     """Return a portfolio's positions, with their `part` of ES and whether their price is old."""
     names = [name for name in ("dv01", "price_age", "old_price") if name in book]
+    book = with_labels_apart(book, ["part"])
     held = book[["amount", "next_contribution", *names]].to_dataframe()
     held = held.rename(columns={"next_contribution": "part"})
     held["dv01"] = held.get("dv01", 0.0)

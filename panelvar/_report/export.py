@@ -152,7 +152,7 @@ def _as_tomorrow(figures: xr.Dataset) -> xr.Dataset:
     starts = ("next_", "status", "as_of", "amount", "dv01")
     kept = [str(name) for name in figures.data_vars if str(name).startswith(starts)]
     names = {name: name.removeprefix("next_") for name in kept}
-    figures = with_labels_apart(figures[kept], {*_OWN_COLUMNS, *names.values()})
+    figures = _with_labels_apart(figures[kept], *names.values())
     return figures.drop_vars("time", errors="ignore").rename_vars(names)
 
 
@@ -168,7 +168,7 @@ def _of_day(archive: Archive, day: str) -> xr.Dataset:
     ]
     number = dates.index(day)
     figures = archive.load(daily, {"time": slice(number, number + 1)})
-    figures = with_labels_apart(figures, _OWN_COLUMNS)
+    figures = _with_labels_apart(figures)
     figures = figures.isel(time=0, missing_dims="ignore").drop_vars("time")
     if "value_at_risk" not in figures:
         return figures
@@ -206,6 +206,12 @@ def _with_suspect_moves(
     shown = [show_date(label) for label in risk["time"].to_numpy().reshape(-1)]
     known = shown.index(day) + (not is_forecast_for_it) if day in shown else 0
     return figures.assign(suspect_move=found_moves(figures["quality"], risk, known))
+
+
+def _with_labels_apart(figures: xr.Dataset, *further: str) -> xr.Dataset:
+    """Rename the user's coordinates that have the name of a column, or one of `further`."""
+    taken = {*_OWN_COLUMNS, *further} - ({HORIZON} if has_horizons(figures) else set())
+    return with_labels_apart(figures, taken)
 
 
 def _nearest(dates: list[str], day: str) -> str:

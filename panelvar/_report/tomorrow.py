@@ -129,7 +129,7 @@ def _explanation(explained: xr.Dataset, unit: LossUnit) -> RowValues:
     sizes = parts.abs().sort_values(ascending=False)
     telling = sizes.index[sizes > _SMALLEST_CAUSE * sizes.max()].tolist()
     row = {"before": before, "after": after, "telling": telling, **parts.add_prefix("cause:")}
-    if "position_part" in explained:
+    if "position_part" in explained.data_vars:
         moved = explained["position_part"].sum("cause").to_series().round()
         most = moved[moved != 0].sort_values(key=abs, ascending=False)[:_MOST_POSITIONS]
         row["positions"] = ", ".join(f"{name} {part:+,.0f}" for name, part in most.items())

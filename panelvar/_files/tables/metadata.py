@@ -20,6 +20,7 @@ from panelvar._types import Bools
 _TAKEN = re.compile(
     r"asset|time|model|level|portfolio|test|prices|returns|sigma|jump|pit|hits?|status|quality"
     r"|as_of|observations|rank|path|(next_|jump_).*|value_at_risk|expected_shortfall"
+    r"|announcement_calendar|hypothetical_returns"
 )
 
 
