@@ -328,7 +328,8 @@ class BookTarget:
         daily = [
             name
             for name, layout in archive.data_variables.items()
-            if "time" in layout.dims and name in result and result[name].dims == layout.dims
+            if "time" in layout.dims and set(layout.dims) <= {"model", "level", "asset", "time"}
+            if name in result.data_vars and result[name].dims == layout.dims
         ]
         days = int(days_of(archive.template).searchsorted(last_day, "right"))
         kept = archive.load(daily, {"time": slice(0, days)})
@@ -359,7 +360,7 @@ def _with_days_of(kept: xr.Dataset, result: xr.Dataset, before: xr.Dataset | Non
         values = old.to_numpy()
         if before is not None and name in before:
             then, now = (side[name].sel(cells).to_numpy() for side in (before, result))
-            values = np.where(np.isclose(then, now, 0, 0, equal_nan=True), values, now)
+            values = np.where((then == now) | (pd.isna(then) & pd.isna(now)), values, now)
         result[name].loc[cells] = values
     return result
 
