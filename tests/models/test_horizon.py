@@ -114,8 +114,8 @@ class TestAList:
     def test_a_label_may_have_the_name_unless_the_dimension_needs_it(self):
         returns = random_returns(2, 300).assign_coords(horizon=("asset", ["near", "far"]))
         assert pv.forecast(returns, "hs250", horizon=10).horizon.dims == ("asset",)
-        with pytest.raises(pv.InputError, match="named 'horizon'"):
-            pv.forecast(returns, "hs250", horizon=[10])
+        assert pv.forecast(returns, "hs250", horizon=[10]).asset_horizon.dims == ("asset",)
+        assert "horizon" not in pv.forecast(returns[0].assign_coords(horizon=5), "hs250").coords
 
 
 class TestOwnModels:
