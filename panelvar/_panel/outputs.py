@@ -46,8 +46,9 @@ def with_labels_apart(data: _Labelled, taken: Collection[Hashable]) -> _Labelled
 
     `loss` becomes `asset_loss`, or `position_loss` if it describes positions.
     """
-    own = data.variables if isinstance(data, xr.Dataset) else data.coords
-    used, new_names = {*taken, *own}, {}
+    used, new_names = {*taken, *data.coords}, {}
+    if isinstance(data, xr.Dataset):
+        used.update(data.data_vars)
     for name, coord in data.coords.items():
         is_axis = name in data.dims or (not coord.dims and name in _AXES)
         if name in taken and not is_axis:
