@@ -10,6 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
+from panelvar._forecast.forecasting import forecast_since
+from panelvar._forecast.horizon import Horizon
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.runs import history_of, measure_run, runs_of
 from panelvar._forecast.settings import NEEDED_ATTRS, Settings
@@ -18,6 +20,7 @@ from panelvar._models.protocol import History, Model
 from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
 from panelvar._panel.inputs import chunked_alike
+from panelvar._panel.outcomes import HORIZON, daily_horizons, has_horizons, judged_horizon
 from panelvar._panel.outputs import Output, dataset_attrs
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._types import Floats
@@ -35,11 +38,14 @@ _AGREEMENT = 1e-4  # leaves room for an archive in single precision
 def explain_forecast(risk: xr.Dataset, models: Iterable[Model] = ()) -> xr.Dataset:
     """Split the change in each asset's VaR by cause, as `panelvar.explain` describes."""
     _check_whole(risk)
+    if HORIZON in risk.dims:
+        risk = risk.sel({HORIZON: min(daily_horizons(risk))})
     selected = [dim for dim in _FIGURE if dim not in risk.dims]
     for dim in selected:
         risk = risk.assign_coords({dim: risk[dim].expand_dims(dim).variable})
     explained = _of_assets(risk, Settings.to_continue(risk, models, "explain"))
-    return explained.drop_vars(["horizon_method", CALENDAR], errors="ignore").squeeze(selected)
+    unfit = ["horizon_method", CALENDAR, *([HORIZON] if has_horizons(risk) else [])]
+    return explained.drop_vars(unfit, errors="ignore").squeeze(selected)
 
 
 def _check_whole(risk: xr.Dataset) -> None:
@@ -63,7 +69,15 @@ def _of_assets(risk: xr.Dataset, settings: Settings) -> xr.Dataset:
     coords = {"model": risk["model"].to_numpy(), "level": list(settings.levels), "cause": CAUSES}
     outputs = [_CHANGE, _PART, _BEFORE, _AFTER]
     explained = map_series(partial(_of_asset, settings), returns, outputs, coords, inputs=inputs)
-    stands = _agreeing(risk, explained, settings.horizon.days)
+    # Over a horizon tomorrow's figure may come from paths, so the last day's is checked instead.
+    kept_var, found = risk["next_value_at_risk"], explained[_AFTER.name]
+    if settings.horizon.days > 1:
+        kept_var, found = risk["value_at_risk"].isel(time=-1), explained[_BEFORE.name]
+    if (days := judged_horizon(risk)) > 1:
+        alone = replace(settings, horizon=Horizon(asked=(days,)))
+        again = forecast_since(alone, returns, inputs, risk.sizes["time"] - 1)
+        found = again["value_at_risk"].isel({"time": -1, HORIZON: 0})
+    stands = _agreeing(risk, kept_var, found)
     explained = explained.where(stands).assign(as_of=risk["as_of"].variable)
     for name, attrs in COORD_ATTRS.items():
         if name in explained.coords:
@@ -119,15 +133,9 @@ def _forecast_after(
     return _Forecast(figures.value_at_risk[:, 0], factors)
 
 
-def _agreeing(risk: xr.Dataset, explained: xr.Dataset, horizon: int) -> xr.DataArray:
-    """Flag where the result has a figure for tomorrow, and check it against the explanation.
-
-    Over a horizon that figure is not a one-day VaR, so the last day's is checked instead.
-    """
+def _agreeing(risk: xr.Dataset, kept: xr.DataArray, found: xr.DataArray) -> xr.DataArray:
+    """Flag where there is a figure for tomorrow, and check a `kept` VaR against the one `found`."""
     tomorrow = risk["next_value_at_risk"]
-    kept, found = tomorrow, explained[_AFTER.name]
-    if horizon > 1:
-        kept, found = risk["value_at_risk"].isel(time=-1), explained[_BEFORE.name]
     is_whole = risk["as_of"] <= risk["time"].to_numpy()[-1]
     arrays = [tomorrow, kept.where(is_whole, 0), found, asset_names(risk)]
     bare = [xr.DataArray(array.variable) for array in arrays]

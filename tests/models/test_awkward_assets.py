@@ -83,7 +83,9 @@ def test_every_variable_is_there_and_described(risk):
     assert risk.next_value_at_risk.dims == ("model", "level", "asset")
     assert len(risk.data_vars) == 16
     assert all(variable.attrs["long_name"] for variable in risk.values())
-    assert all("units" in variable.attrs for variable in risk.drop_vars("as_of").values())
+    assert all(
+        "units" in variable.attrs for variable in risk.values() if variable.dtype.kind != "M"
+    )
     assert risk.sigma.sel(model="hs250").isnull().all()
     meanings = risk.quality.flag_meanings.split()
     assert dict(zip(meanings, risk.quality.flag_masks, strict=True))["stale"] == 32

@@ -63,6 +63,18 @@ def test_it_is_lazy_one_day_and_the_same_from_an_updated_archive(tmp_path):
     xr.testing.assert_equal(pv.explain(archive.sel(one)).part, expected.part.sel(one))
 
 
+def test_it_is_of_one_day_whatever_the_horizons():
+    returns, models = random_returns(2, 300), ["hs250", "pooled"]
+    expected = pv.explain(pv.forecast(returns, models))
+    risk = pv.forecast(returns, models, horizon=[1, 10])
+    for some in (risk, risk.sel(horizon=10), risk.sel(horizon=[10])):
+        xr.testing.assert_equal(pv.explain(some), expected)
+    mislabelled = risk.sel(horizon=10).assign_coords(horizon=20)
+    for wrong in (mislabelled, risk.isel(time=slice(20, None))):
+        with pytest.raises(pv.InputError, match="does not follow"):
+            pv.explain(wrong)
+
+
 def test_what_cannot_be_explained_is_refused_by_name():
     returns = random_returns(2, 400)
     risk = pv.forecast(returns, "adaptive")
