@@ -1,7 +1,7 @@
-"""Archives of every format version must open for ever. Never rewrite those in `kept/`.
+"""Archives of every format version must open for ever.
 
-The version that no release has written yet can still grow, so each test writes its own. At the
-release, add it to `kept/` with `python -m tests.archive.test_formats`.
+`python -m tests.archive.test_formats` adds the current version's to `kept/`. Once a release has
+written that version, never rewrite them.
 """
 
 import hashlib
@@ -53,8 +53,6 @@ def write(path):
 
 def copy_of(version, name, folder):
     kept = KEPT / f"v{version}" / name
-    if version == FORMAT_VERSION and not kept.exists():
-        return write(folder / name)
     return (shutil.copytree if kept.is_dir() else shutil.copy)(kept, folder / name)
 
 
@@ -128,7 +126,7 @@ def read_folder(folder):
 
 
 def test_the_manual_is_enough_to_read_and_check_a_folder(tmp_path, as_if_large):
-    folder = copy_of(FORMAT_VERSION, "risk", tmp_path)
+    folder = write(tmp_path / "risk")
     assert_equal(read_folder(folder), pv.open_archive(folder).compute())
 
     manifest = json.loads((folder / "manifest.json").read_text())
