@@ -8,6 +8,7 @@ import xarray as xr
 
 from panelvar._panel.bridge import Results
 from panelvar._panel.outputs import Output
+from panelvar._portfolio.agreement import LINEAR_SCALE
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.exposures import Netting
 from panelvar._portfolio.holdings import Holdings
@@ -37,6 +38,7 @@ def _amounts(is_dv01: Bools, dv01: Floats, book: Book) -> Results:
     results["amount"][held.portfolio, held.series] = held.linear * levels[held.series]
 
     # The stated DV01s are netted and converted as the rows' coefficients are.
+    dv01 = dv01 * book.arrays.get(LINEAR_SCALE, 1.0)
     stated = book.ledger.rows._replace(linear=dv01, per_level=np.zeros(len(dv01), np.bool_))
     netting = book.netting(book.tomorrow)
     chosen = is_dv01[netting.chosen]

@@ -59,6 +59,10 @@ UNITS = {
     ),
     "by its description": ("Symbol,Description,Qty,Mult,Delta | A,A MAR 45 PUT,-10,100,0.4", [400]),
     "an option of the class equity": ("Symbol,Class,Qty,Mult,Delta | A,Equity,2,100,-1", [-200]),
+    "fillers": (
+        "Symbol,Name,Qty,Expiry,Delta | A,Covered Call ETF,5,1900-01-01,1 | B,b,7,00/00/0000,1",
+        [5, 7],
+    ),
     "vega": ("asset,quantity,delta | A,10,0.5 | VIX,10,1250", [5, 12500]),
 }
 
@@ -74,6 +78,7 @@ SETTLED = {
     "futures": ("Symbol,Contracts,Expiry | ES,2,2025-03-21 | CL,-1,2025-02-20",
                 "multiplier", {"multiplier": {"ES": 50, "CL": 1000}}, [100, -1000]),
     "an expiry alone": ("Symbol,Qty,Expiry | ES,2,Mar25", "multiplier", {"multiplier": 50}, [100]),
+    "a month": ("Symbol,Qty,Contract Month | ES,2,Mar25", "multiplier", {"multiplier": 50}, [100]),
     "contracts alone": ("Symbol,Contracts | ES,2", "multiplier", {"multiplier": 50}, [100]),
     "a gain for a value": ("Symbol,Contracts,Expiry,Value | ES,2,2025-03-21,1312.5",
                            "multiplier", {"multiplier": 50}, [100]),
@@ -114,6 +119,12 @@ DV01S = {
     "a bond's value": ("asset,Market Value,PV01 | 10Y,1000000,-850 | 2Y,-500000,90", [850, -90]),
     "its side": ("asset,Side,PV01 | 10Y,Long,-850", [850]),
     "its par": ("asset,Type,Par Value,BPV | 10Y,Bond,1000000,-850", [850]),
+    "untyped par": ("asset,Face Value,PV01 | 10Y,1000000,-850", [850]),
+    "futures": (
+        "asset,Type,Qty,Value,DV01 | 10Y,Future,-9,2e5,650 | 2Y,Future,5,-1e5,90",
+        [-650, 90],
+    ),
+    "long protection": ("asset,Side,CS01 | IG,Long Protection,4500", [-4500]),
     "no signs": ("asset,Side,PVBP | 10Y,Long,850 | 2Y,Short,90", [850, -90]),
     "a typed bond's DV01": ("asset,Type,Value,DV01 | 10Y,Bond,1000000,-850", [850]),
     "protection": (
@@ -167,6 +178,11 @@ MONEY = {
         {"A": 100_000, "B": 39_000},
     ),
     "a fund of bonds": ("Symbol,Type,Shares,Price | A,Fixed Income,1000,98", {"A": 98_000}),
+    "by its ticker": ("Symbol,Class,Quantity,Price | AGG,Fixed Income,1000,98", {"AGG": 98_000}),
+    "pence beside dollars": (
+        "Symbol,Qty,Price (p),Ccy | A,10,2500,GBP | B,10,150,USD",
+        {"A": 250, "B": 1500},
+    ),
     "an odd lot of one": ("Symbol,Type,Quantity,Price | A,Bond,130,98", {"A": 12_740}),
     "a multiplier of a hundredth": ("Symbol,Par,Mult,Price | B,5000,0.01,98", {"B": 4900}),
     "pence": ("EPIC,Quantity,Price (p) | A,1000,2500", {"A": 25_000}),
@@ -206,6 +222,7 @@ def test_a_row_gives_its_money(file, text, expected):
     [
         "Symbol,Type,Size,Price | B,Bond,40000,97.5",
         "Symbol,Nominal,Price | B,40000,97.5",
+        "Symbol,Coupon,Qty,Price | B,4.5,40000,97.5",
     ],
 )
 def test_par_or_units_is_asked_for(file, text):

@@ -12,7 +12,7 @@ from panelvar._files.vocabulary import CURRENCIES, key
 from panelvar._series.instruments import CALL, PUT
 from panelvar._types import Bools, Floats
 
-_FILLERS = ("", "0", "none", "na", "nan", "null")
+_FILLER = re.compile(r"0*|none|nan?|null|(1899|1900|9999)\d{4}|\d{2,4}(1899|1900|9999)")
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def securities_of(holdings: HoldingsTable, assets: Text, size: dict[str, Floats]
 
 
 def _is_filled(cells: Text) -> Bools:
-    return cells_where(cells, lambda cell: key(cell) not in _FILLERS)
+    return cells_where(cells, lambda cell: not _FILLER.fullmatch(key(cell)))
 
 
 def _types(holdings: HoldingsTable) -> Text:
@@ -110,7 +110,7 @@ def _is_option(
     # Some files list an option under its stock's symbol, and tell them apart in another column.
     descriptions = [holdings.cells(column) for column in holdings.columns_of("asset")[1:]]
     hints = [cells_where(cells, _names_an_option) for cells in descriptions]
-    has_delta = np.nan_to_num(holdings.numbers("delta"), nan=1) != 1
+    has_delta = ~np.isin(np.nan_to_num(holdings.numbers("delta")), [0, 1])
     for hinted in hints:
         marked |= hinted & has_delta & ~is_future
     for hinted in [*hints, expires]:

@@ -171,7 +171,8 @@ def signed_dv01(
             return loss
         return np.where(by_leg != 0, by_leg * given, np.where(side < 0, -loss, loss))
 
-    is_dv01, is_bond = word == "dv01", held.typed(words.BOND) & ~is_swap
+    is_dv01 = word == "dv01"
+    is_bond = (held.typed(words.BOND) | (holdings.word("quantity") in words.PAR)) & ~is_swap
     # A long swap pays fixed at one firm and receives it at the next, and a CS01 may be a swap's.
     is_plain = is_bond | (~is_swap & (word != "cs01"))
     direction = np.where(by_leg != 0, by_leg, np.where(is_plain | is_dv01, side, 0))
@@ -182,7 +183,7 @@ def signed_dv01(
     )
     if is_dv01:
         # The value of an untyped row may be a swap's, or may lack its sign.
-        is_weak = (by_size != 0) & ~is_bond
+        is_weak = (by_size != 0) & ~is_bond & ~held.future
         is_signed = not (by_size < 0).any() and (by_size * given > 0).any()
         holdings.refuse(is_weak & (by_size * given < 0) & (not is_signed), doubt)
         by_size[is_weak] = 0
@@ -220,7 +221,7 @@ def _directions_of_swaps(
 
     direction = says(words.RECEIVES).astype(float) - says(words.PAYS)
     is_traded = cells_where(holdings.text("side"), lambda cell: key(cell) in words.BUYS_AND_SELLS)
-    is_credit = held.typed(words.CREDIT_SWAP) | (holdings.word("side") == "protection")
+    is_credit = held.typed(words.CREDIT_SWAP) | ("protection" in holdings.word("side"))
     direction = np.where(is_credit & is_traded, -side, direction)
     return direction, says(words.SWAP) | is_credit | (direction != 0)
 
@@ -231,7 +232,7 @@ def _signs_of_sizes(size: dict[str, Floats], held: Securities, is_bond: Bools) -
     is_counted = is_bond | held.future | could_be_bond | ~np.isnan(size["price"])
     sizes = np.array(
         [
-            np.where(could_be_bond | is_bond, size["amount"], np.nan),
+            np.where((could_be_bond | is_bond) & ~held.future, size["amount"], np.nan),
             np.where(is_counted, size["quantity"], np.nan),
             np.where(is_bond, size["notional"], np.nan),
         ]

@@ -92,7 +92,7 @@ def sizes_of(holdings: HoldingsTable, keys: pd.DataFrame, money: Money) -> pd.Da
     marked = {"dv01": rated, "option": with_delta, "cash": held.cash, "quantity": counted}
     kind = _kinds(size, marked)
 
-    size["price_scale"] = price_scales(holdings, size, held, money, kind == "quantity")
+    size["price_scale"] = price_scales(holdings, assets, size, held, money, kind == "quantity")
     is_owned = ~(held.cash | future | rated)
     _match_signs(holdings, size, is_owned, option)
     check_values(holdings, size, money, is_owned, lacks_multiplier)

@@ -14,6 +14,7 @@ from panelvar._files.holdings.money import Money
 from panelvar._files.holdings.roles import HoldingsTable, role_option
 from panelvar._files.holdings.securities import Securities
 from panelvar._files.options import book_option
+from panelvar._files.vocabulary import is_like_ticker
 from panelvar._series.instruments import AGREES_WITHIN, LEAST_PER_CENT_OF_PAR
 from panelvar._series.subunits import HUNDREDTH, in_whole_units, is_subunit, may_be_in_subunits
 from panelvar._types import Bools, Floats
@@ -83,34 +84,53 @@ def _implied_multipliers(size: dict[str, Floats], money: Money, option: Bools) -
 
 
 def price_scales(
-    holdings: HoldingsTable, size: dict[str, Floats], held: Securities, money: Money, rows: Bools
+    holdings: HoldingsTable,
+    assets: Text,
+    size: dict[str, Floats],
+    held: Securities,
+    money: Money,
+    counted: Bools,
 ) -> Floats:
     """Return the money that 1 of each price stands for: a hundredth in pence or per cent of par.
 
-    Of the `rows`, which are sized by their quantity, one that may or may not count par is refused.
+    The `counted` rows are sized by their quantity.
     """
-    column, word = holdings.best("quantity"), holdings.word("quantity")
     is_single = np.nan_to_num(size["multiplier"], nan=1) == 1
-    in_pence = words.IN_HUNDREDTHS.search(holdings.name("price")) is not None
-    in_hundredths = is_single & in_pence & ~is_subunit(money.quoted_in)
-    if column is not None and (word == "par" or not holdings.is_chosen(column)):
-        price, name = size["price"], holdings.names[column]
-        may_be_bond = is_single & ~held.contract & ~held.cash & ~held.typed(words.SECURITY)
-        is_bond = held.typed(words.BOND)
-        is_par = may_be_bond & ((word in words.PAR) | (is_bond & (word in words.PAR_OR_SHARES)))
-        has_bonds_price = ~((price < _PRICES_OF_BONDS[0]) | (price > _PRICES_OF_BONDS[1]))
-        is_round = size["quantity"] % _ROUND_PAR == 0
-        is_doubtful = is_bond & (is_round | _has_coupon(holdings)) & (word not in words.SHARES)
-        is_doubtful |= (is_round | _has_coupon(holdings)) & (word in words.PAR_OR_SHARES)
-        holdings.refuse(
-            rows & may_be_bond & ~is_par & is_doubtful & has_bonds_price,
-            f"{name!r} may be a bond's par value, whose price is in per cent, or may count units; "
-            f"say which with {role_option(name, 'par', 'quantity')}",
-        )
-        # The cell 98% has been read as 0.98.
-        price[is_par & rows & (price < LEAST_PER_CENT_OF_PAR)] *= 100
-        in_hundredths = in_hundredths | is_par
-    return np.where(in_hundredths, HUNDREDTH, 1.0)
+    header, currency = holdings.name("price"), money.quoted_in
+    in_hundredths = is_single & ~is_subunit(currency) & bool(words.IN_HUNDREDTHS.search(header))
+    if "cents" not in header.lower():  # a header in pence is not for the dollar stocks under it
+        in_hundredths &= may_be_in_subunits(currency) | (currency == "")
+    may_be_bond = is_single & ~held.contract & ~held.cash & ~held.typed(words.SECURITY)
+    is_par = may_be_bond & _counts_par(holdings, assets, size, held, may_be_bond & counted)
+    # The cell 98% has been read as 0.98.
+    size["price"][is_par & counted & (size["price"] < LEAST_PER_CENT_OF_PAR)] *= 100
+    return np.where(in_hundredths | is_par, HUNDREDTH, 1.0)
+
+
+def _counts_par(
+    holdings: HoldingsTable, assets: Text, size: dict[str, Floats], held: Securities, rows: Bools
+) -> Bools:
+    """Return which quantities are par values, and refuse one of the `rows` that may be."""
+    column, word = holdings.best("quantity"), holdings.word("quantity")
+    if word == "par" or column is None or holdings.is_chosen(column) or word in words.SHARES:
+        return np.full(len(holdings), word == "par")
+    is_fund = held.typed(words.BOND_CLASS) & cells_where(assets, _is_plain_ticker)
+    is_bond = held.typed(words.BOND) & ~is_fund
+    is_par = (word in words.PAR) | (is_bond & (word in words.PAR_OR_SHARES))
+    is_round = size["quantity"] % _ROUND_PAR == 0
+    is_doubtful = _has_coupon(holdings) | (is_round & (is_bond | (word in words.PAR_OR_SHARES)))
+    is_doubtful &= ~((size["price"] < _PRICES_OF_BONDS[0]) | (size["price"] > _PRICES_OF_BONDS[1]))
+    name = holdings.names[column]
+    holdings.refuse(
+        rows & is_doubtful & ~is_par,
+        f"{name!r} may be a bond's par value, whose price is in per cent, or may count units; "
+        f"say which with {role_option(name, 'par', 'quantity')}",
+    )
+    return np.asarray(is_par)
+
+
+def _is_plain_ticker(asset: str) -> bool:
+    return asset.isalpha() and is_like_ticker(asset)
 
 
 def _has_coupon(holdings: HoldingsTable) -> Bools:

@@ -94,12 +94,16 @@ _HEADERS = {
     "short_quantity": keys_of("short_quantity short_qty"),
     "side": keys_of("""
         side long_short l_s long_short_indicator long_or_short direction buy_sell b_s sign action
-        is_short short_flag short_indicator pay_receive pay_rec protection
+        is_short short_flag short_indicator pay_receive pay_rec
+        protection buy_sell_protection protection_side
         position_side payoff_profile debit_credit dr_cr richtung seite sens lado 方向 买卖 売買
     """),
     "put_call": keys_of("put_call call_put p_c c_p option_type right put_or_call cp_flag"),
     "strike": keys_of("strike strike_price exercise_price basispreis"),
-    "expiry": keys_of("expiry expiry_date expiration expiration_date"),
+    "expiry": keys_of("""
+        expiry expiry_date expiration expiration_date exp_date contract_month delivery_month
+        last_trading_day verfall verfallstag
+    """),
     "underlying": keys_of("underlying underlying_symbol underlying_ticker underlier basiswert"),
     "kind": keys_of("""
         kind asset_class security_type instrument_type asset_type asset_category product_type
@@ -181,11 +185,12 @@ OPINIONS = _pattern(r"term|period|rating|recommend|analyst|consensus|signal|gain
 LONG = keys_of("""
     long l buy b bought bot +1 kauf achat compra largo lang debit dr 多 买 買 買建 receive receiver
     rec receive_fixed rec_fixed sell_protection sold_protection protection_seller protection_sold
+    short_protection
 """)
 SHORT = keys_of("""
     short s sell sold sld sell_short short_sell ss verkauf vente venta venda corto kurz credit cr
     空 卖 売 売建 pay payer pay_fixed buy_protection bought_protection protection_buyer
-    protection_bought
+    protection_bought long_protection
 """)
 BUYS_AND_SELLS = keys_of("buy b bought bot sell s sold sld")
 CLOSED = keys_of("closed cancelled canceled void deleted expired matured inactive rejected")
@@ -204,6 +209,8 @@ RECEIVES = _pattern(
     r"^rec(eive)?$|\b(receiver\b|rec(eive)?[\W_]*fix)|(sell|sold|short)[\W_]*protection|"
     r"protection[\W_]*s[eo]"
 )
+BOND_CLASS = _pattern(r"^fixed income\s*$")
+"""A class that holds funds of bonds too."""
 BOND_TERMS = _pattern(r"coupon|matur|kupon|fällig|échéance")
 TYPE_HEADER = _pattern(r"\b(security|instrument|asset|product|investment) (type|class|category)")
 IN_HUNDREDTHS = re.compile(r"(?i:\b(pence|cents|agorot|gbx|zac|ila)\b|\(p\))|GBp")
