@@ -205,6 +205,7 @@ MONEY = {
         {"A": 200},
     ),
     "a trailer": ("Account,Symbol,Class,Qty,Value | X,A,STK,1,5 | TRAILER,1 | EOF", {"A": 5}),
+    "a padded one": ("Account,Symbol,Class,Qty,Value | X,A,STK,1,5 | EOS,POST,1,,", {"A": 5}),
     "an exchange's code": ("Company,JSE Code,Value | Alder Ltd,ALD,5", {"ALD": 5}),
     "no other code": ("Company,Country Code,Value | Alder Ltd,ZA,5", {"Alder Ltd": 5}),
     "traditional Chinese": ("證券名稱,證券代號,庫存股數,現價 | 甲,9101,2000,3", {"9101": 6000}),

@@ -147,7 +147,8 @@ def _is_prose(
         is_name = filled[0] in assets and (" " not in text or width < 3)
         is_name = is_name and not (is_below and width > 2 and key(text) in words.RECORD_MARKERS)
         return not is_name or is_title or _is_heading(text) or is_remark(text)
-    if is_below and page.widths[row] < width and key(text) in words.RECORD_MARKERS:
+    could_be_ticker = page.widths[row] >= width and filled[0] in assets
+    if is_below and key(text) in words.RECORD_MARKERS and not could_be_ticker:
         return True
     is_short = page.widths[row] < width or not np.isin(filled[1:], assets).any()
     is_wordy = is_remark(text) or (" " in text and filled[0] not in assets)
