@@ -53,6 +53,17 @@ UNITS = {
         "Symbol,Type,Side,Qty,Mult,Delta | A,Put,Sell,10,100,0.4 | A,Call,Sell,1,100,-0.3",
         [400, -30],
     ),
+    "sold by its type": (
+        "Symbol,Type,Qty,Mult,Delta | A,Short Put,10,100,-0.4 | A,Written Call,1,100,0.3",
+        [400, -30],
+    ),
+    "or its heading": (
+        "Symbol,Qty,Mult,Delta | Stocks | A,5,, | Call options written | B,1,100,0.3",
+        [5, -30],
+    ),
+    "a type of one letter": ("Symbol,Type,Qty,Mult,Delta | A,P,-10,100,0.4", [400]),
+    "other types of shares": ("Symbol,Type,Qty,Delta | A,Common,30,30 | B,ADR,7,7", [30, 7]),
+    "no futures": ("Symbol,Name,Qty | FUTR,Future plc,5 | B,Managed Futures ETF,7", [5, 7]),
     "by its symbol": (
         "Symbol,Underlying,Qty,Mult,Delta | A 250321P00045000,A,-10,100,0.4",
         [400],
@@ -79,6 +90,9 @@ SETTLED = {
                 "multiplier", {"multiplier": {"ES": 50, "CL": 1000}}, [100, -1000]),
     "an expiry alone": ("Symbol,Qty,Expiry | ES,2,Mar25", "multiplier", {"multiplier": 50}, [100]),
     "a month": ("Symbol,Qty,Contract Month | ES,2,Mar25", "multiplier", {"multiplier": 50}, [100]),
+    "Exp": ("Symbol,Qty,Exp | ES,2,2025-03-21", "multiplier", {"multiplier": 50}, [100]),
+    "a symbol": ("Symbol,Qty | /ESH25,2 | A,3", "multiplier", {"multiplier": 50}, [100, 3]),
+    "a name": ("Symbol,Name,Qty | ES,E-mini Fut Mar 25,2", "multiplier", {"multiplier": 50}, [100]),
     "contracts alone": ("Symbol,Contracts | ES,2", "multiplier", {"multiplier": 50}, [100]),
     "a gain for a value": ("Symbol,Contracts,Expiry,Value | ES,2,2025-03-21,1312.5",
                            "multiplier", {"multiplier": 50}, [100]),
@@ -177,6 +191,15 @@ MONEY = {
         "Symbol,Asset Class,Shares/Par,Price | A,Equity,2000,50 | B,Corporate Bond,40000,97.5",
         {"A": 100_000, "B": 39_000},
     ),
+    "a bond's notional": ("CUSIP,Type,Notional,Clean Price | B,Bond,5000,80", {"B": 4000}),
+    "cash by its sector": (
+        "Symbol,Sector,Qty,Price | A,IT,2,5 | CASH,Cash,7,",
+        {"A": 10, "CASH": 7},
+    ),
+    "lots with a time": ("Symbol,Value | A,3 | Bought 03/15/2021 10:31,1 | Various,2", {"A": 3}),
+    "lots in a column": ("Symbol,Lot,Value | A,,3 | A,1,1 | A,2,2 | B,1,5", {"A": 3, "B": 5}),
+    "or a level": ("Symbol,Level,Value | A,Position,3 | A,Lot,1 | A,Lot,2", {"A": 3}),
+    "lots above": ("Symbol,Acquired,Value | A,2021-03-15,1 | A,2022-07-20,2 | A,,3", {"A": 3}),
     "a fund of bonds": ("Symbol,Type,Shares,Price | A,Fixed Income,1000,98", {"A": 98_000}),
     "by its ticker": ("Symbol,Class,Quantity,Price | AGG,Fixed Income,1000,98", {"AGG": 98_000}),
     "pence beside dollars": (
@@ -223,6 +246,10 @@ def test_a_row_gives_its_money(file, text, expected):
     [
         "Symbol,Type,Size,Price | B,Bond,40000,97.5",
         "Symbol,Nominal,Price | B,40000,97.5",
+        "Symbol,Type,Units,Price | B,Municipal,40000,97.5",
+        "Symbol,Name,Qty,Price | B,US TREASURY 4.25% 11/15/2034,40000,97.5",
+        "Symbol,Name,Qty,Price | B,B 3 7/8 05/04/43,40000,97.5",
+        "Symbol,Accrued Interest,Qty,Price | B,120,40000,97.5",
         "Symbol,Coupon,Qty,Price | B,4.5,40000,97.5",
     ],
 )
@@ -242,6 +269,14 @@ def test_par_or_units_is_asked_for(file, text):
         ("Symbol,Type,Qty,Mult,Delta | A,Put,-1,100,0.4 | A,Option,-1,100,0.3", "a call or a put"),
         ("Symbol,Type,Qty,Mult,Position Delta,Gamma | A,Call,1,100,50,2", "'Gamma' may not be"),
         ("Symbol,Instrument Type Name,Qty,Price,Value | A,Equity,4,20,0", "'Value' is 0.00, but"),
+        ("Symbol,Type,Qty,Price | B,Bond,1234567,12", "may be a bond's par value"),
+        ("Symbol,Qty,Net Delta | A,1,50", "Net Delta=delta"),
+        ("busday,ticker,value | 20240325,A,5 | 20240326,A,6", "several dates under 'busday'"),
+        (
+            "Settle Date,ticker,value | 2024-03-25,A,5 | 2024-03-25,B,4 | 2024-03-26,A,6 | "
+            "2024-03-26,B,3",
+            "several dates under 'Settle Date'",
+        ),
         ("Symbol,Qty,Price,Value | A,4,20,0", "'Value' is 0, though"),
         ("Symbol,Qty,Value | A,30,300 | 03/15/2021,10,100", "lots do not add up"),
         (

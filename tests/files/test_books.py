@@ -178,7 +178,7 @@ SETTLED = {
             {"skip_where": {"putCall": "put"}}, PAIR),
     "closed": ("symbol,value,status | AAA,5000,open | BBB,4000,open | CCC,1,Closed", "Closed under",
                {"skip_where": {"status": ["Closed"]}}, PAIR),
-    "lots under sums": ("level,symbol,value | Summary,AAA,5000 | Lot,AAA,5000 | Summary,BBB,4000",
+    "lots under sums": ("level,symbol,value | Summary,AAA,5000 | Lot,AAA,3000 | Summary,BBB,4000",
                         "Lot under 'level'", {"skip_where": {"level": "Lot"}}, PAIR),
     "unstated thousands": ("symbol,qty,price,value | AAA,100,50,5 | BBB,200,20,4",
                            "'value' is .* but 'qty' times 'price'", {"scale": 1000}, PAIR),

@@ -19,6 +19,7 @@ _NO_DESK = "(none)"  # as a hierarchy names such a node
 _PORTFOLIOS = ("portfolio", "book", "fund", "account")
 _CHILDREN = ("book", "strategy", "trader", "sleeve", "subaccount", "manager")
 _CARRIED_OVER, _ONE_PRICE = 0.4, 1.005
+_DATE_IN_DIGITS = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
 _DATE_IN_TEXT = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\w{3,9} \d\d?, \d{4}|\d\d?.\w{3,9}.\d{4}"
 )
@@ -204,9 +205,9 @@ def dates_of(holdings: HoldingsTable, assets: Text, owners: Text) -> NDArray[np.
 
 def _holds_dates(holdings: HoldingsTable, column: int) -> bool:
     name = words.spaced(holdings.names[column])
-    if holdings.table.is_numeric(column) and not re.search(r"(?i)date|quarter|period|year", name):
-        return False
     cells = [cell for cell in holdings.cells(column)[:200] if cell]
+    if holdings.table.is_numeric(column) and not re.search(r"(?i)date|quarter|period|year", name):
+        cells = cells if all(map(_DATE_IN_DIGITS.fullmatch, cells)) else []
     is_period = re.search(r"(?i)\b(date|quarter|period|month|year|accession)\b", name)
     is_dated = bool(cells) and (all(map(is_date, cells)) or bool(is_period))
     return is_dated and not words.OTHER_DATES.search(name) and "holding period" not in name.lower()
@@ -220,7 +221,7 @@ def _dates_the_book(holdings: HoldingsTable, column: int, positions: Text, cells
     is_complete = pairs > 0.7 * count * dates and "" not in cells
     if word in words.VAGUE_DATES and not word.startswith("trad") and is_complete:
         return True
-    may_be_trades = word.startswith("trad") and not is_complete
+    may_be_trades = (word.startswith("trad") and not is_complete) or "settle" in word
     if pairs > count and (not may_be_trades or _look_like_statements(holdings, positions, cells)):
         raise InputError(
             f"{holdings.table.source}: an asset has rows on several dates under {name!r}. They may "

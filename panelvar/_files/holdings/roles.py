@@ -132,10 +132,11 @@ class HoldingsTable:
             name, cells = self.names[column], self.cells(column)
             written = {key(cell): str(cell) for cell in np.unique(cells) if cell}
             is_idle = set(written) <= {"1", "10", "100"} and self._has_only_ones(column)
-            if written and not is_idle and words.MODIFIERS.search(words.spaced(name)):
+            if written and not is_idle and (found := words.MODIFIERS.search(words.spaced(name))):
+                role = found[0].lower() if found[0].lower() in words.ROLES else "multiplier"
                 raise InputError(
                     f"{self.table.source}: the column {name!r} may change the size or the sign of "
-                    f"the positions. Give it a role, such as {role_option(name, 'multiplier')}, or "
+                    f"the positions. Give it a role, such as {role_option(name, role)}, or "
                     "the role 'label' if it changes nothing"
                 )
             if _are_sides(set(written)) and not words.OPINIONS.search(name):
@@ -163,6 +164,12 @@ class HoldingsTable:
             order = -order
         # "Amount" is the documented name, so a value in a named currency does not outrank it.
         return not self.is_chosen(column), 0 if header.word == "amount" else order, header.rank
+
+    def _spellings_of_put_and_call(self, role: str) -> set[str]:
+        """Without a delta beside them, the types C and P may be common and preferred shares."""
+        if role == "kind" and self.columns_of("delta"):
+            return {"p", "c", "pe", "ce"}
+        return {"put", "call"} if role == "label" else set()
 
     def _skip_rows(self) -> None:
         for wanted, values in (self.options.get("skip_where") or {}).items():
@@ -207,8 +214,10 @@ class HoldingsTable:
             self.headers[column] = HeaderMeaning("currency", 999, basis=header.basis)
         elif header.role in ("kind", "quantity") and keys <= {"long", "short"}:
             self.set_role(column, "side")
-        elif header.role == "label" and keys <= {"put", "call"}:
+        elif keys <= self._spellings_of_put_and_call(header.role):
             self.set_role(column, "put_call")
+        elif header.word == "exp":  # over numbers, it may be an exposure
+            self.set_role(column, "expiry")
         elif header.role == "label" and _are_types(self.names[column], cells):
             self.set_role(column, "kind")
         elif header.role == "label" and cells <= _CODES and len(cells) > 1:

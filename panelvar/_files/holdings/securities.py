@@ -52,7 +52,8 @@ def securities_of(holdings: HoldingsTable, assets: Text, size: dict[str, Floats]
     future = is_future & ~option
     is_plain = cash | cells_where(types, words.SECURITY.search)
     is_plain |= cells_where(types, words.BOND.search)
-    contract = option | future | (expires & ~is_plain)
+    is_named = any_name(holdings, words.FUTURE_NAME)
+    contract = option | future | ((expires | is_named) & ~is_plain)
     counted_in = holdings.word("quantity")
     if counted_in in words.CONTRACTS:
         # Beside rows that expire or have a strike, one with neither is the underlying itself.
@@ -61,6 +62,14 @@ def securities_of(holdings: HoldingsTable, assets: Text, size: dict[str, Floats]
     lots = ~cash & (counted_in in words.LOT_COUNTS)
     put_call = _puts_and_calls(holdings, types, option)
     return Securities(types, cash, option, put_call, future, contract & ~cash, lots)
+
+
+def any_name(holdings: HoldingsTable, pattern: re.Pattern[str]) -> Bools:
+    """Return which rows have a symbol or a description that matches."""
+    found = np.zeros(len(holdings), bool)
+    for column in holdings.columns_of("asset"):
+        found |= cells_where(holdings.cells(column), pattern.search)
+    return found
 
 
 def _is_filled(cells: Text) -> Bools:
@@ -90,11 +99,13 @@ def _is_cash(holdings: HoldingsTable, assets: Text, types: Text, size: dict[str,
     at_par |= ~has_amount & (size["price"] == 1)
     typed = cells_where(types, lambda t: words.CASH_TYPE.search(t) and not words.FUTURE.search(t))
     # CASH is a ticker too.
-    named = cells_where(assets, words.CASH_NAME.search) & ((assets != "CASH") | at_par | typed)
-    is_fund = np.zeros(len(assets), bool)
+    is_ticker = (assets == "CASH") & ~at_par & ~typed
+    for column in [*holdings.columns_of("kind"), *holdings.columns_of("sector")]:
+        is_ticker &= ~cells_where(holdings.cells(column), words.CASH_TYPE.search)
+    named = cells_where(assets, words.CASH_NAME.search) & ~is_ticker
     for column in holdings.columns_of("asset")[1:]:
         named |= cells_where(holdings.cells(column), words.CASH_NAME.search)
-        is_fund |= cells_where(holdings.cells(column), words.MONEY_FUND.search)
+    is_fund = any_name(holdings, words.MONEY_FUND)
     is_code = np.isin(assets, CURRENCIES)
     is_money = at_par | (np.nan_to_num(size["quantity"]) == 0) | is_code
     # Without a price, the quantity of a fund that holds cash may count shares of any worth.

@@ -28,7 +28,12 @@ from panelvar._files.holdings.units import (
 )
 from panelvar._files.options import book_option
 from panelvar._files.vocabulary import key
-from panelvar._series.instruments import AGREES_WITHIN, POSITION_KINDS, SIZE_COLUMNS
+from panelvar._series.instruments import (
+    AGREES_WITHIN,
+    LEAST_PER_CENT_OF_PAR,
+    POSITION_KINDS,
+    SIZE_COLUMNS,
+)
 from panelvar._series.subunits import may_be_in_subunits
 from panelvar._types import Bools, Floats
 
@@ -195,6 +200,7 @@ def _apply_sides(
     """
     cash, implied_long = held.cash, np.zeros(len(holdings), bool)
     short = cells_where(holdings.table.headings, words.SHORT_HEADING.search)
+    short |= held.typed(words.SHORT_TYPE)
     long = np.zeros(len(holdings), bool)
     name = holdings.name("side")
     for column in holdings.columns_of("side"):
@@ -242,7 +248,10 @@ def _value_futures(
     """
     amount, notional = size["amount"], size["notional"]
     if not holdings.columns_of("amount") and not holdings.columns_of("short_amount"):
-        amount = notional
+        # A bond's notional is its par value.
+        is_par = held.typed(words.BOND) & ~held.contract & (size["price"] > LEAST_PER_CENT_OF_PAR)
+        is_par &= holdings.word("notional") in ("notional", "notionalamount")
+        amount = np.where(is_par, notional * size["price"] / 100, notional)
     product = priced(size)
     # A value that is the only size, or that is quantity times price, is the exposure already.
     is_exposure = (amount != 0) & (np.isnan(size["quantity"]) | near(np.abs(amount), product))

@@ -14,7 +14,12 @@ from panelvar._files.vocabulary import key
 from panelvar._types import Bools, Floats
 
 # Stricter than `is_date`, since 20240315 and DEC24 may name assets.
-_DATE = re.compile(r"\d{1,4}[-/. ](\d\d?|[A-Za-z]{3})[-/. ]\d{2,4}|[A-Za-z]{3} \d\d?, \d{4}")
+_DATE = r"\d{1,4}[-/. ](\d\d?|[a-z]{3})[-/. ]\d{2,4}|[a-z]{3} \d\d?, \d{4}"
+_LOT = re.compile(
+    rf"(?i)((lot|bought|purchased?|acquired|opened)\W+)?({_DATE})([ t]\d\d?:\d\d.*)?|"
+    r"(tax )?lot\W+\d+|various"
+)
+_LOT_HEADER = re.compile(r"(?i)(tax)?[\W_]*lot[\W_]*(id|no|number)?\W*")
 
 
 def drop_totals(holdings: HoldingsTable) -> None:
@@ -75,41 +80,50 @@ def drop_totals(holdings: HoldingsTable) -> None:
 
 
 def drop_lots(holdings: HoldingsTable) -> None:
-    """Take out the tax lots that stand under their position, and add up to it.
+    """Take out the tax lots that stand under or over their position, and add up to it.
 
-    Such a lot has its date or its number in place of an asset, or has a date that its position
-    lacks.
+    Such a lot has its date or its number in place of an asset, or in a cell that its position
+    leaves empty.
     """
     table = holdings.table
     if not holdings.columns_of("asset"):
         return
     assets = holdings.cells(holdings.columns_of("asset")[0])
-    is_named_lot = cells_where(assets, _names_a_lot)
-    has_date = np.zeros(len(table), bool)
-    for column in holdings.columns_of("label"):
-        if words.LOTS.search(holdings.names[column]) and not table.is_numeric(column):
-            has_date |= cells_where(holdings.cells(column), is_date)
-    if not (is_named_lot | has_date).any():
+    is_named_lot = cells_where(assets, _LOT.fullmatch)
+    is_marked = is_named_lot.copy()
+    for column in [*holdings.columns_of("label"), *holdings.columns_of("kind")]:
+        cells, name = holdings.cells(column), holdings.names[column]
+        if _LOT_HEADER.fullmatch(name):
+            is_marked |= cells_where(cells, lambda cell: re.search(r"[1-9]", cell))
+        elif not table.is_numeric(column):
+            is_marked |= cells_where(cells, is_date if words.LOTS.search(name) else _says_lot)
+    if not is_marked.any():
         return
-    is_head = ~is_named_lot & ~has_date
-    head = np.maximum.accumulate(np.where(is_head, np.arange(len(table)), 0))
-    is_lot = ~is_head & is_head[head] & (is_named_lot | (assets == "") | (assets == assets[head]))
     role = next(role for role in ("quantity", *words.SIZES) if holdings.columns_of(role))
     sizes = np.nan_to_num(_sizes(holdings, holdings.columns_of(role)[0]))
-    of_lots = np.bincount(head[is_lot], sizes[is_lot], len(table))
-    is_lot &= np.isclose(of_lots, sizes, rtol=1e-3)[head]
+    assets = np.where(is_named_lot, "", assets)
+    is_lot = _add_up_to_row_above(assets, sizes, is_marked)
+    is_lot |= _add_up_to_row_above(assets[::-1], sizes[::-1], is_marked[::-1])[::-1]
     holdings.refuse(
         is_named_lot & ~is_lot,
         "this row is named as lots are, but the lots do not add up to the position above them; "
         "export the positions without their lots",
     )
     if is_lot.any():
-        holdings.notes.remarks.append(f"left out as lots of the row above: {is_lot.sum():,} rows")
+        holdings.notes.remarks.append(f"left out as lots of another row: {is_lot.sum():,} rows")
         table.keep(~is_lot)
 
 
-def _names_a_lot(cell: str) -> bool:
-    return bool(re.fullmatch(r"(?i)(tax )?lot\W+\d+", cell) or _DATE.fullmatch(cell))
+def _says_lot(cell: str) -> bool:
+    return key(cell) in ("lot", "taxlot")
+
+
+def _add_up_to_row_above(assets: Text, sizes: Floats, is_marked: Bools) -> Bools:
+    """Return which marked rows add up to the last unmarked one, and name no other asset."""
+    head = np.maximum.accumulate(np.where(is_marked, 0, np.arange(len(assets))))
+    is_lot = is_marked & ~is_marked[head] & ((assets == "") | (assets == assets[head]))
+    of_lots = np.bincount(head[is_lot], sizes[is_lot], len(assets))
+    return np.asarray(is_lot & np.isclose(of_lots, sizes, rtol=1e-3)[head])
 
 
 def doubtful_total(where: str, asset: str, header: str, cell: str) -> InputError:

@@ -12,7 +12,7 @@ from panelvar._files.cells.text import Text, cells_where
 from panelvar._files.holdings import words
 from panelvar._files.holdings.money import Money
 from panelvar._files.holdings.roles import HoldingsTable, role_option
-from panelvar._files.holdings.securities import Securities
+from panelvar._files.holdings.securities import Securities, any_name
 from panelvar._files.options import book_option
 from panelvar._files.vocabulary import is_like_ticker
 from panelvar._series.instruments import AGREES_WITHIN, LEAST_PER_CENT_OF_PAR
@@ -23,7 +23,7 @@ ROUNDING = 0.02
 _USUAL_MULTIPLIERS = np.outer(10.0 ** np.arange(7), [1, 1.25, 2, 2.5, 5]).ravel()
 _USUAL_MULTIPLIERS = _USUAL_MULTIPLIERS[_USUAL_MULTIPLIERS % 1 == 0]
 _EXACTLY = 1e-3
-_PRICES_OF_BONDS = (20, 200)
+_MOST_PER_CENT_OF_PAR = 200
 _ROUND_PAR = 1000
 
 
@@ -114,12 +114,18 @@ def _counts_par(
     column, word = holdings.best("quantity"), holdings.word("quantity")
     if word == "par" or column is None or holdings.is_chosen(column) or word in words.SHARES:
         return np.full(len(holdings), word == "par")
-    is_fund = held.typed(words.BOND_CLASS) & cells_where(assets, _is_plain_ticker)
-    is_bond = held.typed(words.BOND) & ~is_fund
-    is_par = (word in words.PAR) | (is_bond & (word in words.PAR_OR_SHARES))
-    is_round = size["quantity"] % _ROUND_PAR == 0
-    is_doubtful = _has_coupon(holdings) | (is_round & (is_bond | (word in words.PAR_OR_SHARES)))
-    is_doubtful &= ~((size["price"] < _PRICES_OF_BONDS[0]) | (size["price"] > _PRICES_OF_BONDS[1]))
+    quantity, price = np.abs(size["quantity"]), size["price"]
+    has_ticker = cells_where(assets, _is_plain_ticker)
+    is_bond = held.typed(words.BOND) & ~(held.typed(words.BOND_CLASS) & has_ticker)
+    is_bond |= any_name(holdings, words.BOND_NAME)
+    is_par = is_bond & ((word in words.PAR_OR_SHARES) | (price < LEAST_PER_CENT_OF_PAR))
+    is_par |= word in words.PAR
+    if (of_prices := holdings.best("price")) is not None:
+        is_par |= np.char.endswith(holdings.cells(of_prices), "%")
+    # A few of something with a ticker are shares of a fund of bonds.
+    is_doubtful = _has_coupon(holdings) | (is_bond & ~(has_ticker & (quantity < _ROUND_PAR)))
+    is_doubtful |= (quantity % _ROUND_PAR == 0) & (word in words.PAR_OR_SHARES)
+    is_doubtful &= ~((price < LEAST_PER_CENT_OF_PAR) | (price > _MOST_PER_CENT_OF_PAR))
     name = holdings.names[column]
     holdings.refuse(
         rows & is_doubtful & ~is_par,
@@ -134,7 +140,7 @@ def _is_plain_ticker(asset: str) -> bool:
 
 
 def _has_coupon(holdings: HoldingsTable) -> Bools:
-    """Return which rows have a coupon or a maturity."""
+    """Return which rows have a coupon, a maturity or another term of a bond."""
     found = np.zeros(len(holdings), bool)
     for column in holdings.columns_of("label"):
         if words.BOND_TERMS.search(holdings.names[column]):

@@ -20,7 +20,7 @@ def _pattern(text: str) -> re.Pattern[str]:
 NAMES = keys_of("""
     asset_name security_name stock_name company_name name company issuer_name name_of_issuer issuer
     investment_name holding_name instrument_name bezeichnung nom nombre nome naam namn navn 名称
-    股票名称 证券名称 股票名稱 證券名稱 名稱 銘柄 銘柄名 종목명
+    股票名称 证券名称 股票名稱 證券名稱 股份名稱 名稱 銘柄 銘柄名 종목명
 """)
 IDENTIFIERS = keys_of("isin cusip sedol figi wkn")
 # These may date the book, or each of its lots.
@@ -33,7 +33,8 @@ SHARES = keys_of("shares shares_held share_quantity number_of_shares no_of_share
 CONTRACTS = keys_of("contracts number_of_contracts no_of_contracts num_contracts kontrakte 口數")
 LOT_COUNTS = keys_of("lots number_of_lots no_of_lots 手数 張數")
 PAR = keys_of("""
-    par_value par face_value face par_amount face_amount current_face nennwert nominalwert
+    par_value par face_value face par_amount face_amount current_face principal_amount nennwert
+    nominalwert
 """)
 FILED_SHARES = keys_of("shares_or_principal ssh_prnamt shrs_or_prn_amt")
 PAR_OR_SHARES = (
@@ -48,7 +49,7 @@ _TICKERS = ASSET_NAMES[: ASSET_NAMES.index("instrument")]
 _OTHER_CODES = ASSET_NAMES[len(_TICKERS) : ASSET_NAMES.index("assetname")]
 _ISSUERS_OF_CODES = """
     asx nzx jse sgx hkex sehk lse tsx nse bse nyse nasdaq tse twse krx bloomberg bbg reuters yahoo
-    scrip share issue instrument asset trading local
+    six euronext xetra scrip share issue instrument asset trading local
 """
 _QUANTITIES = keys_of("""
     quantity qty shares shares_held share_quantity number_of_shares no_of_shares num_shares
@@ -58,7 +59,7 @@ _QUANTITIES = keys_of("""
     stückzahl anzahl menge bestand quantité cantidad títulos quantidade quantità aantal antal
     antall ilość количество 数量 持仓数量 股票余额 保有数量 保有株数 株数 수량 보유수량
     long_quantity long_qty position pos net_position position_size holding holdings size
-    股數 持有股數 庫存股數 數量 股数
+    股數 持有股數 庫存股數 持股數 數量 持有數量 持股數量 庫存數量 股数 持股数量 持有数量
 """)
 _HEADERS = {
     "amount": keys_of("""
@@ -79,8 +80,9 @@ _HEADERS = {
     "price": keys_of("""
         price last_price market_price current_price mark_price close_price closing_price
         share_price unit_price price_per_share last mark close closing ltp px_last px settle
-        settlement_price kurs aktueller_kurs schlusskurs cours dernier_cours precio preço cotação
-        prezzo koers slotkoers senaste cena цена 现价 最新价 市价 現價 市價 收盤價 現在値 현재가
+        settlement_price clean_price kurs aktueller_kurs schlusskurs cours dernier_cours precio
+        preço cotação prezzo koers slotkoers senaste cena цена 现价 最新价 市价 現價 市價 收盤價
+        現在値 현재가
     """),
     "multiplier": keys_of("""
         multiplier mult contract_multiplier contract_size point_value lot_size price_multiplier
@@ -99,10 +101,11 @@ _HEADERS = {
         position_side payoff_profile debit_credit dr_cr richtung seite sens lado 方向 买卖 売買
     """),
     "put_call": keys_of("put_call call_put p_c c_p option_type right put_or_call cp_flag"),
-    "strike": keys_of("strike strike_price exercise_price basispreis"),
+    "strike": keys_of("strike strike_price strike_px exercise_price basispreis"),
     "expiry": keys_of("""
         expiry expiry_date expiration expiration_date exp_date contract_month delivery_month
-        last_trading_day verfall verfallstag
+        last_trading_day expires expiry_dt exp_dt expiry_month expiration_month verfall
+        verfallstag
     """),
     "underlying": keys_of("underlying underlying_symbol underlying_ticker underlier basiswert"),
     "kind": keys_of("""
@@ -140,7 +143,9 @@ _HEADERS = {
         *_TICKERS,
         *keys_of("stock_ticker holding_ticker security_ticker bloomberg_ticker symbool"),
         *_OTHER_CODES,
-        *keys_of("股票代號 股票代碼 證券代碼 代碼 epic tidm"),
+        *keys_of(
+            "股票代號 股票代碼 證券代碼 股份代號 代碼 epic tidm exchange_ticker exchange_symbol"
+        ),
         *(
             issuer + word
             for issuer in keys_of(_ISSUERS_OF_CODES)
@@ -173,7 +178,7 @@ TRANSACTIONS = _pattern(
 RECORD_MARKERS = keys_of("bof boa bos eos eoa eof trailer trl footer end end_of_file end_of_data")
 LOTS = _pattern(r"acqui|purchase|bought|cost|trade|open|entry|kauf|einstand|achat")
 OTHER_DATES = _pattern(
-    r"acqui|purchase|bought|open|entry|kauf|achat|matur|expir|accru|settle|coupon|issue|"
+    r"acqui|purchase|bought|open|entry|kauf|achat|matur|expir|accru|coupon|issue|"
     r"\bex\b|divid|\bpay|earning|fällig|échéance"
 )
 # A column of numbers under one of these words would change a size, in a way that we cannot know.
@@ -185,14 +190,14 @@ OPINIONS = _pattern(r"term|period|rating|recommend|analyst|consensus|signal|gain
 LONG = keys_of("""
     long l buy b bought bot +1 kauf achat compra largo lang debit dr 多 买 買 買建 receive receiver
     rec receive_fixed rec_fixed sell_protection sold_protection protection_seller protection_sold
-    short_protection
+    short_protection buyer
 """)
 SHORT = keys_of("""
     short s sell sold sld sell_short short_sell ss verkauf vente venta venda corto kurz credit cr
     空 卖 売 売建 pay payer pay_fixed buy_protection bought_protection protection_buyer
-    protection_bought long_protection
+    protection_bought long_protection seller written
 """)
-BUYS_AND_SELLS = keys_of("buy b bought bot sell s sold sld")
+BUYS_AND_SELLS = keys_of("buy b bought bot buyer sell s sold sld seller")
 CLOSED = keys_of("closed cancelled canceled void deleted expired matured inactive rejected")
 DERIVATIVES = keys_of("option options put call future futures swap swaps forward cfd")
 SHORT_FLAGS = keys_of("is_short short_flag short_indicator")
@@ -211,23 +216,35 @@ RECEIVES = _pattern(
 )
 BOND_CLASS = _pattern(r"^fixed income\s*$")
 """A class that holds funds of bonds too."""
-BOND_TERMS = _pattern(r"coupon|matur|kupon|fällig|échéance")
+BOND_TERMS = _pattern(r"coupon|matur|kupon|fällig|échéance|accrued int|stückzins|price \(%|of par")
+BOND_NAME = _pattern(r"^(?!.*\b(etf|fund)\b).*(\d ?%.*\d\d\W*$|\d[ .]\d[\d/]* \d\d/\d\d/\d\d)")
+"""A coupon and then a maturity."""
 TYPE_HEADER = _pattern(r"\b(security|instrument|asset|product|investment) (type|class|category)")
 IN_HUNDREDTHS = re.compile(r"(?i:\b(pence|cents|agorot|gbx|zac|ila)\b|\(p\))|GBp")
-BOND = _pattern(r"bond|fixed income|treasur|note|\bgilts?\b|anleihe|obliga")
-SECURITY = _pattern(r"equit|stock|\bstk\b|share|\betfs?\b|fund|aktie|action")
+BOND = _pattern(
+    r"bond|fixed income|treasur|note|anleihe|obliga|"
+    r"\b(gilts?|bills?|debt|debentures?|corporates?|government|govt|sovereign|muni(cipal)?s?)\b"
+)
+SECURITY = _pattern(r"equit|stock|share|fund|aktie|action|\b(stk|eq|etfs?|common|adrs?|reits?)\b")
 CASH_TYPE = _pattern(r"^(cash|currency|money market|geldmarkt|liquidit|barmittel)")
 CASH_NAME = _pattern(
-    rf"^(({'|'.join(CURRENCIES)})\W+)?(cash|liquidités?|liquidität|barmittel|efectivo|现金|現金)"
-    rf"(\W*$|\s*[&(]|\W+(and|balance|equiv|collateral|account|sweep|{'|'.join(CURRENCIES)}))|"
+    rf"^({'|'.join(CURRENCIES)})?[\W_]*(cash|liquidités?|liquidität|barmittel|efectivo|现金|現金)"
+    rf"(\W*$|\s*[&(]|[\W_]+(and|balance|equiv|collateral|account|sweep|{'|'.join(CURRENCIES)}))|"
     r"^pending activity|^net (other assets|cash)|^other assets (and|&|less)|^us dollars?$"
 )
 MONEY_FUND = _pattern(r"money market|\bsweep\b|core position")
 CONTRACT = _pattern(r"[a-z]\s*\d{6}[cp]\d|\d\s+(c|p|call|put)\b|\s(c|p|call|put)\s*\$?\d")
 """An option's own symbol, as against that of its underlying."""
+_MONTH = r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d\d"
+FUTURE_NAME = _pattern(rf"^(?=.*\bfut(ures?)?\b).*{_MONTH}|^/[a-z\d]+$|=f$")
+"""A future's own symbol or description."""
 PUT_NAME = _pattern(r"\bputs?\b|\d{6}p\d|\d\s+p\b|\sp\s*\$?\d")
 CALL_NAME = _pattern(r"\bcalls?\b|\d{6}c\d|\d\s+c\b|\sc\s*\$?\d")
-SHORT_HEADING = _pattern(r"^shorts?$|\bshort (positions?|sales?|holdings|stocks?|equit)|sold short")
+SHORT_TYPE = _pattern(r"\b(short|sold) (put|call|option|future|stock)|\bwritten\b|sold short")
+SHORT_HEADING = _pattern(
+    r"^shorts?$|\bshort (positions?|sales?|holdings|stocks?|equit)|sold short|"
+    r"\bwritten (put|call|option)|(put|call|option)s? written"
+)
 HEADING = _pattern(
     r"^(longs?|shorts?|equit(y|ies)|stocks|bonds|options|futures|funds|etfs|aktien|anleihen)$"
 )
