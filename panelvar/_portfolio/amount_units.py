@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from panelvar._errors import InputError
+from panelvar._errors import InputError, warn
 from panelvar._files.holdings.roles import role_option
 from panelvar._files.options import book_option
 from panelvar._portfolio.claims import Claims, RecentQuotes, gap
@@ -56,7 +56,7 @@ def amount_scales(
 
     sizes = np.where(claims.is_counted, claims.size * quotes.last * unit * rates, claims.size)
     is_sized = (claims.is_amount | claims.is_counted) & ~series.absolute[claims.series]
-    _refuse_local_sizes(claims, np.where(is_sized, sizes, np.nan), rates, stated < _DIFFERS_BY)
+    _check_unsaid(claims, np.where(is_sized, sizes, np.nan), rates, stated < _DIFFERS_BY)
     return scales
 
 
@@ -69,21 +69,28 @@ def _most(rows: Bools, among: Bools, *groups: np.ndarray) -> Bools:
     return most & rows
 
 
-def _refuse_local_sizes(claims: Claims, sizes: Floats, rates: Floats, is_proven: Bools) -> None:
-    """Refuse to take for the base currency an amount that only fits its book as a local one.
+def _check_unsaid(claims: Claims, sizes: Floats, rates: Floats, is_proven: Bools) -> None:
+    """Warn of amounts that are in the base currency only by default, where much hangs on that.
 
-    100,000,000 of a yen stock beside 1,000,000 of a dollar stock is such an amount.
+    One that fits its book only as a local amount is refused, as 100,000,000 of a yen stock is
+    beside 1,000,000 of a dollar stock.
     """
     is_in_doubt = claims.is_unsaid & (rates < 1 / _FAR_LARGER) & ~is_proven
-    largest = np.nanmax(sizes[~is_in_doubt], initial=0)
-    if not is_in_doubt.any() or largest == 0:
+    if not is_in_doubt.any():
         return
+    remedy = (
+        'Pass amounts_in="local" (--amounts-in local) if each amount is in its own currency, or '
+        'amounts_in="base" (--amounts-in base) if all are in the base. For an archive, name the '
+        'base currency in the header of the new amounts, as in "Amount (USD)"'
+    )
+    largest = np.nanmax(sizes[~is_in_doubt], initial=0) or np.inf
     is_far_larger = sizes / largest > np.maximum(_FAR_LARGER, 1 / np.sqrt(rates))
     if (refused := is_in_doubt & is_far_larger).any():
         raise InputError(
             f"the amount of {claims.names_of(refused)} is far larger than any other position if it "
-            'is in the base currency, and is not if it is in its own. Pass amounts_in="local" '
-            '(--amounts-in local) if each amount is in its own currency, or amounts_in="base" '
-            "(--amounts-in base) if all are in the base. For an archive, name the base currency "
-            'in the header of the new amounts, as in "Amount (USD)"'
+            f"is in the base currency, and is not if it is in its own. {remedy}"
         )
+    warn(
+        f"the amount of {claims.names_of(is_in_doubt)} is taken to be in the base currency, and "
+        f"would be worth far less in its own. {remedy}"
+    )

@@ -97,6 +97,7 @@ class ArchivedBook:
     tables: Mapping[str, Sequence[xr.Dataset]]
     """By kind, the oldest first."""
     repairs: KeptRepairs
+    has_new_positions: bool = False
 
     @classmethod
     def of(cls, archive: Archive, settings: Settings, before: int) -> "ArchivedBook":
@@ -111,7 +112,7 @@ class ArchivedBook:
     def joined_by(self, tables: Mapping[str, xr.Dataset], repairs: KeptRepairs) -> "ArchivedBook":
         """Return the book with one more commit's tables, by kind, and with these repairs."""
         longer = {kind: [*self.tables.get(kind, ()), table] for kind, table in tables.items()}
-        return ArchivedBook(self.settings, {**self.tables, **longer}, repairs)
+        return ArchivedBook(self.settings, {**self.tables, **longer}, repairs, POSITIONS in tables)
 
     @cached_property
     def panels(self) -> xr.Dataset:
@@ -188,8 +189,8 @@ class ArchivedBook:
         }
         books = [book for book in (self.holdings, self.benchmark) if isinstance(book, Holdings)]
         is_settled = any(has_settled_amounts(book, settings.book) for book in books)
-        if len(self.tables[POSITIONS]) > 1 and not is_settled:
-            given["amounts_in"] = None  # so that later amounts are checked, as in a full run
+        if self.has_new_positions and not is_settled:
+            given["amounts_in"] = None  # so that the new amounts are checked, as in a full run
         for name, kind in (("prices", PRICES), ("exchange_rates", RATES)):
             if (quotes := self.quotes(kind)) is not None:
                 given[name] = quotes["level"]

@@ -117,6 +117,13 @@ def test_par_is_valued_in_per_cent(price, quote):
     assert held(book, PATHS[["BOND"]] * quote) == pytest.approx(980_000)
 
 
+@pytest.mark.parametrize("quote", [98, 0.98])
+@pytest.mark.parametrize("row", ["Bond,0.98", ",98%"])
+def test_a_price_shows_that_a_quantity_is_par(row, quote):
+    book = f"asset,Quantity,Type,Price,currency | BOND,1000000,{row},EUR"
+    assert held(book, PATHS[["BOND"]] * quote) == pytest.approx(980_000)
+
+
 def test_the_unit_of_a_series_serves_its_other_rows_the_trades_and_the_benchmark():
     book = "asset,quantity,price,multiplier,delta,gamma | UK,1000,25,,, | UK,2,,1000,0.5,0.1"
     results = []
@@ -238,7 +245,10 @@ class TestUnsaidCurrency:
         assert self.held(book, amounts_in="local") == pytest.approx(1.7e6)
 
     def test_dollars_are(self):
-        assert self.held({"US": 1e6, "JP": 3e6, "JPY": -3e6, "UK": 1e6}) == pytest.approx(2e6)
+        assert self.held({"US": 1e6, "UK": 1e6}) == pytest.approx(2e6)
+        for book in ({"US": 1e6, "JP": 3e6, "JPY": -3e6}, {"JP": 1e6}):
+            with pytest.warns(pv.DataWarning, match="JP.* is taken to be in the base currency"):
+                assert self.held(book) == pytest.approx(1e6)
         assert self.held({"US": 1e6, "JP": 1e8}, amounts_in="base") == pytest.approx(1.01e8)
         proven = "asset,quantity,value | US,1,50 | JP,1000,28000"
         assert self.held(proven) == pytest.approx(28_050)
@@ -254,11 +264,15 @@ class TestUnsaidCurrency:
         with pytest.raises(pv.InputError, match="JPY is far larger"):
             pv.what_if(returns, {"US": 1e6}, {"JPY": 1e8}, "hs250", **IN_DOLLARS)
         weights = {"US": 0.01, "JP": 0.99}
-        risk = pv.portfolio_risk(returns, {"JP": 1e6}, "hs250", benchmark=weights, **IN_DOLLARS)
+        options = {"benchmark": weights, "amounts_in": "base", **IN_DOLLARS}
+        risk = pv.portfolio_risk(returns, {"JP": 1e6}, "hs250", **options)
         assert risk.next_beta.item() == pytest.approx(1, abs=0.02)
         pv.save(pv.portfolio_risk(returns, {"US": 1e6}, "hs250", **IN_DOLLARS), tmp_path / "a")
         with pytest.raises(pv.InputError, match="JP is far larger"):
             pv.update(tmp_path / "a", returns=returns[:, -3:], positions={"US": 1e6, "JP": 1e8})
+        with pytest.warns(pv.DataWarning, match="JP is taken"):
+            pv.update(tmp_path / "a", returns=returns[:, -3:], positions={"US": 1e6, "JP": 1e6})
+        assert not pv.update(tmp_path / "a", returns=returns[:, -3:]).changed  # nor warns again
         said = table("asset,Amount (USD) | US,1e6 | JP,1e8")
         assert pv.update(tmp_path / "a", returns=returns[:, -3:], positions=said).changed
 

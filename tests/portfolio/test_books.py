@@ -113,9 +113,13 @@ class TestCurrencies:
         rates[1, 50::23] = np.nan
         return rates.assign_coords(asset=["JPY", "USD"])
 
-    def risk(self, prices, positions=BOOK, **options):
+    def risk(self, prices, positions=BOOK, amounts_in="base", **options):
         return pv.portfolio_risk(
-            pv.log_returns(prices), positions, ["hs250", "adaptive"], **options
+            pv.log_returns(prices),
+            positions,
+            ["hs250", "adaptive"],
+            amounts_in=amounts_in,
+            **options,
         )
 
     def test_the_risk_is_that_of_the_prices_in_the_base_currency(self, prices, per_euro):

@@ -175,7 +175,7 @@ class TestCurrencies:
             "rates_quote": "units_per_base",
         }
         with pytest.warns(pv.DataWarning, match="quoted against EUR"):
-            risk = measured(prices, {"A0": 100, "A1": 50}, **money)
+            risk = measured(prices, {"A0": 100, "A1": 50}, amounts_in="base", **money)
         yen, dollars = per_euro.values
         in_dollars = np.expm1(pv.log_returns(prices * np.array([dollars / yen, dollars])))
         assert_allclose(risk.next_value_at_risk, third_worst([100, 50] @ in_dollars.values))

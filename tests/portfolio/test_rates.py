@@ -465,4 +465,4 @@ class TestOnPublishedRates:
         assert stresses.start[0] < np.datetime64("2009")
         assert stresses.proxied_share[0] == 0.5
         with pytest.raises(pv.InputError, match=r"RUB \(its prices have ended"):
-            pv.scenario_pnl(returns, {"GBP": 1e6, "RUB": 1e6}, "hs250", **money)
+            pv.scenario_pnl(returns, {"GBP": 1e6, "RUB": 1e6}, "hs250", amounts_in="base", **money)
