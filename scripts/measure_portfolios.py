@@ -11,12 +11,9 @@ import xarray as xr
 from compare_models import SCORED, show
 
 import panelvar as pv
-from panelvar._forecast.forecasting import forecast_since
-from panelvar._forecast.inputs import gather_inputs
-from panelvar._forecast.settings import Settings
 
 SIDES = {"both long": 1, "hedged": -1}
-TEN_DAY_MODELS = ["hs250", "filtered", "gjr", "adaptive"]
+TEN_DAY_MODELS = ["hs250", "gjr", "adaptive", "pooled"]
 
 
 def random_books(assets: np.ndarray, count: int, sizes: tuple[int, int]) -> pd.DataFrame:
@@ -146,39 +143,22 @@ def rate_figures(levels: xr.DataArray, kind: str, sizes: dict[str, int]) -> np.n
 
 
 def ten_days(returns: xr.DataArray, market: xr.DataArray) -> None:
-    stocks = returns[::10]
-    books = random_books(stocks["asset"].to_numpy(), 10, (5, 16))
-    hits: dict[str, list[xr.DataArray]] = {"stocks": [], "portfolios": []}
-    settings = Settings.from_arguments(TEN_DAY_MODELS, (0.975, 0.99), horizon=10)
-    for start in range(SCORED["time"].start, returns.sizes["time"] - 9, 10):
-        past, moves = stocks[:, :start], stocks[:, start : start + 10].sum("time")
-        gains = np.expm1(moves.to_series()[books.index]) @ books
-        losses = {"stocks": -moves, "portfolios": -xr.DataArray(gains.to_numpy(), dims="asset")}
-        options = {"market": market, "horizon": 10}
-        risks = {
-            "stocks": forecast_since(
-                settings, past, gather_inputs(settings, past, None, market), start - 1
-            ),
-            # Lazy, so that the daily history is never computed.
-            "portfolios": pv.portfolio_risk(past.chunk(), books, TEN_DAY_MODELS, **options),
-        }
-        for kind, risk in risks.items():
-            hits[kind].append((risk["next_value_at_risk"] < losses[kind]).compute())
-    rates = {
-        kind: xr.concat(found, "period").mean(["period", "asset"]) for kind, found in hits.items()
-    }
-    rows = (
-        [
-            f"`{model}`",
-            rates["stocks"]["horizon_method"].sel(model=model).item(),
-            *(f"{rate:.2%}" for kind in rates for rate in rates[kind].sel(model=model).to_numpy()),
-        ]
-        for model in TEN_DAY_MODELS
-    )
-    header = ["model", "method", "stocks, 97.5%", "99%", "portfolios, 97.5%", "99%"]
-    show(
-        f"{len(hits['stocks'])} ten-day periods, {len(stocks)} stocks, 10 portfolios", header, rows
-    )
+    books = random_books(returns["asset"].to_numpy(), 40, (10, 101))
+    eve = returns["time"].to_numpy()[[SCORED["time"].start - 1]]
+    held = xr.DataArray(books, dims=("asset", "portfolio")).expand_dims(time=eve)
+    risk = pv.portfolio_risk(returns, held, TEN_DAY_MODELS, 0.99, horizon=[10], market="auto")
+    excess = (-risk["outcome"] - risk["value_at_risk"]).isel(SCORED).squeeze(["level", "horizon"])
+    hits = (excess > 0).where(excess.notnull()).mean("time")
+    pinball = (excess * (0.99 - (excess < 0))).mean("time")
+    rows = []
+    for model in TEN_DAY_MODELS:
+        row = [f"`{model}`", risk["horizon_method"].sel(model=model).item()]
+        ratios = pinball.sel(model=model) / pinball.sel(model="hs250")
+        for half in (slice(20), slice(20, None)):
+            row += [f"{hits.sel(model=model)[half].mean():.2%}", f"{ratios[half].median():.3f}"]
+        rows.append(row)
+    header = ["model", "method", "long: hits", "pinball", "long-short: hits", "pinball"]
+    show("40 portfolios over ten days at 99%", header, rows)
 
 
 def main() -> None:

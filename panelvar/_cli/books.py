@@ -26,6 +26,7 @@ from panelvar._files.options import HoldingsOptions
 from panelvar._files.tables.risk_limits import STRESS_LOSS, Limit, read_limits
 from panelvar._files.vocabulary import fold
 from panelvar._forecast.settings import Settings
+from panelvar._portfolio.limits import check_horizon
 from panelvar._report import terminal
 
 
@@ -36,9 +37,12 @@ def portfolio(flags: Portfolio) -> int:
     limits = load_limits(flags.limits, files)
     if flags.output:
         check_target(flags.output, overwrite=False)
-    models = Settings.from_arguments(flags.models, forecasting.levels, **ahead).models
-    if flags.trades and forecasting.horizon != 1:
-        raise InputError("--trades gives one-day figures, so it cannot be used with --horizon")
+    settings = Settings.from_arguments(flags.models, forecasting.levels, **ahead)
+    models = settings.models
+    for limit in limits:
+        check_horizon(limit, settings.horizon.all_days)
+    if flags.trades and forecasting.paths:
+        raise InputError("--trades simulates nothing, so it cannot be used with --paths")
     with computing(flags.book.cluster):
         book = _book_arguments(flags.book)
         # Lazy panels are shared with the result's record of them, where others would be copied.
@@ -56,7 +60,11 @@ def portfolio(flags: Portfolio) -> int:
             decimal = flags.book.file.options.checked().get("decimal")
             dialect = HoldingsOptions(decimal=decimal) if decimal else HoldingsOptions()
             trades = load_book(flags.trades, dialect, files, book["hierarchy"])
-            print(terminal.what_if(pv.what_if(trades=trades, **book, **options), flags.top))
+            changes = (
+                pv.what_if(trades=trades, **book, **options, horizon=days)
+                for days in settings.horizon.all_days
+            )
+            print("\n\n".join(terminal.what_if(change, flags.top) for change in changes))
             if not (flags.output or limits):
                 return 0
             print()

@@ -13,6 +13,7 @@ A date then goes through three stages:
    is in `_series/instruments.py`.
 3. P&L is added up for each portfolio (`revaluation`), and brought to today's `correlation`.
 
+`horizons` goes through them again for several days, and `outcomes` says what those days then made.
 `marks` passes what is doubtful in a series up to its portfolios, and `amounts` says what they hold.
 `tomorrow`, `explaining`, `benchmarks` and `what_if` ask other questions of the same scenarios. A
 `stress` only replaces the first stage, by the `past` or by `shocks`. `results` labels what all

@@ -13,11 +13,20 @@ from panelvar._panel.outputs import Output
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.exposures import combined, repeated, without
 from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings
+from panelvar._portfolio.horizons import figures_at
 from panelvar._portfolio.market import MarketData
 from panelvar._portfolio.preparing import prepare_with
-from panelvar._portfolio.results import BY_LEVEL, EACH, MONEY, computed_by_model
-from panelvar._portfolio.revaluation import PortfolioLosses, measure_tomorrow, revalue
+from panelvar._portfolio.results import (
+    BY_LEVEL,
+    EACH,
+    MONEY,
+    along_horizons,
+    by_horizon,
+    computed_by_model,
+)
+from panelvar._portfolio.revaluation import Figures, PortfolioLosses, measure_tomorrow, revalue
 from panelvar._portfolio.scenarios import JointScenarios
+from panelvar._portfolio.tomorrow import at_horizon
 from panelvar._series.instruments import Exposures
 from panelvar._types import Bools, Floats
 
@@ -38,6 +47,20 @@ _OUTPUTS = (
         units=MONEY,
     ),
 )
+_AT_HORIZON = (
+    Output(
+        "next_tracking_error_at_horizon",
+        "volatility of the portfolio less the benchmark over the horizon",
+        EACH,
+        units=MONEY,
+    ),
+    Output(
+        "next_relative_value_at_risk_at_horizon",
+        "VaR of the portfolio less the benchmark over the horizon",
+        BY_LEVEL,
+        units=MONEY,
+    ),
+)
 
 
 def against_benchmark(
@@ -47,10 +70,11 @@ def against_benchmark(
 
     A benchmark that is no portfolio is prepared with the book anew, so it changes no other figure.
     """
-    names = prepared.tree.names.astype(str).tolist()
+    names, horizon = prepared.tree.names.astype(str).tolist(), prepared.settings.horizon
+    outputs = [*_OUTPUTS, *by_horizon(_AT_HORIZON if horizon.asked != 1 else (), horizon)]
     if isinstance(benchmark, str) and benchmark in names:
         task = partial(_compare, np.ones(len(holdings), np.bool_), names.index(benchmark), False)
-        return computed_by_model(prepared, task, _OUTPUTS)
+        return computed_by_model(prepared, task, outputs)
     more = _rows_of(benchmark, names, data)
     are_weights, first_portfolio = _are_weights(more), np.zeros(len(more), np.int64)
     both = prepare_with(
@@ -63,7 +87,7 @@ def against_benchmark(
         are_weights=are_weights,
     )
     in_book = np.arange(len(holdings) + len(more)) < len(holdings)
-    variables = computed_by_model(both, partial(_compare, in_book, None, are_weights), _OUTPUTS)
+    variables = computed_by_model(both, partial(_compare, in_book, None, are_weights), outputs)
     # The benchmark's rows may have added nodes to the hierarchy.
     own = pd.Index(both.tree.names.astype(str)).get_indexer(pd.Index(names))
     return {name: variable.isel(asset=own) for name, variable in variables.items()}
@@ -97,7 +121,8 @@ def _compare(
     in_book: Bools, node: int | None, are_weights: bool, book: Book, model: Model
 ) -> Results:
     """Compare the rows `in_book` with the benchmark: a `node` of theirs, or else the other rows."""
-    scenarios, count = JointScenarios(book, model), book.portfolios
+    horizon, count = book.settings.horizon, book.portfolios
+    scenarios = JointScenarios(book, model, horizons=horizon.longer)
     held = book.exposures_of(in_book)
     if node is None:
         benchmark = book.exposures_of(~in_book, np.zeros(len(in_book), np.int64))
@@ -120,10 +145,25 @@ def _compare(
     slopes = np.array([_slope(figures.revaluation.of(p), guide.of(0)) for p in range(count)])
     slopes[(figures.value_at_risk == 0).all(axis=0)] = 0.0
     is_measured = np.isfinite(slopes) | (figures.revaluation.dates[:, -1] >= 0)
+    over_days = [_over(scenarios, difference, is_measured, days) for days in horizon.all_days]
     return {
+        **along_horizons(over_days, horizon),
         "next_beta": slopes / np.where(sizes == 0, np.nan, sizes),
         "next_tracking_error": np.where(is_measured, difference.revaluation.volatility(), np.nan),
         "next_relative_value_at_risk": np.where(is_measured, difference.value_at_risk, np.nan),
+    }
+
+
+def _over(scenarios: JointScenarios, difference: Figures, is_measured: Bools, days: int) -> Results:
+    """Bring the one-day figures of the `difference` to a horizon, as a portfolio's own are."""
+    figures = figures_at(scenarios, difference, days)
+    volatility, value_at_risk = figures.revaluation.volatility(), figures.value_at_risk.copy()
+    for node in np.flatnonzero(figures.revaluation.dates[:, -1] >= 0).tolist():
+        found = at_horizon(scenarios, figures, node, days)
+        volatility[node], value_at_risk[:, node] = found.volatility, found.value_at_risk
+    return {
+        "next_tracking_error_at_horizon": np.where(is_measured, volatility, np.nan),
+        "next_relative_value_at_risk_at_horizon": np.where(is_measured, value_at_risk, np.nan),
     }
 
 

@@ -197,6 +197,13 @@ class Valuation(NamedTuple):
     across_a_split: Ints = _NO_NODES
     awaits_a_rate: Bools | None = None
 
+    @property
+    def bearing_moves(self) -> Exposures:
+        """The entries that count in the P&L."""
+        if self.awaits_a_rate is None:
+            return self.exposures
+        return self.exposures.where(~self.awaits_a_rate)
+
 
 class Book:
     """A prepared book with its arrays in memory. It keeps caches, so each task has its own.

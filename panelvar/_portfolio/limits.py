@@ -13,6 +13,7 @@ from panelvar._files.tables.events import TableLike
 from panelvar._files.tables.risk_limits import STRESS_LOSS, Limit, read_limits
 from panelvar._forecast.settings import Settings, is_book
 from panelvar._panel.labels import show_date
+from panelvar._panel.outcomes import HORIZON, daily_horizons
 from panelvar._panel.quality import quality_names
 from panelvar._presentation.outlook import lead_model_of
 
@@ -39,8 +40,8 @@ def check_limits(
             A row may name a `model`, or for a stress a `scenario`. By default the lead model
             counts, or the worst of the stresses.
         stresses: The result of `stress_test` on the same book and date.
-        previous: An earlier result, against which a breach is new. By default a one-day figure is
-            compared with that of the result's last day, and any other with nothing.
+        previous: An earlier result, against which a breach is new. By default a figure is
+            compared with that of the result's last day, if its history has that horizon.
 
     Returns:
         A row for each limit: `node`, `measure`, `model`, `level`, `horizon`, `scenario` and
@@ -63,15 +64,16 @@ def check_limits(
         0  246.0         1.23  breach
     """
     limits = limits if isinstance(limits, list) else read_limits(limits)
-    now, horizon = _figures_of_tomorrow(risk, "risk"), Settings.of(risk).horizon.days
-    before = None
+    now, before = _figures_of_tomorrow(risk, "risk"), None
     if previous is not None:
-        if Settings.of(previous).horizon.days != horizon:
-            raise InputError(f"the previous result's horizon is not this one's, of {horizon}")
         before = _figures_of_tomorrow(previous, "previous")
-    elif horizon == 1 and {"value_at_risk", "expected_shortfall"} <= set(risk.data_vars):
+        if not now[HORIZON].isin(before[HORIZON]).any():
+            horizons = some_of(now[HORIZON].to_numpy().tolist())
+            raise InputError(f"the previous result's horizon is not this one's, of {horizons}")
+    elif {"value_at_risk", "expected_shortfall"} <= set(risk.data_vars):
         last = risk[["value_at_risk", "expected_shortfall"]].isel(time=-1)
-        before = _with_all_dims(last.rename({name: f"next_{name}" for name in last.data_vars}))
+        last = last.rename({name: f"next_{name}" for name in last.data_vars})
+        before = _with_all_dims(last, daily_horizons(risk))
     if any(limit.measure == STRESS_LOSS for limit in limits):
         stresses = _checked_stresses(stresses, risk)
     lead, rows = lead_model_of(now), []
@@ -82,7 +84,7 @@ def check_limits(
             assert stresses is not None
             rows.append(_row(limit, _of_stress(limit, stresses)))
         else:
-            rows.append(_row(limit, _of_model(limit, now, before, lead, horizon)))
+            rows.append(_row(limit, _of_model(limit, now, before, lead)))
     return pd.DataFrame(rows).astype({"horizon": "Int64"})
 
 
@@ -146,9 +148,7 @@ def _utilisation(limit: Limit, used: float, of_reference: float) -> float:
     return used / allowed if allowed else math.nan
 
 
-def _of_model(
-    limit: Limit, now: xr.Dataset, before: xr.Dataset | None, lead: str, horizon: int
-) -> _Use:
+def _of_model(limit: Limit, now: xr.Dataset, before: xr.Dataset | None, lead: str) -> _Use:
     """Look up the VaR or ES that a limit is set on. `lead` is the model by default."""
     model, levels = limit.model or lead, now["level"].to_numpy().tolist()
     _check_among(limit, "model", model, now["model"].to_numpy().tolist())
@@ -156,15 +156,12 @@ def _of_model(
     if math.isnan(level):
         raise InputError(f"{limit.where} gives no level, and the result has {some_of(levels)}")
     _check_among(limit, "level", level, levels)
-    if limit.horizon != horizon:
-        raise InputError(
-            f"{limit.where} has a horizon of {limit.horizon:g}, and the result one of {horizon}. "
-            "Each horizon needs a run (horizon=, --horizon) and a table of its own"
-        )
+    check_horizon(limit, now[HORIZON].to_numpy().tolist())
     nodes = [limit.node, limit.reference or limit.node]
 
     def pair(figures: xr.Dataset) -> tuple[float, float]:
-        own = figures[f"next_{limit.measure}"].reindex(model=[model], level=[level])
+        own = figures[f"next_{limit.measure}"]
+        own = own.reindex(model=[model], level=[level], horizon=[int(limit.horizon)])
         node, reference = (own.reindex(asset=[name]).item() for name in nodes)
         return node, reference
 
@@ -198,6 +195,17 @@ def _first_text(figures: xr.Dataset, name: str) -> str:
     return next(filter(None, texts), "")
 
 
+def check_horizon(limit: Limit, horizons: Sequence[int]) -> None:
+    """Refuse a limit on VaR or ES whose horizon is not among those of a run."""
+    if limit.measure != STRESS_LOSS and limit.horizon not in horizons:
+        wanted = ",".join(f"{days:g}" for days in sorted({*horizons, limit.horizon}))
+        raise InputError(
+            f"{limit.where} has a horizon of {limit.horizon:g}, and the result one of "
+            f"{some_of(list(horizons))}. Run the book at them all: horizon=[{wanted}], "
+            f"--horizon {wanted}"
+        )
+
+
 def _check_among(limit: Limit, what: str, wanted: object, known: Sequence[object]) -> None:
     if wanted not in known:
         raise InputError(
@@ -212,17 +220,24 @@ def _figures_of_tomorrow(risk: xr.Dataset, what: str) -> xr.Dataset:
         raise InputError(f"limits are set on books: {what} must be a result of portfolio_risk")
     if lacking := [name for name in (*_TOMORROW, *_DIMS) if name not in risk.variables]:
         raise InputError(f"limits need the figures for tomorrow; {what} lacks {some_of(lacking)}")
-    return _with_all_dims(
-        risk[[name for name in (*_TOMORROW, "next_suspect_move") if name in risk]]
-    )
+    figures = risk[[name for name in (*_TOMORROW, "next_suspect_move") if name in risk]]
+    horizons = Settings.of(risk).horizon.all_days
+    if len(horizons) != figures.sizes.get(HORIZON, 1):
+        raise InputError(f"{what} does not say its horizon; select one without drop=True")
+    return _with_all_dims(figures, horizons)
 
 
-def _with_all_dims(figures: xr.Dataset) -> xr.Dataset:
+def _with_all_dims(figures: xr.Dataset, horizons: Sequence[int]) -> xr.Dataset:
     """Restore the dimensions that a selection dropped, with labels that a limit can name."""
-    figures = figures.compute().expand_dims([dim for dim in _DIMS if dim not in figures.dims])
-    return figures.assign_coords(
-        asset=figures["asset"].to_numpy().astype(str),
-        level=figures["level"].to_numpy().astype(np.float64).round(6),
+    lacking = [dim for dim in (*_DIMS, HORIZON) if dim not in figures.dims]
+    return (
+        figures.compute()
+        .expand_dims(lacking)
+        .assign_coords(
+            horizon=list(horizons),
+            asset=figures["asset"].to_numpy().astype(str),
+            level=figures["level"].to_numpy().astype(np.float64).round(6),
+        )
     )
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError
 from panelvar._forecast.measures import measure
-from panelvar._forecast.runs import history_of, runs_of
+from panelvar._forecast.runs import history_of, horizon_factors, runs_of
 from panelvar._jit import kernel
 from panelvar._models.filtered import Filtered
 from panelvar._models.protocol import Model, Scenarios
@@ -85,14 +85,18 @@ class ModelRuns:
         own: The table. Read it anew after each `run`, which may move its arrays.
         leads: (day, row): whether the series has enough scenarios to decide how far back those of
             a portfolio go.
+        factors: (horizon, day, row): what widens a row's scenarios to each of the `horizons`.
         paths: Each row's `Scenarios.paths`, as of the block's last date.
     """
 
-    def __init__(self, book: Book, model: Model, block: range, series_count: int) -> None:
-        self.book, self.model, self.block = book, model, block
+    def __init__(
+        self, book: Book, model: Model, block: range, series_count: int, horizons: tuple[int, ...]
+    ) -> None:
+        self.book, self.model, self.block, self.horizons = book, model, block, horizons
         self._dates, self._ages = np.asarray(block), book.price_ages(block)
         self.own, self._losses_used = self._empty_table(series_count), 0
         self.leads = np.zeros(self.own.cover.shape, np.bool_)
+        self.factors = np.ones((len(horizons), *self.own.cover.shape))
         self.paths: dict[int, Callable[[Floats], Floats]] = {}
 
     def _empty_table(self, series_count: int) -> OwnScenarios:
@@ -140,7 +144,7 @@ class ModelRuns:
         `earlier` has the number of the series' changes before each day of the block.
         """
         model, window = self.model, self.model.window
-        history = history_of(series, int(earlier[0]), int(earlier[-1]))
+        history = history_of(series, int(earlier[0]), int(earlier[-1]), horizons=self.horizons)
         oldest, fewest = max(history.start - window, 0), max(min(model.warm_up, window) // 2, 1)
         suspects = self.book.suspects_of(row)
         for first, run in runs_of(model, history, Shortcuts(losses_only=True)):
@@ -156,6 +160,10 @@ class ModelRuns:
             offsets = self._losses_used, dates_used - oldest
             _enter_run(self.own, row, earlier, series.values, series.days, days, *offsets)
             self._store(run.losses.ravel())
+            if self.horizons:
+                covered = slice(*earlier.searchsorted([first, first + len(scale)]))
+                factors = horizon_factors(run, self.horizons)
+                self.factors[:, covered, row] = factors[:, earlier[covered] - first]
             if run.paths is not None:
                 self.paths[row] = run.paths
         return series.positions[oldest : earlier[-1]]

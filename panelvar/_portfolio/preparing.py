@@ -235,7 +235,9 @@ def _check_size(
             f"the book has {portfolios:,} portfolios or nodes, and a run takes at most "
             f"{MOST_PORTFOLIOS:,}; measure it in parts"
         )
-    of_each = models * (dates * (2 * levels + _DAILY_VALUES) + positions * levels) + positions
+    horizon = settings.horizon
+    figures = levels * len(horizon.all_days)
+    of_each = models * (dates * (2 * figures + _DAILY_VALUES) + positions * figures) + positions
     if portfolios * of_each > MOST_RESULT_VALUES:
         raise InputError(
             f"the result for {portfolios:,} portfolios, {positions:,} positions and {dates:,} "
@@ -243,12 +245,12 @@ def _check_size(
             f"{MOST_RESULT_VALUES:,}; measure {MOST_RESULT_VALUES // of_each:,} portfolios at a "
             "time, or use fewer models"
         )
-    horizon = settings.horizon
     if horizon.paths and (simulated := sum(map(horizon.simulates, settings.models))):
         held = len(np.unique(leaf * positions + series)) * tree.lineage.shape[1]
-        if simulated * held * horizon.paths * horizon.days > MOST_PATH_STEPS:
+        days = sum(horizon.longer)
+        if simulated * held * horizon.paths * days > MOST_PATH_STEPS:
             raise InputError(
-                f"{horizon.paths:,} paths of {horizon.days:,} days for {held:,} positions are more "
+                f"{horizon.paths:,} paths of {days:,} days for {held:,} positions are more "
                 f"than the limit of {MOST_PATH_STEPS:,} steps; ask for fewer paths"
             )
 

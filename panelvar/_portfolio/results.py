@@ -5,7 +5,7 @@ unit is `MONEY` gets the book's currency, and one whose unit is `DATE` is comput
 the time axis, or −1.
 """
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -37,7 +37,7 @@ MOVE = Output(
     units="",
 )
 
-_FORECASTS_IN_MONEY = {"returns", "value_at_risk", "expected_shortfall"}
+_FORECASTS_IN_MONEY = {"returns", "value_at_risk", "expected_shortfall", "outcome"}
 _FORECASTS_IN_MONEY |= {"next_value_at_risk", "next_expected_shortfall", *STANDARD_ERRORS}
 _DIMENSIONS = ("model", "level", "horizon", "asset", "time", "position", "scenario", "series")
 _NEVER_SPLIT = ("position", "part", "proxy", "eve", "row")
@@ -47,15 +47,40 @@ def outputs_of_a_forecast(horizon: Horizon) -> dict[str, Output]:
     """Return the variables that a book shares with a forecast, each as one model gives it."""
     outputs = {}
     for output in forecast_outputs(np.dtype(np.float64), horizon):
-        dims: tuple[str, ...] = BY_LEVEL if "level" in output.dims else EACH
+        dims = (*(dim for dim in ("level", "horizon") if dim in output.dims), "asset")
         if "time" in output.dims:
             dims += ("time",)
         units = MONEY if output.name in _FORECASTS_IN_MONEY else "1"
         outputs[output.name] = replace(output, dims=dims, units=units)
     outputs["returns"] = replace(outputs["returns"], long_name="profit and loss of the day")
+    if horizon.is_list:
+        text = "profit and loss of the eve's positions over the horizon that begins with the day"
+        outputs["outcome"] = replace(outputs["outcome"], long_name=text)
     for name in ("as_of", "next_suspect_date"):
         outputs[name] = replace(outputs[name], units=DATE)
     return outputs
+
+
+def by_horizon(outputs: Iterable[Output], horizon: Horizon) -> list[Output]:
+    """Give some outputs the dimension `horizon`, before `asset`, if the run has a list of them."""
+    if not horizon.is_list:
+        return list(outputs)
+    widened = []
+    for output in outputs:
+        dims = list(output.dims)
+        dims.insert(dims.index("asset"), "horizon")
+        widened.append(replace(output, dims=tuple(dims)))
+    return widened
+
+
+def along_horizons(parts: Sequence[Results], horizon: Horizon) -> Results:
+    """Join each horizon's values of such outputs. They have the levels first, if they have any."""
+    if not horizon.is_list:
+        return parts[0]
+    return {
+        name: np.stack([part[name] for part in parts], axis=min(np.ndim(first) - 1, 1))
+        for name, first in parts[0].items()
+    }
 
 
 def quality_of_tomorrow(*dims: str) -> Output:
@@ -77,9 +102,10 @@ def computed(
     """Return the outputs of `task(book)`. They are lazy if the book's arrays are.
 
     With `blocks`, the task is called on each chunk of that array, as its second argument. `sizes`
-    are those of the outputs' dimensions, beyond the levels, portfolios and positions.
+    are those of the outputs' dimensions beyond the levels, horizons, portfolios and positions.
     """
     sizes |= {"level": len(prepared.settings.levels), "asset": len(prepared.tree.names)}
+    sizes["horizon"] = len(prepared.settings.horizon.all_days)
     new = {dim: range(n) for dim, n in sizes.items() if any(dim in o.dims for o in outputs)}
     dates = [output.name for output in outputs if output.units == DATE]
     axes = {name: array.ndim for name, array in prepared.arrays.items()}

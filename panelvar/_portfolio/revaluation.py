@@ -28,7 +28,7 @@ from panelvar._simd import TILE_COLUMNS, TILE_ROWS, add_products, aligned
 from panelvar._types import Floats, Ints, Mask, Masks
 
 _SERIES_AT_ONCE = 48  # their moves stay in the processor's cache
-_NO_CORRECTION = np.empty((0, 0))
+_NO_CORRECTION, _NO_WEEKS = np.empty((0, 0)), np.empty(0, np.int64)
 
 _position_pnl = step(position_pnl)
 
@@ -48,6 +48,10 @@ class Revaluation(NamedTuple):
         dates: (portfolio, scenario), the latest last, with −1 in front where there are too few.
         correction: The factors for correlation, if the model gets any.
         losses: With the correction, and NaN where there is no date.
+        sums: The working memory, which serves the horizons too.
+        days: The days that the series' moves span.
+        multiplier: What each portfolio's losses are still to be multiplied by at a horizon: the
+            allowance for closing hours, or the root of time.
     """
 
     date: int
@@ -55,9 +59,12 @@ class Revaluation(NamedTuple):
     dates: Ints
     correction: Floats | None
     losses: Floats
+    sums: "_Sums"
+    days: int = 1
+    multiplier: Floats | float = 1.0
 
     def of(self, portfolio: int) -> PortfolioLosses:
-        """Return the scenarios that one portfolio has."""
+        """Return the scenarios that one portfolio has, without the `multiplier`."""
         known = self.dates[portfolio] >= 0
         correction = np.ones(known.sum())
         if self.correction is not None:
@@ -69,13 +76,13 @@ class Revaluation(NamedTuple):
     def volatility(self) -> Floats:
         """Return the standard deviation of each portfolio's losses."""
         deviations = np.where(self.coverage.riskless, 0.0, np.nan)
-        measured = self.dates[:, -1] >= 0
-        deviations[measured] = np.nanstd(self.losses[measured], axis=1)
-        return deviations
+        has_dates = self.dates[:, -1] >= 0
+        deviations[has_dates] = np.nanstd(self.losses[has_dates], axis=1)
+        return deviations * self.multiplier
 
 
 class Figures(NamedTuple):
-    """The one-day figures of some portfolios. VaR and ES are over (level, portfolio).
+    """The figures of some portfolios. VaR and ES are over (level, portfolio).
 
     `suspect` is the series for whose suspect move each portfolio is marked, or −1.
     """
@@ -147,7 +154,7 @@ def revalue(
     of_date, weeks = scenarios.on(date), scenarios.weeks
     oldest, span = of_date.oldest, date - of_date.oldest
     week_of = weeks[oldest:date] - weeks[min(oldest, date - 1)]
-    week_ends = np.cumsum(np.bincount(week_of)) if scenarios.corrects else week_of[:0]
+    week_ends = np.cumsum(np.bincount(week_of)) if scenarios.corrects else _NO_WEEKS
     sums, dates, losses, correction = allocator(
         len(valuation.roots),
         scenarios.model.window,
@@ -155,18 +162,37 @@ def revalue(
         len(week_ends) // TILE_COLUMNS,
     )
     coverage = coverage_of(scenarios, date, valuation, dates)
+    _fill_losses(of_date, coverage.revalued, dates, week_ends, sums, losses)
+    if not scenarios.corrects:
+        return Revaluation(date, coverage, dates, None, losses, sums)
+    correction_factors(dates, oldest, week_of, sums.weekly_pnl, sums.weekly_parts, correction)
+    losses *= correction
+    return Revaluation(date, coverage, dates, correction, losses, sums)
 
-    linear, nonlinear = coverage.revalued.split()
+
+def revalued_at(scenarios: JointScenarios, one_day: Revaluation, days: int) -> Revaluation:
+    """Revalue the same positions at the moves of a horizon, with the same dates and correction."""
+    of_date, losses = scenarios.on(one_day.date, days=days), np.empty(one_day.losses.shape)
+    _fill_losses(of_date, one_day.coverage.revalued, one_day.dates, _NO_WEEKS, one_day.sums, losses)
+    if one_day.correction is not None:
+        losses *= one_day.correction
+    return one_day._replace(losses=losses, days=days)
+
+
+def _fill_losses(
+    of_date: DayScenarios,
+    held: Exposures,
+    dates: Ints,
+    week_ends: Ints,
+    sums: _Sums,
+    losses: Floats,
+) -> None:
+    """Write each portfolio's losses in its scenarios `dates`, and the weekly sums if any."""
+    linear, nonlinear = held.split()
     _add_linear(of_date, linear.portfolio, linear.series, linear.linear, week_ends, sums)
     if len(nonlinear.series):
         _add_nonlinear(of_date, *nonlinear, week_ends, sums)
-
-    _pick_losses(sums.pnl, dates, oldest, week_ends, sums.weekly_pnl, losses)
-    if not scenarios.corrects:
-        return Revaluation(date, coverage, dates, None, losses)
-    correction_factors(dates, oldest, week_of, sums.weekly_pnl, sums.weekly_parts, correction)
-    losses *= correction
-    return Revaluation(date, coverage, dates, correction, losses)
+    _pick_losses(sums.pnl, dates, of_date.oldest, week_ends, sums.weekly_pnl, losses)
 
 
 def measure_losses(
@@ -181,14 +207,21 @@ def measure_losses(
 def figures_of(
     scenarios: JointScenarios, revaluation: Revaluation, realized: Floats | None = None
 ) -> Figures:
-    """Read VaR and ES off the losses. With each portfolio's `realized` loss, also its PIT."""
-    losses, coverage, levels = (
-        revaluation.losses,
-        revaluation.coverage,
-        scenarios.book.settings.levels,
-    )
+    """Measure and mark one-day losses. With each portfolio's `realized` loss, give its PIT too."""
+    return measured(scenarios, revaluation, *marks_of(scenarios, revaluation), realized)
+
+
+def measured(
+    scenarios: JointScenarios,
+    revaluation: Revaluation,
+    quality: Masks,
+    suspect: Ints,
+    realized: Floats | None = None,
+) -> Figures:
+    """Read VaR and ES off the losses, without their multiplier, and add to the marks."""
+    losses, coverage = revaluation.losses, revaluation.coverage
+    levels = scenarios.book.settings.levels
     value_at_risk, shortfall, pit = measure_losses(losses, scenarios.model, levels, realized)
-    quality, suspect = marks_of(scenarios, revaluation)
     not_positive = value_at_risk <= 0
     if np.count_nonzero(not_positive):
         quality = quality | not_positive.any(axis=0) * Mask(Quality.VAR_NOT_POSITIVE)
@@ -203,7 +236,7 @@ def figures_of(
 
 def marks_of(scenarios: JointScenarios, revaluation: Revaluation) -> tuple[Masks, Ints]:
     """Return each portfolio's marks, by gross size and by ES, and its suspect series or −1."""
-    date, coverage, dates, correction, losses = revaluation
+    date, coverage, dates, correction, losses = revaluation[:5]
     if not scenarios.any_marked[scenarios.day(date)]:
         return coverage.quality, coverage.suspect
     quality, suspect = coverage.quality.copy(), coverage.suspect.copy()
@@ -227,12 +260,8 @@ def realized_pnl(book: Book, date: int, moves: Floats) -> Floats:
 
     It is NaN if nothing that the portfolio holds has a move.
     """
-    valuation = book.valuation(date)
-    held = valuation.exposures
-    if valuation.awaits_a_rate is not None:
-        held = held.where(~valuation.awaits_a_rate)
     totals = np.full(book.portfolios, np.nan)
-    _add_realized(*held, moves, totals)
+    _add_realized(*book.valuation(date).bearing_moves, moves, totals)
     return totals
 
 

@@ -1,12 +1,9 @@
 """`portfolio_risk`: VaR and Expected Shortfall of books of positions, on every day and tomorrow.
 
-The work is laid out as one task for each model and block of dates. `_history_of_block` is the loop
-at the heart of it, and `revaluation.revalue` computes the P&L.
+It checks the arguments, and gathers the variables that `history`, `tomorrow` and the others give.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from functools import lru_cache, partial
 
 import numpy as np
 import xarray as xr
@@ -14,50 +11,29 @@ import xarray as xr
 from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._files.tables.events import TableLike
 from panelvar._forecast.forecasting import described
-from panelvar._forecast.horizon import PATHS, Horizon
 from panelvar._forecast.inputs import MarketLike
 from panelvar._forecast.settings import Settings
-from panelvar._models.protocol import Model
 from panelvar._models.registry import Models
-from panelvar._panel.bridge import Results
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.inputs import InputsLike
-from panelvar._panel.outputs import Output
 from panelvar._panel.provenance import with_provenance
 from panelvar._portfolio.amounts import amounts_of
 from panelvar._portfolio.benchmarks import against_benchmark
-from panelvar._portfolio.book import Book, PreparedBook, Uncovered
+from panelvar._portfolio.book import PreparedBook, Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Quote
 from panelvar._portfolio.explaining import changes_of
+from panelvar._portfolio.history import daily_history
 from panelvar._portfolio.holdings import PositionsLike
-from panelvar._portfolio.marks import SuspectFinder, dates_and_sizes
-from panelvar._portfolio.model_runs import block_length
 from panelvar._portfolio.past import stressed_shortfall_of
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
 from panelvar._portfolio.provenance import book_provenance
 from panelvar._portfolio.proxies import Proxies
 from panelvar._portfolio.results import (
-    DATE,
-    along_models,
-    computed,
     labelled,
     outputs_of_a_forecast,
-    share_outputs,
 )
-from panelvar._portfolio.revaluation import allocate, figures_of, realized_pnl, revalue
-from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._portfolio.tomorrow import WORST_SCENARIOS, tomorrow_of
-from panelvar._series.instruments import moves_of
-from panelvar._types import DataLike, Ints
-
-_DAILY_OF_A_FORECAST = ("returns", "value_at_risk", "expected_shortfall", "pit", "quality")
-_BY_DAY = ("asset", "time")
-_DAILY = (
-    *(outputs_of_a_forecast(Horizon())[name] for name in _DAILY_OF_A_FORECAST),
-    *share_outputs("asset", "time"),
-    Output("suspect_date", "date of the move behind the mark suspect_move", _BY_DAY, units=DATE),
-    Output("suspect_size", "simple return or difference of that move", _BY_DAY),
-)
+from panelvar._types import DataLike
 
 
 def portfolio_risk(
@@ -74,7 +50,7 @@ def portfolio_risk(
     inputs: InputsLike | None = None,
     market: MarketLike = None,
     announcements: AnnouncementsLike | None = None,
-    horizon: int = 1,
+    horizon: int | Iterable[int] = 1,
     seed: int = 0,
     paths: int | None = None,
     uncovered: Uncovered = "refuse",
@@ -116,17 +92,20 @@ def portfolio_risk(
         inputs: Further panels by name, as for `forecast`.
         market: As for `forecast`. `"auto"` makes it from all the returns, held or not.
         announcements: As for `forecast`.
-        horizon: The days that tomorrow's VaR, ES and contributions span.
-        seed: Of the paths, for a horizon above 1.
-        paths: How many there are.
+        horizon: The days that tomorrow's VaR, ES and contributions span. A list such as `[1, 10]`
+            gives them the dimension `horizon`, and so too the VaR and ES of every day, with the
+            `outcome` of the eve's positions over those days.
+        seed: Of the paths.
+        paths: Simulate tomorrow's figures over a horizon with this many paths, as a check.
         uncovered: What to do about a position with no prices, too little history, a price that
             stands still, or prices that have ended. `"refuse"` raises an error if that is so
             tomorrow; on past days, one that was too young is measured by its proxy. `"proxy"`
             does that tomorrow too. `"leave_out"` measures the rest. `uncovered_share` and
             `proxied_share` say how much of the book each is. Up to 1% of the book is left out
             unasked on a past day, or where nothing can be its proxy.
-        correct_correlation: Bring the portfolio's scenarios to its recent correlation, for the
-            models whose volatility has dynamics (`pooled`, `adaptive`, `ewma`, `garch`, `gjr`).
+        correct_correlation: Bring the portfolio's scenarios to its recent correlation, and over a
+            horizon allow for closing hours. This is for the models whose volatility has dynamics
+            (`pooled`, `adaptive`, `ewma`, `garch`, `gjr`).
         base_currency: The currency of the result. Needed if a `currency` coordinate is mixed.
         exchange_rates: A series per currency, named after it. Needed if one is not the base.
         rates_quote: `"base_per_unit"` if a rate is the price of one unit in the base currency;
@@ -147,7 +126,8 @@ def portfolio_risk(
         `next_contribution_to_parent` and `next_diversification`. By position,
         `next_marginal_expected_shortfall` and `next_value_at_risk_share`. Always over one day,
         `next_volatility`, and with a benchmark `next_beta`, `next_tracking_error` and
-        `next_relative_value_at_risk`. Lazy if the returns are.
+        `next_relative_value_at_risk`; with a horizon, the last two also with the ending
+        `_at_horizon`. Lazy if the returns are.
 
     Raises:
         InputError: A position is not covered, a model cannot be used, prices or exchange rates
@@ -178,22 +158,23 @@ def portfolio_risk(
         "amounts_in": amounts_in,
         "max_gap": max_gap,
     }
-    paths = PATHS if paths is None else paths
     settings = Settings.from_arguments(models, levels, horizon=horizon, seed=seed, paths=paths)
     settings, holdings, data = checked_arguments(returns, positions, settings, options)
     prepared = prepare(settings, holdings, data)
     # Tomorrow comes first: it is quick, and may refuse the book.
-    variables = tomorrow_of(prepared) | changes_of(prepared) | _history_of(prepared)
+    variables = tomorrow_of(prepared) | changes_of(prepared) | daily_history(prepared)
     variables |= stressed_shortfall_of(prepared) | amounts_of(prepared, holdings)
     if benchmark is not None:
         variables |= against_benchmark(prepared, holdings, data, benchmark)
     ranks = np.arange(1, WORST_SCENARIOS + 1)
+    horizons = {"horizon": list(settings.horizon.all_days)} if settings.horizon.is_list else {}
     risk = labelled(
         prepared,
         _as_in_a_forecast(prepared, variables) | variables,
         time=prepared.time_labels,
         model=[model.name for model in settings.models],
         level=list(settings.levels),
+        **horizons,
         scenario=("scenario", ranks, {"long_name": "rank, worst first"}),
     )
     title = "Value at Risk and Expected Shortfall of portfolios"
@@ -214,61 +195,3 @@ def _as_in_a_forecast(
             found[name] = xr.full_like(like, output.missing(()).item(), np.dtype(output.dtype))
             found[name].attrs = output.attrs
     return found
-
-
-def _history_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
-    """Return the daily variables, which are computed in blocks of dates and laid end to end."""
-    dates, by_model = len(prepared.time), []
-    is_lazy = any(array.chunks is not None for array in prepared.arrays.values())
-    outputs = [replace(output, dims=(*output.dims[:-1], "day")) for output in _DAILY]
-    for model in prepared.settings.models:
-        blocks = -(-dates // block_length(model, len(prepared.series.names)))
-        length = -(-dates // blocks)
-        firsts = xr.DataArray(np.arange(0, dates, length), dims="block")
-        task = partial(_history_of_blocks, model, length)
-        parts = computed(
-            prepared, task, outputs, firsts.chunk(1) if is_lazy else firsts, day=length
-        )
-        by_model.append({name: _end_to_end(part)[..., :dates] for name, part in parts.items()})
-    return along_models(by_model) | {"returns": by_model[0]["returns"]}
-
-
-def _end_to_end(blocks: xr.Variable) -> xr.Variable:
-    blocks = blocks.transpose(..., "block", "day")
-    values = blocks.data.reshape(*blocks.shape[:-2], -1)
-    return xr.Variable((*blocks.dims[:-2], "time"), values, blocks.attrs)
-
-
-def _history_of_blocks(model: Model, length: int, book: Book, firsts: Ints) -> Results:
-    blocks = [_history_of_block(book, model, int(first), length) for first in firsts]
-    return {name: np.stack([block[name] for block in blocks]) for name in blocks[0]}
-
-
-def _history_of_block(book: Book, model: Model, first: int, length: int) -> Results:
-    """Return the daily variables of `length` dates. Those past the last date are padding."""
-    block = range(first, min(first + length, book.tomorrow))
-    shape = {"level": len(book.settings.levels), "asset": book.portfolios, "time": length}
-    results = {o.name: o.missing(tuple(shape[dim] for dim in o.dims)) for o in _DAILY}
-    scenarios, allocator = JointScenarios(book, model, block), lru_cache(2)(allocate)
-    suspects = SuspectFinder(book, model.window)
-    for day, moves in enumerate(moves_of(book.realized_changes(block), book.series.absolute)):
-        pnl = realized_pnl(book, first + day, moves)
-        if not np.count_nonzero(pnl == pnl):
-            continue
-        revaluation = revalue(scenarios, first + day, allocator=allocator)
-        figures = figures_of(scenarios, revaluation, -pnl)
-        results["returns"][:, day] = pnl
-        results["value_at_risk"][..., day] = figures.value_at_risk
-        results["expected_shortfall"][..., day] = figures.expected_shortfall
-        results["pit"][:, day], results["quality"][:, day] = figures.pit, figures.quality
-        results["uncovered_share"][:, day] = revaluation.coverage.uncovered_share
-        results["proxied_share"][:, day] = revaluation.coverage.proxied_share
-        if np.count_nonzero(figures.quality):
-            dates, sizes = dates_and_sizes(book, suspects.on(first + day, figures.suspect))
-            results["suspect_date"][:, day], results["suspect_size"][:, day] = dates, sizes
-    # A date on which nothing in a portfolio traded is none of its days.
-    idle = np.isnan(results["returns"])
-    for output in _DAILY:
-        results[output.name][..., idle] = output.missing(())
-    results["suspect_date"] = np.nan_to_num(results["suspect_date"], nan=-1).astype(np.int64)
-    return results

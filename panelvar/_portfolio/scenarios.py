@@ -52,7 +52,8 @@ class Fills(NamedTuple):
 class DayScenarios(NamedTuple):
     """What a kernel needs for the scenarios of one `date`: the dates from `oldest` to its eve.
 
-    `sums_of_parts` (slot, date) fills in the rows that have a `sum_slot` other than −1.
+    `sums_of_parts` (slot, date) fills in the rows that have a `sum_slot` other than −1. `factors`
+    widen each row's changes to the horizon, and are 1 for one day.
     """
 
     own: OwnScenarios
@@ -61,6 +62,7 @@ class DayScenarios(NamedTuple):
     sums_of_parts: Floats
     changes: Floats
     absolute: Bools
+    factors: Floats
     day: int
     date: int
     oldest: int
@@ -73,6 +75,8 @@ class JointScenarios:
     default, and needs no earlier block.
 
     Attributes:
+        horizons: The numbers of days above one that the scenarios can be widened to. There are none
+            for a model that goes by the root of time.
         corrects: Whether portfolios get the correction for correlation.
         weeks: The number of each date's calendar week.
         reach: The first date on which a series has a move, of its own or filled in. This and the
@@ -87,16 +91,19 @@ class JointScenarios:
         any_marked: For each day, whether any series has a mark.
     """
 
-    def __init__(self, book: Book, model: Model, block: range | None = None) -> None:
+    def __init__(
+        self, book: Book, model: Model, block: range | None = None, horizons: tuple[int, ...] = ()
+    ) -> None:
         self.book, self.model = book, model
+        self.horizons = horizons if model.uses_horizons else ()
         self.block = block = block or book.tomorrow_alone
         self.corrects = book.rules.correct_correlation and model.has_paths
         self.weeks = np.cumsum(np.diff((book.days + 3) // 7, prepend=0) != 0)
         self._dates, held = np.asarray(block), book.held_series(block)
-        self._runs = ModelRuns(book, model, block, len(held) + 1)
+        self._runs = ModelRuns(book, model, block, len(held) + 1, self.horizons)
         self._leads = self._runs.leads
         self._latest: DayScenarios | None = None
-        self._no_slots = np.full(len(book.changes), -1)
+        self._no_slots, self._ones = np.full(len(book.changes), -1), np.ones(len(book.changes))
 
         self._runs.run(held)
         unaided = self.own.cover.copy()
@@ -116,7 +123,7 @@ class JointScenarios:
             # The proxy was only asked for to learn whether the refusal can point to one.
             by_proxy = np.flatnonzero(own.cover[-1, : book.size] == Cover.BY_PROXY)
             own.cover[-1, by_proxy] = unaided[-1, by_proxy]
-        self.falls_short = self._falling_short()
+        self.falls_short, self._factors = self._falling_short(), self._horizon_factors()
         # These are looked up on every date, which is quickest in a list.
         self.is_filled: list[bool] = np.any(is_filled, axis=1).tolist()
         self.any_short: list[bool] = np.any(self.falls_short, axis=1).tolist()
@@ -133,15 +140,18 @@ class JointScenarios:
         """Return the index of a date in the block."""
         return date - self.block.start
 
-    def on(self, date: int, oldest: int | None = None) -> DayScenarios:
+    def on(self, date: int, oldest: int | None = None, days: int = 1) -> DayScenarios:
         """Return one date's scenarios for a kernel, by default from the oldest of any series."""
         book, day = self.book, self.day(date)
+        if days > 1:
+            factors = self._factors[self.horizons.index(days), day]
+            return self.on(date, oldest)._replace(factors=factors)
         oldest = self._oldest[day] if oldest is None else min(oldest, self._oldest[day])
         if self._latest is not None and (self._latest.date, self._latest.oldest) == (date, oldest):
             return self._latest
-        changes, absolute = book.changes, book.series.absolute
+        of_rows = book.changes, book.series.absolute, self._ones
         scenarios = DayScenarios(
-            self.own, self._fills, self._no_slots, _NO_SUMS, changes, absolute, day, date, oldest
+            self.own, self._fills, self._no_slots, _NO_SUMS, *of_rows, day, date, oldest
         )
         if self._any_parts[day]:
             series, dates = np.flatnonzero(self._is_sum[day]), np.arange(oldest, date)
@@ -168,13 +178,15 @@ class JointScenarios:
         observed, oldest = self.book.observed, self._oldest[day]
         _choose_dates(held.portfolio, held.series, leaders, *rows, observed, oldest, date, dates)
 
-    def changes(self, date: int, series: Ints, dates: Ints) -> Floats:
+    def changes(self, date: int, series: Ints, dates: Ints, days: int = 1) -> Floats:
         """Return (series, scenario): the log returns or differences of the scenarios `dates`."""
-        return _changes_of(self.on(date, int(dates.min(initial=date))), series, dates)
+        return _changes_of(self.on(date, int(dates.min(initial=date)), days), series, dates)
 
-    def moves(self, date: int, series: Ints, dates: Ints) -> Floats:
+    def moves(self, date: int, series: Ints, dates: Ints, days: int = 1) -> Floats:
         """Return (scenario, series): the simple returns or differences of the scenarios `dates`."""
-        return moves_of(self.changes(date, series, dates).T, self.book.series.absolute[series])
+        return moves_of(
+            self.changes(date, series, dates, days).T, self.book.series.absolute[series]
+        )
 
     def path_moves(self, series: int, dates: Ints, correction: Floats, paths: Ints) -> Floats:
         """Return a series' move along each path, from the block's last date on.
@@ -190,6 +202,13 @@ class JointScenarios:
         shocks = without_drift(-changes * correction / (ratio * self.own.scale[-1, leader]))
         losses = self._runs.paths[leader](shocks[paths]).sum(axis=1)
         return moves_of(-ratio * losses, self.book.series.absolute[series])
+
+    def _horizon_factors(self) -> Floats:
+        """Return (horizon, day, row). A series that only a proxy covers follows its guide."""
+        factors = self._runs.factors
+        days, rows = np.nonzero(self.own.cover == Cover.BY_PROXY)
+        factors[:, days, rows] = factors[:, days, self.guide[days, rows]]
+        return factors
 
     def _wanting_a_proxy(self, held: list[int]) -> Bools:
         """Return (day, row): the held series that lack all their scenarios, or the oldest ones."""
@@ -432,8 +451,9 @@ def _pick_changes(scenarios: DayScenarios, series: Ints, dates: Ints, picked: Fl
     changes = np.empty(scenarios.date - scenarios.oldest)
     for entry in range(len(series)):
         _write_changes(scenarios, series[entry], changes)
+        factor = scenarios.factors[series[entry]]
         for scenario in range(len(dates)):
-            picked[entry, scenario] = changes[dates[scenario] - scenarios.oldest]
+            picked[entry, scenario] = changes[dates[scenario] - scenarios.oldest] * factor
 
 
 @step
@@ -442,19 +462,21 @@ def write_moves(scenarios: DayScenarios, series: int, moves: Floats, spare: Floa
 
     `spare` is working memory with a cell for each of those dates.
     """
-    own, day = scenarios.own, scenarios.day
+    own, day, factor = scenarios.own, scenarios.day, scenarios.factors[series]
     start, count = own.start[day, series], own.length[day, series]
     if scenarios.absolute[series]:
-        _write_changes(scenarios, series, moves[: len(spare)])
+        _write_changes(scenarios, series, spare)
+        for past in range(len(spare)):
+            moves[past] = spare[past] * factor
     elif scenarios.date - start == count:  # with no holiday, the losses are in place already
         before = spare[: start - scenarios.oldest]
         _write_fill(scenarios, series, before)
-        _simple_returns(before, -1.0, moves)
+        _simple_returns(before, -factor, moves)
         losses = own.losses[own.first_loss[day, series] :][:count]
-        _simple_returns(losses, own.scale[day, series], moves[start - scenarios.oldest :])
+        _simple_returns(losses, own.scale[day, series] * factor, moves[start - scenarios.oldest :])
     else:
         _write_changes(scenarios, series, spare)
-        _simple_returns(spare, -1.0, moves)
+        _simple_returns(spare, -factor, moves)
 
 
 @step

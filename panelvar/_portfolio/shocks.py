@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from panelvar._errors import InputError, some_of, warn
+from panelvar._estimators.closing_hours import SHRINKAGE, beyond_chance
 from panelvar._panel.doubts import suspect_moves
 from panelvar._portfolio.currencies import Rates
 from panelvar._portfolio.marks import SUSPECT_MOVE, SuspectMove
@@ -22,33 +23,79 @@ from panelvar._types import Bools, Floats, Ints, Mask
 Shock: TypeAlias = Mapping[str, float | str]
 
 REGRESSION_DAYS, FEWEST_DAYS = 500, 60
+_DAYS_FOR_LAGS = 10  # for each driver; with fewer, its three slopes would be mostly noise
 _FAR_FETCHED = 5.0  # the shocks' joint size in standard deviations, over the largest one's own
 _SIZE = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))\s*(%|bps?|)")
 
 
 class _Regression(NamedTuple):
-    """Least squares through zero on the shocked series, over the last dates that all have."""
+    """Least squares through zero on the shocked series, over the last dates that all have.
+
+    A market that closes earlier shows the same news a day later, and so does a stale price. So a
+    series is regressed on the drivers' changes of its previous and its next session too, and its
+    beta is the sum of the three slopes (Dimson's), where the lags matter beyond chance.
+
+    Attributes:
+        drivers: (date, driver) on all the dates, with 0 where there is no change. Each is scaled to
+            a mean square of 1 on the `dates`.
+        sizes: The shocks on that scale.
+        suspect: The largest suspect move of a driver on the `dates`, which distorts every beta.
+        days: The calendar day of each of all the dates.
+    """
 
     dates: Ints
     drivers: Floats
-    """(date, driver), each scaled to a mean square of 1."""
     sizes: Floats
-    """The shocks on that scale."""
     suspect: SuspectMove | None
-    """The largest suspect move of a driver on those dates, which would distort every beta."""
+    days: Ints
+    max_gap: int
 
     def follow(self, daily: Floats) -> Floats:
         """Return each series' expected change under the shocks, or NaN if it has too few days."""
-        recent, expected = daily[:, self.dates], np.full(len(daily), np.nan)
-        for row, values in enumerate(recent):
-            if (known := np.isfinite(values)).sum() >= max(FEWEST_DAYS, 2 * len(self.sizes)):
-                expected[row] = np.linalg.lstsq(self.drivers[known], values[known])[0] @ self.sizes
+        expected = np.full(len(daily), np.nan)
+        for row, values in enumerate(daily):
+            dates, regressors = self._regressors(np.flatnonzero(np.isfinite(values)))
+            if len(dates) >= max(FEWEST_DAYS, 2 * len(self.sizes)):
+                expected[row] = self._expected(values[dates], regressors)
         return expected
+
+    def _expected(self, changes: Floats, regressors: Floats) -> float:
+        """Return a series' change by the same day's slopes, and what lags add beyond chance."""
+        count = len(self.sizes)
+        # Each estimate is a weighted sum of the changes, so its variance follows from its weights.
+        same_day = np.linalg.lstsq(regressors[:, :count].T, self.sizes)[0]
+        summed_slopes = np.tile(self.sizes, regressors.shape[1] // count)
+        of_lags = np.linalg.lstsq(regressors.T, summed_slopes)[0] - same_day
+        residuals = changes - regressors @ np.linalg.lstsq(regressors, changes)[0]
+        added = float(of_lags @ changes)
+        noise = (residuals @ residuals) / (len(changes) - len(summed_slopes))
+        variance = noise * (of_lags @ of_lags)
+        return float(same_day @ changes) + added * beyond_chance(added, variance, SHRINKAGE)
 
     def explained(self, gains: Floats) -> float:
         """Return the R² of a portfolio's daily P&L, which is given for the `dates`."""
-        fitted = self.drivers @ np.linalg.lstsq(self.drivers, gains)[0]
+        _, regressors = self._regressors(self.dates)
+        fitted = regressors @ np.linalg.lstsq(regressors, gains)[0]
         return float(fitted @ fitted / (gains @ gains)) if gains.any() else math.nan
+
+    def _regressors(self, sessions: Ints) -> tuple[Ints, Floats]:
+        """Return those of a series' sessions that are among the `dates`, and their regressors.
+
+        The same day's come first. A session after a holiday holds the changes of both dates,
+        unless the gap was too long.
+        """
+        sessions = sessions[max(sessions.searchsorted(self.dates[0]) - 2, 0) :]
+        is_used = np.isin(sessions, self.dates)
+        if not is_used.any():
+            return sessions[:0], self.drivers[:0]
+        same_day = self.drivers[sessions]
+        gaps = np.diff(self.days[sessions])
+        for after in np.flatnonzero((np.diff(sessions) > 1) & (gaps <= self.max_gap)) + 1:
+            same_day[after] += self.drivers[sessions[after - 1] + 1 : sessions[after]].sum(axis=0)
+        if np.count_nonzero(is_used) < _DAYS_FOR_LAGS * len(self.sizes):
+            return sessions[is_used], same_day[is_used]
+        padded = np.pad(same_day, ((1, 1), (0, 0)))
+        return sessions[is_used], np.hstack([same_day, padded[:-2], padded[2:]])[is_used]
 
 
 class Shocker:
@@ -202,15 +249,16 @@ class Shocker:
                 f"in {name!r}, nothing can follow {still[0]}, which never moves; {stay}"
             )
         suspect = self._suspect_driver(groups, drivers, dates)
-        drivers, sizes = drivers[dates] / scales, sizes / scales
-        correlation = drivers.T @ drivers / len(dates) + 1e-9 * np.eye(len(sizes))
+        drivers, sizes = np.nan_to_num(drivers) / scales, sizes / scales
+        correlation = drivers[dates].T @ drivers[dates] / len(dates) + 1e-9 * np.eye(len(sizes))
         if sizes @ np.linalg.solve(correlation, sizes) > (_FAR_FETCHED * np.abs(sizes).max()) ** 2:
             message = (
                 f"in {name!r}, the shocks to {keys} part series that have moved almost as one, so "
                 "the regression says little of how the others would follow"
             )
             warn(message)
-        return _Regression(dates, drivers, sizes, suspect)
+        book = self._past.book
+        return _Regression(dates, drivers, sizes, suspect, book.days, book.settings.max_gap)
 
     def _suspect_driver(
         self, groups: dict[str, Bools], drivers: Floats, dates: Ints

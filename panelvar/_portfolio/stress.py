@@ -92,7 +92,8 @@ def stress_test(
             currencies; a number is a simple return, or for an absolute series a change in its own
             unit. By default, each portfolio's worst periods are sought.
         others: Whether the series that a shock does not name `"follow"` by their regression on
-            those that it names, over the last 500 days, or `"stay"` where they are.
+            those that it names, over the last 500 days and with a day's lag either way, or
+            `"stay"` where they are.
         lengths: In trading days. For each, the three worst periods that do not overlap are found.
         **options: `prices`, `events`, `hierarchy`, `proxies`, `uncovered`, `max_gap` and the
             options for currencies, as for `portfolio_risk`.

@@ -17,6 +17,12 @@ from panelvar._panel.quality import Quality, Status
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.coverage import refuse_uncovered
 from panelvar._portfolio.holdings import PositionsLike
+from panelvar._portfolio.horizons import (
+    closing_hours_factors,
+    figures_at,
+    one_horizon,
+    revaluation_at,
+)
 from panelvar._portfolio.marks import SuspectFinder, dates_and_sizes, suspect_move_output, texts_of
 from panelvar._portfolio.model_runs import Cover
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
@@ -29,7 +35,9 @@ from panelvar._portfolio.results import (
     MOVE,
     PROXIED,
     UNCOVERED,
+    along_horizons,
     answer,
+    by_horizon,
     check_room,
     computed_by_model,
     outputs_of_a_forecast,
@@ -56,21 +64,23 @@ _RANKED = ("asset", "scenario")
 _OUTPUTS = (
     Output("next_uncovered_share", f"{UNCOVERED} after as_of", EACH),
     Output("next_proxied_share", f"{PROXIED}, after as_of", EACH),
+    Output("next_volatility", "standard deviation of the one-day P&L", EACH, units=MONEY),
+    Output("worst_loss", "one-day loss in the worst scenarios after as_of", _RANKED, units=MONEY),
+    Output("worst_date", "past date that gives the scenario", _RANKED, units=DATE),
+)
+_PARTS = (
     Output(
         "next_contribution",
         "a position's part of next_expected_shortfall",
         BY_POSITION,
         units=MONEY,
     ),
-    Output("next_volatility", "standard deviation of the one-day P&L", EACH, units=MONEY),
     Output(
         "next_marginal_expected_shortfall",
         "rise in next_expected_shortfall for one more unit of money in the position",
         BY_POSITION,
     ),
     Output("next_value_at_risk_share", "a position's share of next_value_at_risk", BY_POSITION),
-    Output("worst_loss", "one-day loss in the worst scenarios after as_of", _RANKED, units=MONEY),
-    Output("worst_date", "past date that gives the scenario", _RANKED, units=DATE),
 )
 _OF_A_HIERARCHY = (
     Output(
@@ -89,7 +99,12 @@ _OF_A_HIERARCHY = (
 _OF_EACH_SCENARIO = (
     Output("pnl", "profit and loss, with the correction", (*_RANKED, "position"), units=MONEY),
     MOVE,
-    Output("correction", "factor for today's correlation", _RANKED, units=""),
+    Output(
+        "correction",
+        "factor for today's correlation, and the multiplier of a horizon",
+        _RANKED,
+        units="",
+    ),
     quality_of_tomorrow("asset"),
     *share_outputs("asset"),
 )
@@ -100,35 +115,48 @@ TailLosses: TypeAlias = Callable[[Exposures, RankWeights], Floats]
 """Returns (level, entry): each entry's loss in one portfolio's scenarios, weighed by their rank."""
 
 
-class _AtHorizon(NamedTuple):
-    """One portfolio's figures at the horizon, over the levels, and the losses that split them."""
+class AtHorizon(NamedTuple):
+    """One portfolio's figures at a horizon, over the levels, and the losses that split them."""
 
     value_at_risk: Floats
     expected_shortfall: Floats
     standard_errors: Floats | float
+    volatility: float
     tail_losses: TailLosses
 
 
 def tomorrow_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
     """Return the variables of `portfolio_risk` that each model gives for tomorrow."""
-    shared = outputs_of_a_forecast(prepared.settings.horizon)
+    horizon = prepared.settings.horizon
+    shared = outputs_of_a_forecast(horizon)
     outputs = [shared[name] for name in (*_OF_A_FORECAST, *STANDARD_ERRORS) if name in shared]
-    outputs += _OUTPUTS + (_OF_A_HIERARCHY if prepared.rules.hierarchy else ())
+    outputs += _OUTPUTS
+    outputs += by_horizon(_PARTS + (_OF_A_HIERARCHY if prepared.rules.hierarchy else ()), horizon)
     outputs.append(suspect_move_output("next_suspect_move", EACH, prepared.series))
     return computed_by_model(prepared, _tomorrow, outputs, scenario=WORST_SCENARIOS)
 
 
 def _tomorrow(book: Book, model: Model) -> Results:
-    scenarios = JointScenarios(book, model)
-    figures, held = measure_tomorrow(scenarios), book.last.exposures
-    revaluation, coverage = figures.revaluation, figures.coverage
+    horizon = book.settings.horizon
+    scenarios = JointScenarios(book, model, horizons=horizon.longer)
+    one_day, held = measure_tomorrow(scenarios), book.last.exposures
+    revaluation, coverage = one_day.revaluation, one_day.coverage
     losses, worst = revaluation.losses, _worst_first(revaluation.losses)
-    covers = (scenarios.own.cover[-1, held.of(node).series] for node in range(book.portfolios))
-    suspects = SuspectFinder(book, model.window).on(book.tomorrow, figures.suspect)
+    figures = {days: figures_at(scenarios, one_day, days) for days in horizon.all_days}
+    parts = [_attributed(scenarios, own, days) for days, own in figures.items()]
+    quality = np.bitwise_or.reduce([own.quality for own in figures.values()])
+    lacks_var = np.isnan(np.array([part["next_value_at_risk"] for part in parts]))
+    statuses = [
+        _status(quality[node], scenarios.own.cover[-1, held.of(node).series])
+        if lacks
+        else Status.OK
+        for node, lacks in enumerate(np.any(lacks_var, axis=(0, 1)))
+    ]
+    suspects = SuspectFinder(book, model.window).on(book.tomorrow, one_day.suspect)
     suspect_dates, suspect_sizes = dates_and_sizes(book, suspects)
     return {
-        **_attributed(scenarios, figures),
-        "next_quality": figures.quality,
+        **along_horizons(parts, horizon),
+        "next_quality": quality,
         "next_suspect_move": np.array(texts_of(book, suspects)),
         "next_suspect_date": suspect_dates,
         "next_suspect_size": suspect_sizes,
@@ -137,14 +165,20 @@ def _tomorrow(book: Book, model: Model) -> Results:
         "next_volatility": revaluation.volatility(),
         "worst_loss": _first_few(np.take_along_axis(losses, worst, axis=1), np.nan),
         "worst_date": _first_few(np.take_along_axis(revaluation.dates, worst, axis=1), -1),
-        "status": np.array([_status(figures, node, cover) for node, cover in enumerate(covers)]),
+        "status": np.array(statuses),
     }
 
 
-def _attributed(scenarios: JointScenarios, figures: Figures) -> Results:
-    """Return VaR and ES at the horizon, and their parts by position and by child."""
+def at_horizon(scenarios: JointScenarios, figures: Figures, node: int, days: int) -> AtHorizon:
+    """Take one portfolio out of the `figures` over so many days, or simulate it if asked to."""
+    if days > 1 and scenarios.book.settings.horizon.simulates(scenarios.model):
+        return _over_paths(scenarios, figures, node, days)
+    return _from_scenarios(scenarios, figures, node)
+
+
+def _attributed(scenarios: JointScenarios, figures: Figures, days: int) -> Results:
+    """Return VaR and ES at one horizon, and their parts by position and by child."""
     book = scenarios.book
-    simulates = book.settings.horizon.days > 1 and scenarios.model.has_paths
     value_at_risk, shortfall = figures.value_at_risk.copy(), figures.expected_shortfall.copy()
     revalued, left_out = figures.coverage.revalued, figures.coverage.left_out
     contributions, marginal, shares = np.full((3, *shortfall.shape, book.size), np.nan)
@@ -155,8 +189,8 @@ def _attributed(scenarios: JointScenarios, figures: Figures) -> Results:
         if figures.revaluation.dates[node, -1] < 0:  # it is riskless
             to_parent[:, book.tree.children(node)] = 0.0
             continue
-        at_horizon = (_over_paths if simulates else _by_root_of_time)(scenarios, figures, node)
-        value_at_risk[:, node], shortfall[:, node], errors[..., node], tail_losses = at_horizon
+        found = at_horizon(scenarios, figures, node, days)
+        value_at_risk[:, node], shortfall[:, node], errors[..., node], _, tail_losses = found
 
         parts = tail_losses(own, tail_weights)
         ratios = _ratios_to_totals(parts, shortfall[:, node])
@@ -187,11 +221,9 @@ def _attributed(scenarios: JointScenarios, figures: Figures) -> Results:
     }
 
 
-def _status(figures: Figures, portfolio: int, cover: Any) -> Status:
-    """Say why a portfolio has no VaR, if it has none, from the `cover` of the series it holds."""
-    if not np.isnan(figures.value_at_risk[:, portfolio]).any():
-        return Status.OK
-    if figures.quality[portfolio] & Quality.VAR_NOT_POSITIVE:
+def _status(quality: int, cover: Any) -> Status:
+    """Say why a portfolio has no VaR, from its marks and the `cover` of the series it holds."""
+    if quality & Quality.VAR_NOT_POSITIVE:
         return Status.VAR_NOT_POSITIVE
     best = max(cover, default=Cover.NO_PRICES)
     lacking = {Cover.NO_PRICES: Status.NO_DATA, Cover.ENDED: Status.ENDED}
@@ -237,32 +269,35 @@ def weights_around_var(scenarios: int, levels: tuple[float, ...]) -> Floats:
     return weights
 
 
-def _by_root_of_time(scenarios: JointScenarios, figures: Figures, node: int) -> _AtHorizon:
-    """Scale a portfolio's one-day figures. Its tail stays that of the one-day scenarios."""
-    book, (dates, correction, losses) = scenarios.book, figures.revaluation.of(node)
+def _from_scenarios(scenarios: JointScenarios, figures: Figures, node: int) -> AtHorizon:
+    """Take a portfolio's figures as they are, with the tail of the scenarios that gave them."""
+    book, revaluation = scenarios.book, figures.revaluation
+    dates, correction, losses = revaluation.of(node)
     worst_first = _worst_first(losses)
 
     def tail_losses(held: Exposures, weigh: RankWeights) -> Floats:
         weights = weigh(len(dates), book.settings.levels)
         tail = worst_first[: weights.shape[1]]
-        moves = scenarios.moves(book.tomorrow, held.series, dates[tail])
+        moves = scenarios.moves(book.tomorrow, held.series, dates[tail], revaluation.days)
         pnl = held.pnl(moves) * correction[tail, None]
         parts: Floats = -np.cumsum(weights[..., None] * pnl, axis=1)[:, -1]
         return parts
 
-    root = np.sqrt(book.settings.horizon.days)
+    volatility = losses.std() * np.broadcast_to(revaluation.multiplier, len(figures.pit))[node]
     value_at_risk, shortfall = figures.value_at_risk[:, node], figures.expected_shortfall[:, node]
-    return _AtHorizon(value_at_risk * root, shortfall * root, np.nan, tail_losses)
+    return AtHorizon(value_at_risk, shortfall, np.nan, volatility, tail_losses)
 
 
-def _over_paths(scenarios: JointScenarios, figures: Figures, node: int) -> _AtHorizon:
+def _over_paths(scenarios: JointScenarios, figures: Figures, node: int, days: int) -> AtHorizon:
     """Simulate a portfolio. Each day of a path is one past date, the same for all the series."""
-    settings, (dates, correction, _) = scenarios.book.settings, figures.revaluation.of(node)
-    paths = settings.horizon.draw(len(dates))
+    settings, (dates, correction, losses) = scenarios.book.settings, figures.revaluation.of(node)
+    paths = settings.horizon.only(days).draw(len(dates))
+    # The days of a path are drawn apart, so they know nothing of closing hours.
+    allowance = closing_hours_factors(scenarios, losses[None], days).item()
 
     def losses_of(held: Exposures, entry: int, some_paths: Ints) -> Floats:
         moves = scenarios.path_moves(int(held.series[entry]), dates, correction, some_paths)
-        return -held.where(slice(entry, entry + 1)).pnl(moves)
+        return -held.where(slice(entry, entry + 1)).pnl(moves) * allowance
 
     own, totals = figures.coverage.revalued.of(node), np.zeros(len(paths))
     for entry in range(len(own.series)):
@@ -281,13 +316,14 @@ def _over_paths(scenarios: JointScenarios, figures: Figures, node: int) -> _AtHo
     errors = standard_errors(totals, settings.levels)
     is_known = ~np.isnan(figures.value_at_risk[:, node])
     value_at_risk, shortfall = np.where(is_known, found, np.nan)
-    return _AtHorizon(value_at_risk, shortfall, np.where(is_known, errors, np.nan), tail_losses)
+    errors = np.where(is_known, errors, np.nan)
+    return AtHorizon(value_at_risk, shortfall, errors, totals.std(), tail_losses)
 
 
 def _ratios_to_totals(parts: Floats, totals: Floats) -> Floats:
     """Return the factor that makes each level's parts add up to its ES.
 
-    They add up to the tail's mean loss. ES is larger once scaled to a horizon, or raised to VaR.
+    They add up to the tail's mean loss. ES has a horizon's multiplier too, or is raised to VaR.
     """
     sums = np.cumsum(parts, axis=1)[:, -1]
     ratios: Floats = np.divide(totals, sums, out=totals * 0 + 1, where=(sums != 0) & (totals != 0))
@@ -298,23 +334,27 @@ def scenario_pnl(
     returns: DataLike,
     positions: PositionsLike,
     model: str | Model,
+    *,
+    horizon: int = 1,
     **options: Unpack[ForecastOptions],
 ) -> xr.Dataset:
-    """Tomorrow's one-day scenarios: how each series moves, and what each position gains.
+    """Tomorrow's scenarios: how each series moves, and what each position gains.
 
     A portfolio's sum over its positions gives the equally likely outcomes from which
-    `portfolio_risk` takes its one-day VaR and ES. The result is computed at once.
+    `portfolio_risk` takes its VaR and ES. The result is computed at once.
 
     Args:
         returns: As for `portfolio_risk`.
         positions: As for `portfolio_risk`.
         model: One of the models that `portfolio_risk` takes.
-        **options: Those of `portfolio_risk`, but for `benchmark` and those of a horizon.
+        horizon: The days that the scenarios span: one number.
+        **options: Those of `portfolio_risk`, but for `benchmark`, `paths` and `seed`.
 
     Returns:
         `pnl` over (asset, scenario, position), with the portfolios as `asset` and past dates as
-        `scenario`. It includes each portfolio's `correction` for correlation, and `move` over
-        (scenario, series) does not. A move is a simple return in the base currency, or a difference
+        `scenario`. It includes each portfolio's `correction` for correlation, and over a horizon
+        for closing hours or the root of time; `move` over (scenario, series) does not.
+        A move is a simple return in the base currency, or a difference
         for an absolute series. `pnl` is missing for a position that is left out, and on a date
         that is no scenario of that portfolio, so add it up with `min_count=1`. Also `quality`,
         `suspect_move`, `proxied_share` and `uncovered_share`. The attribute `quantile` is the
@@ -333,31 +373,33 @@ def scenario_pnl(
     """
     if len(models := resolve_models(model)) > 1:
         raise InputError("scenario_pnl takes one model, since each has scenarios of its own")
-    settings = Settings(models=models, levels=_LEVELS_OF_MARKS)
+    settings = Settings(models=models, levels=_LEVELS_OF_MARKS, horizon=one_horizon(horizon))
     prepared = prepare(*checked_arguments(returns, positions, settings, options))
     book = prepared.load()
-    scenarios = JointScenarios(book, models[0])
-    revaluation = revalue(scenarios, book.tomorrow)
+    scenarios = JointScenarios(book, models[0], horizons=settings.horizon.longer)
+    one_day = revalue(scenarios, book.tomorrow)
+    revaluation = revaluation_at(scenarios, one_day, settings.horizon.days)
     coverage, dates = revaluation.coverage, np.setdiff1d(revaluation.dates, [-1])
     refuse_uncovered(scenarios, coverage, of_book=True)
     check_room(book, len(dates))
 
     pnl = np.full((book.portfolios, len(dates), book.size), np.nan)
     correction, move = np.full(pnl.shape[:2], np.nan), np.full(pnl.shape[1:], np.nan)
-    all_moves = scenarios.moves(book.tomorrow, np.arange(book.size), dates)
+    all_moves = scenarios.moves(book.tomorrow, np.arange(book.size), dates, revaluation.days)
+    multipliers = np.broadcast_to(revaluation.multiplier, book.portfolios)
     for node in range(book.portfolios):
         own, losses = coverage.revalued.of(node), revaluation.of(node)
         rows = np.searchsorted(dates, losses.dates)
         cells = np.ix_(rows, own.series)
-        pnl[node, rows], correction[node, rows] = 0.0, losses.correction
+        pnl[node, rows], correction[node, rows] = 0.0, losses.correction * multipliers[node]
         move[cells] = all_moves[cells]
-        pnl[node][cells] = own.pnl(move[cells]) * losses.correction[:, None]
+        pnl[node][cells] = own.pnl(move[cells]) * correction[node, rows, None]
     pnl[coverage.riskless], correction[coverage.riskless] = 0.0, 1.0
     pnl[coverage.left_out.portfolio, :, coverage.left_out.series] = np.nan
     move[:, book.series.riskless] = 0.0
 
     values = {"pnl": pnl, "move": move, "correction": correction, **coverage._asdict()}
-    values["quality"], suspect = marks_of(scenarios, revaluation)
+    values["quality"], suspect = marks_of(scenarios, one_day)
     suspects = SuspectFinder(book, models[0].window).on(book.tomorrow, suspect)
     values["suspect_move"] = texts_of(book, suspects)
     return answer(

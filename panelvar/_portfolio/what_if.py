@@ -16,11 +16,13 @@ from panelvar._forecast.settings import Settings
 from panelvar._jit import kernel, step, unsigned
 from panelvar._models.registry import Models
 from panelvar._panel.bridge import Results
+from panelvar._panel.outcomes import horizon_words
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.correlation import correction_factors
 from panelvar._portfolio.exposures import combined, repeated, without
 from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings
+from panelvar._portfolio.horizons import closing_hours_factors, figures_at, one_horizon
 from panelvar._portfolio.marks import SuspectFinder, suspect_move_output, texts_of
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare_with
 from panelvar._portfolio.results import MONEY, answer, quality_of_tomorrow, share_outputs
@@ -44,27 +46,27 @@ _GOLDEN, _NARROWINGS = (3 - 5**0.5) / 2, 12
 
 _BY_WHEN, _BY_TRADE = ("model", "level", "asset", "when"), ("model", "level", "trade")
 _OF_ALL_TRADES = (
-    Output("value_at_risk", "one-day Value at Risk", _BY_WHEN, units=MONEY),
-    Output("expected_shortfall", "one-day Expected Shortfall", _BY_WHEN, units=MONEY),
+    Output("value_at_risk", "{span} Value at Risk", _BY_WHEN, units=MONEY),
+    Output("expected_shortfall", "{span} Expected Shortfall", _BY_WHEN, units=MONEY),
     quality_of_tomorrow("model", "asset", "when"),
     *share_outputs("model", "asset", "when"),
 )
 _OF_EACH_TRADE = (
     Output(
         "trade_value_at_risk",
-        "one-day Value at Risk of the portfolio with this trade alone",
+        "{span} Value at Risk of the portfolio with this trade alone",
         _BY_TRADE,
         units=MONEY,
     ),
     Output(
         "trade_expected_shortfall",
-        "one-day Expected Shortfall of the portfolio with this trade alone",
+        "{span} Expected Shortfall of the portfolio with this trade alone",
         _BY_TRADE,
         units=MONEY,
     ),
     Output(
         "best_expected_shortfall",
-        "one-day Expected Shortfall with best_size times the trade",
+        "{span} Expected Shortfall with best_size times the trade",
         _BY_TRADE,
         units=MONEY,
     ),
@@ -83,9 +85,11 @@ def what_if(
     trades: PositionsLike,
     models: Models,
     levels: float | Iterable[float] = (0.975, 0.99),
+    *,
+    horizon: int = 1,
     **options: Unpack[ForecastOptions],
 ) -> xr.Dataset:
-    """Tomorrow's one-day VaR and ES before and after some trades, and the best size of each.
+    """Tomorrow's VaR and ES before and after some trades, and the best size of each.
 
     The figures are those that `portfolio_risk` gives for the new book. No daily history is made,
     so they come much sooner. The result is computed at once.
@@ -99,7 +103,8 @@ def what_if(
             of portfolios, such as a DataFrame's columns, are those of candidates.
         models: As for `portfolio_risk`.
         levels: Confidence levels, such as 0.99.
-        **options: Those of `portfolio_risk`, but for `benchmark` and those of a horizon.
+        horizon: The days that the figures span: one number.
+        **options: Those of `portfolio_risk`, but for `benchmark`, `paths` and `seed`.
 
     Returns:
         `value_at_risk` and `expected_shortfall` over (model, level, asset, when), where `when` is
@@ -120,7 +125,8 @@ def what_if(
         >>> change.value_at_risk.values.ravel().round(), round(change.best_size.item(), 6)
         (array([369., 246.]), 3.0)
     """
-    settings = Settings.from_arguments(models, levels)
+    days = one_horizon(horizon).days
+    settings = Settings.from_arguments(models, levels, horizon=days)
     settings, holdings, data = checked_arguments(returns, positions, settings, options)
     rules = settings.book
     assert rules is not None
@@ -138,8 +144,8 @@ def what_if(
     of_all_trades = (*_OF_ALL_TRADES, named)
     by_model: dict[str, list[Any]] = defaultdict(list)
     for model in settings.models:
-        scenarios = JointScenarios(book, model)
-        figures = [measure_tomorrow(scenarios, held) for held in (before, after)]
+        scenarios = JointScenarios(book, model, horizons=settings.horizon.longer)
+        figures = [_measured(scenarios, held) for held in (before, after)]
         values = [one.coverage._asdict() | one._asdict() for one in figures]
         suspects = SuspectFinder(book, model.window)
         for own, one in zip(values, figures, strict=True):
@@ -150,10 +156,14 @@ def what_if(
             by_model[name].append(of_trades)
     for marks in by_model["quality"]:
         marks[book.last.across_a_split] |= Mask(Quality.SUSPECT_MOVE)
+    outputs = [
+        replace(output, long_name=output.long_name.format(span=horizon_words(days)))
+        for output in of_all_trades + _OF_EACH_TRADE
+    ]
     return answer(
         prepared,
         "Tomorrow's risk before and after trades",
-        of_all_trades + _OF_EACH_TRADE,
+        outputs,
         by_model,
         model=[model.name for model in settings.models],
         level=list(settings.levels),
@@ -161,6 +171,12 @@ def what_if(
         trade=names,
         portfolio=("trade", book.tree.names[roots], _PORTFOLIO_ATTRS),
     )
+
+
+def _measured(scenarios: JointScenarios, held: Exposures, portfolios: int | None = None) -> Figures:
+    """Measure some portfolios over the horizon, and refuse what is not covered."""
+    one_day = measure_tomorrow(scenarios, held, portfolios)
+    return figures_at(scenarios, one_day, scenarios.book.settings.horizon.days)
 
 
 def _undated(orders: Holdings) -> Holdings:
@@ -218,7 +234,7 @@ def _each_alone(
             trades = trades._replace(portfolio=np.searchsorted(batch, trades.portfolio))
             copies, ones = repeated(held.of(root), len(batch)), np.ones(len(batch))
             with_each = combined(copies, trades, ones, scenarios.book.size)
-            alone = measure_tomorrow(scenarios, with_each, len(batch))
+            alone = _measured(scenarios, with_each, len(batch))
             results["trade_value_at_risk"][:, batch] = alone.value_at_risk
             results["trade_expected_shortfall"][:, batch] = alone.expected_shortfall
 
@@ -251,7 +267,8 @@ def _best_hedges(
     least = np.empty(sizes.shape)
     for level, times in enumerate(sizes):
         hedged = combined(copies, trades, np.nan_to_num(times), book.size)
-        figures = figures_of(scenarios, revalue(scenarios, book.tomorrow, hedged, count))
+        one_day = figures_of(scenarios, revalue(scenarios, book.tomorrow, hedged, count))
+        figures = figures_at(scenarios, one_day, book.settings.horizon.days)
         least[level] = figures.expected_shortfall[level]
     least[np.isnan(sizes)] = np.nan
     return sizes, least
@@ -280,27 +297,22 @@ class _Gains(NamedTuple):
 class _HedgeSearch:
     """Finds the size of each candidate trade that minimises one portfolio's ES.
 
-    The P&L is linear in the size, so the search revalues nothing. It does take the correction for
-    correlation anew at each size, since a hedge changes that most. The candidates are the
-    portfolios of `trades`, and `dates` (candidate, scenario) are the portfolio's with each.
+    The P&L is linear in the size, so the search revalues nothing. It does take the corrections
+    for correlation and for closing hours anew at each size, since a hedge changes those most. The
+    candidates are the portfolios of `trades`, and `dates` (candidate, scenario) are the portfolio's
+    with each. The root of time changes no best size, and is left out.
     """
 
     def __init__(
         self, scenarios: JointScenarios, held: Exposures, trades: Exposures, dates: Ints
     ) -> None:
-        book, model = scenarios.book, scenarios.model
-        self._model, self._levels, self._dates = model, book.settings.levels, dates
-        self._corrects = scenarios.corrects
+        book = scenarios.book
+        self._scenarios, self._levels, self._dates = scenarios, book.settings.levels, dates
         self._oldest = int(dates.min(initial=book.tomorrow - 1, where=dates >= 0))
         span = np.arange(self._oldest, book.tomorrow)
         self._week_of = scenarios.weeks[span] - scenarios.weeks[self._oldest]
         self._columns = np.where(dates < 0, -1, dates - self._oldest)
-
-        own = held.pnl(scenarios.moves(book.tomorrow, held.series, span)).T
-        traded = trades.pnl(scenarios.moves(book.tomorrow, trades.series, span)).T.copy()
-        entry_of = np.full(book.size, len(own))
-        entry_of[held.series] = np.arange(len(own))
-        already = np.vstack([own, np.zeros(len(span))])[entry_of[trades.series]]
+        self._days = max(scenarios.horizons, default=1)
         week_starts = np.flatnonzero(np.diff(self._week_of, prepend=-1))
 
         def weekly(daily: Floats) -> Floats:
@@ -312,15 +324,20 @@ class _HedgeSearch:
                 totals[candidate] += values
             return totals
 
-        self._gains = _Gains(
-            own.sum(axis=0),
-            by_candidate(traded),
-            trades.portfolio,
-            traded,
-            np.ascontiguousarray(already),
-            np.append(week_starts, len(span)),
-        )
-        self._untouched = weekly(np.abs(own).sum(axis=0)) - by_candidate(weekly(np.abs(already)))
+        def gains_over(days: int) -> tuple[_Gains, Floats]:
+            own = held.pnl(scenarios.moves(book.tomorrow, held.series, span, days)).T
+            traded = trades.pnl(scenarios.moves(book.tomorrow, trades.series, span, days)).T.copy()
+            entry_of = np.full(book.size, len(own))
+            entry_of[held.series] = np.arange(len(own))
+            already = np.vstack([own, np.zeros(len(span))])[entry_of[trades.series]]
+            of_entries = trades.portfolio, traded, np.ascontiguousarray(already)
+            weeks = np.append(week_starts, len(span))
+            return _Gains(own.sum(axis=0), by_candidate(traded), *of_entries, weeks), own
+
+        self._one_day, own = gains_over(1)
+        self._gains = self._one_day if self._days == 1 else gains_over(self._days)[0]
+        touched = by_candidate(weekly(np.abs(self._one_day.already)))
+        self._untouched = weekly(np.abs(own).sum(axis=0)) - touched
         self._losses, self._factors = np.empty((2, *dates.shape))
 
     def best_sizes(self) -> Floats:
@@ -361,15 +378,17 @@ class _HedgeSearch:
 
     def _shortfall(self, sizes: Floats, levels: Sequence[float]) -> Floats:
         """Return (level, candidate): the portfolio's ES with each candidate at its size."""
-        losses = self._losses
+        losses, scenarios = self._losses, self._scenarios
         _fill_losses(self._gains, sizes, self._columns, losses)
-        if self._corrects:
+        if scenarios.corrects:
             totals, touched = np.zeros((2, *self._untouched.shape))
-            _add_weekly_sizes(self._gains, sizes, totals, touched)
+            _add_weekly_sizes(self._one_day, sizes, totals, touched)
             weekly = self._week_of, totals, self._untouched + touched
             correction_factors(self._dates, self._oldest, *weekly, self._factors)
             losses *= self._factors
-        return measure_losses(losses, self._model, levels).expected_shortfall
+        if self._days > 1:
+            losses *= closing_hours_factors(scenarios, losses, self._days)[:, None]
+        return measure_losses(losses, scenarios.model, levels).expected_shortfall
 
 
 @kernel

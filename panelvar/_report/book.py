@@ -8,8 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._errors import some_of
+from panelvar._forecast.settings import Settings
 from panelvar._models.registry import lead_model
 from panelvar._panel.labels import day_numbers, model_names
+from panelvar._panel.outcomes import horizon_words
 from panelvar._panel.outputs import with_labels_apart
 from panelvar._panel.quality import Quality, Status
 from panelvar._panel.tree import PARENT, has_hierarchy
@@ -301,7 +303,8 @@ def what_if_table(change: xr.Dataset) -> ReportTable:
             Column(f"{name}_after", "after", Format.LOSS),
         ]
     columns.append(Column("notes", "notes", Format.SENTENCE, _trade_notes))
-    title = f"One-day risk before and after all the trades, {as_of_phrase(change, 'saving')}"
+    span = formats.capitalized(horizon_words(Settings.of(change).horizon.days))
+    title = f"{span} risk before and after all the trades, {as_of_phrase(change, 'saving')}"
     return ReportTable(rows, columns, title)
 
 

@@ -37,7 +37,7 @@ def test_paths_carry_no_drift(drift):
     returns, expected = panel([STEPS + drift]), norm.ppf(0.99) * STEPS.std() * 10
     own = pv.forecast(returns, Steady(), 0.99, horizon=100, paths=10_000)
     assert_allclose(own.next_value_at_risk, expected, rtol=0.05)
-    book = pv.portfolio_risk(returns, {"A0": 1}, Steady(), 0.99, horizon=100)
+    book = pv.portfolio_risk(returns, {"A0": 1}, Steady(), 0.99, horizon=100, paths=10_000)
     assert_allclose(book.next_value_at_risk, -np.expm1(-own.next_value_at_risk))
 
 

@@ -214,7 +214,8 @@ def test_the_worst_scenarios_and_the_worst_period_are_dated(returns):
 
 
 def test_ten_days_of_one_position_are_its_assets_ten_days(returns):
-    book = pv.portfolio_risk(returns, {"A1": 1000}, MODELS, horizon=10).isel(asset=0)
+    book = pv.portfolio_risk(returns, {"A1": 1000}, MODELS, horizon=10, paths=10_000)
+    book = book.isel(asset=0)
     own = pv.forecast(returns.sel(asset="A1"), MODELS, horizon=10, paths=10_000)
     assert_allclose(book.next_value_at_risk[2:], -1000 * np.expm1(-own.next_value_at_risk[2:]))
     one_day = plain(returns, {"A1": 1000}).isel(asset=0)

@@ -156,8 +156,10 @@ def test_bad_input_is_refused():
         pv.scenario_pnl(returns, AMOUNTS, ["ewma", "hs250"])
     with pytest.raises(pv.InputError, match="cannot be used for a portfolio"):
         pv.scenario_pnl(returns, AMOUNTS, "jumping")
-    with pytest.raises(TypeError, match="'horizon'"):
-        pv.scenario_pnl(returns, AMOUNTS, "ewma", horizon=10)
+    with pytest.raises(TypeError, match="'paths'"):
+        pv.scenario_pnl(returns, AMOUNTS, "ewma", horizon=10, paths=1000)
+    with pytest.raises(pv.InputError, match="takes one horizon"):
+        pv.scenario_pnl(returns, AMOUNTS, "ewma", horizon=[1, 10])
     with pytest.raises(pv.InputError, match="benchmark 'SPY' is no series"):
         pv.portfolio_risk(returns, AMOUNTS, "ewma", benchmark="SPY")
     with pytest.raises(pv.InputError, match="Z in the benchmark"):

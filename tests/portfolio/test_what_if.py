@@ -153,4 +153,8 @@ def test_the_command_shows_before_and_after(tmp_path, capsys):
     lines = [line.split() for line in capsys.readouterr().out.splitlines()]
     assert ["portfolio", "hs250", "99%", *figures] in lines
     assert lines[-1][3] == f"{change.best_size.item():.2f}"
-    assert main([*words, "--horizon", "10"]) == 1
+    assert main([*words, "--horizon", "1,4"]) == 0
+    doubled = [f"{2 * x:,.0f}" for measure in MEASURES for x in change[measure].values.ravel()]
+    four_days = capsys.readouterr().out.split("4-day risk before and after")[1]
+    assert four_days.splitlines()[2].split() == ["portfolio", "hs250", "99%", *doubled]
+    assert main([*words, "--horizon", "10", "--paths", "1000"]) == 1

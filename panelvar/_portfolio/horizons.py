@@ -1,0 +1,57 @@
+"""Bring portfolios' one-day figures to a horizon of several days.
+
+Under a model with `uses_horizons`, each scenario's move of each series is widened by that series'
+own factor for the horizon, and the positions are revalued at those moves. The total then gets the
+correction for correlation of its one-day scenarios, and the allowance for closing hours. The other
+models multiply the one-day figures by the root of the days.
+"""
+
+import numpy as np
+
+from panelvar._estimators.closing_hours import allowance, lag_correlations
+from panelvar._forecast.horizon import Horizon
+from panelvar._portfolio.revaluation import Figures, Revaluation, measured, revalued_at
+from panelvar._portfolio.scenarios import JointScenarios
+from panelvar._types import Floats
+
+
+def one_horizon(days: int) -> Horizon:
+    """Check the argument `horizon` of a function that takes no list."""
+    horizon = Horizon.checked(horizon=days)
+    horizon.check(level=0.0, has_paths=False)
+    return horizon.only(horizon.days)
+
+
+def closing_hours_factors(scenarios: JointScenarios, losses: Floats, days: int) -> Floats:
+    """Return each portfolio's allowance, given its `losses` over (portfolio, scenario).
+
+    Those of the horizon serve best: a hedge is looser if one side announces within it.
+    """
+    if not scenarios.book.rules.correct_correlation:
+        return np.ones(len(losses))
+    return allowance(lag_correlations(losses), days)
+
+
+def revaluation_at(scenarios: JointScenarios, one_day: Revaluation, days: int) -> Revaluation:
+    """Return the scenarios of a horizon, which must be one day or among `scenarios.horizons`."""
+    if days == 1:
+        return one_day
+    if not scenarios.model.uses_horizons:
+        return one_day._replace(multiplier=np.full(len(one_day.losses), np.sqrt(days)))
+    ahead = revalued_at(scenarios, one_day, days)
+    return ahead._replace(multiplier=closing_hours_factors(scenarios, ahead.losses, days))
+
+
+def figures_at(scenarios: JointScenarios, one_day: Figures, days: int) -> Figures:
+    """Return VaR and ES over a horizon. The marks and the PIT stay those of one day."""
+    if days == 1:
+        return one_day
+    revaluation = revaluation_at(scenarios, one_day.revaluation, days)
+    figures = one_day._replace(revaluation=revaluation)
+    if revaluation.days > 1:
+        figures = measured(scenarios, revaluation, one_day.quality, one_day.suspect)
+    return figures._replace(
+        value_at_risk=figures.value_at_risk * revaluation.multiplier,
+        expected_shortfall=figures.expected_shortfall * revaluation.multiplier,
+        pit=one_day.pit,
+    )
