@@ -115,6 +115,22 @@ def walk(_: xr.DataArray) -> None:
     show("Ten-day 99% VaR ÷ the truth", ["model", *KINDS], rows)
 
 
+def shock(returns: xr.DataArray) -> None:
+    """What a fall of a fifth in the S&P 500 costs elsewhere, beside betas of longer returns."""
+    others = ["HSI", "N225", "AORD", "FTSE", "DAX", "TSX"]
+    books = pd.DataFrame(np.eye(len(others)), others, others)
+    pnl = pv.stress_test(returns, books, {"fall": {"SP500": -0.2}})["pnl"].squeeze().to_series()
+    daily = returns.to_pandas().T
+    levels = daily.fillna(0).cumsum().loc[daily["SP500"].dropna().index[-501] :]
+    columns = [pnl[others]]
+    for days in (1, 5, 10, 20):
+        moves = levels.diff(days).dropna()
+        betas = moves["SP500"] @ moves[others] / (moves["SP500"] @ moves["SP500"])
+        columns.append(0.8**betas - 1)
+    rows = [[name, *(f"{-column[name]:.1%}" for column in columns)] for name in others]
+    show("Loss under SP500=-20%", ["index", "`stress_test`", "1 day", "5", "10", "20"], rows)
+
+
 def speed(returns: xr.DataArray) -> None:
     assets = returns["asset"].to_numpy()
     cases = {
@@ -135,7 +151,7 @@ def speed(returns: xr.DataArray) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (constants, walk, world, speed)}
+    tables = {table.__name__: table for table in (constants, walk, world, shock, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prices", type=Path, help="daily closes of indices in many time zones")
     parser.add_argument("--only", choices=list(tables))

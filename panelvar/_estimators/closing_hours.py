@@ -64,6 +64,7 @@ def _lag_correlations(totals: Floats, shrinkage: float, correlations: Floats) ->
             continue
         # Near the floor, the error of the first lag alone would double a hedge's variance or take
         # it all. The errors of later lags cancel it, at the rate of the moving average it implies.
+        # Above zero, those lags also take in a stale price that needs days to catch up.
         implied = (1 - np.sqrt(max(1 - 4 * sample**2, 0.0))) / (2 * abs(sample))
         steadier = _decayed_autocorrelation(values, min(implied, _SLOWEST_DECAY))
         correlations[row] = max(kept * steadier, _FLOOR)

@@ -1,4 +1,5 @@
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,7 @@ def test_nothing_that_is_pooled_counts_a_parent(risk):
     xr.testing.assert_equal(*(pv.summarize(pv.backtest(r, **pooled)) for r in (risk, leaves)))
     xr.testing.assert_equal(pv.compare(risk).score_ratio, pv.compare(leaves).score_ratio)
     xr.testing.assert_equal(pv.pit_deviation(risk), pv.pit_deviation(leaves))
-    assert pv.verdict(risk) == pv.verdict(leaves)
+    assert replace(pv.verdict(risk), total=None) == pv.verdict(leaves)
 
 
 def test_the_command_prints_the_tree_first_in_whole_units(risk, tmp_path, capsys):

@@ -466,3 +466,14 @@ class TestOnPublishedRates:
         assert stresses.proxied_share[0] == 0.5
         with pytest.raises(pv.InputError, match=r"RUB \(its prices have ended"):
             pv.scenario_pnl(returns, {"GBP": 1e6, "RUB": 1e6}, "hs250", amounts_in="base", **money)
+
+
+def test_what_is_young_or_made_of_parts_grows_with_the_horizon_on_every_day():
+    rows = [cash(1e6), share(1e6), bond(1e3), {"asset": "B", "amount": 1e6}]
+    rows = [row | {"portfolio": row["asset"]} for row in rows]
+    short = {"rates": young(RATES, "EUR"), "others": young(YIELDS, "10 Yr")}
+    short["prices"] = young(PRICES, "B", 30)
+    risk = risk_of(rows, "adaptive", horizon=[1, 10], uncovered="proxy", **short)
+    growth = risk.expected_shortfall.sel(horizon=10) / risk.expected_shortfall.sel(horizon=1)
+    assert (growth.count("time") >= 29).all()
+    assert 2.3 < growth.min() < growth.max() < 4.5

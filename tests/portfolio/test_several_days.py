@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from scipy.stats import norm
 
 import panelvar as pv
 from panelvar._cli.main import main
-from panelvar._estimators.closing_hours import lag_correlations
+from panelvar._estimators.closing_hours import allowance, lag_correlations
 from tests.portfolio.support import rows
 from tests.support import computing_nothing, panel, random_returns
 
@@ -67,7 +68,8 @@ def test_each_day_has_the_figure_that_was_reported_on_its_eve(returns, risk, dat
     assert_array_equal(then.next_expected_shortfall, now.expected_shortfall)
 
 
-def test_it_is_lazy_and_the_same_in_any_chunks_and_company(returns, risk):
+def test_it_is_lazy_and_the_same_in_any_chunks_blocks_and_company(returns, risk, monkeypatch):
+    monkeypatch.setattr("panelvar._portfolio.model_runs._LONGEST_BLOCK", 170)
     with computing_nothing():
         lazy = pv.portfolio_risk(
             returns.chunk(asset=1), BOOKS[["hedged"]], MODELS, horizon=[10], uncovered="proxy"
@@ -201,7 +203,7 @@ def slow_lag_correlation(totals):
 
 
 def test_the_autocorrelation_against_a_slow_twin_and_moving_averages():
-    noise = np.random.default_rng(0).standard_t(5, (6, 3001))
+    noise = np.random.default_rng(0).standard_t(5, (6, 10_001))
     slopes = np.array([-1, -0.5, 0, 0.03, 0.4, 0.9])
     totals = 3 + noise[:, 1:] + slopes[:, None] * noise[:, :-1]
     totals[1] -= 3
@@ -211,6 +213,13 @@ def test_the_autocorrelation_against_a_slow_twin_and_moving_averages():
     assert_allclose(found, slopes / (1 + slopes**2), atol=0.07)
     assert found[2] == 0
     assert lag_correlations(np.array([[np.nan] * 3, [0.0] * 3, [np.nan, np.nan, 1]])).sum() == 0
+
+
+@pytest.mark.parametrize("staleness", [0.2, 0.4, 0.6])
+def test_a_price_that_catches_up_slowly_gets_the_spread_of_its_ten_days(staleness):
+    totals = lfilter([1], [1, -staleness], np.random.default_rng(2).normal(size=(1, 5000)))
+    truth = np.sqrt((staleness ** np.abs(np.subtract.outer(range(10), range(10)))).sum() / 10)
+    assert allowance(lag_correlations(totals), 10).item() == pytest.approx(truth, rel=0.07)
 
 
 def test_a_bad_print_is_not_taken_for_a_hedge():
