@@ -23,6 +23,7 @@ nav:
       - announcements.md
       - backtests.md
       - input.md
+      - events.md
       - report.md
       - archive.md
       - performance.md

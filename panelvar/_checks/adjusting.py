@@ -7,7 +7,13 @@ from typing import overload
 import xarray as xr
 
 from panelvar._checks.findings import MASK_ACTIONS
-from panelvar._checks.renaming import not_yet_applied, renamed, renames_until, under_new_names
+from panelvar._checks.renaming import (
+    named_as_in,
+    not_yet_applied,
+    renamed,
+    renames_until,
+    under_new_names,
+)
 from panelvar._checks.scaling import (
     MASKS,
     Fields,
@@ -75,8 +81,9 @@ def adjust_prices(
             the Dataset of `read_panel`, whose repairs these join; none is applied twice.
         events: A file or a DataFrame with `asset`, the ex-`date`, and `split_ratio` (new shares
             for one old: 2, 0.1 or "3:2"), `dividend` (money per share, after that day's split) or
-            both. A row with a `new_name` renames the asset from that date on, and its earlier
-            prices follow the new name.
+            both; or a vendor's table, with a type for each row. A row with a `new_name` renames
+            the asset from that date on, and its earlier prices follow the new name. One whose
+            `basis` is `confirmed` is applied as written, whatever the prices show.
         mask: A file or a DataFrame with `asset`, `date` and perhaps `end`, such as the rows of
             `check_prices` that you agree with. Those days become NaN; with no asset, for every
             asset. A row with a `split_ratio` is applied as a split instead, and for a
@@ -88,13 +95,14 @@ def adjust_prices(
         The adjusted prices or bars. Lazy if the prices are.
 
     Raises:
-        InputError: A table lacks a column, or has a cell that cannot be used, or gives a split
-            or a dividend to a series of absolute changes.
+        InputError: A table lacks a column, has a cell that cannot be used, or has a column or a
+            type that could change a price and is not understood. Or it gives a split or a dividend
+            to a series of absolute changes, or a split that the prices leave in doubt.
 
     Warns:
-        DataWarning: A table names an asset that the prices lack, or a split was already adjusted.
-            A split that the prices show the other way round is inverted, and a dividend that is
-            not below the price of the day before is left out.
+        DataWarning: A table names an asset that the prices lack, or the prices overrule it. A
+            split then counts the way round and on the day that they show, an event that is listed
+            twice counts once, and a large one that they do not show is left out.
 
     Examples:
         >>> import pandas as pd
@@ -132,7 +140,9 @@ def _read_repairs(
     archive's. `dialect` is that of the prices, and settles only what a table leaves open.
     """
     assets, dialect = names_of(panel), as_fallbacks(dialect or {})
-    known = [] if events is None else read_events(events, assets, dialect, others)
+    known = (
+        [] if events is None else read_events(events, assets, dialect, others, _currencies(panel))
+    )
     others = with_other_names([*assets, *others], known)
     if not are_prices and any(event.action != "rename" for event in repairs_of(others, known)):
         raise InputError(
@@ -146,6 +156,15 @@ def _read_repairs(
     ]
 
 
+def _currencies(panel: xr.DataArray | xr.Dataset) -> dict[str, str]:
+    """Return the currencies that the metadata give, by asset."""
+    if "currency" not in panel.coords or panel["currency"].dims != ("asset",):
+        return {}
+    codes = panel["currency"].to_numpy().tolist()
+    pairs = zip(names_of(panel), codes, strict=True)
+    return {name: code for name, code in pairs if isinstance(code, str)}
+
+
 def with_further_repairs(
     provenance: Provenance,
     panel: xr.DataArray | xr.Dataset,
@@ -156,12 +175,14 @@ def with_further_repairs(
 ) -> Provenance:
     """Add the repairs of `events` and `mask` to a panel's provenance.
 
-    Where both give a repair of the same kind, asset and day, that of the tables counts.
+    Where both give a repair of the same kind, asset and day, that of the tables counts, under
+    whichever of the asset's names.
     """
     if events is None and mask is None:
         return provenance
     others = with_other_names([*names_of(panel), *others], provenance.repairs)
     further = _read_repairs(panel, events, mask, provenance.dialect, others, are_prices)
+    further = named_as_in(provenance.repairs, further)
     return replace(provenance, repairs=merged_repairs(provenance.repairs, further))
 
 

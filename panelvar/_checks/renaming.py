@@ -65,6 +65,27 @@ def under_new_names(
     return [r for own in by_name.values() for r in (dict.fromkeys(own) if renames else own)]
 
 
+def named_as_in(earlier: Sequence[Repair], later: Sequence[Repair]) -> list[Repair]:
+    """Give a later account of an event the name under which the `earlier` repairs have it.
+
+    Vendors list an asset's past under its latest name. An event after a rename is left alone if it
+    has the old name, which may be another company's by then.
+    """
+    renames = sorted((r for r in (*earlier, *later) if r.action == "rename"), key=lambda r: r.first)
+    if not renames:
+        return list(later)
+
+    def event_of(repair: Repair) -> tuple[str, str, int]:
+        name, kind, day = occasion_of(repair)
+        for rename in renames:
+            if name == rename.asset and day <= rename.first and kind != "rename":
+                name = rename.new_name
+        return name, kind, day
+
+    names = {event_of(repair): repair.asset for repair in earlier}
+    return [repair._replace(asset=names.get(event_of(repair), repair.asset)) for repair in later]
+
+
 def following_renames(
     announcements: AnnouncementsLike | None,
     renames: Sequence[Repair],

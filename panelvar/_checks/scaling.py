@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from panelvar._checks.settling import Doubt, settle
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.tables.events import Repair
 from panelvar._panel.bridge import Results, asset_names, map_blocks
@@ -23,13 +24,6 @@ Fields: TypeAlias = dict[str, xr.DataArray]
 
 MASKS = ("blank", "weekends")
 _ROUNDING = 1e-12
-_UNSEEN = "the prices show no such split, and may be adjusted already"
-_INVERTED = (
-    "these splits are written the other way round than the prices move, and were inverted; a "
-    "ratio is new shares for old, so a 2-for-1 split is 2 or 2:1"
-)
-_ABOVE_PRICE = "these dividends are not below the price, and are left out; check their unit"
-_NO_FALL = "these dividends are over a quarter of the price, which did not fall; check their unit"
 
 
 def without_masked_days(fields: Fields, repairs: Sequence[Repair]) -> Fields:
@@ -38,8 +32,13 @@ def without_masked_days(fields: Fields, repairs: Sequence[Repair]) -> Fields:
     return repaired_fields(fields, masks, are_prices=True) if masks else fields
 
 
-def repaired_fields(fields: Fields, repairs: Sequence[Repair], are_prices: bool) -> Fields:
-    """Repair `price` and the other fields of its bars, whose assets are renamed already."""
+def repaired_fields(
+    fields: Fields, repairs: Sequence[Repair], are_prices: bool, archived_to: float = -math.inf
+) -> Fields:
+    """Repair `price` and the other fields of its bars, whose assets are renamed already.
+
+    No doubt is raised again of an event that an archive keeps, up to the day it is `archived_to`.
+    """
     price = fields["price"]
     time = price["time"].to_numpy()
     absolute = set(asset_names(price).to_numpy()[is_absolute(price).to_numpy()].tolist())
@@ -49,7 +48,9 @@ def repaired_fields(fields: Fields, repairs: Sequence[Repair], are_prices: bool)
             f"splits and dividends scale a price, and cannot apply to {some_of(refused)}, whose "
             "changes are absolute; take those rows out of the table"
         )
-    block = partial(_repair_block, day_numbers(time), _by_asset(repairs), are_prices, list(fields))
+    block = partial(
+        _repair_block, day_numbers(time), _by_asset(repairs), are_prices, archived_to, list(fields)
+    )
     inputs = [asset_names(price), is_absolute(price), *fields.values()]
     result = map_blocks(block, inputs, [Output(name, name) for name in fields])
     repaired = {name: result[name] for name in fields}
@@ -83,12 +84,13 @@ def _repair_block(
     days: Ints,
     repairs: dict[str, list[Repair]],
     are_prices: bool,
+    archived_to: float,
     fields: list[str],
     names: NDArray[np.str_],
     absolute: Bools,
     *blocks: Floats,
 ) -> Results:
-    """Repair one block of assets, and warn of the events that their prices speak against."""
+    """Repair one block of assets, and name the events that their prices speak against."""
     results = {field: block.copy() for field, block in zip(fields, blocks, strict=True)}
     names = np.broadcast_to(names, blocks[0].shape[:-1])
     absolute = np.broadcast_to(absolute, names.shape)
@@ -102,10 +104,18 @@ def _repair_block(
         if are_prices and own and absolute[index]:
             _shift(rows, days, own)
         elif are_prices and own:
-            for doubt, day in _rescale(rows, days, own):
-                doubts[doubt].append(f"{name} on {np.datetime64(day, 'D')}")
+            for doubt, event in _rescale(rows, days, own):
+                # A vendor may well adjust its later files for a split that an archive keeps.
+                if not event.commit or (event.first > archived_to and doubt != Doubt.UNSEEN):
+                    doubts[doubt].append(f"{name} on {np.datetime64(event.first, 'D')}")
     for doubt, events in doubts.items():
-        warn(f"{doubt}: {some_of(events)}")
+        if doubt.is_undecided:
+            raise InputError(
+                f"{some_of(events)}: {doubt.value}. To apply a row as it is written, give it the "
+                "word confirmed in a column named basis"
+            )
+    for doubt, events in doubts.items():
+        warn(f"{doubt.value}: {some_of(events)}")
     return results
 
 
@@ -121,7 +131,7 @@ def _blank(row: Floats, days: Ints, repairs: list[Repair], are_prices: bool) -> 
             row[span][(days[span] + 3) % 7 >= 5] = np.nan
         elif repair.action == "split" and not are_prices:
             move, split = row[span][:1], math.log(repair.amount)
-            move += np.where(repair.is_recalled & (abs(move + split) > abs(move)), 0, split)
+            move += np.where((repair.commit > 0) & (abs(move + split) > abs(move)), 0, split)
         elif repair.action == "blank" or (repair.action == "level" and not are_prices):
             row[span] = np.nan
 
@@ -139,10 +149,12 @@ def _shift(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> None:
             row[day] = np.nan
 
 
-def _rescale(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> list[tuple[str, int]]:
+def _rescale(
+    rows: dict[str, Floats], days: Ints, repairs: list[Repair]
+) -> list[tuple[Doubt, Repair]]:
     """Scale one asset's earlier days for its splits and dividends, in place.
 
-    Returns a warning's text and the day for each event that the prices speak against.
+    Returns the events that the prices speak against.
     """
     scales, usable = _scales(rows["price"], days, repairs), LOG.is_level(rows["price"])
     for field, row in rows.items():
@@ -198,7 +210,7 @@ class _Scales(NamedTuple):
     """The same without the dividends."""
     levelled: Ints
     """The indices of the days whose return is taken out."""
-    doubts: list[tuple[str, int]]
+    doubts: list[tuple[Doubt, Repair]]
 
 
 def _scales(quoted: Floats, days: Ints, repairs: list[Repair]) -> _Scales:
@@ -208,38 +220,24 @@ def _scales(quoted: Floats, days: Ints, repairs: list[Repair]) -> _Scales:
     shares, cash = np.ones(len(prices)), np.zeros(len(prices))
     # For each date, the priced day whose scale it shares: the last, or after an event the next.
     scale_of = priced_days.searchsorted(days, "right") - 1
-    levelled, doubts = [], []
-    for repair in sorted(repairs, key=lambda repair: (repair.first, repair.action != "split")):
-        day = int(priced_days.searchsorted(repair.first))
+    settled = settle(repairs, quoted, days)
+    events = sorted(settled.events, key=lambda event: (event.first, event.action != "split"))
+    dates = [event.first for event in events]
+    found = zip(events, priced_days.searchsorted(dates), days.searchsorted(dates), strict=True)
+    for event, day, start in found:
         if not 0 < day < len(prices):
             continue
-        if repair.action in ("split", "dividend"):
-            scale_of[days.searchsorted(repair.first) : usable[day]] = day
-        if repair.action == "split":
-            move, split = math.log(prices[day] / prices[day - 1]), math.log(repair.amount)
-            if abs(split) > 0.2 and abs(move - split) < abs(split) / 3:
-                doubts.append((_INVERTED, repair.first))
-                shares[day] /= repair.amount
-                continue
-            if abs(split) > 0.3 and move / split > -0.25:
-                if repair.is_recalled:  # these prices are adjusted already
-                    continue
-                doubts.append((_UNSEEN, repair.first))
-            shares[day] *= repair.amount
-        elif repair.action == "dividend":
-            paid, fall = repair.amount * shares[day], prices[day - 1] - prices[day] * shares[day]
-            if paid >= prices[day - 1]:
-                doubts.append((_ABOVE_PRICE, repair.first))
-                continue
-            if paid > prices[day - 1] / 4 and fall < paid / 4:
-                doubts.append((_NO_FALL, repair.first))
-            cash[day] += paid
-        elif repair.action == "level":
-            levelled.append(day)
+        scale_of[start : usable[day]] = day
+        if event.action == "split":
+            shares[day] *= event.amount
+        else:
+            cash[day] += event.amount * shares[day]
+    false_moves = priced_days.searchsorted([r.first for r in repairs if r.action == "level"])
+    levelled = false_moves[(false_moves > 0) & (false_moves < len(prices))]
     growth = shares + cash / prices
-    growth[levelled] = prices[np.array(levelled, int) - 1] / prices[levelled]
+    growth[levelled] = prices[levelled - 1] / prices[levelled]
     later_growth, later_shares = (
         np.append(np.cumprod(steps[:0:-1])[::-1], 1.0)[np.maximum(scale_of, 0)]
         for steps in (growth, shares)
     )
-    return _Scales(later_growth, later_shares, usable[levelled], doubts)
+    return _Scales(later_growth, later_shares, usable[levelled], settled.doubts)

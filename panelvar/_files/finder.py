@@ -258,6 +258,10 @@ class Table:
     def has_percent(self, column: int) -> bool:
         return self.parse([column]).percent is not None
 
+    def is_typed(self, column: int) -> bool:
+        """Whether a column came as numbers or dates, and not as text."""
+        return bool(self._columns[column].type != pa.string())
+
     def has_numbers(self, column: int) -> bool:
         return bool(self.page.numeric[column, self.rows].any())
 

@@ -98,6 +98,8 @@ class Provenance:
             "dividend": [float(r.amount) if r.action == "dividend" else None for r in repairs],
             "new_name": [repair.new_name for repair in repairs],
         }
+        if any(repair.basis for repair in repairs):
+            columns["basis"] = [repair.basis for repair in repairs]
         read = {
             "files": self.files,
             "dialect": self.dialect,
@@ -183,7 +185,8 @@ def _repairs_in(text: str) -> tuple[Repair, ...]:
     days = _as_days(table["date"]), _as_days(table["end"])
     pairs = zip(table["split_ratio"], table["dividend"], strict=True)
     amounts = [ratio or dividend or np.nan for ratio, dividend in pairs]
-    return tuple(map(Repair, table["asset"], table["action"], *days, amounts, table["new_name"]))
+    words = table["new_name"], table.get("basis", [""] * len(amounts))
+    return tuple(map(Repair, table["asset"], table["action"], *days, amounts, *words))
 
 
 def _as_dates(days: list[int]) -> Any:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from panelvar._checks.adjusting import with_further_repairs
 from panelvar._checks.renaming import under_new_names
+from panelvar._checks.settling import splits_of_shares
 from panelvar._errors import InputError
 from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._files.tables.events import Repair, TableLike
@@ -21,7 +22,7 @@ from panelvar._forecast.settings import Settings
 from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.dataset import as_returns
 from panelvar._panel.inputs import InputsLike, chunked_alike
-from panelvar._panel.labels import day_numbers
+from panelvar._panel.labels import as_prices, day_numbers
 from panelvar._panel.outputs import Output
 from panelvar._panel.provenance import Provenance, names_of
 from panelvar._series.kinds import kind_of
@@ -83,6 +84,18 @@ class MarketData:
         declared = splits if splits or events is not None else None
         panel = with_announcements(_checked_panel(returns), announcements, settings.models)
         return cls(panel, prices, declared, exchange_rates, inputs, market, provenance, is_read)
+
+    def splits_of(self, assets: NDArray[np.str_]) -> Splits | None:
+        """Return the splits up to the last return. Those of `assets` are settled by the prices."""
+        if self.splits is None:
+            return None
+        splits = self.splits
+        if splits and self.prices is not None:
+            quoted = as_prices(self.prices, "prices", quoted=True)
+            if quoted.dims == ("asset", "time") and quoted["time"].dtype.kind == "M":
+                is_wanted = np.isin(quoted["asset"].to_numpy().astype(str), assets)
+                splits = splits_of_shares(splits, quoted.isel(asset=is_wanted))
+        return splits_until(splits, day_numbers(self.returns["time"].to_numpy())[-1])
 
 
 def _checked_panel(returns: xr.DataArray) -> xr.DataArray:

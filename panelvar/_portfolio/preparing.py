@@ -37,7 +37,6 @@ from panelvar._portfolio.market import (
     Splits,
     later_growth,
     prices_on_eves,
-    splits_until,
 )
 from panelvar._portfolio.model_runs import weights_error
 from panelvar._portfolio.proxies import UNIVERSE, Proxies, Proxy, choose_proxies, proxy_arrays
@@ -141,7 +140,7 @@ def prepare(
     tree, leaf = tree_of(holdings, descriptions, rules.hierarchy)
     _check_size(settings, tree, leaf, rows.series, len(series.names), len(time))
 
-    splits = None if data.splits is None else splits_until(data.splits, day_numbers(time)[-1])
+    splits = data.splits_of(series.assets)
     stated, rows = rows, _in_todays_shares(rows, holdings, splits or {})
     ledger = Ledger.of(rows, leaf, *_dates_held(holdings, time), holdings.dates is not None)
 

@@ -77,7 +77,10 @@ def book_provenance(
     have_prices = any("price" in book.table for book in books)
     if have_prices or not (are_amounts and data.is_read):
         if data.splits is not None:
-            splits = [(s.asset, int(s.first), float(s.amount)) for s in data.splits]
+            splits = [
+                (s.asset, int(s.first), float(s.amount), *filter(None, [s.basis]))
+                for s in data.splits
+            ]
             tables[RETURNS].attrs["splits"] = json.dumps(splits)
         prices = None if data.prices is None else as_prices(data.prices, "prices", quoted=True)
         if prices is not None and prices.ndim == 2:

@@ -21,7 +21,9 @@ from panelvar._archive.transaction import Transaction
 from panelvar._archive.verifying import LoadedBlock
 from panelvar._checks.renaming import renames_until, under_new_names
 from panelvar._checks.scaling import without_masked_days
+from panelvar._checks.settling import splits_of_shares
 from panelvar._errors import InputError, some_of, warn
+from panelvar._files.tables.corporate_actions import CONFIRMED
 from panelvar._files.tables.events import Repair
 from panelvar._files.vocabulary import fold
 from panelvar._forecast.inputs import recorded_inputs
@@ -29,7 +31,7 @@ from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._models.shared_inputs import SHARED_INPUTS
 from panelvar._panel.labels import day_numbers, show_date
-from panelvar._panel.provenance import names_of, occasion_of
+from panelvar._panel.provenance import merged_repairs, names_of, occasion_of
 from panelvar._panel.quality import Status
 from panelvar._portfolio.currencies import check_later_amounts, has_settled_amounts
 from panelvar._portfolio.holdings import (
@@ -140,9 +142,10 @@ class ArchivedBook:
         names = names_of(self.panels)
         renames = renames_until(self.repairs.in_force, last_day, assets=names)
         later = under_new_names(later, renames, names)
-        splits = {occasion_of(split): split for split in (*_splits_of(run), *later)}
         known = set(names)
-        return [split for split in splits.values() if split.asset in known]
+        splits = [s for s in merged_repairs(_splits_of(run), later) if s.asset in known]
+        quotes = self.quotes(PRICES) if splits else None
+        return splits if quotes is None else splits_of_shares(splits, quotes["level"])
 
     @cached_property
     def benchmark(self) -> str | Holdings | None:
@@ -197,6 +200,7 @@ class ArchivedBook:
         if self.splits or "splits" in panels.attrs:
             rows = [(s.asset, np.datetime64(s.first, "D"), s.amount) for s in self.splits]
             given["events"] = pd.DataFrame(rows, columns=["asset", "date", "split_ratio"])
+            given["events"]["basis"] = CONFIRMED  # they are settled already
         if CALENDAR in panels.coords:
             texts = panels[CALENDAR].to_series()
             given["announcements"] = as_table({str(a): rows_of(t) for a, t in texts.items()})
@@ -217,7 +221,10 @@ class ArchivedBook:
 def _splits_of(run: xr.Dataset) -> list[Repair]:
     """Return the splits with which a run valued its quantities, from its table of returns."""
     listed = json.loads(run.attrs.get("splits", "[]"))
-    return [Repair(a, "split", day, day, ratio, is_recalled=True) for a, day, ratio in listed]
+    return [
+        Repair(a, "split", day, day, ratio, "", "".join(basis), 1)
+        for a, day, ratio, *basis in listed
+    ]
 
 
 def _with_run_splits(kept: KeptRepairs, run: xr.Dataset) -> KeptRepairs:

@@ -8,9 +8,11 @@ import xarray as xr
 
 from panelvar._archive.reading import Archive
 from panelvar._archive.templates import days_of
-from panelvar._checks.renaming import renames_until, under_new_names
+from panelvar._checks.renaming import named_as_in, renames_until, under_new_names
 from panelvar._checks.scaling import repaired_fields
+from panelvar._checks.settling import LONGEST_APART
 from panelvar._errors import some_of, warn
+from panelvar._files.tables.corporate_actions import CONFIRMED
 from panelvar._files.tables.events import Repair, with_other_names
 from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._panel.outputs import INPUT_PREFIX
@@ -35,11 +37,23 @@ class KeptRepairs:
         if REPAIRS not in archive.manifest.tables:
             return cls()
         table = archive.table(REPAIRS)
-        names = ("name", "action", "date", "end", "amount", "new_name", "added", "replaced")
+        if "basis" not in table:  # it is stored only if a repair has one
+            table["basis"] = xr.full_like(table["new_name"], "")
+        names = (
+            "name",
+            "action",
+            "date",
+            "end",
+            "amount",
+            "new_name",
+            "basis",
+            "added",
+            "replaced",
+        )
         columns = [table[name].to_numpy() for name in names]
         columns[2:4] = [dates.astype("M8[D]").astype(np.int64) for dates in columns[2:4]]
         rows = zip(*(column.tolist() for column in columns), strict=True)
-        return cls(tuple((Repair._make((*row[:-2], True)), row[-2], row[-1]) for row in rows))
+        return cls(tuple((Repair._make(row[:-1]), row[-2], row[-1]) for row in rows))
 
     @property
     def in_force(self) -> list[Repair]:
@@ -70,10 +84,14 @@ class KeptRepairs:
         if not self.rows:
             return None
         repairs, added, replaced = zip(*self.rows, strict=True)
-        name, action, first, last, amount, new_name, _ = map(np.array, zip(*repairs, strict=True))
+        name, action, first, last, amount, new_name, basis, _ = map(
+            np.array, zip(*repairs, strict=True)
+        )
         date, end = (days.astype("M8[D]").astype("M8[s]") for days in (first, last))
         columns = {"name": name, "action": action, "date": date, "end": end, "amount": amount}
         columns |= {"new_name": new_name, "added": np.array(added), "replaced": np.array(replaced)}
+        if (basis != "").any():
+            columns["basis"] = basis
         return xr.Dataset({name: ("repair", values) for name, values in columns.items()})
 
 
@@ -89,6 +107,8 @@ class NightRepairs:
     """The renames among them that have taken effect, the earliest first."""
     new_names: dict[str, str]
     """The new name of each archived series that this night renames, by its old one."""
+    archived_to: int
+    """The archive's last day."""
 
     def applied_to(
         self, fields: dict[str, xr.DataArray], are_prices: bool
@@ -98,12 +118,15 @@ class NightRepairs:
         if not due:
             return fields
         bars = {name: fields[name] for name in _BARS if name in fields}
-        return fields | repaired_fields(bars, due, are_prices)
+        return fields | repaired_fields(bars, due, are_prices, self.archived_to)
 
     def reaching(self, panel: xr.DataArray) -> list[Repair]:
-        """The repairs of the days of a panel that is renamed already, under its names."""
+        """The repairs of the days of a panel that is renamed already, under its names.
+
+        Those of the months before come too, since a later one may repeat them.
+        """
         names = panel["asset"].to_numpy().astype(str).tolist()
-        first = days_of(panel)[0]
+        first = days_of(panel)[0] - LONGEST_APART
         return under_new_names([r for r in self.due if r.last >= first], self.renames, names)
 
     def too_early_for(self, panel: xr.DataArray, are_prices: bool) -> list[Repair]:
@@ -133,14 +156,15 @@ def gather_repairs(
     The panel's names follow the renames that are `applied` already.
     """
     assets = old["asset"].to_numpy().astype(str).tolist()
-    new, due = kept.new_among(given), list(merged_repairs(kept.in_force, given))
+    new = kept.new_among(named_as_in(kept.in_force, given))
+    due = list(merged_repairs(kept.in_force, new))
     archived_to, last = days_of(old)[-1], days_of(panel)[-1]
     renames = renames_until(due, max(archived_to, last), applied, assets)
     fresh = {(repair.asset, repair.first) for repair in new if repair.action == "rename"}
     pending = [r for r in renames if r.first > archived_to or (r.asset, r.first) in fresh]
     new_names, refused = _new_names(assets, pending)
     new, due, renames = ([r for r in some if r not in refused] for some in (new, due, renames))
-    return NightRepairs(new, due, renames, new_names)
+    return NightRepairs(new, due, renames, new_names, int(archived_to))
 
 
 def _new_names(assets: list[str], renames: Sequence[Repair]) -> tuple[dict[str, str], set[Repair]]:
@@ -165,5 +189,6 @@ def _by_occasion(repairs: Iterable[Repair]) -> dict[tuple[str, str, int], list[s
     grouped: dict[tuple[str, str, int], list[str]] = {}
     for repair in repairs:
         said = f"{repair.action} {repair.last} {float(repair.amount)} {repair.new_name}"
+        said += repair.basis if repair.basis == CONFIRMED else ""
         grouped.setdefault(occasion_of(repair), []).append(said)
     return grouped

@@ -75,7 +75,7 @@ def test_lazy_and_labelled():
         (table(dividend=-1), "cannot be -1"),
         (table(dividend="2%"), "percentage"),
         (table(dividend=1, date=[None]), "date is missing"),
-        (pd.concat([table(split_ratio=2)] * 2), "second time"),
+        (pd.concat([table(split_ratio=2), table(split_ratio=3)]), "second time"),
     ],
 )
 def test_bad_events(events, cause):
@@ -110,9 +110,9 @@ def test_real_events_give_the_vendors_adjusted_returns():
     [
         ((100, 102, 52), {"split_ratio": "1:2"}, "inverted", (50, 51, 52)),
         ((10, 11, 104), {"split_ratio": 10}, "inverted", (100, 110, 104)),
-        ((100, 100, 80), {"split_ratio": "1:2"}, "no such split", (200, 200, 80)),
+        ((100, 100, 80), {"split_ratio": "1:2"}, "no such split", (100, 100, 80)),
         ((10, 11, 10), {"dividend": 35}, "not below the price", (10, 11, 10)),
-        ((10, 10, 10), {"dividend": 6}, "did not fall", (6.25, 6.25, 10)),
+        ((10, 10, 10), {"dividend": 6}, "did not fall", (10, 10, 10)),
     ],
 )
 def test_events_are_held_against_the_prices(quoted, event, doubt, expected):

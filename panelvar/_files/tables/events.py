@@ -1,6 +1,7 @@
 """Read the tables that ask for repairs: splits, dividends and renames, and findings."""
 
-import re
+import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -8,13 +9,24 @@ import numpy as np
 import pandas as pd
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._files.cells.dates import is_date
-from panelvar._files.cells.numbers import is_missing
+from panelvar._files.cells.clocks import UTC
+from panelvar._files.cells.dates import NO_DATE, is_date
+from panelvar._files.cells.text import Text
 from panelvar._files.finder import Table
-from panelvar._files.options import Dialect, PathLike
+from panelvar._files.options import Dialect, PathLike, option
+from panelvar._files.tables import corporate_actions
+from panelvar._files.tables.corporate_actions import (
+    CONFIRMED,
+    STATED,
+    Action,
+    ActionTable,
+    in_currency_of_prices,
+    is_same_size,
+    split_ratios,
+)
 from panelvar._files.tables.table import read_table
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, keys_of
-from panelvar._types import Floats, Ints
+from panelvar._types import Ints
 
 TableLike: TypeAlias = PathLike | pd.DataFrame
 
@@ -22,12 +34,16 @@ READ_ATTR = "panelvar_read"
 """The attribute by which the Dataset of `read_panel` is known. Its repairs are in `repairs`."""
 
 _ASSET_NAMES = (*ASSET_NAMES, "old_name", "old_ticker", "old_symbol")
-_SPLIT_NAMES = ("split_ratio", "split", "splits", "stock_splits", "split_factor", "ratio")
-_DIVIDEND_NAMES = ("dividend", "dividends", "ex_dividend", "dividend_amount", "div_cash", "div")
+_EX_DATE_NAMES = keys_of("""
+    ex_date ex_dividend_date ex_div_date ex_split_date ex_rights_date exdt ex_day ex_tag ex_eff_date
+    execution_date
+""")
+_EVENT_DATE_NAMES = (*_EX_DATE_NAMES, *DATE_NAMES, "split_date", "event_date", "action_date")
 _RENAME_NAMES = ("new_name", "new_ticker", "new_symbol", "new_asset", "renamed_to", "rename")
 _START_NAMES = ("date", "start", "from", *DATE_NAMES, "start_date", "from_date", "date_from")
 _END_NAMES = keys_of("end end_date to until till through to_date date_to last_date")
-_SHARES = re.compile(r"(\d+(?:\.\d+)?)\s*(?::|/|-?\s*for\s*-?)\s*(\d+(?:\.\d+)?)", re.IGNORECASE)
+_OWN_PAYMENT = keys_of("id event_id action_id pay_date payment_date payable_date record_date")
+_MIDNIGHT_IN_TOKYO = 15 * 60  # in UTC
 
 
 class Repair(NamedTuple):
@@ -42,8 +58,12 @@ class Repair(NamedTuple):
     """Days since 1970."""
     amount: float = np.nan
     new_name: str = ""
-    is_recalled: bool = False
-    """Whether an archive kept it, so that no one has said that these data need it."""
+    basis: str = ""
+    """What the table says besides the size. `stated`: which way a split goes, or that a dividend is
+    not the same payment as an equal one. `bonus`: the ratio is 1 + the written one. `confirmed`:
+    the event counts as it is written, whatever the prices show."""
+    commit: int = 0
+    """The commit since which an archive has kept it, or 0 if it is given now."""
 
 
 def read_events(
@@ -51,39 +71,88 @@ def read_events(
     assets: Sequence[str],
     dialect: Dialect | None = None,
     others: Sequence[str] = (),
+    currencies: Mapping[str, str] | None = None,
 ) -> list[Repair]:
-    """Return all the splits, dividends and renames. Warn of any not of `assets` or `others`."""
+    """Return all the splits, dividends and renames. Warn of any not of `assets` or `others`.
+
+    `currencies` has those that the prices are known to be in, by asset.
+    """
     table = _table(events, "events", dialect)
-    splits, dividends = table.find(*_SPLIT_NAMES), table.find(*_DIVIDEND_NAMES)
-    renames = table.find(*_RENAME_NAMES)
-    if splits is None and dividends is None and renames is None:
-        table.require("splits or dividends", "split_ratio")
-    new_names = [""] * len(table) if renames is None else table.text(renames).tolist()
-    names, days = _names(table, assets), _days(table, ("ex_date", *DATE_NAMES))
+    names, of_names = _names(table, assets), table.find(*_RENAME_NAMES)
     table.refuse(np.array(names, str) == "", "the asset is missing")
-    ratios = _ratios(table, splits)
-    amounts = np.zeros(len(table)) if dividends is None else table.numbers(dividends)
-    if dividends is not None and table.has_percent(dividends):
-        raise InputError(f"{table.source}: a dividend is money per share, not a percentage")
-    repairs: list[Repair] = []
-    seen = set()
-    renamed: dict[tuple[str, int], str] = {}
-    for row, (name, day) in enumerate(zip(names, days.tolist(), strict=True)):
-        if amounts[row] < 0 or np.isinf(amounts[row]):
-            raise InputError(f"{table.where(row)}: a dividend cannot be {amounts[row]:g}")
-        if amounts[row] > 0:
-            repairs.append(Repair(name, "dividend", day, day, amounts[row]))
-        if ratios[row] != 1:
-            if (name, day) in seen:
-                raise InputError(f"{table.where(row)} splits {name} a second time on one date")
-            seen.add((name, day))
-            repairs.append(Repair(name, "split", day, day, ratios[row]))
-        if new_names[row] not in ("", name):
-            if renamed.setdefault((name, day), new_names[row]) != new_names[row]:
-                raise InputError(f"{table.where(row)} gives {name} a second new name on one date")
-            repairs.append(Repair(name, "rename", day, day, new_name=new_names[row]))
-    _warn_of_unknown(repairs, with_other_names([*assets, *others], repairs), table.source)
+    days = _days(table, _EVENT_DATE_NAMES).tolist()
+    renames = {} if of_names is None else _renames(table, of_names, names, days)
+    held = with_other_names([*assets, *others], list(renames.values()))
+    used = {table.find(*_ASSET_NAMES), table.find(*_EVENT_DATE_NAMES), of_names}
+    reader = ActionTable(table, np.isin(names, held), used)
+    if not reader.has_events and of_names is None:
+        table.require("splits or dividends", "split_ratio")
+    quoted_in = dict.fromkeys(held, "") | dict(currencies or {})
+    actions = in_currency_of_prices(table, names, reader.actions(), quoted_in)
+    by_row = [
+        (row, Repair(names[row], action, days[row], days[row], amount, basis=basis))
+        for row, action, amount, basis, _ in _each_once(table, names, days, actions)
+    ]
+    repairs = [
+        repair for _, repair in sorted([*by_row, *renames.items()], key=lambda pair: pair[0])
+    ]
+    _warn_of_unknown(repairs, held, table.source)
     return repairs
+
+
+def _renames(table: Table, column: int, names: list[str], days: list[int]) -> dict[int, Repair]:
+    """Return the renames by their rows."""
+    renames: dict[int, Repair] = {}
+    seen: dict[tuple[str, int], str] = {}
+    for row, (name, day, new) in enumerate(
+        zip(names, days, table.text(column).tolist(), strict=True)
+    ):
+        if new in ("", name) or seen.get((name, day)) == new:
+            continue
+        if seen.setdefault((name, day), new) != new:
+            raise InputError(f"{table.where(row)} gives {name} a second new name on one date")
+        renames[row] = Repair(name, "rename", day, day, new_name=new)
+    return renames
+
+
+def _each_once(
+    table: Table, names: list[str], days: list[int], actions: list[Action]
+) -> list[Action]:
+    """Leave out what repeats an event of the same asset and day, and refuse what contradicts it."""
+    by_day: dict[tuple[str, int, str], list[Action]] = defaultdict(list)
+    marks = [table.text(column) for column in map(table.find, _OWN_PAYMENT) if column is not None]
+    for action in actions:
+        name = names[action.row]
+        earlier = by_day[name, days[action.row], action.action]
+        if not earlier or action.basis == CONFIRMED:
+            earlier.append(action)
+        elif action.action == "dividend":
+            _add_dividend(earlier, action, marks)
+        elif not (alike := [one for one in earlier if one.is_bonus == action.is_bonus]):
+            earlier.append(action)  # the prices say whether a split and a bonus are one event
+        elif not is_same_size(math.log(alike[0].amount), math.log(action.amount)):
+            raise InputError(
+                f"{table.where(action.row)} splits {name} a second time on one date, at another "
+                "ratio. Keep one row, with the ratio of the whole day"
+            )
+    return [action for own in by_day.values() for action in own]
+
+
+def _add_dividend(earlier: list[Action], dividend: Action, marks: list[Text]) -> None:
+    """Add a dividend to those of its day, unless it repeats one.
+
+    `marks` are the columns that may tell two payments apart, such as their identifiers. Whether
+    those are two is left to the prices.
+    """
+    equal = [one for one in earlier if is_same_size(one.amount, dividend.amount)]
+    alike = [one for one in equal if one.type == dividend.type]
+    if not equal or dividend.basis == STATED:
+        earlier.append(dividend)
+    elif not alike and equal[0].row != dividend.row:  # a regular and a special one
+        earlier.append(dividend._replace(basis=CONFIRMED))
+        earlier[earlier.index(equal[0])] = equal[0]._replace(basis=CONFIRMED)
+    elif not any(all(mark[one.row] == mark[dividend.row] for mark in marks) for one in alike):
+        earlier.append(dividend._replace(basis=STATED))
 
 
 def with_other_names(assets: Sequence[str], repairs: Sequence[Repair]) -> list[str]:
@@ -116,7 +185,8 @@ def read_mask(
     lasts = np.where(np.isnan(lasts), firsts, lasts)
     column = table.find("kind")
     kinds = [""] * len(table) if column is None else [k.lower() for k in table.text(column)]
-    ratios = _ratios(table, table.find("split_ratio"))
+    of_ratios = table.find("split_ratio")
+    ratios = np.ones(len(table)) if of_ratios is None else split_ratios(table, of_ratios)
     repairs = []
     for row, (name, kind) in enumerate(zip(names, kinds, strict=True)):
         if lasts[row] < firsts[row]:
@@ -143,7 +213,7 @@ def _warn_of_other_dates(table: Table) -> None:
 
 
 def _table(given: TableLike, what: str, dialect: Dialect | None) -> Table:
-    expected = (*_SPLIT_NAMES, *_DIVIDEND_NAMES, *_RENAME_NAMES, "kind")
+    expected = (*corporate_actions.NAMES, *_RENAME_NAMES, *_EX_DATE_NAMES)
     return read_table(given, dialect, what=what, expect=expected)
 
 
@@ -154,33 +224,18 @@ def _names(table: Table, assets: Sequence[str]) -> list[str]:
 
 
 def _days(table: Table, aliases: Sequence[str]) -> Ints:
-    return table.dates(table.require("the dates", *aliases)).astype("M8[D]").astype(np.int64)
-
-
-def _ratios(table: Table, column: int | None) -> Floats:
-    """Return each row's new shares for one old. Vendors write 1, 0 or nothing for no split."""
-    if column is None:
-        return np.ones(len(table))
-    cells = table.text(column).tolist()
-    if any(_SHARES.fullmatch(cell) for cell in cells):
-        ratios = np.array([_ratio(cell, table.where(row)) for row, cell in enumerate(cells)])
-    else:
-        ratios = table.numbers(column)
-    if (wrong := (ratios < 0) | np.isinf(ratios)).any():
-        row = int(wrong.argmax())
-        raise InputError(f"{table.where(row)}: a split ratio cannot be {cells[row]}")
-    return np.where(ratios > 0, ratios, 1.0)
-
-
-def _ratio(cell: str, where: str) -> float:
-    shares = _SHARES.fullmatch(cell)
-    if shares and float(shares[1]) and float(shares[2]):
-        return float(shares[1]) / float(shares[2])
-    if is_missing(cell):
-        return 1
-    if re.fullmatch(r"\d+(\.\d+)?(e0)?", cell):
-        return float(cell)
-    raise InputError(f"{where}: {cell!r} is not a split ratio, such as 2, 3:2 or 1-for-10")
+    moments = table.moments(table.require("the dates", *aliases))
+    table.refuse(moments.days == NO_DATE, "the date is missing")
+    is_late = [
+        c is not None and c.zone == UTC and c.minutes >= _MIDNIGHT_IN_TOKYO for c in moments.clocks
+    ]
+    if any(is_late):
+        table.refuse(
+            np.array(is_late)[moments.codes],
+            "a time this late in UTC is the next day in Asia; give the market's "
+            f"{option('timezone')}, or write its own dates",
+        )
+    return np.asarray(moments.days, np.int64)
 
 
 def _warn_of_unknown(repairs: list[Repair], assets: Sequence[str], source: str) -> None:
