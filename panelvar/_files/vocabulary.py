@@ -11,6 +11,11 @@ def key(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold()))
 
 
+def key_with_unit(name: str) -> str:
+    """Return the `key` of a name, but keep `Return %` apart from `Return`."""
+    return key(name) + "%" * ("%" in name)
+
+
 def fold(name: str) -> str:
     """Return a name without what typing it again may change: case, width and a last point."""
     return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
@@ -110,9 +115,14 @@ BAR_NAMES = {
     """),
     "volume": keys_of("""
         volume px_volume total_volume trading_volume share_volume dlyvol cshtrd tr_volume tottrdqty
-        ttltradgvol no_of_shrs stücke volumen wolumen объём hacim 成交量 出来高 거래량 vol v
+        ttltradgvol stücke volumen wolumen объём hacim 成交量 成交股數 出来高 거래량 vol v
     """),
 }
+COUNTED_SHARES = re.compile(
+    r"(total|ttl|day|daily)?(noof|numberof|traded?|trd|trading)?"
+    r"(volume|quantity|qty|qnty|(?<=.)sha?re?s|shares(?=traded))(traded)?"
+)
+"""The keys of the other names for a volume. A bare `shares` may be those that are outstanding."""
 BAR_FIELDS = tuple(BAR_NAMES)
 ADJUSTED_BAR_NAMES = {
     name: keys_of(f"adj_{name} adjusted_{name} {name}_adj {name}_adjusted adjustment_{name}")

@@ -1,3 +1,4 @@
+import json
 import warnings
 from pathlib import Path
 
@@ -187,3 +188,84 @@ def test_a_volume_on_a_date_without_prices_goes_nowhere_else(file):
     text = "date,ticker,field,value\n2024-01-30,A,close,1.5\n2024-01-30,B,close,2.5\n"
     bars = pv.read_bars(file(text + "2024-01-31,B,volume,7\n2024-01-30,B,volume,9\n"))
     np.testing.assert_array_equal(bars.volume, [[np.nan], [9]])
+
+
+def assert_bars_of(table, bars):
+    for label, field in FIELDS.items():
+        np.testing.assert_array_equal(bars[field][0], table[label])
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_printed_table_keeps_its_columns_whatever_spaces_it_has(file, seed):
+    rng = np.random.default_rng(seed)
+    table = long_table().xs("AAA", level=1) * 10 ** rng.integers(4)
+    further = {
+        "end": DATES + pd.Timedelta("23:59:59"),
+        "Stock Splits": 0.0,
+        "Name": "Alder Works",
+        "Net Change": [np.nan, -0.5, np.nan, 12.25],
+    }
+    shown = table.assign(**{name: cells for name, cells in further.items() if rng.random() < 0.5})
+    shown = shown.sample(frac=1, axis=1, random_state=rng)
+    shown = shown.rename(columns={"Close": rng.choice(["Close", "Closing Price"])})
+    shown = shown.tz_localize(rng.choice([None, "America/New_York"]))
+    shown = shown.rename_axis(rng.choice(["Date", "Trade Date", None]))
+    if shown.index.name and rng.random() < 0.5:
+        text = shown.reset_index().to_string(index=rng.random() < 0.5, na_rep="")
+    else:
+        text = shown.to_string(na_rep="")
+    assert_bars_of(table, read_bars(file(rng.choice(["", "Prices of the week\n\n"]) + text)))
+
+
+@pytest.mark.filterwarnings("ignore::panelvar.DataWarning")
+def test_names_between_spaces_never_slip(file):
+    ragged = file("open close end\n2024-03-13 50.1 50.8 2024-03-13 23:59:59")
+    assert read_bars(ragged)["price"].item() == 50.8
+    with pytest.raises(pv.InputError, match="the header names"):
+        read_bars(file(long_table().xs("AAA", level=1, drop_level=False).to_string()))
+
+
+@pytest.mark.parametrize("pattern", ["<{}Fixed>", "Bid{}", "{}_raw", "stock_{}_px"])
+def test_fields_with_one_affix_go_together(file, pattern):
+    table = long_table().xs("AAA", level=1)
+    prices = table.drop(columns="Volume")
+    shown = prices.rename(columns=pattern.format).join([2 * prices, table.Volume])
+    assert_bars_of(table, read_bars(file(shown.to_csv()), value_column=pattern.format("Close")))
+
+
+def test_a_plain_volume_is_that_of_the_only_asset(file):
+    table = long_table().xs("AAA", level=1)
+    bars = read_bars(
+        file(table.rename(columns=lambda n: n if n == "Volume" else f"A.{n}").to_csv())
+    )
+    assert bars.asset.values.tolist() == ["A"]
+    assert_bars_of(table, bars)
+
+
+@pytest.mark.parametrize(
+    ("name", "is_volume"),
+    [
+        *[(name, True) for name in ("No.of Shrs", "Shares Traded", "Total Traded Quantity", "Qty")],
+        *[(name, False) for name in ("Shares", "Shares Outstanding", "No. of Trades", "Bid Qty")],
+    ],
+)
+def test_a_count_of_the_shares_traded_is_the_volume(file, name, is_volume):
+    assert ("volume" in read_bars(file(f"Date,Close,{name}\n2024-01-29,50.5,1200\n"))) == is_volume
+
+
+@pytest.mark.filterwarnings("ignore::panelvar.DataWarning")
+def test_the_further_samples_of_bars_events_and_calendars_give_what_is_expected():
+    folder = shared_file("data/more_cases")
+    for name, case in json.loads((folder / "expected.json").read_text()).items():
+        if case["reader"] == "read_bars":
+            bars = read_bars(folder / name, **case["options"])
+            assert {field: bars[field][0].values.tolist() for field in case["values"]} == case[
+                "values"
+            ]
+        elif case["reader"] == "adjust_prices":
+            prices = pd.DataFrame(case["prices"]).rename(index=pd.Timestamp)
+            adjusted = pv.adjust_prices(prices, folder / name)
+            np.testing.assert_allclose(adjusted, list(case["values"].values()))
+        elif case["reader"] == "read_announcements":
+            rows = pv.read_announcements(folder / name, **case["options"]).astype(str).to_numpy()
+            assert {asset: cells for asset, *cells in rows} == case["values"]

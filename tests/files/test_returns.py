@@ -75,3 +75,14 @@ def test_lazy_returns(tmp_path, file):
 def test_the_kind_must_be_said(kind, file):
     with pytest.raises(pv.InputError, match="'log'"):
         pv.read_returns(file(column([0.1])), kind=kind)
+
+
+@pytest.mark.parametrize("percent", [False, True])
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("label", ["Log_Return_%", "Log Return (%)"])
+def test_a_return_may_stand_beside_itself_in_per_cent(label, order, percent, file):
+    dates = pd.bdate_range("2024", periods=2, name="Date")
+    one = pd.DataFrame({"Log_Return": [0.01, -0.02], label: [1, -2]}, dates).iloc[:, ::order]
+    for table in (one, one.assign(Ticker="A"), pd.concat({"A": one, "B": one}, axis=1)):
+        returns = pv.read_returns(file(table.to_csv()), kind="log", percent=percent)
+        np.testing.assert_allclose(returns[-1], [0.01, -0.02])

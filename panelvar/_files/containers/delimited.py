@@ -24,6 +24,7 @@ from panelvar._files.cells.text import Column, has_content, text_column
 from panelvar._files.containers.blocks import BLOCK_BYTES
 from panelvar._files.containers.decoding import Decoder
 from panelvar._files.containers.grid import HEAD_ROWS, Body, Grid, Row, Types
+from panelvar._files.containers.printed import column_edges, cut
 from panelvar._files.containers.sources import NoTable, Source
 from panelvar._files.options import Dialect
 
@@ -61,6 +62,10 @@ class DelimitedGrid(Grid):
             or (hint and hint[1].decode())
             or _separator(self._first, skipped)
         )
+        self._edges: list[int] = []
+        if self.separator == " ":
+            head = itertools.islice(io.BytesIO(self._first), skipped, skipped + HEAD_ROWS)
+            self._edges = column_edges([line.decode().rstrip() for line in head])
         records = self._records((line.decode() for line in lines), skipped + 1)
         self._unread_rows = (row for row in records if has_content(row.cells))
 
@@ -208,11 +213,18 @@ class DelimitedGrid(Grid):
         arrays = dict(zip(columns, map(text_column, by_column), strict=True))
         return Body(np.array(lines, np.int64), arrays, ragged, overfull)
 
+    def _spaced(self, line: str) -> str:
+        """Return a line as the csv module needs it, if spaces part its cells."""
+        cells = cut(line, self._edges)
+        if cells is None or '"' in line:
+            return line.strip().replace("\t", " ") + "\n"
+        return " ".join(f'"{cell}"' for cell in cells) + "\n"
+
     def _records(self, lines: Iterator[str], first_line: int) -> Iterator[Row]:
         """Split lines into cells, and refuse a quotation mark that is left open."""
         separator = str(self.separator)
         if separator == " ":
-            lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
+            lines = map(self._spaced, lines)
         # An open quote would take in the last line too, and so gives itself away.
         reader = csv.reader(
             itertools.chain(lines, [_END]), delimiter=separator, skipinitialspace=True

@@ -216,7 +216,8 @@ def _lacks_first_name(head: Head) -> bool:
     if not head.grid.separator or not head.above:
         return False
     header, last = head.above[-1], head.cells(head.width - 1)
-    if len(header.cells) != head.width - 1 or not last:
+    most = head.width if head.grid.separator == " " else 1  # a last cell may have spaces in it
+    if not 0 < head.width - len(header.cells) <= most or not last:
         return False
     column = head.date_columns[0]
     if column:
@@ -310,9 +311,9 @@ def names_over_fields(
             continue
         is_labelled = field_key(row.at(corner)) in words.ASSET_RANKS
         if repeats:
-            if len({(names[c], key(header.at(c))) for c in ranks}) == len(ranks) and (
-                is_labelled or not _are_field_names(found) or all(map(str.isupper, found))
-            ):
+            if len({(names[c], words.key_with_unit(header.at(c))) for c in ranks}) == len(
+                ranks
+            ) and (is_labelled or not _are_field_names(found) or all(map(str.isupper, found))):
                 return names
         elif len(set(found)) == 1 and (
             is_labelled

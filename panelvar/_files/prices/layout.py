@@ -114,7 +114,7 @@ def _layout_of_fields(head: Head, header: Row, columns: list[int], request: Requ
         raise no_value_column(head.grid.name, list(labels.values()), request)
     best = min(ranks, key=ranks.__getitem__)
     named = [column for column in columns if labels[column]]
-    repeats = len({key(labels[column]) for column in named}) < len(named)
+    repeats = len({words.key_with_unit(labels[column]) for column in named}) < len(named)
     asset_column = _asset_column(head, header, columns, request, has_fields=True)
     twins = [column for column in ranks if ranks[column] == ranks[best]]
     by_number = field_rank(labels[best], request) is None
@@ -212,6 +212,13 @@ def _layout_of_pairs(
     chosen = _best_of_each(fields, request)
     if not chosen:
         return None
+    if len(chosen) == 1:  # a plain Volume is that of the one asset
+        fields = [
+            ValueColumn(c.column, chosen[0].asset, c.asset or "")
+            if not c.field and field_key(c.asset or "") in words.NEVER_ASSET_NAMES
+            else c
+            for c in fields
+        ]
     # A header with no field is an asset of its own, unless it is an unknown field of another.
     owners = tuple(f"{c.asset}{joint}" for c in chosen for joint in " ._:|")
     chosen += [c for c in fields if c.asset and not c.field and not c.asset.startswith(owners)]
@@ -235,7 +242,8 @@ def field_rank(label: str, request: Request) -> float | None:
     rank = _RANKS[request.returns].get(field_key(label))
     if not request.returns and _is_spelled_as_adjusted(key(label)):
         return min(len(words.ADJUSTED_NAMES) - 0.5, len(_PRICES) if rank is None else rank)
-    return rank
+    # Of `Return` and `Return %`, the one in the unit that was asked for comes first.
+    return None if rank is None else rank + 0.25 * (("%" in label) != request.percent)
 
 
 def _is_asked_for(label: str, request: Request) -> bool:
@@ -417,20 +425,32 @@ def bar_fields(labels: Mapping[Key, str], price: str, request: Request) -> dict[
     """
     if not request.bars:
         return {}
-    unguided = replace(request, options={})
-    if field_key(price) not in words.FIELD_NAMES and not are_fields([*labels.values()], unguided):
+
+    def named_alike(field: str) -> list[Key]:
+        """BidOpen goes with BidClose, and OpenFixed with CloseFixed."""
+        name = key(price).replace("close", field)
+        return [
+            w for w, other in labels.items() if words.key_with_unit(other) == name != key(price)
+        ]
+
+    is_field = field_key(price) in words.FIELD_NAMES or named_alike("high")
+    if not is_field and not are_fields([*labels.values()], replace(request, options={})):
         return {}  # LOW, OPEN and V are tickers too
     keys = {where: field_key(label) for where, label in labels.items()}
     is_adjusted, needs_close = is_adjusted_close(price), False
     found: dict[Key, str] = {}
     for field in words.BAR_FIELDS:
-        adjusted = _best_named(words.ADJUSTED_BAR_NAMES[field], keys) if is_adjusted else []
+        alike = named_alike(field)
+        if is_adjusted and not alike:
+            alike = _best_named(words.ADJUSTED_BAR_NAMES[field], keys)
         plain = _best_named(words.BAR_NAMES[field], keys)
-        if is_adjusted and plain and not adjusted:
+        if field == "volume" and not plain:
+            plain = [w for w, name in keys.items() if words.COUNTED_SHARES.fullmatch(name)][:1]
+        if is_adjusted and plain and not alike:
             found |= dict.fromkeys(plain, unadjusted(field))
             needs_close = True
         else:
-            found |= dict.fromkeys(adjusted or plain, field)
+            found |= dict.fromkeys(alike or plain, field)
     if needs_close:
         closes = {w: name for w, name in keys.items() if not is_adjusted_close(labels[w])}
         found |= dict.fromkeys(_best_named(words.CLOSE_NAMES, closes), unadjusted("close"))
