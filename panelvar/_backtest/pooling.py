@@ -130,7 +130,9 @@ def rate_interval(
         size = total / inflation * (float(ndtri(tail)) / quantile) ** 2
         # A sample that lacks a crash understates the rate and its variance alike. So the upper
         # end takes the dependent part of the standard error to grow in step with the rate.
-        stretch += quantile**2 * max(inflation - overlap, 0.0) * (1 - rate) / (total * rate)
+        # Overlap alone hides no crash, but with many assets it cannot be told from dependence.
+        dependent = max(inflation - max(overlap * len(hits) / total, 1.0), 0.0)
+        stretch += quantile**2 * dependent * (1 - rate) / (total * rate)
     events = rate * size
     low = betaincinv(events, size - events + 1, tail) if rate > 0 else 0.0
     high = betaincinv(events + 1, size - events, 1 - tail) if rate < 1 else 1.0
