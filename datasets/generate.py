@@ -19,6 +19,7 @@ COMPANIES = pd.DataFrame(
     ],
     columns=["ticker", "sector", "first_price"],
 )
+BOOK = pd.Series({"NA": 400_000, "0005": 250_000, "CEDR": 300_000, "FIRS": -200_000}, name="amount")
 
 
 def true_prices() -> pd.DataFrame:
@@ -46,6 +47,18 @@ def messy_prices() -> pd.DataFrame:
     return prices.round(2)
 
 
+def desk() -> pd.DataFrame:
+    """The book's last 750 days in a risk system that omits its short, and has a normal VaR."""
+    gains = true_prices().round(2).pct_change()[BOOK.index] * BOOK
+    modelled = gains.drop(columns="FIRS").sum(axis=1)
+    columns = {
+        "hypothetical P&L": gains.sum(axis=1),
+        "risk-theoretical P&L": modelled,
+        "VaR 99%": 2.326 * modelled.rolling(250).std().shift(),
+    }
+    return pd.DataFrame(columns).tail(750).round().astype(int)
+
+
 def write(folder: Path) -> None:
     table = messy_prices().to_csv(
         sep=";",
@@ -59,8 +72,8 @@ def write(folder: Path) -> None:
     (folder / "messy_prices.csv").write_text(text, newline="\n")
     COMPANIES[["ticker", "sector"]].to_csv(folder / "sectors.csv", index=False, lineterminator="\n")
     true_prices().to_csv(folder / "prices.csv", float_format="%.2f", lineterminator="\n")
-    book = "asset,amount\nNA,400000\n0005,250000\nCEDR,300000\nFIRS,-200000\n"
-    (folder / "book.csv").write_text(book, newline="\n")
+    BOOK.to_csv(folder / "book.csv", index_label="asset", lineterminator="\n")
+    desk().to_csv(folder / "desk.csv", lineterminator="\n")
     events = "asset,date,split_ratio\nCEDR,2021-06-14,2\n"
     (folder / "events.csv").write_text(events, newline="\n")
 

@@ -8,13 +8,13 @@ from ._archive.verifying import verify as verify
 from ._backtest.breaches import breaches as breaches
 from ._backtest.comparison import compare as compare
 from ._backtest.per_asset import backtest as backtest
+from ._backtest.reading import read_forecasts as read_forecasts
 from ._backtest.summary import pit_deviation as pit_deviation
 from ._backtest.summary import summarize as summarize
 from ._backtest.verdict import verdict as verdict
 from ._checks.adjusting import adjust_prices as adjust_prices
 from ._checks.checking import check_prices as check_prices
 from ._checks.loading import read_bars as read_bars
-from ._checks.loading import read_forecasts as read_forecasts
 from ._checks.loading import read_panel as read_panel
 from ._checks.loading import read_prices as read_prices
 from ._checks.loading import read_returns as read_returns

@@ -8,4 +8,7 @@ several days.
 `summary` pools the tests over the assets and `comparison` ranks the models, both within `groups`
 and with the inference of `pooling`. `assessment` computes all three in one pass. From that,
 `verdict` draws the conclusion. `breaches` lists the hits.
+
+`reading` takes someone else's forecasts from a table. `rivals` sets them beside a result's own,
+once `matching` has found them to be of the same outcomes. `attribution` compares two kinds of P&L.
 """

@@ -30,6 +30,8 @@ _STAND_INS = {"model": "the model", "asset": "the series"}
 _SPARED_DIMS = {
     "returns": ("model", "level"),
     OUTCOME: ("model", "level"),
+    "hypothetical_returns": ("model", "level"),
+    "risk_theoretical_returns": ("model", "level"),
     "value_at_risk": (),
     "expected_shortfall": (),
 }

@@ -19,6 +19,7 @@ from panelvar._backtest import (
     dynamic_quantile,
     shortfall,
 )
+from panelvar._backtest.attribution import ATTRIBUTION, RISK_THEORETICAL, attribution
 from panelvar._backtest.forecasts import (
     Date,
     breach_days,
@@ -81,7 +82,8 @@ def backtest(
         risk: `returns` (or P&L) and `value_at_risk`, a positive loss in the same unit, with a
             `level` coordinate. `expected_shortfall` and `pit` unlock the tests that need them.
             `model` and `asset` may be absent. The supervisors' rules judge
-            `hypothetical_returns` too, if it is there.
+            `hypothetical_returns` too, if it is there. `risk_theoretical_returns` unlocks the test
+            `pnl_attribution`, which holds it against that, or else against `returns`.
         tests: Names of tests. The default is every test that the variables allow; `"all"` adds
             the daily series of `rolling_traffic_light`.
         common_days: Judge all models on the days on which each of them has a forecast.
@@ -118,7 +120,9 @@ def backtest(
 
 def backtest_inputs(risk: xr.Dataset, start: Date, end: Date) -> xr.Dataset:
     """The variables that any test may read, as `checked_forecasts` gives them."""
-    return checked_forecasts(risk, ("returns", "value_at_risk"), _OPTIONAL, start, end)
+    return checked_forecasts(
+        risk, ("returns", "value_at_risk"), (*_OPTIONAL, RISK_THEORETICAL), start, end
+    )
 
 
 def backtester(
@@ -157,7 +161,7 @@ def backtester(
     settings |= {"by": by or "", "days": checked.sizes["time"]}
     settings |= {HORIZON: horizon, OVERLAP: overlap}
     attrs = derived_attrs("Backtests of VaR and ES", checked, **settings)
-    return partial(_backtest, tester, basel.ROLLING in names, attrs)
+    return partial(_backtest, tester, names, attrs)
 
 
 @dataclass(frozen=True)
@@ -218,14 +222,16 @@ class _BlockTests:
 
 
 def _backtest(
-    tester: _BlockTests, rolling: bool, attrs: dict[str, Any], data: xr.Dataset
+    tester: _BlockTests, names: list[str], attrs: dict[str, Any], data: xr.Dataset
 ) -> xr.Dataset:
     """Backtest some assets of checked forecasts. Lazy if they are."""
     data, periods = bare_forecasts(data), tester.periods
     inputs = [data["value_at_risk"], data[OUTCOME], data["level"], asset_names(data)]
     inputs += [data[name] for name in tester.optional]
     backtests = map_blocks(tester, inputs, periods.added_to(tester.outputs), periods.coords)
-    backtests.update(_daily(data, tester, rolling))
+    backtests.update(_daily(data, tester, basel.ROLLING in names))
+    if ATTRIBUTION in names:
+        backtests.update(attribution(data, periods, tester.horizon))
     if "frtb" in tester.tests:
         backtests["frtb_desk_failed"] = basel.desk_failed(backtests["frtb_exceeded"])
     if periods.name:
@@ -282,14 +288,15 @@ def has_forecasts(backtests: xr.Dataset) -> Bools:
 
 def chosen_tests(tests: str | Iterable[str] | None, checked: xr.Dataset) -> list[str]:
     """The names of the tests to run. By default, and for "all", those that the variables allow."""
-    possible = [name for name, test in TESTS.items() if test.needs in checked.data_vars]
+    needs = {name: test.needs for name, test in TESTS.items()} | {ATTRIBUTION: RISK_THEORETICAL}
+    possible = [name for name, variable in needs.items() if variable in checked.data_vars]
     if tests is None:
         return possible
     names = list(tests) if isinstance(tests, Iterable) and not isinstance(tests, str) else [tests]
     for name in names:
-        one_of("each of tests", name, ["all", *TESTS, basel.ROLLING])
-        if name in TESTS and name not in possible:
-            raise InputError(f"the test {name} needs {TESTS[name].needs}, which the forecasts lack")
+        one_of("each of tests", name, ["all", *needs, basel.ROLLING])
+        if name in needs and name not in possible:
+            raise InputError(f"the test {name} needs {needs[name]}, which the forecasts lack")
     if judged_horizon(checked) == 1:
         possible.append(basel.ROLLING)
     elif basel.ROLLING in names:

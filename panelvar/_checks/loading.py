@@ -1,4 +1,4 @@
-"""Read prices, bars, returns or others' forecasts from the files that people have.
+"""Read prices, bars or returns from the files that people have.
 
 `read_panel` is the whole way from files to the data of a run. The others give one step of it.
 """
@@ -29,7 +29,6 @@ from panelvar._files.options import (
 )
 from panelvar._files.prices.gathering import gather
 from panelvar._files.tables.events import TableLike
-from panelvar._files.tables.forecasts import ForecastColumns, read_forecast_table
 from panelvar._files.tables.metadata import (
     absolute_assets,
     names_declared_absolute,
@@ -37,12 +36,11 @@ from panelvar._files.tables.metadata import (
     with_absolute,
     with_metadata,
 )
-from panelvar._panel.arguments import checked_levels, one_of
+from panelvar._panel.arguments import one_of
 from panelvar._panel.calendars import dates_in_step, describe_out_of_step, ends_in_step
 from panelvar._panel.changes import MAX_GAP, gap_of
 from panelvar._panel.chunks import is_lazy
 from panelvar._panel.dataset import as_json
-from panelvar._panel.outputs import dataset_attrs
 from panelvar._panel.provenance import Provenance
 from panelvar._types import Bools, Floats
 
@@ -356,60 +354,3 @@ def _as_log_returns(
     floor = np.nan if panel.chunks is None else -np.inf
     logs = panel.copy(data=np.log1p(panel.where(~ruined & ~as_written).data))
     return logs.where(~ruined, floor).where(~as_written, panel)
-
-
-@explains_options
-def read_forecasts(
-    path: PathLike,
-    *,
-    unit: str,
-    level: float | None = None,
-    negative_var: bool = False,
-    date_column: str | None = None,
-    asset_column: str | None = None,
-    return_column: str | None = None,
-    var_column: str | None = None,
-    **options: Unpack[Dialect],
-) -> xr.Dataset:
-    """Read forecasts made elsewhere, for `backtest`, `compare` and `breaches`.
-
-    Each row has a date, that day's return or P&L, and the VaR that was forecast *for that day*.
-    Columns named asset (or desk, book, portfolio), model, level, ES and PIT are used if present.
-    Several VaR columns may name their level and model, as in `VaR 99%` or `var_garch_975`. An
-    empty cell is a day with no forecast, or no return.
-
-    Args:
-        path: A table in any format that `read_prices` takes.
-        unit: Of the returns and of VaR alike: `"log"` or `"simple"` for returns as fractions,
-            `"percent"`, or the name of the money, such as `"EUR"`. Nothing is converted.
-        level: The confidence of the VaR, such as 0.99, unless the table gives it.
-        negative_var: VaR and ES are written as negative numbers, like the losses themselves.
-        date_column: The name of that column, if it is not recognised.
-        asset_column: Likewise.
-        return_column: Likewise. A gain is positive.
-        var_column: Likewise, or to choose one of several.
-
-    Returns:
-        `returns` over (asset, time), `value_at_risk` over (model, level, asset, time) as a
-        positive loss, and `expected_shortfall` and `pit` if the table has them. With both
-        actual and hypothetical P&L, `returns` is the first and `hypothetical_returns` the second.
-
-    Raises:
-        InputError: A column or the level is lacking, VaR has the wrong sign, or two rows disagree.
-
-    Warns:
-        DataWarning: VaR and the returns seem to be in different units, or ES cannot be used.
-
-    Examples:
-        >>> import pathlib, tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     path = pathlib.Path(folder, "desk.csv")
-        ...     _ = path.write_text("date,pnl,var99\\n2024-01-02,-120,100\\n2024-01-03,40,110\\n")
-        ...     risk = read_forecasts(path, unit="EUR")
-        >>> risk.level.item(), risk.value_at_risk.values.ravel()
-        (0.99, array([100., 110.]))
-    """
-    dialect = checked(options, Dialect)
-    columns = ForecastColumns(date_column, asset_column, return_column, var_column)
-    risk = read_forecast_table(path, dialect, columns, unit, level, negative_var, checked_levels)
-    return risk.assign_attrs(dataset_attrs("Forecasts read from a table"))

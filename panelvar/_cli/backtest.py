@@ -1,5 +1,6 @@
 """`panelvar backtest`: judge the forecasts of an archive, or someone else's."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import panelvar as pv
 from panelvar._backtest.assessment import DECIDING_TESTS, Assessment, assess
 from panelvar._backtest.basel import ROLLING
 from panelvar._cli.cluster import computing
-from panelvar._cli.flags import Backtest, Judged, Written
+from panelvar._cli.flags import Backtest, Judged
 from panelvar._cli.parsing import spelled
 from panelvar._cli.progress import progress, tell
 from panelvar._errors import InputError, listed, some_of
@@ -21,6 +22,8 @@ from panelvar._panel.outcomes import HORIZON, daily_horizons, horizon_words
 from panelvar._report import terminal
 from panelvar._report.backtest_files import assessment_table, write_backtest_table
 
+_UNITS = "--unit log, simple, percent, or a money such as EUR"
+
 
 class _Destination(NamedTuple):
     path: str
@@ -29,13 +32,14 @@ class _Destination(NamedTuple):
 
 
 def backtest(flags: Backtest) -> int:
-    judged, output = flags.judged, _destination(flags.written, flags.source)
+    judged, output = flags.judged, _destination(flags)
     if ROLLING in (judged.tests or ()):
         raise InputError(
             f"{ROLLING} is a daily series of each asset: get it from panelvar.backtest"
         )
-    risk = _at_horizon(_forecasts(flags), judged.horizon, flags.source)
-    risk = _chosen(risk, judged, flags.source)
+    source = f"{flags.source} with {flags.against}" if flags.against else flags.source
+    choices = {"model": judged.models, "level": judged.levels, "asset": judged.assets}
+    risk = _chosen(_at_horizon(_forecasts(flags), judged.horizon, source), choices, source)
     options: dict[str, Any] = {
         "tests": judged.tests,
         "benchmark": judged.benchmark,
@@ -60,8 +64,9 @@ def backtest(flags: Backtest) -> int:
     return 0
 
 
-def _destination(flags: Written, source: str) -> _Destination | None:
+def _destination(all_flags: Backtest) -> _Destination | None:
     """Return the file and the table that the flags ask for, or refuse them before any work."""
+    flags = all_flags.written
     if flags.output is None and not (flags.format or flags.table):
         return None
     path = "-" if flags.output is None else flags.output
@@ -69,8 +74,9 @@ def _destination(flags: Written, source: str) -> _Destination | None:
     endings = [end for end in ("csv", "json") if f".{end}" in map(str.lower, target.suffixes)]
     form = flags.format or (endings[0] if endings else "csv" if path == "-" else None)
     if path != "-":
-        if target.is_relative_to(Path(source).expanduser().resolve()):
-            raise InputError(f"writing {path} would change {source}; name another file")
+        for source in filter(None, (all_flags.source, all_flags.against)):
+            if target.is_relative_to(Path(source).expanduser().resolve()):
+                raise InputError(f"writing {path} would change {source}; name another file")
         if form is None:
             raise InputError(f"name {path} .csv or .json, or say which it is with --format")
         if target.is_dir() or not target.parent.is_dir():
@@ -96,19 +102,29 @@ def _forecasts(flags: Backtest) -> xr.Dataset:
     if not (is_remote or source.exists()):
         raise InputError(f"there is no file or folder {flags.source}")
     options = asdict(flags.table)
-    if is_remote or source.is_dir() or source.suffix.lower() in (".nc", ".nc4"):
+    if not (is_remote or source.is_dir() or source.suffix.lower() in (".nc", ".nc4")):
+        if flags.against:
+            raise InputError(f"--against ranks a table with an archive, and {flags.source} is none")
+        if flags.table.unit is None:
+            raise InputError(
+                f"{flags.source} is no archive, so it is read as a table of returns and VaR. State "
+                f"their unit: {_UNITS}. (To forecast from prices, use panelvar run.)"
+            )
+        return pv.read_forecasts(source, **options, **flags.dialect.checked())
+    if not flags.against:
         if given := [name for name, value in options.items() if value not in (None, False)]:
             hint = "; choose among its levels with --levels" if given[0] == "level" else ""
             flag = spelled(given[0])
             raise InputError(f"{flag} is for a table of forecasts, not for an archive{hint}")
         return pv.open_archive(flags.source)
     if flags.table.unit is None:
-        raise InputError(
-            f"{flags.source} is no archive, so it is read as a table of returns and VaR. State "
-            "their unit: --unit log, simple, percent, or a money such as EUR. (To forecast from "
-            "prices, use panelvar run.)"
-        )
-    return pv.read_forecasts(source, **options, **flags.dialect.checked())
+        raise InputError(f"state the unit of {flags.against}: {_UNITS}")
+    # These choices come first, so that the table need match only what is judged.
+    risk, judged = pv.open_archive(flags.source), flags.judged
+    if judged.horizon is not None:
+        risk = _at_horizon(risk, judged.horizon, flags.source)
+    risk = _chosen(risk, {"asset": judged.assets}, flags.source)
+    return pv.read_forecasts(flags.against, against=risk, **options, **flags.dialect.checked())
 
 
 def _at_horizon(risk: xr.Dataset, days: int | None, source: str) -> xr.Dataset:
@@ -134,9 +150,8 @@ def _at_horizon(risk: xr.Dataset, days: int | None, source: str) -> xr.Dataset:
     return risk.isel({HORIZON: horizons.index(days)}) if HORIZON in risk.dims else risk
 
 
-def _chosen(risk: xr.Dataset, judged: Judged, source: str) -> xr.Dataset:
-    """Select the models, levels and assets that the flags name, as text."""
-    choices = {"model": judged.models, "level": judged.levels, "asset": judged.assets}
+def _chosen(risk: xr.Dataset, choices: Mapping[str, list[str] | None], source: str) -> xr.Dataset:
+    """Select along each dimension the labels that a flag names, as text."""
     for dim, wanted in choices.items():
         if wanted is None:
             continue

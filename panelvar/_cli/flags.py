@@ -391,6 +391,10 @@ class ForecastTable(Flags):
 
 class Backtest(Flags):
     source: str = positional("an archive, or a table of date, asset, return or P&L, and VaR")
+    against: str | None = flag(
+        "a table of someone else's forecasts, to rank with the archive's on their common days",
+        "TABLE",
+    )
     judged: Judged
     written: Written
     table: ForecastTable

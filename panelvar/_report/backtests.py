@@ -6,6 +6,7 @@ from functools import partial
 import pandas as pd
 import xarray as xr
 
+from panelvar._backtest import attribution as pla
 from panelvar._backtest.assessment import Assessment
 from panelvar._backtest.basel import ZONES
 from panelvar._backtest.overlap import OVERLAP
@@ -152,6 +153,34 @@ def asset_backtest_table(backtests: xr.Dataset) -> ReportTable:
         if applies and f"{test}_status" in rows:
             columns.append(Column(test, title, Format.FIGURES, partial(_test_result, test=test)))
     return ReportTable(rows, columns, "Each asset")
+
+
+def attribution_table(backtests: xr.Dataset) -> ReportTable:
+    """Tabulate the P&L attribution of each asset, the worst zone first."""
+    names = [str(name) for name in backtests if str(name).startswith(pla.ATTRIBUTION)]
+    figures = backtests[names].reset_coords(drop=True)
+    rows = figures.to_dataframe().reset_index()
+    rows.columns = pd.Index([name.removeprefix(f"{pla.ATTRIBUTION}_") for name in rows.columns])
+    worst_first = {zone: -rank for rank, zone in enumerate(pla.ZONES)}
+    rows = rows.sort_values("zone", key=lambda zones: zones.map(worst_first), kind="stable")
+    columns = [
+        *(Column(str(dim), str(dim), Format.NAME) for dim in figures[names[0]].dims),
+        Column("spearman", "Spearman", Format.SCORE),
+        Column("ks", "KS distance", Format.SCORE),
+        Column(
+            "zone", "zone", Format.WORD, lambda row: row["zone"] or formats.spaced(row["status"])
+        ),
+    ]
+    note = (
+        f"Green is a correlation over {pla.GREEN_CORRELATION:.2f} with a distance under "
+        f"{pla.GREEN_DISTANCE}, and red one under {pla.RED_CORRELATION:.2f} or a distance over "
+        f"{pla.RED_DISTANCE}. These are the Basel thresholds as others quote them; a zone is no "
+        "proof that a desk complies."
+    )
+    title = (
+        "P&L attribution: hypothetical against risk-theoretical P&L, on the last 250 days with both"
+    )
+    return ReportTable(rows, columns, title, note)
 
 
 def _horizon(results: xr.Dataset) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._backtest.assessment import Assessment
+from panelvar._backtest.attribution import ATTRIBUTION
 from panelvar._backtest.verdict import verdict_of
 from panelvar._errors import InputError, printable, some_of, warn
 from panelvar._panel.tree import PARENT, has_hierarchy
@@ -17,6 +18,7 @@ from panelvar._portfolio.explaining import largest_changes
 from panelvar._report import book, data, formats
 from panelvar._report.backtests import (
     asset_backtest_table,
+    attribution_table,
     coverage_table,
     ranking_table,
     rejection_table,
@@ -33,6 +35,7 @@ MOST_ASSETS_SHOWN = 12
 """A backtest of more assets than this has no table of each."""
 
 _WIDTH = 100
+_MOST_ATTRIBUTIONS = 50
 _MOST_CHANGES, _MOST_ROWS_OF_A_NIGHT, _MOST_SUSPECTS = 5, 20, 30
 
 _Lines: TypeAlias = list[str]
@@ -116,6 +119,12 @@ def backtests(
     shown: Assessment, *, whole: Assessment | None = None, every_test: bool = False
 ) -> str:
     """A backtest's tables, and last its conclusion: that of `whole`, if `shown` is grouped."""
+    attribution = []
+    if f"{ATTRIBUTION}_zone" in shown.backtests:
+        rest = "and {:,} more, in no worse a zone, which -o writes to a file"
+        attribution = _explained(attribution_table(shown.backtests).head(_MOST_ATTRIBUTIONS, rest))
+        if len(shown.left_out) == shown.summary.sizes["model"]:  # a table with no VaR
+            return _text([attribution])
     headline_tests = ("kupiec_rejected", "conditional_coverage_rejected")
     coverage = coverage_table(shown.summary).without(*headline_tests if every_test else ["zones"])
     blocks = [_wrapped(str(shown.summary.attrs.get("look_ahead", ""))), _explained(coverage)]
@@ -124,6 +133,7 @@ def backtests(
     by_asset = shown.backtests
     if every_test and by_asset.sizes["asset"] <= MOST_ASSETS_SHOWN:
         blocks.append(asset_backtest_table(by_asset).lines())
+    blocks.append(attribution)
     if shown.left_out:
         names = some_of(shown.left_out, 20)
         blocks.append(_wrapped(f"Left out of the ranking, having no forecast: {names}."))

@@ -221,3 +221,61 @@ def test_a_figure_for_tomorrow_alone_is_said_to_be_untested(tmp_path, capsys):
     assert found.caveats["untested_horizon"] in " ".join(capsys.readouterr().out.split())
     assert main(["backtest", str(tmp_path / "ten.nc"), "--horizon", "10"]) == 1
     assert "run again with --horizon 1,10" in capsys.readouterr().err
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_table(table, **options):
+        table.to_csv(tmp_path / "desk.csv", index=False)
+        return pv.read_forecasts(tmp_path / "desk.csv", unit="log", **options)
+
+    return read_table
+
+
+@pytest.fixture
+def table(risk):
+    own = risk.sel(model="right", level=0.99).isel(time=slice(300), asset=[0, 1])
+    rows = own[["outcome", "value_at_risk"]].reset_coords(drop=True).to_dataframe().reset_index()
+    return rows.rename(columns={"time": "date", "outcome": "pnl", "value_at_risk": "VaR 99"})
+
+
+def test_a_table_of_several_horizons_comes_back(risk, read):
+    part = risk.drop_vars("sector").isel(time=slice(100), asset=[0, 1])
+    rows = part.to_dataframe().reset_index().rename(columns={"time": "date"})
+    xr.testing.assert_allclose(read(rows), part, rtol=1e-12)
+
+
+@pytest.mark.parametrize("written", ["{}", "{}d", "{} days", "{}-Day", "{}.0"])
+def test_a_column_of_horizons_is_honoured(risk, table, read, written):
+    table["Horizon (days)"] = table.pop("horizon").map(written.format)
+    found = pv.backtest(read(table).sel(horizon=10), tests="kupiec").squeeze()
+    own = risk.sel(model="right", level=0.99, horizon=10).isel(time=slice(300), asset=[0, 1])
+    np.testing.assert_array_equal(found.kupiec_pvalue, pv.backtest(own).kupiec_pvalue)
+
+
+def test_a_table_of_one_horizon_needs_no_choice(table, read):
+    one, ten = (table[table["horizon"] == days] for days in (1, 10))
+    xr.testing.assert_identical(read(one), read(one.drop(columns="horizon")))
+    assert pv.verdict(read(ten)).horizon == 10
+    in_headers = ten.drop(columns="horizon").rename(columns={"VaR 99": "10d VaR 99"})
+    xr.testing.assert_identical(read(in_headers), read(ten))
+    wide = one.drop(columns="horizon").assign(
+        **{"10d P&L": ten["pnl"].to_numpy(), "VaR 99 10d": ten["VaR 99"].to_numpy()}
+    )
+    xr.testing.assert_identical(read(wide), read(one))
+    xr.testing.assert_identical(read(wide, var_column="VaR 99 10d"), read(ten))
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        (lambda t: t.query("horizon == 1").assign(horizon=10), "seems to be that of single days"),
+        (lambda t: t.replace({"horizon": {10: "2W"}}), "such as 10 or 10d; got '2W'"),
+        (lambda t: t.replace({"horizon": {10: 0}}), "a horizon is a number of days"),
+        (lambda t: t.rename(columns={"VaR 99": "1-day VaR 99"}), "not the 1 of the VaR's header"),
+        (lambda t: t.rename(columns={"pnl": "1d pnl"}), "does not span the days"),
+    ],
+)
+def test_a_table_whose_horizons_cannot_be_right_is_refused(table, read, slip, message):
+    with pytest.raises(pv.InputError, match=message):
+        read(slip(table))

@@ -1,5 +1,6 @@
 """Read someone else's forecasts from a table, with headers such as "VaR 99%" or "es_975"."""
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,7 +26,7 @@ from panelvar._files.vocabulary import (
     SIMPLE_RETURN_NAMES,
     field_key,
 )
-from panelvar._types import Floats
+from panelvar._types import Floats, Ints
 
 _MEASURES = {
     "expected_shortfall": r"expected[\W_]*shortfall|conditional[\W_]*var|c[\W_]?var|tvar|etl|es",
@@ -34,29 +35,38 @@ _MEASURES = {
 _LEVEL = re.compile(r"(?<![a-z\d])(?:0[.,_]([5-9]\d*)|(9\d)[.,_]?(\d{0,2}))(?![a-z\d])")
 _HORIZON = re.compile(r"(?<![a-z\d])(\d+)[\W_]*(?:d|days?)(?![a-z])")
 _FILLERS = {"at", "in", "daily", "forecast", "pct", "percent", *(c.lower() for c in CURRENCIES)}
+UNNAMED = {"asset": "the asset", "model": "the model"}
+"""The labels of a table that names no asset, or no model."""
 _UNITS = {"log": "1", "simple": "simple return", "percent": "percent"}
 _PROFITS = ("pnl", "p&l", "pandl", "profit_and_loss", "profit_loss", "profit", "daily_pnl")
 _GAINS = ("return", *_PROFITS, *RETURN_NAMES, *LOG_RETURN_NAMES, *SIMPLE_RETURN_NAMES)
 _OUTCOME = "(daily)?(pnl|pl|pandl|profit|profitloss|profitandloss|returns?)?"
 _ACTUAL = re.compile(f"{_OUTCOME}(actual|dirty|apl){_OUTCOME}")
 _HYPOTHETICAL = re.compile(f"{_OUTCOME}(hypothetical|hypo|hyp|clean|hpl){_OUTCOME}")
+_THEORETICAL = re.compile(f"{_OUTCOME}(risktheoretical|theoretical|rtpl|rt){_OUTCOME}")
 _LOSSES = ("loss", "losses")
 _ASSETS = ("asset", "portfolio", "desk", "book", *ASSET_NAMES, "holding", "position")
 _DATES = (*DATE_NAMES, "cob_date", "pnl_date", "target_date", "forecast_date", "var_date")
 _LEVELS = ("level", "confidence", "confidence_level", "var_level")
+_HORIZONS = ("horizon", "horizon_days", "var_horizon", "holding_period", "holding_days")
+_DAYS = re.compile(r"(\d{1,4})(?:[.,]00?)?[\W_]*(?:b?d|(?:business |trading )?days?)?")
+_STAND_IN_LEVEL = 0.99  # of the missing VaR of a table that is only for the attribution of P&L
 _LONG_NAMES = {
     "returns": "return or profit of the day",
+    "outcome": "return or profit of the horizon's days, of which this is the first",
     "hypothetical_returns": "what the day's would have been, had the positions not changed",
+    "risk_theoretical_returns": "the hypothetical one as the risk model would have it",
     "value_at_risk": "Value at Risk for the day",
     "expected_shortfall": "Expected Shortfall for the day",
     "pit": "where the day's loss fell in its forecast; near 1 if large",
 }
+_ALL_DIMS = ("model", "level", "horizon", "asset", "time")
 _DIMS = {
-    "returns": ("asset", "time"),
-    "hypothetical_returns": ("asset", "time"),
-    "pit": ("model", "asset", "time"),
+    "value_at_risk": _ALL_DIMS,
+    "expected_shortfall": _ALL_DIMS,
+    "pit": ("model", "horizon", "asset", "time"),
 }
-_ALL_DIMS = ("model", "level", "asset", "time")
+_DIMS_OF_GAINS = ("horizon", "asset", "time")
 
 _LabelledColumn = tuple[Floats, dict[str, NDArray[Any]]]
 """A column's values, and each row's label along each dimension."""
@@ -80,21 +90,36 @@ def read_forecast_table(
     level: float | None,
     negative_var: bool,
     checked_levels: _LevelCheck,
+    needs_gains: bool = True,
 ) -> xr.Dataset:
-    """Return the variables of `read_forecasts`. `checked_levels` refuses a wrong level."""
+    """Return the variables of `read_forecasts`. `checked_levels` refuses a wrong level.
+
+    Unless it `needs_gains`, a table with no return or P&L gives missing ones.
+    """
     if not isinstance(unit, str) or not unit.strip():
         raise InputError(f"unit must be log, simple, percent or the name of a money; got {unit!r}")
     unit = "percent" if unit == "%" else unit.lower() if unit.lower() in _UNITS else unit
-    table = read_table(path, dialect, expect=("var", "value_at_risk", *_GAINS, *_LOSSES, *_ASSETS))
+    expected = ("var", "value_at_risk", "hpl", *_GAINS, *_LOSSES, *_ASSETS)
+    table = read_table(path, dialect, expect=expected)
     if not len(table):
         raise InputError(f"{table.source} has no rows")
     labels = _row_labels(table, columns.date, columns.asset)
-    both = {} if columns.returns else _actual_and_hypothetical(table, unit)
-    gains = both or {"returns": _gains(table, columns.returns, unit)}
+    kinds = _kinds_of_gain(table, columns.returns)
+    has_var = (
+        columns.value_at_risk or _var_headings(table) or "risk_theoretical_returns" not in kinds
+    )
+    headings = _headings(table, columns.value_at_risk) if has_var else {}
+    labels["horizon"] = _horizons(table, headings)
+    gains = {name: _amounts(table, column, unit) for name, column in kinds.items()}
+    if not gains:
+        gains["outcome"] = _gains(table, columns.returns, unit, labels["horizon"], needs_gains)
     pieces = {name: [(values, labels)] for name, values in gains.items()}
-    for column, heading in _headings(table, columns.value_at_risk).items():
+    if not headings:
+        levels = np.full(len(table), checked_levels(level or _STAND_IN_LEVEL)[0])
+        pieces["value_at_risk"] = [(np.full(len(table), np.nan), labels | {"level": levels})]
+    for column, heading in headings.items():
         values = _losses(table, column, unit, negative_var)
-        _check_size(table.names[column], values, pieces["returns"][0][0])
+        _check_size(table.names[column], values, gains["outcome"])
         own = {"level": _levels(table, column, heading, level, checked_levels)}
         if heading.model:
             own["model"] = np.full(len(table), heading.model)
@@ -102,11 +127,23 @@ def read_forecast_table(
     if (pit := table.find("pit")) is not None:
         pieces["pit"] = [(table.numbers(pit), labels)]
     risk = _assembled(table, pieces)
+    _refuse_daily_gains(table, risk["outcome"])
+    risk = _with_one_day_variables(risk)
     _warn_of_unused_es(table, risk)
     for name in risk.data_vars:
         units = "1" if name == "pit" else _UNITS.get(unit, unit)
         risk[name].attrs = {"long_name": _LONG_NAMES[str(name)], "units": units}
     return risk
+
+
+def _with_one_day_variables(risk: xr.Dataset) -> xr.Dataset:
+    """Give the shape of `forecast`: only VaR, ES and `outcome` have a horizon, if any is longer."""
+    one_day = risk.reindex(horizon=[1]).squeeze("horizon", drop=True).rename(outcome="returns")
+    if risk["horizon"].to_numpy().tolist() == [1]:
+        return one_day
+    daily = {n: a for n, a in one_day.items() if n == "returns" or a.notnull().any()}
+    by_horizon = [name for name in ("outcome", *_MEASURES) if name in risk]
+    return xr.Dataset(daily).assign(risk[by_horizon])
 
 
 @dataclass(frozen=True)
@@ -137,7 +174,9 @@ def _details(measure: str, text: str) -> Heading | None:
         level = float("0." + "".join(filter(None, digits.groups())))
         text = text[: digits.start()] + " " + text[digits.end() :]
     words = [word for word in re.findall(r"[^\W_]+", text) if word not in _FILLERS]
-    if {"level", "confidence", "breach", "hit", "exception", "limit", "date"} & set(words):
+    if {"level", "confidence", "breach", "hit", "exception", "limit", "date", "horizon"} & set(
+        words
+    ):
         return None
     return Heading(measure, level, "_".join(words), days)
 
@@ -151,59 +190,135 @@ def _row_labels(table: Table, date: str | None, asset: str | None) -> dict[str, 
         "model": table.find("model", "method"),
     }
     for dim, column in columns.items():
-        labels[dim] = np.full(len(table), f"the {dim}") if column is None else table.text(column)
+        labels[dim] = np.full(len(table), UNNAMED[dim]) if column is None else table.text(column)
         table.refuse(labels[dim] == "", f"the {dim} is missing")
     return labels
 
 
-def _actual_and_hypothetical(table: Table, unit: str) -> dict[str, Floats]:
-    """Return the actual and the hypothetical P&L, if the table has one column of each.
+def _horizons(table: Table, headings: dict[int, Heading]) -> Ints:
+    """Return each row's horizon, from a column of horizons or else from the header of the VaR."""
+    stated = {_days_in(table.names[column]) for column in headings} - {None}
+    if (column := table.find(*_HORIZONS)) is None:
+        return np.full(len(table), stated.pop() if stated else 1, np.int64)
+    codes, cells = pd.factorize(table.text(column))
+    matches = [_DAYS.fullmatch(cell.lower()) for cell in cells]
+    days = np.array([int(match[1]) if match else 0 for match in matches], np.int64)[codes]
+    if not days.all():
+        cell = str(cells[codes[days.argmin()]])
+        table.refuse(days == 0, f"a horizon is a number of days, such as 10 or 10d; got {cell!r}")
+    for in_header in stated:
+        table.refuse(days != in_header, f"the horizon is not the {in_header} of the VaR's header")
+    return days
 
-    Beside a hypothetical P&L, a plain one is the actual.
+
+def _days_in(name: str) -> int | None:
+    """Return the horizon that a header such as "10d P&L" states."""
+    horizon = _HORIZON.search(re.sub(r"(?<=[a-z])(?=\d)", " ", name.lower()))
+    return int(horizon[1]) if horizon else None
+
+
+def _kinds_of_gain(table: Table, chosen: str | None) -> dict[str, int]:
+    """Return the columns of the kinds of P&L by their variables, or none if there is only one.
+
+    Beside a hypothetical P&L, a plain one is the actual. With no actual one, or if it is `chosen`,
+    the hypothetical one is the outcome.
     """
-    actual, hypothetical = (
+    actual, hypothetical, theoretical = (
         [column for column, name in enumerate(table.names) if kind.fullmatch(field_key(name))]
-        for kind in (_ACTUAL, _HYPOTHETICAL)
+        for kind in (_ACTUAL, _HYPOTHETICAL, _THEORETICAL)
     )
-    if hypothetical and not actual and (plain := table.find(*_GAINS)) is not None:
-        actual = [plain]
-    if len(actual) != 1 or len(hypothetical) != 1 or actual == hypothetical:
+    if chosen:
+        actual = [table.require("the return or P&L", chosen)]
+    elif hypothetical and not actual:
+        plain = table.find(*_GAINS)
+        actual = hypothetical if plain is None else [plain]
+    if len(actual) != 1 or len(hypothetical) != 1 or (chosen and actual != hypothetical):
+        if theoretical and not hypothetical and table.find(*_GAINS) is not None:
+            warn(
+                f"{table.names[theoretical[0]]!r} is not tested: the attribution of P&L needs a "
+                "column 'hypothetical P&L' beside it"
+            )
         return {}
-    return {
-        "returns": _amounts(table, actual[0], unit),
-        "hypothetical_returns": _amounts(table, hypothetical[0], unit),
-    }
+    kinds = {"outcome": actual[0]}
+    if actual != hypothetical:
+        kinds["hypothetical_returns"] = hypothetical[0]
+    if len(theoretical) == 1:
+        kinds["risk_theoretical_returns"] = theoretical[0]
+    return kinds if len(kinds) > 1 else {}
 
 
-def _gains(table: Table, name: str | None, unit: str) -> Floats:
+def _gains(table: Table, name: str | None, unit: str, horizons: Ints, is_needed: bool) -> Floats:
+    """Return the one column of returns or P&L, which spans each row's horizon."""
+    alike = [n for n in table.names if any(word in n.lower() for word in ("pnl", "p&l"))]
+    if not name and horizons.max() > 1:
+        gains = [n for n in table.names if n in alike or "return" in n.lower()]
+        spanning = [n for n in gains if (horizons == _days_in(n)).all()]
+        name = next(iter(spanning), None if table.find("outcome") is None else "outcome")
     if not name and table.find(*_GAINS) is None:
         if (column := table.find(*_LOSSES)) is not None:
             return -_amounts(table, column, unit)
-        alike = [n for n in table.names if any(word in n.lower() for word in ("pnl", "p&l"))]
         if len(alike) > 1:
             raise InputError(
                 f"{table.source} has several kinds of P&L ({some_of(alike)}); "
                 f"choose one with {option('return_column')}"
             )
+        if not (alike or is_needed):
+            return np.full(len(table), np.nan)
         name = alike[0] if alike else None
     column = table.require("the return or P&L", *([name] if name else _GAINS))
+    if (days := _days_in(table.names[column])) is not None:
+        problem = f"{table.names[column]!r} does not span the days that the VaR does"
+        table.refuse(horizons != days, problem)
     return _amounts(table, column, unit)
 
 
-def _headings(table: Table, chosen: str | None) -> dict[int, Heading]:
-    """Return the columns of one-day VaR and ES, each with its level and model if known."""
+def _refuse_daily_gains(table: Table, outcome: xr.DataArray) -> None:
+    """Refuse a VaR for several days whose P&L seems to be that of one.
+
+    Periods that share most of their days mostly end on the same side of their median, by the
+    arcsine law of a random walk. Single days do so half of the time.
+    """
+    dates = outcome["time"].to_numpy().astype("M8[D]")
+    for horizon, rows in zip(outcome["horizon"].to_numpy(), outcome.to_numpy(), strict=True):
+        pairs, alike, expected = 0, 0.0, 0.0
+        for row in rows if horizon > 1 else ():
+            if (known := np.isfinite(row)).sum() < 2:
+                continue
+            apart = np.maximum(np.busday_count(dates[known][:-1], dates[known][1:]), 1)
+            is_near, is_high = 2 * apart <= horizon, row[known] > np.median(row[known])
+            pairs += int(is_near.sum())
+            alike += float(np.sum((is_high[1:] == is_high[:-1])[is_near] - 0.5))
+            expected += float(np.arcsin(1 - apart[is_near] / horizon).sum() / np.pi)
+        if alike < expected / 3 and expected - alike > 2.5 * math.sqrt(pairs):  # 5 standard errors
+            raise InputError(
+                f"{table.source}: the P&L beside the {horizon}-day VaR seems to be that of single "
+                f"days. Each row needs the P&L of the {horizon} days that begin with its date"
+            )
+
+
+def _var_headings(table: Table) -> dict[int, Heading]:
+    """Return the columns of VaR, of the shortest horizon that their headers state."""
     found = {c: h for c, name in enumerate(table.names) if (h := read_heading(name))}
-    of_var = {c: h for c, h in found.items() if h.measure == "value_at_risk" and h.days == 1}
+    of_var = {c: h for c, h in found.items() if h.measure == "value_at_risk"}
+    shortest = min((heading.days for heading in of_var.values()), default=1)
+    return {column: heading for column, heading in of_var.items() if heading.days == shortest}
+
+
+def _headings(table: Table, chosen: str | None) -> dict[int, Heading]:
+    """Return the columns of VaR and ES, each with its level and model if known."""
+    found = {c: h for c, name in enumerate(table.names) if (h := read_heading(name))}
+    of_var = _var_headings(table)
     if chosen or not of_var:
         column = table.require("the one-day VaR", chosen or "var")
         of_var = {column: replace(found.get(column, Heading("")), measure="value_at_risk")}
+    (days,) = {heading.days for heading in of_var.values()}
     if len({heading.model for heading in of_var.values()}) > 1:
         if table.find("model", "method") is not None:
             raise InputError(
                 f"{table.source} names models both in a column and in its header; "
                 f"choose one VaR with {option('var_column')}"
             )
-        found = {c: replace(h, model=h.model or "the model") for c, h in found.items()}
+        found = {c: replace(h, model=h.model or UNNAMED["model"]) for c, h in found.items()}
         of_var = {column: found[column] for column in of_var}
     models, levels = ({getattr(h, key) for h in of_var.values()} for key in ("model", "level"))
     of_es = {}
@@ -213,7 +328,7 @@ def _headings(table: Table, chosen: str | None) -> dict[int, Heading]:
             heading = replace(heading, level=heading.level or min(levels))
         if len(models) == 1:
             heading = replace(heading, model=heading.model or min(models))
-        is_es = heading.measure == "expected_shortfall" and heading.days == 1
+        is_es = heading.measure == "expected_shortfall" and heading.days == days
         if is_es and column not in of_var and (heading.level or None in levels):
             of_es[column] = heading
     headings = of_var | of_es
@@ -292,20 +407,20 @@ def _warn_of_unused_es(table: Table, risk: xr.Dataset) -> None:
 
 
 def _assembled(table: Table, pieces: dict[str, list[_LabelledColumn]]) -> xr.Dataset:
-    """Make the Dataset, on the models, levels, assets and dates that have a row of VaR."""
+    """Make the Dataset, on the labels that have a row of VaR."""
     of_var = [labels for _, labels in pieces["value_at_risk"]]
     axes = {
         dim: pd.Index(pd.unique(np.concatenate([labels[dim] for labels in of_var])))
         for dim in _ALL_DIMS
     }
-    axes |= {dim: axes[dim].sort_values() for dim in ("level", "time")}
-    series = len(axes["model"]) * len(axes["level"]) * len(axes["asset"])
+    axes |= {dim: axes[dim].sort_values() for dim in ("level", "horizon", "time")}
+    series = len(axes["model"]) * len(axes["level"]) * len(axes["horizon"]) * len(axes["asset"])
     check_cells(table.source, series, len(axes["time"]))
     variables = {}
     for name, columns in pieces.items():
-        dims = _DIMS.get(name, _ALL_DIMS)
+        dims = _DIMS.get(name, _DIMS_OF_GAINS)
         dense = _dense(table, name, {dim: axes[dim] for dim in dims}, columns)
-        if name in ("returns", "value_at_risk") or not np.isnan(dense).all():
+        if name in ("outcome", "value_at_risk") or not np.isnan(dense).all():
             variables[name] = (dims, dense)
     coords = {
         dim: axis.to_numpy(str) if dim in ("model", "asset") else axis.to_numpy()
@@ -329,11 +444,12 @@ def _dense(
     dense, clashes = scatter(shape, parts)
     if len(clashes):
         first, _ = contradiction(shape, parts, clashes[0])
+        what = "returns" if name == "outcome" else name
         raise InputError(
             f"{table.where(first.row)}: there is another row for the same "
-            f"asset and date, with a different value of {name}. If a column names the assets, "
-            f"say which with {option('asset_column')}; models and levels need a column named "
-            "'model' or 'level'"
+            f"asset and date, with a different value of {what}. If a column names the assets, "
+            f"say which with {option('asset_column')}; models, levels and horizons need a column "
+            "named 'model', 'level' or 'horizon'"
         )
     return dense
 
