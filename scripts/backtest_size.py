@@ -48,8 +48,9 @@ MARKETS = (
 )
 # Horizon and days.
 SAMPLES = ((10, 250), (10, 1000), (10, 2500), (20, 250), (20, 1000), (20, 2500))
+PANEL_SAMPLES = ((10, 250), (10, 2500), (20, 1000))
 # Name, assets, and the correlation of their returns.
-PANELS = (("one series", 1, 0.0), ("20 independent", 20, 0.0), ("20 correlated", 20, 0.5))
+PANELS = (("one series", 1, 0.0), ("5 independent", 5, 0.0), ("20 correlated", 20, 0.5))
 JUMP_CHANCE, JUMP_SIZE = 0.002, 20
 
 
@@ -398,7 +399,7 @@ def print_overlapping_tests(paths: int) -> None:
 def print_overlapping_panels(panels: int, batch: int = 100) -> None:
     rows = []
     for name, assets, correlation in PANELS:
-        for horizon, days in SAMPLES:
+        for horizon, days in PANEL_SAMPLES:
             found = []
             for seed in range(panels // batch):
                 risk = true_forecasts(
@@ -426,5 +427,5 @@ if __name__ == "__main__":
         print_short_window(count // 4)
         print_panels(count)
     if flags.only != "one-day":
-        print_overlapping_tests(count)
-        print_overlapping_panels(max(count // 4, 100))
+        print_overlapping_tests(count // 2)
+        print_overlapping_panels(max(count // 8, 100))

@@ -69,7 +69,7 @@ def coverage_table(summary: xr.Dataset, noun: str = "asset") -> ReportTable:
     }
     if summary.attrs[OVERLAP] > 1:
         notes["observations"] = f"Each day begins a period of one {noun}, and these overlap."
-        notes["interval"] = f"The interval allows for that, and for {noun}s that crash together."
+        notes["interval"] = f"The interval allows for overlap, and for {noun}s that crash together."
     judged = summary["breach_share"].notnull()
     dates = summary["time"].to_numpy()[judged.any(set(judged.dims) - {"time"}).to_numpy()]
     span = f", {formats.date(dates[0])} to {formats.date(dates[-1])}" if len(dates) else ""
