@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelvar._backtest.basel import HYPOTHETICAL
 from panelvar._backtest.forecasts import checked_forecasts
 from panelvar._backtest.matching import Pair, doubt_of, mismatch_of
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.options import option
-from panelvar._files.tables.forecasts import UNNAMED
+from panelvar._files.tables.forecast_headings import UNNAMED
 from panelvar._panel.labels import model_names, show_date
 from panelvar._panel.outcomes import HORIZON, OUTCOME, daily_horizons, judged_horizon, outcome_of
 from panelvar._panel.tree import TOTAL, has_hierarchy
@@ -26,6 +27,9 @@ def joined(ours: xr.Dataset, theirs: xr.Dataset, source: str) -> xr.Dataset:
     """The models of both, where both have forecasts. `source` names the table of `theirs`."""
     if not isinstance(ours, xr.Dataset):
         raise InputError(f"against must be a Dataset of forecasts; got {type(ours).__name__}")
+    if HYPOTHETICAL in theirs and HORIZON not in theirs.dims:
+        # A result's outcomes have no fees or trades within the day either.
+        theirs = theirs.assign(returns=theirs[HYPOTHETICAL])
     horizons = _in_both("horizon", daily_horizons(ours), daily_horizons(theirs), source)
     parts = [_joined(_at(ours, days), _at(theirs, days), source) for days in horizons]
     if len(parts) == 1:

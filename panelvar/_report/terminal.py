@@ -123,8 +123,8 @@ def backtests(
     if f"{ATTRIBUTION}_zone" in shown.backtests:
         rest = "and {:,} more, in no worse a zone, which -o writes to a file"
         attribution = _explained(attribution_table(shown.backtests).head(_MOST_ATTRIBUTIONS, rest))
-        if len(shown.left_out) == shown.summary.sizes["model"]:  # a table with no VaR
-            return _text([attribution])
+        if len(shown.left_out) == shown.summary.sizes["model"]:
+            return _text([attribution, ["There is no VaR to test. --var-column names its column."]])
     headline_tests = ("kupiec_rejected", "conditional_coverage_rejected")
     coverage = coverage_table(shown.summary).without(*headline_tests if every_test else ["zones"])
     blocks = [_wrapped(str(shown.summary.attrs.get("look_ahead", ""))), _explained(coverage)]

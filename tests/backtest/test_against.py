@@ -178,3 +178,11 @@ def test_a_table_with_no_assets_is_of_a_books_total(forecasts, joined):
         pv.InputError, match="its unit is EUR, and that of the other forecasts is U"
     ):
         joined(table, "EUR", fund)
+
+
+def test_the_hypothetical_pnl_is_the_one_checked_and_a_var_is_needed(one_day, joined):
+    table = one_day.rename(columns={"return": "HPL"})
+    table = table.assign(APL=table["HPL"].to_numpy()[::-1], RTPL=table["HPL"])
+    xr.testing.assert_identical(joined(table), joined(one_day))
+    with pytest.raises(pv.InputError, match="no column for the VaR"):
+        joined(table.drop(columns=["VaR 99", "ES"]))

@@ -87,7 +87,7 @@ def test_the_command_tests_a_file_with_both_kinds(columns, tmp_path, capsys):
     out = capsys.readouterr().out
     rows = [line.split() for line in out.split("P&L attribution")[1].splitlines()[2:4]]
     assert [(row[0], row[-1]) for row in rows] == [("credit", "red"), ("rates", "green")]
-    assert ("Conclusion" in out) == ("var" in columns)
+    assert ("Conclusion" in out) == ("There is no VaR" not in out) == ("var" in columns)
     assert main([*words, "-o", "-"]) == 0
     written = pd.read_csv(io.StringIO(capsys.readouterr().out)).set_index("asset")
     expected = stats.spearmanr(table["hypothetical"][-250:], table["theoretical"][-250:])[0]

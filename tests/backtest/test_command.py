@@ -212,7 +212,7 @@ def test_mixed_units_are_pointed_out(written):
         ("date,pnl,var99\n2024-01-02,1,two\n", {}, "not a number"),
         ("date,pnl,var99\n2024-01-02,1%,2%\n", {}, "in per cent, not in EUR"),
         ("date,close,var99\n2024-01-02,1,2\n", {}, "no column for the return"),
-        ("date,pnl,risk\n2024-01-02,1,2\n", {}, "no column for the one-day VaR"),
+        ("date,pnl,risk\n2024-01-02,1,2\n", {}, "no column for the VaR"),
         ("date,gross pnl,net pnl,var99\n2024-01-02,1,1,2\n", {}, "--return-column"),
         ("date,pnl,var99\n", {}, "no rows"),
     ],

@@ -279,3 +279,9 @@ def test_a_table_of_one_horizon_needs_no_choice(table, read):
 def test_a_table_whose_horizons_cannot_be_right_is_refused(table, read, slip, message):
     with pytest.raises(pv.InputError, match=message):
         read(slip(table))
+
+
+def test_two_spellings_of_a_desk_are_pointed_out(table, read):
+    table.loc[0, "asset"] = "a0"
+    with pytest.warns(pv.DataWarning, match="'a0', 'A0' count as different assets"):
+        read(table)

@@ -1,9 +1,8 @@
-"""Read someone else's forecasts from a table, with headers such as "VaR 99%" or "es_975"."""
+"""Read someone else's forecasts from a table, with the outcomes that they were for."""
 
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,27 +15,26 @@ from panelvar._files.finder import Table
 from panelvar._files.options import Dialect, PathLike, option
 from panelvar._files.scatter import Labels, Part, contradiction, scatter
 from panelvar._files.size_limits import check_cells
+from panelvar._files.tables.forecast_headings import (
+    UNNAMED,
+    Heading,
+    chosen_headings,
+    days_in,
+    read_heading,
+    var_headings,
+)
 from panelvar._files.tables.table import read_table
 from panelvar._files.vocabulary import (
     ASSET_NAMES,
-    CURRENCIES,
     DATE_NAMES,
     LOG_RETURN_NAMES,
     RETURN_NAMES,
     SIMPLE_RETURN_NAMES,
     field_key,
+    fold,
 )
 from panelvar._types import Floats, Ints
 
-_MEASURES = {
-    "expected_shortfall": r"expected[\W_]*shortfall|conditional[\W_]*var|c[\W_]?var|tvar|etl|es",
-    "value_at_risk": r"value[\W_]*at[\W_]*risk|var",
-}
-_LEVEL = re.compile(r"(?<![a-z\d])(?:0[.,_]([5-9]\d*)|(9\d)[.,_]?(\d{0,2}))(?![a-z\d])")
-_HORIZON = re.compile(r"(?<![a-z\d])(\d+)[\W_]*(?:d|days?)(?![a-z])")
-_FILLERS = {"at", "in", "daily", "forecast", "pct", "percent", *(c.lower() for c in CURRENCIES)}
-UNNAMED = {"asset": "the asset", "model": "the model"}
-"""The labels of a table that names no asset, or no model."""
 _UNITS = {"log": "1", "simple": "simple return", "percent": "percent"}
 _PROFITS = ("pnl", "p&l", "pandl", "profit_and_loss", "profit_loss", "profit", "daily_pnl")
 _GAINS = ("return", *_PROFITS, *RETURN_NAMES, *LOG_RETURN_NAMES, *SIMPLE_RETURN_NAMES)
@@ -90,11 +88,12 @@ def read_forecast_table(
     level: float | None,
     negative_var: bool,
     checked_levels: _LevelCheck,
-    needs_gains: bool = True,
+    is_alone: bool,
 ) -> xr.Dataset:
     """Return the variables of `read_forecasts`. `checked_levels` refuses a wrong level.
 
-    Unless it `needs_gains`, a table with no return or P&L gives missing ones.
+    A table that `is_alone` needs a P&L, and needs no VaR if it is for the attribution of P&L. One
+    that is held against other forecasts needs a VaR, and may lack the P&L.
     """
     if not isinstance(unit, str) or not unit.strip():
         raise InputError(f"unit must be log, simple, percent or the name of a money; got {unit!r}")
@@ -105,14 +104,13 @@ def read_forecast_table(
         raise InputError(f"{table.source} has no rows")
     labels = _row_labels(table, columns.date, columns.asset)
     kinds = _kinds_of_gain(table, columns.returns)
-    has_var = (
-        columns.value_at_risk or _var_headings(table) or "risk_theoretical_returns" not in kinds
-    )
-    headings = _headings(table, columns.value_at_risk) if has_var else {}
+    may_lack_var = is_alone and "risk_theoretical_returns" in kinds
+    has_var = columns.value_at_risk or var_headings(table) or not may_lack_var
+    headings = chosen_headings(table, columns.value_at_risk) if has_var else {}
     labels["horizon"] = _horizons(table, headings)
     gains = {name: _amounts(table, column, unit) for name, column in kinds.items()}
     if not gains:
-        gains["outcome"] = _gains(table, columns.returns, unit, labels["horizon"], needs_gains)
+        gains["outcome"] = _gains(table, columns.returns, unit, labels["horizon"], is_alone)
     pieces = {name: [(values, labels)] for name, values in gains.items()}
     if not headings:
         levels = np.full(len(table), checked_levels(level or _STAND_IN_LEVEL)[0])
@@ -142,43 +140,8 @@ def _with_one_day_variables(risk: xr.Dataset) -> xr.Dataset:
     if risk["horizon"].to_numpy().tolist() == [1]:
         return one_day
     daily = {n: a for n, a in one_day.items() if n == "returns" or a.notnull().any()}
-    by_horizon = [name for name in ("outcome", *_MEASURES) if name in risk]
+    by_horizon = [n for n in ("outcome", "value_at_risk", "expected_shortfall") if n in risk]
     return xr.Dataset(daily).assign(risk[by_horizon])
-
-
-@dataclass(frozen=True)
-class Heading:
-    """What the header of a column of forecasts says: its measure, level, model and horizon."""
-
-    measure: str
-    level: float | None = None
-    model: str = ""
-    days: int = 1
-
-
-def read_heading(name: str) -> Heading | None:
-    """Read a header such as "VaR 99%". Returns None unless it names a VaR or an ES."""
-    text = re.sub(r"(?i)(var|es|risk|shortfall)(?=\d)", r"\1 ", name).lower()
-    for measure, pattern in _MEASURES.items():
-        text, found = re.subn(rf"(?<![a-z])(?:{pattern})(?![a-z])", " ", text, count=1)
-        if found:
-            return _details(measure, text)
-    return None
-
-
-def _details(measure: str, text: str) -> Heading | None:
-    days, level = 1, None
-    if horizon := _HORIZON.search(text):
-        days, text = int(horizon[1]), text.replace(horizon[0], " ", 1)
-    if digits := _LEVEL.search(text):
-        level = float("0." + "".join(filter(None, digits.groups())))
-        text = text[: digits.start()] + " " + text[digits.end() :]
-    words = [word for word in re.findall(r"[^\W_]+", text) if word not in _FILLERS]
-    if {"level", "confidence", "breach", "hit", "exception", "limit", "date", "horizon"} & set(
-        words
-    ):
-        return None
-    return Heading(measure, level, "_".join(words), days)
 
 
 def _row_labels(table: Table, date: str | None, asset: str | None) -> dict[str, NDArray[Any]]:
@@ -192,12 +155,16 @@ def _row_labels(table: Table, date: str | None, asset: str | None) -> dict[str, 
     for dim, column in columns.items():
         labels[dim] = np.full(len(table), UNNAMED[dim]) if column is None else table.text(column)
         table.refuse(labels[dim] == "", f"the {dim} is missing")
+        names = pd.Series(pd.unique(labels[dim]))
+        if (alike := names.map(fold).duplicated(keep=False)).any():
+            twins = some_of([repr(name) for name in names[alike]])
+            warn(f"{table.source}: {twins} count as different {dim}s")
     return labels
 
 
 def _horizons(table: Table, headings: dict[int, Heading]) -> Ints:
     """Return each row's horizon, from a column of horizons or else from the header of the VaR."""
-    stated = {_days_in(table.names[column]) for column in headings} - {None}
+    stated = {days_in(table.names[column]) for column in headings} - {None}
     if (column := table.find(*_HORIZONS)) is None:
         return np.full(len(table), stated.pop() if stated else 1, np.int64)
     codes, cells = pd.factorize(table.text(column))
@@ -209,12 +176,6 @@ def _horizons(table: Table, headings: dict[int, Heading]) -> Ints:
     for in_header in stated:
         table.refuse(days != in_header, f"the horizon is not the {in_header} of the VaR's header")
     return days
-
-
-def _days_in(name: str) -> int | None:
-    """Return the horizon that a header such as "10d P&L" states."""
-    horizon = _HORIZON.search(re.sub(r"(?<=[a-z])(?=\d)", " ", name.lower()))
-    return int(horizon[1]) if horizon else None
 
 
 def _kinds_of_gain(table: Table, chosen: str | None) -> dict[str, int]:
@@ -252,7 +213,7 @@ def _gains(table: Table, name: str | None, unit: str, horizons: Ints, is_needed:
     alike = [n for n in table.names if any(word in n.lower() for word in ("pnl", "p&l"))]
     if not name and horizons.max() > 1:
         gains = [n for n in table.names if n in alike or "return" in n.lower()]
-        spanning = [n for n in gains if (horizons == _days_in(n)).all()]
+        spanning = [n for n in gains if (horizons == days_in(n)).all()]
         name = next(iter(spanning), None if table.find("outcome") is None else "outcome")
     if not name and table.find(*_GAINS) is None:
         if (column := table.find(*_LOSSES)) is not None:
@@ -266,7 +227,7 @@ def _gains(table: Table, name: str | None, unit: str, horizons: Ints, is_needed:
             return np.full(len(table), np.nan)
         name = alike[0] if alike else None
     column = table.require("the return or P&L", *([name] if name else _GAINS))
-    if (days := _days_in(table.names[column])) is not None:
+    if (days := days_in(table.names[column])) is not None:
         problem = f"{table.names[column]!r} does not span the days that the VaR does"
         table.refuse(horizons != days, problem)
     return _amounts(table, column, unit)
@@ -294,47 +255,6 @@ def _refuse_daily_gains(table: Table, outcome: xr.DataArray) -> None:
                 f"{table.source}: the P&L beside the {horizon}-day VaR seems to be that of single "
                 f"days. Each row needs the P&L of the {horizon} days that begin with its date"
             )
-
-
-def _var_headings(table: Table) -> dict[int, Heading]:
-    """Return the columns of VaR, of the shortest horizon that their headers state."""
-    found = {c: h for c, name in enumerate(table.names) if (h := read_heading(name))}
-    of_var = {c: h for c, h in found.items() if h.measure == "value_at_risk"}
-    shortest = min((heading.days for heading in of_var.values()), default=1)
-    return {column: heading for column, heading in of_var.items() if heading.days == shortest}
-
-
-def _headings(table: Table, chosen: str | None) -> dict[int, Heading]:
-    """Return the columns of VaR and ES, each with its level and model if known."""
-    found = {c: h for c, name in enumerate(table.names) if (h := read_heading(name))}
-    of_var = _var_headings(table)
-    if chosen or not of_var:
-        column = table.require("the one-day VaR", chosen or "var")
-        of_var = {column: replace(found.get(column, Heading("")), measure="value_at_risk")}
-    (days,) = {heading.days for heading in of_var.values()}
-    if len({heading.model for heading in of_var.values()}) > 1:
-        if table.find("model", "method") is not None:
-            raise InputError(
-                f"{table.source} names models both in a column and in its header; "
-                f"choose one VaR with {option('var_column')}"
-            )
-        found = {c: replace(h, model=h.model or UNNAMED["model"]) for c, h in found.items()}
-        of_var = {column: found[column] for column in of_var}
-    models, levels = ({getattr(h, key) for h in of_var.values()} for key in ("model", "level"))
-    of_es = {}
-    for column, heading in found.items():
-        # An ES that names no level or model has that of the VaR, if there is only one.
-        if len(levels) == 1:
-            heading = replace(heading, level=heading.level or min(levels))
-        if len(models) == 1:
-            heading = replace(heading, model=heading.model or min(models))
-        is_es = heading.measure == "expected_shortfall" and heading.days == days
-        if is_es and column not in of_var and (heading.level or None in levels):
-            of_es[column] = heading
-    headings = of_var | of_es
-    if table.find("model", "method") is not None:
-        return {column: replace(heading, model="") for column, heading in headings.items()}
-    return headings
 
 
 def _levels(
