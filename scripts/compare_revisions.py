@@ -6,7 +6,8 @@
     python scripts/compare_revisions.py compare ../before ../after
 
 `compare` lists each stored value that is not the same bit for bit, and each exit code, and gives
-the ratio of CPU times. With `--text` it also shows how the printed output differs.
+the ratio of CPU times. A value that is only stored in a wider type, as `quality` is since format 3,
+counts as the same. With `--text` it also shows how the printed output differs.
 """
 
 import argparse

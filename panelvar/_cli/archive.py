@@ -1,7 +1,7 @@
 """The commands that read an archive: `report`, `export` and `verify`."""
 
 import panelvar as pv
-from panelvar._archive.history import editions
+from panelvar._archive.history import editions, standing_editions
 from panelvar._archive.reading import load_whole_archive
 from panelvar._archive.verifying import verified_manifest
 from panelvar._cli.cluster import computing
@@ -53,6 +53,7 @@ def verify(flags: Verify) -> int:
     sizes = ", ".join(f"{dim} {size:,}" for dim, size in manifest.sizes.items())
     print(f"{flags.archive} is whole: every checksum matches.")
     print(f"  sizes: {sizes}")
-    print(f"  earlier figures for tomorrow: {len(manifest.published):,}")
+    earlier = len(standing_editions(load_whole_archive(flags.archive))) - 1
+    print(f"  earlier figures for tomorrow: {earlier:,}")
     print(f"  checksum of the manifest: {manifest.checksum}")
     return 0

@@ -19,7 +19,12 @@ from panelvar._cli.inputs import (
     shared_dialect,
 )
 from panelvar._cli.progress import progress, tell
-from panelvar._cli.run import code_of_statuses, tell_how_known, tell_of_market
+from panelvar._cli.run import (
+    code_of_statuses,
+    print_other_backtests,
+    tell_how_known,
+    tell_of_market,
+)
 from panelvar._errors import InputError
 from panelvar._files.holdings.books import read_holdings
 from panelvar._files.options import HoldingsOptions
@@ -78,6 +83,8 @@ def portfolio(flags: Portfolio) -> int:
     tell_how_known(risk)
     print(terminal.tomorrow(risk, flags.top))
     print(f"\n{terminal.backtests(assess_briefly(risk))}")
+    if flags.output:
+        print_other_backtests(settings, flags.output)
     of_limits = 0 if uses is None else print_limits(uses)
     return max(of_limits, code_of_statuses(risk, "portfolio"))
 

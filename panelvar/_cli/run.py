@@ -47,9 +47,14 @@ def run(flags: Run) -> int:
         with progress("Backtesting"):
             assessment = assess_briefly(risk, settings.start)
     print(f"\n{terminal.backtests(assessment)}")
-    for days in settings.horizon.all_days[1:]:
-        print(f"For the {days}-day figures: panelvar backtest {flags.output} --horizon {days}")
+    print_other_backtests(settings, flags.output)
     return code_of_statuses(risk, "asset")
+
+
+def print_other_backtests(settings: Settings, archive: str) -> None:
+    """Say how to test each horizon but the shortest, whose backtest is printed."""
+    for days in settings.horizon.all_days[1:]:
+        print(f"For the {days}-day figures: panelvar backtest {archive} --horizon {days}")
 
 
 def _forecast_and_save(flags: Run, models: Sequence[Model], options: dict[str, Any]) -> None:

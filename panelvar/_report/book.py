@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._errors import some_of
-from panelvar._forecast.horizon import DIRECT
 from panelvar._forecast.settings import Settings
 from panelvar._models.registry import lead_model
 from panelvar._panel.labels import day_numbers, model_names
@@ -78,8 +77,7 @@ def _notes(row: RowValues) -> str:
     if row["status"] != Status.OK:
         notes.append(f"no figure: {row['status']}")
     if "method" in row:
-        method = "the direct method" if row["method"] == DIRECT else formats.spaced(row["method"])
-        notes.append(f"by {method}")
+        notes.append(f"by {formats.horizon_method(row['method'])}")
         if (error := row.get("value_at_risk_standard_error", 0)) > 0:
             notes.append(f"the last VaR has a standard error of {formats.number(error, 2)}")
     return ", ".join(notes)

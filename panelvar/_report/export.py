@@ -169,7 +169,9 @@ def _of_day(archive: Archive, day: str) -> xr.Dataset:
     number = dates.index(day)
     figures = archive.load(daily, {"time": slice(number, number + 1)})
     figures = _with_labels_apart(figures)
-    figures = figures.isel(time=0, missing_dims="ignore").drop_vars("time")
+    # The method is that of tomorrow's figures: no past day's come from paths.
+    figures = figures.isel(time=0, missing_dims="ignore")
+    figures = figures.drop_vars(["time", "horizon_method"], errors="ignore")
     if "value_at_risk" not in figures:
         return figures
     var, is_one_day = figures["value_at_risk"], xr.DataArray(True)
@@ -180,7 +182,7 @@ def _of_day(archive: Archive, day: str) -> xr.Dataset:
         figures["pit"] = figures["pit"].where(is_one_day)
     status = var.copy(data=np.where(var.isnull(), "no_forecast", Status.OK.value))
     status = status.where(var.isnull() | outcome.notnull(), "no_outcome")
-    return figures.drop_vars("horizon_method", errors="ignore").assign(
+    return figures.assign(
         loss=-outcome,
         hit=is_breach(outcome, var).where(var.notnull() & outcome.notnull()),
         status=status.where(figures["returns"].notnull() | outcome.notnull(), "no_return"),

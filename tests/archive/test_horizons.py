@@ -100,6 +100,7 @@ def test_export_has_a_row_for_each_horizon(tmp_path):
     np.testing.assert_allclose(day["log_loss"], losses)
     assert day["status"].tolist() == ["ok", "ok", "no_outcome"]
     assert day["hit"].isna().tolist() == [False, False, True]
+    assert "horizon_method" not in day
     assert day["pit"].notna().tolist() == [True, False, False]
 
 

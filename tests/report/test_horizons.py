@@ -46,6 +46,7 @@ def test_a_longer_one_is_breached_by_the_sessions_that_end_today(risk, tmp_path,
     assert page.packed("labels")["days"]["hit"] == hits.values.tolist()
     assert "This judges the 10-day forecasts." in page.text("trust")
     assert "span 10 days" in page.notices()
+    assert "Exceptions in 250 days" not in page.rows("listing")["SLIDE"]
 
 
 def test_a_horizon_that_the_result_lacks_is_refused(risk, tmp_path):

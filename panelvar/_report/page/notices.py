@@ -132,5 +132,5 @@ def _models(evidence: Evidence) -> Iterator[tuple[str, str]]:
             text = ": ".join(filter(None, [record.get("class"), parameters]))
         if "horizon_method" in daily.coords:
             methods = daily["horizon_method"].broadcast_like(daily["model"])
-            text += f"; horizon by {formats.spaced(methods.sel(model=model).to_numpy())}"
+            text += f"; horizon by {formats.horizon_method(methods.sel(model=model).to_numpy())}"
         yield f"Model {model}", text

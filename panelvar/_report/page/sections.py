@@ -68,9 +68,12 @@ def all_assets(evidence: Evidence) -> ReportTable:
         f"“VaR {focus.lately}” is the {horizon_words(focus.daily_horizon)} VaR that the move "
         f"{focus.lately} was held against. The breach rate is "
         "over the whole history; under 250 days it is given as a count, and is not ranked. "
-        "A Kupiec p below 0.05 says that it is further from the stated rate than luck explains. "
-        "Exceptions are breaches and days with no VaR, and give the Basel zone."
+        "A Kupiec p below 0.05 says that it is further from the stated rate than luck explains."
     )
+    basel = []
+    if focus.daily_horizon == 1:
+        basel = [Column("basel", "exceptions in 250 days", Format.FIGURES, _zone)]
+        note += " Exceptions are breaches and days with no VaR, and give the Basel zone."
     if focus.absolute_series:
         note += " Absolute series have no rank: sorted by a loss, they stay at the end."
     return replace(asset_table(focus, rows), note=note).choose(
@@ -81,7 +84,7 @@ def all_assets(evidence: Evidence) -> ReportTable:
         *("move", "todays_var"),
         Column("rate", "breach rate", Format.FIGURES, _breach_rate),
         Column("pvalue", "Kupiec p", Format.PVALUE),
-        Column("basel", "exceptions in 250 days", Format.FIGURES, _zone),
+        *basel,
         Column("notes", "notes", Format.SENTENCE, partial(_notes, today=today)),
     )
 

@@ -164,6 +164,7 @@ def _labels(evidence: Evidence) -> dict[str, Any]:
     return {
         "noun": focus.noun,
         "gain": gain_title(focus) + span,
+        "noGain": "no return, or its horizon is not over" if span else "no return",
         "valueAtRisk": f"{focus.confidence} VaR{span}",
         "today": evidence.last_judged,
         "days": evidence.days.to_dict("list"),

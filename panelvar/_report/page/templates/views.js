@@ -38,7 +38,7 @@ function assetSubject(held, asset) {
       const [gain, valueAtRisk] = [figure(held, asset, cell.gain), figure(held, asset, cell.valueAtRisk, "")];
       return [link, ` · ${labels.gain} ${gain} · that day's ${labels.valueAtRisk} ${valueAtRisk}`, ...badge];
     }
-    return [link, day < held.figuresFrom ? " · this page holds no figures for that day" : " · no return", ...badge];
+    return [link, day < held.figuresFrom ? " · this page holds no figures for that day" : ` · ${labels.noGain}`, ...badge];
   };
   return {
     first: days[0] ?? held.firstDay,
