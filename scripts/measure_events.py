@@ -8,13 +8,14 @@ planted on random days of the same prices.
 """
 
 import argparse
-import warnings
 from collections import Counter
 
 import numpy as np
 import pandas as pd
 
 import panelvar as pv
+from panelvar._checks.settling import settle
+from panelvar._files.tables.events import Repair
 
 PLANTED_RATIOS = (1.01, 1.02, 1.05, 1.1, 1.2, 0.98, 0.95, 0.9444, 0.9)
 PAST_DAYS = 30
@@ -22,16 +23,16 @@ PAST_DAYS = 30
 
 def verdict(prices: pd.Series, ratio: float, written: float, dividend: float = 0) -> str:
     """Say what becomes of a split on the last day of one asset's prices."""
-    event = {"date": prices.index[-1:], "split_ratio": written, "dividend": dividend}
-    try:
-        bars = prices.rename_axis("time").to_xarray().to_dataset(name="price")
-        bars["volume"] = bars["price"] * 0 + 1
-        applied = pv.adjust_prices(bars, pd.DataFrame(event))["volume"].item(-2)
-    except pv.InputError:
+    days = prices.index.to_numpy().astype("M8[D]").astype(np.int64)
+    sizes = {"split": written, "dividend": dividend}
+    events = [Repair("", action, days[-1], days[-1], x) for action, x in sizes.items() if x]
+    settled = settle(events, prices.to_numpy(), days)
+    if any(doubt.is_undecided for doubt, _ in settled.doubts):
         return "refused"
-    if np.isclose(applied, ratio):
-        return "right"
-    return "left out" if applied == 1 else "wrong"
+    applied = [event.amount for event in settled.events if event.action == "split"]
+    if not applied:
+        return "left out"
+    return "right" if np.isclose(applied[0], ratio) else "wrong"
 
 
 def main() -> None:
@@ -40,7 +41,6 @@ def main() -> None:
     parser.add_argument("events")
     parser.add_argument("--planted", type=int, default=400, help="days for each ratio")
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", pv.DataWarning)
     prices = pv.read_prices(arguments.prices).to_pandas().T
     events = pd.read_csv(arguments.events, keep_default_na=False, parse_dates=["date"])
     splits = events[events["split_ratio"] != 1]

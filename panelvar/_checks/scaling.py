@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -221,13 +222,14 @@ def _scales(quoted: Floats, days: Ints, repairs: list[Repair]) -> _Scales:
     # For each date, the priced day whose scale it shares: the last, or after an event the next.
     scale_of = priced_days.searchsorted(days, "right") - 1
     settled = settle(repairs, quoted, days)
-    events = sorted(settled.events, key=lambda event: (event.first, event.action != "split"))
+    events = sorted(settled.events, key=attrgetter("first"))  # a day's splits stay first
     dates = [event.first for event in events]
-    found = zip(events, priced_days.searchsorted(dates), days.searchsorted(dates), strict=True)
-    for event, day, start in found:
+    found = (own.searchsorted(dates).tolist() for own in (priced_days, days))
+    for event, day, start in zip(events, *found, strict=True):
         if not 0 < day < len(prices):
             continue
-        scale_of[start : usable[day]] = day
+        if start < usable[day]:
+            scale_of[start : usable[day]] = day
         if event.action == "split":
             shares[day] *= event.amount
         else:

@@ -6,10 +6,13 @@ day alone, so an adjusted return never changes when later prices come.
 """
 
 import enum
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
+from statistics import fmean
 
 import numpy as np
 import xarray as xr
@@ -27,7 +30,7 @@ _NEGLIGIBLE, _LARGE_DIVIDEND, _LARGE_SPLIT, _BEYOND_NEWS = 0.005, 0.1, 0.2, 0.3
 # Calendar days: the listings of one ex-date, a record or pay date, and a split's announcement.
 _NEAR, _SETTLEMENT, LONGEST_APART = 5, 25, 100
 _SCHEDULE, _ASSETS_AT_ONCE = 4, 500
-_PAST_MOVES, _TYPICAL_MOVE, _TYPICAL_WEIGHT, _MOST_OF_A_MOVE = 20, 0.015, 2, 0.15
+_PAST_MOVES, _TYPICAL_MOVES, _MOST_OF_A_MOVE = 20, [0.015, 0.015], 0.15
 
 
 class Doubt(enum.Enum):
@@ -65,8 +68,8 @@ class Settled:
     """One asset's events as its prices bear them out.
 
     Attributes:
-        events: The splits and dividends, each once, on its day and the right way round. Splits
-            outside the prices are as listed.
+        events: The splits and then the dividends, each once, on its day and the right way round.
+            Splits outside the prices are as listed.
         unseen: The splits that the prices are adjusted for already. Shares still grow by them.
         doubts: What was found against each event.
     """
@@ -78,14 +81,14 @@ class Settled:
 
 def settle(repairs: Sequence[Repair], quoted: Floats, days: Ints) -> Settled:
     """Settle the splits and dividends among one asset's repairs, given its prices as quoted."""
-    # On one day, the less an event is in doubt, the sooner it takes its part of the move.
-    events = sorted(repairs, key=lambda e: (e.first, e.basis != CONFIRMED, e.basis == BONUS))
-    splits = [event for event in events if event.action == "split"]
-    dividends = [event for event in events if event.action == "dividend"]
+    splits = [event for event in repairs if event.action == "split"]
+    # On one day, the less a split is in doubt, the sooner it takes its part of the move.
+    splits.sort(key=lambda split: (split.first, split.basis != CONFIRMED, split.basis == BONUS))
+    dividends = sorted((e for e in repairs if e.action == "dividend"), key=attrgetter("first"))
     judge = _Judge(quoted, days, splits, dividends)
     for listings in _same_events(splits):
         judge.split(listings)
-    for listings in _same_events(judge.payable(dividends)):
+    for listings in _same_events(judge.in_doubt(dividends)):
         judge.dividend(listings)
     return judge.settled
 
@@ -110,23 +113,28 @@ def splits_of_shares(splits: Sequence[Repair], quoted: xr.DataArray) -> list[Rep
     return [split for own in by_asset.values() for split in own]
 
 
+def _is_large(event: Repair) -> bool:
+    return event.action == "split" and abs(math.log(event.amount)) > _LARGE_SPLIT
+
+
 def _same_events(events: list[Repair]) -> Iterator[list[Repair]]:
     """Group the listings that may be of one event: those of one size, and close in time."""
     groups: list[list[Repair]] = []
-    open_: list[list[Repair]] = []
+    recent: list[list[Repair]] = []
     for event in events:
-        is_split = event.action == "split"
-        is_large = is_split and abs(math.log(event.amount)) > _LARGE_SPLIT
-        since = event.first - (LONGEST_APART if is_large else _SETTLEMENT)
-        open_ = [group for group in open_ if group[-1].first >= event.first - LONGEST_APART]
-        for group in open_:
-            last = group[-1]
-            if last.first >= since and is_same_size(_size_of(last), _size_of(event)):
+        recent = [
+            group
+            for group in recent
+            if event.first - group[-1].first
+            <= (LONGEST_APART if _is_large(group[0]) else _SETTLEMENT)
+        ]
+        for group in recent:
+            if is_same_size(event.action, group[-1].amount, event.amount):
                 group.append(event)
                 break
         else:
             groups.append([event])
-            open_.append(groups[-1])
+            recent.append(groups[-1])
     for group in groups:
         dates = {event.first for event in group}
         if len(dates) < _SCHEDULE or group[0].action == "split":
@@ -135,35 +143,28 @@ def _same_events(events: list[Repair]) -> Iterator[list[Repair]]:
             yield from ([e for e in group if e.first == date] for date in sorted(dates))
 
 
-def _size_of(event: Repair) -> float:
-    return math.log(event.amount) if event.action == "split" else event.amount
-
-
 def _can_wait(listing: Repair, later: Sequence[Repair]) -> bool:
     """Whether a later listing of the event was known when this one's day was first judged."""
     return any((other.commit or math.inf) <= (listing.commit or math.inf) for other in later)
 
 
-def _may_be_inverted(split: Repair) -> bool:
-    """Whether a ratio is as likely written old for new, so that the prices have to bear it out.
+def _bars(split: Repair) -> tuple[float, float]:
+    """Return the evidence that overrules a split as it is written, and that which it needs.
 
-    Stock dividends are common and reverse splits rare, and 1.0526 is what 0.95 becomes.
+    Between the two it is refused. Stock dividends are common and reverse splits rare, and a true
+    ratio is mostly a whole number of per cent: 0.9524 is what 1.05 becomes the other way round.
     """
-    is_odd = _is_round(1 / split.amount) and not _is_round(split.amount)
-    return not split.basis and (split.amount < 1 or is_odd)
-
-
-def _is_round(ratio: float) -> bool:
-    """Whether a ratio is a whole number of per cent."""
-    return abs(100 * ratio - round(100 * ratio)) < 0.005
-
-
-def _other_readings(split: Repair) -> list[float]:
-    """Return the ratios that other vendors' conventions would make of a split's cell."""
-    if split.basis != BONUS:
-        return [1 / split.amount]
-    written = split.amount - 1
-    return [1 + 1 / written, max(written, 1 / written)] if written != 1 else []
+    if split.basis or abs(math.log(split.amount)) < _NEGLIGIBLE:
+        return -(_LIKELY if split.basis == BONUS else 2 * _DECISIVE), -math.inf
+    is_round, is_inverse_round = (
+        abs(percent - round(percent)) < 0.005
+        for percent in (100 * split.amount, 100 / split.amount)
+    )
+    if is_inverse_round and not is_round:
+        return -_LIKELY, _DECISIVE
+    if split.amount < 1:
+        return -(_DECISIVE if is_round else _LIKELY), _LIKELY
+    return -_DECISIVE, -math.inf if is_round else -_LEANING
 
 
 class _Judge:
@@ -177,15 +178,16 @@ class _Judge:
     ) -> None:
         usable = LOG.is_level(quoted)
         self.prices, self.days, self.settled = quoted[usable], days[usable], Settled()
-        dates = [event.first for event in (*splits, *dividends)]
-        self._day_of = dict(zip(dates, self.days.searchsorted(dates).tolist(), strict=True))
-        self._split_days = {self._day_of[split.first] for split in splits}
-        self._listed_cash = {
-            self._day_of[dividend.first]: dividend.amount for dividend in dividends
-        }
+        self._split_days = set(map(self._day_of, splits))
+        paid = self.days.searchsorted([dividend.first for dividend in dividends]).tolist()
+        self._listed_cash = dict(zip(paid, dividends, strict=True))
         self._explained: dict[int, float] = defaultdict(float)
+        self._usual_moves: dict[int, float] = {}
 
     # The evidence
+
+    def _day_of(self, event: Repair) -> int:
+        return int(self.days.searchsorted(event.first))
 
     def _has_move(self, day: int) -> bool:
         return 0 < day < len(self.prices)
@@ -195,26 +197,22 @@ class _Judge:
 
     def _usual(self, day: int) -> float:
         """Return the mean size of the moves before a day, drawn towards a typical one."""
-        sizes = np.abs(np.diff(np.log(self.prices[max(0, day - 1 - _PAST_MOVES) : day])))
-        sizes = np.minimum(sizes[sizes > 0], _MOST_OF_A_MOVE)
-        mean = (sizes.sum() + _TYPICAL_WEIGHT * _TYPICAL_MOVE) / (len(sizes) + _TYPICAL_WEIGHT)
-        sessions = max(1, self.days[day] - self.days[day - 1] - 2)
-        return float(mean * math.sqrt(sessions))
+        if day not in self._usual_moves:
+            past = itertools.pairwise(self.prices[max(0, day - 1 - _PAST_MOVES) : day].tolist())
+            sizes = [min(abs(math.log(b / a)), _MOST_OF_A_MOVE) for a, b in past if a != b]
+            sessions = max(1, self.days[day] - self.days[day - 1] - 2)
+            self._usual_moves[day] = fmean(sizes + _TYPICAL_MOVES) * math.sqrt(sessions)
+        return self._usual_moves[day]
 
     def _surprise(self, move: float, day: int) -> float:
         """Return minus the log likelihood of a move, by Student's t with 4 degrees of freedom."""
         return 2.5 * math.log1p((move / self._usual(day)) ** 2 / 4)
 
-    def _support(self, size: float, day: int) -> float:
-        """Return the evidence that a day's price fell for an event of this size."""
-        move = self._move(day)
-        return self._surprise(move, day) - self._surprise(move + size, day)
-
     def _left_by(self, ratio: float, day: int) -> float:
         """Return the return that a split leaves, with the day's dividend if that makes it less."""
         move = self._move(day) + math.log(ratio)
-        with_cash = move + math.log1p(self._listed_cash.get(day, 0) / self.prices[day])
-        return min(move, with_cash, key=abs)
+        cash = self._listed_cash[day].amount if day in self._listed_cash else 0
+        return min(move, move + math.log1p(cash / self.prices[day]), key=abs)
 
     def _odds(self, ratio: float, other: float, day: int) -> float:
         """Return the evidence for one ratio against another, of which 1 is no split."""
@@ -244,15 +242,15 @@ class _Judge:
 
     def _repeats(self, listing: Repair, listings: list[Repair]) -> None:
         """Leave a listing out. That needs no word if another has the very same date."""
-        if sum(other.first == listing.first for other in listings) == 1:
+        is_own_payment = listing.action == "dividend" and listing.basis == STATED
+        if is_own_payment or sum(other.first == listing.first for other in listings) == 1:
             self._doubt(Doubt.REPEATED, listing)
 
     def split(self, listings: list[Repair]) -> None:
         """Count a split once, unless the prices show it on several of its listed days."""
-        is_large = abs(math.log(listings[0].amount)) > _LARGE_SPLIT
         counted, was_shown = None, False
         for number, listing in enumerate(listings):
-            day, later = self._day_of[listing.first], listings[number + 1 :]
+            day, later = self._day_of(listing), listings[number + 1 :]
             if listing.basis == CONFIRMED or (counted is None and not self._has_move(day)):
                 self._count(listing, day, math.log(listing.amount))
                 counted = listing
@@ -265,11 +263,13 @@ class _Judge:
                 self.settled.events.remove(counted)
                 counted = None
             if counted:
-                counts = support > _LIKELY and (was_shown or is_large)
+                counts = support > _LIKELY and (was_shown or _is_large(listing))
             elif _can_wait(listing, later):
                 counts = support > -_LEANING
+            elif _is_large(listing):
+                counts = support > -_DECISIVE or not self._is_still(listing, day)
             else:
-                counts = not self._is_unseen(listing, day, support)
+                counts = support > -_BEYOND_DOUBT
             if counts:
                 self._count_as(listing, ratio, day)
                 counted, was_shown = listing, support > _LIKELY
@@ -282,79 +282,73 @@ class _Judge:
 
     def _was_left_out(self, earlier: Repair, shown: Repair) -> bool:
         """Whether a listing from before the prices was left out then, if a later one is right."""
-        if self._day_of[earlier.first] > 0 or earlier.basis == CONFIRMED:
+        if self._day_of(earlier) > 0 or earlier.basis == CONFIRMED:
             return False
-        size = abs(math.log(earlier.amount))
-        against = self._surprise(size, self._day_of[shown.first])
+        against = self._surprise(math.log(earlier.amount), self._day_of(shown))
         bar = _LEANING if _can_wait(earlier, [shown]) else _BEYOND_DOUBT
-        return size > _LARGE_SPLIT or against > bar
+        return _is_large(earlier) or against > bar
 
     def _count_later(self, split: Repair, later: list[Repair]) -> bool:
         """Count a split on a day after its listed one, which may be a record date, if any fits."""
         until = min([split.first + _SETTLEMENT, *(listing.first for listing in later)])
         shown = self._shown_between(split, split.first + 1, until)
         if shown is not None:
-            self._count(shown, int(self.days.searchsorted(shown.first)), math.log(shown.amount))
+            self._count(shown, self._day_of(shown), math.log(shown.amount))
             self._doubt(Doubt.MOVED, shown)
         return shown is not None
 
     def _leave_out(self, split: Repair, first_listed: int) -> None:
         # To move it back would change a return by what the prices did afterwards.
         shown = self._shown_between(split, first_listed - _SETTLEMENT, first_listed - 1)
-        if shown is not None and abs(math.log(split.amount)) > _LARGE_SPLIT:
+        if shown is not None and _is_large(split):
             self._doubt(Doubt.SHOWN_EARLIER, shown)
         else:
             self._doubt(Doubt.UNSEEN, split)
         self.settled.unseen.append(split)
 
     def _reading(self, split: Repair, day: int) -> float:
-        """Return the ratio as it is written, unless the prices decide for another reading."""
-        is_open = split.basis == BONUS or _may_be_inverted(split)
-        bar = _LIKELY if is_open else _DECISIVE + _DECISIVE * (split.basis == STATED)
-        best = min(
-            [split.amount, *_other_readings(split)], key=lambda r: abs(self._left_by(r, day))
-        )
-        is_better = self._odds(best, split.amount, day) > bar and self._odds(best, 1, day) > 0
-        return best if is_better else split.amount
+        """Return the ratio as it is written, unless the prices decide for another convention."""
+        others = [1 / split.amount]
+        if split.basis == BONUS:  # the held shares come first, or the shares after it are meant
+            written = split.amount - 1
+            others = [1 + 1 / written, max(written, 1 / written)] if written != 1 else []
+            others += [1 + split.amount] * (split.amount < 1.5)  # or they were taken to be
+        best = min([split.amount, *others], key=lambda ratio: abs(self._left_by(ratio, day)))
+        is_overruled = self._odds(split.amount, best, day) < _bars(split)[0]
+        return best if is_overruled and self._odds(best, 1, day) > 0 else split.amount
 
-    def _is_unseen(self, split: Repair, day: int, support: float) -> bool:
-        size = abs(math.log(split.amount))
-        if size <= _LARGE_SPLIT:
-            return support < -_BEYOND_DOUBT
-        return support < -_DECISIVE and self._is_still(size, day)
-
-    def _is_still(self, size: float, day: int) -> bool:
-        """Whether a day's move is small beside a split of this size."""
-        return abs(self._left_by(1, day)) < abs(size) / 3
+    def _is_still(self, split: Repair, day: int) -> bool:
+        """Whether a split is large, and its day's move is small beside it."""
+        return _is_large(split) and abs(self._left_by(1, day)) < abs(math.log(split.amount)) / 3
 
     def _count_as(self, split: Repair, ratio: float, day: int) -> None:
         """Count a split at the ratio that was read, and note what the prices leave in doubt."""
-        size = math.log(ratio)
         # News can outweigh a split of 4-for-3 or less, but seldom cancels it.
-        is_suspect = abs(size) > _BEYOND_NEWS or (
-            abs(size) > _LARGE_SPLIT and self._is_still(size, day)
-        )
+        is_suspect = abs(math.log(ratio)) > _BEYOND_NEWS or self._is_still(split, day)
         if is_suspect and self._odds(ratio, 1, day) < -_LIKELY:
             self._doubt(Doubt.UNEXPLAINED, split)
-        elif ratio == split.amount and self._is_direction_open(split, day):
+        elif ratio == split.amount and self._odds(ratio, 1 / ratio, day) < _bars(split)[1]:
             self._doubt(Doubt.NO_DIRECTION, split)
         elif ratio != split.amount and split.basis != BONUS:
             self._doubt(Doubt.INVERTED, split)
-        self._count(split._replace(amount=ratio), day, size)
+        self._count(split._replace(amount=ratio), day, math.log(ratio))
 
-    def _is_direction_open(self, split: Repair, day: int) -> bool:
-        if split.basis or abs(math.log(split.amount)) < _NEGLIGIBLE:
-            return False
-        as_written = self._odds(split.amount, 1 / split.amount, day)
-        if _may_be_inverted(split):
-            return as_written < _LIKELY
-        return as_written < -_LIKELY and not _is_round(split.amount)
+    def in_doubt(self, dividends: list[Repair]) -> list[Repair]:
+        """Return the dividends that need judging, without those above the price of the day before.
 
-    def payable(self, dividends: list[Repair]) -> list[Repair]:
-        """Return the dividends that are below the price of the day before."""
+        Nearly all are small, and weeks from any other. They count at once.
+        """
+        if not dividends or len(self.prices) < 2:
+            return []
+        dates = np.array([dividend.first for dividend in dividends])
+        days = self.days.searchsorted(dates).clip(1, len(self.prices) - 1)
+        most = _LARGE_DIVIDEND * np.minimum(self.prices[days], self.prices[days - 1])
+        is_apart = np.concatenate([[True], dates[1:] - dates[:-1] > _SETTLEMENT, [True]])
+        is_plain = is_apart[:-1] & is_apart[1:] & (most > [one.amount for one in dividends])
+        self.settled.events += itertools.compress(dividends, is_plain.tolist())
         kept = []
-        for dividend in dividends:
-            day = self._day_of[dividend.first]
+        for dividend in itertools.compress(dividends, (~is_plain).tolist()):
+            day = self._day_of(dividend)
             paid = dividend.amount * math.exp(self._explained.get(day, 0))
             if self._has_move(day) and paid >= self.prices[day - 1]:
                 self._doubt(Doubt.ABOVE_PRICE, dividend)
@@ -365,11 +359,11 @@ class _Judge:
     def dividend(self, listings: list[Repair]) -> None:
         """Count equal dividends that are days apart once, unless the prices fell for each.
 
-        Those that are weeks apart, or that the table tells apart, count unless the prices did not.
+        Those that are weeks apart count unless the prices did not.
         """
         counted, was_shown = None, False
         for number, listing in enumerate(listings):
-            day, later = self._day_of[listing.first], listings[number + 1 :]
+            day, later = self._day_of(listing), listings[number + 1 :]
             if not self._has_move(day):
                 counted = listing
                 continue
@@ -378,25 +372,24 @@ class _Judge:
                 self._count(listing, day, size)
                 counted = listing
                 continue
-            support, doubt = self._support(size, day), Doubt.REPEATED
-            is_near = counted is not None and listing.first - counted.first <= _NEAR
-            if counted is not None and is_near and listing.basis != STATED:
-                if self._has_move(self._day_of[counted.first]):
+            move = self._move(day)
+            support = self._surprise(move, day) - self._surprise(move + size, day)
+            if counted and listing.basis == STATED:
+                counts = support > _LEANING
+            elif counted and listing.first - counted.first <= _NEAR:
+                if self._has_move(self._day_of(counted)):
                     counts = was_shown and support > _LIKELY
                 else:  # out of sight, it was left out only if it could wait for this one
                     counts = support > _LEANING and _can_wait(counted, [listing])
-            elif counted is not None or _can_wait(listing, later):
+            elif counted or _can_wait(listing, later):
                 counts = support > -_LEANING
+            elif size >= _LARGE_DIVIDEND and -move <= size / 3 and support < -_DECISIVE:
+                self._doubt(Doubt.NO_FALL, listing)
+                continue
             else:
-                fell = -self._move(day) > size / 3
-                counts, doubt = (
-                    size < _LARGE_DIVIDEND or fell or support > -_DECISIVE,
-                    Doubt.NO_FALL,
-                )
+                counts = True
             if counts:
                 self._count(listing, day, size)
                 counted, was_shown = listing, support > _LIKELY
-            elif doubt == Doubt.NO_FALL:
-                self._doubt(doubt, listing)
             else:
                 self._repeats(listing, listings)

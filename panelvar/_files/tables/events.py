@@ -1,6 +1,5 @@
 """Read the tables that ask for repairs: splits, dividends and renames, and findings."""
 
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -11,7 +10,8 @@ import pandas as pd
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.cells.clocks import UTC
 from panelvar._files.cells.dates import NO_DATE, is_date
-from panelvar._files.cells.text import Text
+from panelvar._files.cells.numbers import is_missing
+from panelvar._files.cells.text import Text, cells_where
 from panelvar._files.finder import Table
 from panelvar._files.options import Dialect, PathLike, option
 from panelvar._files.tables import corporate_actions
@@ -20,12 +20,12 @@ from panelvar._files.tables.corporate_actions import (
     STATED,
     Action,
     ActionTable,
-    in_currency_of_prices,
     is_same_size,
-    split_ratios,
+    numbers_in,
 )
 from panelvar._files.tables.table import read_table
 from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, keys_of
+from panelvar._series.subunits import SUBUNIT_SPELLINGS, SUBUNITS
 from panelvar._types import Ints
 
 TableLike: TypeAlias = PathLike | pd.DataFrame
@@ -59,9 +59,9 @@ class Repair(NamedTuple):
     amount: float = np.nan
     new_name: str = ""
     basis: str = ""
-    """What the table says besides the size. `stated`: which way a split goes, or that a dividend is
-    not the same payment as an equal one. `bonus`: the ratio is 1 + the written one. `confirmed`:
-    the event counts as it is written, whatever the prices show."""
+    """What the table says besides the size. `stated`: which way a split goes, or that a dividend
+    may be another payment than an equal one. `bonus`: the ratio is that of a bonus issue, for which
+    vendors have several conventions. `confirmed`: it counts as written, whatever the prices do."""
     commit: int = 0
     """The commit since which an archive has kept it, or 0 if it is given now."""
 
@@ -78,81 +78,111 @@ def read_events(
     `currencies` has those that the prices are known to be in, by asset.
     """
     table = _table(events, "events", dialect)
-    names, of_names = _names(table, assets), table.find(*_RENAME_NAMES)
-    table.refuse(np.array(names, str) == "", "the asset is missing")
-    days = _days(table, _EVENT_DATE_NAMES).tolist()
-    renames = {} if of_names is None else _renames(table, of_names, names, days)
-    held = with_other_names([*assets, *others], list(renames.values()))
+    names_array, of_names = _names(table, assets), table.find(*_RENAME_NAMES)
+    table.refuse(names_array == "", "the asset is missing")
+    names, days = names_array.tolist(), _days(table, _EVENT_DATE_NAMES).tolist()
+    renames = [] if of_names is None else _renames(table, of_names, names, days)
+    held = with_other_names([*assets, *others], renames)
     used = {table.find(*_ASSET_NAMES), table.find(*_EVENT_DATE_NAMES), of_names}
-    reader = ActionTable(table, np.isin(names, held), used)
+    reader = ActionTable(table, cells_where(names_array, set(held).__contains__), used)
     if not reader.has_events and of_names is None:
         table.require("splits or dividends", "split_ratio")
     quoted_in = dict.fromkeys(held, "") | dict(currencies or {})
-    actions = in_currency_of_prices(table, names, reader.actions(), quoted_in)
-    by_row = [
-        (row, Repair(names[row], action, days[row], days[row], amount, basis=basis))
+    actions = _in_currency_of_prices(table, names, sorted(reader.actions), quoted_in)
+    repairs = [
+        Repair(names[row], action, days[row], days[row], amount, "", basis)
         for row, action, amount, basis, _ in _each_once(table, names, days, actions)
     ]
-    repairs = [
-        repair for _, repair in sorted([*by_row, *renames.items()], key=lambda pair: pair[0])
-    ]
-    _warn_of_unknown(repairs, held, table.source)
-    return repairs
+    _warn_of_unknown(repairs + renames, held, table.source)
+    return repairs + renames
 
 
-def _renames(table: Table, column: int, names: list[str], days: list[int]) -> dict[int, Repair]:
-    """Return the renames by their rows."""
-    renames: dict[int, Repair] = {}
-    seen: dict[tuple[str, int], str] = {}
-    for row, (name, day, new) in enumerate(
-        zip(names, days, table.text(column).tolist(), strict=True)
-    ):
-        if new in ("", name) or seen.get((name, day)) == new:
-            continue
-        if seen.setdefault((name, day), new) != new:
+def _renames(table: Table, column: int, names: list[str], days: list[int]) -> list[Repair]:
+    new_names: dict[tuple[str, int], str] = {}
+    for row, new in enumerate(table.text(column).tolist()):
+        name = names[row]
+        if new not in ("", name) and new_names.setdefault((name, days[row]), new) != new:
             raise InputError(f"{table.where(row)} gives {name} a second new name on one date")
-        renames[row] = Repair(name, "rename", day, day, new_name=new)
-    return renames
+    return [
+        Repair(name, "rename", day, day, new_name=new) for (name, day), new in new_names.items()
+    ]
 
 
 def _each_once(
     table: Table, names: list[str], days: list[int], actions: list[Action]
 ) -> list[Action]:
-    """Leave out what repeats an event of the same asset and day, and refuse what contradicts it."""
+    """Leave out what repeats an event of the same asset and day, and refuse what contradicts it.
+
+    The prices will say whether a split and a bonus are one event, and so too two equal dividends
+    that the table tells apart by an identifier or a day of payment.
+    """
+    occasions = [(names[action.row], days[action.row], action.action) for action in actions]
+    if len(set(occasions)) == len(actions):
+        return actions
     by_day: dict[tuple[str, int, str], list[Action]] = defaultdict(list)
     marks = [table.text(column) for column in map(table.find, _OWN_PAYMENT) if column is not None]
-    for action in actions:
-        name = names[action.row]
-        earlier = by_day[name, days[action.row], action.action]
+
+    def are_told_apart(*rows: int) -> bool:
+        return any(len({mark[row] for row in rows} - {""}) > 1 for mark in marks)
+
+    for occasion, action in zip(occasions, actions, strict=True):
+        earlier = by_day[occasion]
         if not earlier or action.basis == CONFIRMED:
             earlier.append(action)
-        elif action.action == "dividend":
-            _add_dividend(earlier, action, marks)
-        elif not (alike := [one for one in earlier if one.is_bonus == action.is_bonus]):
-            earlier.append(action)  # the prices say whether a split and a bonus are one event
-        elif not is_same_size(math.log(alike[0].amount), math.log(action.amount)):
-            raise InputError(
-                f"{table.where(action.row)} splits {name} a second time on one date, at another "
-                "ratio. Keep one row, with the ratio of the whole day"
-            )
+            continue
+        equal = [one for one in earlier if is_same_size(action.action, one.amount, action.amount)]
+        alike = [one for one in equal if one.is_extra == action.is_extra]
+        if action.action == "split":
+            if not any(one.is_extra == action.is_extra for one in earlier):
+                earlier.append(action)
+            elif not alike:
+                raise InputError(
+                    f"{table.where(action.row)} splits {names[action.row]} a second time on one "
+                    "date, at another ratio. Keep one row, with the ratio of the whole day"
+                )
+        elif not equal or action.basis == STATED:
+            earlier.append(action)
+        elif not alike and equal[0].row != action.row:  # a regular and a special one
+            earlier.remove(equal[0])
+            earlier += [one._replace(basis=CONFIRMED) for one in (equal[0], action)]
+        elif alike and all(are_told_apart(one.row, action.row) for one in alike):
+            earlier.append(action._replace(basis=STATED))
     return [action for own in by_day.values() for action in own]
 
 
-def _add_dividend(earlier: list[Action], dividend: Action, marks: list[Text]) -> None:
-    """Add a dividend to those of its day, unless it repeats one.
+def _in_currency_of_prices(
+    table: Table, names: list[str], actions: list[Action], currencies: Mapping[str, str]
+) -> list[Action]:
+    """Bring dividends from pounds to pence or back, and refuse those in another currency.
 
-    `marks` are the columns that may tell two payments apart, such as their identifiers. Whether
-    those are two is left to the prices.
+    `currencies` has each held asset's, or "" if it is not known. Its dividends must then at least
+    agree with one another.
     """
-    equal = [one for one in earlier if is_same_size(one.amount, dividend.amount)]
-    alike = [one for one in equal if one.type == dividend.type]
-    if not equal or dividend.basis == STATED:
-        earlier.append(dividend)
-    elif not alike and equal[0].row != dividend.row:  # a regular and a special one
-        earlier.append(dividend._replace(basis=CONFIRMED))
-        earlier[earlier.index(equal[0])] = equal[0]._replace(basis=CONFIRMED)
-    elif not any(all(mark[one.row] == mark[dividend.row] for mark in marks) for one in alike):
-        earlier.append(dividend._replace(basis=STATED))
+    column = table.find("currency", "ccy", "dividend_currency", "currency_code", "währung")
+    if column is None:
+        return actions
+    cells, converted = table.text(column).tolist(), []
+    first_seen: dict[str, str] = {}
+    for action in actions:
+        name, paid_in = names[action.row], cells[action.row]
+        if action.action == "dividend" and name in currencies and not is_missing(paid_in):
+            quoted_in = currencies[name] or first_seen.setdefault(name, paid_in)
+            (paid, paid_per), (quoted, quoted_per) = map(_main_currency, (paid_in, quoted_in))
+            if paid != quoted or (paid_per != quoted_per and not currencies[name]):
+                whose = "prices are" if currencies[name] else "first dividend is"
+                raise InputError(
+                    f"{table.where(action.row)}: the currency of this dividend is {paid_in}, and "
+                    f"{name}'s {whose} in {quoted_in}. Give it in the currency of the prices"
+                )
+            action = action._replace(amount=action.amount * (quoted_per / paid_per))
+        converted.append(action)
+    return converted
+
+
+def _main_currency(code: str) -> tuple[str, int]:
+    """Return a currency, and how many of the code's units make one of it."""
+    subunit = SUBUNIT_SPELLINGS.get(code)
+    return (SUBUNITS[subunit], 100) if subunit else (code.upper(), 1)
 
 
 def with_other_names(assets: Sequence[str], repairs: Sequence[Repair]) -> list[str]:
@@ -176,7 +206,7 @@ def read_mask(
     `actions` gives the repair for each kind of finding, or None if it has none.
     """
     table = _table(mask, "mask", dialect)
-    names, firsts = _names(table, assets), _days(table, _START_NAMES)
+    names, firsts = _names(table, assets).tolist(), _days(table, _START_NAMES)
     names = ["" if name == "(all)" else name for name in names]  # as `check` prints it
     end = table.find(*_END_NAMES)
     if end is None:
@@ -186,7 +216,10 @@ def read_mask(
     column = table.find("kind")
     kinds = [""] * len(table) if column is None else [k.lower() for k in table.text(column)]
     of_ratios = table.find("split_ratio")
-    ratios = np.ones(len(table)) if of_ratios is None else split_ratios(table, of_ratios)
+    ratios = np.ones(len(table))
+    if of_ratios is not None:
+        written = numbers_in(table, of_ratios, np.ones(len(table), bool), "a split ratio")[0]
+        ratios = np.where(written > 0, written, 1)
     repairs = []
     for row, (name, kind) in enumerate(zip(names, kinds, strict=True)):
         if lasts[row] < firsts[row]:
@@ -217,10 +250,10 @@ def _table(given: TableLike, what: str, dialect: Dialect | None) -> Table:
     return read_table(given, dialect, what=what, expect=expected)
 
 
-def _names(table: Table, assets: Sequence[str]) -> list[str]:
+def _names(table: Table, assets: Sequence[str]) -> Text:
     if len(assets) == 1 and table.find(*_ASSET_NAMES) is None:
-        return [assets[0]] * len(table)
-    return list(table.text(table.require("the assets", *_ASSET_NAMES)).tolist())
+        return np.full(len(table), assets[0])
+    return table.text(table.require("the assets", *_ASSET_NAMES))
 
 
 def _days(table: Table, aliases: Sequence[str]) -> Ints:
