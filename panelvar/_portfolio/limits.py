@@ -229,15 +229,12 @@ def _figures_of_tomorrow(risk: xr.Dataset, what: str) -> xr.Dataset:
 
 def _with_all_dims(figures: xr.Dataset, horizons: Sequence[int]) -> xr.Dataset:
     """Restore the dimensions that a selection dropped, with labels that a limit can name."""
-    lacking = [dim for dim in (*_DIMS, HORIZON) if dim not in figures.dims]
-    return (
-        figures.compute()
-        .expand_dims(lacking)
-        .assign_coords(
-            horizon=list(horizons),
-            asset=figures["asset"].to_numpy().astype(str),
-            level=figures["level"].to_numpy().astype(np.float64).round(6),
-        )
+    if HORIZON not in figures.dims:
+        figures = figures.drop_vars(HORIZON, errors="ignore").expand_dims(horizon=list(horizons))
+    figures = figures.compute().expand_dims([dim for dim in _DIMS if dim not in figures.dims])
+    return figures.assign_coords(
+        asset=figures["asset"].to_numpy().astype(str),
+        level=figures["level"].to_numpy().astype(np.float64).round(6),
     )
 
 

@@ -147,6 +147,10 @@ def test_one_table_of_limits_serves_several_horizons(risk):
     assert_allclose(uses["used"], own.next_value_at_risk.sel(horizon=[1, 10]))
     assert_allclose(100 * uses["previous_utilisation"], own.value_at_risk[[0, 2], -1])
     assert pv.check_limits(risk.sel(horizon=10), limits[1:]).equals(uses[1:].reset_index(drop=True))
+    selected = risk.sel(horizon=[10, 1], level=0.99, model="pooled", asset="long")
+    assert pv.check_limits(selected, limits).equals(uses)
+    with pytest.raises(pv.InputError, match="does not say its horizon"):
+        pv.check_limits(risk.sel(horizon=10, drop=True), limits[1:])
     with pytest.raises(pv.InputError, match="--horizon 1,3,10,20"):
         pv.check_limits(risk, limits.assign(horizon=20))
 
