@@ -198,6 +198,22 @@ MONEY = {
     ),
     "lots with a time": ("Symbol,Value | A,3 | Bought 03/15/2021 10:31,1 | Various,2", {"A": 3}),
     "lots in a column": ("Symbol,Lot,Value | A,,3 | A,1,1 | A,2,2 | B,1,5", {"A": 3, "B": 5}),
+    "lots by any name": (
+        "Symbol,Value | A,6 | A - Lot 1,1 | 20 July 2022,2 | Long Term,3",
+        {"A": 6},
+    ),
+    "no lots": (
+        "Symbol,Value | A,5 | Various,7 | 20240315,1",
+        {"A": 5, "Various": 7, "20240315": 1},
+    ),
+    "a trailer with a sum": ("Account,Symbol,Qty,Value | X,A,1,5 | TRL,1,5,", {"A": 5}),
+    "no trailer": ("Class,Symbol,Qty,Value | X,A,1,5 | EOS,B,1,5", {"A": 5, "B": 5}),
+    "a ledger above": (
+        "BEGIN,Cash | Symbol,Activity,Amount | ,Deposit,9 | END,Cash | BEGIN,Positions | "
+        "Symbol,Qty,Value | A,1,5 | END,Positions",
+        {"A": 5},
+    ),
+    "a type under any header": ("Symbol,Group,Nominal,Price | B,Bond,40500,100", {"B": 40_500}),
     "or a level": ("Symbol,Level,Value | A,Position,3 | A,Lot,1 | A,Lot,2", {"A": 3}),
     "lots above": ("Symbol,Acquired,Value | A,2021-03-15,1 | A,2022-07-20,2 | A,,3", {"A": 3}),
     "a fund of bonds": ("Symbol,Type,Shares,Price | A,Fixed Income,1000,98", {"A": 98_000}),
@@ -249,6 +265,7 @@ def test_a_row_gives_its_money(file, text, expected):
         "Symbol,Type,Units,Price | B,Municipal,40000,97.5",
         "Symbol,Name,Qty,Price | B,US TREASURY 4.25% 11/15/2034,40000,97.5",
         "Symbol,Name,Qty,Price | B,B 3 7/8 05/04/43,40000,97.5",
+        "Symbol,Product,Qty,Price | B,Bond,40000,97.5",
         "Symbol,Accrued Interest,Qty,Price | B,120,40000,97.5",
         "Symbol,Coupon,Qty,Price | B,4.5,40000,97.5",
     ],
@@ -271,6 +288,11 @@ def test_par_or_units_is_asked_for(file, text):
         ("Symbol,Instrument Type Name,Qty,Price,Value | A,Equity,4,20,0", "'Value' is 0.00, but"),
         ("Symbol,Type,Qty,Price | B,Bond,1234567,12", "may be a bond's par value"),
         ("Symbol,Qty,Net Delta | A,1,50", "Net Delta=delta"),
+        (
+            "trade_dt,ticker,value | 2024-03-25,A,5 | 2024-03-26,A,6 | 2024-03-27,A,7 | "
+            "2024-03-27,B,3",
+            "several dates under 'trade_dt'",
+        ),
         ("busday,ticker,value | 20240325,A,5 | 20240326,A,6", "several dates under 'busday'"),
         (
             "Settle Date,ticker,value | 2024-03-25,A,5 | 2024-03-25,B,4 | 2024-03-26,A,6 | "

@@ -241,7 +241,11 @@ def _look_like_statements(holdings: HoldingsTable, positions: Text, dates: Text)
     held = rows.drop_duplicates().sort_values("date")
     is_carried_over = held.groupby("position")["date"].diff() == 1
     later = held["date"] > 0
-    if len(held) >= 2 * held["date"].nunique() and is_carried_over[later].mean() >= _CARRIED_OVER:
+    count = held["date"].nunique()
+    is_always_held = count > 2 and held["position"].value_counts().max() == count
+    if (len(held) >= 2 * count or is_always_held) and is_carried_over[
+        later
+    ].mean() >= _CARRIED_OVER:
         return True
     if not holdings.columns_of("quantity") or holdings.word("amount") in ("", "amount"):
         return False

@@ -42,6 +42,7 @@ class HoldingsTable:
         self.refuse = table.refuse
         self.names = [name or str(column + 1) for column, name in enumerate(table.names)]
         self.used: dict[int, str] = {}
+        self._cells: dict[tuple[int, int], Text] = {}
         self._skip_rows()
         self.headers = [self._header(column) for column in range(len(self.names))]
         for column in range(len(self.names)):
@@ -100,10 +101,13 @@ class HoldingsTable:
 
     def cells(self, column: int) -> Text:
         """Return a column as text, with "" for a dash and the like. NA and NAN are tickers."""
-        cells = self.table.text(column)
-        markers = self.table.page.dialect.get("missing", ())
-        blank = cells_where(cells, lambda c: c in markers or (is_missing(c) and not c.isalpha()))
-        return np.where(blank, "", cells)
+        known = column, len(self)  # rows are only ever taken out
+        if known not in self._cells:
+            cells, marks = self.table.text(column), self.table.page.dialect.get("missing", ())
+            blank = cells_where(cells, lambda c: c in marks or (is_missing(c) and not c.isalpha()))
+            self._cells[known] = np.where(blank, "", cells)
+            self._cells[known].flags.writeable = False
+        return self._cells[known]
 
     def numbers(self, role: str) -> Floats:
         """Use the best column of a role as numbers, in the unit that its header states."""
@@ -244,8 +248,8 @@ def is_among(cells: Text, names: Iterable[str]) -> Bools:
 
 
 def _are_types(name: str, cells: set[str]) -> bool:
-    """Whether cells name derivatives, or other securities under a header like SecurityTypeName."""
-    if set(map(key, cells)) & set(words.DERIVATIVES):
+    """Whether cells name derivatives or a bond, or any security under a header like AssetType."""
+    if set(map(key, cells)) & {*words.DERIVATIVES, "bond"}:
         return True
     is_named_so = words.TYPE_HEADER.search(words.spaced(name)) is not None
     return is_named_so and any(words.SECURITY.search(c) or words.BOND.search(c) for c in cells)

@@ -115,6 +115,10 @@ def _section(page: Page, ends: dict[int, int], options: HoldingsOptions) -> Tabl
     roles = np.array(roles_in(page.names(first), options))
     sized = np.asarray(page.numeric[np.flatnonzero(np.isin(roles, words.SIZES))].any(axis=0))
     assets = np.flatnonzero(roles == "asset")
+    for start, end in ends.items():
+        rows = page.between(start, end)
+        if 0 not in assets and _ends_in_trailer(page, rows[sized[rows]]):
+            sized[rows[sized[rows]][-1]] = False
 
     def is_prose(rows: Ints) -> Bools:
         prose, last_sized = np.zeros(len(rows), bool), rows[sized[rows]].max(initial=-1)
@@ -131,6 +135,16 @@ def _section(page: Page, ends: dict[int, int], options: HoldingsOptions) -> Tabl
     if len(ends) == 1 and not _is_heading(title):  # it is the title of the whole file
         table.headings = np.where(table.headings == title, "", table.headings)
     return table
+
+
+def _ends_in_trailer(page: Page, rows: Ints) -> bool:
+    """Whether the last row counts or adds up the others. EOS could be an account as well."""
+    if len(rows) < 2:
+        return False
+    above, last = (key(page.cells(int(row))[0]) for row in rows[-2:])
+    if last == above or last not in words.RECORD_MARKERS:
+        return False
+    return bool((page.filled[:, rows[:-1]].all(axis=1) & ~page.filled[:, rows[-1]]).any())
 
 
 def _is_heading(title: str) -> bool:

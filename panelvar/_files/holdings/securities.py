@@ -100,7 +100,8 @@ def _is_cash(holdings: HoldingsTable, assets: Text, types: Text, size: dict[str,
     typed = cells_where(types, lambda t: words.CASH_TYPE.search(t) and not words.FUTURE.search(t))
     # CASH is a ticker too.
     is_ticker = (assets == "CASH") & ~at_par & ~typed
-    for column in [*holdings.columns_of("kind"), *holdings.columns_of("sector")]:
+    describing = [c for role in ("kind", "sector", "label") for c in holdings.columns_of(role)]
+    for column in describing if is_ticker.any() else ():
         is_ticker &= ~cells_where(holdings.cells(column), words.CASH_TYPE.search)
     named = cells_where(assets, words.CASH_NAME.search) & ~is_ticker
     for column in holdings.columns_of("asset")[1:]:

@@ -17,8 +17,9 @@ from panelvar._types import Bools, Floats
 _DATE = r"\d{1,4}[-/. ](\d\d?|[a-z]{3})[-/. ]\d{2,4}|[a-z]{3} \d\d?, \d{4}"
 _LOT = re.compile(
     rf"(?i)((lot|bought|purchased?|acquired|opened)\W+)?({_DATE})([ t]\d\d?:\d\d.*)?|"
-    r"(tax )?lot\W+\d+|various"
+    r"(tax )?lot\W+\d+"
 )
+_MAY_BE_LOT = re.compile(r"(?i)^(various|(long|short)\W?term)$|\blot\W+\d+$")
 _LOT_HEADER = re.compile(r"(?i)(tax)?[\W_]*lot[\W_]*(id|no|number)?\W*")
 
 
@@ -88,9 +89,10 @@ def drop_lots(holdings: HoldingsTable) -> None:
     table = holdings.table
     if not holdings.columns_of("asset"):
         return
-    assets = holdings.cells(holdings.columns_of("asset")[0])
-    is_named_lot = cells_where(assets, _LOT.fullmatch)
-    is_marked = is_named_lot.copy()
+    names = holdings.cells(holdings.columns_of("asset")[0])
+    is_named_lot = cells_where(names, _LOT.fullmatch)
+    assets = np.where(is_named_lot | cells_where(names, _may_name_a_lot), "", names)
+    is_marked = assets != names
     for column in [*holdings.columns_of("label"), *holdings.columns_of("kind")]:
         cells, name = holdings.cells(column), holdings.names[column]
         if _LOT_HEADER.fullmatch(name):
@@ -101,7 +103,6 @@ def drop_lots(holdings: HoldingsTable) -> None:
         return
     role = next(role for role in ("quantity", *words.SIZES) if holdings.columns_of(role))
     sizes = np.nan_to_num(_sizes(holdings, holdings.columns_of(role)[0]))
-    assets = np.where(is_named_lot, "", assets)
     is_lot = _add_up_to_row_above(assets, sizes, is_marked)
     is_lot |= _add_up_to_row_above(assets[::-1], sizes[::-1], is_marked[::-1])[::-1]
     holdings.refuse(
@@ -112,6 +113,12 @@ def drop_lots(holdings: HoldingsTable) -> None:
     if is_lot.any():
         holdings.notes.remarks.append(f"left out as lots of another row: {is_lot.sum():,} rows")
         table.keep(~is_lot)
+
+
+def _may_name_a_lot(cell: str) -> bool:
+    return bool(_MAY_BE_LOT.search(cell)) or (
+        cell[-4:].isdigit() and len(cell) > 7 and is_date(cell)
+    )
 
 
 def _says_lot(cell: str) -> bool:

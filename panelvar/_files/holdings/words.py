@@ -172,10 +172,12 @@ for _role, _names in _HEADERS.items():
 
 TRANSACTIONS = _pattern(
     r"transaction|commission|comm\b|\bfees?\b|proceeds|settle(ment)?.date|date.sold|\border\b|"
-    r"\bactivity (code|type|description)"
+    r"\bactivity( code| type| description|$)"
 )
 # The first cell of a line that opens or closes a section, in a file that a system wrote.
-RECORD_MARKERS = keys_of("bof boa bos eos eoa eof trailer trl footer end end_of_file end_of_data")
+RECORD_MARKERS = keys_of("""
+    bof boa bos begin start eos eoa eof trailer trl footer end end_of_file end_of_data
+""")
 LOTS = _pattern(r"acqui|purchase|bought|cost|trade|open|entry|kauf|einstand|achat")
 OTHER_DATES = _pattern(
     r"acqui|purchase|bought|open|entry|kauf|achat|matur|expir|accru|coupon|issue|"
@@ -190,12 +192,12 @@ OPINIONS = _pattern(r"term|period|rating|recommend|analyst|consensus|signal|gain
 LONG = keys_of("""
     long l buy b bought bot +1 kauf achat compra largo lang debit dr 多 买 買 買建 receive receiver
     rec receive_fixed rec_fixed sell_protection sold_protection protection_seller protection_sold
-    short_protection buyer
+    short_protection buyer bto buy_to_open
 """)
 SHORT = keys_of("""
     short s sell sold sld sell_short short_sell ss verkauf vente venta venda corto kurz credit cr
     空 卖 売 売建 pay payer pay_fixed buy_protection bought_protection protection_buyer
-    protection_bought long_protection seller written
+    protection_bought long_protection seller written sto sell_to_open
 """)
 BUYS_AND_SELLS = keys_of("buy b bought bot buyer sell s sold sld seller")
 CLOSED = keys_of("closed cancelled canceled void deleted expired matured inactive rejected")
@@ -217,8 +219,11 @@ RECEIVES = _pattern(
 BOND_CLASS = _pattern(r"^fixed income\s*$")
 """A class that holds funds of bonds too."""
 BOND_TERMS = _pattern(r"coupon|matur|kupon|fällig|échéance|accrued int|stückzins|price \(%|of par")
-BOND_NAME = _pattern(r"^(?!.*\b(etf|fund)\b).*(\d ?%.*\d\d\W*$|\d[ .]\d[\d/]* \d\d/\d\d/\d\d)")
-"""A coupon and then a maturity."""
+BOND_NAME = _pattern(
+    r"^(?!.*\b(etf|fund)\b).{0,80}(\d ?%.{0,40}\d\d\W*$|\d[ .]\d[\d/]* \d\d/\d\d/\d\d)|"
+    r"^(?-i:Bond)$"
+)
+"""A coupon and then a maturity, or the bare word. BOND is a ticker."""
 TYPE_HEADER = _pattern(r"\b(security|instrument|asset|product|investment) (type|class|category)")
 IN_HUNDREDTHS = re.compile(r"(?i:\b(pence|cents|agorot|gbx|zac|ila)\b|\(p\))|GBp")
 BOND = _pattern(
@@ -240,10 +245,10 @@ FUTURE_NAME = _pattern(rf"^(?=.*\bfut(ures?)?\b).*{_MONTH}|^/[a-z\d]+$|=f$")
 """A future's own symbol or description."""
 PUT_NAME = _pattern(r"\bputs?\b|\d{6}p\d|\d\s+p\b|\sp\s*\$?\d")
 CALL_NAME = _pattern(r"\bcalls?\b|\d{6}c\d|\d\s+c\b|\sc\s*\$?\d")
-SHORT_TYPE = _pattern(r"\b(short|sold) (put|call|option|future|stock)|\bwritten\b|sold short")
+_WRITTEN = r"\b(written|short|sold) (put|call|option)|(put|call|option)s? (written|sold)|sold short"
+SHORT_TYPE = _pattern(rf"\bshort (future|stock)|{_WRITTEN}")
 SHORT_HEADING = _pattern(
-    r"^shorts?$|\bshort (positions?|sales?|holdings|stocks?|equit)|sold short|"
-    r"\bwritten (put|call|option)|(put|call|option)s? written"
+    rf"^shorts?$|\bshort (positions?|sales?|holdings|stocks?|equit)|{_WRITTEN}"
 )
 HEADING = _pattern(
     r"^(longs?|shorts?|equit(y|ies)|stocks|bonds|options|futures|funds|etfs|aktien|anleihen)$"
