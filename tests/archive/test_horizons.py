@@ -10,6 +10,7 @@ import xarray as xr
 import panelvar as pv
 from tests.archive.internals import main
 from tests.archive.support import assert_same_bits, parts, some_prices, stored, write_prices
+from tests.models.test_announcements import random_calendar
 from tests.support import random_returns
 
 HORIZONS, LEVELS = [1, 3, 10], (0.9, 0.95)
@@ -55,6 +56,23 @@ def test_random_nights_and_rollbacks_equal_a_full_run(tmp_path, as_if_large, nam
         pv.save(run_on(states[-1]), tmp_path / f"{step}.nc", compact=compact)
         assert_same_bits(stored(path), stored(tmp_path / f"{step}.nc"))
     pv.verify(path)
+
+
+def test_a_newer_calendar_and_a_market_that_begins_rewrite_no_forecast(path, as_if_large):
+    rng, returns = np.random.default_rng(0), random_returns(30, 320)
+    returns[1, rng.random(320) < 0.2] = returns[29, :303] = np.nan
+    options = {"models": "pooled", "horizon": HORIZONS, "market": "auto"}
+    calendar, stop = random_calendar(returns), 300
+    pv.save(pv.forecast(returns[:, :stop].chunk(asset=15), announcements=calendar, **options), path)
+    for night in range(1, 4):
+        before, days, stop = stored(path), stop, stop + rng.integers(2, 6)
+        pv.update(path, returns=returns[:, :stop], announcements=random_calendar(returns, night))
+        after = stored(path)
+        full = pv.forecast(returns[:, :stop], announcements=after, **options)
+        xr.testing.assert_equal(after, full)
+        var = after["value_at_risk"][..., 2:29, :]
+        np.testing.assert_array_equal(var[..., :days], before["value_at_risk"][..., 2:29, :])
+        np.testing.assert_array_equal(var[..., days], before["next_value_at_risk"][..., 2:29])
 
 
 def test_a_long_horizon_leaves_a_folder_few_parts(path):
