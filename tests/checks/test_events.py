@@ -99,6 +99,7 @@ def assert_mended(events, prices, moves=None):
         ("Symbol,Ex-Date,Type,Ratio|A,@,Bonus,5:4", 2.25, 0),
         ("symbol,ex_date,pay_date,dividend|A,@,2024-04-10,0.2|A,@,,0.2", 1, 0.2),
         ("id,symbol,date,dividend|1,A,@,0.2|2,A,@,0.2", 1, 0.2),
+        ("ticker,date,split,dividend|a,@,2,|A.,@,,0.5", 2, 0.5),
         # Once, on whatever dates
         ("id,symbol,date,dividend|1,A,@,0.1|1,A,@,0.1", 1, 0.1),
         ("source,symbol,date,dividend|x,A,@,0.125|y,A,@,0.1249", 1, 0.125),
@@ -164,6 +165,13 @@ def test_a_table_gives_the_true_returns(text, ratio, cash, tmp_path):
 def test_what_cannot_be_decided_is_refused_by_name(text, ratio, cause):
     with pytest.raises(pv.InputError, match=cause):
         pv.adjust_prices(quoted([(EX, ratio)]), listed(text))
+
+
+def test_a_name_that_may_be_another_shares_is_not_matched():
+    prices = quoted()[["A", "A", "A"]].set_axis(["BCPC", "xy", "Xy"], axis=1)
+    with pytest.warns(pv.DataWarning, match="no prices here: BCpC, XY"):
+        adjusted = pv.adjust_prices(prices, listed("asset,date,dividend|BCpC,@,1|XY,@,1"))
+    np.testing.assert_array_equal(adjusted, prices.T)
 
 
 def test_a_dividend_in_pounds_meets_a_price_in_pence():

@@ -1,5 +1,6 @@
 """Read the tables that ask for repairs: splits, dividends and renames, and findings."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -24,7 +25,7 @@ from panelvar._files.tables.corporate_actions import (
     numbers_in,
 )
 from panelvar._files.tables.table import read_table
-from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, keys_of
+from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, fold, keys_of
 from panelvar._series.subunits import SUBUNIT_SPELLINGS, SUBUNITS
 from panelvar._types import Ints
 
@@ -78,13 +79,15 @@ def read_events(
     `currencies` has those that the prices are known to be in, by asset.
     """
     table = _table(events, "events", dialect)
-    names_array, of_names = _names(table, assets), table.find(*_RENAME_NAMES)
-    table.refuse(names_array == "", "the asset is missing")
-    names, days = names_array.tolist(), _days(table, _EVENT_DATE_NAMES).tolist()
+    written, of_names = _names(table, assets), table.find(*_RENAME_NAMES)
+    table.refuse(written == "", "the asset is missing")
+    names, days = written.tolist(), _days(table, _EVENT_DATE_NAMES).tolist()
     renames = [] if of_names is None else _renames(table, of_names, names, days)
     held = with_other_names([*assets, *others], renames)
+    if retyped := _retyped(set(names), held):
+        names = [retyped.get(name, name) for name in names]
     used = {table.find(*_ASSET_NAMES), table.find(*_EVENT_DATE_NAMES), of_names}
-    reader = ActionTable(table, cells_where(names_array, set(held).__contains__), used)
+    reader = ActionTable(table, cells_where(written, {*held, *retyped}.__contains__), used)
     if not reader.has_events and of_names is None:
         table.require("splits or dividends", "split_ratio")
     quoted_in = dict.fromkeys(held, "") | dict(currencies or {})
@@ -95,6 +98,18 @@ def read_events(
     ]
     _warn_of_unknown(repairs + renames, held, table.source)
     return repairs + renames
+
+
+def _retyped(names: set[str], assets: list[str]) -> dict[str, str]:
+    """Return the one asset that each name stands for, if it was only typed in another way.
+
+    Mixed case may mean another share: BCpC is a preferred one of BC, and BCPC another company.
+    """
+    by_fold = defaultdict(list)
+    for asset in assets:
+        by_fold[fold(asset)].append(asset)
+    unknown = (name for name in names.difference(assets) if not re.search("[A-Z][a-z][A-Z]", name))
+    return {name: by_fold[fold(name)][0] for name in unknown if len(by_fold[fold(name)]) == 1}
 
 
 def _renames(table: Table, column: int, names: list[str], days: list[int]) -> list[Repair]:
