@@ -91,11 +91,12 @@ def _riskiest(evidence: Evidence) -> Answer:
     bars = partial(_with_bar, highest=top["value_at_risk"].max())
     caution = partial(_caution, today=formats.date(evidence.today))
     # The box has room for one more figure. The table of assets has them all.
-    further = f"over:var_over:{focus.other_horizons[0]}" if focus.other_horizons else None
-    table = asset_table(focus, top).choose(
+    table = asset_table(focus, top)
+    further = table.choose("over:", "jump_probability").columns[0]
+    table = table.choose(
         "name",
         Column("bars", f"VaR {focus.column_ahead}", Format.LOSS, bars),
-        *("expected_shortfall", further or "jump_probability"),
+        *("expected_shortfall", further),
         Column("note", "note", Format.SENTENCE, caution, optional=True),
     )
     return Answer("tomorrow", question, answer, details, table, (f"All {focus.noun}s", "assets"))
