@@ -23,7 +23,7 @@ from panelvar._report import formats
 from panelvar._report.focus import Focus
 from panelvar._report.formats import counted, with_unit
 from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues, blank_unless
-from panelvar._report.tomorrow import asset_table
+from panelvar._report.tomorrow import asset_table, method_words
 
 MEASURES = {"value_at_risk": "VaR", "expected_shortfall": "ES"}
 TREE_FIGURES = (*MEASURES, "contribution_to_parent", "diversification")
@@ -77,7 +77,7 @@ def _notes(row: RowValues) -> str:
     if row["status"] != Status.OK:
         notes.append(f"no figure: {row['status']}")
     if "method" in row:
-        notes.append(f"by {formats.horizon_method(row['method'])}")
+        notes.append(f"by {method_words(row['method'])}")
         if (error := row.get("value_at_risk_standard_error", 0)) > 0:
             notes.append(f"the last VaR has a standard error of {formats.number(error, 2)}")
     return ", ".join(notes)

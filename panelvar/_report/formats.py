@@ -7,7 +7,6 @@ from urllib.parse import quote
 import pandas as pd
 
 from panelvar._errors import printable
-from panelvar._forecast.horizon import DIRECT
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import quality_names
 from panelvar._presentation.units import MISSING, LossUnit
@@ -93,10 +92,6 @@ def link_to(asset: str | None = None, day: str | None = None) -> str:
     """Return the link to an asset's chart, to a day, or to the chart at that day."""
     given = {key: name for key, name in (("asset", asset), ("day", day)) if name is not None}
     return "&".join(f"{key}={quote(printable(name), safe='')}" for key, name in given.items())
-
-
-def horizon_method(code: object) -> str:
-    return "the direct method" if str(code) == DIRECT else spaced(code)
 
 
 def spaced(code: object) -> str:

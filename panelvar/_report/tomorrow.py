@@ -8,6 +8,7 @@ from operator import itemgetter
 import pandas as pd
 import xarray as xr
 
+from panelvar._forecast.horizon import DIRECT
 from panelvar._panel.outcomes import horizon_words
 from panelvar._portfolio.explaining import explain
 from panelvar._presentation.units import LossUnit
@@ -65,6 +66,11 @@ def _horizon_columns(focus: Focus) -> Iterator[Column]:
 
 def _marks(asset: RowValues) -> str:
     return ", ".join(formats.mark_names(asset["quality"], asset["suspect_move"]))
+
+
+def method_words(code: object) -> str:
+    """Name a `horizon_method`, to follow the word "by"."""
+    return "the direct method" if str(code) == DIRECT else formats.spaced(code)
 
 
 def gain_title(focus: Focus) -> str:

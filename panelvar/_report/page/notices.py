@@ -10,6 +10,7 @@ from panelvar._report import formats
 from panelvar._report.formats import counted
 from panelvar._report.page.evidence import Evidence
 from panelvar._report.page.sections import MOST_DESCRIPTIONS, MOST_FINDINGS, MOST_ROWS, descriptions
+from panelvar._report.tomorrow import method_words
 from panelvar._series.kinds import ABSOLUTE
 from panelvar._version import __version__
 
@@ -132,5 +133,5 @@ def _models(evidence: Evidence) -> Iterator[tuple[str, str]]:
             text = ": ".join(filter(None, [record.get("class"), parameters]))
         if "horizon_method" in daily.coords:
             methods = daily["horizon_method"].broadcast_like(daily["model"])
-            text += f"; horizon by {formats.horizon_method(methods.sel(model=model).to_numpy())}"
+            text += f"; horizon by {method_words(methods.sel(model=model).to_numpy())}"
         yield f"Model {model}", text
