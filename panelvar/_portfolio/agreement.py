@@ -8,14 +8,13 @@ the same for the rows that state money.
 Every function on books, and every night, comes here through `preparing.prepare`.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from panelvar._errors import InputError, some_of
+from panelvar._errors import InputError
 from panelvar._files.holdings.roles import role_option
 from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.labels import as_prices, day_numbers
@@ -102,12 +101,12 @@ def _scales(
         rates = np.where(currency < 0, 1.0, np.exp(log_rates[currency, np.maximum(dates, 0)]))
     rates = rates / claims.money_unit  # of a whole unit, also where the book is kept in pence
 
-    priced = np.flatnonzero(~np.isnan(claims.price * quotes.last))
-    own = _Comparison(claims.where(priced), quotes.where(priced), rates[priced], of_series)
-    reading = own.reading()
-    unit, to_book = _units_of_series(claims, quotes, priced, reading)
-    linear = unit.copy()
-    linear[priced] = own.scales(reading, unit[priced], series, days[-1])
+    reading = _best_reading(claims, quotes, rates, _growths(claims, of_series))
+    unit, to_book = _units_of_series(claims, quotes, reading)
+    is_adjusted = _check_prices(claims, quotes, rates, reading, of_series, days[-1])
+    is_adjusted &= ~series.absolute[claims.series]
+    at_own_price = _prices_in_money(claims, quotes.last, rates) / quotes.last
+    linear = np.where(is_adjusted, at_own_price, unit * reading.growth)
     of_amounts = amount_scales(claims, series, quotes, unit, rates)
     return {
         LINEAR_SCALE: np.where(claims.is_counted, linear / claims.money_unit, of_amounts),
@@ -141,150 +140,131 @@ class _Explanation(NamedTuple):
     penalty: float = 0.0
 
 
-@dataclass(frozen=True)
-class _Comparison:
-    """The rows that have a price, each with its series' quotes and its exchange rate."""
+def _best_reading(
+    claims: Claims, quotes: RecentQuotes, rates: Floats, growths: list[Floats]
+) -> _Reading:
+    """Return the explanation that leaves each price the smallest gap."""
+    best, unit, to_book, growth = (np.full(len(rates), x) for x in (np.inf, np.nan, 1.0, 1.0))
+    explanations = _explanations(claims, rates)
+    for splits, carried in enumerate(growths):
+        for one in explanations:
+            left = gap(claims.price / (one.multiple * carried), quotes)
+            score = left + one.penalty + _FOR_A_SPLIT * (splits > 0)
+            is_better = one.is_possible & (left <= AGREES_WITHIN) & (score < best)
+            best[is_better], to_book[is_better] = score[is_better], one.to_book
+            unit = np.where(is_better, one.unit, unit)
+            growth = np.where(is_better, carried, growth)
+    return _Reading(best < np.inf, unit, to_book, growth)
 
-    claims: Claims
-    quotes: RecentQuotes
-    rates: Floats
-    splits: list[list[tuple[int, float]]]
 
-    def reading(self) -> _Reading:
-        """Return the explanation that leaves each price the smallest gap."""
-        claims, count = self.claims, len(self.rates)
-        best = np.full(count, np.inf)
-        unit, to_book, growth = np.full(count, np.nan), np.ones(count), np.ones(count)
-        explanations = self._explanations()
-        for splits, carried in enumerate(self._growths()):
-            for one in explanations:
-                left = gap(claims.price / (one.multiple * carried), self.quotes)
-                score = left + one.penalty + _FOR_A_SPLIT * (splits > 0)
-                is_better = one.is_possible & (left <= AGREES_WITHIN) & (score < best)
-                best[is_better], to_book[is_better] = score[is_better], one.to_book
-                unit = np.where(is_better, one.unit, unit)
-                growth = np.where(is_better, carried, growth)
-        return _Reading(best < np.inf, unit, to_book, growth)
+def _explanations(claims: Claims, rates: Floats) -> list[_Explanation]:
+    is_stated, is_in_hundredths = ~claims.is_implied, claims.price_scale == HUNDREDTH
+    has_hundredths = claims.may_be_in_subunits | is_in_hundredths
+    # Of two prices that differ by 100, the smaller is the money. Where no currency is known,
+    # a price of 100 times the quote may be in pence, or the series adjusted for splits.
+    is_smaller = has_hundredths | (np.isnan(claims.series_unit) & is_stated)
+    # A multiplier may be for the row's own price, so that the larger is the money after all.
+    is_larger = has_hundredths & ~(claims.multiplier > 1)
+    is_larger |= is_in_hundredths | (claims.book_unit == HUNDREDTH)
+    is_foreign = rates != 1
+    may_be_both = is_foreign & claims.may_be_in_subunits
+    return [
+        _Explanation(1.0, True, np.where(is_in_hundredths & is_stated, HUNDREDTH, np.nan)),
+        _Explanation(HUNDREDTH, is_smaller, HUNDREDTH, to_book=HUNDREDTH),
+        _Explanation(100.0, is_larger, 1.0, to_book=100.0),
+        # An amount does not depend on the unit, so any hundredth will do.
+        _Explanation(HUNDREDTH, ~claims.is_counted, np.nan),
+        _Explanation(100.0, ~claims.is_counted, np.nan),
+        # Funds state the prices of foreign holdings in their own currency.
+        _Explanation(rates, is_foreign, np.nan, penalty=_FOR_A_CURRENCY),
+        _Explanation(rates * HUNDREDTH, may_be_both, HUNDREDTH, HUNDREDTH, _FOR_A_CURRENCY),
+    ]
 
-    def _explanations(self) -> list[_Explanation]:
-        claims = self.claims
-        is_stated, is_in_hundredths = ~claims.is_implied, claims.price_scale == HUNDREDTH
-        has_hundredths = claims.may_be_in_subunits | is_in_hundredths
-        # Of two prices that differ by 100, the smaller is the money. Where no currency is known,
-        # a price of 100 times the quote may be in pence, or the series adjusted for splits.
-        is_smaller = has_hundredths | (claims.has_no_currency & is_stated)
-        # A multiplier may be for the row's own price, so that the larger is the money after all.
-        is_larger = has_hundredths & ~(claims.multiplier > 1)
-        is_larger |= is_in_hundredths | claims.book_in_subunits
-        is_foreign = self.rates != 1
-        return [
-            _Explanation(1.0, True, np.where(is_in_hundredths & is_stated, HUNDREDTH, np.nan)),
-            _Explanation(HUNDREDTH, is_smaller, HUNDREDTH, to_book=HUNDREDTH),
-            _Explanation(100.0, is_larger, 1.0, to_book=100.0),
-            # An amount does not depend on the unit, so any hundredth will do.
-            _Explanation(HUNDREDTH, ~claims.is_counted, np.nan),
-            _Explanation(100.0, ~claims.is_counted, np.nan),
-            # Funds state the prices of foreign holdings in their own currency.
-            _Explanation(self.rates, is_foreign, np.nan, penalty=_FOR_A_CURRENCY),
-            _Explanation(
-                self.rates * HUNDREDTH,
-                is_foreign & claims.may_be_in_subunits,
-                HUNDREDTH,
-                to_book=HUNDREDTH,
-                penalty=_FOR_A_CURRENCY,
-            ),
-        ]
 
-    def _growths(self) -> list[Floats]:
-        """Return the growth of each row's shares by its last 0, 1, 2… recent splits, or NaN."""
-        claims, growths = self.claims, [np.ones(len(self.rates))]
-        oldest = claims.day - np.where(claims.is_dated, _OLDEST_SPLIT_IF_DATED, _OLDEST_SPLIT)
-        for index in np.unique(claims.series).tolist():
-            if not self.splits[index]:
-                continue
-            rows = np.flatnonzero(claims.series == index)
-            until_today = later_growth(self.splits[index], claims.day[rows])
-            for count, (day, _) in enumerate(sorted(self.splits[index]), 1):
-                if count == len(growths):
-                    growths.append(np.full(len(self.rates), np.nan))
-                since = later_growth(self.splits[index], np.array([day - 1])) / until_today
-                is_recent = (oldest[rows] < day) & (day <= claims.day[rows])
-                growths[count][rows] = np.where(is_recent, since, np.nan)
-        return growths
+def _growths(claims: Claims, splits: list[list[tuple[int, float]]]) -> list[Floats]:
+    """Return the growth of each row's shares since each recent split, or NaN. The first is 1."""
+    growths = [np.ones(len(claims.day))]
+    oldest = claims.day - np.where(claims.is_dated, _OLDEST_SPLIT_IF_DATED, _OLDEST_SPLIT)
+    for index, own in enumerate(splits):
+        if not own:
+            continue
+        rows = np.flatnonzero(claims.series == index)
+        until_today = later_growth(own, claims.day[rows])
+        for count, (day, _) in enumerate(sorted(own), 1):
+            if count == len(growths):
+                growths.append(np.full(len(claims.day), np.nan))
+            since = later_growth(own, np.array([day - 1])) / until_today
+            is_recent = (oldest[rows] < day) & (day <= claims.day[rows])
+            growths[count][rows] = np.where(is_recent, since, np.nan)
+    return growths
 
-    def scales(self, reading: _Reading, unit: Floats, series: HeldSeries, last_day: int) -> Floats:
-        """Return each row's factor, given the `unit` of its series, or refuse the row."""
-        claims, quotes = self.claims, self.quotes
-        is_absolute = series.absolute[claims.series]
-        has_splits = np.array([bool(own) for own in self.splits])[claims.series]
-        # Prices that have no declared split may have been adjusted, for all that came later.
-        may_be_adjusted = (claims.day < last_day) & ~has_splits
-        may_be_in_pence = claims.has_no_currency & (
-            gap(claims.price / 100, quotes) <= AGREES_WITHIN
-        )
-        is_adjusted = ~reading.agrees & may_be_adjusted & ~may_be_in_pence
-        is_excused = claims.is_implied | ~quotes.is_telling | np.isnan(self.rates)
-        if (refused := ~(reading.agrees | is_adjusted | is_excused)).any():
-            raise self._refusal(refused, series)
-        at_own_price = self._prices_in_money() / quotes.last
-        is_rescaled = is_adjusted & ~is_absolute & quotes.is_telling
-        return np.where(is_rescaled, at_own_price, unit * reading.growth)
 
-    def _prices_in_money(self) -> Floats:
-        """Return the rows' prices in whole units of their series' currency."""
-        claims, quote = self.claims, self.quotes.last
-        is_subunit = claims.book_in_subunits | (claims.in_subunits & (claims.price > quote / 10))
-        prices = claims.price * np.where(is_subunit, HUNDREDTH, claims.price_scale)
-        distances = [np.abs(np.log(x)) for x in (prices / self.rates / quote, prices / quote)]
-        is_distinct = np.abs(np.log(self.rates)) > np.log(_DISTINCT_RATE)
-        return np.where(is_distinct & (distances[0] < distances[1]), prices / self.rates, prices)
-
-    def _refusal(self, rows: Bools, series: HeldSeries) -> InputError:
-        claims, row = self.claims, int(rows.argmax())
-        names = list(dict.fromkeys(series.assets[claims.series[rows]].tolist()))
+def _check_prices(
+    claims: Claims,
+    quotes: RecentQuotes,
+    rates: Floats,
+    reading: _Reading,
+    splits: list[list[tuple[int, float]]],
+    last_day: int,
+) -> Bools:
+    """Refuse a price that nothing explains, and return those that an adjusted series does."""
+    differs = ~reading.agrees & ~np.isnan(claims.price * quotes.last) & quotes.is_telling
+    # Prices that have no declared split may have been adjusted, for all that came later.
+    has_splits = np.array([bool(own) for own in splits])[claims.series]
+    may_be_pence = np.isnan(claims.series_unit) & (gap(claims.price / 100, quotes) <= AGREES_WITHIN)
+    is_adjusted = differs & (claims.day < last_day) & ~has_splits & ~may_be_pence
+    if (refused := differs & ~(is_adjusted | claims.is_implied | np.isnan(rates))).any():
+        row = int(refused.argmax())
         when = f"on {claims.date_of(row)}" if claims.is_dated[row] else "at the end"
-        others = f" So it is with {some_of(names[1:])}." if names[1:] else ""
-        return InputError(
-            f"the price of {names[0]} is {claims.price[row]:,.6g} in the book, but its series is "
-            f"quoted at {self.quotes.last[row]:,.6g} {when}.{others} If it has split, declare that "
-            "with --events (events= in Python); if one of the two is in pence or cents, give it a "
-            "currency such as GBX; if the book is older, give it a column `date`. If the series "
-            f"is right for the row as it is, ignore the price with {role_option('Price', 'label')}"
+        others = refused & (claims.series != claims.series[row])
+        also = f" So it is with {claims.names_of(others)}." if others.any() else ""
+        raise InputError(
+            f"the price of {claims.assets[claims.series[row]]} is {claims.price[row]:,.6g} in the "
+            f"book, but its series is quoted at {quotes.last[row]:,.6g} {when}.{also} If it has "
+            "split, declare that with --events (events= in Python); if one of the two is in pence "
+            "or cents, give it a currency such as GBX; if the book is older, give it a column "
+            "`date`. If the series is right for the row as it is, ignore the price with "
+            + role_option("Price", "label")
         )
+    return np.asarray(is_adjusted)
+
+
+def _prices_in_money(claims: Claims, quote: Floats, rates: Floats) -> Floats:
+    """Return the rows' prices in whole units of their series' currency."""
+    is_subunit = (claims.book_unit < 1) | ((claims.series_unit < 1) & (claims.price > quote / 10))
+    prices = claims.price * np.where(is_subunit, HUNDREDTH, claims.price_scale)
+    distances = [np.abs(np.log(x)) for x in (prices / rates / quote, prices / quote)]
+    is_distinct = np.abs(np.log(rates)) > np.log(_DISTINCT_RATE)
+    return np.where(is_distinct & (distances[0] < distances[1]), prices / rates, prices)
 
 
 def _units_of_series(
-    claims: Claims, quotes: RecentQuotes, priced: Ints, reading: _Reading
+    claims: Claims, quotes: RecentQuotes, reading: _Reading
 ) -> tuple[Floats, Floats]:
     """Return for each row the `unit` and `to_book` of its series, as in `_Reading`.
 
     A row's own price settles them. Failing that, the latest price of another row on that series
     does, and failing that, the labels of the currencies.
     """
-    is_par = (claims.price_scale == HUNDREDTH) & ~(quotes.last < LEAST_PER_CENT_OF_PAR)
-    in_hundredths = claims.in_subunits | claims.book_in_subunits | is_par
-    unit = np.where(in_hundredths, HUNDREDTH, 1.0)
-    to_book = np.where(claims.in_subunits & claims.book_in_whole_units, HUNDREDTH, 1.0)
-
-    is_shown = ~np.isnan(reading.unit)
-    shown = np.flatnonzero(is_shown)[np.argsort(claims.day[priced][is_shown], kind="stable")]
-    latest = np.full(claims.series.max() + 1, -1)
-    latest[claims.series[priced[shown]]] = shown
+    shown = np.flatnonzero(~np.isnan(reading.unit))
+    shown = shown[np.argsort(claims.day[shown], kind="stable")]
+    latest = np.full(len(claims.assets), -1)
+    latest[claims.series[shown]] = shown
     source = latest[claims.series]
-    source[priced[shown]] = shown
-    follows = source >= 0
-    unit[follows], to_book[follows] = (
-        reading.unit[source[follows]],
-        reading.to_book[source[follows]],
-    )
+    source[shown] = shown
+    is_shown = source >= 0
 
-    is_settled = follows.copy()
-    is_settled[priced] |= reading.agrees
-    if (unclear := claims.has_two_units & claims.is_counted & ~is_settled).any():
+    has_two_units = (claims.book_unit < claims.series_unit) & claims.is_counted
+    if (unclear := has_two_units & ~is_shown & ~reading.agrees).any():
         raise InputError(
             f"the book gives {claims.names_of(unclear)} in pence or cents, and the returns in "
             "whole units; label both as the prices are quoted, or give the book a column `price`"
         )
+    is_par = (claims.price_scale == HUNDREDTH) & ~(quotes.last < LEAST_PER_CENT_OF_PAR)
+    in_hundredths = (claims.series_unit < 1) | (claims.book_unit < 1) | is_par
+    unit = np.select([is_shown, in_hundredths], [reading.unit[source], HUNDREDTH], 1.0)
+    is_smaller = claims.series_unit < claims.book_unit
+    to_book = np.select([is_shown, is_smaller], [reading.to_book[source], HUNDREDTH], 1.0)
     # A multiplier of a hundredth has brought the row's price to money already.
     beside_hundredth = np.where(unit == 1, to_book, 1.0)
     return np.where(claims.multiplier == HUNDREDTH, beside_hundredth, unit), to_book

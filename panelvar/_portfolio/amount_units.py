@@ -25,7 +25,7 @@ def amount_scales(
     in the base currency.
     """
     per_unit = claims.value / unit  # comparable with a quote, if the amount is in local money
-    is_labelled = claims.book_in_subunits | (claims.in_subunits & ~claims.book_in_whole_units)
+    is_labelled = np.where(np.isnan(claims.book_unit), claims.series_unit, claims.book_unit) < 1
     # The shares may show that an amount beside GBX is in pounds all the same.
     in_subunits = claims.is_local & is_labelled & ~(per_unit < 10 * quotes.last)
     scales = np.where(in_subunits & (claims.money_unit == 1), HUNDREDTH, 1.0)

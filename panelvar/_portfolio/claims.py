@@ -1,7 +1,6 @@
 """What the rows of a book say of their prices and units, and the quotes to hold that against."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +9,7 @@ from panelvar._errors import some_of
 from panelvar._panel.labels import day_numbers
 from panelvar._portfolio.holdings import Holdings
 from panelvar._portfolio.market import later_growth
-from panelvar._portfolio.series import Facts, HeldSeries, Sensitivities, currency_labels
+from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, currency_labels
 from panelvar._series.kinds import LOG
 from panelvar._series.subunits import HUNDREDTH, is_subunit, may_be_in_subunits
 from panelvar._types import Bools, Floats, Ints
@@ -21,13 +20,11 @@ _DATES_SEARCHED = 65
 _FRESH_DAYS = 7
 
 
-@dataclass(frozen=True)
-class Claims:
+class Claims(NamedTuple):
     """The rows of a book, as far as they can be held against their series. Arrays are over rows.
 
     Attributes:
         series: The index of each one's series.
-        asset: The index of its asset among the `assets`.
         portfolio: The index of its portfolio.
         day: The calendar day of its price: its date, or else the last of the returns.
         is_dated: Whether that day is its own.
@@ -41,18 +38,16 @@ class Claims:
         is_local: Whether it states money in its own currency.
         is_unsaid: Whether it is a foreign amount, which is in the base currency only by default.
         needs_quotes: Whether anything is asked of its series' quotes.
-        in_subunits: Whether its series is in pence or the like, by the returns or else the book.
-        book_in_subunits, book_in_whole_units: What the book's own label says, if it has one.
-        has_two_units: Whether the book says pence, and the returns say pounds.
+        book_unit: The money that the book's label of its currency stands for: a hundredth for
+            pence, 1 for pounds, and NaN if there is no label.
+        series_unit: The same by the label of the returns, or failing that by the book's.
         may_be_in_subunits: Whether its currency is one whose shares are quoted in hundredths.
-        has_no_currency: Whether neither names a currency.
         money_unit: A hundredth where pence are a currency of their own in this run, and else 1.
-        assets: The names of the book's assets.
+        assets: The names of the series' assets.
         has_dates: Whether the days are dates, and not steps.
     """
 
     series: Ints
-    asset: Ints
     portfolio: Ints
     day: Ints
     is_dated: Bools
@@ -67,27 +62,16 @@ class Claims:
     is_local: Bools
     is_unsaid: Bools
     needs_quotes: Bools
-    in_subunits: Bools
-    book_in_subunits: Bools
-    book_in_whole_units: Bools
-    has_two_units: Bools
+    book_unit: Floats
+    series_unit: Floats
     may_be_in_subunits: Bools
-    has_no_currency: Bools
     money_unit: Floats
-    assets: tuple[str, ...]
+    assets: NDArray[np.str_]
     has_dates: bool
-
-    def where(self, rows: Ints) -> Self:
-        """Return some of the rows."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        arrays: dict[str, Any] = {
-            name: array[rows] for name, array in values.items() if isinstance(array, np.ndarray)
-        }
-        return replace(self, **arrays)
 
     def names_of(self, rows: Bools) -> str:
         """List the assets of some rows, for a message."""
-        return some_of([self.assets[index] for index in np.unique(self.asset[rows]).tolist()])
+        return some_of(np.unique(self.assets[np.unique(self.series[rows])]).tolist())
 
     def date_of(self, row: int) -> str:
         day = int(self.day[row])
@@ -106,13 +90,12 @@ def claims_of(
 
     The `weights` are rows of a benchmark that are in no currency.
     """
-    by_book, by_returns = currency_labels(holdings, facts, series.cash[rows.series])
+    book_unit, series_unit = _units_by_label(holdings, facts, series.cash[rows.series])
     is_foreign = (series.currencies != (base or ""))[rows.series]
     is_amount = holdings.is_kind(lambda kind: kind.is_amount) & ~weights
     is_unsaid = is_amount & is_foreign & (holdings.amounts_in is None)
-    book_in_subunits, series_in_subunits = by_book.test(is_subunit), by_returns.test(is_subunit)
-    has_subunits = book_in_subunits.any() or series_in_subunits.any()
-    if not ("price_scale" in holdings.table or has_subunits or is_unsaid.any()):
+    has_subunits = (book_unit == HUNDREDTH) | (series_unit == HUNDREDTH)
+    if not ("price_scale" in holdings.table or has_subunits.any() or is_unsaid.any()):
         return None
 
     is_counted = holdings.is_kind(lambda kind: kind.is_counted)
@@ -130,10 +113,8 @@ def claims_of(
     is_dated = np.isnan(day) & (holdings.dates is not None)
     if holdings.dates is not None:
         day[is_dated] = day_numbers(holdings.dates)[holdings.codes("start")[is_dated]]
-    book_has_label, series_has_label = (x.test(_is_stated) for x in (by_book, by_returns))
     return Claims(
         series=rows.series,
-        asset=holdings.codes("asset"),
         portfolio=holdings.codes("portfolio"),
         day=np.nan_to_num(day, nan=day_numbers(time)[-1]).astype(np.int64),
         is_dated=is_dated,
@@ -148,22 +129,28 @@ def claims_of(
         is_local=~is_counted & ~weights & (holdings.amounts_in == "local"),
         is_unsaid=is_unsaid,
         needs_quotes=is_compared | (rows.per_level & is_unsaid.any()),
-        in_subunits=np.where(series_has_label, series_in_subunits, book_in_subunits),
-        book_in_subunits=book_in_subunits,
-        book_in_whole_units=book_has_label & ~book_in_subunits,
-        has_two_units=book_in_subunits & series_has_label & ~series_in_subunits,
-        may_be_in_subunits=may_be_in_subunits(series.currencies)[rows.series]
-        | book_in_subunits
-        | series_in_subunits,
-        has_no_currency=~book_has_label & ~series_has_label,
+        book_unit=book_unit,
+        series_unit=np.where(np.isnan(series_unit), book_unit, series_unit),
+        may_be_in_subunits=may_be_in_subunits(series.currencies)[rows.series] | has_subunits,
         money_unit=np.where(is_subunit(series.currencies), HUNDREDTH, 1.0)[rows.series],
-        assets=tuple(holdings.assets.tolist()),
+        assets=series.assets,
         has_dates=time.dtype.kind == "M",
     )
 
 
-def _is_stated(labels: NDArray[np.str_]) -> Bools:
-    return np.asarray(labels != "")
+def _units_by_label(holdings: Holdings, facts: Facts, cash: Bools) -> tuple[Floats, Floats]:
+    """Return the money that each row's currency stands for, in the book and in the returns."""
+
+    def unit(labels: NDArray[np.str_]) -> Floats:
+        return np.select([is_subunit(labels), labels != ""], [HUNDREDTH, 1.0], np.nan)
+
+    asset = holdings.codes("asset")
+    by_book, by_returns = (unit(labels)[asset] for labels in currency_labels(facts, ~cash))
+    if cash.any():
+        names = holdings.assets[asset[cash]]
+        by_book[cash] = unit(np.where(is_subunit(names), names, holdings.text(CURRENCY)[cash]))
+        by_returns[cash] = np.nan
+    return by_book, by_returns
 
 
 def _positive(values: Floats, rows: Bools) -> Floats:
@@ -198,10 +185,6 @@ class RecentQuotes(NamedTuple):
     highest: Floats
     is_telling: Bools
 
-    def where(self, rows: Ints) -> "RecentQuotes":
-        """Return those of some of the rows."""
-        return RecentQuotes._make(values[rows] for values in self)
-
 
 def recent_quotes(claims: Claims, quotes: Quotes, absolute: Bools) -> RecentQuotes:
     """Return the quotes that each row's price may be one of. `absolute` is over the series."""
@@ -230,6 +213,7 @@ def recent_quotes(claims: Claims, quotes: Quotes, absolute: Bools) -> RecentQuot
     # The level of a spread may well double, and no ratio says anything of one that crosses 0.
     is_near_zero = absolute[claims.series] & (highest > 2 * lowest)
     last[~(lowest > 0)] = np.nan
+    lowest[np.isnan(last)] = np.nan
     return RecentQuotes(last, lowest, highest, (age <= _FRESH_DAYS) & ~is_near_zero)
 
 

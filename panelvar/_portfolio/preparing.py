@@ -43,7 +43,7 @@ from panelvar._portfolio.proxies import UNIVERSE, Proxies, Proxy, choose_proxies
 from panelvar._portfolio.results import MOST_RESULT_VALUES
 from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, series_of
 from panelvar._series.kinds import kind_names
-from panelvar._series.subunits import is_subunit
+from panelvar._series.subunits import HUNDREDTH, is_subunit
 from panelvar._types import Bools, DataLike, Ints
 
 MOST_PORTFOLIOS = 20_000
@@ -151,7 +151,7 @@ def prepare(
     change_rows, arrays = _changes(series, rows, facts, rates, rules.proxies)
     arrays |= _quoted_prices(series, ledger, panel, data.prices, splits)
     if claims := claims_of(holdings, facts, series, stated, base, weights):
-        if (claims.book_in_subunits & ~claims.is_counted & ~weights).any():
+        if ((claims.book_unit == HUNDREDTH) & ~claims.is_counted & ~weights).any():
             refuse_unclear_amounts(holdings, base, "the book")
         arrays |= row_scales(claims, series, data, splits or {}, rates)
     for name, array in gather_inputs(settings, panel, data.inputs, data.market).items():

@@ -1,6 +1,5 @@
 """Find the series that each row of a book is exposed to, and the row's coefficients on it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +15,6 @@ from panelvar._presentation.units import UNIT
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._series.instruments import BASIS_POINTS
 from panelvar._series.kinds import is_absolute
-from panelvar._series.subunits import is_subunit
 from panelvar._types import Bools, Floats, Ints
 
 SECTOR, CURRENCY = "sector", "currency"
@@ -153,7 +151,7 @@ def series_of(
     cash = names_money[asset] & holdings.is_kind(lambda kind: kind.may_be_cash)
     cash |= holdings.is_kind(lambda kind: kind.is_cash)
 
-    labels = _labels_of_assets(facts, ~cash)
+    labels = currency_labels(facts, ~cash)
     is_code = names_money & (np.strings.upper(holdings.assets) != "CASH")
     of_cash = np.where(
         is_code[asset[cash]], holdings.assets[asset[cash]], holdings.text(CURRENCY)[cash]
@@ -230,36 +228,12 @@ def _held_series(ways: pd.DataFrame, facts: Facts, currencies: NDArray[np.str_])
     )
 
 
-def _labels_of_assets(facts: Facts, rows: Bools) -> list[NDArray[np.str_]]:
+def currency_labels(facts: Facts, rows: Bools) -> list[NDArray[np.str_]]:
     """Return the currency of each of the book's assets, or "": by these rows, and the returns."""
     return [
         np.where(np.isin(codes, ["nan", "None"]), "", codes)[facts.of_book]
         for codes in (facts.by_book(CURRENCY, rows), facts.by_returns(CURRENCY))
     ]
-
-
-class Labels(NamedTuple):
-    """A label for each row, as an index among few `names`."""
-
-    names: NDArray[np.str_]
-    codes: Ints
-
-    def test(self, passes: Callable[[NDArray[np.str_]], Bools]) -> Bools:
-        """Return which rows have a label that passes."""
-        return passes(self.names)[self.codes]
-
-
-def currency_labels(holdings: Holdings, facts: Facts, cash: Bools) -> tuple[Labels, Labels]:
-    """Return each row's currency as it is written, pence too: in the book, and in the returns."""
-    by_book, by_returns = _labels_of_assets(facts, ~cash)
-    asset = holdings.codes("asset")
-    of_cash = holdings.text(CURRENCY)[cash] if cash.any() else by_book[:0]
-    names = holdings.assets[asset[cash]]
-    of_cash = np.where(is_subunit(names), names, of_cash)
-    own = asset.copy()
-    own[cash] = len(by_book) + np.arange(len(of_cash))
-    no_label = np.full(len(of_cash), "")
-    return Labels(np.append(by_book, of_cash), own), Labels(np.append(by_returns, no_label), own)
 
 
 def _coefficients(holdings: Holdings, facts: Facts) -> tuple[Floats, Floats, Bools]:
