@@ -12,6 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from panelvar._errors import InputError
@@ -38,6 +39,8 @@ _OLDEST_SPLIT_IF_DATED = 5
 # What a reading must gain in agreement, to be preferred to the plain one.
 _FOR_A_SPLIT, _FOR_A_CURRENCY = 0.05, 0.01
 _DISTINCT_RATE = 5.0
+# An option at the money, a day from its expiry, gains about 0.3 of delta in a median day's move.
+_MOST_DELTA_IN_A_DAY = 5.0
 
 
 def row_scales(
@@ -101,12 +104,19 @@ def _scales(
         rates = np.where(currency < 0, 1.0, np.exp(log_rates[currency, np.maximum(dates, 0)]))
     rates = rates / claims.money_unit  # of a whole unit, also where the book is kept in pence
 
+    # A strike is seldom the quote, so an option shows only whether its series is in hundredths.
+    hundredth = quotes.last * HUNDREDTH
+    is_far = (claims.price > hundredth / 3) & (claims.price < hundredth * 3)
+    of_options = np.where(is_far, hundredth, np.nan)
+    claims = claims._replace(price=np.where(claims.is_option, of_options, claims.price))
+
     reading = _best_reading(claims, quotes, rates, _growths(claims, of_series))
     unit, to_book = _units_of_series(claims, quotes, reading)
     is_adjusted = _check_prices(claims, quotes, rates, reading, of_series, days[-1])
     is_adjusted &= ~series.absolute[claims.series]
     at_own_price = _prices_in_money(claims, quotes.last, rates) / quotes.last
     linear = np.where(is_adjusted, at_own_price, unit * reading.growth)
+    _check_gammas(claims, quotes.last * to_book, prices, row_of)
     of_amounts = amount_scales(claims, series, quotes, unit, rates)
     return {
         LINEAR_SCALE: np.where(claims.is_counted, linear / claims.money_unit, of_amounts),
@@ -227,6 +237,19 @@ def _check_prices(
             + role_option("Price", "label")
         )
     return np.asarray(is_adjusted)
+
+
+def _check_gammas(claims: Claims, level: Floats, prices: Floats, row_of: Ints) -> None:
+    """Refuse a gamma by which an ordinary move from the `level` takes a delta far past 1."""
+    rows = ~np.isnan(claims.gamma * level)
+    quoted, index = np.unique(row_of[claims.series[rows]], return_inverse=True)
+    usual_move = pd.DataFrame(prices[quoted].T).pct_change().abs().median().to_numpy()
+    rows[rows] = (claims.gamma * level)[rows] * usual_move[index] > _MOST_DELTA_IN_A_DAY
+    if rows.any():
+        raise InputError(
+            f"the gamma of {claims.names_of(rows)} is too large for one unit of an option. Give it "
+            "per unit and for a move of 1 in the price, or head the whole row's 'Position Gamma'"
+        )
 
 
 def _prices_in_money(claims: Claims, quote: Floats, rates: Floats) -> Floats:

@@ -10,6 +10,7 @@ from panelvar._panel.labels import day_numbers
 from panelvar._portfolio.holdings import Holdings
 from panelvar._portfolio.market import later_growth
 from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, currency_labels
+from panelvar._series.instruments import LARGEST_DELTA, Option
 from panelvar._series.kinds import LOG
 from panelvar._series.subunits import HUNDREDTH, is_subunit, may_be_in_subunits
 from panelvar._types import Bools, Floats, Ints
@@ -32,8 +33,10 @@ class Claims(NamedTuple):
         price_scale: The money that 1 of its price stands for, where the book shows that.
         multiplier: As it is stated, or NaN.
         value: Its amount per unit of its quantity, or NaN.
+        gamma: That of one unit, if it is an option whose delta is that of one unit, or else NaN.
         size: Its linear coefficient, without a sign.
         is_counted: Whether it counts units, where other rows state money.
+        is_option: Whether it is an option, whose `price` is its underlying's or its strike.
         is_amount: Whether it states what it is worth.
         is_local: Whether it states money in its own currency.
         is_unsaid: Whether it is a foreign amount, which is in the base currency only by default.
@@ -56,8 +59,10 @@ class Claims(NamedTuple):
     price_scale: Floats
     multiplier: Floats
     value: Floats
+    gamma: Floats
     size: Floats
     is_counted: Bools
+    is_option: Bools
     is_amount: Bools
     is_local: Bools
     is_unsaid: Bools
@@ -95,13 +100,17 @@ def claims_of(
     is_amount = holdings.is_kind(lambda kind: kind.is_amount) & ~weights
     is_unsaid = is_amount & is_foreign & (holdings.amounts_in is None)
     has_subunits = (book_unit == HUNDREDTH) | (series_unit == HUNDREDTH)
-    if not ("price_scale" in holdings.table or has_subunits.any() or is_unsaid.any()):
+    has_gamma = rows.quadratic != 0
+    if not ("price_scale" in holdings.table or (has_subunits | is_unsaid | has_gamma).any()):
         return None
 
     is_counted = holdings.is_kind(lambda kind: kind.is_counted)
     price_scale, multiplier = holdings.number("price_scale"), holdings.number("multiplier")
-    is_compared = holdings.is_kind(lambda kind: kind.is_priced_as_series) & ~np.isnan(price_scale)
-    is_compared &= series.priced[rows.series] & ~weights
+    is_option = holdings.is_kind(lambda kind: isinstance(kind, Option))
+    is_option &= ~series.absolute[rows.series]
+    is_compared = holdings.is_kind(lambda kind: kind.is_priced_as_series) | is_option
+    is_compared &= ~np.isnan(price_scale) & series.priced[rows.series] & ~weights
+    has_gamma &= is_option & (np.abs(holdings.number("delta")) <= LARGEST_DELTA)
     units = holdings.number("quantity") * np.nan_to_num(multiplier, nan=1)
     value = np.abs(holdings.number("amount") / np.where(units == 0, np.nan, units))
     value = _positive(value, is_compared & is_amount)
@@ -123,12 +132,14 @@ def claims_of(
         price_scale=np.nan_to_num(price_scale, nan=1),
         multiplier=multiplier,
         value=value,
+        gamma=np.where(has_gamma, np.abs(holdings.number("gamma")), np.nan),
         size=np.abs(rows.linear),
         is_counted=is_counted,
+        is_option=is_option,
         is_amount=is_amount,
         is_local=~is_counted & ~weights & (holdings.amounts_in == "local"),
         is_unsaid=is_unsaid,
-        needs_quotes=is_compared | (rows.per_level & is_unsaid.any()),
+        needs_quotes=is_compared | has_gamma | (rows.per_level & is_unsaid.any()),
         book_unit=book_unit,
         series_unit=np.where(np.isnan(series_unit), book_unit, series_unit),
         may_be_in_subunits=may_be_in_subunits(series.currencies)[rows.series] | has_subunits,

@@ -36,6 +36,7 @@ from panelvar._series.instruments import (
     NUMBER_COLUMNS,
     POSITION_KINDS,
     SIZE_COLUMNS,
+    Option,
     PositionKind,
 )
 from panelvar._types import Bools, Floats, Ints
@@ -46,6 +47,7 @@ PositionsLike: TypeAlias = (
 
 MONEY_ATTRS = ("amounts_in", "base_currency")
 _KEYS = ("asset", "portfolio", "start", "until")
+_NO_LABELS = ("row", "date", "underlying_price")
 _KEY_OF_DIM = {"asset": "asset", "portfolio": "portfolio", "time": "start"}
 
 
@@ -266,7 +268,7 @@ def _from_rows(book: xr.Dataset) -> Holdings:
     others = {
         str(name): variable
         for name, variable in book.variables.items()
-        if variable.dims == ("row",) and name not in (*NUMBER_COLUMNS, *cells, "row", "date")
+        if variable.dims == ("row",) and name not in (*NUMBER_COLUMNS, *cells, *_NO_LABELS)
     }
     if "amount" in book and "quantity" in book:
         is_balance = (book["kind"] == CASH.name) & book["amount"].isnull()
@@ -276,12 +278,16 @@ def _from_rows(book: xr.Dataset) -> Holdings:
 
 
 def _own_prices(book: xr.Dataset) -> dict[str, Floats]:
-    """Return the columns `price` and `price_scale`, if any row can be held against its series."""
+    """Return the columns `price` and `price_scale`, if any row can be held against its series.
+
+    An option's `price` is that of its underlying.
+    """
     count = book.sizes["row"]
-    price, amount, quantity = (
+    price, amount, quantity, underlying = (
         book[name].to_numpy() if name in book else np.full(count, np.nan)
-        for name in ("price", "amount", "quantity")
+        for name in ("price", "amount", "quantity", "underlying_price")
     )
+    price = np.where(book["kind"].to_numpy() == Option.name, underlying, price)
     if "price_scale" in book:
         return {"price": price, "price_scale": book["price_scale"].to_numpy()}
     if np.isnan(price).all() and np.isnan(amount * quantity).all():

@@ -34,6 +34,8 @@ AGREES_WITHIN = 0.25
 """The largest gap between two accounts of one price or value that needs no explanation."""
 LEAST_PER_CENT_OF_PAR = 2.0
 """A bond's price below this is per unit of par."""
+MOST_PER_CENT_OF_PAR = 200.0
+LARGEST_DELTA = 1.01  # a pricing model may round past 1
 
 USUAL_STOCK_MOVE = 0.01
 LARGEST_LOG_RETURN = 600.0  # its exponential is still finite

@@ -93,6 +93,10 @@ SETTLED = {
     "Exp": ("Symbol,Qty,Exp | ES,2,2025-03-21", "multiplier", {"multiplier": 50}, [100]),
     "a symbol": ("Symbol,Qty | /ESH25,2 | A,3", "multiplier", {"multiplier": 50}, [100, 3]),
     "a name": ("Symbol,Name,Qty | ES,E-mini Fut Mar 25,2", "multiplier", {"multiplier": 50}, [100]),
+    "a bare symbol": ("Symbol,Qty | ESH5,2 | COK5 Comdty,1 | ABEV3,3 | SIX2,4", "multiplier",
+                      {"multiplier": 50}, [100, 50, 3, 4]),
+    "a maturity": ("Symbol,Qty,Price,Maturity | ES,2,5000,2025-03-21", "multiplier",
+                   {"multiplier": 50}, [100]),
     "contracts alone": ("Symbol,Contracts | ES,2", "multiplier", {"multiplier": 50}, [100]),
     "a gain for a value": ("Symbol,Contracts,Expiry,Value | ES,2,2025-03-21,1312.5",
                            "multiplier", {"multiplier": 50}, [100]),
@@ -216,6 +220,10 @@ MONEY = {
     "a type under any header": ("Symbol,Group,Nominal,Price | B,Bond,40500,100", {"B": 40_500}),
     "or a level": ("Symbol,Level,Value | A,Position,3 | A,Lot,1 | A,Lot,2", {"A": 3}),
     "lots above": ("Symbol,Acquired,Value | A,2021-03-15,1 | A,2022-07-20,2 | A,,3", {"A": 3}),
+    "a price's basis": (
+        "Symbol,Qty,Price,Price Basis | B,5000,98,% of par | A,10,2500,Pence | C,2,7,Per share",
+        {"A": 250, "B": 4900, "C": 14},
+    ),
     "a fund of bonds": ("Symbol,Type,Shares,Price | A,Fixed Income,1000,98", {"A": 98_000}),
     "by its ticker": ("Symbol,Class,Quantity,Price | AGG,Fixed Income,1000,98", {"AGG": 98_000}),
     "pence beside dollars": (
@@ -267,6 +275,7 @@ def test_a_row_gives_its_money(file, text, expected):
         "Symbol,Name,Qty,Price | B,B 3 7/8 05/04/43,40000,97.5",
         "Symbol,Product,Qty,Price | B,Bond,40000,97.5",
         "Symbol,Accrued Interest,Qty,Price | B,120,40000,97.5",
+        "Symbol,YTM,Qty,Price | B,4.5,40000,97.5",
         "Symbol,Coupon,Qty,Price | B,4.5,40000,97.5",
     ],
 )
@@ -287,6 +296,8 @@ def test_par_or_units_is_asked_for(file, text):
         ("Symbol,Type,Qty,Mult,Position Delta,Gamma | A,Call,1,100,50,2", "'Gamma' may not be"),
         ("Symbol,Instrument Type Name,Qty,Price,Value | A,Equity,4,20,0", "'Value' is 0.00, but"),
         ("Symbol,Type,Qty,Price | B,Bond,1234567,12", "may be a bond's par value"),
+        ("asset,Par,DV01 | 10Y,1000000,0.085", "impossible for a bond"),
+        ("asset,Type,Value,DV01 | 10Y,Bond,1000000,85000", "impossible for a bond"),
         ("Symbol,Qty,Net Delta | A,1,50", "Net Delta=delta"),
         (
             "trade_dt,ticker,value | 2024-03-25,A,5 | 2024-03-26,A,6 | 2024-03-27,A,7 | "

@@ -141,6 +141,15 @@ def test_the_unit_of_a_series_serves_its_other_rows_the_trades_and_the_benchmark
     assert results[0][2] == pytest.approx(5000 + 2000 * (0.5 * 5 - 0.05 * 25))
 
 
+@pytest.mark.parametrize("terms", ["Underlying Price,25.1", "Strike,18", "Strike,40"])
+def test_an_option_shows_that_its_series_is_in_pence(terms):
+    header, level = terms.split(",")
+    book = f"asset,quantity,multiplier,delta,gamma,price,{header} | UK,2,1000,0.5,0.1,1.2,{level}"
+    expected = measured("asset,quantity,delta,gamma | UK,2000,0.5,0.1", PRICES / 100)
+    for prices in (PRICES, PRICES / 100):
+        assert_allclose(measured(book, prices).value_at_risk, expected.value_at_risk)
+
+
 def test_a_gamma_in_pence_is_per_penny():
     book = "asset,quantity,delta,gamma,currency | UK,2000,0.5,0.001,GBX"
     options = {"prices": PRICES, "base_currency": "GBP"}
@@ -156,6 +165,7 @@ def test_a_gamma_in_pence_is_per_penny():
         (f"date,asset,quantity,price | {LAST},US,10,150", "price of US is 150"),
         ("asset,quantity,price,currency | US,10,0.5,USD", "a currency such as GBX"),
         ("asset,quantity,price | US,10,5000", "a currency such as GBX"),
+        ("asset,quantity,delta,gamma | US,1000,0.5,40", "gamma of US is too large"),
         ("asset,quantity,value | US,1000,50 | BOND,500,49", "--positions-scale 1000"),
     ],
 )
@@ -188,6 +198,7 @@ def test_ordinary_books_keep_the_figures_that_they_have_without_their_prices():
         (f"date,asset,quantity,price | {LAST},US,10,50", {}),
         ("asset,quantity,price | US,10,0 | BOND,10,5", {"uncovered": "leave_out"}),
         ("asset,quantity,price,delta | US,10,1.5,0.4", {}),
+        ("asset,quantity,price,delta,gamma | US,1,0.3,400,90 | UK,1,25,0.4,0.01", {}),
         ("asset,trade date,quantity,price | US,2015-01-05,10,12", {}),
         ("asset,quantity,price,Value USD,currency | JP,100,28,2800,JPY", IN_DOLLARS),
         ("asset,quantity,price,currency | JP,100,28,JPY", IN_DOLLARS),

@@ -44,7 +44,7 @@ from panelvar._series.instruments import POSITION_KINDS
 from panelvar._types import Floats
 
 _TEXTS = ("asset", "portfolio", "kind", "currency")
-_NOT_TEXTS = (*NUMBERS, "price_scale", "date")
+_NOT_TEXTS = (*NUMBERS, "price_scale", "underlying_price", "date")
 _VARIABLES = (*_TEXTS, *_NOT_TEXTS, "unit", "put_call")
 _PORTFOLIOS_FROM = "portfolios_from"
 
@@ -62,10 +62,10 @@ def read_book(path: PathLike, **options: Unpack[HoldingsOptions]) -> xr.Dataset:
     Returns:
         Over `row`, with nothing added up: `asset`, `portfolio`, `kind`, `currency`, `amount`,
         `quantity`, `multiplier`, `delta`, `gamma`, `dv01` and `price`. If the file has them,
-        also `date`, `unit`, `put_call` ("call", "put" or ""), and `price_scale`: 0.01 for a price
-        in pence or per cent of par, and NaN for one that was paid. Its other columns of text are
-        coordinates. The attributes `columns_used`, `columns_passed_over` and `notes` say how it
-        was read.
+        also `date`, `unit`, `put_call` ("call", "put" or ""), `underlying_price` (or failing that
+        the strike), and `price_scale`: 0.01 for a price in pence or per cent of par, and NaN for
+        one that was paid. Its other columns of text are coordinates. The attributes
+        `columns_used`, `columns_passed_over` and `notes` say how it was read.
 
     Raises:
         InputError: A column or a cell is missing, unreadable or ambiguous, or a value is not its

@@ -9,7 +9,7 @@ from panelvar._files.cells.text import Text, cells_where
 from panelvar._files.holdings import words
 from panelvar._files.holdings.roles import HoldingsTable
 from panelvar._files.vocabulary import CURRENCIES, key
-from panelvar._series.instruments import CALL, PUT
+from panelvar._series.instruments import CALL, MOST_PER_CENT_OF_PAR, PUT
 from panelvar._types import Bools, Floats
 
 _FILLER = re.compile(r"0*|none|nan?|null|(1899|1900|9999)\d{4}|\d{2,4}(1899|1900|9999)")
@@ -53,7 +53,9 @@ def securities_of(holdings: HoldingsTable, assets: Text, size: dict[str, Floats]
     is_plain = cash | cells_where(types, words.SECURITY.search)
     is_plain |= cells_where(types, words.BOND.search)
     is_named = any_name(holdings, words.FUTURE_NAME)
-    contract = option | future | ((expires | is_named) & ~is_plain)
+    is_no_bond = size["price"] > MOST_PER_CENT_OF_PAR
+    matures = is_no_bond & any_label(holdings, words.MATURITY)
+    contract = option | future | ((expires | matures | is_named) & ~is_plain)
     counted_in = holdings.word("quantity")
     if counted_in in words.CONTRACTS:
         # Beside rows that expire or have a strike, one with neither is the underlying itself.
@@ -69,6 +71,18 @@ def any_name(holdings: HoldingsTable, pattern: re.Pattern[str]) -> Bools:
     found = np.zeros(len(holdings), bool)
     for column in holdings.columns_of("asset"):
         found |= cells_where(holdings.cells(column), pattern.search)
+    return found
+
+
+def any_label(
+    holdings: HoldingsTable, header: re.Pattern[str], cell: re.Pattern[str] | None = None
+) -> Bools:
+    """Return which rows have a `cell`, or any but a filler, under a `header` that has no role."""
+    found = np.zeros(len(holdings), bool)
+    for column in holdings.columns_of("label"):
+        if header.search(holdings.names[column]):
+            cells = holdings.cells(column)
+            found |= _is_filled(cells) if cell is None else cells_where(cells, cell.search)
     return found
 
 

@@ -14,11 +14,10 @@ from panelvar._files.holdings.roles import HoldingsTable, role_option
 from panelvar._files.holdings.securities import Securities
 from panelvar._files.options import book_option
 from panelvar._files.vocabulary import key
-from panelvar._series.instruments import CALL, PUT
+from panelvar._series.instruments import CALL, LARGEST_DELTA, PUT
 from panelvar._types import Bools, Floats
 
-_LARGEST_DELTA = 1.01  # a pricing model may round past 1
-_LONGEST_DURATION = 50  # in years
+_SHORTEST_DURATION, _LONGEST_DURATION = 1 / 500, 50  # in years
 
 
 def has_own_delta(holdings: HoldingsTable, size: dict[str, Floats], held: Securities) -> Bools:
@@ -77,7 +76,7 @@ def bring_greeks_to_one_unit(
     if basis != "unit":  # and without its multiplier, a contract is refused for that
         is_bounded = is_bounded & ~(held.contract & np.isnan(size["multiplier"]))
     holdings.refuse(
-        rows & is_bounded & (np.abs(delta) > _LARGEST_DELTA) & (size["quantity"] != 0),
+        rows & is_bounded & (np.abs(delta) > LARGEST_DELTA) & (size["quantity"] != 0),
         f"{name!r} is too large for one unit of an option, which has -1 to 1; {remedy}",
     )
     _take_signs_as_held_long(holdings, size, held, rows)
@@ -98,7 +97,7 @@ def _basis_shown(size: dict[str, Floats], held: Securities, rows: Bools) -> str 
     is_shown = (of_shares != 100).any() or (len(of_shares) and (delta[rows] > 100).any())
     if not is_shown or not (rows & held.option).any():
         return "unit"
-    return "position" if (delta[rows & held.option] > _LARGEST_DELTA).any() else None
+    return "position" if (delta[rows & held.option] > LARGEST_DELTA).any() else None
 
 
 def _is_typed_linear(size: dict[str, Floats], held: Securities) -> Bools:
@@ -171,8 +170,16 @@ def signed_dv01(
             return loss
         return np.where(by_leg != 0, by_leg * given, np.where(side < 0, -loss, loss))
 
-    is_dv01 = word == "dv01"
-    is_bond = (held.typed(words.BOND) | (holdings.word("quantity") in words.PAR)) & ~is_swap
+    is_dv01, counted_in = word == "dv01", holdings.word("quantity")
+    is_bond = (held.typed(words.BOND) | (counted_in in words.PAR)) & ~is_swap
+    worth = np.where(np.isnan(size["amount"]) & (counted_in in words.PAR), size["quantity"], np.nan)
+    worth = np.abs(np.fmin(worth, size["amount"]))
+    years = np.abs(given) * 10_000 / np.where(rows & is_bond & (worth > 0), worth, np.nan)
+    holdings.refuse(
+        ((years < _SHORTEST_DURATION) | (years > 2 * _LONGEST_DURATION)) & ~held.contract,
+        f"{name!r} is impossible for a bond of this size, and may be per 100 of par. It must be "
+        f"the whole row's; if it is, add {role_option(name, 'dv01', words.GAIN_PER_BP)}",
+    )
     # A long swap pays fixed at one firm and receives it at the next, and a CS01 may be a swap's.
     is_plain = is_bond | (~is_swap & (word != "cs01"))
     direction = np.where(by_leg != 0, by_leg, np.where(is_plain | is_dv01, side, 0))

@@ -80,8 +80,8 @@ def assign_size_roles(holdings: HoldingsTable) -> None:
 def sizes_of(holdings: HoldingsTable, keys: pd.DataFrame, money: Money) -> pd.DataFrame:
     """Return each row's asset, kind and currency, and the columns of `NUMBERS`.
 
-    `keys` has its asset, portfolio and any date. The result also has `unit`, `put_call` and
-    `price_scale`, if any row has something to say in them.
+    `keys` has its asset, portfolio and any date. The result also has `unit`, `put_call`,
+    `underlying_price` and `price_scale`, if any row has something to say in them.
     """
     assets, size = keys["asset"].to_numpy(str), _numbers(holdings, keys)
     held = securities_of(holdings, assets, size)
@@ -116,6 +116,10 @@ def sizes_of(holdings: HoldingsTable, keys: pd.DataFrame, money: Money) -> pd.Da
         rows["unit"] = [_UNITS.get(unit, "") for unit in units]
     if option.any():
         rows["put_call"] = held.put_call
+        spot = holdings.numbers_for_a_check("underlying_price")
+        spot = np.where(spot > 0, spot, holdings.numbers("strike"))
+        if (spot > 0).any():
+            rows["underlying_price"] = spot
     # Beside the date of a purchase, a bare price is what was paid, and says little of the series.
     if holdings.word("price") == "price" and has_dates_of_lots(holdings):
         is_paid = np.isnan(size["amount"]) & ~may_be_in_subunits(money.quoted_in)

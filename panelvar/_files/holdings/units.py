@@ -12,10 +12,10 @@ from panelvar._files.cells.text import Text, cells_where
 from panelvar._files.holdings import words
 from panelvar._files.holdings.money import Money
 from panelvar._files.holdings.roles import HoldingsTable, role_option
-from panelvar._files.holdings.securities import Securities, any_name
+from panelvar._files.holdings.securities import Securities, any_label, any_name
 from panelvar._files.options import book_option
 from panelvar._files.vocabulary import is_like_ticker
-from panelvar._series.instruments import AGREES_WITHIN, LEAST_PER_CENT_OF_PAR
+from panelvar._series.instruments import AGREES_WITHIN, LEAST_PER_CENT_OF_PAR, MOST_PER_CENT_OF_PAR
 from panelvar._series.subunits import HUNDREDTH, in_whole_units, is_subunit, may_be_in_subunits
 from panelvar._types import Bools, Floats
 
@@ -23,7 +23,6 @@ ROUNDING = 0.02
 _USUAL_MULTIPLIERS = np.outer(10.0 ** np.arange(7), [1, 1.25, 2, 2.5, 5]).ravel()
 _USUAL_MULTIPLIERS = _USUAL_MULTIPLIERS[_USUAL_MULTIPLIERS % 1 == 0]
 _EXACTLY = 1e-3
-_MOST_PER_CENT_OF_PAR = 200
 _ROUND_PAR = 1000
 
 
@@ -100,6 +99,8 @@ def price_scales(
     in_hundredths = is_single & ~is_subunit(currency) & bool(words.IN_HUNDREDTHS.search(header))
     if "cents" not in header.lower():  # a header in pence is not for the dollar stocks under it
         in_hundredths &= may_be_in_subunits(currency) | (currency == "")
+    says_so = any_label(holdings, words.PRICE_BASIS, words.IN_HUNDREDTHS)
+    in_hundredths |= is_single & ~is_subunit(currency) & says_so
     may_be_bond = is_single & ~held.contract & ~held.cash & ~held.typed(words.SECURITY)
     is_par = may_be_bond & _counts_par(holdings, assets, size, held, may_be_bond & counted)
     # The cell 98% has been read as 0.98.
@@ -119,13 +120,14 @@ def _counts_par(
     is_bond = held.typed(words.BOND) & ~(held.typed(words.BOND_CLASS) & has_ticker)
     is_bond |= any_name(holdings, words.BOND_NAME)
     is_par = is_bond & ((word in words.PAR_OR_SHARES) | (price < LEAST_PER_CENT_OF_PAR))
-    is_par |= word in words.PAR
+    is_par |= any_label(holdings, words.PRICE_BASIS, words.PER_CENT_OF_PAR) | (word in words.PAR)
     if (of_prices := holdings.best("price")) is not None:
         is_par |= np.char.endswith(holdings.cells(of_prices), "%")
     # A few of something with a ticker are shares of a fund of bonds.
-    is_doubtful = _has_coupon(holdings) | (is_bond & ~(has_ticker & (quantity < _ROUND_PAR)))
+    is_doubtful = is_bond & ~(has_ticker & (quantity < _ROUND_PAR))
+    is_doubtful |= any_label(holdings, words.BOND_TERMS)
     is_doubtful |= (quantity % _ROUND_PAR == 0) & (word in words.PAR_OR_SHARES)
-    is_doubtful &= ~((price < LEAST_PER_CENT_OF_PAR) | (price > _MOST_PER_CENT_OF_PAR))
+    is_doubtful &= ~((price < LEAST_PER_CENT_OF_PAR) | (price > MOST_PER_CENT_OF_PAR))
     name = holdings.names[column]
     holdings.refuse(
         rows & is_doubtful & ~is_par,
@@ -137,15 +139,6 @@ def _counts_par(
 
 def _is_plain_ticker(asset: str) -> bool:
     return asset.isalpha() and is_like_ticker(asset)
-
-
-def _has_coupon(holdings: HoldingsTable) -> Bools:
-    """Return which rows have a coupon, a maturity or another term of a bond."""
-    found = np.zeros(len(holdings), bool)
-    for column in holdings.columns_of("label"):
-        if words.BOND_TERMS.search(holdings.names[column]):
-            found |= cells_where(holdings.cells(column), lambda cell: cell.strip("0.%"))
-    return found
 
 
 def check_values(

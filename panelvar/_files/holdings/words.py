@@ -102,6 +102,7 @@ _HEADERS = {
     """),
     "put_call": keys_of("put_call call_put p_c c_p option_type right put_or_call cp_flag"),
     "strike": keys_of("strike strike_price strike_px exercise_price basispreis"),
+    "underlying_price": keys_of("underlying_price underlying_last und_price spot_price spot"),
     "expiry": keys_of("""
         expiry expiry_date expiration expiration_date exp_date contract_month delivery_month
         last_trading_day expires expiry_dt exp_dt expiry_month expiration_month verfall
@@ -218,7 +219,12 @@ RECEIVES = _pattern(
 )
 BOND_CLASS = _pattern(r"^fixed income\s*$")
 """A class that holds funds of bonds too."""
-BOND_TERMS = _pattern(r"coupon|matur|kupon|fällig|échéance|accrued int|stückzins|price \(%|of par")
+MATURITY = _pattern(r"matur|fällig|échéance")
+BOND_TERMS = _pattern(
+    rf"{MATURITY.pattern}|coupon|kupon|accrued int|stückzins|\byt[mw]\b|price \(%|of par"
+)
+PRICE_BASIS = _pattern(r"(pric|quot|kurs).*(basis|type|unit|convention|method|art)|notierung")
+PER_CENT_OF_PAR = _pattern(r"^(%|pct|prct|per ?cent|prozent)|of (par|face|nominal)|^per 100$")
 BOND_NAME = _pattern(
     r"^(?!.*\b(etf|fund)\b).{0,80}(\d ?%.{0,40}\d\d\W*$|\d[ .]\d[\d/]* \d\d/\d\d/\d\d)|"
     r"^(?-i:Bond)$"
@@ -241,7 +247,12 @@ MONEY_FUND = _pattern(r"money market|\bsweep\b|core position")
 CONTRACT = _pattern(r"[a-z]\s*\d{6}[cp]\d|\d\s+(c|p|call|put)\b|\s(c|p|call|put)\s*\$?\d")
 """An option's own symbol, as against that of its underlying."""
 _MONTH = r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d\d"
-FUTURE_NAME = _pattern(rf"^(?=.*\bfut(ures?)?\b).*{_MONTH}|^/[a-z\d]+$|=f$")
+# A month's letter and a year end many tickers of shares too, as in ABEV3 and SIX2.
+_ROOTS = r"m?(es|nq|ym|cl|gc)|rty|vx|ng|rb|ho|si(?!x)|hg|z[tfnbcsw]|ub|sr3|6[abcejs]|f(esx|dax|gbl)"
+FUTURE_NAME = _pattern(
+    rf"^(?=.*\b(fut(ures?)?|e-?mini)\b).*{_MONTH}|^/[a-z\d]+$|=f$|"
+    rf"^({_ROOTS})[fghjkmnquvxz]\d\d?$|[fghjkmnquvxz]\d (index|comdty|curncy)$"
+)
 """A future's own symbol or description."""
 PUT_NAME = _pattern(r"\bputs?\b|\d{6}p\d|\d\s+p\b|\sp\s*\$?\d")
 CALL_NAME = _pattern(r"\bcalls?\b|\d{6}c\d|\d\s+c\b|\sc\s*\$?\d")
