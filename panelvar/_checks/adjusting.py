@@ -229,7 +229,8 @@ def repaired_dataset(
     fields = {name: field.isel(time=slice(dates)) for name, field in fields.items()}
     if strays["price"].size:
         strays = without_masked_days(strays, due)
-    adjusted = repaired_fields(fields, due, are_prices) if due else fields
+    is_universe = fields["price"].sizes["asset"] > 1
+    adjusted = repaired_fields(fields, due, are_prices, is_universe=is_universe) if due else fields
     if are_prices:
         only_masks = all(repair.action in MASKS for repair in due)
         quoted = adjusted if only_masks else without_masked_days({"price": fields["price"]}, due)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from operator import attrgetter
 from typing import NamedTuple, TypeAlias
@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._checks.settling import Doubt, settle
+from panelvar._checks.settling import Doubt, Doubts, dated_names, settle
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.tables.events import Repair
 from panelvar._panel.bridge import Results, asset_names, map_blocks
@@ -34,11 +34,18 @@ def without_masked_days(fields: Fields, repairs: Sequence[Repair]) -> Fields:
 
 
 def repaired_fields(
-    fields: Fields, repairs: Sequence[Repair], are_prices: bool, archived_to: float = -math.inf
+    fields: Fields,
+    repairs: Sequence[Repair],
+    are_prices: bool,
+    archived_to: float = -math.inf,
+    *,
+    is_universe: bool = False,
 ) -> Fields:
     """Repair `price` and the other fields of its bars, whose assets are renamed already.
 
     No doubt is raised again of an event that an archive keeps, up to the day it is `archived_to`.
+    A split that the prices leave undecided is refused, unless that would stop a universe: then
+    the returns that it puts in doubt are missing.
     """
     price = fields["price"]
     time = price["time"].to_numpy()
@@ -49,8 +56,9 @@ def repaired_fields(
             f"splits and dividends scale a price, and cannot apply to {some_of(refused)}, whose "
             "changes are absolute; take those rows out of the table"
         )
+    report = partial(_report, archived_to, is_universe)
     block = partial(
-        _repair_block, day_numbers(time), _by_asset(repairs), are_prices, archived_to, list(fields)
+        _repair_block, day_numbers(time), _by_asset(repairs), are_prices, report, list(fields)
     )
     inputs = [asset_names(price), is_absolute(price), *fields.values()]
     result = map_blocks(block, inputs, [Output(name, name) for name in fields])
@@ -85,7 +93,7 @@ def _repair_block(
     days: Ints,
     repairs: dict[str, list[Repair]],
     are_prices: bool,
-    archived_to: float,
+    report: Callable[[Doubts], None],
     fields: list[str],
     names: NDArray[np.str_],
     absolute: Bools,
@@ -95,7 +103,7 @@ def _repair_block(
     results = {field: block.copy() for field, block in zip(fields, blocks, strict=True)}
     names = np.broadcast_to(names, blocks[0].shape[:-1])
     absolute = np.broadcast_to(absolute, names.shape)
-    doubts = defaultdict(list)
+    doubts: Doubts = []
     for index in np.ndindex(names.shape):
         rows, name = {field: block[index] for field, block in results.items()}, str(names[index])
         own = repairs.get(name, []) + repairs.get("", [])
@@ -105,19 +113,26 @@ def _repair_block(
         if are_prices and own and absolute[index]:
             _shift(rows, days, own)
         elif are_prices and own:
-            for doubt, event in _rescale(rows, days, own):
-                # A vendor may well adjust its later files for a split that an archive keeps.
-                if not event.commit or (event.first > archived_to and doubt != Doubt.UNSEEN):
-                    doubts[doubt].append(f"{name} on {np.datetime64(event.first, 'D')}")
-    for doubt, events in doubts.items():
-        if doubt.is_undecided:
-            raise InputError(
-                f"{some_of(events)}: {doubt.value}. To apply a row as it is written, give it the "
-                "word confirmed in a column named basis"
-            )
-    for doubt, events in doubts.items():
-        warn(f"{doubt.value}: {some_of(events)}")
+            doubts += _rescale(rows, days, own)
+    report(doubts)
     return results
+
+
+def _report(archived_to: float, is_universe: bool, doubts: Doubts) -> None:
+    """Warn of the events that the prices overrule, and refuse those that they leave undecided."""
+    by_doubt = defaultdict(list)
+    for doubt, event in doubts:
+        # A vendor may well adjust its later files for a split that an archive keeps.
+        if not event.commit or (event.first > archived_to and doubt != Doubt.UNSEEN):
+            by_doubt[doubt].append(event)
+    for doubt in sorted(by_doubt, key=attrgetter("is_undecided"), reverse=True):
+        if not doubt.is_undecided:
+            warn(f"{doubt.value}: {dated_names(by_doubt[doubt])}")
+        elif is_universe:
+            lost = "prices" if doubt == Doubt.SHOWN_EARLIER else "return of that day"
+            warn(f"{doubt.refusal(by_doubt[doubt])}. Until then, the asset has no {lost}")
+        else:
+            raise InputError(doubt.refusal(by_doubt[doubt]))
 
 
 def _blank(row: Floats, days: Ints, repairs: list[Repair], are_prices: bool) -> None:
@@ -150,9 +165,7 @@ def _shift(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> None:
             row[day] = np.nan
 
 
-def _rescale(
-    rows: dict[str, Floats], days: Ints, repairs: list[Repair]
-) -> list[tuple[Doubt, Repair]]:
+def _rescale(rows: dict[str, Floats], days: Ints, repairs: list[Repair]) -> Doubts:
     """Scale one asset's earlier days for its splits and dividends, in place.
 
     Returns the events that the prices speak against.
@@ -166,6 +179,9 @@ def _rescale(
         else:
             row /= scales.growth
         row[scales.levelled] = np.nan
+    # To take out only the earlier move would change forecasts by what the prices did afterwards.
+    if any(doubt == Doubt.SHOWN_EARLIER for doubt, _ in scales.doubts):
+        rows["price"][:] = np.nan
     return scales.doubts
 
 
@@ -211,7 +227,7 @@ class _Scales(NamedTuple):
     """The same without the dividends."""
     levelled: Ints
     """The indices of the days whose return is taken out."""
-    doubts: list[tuple[Doubt, Repair]]
+    doubts: Doubts
 
 
 def _scales(quoted: Floats, days: Ints, repairs: list[Repair]) -> _Scales:
@@ -234,7 +250,9 @@ def _scales(quoted: Floats, days: Ints, repairs: list[Repair]) -> _Scales:
             shares[day] *= event.amount
         else:
             cash[day] += event.amount * shares[day]
-    false_moves = priced_days.searchsorted([r.first for r in repairs if r.action == "level"])
+    distrusted = [repair for repair in repairs if repair.action == "level"]
+    distrusted += [split for doubt, split in settled.doubts if doubt.is_undecided]
+    false_moves = priced_days.searchsorted([repair.first for repair in distrusted])
     levelled = false_moves[(false_moves > 0) & (false_moves < len(prices))]
     growth = shares + cash / prices
     growth[levelled] = prices[levelled - 1] / prices[levelled]

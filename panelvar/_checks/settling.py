@@ -13,12 +13,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
 from statistics import fmean
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from panelvar._files.tables.corporate_actions import BONUS, CONFIRMED, STATED, is_same_size
-from panelvar._files.tables.events import Repair
+from panelvar._errors import InputError, some_of
+from panelvar._files.tables.corporate_actions import BONUS, CONFIRMED, IMPLIED, STATED, is_same_size
+from panelvar._files.tables.events import NEAR, SETTLEMENT, Repair
 from panelvar._panel.labels import day_numbers
 from panelvar._series.kinds import LOG
 from panelvar._types import Floats, Ints
@@ -27,8 +29,8 @@ from panelvar._types import Floats, Ints
 _LEANING, _LIKELY, _DECISIVE, _BEYOND_DOUBT = (math.log(odds) for odds in (3, 10, 200, 1000))
 # Sizes of an event, as log returns.
 _NEGLIGIBLE, _LARGE_DIVIDEND, _LARGE_SPLIT, _BEYOND_NEWS = 0.005, 0.1, 0.2, 0.3
-# Calendar days: the listings of one ex-date, a record or pay date, and a split's announcement.
-_NEAR, _SETTLEMENT, LONGEST_APART = 5, 25, 100
+LONGEST_APART = 100
+"""Calendar days from a split's announcement to its ex-date."""
 _SCHEDULE, _ASSETS_AT_ONCE = 4, 500
 _PAST_MOVES, _TYPICAL_MOVES, _MOST_OF_A_MOVE = 20, [0.015, 0.015], 0.15
 
@@ -62,6 +64,21 @@ class Doubt(enum.Enum):
     def is_undecided(self) -> bool:
         return self in (Doubt.NO_DIRECTION, Doubt.UNEXPLAINED, Doubt.SHOWN_EARLIER)
 
+    def refusal(self, splits: Sequence[Repair]) -> str:
+        """Say why some splits are undecided, and what settles them."""
+        return (
+            f"{dated_names(splits)}: {self.value}. To apply a row as it is written, give it the "
+            "word confirmed in a column named basis"
+        )
+
+
+Doubts: TypeAlias = list[tuple[Doubt, Repair]]
+
+
+def dated_names(events: Sequence[Repair]) -> str:
+    """Name some events in a message."""
+    return some_of([f"{event.asset} on {np.datetime64(event.first, 'D')}" for event in events])
+
 
 @dataclass
 class Settled:
@@ -76,7 +93,7 @@ class Settled:
 
     events: list[Repair] = field(default_factory=list)
     unseen: list[Repair] = field(default_factory=list)
-    doubts: list[tuple[Doubt, Repair]] = field(default_factory=list)
+    doubts: Doubts = field(default_factory=list)
 
 
 def settle(repairs: Sequence[Repair], quoted: Floats, days: Ints) -> Settled:
@@ -96,7 +113,8 @@ def settle(repairs: Sequence[Repair], quoted: Floats, days: Ints) -> Settled:
 def splits_of_shares(splits: Sequence[Repair], quoted: xr.DataArray) -> list[Repair]:
     """Return the splits by which holdings grow, settled by the prices as `adjust_prices` does.
 
-    Of lazy prices, those of the assets with a split are read at once.
+    Of lazy prices, those of the assets with a split are read at once. A split that they leave
+    undecided is refused, since the number of shares is then unknown.
     """
     names = quoted["asset"].to_numpy().astype(str)
     rows = np.flatnonzero(np.isin(names, [split.asset for split in splits]))
@@ -109,6 +127,9 @@ def splits_of_shares(splits: Sequence[Repair], quoted: xr.DataArray) -> list[Rep
         values = quoted.isel(asset=batch).compute(scheduler="synchronous").to_numpy()
         for name, prices in zip(names[batch].tolist(), values, strict=True):
             settled = settle(by_asset[name], prices, days)
+            for doubt, split in settled.doubts:
+                if doubt.is_undecided and not split.commit:
+                    raise InputError(doubt.refusal([split]))
             by_asset[name] = settled.events + settled.unseen
     return [split for own in by_asset.values() for split in own]
 
@@ -126,7 +147,7 @@ def _same_events(events: list[Repair]) -> Iterator[list[Repair]]:
             group
             for group in recent
             if event.first - group[-1].first
-            <= (LONGEST_APART if _is_large(group[0]) else _SETTLEMENT)
+            <= (LONGEST_APART if _is_large(group[0]) else SETTLEMENT)
         ]
         for group in recent:
             if is_same_size(event.action, group[-1].amount, event.amount):
@@ -154,16 +175,18 @@ def _bars(split: Repair) -> tuple[float, float]:
     Between the two it is refused. Stock dividends are common and reverse splits rare, and a true
     ratio is mostly a whole number of per cent: 0.9524 is what 1.05 becomes the other way round.
     """
-    if split.basis or abs(math.log(split.amount)) < _NEGLIGIBLE:
-        return -(_LIKELY if split.basis == BONUS else 2 * _DECISIVE), -math.inf
+    if split.basis == BONUS:
+        return -_LIKELY, -math.inf
+    if split.basis == STATED or abs(math.log(split.amount)) < _NEGLIGIBLE:
+        return -2 * _DECISIVE, -_DECISIVE
     is_round, is_inverse_round = (
         abs(percent - round(percent)) < 0.005
         for percent in (100 * split.amount, 100 / split.amount)
     )
     if is_inverse_round and not is_round:
-        return -_LIKELY, _DECISIVE
-    if split.amount < 1:
-        return -(_DECISIVE if is_round else _LIKELY), _LIKELY
+        return -_LIKELY, 0 if split.basis == IMPLIED else _DECISIVE
+    if split.amount < 1 and split.basis != IMPLIED:
+        return (-_DECISIVE, 0) if is_round else (-_LIKELY, _LIKELY)
     return -_DECISIVE, -math.inf if is_round else -_LEANING
 
 
@@ -290,7 +313,7 @@ class _Judge:
 
     def _count_later(self, split: Repair, later: list[Repair]) -> bool:
         """Count a split on a day after its listed one, which may be a record date, if any fits."""
-        until = min([split.first + _SETTLEMENT, *(listing.first for listing in later)])
+        until = min([split.first + SETTLEMENT, *(listing.first for listing in later)])
         shown = self._shown_between(split, split.first + 1, until)
         if shown is not None:
             self._count(shown, self._day_of(shown), math.log(shown.amount))
@@ -299,7 +322,7 @@ class _Judge:
 
     def _leave_out(self, split: Repair, first_listed: int) -> None:
         # To move it back would change a return by what the prices did afterwards.
-        shown = self._shown_between(split, first_listed - _SETTLEMENT, first_listed - 1)
+        shown = self._shown_between(split, first_listed - SETTLEMENT, first_listed - 1)
         if shown is not None and _is_large(split):
             self._doubt(Doubt.SHOWN_EARLIER, shown)
         else:
@@ -343,7 +366,7 @@ class _Judge:
         dates = np.array([dividend.first for dividend in dividends])
         days = self.days.searchsorted(dates).clip(1, len(self.prices) - 1)
         most = _LARGE_DIVIDEND * np.minimum(self.prices[days], self.prices[days - 1])
-        is_apart = np.concatenate([[True], dates[1:] - dates[:-1] > _SETTLEMENT, [True]])
+        is_apart = np.concatenate([[True], dates[1:] - dates[:-1] > SETTLEMENT, [True]])
         is_plain = is_apart[:-1] & is_apart[1:] & (most > [one.amount for one in dividends])
         self.settled.events += itertools.compress(dividends, is_plain.tolist())
         kept = []
@@ -376,7 +399,7 @@ class _Judge:
             support = self._surprise(move, day) - self._surprise(move + size, day)
             if counted and listing.basis == STATED:
                 counts = support > _LEANING
-            elif counted and listing.first - counted.first <= _NEAR:
+            elif counted and listing.first - counted.first <= NEAR:
                 if self._has_move(self._day_of(counted)):
                     counts = was_shown and support > _LIKELY
                 else:  # out of sight, it was left out only if it could wait for this one

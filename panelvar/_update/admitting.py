@@ -107,7 +107,8 @@ def admit(target: Target, news: News) -> AdmittedData:
     fields = renamed(fields, not_yet_applied(repairs.renames, applied))
     _warn_if_all_are_new(fields["price"], old)
     quoted = fields["price"] = _with_kinds_like(fields["price"], old, are_prices)
-    fields = repairs.applied_to(fields, are_prices)
+    is_universe = target.settings.book is None and old.sizes["asset"] > 1
+    fields = repairs.applied_to(fields, are_prices, is_universe)
     panel, out_of_step = _in_step(target, old, fields["price"])
     assets = panel["asset"].to_numpy()
     names = (str(name) for data in (old, panel) for name in data["asset"].to_numpy())

@@ -12,7 +12,7 @@ from panelvar._checks.renaming import named_as_in, renames_until, under_new_name
 from panelvar._checks.scaling import repaired_fields
 from panelvar._checks.settling import LONGEST_APART
 from panelvar._errors import some_of, warn
-from panelvar._files.tables.corporate_actions import CONFIRMED
+from panelvar._files.tables.corporate_actions import CONFIRMED, STATED
 from panelvar._files.tables.events import Repair, with_other_names
 from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._panel.outputs import INPUT_PREFIX
@@ -111,14 +111,16 @@ class NightRepairs:
     """The archive's last day."""
 
     def applied_to(
-        self, fields: dict[str, xr.DataArray], are_prices: bool
+        self, fields: dict[str, xr.DataArray], are_prices: bool, is_universe: bool
     ) -> dict[str, xr.DataArray]:
         """Repair `price` and the inputs on its labels, which are all renamed already."""
         due = self.reaching(fields["price"])
         if not due:
             return fields
         bars = {name: fields[name] for name in _BARS if name in fields}
-        return fields | repaired_fields(bars, due, are_prices, self.archived_to)
+        return fields | repaired_fields(
+            bars, due, are_prices, self.archived_to, is_universe=is_universe
+        )
 
     def reaching(self, panel: xr.DataArray) -> list[Repair]:
         """The repairs of the days of a panel that is renamed already, under its names.
@@ -189,6 +191,6 @@ def _by_occasion(repairs: Iterable[Repair]) -> dict[tuple[str, str, int], list[s
     grouped: dict[tuple[str, str, int], list[str]] = {}
     for repair in repairs:
         said = f"{repair.action} {repair.last} {float(repair.amount)} {repair.new_name}"
-        said += repair.basis if repair.basis == CONFIRMED else ""
+        said += repair.basis if repair.basis in (CONFIRMED, STATED) else ""
         grouped.setdefault(occasion_of(repair), []).append(said)
     return grouped

@@ -61,6 +61,14 @@ def assert_mended(events, prices, moves=None):
         ("symbol,date,ratio,type|A,@,1.01,Reverse Split", 1 / 1.01, 0),
         ("symbol,date,split_ratio,basis|A,@,0.99,confirmed", 0.99, 0),
         ("ticker,execution_date,split_from,split_to|A,@,100,99", 0.99, 0),
+        ("symbol,date,split_ratio|A,@,0.99", 0.99, 0),
+        ("symbol,date,split_ratio|A,@,100-for-101", 1 / 1.01, 0),
+        ("symbol,date,ratio|A,@,0.9945|B,@,2|C,@,1.5", 0.9945, 0),
+        ("symbol,date,type,dividend|A,@,Stock,0.5|B,@,ETF,1", 1, 0.5),
+        ("symbol,date,type,dividend|A,@,Stock,0.5" + "|B,@,Stock,1" * 3, 1, 0.5),
+        ("symbol,date,type,dividend|A,@,Scrip Dividend,0.5", 1, 0.5),
+        ("id,symbol,date,dividend|1,A,@,0.2|1,A,@,0.3|1,A,2023-12-01,0.2", 1, 0.5),
+        ("id,symbol,date,type,dividend|1,A,@,Regular,0.2|1,A,@,Special,0.3", 1, 0.5),
         ("ticker,execution_date,split_from,split_to|A,@,4,1", 4, 0),
         ("symbol,date,numerator,denominator,label|A,@,3,2,March 25", 1.5, 0),
         ("symbol,exDate,fromFactor,toFactor,ratio|A,@,1,7,0.142857", 7, 0),
@@ -100,6 +108,13 @@ def assert_mended(events, prices, moves=None):
         ("symbol,ex_date,pay_date,dividend|A,@,2024-04-10,0.2|A,@,,0.2", 1, 0.2),
         ("id,symbol,date,dividend|1,A,@,0.2|2,A,@,0.2", 1, 0.2),
         ("ticker,date,split,dividend|a,@,2,|A.,@,,0.5", 2, 0.5),
+        ("symbol,date,regular_dividend,special_dividend,total_dividend|A,@,0.5,0.5,1", 1, 1),
+        ("symbol,date,split,description|A,@,1.03,Consolidated Edison", 1.03, 0),
+        ("symbol,date,split,description|A,@,0.97,Forward Industries", 0.97, 0),
+        ("symbol,date,split,cum_factor|A,@-2,1,2|A,@-1,1,2|A,@,2,4|A,@1,1,4", 2, 0),
+        ("symbol,date,ratio,Corp Action|A,@,1:1,Bonus", 2, 0),
+        ("symbol,date,dividend,cancelled|A,@,0.5,false|A,@-20,0.7,true", 1, 0.5),
+        ("symbol,date,dividend,type|A,@,0.5,Dividend|A,@-20,0.7,Cancelled Dividend", 1, 0.5),
         # Once, on whatever dates
         ("id,symbol,date,dividend|1,A,@,0.1|1,A,@,0.1", 1, 0.1),
         ("source,symbol,date,dividend|x,A,@,0.125|y,A,@,0.1249", 1, 0.125),
@@ -157,6 +172,21 @@ def test_a_table_gives_the_true_returns(text, ratio, cash, tmp_path):
         ("symbol,date,dividend,currency|A,@,1,USD|A,@-30,2,CAD", 1, "currency.*CAD"),
         ("symbol,date,split_from,split_to|A,@,,2", 2, "not both given"),
         ("symbol,date,split|A,@,0.995", 1.005, "old_shares.*confirmed"),
+        ("symbol,date,split|A,@,0.99", 1.01, "old_shares"),
+        ("symbol,date,ratio|A,@,0.9945|B,@,0.5|C,@,0.6667", 0.9945, "old_shares"),
+        ("symbol,date,split_from,split_to|A,@,26,25", 1.04, "other way round"),
+        ("symbol,date,type,dividend|A,@,Scrip,0.05", 1.05, "'Scrip' could change"),
+        ("symbol,date,type,dividend|A,@,stock,0.05", 1.05, "'stock' may mean"),
+        ("symbol,date,type,dividend|A,@,Stock,0.05|B,@,Cash Dividend,1", 1.05, "'stock dividend'"),
+        ("symbol,date,dividend_type,dividend" + "|A,@,Stock,0.05" * 4, 1.05, "'stock dividend'"),
+        ("id,symbol,date,dividend|7,A,@,0.2|7,A,@,0.25", 1, "dividend 7 a second time"),
+        ("id,symbol,date,dividend|7,A,@,0.2|7,A,@-9,0.2", 1, "dividend 7 a second time"),
+        ("symbol,date,type,dividend|A,@,Dividend in shares,0.05", 1.05, "could change"),
+        ("symbol,date,type,dividend|A,@,DIV_STOCK,0.05", 1.05, "could change"),
+        ("symbol,date,description,dividend|A,@,Stock dividend,0.05", 1.05, "could change"),
+        ("symbol,date,ratio,Action Code|A,@,1:4,Rights", 1.1, "'Rights' could change"),
+        ("symbol,date,dividend,lt_cap_gain|A,@,0.5,2", 1, "column 'lt_cap_gain'"),
+        ("symbol,date,split,adj_factor|A,@-1,1,1|A,@,1,0.9", 1.1, "column 'adj_factor'"),
         ("symbol,date,split|A,@,3", 1.4, "fit neither.*confirmed"),
         ("symbol,date,split|A,@3,2", 2, "A on 2024-03-25: .* later day"),
         ("symbol,date,split|A,2024-03-24T23:00Z,2", 2, "timezone"),
@@ -165,6 +195,39 @@ def test_a_table_gives_the_true_returns(text, ratio, cash, tmp_path):
 def test_what_cannot_be_decided_is_refused_by_name(text, ratio, cause):
     with pytest.raises(pv.InputError, match=cause):
         pv.adjust_prices(quoted([(EX, ratio)]), listed(text))
+
+
+@pytest.mark.parametrize(
+    ("row", "ratio", "lost"),
+    [("A,@,0.995", 1.005, [EX]), ("A,@,3", 1.4, [EX]), ("A,@3,2", 2, slice(None))],
+)
+def test_an_undecided_split_stops_no_universe(row, ratio, lost, tmp_path):
+    quoted([(EX, ratio)]).assign(B=quoted().A).to_csv(path := tmp_path / "prices.csv")
+    with pytest.warns(pv.DataWarning, match="A on 2024-03-25.*confirmed.*asset has no"):
+        data = pv.read_panel(path, events=listed(f"asset,date,split|{row}"), check=False)
+    expected = np.array([true_returns(), true_returns()])
+    expected[0, lost] = np.nan
+    np.testing.assert_allclose(data.returns[:, 1:], expected[:, 1:], atol=1e-9)
+    book = pd.DataFrame({"asset": ["B", "A"], "date": DAYS[0], "quantity": 10})
+    assert pv.portfolio_risk(data, book[:1], pv.Historical(window=20), 0.9).returns.any()
+    with pytest.raises(pv.InputError, match="confirmed"):
+        pv.portfolio_risk(data, book, pv.Historical(window=20), 0.9)
+
+
+def test_an_undecided_split_stops_no_night_and_can_be_settled_later(tmp_path):
+    prices, path = quoted([(EX, 1.005)]).assign(B=quoted().A), tmp_path / "risk"
+    pv.save(pv.forecast(pv.log_returns(prices[:EX]), pv.Historical(window=20), 0.9), path)
+    with pytest.warns(pv.DataWarning, match="no return of that day"):
+        pv.update(path, prices[EX - 5 : EX + 1], events=listed("asset,date,split|A,@,0.995"))
+    pv.update(path, prices[EX - 5 : EX + 3])
+    expected = np.array([true_returns(), true_returns()])[:, 1 : EX + 3]
+    with pv.open_archive(path) as stored:
+        gap = (stored.returns - expected).fillna(1).round(9).values
+    assert np.argwhere(gap).tolist() == [[0, EX - 1]]
+    events = listed("asset,date,old_shares,new_shares|A,@,200,201")
+    pv.update(path, prices[: EX + 3], events=events, restate=True)
+    with pv.open_archive(path) as stored:
+        np.testing.assert_allclose(stored.returns, expected, atol=1e-9)
 
 
 def test_a_name_that_may_be_another_shares_is_not_matched():

@@ -233,6 +233,13 @@ def test_fields_with_one_affix_go_together(file, pattern):
     assert_bars_of(table, read_bars(file(shown.to_csv()), value_column=pattern.format("Close")))
 
 
+@pytest.mark.parametrize("pattern", ["Bid{}", "{}Fixed"])
+def test_a_few_bars_with_an_affix_are_not_four_assets(file, pattern):
+    table = long_table().xs("AAA", level=1).drop(columns="Volume")[:3]
+    with pytest.raises(pv.InputError, match="one asset's open, high, low and close"):
+        read_bars(file(table.rename(columns=pattern.format).to_csv()))
+
+
 def test_a_plain_volume_is_that_of_the_only_asset(file):
     table = long_table().xs("AAA", level=1)
     bars = read_bars(

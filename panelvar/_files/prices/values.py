@@ -20,7 +20,7 @@ from panelvar._files.containers.grid import Types
 from panelvar._files.options import Dialect, Fallback, Request, fallback, option, stated
 from panelvar._files.prices.header import Head
 from panelvar._files.prices.rows import Cells, warn_of_dropped
-from panelvar._files.vocabulary import SIGNED_BAR_NAMES, SIGNED_PRICE_NAMES, field_key
+from panelvar._files.vocabulary import SIGNED_BAR_NAMES, SIGNED_PRICE_NAMES, field_key, key
 from panelvar._types import Bools, Floats
 
 _MULTIPLES = {"[kK]": 1e3, "M": 1e6, "B": 1e9}
@@ -118,13 +118,32 @@ def _unreadable(cells: Cells, unreadable: Bools, decimal: str) -> InputError:
 
 
 def refuse_unknown_fields(source: str, names: list[str], values: Floats) -> None:
-    """Refuse a wide table whose columns move like one asset's open, high, low and close."""
-    if not 4 <= len(names) <= 16:
-        return
+    """Refuse a wide table whose columns are named, or move, like one asset's bars."""
+    if 4 <= len(names) <= 16 and (bar := _named_as_bar(names) or _moving_as_bar(values)):
+        shown = [repr(names[column]) for column in sorted(bar)]
+        raise InputError(
+            f"{source}: the columns {some_of(shown)} look like one asset's open, high, low and "
+            f"close. Name the close with {option('value_column')}, or use "
+            f"{option('layout', 'wide')} if each is an asset"
+        )
+
+
+def _named_as_bar(names: list[str]) -> list[int]:
+    """Return the columns of a close, high and low with one affix, such as BidClose and BidLow."""
+    keys = [key(name) for name in names]
+    for close in (name for name in keys if "close" in name):
+        alike = {close.replace("close", field) for field in ("open", "high", "low", "close")}
+        if len(bar := [column for column, name in enumerate(keys) if name in alike]) >= 3:
+            return bar
+    return []
+
+
+def _moving_as_bar(values: Floats) -> list[int]:
+    """Return the rows of a high, a low, and two or more series that stay between them."""
     complete = np.isfinite(values).mean(axis=1) > 0.9
     bars = values[:, np.isfinite(values[complete]).all(axis=0)][:, :2000]
     if bars.shape[1] < 15:
-        return
+        return []
     above = (bars[:, None] >= bars[None]).mean(axis=2)
     for high, low in np.argwhere(above > 0.99):
         inside = np.flatnonzero((above[high] > 0.99) & (above[:, low] > 0.99))
@@ -132,12 +151,8 @@ def refuse_unknown_fields(source: str, names: list[str], values: Floats) -> None
         # Within a day's range the open and the close take turns, and the range itself moves on.
         take_turns = (np.abs(above[np.ix_(inside, inside)] - 0.5) < 0.35).any()
         if take_turns and bars[low].max() > bars[high].min():
-            shown = [repr(names[column]) for column in sorted([high, low, *inside])]
-            raise InputError(
-                f"{source}: the columns {some_of(shown)} look like one asset's open, high, low and "
-                f"close. Name the close with {option('value_column')}, or use "
-                f"{option('layout', 'wide')} if each is an asset"
-            )
+            return [high, low, *inside]
+    return []
 
 
 def bar_hints(head: Head, prices: Numbers, given: Dialect) -> DecimalHints:

@@ -23,7 +23,7 @@ from panelvar._files.finder import Table
 from panelvar._files.vocabulary import keys_of
 from panelvar._types import Bools, Floats
 
-STATED, BONUS, CONFIRMED = _BASES = ("stated", "bonus", "confirmed")
+STATED, IMPLIED, BONUS, CONFIRMED = _BASES = ("stated", "implied", "bonus", "confirmed")
 """What a table may say of an event besides its size. See `Repair.basis`."""
 
 _SPLITS = keys_of("""
@@ -32,18 +32,24 @@ _SPLITS = keys_of("""
 _BONUSES = keys_of("bonus bonus_ratio bonus_issue bonus_shares stock_dividend stk_div")
 _DIVIDENDS = keys_of("""
     dividend dividends ex_dividend dividend_amount div_cash div cash_dividend cash_div cash_amount
-    dividend_per_share dps divamt gross_dividend dividende dividendo
+    dividend_per_share dps divamt gross_dividend regular_dividend dividende dividendo
 """)
 _SPECIALS = keys_of("""
     special_dividend extra_dividend capital_gain capital_gains return_of_capital capital_return
-    distribution
 """)
 _RATIOS = keys_of("ratio factor terms verhältnis")
 _VALUES = keys_of("amount value rate gross_amount amount_per_share betrag")
-_TYPES = keys_of("""
-    type action event kind action_type event_type corporate_action corporate_action_type ca_type
-    dividend_type distribution_type split_type adjustment_type category purpose typ art
-""")
+_EVENT_TYPES = keys_of("action event corporate_action corp_action purpose") + tuple(
+    subject + noun
+    for subject in keys_of("""
+        action event corporate_action corp_action ca dividend div distribution payment split
+        adjustment
+    """)
+    for noun in ("type", "kind", "name", "code")
+)
+_TYPES = ("type", "kind", "category", "typ", "art", *_EVENT_TYPES)
+_CANCELLED_FLAGS = keys_of("cancelled canceled is_cancelled is_canceled deleted is_deleted")
+_STATUSES = keys_of("status event_status action_status dividend_status")
 _DESCRIPTIONS = keys_of("description details subject label note notes comment remarks")
 NAMES = (*_SPLITS, *_BONUSES, *_DIVIDENDS, *_RATIOS, "kind")
 """Headers that tell a table of events from its title."""
@@ -59,13 +65,14 @@ _PAIR = re.compile(
 # Of a header that is not known: it may hold an event, it cannot, or it may only restate one.
 _MAY_BE_EVENT = re.compile(
     r"split|ratio\b|factor|bonus|rights|subscription|spin|merger|special|capital|distribution"
-    r"|\bdiv|cash|amount|\bshares\b|numerator|denominator"
+    r"|\bdiv|cash|amount|\bshares\b|numerator|denominator|\bscrip$|consolidation|gain|\b(roc|extra)\b"
 )
 _NO_EVENT = re.compile(
     r"yield|date|currency|frequen|tax|frank|payout|growth|annual|outstanding|market|\b(id|year|flag)\b"
 )
 _RESTATES = re.compile(r"adj|cum|factor|%|\b(net|gross|total|previous|prior)\b")
 _OTHER_UNIT = re.compile(r"%|\b(pct|percent|cents?|pence|p|c|gbx)\b")
+_MANY = 4
 _CANCELLED = re.compile(r"(?i)cancel|withdraw|delet|rescind|void|supersed")
 
 
@@ -82,12 +89,15 @@ _TYPE_WORDS = {
     0: r"(common|preferred|ordinary) (stock|shares?)|^(stock|equity|etf|fund|adr|reit|none)$",
     _Type.SPIN_OFF: r"spin ?(off|out)|split ?off|demerger|carve ?out|in specie|abspaltung",
     _Type.RIGHTS: r"\brights?\b|subscription|warrant|entitlement|(open|exchange) offer"
-    r"|capital (reduction|increase)|bezugsrecht|配股",
+    r"|capital (reduction|increase)|bezugsrecht|配股"
+    # A scrip or the like may be given in money or in shares.
+    r"|\bscrip\b(?! issue)|^sd$|\bdvse\b|\bdiv\w* (paid )?(in )?(stock|shares|kind)",
     _Type.CASH
     | _Type.SPECIAL: r"(bonus|special|extra) (cash )?div|capital (gain|re[tp])|of capital",
-    _Type.BONUS: r"bonus|(stock|share) div|(scrip|capitali[sz]ation) issue|gratisaktie|送股|转增",
-    _Type.SPLIT | _Type.REVERSE: r"reverse|consolidat|regroupement|zusammenlegung|併合",
-    _Type.SPLIT | _Type.FORWARD: r"forward|sub ?division",
+    _Type.BONUS: r"bonus|(stock|stk|share) div|(scrip|capitali[sz]ation) issue"
+    r"|gratisaktie|送股|转增",
+    _Type.SPLIT | _Type.REVERSE: r"reverse|consolidation|regroupement|zusammenlegung|併合",
+    _Type.SPLIT | _Type.FORWARD: r"forward($|(?=.* split))|sub ?division",
     _Type.SPLIT: r"split|分割|拆股",
     _Type.CASH: r"\bdiv|cash|distribution|interest|coupon|ausschüttung|分红|派息|配当",
     _Type.SPECIAL: r"special|extra\b|supplement|\bsc\b",
@@ -182,12 +192,14 @@ class ActionTable:
         self.actions: list[Action] = []
         self._headers = [_spaced(name) for name in table.names]
         self._has_split, self._has_cash = np.zeros((2, len(table)), bool)
-        self._is_live = ~cells_where(self._text(("status",)), _CANCELLED.search)
         bases = np.char.lower(self._text(("basis",)))
         self._bases = np.where(np.isin(bases, _BASES), bases, "")
         labels, notes, self._units = map(self._text, (_TYPES, _DESCRIPTIONS, ("unit",)))
-        if cells_where(labels, lambda label: label.lower() == "cash").any():
-            labels = np.where(np.char.lower(labels) == "stock", "stock dividend", labels)
+        self._is_live = ~self._are_cancelled(labels)
+        is_stock = np.isin(np.char.lower(labels), ("stock", "share", "shares"))
+        of_events = table.find(*_EVENT_TYPES)
+        if of_events is not None or cells_where(labels, lambda s: _type_of(s) & _Type.CASH).any():
+            labels = np.where(is_stock, "stock dividend", labels)
         self._words = np.char.strip(np.char.add(np.char.add(labels, " "), notes))
         self._labelled, noted = (
             np.array([*map(_type_of, t.tolist())], int) for t in (labels, notes)
@@ -199,6 +211,14 @@ class ActionTable:
         self._numeric: list[int] = []
         self._read_by_header()
         self._read_by_type()
+        self._note_convention()
+        # `stock` is the type of the security if another row has such a type, or the rows are many.
+        if len(table) < _MANY and not ((self._labelled == 0) & ~is_stock & (labels != "")).any():
+            table.refuse(
+                is_stock & is_held & self._has_cash & ~self._are(_Type.CASH),
+                "the type 'stock' may mean that this dividend is paid in shares. If so, give it "
+                "in a column named bonus; if not, give it the type cash",
+            )
         self.has_events = bool(self._numeric or self._are(_SHARES | _Type.CASH | _OTHER).any())
         if self.has_events:
             self._refuse_unread(is_held & self._is_live)
@@ -215,6 +235,15 @@ class ActionTable:
         for column in self._columns(names):
             cells = np.char.strip(np.char.add(np.char.add(cells, " "), self.table.text(column)))
         return cells
+
+    def _are_cancelled(self, labels: Text) -> Bools:
+        """Return which rows are void by a flag, a status, or a type such as `Cancelled split`."""
+        is_void = np.isin(np.char.lower(self._text(_CANCELLED_FLAGS)), ("true", "yes", "y", "1"))
+        is_void |= cells_where(self._text(_STATUSES), _CANCELLED.search)
+        return is_void | cells_where(
+            labels,
+            lambda label: _CANCELLED.search(label) and _type_of(label) & (_SHARES | _Type.CASH),
+        )
 
     def _are(self, kind: int) -> Bools:
         return np.asarray(self._types & kind > 0)
@@ -254,6 +283,7 @@ class ActionTable:
         rows = self._labelled & (_Type.RIGHTS | _Type.BONUS) == 0
         rows |= (self._labelled & _Type.CASH > 0) | is_confirmed
         self._read_cash(self._columns(_DIVIDENDS), rows, self._are(_Type.SPECIAL))
+        self._read_cash(self._columns(("distribution",)), rows, self._are(_Type.SPECIAL))
         for column in self._columns(_SPECIALS):
             self._read_cash([column], rows, np.ones(len(rows), bool))
 
@@ -343,6 +373,24 @@ class ActionTable:
         is_total = 1 < cell.value < 1.5 and not cell.is_percent
         self._add(cell.row, cell.value + (not is_total), STATED if cell.is_percent else BONUS, True)
 
+    def _note_convention(self) -> None:
+        """Mark the small reverse splits that the table's way of writing shows to be just that.
+
+        A ratio may be worded, as in `17-for-18`. And splits of 5-for-4 to 3-for-1 are far more
+        common than their reverses, so a table that is full of them has new shares for old.
+        """
+        splits = {n: a for n, a in enumerate(self.actions) if a.action == "split" and not a.basis}
+        small = {n: split for n, split in splits.items() if 0.8 < split.amount < 1}
+        if not small:
+            return
+        ratios = np.array([split.amount for split in splits.values()])
+        forward, reverse = (((r >= 1.25) & (r <= 3.01)).sum() for r in (ratios, 1 / ratios))
+        is_implied = np.full(len(self.table), forward >= 2 + 3 * reverse)
+        for column in self._numeric:
+            is_implied |= cells_where(self.table.text(column), re.compile("(?i)for|für").search)
+        for n, split in small.items():
+            self.actions[n] = split._replace(basis=IMPLIED if is_implied[split.row] else "")
+
     def _has_number(self, column: int) -> Bools:
         """Return which cells have a number other than those that vendors write for no event."""
         nil = "[01]" if re.search("split|ratio|factor", self._headers[column]) else "0"
@@ -352,7 +400,8 @@ class ActionTable:
     def _refuse_unread(self, rows: Bools) -> None:
         """Refuse a column or a type that could change a price, unless it restates a row's event."""
         table, is_unread = self.table, rows & ~self._has_split & ~self._has_cash
-        lacks_split = rows & (self._labelled & _SHARES > 0) & ~self._has_split
+        lacks_split = (self._labelled & _SHARES > 0) | (self._types == _Type.BONUS)
+        lacks_split &= rows & ~self._has_split
         lacks_cash = rows & (self._labelled & _Type.CASH > 0) & ~self._has_cash
         lacks_cash |= is_unread & self._are(_Type.CASH)
         is_due = self._are(_SHARES | _Type.SPIN_OFF | _Type.RIGHTS)
@@ -369,8 +418,13 @@ class ActionTable:
         for column, header in enumerate(self._headers):
             if column in self._used or _NO_EVENT.search(header) or not _MAY_BE_EVENT.search(header):
                 continue
+            is_suspect = is_unread if _RESTATES.search(header) else rows
+            if "factor" in header and table.find(*_SPLITS) is not None:
+                cells = table.text(column)  # a running product stays the same between events
+                is_suspect = is_suspect & np.append(True, cells[1:] != cells[:-1])
+                is_suspect &= np.append(cells[1:] != cells[:-1], True)
             table.refuse(
-                self._has_number(column) & (is_unread if _RESTATES.search(header) else rows),
+                self._has_number(column) & is_suspect,
                 f"the column {table.names[column]!r} could change a price, and is not understood. "
                 "Name it split_ratio, bonus, dividend or special_dividend, or take it out",
             )

@@ -43,7 +43,10 @@ _EVENT_DATE_NAMES = (*_EX_DATE_NAMES, *DATE_NAMES, "split_date", "event_date", "
 _RENAME_NAMES = ("new_name", "new_ticker", "new_symbol", "new_asset", "renamed_to", "rename")
 _START_NAMES = ("date", "start", "from", *DATE_NAMES, "start_date", "from_date", "date_from")
 _END_NAMES = keys_of("end end_date to until till through to_date date_to last_date")
-_OWN_PAYMENT = keys_of("id event_id action_id pay_date payment_date payable_date record_date")
+_EVENT_IDS = keys_of("event_id action_id corporate_action_id ca_id dividend_id id")
+_OWN_PAYMENT = (*_EVENT_IDS, *keys_of("pay_date payment_date payable_date record_date"))
+NEAR, SETTLEMENT = 5, 25
+"""Calendar days between the listings of one ex-date, and from it to a record or pay date."""
 _MIDNIGHT_IN_TOKYO = 15 * 60  # in UTC
 
 
@@ -61,8 +64,9 @@ class Repair(NamedTuple):
     new_name: str = ""
     basis: str = ""
     """What the table says besides the size. `stated`: which way a split goes, or that a dividend
-    may be another payment than an equal one. `bonus`: the ratio is that of a bonus issue, for which
-    vendors have several conventions. `confirmed`: it counts as written, whatever the prices do."""
+    may be another payment than an equal one. `implied`: the table's way of writing says that the
+    ratio is new shares for old. `bonus`: the ratio is that of a bonus issue, for which vendors have
+    several conventions. `confirmed`: it counts as written, whatever the prices do."""
     commit: int = 0
     """The commit since which an archive has kept it, or 0 if it is given now."""
 
@@ -92,6 +96,7 @@ def read_events(
         table.require("splits or dividends", "split_ratio")
     quoted_in = dict.fromkeys(held, "") | dict(currencies or {})
     actions = _in_currency_of_prices(table, names, sorted(reader.actions), quoted_in)
+    _refuse_amended(table, names, days, [one for one in actions if names[one.row] in quoted_in])
     repairs = [
         Repair(names[row], action, days[row], days[row], amount, "", basis)
         for row, action, amount, basis, _ in _each_once(table, names, days, actions)
@@ -121,6 +126,27 @@ def _renames(table: Table, column: int, names: list[str], days: list[int]) -> li
     return [
         Repair(name, "rename", day, day, new_name=new) for (name, day), new in new_names.items()
     ]
+
+
+def _refuse_amended(table: Table, names: list[str], days: list[int], actions: list[Action]) -> None:
+    """Refuse the rows of one dividend, by its identifier, that differ in size or by weeks."""
+    column = table.find(*_EVENT_IDS)
+    if column is None or column == table.find(*_ASSET_NAMES):
+        return
+    ids, versions = table.text(column).tolist(), defaultdict(list)
+    for action in actions:
+        if action.action == "dividend" and action.basis != CONFIRMED:
+            versions[names[action.row], ids[action.row], action.is_extra].append(action)
+    for (name, identifier, _), (first, *others) in versions.items():
+        apart = max((abs(days[other.row] - days[first.row]) for other in others), default=0)
+        agree = all(is_same_size("dividend", first.amount, other.amount) for other in others)
+        # An identifier that stays the same over months is the asset's.
+        if (apart > NEAR or not agree) and apart <= SETTLEMENT and not is_missing(identifier):
+            raise InputError(
+                f"{table.where(others[-1].row)} lists {name}'s dividend {identifier} a second "
+                "time, with another amount or date. Keep the row that is right; if both were paid, "
+                f"take out the column {table.names[column]!r}"
+            )
 
 
 def _each_once(
@@ -157,10 +183,10 @@ def _each_once(
                 )
         elif not equal or action.basis == STATED:
             earlier.append(action)
-        elif not alike and equal[0].row != action.row:  # a regular and a special one
+        elif not alike:  # a regular and a special one
             earlier.remove(equal[0])
             earlier += [one._replace(basis=CONFIRMED) for one in (equal[0], action)]
-        elif alike and all(are_told_apart(one.row, action.row) for one in alike):
+        elif all(are_told_apart(one.row, action.row) for one in alike):
             earlier.append(action._replace(basis=STATED))
     return [action for own in by_day.values() for action in own]
 
