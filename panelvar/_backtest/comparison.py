@@ -355,7 +355,8 @@ def _panel_block(
             results["confidence_set_pvalue"][cell] = of_the_set
             results["in_confidence_set"][cell] = of_the_set > comparer.significance
             results["status"][cell] = Reason.OK
-    warn_of_idle_models(comparer.models, np.array([days.any() for days in scored]))
+    has_scores = np.array([days.any() for days in scored])
+    warn_of_idle_models(comparer.models, has_scores, needs_es=comparer.score == "fz0")
     return results
 
 

@@ -11,6 +11,7 @@ from dask.base import is_dask_collection
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of, warn
+from panelvar._files.options import option
 from panelvar._panel.arguments import checked_levels
 from panelvar._panel.labels import Labelled, model_names, show_date, with_checked_labels
 from panelvar._panel.outcomes import (
@@ -148,13 +149,16 @@ def warn_of_wrong_sign(names: NDArray[Any], wrong_sign: Bools) -> None:
         warn(message)
 
 
-def warn_of_idle_models(models: list[str], has_forecasts: Bools) -> None:
+def warn_of_idle_models(models: list[str], has_forecasts: Bools, needs_es: bool = False) -> None:
     """Name the models that have no forecast, if they leave others no common day."""
     idle = [name for name, has in zip(models, has_forecasts, strict=True) if not has]
     if 0 < len(idle) < len(models):
+        what, remedy = "forecast", f"judge the others with risk.drop_sel(model={idle!r})"
+        if needs_es:
+            what, remedy = "ES", f"rank by VaR alone with {option('score', 'pinball')}"
         warn(
-            f"there is no usable forecast of {some_of(idle)}, so no day is common to all models; "
-            f"judge the others with risk.drop_sel(model={idle!r})"
+            f"there is no usable {what} of {some_of(idle)}, so no day is common to all models; "
+            + remedy
         )
 
 

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from panelvar._files.options import option
+from panelvar._panel.outcomes import horizon_words
 from panelvar._types import Floats
 
 _FEWEST_DAYS = 20
 _SAME, _ALIKE, _RELATED = 0.999, 0.95, 0.5  # rank correlations of the two outcomes
 _MOST_VAR_RATIO = 8  # a poor model stays within it, and a slip of a decimal place does not
+_DOUBTFUL_VAR_RATIO = 2.5  # one day and ten are √10 apart
 _LARGE_MOVES = 0.95
 _LEAST_RESPONSE, _LEAST_Z_SCORE = 0.25, 7
 
@@ -38,10 +40,8 @@ def mismatch_of(pair: Pair) -> str:
         return problem
     for model, var in pair.their_value_at_risk.items():
         whose = "its VaR" if len(pair.their_value_at_risk) == 1 else f"the VaR of {model}"
-        if (known := (var > 0) & (pair.value_at_risk > 0)).any():
-            ratio = float(np.median(var[known] / pair.value_at_risk[known]))
-            if not 1 / _MOST_VAR_RATIO < ratio < _MOST_VAR_RATIO:
-                return f"{whose} is {ratio:.3g} times the other models'; check {option('unit')}"
+        if size := _size_beyond(_MOST_VAR_RATIO, var, pair):
+            return f"{whose} is {size}; check {option('unit')}"
         if _response_lag(var, pair.returns) == 0:
             return (
                 f"{whose} rises with the move of its own date, so it was made at that day's close. "
@@ -54,6 +54,9 @@ def doubt_of(pair: Pair) -> str:
     """Say what may put the table's forecasts at a disadvantage though they match, or give ""."""
     if any(_response_lag(var, pair.returns) == 2 for var in pair.their_value_at_risk.values()):
         return "its VaR takes two days to rise after a large move, and may be dated a day late"
+    for var in pair.their_value_at_risk.values():
+        if size := _size_beyond(_DOUBTFUL_VAR_RATIO, var, pair):
+            return f"its VaR is {size}: is it a {horizon_words(pair.horizon)} VaR, as theirs is?"
     correlation = _correlation(*_ranks(pair))
     if correlation < _ALIKE:
         return (
@@ -61,6 +64,13 @@ def doubt_of(pair: Pair) -> str:
             "models are judged against"
         )
     return ""
+
+
+def _size_beyond(most: float, var: Floats, pair: Pair) -> str:
+    """Say how large a VaR is, if it is typically `most` times too large or small, or give ""."""
+    known = (var > 0) & (pair.value_at_risk > 0)
+    ratio = float(np.median(var[known] / pair.value_at_risk[known])) if known.any() else 1.0
+    return "" if 1 / most < ratio < most else f"{ratio:.3g} times the other models'"
 
 
 def _outcome_mismatch(pair: Pair) -> str:

@@ -44,8 +44,10 @@ def with_overlap(test: Backtest, sample: Sample) -> Figures:
 def _binomial(sample: Sample) -> Figures:
     """The binomial test, on as many independent days as would be equally informative.
 
-    The two-sided p-value takes half of the observed count's own probability, as a mid-p does. Runs
-    differ in length, so the count moves in finer steps than a binomial's.
+    Each tail takes half of the observed count's own probability, as a mid-p does. Runs differ in
+    length, so the count moves in finer steps than a binomial's. The two-sided p-value is twice the
+    smaller tail. But where even a sample with no hit is less extreme than this one's many, there is
+    no opposite tail to add, as in Blaker's (2000) test.
     """
     days, hits = sample.shared(_effective_counts)
     rate = sample.rate
@@ -53,9 +55,11 @@ def _binomial(sample: Sample) -> Figures:
     less = float(betaincc(hits + 1, days - hits, rate)) if hits < days else 1.0
     fewer = float(betaincc(hits, days - hits + 1, rate)) if hits else 0.0
     more = float(betainc(hits + 1, days - hits, rate)) if hits < days else 0.0
+    upper, lower = (greater + more) / 2, (less + fewer) / 2
+    of_no_hit = (1 - rate) ** (sample.days / sample.overlap) / 2
     return {
         "statistic": (hits - days * rate) / math.sqrt(days * rate * (1 - rate)),
-        "pvalue": min(greater + more, less + fewer, 1.0),
+        "pvalue": upper if upper < of_no_hit else 2 * min(upper, lower),
         "greater_pvalue": greater,
         "less_pvalue": less,
     }

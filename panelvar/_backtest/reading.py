@@ -8,7 +8,7 @@ import xarray as xr
 from panelvar._backtest.rivals import joined
 from panelvar._files.options import Dialect, PathLike, checked, explains_options
 from panelvar._files.tables.forecasts import ForecastColumns, read_forecast_table
-from panelvar._panel.arguments import checked_levels
+from panelvar._panel.arguments import checked_levels, whole_number
 from panelvar._panel.outputs import dataset_attrs
 
 
@@ -18,6 +18,7 @@ def read_forecasts(
     *,
     unit: str,
     level: float | None = None,
+    horizon: int | None = None,
     negative_var: bool = False,
     date_column: str | None = None,
     asset_column: str | None = None,
@@ -40,6 +41,8 @@ def read_forecasts(
             `"percent"`, or the name of the money, such as `"EUR"`. Nothing is converted, but
             for `against`.
         level: The confidence of the VaR, such as 0.99, unless the table gives it.
+        horizon: The days that the VaR and the P&L span, unless the table gives them. Of VaR columns
+            whose headers state several, it chooses one; the default is the shortest.
         negative_var: VaR and ES are written as negative numbers, like the losses themselves.
         date_column: The name of that column, if it is not recognised.
         asset_column: Likewise.
@@ -59,7 +62,7 @@ def read_forecasts(
 
     Raises:
         InputError: A column or the level is lacking, VaR has the wrong sign, two rows disagree,
-            or the table does not match `against`.
+            the P&L does not span the horizon, or the table does not match `against`.
 
     Warns:
         DataWarning: VaR and the returns seem to be in different units, ES cannot be used, or a
@@ -76,8 +79,9 @@ def read_forecasts(
     """
     dialect = checked(options, Dialect)
     columns = ForecastColumns(date_column, asset_column, return_column, var_column)
+    horizon = None if horizon is None else whole_number("horizon", horizon, least=1)
     risk = read_forecast_table(
-        path, dialect, columns, unit, level, negative_var, checked_levels, against is None
+        path, dialect, columns, unit, level, horizon, negative_var, checked_levels, against is None
     )
     if against is not None:
         return joined(against, risk, PurePath(path).name)

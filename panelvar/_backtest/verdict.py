@@ -270,6 +270,9 @@ def _best_model(comparison: xr.Dataset, findings: dict[str, _Finding]) -> _Choic
         return _Choice(Decision.UNDECIDED, why)
     if status != {Reason.OK}:
         why = "the models have no day in common, so they cannot be ranked"
+        unscored = comparison.isel(model=comparison["status"] == Reason.NO_FORECASTS)
+        if comparison.attrs["score"] == "fz0" and unscored.sizes["model"]:
+            why = f"FZ0 cannot rank the models without an ES of {listed(model_names(unscored))}"
         return _Choice(Decision.UNDECIDED, why)
     ranked = comparison.sortby("pooled_score_ratio")
     best, second, *_ = names = model_names(ranked)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from panelvar._errors import InputError, listed, some_of
 from panelvar._forecast.settings import Settings
 from panelvar._io.buckets import is_address
 from panelvar._panel.chunks import log_stage
+from panelvar._panel.labels import model_names
 from panelvar._panel.outcomes import HORIZON, daily_horizons, horizon_words
 from panelvar._report import terminal
 from panelvar._report.backtest_files import assessment_table, write_backtest_table
@@ -38,8 +40,11 @@ def backtest(flags: Backtest) -> int:
             f"{ROLLING} is a daily series of each asset: get it from panelvar.backtest"
         )
     source = f"{flags.source} with {flags.against}" if flags.against else flags.source
-    choices = {"model": judged.models, "level": judged.levels, "asset": judged.assets}
-    risk = _chosen(_at_horizon(_forecasts(flags), judged.horizon, source), choices, source)
+    choices = {"level": judged.levels, "asset": judged.assets}
+    risk, rivals = _forecasts(flags)
+    if judged.models:  # the table's own are ranked too, unless some of them are named
+        choices["model"] = judged.models + (rivals if set(rivals).isdisjoint(judged.models) else [])
+    risk = _chosen(_at_horizon(risk, judged.horizon, source), choices, source)
     options: dict[str, Any] = {
         "tests": judged.tests,
         "benchmark": judged.benchmark,
@@ -97,11 +102,13 @@ def _write(
         tell(f"wrote {len(rows):,} rows to {output.path}")
 
 
-def _forecasts(flags: Backtest) -> xr.Dataset:
+def _forecasts(flags: Backtest) -> tuple[xr.Dataset, list[str]]:
+    """Return the forecasts to judge, and the models among them that `--against` added."""
     source, is_remote = Path(flags.source).expanduser(), is_address(flags.source)
     if not (is_remote or source.exists()):
         raise InputError(f"there is no file or folder {flags.source}")
-    options = asdict(flags.table)
+    options, judged = asdict(flags.table), flags.judged
+    read = partial(pv.read_forecasts, horizon=judged.horizon, **options, **flags.dialect.checked())
     if not (is_remote or source.is_dir() or source.suffix.lower() in (".nc", ".nc4")):
         if flags.against:
             raise InputError(f"--against ranks a table with an archive, and {flags.source} is none")
@@ -110,21 +117,22 @@ def _forecasts(flags: Backtest) -> xr.Dataset:
                 f"{flags.source} is no archive, so it is read as a table of returns and VaR. State "
                 f"their unit: {_UNITS}. (To forecast from prices, use panelvar run.)"
             )
-        return pv.read_forecasts(source, **options, **flags.dialect.checked())
+        return read(path=source), []
     if not flags.against:
         if given := [name for name, value in options.items() if value not in (None, False)]:
             hint = "; choose among its levels with --levels" if given[0] == "level" else ""
             flag = spelled(given[0])
             raise InputError(f"{flag} is for a table of forecasts, not for an archive{hint}")
-        return pv.open_archive(flags.source)
+        return pv.open_archive(flags.source), []
     if flags.table.unit is None:
         raise InputError(f"state the unit of {flags.against}: {_UNITS}")
     # These choices come first, so that the table need match only what is judged.
-    risk, judged = pv.open_archive(flags.source), flags.judged
+    risk = pv.open_archive(flags.source)
     if judged.horizon is not None:
         risk = _at_horizon(risk, judged.horizon, flags.source)
     risk = _chosen(risk, {"asset": judged.assets}, flags.source)
-    return pv.read_forecasts(flags.against, against=risk, **options, **flags.dialect.checked())
+    both = read(path=flags.against, against=risk)
+    return both, [name for name in model_names(both) if name not in model_names(risk)]
 
 
 def _at_horizon(risk: xr.Dataset, days: int | None, source: str) -> xr.Dataset:

@@ -350,7 +350,9 @@ class Judged(Flags):
     models: list[str] | None = flag("only these models", "A,B", type=_some_names)
     levels: list[str] | None = flag("only these levels", "0.975,0.99", type=_some_names)
     assets: list[str] | None = flag("only these assets", "A,B", type=_some_names)
-    horizon: int | None = flag("the horizon, of several (default: the shortest)", "DAYS", type=int)
+    horizon: int | None = flag(
+        "of several, or of a table (default: the shortest)", "DAYS", type=int
+    )
     start: str | None = flag("the first day, such as 2008 or 2008-09-15", "DATE")
     end: str | None = flag("the last day", "DATE")
     by: str | None = flag("group by year, or by a coordinate such as sector", "NAME")

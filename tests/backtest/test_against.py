@@ -98,6 +98,11 @@ def test_shares_of_value_become_log_returns(ours, one_day, joined, unit, times, 
             joined(table, "log", ours)
 
 
+def test_an_absolute_series_keeps_the_figures_of_the_table(ours, one_day, joined):
+    both = joined(one_day, "simple", ours.assign_coords(change_kind=("asset", ["absolute"] * 3)))
+    xr.testing.assert_equal(both.value_at_risk.variable, joined(one_day).value_at_risk.variable)
+
+
 @pytest.mark.filterwarnings("ignore:.*times the typical move")
 @pytest.mark.parametrize(
     ("slip", "message"),
@@ -150,13 +155,42 @@ def test_what_is_odd_in_a_few_assets_is_named_and_stops_nothing(one_day, joined)
 
 def test_a_poor_model_is_ranked_and_not_refused(one_day, joined):
     table = one_day.assign(**one_day[["VaR 99"]] / 3).drop(columns=["return", "ES"])
-    found = pv.verdict(joined(table.assign(model="hs250")))
+    with pytest.warns(pv.DataWarning, match="times the other models': is it a one-day VaR"):
+        found = pv.verdict(joined(table.assign(model="hs250")))
     assert found.contenders == ("hs250",)
     assert found.calibration["hs250 (vendor.csv)"] == "too_many_hits"
 
 
+def test_fz0_names_the_rival_that_has_no_es(one_day, joined):
+    with pytest.warns(pv.DataWarning, match="no usable ES of vendor.*--score pinball"):
+        found = pv.verdict(joined(one_day.drop(columns="ES")), score="fz0")
+    assert found.reason.endswith("FZ0 cannot rank the models without an ES of vendor.")
+
+
+def test_flags_choose_a_horizon_of_the_headers_and_keep_the_rival(
+    forecasts, theirs, one_day, joined, tmp_path, capsys
+):
+    ten = theirs.query("horizon == 10")
+    expected = pv.compare(joined(ten)).pooled_score_ratio.values.ravel()
+    pv.save(forecasts, tmp_path / "risk.nc")
+    words = ["backtest", str(tmp_path / "risk.nc"), "--against", str(tmp_path / "vendor.csv")]
+    words += ["--unit", "log", "--horizon", "10", "--models", "hs250", "--tests", "kupiec"]
+    wide = one_day.assign(**{"10d VaR 99": ten["VaR 99"].to_numpy()}).drop(columns="ES")
+    for table in (wide, ten.drop(columns="horizon")):
+        table.to_csv(tmp_path / "vendor.csv", index=False)
+        assert main([*words, "--table", "comparison", "--format", "json"]) == 0
+        rows = json.loads(capsys.readouterr().out)["rows"]
+        assert [row["model"] for row in rows] == ["hs250", "vendor"]
+        np.testing.assert_allclose([row["pooled_score_ratio"] for row in rows], expected)
+    for table, message in ((one_day, "single days"), (one_day.drop(columns="return"), "no P&L")):
+        table.to_csv(tmp_path / "vendor.csv", index=False)
+        assert main(words) == 1
+        assert message in capsys.readouterr().err
+
+
 def test_an_asset_is_judged_only_while_the_table_has_it(one_day, joined):
-    table = one_day[(one_day["asset"] != "SIM0001") | (one_day["date"].rank(method="dense") <= 300)]
+    is_within = one_day["date"].rank(method="dense").between(101, 400)
+    table = one_day[(one_day["asset"] != "SIM0001") | is_within]
     tested = pv.backtest(joined(table), tests="traffic_light").sel(level=0.99)
     assert tested.observations.values.tolist() == [[600, 300, 600]] * 2
     assert (tested.traffic_light_missing_days == 0).all()

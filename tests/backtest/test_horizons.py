@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import panelvar as pv
+from panelvar._backtest.pooling import long_run_variance
 from panelvar._cli.main import main
 from tests.backtest.forecasts import names_of_tests, normal_risk, risk_with_horizons
 
@@ -109,13 +110,26 @@ def test_a_label_of_the_assets_is_no_horizon():
 
 def test_whole_runs_count_as_one_hit_each():
     runs = [start + day for start in (100, 300, 500, 700) for day in range(10)]
-    tested = pv.backtest(with_hits(1000, runs), tests=["binomial", "kupiec"])
-    law = stats.binom(100, 0.01)
+    tested = pv.backtest(with_hits(3000, runs), tests=["binomial", "kupiec"])
+    law = stats.binom(300, 0.01)
     assert tested.binomial_greater_pvalue == pytest.approx(law.sf(3))
     assert tested.binomial_less_pvalue == pytest.approx(law.cdf(4))
     assert tested.kupiec_pvalue == pytest.approx(2 * law.sf(4) + law.pmf(4))
-    scattered = pv.backtest(with_hits(1000, range(0, 1000, 25)), tests="kupiec")
-    assert scattered.kupiec_pvalue < tested.kupiec_pvalue / 100
+    bunched, scattered = (
+        pv.backtest(with_hits(1000, hits), tests="kupiec") for hits in (runs, range(0, 1000, 25))
+    )
+    assert scattered.kupiec_pvalue < bunched.kupiec_pvalue / 100
+
+
+def test_a_tail_that_no_sample_can_reach_is_not_added():
+    runs = [start + day for start in (100, 300, 500) for day in range(10)]
+    law = stats.binom(100, 0.01)
+    tail = law.sf(3) + law.pmf(3) / 2
+    assert tail < law.pmf(0) / 2
+    assert pv.backtest(with_hits(1000, runs), tests="kupiec").kupiec_pvalue == pytest.approx(tail)
+    assert pv.backtest(with_hits(1000, []), tests="kupiec").kupiec_pvalue == pytest.approx(
+        0.99**100
+    )
 
 
 def test_other_tests_join_those_of_periods_that_do_not_overlap(risk):
@@ -129,6 +143,26 @@ def test_other_tests_join_those_of_periods_that_do_not_overlap(risk):
         simes = stats.false_discovery_control(pvalues).min()
         assert tested[f"{name}_pvalue"] == pytest.approx(simes)
         assert tested[f"{name.removesuffix('_exact')}_pvalue"] == pytest.approx(simes)
+
+
+def test_a_subsample_that_cannot_be_tested_counts_as_a_pass():
+    alone = pv.backtest(with_hits(100, [40, 41], horizon=1), tests="independence")
+    tested = pv.backtest(with_hits(1000, [400, 410]), tests="independence")
+    assert tested.independence_pvalue == pytest.approx(10 * alone.independence_exact_pvalue.item())
+
+
+def test_the_long_run_variance_spans_the_overlap():
+    noise = np.random.default_rng(0).standard_normal((400, 259))
+    sums = np.lib.stride_tricks.sliding_window_view(noise, 20, axis=1).sum(axis=-1)
+    variances, freedoms = zip(*(long_run_variance(own, 20) for own in sums), strict=True)
+    assert set(freedoms) == {240 // 60}
+    assert np.mean(variances) == pytest.approx(sums.sum(axis=1).var(), rel=0.2)
+
+
+def test_a_sample_that_was_spared_a_run_is_not_called_too_cautious():
+    scattered = with_hits(2500, range(100, 2500, 301))
+    assert pv.verdict(scattered).calibration == {"the model": "sound"}
+    assert pv.verdict(scattered.assign_coords(horizon=1)).calibration["the model"] == "too_few_hits"
 
 
 def test_periods_that_do_not_overlap_get_the_ordinary_tests(risk):
@@ -161,6 +195,13 @@ def test_a_calm_year_does_not_crown_the_lowest_var(risk, score):
     assert (compared.pooled_score_ratio.sel(model="low") < 0.8).all()
     assert (compared.in_confidence_set == 1).all()
     assert (compared.asset_diebold_mariano_pvalue.sel(model="low") > 0.05).all()
+
+
+def test_an_asset_that_was_spared_weighs_no_more_than_another():
+    pair = xr.concat([with_hits(1000, []), with_hits(1000, range(20))], "asset", data_vars="all")
+    compared = pv.compare(pair.assign(value_at_risk=("model", [1.0, 0.5])))
+    high, low = compared.asset_score.sum("asset").values
+    assert compared.pooled_score_ratio[1] == pytest.approx(low / high)
 
 
 @pytest.mark.parametrize("by", [None, "year", "sector"])
@@ -264,6 +305,26 @@ def test_a_table_of_one_horizon_needs_no_choice(table, read):
     )
     xr.testing.assert_identical(read(wide), read(one))
     xr.testing.assert_identical(read(wide, var_column="VaR 99 10d"), read(ten))
+    xr.testing.assert_identical(read(wide, horizon=10), read(ten))
+    for header in ("VaR 99 10bd", "10 business day VaR 99"):
+        spelled = in_headers.rename(columns={"10d VaR 99": header})
+        xr.testing.assert_identical(read(spelled), read(ten))
+    with pytest.raises(pv.InputError, match="the horizon 10, not 20"):
+        read(ten, horizon=20)
+
+
+def test_overlapping_pnl_is_not_taken_for_that_of_single_days(table, read):
+    ten = table[table["horizon"] == 10]
+    unstated = ten.drop(columns="horizon")
+    with pytest.raises(pv.InputError, match=r"seems to span 10 of its dates.*--horizon DAYS"):
+        read(unstated)
+    xr.testing.assert_identical(read(unstated, horizon=10), read(ten))
+    assert "horizon" not in read(unstated, horizon=1).coords
+    one = table[table["horizon"] == 1].drop(columns="horizon")
+    smooth = one.groupby("asset")["pnl"].transform(lambda pnl: 3 * pnl.ewm(alpha=0.1).mean())
+    waves = 0.01 * np.sin(np.arange(len(one)) / 7)
+    for pnl in (smooth, waves, 0.01):
+        assert "horizon" not in read(one.assign(pnl=pnl)).coords
 
 
 @pytest.mark.parametrize(

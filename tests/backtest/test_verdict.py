@@ -98,6 +98,13 @@ def test_a_rejection_names_the_desks_if_they_are_few():
     assert "A7" not in str(pv.verdict(many))
 
 
+def test_a_desk_with_too_few_days_is_not_named():
+    risk = normal_risk(3, 1000, {"right": 1}, [0.99])
+    risk["value_at_risk"].loc[{"asset": "A1"}] *= np.where(np.arange(1000) < 50, 0.2, np.nan)
+    assert pv.backtest(risk, tests="kupiec").kupiec_exact_pvalue.sel(asset="A1") < 1e-6
+    assert "A1" not in pv.verdict(risk).rejected["right"]
+
+
 def test_a_total_has_a_verdict_of_its_own(tmp_path, capsys):
     risk = normal_risk(5, 1500, {"right": 1}, [0.99]).drop_vars("sector")
     risk = risk.assign_coords(asset=["total", *"abcd"], parent=("asset", ["", *["total"] * 4]))

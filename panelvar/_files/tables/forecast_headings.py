@@ -13,7 +13,8 @@ _MEASURES = {
     "value_at_risk": r"value[\W_]*at[\W_]*risk|var",
 }
 _LEVEL = re.compile(r"(?<![a-z\d])(?:0[.,_]([5-9]\d*)|(9\d)[.,_]?(\d{0,2}))(?![a-z\d])")
-_HORIZON = re.compile(r"(?<![a-z\d])(\d+)[\W_]*(?:d|days?)(?![a-z])")
+DAYS = r"b?d|(?:(?:business|trading)[\W_]*)?days?"
+_HORIZON = re.compile(rf"(?<![a-z\d])(\d+)[\W_]*(?:{DAYS})(?![a-z])")
 _FILLERS = {"at", "in", "daily", "forecast", "pct", "percent", *(c.lower() for c in CURRENCIES)}
 UNNAMED = {"asset": "the asset", "model": "the model"}
 """The labels of a table that names no asset, or no model."""
@@ -60,18 +61,19 @@ def days_in(name: str) -> int | None:
     return int(horizon[1]) if horizon else None
 
 
-def var_headings(table: Table) -> dict[int, Heading]:
-    """Return the columns of VaR, of the shortest horizon that their headers state."""
+def var_headings(table: Table, horizon: int | None = None) -> dict[int, Heading]:
+    """Return the columns of VaR whose headers state this horizon, or else the shortest."""
     found = {c: h for c, name in enumerate(table.names) if (h := read_heading(name))}
     of_var = {c: h for c, h in found.items() if h.measure == "value_at_risk"}
-    shortest = min((heading.days for heading in of_var.values()), default=1)
-    return {column: heading for column, heading in of_var.items() if heading.days == shortest}
+    stated = {heading.days for heading in of_var.values()}
+    days = horizon if horizon in stated else min(stated, default=1)
+    return {column: heading for column, heading in of_var.items() if heading.days == days}
 
 
-def chosen_headings(table: Table, chosen: str | None) -> dict[int, Heading]:
+def chosen_headings(table: Table, chosen: str | None, horizon: int | None) -> dict[int, Heading]:
     """Return the columns of VaR and ES, each with its level and model if known."""
     found = {c: h for c, name in enumerate(table.names) if (h := read_heading(name))}
-    of_var = var_headings(table)
+    of_var = var_headings(table, horizon)
     if chosen or not of_var:
         column = table.require("the VaR", chosen or "var")
         of_var = {column: replace(found.get(column, Heading("")), measure="value_at_risk")}

@@ -1,6 +1,5 @@
 """Read someone else's forecasts from a table, with the outcomes that they were for."""
 
-import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,6 +21,11 @@ from panelvar._files.tables.forecast_headings import (
     days_in,
     read_heading,
     var_headings,
+)
+from panelvar._files.tables.forecast_horizons import (
+    refuse_daily_gains,
+    refuse_overlapping_gains,
+    stated_horizons,
 )
 from panelvar._files.tables.table import read_table
 from panelvar._files.vocabulary import (
@@ -46,8 +50,6 @@ _LOSSES = ("loss", "losses")
 _ASSETS = ("asset", "portfolio", "desk", "book", *ASSET_NAMES, "holding", "position")
 _DATES = (*DATE_NAMES, "cob_date", "pnl_date", "target_date", "forecast_date", "var_date")
 _LEVELS = ("level", "confidence", "confidence_level", "var_level")
-_HORIZONS = ("horizon", "horizon_days", "var_horizon", "holding_period", "holding_days")
-_DAYS = re.compile(r"(\d{1,4})(?:[.,]00?)?[\W_]*(?:b?d|(?:business |trading )?days?)?")
 _STAND_IN_LEVEL = 0.99  # of the missing VaR of a table that is only for the attribution of P&L
 _LONG_NAMES = {
     "returns": "return or profit of the day",
@@ -86,6 +88,7 @@ def read_forecast_table(
     columns: ForecastColumns,
     unit: str,
     level: float | None,
+    horizon: int | None,
     negative_var: bool,
     checked_levels: _LevelCheck,
     is_alone: bool,
@@ -106,11 +109,24 @@ def read_forecast_table(
     kinds = _kinds_of_gain(table, columns.returns)
     may_lack_var = is_alone and "risk_theoretical_returns" in kinds
     has_var = columns.value_at_risk or var_headings(table) or not may_lack_var
-    headings = chosen_headings(table, columns.value_at_risk) if has_var else {}
-    labels["horizon"] = _horizons(table, headings)
-    gains = {name: _amounts(table, column, unit) for name, column in kinds.items()}
-    if not gains:
-        gains["outcome"] = _gains(table, columns.returns, unit, labels["horizon"], is_alone)
+    headings = chosen_headings(table, columns.value_at_risk, horizon) if has_var else {}
+    stated = stated_horizons(table, headings, horizon)
+    labels["horizon"] = np.full(len(table), horizon or 1) if stated is None else stated
+    # Beside a one-day VaR, a P&L that states no horizon is that VaR's.
+    shortest = {heading.days for heading in var_headings(table).values()}
+    is_of_another = shortest == {1} and any(heading.days > 1 for heading in headings.values())
+    name = columns.returns or _spanning_gain(table, labels["horizon"])
+    if is_of_another and not (name or is_alone):
+        gains = {"outcome": np.full(len(table), np.nan)}
+    elif kinds and name == columns.returns:
+        gains = {kind: _amounts(table, column, unit) for kind, column in kinds.items()}
+    else:
+        gains = {"outcome": _gains(table, name, unit, labels["horizon"], is_alone)}
+    if stated is None and labels["horizon"][0] > 1 and np.isnan(gains["outcome"]).all():
+        raise InputError(
+            f"{table.source} has no P&L to show that its VaR is for {horizon} days. If it is, say "
+            f"so in its header, as in '{horizon}d VaR', or in a column 'horizon'"
+        )
     pieces = {name: [(values, labels)] for name, values in gains.items()}
     if not headings:
         levels = np.full(len(table), checked_levels(level or _STAND_IN_LEVEL)[0])
@@ -125,12 +141,14 @@ def read_forecast_table(
     if (pit := table.find("pit")) is not None:
         pieces["pit"] = [(table.numbers(pit), labels)]
     risk = _assembled(table, pieces)
-    _refuse_daily_gains(table, risk["outcome"])
+    refuse_daily_gains(table, risk["outcome"])
+    if stated is None and horizon is None:
+        refuse_overlapping_gains(table, risk["outcome"].to_numpy()[0])
     risk = _with_one_day_variables(risk)
     _warn_of_unused_es(table, risk)
-    for name in risk.data_vars:
-        units = "1" if name == "pit" else _UNITS.get(unit, unit)
-        risk[name].attrs = {"long_name": _LONG_NAMES[str(name)], "units": units}
+    for variable in map(str, risk.data_vars):
+        units = "1" if variable == "pit" else _UNITS.get(unit, unit)
+        risk[variable].attrs = {"long_name": _LONG_NAMES[variable], "units": units}
     return risk
 
 
@@ -160,22 +178,6 @@ def _row_labels(table: Table, date: str | None, asset: str | None) -> dict[str, 
             twins = some_of([repr(name) for name in names[alike]])
             warn(f"{table.source}: {twins} count as different {dim}s")
     return labels
-
-
-def _horizons(table: Table, headings: dict[int, Heading]) -> Ints:
-    """Return each row's horizon, from a column of horizons or else from the header of the VaR."""
-    stated = {days_in(table.names[column]) for column in headings} - {None}
-    if (column := table.find(*_HORIZONS)) is None:
-        return np.full(len(table), stated.pop() if stated else 1, np.int64)
-    codes, cells = pd.factorize(table.text(column))
-    matches = [_DAYS.fullmatch(cell.lower()) for cell in cells]
-    days = np.array([int(match[1]) if match else 0 for match in matches], np.int64)[codes]
-    if not days.all():
-        cell = str(cells[codes[days.argmin()]])
-        table.refuse(days == 0, f"a horizon is a number of days, such as 10 or 10d; got {cell!r}")
-    for in_header in stated:
-        table.refuse(days != in_header, f"the horizon is not the {in_header} of the VaR's header")
-    return days
 
 
 def _kinds_of_gain(table: Table, chosen: str | None) -> dict[str, int]:
@@ -208,13 +210,22 @@ def _kinds_of_gain(table: Table, chosen: str | None) -> dict[str, int]:
     return kinds if len(kinds) > 1 else {}
 
 
+def _named_pnl(table: Table) -> list[str]:
+    return [name for name in table.names if "pnl" in name.lower() or "p&l" in name.lower()]
+
+
+def _spanning_gain(table: Table, horizons: Ints) -> str | None:
+    """Return the header of a P&L that says that it spans a horizon of several days."""
+    if horizons.max() == 1:
+        return None
+    gains = _named_pnl(table) + [name for name in table.names if "return" in name.lower()]
+    spanning = (name for name in gains if (horizons == days_in(name)).all())
+    return next(spanning, None if table.find("outcome") is None else "outcome")
+
+
 def _gains(table: Table, name: str | None, unit: str, horizons: Ints, is_needed: bool) -> Floats:
     """Return the one column of returns or P&L, which spans each row's horizon."""
-    alike = [n for n in table.names if any(word in n.lower() for word in ("pnl", "p&l"))]
-    if not name and horizons.max() > 1:
-        gains = [n for n in table.names if n in alike or "return" in n.lower()]
-        spanning = [n for n in gains if (horizons == days_in(n)).all()]
-        name = next(iter(spanning), None if table.find("outcome") is None else "outcome")
+    alike = _named_pnl(table)
     if not name and table.find(*_GAINS) is None:
         if (column := table.find(*_LOSSES)) is not None:
             return -_amounts(table, column, unit)
@@ -231,30 +242,6 @@ def _gains(table: Table, name: str | None, unit: str, horizons: Ints, is_needed:
         problem = f"{table.names[column]!r} does not span the days that the VaR does"
         table.refuse(horizons != days, problem)
     return _amounts(table, column, unit)
-
-
-def _refuse_daily_gains(table: Table, outcome: xr.DataArray) -> None:
-    """Refuse a VaR for several days whose P&L seems to be that of one.
-
-    Periods that share most of their days mostly end on the same side of their median, by the
-    arcsine law of a random walk. Single days do so half of the time.
-    """
-    dates = outcome["time"].to_numpy().astype("M8[D]")
-    for horizon, rows in zip(outcome["horizon"].to_numpy(), outcome.to_numpy(), strict=True):
-        pairs, alike, expected = 0, 0.0, 0.0
-        for row in rows if horizon > 1 else ():
-            if (known := np.isfinite(row)).sum() < 2:
-                continue
-            apart = np.maximum(np.busday_count(dates[known][:-1], dates[known][1:]), 1)
-            is_near, is_high = 2 * apart <= horizon, row[known] > np.median(row[known])
-            pairs += int(is_near.sum())
-            alike += float(np.sum((is_high[1:] == is_high[:-1])[is_near] - 0.5))
-            expected += float(np.arcsin(1 - apart[is_near] / horizon).sum() / np.pi)
-        if alike < expected / 3 and expected - alike > 2.5 * math.sqrt(pairs):  # 5 standard errors
-            raise InputError(
-                f"{table.source}: the P&L beside the {horizon}-day VaR seems to be that of single "
-                f"days. Each row needs the P&L of the {horizon} days that begin with its date"
-            )
 
 
 def _levels(
