@@ -14,7 +14,7 @@ from panelvar._jit import kernel, step
 from panelvar._types import Floats
 
 SHRINKAGE = 4.0
-"""A lag's effect counts for nothing if its square is under so many times its variance."""
+"""An autocorrelation counts for nothing if its square is under so many times its variance."""
 # A bad print and its reversal would otherwise pass for a hedge across time zones.
 _CLIP = 4.0  # in mean sizes
 # That of a perfect hedge between two closes, whose risk over any horizon is that of one day.
@@ -38,16 +38,6 @@ def allowance(correlations: Floats, days: int) -> Floats:
     return np.sqrt(1 + 2 * correlations * (days - 1) / days)
 
 
-def beyond_chance(estimate: float, variance: float, shrinkage: float) -> float:
-    """Return the share of an estimate to keep: none within chance, and nearly all far beyond it."""
-    if not estimate**2 > shrinkage * variance:
-        return 0.0
-    return 1 - (shrinkage * variance / estimate**2) ** 2
-
-
-_beyond_chance = step(beyond_chance)
-
-
 @kernel
 def _lag_correlations(totals: Floats, shrinkage: float, correlations: Floats) -> None:
     scratch = np.empty(totals.shape[1])
@@ -58,10 +48,11 @@ def _lag_correlations(totals: Floats, shrinkage: float, correlations: Floats) ->
         values = scratch[first:]
         _clip_and_centre(totals[row, first:], values)
         sample = _decayed_autocorrelation(values, 0.0)
-        kept = _beyond_chance(sample, 1 / len(values), shrinkage)
-        if kept == 0:
+        evidence = len(values) * sample**2
+        if not evidence > shrinkage:
             correlations[row] = 0.0
             continue
+        kept = 1 - (shrinkage / evidence) ** 2
         # Near the floor, the error of the first lag alone would double a hedge's variance or take
         # it all. The errors of later lags cancel it, at the rate of the moving average it implies.
         # Above zero, those lags also take in a stale price that needs days to catch up.

@@ -10,7 +10,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from panelvar._errors import InputError, some_of, warn
-from panelvar._estimators.closing_hours import SHRINKAGE, beyond_chance
 from panelvar._panel.doubts import suspect_moves
 from panelvar._portfolio.currencies import Rates
 from panelvar._portfolio.marks import SUSPECT_MOVE, SuspectMove
@@ -24,6 +23,7 @@ Shock: TypeAlias = Mapping[str, float | str]
 
 REGRESSION_DAYS, FEWEST_DAYS = 500, 60
 _DAYS_FOR_LAGS = 10  # for each driver; with fewer, its three slopes would be mostly noise
+_LAG_ERRORS = (2.5, 3.0)  # the standard errors from which a lag begins to count, and counts whole
 _FAR_FETCHED = 5.0  # the shocks' joint size in standard deviations, over the largest one's own
 _SIZE = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))\s*(%|bps?|)")
 
@@ -40,15 +40,12 @@ class _Regression(NamedTuple):
             a mean square of 1 on the `dates`.
         sizes: The shocks on that scale.
         suspect: The largest suspect move of a driver on the `dates`, which distorts every beta.
-        days: The calendar day of each of all the dates.
     """
 
     dates: Ints
     drivers: Floats
     sizes: Floats
     suspect: SuspectMove | None
-    days: Ints
-    max_gap: int
 
     def follow(self, daily: Floats) -> Floats:
         """Return each series' expected change under the shocks, or NaN if it has too few days."""
@@ -60,17 +57,23 @@ class _Regression(NamedTuple):
         return expected
 
     def _expected(self, changes: Floats, regressors: Floats) -> float:
-        """Return a series' change by the same day's slopes, and what lags add beyond chance."""
+        """Return a series' change by the same day's slopes, or by all if a lag is beyond chance."""
+        # Each estimate is a weighted sum of the changes. These are the weights with the same day
+        # alone, then with the previous session too, and then with the next.
         count = len(self.sizes)
-        # Each estimate is a weighted sum of the changes, so its variance follows from its weights.
-        same_day = np.linalg.lstsq(regressors[:, :count].T, self.sizes)[0]
-        summed_slopes = np.tile(self.sizes, regressors.shape[1] // count)
-        of_lags = np.linalg.lstsq(regressors.T, summed_slopes)[0] - same_day
+        weights = np.array(
+            [
+                np.linalg.lstsq(regressors[:, :used].T, np.resize(self.sizes, used))[0]
+                for used in range(count, regressors.shape[1] + 1, count)
+            ]
+        )
+        plain, with_lags = weights[[0, -1]] @ changes
         residuals = changes - regressors @ np.linalg.lstsq(regressors, changes)[0]
-        added = float(of_lags @ changes)
-        noise = (residuals @ residuals) / (len(changes) - len(summed_slopes))
-        variance = noise * (of_lags @ of_lags)
-        return float(same_day @ changes) + added * beyond_chance(added, variance, SHRINKAGE)
+        of_lags = np.diff(weights, axis=0)
+        # White's standard errors: the usual ones take a turbulent week for a lag.
+        errors = np.maximum(np.linalg.norm(of_lags * residuals, axis=1), np.finfo(float).eps)
+        evidence = np.max(np.abs(of_lags @ changes) / errors, initial=0.0)
+        return float(np.interp(evidence, _LAG_ERRORS, (plain, with_lags)))
 
     def explained(self, gains: Floats) -> float:
         """Return the R² of a portfolio's daily P&L, which is given for the `dates`."""
@@ -81,21 +84,12 @@ class _Regression(NamedTuple):
     def _regressors(self, sessions: Ints) -> tuple[Ints, Floats]:
         """Return those of a series' sessions that are among the `dates`, and their regressors.
 
-        The same day's come first. A session after a holiday holds the changes of both dates,
-        unless the gap was too long.
+        The same day's come first, then the previous session's, and then the next one's.
         """
-        sessions = sessions[max(sessions.searchsorted(self.dates[0]) - 2, 0) :]
-        is_used = np.isin(sessions, self.dates)
-        if not is_used.any():
-            return sessions[:0], self.drivers[:0]
-        same_day = self.drivers[sessions]
-        gaps = np.diff(self.days[sessions])
-        for after in np.flatnonzero((np.diff(sessions) > 1) & (gaps <= self.max_gap)) + 1:
-            same_day[after] += self.drivers[sessions[after - 1] + 1 : sessions[after]].sum(axis=0)
-        if np.count_nonzero(is_used) < _DAYS_FOR_LAGS * len(self.sizes):
-            return sessions[is_used], same_day[is_used]
-        padded = np.pad(same_day, ((1, 1), (0, 0)))
-        return sessions[is_used], np.hstack([same_day, padded[:-2], padded[2:]])[is_used]
+        used = np.flatnonzero(np.isin(sessions, self.dates))
+        shifts = (0, -1, 1) if len(used) >= _DAYS_FOR_LAGS * len(self.sizes) else (0,)
+        padded = np.pad(self.drivers[sessions], ((1, 1), (0, 0)))
+        return sessions[used], np.hstack([padded[1 + used + shift] for shift in shifts])
 
 
 class Shocker:
@@ -257,8 +251,7 @@ class Shocker:
                 "the regression says little of how the others would follow"
             )
             warn(message)
-        book = self._past.book
-        return _Regression(dates, drivers, sizes, suspect, book.days, book.settings.max_gap)
+        return _Regression(dates, drivers, sizes, suspect)
 
     def _suspect_driver(
         self, groups: dict[str, Bools], drivers: Floats, dates: Ints

@@ -240,3 +240,16 @@ def test_a_shock_reaches_a_market_that_closes_at_another_hour_in_full(shocked, h
         returns[0, holiday] = np.nan
     stress = pv.stress_test(returns, {held: 1.0}, {"fall": {shocked: -0.2}})
     assert stress.pnl.item() == pytest.approx(-0.2, abs=0.025)
+
+
+def test_series_that_do_not_lag_keep_their_plain_betas_through_turbulence_and_holidays():
+    rng = np.random.default_rng(0)
+    scale = 0.01 * np.where(np.arange(500) % 100 < 5, 6, 1)
+    index = scale * rng.normal(size=500)
+    stocks = index + scale * rng.normal(size=(100, 500))
+    stocks[:, 7::37] = np.nan
+    returns = panel([index, *stocks])
+    books = pd.DataFrame(np.eye(100), *[returns.asset.values[1:]] * 2)
+    stress = pv.stress_test(returns, books, {"fall": {"A0": -0.2}})
+    betas = np.nansum(stocks * index, axis=1) / (np.isfinite(stocks) @ index**2)
+    assert np.isclose(stress.pnl.values.ravel(), 0.8**betas - 1).sum() >= 94

@@ -81,9 +81,7 @@ def test_each_model_gives_its_released_figures(release, case):
     tolerance = 1e-6 if case in ("garch", "gjr") else 1e-12
     now = surface.figures(case)
     for name, values in RELEASES[release]["figures"][case].items():
-        # The replay's come first. The shock's have moved, since its betas now allow for a lag.
-        kept = slice(len(values) // 2 if name == "stress_test" else None)
-        np.testing.assert_allclose(now[name][kept], values[kept], rtol=tolerance, err_msg=name)
+        np.testing.assert_allclose(now[name], values, rtol=tolerance, err_msg=name)
 
 
 @pytest.fixture
