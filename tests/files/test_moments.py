@@ -21,6 +21,10 @@ SPELLINGS = {
     "region": lambda t: {"date": t.strftime(f"%Y-%m-%d %H:%M:%S {t.tz}")},
     "seconds": lambda t: {"date": t.as_unit("s").astype("int64")},
     "two columns": lambda t: {"date": t.strftime("%Y-%m-%d"), "time": t.strftime("%H:%M:%S%z")},
+    "compact time": lambda t: {
+        "date": (u := t.tz_convert("UTC")).date,
+        "event_time": u.strftime("%H%MZ"),
+    },
     "typed date": lambda t: {"date": t.date, "time": t.strftime("%I:%M %p %Z")},
     "zone column": lambda t: {"date": t.tz_localize(None), "timezone": str(t.tz)},
     "three columns": lambda t: {"date": t.date, "time": t.time, "tz": t.strftime("%Z")},
@@ -79,6 +83,7 @@ def announced(date, timezone=None, **others):
     ("date", "timezone", "others", "expected"),
     [
         ("2024-05-01 22:30Z", SYDNEY, {}, "05-02 before"),
+        ("2024-05-01 18:30", SYDNEY, {"tz": "Eastern Time"}, "05-02 before"),
         ("2024-05-02T00:00:00.000Z", NEW_YORK, {}, "05-02 unknown"),
         ("2024-05-02T00:00:00.000Z", None, {}, "05-02 unknown"),
         ("2024-05-02T00:00:00Z", NEW_YORK, {"time": "16:05"}, "05-02 after"),

@@ -50,7 +50,10 @@ _REGIONS = {
 _REGION_OF = {letters: region for region, all_ in _REGIONS.items() for letters in all_.split()}
 _SHARED_LETTERS = ("CST", "IST")  # Chicago or China; India, Israel or Ireland
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+])(\d\d?):?(\d\d)?")
-_CLOCK_NAME = re.compile("time(ofday)?|hour|clock|(uhr)?zeit|heure|h?ora|tijd|时间|時刻")
+_CLOCK_NAME = re.compile(
+    "(event|ex|effective|execution|release|trade|quote)?time(ofday)?"
+    "|hour|clock|(uhr)?zeit|heure|h?ora|tijd|时间|時刻"
+)
 _EPOCH = dt.datetime(1970, 1, 1)
 _WEEK = 5
 
@@ -75,7 +78,7 @@ def clock_of(found: re.Match[str]) -> Clock:
 @lru_cache(maxsize=4096)
 def parse_clock(cell: str) -> Clock | None:
     """Read a cell that holds a time of day and no date, or return None."""
-    text = re.sub(r"^(\d\d?)\.(\d\d)", r"\1:\2", cell.strip())
+    text = re.sub(r"^(\d\d?)(?:\.|(?=\d\d\s*(?:Z|UTC|GMT)$))(\d\d)", r"\1:\2", cell.strip())
     found = CLOCK.fullmatch(text)
     if not found or int(found["hour"]) > 23 or int(found["minute"] or 0) > 59:
         return None
@@ -89,7 +92,7 @@ def zone_named(text: str) -> str:
     if found := _OFFSET.fullmatch(text):
         offset = f"{int(found[2]):02}:{found[3] or '00'}"
         return UTC if offset == "00:00" else found[1] + offset
-    return text if "/" in text else text.upper()
+    return text if "/" in text else text.upper().removesuffix(" TIME")
 
 
 def zone_in(label: str) -> str:
