@@ -74,6 +74,7 @@ def assert_mended(events, prices, moves=None):
         ("symbol,exDate,fromFactor,toFactor,ratio|A,@,1,7,0.142857", 7, 0),
         ("symbol,ex_date,Old Shares,New Shares|A,@,10,1", 0.1, 0),
         ("symbol,ex_date,Old Face Value,New Face Value|A,@,10,2", 5, 0),
+        ("symbol,ex_date,Old Face Value,New Face Value|A,@,101,100", 1.01, 0),
         ("Symbol,Ex-Date,Type,Ratio|A,@,Bonus,1:1", 2, 0),
         ("Symbol,Ex-Date,Type,Ratio|A,@,Bonus Issue,2:1", 3, 0),
         ("Symbol,Ex-Date,Type,Ratio|A,@,Bonus Issue,2:1", 2, 0),
@@ -187,6 +188,7 @@ def test_a_table_gives_the_true_returns(text, ratio, cash, tmp_path):
         ("symbol,date,ratio,Action Code|A,@,1:4,Rights", 1.1, "'Rights' could change"),
         ("symbol,date,dividend,lt_cap_gain|A,@,0.5,2", 1, "column 'lt_cap_gain'"),
         ("symbol,date,split,adj_factor|A,@-1,1,1|A,@,1,0.9", 1.1, "column 'adj_factor'"),
+        ("symbol,date,split|A,@,0.990099", 0.990099, "old_shares"),
         ("symbol,date,split|A,@,3", 1.4, "fit neither.*confirmed"),
         ("symbol,date,split|A,@3,2", 2, "A on 2024-03-25: .* later day"),
         ("symbol,date,split|A,2024-03-24T23:00Z,2", 2, "timezone"),
@@ -343,6 +345,17 @@ def test_the_shares_of_a_book_grow_as_the_prices_show(text, tmp_path):
     with pv.open_archive(tmp_path / "risk") as stored:
         np.testing.assert_allclose(stored.returns, expected.returns)
         np.testing.assert_allclose(stored.next_value_at_risk, expected.next_value_at_risk)
+
+
+def test_shares_grow_by_a_split_that_the_prices_are_adjusted_for(tmp_path):
+    quoted().to_csv(path := tmp_path / "prices.csv")
+
+    def pnl(shares, events=None):
+        book = pd.DataFrame({"asset": ["A"], "date": DAYS[0], "quantity": shares})
+        data = pv.read_panel(path, events=events)
+        return pv.portfolio_risk(data, book, pv.Historical(window=20), 0.9).returns[..., -5:]
+
+    np.testing.assert_allclose(pnl(10, listed("asset,date,split|A,@,2")), pnl(20))
 
 
 def test_real_splits_give_the_same_prices_with_every_ratio_inverted():

@@ -195,3 +195,10 @@ def test_the_zone_of_the_prices_serves_the_other_tables(tmp_path):
     np.testing.assert_allclose(stored.returns[0, -3:], data.returns[0, -3:])
     risk = pv.forecast(data, ["pooled"], announcements=moment)
     assert pv.read_announcements(risk).date.item() == pd.Timestamp("2024-05-02")
+
+
+def test_midnights_from_tuesday_to_saturday_are_american_evenings(tmp_path):
+    days = pd.bdate_range("2024-05-06", periods=10)
+    stamps = (days + pd.Timedelta(hours=20)).tz_localize(NEW_YORK).tz_convert("UTC")
+    path = held_in("csv", pd.DataFrame({"date": stamps, "A": np.arange(10) + 50.5}), tmp_path)
+    assert pv.read_prices(path, timezone=NEW_YORK).indexes["time"].tolist() == days.tolist()

@@ -121,10 +121,7 @@ def in_market(day: int, clock: Clock, timezone: str) -> tuple[int, int] | None:
     zone = _tzinfo(clock.zone)
     if zone is None:
         return None
-    # In the hour that autumn repeats, the letters tell the two apart.
-    later = written.replace(tzinfo=zone, fold=1)
-    moment = later if later.tzname() == clock.zone else written.replace(tzinfo=zone)
-    local = moment.astimezone(market)
+    local = written.replace(tzinfo=zone).astimezone(market)
     return local.toordinal() - _EPOCH.toordinal(), 60 * local.hour + local.minute
 
 
