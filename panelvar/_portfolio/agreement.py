@@ -21,7 +21,7 @@ from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.labels import as_prices, day_numbers
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.amount_units import amount_scales
-from panelvar._portfolio.claims import Claims, Quotes, RecentQuotes, gap, recent_quotes
+from panelvar._portfolio.claims import Claims, RecentQuotes, gap, recent_quotes
 from panelvar._portfolio.currencies import Rates
 from panelvar._portfolio.market import MarketData, Splits, later_growth
 from panelvar._portfolio.series import HeldSeries
@@ -96,8 +96,7 @@ def _scales(
     prices: Floats,
     log_rates: Floats,
 ) -> Results:
-    of_series = [splits.get(asset, []) for asset in series.assets.tolist()]
-    quotes = recent_quotes(claims, Quotes(quoted_days, row_of, prices, of_series), series.absolute)
+    quotes = recent_quotes(claims, prices, quoted_days, row_of, series.absolute, splits)
     rates = np.ones(len(claims.series))
     if rate_of is not None:
         currency, dates = rate_of[claims.series], days.searchsorted(claims.day, "right") - 1
@@ -106,13 +105,13 @@ def _scales(
 
     # A strike is seldom the quote, so an option shows only whether its series is in hundredths.
     hundredth = quotes.last * HUNDREDTH
-    is_far = (claims.price > hundredth / 3) & (claims.price < hundredth * 3)
+    is_far = (claims.price > hundredth / 2) & (claims.price < hundredth * 2)
     of_options = np.where(is_far, hundredth, np.nan)
     claims = claims._replace(price=np.where(claims.is_option, of_options, claims.price))
 
-    reading = _best_reading(claims, quotes, rates, _growths(claims, of_series))
+    reading = _best_reading(claims, quotes, rates, _growths(claims, splits))
     unit, to_book = _units_of_series(claims, quotes, reading)
-    is_adjusted = _check_prices(claims, quotes, rates, reading, of_series, days[-1])
+    is_adjusted = _check_prices(claims, quotes, rates, reading, splits, days[-1])
     is_adjusted &= ~series.absolute[claims.series]
     at_own_price = _prices_in_money(claims, quotes.last, rates) / quotes.last
     linear = np.where(is_adjusted, at_own_price, unit * reading.growth)
@@ -191,12 +190,12 @@ def _explanations(claims: Claims, rates: Floats) -> list[_Explanation]:
     ]
 
 
-def _growths(claims: Claims, splits: list[list[tuple[int, float]]]) -> list[Floats]:
+def _growths(claims: Claims, splits: Splits) -> list[Floats]:
     """Return the growth of each row's shares since each recent split, or NaN. The first is 1."""
     growths = [np.ones(len(claims.day))]
     oldest = claims.day - np.where(claims.is_dated, _OLDEST_SPLIT_IF_DATED, _OLDEST_SPLIT)
-    for index, own in enumerate(splits):
-        if not own:
+    for index, asset in enumerate(claims.assets.tolist()):
+        if not (own := splits.get(asset)):
             continue
         rows = np.flatnonzero(claims.series == index)
         until_today = later_growth(own, claims.day[rows])
@@ -214,13 +213,13 @@ def _check_prices(
     quotes: RecentQuotes,
     rates: Floats,
     reading: _Reading,
-    splits: list[list[tuple[int, float]]],
+    splits: Splits,
     last_day: int,
 ) -> Bools:
     """Refuse a price that nothing explains, and return those that an adjusted series does."""
     differs = ~reading.agrees & ~np.isnan(claims.price * quotes.last) & quotes.is_telling
     # Prices that have no declared split may have been adjusted, for all that came later.
-    has_splits = np.array([bool(own) for own in splits])[claims.series]
+    has_splits = np.array([bool(splits.get(asset)) for asset in claims.assets])[claims.series]
     may_be_pence = np.isnan(claims.series_unit) & (gap(claims.price / 100, quotes) <= AGREES_WITHIN)
     is_adjusted = differs & (claims.day < last_day) & ~has_splits & ~may_be_pence
     if (refused := differs & ~(is_adjusted | claims.is_implied | np.isnan(rates))).any():
@@ -234,7 +233,7 @@ def _check_prices(
             "split, declare that with --events (events= in Python); if one of the two is in pence "
             "or cents, give it a currency such as GBX; if the book is older, give it a column "
             "`date`. If the series is right for the row as it is, ignore the price with "
-            + role_option("Price", "label")
+            + role_option("Underlying Price" if claims.is_option[row] else "Price", "label")
         )
     return np.asarray(is_adjusted)
 

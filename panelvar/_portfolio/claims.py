@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from panelvar._errors import some_of
 from panelvar._panel.labels import day_numbers
 from panelvar._portfolio.holdings import Holdings
-from panelvar._portfolio.market import later_growth
+from panelvar._portfolio.market import Splits, later_growth
 from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, currency_labels
 from panelvar._series.instruments import LARGEST_DELTA, Option
 from panelvar._series.kinds import LOG
@@ -168,22 +168,6 @@ def _positive(values: Floats, rows: Bools) -> Floats:
     return np.where(rows & (values > 0) & (values < np.inf), values, np.nan)
 
 
-class Quotes(NamedTuple):
-    """The prices of some of a book's series, as they were quoted.
-
-    Attributes:
-        days: The calendar day of each column.
-        row_of: Each series' row, or −1.
-        prices: Over (row, column).
-        splits: Each series' declared splits.
-    """
-
-    days: Ints
-    row_of: Ints
-    prices: Floats
-    splits: list[list[tuple[int, float]]]
-
-
 class RecentQuotes(NamedTuple):
     """The last few quotes up to each row's day, per share of that day. NaN where there are none.
 
@@ -197,34 +181,39 @@ class RecentQuotes(NamedTuple):
     is_telling: Bools
 
 
-def recent_quotes(claims: Claims, quotes: Quotes, absolute: Bools) -> RecentQuotes:
-    """Return the quotes that each row's price may be one of. `absolute` is over the series."""
-    prices, growth = np.array(quotes.prices, np.float64), np.ones(len(claims.series))
-    of_logs = quotes.row_of[~absolute & (quotes.row_of >= 0)]
+def recent_quotes(
+    claims: Claims, quoted: Floats, days: Ints, row_of: Ints, absolute: Bools, splits: Splits
+) -> RecentQuotes:
+    """Return the quotes that each row's price may be one of.
+
+    `quoted` has a column for each of the `days`. `row_of` is each series' row in it, or −1, and
+    `absolute` is over the series too.
+    """
+    prices, growth = np.array(quoted, np.float64), np.ones(len(claims.series))
+    of_logs = row_of[~absolute & (row_of >= 0)]
     prices[of_logs] = np.where(LOG.is_level(prices[of_logs]), prices[of_logs], np.nan)
-    for series in np.flatnonzero(quotes.row_of >= 0).tolist():
-        if splits := quotes.splits[series]:
+    for series in np.flatnonzero(row_of >= 0).tolist():
+        if declared := splits.get(claims.assets[series]):
             own = claims.series == series
-            prices[quotes.row_of[series]] /= later_growth(splits, quotes.days)
-            growth[own] = later_growth(splits, claims.day[own])
+            prices[row_of[series]] /= later_growth(declared, days)
+            growth[own] = later_growth(declared, claims.day[own])
 
     last, lowest, highest, age = np.full((4, len(growth)), np.nan)
     wanted = np.where(claims.is_dated, _QUOTES_IF_DATED, _QUOTES_IF_UNDATED)
-    newest = quotes.days.searchsorted(claims.day, "right") - 1
-    rows = np.flatnonzero(claims.needs_quotes & (quotes.row_of[claims.series] >= 0))
+    newest = days.searchsorted(claims.day, "right") - 1
+    rows = np.flatnonzero(claims.needs_quotes & (row_of[claims.series] >= 0))
     for lag in range(_DATES_SEARCHED):
         rows = rows[(wanted[rows] > 0) & (newest[rows] >= lag)]
         column = newest[rows] - lag
-        quote = prices[quotes.row_of[claims.series[rows]], column] * growth[rows]
+        quote = prices[row_of[claims.series[rows]], column] * growth[rows]
         is_first = np.isnan(last[rows])
         last[rows[is_first]] = quote[is_first]
-        age[rows[is_first]] = (claims.day[rows] - quotes.days[column])[is_first]
+        age[rows[is_first]] = (claims.day[rows] - days[column])[is_first]
         lowest[rows], highest[rows] = np.fmin(lowest[rows], quote), np.fmax(highest[rows], quote)
         wanted[rows] -= ~np.isnan(quote)
     # The level of a spread may well double, and no ratio says anything of one that crosses 0.
     is_near_zero = absolute[claims.series] & (highest > 2 * lowest)
-    last[~(lowest > 0)] = np.nan
-    lowest[np.isnan(last)] = np.nan
+    last[~(lowest > 0)] = lowest[~(lowest > 0)] = np.nan
     return RecentQuotes(last, lowest, highest, (age <= _FRESH_DAYS) & ~is_near_zero)
 
 

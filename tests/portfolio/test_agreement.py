@@ -150,6 +150,10 @@ def test_an_option_shows_that_its_series_is_in_pence(terms):
         assert_allclose(measured(book, prices).value_at_risk, expected.value_at_risk)
 
 
+def test_a_strike_far_from_the_money_shows_nothing():
+    assert held("asset,quantity,multiplier,delta,strike | US,10,1,0.99,0.5") == pytest.approx(495)
+
+
 def test_a_gamma_in_pence_is_per_penny():
     book = "asset,quantity,delta,gamma,currency | UK,2000,0.5,0.001,GBX"
     options = {"prices": PRICES, "base_currency": "GBP"}
@@ -165,6 +169,7 @@ def test_a_gamma_in_pence_is_per_penny():
         (f"date,asset,quantity,price | {LAST},US,10,150", "price of US is 150"),
         ("asset,quantity,price,currency | US,10,0.5,USD", "a currency such as GBX"),
         ("asset,quantity,price | US,10,5000", "a currency such as GBX"),
+        ("asset,quantity,multiplier,price,currency | US,1,10,5000,GBP", "price of US is 5,000"),
         ("asset,quantity,delta,gamma | US,1000,0.5,40", "gamma of US is too large"),
         ("asset,quantity,value | US,1000,50 | BOND,500,49", "--positions-scale 1000"),
     ],
@@ -180,6 +185,20 @@ def test_a_gap_that_nothing_explains_is_refused_by_every_function(book, message)
     ):
         with pytest.raises(pv.InputError, match=message):
             ask()
+
+
+def test_a_dated_price_is_held_against_its_own_days_and_may_be_in_pence():
+    fallen = PRICES.assign(US=PRICES["US"] * np.where(DATES[-10] > DATES, 2, 1))
+    for row in (f"{LAST},US,10,100", f"{EARLY},BOND,10,{100 * PRICES['BOND'][EARLY]}"):
+        with pytest.raises(pv.InputError, match="in the book, but its series"):
+            held(f"date,asset,quantity,price | {row}", fallen)
+
+
+def test_a_dv01_in_pence_is_shown_in_pounds():
+    changes = pv.changes(PRICES, absolute=["BOND"])
+    book = table("asset,dv01,unit,currency | BOND,85000,percent,GBX")
+    options = {"base_currency": "GBP", "amounts_in": "local"}
+    assert pv.portfolio_risk(changes, book, "hs250", **options).dv01.item() == pytest.approx(850)
 
 
 def test_labels_that_differ_by_pence_are_not_guessed_at():
@@ -227,6 +246,10 @@ class TestSplits:
         book = f"date,asset,quantity,price | {EARLY},US,100,{self.THEN}"
         expected = measured(book, self.QUOTED, events=self.EVENTS)
         assert_allclose(measured(book).value_at_risk, expected.value_at_risk)
+
+    def test_but_not_a_book_that_is_dated_long_after_it(self):
+        with pytest.raises(pv.InputError, match="price of US is 150"):
+            held(f"date,asset,quantity,price | {LAST},US,100,150", self.QUOTED, events=self.EVENTS)
 
     def test_but_prices_that_have_their_splits_are_not_adjusted(self):
         with pytest.raises(pv.InputError, match=f"on {EARLY}"):

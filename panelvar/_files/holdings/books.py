@@ -62,9 +62,9 @@ def read_book(path: PathLike, **options: Unpack[HoldingsOptions]) -> xr.Dataset:
     Returns:
         Over `row`, with nothing added up: `asset`, `portfolio`, `kind`, `currency`, `amount`,
         `quantity`, `multiplier`, `delta`, `gamma`, `dv01` and `price`. If the file has them,
-        also `date`, `unit`, `put_call` ("call", "put" or ""), `underlying_price` (or failing that
-        the strike), and `price_scale`: 0.01 for a price in pence or per cent of par, and NaN for
-        one that was paid. Its other columns of text are coordinates. The attributes
+        also `date`, `unit`, `put_call` ("call", "put" or ""), `underlying_price` (or else a strike
+        near the money), and `price_scale`: 0.01 for a price in pence or per cent of par, and NaN
+        for one that was paid. Its other columns of text are coordinates. The attributes
         `columns_used`, `columns_passed_over` and `notes` say how it was read.
 
     Raises:

@@ -38,6 +38,7 @@ from panelvar._series.subunits import may_be_in_subunits
 from panelvar._types import Bools, Floats
 
 NUMBERS = (*SIZE_COLUMNS, "price")
+_NEAR_THE_MONEY = 0.47  # in delta. Beyond it, a strike may be any distance from the price.
 _UNITS = {
     **dict.fromkeys(["%", "percent", "per cent", "pct"], "percent"),
     **dict.fromkeys(["bp", "bps", "basis points"], "bp"),
@@ -117,7 +118,8 @@ def sizes_of(holdings: HoldingsTable, keys: pd.DataFrame, money: Money) -> pd.Da
     if option.any():
         rows["put_call"] = held.put_call
         spot = holdings.numbers_for_a_check("underlying_price")
-        spot = np.where(spot > 0, spot, holdings.numbers("strike"))
+        is_near_the_money = np.abs(np.abs(size["delta"]) - 0.5) < _NEAR_THE_MONEY
+        spot = np.where(is_near_the_money & ~(spot > 0), holdings.numbers("strike"), spot)
         if (spot > 0).any():
             rows["underlying_price"] = spot
     # Beside the date of a purchase, a bare price is what was paid, and says little of the series.
