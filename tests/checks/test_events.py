@@ -116,6 +116,8 @@ def assert_mended(events, prices, moves=None):
         ("symbol,date,ratio,Corp Action|A,@,1:1,Bonus", 2, 0),
         ("symbol,date,dividend,cancelled|A,@,0.5,false|A,@-20,0.7,true", 1, 0.5),
         ("symbol,date,dividend,type|A,@,0.5,Dividend|A,@-20,0.7,Cancelled Dividend", 1, 0.5),
+        ("symbol,ex_date,type,value", 1, 0),
+        ("symbol,ex_date,type,value|A,@,AGM,", 1, 0),
         # Once, on whatever dates
         ("id,symbol,date,dividend|1,A,@,0.1|1,A,@,0.1", 1, 0.1),
         ("source,symbol,date,dividend|x,A,@,0.125|y,A,@,0.1249", 1, 0.125),

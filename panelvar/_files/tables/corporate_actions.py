@@ -222,6 +222,8 @@ class ActionTable:
         self.has_events = bool(self._numeric or self._are(_SHARES | _Type.CASH | _OTHER).any())
         if self.has_events:
             self._refuse_unread(is_held & self._is_live)
+        elif table.find(*_TYPES) is not None:  # a quiet day's file has only meetings, or no rows
+            self.has_events = bool(self._are(_Type.HARMLESS).all())
 
     def _columns(self, names: tuple[str, ...]) -> list[int]:
         """Take the columns with some names into use, those of the earlier names first."""
