@@ -278,6 +278,18 @@ def test_owners_are_kept_apart(file, text, expected):
     assert read_book(file(lines(text))).portfolio.values.tolist() == expected
 
 
+@pytest.mark.parametrize(
+    ("text", "owners"),
+    [
+        ("desk,portfolio,asset,amount | A,Main,X,1 | B,Main,X,1", "desk/portfolio"),
+        ("book,desk,asset,amount | Main,A,X,1 | Main,B,X,1", "desk/book"),
+    ],
+)
+def test_two_columns_that_name_a_portfolio_are_told_as_one(file, text, owners):
+    used = read_book(file(lines(text))).columns_used
+    assert used == f"portfolio: {owners}; asset: asset; amount: amount"
+
+
 def test_desks_are_portfolios_and_still_make_a_hierarchy(file):
     path = file(lines("Desk,asset,amount | A,A0,100 | B,A0,-100 | B,A1,50 | ,A2,20"))
     held = pv.read_positions(path)

@@ -261,7 +261,12 @@ def _read(holdings: HoldingsTable, has_totals: bool) -> _Section:
         keys["date"] = dates
     rows = sizes_of(holdings, keys, money).join(keys.drop(columns="asset"))
     identity.check_one_security(holdings, rows)
-    used = [(role, holdings.names[column]) for column, role in sorted(holdings.used.items())]
+    # Each owner of a portfolio was put before its name, as in Rates/Main.
+    owners = [holdings.names[c] for c, role in holdings.used.items() if role == "portfolio"][::-1]
+    used = [
+        (role, "/".join(owners) if role == "portfolio" else holdings.names[column])
+        for column, role in sorted(holdings.used.items())
+    ]
     others = [name for column, name in enumerate(holdings.names) if column not in holdings.used]
     stated = {"amounts_in": money.amounts_in, "base_currency": money.base}
     return _Section(
