@@ -7,7 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelvar._estimators.reversion import FITTED, Levels, expected_scale, first_levels, next_levels
+from panelvar._estimators.reversion import (
+    FITTED,
+    Levels,
+    expected_scale,
+    first_levels,
+    kept_near,
+    next_levels,
+)
 from panelvar._jit import kernel, step
 from panelvar._panel.calendars import next_sessions, sessions_after, weeks_ahead
 from panelvar._types import Bools, Floats, Ints
@@ -21,6 +28,7 @@ _ECHO_WEIGHTS = np.array([1, 0.15, 0.15, 0.15, 0.15]) / _QUARTERS
 _ECHO_REACH = _QUARTER * _QUARTERS + 7
 _USUAL_JUMP_RATE, _JUMP_RATE_DAYS = 0.03, 500
 _ODDS_POWER = 2.0
+_LONG_GAIN = 0.001  # that of `pooled`
 
 
 class AdaptiveParameters(NamedTuple):
@@ -92,7 +100,7 @@ class AdaptiveState(NamedTuple):
 
 
 def first_state() -> AdaptiveState:
-    numbers = [0.0] * len(Averages._fields) + [1.0, np.nan, _USUAL_JUMP_RATE, 1.0, 1.0]
+    numbers = [0.0] * len(Averages._fields) + [1.0, np.nan, _USUAL_JUMP_RATE, 1.0, 1.0, 0.0]
     return AdaptiveState(np.array(numbers), np.zeros(_ECHO_REACH))
 
 
@@ -173,7 +181,7 @@ def _filter(
     `elapsed` and `due` are the indices in `echoes` of each day and of its next session.
     """
     averages, factor, ordinary = _state_in(numbers), np.nan, np.nan
-    activity, own, jump_rate, exposure, odds = numbers[len(averages) :]
+    activity, own, jump_rate, exposure, odds, long = numbers[len(averages) :]
     for day, move in enumerate(returns):
         if move != 0 and own > 0:
             excess = min(abs(move) / own, parameters.break_size) - parameters.jump_size
@@ -184,6 +192,8 @@ def _filter(
             jump_rate += (scales.after_jump[day + 1] - jump_rate) / _JUMP_RATE_DAYS
             exposure += (odds - exposure) / _JUMP_RATE_DAYS
         averages = _after(averages, move, own, parameters)
+        if move != 0:
+            long += max(_LONG_GAIN, 1 / averages.moves) * (averages.slow - long)
         factor = np.nan
         if len(market) and market[day] != -np.inf:
             known = market[day] if 0 < market[day] < np.inf else 1.0
@@ -199,12 +209,15 @@ def _filter(
             scales.scale[day + 1], scales.ordinary[day + 1] = scale, ordinary
             scales.jump_probability[day + 1] = expected / (1 - jump_rate + expected)
             if len(outlook.horizons) and day >= outlook.first:
-                medium = averages.slow * (factor if factor == factor else 1.0)
-                levels = first_levels(ordinary, medium, averages.slow)
+                slow = averages.slow
+                if factor == factor:  # what fades slowly is then the market's factor
+                    levels = first_levels(ordinary, slow * factor, slow)
+                else:
+                    levels = first_levels(ordinary, slow, kept_near(long, slow))
                 ahead = echoes[elapsed[day] + 1 : elapsed[day] + _ECHO_REACH + 1]
                 _span_horizons(levels, ahead, parameters.calendar, outlook, day, scales)
     _put(numbers, averages)
-    _put(numbers[len(averages) :], (activity, own, jump_rate, exposure, odds))
+    _put(numbers[len(averages) :], (activity, own, jump_rate, exposure, odds, long))
     return averages, factor
 
 

@@ -19,6 +19,7 @@ from panelvar._estimators.reversion import (
     Reversion,
     expected_scale,
     first_levels,
+    kept_near,
     next_levels,
 )
 from panelvar._jit import kernel, step
@@ -585,7 +586,9 @@ def _span_horizons(
     """Add up the expected squared scales of the sessions ahead, and give each horizon's factor."""
     halves, reversion = outlook.announcements, outlook.reversion
     medium = s.slow * math.exp(reversion.activity_power * _log(s.activity))
-    levels = first_levels(ahead.ordinary, _near(medium, ahead.ordinary), _near(s.long, s.slow))
+    levels = first_levels(
+        ahead.ordinary, kept_near(medium, ahead.ordinary), kept_near(s.long, s.slow)
+    )
     today, date = int(s.last_day), int(s.next_day)
     # The next session's announcement is in its scale already.
     half = _take_halves(halves, ahead.coming, today, date)[1]
@@ -621,12 +624,6 @@ def _take_halves(halves: Halves, half: int, today: int, date: int) -> tuple[floa
             share += 0.5
         half += 1
     return min(share, 1.0), half
-
-
-@step
-def _near(level: float, other: float) -> float:
-    """A level, bounded as `_log` bounds its ratio to another."""
-    return min(max(level, other / _LARGEST_RATIO), other * _LARGEST_RATIO)
 
 
 # Small steps

@@ -4,9 +4,12 @@ Tomorrow's ordinary scale fades quickly into a medium level, and that slowly int
 squares of the sessions' expected scales add up to the square of the horizon's.
 """
 
+import math
 from typing import NamedTuple
 
 from panelvar._jit import step
+
+_FARTHEST = math.exp(1.5)
 
 
 class Reversion(NamedTuple):
@@ -32,6 +35,12 @@ class Levels(NamedTuple):
     long: float
     slow_gap: float
     fast_gap: float
+
+
+@step
+def kept_near(level: float, other: float) -> float:
+    """A level, kept within a fixed factor of another, so that an old accident cannot decide it."""
+    return min(max(level, other / _FARTHEST), other * _FARTHEST)
 
 
 @step

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._errors import InputError
 from panelvar._forecast.measures import measure
 from panelvar._forecast.records import INTEGER, Codec, Record, setting
-from panelvar._models.protocol import Model
+from panelvar._models.protocol import Model, Scenarios
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.outcomes import has_horizons
 from panelvar._types import Floats, Ints
@@ -23,6 +24,8 @@ STANDARD_ERRORS = ("next_value_at_risk_standard_error", "next_expected_shortfall
 
 MOST_DAYS, MOST_HORIZONS, FEWEST_PATHS = 2_500, 64, 100
 MOST_PATH_DAYS = 25_000_000  # an array of them takes 200 MB
+_HEAVIEST, _THINNEST = 1.1, 0.75  # of the usual tail, and of the asset's own
+_SIZE_UNIT, _LARGEST_SIZE = 2**-20, 1e6
 
 
 def _checked_days(horizon: Any) -> int | tuple[int, ...]:
@@ -147,6 +150,37 @@ def outcomes(values: Floats, horizons: Sequence[int]) -> Floats:
             for day in range(1, days):
                 row[:count] += values[day : day + count]
     return sums
+
+
+def usual_figures(model: Model, run: Scenarios, prior: Floats, levels: Sequence[float]) -> Floats:
+    """VaR and ES if the scenarios had their own mean size, but the shape of `prior`.
+
+    Returns (VaR or ES, level, day). At least half of a window's days are taken to have moved, since
+    the sum of a few rare moves is far from normal.
+    """
+
+    def in_window(whole_numbers: NDArray[Any]) -> Ints:
+        # Integers add up to the same bits, whichever day a run starts on.
+        totals: Ints = np.append(0, np.cumsum(whole_numbers))
+        return totals[model.window :] - totals[: -model.window]
+
+    known = np.isfinite(run.losses)
+    sizes = np.where(known, np.minimum(np.abs(run.losses), _LARGEST_SIZE) / _SIZE_UNIT, 0)
+    days = np.minimum(in_window(known), 2 * in_window(sizes > 0))
+    mean_size = in_window(sizes.astype(np.int64)) * _SIZE_UNIT / np.maximum(days, 1)
+    shape = np.array(measure_paths(prior / np.abs(prior).mean(), levels, model.quantile))
+    return np.asarray(shape[..., None] * mean_size * run.scale)
+
+
+def with_thinner_tail(one_day: Floats, usual: Floats, factors: Floats) -> Floats:
+    """Take VaR or ES over (level, day) to the horizons of `factors`, over (level, horizon, day).
+
+    A tail that is far heavier than usual does not last through a sum of days. So the figure of the
+    sessions after the first is brought down towards the `usual` one.
+    """
+    later = np.fmin(np.maximum(_HEAVIEST * usual, _THINNEST * one_day), one_day)
+    squares = one_day[:, None] ** 2 + later[:, None] ** 2 * (factors**2 - 1)
+    return np.asarray(np.copysign(np.sqrt(squares), one_day[:, None]))
 
 
 @lru_cache(maxsize=2)

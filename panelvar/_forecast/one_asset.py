@@ -13,6 +13,8 @@ from panelvar._forecast.horizon import (
     measure_paths,
     outcomes,
     standard_errors,
+    usual_figures,
+    with_thinner_tail,
     without_drift,
 )
 from panelvar._forecast.measures import Measures
@@ -25,6 +27,7 @@ from panelvar._forecast.runs import (
 )
 from panelvar._forecast.settings import Settings
 from panelvar._forecast.variables import MODEL_VARIABLES, WITH_NEXT
+from panelvar._models.pooled import Pooled
 from panelvar._models.protocol import Model, Scenarios
 from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Results, Series
@@ -119,7 +122,9 @@ def forecast_asset(
     last_runs = {}
     for number, model in enumerate(settings.models):
         for first, run in runs_of(model, history, shortcuts):
-            _enter(forecasts, number, model, settings.levels, first, run, realized)
+            days = _enter(forecasts, number, model, settings.levels, first, run, realized)
+            if horizon.longer:
+                _enter_horizons(forecasts, number, settings, days, run, series.is_absolute)
             last_runs[number] = run
     needed = start - 1 - max(map(_span, settings.models))
     suspects = Suspects.among(
@@ -147,18 +152,16 @@ def _enter(
     first: int,
     run: Scenarios,
     realized: Floats,
-) -> None:
-    """Measure a run that begins on day `first`, and store it as that of model `number`."""
+) -> slice:
+    """Measure a run that begins on day `first`, store it as model `number`, and return its days."""
     count = len(run.scale)
     days = slice(first - forecasts.start, first - forecasts.start + count)
-    value_at_risk = forecasts.value_at_risk[number, ..., days]
-    shortfall = forecasts.expected_shortfall[number, ..., days]
-    out = Measures(value_at_risk[:, 0], shortfall[:, 0], forecasts.pit[number, days])
+    out = Measures(
+        forecasts.value_at_risk[number, :, 0, days],
+        forecasts.expected_shortfall[number, :, 0, days],
+        forecasts.pit[number, days],
+    )
     measure_run(model, run, realized[first : first + count], levels, out)
-    if longer := forecasts.horizon.longer:
-        factors = horizon_factors(run, longer)
-        for figures in (value_at_risk, shortfall):
-            np.multiply(figures[:, :1], factors, out=figures[:, 1:])
     for name, values in forecasts.from_model.items():
         if getattr(run, name) is not None:
             values[number, days] = getattr(run, name)
@@ -169,6 +172,28 @@ def _enter(
         for output in MODEL_VARIABLES:
             if output.name != "quality":
                 forecasts.from_model[output.name][number, no_scale] = output.missing(())
+    return days
+
+
+def _enter_horizons(
+    forecasts: Forecasts,
+    number: int,
+    settings: Settings,
+    days: slice,
+    run: Scenarios,
+    is_absolute: bool,
+) -> None:
+    """Take the one-day VaR and ES of a run's `days` to the longer horizons."""
+    model, factors = settings.models[number], horizon_factors(run, settings.horizon.longer)
+    both = [x[number, ..., days] for x in (forecasts.value_at_risk, forecasts.expected_shortfall)]
+    # Only falls in price are known to thin out. A heavy tail of rises lasts.
+    if isinstance(model, Pooled) and run.prior is not None and not (settings.short or is_absolute):
+        usual = usual_figures(model, run, run.prior, settings.levels)
+        for figures, bound in zip(both, usual, strict=True):
+            figures[:, 1:] = with_thinner_tail(figures[:, 0], bound, factors)
+    else:
+        for figures in both:
+            np.multiply(figures[:, :1], factors, out=figures[:, 1:])
 
 
 def _span(model: Model) -> int:

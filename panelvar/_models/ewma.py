@@ -14,6 +14,10 @@ from panelvar._models.recursive import RecursiveModel, Shortcuts
 from panelvar._panel.arguments import number_between
 from panelvar._types import Floats
 
+# Returns over s have a mean square above 1, by about 1.4 × (1 − decay). So the recursion expects s²
+# to grow in each session, by that times 1 − decay. A quantile soon stops following such a mean.
+_EXCESS, _MOST_GROWTH = 1.4, 0.3
+
 
 @dataclass(frozen=True, kw_only=True)
 class Ewma(RecursiveModel):
@@ -50,5 +54,12 @@ class Ewma(RecursiveModel):
             losses=-returns[rest] / sigma[:-1],
             scale=sigma,
             sigma=sigma,
+            horizon_factor=np.outer(self._factors(history.horizons), np.ones(len(sigma))),
             paths=partial(garch_paths, parameters, sigma[-1]),
         )
+
+    def _factors(self, horizons: tuple[int, ...]) -> Floats:
+        """The root of each horizon's expected variance, over the first session's."""
+        growth = _EXCESS * (1 - self.decay) ** 2 * np.arange(max(horizons, default=0))
+        variances: Floats = np.cumsum(1 + np.minimum(growth, _MOST_GROWTH))
+        return np.sqrt(variances[np.array(horizons, np.int64) - 1])

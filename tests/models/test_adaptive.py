@@ -18,7 +18,7 @@ def slow_scales(returns, market, model):
 
     Gives each day's scale, whether it was a jump, and the scale of the 70 sessions from it on.
     """
-    fast = slow = falls = xy = xx = moves = 0
+    fast = slow = long = falls = xy = xx = moves = 0
     activity, own, scale = 1, np.nan, np.nan
     scales, jumps, excess, spans, span = [], [], {}, [], np.nan
 
@@ -47,6 +47,7 @@ def slow_scales(returns, market, model):
             fast += max(1 - model.fast_decay, 1 / moves) * (for_fast - fast)
             falls += max(1 - model.fast_decay, 1 / moves) * (-np.sign(move) * capped - falls)
             slow += max(1 - model.slow_decay, 1 / moves) * (capped - slow)
+            long += max(0.001, 1 / moves) * (slow - long)
         if market is not None:
             today = 1 if np.isnan(market[date]) else market[date]
             activity = model.market_decay * activity + (1 - model.market_decay) * today
@@ -62,7 +63,8 @@ def slow_scales(returns, market, model):
         if len(scales) % 13 == 250 % 13:  # the days that are compared
             medium = slow if market is None else slow * activity**model.market_power
             later = pd.bdate_range(date, periods=71)[2:]
-            ahead = expected_scales(ordinary, medium, slow, 69) * [*map(calendar_factor, later)]
+            level = slow * np.exp(np.clip(np.log(long / slow), -1.5, 1.5) * (market is None))
+            ahead = expected_scales(ordinary, medium, level, 69) * [*map(calendar_factor, later)]
             span = np.sqrt(scale**2 + np.sum(ahead**2))
     return np.array(scales), np.array(jumps), np.array(spans)
 

@@ -12,6 +12,7 @@ import panelvar as pv
 from panelvar._panel.announced import Announcements
 from tests.models.bars import bars_of, quarterly
 from tests.models.slow_horizon import pooled_factors
+from tests.models.slow_measures import slow_measures
 from tests.models.support import BUILT_IN_MODELS
 from tests.support import computing_nothing, panel, random_returns, shared_file
 
@@ -160,6 +161,45 @@ def test_the_factors_of_pooled_are_their_slow_twins():
     assert_allclose(run.horizon_factor[:, 19:], pooled_factors(history), rtol=1e-9)
 
 
+@pytest.mark.parametrize("still", [0, 0.6])
+def test_a_heavy_tail_of_pooled_thins_as_the_manual_says(still):
+    random, model, levels = np.random.default_rng(1), pv.Pooled(window=400), [0.95, 0.99]
+    moves = 0.01 * random.standard_t(2, 900) * (random.random(900) >= still)
+    moves[600:] = np.where(random.random(300) < 0.03, -0.4, moves[600:])
+    returns = panel(moves)
+    days = returns.time.values.astype("M8[D]").astype(int)
+    [run] = model.scenarios(pv.History(moves, days, 20, horizons=(10,)))
+    risk = pv.forecast(returns, model, levels, horizon=[1, 10]).squeeze()
+    prior, shares = run.prior / np.abs(run.prior).mean(), []
+    for day in range(500, 900, 19):
+        sizes = np.abs(run.losses[day - 400 : day])
+        size = sizes.sum() / min(400, 2 * np.count_nonzero(sizes)) * run.scale[day - 1]
+        for level in levels:
+            usual = slow_measures(prior * size, np.ones(400), 0, level, "weibull")
+            for name, bound in zip(FIGURES, usual, strict=False):
+                one, ten = risk[name].sel(level=level).values[:, day]
+                shares.append(np.clip(1.1 * bound / one, 0.75, 1))
+                later = shares[-1] ** 2 * (run.horizon_factor[0, day - 1] ** 2 - 1)
+                assert_allclose(ten, one * np.sqrt(1 + later), rtol=1e-5)
+    assert {0.75, 1} < set(shares)
+
+
+@pytest.mark.parametrize("kind", ["short", "absolute"])
+def test_a_tail_of_rises_or_of_absolute_changes_is_left_whole(kind):
+    returns = panel(0.01 * np.random.default_rng(1).standard_t(2, (1, 900)))
+    if kind == "absolute":
+        returns = pv.changes(returns.cumsum("time"), absolute=True)
+    risk = pv.forecast(returns, "pooled", [0.9, 0.99], horizon=[1, 10], short=kind == "short")
+    growth = risk.next_expected_shortfall.squeeze().values
+    assert_allclose(growth[0, 1] / growth[0, 0], growth[1, 1] / growth[1, 0])
+
+
+def test_the_variance_of_ewma_grows_for_sixty_sessions():
+    risk = pv.forecast(random_returns(1, 1000), "ewma", 0.99, horizon=[1, 10, 100, 101])
+    one, ten, *long = risk.next_value_at_risk.values.ravel() ** 2
+    assert_allclose([ten / one, (long[1] - long[0]) / one], [10 + 45 * 0.00504, 1.3])
+
+
 def test_a_short_session_counts_once_in_its_week():
     returns = panel(np.random.default_rng(0).normal(0, 0.01, (10, 1500)))
     returns[:, returns.time.dt.weekday == 0] *= 0.3
@@ -199,7 +239,7 @@ def test_on_real_stocks_the_direct_method_agrees_with_paths():
     returns = returns.dropna("asset")[::20]
     options = {"horizon": [5, 20, 60], "start": "2016-12-30"}
     direct, simulated = (
-        pv.forecast(returns, ["gjr", "pooled"], 0.99, paths=paths, **options).next_value_at_risk
+        pv.forecast(returns, WITH_PATHS, 0.99, paths=paths, **options).next_value_at_risk
         for paths in (None, 2000)
     )
     assert_allclose((direct / simulated).median("asset"), 1, atol=0.1)

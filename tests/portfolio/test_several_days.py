@@ -100,8 +100,10 @@ def test_the_outcome_is_that_of_the_eves_positions_left_alone(returns):
 
 
 def test_one_position_has_its_assets_figure_and_an_option_is_revalued_at_that_move():
-    returns = random_returns(1, 1100, seed=2)
-    prices, model = 100 * np.exp(returns.cumsum("time")), pv.Pooled(quantile="inverted_cdf")
+    returns = random_returns(1, 1100)
+    returns[:] = np.random.default_rng(2).normal(0, 0.01, 1100)  # a book thins no heavy tail
+    prices = 100 * np.exp(returns.cumsum("time"))
+    model = pv.Pooled(window=1050, quantile="inverted_cdf")
     fall = np.expm1(-pv.forecast(returns, model, 0.99, horizon=10).next_value_at_risk.item())
     book = rows(
         {"portfolio": "shares", "asset": "A0", "quantity": 100},
