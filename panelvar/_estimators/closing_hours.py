@@ -46,8 +46,7 @@ def _lag_correlations(totals: Floats, shrinkage: float, correlations: Floats) ->
         while first < totals.shape[1] and np.isnan(totals[row, first]):
             first += 1
         values = scratch[first:]
-        _clip_and_centre(totals[row, first:], values)
-        sample = _decayed_autocorrelation(values, 0.0)
+        sample = _clipped_autocorrelation(totals[row, first:], values)
         evidence = len(values) * sample**2
         if not evidence > shrinkage:
             correlations[row] = 0.0
@@ -62,8 +61,8 @@ def _lag_correlations(totals: Floats, shrinkage: float, correlations: Floats) ->
 
 
 @step
-def _clip_and_centre(totals: Floats, values: Floats) -> None:
-    """Write the totals, less their mean and with the largest cut down. Options give them a mean."""
+def _clipped_autocorrelation(totals: Floats, values: Floats) -> float:
+    """Write the totals, clipped and centred, and return their autocorrelation at one day."""
     total = size = 0.0
     for value in totals:
         total += value
@@ -72,8 +71,11 @@ def _clip_and_centre(totals: Floats, values: Floats) -> None:
     for day in range(len(totals)):
         values[day] = min(max(totals[day] - centre, -bound), bound)
         total += values[day]
+    mean, squares, products, earlier = total / len(totals), 0.0, 0.0, 0.0
     for day in range(len(totals)):
-        values[day] -= total / len(totals)
+        values[day] = value = values[day] - mean
+        squares, products, earlier = squares + value * value, products + value * earlier, value
+    return products / squares
 
 
 @step

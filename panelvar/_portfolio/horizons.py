@@ -2,14 +2,17 @@
 
 Under a model with `uses_horizons`, each scenario's move of each series is widened by that series'
 own factor for the horizon, and the positions are revalued at those moves. The total then gets the
-correction for correlation of its one-day scenarios, and the allowance for closing hours. The other
-models multiply the one-day figures by the root of the days.
+correction for correlation of its one-day scenarios, the allowance for closing hours, and a relief
+for its hedges. The other models multiply the one-day figures by the root of the days.
 """
 
 import numpy as np
 
 from panelvar._estimators.closing_hours import allowance, lag_correlations
+from panelvar._estimators.reversion import FITTED
 from panelvar._forecast.horizon import Horizon
+from panelvar._models.adaptive import Adaptive
+from panelvar._models.pooled import Pooled
 from panelvar._portfolio.revaluation import Figures, Revaluation, measured, revalued_at
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._types import Floats
@@ -39,7 +42,29 @@ def revaluation_at(scenarios: JointScenarios, one_day: Revaluation, days: int) -
     if not scenarios.model.uses_horizons:
         return one_day._replace(multiplier=np.full(len(one_day.losses), np.sqrt(days)))
     ahead = revalued_at(scenarios, one_day, days)
-    return ahead._replace(multiplier=closing_hours_factors(scenarios, ahead.losses, days))
+    multiplier = closing_hours_factors(scenarios, ahead.losses, days)
+    if scenarios.corrects and isinstance(scenarios.model, Adaptive | Pooled):
+        # Their factors have a margin for the skew of an outright position, which a hedge cancels.
+        multiplier /= FITTED.margin ** (_hedged_shares(scenarios, ahead) * (days - 1) / days)
+    return ahead._replace(multiplier=multiplier)
+
+
+def _hedged_shares(scenarios: JointScenarios, revaluation: Revaluation) -> Floats:
+    """Return the share of each portfolio's gross risk in which longs and shorts offset.
+
+    A position's risk is its amount times its scale. One in an absolute series offsets nothing,
+    since the sign of a yield's or a spread's move says nothing of its skew.
+    """
+    held, count = revaluation.coverage.revalued, len(revaluation.losses)
+    scales = scenarios.own.scale[scenarios.day(revaluation.date), held.series]
+    risks = held.linear * np.where(np.isfinite(scales), scales, 0.0)
+    signed = np.where(scenarios.book.series.absolute[held.series], 0.0, risks)
+    longs, shorts, gross = (
+        np.bincount(held.portfolio, np.maximum(sizes, 0), count)
+        for sizes in (signed, -signed, np.abs(risks))
+    )
+    shares: Floats = 2 * np.minimum(longs, shorts) / np.where(gross > 0, gross, 1.0)
+    return shares
 
 
 def figures_at(scenarios: JointScenarios, one_day: Figures, days: int) -> Figures:

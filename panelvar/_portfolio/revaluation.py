@@ -50,8 +50,8 @@ class Revaluation(NamedTuple):
         losses: With the correction, and NaN where there is no date.
         sums: The working memory, which serves the horizons too.
         days: The days that the series' moves span.
-        multiplier: What each portfolio's losses are still to be multiplied by at a horizon: the
-            allowance for closing hours, or the root of time.
+        multiplier: What each portfolio's losses are still to be multiplied by at a horizon, as
+            `horizons.revaluation_at` sets it.
     """
 
     date: int

@@ -353,12 +353,11 @@ def scenario_pnl(
     Returns:
         `pnl` over (asset, scenario, position), with the portfolios as `asset` and past dates as
         `scenario`. It includes each portfolio's `correction` for correlation, and over a horizon
-        for closing hours or the root of time; `move` over (scenario, series) does not.
-        A move is a simple return in the base currency, or a difference
-        for an absolute series. `pnl` is missing for a position that is left out, and on a date
-        that is no scenario of that portfolio, so add it up with `min_count=1`. Also `quality`,
-        `suspect_move`, `proxied_share` and `uncovered_share`. The attribute `quantile` is the
-        model's rule for VaR.
+        for closing hours and hedges, or the root of time; `move` over (scenario, series) does not.
+        A move is a simple return in the base currency, or a difference for an absolute series.
+        `pnl` is missing for a position that is left out, and on a date that is no scenario of that
+        portfolio, so add it up with `min_count=1`. Also `quality`, `suspect_move`, `proxied_share`
+        and `uncovered_share`. The attribute `quantile` is the model's rule for VaR.
 
     Raises:
         InputError: As `portfolio_risk` does, or more than one model is given.

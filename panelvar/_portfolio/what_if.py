@@ -300,7 +300,8 @@ class _HedgeSearch:
     The P&L is linear in the size, so the search revalues nothing. It does take the corrections
     for correlation and for closing hours anew at each size, since a hedge changes those most. The
     candidates are the portfolios of `trades`, and `dates` (candidate, scenario) are the portfolio's
-    with each. The root of time changes no best size, and is left out.
+    with each. The root of time changes no best size and the relief for hedges hardly does, so both
+    are left out.
     """
 
     def __init__(

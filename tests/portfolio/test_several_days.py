@@ -255,3 +255,21 @@ def test_series_that_do_not_lag_keep_their_plain_betas_through_turbulence_and_ho
     stress = pv.stress_test(returns, books, {"fall": {"A0": -0.2}})
     betas = np.nansum(stocks * index, axis=1) / (np.isfinite(stocks) @ index**2)
     assert np.isclose(stress.pnl.values.ravel(), 0.8**betas - 1).sum() >= 94
+
+
+@pytest.mark.parametrize(("model", "margin"), [("pooled", 1.042), ("adaptive", 1.042), ("ewma", 1)])
+def test_the_hedged_share_of_a_book_is_spared_the_margin_for_skew(model, margin):
+    returns = random_returns(3, 1100)
+    returns[1:] = [[2], [1]] * returns.values[0]
+    returns = returns.assign_coords(change_kind=("asset", ["log", "log", "absolute"]))
+    book = rows(
+        {"portfolio": "short", "asset": "A0", "amount": -1},
+        {"portfolio": "short", "asset": "A1", "amount": -1},
+        {"portfolio": "half hedged", "asset": "A0", "amount": 6},
+        {"portfolio": "half hedged", "asset": "A1", "amount": -1},
+        {"portfolio": "with a future", "asset": "A0", "amount": 3},
+        {"portfolio": "with a future", "asset": "A2", "quantity": -1, "multiplier": 1},
+    )
+    one, ten = (pv.scenario_pnl(returns, book, model, horizon=h).correction for h in (1, 10))
+    expected = {"short": 1, "half hedged": margin ** (-0.5 * 0.9), "with a future": 1}
+    assert (ten / one)[:, -1].to_series().to_dict() == pytest.approx(expected)
