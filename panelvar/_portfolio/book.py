@@ -272,14 +272,6 @@ class Book:
         rows = (series, int(self.rows.local[series]), int(self.rows.rate[series]))
         return [row for row in rows if row >= 0]
 
-    def realized_changes(self, dates: range) -> Floats:
-        """Return (date, series): what the held series did. Without its rate, a stock's own move."""
-        changes = self.changes[: self.size, dates.start : dates.stop].T.copy()
-        stocks = np.flatnonzero(self.rows.local >= 0)
-        local = self.changes[self.rows.local[stocks], dates.start : dates.stop].T
-        changes[:, stocks] = np.where(np.isnan(changes[:, stocks]), local, changes[:, stocks])
-        return changes
-
     def priced(self, row: int) -> Bools:
         """Return the dates from a row's first change on, but for gaps longer than `max_gap` days.
 

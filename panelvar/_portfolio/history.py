@@ -1,7 +1,7 @@
 """The daily history of portfolios: each day's forecasts, and the P&L that followed.
 
 The work is laid out as one task for each model and block of dates. `_history_of_block` is the loop
-at the heart of it, and `revaluation.revalue` computes the P&L.
+at the heart of it: `revalue` gives the P&L of the scenarios, and `outcomes_from` the real one.
 """
 
 from collections.abc import Sequence
@@ -27,9 +27,8 @@ from panelvar._portfolio.results import (
     outputs_of_a_forecast,
     share_outputs,
 )
-from panelvar._portfolio.revaluation import allocate, figures_of, realized_pnl, revalue
+from panelvar._portfolio.revaluation import allocate, figures_of, revalue
 from panelvar._portfolio.scenarios import JointScenarios
-from panelvar._series.instruments import moves_of
 from panelvar._types import Ints
 
 _OF_NO_MODEL = ("returns", "outcome")
@@ -100,12 +99,13 @@ def _history_of_block(
     )
     scenarios = JointScenarios(book, model, block, horizon.longer)
     allocator, suspects = lru_cache(2)(allocate), SuspectFinder(book, model.window)
-    longer = np.array(horizon.longer, np.int64)
-    for day, moves in enumerate(moves_of(book.realized_changes(block), book.series.absolute)):
-        pnl = realized_pnl(book, first + day, moves)
+    spans = np.array((1, *horizon.longer) if "outcome" in results else (1,), np.int64)
+    for day, date in enumerate(block):
+        outcomes = outcomes_from(book, date, spans)
+        pnl = outcomes[0]
         if not np.count_nonzero(pnl == pnl):
             continue
-        revaluation = revalue(scenarios, first + day, allocator=allocator)
+        revaluation = revalue(scenarios, date, allocator=allocator)
         one_day = figures_of(scenarios, revaluation, -pnl)
         results["returns"][:, day], results["pit"][:, day] = pnl, one_day.pit
         for number, days in enumerate(horizon.all_days):
@@ -116,12 +116,10 @@ def _history_of_block(
         results["uncovered_share"][:, day] = revaluation.coverage.uncovered_share
         results["proxied_share"][:, day] = revaluation.coverage.proxied_share
         if np.count_nonzero(one_day.quality):
-            dates, sizes = dates_and_sizes(book, suspects.on(first + day, one_day.suspect))
+            dates, sizes = dates_and_sizes(book, suspects.on(date, one_day.suspect))
             results["suspect_date"][:, day], results["suspect_size"][:, day] = dates, sizes
-        if "outcome" in results and len(longer):
-            results["outcome"][-len(longer) :, :, day] = outcomes_from(book, first + day, longer)
-    if "outcome" in results and horizon.all_days[0] == 1:
-        results["outcome"][0] = results["returns"]
+        if "outcome" in results:
+            results["outcome"][..., day] = outcomes[-len(horizon.all_days) :]
     # A date on which nothing in a portfolio traded is none of its days.
     idle = np.isnan(results["returns"])
     for output in outputs:

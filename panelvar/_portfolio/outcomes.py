@@ -16,7 +16,7 @@ def outcomes_from(book: Book, date: int, horizons: Ints) -> Floats:
     """Return (horizon, portfolio): the P&L of the sessions that begin with a date.
 
     A session is a date on which any of those positions has a move. The P&L is NaN until they are
-    over. The `horizons` are in rising order.
+    over, or if the date itself is none. The `horizons` are in rising order.
     """
     outcomes = np.full((len(horizons), book.portfolios), np.nan)
     of_series = book.changes, book.rows.local, book.series.absolute
@@ -42,7 +42,9 @@ def _add_outcomes(
         portfolio, first = held.portfolio[last], last
         while last < len(held.series) and held.portfolio[unsigned(last)] == portfolio:
             last += 1
-        stop, sessions = date, 0
+        if not _any_moves(changes, local, held.series[first:last], date):
+            continue
+        stop, sessions = date + 1, 1
         for number, days in enumerate(horizons):
             while sessions < days and stop < changes.shape[1]:
                 sessions += _any_moves(changes, local, held.series[first:last], stop)

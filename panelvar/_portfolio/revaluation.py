@@ -18,7 +18,6 @@ from panelvar._forecast.measures import Measures, measure
 from panelvar._jit import kernel, step, unsigned
 from panelvar._models.protocol import Model
 from panelvar._panel.quality import Quality
-from panelvar._portfolio.book import Book
 from panelvar._portfolio.correlation import correction_factors
 from panelvar._portfolio.coverage import Coverage, coverage_of, refuse_uncovered
 from panelvar._portfolio.marks import Tails, pass_up_by_shortfall
@@ -253,29 +252,6 @@ def measure_tomorrow(
     revaluation = revalue(scenarios, scenarios.book.tomorrow, exposures, portfolios)
     refuse_uncovered(scenarios, revaluation.coverage, of_book=exposures is None)
     return figures_of(scenarios, revaluation)
-
-
-def realized_pnl(book: Book, date: int, moves: Floats) -> Floats:
-    """Return each portfolio's P&L on a date, given the moves of the series, which may be NaN.
-
-    It is NaN if nothing that the portfolio holds has a move.
-    """
-    totals = np.full(book.portfolios, np.nan)
-    _add_realized(*book.valuation(date).bearing_moves, moves, totals)
-    return totals
-
-
-@kernel
-def _add_realized(
-    portfolios: Ints, series: Ints, linear: Floats, quadratic: Floats, moves: Floats, totals: Floats
-) -> None:
-    last, total = -1, 0.0
-    for entry, portfolio in enumerate(portfolios):
-        move = moves[unsigned(series[entry])]
-        if not np.isnan(move):
-            total = total if portfolio == last else 0.0
-            total += _position_pnl(linear[entry], quadratic[entry], move)
-            totals[unsigned(portfolio)], last = total, portfolio
 
 
 @kernel
