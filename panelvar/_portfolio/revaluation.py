@@ -73,11 +73,11 @@ class Revaluation(NamedTuple):
         )
 
     def volatility(self) -> Floats:
-        """Return the standard deviation of each portfolio's losses."""
+        """Return the standard deviation of each portfolio's losses, without the `multiplier`."""
         deviations = np.where(self.coverage.riskless, 0.0, np.nan)
         has_dates = self.dates[:, -1] >= 0
         deviations[has_dates] = np.nanstd(self.losses[has_dates], axis=1)
-        return deviations * self.multiplier
+        return deviations
 
 
 class Figures(NamedTuple):

@@ -11,6 +11,7 @@ from scipy.stats import norm
 import panelvar as pv
 from panelvar._cli.main import main
 from panelvar._estimators.closing_hours import allowance, lag_correlations
+from panelvar._panel.quality import quality_names
 from tests.portfolio.support import rows
 from tests.support import computing_nothing, panel, random_returns
 
@@ -122,9 +123,11 @@ def test_parts_scenarios_trades_and_benchmarks_give_the_reported_figure(returns,
     assert_allclose(risk.next_contribution.sum("position"), risk.next_expected_shortfall)
     assert_allclose(risk.next_value_at_risk_share.sum("position"), 1)
     options = {"horizon": 10, "uncovered": "proxy"}
+    spreads = []
     for model in MODELS:
         scenarios = pv.scenario_pnl(returns, BOOKS["hedged"], model, **options)
         losses = -scenarios.pnl.sum("position").values[0]
+        spreads.append(losses.std())
         found = np.quantile(losses, [0.975, 0.99], method=scenarios.attrs["quantile"])
         assert_allclose(found, reported.next_value_at_risk.sel(model=model, asset="hedged"))
 
@@ -140,6 +143,7 @@ def test_parts_scenarios_trades_and_benchmarks_give_the_reported_figure(returns,
     assert_allclose(relative.next_relative_value_at_risk_at_horizon, active.next_value_at_risk)
     assert_allclose(relative.next_relative_value_at_risk, active.next_value_at_risk.sel(horizon=1))
     assert_allclose(relative.next_tracking_error_at_horizon.sel(horizon=1), active.next_volatility)
+    assert_allclose(relative.next_tracking_error_at_horizon.sel(horizon=10), spreads)
 
 
 def test_one_table_of_limits_serves_several_horizons(risk):
@@ -273,3 +277,13 @@ def test_the_hedged_share_of_a_book_is_spared_the_margin_for_skew(model, margin)
     one, ten = (pv.scenario_pnl(returns, book, model, horizon=h).correction for h in (1, 10))
     expected = {"short": 1, "half hedged": margin ** (-0.5 * 0.9), "with a future": 1}
     assert (ten / one)[:, -1].to_series().to_dict() == pytest.approx(expected)
+
+
+def test_a_day_is_marked_if_a_bought_option_has_no_loss_at_the_longer_horizon_alone():
+    returns = panel(np.random.default_rng(0).normal(0, 0.01, (1, 400)))
+    book = rows({"asset": "A0", "quantity": 1, "multiplier": 1, "delta": 0.01, "gamma": 0.04})
+    prices = xr.full_like(returns, 100.0)
+    risk = pv.portfolio_risk(returns, book, "pooled", 0.9, prices=prices, horizon=[1, 20])
+    last = risk.isel(time=-1).squeeze()
+    assert last.value_at_risk.notnull().values.tolist() == [True, False]
+    assert "var_not_positive" in quality_names(last.quality.item())
