@@ -112,7 +112,7 @@ READ = {
         PAIR,
     ),
     "an option's own symbol": (
-        "Symbol,Quantity,Last Price,Current Value | AAA,100,50,5000 | -AAA240621P45,-2,1.50,-300",
+        "Symbol,Quantity,Last Price,Current Value | AAA,100,50,5000 | -AAA240621P45,-2,,-300",
         {"AAA": 5000, "-AAA240621P45": -300},
     ),
     "future by notional": (

@@ -19,6 +19,7 @@ from panelvar._files.containers.sources import NoTable, Sources
 from panelvar._files.finder import SCHEMA, Page
 from panelvar._files.holdings import identity, words
 from panelvar._files.holdings.money import money_of
+from panelvar._files.holdings.option_terms import TERMS, TEXT_TERMS
 from panelvar._files.holdings.roles import HoldingsTable, role_option
 from panelvar._files.holdings.sections import (
     Notes,
@@ -44,8 +45,18 @@ from panelvar._series.instruments import POSITION_KINDS
 from panelvar._types import Floats
 
 _TEXTS = ("asset", "portfolio", "kind", "currency")
-_NOT_TEXTS = (*NUMBERS, "price_scale", "underlying_price", "date")
-_VARIABLES = (*_TEXTS, *_NOT_TEXTS, "unit", "put_call")
+_SOME_TEXTS = ("unit", "put_call", *TEXT_TERMS)
+_VARIABLES = (
+    *_TEXTS,
+    *NUMBERS,
+    "price_scale",
+    "underlying_price",
+    "date",
+    "unit",
+    "put_call",
+    *TERMS,
+)
+_NOT_TEXTS = set(_VARIABLES) - {*_TEXTS, *_SOME_TEXTS}
 _PORTFOLIOS_FROM = "portfolios_from"
 
 
@@ -64,7 +75,9 @@ def read_book(path: PathLike, **options: Unpack[HoldingsOptions]) -> xr.Dataset:
         `quantity`, `multiplier`, `delta`, `gamma`, `dv01` and `price`. If the file has them,
         also `date`, `unit`, `put_call` ("call", "put" or ""), `underlying_price` (or else a strike
         near the money), and `price_scale`: 0.01 for a price in pence or per cent of par, and NaN
-        for one that was paid. Its other columns of text are coordinates. The attributes
+        for one that was paid. An option that can be revalued in full has `strike`, `expiry`,
+        `implied_volatility`, `rate`, `dividend_yield`, `exercise` and `volatility_series`, and its
+        `price` is per unit. The file's other columns of text are coordinates. The attributes
         `columns_used`, `columns_passed_over` and `notes` say how it was read.
 
     Raises:
@@ -285,7 +298,9 @@ def _labels(holdings: HoldingsTable) -> pd.DataFrame:
     for column, header in enumerate(holdings.headers):
         is_desk = header.word == "desk"  # whichever role the user gave it
         groups = is_desk or header.role in ("portfolio", "group", "sector")
-        is_variable = holdings.used.get(column) in (*NUMBERS, "asset", "date", "currency", "unit")
+        role = holdings.used.get(column)
+        is_variable = role in (*NUMBERS, *words.FRACTIONS, "asset", "date", "currency", "unit")
+        is_variable |= role in TEXT_TERMS and role == holdings.names[column]
         is_text = groups or holdings.is_chosen(column) or not holdings.table.is_numeric(column)
         if is_variable or not is_text or not holdings.table.names[column]:
             continue
@@ -384,7 +399,9 @@ def _money(book: xr.Dataset, headers: dict[str, str]) -> Floats:
     unfit = (money.isnull() | ~book["kind"].isin(["amount", "cash", "quantity"])).to_numpy()
     if unfit.any():
         row = book.isel(row=int(unfit.argmax()))
-        role = POSITION_KINDS[row["kind"].item()].needs[-1]
+        role = (
+            "strike" if row.get("strike", 0) > 0 else POSITION_KINDS[row["kind"].item()].needs[-1]
+        )
         raise InputError(
             f"{book.attrs['source']}, line {row['row'].item()}: {row['asset'].item()} is given by "
             f"{headers.get(role, role)!r}, which is not money. read_positions gives only amounts "

@@ -63,6 +63,8 @@ def assets_of(holdings: HoldingsTable) -> Text:
                 f"named by {holdings.names[column]!r}, having no {holdings.name('asset')!r}: "
                 + some_of(list(assets[rows]))
             )
+    if (assets == "").any():
+        assets = np.where(assets == "", holdings.text("underlying"), assets)
     holdings.refuse(assets == "", "the asset is missing")
     return assets
 

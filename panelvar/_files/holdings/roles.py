@@ -1,5 +1,6 @@
 """Say what each column of a table of holdings is."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -18,6 +19,7 @@ from panelvar._series.subunits import SUBUNIT_SPELLINGS
 from panelvar._types import Bools, Floats
 
 _CODES = {*CURRENCIES, *SUBUNIT_SPELLINGS}
+_WHOLE = re.compile(r"\d*|[1-9]\d*(\W\d{3})+")
 _CHOSEN = -1
 """The rank of a column that the user has named."""
 
@@ -136,6 +138,7 @@ class HoldingsTable:
             name, cells = self.names[column], self.cells(column)
             written = {key(cell): str(cell) for cell in np.unique(cells) if cell}
             is_idle = set(written) <= {"1", "10", "100"} and self._has_only_ones(column)
+            is_idle |= "vega" in key(name) and self._has_option_terms()
             if written and not is_idle and (found := words.MODIFIERS.search(words.spaced(name))):
                 role = found[0].lower() if found[0].lower() in words.ROLES else "multiplier"
                 raise InputError(
@@ -156,6 +159,12 @@ class HoldingsTable:
                     f"{skip_option(name, gone)}, or keep them with {role_option(name, 'label')}"
                 )
 
+    def _has_option_terms(self) -> bool:
+        symbols = (
+            cells_where(self.cells(c), words.CONTRACT.search) for c in self.columns_of("asset")
+        )
+        return bool(self.columns_of("strike")) or any(found.any() for found in symbols)
+
     def _has_only_ones(self, column: int) -> bool:
         if not self.table.is_numeric(column):
             return False
@@ -170,8 +179,8 @@ class HoldingsTable:
         return not self.is_chosen(column), 0 if header.word == "amount" else order, header.rank
 
     def _spellings_of_put_and_call(self, role: str) -> set[str]:
-        """Without a delta beside them, the types C and P may be common and preferred shares."""
-        if role == "kind" and self.columns_of("delta"):
+        """Without a delta or a strike, the types C and P may be common and preferred shares."""
+        if role == "kind" and (self.columns_of("delta") or self.columns_of("strike")):
             return {"p", "c", "pe", "ce"}
         return {"put", "call"} if role == "label" else set()
 
@@ -204,6 +213,8 @@ class HoldingsTable:
                 self.set_role(column, "amount")
             elif header.word == "unit" and not self.columns_of("quantity"):
                 self.set_role(column, "quantity")
+            elif header.word == "vol" and cells_where(self.cells(column), _WHOLE.fullmatch).all():
+                self.set_role(column, "label")  # whole numbers may be a volume
             return
         cells = {str(cell) for cell in np.unique(self.cells(column)) if cell}
         keys = set(map(key, cells))

@@ -137,6 +137,8 @@ def _is_option(
     descriptions = [holdings.cells(column) for column in holdings.columns_of("asset")[1:]]
     hints = [cells_where(cells, _names_an_option) for cells in descriptions]
     has_delta = ~np.isin(np.nan_to_num(holdings.numbers("delta")), [0, 1])
+    for cells in descriptions:
+        marked |= cells_where(cells, words.OCC_SYMBOL.search)
     for hinted in hints:
         marked |= hinted & has_delta & ~is_future
     for hinted in [*hints, expires]:

@@ -10,6 +10,12 @@ from panelvar._files.cells.text import Text, cells_where
 from panelvar._files.holdings import words
 from panelvar._files.holdings.identity import has_dates_of_lots
 from panelvar._files.holdings.money import Money
+from panelvar._files.holdings.option_terms import (
+    TERMS,
+    bring_prices_to_one_unit,
+    terms_of,
+    without_doubtful_prices,
+)
 from panelvar._files.holdings.roles import HoldingsTable, role_option, skip_option
 from panelvar._files.holdings.securities import Securities, securities_of
 from panelvar._files.holdings.sensitivities import (
@@ -27,7 +33,7 @@ from panelvar._files.holdings.units import (
     priced,
 )
 from panelvar._files.options import book_option
-from panelvar._files.vocabulary import key
+from panelvar._files.vocabulary import is_like_ticker, key
 from panelvar._series.instruments import (
     AGREES_WITHIN,
     LEAST_PER_CENT_OF_PAR,
@@ -37,7 +43,7 @@ from panelvar._series.instruments import (
 from panelvar._series.subunits import may_be_in_subunits
 from panelvar._types import Bools, Floats
 
-NUMBERS = (*SIZE_COLUMNS, "price")
+NUMBERS = (*(name for name in SIZE_COLUMNS if name not in TERMS and name != "price"), "price")
 _NEAR_THE_MONEY = 0.47  # in delta. Beyond it, a strike may be any distance from the price.
 _UNITS = {
     **dict.fromkeys(["%", "percent", "per cent", "pct"], "percent"),
@@ -82,7 +88,7 @@ def sizes_of(holdings: HoldingsTable, keys: pd.DataFrame, money: Money) -> pd.Da
     """Return each row's asset, kind and currency, and the columns of `NUMBERS`.
 
     `keys` has its asset, portfolio and any date. The result also has `unit`, `put_call`,
-    `underlying_price` and `price_scale`, if any row has something to say in them.
+    `underlying_price`, `price_scale` and the `TERMS`, if any row has something to say in them.
     """
     assets, size = keys["asset"].to_numpy(str), _numbers(holdings, keys)
     held = securities_of(holdings, assets, size)
@@ -92,18 +98,31 @@ def sizes_of(holdings: HoldingsTable, keys: pd.DataFrame, money: Money) -> pd.Da
     size["dv01"] = signed_dv01(holdings, size, held, side)
     with_delta = has_own_delta(holdings, size, held)
     option = held.option | with_delta
-    lacks_multiplier = fill_multipliers(holdings, assets, size, held, money, option)
+    listed = terms_of(holdings, assets, size, held, with_delta)
+    terms, revalued = listed.terms, np.isin(np.arange(len(assets)), listed.terms.index)
+    size["price"][revalued] = terms.pop("price")
+    underlyings = _underlyings(holdings, assets, listed.roots, option, with_delta | revalued)
+    lacks_multiplier = fill_multipliers(holdings, assets, underlyings, size, held, money, option)
+    is_standard = lacks_multiplier & listed.is_standard & (with_delta | revalued)
+    size["multiplier"][is_standard], lacks_multiplier[is_standard] = 100, False
+    # A value of just quantity times price may be of units, or of contracts at a contract's price.
+    lacks_multiplier |= revalued & ~with_delta & np.isnan(size["multiplier"])
+    bring_prices_to_one_unit(holdings, size, money, revalued)
     future = _value_futures(holdings, size, held, option | rated)
     counted = np.isnan(size["amount"]) | future & ~np.isnan(size["multiplier"] * size["quantity"])
-    marked = {"dv01": rated, "option": with_delta, "cash": held.cash, "quantity": counted}
+    marked = {
+        "dv01": rated,
+        "option": with_delta | revalued,
+        "cash": held.cash,
+        "quantity": counted,
+    }
     kind = _kinds(size, marked)
 
     size["price_scale"] = price_scales(holdings, assets, size, held, money, kind == "quantity")
     is_owned = ~(held.cash | future | rated)
     _match_signs(holdings, size, is_owned, option)
     check_values(holdings, size, money, is_owned, lacks_multiplier)
-    underlyings = _underlyings(holdings, assets, option, with_delta)
-    is_option = (kind == "option") & ~np.isnan(size["quantity"])
+    is_option = (kind == "option") & with_delta & ~np.isnan(size["quantity"])
     bring_greeks_to_one_unit(holdings, size, held, is_option)
     _refuse_unsized(holdings, size, kind, lacks_multiplier)
 
@@ -122,6 +141,8 @@ def sizes_of(holdings: HoldingsTable, keys: pd.DataFrame, money: Money) -> pd.Da
         spot = np.where(is_near_the_money & ~(spot > 0), holdings.numbers("strike"), spot)
         if (spot > 0).any():
             rows["underlying_price"] = spot
+    if len(terms := without_doubtful_prices(holdings, size, terms)):
+        rows = rows.join(terms)
     # Beside the date of a purchase, a bare price is what was paid, and says little of the series.
     if holdings.word("price") == "price" and has_dates_of_lots(holdings):
         is_paid = np.isnan(size["amount"]) & ~may_be_in_subunits(money.quoted_in)
@@ -133,7 +154,7 @@ def sizes_of(holdings: HoldingsTable, keys: pd.DataFrame, money: Money) -> pd.Da
 
 def _numbers(holdings: HoldingsTable, keys: pd.DataFrame) -> dict[str, Floats]:
     """Return the numbers of each role that can size a row, as they are written but in money."""
-    size = {role: holdings.numbers(role) for role in SIZE_COLUMNS if role != "amount"}
+    size = {role: holdings.numbers(role) for role in NUMBERS if role not in ("amount", "price")}
     for role in ("amount", "notional"):
         size[role] = values_in_money(holdings, role, keys)
     size["price"] = holdings.numbers_for_a_check("price")
@@ -167,7 +188,7 @@ def _kinds(size: dict[str, Floats], marked: dict[str, Bools]) -> Text:
     by_columns = {
         name: ~np.isnan([size[column] for column in kind.needs]).any(axis=0)
         for name, kind in POSITION_KINDS.items()
-        if name not in (*marked, "amount") and not kind.is_cash
+        if name not in (*marked, "amount") and not kind.is_cash and set(kind.needs) <= set(size)
     }
     rows = by_columns | marked
     return np.select(list(rows.values()), list(rows), "amount")
@@ -303,15 +324,19 @@ def _match_signs(
     size["amount"][option & (quantity < 0) & (amount > 0)] *= -1
 
 
-def _underlyings(holdings: HoldingsTable, assets: Text, option: Bools, with_delta: Bools) -> Text:
-    """Return the assets, with its underlying for each option that has a delta.
+def _underlyings(
+    holdings: HoldingsTable, assets: Text, roots: Text, option: Bools, is_valued: Bools
+) -> Text:
+    """Return the assets, with its underlying for each option that `is_valued` by terms or a delta.
 
-    An option without one is refused, unless it has a symbol of its own.
+    Any other option is refused, unless it has a symbol of its own.
     """
-    underlying = holdings.text("underlying") if option.any() else np.full(len(assets), "")
+    if not option.any():
+        return assets
+    underlying = holdings.text("underlying")
     has_symbol = cells_where(assets, words.CONTRACT.search)
     is_own = has_symbol | (underlying != "") & (underlying != assets)
-    if (lost := option & ~with_delta & ~is_own).any():
+    if (lost := option & ~is_valued & ~is_own).any():
         roles = ("put_call", "kind", "strike", "expiry")
         markers = [column for role in roles for column in holdings.columns_of(role)]
         markers += holdings.columns_of("asset")[1:]
@@ -321,11 +346,13 @@ def _underlyings(holdings: HoldingsTable, assets: Text, option: Bools, with_delt
         holdings.refuse(
             lost,
             f"{name!r} marks an option on {assets[lost][0]}, which does not move as its underlying "
-            "does. Give it a 'quantity' and a 'delta', or leave the options out with "
+            "does. Give it a 'quantity', and either a 'delta' or all of 'put_call', 'strike', "
+            "'expiry' and an 'implied_volatility' or a 'price', or leave the options out with "
             + skip_option(name, sorted(map(str, set(cells[lost]) - {""}))),
         )
-    listed = option & has_symbol
+    by_root = (underlying == "") & (has_symbol | ~cells_where(assets, is_like_ticker))
+    underlying = np.where(by_root, roots, underlying)
     holdings.refuse(
-        listed & with_delta & (underlying == ""), "an option with a delta needs its 'underlying'"
+        is_valued & has_symbol & (underlying == ""), "the option needs its 'underlying'"
     )
-    return np.where(with_delta & (underlying != ""), underlying, assets)
+    return np.where(is_valued & (underlying != ""), underlying, assets)

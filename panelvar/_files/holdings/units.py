@@ -38,6 +38,7 @@ def near(a: Floats, b: Floats | float, within: float = ROUNDING) -> Bools:
 def fill_multipliers(
     holdings: HoldingsTable,
     assets: Text,
+    underlyings: Text,
     size: dict[str, Floats],
     held: Securities,
     money: Money,
@@ -53,7 +54,7 @@ def fill_multipliers(
         multiplier[lacking] = chosen
     else:
         for asset, of_asset in chosen.items():
-            multiplier[lacking & (assets == asset)] = of_asset
+            multiplier[lacking & ((assets == asset) | (underlyings == asset))] = of_asset
     implied = _implied_multipliers(size, money, option)
     is_implied = (lacking | option) & np.isnan(multiplier) & ~np.isnan(implied)
     multiplier[is_implied & (implied > 1)] = implied[is_implied & (implied > 1)]

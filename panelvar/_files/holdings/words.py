@@ -42,6 +42,10 @@ PAR_OR_SHARES = (
     *keys_of("shares_par shares_par_value nominal nominal_value nominal_amount nominale"),
 )
 POSITION_GREEKS = keys_of("position_delta pos_delta position_gamma pos_gamma")
+FRACTIONS = ("implied_volatility", "rate", "dividend_yield")
+"""The roles whose numbers may be written in per cent."""
+# These may be what was paid, or the whole row's.
+VAGUE_PRICES = keys_of("mid mid_price premium option_premium")
 GAIN_PER_BP = "gain_per_bp"
 NARROW_ROLES = {"par": "quantity", GAIN_PER_BP: "dv01"}
 """The roles that a user may give to say how the numbers of another role are meant."""
@@ -108,6 +112,18 @@ _HEADERS = {
         last_trading_day expires expiry_dt exp_dt expiry_month expiration_month verfall
         verfallstag
     """),
+    "implied_volatility": keys_of("""
+        implied_volatility implied_vol impl_vol impl_volatility imp_vol iv ivol mark_iv mid_iv
+        iv_mid ivol_mid volatility sigma vol implizite_volatilität volatilité_implicite 隐含波动率
+    """),
+    "option_price": (
+        *keys_of("option_price option_mark price_per_contract premium_per_contract"),
+        *VAGUE_PRICES,
+    ),
+    "rate": keys_of("risk_free_rate risk_free riskless_rate interest_rate rate"),
+    "dividend_yield": keys_of("dividend_yield div_yield div_yld"),
+    "exercise": keys_of("exercise exercise_style exercise_type option_style style"),
+    "volatility_series": keys_of("volatility_series vol_series volatility_index vol_index"),
     "underlying": keys_of("underlying underlying_symbol underlying_ticker underlier basiswert"),
     "kind": keys_of("""
         kind asset_class security_type instrument_type asset_type asset_category product_type
@@ -156,7 +172,8 @@ _HEADERS = {
         *NAMES,
         *keys_of("""
             financial_instrument investment product produkt produit producto prodotto
-            security_description description libellé
+            security_description description libellé option_symbol occ_symbol osi_symbol
+            contract_symbol occ osi
         """),
     ),
 }
@@ -244,7 +261,8 @@ CASH_NAME = _pattern(
     r"^pending activity|^net (other assets|cash)|^other assets (and|&|less)|^us dollars?$"
 )
 MONEY_FUND = _pattern(r"money market|\bsweep\b|core position")
-CONTRACT = _pattern(r"[a-z]\s*\d{6}[cp]\d|\d\s+(c|p|call|put)\b|\s(c|p|call|put)\s*\$?\d")
+OCC_SYMBOL = _pattern(r"[a-z\d]\s*\d{6}[cp]\d")
+CONTRACT = _pattern(rf"{OCC_SYMBOL.pattern}|\d\s+(c|p|call|put)\b|\s(c|p|call|put)\s*\$?\d")
 """An option's own symbol, as against that of its underlying."""
 _MONTH = r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d\d"
 # A month's letter and a year end many tickers of shares too, as in ABEV3 and SIX2.
@@ -333,6 +351,9 @@ def read_header(name: str) -> HeaderMeaning:
     """Return what a header says: the column's role, and any unit and currency."""
     if len(name) > 80:
         return HeaderMeaning()
+    word = key(re.sub(r"(?i)(\bin )?(%|pct|per ?cent)", "", name))
+    if (word != key(name) or "%" in name) and _ROLE_OF.get(word, ("", 0))[0] in FRACTIONS:
+        return HeaderMeaning(*_ROLE_OF[word], word, scale=0.01)
     if "%" in name:
         return HeaderMeaning(word=key(name) + "pct")
     text = spaced(name)
