@@ -256,9 +256,27 @@ class Past:
         """Return each series' change over a period, which is unknown if that of any date is."""
         dates = slice(period.start, period.stop)
         unknown = self.unknown[:, dates].any(axis=1)
-        values = np.where(unknown, np.nan, self.daily[:, dates].sum(axis=1))
+        sums, every = self.daily[:, dates].sum(axis=1, keepdims=True), np.arange(self.book.size)
+        replayed = self._at_todays_level(sums, every, np.array([period.start]))
+        values = np.where(unknown, np.nan, replayed[:, 0])
         proxied = np.asarray(self.proxied[:, dates].any(axis=1) & ~unknown)
         return Changes(values, proxied, np.bitwise_or.reduce(self.marks[:, dates], axis=1), period)
+
+    def _at_todays_level(self, changes: Floats, series: Ints, firsts: Ints) -> Floats:
+        """Let no absolute price fall by a larger share of today's level than it lost of its own.
+
+        `changes` is over (series, period), and the periods begin on the dates `firsts`.
+        """
+        book = self.book
+        is_price = (book.series.absolute & np.isnan(book.series.basis_points))[series]
+        if not is_price.any() or "prices" not in book.arrays:
+            return changes
+        levels, falls = book.arrays["prices"][series[is_price]], changes[is_price]
+        then, today = levels[:, firsts], levels[:, -1:]
+        has_share = (falls < 0) & (then + falls > 0) & (today > 0) & (today < then)
+        replayed = changes.copy()
+        replayed[is_price] = falls * np.divide(today, then, np.ones(then.shape), where=has_share)
+        return replayed
 
     def marks_of_regression(self, dates: range) -> Masks:
         """Return the marks of each series' beta: any suspect move, and all of its latest change."""
@@ -306,6 +324,7 @@ class Past:
         traded = np.flatnonzero((self.traded[series] | self._proxy_traded[series]).any(axis=0))
         firsts, stops = traded[: max(len(traded) - days + 1, 0)], traded[days - 1 :] + 1
         changes, lacking = (_sums(x[series], firsts, stops) for x in (self.daily, self.unknown))
+        changes = self._at_todays_level(changes, series, firsts)
         pnl = held.pnl(moves_of(changes.T, self.book.series.absolute[series]))
         totals = np.where(lacking.T > 0, 0.0, pnl).sum(axis=1)
         totals[_sums(~searched[None], firsts, stops)[0] > 0] = np.inf

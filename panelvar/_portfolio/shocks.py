@@ -11,13 +11,14 @@ import numpy as np
 
 from panelvar._errors import InputError, some_of, warn
 from panelvar._panel.doubts import suspect_moves
+from panelvar._panel.labels import as_prices, day_numbers
 from panelvar._portfolio.currencies import Rates
 from panelvar._portfolio.marks import SUSPECT_MOVE, SuspectMove
 from panelvar._portfolio.past import Changes, Past, takes_a_proxy
 from panelvar._portfolio.proxies import regression_of
 from panelvar._portfolio.series import SECTOR, Facts, basis_points_in
 from panelvar._presentation.units import UNIT
-from panelvar._types import Bools, Floats, Ints, Mask
+from panelvar._types import Bools, DataLike, Floats, Ints, Mask
 
 Shock: TypeAlias = Mapping[str, float | str]
 
@@ -99,9 +100,11 @@ class Shocker:
     then the value of each foreign currency in the base. A foreign stock changes by the sum of two.
     """
 
-    def __init__(self, past: Past, facts: Facts, rates: Rates | None) -> None:
+    def __init__(
+        self, past: Past, facts: Facts, rates: Rates | None, prices: DataLike | None
+    ) -> None:
         book, series = past.book, past.book.series
-        self._past, self._panel = past, facts.panel
+        self._past, self._panel, self._prices = past, facts.panel, prices
         currencies, self._rates = np.empty(0, str), np.empty((0, book.tomorrow))
         if rates is not None:
             currencies, self._rates = rates.currencies, rates.logs["carried"].to_numpy()
@@ -109,7 +112,11 @@ class Shocker:
         self._names = np.append(facts.assets[facts.priced], currencies)
         self._absolute = np.pad(facts.absolute[facts.priced], (0, len(currencies)))
         self._sectors = np.append(facts.text(SECTOR)[facts.priced], blanks)
-        self._basis_points = basis_points_in(np.append(facts.text(UNIT)[facts.priced], blanks))
+        units = np.append(facts.text(UNIT)[facts.priced], blanks)
+        self._basis_points = basis_points_in(units)
+        # With no unit, a series that is not held may as well be a yield.
+        is_known = (units != "") | np.isin(self._names, series.assets)
+        self._is_price = np.isnan(self._basis_points) & is_known
         # The two factors of each held series, or −1.
         self._own = np.where(series.priced, facts.index_of(series.assets), -1)
         foreign = self._panel.sizes["asset"] + np.searchsorted(currencies, series.currencies)
@@ -204,10 +211,18 @@ class Shocker:
             if (move := number / 100 if unit == "%" else number) < -1:
                 raise InputError(f"{what} is {size}, a fall of over 100%; a fifth is -0.2 or -20%")
             return math.log1p(move) if move > -1 else -math.inf
+        if unit == "%" and self._is_price[factor]:
+            if not (level := self._last_price(series)) > 0:
+                raise InputError(
+                    f"{what} is {size}, but {series} has no positive last price to take that share "
+                    "of; pass prices=, or write it as a number in its own unit"
+                )
+            return level * number / 100
         if unit == "%":
             raise InputError(
                 f"{what} is {size}, but {series} is absolute, so a percentage could be points or a "
-                "share of its level; write it in basis points, or as a number in its own unit"
+                "share of its level; write it in basis points, or as a number in its own unit. If "
+                "it is a price, give it a `unit` such as USD in the metadata"
             )
         per_unit = float(self._basis_points[factor]) if unit else 1.0
         if math.isnan(per_unit):
@@ -216,6 +231,16 @@ class Shocker:
                 "`unit` to the book or the metadata: percent, bp or decimal"
             )
         return number / per_unit
+
+    def _last_price(self, name: str) -> float:
+        """Return a series' last quote up to the last date of the returns, or NaN."""
+        if self._prices is None:
+            return math.nan
+        quoted = as_prices(self._prices, "prices", quoted=True)
+        is_known = day_numbers(quoted["time"].to_numpy()) <= self._past.book.days[-1]
+        own = quoted.isel(asset=quoted["asset"].to_numpy().astype(str) == name, time=is_known)
+        levels = own.to_numpy()
+        return float(np.append(np.nan, levels[np.isfinite(levels)])[-1])
 
     def _daily(self, factors: Bools) -> Floats:
         """Return (factor, date): the changes of the chosen factors."""

@@ -90,7 +90,8 @@ def stress_test(
             prices, it moves by its beta to its proxy. A shock such as
             `{"SPY": -0.2, "Energy": "-30%", "10 Yr": "+100bp"}` names series, sectors or
             currencies; a number is a simple return, or for an absolute series a change in its own
-            unit. By default, each portfolio's worst periods are sought.
+            unit. An absolute price also takes a share of its last level, as in `"-30%"`. By
+            default, each portfolio's worst periods are sought.
         others: Whether the series that a shock does not name `"follow"` by their regression on
             those that it names, over the last 500 days and with a day's lag either way, or
             `"stay"` where they are.
@@ -141,7 +142,9 @@ def stress_test(
             stress = _Stress(name, "replay", " to ".join(map(show_date, ends)))
             stress.periods, changes = dict.fromkeys(roots, period), past.over(period)
         elif isinstance(scenario, Mapping):
-            shocker = shocker or Shocker(past, Facts(holdings, data.returns), prepared.rates)
+            shocker = shocker or Shocker(
+                past, Facts(holdings, data.returns), prepared.rates, data.prices
+            )
             sizes = ", ".join(f"{key} {size}" for key, size in scenario.items())
             stress = _Stress(name, "shock", f"{sizes}; the others {others}")
             changes, stress.explained = shocker.apply(name, scenario, others == "follow")

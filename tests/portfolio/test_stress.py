@@ -203,3 +203,40 @@ def test_the_command_prints_and_saves_by_node_and_position(book, tmp_path, capsy
     assert main([*words, "--shock", "SPY=-20%"]) == 1
     with pytest.raises(SystemExit):
         main([*words, "--shock", "A=-20%,B"])
+
+
+OIL = pd.DataFrame(
+    {"WTI": [140, 145, 100, 30, 20, -10, 60, 30, 50], "Brent": 80.0 + np.arange(9)},
+    pd.bdate_range("2020-02-03", periods=9),
+)
+FUTURE = pd.DataFrame({"asset": ["WTI"], "quantity": 1, "multiplier": 1000})
+
+
+def oil_stress(scenarios=None, book=FUTURE, prices=OIL, **options):
+    changes = pv.changes(OIL, absolute=list(OIL))
+    return pv.stress_test(changes, book, scenarios, prices=prices, **options)
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "move"),
+    [(1, 3, -50 * 115 / 145), (3, 4, -10), (4, 5, -30), (2, 5, -110), (0, 1, 5), (5, 7, 40)],
+)
+def test_a_replayed_price_falls_by_no_larger_a_share_than_it_did(first, last, move):
+    period = {"then": slice(*OIL.index[[first, last]])}
+    assert oil_stress(period).pnl.item() == pytest.approx(1000 * move)
+    as_a_yield = oil_stress(period, FUTURE.assign(unit="bp", dv01=-1000))
+    assert as_a_yield.pnl.item() == pytest.approx(1000 * (OIL.WTI.iloc[last] - OIL.WTI.iloc[first]))
+
+
+def test_the_worst_periods_are_the_worst_at_todays_level():
+    assert oil_stress(lengths=1).pnl.values.ravel() == pytest.approx([-35_000, -30_000, -25_000])
+
+
+def test_a_price_that_is_absolute_takes_a_shock_in_per_cent():
+    shock = {"glut": {"WTI": "-30%"}}
+    assert oil_stress(shock, others="stay").pnl.item() == pytest.approx(-15_000)
+    for prices in (None, -OIL):
+        with pytest.raises(pv.InputError, match="no positive last price"):
+            oil_stress(shock, prices=prices, others="stay")
+    with pytest.raises(pv.InputError, match="give it a `unit`"):
+        oil_stress({"glut": {"Brent": "-30%"}}, others="stay")
