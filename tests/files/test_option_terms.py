@@ -44,7 +44,13 @@ READ = {
 } | {
     symbol: (f"Symbol,Quantity,Last Price,Market Value | {symbol},-10,3.4,-3400", BY_PRICE)
     for symbol in (
-        *(OCC, OCC.replace(" ", ""), "O:AAPL250321P00187500", " -AAPL250321P187.5"),
+        *(
+            OCC,
+            OCC.replace(" ", ""),
+            OCC.replace(" ", "\xa0"),
+            "O:AAPL250321P00187500",
+            " -AAPL250321P187.5",
+        ),
         *("AAPL 03/21/2025 187.50 P", "AAPL 21MAR25 187.5 P", "AAPL US 03/21/25 P187.5 Equity"),
     )
 }

@@ -83,7 +83,10 @@ def _symbols(holdings: HoldingsTable, assets: Text, option: Bools) -> pd.DataFra
         for pattern in _SYMBOLS:
             rows = parts.index[parts["root"] == ""]
             found = (
-                pd.Series(cells[rows], rows, str).str.upper().str.extract(f"^{pattern.pattern}$")
+                pd.Series(cells[rows], rows, str)
+                .str.normalize("NFKC")
+                .str.upper()
+                .str.extract(f"^{pattern.pattern}$")
             )
             parts.update(found)
     parts = parts.reindex(range(len(assets)), fill_value="")
