@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import panelvar as pv
+from panelvar._estimators.garch_fit import GarchParameters
+from panelvar._models.garch import garch_factors
 from panelvar._panel.announced import Announcements
 from tests.models.bars import bars_of, quarterly
 from tests.models.slow_horizon import pooled_factors
@@ -232,6 +234,13 @@ def test_a_simulated_garch_gets_its_true_var(name, alpha, gamma):
         assert_allclose((risk[1:, range(8), days] / truth).mean(axis=1), 1, atol=0.1)
         by_root.append(np.mean(risk[0, range(8), days] * np.sqrt(40) / truth[1]))
     assert by_root[0] < 0.8 < 1.05 < by_root[1]
+
+
+def test_only_falls_make_the_variance_of_gjr_persist():
+    # The persistence is 0.5 + (0.3 × 2² + 0.1 × 1 + 0.1 × 1) / 3, and the skewness 0.48 / 2^1.5.
+    parameters, losses = GarchParameters(0.1, 0.1, 0.2, 0.5, np.inf), np.array([2.0, -1, -1])
+    factor = garch_factors(parameters, losses, np.ones(1), (2,))
+    assert_allclose(factor, np.sqrt(1 + 0.5 + 1.4 / 3 + 0.1) * (1 + 0.28 * 0.48 / 2**1.5))
 
 
 def test_on_real_stocks_the_direct_method_agrees_with_paths():
