@@ -294,3 +294,13 @@ use_widest_vectors: Callable[[], None] = intrinsic(_use_widest_vectors)
 bit_count: Callable[[int], int] = intrinsic(_bit_count)
 highest_bit: Callable[[int], int] = intrinsic(_highest_bit)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def multiply_add(typing_context: Any, first: Any, second: Any, third: Any) -> Any:
+    """Return `first` × `second` + `third` for three floats, rounded once on every processor."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fma(*arguments)
+
+    return numba.float64(numba.float64, numba.float64, numba.float64), emit

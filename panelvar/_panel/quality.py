@@ -32,6 +32,8 @@ class Quality(enum.IntFlag):
     OLD_PRICE = 8192
     NOT_DAILY = 16384
     SUSPECT_UNIT = 32768
+    VOLATILITY_HELD = 65536
+    HYPOTHETICAL = 131072
 
 
 class Status(enum.StrEnum):

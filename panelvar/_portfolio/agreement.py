@@ -29,10 +29,10 @@ from panelvar._series.instruments import AGREES_WITHIN, LEAST_PER_CENT_OF_PAR
 from panelvar._series.subunits import HUNDREDTH
 from panelvar._types import Bools, Floats, Ints
 
-LINEAR_SCALE, QUADRATIC_SCALE = "linear_scale", "quadratic_scale"
+LINEAR_SCALE, QUOTE_SCALE = "linear_scale", "quote_scale"
 _OUTPUTS = [
     Output(LINEAR_SCALE, "factor of the row's linear coefficient", ("row",)),
-    Output(QUADRATIC_SCALE, "factor of the row's quadratic coefficient", ("row",)),
+    Output(QUOTE_SCALE, "what turns a quote of its series into a price of the row", ("row",)),
 ]
 _OLDEST_SPLIT = 365  # in days before an undated book, whose price may still be of the old shares
 _OLDEST_SPLIT_IF_DATED = 5
@@ -46,7 +46,7 @@ _MOST_DELTA_IN_A_DAY = 5.0
 def row_scales(
     claims: Claims, series: HeldSeries, data: MarketData, splits: Splits, rates: Rates | None
 ) -> dict[str, xr.DataArray]:
-    """Return the factors of each row's two coefficients, lazily if the quotes or the rates are."""
+    """Return the two factors of each row, lazily if the quotes or the rates are."""
     days = day_numbers(data.returns["time"].to_numpy())
     wanted = np.unique(claims.series[claims.needs_quotes])
     quoted_days, row_of, prices = _quotes_of(series, wanted, data)
@@ -119,7 +119,7 @@ def _scales(
     of_amounts = amount_scales(claims, series, quotes, unit, rates)
     return {
         LINEAR_SCALE: np.where(claims.is_counted, linear / claims.money_unit, of_amounts),
-        QUADRATIC_SCALE: np.where(claims.is_counted, unit * to_book / claims.money_unit, 1.0),
+        QUOTE_SCALE: to_book,
     }
 
 

@@ -1,4 +1,4 @@
-"""What each portfolio holds for tomorrow: amounts of money, and beside them DV01s."""
+"""What each portfolio holds for tomorrow: amounts of money, DV01s, values and Greeks."""
 
 from dataclasses import replace
 from functools import partial
@@ -13,17 +13,22 @@ from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.exposures import Netting
 from panelvar._portfolio.holdings import Holdings
 from panelvar._portfolio.results import MONEY, computed
-from panelvar._types import Bools, Floats
+from panelvar._types import Bools, Floats, Ints
 
 _HELD = ("asset", "position")
 _OUTPUTS = (
     Output("amount", "amount held after as_of, without the rows of a DV01", _HELD, units=MONEY),
     Output("dv01", "loss of those rows if the series rises by a basis point", _HELD, units=MONEY),
+    Output("value", "market value; missing for a DV01 or a delta alone", _HELD, units=MONEY),
+    Output("delta", "slope of the P&L times the level, as amount is", _HELD, units=MONEY),
+    Output("gamma", "rise in delta by gamma, if the series rises by 1%", _HELD, units=MONEY),
+    Output("vega", "gain if implied volatility rises by one point", _HELD, units=MONEY),
 )
+_ONE_PER_CENT = 0.01
 
 
 def amounts_of(prepared: PreparedBook, holdings: Holdings) -> dict[str, xr.Variable]:
-    """Return the variables `amount` and `dv01` of `portfolio_risk`."""
+    """Return the variables of `portfolio_risk` that say what is held."""
     is_dv01 = holdings.is_kind(lambda kind: kind.is_per_basis_point)
     return computed(prepared, partial(_amounts, is_dv01, holdings.number("dv01", 0.0)), _OUTPUTS)
 
@@ -35,15 +40,35 @@ def _amounts(is_dv01: Bools, dv01: Floats, book: Book) -> Results:
 
     held = book.exposures_of(~is_dv01)
     levels = np.where(book.series.absolute, prices, 1.0)
-    results["amount"][held.portfolio, held.series] = held.linear * levels[held.series]
+    owned = held.where(~held.is_driver())
+    results["amount"][owned.portfolio, owned.series] = owned.slopes * levels[owned.series]
+    results["delta"] = results["amount"].copy()
 
-    # The stated DV01s are netted and converted as the rows' coefficients are.
-    dv01 = dv01 * book.arrays.get(LINEAR_SCALE, 1.0)
-    stated = book.ledger.rows._replace(linear=dv01, per_level=np.zeros(len(dv01), np.bool_))
-    netting = book.netting(book.tomorrow)
-    chosen = is_dv01[netting.chosen]
-    ledger = replace(book.ledger, rows=stated)
-    of_dv01s = Netting(ledger, netting.chosen[chosen], netting.nodes[chosen], book.size)
-    held = of_dv01s.exposures(prices, rates)
-    results["dv01"][held.portfolio, held.series] = held.linear
+    def added_up(coefficients: Floats, per_level: Bools) -> tuple[Ints, Ints, Floats]:
+        """Net and convert a number of each row as its coefficient is."""
+        netting = book.netting(book.tomorrow)
+        stated = rows._replace(linear=coefficients, per_level=per_level)
+        chosen = coefficients[netting.chosen] != 0
+        ledger = replace(book.ledger, rows=stated)
+        netting = Netting(ledger, netting.chosen[chosen], netting.nodes[chosen], book.size)
+        return netting.exposures(prices, rates, book.tomorrow)[:3]
+
+    rows = book.ledger.rows
+    *cells, totals = added_up(dv01 * book.arrays.get(LINEAR_SCALE, 1.0), np.zeros_like(is_dv01))
+    results["dv01"][*cells] = totals
+    is_held = (rows.linear != 0) | (rows.options != 0)
+    *cells, totals = added_up(np.where(is_held, rows.linear * rows.value, 0.0), rows.per_level)
+    results["value"][*cells] = totals * levels[cells[1]]
+
+    if held.options is not None:
+        contracts, (entry, index, units) = held.options.contracts, held.options.legs()
+        spot = np.where(contracts.absolute, prices[contracts.series[:, 0]], contracts.terms.spot)
+        of_contracts = {
+            "value": contracts.value,
+            "gamma": contracts.gamma * spot**2 * _ONE_PER_CENT,
+            "vega": contracts.vega * _ONE_PER_CENT,
+        }
+        for name, values in of_contracts.items():
+            cells_of_legs = held.portfolio[entry], held.series[entry]
+            np.add.at(results[name], cells_of_legs, units * values[index])
     return results

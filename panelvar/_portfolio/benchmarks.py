@@ -170,7 +170,7 @@ def _over(scenarios: JointScenarios, difference: Figures, is_measured: Bools, da
 def _net_amounts(book: Book, held: Exposures, count: int) -> Floats:
     """Return each portfolio's net amount, with its cash. An absolute series has no amount."""
     held = held.where(~book.series.absolute[held.series])
-    net, gross = (np.bincount(held.portfolio, x, count) for x in (held.linear, abs(held.linear)))
+    net, gross = (np.bincount(held.portfolio, x, count) for x in (held.slopes, abs(held.slopes)))
     return np.where(np.abs(net) > _EMPTY_SIZE * gross, net, 0.0)
 
 

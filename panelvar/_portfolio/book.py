@@ -16,9 +16,10 @@ from panelvar._panel.checkpoints import NO_CHECKPOINTS
 from panelvar._panel.doubts import Suspects
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import INPUT_PREFIX
-from panelvar._portfolio.agreement import LINEAR_SCALE, QUADRATIC_SCALE
+from panelvar._portfolio.agreement import LINEAR_SCALE, QUOTE_SCALE
 from panelvar._portfolio.currencies import Rates
 from panelvar._portfolio.exposures import Ledger, Netting, Tree
+from panelvar._portfolio.options import OLD_AFTER_WEEKDAYS, HeldOptions, OptionMarket
 from panelvar._portfolio.series import HeldSeries
 from panelvar._series.instruments import USUAL_STOCK_MOVE, Exposures
 from panelvar._types import Bools, Floats, Ints
@@ -27,7 +28,6 @@ Uncovered: TypeAlias = Literal["refuse", "leave_out", "proxy"]
 
 _USUAL_YIELD_MOVE = 5.0  # in basis points a day
 _FEWEST_CHANGES = 20
-_OLD_AFTER_WEEKDAYS = 3  # more than a long weekend explains
 _NO_NODES = np.empty(0, np.int64)
 
 
@@ -105,10 +105,10 @@ class Ages(NamedTuple):
 
 def is_old_price(ages: Floats, eves: Ints) -> Bools:
     """Return whether prices of these ages in days have missed three weekdays by these eves."""
-    is_old = ages >= _OLD_AFTER_WEEKDAYS
+    is_old = ages >= OLD_AFTER_WEEKDAYS
     stop = (np.broadcast_to(eves, ages.shape)[is_old] + 1).astype("datetime64[D]")
     missed = np.busday_count(stop - ages[is_old].astype(np.int64), stop)
-    is_old[is_old] = missed >= _OLD_AFTER_WEEKDAYS
+    is_old[is_old] = missed >= OLD_AFTER_WEEKDAYS
     return is_old
 
 
@@ -216,7 +216,7 @@ class Book:
         self.settings, self.rules, self.time = prepared.settings, prepared.rules, prepared.time
         self.tree, self.series, self.ledger = prepared.tree, prepared.series, prepared.ledger
         if LINEAR_SCALE in arrays:
-            self.ledger = self.ledger.scaled(arrays[LINEAR_SCALE], arrays[QUADRATIC_SCALE])
+            self.ledger = self.ledger.scaled(arrays[LINEAR_SCALE], arrays[QUOTE_SCALE])
         self.policy, self.arrays = POLICIES[self.rules.uncovered], arrays
         self.size, self.tomorrow = arrays["returns"].shape
         self.portfolios, self.days = len(self.tree.names), day_numbers(self.time)
@@ -331,7 +331,7 @@ class Book:
     def held_series(self, dates: range) -> list[int]:
         """Return the series that are held on any of these dates, but for the riskless ones."""
         held = np.zeros(self.size, np.bool_)
-        held[self.ledger.rows.series[self.ledger.held_on(dates)]] = True
+        held[self.ledger.rows.all_series(self.ledger.held_on(dates))] = True
         return [int(series) for series in np.flatnonzero(held & ~self.series.riskless)]
 
     def valuation(self, date: int) -> Valuation:
@@ -346,16 +346,16 @@ class Book:
 
     def _valued(self, netting: Netting, date: int) -> Valuation:
         prices, rates = self.on_eve("prices", date), self.on_eve("rates", date)
-        netted = netting.netted(prices, rates)
+        netted = netting.netted(prices, rates, date)
         is_held = netted.is_held()
         held = sized = netted.where(is_held)
         awaits_a_rate = None
         if 0 < date < self._all_rates_from:
             first_rates = np.where(np.isnan(rates), self._first_rates, rates)
-            sized = netting.netted(prices, first_rates).where(is_held)
+            sized = netting.netted(prices, first_rates, date).where(is_held)
             awaits_a_rate = sized.is_valued() & ~held.is_valued()
         is_empty = np.zeros(self.portfolios, np.bool_)
-        is_empty[netting.nodes[netting.rows.linear != 0]] = True
+        is_empty[netting.nodes[(netting.rows.linear != 0) | (netting.rows.options != 0)]] = True
         is_empty[held.portfolio] = False
         crossing = [nodes for _, _, nodes in self.splits_crossed(date)]
         sizes, doubtful = self.gross_sizes(date, sized), np.concatenate([_NO_NODES, *crossing])
@@ -374,11 +374,11 @@ class Book:
 
     def exposures_of(self, chosen: Bools, groups: Ints | None = None) -> Exposures:
         """Return tomorrow's exposures of some rows: by node, or by each row's index in `groups`."""
-        rows = self.netting(self.tomorrow).chosen
-        rows = rows[chosen[rows]]
+        whole, date = self.netting(self.tomorrow), self.tomorrow
+        rows = whole.chosen[chosen[whole.chosen]]
         nodes = self.tree.lineage[self.ledger.leaf[rows]] if groups is None else groups[rows, None]
-        netting = Netting(self.ledger, rows, nodes, self.size)
-        return netting.exposures(*(self.on_eve(x, self.tomorrow) for x in ("prices", "rates")))
+        netting = Netting(self.ledger, rows, nodes, self.size, whole.options)
+        return netting.exposures(self.on_eve("prices", date), self.on_eve("rates", date), date)
 
     def gross_sizes(self, date: int, held: Exposures) -> Floats:
         """Return each entry's size as an amount of a stock. Cash in the base currency has none.
@@ -430,9 +430,21 @@ class Book:
         if self._netting is None or self._netting[0] != self._spells[date]:
             rows = self.ledger.held_on(range(date, date + 1))
             nodes = self.tree.lineage[self.ledger.leaf[rows]]
-            self._netting = self._spells[date], Netting(self.ledger, rows, nodes, self.size)
+            netting = Netting(self.ledger, rows, nodes, self.size, self._options_among(rows))
+            self._netting = self._spells[date], netting
             self._valuation = None
         return self._netting[1]
+
+    def _options_among(self, rows: Ints) -> HeldOptions | None:
+        if self.ledger.terms is None or not self.ledger.rows.options[rows].any():
+            return None
+        rows = rows[self.ledger.rows.options[rows] != 0]
+        return HeldOptions(self.ledger.terms.where(rows), self._option_market)
+
+    @cached_property
+    def _option_market(self) -> OptionMarket:
+        prices = self.arrays.get("prices")
+        return OptionMarket(self.series, prices, self.observed[: self.size], self.days)
 
     @cached_property
     def _first_rates(self) -> Floats:

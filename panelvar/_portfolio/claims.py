@@ -100,8 +100,9 @@ def claims_of(
     is_amount = holdings.is_kind(lambda kind: kind.is_amount) & ~weights
     is_unsaid = is_amount & is_foreign & (holdings.amounts_in is None)
     has_subunits = (book_unit == HUNDREDTH) | (series_unit == HUNDREDTH)
-    has_gamma = rows.quadratic != 0
-    if not ("price_scale" in holdings.table or (has_subunits | is_unsaid | has_gamma).any()):
+    has_gamma = (rows.options != 0) & ~holdings.is_revalued
+    has_claims = has_subunits | is_unsaid | (rows.options != 0)
+    if not ("price_scale" in holdings.table or has_claims.any()):
         return None
 
     is_counted = holdings.is_kind(lambda kind: kind.is_counted)
@@ -109,23 +110,23 @@ def claims_of(
     is_option = holdings.is_kind(lambda kind: isinstance(kind, Option))
     is_option &= ~series.absolute[rows.series]
     is_compared = holdings.is_kind(lambda kind: kind.is_priced_as_series) | is_option
-    is_compared &= ~np.isnan(price_scale) & series.priced[rows.series] & ~weights
+    is_compared &= ~np.isnan(price_scale) | holdings.is_revalued
+    is_compared &= series.priced[rows.series] & ~weights
     has_gamma &= is_option & (np.abs(holdings.number("delta")) <= LARGEST_DELTA)
     units = holdings.number("quantity") * np.nan_to_num(multiplier, nan=1)
     value = np.abs(holdings.number("amount") / np.where(units == 0, np.nan, units))
     value = _positive(value, is_compared & is_amount)
     price = holdings.number("price")
+    has_hundredths = may_be_in_subunits(series.currencies)[rows.series] | has_subunits
+    price = np.where(np.isnan(price) & has_hundredths, holdings.number("strike"), price)
     price = _positive(np.where(series.absolute[rows.series], price, np.abs(price)), is_compared)
 
     time = facts.panel["time"].to_numpy()
-    day = holdings.number("price_day")
-    is_dated = np.isnan(day) & (holdings.dates is not None)
-    if holdings.dates is not None:
-        day[is_dated] = day_numbers(holdings.dates)[holdings.codes("start")[is_dated]]
+    day, is_dated = holdings.price_days(day_numbers(time)[-1])
     return Claims(
         series=rows.series,
         portfolio=holdings.codes("portfolio"),
-        day=np.nan_to_num(day, nan=day_numbers(time)[-1]).astype(np.int64),
+        day=day,
         is_dated=is_dated,
         price=np.where(np.isnan(price), value, price),
         is_implied=np.isnan(price),
@@ -133,7 +134,7 @@ def claims_of(
         multiplier=multiplier,
         value=value,
         gamma=np.where(has_gamma, np.abs(holdings.number("gamma")), np.nan),
-        size=np.abs(rows.linear),
+        size=np.abs(rows.linear + rows.options * holdings.number("delta", 0.5)),
         is_counted=is_counted,
         is_option=is_option,
         is_amount=is_amount,
@@ -142,7 +143,7 @@ def claims_of(
         needs_quotes=is_compared | has_gamma | (rows.per_level & is_unsaid.any()),
         book_unit=book_unit,
         series_unit=np.where(np.isnan(series_unit), book_unit, series_unit),
-        may_be_in_subunits=may_be_in_subunits(series.currencies)[rows.series] | has_subunits,
+        may_be_in_subunits=has_hundredths,
         money_unit=np.where(is_subunit(series.currencies), HUNDREDTH, 1.0)[rows.series],
         assets=series.assets,
         has_dates=time.dtype.kind == "M",

@@ -13,7 +13,13 @@ from panelvar._jit import kernel, unsigned
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.book import Book, Valuation
-from panelvar._portfolio.marks import QUALITY_BITS, SUSPECT_MOVE, add_by_bit, telling_bits
+from panelvar._portfolio.marks import (
+    QUALITY_BITS,
+    SUSPECT_MOVE,
+    add_by_bit,
+    option_marks,
+    telling_bits,
+)
 from panelvar._portfolio.model_runs import Cover
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import NO_EXPOSURES, Exposures
@@ -88,6 +94,10 @@ def coverage_of(
         if short.any():
             kept &= ~short
             is_whole = _add_sizes(held.portfolio, held.series, sizes, *of_series, kept, sums)
+    if not is_whole and held.options is not None:
+        # The volatility and the currency of options that are left out go with them.
+        kept &= ~held.is_driver() | _drives_any(held, kept, scenarios.book.size)
+        _add_sizes(held.portfolio, held.series, sizes, *of_series, kept, sums)
 
     left_out = refused = NO_EXPOSURES
     if not is_whole:
@@ -114,6 +124,8 @@ def coverage_of(
     revalued = held if np.count_nonzero(kept) == len(kept) else held.where(kept)
     scenarios.choose_dates(date, revalued, dates)
 
+    if held.options is not None:
+        sums.quality[:] |= option_marks(revalued, count)
     if len(valuation.across_a_split):
         sums.quality[valuation.across_a_split] |= Mask(Quality.SUSPECT_MOVE)
     riskless = (gross == 0) | valuation.is_empty
@@ -128,6 +140,16 @@ def coverage_of(
     return Coverage(
         revalued, left_out, refused, riskless, sums.quality, sums.suspect, uncovered, proxied
     )
+
+
+def _drives_any(held: Exposures, kept: Bools, size: int) -> Bools:
+    """Return which entries are of a driver of options in the same portfolio that are `kept`."""
+    assert held.options is not None
+    legs = held.options.legs()
+    legs = legs.where(kept[legs.owner])
+    drivers = held.options.contracts.series[legs.contract, 1:]
+    cells = (held.portfolio[legs.owner, None] * size + drivers)[drivers >= 0]
+    return np.isin(held.portfolio * size + held.series, cells)
 
 
 def is_negligible(size: Floats, together: Floats | float, gross: Floats | float) -> Bools:
@@ -170,6 +192,8 @@ def refuse_uncovered(scenarios: JointScenarios, coverage: Coverage, *, of_book: 
     book, refused = scenarios.book, coverage.refused
     if not len(refused.series):
         return
+    if not refused.is_driver().all():
+        refused = refused.where(~refused.is_driver())
     names, lacks_proxy = [], True
     for series in np.unique(refused.series).tolist():
         why = _WHY.get(Cover(scenarios.own.cover[-1, series]))

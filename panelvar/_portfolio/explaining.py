@@ -151,8 +151,8 @@ class _Moves(NamedTuple):
 
     def losses(self, held: Exposures, dates: Ints, correction: Floats) -> Floats:
         """Return (scenario, entry): the loss of each of one portfolio's entries."""
-        moves = self.values[np.ix_(dates - self.oldest, held.series)]
-        return -held.pnl(moves) * correction[:, None]
+        gains = held.pnl(lambda series: self.values[np.ix_(dates - self.oldest, series)], 1)
+        return -gains * correction[:, None]
 
 
 class _State(NamedTuple):
@@ -202,7 +202,7 @@ def _at_yesterdays_prices(book: Book) -> Exposures:
     for name in ("prices", "rates"):
         then, now = (book.on_eve(name, date) for date in (book.tomorrow - 1, book.tomorrow))
         known.append(np.where(np.isnan(then), now, then))
-    return book.netting(book.tomorrow).exposures(*known)
+    return book.netting(book.tomorrow).exposures(known[0], known[1], book.tomorrow - 1)
 
 
 def _moves(scenarios: JointScenarios) -> tuple[_Moves, _Moves, _Moves]:

@@ -16,8 +16,10 @@ from panelvar._errors import InputError, some_of
 from panelvar._files.vocabulary import fold
 from panelvar._panel.tree import TOTAL
 from panelvar._portfolio.holdings import Holdings, as_text
+from panelvar._portfolio.options import HeldOptions, OptionRows
 from panelvar._portfolio.series import Sensitivities
 from panelvar._series.instruments import Exposures
+from panelvar._series.options import Contracts, Legs, Options
 from panelvar._types import Floats, Ints
 
 UNNAMED = "(none)"
@@ -97,12 +99,14 @@ class Ledger:
 
     Attributes:
         rows: Each row's sensitivity, in the order of the holdings.
+        terms: Each row's terms, if any is an option that is not linear.
         leaf: Each row's leaf in the tree.
         first: The first date whose move each row bears.
         is_dated: Whether the book has dates.
     """
 
     rows: Sensitivities
+    terms: OptionRows | None
     leaf: Ints
     first: Ints
     is_dated: bool
@@ -112,7 +116,15 @@ class Ledger:
     _batch_stop: Ints
 
     @classmethod
-    def of(cls, rows: Sensitivities, leaf: Ints, first: Ints, stop: Ints, dated: bool) -> "Ledger":
+    def of(
+        cls,
+        rows: Sensitivities,
+        terms: OptionRows | None,
+        leaf: Ints,
+        first: Ints,
+        stop: Ints,
+        dated: bool,
+    ) -> "Ledger":
         """Index the rows. `stop` is the first date whose move each row no longer bears."""
         order = np.lexsort((stop, first))
         order = order[(first < stop)[order]]
@@ -120,14 +132,24 @@ class Ledger:
         begins = np.flatnonzero(is_new)
         bounds = np.append(begins, len(order))
         return cls(
-            rows, leaf, first, dated, order, bounds, first[order[begins]], stop[order[begins]]
+            rows,
+            terms,
+            leaf,
+            first,
+            dated,
+            order,
+            bounds,
+            first[order[begins]],
+            stop[order[begins]],
         )
 
-    def scaled(self, linear: Floats, quadratic: Floats) -> "Ledger":
-        """Return the ledger with each row's two coefficients multiplied by these factors."""
-        rows = self.rows
-        rows = rows._replace(linear=rows.linear * linear, quadratic=rows.quadratic * quadratic)
-        return replace(self, rows=rows)
+    def scaled(self, sizes: Floats, quotes: Floats) -> "Ledger":
+        """Return the ledger with each row's size, and the unit of its terms, multiplied so."""
+        rows, terms = self.rows, self.terms
+        rows = rows._replace(linear=rows.linear * sizes, options=rows.options * sizes)
+        if terms is not None:
+            terms = terms._replace(per_quote=terms.per_quote * quotes)
+        return replace(self, rows=rows, terms=terms)
 
     def changes(self) -> Ints:
         """Return the dates on which other rows are held than on the date before."""
@@ -150,54 +172,110 @@ class Netting:
         chosen: The indices of those rows in the ledger.
         rows: Their sensitivities.
         nodes: (row, depth): the nodes that each counts in.
-        is_fixed: Whether the exposures are the same at all prices and rates.
+        options: The contracts of all the rows that are held with them, if there are any.
+        is_fixed: Whether the exposures are the same at all prices and rates, and on all dates.
     """
 
-    def __init__(self, ledger: Ledger, chosen: Ints, nodes: Ints, series_count: int) -> None:
-        self.chosen, self.nodes = chosen, nodes
-        self.rows = Sensitivities._make(values[chosen] for values in ledger.rows)
-        self.is_fixed = not (self.rows.per_level.any() or self.rows.local.any())
-        cells = (nodes * series_count + self.rows.series[:, None]).ravel()
+    def __init__(
+        self,
+        ledger: Ledger,
+        chosen: Ints,
+        nodes: Ints,
+        series_count: int,
+        options: HeldOptions | None = None,
+    ) -> None:
+        self.chosen, self.nodes, self.options = chosen, nodes, options
+        self.rows = rows = Sensitivities._make(values[chosen] for values in ledger.rows)
+        self.is_fixed = not (rows.per_level.any() or rows.local.any() or options)
+        cells = (nodes * series_count + rows.series[:, None]).ravel()
         entries, self._entry = np.unique(cells, return_inverse=True)
         self._portfolio, self._series = np.divmod(entries, series_count)
+        self._series_count = series_count
+        if options is not None:
+            own, depth = np.flatnonzero(rows.options), nodes.shape[1]
+            contract = options.contract_of(chosen[own]).repeat(depth)
+            self._legs = _netted(
+                Legs(nodes[own].ravel(), contract, rows.options[own].repeat(depth))
+            )
+            self._is_foreign = np.zeros(series_count, np.bool_)
+            self._is_foreign[rows.series[own]] = rows.local[own]
 
-    def exposures(self, prices: Floats, rates: Floats) -> Exposures:
-        """Value the rows at each series' price and exchange rate. What nets to 0 has no entry."""
-        netted = self.netted(prices, rates)
+    def exposures(self, prices: Floats, rates: Floats, date: int) -> Exposures:
+        """Value the rows at each series' price and exchange rate. What nets to 0 has no entry.
+
+        The options stand as they did at the close before the `date`.
+        """
+        netted = self.netted(prices, rates, date)
         return netted.where(netted.is_held())
 
-    def netted(self, prices: Floats, rates: Floats) -> Exposures:
+    def netted(self, prices: Floats, rates: Floats, date: int) -> Exposures:
         """Value the rows as `exposures` does, with the same entries at all prices and rates."""
         rows = self.rows
         price = np.where(rows.per_level, prices[rows.series], 1.0)
         worth = price * np.where(rows.local, rates[rows.series], 1.0)
         linear = self._net(np.where(rows.linear == 0, 0.0, rows.linear * worth))
-        quadratic = self._net(np.where(rows.quadratic == 0, 0.0, rows.quadratic * worth * price))
-        return Exposures(self._portfolio, self._series, linear, quadratic)
+        held = Exposures(self._portfolio, self._series, linear)
+        if self.options is None:
+            return held
+        contracts = self.options.on(date)
+        legs = self._legs.where(contracts.terms.days_left[self._legs.contract] > 0)
+        rates = np.where(self._is_foreign, rates, 1.0)[contracts.series[legs.contract, 0]]
+        legs = legs._replace(units=legs.units * rates)
+        return _with_options(held, contracts, legs, self._series_count)
 
     def _net(self, values: Floats) -> Floats:
         for_each_node = np.repeat(values, self.nodes.shape[1])
         return np.bincount(self._entry, for_each_node, len(self._series)).astype(np.float64)
 
 
+def _netted(legs: Legs) -> Legs:
+    """Return one leg for each owner and contract, sorted by both, and none for what cancels."""
+    count = legs.contract.max(initial=0) + 1
+    cells, leg = np.unique(legs.owner * count + legs.contract, return_inverse=True)
+    units, gross = (np.bincount(leg, x).astype(np.float64) for x in (legs.units, abs(legs.units)))
+    return Legs(cells // count, cells % count, units).where(~(np.abs(units) <= _ROUNDING * gross))
+
+
+def _with_options(held: Exposures, contracts: Contracts, legs: Legs, size: int) -> Exposures:
+    """Add portfolios' netted `legs` to their linear entries, among `size` series."""
+    if not len(legs.owner):
+        return held
+    series = contracts.series[legs.contract]
+    series[np.isnan(contracts.value[legs.contract]), 1:] = -1
+    of_legs, linear_cells = legs.owner[:, None] * size + series, held.portfolio * size + held.series
+    cells = np.union1d(linear_cells, of_legs[series >= 0])
+    linear = np.zeros(len(cells))
+    linear[cells.searchsorted(linear_cells)] = held.linear
+    entries = np.where(series < 0, -1, cells.searchsorted(of_legs))
+    options = Options.of(contracts, legs, entries, len(cells))
+    return Exposures(cells // size, cells % size, linear, options)
+
+
 def combined(first: Exposures, second: Exposures, times: Floats, series_count: int) -> Exposures:
     """Return each portfolio's entries in `first`, plus so many `times` its entries in `second`."""
-    totals = np.zeros((2, len(times), series_count))
-    for total, own, added in zip(totals, first[2:], second[2:], strict=True):
-        total[first.portfolio, first.series] = own
-        cells, added = (second.portfolio, second.series), added * times[second.portfolio]
-        net = total[cells] + added
-        total[cells] = np.where(np.abs(net) < _ROUNDING * np.abs(added), 0.0, net)
-    held = np.flatnonzero(totals.any(axis=0))
-    linear, quadratic = (total.ravel()[held] for total in totals)
-    return Exposures(held // series_count, held % series_count, linear, quadratic)
+    total = np.zeros((len(times), series_count))
+    total[first.portfolio, first.series] = first.linear
+    cells, added = (second.portfolio, second.series), second.linear * times[second.portfolio]
+    net = total[cells] + added
+    total[cells] = np.where(np.abs(net) < _ROUNDING * np.abs(added), 0.0, net)
+    kept = np.flatnonzero(total)
+    held = Exposures(kept // series_count, kept % series_count, total.ravel()[kept])
+    parts = []
+    for some, factors in ((first, np.ones(len(times))), (second, times)):
+        if some.options is not None:
+            contracts, (entry, contract, units) = some.options.contracts, some.options.legs()
+            parts.append((some.portfolio[entry], contract, units * factors[some.portfolio[entry]]))
+    if not parts:
+        return held
+    legs = _netted(Legs._make(map(np.concatenate, zip(*parts, strict=True))))
+    held = _with_options(held, contracts, legs, series_count)
+    return held.where(held.is_held())
 
 
 def repeated(held: Exposures, count: int) -> Exposures:
     """Return the entries of one portfolio as those of `count` portfolios."""
-    portfolio = np.repeat(np.arange(count), len(held.series))
-    linear, quadratic = np.tile(held.linear, count), np.tile(held.quadratic, count)
-    return Exposures(portfolio, np.tile(held.series, count), linear, quadratic)
+    copies = held.where(np.tile(np.arange(len(held.series)), count))
+    return copies._replace(portfolio=np.repeat(np.arange(count), len(held.series)))
 
 
 def without(held: Exposures, dropped: Exposures, series_count: int) -> Exposures:

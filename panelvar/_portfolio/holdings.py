@@ -32,9 +32,12 @@ from panelvar._portfolio.market import Splits, later_growth
 from panelvar._series.instruments import (
     AMOUNT,
     BALANCE,
+    CALL,
     CASH,
     NUMBER_COLUMNS,
+    OPTION_PRICE,
     POSITION_KINDS,
+    PUT,
     SIZE_COLUMNS,
     Option,
     PositionKind,
@@ -45,9 +48,11 @@ PositionsLike: TypeAlias = (
     xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | Mapping[str, float]
 )
 
+VOLATILITY_SERIES = "volatility_series"
 MONEY_ATTRS = ("amounts_in", "base_currency")
 _KEYS = ("asset", "portfolio", "start", "until")
 _NO_LABELS = ("row", "date", "underlying_price")
+_MOST_VOLATILITY = 10.0
 _KEY_OF_DIM = {"asset": "asset", "portfolio": "portfolio", "time": "start"}
 
 
@@ -64,7 +69,8 @@ class Holdings:
             have no row. A book that has prices, or amounts beside quantities, has `price_scale`:
             the money that 1 of `price` stands for, or NaN for a row that is not to be held against
             its series. `price_day` is the last calendar day that the price of an undated row may be
-            of, once a night or a join has moved on from it.
+            of, once a night or a join has moved on from it. An option's `expiry` is a
+            calendar day too.
         asset_facts: The coordinates that an array of amounts had over its assets, indexed by asset.
         amounts_in: "base" or "local", if the book or its user has said what its amounts are in.
         base_currency: The one currency of its amounts, if it names one.
@@ -113,6 +119,27 @@ class Holdings:
             if test(kind):
                 chosen |= rows
         return chosen
+
+    @property
+    def is_revalued(self) -> Bools:
+        """Which rows are options that have all the terms to be revalued in full."""
+        return ~np.isnan(self.number("strike"))
+
+    def price_days(self, last_day: int) -> tuple[Ints, Bools]:
+        """Return the calendar day of each row's price, and whether that is the row's own date."""
+        day = self.number("price_day")
+        is_dated = np.isnan(day) & (self.dates is not None)
+        if self.dates is not None:
+            day[is_dated] = day_numbers(self.dates)[self.codes("start")[is_dated]]
+        return np.nan_to_num(day, nan=last_day).astype(np.int64), is_dated
+
+    def with_assets(self, names: NDArray[np.str_]) -> "Holdings":
+        """Return the book with further `assets`, which have no rows."""
+        if np.isin(names, self.assets).all():
+            return self
+        assets = self.table["asset"].cat.set_categories(np.union1d(self.assets, names))
+        facts = self.asset_facts.reindex(assets.cat.categories)
+        return replace(self, table=self.table.assign(asset=assets), asset_facts=facts)
 
     def is_current(self) -> Bools:
         """Return which rows no later positions have replaced."""
@@ -238,6 +265,34 @@ def _check_numbers(holdings: Holdings) -> None:
         for name in kind.defaults:
             if (infinite := rows & np.isinf(holdings.number(name))).any():
                 raise InputError(f"the {name} of {holdings.names_of(infinite)} is infinite")
+    _check_options(holdings)
+
+
+def _check_options(holdings: Holdings) -> None:
+    rows, volatility = holdings.is_revalued, holdings.number("implied_volatility")
+    is_option = holdings.is_kind(lambda kind: isinstance(kind, Option))
+    if (lacking := is_option & ~rows & np.isnan(holdings.number("delta"))).any():
+        raise InputError(
+            f"an option on {holdings.names_of(lacking)} needs put_call, strike, expiry, and its "
+            "implied_volatility or price; or else a delta"
+        )
+    if not rows.any():
+        return
+    faults = {
+        "strike must be above 0": ~(holdings.number("strike") > 0),
+        "strike is infinite": np.isinf(holdings.number("strike")),
+        "implied_volatility must be a fraction a year, such as 0.25 for 25%": (volatility <= 0)
+        | (volatility > _MOST_VOLATILITY),
+        "rate must be a fraction a year": np.abs(holdings.number("rate")) > 1,
+        "dividend_yield must be a fraction a year": np.abs(holdings.number("dividend_yield")) > 1,
+        "exercise must be european or american": ~np.isin(
+            holdings.text("exercise"), ["", "european", "american"]
+        ),
+    }
+    for fault, is_faulty in faults.items():
+        for row in np.flatnonzero(rows & is_faulty)[:1].tolist():
+            asset = holdings.text("asset")[row]
+            raise InputError(f"row {row + 1} of the positions, an option on {asset}: its {fault}")
 
 
 def _from_rows(book: xr.Dataset) -> Holdings:
@@ -264,11 +319,12 @@ def _from_rows(book: xr.Dataset) -> Holdings:
     if "time" in codes:
         until = _next_dates(codes["portfolio"], codes["time"], len(labels["time"]))
     numbers = {name: book[name].to_numpy() for name in SIZE_COLUMNS if name in book.variables}
-    numbers |= _own_prices(book)
+    numbers |= _own_prices(book) | _option_terms(book)
     others = {
         str(name): variable
         for name, variable in book.variables.items()
-        if variable.dims == ("row",) and name not in (*NUMBER_COLUMNS, *cells, *_NO_LABELS)
+        if variable.dims == ("row",) and name not in (*cells, *_NO_LABELS)
+        if name not in NUMBER_COLUMNS or variable.dtype.kind in "OUT"
     }
     if "amount" in book and "quantity" in book:
         is_balance = (book["kind"] == CASH.name) & book["amount"].isnull()
@@ -293,6 +349,24 @@ def _own_prices(book: xr.Dataset) -> dict[str, Floats]:
     if np.isnan(price).all() and np.isnan(amount * quantity).all():
         return {}
     return {"price": price, "price_scale": np.ones(count)}
+
+
+def _option_terms(book: xr.Dataset) -> dict[str, Floats]:
+    """Return `Option.terms`, which are NaN but in the rows that can be revalued in full."""
+    if not {"put_call", "strike", "expiry"} <= set(book.variables):
+        return {}
+    if book["expiry"].dtype.kind != "M":  # it is a label
+        return {}
+    expiry, terms = book["expiry"].to_numpy(), {}
+    for name in Option.terms:
+        column = book.get("price" if name == OPTION_PRICE else name)
+        is_given = column is not None and column.dtype.kind in "fiu"
+        terms[name] = np.asarray(column if is_given else np.full(len(expiry), np.nan), np.float64)
+    terms["expiry"] = np.where(np.isnat(expiry), np.nan, day_numbers(expiry))
+    rows = (book["kind"].to_numpy() == Option.name) & np.isin(book["put_call"], [CALL, PUT])
+    rows &= ~np.isnan(terms["strike"] + terms["expiry"])
+    rows &= ~np.isnan(np.fmax(terms["implied_volatility"], terms[OPTION_PRICE]))
+    return {name: np.where(rows, x, np.nan) for name, x in terms.items()} if rows.any() else {}
 
 
 def _next_dates(portfolio: Ints, date: Ints, dates: int) -> Ints:
@@ -400,7 +474,8 @@ def _from_pandas(positions: object) -> xr.DataArray:
 
 def priced_until(holdings: Holdings, date: Any) -> Holdings:
     """Record that the prices of undated positions are no later than `date`, if none is known."""
-    if holdings.dates is not None or "price_scale" not in holdings.table:
+    has_prices = "price_scale" in holdings.table or Option in map(type, holdings.rows_by_kind)
+    if holdings.dates is not None or not has_prices:
         return holdings
     days = holdings.number("price_day", day_numbers(np.array([date]))[0])
     return replace(holdings, table=holdings.table.assign(price_day=days))
@@ -470,7 +545,7 @@ def with_further_rows(book: Holdings, more: Holdings, portfolios: Ints, last_dat
     if book.dates is not None or more.dates is not None:
         book, more = held_from(book, last_date), held_from(more, last_date)
     filled = {"portfolio": pd.Categorical.from_codes(portfolios, pd.Index(book.portfolios))}
-    stated = {"kind", "put_call", *map(fold, more.text_columns)}
+    stated = set(map(fold, ["kind", "put_call", "exercise", VOLATILITY_SERIES, *more.text_columns]))
     for name in book.text_columns:
         if fold(name) not in stated:
             by_asset = pd.Series(book.text_by_asset(name), book.assets)

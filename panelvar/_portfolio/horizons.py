@@ -3,7 +3,8 @@
 Under a model with `uses_horizons`, each scenario's move of each series is widened by that series'
 own factor for the horizon, and the positions are revalued at those moves. The total then gets the
 correction for correlation of its one-day scenarios, the allowance for closing hours, and a relief
-for its hedges. The other models multiply the one-day figures by the root of the days.
+for its hedges. The other models multiply the one-day figures by the root of the days, and
+revalue options at moves that are so multiplied.
 """
 
 import numpy as np
@@ -13,7 +14,13 @@ from panelvar._estimators.reversion import FITTED
 from panelvar._forecast.horizon import Horizon
 from panelvar._models.adaptive import Adaptive
 from panelvar._models.pooled import Pooled
-from panelvar._portfolio.revaluation import Figures, Revaluation, measured, revalued_at
+from panelvar._portfolio.revaluation import (
+    Figures,
+    Revaluation,
+    kept_possible,
+    measured,
+    revalued_at,
+)
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._types import Floats
 
@@ -40,13 +47,17 @@ def revaluation_at(scenarios: JointScenarios, one_day: Revaluation, days: int) -
     if days == 1:
         return one_day
     if not scenarios.model.uses_horizons:
-        return one_day._replace(multiplier=np.full(len(one_day.losses), np.sqrt(days)))
+        multiplier = np.full(len(one_day.losses), np.sqrt(days))
+        if one_day.coverage.revalued.options is None:
+            return one_day._replace(days=days, multiplier=multiplier)
+        ahead = revalued_at(scenarios, one_day, days)
+        return kept_possible(scenarios, ahead._replace(multiplier=multiplier))
     ahead = revalued_at(scenarios, one_day, days)
     multiplier = closing_hours_factors(scenarios, ahead.losses, days)
     if scenarios.corrects and isinstance(scenarios.model, Adaptive | Pooled):
         # Their factors have a margin for the skew of an outright position, which a hedge cancels.
         multiplier /= FITTED.margin ** (_hedged_shares(scenarios, ahead) * (days - 1) / days)
-    return ahead._replace(multiplier=multiplier)
+    return kept_possible(scenarios, ahead._replace(multiplier=multiplier))
 
 
 def _hedged_shares(scenarios: JointScenarios, revaluation: Revaluation) -> Floats:
@@ -57,7 +68,7 @@ def _hedged_shares(scenarios: JointScenarios, revaluation: Revaluation) -> Float
     """
     held, count = revaluation.coverage.revalued, len(revaluation.losses)
     scales = scenarios.own.scale[scenarios.day(revaluation.date), held.series]
-    risks = held.linear * np.where(np.isfinite(scales), scales, 0.0)
+    risks = held.slopes * np.where(np.isfinite(scales), scales, 0.0)
     signed = np.where(scenarios.book.series.absolute[held.series], 0.0, risks)
     longs, shorts, gross = (
         np.bincount(held.portfolio, np.maximum(sizes, 0), count)
@@ -73,7 +84,7 @@ def figures_at(scenarios: JointScenarios, one_day: Figures, days: int) -> Figure
         return one_day
     revaluation = revaluation_at(scenarios, one_day.revaluation, days)
     figures = one_day._replace(revaluation=revaluation)
-    if revaluation.days > 1:
+    if revaluation.losses is not one_day.revaluation.losses:
         figures = measured(scenarios, revaluation, one_day.quality, one_day.suspect)
     return figures._replace(
         value_at_risk=figures.value_at_risk * revaluation.multiplier,

@@ -16,7 +16,7 @@ from panelvar._panel.quality import Quality
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.scenarios import DayScenarios, write_moves
 from panelvar._portfolio.series import HeldSeries
-from panelvar._series.instruments import Exposures, moves_of, position_pnl
+from panelvar._series.instruments import Exposures, moves_of
 from panelvar._types import Floats, Ints, Mask, Masks
 
 TELLING_SHARE = 0.1
@@ -24,7 +24,6 @@ QUALITY_BITS = len(Quality)
 SUSPECT_MOVE = int(Quality.SUSPECT_MOVE)
 
 _ACROSS_A_SPLIT = ": its shares were counted before a likely split; give --events"
-_position_pnl = step(position_pnl)
 
 
 class SuspectMove(NamedTuple):
@@ -123,6 +122,18 @@ def marks_of_shares(proxied: Floats, uncovered: Floats) -> Masks:
     return np.asarray(marks, Mask)
 
 
+def option_marks(held: Exposures, portfolios: int) -> Masks:
+    """Return the marks that any one option gives to its portfolio."""
+    marks = np.zeros(portfolios, Mask)
+    if held.options is not None:
+        contracts, legs = held.options.contracts, held.options.legs()
+        holds_volatility = contracts.is_full & (contracts.series[:, 1] < 0)
+        owners = held.portfolio[legs.owner]
+        marks[owners[holds_volatility[legs.contract]]] |= Mask(Quality.VOLATILITY_HELD)
+        marks[owners[contracts.is_hypothetical[legs.contract]]] |= Mask(Quality.HYPOTHETICAL)
+    return marks
+
+
 def passed_up(marks: Masks, sizes: Floats, parts: Floats) -> tuple[Mask, int]:
     """Return the marks that one portfolio's entries pass to a figure, which is the sum of `parts`.
 
@@ -175,9 +186,22 @@ class Tails(NamedTuple):
     losses: Floats
 
 
+class Parts(NamedTuple):
+    """What some entries gain on each date from the oldest on.
+
+    That is `slope` × move, unless the entry has a `row` in `gains` other than −1.
+    """
+
+    portfolio: Ints
+    series: Ints
+    slope: Floats
+    row: Ints
+    gains: Floats
+
+
 @kernel
 def pass_up_by_shortfall(
-    scenarios: DayScenarios, held: Exposures, tails: Tails, quality: Masks, suspect: Ints
+    scenarios: DayScenarios, held: Parts, tails: Tails, quality: Masks, suspect: Ints
 ) -> None:
     """Add to `quality` the marks of the positions that make a telling share of ES, at any level.
 
@@ -215,8 +239,9 @@ def pass_up_by_shortfall(
                 part = 0.0
                 for rank in range(ranks):
                     past = tails.dates[portfolio, worst[rank]] - scenarios.oldest
-                    move = moves[slots[series], past]
-                    gain = _position_pnl(held.linear[entry], held.quadratic[entry], move)
+                    gain = held.slope[entry] * moves[slots[series], past]
+                    if held.row[entry] >= 0:
+                        gain = held.gains[held.row[entry], past]
                     part += weights[level, rank] * gain
                 add_by_bit(by_bit[level], marks[series], abs(part))
                 if marks[series] & SUSPECT_MOVE and abs(part) > largest:

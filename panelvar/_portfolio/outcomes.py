@@ -6,10 +6,9 @@ import numpy as np
 
 from panelvar._jit import kernel, step, unsigned
 from panelvar._portfolio.book import Book
-from panelvar._series.instruments import LARGEST_LOG_RETURN, Exposures, position_pnl
+from panelvar._series.instruments import LARGEST_LOG_RETURN, Exposures
+from panelvar._series.options import add_gains
 from panelvar._types import Bools, Floats, Ints
-
-_position_pnl = step(position_pnl)
 
 
 def outcomes_from(book: Book, date: int, horizons: Ints) -> Floats:
@@ -19,9 +18,60 @@ def outcomes_from(book: Book, date: int, horizons: Ints) -> Floats:
     over, or if the date itself is none. The `horizons` are in rising order.
     """
     outcomes = np.full((len(horizons), book.portfolios), np.nan)
+    held, stops = book.valuation(date).bearing_moves, np.zeros(outcomes.shape, np.int64)
     of_series = book.changes, book.rows.local, book.series.absolute
-    _add_outcomes(book.valuation(date).bearing_moves, *of_series, date, horizons, outcomes)
+    _add_outcomes(Exposures(*held[:3]), *of_series, date, horizons, stops, outcomes)
+    if held.options is not None:
+        for own_stops, totals in zip(stops, outcomes, strict=True):
+            totals += _of_options(book, held, date, own_stops)
     return outcomes
+
+
+def _of_options(book: Book, held: Exposures, date: int, stops: Ints) -> Floats:
+    """Return what each portfolio's options made from a date to the one before its stop.
+
+    One that expires meanwhile is settled at its last close.
+    """
+    assert held.options is not None
+    contracts, legs = held.options.contracts, held.options.legs()
+    legs = legs._replace(owner=held.portfolio[legs.owner])
+    series, day = contracts.series[legs.contract], contracts.day[legs.contract]
+    expiry = day + contracts.terms.days_left[legs.contract]
+    settled = book.days.searchsorted(expiry, "right")
+    moves, last = np.zeros(series.shape), np.empty(len(series), np.int64)
+    of_series = book.changes, book.rows.local, book.series.absolute
+    _fill_moves(*of_series, series, date, stops[legs.owner], settled, moves, last)
+    elapsed = np.where(last < 0, 0.0, book.days[last] - day)
+    # As for any position that cannot be valued, the P&L is unknown only if its series moves.
+    is_known = (last >= 0) | np.isfinite(legs.units * contracts.delta[legs.contract])
+    rows, gains = np.arange(moves.size).reshape(-1, 3)[is_known], np.zeros((book.portfolios, 1))
+    legs, reach = legs.where(is_known), np.ones(len(rows))
+    add_gains(contracts, legs, elapsed[is_known], reach, rows, moves.reshape(-1, 1), gains)
+    return gains[:, 0]
+
+
+@kernel
+def _fill_moves(
+    changes: Floats,
+    local: Ints,
+    absolute: Bools,
+    series: Ints,
+    date: int,
+    stops: Ints,
+    settled: Ints,
+    moves: Floats,
+    last: Ints,
+) -> None:
+    """Write the `moves` of each leg's `series`, and the `last` date of its underlying or −1."""
+    for leg, stop in enumerate(stops):
+        for column, one in enumerate(series[leg]):
+            if one >= 0:
+                move = _move(changes, local, absolute, one, date, min(stop, settled[leg]))
+                moves[leg, column] = 0.0 if np.isnan(move) else move
+        last[leg] = -1
+        for later in range(date, stop):
+            if not np.isnan(changes[series[leg, 0], later]):
+                last[leg] = later
 
 
 @kernel
@@ -32,8 +82,10 @@ def _add_outcomes(
     absolute: Bools,
     date: int,
     horizons: Ints,
+    stops: Ints,
     outcomes: Floats,
 ) -> None:
+    """Write the `outcomes` of the linear entries, and the `stops`: the date after each's last."""
     # The sessions of most portfolios end on the same date, so each series keeps its last move.
     moves = np.empty((len(horizons), len(absolute)))
     move_stops = np.zeros(moves.shape, np.int64)
@@ -59,8 +111,8 @@ def _add_outcomes(
                     move_stops[number, series] = stop
                 move = moves[number, series]
                 if not np.isnan(move):
-                    total += _position_pnl(held.linear[entry], held.quadratic[entry], move)
-            outcomes[number, portfolio] = total
+                    total += held.linear[entry] * move
+            outcomes[number, portfolio], stops[number, portfolio] = total, stop
 
 
 @step

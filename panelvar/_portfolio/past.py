@@ -1,6 +1,7 @@
 """The past as it was, with no model: the source of replays, worst periods and the stressed ES."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -248,6 +249,11 @@ class Past:
         changes[proxy_traded] = stand_in[proxy_traded]
         return _Filled(changes, lacking, proxied, proxy_traded)
 
+    @cached_property
+    def moves(self) -> Floats:
+        """(series, date): the `daily` changes as simple returns or differences."""
+        return moves_of(self.daily, self.book.series.absolute[:, None])
+
     def whole_book(self, portfolio: int) -> float:
         """Return the gross size of the book that a portfolio is a part of."""
         return float(self._gross[self.book.tree.root[portfolio]])
@@ -323,9 +329,12 @@ class Past:
         series = held.series
         traded = np.flatnonzero((self.traded[series] | self._proxy_traded[series]).any(axis=0))
         firsts, stops = traded[: max(len(traded) - days + 1, 0)], traded[days - 1 :] + 1
-        changes, lacking = (_sums(x[series], firsts, stops) for x in (self.daily, self.unknown))
-        changes = self._at_todays_level(changes, series, firsts)
-        pnl = held.pnl(moves_of(changes.T, self.book.series.absolute[series]))
+
+        def moves(some: Ints) -> Floats:
+            changes = self._at_todays_level(_sums(self.daily[some], firsts, stops), some, firsts)
+            return moves_of(changes.T, self.book.series.absolute[some])
+
+        pnl, lacking = held.pnl(moves), _sums(self.unknown[series], firsts, stops)
         totals = np.where(lacking.T > 0, 0.0, pnl).sum(axis=1)
         totals[_sums(~searched[None], firsts, stops)[0] > 0] = np.inf
         while len(totals) and np.isfinite(totals[worst := int(totals.argmin())]):
@@ -380,8 +389,7 @@ def _stressed_shortfall(book: Book) -> Results:
     each_series, firsts = np.unique(held.series[order], return_index=True)
     for series, entries in zip(each_series.tolist(), np.split(order, firsts[1:]), strict=False):
         holders = held.portfolio[entries]
-        moves = moves_of(past.daily[series], book.series.absolute[series])
-        pnl[holders] += held.where(entries).pnl(moves[:, None]).T
+        pnl[holders] += held.where(entries).pnl(lambda of: past.moves[of].T).T
         traded[holders] |= past.traded[series]
         for total, when in ((proxied, past.proxied[series]), (unknown, past.unknown[series])):
             if when.any():
@@ -436,8 +444,7 @@ def _doubts_of_shortfall(
     tail = dates[np.argsort(-losses, kind="stable")[: len(weights)]]
     entries = past.held.entries_of(portfolio)
     held = past.held.where(entries)
-    changes = past.daily[np.ix_(held.series, tail)].T
-    gains = held.pnl(moves_of(changes, past.book.series.absolute[held.series]))
+    gains = held.pnl(lambda series: past.moves[np.ix_(series, tail)].T)
     parts = (weights[:, None] * gains).sum(axis=0)
     period = past.over(range(dates[0], dates[-1] + 1))
     return past.doubts(portfolio, held, past.sizes[entries], parts, period)

@@ -39,6 +39,7 @@ from panelvar._portfolio.market import (
     prices_on_eves,
 )
 from panelvar._portfolio.model_runs import weights_error
+from panelvar._portfolio.options import option_rows
 from panelvar._portfolio.proxies import UNIVERSE, Proxies, Proxy, choose_proxies, proxy_arrays
 from panelvar._portfolio.results import MOST_RESULT_VALUES
 from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, series_of
@@ -130,7 +131,8 @@ def prepare(
     panel, rules = data.returns, settings.book
     time, facts = panel["time"].to_numpy(), Facts(holdings, panel)
     exchange = Exchange.of(rules, data.exchange_rates)
-    series, rows, base = series_of(holdings, facts, exchange, rules.amounts_in)
+    series, rows, base, facts = series_of(holdings, facts, exchange, rules.amounts_in)
+    holdings = facts.holdings
     if weights is None:
         weights = np.zeros(len(holdings), np.bool_)
     rows = rows._replace(local=rows.local & ~weights)
@@ -142,7 +144,8 @@ def prepare(
 
     splits = data.splits_of(series.assets)
     stated, rows = rows, _in_todays_shares(rows, holdings, splits or {})
-    ledger = Ledger.of(rows, leaf, *_dates_held(holdings, time), holdings.dates is not None)
+    terms = option_rows(holdings, series, rows, time, splits or {})
+    ledger = Ledger.of(rows, terms, leaf, *_dates_held(holdings, time), holdings.dates is not None)
 
     # An asset without prices is not covered anyway, so it may lack a rate too.
     needs_a_rate = series.priced | series.cash | np.isin(series.currencies, exchange.quoted)
@@ -218,7 +221,7 @@ def _check_prices(
             f"{some_of(list(panel['asset'].to_numpy()))}"
         )
     absent, policy = np.zeros(len(series.names), np.bool_), POLICIES[rules.uncovered]
-    absent[rows.series[(rows.linear != 0) | (rows.quadratic != 0)]] = True
+    absent[rows.series[(rows.linear != 0) | (rows.options != 0)]] = True
     absent &= ~series.priced & ~series.cash
     if absent.any() and not (policy.leaves_out or policy.proxies_always):
         raise policy.error(f"there are no prices for {some_of(list(series.names[absent]))}")
@@ -282,7 +285,7 @@ def _in_todays_shares(rows: Sensitivities, holdings: Holdings, splits: Splits) -
         if name in splits:
             own = rows.per_level & (asset == index)
             growth[own] = later_growth(splits[name], days)[start[own]]
-    return rows._replace(linear=rows.linear * growth, quadratic=rows.quadratic * growth**2)
+    return rows._replace(linear=rows.linear * growth, options=rows.options * growth)
 
 
 def _changes(
@@ -358,7 +361,9 @@ def _quoted_prices(
 ) -> dict[str, xr.DataArray]:
     """Check the quoted prices, and return the arrays `prices` and `splits` if they are needed."""
     rows = ledger.rows
-    counted = np.unique(rows.series[rows.per_level & series.priced[rows.series]])
+    is_counted = rows.per_level if ledger.terms is None else rows.per_level | ledger.terms.is_full
+    counted = np.unique(rows.all_series(is_counted))
+    counted = counted[series.priced[counted]]
     if prices is None and len(counted):
         raise InputError(
             f"the book gives quantities of {some_of(list(series.names[counted]))}; pass prices=, "
@@ -373,7 +378,7 @@ def _quoted_prices(
         raise InputError("prices must be over (asset, time), with dates if the returns have dates")
     quoted = quoted.assign_coords(asset=quoted["asset"].to_numpy().astype(str))
     if lacking := sorted(set(series.assets[counted]) - set(quoted["asset"].to_numpy())):
-        raise InputError(f"the book gives quantities of {some_of(lacking)}, which prices lacks")
+        raise InputError(f"the book needs the level of {some_of(lacking)}, which prices lacks")
     if day_numbers(quoted["time"].to_numpy())[-1] < day_numbers(panel["time"].to_numpy())[-1]:
         last = show_date(quoted["time"].to_numpy()[-1])
         raise InputError(f"the prices end on {last}, before the returns do")

@@ -1,7 +1,7 @@
 """The second and third stages: positions turn the scenarios' moves into P&L, which is added up.
 
-`position_pnl`, in `_series/instruments.py`, says what a position gains. For the linear ones that
-is a matrix product, which a kernel takes in tiles; the others are added afterwards. The series are
+`Exposures.pnl`, in `_series/instruments.py`, says what a position gains. For the linear ones that
+is a matrix product, which a kernel takes in tiles; options are added afterwards. The series are
 summed one by one in a fixed order, never by BLAS, so a portfolio's bits depend neither on the
 block of dates nor on the other portfolios.
 
@@ -9,7 +9,9 @@ The tiles are for many portfolios that hold the same assets. With a plain loop, 
 200 such portfolios took 1.5 or 1.75 times as long, and one of sparse portfolios 0.75 to 0.9 times.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,16 +22,15 @@ from panelvar._models.protocol import Model
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.correlation import correction_factors
 from panelvar._portfolio.coverage import Coverage, coverage_of, refuse_uncovered
-from panelvar._portfolio.marks import Tails, pass_up_by_shortfall
+from panelvar._portfolio.marks import Parts, Tails, pass_up_by_shortfall
 from panelvar._portfolio.scenarios import DayScenarios, JointScenarios, clear, write_moves
-from panelvar._series.instruments import Exposures, position_pnl
+from panelvar._series.instruments import Exposures
 from panelvar._simd import TILE_COLUMNS, TILE_ROWS, add_products, aligned
-from panelvar._types import Floats, Ints, Mask, Masks
+from panelvar._types import Bools, Floats, Ints, Mask, Masks
 
 _SERIES_AT_ONCE = 48  # their moves stay in the processor's cache
+_ENTRIES_AT_ONCE, _ENTRIES_OF_A_SERIES = 64, 4096  # of those with options
 _NO_CORRECTION, _NO_WEEKS = np.empty((0, 0)), np.empty(0, np.int64)
-
-_position_pnl = step(position_pnl)
 
 
 class PortfolioLosses(NamedTuple):
@@ -48,7 +49,8 @@ class Revaluation(NamedTuple):
         correction: The factors for correlation, if the model gets any.
         losses: With the correction, and NaN where there is no date.
         sums: The working memory, which serves the horizons too.
-        days: The days that the series' moves span.
+        extremes: (2, entry): the least and the most that each entry with options gains.
+        days: The days that the scenarios span.
         multiplier: What each portfolio's losses are still to be multiplied by at a horizon, as
             `horizons.revaluation_at` sets it.
     """
@@ -59,6 +61,7 @@ class Revaluation(NamedTuple):
     correction: Floats | None
     losses: Floats
     sums: "_Sums"
+    extremes: Floats
     days: int = 1
     multiplier: Floats | float = 1.0
 
@@ -161,37 +164,135 @@ def revalue(
         len(week_ends) // TILE_COLUMNS,
     )
     coverage = coverage_of(scenarios, date, valuation, dates)
-    _fill_losses(of_date, coverage.revalued, dates, week_ends, sums, losses)
+    extremes = _fill_losses(scenarios, date, 1, coverage.revalued, dates, week_ends, sums, losses)
     if not scenarios.corrects:
-        return Revaluation(date, coverage, dates, None, losses, sums)
+        return Revaluation(date, coverage, dates, None, losses, sums, extremes)
     correction_factors(dates, oldest, week_of, sums.weekly_pnl, sums.weekly_parts, correction)
     losses *= correction
-    return Revaluation(date, coverage, dates, correction, losses, sums)
+    return kept_possible(
+        scenarios, Revaluation(date, coverage, dates, correction, losses, sums, extremes)
+    )
 
 
 def revalued_at(scenarios: JointScenarios, one_day: Revaluation, days: int) -> Revaluation:
     """Revalue the same positions at the moves of a horizon, with the same dates and correction."""
-    of_date, losses = scenarios.on(one_day.date, days=days), np.empty(one_day.losses.shape)
-    _fill_losses(of_date, one_day.coverage.revalued, one_day.dates, _NO_WEEKS, one_day.sums, losses)
+    held, losses = one_day.coverage.revalued, np.empty(one_day.losses.shape)
+    extremes = _fill_losses(
+        scenarios, one_day.date, days, held, one_day.dates, _NO_WEEKS, one_day.sums, losses
+    )
     if one_day.correction is not None:
         losses *= one_day.correction
-    return one_day._replace(losses=losses, days=days)
+    return one_day._replace(losses=losses, extremes=extremes, days=days)
+
+
+def pnl_in(
+    scenarios: JointScenarios, date: int, held: Exposures, dates: Ints, days: int = 1
+) -> Floats:
+    """Return (scenario, entry): what the entries gain over `days`, in the scenarios `dates`.
+
+    There is no correction in it. The root of time is taken out, to be put back by the multiplier.
+    """
+    moves_of = partial(scenarios.moves, date, dates=dates, days=days)
+    return held.pnl(moves_of, days, _root_of_time(scenarios, days))
+
+
+def corrected_pnl(
+    scenarios: JointScenarios, revaluation: Revaluation, node: int, picks: Ints | slice
+) -> Floats:
+    """Return (scenario, entry): the P&L of a portfolio's entries in some of its scenarios.
+
+    The `picks` are indices into `revaluation.of(node)`, whose losses are minus the sums.
+    """
+    gains, factors = pnl_and_factors(scenarios, revaluation, node, picks)
+    return gains * factors
+
+
+def pnl_and_factors(
+    scenarios: JointScenarios,
+    revaluation: Revaluation,
+    node: int,
+    picks: Ints | slice,
+    held: Exposures | None = None,
+) -> tuple[Floats, Floats]:
+    """Return the two terms of `corrected_pnl`, for all the entries or those that are `held`.
+
+    The second is the correction, but for options that it would take, with the multiplier, beyond
+    what they can gain or lose.
+    """
+    held = revaluation.coverage.revalued.of(node) if held is None else held
+    dates, correction, _ = revaluation.of(node)
+    gains = pnl_in(scenarios, revaluation.date, held, dates[picks], revaluation.days)
+    root = _root_of_time(scenarios, revaluation.days)
+    multiplier = np.broadcast_to(revaluation.multiplier, len(revaluation.losses))[node] / root
+    wanted = correction[picks, None] * multiplier
+    allowed = held.allowed(gains * root, wanted)
+    return gains, np.where(allowed < wanted, allowed / multiplier, correction[picks, None])
+
+
+def kept_possible(scenarios: JointScenarios, revaluation: Revaluation) -> Revaluation:
+    """Take out of the losses what the correction and the multiplier add beyond options' payoffs."""
+    held = revaluation.coverage.revalued
+    if held.options is None:
+        return revaluation
+    root = _root_of_time(scenarios, revaluation.days)
+    largest = np.broadcast_to(revaluation.multiplier, len(revaluation.losses))
+    if revaluation.correction is not None:
+        largest = largest * revaluation.correction.max(axis=1)
+    if not (largest > root).any():
+        return revaluation
+    (low, high), (least, most) = revaluation.extremes * largest[held.portfolio], held.ranges()
+    beyond = held.where(((low < least) | (high > most)) & (largest > root)[held.portfolio])
+    for node in np.unique(beyond.portfolio).tolist():
+        gains, factors = pnl_and_factors(scenarios, revaluation, node, slice(None), beyond.of(node))
+        excess = gains * (revaluation.of(node).correction[:, None] - factors)
+        revaluation.losses[node, revaluation.dates[node] >= 0] += excess.cumsum(axis=1)[:, -1]
+    return revaluation
+
+
+def _root_of_time(scenarios: JointScenarios, days: int) -> float:
+    return 1.0 if scenarios.model.uses_horizons else math.sqrt(days)
 
 
 def _fill_losses(
-    of_date: DayScenarios,
+    scenarios: JointScenarios,
+    date: int,
+    days: int,
     held: Exposures,
     dates: Ints,
     week_ends: Ints,
     sums: _Sums,
     losses: Floats,
-) -> None:
-    """Write each portfolio's losses in its scenarios `dates`, and the weekly sums if any."""
-    linear, nonlinear = held.split()
-    _add_linear(of_date, linear.portfolio, linear.series, linear.linear, week_ends, sums)
-    if len(nonlinear.series):
-        _add_nonlinear(of_date, *nonlinear, week_ends, sums)
+) -> Floats:
+    """Write each portfolio's losses in its scenarios `dates`, and the weekly sums if any.
+
+    Return the `extremes` of a `Revaluation`.
+    """
+    of_date, extremes = scenarios.on(date, days=days), _NO_CORRECTION
+    if held.options is None:
+        _add_linear(of_date, held.portfolio, held.series, held.linear, week_ends, sums)
+    else:
+        has_options, extremes = held.has_options(), np.zeros((2, len(held.series)))
+        linear = Exposures(*held[:3]).where(~has_options & (held.linear != 0))
+        _add_linear(of_date, linear.portfolio, linear.series, linear.linear, week_ends, sums)
+        for entries in _batches(held.series, has_options):
+            some = held.where(entries)
+            gains = pnl_in(scenarios, date, some, np.arange(of_date.oldest, date), days).T
+            extremes[:, entries] = gains.min(axis=1), gains.max(axis=1)
+            _add_gains(some.portfolio, gains, week_ends, sums)
     _pick_losses(sums.pnl, dates, of_date.oldest, week_ends, sums.weekly_pnl, losses)
+    return extremes
+
+
+def _batches(series: Ints, chosen: Bools) -> list[Ints]:
+    """Return the chosen entries by series, in batches that are small enough for the cache.
+
+    A batch holds a series' entries of all the portfolios, so each option is priced once.
+    """
+    entries = np.flatnonzero(chosen)[series[chosen].argsort(kind="stable")]
+    firsts = series[entries].searchsorted(series[entries])
+    is_new = np.diff(firsts // _ENTRIES_AT_ONCE) != 0
+    is_new |= np.diff((np.arange(len(entries)) - firsts) // _ENTRIES_OF_A_SERIES) != 0
+    return np.split(entries, np.flatnonzero(is_new) + 1) if len(entries) else []
 
 
 def measure_losses(
@@ -241,7 +342,14 @@ def marks_of(scenarios: JointScenarios, revaluation: Revaluation) -> tuple[Masks
     quality, suspect = coverage.quality.copy(), coverage.suspect.copy()
     levels = np.array(scenarios.book.settings.levels)
     tails = Tails(levels, dates, _NO_CORRECTION if correction is None else correction, losses)
-    pass_up_by_shortfall(scenarios.on(date), coverage.revalued, tails, quality, suspect)
+    of_date, held = scenarios.on(date), coverage.revalued
+    parts = Parts(*held[:3], np.full(len(held.series), -1), _NO_CORRECTION)
+    if held.options is not None:
+        is_marked = held.has_options() & (of_date.own.quality[of_date.day, held.series] != 0)
+        parts.row[is_marked] = np.arange(is_marked.sum())
+        gains = pnl_in(scenarios, date, held.where(is_marked), np.arange(of_date.oldest, date))
+        parts = parts._replace(slope=held.linear + held.options.driven, gains=gains.T.copy())
+    pass_up_by_shortfall(of_date, parts, tails, quality, suspect)
     return quality, suspect
 
 
@@ -334,23 +442,12 @@ def _add_tile(
 
 
 @kernel
-def _add_nonlinear(
-    scenarios: DayScenarios,
-    portfolios: Ints,
-    series: Ints,
-    linear: Floats,
-    quadratic: Floats,
-    week_ends: Ints,
-    sums: _Sums,
-) -> None:
-    """Revalue some entries one by one, and add their P&L to the sums of their portfolios."""
-    spare = np.empty(scenarios.date - scenarios.oldest)
-    own, pooled = sums.moves[0], sums.weekly_moves[0]
+def _add_gains(portfolios: Ints, gains: Floats, week_ends: Ints, sums: _Sums) -> None:
+    """Add some entries' `gains` (entry, date) to the sums of their portfolios."""
+    pooled = sums.weekly_moves[0]
     for entry, portfolio in enumerate(portfolios):
-        write_moves(scenarios, series[entry], own, spare)
-        total, slope, curvature = sums.pnl[portfolio], linear[entry], quadratic[entry]
-        for past in range(len(spare)):
-            own[past] = _position_pnl(slope, curvature, own[past])
+        total, own = sums.pnl[portfolio], gains[entry]
+        for past in range(len(own)):
             total[past] += own[past]
         _pool(own, week_ends, pooled)
         for week in range(len(week_ends)):

@@ -141,9 +141,12 @@ class JointScenarios:
         return date - self.block.start
 
     def on(self, date: int, oldest: int | None = None, days: int = 1) -> DayScenarios:
-        """Return one date's scenarios for a kernel, by default from the oldest of any series."""
+        """Return one date's scenarios for a kernel, by default from the oldest of any series.
+
+        Those of a model that goes by the root of time are the same over any number of `days`.
+        """
         book, day = self.book, self.day(date)
-        if days > 1:
+        if days > 1 and self.model.uses_horizons:
             factors = self._factors[self.horizons.index(days), day]
             return self.on(date, oldest)._replace(factors=factors)
         oldest = self._oldest[day] if oldest is None else min(oldest, self._oldest[day])

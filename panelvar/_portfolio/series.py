@@ -1,7 +1,7 @@
 """Find the series that each row of a book is exposed to, and the row's coefficients on it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
 from panelvar._portfolio.currencies import Exchange
-from panelvar._portfolio.holdings import Holdings, as_text, storable
+from panelvar._portfolio.holdings import VOLATILITY_SERIES, Holdings, as_text, storable
 from panelvar._presentation.units import UNIT
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._series.instruments import BASIS_POINTS
@@ -18,6 +18,7 @@ from panelvar._series.kinds import is_absolute
 from panelvar._types import Bools, Floats, Ints
 
 SECTOR, CURRENCY = "sector", "currency"
+_WAYS = ("asset", "cash", "currency", "converted")
 
 
 class Facts:
@@ -32,7 +33,7 @@ class Facts:
     """
 
     def __init__(self, holdings: Holdings, panel: xr.DataArray) -> None:
-        self._holdings, self.panel = holdings, panel
+        self.holdings, self.panel = holdings, panel
         of_panel = panel["asset"].to_numpy()
         self.assets = np.append(of_panel, holdings.assets[~np.isin(holdings.assets, of_panel)])
         self.of_book = self.index_of(holdings.assets)
@@ -51,7 +52,7 @@ class Facts:
 
     def by_book(self, name: str, rows: Bools | None = None) -> NDArray[np.str_]:
         """Return what the book says of each asset. If `rows` are chosen, those must agree."""
-        stated = self._holdings.text_by_asset(name, rows, strict=rows is not None)
+        stated = self.holdings.text_by_asset(name, rows, strict=rows is not None)
         text = np.full(len(self.assets), "", stated.dtype)
         text[self.of_book] = stated
         return text
@@ -70,7 +71,7 @@ class Facts:
 
         Each keeps its type, and stays lazy if it is.
         """
-        holdings, found = self._holdings, {}
+        holdings, found = self.holdings, {}
         for name, coord in self.panel.coords.items():
             if name != "asset" and coord.dims == ("asset",):
                 fill = "" if coord.dtype.kind in "OUST" else np.nan
@@ -129,22 +130,37 @@ class Sensitivities(NamedTuple):
     """Each row's coefficients on its series, before prices and exchange rates are applied.
 
     Attributes:
-        per_level: Whether `linear` is yet to be multiplied by the series' level, and `quadratic`
-            by its square.
+        options: The units of the series on which it holds options that are not linear.
+        per_level: Whether `linear` is yet to be multiplied by the series' level.
         local: Whether both are yet to be multiplied by the exchange rate.
+        value: What the row is worth besides its options, as a multiple of its exposure.
+        volatility: The series that its options' volatility follows, or −1.
+        currency: The series of the foreign currency that its options are valued in, or −1.
     """
 
     series: Ints
     linear: Floats
-    quadratic: Floats
+    options: Floats
     per_level: Bools
     local: Bools
+    value: Floats
+    volatility: Ints
+    currency: Ints
+
+    def all_series(self, rows: Ints | Bools) -> Ints:
+        """Return the series that some rows depend on, of which some may come twice."""
+        found = np.concatenate([self.series[rows], self.volatility[rows], self.currency[rows]])
+        return found[found >= 0]
 
 
 def series_of(
     holdings: Holdings, facts: Facts, exchange: Exchange, amounts_in: str
-) -> tuple[HeldSeries, Sensitivities, str | None]:
-    """Return the book's series, each row's sensitivity, and the base currency if any is known."""
+) -> tuple[HeldSeries, Sensitivities, str | None, Facts]:
+    """Return the book's series, each row's sensitivity, and the base currency if any is known.
+
+    The volatility series and the currencies of options are among the series. The `Facts` that are
+    returned count them among the book's assets.
+    """
     asset = holdings.codes("asset")
     priced, absolute = facts.priced[facts.of_book], facts.absolute[facts.of_book]
     names_money = exchange.names_money(holdings) & ~priced
@@ -175,29 +191,69 @@ def series_of(
             f"{holdings.names_of(unsized)} has absolute changes, so an amount of money does not "
             "say what a position in it gains; give its quantity or its dv01"
         )
-    linear, quadratic, contract = _coefficients(holdings, facts)
+    linear, options, value, contract = _coefficients(holdings, facts)
     converted = foreign & (cash | ~(absolute[asset] | contract))
 
     # An asset whose amounts are all 0 has no row, and keeps its label in the result.
     idle = np.flatnonzero(np.bincount(asset, minlength=len(holdings.assets)) == 0)
-    neither = np.zeros(len(idle), np.bool_)
-    ways = pd.DataFrame(
-        {
-            "asset": np.append(asset, idle),
-            "cash": np.append(cash, neither),
-            "currency": np.append(currency, codes[idle]),
-            "converted": np.append(converted, neither),
-        }
+    is_full = holdings.is_revalued & (options != 0)
+    (following, of_volatility), in_currency = (
+        _following(holdings, facts, is_full),
+        is_full & foreign,
     )
-    series = np.asarray(ways.groupby(list(ways.columns)).ngroup(), np.int64)
-    examples = np.empty(series.max() + 1, np.int64)
-    examples[series] = np.arange(len(series))
-    held = _held_series(ways.iloc[examples], facts, currencies)
+    of_currency = currencies[currency[in_currency]]
+    # A volatility series has no currency, unless the book holds it too.
+    held_too = pd.Index(holdings.assets).get_indexer(pd.Index(of_volatility))
+    if (base or "") not in currencies:
+        currencies = np.append(currencies, base or "")
+    its_currency = np.where(held_too < 0, np.argmax(currencies == (base or "")), codes[held_too])
 
+    whole = holdings.with_assets(np.append(of_volatility, of_currency))
+    facts, place = (
+        facts if whole is holdings else Facts(whole, facts.panel),
+        whole.assets.searchsorted,
+    )
+    held, (own, _, *of_drivers) = _distinct_series(
+        facts,
+        currencies,
+        (place(holdings.assets)[asset], cash, currency, converted),
+        (place(holdings.assets)[idle], False, codes[idle], False),
+        (place(of_volatility), False, its_currency, False),
+        (place(of_currency), True, currency[in_currency], True),
+    )
+    drivers = np.full((2, len(holdings)), -1)
+    drivers[0, following], drivers[1, in_currency] = of_drivers
     per_level = ~is_amount & ~cash & ~absolute[asset]
     in_own_currency = holdings.is_kind(lambda kind: kind.is_counted) | (amounts_in == "local")
     local = in_own_currency & foreign
-    return held, Sensitivities(series[: len(holdings)], linear, quadratic, per_level, local), base
+    return held, Sensitivities(own, linear, options, per_level, local, value, *drivers), base, facts
+
+
+def _distinct_series(
+    facts: Facts, currencies: NDArray[np.str_], *groups: tuple[Ints, Any, Ints, Any]
+) -> tuple[HeldSeries, list[Ints]]:
+    """Return the series, and for each group of `_WAYS` of holding an asset, the series of each."""
+    columns = zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)
+    ways = pd.DataFrame(dict(zip(_WAYS, map(np.concatenate, columns), strict=True)))
+    series = np.asarray(ways.groupby(list(_WAYS)).ngroup(), np.int64)
+    examples = np.empty(series.max() + 1, np.int64)
+    examples[series] = np.arange(len(series))
+    ends = np.cumsum([len(group[0]) for group in groups])
+    return _held_series(ways.iloc[examples], facts, currencies), np.split(series, ends[:-1])
+
+
+def _following(holdings: Holdings, facts: Facts, is_full: Bools) -> tuple[Ints, NDArray[np.str_]]:
+    """Return the rows whose volatility follows a series, and the name of each one's series."""
+    if not is_full.any():
+        return np.empty(0, np.int64), np.empty(0, str)
+    names = holdings.text(VOLATILITY_SERIES)
+    rows = np.flatnonzero(is_full & (names != ""))
+    if unknown := np.setdiff1d(names[rows], facts.assets[facts.priced]).tolist():
+        raise InputError(
+            f"the volatility_series {some_of(unknown)} is not among the returns; add its levels to "
+            "the prices, or leave the cell empty to hold the volatility"
+        )
+    return rows, names[rows]
 
 
 def _held_series(ways: pd.DataFrame, facts: Facts, currencies: NDArray[np.str_]) -> HeldSeries:
@@ -236,20 +292,18 @@ def currency_labels(facts: Facts, rows: Bools) -> list[NDArray[np.str_]]:
     ]
 
 
-def _coefficients(holdings: Holdings, facts: Facts) -> tuple[Floats, Floats, Bools]:
-    """Return each row's linear and quadratic coefficient, and whether it is a contract."""
-    linear, quadratic = np.zeros((2, len(holdings)))
+def _coefficients(holdings: Holdings, facts: Facts) -> tuple[Floats, Floats, Floats, Bools]:
+    """Return each row's `linear`, `options` and `value`, and whether it is a contract."""
+    linear, options, value = np.zeros((3, len(holdings)))
     contract = np.zeros(len(holdings), np.bool_)
     for kind, rows in holdings.rows_by_kind.items():
-        defaults = {**dict.fromkeys(kind.needs, np.nan), **kind.defaults}
+        defaults = {**dict.fromkeys((*kind.needs, *kind.terms), np.nan), **kind.defaults}
         columns = {name: holdings.number(name, value)[rows] for name, value in defaults.items()}
-        linear[rows], quadratic[rows] = kind.linear(columns), kind.quadratic(columns)
-        contract[rows] = kind.is_contract(columns)
+        linear[rows], options[rows] = kind.linear(columns), kind.options(columns)
+        value[rows], contract[rows] = kind.value(columns), kind.is_contract(columns)
         if kind.is_per_basis_point:
-            per_unit = _basis_points(holdings, facts, rows)[rows]
-            linear[rows] *= per_unit
-            quadratic[rows] *= per_unit**2
-    return linear, quadratic, contract
+            linear[rows] *= _basis_points(holdings, facts, rows)[rows]
+    return linear, options, value, contract
 
 
 def _basis_points(holdings: Holdings, facts: Facts, rows: Bools) -> Floats:

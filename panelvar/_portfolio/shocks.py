@@ -150,8 +150,8 @@ class Shocker:
         held = past.held.where(np.isfinite(own + rate)[past.held.series])
         recent = past.daily[:, regression.dates]
         for node in range(book.portfolios):
-            entries = held.of(node)
-            explained[node] = regression.explained(entries.pnl(recent[entries.series].T).sum(1))
+            gains = held.of(node).pnl(lambda series: recent[series].T)
+            explained[node] = regression.explained(gains.sum(axis=1))
         dates = range(regression.dates[0], book.tomorrow)
         marks = past.marks_of_regression(dates)
         if regression.suspect:

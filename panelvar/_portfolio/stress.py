@@ -206,7 +206,7 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
         for node, root in enumerate(book.tree.root.tolist()):
             own, sizes = held.where(nodes[node]), past.sizes_at_risk[nodes[node]]
             changes = stress.changes.get(root, unknown)
-            gains = own.pnl(moves_of(changes.values[own.series], absolute[own.series]))
+            gains = own.pnl(moves_of(changes.values, absolute).take)
             lacking = np.isnan(gains)
             if lacking.any() and root in stress.changes and not book.policy.leaves_out:
                 may_go = is_negligible(sizes, sizes[lacking].sum(), past.whole_book(node))

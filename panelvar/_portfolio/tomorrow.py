@@ -44,7 +44,14 @@ from panelvar._portfolio.results import (
     quality_of_tomorrow,
     share_outputs,
 )
-from panelvar._portfolio.revaluation import Figures, marks_of, measure_tomorrow, revalue
+from panelvar._portfolio.revaluation import (
+    Figures,
+    marks_of,
+    measure_tomorrow,
+    pnl_and_factors,
+    pnl_in,
+    revalue,
+)
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import Exposures
 from panelvar._types import DataLike, Floats, Ints
@@ -201,8 +208,7 @@ def _attributed(scenarios: JointScenarios, figures: Figures, days: int) -> Resul
             of_child = revalued.of(child)
             of_child = of_child.where(~np.isin(of_child.series, left_out.of(node).series))
             to_parent[:, child] = tail_losses(of_child, tail_weights).sum(axis=1) * ratios
-        units = own._replace(linear=np.ones(len(own.series)), quadratic=np.zeros(len(own.series)))
-        marginal[:, node, own.series] = tail_losses(units, tail_weights) * ratios[:, None]
+        marginal[:, node, own.series] = tail_losses(own.units(), tail_weights) * ratios[:, None]
 
         near_var = tail_losses(own, weights_around_var)
         whole = np.where(value_at_risk[:, node] > 0, np.cumsum(near_var, axis=1)[:, -1], np.nan)
@@ -273,13 +279,18 @@ def _from_scenarios(scenarios: JointScenarios, figures: Figures, node: int) -> A
     """Take a portfolio's figures as they are, with the tail of the scenarios that gave them."""
     book, revaluation = scenarios.book, figures.revaluation
     dates, correction, losses = revaluation.of(node)
-    worst_first = _worst_first(losses)
+    own, worst_first = figures.coverage.revalued.of(node), _worst_first(losses)
 
     def tail_losses(held: Exposures, weigh: RankWeights) -> Floats:
         weights = weigh(len(dates), book.settings.levels)
         tail = worst_first[: weights.shape[1]]
-        moves = scenarios.moves(book.tomorrow, held.series, dates[tail], revaluation.days)
-        pnl = held.pnl(moves) * correction[tail, None]
+        pnl = pnl_in(scenarios, book.tomorrow, held, dates[tail], revaluation.days)
+        factors = np.repeat(correction[tail, None], len(held.series), axis=1)
+        if held.options is not None and own.options is not None:
+            # A child's part gets the portfolio's own factors, so that the parts add up.
+            _, of_held, of_own = np.intersect1d(held.series, own.series, return_indices=True)
+            factors[:, of_held] = pnl_and_factors(scenarios, revaluation, node, tail)[1][:, of_own]
+        pnl = pnl * factors
         parts: Floats = -np.cumsum(weights[..., None] * pnl, axis=1)[:, -1]
         return parts
 
@@ -296,8 +307,15 @@ def _over_paths(scenarios: JointScenarios, figures: Figures, node: int, days: in
     allowance = closing_hours_factors(scenarios, losses[None], days).item()
 
     def losses_of(held: Exposures, entry: int, some_paths: Ints) -> Floats:
-        moves = scenarios.path_moves(int(held.series[entry]), dates, correction, some_paths)
-        return -held.where(slice(entry, entry + 1)).pnl(moves) * allowance
+        def moves_of(series: Ints) -> Floats:
+            of_each = (
+                scenarios.path_moves(x, dates, correction, some_paths) for x in series.tolist()
+            )
+            return np.column_stack(list(of_each))
+
+        one = held.where(slice(entry, entry + 1))
+        gains = one.pnl(moves_of, days)
+        return (-gains * one.allowed(gains, allowance))[:, 0]
 
     own, totals = figures.coverage.revalued.of(node), np.zeros(len(paths))
     for entry in range(len(own.series)):
@@ -392,7 +410,8 @@ def scenario_pnl(
         cells = np.ix_(rows, own.series)
         pnl[node, rows], correction[node, rows] = 0.0, losses.correction * multipliers[node]
         move[cells] = all_moves[cells]
-        pnl[node][cells] = own.pnl(move[cells]) * correction[node, rows, None]
+        gains, factors = pnl_and_factors(scenarios, revaluation, node, slice(None))
+        pnl[node][cells] = gains * (factors * multipliers[node])
     pnl[coverage.riskless], correction[coverage.riskless] = 0.0, 1.0
     pnl[coverage.left_out.portfolio, :, coverage.left_out.series] = np.nan
     move[:, book.series.riskless] = 0.0

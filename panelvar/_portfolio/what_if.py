@@ -31,6 +31,7 @@ from panelvar._portfolio.revaluation import (
     figures_of,
     measure_losses,
     measure_tomorrow,
+    pnl_in,
     revalue,
 )
 from panelvar._portfolio.scenarios import JointScenarios
@@ -256,10 +257,7 @@ def _best_hedges(
     book, copies = scenarios.book, repeated(held, count)
     trades = trades.where(~book.series.riskless[trades.series])
     # At all sizes but one the portfolio holds every series of both, and those decide its dates.
-    held_at_all, traded_at_all = (
-        some._replace(linear=np.ones(len(some.series))) for some in (copies, trades)
-    )
-    both = combined(held_at_all, traded_at_all, np.ones(count), book.size)
+    both = combined(copies.units(), trades.units(), np.ones(count), book.size)
     dates = np.empty((count, scenarios.model.window), np.int64)
     scenarios.choose_dates(book.tomorrow, both, dates)
 
@@ -314,6 +312,8 @@ class _HedgeSearch:
         self._week_of = scenarios.weeks[span] - scenarios.weeks[self._oldest]
         self._columns = np.where(dates < 0, -1, dates - self._oldest)
         self._days = max(scenarios.horizons, default=1)
+        has_options = held.options is not None or trades.options is not None
+        days = book.settings.horizon.days if has_options else self._days
         week_starts = np.flatnonzero(np.diff(self._week_of, prepend=-1))
 
         def weekly(daily: Floats) -> Floats:
@@ -326,8 +326,8 @@ class _HedgeSearch:
             return totals
 
         def gains_over(days: int) -> tuple[_Gains, Floats]:
-            own = held.pnl(scenarios.moves(book.tomorrow, held.series, span, days)).T
-            traded = trades.pnl(scenarios.moves(book.tomorrow, trades.series, span, days)).T.copy()
+            own = pnl_in(scenarios, book.tomorrow, held, span, days).T
+            traded = pnl_in(scenarios, book.tomorrow, trades, span, days).T.copy()
             entry_of = np.full(book.size, len(own))
             entry_of[held.series] = np.arange(len(own))
             already = np.vstack([own, np.zeros(len(span))])[entry_of[trades.series]]
@@ -336,7 +336,7 @@ class _HedgeSearch:
             return _Gains(own.sum(axis=0), by_candidate(traded), *of_entries, weeks), own
 
         self._one_day, own = gains_over(1)
-        self._gains = self._one_day if self._days == 1 else gains_over(self._days)[0]
+        self._gains = self._one_day if days == 1 else gains_over(days)[0]
         touched = by_candidate(weekly(np.abs(self._one_day.already)))
         self._untouched = weekly(np.abs(own).sum(axis=0)) - touched
         self._losses, self._factors = np.empty((2, *dates.shape))

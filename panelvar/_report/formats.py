@@ -38,6 +38,8 @@ _MARKS = {
     "old_price": "a position is valued at an old price",
     "not_daily": "returns are a week or more apart",
     "suspect_unit": "returns look like per cent or basis points",
+    "volatility_held": "lacks the risk of a change in an option's volatility",
+    "hypothetical": "an undated option is taken at today's moneyness and time to expiry",
 }
 
 

@@ -1,24 +1,26 @@
 """The kinds of position: what each needs, what it is worth, how large it is, and its P&L.
 
 A position is an exposure to one series. The series' *move* is its simple return, or its difference
-if it is absolute, and the position gains `linear` × move + `quadratic` × move². A kind's record
-says how those two coefficients follow from the columns of a row, and `position_pnl` applies them.
+if it is absolute. The position gains `linear` × move, or for an option what `options.py` says. A
+kind's record says how those follow from the columns of a row, and `Exposures.pnl` applies them.
 
 To add a kind, write its record and list it in `POSITION_KINDS`. Then give the reader of books the
 headers of its columns, in `_files/holdings/words.py`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Callable, Mapping
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
+from panelvar._series.options import Options, add_gains, payoff_ranges, time_passing
 from panelvar._types import Bools, Floats, Ints
 
 Columns: TypeAlias = Mapping[str, Floats]
 """The numbers of some rows of one kind, by the name of their column."""
-Numbers = TypeVar("Numbers", float, Floats)
+MovesOf: TypeAlias = Callable[[Ints], Floats]
+"""Returns the moves of the series with these indices, which lie along the last axis."""
 
 BASIS_POINTS = {
     **dict.fromkeys(["%", "percent", "per cent", "percentage points", "pct", "pp"], 100.0),
@@ -29,6 +31,8 @@ BASIS_POINTS = {
 
 CALL, PUT = "call", "put"
 """The values of a book's column `put_call`, which is "" for a row that does not say."""
+OPTION_PRICE = "option_price"
+"""The column of an option's own price, in holdings whose `price` is that of its underlying."""
 
 AGREES_WITHIN = 0.25
 """The largest gap between two accounts of one price or value that needs no explanation."""
@@ -48,6 +52,7 @@ class PositionKind(ABC):
         name: The value of a book's column `kind`.
         needs: The columns that each row must fill.
         defaults: The optional columns, each with the value of an empty cell.
+        terms: Further numbers, which do not size the row.
         is_amount: Whether the row states what it is worth, so that its coefficients are for a
             simple return. Otherwise they are for a change of 1 in the series' level.
         is_counted: Whether the row counts units of its series. Such a row is worth its units
@@ -64,6 +69,7 @@ class PositionKind(ABC):
     name: ClassVar[str]
     needs: ClassVar[tuple[str, ...]]
     defaults: ClassVar[Mapping[str, float]] = {}
+    terms: ClassVar[tuple[str, ...]] = ()
     is_amount: ClassVar[bool] = False
     is_counted: ClassVar[bool] = False
     is_per_basis_point: ClassVar[bool] = False
@@ -76,9 +82,16 @@ class PositionKind(ABC):
     def linear(self, rows: Columns) -> Floats:
         """Return each row's coefficient of the move."""
 
-    def quadratic(self, rows: Columns) -> Floats | float:
-        """Return each row's coefficient of the squared move."""
+    def options(self, rows: Columns) -> Floats | float:
+        """Return the units of its series on which each row holds options that are not linear."""
         return 0.0
+
+    def value(self, rows: Columns) -> Floats | float:
+        """Return what each row is worth besides those options, as a multiple of its exposure.
+
+        That is 0 for a future, and NaN where the row does not tell.
+        """
+        return np.where(self.is_contract(rows), 0.0, 1.0)
 
     def is_contract(self, rows: Columns) -> Bools | bool:
         """Whether the holder is only paid the change in price, and owns nothing in its currency.
@@ -140,19 +153,28 @@ class Balance(Quantity):
 
 
 class Option(PositionKind):
-    """An option on its asset, by the delta and the gamma of one unit held long."""
+    """An option on its asset: by its terms, or else by the delta and gamma of one unit held long.
+
+    A row has a `strike` only if it has all that it needs to be revalued in full.
+    """
 
     name = "option"
-    needs = ("quantity", "delta")
-    defaults: ClassVar = {"multiplier": 1.0, "gamma": 0.0}
+    needs = ("quantity",)
+    defaults: ClassVar = {"multiplier": 1.0, "delta": np.nan, "gamma": 0.0}
+    terms = ("strike", "expiry", "implied_volatility", OPTION_PRICE, "rate", "dividend_yield")
     is_counted = True
-    grows_with_split = ("quantity", "gamma")
+    grows_with_split = ("quantity",)
 
     def linear(self, rows: Columns) -> Floats:
-        return rows["quantity"] * rows["multiplier"] * rows["delta"]
+        is_linear = np.isnan(rows["strike"]) & (rows["gamma"] == 0)
+        return np.where(is_linear, rows["quantity"] * rows["multiplier"] * rows["delta"], 0.0)
 
-    def quadratic(self, rows: Columns) -> Floats:
-        return rows["quantity"] * rows["multiplier"] * rows["gamma"] / 2
+    def options(self, rows: Columns) -> Floats:
+        sign = np.where(np.isnan(rows["strike"]), np.sign(rows["gamma"]), 1.0)
+        return rows["quantity"] * rows["multiplier"] * sign
+
+    def value(self, rows: Columns) -> Floats:
+        return np.where(np.isnan(rows["strike"]), np.nan, 0.0)
 
     def is_contract(self, rows: Columns) -> bool:
         return True
@@ -168,6 +190,9 @@ class Dv01(PositionKind):
     def linear(self, rows: Columns) -> Floats:
         return -rows["dv01"]
 
+    def value(self, rows: Columns) -> float:
+        return np.nan
+
     def is_contract(self, rows: Columns) -> bool:
         return True
 
@@ -182,17 +207,8 @@ SIZE_COLUMNS = tuple(
     )
 )
 """The numbers that some kind of position is sized by."""
-NUMBER_COLUMNS = (*SIZE_COLUMNS, "price", "price_scale", "price_day")
-"""Those, and what a row's own price is compared with its series by. `Holdings` explains them."""
-
-
-def position_pnl(linear: Numbers, quadratic: Numbers, move: Numbers) -> Numbers:
-    """Return what a position gains when its series moves. It takes arrays, and kernels compile it.
-
-    Every P&L comes from here: of a past day, a scenario, a path, a stress or a trade. The one
-    shortcut is that linear positions are added up over the scenarios as a matrix product.
-    """
-    return (linear + quadratic * move) * move
+NUMBER_COLUMNS = (*SIZE_COLUMNS, *Option.terms, "price", "price_scale", "price_day")
+"""Those, an option's terms, and what a row's own price is compared with its series by."""
 
 
 class Exposures(NamedTuple):
@@ -205,40 +221,94 @@ class Exposures(NamedTuple):
     portfolio: Ints
     series: Ints
     linear: Floats
-    quadratic: Floats
+    options: Options | None = None
 
-    def pnl(self, moves: Floats) -> Floats:
-        """Return what each entry gains, given moves that have the entries on the last axis."""
-        return position_pnl(self.linear, self.quadratic, moves)
+    def pnl(self, moves_of: MovesOf, sessions: int = 0, stretch: float = 1.0) -> Floats:
+        """Return what each entry gains while so many `sessions` pass, over (..., entry).
 
-    def split(self) -> tuple["Exposures", "Exposures"]:
-        """Return the entries whose P&L is just `linear` × move, and the others."""
-        is_linear = self.quadratic == 0
-        if np.count_nonzero(is_linear) == len(is_linear):
-            return self, NO_EXPOSURES
-        return self.where(is_linear), self.where(~is_linear)
+        Every P&L of a scenario, a path, a stress or a trade comes from here. The one shortcut is
+        that linear entries are added up over the scenarios as a matrix product. With a `stretch`,
+        the moves are so many times as large, and the gains are divided by it.
+        """
+        if self.options is None or not len((legs := self.options.legs()).owner):
+            return self.linear * moves_of(self.series)
+        contracts, legs = self.options.contracts, legs.where(legs.contract.argsort(kind="stable"))
+        of_legs = contracts.series[legs.contract]
+        needed = np.union1d(self.series, of_legs[of_legs >= 0])
+        given = moves_of(needed)
+        moves = np.zeros((len(needed) + 1, given[..., 0].size))  # the last is for no driver
+        moves[:-1] = given.reshape(-1, len(needed)).T
+        gains = self.linear[:, None] * moves[needed.searchsorted(self.series)]
+        rows = np.where(of_legs < 0, len(needed), needed.searchsorted(of_legs))
+        moves[np.isnan(moves)] = 0.0  # an option whose driver is unknown holds it
+        if stretch != 1:
+            moves *= stretch
+            of_prices = np.union1d(rows[~contracts.absolute[legs.contract], 0], rows[:, 2])
+            lost = np.zeros(moves.shape)
+            lost[of_prices] = np.minimum(moves[of_prices] + 1, 0)  # no price falls below 0
+            moves -= lost
+            has_legs = (self.options.stop > self.options.first)[:, None]
+            own = lost[needed.searchsorted(self.series)]
+            gains -= has_legs * self.linear[:, None] * own / stretch
+        legs = legs._replace(units=legs.units / stretch)
+        add_gains(contracts, legs, *time_passing(contracts, legs, sessions), rows, moves, gains)
+        return gains.T.reshape(*given.shape[:-1], len(self.series))
+
+    def ranges(self) -> Floats:
+        """Return (2, entry): the least and the most that the payoff of its options lets it gain."""
+        assert self.options is not None
+        return payoff_ranges(self.options.contracts, self.options.legs(), self.linear)
+
+    def allowed(self, gains: Floats, factors: Floats | float) -> Floats:
+        """Return the `factors` of `gains` (..., entry), cut where options cannot gain or lose so.
+
+        A factor stands for a larger or smaller move, and is exact only for a linear position.
+        """
+        if self.options is None:
+            return np.broadcast_to(factors, gains.shape)
+        least, most = self.ranges()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            room = np.where(gains < 0, least, most) / gains
+        return np.where(gains == 0, factors, np.minimum(factors, np.fmax(room, 1.0)))
+
+    @property
+    def slopes(self) -> Floats:
+        """What each entry gains for a small move of its series, per unit of that move."""
+        return self.linear if self.options is None else self.linear + self.options.delta
+
+    def has_options(self) -> Bools:
+        """Return which entries have options on their series."""
+        if self.options is None:
+            return np.zeros(len(self.series), np.bool_)
+        return self.options.stop > self.options.first
+
+    def is_driver(self) -> Bools:
+        """Return which entries are there only as the volatility or the currency of options."""
+        return np.asarray((self.linear == 0) & ~self.has_options())
 
     def gross_sizes(self, relative_moves: Floats) -> Floats:
         """Return the amount of a stock that would gain or lose as much as each entry in a day.
 
         `relative_moves` has the usual move of each entry's series, over that of a stock.
         """
-        curvature = np.abs(self.quadratic) * relative_moves * USUAL_STOCK_MOVE
-        return relative_moves * (np.abs(self.linear) + curvature)
+        sizes = np.abs(self.slopes)
+        return relative_moves * (sizes if self.options is None else sizes + self.options.gross)
 
     def is_held(self) -> Bools:
         """Return which entries have not netted to nothing."""
-        return np.asarray((self.linear != 0) | (self.quadratic != 0))
+        is_held: Bools = self.linear != 0
+        return is_held if self.options is None else is_held | (self.options.gross != 0)
 
     def is_valued(self) -> Bools:
         """Return which entries have the price and the exchange rate that they need."""
-        return np.isfinite(self.linear + self.quadratic)
+        return np.isfinite(
+            self.slopes if self.options is None else self.slopes + self.options.gross
+        )
 
     def where(self, kept: Bools | Ints | slice) -> "Exposures":
         """Return some of the entries."""
-        return Exposures(
-            self.portfolio[kept], self.series[kept], self.linear[kept], self.quadratic[kept]
-        )
+        options = None if self.options is None else self.options.where(kept)
+        return Exposures(self.portfolio[kept], self.series[kept], self.linear[kept], options)
 
     def entries_of(self, portfolio: int) -> slice:
         """Return where the entries of one portfolio lie."""
@@ -248,8 +318,12 @@ class Exposures(NamedTuple):
         """Return the entries of one portfolio."""
         return self.where(self.entries_of(portfolio))
 
+    def units(self) -> "Exposures":
+        """Return the same entries, each holding one unit of money and no options."""
+        return Exposures(self.portfolio, self.series, np.ones(len(self.series)))
 
-NO_EXPOSURES = Exposures(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
+
+NO_EXPOSURES = Exposures(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
 
 def moves_of(changes: Floats, absolute: Bools | np.bool_) -> Floats:

@@ -56,10 +56,10 @@ class TestSplits:
     def test_an_options_gamma_is_carried_through_one(self, market):
         adjusted, quoted, events = market
         first = str(quoted.time.values[0])[:10]
-        book = rows({"asset": "A0", "quantity": 10, "delta": 0.5, "gamma": 0.04, "date": first})
+        book = rows({"asset": "A0", "quantity": 10, "delta": 0.5, "gamma": 0.02, "date": first})
         risk = measured(quoted, book, pv.log_returns(adjusted), events=events)
         of_an_old_share = 2 * adjusted[0].diff("time")
-        assert_allclose(risk.returns, 10 * (0.5 * of_an_old_share + 0.02 * of_an_old_share**2))
+        assert_allclose(risk.returns, 10 * (0.5 * of_an_old_share + 0.01 * of_an_old_share**2))
 
     def test_dated_shares_are_marked_from_a_likely_one_until_they_are_counted_again(self, market):
         adjusted, quoted, _ = market

@@ -281,7 +281,8 @@ def test_the_hedged_share_of_a_book_is_spared_the_margin_for_skew(model, margin)
 
 def test_a_day_is_marked_if_a_bought_option_has_no_loss_at_the_longer_horizon_alone():
     returns = panel(np.random.default_rng(0).normal(0, 0.01, (1, 400)))
-    book = rows({"asset": "A0", "quantity": 1, "multiplier": 1, "delta": 0.01, "gamma": 0.04})
+    straddle = {"asset": "A0", "quantity": 1, "multiplier": 1, "delta": 0, "gamma": 0.04}
+    book = rows(straddle, {"asset": "A0", "quantity": 0.01})
     prices = xr.full_like(returns, 100.0)
     risk = pv.portfolio_risk(returns, book, "pooled", 0.9, prices=prices, horizon=[1, 20])
     last = risk.isel(time=-1).squeeze()
