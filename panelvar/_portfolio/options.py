@@ -3,22 +3,25 @@
 A row's strike, price and volatility are those of its *anchor*: its own date, or for an undated row
 the last date of the run that first measured it. From then on the contract ages, and its volatility
 follows its series. On the days before, an undated row is *hypothetical*: an option with the same
-moneyness, time to expiry and ratio of volatility to its series.
+moneyness, time to expiry and ratio of volatility to its series. Those are as that first run saw
+them, so that a late or a corrected price rewrites no earlier day.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, warn
 from panelvar._panel.calendars import weeks_ahead
 from panelvar._panel.labels import day_numbers
-from panelvar._portfolio.holdings import Holdings
+from panelvar._portfolio.holdings import VOLATILITY_SERIES, Holdings
 from panelvar._portfolio.market import Splits, later_growth
 from panelvar._portfolio.series import HeldSeries, Sensitivities
-from panelvar._series.instruments import CALL, OPTION_PRICE, PUT
+from panelvar._series.instruments import CALL, FIRST_QUOTES, OPTION_PRICE, PUT
 from panelvar._series.options import (
     DAYS_A_YEAR,
     Contracts,
@@ -47,6 +50,8 @@ class OptionRows(NamedTuple):
         price: The option's own, if it has no `volatility`.
         per_quote: What turns its underlying's quote, for one of today's shares, into the unit of
             its strike, price and gamma.
+        first_spot: The last such quote that an archive's first run had, or 0. It is of the day
+            `first_day`, and the volatility series was at `first_level`.
     """
 
     row: Ints
@@ -65,6 +70,9 @@ class OptionRows(NamedTuple):
     delta: Floats
     gamma: Floats
     per_quote: Floats
+    first_spot: Floats
+    first_day: Floats
+    first_level: Floats
 
     def where(self, kept: Ints) -> "OptionRows":
         return OptionRows._make(values[kept] for values in self)
@@ -93,10 +101,12 @@ def option_rows(
     if holdings.dates is not None:
         is_undated = is_full & (day_numbers(holdings.dates)[holdings.codes("start")] < anchor)
     per_quote = np.ones(len(holdings))
+    first_spot, first_day, first_level = (holdings.number(name, 0.0) for name in FIRST_QUOTES)
     for index, asset in enumerate(series.assets.tolist()):
         if asset in splits:
             own = rows.series == index
             per_quote[own] = later_growth(splits[asset], anchor[own])
+            first_spot[own] /= later_growth(splits[asset], first_day[own].astype(np.int64))
 
     def term(name: str, otherwise: float = 0.0, kept: Bools = is_full) -> Floats:
         return np.where(kept, holdings.number(name, otherwise), otherwise)
@@ -123,6 +133,9 @@ def option_rows(
         delta=delta * mirrored,
         gamma=np.abs(gamma),
         per_quote=per_quote,
+        first_spot=first_spot,
+        first_day=first_day,
+        first_level=first_level,
     )
     for index in np.flatnonzero(found.expiry < anchor)[:1].tolist():
         late = f"{found.describe(index, series.assets)} expired before"
@@ -133,6 +146,28 @@ def option_rows(
             )
         warn(f"{late} its own date; such a row holds nothing")
     return found
+
+
+def with_first_quotes(holdings: Holdings, prices: xr.DataArray) -> Holdings:
+    """Give undated options their `FIRST_QUOTES`, from a run's `prices` up to its last date."""
+    if holdings.dates is not None or not holdings.is_revalued.any():
+        return holdings
+    quoted, names = prices.to_numpy(), prices.get_index("asset")
+    last = quoted.shape[1] - 1 - (quoted > 0)[:, ::-1].argmax(axis=1)
+    levels = np.append(np.fmax(quoted[np.arange(len(quoted)), last], 0), 0.0)
+    days = np.append(day_numbers(prices["time"].to_numpy())[last], 0.0)
+    own, of_volatility = (
+        np.where(holdings.is_revalued, names.get_indexer(pd.Index(holdings.text(name))), -1)
+        for name in ("asset", VOLATILITY_SERIES)
+    )
+    columns = zip(FIRST_QUOTES, (levels[own], days[own], levels[of_volatility]), strict=True)
+    return replace(holdings, table=holdings.table.assign(**dict(columns)))
+
+
+def _unless_old(last: Ints, eve: Ints) -> Ints:
+    """Return the calendar days of some last prices, or the `eve` where they are old by then."""
+    missed = np.busday_count((last + 1).astype("M8[D]"), (eve + 1).astype("M8[D]"))
+    return np.where(missed < OLD_AFTER_WEEKDAYS, last, eve)
 
 
 class OptionMarket:
@@ -158,8 +193,7 @@ class OptionMarket:
         Time so passes for an option when its own underlying trades, whatever else the panel holds.
         """
         last, eve = self.eves[self._last[series, dates]], self.eves[dates]
-        missed = np.busday_count((last + 1).astype("M8[D]"), (eve + 1).astype("M8[D]"))
-        return np.where((missed < OLD_AFTER_WEEKDAYS) & (self._last[series, dates] > 0), last, eve)
+        return np.where(self._last[series, dates] > 0, _unless_old(last, eve), eve)
 
     def has_begun(self, series: Ints, date: int) -> Bools:
         """Return whether each series has a change on this date or before."""
@@ -218,12 +252,23 @@ class HeldOptions:
             rows.dividend_yield,
             rows.is_american,
         )
-        self._volatility = np.where(rows.volatility > 0, rows.volatility, self._implied())
+        self._volatility = self._volatilities(self._at_anchor)
+
+        has_first, then = rows.first_spot > 0, self._at_anchor
+        first_day = _unless_old(rows.first_day.astype(np.int64), rows.anchor)
+        self._first = then._replace(
+            spot=np.where(has_first, rows.first_spot, then.spot),
+            days_left=np.where(has_first, rows.expiry - first_day, then.days_left),
+        )
+        self._first_level = np.where(rows.first_level > 0, rows.first_level, self._anchor_level)
+        self._first_volatility = self._volatility
+        if has_first.any():
+            self._first_volatility = self._volatilities(self._first)
         self._latest: tuple[int, Contracts] | None = None
 
-    def _implied(self) -> Floats:
-        """Return the volatility of each price, and refuse one that allows none."""
-        rows, terms, market = self._rows, self._at_anchor, self._market
+    def _volatilities(self, terms: Terms) -> Floats:
+        """Return each row's own volatility or that of its price, and refuse one that has none."""
+        rows, market = self._rows, self._market
         is_wanted = rows.is_full & (rows.volatility == 0) & (rows.expiry > rows.anchor)
         is_wanted &= np.isfinite(terms.spot)
         prices = np.where(is_wanted, rows.price / rows.per_quote, np.nan)
@@ -246,7 +291,7 @@ class HeldOptions:
                 f"the price {rows.price[index]:,.6g} of {name} {why}, or the row's "
                 f"implied_volatility{also}"
             )
-        return found
+        return np.where(rows.volatility > 0, rows.volatility, found)
 
     def contract_of(self, rows: Ints) -> Ints:
         """Return the index of the contract of each of the book's `rows`."""
@@ -259,7 +304,7 @@ class HeldOptions:
         return self._latest[1]
 
     def _valued(self, date: int) -> Contracts:
-        rows, market, then = self._rows, self._market, self._at_anchor
+        rows, market, then = self._rows, self._market, self._first
         own, of_volatility, _ = rows.series.T
         absolute, day = market.series.absolute[own], market.clock(own, date)
         spot, is_hypothetical = market.prices[own, date], rows.is_undated & (date < self._anchor)
@@ -272,8 +317,13 @@ class HeldOptions:
 
         damping = np.sqrt(_UNDAMPED_DAYS / np.maximum(days_left, _UNDAMPED_DAYS))
         level = market.levels(of_volatility, date)
-        growth = np.nan_to_num(level / self._anchor_level, nan=1.0)
-        volatility = self._volatility * (1 + np.where(is_hypothetical, 1.0, damping) * (growth - 1))
+        since = np.where(is_hypothetical, self._first_level, self._anchor_level)
+        growth = np.nan_to_num(level / since, nan=1.0)
+        volatility = np.where(
+            is_hypothetical,
+            self._first_volatility * growth,
+            self._volatility * (1 + damping * (growth - 1)),
+        )
         per_move = np.where(market.series.absolute[of_volatility], 1 / level, 1.0)
         value, delta, gamma, vega = value_and_greeks(terms, volatility)
 

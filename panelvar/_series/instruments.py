@@ -207,7 +207,9 @@ SIZE_COLUMNS = tuple(
     )
 )
 """The numbers that some kind of position is sized by."""
-NUMBER_COLUMNS = (*SIZE_COLUMNS, *Option.terms, "price", "price_scale", "price_day")
+FIRST_QUOTES = ("first_run_spot", "first_run_spot_day", "first_run_volatility_level")
+"""What the first run knew of an undated option's series. It fixes the hypothetical history."""
+NUMBER_COLUMNS = (*SIZE_COLUMNS, *Option.terms, *FIRST_QUOTES, "price", "price_scale", "price_day")
 """Those, an option's terms, and what a row's own price is compared with its series by."""
 
 

@@ -36,6 +36,7 @@ from panelvar._panel.quality import Status
 from panelvar._portfolio.currencies import check_later_amounts, has_settled_amounts
 from panelvar._portfolio.holdings import (
     MONEY_ATTRS,
+    VOLATILITY_SERIES,
     Holdings,
     PositionsLike,
     as_holdings,
@@ -47,6 +48,7 @@ from panelvar._portfolio.holdings import (
     priced_until,
 )
 from panelvar._portfolio.market import Splits
+from panelvar._portfolio.options import with_first_quotes
 from panelvar._portfolio.preparing import BookOptions
 from panelvar._portfolio.provenance import (
     BENCHMARK,
@@ -161,6 +163,9 @@ class ArchivedBook:
         """The positions of all commits as one dated book, or the run's while they still stand."""
         first, *later = map(holdings_of, self.tables[POSITIONS])
         time = self.tables[RETURNS][0]["time"].to_numpy()
+        if PRICES in self.tables:
+            prices = self.tables[PRICES][0]["level"]
+            first = with_first_quotes(first, prices.sel(time=slice(None, time[-1])))
         splits: Splits = {}
         for split in self.splits:
             splits.setdefault(split.asset, []).append((split.first, split.amount))
@@ -378,7 +383,7 @@ def _refuse_renames_of_book(book: ArchivedBook, new_names: Mapping[str, str]) ->
     if not new_names:
         return
     assert book.settings.book is not None
-    named = set(book.holdings.assets.tolist())
+    named = {*book.holdings.assets.tolist(), *book.holdings.text(VOLATILITY_SERIES).tolist()}
     for other in (book.benchmark, book.settings.book.proxies):
         if isinstance(other, Holdings):
             named.update(other.assets.tolist())
