@@ -35,6 +35,7 @@ nav:
       - evidence/pooled.md
       - evidence/adaptive.md
       - evidence/portfolios.md
+      - evidence/options.md
       - evidence/backtests.md
       - evidence/jumps.md
       - evidence/data.md
