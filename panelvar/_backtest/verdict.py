@@ -20,6 +20,7 @@ from panelvar._panel.arguments import one_of
 from panelvar._panel.bridge import asset_names
 from panelvar._panel.labels import model_names
 from panelvar._panel.outcomes import HORIZON
+from panelvar._panel.outputs import NOTES
 from panelvar._panel.tree import leaves_of
 from panelvar._presentation.outlook import lead_level
 from panelvar._presentation.units import percent
@@ -231,9 +232,7 @@ def _caveats(
             )
     if sentences := _judged_in_sample(summary):
         caveats["fitted_years"] = " ".join(sentences)
-    if "look_ahead" in summary.attrs:
-        caveats["look_ahead"] = str(summary.attrs["look_ahead"])
-    return caveats
+    return caveats | {name: str(summary.attrs[name]) for name in NOTES if name in summary.attrs}
 
 
 def _judged_in_sample(summary: xr.Dataset) -> list[str]:

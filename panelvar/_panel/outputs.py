@@ -15,7 +15,10 @@ INPUT_PREFIX = "input_"
 
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 _AXES = ("model", "level", "asset", "time")
-_CARRIED = ("look_ahead", "position", "models")
+HYPOTHETICAL = "hypothetical_history"
+NOTES = ("look_ahead", HYPOTHETICAL)
+"""The attributes whose sentence goes with every judgement of a result's history."""
+_CARRIED = (*NOTES, "position", "models")
 _MISSING: dict[str, Any] = {"f": np.nan, "M": np.datetime64("NaT", "s"), "U": ""}
 
 
@@ -66,6 +69,6 @@ def dataset_attrs(title: str, **settings: str | float) -> dict[str, Any]:
 
 
 def derived_attrs(title: str, source: xr.Dataset, **settings: str | float) -> dict[str, Any]:
-    """The attributes of a result made from `source`, with its models and its look-ahead note."""
+    """The attributes of a result made from `source`, with its models and its `NOTES`."""
     carried = {name: source.attrs[name] for name in _CARRIED if name in source.attrs}
     return dataset_attrs(title, **carried, **settings)

@@ -148,9 +148,21 @@ def option_rows(
     return found
 
 
+def hypothetical_note(rows: OptionRows | None) -> str:
+    """Return the sentence that says up to when a book's history is hypothetical, or ""."""
+    if rows is None or not rows.is_undated.any():
+        return ""
+    return (
+        f"The history up to {np.datetime64(int(rows.anchor[rows.is_undated].max()), 'D')} is "
+        "hypothetical: on each day, an undated option has the moneyness, the time to expiry and "
+        "the ratio of volatility to its series that it had on that date."
+    )
+
+
 def with_first_quotes(holdings: Holdings, prices: xr.DataArray) -> Holdings:
     """Give undated options their `FIRST_QUOTES`, from a run's `prices` up to its last date."""
-    if holdings.dates is not None or not holdings.is_revalued.any():
+    has_them = FIRST_QUOTES[0] in holdings.table  # as the book of another archive does
+    if has_them or holdings.dates is not None or not holdings.is_revalued.any():
         return holdings
     quoted, names = prices.to_numpy(), prices.get_index("asset")
     last = quoted.shape[1] - 1 - (quoted > 0)[:, ::-1].argmax(axis=1)

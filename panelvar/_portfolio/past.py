@@ -21,6 +21,7 @@ from panelvar._portfolio.marks import (
     SuspectMove,
     likely_splits,
     marks_of_shares,
+    option_marks,
     passed_up,
     suspect_move_output,
 )
@@ -221,6 +222,12 @@ class Past:
         of_entries = changes.marks[held.series]
         of_entries |= self._is_old[held.series] * Mask(Quality.OLD_PRICE)
         marks, blamed = passed_up(of_entries, sizes, parts)
+        if held.options is not None:
+            marks |= option_marks(held, self.book.portfolios)[portfolio]
+            # An option keeps its volatility where the move of its series is unknown.
+            followed = held.options.contracts.series[held.options.legs().contract, 1]
+            if np.isnan(changes.values[followed[followed >= 0]]).any():
+                marks |= Mask(Quality.VOLATILITY_HELD)
         if portfolio in self._splits:
             return marks | Mask(SUSPECT_MOVE), self._splits[portfolio].text(self.book)
         if blamed < 0:

@@ -16,6 +16,7 @@ from panelvar._forecast.settings import Settings
 from panelvar._models.registry import Models
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.inputs import InputsLike
+from panelvar._panel.outputs import HYPOTHETICAL
 from panelvar._panel.provenance import with_provenance
 from panelvar._portfolio.amounts import amounts_of
 from panelvar._portfolio.benchmarks import against_benchmark
@@ -24,6 +25,7 @@ from panelvar._portfolio.currencies import AmountsIn, Quote
 from panelvar._portfolio.explaining import changes_of
 from panelvar._portfolio.history import daily_history
 from panelvar._portfolio.holdings import PositionsLike
+from panelvar._portfolio.options import hypothetical_note
 from panelvar._portfolio.past import stressed_shortfall_of
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
 from panelvar._portfolio.provenance import book_provenance
@@ -179,6 +181,8 @@ def portfolio_risk(
     )
     title = "Value at Risk and Expected Shortfall of portfolios"
     risk = described(risk, settings, prepared.inputs, title)
+    if note := hypothetical_note(prepared.ledger.terms):
+        risk.attrs[HYPOTHETICAL] = note
     return with_provenance(risk, book_provenance(risk, settings, holdings, data, benchmark))
 
 

@@ -213,7 +213,8 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
                 if (refused := lacking & ~may_go).any():
                     raise _refusal(past, stress, own.where(refused))
             by_position[row, node, own.series] = gains
-            pnl[row, node] = np.nan if len(gains) and lacking.all() else np.nansum(gains)
+            is_unknown = len(gains) and (lacking | own.is_driver()).all()
+            pnl[row, node] = np.nan if is_unknown else np.nansum(gains)
             proxied[row, node] = _share(sizes, changes.proxied[own.series])
             uncovered[row, node] = _share(sizes, lacking)
             marks[row, node], suspect_move[row, node] = past.doubts(

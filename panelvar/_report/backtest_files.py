@@ -14,6 +14,7 @@ from panelvar._backtest.verdict import verdict_of
 from panelvar._errors import InputError
 from panelvar._io.writing import replacing, write_csv
 from panelvar._panel.outcomes import HORIZON
+from panelvar._panel.outputs import NOTES
 from panelvar._panel.tree import PARENT, is_parent
 from panelvar._presentation.units import UNIT, loss_units, stored_unit_names
 from panelvar._version import __version__
@@ -50,8 +51,7 @@ def write_backtest_table(
         rows = rows.rename(columns={"date": "asset_date", "time": "date"})
     units = loss_units(risk)
     notes: dict[str, Any] = {UNIT: "; ".join(dict.fromkeys(unit.stored_name for unit in units))}
-    if "look_ahead" in risk.attrs:
-        notes["look_ahead"] = risk.attrs["look_ahead"]
+    notes |= {note: risk.attrs[note] for note in NOTES if note in risk.attrs}
     if HORIZON not in rows or form == "json":
         notes[HORIZON] = whole.summary.attrs[HORIZON]
     by_row = {}

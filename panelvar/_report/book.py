@@ -27,6 +27,11 @@ from panelvar._report.tomorrow import asset_table, method_words
 
 MEASURES = {"value_at_risk": "VaR", "expected_shortfall": "ES"}
 TREE_FIGURES = (*MEASURES, "contribution_to_parent", "diversification")
+GREEKS = ("value", "delta", "gamma", "vega")
+_GREEKS_NOTE = (
+    "All are money. Delta is the amount of the underlying that moves alike, gamma its change for a "
+    "rise of 1%, and vega the gain for a point of volatility."
+)
 _DETAILS = (
     *("amount", "next_contribution", "next_uncovered_share", "worst_loss", "worst_date"),
     *("stressed_expected_shortfall", "stress_start", "stress_end", "stress_searched_from"),
@@ -139,6 +144,14 @@ def breakdowns(focus: Focus, portfolios: pd.DataFrame, top: int) -> Iterator[Bre
                 tables.append(_part_table(focus, by_sector, "sector", top))
         tables.append(_worst_scenario_table(focus, book, top))
         remarks = [*_remarks(focus, book, held), _stressed_remark(focus, book)]
+        if _has_options(book):
+            tables.append(_greeks_by_position(held, top))
+        if portfolio["quality"] & Quality.VOLATILITY_HELD:
+            vega = with_unit(unit, held["vega"].sum())
+            remarks.append(
+                "Options with no volatility_series keep their volatility, so that risk is in no "
+                f"figure. A rise of one point would gain the book {vega} (its vega)."
+            )
         yield Breakdown(portfolio, _size(held, unit), remarks, tables)
 
 
@@ -154,12 +167,13 @@ def _size(held: pd.DataFrame, unit: LossUnit) -> str:
 
 def _held(book: xr.Dataset) -> pd.DataFrame:
     """Return a portfolio's positions, with their `part` of ES and whether their price is old."""
-    names = [name for name in ("dv01", "price_age", "old_price") if name in book]
+    names = [name for name in ("dv01", "price_age", "old_price", *GREEKS) if name in book.data_vars]
     book = with_labels_apart(book, ["part"])
     held = book[["amount", "next_contribution", *names]].to_dataframe()
     held = held.rename(columns={"next_contribution": "part"})
     held["dv01"] = held.get("dv01", 0.0)
-    held = held[(held["amount"] != 0) | (held["dv01"] != 0) | (held["part"].fillna(0) != 0)]
+    sizes = held[[name for name in ("dv01", "part", *GREEKS) if name in (*names, "part")]]
+    held = held[(held["amount"] != 0) | (sizes.fillna(0) != 0).any(axis=1)]
     if "old_price" in held:
         return held
     if "price_age" not in held or "as_of" not in book or book["as_of"].isnull():
@@ -192,6 +206,35 @@ def _part_table(focus: Focus, parts: pd.DataFrame, what: str, top: int) -> Repor
     title = f"Largest parts of the {focus.confidence} ES {focus.ahead}, by {focus.model}"
     note = "The parts add up to ES. One below zero is a hedge." if what == "position" else ""
     return ReportTable(rows, columns, title, note)
+
+
+def _has_options(risk: xr.Dataset) -> bool:
+    """Whether some position has a gamma or a vega. Earlier releases kept neither."""
+    if not set(GREEKS) <= set(risk.data_vars):
+        return False
+    return bool((abs(risk["gamma"]) + abs(risk["vega"]) > 0).any())
+
+
+def greeks_by_node(focus: Focus, nodes: pd.DataFrame) -> ReportTable | None:
+    """Tabulate the value and the Greeks of some rows of `with_depths`, if there are options."""
+    if not _has_options(focus.risk):
+        return None
+    sums = {name: focus.risk[name].sum("position", skipna=False).to_numpy() for name in GREEKS}
+    rows = nodes.assign(**{name: values[nodes.index] for name, values in sums.items()})
+    return _greek_table(rows, Column("node", "node", Format.NAME, _node))
+
+
+def _greeks_by_position(held: pd.DataFrame, top: int) -> ReportTable:
+    """Tabulate the positions with the most vega or else gamma, and the sum of all."""
+    rows = held[list(GREEKS)].sort_values(["vega", "gamma"], key=abs, ascending=False)
+    total = rows.sum(skipna=False).to_frame(f"all {len(rows):,}").T
+    rows = pd.concat([rows[:top], total]) if len(rows) > 1 else rows
+    return _greek_table(rows.reset_index(names="name"), Column("name", "position", Format.NAME))
+
+
+def _greek_table(rows: pd.DataFrame, name: Column) -> ReportTable:
+    columns = [name, *(Column(greek, greek, Format.LOSS) for greek in GREEKS)]
+    return ReportTable(rows, columns, f"Value and Greeks by {name.title}", _GREEKS_NOTE)
 
 
 def _worst_scenario_table(focus: Focus, book: xr.Dataset, top: int) -> ReportTable:

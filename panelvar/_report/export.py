@@ -18,6 +18,7 @@ from panelvar._panel.outcomes import HORIZON, OUTCOME, daily_horizons, has_horiz
 from panelvar._panel.outputs import with_labels_apart
 from panelvar._panel.quality import Status, quality_names
 from panelvar._presentation.units import UNIT, rows_by_unit
+from panelvar._report.book import GREEKS
 from panelvar._report.suspects import described_moves, found_moves
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, is_absolute
@@ -36,6 +37,7 @@ _BY_POSITION = (
     "contribution",
     "marginal_expected_shortfall",
     "value_at_risk_share",
+    *GREEKS,
 )
 _OWN_COLUMNS = {
     *("date", "as_of", *_ROW_DIMS, *_LOSSES, UNIT, *_OTHERS, *(f"log_{name}" for name in _LOSSES)),
@@ -63,7 +65,8 @@ def export(
         edition: Which of that date's figures, if the archive was updated more than once while it
             ended there. They count from 1, withdrawn ones among them.
         contributions: Of a book, give a row for each position that a portfolio holds, with its
-            `amount` or `dv01`, its `contribution` to ES and its share of VaR.
+            `amount` or `dv01`, its `contribution` to ES, its share of VaR, and its `value`,
+            `delta`, `gamma` and `vega`.
 
     Returns:
         One row per asset, model, level and `horizon`, with its `date`, `unit`, `status` and
@@ -150,7 +153,7 @@ def _edition(archive: Archive, day: str, number: int) -> Edition:
 def _as_tomorrow(figures: xr.Dataset) -> xr.Dataset:
     """Return the figures for tomorrow under the names of a day's, without `next_`."""
     starts = ("next_", "status", "as_of", "amount", "dv01")
-    kept = [str(name) for name in figures.data_vars if str(name).startswith(starts)]
+    kept = [n for n in map(str, figures.data_vars) if n.startswith(starts) or n in GREEKS]
     names = {name: name.removeprefix("next_") for name in kept}
     figures = _with_labels_apart(figures[kept], *names.values())
     return figures.drop_vars("time", errors="ignore").rename_vars(names)
@@ -255,10 +258,11 @@ def _contributions(figures: xr.Dataset, day: str) -> pd.DataFrame:
     """Return a row for each position that a portfolio holds, by model and level."""
     if "contribution" not in figures:
         raise InputError("contributions are kept for a book's figures for tomorrow alone")
-    names = [name for name in _BY_POSITION if name in figures]
+    names = [name for name in _BY_POSITION if name in figures.data_vars]
     dims = [dim for dim in (*_ROW_DIMS, "position") if dim in figures[names].dims]
     rows = figures[names].reset_coords(drop=True).to_dataframe(dims).reset_index()
     is_held = (rows["amount"] != 0) | (rows.get("dv01", 0) != 0) | (rows["contribution"].abs() > 0)
+    is_held |= (rows.filter(GREEKS).abs() > 0).any(axis=1)
     rows = rows[is_held].reset_index(drop=True)
     rows.insert(0, "date", day)
     return rows.assign(**{UNIT: figures["contribution"].attrs["units"]})

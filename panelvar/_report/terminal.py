@@ -13,6 +13,7 @@ from panelvar._backtest.assessment import Assessment
 from panelvar._backtest.attribution import ATTRIBUTION
 from panelvar._backtest.verdict import verdict_of
 from panelvar._errors import InputError, printable, some_of, warn
+from panelvar._panel.outputs import HYPOTHETICAL
 from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._portfolio.explaining import largest_changes
 from panelvar._report import book, data, formats
@@ -76,6 +77,8 @@ def _portfolios(focus: Focus, top: int) -> Iterator[_Lines]:
         nodes = book.with_depths(focus, portfolios)
         tree = book.tree_table(focus, nodes).choose("node", *book.TREE_FIGURES, "over:", "notes")
         yield tree.in_whole_money().lines()
+        if greeks := book.greeks_by_node(focus, nodes):
+            yield greeks.in_whole_money().lines()
         portfolios = nodes[:1]  # the details are the total's
     others = [focus_on(focus.whole, focus.model, focus.level, d) for d in focus.other_horizons]
     for breakdown in book.breakdowns(focus, portfolios[:top], top):
@@ -91,6 +94,7 @@ def _portfolios(focus: Focus, top: int) -> Iterator[_Lines]:
             yield breakdown.remarks
     if len(portfolios) > top:
         yield [f"{len(portfolios) - top:,} less risky portfolios are not shown; --top shows more."]
+    yield _wrapped(str(focus.risk.attrs.get(HYPOTHETICAL, "")))
 
 
 def _changes(focus: Focus, top: int) -> _Lines:

@@ -15,6 +15,7 @@ from panelvar._errors import InputError, listed
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outcomes import horizon_words
+from panelvar._panel.outputs import NOTES
 from panelvar._panel.tree import has_hierarchy
 from panelvar._portfolio.explaining import largest_changes
 from panelvar._presentation.units import percent
@@ -63,7 +64,7 @@ def book_answers(
 ) -> Iterator[Answer]:
     """Answer the questions with which a book's page leads."""
     if has_hierarchy(evidence.focus.daily):
-        yield _tree(evidence)
+        yield from _tree(evidence)
     if limits is not None:
         yield _limits(limits)
     if stresses is not None:
@@ -273,7 +274,7 @@ def _trust(evidence: Evidence) -> Answer:
     verdict = evidence.verdicts[focus.level]
     # That the forecasts look ahead is a notice at the top of the page.
     details = [verdict.reason, *([verdict.total.reason] if verdict.total else [])]
-    details += [text for name, text in verdict.caveats.items() if name != "look_ahead"]
+    details += [text for name, text in verdict.caveats.items() if name not in NOTES]
     if verdict.contenders and focus.model not in verdict.contenders:
         details.append(f"This page leads with {focus.model}; --model chooses another.")
     if assessment.left_out and len(assessment.left_out) < len(focus.models):
@@ -341,7 +342,7 @@ def _with_advice(finding: RowValues) -> str:
     return f"{finding['detail']}. {ADVICE[finding['kind']]}"
 
 
-def _tree(evidence: Evidence) -> Answer:
+def _tree(evidence: Evidence) -> Iterator[Answer]:
     focus, nodes = evidence.focus, book.with_depths(evidence.focus, evidence.assets)
     shown = nodes.sort_values("depth", kind="stable")[:_MOST_NODES].sort_index()
     move = Column("move", f"P&L {focus.lately}", Format.GAIN, _move_or_breach)
@@ -351,9 +352,14 @@ def _tree(evidence: Evidence) -> Answer:
         table = replace(table, rest=f"The table of portfolios has {counted(deeper, 'more node')}.")
     top = shown.iloc[0].to_dict()
     figures = outlook(focus, top) or f"no figure, {formats.status_text(top['status'])}"
-    return Answer(
+    yield Answer(
         "tree", "How does the book's risk add up?", f"{top['name']}: {figures}.", (), table
     )
+    if greeks := book.greeks_by_node(focus, shown):
+        total = greeks.rows.iloc[0]
+        delta, vega = (formats.with_unit(top["unit"], total[name]) for name in ("delta", "vega"))
+        answer = f"{top['name']}: a delta of {delta}, and a vega of {vega}."
+        yield Answer("greeks", "What are its Greeks?", answer, (), greeks)
 
 
 def _move_or_breach(node: RowValues) -> Cell:

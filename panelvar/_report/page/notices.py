@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from panelvar._errors import listed
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import recorded_models
+from panelvar._panel.outputs import NOTES
 from panelvar._presentation.units import percent
 from panelvar._report import formats
 from panelvar._report.formats import counted
@@ -14,7 +15,7 @@ from panelvar._report.tomorrow import method_words
 from panelvar._series.kinds import ABSOLUTE
 from panelvar._version import __version__
 
-_TOLD_ELSEWHERE = {"Conventions", "title", "models", "look_ahead", "inputs", "horizon"}
+_TOLD_ELSEWHERE = {"Conventions", "title", "models", "inputs", "horizon", *NOTES}
 _SETTING_NAMES = {
     "panelvar_version": "Forecast by panelvar",
     "max_gap": "Longest gap, in calendar days",
@@ -31,8 +32,7 @@ _SETTING_NAMES = {
 def cautions(evidence: Evidence) -> Iterator[str]:
     """Yield a warning for each thing that changes the meaning of every figure on the page."""
     focus = evidence.focus
-    if "look_ahead" in focus.daily.attrs:
-        yield str(focus.daily.attrs["look_ahead"])
+    yield from (str(focus.daily.attrs[note]) for note in NOTES if note in focus.daily.attrs)
     if focus.settings.short:
         yield "These are the risks of short positions: a loss is a rise in the price."
     if focus.absolute_series:

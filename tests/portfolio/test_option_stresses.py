@@ -1,0 +1,77 @@
+"""Options in replays and shocks, against QuantLib."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import panelvar as pv
+from tests.portfolio.support import rows
+from tests.portfolio.test_options import DATES, PRICES, VIX, A, option, risk_of, worth
+from tests.support import Quality
+
+PUT = option("put", 95, 40, -1, volatility_series="VIX")
+SPRING = {"spring": slice(DATES[100], DATES[160])}
+
+
+def stressed(row, scenarios=None, prices=PRICES, **options):
+    found = pv.stress_test(pv.log_returns(prices), rows(row), scenarios, prices=prices, **options)
+    return found.isel(asset=0)
+
+
+def gain(row, spot, volatility=1.0):
+    """What a row gains, with no time passing, if its spot and its volatility grow by factors."""
+    return worth(row, 100 * spot, volatility=0.3 * volatility) - worth(row, 100)
+
+
+@pytest.mark.parametrize(("days", "damping"), [(40, 1), (365, 0.5)])
+def test_a_replay_moves_the_volatility_and_lets_no_time_pass(days, damping):
+    row = option("put", 95, days, -1, volatility_series="VIX")
+    spot, volatility = (levels.iloc[160] / levels.iloc[100] for levels in (A, VIX))
+    found = stressed(row, SPRING)
+    assert_allclose(found.pnl, gain(row, spot, 1 + damping * (volatility - 1)))
+    assert found.quality == 0
+
+
+def test_the_worst_periods_and_the_stressed_shortfall_are_revalued_in_full():
+    def gains(days):
+        growths = ((levels / levels.shift(days))[days:] for levels in (A, VIX))
+        return np.array([gain(PUT, *pair) for pair in zip(*growths, strict=True)])
+
+    assert_allclose(stressed(PUT, lengths=5).pnl[0], gains(5).min())
+    years = np.sort(np.lib.stride_tricks.sliding_window_view(gains(1), 250))
+    worst = (-years[:, :3] @ [0.4, 0.4, 0.2]).max()
+    assert_allclose(risk_of(PUT).stressed_expected_shortfall, worst)
+
+
+def test_the_volatility_follows_a_shock_or_is_shocked_alone():
+    found = stressed(PUT, {"fall": {"A": -0.1}}).isel(scenario=0)
+    move = found.move.sel(series="VIX").item()
+    assert move == pytest.approx(0.9**-3 - 1, rel=0.2)
+    assert_allclose(found.pnl, gain(PUT, 0.9, 1 + move))
+    alone = stressed(PUT, {"fear": {"VIX": "+50%"}}, others="stay")
+    assert_allclose(alone.pnl, gain(PUT, 1, 1.5))
+
+
+@pytest.mark.parametrize("size", ["+50%", 10])
+def test_a_volatility_series_may_be_absolute(size):
+    changes, shock = pv.changes(PRICES, absolute=["VIX"]), {"fear": {"VIX": size}}
+    found = pv.stress_test(changes, rows(PUT), shock, prices=PRICES, others="stay")
+    assert_allclose(found.pnl, gain(PUT, 1, 1.5))
+
+
+def test_a_volatility_that_is_held_is_marked():
+    held = PUT | {"volatility_series": ""}
+    assert stressed(held, SPRING).quality == Quality.VOLATILITY_HELD
+    assert risk_of(held).stress_quality == Quality.VOLATILITY_HELD
+
+
+def test_a_replay_after_a_series_has_ended_is_refused_or_says_what_it_lacks():
+    def ended(name):
+        return PRICES.where((PRICES.asset != name) | (PRICES.time < DATES[130]))
+
+    with pytest.raises(pv.InputError, match="cannot move VIX"):
+        stressed(PUT, SPRING, ended("VIX"))
+    found = stressed(PUT, SPRING, ended("VIX"), uncovered="leave_out")
+    assert_allclose(found.pnl, gain(PUT, A.iloc[160] / A.iloc[100]))
+    assert found.quality & Quality.VOLATILITY_HELD
+    assert stressed(PUT, SPRING, ended("A"), uncovered="leave_out").pnl.isnull()
