@@ -103,11 +103,12 @@ def _scales(
         rates = np.where(currency < 0, 1.0, np.exp(log_rates[currency, np.maximum(dates, 0)]))
     rates = rates / claims.money_unit  # of a whole unit, also where the book is kept in pence
 
-    # A strike is seldom the quote, so an option shows only whether its series is in hundredths.
-    hundredth = quotes.last * HUNDREDTH
-    is_far = (claims.price > hundredth / 2) & (claims.price < hundredth * 2)
-    of_options = np.where(is_far, hundredth, np.nan)
-    claims = claims._replace(price=np.where(claims.is_option, of_options, claims.price))
+    # A strike is seldom the quote, so it shows only whether one of the two is in hundredths.
+    in_other_unit = quotes.last * np.where(claims.price < quotes.last, HUNDREDTH, 100.0)
+    is_far = (claims.price > in_other_unit / 2) & (claims.price < in_other_unit * 2)
+    is_far &= (claims.price < quotes.last) | claims.is_revalued
+    of_options = np.where(is_far, in_other_unit, np.nan)
+    claims = claims._replace(price=np.where(claims.is_rough, of_options, claims.price))
 
     reading = _best_reading(claims, quotes, rates, _growths(claims, splits))
     unit, to_book = _units_of_series(claims, quotes, reading)
@@ -119,7 +120,7 @@ def _scales(
     of_amounts = amount_scales(claims, series, quotes, unit, rates)
     return {
         LINEAR_SCALE: np.where(claims.is_counted, linear / claims.money_unit, of_amounts),
-        QUOTE_SCALE: to_book,
+        QUOTE_SCALE: np.where(is_adjusted, claims.price / quotes.last, to_book * reading.growth),
     }
 
 

@@ -37,6 +37,8 @@ class Claims(NamedTuple):
         size: Its linear coefficient, without a sign.
         is_counted: Whether it counts units, where other rows state money.
         is_option: Whether it is an option, whose `price` is its underlying's or its strike.
+        is_revalued: Whether it is one that is revalued in full.
+        is_rough: Whether its `price` may be a strike, and so shows no more than a unit.
         is_amount: Whether it states what it is worth.
         is_local: Whether it states money in its own currency.
         is_unsaid: Whether it is a foreign amount, which is in the base currency only by default.
@@ -63,6 +65,8 @@ class Claims(NamedTuple):
     size: Floats
     is_counted: Bools
     is_option: Bools
+    is_revalued: Bools
+    is_rough: Bools
     is_amount: Bools
     is_local: Bools
     is_unsaid: Bools
@@ -118,7 +122,9 @@ def claims_of(
     value = _positive(value, is_compared & is_amount)
     price = holdings.number("price")
     has_hundredths = may_be_in_subunits(series.currencies)[rows.series] | has_subunits
-    price = np.where(np.isnan(price) & has_hundredths, holdings.number("strike"), price)
+    strike = holdings.number("strike")
+    is_rough = is_option & ~(np.abs(price - strike) > 0)
+    price = np.where(np.isnan(price) & has_hundredths, strike, price)
     price = _positive(np.where(series.absolute[rows.series], price, np.abs(price)), is_compared)
 
     time = facts.panel["time"].to_numpy()
@@ -137,6 +143,8 @@ def claims_of(
         size=np.abs(rows.linear + rows.options * holdings.number("delta", 0.5)),
         is_counted=is_counted,
         is_option=is_option,
+        is_revalued=holdings.is_revalued,
+        is_rough=is_rough,
         is_amount=is_amount,
         is_local=~is_counted & ~weights & (holdings.amounts_in == "local"),
         is_unsaid=is_unsaid,

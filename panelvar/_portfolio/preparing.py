@@ -362,8 +362,7 @@ def _quoted_prices(
     """Check the quoted prices, and return the arrays `prices` and `splits` if they are needed."""
     rows = ledger.rows
     is_counted = rows.per_level if ledger.terms is None else rows.per_level | ledger.terms.is_full
-    counted = np.unique(rows.all_series(is_counted))
-    counted = counted[series.priced[counted]]
+    counted = np.unique(rows.series[is_counted & series.priced[rows.series]])
     if prices is None and len(counted):
         raise InputError(
             f"the book gives quantities of {some_of(list(series.names[counted]))}; pass prices=, "
@@ -377,6 +376,7 @@ def _quoted_prices(
     ):
         raise InputError("prices must be over (asset, time), with dates if the returns have dates")
     quoted = quoted.assign_coords(asset=quoted["asset"].to_numpy().astype(str))
+    counted = np.append(counted, rows.volatility[rows.volatility >= 0])
     if lacking := sorted(set(series.assets[counted]) - set(quoted["asset"].to_numpy())):
         raise InputError(f"the book needs the level of {some_of(lacking)}, which prices lacks")
     if day_numbers(quoted["time"].to_numpy())[-1] < day_numbers(panel["time"].to_numpy())[-1]:

@@ -347,6 +347,17 @@ class TestUnits:
         for name in ("next_value_at_risk", "value", "delta", "gamma", "vega"):
             assert_allclose(risk[name], expected[name])
 
+    def test_a_strike_in_pence_on_a_series_in_pounds(self, in_pounds):
+        risk = risk_of(option(strike=10_000, currency="GBX"), **in_pounds)
+        assert_allclose(risk.value, risk_of(option(currency="GBP"), **in_pounds).value)
+
+    def test_the_underlyings_price_shows_a_series_that_is_adjusted_or_another(self):
+        new = option(strike=105, quantity=4, date=DATES[260])
+        old = new | {"strike": 420, "quantity": 1, "underlying_price": 4 * A.iloc[260]}
+        assert_allclose(risk_of(old).returns, risk_of(new).returns)
+        with pytest.raises(pv.InputError, match="price of A is 400 in the book"):
+            risk_of(option(strike=420, underlying_price=400))
+
     def test_an_absolute_underlying_may_fall_below_zero(self):
         changes, row = pv.changes(PRICES, absolute=["A"]), option("put", quantity=-1)
         spots = 100 + A.diff()[-250:]
