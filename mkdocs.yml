@@ -11,6 +11,7 @@ nav:
       - nightly.md
       - books.md
       - portfolios.md
+      - options.md
       - stress.md
       - limits.md
       - horizons.md

@@ -372,6 +372,7 @@ def scenario_pnl(
         `pnl` over (asset, scenario, position), with the portfolios as `asset` and past dates as
         `scenario`. It includes each portfolio's `correction` for correlation, and over a horizon
         for closing hours and hedges, or the root of time; `move` over (scenario, series) does not.
+        No correction takes options beyond what their payoff allows.
         A move is a simple return in the base currency, or a difference for an absolute series.
         `pnl` is missing for a position that is left out, and on a date that is no scenario of that
         portfolio, so add it up with `min_count=1`. Also `quality`, `suspect_move`, `proxied_share`

@@ -1,7 +1,7 @@
 """Black and Scholes's formula, written so that a loop over scenarios runs in vector registers.
 
 It calls no library function. The two normal tails share one exponential and one division, and the
-error is below 1e-14 of the strike.
+error is below 1e-13 of the strike while the deviation is under 1, and below 1e-9 beyond.
 """
 
 import math

@@ -240,18 +240,15 @@ class Exposures(NamedTuple):
         given = moves_of(needed)
         moves = np.zeros((len(needed) + 1, given[..., 0].size))  # the last is for no driver
         moves[:-1] = given.reshape(-1, len(needed)).T
-        gains = self.linear[:, None] * moves[needed.searchsorted(self.series)]
+        own = needed.searchsorted(self.series)
         rows = np.where(of_legs < 0, len(needed), needed.searchsorted(of_legs))
-        moves[np.isnan(moves)] = 0.0  # an option whose driver is unknown holds it
-        if stretch != 1:
+        gains = self.linear[:, None] * moves[own]
+        if stretch != 1:  # it takes no price below 0, for the options or for their hedges
+            prices = np.union1d(rows[~contracts.absolute[legs.contract], 0], rows[:, 2])
+            moves[prices], hedges = np.maximum(moves[prices], -1 / stretch), self.has_options()
+            gains[hedges] = self.linear[hedges, None] * moves[own[hedges]]
             moves *= stretch
-            of_prices = np.union1d(rows[~contracts.absolute[legs.contract], 0], rows[:, 2])
-            lost = np.zeros(moves.shape)
-            lost[of_prices] = np.minimum(moves[of_prices] + 1, 0)  # no price falls below 0
-            moves -= lost
-            has_legs = (self.options.stop > self.options.first)[:, None]
-            own = lost[needed.searchsorted(self.series)]
-            gains -= has_legs * self.linear[:, None] * own / stretch
+        moves[np.isnan(moves)] = 0.0  # an option whose driver is unknown holds it
         legs = legs._replace(units=legs.units / stretch)
         add_gains(contracts, legs, *time_passing(contracts, legs, sessions), rows, moves, gains)
         return gains.T.reshape(*given.shape[:-1], len(self.series))

@@ -6,8 +6,12 @@ import pytest
 import QuantLib as ql
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import ndtr
 
 import panelvar as pv
+from panelvar._forecast.settings import Settings
+from panelvar._portfolio.preparing import checked_arguments, prepare
+from panelvar._series.options import Terms, value_and_greeks
 from tests.portfolio.support import rows, third_worst
 from tests.support import Quality, computing_nothing
 
@@ -204,6 +208,62 @@ class TestProperties:
         assert_array_equal(risk.returns.sel(asset="long"), -risk.returns.sel(asset="short"))
         assert_array_equal(risk.vega.sel(asset="long"), -risk.vega.sel(asset="short"))
         assert not risk.vega.sel(asset="total").any()
+
+
+def test_the_formula_agrees_with_scipy_far_into_the_tails():
+    rng = np.random.default_rng(0)
+    side, deviation = rng.choice([-1.0, 1.0], 20_000), np.exp(rng.uniform(-9, 2, 20_000))
+    spot, ones = np.exp(deviation * rng.uniform(-12, 12, 20_000)), np.ones(20_000)
+    terms = Terms(side, spot, ones, 365 * ones, 0 * ones, 0 * ones, ones < 0)
+    upper = side * (np.log(spot) / deviation + deviation / 2)
+    expected = side * (spot * ndtr(upper) - ndtr(upper - side * deviation))
+    errors = np.abs(value_and_greeks(terms, deviation)[0] - expected) / np.maximum(expected, 1)
+    assert errors[deviation < 1].max() < 1e-13
+    assert errors.max() < 1e-9
+
+
+def test_the_range_of_a_payoff_is_that_on_a_grid():
+    rng, spots = np.random.default_rng(0), np.append(np.arange(201.0), 1e9)
+    book = [{"asset": "A", "quantity": 100 * (n % 3 - 1), "portfolio": f"{n}"} for n in range(40)]
+    payoffs = np.array([row["quantity"] * (spots - 100) for row in book])
+    for number in np.arange(40).repeat(3):
+        side, strike, count = rng.choice([-1, 1]), rng.integers(60, 140), rng.choice([-1, 1])
+        book.append(option("call" if side > 0 else "put", strike, 30, count, portfolio=f"{number}"))
+        payoffs[number] += 100 * count * np.maximum(side * (spots - strike), 0)
+        payoffs[number] -= worth(book[-1], 100)
+    payoffs[np.abs(payoffs) > 1e8] *= np.inf
+    arguments = pv.log_returns(PRICES), rows(*book), Settings(), {"prices": PRICES}
+    held = prepare(*checked_arguments(*arguments)).load().last.exposures
+    assert_allclose(held.ranges(), [payoffs.min(axis=1), payoffs.max(axis=1)])
+
+
+def test_the_parts_of_a_tree_add_up_where_the_correction_is_cut():
+    book = [
+        option(strike=103, days=5, asset=x, desk=desk) for x, desk in zip("ABC", "xxy", strict=True)
+    ]
+    book.append(option("put", 90, 20, asset="C", desk="x"))
+    risk = risk_of(*book, model=EWMA, hierarchy="desk")
+    assert_allclose(risk.next_contribution_to_parent[1:].sum(), risk.next_expected_shortfall[0])
+    assert_allclose(risk.value[1:].sum("asset"), risk.value[0])
+
+
+def test_a_small_option_that_makes_the_tail_passes_its_underlyings_mark():
+    prices = PRICES.copy()
+    prices[0, :200] *= 7
+    large = {"asset": "B", "amount": 60_000}
+    risk = risk_of(option("put", 70, 5, -1), large, prices=prices)
+    assert risk.next_suspect_move.item().startswith("A -8")
+    assert risk_of(option("call", 130, 5, -1), large, prices=prices).next_suspect_move == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "cell"), [("implied_volatility", 25.0), ("strike", -1.0), ("rate", 4.0)]
+)
+def test_a_dataset_with_impossible_terms_is_refused(tmp_path, name, cell):
+    rows(option()).to_csv(tmp_path / "book.csv", index=False)
+    book = pv.read_book(tmp_path / "book.csv").assign({name: ("row", [cell])})
+    with pytest.raises(pv.InputError, match=f"row 1 of the positions, an option on A: its {name}"):
+        pv.portfolio_risk(pv.log_returns(PRICES), book, "hs250", prices=PRICES)
 
 
 def test_no_bit_depends_on_the_other_portfolios_or_on_chunks():
