@@ -196,17 +196,6 @@ def pnl_in(
     return held.pnl(moves_of, days, _root_of_time(scenarios, days))
 
 
-def corrected_pnl(
-    scenarios: JointScenarios, revaluation: Revaluation, node: int, picks: Ints | slice
-) -> Floats:
-    """Return (scenario, entry): the P&L of a portfolio's entries in some of its scenarios.
-
-    The `picks` are indices into `revaluation.of(node)`, whose losses are minus the sums.
-    """
-    gains, factors = pnl_and_factors(scenarios, revaluation, node, picks)
-    return gains * factors
-
-
 def pnl_and_factors(
     scenarios: JointScenarios,
     revaluation: Revaluation,
@@ -214,10 +203,11 @@ def pnl_and_factors(
     picks: Ints | slice,
     held: Exposures | None = None,
 ) -> tuple[Floats, Floats]:
-    """Return the two terms of `corrected_pnl`, for all the entries or those that are `held`.
+    """Return the P&L of a portfolio's entries, or of those `held`, and the factors to correct it.
 
-    The second is the correction, but for options that it would take, with the multiplier, beyond
-    what they can gain or lose.
+    Both are over (scenario, entry), for the `picks` among the scenarios of `revaluation.of(node)`.
+    Their products add up to minus its losses. A factor is the correction, but for options that it
+    would take, with the multiplier, beyond what they can gain or lose.
     """
     held = revaluation.coverage.revalued.of(node) if held is None else held
     dates, correction, _ = revaluation.of(node)
