@@ -1,6 +1,7 @@
 """The terms of options in files of holdings."""
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -81,6 +82,7 @@ UNCLEAR = {
     f"{HEAD},IV | {ROW},25 | {ROW},0.3": "fraction or in per cent",
     f"{HEAD},IV % | {ROW},0.25": "fraction or in per cent",
     f"{HEAD},IV,Rate | {ROW},0.25,0.5": "'Rate' may be a fraction",
+    f"{HEAD},IV,Rate (%) | {ROW},0.25,0.045": "may be a fraction",
     f"{HEAD},IV | {ROW},-0.25": "negative",
     f"{HEAD},IV,Exercise | {ROW},0.25,Bermudan": "European or American",
     f"{HEAD},IV | {ROW.replace('2025-03-21', 'Mar25')},0.25": "the day of an option's expiry",
@@ -114,3 +116,22 @@ def test_an_adjusted_contract_needs_its_multiplier(file):
     with pytest.raises(pv.InputError, match="'multiplier'"):
         pv.read_book(path)
     assert pv.read_book(path, multiplier={"AAPL": 150}).multiplier.item() == 150
+
+
+def test_a_contracts_price_beside_a_delta_is_not_taken_for_pence(file):
+    text = "Symbol,Put/Call,Qty,Multiplier,Delta,Price,Value | A,P,-1,100,-0.3,200,-200"
+    book = pv.read_book(file(lines(text)))
+    assert book.price.item() == 2
+    assert "price_scale" not in book
+
+
+def test_a_spreadsheets_dates_and_per_cents(tmp_path):
+    workbook = openpyxl.Workbook()
+    workbook.active.append([*HEAD.split(","), "IV", "Rate"])
+    workbook.active.append(["AAPL", "P", 187.5, PUT["expiry"], -10, 100, 0.25, 0.045])
+    for cell in ("G2", "H2"):
+        workbook.active[cell].number_format = "0.0%"
+    workbook.save(tmp_path / "book.xlsx")
+    expected = pd.Series(PUT | BY_VOLATILITY | {"rate": 0.045}, dtype=object)
+    found = terms(pv.read_book(tmp_path / "book.xlsx"), expected.index)
+    pd.testing.assert_series_equal(found, expected)

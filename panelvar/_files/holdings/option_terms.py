@@ -192,24 +192,28 @@ def _fractions(holdings: HoldingsTable, role: str, rows: Bools) -> Floats:
     usual, impossible = _VOLATILITY_BOUNDS if is_volatility else _RATE_BOUNDS
     if holdings.headers[column].scale != 1:
         # A spreadsheet's 25% comes as 0.25, whatever its header says.
-        is_doubtful = is_volatility and bare.max() < 1
+        is_doubtful = bare.max() < (1 if is_volatility else usual)
     elif bare.max() >= impossible:
         is_doubtful = is_volatility and bare.min() <= usual
     elif not (is_doubtful := np.median(bare) > usual):
         return values
     holdings.refuse(
         is_bare & is_doubtful,
-        f"{name!r} may be a fraction or in per cent; write its cells with a per cent sign, or "
-        f"head it '{role}' for fractions below {usual:g} or '{role} %' for per cents",
+        f"{name!r} may be a fraction or in per cent; write its cells with a per cent sign, "
+        f"or as fractions under the header '{role}'",
     )
     holdings.notes.remarks.append(f"{name!r} is in per cent")
     return np.where(is_bare, values / 100, values)
 
 
 def bring_prices_to_one_unit(
-    holdings: HoldingsTable, size: dict[str, Floats], money: Money, rows: Bools
+    holdings: HoldingsTable,
+    size: dict[str, Floats],
+    money: Money,
+    revalued: Bools,
+    with_delta: Bools,
 ) -> None:
-    """Divide the prices of some options by their multiplier, where they are those of a contract.
+    """Divide the prices of options by their multiplier, where they are those of a contract.
 
     The header may say so, or the value, by being just the quantity times the price.
     """
@@ -217,7 +221,8 @@ def bring_prices_to_one_unit(
     is_shown = near(np.abs(size["amount"]), product, AGREES_WITHIN) & (product > 0)
     is_shown &= ~((multiplier == 100) & may_be_in_subunits(money.quoted_in))
     is_stated = any("percontract" in key(holdings.name(role)) for role in ("price", "option_price"))
-    if (rows := rows & (is_shown | is_stated) & (multiplier > 1)).any():
+    rows = (revalued & is_stated) | ((revalued | with_delta) & is_shown)
+    if (rows := rows & (multiplier > 1)).any():
         size["price"][rows] /= multiplier[rows]
         holdings.notes.remarks.append("an option's price is that of a whole contract")
 

@@ -11,7 +11,6 @@ from panelvar._files.holdings import words
 from panelvar._files.holdings.identity import has_dates_of_lots
 from panelvar._files.holdings.money import Money
 from panelvar._files.holdings.option_terms import (
-    TERMS,
     bring_prices_to_one_unit,
     terms_of,
     without_doubtful_prices,
@@ -43,7 +42,7 @@ from panelvar._series.instruments import (
 from panelvar._series.subunits import may_be_in_subunits
 from panelvar._types import Bools, Floats
 
-NUMBERS = (*(name for name in SIZE_COLUMNS if name not in TERMS and name != "price"), "price")
+NUMBERS = (*SIZE_COLUMNS, "price")
 _NEAR_THE_MONEY = 0.47  # in delta. Beyond it, a strike may be any distance from the price.
 _UNITS = {
     **dict.fromkeys(["%", "percent", "per cent", "pct"], "percent"),
@@ -88,7 +87,7 @@ def sizes_of(holdings: HoldingsTable, keys: pd.DataFrame, money: Money) -> pd.Da
     """Return each row's asset, kind and currency, and the columns of `NUMBERS`.
 
     `keys` has its asset, portfolio and any date. The result also has `unit`, `put_call`,
-    `underlying_price`, `price_scale` and the `TERMS`, if any row has something to say in them.
+    `underlying_price`, `price_scale` and an option's terms, if any row has them.
     """
     assets, size = keys["asset"].to_numpy(str), _numbers(holdings, keys)
     held = securities_of(holdings, assets, size)
@@ -101,21 +100,17 @@ def sizes_of(holdings: HoldingsTable, keys: pd.DataFrame, money: Money) -> pd.Da
     listed = terms_of(holdings, assets, size, held, with_delta)
     terms, revalued = listed.terms, np.isin(np.arange(len(assets)), listed.terms.index)
     size["price"][revalued] = terms.pop("price")
-    underlyings = _underlyings(holdings, assets, listed.roots, option, with_delta | revalued)
+    is_valued = with_delta | revalued
+    underlyings = _underlyings(holdings, assets, listed.roots, option, is_valued)
     lacks_multiplier = fill_multipliers(holdings, assets, underlyings, size, held, money, option)
-    is_standard = lacks_multiplier & listed.is_standard & (with_delta | revalued)
+    is_standard = lacks_multiplier & listed.is_standard & is_valued
     size["multiplier"][is_standard], lacks_multiplier[is_standard] = 100, False
     # A value of just quantity times price may be of units, or of contracts at a contract's price.
     lacks_multiplier |= revalued & ~with_delta & np.isnan(size["multiplier"])
-    bring_prices_to_one_unit(holdings, size, money, revalued)
+    bring_prices_to_one_unit(holdings, size, money, revalued, with_delta)
     future = _value_futures(holdings, size, held, option | rated)
     counted = np.isnan(size["amount"]) | future & ~np.isnan(size["multiplier"] * size["quantity"])
-    marked = {
-        "dv01": rated,
-        "option": with_delta | revalued,
-        "cash": held.cash,
-        "quantity": counted,
-    }
+    marked = {"dv01": rated, "option": is_valued, "cash": held.cash, "quantity": counted}
     kind = _kinds(size, marked)
 
     size["price_scale"] = price_scales(holdings, assets, size, held, money, kind == "quantity")
@@ -154,7 +149,7 @@ def sizes_of(holdings: HoldingsTable, keys: pd.DataFrame, money: Money) -> pd.Da
 
 def _numbers(holdings: HoldingsTable, keys: pd.DataFrame) -> dict[str, Floats]:
     """Return the numbers of each role that can size a row, as they are written but in money."""
-    size = {role: holdings.numbers(role) for role in NUMBERS if role not in ("amount", "price")}
+    size = {role: holdings.numbers(role) for role in SIZE_COLUMNS if role != "amount"}
     for role in ("amount", "notional"):
         size[role] = values_in_money(holdings, role, keys)
     size["price"] = holdings.numbers_for_a_check("price")
@@ -188,7 +183,7 @@ def _kinds(size: dict[str, Floats], marked: dict[str, Bools]) -> Text:
     by_columns = {
         name: ~np.isnan([size[column] for column in kind.needs]).any(axis=0)
         for name, kind in POSITION_KINDS.items()
-        if name not in (*marked, "amount") and not kind.is_cash and set(kind.needs) <= set(size)
+        if name not in (*marked, "amount") and not kind.is_cash
     }
     rows = by_columns | marked
     return np.select(list(rows.values()), list(rows), "amount")
