@@ -26,7 +26,7 @@ from panelvar._forecast.runs import (
     runs_of,
 )
 from panelvar._forecast.settings import Settings
-from panelvar._forecast.variables import MODEL_VARIABLES, WITH_NEXT
+from panelvar._forecast.variables import AT_THE_CLOSE, MODEL_VARIABLES
 from panelvar._models.pooled import Pooled
 from panelvar._models.protocol import Model, Scenarios
 from panelvar._models.recursive import Shortcuts
@@ -59,6 +59,7 @@ class Forecasts:
         self.pit = np.full(shape, np.nan)
         self.from_model = {output.name: output.missing(shape) for output in MODEL_VARIABLES}
         self.quality = self.from_model["quality"]
+        self.next_calendar_factor = np.ones(len(settings.models))
         self.standard_errors = np.full((len(STANDARD_ERRORS), *figures), np.nan)
 
     def blank_those_not_positive(self) -> None:
@@ -74,12 +75,12 @@ class Forecasts:
         An asset that has `ended` gets no figure for tomorrow.
         """
         daily: dict[str, Any] = {"pit": self.pit[:, :-1]}
-        ahead: dict[str, Any] = {}
+        ahead = {"next_sigma": self.from_model["sigma"][:, -1] * self.next_calendar_factor}
         for name, values in self.from_model.items():
-            if name in WITH_NEXT:
-                daily[name], ahead[f"next_{name}"] = values[:, :-1], values[:, -1]
-            else:  # what a forecast knows of its eve belongs to the eve
+            if name in AT_THE_CLOSE:  # what a forecast knows of its eve belongs to the eve
                 daily[name] = values[:, 1:]
+            else:
+                daily[name], ahead[f"next_{name}"] = values[:, :-1], values[:, -1]
         in_history, for_tomorrow = _asked_for(self.horizon)
         for name in ("value_at_risk", "expected_shortfall"):
             daily[name] = getattr(self, name)[..., in_history, :-1]
@@ -131,6 +132,8 @@ def forecast_asset(
         series.values, series.days, series.is_absolute, shortcuts.checkpoints, needed
     )
     for number, run in last_runs.items():
+        if run.factors and "calendar" in run.factors:
+            forecasts.next_calendar_factor[number] = run.factors["calendar"][-1]
         _mark_doubts(forecasts, number, settings.models[number], series, suspects)
         if horizon.simulates(settings.models[number]):
             _simulate_tomorrow(forecasts, number, settings, run)

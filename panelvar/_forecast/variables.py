@@ -23,14 +23,15 @@ _VARIABLES = (
     quality_output("quality", "what is doubtful in the day's forecast", _DAILY),
     Output("next_value_at_risk", "Value at Risk for {ahead} after as_of", _BY_LEVEL),
     Output("next_expected_shortfall", "Expected Shortfall for {ahead} after as_of", _BY_LEVEL),
+    Output("next_sigma", "volatility of the day after as_of", ("model",)),
     Output("next_jump_probability", "probability of a jump on the day after as_of", ("model",)),
     quality_output("next_quality", "what is doubtful in the forecast after as_of", ("model",)),
     status_output("ok, or why there is no figure after as_of", ("model",)),
 )
 MODEL_VARIABLES = tuple(v for v in _VARIABLES if v.name in {f.name for f in fields(Scenarios)})
 """The daily variables that a model supplies, in the field of `Scenarios` of the same name."""
-WITH_NEXT = {v.name.removeprefix("next_") for v in _VARIABLES if v.name.startswith("next_")}
-"""The daily variables that are forecasts. The model's others are as known at the day's close."""
+AT_THE_CLOSE = ("sigma", "jump")
+"""Those of them that are as known at the day's close. The others are forecasts of the day."""
 _OUTCOME = Output(
     "outcome", "sum of the returns of the horizon that begins with the day", ("horizon", "time")
 )

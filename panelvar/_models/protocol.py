@@ -91,7 +91,8 @@ class Scenarios:
             (path, day), and gives the log losses that they lead to as the scale responds.
         factors: For `explain`: by how much `"market"` and `"calendar"` (an announcement or an
             anniversary) each multiply the scale, ending on the run's last day. The rest of the
-            scale is put down to the asset's own moves.
+            scale is put down to the asset's own moves. `next_sigma` is the last `sigma` times the
+            calendar's factor.
     """
 
     losses: Floats

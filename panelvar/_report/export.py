@@ -10,7 +10,7 @@ from panelvar._archive.history import Date, Edition, current_figures, date_text,
 from panelvar._archive.reading import Archive, lazy_dataset, load_whole_archive
 from panelvar._errors import InputError
 from panelvar._forecast.settings import Settings, is_book
-from panelvar._forecast.variables import MODEL_VARIABLES, WITH_NEXT
+from panelvar._forecast.variables import AT_THE_CLOSE, MODEL_VARIABLES
 from panelvar._io.writing import write_csv
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.labels import show_date
@@ -26,7 +26,7 @@ from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, is_absolute
 _ROW_DIMS = ("asset", "model", "level", HORIZON)
 _LOSSES = ("value_at_risk", "expected_shortfall", "loss")
 # Of what the models supply, the forecasts come before what was known only at the day's close.
-_OF_MODELS = sorted((v.name for v in MODEL_VARIABLES), key=lambda name: name not in WITH_NEXT)
+_OF_MODELS = sorted((v.name for v in MODEL_VARIABLES), key=lambda name: name in AT_THE_CLOSE)
 _OTHERS = (
     *("hit", "pit", *(name for name in _OF_MODELS if name != "quality")),
     *("status", "quality", "suspect_move"),
