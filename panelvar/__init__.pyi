@@ -30,6 +30,7 @@ from ._estimators.thresholds import (
 from ._files.holdings.books import read_book as read_book
 from ._files.holdings.books import read_positions as read_positions
 from ._files.tables.announcements import read_announcements as read_announcements
+from ._forecast.covariance import covariance as covariance
 from ._forecast.forecasting import forecast as forecast
 from ._jumps.cojumps import cojumps as cojumps
 from ._jumps.events import jump_events as jump_events

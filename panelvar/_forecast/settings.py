@@ -32,14 +32,14 @@ NEEDED_ATTRS = {"models", "max_gap"}
 _POSITION_ATTR = "position"
 
 
-def start_as_text(start: Start) -> str | None:
+def start_as_text(start: Start, name: str = "start") -> str | None:
     """Check the argument `start` as far as can be done without data, and give it as text."""
     if start is None:
         return None
     is_date = isinstance(start, datetime.date | np.datetime64) and not pd.isna(start)
     text = show_date(pd.Timestamp(start)) if is_date else str(start).strip()
     if not text.isdecimal():
-        _date(text)
+        _date(text, name)
     return text
 
 
@@ -215,11 +215,17 @@ def start_position(start: str | None, time: NDArray[Any]) -> int:
     """The index on the time axis of the first day from `start` on."""
     if start is None:
         return 0
+    label = time_label(start, time, "start")
+    return int(np.searchsorted(time.astype(label.dtype), label))
+
+
+def time_label(text: str, time: NDArray[Any], name: str) -> np.datetime64 | np.int64:
+    """Parse the argument `name` as a day, or as a whole number if `time` has those."""
     if time.dtype.kind == "M":
-        return int(np.searchsorted(time.astype("datetime64[D]"), _date(start)))
-    if not start.isdecimal():
-        raise InputError(f"start must be a whole number, as time is here; got {start!r}")
-    return int(np.searchsorted(time, int(start)))
+        return _date(text, name)
+    if not text.isdecimal() or len(text) > 18:
+        raise InputError(f"{name} must be a whole number, as time is here; got {text!r}")
+    return np.int64(text)
 
 
 def check_start(start: str | None, time: NDArray[Any]) -> None:
@@ -228,9 +234,9 @@ def check_start(start: str | None, time: NDArray[Any]) -> None:
         raise InputError(f"start is {start}, but the last return is of {show_date(time[-1])}")
 
 
-def _date(text: str) -> np.datetime64:
+def _date(text: str, name: str) -> np.datetime64:
     """Parse a date or a year. The year comes first, since 03/04/2020 could be either day."""
     date = pd.to_datetime(text, format="ISO8601", errors="coerce") if text[:4].isdecimal() else None
     if date is None or pd.isna(date):
-        raise InputError(f"start must be a date such as 2024-01-02, or a year; got {text!r}")
+        raise InputError(f"{name} must be a date such as 2024-01-02, or a year; got {text!r}")
     return np.datetime64(date.date())

@@ -50,6 +50,10 @@ CASES = {
     ),
     "changes": lambda data, h: (pv.changes(data), pv.changes(h.bars["price"])),
     "check_prices": lambda data, h: (pv.check_prices(data), pv.check_prices(h.bars)),
+    "covariance": lambda data, h: (
+        pv.covariance(data, announcements=CALENDAR),
+        pv.covariance(h.returns, **h.of_models),
+    ),
     "detect_jumps": lambda data, h: (pv.detect_jumps(data), pv.detect_jumps(h.returns)),
     "fit_garch": lambda data, h: (pv.fit_garch(data), pv.fit_garch(h.returns)),
     "forecast": lambda data, h: (

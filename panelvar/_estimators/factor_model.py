@@ -1,0 +1,271 @@
+"""The covariance of many assets, as statistical factors of their filtered returns.
+
+The returns are divided by their scales, and factors are fitted to them by maximum likelihood. The
+factors are shrunk for what chance alone would show, moved towards their covariance of the last
+weeks, and multiplied by the scales of the day ahead.
+
+The constants were chosen on days up to 2016, by the scores of `scripts/compare_covariances.py`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from panelvar._estimators.closing_hours import allowance, lag_correlations
+from panelvar._estimators.linear_algebra import eigen, orthonormal, product
+from panelvar._jit import kernel
+from panelvar._types import Bools, Floats
+
+WINDOW, FACTORS = 1000, 20
+
+_HALF_LIFE = 250
+_RECENT_HALF_LIFE, _RECENT_SHARE = 15, 0.5
+_LEVEL_HALF_LIFE = 500
+# An optimiser piles into whatever looks calm by chance, so only a part is taken of an asset's own
+# departure from its usual scale.
+_OWN_SHARE, _LARGEST_DEPARTURE = 0.6, 1.0
+_HALF_FREE = 0.35  # the specific share of its variance at which an asset is about half free
+_LARGEST_RESIDUAL = 20.0
+_NOISE = 0.7  # of assets over days; the weights leave more days than they seem to
+_SPECIFIC_MARGIN = 1.15  # the residuals of days to come are larger than those that were fitted
+_LEAST_SPECIFIC = 0.002
+_USUAL_SQUARE, _YOUNG_DAYS, _PRIOR_DAYS = 1.8, 250, 20
+_FIRST_ITERATIONS, _ITERATIONS = 6, 4
+_TIME_ZONES = 4
+
+
+class Scales(NamedTuple):
+    """By asset: its scale for the next day without the calendar, and two multiples of it.
+
+    Both multiples span the horizon. `without_news` leaves out announcements and their echoes.
+    """
+
+    today: Floats
+    ahead: Floats
+    without_news: Floats
+    has_calendar: Floats
+    """1 where the dates of announcements are known, and so take the place of echoes; else 0."""
+
+
+class _Fit(NamedTuple):
+    variance: Floats
+    """Of each asset's residuals. All the rest is for residuals with a variance of one."""
+    scores: Floats
+    """Over (factor, day): the factors' moves times the roots of the days' weights. Orthonormal."""
+    slopes: Floats
+    """Over (asset, factor): the regression on the scores."""
+    loading: Floats
+    """The slopes, shrunk."""
+    specific: Floats
+
+
+def factor_model(
+    residuals: Floats, past_scales: Floats, scales: Scales, days: int
+) -> tuple[Floats, Floats]:
+    """Return the loadings over (asset, factor) and the specific variances, for `days` sessions.
+
+    `residuals` are the returns over their `past_scales`. Both are over (asset, day), end on the
+    eve, and are NaN where there is none.
+    """
+    traded = np.isfinite(residuals).any(axis=0)
+    residuals = residuals.compress(traded, axis=1)
+    seen, weights = np.isfinite(residuals), _weights(residuals.shape[1], _HALF_LIFE)
+    own = _departures(np.column_stack([past_scales.compress(traded, axis=1), scales.today]))
+
+    def filtered(freedom: Floats | float) -> Floats:
+        moves = _left_out(own[:, :-1], freedom) * np.where(seen, residuals, 0.0)
+        return np.asarray(moves.clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL))
+
+    # A scale of its own would undo the hedges of an asset that others all but replicate, as they
+    # do a cross rate or an index fund. So an asset is only as free as its variance is specific.
+    fit = _fitted(filtered(0.0), seen, weights)
+    freedom = (1 + _HALF_FREE**2) / (1 + (_HALF_FREE / fit.specific) ** 2)
+    moves = filtered(freedom[:, None])
+    fit = _fitted(moves, seen, weights, fit)
+    if days > 1:
+        fit = _fitted(_with_closing_hours(moves, seen, weights, fit, days), seen, weights, fit)
+
+    growth = np.minimum(scales.without_news, scales.ahead)
+    size = np.sqrt(fit.variance) * scales.today * growth
+    departure = own[:, -1] + np.log(growth / np.median(growth))
+    of_factors, of_own = size / _left_out(departure, freedom), size / _left_out(departure, 1.0)
+    # An echo is a guess from the asset's own past, and an announcement is a fact.
+    news = np.maximum(freedom, scales.has_calendar) * ((scales.ahead / growth) ** 2 - 1)
+    specific = (_SPECIFIC_MARGIN * fit.specific + news) * of_own**2
+    return _with_recent_factors(fit, weights) * of_factors[:, None], specific
+
+
+def _weights(days: int, half_life: float) -> Floats:
+    weights: Floats = 0.5 ** (np.arange(days)[::-1] / half_life)
+    return weights / float(weights.sum())
+
+
+def _departures(scales: Floats) -> Floats:
+    """Each log scale less the asset's average of it, and less the day's mean of what is left."""
+    known = scales > 0
+    logs, weights = np.log(np.where(known, scales, 1.0)), _weights(known.shape[1], _LEVEL_HALF_LIFE)
+    logs -= ((logs * weights).sum(axis=1) / (known * weights).sum(axis=1))[:, None]
+    logs *= known
+    logs -= logs.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    return np.asarray(logs * known)
+
+
+def _left_out(departures: Floats, freedom: Floats | float) -> Floats:
+    """The factor in a scale that is not taken. A free asset's departure counts whole if large."""
+    bound = _LARGEST_DEPARTURE / np.maximum(freedom, 1e-6)
+    return np.asarray(np.exp((1 - _OWN_SHARE * freedom) * departures.clip(-bound, bound)))
+
+
+def _fitted(moves: Floats, seen: Bools, weights: Floats, start: _Fit | None = None) -> _Fit:
+    """Fit the factors by subspace iteration, which needs no matrix of assets by assets.
+
+    Each asset weighs by the inverse of its specific variance, and a day that it lacks takes its
+    fitted value. `moves` is zero on those days.
+    """
+    assets, days = moves.shape
+    shares, counts = (seen * weights).sum(axis=1), seen.sum(axis=1)
+    weighted = moves * np.sqrt(weights)
+    squares = np.maximum((weighted * weighted).sum(axis=1) / shares, 1e-6)
+    weighted /= np.sqrt(squares)[:, None]
+    by_day, noise = weighted.T.copy(), _NOISE * assets * float((weights * weights).sum())
+    # A few days can be fitted well by chance.
+    doubt = (1 - shares).clip(0) * FACTORS / (counts + FACTORS)
+    if start is None:
+        random = np.random.default_rng(0).uniform(-1, 1, (min(FACTORS, assets, days), days))
+        scores, specific = orthonormal(random), np.full(assets, 0.5)
+    else:
+        scores, specific = start.scores, start.specific
+    for iteration in range(_ITERATIONS if start else _FIRST_ITERATIONS, 0, -1):
+        slopes, unexplained = _regression(by_day, seen, weights, shares, scores, specific)
+        strengths, axes = eigen(product(slopes.T / specific, slopes))
+        axes *= np.where(product(axes, slopes.sum(axis=0)[:, None]) < 0, -1.0, 1.0)
+        slopes, scores = product(axes, slopes.T).T, product(axes, scores)
+        loading = slopes * _shrinkage(strengths, noise)
+        common = (loading * loading).sum(axis=1)
+        least = np.maximum(unexplained + doubt * (1 - unexplained), _LEAST_SPECIFIC)
+        specific = np.maximum(1 - common, least)
+        if iteration > 1:
+            # Until the first factor has filled the gaps, the others would only describe them.
+            filling = loading if start else loading[:, :1]
+            _fill_gaps(weighted, seen, filling.copy(), scores.T.copy())
+            scores = orthonormal(product(slopes.T / specific, weighted))
+    total = common + specific
+    prior = (1 - counts / _YOUNG_DAYS).clip(0) * _PRIOR_DAYS / (counts + _PRIOR_DAYS)
+    variance = squares + prior * (_USUAL_SQUARE - squares)
+    return _Fit(variance, scores, slopes, loading / np.sqrt(total)[:, None], specific / total)
+
+
+def _shrinkage(strengths: Floats, noise: float) -> Floats:
+    """The factor for each loading, given its eigenvalue in units of specific variance.
+
+    In the spiked model, with `noise` assets for each day, an eigenvalue implies the true one and
+    how far the sample's direction is from the true one. One that chance could give is dropped.
+    """
+    gap = np.maximum(strengths - 1 - noise, 2 * np.sqrt(noise))
+    spike = (gap + np.sqrt(np.maximum(gap * gap - 4 * noise, 0.0))) / 2
+    along = np.where(gap > 2 * np.sqrt(noise), (spike * spike - noise) / (spike + noise), 0.0)
+    return np.asarray(np.sqrt(along.clip(0) / np.maximum(strengths, 1.0)))
+
+
+def _regression(
+    by_day: Floats,
+    seen: Bools,
+    weights: Floats,
+    shares: Floats,
+    scores: Floats,
+    specific: Floats,
+) -> tuple[Floats, Floats]:
+    """Return each asset's slopes on the scores, and the share of its variance that they leave.
+
+    The more days an asset lacks, the nearer its slopes are kept to those of the others.
+    """
+    sums = product(scores, by_day).T.copy()
+    mean = sums.sum(axis=0) / shares.sum()
+    deviations = sums - shares[:, None] * mean
+    spread = ((deviations * deviations).sum(axis=0) + 0.25) / (shares * shares).sum()
+    ridges = (1 - shares).clip(1e-6) * specific * weights[-1]
+    slopes, explained = sums.copy(), (sums * sums).sum(axis=1)
+    _regress_with_gaps(seen, scores.T.copy(), ridges, mean, spread, slopes, explained)
+    return slopes, 1 - explained / shares
+
+
+@kernel
+def _regress_with_gaps(
+    seen: Bools,
+    scores: Floats,
+    ridges: Floats,
+    mean: Floats,
+    spread: Floats,
+    slopes: Floats,
+    explained: Floats,
+) -> None:
+    """Ridge regression towards `mean`, on its own days, of each asset that lacks some.
+
+    `scores` are over (day, factor). `slopes` come in as the sums of products with them.
+    """
+    days, factors = scores.shape
+    for asset in range(len(seen)):
+        count = seen[asset].sum()
+        if count == days:
+            continue
+        # Over all days the scores' products make the identity, so the fewer days are added up.
+        is_young = 2 * count < days
+        system = np.zeros((factors, factors)) if is_young else np.eye(factors)
+        for day in range(days):
+            if seen[asset, day] == is_young:
+                for i in range(factors):
+                    score = scores[day, i] if is_young else -scores[day, i]
+                    for j in range(factors):
+                        system[i, j] += score * scores[day, j]
+        own, sums, penalties = slopes[asset], slopes[asset].copy(), ridges[asset] / spread
+        for i in range(factors):
+            system[i, i] += penalties[i]
+            own[i] += penalties[i] * mean[i]
+        for i in range(factors):  # Gauss-Jordan: a positive definite system needs no pivots
+            for j in range(factors):
+                if j != i:
+                    multiple = system[j, i] / system[i, i]
+                    own[j] -= multiple * own[i]
+                    for k in range(i, factors):
+                        system[j, k] -= multiple * system[i, k]
+        explained[asset] = 0.0
+        for i in range(factors):
+            own[i] /= system[i, i]
+            explained[asset] += own[i] * (sums[i] + penalties[i] * (own[i] - mean[i]))
+
+
+@kernel
+def _fill_gaps(weighted: Floats, seen: Bools, slopes: Floats, scores: Floats) -> None:
+    """Give each day that an asset lacks its fitted value. `scores` are over (day, factor)."""
+    for asset in range(len(seen)):
+        for day in range(len(scores)):
+            if not seen[asset, day]:
+                weighted[asset, day] = 0.0
+                for i in range(slopes.shape[1]):
+                    weighted[asset, day] += slopes[asset, i] * scores[day, i]
+
+
+def _with_closing_hours(
+    moves: Floats, seen: Bools, weights: Floats, fit: _Fit, days: int
+) -> Floats:
+    """Widen the leading factors, and what they leave of each asset, by their allowances.
+
+    The factors are first turned so that none leads another, since only then does the allowance
+    of each make that of any mix of them.
+    """
+    factors = fit.scores[:_TIME_ZONES] / np.sqrt(weights)
+    slopes = fit.slopes[:, :_TIME_ZONES] * np.sqrt(fit.variance)[:, None]
+    lagged = product(factors[:, 1:], factors[:, :-1].T)
+    axes = eigen(lagged + lagged.T)[1]
+    factors, slopes = product(axes, factors), product(slopes, axes.T)
+    rest = np.where(seen, moves - product(slopes, factors), 0.0)
+    of_factors, of_rest = (allowance(lag_correlations(x), days)[:, None] for x in (factors, rest))
+    return np.where(seen, product(slopes, factors * of_factors) + rest * of_rest, 0.0)
+
+
+def _with_recent_factors(fit: _Fit, weights: Floats) -> Floats:
+    """The loadings, for factors whose covariance is in part that of the last weeks."""
+    recent = _weights(len(weights), _RECENT_HALF_LIFE) / weights
+    variances, axes = eigen(product(fit.scores * recent, fit.scores.T))
+    root = product(axes.T * np.sqrt(1 + _RECENT_SHARE * (variances - 1)), axes)
+    return product(root, fit.loading.T).T

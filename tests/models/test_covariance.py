@@ -1,0 +1,241 @@
+"""`covariance`, on markets whose covariance is known."""
+
+import os
+import subprocess
+import sys
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import panelvar as pv
+from tests.support import Quality, computing_nothing, panel
+
+
+def market(assets=40, days=1200, seed=0):
+    """Normal returns with a market and four sectors, and their covariance."""
+    rng = np.random.default_rng(seed)
+    sectors = 0.006 * (np.arange(assets)[:, None] % 4 == np.arange(4))
+    loading = np.column_stack([rng.uniform(0.005, 0.012, assets), sectors])
+    own = rng.uniform(0.006, 0.015, assets)
+    values = loading @ rng.normal(size=(5, days)) + own[:, None] * rng.normal(size=(assets, days))
+    return panel(values), loading @ loading.T + np.diag(own**2)
+
+
+def ragged():
+    returns = market(36, 1100)[0]
+    returns[0, :1040] = returns[1, 1060:] = returns[2, ::7] = returns[3, :1090] = np.nan
+    returns[4], returns[5] = np.nan, 0.0
+    return returns
+
+
+def matrix(returns, **options):
+    return pv.covariance(returns, dense=True, **options)["covariance"].values
+
+
+def on_average(returns, **options):
+    """Over ten dates, since each day's scales have an error of their own."""
+    return matrix(returns, at=returns["time"][-400::40], **options).mean(axis=0)
+
+
+def correlation(covariance):
+    sigma = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(sigma, sigma)
+
+
+def least_variance(covariance):
+    weights = np.linalg.solve(covariance, np.ones(len(covariance)))
+    return weights / weights.sum()
+
+
+@pytest.mark.parametrize("assets", [1, 2, 5, 60])
+def test_a_known_covariance_is_found(assets):
+    returns, truth = market(assets)
+    found = on_average(returns)
+    assert np.abs(np.sqrt(np.diag(found) / np.diag(truth)) - 1).mean() < 0.11
+    assert np.abs(correlation(found) - correlation(truth)).mean() < 0.05
+
+
+def test_more_assets_than_days_give_a_good_book_and_an_honest_figure():
+    returns, truth = market(300, 200)
+    cov = pv.covariance(returns, dense=True)
+    found, loading = cov["covariance"].values, cov["loading"].values
+    assert_allclose(found, loading @ loading.T + np.diag(cov["specific_variance"]), atol=1e-18)
+    assert_array_equal(found, found.T)
+    assert np.linalg.eigvalsh(found).min() > 0
+    book, best = least_variance(found), least_variance(truth)
+    assert np.sqrt(book @ truth @ book / (best @ truth @ best)) < 1.3
+    assert np.sqrt(book @ truth @ book / (book @ found @ book)) < 1.5
+
+
+@pytest.mark.parametrize("horizon", [1, 10])
+def test_a_date_knows_nothing_of_itself_or_later(horizon):
+    returns, stops = ragged(), [1, 19, 20, 300, 1060, 1085, 1099]
+    calendar = pd.DataFrame({"asset": "A7", "date": returns["time"].values[50::62]})
+    options = {"market": "auto", "horizon": horizon, "announcements": calendar, "dense": True}
+    every = pv.covariance(returns, at=returns["time"][stops], **options)
+    for number, stop in enumerate(stops):
+        alone = pv.covariance(returns[:, :stop], **options)
+        xr.testing.assert_identical(every.isel(time=number, drop=True), alone)
+
+
+def test_any_chunks_and_scheduler_give_the_same_bits():
+    returns = ragged()
+    options = {"market": "auto", "at": returns["time"][-2:], "horizon": 5, "dense": True}
+    expected = pv.covariance(returns, **options)
+    for chunks, scheduler in [({"asset": 1}, "threads"), ({"asset": 7, "time": 99}, "sync")]:
+        with computing_nothing():
+            lazy = pv.covariance(returns.chunk(chunks), **options)
+        with dask.config.set(scheduler=scheduler):
+            xr.testing.assert_identical(lazy.compute(), expected)
+    by_date = returns.copy(data=np.asfortranarray(returns.values))
+    xr.testing.assert_identical(pv.covariance(by_date, **options), expected)
+
+
+def test_the_threads_of_blas_change_no_bit():
+    program = (
+        "import hashlib, panelvar as pv; r = pv.simulate.market(assets=300, days=600)['returns'];"
+        "print(hashlib.sha256(pv.covariance(r, dense=True).covariance.values.tobytes()).digest())"
+    )
+    digests = {
+        subprocess.check_output(
+            [sys.executable, "-c", program], env=os.environ | {"OPENBLAS_NUM_THREADS": threads}
+        )
+        for threads in "12"
+    }
+    assert len(digests) == 1
+
+
+def test_an_asset_without_a_figure_says_why_and_changes_no_other():
+    returns = ragged()
+    cov = pv.covariance(returns, dense=True)
+    statuses = ["ok", "ended", "ok", "too_short", "no_data", "no_sigma", "ok"]
+    assert cov["status"].values[:7].tolist() == statuses
+    assert cov["quality"].values[[0, 6]].tolist() == [Quality.YOUNG, 0]
+    is_ok = (cov["status"] == "ok").values
+    assert_array_equal(cov["covariance"].notnull(), np.outer(is_ok, is_ok))
+    assert_array_equal(cov["covariance"][is_ok, is_ok], matrix(returns[is_ok]))
+
+
+@pytest.mark.parametrize("young", [10, 45])
+@pytest.mark.parametrize("days", [25, 120])
+def test_young_assets_do_not_pass_for_diversifiers(young, days):
+    returns, truth = market(60)
+    whole = correlation(matrix(returns))
+    returns[:young, :-days] = np.nan
+    found = matrix(returns)
+    assert_allclose(correlation(found)[:young, young:].mean(), whole[:young, young:].mean(), 0.25)
+    assert_allclose(np.sqrt(np.diag(found) / np.diag(truth))[:young].mean(), 1, 0.15)
+
+
+def test_holidays_do_not_thin_the_correlations():
+    returns, _ = market()
+    whole = correlation(on_average(returns))
+    returns[:20, ::5] = np.nan
+    assert_allclose(correlation(on_average(returns))[:20, 20:].mean(), whole[:20, 20:].mean(), 0.05)
+
+
+def test_a_cross_rate_and_a_copy_stay_hedges():
+    rng = np.random.default_rng(0)
+    waves = np.exp(0.5 * np.sin(np.arange(1200) / 60 + rng.uniform(0, 6, (5, 1))))
+    rates = 0.005 * waves * rng.normal(size=(5, 1200))
+    crosses = [rates[i] - rates[j] for i in range(5) for j in range(i)]
+    found = matrix(panel([*rates, *crosses, rates[0]]))
+    assert np.linalg.eigvalsh(found).min() > 0
+    for legs, amounts in [([1, 0, 5], [1, -1, -1]), ([0, 15], [1, -1])]:
+        hedged = amounts @ found[np.ix_(legs, legs)] @ amounts
+        assert hedged < 0.02 * found[legs, legs].sum()
+
+
+def test_an_absolute_series_is_in_its_own_unit():
+    levels = np.exp(market(8)[0].cumsum("time"))
+    levels[0] = np.log(levels[0])
+    units = np.array([1e4, *np.ones(7)])
+    small, large = (
+        matrix(pv.changes(x, absolute=["A0"])) for x in (levels, levels * units[:, None])
+    )
+    assert_allclose(large, small * np.outer(units, units), rtol=1e-6)
+
+
+def test_a_lasting_change_of_scale_is_followed():
+    returns, truth = market()
+    returns[0, :-150] /= 30
+    assert 0.5 < np.sqrt(matrix(returns)[0, 0] / truth[0, 0]) < 1.5
+
+
+@pytest.mark.parametrize(("horizon", "ahead"), [(1, 1), (10, 6)])
+def test_an_announcement_adds_to_the_specific_variance_alone(horizon, ahead):
+    returns, _ = market()
+    last = returns.indexes["time"][-1]
+
+    def with_one_in(days):
+        calendar = {"asset": ["A0"], "date": last + pd.offsets.BDay(days), "timing": "before"}
+        return pv.covariance(returns, announcements=pd.DataFrame(calendar), horizon=horizon)
+
+    due, later = with_one_in(ahead), with_one_in(40)
+    assert_allclose(*((x["loading"] ** 2).sum("factor") for x in (due, later)), rtol=0.01)
+    assert_allclose(due["specific_variance"][1:], later["specific_variance"][1:], rtol=0.01)
+    assert due["specific_variance"][0] > 1.5 * later["specific_variance"][0]
+
+
+def test_independent_days_add_up():
+    returns, _ = market()
+    ratios = np.diag(on_average(returns, horizon=10)) / np.diag(on_average(returns))
+    assert_allclose(ratios.mean(), 10, rtol=0.1)
+
+
+@pytest.mark.parametrize("each", [1, 15])
+def test_a_horizon_allows_for_closing_hours(each):
+    rng = np.random.default_rng(0)
+    first, second = 0.007 * rng.normal(size=(2, 1500))
+    closes = np.repeat([first + second, first + np.roll(second, 1)], each, axis=0)
+    found = on_average(panel(closes + 0.004 * rng.normal(size=closes.shape)), horizon=10)
+    own = 10 * 2 * 0.004**2 / each
+    both, hedge = np.full(2 * each, 1 / each), np.repeat([1, -1], each) / each
+    assert_allclose(np.sqrt(both @ found @ both / (78 * 0.007**2 + own)), 1, atol=0.12)
+    assert_allclose(np.sqrt(hedge @ found @ hedge / (2 * 0.007**2 + own)), 1, atol=0.3)
+
+
+def test_dates_may_be_given_in_any_form():
+    returns = market(3, 300)[0].assign_coords(factor=("asset", list("abc")))
+    monday = pv.covariance(returns, at="2002-01-07")
+    assert monday["loading"].dims == ("asset", "factor")
+    assert monday["asset_factor"].values.tolist() == list("abc")
+    listed = pv.covariance(returns.to_pandas().T, at=[pd.Timestamp("2002-01-06"), "2000"])
+    assert listed["loading"].dims == ("time", "asset", "factor")
+    assert_array_equal(listed["loading"][0], monday["loading"])
+    assert listed["status"][1].values.tolist() == ["no_data"] * 3
+    steps = pv.covariance(returns.drop_vars("time"), at=[300])
+    assert_array_equal(steps["loading"][0], pv.covariance(returns.drop_vars("time"))["loading"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"at": []}, "at least one date"),
+        ({"at": ["03/04/2001"]}, "at must be a date"),
+        ({"at": [None]}, "at must be a date"),
+        ({"at": "2030-01-01"}, "the last return is of 2001-02-12"),
+        ({"horizon": [1, 10]}, "takes one horizon"),
+        ({"horizon": 0}, "horizon must"),
+        ({"at": ["2001-02-01"] * 600, "dense": True}, "5 GB"),
+    ],
+)
+def test_bad_arguments_are_refused(options, message):
+    with pytest.raises(pv.InputError, match=message):
+        pv.covariance(market(1000, 30)[0], **options)
+
+
+def test_next_sigma_is_the_last_sigma_with_what_the_calendar_adds():
+    returns, _ = market(3, 1300)
+    returns[2, -30:] = np.nan
+    tomorrow = returns.indexes["time"][-1] + pd.offsets.BDay()
+    calendar = pd.DataFrame({"asset": ["A0"], "date": tomorrow, "timing": "before"})
+    risk = pv.forecast(returns, ["ewma", "hs250", "pooled"], announcements=calendar)
+    ratios = (risk["next_sigma"] / risk["sigma"].isel(time=-1)).values
+    assert_array_equal(ratios[:2], [[1, 1, np.nan], [np.nan] * 3])
+    assert ratios[2, 0] > 2
+    assert_allclose(ratios[2, 1], 1, atol=0.2)
