@@ -14,6 +14,8 @@ nav:
       - options.md
       - stress.md
       - limits.md
+      - factors.md
+      - optimising.md
       - horizons.md
       - validation.md
       - cluster.md

@@ -14,6 +14,7 @@ from panelvar._cli.flags import IN_BREACH, Book, Files, Limits, Portfolio, Stres
 from panelvar._cli.inputs import (
     read_calendar,
     read_checked_data,
+    read_factors,
     read_for_models,
     read_rates,
     shared_dialect,
@@ -32,7 +33,9 @@ from panelvar._files.tables.risk_limits import STRESS_LOSS, Limit, read_limits
 from panelvar._files.vocabulary import fold
 from panelvar._forecast.settings import Settings
 from panelvar._portfolio.limits import check_horizon
+from panelvar._portfolio.preparing import ForecastOptions
 from panelvar._report import terminal
+from panelvar._report.focus import Focus, focus_on
 
 
 def portfolio(flags: Portfolio) -> int:
@@ -46,8 +49,10 @@ def portfolio(flags: Portfolio) -> int:
     models = settings.models
     for limit in limits:
         check_horizon(limit, settings.horizon.all_days)
-    if flags.trades and forecasting.paths:
-        raise InputError("--trades simulates nothing, so it cannot be used with --paths")
+    for name, given in (("trades", flags.trades), ("factors", flags.by_factor.factors)):
+        if given and forecasting.paths:
+            raise InputError(f"--{name} simulates nothing, so it cannot be used with --paths")
+    factors, by_factor = read_factors(flags.by_factor, shared_dialect(files)), None
     with computing(flags.book.cluster):
         book = _book_arguments(flags.book)
         # Lazy panels are shared with the result's record of them, where others would be copied.
@@ -70,23 +75,37 @@ def portfolio(flags: Portfolio) -> int:
                 for days in settings.horizon.all_days
             )
             print("\n\n".join(terminal.what_if(change, flags.top) for change in changes))
-            if not (flags.output or limits):
+            if not (flags.output or limits or factors is not None):
                 return 0
             print()
         risk = pv.portfolio_risk(**book, **options, **ahead)
         with progress("Revaluing"):
             risk = risk.compute()
+        if factors is not None:
+            by_factor = factors_behind(focus_on(risk), factors, book | options)
         if flags.output:
             pv.save(risk, flags.output)
             tell(f"Wrote {flags.output}")
         uses = checked_limits(risk, limits, flags.limits.stresses, book) if limits else None
     tell_how_known(risk)
     print(terminal.tomorrow(risk, flags.top))
+    if by_factor is not None:
+        print(f"\n{terminal.factors(by_factor, flags.top)}")
     print(f"\n{terminal.backtests(assess_briefly(risk))}")
     if flags.output:
         print_other_backtests(settings, flags.output)
     of_limits = 0 if uses is None else print_limits(uses)
     return max(of_limits, code_of_statuses(risk, "portfolio"))
+
+
+def factors_behind(focus: Focus, factors: Any, arguments: Mapping[str, Any]) -> xr.Dataset:
+    """Call `factor_risk` for the ES that leads, given the `arguments` of `portfolio_risk`."""
+    model = next(model for model in arguments["models"] if model.name == focus.model)
+    names = {"returns", "positions", *ForecastOptions.__annotations__}
+    book = {name: value for name, value in arguments.items() if name in names}
+    return pv.factor_risk(
+        factors=factors, model=model, level=focus.level, horizon=focus.horizon, **book
+    )
 
 
 def stress(flags: Stress) -> int:

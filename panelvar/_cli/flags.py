@@ -404,6 +404,22 @@ class Backtest(Flags):
     cluster: Cluster
 
 
+class Factors(Flags):
+    TITLE = "factor risk"
+
+    factors: str | None = flag(
+        "split tomorrow's ES by factor: `sector` for the market and the sectors, series of the "
+        "prices such as SPY,TLT, or a file of the factors' daily returns",
+        "WHICH",
+    )
+    factors_hold: Literal["simple", "log", "percent", "prices"] = flag(
+        "what that file holds: simple or log returns, simple ones in per cent, or prices (default: "
+        "simple)",
+        choices=["simple", "log", "percent", "prices"],
+        default="simple",
+    )
+
+
 class Portfolio(Flags):
     book: Book
     output: str | None = flag(
@@ -417,6 +433,7 @@ class Portfolio(Flags):
         "as a hedge. No history is made, unless -o asks for it",
         "TABLE",
     )
+    by_factor: Factors
     limits: Limits
     top: int = _top("rows to list", 5)
 
@@ -448,6 +465,7 @@ class Report(Flags):
     title: str = flag("the page's heading", "TEXT", default="Market risk")
     limits: str | None = flag("a table of limits on the book, to show their use", "FILE")
     stresses: str | None = flag("what `panelvar stress -o` wrote for the same book", "FILE")
+    by_factor: Factors
     cluster: Cluster
 
 

@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,9 +12,9 @@ import xarray as xr
 
 import panelvar as pv
 from panelvar._checks.findings import count_findings
-from panelvar._cli.flags import Calendar, CheckedFiles, Files, Forecasting
+from panelvar._cli.flags import Calendar, CheckedFiles, Factors, Files, Forecasting
 from panelvar._cli.progress import progress, tell
-from panelvar._errors import FindingWarning, printable
+from panelvar._errors import FindingWarning, InputError, printable
 from panelvar._files.options import Dialect, as_fallbacks
 from panelvar._models.protocol import Model
 from panelvar._panel.chunks import is_lazy
@@ -103,3 +104,20 @@ def read_calendar(calendar: Calendar, files: Files) -> pd.DataFrame | None:
 
 def read_rates(path: str | None, files: Files) -> xr.DataArray | None:
     return pv.read_prices(path, **shared_dialect(files)) if path else None
+
+
+def read_factors(flags: Factors, dialect: Dialect) -> xr.DataArray | str | list[str] | None:
+    """Return the argument `factors` of `factor_risk`, or None if none are asked for."""
+    which, holds = flags.factors, flags.factors_hold
+    if not which or which == "sector":
+        return which or None
+    if not (Path(which).is_file() or which.lower().endswith(".csv")):
+        return [name.strip() for name in which.split(",")]
+    try:
+        if holds == "prices":
+            return pv.log_returns(pv.read_prices(which, **dialect))
+        kind: Any = "log" if holds == "log" else "simple"
+        return as_returns(pv.read_returns(which, kind=kind, percent=holds == "percent", **dialect))
+    except InputError as error:
+        advice = "For factors, use --factors-hold percent or --factors-hold prices"
+        raise InputError(f"{error}. {advice}" if Path(which).is_file() else str(error)) from None

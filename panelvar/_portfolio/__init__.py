@@ -15,7 +15,8 @@ A date then goes through three stages:
 
 `horizons` goes through them again for several days, and `outcomes` says what those days then made.
 `marks` passes what is doubtful in a series up to its portfolios, and `amounts` says what they hold.
-`tomorrow`, `explaining`, `benchmarks` and `what_if` ask other questions of the same scenarios. A
-`stress` only replaces the first stage, by the `past` or by `shocks`. `results` labels what all
-these give, `limits` reads it, and `provenance` keeps what it was computed from.
+`tomorrow`, `explaining`, `benchmarks`, `what_if` and `factors` (with `factor_returns`) ask other
+questions of the same scenarios, and `universe` gives them for every asset. A `stress` only replaces
+the first stage, by the `past` or by `shocks`. `results` labels what all these give, `limits` reads
+it, and `provenance` keeps what it was computed from.
 """

@@ -26,7 +26,7 @@ from panelvar._series.instruments import NO_EXPOSURES, Exposures
 from panelvar._types import Bools, Floats, Ints, Mask, Masks
 
 # A series that lacks less of a portfolio's scenarios than this is neither proxied nor short.
-_FEW_SCENARIOS = 0.02
+FEW_SCENARIOS = 0.02
 # Shares of the whole book: of one position that may be left out unasked, and of all such together.
 SMALL_SHARE, _SMALL_TOGETHER = 0.01, 0.05
 # Published curves go back decades further than most prices. So a book that has more than this
@@ -259,7 +259,7 @@ def _early_dates(dates: Ints, begins: Ints) -> Ints:
         first = 0
         while first < len(own) - 1 and own[first] < begins[portfolio]:
             first += 1
-        early[portfolio] = own[first + int(_FEW_SCENARIOS * (len(own) - first))]
+        early[portfolio] = own[first + int(FEW_SCENARIOS * (len(own) - first))]
     return early
 
 

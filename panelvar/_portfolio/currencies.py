@@ -60,9 +60,14 @@ class Exchange:
             return []
         return [str(name) for name in self.rates["asset"].to_numpy()]
 
+    @property
+    def known(self) -> list[str]:
+        """The currencies that can be brought to the base."""
+        return [name for name in (*self.quoted, self.base, self._unlisted_pivot) if name]
+
     def names_money(self, holdings: Holdings) -> Bools:
         """Return which of the book's assets have the name of a currency, or are called cash."""
-        known = {*self.quoted, self.base, self._unlisted_pivot}
+        known = set(self.known)
         known |= {code for code, whole in SUBUNITS.items() if whole in known}
         known.update(np.unique(holdings.text("currency")).tolist())
         known.update(holdings.text_by_asset("currency").tolist())

@@ -193,7 +193,7 @@ def pnl_in(
     There is no correction in it. The root of time is taken out, to be put back by the multiplier.
     """
     moves_of = partial(scenarios.moves, date, dates=dates, days=days)
-    return held.pnl(moves_of, days, _root_of_time(scenarios, days))
+    return held.pnl(moves_of, days, root_of_time(scenarios, days))
 
 
 def pnl_and_factors(
@@ -212,7 +212,7 @@ def pnl_and_factors(
     held = revaluation.coverage.revalued.of(node) if held is None else held
     dates, correction, _ = revaluation.of(node)
     gains = pnl_in(scenarios, revaluation.date, held, dates[picks], revaluation.days)
-    root = _root_of_time(scenarios, revaluation.days)
+    root = root_of_time(scenarios, revaluation.days)
     multiplier = np.broadcast_to(revaluation.multiplier, len(revaluation.losses))[node] / root
     wanted = correction[picks, None] * multiplier
     allowed = held.allowed(gains * root, wanted)
@@ -224,7 +224,7 @@ def kept_possible(scenarios: JointScenarios, revaluation: Revaluation) -> Revalu
     held = revaluation.coverage.revalued
     if held.options is None:
         return revaluation
-    root = _root_of_time(scenarios, revaluation.days)
+    root = root_of_time(scenarios, revaluation.days)
     largest = np.broadcast_to(revaluation.multiplier, len(revaluation.losses))
     if revaluation.correction is not None:
         largest = largest * revaluation.correction.max(axis=1)
@@ -239,7 +239,8 @@ def kept_possible(scenarios: JointScenarios, revaluation: Revaluation) -> Revalu
     return revaluation
 
 
-def _root_of_time(scenarios: JointScenarios, days: int) -> float:
+def root_of_time(scenarios: JointScenarios, days: int) -> float:
+    """Return the `stretch` of the moves under a model that has no factors for a horizon."""
     return 1.0 if scenarios.model.uses_horizons else math.sqrt(days)
 
 

@@ -1,6 +1,6 @@
 """Tomorrow's figures of the portfolios, and the positions and scenarios behind them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias, Unpack
 
 import numpy as np
@@ -148,13 +148,13 @@ def _tomorrow(book: Book, model: Model) -> Results:
     scenarios = JointScenarios(book, model, horizons=horizon.longer)
     one_day, held = measure_tomorrow(scenarios), book.last.exposures
     revaluation, coverage = one_day.revaluation, one_day.coverage
-    losses, worst = revaluation.losses, _worst_first(revaluation.losses)
+    losses, worst = revaluation.losses, ranked_worst_first(revaluation.losses)
     figures = {days: figures_at(scenarios, one_day, days) for days in horizon.all_days}
     parts = [_attributed(scenarios, own, days) for days, own in figures.items()]
     quality = np.bitwise_or.reduce([own.quality for own in figures.values()])
     lacks_var = np.isnan(np.array([part["next_value_at_risk"] for part in parts]))
     statuses = [
-        _status(quality[node], scenarios.own.cover[-1, held.of(node).series])
+        status_of(quality[node], scenarios.own.cover[-1, held.of(node).series])
         if lacks
         else Status.OK
         for node, lacks in enumerate(np.any(lacks_var, axis=(0, 1)))
@@ -227,7 +227,7 @@ def _attributed(scenarios: JointScenarios, figures: Figures, days: int) -> Resul
     }
 
 
-def _status(quality: int, cover: Any) -> Status:
+def status_of(quality: int, cover: Any) -> Status:
     """Say why a portfolio has no VaR, from its marks and the `cover` of the series it holds."""
     if quality & Quality.VAR_NOT_POSITIVE:
         return Status.VAR_NOT_POSITIVE
@@ -236,7 +236,7 @@ def _status(quality: int, cover: Any) -> Status:
     return lacking.get(best, Status.NO_SIGMA if best == Cover.NO_MOVEMENT else Status.TOO_SHORT)
 
 
-def _worst_first(losses: Floats) -> Ints:
+def ranked_worst_first(losses: Floats) -> Ints:
     """Rank the scenarios on the last axis: the latest first among equals, and the missing last."""
     from_the_end = np.argsort(-losses[..., ::-1], kind="stable")
     return np.asarray(losses.shape[-1] - 1 - from_the_end)
@@ -279,7 +279,7 @@ def _from_scenarios(scenarios: JointScenarios, figures: Figures, node: int) -> A
     """Take a portfolio's figures as they are, with the tail of the scenarios that gave them."""
     book, revaluation = scenarios.book, figures.revaluation
     dates, correction, losses = revaluation.of(node)
-    own, worst_first = figures.coverage.revalued.of(node), _worst_first(losses)
+    own, worst_first = figures.coverage.revalued.of(node), ranked_worst_first(losses)
 
     def tail_losses(held: Exposures, weigh: RankWeights) -> Floats:
         weights = weigh(len(dates), book.settings.levels)
@@ -348,6 +348,15 @@ def _ratios_to_totals(parts: Floats, totals: Floats) -> Floats:
     return ratios
 
 
+def settings_of_one_model(
+    function: str, model: str | Model, horizon: int, levels: Iterable[float] = _LEVELS_OF_MARKS
+) -> Settings:
+    """Check the arguments of a `function` that takes one model and one horizon."""
+    if len(models := resolve_models(model)) > 1:
+        raise InputError(f"{function} takes one model, since each has scenarios of its own")
+    return Settings.from_arguments(models, levels, horizon=one_horizon(horizon).days)
+
+
 def scenario_pnl(
     returns: DataLike,
     positions: PositionsLike,
@@ -389,12 +398,10 @@ def scenario_pnl(
         >>> scenarios.pnl.isel(asset=0, scenario=0).values.round()  # both fall by 12.5%
         array([-375.,  125.])
     """
-    if len(models := resolve_models(model)) > 1:
-        raise InputError("scenario_pnl takes one model, since each has scenarios of its own")
-    settings = Settings(models=models, levels=_LEVELS_OF_MARKS, horizon=one_horizon(horizon))
+    settings = settings_of_one_model("scenario_pnl", model, horizon)
     prepared = prepare(*checked_arguments(returns, positions, settings, options))
-    book = prepared.load()
-    scenarios = JointScenarios(book, models[0], horizons=settings.horizon.longer)
+    book, model = prepared.load(), settings.models[0]
+    scenarios = JointScenarios(book, model, horizons=settings.horizon.longer)
     one_day = revalue(scenarios, book.tomorrow)
     revaluation = revaluation_at(scenarios, one_day, settings.horizon.days)
     coverage, dates = revaluation.coverage, np.setdiff1d(revaluation.dates, [-1])
@@ -419,7 +426,7 @@ def scenario_pnl(
 
     values = {"pnl": pnl, "move": move, "correction": correction, **coverage._asdict()}
     values["quality"], suspect = marks_of(scenarios, one_day)
-    suspects = SuspectFinder(book, models[0].window).on(book.tomorrow, suspect)
+    suspects = SuspectFinder(book, model.window).on(book.tomorrow, suspect)
     values["suspect_move"] = texts_of(book, suspects)
     return answer(
         prepared,
@@ -427,5 +434,5 @@ def scenario_pnl(
         (*_OF_EACH_SCENARIO, suspect_move_output("suspect_move", EACH, book.series)),
         values,
         scenario=("scenario", book.time[dates], {"long_name": "past date that gives it"}),
-        model=models[0].name,
-    ).assign_attrs(quantile=models[0].quantile)
+        model=model.name,
+    ).assign_attrs(quantile=model.quantile)

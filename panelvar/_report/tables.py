@@ -32,6 +32,7 @@ class Cell:
             colour. Or "unranked", for a figure that sorts last.
         link: What follows the # in the address that it leads to.
         bar: The length of a bar beside the number, from 0 to 1.
+        axis: Makes the cell a bar alone, which starts here, from 0 to 1, and may be negative.
         indent: A node's depth in a book's tree.
     """
 
@@ -39,6 +40,7 @@ class Cell:
     tone: str = ""
     link: str = ""
     bar: float = 0.0
+    axis: float | None = None
     indent: int = 0
 
 

@@ -24,6 +24,7 @@ from panelvar._report.backtests import (
     ranking_table,
     rejection_table,
 )
+from panelvar._report.factors import factor_table, leading_portfolio, parts_by_node_table
 from panelvar._report.focus import Focus, focus_on
 from panelvar._report.stresses import node_table, position_table, scenario_table, stress_remarks
 from panelvar._report.tables import ReportTable
@@ -38,6 +39,7 @@ MOST_ASSETS_SHOWN = 12
 _WIDTH = 100
 _MOST_ATTRIBUTIONS = 50
 _MOST_CHANGES, _MOST_ROWS_OF_A_NIGHT, _MOST_SUSPECTS = 5, 20, 30
+_MOST_FACTORS, _MOST_FACTOR_COLUMNS, _MOST_NODES = 12, 4, 40
 
 _Lines: TypeAlias = list[str]
 
@@ -176,6 +178,14 @@ def stresses(result: xr.Dataset, top: int) -> str:
     if len(roots) > top:
         blocks.append([f"{len(roots) - top:,} portfolios that lose less are not shown; see --top."])
     return _text([*blocks, list(stress_remarks(result))])
+
+
+def factors(result: xr.Dataset, top: int) -> str:
+    """The result of `factor_risk`: one portfolio in full, and each one's parts of ES."""
+    tables = [factor_table(result, leading_portfolio(result), max(top, _MOST_FACTORS))]
+    if result.sizes["asset"] > 1:
+        tables.append(parts_by_node_table(result, _MOST_FACTOR_COLUMNS).head(max(top, _MOST_NODES)))
+    return _text(table.lines() for table in tables)
 
 
 def what_if(change: xr.Dataset, top: int) -> str:

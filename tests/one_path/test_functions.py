@@ -55,6 +55,10 @@ CASES = {
         pv.covariance(h.returns, **h.of_models),
     ),
     "detect_jumps": lambda data, h: (pv.detect_jumps(data), pv.detect_jumps(h.returns)),
+    "factor_risk": lambda data, h: (
+        pv.factor_risk(data, SHARES, ["D"], announcements=CALENDAR),
+        pv.factor_risk(h.returns, SHARES, ["D"], **h.of_both),
+    ),
     "fit_garch": lambda data, h: (pv.fit_garch(data), pv.fit_garch(h.returns)),
     "forecast": lambda data, h: (
         pv.forecast(data, ["hs250", "pooled"], announcements=CALENDAR),
@@ -63,6 +67,10 @@ CASES = {
     "integrated_variance": lambda data, h: (
         pv.integrated_variance(data),
         pv.integrated_variance(h.returns),
+    ),
+    "joint_scenarios": lambda data, h: (
+        pv.joint_scenarios(data, announcements=CALENDAR),
+        pv.joint_scenarios(h.returns, **h.of_models),
     ),
     "log_returns": lambda data, h: (pv.log_returns(data), h.returns),
     "market_activity": lambda data, h: tuple(

@@ -20,6 +20,7 @@ from panelvar._panel.tree import has_hierarchy
 from panelvar._portfolio.explaining import largest_changes
 from panelvar._presentation.units import percent
 from panelvar._report import book, formats
+from panelvar._report import factors as by_factor
 from panelvar._report.attention import RISKIEST, closest_to_var
 from panelvar._report.backtests import ranking_table
 from panelvar._report.findings import ADVICE, finding_table
@@ -34,6 +35,7 @@ from panelvar._series.announcement_calendar import CALENDAR, rows_of
 FIRST_FINDINGS = 4
 _MOST_EVENTS, _CLOSEST, _MOST_CHANGES, _MOST_ANNOUNCEMENTS = 6, 5, 5, 6
 _MOST_NODES, _MOST_STRESSES, _MOST_STRESSED_NODES = 40, 20, 4
+_MOST_FACTORS, _MOST_FACTOR_COLUMNS = 15, 5
 _TIMINGS = {"before": "before the close", "after": "after the close"}
 _PINBALL = (
     "The pinball loss charges a model a little on each day that its VaR was higher than needed, "
@@ -51,6 +53,7 @@ class Answer:
     details: Sequence[str] = ()
     table: ReportTable | None = None
     more: tuple[str, str] | None = None
+    second_table: ReportTable | None = None
 
 
 def answers(evidence: Evidence) -> list[Answer]:
@@ -60,7 +63,10 @@ def answers(evidence: Evidence) -> list[Answer]:
 
 
 def book_answers(
-    evidence: Evidence, limits: pd.DataFrame | None, stresses: xr.Dataset | None
+    evidence: Evidence,
+    limits: pd.DataFrame | None,
+    stresses: xr.Dataset | None,
+    factors: xr.Dataset | None,
 ) -> Iterator[Answer]:
     """Answer the questions with which a book's page leads."""
     if has_hierarchy(evidence.focus.daily):
@@ -69,6 +75,8 @@ def book_answers(
         yield _limits(limits)
     if stresses is not None:
         yield _stresses(evidence, stresses)
+    if factors is not None:
+        yield _factors(evidence, factors)
 
 
 def _riskiest(evidence: Evidence) -> Answer:
@@ -397,3 +405,20 @@ def _stresses(evidence: Evidence, stresses: xr.Dataset) -> Answer:
         loss = with_unit(evidence.focus.units[0], -worst.min())
         answer = f"{worst.idxmin()} would lose {loss} in “{table.rows['scenario'].iloc[0]}”."
     return Answer("stresses", "How bad could it get?", answer, (), table.head(_MOST_STRESSES))
+
+
+def _factors(evidence: Evidence, factors: xr.Dataset) -> Answer:
+    question, index = "Which factors drive the risk?", by_factor.leading_portfolio(factors)
+    own, figure = factors.isel(asset=index), by_factor.figure_split(factors)
+    name, shortfall = own["asset"].item(), float(own["expected_shortfall"])
+    if not shortfall > 0:
+        return Answer("factors", question, f"{name} has no {figure}.")
+    shares = own["contribution"].to_series() / shortfall
+    answer = f"{name}: the largest part is {shares.idxmax()}, with {shares.max():.0%} of ES."
+    unit = replace(evidence.focus.units[0], is_rounded=True)
+    details = [f"The {figure}, is {with_unit(unit, shortfall)}."]
+    chart = by_factor.with_bars(by_factor.factor_table(factors, index, _MOST_FACTORS))
+    nodes = None
+    if factors.sizes["asset"] > 1:
+        nodes = by_factor.parts_by_node_table(factors, _MOST_FACTOR_COLUMNS).head(_MOST_NODES)
+    return Answer("factors", question, answer, details, chart, second_table=nodes)

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._backtest.forecasts import with_all_dims
 from panelvar._errors import InputError, printable, some_of
 from panelvar._io.writing import file_to_write, replacing
 from panelvar._panel.chunks import log_stage
@@ -41,6 +40,7 @@ def report(
     title: str = "Market risk",
     limits: pd.DataFrame | str | os.PathLike[str] | None = None,
     stresses: xr.Dataset | None = None,
+    factors: xr.Dataset | None = None,
 ) -> None:
     """Write one HTML file, which works offline: the answers first, and then the evidence.
 
@@ -60,10 +60,11 @@ def report(
         title: The page's heading.
         limits: For portfolios, a table of limits or its file, as for `check_limits`.
         stresses: For portfolios, what `stress_test` gave for the same book and date.
+        factors: Likewise, what `factor_risk` gave.
 
     Raises:
         InputError: `risk` holds no forecasts; a model, level, horizon or asset is unknown; the
-            stresses are of another book or date; or `path` is a folder, or an existing
+            stresses or factors are of another book or date; or `path` is a folder, or an existing
             file that is not a web page.
 
     Examples:
@@ -80,11 +81,15 @@ def report(
     if isinstance(assets, str) or not isinstance(assets, Iterable):
         assets = [assets]
     asked = list(dict.fromkeys(position_of(focus.daily, "asset", name) for name in assets))
-    stressed = None if stresses is None else _checked_stresses(focus, stresses)
+    stressed = None
+    if stresses is not None:
+        stressed = _of_same_book(focus, stresses, "stresses", "stress_test", "pnl")
+    if factors is not None:
+        factors = _of_same_book(focus, factors, "factors", "factor_risk", "exposure")
     uses = None if limits is None else check_limits(risk, limits, stresses=stresses)
     evidence, templates = gather(focus, asked), _templates()
     page = templates.get_template("report.html").render(
-        title=title, evidence=evidence, focus=focus, limits=uses, stresses=stressed
+        title=title, evidence=evidence, focus=focus, limits=uses, stresses=stressed, factors=factors
     )
     # The packed days take the room that all else leaves.
     scripts, labels = templates.get_template("scripts.html"), _labels(evidence)
@@ -113,23 +118,24 @@ def _is_page(path: Path) -> bool:
     return path.suffix.lower() in (".html", ".htm") or not start or _SIGNATURE in start
 
 
-def _checked_stresses(focus: Focus, stresses: xr.Dataset) -> xr.Dataset:
-    """Check that the stresses are of the forecasts' portfolios and date, and load them."""
+def _of_same_book(
+    focus: Focus, result: xr.Dataset, what: str, function: str, variable: str
+) -> xr.Dataset:
+    """Check that a `function`'s result is of the forecasts' portfolios and date, and load it."""
     if not focus.is_book:
-        raise InputError("stresses go with the result of portfolio_risk, and this is of assets")
-    if not isinstance(stresses, xr.Dataset) or not {"pnl", "as_of"} <= set(stresses.variables):
-        raise InputError("stresses must be the result of stress_test, with pnl and as_of")
-    stresses = stresses.drop_dims(["position", "series"], errors="ignore")
-    stresses = with_all_dims(stresses).squeeze("model", drop=True).compute()
+        raise InputError(f"{what} go with the result of portfolio_risk, and this is of assets")
+    if not isinstance(result, xr.Dataset) or not {variable, "as_of"} <= set(result.variables):
+        raise InputError(f"{what} must be the result of {function}, with {variable} and as_of")
+    result = result.drop_dims(["position", "series"], errors="ignore").compute()
+    if "asset" not in result.dims:
+        result = result.expand_dims("asset")
     names = focus.daily["asset"].to_numpy()
-    if lacking := [name for name in names if name not in stresses["asset"].to_numpy()]:
-        raise InputError(f"the stresses are of another book: they lack {some_of(lacking)}")
-    made, last = (
-        formats.date(x.to_numpy().max()) for x in (stresses["as_of"], focus.daily["time"])
-    )
+    if lacking := [name for name in names if name not in result["asset"].to_numpy()]:
+        raise InputError(f"the {what} are of another book: they lack {some_of(lacking)}")
+    made, last = (formats.date(x.to_numpy().max()) for x in (result["as_of"], focus.daily["time"]))
     if made != last:
-        raise InputError(f"the stresses are as of {made}, and the forecasts as of {last}")
-    return stresses.sel(asset=names)
+        raise InputError(f"the {what} are as of {made}, and the forecasts as of {last}")
+    return result.sel(asset=names)
 
 
 def _templates() -> jinja2.Environment:
