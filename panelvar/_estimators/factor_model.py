@@ -16,22 +16,23 @@ from panelvar._estimators.linear_algebra import eigen, orthonormal, product
 from panelvar._jit import kernel
 from panelvar._types import Bools, Floats
 
-WINDOW, FACTORS = 1000, 20
+WINDOW, FACTORS = 1000, 40
 
-_HALF_LIFE = 250
-_RECENT_HALF_LIFE, _RECENT_SHARE = 15, 0.5
-_LEVEL_HALF_LIFE = 500
-# An optimiser piles into whatever looks calm by chance, so only a part is taken of an asset's own
-# departure from its usual scale.
-_OWN_SHARE, _LARGEST_DEPARTURE = 0.6, 1.0
-_HALF_FREE = 0.35  # the specific share of its variance at which an asset is about half free
-_LARGEST_RESIDUAL = 20.0
-_NOISE = 0.7  # of assets over days; the weights leave more days than they seem to
-_SPECIFIC_MARGIN = 1.15  # the residuals of days to come are larger than those that were fitted
+_HALF_LIFE, _LEVEL_HALF_LIFE = 350, 500  # of the correlations, and of an asset's usual scale
+_RECENT_HALF_LIFE, _RECENT_SHARE = 10, 0.45
+# An optimiser piles into whatever looks calm by chance, so only a share is taken of a log scale's
+# departure from its usual level: of the part that all assets have, and of the asset's own.
+_COMMON_SHARE, _OWN_SHARE, _LARGEST_DEPARTURE = 0.8, 0.7, 1.0
+_HALF_FREE = 0.45  # the specific share of its variance at which an asset is about half free
+_LARGEST_MOVE = 20.0  # in scales
+_NOISE = 0.7  # times the assets for each day
+_DRIFT, _STRONGEST_PULL = 0.15, 0.6  # of the first factor's loadings
+_SPECIFIC_MARGIN = 1.1  # the residuals of days to come are larger than those that were fitted
+_OPTIMISM, _HALF_OPTIMISTIC = 0.3, 30  # of the least variance; and the assets that give half of it
 _LEAST_SPECIFIC = 0.002
-_USUAL_SQUARE, _YOUNG_DAYS, _PRIOR_DAYS = 1.8, 250, 20
+_USUAL_SQUARE, _YOUNG_DAYS, _PRIOR_DAYS = 1.8, 250, 20  # for a young asset's residuals
 _FIRST_ITERATIONS, _ITERATIONS = 6, 4
-_TIME_ZONES = 4
+_TIME_ZONES = 4  # the leading factors that get an allowance for closing hours
 
 
 class Scales(NamedTuple):
@@ -70,11 +71,13 @@ def factor_model(
     traded = np.isfinite(residuals).any(axis=0)
     residuals = residuals.compress(traded, axis=1)
     seen, weights = np.isfinite(residuals), _weights(residuals.shape[1], _HALF_LIFE)
-    own = _departures(np.column_stack([past_scales.compress(traded, axis=1), scales.today]))
+    common, own = _departures(np.column_stack([past_scales.compress(traded, axis=1), scales.today]))
+    untaken = np.exp((1 - _COMMON_SHARE) * common.clip(-_LARGEST_DEPARTURE, _LARGEST_DEPARTURE))
+    residuals = np.where(seen, residuals, 0.0) * untaken[:-1]
 
     def filtered(freedom: Floats | float) -> Floats:
-        moves = _left_out(own[:, :-1], freedom) * np.where(seen, residuals, 0.0)
-        return np.asarray(moves.clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL))
+        moves: Floats = residuals * _left_out(own[:, :-1], freedom)
+        return moves.clip(-_LARGEST_MOVE, _LARGEST_MOVE)
 
     # A scale of its own would undo the hedges of an asset that others all but replicate, as they
     # do a cross rate or an index fund. So an asset is only as free as its variance is specific.
@@ -86,13 +89,27 @@ def factor_model(
         fit = _fitted(_with_closing_hours(moves, seen, weights, fit, days), seen, weights, fit)
 
     growth = np.minimum(scales.without_news, scales.ahead)
-    size = np.sqrt(fit.variance) * scales.today * growth
+    size = np.sqrt(fit.variance) * scales.today * growth / untaken[-1]
     departure = own[:, -1] + np.log(growth / np.median(growth))
     of_factors, of_own = size / _left_out(departure, freedom), size / _left_out(departure, 1.0)
     # An echo is a guess from the asset's own past, and an announcement is a fact.
     news = np.maximum(freedom, scales.has_calendar) * ((scales.ahead / growth) ** 2 - 1)
     specific = (_SPECIFIC_MARGIN * fit.specific + news) * of_own**2
-    return _with_recent_factors(fit, weights) * of_factors[:, None], specific
+    loading = _with_recent_factors(_with_evener_betas(fit, weights), fit.scores, weights)
+    return loading * of_factors[:, None], specific
+
+
+def even_loading(loading: Floats, specific: Floats) -> float:
+    """Return the loading, the same for all assets, of a factor that makes up for optimism.
+
+    The book of least variance is the one that the model's errors flatter most, the more so the
+    more assets it has. This factor raises its variance and leaves its weights as they are.
+    """
+    scaled, assets = loading.T / specific, len(specific)
+    strengths, axes = eigen(product(scaled, loading))
+    sums = (axes * scaled.sum(axis=1)).sum(axis=1)
+    precision = (1 / specific).sum() - (sums * sums / (1 + strengths)).sum()  # by Woodbury
+    return float(np.sqrt(_OPTIMISM * (assets - 1) / (assets + _HALF_OPTIMISTIC) / precision))
 
 
 def _weights(days: int, half_life: float) -> Floats:
@@ -100,14 +117,13 @@ def _weights(days: int, half_life: float) -> Floats:
     return weights / float(weights.sum())
 
 
-def _departures(scales: Floats) -> Floats:
-    """Each log scale less the asset's average of it, and less the day's mean of what is left."""
+def _departures(scales: Floats) -> tuple[Floats, Floats]:
+    """Split each log scale's departure from its average into the day's mean and the asset's own."""
     known = scales > 0
     logs, weights = np.log(np.where(known, scales, 1.0)), _weights(known.shape[1], _LEVEL_HALF_LIFE)
     logs -= ((logs * weights).sum(axis=1) / (known * weights).sum(axis=1))[:, None]
-    logs *= known
-    logs -= logs.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    return np.asarray(logs * known)
+    common = (logs * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    return common, (logs - common) * known
 
 
 def _left_out(departures: Floats, freedom: Floats | float) -> Floats:
@@ -129,7 +145,7 @@ def _fitted(moves: Floats, seen: Bools, weights: Floats, start: _Fit | None = No
     weighted /= np.sqrt(squares)[:, None]
     by_day, noise = weighted.T.copy(), _NOISE * assets * float((weights * weights).sum())
     # A few days can be fitted well by chance.
-    doubt = (1 - shares).clip(0) * FACTORS / (counts + FACTORS)
+    doubt = (1 - shares).clip(0) * _PRIOR_DAYS / (counts + _PRIOR_DAYS)
     if start is None:
         random = np.random.default_rng(0).uniform(-1, 1, (min(FACTORS, assets, days), days))
         scores, specific = orthonormal(random), np.full(assets, 0.5)
@@ -263,9 +279,22 @@ def _with_closing_hours(
     return np.where(seen, product(slopes, factors * of_factors) + rest * of_rest, 0.0)
 
 
-def _with_recent_factors(fit: _Fit, weights: Floats) -> Floats:
+def _with_evener_betas(fit: _Fit, weights: Floats) -> Floats:
+    """The loadings, with the sizes of the first factor's pulled towards their mean.
+
+    They differ partly by chance, and they drift. An optimiser would hedge with those differences.
+    The pull is in logs, so that an asset without a part in the factor gets none.
+    """
+    loading, sizes = fit.loading.copy(), np.abs(fit.loading[:, 0]) + 1e-12
+    chance = (weights * weights).sum() / (sizes.var() + 1e-12)
+    pull = np.minimum(fit.specific * (_DRIFT + chance), _STRONGEST_PULL)
+    loading[:, 0] *= (sizes.mean() / sizes) ** pull
+    return loading
+
+
+def _with_recent_factors(loading: Floats, scores: Floats, weights: Floats) -> Floats:
     """The loadings, for factors whose covariance is in part that of the last weeks."""
     recent = _weights(len(weights), _RECENT_HALF_LIFE) / weights
-    variances, axes = eigen(product(fit.scores * recent, fit.scores.T))
+    variances, axes = eigen(product(scores * recent, scores.T))
     root = product(axes.T * np.sqrt(1 + _RECENT_SHARE * (variances - 1)), axes)
-    return product(root, fit.loading.T).T
+    return product(root, loading.T).T

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError
 from panelvar._estimators.adaptive_scale import NORMAL_SIGMA
-from panelvar._estimators.factor_model import FACTORS, WINDOW, Scales, factor_model
+from panelvar._estimators.factor_model import FACTORS, WINDOW, Scales, even_loading, factor_model
 from panelvar._estimators.linear_algebra import product
 from panelvar._estimators.pooled_filter import ANNOUNCED
 from panelvar._estimators.reversion import FITTED
@@ -33,7 +33,8 @@ from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.outputs import Output, dataset_attrs, with_labels_apart
 from panelvar._panel.quality import Status, quality_output, status_output
 from panelvar._series.announcement_calendar import CALENDAR
-from panelvar._types import DataLike, Floats, Ints
+from panelvar._series.kinds import is_absolute
+from panelvar._types import Bools, DataLike, Floats, Ints
 
 _MOST_VALUES = 500_000_000  # 4 GB
 _AT = "_at"
@@ -117,7 +118,7 @@ def covariance(
     panel = with_announcements(_as_universe(given.returns), given.announcements, settings.models)
     time, assets = panel["time"].to_numpy(), panel.sizes["asset"]
     labels, stops = _dates(at, time, settings.max_gap)
-    factors = min(FACTORS, assets)
+    factors = min(FACTORS, assets) + 1
     if (size := len(stops) * assets * (factors + assets * bool(dense))) > _MOST_VALUES:
         raise InputError(
             f"the result would take {8e-9 * size:,.0f} GB; ask for fewer dates or assets"
@@ -132,7 +133,7 @@ def covariance(
     since = max(int(stops.min()) - WINDOW, 0)
     of_asset = partial(_scales, settings, day_numbers(time), stops)
     scales = map_series(of_asset, panel, outputs, {_AT: stops}, since=since, inputs=gathered)
-    arrays = [scales[output.name] for output in _OF_SCALES]
+    arrays = [is_absolute(panel), *(scales[output.name] for output in _OF_SCALES)]
     fit, new = partial(_fit, stops - since, days, factors), {"factor": range(factors)}
     result = map_blocks(fit, arrays, _FACTOR_FORM, new, whole=("asset", _AT))
     if dense:
@@ -224,20 +225,25 @@ def _growth(run: Scenarios, eves: Ints, days: int) -> Floats:
     return run.factors["calendar"][eves] * factor
 
 
-def _fit(
-    stops: Ints, days: int, factors: int, residuals: Floats, past_scales: Floats, *scales: Floats
-) -> Results:
+def _fit(stops: Ints, days: int, factors: int, absolute: Bools, *of_scales: Floats) -> Results:
     """Fit the factor model of each date to the assets that have a scale then."""
+    residuals, past_scales, *scales = of_scales
     loading = np.full((len(stops), len(residuals), factors), np.nan)
     specific = np.full(loading.shape[:2], np.nan)
     for number, stop in enumerate(stops):
-        rows = np.flatnonzero(np.isfinite(scales[0][:, number]))
-        if len(rows):
-            window = rows, slice(max(stop - WINDOW, 0), stop)
-            own = Scales._make(x[rows, number] for x in scales)
-            found, variances = factor_model(residuals[window], past_scales[window], own, days)
-            specific[number, rows] = variances
-            loading[number, rows] = np.pad(found, [(0, 0), (0, factors - found.shape[1])])
+        has_scale = np.isfinite(scales[0][:, number])
+        if not has_scale.any():
+            continue
+        window = has_scale, slice(max(stop - WINDOW, 0), stop)
+        own = Scales._make(values[has_scale, number] for values in scales)
+        found, variances = factor_model(residuals[window], past_scales[window], own, days)
+        loading[number, has_scale] = np.pad(found, [(0, 0), (0, factors - found.shape[1])])
+        specific[number, has_scale] = variances
+        # Only shares of value add up to a book.
+        is_share = ~np.broadcast_to(absolute, has_scale.shape)[has_scale]
+        if is_share.any():
+            even = even_loading(found[is_share], variances[is_share])
+            loading[number, has_scale, -1] = even * is_share
     return {"loading": loading, "specific_variance": specific}
 
 

@@ -68,7 +68,7 @@ def test_more_assets_than_days_give_a_good_book_and_an_honest_figure():
     assert np.linalg.eigvalsh(found).min() > 0
     book, best = least_variance(found), least_variance(truth)
     assert np.sqrt(book @ truth @ book / (best @ truth @ best)) < 1.3
-    assert np.sqrt(book @ truth @ book / (book @ found @ book)) < 1.5
+    assert np.sqrt(book @ truth @ book / (book @ found @ book)) < 1.2
 
 
 @pytest.mark.parametrize("horizon", [1, 10])
@@ -136,6 +136,14 @@ def test_holidays_do_not_thin_the_correlations():
     whole = correlation(on_average(returns))
     returns[:20, ::5] = np.nan
     assert_allclose(correlation(on_average(returns))[:20, 20:].mean(), whole[:20, 20:].mean(), 0.05)
+
+
+def test_the_last_factor_raises_the_least_variance_and_keeps_its_book():
+    cov = pv.covariance(market(91)[0], dense=True)
+    found, even = cov["covariance"].values, cov["loading"].values[:, -1]
+    book, without = least_variance(found), found - np.outer(even, even)
+    assert_allclose(book, least_variance(without), atol=1e-10)
+    assert_allclose(book @ found @ book / (book @ without @ book), 1 + 0.3 * 90 / 121)
 
 
 def test_a_cross_rate_and_a_copy_stay_hedges():
