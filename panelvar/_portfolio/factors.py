@@ -201,12 +201,18 @@ class _Loadings:
         is_sound = moved.copy()
         suspects = seen[book.suspects_of(series).moves]
         is_sound[suspects[suspects >= self._oldest] - self._oldest] = False
-        own, proxied = (self._betas(series, move, is_sound & x) for x in (is_own, ~is_own))
+        own, proxied = (
+            self._betas(series, move, is_sound & span, _FEWEST_DAYS) for span in (is_own, ~is_own)
+        )
         if own is None:
-            own = proxied = self._betas(series, move, is_sound)
-        if own is not None:
-            self.betas[series, :-1] = own
-            self._proxied_betas[series] = own if proxied is None else proxied
+            own = proxied = self._betas(series, move, is_sound, 0)
+        if own is None:
+            raise InputError(
+                f"{book.series.names[series]} has too few returns on the factors' dates: it needs "
+                f"{DAYS_A_FACTOR} for each factor"
+            )
+        self.betas[series, :-1] = own
+        self._proxied_betas[series] = own if proxied is None else proxied
 
     def _scenarios_and_ratios(self, row: int) -> tuple[Floats, Floats]:
         """Return a row's change in each date's scenario, and its ratio to the change as it was."""
@@ -219,13 +225,13 @@ class _Loadings:
             return scenario, np.ones(len(dates))
         return scenario, np.interp(dates, dates[shows], scenario[shows] / changes[shows])
 
-    def _betas(self, series: int, moves: Floats, chosen: Bools) -> Floats | None:
+    def _betas(self, series: int, moves: Floats, chosen: Bools, fewest: int) -> Floats | None:
         """Regress the `chosen` moves on the factors and a constant, unless they are too few."""
         factors, used = self._factors, self._factors.apply_to[series]
         since, dates = self._since[series, chosen], self._dates[chosen]
         is_known = factors.known[dates] & factors.known[np.maximum(since - 1, 0)]
         kept = (is_known & ~factors.suspect[dates])[:, used].all(axis=1)
-        if kept.sum() < max(_FEWEST_DAYS, DAYS_A_FACTOR * used.sum()):
+        if kept.sum() < max(fewest, DAYS_A_FACTOR * used.sum()):
             return None
         design, betas = factors.moves(since[kept], dates[kept])[:, used], np.zeros(len(used))
         betas[used] = np.linalg.lstsq(design - design.mean(axis=0), moves[chosen][kept])[0]

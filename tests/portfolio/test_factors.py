@@ -84,6 +84,15 @@ def test_every_node_of_a_mixed_book_adds_up_to_its_expected_shortfall(model, hor
     risk = pv.portfolio_risk(positions=book, models=model, levels=0.99, **given).squeeze()
     assert_allclose(found["expected_shortfall"], risk["next_expected_shortfall"], rtol=1e-12)
     assert_allclose(found["contribution"].values.sum(axis=1), risk["next_expected_shortfall"])
+    sectors = xr.DataArray(returns, dims=("time", "asset")).assign_coords(
+        sector=("asset", ["Banks", "Mines"] * 12 + [""])
+    )
+    given |= {"returns": sectors, "model": model, "level": 0.99}
+    by_sector = pv.factor_risk(positions=book, factors="sector", **given)["contribution"]
+    assert_allclose(by_sector.values.sum(axis=1), risk["next_expected_shortfall"])
+    assert_allclose(
+        by_sector.sel(factor="currency"), found["contribution"].sel(factor="currency"), rtol=0.02
+    )
     cash = found.sel(asset="c")
     assert_allclose(cash["contribution"], [0, 0, cash["expected_shortfall"], 0], atol=1e-8)
     assert_allclose(cash["exposure"][:3], [0, 0, 5e4 * RATES["EUR"].iloc[-1]])
@@ -128,6 +137,13 @@ def test_holidays_a_young_stock_and_a_missed_split_leave_the_betas_alone():
     assert_allclose(found["exposure"].sel(factor="value"), BETAS["value"][:3], atol=0.2)
     young = found.sel(asset="young")
     assert young["contribution"][0] > 0.5 * young["expected_shortfall"]
+
+
+def test_a_window_of_a_month_gives_exposures_to_a_few_factors_only():
+    options = {"model": pv.Historical(window=30), "level": 0.9}
+    assert_allclose(split(**options)["exposure"][:2], BOOK @ BETAS, rtol=0.15)
+    with pytest.raises(pv.InputError, match="8 factors need 40 scenarios"):
+        split(factors=NAMES[:8], **options)
 
 
 def test_a_yield_is_a_factor_in_its_own_unit():
