@@ -25,6 +25,7 @@ from panelvar._portfolio.claims import Claims, RecentQuotes, gap, recent_quotes
 from panelvar._portfolio.currencies import Rates
 from panelvar._portfolio.market import MarketData, Splits, later_growth
 from panelvar._portfolio.series import HeldSeries
+from panelvar._portfolio.strikes import check_strikes
 from panelvar._series.instruments import AGREES_WITHIN, LEAST_PER_CENT_OF_PAR
 from panelvar._series.subunits import HUNDREDTH
 from panelvar._types import Bools, Floats, Ints
@@ -118,9 +119,11 @@ def _scales(
     linear = np.where(is_adjusted, at_own_price, unit * reading.growth)
     _check_gammas(claims, quotes.last * to_book, prices, row_of)
     of_amounts = amount_scales(claims, series, quotes, unit, rates)
+    per_quote = np.where(is_adjusted, claims.price / quotes.last, to_book * reading.growth)
+    check_strikes(claims, quotes.last, per_quote, prices, quoted_days, row_of, splits)
     return {
         LINEAR_SCALE: np.where(claims.is_counted, linear / claims.money_unit, of_amounts),
-        QUOTE_SCALE: np.where(is_adjusted, claims.price / quotes.last, to_book * reading.growth),
+        QUOTE_SCALE: per_quote,
     }
 
 

@@ -34,6 +34,9 @@ class Claims(NamedTuple):
         multiplier: As it is stated, or NaN.
         value: Its amount per unit of its quantity, or NaN.
         gamma: That of one unit, if it is an option whose delta is that of one unit, or else NaN.
+        strike: That of an option that is revalued in full, if its row has no price of the
+            underlying, and else NaN.
+        days_left: From its `day` to that option's expiry.
         size: Its linear coefficient, without a sign.
         is_counted: Whether it counts units, where other rows state money.
         is_option: Whether it is an option, whose `price` is its underlying's or its strike.
@@ -62,6 +65,8 @@ class Claims(NamedTuple):
     multiplier: Floats
     value: Floats
     gamma: Floats
+    strike: Floats
+    days_left: Floats
     size: Floats
     is_counted: Bools
     is_option: Bools
@@ -123,7 +128,9 @@ def claims_of(
     price = holdings.number("price")
     has_hundredths = may_be_in_subunits(series.currencies)[rows.series] | has_subunits
     strike = holdings.number("strike")
-    is_rough = is_option & ~(np.abs(price - strike) > 0)
+    # The reader gives the strike for the underlying's price, if a delta is near the money.
+    is_strike = (price == strike) & ~np.isnan(holdings.number("delta"))
+    is_rough = is_option & (np.isnan(price + strike) | is_strike)
     price = np.where(np.isnan(price) & has_hundredths, strike, price)
     price = _positive(np.where(series.absolute[rows.series], price, np.abs(price)), is_compared)
 
@@ -140,6 +147,8 @@ def claims_of(
         multiplier=multiplier,
         value=value,
         gamma=np.where(has_gamma, np.abs(holdings.number("gamma")), np.nan),
+        strike=np.where(is_rough, strike, np.nan),
+        days_left=holdings.number("expiry") - day,
         size=np.abs(rows.linear + rows.options * holdings.number("delta", 0.5)),
         is_counted=is_counted,
         is_option=is_option,

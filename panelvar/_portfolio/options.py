@@ -23,16 +23,15 @@ from panelvar._portfolio.market import Splits, later_growth
 from panelvar._portfolio.series import HeldSeries, Sensitivities
 from panelvar._series.instruments import CALL, FIRST_QUOTES, OPTION_PRICE, PUT
 from panelvar._series.options import (
-    DAYS_A_YEAR,
     Contracts,
     Terms,
+    damping,
     implied_volatilities,
     value_and_greeks,
 )
 from panelvar._types import Bools, Floats, Ints
 
 OLD_AFTER_WEEKDAYS = 3  # more than a long weekend explains
-_UNDAMPED_DAYS = DAYS_A_YEAR / 4
 _USUAL_WEEK = np.arange(7) < 5
 _MONDAY = 4  # the first one's calendar day
 _DAYS_BEFORE_THE_DATA = 7
@@ -111,8 +110,8 @@ def option_rows(
     def term(name: str, otherwise: float = 0.0, kept: Bools = is_full) -> Floats:
         return np.where(kept, holdings.number(name, otherwise), otherwise)
 
-    right, delta = holdings.text("put_call"), term("delta", kept=~is_full)
     volatility, gamma = term("implied_volatility"), term("gamma", kept=~is_full)
+    right, delta = holdings.text("put_call"), term("delta", kept=volatility == 0)
     side = np.select([right == CALL, right == PUT], [1.0, -1.0], np.sign(delta))
     # A negative gamma is that of the opposite option, sold.
     mirrored = np.where(gamma < 0, -1.0, 1.0)
@@ -285,7 +284,7 @@ class HeldOptions:
         is_wanted &= np.isfinite(terms.spot)
         prices = np.where(is_wanted, rows.price / rows.per_quote, np.nan)
         is_too_early = rows.anchor < market.eves[0] - _DAYS_BEFORE_THE_DATA
-        found = implied_volatilities(terms, np.where(is_too_early, np.nan, prices))
+        found = implied_volatilities(terms, np.where(is_too_early, np.nan, prices), rows.delta)
         refused = np.flatnonzero(is_wanted & np.isnan(found))
         if len(refused):
             index = int(refused[rows.row[refused].argmin()])
@@ -327,14 +326,13 @@ class HeldOptions:
         spot = np.where(absolute & ~rows.is_full & np.isnan(spot), 0.0, spot)
         terms = then._replace(spot=spot, strike=strike, days_left=days_left)
 
-        damping = np.sqrt(_UNDAMPED_DAYS / np.maximum(days_left, _UNDAMPED_DAYS))
-        level = market.levels(of_volatility, date)
+        damped, level = damping(days_left), market.levels(of_volatility, date)
         since = np.where(is_hypothetical, self._first_level, self._anchor_level)
         growth = np.nan_to_num(level / since, nan=1.0)
         volatility = np.where(
             is_hypothetical,
             self._first_volatility * growth,
-            self._volatility * (1 + damping * (growth - 1)),
+            self._volatility * (1 + damped * (growth - 1)),
         )
         per_move = np.where(market.series.absolute[of_volatility], 1 / level, 1.0)
         value, delta, gamma, vega = value_and_greeks(terms, volatility)
@@ -349,7 +347,8 @@ class HeldOptions:
             is_hypothetical=is_hypothetical,
             absolute=absolute,
             volatility=volatility,
-            response=np.nan_to_num(volatility * damping * per_move),
+            anchor_volatility=self._volatility,
+            response=np.nan_to_num(volatility * damped * per_move),
             day=day,
             sessions=market.sessions(own, date),
             eve=int(market.eves[date]),

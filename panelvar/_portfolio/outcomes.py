@@ -7,7 +7,8 @@ import numpy as np
 from panelvar._jit import kernel, step, unsigned
 from panelvar._portfolio.book import Book
 from panelvar._series.instruments import LARGEST_LOG_RETURN, Exposures
-from panelvar._series.options import add_gains
+from panelvar._series.options import Contracts, add_gains, damping
+from panelvar._series.payoffs import keep_within_payoffs
 from panelvar._types import Bools, Floats, Ints
 
 
@@ -34,20 +35,40 @@ def _of_options(book: Book, held: Exposures, date: int, stops: Ints) -> Floats:
     """
     assert held.options is not None
     contracts, legs = held.options.contracts, held.options.legs()
-    legs = legs._replace(owner=held.portfolio[legs.owner])
+    stops = stops[held.portfolio[legs.owner]]
     series, day = contracts.series[legs.contract], contracts.day[legs.contract]
     expiry = day + contracts.terms.days_left[legs.contract]
     settled = book.days.searchsorted(expiry, "right")
     moves, last = np.zeros(series.shape), np.empty(len(series), np.int64)
     of_series = book.changes, book.rows.local, book.series.absolute
-    _fill_moves(*of_series, series, date, stops[legs.owner], settled, moves, last)
+    _fill_moves(*of_series, series, date, stops, settled, moves, last)
     elapsed = np.where(last < 0, 0.0, book.days[last] - day)
     # As for any position that cannot be valued, the P&L is unknown only if its series moves.
     is_known = (last >= 0) | np.isfinite(legs.units * contracts.delta[legs.contract])
-    rows, gains = np.arange(moves.size).reshape(-1, 3)[is_known], np.zeros((book.portfolios, 1))
-    legs, reach = legs.where(is_known), np.ones(len(rows))
-    add_gains(contracts, legs, elapsed[is_known], reach, rows, moves.reshape(-1, 1), gains)
-    return gains[:, 0]
+    moves[:, 1] = _as_the_contracts_age(contracts, legs.contract, moves[:, 1], elapsed)
+    rows, gains = np.arange(moves.size).reshape(-1, 3)[is_known], np.zeros((len(held.series), 1))
+    legs, reach, of_rows = legs.where(is_known), np.ones(len(rows)), moves.reshape(-1, 1)
+    add_gains(contracts, legs, elapsed[is_known], reach, rows, of_rows, gains)
+    keep_within_payoffs(contracts, legs, reach, rows, of_rows, gains)
+    return np.bincount(held.portfolio, gains[:, 0], book.portfolios).astype(np.float64)
+
+
+def _as_the_contracts_age(
+    contracts: Contracts, index: Ints, moves: Floats, elapsed: Floats
+) -> Floats:
+    """Return the moves that take real contracts to the volatility that they then had.
+
+    That is damped from the anchor on, and not move by move. With the series' own moves, the days'
+    P&L would not add up to the payoff less the premium.
+    """
+    days_left, response = contracts.terms.days_left[index], contracts.response[index]
+    now, anchored = contracts.volatility[index], contracts.anchor_volatility[index]
+    before, after = damping(days_left), damping(days_left - elapsed)
+    is_damped = (before < 1) & (response > 0) & ~contracts.is_hypothetical[index]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        undamped = (anchored + (now - anchored) / before) * (1 + moves * response / (now * before))
+        then = anchored + after * (undamped - anchored)
+        return np.where(is_damped, (then - now) / response, moves)
 
 
 @kernel

@@ -208,6 +208,8 @@ def _attributed(scenarios: JointScenarios, figures: Figures, days: int) -> Resul
             of_child = revalued.of(child)
             of_child = of_child.where(~np.isin(of_child.series, left_out.of(node).series))
             to_parent[:, child] = tail_losses(of_child, tail_weights).sum(axis=1) * ratios
+        if own.options is not None and (children := book.tree.children(node)):
+            to_parent[:, children] = _adding_up_to(shortfall[:, node], to_parent[:, children])
         marginal[:, node, own.series] = tail_losses(own.units(), tail_weights) * ratios[:, None]
 
         near_var = tail_losses(own, weights_around_var)
@@ -225,6 +227,13 @@ def _attributed(scenarios: JointScenarios, figures: Figures, days: int) -> Resul
         "next_value_at_risk_share": shares,
         "next_contribution_to_parent": to_parent,
     }
+
+
+def _adding_up_to(totals: Floats, parts: Floats) -> Floats:
+    """Share out by size what the `parts` (level, child) lack: a spread is bounded as a whole."""
+    sizes = np.abs(parts).sum(axis=1)
+    lacking = (totals - parts.sum(axis=1)) / np.where(sizes > 0, sizes, np.inf)
+    return np.asarray(parts + np.abs(parts) * lacking[:, None])
 
 
 def status_of(quality: int, cover: Any) -> Status:

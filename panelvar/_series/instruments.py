@@ -14,7 +14,8 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from panelvar._series.options import Options, add_gains, payoff_ranges, time_passing
+from panelvar._series.options import Options, add_gains, time_passing
+from panelvar._series.payoffs import keep_within_payoffs, payoff_ranges
 from panelvar._types import Bools, Floats, Ints
 
 Columns: TypeAlias = Mapping[str, Floats]
@@ -250,7 +251,13 @@ class Exposures(NamedTuple):
             moves *= stretch
         moves[np.isnan(moves)] = 0.0  # an option whose driver is unknown holds it
         legs = legs._replace(units=legs.units / stretch)
-        add_gains(contracts, legs, *time_passing(contracts, legs, sessions), rows, moves, gains)
+        (elapsed, reach), of_options = (
+            time_passing(contracts, legs, sessions),
+            np.zeros(gains.shape),
+        )
+        add_gains(contracts, legs, elapsed, reach, rows, moves, of_options)
+        keep_within_payoffs(contracts, legs, reach, rows, moves, of_options)
+        gains += of_options
         return gains.T.reshape(*given.shape[:-1], len(self.series))
 
     def ranges(self) -> Floats:

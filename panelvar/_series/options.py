@@ -14,9 +14,11 @@ from panelvar._series.black_scholes import black, greeks
 from panelvar._types import Bools, Floats, Ints
 
 DAYS_A_YEAR = 365.0
+_UNDAMPED_DAYS = DAYS_A_YEAR / 4
 _VOLATILITIES_SOUGHT = (1e-6, 100.0)
 _BISECTIONS = 56
 _ROUNDING = 1e-9
+_STALE_WITHIN = 0.05  # of the spot
 # An option's size must not vanish with its delta. This is about what gamma adds at the money.
 _SHARE_OF_NOTIONAL = 0.05
 _DRIVERS_MOVES = np.array([5.0, 1.0])  # a volatility's and a currency's, over a stock's
@@ -50,6 +52,7 @@ class Contracts(NamedTuple):
         is_full: Whether it is revalued in full.
         is_hypothetical: Whether it stands in for a contract of a later date.
         absolute: Whether the underlying's moves are differences.
+        anchor_volatility: What `volatility` was on the date of the contract's row.
         response: The rise in `volatility` for a move of 1 in the volatility series.
         day: The calendar day of its spot.
         sessions: (contract, 7): whether its underlying is due to trade on each day after the eve.
@@ -63,6 +66,7 @@ class Contracts(NamedTuple):
     is_hypothetical: Bools
     absolute: Bools
     volatility: Floats
+    anchor_volatility: Floats
     response: Floats
     day: Ints
     sessions: Bools
@@ -148,6 +152,11 @@ class Options(NamedTuple):
         return Legs(owner, self.contract[legs], self.units[legs])
 
 
+def damping(days_left: Floats) -> Floats:
+    """Return the share of its series' move that a volatility makes."""
+    return np.sqrt(_UNDAMPED_DAYS / np.maximum(days_left, _UNDAMPED_DAYS))
+
+
 @step
 def _forward(terms: Terms, index: int, days_left: float) -> tuple[float, float, float, float]:
     """Return what is the same at every spot: the factor for dividends, the discounted strike, the
@@ -190,25 +199,35 @@ def value_and_greeks(terms: Terms, volatility: Floats) -> Floats:
 
 
 @kernel
-def implied_volatilities(terms: Terms, prices: Floats) -> Floats:
-    """Return the volatility at which each contract is worth its price, or NaN if there is none."""
+def implied_volatilities(terms: Terms, prices: Floats, deltas: Floats) -> Floats:
+    """Return the volatility at which each contract is worth its price, or NaN if there is none.
+
+    A stale price of an option in the money is often a little too low for any. If the contract has
+    one of the `deltas`, which are 0 where none is known, the volatility is the least that gives it.
+    """
     found = np.full(len(prices), np.nan)
     for index, price in enumerate(prices):
-        if not price >= _exercised(terms, index) * (1 - _ROUNDING):
-            continue
         kept, strike, shift, root = _forward(terms, index, terms.days_left[index])
-        side, spot = terms.side[index], terms.spot[index]
+        side, spot, delta = terms.side[index], terms.spot[index], abs(deltas[index])
         log_ratio, (low, high) = _log(spot) + shift, _VOLATILITIES_SOUGHT
-        least = black(side, spot * kept, strike, log_ratio, 0.0)
+        least = max(black(side, spot * kept, strike, log_ratio, 0.0), _exercised(terms, index))
         most = black(side, spot * kept, strike, log_ratio, high * root)
-        if not (least * (1 - _ROUNDING) < price < most):
+        by_delta = not price > least * (1 - _ROUNDING)
+        if by_delta:
+            if not (price > least - _STALE_WITHIN * spot and delta > 0.5 and least > 0):
+                continue
+            high = math.sqrt(2 * abs(log_ratio)) / root  # a call's delta is least there
+            if kept * abs(greeks(side, log_ratio, high * root)[0]) > delta:
+                continue
+        elif not price < most:
             continue
         for _ in range(_BISECTIONS):
             middle = math.sqrt(low * high)
-            if black(side, spot * kept, strike, log_ratio, middle * root) < price:
-                low = middle
+            if by_delta:
+                is_low = kept * abs(greeks(side, log_ratio, middle * root)[0]) > delta
             else:
-                high = middle
+                is_low = black(side, spot * kept, strike, log_ratio, middle * root) < price
+            low, high = (middle, high) if is_low else (low, middle)
         found[index] = high
     return found
 
@@ -303,7 +322,7 @@ def _less_todays(today: float, reach: float, of_currency: Floats, values: Floats
 
 
 @step
-def _delta_range(contracts: Contracts, index: int) -> tuple[float, float]:
+def delta_range(contracts: Contracts, index: int) -> tuple[float, float]:
     """Return the least and the greatest delta that a contract can have."""
     side, delta = contracts.terms.side[index], contracts.delta[index]
     low, high = 0.0 if side > 0 else -1.0, 0.0 if side < 0 else 1.0
@@ -313,48 +332,8 @@ def _delta_range(contracts: Contracts, index: int) -> tuple[float, float]:
 @step
 def _by_delta_and_gamma(contracts: Contracts, index: int, changes: Floats, gains: Floats) -> None:
     delta, gamma = contracts.delta[index], contracts.gamma[index]
-    low, high = _delta_range(contracts, index)
+    low, high = delta_range(contracts, index)
     first, last = (low - delta) / gamma, (high - delta) / gamma
     for scenario, change in enumerate(changes):
         curved = min(max(change, first), last)
         gains[scenario] = delta * change + gamma * curved * (change - 0.5 * curved)
-
-
-@kernel
-def payoff_ranges(contracts: Contracts, legs: Legs, linear: Floats) -> Floats:
-    """Return (2, owner): the least and the most that it could gain if all its legs expired.
-
-    The legs are sorted by owner. Each owner also has `linear` times the move of their underlying.
-    A delta and a gamma are the option whose value has them, if the last price is uniform.
-    """
-    ranges, stop = np.empty((2, len(linear))), 0
-    ranges[0], ranges[1] = -np.inf, np.inf
-    kinks, bends = np.empty(len(legs.owner)), np.empty(len(legs.owner))
-    while stop < len(legs.owner):
-        owner, first, index = legs.owner[stop], stop, legs.contract[stop]
-        spot, absolute = contracts.terms.spot[index], contracts.absolute[index]
-        # Below all the strikes, the gain is `level` + `slope` × the change in price.
-        level, slope = 0.0, linear[owner] / (1.0 if absolute else spot)
-        while stop < len(legs.owner) and legs.owner[stop] == owner:
-            index, units = legs.contract[stop], legs.units[stop]
-            low, high = _delta_range(contracts, index)
-            kink, value = contracts.terms.strike[index] - spot, contracts.value[index]
-            if not contracts.is_full[index]:
-                delta, gamma = contracts.delta[index], contracts.gamma[index]
-                kink = ((low + high) / 2 - delta) / gamma
-                value = (delta - low) ** 2 / (2 * gamma) - low * kink
-            level, slope = level - units * (low * kink + value), slope + units * low
-            kinks[stop], bends[stop], stop = kink, units * (high - low), stop + 1
-        flat = _ROUNDING * np.abs(bends[first:stop]).sum()
-        least, most = np.inf, -np.inf
-        if absolute and abs(slope) > flat:
-            least, most = (-np.inf, most) if slope > 0 else (least, np.inf)
-        elif not absolute:
-            least = most = level - slope * spot
-        for leg in first + np.argsort(kinks[first:stop]):
-            gain = level + slope * kinks[leg]
-            least, most = min(least, gain), max(most, gain)
-            level, slope = level - bends[leg] * kinks[leg], slope + bends[leg]
-        ranges[0, owner] = -np.inf if slope < -flat else least
-        ranges[1, owner] = np.inf if slope > flat else most
-    return ranges

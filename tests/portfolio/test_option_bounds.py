@@ -1,0 +1,151 @@
+"""No book of options shows a loss or a gain that cannot happen, or is valued in a wrong unit."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import panelvar as pv
+from tests.portfolio.support import rows
+from tests.portfolio.test_options import (
+    DATES,
+    EWMA,
+    PRICES,
+    VIX,
+    A,
+    option,
+    priced,
+    risk_of,
+    scenarios_of,
+    worth,
+)
+
+
+def skewed(put_call, strike, quantity, volatility, days=60, **more):
+    more |= {"implied_volatility": volatility, "volatility_series": "VIX"}
+    return option(put_call, strike, days, quantity, **more)
+
+
+def shocked(*book, **shock):
+    return pv.stress_test(pv.log_returns(PRICES), rows(*book), {"x": shock}, prices=PRICES).pnl
+
+
+SPREAD = skewed("put", 97, 1, 0.2), skewed("put", 92, -1, 0.27)
+
+
+class TestSpreads:
+    @pytest.mark.parametrize("sign", [1, -1])
+    @pytest.mark.parametrize("more", [{}, {"rate": 0.05, "exercise": "american"}])
+    def test_volatilities_that_cross_take_a_spread_to_nothing_and_no_further(self, sign, more):
+        book = [row | more | {"quantity": sign * row["quantity"]} for row in SPREAD]
+        assert sum(worth(row, 100, volatility=3 * row["implied_volatility"]) for row in SPREAD) < 0
+        assert_allclose(shocked(*book, A=0, VIX=2), -sum(worth(row, 100) for row in book))
+
+    def test_spreads_of_two_expiries_lose_both_premiums(self):
+        book = [*SPREAD, skewed("put", 97, 2, 0.2, 50), skewed("put", 92, -2, 0.27, 50)]
+        assert_allclose(shocked(*book, A=0, VIX=2), -sum(worth(row, 100) for row in book))
+
+    def test_a_collar_gains_no_more_than_up_to_its_call(self):
+        book = skewed("put", 99, 1, 0.26), skewed("call", 103, -1, 0.16)
+        gain = shocked(*book, {"asset": "A", "quantity": 100}, A=0.02, VIX=2)
+        assert_allclose(gain, 300 - sum(worth(row, 100) for row in book))
+
+    @pytest.mark.parametrize(
+        "book", [SPREAD, (skewed("put", 97, 1, 0.2), skewed("put", 96, -1, 0.4))]
+    )
+    def test_a_possible_value_is_left_alone_and_so_is_a_book_that_starts_from_none(self, book):
+        after = (worth(row, 85, volatility=1.5 * row["implied_volatility"]) for row in book)
+        by_hand = sum(after) - sum(worth(row, 100) for row in book)
+        assert_allclose(shocked(*book, A=-0.15, VIX=0.5), by_hand)
+
+    @pytest.mark.parametrize("model", ["hs250", EWMA])
+    def test_no_scenario_loses_more_than_the_premium_and_the_tree_adds_up(self, model):
+        book = [row | {"desk": desk} for row, desk in zip(SPREAD, "ab", strict=True)]
+        book[1]["implied_volatility"] = 0.29
+        risk = risk_of(*book, model=model, horizon=20, hierarchy="desk")
+        premium = sum(worth(row, 100) for row in book)
+        scenarios = scenarios_of(*(x | {"desk": "a"} for x in book), model=model, horizon=20)
+        assert_allclose(scenarios.pnl.min(), -premium)
+        assert_allclose(risk.next_expected_shortfall.sel(asset="total"), premium)
+        assert_allclose(risk.next_contribution_to_parent.sum(), premium)
+
+    def test_a_past_day_loses_no_more_either(self):
+        prices = PRICES.copy()
+        prices[3, -1] *= 3
+        book = [
+            row | {"date": DATES[-2], "strike": row["strike"] * A.iloc[-2] / 100} for row in SPREAD
+        ]
+        premium = sum(worth(row, A.iloc[-2], DATES[-2]) for row in book)
+        assert_allclose(risk_of(*book, prices=prices).returns[-1], -premium)
+
+    def test_a_sold_calendar_spread_gets_the_correction_on_its_losses(self):
+        book = option(days=30), option(days=90, quantity=-1), {"asset": "B", "amount": 500}
+        corrected, plain = (
+            scenarios_of(*book, model=EWMA, correct_correlation=x) for x in (True, False)
+        )
+        assert corrected.correction.max() > 1.05
+        assert_allclose(corrected.pnl, plain.pnl * corrected.correction)
+
+
+@pytest.mark.parametrize("absolute", [[], ["VIX"]])
+def test_the_days_of_a_long_contract_add_up_to_its_payoff_less_its_premium(absolute):
+    row = option("put", A.iloc[20], date=DATES[20], expiry=DATES[280], volatility_series="VIX")
+    risk = risk_of(row, returns=pv.changes(PRICES, absolute=absolute), horizon=[1, 10])
+    whole = worth(row, A.iloc[280], DATES[280]) - worth(row, A.iloc[20], DATES[20])
+    assert_allclose(risk.returns.sum(), whole)
+    damping = np.sqrt(91.25 / (DATES[280] - DATES[30]).days)
+    volatility = 0.3 * (1 + damping * (VIX.iloc[30] / VIX.iloc[20] - 1))
+    later = worth(row, A.iloc[30], DATES[30], volatility) - worth(row, A.iloc[20], DATES[20])
+    assert_allclose(risk.outcome.sel(horizon=10, time=DATES[21]), later)
+
+
+class TestStrikes:
+    @pytest.mark.parametrize("strike", [1.05, 9_500])
+    @pytest.mark.parametrize("more", [{}, {"currency": "USD"}, {"date": DATES[260]}])
+    def test_one_that_is_100_times_off_is_refused(self, strike, more):
+        with pytest.raises(pv.InputError, match="in pence or cents"):
+            risk_of(option(strike=strike, **more))
+
+    @pytest.mark.parametrize("ratio", [3, 7, 0.1])
+    @pytest.mark.parametrize("more", [{}, {"price": 9}])
+    def test_one_from_before_a_split_is_refused_on_an_adjusted_series(self, ratio, more):
+        with pytest.raises(pv.InputError, match="adjusted for a later split"):
+            risk_of(option(strike=ratio * A.iloc[260], date=DATES[260], **more))
+
+    def test_the_underlyings_price_settles_it_even_at_the_money(self):
+        new = option(strike=A.iloc[260], quantity=4, date=DATES[260])
+        old = new | {"quantity": 1} | dict.fromkeys(["strike", "underlying_price"], 4 * A.iloc[260])
+        assert_allclose(risk_of(old).returns, risk_of(new).returns)
+
+    @pytest.mark.parametrize(
+        "book",
+        [
+            [option(strike=1, underlying_price=100)],
+            [option(strike=0.01)],
+            [option(strike=400)],
+            [option("put", 45, date=DATES[-2])],
+            [option(strike=400, date=DATES[-2]), option(date=DATES[-2])],
+        ],
+    )
+    def test_a_far_one_may_be_real(self, book):
+        value = risk_of(*book).value.item()
+        assert_allclose(value, sum(worth(row, 100) for row in book), atol=1e-6)
+
+    def test_one_that_the_price_has_fallen_from_is_real(self):
+        prices, row = PRICES.copy(), option("put", 400, date=DATES[-2])
+        prices[0, :100] *= 4
+        assert_allclose(risk_of(row, prices=prices).value, worth(row, 100))
+
+
+class TestStalePrices:
+    @pytest.mark.parametrize(("put_call", "strike"), [("call", 85), ("put", 115)])
+    def test_one_just_below_the_intrinsic_value_gives_way_to_the_delta(self, put_call, strike):
+        true = option(put_call, strike, dividend_yield=0.01)
+        stale = true | {"implied_volatility": np.nan, "price": 14.5}
+        risk = risk_of(stale | {"delta": priced(true, 100).delta()})
+        for name in ("value", "vega", "next_value_at_risk"):
+            assert_allclose(risk[name], risk_of(true)[name])
+
+    @pytest.mark.parametrize(("price", "delta"), [(5, 0.95), (14.5, 0.55)])
+    def test_one_that_contradicts_the_terms_is_refused(self, price, delta):
+        with pytest.raises(pv.InputError, match="allows no volatility"):
+            risk_of(option(strike=85, price=price, delta=delta))
