@@ -40,6 +40,7 @@ READ = {
         BY_PRICE,
     ),
     "a symbol beside the ticker": (f"Ticker,OCC Symbol,Qty,IV | AAPL,{OCC},-10,25%", BY_VOLATILITY),
+    "its last day of trading": (f"Symbol,Expiry,Qty,Last | {OCC},2025-03-20,-10,3.4", BY_PRICE),
     "a weekly": ("Symbol,Qty,Price | SPXW250321P00187500,-10,3.4", {"asset": "SPX"}),
     "another underlying": (f"Symbol,Underlying,Qty,Last | {OCC},A.O,-10,3.4", {"asset": "A.O"}),
 } | {
@@ -91,6 +92,8 @@ UNCLEAR = {
     f"{HEAD},Purchase Date,Price | {ROW},2024-01-05,3.4": "'implied_volatility'",
     f"{HEAD},Price | {ROW},": "'implied_volatility'",
     f"Symbol,Underlying,Strike,Qty,Multiplier,IV | {OCC},AAPL,190,1,100,0.25": "another strike",
+    f"Symbol,Expiry,Qty,IV | {OCC},2025-06-20,1,0.25": "another expiry",
+    f"{HEAD},IV,Currency,Rate | {ROW},0.25,USD,1 | {ROW},0.25,USD,1": "or an exchange rate",
     "Symbol,Right,Strike,Expiry,Qty,Price,Value | A,P,9,2025-03-21,2,340,680": "'multiplier'",
 }
 

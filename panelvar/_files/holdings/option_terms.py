@@ -31,6 +31,7 @@ _SYMBOLS = [
     re.compile(rf"{_ROOT} US {_DAY} {_SIDE}{_STRIKE}(?: EQUITY| INDEX)?"),
 ]
 _WEEKLY_ROOTS = {"SPXW": "SPX", "NDXP": "NDX", "RUTW": "RUT", "VIXW": "VIX"}
+_LAST_TRADE_TO_EXPIRY = np.timedelta64(4, "D")  # a file may give either day
 _EXERCISES = {
     **dict.fromkeys(["european", "euro", "eur", "eu", "e"], "european"),
     **dict.fromkeys(["american", "amer", "am", "a"], "american"),
@@ -127,6 +128,11 @@ def _terms(
     rows &= (volatility > 0) | (price > 0) | ((price == 0) & ~with_delta)
     expiry = _expiries(holdings, rows & symbols["expiry"].isna().to_numpy())
     expiry = symbols["expiry"].astype(expiry.dtype).fillna(expiry)
+    stated = pd.to_datetime(holdings.text("expiry"), format="%Y-%m-%d", errors="coerce")
+    holdings.refuse(
+        rows & (np.abs(stated - pd.DatetimeIndex(expiry)) > _LAST_TRADE_TO_EXPIRY),
+        "the option's symbol has another expiry than its columns",
+    )
     rows &= expiry.notna().to_numpy()
 
     terms = {"strike": strike, "expiry": expiry, "implied_volatility": volatility, "price": price}
@@ -197,6 +203,12 @@ def _fractions(holdings: HoldingsTable, role: str, rows: Bools) -> Floats:
         is_doubtful = is_volatility and bare.min() <= usual
     elif not (is_doubtful := np.median(bare) > usual):
         return values
+    if holdings.word(role) == "rate" and holdings.columns_of("currency"):
+        holdings.refuse(
+            rows & (parsed.values[0] == 1).any() & is_bare,
+            f"{name!r} may be an interest or an exchange rate; write an interest rate with a per "
+            f"cent sign, or add {role_option(name, 'exchange_rate')}",
+        )
     holdings.refuse(
         is_bare & is_doubtful,
         f"{name!r} may be a fraction or in per cent; write its cells with a per cent sign, "
