@@ -2,7 +2,7 @@
 
 A model names one as it names any input. Other layers only walk through `SHARED_INPUTS`, so a new
 one needs a line there and nothing else. They are dated, archived and never rewritten. They are made
-from the series of log returns alone, and no absolute series is shown them.
+from the series of log returns that are no volatilities, and no absolute series is shown them.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -16,12 +16,13 @@ from panelvar._errors import InputError, some_of
 from panelvar._estimators.adaptive_scale import NORMAL_SIGMA, Averages, slow_averages
 from panelvar._models.adaptive import Adaptive
 from panelvar._models.protocol import MARKET_ACTIVITY, MARKET_DIRECTION, NO_MARKET
-from panelvar._panel.bridge import Results, Series, map_series
+from panelvar._panel.bridge import Results, Series, asset_names, map_series
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.dataset import as_returns
 from panelvar._panel.labels import as_panel
 from panelvar._panel.outputs import Output
 from panelvar._series.kinds import is_absolute
+from panelvar._series.yields import names_a_volatility
 from panelvar._types import DataLike, Floats, PanelLike
 
 ENOUGH_ASSETS = 30
@@ -45,7 +46,7 @@ def market_activity(returns: DataLike) -> xr.DataArray:
     It is the root mean square, over the assets that moved, of |r| over the σ of the asset's slow
     average on the day before, each capped so that no one asset decides it. A date's value uses no
     later date, and is the same bits for any chunking or order of the assets. Absolute series, such
-    as yields, have no part in it.
+    as yields, have no part in it, and nor have those with the name of a volatility, such as VIX.
 
     It helps from about 30 related assets on, and `market="auto"` then makes it for you. Call it
     yourself to forecast a few assets with a wider universe's market. For a very large universe,
@@ -121,8 +122,9 @@ def made_from(
 
 
 def market_size(data: xr.DataArray | xr.Dataset) -> int:
-    """Count the series that a market can be made from: those of log returns."""
-    return int(np.count_nonzero(~is_absolute(data).to_numpy()))
+    """Count the series that a market can be made from: log returns, and no volatilities."""
+    names = asset_names(data).to_numpy()[~is_absolute(data).to_numpy()]
+    return sum(not names_a_volatility(name) for name in names.tolist())
 
 
 def given_shared_inputs(market: PanelLike | xr.Dataset) -> dict[str, xr.DataArray]:
@@ -177,7 +179,7 @@ def _terms(
     shared: list[SharedInput], since: int, checkpoints: Mapping[str, Checkpoints], series: Series
 ) -> Results:
     """One asset's daily terms of each shared input, in whole steps, and whether it counts."""
-    if series.is_absolute:
+    if series.is_absolute or names_a_volatility(series.name):
         return {}
     state, needed = np.zeros(len(Averages._fields)), int(series.positions.searchsorted(since))
 

@@ -305,7 +305,8 @@ class Past:
         if not has_unknown.any():
             return Search(np.ones(book.tomorrow, np.bool_), nothing, nothing)
         if book.policy.leaves_out:
-            return Search(~np.asarray(self.unknown[series].all(axis=0)), nothing, nothing)
+            owned = series[~self.held.where(entries).is_driver()]
+            return Search(~np.asarray(self.unknown[owned].all(axis=0)), nothing, nothing)
         unknown, sizes = self.unknown[series[has_unknown]], self.sizes[entries][has_unknown, None]
         together = (sizes * unknown).sum(axis=0)
         stops = unknown & ~is_negligible(sizes, together, self.whole_book(portfolio))
@@ -396,7 +397,8 @@ def _stressed_shortfall(book: Book) -> Results:
     each_series, firsts = np.unique(held.series[order], return_index=True)
     for series, entries in zip(each_series.tolist(), np.split(order, firsts[1:]), strict=False):
         holders = held.portfolio[entries]
-        pnl[holders] += held.where(entries).pnl(lambda of: past.moves[of].T).T
+        gains = held.where(entries).pnl(lambda of: past.moves[of].T).T
+        pnl[holders] += np.where(past.unknown[series], 0.0, gains)  # none by its volatility either
         traded[holders] |= past.traded[series]
         for total, when in ((proxied, past.proxied[series]), (unknown, past.unknown[series])):
             if when.any():

@@ -41,6 +41,7 @@ _MEANS = [Output(name, name, ("proxy", "time")) for name in ("proxies", "members
 
 _PRIOR_BETA, _PRIOR_BETA_SPREAD = 1.0, 0.5
 _PRIOR_RESIDUAL, _PRIOR_DAYS = 0.02, 3.0
+_PRIOR_BETA_OF_A_VOLATILITY = -3.0  # to a mean of assets
 _BETA_DECAY, _RESIDUAL_DECAY = 0.995, 0.98
 
 
@@ -181,8 +182,9 @@ def _means(
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Return the changes and the `members` of the sorted `proxies`, before any `currency`."""
     bare = xr.DataArray(panel.variable)
-    has_log_returns = xr.DataArray(~facts.absolute[facts.priced], dims="asset")
-    usable = (abs(bare) < _LARGEST_MEMBER) & has_log_returns
+    # A volatility moves several times as far as the assets, and the other way.
+    is_asset = xr.DataArray(~(facts.absolute | facts.is_volatility)[facts.priced], dims="asset")
+    usable = (abs(bare) < _LARGEST_MEMBER) & is_asset
     whole = (bare * _FIXED_POINT).where(usable, 0.0).round()
 
     def mean_of_assets(members: Ints | slice) -> tuple[xr.DataArray, xr.DataArray]:
@@ -313,15 +315,20 @@ def regression_of(book: Book, row: int) -> Regression:
     own, proxy = book.changes[row], book.changes[rows.proxy[row]]
     members = book.members_of(rows.proxy[row])
     # A mean that holds the series itself would explain too much of it.
-    is_member = (members > 0) & (rows.absolute[row] | (np.abs(own) < _LARGEST_MEMBER))
+    is_volatility = rows.series[row] >= 0 and book.series.is_volatility[rows.series[row]]
+    is_usable = (np.abs(own) < _LARGEST_MEMBER) & (not is_volatility)
+    is_member = (members > 0) & (rows.absolute[row] | is_usable)
     others = (proxy * members - own) / np.where(members > 1, members - 1, np.nan)
     result = Regression(np.empty(book.tomorrow + 1), np.empty(book.tomorrow + 1))
     priors = np.full(book.tomorrow + 1, _PRIOR_RESIDUAL)
     if rows.absolute[row] or row in rows.rate:  # it is no stock, but must be like its proxy
         counts = np.maximum(np.cumsum(np.isfinite(proxy)), 1)
         priors[1:] = np.sqrt(np.nancumsum(proxy**2) / counts)
-    _regress(own.copy(), np.where(is_member, others, proxy), priors, result)
-    return result
+    scale = 1.0
+    if is_volatility and not (rows.absolute[row] or rows.has_named_proxy[rows.series[row]]):
+        scale = _PRIOR_BETA_OF_A_VOLATILITY
+    _regress(own.copy(), scale * np.where(is_member, others, proxy), abs(scale) * priors, result)
+    return result._replace(beta=scale * result.beta)
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Find the series that each row of a book is exposed to, and the row's coefficients on it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from panelvar._presentation.units import UNIT
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._series.instruments import BASIS_POINTS
 from panelvar._series.kinds import is_absolute
+from panelvar._series.yields import names_a_volatility
 from panelvar._types import Bools, Floats, Ints
 
 SECTOR, CURRENCY = "sector", "currency"
@@ -40,6 +42,14 @@ class Facts:
         self.priced = np.arange(len(self.assets)) < len(of_panel)
         self.absolute = np.zeros(len(self.assets), np.bool_)
         self.absolute[self.priced] = is_absolute(panel).to_numpy()
+
+    @cached_property
+    def is_volatility(self) -> Bools:
+        """Whether each has the name of a volatility, or is the `volatility_series` of a row."""
+        found = np.array([names_a_volatility(str(name)) for name in self.assets.tolist()])
+        if VOLATILITY_SERIES in self.holdings.table:
+            found |= np.isin(self.assets, self.holdings.text(VOLATILITY_SERIES))
+        return found
 
     def index_of(self, names: NDArray[np.str_]) -> Ints:
         """Return the index of each name among the `assets`, or −1."""
@@ -104,6 +114,7 @@ class HeldSeries:
         basis_points: Those in its unit, if it is a yield or a spread, or else NaN.
         priced: Whether the returns have it.
         absolute: Whether its changes are differences.
+        is_volatility: Whether it is a volatility, and so in no mean of the assets.
         cash: Whether it is money.
         converted: Whether its moves are taken in the base currency, as a foreign stock's are.
         riskless: Whether it is cash in the base currency.
@@ -116,6 +127,7 @@ class HeldSeries:
     basis_points: Floats
     priced: Bools
     absolute: Bools
+    is_volatility: Bools
     cash: Bools
     converted: Bools
     riskless: Bools
@@ -278,6 +290,7 @@ def _held_series(ways: pd.DataFrame, facts: Facts, currencies: NDArray[np.str_])
         basis_points=basis_points,
         priced=facts.priced[asset] & ~cash,
         absolute=absolute,
+        is_volatility=facts.is_volatility[asset],
         cash=cash,
         converted=converted,
         riskless=cash & ~converted,

@@ -1,4 +1,4 @@
-"""Tell a yield or a spread from a price, by its name and its values."""
+"""Tell a yield, a spread or a volatility from a price, by its name and its values."""
 
 import re
 
@@ -28,6 +28,13 @@ _NAME_OF_A_SPREAD = re.compile(r"\bspreads?\b|\S (oas|cds|bps)\b|\b(oas|cds) \d"
 _NAME_OF_A_FUND = re.compile(
     r"\b(etf|fund|trust|inc|plc|ltd|shares|nav|price|futures?|return)\b", re.IGNORECASE
 )
+_NAME_OF_A_VOLATILITY = re.compile(
+    r"""
+    \b(iv|i?vol|volatility|implied|v?vix(9d|\dm|\dy)?|vx[dno]|rvx|ovx|gvz|evz)(\d*|cls)\b
+    | \b(vx(apl|azn|gog|gs|ibm|eem|efa|tlt)(cls)?|vstoxx|v2t?x|vdax|vhsi|vkospi|indiavix)\b
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
 _HIGHEST_YIELD = 30  # in per cent
 _LEAST_DAYS, _LEAST_RANGE, _MOST_ELASTICITY = 250, 2.5, 0.42
 
@@ -40,6 +47,12 @@ def kind_by_name(name: str) -> str | None:
     if _NAME_OF_A_SPREAD.search(words):
         return SPREAD
     return YIELD if _NAME_OF_A_YIELD.search(words) else None
+
+
+def names_a_volatility(name: str) -> bool:
+    """Whether a series has the name of a volatility, which is no part of a mean of the assets."""
+    words = name.replace("_", " ")
+    return bool(_NAME_OF_A_VOLATILITY.search(words)) and not _NAME_OF_A_FUND.search(words)
 
 
 def curve_and_maturity(name: str) -> tuple[str, float] | None:

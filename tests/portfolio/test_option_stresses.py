@@ -1,6 +1,7 @@
 """Options in replays and shocks, against QuantLib."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -75,3 +76,45 @@ def test_a_replay_after_a_series_has_ended_is_refused_or_says_what_it_lacks():
     assert_allclose(found.pnl, gain(PUT, A.iloc[160] / A.iloc[100]))
     assert found.quality & Quality.VOLATILITY_HELD
     assert stressed(PUT, SPRING, ended("A"), uncovered="leave_out").pnl.isnull()
+
+
+def listed_late(name, first=200):
+    return PRICES.where((PRICES.asset != name) | (PRICES.time >= DATES[first]))
+
+
+@pytest.mark.parametrize("name", ["VIX", "^VXN", "A_IV", "fear"])
+def test_a_volatility_is_no_part_of_a_young_stock_s_proxy(name):
+    prices = listed_late("C").assign_coords(asset=["A", "B", "C", name])
+    book = [{"portfolio": "young", "asset": "C", "amount": 100}]
+    alone = prices.drop_sel(asset=name)
+    expected = pv.stress_test(pv.log_returns(alone), rows(*book), SPRING).pnl
+    if name == "fear":
+        book.append(PUT | {"portfolio": "put", "volatility_series": name})
+    found = pv.stress_test(pv.log_returns(prices), rows(*book), SPRING, prices=prices).pnl
+    assert_allclose(found.sel(asset=["young"]), expected)
+
+
+@pytest.mark.parametrize("first", [200, 295])
+def test_a_young_volatility_series_moves_against_the_assets(first):
+    found = stressed(PUT, SPRING, listed_late("VIX", first).sel(asset=["A", "VIX"]))
+    beta = np.log1p(found.move.sel(series="VIX")) / np.log1p(found.move.sel(series="A"))
+    assert beta.item() == pytest.approx(-3, rel=0.1)
+
+
+def test_a_volatility_is_no_part_of_the_market():
+    noise = pd.DataFrame(np.random.default_rng(0).normal(0, 0.01, (60, 31)))
+    returns = noise.rename(columns=str).rename(columns={"30": "VIX"})
+    assert pv.market_activity(returns).equals(pv.market_activity(returns.drop(columns="VIX")))
+    assert "market_activity" not in pv.forecast(returns.iloc[:, 1:], "adaptive", market="auto")
+
+
+def test_an_option_that_is_left_out_gains_nothing_by_its_volatility():
+    prices = listed_late("A", 100).drop_sel(asset="C")
+    prices.loc["VIX", : DATES[60]] /= 3
+    changes = pv.changes(prices, absolute=["B"])  # so that A has no proxy
+    left_out = {"prices": prices, "returns": changes, "uncovered": "leave_out"}
+    assert risk_of(PUT, **left_out).stressed_expected_shortfall.isnull()  # it has under 250 days
+    known = [(levels / levels.shift())[101:] for levels in (A, VIX)]
+    worst = np.sort([gain(PUT, *pair) for pair in zip(*known, strict=True)])[:3]
+    found = risk_of(PUT, {"asset": "B", "quantity": 1e-6}, **left_out).stressed_expected_shortfall
+    assert_allclose(found, -worst @ [0.4, 0.4, 0.2], rtol=1e-6)
