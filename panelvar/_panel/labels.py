@@ -42,7 +42,13 @@ def with_checked_labels(data: Labelled, what: str) -> Labelled:
         )
     if data.sizes["time"] == 0:
         raise InputError(f"{what} has no dates")
-    data = data.drop_encoding()
+    # xarray accepts a pandas column's own array as a coordinate, and then fails to index it.
+    of_pandas = {
+        name: (coord.dims, coord.to_numpy(), coord.attrs)
+        for name, coord in data.coords.items()
+        if name not in data.indexes and not isinstance(coord.dtype, np.dtype)
+    }
+    data = data.drop_encoding().assign_coords(of_pandas)
     if "asset" in data.indexes:
         data = _relabel(data, "asset", asset_labels(data.indexes["asset"], what))
     time = _time_labels(data.get_index("time"), what)
