@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
+from panelvar._files.holdings.roles import role_option
 from panelvar._files.vocabulary import fold
 from panelvar._panel.tree import TOTAL
 from panelvar._portfolio.holdings import Holdings, as_text
@@ -82,7 +83,8 @@ def _labels(
     found = [other for wanted in spellings for other in known if fold(other) == wanted]
     if not found:
         raise InputError(
-            f"the hierarchy names {name!r}, but the book has only {some_of(known, 12)}"
+            f"the hierarchy names {name!r}, but the book has only {some_of(known, 12)}. To keep a "
+            f"file's column of numbers, read it with {role_option(name, 'label')}"
         )
     if found[0] in ("portfolio", "asset", *holdings.text_columns):
         labels = holdings.text(found[0])

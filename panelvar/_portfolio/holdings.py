@@ -220,7 +220,7 @@ def as_holdings(positions: PositionsLike | Holdings, hierarchy: Sequence[str] = 
     if isinstance(positions, xr.Dataset):
         holdings = _from_rows(for_hierarchy(positions.compute(), hierarchy))
     elif isinstance(positions, pd.DataFrame) and _has_a_row_for_each_position(positions):
-        holdings = _from_rows(for_hierarchy(book_of(positions), hierarchy))
+        holdings = _from_rows(for_hierarchy(book_of(positions, hierarchy), hierarchy))
     else:
         holdings = _from_array(_as_array(positions).compute())
     _check_numbers(holdings)

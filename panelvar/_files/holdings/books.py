@@ -131,11 +131,14 @@ def _check_roles(options: HoldingsOptions) -> None:
             )
 
 
-def book_of(frame: pd.DataFrame) -> xr.Dataset:
+def book_of(frame: pd.DataFrame, hierarchy: Sequence[str] = ()) -> xr.Dataset:
     """Read a DataFrame with a row for each position. Unlike a file, it has no row to leave out."""
     grid = frame_grid(frame, "the positions")
     grids = [grid] if len(frame.columns) else []
-    options = cast(HoldingsOptions, FRAME_DIALECT)
+    # A level of the hierarchy is kept even if its cells are numbers, such as a strategy's code.
+    levels = [name for name in map(str, frame.columns) if key(name) in map(key, hierarchy)]
+    labels = {name: "label" for name in levels if read_header(name).role == "label"}
+    options = cast(HoldingsOptions, {**FRAME_DIALECT, "columns": labels})
     return _read_grids(grid.name, grids, options, has_totals=False).book
 
 
