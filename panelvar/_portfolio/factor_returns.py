@@ -3,7 +3,7 @@
 They are put on the dates of the book's returns, and refused if they cannot explain its scenarios.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -36,6 +36,10 @@ _LARGEST_USUAL_RETURN = 0.075  # the VIX has 0.05, and a quiet factor in per cen
 _FEWEST_FALLS = 0.02
 _MOST_EXPLAINED = 0.995  # of a factor's variance by the others: errors are then 14 times as large
 _ROUNDING = 1e-9
+_FILLED_IN = 5  # so many equal returns in a row stand for missing ones
+# Of squared correlations with the book's series: that across a day over that of the same day, at
+# which to warn and to refuse, and the least that is no chance, times the number of days.
+_LAGS, _IS_SHIFTED, _NO_CHANCE = 4.0, 15.0, 25.0
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,7 @@ def factors_of(choice: FactorsLike, facts: Facts, book: Book, dates: Ints) -> Fa
     if len(dates):
         _check_dates(factors, book, dates, warns_of_holidays=is_given)
         _check_values(factors, book, dates, checks_unit=is_given)
+        _check_timing(factors, book, dates, refuses=is_given)
     return factors
 
 
@@ -89,10 +94,18 @@ def _given(returns: Any, book: Book) -> xr.DataArray:
         panel = panel.drop_vars("asset", errors="ignore").expand_dims(asset=[name])
     if panel.ndim > 2 or (panel["time"].dtype.kind == "M") != (book.time.dtype.kind == "M"):
         raise InputError("factors must be over (factor, time), with dates if the returns have any")
-    return panel.isel(asset=np.strings.lower(panel["asset"].to_numpy().astype(str)) != _RISK_FREE)
+    is_factor = np.strings.lower(panel["asset"].to_numpy().astype(str)) != _RISK_FREE
+    panel = panel.isel(asset=is_factor).compute()
+    # A yield may well stand still, but returns that do were filled in with 0 or with the last one.
+    runs = (panel != panel.shift(time=1)).to_numpy().cumsum().reshape(panel.shape)
+    return panel.where(
+        is_absolute(panel) | panel.copy(data=np.bincount(runs.flat)[runs] < _FILLED_IN)
+    )
 
 
 def _named(choice: Any, panel: xr.DataArray) -> xr.DataArray:
+    if isinstance(choice, Mapping) or np.ndim(choice) > 1:
+        raise InputError("the factors' returns need dates and names: pass them as a DataFrame")
     names = list(dict.fromkeys(np.array(choice, ndmin=1).astype(str).ravel().tolist()))
     if unknown := [name for name in names if name not in panel.get_index("asset")]:
         raise InputError(
@@ -174,7 +187,8 @@ def _check_dates(factors: Factors, book: Book, dates: Ints, *, warns_of_holidays
         if len(lacking) > _MOST_LACKING * len(dates) or in_gaps > _MOST_IN_GAPS * len(dates):
             raise InputError(
                 f"the factor {name} is missing on {len(lacking):,} of the {len(dates):,} dates of "
-                f"the scenarios ({when}); give its daily returns from {span}"
+                f"the scenarios ({when}), or only repeats a value; give its daily returns from "
+                f"{span}"
             )
         if warns_of_holidays or in_gaps:
             doubtful.append(f"{name} on {len(lacking):,} ({when})")
@@ -188,7 +202,9 @@ def _check_dates(factors: Factors, book: Book, dates: Ints, *, warns_of_holidays
 def _check_values(factors: Factors, book: Book, dates: Ints, *, checks_unit: bool) -> None:
     """Refuse factors that are no returns, or cannot be told apart. Warn of suspect moves."""
     names, changes = factors.names, np.diff(factors.totals, axis=0)[dates]
-    is_large = (np.abs(changes).mean(axis=0) > _LARGEST_USUAL_RETURN) & ~factors.absolute
+    suspect = factors.suspect[dates]
+    usual = np.abs(changes * ~suspect).mean(axis=0)
+    is_large = (usual > _LARGEST_USUAL_RETURN) & ~factors.absolute
     if (never_falls := (changes < 0).mean(axis=0) < _FEWEST_FALLS).any():
         raise InputError(
             f"the factor {some_of(list(names[never_falls]))} next to never falls, so it holds no "
@@ -197,10 +213,9 @@ def _check_values(factors: Factors, book: Book, dates: Ints, *, checks_unit: boo
     if checks_unit and is_large.any():
         raise InputError(
             f"the factor {some_of(list(names[is_large]))} looks like returns in per cent or basis "
-            f"points: it moves by {np.abs(changes[:, is_large]).mean():.2g} a day, and 1% is 0.01. "
+            f"points: it moves by {usual[is_large].mean():.2g} a day, and 1% is 0.01. "
             "Divide per cent by 100 (--factors-hold percent)"
         )
-    suspect = factors.suspect[dates]
     is_usable = (factors.known[dates] & ~suspect).all(axis=1)
     if is_usable.sum() < DAYS_A_FACTOR * len(names):
         raise InputError(
@@ -215,6 +230,42 @@ def _check_values(factors: Factors, book: Book, dates: Ints, *, checks_unit: boo
             for t, k in np.argwhere(suspect)
         ]
         warn(f"suspect moves of factors are left out of the exposures: {some_of(moves)}")
+
+
+def _check_timing(factors: Factors, book: Book, dates: Ints, *, refuses: bool) -> None:
+    """Refuse factors that are dated a day early or late, and warn of one that may be.
+
+    A market that closes later also leads the book by a day. So a factor is refused only if it then
+    explains more than any factor does on the same day.
+    """
+    series = _standardised(book.changes[: book.size, dates].T)
+    moves = _standardised(np.diff(factors.totals, axis=0)[dates])
+    same_day, early, late = (
+        np.square(np.roll(moves, days, axis=0).T @ series).mean(axis=1) for days in (0, 1, -1)
+    )
+    across = np.maximum(early, late)
+    lags = (across > _LAGS * same_day) & (across * len(dates) > _NO_CHANCE)
+    if not lags.any():
+        return
+    worst = int((across * lags).argmax())
+    finding = (
+        f"the book's series move with {some_of(list(factors.names[lags]))} of the day "
+        f"{'before' if early[worst] > late[worst] else 'after'} (a correlation of "
+        f"{across[worst] ** 0.5:.2f}) more than of the same day ({same_day[worst] ** 0.5:.2f})"
+    )
+    if refuses and across[worst] > max(_IS_SHIFTED * same_day[worst], same_day.max()):
+        raise InputError(
+            f"the factors' dates look shifted: {finding}. Give each return the date on which the "
+            "book's markets react to it"
+        )
+    warn(f"{finding}, so those exposures are too small; check the dates and the closing hours")
+
+
+def _standardised(changes: Floats) -> Floats:
+    """Return the ranks over (date, series), scaled so that a product of two is a correlation."""
+    ranks = pd.DataFrame(changes).rank()
+    ranks -= ranks.mean()
+    return np.asarray((ranks / (ranks**2).sum() ** 0.5).fillna(0.0))
 
 
 def _refuse_collinear(names: NDArray[np.str_], changes: Floats) -> None:

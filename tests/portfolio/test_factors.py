@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.stats import norm
 
 import panelvar as pv
 from panelvar._cli.main import main
@@ -54,6 +55,30 @@ def test_plain_history_gives_the_regression_of_the_books_own_gains():
     found = split(model="hs1000")
     assert_allclose(found["exposure"][:2], slopes, rtol=1e-9)
     assert_allclose(found["contribution"], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("horizon", [1, 10])
+def test_specific_is_the_tail_mean_of_the_residuals_at_todays_scale(horizon):
+    scenarios = pv.scenario_pnl(RETURNS, BOOK, "pooled", horizon=horizon).squeeze("asset")
+    pnl = scenarios["pnl"].to_pandas()
+    simple, moves = np.expm1(RETURNS).loc[pnl.index], SIMPLE.loc[pnl.index]
+    betas = np.linalg.lstsq(moves.assign(constant=1), simple)[0][:2]
+    residuals = (pnl * (1 - moves.to_numpy() @ betas / simple)).sum(axis=1)
+    tail = residuals[pnl.sum(axis=1).nsmallest(32).index]
+    expected = -np.average(tail, weights=[1] * 31 + [0.25])  # 2.5% of 1,250
+    assert_allclose(split(horizon=horizon)["contribution"][-1], expected, rtol=1e-6)
+
+
+def test_an_options_parts_are_the_integrals_of_its_delta_along_the_move():
+    book = rows(option("put", 97, -1e4, "S00", days=3650) | {"implied_volatility": 0.01})
+    found = split(book, **with_prices(RETURNS), model="hs1000")
+    simple, moves = np.expm1(RETURNS["S00"])[-1000:], SIMPLE[-1000:]
+    betas, tail = np.linalg.lstsq(moves.assign(constant=1), simple)[0][:2], simple.nsmallest(25)
+    parts = moves.loc[tail.index] * betas
+    parts["specific"] = tail - parts.sum(axis=1)
+    spots, spread = 100 * (1 + np.outer(np.linspace(0, 1, 999), tail)), 0.01 * 10**0.5
+    delta = norm.cdf(-np.log(spots / 97) / spread - spread / 2).mean(axis=0)
+    assert_allclose(found["contribution"], -1e6 * delta @ parts / 25, rtol=0.005)
 
 
 @pytest.mark.parametrize("model", ["pooled", "garch", "hs250"])
@@ -201,7 +226,14 @@ def test_factors_may_come_in_any_form_and_on_other_dates():
         (100 * FACTORS, "market, value looks like returns in per cent"),
         (FACTORS * [1, 100], "factor value looks like returns in per cent"),
         (np.exp(FACTORS.cumsum()), "look like prices"),
-        (FACTORS.assign(flat=0.0), "flat next to never falls"),
+        (FACTORS.assign(rate=FACTORS["value"].abs()), "rate next to never falls"),
+        (FACTORS.assign(flat=0.0), "flat is missing on 1,000 of"),
+        (FACTORS[600:].reindex(DATES, fill_value=0.0), "market is missing on 300 of"),
+        (FACTORS[::5].reindex(DATES).ffill(), "only repeats a value"),
+        (FACTORS.shift(1), "look shifted: .* market, value of the day after"),
+        (FACTORS.shift(-1).fillna(0), "look shifted: .* of the day before"),
+        (FACTORS.assign(market=FACTORS["market"].shift(1)), "look shifted: .* market of"),
+        (FACTORS.to_numpy(), "pass them as a DataFrame"),
         (FACTORS.assign(both=FACTORS.sum(axis=1)), "collinear: 100.0% of the variance of"),
         (FACTORS.assign(twin=FACTORS["market"] + RETURNS["S00"] / 50), "is that of (twin|market),"),
         (FACTORS[:-100], "market is missing on 100 of the 1,000 dates"),
@@ -224,9 +256,38 @@ def test_a_few_missing_dates_or_a_bad_print_are_named_and_do_no_harm():
     for factors, message in (
         (FACTORS.drop(DATES[-900:-890]), "market on 10 .between 2018-01-15 and 2018-01-26"),
         (misprinted, "market -86.5% on 2020-03-02"),
+        (misprinted.replace(-2.0, -99.99), "market -100.* on 2020-03-02"),
     ):
         with pytest.warns(pv.DataWarning, match=message):
             assert_allclose(split(factors=factors)["exposure"][:2], BOOK @ BETAS, rtol=0.03)
+
+
+def test_a_market_that_closes_later_is_only_warned_of():
+    later = FACTORS["market"].shift(-1).fillna(0) + RETURNS["S00"].to_numpy()[::-1] / 2
+    with pytest.warns(pv.DataWarning, match="with later of the day before"):
+        found = split(factors=FACTORS.assign(later=later), model="hs1000")
+    assert_allclose(found["exposure"][:2], BOOK @ BETAS, rtol=0.03)
+    with pytest.warns(pv.DataWarning, match="with later of the day before"):
+        split(factors=["later"], returns=RETURNS.assign(later=later), model="hs1000")
+
+
+@pytest.mark.parametrize("dtype", ["str", "category"])
+def test_sectors_may_be_the_values_of_a_pandas_column(dtype):
+    sectors = pd.Series(["Banks", "Mines"] * 12, dtype=dtype)
+    panel = xr.DataArray(RETURNS, dims=("time", "asset"))
+    found, expected = (
+        split(BOOK, "sector", panel.assign_coords(sector=("asset", cells)), model="hs250")
+        for cells in (sectors.values, sectors.tolist())
+    )
+    xr.testing.assert_equal(found, expected)
+
+
+@pytest.mark.parametrize("codes", [["0", "7", "7"], [0, 7, 7]])
+def test_a_level_of_the_hierarchy_may_be_a_column_of_numbers(codes):
+    book = pd.DataFrame({"asset": ["market", "market", "value"], "amount": [1e5, 2e5, 4e5]})
+    found = pv.factor_risk(FACTORS, book.assign(Strat=codes), FACTORS, hierarchy="strat")
+    exposures = found["exposure"].sel(asset=["0", "7"])[:, :2]
+    assert_allclose(exposures, [[1e5, 0], [2e5, 4e5]], atol=1e-3)
 
 
 def test_a_portfolio_without_a_figure_has_no_parts():
