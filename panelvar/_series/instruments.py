@@ -243,21 +243,22 @@ class Exposures(NamedTuple):
         moves[:-1] = given.reshape(-1, len(needed)).T
         own = needed.searchsorted(self.series)
         rows = np.where(of_legs < 0, len(needed), needed.searchsorted(of_legs))
-        gains = self.linear[:, None] * moves[own]
+        unknown = np.isnan(moves)
+        linear = np.flatnonzero((self.linear != 0) | unknown[own].any(axis=1))  # 0 × NaN is NaN
+        of_linear = moves[own[linear]]
         if stretch != 1:  # it takes no price below 0, for the options or for their hedges
             prices = np.union1d(rows[~contracts.absolute[legs.contract], 0], rows[:, 2])
-            moves[prices], hedges = np.maximum(moves[prices], -1 / stretch), self.has_options()
-            gains[hedges] = self.linear[hedges, None] * moves[own[hedges]]
+            moves[prices] = np.maximum(moves[prices], -1 / stretch)
+            hedges = self.has_options()[linear]
+            of_linear[hedges] = moves[own[linear[hedges]]]
             moves *= stretch
-        moves[np.isnan(moves)] = 0.0  # an option whose driver is unknown holds it
+        moves[unknown] = 0.0  # an option whose driver is unknown holds it
         legs = legs._replace(units=legs.units / stretch)
-        (elapsed, reach), of_options = (
-            time_passing(contracts, legs, sessions),
-            np.zeros(gains.shape),
-        )
-        add_gains(contracts, legs, elapsed, reach, rows, moves, of_options)
-        keep_within_payoffs(contracts, legs, reach, rows, moves, of_options)
-        gains += of_options
+        elapsed, reach = time_passing(contracts, legs, sessions)
+        gains = np.zeros((len(own), moves.shape[1]))
+        add_gains(contracts, legs, elapsed, reach, rows, moves, gains)
+        keep_within_payoffs(contracts, legs, reach, rows, moves, gains)
+        gains[linear] += self.linear[linear, None] * of_linear
         return gains.T.reshape(*given.shape[:-1], len(self.series))
 
     def ranges(self) -> Floats:

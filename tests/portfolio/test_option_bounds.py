@@ -1,13 +1,17 @@
 """No book of options shows a loss or a gain that cannot happen, or is valued in a wrong unit."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import panelvar as pv
+from panelvar._forecast.settings import Settings
+from panelvar._portfolio.preparing import checked_arguments, prepare
 from tests.portfolio.support import rows
 from tests.portfolio.test_options import (
     DATES,
+    DAY,
     EWMA,
     PRICES,
     VIX,
@@ -149,3 +153,67 @@ class TestStalePrices:
     def test_one_that_contradicts_the_terms_is_refused(self, price, delta):
         with pytest.raises(pv.InputError, match="allows no volatility"):
             risk_of(option(strike=85, price=price, delta=delta))
+
+
+BY_GREEKS = {"asset": "A", "quantity": 4, "multiplier": 100, "delta": 0.5, "gamma": 0.04}
+
+
+def test_a_gamma_is_carried_through_a_split():
+    quoted, new = PRICES.copy(), BY_GREEKS | {"date": DATES[260]}
+    quoted[0, :280] *= 4
+    events = pd.DataFrame({"asset": "A", "date": [DATES[280]], "split_ratio": 4})
+    old = new | {"quantity": 1, "gamma": 0.01}
+    split = risk_of(old, prices=quoted, returns=pv.log_returns(PRICES), events=events)
+    assert_allclose(split.returns, risk_of(new).returns)
+
+
+def test_a_negative_gamma_is_that_of_a_sold_option(tmp_path):
+    rows(BY_GREEKS).to_csv(tmp_path / "book.csv", index=False)
+    book = pv.read_book(tmp_path / "book.csv")
+    book = book.assign(delta=-book.delta, gamma=-book.gamma)
+    stress = pv.stress_test(pv.log_returns(PRICES), book, {"x": {"A": -0.3}}, prices=PRICES)
+    assert_allclose(stress.pnl, -shocked(BY_GREEKS, A=-0.3))
+
+
+def test_a_gamma_in_money_is_unknown_without_the_level():
+    changes = pv.changes(PRICES, absolute=["A"])
+    assert pv.portfolio_risk(changes, rows(BY_GREEKS), "hs250").gamma.isnull().all()
+
+
+def test_a_price_from_before_the_data_implies_nothing():
+    with pytest.raises(pv.InputError, match="older than the underlying's prices"):
+        risk_of(option(strike=A.iloc[0], price=9, date=DATES[0] - 30 * DAY))
+
+
+def test_the_root_of_time_takes_no_price_below_zero():
+    book = option("put", days=9000, quantity=-1), {"asset": "A", "quantity": 10}
+    lowest = scenarios_of(*book, horizon=250, prices=100 * (PRICES / 100) ** 3).pnl.min()
+    assert_allclose(lowest, -11_000 - worth(book[0], 100))
+
+
+def test_an_option_holds_its_volatility_where_the_series_has_no_move():
+    book = rows(option(volatility_series="VIX"))
+    arguments = pv.log_returns(PRICES), book, Settings(), {"prices": PRICES}
+    held = prepare(*checked_arguments(*arguments)).load().last.exposures
+    gain = worth(option(), 110) - worth(option(), 100)
+    assert_allclose(held.pnl(np.array([0.1, np.nan]).take), [gain, np.nan])
+
+
+class ByTheRoot(pv.Ewma):
+    uses_horizons = False
+
+
+def test_no_correction_takes_bought_calls_past_their_premium_by_the_root_of_time():
+    book = [option(strike=103, days=15, asset=x) for x in "ABC"]
+    scenarios = scenarios_of(*book, model=ByTheRoot(window=250), horizon=10)
+    risk = risk_of(*book, model=ByTheRoot(window=250), horizon=10)
+    assert scenarios.correction.max() > 1.05 * np.sqrt(10)
+    assert 0.999 < risk.next_expected_shortfall / risk.value.sum() < 1 + 1e-12
+
+
+def test_no_correction_for_closing_hours_does_so_on_paths():
+    prices = PRICES.copy()
+    prices[1] = 100 * np.exp(np.log(A / A.iloc[-2]).shift().bfill())  # it closes a day later
+    book = [option(strike=103, days=15, asset=x) for x in "ABC"]
+    risk = risk_of(*book, model=EWMA, horizon=10, paths=1000, prices=prices)
+    assert_allclose(risk.next_expected_shortfall, risk.value.sum())
