@@ -23,6 +23,8 @@ READ = {
     "a high volatility": (f"{HEAD},Vol | {ROW},1.4", {"implied_volatility": 1.4}),
     "a volume": (f"{HEAD},Vol,Last | {ROW},25,3.4", {"implied_volatility": np.nan}),
     "no volatility": (f"{HEAD},IV,Mark | {ROW},0,3.4", {"implied_volatility": np.nan}),
+    "a credit": (f"{HEAD},Premium | {ROW},-3.4", BY_PRICE),
+    "pence": (f"{HEAD},Currency,Price,Value | {ROW},GBP,3.4,-34", BY_PRICE),
     "a premium": (f"{HEAD},Premium | {ROW},3.4", BY_PRICE),
     "its own price": (f"{HEAD},Price,Option Price | {ROW},190,3.4", BY_PRICE),
     "a contract's price by its header": (f"{HEAD},Price per Contract | {ROW},340", BY_PRICE),
@@ -112,6 +114,11 @@ def test_unclear_terms_are_refused_unless_there_is_a_delta(file, text, message):
 @pytest.mark.parametrize("price", [190, 340, 45, 0])
 def test_a_price_that_cannot_go_with_the_delta_is_passed_over(file, price):
     assert "strike" not in pv.read_book(file(lines(f"{HEAD},Delta,Price | {ROW},-0.1,{price}")))
+
+
+def test_a_symbol_must_have_its_columns_side(file):
+    with pytest.raises(pv.InputError, match="another strike or side"):
+        pv.read_book(file(lines(f"Symbol,Put/Call,Qty,IV | {OCC},Call,1,0.25")))
 
 
 def test_an_adjusted_contract_needs_its_multiplier(file):

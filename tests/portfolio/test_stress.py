@@ -232,6 +232,19 @@ def test_the_worst_periods_are_the_worst_at_todays_level():
     assert oil_stress(lengths=1).pnl.values.ravel() == pytest.approx([-35_000, -30_000, -25_000])
 
 
+def test_a_price_below_zero_falls_as_far_as_it_did():
+    prices, period = OIL[:6], {"then": slice(*OIL.index[[1, 3]])}
+    found = pv.stress_test(pv.changes(prices, absolute=list(OIL)), FUTURE, period, prices=prices)
+    assert found.pnl.item() == pytest.approx(-115_000)
+
+
+def test_a_shock_on_a_holiday_is_a_share_of_the_last_price():
+    prices = OIL.assign(WTI=OIL.WTI[:-1])
+    changes, shock = pv.changes(prices, absolute=list(OIL)), {"glut": {"WTI": "-30%"}}
+    found = pv.stress_test(changes, FUTURE, shock, prices=prices, others="stay")
+    assert found.pnl.item() == pytest.approx(-9_000)
+
+
 def test_a_price_that_is_absolute_takes_a_shock_in_per_cent():
     shock = {"glut": {"WTI": "-30%"}}
     assert oil_stress(shock, others="stay").pnl.item() == pytest.approx(-15_000)

@@ -62,5 +62,13 @@ def test_the_page_has_them(risk, tmp_path):
     assert next(tmp_path.glob("*.html")).read_text("utf-8").count(HYPOTHETICAL) == 1
 
 
+def test_a_gamma_alone_is_listed_and_an_unknown_value_is_not_shown_as_0(tmp_path):
+    by_delta = {"asset": "B", "quantity": 1, "multiplier": 100, "delta": 0, "gamma": 0.02}
+    risk = measured(rows(option(desk="Index"), by_delta | {"desk": "Stocks"}))
+    pv.save(risk.assign(next_contribution=risk["next_contribution"] * 0), tmp_path / "risk")
+    assert "B" in set(pv.export(tmp_path / "risk", contributions=True)["position"])
+    assert written(risk, tmp_path).rows("greeks")["Stocks"]["Value"] == "\N{EN DASH}"
+
+
 def test_a_dated_books_history_is_real():
     assert "hypothetical_history" not in measured(BOOK.assign(date="2021-06-01")).attrs
