@@ -183,7 +183,9 @@ def _worst_periods(past: Past, roots: list[int], lengths: int | Iterable[int]) -
             for stress, period in zip(ranked, periods, strict=False):
                 stress.periods[root], stress.changes[root] = period, past.over(period)
                 any_found = True
-        yield from (stress for stress in ranked if stress.periods)
+        if not len(past.at_risk.series):  # as after its last option has expired
+            ranked[0].changes, any_found = dict.fromkeys(roots, past.over(range(0))), True
+        yield from (stress for stress in ranked if stress.changes)
     if not any_found:
         cause = "there is no period of those lengths in which every position has prices"
         raise book.policy.error(cause)

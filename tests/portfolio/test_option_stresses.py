@@ -118,3 +118,9 @@ def test_an_option_that_is_left_out_gains_nothing_by_its_volatility():
     worst = np.sort([gain(PUT, *pair) for pair in zip(*known, strict=True)])[:3]
     found = risk_of(PUT, {"asset": "B", "quantity": 1e-6}, **left_out).stressed_expected_shortfall
     assert_allclose(found, -worst @ [0.4, 0.4, 0.2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("scenarios", [None, SPRING, {"fall": {"A": -0.1}}])
+def test_a_book_of_expired_options_loses_nothing(scenarios):
+    found = stressed(option(days=-7, date=DATES[-20]), scenarios, lengths=1)
+    assert found.pnl.values.tolist() == [0]
