@@ -37,6 +37,8 @@ from panelvar._series.kinds import is_absolute
 from panelvar._types import Bools, DataLike, Floats, Ints
 
 _MOST_VALUES = 500_000_000  # 4 GB
+_LONGEST_STILL = 250  # dates without a move, after which an optimiser would take a price for cash
+_LARGEST_SCALE = 1e50  # its square and the inverse of that must be far from overflow
 _AT = "_at"
 _MODEL = Pooled()
 # What is left of its calendar is the day of the week, which moves all assets together.
@@ -193,7 +195,9 @@ def _scales(settings: Settings, dates: Ints, stops: Ints, series: Series) -> Res
     assert run.quality is not None
 
     has_ended = dates[stops - 1] - series.days[eves] > settings.max_gap
-    has_scale = (run.scale[eves] > 0) & (run.scale[eves] < np.inf)
+    moved = series.positions[series.values != 0]
+    has_scale = moved.searchsorted(stops) > moved.searchsorted(stops - _LONGEST_STILL)
+    has_scale &= (run.scale[eves] > 1 / _LARGEST_SCALE) & (run.scale[eves] < _LARGEST_SCALE)
     status = np.select(
         [counts == 0, has_ended, counts < _MODEL.warm_up, ~has_scale],
         [Status.NO_DATA, Status.ENDED, Status.TOO_SHORT, Status.NO_SIGMA],

@@ -120,6 +120,16 @@ def test_an_asset_without_a_figure_says_why_and_changes_no_other():
     assert_array_equal(cov["covariance"][is_ok, is_ok], matrix(returns[is_ok]))
 
 
+def test_a_price_that_has_all_but_stood_still_for_a_year_is_not_taken_for_cash():
+    returns, _ = market(4)
+    returns[0, -250:] = returns[1, -249:] = 0
+    returns[2] *= 1e-160
+    cov = pv.covariance(returns)
+    assert cov["status"].values.tolist() == ["no_sigma", "ok", "no_sigma", "ok"]
+    assert cov["quality"][1] == Quality.STALE
+    assert np.isfinite(cov["loading"][[1, 3]]).all()
+
+
 @pytest.mark.parametrize("young", [10, 45])
 @pytest.mark.parametrize("days", [25, 120])
 def test_young_assets_do_not_pass_for_diversifiers(young, days):
