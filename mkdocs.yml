@@ -14,6 +14,7 @@ nav:
       - options.md
       - stress.md
       - limits.md
+      - covariance.md
       - factors.md
       - optimising.md
       - horizons.md
@@ -37,6 +38,7 @@ nav:
       - evidence/scoreboard.md
       - evidence/pooled.md
       - evidence/adaptive.md
+      - evidence/covariance.md
       - evidence/portfolios.md
       - evidence/options.md
       - evidence/backtests.md

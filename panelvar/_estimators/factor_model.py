@@ -4,7 +4,8 @@ The returns are divided by their scales, and factors are fitted to them by maxim
 factors are shrunk for what chance alone would show, moved towards their covariance of the last
 weeks, and multiplied by the scales of the day ahead.
 
-The constants were chosen on days up to 2016, by the scores of `scripts/compare_covariances.py`.
+The constants were chosen on days up to 2016, by the scores that
+`scripts/compare_covariances.py` prints.
 """
 
 from typing import NamedTuple

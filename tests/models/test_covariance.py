@@ -257,3 +257,12 @@ def test_next_sigma_is_the_last_sigma_with_what_the_calendar_adds():
     assert_array_equal(ratios[:2], [[1, 1, np.nan], [np.nan] * 3])
     assert ratios[2, 0] > 2
     assert_allclose(ratios[2, 1], 1, atol=0.2)
+
+
+def test_next_sigma_is_archived_updated_and_exported(tmp_path):
+    returns, _ = market(3, 100)
+    pv.save(pv.forecast(returns[:, :-2], "pooled", 0.99), tmp_path / "risk")
+    pv.update(tmp_path / "risk", returns=returns)
+    expected = pv.forecast(returns, "pooled")["next_sigma"].values[0]
+    assert_array_equal(pv.export(tmp_path / "risk")["sigma"], expected)
+    assert (expected > 0).all()
