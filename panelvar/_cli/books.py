@@ -79,10 +79,10 @@ def portfolio(flags: Portfolio) -> int:
                 return 0
             print()
         risk = pv.portfolio_risk(**book, **options, **ahead)
+        if factors is not None:  # before the history, which a refusal would waste
+            by_factor = factors_behind(focus_on(risk), factors, book | options)
         with progress("Revaluing"):
             risk = risk.compute()
-        if factors is not None:
-            by_factor = factors_behind(focus_on(risk), factors, book | options)
         if flags.output:
             pv.save(risk, flags.output)
             tell(f"Wrote {flags.output}")

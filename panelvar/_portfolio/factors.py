@@ -167,8 +167,8 @@ class _Loadings:
     def parts(self, series: Ints, dates: Ints) -> Floats:
         """Return (part, scenario, series): the parts of the moves in the scenarios `dates`."""
         cells = series, dates[:, None] - self._oldest
-        is_own = (dates[:, None] >= self._starts[series])[..., None]
-        betas = np.where(is_own, self.betas[series, :-1], self._proxied_betas[series])
+        is_seen = self._scenarios.book.observed[series, dates[:, None], None]
+        betas = np.where(is_seen, self.betas[series, :-1], self._proxied_betas[series])
         moves = self._factors.moves(self._since[cells], dates[:, None])
         of_factors = np.moveaxis(betas * moves, -1, 0) * self._ratios[cells]
         return np.concatenate([of_factors, self._currency[cells][None]])
@@ -201,8 +201,11 @@ class _Loadings:
         is_sound = moved.copy()
         suspects = seen[book.suspects_of(series).moves]
         is_sound[suspects[suspects >= self._oldest] - self._oldest] = False
+        # A series that is too young for the model still has returns of its own to regress.
+        is_seen, as_seen = book.observed[series, dates], book.changes[series if row < 0 else row]
+        move = np.where(is_seen, moves_of(as_seen[dates], absolute), move)
         own, proxied = (
-            self._betas(series, move, is_sound & span, _FEWEST_DAYS) for span in (is_own, ~is_own)
+            self._betas(series, move, is_sound & span, _FEWEST_DAYS) for span in (is_seen, ~is_seen)
         )
         if own is None:
             own = proxied = self._betas(series, move, is_sound, 0)

@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 import panelvar as pv
 from panelvar._cli.main import main
+from panelvar._report.factors import factor_table, parts_by_node_table
 from tests.portfolio.support import rows
 from tests.report.pages import SCRIPT, written
 
@@ -164,6 +165,36 @@ def test_holidays_a_young_stock_and_a_missed_split_leave_the_betas_alone():
     assert young["contribution"][0] > 0.5 * young["expected_shortfall"]
 
 
+def test_the_dates_that_a_proxy_fills_in_have_betas_of_their_own():
+    returns = FACTORS.assign(young=(FACTORS @ [1, 2])[-300:])
+    young = {"asset": "young", "amount": 1e6, "currency": "EUR"}
+    book = rows(young, {"asset": "market", "amount": 1e-6, "currency": "USD"})
+    given = IN_DOLLARS | {"model": "hs1000", "amounts_in": "base", "proxies": {"young": "market"}}
+    given["uncovered"] = "proxy"
+    moves = pv.scenario_pnl(returns, book, **given)["move"].to_pandas().filter(like="young")
+    moves = moves.squeeze()
+    local = (1 + moves) / (RATES["EUR"] / RATES["EUR"].shift())[moves.index] - 1
+    parts = pd.concat(
+        SIMPLE.loc[span.index] * np.linalg.lstsq(SIMPLE.loc[span.index].assign(one=1), span)[0][:2]
+        for span in (local[:-300], local[-300:])
+    ).assign(currency=moves - local)
+    expected = -1e6 * parts.loc[moves.nsmallest(25).index].mean()
+    assert_allclose(split(book, returns=returns, **given)["contribution"][:3], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("model", ["pooled", "garch", "hs1000"])
+def test_a_stock_too_young_for_the_model_has_the_exposures_of_its_own_returns(model):
+    returns = FACTORS.assign(young=np.log1p(SIMPLE @ [1, 2])[-100:])
+    options = {"model": model, "uncovered": "proxy", "proxies": {"young": "market"}}
+    assert_allclose(split({"young": 1e6}, returns=returns, **options)["exposure"][:2], [1e6, 2e6])
+
+
+def test_a_coin_is_set_against_a_weekday_factor_on_the_days_that_match():
+    coin = FACTORS[["market"]].set_axis(pd.date_range(end=DATES[-1], periods=1300))
+    of_weekdays = coin.cumsum()[coin.index.day_of_week < 5].diff()  # Monday's spans three days
+    assert_allclose(split({"market": 1e6}, of_weekdays, coin, model="hs1000")["exposure"][0], 1e6)
+
+
 def test_a_window_of_a_month_gives_exposures_to_a_few_factors_only():
     options = {"model": pv.Historical(window=30), "level": 0.9}
     assert_allclose(split(**options)["exposure"][:2], BOOK @ BETAS, rtol=0.15)
@@ -194,6 +225,15 @@ class TestSectors:
         assert_allclose(found["exposure"][:4], [0, 8e5, -8e5, 0], atol=5e4)
         shares = found["contribution"] / found["expected_shortfall"]
         assert_allclose(shares, [0, 0.5, 0.5, 0, 0], atol=0.15)
+
+    def test_a_stock_has_its_whole_beta_to_the_market_and_no_other_sector(self):
+        panel = self.panel(["Banks", "Mines", "Shops"] * 8)
+        panel[::3] *= 2
+        books = pd.DataFrame(np.eye(24, 2), NAMES, ["bank", "mine"])
+        found = pv.factor_risk(panel, books, "sector", model="hs1000")["exposure"]
+        recent = np.expm1(panel[:, -1000:])
+        beta = np.polyfit(recent.mean("asset"), recent[0], 1)[0]
+        assert_allclose(found.sel(asset="bank", factor=["market", "Mines"]), [beta, 0], rtol=0.01)
 
     def test_the_whole_market_is_all_market(self):
         found = split(pd.Series(1e5, NAMES), "sector", self.panel(["Banks", "Mines"] * 12))
@@ -296,6 +336,15 @@ def test_a_portfolio_without_a_figure_has_no_parts():
     assert found["contribution"].notnull().values.tolist() == [[True] * 3, [False] * 3]
 
 
+def test_the_tables_add_up_when_they_show_one_factor():
+    found = pv.factor_risk(RETURNS, BOOK, NAMES[:4], model="hs250")
+    parts = found["contribution"].values[0]
+    largest = parts[abs(parts[:-1]).argmax()]
+    expected = [largest, parts[:-1].sum() - largest, parts[-1]]
+    assert_allclose(factor_table(found, 0, 1).rows["contribution"], expected)
+    assert_allclose(parts_by_node_table(found, 1).rows.iloc[0, [0, -2, -1]].tolist(), expected)
+
+
 def test_the_page_draws_each_part_from_an_axis(tmp_path):
     book, factors = {"market": 1e6, "S00": -3e5}, FACTORS.rename(columns={"value": SCRIPT})
     returns = RETURNS.join(FACTORS)
@@ -320,6 +369,8 @@ def test_the_commands_show_what_python_gives(tmp_path, monkeypatch, capsys):
     run = ["portfolio", "prices.csv", "--positions=book.csv", "--models=hs250", "-o", "book.nc"]
     assert main([*run, "--factors", "factors.csv"]) == 1
     assert "--factors-hold percent" in capsys.readouterr().err
+    assert main([*run, "--factors", "S00,SPY"]) == 1
+    assert "Revaluing" not in capsys.readouterr().err
 
     def figures(returns):
         market = split(returns=returns, model="hs250", level=0.99).sel(factor="market")
