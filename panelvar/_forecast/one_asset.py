@@ -67,7 +67,7 @@ class Forecasts:
         not_positive = self.value_at_risk <= 0
         if np.count_nonzero(not_positive):
             self.value_at_risk[not_positive] = self.expected_shortfall[not_positive] = np.nan
-            self.quality[not_positive.any(axis=(1, 2))] |= np.uint16(Quality.VAR_NOT_POSITIVE)
+            self.quality[not_positive.any(axis=(1, 2))] |= Mask(Quality.VAR_NOT_POSITIVE)
 
     def results(self, ended: bool) -> dict[str, Any]:
         """The variables of a forecast, except `returns`, `outcome` and `as_of`.
