@@ -92,7 +92,7 @@ def factor_risk(
     """
     if isinstance(level, Iterable):
         raise InputError(f"factor_risk takes one level, such as 0.975; got {level!r}")
-    settings = settings_of_one_model("factor_risk", model, horizon, [level])
+    settings = settings_of_one_model("factor_risk", model, horizon, level)
     settings, holdings, data = checked_arguments(returns, positions, settings, options)
     prepared = prepare(settings, holdings, data)
     book, model, days = prepared.load(), settings.models[0], settings.horizon.days

@@ -1,6 +1,6 @@
 """Tomorrow's figures of the portfolios, and the positions and scenarios behind them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, Unpack
 
 import numpy as np
@@ -358,12 +358,14 @@ def _ratios_to_totals(parts: Floats, totals: Floats) -> Floats:
 
 
 def settings_of_one_model(
-    function: str, model: str | Model, horizon: int, levels: Iterable[float] = _LEVELS_OF_MARKS
+    function: str, model: str | Model, horizon: int, level: float | None = None
 ) -> Settings:
     """Check the arguments of a `function` that takes one model and one horizon."""
     if len(models := resolve_models(model)) > 1:
         raise InputError(f"{function} takes one model, since each has scenarios of its own")
-    return Settings.from_arguments(models, levels, horizon=one_horizon(horizon).days)
+    if level is None:  # no quantile is reported, so a window of any length will do
+        return Settings(models=models, levels=_LEVELS_OF_MARKS, horizon=one_horizon(horizon))
+    return Settings.from_arguments(models, [level], horizon=one_horizon(horizon).days)
 
 
 def scenario_pnl(

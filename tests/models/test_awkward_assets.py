@@ -81,7 +81,7 @@ def test_the_euro_rates():
 def test_every_variable_is_there_and_described(risk):
     assert risk.value_at_risk.dims == ("model", "level", "asset", "time")
     assert risk.next_value_at_risk.dims == ("model", "level", "asset")
-    assert len(risk.data_vars) == 16
+    assert len(risk.data_vars) == 17
     assert all(variable.attrs["long_name"] for variable in risk.values())
     assert all(
         "units" in variable.attrs for variable in risk.values() if variable.dtype.kind != "M"
