@@ -20,6 +20,7 @@ from panelvar._panel.outcomes import (
     is_breach,
     judged_horizon,
     outcome_name,
+    outcome_of,
 )
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._types import Bools, Floats
@@ -122,16 +123,18 @@ def like_input(result: Labelled, given: xr.Dataset, checked: xr.Dataset) -> Labe
 
 
 def forecast_days(outcome: Floats, value_at_risk: Floats) -> tuple[Bools, Bools]:
-    """Flag the days that can be judged, and the series whose VaR is mostly negative.
+    """Flag the days that can be judged, and the series whose VaR has the wrong sign.
 
-    A day can be judged if it has an outcome and a VaR, and its series is not of that wrong sign.
+    Such a VaR is negative and exceeded on most days; that of sold options can be negative and hold.
+    A day can be judged if it has an outcome and a VaR, and its series is not of the wrong sign.
     The second array lacks the last axis, which is time.
     """
     usable = np.isfinite(value_at_risk) & np.isfinite(outcome)
     negative = value_at_risk < 0
     if not negative.any():
         return usable, np.zeros(usable.shape[:-1], bool)
-    wrong_sign = 2 * (negative & usable).sum(axis=-1) > usable.sum(axis=-1)
+    exceeded = negative & usable & is_breach(outcome, value_at_risk)
+    wrong_sign = 2 * exceeded.sum(axis=-1) > usable.sum(axis=-1)
     return usable & ~wrong_sign[..., None], wrong_sign
 
 
@@ -236,9 +239,12 @@ def _as_text(bound: Any) -> str:
 
 
 def _refuse_wrong_sign(data: xr.Dataset) -> None:
-    for name, values in zip(model_names(data), data["value_at_risk"].to_numpy(), strict=True):
+    for index, name in enumerate(model_names(data)):
+        own = data.isel(model=index)
+        values = own["value_at_risk"].to_numpy()
         negative = np.count_nonzero(values < 0)
-        if negative and negative > 9 * np.count_nonzero(values > 0):
+        is_negative = negative and negative > 9 * np.count_nonzero(values > 0)
+        if is_negative and forecast_days(outcome_of(own).to_numpy(), values)[1].any():
             raise InputError(
                 f"the VaR of {name} is negative, as a return would be; panelvar takes VaR and ES "
                 "as positive losses, so change their sign"

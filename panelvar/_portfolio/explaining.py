@@ -228,7 +228,8 @@ def _rescaled(scenarios: JointScenarios, state: _State, moves: _Moves) -> Figure
         more = moves.losses(held, dates, correction) - state.moves.losses(held, dates, correction)
         losses[node, revaluation.dates[node] >= 0] += more.sum(axis=1)
     found = measure_losses(losses, scenarios.model, scenarios.book.settings.levels)
-    value_at_risk = np.where(figures.value_at_risk > 0, found.value_at_risk, figures.value_at_risk)
+    has_risk = np.abs(figures.value_at_risk) > 0
+    value_at_risk = np.where(has_risk, found.value_at_risk, figures.value_at_risk)
     revaluation = revaluation._replace(losses=losses)
     return figures._replace(value_at_risk=value_at_risk, revaluation=revaluation)
 

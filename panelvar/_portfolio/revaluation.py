@@ -313,7 +313,12 @@ def measured(
     losses, coverage = revaluation.losses, revaluation.coverage
     levels = scenarios.book.settings.levels
     value_at_risk, shortfall, pit = measure_losses(losses, scenarios.model, levels, realized)
-    not_positive = value_at_risk <= 0
+    not_positive, held = value_at_risk <= 0, coverage.revalued
+    if held.options is not None and not_positive.any():
+        # Decay can outweigh every likely move, and that is a figure. A bare gamma has no decay.
+        legs = held.options.legs()
+        decaying = legs.owner[held.options.contracts.is_full[legs.contract]]
+        not_positive[:, held.portfolio[decaying]] = False
     if np.count_nonzero(not_positive):
         quality = quality | not_positive.any(axis=0) * Mask(Quality.VAR_NOT_POSITIVE)
         # A perfect hedge has no risk, which is a figure. Any other such VaR is not.

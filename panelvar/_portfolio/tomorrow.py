@@ -213,9 +213,10 @@ def _attributed(scenarios: JointScenarios, figures: Figures, days: int) -> Resul
         marginal[:, node, own.series] = tail_losses(own.units(), tail_weights) * ratios[:, None]
 
         near_var = tail_losses(own, weights_around_var)
-        whole = np.where(value_at_risk[:, node] > 0, np.cumsum(near_var, axis=1)[:, -1], np.nan)
+        whole = np.cumsum(near_var, axis=1)[:, -1]
+        whole[~(whole * value_at_risk[:, node] > 0)] = np.nan
         shares[:, node] = whole[:, None] * 0
-        shares[:, node, own.series] = near_var / np.where(whole > 0, whole, np.nan)[:, None]
+        shares[:, node, own.series] = near_var / whole[:, None]
     for by_position in (contributions, shares):
         by_position[:, left_out.portfolio, left_out.series] = np.nan
     return dict(zip(STANDARD_ERRORS, errors, strict=True)) | {

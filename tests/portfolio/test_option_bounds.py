@@ -22,6 +22,7 @@ from tests.portfolio.test_options import (
     scenarios_of,
     worth,
 )
+from tests.support import Quality
 
 
 def skewed(put_call, strike, quantity, volatility, days=60, **more):
@@ -217,3 +218,20 @@ def test_no_correction_for_closing_hours_does_so_on_paths():
     book = [option(strike=103, days=15, asset=x) for x in "ABC"]
     risk = risk_of(*book, model=EWMA, horizon=10, paths=1000, prices=prices)
     assert_allclose(risk.next_expected_shortfall, risk.value.sum())
+
+
+def test_decay_that_outweighs_every_move_is_a_figure():
+    """Sold over its last weekend, a put out of the money earns its premium in every scenario."""
+    sold = option("put", 88, 3, -10, implied_volatility=0.8)
+    risk, premium = risk_of(sold), -worth(sold, 100)
+    assert risk.status == "ok"
+    assert not risk.next_quality & Quality.VAR_NOT_POSITIVE
+    assert_allclose([risk.next_value_at_risk, risk.next_expected_shortfall], -premium)
+    assert_allclose(risk.next_contribution, -premium)
+    assert_allclose(risk.next_value_at_risk_share, 1)
+
+    weekends = risk.value_at_risk.where(risk.time.dt.weekday == 0).dropna("time")
+    assert (weekends < 0).sum() >= 5
+    assert pv.backtest(risk).days_skipped == 0
+    judged = pv.backtest(risk.sel(time=weekends.time[weekends < 0]), tests=["kupiec"])
+    assert (judged.observations, judged.hits) == ((weekends < 0).sum(), 0)
