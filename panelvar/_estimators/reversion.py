@@ -29,6 +29,11 @@ FITTED = Reversion(fast_decay=0.93, slow_decay=0.99, activity_power=0.546, margi
 """As `scripts/fit_horizons.py` prints them, from days up to 2016."""
 
 
+def margin_over(days: int) -> float:
+    """The part of a horizon's factor that is due to the margin, which is for the skew of a loss."""
+    return float(FITTED.margin ** ((days - 1) / days))
+
+
 class Levels(NamedTuple):
     """A session's expected ordinary scale, as the long level and two gaps that fade."""
 

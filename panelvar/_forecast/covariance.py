@@ -14,7 +14,7 @@ from panelvar._estimators.adaptive_scale import NORMAL_SIGMA
 from panelvar._estimators.factor_model import FACTORS, WINDOW, Scales, even_loading, factor_model
 from panelvar._estimators.linear_algebra import product
 from panelvar._estimators.pooled_filter import ANNOUNCED
-from panelvar._estimators.reversion import FITTED
+from panelvar._estimators.reversion import margin_over
 from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._forecast.announcements import how_known, with_announcements
 from panelvar._forecast.inputs import MarketLike, gather_inputs, unpacked
@@ -224,8 +224,7 @@ def _growth(run: Scenarios, eves: Ints, days: int) -> Floats:
     assert run.horizon_factor is not None
     if days == 1:
         return run.factors["calendar"][eves]
-    # The margin is for the skew of a loss, which is no part of a variance.
-    factor: Floats = run.horizon_factor[0, eves] / FITTED.margin ** ((days - 1) / days)
+    factor: Floats = run.horizon_factor[0, eves] / margin_over(days)  # a variance has no skew
     return run.factors["calendar"][eves] * factor
 
 

@@ -122,7 +122,7 @@ def _compare(
 ) -> Results:
     """Compare the rows `in_book` with the benchmark: a `node` of theirs, or else the other rows."""
     horizon, count = book.settings.horizon, book.portfolios
-    scenarios = JointScenarios(book, model, horizons=horizon.longer)
+    scenarios = JointScenarios(book, model)
     held = book.exposures_of(in_book)
     if node is None:
         benchmark = book.exposures_of(~in_book, np.zeros(len(in_book), np.int64))

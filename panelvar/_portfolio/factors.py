@@ -25,7 +25,7 @@ from panelvar._portfolio.horizons import figures_at
 from panelvar._portfolio.marks import SuspectFinder, suspect_move_output, texts_of
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
 from panelvar._portfolio.results import EACH, MONEY, answer, quality_of_tomorrow, share_outputs
-from panelvar._portfolio.revaluation import Figures, measure_tomorrow, pnl_and_factors, root_of_time
+from panelvar._portfolio.revaluation import Figures, measure_tomorrow, pnl_and_factors
 from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._portfolio.series import CURRENCY, Facts
 from panelvar._portfolio.tomorrow import ranked_worst_first, settings_of_one_model, tail_weights
@@ -96,7 +96,7 @@ def factor_risk(
     settings, holdings, data = checked_arguments(returns, positions, settings, options)
     prepared = prepare(settings, holdings, data)
     book, model, days = prepared.load(), settings.models[0], settings.horizon.days
-    scenarios = JointScenarios(book, model, horizons=settings.horizon.longer)
+    scenarios = JointScenarios(book, model)
     figures = figures_at(scenarios, measure_tomorrow(scenarios), days)
     dates = np.setdiff1d(figures.revaluation.dates, [-1])
     found = factors_of(factors, Facts(holdings, data.returns), book, dates)
@@ -274,7 +274,7 @@ def _contributions(
 
     gains = np.zeros((loadings.betas.shape[1], len(tail), len(held.series)))
     for step in range(steps):
-        before, after = held.pnl(partial(ends_of, step), days, root_of_time(scenarios, days))
+        before, after = held.pnl(partial(ends_of, step), days, scenarios.root_of_time(days))
         gains += after - before
     corrections = pnl_and_factors(scenarios, revaluation, node, tail)[1]
     parts, whole = -(gains * corrections).sum(axis=2) @ weights, losses[tail] @ weights

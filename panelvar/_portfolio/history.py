@@ -97,7 +97,7 @@ def _history_of_block(
         results[name].reshape([shape[dim] for dim in ("level", "horizon", "asset", "day")])
         for name in ("value_at_risk", "expected_shortfall")
     )
-    scenarios = JointScenarios(book, model, block, horizon.longer)
+    scenarios = JointScenarios(book, model, block, horizon)
     allocator, suspects = lru_cache(2)(allocate), SuspectFinder(book, model.window)
     spans = np.array((1, *horizon.longer) if "outcome" in results else (1,), np.int64)
     for day, date in enumerate(block):

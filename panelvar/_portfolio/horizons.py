@@ -3,14 +3,14 @@
 Under a model with `uses_horizons`, each scenario's move of each series is widened by that series'
 own factor for the horizon, and the positions are revalued at those moves. The total then gets the
 correction for correlation of its one-day scenarios, the allowance for closing hours, and a relief
-for its hedges. The other models multiply the one-day figures by the root of the days, and
-revalue options at moves that are so multiplied.
+for its hedges. The other models multiply each move by the root of the days, up to a loss of
+everything.
 """
 
 import numpy as np
 
 from panelvar._estimators.closing_hours import allowance, lag_correlations
-from panelvar._estimators.reversion import FITTED
+from panelvar._estimators.reversion import margin_over
 from panelvar._forecast.horizon import Horizon
 from panelvar._models.adaptive import Adaptive
 from panelvar._models.pooled import Pooled
@@ -46,17 +46,14 @@ def revaluation_at(scenarios: JointScenarios, one_day: Revaluation, days: int) -
     """Return the scenarios of a horizon, which must be one day or among `scenarios.horizons`."""
     if days == 1:
         return one_day
-    if not scenarios.model.uses_horizons:
-        multiplier = np.full(len(one_day.losses), np.sqrt(days))
-        if one_day.coverage.revalued.options is None:
-            return one_day._replace(days=days, multiplier=multiplier)
-        ahead = revalued_at(scenarios, one_day, days)
-        return kept_possible(scenarios, ahead._replace(multiplier=multiplier))
     ahead = revalued_at(scenarios, one_day, days)
-    multiplier = closing_hours_factors(scenarios, ahead.losses, days)
+    if scenarios.model.uses_horizons:
+        multiplier = closing_hours_factors(scenarios, ahead.losses, days)
+    else:
+        multiplier = np.full(len(ahead.losses), scenarios.root_of_time(days))
     if scenarios.corrects and isinstance(scenarios.model, Adaptive | Pooled):
         # Their factors have a margin for the skew of an outright position, which a hedge cancels.
-        multiplier /= FITTED.margin ** (_hedged_shares(scenarios, ahead) * (days - 1) / days)
+        multiplier /= margin_over(days) ** _hedged_shares(scenarios, ahead)
     return kept_possible(scenarios, ahead._replace(multiplier=multiplier))
 
 
@@ -83,9 +80,7 @@ def figures_at(scenarios: JointScenarios, one_day: Figures, days: int) -> Figure
     if days == 1:
         return one_day
     revaluation = revaluation_at(scenarios, one_day.revaluation, days)
-    figures = one_day._replace(revaluation=revaluation)
-    if revaluation.losses is not one_day.revaluation.losses:
-        figures = measured(scenarios, revaluation, one_day.quality, one_day.suspect)
+    figures = measured(scenarios, revaluation, one_day.quality, one_day.suspect)
     return figures._replace(
         value_at_risk=figures.value_at_risk * revaluation.multiplier,
         expected_shortfall=figures.expected_shortfall * revaluation.multiplier,

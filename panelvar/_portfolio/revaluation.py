@@ -9,7 +9,6 @@ The tiles are for many portfolios that hold the same assets. With a plain loop, 
 200 such portfolios took 1.5 or 1.75 times as long, and one of sparse portfolios 0.75 to 0.9 times.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -193,7 +192,7 @@ def pnl_in(
     There is no correction in it. The root of time is taken out, to be put back by the multiplier.
     """
     moves_of = partial(scenarios.moves, date, dates=dates, days=days)
-    return held.pnl(moves_of, days, root_of_time(scenarios, days))
+    return held.pnl(moves_of, days, scenarios.root_of_time(days))
 
 
 def pnl_and_factors(
@@ -212,7 +211,7 @@ def pnl_and_factors(
     held = revaluation.coverage.revalued.of(node) if held is None else held
     dates, correction, _ = revaluation.of(node)
     gains = pnl_in(scenarios, revaluation.date, held, dates[picks], revaluation.days)
-    root = root_of_time(scenarios, revaluation.days)
+    root = scenarios.root_of_time(revaluation.days)
     multiplier = np.broadcast_to(revaluation.multiplier, len(revaluation.losses))[node] / root
     wanted = correction[picks, None] * multiplier
     allowed = held.allowed(gains * root, wanted)
@@ -224,7 +223,7 @@ def kept_possible(scenarios: JointScenarios, revaluation: Revaluation) -> Revalu
     held = revaluation.coverage.revalued
     if held.options is None:
         return revaluation
-    root = root_of_time(scenarios, revaluation.days)
+    root = scenarios.root_of_time(revaluation.days)
     largest = np.broadcast_to(revaluation.multiplier, len(revaluation.losses))
     if revaluation.correction is not None:
         largest = largest * revaluation.correction.max(axis=1)
@@ -237,11 +236,6 @@ def kept_possible(scenarios: JointScenarios, revaluation: Revaluation) -> Revalu
         excess = gains * (revaluation.of(node).correction[:, None] - factors)
         revaluation.losses[node, revaluation.dates[node] >= 0] += excess.cumsum(axis=1)[:, -1]
     return revaluation
-
-
-def root_of_time(scenarios: JointScenarios, days: int) -> float:
-    """Return the `stretch` of the moves under a model that has no factors for a horizon."""
-    return 1.0 if scenarios.model.uses_horizons else math.sqrt(days)
 
 
 def _fill_losses(

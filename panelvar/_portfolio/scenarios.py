@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelvar._forecast.horizon import without_drift
+from panelvar._forecast.horizon import Horizon, without_drift
 from panelvar._jit import kernel, step, unsigned
 from panelvar._models.protocol import Model
 from panelvar._panel.quality import LONG_GAP_DAYS
@@ -53,7 +53,8 @@ class DayScenarios(NamedTuple):
     """What a kernel needs for the scenarios of one `date`: the dates from `oldest` to its eve.
 
     `sums_of_parts` (slot, date) fills in the rows that have a `sum_slot` other than −1. `factors`
-    widen each row's changes to the horizon, and are 1 for one day.
+    widen each row's changes to the horizon, and are 1 for one day. No simple return is below
+    `lowest`, which the root of time makes a loss of everything.
     """
 
     own: OwnScenarios
@@ -66,6 +67,7 @@ class DayScenarios(NamedTuple):
     day: int
     date: int
     oldest: int
+    lowest: float = -1.0
 
 
 class JointScenarios:
@@ -75,8 +77,8 @@ class JointScenarios:
     default, and needs no earlier block.
 
     Attributes:
-        horizons: The numbers of days above one that the scenarios can be widened to. There are none
-            for a model that goes by the root of time.
+        horizons: The numbers of days above one that the scenarios can be widened to, by default
+            those of the book's settings. A model that goes by the root of time has none.
         corrects: Whether portfolios get the correction for correlation.
         weeks: The number of each date's calendar week.
         reach: The first date on which a series has a move, of its own or filled in. This and the
@@ -92,10 +94,10 @@ class JointScenarios:
     """
 
     def __init__(
-        self, book: Book, model: Model, block: range | None = None, horizons: tuple[int, ...] = ()
+        self, book: Book, model: Model, block: range | None = None, horizon: Horizon | None = None
     ) -> None:
         self.book, self.model = book, model
-        self.horizons = horizons if model.uses_horizons else ()
+        self.horizons = (horizon or book.settings.horizon).longer if model.uses_horizons else ()
         self.block = block = block or book.tomorrow_alone
         self.corrects = book.rules.correct_correlation and model.has_paths
         self.weeks = np.cumsum(np.diff((book.days + 3) // 7, prepend=0) != 0)
@@ -140,13 +142,16 @@ class JointScenarios:
         """Return the index of a date in the block."""
         return date - self.block.start
 
-    def on(self, date: int, oldest: int | None = None, days: int = 1) -> DayScenarios:
-        """Return one date's scenarios for a kernel, by default from the oldest of any series.
+    def root_of_time(self, days: int) -> float:
+        """Return what the moves over so many `days` are still to be multiplied by."""
+        return 1.0 if self.model.uses_horizons else math.sqrt(days)
 
-        Those of a model that goes by the root of time are the same over any number of `days`.
-        """
+    def on(self, date: int, oldest: int | None = None, days: int = 1) -> DayScenarios:
+        """Return one date's scenarios for a kernel, by default from the oldest of any series."""
         book, day = self.book, self.day(date)
-        if days > 1 and self.model.uses_horizons:
+        if (root := self.root_of_time(days)) > 1:
+            return self.on(date, oldest)._replace(lowest=-1 / root)
+        if days > 1:
             factors = self._factors[self.horizons.index(days), day]
             return self.on(date, oldest)._replace(factors=factors)
         oldest = self._oldest[day] if oldest is None else min(oldest, self._oldest[day])
@@ -187,9 +192,9 @@ class JointScenarios:
 
     def moves(self, date: int, series: Ints, dates: Ints, days: int = 1) -> Floats:
         """Return (scenario, series): the simple returns or differences of the scenarios `dates`."""
-        return moves_of(
-            self.changes(date, series, dates, days).T, self.book.series.absolute[series]
-        )
+        absolute = self.book.series.absolute[series]
+        moves = moves_of(self.changes(date, series, dates, days).T, absolute)
+        return np.maximum(moves, np.where(absolute, -np.inf, -1 / self.root_of_time(days)))
 
     def path_moves(self, series: int, dates: Ints, correction: Floats, paths: Ints) -> Floats:
         """Return a series' move along each path, from the block's last date on.
@@ -480,6 +485,9 @@ def write_moves(scenarios: DayScenarios, series: int, moves: Floats, spare: Floa
     else:
         _write_changes(scenarios, series, spare)
         _simple_returns(spare, -factor, moves)
+    if scenarios.lowest > -1 and not scenarios.absolute[series]:
+        for past in range(len(spare)):
+            moves[past] = max(moves[past], scenarios.lowest)
 
 
 @step

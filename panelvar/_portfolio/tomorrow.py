@@ -145,7 +145,7 @@ def tomorrow_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
 
 def _tomorrow(book: Book, model: Model) -> Results:
     horizon = book.settings.horizon
-    scenarios = JointScenarios(book, model, horizons=horizon.longer)
+    scenarios = JointScenarios(book, model)
     one_day, held = measure_tomorrow(scenarios), book.last.exposures
     revaluation, coverage = one_day.revaluation, one_day.coverage
     losses, worst = revaluation.losses, ranked_worst_first(revaluation.losses)
@@ -413,7 +413,7 @@ def scenario_pnl(
     settings = settings_of_one_model("scenario_pnl", model, horizon)
     prepared = prepare(*checked_arguments(returns, positions, settings, options))
     book, model = prepared.load(), settings.models[0]
-    scenarios = JointScenarios(book, model, horizons=settings.horizon.longer)
+    scenarios = JointScenarios(book, model)
     one_day = revalue(scenarios, book.tomorrow)
     revaluation = revaluation_at(scenarios, one_day, settings.horizon.days)
     coverage, dates = revaluation.coverage, np.setdiff1d(revaluation.dates, [-1])

@@ -73,7 +73,7 @@ def joint_scenarios(
         data = replace(data, returns=data.returns.drop_vars(CURRENCY, errors="ignore"))
     book = prepare(settings, holdings, replace(data, prices=None, splits=None)).load()
     model, days = settings.models[0], settings.horizon.days
-    scenarios = JointScenarios(book, model, horizons=settings.horizon.longer)
+    scenarios = JointScenarios(book, model)
 
     dates = np.empty((1, model.window), np.int64)
     coverage = coverage_of(scenarios, book.tomorrow, book.last, dates)
@@ -88,8 +88,7 @@ def joint_scenarios(
     column = data.returns.get_index("asset").get_indexer(book.series.assets.tolist())
     moves = np.full((len(dates), len(held)), np.nan)
     moves[:, column[covered.series]] = scenarios.moves(book.tomorrow, covered.series, dates, days)
-    if not model.uses_horizons:
-        moves *= np.sqrt(days)
+    moves *= scenarios.root_of_time(days)
     status, quality = np.full(len(held), _NO_RATE, "U16"), np.zeros(len(held), Mask)
     status[column] = [status_of(0, [cover]) for cover in scenarios.own.cover[-1, : book.size]]
     status[column[covered.series]] = Status.OK

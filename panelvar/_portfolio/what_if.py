@@ -145,7 +145,7 @@ def what_if(
     of_all_trades = (*_OF_ALL_TRADES, named)
     by_model: dict[str, list[Any]] = defaultdict(list)
     for model in settings.models:
-        scenarios = JointScenarios(book, model, horizons=settings.horizon.longer)
+        scenarios = JointScenarios(book, model)
         figures = [_measured(scenarios, held) for held in (before, after)]
         values = [one.coverage._asdict() | one._asdict() for one in figures]
         suspects = SuspectFinder(book, model.window)

@@ -246,12 +246,7 @@ class Exposures(NamedTuple):
         unknown = np.isnan(moves)
         linear = np.flatnonzero((self.linear != 0) | unknown[own].any(axis=1))  # 0 × NaN is NaN
         of_linear = moves[own[linear]]
-        if stretch != 1:  # it takes no price below 0, for the options or for their hedges
-            prices = np.union1d(rows[~contracts.absolute[legs.contract], 0], rows[:, 2])
-            moves[prices] = np.maximum(moves[prices], -1 / stretch)
-            hedges = self.has_options()[linear]
-            of_linear[hedges] = moves[own[linear[hedges]]]
-            moves *= stretch
+        moves *= stretch
         moves[unknown] = 0.0  # an option whose driver is unknown holds it
         legs = legs._replace(units=legs.units / stretch)
         elapsed, reach = time_passing(contracts, legs, sessions)

@@ -79,3 +79,19 @@ def test_currencies_are_converted_only_if_asked():
     assert found["status"].to_series().to_dict() == {7: "ok", 5: "ok", 3: "no_rate", 1: "no_rate"}
     expected = moves_of_book(mixed, {5: 1e5, 7: 1e5}, "hs250", amounts_in="base", **options)
     assert_array_equal(found.sel(asset=[5, 7]), expected)
+
+
+def test_the_root_of_time_takes_no_more_than_all_of_a_price():
+    moves = np.random.default_rng(0).normal(0, 0.01, (600, 3))
+    moves[-100::25] = np.log(0.6), np.log(0.9), -2
+    levels = pd.DataFrame(moves, pd.bdate_range("2020", periods=600), ["A", "B", "Y"]).cumsum()
+    levels[["A", "B"]] = np.exp(levels[["A", "B"]])
+    changes, root = pv.changes(levels, absolute=["Y"]), np.sqrt(10)
+    worst = [-1, -0.1 * root, -2 * root]
+    assert_allclose(pv.joint_scenarios(changes, "hs250", horizon=10).min("scenario"), worst)
+    book = rows(*({"asset": x, "amount": 100} for x in "AB"), {"asset": "Y", "quantity": 100})
+    risk = pv.portfolio_risk(changes, book, "hs250", 0.99, horizon=[1, 10]).sel(horizon=10)
+    for figure in (risk["next_expected_shortfall"], risk["value_at_risk"].isel(time=-1)):
+        assert_allclose(figure, -100 * sum(worst))
+    pnl = pv.scenario_pnl(changes, book, "hs250", horizon=10)["pnl"]
+    assert_allclose(pnl.min("scenario")[0], np.multiply(100, worst))
