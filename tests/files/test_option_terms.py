@@ -32,7 +32,7 @@ READ = {
     "a unit's price by its value": (f"{HEAD},Price,Value | {ROW},3.4,-3400", BY_PRICE),
     "with Greeks": (f"{HEAD},Price,Delta,Vega,Theta | {ROW},3.4,-0.4,0.2,-0.1", BY_PRICE),
     "all the terms": (
-        f"{HEAD},IV,Rate,Div Yield,Style,Vol Index | {ROW},0.25,4.5,0.005,A,VXAPL",
+        f"{HEAD},IV,Rate,dividend_yield,Style,Vol Index | {ROW},0.25,4.5,0.005,A,VXAPL",
         {"rate": 0.045, "dividend_yield": 0.005, "exercise": "american"}
         | {"volatility_series": "VXAPL"},
     ),
@@ -86,6 +86,8 @@ UNCLEAR = {
     f"{HEAD},IV % | {ROW},0.25": "fraction or in per cent",
     f"{HEAD},IV,Rate | {ROW},0.25,0.5": "'Rate' may be a fraction",
     f"{HEAD},IV,Rate (%) | {ROW},0.25,0.045": "may be a fraction",
+    f"{HEAD},IV,Rate,Dividend Yield | {ROW},25,4.5,0.03": "'Dividend Yield' may be a fraction",
+    f"{HEAD},IV,Rate,Dividend Yield | {ROW},25,0.1,2.1": "'Rate' may be a fraction",
     f"{HEAD},IV | {ROW},-0.25": "negative",
     f"{HEAD},IV,Exercise | {ROW},0.25,Bermudan": "European or American",
     f"{HEAD},IV | {ROW.replace('2025-03-21', 'Mar25')},0.25": "the day of an option's expiry",

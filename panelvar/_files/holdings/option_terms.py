@@ -31,6 +31,7 @@ _SYMBOLS = [
     re.compile(rf"{_ROOT} US {_DAY} {_SIDE}{_STRIKE}(?: EQUITY| INDEX)?"),
 ]
 _WEEKLY_ROOTS = {"SPXW": "SPX", "NDXP": "NDX", "RUTW": "RUT", "VIXW": "VIX"}
+_RATES = ("rate", "dividend_yield")
 _LAST_TRADE_TO_EXPIRY = np.timedelta64(4, "D")  # a file may give either day
 _EXERCISES = {
     **dict.fromkeys(["european", "euro", "eur", "eu", "e"], "european"),
@@ -136,7 +137,7 @@ def _terms(
     rows &= expiry.notna().to_numpy()
 
     terms = {"strike": strike, "expiry": expiry, "implied_volatility": volatility, "price": price}
-    terms |= {role: _fractions(holdings, role, rows) for role in ("rate", "dividend_yield")}
+    terms |= {role: _fractions(holdings, role, rows) for role in _RATES}
     if rows.any():
         styles = holdings.text("exercise")
         holdings.refuse(
@@ -185,15 +186,11 @@ def _fractions(holdings: HoldingsTable, role: str, rows: Bools) -> Floats:
 
     The numbers of a column that have no per cent sign are all fractions, or all per cents.
     """
-    column = holdings.use(role) if rows.any() else None
-    if column is None:
-        return np.full(len(rows), np.nan)
-    parsed, name = holdings.table.parse([column]), holdings.names[column]
-    values = np.where(rows, parsed.values[0], np.nan)
-    holdings.refuse(np.isinf(values), f"{name!r} is infinite")
-    is_bare = (np.abs(values) > 0) & (True if parsed.percent is None else ~parsed.percent[0])
-    if not is_bare.any():
+    written, is_bare = _written(holdings, role, rows)
+    values = np.where(rows, written, np.nan)
+    if not is_bare.any() or (column := holdings.best(role)) is None:
         return values
+    name = holdings.names[column]
     bare, is_volatility = np.abs(values[is_bare]), role == "implied_volatility"
     usual, impossible = _VOLATILITY_BOUNDS if is_volatility else _RATE_BOUNDS
     if holdings.headers[column].scale != 1:
@@ -201,11 +198,16 @@ def _fractions(holdings: HoldingsTable, role: str, rows: Bools) -> Floats:
         is_doubtful = bare.max() < (1 if is_volatility else usual)
     elif bare.max() >= impossible:
         is_doubtful = is_volatility and bare.min() <= usual
-    elif not (is_doubtful := np.median(bare) > usual):
-        return values
+    else:
+        # Beside a rate of 4.5, a yield of 0.03 may be in per cent as well.
+        others = [_written(holdings, other, rows) for other in _RATES if role in _RATES]
+        is_mixed = any((np.abs(cells[kept]) >= impossible).any() for cells, kept in others)
+        is_doubtful = np.median(bare) > usual or (is_mixed and name != role)
+        if not is_doubtful:
+            return values
     if holdings.word(role) == "rate" and holdings.columns_of("currency"):
         holdings.refuse(
-            rows & (parsed.values[0] == 1).any() & is_bare,
+            rows & (written == 1).any() & is_bare,
             f"{name!r} may be an interest or an exchange rate; write an interest rate with a per "
             f"cent sign, or add {role_option(name, 'exchange_rate')}",
         )
@@ -216,6 +218,17 @@ def _fractions(holdings: HoldingsTable, role: str, rows: Bools) -> Floats:
     )
     holdings.notes.remarks.append(f"{name!r} is in per cent")
     return np.where(is_bare, values / 100, values)
+
+
+def _written(holdings: HoldingsTable, role: str, rows: Bools) -> tuple[Floats, Bools]:
+    """Return a role's numbers, and which of the `rows` have one without a per cent sign."""
+    column = holdings.use(role) if rows.any() else None
+    if column is None:
+        return np.full(len(rows), np.nan), np.zeros(len(rows), bool)
+    parsed = holdings.table.parse([column])
+    holdings.refuse(rows & np.isinf(parsed.values[0]), f"{holdings.names[column]!r} is infinite")
+    is_bare = rows & (np.abs(parsed.values[0]) > 0)
+    return parsed.values[0], is_bare if parsed.percent is None else is_bare & ~parsed.percent[0]
 
 
 def bring_prices_to_one_unit(
