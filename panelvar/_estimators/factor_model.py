@@ -26,11 +26,14 @@ _RECENT_HALF_LIFE, _RECENT_SHARE = 10, 0.45
 _COMMON_SHARE, _OWN_SHARE, _LARGEST_DEPARTURE = 0.8, 0.7, 1.0
 _HALF_FREE = 0.45  # the specific share of its variance at which an asset is about half free
 _LARGEST_MOVE = 20.0  # in scales
+_HALT = 10  # sessions without a move
 _NOISE = 0.7  # times the assets for each day
 _DRIFT, _STRONGEST_PULL = 0.15, 0.6  # of the first factor's loadings
 _SPECIFIC_MARGIN = 1.1  # the residuals of days to come are larger than those that were fitted
 _OPTIMISM, _HALF_OPTIMISTIC = 0.3, 30  # of the least variance; and the assets that give half of it
+_HEDGE_ERROR, _MOST_UNHEDGED = 5.0, 0.25  # see `even_loading`
 _LEAST_SPECIFIC = 0.002
+_CHANCE = 6.0  # how far a slope may be from the others' by chance, in squared standard errors
 _USUAL_SQUARE, _YOUNG_DAYS, _PRIOR_DAYS = 1.8, 250, 20  # for a young asset's residuals
 _FIRST_ITERATIONS, _ITERATIONS = 6, 4
 _TIME_ZONES = 4  # the leading factors that get an allowance for closing hours
@@ -69,6 +72,7 @@ def factor_model(
     `residuals` are the returns over their `past_scales`. Both are over (asset, day), end on the
     eve, and are NaN where there is none.
     """
+    residuals = _without_halts(residuals)
     traded = np.isfinite(residuals).any(axis=0)
     residuals = residuals.compress(traded, axis=1)
     seen, weights = np.isfinite(residuals), _weights(residuals.shape[1], _HALF_LIFE)
@@ -100,17 +104,41 @@ def factor_model(
     return loading * of_factors[:, None], specific
 
 
-def even_loading(loading: Floats, specific: Floats) -> float:
+def even_loading(loading: Floats, specific: Floats, days: int) -> float:
     """Return the loading, the same for all assets, of a factor that makes up for optimism.
 
     The book of least variance is the one that the model's errors flatter most, the more so the
-    more assets it has. This factor raises its variance and leaves its weights as they are.
+    more assets it has. This factor raises its variance and leaves its weights as they are. The
+    loadings were fitted on so many `days`.
     """
     scaled, assets = loading.T / specific, len(specific)
     strengths, axes = eigen(product(scaled, loading))
     sums = (axes * scaled.sum(axis=1)).sum(axis=1)
-    precision = (1 / specific).sum() - (sums * sums / (1 + strengths)).sum()  # by Woodbury
-    return float(np.sqrt(_OPTIMISM * (assets - 1) / (assets + _HALF_OPTIMISTIC) / precision))
+    hedges = (axes.T * (sums / (1 + strengths))).sum(axis=1)
+    book = (1 - (loading * hedges).sum(axis=1)) / specific  # by Woodbury
+    least, risks, total = 1 / book.sum(), book * book * specific, (1 / specific).sum()
+    optimism = least * _OPTIMISM * (assets - 1) / (assets + _HALF_OPTIMISTIC)
+    # A broad book hedges the market with the errors of its loadings, which hedge nothing. So a
+    # share of what it seems to gain on a book without hedges is given back.
+    breadth = risks.sum() ** 2 / (risks * risks).sum()
+    error = least * _HEDGE_ERROR * breadth * (_weights(days, _HALF_LIFE) ** 2).sum()
+    unhedged = (1 + (sums * sums).sum() / total) / total
+    given_back = max(unhedged - least, 0.0) * error / (unhedged + error / _MOST_UNHEDGED)
+    return float(np.sqrt(optimism + given_back))
+
+
+def _without_halts(residuals: Floats) -> Floats:
+    """Blank the long runs of zeros of each asset that otherwise moves on most days.
+
+    They are a suspension, or a vendor's padding, and say nothing of the days on which it trades.
+    """
+    kept = residuals.copy()
+    for own in kept:
+        is_still, moves = own == 0, np.cumsum(np.abs(own) > 0)
+        pauses = np.bincount(moves, is_still)  # after each move
+        if len(pauses) > _HALT and np.count_nonzero(pauses) < len(pauses) / 2:
+            own[is_still & (pauses[moves] >= _HALT)] = np.nan
+    return kept
 
 
 def _weights(days: int, half_life: float) -> Floats:
@@ -141,7 +169,8 @@ def _fitted(moves: Floats, seen: Bools, weights: Floats, start: _Fit | None = No
     """
     assets, days = moves.shape
     shares, counts = (seen * weights).sum(axis=1), seen.sum(axis=1)
-    weighted = moves * np.sqrt(weights)
+    weighted, has_gaps = moves * np.sqrt(weights), counts < days
+    own_days = np.ascontiguousarray(seen[has_gaps].T) / shares[has_gaps]
     squares = np.maximum((weighted * weighted).sum(axis=1) / shares, 1e-6)
     weighted /= np.sqrt(squares)[:, None]
     by_day, noise = weighted.T.copy(), _NOISE * assets * float((weights * weights).sum())
@@ -158,7 +187,10 @@ def _fitted(moves: Floats, seen: Bools, weights: Floats, start: _Fit | None = No
         axes *= np.where(product(axes, slopes.sum(axis=0)[:, None]) < 0, -1.0, 1.0)
         slopes, scores = product(axes, slopes.T).T, product(axes, scores)
         loading = slopes * _shrinkage(strengths, noise)
-        common = (loading * loading).sum(axis=1)
+        # A factor of assets that lack the same days is still on those days, and so seems smaller.
+        widened = loading.copy()
+        widened[has_gaps] *= np.sqrt(product(scores * scores, own_days).T.clip(1.0))
+        common = (widened * widened).sum(axis=1)
         least = np.maximum(unexplained + doubt * (1 - unexplained), _LEAST_SPECIFIC)
         specific = np.maximum(1 - common, least)
         if iteration > 1:
@@ -169,7 +201,7 @@ def _fitted(moves: Floats, seen: Bools, weights: Floats, start: _Fit | None = No
     total = common + specific
     prior = (1 - counts / _YOUNG_DAYS).clip(0) * _PRIOR_DAYS / (counts + _PRIOR_DAYS)
     variance = squares + prior * (_USUAL_SQUARE - squares)
-    return _Fit(variance, scores, slopes, loading / np.sqrt(total)[:, None], specific / total)
+    return _Fit(variance, scores, slopes, widened / np.sqrt(total)[:, None], specific / total)
 
 
 def _shrinkage(strengths: Floats, noise: float) -> Floats:
@@ -200,9 +232,12 @@ def _regression(
     mean = sums.sum(axis=0) / shares.sum()
     deviations = sums - shares[:, None] * mean
     spread = ((deviations * deviations).sum(axis=0) + 0.25) / (shares * shares).sum()
-    ridges = (1 - shares).clip(1e-6) * specific * weights[-1]
+    # A bond fund or an inverse one among stocks is not taken for a stock against the evidence.
+    evident = (deviations / shares[:, None]) ** 2 - _CHANCE * weights[-1] / shares[:, None]
+    doubts = (1 - shares).clip(1e-6) * specific * weights[-1]
+    ridges = doubts[:, None] / np.maximum(spread, evident)
     slopes, explained = sums.copy(), (sums * sums).sum(axis=1)
-    _regress_with_gaps(seen, scores.T.copy(), ridges, mean, spread, slopes, explained)
+    _regress_with_gaps(seen, scores.T.copy(), ridges, mean, slopes, explained)
     return slopes, 1 - explained / shares
 
 
@@ -212,13 +247,13 @@ def _regress_with_gaps(
     scores: Floats,
     ridges: Floats,
     mean: Floats,
-    spread: Floats,
     slopes: Floats,
     explained: Floats,
 ) -> None:
     """Ridge regression towards `mean`, on its own days, of each asset that lacks some.
 
-    `scores` are over (day, factor). `slopes` come in as the sums of products with them.
+    `scores` are over (day, factor), and `ridges` over (asset, factor). `slopes` come in as the
+    sums of products with the scores.
     """
     days, factors = scores.shape
     for asset in range(len(seen)):
@@ -234,7 +269,7 @@ def _regress_with_gaps(
                     score = scores[day, i] if is_young else -scores[day, i]
                     for j in range(factors):
                         system[i, j] += score * scores[day, j]
-        own, sums, penalties = slopes[asset], slopes[asset].copy(), ridges[asset] / spread
+        own, sums, penalties = slopes[asset], slopes[asset].copy(), ridges[asset]
         for i in range(factors):
             system[i, i] += penalties[i]
             own[i] += penalties[i] * mean[i]

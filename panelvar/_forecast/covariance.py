@@ -245,7 +245,8 @@ def _fit(stops: Ints, days: int, factors: int, absolute: Bools, *of_scales: Floa
         # Only shares of value add up to a book.
         is_share = ~np.broadcast_to(absolute, has_scale.shape)[has_scale]
         if is_share.any():
-            even = even_loading(found[is_share], variances[is_share])
+            dates = int(np.isfinite(residuals[window]).any(axis=0).sum())
+            even = even_loading(found[is_share], variances[is_share], dates)
             loading[number, has_scale, -1] = even * is_share
     return {"loading": loading, "specific_variance": specific}
 

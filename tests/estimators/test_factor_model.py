@@ -27,14 +27,14 @@ def test_an_asset_with_gaps_is_regressed_on_its_own_days():
     scores = np.linalg.qr(rng.normal(size=(80, 5)))[0]
     seen = rng.random((4, 80)) < np.array([[0.05], [0.4], [0.9], [0.99]])
     seen[:, 0] = False
-    moves, ridges = seen * rng.normal(size=seen.shape), rng.uniform(0.01, 0.1, 4)
-    mean, spread = rng.normal(size=5), rng.uniform(0.1, 1, 5)
+    moves, ridges = seen * rng.normal(size=seen.shape), rng.uniform(0.01, 1, (4, 5))
+    mean = rng.normal(size=5)
     slopes, explained, filled = moves @ scores, np.empty(4), moves.copy()
-    factor_model._regress_with_gaps(seen, scores, ridges, mean, spread, slopes, explained)
+    factor_model._regress_with_gaps(seen, scores, ridges, mean, slopes, explained)
     factor_model._fill_gaps(filled, seen, slopes, scores)
     assert_allclose(filled, np.where(seen, moves, slopes @ scores.T))
     for asset, days in enumerate(seen):
-        roots, own = np.sqrt(ridges[asset] / spread), moves[asset, days]
+        roots, own = np.sqrt(ridges[asset]), moves[asset, days]
         design = np.vstack([scores[days], np.diag(roots)])
         expected = np.linalg.lstsq(design, np.append(own, roots * mean))[0]
         left = own - scores[days] @ expected

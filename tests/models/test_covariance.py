@@ -141,6 +141,34 @@ def test_young_assets_do_not_pass_for_diversifiers(young, days):
     assert_allclose(np.sqrt(np.diag(found) / np.diag(truth))[:young].mean(), 1, 0.15)
 
 
+def test_a_young_inverse_fund_or_bond_fund_is_not_taken_for_a_stock():
+    returns, _ = market(60)
+    returns[0], returns[1] = (
+        np.random.default_rng(1).normal(0, 0.003, 1200),
+        -returns[2:].mean("asset"),
+    )
+    returns[:2, :-60] = np.nan
+    mixes = np.vstack([np.eye(60)[:2], np.arange(60) > 1])
+    assert_allclose(correlation(mixes @ matrix(returns) @ mixes.T)[2, :2], [0, -1], atol=0.2)
+
+
+@pytest.mark.parametrize("lacking", [np.arange(1200) < 950, np.arange(1200) % 7 < 2])
+def test_a_market_that_lacks_days_of_another_keeps_its_own_correlations(lacking):
+    returns = panel(np.vstack([market(20)[0], market(20, seed=1)[0]]))
+    returns[20:, lacking] = np.nan
+    alone = correlation(matrix(returns[20:]))
+    assert_allclose(correlation(matrix(returns))[20:, 20:].mean(), alone.mean(), 0.1)
+
+
+def test_a_suspension_is_no_calm_but_a_rate_that_seldom_moves_is():
+    returns, truth = market(20)
+    returns[0, -600:-30] = returns[1, :-100] = returns[2, -200:] = 0
+    returns[3, np.arange(1200) % 25 > 0] = 0
+    ratios = np.sqrt(np.diag(matrix(returns)) / np.diag(truth))
+    assert_allclose(ratios[:3], 1, atol=0.25)
+    assert ratios[3] < 0.4
+
+
 def test_holidays_do_not_thin_the_correlations():
     returns, _ = market()
     whole = correlation(on_average(returns))
@@ -153,7 +181,21 @@ def test_the_last_factor_raises_the_least_variance_and_keeps_its_book():
     found, even = cov["covariance"].values, cov["loading"].values[:, -1]
     book, without = least_variance(found), found - np.outer(even, even)
     assert_allclose(book, least_variance(without), atol=1e-10)
-    assert_allclose(book @ found @ book / (book @ without @ book), 1 + 0.3 * 90 / 121)
+    least, specific = book @ without @ book, cov["specific_variance"].values
+    plain, risks = least_variance(np.diag(specific)), book**2 * specific
+    weights, unhedged = 0.5 ** (np.arange(1000) / 350), plain @ without @ plain
+    error = (
+        5 * least * risks.sum() ** 2 / (risks @ risks) * (weights @ weights) / weights.sum() ** 2
+    )
+    given_back = (unhedged - least) * error / (unhedged + 4 * error)
+    assert_allclose(even**2, 0.3 * 90 / 121 * least + given_back)
+
+
+def test_the_least_variance_of_a_broad_universe_is_not_flattered():
+    returns, truth = market(1000, 250)
+    found = matrix(returns)
+    book = least_variance(found)
+    assert 0.85 < np.sqrt(book @ truth @ book / (book @ found @ book)) < 1.2
 
 
 def test_a_cross_rate_and_a_copy_stay_hedges():
