@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from panelvar._series.kinds import ABSOLUTE, LOG, ChangeKind, Losses, is_absolute
 from panelvar._types import Bools
@@ -18,6 +18,7 @@ MISSING = "n/a"
 """What is written for a figure that is missing."""
 
 _SIGNIFICANT_DIGITS, _FEWEST_DECIMALS, _MOST_DECIMALS = 3, 2, 12
+_DIGITS_OF_MONEY = 4
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,7 @@ class LossUnit:
     """What the user calls the unit, such as EUR or bp."""
     short: bool = False
     of_book: bool = False
-    is_rounded: bool = False
-    """Whether money is shown in whole units."""
+    decimals: int = _FEWEST_DECIMALS
 
     @property
     def is_share(self) -> bool:
@@ -68,13 +68,20 @@ class LossUnit:
         """Convert stored losses to the unit in which they are shown."""
         return losses if self.kind is None else self.kind.shown(losses, self.short)
 
+    def rounded_for(self, figures: ArrayLike) -> "LossUnit":
+        """Show money in whole units. Small figures, as of a book of weights, keep four digits."""
+        sizes = np.abs(np.asarray(figures, np.float64))
+        largest = sizes[np.isfinite(sizes)].max(initial=0)
+        decimals = _DIGITS_OF_MONEY - 1 - math.floor(math.log10(largest)) if largest else 0
+        return replace(self, decimals=min(max(decimals, 0), _MOST_DECIMALS))
+
     def show(self, loss: float) -> str:
         """One stored loss as text, with enough digits for a yield that is quoted as 0.0437."""
         if np.isnan(loss):
             return MISSING
         if self.is_share:
             return f"{self.convert(loss):.2%}"
-        decimals = 0 if self.is_rounded else _FEWEST_DECIMALS
+        decimals = self.decimals
         if not self.of_book and 0 < abs(loss) < 1:
             leading_place = math.floor(math.log10(float(f"{abs(loss):.{_SIGNIFICANT_DIGITS}g}")))
             decimals = min(_SIGNIFICANT_DIGITS - 1 - leading_place, _MOST_DECIMALS)

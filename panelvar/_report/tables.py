@@ -136,7 +136,8 @@ class ReportTable:
         return replace(self, rows=self.rows[:count], rest=rest.format(others) if others > 0 else "")
 
     def in_whole_money(self) -> Self:
-        return replace(self, unit=replace(_MONEY, is_rounded=True))
+        losses = [column.key for column in self.columns if column.format.kind == "loss"]
+        return replace(self, unit=_MONEY.rounded_for(self.rows.filter(losses)))
 
     @cached_property
     def cells(self) -> dict[Column, list[Cell]]:

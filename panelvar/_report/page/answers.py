@@ -415,7 +415,7 @@ def _factors(evidence: Evidence, factors: xr.Dataset) -> Answer:
         return Answer("factors", question, f"{name} has no {figure}.")
     shares = own["contribution"].to_series() / shortfall
     answer = f"{name}: the largest part is {shares.idxmax()}, with {shares.max():.0%} of ES."
-    unit = replace(evidence.focus.units[0], is_rounded=True)
+    unit = evidence.focus.units[0].rounded_for(shortfall)
     details = [f"The {figure}, is {with_unit(unit, shortfall)}."]
     chart = by_factor.with_bars(by_factor.factor_table(factors, index, _MOST_FACTORS))
     nodes = None
