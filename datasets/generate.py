@@ -20,6 +20,22 @@ COMPANIES = pd.DataFrame(
     columns=["ticker", "sector", "first_price"],
 )
 BOOK = pd.Series({"NA": 400_000, "0005": 250_000, "CEDR": 300_000, "FIRS": -200_000}, name="amount")
+FUND_DAYS = 520
+FUND_SERIES = pd.DataFrame(
+    [
+        ("ALDR", 120.0, 1.1, 0.008),
+        ("BRCH", 45.0, 1.3, 0.010),
+        ("EICHE", 80.0, 0.9, 0.008),
+        ("ULME", 30.0, 0.8, 0.009),
+        ("ROWAN", 12.0, 0.7, 0.008),
+        ("INDEX", 5000.0, 1.0, 0.001),
+        ("VOL", 16.0, -5.0, 0.020),
+        ("10 Yr", 4.2, 0.4, 0.009),
+        ("EUR", 1.08, 0.1, 0.003),
+        ("GBP", 1.26, 0.2, 0.003),
+    ],
+    columns=["name", "level", "beta", "noise"],
+).set_index("name")
 
 
 def true_prices() -> pd.DataFrame:
@@ -59,7 +75,31 @@ def desk() -> pd.DataFrame:
     return pd.DataFrame(columns).tail(750).round().astype(int)
 
 
+def fund_market() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The fund's prices and exchange rates, which follow a market that falls on the last day."""
+    rng = np.random.default_rng(3)
+    dates = pd.bdate_range(end="2024-05-01", periods=FUND_DAYS, name="Date")
+    market = 0.0003 + 0.006 * rng.standard_t(6, (FUND_DAYS, 1))
+    market[-1] = -0.027
+    noise = pd.DataFrame(rng.standard_t(6, (FUND_DAYS, len(FUND_SERIES))), dates, FUND_SERIES.index)
+    moves = noise * FUND_SERIES["noise"] + market * FUND_SERIES["beta"].to_numpy()
+    moves["VOL"] -= moves["VOL"].ewm(span=20).mean()  # so that it reverts
+    paths = moves.cumsum()
+    levels = FUND_SERIES["level"] * np.exp(paths - paths.iloc[-3])
+    return levels.drop(columns=["EUR", "GBP"]).round(2), levels[["EUR", "GBP"]].round(4)
+
+
+def write_fund(folder: Path) -> None:
+    """Write the history up to a Monday, and three days' files for each of the next two nights."""
+    folder.mkdir(exist_ok=True)
+    for name, table in zip(("prices", "rates"), fund_market(), strict=True):
+        parts = {"": table[:-2], "_tuesday": table[-4:-1], "_wednesday": table[-3:]}
+        for night, part in parts.items():
+            part.to_csv(folder / f"{name}{night}.csv", lineterminator="\n")
+
+
 def write(folder: Path) -> None:
+    write_fund(folder / "fund")
     table = messy_prices().to_csv(
         sep=";",
         decimal=",",

@@ -82,6 +82,17 @@ class Announcements:
         counts &= (known <= evening) & (evening < withdrawn)
         return self._shares(sessions[counts], len(self.days))
 
+    @property
+    def at_hand(self) -> np.datetime64:
+        """The date of the announcement that is due tomorrow or was on the last day, or NaT."""
+        for day in (len(self.days), len(self.days) - 1):
+            if day > 0 and self.due[day] > 0:
+                eve = self.days[day - 1]
+                counts = (self.known_from <= eve) & (eve < self.withdrawn_from)
+                counts &= self.date + (self.timing != BEFORE) > eve
+                return np.datetime64(int(self.date[counts].min()), "D")
+        return np.datetime64("NaT", "D")
+
     def ahead(self, sessions: int) -> Floats:
         """`due` for the next `sessions` sessions, all as known tonight."""
         first_days, known, withdrawn = self.halves

@@ -16,11 +16,19 @@ from panelvar._errors import InputError, some_of
 from panelvar._forecast.explaining import explain_forecast
 from panelvar._forecast.settings import Settings, is_book
 from panelvar._models.protocol import Model
+from panelvar._panel.announced import Announcements
 from panelvar._panel.bridge import Results
 from panelvar._panel.outputs import Output, dataset_attrs, with_labels_apart
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.model_runs import Cover
-from panelvar._portfolio.results import BY_LEVEL, BY_POSITION, MONEY, computed_by_model
+from panelvar._portfolio.outcomes import pnl_by_position
+from panelvar._portfolio.results import (
+    BY_LEVEL,
+    BY_POSITION,
+    MONEY,
+    computed,
+    computed_by_model,
+)
 from panelvar._portfolio.revaluation import (
     Figures,
     PortfolioLosses,
@@ -53,6 +61,15 @@ _OUTPUTS = (
             units=MONEY,
         )
         for cause in _CAUSES
+    ),
+)
+_OF_THE_DAY = (
+    Output("last_pnl", "profit and loss of the last date", ("asset", "position"), units=MONEY),
+    Output(
+        "announcement_date",
+        "date of the announcement that is due tomorrow, or was on the last date",
+        ("position",),
+        "M8[ns]",
     ),
 )
 
@@ -163,8 +180,17 @@ class _State(NamedTuple):
 
 
 def changes_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
-    """Return the variables of `portfolio_risk` that split the change in VaR since yesterday."""
-    return computed_by_model(prepared, _changes, _OUTPUTS)
+    """Return the variables of `portfolio_risk` that explain the last date's P&L and VaR."""
+    of_the_day = computed(prepared, _of_the_day, _OF_THE_DAY)
+    return computed_by_model(prepared, _changes, _OUTPUTS) | of_the_day
+
+
+def _of_the_day(book: Book) -> Results:
+    dates = np.full(book.size, np.datetime64("NaT", "ns"))
+    for series in np.flatnonzero(book.series.calendars != ""):
+        sessions = book.days[book.observed[series]]
+        dates[series] = Announcements.from_text(book.series.calendars[series], sessions).at_hand
+    return {"last_pnl": pnl_by_position(book, book.tomorrow - 1), "announcement_date": dates}
 
 
 def _changes(book: Book, model: Model) -> Results:

@@ -24,12 +24,28 @@ def outcomes_from(book: Book, date: int, horizons: Ints) -> Floats:
     _add_outcomes(Exposures(*held[:3]), *of_series, date, horizons, stops, outcomes)
     if held.options is not None:
         for own_stops, totals in zip(stops, outcomes, strict=True):
-            totals += _of_options(book, held, date, own_stops)
+            gains = _of_options(book, held, date, own_stops)
+            totals += np.bincount(held.portfolio, gains, book.portfolios)
     return outcomes
 
 
+def pnl_by_position(book: Book, date: int) -> Floats:
+    """Return (portfolio, series): the parts of one date's P&L."""
+    held = book.valuation(date).bearing_moves
+    apart = Exposures(np.arange(len(held.series)), held.series, held.linear)
+    gains, stops = np.zeros((1, len(held.series))), np.zeros((1, len(held.series)), np.int64)
+    of_series = book.changes, book.rows.local, book.series.absolute
+    _add_outcomes(apart, *of_series, date, np.ones(1, np.int64), stops, gains)
+    if held.options is not None:
+        has_moved = np.bincount(held.portfolio, stops[0], book.portfolios) > 0
+        gains += _of_options(book, held, date, has_moved * (date + 1))
+    parts = np.zeros((book.portfolios, book.size))
+    parts[held.portfolio, held.series] = gains[0]
+    return parts
+
+
 def _of_options(book: Book, held: Exposures, date: int, stops: Ints) -> Floats:
-    """Return what each portfolio's options made from a date to the one before its stop.
+    """Return what each entry's options made from a date to the one before its portfolio's stop.
 
     One that expires meanwhile is settled at its last close.
     """
@@ -50,7 +66,7 @@ def _of_options(book: Book, held: Exposures, date: int, stops: Ints) -> Floats:
     legs, reach, of_rows = legs.where(is_known), np.ones(len(rows)), moves.reshape(-1, 1)
     add_gains(contracts, legs, elapsed[is_known], reach, rows, of_rows, gains)
     keep_within_payoffs(contracts, legs, reach, rows, of_rows, gains)
-    return np.bincount(held.portfolio, gains[:, 0], book.portfolios).astype(np.float64)
+    return gains[:, 0]
 
 
 def _as_the_contracts_age(

@@ -4,6 +4,7 @@ import math
 from typing import Any
 from urllib.parse import quote
 
+import numpy as np
 import pandas as pd
 
 from panelvar._errors import printable
@@ -63,6 +64,13 @@ def date(label: Any) -> str:
     if pd.isna(label):
         return MISSING
     return show_date(int(label) if isinstance(label, float) else label)
+
+
+def day_of_year(label: Any) -> str:
+    """Write a date that is near, as in "2 May". A step is written as its number."""
+    if not isinstance(label, np.datetime64 | pd.Timestamp):
+        return f"day {date(label)}"
+    return f"{pd.Timestamp(label).day} {pd.Timestamp(label):%b}"
 
 
 def gain(unit: LossUnit, value: float) -> str:

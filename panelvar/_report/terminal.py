@@ -106,7 +106,7 @@ def _changes(focus: Focus, top: int) -> _Lines:
         ranked = largest[[not focus.units[index].is_own for index in largest]]
         if not len(ranked):
             return []
-        table = explained_change_table(focus, ranked).without("why")
+        table = explained_change_table(focus, ranked)
     except InputError as error:  # the job itself is done
         warn(f"the changes in VaR are not explained: {error}")
         return []

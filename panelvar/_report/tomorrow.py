@@ -5,27 +5,28 @@ from collections.abc import Iterator
 from dataclasses import replace
 from operator import itemgetter
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from panelvar._forecast.horizon import DIRECT
+from panelvar._forecast.settings import recorded_models
+from panelvar._panel.announced import Announcements
+from panelvar._panel.labels import day_numbers
 from panelvar._panel.outcomes import horizon_words
 from panelvar._portfolio.explaining import explain
 from panelvar._presentation.units import LossUnit
 from panelvar._report import formats
 from panelvar._report.focus import Focus, column_ahead
 from panelvar._report.tables import Column, Format, ReportTable, RowValues
+from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._types import Ints
 
 MOST_OTHER_HORIZONS = 3
 _MOST_POSITIONS = 3
 _ROUNDING = 1e-12
 _SMALLEST_CAUSE = 0.02  # of the largest; a smaller one is not worth a reader's time
-_CAUSE_NAMES = {"scale": "volatility"}
-_CAUSE_NOTES = {
-    "calendar": "“Calendar” is an announcement, or the anniversary of a jump.",
-    "scenarios": "“Scenarios” are past days that entered or left the model's window.",
-}
+_OF_A_BOOK = {"price_moves": "price moves", "scenarios": "new scenarios"}
 
 
 def asset_table(focus: Focus, assets: pd.DataFrame) -> ReportTable:
@@ -102,52 +103,94 @@ def change_table(focus: Focus, assets: pd.DataFrame, *further: Column) -> Report
 
 
 def explained_change_table(focus: Focus, indices: Ints) -> ReportTable:
-    """Tabulate some assets' changes in VaR, with a column for each `cause`, or all as `why`.
+    """Tabulate some assets' changes in VaR, with the causes as `why`, the largest first.
 
     It raises `InputError` if the causes cannot be worked out from the result.
     """
-    explained = explain(focus.leading_one_day.isel(asset=indices))
-    explained = explained.isel(model=0, level=0, missing_dims="ignore").compute()
+    chosen = focus.leading_one_day.isel(asset=indices)
+    explained = explain(chosen).isel(model=0, level=0, missing_dims="ignore").compute()
+    facts = chosen[[n for n in ("returns", "announcement_date") if n in chosen]].compute()
     assets = focus.assets.loc[indices].to_dict("records")
     for number, asset in enumerate(assets):
-        asset |= _explanation(explained.isel(asset=number), asset["unit"])
+        own, known = explained.isel(asset=number), facts.isel(asset=number)
+        asset |= _explanation(focus, own, known, asset["unit"])
     rows = pd.DataFrame(assets)
     columns = [
-        Column(f"cause:{cause}", _cause_name(cause), Format.CHANGE)
-        for cause in explained["cause"].to_numpy()
-        if (rows[f"cause:{cause}"].abs() > _ROUNDING).any()
+        Column("why", "why", Format.SENTENCE, optional=True),
+        Column("positions", "positions that did most", Format.SENTENCE, optional=True),
     ]
-    columns.append(Column("why", "why", Format.SENTENCE, _why, optional=True))
-    columns.append(Column("positions", "positions that did most", Format.SENTENCE, optional=True))
-    named = {cause for asset in assets for cause in asset["telling"]}
-    notes = [note for cause, note in _CAUSE_NOTES.items() if cause in named]
-    if any(unit.is_share for unit in rows["unit"]):
-        notes.insert(0, "Causes are in percentage points.")
-    return replace(change_table(focus, rows, *columns), column_notes={"why": " ".join(notes)})
+    in_points = any(unit.is_share for unit in rows["unit"])
+    notes = {"why": "Causes are in percentage points."} if in_points else {}
+    return replace(change_table(focus, rows, *columns), column_notes=notes)
 
 
-def _explanation(explained: xr.Dataset, unit: LossUnit) -> RowValues:
-    """Return one asset's VaR before and after, each cause's part, and the `telling` causes."""
+def _explanation(
+    focus: Focus, explained: xr.Dataset, facts: xr.Dataset, unit: LossUnit
+) -> RowValues:
+    """Return one asset's VaR before and after, and what happened, with each cause's part."""
     before, after = (float(explained[f"{when}_value_at_risk"]) for when in ("previous", "next"))
     parts = explained["part"].to_series()
     if before != after:  # the parts are stored losses, and each takes its share of what is shown
         parts = parts * (unit.convert(after) - unit.convert(before)) / (after - before)
-    sizes = parts.abs().sort_values(ascending=False)
-    telling = sizes.index[sizes > _SMALLEST_CAUSE * sizes.max()].tolist()
-    row = {"before": before, "after": after, "telling": telling, **parts.add_prefix("cause:")}
-    if "position_part" in explained.data_vars:
-        moved = explained["position_part"].sum("cause").to_series().round()
-        most = moved[moved != 0].sort_values(key=abs, ascending=False)[:_MOST_POSITIONS]
-        row["positions"] = ", ".join(f"{name} {part:+,.0f}" for name, part in most.items())
-    return row
+    parts = parts.sort_values(key=abs, ascending=False)
+    parts = parts[parts.abs() > max(_SMALLEST_CAUSE * parts.abs().max(), _ROUNDING)]
+    row: RowValues = {"before": before, "after": after}
+    if not focus.is_book:
+        events = _events_of_an_asset(focus, facts["returns"], parts, unit)
+        causes = [f"{events[str(c)]} {formats.change(unit, part)}" for c, part in parts.items()]
+        return row | {"why": ", ".join(causes)}
+    unit = unit.rounded_for([before, after])
+    by_position = pd.DataFrame(explained["position_part"].to_pandas()).T
+    causes = [
+        f"{_OF_A_BOOK.get(str(cause), cause)} {formats.change(unit, part)}"
+        + _most_in(focus, facts, str(cause), by_position[str(cause)] * np.sign(part))
+        for cause, part in parts.items()
+    ]
+    moved = by_position.sum(axis=1).round(unit.decimals)
+    most = moved[moved != 0].sort_values(key=abs, ascending=False)[:_MOST_POSITIONS]
+    positions = [f"{name} {formats.change(unit, part)}" for name, part in most.items()]
+    return row | {"why": ", ".join(causes), "positions": ", ".join(positions)}
 
 
-def _cause_name(cause: str) -> str:
-    return _CAUSE_NAMES.get(cause, formats.spaced(cause))
+def _most_in(focus: Focus, facts: xr.Dataset, cause: str, parts: "pd.Series[float]") -> str:
+    """Name the position with the largest of a cause's `parts`, and any earnings that moved it."""
+    if cause == "scenarios":  # they are dates, which all the positions share
+        return ""
+    name = parts.idxmax()
+    if cause == "volatility" and "announcement_date" in facts and _uses_announcements(focus):
+        date = facts["announcement_date"].sel(position=name).to_numpy()[()]
+        if not np.isnat(date):
+            return f" ({name}: earnings on {formats.day_of_year(date)})"
+    return f" ({name})"
 
 
-def _why(asset: RowValues) -> str:
-    return ", ".join(
-        f"{_cause_name(cause)} {formats.change(asset['unit'], asset[f'cause:{cause}'])}"
-        for cause in asset["telling"]
-    )
+def _events_of_an_asset(
+    focus: Focus, returns: xr.DataArray, parts: "pd.Series[float]", unit: LossUnit
+) -> dict[str, str]:
+    """Say what happened under each cause, from an asset's returns and the signs of the `parts`."""
+    returns = returns.dropna("time").squeeze()
+    time, gain = returns["time"].to_numpy(), float(returns[-1])
+    day, rose = formats.day_of_year(time[-1]), (parts > 0).to_dict()
+    size = formats.with_own_unit(unit, formats.gain(unit, gain))
+    events = {
+        cause: f"the move of {size} on {day}" if rose.get(cause) else "calmer days"
+        for cause in ("own_moves", "scale")
+    }
+    events["market"] = "a busier market" if rose.get("market") else "a calmer market"
+    is_new_loss = rose.get("scenarios") and gain < 0
+    events["scenarios"] = f"the loss of {day} as a scenario" if is_new_loss else "old losses fading"
+    events["calendar"] = "a jump's anniversary"
+    if _uses_announcements(focus):
+        calendar = returns[CALENDAR].item() if CALENDAR in returns.coords else ""
+        known = Announcements.from_text(calendar, day_numbers(time))
+        if not np.isnat(known.at_hand):
+            events["calendar"] = f"earnings on {formats.day_of_year(known.at_hand)}"
+        elif np.isnan(known.due[-2:]).any():
+            events["calendar"] = "the weekday or a jump's anniversary"
+        else:
+            events["calendar"] = "the weekday"
+    return events
+
+
+def _uses_announcements(focus: Focus) -> bool:
+    return bool(recorded_models(focus.whole).get(focus.model, {}).get("class") == "Pooled")

@@ -9,11 +9,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from panelvar._archive.reading import Archive, lazy_dataset
 from panelvar._archive.templates import days_of
 from panelvar._errors import FindingWarning, some_of, warn
 from panelvar._forecast.horizon import Horizon
 from panelvar._forecast.inputs import recorded_inputs
+from panelvar._forecast.settings import is_book
 from panelvar._panel.labels import show_date
+from panelvar._portfolio.exceptions import pnl_against_var
 from panelvar._presentation.units import loss_units
 from panelvar._update.comparing import AFTER_GAP, BEFORE_ARCHIVE, LONE_PRICE, NO_CHANGES
 from panelvar._update.reconciling import Plan, changed_announcements
@@ -60,6 +63,10 @@ class Update:
         previous: The figures for tomorrow that stood when the archive last ended on an earlier
             date, unless a rollback has withdrawn them. None if it never did.
         book: For a book's archive, the arguments of `stress_test` that describe it now.
+        pnl: For a book's archive, each portfolio's P&L since `previous` against its one-day VaR,
+            with a row for each `date`, `asset`, `model` and `level`: the `pnl`, the
+            `value_at_risk`, whether that is the one that was `published`, whether the loss is an
+            `exception`, and for one on the last date the ten `positions` that lost most.
     """
 
     changed: bool
@@ -81,6 +88,7 @@ class Update:
     unit: pd.Series
     previous: xr.Dataset | None
     book: dict[str, Any] | None = field(default=None, repr=False)
+    pnl: pd.DataFrame | None = field(default=None, repr=False)
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -104,8 +112,8 @@ class Update:
         return values | tables | {"dates": [show_date(date) for date in self.dates]}
 
 
-def account(plan: Plan, applied: Applied, previous: xr.Dataset | None) -> Update:
-    """Put a night's findings into tables of named assets and dates."""
+def account(plan: Plan, applied: Applied, previous: xr.Dataset | None, archive: Archive) -> Update:
+    """Put a night's findings into tables of named assets and dates. `archive` is as it was."""
     old, new, found = plan.old, plan.template, plan.differences
     assets = new["asset"].to_numpy()
     held_back = {
@@ -114,6 +122,10 @@ def account(plan: Plan, applied: Applied, previous: xr.Dataset | None) -> Update
     }
     is_held = np.isin(found.suspects["row"], found.held_as_suspect)
     units = [unit.stored_name for unit in loss_units(applied.template)]
+    pnl = None
+    if is_book(applied.template):
+        risk = applied.template if applied.changed else lazy_dataset(archive)
+        pnl = pnl_against_var(risk, previous)
     return Update(
         changed=applied.changed,
         dates=new.get_index("time").difference(old.get_index("time")),
@@ -134,6 +146,7 @@ def account(plan: Plan, applied: Applied, previous: xr.Dataset | None) -> Update
         unit=pd.Series(units, applied.template.get_index("asset"), name="unit"),
         previous=previous,
         book=applied.book,
+        pnl=pnl,
     )
 
 

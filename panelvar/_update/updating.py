@@ -145,7 +145,8 @@ def update(
         plan = reconcile(target, new, news.policy)
         applied = target.apply(plan, news)
         # The commit comes last, so that nothing fails once the archive has changed.
-        done = account(plan, applied, _published_before(transaction, applied.template))
+        previous = _published_before(transaction, applied.template)
+        done = account(plan, applied, previous, transaction.archive)
         if applied.changed:
             if new.repairs.new:
                 repairs = target.repairs.joined_by(new.repairs.new, transaction.number)

@@ -184,10 +184,10 @@ class TestWithoutPictures:
         change = risk["next_value_at_risk"] - risk["value_at_risk"].isel(time=-1)
         rows = page.rows("changes")
         assert list(rows) == abs(change).squeeze().to_series().nlargest(5).index.tolist()
-        assert rows[ODD]["Why"].startswith("calendar +")
+        assert rows[ODD]["Why"].startswith("earnings on ")
         for row in rows.values():
             before, after = (float(row[f"VaR {day}"][:-1]) for day in ("today", "tomorrow"))
-            parts = [float(x) for x in re.findall(r"[+-][\d.]+", row["Why"])]
+            parts = [float(x) for x in re.findall(r"[+-][\d.]+(?=,|$)", row["Why"])]
             assert sum(parts) == pytest.approx(after - before, rel=0.05, abs=0.03)
         assert "pooled allows for each" in page.text("coming")
 

@@ -90,7 +90,8 @@ def test_the_causes_of_a_change_add_up_in_the_unit_that_is_shown(capsys):
     words = "prices.csv -o risk.nc --models hs250 --levels 0.996"
     assert main(["run", *words.split()]) == 0
     changes = printed_rows(capsys.readouterr().out, "Largest changes")
-    before, after, *causes = (float(cell.rstrip("%")) for cell in changes["A"])
+    before, after = (float(cell.rstrip("%")) for cell in changes["A"][:2])
+    causes = map(float, re.findall(r"[+-][\d.]+", changes["A"][2]))
     assert after - before > 1  # in log losses it would be 0.05 points more
     assert sum(causes) == pytest.approx(after - before, abs=0.02)
 
