@@ -50,9 +50,7 @@ from ._panel.changes import changes as changes
 from ._panel.changes import log_returns as log_returns
 from ._portfolio.explaining import explain as explain
 from ._portfolio.factors import factor_risk as factor_risk
-from ._portfolio.limits import check_limits as check_limits
 from ._portfolio.risk import portfolio_risk as portfolio_risk
-from ._portfolio.stress import stress_test as stress_test
 from ._portfolio.tomorrow import scenario_pnl as scenario_pnl
 from ._portfolio.universe import joint_scenarios as joint_scenarios
 from ._portfolio.what_if import what_if as what_if
@@ -60,6 +58,8 @@ from ._report.export import export as export
 from ._report.page.writing import report as report
 from ._update.rollback import rollback as rollback
 from ._update.saving import save as save
+from ._update.standing import check_limits as check_limits
+from ._update.standing import stress_test as stress_test
 from ._update.updating import update as update
 
 __version__: str

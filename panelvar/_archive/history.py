@@ -138,6 +138,12 @@ def standing_editions(archive: Archive) -> list[Edition]:
     return [edition for edition in editions(archive) if not edition.is_withdrawn]
 
 
+def figures_before(archive: Archive, date: str) -> xr.Dataset | None:
+    """The last standing figures for tomorrow of another date than this, if there are any."""
+    earlier = [edition for edition in standing_editions(archive) if edition.date != date]
+    return earlier[-1].read() if earlier else None
+
+
 def current_figures(archive: Archive) -> xr.Dataset:
     """The variables that have no time dimension, in memory."""
     return archive.load(list(archive.figure_variables), {})

@@ -40,6 +40,8 @@ from panelvar._archive.templates import blank, figure_names, joined, last_date_o
 from panelvar._errors import ArchiveError
 from panelvar._panel.chunks import chunk_slices
 
+CHECKSUM = "panelvar_checksum"
+"""The key of an opened archive's `encoding` that says which state of its `source` it shows."""
 _OWN_GLOBAL_ATTRS = {VERSION_ATTR, MANIFEST_ATTR, "coordinates"}
 
 _PART_NAME = re.compile(r"part-\d{5,}-[-0-9a-f]{16,}\.nc")
@@ -319,7 +321,10 @@ def lazy_dataset(archive: Archive) -> xr.Dataset:
             meta=np.empty((0,) * like.ndim, like.dtype),
         )
         arrays[name] = xr.Variable(layout.dims, lazy, like.attrs)
-    return xr.Dataset(arrays, archive.template.coords, archive.template.attrs)
+    dataset = xr.Dataset(arrays, archive.template.coords, archive.template.attrs)
+    source = archive.path.absolute() if isinstance(archive.path, Path) else archive.path
+    dataset.encoding = {"source": str(source), CHECKSUM: archive.manifest.checksum}
+    return dataset
 
 
 def load_whole_archive(path: str | os.PathLike[str]) -> Archive:

@@ -1,7 +1,5 @@
 """The commands that read an archive: `report`, `export` and `verify`."""
 
-import xarray as xr
-
 import panelvar as pv
 from panelvar._archive.history import editions, standing_editions
 from panelvar._archive.reading import load_whole_archive
@@ -9,14 +7,14 @@ from panelvar._archive.verifying import verified_manifest
 from panelvar._cli.cluster import computing
 from panelvar._cli.flags import Export, Report, Verify
 from panelvar._cli.progress import progress, tell, tell_warning
-from panelvar._errors import InputError
 
 
 def report(flags: Report) -> int:
-    risk = pv.open_archive(flags.archive)
+    from panelvar._cli.inputs import read_factors  # the other commands here read no table
+
     with computing(flags.cluster), progress("Writing the report"):
         pv.report(
-            risk,
+            flags.archive,
             flags.output,
             model=flags.model,
             level=flags.level,
@@ -25,27 +23,10 @@ def report(flags: Report) -> int:
             title=flags.title,
             limits=flags.limits,
             stresses=pv.open_archive(flags.stresses) if flags.stresses else None,
-            factors=_factors(flags, risk) if flags.by_factor.factors else None,
+            factors=read_factors(flags.by_factor, {}),
         )
     print(f"Wrote {flags.output}; open it in a browser.")
     return 0
-
-
-def _factors(flags: Report, risk: xr.Dataset) -> xr.Dataset:
-    """Compute the factors' parts from the data and the positions that a book's archive keeps."""
-    # These load the models, which the other commands here can spare.
-    from panelvar._cli.books import factors_behind
-    from panelvar._cli.inputs import read_factors
-    from panelvar._forecast.settings import Settings
-    from panelvar._report.focus import focus_on
-    from panelvar._update.book import ArchivedBook
-
-    focus = focus_on(risk, flags.model, flags.level, flags.horizon)
-    if not focus.is_book:
-        raise InputError("--factors goes with the archive of a book, and this one is of assets")
-    archive, settings = load_whole_archive(flags.archive), Settings.to_continue(risk)
-    book = ArchivedBook.of(archive, settings, len(archive.manifest.commits) + 1)
-    return factors_behind(focus, read_factors(flags.by_factor, {}), book.arguments)
 
 
 def export(flags: Export) -> int:

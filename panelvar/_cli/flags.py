@@ -245,11 +245,39 @@ class Stresses(Flags):
     )
 
 
-class Limits(Flags):
+class Factors(Flags):
+    TITLE = "factor risk"
+
+    factors: str | None = flag(
+        "split tomorrow's ES by factor: `sector` for the market and the sectors, series of the "
+        "prices such as SPY,TLT, or a file of the factors' daily returns",
+        "WHICH",
+    )
+    factors_hold: Literal["simple", "log", "percent", "prices"] = flag(
+        "what that file holds: simple or log returns, simple ones in per cent, or prices (default: "
+        "simple)",
+        choices=["simple", "log", "percent", "prices"],
+        default="simple",
+    )
+
+
+class Controls(Flags):
+    """What a book's archive keeps, and measures every night."""
+
     limits: str | None = flag(
-        f"limits on a book's VaR, ES or stress loss; a breach gives exit code {IN_BREACH}", "TABLE"
+        "limits on a book's VaR, ES, stress loss, gross, net, DV01, vega or largest position; a "
+        f"breach gives exit code {IN_BREACH}. The archive keeps them, as it does stresses and "
+        "factors, until others are given",
+        "TABLE",
     )
     stresses: Stresses
+    by_factor: Factors
+
+
+class ChangedControls(Controls):
+    no_limits: bool = flag("remove the limits that the archive keeps")
+    no_stresses: bool = flag("remove its stresses")
+    no_factors: bool = flag("remove its factors")
 
 
 # The commands
@@ -323,7 +351,7 @@ class Update(Flags):
     )
     positions: str | None = flag("for a book's archive: the positions from now on", "TABLE")
     exchange_rates: str | None = flag("for a book in several currencies", "TABLE")
-    limits: Limits
+    controls: ChangedControls
     book_file: BookFile
     calendar: Calendar
     top: int = _top("how many of the riskiest assets to list", 10)
@@ -404,22 +432,6 @@ class Backtest(Flags):
     cluster: Cluster
 
 
-class Factors(Flags):
-    TITLE = "factor risk"
-
-    factors: str | None = flag(
-        "split tomorrow's ES by factor: `sector` for the market and the sectors, series of the "
-        "prices such as SPY,TLT, or a file of the factors' daily returns",
-        "WHICH",
-    )
-    factors_hold: Literal["simple", "log", "percent", "prices"] = flag(
-        "what that file holds: simple or log returns, simple ones in per cent, or prices (default: "
-        "simple)",
-        choices=["simple", "log", "percent", "prices"],
-        default="simple",
-    )
-
-
 class Portfolio(Flags):
     book: Book
     output: str | None = flag(
@@ -433,14 +445,23 @@ class Portfolio(Flags):
         "as a hedge. No history is made, unless -o asks for it",
         "TABLE",
     )
-    by_factor: Factors
-    limits: Limits
+    controls: Controls
     top: int = _top("rows to list", 5)
+
+
+class StressedBook(Book):
+    prices: list[str] = positional(
+        "files of daily prices; or a book's archive, which needs nothing else, and by default is "
+        "stressed with the stresses that it keeps",
+        "PRICES|ARCHIVE",
+        nargs="+",
+    )
+    positions: str = flag("with prices: the book, as for `portfolio`", "TABLE")
 
 
 class Stress(Flags):
     stresses: Stresses
-    book: Book
+    book: StressedBook
     output: str | None = flag("also write the result, such as stress.nc", "FILE", short="-o")
     top: int = _top("rows to list", 5)
     max_gap: int = _max_gap("a return across more calendar days than this is missing")
@@ -463,8 +484,10 @@ class Report(Flags):
         default=[],
     )
     title: str = flag("the page's heading", "TEXT", default="Market risk")
-    limits: str | None = flag("a table of limits on the book, to show their use", "FILE")
-    stresses: str | None = flag("what `panelvar stress -o` wrote for the same book", "FILE")
+    limits: str | None = flag("a table of limits, in place of those that the archive keeps", "FILE")
+    stresses: str | None = flag(
+        "what `panelvar stress -o` wrote, in place of the kept ones", "FILE"
+    )
     by_factor: Factors
     cluster: Cluster
 
@@ -524,7 +547,7 @@ COMMANDS = {
         Backtest, "backtest", "judge the forecasts of an archive, or someone else's"
     ),
     "portfolio": Command(Portfolio, "books", "VaR and ES of a book of positions"),
-    "stress": Command(Stress, "books", "what a book would lose in past periods, or under shocks"),
+    "stress": Command(Stress, "stress", "what a book would lose in past periods, or under shocks"),
     "report": Command(Report, "archive", "write an archive's results as one HTML file"),
     "export": Command(Export, "archive", "write a day's figures, or tomorrow's, as CSV"),
     "verify": Command(Verify, "archive", "check that an archive is whole"),

@@ -12,10 +12,19 @@ import xarray as xr
 
 import panelvar as pv
 from panelvar._checks.findings import count_findings
-from panelvar._cli.flags import Calendar, CheckedFiles, Factors, Files, Forecasting
+from panelvar._cli.flags import (
+    Calendar,
+    CheckedFiles,
+    Controls,
+    Factors,
+    Files,
+    Forecasting,
+    Stresses,
+)
 from panelvar._cli.progress import progress, tell
 from panelvar._errors import FindingWarning, InputError, printable
 from panelvar._files.options import Dialect, as_fallbacks
+from panelvar._files.tables.risk_limits import read_limits
 from panelvar._models.protocol import Model
 from panelvar._panel.chunks import is_lazy
 from panelvar._panel.dataset import as_returns
@@ -104,6 +113,31 @@ def read_calendar(calendar: Calendar, files: Files) -> pd.DataFrame | None:
 
 def read_rates(path: str | None, files: Files) -> xr.DataArray | None:
     return pv.read_prices(path, **shared_dialect(files)) if path else None
+
+
+def scenarios_of(flags: Stresses) -> dict[str, Any] | None:
+    scenarios: dict[str, Any] = {}
+    for name, scenario in (*flags.replay, *flags.shock):
+        if name in scenarios:
+            raise InputError(f"two scenarios are named {name!r}")
+        scenarios[name] = scenario
+    return scenarios or None
+
+
+def read_controls(flags: Controls, files: Files) -> dict[str, Any]:
+    """Return the arguments `limits`, `stresses`, `others` and `factors` of `save` and `update`."""
+    dialect = shared_dialect(files)
+    given: dict[str, Any] = {
+        "limits": read_limits(flags.limits, dialect) if flags.limits else None,
+        "stresses": scenarios_of(flags.stresses),
+        "factors": read_factors(flags.by_factor, dialect),
+    }
+    for name, value in given.items():
+        if getattr(flags, f"no_{name}", False):
+            if value is not None:
+                raise InputError(f"--no-{name} removes the {name}, so give no new ones with it")
+            given[name] = False
+    return given | {"others": flags.stresses.others}
 
 
 def read_factors(flags: Factors, dialect: Dialect) -> xr.DataArray | str | list[str] | None:

@@ -10,10 +10,10 @@ import xarray as xr
 
 import panelvar as pv
 from panelvar._archive.reading import load_whole_archive
-from panelvar._cli.books import checked_limits, load_book, load_limits, print_limits
+from panelvar._cli.books import load_book, print_limits
 from panelvar._cli.cluster import computing
 from panelvar._cli.flags import NOT_REPORTED, SUSPECTS_HELD, TOO_FEW_FORECASTS, Rollback, Update
-from panelvar._cli.inputs import read_calendar, read_data, read_rates
+from panelvar._cli.inputs import read_calendar, read_controls, read_data, read_rates
 from panelvar._cli.progress import progress, tell, tell_error
 from panelvar._errors import FindingWarning, InputError
 from panelvar._files.vocabulary import BAR_FIELDS
@@ -37,18 +37,14 @@ def update(flags: Update) -> int:
             file_to_write(flags.findings)
         prose = sys.stderr if flags.json == "-" else sys.stdout
         with redirect_stdout(prose), computing(flags.cluster):
-            limits = load_limits(flags.limits, flags.files)
             done = _update(flags, outcome)
             outcome |= done.to_dict()
             if flags.findings:
                 write_csv(done.findings, flags.findings)
             risk = pv.open_archive(flags.archive).assign(done.tomorrow.data_vars)
             outcome["exit_code"] = _report(done, risk, flags)
-            if limits:
-                book = done.book or {}
-                uses = checked_limits(risk, limits, flags.limits.stresses, book, done.previous)
-                outcome["limits"] = json.loads(uses.to_json(orient="records", double_precision=15))
-                outcome["exit_code"] = print_limits(uses) or outcome["exit_code"]
+            if done.limits is not None:
+                outcome["exit_code"] = print_limits(done.limits) or outcome["exit_code"]
             sys.stdout.flush()
         _write_json(outcome, flags.json)
     except (BrokenPipeError, KeyboardInterrupt) as error:
@@ -68,11 +64,12 @@ def update(flags: Update) -> int:
 
 def _update(flags: Update, outcome: dict[str, Any]) -> Outcome:
     hints, files = ReadingHints.of(flags.archive), flags.files
-    if hints.book is None and (flags.positions or flags.exchange_rates or flags.limits.limits):
+    if hints.book is None and (flags.positions or flags.exchange_rates or flags.controls.limits):
         raise InputError(
             "--positions, --exchange-rates and --limits are for the archive of `panelvar "
             f"portfolio`, and {flags.archive} is a forecast's"
         )
+    controls = read_controls(flags.controls, files)
     # The events and the mask go to `update`, which also knows the archive's names.
     data = read_data(
         flags.prices,
@@ -106,6 +103,7 @@ def _update(flags: Update, outcome: dict[str, Any]) -> Outcome:
             on_suspect=flags.on_suspect,
             positions=positions,
             exchange_rates=rates,
+            **controls,
         )
         outcome["changed"] = done.changed  # at once, since any later failure must tell it
     return done

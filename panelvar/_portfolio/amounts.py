@@ -23,6 +23,7 @@ _OUTPUTS = (
     Output("delta", "slope of the P&L times the level, as amount is", _HELD, units=MONEY),
     Output("gamma", "rise in delta by gamma, if the series rises by 1%", _HELD, units=MONEY),
     Output("vega", "gain if implied volatility rises by one point", _HELD, units=MONEY),
+    Output("is_cash", "whether the position is money", ("position",), np.bool_),
 )
 _ONE_PER_CENT = 0.01
 
@@ -71,4 +72,4 @@ def _amounts(is_dv01: Bools, dv01: Floats, book: Book) -> Results:
         for name, values in of_contracts.items():
             cells_of_legs = held.portfolio[entry], held.series[entry]
             np.add.at(results[name], cells_of_legs, units * values[index])
-    return results
+    return results | {"is_cash": book.series.cash}

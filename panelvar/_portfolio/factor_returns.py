@@ -80,7 +80,8 @@ def factors_of(choice: FactorsLike, facts: Facts, book: Book, dates: Ints) -> Fa
     return factors
 
 
-def _given(returns: Any, book: Book) -> xr.DataArray:
+def own_factors(returns: Any) -> xr.DataArray:
+    """Return a user's factors over (asset, time), in memory."""
     if isinstance(returns, pd.Series):
         returns = returns.to_frame(returns.name or "factor")
     if isinstance(returns, xr.DataArray) and "factor" in returns.dims:
@@ -92,10 +93,16 @@ def _given(returns: Any, book: Book) -> xr.DataArray:
     if "asset" not in panel.dims:
         name = panel["asset"].item() if "asset" in panel.coords else panel.name or "factor"
         panel = panel.drop_vars("asset", errors="ignore").expand_dims(asset=[name])
-    if panel.ndim > 2 or (panel["time"].dtype.kind == "M") != (book.time.dtype.kind == "M"):
-        raise InputError("factors must be over (factor, time), with dates if the returns have any")
+    if panel.ndim > 2:
+        raise InputError("factors must be over (factor, time)")
     is_factor = np.strings.lower(panel["asset"].to_numpy().astype(str)) != _RISK_FREE
-    panel = panel.isel(asset=is_factor).compute()
+    return panel.isel(asset=is_factor).compute().drop_attrs()
+
+
+def _given(returns: Any, book: Book) -> xr.DataArray:
+    panel = own_factors(returns)
+    if (panel["time"].dtype.kind == "M") != (book.time.dtype.kind == "M"):
+        raise InputError("factors must be over (factor, time), with dates if the returns have any")
     # A yield may well stand still, but returns that do were filled in with 0 or with the last one.
     runs = (panel != panel.shift(time=1)).to_numpy().cumsum().reshape(panel.shape)
     return panel.where(

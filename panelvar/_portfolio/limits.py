@@ -9,61 +9,37 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._errors import InputError, some_of
-from panelvar._files.tables.events import TableLike
-from panelvar._files.tables.risk_limits import STRESS_LOSS, Limit, read_limits
+from panelvar._files.tables.risk_limits import OF_MODELS, STRESS_LOSS, Limit
 from panelvar._forecast.settings import Settings, is_book
-from panelvar._panel.labels import show_date
+from panelvar._models.registry import lead_model
+from panelvar._panel.labels import model_names, show_date
 from panelvar._panel.outcomes import HORIZON, daily_horizons
-from panelvar._panel.quality import quality_names
+from panelvar._panel.quality import Quality, Status, quality_names
 from panelvar._presentation.outlook import lead_model_of
 
-WITHIN, BREACH, NO_FIGURE = "within", "breach", "no figure"
+WITHIN, WARNING, BREACH, NO_FIGURE = "within", "warning", "breach", "no figure"
 _TOMORROW = ["next_value_at_risk", "next_expected_shortfall", "next_quality", "status"]
 _OF_STRESSES = ["pnl", "scenario_quality", "suspect_move"]
 _DIMS = ("asset", "model", "level")
+_SIZES = ("amount", "dv01", "gamma", "vega")
+_HELD = (*_SIZES, "value", "is_cash")
+_EMPTY = "holds_nothing"
+_OF_PRICES = Quality.SUSPECT_MOVE | Quality.OLD_PRICE | Quality.SUSPECT_UNIT
+_UNKNOWN = (math.nan, math.nan)
 
 
-def check_limits(
+def limit_uses(
     risk: xr.Dataset,
-    limits: TableLike | list[Limit],
-    *,
-    stresses: xr.Dataset | None = None,
-    previous: xr.Dataset | None = None,
+    limits: Sequence[Limit],
+    stresses: xr.Dataset | None,
+    previous: xr.Dataset | None,
+    lasting: Sequence[Limit] = (),
 ) -> pd.DataFrame:
-    """How much of each limit a book uses, and which are in breach.
+    """Return the table of `check_limits`.
 
-    Args:
-        risk: The result of `portfolio_risk`, or its archive opened.
-        limits: A file or a DataFrame, with a row for each limit: its `node`, its `measure` (VaR,
-            ES or stress), its `level` and `horizon`, and the `limit`. That is money, or a share of
-            the row's `net_assets`, or a multiple of the same figure of its `reference` portfolio.
-            A row may name a `model`, or for a stress a `scenario`. By default the lead model
-            counts, or the worst of the stresses.
-        stresses: The result of `stress_test` on the same book and date.
-        previous: An earlier result, against which a breach is new. By default a figure is
-            compared with that of the result's last day, if its history has that horizon.
-
-    Returns:
-        A row for each limit: `node`, `measure`, `model`, `level`, `horizon`, `scenario` and
-        `basis`; `limit` and `used`, in money; `utilisation`, which is 1 at the limit, and
-        `previous_utilisation`; `status`, `in_breach` and `newly_in_breach`; the marks of
-        `quality`, and the `suspect_move` behind that mark. A limit that has no figure counts as in
-        breach. A breach is new unless it is known to have been one before.
-
-    Raises:
-        InputError: A row cannot be read, or names a node, model, level, horizon or scenario that
-            the results lack.
-
-    Examples:
-        >>> import panelvar as pv
-        >>> returns = pd.DataFrame({"A": np.log1p(np.arange(-125, 125) / 1000)})
-        >>> risk = pv.portfolio_risk(returns, {"A": 2000}, "hs250", 0.99)
-        >>> limits = pd.DataFrame({"node": risk.asset, "measure": "VaR", "limit": 200})
-        >>> check_limits(risk, limits)[["used", "utilisation", "status"]].round(2)
-            used  utilisation  status
-        0  246.0         1.23  breach
+    A limit that names what the results lack is refused, unless one of those that are `lasting` is
+    on the same figure. It then has no figure, and its `reason` says why.
     """
-    limits = limits if isinstance(limits, list) else read_limits(limits)
     now, before = _figures_of_tomorrow(risk, "risk"), None
     if previous is not None:
         before = _figures_of_tomorrow(previous, "previous")
@@ -76,16 +52,29 @@ def check_limits(
         before = _with_all_dims(last, daily_horizons(risk))
     if any(limit.measure == STRESS_LOSS for limit in limits):
         stresses = _checked_stresses(stresses, risk)
+    accepted = set(zip((one.node for one in lasting), figure_keys(lasting, now), strict=True))
     lead, rows = lead_model_of(now), []
+    for limit, key in zip(limits, figure_keys(limits, now), strict=True):
+        try:
+            use = _use_of(limit, now, before, stresses, lead)
+        except InputError as error:
+            if (limit.node, key) not in accepted:
+                raise
+            limit_on = _Use(_UNKNOWN, reason=str(error).removeprefix(f"{limit.where} "))
+            model, level = _model_and_level(limit, now, lead)
+            use = limit_on._replace(model=model, level=level, scenario=limit.scenario)
+        rows.append(_row(limit, use))
+    return pd.DataFrame(rows).astype({"horizon": "Int64", "nights_in_breach": "Int64"})
+
+
+def figure_keys(limits: Sequence[Limit], risk: xr.Dataset) -> list[str]:
+    """Name the figure of its node that each limit is on, alike however a table spells it."""
+    lead, keys = lead_model(model_names(risk)), []
     for limit in limits:
-        for name in filter(None, (limit.node, limit.reference)):
-            _check_among(limit, "node", name, now["asset"].to_numpy().tolist())
-        if limit.measure == STRESS_LOSS:
-            assert stresses is not None
-            rows.append(_row(limit, _of_stress(limit, stresses)))
-        else:
-            rows.append(_row(limit, _of_model(limit, now, before, lead)))
-    return pd.DataFrame(rows).astype({"horizon": "Int64"})
+        model, level = _model_and_level(limit, risk, lead)
+        of_model = [model, f"{level:g}", f"{limit.horizon:g}"] if model else []
+        keys.append("|".join([limit.measure, *of_model, limit.scenario, limit.reference]))
+    return keys
 
 
 class _Use(NamedTuple):
@@ -95,20 +84,39 @@ class _Use(NamedTuple):
     """
 
     now: tuple[float, float]
-    before: tuple[float, float]
-    marks: int
-    suspect_move: str
+    before: tuple[float, float] = _UNKNOWN
+    marks: int = 0
+    suspect_move: str = ""
     model: str = ""
     level: float = math.nan
     scenario: str = ""
+    position: str = ""
+    reason: str = ""
+    """Why there is no figure, if there is none."""
 
 
-_UNKNOWN = (math.nan, math.nan)
+def _use_of(
+    limit: Limit, now: xr.Dataset, before: xr.Dataset | None, stresses: xr.Dataset | None, lead: str
+) -> _Use:
+    for name in _nodes(limit):
+        _check_among(limit, "node", name, now["asset"].to_numpy().tolist())
+    if limit.measure in OF_MODELS:
+        return _of_model(limit, now, before, lead)
+    if limit.measure != STRESS_LOSS:
+        return _of_holdings(limit, now, before, lead)
+    assert stresses is not None
+    return _of_stress(limit, stresses, now)
+
+
+def _nodes(limit: Limit) -> list[str]:
+    return [limit.node, limit.reference or limit.node]
 
 
 def _row(limit: Limit, use: _Use) -> dict[str, Any]:
     utilisation, earlier = _utilisation(limit, *use.now), _utilisation(limit, *use.before)
-    status = NO_FIGURE if math.isnan(utilisation) else BREACH if utilisation > 1 else WITHIN
+    status = WARNING if utilisation >= limit.warning else WITHIN
+    if in_breach := not utilisation <= 1:
+        status = NO_FIGURE if math.isnan(utilisation) else BREACH
     basis = ""
     if limit.reference:
         basis = f"{limit.size:g} times {limit.reference}"
@@ -121,14 +129,19 @@ def _row(limit: Limit, use: _Use) -> dict[str, Any]:
         "level": use.level,
         "horizon": limit.horizon,
         "scenario": use.scenario,
+        "position": use.position,
         "basis": basis,
         "limit": _in_money(limit, use.now[1]),
         "used": use.now[0],
         "utilisation": utilisation,
         "previous_utilisation": earlier,
+        "warning": limit.warning,
         "status": status,
-        "in_breach": status != WITHIN,
-        "newly_in_breach": status != WITHIN and not earlier > 1,
+        "in_breach": in_breach,
+        "newly_in_breach": in_breach and not earlier > 1,
+        "in_breach_since": pd.NaT,  # only an archive knows the age
+        "nights_in_breach": None if in_breach else 0,
+        "reason": use.reason if status == NO_FIGURE else "",
         "quality": " ".join(quality_names(use.marks)),
         "suspect_move": use.suspect_move,
     }
@@ -148,32 +161,77 @@ def _utilisation(limit: Limit, used: float, of_reference: float) -> float:
     return used / allowed if allowed else math.nan
 
 
+def _model_and_level(limit: Limit, risk: xr.Dataset, lead: str) -> tuple[str, float]:
+    """Fill in what a limit on VaR or ES may leave open. `lead` is the model by default."""
+    if limit.measure not in OF_MODELS:
+        return "", math.nan
+    is_implied = math.isnan(limit.level) and risk["level"].size == 1
+    return limit.model or lead, round(risk["level"].item() if is_implied else limit.level, 6)
+
+
 def _of_model(limit: Limit, now: xr.Dataset, before: xr.Dataset | None, lead: str) -> _Use:
-    """Look up the VaR or ES that a limit is set on. `lead` is the model by default."""
-    model, levels = limit.model or lead, now["level"].to_numpy().tolist()
+    """Look up the VaR or ES that a limit is set on."""
+    (model, level), levels = _model_and_level(limit, now, lead), now["level"].to_numpy().tolist()
     _check_among(limit, "model", model, now["model"].to_numpy().tolist())
-    level = levels[0] if math.isnan(limit.level) and len(levels) == 1 else round(limit.level, 6)
     if math.isnan(level):
         raise InputError(f"{limit.where} gives no level, and the result has {some_of(levels)}")
     _check_among(limit, "level", level, levels)
     check_horizon(limit, now[HORIZON].to_numpy().tolist())
-    nodes = [limit.node, limit.reference or limit.node]
 
     def pair(figures: xr.Dataset) -> tuple[float, float]:
-        own = figures[f"next_{limit.measure}"]
+        own = figures[f"next_{limit.measure}"].where(~figures[_EMPTY], 0.0)
         own = own.reindex(model=[model], level=[level], horizon=[int(limit.horizon)])
-        node, reference = (own.reindex(asset=[name]).item() for name in nodes)
+        node, reference = (own.reindex(asset=[name]).item() for name in _nodes(limit))
         return node, reference
 
-    own = now.sel(model=model, asset=nodes)
+    own = now.sel(model=model, asset=_nodes(limit))
     marks = int(np.bitwise_or.reduce(own["next_quality"].to_numpy(), axis=None))
     earlier = _UNKNOWN if before is None else pair(before)
-    return _Use(pair(now), earlier, marks, _first_text(own, "next_suspect_move"), model, level)
+    reason = next((f"its status is {s}" for s in own["status"].values.flat if s != Status.OK), "")
+    move = _first_text(own, "next_suspect_move")
+    return _Use(pair(now), earlier, marks, move, model, level, reason=reason)
 
 
-def _of_stress(limit: Limit, stresses: xr.Dataset) -> _Use:
+def _of_holdings(limit: Limit, now: xr.Dataset, before: xr.Dataset | None, lead: str) -> _Use:
+    """Add up the amounts, DV01s or vegas that a limit is set on, or find the largest position."""
+    if lacking := [name for name in _HELD if name not in now]:
+        raise InputError(f"{limit.where} needs {some_of(lacking)}, which the result lacks")
+
+    def parts(figures: xr.Dataset) -> pd.DataFrame:
+        """Return (position, node): what each position adds, or NaN if that is unknown."""
+        values = figures["amount"].where(~figures["is_cash"], 0.0)
+        if limit.measure == "dv01":
+            values = figures["dv01"]
+        elif limit.measure == "vega":  # an option that is given by its delta has no value either
+            by_delta = figures["value"].isnull() & (abs(figures["amount"]) > 0)
+            values = figures["vega"].where(~by_delta | (figures["dv01"] != 0))
+        table = pd.DataFrame(values.transpose("position", "asset").to_pandas())
+        return table.reindex(columns=_nodes(limit))
+
+    def pair(held: pd.DataFrame) -> tuple[float, float]:
+        sizes = held.abs() if limit.measure in ("gross", "largest_position") else held
+        add_up = np.max if limit.measure == "largest_position" else np.sum
+        node, reference = np.abs(add_up(sizes.to_numpy(), axis=0)).tolist()
+        return node, reference
+
+    held, own = parts(now), now.sel(model=lead, asset=_nodes(limit))
+    marks = int(np.bitwise_or.reduce(own["next_quality"].to_numpy(), axis=None)) & _OF_PRICES
+    is_comparable = before is not None and set(_HELD) <= set(before.data_vars)
+    use = _Use(
+        pair(held),
+        pair(parts(before)) if before is not None and is_comparable else _UNKNOWN,
+        marks,
+        _first_text(own, "next_suspect_move"),
+        reason=f"it is unknown for {some_of(held.index[held.isna().any(axis=1)].tolist())}",
+    )
+    if limit.measure == "largest_position" and use.now[0] > 0:
+        return use._replace(position=str(held.iloc[:, 0].abs().idxmax()))
+    return use
+
+
+def _of_stress(limit: Limit, stresses: xr.Dataset, now: xr.Dataset) -> _Use:
     """Look up the loss in the stress that a limit names, or else in the worst."""
-    nodes = [limit.node, limit.reference or limit.node]
+    nodes = _nodes(limit)
     for node in nodes:
         _check_among(limit, "stressed node", node, stresses["asset"].to_numpy().tolist())
     if limit.scenario:
@@ -181,12 +239,14 @@ def _of_stress(limit: Limit, stresses: xr.Dataset) -> _Use:
         stresses = stresses.sel(scenario=[limit.scenario])
     own = stresses.sel(asset=nodes).transpose("scenario", "asset")
     losses = np.maximum(-own["pnl"].to_numpy(), 0.0)  # a missing one stays so, and is the worst
+    losses[:, now[_EMPTY].sel(asset=nodes).to_numpy()] = 0.0
     # A doubtful scenario might have been the worst, so the marks of all count.
     marks = int(np.bitwise_or.reduce(own["scenario_quality"].to_numpy(), axis=None))
     suspect_move = _first_text(own.isel(scenario=np.argsort(-losses[:, 0])), "suspect_move")
     node, reference = losses.max(axis=0).tolist()
     worst = str(own["scenario"].to_numpy()[losses[:, 0].argmax()])
-    return _Use((node, reference), _UNKNOWN, marks, suspect_move, scenario=worst)
+    reason = "that stress cannot be measured"
+    return _Use((node, reference), _UNKNOWN, marks, suspect_move, scenario=worst, reason=reason)
 
 
 def _first_text(figures: xr.Dataset, name: str) -> str:
@@ -197,7 +257,7 @@ def _first_text(figures: xr.Dataset, name: str) -> str:
 
 def check_horizon(limit: Limit, horizons: Sequence[int]) -> None:
     """Refuse a limit on VaR or ES whose horizon is not among those of a run."""
-    if limit.measure != STRESS_LOSS and limit.horizon not in horizons:
+    if limit.measure in OF_MODELS and limit.horizon not in horizons:
         wanted = ",".join(f"{days:g}" for days in sorted({*horizons, limit.horizon}))
         raise InputError(
             f"{limit.where} has a horizon of {limit.horizon:g}, and the result one of "
@@ -220,7 +280,7 @@ def _figures_of_tomorrow(risk: xr.Dataset, what: str) -> xr.Dataset:
         raise InputError(f"limits are set on books: {what} must be a result of portfolio_risk")
     if lacking := [name for name in (*_TOMORROW, *_DIMS) if name not in risk.variables]:
         raise InputError(f"limits need the figures for tomorrow; {what} lacks {some_of(lacking)}")
-    figures = risk[[name for name in (*_TOMORROW, "next_suspect_move") if name in risk]]
+    figures = risk[[name for name in (*_TOMORROW, *_HELD, "next_suspect_move") if name in risk]]
     horizons = Settings.of(risk).horizon.all_days
     if len(horizons) != figures.sizes.get(HORIZON, 1):
         raise InputError(f"{what} does not say its horizon; select one without drop=True")
@@ -229,10 +289,18 @@ def _figures_of_tomorrow(risk: xr.Dataset, what: str) -> xr.Dataset:
 
 def _with_all_dims(figures: xr.Dataset, horizons: Sequence[int]) -> xr.Dataset:
     """Restore the dimensions that a selection dropped, with labels that a limit can name."""
+    figures = figures.compute()
+    if "asset" not in figures.dims:
+        figures = figures.expand_dims("asset")
+    # A portfolio that holds nothing has no VaR, and yet uses none of a limit.
+    is_empty = xr.zeros_like(figures["asset"], bool)
+    if {*_SIZES, "position"} <= {*figures.data_vars, *figures.dims}:
+        is_empty = (figures[list(_SIZES)].to_dataarray() == 0).all(["variable", "position"])
+    held = {name: figures.variables[name] for name in _HELD if name in figures}
     if HORIZON not in figures.dims:
         figures = figures.drop_vars(HORIZON, errors="ignore").expand_dims(horizon=list(horizons))
-    figures = figures.compute().expand_dims([dim for dim in _DIMS if dim not in figures.dims])
-    return figures.assign_coords(
+    figures = figures.expand_dims([dim for dim in _DIMS if dim not in figures.dims])
+    return figures.assign(held | {_EMPTY: is_empty.variable}).assign_coords(
         asset=figures["asset"].to_numpy().astype(str),
         level=figures["level"].to_numpy().astype(np.float64).round(6),
     )

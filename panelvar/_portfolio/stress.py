@@ -1,17 +1,18 @@
-"""`stress_test`: `past` and `shocks` supply the moves, and here the last book is revalued."""
+"""Stress tests: `past` and `shocks` supply the moves, and here the last book is revalued."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from datetime import date
 from itertools import islice
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._errors import InputError, some_of
+from panelvar._errors import InputError, some_of, warn
 from panelvar._forecast.settings import Settings
 from panelvar._panel.arguments import one_of, whole_number
 from panelvar._panel.labels import day_numbers, show_date
@@ -19,10 +20,9 @@ from panelvar._panel.outputs import Output
 from panelvar._panel.quality import quality_output
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.coverage import is_negligible
-from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.marks import marks_of_shares, suspect_move_output
 from panelvar._portfolio.past import AGE_OUTPUTS, Changes, Past, last_price_ages
-from panelvar._portfolio.preparing import BookOptions, checked_arguments, prepare
+from panelvar._portfolio.preparing import checked_arguments, prepare
 from panelvar._portfolio.results import (
     MONEY,
     MOVE,
@@ -34,8 +34,13 @@ from panelvar._portfolio.results import (
 from panelvar._portfolio.series import Facts
 from panelvar._portfolio.shocks import Shock, Shocker
 from panelvar._series.instruments import Exposures, moves_of
-from panelvar._types import Bools, DataLike, Floats, Ints, Mask
+from panelvar._types import Bools, Floats, Ints, Mask
 
+Scenarios: TypeAlias = Mapping[str, slice | Shock]
+Others: TypeAlias = Literal["follow", "stay"]
+
+LENGTHS = (1, 5, 10, 20, 60)
+WORST_PERIODS = "worst periods"
 _RANKS = ("worst", "2nd worst", "3rd worst")
 _BY_SCENARIO = ("scenario", "asset")
 _OUTPUTS = (
@@ -67,95 +72,93 @@ class _Stress:
     changes: dict[int, Changes] = field(default_factory=dict)
     periods: dict[int, range] = field(default_factory=dict)
     explained: Floats | float = np.nan
+    is_lasting: bool = False
+    """Whether it is left without a P&L where it would be refused, for the reason in `failure`."""
+    failure: InputError | None = None
 
 
-def stress_test(
-    returns: DataLike,
-    positions: PositionsLike,
-    scenarios: Mapping[str, slice | Shock] | None = None,
-    *,
-    others: Literal["follow", "stay"] = "follow",
-    lengths: int | Iterable[int] = (1, 5, 10, 20, 60),
-    **options: Unpack[BookOptions],
-) -> xr.Dataset:
-    """What today's positions would gain or lose in past periods, or under shocks.
-
-    No model takes part, and nothing is traded meanwhile. The result is computed at once.
-
-    Args:
-        returns: As for `portfolio_risk`. They may hold series that are only there to be shocked.
-        positions: As for `portfolio_risk`. Of dated positions, the last are taken.
-        scenarios: By name, each a period or a shock. A period such as
-            `slice("2020-02-19", "2020-03-23")` runs from close to close; where an asset had no
-            prices, it moves by its beta to its proxy. A shock such as
-            `{"SPY": -0.2, "Energy": "-30%", "10 Yr": "+100bp"}` names series, sectors or
-            currencies; a number is a simple return, or for an absolute series a change in its own
-            unit. An absolute price also takes a share of its last level, as in `"-30%"`. By
-            default, each portfolio's worst periods are sought.
-        others: Whether the series that a shock does not name `"follow"` by their regression on
-            those that it names, over the last 500 days and with a day's lag either way, or
-            `"stay"` where they are.
-        lengths: In trading days. For each, the three worst periods that do not overlap are found.
-        **options: `prices`, `events`, `hierarchy`, `proxies`, `uncovered`, `max_gap` and the
-            options for currencies, as for `portfolio_risk`.
-
-    Returns:
-        `pnl` over (scenario, asset), with the portfolios or nodes as `asset`; a loss is negative.
-        `position_pnl` splits it by `position`, and `move` has each series' move. Also a period's
-        `start` and `end`, the `explained_share` of a portfolio's daily variance in a shock's
-        regression, `proxied_share`, `uncovered_share`, and each position's `price_age` in days
-        and whether that is an `old_price`. `scenario_quality` has the marks of each `pnl`,
-        `suspect_move` names the move behind that mark, and `quality` has those of all scenarios.
-
-    Raises:
-        InputError: A period is outside the data, a shock has an unknown name or an unfit unit, or
-            the move of a position of over 1% of the book is unknown, in a scenario or in a part
-            of the history to be searched, and `uncovered` does not say what to do.
-
-    Warns:
-        DataWarning: Shocks contradict the way in which their series have moved together.
-
-    Examples:
-        >>> import numpy as np, pandas as pd
-        >>> dates = pd.bdate_range("2020-02-19", periods=3)
-        >>> returns = np.log(pd.DataFrame({"A": [100, 90, 72]}, dates)).diff()
-        >>> fall = {"fall": slice("2020-02-19", "2020-02-21")}
-        >>> round(stress_test(returns, {"A": 1000}, fall).pnl.item())
-        -280
-    """
-    one_of("others", others, ("follow", "stay"))
-    if scenarios is not None and not (isinstance(scenarios, Mapping) and scenarios):
+def checked_scenarios(given: object) -> dict[str, slice | Shock]:
+    """Check the form of a user's scenarios, and return them in JSON's types but for the slices."""
+    if isinstance(given, xr.Dataset) or not (isinstance(given, Mapping) and given):
         raise InputError(
             'scenarios must be a dict by name, such as {"covid": slice("2020-02-19", '
             '"2020-03-23"), "crash": {"SPY": -0.2}}, or None for the worst periods'
         )
-    settings, holdings, data = checked_arguments(returns, positions, Settings(), options)
-    prepared = prepare(settings, holdings, data)
-    past, roots = Past(prepared.load(), residuals=False), np.unique(prepared.tree.root).tolist()
-    if scenarios is None:
-        return _revalued(prepared, past, list(_worst_periods(past, roots, lengths)))
-    shocker, stresses = None, []
-    for name, scenario in ((str(name), scenario) for name, scenario in scenarios.items()):
-        if isinstance(scenario, slice):
-            period = _period_of(name, scenario, prepared.time)
-            ends = _closes(prepared.time)[[period.start, period.stop]]
-            stress = _Stress(name, "replay", " to ".join(map(show_date, ends)))
-            stress.periods, changes = dict.fromkeys(roots, period), past.over(period)
-        elif isinstance(scenario, Mapping):
-            shocker = shocker or Shocker(
-                past, Facts(holdings, data.returns), prepared.rates, data.prices
-            )
-            sizes = ", ".join(f"{key} {size}" for key, size in scenario.items())
-            stress = _Stress(name, "shock", f"{sizes}; the others {others}")
-            changes, stress.explained = shocker.apply(name, scenario, others == "follow")
+    scenarios: dict[str, slice | Shock] = {}
+    for name, one in ((str(name), one) for name, one in given.items()):
+        if isinstance(one, slice):
+            if one.step is not None:
+                raise InputError(
+                    f"the period {name!r} has a step; write slice(first close, last close)"
+                )
+            scenarios[name] = slice(_plain(one.start), _plain(one.stop))
+        elif isinstance(one, Mapping):
+            scenarios[name] = {str(key): _plain(size) for key, size in one.items()}
         else:
             raise InputError(
                 f'the scenario {name!r} must be a period, such as slice("2020-02-19", '
-                f'"2020-03-23"), or a shock, such as {{"SPY": -0.2}}; got {scenario!r}'
+                f'"2020-03-23"), or a shock, such as {{"SPY": -0.2}}; got {one!r}'
             )
-        stress.changes = dict.fromkeys(roots, changes)
-        stresses.append(stress)
-    return _revalued(prepared, past, stresses)
+    return scenarios
+
+
+def _plain(value: Any) -> Any:
+    """Return a date as its text, and a number of NumPy's as Python's."""
+    if isinstance(value, date | np.datetime64) and not pd.isna(value):
+        return pd.Timestamp(value).date().isoformat()
+    return value.item() if isinstance(value, np.number) else value
+
+
+def stress_book(
+    book: Mapping[str, Any],
+    scenarios: Scenarios | None,
+    others: Others,
+    lengths: int | Iterable[int] = LENGTHS,
+    lasting: Collection[str] = (),
+) -> xr.Dataset:
+    """Return the result of `stress_test`. `book` has its `returns`, `positions` and options.
+
+    The scenarios that are named as `lasting`, among them `WORST_PERIODS`, are never refused. Where
+    one cannot be measured, its P&L is missing and a warning says why.
+    """
+    one_of("others", others, ("follow", "stay"))
+    given = {WORST_PERIODS: None} if scenarios is None else checked_scenarios(scenarios)
+    options = dict(book)
+    returns, positions = options.pop("returns"), options.pop("positions")
+    settings, holdings, data = checked_arguments(returns, positions, Settings(), options)
+    prepared = prepare(settings, holdings, data)
+    past, roots = Past(prepared.load(), residuals=False), np.unique(prepared.tree.root).tolist()
+    shocker, stresses = None, []
+    for name, scenario in given.items():
+        found = [stress := _Stress(name, "worst", "not found")]
+        try:
+            if scenario is None:
+                found = list(_worst_periods(past, roots, lengths))
+            elif isinstance(scenario, slice):
+                stress.kind = "replay"
+                period = _period_of(name, scenario, prepared.time)
+                ends = _closes(prepared.time)[[period.start, period.stop]]
+                stress.description = " to ".join(map(show_date, ends))
+                stress.periods = dict.fromkeys(roots, period)
+                stress.changes = dict.fromkeys(roots, past.over(period))
+            else:
+                shocker = shocker or Shocker(
+                    past, Facts(holdings, data.returns), prepared.rates, data.prices
+                )
+                sizes = ", ".join(f"{key} {size}" for key, size in scenario.items())
+                stress.kind, stress.description = "shock", f"{sizes}; the others {others}"
+                changes, stress.explained = shocker.apply(name, scenario, others == "follow")
+                stress.changes = dict.fromkeys(roots, changes)
+        except InputError as error:
+            if name not in lasting:
+                raise
+            stress.failure = error
+        stresses += [replace(one, is_lasting=name in lasting) for one in found]
+    result = _revalued(prepared, past, stresses)
+    for stress in stresses:
+        if stress.failure:
+            warn(f"the stress {stress.name!r} cannot be measured: {stress.failure}")
+    return result
 
 
 def _worst_periods(past: Past, roots: list[int], lengths: int | Iterable[int]) -> Iterator[_Stress]:
@@ -213,7 +216,10 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
             if lacking.any() and root in stress.changes and not book.policy.leaves_out:
                 may_go = is_negligible(sizes, sizes[lacking].sum(), past.whole_book(node))
                 if (refused := lacking & ~may_go).any():
-                    raise _refusal(past, stress, own.where(refused))
+                    stress.failure = stress.failure or _refusal(past, stress, own.where(refused))
+                    if not stress.is_lasting:
+                        raise stress.failure
+                    gains[:], lacking[:] = np.nan, True
             by_position[row, node, own.series] = gains
             is_unknown = len(gains) and (lacking | own.is_driver()).all()
             pnl[row, node] = np.nan if is_unknown else np.nansum(gains)
@@ -224,7 +230,7 @@ def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr
             )
             if period := stress.periods.get(root):
                 start[row, node], end[row, node] = period.start, period.stop
-        if len(set(stress.periods.values())) <= 1:
+        if stress.changes and len(set(stress.periods.values())) <= 1:
             shared, series = next(iter(stress.changes.values())), book.last.exposures.series
             move[row, series] = moves_of(shared.values, absolute)[series]
 
@@ -290,8 +296,6 @@ def _period_of(name: str, ends: slice, time: NDArray[Any]) -> range:
     A day without prices stands for the last close before it, and an open end for that of the data.
     """
     closes = _closes(time)
-    if ends.step is not None:
-        raise InputError(f"the period {name!r} has a step; write slice(first close, last close)")
     start = closes[0] if ends.start is None else _label(name, ends.start, time)
     end = closes[-1] if ends.stop is None else _label(name, ends.stop, time)
     days, wanted = day_numbers(closes), day_numbers(np.array([start, end]))
@@ -309,16 +313,12 @@ def _period_of(name: str, ends: slice, time: NDArray[Any]) -> range:
     return period
 
 
-def _label(name: str, given: object, time: NDArray[Any]) -> Any:
+def _label(name: str, given: Any, time: NDArray[Any]) -> Any:
     """Return a user's date, or step, as a label of the time axis."""
     if time.dtype.kind != "M":
-        if not isinstance(given, int | np.integer):
+        if not isinstance(given, int):
             raise InputError(f"the returns have steps, so {name!r} needs those; got {given!r}")
         return given
-    try:
-        day = date.fromisoformat(given.strip()) if isinstance(given, str) else given
-        if isinstance(day, date | np.datetime64) and not pd.isna(day):
-            return np.datetime64(pd.Timestamp(day).date())
-    except ValueError:
-        pass
+    with suppress(ValueError, AttributeError):
+        return np.datetime64(date.fromisoformat(given.strip()))
     raise InputError(f"the period {name!r} needs whole dates, such as 2020-02-19; got {given!r}")

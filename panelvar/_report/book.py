@@ -17,6 +17,7 @@ from panelvar._panel.quality import Quality, Status
 from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._portfolio.book import is_old_price
 from panelvar._portfolio.exposures import UNNAMED
+from panelvar._portfolio.limits import WARNING
 from panelvar._presentation.outlook import lead_level
 from panelvar._presentation.units import LossUnit, percent
 from panelvar._report import formats
@@ -28,6 +29,7 @@ from panelvar._report.tomorrow import asset_table, method_words
 MEASURES = {"value_at_risk": "VaR", "expected_shortfall": "ES"}
 TREE_FIGURES = (*MEASURES, "contribution_to_parent", "diversification")
 GREEKS = ("value", "delta", "gamma", "vega")
+_LIMITED = {"stress_loss": "stress", "dv01": "DV01", "largest_position": "largest position"}
 _GREEKS_NOTE = (
     "All are money. Delta is the amount of the underlying that moves alike, gamma its change for a "
     "rise of 1%, and vega the gain for a point of volatility."
@@ -312,19 +314,25 @@ def limit_table(uses: pd.DataFrame) -> ReportTable:
 def limited_figure(limit: RowValues) -> str:
     """Name the figure that a row of `check_limits` is set on."""
     if limit["measure"] not in MEASURES:
-        return f"stress, {limit['scenario']}"
+        which = limit["scenario"] or limit["position"]
+        return ", ".join(filter(None, [_LIMITED.get(limit["measure"], limit["measure"]), which]))
     figure = f"{percent(limit['level'])} {MEASURES[limit['measure']]}"
     return f"{limit['horizon']}-day {figure}, {limit['model']}"
 
 
 def _limit_status(limit: RowValues) -> Cell:
-    status = f"{limit['status']}, new" if limit["newly_in_breach"] else limit["status"]
-    return Cell(status, "bad" if limit["in_breach"] else "good")
+    """Give a limit's status, with the age of a breach."""
+    if not limit["in_breach"]:
+        return Cell(limit["status"], "warn" if limit["status"] == WARNING else "good")
+    age = ", new" if limit["newly_in_breach"] else ""
+    if not age and pd.notna(since := limit["in_breach_since"]):
+        age = f" since {formats.date(since)}, {counted(limit['nights_in_breach'], 'night')}"
+    return Cell(limit["status"] + age, "bad")
 
 
 def _limit_notes(limit: RowValues) -> str:
     marks = [formats.with_move(m, m, limit["suspect_move"]) for m in limit["quality"].split()]
-    return ", ".join(filter(None, [limit["basis"], *marks]))
+    return ", ".join(filter(None, [limit["reason"], limit["basis"], *marks]))
 
 
 def what_if_table(change: xr.Dataset) -> ReportTable:

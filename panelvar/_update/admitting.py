@@ -24,6 +24,7 @@ from panelvar._panel.dataset import as_returns
 from panelvar._panel.inputs import aligned, named_panels
 from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._panel.provenance import Provenance, names_of, repairs_of
+from panelvar._portfolio.controls import Controls
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
 from panelvar._types import DataLike, PanelLike
@@ -48,6 +49,10 @@ class News:
     mask: TableLike | None
     positions: PositionsLike | None
     exchange_rates: DataLike | None
+    controls: Controls
+    """A book's limits, stresses and factors from now on. Their `named_series` must be kept."""
+    has_new_controls: bool = False
+    """Whether those differ from the archive's, which makes an edition even without new data."""
 
 
 @dataclass(frozen=True, kw_only=True)

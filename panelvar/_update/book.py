@@ -49,7 +49,6 @@ from panelvar._portfolio.holdings import (
 )
 from panelvar._portfolio.market import Splits
 from panelvar._portfolio.options import with_first_quotes
-from panelvar._portfolio.preparing import BookOptions
 from panelvar._portfolio.provenance import (
     BENCHMARK,
     MOST_CELLS,
@@ -211,16 +210,25 @@ class ArchivedBook:
             given["announcements"] = as_table({str(a): rows_of(t) for a, t in texts.items()})
         return given
 
-    @property
-    def stress_arguments(self) -> dict[str, Any]:
-        """Those of the arguments that `stress_test` takes."""
-        names = {"returns", "positions", *BookOptions.__annotations__}
-        return {name: value for name, value in self.arguments.items() if name in names}
-
     def result(self) -> xr.Dataset:
         """Compute the book in full."""
         lazy = portfolio_risk(**self.arguments | {"returns": self.arguments["returns"].chunk()})
         return lazy.drop_encoding().compute()
+
+
+def standing_arguments(archive: Archive) -> dict[str, Any]:
+    """The arguments of `portfolio_risk` that give an archive's book as it stands, but no model."""
+    commits = len(archive.manifest.commits)
+    return ArchivedBook.of(archive, Settings.of(archive.template), commits + 1).arguments
+
+
+def first_arguments(
+    risk: xr.Dataset, tables: Mapping[str, xr.Dataset], repairs: KeptRepairs
+) -> dict[str, Any]:
+    """Likewise for a result that is being saved, with these tables by kind."""
+    of_run = {kind: [table] for kind, table in tables.items()}
+    repairs = _with_run_splits(repairs, tables[RETURNS])
+    return ArchivedBook(Settings.of(risk), of_run, repairs).arguments
 
 
 def _splits_of(run: xr.Dataset) -> list[Repair]:
@@ -297,7 +305,7 @@ class BookTarget:
         }
         del updated  # the book makes it again, and a large book has no room for both
         tables = {kind: table for kind, table in found.items() if table is not None}
-        changed = bool(tables or repairs.new)
+        changed = bool(tables or repairs.new) or news.has_new_controls
         template, tomorrow = self._archive.template, transaction.figures
         if changed:
             kept = book.repairs.joined_by(repairs.new, transaction.number)
@@ -314,7 +322,7 @@ class BookTarget:
             tomorrow=tomorrow,
             expected=tomorrow.sizes["asset"],
             forecast=int((tomorrow["status"] == Status.OK.value).any("model").sum()),
-            book=book.stress_arguments,
+            book=book.arguments,
         )
 
     def undo(self, updates: Sequence[Commit]) -> None:
@@ -361,7 +369,7 @@ def _first_day_reached(tables: Mapping[str, xr.Dataset], repairs: Iterable[Repai
             days.append(days_of(table)[0])
         elif (dates := holdings_of(table).dates) is not None:
             days.append(day_numbers(dates).min() + 1)  # they are held from that day's close
-    return min(days)
+    return min(days, default=math.inf)
 
 
 def _with_days_of(kept: xr.Dataset, result: xr.Dataset, before: xr.Dataset | None) -> xr.Dataset:

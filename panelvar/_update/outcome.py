@@ -16,6 +16,7 @@ from panelvar._forecast.horizon import Horizon
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import is_book
 from panelvar._panel.labels import show_date
+from panelvar._portfolio.controls import book_arguments
 from panelvar._portfolio.exceptions import pnl_against_var
 from panelvar._presentation.units import loss_units
 from panelvar._update.comparing import AFTER_GAP, BEFORE_ARCHIVE, LONE_PRICE, NO_CHANGES
@@ -30,7 +31,7 @@ REASONS = {
     BEFORE_ARCHIVE: "they lie before the archive's first date",
     EARLY_REPAIR: "these repairs lie before the new data; a longer file, restated, applies them",
 }
-_NOT_IN_JSON = ("tomorrow", "unit", "previous", "book")
+_NOT_IN_JSON = ("tomorrow", "unit", "previous", "book", "stresses", "factors")
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,9 @@ class Update:
             with a row for each `date`, `asset`, `model` and `level`: the `pnl`, the
             `value_at_risk`, whether that is the one that was `published`, whether the loss is an
             `exception`, and for one on the last date the ten `positions` that lost most.
+        limits: The table of `check_limits` for the limits that the archive keeps, or None.
+        stresses: Likewise the result of `stress_test`.
+        factors: Likewise the result of `factor_risk`.
     """
 
     changed: bool
@@ -89,6 +93,9 @@ class Update:
     previous: xr.Dataset | None
     book: dict[str, Any] | None = field(default=None, repr=False)
     pnl: pd.DataFrame | None = field(default=None, repr=False)
+    limits: pd.DataFrame | None = None
+    stresses: xr.Dataset | None = field(default=None, repr=False)
+    factors: xr.Dataset | None = field(default=None, repr=False)
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -145,8 +152,8 @@ def account(plan: Plan, applied: Applied, previous: xr.Dataset | None, archive: 
         horizons=list(Horizon.of(applied.template).all_days),
         unit=pd.Series(units, applied.template.get_index("asset"), name="unit"),
         previous=previous,
-        book=applied.book,
         pnl=pnl,
+        book=applied.book and book_arguments(applied.book),
     )
 
 
@@ -223,6 +230,7 @@ def _dates(plan: Plan, days: Any) -> Any:
 
 
 def _records(table: pd.DataFrame) -> Any:
-    dated = [name for name in ("date", "end", "last_archived") if name in table]
-    shown = table.assign(**{name: [show_date(date) for date in table[name]] for name in dated})
+    dated = [name for name in ("date", "end", "last_archived", "in_breach_since") if name in table]
+    texts = {name: [None if pd.isna(d) else show_date(d) for d in table[name]] for name in dated}
+    shown = table.assign(**texts)
     return json.loads(shown.to_json(orient="records", double_precision=15))

@@ -2,17 +2,23 @@
 
 import logging
 import os
+from functools import partial
+from typing import Literal
 
 import xarray as xr
 from dask.base import compute
 
 from panelvar._archive.manifest import RUN
 from panelvar._archive.netcdf import as_storable
-from panelvar._archive.transaction import creating
+from panelvar._archive.transaction import check_target, creating
 from panelvar._checks.adjusting import with_further_repairs
+from panelvar._errors import InputError
 from panelvar._files.tables.events import TableLike
 from panelvar._panel.provenance import Provenance, provenance_of
+from panelvar._portfolio.controls import Controls, FactorChoice, LimitsLike, StressesLike
 from panelvar._portfolio.provenance import RETURNS, table_name
+from panelvar._update.book import first_arguments
+from panelvar._update.controls import KeptControls, has_assets_in_nodes, latest_names
 from panelvar._update.repairs import REPAIRS, KeptRepairs
 
 LOGGER = logging.getLogger("panelvar.save")
@@ -26,6 +32,10 @@ def save(
     compact: bool = False,
     events: TableLike | None = None,
     mask: TableLike | None = None,
+    limits: LimitsLike = None,
+    stresses: StressesLike = None,
+    others: Literal["follow", "stay"] = "follow",
+    factors: FactorChoice = None,
 ) -> None:
     """Compute a result and write it as an archive: one netCDF file, or a folder of them.
 
@@ -49,11 +59,17 @@ def save(
             `read_panel` did that: its own are kept unasked. They change no figure here. The
             archive keeps them, and `update` applies them to later prices.
         mask: Likewise, the days that were taken out.
+        limits: For a book, a table of limits or its file, as for `check_limits`. The archive keeps
+            them, and every `update` measures them and counts the nights of each breach.
+        stresses: Likewise periods and shocks by name, as the `scenarios` of `stress_test`.
+        others: For the shocks among those, as for `stress_test`.
+        factors: Likewise the `factors` of `factor_risk`.
 
     Raises:
         ArchiveError: The path holds something that is not an archive, another process is writing
             it, or the disk refuses.
-        InputError: The Dataset holds a value or an attribute that netCDF cannot.
+        InputError: The Dataset holds a value or an attribute that netCDF cannot, or a limit, a
+            stress or the factors cannot be measured.
 
     Examples:
         >>> import tempfile
@@ -70,13 +86,28 @@ def save(
     tables = provenance.book.tables if provenance.book else {}
     series = tables.get(RETURNS, dataset)
     repairs = with_further_repairs(provenance, series, events, mask).of_assets(series).repairs
+    kept_repairs = KeptRepairs().joined_by(repairs, 1)
+    controls = Controls().changed_by(limits, stresses, others, factors, provenance.dialect)
+    if controls:
+        if not tables:
+            raise InputError(
+                "limits, stresses and factors are kept with the whole result of portfolio_risk, "
+                "and this is none that could be updated"
+            )
+        check_target(path, overwrite=overwrite)
+        dataset, tables = dataset.compute(), {k: _in_memory(t) for k, t in tables.items()}
+        names = latest_names(provenance.renames, series, {})
+        controls = controls.renamed(names, has_assets_in_nodes(dataset))
+    arguments = partial(first_arguments, dataset, tables, kept_repairs)
+    found = KeptControls().measured(controls, dataset, arguments)
     with creating(path, overwrite=overwrite, compact=bool(compact)) as transaction:
         kept, parts = transaction.put_dataset(dataset)
         if kept:
             LOGGER.info("%d of %d parts were there", kept, parts)
         for kind, table in tables.items():
             transaction.put_table(table_name(kind, transaction.number), _in_memory(table))
-        transaction.put_table(REPAIRS, KeptRepairs().joined_by(repairs, transaction.number).table())
+        transaction.put_table(REPAIRS, kept_repairs.table())
+        KeptControls().put(transaction, controls, dataset, found)
         counts = {"dates": dataset.sizes.get("time", 0), "listed": dataset.sizes.get("asset", 0)}
         transaction.commit(
             RUN,

@@ -31,7 +31,7 @@ class Applied:
     """How many of those have."""
     undo: Undo | None = None
     book: dict[str, Any] | None = None
-    """For a book, the arguments of `stress_test` that describe it."""
+    """For a book, the arguments of `portfolio_risk` that describe it."""
 
 
 class Target(Protocol):

@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.history import standing_editions
+from panelvar._archive.history import figures_before
 from panelvar._archive.manifest import UPDATE
 from panelvar._archive.reading import load_whole_archive
 from panelvar._archive.templates import last_date_of
@@ -23,12 +23,14 @@ from panelvar._panel.bridge import asset_names
 from panelvar._panel.dataset import has_prices
 from panelvar._panel.inputs import InputsLike, named_panels
 from panelvar._panel.provenance import provenance_of
+from panelvar._portfolio.controls import Controls, FactorChoice, LimitsLike, StressesLike
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._series.kinds import is_absolute
 from panelvar._types import DataLike
 from panelvar._update.admitting import News, admit, as_quoted
 from panelvar._update.book import BookTarget, series_labels
 from panelvar._update.comparing import Policy
+from panelvar._update.controls import KeptControls, has_assets_in_nodes, latest_names
 from panelvar._update.forecast import ForecastTarget
 from panelvar._update.outcome import Update, account, warn_of
 from panelvar._update.reconciling import reconcile
@@ -51,6 +53,10 @@ def update(
     on_suspect: Literal["mark", "hold"] = "mark",
     positions: PositionsLike | None = None,
     exchange_rates: DataLike | None = None,
+    limits: LimitsLike = None,
+    stresses: StressesLike = None,
+    others: Literal["follow", "stay"] = "follow",
+    factors: FactorChoice = None,
 ) -> Update:
     """Add new days to an archive, with its own models and settings.
 
@@ -83,6 +89,11 @@ def update(
         positions: For a book's archive, its positions from now on, as for `portfolio_risk`.
             Undated ones are held from the last close. Without any, the book stays as it was.
         exchange_rates: For a book in several currencies, those of the new days at least.
+        limits: For a book, its limits from now on, as for `save`. By default those that the
+            archive keeps are measured. False removes them.
+        stresses: Likewise its stresses, all of which these replace.
+        others: For the shocks among those `stresses`, as for `stress_test`.
+        factors: Likewise its factors. Newer returns of your own factors join the kept ones.
 
     Returns:
         What was done and found, with the attributes `changed`, `dates`, `returns` (a count),
@@ -91,9 +102,10 @@ def update(
         assets that are `expected` to have figures for tomorrow and that got a `forecast` as of the
         last date; their `horizons`; those figures as the Dataset `tomorrow`, with the `unit` of
         each asset's; and `previous`, the figures that stood when the archive last ended on an
-        earlier date, or None. Pass that to `check_limits`. For a book, `stress_test(**done.book)`
-        stresses it as it now stands. The method `to_dict` gives all but `findings` and the last
-        four in JSON's types.
+        earlier date, or None. A book's `limits`, `stresses` and `factors` are the results of
+        `check_limits`, with each breach's age, of `stress_test` and of `factor_risk`, or None if it
+        keeps none. `stress_test(**done.book)` stresses it as it now stands. The method `to_dict`
+        gives the counts, the lists and the tables but `findings` in JSON's types.
 
     Warns:
         DataWarning: Assets or dates were held back, a move is suspect, rows were left unused, or
@@ -133,21 +145,32 @@ def update(
         mask=mask,
         positions=positions,
         exchange_rates=exchange_rates,
+        controls=Controls(),
     )
     with changing(archive) as transaction:
-        is_for_book = positions is not None or exchange_rates is not None
+        kept = KeptControls.of(transaction.archive)
+        controls = kept.in_force.changed_by(limits, stresses, others, factors, provenance.dialect)
+        is_for_book = positions is not None or exchange_rates is not None or controls
         if is_for_book and not is_book(transaction.archive.template):
             raise InputError(
-                f"positions and exchange rates are for a book's archive; {archive} is none"
+                "positions, exchange rates, limits, stresses and factors are for a book's "
+                f"archive; {archive} is none"
             )
         target = target_of(transaction, models)
-        new = admit(target, news)
+        new = admit(target, replace(news, controls=controls))
+        names = latest_names(new.repairs.renames, target.labels, new.repairs.new_names)
+        controls = controls.renamed(names, has_assets_in_nodes(transaction.archive.template))
+        news = replace(news, controls=controls, has_new_controls=kept.is_changed_by(controls))
         plan = reconcile(target, new, news.policy)
         applied = target.apply(plan, news)
         # The commit comes last, so that nothing fails once the archive has changed.
         previous = _published_before(transaction, applied.template)
         done = account(plan, applied, previous, transaction.archive)
+        risk = applied.template.assign(applied.tomorrow.data_vars)
+        found = kept.measured(controls, risk, lambda: applied.book or {}, done.previous, names)
+        done = replace(done, **vars(found))
         if applied.changed:
+            kept.put(transaction, controls, risk, found)
             if new.repairs.new:
                 repairs = target.repairs.joined_by(new.repairs.new, transaction.number)
                 transaction.put_table(REPAIRS, repairs.table())
@@ -174,8 +197,7 @@ def _published_before(transaction: Transaction, template: xr.Dataset) -> xr.Data
     archive, date = transaction.archive, last_date_of(template)
     if archive.last_date != date:
         return transaction.figures
-    earlier = [edition for edition in standing_editions(archive) if edition.date != date]
-    return earlier[-1].read() if earlier else None
+    return figures_before(archive, date)
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,7 @@ def test_a_limit_without_a_figure_is_not_within(risk):
         ({"level": "95%"}, "level 0.95"),
         ({"horizon": 20}, "horizon of 20, and the result one of 1"),
         ({"model": "ewma"}, "model 'ewma'"),
-        ({"measure": "beta"}, "VaR, ES or stress"),
+        ({"measure": "beta"}, "VaR, ES, stress, gross"),
         ({"measure": "stress"}, "needs the result of stress_test"),
         ({"limit": -5}, "positive"),
         ({"limit": "20%"}, "net_assets"),

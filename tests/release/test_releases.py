@@ -50,6 +50,9 @@ def test_nothing_released_is_gone_or_changed(release, part):
                     now[name][flag]["default"] = flags[flag]["default"]
     if part == "signatures":  # "base" is still taken for granted, but for a book that is unclear
         then = then | {"portfolio_risk": then["portfolio_risk"] | {"amounts_in": UNSTATED}}
+        for name, key in (("check_limits", "limits"), ("stress_test", "positions")):
+            if name in then:  # an archive has its own
+                then[name] = then[name] | {key: then[name][key].replace("required", "None")}
         for name in ("forecast", "portfolio_risk"):  # paths are simulated only when asked for
             then[name] = then[name] | {"paths": UNSTATED}
     assert losses(then, now) == []

@@ -1,28 +1,37 @@
 """Read a table of risk limits."""
 
 import math
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from panelvar._errors import InputError, some_of
 from panelvar._files.cells.text import in_quotes
 from panelvar._files.finder import Table
 from panelvar._files.options import Dialect
-from panelvar._files.tables.events import TableLike
 from panelvar._files.tables.table import read_table
 from panelvar._files.vocabulary import key, keys_of
 
 STRESS_LOSS = "stress_loss"
-_MEASURES = {
-    **dict.fromkeys(keys_of("value_at_risk var"), "value_at_risk"),
-    **dict.fromkeys(keys_of("expected_shortfall es cvar"), "expected_shortfall"),
-    **dict.fromkeys(keys_of("stress_loss stress"), STRESS_LOSS),
+OF_MODELS = ("value_at_risk", "expected_shortfall")
+_SPELLINGS = {
+    "value_at_risk": "var",
+    "expected_shortfall": "es cvar",
+    STRESS_LOSS: "stress stress_test",
+    "gross": "gross_exposure gross_amount",
+    "net": "net_exposure net_amount",
+    "dv01": "pv01 net_dv01",
+    "vega": "net_vega",
+    "largest_position": "largest position max_position single_position single_name concentration",
 }
+_MEASURES = {word: name for name, more in _SPELLINGS.items() for word in keys_of(f"{name} {more}")}
 _HEADERS = {
     "node": ("portfolio", "desk", "fund", "book"),
     "measure": ("metric",),
     "limit": (),
+    "warning": ("warn", "warn_at", "warning_at", "warning_band", "warning_level", "amber"),
     "level": ("confidence", "confidence_level"),
     "horizon": ("days", "horizon_days"),
     "net_assets": ("nav",),
@@ -32,7 +41,7 @@ _HEADERS = {
 }
 _ROLES = {key(name): role for role, others in _HEADERS.items() for name in (role, *others)}
 _REMARKS = ("note", "comment", "remark", "memo", "description", "owner", "name", "id")
-_NUMBERS = ("limit", "level", "horizon", "net_assets")
+_NUMBERS = ("limit", "warning", "level", "horizon", "net_assets")
 
 
 @dataclass(frozen=True)
@@ -44,15 +53,22 @@ class Limit:
     measure: str
     size: float
     """Money; or a share, if there are `net_assets`; or a multiple, if there is a `reference`."""
-    level: float
-    horizon: float
-    net_assets: float
-    reference: str
-    model: str
-    scenario: str
+    level: float = math.nan
+    horizon: float = math.nan
+    net_assets: float = math.nan
+    reference: str = ""
+    model: str = ""
+    scenario: str = ""
+    warning: float = math.nan
+    """The share of the limit from which its use is a warning."""
 
 
-def read_limits(limits: TableLike, dialect: Dialect | None = None) -> list[Limit]:
+def read_limits(limits: object, dialect: Dialect | None = None) -> list[Limit]:
+    """Read a file or a DataFrame. Limits that have been read pass as they are."""
+    if isinstance(limits, list) and limits and all(isinstance(one, Limit) for one in limits):
+        return limits
+    if not isinstance(limits, str | os.PathLike | pd.DataFrame):
+        raise InputError(f"limits must be a file or a DataFrame; got {type(limits).__name__}")
     table = read_table(limits, dialect, what="the limits", expect=_ROLES, has_totals=False)
     columns = _columns(table)
     if not len(table):
@@ -100,21 +116,40 @@ def _limit(where: str, text: dict[str, str], number: dict[str, float]) -> Limit:
     if not text["node"]:
         raise InputError(f"{where} names no node")
     if measure is None:
-        raise InputError(f"{where}: the measure is VaR, ES or stress; got {text['measure']!r}")
+        raise InputError(
+            f"{where}: the measure is VaR, ES, stress, gross, net, DV01, vega or largest position; "
+            f"got {text['measure']!r}"
+        )
     if not 0 < size < math.inf:
         raise InputError(f"{where}: a limit is a positive number; got {text['limit']!r}")
-    if measure == STRESS_LOSS:
-        if text["model"] or not (math.isnan(level) and math.isnan(horizon)):
-            raise InputError(f"{where}: a stress loss has no level, horizon or model")
-    elif text["scenario"]:
+    if measure != STRESS_LOSS and text["scenario"]:
         raise InputError(f"{where}: only a stress loss has a scenario")
-    elif math.isnan(horizon):
-        horizon = 1
+    if measure in OF_MODELS:
+        horizon = 1 if math.isnan(horizon) else horizon
+    elif text["model"] or not (math.isnan(level) and math.isnan(horizon)):
+        raise InputError(f"{where}: a limit on {text['measure']} has no level, horizon or model")
     net_assets = math.nan
     if not text["reference"]:
         net_assets = _net_assets(where, text["limit"], size, number["net_assets"])
     names = (text["reference"], text["model"], text["scenario"])
-    return Limit(where, text["node"], measure, size, level, horizon, net_assets, *names)
+    limit = Limit(where, text["node"], measure, size, level, horizon, net_assets, *names)
+    return replace(limit, warning=_warning_share(limit, text["warning"], number["warning"]))
+
+
+def _warning_share(limit: Limit, written: str, number: float) -> float:
+    """Return the share of a limit at which its warning band begins, or NaN if it has none."""
+    if math.isnan(number):
+        return number
+    is_money = not limit.reference and math.isnan(limit.net_assets)
+    share = number / limit.size if is_money and number > 100 and "%" not in written else number
+    # Beside a limit of 20% of net assets, 18% is hardly meant as a share of the limit.
+    is_like_the_limit = not is_money and share <= limit.size and share < 0.5
+    if is_like_the_limit or not 0 < share <= 1:
+        raise InputError(
+            f"{limit.where}: a warning is a share of the limit, such as 80%, or money below a "
+            f"limit in money; got {written!r}"
+        )
+    return share
 
 
 def _net_assets(where: str, written: str, size: float, stated: float) -> float:
@@ -130,5 +165,8 @@ def _net_assets(where: str, written: str, size: float, stated: float) -> float:
             )
         return stated
     if size <= 100 and not math.isnan(stated):
-        raise InputError(f"{where}: {written} may be money or a percentage; write {written}%")
+        raise InputError(
+            f"{where}: {written} may be money or a percentage. Write a share with %, as text if it "
+            "is over 100%; for money, leave net_assets empty"
+        )
     return math.nan

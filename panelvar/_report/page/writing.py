@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._errors import InputError, printable, some_of
+from panelvar._archive.reading import open_archive
+from panelvar._errors import InputError, printable
 from panelvar._io.writing import file_to_write, replacing
 from panelvar._panel.chunks import log_stage
 from panelvar._panel.labels import position_of
 from panelvar._panel.outcomes import horizon_words
-from panelvar._portfolio.limits import check_limits
+from panelvar._portfolio.factor_returns import FactorsLike
 from panelvar._presentation.units import MISSING
 from panelvar._report import data, formats
-from panelvar._report.focus import Focus, focus_on
+from panelvar._report.controls import controls_shown
+from panelvar._report.focus import focus_on
 from panelvar._report.page import answers, charts, notices, packing, sections
 from panelvar._report.page.evidence import Evidence, gather
 from panelvar._report.tomorrow import gain_title, outlook
@@ -30,7 +32,7 @@ _SIGNATURE = b'<meta name="generator" content="panelvar">'
 
 
 def report(
-    risk: xr.Dataset,
+    risk: xr.Dataset | str | os.PathLike[str],
     path: str | os.PathLike[str],
     *,
     model: str | None = None,
@@ -40,7 +42,7 @@ def report(
     title: str = "Market risk",
     limits: pd.DataFrame | str | os.PathLike[str] | None = None,
     stresses: xr.Dataset | None = None,
-    factors: xr.Dataset | None = None,
+    factors: FactorsLike | None = None,
 ) -> None:
     """Write one HTML file, which works offline: the answers first, and then the evidence.
 
@@ -49,7 +51,8 @@ def report(
     same file.
 
     Args:
-        risk: What `forecast`, `portfolio_risk`, `read_forecasts` or `open_archive` gave.
+        risk: What `forecast`, `portfolio_risk`, `read_forecasts` or `open_archive` gave, or the
+            path of an archive. A book's brings the limits, stresses and factors that it keeps.
         path: The file to write. An earlier page is replaced once the new one is whole.
         model: The model whose figures lead. By default `pooled`, then `adaptive`, then the first,
             of those that have a figure for tomorrow. All are compared.
@@ -60,7 +63,7 @@ def report(
         title: The page's heading.
         limits: For portfolios, a table of limits or its file, as for `check_limits`.
         stresses: For portfolios, what `stress_test` gave for the same book and date.
-        factors: Likewise, what `factor_risk` gave.
+        factors: Likewise, what `factor_risk` gave; for an archive, also what that takes.
 
     Raises:
         InputError: `risk` holds no forecasts; a model, level, horizon or asset is unknown; the
@@ -77,19 +80,15 @@ def report(
     """
     _check_target(path)
     log_stage(0.05)
+    risk = open_archive(risk) if isinstance(risk, str | os.PathLike) else risk
     focus = focus_on(risk, model, level, horizon)
     if isinstance(assets, str) or not isinstance(assets, Iterable):
         assets = [assets]
     asked = list(dict.fromkeys(position_of(focus.daily, "asset", name) for name in assets))
-    stressed = None
-    if stresses is not None:
-        stressed = _of_same_book(focus, stresses, "stresses", "stress_test", "pnl")
-    if factors is not None:
-        factors = _of_same_book(focus, factors, "factors", "factor_risk", "exposure")
-    uses = None if limits is None else check_limits(risk, limits, stresses=stresses)
+    found = controls_shown(focus, limits, stresses, factors)
     evidence, templates = gather(focus, asked), _templates()
     page = templates.get_template("report.html").render(
-        title=title, evidence=evidence, focus=focus, limits=uses, stresses=stressed, factors=factors
+        title=title, evidence=evidence, focus=focus, **vars(found)
     )
     # The packed days take the room that all else leaves.
     scripts, labels = templates.get_template("scripts.html"), _labels(evidence)
@@ -116,26 +115,6 @@ def _is_page(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(1000)
     return path.suffix.lower() in (".html", ".htm") or not start or _SIGNATURE in start
-
-
-def _of_same_book(
-    focus: Focus, result: xr.Dataset, what: str, function: str, variable: str
-) -> xr.Dataset:
-    """Check that a `function`'s result is of the forecasts' portfolios and date, and load it."""
-    if not focus.is_book:
-        raise InputError(f"{what} go with the result of portfolio_risk, and this is of assets")
-    if not isinstance(result, xr.Dataset) or not {variable, "as_of"} <= set(result.variables):
-        raise InputError(f"{what} must be the result of {function}, with {variable} and as_of")
-    result = result.drop_dims(["position", "series"], errors="ignore").compute()
-    if "asset" not in result.dims:
-        result = result.expand_dims("asset")
-    names = focus.daily["asset"].to_numpy()
-    if lacking := [name for name in names if name not in result["asset"].to_numpy()]:
-        raise InputError(f"the {what} are of another book: they lack {some_of(lacking)}")
-    made, last = (formats.date(x.to_numpy().max()) for x in (result["as_of"], focus.daily["time"]))
-    if made != last:
-        raise InputError(f"the {what} are as of {made}, and the forecasts as of {last}")
-    return result.sel(asset=names)
 
 
 def _templates() -> jinja2.Environment:

@@ -1,0 +1,213 @@
+"""The limits, stresses and factors that a book's archive keeps, and the age of each breach.
+
+Every row of their tables has the number of the commit that wrote it, and only those of standing
+commits count. So a rollback has nothing to undo here. docs/archive.md specifies the tables.
+"""
+
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from panelvar._archive.reading import Archive
+from panelvar._archive.templates import last_date_of
+from panelvar._archive.transaction import Transaction
+from panelvar._files.tables.events import Repair
+from panelvar._files.tables.risk_limits import Limit
+from panelvar._files.vocabulary import fold
+from panelvar._forecast.settings import Settings
+from panelvar._panel.provenance import names_of
+from panelvar._portfolio.controls import Controls, Measured, measure, renamed_node
+from panelvar._portfolio.limits import figure_keys
+
+CONTROLS, USES = "controls", "limit-uses"
+_FACTOR_RETURNS = "factor-returns-{}"
+
+
+@dataclass(frozen=True)
+class KeptControls:
+    """What an archive has of its controls. That of a new archive is empty."""
+
+    archive: Archive | None = None
+    in_force: Controls = field(default_factory=Controls)
+    record: Mapping[str, Any] = field(default_factory=lambda: _as_record(Controls(), ""))
+    """Those in force, as they are stored."""
+
+    @classmethod
+    def of(cls, archive: Archive) -> "KeptControls":
+        rows = _rows(archive, CONTROLS)
+        if rows is None or (rows := rows[~rows["commit"].isin(archive.manifest.withdrawn)]).empty:
+            return cls(archive)
+        record = json.loads(rows["json"].iloc[-1])
+        return cls(archive, _from_record(record, archive), record)
+
+    def is_changed_by(self, controls: Controls) -> bool:
+        same_returns = self.record["factor_returns"] if self._keeps_factors(controls) else "new"
+        return _as_record(controls, same_returns) != self.record
+
+    def measured(
+        self,
+        controls: Controls,
+        risk: xr.Dataset,
+        arguments: Callable[[], Mapping[str, Any]],
+        previous: xr.Dataset | None = None,
+        new_names: Mapping[str, str] | None = None,
+    ) -> Measured:
+        """Measure `controls` on the book's figures in `risk`, and give each breach its age.
+
+        The arguments are as for `measure`. `new_names` are those of the series, by their old ones.
+        """
+        if not controls:
+            return Measured()
+        standing = self.in_force.renamed(new_names or {}, has_assets_in_nodes(risk))
+        found = measure(controls, risk, arguments, standing, previous)
+        return self.with_ages(found, controls, risk, new_names or {})
+
+    def with_ages(
+        self, found: Measured, controls: Controls, risk: xr.Dataset, new_names: Mapping[str, str]
+    ) -> Measured:
+        """Give the breaches that were `found` their ages."""
+        if found.limits is None:
+            return found
+        before = self._uses_before(last_date_of(risk))
+        if before is not None and has_assets_in_nodes(risk):
+            before = before.assign(node=[renamed_node(node, new_names) for node in before["node"]])
+        return replace(found, limits=_with_ages(found.limits, controls.limits, risk, before))
+
+    def put(
+        self, transaction: Transaction, controls: Controls, risk: xr.Dataset, found: Measured
+    ) -> None:
+        """Put into a commit the controls, if they are new, and the night's use of the limits."""
+        if self.is_changed_by(controls):
+            name = self.record["factor_returns"]
+            if isinstance(controls.factors, xr.DataArray) and not self._keeps_factors(controls):
+                name = _FACTOR_RETURNS.format(transaction.number)
+                transaction.put_table(name, controls.factors.to_dataset(name="returns"))
+            text = json.dumps(_as_record(controls, name))
+            self._append(transaction, CONTROLS, pd.DataFrame({"json": [text]}))
+        if found.limits is not None:
+            uses = found.limits[["utilisation", "in_breach_since", "nights_in_breach"]]
+            rows = _identities(controls.limits, risk).join(uses)
+            self._append(transaction, USES, rows.astype({"nights_in_breach": np.int64}))
+
+    def _keeps_factors(self, controls: Controls) -> bool:
+        return controls.has_same_factors(self.in_force)
+
+    def _uses_before(self, date: str) -> pd.DataFrame | None:
+        """The use of the limits in the last standing edition of another date, if it had any."""
+        if self.archive is None or (rows := _rows(self.archive, USES)) is None:
+            return None
+        manifest = self.archive.manifest
+        standing = [manifest.commits[0], *manifest.standing_updates]
+        earlier = [commit.number for commit in standing if commit.last_date != date]
+        return rows[rows["commit"].isin(earlier[-1:])]
+
+    def _append(self, transaction: Transaction, name: str, rows: pd.DataFrame) -> None:
+        old = None if self.archive is None else _rows(self.archive, name)
+        rows = pd.concat([old, rows.assign(commit=transaction.number)])
+        columns = {
+            key: ("row", np.array(cells, str if pd.api.types.is_string_dtype(cells) else None))
+            for key, cells in rows.items()
+        }
+        transaction.put_table(name, xr.Dataset(columns))
+
+
+def _rows(archive: Archive, name: str) -> pd.DataFrame | None:
+    return archive.table(name).to_dataframe() if name in archive.manifest.tables else None
+
+
+def has_assets_in_nodes(risk: xr.Dataset) -> bool:
+    book = Settings.of(risk).book
+    return book is not None and "asset" in map(fold, book.hierarchy)
+
+
+def latest_names(
+    renames: Sequence[Repair], series: xr.Dataset, tonight: Mapping[str, str]
+) -> dict[str, str]:
+    """Return what each former name of the `series` now is, once those of `tonight` are renamed.
+
+    A name that another series has taken since is that one's.
+    """
+    latest: dict[str, str] = {}
+    for rename in reversed(renames):
+        latest[rename.asset] = latest.get(rename.new_name, rename.new_name)
+    in_use = set(names_of(series))
+    return {old: new for old, new in latest.items() if old not in in_use} | dict(tonight)
+
+
+# The age of a breach
+
+
+def _identities(limits: Sequence[Limit], risk: xr.Dataset) -> pd.DataFrame:
+    """Return what each limit is known by from night to night."""
+    nodes, sizes = [limit.node for limit in limits], [limit.size for limit in limits]
+    return pd.DataFrame({"node": nodes, "figure": figure_keys(limits, risk), "size": sizes})
+
+
+def _with_ages(
+    uses: pd.DataFrame, limits: Sequence[Limit], risk: xr.Dataset, before: pd.DataFrame | None
+) -> pd.DataFrame:
+    """Carry on the breaches of the night `before`, and count the others from tonight.
+
+    A limit is the same if it is on the same figure, whatever its size. Of several that were, it is
+    the one that is nearest in size.
+    """
+    today, breached = risk["time"].to_numpy()[-1], uses["in_breach"]
+    nights, since = pd.Series(0, uses.index), pd.Series(today, uses.index)
+    earlier = uses["previous_utilisation"].copy()
+    if before is not None:
+        pairs = _identities(limits, risk).reset_index().merge(before, on=["node", "figure"])
+        apart = np.abs(np.log(pairs["size_x"] / pairs["size_y"]))
+        same = pairs.iloc[np.argsort(apart, kind="stable")].drop_duplicates("index")
+        same = same.set_index("index")
+        nights[same.index], earlier[same.index] = same["nights_in_breach"], same["utilisation"]
+        since = since.where(nights == 0, same["in_breach_since"])
+    nights = (nights + 1).where(breached, 0)
+    return uses.assign(
+        previous_utilisation=earlier,
+        newly_in_breach=nights == 1,
+        in_breach_since=since.where(breached),
+        nights_in_breach=nights.astype("Int64"),
+    )
+
+
+# The controls as JSON's types
+
+
+def _as_record(controls: Controls, factor_returns: str) -> dict[str, Any]:
+    """Describe the controls. `factor_returns` names the table of a user's own factors."""
+    has_own = isinstance(controls.factors, xr.DataArray)
+    limits = [
+        {key: value for key, value in asdict(limit).items() if key != "where" and _is_given(value)}
+        for limit in controls.limits
+    ]
+    scenarios = [
+        [name, [one.start, one.stop] if isinstance(one, slice) else one]
+        for name, one in controls.scenarios.items()
+    ]
+    return {
+        "limits": limits,
+        "scenarios": scenarios,
+        "others": controls.others,
+        "factors": None if has_own else controls.factors,
+        "factor_returns": factor_returns if has_own else "",
+    }
+
+
+def _is_given(value: str | float) -> bool:
+    return bool(value) if isinstance(value, str) else not math.isnan(value)
+
+
+def _from_record(record: Mapping[str, Any], archive: Archive) -> Controls:
+    limits = tuple(Limit(f"the limit on {row['node']}", **row) for row in record["limits"])
+    scenarios = {
+        name: slice(*one) if isinstance(one, list) else one for name, one in record["scenarios"]
+    }
+    table = record["factor_returns"]
+    factors = archive.table(table)["returns"] if table else record["factors"]
+    return Controls(limits, scenarios, record["others"], factors)
