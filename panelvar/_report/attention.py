@@ -13,8 +13,10 @@ from panelvar._report.tables import RowValues
 
 MOST_CHARTS = 8
 RISKIEST = 5
+EVENTS = {"breach": "exception", "jump": "jump"}
+"""The page's word for each event. It keeps the word "breach" for limits."""
 REASONS = {
-    "breach": "Breached today",
+    "breach": "Exception today",
     "jump": "Jumped today",
     "red": "In the red zone",
     "doubtful": "Doubtful figure",
@@ -101,7 +103,7 @@ def closest_to_var(assets: pd.DataFrame) -> pd.DataFrame:
 
 
 def worst_days(days: pd.DataFrame) -> pd.DataFrame:
-    """Return the rows of `Evidence.days` with the largest share of breaches, the latest first."""
+    """Return the rows of `Evidence.days` with the largest share of exceptions, the latest first."""
     known = days[(days["hit"] > 0) & (days["judged"] >= _LEAST_COVER * days["judged"].max())]
     latest_first: pd.DataFrame = known.assign(share=known["hit"] / known["judged"])[::-1]
     return latest_first.sort_values("share", ascending=False, kind="stable")[:_WORST_DAYS]

@@ -43,7 +43,7 @@ def coverage_table(summary: xr.Dataset, noun: str = "asset") -> ReportTable:
         Column("observations", "days", Format.COUNT),
         Column("days_without_forecast", "no forecast", Format.COUNT),
         Column("days_skipped", "skipped", Format.COUNT),
-        Column("hit_rate", "breach rate", Format.RATE, short="hit rate"),
+        Column("hit_rate", "exception rate", Format.RATE, short="hit rate"),
         Column("interval", f"{percent(1 - significance)} interval", Format.FIGURES, _interval),
         Column(
             "kupiec_rejected", "Kupiec rejects", Format.WHOLE_SHARE, short="Kupiec", optional=True
@@ -60,10 +60,10 @@ def coverage_table(summary: xr.Dataset, noun: str = "asset") -> ReportTable:
     notes = {
         "observations": f"Days are {noun}-days.",
         "days_skipped": "Of those with no forecast, the skipped ones came after the warm-up.",
-        "hit_rate": "A breach, or hit, is a loss above VaR.",
+        "hit_rate": "An exception, or hit, is a loss above VaR.",
         "interval": f"The interval allows for {noun}s that crash together.",
         "kupiec_rejected": f"Kupiec: the share of {noun}s on which that test rejects the "
-        f"number of breaches; up to {percent(significance)} is chance.",
+        f"number of exceptions; up to {percent(significance)} is chance.",
         "conditional_coverage_rejected": "Conditional coverage tests their clustering too.",
         "zones": f"The colours are the shares of {noun}s by Basel zone in their last 250 days.",
     }

@@ -34,6 +34,7 @@ class Cell:
         bar: The length of a bar beside the number, from 0 to 1.
         axis: Makes the cell a bar alone, which starts here, from 0 to 1, and may be negative.
         indent: A node's depth in a book's tree.
+        value: The number to sort by and to download, where the text is none, as "<0.001" is.
     """
 
     text: str
@@ -42,6 +43,7 @@ class Cell:
     bar: float = 0.0
     axis: float | None = None
     indent: int = 0
+    value: float | None = None
 
 
 class Format(Enum):
@@ -182,7 +184,10 @@ class ReportTable:
             return value or Cell("")
         if column.format.kind != "loss":
             written = column.format.write(value)
-            return written if isinstance(written, Cell) else Cell(written)
+            if isinstance(written, Cell):
+                return written
+            is_bound = isinstance(value, float) and written.startswith("<")
+            return Cell(written, value=float(f"{value:.3g}") if is_bound else None)
         unit = self.unit or row[UNIT]
         text = column.format.write(unit, value)
         if unit.is_own and not any(other.key == UNIT for other in self.columns):

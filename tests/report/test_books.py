@@ -34,7 +34,7 @@ def test_the_tree_comes_first_and_nothing_pools_parents_with_children(book, tmp_
     assert rows["Event"]["VaR tomorrow"] == f"{own['next_value_at_risk'].item():,.2f}"
     part = own["next_contribution_to_parent"].item()
     assert rows["Event"]["Part of parent's ES"] == f"{part:,.2f}"
-    assert rows["Event"]["P&L today"].endswith("breach")
+    assert rows["Event"]["P&L today"].endswith("exception")
     assert set(page.rows("tomorrow")) == {"<Macro>/Core", "Growth/Core", "Growth/Event"}
     assert max(page.packed("labels")["days"]["judged"]) == 3
     assert "parent" not in page.rows("assets")["total"]

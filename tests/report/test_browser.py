@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
+from panelvar._panel.quality import Quality
 from panelvar._report import attention
 from panelvar._report.formats import link_to
 from panelvar._report.page import writing
@@ -19,10 +20,10 @@ wait = pytest.importorskip("selenium.webdriver.support.wait")
 
 QUIET = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync --disable-dev-shm-usage"
+    "--disable-component-update --disable-sync --disable-dev-shm-usage --lang=en-US"
 )
 CUT_OFF = """const shown = document.querySelectorAll(
-    "#answers td, #evidence > .scroll:first-of-type td.word");
+    "#answers td, #listing td.sentence, #evidence > .scroll:first-of-type td.word");
 return [...shown].filter((cell) => cell.getBoundingClientRect().right > innerWidth - 14)
     .map((cell) => cell.textContent);"""
 UNPACKED = """unpack(JSON.parse(byId("packed").textContent), dates.length).then((held) =>
@@ -54,6 +55,9 @@ def many(risk):
     many["next_value_at_risk"] = many["next_value_at_risk"] * np.linspace(1, 5, 40)
     # A0 has had a VaR for four days, and breached it on one.
     many["value_at_risk"].loc[{"asset": "A0"}] = [np.nan] * 616 + [-0.5, 1, 1, 1]
+    # A28 is in the red zone, and A29's figure is doubtful.
+    many["value_at_risk"].loc[{"asset": "A28"}] *= 0.5
+    many["next_quality"].loc[{"asset": "A29"}] = Quality.STALE
     return many
 
 
@@ -88,8 +92,16 @@ def readout(browser):
     return find(browser, "#asset-chart .readout").text
 
 
-def span(browser):
-    return [find(browser, "#asset-chart").get_attribute(f"data-{end}") for end in ("from", "to")]
+def span(browser, chart="#asset-chart"):
+    return [find(browser, chart).get_attribute(f"data-{end}") for end in ("from", "to")]
+
+
+def downloaded(browser, listing, path):
+    allowed = {"behavior": "allow", "downloadPath": str(path.parent)}
+    browser.execute_cdp_cmd("Browser.setDownloadBehavior", allowed)
+    find(browser, f"{listing} .download").click()
+    until(browser, path.exists)
+    return pd.read_csv(path, index_col=0)
 
 
 def resize(browser, width):
@@ -131,6 +143,9 @@ def test_the_page_fits_and_its_pictures_load(browser, width):
     assert browser.execute_script(CUT_OFF) == []
     first, second = (find(browser, anchor).rect for anchor in ("#tomorrow", "#today"))
     assert (first["y"] == second["y"]) == (width == 1280)
+    brief = find(browser, "#in-brief [href='#trust'] + b")
+    assert brief.text == find(browser, "#trust .answer").text
+    assert brief.rect["y"] < 500
     assert browser.execute_script("return performance.getEntriesByType('resource')") == []
 
 
@@ -153,9 +168,9 @@ def test_numbers_sort_as_numbers_and_blanks_go_last(browser):
 
 
 def test_a_rate_from_a_few_days_is_not_ranked(browser):
-    sort_by(browser, "Breach rate")
+    sort_by(browser, "Exception rate")
     find(browser, "#listing .show-more").click()
-    assert "1 in 4" in column(browser, "Breach rate")[-2:]
+    assert "1 in 4" in column(browser, "Exception rate")[-2:]
 
 
 def test_names_sort_as_people_count(browser):
@@ -174,6 +189,8 @@ def test_names_sort_as_people_count(browser):
         ("crash nope a1 a", ["A", "A1", "CRASH"]),
         ("a1, rally", ["A1", "RALLY"]),
         ("hav", []),
+        ("breach", ["CRASH"]),
+        ("exceptions", ["CRASH"]),
     ],
 )
 def test_search_looks_in_names_sectors_and_notes(browser, typed, found):
@@ -194,8 +211,8 @@ def test_the_filter_leads_to_a_chart(browser):
     find(browser, "#listing [value=breach]").click()
     assert column(browser, "Asset") == ["CRASH"]
     find(browser, "#listing tr:not([hidden]) a").click()
-    until(browser, lambda: "Breached today: lost 11.31%" in find(browser, "#asset-view").text)
-    assert readout(browser).endswith("breach, jump, announcement")
+    until(browser, lambda: "Exception today: lost 11.31%" in find(browser, "#asset-view").text)
+    assert readout(browser).endswith("exception, jump, announcement")
 
 
 @pytest.mark.parametrize("name", [SCRIPT, ODD, "A29"])
@@ -233,7 +250,7 @@ def test_the_chart_zooms_and_reads_by_mouse_and_touch(browser, address):
         touch = {"type": f"touch{kind}", "touchPoints": points}
         browser.execute_cdp_cmd("Input.dispatchTouchEvent", touch)
     until(browser, lambda: "#asset=CRASH&day=2001-0" in browser.current_url)
-    assert browser.current_url.endswith(readout(browser)[:10])
+    assert f"day={readout(browser)[:10]}&" in browser.current_url
 
 
 def test_a_day_names_who_breached_and_who_jumped(browser, address, many):
@@ -244,11 +261,13 @@ def test_a_day_names_who_breached_and_who_jumped(browser, address, many):
     day = (link := find(browser, "#worst a")).text
     link.click()
     until(browser, lambda: find(browser, "#day-view h3").text == day)
+    find(browser, "#events .show-more").click()
     own = many.sel(model="hs250", level=0.99, time=day)
     breached = own["asset"][-own["returns"] > own["value_at_risk"]].to_numpy()
-    assert {row[0] for row in listed() if "breach" in row[3]} == set(breached)
-    visit(browser, f"{address}#asset=NOPE&day=2003-05-18")
+    assert {row[0] for row in listed() if "exception" in row[1]} == set(breached)
+    visit(browser, f"{address}#asset=NOPE")
     assert "no asset of that name" in find(browser, "#asset-view").text
+    visit(browser, f"{address}#day=2003-05-18")
     assert find(browser, "#day-view h3").text == "2003-05-16"
     assert "no returns for 2003-05-18" in find(browser, "#day-view").text
 
@@ -279,14 +298,80 @@ def test_a_full_page_holds_fewer_days_and_still_opens_a_finding(
 
 
 def test_the_csv_has_plain_numbers_and_names_as_text(browser, tmp_path):
-    allowed = {"behavior": "allow", "downloadPath": str(tmp_path)}
-    browser.execute_cdp_cmd("Browser.setDownloadBehavior", allowed)
-    find(browser, "#listing .download").click()
-    until(browser, (tmp_path / "assets.csv").exists)
-    rows = pd.read_csv(tmp_path / "assets.csv", index_col=0, keep_default_na=False)
+    rows = downloaded(browser, "#listing", tmp_path / "assets-2003-05-19.csv")
     assert len(rows) == 40
     assert {"'=1+1", ODD, SCRIPT} <= set(rows.index)
-    assert rows["Return today"][["CRASH", "RALLY", "LATE"]].tolist() == ["-11.31%", "16.18%", ""]
+    words = ["sector", "Basel zone", "Notes", "Date", "Model", "Unit"]
+    assert list(rows.select_dtypes(exclude="number")) == words
+    assert rows["Return today"][["CRASH", "RALLY"]].tolist() == [-0.1131, 0.1618]
+    assert np.isnan(rows["Return today"]["LATE"])
+    assert rows["Exception rate"]["A0"] == 0.25
+    about = rows[["Date", "Model", "Level", "Horizon in days", "Unit"]].drop_duplicates()
+    assert about.to_numpy().tolist() == [["2003-05-19", "hs250", 0.99, 1, "share of value"]]
+
+
+def test_a_search_finds_zones_and_doubtful_figures(browser, many):
+    own = many.sel(model="hs250", level=0.99)
+    zones = pv.backtest(own, tests="traffic_light")["traffic_light_zone"]
+    for typed, chosen in [("red", zones == "red"), ("doubtful", own["next_quality"] > 0)]:
+        find(browser, "#listing input").clear()
+        find(browser, "#listing input").send_keys(typed)
+        assert set(column(browser, "Asset")) == set(own["asset"][chosen].to_numpy()) != set()
+
+
+def type_date(browser, field, day):
+    """Key by key, in the order of the browser's language, with the focus left where it is."""
+    find(browser, "#day-view h3").click()
+    find(browser, field).send_keys("")
+    webdriver.ActionChains(browser, duration=0).send_keys(f"{pd.Timestamp(day):%m%d%Y}").perform()
+
+
+def test_a_date_that_is_typed_key_by_key_opens_that_day(browser):
+    for day in ["2002-10-01", "2002-10-15", "2002-10-31", "2001-11-23", "2003-01-06"]:
+        type_date(browser, "#pick-day", day)
+        assert find(browser, "#day-view h3").text == day
+    type_date(browser, "#pick-day", "2003-12-25")
+    assert "no returns for 2003-12-25" in find(browser, "#day-view").text
+
+
+def test_a_period_counts_and_lists_who_had_an_exception(browser, many, tmp_path):
+    hit = pv.backtest(many.sel(model="hs250", level=0.99), tests=[])["hit"]
+    counts = hit.sel(time=slice("2002-06-01", "2003-01-31")).sum("time").to_series()
+    counts = counts[counts > 0].rename({"=1+1": "'=1+1"})
+    type_date(browser, "#pick-day", "2002-06-01")
+    type_date(browser, "#pick-until", "2003-01-31")
+    assert find(browser, "#day-view h3").text == "2002-06-03 to 2003-01-31"
+    assert find(browser, "#day-view .answer").text == f"{len(counts)} assets had an exception."
+    assert f"{counts.sum():.0f} of " in find(browser, "#day-view .details").text
+    rows = downloaded(browser, "#events", tmp_path / "exceptions-2002-06-03-2003-01-31.csv")
+    assert rows["Exceptions"].to_dict() == counts.to_dict()
+    assert (-rows["Return"] >= rows["VaR that day"]).all()
+    find(browser, "#events input").send_keys("</script>")
+    assert find(browser, "#events tbody th").text == SCRIPT
+    for button, shown in [
+        ("unit=month", "06-03 to 2002-06-28"),
+        ("step='1'", "07-01 to 2002-07-31"),
+    ]:
+        find(browser, f"#day-view [data-{button}]").click()
+        assert find(browser, "#day-view h3").text == f"2002-{shown}"
+
+
+@pytest.mark.parametrize(
+    ("link", "view", "chart"),
+    [
+        ("asset=CRASH&day=2002-10-01", "#asset-view", "#asset-chart"),
+        ("day=2002-10-01&until=2002-10-31", "#day-view", "#days-chart"),
+    ],
+)
+def test_a_copied_link_keeps_the_zoom(browser, address, link, view, chart):
+    visit(browser, f"{address}#{link}")
+    unzoomed = span(browser, chart)
+    find(browser, f"{chart} [data-zoom='0.5']").click()
+    find(browser, f"{view} .copy").click()
+    seen = span(browser, chart), find(browser, f"{view} h3").text
+    visit(browser, browser.current_url)
+    assert (span(browser, chart), find(browser, f"{view} h3").text) == seen
+    assert seen[0] != unzoomed
 
 
 @pytest.mark.skipif(not shutil.which("pdftotext"), reason="needs pdftotext")

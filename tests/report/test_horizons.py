@@ -26,7 +26,7 @@ def test_the_shortest_leads_and_the_others_stand_beside_it(risk, tmp_path):
     own, row = risk.sel(model="hs250", asset="SLIDE"), page.rows("listing")["SLIDE"]
     assert row["VaR tomorrow"] == shown(own["next_value_at_risk"].sel(horizon=1))
     assert row["ES over 10 days"] == shown(own["next_expected_shortfall"].sel(horizon=10))
-    assert "No breach" in page.text("today")
+    assert "No exception" in page.text("today")
     assert "This judges the one-day forecasts." in page.text("trust")
     assert "--horizon DAYS" in page.text("left-out")
 
@@ -38,7 +38,7 @@ def test_a_longer_one_is_breached_by_the_sessions_that_end_today(risk, tmp_path,
     else:
         page = written(risk.sel(horizon=10), tmp_path, model="hs250")
     own, rows = risk.sel(model="hs250", horizon=10), page.rows("today")
-    assert "1 breach" in page.text("today")
+    assert "1 exception" in page.text("today")
     assert rows["SLIDE"]["Return over the last 10 days"] == f"−{-np.expm1(-0.12):.2%}"
     assert rows["SLIDE"]["VaR over the last 10 days"] == shown(own["value_at_risk"][0, 0, -11])
     assert "LATE" not in rows

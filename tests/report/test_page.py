@@ -38,12 +38,12 @@ def test_the_riskiest_are_ranked_as_shares_of_value(page, risk):
 def test_todays_breaches_and_jumps_are_named(page):
     rows = page.rows("today")
     assert {name: (row["Return today"], row["Event"]) for name, row in rows.items()} == {
-        "CRASH": ("−11.31%", "breach, jump"),
+        "CRASH": ("−11.31%", "exception, jump"),
         "RALLY": ("+16.18%", "jump"),
     }
-    assert "1 breach and 2 jumps on 2003-05-19" in page.text("today")
+    assert "1 exception and 2 jumps on 2003-05-19" in page.text("today")
     assert "Of 5 assets with a one-day 99% VaR" in page.text("today")
-    assert "no VaR to breach: 1 asset. Still without a return for that day: 1" in page.text("today")
+    assert "no VaR to exceed: 1 asset. Still without a return for that day: 1" in page.text("today")
 
 
 def test_the_verdict_is_that_of_the_library(page, risk):
@@ -54,7 +54,7 @@ def test_the_verdict_is_that_of_the_library(page, risk):
     for model, row in rows.items():
         own = compared.sel(model=model)
         assert row["Score"] == f"{own['pooled_score_ratio'].item():.3f}"
-        assert row["Breach rate"] == f"{rates.sel(model=model).item():.2%}"
+        assert row["Exception rate"] == f"{rates.sel(model=model).item():.2%}"
         assert (row["Standing"] == "ruled out") == (own["in_confidence_set"] == 0)
 
 
@@ -73,11 +73,10 @@ def test_each_row_holds_its_own_assets_figures(page, risk):
         own, other = verdict.sel(asset=name), risk.sel(asset=name, model="jumping", level=0.99)
         assert rows[name]["sector"] == own["sector"]
         assert rows[name]["VaR tomorrow, jumping"] == lost(other["next_value_at_risk"])
-        assert rows[name]["Breach rate"] == f"{own['hit_rate'].item():.2%}"
-        assert rows[name]["Exceptions in 250 days"].split() == [
-            f"{own['traffic_light_exceptions'].item():.0f}",
-            own["traffic_light_zone"],
-        ]
+        assert rows[name]["Exception rate"] == f"{own['hit_rate'].item():.2%}"
+        exceptions = own["traffic_light_exceptions"].item()
+        assert rows[name]["Exceptions in 250 days"] == f"{exceptions:.0f}"
+        assert rows[name]["Basel zone"] == own["traffic_light_zone"]
 
 
 def test_charts_are_of_those_asked_for_and_those_that_need_attention(page):
@@ -128,7 +127,9 @@ def test_the_worst_days_are_single_days(page, risk):
         f"{share:.1%}" for share in hit.mean("asset").to_series().nlargest(10)
     ]
     for day, row in rows.items():
-        assert row["Breached"] == f"{hit.sel(time=day).sum():.0f} of {hit.sel(time=day).count():d}"
+        assert (
+            row["Exceptions"] == f"{hit.sel(time=day).sum():.0f} of {hit.sel(time=day).count():d}"
+        )
 
 
 def test_coming_announcements_are_listed_and_the_calendar_is_no_label(page):
@@ -201,7 +202,7 @@ class TestWithoutPictures:
     def test_a_late_start_is_told_and_gives_counts_for_rates(self, tmp_path):
         page = written(pv.forecast(eventful_returns(), "hs250", start="2003-05-08"), tmp_path)
         assert "Forecasts start on 2003-05-08" in page.notices()
-        assert page.rows("assets")["CRASH"]["Breach rate"] == "1 in 8"
+        assert page.rows("assets")["CRASH"]["Exception rate"] == "1 in 8"
         assert page.packed("packed")["figuresFrom"] == 620 - 8
 
     def test_a_move_that_its_peers_shared_needs_no_attention(self, tmp_path):
@@ -281,7 +282,7 @@ def _after(days):
 @pytest.mark.parametrize(
     ("narrow", "says"),
     [
-        (_series, "1 breach on 2003-05-19"),
+        (_series, "1 exception on 2003-05-19"),
         (lambda r: r.isel(asset=1, model=1, level=1), "CRASH, with a 99% VaR"),
         (lambda r: r[["returns", "value_at_risk"]], "no forecast was given"),
         (lambda r: pv.forecast(r["returns"].drop_vars(["time", "asset"]), "hs250"), "on step 619"),

@@ -11,7 +11,7 @@ import xarray as xr
 from panelvar._backtest.sample import hit_probability
 from panelvar._backtest.verdict import Decision, Verdict
 from panelvar._checks.findings import count_findings
-from panelvar._errors import InputError, listed
+from panelvar._errors import InputError, listed, some_of
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outcomes import horizon_words
@@ -21,7 +21,7 @@ from panelvar._portfolio.explaining import largest_changes
 from panelvar._presentation.units import percent
 from panelvar._report import book, formats
 from panelvar._report import factors as by_factor
-from panelvar._report.attention import RISKIEST, closest_to_var
+from panelvar._report.attention import EVENTS, RISKIEST, closest_to_var
 from panelvar._report.backtests import ranking_table
 from panelvar._report.findings import ADVICE, finding_table
 from panelvar._report.focus import Focus
@@ -36,6 +36,7 @@ FIRST_FINDINGS = 4
 _MOST_EVENTS, _CLOSEST, _MOST_CHANGES, _MOST_ANNOUNCEMENTS = 6, 5, 5, 6
 _MOST_NODES, _MOST_STRESSES, _MOST_STRESSED_NODES = 40, 20, 4
 _MOST_FACTORS, _MOST_FACTOR_COLUMNS = 15, 5
+_MOST_NAMED = 3
 _TIMINGS = {"before": "before the close", "after": "after the close"}
 _PINBALL = (
     "The pinball loss charges a model a little on each day that its VaR was higher than needed, "
@@ -60,6 +61,12 @@ def answers(evidence: Evidence) -> list[Answer]:
     """Answer the questions that any result raises, where there is something to say."""
     questions = (_riskiest, _today, _changes, _announcements, _trust, _data)
     return [answer for question in questions if (answer := question(evidence))]
+
+
+def in_brief(answered: Sequence[Answer], focus: Focus) -> list[Answer]:
+    """Pick the answers that must be on the first screen, though their boxes are further down."""
+    anchors = ("limits", "today", "trust", "faults") if focus.is_book else ("trust", "faults")
+    return [answer for answer in answered if answer.anchor in anchors]
 
 
 def book_answers(
@@ -139,23 +146,23 @@ def _caution(asset: RowValues, today: str) -> Cell:
 
 def _today(evidence: Evidence) -> Answer:
     focus, assets, groups = evidence.focus, evidence.assets, evidence.attention.groups
-    question, day = "What jumped or breached today?", formats.date(evidence.today)
+    question, day = "What jumped or exceeded its VaR today?", formats.date(evidence.today)
     priced = assets["move"].notna()
     judged = int((priced & assets["todays_var"].notna()).sum())
     if not judged and not groups["jump"]:
         answer = f"Nothing can be said: {focus.model} had no forecast for {day}."
         return Answer("today", question, answer)
-    answer = counted(len(groups["breach"]), "breach") if judged else "no VaR to breach"
-    details = []
+    answer = counted(len(groups["breach"]), "exception") if judged else "no VaR to exceed"
+    details = ["An exception is a loss beyond VaR."]
     if focus.daily_horizon > 1:
-        details.append(f"A breach is a loss {focus.lately} beyond the VaR made before them.")
+        details = [f"An exception is a loss {focus.lately} beyond the VaR made before them."]
     if judged > 1 and assets["is_leaf"].all():
         expected = judged * hit_probability(focus.level)
         decimals = 2 if expected < 1 else 1 if expected < 10 else 0
         details.append(
             f"Of {counted(judged, focus.noun)} with a {horizon_words(focus.daily_horizon)} "
             f"{focus.confidence} VaR, "
-            f"{expected:,.{decimals}f} would breach it on an average day."
+            f"{expected:,.{decimals}f} would exceed it on an average day."
         )
     details += _how_unusual(evidence.days, day)
     if evidence.jump_model is None:
@@ -166,7 +173,7 @@ def _today(evidence: Evidence) -> Answer:
         if evidence.jump_model != focus.model:
             details.append(f"Jumps are as flagged by the model “{evidence.jump_model}”.")
     if unjudged := int(priced.sum()) - judged:
-        details.append(f"With a return, but no VaR to breach: {counted(unjudged, focus.noun)}.")
+        details.append(f"With a return, but no VaR to exceed: {counted(unjudged, focus.noun)}.")
     if silent := int((~priced & ~assets["status"].isin(["ended", "no_data"])).sum()):
         details.append(f"Still without a return for that day: {counted(silent, focus.noun)}.")
 
@@ -179,7 +186,9 @@ def _today(evidence: Evidence) -> Answer:
     event = Column("event", "event", Format.SENTENCE, _event)
     table = asset_table(focus, events).choose("name", "move", "todays_var", event)
     answer = formats.capitalized(f"{answer} on {day}.")
-    more = ("This day in full, and any other", formats.link_to(day=evidence.last_judged))
+    if focus.is_book and groups["breach"]:
+        answer = f"{answer[:-1]}: {some_of(events['name'].tolist(), _MOST_NAMED)}."
+    more = ("This day in full, or any day or period", formats.link_to(day=evidence.last_judged))
     return Answer("today", question, answer, details, table.head(_MOST_EVENTS), more)
 
 
@@ -190,11 +199,11 @@ def _how_unusual(days: pd.DataFrame, today: str) -> list[str]:
     if not todays_share or len(days) < 100 or days["judged"].max() < 2:
         return []
     as_bad = int((shares >= todays_share).sum()) - 1
-    return [f"As large a share breached on {as_bad:,} of the {len(days) - 1:,} days before."]
+    return [f"As large a share had one on {as_bad:,} of the {len(days) - 1:,} days before."]
 
 
 def _event(asset: RowValues) -> Cell:
-    what = ", ".join(name for name in ("breach", "jump") if asset[name])
+    what = ", ".join(word for key, word in EVENTS.items() if asset[key])
     return Cell(what, "bad" if asset["breach"] else "warn") if what else Cell("none")
 
 
@@ -293,7 +302,7 @@ def _trust(evidence: Evidence) -> Answer:
     if evidence.ranking is not None:
         table = ranking_table(evidence.ranking.sel(level=[focus.level]), focus.noun)
         rows = table.rows.join(rates, on="model").sort_values("pooled_score_ratio", kind="stable")
-        rate = Column("hit_rate", "breach rate", Format.RATE)
+        rate = Column("hit_rate", "exception rate", Format.RATE)
         table = replace(table, rows=rows, note=_PINBALL)
         table = table.choose("model", "standing", rate, "pooled_score_ratio")
     answer = _in_short(verdict, rates, is_ranked=table is not None)
@@ -309,7 +318,7 @@ def _in_short(verdict: Verdict, rates: "pd.Series[float]", is_ranked: bool) -> s
         doubt = "" if verdict.decision == Decision.TRUST else ", but has faults of its own"
         return f"{verdict.model} is the best, with 95% confidence{doubt}."
     rate, stated = rates[str(verdict.model)], percent(hit_probability(verdict.level))
-    return f"{verdict.model} was breached on {rate:.2%} of days, against {stated}."
+    return f"{verdict.model} was exceeded on {rate:.2%} of days, against {stated}."
 
 
 def _data(evidence: Evidence) -> Answer:
@@ -353,7 +362,7 @@ def _with_advice(finding: RowValues) -> str:
 def _tree(evidence: Evidence) -> Iterator[Answer]:
     focus, nodes = evidence.focus, book.with_depths(evidence.focus, evidence.assets)
     shown = nodes.sort_values("depth", kind="stable")[:_MOST_NODES].sort_index()
-    move = Column("move", f"P&L {focus.lately}", Format.GAIN, _move_or_breach)
+    move = Column("move", f"P&L {focus.lately}", Format.GAIN, _marked_move)
     table = book.tree_table(focus, shown)
     table = table.choose("node", *book.TREE_FIGURES, "over:", "todays_var", move)
     if deeper := len(nodes) - len(shown):
@@ -370,9 +379,9 @@ def _tree(evidence: Evidence) -> Iterator[Answer]:
         yield Answer("greeks", "What are its Greeks?", answer, (), greeks)
 
 
-def _move_or_breach(node: RowValues) -> Cell:
+def _marked_move(node: RowValues) -> Cell:
     move = formats.gain(node["unit"], node["move"])
-    return Cell(f"{move} breach", "bad") if node["breach"] else Cell(move)
+    return Cell(f"{move} exception", "bad") if node["breach"] else Cell(move)
 
 
 def _limits(limits: pd.DataFrame) -> Answer:

@@ -47,13 +47,13 @@ def cautions(evidence: Evidence) -> Iterator[str]:
         )
     if (days := focus.daily_horizon) > 1:
         yield (
-            f"VaR, ES, breaches and backtests span {days} days. In the charts and the lists of "
+            f"VaR, ES, exceptions and backtests span {days} days. In the charts and the lists of "
             f"days, a date stands for the {days} sessions that begin with it. Jumps are of one day."
         )
     elif focus.horizon > 1:
         yield (
-            f"VaR and ES ahead span {focus.horizon} days. Today's breaches, the backtests and the "
-            "charts are of one-day forecasts."
+            f"VaR and ES ahead span {focus.horizon} days. Today's exceptions, the backtests and "
+            "the charts are of one-day forecasts."
         )
     uncovered = evidence.assets.loc[evidence.assets["ok"], "uncovered_share"]
     if partial := int((uncovered > 0).sum()):

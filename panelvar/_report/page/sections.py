@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._portfolio.exposures import UNNAMED
 from panelvar._presentation.units import MISSING, UNIT
 from panelvar._report import book, formats
-from panelvar._report.attention import REASONS, worst_days
+from panelvar._report.attention import EVENTS, REASONS, worst_days
 from panelvar._report.backtests import coverage_table, ranking_table
 from panelvar._report.findings import finding_table
 from panelvar._report.focus import Focus
@@ -28,7 +29,7 @@ from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND
 MOST_ROWS, MOST_FINDINGS, MOST_DESCRIPTIONS = 20_000, 2_000, 3
 _MOST_BOOKS, _MOST_PARTS, _MOST_GROUPS = 10, 8, 30
 _LONGEST_DESCRIPTION = 60
-_SHORT_REASONS = {"breach": "breach", "jump": "jump", "data": "suspect data"}
+_SHORT_REASONS = EVENTS | {"data": "suspect data"}
 _CALIBRATIONS: dict[str, Cell] = {
     Calibration.SOUND: Cell("within range"),
     Calibration.UNCONFIRMED: Cell("within a wide range"),
@@ -38,6 +39,33 @@ _CALIBRATIONS: dict[str, Cell] = {
     Calibration.TOO_FEW_DAYS: Cell("too few days"),
     Calibration.NO_FORECASTS: Cell("too few days"),
 }
+
+
+class Listing(NamedTuple):
+    """A table that can be sorted, searched, filtered and downloaded.
+
+    Attributes:
+        nouns: What its rows are.
+        filters: The label of each tag that its rows may have, in the column `tags`.
+        order: The order of its rows, in words.
+        first_rows: How many are shown at first.
+        file: The name of the download.
+        about: Further columns of the download, each with its value on every row.
+    """
+
+    table: ReportTable
+    nouns: str
+    filters: dict[str, str]
+    order: str
+    first_rows: int
+    file: str
+    about: dict[str, object]
+
+
+def about_figures(focus: Focus, days: int) -> dict[str, object]:
+    """Say what a download's losses are of. With absolute series, each row has its own unit."""
+    about = {"Model": focus.model, "Level": focus.level, "Horizon in days": days}
+    return about if focus.absolute_series else about | {"Unit": focus.units[0].name}
 
 
 def breakdowns(evidence: Evidence) -> list[book.Breakdown]:
@@ -50,7 +78,7 @@ def breakdowns(evidence: Evidence) -> list[book.Breakdown]:
     return list(book.breakdowns(evidence.focus, ranked.loc[chosen], _MOST_PARTS))
 
 
-def all_assets(evidence: Evidence) -> ReportTable:
+def all_assets(evidence: Evidence) -> Listing:
     """Tabulate every asset. If not all fit: those that need attention, and then the riskiest."""
     focus, attention, today = evidence.focus, evidence.attention, formats.date(evidence.today)
     wanted = dict.fromkeys([*attention.charted, *attention.reasons, *evidence.assets.index])
@@ -59,34 +87,51 @@ def all_assets(evidence: Evidence) -> ReportTable:
     rows = rows.assign(reasons=pd.Series(reasons, rows.index))
     rows["tags"] = rows["reasons"].map(" ".join) + np.where(rows["rankable"], "", " own-unit")
     described = []
-    for name, labels in list(descriptions(focus).items())[:MOST_DESCRIPTIONS]:
-        rows[f"about:{name}"] = labels.map(_shortened)
+    for name, labels in shown_descriptions(focus).items():
+        rows[f"about:{name}"] = labels
         described.append(Column(f"about:{name}", name, Format.WORD, verbatim=True))
     note = (
         f"VaR and ES are losses {focus.ahead} at {focus.confidence}, {losses_are(focus)}. "
         f"They are by {focus.model} unless another model is named. "
         f"“VaR {focus.lately}” is the {horizon_words(focus.daily_horizon)} VaR that the move "
-        f"{focus.lately} was held against. The breach rate is "
+        f"{focus.lately} was held against. The exception rate is "
         "over the whole history; under 250 days it is given as a count, and is not ranked. "
         "A Kupiec p below 0.05 says that it is further from the stated rate than luck explains."
     )
     basel = []
     if focus.daily_horizon == 1:
-        basel = [Column("basel", "exceptions in 250 days", Format.FIGURES, _zone)]
-        note += " Exceptions are breaches and days with no VaR, and give the Basel zone."
+        basel = [
+            Column("exceptions", "exceptions in 250 days", Format.COUNT),
+            Column("zone", "Basel zone", Format.WORD, _zone),
+        ]
+        note += " For the Basel zone, a day with no VaR counts as an exception too."
     if focus.absolute_series:
         note += " Absolute series have no rank: sorted by a loss, they stay at the end."
-    return replace(asset_table(focus, rows), note=note).choose(
+    table = replace(asset_table(focus, rows), note=note).choose(
         "name",
         *described,
         *["unit"] if focus.absolute_series else [],
         *("value_at_risk", "expected_shortfall", "over:", "jump_probability", "var_by:"),
         *("move", "todays_var"),
-        Column("rate", "breach rate", Format.FIGURES, _breach_rate),
+        Column("rate", "exception rate", Format.FIGURES, _exception_rate),
         Column("pvalue", "Kupiec p", Format.PVALUE),
         *basel,
         Column("notes", "notes", Format.SENTENCE, partial(_notes, today=today)),
     )
+    nouns, order = f"{focus.noun}s", f"Riskiest {focus.ahead} first"
+    filters = {
+        tag: f"{REASONS[tag]} ({len(own):,})" for tag, own in attention.groups.items() if own
+    }
+    about = {"Date": today} | about_figures(focus, focus.horizon)
+    return Listing(table, nouns, filters, order, 25, f"{nouns} {today}", about)
+
+
+def events(evidence: Evidence) -> Listing:
+    """Give the frame of the list of a day or a period, which `days.js` fills."""
+    filters = {"breach": "With an exception"}
+    if evidence.jump_model:
+        filters["jump"] = "With a jump"
+    return Listing(ReportTable(pd.DataFrame(), []), "events", filters, "", 10, "", {})
 
 
 def losses_are(focus: Focus) -> str:
@@ -113,30 +158,36 @@ def descriptions(focus: Focus) -> dict[str, "pd.Series[str]"]:
     }
 
 
+def shown_descriptions(focus: Focus) -> dict[str, "pd.Series[str]"]:
+    first = list(descriptions(focus).items())[:MOST_DESCRIPTIONS]
+    return {name: labels.map(_shortened) for name, labels in first}
+
+
 def _shortened(text: str) -> str:
     return text if len(text) <= _LONGEST_DESCRIPTION else text[: _LONGEST_DESCRIPTION - 1] + "…"
 
 
-def _breach_rate(row: RowValues) -> Cell:
+def _exception_rate(row: RowValues) -> Cell:
     """Write a rate, or under a year of days a count: 1 in 12 is no rate of 8%."""
     hits, days = row["hits"], row["observations"]
     if days >= YEAR:
         return Cell(formats.share(hits / days, 2))
-    return Cell(f"{hits:,.0f} in {days:,.0f}", "unranked") if days > 0 else Cell(MISSING)
+    if not days > 0:
+        return Cell(MISSING)
+    return Cell(f"{hits:,.0f} in {days:,.0f}", "unranked", value=round(hits / days, 4))
 
 
 def _zone(asset: RowValues) -> Cell:
-    exceptions, zone = asset["exceptions"], asset["zone"]
-    if math.isnan(exceptions):
-        return Cell(MISSING)
-    return Cell(f"{exceptions:.0f} {zone}", {"red": "bad", "yellow": "warn"}.get(zone, ""))
+    zone = "" if math.isnan(asset["exceptions"]) else asset["zone"]
+    return Cell(zone, {"red": "bad", "yellow": "warn"}.get(zone, ""))
 
 
 def _notes(asset: RowValues, today: str) -> Cell:
     reasons = asset["reasons"]
     notes = [text for reason, text in _SHORT_REASONS.items() if reason in reasons]
     if "doubtful" in reasons:
-        notes += formats.mark_texts(asset["quality"], asset["suspect_move"])
+        marks = formats.mark_texts(asset["quality"], asset["suspect_move"])
+        notes.append(f"doubtful: {', '.join(marks)}")
     if "none" in reasons:
         notes.append(formats.status_text(asset["status"]))
     if "coming" in reasons:
@@ -149,7 +200,7 @@ def _notes(asset: RowValues, today: str) -> Cell:
 def worst_day_table(evidence: Evidence) -> ReportTable:
     columns = [
         Column("date", "day", Format.DAY),
-        Column("hit", "breached", Format.FIGURES, "{hit:,} of {judged:,}".format_map),
+        Column("hit", "exceptions", Format.FIGURES, "{hit:,} of {judged:,}".format_map),
         Column("share", "share", Format.SHARE),
         *([Column("jumped", "jumped", Format.COUNT)] if evidence.jump_model else []),
     ]
@@ -166,10 +217,10 @@ def coverage(evidence: Evidence) -> ReportTable:
         return _CALIBRATIONS[evidence.verdicts[row["level"]].calibration[row["model"]]]
 
     note = (
-        "A 99% VaR should be breached on 1% of days. “Uneven” is a rate that may be right "
+        "A 99% VaR should be exceeded on 1% of days. “Uneven” is a rate that may be right "
         f"overall, but not {noun} by {noun} or day by day."
     )
-    judged = Column("calibration", "breaches", Format.WORD, calibration)
+    judged = Column("calibration", "exceptions", Format.WORD, calibration)
     figures = table.without("level", "model", "assets", "days_skipped").columns
     return replace(table, note=note).choose("model", "level", judged, *figures)
 
@@ -199,9 +250,9 @@ def groups(evidence: Evidence) -> ReportTable | None:
         Column("size", f"{focus.noun}s", Format.COUNT),
         Column("median", f"median VaR {focus.column_ahead}", Format.LOSS),
         Column("max", "highest", Format.LOSS),
-        Column("breach", "breaches today", Format.COUNT),
+        Column("breach", "exceptions today", Format.COUNT),
         Column("jump", "jumps today", Format.COUNT),
-        Column("rate", "breach rate", Format.FIGURES, _breach_rate),
+        Column("rate", "exception rate", Format.FIGURES, _exception_rate),
     ]
     note = (
         f"By {focus.model} at {focus.confidence}. VaR is that of single {focus.noun}s "
@@ -212,23 +263,17 @@ def groups(evidence: Evidence) -> ReportTable | None:
     return ReportTable(rows, columns, f"By {name}", note, unit=focus.shared_unit or focus.units[0])
 
 
-def findings(evidence: Evidence) -> ReportTable:
+def findings(evidence: Evidence) -> Listing:
     note = (
         "An archive holds returns only. panelvar check -o findings.csv sees the prices, and may "
         "find more. Delete the rows that are real, and give the rest to panelvar run as --mask."
     )
     table = finding_table(evidence.findings[:MOST_FINDINGS]).without("until", "kind")
-    return replace(table, note=note)
-
-
-def reasons_found(evidence: Evidence) -> list[tuple[str, str, int]]:
-    """Return each reason for attention's tag, label and count, for the filter of the assets."""
-    return [(tag, REASONS[tag], len(own)) for tag, own in evidence.attention.groups.items() if own]
-
-
-def kinds_found(evidence: Evidence) -> list[tuple[str, str, int]]:
-    """Return each kind of finding's tag, label and count, for the table's filter."""
-    counts = evidence.findings["kind"][:MOST_FINDINGS].value_counts()
-    return [
-        (kind, KINDS[kind][2].capitalize(), int(counts[kind])) for kind in KINDS if kind in counts
-    ]
+    counts, today = table.rows["kind"].value_counts(), formats.date(evidence.today)
+    filters = {
+        kind: f"{KINDS[kind][2].capitalize()} ({counts[kind]:,})"
+        for kind in KINDS
+        if kind in counts
+    }
+    table, file = replace(table, note=note), f"findings {today}"
+    return Listing(table, "findings", filters, "Worst first", 10, file, {"Data until": today})

@@ -1,6 +1,8 @@
 """Write the results of a run as one HTML page."""
 
+import html
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -75,7 +77,7 @@ def report(
         >>> days = {"returns": ("time", [0.01, -0.03]), "value_at_risk": 0.02}
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     report(xr.Dataset(days, {"level": 0.99}), page := Path(folder, "risk.html"))
-        ...     "1 breach on step 1." in page.read_text("utf-8")
+        ...     "1 exception on step 1." in page.read_text("utf-8")
         True
     """
     _check_target(path)
@@ -127,7 +129,7 @@ def _templates() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    environment.filters |= {"typeset": _typeset}
+    environment.filters |= {"typeset": _typeset, "with_flags": _with_flags}
     environment.globals |= {"answers": answers, "sections": sections, "charts": charts}
     environment.globals |= {"notices": notices, "data": data, "formats": formats}
     environment.globals |= {"outlook": outlook, "zip": zip, "horizon_words": horizon_words}
@@ -139,6 +141,11 @@ def _typeset(figure: str) -> str:
     if figure == MISSING:
         return "–"
     return f"−{figure[1:]}" if figure.startswith("-") else figure
+
+
+def _with_flags(sentence: str) -> str:
+    """Escape a sentence, and set its flags as code, so that no line ends between their hyphens."""
+    return re.sub(r"(?<= )--[a-z-]+", r"<code>\g<0></code>", html.escape(printable(sentence)))
 
 
 def _labels(evidence: Evidence) -> dict[str, Any]:
@@ -153,13 +160,24 @@ def _labels(evidence: Evidence) -> dict[str, Any]:
         "valueAtRisk": f"{focus.confidence} VaR{span}",
         "today": evidence.last_judged,
         "days": evidence.days.to_dict("list"),
-        "hasParents": not assets["is_leaf"].all(),
+        "about": sections.about_figures(focus, focus.daily_horizon),
+        "parents": assets.index[~assets["is_leaf"]].tolist(),
+        "firstShown": int([*evidence.attention.charted, evidence.assets.index[0]][0]),
+        "descriptions": [_coded(*each) for each in sections.shown_descriptions(focus).items()],
         "names": [printable(name) for name in assets["name"]],
         "outlooks": [outlook(focus, asset) for asset in assets.to_dict("records")],
         "reasons": {index: list(own.values()) for index, own in evidence.attention.reasons.items()},
-        "units": [{"isShare": u.is_share, "label": u.label if u.is_own else ""} for u in units],
+        "units": [
+            {"isShare": unit.is_share, "isOwn": unit.is_own, "label": unit.label, "name": unit.name}
+            for unit in units
+        ],
         "unitOf": [units[unit] for unit in focus.units],
     }
+
+
+def _coded(title: str, labels: "pd.Series[str]") -> dict[str, Any]:
+    codes, texts = pd.factorize(labels)
+    return {"title": printable(title), "texts": [*map(printable, texts)], "codes": codes.tolist()}
 
 
 def _pinned(evidence: Evidence) -> dict[int, list[slice]]:

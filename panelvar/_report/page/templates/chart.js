@@ -1,19 +1,22 @@
 // A canvas with a day axis, a zoom and a cursor. What it shows is a subject, which has:
 // first and last, its days; extent(day), the values to make room for; tick(value, decimals);
-// paint(pen, frame); describe(day), text or nodes for the readout; and perhaps pick(day).
+// paint(pen, frame); describe(day), text or nodes for the readout; and perhaps pick(first, last),
+// which is told of a day that is clicked and of the days that are dragged over.
 const COLORS = {
   soft: "#566170", line: "#e6e9ed", gain: "#8f9bab", valueAtRisk: "#14528c",
   breach: "#c0392b", jump: "#b87a14", jumps: "#d99a2b", ink: "#1c2430",
 };
 
-function makeChart(root, dates) {
+const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
+
+// `moved` is called whenever the reader has zoomed, or has chosen a day.
+function makeChart(root, dates, moved = () => {}) {
   const [canvas, readout] = ["canvas", ".readout"].map((name) => root.querySelector(name));
   const pen = canvas.getContext("2d");
   const FEWEST_DAYS = 10;
   let subject, from, to, frame;
   // The cursor follows the pointer, and goes back to the chosen day when that leaves.
-  let [chosen, cursor, dragFrom] = [null, null, null];
-  const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
+  let [chosen, chosenUntil, cursor, dragFrom] = [null, null, null, null];
 
   function view(start, length) {
     const days = Math.min(Math.max(Math.round(length), FEWEST_DAYS), subject.last - subject.first + 1);
@@ -81,9 +84,10 @@ function makeChart(root, dates) {
       pen.fillText(text, Math.min(x(day), width - pen.measureText(text).width / 2), height - 6);
     }
     const day = cursor ?? chosen;
-    if (day !== null && day >= from && day <= to) {
-      const [a, b] = [x(dragFrom ?? day), x(day)];
-      pen.fillStyle = "#14528c2e";
+    pen.fillStyle = "#14528c2e";
+    for (const ends of [[chosen, chosenUntil], [dragFrom ?? cursor, cursor]]) {
+      if (ends[0] === null || Math.max(...ends) < from || Math.min(...ends) > to) continue;
+      const [a, b] = ends.map((end) => x(clamp(end, from, to)));
       pen.fillRect(Math.min(a, b) - Math.max(step, 3) / 2, 0, Math.abs(b - a) + Math.max(step, 3), bottom);
     }
     subject.paint(pen, frame);
@@ -105,9 +109,10 @@ function makeChart(root, dates) {
   }
 
   function choose(day) {
-    [chosen, cursor] = [day, null];
+    [chosen, chosenUntil, cursor] = [day, day, null];
     view(clamp(from, day - (to - from), day), to - from + 1);
-    subject.pick?.(day);
+    subject.pick?.(day, day);
+    moved();
   }
 
   let pressedAt = null;
@@ -126,8 +131,11 @@ function makeChart(root, dates) {
   on("pointerup", () => {
     const start = dragFrom;
     [pressedAt, dragFrom] = [null, null];
-    if (start !== null) view(Math.min(start, cursor), Math.abs(cursor - start) + 1);
-    else if (cursor !== null) choose(cursor);
+    if (start === null) return cursor !== null && choose(cursor);
+    const [first, last] = [Math.min(start, cursor), Math.max(start, cursor)];
+    view(first, last - first + 1);
+    subject.pick?.(first, last);
+    moved();
   });
   on("pointerleave", () => {
     [pressedAt, dragFrom, cursor] = [null, null, null];
@@ -144,6 +152,7 @@ function makeChart(root, dates) {
     if (dataset.days) view(subject.last, Number(dataset.days) || Infinity);
     if (dataset.zoom) view(middle - (length * dataset.zoom) / 2, length * dataset.zoom);
     if (dataset.pan) view(from + (length * dataset.pan) / 2, length);
+    moved();
   });
   // On paper the picture is only scaled.
   new ResizeObserver(() => matchMedia("print").matches || draw()).observe(canvas);
@@ -151,12 +160,16 @@ function makeChart(root, dates) {
   return {
     // So many days around `day`, or the last ones.
     show(next, days, day = null) {
-      [subject, chosen, cursor] = [next, day, null];
+      [subject, chosen, chosenUntil, cursor] = [next, day, day, null];
       view(day === null ? subject.last : day - days / 2, days);
     },
-    mark(day) {
-      chosen = day;
-      view(day < from || day > to ? day - (to - from) / 2 : from, to - from + 1);
+    // Shades some days, and moves or widens the view as far as it takes to show them.
+    mark(first, last) {
+      [chosen, chosenUntil] = [first, last];
+      const length = Math.max(to - from, last - first) + 1;
+      view(first < from || last > to ? (first + last + 1 - length) / 2 : from, length);
     },
+    zoom: () => subject && { from: dates[from], to: dates[to] },
+    zoomTo: (first, last) => subject && view(first, last - first + 1),
   };
 }

@@ -1,4 +1,4 @@
-// Unpacks what packing.py wrote, and gives an asset's days or a day's assets.
+// Unpacks what packing.py wrote, and gives an asset's days or its events.
 const [BREACH, JUMP, ANNOUNCED, HAS_GAIN, HAS_VAR] = [1, 2, 4, 8, 16];
 
 async function inflated(text) {
@@ -40,7 +40,7 @@ async function unpack({ cells, columns, decimals, ...reach }, days) {
 
   function read(asset, cell) {
     const step = 10 ** decimals[asset];
-    return { asset, flags: flags[cell], gain: gains[cell] / step, valueAtRisk: valuesAtRisk[cell] / step };
+    return { asset, day: dayOf[cell], flags: flags[cell], gain: gains[cell] / step, valueAtRisk: valuesAtRisk[cell] / step };
   }
 
   // By day, with holes where nothing is held.
@@ -50,14 +50,13 @@ async function unpack({ cells, columns, decimals, ...reach }, days) {
     return found;
   }
 
-  function eventsOn(day) {
+  function eventsOf(asset, first, last) {
     const found = [];
-    decimals.forEach((_, asset) => {
-      const cell = starts[asset] + dayOf.subarray(starts[asset], starts[asset + 1]).indexOf(day);
-      if (cell >= starts[asset] && flags[cell] & (BREACH | JUMP)) found.push(read(asset, cell));
-    });
+    for (let cell = starts[asset]; cell < starts[asset + 1] && dayOf[cell] <= last; cell++) {
+      if (flags[cell] & (BREACH | JUMP) && dayOf[cell] >= first) found.push(read(asset, cell));
+    }
     return found;
   }
 
-  return { ...reach, decimals, ofAsset, eventsOn };
+  return { ...reach, decimals, ofAsset, eventsOf };
 }
