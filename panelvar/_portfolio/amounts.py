@@ -1,6 +1,5 @@
 """What each portfolio holds for tomorrow: amounts of money, DV01s, values and Greeks."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -45,17 +44,18 @@ def _amounts(is_dv01: Bools, dv01: Floats, book: Book) -> Results:
     results["amount"][owned.portfolio, owned.series] = owned.slopes * levels[owned.series]
     results["delta"] = results["amount"].copy()
 
-    def added_up(coefficients: Floats, per_level: Bools) -> tuple[Ints, Ints, Floats]:
-        """Net and convert a number of each row as its coefficient is."""
-        netting = book.netting(book.tomorrow)
-        stated = rows._replace(linear=coefficients, per_level=per_level)
-        chosen = coefficients[netting.chosen] != 0
-        ledger = replace(book.ledger, rows=stated)
-        netting = Netting(ledger, netting.chosen[chosen], netting.nodes[chosen], book.size)
-        return netting.exposures(prices, rates, book.tomorrow)[:3]
+    netting = book.netting(book.tomorrow)
+    rows = netting.rows
 
-    rows = book.ledger.rows
-    *cells, totals = added_up(dv01 * book.arrays.get(LINEAR_SCALE, 1.0), np.zeros_like(is_dv01))
+    def added_up(coefficients: Floats, per_level: Bools) -> tuple[Ints, Ints, Floats]:
+        """Net and convert a number of each row that is held, as its coefficient is."""
+        kept = coefficients != 0
+        stated = rows._replace(linear=coefficients, per_level=per_level).where(kept)
+        some = Netting(stated, netting.chosen[kept], netting.nodes[kept], book.size)
+        return some.exposures(prices, rates, book.tomorrow)[:3]
+
+    dv01 = (dv01 * book.arrays.get(LINEAR_SCALE, 1.0))[netting.chosen]
+    *cells, totals = added_up(dv01, np.zeros_like(rows.per_level))
     results["dv01"][*cells] = totals
     is_held = (rows.linear != 0) | (rows.options != 0)
     *cells, totals = added_up(np.where(is_held, rows.linear * rows.value, 0.0), rows.per_level)

@@ -185,8 +185,8 @@ class Valuation(NamedTuple):
         roots: The whole book that each portfolio is a part of.
         is_empty: Which portfolios hold nothing, as when the rows of two desks cancel exactly.
         across_a_split: The portfolios with shares that were counted across a likely split.
-        awaits_a_rate: Which entries need a rate that is not yet quoted, if any may. They are sized
-            at its first quote, which only tells whether they are small enough to go on without.
+        partial: The portfolios that lack a position, which had no size yet on that past date.
+        bearing: If there are any, the entries that count in the P&L, which needs no size.
     """
 
     date: int
@@ -195,14 +195,13 @@ class Valuation(NamedTuple):
     roots: Ints
     is_empty: Bools
     across_a_split: Ints = _NO_NODES
-    awaits_a_rate: Bools | None = None
+    partial: Ints = _NO_NODES
+    bearing: Exposures | None = None
 
     @property
     def bearing_moves(self) -> Exposures:
         """The entries that count in the P&L."""
-        if self.awaits_a_rate is None:
-            return self.exposures
-        return self.exposures.where(~self.awaits_a_rate)
+        return self.exposures if self.bearing is None else self.bearing
 
 
 class Book:
@@ -217,6 +216,9 @@ class Book:
         self.tree, self.series, self.ledger = prepared.tree, prepared.series, prepared.ledger
         if LINEAR_SCALE in arrays:
             self.ledger = self.ledger.scaled(arrays[LINEAR_SCALE], arrays[QUOTE_SCALE])
+        if (shares := self.ledger.shares) is not None:
+            shares = shares.at_prices(self.ledger.rows, arrays["prices"], arrays.get("rates"))
+            self.ledger = replace(self.ledger, shares=shares)
         self.policy, self.arrays = POLICIES[self.rules.uncovered], arrays
         self.size, self.tomorrow = arrays["returns"].shape
         self.portfolios, self.days = len(self.tree.names), day_numbers(self.time)
@@ -337,29 +339,31 @@ class Book:
     def valuation(self, date: int) -> Valuation:
         """Return the book's own nodes, with the exposures that bear the move of this date."""
         netting, last = self.netting(date), self._valuation
-        if last is None or (last.date != date and not netting.is_fixed):
-            last = self._valued(netting, date)
-        elif last.date != date and len(self._usual_moves):
-            last = last._replace(date=date, sizes=self.gross_sizes(date, last.exposures))
-        self._valuation = last
+        is_fixed = netting.is_fixed and not len(self._usual_moves)
+        if last is None or (last.date != date and not is_fixed):
+            last = self._valuation = self._valued(netting, date)
         return last
 
     def _valued(self, netting: Netting, date: int) -> Valuation:
-        prices, rates = self.on_eve("prices", date), self.on_eve("rates", date)
-        netted = netting.netted(prices, rates, date)
-        is_held = netted.is_held()
-        held = sized = netted.where(is_held)
-        awaits_a_rate = None
-        if 0 < date < self._all_rates_from:
-            first_rates = np.where(np.isnan(rates), self._first_rates, rates)
-            sized = netting.netted(prices, first_rates, date).where(is_held)
-            awaits_a_rate = sized.is_valued() & ~held.is_valued()
+        held = netting.exposures(self.on_eve("prices", date), self.on_eve("rates", date), date)
         is_empty = np.zeros(self.portfolios, np.bool_)
         is_empty[netting.nodes[(netting.rows.linear != 0) | (netting.rows.options != 0)]] = True
         is_empty[held.portfolio] = False
-        crossing = [nodes for _, _, nodes in self.splits_crossed(date)]
-        sizes, doubtful = self.gross_sizes(date, sized), np.concatenate([_NO_NODES, *crossing])
-        return Valuation(date, held, sizes, self.tree.root, is_empty, doubtful, awaits_a_rate)
+        sizes = self.gross_sizes(date, held)
+        doubtful = np.concatenate([_NO_NODES, *(nodes for *_, nodes in self.splits_crossed(date))])
+        whole = Valuation(date, held, sizes, self.tree.root, is_empty, doubtful)
+        if date == self.tomorrow or not (absent := np.isnan(sizes)).any():
+            return whole
+        # An undated row is measured only once it has a size, which must not come from later days.
+        if not self.policy.leaves_out:
+            undated = netting.rows.all_series(date < self.ledger.stated[netting.chosen])
+            absent &= np.isin(held.series, undated)
+        return whole._replace(
+            exposures=held.where(~absent),
+            sizes=sizes[~absent],
+            partial=held.portfolio[absent],
+            bearing=held.where(~absent | held.is_valued()),
+        )
 
     def valuation_of(self, date: int, held: Exposures, portfolios: int | None) -> Valuation:
         """Size other exposures: of the book's nodes, or else of so many separate `portfolios`."""
@@ -377,7 +381,7 @@ class Book:
         whole, date = self.netting(self.tomorrow), self.tomorrow
         rows = whole.chosen[chosen[whole.chosen]]
         nodes = self.tree.lineage[self.ledger.leaf[rows]] if groups is None else groups[rows, None]
-        netting = Netting(self.ledger, rows, nodes, self.size, whole.options)
+        netting = Netting(self.ledger.rows_on(date, rows), rows, nodes, self.size, whole.options)
         return netting.exposures(self.on_eve("prices", date), self.on_eve("rates", date), date)
 
     def gross_sizes(self, date: int, held: Exposures) -> Floats:
@@ -391,18 +395,25 @@ class Book:
 
     @cached_property
     def _usual_moves(self) -> Floats:
-        """(absolute series, date and tomorrow): the mean size of the changes before."""
-        changes = np.pad(self.arrays["returns"][self.series.absolute], ((0, 0), (1, 0)))
-        totals = np.nancumsum(np.abs(changes), axis=1)
-        counts = np.cumsum(np.isfinite(changes), axis=1)
-        usual = np.where(totals > 0, totals / np.maximum(counts - 1, 1), USUAL_STOCK_MOVE)
-        is_settled = (counts >= _FEWEST_CHANGES) & (totals > 0)
-        # Until its own changes tell, a yield is taken to move as most do.
-        of_a_yield = _USUAL_YIELD_MOVE / self.series.basis_points[self.series.absolute, None]
-        # Any other has no size before it first moves, and gets that of its first weeks.
-        settled_on = np.where(is_settled.any(axis=1), is_settled.argmax(axis=1), -1)
-        of_another = np.where(totals > 0, usual, np.take_along_axis(usual, settled_on[:, None], 1))
-        return np.where(is_settled, usual, np.where(np.isnan(of_a_yield), of_another, of_a_yield))
+        """(absolute series, date and tomorrow): the mean size of the changes before, or NaN."""
+
+        def so_far(changes: Floats) -> tuple[Floats, Ints]:
+            changes = np.pad(changes, ((0, 0), (1, 0)), constant_values=np.nan)
+            totals = np.nancumsum(np.abs(changes), axis=1)
+            counts = np.cumsum(np.isfinite(changes), axis=1)
+            return np.where(totals > 0, totals / np.maximum(counts, 1), np.nan), counts
+
+        absolute = np.flatnonzero(self.series.absolute)
+        usual, counts = so_far(self.arrays["returns"][absolute])
+        # Until its own changes tell, a yield is taken to move as most do, and another as its proxy.
+        of_a_yield = _USUAL_YIELD_MOVE / self.series.basis_points[absolute, None]
+        is_early = np.isnan(usual) | (counts + 1 < _FEWEST_CHANGES)
+        usual = np.where(is_early & ~np.isnan(of_a_yield), of_a_yield, usual)
+        proxies = self.rows.proxy[absolute]
+        if (has_proxy := np.isnan(of_a_yield[:, 0]) & (proxies >= 0)).any():
+            own, of_proxies = usual[has_proxy], so_far(self.changes[proxies[has_proxy]])[0]
+            usual[has_proxy] = np.where(np.isnan(own), of_proxies, own)
+        return usual
 
     def splits_crossed(self, date: int) -> Iterator[tuple[int, int, Ints]]:
         """Yield each series whose shares are carried to a date across a likely split.
@@ -412,13 +423,10 @@ class Book:
         if not self._has_likely_splits:
             return
         netting, splits = self.netting(date), self.arrays["splits"]
-        counted = self.ledger.first[netting.chosen] if self.ledger.is_dated else self.tomorrow
-        of_rows = netting.rows.series
-        crossed = netting.rows.per_level & (splits[of_rows, date] != splits[of_rows, counted])
+        of_rows, counted = netting.rows.series, self.ledger.stated[netting.chosen]
+        crossed = netting.rows.per_level & (splits[of_rows, date] > splits[of_rows, counted])
         for series in np.unique(of_rows[crossed]).tolist():
-            # Dated shares were counted before the date, and undated ones after it.
-            number = splits[series, date] + (not self.ledger.is_dated)
-            split = int(splits[series].searchsorted(number)) - 1
+            split = int(splits[series].searchsorted(splits[series, date])) - 1
             yield series, split, netting.nodes[crossed & (of_rows == series)].ravel()
 
     @cached_property
@@ -430,7 +438,8 @@ class Book:
         if self._netting is None or self._netting[0] != self._spells[date]:
             rows = self.ledger.held_on(range(date, date + 1))
             nodes = self.tree.lineage[self.ledger.leaf[rows]]
-            netting = Netting(self.ledger, rows, nodes, self.size, self._options_among(rows))
+            held = self.ledger.rows_on(date, rows)
+            netting = Netting(held, rows, nodes, self.size, self._options_among(rows))
             self._netting = self._spells[date], netting
             self._valuation = None
         return self._netting[1]
@@ -445,16 +454,3 @@ class Book:
     def _option_market(self) -> OptionMarket:
         prices = self.arrays.get("prices")
         return OptionMarket(self.series, prices, self.observed[: self.size], self.days)
-
-    @cached_property
-    def _first_rates(self) -> Floats:
-        rates = self.arrays["rates"]
-        first: Floats = rates[np.arange(self.size), np.isfinite(rates).argmax(axis=1)]
-        return first
-
-    @cached_property
-    def _all_rates_from(self) -> int:
-        """The first date before which every rate that is ever quoted has been."""
-        if "rates" not in self.arrays:
-            return 0
-        return int(np.isfinite(self.arrays["rates"]).argmax(axis=1).max())

@@ -80,8 +80,6 @@ def coverage_of(
     policy, day, count = scenarios.book.policy, scenarios.day(date), len(dates)
     held, sizes = valuation.exposures, valuation.sizes
     kept = np.ones(len(sizes), np.bool_)
-    if valuation.awaits_a_rate is not None:
-        kept = ~valuation.awaits_a_rate
     gross, missed = np.full(count, np.nan), np.full(count, np.nan)
     sums = _Sums(
         gross, missed, np.zeros(count, np.bool_), np.zeros(count, Mask), np.full(count, -1)
@@ -131,6 +129,9 @@ def coverage_of(
     riskless = (gross == 0) | valuation.is_empty
     uncovered = np.divide(missed, gross, out=np.zeros(count), where=~riskless)
     proxied = uncovered * 0
+    if len(valuation.partial):
+        sums.quality[valuation.partial] |= Mask(Quality.PARTIAL_BOOK)
+        uncovered[valuation.partial], riskless[valuation.partial] = np.nan, False
     if scenarios.is_filled[day]:
         early = _early_dates(dates, np.zeros(count, np.int64))
         _add_proxied(

@@ -5,7 +5,7 @@ Memory follows the rows: nothing here is as large as dates × portfolios × asse
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,10 @@ from panelvar._panel.tree import TOTAL
 from panelvar._portfolio.holdings import Holdings, as_text
 from panelvar._portfolio.options import HeldOptions, OptionRows
 from panelvar._portfolio.series import Sensitivities
-from panelvar._series.instruments import Exposures
+from panelvar._series.instruments import AGREES_WITHIN, Exposures
 from panelvar._series.options import Contracts, Legs, Options
-from panelvar._types import Floats, Ints
+from panelvar._series.subunits import HUNDREDTH
+from panelvar._types import Bools, Floats, Ints
 
 UNNAMED = "(none)"
 _ROUNDING = 1e-12
@@ -93,6 +94,39 @@ def _labels(
     return np.where(labels == "", UNNAMED, labels)
 
 
+class Shares(NamedTuple):
+    """The rows that state both shares and a market value, and are held beyond that value's date.
+
+    Attributes:
+        units: Each row's units, in today's shares. It is 0 for any other row.
+        is_foreign: Whether its price is yet to be multiplied by the exchange rate.
+        after: The last date on which it is worth its stated value. Then it follows its price.
+    """
+
+    units: Floats
+    is_foreign: Bools
+    after: Ints
+
+    def at_prices(self, rows: Sensitivities, prices: Floats, rates: Floats | None) -> "Shares":
+        """Hold each row's value against the `prices` and `rates` (series, eve) of its date.
+
+        Shares that explain the value count as they are, in pounds or in pence. Otherwise the row
+        holds what its value would buy. A value stands until there is a price.
+        """
+        own, count, after = np.flatnonzero(self.units), self.units.copy(), self.after.copy()
+        series, is_foreign = rows.series[own], self.is_foreign[own]
+        rates = np.broadcast_to(1.0, prices.shape) if rates is None else rates
+        priced_from, rated_from = (np.isnan(x).sum(axis=1)[series] for x in (prices, rates))
+        known_from = np.maximum(priced_from, rated_from * is_foreign)
+        dates = after[own] = np.clip(known_from, after[own], prices.shape[1] - 1)
+        rate = np.where(is_foreign & ~rows.local[own], rates[series, dates], 1.0)
+        bought = rows.linear[own] / (prices[series, dates] * rate)
+        counts = [count[own], count[own] * HUNDREDTH]
+        agree = [np.abs(bought / units - 1) <= AGREES_WITHIN for units in counts]
+        count[own] = np.select(agree, counts, bought)
+        return Shares(count, self.is_foreign, after)
+
+
 @dataclass(frozen=True)
 class Ledger:
     """The rows of a book, indexed by the dates on which they are held.
@@ -103,15 +137,15 @@ class Ledger:
         rows: Each row's sensitivity, in the order of the holdings.
         terms: Each row's terms, if any is an option that is not linear.
         leaf: Each row's leaf in the tree.
-        first: The first date whose move each row bears.
-        is_dated: Whether the book has dates.
+        stated: The date after each row's own. An undated row is also held before it.
+        shares: The rows that turn from an amount into shares, if there are any.
     """
 
     rows: Sensitivities
     terms: OptionRows | None
     leaf: Ints
-    first: Ints
-    is_dated: bool
+    stated: Ints
+    shares: Shares | None
     _by_batch: Ints
     _batch_bounds: Ints
     _batch_first: Ints
@@ -123,27 +157,19 @@ class Ledger:
         rows: Sensitivities,
         terms: OptionRows | None,
         leaf: Ints,
+        stated: Ints,
+        shares: Shares | None,
         first: Ints,
         stop: Ints,
-        dated: bool,
     ) -> "Ledger":
-        """Index the rows. `stop` is the first date whose move each row no longer bears."""
+        """Index the rows, each of which bears the moves from its `first` date up to its `stop`."""
         order = np.lexsort((stop, first))
         order = order[(first < stop)[order]]
         is_new = np.diff(first[order], prepend=-1) | np.diff(stop[order], prepend=-1)
         begins = np.flatnonzero(is_new)
         bounds = np.append(begins, len(order))
-        return cls(
-            rows,
-            terms,
-            leaf,
-            first,
-            dated,
-            order,
-            bounds,
-            first[order[begins]],
-            stop[order[begins]],
-        )
+        batches = order, bounds, first[order[begins]], stop[order[begins]]
+        return cls(rows, terms, leaf, stated, shares, *batches)
 
     def scaled(self, sizes: Floats, quotes: Floats) -> "Ledger":
         """Return the ledger with each row's size, and the unit of its terms, multiplied so."""
@@ -154,8 +180,24 @@ class Ledger:
         return replace(self, rows=rows, terms=terms)
 
     def changes(self) -> Ints:
-        """Return the dates on which other rows are held than on the date before."""
-        return np.union1d(self._batch_first, self._batch_stop)
+        """Return the dates on which the rows are not those of the date before."""
+        dates = np.union1d(self._batch_first, self._batch_stop)
+        if self.shares is None:
+            return dates
+        return np.union1d(dates, self.shares.after[self.shares.units != 0] + 1)
+
+    def rows_on(self, date: int, chosen: Ints) -> Sensitivities:
+        """Return the sensitivities that some rows have on a date."""
+        rows = self.rows.where(chosen)
+        if self.shares is None:
+            return rows
+        count, is_foreign, after = (values[chosen] for values in self.shares)
+        follows = (count != 0) & (date > after)
+        return rows._replace(
+            linear=np.where(follows, count, rows.linear),
+            per_level=rows.per_level | follows,
+            local=rows.local | follows & is_foreign,
+        )
 
     def held_on(self, dates: range) -> Ints:
         """Return the indices of the rows that are held on any of these dates."""
@@ -180,14 +222,13 @@ class Netting:
 
     def __init__(
         self,
-        ledger: Ledger,
+        rows: Sensitivities,
         chosen: Ints,
         nodes: Ints,
         series_count: int,
         options: HeldOptions | None = None,
     ) -> None:
-        self.chosen, self.nodes, self.options = chosen, nodes, options
-        self.rows = rows = Sensitivities._make(values[chosen] for values in ledger.rows)
+        self.rows, self.chosen, self.nodes, self.options = rows, chosen, nodes, options
         self.is_fixed = not (rows.per_level.any() or rows.local.any() or options)
         cells = (nodes * series_count + rows.series[:, None]).ravel()
         entries, self._entry = np.unique(cells, return_inverse=True)
@@ -207,23 +248,18 @@ class Netting:
 
         The options stand as they did at the close before the `date`.
         """
-        netted = self.netted(prices, rates, date)
-        return netted.where(netted.is_held())
-
-    def netted(self, prices: Floats, rates: Floats, date: int) -> Exposures:
-        """Value the rows as `exposures` does, with the same entries at all prices and rates."""
         rows = self.rows
         price = np.where(rows.per_level, prices[rows.series], 1.0)
         worth = price * np.where(rows.local, rates[rows.series], 1.0)
         linear = self._net(np.where(rows.linear == 0, 0.0, rows.linear * worth))
         held = Exposures(self._portfolio, self._series, linear)
-        if self.options is None:
-            return held
-        contracts = self.options.on(date)
-        legs = self._legs.where(contracts.terms.days_left[self._legs.contract] > 0)
-        rates = np.where(self._is_foreign, rates, 1.0)[contracts.series[legs.contract, 0]]
-        legs = legs._replace(units=legs.units * rates)
-        return _with_options(held, contracts, legs, self._series_count)
+        if self.options is not None:
+            contracts = self.options.on(date)
+            legs = self._legs.where(contracts.terms.days_left[self._legs.contract] > 0)
+            rates = np.where(self._is_foreign, rates, 1.0)[contracts.series[legs.contract, 0]]
+            legs = legs._replace(units=legs.units * rates)
+            held = _with_options(held, contracts, legs, self._series_count)
+        return held.where(held.is_held())
 
     def _net(self, values: Floats) -> Floats:
         for_each_node = np.repeat(values, self.nodes.shape[1])

@@ -473,9 +473,9 @@ def _from_pandas(positions: object) -> xr.DataArray:
 
 
 def priced_until(holdings: Holdings, date: Any) -> Holdings:
-    """Record that the prices of undated positions are no later than `date`, if none is known."""
-    has_prices = "price_scale" in holdings.table or Option in map(type, holdings.rows_by_kind)
-    if holdings.dates is not None or not has_prices:
+    """Record that undated positions were priced and counted by `date`, if no day is known."""
+    is_plain = "price_scale" not in holdings.table and np.isnan(holdings.number("quantity")).all()
+    if holdings.dates is not None or is_plain:
         return holdings
     days = holdings.number("price_day", day_numbers(np.array([date]))[0])
     return replace(holdings, table=holdings.table.assign(price_day=days))

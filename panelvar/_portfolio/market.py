@@ -127,20 +127,21 @@ def prices_on_eves(
     returns: xr.DataArray,
     assets: NDArray[np.str_],
     is_absolute: Bools,
+    may_be_index: Bools,
     splits: Splits | None,
-    dated: bool,
 ) -> xr.Dataset:
     """Return (asset, eve): each series' last price before each date and tomorrow, and its `splits`.
 
     The price is that of one of today's shares, and turns a quantity into money. Both panels are of
-    the same series. The argument `splits` is None if no events were given.
+    the same series. From its last quote on, a price goes by the returns. A series that has no
+    quotes and `may_be_index` begins at 1. The argument `splits` is None if no events were given.
     """
-    names, absolute = (xr.DataArray(x, dims="asset") for x in (assets, is_absolute))
+    facts = [xr.DataArray(x, dims="asset") for x in (assets, is_absolute, may_be_index)]
     days = day_numbers(returns["time"].to_numpy())
-    each = partial(_of_block, day_numbers(prices["time"].to_numpy()), days, splits, dated)
+    each = partial(_of_block, day_numbers(prices["time"].to_numpy()), days, splits)
     quoted = xr.DataArray(prices.variable).rename(time="quoted")
     bare, alike = chunked_alike(xr.DataArray(returns.variable), {"prices": quoted})
-    arrays = [names, absolute, alike["prices"], bare]
+    arrays = [*facts, alike["prices"], bare]
     return map_blocks(each, arrays, _OUTPUTS, {"eve": range(len(days) + 1)}, whole=["quoted"])
 
 
@@ -148,9 +149,9 @@ def _of_block(
     quoted_days: Ints,
     days: Ints,
     splits: Splits | None,
-    dated: bool,
     names: NDArray[np.str_],
     absolute: Bools,
+    may_be_index: Bools,
     prices: Floats,
     returns: Floats,
 ) -> Results:
@@ -161,11 +162,15 @@ def _of_block(
         growth = later_growth(own, quoted_days[known])
         adjusted = np.append(prices[row, known] / growth, np.nan)
         latest = np.searchsorted(quoted_days[known], np.append(days, days[-1] + 1)) - 1
-        # Undated shares are held on every day, so before their listing they have their first price.
-        results["prices"][row] = adjusted[latest if dated else np.maximum(latest, 0)]
+        results["prices"][row] = levels = adjusted[latest]
         if absolute[row]:
             continue
-        steps = np.diff(np.log(adjusted[latest]))
+        moved = np.append(0, np.cumsum(np.where(np.isfinite(returns[row]), returns[row], 0.0)))
+        if known.any():
+            levels *= np.exp(moved - moved[days.searchsorted(quoted_days[known], "right")[latest]])
+        elif may_be_index[row]:
+            levels = np.exp(moved)
+        results["prices"][row], steps = levels, np.diff(np.log(levels))
         if own:
             undone = np.diff(np.log(np.append(growth, np.nan)[latest]))
             _refuse_unadjusted(name, days, steps, undone, returns[row])

@@ -281,7 +281,7 @@ class Past:
         `changes` is over (series, period), and the periods begin on the dates `firsts`.
         """
         book = self.book
-        is_price = (book.series.absolute & np.isnan(book.series.basis_points))[series]
+        is_price = book.series.is_absolute_price[series]
         if not is_price.any() or "prices" not in book.arrays:
             return changes
         levels, falls = book.arrays["prices"][series[is_price]], changes[is_price]

@@ -24,7 +24,7 @@ from panelvar._portfolio.agreement import row_scales
 from panelvar._portfolio.book import POLICIES, ChangeRows, PreparedBook, Uncovered
 from panelvar._portfolio.claims import claims_of
 from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, Rates, refuse_unclear_amounts
-from panelvar._portfolio.exposures import Ledger, Tree, tree_of
+from panelvar._portfolio.exposures import Ledger, Shares, Tree, tree_of
 from panelvar._portfolio.holdings import (
     Holdings,
     PositionsLike,
@@ -45,7 +45,7 @@ from panelvar._portfolio.results import MOST_RESULT_VALUES
 from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, series_of
 from panelvar._series.kinds import kind_names
 from panelvar._series.subunits import HUNDREDTH, is_subunit
-from panelvar._types import Bools, DataLike, Ints
+from panelvar._types import Bools, DataLike, Floats, Ints
 
 MOST_PORTFOLIOS = 20_000
 MOST_PATH_STEPS = 50_000_000_000
@@ -145,13 +145,19 @@ def prepare(
     splits = data.splits_of(series.assets)
     stated, rows = rows, _in_todays_shares(rows, holdings, splits or {})
     terms = option_rows(holdings, series, rows, time, splits or {})
-    ledger = Ledger.of(rows, terms, leaf, *_dates_held(holdings, time), holdings.dates is not None)
+    first, stop = _dates_held(holdings, time)
+    days = day_numbers(time)
+    after_own_date = days.searchsorted(holdings.price_days(days[-1])[0], "right")
+    is_carried = (stop > after_own_date + 1) & ~weights
+    shares = _shares(holdings, series, rows, base, is_carried, days, splits or {})
+    ledger = Ledger.of(rows, terms, leaf, after_own_date, shares, first, stop)
 
     # An asset without prices is not covered anyway, so it may lack a rate too.
     needs_a_rate = series.priced | series.cash | np.isin(series.currencies, exchange.quoted)
     foreign = sorted(set(series.currencies[needs_a_rate].tolist()) - {"", base})
     rates = exchange.on_dates(time, foreign, settings.max_gap)
-    change_rows, arrays = _changes(series, rows, facts, rates, rules.proxies)
+    at_a_rate = rows.local if shares is None else rows.local | shares.is_foreign
+    change_rows, arrays = _changes(series, rows.series[at_a_rate], facts, rates, rules.proxies)
     arrays |= _quoted_prices(series, ledger, panel, data.prices, splits)
     if claims := claims_of(holdings, facts, series, stated, base, weights):
         if ((claims.book_unit == HUNDREDTH) & ~claims.is_counted & ~weights).any():
@@ -275,27 +281,58 @@ def _dates_held(holdings: Holdings, time: NDArray[Any]) -> tuple[Ints, Ints]:
     return firsts[holdings.codes("start")], np.append(firsts, end)[holdings.codes("until")]
 
 
+def _growth(holdings: Holdings, days: Ints, splits: Splits) -> Floats:
+    """Return how many of today's shares each of a row's has become since the row's day."""
+    growth, asset = np.ones(len(holdings)), holdings.codes("asset")
+    for index, name in enumerate(holdings.assets.tolist()):
+        if name in splits:
+            growth[asset == index] = later_growth(splits[name], days[asset == index])
+    return growth
+
+
 def _in_todays_shares(rows: Sensitivities, holdings: Holdings, splits: Splits) -> Sensitivities:
     """Carry the rows of a dated book through the splits after their date."""
     if holdings.dates is None or not splits:
         return rows
-    growth, days = np.ones(len(holdings)), day_numbers(holdings.dates)
-    asset, start = holdings.codes("asset"), holdings.codes("start")
-    for index, name in enumerate(holdings.assets.tolist()):
-        if name in splits:
-            own = rows.per_level & (asset == index)
-            growth[own] = later_growth(splits[name], days)[start[own]]
+    days = day_numbers(holdings.dates)[holdings.codes("start")]
+    growth = np.where(rows.per_level, _growth(holdings, days, splits), 1.0)
     return rows._replace(linear=rows.linear * growth, options=rows.options * growth)
 
 
+def _shares(
+    holdings: Holdings,
+    series: HeldSeries,
+    rows: Sensitivities,
+    base: str | None,
+    is_carried: Bools,
+    days: Ints,
+    splits: Splits,
+) -> Shares | None:
+    """Return the shares beside a market value, in the rows that are carried past its date."""
+    count = holdings.number("quantity", 0.0) * holdings.number("multiplier", 1.0)
+    has_both = holdings.is_kind(lambda kind: kind.is_amount) & (count != 0) & (rows.linear != 0)
+    has_both &= is_carried & series.priced[rows.series]
+    if not has_both.any():
+        return None
+    own_days = holdings.price_days(days[-1])[0]
+    return Shares(
+        np.where(has_both, count * _growth(holdings, own_days, splits), 0.0),
+        has_both & (series.currencies != (base or ""))[rows.series],
+        days.searchsorted(own_days, "right"),
+    )
+
+
 def _changes(
-    series: HeldSeries, rows: Sensitivities, facts: Facts, rates: Rates | None, choice: Proxies
+    series: HeldSeries, at_a_rate: Ints, facts: Facts, rates: Rates | None, choice: Proxies
 ) -> tuple[ChangeRows, dict[str, xr.DataArray]]:
-    """Return the rows of `Book.changes`, and the arrays that hold them and the exchange rates."""
+    """Return the rows of `Book.changes`, and the arrays that hold them and the exchange rates.
+
+    The series `at_a_rate` have rows whose money is in their own currency.
+    """
     local = _local_returns(series, facts.panel)
     arrays, has_rate = {"returns": _bare(local)}, np.zeros(len(series.names), np.bool_)
     if rates is not None:
-        has_rate[rows.series[rows.local]] = True
+        has_rate[at_a_rate] = True
         if has_rate.any():
             arrays["rates"] = _bare(rates.on_eves(series.currencies))
         has_rate = (has_rate | series.converted) & np.isin(series.currencies, rates.currencies)
@@ -368,9 +405,9 @@ def _quoted_prices(
             f"the book gives quantities of {some_of(list(series.names[counted]))}; pass prices=, "
             "as they were quoted, to turn them into money"
         )
-    if prices is None or not (len(counted) or series.absolute.any()):
+    if ledger.shares is None and (prices is None or not (len(counted) or series.absolute.any())):
         return {}
-    quoted = as_prices(prices, "prices", quoted=True)
+    quoted = panel[:, -1:] * np.nan if prices is None else as_prices(prices, "prices", quoted=True)
     if quoted.dims != ("asset", "time") or (
         (quoted["time"].dtype.kind == "M") != (panel["time"].dtype.kind == "M")
     ):
@@ -379,11 +416,14 @@ def _quoted_prices(
     counted = np.append(counted, rows.volatility[rows.volatility >= 0])
     if lacking := sorted(set(series.assets[counted]) - set(quoted["asset"].to_numpy())):
         raise InputError(f"the book needs the level of {some_of(lacking)}, which prices lacks")
-    if day_numbers(quoted["time"].to_numpy())[-1] < day_numbers(panel["time"].to_numpy())[-1]:
+    quoted_until, last_day = (day_numbers(x["time"].to_numpy())[-1] for x in (quoted, panel))
+    if quoted_until < last_day and (len(counted) or series.absolute.any()):
         last = show_date(quoted["time"].to_numpy()[-1])
         raise InputError(f"the prices end on {last}, before the returns do")
     quoted, returns = _of_series(quoted, series), _of_series(panel, series)
-    eves = prices_on_eves(quoted, returns, series.assets, series.absolute, splits, ledger.is_dated)
+    # A market value needs only the moves of its price, where a quantity needs the price itself.
+    may_be_index = series.priced & ~np.isin(np.arange(len(series.names)), counted)
+    eves = prices_on_eves(quoted, returns, series.assets, series.absolute, may_be_index, splits)
     return {str(name): _bare(array) for name, array in eves.items()}
 
 

@@ -53,6 +53,7 @@ class Proxy(NamedTuple):
             group; `_SERIES` or `_CURRENCY` for one that the user named.
         name: That of the sector, the unit, the series or the currency.
         basis_points: Those in one unit of a mean of yields or spreads.
+        held_by: The last of the book's dates whose rows may make a series one of its members.
         near: The yield or spread whose neighbours on its curve count most, if it is on one.
         currency: The currency whose moves are added, for a foreign stock, where the returns have no
             currencies to convert the members by.
@@ -61,6 +62,7 @@ class Proxy(NamedTuple):
     kind: str
     name: str = ""
     basis_points: float = 0.0
+    held_by: int = 0
     near: str = ""
     currency: str = ""
 
@@ -100,8 +102,9 @@ def choose_proxies(
             raise InputError(
                 "a sector's proxy needs the coordinate `sector` on the returns (--metadata)"
             )
-        sectors = np.where(np.isin(facts.text(SECTOR), list(known)), facts.text(SECTOR), "")
-    units = facts.text(UNIT) if series.absolute.any() else sectors
+        sectors = facts.first_text(SECTOR)
+        sectors = np.where(np.isin(sectors, list(known)), sectors, "")
+    units = facts.first_text(UNIT) if series.absolute.any() else sectors
 
     def named_for(key: str, name: str, is_absolute: bool) -> Proxy | None:
         if name in with_rates:
@@ -121,7 +124,7 @@ def choose_proxies(
         elif proxy := named_for(key, name, is_absolute):
             of_series.append(proxy)
         elif is_absolute:
-            of_series.append(_of_like_kind(key, str(units[asset])))
+            of_series.append(_of_like_kind(key, str(units[asset]), int(facts.first_held[asset])))
         elif name == SECTOR and sectors[asset]:
             of_series.append(Proxy(SECTOR, str(sectors[asset])))
         else:
@@ -146,13 +149,13 @@ def _member_currencies(facts: Facts) -> NDArray[np.str_]:
     return np.where(facts.absolute, "", facts.by_returns(CURRENCY))[facts.priced]
 
 
-def _of_like_kind(name: str, unit: str) -> Proxy | None:
+def _of_like_kind(name: str, unit: str, held_by: int = 0) -> Proxy | None:
     """Return the group of an absolute series. Without a unit, nothing is known to be like it."""
     basis_points = float(basis_points_in(np.array([unit]))[0])
     if np.isfinite(basis_points):
         near = name if curve_and_maturity(name) else ""
-        return Proxy(kind_by_name(name) or YIELD, "", basis_points, near)
-    return Proxy(UNIT, unit.strip()) if unit.strip() else None
+        return Proxy(kind_by_name(name) or YIELD, "", basis_points, held_by, near)
+    return Proxy(UNIT, unit.strip(), held_by=held_by) if unit.strip() else None
 
 
 def proxy_arrays(
@@ -237,7 +240,7 @@ def _absolute_members(group: Proxy, facts: Facts) -> tuple[Ints, Floats]:
 
     The factor is NaN for one that has no unit, but the name of a yield or a spread.
     """
-    units, members, factors = facts.text(UNIT), [], []
+    units, members, factors = facts.first_text(UNIT, group.held_by), [], []
     candidates = np.flatnonzero(facts.absolute)
     for asset in candidates[np.argsort(facts.assets[candidates])].tolist():
         name = str(facts.assets[asset])

@@ -21,6 +21,7 @@ from panelvar._types import Bools, Floats, Ints
 
 SECTOR, CURRENCY = "sector", "currency"
 _WAYS = ("asset", "cash", "currency", "converted")
+_NEVER = np.iinfo(np.int64).max
 
 
 class Facts:
@@ -45,24 +46,50 @@ class Facts:
 
     @cached_property
     def is_volatility(self) -> Bools:
-        """Whether each has the name of a volatility, or is the `volatility_series` of a row."""
+        """Whether each has the name of a volatility, or is a `volatility_series` from the start."""
         found = np.array([names_a_volatility(str(name)) for name in self.assets.tolist()])
         if VOLATILITY_SERIES in self.holdings.table:
-            found |= np.isin(self.assets, self.holdings.text(VOLATILITY_SERIES))
+            is_first = self._dates == self._dates.min(initial=_NEVER)
+            found |= np.isin(self.assets, self.holdings.text(VOLATILITY_SERIES)[is_first])
         return found
+
+    @cached_property
+    def _dates(self) -> Ints:
+        """The index of each row's date among the book's dates."""
+        if self.holdings.dates is None:
+            return np.zeros(len(self.holdings), np.int64)
+        return self.holdings.codes("start")
+
+    @cached_property
+    def first_held(self) -> Ints:
+        """The index among the book's dates on which each of the `assets` is first held."""
+        first = np.full(len(self.assets), _NEVER)
+        np.minimum.at(first, self.of_book[self.holdings.codes("asset")], self._dates)
+        return first
 
     def index_of(self, names: NDArray[np.str_]) -> Ints:
         """Return the index of each name among the `assets`, or −1."""
         return pd.Index(self.assets).get_indexer(pd.Index(names))
 
     def text(self, name: str) -> NDArray[np.str_]:
-        """Return a fact of each of the `assets`, or "" where none is stated."""
-        by_book = self.by_book(name)
+        """Return a fact of each of the `assets` as it was last stated, or "" if it never was."""
+        asset, last = self.holdings.codes("asset"), np.zeros(len(self.holdings.assets), np.int64)
+        np.maximum.at(last, asset, np.where(self.holdings.text(name) == "", 0, self._dates))
+        by_book = self.by_book(name, self._dates == last[asset], strict=False)
         return np.where(by_book == "", self.by_returns(name), by_book)
 
-    def by_book(self, name: str, rows: Bools | None = None) -> NDArray[np.str_]:
-        """Return what the book says of each asset. If `rows` are chosen, those must agree."""
-        stated = self.holdings.text_by_asset(name, rows, strict=rows is not None)
+    def first_text(self, name: str, held_by: int = _NEVER) -> NDArray[np.str_]:
+        """Return a fact as each asset's first rows give it, so that no later row moves the past.
+
+        The book counts only for the assets that it has `held_by` its date of this index.
+        """
+        first = self.first_held[self.of_book[self.holdings.codes("asset")]]
+        by_book = self.by_book(name, (self._dates == first) & (first <= held_by), strict=False)
+        return np.where(by_book == "", self.by_returns(name), by_book)
+
+    def by_book(self, name: str, rows: Bools, *, strict: bool = True) -> NDArray[np.str_]:
+        """Return what some rows say of each asset. If they disagree, that is "" or an error."""
+        stated = self.holdings.text_by_asset(name, rows, strict=strict)
         text = np.full(len(self.assets), "", stated.dtype)
         text[self.of_book] = stated
         return text
@@ -90,7 +117,7 @@ class Facts:
         for name in holdings.asset_facts.columns.difference([CALENDAR], sort=False):
             found[name] = storable(holdings.asset_facts[name].to_numpy())
         for name in (SECTOR, CURRENCY):
-            if name in holdings.table and (self.by_book(name) != "").any():
+            if name in holdings.table and (holdings.text(name) != "").any():
                 found[name] = self.text(name)[self.of_book]
         return {name: xr.Variable("asset", values) for name, values in found.items()}
 
@@ -114,6 +141,7 @@ class HeldSeries:
         basis_points: Those in its unit, if it is a yield or a spread, or else NaN.
         priced: Whether the returns have it.
         absolute: Whether its changes are differences.
+        is_absolute_price: Whether it is absolute, and by all that is now known no yield or spread.
         is_volatility: Whether it is a volatility, and so in no mean of the assets.
         cash: Whether it is money.
         converted: Whether its moves are taken in the base currency, as a foreign stock's are.
@@ -127,6 +155,7 @@ class HeldSeries:
     basis_points: Floats
     priced: Bools
     absolute: Bools
+    is_absolute_price: Bools
     is_volatility: Bools
     cash: Bools
     converted: Bools
@@ -158,6 +187,9 @@ class Sensitivities(NamedTuple):
     value: Floats
     volatility: Ints
     currency: Ints
+
+    def where(self, kept: Ints | Bools) -> "Sensitivities":
+        return Sensitivities._make(values[kept] for values in self)
 
     def all_series(self, rows: Ints | Bools) -> Ints:
         """Return the series that some rows depend on, of which some may come twice."""
@@ -280,8 +312,10 @@ def _held_series(ways: pd.DataFrame, facts: Facts, currencies: NDArray[np.str_])
         elif not converted[twin] and is_share[asset == asset[twin]].any():
             names[twin] += " contracts"
     absolute, basis_points = facts.absolute[asset] & ~cash, np.full(len(asset), np.nan)
+    is_price = absolute.copy()
     if absolute.any():
-        basis_points[absolute] = basis_points_in(facts.text(UNIT)[asset[absolute]])
+        is_price &= np.isnan(basis_points_in(facts.text(UNIT)[asset]))
+        basis_points[absolute] = basis_points_in(facts.first_text(UNIT)[asset[absolute]])
     return HeldSeries(
         names=np.array(names, str),
         assets=facts.assets[asset],
@@ -290,6 +324,7 @@ def _held_series(ways: pd.DataFrame, facts: Facts, currencies: NDArray[np.str_])
         basis_points=basis_points,
         priced=facts.priced[asset] & ~cash,
         absolute=absolute,
+        is_absolute_price=is_price,
         is_volatility=facts.is_volatility[asset],
         cash=cash,
         converted=converted,

@@ -62,7 +62,6 @@ from panelvar._portfolio.provenance import (
 )
 from panelvar._portfolio.risk import portfolio_risk
 from panelvar._series.announcement_calendar import CALENDAR, as_table, rows_of
-from panelvar._series.instruments import AMOUNT
 from panelvar._update.admitting import News
 from panelvar._update.comparing import with_changes
 from panelvar._update.reconciling import Plan, inputs_over_time
@@ -495,8 +494,6 @@ def _positions(
 ) -> xr.Dataset | None:
     """The table of the night's positions, or None if there are none or they are the last given."""
     if positions is None:
-        if updated["time"][-1] > book.panels["time"][-1]:
-            _warn_of_fixed_values(book.holdings)
         return None
     time = updated["time"].to_numpy()
     assert book.settings.book is not None
@@ -508,18 +505,6 @@ def _positions(
     check_later_amounts(book.holdings, new, book.settings.book)
     table = holdings_table(new)
     return None if content_digest(table) == content_digest(book.tables[POSITIONS][-1]) else table
-
-
-def _warn_of_fixed_values(held: Holdings) -> None:
-    """Warn of the rows that have both shares and a value, since no new price changes that value."""
-    fixed = held.is_kind(lambda kind: kind is AMOUNT) & held.is_current()
-    fixed &= held.number("quantity", 0) != 0
-    if fixed.any():
-        warn(
-            f"{held.names_of(fixed)}: the market values that were last given stand, and the shares "
-            "are not valued at the new prices. Give the day's positions, or leave those values "
-            "blank"
-        )
 
 
 def _check_alike(old: Holdings, new: Holdings, hierarchy: Iterable[str]) -> None:

@@ -363,7 +363,7 @@ class TestNights:
         monkeypatch.chdir(tmp_path)
         PRICES[:-2].to_csv("old.csv")
         PRICES[-5:].to_csv("night.csv")
-        first = f"date,asset,quantity,price,value | {EARLY},UK,100,25,2500"
+        first = f"date,asset,quantity,price,value | {EARLY},UK,100,25,{PRICES['UK'].iloc[20]}"
         table(first).to_csv("book.csv", index=False)
         flags = "--positions book.csv --models hs250 --levels 0.99 -o a"
         assert main(f"portfolio old.csv {flags}".split()) == 0
@@ -372,5 +372,5 @@ class TestNights:
         table("asset,contracts | UK,7").to_csv("new.csv", index=False)
         flags = "--positions new.csv --positions-multiplier UK=10"
         assert main(f"update a night.csv {flags}".split()) == 0
-        whole = f"date,asset,quantity,value | {EARLY},UK,,2500 | {LAST},UK,70,"
+        whole = f"date,asset,quantity | {EARLY},UK,100 | {LAST},UK,70"
         self.assert_same("a", measured(whole, PRICES / 100))

@@ -88,7 +88,8 @@ def test_a_tiny_young_position_shortens_nothing(stocks_alone, kind, data):
     assert risk.stress_searched_from == alone.stress_searched_from
     is_valued = kind in LARGE
     reported = risk.proxied_share if data is KIN and is_valued else risk.uncovered_share
-    assert ((reported[..., 280:390] > 0) & (reported[..., 280:390] < 1e-6)).all()
+    reported = reported[..., 280:390]
+    assert ((reported > 0) & (reported < 1e-6) if is_valued else reported.isnull()).all()
 
     stresses = ask(pv.stress_test, rows, **data)
     assert_allclose(stresses.pnl, stressed_alone.pnl, rtol=1e-5)
@@ -314,18 +315,8 @@ def test_the_share_of_a_young_future_does_not_change_with_later_days():
     wild = oil.copy()
     wild[-100:] *= 50
     one, other = (risk_of(rows, "hs250", others=table) for table in (oil, wild))
-    assert (one.uncovered_share[..., 300:590] > 0).all()
+    assert (one.uncovered_share[..., 402:590] > 0).all()
     assert_array_equal(one.uncovered_share[..., :590], other.uncovered_share[..., :590])
-
-
-def test_no_figure_is_valued_at_a_rate_that_was_not_yet_quoted():
-    rows = [*STOCKS, TINY["shares"]]
-    one, other = (risk_of(rows, rates=KIN["rates"] * times) for times in (1, 3))
-    for name in ("value_at_risk", "returns"):
-        assert_array_equal(one[name][..., :390], other[name][..., :390])
-    large = risk_of([*STOCKS, TINY["shares"] | {"quantity": 1e4}], **KIN)
-    assert large.value_at_risk[..., :399].isnull().all()
-    assert large.value_at_risk[..., 401:].notnull().all()
 
 
 @pytest.mark.parametrize("kind", ["cash", "share", "future"])

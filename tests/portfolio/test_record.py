@@ -209,11 +209,3 @@ def test_a_column_of_the_hierarchy_is_not_said_to_be_passed_over(files, capsys):
     assert main(f"portfolio history.csv {flags} --trades book.csv -o book.nc".split()) == 0
     assert main(["update", "book.nc", "night.csv", "--positions", "book.csv"]) == 0
     assert capsys.readouterr().err.count("; hierarchy: Strategy)\n  passed over: Colour\n") == 3
-
-
-def test_a_night_says_which_shares_keep_an_old_market_value(files):
-    (files / "book.csv").write_text("asset,quantity,market value\nA,100,120\nB,50,\n")
-    flags = "--positions book.csv --models hs250"
-    assert main(f"portfolio history.csv {flags} -o book.nc".split()) == 0
-    with pytest.warns(pv.DataWarning, match="^A: the market values that were last given stand"):
-        pv.update("book.nc", PRICES[-3:])

@@ -1,0 +1,165 @@
+"""Shares beside a market value, and figures that no later day or later row may change."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import panelvar as pv
+from tests.portfolio.support import rows
+from tests.support import Quality, computing_nothing, random_returns
+
+MODEL, DAYS = pv.Historical(window=40), 200
+PRICES = 100 * np.exp(random_returns(5, DAYS).cumsum("time")).to_pandas().T
+PRICES.columns = ["A", "B", "C", "D", "EUR"]
+RATES, DATES = PRICES.pop("EUR").to_frame() / 80, PRICES.index
+A, EUR = PRICES["A"], RATES["EUR"]
+MONEY = {"base_currency": "USD", "exchange_rates": RATES, "rates_quote": "base_per_unit"}
+DAILY = ("value_at_risk", "returns", "quality", "uncovered_share", "proxied_share")
+
+
+def risk_of(*book, table=PRICES, absolute=(), metadata=None, **options):
+    returns = pv.changes(table, absolute=absolute).assign_coords(metadata or {})
+    options = {"prices": table} | options
+    return pv.portfolio_risk(returns, rows(*book), MODEL, 0.9, **options).squeeze()
+
+
+def assert_same_until(one, other, day):
+    assert one.value_at_risk[:day].count() > 20
+    for name in DAILY:
+        assert_array_equal(one[name][:day], other[name][:day], err_msg=name)
+
+
+class TestSharesBesideAValue:
+    SHARES = {"asset": "A", "quantity": 10, "date": DATES[100]}  # noqa: RUF012
+
+    @pytest.mark.parametrize(
+        ("row", "worth", "options"),
+        [
+            ({}, 1.02, {}),
+            ({"currency": "GBP"}, 0.01, {}),
+            ({"currency": "EUR"}, 1.0, MONEY | {"amounts_in": "local"}),
+            ({"currency": "EUR"}, EUR.iloc[100], MONEY | {"amounts_in": "base"}),
+        ],
+    )
+    def test_follow_their_price_from_the_next_close(self, row, worth, options):
+        both = risk_of(self.SHARES | row | {"amount": 10 * A.iloc[100] * worth}, **options)
+        alone = risk_of(self.SHARES | row, **options)
+        unit = 0.01 if worth == 0.01 else 1
+        for name in ("value_at_risk", "returns"):
+            assert_allclose(both[name][101:], unit * alone[name][101:])
+        assert_allclose([both.amount, both.value], unit * alone.amount)
+        assert_allclose(both.returns[100] / alone.returns[100], 1.02 if worth == 1.02 else unit)
+
+    @pytest.mark.parametrize("prices", [PRICES, PRICES[:150], PRICES[["B"]], None])
+    def test_a_value_that_they_do_not_explain_moves_with_the_series(self, prices):
+        risk = risk_of(self.SHARES | {"amount": 3000}, prices=prices)
+        assert_allclose(risk.amount, 3000 * A.iloc[-1] / A.iloc[100])
+        assert_allclose(risk.returns[100:].sum(), risk.amount - 3000)
+
+    def test_are_carried_through_a_split_and_lazily_alike(self):
+        quoted = PRICES.assign(A=A * np.where(np.arange(DAYS) < 150, 4, 1))
+        events = pd.DataFrame({"asset": ["A"], "date": DATES[[150]], "split_ratio": 4})
+        returns, book = pv.log_returns(PRICES), rows(self.SHARES | {"amount": 41 * A.iloc[100]})
+        risk = pv.portfolio_risk(returns, book, MODEL, 0.9, prices=quoted, events=events)
+        assert_allclose(risk.amount, 40 * A.iloc[-1])
+        with computing_nothing():
+            lazy = pv.portfolio_risk(
+                returns.chunk(asset=2), book, MODEL, 0.9, prices=quoted, events=events
+            )
+        assert lazy.compute().identical(risk)
+
+    def test_undated_they_follow_it_from_the_first_night(self, tmp_path):
+        book = rows({"asset": "A", "quantity": 10, "amount": 10 * A.iloc[-6]})
+        run = pv.portfolio_risk(pv.log_returns(PRICES[:-5]), book, MODEL, 0.9, prices=PRICES[:-5])
+        pv.save(run, tmp_path / "fund")
+        done = pv.update(tmp_path / "fund", PRICES[-8:])
+        assert_allclose(done.tomorrow.amount, 10 * A.iloc[-1])
+        stored = pv.open_archive(tmp_path / "fund")
+        assert_array_equal(stored.value_at_risk[..., :-5], run.value_at_risk)
+        assert_allclose(stored.returns[0, -5:], 10 * A.diff()[-5:])
+
+
+OLD = {"asset": "B", "amount": 1000}
+
+
+@pytest.mark.parametrize(
+    "young",
+    [
+        {"quantity": 10},
+        {"quantity": 10, "delta": 0.5, "gamma": 0.001},
+        {"quantity": 10, "multiplier": 1, "put_call": "call", "strike": 100}
+        | {"expiry": "2002-06-21", "implied_volatility": 0.3},
+    ],
+)
+def test_an_undated_row_is_not_held_before_its_first_price(young):
+    risk = risk_of(OLD, {"asset": "A"} | young, table=PRICES.assign(A=A[120:]))
+    assert_array_equal(risk.value_at_risk[:120], risk_of(OLD).value_at_risk[:120])
+    is_partial = (risk.quality & Quality.PARTIAL_BOOK) > 0
+    assert is_partial[50:120].all()
+    assert risk.uncovered_share[50:120].isnull().all()
+    assert not is_partial[120:].any()
+
+
+@pytest.mark.parametrize("date", [{}, {"date": DATES[0]}])
+@pytest.mark.parametrize("kind", ["rate", "future"])
+def test_a_position_is_not_sized_by_its_first_rate_or_moves(kind, date):
+    book, found = [OLD | date, {"asset": "A", "quantity": 0.01} | date], []
+    for times in (1, 1000):
+        if kind == "rate":
+            book = [
+                row | {"currency": code} for row, code in zip(book, ["USD", "EUR"], strict=True)
+            ]
+            options = MONEY | {"exchange_rates": RATES[120:] * times, "amounts_in": "base"}
+        else:
+            options = {"table": PRICES.assign(A=A[120:] * times), "absolute": ["A"]}
+        found.append(risk_of(*book, uncovered="leave_out", **options))
+        figures = risk_of(*book, **options).value_at_risk[50:120]
+        assert figures.count() == (0 if date else 70)
+    assert_same_until(*found, 120)
+
+
+def test_a_book_of_which_nothing_has_a_size_yet_is_not_riskless():
+    book = {"asset": "A", "quantity": 1}, {"asset": "cash", "amount": 100}
+    risk = risk_of(*book, table=PRICES.assign(A=A[120:]), absolute=["A"])
+    assert risk.returns[120].notnull()
+    assert risk.value_at_risk[:140].isnull().all()
+
+
+def test_a_halving_marks_no_earlier_day_of_undated_shares(tmp_path):
+    halved = PRICES.assign(A=A * np.where(np.arange(DAYS) < DAYS - 1, 1, 0.5))
+    risk = risk_of({"asset": "A", "quantity": 10}, table=halved)
+    assert not (risk.quality & Quality.SUSPECT_MOVE).any()
+    assert risk.next_quality & Quality.SUSPECT_MOVE
+
+
+class TestALaterRow:
+    FIRST = [OLD | {"date": DATES[0]}, {"asset": "A", "quantity": 10, "date": DATES[110]}]  # noqa: RUF012
+    YOUNG = PRICES.assign(A=A[100:])
+
+    def later(self, *positions):
+        return [*self.FIRST, *(row | {"date": DATES[160]} for row in (OLD, *positions))]
+
+    def test_moves_no_earlier_proxy_by_its_sector(self):
+        table = self.YOUNG.assign(E=PRICES["B"] ** 2)
+        options = {"table": table, "proxies": "sector", "uncovered": "proxy"}
+        options["metadata"] = {"sector": ("asset", ["", "x", "x", "x", "y"])}
+        later = self.later({"asset": "A", "quantity": 10, "sector": "x"})
+        risk = risk_of(*later, **options)
+        assert_same_until(risk, risk_of(*self.FIRST, **options), 160)
+        assert risk.sector.sel(position="A") == "x"
+
+    @pytest.mark.parametrize("asset", ["A", "C"])
+    def test_moves_no_earlier_proxy_by_its_unit(self, asset):
+        units = ["", "", "", "bbl"] if asset == "A" else ["bbl", "", "", "bbl"]
+        options = {"table": self.YOUNG, "absolute": ["A", "C", "D"], "uncovered": "proxy"}
+        options["metadata"] = {"unit": ("asset", units)}
+        later = self.later({"asset": asset, "quantity": 10, "unit": "bbl"})
+        assert_same_until(risk_of(*later, **options), risk_of(*self.FIRST, **options), 160)
+
+    def test_moves_no_earlier_proxy_by_its_volatility_series(self):
+        terms = {"put_call": "call", "strike": 100, "expiry": "2002-06-21", "multiplier": 1}
+        option = {"asset": "B", "quantity": 1, "implied_volatility": 0.3, **terms}
+        options = {"table": self.YOUNG, "uncovered": "proxy"}
+        risk = risk_of(*self.later(option | {"volatility_series": "C"}), **options)
+        assert_same_until(risk, risk_of(*self.FIRST, **options), 160)
