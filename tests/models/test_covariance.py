@@ -120,6 +120,12 @@ def test_an_asset_without_a_figure_says_why_and_changes_no_other():
     assert_array_equal(cov["covariance"][is_ok, is_ok], matrix(returns[is_ok]))
 
 
+def test_an_asset_needs_twenty_returns():
+    returns, _ = market(2, 100)
+    returns[0, :-19] = returns[1, :-20] = np.nan
+    assert pv.covariance(returns)["status"].values.tolist() == ["too_short", "ok"]
+
+
 def test_a_price_that_has_all_but_stood_still_for_a_year_is_not_taken_for_cash():
     returns, _ = market(4)
     returns[0, -250:] = returns[1, -249:] = 0
@@ -239,6 +245,46 @@ def test_an_announcement_adds_to_the_specific_variance_alone(horizon, ahead):
     assert_allclose(*((x["loading"] ** 2).sum("factor") for x in (due, later)), rtol=0.01)
     assert_allclose(due["specific_variance"][1:], later["specific_variance"][1:], rtol=0.01)
     assert due["specific_variance"][0] > 1.5 * later["specific_variance"][0]
+
+
+def test_an_announcement_counts_in_full_for_an_asset_that_others_replicate():
+    returns, _ = market(8)
+    returns[1] = returns[0]
+    tomorrow = returns.indexes["time"][-1] + pd.offsets.BDay()
+    calendar = pd.DataFrame({"asset": ["A0"], "date": tomorrow, "timing": "before"})
+    found = matrix(returns, announcements=calendar)
+    assert found[0, 0] > 4 * found[1, 1]
+
+
+def test_correlations_follow_the_last_weeks():
+    returns, _ = market()
+    usual = correlation(matrix(returns)).mean()
+    returns[:, -30:] = np.random.default_rng(0).permuted(returns.values[:, -300:], axis=1)[:, :30]
+    assert 0.6 < correlation(matrix(returns)).mean() / usual < 0.85
+
+
+def test_an_assets_own_calm_is_taken_only_in_part():
+    returns, _ = market()
+    calm = returns.copy()
+    calm[0, -60:] /= 2
+    sigma, usual = (pv.forecast(x[:1], "pooled")["next_sigma"].item() for x in (calm, returns))
+    taken = np.log(matrix(calm)[0, 0] / matrix(returns)[0, 0]) / 2 / np.log(sigma / usual)
+    assert 0.5 < taken < 0.8
+
+
+def test_one_bad_print_leaves_an_assets_figure_alone():
+    returns, _ = market(8)
+    clean = matrix(returns)[0, 0]
+    returns[0, -400] = -4
+    assert matrix(returns)[0, 0] < 1.6 * clean
+
+
+def test_the_betas_are_pulled_towards_their_mean():
+    rng = np.random.default_rng(0)
+    betas = np.repeat([0.3, 0.6], 50)[:, None]
+    moves = betas * rng.normal(size=1200) + np.sqrt(1 - betas**2) * rng.normal(size=(100, 1200))
+    first = pv.covariance(panel(0.01 * moves))["loading"].values[:, 0]
+    assert 1.6 < first[50:].mean() / first[:50].mean() < 1.9
 
 
 def test_independent_days_add_up():
