@@ -35,15 +35,18 @@ def export(flags: Export) -> int:
         flags.output,
         date=flags.date,
         published=flags.published,
-        edition=flags.edition or 1,
+        edition=flags.edition,
         contributions=flags.contributions,
     )
     if "withdrawn" in table:
         tell_warning("these figures were withdrawn by a rollback")
     if flags.published and not flags.edition:
-        dates = [edition.date for edition in editions(load_whole_archive(flags.archive))]
-        if (count := dates.count(table["date"].iloc[0])) > 1:
-            tell(f"This is the first of {count} editions of that date; --edition gives another")
+        every, day = editions(load_whole_archive(flags.archive)), table["date"].iloc[0]
+        withdrawn = [edition.is_withdrawn for edition in every if edition.date == day]
+        if (count := len(withdrawn)) > 1:
+            number = withdrawn.index(min(withdrawn)) + 1
+            which = "the first" if number == 1 else f"number {number}, the first not withdrawn,"
+            tell(f"This is {which} of {count} editions of that date; --edition gives another")
     if flags.output != "-":
         tell(f"Wrote {len(table):,} rows to {flags.output}")
     return 0

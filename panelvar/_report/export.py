@@ -51,7 +51,7 @@ def export(
     *,
     date: Date | None = None,
     published: Date | None = None,
-    edition: int = 1,
+    edition: int | None = None,
     contributions: bool = False,
 ) -> pd.DataFrame:
     """Tomorrow's figures as a table; or a past day's; or those published on an earlier night.
@@ -63,7 +63,8 @@ def export(
         published: Give the figures for tomorrow as they stood when the archive ended on this
             date, whatever has been restated since.
         edition: Which of that date's figures, if the archive was updated more than once while it
-            ended there. They count from 1, withdrawn ones among them.
+            ended there. They count from 1, withdrawn ones among them. By default it is the first
+            that was not withdrawn, or the first of all if every one was.
         contributions: Of a book, give a row for each position that a portfolio holds, with its
             `amount` or `dv01`, its `contribution` to ES, its share of VaR, and its `value`,
             `delta`, `gamma` and `vega`.
@@ -94,7 +95,8 @@ def export(
     """
     if date is not None and published is not None:
         raise InputError("give a date or a night of publication, not both")
-    if whole_number("edition", edition, least=1) > 1 and published is None:
+    number = 1 if edition is None else whole_number("edition", edition, least=1)
+    if number > 1 and published is None:
         raise InputError("an edition belongs to a night of publication: give that date too")
     stored = load_whole_archive(archive)
     if (
@@ -138,13 +140,15 @@ def export(
     return table
 
 
-def _edition(archive: Archive, day: str, number: int) -> Edition:
-    """Return a date's edition of this number, counted from 1."""
+def _edition(archive: Archive, day: str, number: int | None) -> Edition:
+    """Return a date's edition of this number, counted from 1, or else the first that stands."""
     every = editions(archive)
     of_day = [edition for edition in every if edition.date == day]
     if not of_day:
         dates = sorted(edition.date for edition in every)
         raise InputError(f"nothing was published on {day}; {_nearest(dates, day)}")
+    if number is None:
+        return min(of_day, key=lambda edition: edition.is_withdrawn)
     if number > len(of_day):
         raise InputError(f"there is no edition {number} of {day}, only {len(of_day)}")
     return of_day[number - 1]

@@ -89,9 +89,12 @@ def test_what_was_published_stays_on_record_as_withdrawn(either_path):
     pv.update(either_path, prices[:5, :-1])
     for day, table in printed.items():
         expected = table if day == date(prices, -3) else table.assign(withdrawn=True)
-        pd.testing.assert_frame_equal(pv.export(either_path, published=day), expected)
-    corrected = pv.export(either_path, published=date(prices, -2), edition=2)
-    pd.testing.assert_frame_equal(corrected, pv.export(either_path))
+        edition = 1 if day == date(prices, -2) else None  # only that date has another
+        found = pv.export(either_path, published=day, edition=edition)
+        pd.testing.assert_frame_equal(found, expected)
+    for edition in (None, 2):
+        corrected = pv.export(either_path, published=date(prices, -2), edition=edition)
+        pd.testing.assert_frame_equal(corrected, pv.export(either_path))
     commits = pv.history(either_path)
     assert commits["kind"].tolist() == ["run", "update", "update", "rollback", "update"]
     assert commits["withdrawn"].tolist() == [False, True, True, False, False]

@@ -55,6 +55,8 @@ def test_nothing_released_is_gone_or_changed(release, part):
                 then[name] = then[name] | {key: then[name][key].replace("required", "None")}
         for name in ("forecast", "portfolio_risk"):  # paths are simulated only when asked for
             then[name] = then[name] | {"paths": UNSTATED}
+        if "export" in then:  # the first edition that was not withdrawn
+            then["export"] = then["export"] | {"edition": UNSTATED}
     assert losses(then, now) == []
 
 
