@@ -18,6 +18,10 @@ class ArchiveError(OSError):
     """An archive cannot be read or written. The message names the file and the cause."""
 
 
+class UnknownOutcomeError(ArchiveError):
+    """A commit was sent, and the store could not be asked whether it went through."""
+
+
 class DataWarning(UserWarning):
     """Some of the data were set aside or look wrong; the rest were used."""
 

@@ -30,6 +30,7 @@ from panelvar._archive.manifest import (
     MANIFEST_ATTR,
     PENDING,
     PUBLISHED,
+    ROLLBACK,
     STATE,
     TABLES,
     BlockRecord,
@@ -119,6 +120,9 @@ class Draft(Protocol):
 
     def discard(self) -> None:
         """Remove what has been written, after a failure."""
+
+    def acknowledge_rollback(self) -> bool:
+        """Whether the last commit is a rollback whose writer never learnt so. It says yes once."""
 
 
 # A folder
@@ -231,6 +235,10 @@ class FolderDraft:
             return
         manifest = self._add_files(contents)
         present = self._own_files()  # first, since what appears after a commit may be another's
+        if (entry := manifest.commits[-1]).kind == ROLLBACK:
+            with storage.draft() as note:  # it is cleared once the commit is known to stand
+                note.write_text(entry.time, encoding="utf-8")
+                storage.add(note, _rollback_note(entry.number))
         self._may_be_committed = True
         storage.commit(manifest, previous, self._files.generation)
         unused = present - manifest.names
@@ -245,6 +253,16 @@ class FolderDraft:
         named = self._previous.names if self._previous else set()
         with suppress(OSError):
             self._files.storage.clear(sorted(self._own_files() - named), None)
+
+    def acknowledge_rollback(self) -> bool:
+        storage, commits = self._files.storage, self._previous.commits if self._previous else ()
+        if not commits or commits[-1].kind != ROLLBACK:
+            return False
+        if (note := _rollback_note(len(commits))) not in storage.sizes(PENDING):
+            return False
+        with suppress(OSError):
+            storage.clear([note], None)
+        return True
 
     def _is_committed(self, run: Manifest) -> bool:
         """Whether the folder holds this very run already, and is sound."""
@@ -276,6 +294,10 @@ class FolderDraft:
         folders = ("", INDEX, PUBLISHED, TABLES, STATE)
         names = (name for folder in folders for name in self._files.storage.sizes(folder))
         return set(filter(_OWN_NAME.fullmatch, names))
+
+
+def _rollback_note(commit: int) -> str:
+    return f"{PENDING}/rollback-{commit}"
 
 
 def _job(dataset: xr.Dataset, sizes: Sequence[int], compact: bool) -> str:
@@ -372,6 +394,9 @@ class FileDraft:
 
     def discard(self) -> None:
         """`writing_file` removes the scratch folder."""
+
+    def acknowledge_rollback(self) -> bool:
+        return False  # a rename has no reply that could be lost
 
 
 def _put_in_file(

@@ -29,10 +29,11 @@ from panelvar._archive.manifest import (
     parse_manifest,
 )
 from panelvar._archive.netcdf import reading_netcdf
-from panelvar._errors import ArchiveError
-from panelvar._io.buckets import StoreError, connected
+from panelvar._errors import ArchiveError, UnknownOutcomeError
+from panelvar._io.buckets import StoreError, StoreTimeoutError, connected
 
 _PAGE_BYTES = 2**12
+_COMMIT_TRIES = 3
 _HDF5_ATTRS = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"}
 
 
@@ -90,7 +91,7 @@ class Bucket:
 
     def add(self, draft: Path, name: str) -> None:
         # In one request: the pieces of a killed upload in several would be kept, and paid for.
-        with connected(self.address) as store:
+        with connected(self.address, uploads=True) as store:
             store.put(name, draft.read_bytes(), use_multipart=False)
 
     def commit(self, manifest: Manifest, previous: Manifest | None, generation: str) -> None:
@@ -101,18 +102,9 @@ class Bucket:
         if generation == _generation(previous) == _generation(current):
             if lacking := [file.file for file in manifest.files if file.file not in present]:
                 raise ArchiveError(f"{self / lacking[0]} is missing, so nothing was committed")
-            text = manifest.to_json()
-            try:
-                if self._put_if(MANIFEST_FILE, text.encode(), tag):
-                    return
-                current = self._current()[0]
-            except StoreError as error:
-                raise StoreError(
-                    f"{error}. That was during the commit, so the archive is the old one or the "
-                    "new one, whole; run the same command again"
-                ) from None
-            if current and current.checksum == json.loads(text)["checksum"]:
-                return  # the write was repeated, since its answer was lost
+            is_committed, current = self._replace(manifest, tag, generation)
+            if is_committed:
+                return
         ours = {name for name in manifest.names if f"-{generation}" in name}
         for other in (previous, current):
             ours -= other.names if other else set()
@@ -122,8 +114,44 @@ class Bucket:
             f"{self} was written by another process meanwhile, so nothing was committed; try again"
         )
 
+    def _replace(
+        self, manifest: Manifest, tag: str | None, generation: str
+    ) -> tuple[bool, Manifest | None]:
+        """Write the manifest over that with this ETag. Say whether it stands, or else which does.
+
+        Only a plain yes is believed. A request or its reply may be lost, and a write that the
+        library repeats is refused because of its own first try, so the store is read again.
+        """
+        text = manifest.to_json()
+        checksum, entry = json.loads(text)["checksum"], manifest.commits[-1]
+        failure, is_read, may_yet_arrive = StoreError("the store is busy"), False, False
+        for _ in range(_COMMIT_TRIES):
+            try:
+                if self._put_once_if(MANIFEST_FILE, text.encode(), tag):
+                    return True, None
+            except StoreError as error:
+                failure = error
+                may_yet_arrive |= isinstance(error, StoreTimeoutError)
+            try:
+                current, is_read = self._current()[0], True
+            except StoreError as error:
+                failure, is_read = error, False
+                continue
+            if current is not None and _generation(current) != generation:
+                # Another writer may have built on ours already.
+                return current.checksum == checksum or entry in current.commits[:-1], current
+        if is_read and not may_yet_arrive:
+            raise StoreError(f"{failure}. Nothing was committed, and {self} is unchanged")
+        raise UnknownOutcomeError(
+            f"it is unknown whether the {entry.kind} of {self} was committed: {failure}. The "
+            "archive is the old one or the new one, whole. It is safe to repeat the command, "
+            f"which will not do the {entry.kind} twice"
+        )
+
     def clear(self, unused: Iterable[str], replaced: Iterable[str] | None) -> None:
-        if replaced is not None:  # without a commit, they may be another writer's
+        if replaced is None:  # without a commit, any file but a note may be another writer's
+            self._remove(name for name in unused if name.startswith(PENDING))
+        else:
             self._remove([*unused, *self.sizes(PENDING)])
 
     def _remove(self, names: Iterable[str]) -> None:

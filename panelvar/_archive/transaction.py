@@ -215,6 +215,13 @@ class Transaction:
             }
             self._published = self._published[: update.undo.editions]
 
+    def unacknowledged(self) -> tuple[int, ...]:
+        """Return the updates that a rollback has just undone, if its writer never learnt of that.
+
+        The answer is given once, and the transaction is then to end without a commit.
+        """
+        return self._commits[-1].undid if self._draft.acknowledge_rollback() else ()
+
     def commit(
         self,
         kind: str,

@@ -9,9 +9,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from panelvar._cli.flags import COMMANDS
+from panelvar._cli.flags import COMMANDS, UNKNOWN
 from panelvar._cli.progress import tell, tell_error, tell_warning, telling_of_compilation
-from panelvar._errors import InputError
+from panelvar._errors import InputError, UnknownOutcomeError
 from panelvar._version import __version__
 
 
@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except (InputError, OSError) as error:
         tell_error(error)
-        return 1
+        return UNKNOWN if isinstance(error, UnknownOutcomeError) else 1
     except KeyboardInterrupt:
         tell("panelvar: interrupted")
         return 130

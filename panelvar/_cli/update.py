@@ -12,10 +12,17 @@ import panelvar as pv
 from panelvar._archive.reading import load_whole_archive
 from panelvar._cli.books import load_book, print_limits
 from panelvar._cli.cluster import computing
-from panelvar._cli.flags import NOT_REPORTED, SUSPECTS_HELD, TOO_FEW_FORECASTS, Rollback, Update
+from panelvar._cli.flags import (
+    NOT_REPORTED,
+    SUSPECTS_HELD,
+    TOO_FEW_FORECASTS,
+    UNKNOWN,
+    Rollback,
+    Update,
+)
 from panelvar._cli.inputs import read_calendar, read_controls, read_data, read_rates
 from panelvar._cli.progress import progress, tell, tell_error
-from panelvar._errors import FindingWarning, InputError
+from panelvar._errors import FindingWarning, InputError, UnknownOutcomeError
 from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._io.writing import file_to_write, replacing, write_csv
 from panelvar._report import terminal
@@ -50,6 +57,9 @@ def update(flags: Update) -> int:
     except (BrokenPipeError, KeyboardInterrupt) as error:
         code = 130 if isinstance(error, KeyboardInterrupt) else 141
         _write_failure(outcome, code, "interrupted", flags.json)
+        raise
+    except UnknownOutcomeError as error:
+        _write_failure(outcome | {"changed": None}, UNKNOWN, str(error), flags.json)
         raise
     except Exception as error:
         message = str(error) if isinstance(error, InputError | OSError) else repr(error)

@@ -18,10 +18,11 @@ from panelvar._errors import ArchiveError, InputError
 _ADDRESS = re.compile(r"s3://([-.\w]+)((?:/[^/?#]+)*)/?", re.IGNORECASE)
 _ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
 _SECRETS = ("AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_TOKEN", "AWS_ACCESS_KEY_ID")
+# All that each kind of role needs. With less, the library would ask the metadata service instead.
 _ROLES = (
-    "AWS_WEB_IDENTITY_TOKEN_FILE",
-    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
-    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+    ("AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN"),
+    ("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",),
+    ("AWS_CONTAINER_CREDENTIALS_FULL_URI", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"),
 )
 _RETRIES = 8  # with their pauses, some seconds
 _PATIENCE = {"connect_timeout": "5s", "read_timeout": "30s", "timeout": "1h"}
@@ -29,6 +30,10 @@ _PATIENCE = {"connect_timeout": "5s", "read_timeout": "30s", "timeout": "1h"}
 
 class StoreError(ArchiveError):
     """The store did not answer, or refused. It says nothing about what is stored."""
+
+
+class StoreTimeoutError(StoreError):
+    """The store took too long, and may yet carry out the request."""
 
 
 def is_address(path: object) -> bool:
@@ -49,14 +54,14 @@ def checked_address(text: str) -> str:
 
 
 @contextmanager
-def connected(address: str) -> Iterator[Any]:
+def connected(address: str, *, uploads: bool = False) -> Iterator[Any]:
     """The store below an address. Its failures become `FileNotFoundError` or `StoreError`."""
     from obstore import exceptions
 
     _check_keys(address)
     settings = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
     try:
-        yield _store(address, settings, os.getpid())
+        yield _store(address, settings, os.getpid(), uploads)
     except (exceptions.BaseError, FileNotFoundError) as error:
         failure = _explained(address, error)
         error.args = ()  # the server's answer may quote a key, and a worker would send it along
@@ -66,20 +71,24 @@ def connected(address: str) -> Iterator[Any]:
 def _check_keys(address: str) -> None:
     """Refuse to go on without keys, or the library would wait on the cloud's metadata service."""
     given = os.environ.get
-    if not (
+    if (
         (given("AWS_ACCESS_KEY_ID") and given("AWS_SECRET_ACCESS_KEY"))
-        or any(map(given, _ROLES))
+        or any(all(map(given, role)) for role in _ROLES)
         or given("AWS_SKIP_SIGNATURE", "").lower() == "true"
         or given("AWS_EC2_METADATA_DISABLED", "").lower() == "false"
     ):
-        raise StoreError(
-            f"there are no keys for {address}: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
-            "on every worker too. For an EC2 machine's role, set AWS_EC2_METADATA_DISABLED=false"
-        )
+        return
+    for first, *rest in _ROLES:
+        if given(first):
+            raise StoreError(f"there are no keys for {address}: {first} needs {rest[0]} too")
+    raise StoreError(
+        f"there are no keys for {address}: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
+        "on every worker too. For an EC2 machine's role, set AWS_EC2_METADATA_DISABLED=false"
+    )
 
 
 @lru_cache(maxsize=16)
-def _store(address: str, settings: object, process: int) -> Any:
+def _store(address: str, settings: object, process: int, uploads: bool) -> Any:
     """Make a client, once for each environment and process, so that connections are reused."""
     from obstore.store import S3Store
 
@@ -87,7 +96,10 @@ def _store(address: str, settings: object, process: int) -> Any:
     endpoint = _endpoint()
     if endpoint and not re.fullmatch(r"https?://[-.\w:\[\]]+(/[-.\w/]*)?", endpoint):
         raise StoreError("AWS_ENDPOINT_URL must look like https://host:9000, with no key in it")
-    client: Any = _PATIENCE | {"allow_http": endpoint.startswith("http://")}
+    client: Any = {key: os.environ.get(f"AWS_{key.upper()}") or x for key, x in _PATIENCE.items()}
+    client["allow_http"] = endpoint.startswith("http://")
+    if uploads:  # the wait for a reply is timed from the first byte that is sent
+        client["read_timeout"] = client["timeout"]
     config: Any = {"endpoint": endpoint} if endpoint else {}
     retries: Any = {"max_retries": _RETRIES, "retry_timeout": timedelta(seconds=60)}
     return S3Store(
@@ -114,4 +126,5 @@ def _explained(address: str, error: Exception) -> OSError:
     reason = code or text.partition("\n")[0].rpartition(" - ")[2]
     for secret in filter(None, map(os.environ.get, _SECRETS)):
         reason = reason.replace(secret, "…")
-    return StoreError(f"the store at {_endpoint() or 'AWS'} failed for {address}: {reason}")
+    kind = StoreTimeoutError if re.search(r"TimedOut|timed out|\b504 Gateway", text) else StoreError
+    return kind(f"the store at {_endpoint() or 'AWS'} failed for {address}: {reason}")

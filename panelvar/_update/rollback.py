@@ -9,7 +9,7 @@ from panelvar._archive.history import Date, commit_table, date_text
 from panelvar._archive.manifest import ROLLBACK, Commit
 from panelvar._archive.reading import Archive
 from panelvar._archive.transaction import changing
-from panelvar._errors import InputError
+from panelvar._errors import InputError, warn
 from panelvar._models.protocol import Model
 from panelvar._update.repairs import REPAIRS
 from panelvar._update.updating import target_of
@@ -25,6 +25,9 @@ def rollback(
     happens meanwhile, the archive is the old one or the new one, whole. A rollback reaches back to
     the run that made the archive, but undoes no update that release 0.1.0 made.
 
+    If the rollback before this one was committed and could not say so, as when the reply of S3 was
+    lost, this one is taken for its repetition: it undoes nothing more, and returns that one's rows.
+
     Args:
         archive: The file or the folder.
         to: Undo every update that left the archive ending after this date.
@@ -35,7 +38,8 @@ def rollback(
 
     Raises:
         InputError: There is no update to undo, or `to` lies beyond the reach.
-        ArchiveError: The archive is damaged, or another process is writing it.
+        ArchiveError: The archive is damaged, or another process is writing it; or it is unknown
+            whether the commit went through, which the message then says.
 
     Examples:
         >>> import tempfile
@@ -49,15 +53,20 @@ def rollback(
     """
     day = None if to is None else date_text(to)
     with changing(archive) as transaction:
-        updates = _to_undo(transaction.archive, day)
-        if updates:
+        # With a date, a repetition finds nothing more to undo by itself.
+        updates = [] if day is None else _to_undo(transaction.archive, day)
+        undone = () if updates else transaction.unacknowledged()
+        if undone:
+            warn(f"the last rollback of {archive} had gone through, so nothing more was undone")
+        elif updates := updates or _to_undo(transaction.archive, day):
+            undone = tuple(update.number for update in updates)
             target = target_of(transaction, models)
             target.undo(updates)
             transaction.put_table(REPAIRS, target.repairs.before(updates[0].number).table())
             transaction.withdraw(updates)
             transaction.commit(ROLLBACK)
     table = commit_table(transaction.archive.manifest)
-    return table[table["commit"].isin([update.number for update in updates])].assign(withdrawn=True)
+    return table[table["commit"].isin(undone)].assign(withdrawn=True)
 
 
 def reach(archive: Archive) -> str:

@@ -14,6 +14,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 KEY, SECRET = f"key{secrets.token_hex(6)}", secrets.token_hex(16)
+LOST_REQUEST, LOST_REPLY = "lost request", "lost reply"
 
 
 def environment(port):
@@ -74,16 +75,22 @@ def ask(port, *request):
 
 @contextmanager
 def relay(port, before=lambda request: None):
-    """Gives its own port and the size of each answer. `before` may return a status to answer."""
+    """Gives its own port and the size of each answer.
+
+    `before` may return a status to answer, or say that the request or its reply is lost.
+    """
     sizes = []
 
     class Handler(BaseHTTPRequestHandler):
         def forward(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             headers, content = [("ETag", '"1"'), ("Content-Length", "0")], b""
-            if not (status := before(self)):
+            status = fate = before(self)
+            if not fate or fate == LOST_REPLY:
                 answer, content = ask(port, self.command, self.path, body, dict(self.headers))
                 status, headers = answer.status, answer.getheaders()
+            if fate in (LOST_REQUEST, LOST_REPLY):
+                return
             sizes.append(len(content))
             self.send_response_only(status)
             for header in headers:

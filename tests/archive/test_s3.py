@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import time
 import uuid
 
 import dask
@@ -204,8 +205,119 @@ def test_keys_reach_no_archive_and_no_message(archive, monkeypatch):
         assert "wrong-secret" not in str(caught.value)
 
 
-def test_without_keys_no_client_is_made(monkeypatch):
+@pytest.mark.parametrize(
+    ("role", "lacking"),
+    [
+        ({}, "AWS_SECRET_ACCESS_KEY"),
+        ({"AWS_CONTAINER_CREDENTIALS_FULL_URI": "http://127.0.0.1:1"}, "_TOKEN_FILE too"),
+        ({"AWS_WEB_IDENTITY_TOKEN_FILE": "token"}, "AWS_ROLE_ARN too"),
+    ],
+)
+def test_without_keys_or_a_whole_role_no_client_is_made(monkeypatch, role, lacking):
     monkeypatch.setattr(buckets, "_store", lambda *ignored: pytest.fail("a client was made"))
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
-    with pytest.raises(pv.ArchiveError, match="no keys"):
+    for name, value in role.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(pv.ArchiveError, match=f"no keys.*{lacking}"):
         pv.open_archive("s3://bucket/risk")
+
+
+def is_commit(request):
+    return request.command == "PUT" and request.path.endswith("manifest.json")
+
+
+def losing(*fates, then_all=False):
+    """What a relay does to the first few commits, and perhaps to all that follows the first."""
+    lost = []
+
+    def before(request):
+        if lost and then_all:
+            return s3.LOST_REQUEST
+        if is_commit(request) and len(lost) < len(fates):
+            lost.append(request)
+            return fates[len(lost) - 1]
+        return None
+
+    return before
+
+
+class TestACommitThatGetsNoAnswer:
+    @pytest.fixture(params=["run", "update", "rollback"])
+    def job(self, request, address, tmp_path, server, use_port):
+        """Runs a command through a relay, and gives its exit code and the commits that it added."""
+        kind, prices = request.param, write_prices(PRICES, tmp_path / "prices.csv")
+        words = {
+            "run": ["run", prices, "-o", address, "--models", "hs250"],
+            "update": ["update", address, prices, "--json", str(tmp_path / "night.json")],
+            "rollback": ["rollback", address],
+        }[kind]
+        earlier = {"run": [], "update": [-3], "rollback": [-3, -2, -1]}[kind]
+        for stop in earlier[:1]:
+            pv.save(run_on(PRICES[:, :stop], **HS), address)
+        for stop in earlier[1:]:
+            pv.update(address, PRICES[:, :stop])
+
+        def run(before=lambda request: None):
+            with s3.relay(server.port, before) as (port, _):
+                use_port(port)
+                code = main(words)
+            use_port(server.port)
+            if kind == "update":
+                night = json.loads((tmp_path / "night.json").read_text())
+                assert night["exit_code"] == code
+                run.changed.append(night["changed"])
+            commits = len(pv.history(address)) if "manifest.json" in names(address) else 0
+            return code, commits - len(earlier)
+
+        run.kind, run.changed = kind, []
+        return run
+
+    def test_is_sent_again_and_looked_for(self, job):
+        assert job(losing(409, s3.LOST_REQUEST, *[s3.LOST_REPLY] * 9)) == (0, 1)
+        assert job.changed in ([], [True])
+
+    def test_is_said_to_have_failed_if_it_never_arrives(self, job, capsys):
+        assert job(losing(*[s3.LOST_REQUEST] * 99)) == (1, 0)
+        assert "Nothing was committed" in capsys.readouterr().err
+        assert job() == (0, 1)
+        assert job.changed in ([], [False, True])
+
+    @pytest.mark.filterwarnings("ignore:the last rollback")
+    @pytest.mark.parametrize("fate", [s3.LOST_REPLY, s3.LOST_REQUEST])
+    def test_is_unknown_if_the_store_is_gone_and_safe_to_repeat(self, job, address, fate, capsys):
+        assert job(losing(fate, then_all=True)) == (7, fate == s3.LOST_REPLY)
+        assert f"unknown whether the {job.kind}" in capsys.readouterr().err
+        assert job() == (0, 1)
+        assert job.changed in ([], [None, fate == s3.LOST_REQUEST])
+        pv.verify(address)
+        if job.kind == "rollback":  # the next is meant as one of its own
+            assert job() == (0, 2)
+
+
+def test_a_commit_is_found_under_a_later_one(archive, monkeypatch):
+    def overtake(name, *ignored):
+        if name == "manifest.json":
+            monkeypatch.setattr(Bucket, "_put_once_if", put)
+            pv.update(archive, PRICES)
+            raise buckets.StoreError("no reply")
+
+    put = Bucket._put_once_if
+    intercept(monkeypatch, Bucket, "_put_once_if", after=overtake)
+    assert pv.update(archive, PRICES[:, :-1]).changed
+    assert_is_full_run(archive, PRICES, **HS)
+
+
+def test_an_upload_may_be_slow_but_a_commit_that_times_out_may_yet_arrive(
+    server, archive, use_port, monkeypatch
+):
+    def delay(request):
+        if is_commit(request) or (request.command == "PUT" and "/part-" in request.path):
+            time.sleep(1.5)
+        return is_commit(request) and s3.LOST_REQUEST
+
+    monkeypatch.setenv("AWS_READ_TIMEOUT", "1s")
+    monkeypatch.setattr("panelvar._archive.s3._COMMIT_TRIES", 1)
+    with s3.relay(server.port, delay) as (port, _):
+        use_port(port)
+        with pytest.raises(pv.ArchiveError, match="unknown whether the update"):
+            pv.update(archive, PRICES)
