@@ -1,7 +1,9 @@
 """Compare a book's figures for tomorrow with its limits."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ import xarray as xr
 
 from panelvar._errors import InputError, some_of
 from panelvar._files.tables.risk_limits import OF_MODELS, STRESS_LOSS, Limit
+from panelvar._files.vocabulary import fold
 from panelvar._forecast.settings import Settings, is_book
 from panelvar._models.registry import lead_model
 from panelvar._panel.labels import model_names, show_date
@@ -52,29 +55,38 @@ def limit_uses(
         before = _with_all_dims(last, daily_horizons(risk))
     if any(limit.measure == STRESS_LOSS for limit in limits):
         stresses = _checked_stresses(stresses, risk)
-    accepted = set(zip((one.node for one in lasting), figure_keys(lasting, now), strict=True))
+    accepted = {(one.node, figure_key(one, now)) for one in as_spelt_in(now, lasting)}
     lead, rows = lead_model_of(now), []
-    for limit, key in zip(limits, figure_keys(limits, now), strict=True):
+    for limit in as_spelt_in(now, limits):
         try:
             use = _use_of(limit, now, before, stresses, lead)
         except InputError as error:
-            if (limit.node, key) not in accepted:
+            if (limit.node, figure_key(limit, now)) not in accepted:
                 raise
-            limit_on = _Use(_UNKNOWN, reason=str(error).removeprefix(f"{limit.where} "))
             model, level = _model_and_level(limit, now, lead)
-            use = limit_on._replace(model=model, level=level, scenario=limit.scenario)
+            reason = str(error).replace(limit.where, "it", 1)
+            use = _Use(_UNKNOWN, model=model, level=level, scenario=limit.scenario, reason=reason)
         rows.append(_row(limit, use))
     return pd.DataFrame(rows).astype({"horizon": "Int64", "nights_in_breach": "Int64"})
 
 
-def figure_keys(limits: Sequence[Limit], risk: xr.Dataset) -> list[str]:
-    """Name the figure of its node that each limit is on, alike however a table spells it."""
-    lead, keys = lead_model(model_names(risk)), []
-    for limit in limits:
-        model, level = _model_and_level(limit, risk, lead)
-        of_model = [model, f"{level:g}", f"{limit.horizon:g}"] if model else []
-        keys.append("|".join([limit.measure, *of_model, limit.scenario, limit.reference]))
-    return keys
+def as_spelt_in(risk: xr.Dataset, limits: Sequence[Limit]) -> list[Limit]:
+    """Spell the limits' nodes as the result does, where they differ only as Main and MAIN do."""
+    nodes: list[str] = risk["asset"].to_numpy().astype(str).tolist()
+    alike = Counter(map(fold, nodes))
+    spellings = {fold(node): node for node in nodes if alike[fold(node)] == 1}
+
+    def spelt(name: str) -> str:
+        return spellings.get(fold(name), name)
+
+    return [replace(one, node=spelt(one.node), reference=spelt(one.reference)) for one in limits]
+
+
+def figure_key(limit: Limit, risk: xr.Dataset) -> str:
+    """Name the figure of its node that a limit is on, with or without the defaults spelt out."""
+    model, level = _model_and_level(limit, risk, lead_model(model_names(risk)))
+    of_model = [model, f"{level:g}", f"{limit.horizon:g}"] if model else []
+    return "|".join([limit.measure, *of_model, limit.scenario, limit.reference])
 
 
 class _Use(NamedTuple):
@@ -216,10 +228,12 @@ def _of_holdings(limit: Limit, now: xr.Dataset, before: xr.Dataset | None, lead:
 
     held, own = parts(now), now.sel(model=lead, asset=_nodes(limit))
     marks = int(np.bitwise_or.reduce(own["next_quality"].to_numpy(), axis=None)) & _OF_PRICES
-    is_comparable = before is not None and set(_HELD) <= set(before.data_vars)
+    earlier = _UNKNOWN
+    if before is not None and set(_HELD) <= set(before.data_vars):
+        earlier = pair(parts(before))
     use = _Use(
         pair(held),
-        pair(parts(before)) if before is not None and is_comparable else _UNKNOWN,
+        earlier,
         marks,
         _first_text(own, "next_suspect_move"),
         reason=f"it is unknown for {some_of(held.index[held.isna().any(axis=1)].tolist())}",

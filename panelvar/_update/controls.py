@@ -23,7 +23,7 @@ from panelvar._files.vocabulary import fold
 from panelvar._forecast.settings import Settings
 from panelvar._panel.provenance import names_of
 from panelvar._portfolio.controls import Controls, Measured, measure, renamed_node
-from panelvar._portfolio.limits import figure_keys
+from panelvar._portfolio.limits import as_spelt_in, figure_key
 
 CONTROLS, USES = "controls", "limit-uses"
 _FACTOR_RETURNS = "factor-returns-{}"
@@ -47,7 +47,9 @@ class KeptControls:
         return cls(archive, _from_record(record, archive), record)
 
     def is_changed_by(self, controls: Controls) -> bool:
-        same_returns = self.record["factor_returns"] if self._keeps_factors(controls) else "new"
+        same_returns = (
+            self.record["factor_returns"] if controls.has_same_factors(self.in_force) else "new"
+        )
         return _as_record(controls, same_returns) != self.record
 
     def measured(
@@ -85,7 +87,9 @@ class KeptControls:
         """Put into a commit the controls, if they are new, and the night's use of the limits."""
         if self.is_changed_by(controls):
             name = self.record["factor_returns"]
-            if isinstance(controls.factors, xr.DataArray) and not self._keeps_factors(controls):
+            if isinstance(controls.factors, xr.DataArray) and not controls.has_same_factors(
+                self.in_force
+            ):
                 name = _FACTOR_RETURNS.format(transaction.number)
                 transaction.put_table(name, controls.factors.to_dataset(name="returns"))
             text = json.dumps(_as_record(controls, name))
@@ -94,9 +98,6 @@ class KeptControls:
             uses = found.limits[["utilisation", "in_breach_since", "nights_in_breach"]]
             rows = _identities(controls.limits, risk).join(uses)
             self._append(transaction, USES, rows.astype({"nights_in_breach": np.int64}))
-
-    def _keeps_factors(self, controls: Controls) -> bool:
-        return controls.has_same_factors(self.in_force)
 
     def _uses_before(self, date: str) -> pd.DataFrame | None:
         """The use of the limits in the last standing edition of another date, if it had any."""
@@ -145,8 +146,8 @@ def latest_names(
 
 def _identities(limits: Sequence[Limit], risk: xr.Dataset) -> pd.DataFrame:
     """Return what each limit is known by from night to night."""
-    nodes, sizes = [limit.node for limit in limits], [limit.size for limit in limits]
-    return pd.DataFrame({"node": nodes, "figure": figure_keys(limits, risk), "size": sizes})
+    rows = [(one.node, figure_key(one, risk), one.size) for one in as_spelt_in(risk, limits)]
+    return pd.DataFrame(rows, columns=["node", "figure", "size"])
 
 
 def _with_ages(
@@ -171,7 +172,7 @@ def _with_ages(
     return uses.assign(
         previous_utilisation=earlier,
         newly_in_breach=nights == 1,
-        in_breach_since=since.where(breached),
+        in_breach_since=since.where(breached).convert_dtypes(),
         nights_in_breach=nights.astype("Int64"),
     )
 

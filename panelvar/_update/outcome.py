@@ -231,6 +231,8 @@ def _dates(plan: Plan, days: Any) -> Any:
 
 def _records(table: pd.DataFrame) -> Any:
     dated = [name for name in ("date", "end", "last_archived", "in_breach_since") if name in table]
-    texts = {name: [None if pd.isna(d) else show_date(d) for d in table[name]] for name in dated}
+    texts: Any = {
+        name: [None if pd.isna(d) else show_date(d) for d in table[name]] for name in dated
+    }
     shown = table.assign(**texts)
     return json.loads(shown.to_json(orient="records", double_precision=15))

@@ -15,6 +15,7 @@ import xarray as xr
 
 from panelvar._archive.history import current_figures, figures_before
 from panelvar._archive.reading import CHECKSUM, Archive, lazy_dataset, load_whole_archive
+from panelvar._archive.templates import last_date_of
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.tables.events import TableLike
 from panelvar._files.tables.risk_limits import STRESS_LOSS, Limit, read_limits
@@ -44,7 +45,7 @@ class StandingBook:
 
     @classmethod
     def of(cls, risk: object) -> "StandingBook | None":
-        """Return the book at a path, or the one that `open_archive` gave with all its nodes."""
+        """Return the book at a path, or the one that `open_archive` gave, but for older days."""
         if isinstance(risk, str | os.PathLike):
             return cls(load_whole_archive(risk))
         if not (isinstance(risk, xr.Dataset) and CHECKSUM in risk.encoding and is_book(risk)):
@@ -54,14 +55,19 @@ class StandingBook:
             if book.controls:
                 warn(f"{archive.path} has changed since it was opened, so its limits are left out")
             return None
-        names, last = (archive.template[dim].to_numpy() for dim in ("asset", "time"))
-        is_whole = "time" in risk.coords and last[-1] in risk["time"].to_numpy()
-        return book if is_whole and np.array_equal(risk["asset"], names) else None
+        saved = archive.template
+        dims = [dim for dim in ("asset", "model", "level", "horizon") if dim in saved.dims]
+        is_whole = all(np.array_equal(risk.coords.get(dim, []), saved[dim]) for dim in dims)
+        return book if is_whole and last_date_of(risk) == archive.last_date else None
 
     @cached_property
     def arguments(self) -> dict[str, Any]:
         """Those of `portfolio_risk`."""
         return standing_arguments(self._archive)
+
+    def last_day(self) -> tuple[xr.DataArray, Any]:
+        """Return the last archived returns, and the inputs: the data of a night with no news."""
+        return self.arguments["returns"].isel(time=[-1]), self.arguments["inputs"]
 
     def measured(self, controls: Controls | None = None, **leading: Any) -> Measured:
         """Measure the kept controls, or others. Only the kept limits' breaches have an age.

@@ -35,6 +35,7 @@ from panelvar._update.forecast import ForecastTarget
 from panelvar._update.outcome import Update, account, warn_of
 from panelvar._update.reconciling import reconcile
 from panelvar._update.repairs import REPAIRS
+from panelvar._update.standing import StandingBook
 from panelvar._update.target import Target
 
 
@@ -90,7 +91,7 @@ def update(
             Undated ones are held from the last close. Without any, the book stays as it was.
         exchange_rates: For a book in several currencies, those of the new days at least.
         limits: For a book, its limits from now on, as for `save`. By default those that the
-            archive keeps are measured. False removes them.
+            archive keeps are measured. False removes them. Changing them needs no prices.
         stresses: Likewise its stresses, all of which these replace.
         others: For the shocks among those `stresses`, as for `stress_test`.
         factors: Likewise its factors. Newer returns of your own factors join the kept ones.
@@ -127,6 +128,12 @@ def update(
         (2, 4, 2)
     """
     one_of("on_suspect", on_suspect, ("mark", "hold"))
+    if (
+        prices is None
+        and returns is None
+        and any(x is not None for x in (limits, stresses, factors))
+    ):
+        returns, inputs = StandingBook(load_whole_archive(archive)).last_day()
     data = returns if prices is None else prices
     if data is None or (prices is not None and returns is not None):
         raise InputError("update takes the new prices, or else returns=, and not both")

@@ -72,6 +72,50 @@ def test_a_limit_without_a_figure_is_not_within(risk):
     assert table[["status", "in_breach"]].to_numpy().tolist() == [["no figure", True]]
 
 
+def test_limits_on_what_is_held_by_hand(returns):
+    prices = 100 * np.exp(returns.cumsum()).assign(Y=np.linspace(0.03, 0.04, 300))
+    prices[["A", "B"]] *= 100 / prices[["A", "B"]].iloc[-1]
+    changes = pv.changes(prices, absolute=["Y"]).assign_coords(unit=("asset", ["", "", "percent"]))
+    call = {"put_call": "call", "strike": 100, "implied_volatility": 0.2, "expiry": "2021-08-24"}
+    book = pd.DataFrame(
+        [
+            {"desk": "stocks", "asset": "A", "amount": 1000},
+            {"desk": "stocks", "asset": "B", "quantity": -30},
+            {"desk": "stocks", "asset": "USD", "amount": 9000},
+            {"desk": "rates", "asset": "Y", "dv01": -70},
+            {"desk": "calls", "asset": "A", "quantity": -10, "multiplier": 1, **call},
+            {"desk": "deltas", "asset": "A", "quantity": 10, "multiplier": 1, "delta": 0.5},
+            {"desk": "closed", "asset": "A", "amount": 0},
+        ]
+    )
+    given = {"prices": prices, "hierarchy": "desk", "base_currency": "USD"}
+    risk = pv.portfolio_risk(changes, book, "hs250", 0.99, **given)
+    vega = 10 * stats.norm.pdf(0.1 * 0.5**0.5) * 0.5**0.5
+    expected = [
+        ("stocks", "gross", 4000),
+        ("stocks", "Net exposure", 2000),
+        ("stocks", "largest position", 3000),
+        ("total", "DV01", 70),
+        ("calls", "vega", vega),
+        ("deltas", "vega", np.nan),
+        *(("closed", measure, 0) for measure in ("VaR", "ES", "stress", "largest position")),
+    ]
+    limits = pd.DataFrame(expected, columns=["node", "measure", "note"]).assign(limit=3500)
+    stresses = pv.stress_test(changes, book, lengths=1, **given)
+    table = pv.check_limits(risk, limits, stresses=stresses)
+    np.testing.assert_allclose(table["used"], limits["note"], rtol=0.01)
+    assert table["position"][2] == "B"
+    assert table.query("status != 'within'")["status"].to_dict() == {0: "breach", 5: "no figure"}
+
+
+def test_a_warning_band_is_no_breach(risk, tmp_path):
+    rows = ["1200,,80%", "1200,,0.9", "1200,,1000", "1200,,", "900,,80%", "120%,1000,80%"]
+    text = "node,measure,limit,nav,warning\n" + "".join(f"Fund,gross,{row}\n" for row in rows)
+    table = pv.check_limits(risk, limits_in(tmp_path, text))
+    assert " ".join(table["status"]) == "warning within warning within breach warning"
+    assert table["in_breach"].sum() == 1
+
+
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
@@ -85,6 +129,10 @@ def test_a_limit_without_a_figure_is_not_within(risk):
         ({"limit": -5}, "positive"),
         ({"limit": "20%"}, "net_assets"),
         ({"limit": 20, "nav": 1e6}, "money or a percentage"),
+        ({"measure": "gross", "level": 0.99}, "has no level"),
+        ({"warning": 600}, "a share of the limit"),
+        ({"warning": 80}, "a share of the limit"),
+        ({"limit": "20%", "nav": 1e6, "warning": "18%"}, "a share of the limit"),
         ({"currency": "EUR"}, "might change what a limit means"),
     ],
 )
