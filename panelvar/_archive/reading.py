@@ -6,7 +6,7 @@ import re
 import weakref
 from bisect import bisect_right
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -76,9 +76,11 @@ class SingleFile:
     def __init__(self, path: Path, checksum: str, descriptor: int | None = None) -> None:
         self.path, self.checksum, self._descriptor = path, checksum, descriptor
         self._close = None if descriptor is None else weakref.finalize(self, os.close, descriptor)
+        self._shared: netCDF4.Dataset | None = None
 
     def release(self) -> None:
         """Let go of the file, as Windows demands before another takes its name."""
+        self._stop_sharing()
         self._descriptor = None
         if self._close:
             self._close()
@@ -91,18 +93,37 @@ class SingleFile:
 
     @contextmanager
     def open(self, *, whole: bool = True) -> Iterator[netCDF4.Dataset]:
-        """Open the file by its name, or through the kept descriptor if it has been replaced."""
+        with reading_netcdf(self.path), ExitStack() as stack:
+            yield stack.enter_context(self._opened()) if self._shared is None else self._shared
+
+    @contextmanager
+    def opened_once(self) -> Iterator[None]:
+        """Let the reads in the block share one opening, which costs more than most of them."""
         with reading_netcdf(self.path):
-            if self.path.exists():
-                with netCDF4.Dataset(self.path) as file:
-                    if self.checksum in str(getattr(file, MANIFEST_ATTR, "")):
-                        yield file
-                        return
-            if self._descriptor is None or self._is_still_named(self._descriptor):
-                raise ArchiveError(f"{self.path} has changed since it was opened; open it again")
-            old: Any = mmap.mmap(self._descriptor, 0, access=mmap.ACCESS_READ)
-            with netCDF4.Dataset(f"{self.path} (replaced)", memory=old) as file:
-                yield file
+            self._shared = self._opened()
+        try:
+            yield
+        finally:
+            self._stop_sharing()
+
+    def _stop_sharing(self) -> None:
+        with reading_netcdf(self.path):
+            file, self._shared = self._shared, None
+            if file is not None:
+                file.close()
+
+    def _opened(self) -> netCDF4.Dataset:
+        """Open the file by its name, or through the kept descriptor if it has been replaced."""
+        if self.path.exists():
+            with ExitStack() as stack:
+                file = stack.enter_context(netCDF4.Dataset(self.path))
+                if self.checksum in str(getattr(file, MANIFEST_ATTR, "")):
+                    stack.pop_all()
+                    return file
+        if self._descriptor is None or self._is_still_named(self._descriptor):
+            raise ArchiveError(f"{self.path} has changed since it was opened; open it again")
+        old: Any = mmap.mmap(self._descriptor, 0, access=mmap.ACCESS_READ)
+        return netCDF4.Dataset(f"{self.path} (replaced)", memory=old)
 
     def _is_still_named(self, descriptor: int) -> bool:
         return self.path.exists() and os.path.samestat(os.fstat(descriptor), self.path.stat())
@@ -329,8 +350,9 @@ def lazy_dataset(archive: Archive) -> xr.Dataset:
 
 def load_whole_archive(path: str | os.PathLike[str]) -> Archive:
     """Call `load_archive`, and refuse a folder that lacks a part or has one of the wrong size."""
+    location = as_path(path)
     while True:
-        archive = load_archive(as_path(path))
+        archive = load_archive(location, *load_manifest(location))
         damage = next(_damage_at_a_glance(archive), None)
         if damage is None:
             return archive
@@ -338,9 +360,8 @@ def load_whole_archive(path: str | os.PathLike[str]) -> Archive:
             raise ArchiveError(f"{damage}; `panelvar verify` lists all damage")
 
 
-def load_archive(path: Location) -> Archive:
-    """Read an archive's manifest and labels."""
-    manifest, single = load_manifest(path)
+def load_archive(path: Location, manifest: Manifest, single: SingleFile | None) -> Archive:
+    """Read an archive's labels, given what `load_manifest` found."""
     days = manifest.sizes.get("time", 0)
     blocks = []
     slices = chunk_slices(record.assets for record in manifest.blocks)
@@ -356,7 +377,8 @@ def load_archive(path: Location) -> Archive:
         blocks.append(StoredBlock(record.assets, tuple(segments)))
     index = FolderFile(path, manifest.index) if manifest.index else single
     assert index is not None
-    template = _read_template(manifest, index, blocks[0].segments[-1].file)
+    with single.opened_once() if single else nullcontext():
+        template = _read_template(manifest, index, blocks[0].segments[-1].file)
     return Archive(path, manifest, tuple(blocks), template, single)
 
 

@@ -8,7 +8,7 @@ import datetime
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -304,7 +304,8 @@ def changing(path: str | os.PathLike[str]) -> Iterator[Transaction]:
         compact = archive.manifest.compact
         draft = make_draft(archive.manifest, compact)
         try:
-            yield Transaction(draft, archive, compact)
+            with archive.single.opened_once() if archive.single else nullcontext():
+                yield Transaction(draft, archive, compact)
         except BaseException:
             draft.discard()
             raise
