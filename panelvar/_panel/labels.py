@@ -1,6 +1,7 @@
 """Turn what a user passes into a checked, ordered (asset, time) array, computing nothing."""
 
 import re
+from collections.abc import Hashable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -43,16 +44,16 @@ def with_checked_labels(data: Labelled, what: str) -> Labelled:
     if data.sizes["time"] == 0:
         raise InputError(f"{what} has no dates")
     # xarray accepts a pandas column's own array as a coordinate, and then fails to index it.
-    of_pandas = {
+    coords: dict[Hashable, Any] = {
         name: (coord.dims, coord.to_numpy(), coord.attrs)
         for name, coord in data.coords.items()
         if name not in data.indexes and not isinstance(coord.dtype, np.dtype)
     }
-    data = data.drop_encoding().assign_coords(of_pandas)
     if "asset" in data.indexes:
-        data = _relabel(data, "asset", asset_labels(data.indexes["asset"], what))
+        coords["asset"] = _axis(data, "asset", asset_labels(data.indexes["asset"], what))
     time = _time_labels(data.get_index("time"), what)
-    data = _relabel(data, "time", time.to_numpy())
+    coords["time"] = _axis(data, "time", time.to_numpy())
+    data = data.drop_encoding().assign_coords(coords)
     if not time.is_monotonic_increasing:
         data = data.isel(time=time.argsort())
     return in_one_chunk(data, "time")
@@ -136,9 +137,9 @@ def refuse_several_levels(table: pd.DataFrame | pd.Series, what: str) -> None:
         )
 
 
-def _relabel(data: Labelled, dim: str, labels: NDArray[Any]) -> Labelled:
-    attrs = data[dim].attrs if dim in data.coords else {}
-    return data.assign_coords({dim: (dim, labels, attrs)})
+def _axis(data: xr.DataArray | xr.Dataset, dim: str, labels: NDArray[Any]) -> xr.Variable:
+    """New labels for a dimension, with the attributes of its old ones."""
+    return xr.Variable(dim, labels, data.coords.variables[dim].attrs if dim in data.coords else {})
 
 
 def _from_pandas(table: pd.DataFrame | pd.Series, what: str) -> xr.DataArray:
@@ -200,7 +201,7 @@ def _time_labels(index: pd.Index, what: str) -> pd.Index:
         if str(index.tz) == "UTC":
             _refuse_shifted_week(index.tz_localize(None), what)
         index = index.tz_localize(None)  # keeps the local date
-        dates = index.normalize()
+        dates = pd.Index(index.to_numpy().astype("datetime64[D]"))
     if dates.has_duplicates:
         repeated = [show_date(label) for label in dates[dates.duplicated()].unique()]
         raise InputError(
