@@ -1,4 +1,7 @@
-import gc
+import os
+from pathlib import Path
 
-# As the command does: looking for cycles among the libraries' objects takes much of a short test.
-gc.set_threshold(50_000)
+from tests.startup import sitecustomize
+
+_folders = [str(Path(sitecustomize.__file__).parent), os.environ.get("PYTHONPATH")]
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _folders))

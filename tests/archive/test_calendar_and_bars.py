@@ -7,6 +7,7 @@ import xarray as xr
 
 import panelvar as pv
 from tests.archive.internals import main
+from tests.archive.support import stored
 from tests.models.test_announcements import Due, random_calendar
 from tests.support import random_returns
 
@@ -41,7 +42,7 @@ def of_bars(bars):
 
 def same_as_a_full_run(path):
     pv.verify(path)
-    risk = pv.open_archive(path).compute()
+    risk = stored(path)
     full = pv.forecast(risk.returns, Due(), 0.99, announcements=pv.read_announcements(risk))
     xr.testing.assert_identical(risk, full)
     return risk
@@ -53,7 +54,7 @@ def test_newer_calendars_rewrite_no_forecast(tmp_path, name):
     first = pv.forecast(returns[:3, :140], Due(), 0.99, announcements=random_calendar(returns[:3]))
     pv.save(first.chunk(asset=2), path)
     for night, stop in enumerate([141, 150, 150, 175, DAYS], 1):
-        old = pv.open_archive(path).compute()
+        old = stored(path)
         days, assets = old.sizes["time"], old.sizes["asset"]
         newer = random_calendar(returns, night, stamped=night == 4)
         done = pv.update(path, returns=returns[:, :stop], announcements=newer, models=[Due()])
@@ -97,7 +98,7 @@ def test_a_first_calendar_and_its_rollback(tmp_path):
     pv.update(tmp_path, returns=returns, announcements=random_calendar(returns), models=[Due()])
     assert same_as_a_full_run(tmp_path).attrs["announcements"] == "point_in_time"
     pv.rollback(tmp_path)
-    xr.testing.assert_identical(pv.open_archive(tmp_path).compute(), old)
+    xr.testing.assert_identical(stored(tmp_path), old)
 
 
 @pytest.mark.parametrize("overlap", [1, 5])
@@ -110,7 +111,7 @@ def test_rescaled_files_restate_nothing_and_change_no_figure(tmp_path, overlap):
         file = (file * of_prices).round(4).assign(volume=file.volume * of_volume)
         done = pv.update(tmp_path, file, models=[Bars()])
         assert len(done.restatements) == len(done.restated_inputs) == 0
-    risk, full = pv.open_archive(tmp_path).compute(), of_bars(bars.isel(time=slice(stop)))
+    risk, full = stored(tmp_path), of_bars(bars.isel(time=slice(stop)))
     for name in ("value_at_risk", "next_value_at_risk", "input_high", "input_volume"):
         np.testing.assert_allclose(risk[name], full[name], rtol=1e-5)
 
@@ -132,7 +133,7 @@ def test_a_corrected_bar_is_restated_on_the_archive_s_scale(tmp_path):
     pv.save(of_bars(wrong), tmp_path)
     file = bars.isel(time=slice(-5, None))
     pv.update(tmp_path, (file / 2).assign(volume=file.volume * 2), restate=True, models=[Bars()])
-    risk, full = pv.open_archive(tmp_path).compute(), of_bars(bars)
+    risk, full = stored(tmp_path), of_bars(bars)
     for name in ("value_at_risk", "next_value_at_risk", "input_price"):
         np.testing.assert_allclose(risk[name], full[name], rtol=1e-12)
 
@@ -148,7 +149,7 @@ def test_a_night_without_bars_falls_back_on_the_close(tmp_path):
     assert done.restated_inputs.archived.isna().all()
     for name in ("high", "low", "volume"):
         bars[name][:, -2] = np.nan
-    xr.testing.assert_allclose(pv.open_archive(tmp_path).compute(), of_bars(bars))
+    xr.testing.assert_allclose(stored(tmp_path), of_bars(bars))
 
 
 def test_the_commands_pick_up_bars_and_announcements(tmp_path, monkeypatch, capsys):

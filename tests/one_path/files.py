@@ -12,6 +12,7 @@ import xarray as xr
 
 import panelvar as pv
 from panelvar._cli.main import main
+from tests.archive.support import stored
 
 DATES = pd.bdate_range("2020-01-01", periods=300, name="date")
 NAMES = ["A", "B", "OLD", "D"]
@@ -75,10 +76,6 @@ def command(line, code=0):
 
 def table_in(data, name):
     return pd.DataFrame(json.loads(data.attrs[name]))
-
-
-def stored(path):
-    return pv.open_archive(path).compute()
 
 
 def kept_repairs(path):

@@ -51,11 +51,11 @@ def test_a_nights_repairs_count_once_whoever_is_given_them(is_book, to_the_reade
     command(f"update command night.csv {FLAGS}")
     done = pv.update("python", pv.read_panel("night.csv", **to_the_reader), **to_update)
     assert done.findings.empty
-    expected = measured(pv.read_panel("all.csv", **REPAIRS), is_book)
+    found, expected = stored("python"), measured(pv.read_panel("all.csv", **REPAIRS), is_book)
     for name in ("returns", "value_at_risk", "next_value_at_risk"):
-        xr.testing.assert_allclose(stored("python")[name], expected[name], rtol=1e-9)
+        xr.testing.assert_allclose(found[name], expected[name], rtol=1e-9)
     if to_the_reader.keys() == {"events"}:  # the bars were scaled once more, to the last bit
-        xr.testing.assert_allclose(stored("python"), stored("command"), rtol=1e-12)
+        xr.testing.assert_allclose(found, stored("command"), rtol=1e-12)
     else:
         assert_same_archives("python", "command")
 

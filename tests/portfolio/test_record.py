@@ -10,7 +10,7 @@ import xarray as xr
 
 import panelvar as pv
 from tests.archive.internals import LocalFolder, main
-from tests.archive.support import intercept
+from tests.archive.support import intercept, stored
 
 DATES = pd.bdate_range("2020-01-01", periods=290)
 STEPS = np.random.default_rng(1).normal(0, 0.01, (290, 3))
@@ -29,8 +29,7 @@ def full(book, prices, model="hs250", **options):
 
 
 def assert_same(archive, risk):
-    stored = pv.open_archive(archive).compute()
-    xr.testing.assert_equal(stored.reset_coords(drop=True), risk.reset_coords(drop=True))
+    xr.testing.assert_equal(stored(archive).reset_coords(drop=True), risk.reset_coords(drop=True))
 
 
 @pytest.mark.parametrize("name", ["book", "book.nc"])
