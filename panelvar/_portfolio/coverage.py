@@ -48,6 +48,7 @@ class Coverage(NamedTuple):
         revalued: The entries that are in the figures.
         left_out: The entries that cannot be revalued.
         refused: Those of them that are not negligible, so that their portfolio has no figure.
+        proxied: The portfolio and the series of each entry that counts in `proxied_share`.
         riskless: Whether it holds only cash in the base currency, or rows that cancel.
         quality: The marks that do not depend on the figures.
         suspect: The series of its largest position with a suspect move, if that marks it, or −1.
@@ -56,6 +57,7 @@ class Coverage(NamedTuple):
     revalued: Exposures
     left_out: Exposures
     refused: Exposures
+    proxied: tuple[Ints, Ints]
     riskless: Bools
     quality: Masks
     suspect: Ints
@@ -128,18 +130,27 @@ def coverage_of(
         sums.quality[valuation.across_a_split] |= Mask(Quality.SUSPECT_MOVE)
     riskless = (gross == 0) | valuation.is_empty
     uncovered = np.divide(missed, gross, out=np.zeros(count), where=~riskless)
-    proxied = uncovered * 0
+    shares, proxied = uncovered * 0, (held.portfolio[:0], held.series[:0])
     if len(valuation.partial):
         sums.quality[valuation.partial] |= Mask(Quality.PARTIAL_BOOK)
         uncovered[valuation.partial], riskless[valuation.partial] = np.nan, False
     if scenarios.is_filled[day]:
         early = _early_dates(dates, np.zeros(count, np.int64))
-        _add_proxied(
-            held.portfolio, held.series, sizes, kept, gross, own.start[day], early, proxied
+        entries = _add_proxied(
+            held.portfolio, held.series, sizes, kept, gross, own.start[day], early, shares
         )
-        sums.quality[proxied > 0] |= Mask(Quality.PROXIED)
+        proxied = held.portfolio[entries], held.series[entries]
+        sums.quality[shares > 0] |= Mask(Quality.PROXIED)
     return Coverage(
-        revalued, left_out, refused, riskless, sums.quality, sums.suspect, uncovered, proxied
+        revalued,
+        left_out,
+        refused,
+        proxied,
+        riskless,
+        sums.quality,
+        sums.suspect,
+        uncovered,
+        shares,
     )
 
 
@@ -274,8 +285,11 @@ def _add_proxied(
     starts: Ints,
     early: Ints,
     shares: Floats,
-) -> None:
-    """Add up the shares of the entries whose own scenarios begin after the `early` date."""
+) -> Bools:
+    """Find the entries whose own scenarios begin after the `early` date, and add their shares."""
+    is_proxied = np.zeros(len(series), np.bool_)
     for entry, portfolio in enumerate(portfolios):
         if kept[entry] and starts[unsigned(series[entry])] > early[unsigned(portfolio)]:
             shares[portfolio] += sizes[entry] / gross[portfolio]
+            is_proxied[entry] = True
+    return is_proxied

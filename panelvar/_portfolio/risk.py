@@ -124,8 +124,8 @@ def portfolio_risk(
         `next_contribution` by `position`, `worst_loss` and `worst_date` by
         `scenario`, `stressed_expected_shortfall` with its period and its marks, and the shares
         that are uncovered or proxied. `next_suspect_move` names the move behind that mark.
-        `old_price` and `stress_refused` name the positions whose price is old, or that leave no
-        stressed ES. With a hierarchy, also each node's `parent`,
+        `next_proxied`, `old_price` and `stress_refused` name the positions that are proxied, whose
+        price is old, or that leave no stressed ES. With a hierarchy, also each node's `parent`,
         `next_contribution_to_parent` and `next_diversification`. By position,
         `next_marginal_expected_shortfall` and `next_value_at_risk_share`. Always over one day,
         `next_volatility`, and with a benchmark `next_beta`, `next_tracking_error` and

@@ -71,6 +71,7 @@ _RANKED = ("asset", "scenario")
 _OUTPUTS = (
     Output("next_uncovered_share", f"{UNCOVERED} after as_of", EACH),
     Output("next_proxied_share", f"{PROXIED}, after as_of", EACH),
+    Output("next_proxied", "whether it is in next_proxied_share", (*EACH, "position"), np.bool_),
     Output("next_volatility", "standard deviation of the one-day P&L", EACH, units=MONEY),
     Output("worst_loss", "one-day loss in the worst scenarios after as_of", _RANKED, units=MONEY),
     Output("worst_date", "past date that gives the scenario", _RANKED, units=DATE),
@@ -161,6 +162,8 @@ def _tomorrow(book: Book, model: Model) -> Results:
     ]
     suspects = SuspectFinder(book, model.window).on(book.tomorrow, one_day.suspect)
     suspect_dates, suspect_sizes = dates_and_sizes(book, suspects)
+    is_proxied = np.zeros((book.portfolios, book.size), np.bool_)
+    is_proxied[coverage.proxied] = True
     return {
         **along_horizons(parts, horizon),
         "next_quality": quality,
@@ -169,6 +172,7 @@ def _tomorrow(book: Book, model: Model) -> Results:
         "next_suspect_size": suspect_sizes,
         "next_uncovered_share": coverage.uncovered_share,
         "next_proxied_share": coverage.proxied_share,
+        "next_proxied": is_proxied,
         "next_volatility": revaluation.volatility(),
         "worst_loss": _first_few(np.take_along_axis(losses, worst, axis=1), np.nan),
         "worst_date": _first_few(np.take_along_axis(revaluation.dates, worst, axis=1), -1),

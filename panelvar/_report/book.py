@@ -115,12 +115,14 @@ class Breakdown:
 
     Attributes:
         portfolio: Its row of `Focus.assets`.
+        positions: Its positions, with their figures, their `part` of ES and their marks.
         size: The number of its positions, and their gross and net amounts, and any DV01.
         remarks: Sentences on what the figures leave out, and on the stressed ES.
         tables: The parts of ES by position and by sector, and the worst scenarios.
     """
 
     portfolio: RowValues
+    positions: pd.DataFrame
     size: str
     remarks: list[str]
     tables: list[ReportTable]
@@ -154,7 +156,7 @@ def breakdowns(focus: Focus, portfolios: pd.DataFrame, top: int) -> Iterator[Bre
                 "Options with no volatility_series keep their volatility, so that risk is in no "
                 f"figure. A rise of one point would gain the book {vega} (its vega)."
             )
-        yield Breakdown(portfolio, _size(held, unit), remarks, tables)
+        yield Breakdown(portfolio, held, _size(held, unit), remarks, tables)
 
 
 def _size(held: pd.DataFrame, unit: LossUnit) -> str:
@@ -169,7 +171,11 @@ def _size(held: pd.DataFrame, unit: LossUnit) -> str:
 
 def _held(book: xr.Dataset) -> pd.DataFrame:
     """Return a portfolio's positions, with their `part` of ES and whether their price is old."""
-    names = [name for name in ("dv01", "price_age", "old_price", *GREEKS) if name in book.data_vars]
+    names = [
+        name
+        for name in ("dv01", "price_age", "old_price", "next_proxied", *GREEKS)
+        if name in book.data_vars
+    ]
     book = with_labels_apart(book, ["part"])
     held = book[["amount", "next_contribution", *names]].to_dataframe()
     held = held.rename(columns={"next_contribution": "part"})
@@ -255,10 +261,21 @@ def _remarks(focus: Focus, book: xr.Dataset, held: pd.DataFrame) -> Iterator[str
         share = formats.share(float(book["next_uncovered_share"]))
         yield f"Left out by {focus.model}: {some_of(left_out)} ({share} of the gross book)"
     if (proxied := float(book.get("next_proxied_share", 0))) > 0:
-        yield f"Measured with a proxy: {formats.share(proxied)} of the gross book"
+        share = f"{formats.share(proxied)} of the gross book"
+        names = some_of(proxied_positions(book))
+        yield f"Measured with a proxy: {f'{names} ({share})' if names else share}"
     if len(old := held[held["old_price"] & held["part"].notna()]):
         old = old.sort_values("part", key=abs, ascending=False, kind="stable")
         yield old_price_remark(old["price_age"])
+
+
+def proxied_positions(risk: xr.Dataset) -> list[str]:
+    """Name the positions that any of the portfolios proxies. Release 0.2.0 did not keep them."""
+    if "next_proxied" not in risk:
+        return []
+    flags = risk["next_proxied"]
+    found = flags.any([dim for dim in flags.dims if dim != "position"]).to_numpy()
+    return [str(name) for name in risk["position"].to_numpy()[found]]
 
 
 def old_price_remark(ages: "pd.Series[float]") -> str:

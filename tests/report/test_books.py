@@ -51,10 +51,10 @@ def test_the_page_tells_of_proxies_and_old_prices(tmp_path, form):
         pv.save(risk, tmp_path / "book.nc")
         risk = pv.open_archive(tmp_path / "book.nc")
     if "0.2.0" in form:
-        risk = risk.drop_vars(["old_price", "stress_refused"])
+        risk = risk.drop_vars(["old_price", "stress_refused", "next_proxied"])
     written(risk, tmp_path)
     (page,) = (path.read_text("utf-8") for path in tmp_path.glob("*.html"))
-    assert "Measured with a proxy: 25.0% of the gross book" in page
+    assert f"Measured with a proxy: {'' if '0.2.0' in form else 'RALLY ('}25.0% of the" in page
     assert "Old prices, whose moves since are in no figure: SPLIT (7 days)" in page
     assert "a proxy stood for up to 25.0% of it" in page
 
