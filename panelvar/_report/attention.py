@@ -8,6 +8,7 @@ import pandas as pd
 
 from panelvar._backtest.basel import YEAR
 from panelvar._report import formats
+from panelvar._report.book import limit_table, limited_figure
 from panelvar._report.focus import NOT_FORECAST, Focus
 from panelvar._report.tables import RowValues
 
@@ -16,6 +17,7 @@ RISKIEST = 5
 EVENTS = {"breach": "exception", "jump": "jump"}
 """The page's word for each event. It keeps the word "breach" for limits."""
 REASONS = {
+    "limit": "Limit in breach",
     "breach": "Exception today",
     "jump": "Jumped today",
     "red": "In the red zone",
@@ -52,7 +54,11 @@ class Attention:
 
 
 def find_attention(
-    focus: Focus, assets: pd.DataFrame, findings: pd.DataFrame, asked: Sequence[int]
+    focus: Focus,
+    assets: pd.DataFrame,
+    findings: pd.DataFrame,
+    limits: pd.DataFrame | None,
+    asked: Sequence[int],
 ) -> Attention:
     """Judge the rows of `Evidence.assets`. The `asked` assets are charted in any case."""
     time = focus.daily["time"].to_numpy()
@@ -68,7 +74,9 @@ def find_attention(
         order = chosen if size is None else size.sort_values(ascending=False, kind="stable")
         return order.index[chosen[order.index]].tolist()
 
+    breached = {} if limits is None else breaches_by_node(limits)
     groups = {
+        "limit": [int(indices[name]) for name in breached],
         "breach": among(assets["breach"], _share_of_var(assets)),
         "jump": among(assets["jump"], assets["return"].abs().where(assets["rankable"])),
         "red": among((assets["zone"] == "red") & ~ended, assets["exceptions"]),
@@ -79,7 +87,7 @@ def find_attention(
         "coming": among(assets["announces"] != ""),
     }
     reasons: dict[int, dict[str, str]] = {}
-    ranked = assets.assign(rank=assets["is_leaf"].cumsum())
+    ranked = assets.assign(rank=assets["is_leaf"].cumsum(), breached=assets["name"].map(breached))
     for reason, members in groups.items():
         for index, asset in zip(members, ranked.loc[members].to_dict("records"), strict=True):
             reasons.setdefault(index, {})[reason] = _in_words(focus, asset, reason, worst)
@@ -94,6 +102,16 @@ def find_attention(
     faults = pd.concat([faults[is_recent], faults[~is_recent]])
     uncharted = len(needing) - len(chosen)
     return Attention(groups, reasons, charted, uncharted, faults, int(is_recent.sum()))
+
+
+def breaches_by_node(limits: pd.DataFrame) -> dict[str, str]:
+    """Describe each node's limits in breach, from the result of `check_limits`, the worst first."""
+    found: dict[str, list[str]] = {}
+    for limit in limit_table(limits[limits["in_breach"]]).rows.to_dict("records"):
+        share = limit["utilisation"]
+        use = "no figure" if pd.isna(share) else f"{formats.share(share)} used"
+        found.setdefault(limit["node"], []).append(f"{limited_figure(limit)} ({use})")
+    return {node: "; ".join(own) for node, own in found.items()}
 
 
 def closest_to_var(assets: pd.DataFrame) -> pd.DataFrame:
@@ -116,6 +134,8 @@ def _share_of_var(assets: pd.DataFrame) -> "pd.Series[float]":
 def _in_words(focus: Focus, asset: RowValues, reason: str, worst: dict[str, RowValues]) -> str:
     """Give one reason with its figures. `worst` has each asset's worst recent finding."""
     unit, label = asset["unit"], REASONS[reason]
+    if reason == "limit":
+        return f"{label}: {asset['breached']}"
     if reason == "breach":
         lost, var = (
             formats.with_unit(unit, loss) for loss in (-asset["move"], asset["todays_var"])

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import zlib
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -41,9 +42,9 @@ def announcements():
 
 
 class Page(HTMLParser):
-    def __init__(self, path):
+    def __init__(self, path, source=None):
         super().__init__()
-        self.path, self.source = path, path.read_text("utf-8")
+        self.path, self.source = path, source or path.read_text("utf-8")
         self._open = [ElementTree.Element("page")]
         self.feed(self.source)
         self.root = self._open[0]
@@ -78,6 +79,13 @@ class Page(HTMLParser):
 
     def packed(self, anchor):
         return json.loads("".join(self.part(anchor).itertext()))
+
+    def view_of(self, name):
+        """The view of one portfolio, unpacked."""
+        labels = self.packed("labels")
+        packed = labels["views"][str(labels["names"].index(name))]
+        view = zlib.decompress(base64.b64decode(packed)).decode()
+        return Page(self.path, f'<div id="node">{view}</div>')
 
     def notices(self):
         return " ".join("".join(p.itertext()) for p in self.root.findall(".//p[@class='notice']"))

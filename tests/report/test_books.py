@@ -5,6 +5,7 @@ import pytest
 
 import panelvar as pv
 from panelvar._cli.main import main
+from panelvar._report.page import nodes
 from tests.report.pages import ODD, Page, eventful_returns, written
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -24,6 +25,10 @@ SCENARIOS = {"last day": slice("2003-05-16", "2003-05-19"), "crash": {"CRASH": -
 @pytest.fixture(scope="module")
 def book():
     return pv.portfolio_risk(eventful_returns(), BOOK, "hs250", 0.99, hierarchy=LEVELS)
+
+
+def figure(text):
+    return float(text.replace("−", "-").replace(",", ""))
 
 
 def test_the_tree_comes_first_and_nothing_pools_parents_with_children(book, tmp_path):
@@ -55,6 +60,7 @@ def test_the_page_tells_of_proxies_and_old_prices(tmp_path, form):
     written(risk, tmp_path)
     (page,) = (path.read_text("utf-8") for path in tmp_path.glob("*.html"))
     assert f"Measured with a proxy: {'' if '0.2.0' in form else 'RALLY ('}25.0% of the" in page
+    assert ("and a proxy for RALLY." in page) == ("0.2.0" not in form)
     assert "Old prices, whose moves since are in no figure: SPLIT (7 days)" in page
     assert "a proxy stood for up to 25.0% of it" in page
 
@@ -102,7 +108,35 @@ def test_limits_in_breach_come_first(book, tmp_path):
     assert rows["Growth"]["Utilisation"] == "200.0%"
     assert rows["Growth"]["Measure"] == "1-day 99% VaR, hs250"
     assert rows["total"]["Status"] == "within"
-    assert "No: 1 of 2 limits in breach" in page.text("limits")
+    assert "No: 1 of 2 limits in breach (0 new), at Growth." in page.text("in-brief")
+    assert [name for name, row in page.rows("tree").items() if row["Limits"]] == ["Growth"]
+
+
+def test_each_node_has_its_own_limits_stresses_and_positions(book, tmp_path):
+    stresses = pv.stress_test(eventful_returns(), BOOK, SCENARIOS, hierarchy=LEVELS, others="stay")
+    names = ["Growth", "Growth/Event", "Growth/Core", "<Macro>"]
+    limits = pd.DataFrame({"node": names, "measure": "VaR", "limit": [1e9, 100, 1e9, 100]})
+    page = written(book, tmp_path, limits=limits, stresses=stresses)
+    for name in book["asset"].to_numpy():
+        view, own = page.view_of(name), book.sel(asset=name).squeeze()
+        parts = own["next_contribution"].to_series()[own["amount"].to_numpy() != 0]
+        shown = {key: figure(row["Part of ES"]) for key, row in view.rows("positions").items()}
+        assert shown == pytest.approx(parts.to_dict(), abs=0.006)
+        shown = {key: figure(row["P&L"]) for key, row in view.rows("node-stresses").items()}
+        gains = stresses["pnl"].sel(asset=name).to_series()
+        assert shown == pytest.approx(gains.to_dict(), abs=0.006)
+    assert list(page.view_of("Growth").rows("node-limits")) == ["Growth/Event", "Growth"]
+    assert "It has no limit" in page.view_of("<Macro>/Core").text("node")
+
+
+def test_a_full_page_keeps_the_nodes_asked_for_and_those_in_breach(book, tmp_path, monkeypatch):
+    monkeypatch.setattr(nodes, "MOST_VIEWS", 1)
+    limits = pd.DataFrame({"node": ["Growth/Core"], "measure": "VaR", "limit": 100})
+    page = written(book, tmp_path, limits=limits, assets="<Macro>/Core")
+    labels = page.packed("labels")
+    kept = [labels["names"][int(index)] for index in labels["views"]]
+    assert kept == ["<Macro>/Core", "total", "Growth/Core"]
+    assert "positions and stresses of 3 more portfolios" in page.text("left-out")
 
 
 def test_a_limit_without_a_figure_comes_before_any_breach(book, tmp_path):

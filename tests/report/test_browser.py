@@ -13,7 +13,7 @@ from panelvar._panel.quality import Quality
 from panelvar._report import attention
 from panelvar._report.formats import link_to
 from panelvar._report.page import writing
-from tests.report.pages import ODD, SCRIPT
+from tests.report.pages import ODD, SCRIPT, eventful_returns
 
 webdriver = pytest.importorskip("selenium.webdriver")
 wait = pytest.importorskip("selenium.webdriver.support.wait")
@@ -395,3 +395,34 @@ def test_a_series_in_its_own_unit_is_not_sorted_among_the_others(chromium, risk,
     for expected in ([ODD, "RALLY", "CRASH"], ["RALLY", ODD, "CRASH"]):
         sort_by(chromium, "VaR tomorrow")
         assert column(chromium, "Asset") == expected
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_desks_link_leads_to_its_limits_and_positions(chromium, tmp_path):
+    returns = eventful_returns().assign_coords(sector=("asset", ["=cmd()"] * 8))
+    held = {"asset": [ODD, SCRIPT, "YOUNG", "CRASH"], "desk": ["@Desk <b>"] * 3 + ["Other"]}
+    book = pd.DataFrame(held).assign(amount=1e6)
+    options = {"hierarchy": "desk", "uncovered": "proxy"}
+    risk = pv.portfolio_risk(returns, book, "hs250", 0.99, **options)
+    stresses = pv.stress_test(returns, book, {"a crash": {"CRASH": -0.5}}, **options)
+    limits = pd.DataFrame({"node": ["@Desk <b>"], "measure": "VaR", "limit": 100})
+    pv.report(risk, tmp_path / "fund.html", limits=limits, stresses=stresses)
+    resize(chromium, 360)
+    visit(chromium, (tmp_path / "fund.html").as_uri())
+    find(chromium, "#limits tbody a").click()
+    until(chromium, lambda: find(chromium, "#asset-view .name").text == "@Desk <b>")
+    top = chromium.execute_script("return scrollY")
+    assert 0 < find(chromium, "#node-limits").rect["y"] - top < 900
+    assert "Limit in breach" in find(chromium, "#reasons").text
+    sentences = chromium.find_elements("css selector", ".cards td.sentence:not(:empty)")
+    assert min(cell.rect["width"] for cell in sentences) > 250
+    assert chromium.execute_script("return document.documentElement.scrollWidth") <= 360
+    rows = downloaded(chromium, "#positions", tmp_path / "positions-Desk-b-2003-05-19.csv")
+    assert set(rows.index) == {ODD, SCRIPT, "YOUNG"}
+    assert {*rows["Portfolio"], *rows["sector"]} == {"'@Desk <b>", "'=cmd()"}
+    shortfall = risk["next_expected_shortfall"].sel(asset="@Desk <b>").item()
+    assert rows["Part of ES"].sum() == pytest.approx(shortfall, abs=0.02)
+    find(chromium, "#positions input").send_keys("proxy")
+    assert find(chromium, "#positions tbody").text.split()[0] == "YOUNG"
+    assert chromium.title.startswith("Market risk")
+    assert chromium.get_log("browser") == []

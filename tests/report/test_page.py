@@ -335,10 +335,11 @@ def test_a_portfolio_is_shown_in_money_with_its_positions(tmp_path):
     page, own = written(pv.open_archive(tmp_path / "book.nc"), tmp_path), risk.sel(level=0.99)
     assert f"99% VaR of {own['next_value_at_risk'].item():,.2f}." in page.text("tomorrow")
     assert page.rows("today")["portfolio"]["P&L today"] == f"−{-own['returns'][0, -1].item():,.2f}"
-    parts = own["next_contribution"].squeeze().to_series().dropna()
+    parts = own["next_contribution"].squeeze().to_series()
     assert {name: row["Part of ES"] for name, row in page.rows("books").items()} == {
-        name: f"{part:,.2f}".replace("-", "−") for name, part in parts.items()
+        name: f"{part:,.2f}".replace("-", "−").replace("nan", "–") for name, part in parts.items()
     }
+    assert page.rows("books")["ENDED"]["Notes"] == "left out of the figures"
     assert "ENDED (20.0% of the gross book)" in page.text("books")
     assert "left out of 1 portfolio" in page.notices()
     assert "jumps" not in " ".join(page.picture_texts())

@@ -18,15 +18,17 @@ from panelvar._panel.outcomes import horizon_words
 from panelvar._panel.outputs import NOTES
 from panelvar._panel.tree import has_hierarchy
 from panelvar._portfolio.explaining import largest_changes
+from panelvar._portfolio.limits import WARNING
 from panelvar._presentation.units import percent
 from panelvar._report import book, formats
 from panelvar._report import factors as by_factor
-from panelvar._report.attention import EVENTS, RISKIEST, closest_to_var
+from panelvar._report.attention import EVENTS, RISKIEST, breaches_by_node, closest_to_var
 from panelvar._report.backtests import ranking_table
 from panelvar._report.findings import ADVICE, finding_table
 from panelvar._report.focus import Focus
 from panelvar._report.formats import counted, with_unit
 from panelvar._report.page.evidence import DAYS_AHEAD, Evidence
+from panelvar._report.page.nodes import STRESS_NOTE, limit_table
 from panelvar._report.stresses import scenario_table
 from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues
 from panelvar._report.tomorrow import asset_table, change_table, explained_change_table, outlook
@@ -71,17 +73,18 @@ def in_brief(answered: Sequence[Answer], focus: Focus) -> list[Answer]:
 
 def book_answers(
     evidence: Evidence,
-    limits: pd.DataFrame | None,
     stresses: xr.Dataset | None,
     factors: xr.Dataset | None,
 ) -> Iterator[Answer]:
     """Answer the questions with which a book's page leads."""
     if has_hierarchy(evidence.focus.daily):
-        yield from _tree(evidence)
-    if limits is not None:
-        yield _limits(limits)
+        yield _tree(evidence)
+    if evidence.limits is not None:
+        yield _limits(evidence.limits)
     if stresses is not None:
         yield _stresses(evidence, stresses)
+    if has_hierarchy(evidence.focus.daily):
+        yield from _greeks(evidence)
     if factors is not None:
         yield _factors(evidence, factors)
 
@@ -146,7 +149,8 @@ def _caution(asset: RowValues, today: str) -> Cell:
 
 def _today(evidence: Evidence) -> Answer:
     focus, assets, groups = evidence.focus, evidence.assets, evidence.attention.groups
-    question, day = "What jumped or exceeded its VaR today?", formats.date(evidence.today)
+    question = f"What {'jumped or ' if evidence.jump_model else ''}exceeded its VaR today?"
+    day = formats.date(evidence.today)
     priced = assets["move"].notna()
     judged = int((priced & assets["todays_var"].notna()).sum())
     if not judged and not groups["jump"]:
@@ -331,6 +335,8 @@ def _data(evidence: Evidence) -> Answer:
         problems.append(counted(len(groups["doubtful"]), "doubtful figure"))
     if groups["none"]:
         problems.append(f"{counted(len(groups['none']), focus.noun)} with no figure")
+    if proxied := book.proxied_positions(focus.leading):
+        problems.append(f"a proxy for {some_of(proxied, _MOST_NAMED)}")
     if len(faults):
         detail = (
             f"{count_findings(faults)}. These are not repaired. In the last 250 days, which "
@@ -359,22 +365,35 @@ def _with_advice(finding: RowValues) -> str:
     return f"{finding['detail']}. {ADVICE[finding['kind']]}"
 
 
-def _tree(evidence: Evidence) -> Iterator[Answer]:
-    focus, nodes = evidence.focus, book.with_depths(evidence.focus, evidence.assets)
-    shown = nodes.sort_values("depth", kind="stable")[:_MOST_NODES].sort_index()
+def _upper_nodes(evidence: Evidence) -> pd.DataFrame:
+    nodes = book.with_depths(evidence.focus, evidence.assets)
+    return nodes.sort_values("depth", kind="stable")[:_MOST_NODES].sort_index()
+
+
+def _tree(evidence: Evidence) -> Answer:
+    focus, shown = evidence.focus, _upper_nodes(evidence)
+    in_breach = set(evidence.assets["name"][evidence.attention.groups["limit"]])
+
+    def breach(node: RowValues) -> Cell | None:
+        return Cell("breach", "bad") if node["name"] in in_breach else None
+
+    limits = Column("limits", "limits", Format.WORD, breach, optional=True)
     move = Column("move", f"P&L {focus.lately}", Format.GAIN, _marked_move)
     table = book.tree_table(focus, shown)
-    table = table.choose("node", *book.TREE_FIGURES, "over:", "todays_var", move)
-    if deeper := len(nodes) - len(shown):
-        table = replace(table, rest=f"The table of portfolios has {counted(deeper, 'more node')}.")
+    table = table.choose("node", limits, *book.TREE_FIGURES, "over:", "todays_var", move)
+    rest = "Click a node to see all of it."
+    if deeper := len(evidence.assets) - len(shown):
+        rest += f" The table of portfolios has {counted(deeper, 'more node')}."
     top = shown.iloc[0].to_dict()
     figures = outlook(focus, top) or f"no figure, {formats.status_text(top['status'])}"
-    yield Answer(
-        "tree", "How does the book's risk add up?", f"{top['name']}: {figures}.", (), table
-    )
-    if greeks := book.greeks_by_node(focus, shown):
-        total = greeks.rows.iloc[0]
-        delta, vega = (formats.with_unit(top["unit"], total[name]) for name in ("delta", "vega"))
+    question, answer = "How does the book's risk add up?", f"{top['name']}: {figures}."
+    return Answer("tree", question, answer, (), replace(table, rest=rest))
+
+
+def _greeks(evidence: Evidence) -> Iterator[Answer]:
+    if greeks := book.greeks_by_node(evidence.focus, _upper_nodes(evidence)):
+        top = greeks.rows.iloc[0]
+        delta, vega = (formats.with_unit(top["unit"], top[name]) for name in ("delta", "vega"))
         answer = f"{top['name']}: a delta of {delta}, and a vega of {vega}."
         yield Answer("greeks", "What are its Greeks?", answer, (), greeks)
 
@@ -388,11 +407,13 @@ def _limits(limits: pd.DataFrame) -> Answer:
     breaches, new = int(limits["in_breach"].sum()), int(limits["newly_in_breach"].sum())
     answer = f"Yes, {counted(len(limits), 'limit')} checked."
     if breaches:
-        answer = f"No: {breaches:,} of {counted(len(limits), 'limit')} in breach, {new:,} new."
-    shares = ("utilisation", "previous_utilisation")
-    table = book.limit_table(limits)
-    table = table.choose("node", "status", *shares, "used", "limit", "on", "notes")
-    table = table.head(max(breaches, _MOST_NODES), "And {:,} more, which are less used.")
+        count = f"{breaches:,} of {counted(len(limits), 'limit')} in breach ({new:,} new)"
+        answer = f"No: {count}, at {some_of(list(breaches_by_node(limits)), _MOST_NAMED)}."
+    elif warned := limits.loc[limits["status"] == WARNING, "node"].unique().tolist():
+        answer += f" Close to one: {some_of(warned, _MOST_NAMED)}."
+    table = limit_table(limits).head(
+        max(breaches, _MOST_NODES), "And {:,} more, which are less used."
+    )
     return Answer("limits", "Are we within limits?", answer, (), table)
 
 
@@ -402,11 +423,11 @@ def _stresses(evidence: Evidence, stresses: xr.Dataset) -> Answer:
     of_roots = stresses["pnl"].isel(asset=shown.index[shown["depth"] == 0].to_numpy())
     order = np.argsort(of_roots.min("asset").to_numpy(), kind="stable")
     table = scenario_table(stresses.isel(asset=shown.index.to_numpy(), scenario=order))
-    note = "P&L of today's positions, with nothing traded meanwhile. The worst comes first."
+    note = STRESS_NOTE
     if len(shown) > 1 and any(column.key.startswith("share:") for column in table.columns):
         note += " Each share is the least favourable among these portfolios."
     if len(nodes) > len(shown) or len(order) > _MOST_STRESSES:
-        note += " panelvar stress gives every scenario and portfolio."
+        note += " Each portfolio's own view has all its scenarios."
     table = replace(table, note=note).choose("scenario", "pnl:", "share:", "what", "marks")
     worst = of_roots.isel(scenario=order[0]).to_series()
     answer = "No scenario makes a loss." if worst.notna().any() else "No scenario has a figure."

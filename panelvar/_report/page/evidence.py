@@ -56,6 +56,7 @@ class Evidence:
         is_checked: Whether the returns are those of prices, and so were searched for faults.
         findings: What looks wrong in them, the worst first.
         coming: The announcements of the next `DAYS_AHEAD` days, if there is a calendar.
+        limits: The result of `check_limits`, if there are any.
     """
 
     focus: Focus
@@ -69,6 +70,7 @@ class Evidence:
     is_checked: bool
     findings: pd.DataFrame
     coming: pd.DataFrame | None
+    limits: pd.DataFrame | None
     attention: Attention
     pit_curves: xr.DataArray | None
     histogram: xr.DataArray | None
@@ -87,7 +89,7 @@ class Evidence:
         return str(judged.iloc[-1]) if is_earlier else formats.date(self.today)
 
 
-def gather(focus: Focus, asked: Sequence[int]) -> Evidence:
+def gather(focus: Focus, asked: Sequence[int], limits: pd.DataFrame | None) -> Evidence:
     """Compute the figures of a page, in a few passes over the forecasts."""
     daily, time = focus.daily, focus.daily["time"].to_numpy()
     log_stage(0.45)
@@ -133,7 +135,8 @@ def gather(focus: Focus, asked: Sequence[int]) -> Evidence:
         is_checked=is_checked,
         findings=findings,
         coming=coming,
-        attention=find_attention(focus, assets, findings, asked),
+        limits=limits,
+        attention=find_attention(focus, assets, findings, limits, asked),
         pit_curves=pit_curves,
         histogram=histogram,
     )

@@ -97,14 +97,14 @@ def settings(evidence: Evidence) -> Iterator[tuple[str, str]]:
     yield "Report by panelvar", __version__
 
 
-def left_out(evidence: Evidence, breakdowns: int) -> Iterator[tuple[str, str]]:
+def left_out(evidence: Evidence, views: int) -> Iterator[tuple[str, str]]:
     """Yield each thing that the page omits, and the flag or command that gives it.
 
-    `breakdowns` is the number of portfolios whose positions it shows.
+    `views` is the number of portfolios that have a view of their own.
     """
     focus, noun, assets = evidence.focus, evidence.focus.noun, len(evidence.assets)
-    if breakdowns and (others := int(evidence.assets["ok"].sum()) - breakdowns):
-        yield f"The positions of {counted(others, 'less risky portfolio')}", "--asset NAME"
+    if views and (others := assets - views):
+        yield f"The positions and stresses of {counted(others, 'more portfolio')}", "--asset NAME"
     if assets > MOST_ROWS:
         rows = counted(assets - MOST_ROWS, noun)
         yield f"Rows of the least pressing {rows}, past the first {MOST_ROWS:,}", "panelvar export"

@@ -187,10 +187,12 @@ def _folded(numbers: Ints) -> Ints:
 def _planes(numbers: NDArray[Any]) -> list[str]:
     """Compress the numbers by byte plane, the lowest first. The high ones shrink to nothing."""
     bits = int(numbers.max(initial=0)).bit_length()
-    return [_deflated((numbers >> shift).astype(np.uint8)) for shift in range(0, bits, 8)]
-
-
-def _deflated(plane: NDArray[np.uint8]) -> str:
+    planes = ((numbers >> shift).astype(np.uint8) for shift in range(0, bits, 8))
     # Noise has no repeats to find, and runs alone are several times quicker to look for.
-    packer = zlib.compressobj(strategy=zlib.Z_RLE)
-    return base64.b64encode(packer.compress(plane.tobytes()) + packer.flush()).decode()
+    return [deflated(plane.tobytes(), zlib.Z_RLE) for plane in planes]
+
+
+def deflated(data: bytes, strategy: int = zlib.Z_DEFAULT_STRATEGY) -> str:
+    """Compress bytes to text that a page can hold."""
+    packer = zlib.compressobj(strategy=strategy)
+    return base64.b64encode(packer.compress(data) + packer.flush()).decode()

@@ -15,7 +15,7 @@ from panelvar._panel.outcomes import horizon_words
 from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._portfolio.exposures import UNNAMED
 from panelvar._presentation.units import MISSING, UNIT
-from panelvar._report import book, formats
+from panelvar._report import formats
 from panelvar._report.attention import EVENTS, REASONS, worst_days
 from panelvar._report.backtests import coverage_table, ranking_table
 from panelvar._report.findings import finding_table
@@ -27,9 +27,8 @@ from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND
 
 MOST_ROWS, MOST_FINDINGS, MOST_DESCRIPTIONS = 20_000, 2_000, 3
-_MOST_BOOKS, _MOST_PARTS, _MOST_GROUPS = 10, 8, 30
-_LONGEST_DESCRIPTION = 60
-_SHORT_REASONS = EVENTS | {"data": "suspect data"}
+_MOST_GROUPS, _LONGEST_DESCRIPTION = 30, 60
+_SHORT_REASONS = {"limit": "limit in breach"} | EVENTS | {"data": "suspect data"}
 _CALIBRATIONS: dict[str, Cell] = {
     Calibration.SOUND: Cell("within range"),
     Calibration.UNCONFIRMED: Cell("within a wide range"),
@@ -66,16 +65,6 @@ def about_figures(focus: Focus, days: int) -> dict[str, object]:
     """Say what a download's losses are of. With absolute series, each row has its own unit."""
     about = {"Model": focus.model, "Level": focus.level, "Horizon in days": days}
     return about if focus.absolute_series else about | {"Unit": focus.units[0].name}
-
-
-def breakdowns(evidence: Evidence) -> list[book.Breakdown]:
-    """Break down the portfolios that were asked for, and the riskiest."""
-    if not book.has_breakdowns(evidence.focus):
-        return []
-    ranked = evidence.assets[evidence.assets["ok"]]
-    asked = [index for index in evidence.asked if index in ranked.index]
-    chosen = list(dict.fromkeys([*asked, *ranked.index[:_MOST_BOOKS]]))
-    return list(book.breakdowns(evidence.focus, ranked.loc[chosen], _MOST_PARTS))
 
 
 def all_assets(evidence: Evidence) -> Listing:
@@ -144,22 +133,24 @@ def losses_are(focus: Focus) -> str:
     return ", or ".join(ways)
 
 
-def descriptions(focus: Focus) -> dict[str, "pd.Series[str]"]:
-    """Return the coordinates that describe an asset, as text, by the asset's index."""
-    told_elsewhere = {"asset", CHANGE_KIND, CALENDAR}
+def descriptions(focus: Focus, dim: str = "asset") -> dict[str, "pd.Series[str]"]:
+    """Return the coordinates that describe an asset by its index, or a position by its name."""
+    data = focus.daily if dim == "asset" else focus.risk
+    names = None if dim == "asset" else data.indexes.get(dim)
+    told_elsewhere = {dim, CHANGE_KIND, CALENDAR}
     if focus.absolute_series:
         told_elsewhere.add(UNIT)
     if has_hierarchy(focus.daily):
         told_elsewhere.add(PARENT)
     return {
-        str(name): pd.Series(coord.to_numpy()).map(lambda x: "" if pd.isna(x) else str(x))
-        for name, coord in focus.daily.coords.items()
-        if coord.dims == ("asset",) and name not in told_elsewhere
+        str(name): pd.Series(coord.to_numpy(), names).map(lambda x: "" if pd.isna(x) else str(x))
+        for name, coord in data.coords.items()
+        if coord.dims == (dim,) and name not in told_elsewhere
     }
 
 
-def shown_descriptions(focus: Focus) -> dict[str, "pd.Series[str]"]:
-    first = list(descriptions(focus).items())[:MOST_DESCRIPTIONS]
+def shown_descriptions(focus: Focus, dim: str = "asset") -> dict[str, "pd.Series[str]"]:
+    first = list(descriptions(focus, dim).items())[:MOST_DESCRIPTIONS]
     return {name: labels.map(_shortened) for name, labels in first}
 
 
@@ -194,7 +185,7 @@ def _notes(asset: RowValues, today: str) -> Cell:
         notes.append(f"announces {asset['announces']}")
     if (last := formats.date(asset["as_of"])) not in (today, MISSING):
         notes.append(f"last return {last}")
-    return Cell("; ".join(notes), "bad" if "breach" in reasons else "")
+    return Cell("; ".join(notes), "bad" if {"breach", "limit"} & set(reasons) else "")
 
 
 def worst_day_table(evidence: Evidence) -> ReportTable:

@@ -23,7 +23,7 @@ from panelvar._presentation.units import MISSING
 from panelvar._report import data, formats
 from panelvar._report.controls import controls_shown
 from panelvar._report.focus import focus_on
-from panelvar._report.page import answers, charts, notices, packing, sections
+from panelvar._report.page import answers, charts, nodes, notices, packing, sections
 from panelvar._report.page.evidence import Evidence, gather
 from panelvar._report.tomorrow import gain_title, outlook
 
@@ -88,12 +88,18 @@ def report(
         assets = [assets]
     asked = list(dict.fromkeys(position_of(focus.daily, "asset", name) for name in assets))
     found = controls_shown(focus, limits, stresses, factors)
-    evidence, templates = gather(focus, asked), _templates()
+    evidence, templates = gather(focus, asked, found.limits), _templates()
+    leading, views = _packed_views(templates, nodes.views(evidence, found.stresses))
     page = templates.get_template("report.html").render(
-        title=title, evidence=evidence, focus=focus, **vars(found)
+        title=title,
+        evidence=evidence,
+        focus=focus,
+        leading_view=leading,
+        views=views,
+        **vars(found),
     )
     # The packed days take the room that all else leaves.
-    scripts, labels = templates.get_template("scripts.html"), _labels(evidence)
+    scripts, labels = templates.get_template("scripts.html"), _labels(evidence, views)
     taken = len((page + scripts.render(labels=labels, packed={})).encode())
     room = MOST_BYTES - taken - _SPARE_BYTES_AN_ASSET * len(evidence.assets)
     log_stage(1.0)
@@ -148,7 +154,19 @@ def _with_flags(sentence: str) -> str:
     return re.sub(r"(?<= )--[a-z-]+", r"<code>\g<0></code>", html.escape(printable(sentence)))
 
 
-def _labels(evidence: Evidence) -> dict[str, Any]:
+def _packed_views(
+    templates: jinja2.Environment, views: Iterable[nodes.NodeView]
+) -> tuple[nodes.NodeView | None, dict[int, str]]:
+    """Return the first view, and the compressed HTML of each. The browser unpacks one at a time."""
+    first, packed = None, {}
+    render = vars(templates.get_template("node.html").module)["view"]
+    for view in views:
+        first = first or view
+        packed[view.index] = packing.deflated(render(view).encode())
+    return first, packed
+
+
+def _labels(evidence: Evidence, views: dict[int, str]) -> dict[str, Any]:
     """Return the words that the scripts put around the figures. Assets are in the panel's order."""
     focus, assets = evidence.focus, evidence.assets.sort_index()
     units = {unit: number for number, unit in enumerate(dict.fromkeys(focus.units))}
@@ -162,7 +180,8 @@ def _labels(evidence: Evidence) -> dict[str, Any]:
         "days": evidence.days.to_dict("list"),
         "about": sections.about_figures(focus, focus.daily_horizon),
         "parents": assets.index[~assets["is_leaf"]].tolist(),
-        "firstShown": int([*evidence.attention.charted, evidence.assets.index[0]][0]),
+        "firstShown": int([*views, *evidence.attention.charted, evidence.assets.index[0]][0]),
+        "views": views,
         "descriptions": [_coded(*each) for each in sections.shown_descriptions(focus).items()],
         "names": [printable(name) for name in assets["name"]],
         "outlooks": [outlook(focus, asset) for asset in assets.to_dict("records")],

@@ -16,14 +16,25 @@ function makeAssetView(held, moved) {
   const [view, chart] = [byId("asset-view"), makeChart(byId("asset-chart"), dates, moved)];
   let parts;
 
-  function show(name, day = -1) {
+  function showNode(asset, html) {
+    const lacking = asset < 0 ? "" : "The page has no room for its positions: write it with --asset NAME.";
+    if (html) byId("node").innerHTML = html;
+    else byId("node").replaceChildren(element("p", lacking, { className: "details" }));
+    if (byId("positions")) makeListing(byId("positions"));
+    fitSentences(view);
+  }
+
+  async function show(name, day = -1) {
     const asset = labels.names.indexOf(name);
+    parts = { asset: name, ...(day >= 0 && { day: dates[day] }) };
+    const html = asset in labels.views && new TextDecoder().decode(await inflated(labels.views[asset]));
+    if (parts.asset !== name) return; // another was opened meanwhile
+    if (byId("node")) showNode(asset, html);
     const reasons = asset < 0 ? [`This page has no ${labels.noun} of that name.`] : labels.reasons[asset] ?? [];
     view.querySelector(".name").textContent = name;
     view.querySelector("small").textContent = labels.outlooks[asset] ?? "";
-    view.querySelector("ul").replaceChildren(...reasons.map((text) => element("li", text)));
+    byId("reasons").replaceChildren(...reasons.map((text) => element("li", text)));
     byId("asset-chart").hidden = asset < 0;
-    parts = { asset: name, ...(day >= 0 && { day: dates[day] }) };
     if (asset < 0) return;
     const subject = assetSubject(held, asset);
     subject.pick = (first, last) => first === last && (parts.day = dates[first]);
@@ -36,31 +47,36 @@ function makeAssetView(held, moved) {
   picker.addEventListener("focus", () => byId("names").append(...labels.names.map((name) => new Option(name))), { once: true });
   picker.addEventListener("change", () => {
     const typed = picker.value.trim();
-    const name = labels.names.includes(typed) ? typed : labels.names.find((each) => each.toLowerCase() === typed.toLowerCase());
+    const lower = typed.toLowerCase();
+    // A node is also known by the last part of its path.
+    const name = [(each) => each === typed, (each) => each.toLowerCase() === lower, (each) => each.toLowerCase().endsWith(`/${lower}`)]
+      .map((fits) => labels.names.find(fits)).find(Boolean);
     if (typed) location.hash = address({ asset: name ?? typed });
     picker.value = "";
   });
   return { chart, show, parts: () => parts };
 }
 
-function start(held) {
+async function start(held) {
   // The address always leads back to what the reader last changed, with its zoom.
   const remember = (view) => history.replaceState(null, "", address({ ...view.parts(), ...view.chart.zoom() }));
   const assetView = makeAssetView(held, () => remember(assetView));
   const dayView = makeDayView(held, () => remember(dayView));
 
-  function follow() {
+  async function follow() {
     const { asset, day, until, from, to } = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
     if (asset === undefined && day === undefined) return;
     if (asset === undefined) dayView.show(day, until);
-    else assetView.show(asset, dayOf(day));
+    else await assetView.show(asset, dayOf(day));
     if (from && to) (asset === undefined ? dayView : assetView).chart.zoomTo(...spanOf(from, to));
-    byId(asset === undefined ? "days" : "asset-view").scrollIntoView();
+    // A link to a portfolio's day is after its chart, which stands below its positions.
+    const [ofDay, ofAsset] = [innerWidth > 820 ? "days" : "day-view", day && byId("history") ? "history" : "asset-view"];
+    byId(asset === undefined ? ofDay : ofAsset).scrollIntoView();
   }
 
   byId("held").textContent = howMuchIsHeld(held);
   dayView.show(labels.today);
-  assetView.show(labels.names[labels.firstShown]);
+  await assetView.show(labels.names[labels.firstShown]);
   for (const small of document.querySelectorAll(".small")) {
     const asset = Number(small.dataset.asset);
     small.querySelector("small").textContent = labels.outlooks[asset];
@@ -80,7 +96,7 @@ function start(held) {
   // A link to the address that the page has already changes nothing, and must still lead there.
   addEventListener("click", ({ target }) => target.closest?.("a")?.hash === location.hash && follow());
   addEventListener("hashchange", follow);
-  follow();
+  await follow();
   document.body.dataset.ready = "";
 }
 
