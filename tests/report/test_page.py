@@ -339,7 +339,7 @@ def test_a_portfolio_is_shown_in_money_with_its_positions(tmp_path):
     assert {name: row["Part of ES"] for name, row in page.rows("books").items()} == {
         name: f"{part:,.2f}".replace("-", "−").replace("nan", "–") for name, part in parts.items()
     }
-    assert page.rows("books")["ENDED"]["Notes"] == "left out of the figures"
+    assert page.rows("books")["ENDED"]["Notes"] == "left out of the figures, price 84 days old"
     assert "ENDED (20.0% of the gross book)" in page.text("books")
     assert "left out of 1 portfolio" in page.notices()
     assert "jumps" not in " ".join(page.picture_texts())

@@ -55,13 +55,19 @@ def views(evidence: Evidence, stresses: xr.Dataset | None) -> Iterator[NodeView]
     by_level = nodes.loc[evidence.assets.index].sort_values("depth", kind="stable").index
     first = dict.fromkeys([*evidence.asked, by_level[0], *evidence.attention.groups["limit"]])
     order = list(first | dict.fromkeys(by_level))[: max(MOST_VIEWS, len(first))]
+    if stresses is not None:
+        stresses = stresses.drop_dims(["position", "series"], errors="ignore")
     rows, descriptions = 0, sections.shown_descriptions(focus, "position")
     for number, (index, breakdown) in enumerate(_breakdowns(focus, nodes.loc[order])):
         if rows > MOST_POSITION_ROWS and number >= len(evidence.asked):
             return
-        rows += len(breakdown.positions) if breakdown else 0
         name, parent = nodes["name"][index], nodes["parent"][index]
-        remarks = [breakdown.size, *breakdown.remarks] if breakdown else []
+        remarks, positions, tables = [], None, []
+        if breakdown:
+            rows += len(breakdown.positions)
+            remarks = [breakdown.size, *breakdown.remarks]
+            positions = _positions(evidence, breakdown, descriptions)
+            tables = [table for table in breakdown.tables if table.columns[0].title != "position"]
         yield NodeView(
             index=int(index),
             parent=parent if nodes["depth"][index] else "",
@@ -69,10 +75,8 @@ def views(evidence: Evidence, stresses: xr.Dataset | None) -> Iterator[NodeView]
             remarks=[*_last_day(focus, nodes.loc[index].to_dict()), *remarks],
             limits=None if evidence.limits is None else _limits(evidence.limits, nodes, name),
             stresses=None if stresses is None else _stresses(stresses.isel(asset=[index])),
-            positions=breakdown and _positions(evidence, breakdown, descriptions),
-            tables=[table for table in breakdown.tables if _adds_to_positions(table)]
-            if breakdown
-            else [],
+            positions=positions,
+            tables=tables,
         )
 
 
@@ -83,10 +87,6 @@ def _breakdowns(focus: Focus, nodes: pd.DataFrame) -> Iterator[tuple[int, book.B
     for start in range(0, len(nodes), _LOADED_AT_ONCE):
         some = nodes.iloc[start : start + _LOADED_AT_ONCE]
         yield from zip(some.index, book.breakdowns(focus, some, _MOST_PARTS), strict=True)
-
-
-def _adds_to_positions(table: ReportTable) -> bool:
-    return table.columns[0].title != "position"
 
 
 def _last_day(focus: Focus, node: RowValues) -> Iterator[str]:
@@ -125,7 +125,7 @@ def _positions(
     focus, held, name = evidence.focus, breakdown.positions, breakdown.portfolio["name"]
     held = held.sort_values("part", key=abs, ascending=False, na_position="first", kind="stable")
     has_options = any(held[greek].fillna(0).any() for greek in ("gamma", "vega") if greek in held)
-    greeks = [greek for greek in book.GREEKS if has_options and greek != "delta"]
+    greeks = book.GREEKS if has_options else ()
     rows = held[["amount", "dv01", "part", *greeks]].assign(
         name=held.index.astype(str),
         share=held["part"] / (held["part"].sum() or np.nan),
@@ -160,7 +160,7 @@ def _positions(
     )
     if has_options:
         note += " An option stands under its underlying, and its amount is its delta."
-    filters = {tag: f"{_MARKS[str(tag)]} ({n:,})" for tag, n in marks.sum().items() if n}
+    filters = {tag: f"{_MARKS[tag]} ({marks[tag].sum():,})" for tag in _MARKS if marks[tag].any()}
     today = formats.date(evidence.today)
     about = {"Portfolio": name, "Date": today} | sections.about_figures(focus, focus.horizon)
     return sections.Listing(
