@@ -78,6 +78,7 @@ class ChangeRows(NamedTuple):
         has_named_proxy: Whether the user named that proxy, for each held series.
         local: The row that has each held series in its own currency.
         rate: The row of the exchange rate that each held series is converted or valued at.
+        universe: The row of the mean of all the assets.
     """
 
     names: list[str]
@@ -87,6 +88,7 @@ class ChangeRows(NamedTuple):
     has_named_proxy: Bools
     local: Ints
     rate: Ints
+    universe: int
 
 
 class Ages(NamedTuple):

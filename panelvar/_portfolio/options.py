@@ -230,11 +230,8 @@ class OptionMarket:
         return self._weeks[series]
 
     def levels(self, series: Ints, dates: Ints | int) -> Floats:
-        """Return the levels of volatility series, or their first before they begin. −1 has 1."""
-        levels: Floats = np.where(series < 0, 1.0, self.prices[series, dates])
-        if (early := np.isnan(levels)).any():
-            prices = self.prices[series[early]]
-            levels[early] = prices[np.arange(len(prices)), np.isfinite(prices).argmax(axis=1)]
+        """Return the levels of volatility series, or NaN before they begin. −1 has 1."""
+        levels = np.where(series < 0, 1.0, self.prices[series, dates])
         return np.where(levels > 0, levels, np.nan)
 
 
@@ -253,7 +250,10 @@ class HeldOptions:
         self._market, (own, of_volatility, _) = market, rows.series.T
 
         self._anchor = market.days.searchsorted(rows.anchor, "right")
-        self._anchor_level = market.levels(of_volatility, self._anchor)
+        # A series that begins later counts from its first level, and until then not at all.
+        series, index = np.unique(of_volatility, return_inverse=True)
+        begins = np.isfinite(market.prices[series]).argmax(axis=1)[index]
+        self._anchor_level = market.levels(of_volatility, np.maximum(self._anchor, begins))
         self._at_anchor = Terms(
             rows.side,
             market.prices[own, self._anchor],

@@ -244,16 +244,19 @@ class Past:
     def _filled(self, row: int) -> _Filled:
         book, proxy = self.book, self.book.rows.proxy[row]
         changes = np.where(book.observed[row], book.changes[row], 0.0)
-        lacking, nowhere = ~book.priced(row), np.zeros(book.tomorrow, np.bool_)
-        if not takes_a_proxy(book, row, lacking):
-            return _Filled(changes, lacking, nowhere, nowhere)
-        beta, residual = (values[-1] for values in regression_of(book, row))
-        stand_in = beta * book.changes[proxy]
-        if self._residuals:
-            stand_in += residual * residual_draws(book, row)
-        proxied = lacking & book.priced(proxy)
-        proxy_traded = proxied & book.observed[proxy]
-        changes[proxy_traded] = stand_in[proxy_traded]
+        lacking = ~book.priced(row)
+        proxied, proxy_traded = np.zeros((2, book.tomorrow), np.bool_)
+        if takes_a_proxy(book, row, lacking):
+            beta, residual = (values[-1] for values in regression_of(book, row))
+            stand_in = beta * book.changes[proxy]
+            if self._residuals:
+                stand_in += residual * residual_draws(book, row)
+            proxied = lacking & book.priced(proxy)
+            proxy_traded = proxied & book.observed[proxy]
+            changes[proxy_traded] = stand_in[proxy_traded]
+        if book.policy.proxies_always and book.rows.absolute[row] and not lacking.all():
+            # Once it has ended with nothing of its kind, its beta is 0.
+            proxied |= np.logical_and.accumulate(lacking[::-1])[::-1]
         return _Filled(changes, lacking, proxied, proxy_traded)
 
     @cached_property

@@ -311,7 +311,7 @@ def _shares(
     """Return the shares beside a market value, in the rows that are carried past its date."""
     count = holdings.number("quantity", 0.0) * holdings.number("multiplier", 1.0)
     has_both = holdings.is_kind(lambda kind: kind.is_amount) & (count != 0) & (rows.linear != 0)
-    has_both &= is_carried & series.priced[rows.series]
+    has_both &= is_carried & (series.priced | series.cash & series.converted)[rows.series]
     if not has_both.any():
         return None
     own_days = holdings.price_days(days[-1])[0]
@@ -377,7 +377,9 @@ def _rows(
     absolute[proxy[absolute & (proxy >= 0)]] = True
     names = [*series.assets.tolist(), *series.assets[stocks].tolist(), *currencies.tolist()]
     names += ["a proxy"] * len(proxies)
-    return ChangeRows(names, absolute, of_series, proxy, is_named, local, rate)
+    return ChangeRows(
+        names, absolute, of_series, proxy, is_named, local, rate, row_of[Proxy(UNIVERSE)]
+    )
 
 
 def _local_returns(series: HeldSeries, panel: xr.DataArray) -> xr.DataArray:
@@ -422,7 +424,8 @@ def _quoted_prices(
         raise InputError(f"the prices end on {last}, before the returns do")
     quoted, returns = _of_series(quoted, series), _of_series(panel, series)
     # A market value needs only the moves of its price, where a quantity needs the price itself.
-    may_be_index = series.priced & ~np.isin(np.arange(len(series.names)), counted)
+    may_be_index = series.priced | series.cash
+    may_be_index[counted] = False
     eves = prices_on_eves(quoted, returns, series.assets, series.absolute, may_be_index, splits)
     return {str(name): _bare(array) for name, array in eves.items()}
 

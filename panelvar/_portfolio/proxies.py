@@ -43,6 +43,7 @@ _PRIOR_BETA, _PRIOR_BETA_SPREAD = 1.0, 0.5
 _PRIOR_RESIDUAL, _PRIOR_DAYS = 0.02, 3.0
 _PRIOR_BETA_OF_A_VOLATILITY = -3.0  # to a mean of assets
 _BETA_DECAY, _RESIDUAL_DECAY = 0.995, 0.98
+_RECENT_CHANGES = 100
 
 
 class Proxy(NamedTuple):
@@ -354,6 +355,16 @@ def _regress(own: Floats, proxy: Floats, priors: Floats, result: Regression) -> 
             recent_xy = _RESIDUAL_DECAY * recent_xy + x * y
             recent_yy = _RESIDUAL_DECAY * recent_yy + y * y
             days, prior_days = _RESIDUAL_DECAY * days + 1, _RESIDUAL_DECAY * prior_days
+
+
+def recent_sizes(book: Book, row: int, dates: Ints) -> Floats:
+    """Return the root mean square of a row's last few changes before each of the dates."""
+    changed = np.flatnonzero(book.observed[row])
+    squares = np.append(0, np.cumsum(book.changes[row, changed] ** 2))
+    stops = changed.searchsorted(dates)
+    firsts = np.maximum(stops - _RECENT_CHANGES, 0)
+    sizes: Floats = np.sqrt((squares[stops] - squares[firsts]) / (stops - firsts))
+    return sizes
 
 
 def residual_draws(book: Book, row: int) -> Floats:

@@ -16,7 +16,7 @@ from panelvar._models.protocol import Model
 from panelvar._panel.quality import LONG_GAP_DAYS
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.model_runs import Cover, ModelRuns, OwnScenarios, mean_squares
-from panelvar._portfolio.proxies import regression_of, residual_draws
+from panelvar._portfolio.proxies import recent_sizes, regression_of, residual_draws
 from panelvar._series.instruments import LARGEST_LOG_RETURN, Exposures, moves_of
 from panelvar._types import Bools, Floats, Ints
 
@@ -34,16 +34,15 @@ class Fills(NamedTuple):
     is the one that the series had on that date, or else `residual` × a draw.
 
     Attributes:
-        slot: Each row's index in the last four arrays, or −1 if it is never filled in.
-        proxy: The row of each row's proxy.
+        slot: Each row's index in the other arrays, or −1 if it is never filled in.
         draws: (slot, date).
-        beta: (day, slot), as are `residual` and `stretch`.
+        proxy: The row of its proxy; over (day, slot), as are `beta`, `residual` and `stretch`.
         stretch: 0 on a day on which nothing is filled in.
     """
 
     slot: Ints
-    proxy: Ints
     draws: Floats
+    proxy: Ints
     beta: Floats
     residual: Floats
     stretch: Floats
@@ -287,18 +286,25 @@ class JointScenarios:
 
     def _fill_by_proxies(self, wanted: Bools) -> Bools:
         """Set up the fills, `reach` and `guide`. Return (day, row): whether a proxy fills in."""
-        proxy = self.book.rows.proxy
-        filled = np.flatnonzero(wanted.any(axis=0) & (proxy >= 0))
-        proxies = np.unique(proxy[filled]).tolist()
+        rows = self.book.rows
+        proxies = np.setdiff1d(rows.proxy[wanted.any(axis=0)], -1).tolist()
         self._runs.run(proxies)
-        self._fills = self._fills_of(filled, wanted)
+        self.guide = np.tile(rows.proxy, (len(self.block), 1))
+        # A future that has ended may have nothing of its kind. The assets then lend it their dates.
+        alone = wanted & rows.absolute & (self.own.cover == Cover.ENDED)
+        if alone.any():
+            alone &= ~self._leads[:, rows.proxy] | (rows.proxy < 0)
+            self.guide[alone] = rows.universe
+            self._runs.run([] if rows.universe in proxies else [rows.universe])
+        filled = np.flatnonzero((wanted & (self.guide >= 0)).any(axis=0))
+        self._fills = self._fills_of(filled, wanted, alone)
         is_filled = np.zeros(wanted.shape, np.bool_)
         is_filled[:, filled] = self._fills.stretch != 0
-        self.reach, self.guide = self.own.start.copy(), np.tile(proxy, (len(self.block), 1))
-        begins = {row: self._spell_begins(row) for row in proxies}
-        for row in filled.tolist():
-            days = is_filled[:, row]
-            self.reach[days, row] = np.minimum(self.reach[days, row], begins[proxy[row]][days])
+        self.reach = self.own.start.copy()
+        for proxy in np.unique(self._fills.proxy[is_filled[:, filled]]).tolist():
+            days, own = np.nonzero(is_filled & (self.guide == proxy))
+            begins = self._spell_begins(proxy)[days]
+            self.reach[days, own] = np.minimum(self.reach[days, own], begins)
         return is_filled
 
     def _spell_begins(self, row: int) -> Ints:
@@ -353,27 +359,34 @@ class JointScenarios:
             short[:, row] &= self._is_young(row) | (own.cover[:, row] == Cover.BY_PROXY)
         return short
 
-    def _fills_of(self, filled: Ints, wanted_on: Bools) -> Fills:
-        """Regress the rows `filled` on their proxies, and mark those that only a proxy covers."""
+    def _fills_of(self, filled: Ints, wanted_on: Bools, alone: Bools) -> Fills:
+        """Regress the rows `filled` on their proxies, and mark those that only a proxy covers.
+
+        A row that is `alone` has a beta of 0, and so moves as it did itself.
+        """
         book, own, shape = self.book, self.own, (len(self.block), len(filled))
         fills = Fills(
             slot=self._no_slots.copy(),
-            proxy=book.rows.proxy,
             draws=np.empty((len(filled), book.tomorrow)),
-            beta=np.empty(shape),
-            residual=np.empty(shape),
+            proxy=np.ascontiguousarray(self.guide[:, filled]),
+            beta=np.zeros(shape),
+            residual=np.zeros(shape),
             stretch=np.zeros(shape),
         )
-        proxies = np.unique(book.rows.proxy[filled]).tolist()
+        proxies = np.setdiff1d(book.rows.proxy[filled], -1).tolist()
         of_proxies = {proxy: mean_squares(own, proxy) for proxy in proxies}
         # A model whose scale follows the series makes all series' losses alike in size.
         borrowed = _BORROWED_SCENARIOS if self.model.has_paths else 0
         for slot, row in enumerate(filled.tolist()):
-            proxy = int(book.rows.proxy[row])
+            fills.slot[row], fills.draws[slot] = slot, residual_draws(book, row)
+            if (days := alone[:, row] & self._leads[:, book.rows.universe]).any():
+                fills.residual[days, slot] = recent_sizes(book, row, self._dates[days])
+                fills.stretch[days, slot], own.cover[days, row] = 1.0, Cover.BY_PROXY
+            if (proxy := int(book.rows.proxy[row])) < 0:
+                continue
             beta, residual = (values[self._dates] for values in regression_of(book, row))
-            fills.slot[row], fills.beta[:, slot], fills.residual[:, slot] = slot, beta, residual
-            fills.draws[slot] = residual_draws(book, row)
             wanted = wanted_on[:, row] & self._leads[:, proxy]
+            fills.beta[wanted, slot], fills.residual[wanted, slot] = beta[wanted], residual[wanted]
             fills.stretch[wanted, slot] = 1.0
             # Where the series has a forecast of its own, that says how large its scenarios are.
             days = wanted & (own.cover[:, row] == Cover.COVERED)
@@ -512,7 +525,7 @@ def _write_fill(scenarios: DayScenarios, row: int, changes: Floats) -> None:
     if stretch == 0:
         clear(changes)
         return
-    proxy, beta, residual = fills.proxy[row], fills.beta[day, slot], fills.residual[day, slot]
+    proxy, beta, residual = fills.proxy[day, slot], fills.beta[day, slot], fills.residual[day, slot]
     of_row, of_proxy = scenarios.changes[row, oldest:], scenarios.changes[proxy, oldest:]
     draws, window_begins = fills.draws[slot, oldest:], scenarios.own.start[day, proxy] - oldest
     _write_own(scenarios, proxy, changes)

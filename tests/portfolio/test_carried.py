@@ -1,4 +1,4 @@
-"""Shares beside a market value, and figures that no later day or later row may change."""
+"""Shares beside a market value, ended prices, and a past that nothing later may change."""
 
 import numpy as np
 import pandas as pd
@@ -56,6 +56,12 @@ class TestSharesBesideAValue:
         risk = risk_of(self.SHARES | {"amount": 3000}, prices=prices)
         assert_allclose(risk.amount, 3000 * A.iloc[-1] / A.iloc[100])
         assert_allclose(risk.returns[100:].sum(), risk.amount - 3000)
+
+    def test_a_foreign_balance_follows_its_rate(self):
+        cash = {"asset": "EUR", "quantity": 500, "amount": 500 * EUR.iloc[100], "date": DATES[100]}
+        stock = {"asset": "B", "amount": 1000, "currency": "USD", "date": DATES[100]}
+        risk = risk_of(stock, cash, amounts_in="base", **MONEY)
+        assert_allclose(risk.amount, [1000, 500 * EUR.iloc[-1]])
 
     def test_are_carried_through_a_split_and_lazily_alike(self):
         quoted = PRICES.assign(A=A * np.where(np.arange(DAYS) < 150, 4, 1))
@@ -119,6 +125,14 @@ def test_a_position_is_not_sized_by_its_first_rate_or_moves(kind, date):
     assert_same_until(*found, 120)
 
 
+def test_an_option_holds_its_volatility_until_that_series_begins():
+    terms = {"put_call": "call", "strike": 100, "expiry": "2002-06-21", "implied_volatility": 0.3}
+    option = {"asset": "A", "quantity": 10, "multiplier": 1, "volatility_series": "C"} | terms
+    tables = [PRICES.assign(C=PRICES["C"][120:]) for _ in range(2)]
+    tables[1].loc[DATES[120], "C"] *= 1.2
+    assert_same_until(*(risk_of(option, table=table) for table in tables), 120)
+
+
 def test_a_book_of_which_nothing_has_a_size_yet_is_not_riskless():
     book = {"asset": "A", "quantity": 1}, {"asset": "cash", "amount": 100}
     risk = risk_of(*book, table=PRICES.assign(A=A[120:]), absolute=["A"])
@@ -131,6 +145,32 @@ def test_a_halving_marks_no_earlier_day_of_undated_shares(tmp_path):
     risk = risk_of({"asset": "A", "quantity": 10}, table=halved)
     assert not (risk.quality & Quality.SUSPECT_MOVE).any()
     assert risk.next_quality & Quality.SUSPECT_MOVE
+
+
+@pytest.mark.parametrize(
+    ("row", "absolute"),
+    [
+        ({"amount": 1000}, ()),
+        ({"quantity": 10}, ()),
+        ({"quantity": 10}, ["A"]),
+        ({"dv01": 0.1, "unit": "percent"}, ["A"]),
+    ],
+)
+def test_a_holding_whose_price_has_ended_is_proxied_marked_and_named(row, absolute):
+    book, ended = [OLD, {"asset": "A"} | row], PRICES.assign(A=A[:180])
+    with pytest.raises(pv.InputError, match="its prices have ended"):
+        risk_of(*book, table=ended, absolute=absolute)
+    whole, risk = (
+        risk_of(*book, table=t, absolute=absolute, uncovered="proxy") for t in (PRICES, ended)
+    )
+    assert_same_until(risk, whole, 179)
+    assert risk.value_at_risk[180:].notnull().all()
+    assert_allclose(risk.next_expected_shortfall, whole.next_expected_shortfall, rtol=0.35)
+    assert risk.next_quality == Quality.PROXIED | Quality.OLD_PRICE
+    assert risk.old_price.values.tolist() == [True, False]
+    returns = pv.changes(ended, absolute=absolute)
+    stresses = pv.stress_test(returns, rows(*book), prices=ended, uncovered="proxy")
+    assert stresses.pnl.notnull().all()
 
 
 class TestALaterRow:
