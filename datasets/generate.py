@@ -80,7 +80,7 @@ def fund_market() -> tuple[pd.DataFrame, pd.DataFrame]:
     rng = np.random.default_rng(3)
     dates = pd.bdate_range(end="2024-05-01", periods=FUND_DAYS, name="Date")
     market = 0.0003 + 0.006 * rng.standard_t(6, (FUND_DAYS, 1))
-    market[-1] = -0.027
+    market[-1] = -0.045
     noise = pd.DataFrame(rng.standard_t(6, (FUND_DAYS, len(FUND_SERIES))), dates, FUND_SERIES.index)
     moves = noise * FUND_SERIES["noise"] + market * FUND_SERIES["beta"].to_numpy()
     moves["VOL"] -= moves["VOL"].ewm(span=20).mean()  # so that it reverts

@@ -1,24 +1,26 @@
-"""`panelvar portfolio`, and the books and limits that `update` reads too."""
+"""`panelvar portfolio`, and the books that `update` reads too."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, cast
 
-import pandas as pd
 import xarray as xr
 
 import panelvar as pv
 from panelvar._archive.transaction import check_target
 from panelvar._backtest.assessment import assess_briefly
 from panelvar._cli.cluster import computing
-from panelvar._cli.flags import IN_BREACH, Book, Files, Portfolio
+from panelvar._cli.flags import Book, Files, Portfolio
 from panelvar._cli.inputs import (
+    names_a_file,
     read_calendar,
     read_controls,
     read_for_models,
     read_rates,
     shared_dialect,
 )
-from panelvar._cli.progress import progress, tell
+from panelvar._cli.outcome import Outcome, of_trades, show, with_json
+from panelvar._cli.progress import progress, remark, tell
 from panelvar._cli.run import (
     code_of_statuses,
     print_other_backtests,
@@ -33,17 +35,23 @@ from panelvar._forecast.settings import Settings
 from panelvar._portfolio.controls import Controls, measure
 from panelvar._portfolio.limits import check_horizon
 from panelvar._report import terminal
+from panelvar._report.morning import Morning
 from panelvar._update.controls import KeptControls
 
 
 def portfolio(flags: Portfolio) -> int:
+    others = [flags.output, *flags.book.prices, flags.book.positions, flags.controls.limits]
+    return with_json(partial(_portfolio, flags), flags.json, others)
+
+
+def _portfolio(flags: Portfolio, outcome: Outcome) -> int:
     files, forecasting = flags.book.files, flags.forecasting
     ahead: dict[str, Any] = {"horizon": forecasting.horizon, "paths": forecasting.paths}
     # What `portfolio_risk` or `save` would refuse is refused before any file of prices is read.
     given = read_controls(flags.controls, files)
     controls = Controls().changed_by(**given)
     if flags.output:
-        check_target(flags.output, overwrite=False)
+        check_target(flags.output, overwrite=flags.overwrite)
     settings = Settings.from_arguments(flags.models, forecasting.levels, **ahead)
     models = settings.models
     for limit in controls.limits:
@@ -52,7 +60,9 @@ def portfolio(flags: Portfolio) -> int:
         if asked and forecasting.paths:
             raise InputError(f"--{name} simulates nothing, so it cannot be used with --paths")
     with computing(flags.book.cluster):
-        book = book_of(flags.book)
+        book, benchmark = book_of(flags.book), cast(Any, flags.benchmark)
+        if benchmark and names_a_file(benchmark):
+            benchmark = _further_book(benchmark, flags.book)
         # Lazy panels are shared with the result's record of them, where others would be copied.
         book["returns"] = read_for_models(flags.book.prices, files, forecasting, models).chunk()
         tell_of_market(models, book["returns"], forecasting)
@@ -64,38 +74,44 @@ def portfolio(flags: Portfolio) -> int:
             "correct_correlation": not flags.no_correlation_correction,
         }
         if flags.trades:
-            # The flags that name the book's columns and rows do not describe this file.
-            decimal = flags.book.file.options.checked().get("decimal")
-            dialect = HoldingsOptions(decimal=decimal) if decimal else HoldingsOptions()
-            trades = load_book(flags.trades, dialect, files, book["hierarchy"])
-            changes = (
+            trades = _further_book(flags.trades, flags.book, book["hierarchy"])
+            changes = [
                 pv.what_if(trades=trades, **book, **options, horizon=days)
                 for days in settings.horizon.all_days
-            )
+            ]
+            outcome |= of_trades(changes)
             print("\n\n".join(terminal.what_if(change, flags.top) for change in changes))
-            if not (flags.output or controls):
+            if not (flags.output or controls or flags.benchmark):
                 return 0
             print()
-        risk = pv.portfolio_risk(**book, **options, **ahead)
+        risk = pv.portfolio_risk(**book, **options, **ahead, benchmark=benchmark)
         with progress("Revaluing"):
             risk = risk.compute()
         if flags.output:
-            pv.save(risk, flags.output, **given)
+            pv.save(risk, flags.output, overwrite=flags.overwrite, **given)
             tell(f"Wrote {flags.output}")
         found = measure(controls, risk, lambda: book | options)
         if flags.output:
             found = KeptControls().with_ages(found, controls, risk, {})
     tell_how_known(risk)
-    print(terminal.tomorrow(risk, flags.top))
-    if found.factors is not None:
-        print(f"\n{terminal.factors(found.factors, flags.top)}")
-    if found.stresses is not None and controls.scenarios:
-        print(f"\n{terminal.stresses(found.stresses, flags.top)}")
-    print(f"\n{terminal.backtests(assess_briefly(risk))}")
+    morning = Morning(
+        risk=risk,
+        top=flags.top,
+        verbose=flags.verbose,
+        controls=found,
+        assessment=assess_briefly(risk),
+    )
+    of_limits = show(morning, outcome)
     if flags.output:
         print_other_backtests(settings, flags.output)
-    of_limits = 0 if found.limits is None else print_limits(found.limits)
     return max(of_limits, code_of_statuses(risk, "portfolio"))
+
+
+def _further_book(path: str, flags: Book, hierarchy: Iterable[str] = ()) -> xr.Dataset:
+    """Read trades or a benchmark. The flags that name the book's columns and rows are not its."""
+    decimal = flags.file.options.checked().get("decimal")
+    dialect = HoldingsOptions(decimal=decimal) if decimal else HoldingsOptions()
+    return load_book(path, dialect, flags.files, hierarchy)
 
 
 def book_of(flags: Book) -> dict[str, Any]:
@@ -124,11 +140,12 @@ def load_book(
     used = book.attrs["columns_used"]
     if in_tree := [header for header in reading.passed_over if fold(header) in levels]:
         used += f"; hierarchy: {', '.join(in_tree)}"
-    lines = [f"Read {book.sizes['row']:,} rows of {path} ({used})"]
+    remark(f"Read {book.sizes['row']:,} rows of {path} ({used})")
+    notes = list(reading.notes)
     if passed_over := [header for header in reading.passed_over if header not in in_tree]:
-        lines.append(f"  passed over: {'; '.join(passed_over)}")
-    lines += [f"  {note}" for note in reading.notes]
-    tell("\n".join(lines))
+        notes.insert(0, f"passed over: {'; '.join(passed_over)}")
+    for note in notes:
+        tell(f"{path}: {note}")
     return book
 
 
@@ -139,11 +156,3 @@ def _proxies(given: list[str]) -> str | dict[str, str] | None:
     if not all(sign for _, sign, _ in pairs):
         raise InputError("--proxies takes one name for all the assets, or ASSET=NAME for each")
     return {asset: proxy for asset, _, proxy in pairs} or None
-
-
-def print_limits(table: pd.DataFrame) -> int:
-    """Print the use of the limits, and give the exit code."""
-    print(f"\n{terminal.limits(table)}")
-    if breaches := int(table["in_breach"].sum()):
-        tell(f"panelvar: in breach, or without a figure: {breaches:,} of {len(table):,} limits")
-    return IN_BREACH if breaches else 0

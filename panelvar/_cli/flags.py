@@ -90,6 +90,21 @@ def _top(meaning: str, default: int) -> int:
     return declared
 
 
+def _verbose() -> bool:
+    declared: bool = flag("print every table, and what was read", short="-v")
+    return declared
+
+
+def _overwrite() -> bool:
+    declared: bool = flag("replace even an archive that has been updated, and lose its record")
+    return declared
+
+
+def _json() -> str | None:
+    declared: str | None = flag("write the outcome here, even of a failure; - for stdout", "FILE")
+    return declared
+
+
 def _max_gap(meaning: str) -> int:
     declared: int = flag(f"{meaning} (default: 14)", "DAYS", type=_count, default=14)
     return declared
@@ -311,9 +326,8 @@ class Run(Flags):
     short: bool = flag("the risk of a short position, or of an inverse rate")
     top: int = _top("how many of the riskiest assets to list", 10)
     chunk_size: int | None = flag("assets in each task and part", "N", type=_count)
-    overwrite: bool = flag(
-        "replace even an archive that has been updated, and lose what it published"
-    )
+    overwrite: bool = _overwrite()
+    verbose: bool = _verbose()
     cluster: Cluster
     files: CheckedFiles
 
@@ -342,7 +356,8 @@ class Update(Flags):
         default="mark",
     )
     findings: str | None = flag("write all that was held back, suspect or unused here", "CSV")
-    json: str | None = flag("write the outcome here, even of a failure; - for stdout", "FILE")
+    json: str | None = _json()
+    verbose: bool = _verbose()
     min_coverage: float = flag(
         "of the assets that were alive before, this share must have a forecast as of the last "
         "date (default: 0.5)",
@@ -446,8 +461,16 @@ class Portfolio(Flags):
         "as a hedge. No history is made, unless -o asks for it",
         "TABLE",
     )
+    benchmark: str | None = flag(
+        "measure beta, tracking error and relative VaR against a series, a portfolio, or a file of "
+        "positions or weights",
+        "NAME|TABLE",
+    )
     controls: Controls
     top: int = _top("rows to list", 5)
+    overwrite: bool = _overwrite()
+    json: str | None = _json()
+    verbose: bool = _verbose()
 
 
 class StressedBook(Book):

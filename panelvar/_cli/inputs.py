@@ -21,7 +21,7 @@ from panelvar._cli.flags import (
     Forecasting,
     Stresses,
 )
-from panelvar._cli.progress import progress, tell
+from panelvar._cli.progress import progress, remark, tell_warning
 from panelvar._errors import FindingWarning, InputError, printable
 from panelvar._files.options import Dialect, as_fallbacks
 from panelvar._files.tables.risk_limits import read_limits
@@ -40,7 +40,7 @@ def read_data(
     paths: Sequence[str],
     files: Files,
     *,
-    say: Callable[[str], None] = tell,
+    say: Callable[[str], None] = remark,
     warns: bool = True,
     **arguments: Any,
 ) -> xr.Dataset:
@@ -74,7 +74,8 @@ def read_checked_data(
     if not files.no_check:
         findings = findings_of(data)
         advice = "; `panelvar check` lists them" if len(findings) else ""
-        tell(f"checked the data: {count_findings(findings)}{advice}")
+        say = tell_warning if (findings["severity"] >= 1).any() else remark
+        say(f"checked the data: {count_findings(findings)}{advice}")
     return data
 
 
@@ -89,9 +90,9 @@ def read_for_models(
     as_returns(data)  # refuses prices in place of returns, which it cannot once they are lazy
     inputs = inputs_in(data, models)
     if bars := [str(name) for name in data if name in inputs and name != "price"]:
-        tell(f"{users} also uses the bars: {', '.join(bars)}")
+        remark(f"{users} also uses the bars: {', '.join(bars)}")
     elif users and not files.returns:
-        tell(f"{users} has closes alone; it would also use open, high, low and volume")
+        remark(f"{users} has closes alone; it would also use open, high, low and volume")
     return data[[name for name in data if name in ("returns", "quoted", *inputs)]]
 
 
@@ -107,7 +108,7 @@ def read_calendar(calendar: Calendar, files: Files) -> pd.DataFrame | None:
     table = pv.read_announcements(calendar.announcements, close=calendar.session_close, **options)
     timings = ", ".join(f"{n:,} {timing}" for timing, n in table["timing"].value_counts().items())
     counted = f"{len(table):,} announcements of {table['asset'].nunique():,} assets"
-    tell(f"read {calendar.announcements}: {counted} (timing: {timings or 'none'})")
+    remark(f"read {calendar.announcements}: {counted} (timing: {timings or 'none'})")
     return table
 
 
@@ -140,12 +141,17 @@ def read_controls(flags: Controls, files: Files) -> dict[str, Any]:
     return given | {"others": flags.stresses.others}
 
 
+def names_a_file(text: str) -> bool:
+    """Whether a flag that takes a file or a name was given a file, even one that is missing."""
+    return Path(text).is_file() or text.lower().endswith((".csv", ".xlsx", ".parquet"))
+
+
 def read_factors(flags: Factors, dialect: Dialect) -> xr.DataArray | str | list[str] | None:
     """Return the argument `factors` of `factor_risk`, or None if none are asked for."""
     which, holds = flags.factors, flags.factors_hold
     if not which or which == "sector":
         return which or None
-    if not (Path(which).is_file() or which.lower().endswith(".csv")):
+    if not names_a_file(which):
         return [name.strip() for name in which.split(",")]
     try:
         if holds == "prices":

@@ -8,9 +8,16 @@ import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 from panelvar._cli.flags import COMMANDS, UNKNOWN
-from panelvar._cli.progress import tell, tell_error, tell_warning, telling_of_compilation
+from panelvar._cli.progress import (
+    begin_telling,
+    tell,
+    tell_error,
+    tell_warning,
+    telling_of_compilation,
+)
 from panelvar._errors import InputError, UnknownOutcomeError
 from panelvar._version import __version__
 
@@ -24,6 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     values = vars(parser.parse_args(words))
     name = values["command"]
+    begin_telling(verbose=values.get("verbose", True))
     if argv is None:
         # Looking for cycles among the libraries' objects costs a short run a second, most at exit.
         gc.set_threshold(50_000)
@@ -48,8 +56,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """Give the message without the usage, whose many flags would bury it."""
+        tell(f"{self.prog}: error: {message}\nSee `{self.prog} --help`.")
+        self.exit(2)
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="panelvar",
         description="Jump-aware volatility, Value at Risk and backtests for panels of assets.",
         epilog="Start with: panelvar demo",

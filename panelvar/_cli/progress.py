@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from panelvar._errors import printable
@@ -15,7 +16,27 @@ from panelvar._errors import printable
 if TYPE_CHECKING:
     from distributed import Client
 
-_LOOK_SECONDS, _LOG_SECONDS = 0.5, 5.0
+_LOOK_SECONDS, _LOG_SECONDS, _BRIEF_LOG_SECONDS = 0.5, 5.0, 60.0
+
+
+@dataclass
+class _Telling:
+    """How much the running command says, and what it has warned of."""
+
+    verbose: bool = True
+    warnings: list[str] = field(default_factory=list)
+
+
+_telling = _Telling()
+
+
+def begin_telling(*, verbose: bool) -> None:
+    _telling.verbose, _telling.warnings = verbose, []
+
+
+def warnings_told() -> list[str]:
+    """Return the command's warnings, as a list that grows with them."""
+    return _telling.warnings
 
 
 def tell(message: str) -> None:
@@ -23,8 +44,17 @@ def tell(message: str) -> None:
     print("\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
 
 
+def remark(message: str) -> None:
+    """Tell what is as it should be. A command that has --verbose does so only if asked."""
+    if _telling.verbose:
+        tell(message)
+
+
 def tell_warning(message: object) -> None:
-    tell(f"panelvar: warning: {message}")
+    """Give a warning, unless the command has given the same."""
+    if (text := str(message)) not in _telling.warnings:
+        _telling.warnings.append(text)
+        tell(f"panelvar: warning: {text}")
 
 
 def tell_error(message: object) -> None:
@@ -73,7 +103,7 @@ def progress(doing: str, *, first_stage: float = 1.0) -> Iterator[None]:
         stack.callback(watcher.join)
         stack.callback(ended.set)
         yield
-    tell(f"{doing}: 100% in {time.monotonic() - started:.1f} s")
+    remark(f"{doing}: 100% in {time.monotonic() - started:.1f} s")
 
 
 @contextmanager
@@ -173,11 +203,12 @@ def _bar(doing: str) -> Iterator[Callable[[float], None]]:
 
 def _lines(doing: str) -> Callable[[float], None]:
     shown, when = 0.0, time.monotonic()
-    tell(f"{doing} ...")
+    remark(f"{doing} ...")
 
     def show(share: float) -> None:
         nonlocal shown, when
-        if share - shown >= 0.1 and time.monotonic() - when >= _LOG_SECONDS:
+        pause = _LOG_SECONDS if _telling.verbose else _BRIEF_LOG_SECONDS
+        if share - shown >= 0.1 and time.monotonic() - when >= pause:
             shown, when = share, time.monotonic()
             tell(f"{doing}: {share:.0%}")
 

@@ -12,7 +12,8 @@ from panelvar._backtest.assessment import assess_briefly
 from panelvar._cli.cluster import computing
 from panelvar._cli.flags import TOO_FEW_FORECASTS, Forecasting, Run
 from panelvar._cli.inputs import read_calendar, read_for_models
-from panelvar._cli.progress import listening, progress, tell, tell_error, tell_warning
+from panelvar._cli.outcome import show
+from panelvar._cli.progress import listening, progress, remark, tell, tell_error, tell_warning
 from panelvar._forecast.announcements import TAKEN_AS_KNOWN
 from panelvar._forecast.forecasting import describe_too_short
 from panelvar._forecast.inputs import shared_names
@@ -20,8 +21,8 @@ from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._models.shared_inputs import ENOUGH_ASSETS, market_size
 from panelvar._panel.dataset import as_returns
-from panelvar._report import terminal
 from panelvar._report.formats import counted
+from panelvar._report.morning import Morning
 
 
 def run(flags: Run) -> int:
@@ -42,11 +43,9 @@ def run(flags: Run) -> int:
         risk = pv.open_archive(flags.output)
         # Each of these is wanted several times, and so is read once.
         risk = risk.assign(risk.drop_dims("time").compute().data_vars)
-        print(terminal.tomorrow(risk, flags.top))
-        print(f"\n{terminal.quality(risk)}")
         with progress("Backtesting"):
             assessment = assess_briefly(risk, settings.start)
-    print(f"\n{terminal.backtests(assessment)}")
+        show(Morning(risk=risk, top=flags.top, verbose=flags.verbose, assessment=assessment))
     print_other_backtests(settings, flags.output)
     return code_of_statuses(risk, "asset")
 
@@ -87,17 +86,17 @@ def tell_of_market(models: Sequence[Model], data: xr.Dataset, forecasting: Forec
     users, ending = " and ".join(names), "" if names[1:] else "s"
     if forecasting.no_market or assets < ENOUGH_ASSETS:
         why = "--no-market" if forecasting.no_market else f"a market needs {ENOUGH_ASSETS} assets"
-        tell(f"{users} forecast{ending} each asset from its own returns alone ({why})")
+        remark(f"{users} forecast{ending} each asset from its own returns alone ({why})")
     else:
         source = f"from {assets:,} assets (--no-market stops it)"
-        tell(f"{users} also use{ending} the market's activity, {source}")
+        remark(f"{users} also use{ending} the market's activity, {source}")
         if absolute := data.sizes["asset"] - assets:
-            tell(f"the market leaves out {counted(absolute, 'asset')} with absolute changes")
+            remark(f"the market leaves out {counted(absolute, 'asset')} with absolute changes")
 
 
 def tell_how_known(risk: xr.Dataset) -> None:
     if Settings.of(risk).announcements == TAKEN_AS_KNOWN:
-        tell("announcements without a known_from are taken to have been known ahead")
+        tell_warning("announcements without a known_from are taken to have been known ahead")
 
 
 def code_of_statuses(risk: xr.Dataset, what: str) -> int:

@@ -117,13 +117,15 @@ class Breakdown:
         portfolio: Its row of `Focus.assets`.
         positions: Its positions, with their figures, their `part` of ES and their marks.
         size: The number of its positions, and their gross and net amounts, and any DV01.
-        remarks: Sentences on what the figures leave out, and on the stressed ES.
+        doubts: Sentences on what the figures leave out.
+        remarks: Those, and in any case one on the stressed ES.
         tables: The parts of ES by position and by sector, and the worst scenarios.
     """
 
     portfolio: RowValues
     positions: pd.DataFrame
     size: str
+    doubts: list[str]
     remarks: list[str]
     tables: list[ReportTable]
 
@@ -147,16 +149,20 @@ def breakdowns(focus: Focus, portfolios: pd.DataFrame, top: int) -> Iterator[Bre
                 by_sector = covered.groupby(sectors)[["amount", "dv01", "part"]].sum()
                 tables.append(_part_table(focus, by_sector, "sector", top))
         tables.append(_worst_scenario_table(focus, book, top))
-        remarks = [*_remarks(focus, book, held), _stressed_remark(focus, book)]
+        doubts = list(_remarks(focus, book, held))
         if _has_options(book):
             tables.append(_greeks_by_position(held, top))
         if portfolio["quality"] & Quality.VOLATILITY_HELD:
-            vega = with_unit(unit, held["vega"].sum())
-            remarks.append(
+            vega = held["vega"].sum()
+            doubts.append(
                 "Options with no volatility_series keep their volatility, so that risk is in no "
-                f"figure. A rise of one point would gain the book {vega} (its vega)."
+                "figure. A rise of one point would gain the book "
+                f"{with_unit(unit.rounded_for(vega), vega)} (its vega)."
             )
-        yield Breakdown(portfolio, held, _size(held, unit), remarks, tables)
+        remarks = [*doubts, _stressed_remark(focus, book)]
+        if "stress_refused" in book and book["stress_refused"].any():
+            doubts.append(remarks[-1])
+        yield Breakdown(portfolio, held, _size(held, unit), doubts, remarks, tables)
 
 
 def _size(held: pd.DataFrame, unit: LossUnit) -> str:

@@ -18,9 +18,8 @@ MOST_NAMED = 20
 _MODEL = Column("model", "model", Format.NAME)
 _OF_A_NIGHT = {
     "asset": Format.NAME,
-    "input": Format.WORD,
     "rows": Format.COUNT,
-    **dict.fromkeys(("date", "end", "last_archived"), Format.DATE),
+    **dict.fromkeys(("date", "end"), Format.DATE),
 }
 
 
@@ -107,11 +106,11 @@ def _count_marks(chunk: Chunk) -> xr.Dataset:
 
 
 def night_table(rows: pd.DataFrame, title: str) -> ReportTable:
-    """Tabulate one of the lists of an `Update`. Its moves and returns are as stored."""
-    stored = Format.STORED
-    columns = [
-        Column(key, formats.spaced(key), _OF_A_NIGHT.get(key, stored)) for key in rows.columns
-    ]
+    """Tabulate an update's findings of one kind. Their moves and returns are as stored."""
+    columns = []
+    for key, cells in rows.items():
+        usual = Format.STORED if cells.dtype.kind == "f" else Format.WORD
+        columns.append(Column(str(key), formats.spaced(key), _OF_A_NIGHT.get(str(key), usual)))
     return ReportTable(rows, columns, f"{title}: {len(rows):,}")
 
 

@@ -71,6 +71,12 @@ def _descriptions(stresses: xr.Dataset) -> list[str]:
     return texts
 
 
+def without_runners_up(stresses: xr.Dataset) -> xr.Dataset:
+    """Keep, of the periods that were sought, each length's worst."""
+    is_runner_up = (stresses["kind"] == "worst") & ~stresses["scenario"].str.startswith("worst")
+    return stresses.isel(scenario=~is_runner_up.to_numpy())
+
+
 def node_table(stresses: xr.Dataset) -> ReportTable:
     return _by_part("node", stresses["pnl"].transpose("asset", "scenario"))
 

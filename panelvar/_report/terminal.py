@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,33 +26,40 @@ from panelvar._report.backtests import (
 )
 from panelvar._report.factors import factor_table, leading_portfolio, parts_by_node_table
 from panelvar._report.focus import Focus, focus_on
-from panelvar._report.stresses import node_table, position_table, scenario_table, stress_remarks
+from panelvar._report.stresses import (
+    node_table,
+    position_table,
+    scenario_table,
+    stress_remarks,
+    without_runners_up,
+)
 from panelvar._report.tables import ReportTable
 from panelvar._report.tomorrow import asset_table, explained_change_table
-
-if TYPE_CHECKING:
-    from panelvar._update.outcome import Update
+from panelvar._types import Ints
 
 MOST_ASSETS_SHOWN = 12
 """A backtest of more assets than this has no table of each."""
 
-_WIDTH = 100
+WIDTH = 100
 _MOST_ATTRIBUTIONS = 50
 _MOST_CHANGES, _MOST_ROWS_OF_A_NIGHT, _MOST_SUSPECTS = 5, 20, 30
 _MOST_FACTORS, _MOST_FACTOR_COLUMNS, _MOST_NODES = 12, 4, 40
 
-_Lines: TypeAlias = list[str]
+Lines: TypeAlias = list[str]
 
 
 def tomorrow(risk: xr.Dataset, top: int, *, changes: bool = True) -> str:
     """Tomorrow's figures for the `top` riskiest assets or portfolios, and the largest changes."""
-    # Each of these is wanted several times, and so is read once.
-    focus = focus_on(risk.assign(risk.drop_dims("time").compute().data_vars))
-    blocks = list(_portfolios(focus, top) if focus.is_book else _assets(focus, top))
-    return _text([*blocks, _changes(focus, top) if changes else []])
+    focus = focus_on(risk)
+    blocks = list(_portfolios(focus, top) if focus.is_book else riskiest(focus, top))
+    if not focus.is_book:
+        blocks.append(_statuses(focus, top))
+    if changes and (table := changes_in(focus, top if focus.is_book else min(top, _MOST_CHANGES))):
+        blocks.append(table.lines())
+    return joined(blocks)
 
 
-def _assets(focus: Focus, top: int) -> Iterator[_Lines]:
+def riskiest(focus: Focus, top: int) -> Iterator[Lines]:
     known = focus.assets[focus.assets["ok"]]
     by = f"{focus.ahead}, by {focus.model} at {focus.confidence}"
     figures = ("name", "as_of", *book.MEASURES, "over:", "jump_probability", "var_by:")
@@ -66,14 +73,17 @@ def _assets(focus: Focus, top: int) -> Iterator[_Lines]:
         yield [title, *asset_table(focus, others[:top]).choose(*figures, "unit", "marks").lines()]
     if known.empty:
         yield ["No asset has a forecast for tomorrow."]
+
+
+def _statuses(focus: Focus, top: int) -> Lines:
     doubts = data.status_table(focus).lines()
     if suspects := data.suspect_table(focus):
         rest = "and {:,} more, which `panelvar export` lists"
         doubts += suspects.head(max(top, _MOST_SUSPECTS), rest).lines()
-    yield doubts
+    return doubts
 
 
-def _portfolios(focus: Focus, top: int) -> Iterator[_Lines]:
+def _portfolios(focus: Focus, top: int) -> Iterator[Lines]:
     portfolios = focus.assets
     if has_hierarchy(focus.daily):
         nodes = book.with_depths(focus, portfolios)
@@ -96,29 +106,30 @@ def _portfolios(focus: Focus, top: int) -> Iterator[_Lines]:
             yield breakdown.remarks
     if len(portfolios) > top:
         yield [f"{len(portfolios) - top:,} less risky portfolios are not shown; --top shows more."]
-    yield _wrapped(str(focus.risk.attrs.get(HYPOTHETICAL, "")))
+    yield wrapped(str(focus.risk.attrs.get(HYPOTHETICAL, "")))
 
 
-def _changes(focus: Focus, top: int) -> _Lines:
+def changes_in(focus: Focus, chosen: int | Ints) -> ReportTable | None:
+    """Explain so many of the largest changes in VaR, or those of the assets at these indices."""
     try:
-        count = top if focus.is_book else min(top, _MOST_CHANGES)
-        largest = largest_changes(focus.leading_one_day, count)
-        ranked = largest[[not focus.units[index].is_own for index in largest]]
-        if not len(ranked):
-            return []
-        table = explained_change_table(focus, ranked)
+        if isinstance(chosen, int):
+            largest = largest_changes(focus.leading_one_day, chosen)
+            chosen = largest[[not focus.units[index].is_own for index in largest]]
+        if not len(chosen):
+            return None
+        table = explained_change_table(focus, chosen)
     except InputError as error:  # the job itself is done
         warn(f"the changes in VaR are not explained: {error}")
-        return []
+        return None
     if focus.is_book:
-        return table.in_whole_money().lines()
-    return replace(table, title=f"{table.title} (causes in points)").lines()
+        return table.in_whole_money()
+    return replace(table, title=f"{table.title} (causes in points)")
 
 
 def quality(risk: xr.Dataset) -> str:
     """How many of each model's forecasts bear each quality mark."""
     table = data.mark_table(risk)
-    return _text([table.lines() if table else ["No forecast is marked as doubtful."]])
+    return joined([table.lines() if table else ["No forecast is marked as doubtful."]])
 
 
 def backtests(
@@ -130,10 +141,12 @@ def backtests(
         rest = "and {:,} more, in no worse a zone, which -o writes to a file"
         attribution = _explained(attribution_table(shown.backtests).head(_MOST_ATTRIBUTIONS, rest))
         if len(shown.left_out) == shown.summary.sizes["model"]:
-            return _text([attribution, ["There is no VaR to test. --var-column names its column."]])
+            return joined(
+                [attribution, ["There is no VaR to test. --var-column names its column."]]
+            )
     headline_tests = ("kupiec_rejected", "conditional_coverage_rejected")
     coverage = coverage_table(shown.summary).without(*headline_tests if every_test else ["zones"])
-    blocks = [_wrapped(str(shown.summary.attrs.get("look_ahead", ""))), _explained(coverage)]
+    blocks = [wrapped(str(shown.summary.attrs.get("look_ahead", ""))), _explained(coverage)]
     if every_test and (rejections := rejection_table(shown)):
         blocks.append(_explained(rejections))
     by_asset = shown.backtests
@@ -142,14 +155,14 @@ def backtests(
     blocks.append(attribution)
     if shown.left_out:
         names = some_of(shown.left_out, 20)
-        blocks.append(_wrapped(f"Left out of the ranking, having no forecast: {names}."))
+        blocks.append(wrapped(f"Left out of the ranking, having no forecast: {names}."))
     if shown.comparison is not None:
         blocks.append(_explained(ranking_table(shown.comparison).without("confidence_set_pvalue")))
     whole = whole or shown
     # Results with further dimensions have no single conclusion.
     if set(whole.summary["hits"].dims) == {"model", "level"}:
-        blocks.append(_wrapped(f"Conclusion: {verdict_of(whole)}"))
-    return _text(blocks)
+        blocks.append(wrapped(f"Conclusion: {verdict_of(whole)}"))
+    return joined(blocks)
 
 
 def limits(uses: pd.DataFrame) -> str:
@@ -158,7 +171,7 @@ def limits(uses: pd.DataFrame) -> str:
     lines, new = table.in_whole_money().lines(), table.rows.query("newly_in_breach")
     if names := [f"{own['node']} ({book.limited_figure(own)})" for own in new.to_dict("records")]:
         lines.append(f"Newly in breach, or not known to have been before: {some_of(names, 20)}")
-    return _text([lines])
+    return joined([lines])
 
 
 def stresses(result: xr.Dataset, top: int) -> str:
@@ -166,9 +179,7 @@ def stresses(result: xr.Dataset, top: int) -> str:
     is_tree = has_hierarchy(result)
     roots = np.flatnonzero(result[PARENT] == "") if is_tree else np.arange(result.sizes["asset"])
     roots = roots[np.argsort(result["pnl"].min("scenario").to_numpy()[roots], kind="stable")]
-    # Of the periods that were sought, the details are of each length's worst.
-    is_runner_up = (result["kind"] == "worst") & ~result["scenario"].str.startswith("worst")
-    detailed, tables = result.isel(scenario=~is_runner_up.to_numpy()), []
+    detailed, tables = without_runners_up(result), []
     for root in roots[:top]:
         tables.append(scenario_table(result.isel(asset=[root])).without("what"))
         if is_tree:
@@ -177,7 +188,7 @@ def stresses(result: xr.Dataset, top: int) -> str:
     blocks = [table.in_whole_money().lines() for table in tables]
     if len(roots) > top:
         blocks.append([f"{len(roots) - top:,} portfolios that lose less are not shown; see --top."])
-    return _text([*blocks, list(stress_remarks(result))])
+    return joined([*blocks, list(stress_remarks(result))])
 
 
 def factors(result: xr.Dataset, top: int) -> str:
@@ -185,69 +196,40 @@ def factors(result: xr.Dataset, top: int) -> str:
     tables = [factor_table(result, leading_portfolio(result), max(top, _MOST_FACTORS))]
     if result.sizes["asset"] > 1:
         tables.append(parts_by_node_table(result, _MOST_FACTOR_COLUMNS).head(max(top, _MOST_NODES)))
-    return _text(table.lines() for table in tables)
+    return joined(table.lines() for table in tables)
 
 
 def what_if(change: xr.Dataset, top: int) -> str:
     """The result of `what_if`: the risk before and after, and the `top` trades that save most."""
     rest = "{:,} trades that save less are not shown; --top shows more."
     tables = [book.what_if_table(change), book.trade_table(change).head(top, rest)]
-    return _text(table.in_whole_money().lines() for table in tables)
+    return joined(table.in_whole_money().lines() for table in tables)
 
 
-def night(done: "Update", archive: str, *, restate: bool, on_suspect: str) -> str:
-    """What an update added to `archive`, and what it held back, suspected or left unused."""
-    from panelvar._update.outcome import REASONS  # no other command needs the nightly job
-
-    account = [f"Nothing was added, and {archive} is unchanged."]
-    if done.changed:
-        dates = some_of([formats.date(date) for date in done.dates], 3) or "none"
-        account = [f"Added {done.returns:,} returns to {archive}. New dates: {dates}"]
-    renamed = [f"{old} to {new}" for old, new in done.renamed.items()]
-    lists = {"New listings": done.listed, "Renamed": renamed, "Not on the last date": done.absent}
-    account += [f"{title}: {some_of(names, 10)}" for title, names in lists.items() if names]
-    if done.announcements:
-        account.append(f"Announcements added or withdrawn: {done.announcements:,}")
-    if done.listed and done.absent:
-        account.append("If one of these was renamed, roll back, and give its new_name in --events.")
-
-    held_back = (
-        "Held back, since the prices do not reach back to their last archived day; update again "
-        "with a longer file"
-    )
-    fate = "committed, and marked suspect_move"
-    if on_suspect == "hold":
-        fate = "their assets are held back; --on-suspect mark commits them"
-    applied = "applied" if restate else "not applied; --restate applies them"
-    found = {
-        held_back: done.held_back,
-        f"Suspect moves ({fate})": done.suspects.drop(columns="held"),
-        **{
-            f"Unused rows ({REASONS[str(reason)]})": rows.drop(columns="reason")
-            for reason, rows in done.unused.groupby("reason")
-        },
-        f"Returns that the new file restates ({applied})": done.restatements,
-        f"Inputs that the new file restates ({applied})": done.restated_inputs,
-    }
-    tables = [data.night_table(rows, title) for title, rows in found.items() if len(rows)]
-    rest = "and {:,} more, which --findings writes to a file"
-    return _text([account, *(table.head(_MOST_ROWS_OF_A_NIGHT, rest).lines() for table in tables)])
+def findings(table: pd.DataFrame) -> str:
+    """The `findings` of an update, with a table for each kind."""
+    rest, blocks = "and {:,} more, which --findings writes to a file", []
+    for kind, rows in table.groupby("finding", sort=False):
+        found = data.night_table(rows.drop(columns="finding").dropna(axis=1, how="all"), str(kind))
+        blocks.append(found.head(_MOST_ROWS_OF_A_NIGHT, rest).lines())
+    return joined(blocks)
 
 
 def commits(table: pd.DataFrame) -> str:
     """An archive's commits, as `history` and `rollback` return them."""
-    return _text([data.commit_table(table).lines()])
+    return joined([data.commit_table(table).lines()])
 
 
-def _explained(table: ReportTable) -> _Lines:
+def _explained(table: ReportTable) -> Lines:
     """Give a table with its legend, which most tables in the terminal go without."""
-    return [*table.lines(), *_wrapped(table.legend)]
+    return [*table.lines(), *wrapped(table.legend)]
 
 
-def _wrapped(text: str) -> _Lines:
-    return textwrap.wrap(printable(text), _WIDTH, break_on_hyphens=False)
+def wrapped(text: str, indent: str = "") -> Lines:
+    """Break a text into lines, of which the later ones have the `indent`."""
+    return textwrap.wrap(printable(text), WIDTH, subsequent_indent=indent, break_on_hyphens=False)
 
 
-def _text(blocks: Iterable[_Lines]) -> str:
+def joined(blocks: Iterable[Lines]) -> str:
     """Join blocks of lines, with an empty one between. No name in them can steer the terminal."""
     return "\n\n".join("\n".join(map(printable, lines)) for lines in blocks if lines)

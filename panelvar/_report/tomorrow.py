@@ -137,7 +137,8 @@ def _explanation(
     row: RowValues = {"before": before, "after": after}
     if not focus.is_book:
         events = _events_of_an_asset(focus, facts["returns"], parts, unit)
-        causes = [f"{events[str(c)]} {formats.change(unit, part)}" for c, part in parts.items()]
+        shown = {events[str(cause)]: formats.change(unit, part) for cause, part in parts.items()}
+        causes = [f"{event} {part}" for event, part in shown.items() if part.strip("+-0.")]
         return row | {"why": ", ".join(causes)}
     unit = unit.rounded_for([before, after])
     by_position = pd.DataFrame(explained["position_part"].to_pandas()).T
@@ -160,8 +161,8 @@ def _most_in(focus: Focus, facts: xr.Dataset, cause: str, parts: "pd.Series[floa
     if cause == "volatility" and "announcement_date" in facts and _uses_announcements(focus):
         date = facts["announcement_date"].sel(position=name).to_numpy()[()]
         if not np.isnat(date):
-            return f" ({name}: earnings on {formats.day_of_year(date)})"
-    return f" ({name})"
+            return f" (most in {name}: earnings on {formats.day_of_year(date)})"
+    return f" (most in {name})"
 
 
 def _events_of_an_asset(

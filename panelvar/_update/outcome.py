@@ -115,7 +115,7 @@ class Update:
     def to_dict(self) -> dict[str, Any]:
         """All but the figures and their unit, in JSON's types. A table is a list of rows."""
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_IN_JSON}
-        tables = {k: _records(v) for k, v in values.items() if isinstance(v, pd.DataFrame)}
+        tables = {k: records(v) for k, v in values.items() if isinstance(v, pd.DataFrame)}
         return values | tables | {"dates": [show_date(date) for date in self.dates]}
 
 
@@ -229,7 +229,8 @@ def _dates(plan: Plan, days: Any) -> Any:
     return np.busday_count(np.datetime64("1970-01-01"), days)
 
 
-def _records(table: pd.DataFrame) -> Any:
+def records(table: pd.DataFrame) -> Any:
+    """Return a table as a list of rows in JSON's types, with None for what is not finite."""
     dated = [name for name in ("date", "end", "last_archived", "in_breach_since") if name in table]
     texts: Any = {
         name: [None if pd.isna(d) else show_date(d) for d in table[name]] for name in dated

@@ -117,5 +117,5 @@ def test_one_night_serves_every_horizon_and_its_limits(tmp_path, monkeypatch, ca
     printed = capsys.readouterr()
     assert "panelvar backtest risk --horizon 10" in printed.out
     assert "earlier figures for tomorrow: 1" in printed.out
-    assert printed.out.count("total: risk over the next 10 days") == 2
+    assert printed.out.count("10-day VaR  10-day ES") == 2
     assert "warning" not in printed.err

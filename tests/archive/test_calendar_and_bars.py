@@ -160,12 +160,12 @@ def test_the_commands_pick_up_bars_and_announcements(tmp_path, monkeypatch, caps
     table = bars.rename(price="close", time="date").to_dataframe().reset_index()
     table[table.date < table.date.max()].to_csv("old.csv", index=False)
     table.to_csv("new.csv", index=False)
-    assert main(["run", "old.csv", "-o", "risk.nc", "--announcements", "dates.csv"]) == 0
+    assert main(["run", "old.csv", "-o", "risk.nc", "--announcements", "dates.csv", "-v"]) == 0
     out, err = capsys.readouterr()
     assert "Riskiest tomorrow, by pooled" in out
     assert "pooled also uses the bars: high, low, volume" in err
     assert "taken to have been known" in err
-    assert main(["update", "risk.nc", "new.csv", "--announcements", "dates.csv"]) == 0
+    assert main(["update", "risk.nc", "new.csv", "--announcements", "dates.csv", "-v"]) == 0
     out, err = capsys.readouterr()
     assert "also use the bars: high, low, volume" in err
     full = pv.forecast(pv.log_returns(bars.price), "pooled", inputs=bars, announcements=rows)

@@ -34,14 +34,14 @@ def test_run_ranks_by_adaptive_and_accounts_for_every_asset(command):
     prices[2, 380:] = prices[3, :400] = prices[5] = np.nan
     prices[4] = 1.0
     write_prices(prices, "prices.csv")
-    code, out, err = command("run prices.csv -o risk.nc --models hs250,jumping,adaptive")
+    code, out, err = command("run prices.csv -o risk.nc --models hs250,jumping,adaptive -v")
     risk = stored("risk.nc")
     assert code == 0
     assert_same_bits(
         risk,
         pv.forecast(pv.log_returns(pv.read_prices("prices.csv")), ["hs250", "jumping", "adaptive"]),
     )
-    title, _, first, second, blank = out.splitlines()[:5]
+    title, _, first, second, blank = out.splitlines()[2:7]
     assert "by adaptive at 99%: 2 of 2 assets (loss as share of value)" in title
     worst = 1 - np.exp(-risk["next_value_at_risk"].sel(model="adaptive", level=0.99, asset="wild"))
     assert first.split()[:3] == ["wild", "2002-08-12", f"{worst.item():.2%}"]
@@ -57,7 +57,8 @@ def test_the_market_is_used_stored_and_extended(command, short):
     prices = some_prices(ENOUGH_ASSETS, 280)
     write_prices(prices[:, :-2], "old.csv")
     write_prices(prices, "all.csv")
-    assert "uses the market's activity" in command(f"run old.csv -o a --models adaptive {short}")[2]
+    told = command(f"run old.csv -o a --models adaptive -v {short}")[2]
+    assert "uses the market's activity" in told
     assert command("update a all.csv")[0] == 0
     command(f"run all.csv -o b.nc --models adaptive {short}")
     assert_same_bits(stored("a"), stored("b.nc"))
@@ -67,15 +68,14 @@ def test_the_market_is_used_stored_and_extended(command, short):
 def test_the_market_can_be_declined(command):
     write_prices(some_prices(ENOUGH_ASSETS, 280), "prices.csv")
     command("run prices.csv -o risk --models adaptive")
-    assert (
-        "alone (--no-market)" in command("run prices.csv -o risk --models adaptive --no-market")[2]
-    )
+    told = command("run prices.csv -o risk --models adaptive --no-market -v")[2]
+    assert "alone (--no-market)" in told
     assert_same_bits(stored("risk"), pv.forecast(stored("risk")["returns"], "adaptive"))
 
 
 def test_a_repeated_run_writes_nothing_and_prints_the_same(command, tmp_path):
     write_prices(some_prices(4, 360), "prices.csv")
-    line = "run prices.csv -o risk/ --models jumping --chunk-size 2"
+    line = "run prices.csv -o risk/ --models jumping --chunk-size 2 -v"
     printed = command(line)[1]
     before = snapshot(tmp_path / "risk")
     _, again, told = command(f"{line} --threads 1")
@@ -117,7 +117,7 @@ def test_a_run_in_which_no_asset_gets_a_forecast_says_so(command):
     write_prices(some_prices(2, 260) * 0 + 7, "prices.csv")
     code, out, err = command("run prices.csv -o risk.nc --models hs250")
     assert code == 3
-    assert "2 var_not_positive" in out
+    assert "No figure: VaR would be zero or less: A0, A1" in out
     assert "no asset got a forecast" in err
 
 
@@ -137,18 +137,18 @@ def test_update_names_what_it_left_and_signals_too_few_forecasts(command):
         ["held_back", "A0", "2002-01-10"],
         ["restated", "A1", "2002-01-08"],
     ]
-    assert ["A0", "2002-01-10"] in [line.split() for line in out.splitlines()]
+    assert "archived day: A0 to 2002-01-10" in " ".join(out.split())
     code, out, err = command("update risk new.csv --min-coverage 0.9")
     assert code == 3
     assert "unchanged" in out
     assert "only 3 of 4" in err
-    assert "(applied)" in command("update risk new.csv --restate")[1]
+    assert "Restated 1 archived value of A1" in command("update risk new.csv --restate")[1]
     assert "first of 2 editions" in command("export risk --published 2002-01-14")[2]
 
 
 def test_real_rates_with_pegs_and_ended_series(command, tmp_path):
     out = command(f"run {shared_file('data/ecb_fx.csv')} -o fx/ --models hs250 --top 41")[1]
-    ranking = out.split("\n\n")[0]
+    ranking = out.split("\n\n")[1]
     assert "USD" in ranking
     assert "RUB" not in ranking
     assert json.loads((tmp_path / "fx/manifest.json").read_text())["sizes"]["asset"] == 41

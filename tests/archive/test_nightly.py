@@ -143,7 +143,7 @@ def test_coverage_is_judged_against_those_alive_before(tmp_path, capsys):
     assert main(["update", str(path), write_prices(prices[:1], tmp_path / "night.csv")]) == 3
     printed = capsys.readouterr()
     assert "only 1 of 5 assets" in printed.err
-    assert "Not on the last date: A1, A2, A3, A4" in printed.out
+    assert "not on the last date: A1, A2, A3, A4" in printed.out
 
 
 @pytest.mark.parametrize("week", ["1111111", "1111001"])

@@ -57,7 +57,8 @@ def test_a_faulty_book_is_refused_with_its_place(tmp_path, text, message):
 def test_the_command_prints_and_saves_what_the_library_gives(tmp_path, prices, capsys):
     path = book(tmp_path, "asset,amount,sector\nNA,1e6,Banks\n0005,-4e5,Banks\nNestlé,3e5,Food\n")
     output = str(tmp_path / "book.nc")
-    assert main(["portfolio", prices, "--positions", path, "-o", output, "--horizon", "10"]) == 0
+    flags = ["-o", output, "--horizon", "10", "--verbose"]
+    assert main(["portfolio", prices, "--positions", path, *flags]) == 0
     returns = pv.log_returns(pv.read_prices(prices))
     risk = pv.portfolio_risk(
         returns, pv.read_positions(path), ["hs250", "adaptive", "pooled"], horizon=10
@@ -95,7 +96,7 @@ def test_a_mixed_book_must_say_what_its_amounts_are_in(tmp_path, prices, capsys)
 
 def test_positions_without_a_sector_have_a_row_with_a_name(tmp_path, prices, capsys):
     positions = book(tmp_path, "asset,amount,sector\n0005,100,Banks\nNestlé,50,\n")
-    assert main(["portfolio", prices, "--positions", positions, "--models", "hs250"]) == 0
+    assert main(["portfolio", prices, "--positions", positions, "--models", "hs250", "-v"]) == 0
     assert "\n(none)  " in capsys.readouterr().out
 
 
@@ -105,4 +106,4 @@ def test_limits_may_have_remarks_and_end_with_the_total(tmp_path, prices, capsys
     positions = book(tmp_path, "asset,amount,strategy\n0005,100,x\n")
     flags = ["--hierarchy", "strategy", "--models", "hs250", "--limits", str(limits)]
     assert main(["portfolio", prices, "--positions", positions, *flags]) == 0
-    assert capsys.readouterr().out.count("within") == 2
+    assert "Limits: 2 within" in capsys.readouterr().out

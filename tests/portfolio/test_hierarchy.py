@@ -64,12 +64,12 @@ def test_nothing_that_is_pooled_counts_a_parent(risk):
     assert replace(pv.verdict(risk), total=None) == pv.verdict(leaves)
 
 
-def test_the_command_prints_the_tree_first_in_whole_units(risk, tmp_path, capsys):
+def test_the_command_prints_the_tree_in_whole_units(risk, tmp_path, capsys):
     random_prices().to_pandas().T.to_csv(tmp_path / "prices.csv")
     BOOK.to_csv(tmp_path / "book.csv", index=False)
     words = [str(tmp_path / "prices.csv"), "--positions", str(tmp_path / "book.csv")]
     assert main(["portfolio", *words, "--hierarchy", "desk,strategy", "--models", "hs250"]) == 0
-    lines = capsys.readouterr().out.splitlines()[2:8]
+    lines = capsys.readouterr().out.splitlines()[4:10]
     assert [line.split()[0] for line in lines] == [name.split("/")[-1] for name in NODES]
     assert lines[0].split()[1] == f"{risk.next_value_at_risk[0, 1, 0].item():,.0f}"
 

@@ -425,7 +425,7 @@ def test_the_command_names_what_leaves_no_stressed_es(tmp_path, monkeypatch, cap
     pd.DataFrame([*STOCKS, bond(3000)]).to_csv("book.csv", index=False)
     words = ["prices.csv", "--absolute", "10 Yr,WTI", "--positions", "book.csv"]
     assert main(["portfolio", *words, "--models", "hs250", "-o", "book.nc"]) == 0
-    assert "neither prices nor a proxy move 10 Yr" in capsys.readouterr().out
+    assert "neither prices nor a proxy move 10 Yr" in " ".join(capsys.readouterr().out.split())
     pv.report(pv.open_archive("book.nc"), "book.html")
     assert "nor a proxy move 10 Yr" in (tmp_path / "book.html").read_text(encoding="utf-8")
 

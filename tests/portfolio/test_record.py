@@ -115,9 +115,9 @@ def test_the_commands_print_limits_and_changes(tmp_path, monkeypatch, capsys):
     limits = ["--limits", "limits.csv", "--shock", "A=-20%"]
     book = ["--positions", "book.csv", "--hierarchy", "desk", "--models", "hs250", "-o", "book/"]
     assert main(["portfolio", "old.csv", *book, *limits]) == 0
-    assert "Newly in breach" not in capsys.readouterr().out
+    assert "in breach" not in capsys.readouterr().out
     night = ["update", "book/", "new.csv", "--positions", "today.csv", "--json", "out.json"]
-    assert main([*night, *limits]) == 6
+    assert main([*night, *limits, "-v"]) == 6
     printed = capsys.readouterr().out
     assert "before: Tech (1-day 99% VaR, hs250)\n" in printed
     assert "positions that did most" in printed
@@ -204,7 +204,8 @@ def files(tmp_path, monkeypatch):
 
 def test_a_column_of_the_hierarchy_is_not_said_to_be_passed_over(files, capsys):
     (files / "book.csv").write_text("asset,amount,Strategy,Colour\nA,100,x,red\nB,50,y,red\n")
-    flags = "--positions book.csv --hierarchy strategy --models hs250"
+    flags = "--positions book.csv --hierarchy strategy --models hs250 -v"
     assert main(f"portfolio history.csv {flags} --trades book.csv -o book.nc".split()) == 0
-    assert main(["update", "book.nc", "night.csv", "--positions", "book.csv"]) == 0
-    assert capsys.readouterr().err.count("; hierarchy: Strategy)\n  passed over: Colour\n") == 3
+    assert main(["update", "book.nc", "night.csv", "--positions", "book.csv", "-v"]) == 0
+    told = capsys.readouterr().err
+    assert told.count("; hierarchy: Strategy)\nbook.csv: passed over: Colour\n") == 3

@@ -34,11 +34,11 @@ def test_the_commands_show_them(risk, tmp_path, capsys):
     PRICES.to_pandas().T.to_csv(prices)
     BOOK.to_csv(book, index=False)
     flags = ["--hierarchy", "desk", "--models", "hs250", "--levels", "0.99", "-o", archive]
-    assert main(["portfolio", prices, "--positions", book, *flags]) == 0
+    assert main(["portfolio", prices, "--positions", book, *flags, "-v"]) == 0
     printed = " ".join(capsys.readouterr().out.split())
     sums = risk[GREEKS].sum("position").sel(asset="Stocks")
     assert " ".join(["Stocks", *(f"{sums[name].item():,.0f}" for name in GREEKS)]) in printed
-    assert f"gain the book {risk['vega'].sel(asset='total').sum().item():,.2f}" in printed
+    assert f"gain the book {risk['vega'].sel(asset='total').sum().item():,.1f}" in printed
     assert "volatility_held" in printed
     assert HYPOTHETICAL in printed
     assert main(["backtest", archive]) == 0

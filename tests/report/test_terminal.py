@@ -41,7 +41,7 @@ def whole(figure):
 @pytest.mark.usefixtures("files", "no_pictures")
 def test_a_book_has_the_same_figures_in_the_terminal_and_on_the_page(tmp_path, capsys):
     words = "prices.csv --positions book.csv --hierarchy desk --models hs250 --limits limits.csv"
-    assert main(["portfolio", *words.split(), "-o", "book.nc"]) == 6
+    assert main(["portfolio", *words.split(), "-o", "book.nc", "--verbose"]) == 6
     text = capsys.readouterr().out
     page = written(pv.open_archive("book.nc"), tmp_path, limits="limits.csv")
 
