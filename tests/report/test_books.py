@@ -129,6 +129,12 @@ def test_each_node_has_its_own_limits_stresses_and_positions(book, tmp_path):
     assert "It has no limit" in page.view_of("<Macro>/Core").text("node")
 
 
+def test_a_portfolio_that_holds_nothing_has_a_view(tmp_path):
+    books = pd.DataFrame({"Full": [1e6], "Empty": [0]}, index=["CRASH"])
+    page = written(pv.portfolio_risk(eventful_returns(), books, "hs250", 0.99), tmp_path)
+    assert "no position" in page.view_of("Empty").text("node")
+
+
 def test_a_full_page_keeps_the_nodes_asked_for_and_those_in_breach(book, tmp_path, monkeypatch):
     monkeypatch.setattr(nodes, "MOST_VIEWS", 1)
     limits = pd.DataFrame({"node": ["Growth/Core"], "measure": "VaR", "limit": 100})

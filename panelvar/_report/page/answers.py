@@ -190,7 +190,7 @@ def _today(evidence: Evidence) -> Answer:
     event = Column("event", "event", Format.SENTENCE, _event)
     table = asset_table(focus, events).choose("name", "move", "todays_var", event)
     answer = formats.capitalized(f"{answer} on {day}.")
-    if focus.is_book and groups["breach"]:
+    if focus.is_book and groups["breach"] and len(assets) > 1:
         answer = f"{answer[:-1]}: {some_of(events['name'].tolist(), _MOST_NAMED)}."
     more = ("This day in full, or any day or period", formats.link_to(day=evidence.last_judged))
     return Answer("today", question, answer, details, table.head(_MOST_EVENTS), more)

@@ -66,6 +66,7 @@ def views(evidence: Evidence, stresses: xr.Dataset | None) -> Iterator[NodeView]
         if breakdown:
             rows += len(breakdown.positions)
             remarks = [breakdown.size, *breakdown.remarks]
+        if breakdown and len(breakdown.positions):
             positions = _positions(evidence, breakdown, descriptions)
             tables = [table for table in breakdown.tables if table.columns[0].title != "position"]
         yield NodeView(

@@ -2,7 +2,7 @@
 // A row has `tags` for the filter, and `cells`. A cell has a `text`, and may have a `tone`, a `link`,
 // and the `value` that a text such as "<0.001" stands for.
 const byId = (id) => document.getElementById(id);
-const grouped = (number) => number.toLocaleString("en");
+const grouped = new Intl.NumberFormat("en").format;
 const wordsOf = (text) => text.toLowerCase().split(/[\s,;:()]+/).filter(Boolean);
 
 function element(tag, text, properties = {}) {

@@ -4,8 +4,12 @@ const { date: dates, judged, hit, watched, jumped } = labels.days;
 
 const address = (parts) =>
   "#" + Object.entries(parts).map(([key, value]) => `${key}=${encodeURIComponent(value)}`).join("&");
-const fixed = (value, decimals) =>
-  Math.abs(value).toLocaleString("en", { minimumFractionDigits: decimals, maximumFractionDigits: decimals });
+// To make a format takes far longer than to use one, and a period may list thousands of figures.
+const numberFormats = [];
+function fixed(value, decimals) {
+  numberFormats[decimals] ??= new Intl.NumberFormat("en", { minimumFractionDigits: decimals, maximumFractionDigits: decimals });
+  return numberFormats[decimals].format(Math.abs(value));
+}
 const percent = (value, decimals) => `${fixed(100 * value, Math.max(decimals - 2, 0))}%`;
 const sign = (value, plus = "+") => (value < 0 ? "−" : value > 0 ? plus : "");
 const unitOf = (asset) => labels.units[labels.unitOf[asset]];
