@@ -342,11 +342,12 @@ class Update(Flags):
     )
 
     archive: str = positional("the file or folder that `run` or `portfolio` wrote", "ARCHIVE")
-    prices: list[str] = positional(
+    prices: list[str] | None = positional(
         "the last few days, or the whole history; they must reach back to each asset's last "
-        "archived day",
+        "archived day. Changing a book's limits, stresses or factors needs none",
         "PRICES",
         nargs="+",
+        optional=True,
     )
     restate: bool = flag("replace archived returns that PRICES contradict")
     on_suspect: Literal["mark", "hold"] = flag(

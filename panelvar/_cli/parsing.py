@@ -15,6 +15,7 @@ class _Flag:
     short: tuple[str, ...] = ()
     is_positional: bool = False
     is_exclusive: bool = False
+    is_optional: bool = False
 
 
 def flag(
@@ -33,10 +34,12 @@ def flag(
     return field(metadata={"flag": _Flag(spec, (short,) if short else (), is_exclusive=exclusive)})
 
 
-def positional(meaning: str, metavar: str | None = None, **spec: Any) -> Any:
+def positional(
+    meaning: str, metavar: str | None = None, *, optional: bool = False, **spec: Any
+) -> Any:
     """Declare a word that has no flag before it."""
     spec |= {"help": meaning, "metavar": metavar}
-    return field(metadata={"flag": _Flag(spec, is_positional=True)})
+    return field(metadata={"flag": _Flag(spec, is_positional=True, is_optional=optional)})
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,10 @@ class Flags:
                 exclusive = exclusive or group.add_mutually_exclusive_group()
             words = [name] if one.is_positional else [*one.short, spelled(name)]
             switch = {"action": "store_true"} if declaration.type is bool else {}
-            (exclusive if one.is_exclusive else group).add_argument(*words, **one.spec, **switch)
+            add = (exclusive if one.is_exclusive else group).add_argument
+            action = add(*words, **one.spec, **switch)
+            # With nargs="*", a flag before the words would leave them unrecognised.
+            action.required &= not one.is_optional
 
     @classmethod
     def filled(cls, values: Mapping[str, Any]) -> Self:

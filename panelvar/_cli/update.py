@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import xarray as xr
+
 import panelvar as pv
 from panelvar._archive.reading import load_whole_archive
 from panelvar._cli.books import load_book
@@ -30,7 +32,7 @@ _BEFORE_THE_BLOCKS = 0.3
 
 def update(flags: Update) -> int:
     """Do the night. Whatever fails, the exit code and the JSON say whether the archive changed."""
-    others = [flags.archive, *flags.prices, flags.positions, flags.controls.limits]
+    others = [flags.archive, *(flags.prices or ()), flags.positions, flags.controls.limits]
     return with_json(partial(_night, flags), flags.json, others, changed=False)
 
 
@@ -62,18 +64,11 @@ def _night(flags: Update, outcome: Outcome) -> int:
     return of_limits or (SUSPECTS_HELD if done.suspects["held"].any() else 0)
 
 
-def _update(flags: Update, outcome: Outcome) -> Night:
-    hints, files = ReadingHints.of(flags.archive), flags.files
-    if hints.book is None and (flags.positions or flags.exchange_rates or flags.controls.limits):
-        raise InputError(
-            "--positions, --exchange-rates and --limits are for the archive of `panelvar "
-            f"portfolio`, and {flags.archive} is a forecast's"
-        )
-    controls = read_controls(flags.controls, files)
+def _read_night(paths: list[str], flags: Update, hints: ReadingHints) -> xr.Dataset:
     # The events and the mask go to `update`, which also knows the archive's names.
     data = read_data(
-        flags.prices,
-        files,
+        paths,
+        flags.files,
         warns=False,
         events=None,
         mask=None,
@@ -82,13 +77,24 @@ def _update(flags: Update, outcome: Outcome) -> Night:
     )
     if used := [name for name in BAR_FIELDS if name in data and name in hints.inputs]:
         remark(f"the archive's models also use the bars: {', '.join(used)}")
+    # `update` takes its own returns from prices, and needs the room.
+    return data if flags.files.returns else data.drop_vars("returns")
+
+
+def _update(flags: Update, outcome: Outcome) -> Night:
+    hints, files = ReadingHints.of(flags.archive), flags.files
+    if hints.book is None and (flags.positions or flags.exchange_rates or flags.controls.limits):
+        raise InputError(
+            "--positions, --exchange-rates and --limits are for the archive of `panelvar "
+            f"portfolio`, and {flags.archive} is a forecast's"
+        )
+    controls = read_controls(flags.controls, files)
+    data = _read_night(flags.prices, flags, hints) if flags.prices else None
     announcements, positions = read_calendar(flags.calendar, files), None
     rates = read_rates(flags.exchange_rates, files)
     if hints.book is not None and flags.positions:
         options = flags.book_file.options.checked()
         positions = load_book(flags.positions, options, files, hints.book.hierarchy)
-    if not files.returns:
-        data = data.drop_vars("returns")  # `update` takes its own, and needs the room
     with (
         progress("Updating", first_stage=_BEFORE_THE_BLOCKS),
         _findings_into(outcome["warnings"]),

@@ -136,7 +136,10 @@ def update(
         returns, inputs = StandingBook(load_whole_archive(archive)).last_day()
     data = returns if prices is None else prices
     if data is None or (prices is not None and returns is not None):
-        raise InputError("update takes the new prices, or else returns=, and not both")
+        raise InputError(
+            "update takes the new prices, or else returns=, and not both. Only a change of a "
+            "book's limits, stresses or factors needs neither"
+        )
     are_prices = has_prices(data) if isinstance(data, xr.Dataset) else prices is not None
     provenance = provenance_of(data).with_file_of(positions)
     panel, own_inputs = as_quoted(data, are_prices, provenance)

@@ -194,5 +194,12 @@ def test_the_commands_need_the_archive_alone(tmp_path, monkeypatch, capsys):
     page = Path("report.html").read_text("utf-8")
     assert page == Path("python.html").read_text("utf-8")
     assert all(text in page for text in (f"since {since}, 2 nights", "A0=-50%", "specific"))
-    for words in ("stress old.csv", "stress fund --hierarchy desk", "stress fund -o fund"):
+    assert main(["update", "fund", "--no-limits"]) == 0
+    assert main(["update", "fund", "--restate", "new.csv"]) == 0
+    for words in (
+        "update fund",
+        "stress old.csv",
+        "stress fund --hierarchy desk",
+        "stress fund -o fund",
+    ):
         assert main(words.split()) == 1
