@@ -33,7 +33,7 @@ from panelvar._files.options import HoldingsOptions
 from panelvar._files.vocabulary import fold
 from panelvar._forecast.settings import Settings
 from panelvar._portfolio.controls import Controls, measure
-from panelvar._portfolio.limits import check_horizon
+from panelvar._portfolio.limits import check_horizon, check_names
 from panelvar._report import terminal
 from panelvar._report.morning import Morning
 from panelvar._update.controls import KeptControls
@@ -85,6 +85,8 @@ def _portfolio(flags: Portfolio, outcome: Outcome) -> int:
                 return 0
             print()
         risk = pv.portfolio_risk(**book, **options, **ahead, benchmark=benchmark)
+        for limit in controls.limits:  # before the history, which a refusal would waste
+            check_names(limit, risk)
         with progress("Revaluing"):
             risk = risk.compute()
         if flags.output:

@@ -110,14 +110,26 @@ class _Use(NamedTuple):
 def _use_of(
     limit: Limit, now: xr.Dataset, before: xr.Dataset | None, stresses: xr.Dataset | None, lead: str
 ) -> _Use:
-    for name in _nodes(limit):
-        _check_among(limit, "node", name, now["asset"].to_numpy().tolist())
+    check_names(limit, now)
     if limit.measure in OF_MODELS:
         return _of_model(limit, now, before, lead)
     if limit.measure != STRESS_LOSS:
         return _of_holdings(limit, now, before, lead)
     assert stresses is not None
     return _of_stress(limit, stresses, now)
+
+
+def check_names(limit: Limit, risk: xr.Dataset) -> None:
+    """Refuse a limit whose node, model or level a result lacks. None of its values is computed."""
+    for name in _nodes(as_spelt_in(risk, [limit])[0]):
+        _check_among(limit, "node", name, risk["asset"].to_numpy().astype(str).tolist())
+    if limit.measure in OF_MODELS:
+        models, levels = model_names(risk), risk["level"].to_numpy().round(6).tolist()
+        model, level = _model_and_level(limit, risk, models[0])
+        _check_among(limit, "model", model, models)
+        if math.isnan(level):
+            raise InputError(f"{limit.where} gives no level, and the result has {some_of(levels)}")
+        _check_among(limit, "level", level, levels)
 
 
 def _nodes(limit: Limit) -> list[str]:
@@ -183,11 +195,7 @@ def _model_and_level(limit: Limit, risk: xr.Dataset, lead: str) -> tuple[str, fl
 
 def _of_model(limit: Limit, now: xr.Dataset, before: xr.Dataset | None, lead: str) -> _Use:
     """Look up the VaR or ES that a limit is set on."""
-    (model, level), levels = _model_and_level(limit, now, lead), now["level"].to_numpy().tolist()
-    _check_among(limit, "model", model, now["model"].to_numpy().tolist())
-    if math.isnan(level):
-        raise InputError(f"{limit.where} gives no level, and the result has {some_of(levels)}")
-    _check_among(limit, "level", level, levels)
+    model, level = _model_and_level(limit, now, lead)
     check_horizon(limit, now[HORIZON].to_numpy().tolist())
 
     def pair(figures: xr.Dataset) -> tuple[float, float]:
