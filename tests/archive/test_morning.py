@@ -1,5 +1,6 @@
 """The day's P&L against the published VaR, and the one screen that the commands print."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 import pytest
 
 import panelvar as pv
+from panelvar._cli.main import main
+from tests.archive.support import write_prices
 from tests.portfolio.support import random_prices
 
 FUND = Path(__file__).parents[2] / "datasets/fund"
@@ -73,3 +76,152 @@ def test_the_positions_pnl_adds_up_with_options_rates_and_currencies():
     assert risk["last_pnl"].sel(asset="total", position="INDEX") != 0
     expected = risk["returns"].isel(time=-1).fillna(0).values
     assert risk["last_pnl"].sum("position").values == pytest.approx(expected)
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run a command in an empty folder, check its exit code, and give stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "f").symlink_to(FUND)
+
+    def run(line, code=0):
+        assert main([word.replace("~", " ") for word in line.split()]) == code
+        out, err = capsys.readouterr()
+        assert not out or out.endswith("\n")
+        return out, "".join(x for x in err.splitlines(True) if not x.startswith("Compiling"))
+
+    return run
+
+
+def strict_json(text):
+    def refuse(word):
+        raise AssertionError(word)
+
+    return json.loads(text, parse_constant=refuse)
+
+
+def test_a_fund_fits_one_screen_in_the_order_that_it_is_read(command):
+    Path("limits.csv").write_text("node,measure,limit\ntotal,VaR,1e5\nRates,DV01,1e4\n")
+    first = command(
+        "portfolio f/prices.csv --positions f/book.csv --hierarchy desk,strategy --absolute 10~Yr "
+        "--base-currency USD --exchange-rates f/rates.csv --rates-quote base_per_unit "
+        "--limits limits.csv --models hs250 --levels 0.99 -o fund",
+        6,
+    )
+    line = "update fund f/prices_wednesday.csv --exchange-rates f/rates_wednesday.csv"
+    out, err = night = command(f"{line} --json night.json", 6)
+    for printed in (first, night):
+        assert len(lines := "".join(printed).splitlines()) <= 32
+        assert max(map(len, lines)) <= 100
+    starts = ["EXCEPTION", "Lost most: ", "Limits", "risk tomorrow", "went from", "is doubtful"]
+    assert sorted(starts, key=out.index) == starts
+    assert err.startswith("panelvar: in breach")
+
+    outcome = strict_json(Path("night.json").read_text())
+    assert [row["date"] for row in outcome["pnl"]] == ["2024-04-30"] * 9 + ["2024-05-01"] * 9
+    total = outcome["pnl"][9]
+    assert f"lost {-total['pnl']:,.0f} against a 99% VaR of {total['value_at_risk']:,.0f}." in out
+    assert f"Lost most: {next(iter(total['positions']))} -" in out
+    assert f" {outcome['tomorrow'][0]['value_at_risk']:,.0f} " in out
+    again = command(f"{line} --verbose", 6)[0]
+    assert again.startswith("Nothing was added")
+    assert "Value and Greeks by node" in again
+
+
+def test_a_large_tree_and_many_breaches_are_cut_and_counted(command):
+    prices = random_prices(40, 262)
+    prices[:, -1] = 0.8 * prices[:, -2]
+    write_prices(prices, "prices.csv")
+    book = pd.DataFrame({"asset": prices["asset"], "amount": 1e6, "desk": list("wxyz") * 10})
+    book.to_csv("book.csv", index=False)
+    nodes = book["desk"] + "/" + book["asset"]
+    limits = pd.DataFrame({"node": nodes, "measure": "VaR", "limit": [1000] * 30 + [1e9] * 10})
+    limits.to_csv("limits.csv", index=False)
+    flags = "--hierarchy desk,asset --limits limits.csv --models hs250 --levels 0.99"
+    out, _ = command(f"portfolio prices.csv --positions book.csv {flags}", 6)
+    assert len(out.splitlines()) <= 42
+    assert "And 42 more exceptions: " in out
+    assert "Limits: 30 in breach (none new), 10 within" in out
+    assert "Not shown: 25 in breach (none new); --verbose" in out
+    assert "And 35 more, lower in the tree or less risky" in out
+    assert all(f"\n  {desk} " in out for desk in "wxyz")
+
+
+@pytest.mark.filterwarnings("default::panelvar.DataWarning")
+def test_every_doubt_is_on_the_screen_and_every_warning_in_the_json(command, prices):
+    prices[0, -1] = prices[0, -2] / 4
+    prices[1, 100] = 0
+    prices[2, -5:] = np.nan
+    write_prices(prices[:, :-1], "old.csv")
+    write_prices(prices, "new.csv")
+    SHARES.to_csv("book.csv", index=False)
+    book = "--positions book.csv --hierarchy desk --models hs250 --json -"
+    for line, doubts in {
+        f"portfolio old.csv {book} -o fund": ["A2 (", "treated as missing: A1"],
+        "update fund new.csv --json -": ["A2 (", "suspect move"],
+    }.items():
+        out, err = command(line)
+        warnings = strict_json(out)["warnings"]
+        told = [x.removeprefix("panelvar: warning: ") for x in err.splitlines() if "warning: " in x]
+        assert set(told) <= set(warnings)
+        assert all(warning in " ".join(err.split()) for warning in warnings)
+        assert all(any(doubt in warning for warning in warnings) for doubt in doubts)
+
+
+def test_a_book_of_weights_keeps_its_digits(command, prices):
+    write_prices(prices, "prices.csv")
+    Path("book.csv").write_text("asset,amount,desk\nA0,0.6,x\nA1,0.4,y\n")
+    book = "prices.csv --positions book.csv --hierarchy desk"
+    command(f"portfolio {book} --models hs250 --levels 0.99 -o fund")
+    var = pv.open_archive("fund")["next_value_at_risk"].values.ravel()[0]
+    assert f"total  {var:.5f}" in command(f"portfolio {book} --models hs250")[0]
+    assert "-0.3000" in command(f"stress {book} --shock A0=-50% --others stay")[0]
+
+
+@pytest.mark.parametrize("benchmark", ["A2", "weights.csv"])
+def test_portfolio_takes_a_benchmark_by_name_or_from_a_file(command, prices, benchmark):
+    write_prices(prices, "prices.csv")
+    Path("book.csv").write_text("asset,amount\nA0,6e6\nA2,4e6\n")
+    Path("weights.csv").write_text("asset,amount\nA2,1\n")
+    flags = f"--models hs250 --levels 0.99 --benchmark {benchmark} --json -"
+    out, err = command(f"portfolio prices.csv --positions book.csv {flags}")
+    data, book = pv.read_panel("prices.csv"), {"A0": 6e6, "A2": 4e6}
+    expected = pv.portfolio_risk(data, book, "hs250", 0.99, benchmark="A2")
+    assert strict_json(out)["tomorrow"][0]["beta"] == pytest.approx(expected["next_beta"].item())
+    assert f"tracking error {expected['next_tracking_error'].item():,.0f}," in err
+
+
+def test_only_an_updated_archive_needs_overwrite_and_a_failure_has_its_json(command, prices):
+    write_prices(prices[:, :-1], "old.csv")
+    write_prices(prices, "new.csv")
+    SHARES.to_csv("book.csv", index=False)
+    line = "portfolio old.csv --positions book.csv --models hs250 -o fund.nc"
+    command(line)
+    command(line)
+    command("update fund.nc new.csv")
+    failure = strict_json(command(f"{line} --json -", 1)[0])
+    assert (failure["exit_code"], "--overwrite" in failure["error"]) == (1, True)
+    assert "--json would replace" in command("update fund.nc new.csv --json fund.nc", 1)[1]
+    assert len(pv.history("fund.nc")) == 2
+    command(f"{line} --overwrite")
+    assert len(pv.history("fund.nc")) == 1
+
+
+@pytest.mark.parametrize(
+    ("timing", "days"), [("BMO", 1), ("AMC", 0), ("TBD", 0), ("BMO", 0), ("AMC", -1)]
+)
+def test_earnings_are_named_with_their_date_before_and_after(command, timing, days):
+    prices = random_prices(1, 60)
+    prices = prices.assign_coords(time=pd.bdate_range(end="2024-05-01", periods=60))
+    write_prices(prices, "prices.csv")
+    date = pd.Timestamp("2024-05-01") + pd.Timedelta(days=days)
+    Path("dates.csv").write_text(f"asset,date,timing\nA0,{date:%F},{timing}\nA0,2024-08-01,BMO\n")
+    out, _ = command("run prices.csv --models pooled --announcements dates.csv -o risk.nc")
+    assert f"earnings on {date.day} {date:%b} " in out
+
+
+def test_a_mistake_in_the_command_line_is_not_buried_under_its_usage(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["update", "fund", "new.csv", "--top", "many"])
+    first, _ = capsys.readouterr().err.splitlines()
+    assert first.startswith("panelvar update: error: argument --top")
