@@ -33,9 +33,10 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
     printed, script = None, ""
     for language, text in blocks_of(page):
         if language == "bash":
-            for line in text.splitlines():
+            for line in text.replace("\\\n", "").splitlines():
                 command, *words = shlex.split(line, comments=True)
-                assert (command, main(words)) == ("panelvar", 0)
+                code = int(line.partition("# exit code ")[2] or 0)
+                assert (command, main(words)) == ("panelvar", code)
             printed = capsys.readouterr().out
         elif language == "text" and printed is not None:
             assert [line for line in text.splitlines() if line not in printed] == []

@@ -18,8 +18,8 @@ def pnl_against_var(risk: xr.Dataset, previous: xr.Dataset | None = None) -> pd.
     """
     time = risk["time"].to_numpy()
     days = np.zeros(len(time), np.bool_)
-    if previous is not None and previous["as_of"].notnull().any():
-        days = time > previous["as_of"].max().to_numpy()
+    if previous is not None and len(known := previous["as_of"].dropna("asset").to_numpy()):
+        days = time > known.max()
     first = int(days.argmax()) if days.any() else len(time) - 1
     history = risk[["returns", "value_at_risk", "previous_value_at_risk"]]
     history = history.isel(time=slice(first, None)).reset_coords(drop=True).compute()

@@ -309,15 +309,20 @@ def _figures_of_tomorrow(risk: xr.Dataset, what: str) -> xr.Dataset:
     return _with_all_dims(figures, horizons)
 
 
+def holds_nothing(risk: xr.Dataset) -> xr.DataArray:
+    """Flag the portfolios without a position. A result that lacks its amounts has none such."""
+    if not {*_SIZES, "position"} <= {*risk.data_vars, *risk.dims}:
+        return xr.zeros_like(risk["asset"], bool)
+    return (risk[list(_SIZES)].to_dataarray() == 0).all(["variable", "position"])
+
+
 def _with_all_dims(figures: xr.Dataset, horizons: Sequence[int]) -> xr.Dataset:
     """Restore the dimensions that a selection dropped, with labels that a limit can name."""
     figures = figures.compute()
     if "asset" not in figures.dims:
         figures = figures.expand_dims("asset")
     # A portfolio that holds nothing has no VaR, and yet uses none of a limit.
-    is_empty = xr.zeros_like(figures["asset"], bool)
-    if {*_SIZES, "position"} <= {*figures.data_vars, *figures.dims}:
-        is_empty = (figures[list(_SIZES)].to_dataarray() == 0).all(["variable", "position"])
+    is_empty = holds_nothing(figures)
     held = {name: figures.variables[name] for name in _HELD if name in figures}
     if HORIZON not in figures.dims:
         figures = figures.drop_vars(HORIZON, errors="ignore").expand_dims(horizon=list(horizons))

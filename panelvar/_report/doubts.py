@@ -1,12 +1,14 @@
 """What is doubtful or missing in a result's figures for tomorrow, as a sentence for each kind."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 import xarray as xr
 
 from panelvar._errors import some_of
 from panelvar._panel.quality import Quality
+from panelvar._portfolio.limits import holds_nothing
 from panelvar._report import book, data, formats
 from panelvar._report.focus import Focus
 
@@ -38,16 +40,21 @@ def doubts_of_history(focus: Focus) -> list[str]:
 
 
 def _of_figures(focus: Focus) -> Iterator[str]:
-    """Join the models' faults of each kind. The models are named, unless all have it."""
+    """Give the leading model's faults of each kind, and apart from those the other models'."""
     if (table := data.fault_table(focus)) is None:
         return
+    empty = set(focus.tomorrow["asset"].to_numpy()[holds_nothing(focus.risk).to_numpy()])
     for why, faults in table.rows.groupby("why", sort=False):
-        names = list(dict.fromkeys(name for own in faults["names"] for name in own))
-        what = str(why).removeprefix("Doubtful: ")
-        if len(faults) < len(focus.models):
-            what += f" (by {', '.join(faults['model'])})"
+        what = str(why).removeprefix("Doubtful: ").replace("No figure", "no figure")
         most = _MOST_MOVES if "suspect move" in what else _MOST_NAMES
-        yield f"{what}: {some_of(names, most)}"
+        by_model = dict(zip(faults["model"], faults["names"], strict=True))
+        if leading := [name for name in by_model.pop(focus.model, []) if name not in empty]:
+            yield f"{what}: {some_of(leading, most)}"
+        told = {*empty, *leading}
+        further = {model: [n for n in own if n not in told] for model, own in by_model.items()}
+        if names := list(dict.fromkeys(chain(*further.values()))):
+            models = ", ".join(model for model, own in further.items() if own)
+            yield f"by {models}, {what}: {some_of(names, most)}"
 
 
 def _of_stresses(stresses: xr.Dataset) -> Iterator[str]:

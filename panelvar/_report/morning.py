@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -20,7 +21,7 @@ from panelvar._panel.outcomes import is_breach
 from panelvar._panel.tree import has_hierarchy
 from panelvar._portfolio.controls import Measured
 from panelvar._portfolio.exceptions import pnl_against_var
-from panelvar._portfolio.limits import WARNING, WITHIN
+from panelvar._portfolio.limits import WARNING, WITHIN, holds_nothing
 from panelvar._presentation.units import LossUnit
 from panelvar._report import book, formats, terminal
 from panelvar._report.doubts import doubts_of, doubts_of_history
@@ -28,17 +29,17 @@ from panelvar._report.factors import leading_portfolio
 from panelvar._report.focus import Focus, focus_on
 from panelvar._report.formats import counted
 from panelvar._report.stresses import without_runners_up
-from panelvar._report.tables import RowValues
+from panelvar._report.tables import Column, Format, RowValues
 from panelvar._report.terminal import WIDTH, Lines, joined, wrapped
 
 if TYPE_CHECKING:
     from panelvar._update.outcome import Update
 
-_MOST_EXCEPTIONS, _MOST_LIMITS, _MOST_NODES, _MOST_CHANGES = 3, 5, 10, 3
+_MOST_EXCEPTIONS, _MOST_LIMITS, _MOST_NODES, _MOST_CHANGES, _MOST_FINDINGS = 3, 5, 10, 3, 6
 _THE_REST = "--verbose shows them."
 _DECISIONS: dict[str, str] = {
     Decision.TRUST: "trust {}",
-    Decision.DOUBT: "{} is in doubt",
+    Decision.DOUBT: "no model earns trust",
     Decision.TIE: "no model is clearly best",
     Decision.UNDECIDED: "undecided",
 }
@@ -84,7 +85,7 @@ class Morning:
         return doubts + doubts_of_history(self.focus) if is_run else doubts
 
     def text(self, warnings: Sequence[str] = ()) -> str:
-        """Give the screen. `warnings` are those that went to stderr, and grow until it is read."""
+        """Give the screen. `warnings` went to stderr, and may grow while the screen is made."""
         account = self._account()
         is_old_news = self.night is not None and not len(self.night.dates)
         day = self._day_of_book() if self.focus.is_book else self._day_of_assets()
@@ -228,7 +229,10 @@ class Morning:
             kept, further = kept.sort_index(), ["contribution_to_parent", "over:"]
         else:
             further = ["over:", "var_by:"]
-        table = book.tree_table(self.focus, kept).choose("node", *book.MEASURES, *further)
+        is_empty = holds_nothing(self.focus.risk).to_numpy()[kept.index]
+        kept = kept.assign(note=np.where(is_empty, "holds nothing", ""))
+        note = Column("note", "", Format.WORD, optional=True)
+        table = book.tree_table(self.focus, kept).choose("node", *book.MEASURES, *further, note)
         lines = table.in_whole_money().lines()
         if left := len(nodes) - len(kept):
             lines.append(f"And {left:,} more, lower in the tree or less risky; {_THE_REST}")
@@ -319,15 +323,20 @@ class Morning:
         if done.absent:
             advice = ". If one of these was renamed, roll back, and give its new_name in --events"
             yield f"not on the last date: {some_of(done.absent, 10)}{advice if done.listed else ''}"
-        if done.forecast < done.expected:
-            share = f"{done.forecast:,} of {done.expected:,} {self.focus.noun}s"
+        if done.forecast < done.expected and not self.focus.is_book:
+            share = f"{done.forecast:,} of {done.expected:,} assets"
             yield f"only {share} have a forecast as of the last date"
 
     def _doubtful(self, warnings: int) -> Lines:
         on_stderr = f"see {counted(warnings, 'warning')} on stderr"
         if not self.doubts:
             return [f"Doubtful: {on_stderr}." if warnings else "Nothing is doubtful."]
-        doubts = [*self.doubts, on_stderr] if warnings else self.doubts
+        doubts = [*self.doubts, on_stderr] if warnings else list(self.doubts)
+        if self.night is not None and len(self.findings) > _MOST_FINDINGS and not self.verbose:
+            kinds = self.night.findings["finding"].value_counts().items()
+            counts = ", ".join(f"{count:,} {kind}" for kind, count in kinds)
+            cut = f"and more; the night's findings are {counts}; {_THE_REST}"
+            doubts[_MOST_FINDINGS - 1 : len(self.findings)] = [cut]
         return ["Doubtful", *(line for doubt in doubts for line in wrapped(f"- {doubt}", "  "))]
 
     def _record(self) -> Iterator[Lines]:

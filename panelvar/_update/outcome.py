@@ -162,7 +162,7 @@ def warn_of(done: Update, restate: bool) -> None:
     reach = "held back, since the new data do not reach back to the last archived day"
     found = [(reach, done.held_back, "to")]
     for what, table in (("returns", done.restatements), ("inputs", done.restated_inputs)):
-        stay = f"the new data restate archived {what}, which stay as they are unless restate=True"
+        stay = f"the new data restate archived {what}, which only restate=True (--restate) applies"
         found += [] if restate else [(stay, table, "on")]
     held = done.suspects["held"]
     found.append(("suspect moves, committed and marked", done.suspects[~held], "on"))

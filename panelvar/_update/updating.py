@@ -105,8 +105,11 @@ def update(
         each asset's; and `previous`, the figures that stood when the archive last ended on an
         earlier date, or None. A book's `limits`, `stresses` and `factors` are the results of
         `check_limits`, with each breach's age, of `stress_test` and of `factor_risk`, or None if it
-        keeps none. `stress_test(**done.book)` stresses it as it now stands. The method `to_dict`
-        gives the counts, the lists and the tables but `findings` in JSON's types.
+        keeps none. Its table `pnl` has each portfolio's `pnl` on each new `date` against the
+        one-day `value_at_risk`, whether that was `published`, whether it is an `exception`, and
+        for one on the last date the `positions` that lost most. `stress_test(**done.book)` stresses
+        it as it now stands. The method `to_dict` gives the counts, the lists and the tables but
+        `findings` in JSON's types.
 
     Warns:
         DataWarning: Assets or dates were held back, a move is suspect, rows were left unused, or

@@ -117,7 +117,7 @@ def test_a_run_in_which_no_asset_gets_a_forecast_says_so(command):
     write_prices(some_prices(2, 260) * 0 + 7, "prices.csv")
     code, out, err = command("run prices.csv -o risk.nc --models hs250")
     assert code == 3
-    assert "No figure: VaR would be zero or less: A0, A1" in out
+    assert "no figure: VaR would be zero or less: A0, A1" in out
     assert "no asset got a forecast" in err
 
 

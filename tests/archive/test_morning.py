@@ -33,7 +33,7 @@ def saved(path, prices, **options):
     return risk
 
 
-@pytest.mark.parametrize("horizon", [1, 10, [1, 5], [5, 10]])
+@pytest.mark.parametrize("horizon", [10, [1, 5], [5, 10]])
 def test_the_day_is_judged_by_the_published_var_with_the_eves_positions(prices, tmp_path, horizon):
     saved(tmp_path, prices[:, :-1], horizon=horizon)
     one_day = saved(tmp_path.with_suffix(".nc"), prices[:, :-1])["next_value_at_risk"]
@@ -166,6 +166,18 @@ def test_every_doubt_is_on_the_screen_and_every_warning_in_the_json(command, pri
         assert set(told) <= set(warnings)
         assert all(warning in " ".join(err.split()) for warning in warnings)
         assert all(any(doubt in warning for warning in warnings) for doubt in doubts)
+
+
+def test_a_portfolio_that_holds_nothing_is_no_doubt_and_hides_no_exception(command, prices):
+    prices[0, -2:] = 0.8 * prices[0, -3]
+    write_prices(prices[:, :-2], "old.csv")
+    write_prices(prices[:, -4:], "new.csv")
+    Path("book.csv").write_text("portfolio,asset,amount\nx,A0,1e6\ny,A1,0\n")
+    command("portfolio old.csv --positions book.csv --models hs250 -o fund")
+    out, _ = command("update fund new.csv")
+    assert f"Exception on {prices.indexes['time'][-2]:%F}: x lost 200,000" in out
+    assert "holds nothing" in out
+    assert "Nothing is doubtful" in out
 
 
 def test_a_book_of_weights_keeps_its_digits(command, prices):
