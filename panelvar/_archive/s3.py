@@ -102,7 +102,10 @@ class Bucket:
         if generation == _generation(previous) == _generation(current):
             if lacking := [file.file for file in manifest.files if file.file not in present]:
                 raise ArchiveError(f"{self / lacking[0]} is missing, so nothing was committed")
-            is_committed, current = self._replace(manifest, tag, generation)
+            try:
+                is_committed, current = self._replace(manifest, tag, generation)
+            except KeyboardInterrupt:  # as when the reply is slow to come
+                raise self._unknown(manifest, "it was interrupted") from None
             if is_committed:
                 return
         ours = {name for name in manifest.names if f"-{generation}" in name}
@@ -142,10 +145,14 @@ class Bucket:
                 return current.checksum == checksum or entry in current.commits[:-1], current
         if is_read and not may_yet_arrive:
             raise StoreError(f"{failure}. Nothing was committed, and {self} is unchanged")
-        raise UnknownOutcomeError(
-            f"it is unknown whether the {entry.kind} of {self} was committed: {failure}. The "
-            "archive is the old one or the new one, whole. It is safe to repeat the command, "
-            f"which will not do the {entry.kind} twice"
+        raise self._unknown(manifest, failure)
+
+    def _unknown(self, manifest: Manifest, cause: object) -> UnknownOutcomeError:
+        kind = manifest.commits[-1].kind
+        return UnknownOutcomeError(
+            f"it is unknown whether the {kind} of {self} was committed: {cause}. The archive is "
+            "the old one or the new one, whole. It is safe to repeat the command, which will not "
+            f"do the {kind} twice"
         )
 
     def clear(self, unused: Iterable[str], replaced: Iterable[str] | None) -> None:

@@ -119,6 +119,23 @@ def test_a_rollback_that_fails_changes_nothing(either_path, monkeypatch):
     assert len(pv.history(either_path)) == 2
 
 
+def test_a_rollback_that_was_cut_off_after_its_commit_is_not_done_twice(path, monkeypatch):
+    def cut_off(*ignored):
+        raise KeyboardInterrupt
+
+    prices = some_prices(2)
+    archived(path, prices[:, :-2], models=MODELS[:1])
+    for stop in (-1, None):
+        pv.update(path, prices[:, :stop])
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        intercept(patch, LocalFolder, "commit", after=cut_off)
+        pv.rollback(path)
+    with pytest.warns(pv.DataWarning, match="nothing more was undone"):
+        assert pv.rollback(path)["commit"].tolist() == [3]
+    assert_is_full_run(path, prices[:, :-1], models=MODELS[:1])
+    assert pv.rollback(path)["commit"].tolist() == [2]
+
+
 def test_a_night_that_fails_before_its_commit_leaves_no_file(path, monkeypatch):
     prices = some_prices()
     before = snapshot(archived(path, prices[:, :-1]))

@@ -307,6 +307,16 @@ def test_a_commit_is_found_under_a_later_one(archive, monkeypatch):
     assert_is_full_run(archive, PRICES, **HS)
 
 
+def test_a_commit_that_is_interrupted_is_unknown(archive, monkeypatch):
+    def interrupt(name, *ignored):
+        if name == "manifest.json":
+            raise KeyboardInterrupt
+
+    intercept(monkeypatch, Bucket, "_put_once_if", after=interrupt)
+    with pytest.raises(pv.ArchiveError, match=r"unknown whether the update .* interrupted"):
+        pv.update(archive, PRICES)
+
+
 def test_an_upload_may_be_slow_but_a_commit_that_times_out_may_yet_arrive(
     server, archive, use_port, monkeypatch
 ):
