@@ -14,6 +14,7 @@ nav:
       - options.md
       - stress.md
       - limits.md
+      - fund.md
       - covariance.md
       - factors.md
       - optimising.md

@@ -151,7 +151,7 @@ def current_figures(archive: Archive) -> xr.Dataset:
 
 def keeps_editions_as_tables(archive: Archive) -> bool:
     """Whether the archive is a book's that can be updated."""
-    return "book-returns-1" in archive.manifest.tables
+    return not archive.manifest.tables.keys().isdisjoint({"book-returns", "book-returns-1"})
 
 
 def book_figures_table(commit: int) -> str:

@@ -131,6 +131,12 @@ class Transaction:
         """The archive's figures for tomorrow, checked against their digests."""
         return joined(self.archive.template, self._stored_figures)
 
+    @cached_property
+    def dataset(self) -> xr.Dataset:
+        """All the archive's variables in memory, checked against their digests."""
+        blocks = zip(self._stored, compute(*self.loaded_blocks), strict=True)
+        return joined(self.archive.template, [b.values_from(0, loaded) for b, loaded in blocks])
+
     def put_dataset(self, dataset: xr.Dataset) -> tuple[int, int]:
         """Compute and write all the blocks of a Dataset, in place of the archive's.
 

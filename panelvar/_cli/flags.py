@@ -8,7 +8,7 @@ from panelvar._cli.parsing import Flags, ReaderFlags, flag, positional, reader_f
 from panelvar._files.options import Dialect, HoldingsOptions, ReadOptions, ReturnKind
 from panelvar._models.catalogue import CATALOGUE, RECOMMENDED, USUAL
 
-TOO_FEW_FORECASTS, SUSPECTS_HELD, NOT_REPORTED, IN_BREACH, UNKNOWN = 3, 4, 5, 6, 7
+TOO_FEW_FORECASTS, ATTENTION, NOT_REPORTED, IN_BREACH, UNKNOWN = 3, 4, 5, 6, 7
 DEMO_FOLDER = "panelvar-demo"
 
 _FOR_BOOKS = [name for name, entry in CATALOGUE.items() if entry.suits_books]
@@ -335,8 +335,8 @@ class Run(Flags):
 class Update(Flags):
     EPILOG = (
         f"Exit codes: 0 done; 1 failed, and the archive is unchanged; {TOO_FEW_FORECASTS} done, "
-        f"but too few assets got a forecast; {SUSPECTS_HELD} done, but assets with a suspect move "
-        f"were held back; {NOT_REPORTED} committed, but what was to follow failed; "
+        f"but too few assets got a forecast; {ATTENTION} done, but a suspect move was held back, "
+        f"or a book needs attention; {NOT_REPORTED} committed, but what was to follow failed; "
         f"{IN_BREACH} done, but a limit is in breach; {UNKNOWN} it is unknown whether the commit "
         "went through, and safe to repeat the command."
     )

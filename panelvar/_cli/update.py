@@ -12,7 +12,7 @@ import panelvar as pv
 from panelvar._archive.reading import load_whole_archive
 from panelvar._cli.books import load_book
 from panelvar._cli.cluster import computing
-from panelvar._cli.flags import SUSPECTS_HELD, TOO_FEW_FORECASTS, Rollback, Update
+from panelvar._cli.flags import ATTENTION, TOO_FEW_FORECASTS, Rollback, Update
 from panelvar._cli.inputs import read_calendar, read_controls, read_data, read_rates
 from panelvar._cli.outcome import Outcome, show, with_json
 from panelvar._cli.progress import progress, remark, tell_error
@@ -61,7 +61,7 @@ def _night(flags: Update, outcome: Outcome) -> int:
             f"of the last date; --min-coverage is {flags.min_coverage:g}"
         )
         return of_limits or TOO_FEW_FORECASTS
-    return of_limits or (SUSPECTS_HELD if done.suspects["held"].any() else 0)
+    return of_limits or (ATTENTION if done.needs_attention else 0)
 
 
 def _read_night(paths: list[str], flags: Update, hints: ReadingHints) -> xr.Dataset:

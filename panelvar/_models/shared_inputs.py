@@ -23,7 +23,7 @@ from panelvar._panel.labels import as_panel
 from panelvar._panel.outputs import Output
 from panelvar._series.kinds import is_absolute
 from panelvar._series.yields import names_a_volatility
-from panelvar._types import DataLike, Floats, PanelLike
+from panelvar._types import DataLike, Floats, Ints, PanelLike
 
 ENOUGH_ASSETS = 30
 _FEWEST_MOVING = 10
@@ -37,7 +37,8 @@ _DIRECTION = Output(MARKET_DIRECTION, "mean of the day's moves, relative to each
 _TERM = Output("term", "an asset's part of the day's sum", dtype=np.int32)
 _COUNTED = Output("counted", "whether the asset moved, and has a slow average", dtype=np.bool_)
 _FIRST = Output("first", "index on the time axis of the asset's first return", ())
-_LISTED = "listed"
+LISTED = "listed"
+STATE_SIZE = len(Averages._fields)
 
 
 def market_activity(returns: DataLike) -> xr.DataArray:
@@ -87,7 +88,7 @@ class SharedInput:
         total = sums[self.output.name]
         count = total % 2**_COUNT_BITS
         mean = (total // 2**_COUNT_BITS) * _UNIT / count.where(count >= _FEWEST_MOVING)
-        series = self.of_mean(mean).where(sums[_LISTED] >= least_listed, NO_MARKET)
+        series = self.of_mean(mean).where(sums[LISTED] >= least_listed, NO_MARKET)
         series.name = self.output.name
         series.attrs = self.output.attrs
         return series
@@ -172,7 +173,7 @@ def _sums(
     sums = by_asset.sum("asset")
     packed = {o.name: sums[o.name] * 2**_COUNT_BITS + sums[_COUNTED.name] for o in outputs}
     days = xr.DataArray(np.arange(since, returns.sizes["time"]), dims="time")
-    return xr.Dataset(packed | {_LISTED: (by_asset[_FIRST.name] <= days).sum("asset")})
+    return xr.Dataset(packed | {LISTED: (by_asset[_FIRST.name] <= days).sum("asset")})
 
 
 def _terms(
@@ -181,7 +182,7 @@ def _terms(
     """One asset's daily terms of each shared input, in whole steps, and whether it counts."""
     if series.is_absolute or names_a_volatility(series.name):
         return {}
-    state, needed = np.zeros(len(Averages._fields)), int(series.positions.searchsorted(since))
+    state, needed = np.zeros(STATE_SIZE), int(series.positions.searchsorted(since))
 
     def advance(span: slice) -> Floats:
         return slow_averages(series.values[span], _USUAL._parameters, state)
@@ -189,7 +190,22 @@ def _terms(
     own = checkpoints.get(series.name, NO_CHECKPOINTS)
     first = own.resume("market", [state], advance, series.days, needed)
     returns, slow = series.values[needed:], advance(slice(first, None))[needed - first :]
+    return {**_whole_terms(shared, returns, slow), _FIRST.name: series.positions[0]}
+
+
+def packed_terms(returns: Floats, state: Floats) -> Ints:
+    """Return (shared input, day): what one asset's further returns add to the `market_sums`.
+
+    `state` has its averages before them, and is brought up to date.
+    """
+    slow = slow_averages(returns, _USUAL._parameters, state)
+    terms = _whole_terms(SHARED_INPUTS.values(), returns, slow)
+    wholes = np.array([terms[name] for name in SHARED_INPUTS], np.int64)
+    return np.asarray(wholes * 2**_COUNT_BITS + terms[_COUNTED.name])
+
+
+def _whole_terms(shared: Iterable[SharedInput], returns: Floats, slow: Floats) -> Results:
     counted = (returns != 0) & (slow > 0)
     moves = returns / np.where(counted, slow, np.inf)
     wholes = {made.output.name: np.rint(made.term(moves) * (1 / _UNIT)) for made in shared}
-    return wholes | {_COUNTED.name: counted, _FIRST.name: series.positions[0]}
+    return wholes | {_COUNTED.name: counted}

@@ -31,6 +31,10 @@ _FEWEST_CHANGES = 20
 _NO_NODES = np.empty(0, np.int64)
 
 
+class UncoveredError(InputError):
+    """A position cannot be revalued, and the policy does not say what to do about it."""
+
+
 class UncoveredPolicy(NamedTuple):
     """What is done about a position that cannot be revalued from its own prices.
 
@@ -51,7 +55,7 @@ class UncoveredPolicy(NamedTuple):
                 "give older series of their kind (a yield's in the same `unit`), name proxies "
                 "(--proxies) that have a forecast, give data that begin later"
             )
-        return InputError(
+        return UncoveredError(
             f'{cause}. Take them out of the book, {proxy}, or pass uncovered="leave_out" '
             "(--leave-out) to measure the rest and be told the share that is not covered"
         )

@@ -84,11 +84,9 @@ class Controls:
     def named_series(self, labels: xr.Dataset | xr.DataArray) -> list[str]:
         """Return those of the series along `asset` whose returns these controls need.
 
-        A shock to a sector needs its members, and the factors `"sector"` need the whole market.
+        A shock to a sector needs its members.
         """
         names = labels["asset"].to_numpy().astype(str)
-        if isinstance(self.factors, str):
-            return list(names.tolist())
         shocks = [shock for shock in self.scenarios.values() if not isinstance(shock, slice)]
         shocked = [name for shock in shocks for name in shock]
         needed = np.isin(names, shocked + (self.factors if isinstance(self.factors, list) else []))

@@ -159,7 +159,9 @@ def _market_and_sectors(facts: Facts, book: Book) -> Factors:
         )
     labelled = facts.panel.assign_coords({SECTOR: ("asset", sectors[facts.priced])})
     means = [Proxy(UNIVERSE), *(Proxy(SECTOR, name) for name in names)]
-    changes = proxy_arrays(means, Facts(facts.holdings, labelled), None)["proxies"].to_numpy()
+    changes = proxy_arrays(means, Facts(facts.holdings, labelled, facts.others), None)[
+        "proxies"
+    ].to_numpy()
     recent = np.nan_to_num(changes[:, -book.settings.models[0].window :])
     recent -= recent.mean(axis=1, keepdims=True)
     betas = recent[1:] @ recent[0] / (recent[0] @ recent[0] or np.inf)

@@ -99,7 +99,7 @@ def factor_risk(
     scenarios = JointScenarios(book, model)
     figures = figures_at(scenarios, measure_tomorrow(scenarios), days)
     dates = np.setdiff1d(figures.revaluation.dates, [-1])
-    found = factors_of(factors, Facts(holdings, data.returns), book, dates)
+    found = factors_of(factors, Facts(holdings, data.returns, data.others), book, dates)
     is_mixed = (book.series.currencies != (prepared.base_currency or "")).any()
     ours = [CURRENCY, SPECIFIC] if is_mixed else [SPECIFIC]
     if taken := [name for name in ours if name in found.names]:

@@ -41,20 +41,26 @@ _OF_A_BOOK = (
 )
 
 
-def daily_history(prepared: PreparedBook) -> dict[str, xr.Variable]:
-    """Return the daily variables, which are computed in blocks of dates and laid end to end."""
-    dates, by_model, variables = len(prepared.time), [], {}
+def daily_history(prepared: PreparedBook, since: int = 0) -> dict[str, xr.Variable]:
+    """Return the daily variables, which are computed in blocks of dates and laid end to end.
+
+    The dates before the index `since` are not computed, and are for the caller to fill in.
+    """
+    dates, by_model, variables = len(prepared.time) - since, [], {}
     is_lazy = any(array.chunks is not None for array in prepared.arrays.values())
     for number, model in enumerate(prepared.settings.models):
         outputs = _outputs(prepared.settings.horizon, with_outcome=number == 0)
         blocks = -(-dates // block_length(model, len(prepared.series.names)))
         length = -(-dates // blocks)
-        firsts = xr.DataArray(np.arange(0, dates, length), dims="block")
+        firsts = xr.DataArray(since + np.arange(0, dates, length), dims="block")
         task = partial(_history_of_blocks, model, outputs, length)
         parts = computed(
             prepared, task, outputs, firsts.chunk(1) if is_lazy else firsts, day=length
         )
         joined = {name: _end_to_end(part)[..., :dates] for name, part in parts.items()}
+        if since:
+            padded = np.maximum(np.arange(-since, dates), 0)
+            joined = {name: x[..., padded] for name, x in joined.items()}
         by_model.append({name: x for name, x in joined.items() if name not in _OF_NO_MODEL})
         if number == 0:
             variables = {name: x for name, x in joined.items() if name in _OF_NO_MODEL}

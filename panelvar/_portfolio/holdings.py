@@ -28,7 +28,6 @@ from panelvar._panel.labels import (
     refuse_several_levels,
     with_checked_labels,
 )
-from panelvar._portfolio.market import Splits, later_growth
 from panelvar._series.instruments import (
     AMOUNT,
     BALANCE,
@@ -68,9 +67,8 @@ class Holdings:
             An array of amounts has no column `kind`, and no rows for its zeros, so a category may
             have no row. A book that has prices, or amounts beside quantities, has `price_scale`:
             the money that 1 of `price` stands for, or NaN for a row that is not to be held against
-            its series. `price_day` is the last calendar day that the price of an undated row may be
-            of, once a night or a join has moved on from it. An option's `expiry` is a
-            calendar day too.
+            its series. `price_day` is the calendar day on which a row was priced and counted, where
+            a night or a join has given it another `start`. An option's `expiry` is one too.
         asset_facts: The coordinates that an array of amounts had over its assets, indexed by asset.
         amounts_in: "base" or "local", if the book or its user has said what its amounts are in.
         base_currency: The one currency of its amounts, if it names one.
@@ -491,24 +489,10 @@ def held_from(holdings: Holdings, date: Any) -> Holdings:
     return replace(holdings, table=holdings.table.assign(start=start, until=until))
 
 
-def held_throughout(holdings: Holdings, time: NDArray[Any], splits: Splits) -> Holdings:
-    """Date undated positions before the first of the dates `time`.
-
-    Their quantities are in the shares of the last date, and become those of the first.
-    """
-    if holdings.dates is not None:
-        return holdings
-    holdings = priced_until(holdings, time[-1])
+def held_throughout(holdings: Holdings, time: NDArray[Any]) -> Holdings:
+    """Date undated positions before the first of the dates `time`, as counted on the last."""
     eve = time[0] - (np.timedelta64(1, "D") if time.dtype.kind == "M" else 1)
-    days, growth = day_numbers(np.array([eve, time[-1]])), np.ones(len(holdings.assets))
-    for index, asset in enumerate(holdings.assets.tolist()):
-        since_first, since_last = later_growth(splits.get(asset, []), days)
-        growth[index] = since_first / since_last
-    table, of_row = holdings.table.copy(), growth[holdings.codes("asset")]
-    for kind, rows in holdings.rows_by_kind.items():
-        for name in table.columns.intersection(list(kind.grows_with_split)):
-            table[name] /= np.where(rows, of_row, 1.0)
-    return held_from(replace(holdings, table=table), eve)
+    return held_from(priced_until(holdings, time[-1]), eve)
 
 
 def one_after_another(books: Sequence[Holdings]) -> Holdings:

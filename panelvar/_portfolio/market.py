@@ -31,12 +31,15 @@ from panelvar._types import Bools, DataLike, Floats, Ints
 Splits: TypeAlias = dict[str, list[tuple[int, float]]]
 """For each asset, the ex-days since 1970 and the new shares for one old."""
 
+OTHERS, OTHERS_SECTOR = "other_series", "other_series_sector"
+"""The variable in which an archive's Dataset has `MarketData.others`, and its dimension."""
+
 _OUTPUTS = [
     Output("prices", "last price before the date, per share of today", ("eve",)),
     Output("splits", "likely splits so far that no event accounts for", ("eve",)),
 ]
 _USUAL_SPLITS = np.log([1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10])
-_NEAR, _LEAST_SPLIT = 0.06, 0.18  # in logs; 5-for-4 is 0.22
+_NEAR, LEAST_SPLIT = 0.06, 0.18  # in logs; 5-for-4 is 0.22
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class MarketData:
         splits: Those in the quoted `prices`, under the names of the returns. None if none were
             declared, so that any large step may be one.
         provenance: The files, and the repairs of both the Dataset and the argument `events`.
-        is_read: Whether `prices` and `splits` are the Dataset's alone, and were not asked for.
+        others: The `sector_sums` of further series, which count in the proxies alone.
     """
 
     returns: xr.DataArray
@@ -58,7 +61,7 @@ class MarketData:
     inputs: InputsLike | None
     market: MarketLike
     provenance: Provenance
-    is_read: bool
+    others: xr.DataArray | None
 
     @classmethod
     def of(
@@ -75,7 +78,8 @@ class MarketData:
     ) -> "MarketData":
         """Gather a user's arguments. Those that are given count before what `data` holds."""
         returns, inputs, announcements, provenance = unpacked(settings, data, inputs, announcements)
-        is_read, returns = prices is None and events is None, as_returns(returns)
+        returns = as_returns(returns)
+        others = data.data_vars.get(OTHERS) if isinstance(data, xr.Dataset) else None
         if prices is None and isinstance(data, xr.Dataset):
             prices = data.data_vars.get("quoted")
         provenance = with_further_repairs(provenance, returns, events).of_assets(returns)
@@ -83,7 +87,7 @@ class MarketData:
         splits = [repair for repair in due if repair.action == "split"]
         declared = splits if splits or events is not None else None
         panel = with_announcements(_checked_panel(returns), announcements, settings.models)
-        return cls(panel, prices, declared, exchange_rates, inputs, market, provenance, is_read)
+        return cls(panel, prices, declared, exchange_rates, inputs, market, provenance, others)
 
     def splits_of(self, assets: NDArray[np.str_]) -> Splits | None:
         """Return the splits up to the last return. Those of `assets` are settled by the prices."""
@@ -174,7 +178,7 @@ def _of_block(
         if own:
             undone = np.diff(np.log(np.append(growth, np.nan)[latest]))
             _refuse_unadjusted(name, days, steps, undone, returns[row])
-        likely = np.abs(steps - returns[row]) > _LEAST_SPLIT
+        likely = np.abs(steps - returns[row]) > LEAST_SPLIT
         if splits is None:
             likely |= _is_a_usual_split(steps)
         results["splits"][row, 1:] = np.cumsum(likely)
@@ -195,7 +199,7 @@ def _refuse_unadjusted(
 
     `steps` are the changes in the adjusted log price, and `undone` what the splits took from them.
     """
-    split = np.abs(undone) > _LEAST_SPLIT
+    split = np.abs(undone) > LEAST_SPLIT
     in_returns = np.abs(returns) > np.abs(returns - undone)
     in_prices = np.abs(steps) < np.abs(steps + undone)
     for day in days[split & in_returns & in_prices][:1].tolist():

@@ -129,7 +129,7 @@ def prepare(
             raise weights_error(model)
     assert settings.book is not None
     panel, rules = data.returns, settings.book
-    time, facts = panel["time"].to_numpy(), Facts(holdings, panel)
+    time, facts = panel["time"].to_numpy(), Facts(holdings, panel, data.others)
     exchange = Exchange.of(rules, data.exchange_rates)
     series, rows, base, facts = series_of(holdings, facts, exchange, rules.amounts_in)
     holdings = facts.holdings
@@ -281,7 +281,7 @@ def _dates_held(holdings: Holdings, time: NDArray[Any]) -> tuple[Ints, Ints]:
     return firsts[holdings.codes("start")], np.append(firsts, end)[holdings.codes("until")]
 
 
-def _growth(holdings: Holdings, days: Ints, splits: Splits) -> Floats:
+def share_growth(holdings: Holdings, days: Ints, splits: Splits) -> Floats:
     """Return how many of today's shares each of a row's has become since the row's day."""
     growth, asset = np.ones(len(holdings)), holdings.codes("asset")
     for index, name in enumerate(holdings.assets.tolist()):
@@ -291,11 +291,11 @@ def _growth(holdings: Holdings, days: Ints, splits: Splits) -> Floats:
 
 
 def _in_todays_shares(rows: Sensitivities, holdings: Holdings, splits: Splits) -> Sensitivities:
-    """Carry the rows of a dated book through the splits after their date."""
-    if holdings.dates is None or not splits:
+    """Carry the rows through the splits after the day on which they were counted."""
+    if not splits:
         return rows
-    days = day_numbers(holdings.dates)[holdings.codes("start")]
-    growth = np.where(rows.per_level, _growth(holdings, days, splits), 1.0)
+    days = holdings.price_days(np.iinfo(np.int32).max)[0]
+    growth = np.where(rows.per_level, share_growth(holdings, days, splits), 1.0)
     return rows._replace(linear=rows.linear * growth, options=rows.options * growth)
 
 
@@ -316,7 +316,7 @@ def _shares(
         return None
     own_days = holdings.price_days(days[-1])[0]
     return Shares(
-        np.where(has_both, count * _growth(holdings, own_days, splits), 0.0),
+        np.where(has_both, count * share_growth(holdings, own_days, splits), 0.0),
         has_both & (series.currencies != (base or ""))[rows.series],
         days.searchsorted(own_days, "right"),
     )

@@ -1,16 +1,14 @@
-"""What a book's result was computed from, as the tables that its archive keeps beside it.
-
-They hold every series of the returns, held or not: the proxies and the market are made from all
-of them, and any may be bought later. Each commit adds tables of its own, and changes no other.
-"""
+"""What a book's result was computed from, as tables of which `save` keeps what the book needs."""
 
 import json
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
+from panelvar._files.tables.events import Repair
 from panelvar._forecast.inputs import gather_inputs, variable_of
 from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import as_prices
@@ -32,12 +30,6 @@ RETURNS, PRICES, RATES, POSITIONS, BENCHMARK = (
     "positions",
     "benchmark",
 )
-MOST_CELLS = 50_000_000
-"""The largest panel of returns that is kept, since the tables are held in memory."""
-
-
-def table_name(kind: str, commit: int) -> str:
-    return f"book-{kind}-{commit}"
 
 
 def panel_table(panel: xr.DataArray) -> xr.Dataset:
@@ -60,32 +52,25 @@ def book_provenance(
     benchmark: str | PositionsLike | None,
 ) -> Provenance:
     """Return the provenance of the data, with copies of them and of the book added."""
-    provenance = data.provenance
-    if data.returns.size > MOST_CELLS:
-        return Provenance(provenance.files, provenance.source)
     with warnings.catch_warnings(action="ignore"):  # the run has given them
         tables = {RETURNS: _returns_table(settings, data), POSITIONS: holdings_table(holdings)}
-        books = [holdings]
         if isinstance(benchmark, str):
             tables[BENCHMARK] = xr.Dataset({"named": ("row", [benchmark])})
         elif benchmark is not None:
-            books.append(as_holdings(benchmark))
-            tables[BENCHMARK] = holdings_table(books[-1])
+            tables[BENCHMARK] = holdings_table(as_holdings(benchmark))
         if (rates := rates_table(settings, data.exchange_rates)) is not None:
             tables[RATES] = rates
-    are_amounts = all(book.is_kind(lambda kind: kind.is_amount).all() for book in books)
-    have_prices = any("price" in book.table for book in books)
-    if have_prices or not (are_amounts and data.is_read):
-        if data.splits is not None:
-            splits = [
-                (s.asset, int(s.first), float(s.amount), *filter(None, [s.basis]))
-                for s in data.splits
-            ]
-            tables[RETURNS].attrs["splits"] = json.dumps(splits)
-        prices = None if data.prices is None else as_prices(data.prices, "prices", quoted=True)
-        if prices is not None and prices.ndim == 2:
-            tables[PRICES] = panel_table(prices)
-    return replace(provenance, book=BookProvenance.of(risk, tables))
+    if data.splits is not None:
+        tables[RETURNS].attrs["splits"] = splits_as_text(data.splits)
+    prices = None if data.prices is None else as_prices(data.prices, "prices", quoted=True)
+    if prices is not None and prices.ndim == 2:
+        tables[PRICES] = panel_table(prices)
+    return replace(data.provenance, book=BookProvenance.of(risk, tables))
+
+
+def splits_as_text(splits: Iterable[Repair]) -> str:
+    rows = [(s.asset, int(s.first), float(s.amount), *filter(None, [s.basis])) for s in splits]
+    return json.dumps(rows)
 
 
 def _returns_table(settings: Settings, data: MarketData) -> xr.Dataset:

@@ -22,9 +22,12 @@ from panelvar._panel.labels import in_one_chunk
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.currencies import Rates
+from panelvar._portfolio.holdings import as_text
+from panelvar._portfolio.market import OTHERS_SECTOR
 from panelvar._portfolio.series import CURRENCY, SECTOR, Facts, HeldSeries, basis_points_in
 from panelvar._presentation.units import UNIT
-from panelvar._series.yields import YIELD, curve_and_maturity, kind_by_name
+from panelvar._series.kinds import is_absolute
+from panelvar._series.yields import YIELD, curve_and_maturity, kind_by_name, names_a_volatility
 from panelvar._types import Bools, Floats, Ints
 
 Proxies: TypeAlias = str | Mapping[str, str] | None
@@ -99,7 +102,8 @@ def choose_proxies(
         )
     sectors = np.full(len(facts.assets), "")
     if SECTOR in (default, *of_assets):
-        if not (known := set(facts.by_returns(SECTOR).tolist()) - {""}):
+        of_others = [] if facts.others is None else facts.others[OTHERS_SECTOR].to_numpy().tolist()
+        if not (known := {*facts.by_returns(SECTOR).tolist(), *of_others} - {""}):
             raise InputError(
                 "a sector's proxy needs the coordinate `sector` on the returns (--metadata)"
             )
@@ -187,21 +191,28 @@ def _means(
     """Return the changes and the `members` of the sorted `proxies`, before any `currency`."""
     bare = xr.DataArray(panel.variable)
     # A volatility moves several times as far as the assets, and the other way.
-    is_asset = xr.DataArray(~(facts.absolute | facts.is_volatility)[facts.priced], dims="asset")
-    usable = (abs(bare) < _LARGEST_MEMBER) & is_asset
-    whole = (bare * _FIXED_POINT).where(usable, 0.0).round()
+    whole, usable = _as_members(bare, ~(facts.absolute | facts.is_volatility)[facts.priced])
 
-    def mean_of_assets(members: Ints | slice) -> tuple[xr.DataArray, xr.DataArray]:
+    def mean_of_assets(sector: str | None) -> tuple[xr.DataArray, xr.DataArray]:
+        members = (
+            slice(None) if sector is None else facts.by_returns(SECTOR)[facts.priced] == sector
+        )
         count = usable.isel(asset=members).sum("asset").astype(np.float64)
         total = whole.isel(asset=members).sum("asset", skipna=False)
+        if facts.others is not None:
+            own = (
+                slice(None) if sector is None else facts.others[OTHERS_SECTOR].to_numpy() == sector
+            )
+            sums = facts.others.variable[int(rates is None)][:, own].sum(OTHERS_SECTOR)
+            total, count = total + sums[0], count + sums[1]
         return total / _FIXED_POINT / count.where(count > 0), count
 
-    universe, parts = mean_of_assets(slice(None)), []
+    universe, parts = mean_of_assets(None), []
     for group, alike in groupby(proxies, lambda proxy: proxy._replace(near="")):
         if group.kind == UNIVERSE:
             mean, count = universe
         elif group.kind == SECTOR:
-            mean, count = mean_of_assets(np.flatnonzero(facts.by_returns(SECTOR) == group.name))
+            mean, count = mean_of_assets(group.name)
             enough = count >= _FEWEST_IN_SECTOR
             mean, count = mean.where(enough, universe[0]), count.where(enough, universe[1])
         elif group.kind == _SERIES:
@@ -216,6 +227,33 @@ def _means(
         parts.append([x if "proxy" in x.dims else x.expand_dims("proxy") for x in (mean, count)])
     means, counts = (in_one_chunk(xr.concat(x, "proxy"), "proxy") for x in zip(*parts, strict=True))
     return means, counts
+
+
+def _as_members(returns: xr.DataArray, is_asset: Bools) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return each return's term in a mean of assets, as a whole number, and whether it has one."""
+    usable = (abs(returns) < _LARGEST_MEMBER) & xr.DataArray(is_asset, dims="asset")
+    return (returns * _FIXED_POINT).where(usable, 0.0).round(), usable
+
+
+def sector_sums(panel: xr.DataArray, sectors: NDArray[np.str_], rates: Rates | None) -> Ints:
+    """Sum what the series of a panel in memory give to the means of assets.
+
+    The result is over (in the base currency or their own, total or count, sector, time).
+    """
+    blank = np.full(panel.sizes["asset"], "")
+    sector, currency = (
+        as_text(panel[name].to_numpy()) if name in panel.coords else blank
+        for name in (SECTOR, CURRENCY)
+    )
+    is_log = ~is_absolute(panel).to_numpy()
+    is_asset = is_log & [not names_a_volatility(str(name)) for name in panel["asset"].to_numpy()]
+    in_base = (
+        panel
+        if rates is None
+        else rates.converted(panel, np.where(is_log, currency, ""), or_local=True)
+    )
+    terms = np.array([_as_members(side, is_asset) for side in (in_base, panel)], np.int64)
+    return np.stack([terms[:, :, sector == name].sum(axis=2) for name in sectors], axis=2)
 
 
 def _means_of_group(

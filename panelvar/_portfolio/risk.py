@@ -24,7 +24,8 @@ from panelvar._portfolio.book import PreparedBook, Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Quote
 from panelvar._portfolio.explaining import changes_of
 from panelvar._portfolio.history import daily_history
-from panelvar._portfolio.holdings import PositionsLike
+from panelvar._portfolio.holdings import Holdings, PositionsLike
+from panelvar._portfolio.market import MarketData
 from panelvar._portfolio.options import hypothetical_note
 from panelvar._portfolio.past import stressed_shortfall_of
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
@@ -163,9 +164,21 @@ def portfolio_risk(
     }
     settings = Settings.from_arguments(models, levels, horizon=horizon, seed=seed, paths=paths)
     settings, holdings, data = checked_arguments(returns, positions, settings, options)
+    risk = measured(settings, holdings, data, benchmark)
+    return with_provenance(risk, book_provenance(risk, settings, holdings, data, benchmark))
+
+
+def measured(
+    settings: Settings,
+    holdings: Holdings,
+    data: MarketData,
+    benchmark: str | PositionsLike | None,
+    since: int = 0,
+) -> xr.Dataset:
+    """Return the result of `portfolio_risk`. `since` is as for `daily_history`."""
     prepared = prepare(settings, holdings, data)
     # Tomorrow comes first: it is quick, and may refuse the book.
-    variables = tomorrow_of(prepared) | changes_of(prepared) | daily_history(prepared)
+    variables = tomorrow_of(prepared) | changes_of(prepared) | daily_history(prepared, since)
     variables |= stressed_shortfall_of(prepared) | amounts_of(prepared, holdings)
     if benchmark is not None:
         variables |= against_benchmark(prepared, holdings, data, benchmark)
@@ -184,7 +197,7 @@ def portfolio_risk(
     risk = described(risk, settings, prepared.inputs, title)
     if note := hypothetical_note(prepared.ledger.terms):
         risk.attrs[HYPOTHETICAL] = note
-    return with_provenance(risk, book_provenance(risk, settings, holdings, data, benchmark))
+    return risk
 
 
 def _as_in_a_forecast(

@@ -29,14 +29,17 @@ class Facts:
 
     Attributes:
         panel: The returns.
+        others: As in `MarketData`.
         assets: The assets of the returns, in their order, and then the book's others.
         of_book: The index among them of each of the book's assets.
         priced: Whether each is among the returns.
         absolute: Whether its changes are differences.
     """
 
-    def __init__(self, holdings: Holdings, panel: xr.DataArray) -> None:
-        self.holdings, self.panel = holdings, panel
+    def __init__(
+        self, holdings: Holdings, panel: xr.DataArray, others: xr.DataArray | None = None
+    ) -> None:
+        self.holdings, self.panel, self.others = holdings, panel, others
         of_panel = panel["asset"].to_numpy()
         self.assets = np.append(of_panel, holdings.assets[~np.isin(holdings.assets, of_panel)])
         self.of_book = self.index_of(holdings.assets)
@@ -254,7 +257,7 @@ def series_of(
 
     whole = holdings.with_assets(np.append(of_volatility, of_currency))
     facts, place = (
-        facts if whole is holdings else Facts(whole, facts.panel),
+        facts if whole is holdings else Facts(whole, facts.panel, facts.others),
         whole.assets.searchsorted,
     )
     held, (own, _, *of_drivers) = _distinct_series(

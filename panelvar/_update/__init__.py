@@ -2,6 +2,6 @@
 
 Begin with `updating`. Its steps are `admitting` the new data, with the archive's `repairs`;
 `reconciling` them with the archive into a plan, by `comparing` them block by block; applying that
-plan; and telling the `outcome`. Only applying and undoing depend on the `target`. A `forecast`
-computes the days that a change reaches, going on from `checkpoints`. A `book` is computed in full.
+plan; and telling the `outcome`. Only applying and undoing depend on the `target`, which computes
+the days that a change reaches: a `forecast`, going on from `checkpoints`, or a `book`.
 """

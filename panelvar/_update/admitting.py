@@ -1,13 +1,13 @@
 """Admit an archive and the new data to an update, or say why they do not fit."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.templates import relabelled
+from panelvar._archive.templates import days_of, relabelled
 from panelvar._checks.adjusting import check_dated, unrepaired, with_further_repairs
 from panelvar._checks.renaming import following_renames, not_yet_applied, renamed
 from panelvar._checks.screening import without_codes
@@ -26,11 +26,21 @@ from panelvar._panel.labels import as_panel, day_numbers, show_date
 from panelvar._panel.provenance import Provenance, names_of, repairs_of
 from panelvar._portfolio.controls import Controls
 from panelvar._portfolio.holdings import PositionsLike
-from panelvar._series.kinds import ABSOLUTE, CHANGE_KIND, LOG, is_absolute, kind_names, stated_kinds
+from panelvar._series.kinds import (
+    ABSOLUTE,
+    CHANGE_KIND,
+    LOG,
+    is_absolute,
+    kind_names,
+    kind_of,
+    stated_kinds,
+)
 from panelvar._types import DataLike, PanelLike
-from panelvar._update.comparing import PRICE, Policy
+from panelvar._update.comparing import PRICE, Policy, on_days
 from panelvar._update.repairs import NightRepairs, gather_repairs, known_names
 from panelvar._update.target import Target
+
+_SAME_RETURNS = 0.002  # the median gap that rounded prices leave between two files
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,10 +120,10 @@ def admit(target: Target, news: News) -> AdmittedData:
     repairs = gather_repairs(target.repairs, given_repairs, applied, panel, old)
     old = relabelled(old, repairs.new_names)
     fields = renamed(fields, not_yet_applied(repairs.renames, applied))
+    fields = _behind_renames(target, old, fields, repairs.renames, are_prices)
     _warn_if_all_are_new(fields["price"], old)
     quoted = fields["price"] = _with_kinds_like(fields["price"], old, are_prices)
-    is_universe = target.settings.book is None and old.sizes["asset"] > 1
-    fields = repairs.applied_to(fields, are_prices, is_universe)
+    fields = repairs.applied_to(fields, are_prices, is_universe=old.sizes["asset"] > 1)
     panel, out_of_step = _in_step(target, old, fields["price"])
     assets = panel["asset"].to_numpy()
     names = (str(name) for data in (old, panel) for name in data["asset"].to_numpy())
@@ -142,6 +152,39 @@ def _given_repairs(target: Target, news: News, panel: xr.DataArray) -> list[Repa
     others, tables = known_names(target.labels, target.repairs), (news.events, news.mask)
     given = with_further_repairs(news.provenance, panel, *tables, others, news.are_prices)
     return repairs_of([*names_of(panel), *others], given.repairs)
+
+
+def _behind_renames(
+    target: Target,
+    old: xr.Dataset,
+    fields: dict[str, xr.DataArray],
+    renames: Sequence[Repair],
+    are_prices: bool,
+) -> dict[str, xr.DataArray]:
+    """Give its present name to a series that a file still has under an earlier one.
+
+    That is so if the file lacks the present name, and the archived returns do not contradict it.
+    `old` has the target's labels under their new names.
+    """
+    archived, present = names_of(old), dict[str, str]()
+    for rename in reversed(renames):
+        present[rename.asset] = present.get(rename.new_name, rename.new_name)
+    for name in sorted(present.keys() & set(names_of(fields["price"])) - set(archived)):
+        panel, names = fields["price"], np.array(names_of(fields["price"]))
+        if present[name] not in archived or panel[names == present[name]].notnull().any():
+            continue
+        index, values = archived.index(present[name]), panel[names == name].to_numpy()[0]
+        if are_prices:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                kind = kind_of(bool(is_absolute(old)[index]))
+                values = np.append(np.nan, kind.take(values[:-1], values[1:]))
+        returns = target.returns_of(target.labels["asset"].to_numpy()[index])
+        gaps = on_days(returns, days_of(old), days_of(panel))
+        gaps = np.abs((-gaps if target.settings.short else gaps) - values)
+        if not (known := np.isfinite(gaps)).any() or np.median(gaps[known]) < _SAME_RETURNS:
+            rest = xr.Dataset(fields).isel(asset=names != present[name])
+            fields = {key: relabelled(rest, {name: present[name]})[key] for key in fields}
+    return fields
 
 
 def _in_step(

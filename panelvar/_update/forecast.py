@@ -20,7 +20,7 @@ from panelvar._archive.drafts import NewBlock
 from panelvar._archive.encoding import JUDGED_FORECASTS
 from panelvar._archive.history import standing_editions
 from panelvar._archive.manifest import Commit, Undo
-from panelvar._archive.reading import Archive
+from panelvar._archive.reading import Archive, lazy_dataset
 from panelvar._archive.templates import blank_like, days_of, relabelled, with_wide_marks
 from panelvar._archive.transaction import Arrays, Transaction
 from panelvar._archive.verifying import LoadedBlock
@@ -44,7 +44,7 @@ from panelvar._panel.quality import Status
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._series.kinds import CHANGE_KIND, is_absolute
 from panelvar._types import Bools, Floats, Ints
-from panelvar._update.admitting import News
+from panelvar._update.admitting import AdmittedData, News
 from panelvar._update.checkpoints import BlockCheckpoints
 from panelvar._update.comparing import CHANGE, on_days, with_changes
 from panelvar._update.reconciling import (
@@ -52,6 +52,7 @@ from panelvar._update.reconciling import (
     Plan,
     changed_announcements,
     inputs_over_time,
+    reconcile,
 )
 from panelvar._update.repairs import KeptRepairs
 from panelvar._update.target import Applied
@@ -264,14 +265,17 @@ class ForecastTarget:
         loaded = dict(enumerate(self._transaction.loaded_blocks))
         return [(size, loaded.get(number)) for number, size in enumerate(sizes)]
 
-    def apply(self, plan: Plan, news: News) -> Applied:
+    def returns_of(self, name: Any) -> Floats:
+        return lazy_dataset(self._archive)["returns"].sel(asset=name).to_numpy()
+
+    def take(self, new: AdmittedData, news: News) -> tuple[Plan, Applied]:
+        plan = reconcile(self, new, news.policy)
         transaction, template = self._transaction, plan.template
         updates = self._block_updates(self.settings, template, plan.sizes, plan.changes)
         publishes = any(update.first_changed() is not None for update in updates)
         # Without new figures there may still be repairs or announcements to keep.
-        changed = publishes or bool(
-            plan.new.repairs.new or changed_announcements(self.labels, template)
-        )
+        announcements = changed_announcements(self.labels, template)
+        changed = publishes or bool(plan.new.repairs.new or announcements)
         tomorrow, undo = transaction.figures, None
         if changed:
             make = partial(self._made_from_panel, updates)
@@ -283,12 +287,14 @@ class ForecastTarget:
         if publishes:
             transaction.publish()
         expected, forecast = _coverage(plan, transaction.figures, tomorrow)
-        return Applied(
+        return plan, Applied(
             changed=changed,
             template=template,
             tomorrow=tomorrow,
             expected=expected,
             forecast=forecast,
+            listed=template["asset"].to_numpy()[self.labels.sizes["asset"] :].tolist(),
+            announcements=announcements,
             undo=undo,
         )
 

@@ -20,7 +20,7 @@ from panelvar._portfolio.controls import book_arguments
 from panelvar._portfolio.exceptions import pnl_against_var
 from panelvar._presentation.units import loss_units
 from panelvar._update.comparing import AFTER_GAP, BEFORE_ARCHIVE, LONE_PRICE, NO_CHANGES
-from panelvar._update.reconciling import Plan, changed_announcements
+from panelvar._update.reconciling import Plan
 from panelvar._update.target import Applied
 
 OUT_OF_STEP, EARLY_REPAIR = "out_of_step", "repair_before_data"
@@ -56,6 +56,9 @@ class Update:
             `move` (as stored), and whether the asset was `held` back for it.
         unused: The other rows that were left out: columns `asset`, the first `date`, the `end`,
             the number of `rows`, and the `reason`.
+        notices: What else was found about a book's prices and positions: columns `asset` (a series
+            or a node), `date`, the kind of `finding`, the `detail` in words, and whether it calls
+            for `attention`.
         renamed: The new name of each asset that was renamed, by its old one.
         absent: The assets that were up to date, and now lack the archive's last date.
         announcements: How many rows of the calendar were added or withdrawn.
@@ -85,6 +88,7 @@ class Update:
     restated_inputs: pd.DataFrame
     suspects: pd.DataFrame
     unused: pd.DataFrame
+    notices: pd.DataFrame
     renamed: dict[str, str]
     absent: list[Any]
     announcements: int
@@ -107,10 +111,16 @@ class Update:
             self.restated_inputs.assign(finding="restated_input"),
             self.suspects.assign(finding=suspects),
             self.unused.rename(columns={"reason": "finding"}).astype({"rows": "Int64"}),
+            self.notices,
         ]
         found = pd.concat([t for t in tables if len(t)] or tables[:1], ignore_index=True)
-        further = [name for name in ("input", "move", "end", "rows") if name in found]
+        further = [name for name in ("input", "move", "end", "rows", "detail") if name in found]
         return found.reindex(columns=["finding", *self.restatements.columns, *further])
+
+    @property
+    def needs_attention(self) -> bool:
+        """Whether a series is held back for a suspect move, or one of the `notices` says so."""
+        return bool(self.suspects["held"].any() or self.notices["attention"].any())
 
     def to_dict(self) -> dict[str, Any]:
         """All but the figures and their unit, in JSON's types. A table is a list of rows."""
@@ -127,7 +137,7 @@ def account(plan: Plan, applied: Applied, previous: xr.Dataset | None, archive: 
         "asset": assets[list(found.held_back)],
         "last_archived": _dates(plan, list(found.held_back.values())),
     }
-    is_held = np.isin(found.suspects["row"], found.held_as_suspect)
+    plans = [plan, *filter(None, [applied.rates])]
     units = [unit.stored_name for unit in loss_units(applied.template)]
     pnl = None
     if is_book(applied.template):
@@ -137,18 +147,19 @@ def account(plan: Plan, applied: Applied, previous: xr.Dataset | None, archive: 
         changed=applied.changed,
         dates=new.get_index("time").difference(old.get_index("time")),
         returns=plan.counts["returns"],
-        listed=assets[old.sizes["asset"] :].tolist(),
+        listed=applied.listed,
         held_back=pd.DataFrame(held_back),
-        restatements=_restatements(plan, "returns"),
+        restatements=pd.concat([_restatements(one, "returns") for one in plans], ignore_index=True),
         expected=applied.expected,
         forecast=applied.forecast,
         tomorrow=applied.tomorrow,
         restated_inputs=_restated_inputs(plan),
-        suspects=_located(plan, found.suspects, move="new").assign(held=is_held),
+        suspects=pd.concat(map(_suspects, plans), ignore_index=True),
         unused=_unused(plan),
+        notices=_notices(plan, applied),
         renamed=plan.new.repairs.new_names,
-        absent=assets[plan.was_current & ~plan.is_current & ~plan.is_waiting].tolist(),
-        announcements=changed_announcements(old, new),
+        absent=[name for one in plans for name in one.absent],
+        announcements=applied.announcements,
         horizons=list(Horizon.of(applied.template).all_days),
         unit=pd.Series(units, applied.template.get_index("asset"), name="unit"),
         previous=previous,
@@ -172,6 +183,8 @@ def warn_of(done: Update, restate: bool) -> None:
     for message, table, word in found:
         if len(table):
             warn(f"{message}: {_examples(table, word)}", FindingWarning)
+    for (_, detail), rows in done.notices.groupby(["finding", "detail"], sort=False):
+        warn(f"{_examples(rows, 'on')}: it {detail}", FindingWarning)
 
 
 def _examples(table: pd.DataFrame, word: str) -> str:
@@ -188,6 +201,26 @@ def _located(plan: Plan, cells: NDArray[Any], **columns: str) -> pd.DataFrame:
         "date": _dates(plan, cells["day"]),
     }
     return pd.DataFrame(labels | {column: cells[name] for column, name in columns.items()})
+
+
+def _suspects(plan: Plan) -> pd.DataFrame:
+    found = plan.differences
+    is_held = np.isin(found.suspects["row"], found.held_as_suspect)
+    return _located(plan, found.suspects, move="new").assign(held=is_held)
+
+
+def _notices(plan: Plan, applied: Applied) -> pd.DataFrame:
+    findings, assets, days, details = (
+        zip(*applied.notices, strict=True) if applied.notices else [()] * 4
+    )
+    columns = {
+        "asset": np.array(assets, str),
+        "date": _dates(plan, days),
+        "finding": np.array([finding.value for finding in findings], str),
+        "detail": np.array(details, str),
+        "attention": np.array([finding.needs_attention for finding in findings], np.bool_),
+    }
+    return pd.DataFrame(columns)
 
 
 def _restatements(plan: Plan, variable: str) -> pd.DataFrame:

@@ -31,10 +31,11 @@ from panelvar._series.kinds import CHANGE_KIND, is_absolute
 from panelvar._types import Bools, Floats, Ints, PanelLike
 from panelvar._update.admitting import AdmittedData
 from panelvar._update.comparing import Differences, GivenRows, Policy, compare_block
-from panelvar._update.target import Target
+from panelvar._update.target import Record
 from panelvar._version import __version__
 
 Panels = dict[str, Floats]
+NO_DAYS = np.empty(0, np.int64)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +69,12 @@ class Plan:
         """Which series are held back, for a file that is too short or for a suspect move."""
         rows = [*self.differences.held_back, *self.differences.held_as_suspect]
         return np.isin(np.arange(self.template.sizes["asset"]), rows)
+
+    @property
+    def absent(self) -> list[Any]:
+        """The series that were up to date, are not held back, and now lack the last date."""
+        is_absent = self.was_current & ~self.is_current & ~self.is_waiting
+        return list(self.template["asset"].to_numpy()[is_absent].tolist())
 
     @cached_property
     def counts(self) -> dict[str, int]:
@@ -106,8 +113,11 @@ class Plan:
         return extended
 
 
-def reconcile(target: Target, new: AdmittedData, policy: Policy) -> Plan:
-    """Compare the new data with the archived series, block by block where each was read."""
+def reconcile(target: Record, new: AdmittedData, policy: Policy, due: Ints = NO_DAYS) -> Plan:
+    """Compare the new data with the archived series, block by block where each was read.
+
+    The days that are `due` are added even if no series has a return on them.
+    """
     settings, given = target.settings, new.panel
     old = relabelled(target.labels, new.repairs.new_names)
     assets = np.concatenate([old["asset"], given["asset"][_is_new(given, old)]])
@@ -120,8 +130,9 @@ def reconcile(target: Target, new: AdmittedData, policy: Policy) -> Plan:
     )
     differences = Differences.joined(of_blocks, [block.start for block in slices])
     changes = {name: differences.changes(name, policy.restate) for name in input_variables(old)}
-    time = _extended_time(old["time"].to_numpy(), given["time"].to_numpy(), changes["returns"])
-    template = _extended_template(old, given, assets, time)
+    changed = np.union1d(changes["returns"]["day"], due)
+    time = _extended_time(old["time"].to_numpy(), given["time"].to_numpy(), changed)
+    template = extended_template(old, given, assets, time)
     was_current = target.as_of.to_numpy() == old["time"].to_numpy()[-1]
     return Plan(
         new=new,
@@ -190,16 +201,15 @@ def _values(chunk: Chunk) -> dict[str, Floats]:
     return {str(name): array.to_numpy() for name, array in chunk.data.items()}
 
 
-def _extended_time(old: NDArray[Any], given: NDArray[Any], changes: NDArray[Any]) -> NDArray[Any]:
-    """Return the `old` dates with those of the file that get a return or lie on the way to one."""
+def _extended_time(old: NDArray[Any], given: NDArray[Any], changed: Ints) -> NDArray[Any]:
+    """Return the `old` dates with those of the file that are `changed` or lie on the way to one."""
     old_days, days = day_numbers(old), day_numbers(given)
-    changed = np.unique(changes["day"])
     on_the_way = (days > old_days[-1]) & (days < changed.max(initial=old_days[-1]))
     wanted = (np.isin(days, changed) | on_the_way) & ~np.isin(days, old_days)
     return np.sort(np.concatenate([old, given[wanted].astype(old.dtype)]))
 
 
-def _extended_template(
+def extended_template(
     old: xr.Dataset, given: xr.DataArray, assets: NDArray[Any], time: NDArray[Any]
 ) -> xr.Dataset:
     """Return the template on the new assets and dates, with the labels of any new listings."""

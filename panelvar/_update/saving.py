@@ -2,11 +2,9 @@
 
 import logging
 import os
-from functools import partial
 from typing import Literal
 
 import xarray as xr
-from dask.base import compute
 
 from panelvar._archive.manifest import RUN
 from panelvar._archive.netcdf import as_storable
@@ -14,10 +12,11 @@ from panelvar._archive.transaction import check_target, creating
 from panelvar._checks.adjusting import with_further_repairs
 from panelvar._errors import InputError
 from panelvar._files.tables.events import TableLike
+from panelvar._forecast.settings import Settings
 from panelvar._panel.provenance import Provenance, provenance_of
 from panelvar._portfolio.controls import Controls, FactorChoice, LimitsLike, StressesLike
-from panelvar._portfolio.provenance import RETURNS, table_name
-from panelvar._update.book import first_arguments
+from panelvar._portfolio.provenance import RETURNS
+from panelvar._update.book.tables import ArchivedBook, table_name
 from panelvar._update.controls import KeptControls, has_assets_in_nodes, latest_names
 from panelvar._update.repairs import REPAIRS, KeptRepairs
 
@@ -44,8 +43,8 @@ def save(
     its market is made first, in a pass of its own over the returns. Saving the same computation to
     the same folder again writes only the parts that are lacking.
 
-    A book's result is saved with its positions and all the returns, for its updates, if it is
-    whole: with all its variables, shapes and coordinates.
+    A book's result is saved with its positions and the series that it needs, for its updates, if
+    it is whole: with all its variables, shapes and coordinates.
 
     Args:
         risk: A forecast, any subset of one, a portfolio's result, or another Dataset.
@@ -88,24 +87,26 @@ def save(
     repairs = with_further_repairs(provenance, series, events, mask).of_assets(series).repairs
     kept_repairs = KeptRepairs().joined_by(repairs, 1)
     controls = Controls().changed_by(limits, stresses, others, factors, provenance.dialect)
+    check_target(path, overwrite=overwrite)
     if controls:
         if not tables:
             raise InputError(
                 "limits, stresses and factors are kept with the whole result of portfolio_risk, "
                 "and this is none that could be updated"
             )
-        check_target(path, overwrite=overwrite)
-        dataset, tables = dataset.compute(), {k: _in_memory(t) for k, t in tables.items()}
+        dataset = dataset.compute()
         names = latest_names(provenance.renames, series, {})
         controls = controls.renamed(names, has_assets_in_nodes(dataset))
-    arguments = partial(first_arguments, dataset, tables, kept_repairs)
-    found = KeptControls().measured(controls, dataset, arguments)
+    if tables:
+        book = ArchivedBook.of_run(Settings.of(dataset), tables, kept_repairs, controls)
+        tables = book.tables
+    found = KeptControls().measured(controls, dataset, lambda: book.arguments)
     with creating(path, overwrite=overwrite, compact=bool(compact)) as transaction:
         kept, parts = transaction.put_dataset(dataset)
         if kept:
             LOGGER.info("%d of %d parts were there", kept, parts)
         for kind, table in tables.items():
-            transaction.put_table(table_name(kind, transaction.number), _in_memory(table))
+            transaction.put_table(table_name(kind), table)
         transaction.put_table(REPAIRS, kept_repairs.table())
         KeptControls().put(transaction, controls, dataset, found)
         counts = {"dates": dataset.sizes.get("time", 0), "listed": dataset.sizes.get("asset", 0)}
@@ -115,12 +116,3 @@ def save(
             source=provenance.source,
             counts=counts | {"repairs": len(repairs)},
         )
-
-
-def _in_memory(table: xr.Dataset) -> xr.Dataset:
-    """Compute a table. A panel that is one chunk is taken as it is, where Dask would copy it."""
-    values = {}
-    for name, array in table.items():
-        is_one_chunk = array.chunks is not None and array.data.npartitions == 1
-        values[name] = array.data.to_delayed().item() if is_one_chunk else array.data
-    return table.copy(deep=False, data=compute(values)[0]).compute()

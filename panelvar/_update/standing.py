@@ -27,7 +27,7 @@ from panelvar._portfolio.preparing import BookOptions
 from panelvar._portfolio.shocks import Shock
 from panelvar._portfolio.stress import LENGTHS, stress_book
 from panelvar._types import DataLike
-from panelvar._update.book import standing_arguments
+from panelvar._update.book.target import standing_book
 from panelvar._update.controls import KeptControls
 
 
@@ -63,11 +63,11 @@ class StandingBook:
     @cached_property
     def arguments(self) -> dict[str, Any]:
         """Those of `portfolio_risk`."""
-        return standing_arguments(self._archive)
+        return standing_book(self._archive).arguments
 
     def last_day(self) -> tuple[xr.DataArray, Any]:
         """Return the last archived returns, and the inputs: the data of a night with no news."""
-        return self.arguments["returns"].isel(time=[-1]), self.arguments["inputs"]
+        return self.arguments["returns"]["returns"].isel(time=[-1]), self.arguments["inputs"]
 
     def measured(self, controls: Controls | None = None, **leading: Any) -> Measured:
         """Measure the kept controls, or others. Only the kept limits' breaches have an age.

@@ -28,12 +28,11 @@ from panelvar._portfolio.holdings import PositionsLike
 from panelvar._series.kinds import is_absolute
 from panelvar._types import DataLike
 from panelvar._update.admitting import News, admit, as_quoted
-from panelvar._update.book import BookTarget, series_labels
+from panelvar._update.book.target import BookTarget, series_labels
 from panelvar._update.comparing import Policy
 from panelvar._update.controls import KeptControls, has_assets_in_nodes, latest_names
 from panelvar._update.forecast import ForecastTarget
 from panelvar._update.outcome import Update, account, warn_of
-from panelvar._update.reconciling import reconcile
 from panelvar._update.repairs import REPAIRS
 from panelvar._update.standing import StandingBook
 from panelvar._update.target import Target
@@ -174,8 +173,7 @@ def update(
         names = latest_names(new.repairs.renames, target.labels, new.repairs.new_names)
         controls = controls.renamed(names, has_assets_in_nodes(transaction.archive.template))
         news = replace(news, controls=controls, has_new_controls=kept.is_changed_by(controls))
-        plan = reconcile(target, new, news.policy)
-        applied = target.apply(plan, news)
+        plan, applied = target.take(new, news)
         # The commit comes last, so that nothing fails once the archive has changed.
         previous = _published_before(transaction, applied.template)
         done = account(plan, applied, previous, transaction.archive)
@@ -191,7 +189,7 @@ def update(
                 UPDATE,
                 files=provenance.files,
                 source=provenance.source,
-                counts=plan.counts,
+                counts=plan.counts | {"listed": len(done.listed)},
                 undo=applied.undo,
             )
     warn_of(done, news.policy.restate)
@@ -225,7 +223,7 @@ class ReadingHints:
     @classmethod
     def of(cls, path: str | os.PathLike[str]) -> "ReadingHints":
         archive = load_whole_archive(path)
-        book = Settings.of(archive.template).book
-        labels = archive.template if book is None else series_labels(archive)
+        settings = Settings.of(archive.template)
+        labels = archive.template if settings.book is None else series_labels(archive)
         absolute = asset_names(labels).to_numpy()[is_absolute(labels).to_numpy()].tolist()
-        return cls(absolute, Settings.of(labels).inputs, book)
+        return cls(absolute, settings.inputs, settings.book)

@@ -109,10 +109,13 @@ def test_a_split_changes_no_figure(first, path):
     assert_goes_on(path, first, RUN + 3)
 
 
-def test_the_volatility_series_is_not_renamed(path):
+def test_the_volatility_series_follows_its_rename(path):
     rename = pd.DataFrame({"asset": ["VOL"], "date": DATES[RUN], "new_name": "VIX"})
-    with pytest.raises(pv.InputError, match="no renames"):
-        pv.update(path, PRICES[: RUN + 1].rename(columns={"VOL": "VIX"}), events=rename)
+    pv.update(path, PRICES[: RUN + 2].rename(columns={"VOL": "VIX"}), events=rename)
+    assert_close(
+        stored(path)["next_value_at_risk"],
+        measured(PRICES[: RUN + 2], BOOK.assign(date=DATES[RUN - 1]))["next_value_at_risk"],
+    )
 
 
 def test_a_nights_book_is_stressed_as_it_has_aged(path):

@@ -68,7 +68,6 @@ def test_portfolio(book):
     data = pv.read_panel("all.csv", **REPAIRS)
     pv.save(pv.portfolio_risk(data, pv.read_book(book), ["pooled"], market="auto"), "python")
     assert_same_archives("python", "command")
-    assert bool(list(Path("python").rglob("*book-prices*"))) == (book == "shares.csv")
 
 
 def test_trades_and_limits(capsys):

@@ -39,7 +39,7 @@ def test_nights_equal_a_full_run_stay_published_and_roll_back(tmp_path, name):
     runs = [full(pd.concat(books[: n + 1]), PRICES[: 288 + n], **options) for n in range(3)]
     pv.save(runs[0], archive)
     first = pv.export(archive, contributions=True)
-    pv.update(archive, PRICES[-5:-1], positions=books[1].drop(columns="date"))
+    pv.update(archive, PRICES[:-1], positions=books[1].drop(columns="date"))
     assert_same(archive, runs[1])
     assert pv.update(archive, PRICES[-3:], positions=books[2]).returns == 3
     assert_same(archive, runs[2])
@@ -96,8 +96,6 @@ def test_what_cannot_be_continued_is_refused(tmp_path):
     pv.save(risk, archive := tmp_path / "book")
     with pytest.raises(pv.InputError, match="lack desk, which the hierarchy needs"):
         pv.update(archive, PRICES, positions=rows(-1, A=1).drop(columns="desk"))
-    with pytest.raises(pv.InputError, match="no prices for Z"):
-        pv.update(archive, PRICES, positions=rows(-1, A=1, Z=1))
     with pytest.raises(pv.InputError, match="update it with prices"):
         pv.update(archive, returns=pv.log_returns(PRICES))
     assert_same(archive, risk)
@@ -135,7 +133,7 @@ def test_a_breach_has_the_exit_code_before_any_other(tmp_path, monkeypatch, flag
     prices = PRICES.copy()
     if code == 3:
         prices.loc[: DATES[200], "C"] = np.nan
-    prices.loc[DATES[-1], "B"] /= 100
+    prices.loc[DATES[-1], "A"] /= 100
     returns = pv.log_returns(prices)
     pv.save(pv.portfolio_risk(returns[:, :-1], books, "hs250", 0.99, uncovered="leave_out"), "book")
     (prices if code == 4 else returns.T.to_pandas())[-4:].rename_axis("date").to_csv("new.csv")
@@ -154,10 +152,10 @@ def test_python_reaches_all_that_the_command_reports(tmp_path, monkeypatch):
     limits.to_csv("limits.csv", index=False)
     night = prices[-6:].copy()
     night.iloc[1, 0] *= 1.01
-    night.iloc[-1, 2] *= 5
+    night.iloc[-1, 0] *= 5
     night.to_csv("night.csv")
     for name in ("python", "command"):
-        pv.save(risk, name)
+        pv.save(risk, name, limits=limits)
         assert pv.update(name, prices[-4:-1]).previous.equals(risk.drop_dims("time"))
     before = pv.open_archive("python").drop_dims("time").compute()
     flags = "--limits limits.csv --findings findings.csv --json night.json"
@@ -178,7 +176,7 @@ def test_python_reaches_all_that_the_command_reports(tmp_path, monkeypatch):
     xr.testing.assert_equal(again.previous, before)
 
 
-def test_a_night_reads_each_table_once(tmp_path, monkeypatch):
+def test_a_night_reads_no_table_of_an_earlier_night(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pv.save(full(rows(0, A=10), PRICES[:-3]), "book")
     for day in (-3, -2):
@@ -189,9 +187,9 @@ def test_a_night_reads_each_table_once(tmp_path, monkeypatch):
     intercept(monkeypatch, LocalFolder, "open_netcdf", before=lambda file: opened.append(file.file))
     assert main(["update", "book", "night.csv", "--limits", "limits.csv", "--shock", "A=-9%"]) == 0
     tables = Counter(name.rpartition("-")[0] for name in opened if name.startswith("tables/"))
-    # The command looks at the last one's labels before it reads the prices.
-    assert tables.pop("tables/table-book-returns-3") == 2
-    assert list(tables.values()) == [1] * 8
+    # The command looks at its labels before it reads the prices.
+    assert tables.pop("tables/table-book-universe") == 2
+    assert tables == {f"tables/table-book-{kind}": 1 for kind in ("returns", "prices", "positions")}
 
 
 @pytest.fixture

@@ -109,15 +109,13 @@ def test_a_mask_that_comes_late_takes_the_price_from_the_shares_too():
     assert_close("a", measured(pv.log_returns(masked), "in memory", SHARES, prices=masked))
 
 
-def test_a_past_rename_is_kept_and_one_of_a_holding_is_refused():
+def test_a_past_rename_is_kept():
     events = pd.DataFrame({"asset": ["OLD"], "date": DATES[[100]], "new_name": "A"})
     vendor = PRICES.rename(columns={"A": "OLD"})
     pv.save(
         measured(pv.log_returns(pv.adjust_prices(vendor[:-1], events)), "lazy"), "a", events=events
     )
-    with pytest.raises(pv.InputError, match=r"no renames .*\(B\)"):
-        pv.update("a", PRICES[-3:], events=events.assign(asset="B", new_name="C", date=DATES[-1]))
-    assert pv.update("a", PRICES[-3:]).returns == 3
+    assert pv.update("a", PRICES[-3:]).returns == 2
     assert_close("a", measured(pv.log_returns(PRICES), "in memory"))
 
 
@@ -164,7 +162,7 @@ def test_a_computed_book_is_saved_without_being_computed_again():
     risk["next_value_at_risk"] *= 1.5
     reads.clear()
     pv.save(risk, "a")
-    assert len(reads) == 1  # for the table of returns
+    assert len(reads) == 2  # for the kept returns, and for the sums of the others
     assert list(Path("a").rglob("*table-book*"))
     xr.testing.assert_equal(stored("a")["next_value_at_risk"], risk["next_value_at_risk"])
 
@@ -197,7 +195,7 @@ def test_a_selection_or_a_relabelled_result_saves_nothing_of_its_book(form, chan
 def test_a_selection_that_replaces_a_whole_book_leaves_none_of_its_files_behind():
     risk = measured(pv.log_returns(PRICES), "in memory")
     pv.save(risk, "shared")
-    assert len(list(Path("shared").rglob("*table-book*"))) == 2
+    assert len(list(Path("shared").rglob("*table-book*"))) == 3
     pv.update("shared", PRICES[-3:], positions=BOOK.assign(amount=1.0))
     pv.save(risk[["value_at_risk"]], "shared", overwrite=True)
     files = [path.name.partition("-")[0] for path in Path("shared").rglob("*.nc")]

@@ -1,0 +1,157 @@
+"""Compute the days of a book that a night reaches, and always give it figures for tomorrow."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from panelvar._archive.templates import days_of
+from panelvar._forecast.settings import AUTO, Settings
+from panelvar._panel.outcomes import OUTCOME
+from panelvar._portfolio.book import UncoveredError
+from panelvar._portfolio.currencies import Exchange, has_settled_amounts
+from panelvar._portfolio.holdings import Holdings
+from panelvar._portfolio.preparing import checked_arguments
+from panelvar._portfolio.provenance import RATES, RETURNS
+from panelvar._portfolio.risk import measured
+from panelvar._update.book.notices import Finding, Notice
+from panelvar._update.book.tables import ArchivedBook
+
+POLICY = "uncovered"
+"""The attribute of the returns that has the book's policy, while a night departs from it."""
+_DAILY_DIMS = {"model", "level", "horizon", "asset", "time"}
+
+
+def covered(
+    book: ArchivedBook, old: xr.Dataset, reached: float, checks_amounts: bool
+) -> tuple[ArchivedBook, xr.Dataset]:
+    """Compute a book whose result was `old`, and return it with the policy that gave figures.
+
+    Where it would be refused, it is proxied from now on, as if it always had been. What no proxy
+    can stand in for is left out, for that night alone. Days before `reached` stay as they are.
+    """
+    returns = book.tables[RETURNS]
+    own = returns.attrs.get(POLICY, book.rules.uncovered)
+    if own != "leave_out":
+        attrs = {name: value for name, value in returns.attrs.items() if name != POLICY}
+        book = book.with_tables(**{RETURNS: returns.drop_attrs(deep=False).assign_attrs(attrs)})
+        for policy in dict.fromkeys([own, "proxy"]):
+            with suppress(UncoveredError):
+                tried, since = _under(book, policy), reached if policy == own else -math.inf
+                return tried, continued(tried, old, since, checks_amounts)
+        book = book.with_tables(**{RETURNS: returns.assign_attrs({POLICY: own})})
+    book = _under(book, "leave_out")
+    return book, continued(book, old, reached, checks_amounts)
+
+
+def _under(book: ArchivedBook, policy: str) -> ArchivedBook:
+    if policy == book.rules.uncovered:
+        return book
+    rules = replace(book.rules, uncovered=policy)
+    return replace(book, settings=replace(book.settings, book=rules))
+
+
+def continued(
+    book: ArchivedBook, old: xr.Dataset, reached: float, checks_amounts: bool = False
+) -> xr.Dataset:
+    """Return the book's result, with the daily figures of `old` before the day `reached`."""
+    first = int(days_of(book.panels).searchsorted(reached))
+    # An outcome spans later days. Its sessions are the book's own, so holidays stretch it.
+    horizon = book.settings.horizon
+    since = max(first - (2 * max(horizon.all_days) + 10 if horizon.is_list else 0), 0)
+    result = _computed(book, min(since, book.panels.sizes["time"] - 1), checks_amounts)
+    has_past = daily_names(old, result) == daily_names(result, result)
+    if since and not (has_past and result["asset"].isin(old["asset"].to_numpy()).all()):
+        result = _computed(book, 0, checks_amounts)  # for the past of a new node or variable
+    nodes = result.indexes["asset"].intersection(old.indexes["asset"], sort=False)
+    for name in daily_names(old, result):
+        cells = {"asset": nodes, "time": result["time"][: since if name == OUTCOME else first]}
+        result[name].loc[cells] = old[name].sel(cells).to_numpy()
+    return result
+
+
+def with_older_days(
+    result: xr.Dataset, old: xr.Dataset, before: ArchivedBook, last_day: int
+) -> xr.Dataset:
+    """Put back the days up to `last_day`, which an earlier release computed by its own rules.
+
+    Only a figure that the data have moved is new: one that today's rules gave the book `before`
+    another value.
+    """
+    old = old.isel(time=days_of(old) <= last_day)
+    old, now = xr.align(old, result, join="inner", exclude=set(old.dims) - {"asset", "time"})
+    names = daily_names(old, result)
+    if all(old[name].variable.equals(now[name].variable) for name in names):
+        return result
+    cells = {dim: old[dim].to_numpy() for dim in ("asset", "time")}
+    then = _computed(_under(before, result.attrs[POLICY]), 0, False).sel(cells)
+    for name in names:
+        is_same = (then[name] == now[name]) | (then[name].isnull() & now[name].isnull())
+        result[name].loc[cells] = np.where(is_same, old[name], now[name])
+    return result
+
+
+def daily_names(old: xr.Dataset, new: xr.Dataset) -> list[str]:
+    """Name the variables of both results that have a figure for each node and day."""
+    return [
+        str(name)
+        for name, array in new.items()
+        if {"asset", "time"} <= set(array.dims) <= _DAILY_DIMS
+        if name in old and old[name].dims == array.dims
+    ]
+
+
+def _computed(book: ArchivedBook, since: int, checks_amounts: bool) -> xr.Dataset:
+    """Compute the book, but not its daily figures before the date at the index `since`."""
+    given: dict[str, Any] = dict(book.arguments)
+    books = [one for one in (book.holdings, book.benchmark) if isinstance(one, Holdings)]
+    if checks_amounts and not any(has_settled_amounts(one, book.rules) for one in books):
+        given["amounts_in"] = None  # so that the new amounts are checked, as in a full run
+    ahead = {name: given.pop(name) for name in ("models", "levels", "horizon", "seed", "paths")}
+    returns, positions, benchmark = map(given.pop, ("returns", "positions", "benchmark"))
+    checked = checked_arguments(returns.chunk(), positions, Settings.from_arguments(**ahead), given)
+    result = measured(*checked, benchmark, since).compute()
+    if book.settings.auto_market and given["market"] is not None:
+        result.attrs["market"] = AUTO
+    return result.assign({name: result[name].copy() for name in daily_names(result, result)})
+
+
+def coverage_notices(book: ArchivedBook, bought: set[str], result: xr.Dataset) -> list[Notice]:
+    """Name the holdings that lack prices of their own: tomorrow, or if just `bought`, earlier."""
+    days, returns, notices = days_of(book.panels), book.panels["returns"], []
+    policy = book.rules.uncovered
+    fate = "is left out" if policy == "leave_out" else "is measured by its proxy"
+    has_return = dict(zip(returns.indexes["asset"], np.isfinite(returns.to_numpy()), strict=True))
+    is_money = Exchange.of(book.rules, book.levels(RATES)).names_money(book.holdings)
+    money = set(book.holdings.assets[is_money].tolist()) - has_return.keys()
+    for name in sorted(held_assets(book.holdings, days[-1]) - money):
+        own = days[has_return.get(name, np.zeros(len(days), np.bool_))]
+        if not len(own):
+            notices.append(Notice(Finding.NO_PRICES, name, days[-1], f"has no returns, and {fate}"))
+        elif days[-1] - own[-1] > book.settings.max_gap:
+            detail = f"has had no price since, and {fate}. If it was renamed, say so in --events"
+            notices.append(Notice(Finding.ENDED, name, own[-1], detail))
+        elif name in bought and result["next_proxied"][..., result["position"] == name].any():
+            detail = (
+                "has no history before that date, and is proxied for those days. A longer file, "
+                "with --restate, brings the rest"
+            )
+            notices.append(Notice(Finding.SHORT_HISTORY, name, own[0], detail))
+    if POLICY in book.tables[RETURNS].attrs:
+        shares = result["next_uncovered_share"].max("model", skipna=False).to_series()
+        detail = "is measured without the positions that neither prices nor a proxy can value"
+        notices += [
+            Notice(Finding.LEFT_OUT, str(n), days[-1], detail) for n in shares.index[shares != 0]
+        ]
+    return notices
+
+
+def held_assets(holdings: Holdings, day: int) -> set[str]:
+    """Name the assets of the rows that are held after a day's close."""
+    sizes = sum(np.abs(holdings.number(name, 0)) for name in ("amount", "quantity", "dv01"))
+    rows = holdings.is_current() & (sizes > 0) & ~(holdings.number("expiry") <= day)
+    rows &= ~holdings.is_kind(lambda kind: kind.is_cash)
+    return set(holdings.text("asset")[rows].tolist())

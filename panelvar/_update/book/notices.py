@@ -1,0 +1,46 @@
+"""What a night may find about a book, beside what it finds about any series."""
+
+import enum
+from typing import NamedTuple
+
+
+class Finding(enum.StrEnum):
+    """The kinds of notice, as `Update.findings` names them."""
+
+    UNDECLARED_SPLIT = enum.auto()
+    UNDECIDED_SPLIT = enum.auto()
+    CARRIED_THROUGH_SPLIT = enum.auto()
+    MAY_PREDATE_SPLIT = enum.auto()
+    REGROUPED = enum.auto()
+    ENDED = enum.auto()
+    NO_PRICES = enum.auto()
+    LEFT_OUT = enum.auto()
+    SHORT_HISTORY = enum.auto()
+    RESTATED_POSITIONS = enum.auto()
+    RESPELT = enum.auto()
+    RESCALED = enum.auto()
+    INVERTED_RATE = enum.auto()
+
+    @property
+    def needs_attention(self) -> bool:
+        """Whether tomorrow's figures rest on a guess or a stand-in that someone should check."""
+        return self not in _SETTLED
+
+
+_SETTLED = {
+    Finding.SHORT_HISTORY,
+    Finding.RESTATED_POSITIONS,
+    Finding.RESPELT,
+    Finding.RESCALED,
+    Finding.INVERTED_RATE,
+}
+
+
+class Notice(NamedTuple):
+    """A finding about a series, a portfolio or a node, on a day counted from 1970."""
+
+    finding: Finding
+    asset: str
+    day: int
+    detail: str
+    """What was found and done, as a phrase that follows the name."""

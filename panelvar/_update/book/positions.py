@@ -1,0 +1,279 @@
+"""A night's positions, held against those that the archive has."""
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelvar._archive.templates import days_of
+from panelvar._errors import InputError, some_of, warn
+from panelvar._files.tables.events import Repair
+from panelvar._files.vocabulary import fold
+from panelvar._panel.labels import day_numbers
+from panelvar._portfolio.currencies import check_later_amounts
+from panelvar._portfolio.holdings import (
+    MONEY_ATTRS,
+    VOLATILITY_SERIES,
+    Holdings,
+    held_from,
+    held_throughout,
+    one_after_another,
+)
+from panelvar._portfolio.market import LEAST_SPLIT, Splits
+from panelvar._portfolio.preparing import share_growth
+from panelvar._series.instruments import FIRST_QUOTES, NUMBER_COLUMNS
+from panelvar._types import Bools, Floats
+from panelvar._update.book.notices import Finding, Notice
+from panelvar._update.book.tables import RUN_ENDED, ArchivedBook
+
+_ASSET_COLUMNS = ("asset", VOLATILITY_SERIES)
+_NO_PART_OF_A_POSITION = ("price_day", "price", "price_scale", *FIRST_QUOTES)
+
+# Names
+
+
+def renamed(
+    holdings: Holdings, new_names: Mapping[str, str], rows: Bools | None = None
+) -> Holdings:
+    """Give series their new names, by the old ones, in all the rows or in some."""
+    table, facts = holdings.table, holdings.asset_facts
+    if not any(np.isin(holdings.text(name), list(new_names)).any() for name in _ASSET_COLUMNS):
+        return holdings
+    for name in table.columns.intersection(list(_ASSET_COLUMNS)):
+        old = pd.Series(holdings.text(name), table.index)
+        new = old.map(new_names).fillna(old)
+        table = table.assign(
+            **{name: pd.Categorical(new if rows is None else new.where(rows, old))}
+        )
+    facts = pd.concat([facts.rename(index=new_names), facts])
+    idle = np.setdiff1d(holdings.assets, [*holdings.text("asset"), *new_names])
+    assets = table["asset"].cat.set_categories(np.union1d(table["asset"].to_numpy(str), idle))
+    facts = facts[~facts.index.duplicated()].reindex(assets.cat.categories)
+    return replace(holdings, table=table.assign(asset=assets), asset_facts=facts)
+
+
+def named_as_archived(
+    new: Holdings,
+    book: ArchivedBook,
+    series: Collection[str],
+    renames: Sequence[Repair],
+    notices: list[Notice],
+) -> Holdings:
+    """Give positions the present names of the `series`, and the archive's spelling of its nodes.
+
+    `renames` has all that are known, the earliest first. A file may be behind one or ahead of it.
+    """
+    day, old = days_of(book.panels)[-1], book.holdings
+    for rename in renames:
+        names = {rename.asset: rename.new_name}
+        if rename.asset not in series:
+            new = renamed(new, names)
+        elif rename.new_name in series and new.dates is not None:  # the old name is another's now
+            new = renamed(new, names, day_numbers(new.dates)[new.codes("start")] < rename.first)
+    for rename in reversed(renames):
+        if rename.new_name not in series and rename.asset in series:
+            new = renamed(new, {rename.new_name: rename.asset})
+
+    respelt = _spellings(set(new.assets.tolist()) - set(series), set(old.assets) & set(series))
+    new = renamed(new, respelt)
+    for column, archived in _levels(new, old, book.rules.hierarchy).items():
+        labels = new.table[column].cat.categories
+        own = _spellings(set(labels), set(old.table[archived].cat.categories))
+        table = new.table.assign(**{column: new.table[column].cat.rename_categories(own)})
+        new, respelt = replace(new, table=table), respelt | own
+    for given, known in respelt.items():
+        notices.append(
+            Notice(Finding.RESPELT, known, day, f"is written {given!r} in the positions")
+        )
+    return new
+
+
+def _spellings(given: set[Any], known: set[Any]) -> dict[str, str]:
+    """Match new names with known ones that have gone, and differ only in case or spacing."""
+
+    def by_letters(names: Iterable[Any]) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name in names:
+            found.setdefault(re.sub(r"[\s_.]|(?<=\w)-(?=\w)", "", str(name).casefold()), []).append(
+                name
+            )
+        return found
+
+    new, gone = by_letters(given - known), by_letters(known - given)
+    pairs = (new[key] + gone[key] for key in sorted(new.keys() & gone.keys()))
+    return {pair[0]: pair[1] for pair in pairs if len(pair) == 2}
+
+
+def _levels(new: Holdings, old: Holdings, hierarchy: Iterable[str]) -> dict[str, str]:
+    """Return the columns that name the nodes, each with the archive's spelling of it."""
+    wanted = {fold(f"{name}{ending}") for name in hierarchy for ending in ("", "_label")}
+    archived = {fold(name): name for name in old.text_columns if fold(name) in wanted}
+    columns = {name: archived[fold(name)] for name in new.text_columns if fold(name) in archived}
+    return {"portfolio": "portfolio"} | columns
+
+
+# One book after another
+
+
+def joined(
+    book: ArchivedBook, new: Holdings, archived_to: Any, restate: bool, notices: list[Notice]
+) -> tuple[Holdings, bool]:
+    """Return the book's positions followed by the `new` ones, and whether its past has changed.
+
+    The `book` has the night's prices already, and ended on the date `archived_to` before.
+    """
+    time, splits, is_dated = (
+        book.panels["time"].to_numpy(),
+        book.splits_by_asset,
+        new.dates is not None,
+    )
+    of_run = time[days_of(book.panels) <= book.panels.attrs[RUN_ENDED]]
+    old, new = held_throughout(book.holdings, of_run), held_from(new, time[-1])
+    assert new.dates is not None
+    if (new.dates.dtype.kind == "M") != (time.dtype.kind == "M"):
+        raise InputError("the positions and the returns must both have dates, or both steps")
+    _check_alike(old, new, book.rules.hierarchy)
+    check_later_amounts(old, new, book.rules)
+    notices += _regrouped(old, new, book.rules.hierarchy, days_of(book.panels)[-1])
+    new = _counted_before_splits(old, new, splits, is_dated, notices)
+    whole = one_after_another([old, new])
+    if new.dates is None or new.dates[0] >= archived_to:
+        return whole, False
+    changes = _first_changes(old, whole, splits, book.rules.hierarchy)
+    changes = changes[changes < day_numbers(np.array([archived_to]))[0]]
+    fate = "were applied" if restate else "count from the archive's last close, unless --restate"
+    for portfolio, day in changes.items():
+        detail = f"has positions that differ from the archived ones of that date, and {fate}"
+        notices.append(Notice(Finding.RESTATED_POSITIONS, str(portfolio), day, detail))
+    if restate or changes.empty:
+        return whole, not changes.empty
+    return one_after_another([old, _no_earlier_than(new, archived_to)]), False
+
+
+def _check_alike(old: Holdings, new: Holdings, hierarchy: Iterable[str]) -> None:
+    """Refuse new positions whose currency, hierarchy or portfolios do not fit the old ones."""
+    for name in MONEY_ATTRS:
+        then, now = getattr(old, name), getattr(new, name)
+        if then != now and ((then and now) or (name, now) == ("amounts_in", "local")):
+            raise InputError(f"the new positions have {name} {now}, and the archived ones do not")
+    had = set(map(fold, old.text_columns)) - set(map(fold, [*new.text_columns, *new.asset_facts]))
+    if lacking := [n for n in hierarchy if {fold(n), fold(f"{n}_label")} & had]:
+        raise InputError(f"the new positions lack {some_of(lacking)}, which the hierarchy needs")
+    before, given = old.portfolios.tolist(), new.portfolios.tolist()
+    absent = [name for name in before if name not in given]
+    if absent == before:
+        raise InputError(
+            f"the new positions are of {some_of(given)}, and the archive's of {some_of(before)}; "
+            "they would be held side by side, so name them alike"
+        )
+    if absent:
+        warn(f"the new positions lack {some_of(absent)}, which go on as they were last given")
+
+
+def _regrouped(old: Holdings, new: Holdings, hierarchy: Iterable[str], day: int) -> list[Notice]:
+    """Name each node that has gone, while a new one holds most of its assets.
+
+    A limit on it would pass on what is left under the old name.
+    """
+    notices, is_held = [], old.is_current()
+    for column, archived in _levels(new, old, hierarchy).items():
+        before = pd.Series(old.text("asset")[is_held]).groupby(old.text(archived)[is_held]).agg(set)
+        after = pd.Series(new.text("asset")).groupby(new.text(column)).agg(set)
+        for name, assets in before.drop(after.index, errors="ignore").items():
+            for heir, held in after.drop(before.index, errors="ignore").items():
+                if 2 * len(assets & held) > len(assets):
+                    detail = f"is not in the positions, and the new {heir} holds most of its assets"
+                    notices.append(Notice(Finding.REGROUPED, str(name), day, detail))
+    return notices
+
+
+def _counted_before_splits(
+    old: Holdings, new: Holdings, splits: Splits, is_dated: bool, notices: list[Notice]
+) -> Holdings:
+    """Find the holdings whose number of shares has not followed a split since it was last given.
+
+    Undated ones with the very same number keep the day on which it was counted, and so grow by the
+    split. Any other is as it is stated, since it may have been traded.
+    """
+
+    def counts(book: Holdings) -> pd.DataFrame:
+        days = book.price_days(0)[0]
+        rows = book.is_current() & book.is_kind(lambda kind: bool(kind.grows_with_split))
+        columns = {name: book.text(name) for name in ("portfolio", "asset")}
+        size = np.abs(book.number("quantity") * book.number("multiplier", 1))
+        found = {"size": size, "day": days, "growth": share_growth(book, days, splits)}
+        frame = pd.DataFrame(columns | {"strike": book.number("strike", 0)} | found)
+        return frame[rows & (size > 0)]
+
+    keys, rows = ["portfolio", "asset", "strike"], counts(new)
+    then, now = (
+        frame.groupby(keys).agg({"size": "sum", "day": "min", "growth": "first"})
+        for frame in (counts(old), rows)
+    )
+    then, now = then.align(now, join="inner")
+    split, traded = np.log(then["growth"] / now["growth"]), np.log(now["size"] / then["size"])
+    is_same = (split != 0) & (traded == 0) & (then["day"] < now["day"])
+    is_carried = is_same & (not is_dated)
+    is_near = is_same | (abs(split) > LEAST_SPLIT) & (abs(traded) < abs(split) / 4)
+    details = {
+        Finding.CARRIED_THROUGH_SPLIT: "has the number of shares that it had before its split, and "
+        "they were carried through that. If they were sold, give the positions a date",
+        Finding.MAY_PREDATE_SPLIT: "has about the number of shares that it had before its split, "
+        "which is booked as a trade. If they were counted before it, date the positions so",
+    }
+    for finding, chosen in zip(details, (is_carried, is_near & ~is_carried), strict=True):
+        for asset, day in now["day"][chosen].groupby("asset").max().items():
+            notices.append(Notice(finding, str(asset), day, details[finding]))
+    if not is_carried.any():
+        return new
+    days = rows.join(then["day"][is_carried].rename("then"), keys)["then"].reindex(new.table.index)
+    table = new.table.assign(price_day=days.fillna(new.table["price_day"]))
+    if "price" in table:  # which may be of either side of the split
+        table["price"] = table["price"].where(days.isna())
+    return replace(new, table=table)
+
+
+def _first_changes(
+    old: Holdings, new: Holdings, splits: Splits, hierarchy: Iterable[str]
+) -> pd.Series:
+    """Return the first day at whose close each portfolio holds something else in `new`.
+
+    `new` has all the columns of `old`. A portfolio is the sum of its rows' hashes.
+    """
+    events = []
+    for book, sign in ((old, -1), (new, 1)):
+        assert book.dates is not None
+        numbers: dict[str, Floats] = {
+            name: book.number(name, 1.0 if name == "multiplier" else 0.0)
+            for name in NUMBER_COLUMNS
+            if name not in _NO_PART_OF_A_POSITION
+        }
+        numbers["quantity"] *= share_growth(book, book.price_days(0)[0], splits)
+        names = ["asset", "put_call", *_levels(old, old, hierarchy)]
+        rows = pd.DataFrame(numbers).astype(np.float32).assign(**{n: book.text(n) for n in names})
+        hashes = (pd.util.hash_pandas_object(rows, index=False).to_numpy() >> 24).astype(np.int64)
+        days = np.append(day_numbers(book.dates), np.iinfo(np.int32).max)
+        for column, direction in (("start", sign), ("until", -sign)):
+            index = [rows["portfolio"], days[book.codes(column)]]
+            events.append(pd.Series(direction * hashes, pd.MultiIndex.from_arrays(index)))
+    sums = pd.concat(events).groupby(level=[0, 1]).sum()
+    changed = sums.index[sums != 0]
+    return pd.Series(changed.get_level_values(1)).groupby(changed.get_level_values(0)).min()
+
+
+def _no_earlier_than(holdings: Holdings, date: Any) -> Holdings:
+    """Return dated positions as they stand from a date's close on. Each keeps its day of count."""
+    assert holdings.dates is not None
+    dates = np.unique(np.maximum(holdings.dates, date))
+    codes = np.append(dates.searchsorted(np.maximum(holdings.dates, date)), -1)
+    start, until = (codes[holdings.codes(name)] for name in ("start", "until"))
+    is_earlier = holdings.dates[holdings.codes("start")] < date
+    table = holdings.table.assign(
+        start=pd.Categorical.from_codes(start, pd.Index(dates)),
+        until=pd.Categorical.from_codes(until, pd.Index(dates)),
+        price_day=np.where(is_earlier, holdings.price_days(0)[0], holdings.number("price_day")),
+    )
+    return replace(holdings, table=table[start != until].reset_index(drop=True))

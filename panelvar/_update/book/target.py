@@ -1,0 +1,414 @@
+"""A book's night: its data are brought up to date, and the days that they reach are computed."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import xarray as xr
+
+from panelvar._archive.history import standing_editions
+from panelvar._archive.manifest import FORMAT_VERSION, Commit
+from panelvar._archive.reading import Archive
+from panelvar._archive.templates import (
+    blank_like,
+    days_of,
+    figure_names,
+    relabelled,
+    with_wide_marks,
+)
+from panelvar._archive.transaction import Transaction
+from panelvar._errors import InputError
+from panelvar._forecast.settings import Settings
+from panelvar._models.protocol import Model
+from panelvar._panel.changes import changes_of
+from panelvar._panel.labels import day_numbers, show_date
+from panelvar._panel.provenance import names_of
+from panelvar._panel.quality import Status
+from panelvar._portfolio.holdings import Holdings, as_holdings, holdings_table
+from panelvar._portfolio.market import OTHERS_SECTOR
+from panelvar._portfolio.provenance import BENCHMARK, POSITIONS, PRICES, RATES, RETURNS
+from panelvar._series.kinds import CHANGE_KIND
+from panelvar._types import Floats, Ints
+from panelvar._update.admitting import AdmittedData, News
+from panelvar._update.book import format_2, positions
+from panelvar._update.book.figures import (
+    continued,
+    coverage_notices,
+    covered,
+    held_assets,
+    with_older_days,
+)
+from panelvar._update.book.notices import Finding, Notice
+from panelvar._update.book.panels import Panels
+from panelvar._update.book.prices import with_night_prices
+from panelvar._update.book.rates import night_rates
+from panelvar._update.book.tables import (
+    IMPLIED_SPLITS,
+    KINDS,
+    RUN_SPLITS,
+    UNIVERSE,
+    ArchivedBook,
+    settled_splits,
+    table_name,
+)
+from panelvar._update.book.undoing import undo_table, undone
+from panelvar._update.book.universe import COUNTED_TO, NEVER, counting, on_labels
+from panelvar._update.comparing import with_changes
+from panelvar._update.reconciling import (
+    Plan,
+    changed_announcements,
+    extended_template,
+    inputs_over_time,
+    reconcile,
+    with_newer_calendar,
+)
+from panelvar._update.repairs import REPAIRS, KeptRepairs
+from panelvar._update.target import Applied
+
+_RESULT = "result"
+
+
+def standing_book(archive: Archive, settings: Settings | None = None) -> ArchivedBook:
+    """Read the book as it stands. Without `settings`, it has no models."""
+    settings, stored = settings or Settings.of(archive.template), archive.manifest.tables
+    _check_updatable(archive)
+    if table_name(RETURNS) not in stored:
+        return format_2.book_before(archive, settings, len(archive.manifest.commits) + 1)
+    kinds = {table_name(kind): kind for kind in KINDS if table_name(kind) in stored}
+    tables = {kinds[name]: table for name, table in archive.tables(kinds).items()}
+    return ArchivedBook(settings, tables, KeptRepairs.of(archive))
+
+
+def series_labels(archive: Archive) -> xr.Dataset:
+    """The coordinates of all the series that a book has been given, with no values read."""
+    _check_updatable(archive)
+    if table_name(UNIVERSE) in archive.manifest.tables:
+        return archive.table_labels(table_name(UNIVERSE))
+    names = [name for _, kind, name in format_2.tables_by_commit(archive) if kind == RETURNS]
+    return archive.table_labels(names[-1])
+
+
+def _check_updatable(archive: Archive) -> None:
+    if not any(name.startswith(table_name(RETURNS)) for name in archive.manifest.tables):
+        raise InputError(
+            f"{archive.path} cannot be updated: it is a portfolio's result without the returns "
+            "and positions behind it. Release 0.1.0 kept none, and none are kept for a part or "
+            "a copy of a result. Compute the book again, and save it whole"
+        )
+
+
+def _undo_name(commit: int) -> str:
+    return f"undo-{commit}"
+
+
+@dataclass(frozen=True)
+class _Night:
+    """A night's data as far as they have been taken in."""
+
+    book: ArchivedBook
+    plan: Plan
+    """Of the kept series."""
+    rates: Plan | None
+    reached: float
+    """The first day whose figures can change."""
+    notices: list[Notice]
+
+
+class BookTarget:
+    """The `Target` of a book."""
+
+    def __init__(self, transaction: Transaction, models: Iterable[Model]) -> None:
+        self._transaction, self._archive = transaction, transaction.archive
+        self.settings = Settings.to_continue(self._archive.template, models)
+        self._book = standing_book(self._archive, self.settings)
+        self.repairs, universe = self._book.repairs, self._book.tables[UNIVERSE]
+        labels = {
+            name: x for name, x in universe.coords.variables.items() if x.dims != (OTHERS_SECTOR,)
+        }
+        self.labels = blank_like(self._book.panels, labels, self._book.panels.attrs)
+
+    @cached_property
+    def as_of(self) -> xr.DataArray:
+        time, counted_to = self.labels["time"], self._book.tables[UNIVERSE][COUNTED_TO]
+        index = days_of(self.labels).searchsorted(counted_to.to_numpy())
+        of_others = xr.DataArray(time.to_numpy()[index], {"asset": self.labels.indexes["asset"]})
+        of_kept = Panels(self.settings, self._book.tables[RETURNS]).as_of.reindex_like(of_others)
+        return of_kept.fillna(of_others.where(counted_to.to_numpy() > NEVER))
+
+    def returns_of(self, name: Any) -> Floats:
+        return self._book.tables[RETURNS]["returns"].reindex(asset=[name]).to_numpy()[0]
+
+    def take(self, new: AdmittedData, news: News) -> tuple[Plan, Applied]:
+        transaction, before, night = self._transaction, self._book, self._night(new, news)
+        book, notices = night.book, night.notices
+        changed = bool(new.repairs.new or news.has_new_controls) or any(
+            kind not in before.tables or not table.identical(before.tables[kind])
+            for kind, table in book.tables.items()
+        )
+        result, tomorrow = self._archive.template, transaction.figures
+        if changed:
+            has_traded = not book.tables[POSITIONS].identical(before.tables[POSITIONS])
+            book, result = covered(book, self._result, night.reached, has_traded)
+            result = self._with_older_days(result)
+            tomorrow = result[figure_names(result)]
+            sides = [
+                {**one.tables, _RESULT: risk.drop_vars(figure_names(risk))}
+                for one, risk in ((before, self._result), (book, result))
+            ]
+            transaction.put_table(_undo_name(transaction.number), undo_table(*sides))
+            self._put(book, result)
+            transaction.publish()
+        day = days_of(before.panels)[-1]
+        held = held_assets(positions.renamed(before.holdings, new.repairs.new_names), day)
+        notices += coverage_notices(book, held_assets(book.holdings, day) - held, tomorrow)
+        return night.plan, Applied(
+            changed=changed,
+            template=result,
+            tomorrow=tomorrow,
+            expected=tomorrow.sizes["asset"],
+            forecast=int((tomorrow["status"] == Status.OK.value).any("model").sum()),
+            listed=names_of(book.tables[UNIVERSE])[self.labels.sizes["asset"] :],
+            announcements=changed_announcements(self.labels, book.tables[UNIVERSE]),
+            book=book.arguments,
+            rates=night.rates,
+            notices=notices,
+        )
+
+    def undo(self, updates: Sequence[Commit]) -> None:
+        """Put back what the updates changed. Those of format 2 kept nothing for that."""
+        archive, first = self._archive, updates[0].number
+        names = [_undo_name(update.number) for update in reversed(updates)]
+        tables = archive.tables(name for name in names if name in archive.manifest.tables)
+        state = {**self._book.tables, _RESULT: self._result.drop_vars(figure_names(self._result))}
+        for name, table in tables.items():
+            state = undone(state, table)
+            self._transaction.put_table(name, None)
+        result = state.pop(_RESULT)
+        book = ArchivedBook(self.settings, state, self.repairs.before(first))
+        if len(tables) == len(updates):
+            earlier = [edition for edition in standing_editions(archive) if edition.commit < first]
+            figures = _widened(earlier[-1].read())
+            result = result.assign({name: array.variable for name, array in figures.items()})
+        else:
+            settings = replace(self.settings, book=Settings.of(result).book)
+            later = ArchivedBook(settings, state, self.repairs.before(updates[-1].number + 1))
+            book = format_2.book_before(archive, settings, first)
+            fresh = continued(book, result, -math.inf)
+            result = with_older_days(fresh, result, later, days_of(result)[-1])
+            for commit, _, name in format_2.tables_by_commit(archive):
+                if commit >= first:
+                    self._transaction.put_table(name, None)
+        self._put(book, result)
+
+    def _night(self, new: AdmittedData, news: News) -> _Night:
+        """Take in the night's series, rates and positions, in that order."""
+        notices: list[Notice] = []
+        restate, archived_to = news.policy.restate, self.labels["time"].to_numpy()[-1]
+        repairs = self.repairs.joined_by(new.repairs.new, self._transaction.number)
+        old = _renamed(replace(self._book, repairs=repairs), new.repairs.new_names)
+        labels = self._extended_labels(new)
+        book = old.with_tables(**{UNIVERSE: on_labels(old.tables[UNIVERSE], labels)})
+        traded = []
+        if news.positions is not None:
+            renames = sorted((r for r in new.repairs.due if r.new_name), key=lambda r: r.first)
+            given = as_holdings(news.positions, book.rules.hierarchy)
+            series = set(names_of(labels))
+            traded = [positions.named_as_archived(given, book, series, renames, notices)]
+
+        kept = list(dict.fromkeys([*names_of(old.panels), *book.wanted(news.controls, *traded)]))
+        book = book.with_tables(**{RETURNS: old.tables[RETURNS].reindex(asset=np.array(kept))})
+        others, due, reached = _others(book, new, kept)
+        own = _held_for_splits(book, _narrowed(new, book.panels), notices)
+        # The series have their new names already, and reconciling must not change them again.
+        renamed = replace(own, repairs=replace(own.repairs, new_names={}))
+        plan = replace(
+            reconcile(Panels(self.settings, book.panels), renamed, news.policy, due), new=own
+        )
+        time = plan.template["time"].to_numpy()
+        rates, of_rates = night_rates(book, news, time, notices)
+        book = book.with_tables(
+            **{RETURNS: _updated_series(plan)} | ({RATES: rates} if rates else {})
+        )
+        universe = on_labels(
+            book.tables[UNIVERSE], labels.drop_dims("time").assign_coords(time=time)
+        )
+        others = others.isel(time=np.isin(days_of(others), day_numbers(time)))
+        universe = counting(universe, others, self.settings, book.levels(RATES), old.levels(RATES))
+        book = with_night_prices(book.with_tables(**{UNIVERSE: universe}), plan, restate, notices)
+
+        reached = min(reached, _first_change(old, book))
+        for given in traded:
+            holdings, is_restated = positions.joined(book, given, archived_to, restate, notices)
+            book = book.with_tables(**{POSITIONS: holdings_table(holdings)})
+            reached = -math.inf if is_restated else reached
+        days = [reached, *(r.first for r in new.repairs.new if r.asset in ("", *kept))]
+        if restate and min(days) <= new.repairs.archived_to:
+            reached = -math.inf  # a split that comes late changes what undated shares were worth
+        return _Night(book, plan, of_rates, reached, notices)
+
+    def _extended_labels(self, new: AdmittedData) -> xr.Dataset:
+        """The labels of all the series, with the night's names, listings and announcements."""
+        old = relabelled(self.labels, new.repairs.new_names)
+        assets = np.array(list(dict.fromkeys([*names_of(old), *names_of(new.panel)])))
+        time, given = old["time"].to_numpy(), new.panel["time"].to_numpy()
+        last = new.panel.notnull().any("asset").to_numpy() if new.announcements is not None else []
+        tonight = np.union1d(time, given[np.flatnonzero(last)[-1:]].astype(time.dtype))
+        labels = extended_template(old, new.panel, assets, tonight)
+        labels = with_newer_calendar(labels, old, new.announcements, self.settings)
+        return labels.drop_dims("time").assign_coords(time=old["time"].variable)
+
+    @cached_property
+    def _result(self) -> xr.Dataset:
+        return _widened(self._transaction.dataset)
+
+    def _with_older_days(self, result: xr.Dataset) -> xr.Dataset:
+        manifest = self._archive.manifest
+        standing = [manifest.commits[0], *manifest.standing_updates]
+        older = [commit.last_date for commit in standing if commit.format_version < FORMAT_VERSION]
+        if not older:
+            return result
+        labels = [show_date(date) for date in self._result["time"].to_numpy()]
+        last_day = days_of(self._result)[labels.index(older[-1])]
+        return with_older_days(result, self._result, self._book, last_day)
+
+    def _put(self, book: ArchivedBook, result: xr.Dataset) -> None:
+        self._transaction.put_dataset(result)
+        stored = self._archive.manifest.tables
+        for kind in KINDS:
+            name, table = table_name(kind), book.tables.get(kind)
+            if table is None or name not in stored or table is not self._book.tables[kind]:
+                self._transaction.put_table(name, table)
+        if table_name(RETURNS) not in stored:  # format 2 kept the run's splits elsewhere
+            self._transaction.put_table(REPAIRS, book.repairs.table())
+
+
+def _widened(risk: xr.Dataset) -> xr.Dataset:
+    wide = with_wide_marks(risk)
+    return wide.copy(
+        deep=False, data={n: risk[n].data.astype(x.dtype, copy=False) for n, x in wide.items()}
+    )
+
+
+def _renamed(book: ArchivedBook, new_names: Mapping[str, str]) -> ArchivedBook:
+    """Follow renames in all that names a series."""
+    if not new_names:
+        return book
+
+    def present(name: str) -> str:
+        return new_names.get(name, name)
+
+    tables = {
+        kind: relabelled(table, new_names)
+        for kind, table in book.tables.items()
+        if kind in (RETURNS, PRICES, UNIVERSE)
+    }
+    for name in tables[RETURNS].attrs.keys() & {RUN_SPLITS, IMPLIED_SPLITS}:
+        splits = [[present(asset), *rest] for asset, *rest in json.loads(book.panels.attrs[name])]
+        tables[RETURNS] = tables[RETURNS].assign_attrs({name: json.dumps(splits)})
+    tables[POSITIONS] = holdings_table(positions.renamed(book.holdings, new_names))
+    if isinstance(book.benchmark, Holdings):
+        tables[BENCHMARK] = holdings_table(positions.renamed(book.benchmark, new_names))
+    elif book.benchmark is not None and book.benchmark not in book.holdings.portfolios:
+        tables[BENCHMARK] = xr.Dataset({"named": ("row", [present(book.benchmark)])})
+    proxies = book.rules.proxies
+    if isinstance(proxies, dict):
+        proxies = {present(asset): present(proxy) for asset, proxy in proxies.items()}
+    elif proxies is not None:
+        proxies = present(proxies)
+    settings = replace(book.settings, book=replace(book.rules, proxies=proxies))
+    return replace(book.with_tables(**tables), settings=settings)
+
+
+def _others(
+    book: ArchivedBook, new: AdmittedData, kept: list[str]
+) -> tuple[xr.DataArray, Ints, float]:
+    """Pick the night's returns that belong in the universe's sums.
+
+    Returns:
+        Those returns, the days on which some are new, and the first day whose figures they change.
+    """
+    counted_to = book.tables[UNIVERSE][COUNTED_TO].sel(asset=names_of(new.panel)).to_numpy()
+    is_kept = np.isin(names_of(new.panel), kept)
+    rows = ~is_kept | (counted_to > NEVER)
+    returns = new.panel.isel(asset=rows)
+    if rows.any() and new.are_prices:
+        returns = changes_of(returns, book.settings.max_gap)
+    days = days_of(returns)
+    is_new = xr.DataArray(days > counted_to[rows, None], dims=returns.dims)
+    returns = returns.where(~(is_new & xr.DataArray(is_kept[rows], dims="asset")))
+    is_new &= np.isfinite(returns) & xr.DataArray(days >= days_of(book.panels)[0], dims="time")
+    is_new = is_new.compute().to_numpy()
+    # The history of a new listing is no news of the days that are archived.
+    is_late = is_new[counted_to[rows] > NEVER].any(axis=0)
+    return returns, days[is_new.any(axis=0)], min(days[is_late], default=math.inf)
+
+
+def _narrowed(new: AdmittedData, kept: xr.Dataset) -> AdmittedData:
+    """Return the night's data of the `kept` series alone, in their order and in memory."""
+    kinds = {name: kept[name].variable for name in kept.coords.keys() & {CHANGE_KIND}}
+
+    def own(panel: xr.DataArray) -> xr.DataArray:
+        rows = panel.reset_coords(drop=True).reindex(asset=names_of(kept))
+        return rows.assign_coords(kinds).compute()
+
+    by_asset = {name: own(panel) for name, panel in new.by_asset.items()}
+    is_own = new.out_of_step["asset"].isin(names_of(kept))
+    return replace(
+        new,
+        panel=own(new.panel),
+        quoted=own(new.quoted),
+        by_asset=by_asset,
+        out_of_step=new.out_of_step[is_own],
+        announcements=None,
+    )
+
+
+def _held_for_splits(book: ArchivedBook, new: AdmittedData, notices: list[Notice]) -> AdmittedData:
+    """Leave out the new days of shares whose number is unknown, since a split is undecided."""
+    counted = book.holdings.is_kind(lambda kind: kind.is_counted) & book.holdings.is_current()
+    held, archived_to = set(book.holdings.text("asset")[counted].tolist()), new.repairs.archived_to
+    due = [r for r in new.repairs.reaching(new.quoted) if r.action == "split" and r.asset in held]
+    due = [split for split in due if split.asset in new.quoted.indexes["asset"]]
+    for split in settled_splits(due, new.quoted)[1] if new.are_prices else ():
+        if split.commit and split.first <= archived_to:
+            continue
+        detail = "has a split that its prices leave undecided, and is held back until it is settled"
+        notices.append(Notice(Finding.UNDECIDED_SPLIT, split.asset, split.first, detail))
+        panel, quoted = (x.where(x["asset"] != split.asset) for x in (new.panel, new.quoted))
+        new = replace(new, panel=panel, quoted=quoted)
+    return new
+
+
+def _updated_series(plan: Plan) -> xr.Dataset:
+    """The table of the returns and the inputs on all days, with the plan's changes made."""
+
+    def refuse(names: list[str]) -> NoReturn:
+        raise InputError("the book was given its market: pass its new dates as market=")
+
+    old, labels = plan.old, plan.template
+    archived = {name: old[name].to_numpy() for name in inputs_over_time(old).values()}
+    arrays = plan.extended_over_time(archived, refuse)
+    for name, changes in plan.changes.items():
+        arrays[name] = with_changes(
+            old[name].to_numpy(), days_of(old), labels.sizes["asset"], days_of(labels), changes
+        )
+    variables = {name: (array.dims, arrays[str(name)]) for name, array in old.items()}
+    return xr.Dataset(
+        variables, {dim: labels[dim].variable for dim in ("asset", "time")}, old.attrs
+    )
+
+
+def _first_change(old: ArchivedBook, new: ArchivedBook) -> float:
+    """Return the first day on which a series or a rate that `old` has differs, or that it lacks."""
+    days = [days_of(old.panels)[-1] + 1, *np.setdiff1d(days_of(new.panels), days_of(old.panels))]
+    for kind in old.tables.keys() & {RETURNS, PRICES, RATES}:
+        now = new.tables[kind].sel(asset=old.tables[kind].indexes["asset"])
+        then = old.tables[kind].reindex(time=now["time"].to_numpy())
+        for name, array in now.items():
+            same = np.isclose(array.to_numpy(), then[name].to_numpy(), 0, 0, equal_nan=True)
+            days += days_of(now)[~same.reshape(-1, now.sizes["time"]).all(axis=0)][:1].tolist()
+    return float(min(days))
