@@ -85,6 +85,12 @@ def test_each_model_gives_its_released_figures(release, case):
     # The optimiser's last digits depend on the processor's logarithm.
     tolerance = 1e-6 if case in ("garch", "gjr") else 1e-12
     now = surface.figures(case)
+    if case.endswith("+book"):
+        # 0.2.0 valued the 30 shares sold of A4 at the first day's own close, for that day's P&L.
+        # They have no earlier price, so the sums of `total` and `Short` now lack that one term.
+        growth = np.exp(surface.seeded_returns()[4, 0].item())
+        for total in (-3, -1):
+            now["returns"][total] += -30 * 100 * growth * (growth - 1)
     for name, values in RELEASES[release]["figures"][case].items():
         np.testing.assert_allclose(now[name], values, rtol=tolerance, err_msg=name)
 
