@@ -95,20 +95,19 @@ def map_blocks(
         keep_attrs=False,
     )
     arrays = (arrays,) if len(outputs) == 1 else arrays
-    result = xr.Dataset(
-        {
-            output.name: _in_usual_order(array.variable, output)
-            for output, array in zip(outputs, arrays, strict=True)
-        }
-    )
+    variables = {
+        output.name: _in_usual_order(array.variable, output)
+        for output, array in zip(outputs, arrays, strict=True)
+    }
+    dims = {dim for variable in variables.values() for dim in variable.dims}
     # Taken from the inputs, since apply_ufunc drops the attributes of coordinates.
     kept = {
-        name: coord.variable
+        name: coord
         for array in reversed(inputs)
-        for name, coord in array.coords.items()
-        if set(coord.dims) <= set(result.dims) and name not in result.variables
+        for name, coord in array.coords.variables.items()
+        if set(coord.dims) <= dims and name not in variables
     }
-    return result.assign_coords(kept | labels)
+    return xr.Dataset(variables, kept | labels)
 
 
 def map_series(
