@@ -127,6 +127,31 @@ def test_own_factors_grow_and_their_end_stops_no_night(tmp_path):
     xr.testing.assert_identical(done.factors, whole)
 
 
+def test_shocks_factors_and_nodes_follow_a_rename(tmp_path):
+    given = {"stresses": CRASH, "factors": ["A0"], "limits": limits(node="x/A0")}
+    path = saved(tmp_path, ["desk", "asset"], **given)
+    events = pd.DataFrame({"asset": ["A0"], "date": DAYS[RUN], "new_name": "NEW"})
+    prices = PRICES.rename(columns={"A0": "NEW"})
+    for number, more in enumerate([{"events": events}, {}, given], 1):
+        done = night(path, number, prices, **more)
+        assert done.limits[["node", "used"]].to_numpy().tolist() == [["x/NEW", 500]]
+        assert age(done.limits) == (0, number + 1)
+        assert done.factors["factor"][0] == "NEW"
+
+
+@pytest.mark.parametrize("when", ["run", "night"])
+def test_controls_on_series_that_are_not_held_equal_a_full_run(tmp_path, when):
+    returns = pv.log_returns(PRICES).assign_coords(sector=("asset", list("aaab")))
+    given = {"stresses": {"a": {"a": -0.2}, "one": {"A3": -0.1}}, "factors": "sector"}
+    risk = pv.portfolio_risk(returns[:, :-1], book()[:1], MODELS[0], 0.9)
+    pv.save(risk, tmp_path, **given if when == "run" else {})
+    done = pv.update(tmp_path, returns=returns, **{} if when == "run" else given)
+    stresses = pv.stress_test(returns, book()[:1], given["stresses"])
+    xr.testing.assert_equal(done.stresses["pnl"], stresses["pnl"])
+    factors = pv.factor_risk(returns, book()[:1], "sector", model=MODELS[0], level=0.9)
+    xr.testing.assert_equal(done.factors["contribution"], factors["contribution"])
+
+
 def test_what_can_no_longer_be_measured_has_no_figure(tmp_path):
     table = pd.concat([limits(9000, scenario="crash"), limits(9000), limits(9000, "gross")])
     path = saved(tmp_path, limits=table, stresses=CRASH | {"dip": {"A1": -0.1}})
