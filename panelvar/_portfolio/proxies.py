@@ -256,6 +256,17 @@ def sector_sums(panel: xr.DataArray, sectors: NDArray[np.str_], rates: Rates | N
     return np.stack([terms[:, :, sector == name].sum(axis=2) for name in sectors], axis=2)
 
 
+def means_of_others(others: xr.DataArray) -> tuple[NDArray[np.str_], Floats, Ints]:
+    """Return the sectors that have series in `sector_sums` alone, with their means and counts.
+
+    Both are over (sector, time), and the means are of log returns in the series' own currencies.
+    """
+    sectors, (totals, counts) = others[OTHERS_SECTOR].to_numpy(), others.to_numpy()[1]
+    has_any = counts.any(axis=1) & (sectors != "")
+    means = totals / _FIXED_POINT / np.where(counts > 0, counts, np.nan)
+    return sectors[has_any], means[has_any], counts[has_any]
+
+
 def _means_of_group(
     group: Proxy, near: list[str], facts: Facts, panel: xr.DataArray, rates: Rates | None
 ) -> tuple[xr.DataArray, xr.DataArray]:

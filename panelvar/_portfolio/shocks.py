@@ -15,7 +15,7 @@ from panelvar._panel.labels import as_prices, day_numbers
 from panelvar._portfolio.currencies import Rates
 from panelvar._portfolio.marks import SUSPECT_MOVE, SuspectMove
 from panelvar._portfolio.past import Changes, Past, takes_a_proxy
-from panelvar._portfolio.proxies import regression_of
+from panelvar._portfolio.proxies import means_of_others, regression_of
 from panelvar._portfolio.series import SECTOR, Facts, basis_points_in
 from panelvar._presentation.units import UNIT
 from panelvar._types import Bools, DataLike, Floats, Ints, Mask
@@ -26,6 +26,10 @@ REGRESSION_DAYS, FEWEST_DAYS = 500, 60
 _DAYS_FOR_LAGS = 10  # for each driver; with fewer, its three slopes would be mostly noise
 _LAG_ERRORS = (2.5, 3.0)  # the standard errors from which a lag begins to count, and counts whole
 _FAR_FETCHED = 5.0  # the shocks' joint size in standard deviations, over the largest one's own
+_OF_AN_ARCHIVE = (
+    ". An archive keeps only the series that it needs: to add one, give the stress to `update` "
+    "with two years of prices"
+)
 _SIZE = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))\s*(%|bps?|)")
 
 
@@ -98,6 +102,7 @@ class Shocker:
 
     Those *factors* are the series of the returns, held or not and each in its own currency, and
     then the value of each foreign currency in the base. A foreign stock changes by the sum of two.
+    Last come the means of each sector's other members, of which an archive keeps only sums.
     """
 
     def __init__(
@@ -105,14 +110,23 @@ class Shocker:
     ) -> None:
         book, series = past.book, past.book.series
         self._past, self._panel, self._prices = past, facts.panel, prices
-        currencies, self._rates = np.empty(0, str), np.empty((0, book.tomorrow))
+        currencies, self._further = np.empty(0, str), np.empty((0, book.tomorrow))
         if rates is not None:
-            currencies, self._rates = rates.currencies, rates.logs["carried"].to_numpy()
+            currencies, self._further = rates.currencies, rates.logs["carried"].to_numpy()
+        sectors, self._counts, self._advice = (
+            np.empty(0, str),
+            np.empty((0, book.tomorrow), int),
+            "",
+        )
+        if facts.others is not None:
+            sectors, means, self._counts = means_of_others(facts.others)
+            self._further, self._advice = np.vstack([self._further, means]), _OF_AN_ARCHIVE
+        further = np.append(currencies, np.strings.add("the rest of ", sectors))
+        self._names = np.append(facts.assets[facts.priced], further)
+        self._absolute = np.pad(facts.absolute[facts.priced], (0, len(further)))
         blanks = np.full(len(currencies), "")
-        self._names = np.append(facts.assets[facts.priced], currencies)
-        self._absolute = np.pad(facts.absolute[facts.priced], (0, len(currencies)))
-        self._sectors = np.append(facts.text(SECTOR)[facts.priced], blanks)
-        units = np.append(facts.text(UNIT)[facts.priced], blanks)
+        self._sectors = np.concatenate([facts.text(SECTOR)[facts.priced], blanks, sectors])
+        units = np.append(facts.text(UNIT)[facts.priced], np.full(len(further), ""))
         self._basis_points = basis_points_in(units)
         # With no unit, a series that is not held may as well be a yield.
         is_known = (units != "") | np.isin(self._names, series.assets)
@@ -195,7 +209,7 @@ class Shocker:
             )
         return InputError(
             f"the scenario {name!r} shocks {key!r}, which is no series or sector of the returns, "
-            f"and no currency that has a rate; {advice}"
+            f"and no currency that has a rate; {advice}{self._advice}"
         )
 
     def _change(self, factor: int, size: object, what: str) -> float:
@@ -244,9 +258,17 @@ class Shocker:
 
     def _daily(self, factors: Bools) -> Floats:
         """Return (factor, date): the changes of the chosen factors."""
-        of_panel, of_rates = np.split(factors, [self._panel.sizes["asset"]])
-        daily = np.concatenate([self._panel.isel(asset=of_panel), self._rates[of_rates]])
+        of_panel, further = np.split(factors, [self._panel.sizes["asset"]])
+        daily = np.concatenate([self._panel.isel(asset=of_panel), self._further[further]])
         return np.where(np.isfinite(daily), daily, np.nan)
+
+    def _mean(self, members: Bools) -> Floats:
+        """Return the mean change of some factors, each counted for as many series as it is."""
+        daily = np.ma.masked_invalid(self._daily(members))
+        weights = np.ones(daily.shape)
+        of_others = self._counts[members[len(members) - len(self._counts) :]]
+        weights[len(weights) - len(of_others) :] = of_others
+        return np.asarray(np.ma.average(daily, axis=0, weights=weights).filled(np.nan))
 
     def _regression(self, name: str, groups: dict[str, Bools], changes: Floats) -> _Regression:
         """Set up the regression on the shocked groups. A sector moves by its members' mean."""
@@ -254,13 +276,12 @@ class Shocker:
         sizes = np.array([changes[members].mean() for members in groups.values()])
         if np.isinf(sizes).any():
             raise InputError(f"in {name!r}, no series can follow a fall of 100%; {stay}")
-        means = [np.ma.masked_invalid(self._daily(m)).mean(axis=0) for m in groups.values()]
-        drivers = np.column_stack([mean.filled(np.nan) for mean in means])
+        drivers = np.column_stack([self._mean(members) for members in groups.values()])
         dates = np.flatnonzero(np.isfinite(drivers).all(axis=1))[-REGRESSION_DAYS:]
         if len(dates) < (needed := max(FEWEST_DAYS, 2 * len(sizes))):
             raise InputError(
                 f"in {name!r}, a regression on {keys} needs {needed} days on which each has a "
-                f"return, and there are {len(dates)}; shock other series, or {stay}"
+                f"return, and there are {len(dates)}; shock other series, or {stay}{self._advice}"
             )
         scales = np.sqrt((drivers[dates] ** 2).mean(axis=0))
         if still := [key for key, scale in zip(groups, scales, strict=True) if scale == 0]:

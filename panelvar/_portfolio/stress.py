@@ -143,7 +143,7 @@ def stress_book(
                 stress.changes = dict.fromkeys(roots, past.over(period))
             else:
                 shocker = shocker or Shocker(
-                    past, Facts(holdings, data.returns), prepared.rates, data.prices
+                    past, Facts(holdings, data.returns, data.others), prepared.rates, data.prices
                 )
                 sizes = ", ".join(f"{key} {size}" for key, size in scenario.items())
                 stress.kind, stress.description = "shock", f"{sizes}; the others {others}"

@@ -119,7 +119,13 @@ class Update:
 
     @property
     def needs_attention(self) -> bool:
-        """Whether a series is held back for a suspect move, or one of the `notices` says so."""
+        """Whether a suspect move is held back, a kept stress lacks a P&L, or a notice says so."""
+        stresses = self.stresses
+        if (
+            stresses is not None
+            and (stresses["pnl"].isnull() & (stresses["kind"] != "worst")).any()
+        ):
+            return True
         return bool(self.suspects["held"].any() or self.notices["attention"].any())
 
     def to_dict(self) -> dict[str, Any]:

@@ -139,17 +139,23 @@ def test_shocks_factors_and_nodes_follow_a_rename(tmp_path):
         assert done.factors["factor"][0] == "NEW"
 
 
-@pytest.mark.parametrize("when", ["run", "night"])
-def test_controls_on_series_that_are_not_held_equal_a_full_run(tmp_path, when):
-    returns = pv.log_returns(PRICES).assign_coords(sector=("asset", list("aaab")))
-    given = {"stresses": {"a": {"a": -0.2}, "one": {"A3": -0.1}}, "factors": "sector"}
-    risk = pv.portfolio_risk(returns[:, :-1], book()[:1], MODELS[0], 0.9)
-    pv.save(risk, tmp_path, **given if when == "run" else {})
-    done = pv.update(tmp_path, returns=returns, **{} if when == "run" else given)
-    stresses = pv.stress_test(returns, book()[:1], given["stresses"])
-    xr.testing.assert_equal(done.stresses["pnl"], stresses["pnl"])
-    factors = pv.factor_risk(returns, book()[:1], "sector", model=MODELS[0], level=0.9)
+def test_controls_on_series_that_are_not_held_equal_a_full_run(tmp_path):
+    returns = pv.log_returns(some_prices(8, 100)).assign_coords(sector=("asset", list("aaacbbcc")))
+    held, sectors = book()[:1], {"a": {"a": -0.2}, "b": {"b": -0.1}}
+    kept = {"c": {"c": -0.2}, "one": {"A3": -0.1}}
+    risk = pv.portfolio_risk(returns[:, :-1], held, MODELS[0], 0.9)
+    pv.save(risk, tmp_path, stresses=kept, factors="sector")
+    done = pv.update(tmp_path, returns=returns[:, -3:])
+    assert not done.needs_attention
+    xr.testing.assert_equal(done.stresses["pnl"], pv.stress_test(returns, held, kept)["pnl"])
+    factors = pv.factor_risk(returns, held, "sector", model=MODELS[0], level=0.9)
     xr.testing.assert_equal(done.factors["contribution"], factors["contribution"])
+    # Of these sectors' members the archive has only the sums.
+    found, whole = pv.stress_test(tmp_path, None, sectors), pv.stress_test(returns, held, sectors)
+    for name in ("pnl", "explained_share"):
+        xr.testing.assert_allclose(found[name], whole[name], rtol=1e-6)
+    with pytest.raises(pv.InputError, match="keeps only the series that it needs"):
+        pv.stress_test(tmp_path, scenarios={"other": {"A4": -0.1}})
 
 
 def test_what_can_no_longer_be_measured_has_no_figure(tmp_path):
@@ -174,6 +180,7 @@ def test_a_stress_that_cannot_move_a_new_holding_stops_no_night(tmp_path):
         done = night(tmp_path, 1, prices, positions=held.assign(quantity=10))
     assert done.limits["status"].tolist() == ["no figure", "within"]
     assert done.stresses["pnl"].sel(scenario="crash").notnull().all()
+    assert done.needs_attention
 
 
 @pytest.mark.parametrize(
