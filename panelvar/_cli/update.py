@@ -55,7 +55,8 @@ def _night(flags: Update, outcome: Outcome) -> int:
             findings=outcome["warnings"],
         )
         of_limits = show(morning, outcome)
-    if done.forecast < flags.min_coverage * max(done.expected, 1):
+    # A universe whose assets have all ended is a failure. A book may hold nothing.
+    if done.forecast < flags.min_coverage * max(done.expected, not morning.focus.is_book):
         tell_error(
             f"only {done.forecast:,} of {done.expected:,} {morning.focus.noun}s have a forecast as "
             f"of the last date; --min-coverage is {flags.min_coverage:g}"

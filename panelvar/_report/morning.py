@@ -133,7 +133,7 @@ class Morning:
         made = f"{'lost' if row['pnl'] < 0 else 'made'} {money.show(abs(row['pnl']))}"
         var = money.show(row["value_at_risk"])
         against = (
-            f"a {'published ' if row['published'] else ''}{self.focus.confidence} VaR of {var}"
+            f"its {'published ' if row['published'] else ''}{self.focus.confidence} VaR of {var}"
         )
         if pd.isna(row["value_at_risk"]):
             return [f"On {date}, {name} {made}, and had no VaR."]

@@ -48,7 +48,7 @@ class Update:
         restatements: Where the new data differ from the archived returns by more than rounding:
             columns `asset`, `date`, `archived` and `restated`, the last two as stored.
         expected: How many assets should have figures for tomorrow: those that had not ended
-            before the update, and those that are held back.
+            before the update, and those that are held back. Of a book, those that hold something.
         forecast: How many of those have, from any model, as of the archive's last date.
         tomorrow: The archive's `next_` variables, `as_of` and `status`, in memory.
         restated_inputs: As `restatements`, for the archived inputs, with a last column `input`.

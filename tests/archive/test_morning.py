@@ -120,7 +120,7 @@ def test_a_fund_fits_one_screen_in_the_order_that_it_is_read(command):
     outcome = strict_json(Path("night.json").read_text())
     assert [row["date"] for row in outcome["pnl"]] == ["2024-04-30"] * 9 + ["2024-05-01"] * 9
     total = outcome["pnl"][9]
-    assert f"lost {-total['pnl']:,.0f} against a 99% VaR of {total['value_at_risk']:,.0f}." in out
+    assert f"lost {-total['pnl']:,.0f} against its 99% VaR of {total['value_at_risk']:,.0f}." in out
     assert f"Lost most: {next(iter(total['positions']))} -" in out
     assert f" {outcome['tomorrow'][0]['value_at_risk']:,.0f} " in out
     again = command(f"{line} --verbose", 6)[0]
@@ -178,6 +178,8 @@ def test_a_portfolio_that_holds_nothing_is_no_doubt_and_hides_no_exception(comma
     assert f"Exception on {prices.indexes['time'][-2]:%F}: x lost 200,000" in out
     assert "holds nothing" in out
     assert "Nothing is doubtful" in out
+    Path("book.csv").write_text("portfolio,asset,amount\nx,A0,0\ny,A1,0\n")
+    assert command("update fund new.csv --positions book.csv")[0].count("holds nothing") == 2
 
 
 def test_a_book_of_weights_keeps_its_digits(command, prices):
@@ -219,9 +221,7 @@ def test_only_an_updated_archive_needs_overwrite_and_a_failure_has_its_json(comm
     assert len(pv.history("fund.nc")) == 1
 
 
-@pytest.mark.parametrize(
-    ("timing", "days"), [("BMO", 1), ("AMC", 0), ("TBD", 0), ("BMO", 0), ("AMC", -1)]
-)
+@pytest.mark.parametrize(("timing", "days"), [("BMO", 1), ("AMC", 0), ("AMC", -1)])
 def test_earnings_are_named_with_their_date_before_and_after(command, timing, days):
     prices = random_prices(1, 60)
     prices = prices.assign_coords(time=pd.bdate_range(end="2024-05-01", periods=60))

@@ -29,6 +29,7 @@ from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.provenance import names_of
 from panelvar._panel.quality import Status
 from panelvar._portfolio.holdings import Holdings, as_holdings, holdings_table
+from panelvar._portfolio.limits import holds_nothing
 from panelvar._portfolio.market import OTHERS_SECTOR
 from panelvar._portfolio.provenance import BENCHMARK, POSITIONS, PRICES, RATES, RETURNS
 from panelvar._series.kinds import CHANGE_KIND
@@ -165,12 +166,13 @@ class BookTarget:
         day = days_of(before.panels)[-1]
         held = held_assets(positions.renamed(before.holdings, new.repairs.new_names), day)
         notices += coverage_notices(book, held_assets(book.holdings, day) - held, tomorrow)
+        is_held = ~holds_nothing(tomorrow)
         return night.plan, Applied(
             changed=changed,
             template=result,
             tomorrow=tomorrow,
-            expected=tomorrow.sizes["asset"],
-            forecast=int((tomorrow["status"] == Status.OK.value).any("model").sum()),
+            expected=int(is_held.sum()),
+            forecast=int(((tomorrow["status"] == Status.OK.value).any("model") & is_held).sum()),
             listed=names_of(book.tables[UNIVERSE])[self.labels.sizes["asset"] :],
             announcements=changed_announcements(self.labels, book.tables[UNIVERSE]),
             book=book.arguments,
