@@ -59,8 +59,7 @@ def daily_history(prepared: PreparedBook, since: int = 0) -> dict[str, xr.Variab
         )
         joined = {name: _end_to_end(part)[..., :dates] for name, part in parts.items()}
         if since:
-            padded = np.maximum(np.arange(-since, dates), 0)
-            joined = {name: x[..., padded] for name, x in joined.items()}
+            joined = {name: _padded(x, since) for name, x in joined.items()}
         by_model.append({name: x for name, x in joined.items() if name not in _OF_NO_MODEL})
         if number == 0:
             variables = {name: x for name, x in joined.items() if name in _OF_NO_MODEL}
@@ -80,6 +79,11 @@ def _end_to_end(blocks: xr.Variable) -> xr.Variable:
     blocks = blocks.transpose(..., "block", "day")
     values = blocks.data.reshape(*blocks.shape[:-2], -1)
     return xr.Variable((*blocks.dims[:-2], "time"), values, blocks.attrs)
+
+
+def _padded(daily: xr.Variable, dates: int) -> xr.Variable:
+    blank = np.zeros((*daily.shape[:-1], dates), daily.dtype)
+    return xr.Variable(daily.dims, np.concatenate([blank, daily.data], axis=-1), daily.attrs)
 
 
 def _history_of_blocks(

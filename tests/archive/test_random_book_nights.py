@@ -176,7 +176,7 @@ def night(fund, rng, path):
 def assert_is_full_run(fund, path, story):
     found = stored(path)
     expected = fund.full_run(uncovered=found.attrs["uncovered"])
-    assert found.attrs == expected.attrs
+    np.testing.assert_equal(found.attrs, expected.attrs)
     for name, array in expected.items():
         if array.dtype.kind == "f":
             np.testing.assert_allclose(found[name], array, 1e-8, 1e-9, err_msg=f"{name} {story}")

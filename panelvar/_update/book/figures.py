@@ -84,7 +84,7 @@ def with_older_days(
     old = old.isel(time=days_of(old) <= last_day)
     old, now = xr.align(old, result, join="inner", exclude=set(old.dims) - {"asset", "time"})
     names = daily_names(old, result)
-    if all(old[name].variable.equals(now[name].variable) for name in names):
+    if all(np.array_equal(old[name], now[name], equal_nan=True) for name in names):
         return result
     cells = {dim: old[dim].to_numpy() for dim in ("asset", "time")}
     then = _computed(_under(before, result.attrs[POLICY]), 0, False).sel(cells)

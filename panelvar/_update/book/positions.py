@@ -139,7 +139,7 @@ def joined(
     check_later_amounts(old, new, book.rules)
     notices += _regrouped(old, new, book.rules.hierarchy, days_of(book.panels)[-1])
     new = _counted_before_splits(old, new, splits, is_dated, notices)
-    whole = one_after_another([old, new])
+    whole = _followed_by(old, new)
     if new.dates is None or new.dates[0] >= archived_to:
         return whole, False
     changes = _first_changes(old, whole, splits, book.rules.hierarchy)
@@ -150,7 +150,16 @@ def joined(
         notices.append(Notice(Finding.RESTATED_POSITIONS, str(portfolio), day, detail))
     if restate or changes.empty:
         return whole, not changes.empty
-    return one_after_another([old, _no_earlier_than(new, archived_to)]), False
+    return _followed_by(old, _no_earlier_than(new, archived_to)), False
+
+
+def _followed_by(old: Holdings, new: Holdings) -> Holdings:
+    """Join two books, and forget an asset that only the rows which are replaced had."""
+    whole = one_after_another([old, new])
+    had = [*old.table["asset"].unique()]
+    gone = np.setdiff1d(had, [*whole.table["asset"].unique(), *new.assets])
+    table = whole.table.assign(asset=whole.table["asset"].cat.remove_categories(gone))
+    return replace(whole, table=table, asset_facts=whole.asset_facts.drop(index=gone))
 
 
 def _check_alike(old: Holdings, new: Holdings, hierarchy: Iterable[str]) -> None:
@@ -257,11 +266,10 @@ def _first_changes(
         hashes = (pd.util.hash_pandas_object(rows, index=False).to_numpy() >> 24).astype(np.int64)
         days = np.append(day_numbers(book.dates), np.iinfo(np.int32).max)
         for column, direction in (("start", sign), ("until", -sign)):
-            index = [rows["portfolio"], days[book.codes(column)]]
-            events.append(pd.Series(direction * hashes, pd.MultiIndex.from_arrays(index)))
-    sums = pd.concat(events).groupby(level=[0, 1]).sum()
-    changed = sums.index[sums != 0]
-    return pd.Series(changed.get_level_values(1)).groupby(changed.get_level_values(0)).min()
+            change = {"day": days[book.codes(column)], "hash": direction * hashes}
+            events.append(rows[["portfolio"]].assign(**change))
+    sums = pd.concat(events).groupby(["portfolio", "day"]).sum().reset_index()
+    return sums[sums["hash"] != 0].groupby("portfolio")["day"].min()
 
 
 def _no_earlier_than(holdings: Holdings, date: Any) -> Holdings:

@@ -141,7 +141,7 @@ class BookTarget:
         return of_kept.fillna(of_others.where(counted_to.to_numpy() > NEVER))
 
     def returns_of(self, name: Any) -> Floats:
-        return self._book.tables[RETURNS]["returns"].reindex(asset=[name]).to_numpy()[0]
+        return np.asarray(self._book.tables[RETURNS]["returns"].reindex(asset=[name])[0])
 
     def take(self, new: AdmittedData, news: News) -> tuple[Plan, Applied]:
         transaction, before, night = self._transaction, self._book, self._night(new, news)
@@ -257,9 +257,10 @@ class BookTarget:
         old = relabelled(self.labels, new.repairs.new_names)
         assets = np.array(list(dict.fromkeys([*names_of(old), *names_of(new.panel)])))
         time, given = old["time"].to_numpy(), new.panel["time"].to_numpy()
-        last = new.panel.notnull().any("asset").to_numpy() if new.announcements is not None else []
-        tonight = np.union1d(time, given[np.flatnonzero(last)[-1:]].astype(time.dtype))
-        labels = extended_template(old, new.panel, assets, tonight)
+        if new.announcements is not None:  # they count from the last new date
+            last = given[new.panel.notnull().any("asset").to_numpy()][-1:]
+            time = np.union1d(time, last.astype(time.dtype))
+        labels = extended_template(old, new.panel, assets, time)
         labels = with_newer_calendar(labels, old, new.announcements, self.settings)
         return labels.drop_dims("time").assign_coords(time=old["time"].variable)
 
@@ -343,10 +344,10 @@ def _others(
     is_new = xr.DataArray(days > counted_to[rows, None], dims=returns.dims)
     returns = returns.where(~(is_new & xr.DataArray(is_kept[rows], dims="asset")))
     is_new &= np.isfinite(returns) & xr.DataArray(days >= days_of(book.panels)[0], dims="time")
-    is_new = is_new.compute().to_numpy()
+    cells = is_new.to_numpy()
     # The history of a new listing is no news of the days that are archived.
-    is_late = is_new[counted_to[rows] > NEVER].any(axis=0)
-    return returns, days[is_new.any(axis=0)], min(days[is_late], default=math.inf)
+    is_late = cells[counted_to[rows] > NEVER].any(axis=0)
+    return returns, days[cells.any(axis=0)], min(days[is_late], default=math.inf)
 
 
 def _narrowed(new: AdmittedData, kept: xr.Dataset) -> AdmittedData:
