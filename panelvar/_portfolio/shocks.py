@@ -268,7 +268,7 @@ class Shocker:
         weights = np.ones(daily.shape)
         of_others = self._counts[members[len(members) - len(self._counts) :]]
         weights[len(weights) - len(of_others) :] = of_others
-        return np.asarray(np.ma.average(daily, axis=0, weights=weights).filled(np.nan))
+        return np.ma.filled(np.ma.average(daily, axis=0, weights=weights), np.nan)
 
     def _regression(self, name: str, groups: dict[str, Bools], changes: Floats) -> _Regression:
         """Set up the regression on the shocked groups. A sector moves by its members' mean."""
