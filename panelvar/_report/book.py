@@ -166,12 +166,12 @@ def breakdowns(focus: Focus, portfolios: pd.DataFrame, top: int) -> Iterator[Bre
 
 
 def _size(held: pd.DataFrame, unit: LossUnit) -> str:
-    """Count the positions, and add up their amounts and, apart from those, their DV01s."""
+    """Count the positions, and add up their amounts without cash, and their DV01s."""
 
     def gross_and_net(values: "pd.Series[float]") -> str:
         return f"gross {with_unit(unit, values.abs().sum())}, net {with_unit(unit, values.sum())}"
 
-    size = f"{counted(len(held), 'position')}, {gross_and_net(held['amount'])}"
+    size = f"{counted(len(held), 'position')}, {gross_and_net(held['exposure'])}"
     return f"{size}; DV01 {gross_and_net(held['dv01'])}" if held["dv01"].any() else size
 
 
@@ -179,13 +179,16 @@ def _held(book: xr.Dataset) -> pd.DataFrame:
     """Return a portfolio's positions, with their `part` of ES and whether their price is old."""
     names = [
         name
-        for name in ("dv01", "price_age", "old_price", "next_proxied", *GREEKS)
+        for name in ("dv01", "price_age", "old_price", "next_proxied", "is_cash", *GREEKS)
         if name in book.data_vars
     ]
     book = with_labels_apart(book, ["part"])
     held = book[["amount", "next_contribution", *names]].to_dataframe()
     held = held.rename(columns={"next_contribution": "part"})
     held["dv01"] = held.get("dv01", 0.0)
+    held["exposure"] = (
+        held["amount"].mask(held["is_cash"], 0.0) if "is_cash" in held else held["amount"]
+    )
     sizes = held[[name for name in ("dv01", "part", *GREEKS) if name in (*names, "part")]]
     held = held[(held["amount"] != 0) | (sizes.fillna(0) != 0).any(axis=1)]
     if "old_price" in held:

@@ -241,7 +241,7 @@ class Morning:
     def _size(self) -> Lines:
         name, held, money = self._whole, self._breakdown.positions, self._money
         sums = held.filter(["dv01", "gamma", "vega"]).sum().rename({"dv01": "DV01"})
-        sizes = {"gross": held["amount"].abs().sum(), "net": held["amount"].sum()}
+        sizes = {"gross": held["exposure"].abs().sum(), "net": held["exposure"].sum()}
         sizes |= {str(key): size for key, size in sums.items() if size}
         figures = ", ".join(f"{key} {money.show(size)}" for key, size in sizes.items())
         return wrapped(f"{name}: {counted(len(held), 'position')}, {figures}.")
