@@ -114,6 +114,14 @@ def test_shares_are_carried_through_a_split_that_only_the_overlap_shows(path, tr
     assert_figures(path, truth)
 
 
+def test_pounds_that_become_pence_are_no_split(tmp_path, truth):
+    book = HELD.assign(currency="GBP")
+    pv.save(run(PRICES[:RUN], book), tmp_path)
+    done = pv.update(tmp_path, PRICES[RUN - 3 :] * [100, 1, 1], positions=book)
+    assert found(done) == [["rescaled", "A0"]]
+    assert_figures(tmp_path, truth)
+
+
 @pytest.mark.parametrize("factor", [0.985, 0.931])
 def test_prices_that_are_adjusted_for_a_dividend_make_no_more_shares(path, factor):
     done = pv.update(path, PRICES[RUN - 3 :] * [factor, 1, 1])
@@ -154,6 +162,16 @@ def test_positions_that_lag_a_split_are_no_sale_unless_they_are_dated(path, trut
     done = pv.update(path, quoted[RUN:], positions=HELD.assign(date=DATES[-1]))
     assert found(done) == [["may_predate_split", "A0"]]
     assert done.tomorrow["amount"][0, 0] == pytest.approx(truth["amount"][0, 0] / 4)
+
+
+def test_a_market_value_that_falls_by_a_split_beside_the_same_shares_is_in_doubt(tmp_path):
+    quoted, event = split(RUN, 4)
+    book = HELD.assign(amount=HELD["quantity"] * PRICES.iloc[RUN - 1, :2].values)
+    pv.save(run(PRICES[:RUN], book), tmp_path)
+    for scale, findings in ((1, []), (0.25, [["may_predate_split", "A0"]])):
+        valued = book.assign(amount=book["amount"] * [scale, 1])
+        assert found(pv.update(tmp_path, quoted, events=event, positions=valued)) == findings
+        pv.rollback(tmp_path)
 
 
 @pytest.mark.parametrize(("asset", "finding"), [("A0", "undecided_split"), ("A2", None)])

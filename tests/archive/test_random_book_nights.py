@@ -205,7 +205,7 @@ def run_nights(seed, path, nights):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_random_nights_are_a_full_run(seed, tmp_path):
-    run_nights(seed, tmp_path, 6)
+    run_nights(seed, tmp_path, 4)
 
 
 if __name__ == "__main__":

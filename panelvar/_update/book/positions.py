@@ -40,7 +40,7 @@ def renamed(
 ) -> Holdings:
     """Give series their new names, by the old ones, in all the rows or in some."""
     table, facts = holdings.table, holdings.asset_facts
-    if not any(np.isin(holdings.text(name), list(new_names)).any() for name in _ASSET_COLUMNS):
+    if new_names.keys().isdisjoint([*holdings.assets, *holdings.text(VOLATILITY_SERIES)]):
         return holdings
     for name in table.columns.intersection(list(_ASSET_COLUMNS)):
         old = pd.Series(holdings.text(name), table.index)
@@ -49,8 +49,8 @@ def renamed(
             **{name: pd.Categorical(new if rows is None else new.where(rows, old))}
         )
     facts = pd.concat([facts.rename(index=new_names), facts])
-    idle = np.setdiff1d(holdings.assets, [*holdings.text("asset"), *new_names])
-    assets = table["asset"].cat.set_categories(np.union1d(table["asset"].to_numpy(str), idle))
+    idle = [new_names.get(n, n) for n in np.setdiff1d(holdings.assets, holdings.text("asset"))]
+    assets = table["asset"].cat.set_categories(np.unique([*table["asset"].unique(), *idle]))
     facts = facts[~facts.index.duplicated()].reindex(assets.cat.categories)
     return replace(holdings, table=table.assign(asset=assets), asset_facts=facts)
 
@@ -159,7 +159,7 @@ def _followed_by(old: Holdings, new: Holdings) -> Holdings:
     had = [*old.table["asset"].unique()]
     gone = np.setdiff1d(had, [*whole.table["asset"].unique(), *new.assets])
     table = whole.table.assign(asset=whole.table["asset"].cat.remove_categories(gone))
-    return replace(whole, table=table, asset_facts=whole.asset_facts.drop(index=gone))
+    return replace(whole, table=table, asset_facts=whole.asset_facts.drop(list(gone)))
 
 
 def _check_alike(old: Holdings, new: Holdings, hierarchy: Iterable[str]) -> None:
@@ -205,28 +205,33 @@ def _counted_before_splits(
     """Find the holdings whose number of shares has not followed a split since it was last given.
 
     Undated ones with the very same number keep the day on which it was counted, and so grow by the
-    split. Any other is as it is stated, since it may have been traded.
+    split. Any other is as it is stated, since it may have been traded. Shares beside a market value
+    are in doubt only if that value has fallen by the split.
     """
 
     def counts(book: Holdings) -> pd.DataFrame:
         days = book.price_days(0)[0]
-        rows = book.is_current() & book.is_kind(lambda kind: bool(kind.grows_with_split))
+        is_valued = book.is_kind(lambda kind: kind.is_amount)
+        rows = book.is_current() & (is_valued | book.is_kind(lambda k: bool(k.grows_with_split)))
         columns = {name: book.text(name) for name in ("portfolio", "asset")}
         size = np.abs(book.number("quantity") * book.number("multiplier", 1))
         found = {"size": size, "day": days, "growth": share_growth(book, days, splits)}
+        found["value"] = np.abs(book.number("amount", 0)) * is_valued
         frame = pd.DataFrame(columns | {"strike": book.number("strike", 0)} | found)
         return frame[rows & (size > 0)]
 
     keys, rows = ["portfolio", "asset", "strike"], counts(new)
     then, now = (
-        frame.groupby(keys).agg({"size": "sum", "day": "min", "growth": "first"})
+        frame.groupby(keys).agg({"size": "sum", "value": "sum", "day": "min", "growth": "first"})
         for frame in (counts(old), rows)
     )
     then, now = then.align(now, join="inner")
     split, traded = np.log(then["growth"] / now["growth"]), np.log(now["size"] / then["size"])
     is_same = (split != 0) & (traded == 0) & (then["day"] < now["day"])
-    is_carried = is_same & (not is_dated)
+    is_carried = is_same & (not is_dated) & (now["value"] == 0)
     is_near = is_same | (abs(split) > LEAST_SPLIT) & (abs(traded) < abs(split) / 4)
+    revalued = np.log((now["value"] / then["value"]).where(now["value"] > 0))
+    is_near &= ~(abs(revalued) < abs(split) / 2)
     details = {
         Finding.CARRIED_THROUGH_SPLIT: "has the number of shares that it had before its split, and "
         "they were carried through that. If they were sold, give the positions a date",
