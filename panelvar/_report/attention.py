@@ -76,7 +76,7 @@ def find_attention(
 
     breached = {} if limits is None else breaches_by_node(limits)
     groups = {
-        "limit": [int(indices[name]) for name in breached],
+        "limit": [int(indices[name]) for name in breached if name in indices],
         "breach": among(assets["breach"], _share_of_var(assets)),
         "jump": among(assets["jump"], assets["return"].abs().where(assets["rankable"])),
         "red": among((assets["zone"] == "red") & ~ended, assets["exceptions"]),

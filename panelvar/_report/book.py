@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -115,19 +116,51 @@ class Breakdown:
 
     Attributes:
         portfolio: Its row of `Focus.assets`.
-        positions: Its positions, with their figures, their `part` of ES and their marks.
-        size: The number of its positions, and their gross and net amounts, and any DV01.
-        doubts: Sentences on what the figures leave out.
-        remarks: Those, and in any case one on the stressed ES.
-        tables: The parts of ES by position and by sector, and the worst scenarios.
+        figures: Its part of the result, in memory.
+        top: The number of rows in its tables.
     """
 
+    focus: Focus
     portfolio: RowValues
-    positions: pd.DataFrame
-    size: str
-    doubts: list[str]
-    remarks: list[str]
-    tables: list[ReportTable]
+    figures: xr.Dataset
+    top: int
+
+    @cached_property
+    def positions(self) -> pd.DataFrame:
+        """Its positions, with their figures, their `part` of ES and their marks."""
+        return _held(self.figures)
+
+    @property
+    def size(self) -> str:
+        return _size(self.positions, self.portfolio["unit"])
+
+    @property
+    def remarks(self) -> list[str]:
+        """Sentences on what the figures leave out, and last one on the stressed ES."""
+        return [*_remarks(self), _stressed_remark(self.focus, self.figures)]
+
+    @property
+    def doubts(self) -> list[str]:
+        """The remarks, without the last unless the stressed ES was refused."""
+        return self.remarks if np.any(self.figures.get("stress_refused", 0)) else self.remarks[:-1]
+
+    @property
+    def tables(self) -> list[ReportTable]:
+        """The largest parts of ES by position, the `summaries`, and any Greeks."""
+        held = self.positions
+        parts = part_table(self.focus, held.dropna(subset="part"), "position", self.top)
+        greeks = [_greeks_by_position(held, self.top)] if _has_options(self.figures) else []
+        return [parts, *self.summaries(), *greeks]
+
+    def summaries(self) -> Iterator[ReportTable]:
+        """Yield the parts of ES by sector, if there are several, and the worst scenarios."""
+        covered = self.positions.dropna(subset="part")
+        if "sector" in covered:
+            sectors = covered["sector"].fillna("").replace("", UNNAMED)
+            if sectors.nunique() > 1:
+                by_sector = covered.groupby(sectors)[["amount", "dv01", "part"]].sum()
+                yield part_table(self.focus, by_sector, "sector", self.top)
+        yield _worst_scenario_table(self.focus, self.figures, self.top)
 
 
 def has_breakdowns(focus: Focus) -> bool:
@@ -139,30 +172,7 @@ def breakdowns(focus: Focus, portfolios: pd.DataFrame, top: int) -> Iterator[Bre
     chosen = {"asset": portfolios.index.to_numpy(), "model": 0, "level": 0}
     books = focus.leading.drop_dims("time").isel(chosen, missing_dims="ignore").compute()
     for number, portfolio in enumerate(portfolios.to_dict("records")):
-        book, unit = books.isel(asset=number), portfolio["unit"]
-        held = _held(book)
-        covered = held.dropna(subset="part")
-        tables = [_part_table(focus, covered, "position", top)]
-        if "sector" in covered:
-            sectors = covered["sector"].fillna("").replace("", UNNAMED)
-            if sectors.nunique() > 1:
-                by_sector = covered.groupby(sectors)[["amount", "dv01", "part"]].sum()
-                tables.append(_part_table(focus, by_sector, "sector", top))
-        tables.append(_worst_scenario_table(focus, book, top))
-        doubts = list(_remarks(focus, book, held))
-        if _has_options(book):
-            tables.append(_greeks_by_position(held, top))
-        if portfolio["quality"] & Quality.VOLATILITY_HELD:
-            vega = held["vega"].sum()
-            doubts.append(
-                "Options with no volatility_series keep their volatility, so that risk is in no "
-                "figure. A rise of one point would gain the book "
-                f"{with_unit(unit.rounded_for(vega), vega)} (its vega)."
-            )
-        remarks = [*doubts, _stressed_remark(focus, book)]
-        if "stress_refused" in book and book["stress_refused"].any():
-            doubts.append(remarks[-1])
-        yield Breakdown(portfolio, held, _size(held, unit), doubts, remarks, tables)
+        yield Breakdown(focus, portfolio, books.isel(asset=number), top)
 
 
 def _size(held: pd.DataFrame, unit: LossUnit) -> str:
@@ -201,11 +211,11 @@ def _held(book: xr.Dataset) -> pd.DataFrame:
     return held.assign(old_price=is_old_price(ages.to_numpy(), last_day))
 
 
-def _part_table(focus: Focus, parts: pd.DataFrame, what: str, top: int) -> ReportTable:
+def part_table(focus: Focus, parts: pd.DataFrame, what: str, top: int) -> ReportTable:
     """Tabulate the largest parts of ES, be they risks or hedges, and the sum of the others."""
     rows = parts[["amount", "dv01", "part"]].rename_axis("name").reset_index()
     rows["share"] = rows["part"] / (rows["part"].sum() or np.nan)
-    rows = rows.sort_values("part", key=abs, ascending=False, kind="stable")
+    rows = rows.sort_values("part", key=abs, ascending=False, na_position="first", kind="stable")
     if len(others := rows[top:]):
         summed = others.drop(columns="name").sum(min_count=1).to_frame().T
         summed["name"] = counted(len(others), "other")
@@ -264,8 +274,9 @@ def _worst_scenario_table(focus: Focus, book: xr.Dataset, top: int) -> ReportTab
     return ReportTable(rows, columns, f"Worst one-day scenarios, by {focus.model}", note)
 
 
-def _remarks(focus: Focus, book: xr.Dataset, held: pd.DataFrame) -> Iterator[str]:
+def _remarks(breakdown: Breakdown) -> Iterator[str]:
     """Say what the figures leave out. The results of release 0.1.0 know of no proxies."""
+    focus, book, held = breakdown.focus, breakdown.figures, breakdown.positions
     if left_out := held.index[held["part"].isna()].tolist():
         share = formats.share(float(book["next_uncovered_share"]))
         yield f"Left out by {focus.model}: {some_of(left_out)} ({share} of the gross book)"
@@ -276,6 +287,13 @@ def _remarks(focus: Focus, book: xr.Dataset, held: pd.DataFrame) -> Iterator[str
     if len(old := held[held["old_price"] & held["part"].notna()]):
         old = old.sort_values("part", key=abs, ascending=False, kind="stable")
         yield old_price_remark(old["price_age"])
+    if breakdown.portfolio["quality"] & Quality.VOLATILITY_HELD:
+        vega = held["vega"].sum()
+        yield (
+            "Options with no volatility_series keep their volatility, so that risk is in no "
+            "figure. A rise of one point would gain the book "
+            f"{with_unit(focus.units[0].rounded_for(vega), vega)} (its vega)."
+        )
 
 
 def proxied_positions(risk: xr.Dataset) -> list[str]:
@@ -320,7 +338,9 @@ def _stressed_remark(focus: Focus, book: xr.Dataset) -> str:
     return f"{remark}."
 
 
-def limit_table(uses: pd.DataFrame) -> ReportTable:
+def limit_table(
+    uses: pd.DataFrame, name_marks: formats.MarkNamer = formats.mark_names
+) -> ReportTable:
     """Tabulate the result of `check_limits`: those without a figure first, then the most used."""
     rows = uses.sort_values("utilisation", ascending=False, na_position="first", kind="stable")
     columns = [
@@ -331,10 +351,9 @@ def limit_table(uses: pd.DataFrame) -> ReportTable:
         Column("utilisation", "utilisation", Format.SHARE),
         Column("previous_utilisation", "day before", Format.SHARE, short="before"),
         Column("status", "status", Format.WORD, _limit_status),
-        Column("notes", "notes", Format.SENTENCE, _limit_notes, optional=True),
+        Column("notes", "notes", Format.SENTENCE, partial(_limit_notes, name_marks), optional=True),
     ]
-    note = "A limit with no figure counts as a breach. One is new unless it stood the day before."
-    return ReportTable(rows, columns, "Limits", note)
+    return ReportTable(rows, columns, "Limits", "A limit with no figure counts as a breach.")
 
 
 def limited_figure(limit: RowValues) -> str:
@@ -350,14 +369,18 @@ def _limit_status(limit: RowValues) -> Cell:
     """Give a limit's status, with the age of a breach."""
     if not limit["in_breach"]:
         return Cell(limit["status"], "warn" if limit["status"] == WARNING else "good")
-    age = ", new" if limit["newly_in_breach"] else ""
-    if not age and pd.notna(since := limit["in_breach_since"]):
+    age = ""
+    if limit["newly_in_breach"]:
+        # The figure may have been as high the day before, when the archive had no such limit.
+        age = ", new limit" if limit["previous_utilisation"] > 1 else ", new"
+    elif pd.notna(since := limit["in_breach_since"]):
         age = f" since {formats.date(since)}, {counted(limit['nights_in_breach'], 'night')}"
     return Cell(limit["status"] + age, "bad")
 
 
-def _limit_notes(limit: RowValues) -> str:
-    marks = [formats.with_move(m, m, limit["suspect_move"]) for m in limit["quality"].split()]
+def _limit_notes(name_marks: formats.MarkNamer, limit: RowValues) -> str:
+    bits = sum(Quality[name.upper()] for name in limit["quality"].split())
+    marks = name_marks(bits, limit["suspect_move"])
     return ", ".join(filter(None, [limit["reason"], limit["basis"], *marks]))
 
 

@@ -1,7 +1,8 @@
 """How figures and codes are written, in the terminal and on the page alike."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 from urllib.parse import quote
 
 import numpy as np
@@ -11,6 +12,9 @@ from panelvar._errors import printable
 from panelvar._panel.labels import show_date
 from panelvar._panel.quality import quality_names
 from panelvar._presentation.units import MISSING, LossUnit
+
+MarkNamer: TypeAlias = Callable[[int, str], list[str]]
+"""`mark_names` or `mark_texts`."""
 
 _STATUSES = {
     "no_data": "no returns at all",

@@ -18,7 +18,9 @@ _NOTES = {
 }
 
 
-def scenario_table(stresses: xr.Dataset) -> ReportTable:
+def scenario_table(
+    stresses: xr.Dataset, name_marks: formats.MarkNamer = formats.mark_names
+) -> ReportTable:
     """Tabulate the P&L of some portfolios, with a row for each scenario.
 
     Each share is the least favourable among the portfolios. `start` and `end` are the first
@@ -37,35 +39,35 @@ def scenario_table(stresses: xr.Dataset) -> ReportTable:
         short = "P&L" if len(names) == 1 else ""
         columns.append(Column(f"pnl:{name}", str(name), Format.LOSS, short=short, verbatim=True))
     shares = {
-        "explained": stresses["explained_share"].min("asset"),
-        "proxied": stresses["proxied_share"].max("asset"),
-        "not covered": stresses["uncovered_share"].max("asset"),
+        "explained": np.fmin.reduce(stresses["explained_share"].to_numpy(), axis=1),
+        "proxied": np.fmax.reduce(stresses["proxied_share"].to_numpy(), axis=1),
+        "not covered": np.fmax.reduce(stresses["uncovered_share"].to_numpy(), axis=1),
     }
     for title, share in shares.items():
-        if (values := pd.Series(share.to_numpy())).gt(0).any():
-            rows[f"share:{title}"] = blank_unless(values.notna(), values)
+        if (share > 0).any():
+            rows[f"share:{title}"] = np.where(np.isnan(share), np.array(None), share)
             columns.append(Column(f"share:{title}", title, Format.SHARE))
     rows["what"] = _descriptions(stresses)
     columns.append(Column("what", "what", Format.SENTENCE))
-    rows["marks"] = [_marks(stresses.isel(scenario=row)) for row in range(len(rows))]
+    rows["marks"] = list(_marks(stresses, name_marks))
     columns.append(Column("marks", "marks", Format.SENTENCE, optional=True))
     title = f"{some_of(names.tolist())}: stress tests {as_of_phrase(stresses, 'pnl')}"
     return ReportTable(rows, columns, title, column_notes=_NOTES)
 
 
-def _marks(scenario: xr.Dataset) -> str:
-    """Name the marks that a scenario has in any portfolio, but for those shown as shares."""
-    marks = int(np.bitwise_or.reduce(scenario["scenario_quality"].to_numpy()))
-    moves = dict.fromkeys(filter(None, scenario["suspect_move"].to_numpy().tolist()))
-    shown = marks & ~(Quality.PROXIED | Quality.PARTIAL_BOOK)
-    return ", ".join(formats.mark_names(shown, "; ".join(moves)))
+def _marks(stresses: xr.Dataset, name_marks: formats.MarkNamer) -> Iterator[str]:
+    """Name the marks that each scenario has in any portfolio, but for those shown as shares."""
+    marks = np.bitwise_or.reduce(stresses["scenario_quality"].to_numpy(), axis=1).tolist()
+    for own, moves in zip(marks, stresses["suspect_move"].to_numpy().tolist(), strict=True):
+        shown = own & ~(Quality.PROXIED | Quality.PARTIAL_BOOK)
+        yield ", ".join(name_marks(shown, "; ".join(dict.fromkeys(filter(None, moves)))))
 
 
 def _descriptions(stresses: xr.Dataset) -> list[str]:
     """Describe each scenario. A worst period is described by its dates, which differ by root."""
     texts: list[str] = stresses["description"].to_numpy().tolist()
     starts, ends = stresses["start"].to_numpy(), stresses["end"].to_numpy()
-    for row in np.flatnonzero(stresses["kind"] == "worst"):
+    for row in np.flatnonzero(stresses["kind"].to_numpy() == "worst"):
         periods = dict.fromkeys(zip(starts[row], ends[row], strict=True))
         texts[row] = "; ".join(f"{formats.date(a)} to {formats.date(b)}" for a, b in periods)
     return texts

@@ -85,11 +85,11 @@ def test_the_page_shows_the_horizon_that_leads_and_limits_at_any(tmp_path):
     page = written(risk, tmp_path, model="hs30", horizon=10, limits=limits.assign(limit=1e4))
     own = risk.sel(model="hs30", level=0.95, asset="Long")
     for days in (1, 10):
-        var = f"{own['next_value_at_risk'].sel(horizon=days).item():,.2f}"
+        var = f"{own['next_value_at_risk'].sel(horizon=days).item():,.0f}"
         assert var in page.text("tree")
         assert var in page.text("limits")
     row = page.rows("today")["Long"]
-    assert row["P&L over the last 10 days"] == f"−{-4e5 * np.expm1(-0.2):,.2f}"
+    assert row["P&L over the last 10 days"] == f"−{-4e5 * np.expm1(-0.2):,.0f}"
 
 
 def test_one_night_serves_every_horizon_and_its_limits(tmp_path, monkeypatch, capsys):

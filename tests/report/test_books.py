@@ -1,10 +1,13 @@
 """A book's page leads with its tree and its stresses."""
 
+import re
+
 import pandas as pd
 import pytest
 
 import panelvar as pv
 from panelvar._cli.main import main
+from panelvar._panel.quality import Quality
 from panelvar._report.page import nodes
 from tests.report.pages import ODD, Page, eventful_returns, written
 
@@ -36,9 +39,9 @@ def test_the_tree_comes_first_and_nothing_pools_parents_with_children(book, tmp_
     assert page.part("answers").find("article").get("id") == "tree"
     rows, own = page.rows("tree"), book.sel(asset="Growth/Event").squeeze()
     assert list(rows) == ["total", "<Macro>", "Core", "Growth", "Event"]
-    assert rows["Event"]["VaR tomorrow"] == f"{own['next_value_at_risk'].item():,.2f}"
+    assert rows["Event"]["VaR tomorrow"] == f"{own['next_value_at_risk'].item():,.0f}"
     part = own["next_contribution_to_parent"].item()
-    assert rows["Event"]["Part of parent's ES"] == f"{part:,.2f}"
+    assert rows["Event"]["Part of parent's ES"] == f"{part:,.0f}"
     assert rows["Event"]["P&L today"].endswith("exception")
     assert set(page.rows("tomorrow")) == {"<Macro>/Core", "Growth/Core", "Growth/Event"}
     assert max(page.packed("labels")["days"]["judged"]) == 3
@@ -91,8 +94,8 @@ def test_stresses_follow_the_tree_with_the_worst_first(book, tmp_path):
     page = Page(tmp_path / "a.html")
     rows = page.rows("stresses")
     assert list(rows) == ["crash", "last day"]
-    assert (rows["crash"]["Growth"], rows["crash"]["<Macro>"]) == ("−10,000,000.00", "0.00")
-    assert "total would lose 10,000,000.00 in “crash”" in page.text("stresses")
+    assert (rows["crash"]["Growth"], rows["crash"]["<Macro>"]) == ("−10,000,000", "0")
+    assert "total would lose 10,000,000 in “crash”" in page.text("stresses")
     with pytest.raises(pv.InputError, match="as of 2003-05-19, and the forecasts as of 2003-05-16"):
         written(book.isel(time=slice(-1)), tmp_path, stresses=stresses)
     with pytest.raises(pv.InputError, match="another book: they lack total"):
@@ -108,7 +111,7 @@ def test_limits_in_breach_come_first(book, tmp_path):
     assert rows["Growth"]["Utilisation"] == "200.0%"
     assert rows["Growth"]["Measure"] == "1-day 99% VaR, hs250"
     assert rows["total"]["Status"] == "within"
-    assert "No: 1 of 2 limits in breach (0 new), at Growth." in page.text("in-brief")
+    assert "No: 1 of 2 limits in breach (none new), at Growth." in page.text("in-brief")
     assert [name for name, row in page.rows("tree").items() if row["Limits"]] == ["Growth"]
 
 
@@ -121,12 +124,54 @@ def test_each_node_has_its_own_limits_stresses_and_positions(book, tmp_path):
         view, own = page.view_of(name), book.sel(asset=name).squeeze()
         parts = own["next_contribution"].to_series()[own["amount"].to_numpy() != 0]
         shown = {key: figure(row["Part of ES"]) for key, row in view.rows("positions").items()}
-        assert shown == pytest.approx(parts.to_dict(), abs=0.006)
+        assert shown == pytest.approx(parts.to_dict(), abs=0.5)
         shown = {key: figure(row["P&L"]) for key, row in view.rows("node-stresses").items()}
         gains = stresses["pnl"].sel(asset=name).to_series()
-        assert shown == pytest.approx(gains.to_dict(), abs=0.006)
+        assert shown == pytest.approx(gains.to_dict(), abs=0.5)
     assert list(page.view_of("Growth").rows("node-limits")) == ["Growth/Event", "Growth"]
     assert "It has no limit" in page.view_of("<Macro>/Core").text("node")
+
+
+def test_an_archives_page_has_the_ages_and_the_warning_band(tmp_path):
+    returns, path = eventful_returns(), tmp_path / "fund"
+    risk = pv.portfolio_risk(returns.isel(time=slice(-1)), BOOK, "hs250", 0.99, hierarchy=LEVELS)
+    limits = pd.DataFrame(
+        [
+            {"node": "total", "measure": "gross", "limit": 26.5e6},
+            {"node": "<Macro>/Core", "measure": "gross", "limit": 4e6, "warning": "70%"},
+            {"node": "Growth", "measure": "VaR", "limit": 100},
+        ]
+    )
+    pv.save(risk, path, limits=limits)
+    assert written(path, tmp_path).rows("limits")["Growth"]["Status"] == "breach, new limit"
+    pv.update(path, returns=returns.isel(time=slice(-5, None)))
+    page = written(path, tmp_path)
+    assert [(row["Status"], row["Warning from"]) for row in page.rows("limits").values()] == [
+        ("breach since 2003-05-16, 2 nights", ""),
+        ("warning", "70.0%"),
+        ("within", ""),
+    ]
+    assert "at Growth. Close to a limit: <Macro>/Core." in page.text("in-brief")
+    assert re.findall(r">(breach|warning)<", page.source)[:2] == ["warning", "breach"]
+    assert list(page.view_of("<Macro>").rows("node-limits")) == ["<Macro>/Core"]
+
+
+def test_the_marks_of_limits_and_stresses_are_in_words(book, tmp_path):
+    risk = book.assign(next_quality=book["next_quality"] | Quality.OLD_PRICE)
+    stresses = pv.stress_test(eventful_returns(), BOOK, SCENARIOS, hierarchy=LEVELS, others="stay")
+    stresses["scenario_quality"].loc["crash", "Growth"] = Quality.OLD_PRICE
+    limits = pd.DataFrame({"node": ["total"], "measure": "VaR", "limit": 100})
+    page = written(risk, tmp_path, limits=limits, stresses=stresses)
+    assert "valued at an old price" in page.rows("limits")["total"]["Notes"]
+    assert page.rows("stresses")["crash"]["Marks"] == "a position is valued at an old price"
+
+
+@pytest.mark.parametrize(("amount", "pattern"), [(1e7, r"\d{3},\d{3}"), (1, r"0\.0\d{4}")])
+def test_money_is_whole_unless_that_would_hide_it(tmp_path, amount, pattern):
+    page = written(pv.portfolio_risk(eventful_returns(), {"RALLY": amount}, "hs250"), tmp_path)
+    (shown,) = (row["VaR tomorrow"] for row in page.rows("assets").values())
+    assert re.fullmatch(pattern, shown)
+    assert page.packed("packed")["decimals"] == [len(shown.partition(".")[2])]
 
 
 def test_a_portfolio_that_holds_nothing_has_a_view(tmp_path):

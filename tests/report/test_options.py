@@ -57,7 +57,7 @@ def test_the_export_has_them(risk, tmp_path):
 def test_the_page_has_them(risk, tmp_path):
     page = written(risk, tmp_path)
     vega = risk["vega"].sel(asset="Index").sum().item()
-    assert page.rows("greeks")["Index"]["Vega"] == f"\N{MINUS SIGN}{-vega:,.2f}"
+    assert page.rows("greeks")["Index"]["Vega"] == f"\N{MINUS SIGN}{-vega:,.0f}"
     assert "keep their volatility" in page.text("books")
     assert next(tmp_path.glob("*.html")).read_text("utf-8").count(HYPOTHETICAL) == 1
 

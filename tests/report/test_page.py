@@ -333,12 +333,13 @@ def test_a_portfolio_is_shown_in_money_with_its_positions(tmp_path):
     risk = pv.portfolio_risk(eventful_returns(), book, "hs250", uncovered="leave_out")
     pv.save(risk, tmp_path / "book.nc")
     page, own = written(pv.open_archive(tmp_path / "book.nc"), tmp_path), risk.sel(level=0.99)
-    assert f"99% VaR of {own['next_value_at_risk'].item():,.2f}." in page.text("tomorrow")
-    assert page.rows("today")["portfolio"]["P&L today"] == f"−{-own['returns'][0, -1].item():,.2f}"
+    assert f"99% VaR of {own['next_value_at_risk'].item():,.0f}." in page.text("tomorrow")
+    assert page.rows("today")["portfolio"]["P&L today"] == f"−{-own['returns'][0, -1].item():,.0f}"
     parts = own["next_contribution"].squeeze().to_series()
     assert {name: row["Part of ES"] for name, row in page.rows("books").items()} == {
-        name: f"{part:,.2f}".replace("-", "−").replace("nan", "–") for name, part in parts.items()
+        name: f"{part:,.0f}".replace("-", "−").replace("nan", "–") for name, part in parts.items()
     }
+    assert next(iter(page.rows("books"))) == "ENDED"
     assert page.rows("books")["ENDED"]["Notes"] == "left out of the figures, price 84 days old"
     assert "ENDED (20.0% of the gross book)" in page.text("books")
     assert "left out of 1 portfolio" in page.notices()

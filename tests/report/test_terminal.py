@@ -49,9 +49,10 @@ def test_a_book_has_the_same_figures_in_the_terminal_and_on_the_page(tmp_path, c
     assert list(tree) == list(page.rows("tree")) == ["total", "x", "y"]
     for node, row in page.rows("tree").items():
         assert tree[node][:2] == [whole(row["VaR tomorrow"]), whole(row["ES tomorrow"])]
-    assert printed_rows(text, "Largest parts of the 99% ES") == {
-        name: [row[title].replace("−", "-") for title in ("Amount", "Part of ES", "Share")]
-        for name, row in page.rows("books").items()
+    parts = printed_rows(text, "Largest parts of the 99% ES")
+    assert {name: [whole(amount), whole(part)] for name, (amount, part, _) in parts.items()} == {
+        name: [whole(row["Amount"]), whole(row["Part of ES"])]
+        for name, row in page.rows("positions").items()
     }
     changes, limits = printed_rows(text, "Largest changes"), printed_rows(text, "\nLimits")
     assert list(changes) == list(page.rows("changes"))

@@ -18,7 +18,7 @@ from panelvar._panel.outcomes import horizon_words
 from panelvar._panel.outputs import NOTES
 from panelvar._panel.tree import has_hierarchy
 from panelvar._portfolio.explaining import largest_changes
-from panelvar._portfolio.limits import WARNING
+from panelvar._portfolio.limits import WARNING, WITHIN
 from panelvar._presentation.units import percent
 from panelvar._report import book, formats
 from panelvar._report import factors as by_factor
@@ -28,8 +28,7 @@ from panelvar._report.findings import ADVICE, finding_table
 from panelvar._report.focus import Focus
 from panelvar._report.formats import counted, with_unit
 from panelvar._report.page.evidence import DAYS_AHEAD, Evidence
-from panelvar._report.page.nodes import STRESS_NOTE, limit_table
-from panelvar._report.stresses import scenario_table
+from panelvar._report.page.nodes import limit_table, stress_table
 from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues
 from panelvar._report.tomorrow import asset_table, change_table, explained_change_table, outlook
 from panelvar._series.announcement_calendar import CALENDAR, rows_of
@@ -372,12 +371,10 @@ def _upper_nodes(evidence: Evidence) -> pd.DataFrame:
 
 def _tree(evidence: Evidence) -> Answer:
     focus, shown = evidence.focus, _upper_nodes(evidence)
-    in_breach = set(evidence.assets["name"][evidence.attention.groups["limit"]])
-
-    def breach(node: RowValues) -> Cell | None:
-        return Cell("breach", "bad") if node["name"] in in_breach else None
-
-    limits = Column("limits", "limits", Format.WORD, breach, optional=True)
+    states = dict.fromkeys(_near_a_limit(evidence.limits), Cell(WARNING, "warn"))
+    for index in evidence.attention.groups["limit"]:
+        states[evidence.assets["name"][index]] = Cell("breach", "bad")
+    limits = Column("limits", "limits", Format.WORD, lambda n: states.get(n["name"]), optional=True)
     move = Column("move", f"P&L {focus.lately}", Format.GAIN, _marked_move)
     table = book.tree_table(focus, shown)
     table = table.choose("node", limits, *book.TREE_FIGURES, "over:", "todays_var", move)
@@ -403,37 +400,38 @@ def _marked_move(node: RowValues) -> Cell:
     return Cell(f"{move} exception", "bad") if node["breach"] else Cell(move)
 
 
+def _near_a_limit(limits: pd.DataFrame | None) -> list[str]:
+    return [] if limits is None else list(limits["node"][limits["status"] == WARNING].unique())
+
+
 def _limits(limits: pd.DataFrame) -> Answer:
     breaches, new = int(limits["in_breach"].sum()), int(limits["newly_in_breach"].sum())
     answer = f"Yes, {counted(len(limits), 'limit')} checked."
     if breaches:
-        count = f"{breaches:,} of {counted(len(limits), 'limit')} in breach ({new:,} new)"
+        count = f"{breaches:,} of {counted(len(limits), 'limit')} in breach ({new or 'none'} new)"
         answer = f"No: {count}, at {some_of(list(breaches_by_node(limits)), _MOST_NAMED)}."
-    elif warned := limits.loc[limits["status"] == WARNING, "node"].unique().tolist():
-        answer += f" Close to one: {some_of(warned, _MOST_NAMED)}."
-    table = limit_table(limits).head(
-        max(breaches, _MOST_NODES), "And {:,} more, which are less used."
-    )
+    if warned := _near_a_limit(limits):
+        answer += f" Close to a limit: {some_of(warned, _MOST_NAMED)}."
+    shown = max((limits["status"] != WITHIN).sum(), _MOST_NODES)
+    table = limit_table(limits).head(shown, "And {:,} more, all within their limits.")
     return Answer("limits", "Are we within limits?", answer, (), table)
 
 
 def _stresses(evidence: Evidence, stresses: xr.Dataset) -> Answer:
     nodes = book.with_depths(evidence.focus, evidence.assets).sort_values("depth", kind="stable")
     shown = nodes[:_MOST_STRESSED_NODES]
-    of_roots = stresses["pnl"].isel(asset=shown.index[shown["depth"] == 0].to_numpy())
-    order = np.argsort(of_roots.min("asset").to_numpy(), kind="stable")
-    table = scenario_table(stresses.isel(asset=shown.index.to_numpy(), scenario=order))
-    note = STRESS_NOTE
-    if len(shown) > 1 and any(column.key.startswith("share:") for column in table.columns):
-        note += " Each share is the least favourable among these portfolios."
-    if len(nodes) > len(shown) or len(order) > _MOST_STRESSES:
-        note += " Each portfolio's own view has all its scenarios."
-    table = replace(table, note=note).choose("scenario", "pnl:", "share:", "what", "marks")
-    worst = of_roots.isel(scenario=order[0]).to_series()
+    stresses, roots = stresses.isel(asset=shown.index.to_numpy()), (shown["depth"] == 0).sum()
+    table = stress_table(stresses, roots)
+    if len(nodes) > len(shown) or len(table.rows) > _MOST_STRESSES:
+        table = replace(
+            table, note=f"{table.note} Each portfolio's own view has all its scenarios."
+        )
+    scenario = table.rows["scenario"].iloc[0]
+    worst = stresses["pnl"].sel(scenario=scenario).to_series()[:roots]
     answer = "No scenario makes a loss." if worst.notna().any() else "No scenario has a figure."
     if worst.min() < 0:
         loss = with_unit(evidence.focus.units[0], -worst.min())
-        answer = f"{worst.idxmin()} would lose {loss} in “{table.rows['scenario'].iloc[0]}”."
+        answer = f"{worst.idxmin()} would lose {loss} in “{scenario}”."
     return Answer("stresses", "How bad could it get?", answer, (), table.head(_MOST_STRESSES))
 
 
@@ -445,8 +443,7 @@ def _factors(evidence: Evidence, factors: xr.Dataset) -> Answer:
         return Answer("factors", question, f"{name} has no {figure}.")
     shares = own["contribution"].to_series() / shortfall
     answer = f"{name}: the largest part is {shares.idxmax()}, with {shares.max():.0%} of ES."
-    unit = evidence.focus.units[0].rounded_for(shortfall)
-    details = [f"The {figure}, is {with_unit(unit, shortfall)}."]
+    details = [f"The {figure}, is {with_unit(evidence.focus.units[0], shortfall)}."]
     chart = by_factor.with_bars(by_factor.factor_table(factors, index, _MOST_FACTORS))
     nodes = None
     if factors.sizes["asset"] > 1:

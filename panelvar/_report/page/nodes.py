@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from panelvar._portfolio.limits import WITHIN
 from panelvar._report import book, formats
 from panelvar._report.focus import Focus
 from panelvar._report.page import sections
@@ -15,9 +17,12 @@ from panelvar._report.stresses import scenario_table
 from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues, blank_unless
 
 MOST_VIEWS, MOST_POSITION_ROWS = 300, 100_000
-STRESS_NOTE = "P&L of today's positions, with nothing traded meanwhile. The worst comes first."
 _LOADED_AT_ONCE, _MOST_PARTS, _FIRST_POSITIONS = 50, 12, 15
-_MARKS = {"proxied": "Proxied", "left-out": "Left out", "old": "Old price"}
+_MARKS = {
+    "proxied": "proxied",
+    "left-out": "left out of the figures",
+    "old-price": "price {price_age:.0f} days old",
+}
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class NodeView:
         parent: The name of the node that it is a part of, if the result has that.
         children: The names of its parts.
         remarks: Its last day, its size, and what its figures leave out.
-        limits: Its own, and those in breach further down its tree.
+        limits: Its own, and those in breach or near it further down its tree.
         tables: The parts of ES by sector, and the worst scenarios.
     """
 
@@ -68,14 +73,14 @@ def views(evidence: Evidence, stresses: xr.Dataset | None) -> Iterator[NodeView]
             remarks = [breakdown.size, *breakdown.remarks]
         if breakdown and len(breakdown.positions):
             positions = _positions(evidence, breakdown, descriptions)
-            tables = [table for table in breakdown.tables if table.columns[0].title != "position"]
+            tables = list(breakdown.summaries())
         yield NodeView(
             index=int(index),
             parent=parent if nodes["depth"][index] else "",
             children=nodes.loc[nodes["parent"] == name, "name"].tolist(),
             remarks=[*_last_day(focus, nodes.loc[index].to_dict()), *remarks],
             limits=None if evidence.limits is None else _limits(evidence.limits, nodes, name),
-            stresses=None if stresses is None else _stresses(stresses.isel(asset=[index])),
+            stresses=None if stresses is None else stress_table(stresses.isel(asset=[index])),
             positions=positions,
             tables=tables,
         )
@@ -98,89 +103,77 @@ def _last_day(focus: Focus, node: RowValues) -> Iterator[str]:
 
 
 def limit_table(limits: pd.DataFrame) -> ReportTable:
+    """Tabulate the limits in breach, then those in their warning band, and then the others."""
+    table = book.limit_table(limits, formats.mark_texts)
+    rows = table.rows.sort_values("status", key=lambda each: each == WITHIN, kind="stable")
+    rows["warning"] = blank_unless(rows["warning"].notna(), rows["warning"])
+    band = Column("warning", "warning from", Format.SHARE, optional=True)
     shares = ("utilisation", "previous_utilisation")
-    return book.limit_table(limits).choose(
-        "node", "status", "on", *shares, "used", "limit", "notes"
-    )
+    table = table.choose("node", "status", "on", *shares, "used", "limit", band, "notes")
+    return replace(table, rows=rows)
 
 
 def _limits(limits: pd.DataFrame, nodes: pd.DataFrame, name: str) -> ReportTable:
     family, children = {name}, [name]
     while children := nodes.loc[nodes["parent"].isin(children), "name"].tolist():
         family.update(children)
-    is_below = limits["node"].isin(family) & limits["in_breach"]
+    is_below = limits["node"].isin(family) & (limits["status"] != WITHIN)
     return limit_table(limits[(limits["node"] == name) | is_below])
 
 
-def _stresses(own: xr.Dataset) -> ReportTable:
-    worst_first = np.argsort(own["pnl"].min("asset").to_numpy(), kind="stable")
-    table = scenario_table(own.isel(scenario=worst_first))
-    gain = replace(table.choose("pnl:").columns[0], title="P&L")
-    table = table.choose("scenario", gain, "share:", "what", "marks")
-    return replace(table, title="Stresses", note=STRESS_NOTE)
+def stress_table(stresses: xr.Dataset, roots: int = 1) -> ReportTable:
+    """Tabulate the scenarios, with the worst for any of the first `roots` portfolios first."""
+    worst = np.fmin.reduce(stresses["pnl"].transpose("asset", ...).to_numpy()[:roots])
+    worst_first = stresses.isel(scenario=np.argsort(worst, kind="stable"))
+    table = scenario_table(worst_first, formats.mark_texts)
+    note = "P&L of today's positions, with nothing traded meanwhile. The worst comes first."
+    gains = table.choose("pnl:").columns
+    if len(gains) == 1:
+        gains = [replace(gains[0], title="P&L")]
+    elif table.choose("share:").columns:
+        note += " Each share is the least favourable among these portfolios."
+    table = table.choose("scenario", *gains, "share:", "what", "marks")
+    return replace(table, title="Stresses", note=note)
 
 
 def _positions(
     evidence: Evidence, breakdown: book.Breakdown, descriptions: dict[str, "pd.Series[str]"]
 ) -> sections.Listing:
     focus, held, name = evidence.focus, breakdown.positions, breakdown.portfolio["name"]
-    held = held.sort_values("part", key=abs, ascending=False, na_position="first", kind="stable")
-    has_options = any(held[greek].fillna(0).any() for greek in ("gamma", "vega") if greek in held)
-    greeks = book.GREEKS if has_options else ()
-    rows = held[["amount", "dv01", "part", *greeks]].assign(
-        name=held.index.astype(str),
-        share=held["part"] / (held["part"].sum() or np.nan),
-        amount=blank_unless((held["amount"] != 0) | (held["dv01"] == 0), held["amount"]),
-        dv01=blank_unless(held["dv01"] != 0, held["dv01"]),
-        price_age=held.get("price_age"),
-    )
+    table = book.part_table(focus, held, "position", len(held))
+    has_options = held.filter(["gamma", "vega"]).fillna(0).to_numpy().any()
+    greeks = [Column(greek, greek, Format.LOSS) for greek in book.GREEKS if has_options]
     marks = pd.DataFrame(
         {
-            "proxied": held["next_proxied"].astype(bool) if "next_proxied" in held else False,
+            "proxied": held.get("next_proxied", False),
             "left-out": held["part"].isna() & breakdown.portfolio["ok"],
-            "old": held["old_price"].astype(bool),
+            "old-price": held["old_price"],
         }
+    ).astype(bool)
+    further, described = sections.with_descriptions(
+        held.filter(["price_age", *book.GREEKS]), descriptions
     )
-    rows["tags"] = [" ".join(marks.columns[own]) if own.any() else "" for own in marks.to_numpy()]
-    described = []
-    for title, labels in descriptions.items():
-        rows[f"about:{title}"] = labels
-        described.append(Column(f"about:{title}", title, Format.WORD, optional=True, verbatim=True))
-    columns = [
-        Column("name", "position", Format.NAME),
-        Column("amount", "amount", Format.LOSS),
-        Column("dv01", "DV01", Format.LOSS, optional=True),
-        Column("part", "part of ES", Format.LOSS),
-        Column("share", "share of ES", Format.SHARE),
-        *(Column(greek, greek, Format.LOSS) for greek in greeks),
-        *described,
-        Column("notes", "notes", Format.SENTENCE, _notes, optional=True),
-    ]
+    further["tags"] = [" ".join(compress(_MARKS, own)) for own in marks.to_numpy()]
+    share = Column("share", "share of ES", Format.SHARE)
+    notes = Column("notes", "notes", Format.SENTENCE, _notes, optional=True)
+    table = table.choose("name", "amount", "dv01", "part", share, *greeks, *described, notes)
     note = (
         f"The parts add up to the {focus.confidence} ES {focus.ahead}. One below zero is a hedge."
     )
     if has_options:
         note += " An option stands under its underlying, and its amount is its delta."
-    filters = {tag: f"{_MARKS[tag]} ({marks[tag].sum():,})" for tag in _MARKS if marks[tag].any()}
+    table = replace(table, rows=table.rows.join(further, on="name"), note=note)
+    filters = {
+        tag: f"{tag.replace('-', ' ').capitalize()} ({count:,})"
+        for tag, count in zip(_MARKS, marks.sum(), strict=True)
+        if count
+    }
     today = formats.date(evidence.today)
     about = {"Portfolio": name, "Date": today} | sections.about_figures(focus, focus.horizon)
-    return sections.Listing(
-        ReportTable(rows, columns, "Positions", note),
-        "positions",
-        filters,
-        "Largest part of ES first",
-        _FIRST_POSITIONS,
-        f"positions {name} {today}",
-        about,
-    )
+    order, file = "Largest part of ES first", f"positions {name} {today}"
+    return sections.Listing(table, "positions", filters, order, _FIRST_POSITIONS, file, about)
 
 
 def _notes(position: RowValues) -> Cell:
-    words = {
-        "proxied": "proxied",
-        "left-out": "left out of the figures",
-        "old": "price {price_age:.0f} days old",
-    }
-    return Cell(
-        ", ".join(words[tag] for tag in position["tags"].split()).format_map(position), "warn"
-    )
+    notes = ", ".join(_MARKS[tag] for tag in position["tags"].split())
+    return Cell(notes.format_map(position), "warn")

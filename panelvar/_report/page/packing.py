@@ -138,7 +138,7 @@ def _decimals(unit: LossUnit, gains: Floats) -> int:
         return _SHARE_DECIMALS
     moves = np.abs(gains[np.isfinite(gains) & (gains != 0)])
     if unit.of_book or not len(moves):
-        return 2
+        return unit.decimals
     return int(np.clip(_SIGNIFICANT_DIGITS - 1 - np.floor(np.log10(np.median(moves))), 2, 12))
 
 

@@ -75,10 +75,7 @@ def all_assets(evidence: Evidence) -> Listing:
     reasons = [list(attention.reasons.get(index, ())) for index in rows.index]
     rows = rows.assign(reasons=pd.Series(reasons, rows.index))
     rows["tags"] = rows["reasons"].map(" ".join) + np.where(rows["rankable"], "", " own-unit")
-    described = []
-    for name, labels in shown_descriptions(focus).items():
-        rows[f"about:{name}"] = labels
-        described.append(Column(f"about:{name}", name, Format.WORD, verbatim=True))
+    rows, described = with_descriptions(rows, shown_descriptions(focus))
     note = (
         f"VaR and ES are losses {focus.ahead} at {focus.confidence}, {losses_are(focus)}. "
         f"They are by {focus.model} unless another model is named. "
@@ -152,6 +149,14 @@ def descriptions(focus: Focus, dim: str = "asset") -> dict[str, "pd.Series[str]"
 def shown_descriptions(focus: Focus, dim: str = "asset") -> dict[str, "pd.Series[str]"]:
     first = list(descriptions(focus, dim).items())[:MOST_DESCRIPTIONS]
     return {name: labels.map(_shortened) for name, labels in first}
+
+
+def with_descriptions(
+    rows: pd.DataFrame, described: dict[str, "pd.Series[str]"]
+) -> tuple[pd.DataFrame, list[Column]]:
+    """Add some `descriptions` to the rows that have their index, and give their columns."""
+    columns = [Column(f"about:{name}", name, Format.WORD, verbatim=True) for name in described]
+    return rows.assign(**{column.key: described[column.title] for column in columns}), columns
 
 
 def _shortened(text: str) -> str:

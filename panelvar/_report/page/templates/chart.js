@@ -34,7 +34,7 @@ function makeChart(root, dates, moved = () => {}) {
       }
     }
     const margin = 0.06 * (high - low) || 0.01;
-    const rough = (high - low + 2 * margin) / (canvas.clientHeight / 42);
+    const rough = (high - low + 2 * margin) / (canvas.clientHeight / 32);
     const power = 10 ** Math.floor(Math.log10(rough));
     const step = power * [1, 2, 5, 10].find((times) => times * power >= rough);
     const ticks = [];

@@ -44,7 +44,7 @@ function makeListing(root) {
     isText = headings.map((heading) => !heading.classList.contains("number"));
     const meanings = new Map([...filter.options].slice(1).map(({ value, text }) => [value, text.replace(/\(.*/, "")]));
     // On a page that has no limits, "breach" can only mean an exception.
-    if (meanings.has("breach") && !byId("limits")) meanings.set("breach", `${meanings.get("breach")} breached`);
+    if (meanings.has("breach") && !byId("limits")) meanings.set("breach", `${meanings.get("breach")} breach`);
     for (const row of rows) {
       const within = (kind) =>
         row.cells.filter((_, column) => headings[column].classList.contains(kind)).map((cell) => cell.text);
@@ -99,7 +99,7 @@ function makeListing(root) {
   // Any part of a name, the start of a label's word, or a word of a note. A term as short as a ticker
   // must be the whole word, since END is not "ended"; a longer one is a stem, so "proxy" is "proxied".
   function matches(row, term) {
-    const stem = term.length > 4 && term.replace(/[sy]$/, "");
+    const stem = term.length > 4 && term.replace(/(i?e[ds]|[sy])$/, "");
     return (
       row.name.includes(term) ||
       row.labels.some((word) => word.startsWith(term)) ||
