@@ -119,13 +119,14 @@ def _further_book(path: str, flags: Book, hierarchy: Iterable[str] = ()) -> xr.D
 def book_of(flags: Book) -> dict[str, Any]:
     """Read the book and its rates, and give all the arguments that describe it but the returns."""
     hierarchy, currencies = flags.hierarchy or [], flags.currencies
+    remedies = ["proxy"] * flags.proxy + ["leave_out"] * flags.leave_out
     return {
         "positions": load_book(
             flags.positions, flags.file.options.checked(), flags.files, hierarchy
         ),
         "hierarchy": hierarchy,
         "proxies": _proxies(flags.proxies or []),
-        "uncovered": "proxy" if flags.proxy else "leave_out" if flags.leave_out else "refuse",
+        "uncovered": "_or_".join(remedies) or "refuse",
         "base_currency": currencies.base_currency,
         "exchange_rates": read_rates(currencies.exchange_rates, flags.files),
         "rates_quote": currencies.rates_quote,

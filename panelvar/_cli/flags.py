@@ -220,14 +220,12 @@ class Book(Flags):
         action="append",
     )
     proxy: bool = flag(
-        "measure positions that are too young for a forecast by their proxy, instead of refusing "
-        "the book",
-        exclusive=True,
+        "measure positions that are too young for a forecast, or whose prices have ended, by their "
+        "proxy, instead of refusing the book"
     )
     leave_out: bool = flag(
         "leave out positions with no prices or too little history, and say what share of the book "
-        "they are, instead of refusing the book",
-        exclusive=True,
+        "they are, instead of refusing the book. With --proxy, only those that no proxy can value"
     )
     currencies: Currencies
     file: BookFile

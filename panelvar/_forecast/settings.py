@@ -70,7 +70,9 @@ class BookSettings(Record):
 
     uncovered: str = setting(
         "refuse",
-        partial(one_of, "uncovered", choices=("refuse", "leave_out", "proxy")),
+        partial(
+            one_of, "uncovered", choices=("refuse", "leave_out", "proxy", "proxy_or_leave_out")
+        ),
         always_written=True,
     )
     correct_correlation: bool = setting(True, bool, FLAG, always_written=True)

@@ -24,7 +24,7 @@ from panelvar._portfolio.series import HeldSeries
 from panelvar._series.instruments import USUAL_STOCK_MOVE, Exposures
 from panelvar._types import Bools, Floats, Ints
 
-Uncovered: TypeAlias = Literal["refuse", "leave_out", "proxy"]
+Uncovered: TypeAlias = Literal["refuse", "leave_out", "proxy", "proxy_or_leave_out"]
 
 _USUAL_YIELD_MOVE = 5.0  # in basis points a day
 _FEWEST_CHANGES = 20
@@ -55,8 +55,9 @@ class UncoveredPolicy(NamedTuple):
                 "give older series of their kind (a yield's in the same `unit`), name proxies "
                 "(--proxies) that have a forecast, give data that begin later"
             )
+        leave_out = "proxy_or_leave_out" if self.proxies_always else "leave_out"
         return UncoveredError(
-            f'{cause}. Take them out of the book, {proxy}, or pass uncovered="leave_out" '
+            f'{cause}. Take them out of the book, {proxy}, or pass uncovered="{leave_out}" '
             "(--leave-out) to measure the rest and be told the share that is not covered"
         )
 
@@ -65,6 +66,7 @@ POLICIES = {
     "refuse": UncoveredPolicy(),
     "leave_out": UncoveredPolicy(leaves_out=True),
     "proxy": UncoveredPolicy(proxies_always=True),
+    "proxy_or_leave_out": UncoveredPolicy(leaves_out=True, proxies_always=True),
 }
 
 
@@ -82,7 +84,8 @@ class ChangeRows(NamedTuple):
         has_named_proxy: Whether the user named that proxy, for each held series.
         local: The row that has each held series in its own currency.
         rate: The row of the exchange rate that each held series is converted or valued at.
-        universe: The row of the mean of all the assets.
+        last_resorts: The rows of the mean of all the assets, and of all the absolute series if any
+            is held. They lend their dates to an absolute series that has ended and has no proxy.
     """
 
     names: list[str]
@@ -92,7 +95,7 @@ class ChangeRows(NamedTuple):
     has_named_proxy: Bools
     local: Ints
     rate: Ints
-    universe: int
+    last_resorts: list[int]
 
 
 class Ages(NamedTuple):

@@ -111,18 +111,21 @@ class Shares(NamedTuple):
         """Hold each row's value against the `prices` and `rates` (series, eve) of its date.
 
         Shares that explain the value count as they are, in pounds or in pence. Otherwise the row
-        holds what its value would buy. A value stands until there is a price.
+        holds what its value would buy. A value stands until there is a price, which may then be
+        anywhere, so that the value shows only the unit.
         """
         own, count, after = np.flatnonzero(self.units), self.units.copy(), self.after.copy()
-        series, is_foreign = rows.series[own], self.is_foreign[own]
+        series, is_in_base = rows.series[own], self.is_foreign[own] & ~rows.local[own]
         rates = np.broadcast_to(1.0, prices.shape) if rates is None else rates
         priced_from, rated_from = (np.isnan(x).sum(axis=1)[series] for x in (prices, rates))
-        known_from = np.maximum(priced_from, rated_from * is_foreign)
+        known_from = np.maximum(priced_from, rated_from * is_in_base)
         dates = after[own] = np.clip(known_from, after[own], prices.shape[1] - 1)
-        rate = np.where(is_foreign & ~rows.local[own], rates[series, dates], 1.0)
+        rate = np.where(is_in_base, rates[series, dates], 1.0)
         bought = rows.linear[own] / (prices[series, dates] * rate)
         counts = [count[own], count[own] * HUNDREDTH]
-        agree = [np.abs(bought / units - 1) <= AGREES_WITHIN for units in counts]
+        near = np.array([1 - AGREES_WITHIN, 1 + AGREES_WITHIN])[:, None]
+        least, most = np.where(dates > self.after[own], [[0.1], [10.0]], near)
+        agree = [(least <= bought / units) & (bought / units <= most) for units in counts]
         count[own] = np.select(agree, counts, bought)
         return Shares(count, self.is_foreign, after)
 

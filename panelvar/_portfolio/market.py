@@ -131,16 +131,16 @@ def prices_on_eves(
     returns: xr.DataArray,
     assets: NDArray[np.str_],
     is_absolute: Bools,
-    may_be_index: Bools,
+    unquoted: Floats,
     splits: Splits | None,
 ) -> xr.Dataset:
     """Return (asset, eve): each series' last price before each date and tomorrow, and its `splits`.
 
     The price is that of one of today's shares, and turns a quantity into money. Both panels are of
     the same series. From its last quote on, a price goes by the returns. A series that has no
-    quotes and `may_be_index` begins at 1. The argument `splits` is None if no events were given.
+    quotes begins at `unquoted`. The argument `splits` is None if no events were given.
     """
-    facts = [xr.DataArray(x, dims="asset") for x in (assets, is_absolute, may_be_index)]
+    facts = [xr.DataArray(x, dims="asset") for x in (assets, is_absolute, unquoted)]
     days = day_numbers(returns["time"].to_numpy())
     each = partial(_of_block, day_numbers(prices["time"].to_numpy()), days, splits)
     quoted = xr.DataArray(prices.variable).rename(time="quoted")
@@ -155,7 +155,7 @@ def _of_block(
     splits: Splits | None,
     names: NDArray[np.str_],
     absolute: Bools,
-    may_be_index: Bools,
+    unquoted: Floats,
     prices: Floats,
     returns: Floats,
 ) -> Results:
@@ -172,8 +172,8 @@ def _of_block(
         moved = np.append(0, np.cumsum(np.where(np.isfinite(returns[row]), returns[row], 0.0)))
         if known.any():
             levels *= np.exp(moved - moved[days.searchsorted(quoted_days[known], "right")[latest]])
-        elif may_be_index[row]:
-            levels = np.exp(moved)
+        else:
+            levels = unquoted[row] * np.exp(moved)
         results["prices"][row], steps = levels, np.diff(np.log(levels))
         if own:
             undone = np.diff(np.log(np.append(growth, np.nan)[latest]))

@@ -40,7 +40,14 @@ from panelvar._portfolio.market import (
 )
 from panelvar._portfolio.model_runs import weights_error
 from panelvar._portfolio.options import option_rows
-from panelvar._portfolio.proxies import UNIVERSE, Proxies, Proxy, choose_proxies, proxy_arrays
+from panelvar._portfolio.proxies import (
+    ALL_ABSOLUTE,
+    UNIVERSE,
+    Proxies,
+    Proxy,
+    choose_proxies,
+    proxy_arrays,
+)
 from panelvar._portfolio.results import MOST_RESULT_VALUES
 from panelvar._portfolio.series import CURRENCY, Facts, HeldSeries, Sensitivities, series_of
 from panelvar._series.kinds import kind_names
@@ -50,6 +57,7 @@ from panelvar._types import Bools, DataLike, Floats, Ints
 MOST_PORTFOLIOS = 20_000
 MOST_PATH_STEPS = 50_000_000_000
 _DATA_OPTIONS = ("prices", "events", "exchange_rates", "inputs", "market", "announcements")
+_NO_REAL_PRICE = 2.0**-40  # at which no row's shares can seem to explain its value
 _DAILY_VALUES = 6  # of a result, besides VaR and ES
 
 
@@ -345,7 +353,8 @@ def _changes(
         arrays["parts"] = xr.concat(parts, "asset").rename(asset="part")
 
     wanted = choose_proxies(choice, series, stocks, currencies.tolist(), facts, rates)
-    proxies = sorted({Proxy(UNIVERSE), *filter(None, wanted)})
+    of_absolute = ALL_ABSOLUTE if (series.absolute & series.priced).any() else None
+    proxies = sorted({Proxy(UNIVERSE), *filter(None, [*wanted, of_absolute])})
     arrays |= proxy_arrays(proxies, facts, rates)
     return _rows(series, stocks, has_rate, wanted, proxies), arrays
 
@@ -374,12 +383,11 @@ def _rows(
     proxy[: len(wanted)] = [-1 if one is None else row_of[one] for one in wanted]
     is_named = np.array([one is not None and one.is_named for one in wanted[:size]])
     absolute = np.pad(series.absolute, (0, count - size))
-    absolute[proxy[absolute & (proxy >= 0)]] = True
+    last_resorts = [row_of[one] for one in (Proxy(UNIVERSE), ALL_ABSOLUTE) if one in row_of]
+    absolute[[*proxy[absolute & (proxy >= 0)], *last_resorts[1:]]] = True
     names = [*series.assets.tolist(), *series.assets[stocks].tolist(), *currencies.tolist()]
     names += ["a proxy"] * len(proxies)
-    return ChangeRows(
-        names, absolute, of_series, proxy, is_named, local, rate, row_of[Proxy(UNIVERSE)]
-    )
+    return ChangeRows(names, absolute, of_series, proxy, is_named, local, rate, last_resorts)
 
 
 def _local_returns(series: HeldSeries, panel: xr.DataArray) -> xr.DataArray:
@@ -418,15 +426,18 @@ def _quoted_prices(
     counted = np.append(counted, rows.volatility[rows.volatility >= 0])
     if lacking := sorted(set(series.assets[counted]) - set(quoted["asset"].to_numpy())):
         raise InputError(f"the book needs the level of {some_of(lacking)}, which prices lacks")
-    quoted_until, last_day = (day_numbers(x["time"].to_numpy())[-1] for x in (quoted, panel))
-    if quoted_until < last_day and (len(counted) or series.absolute.any()):
+    quoted_days, days = (day_numbers(x["time"].to_numpy()) for x in (quoted, panel))
+    if is_counted[ledger.held_on(range(days.searchsorted(quoted_days[0])))].any():
+        first = show_date(quoted["time"].to_numpy()[0])
+        warn(f"the prices begin on {first}, after the returns, so no earlier day has the shares")
+    if quoted_days[-1] < days[-1] and (len(counted) or series.absolute.any()):
         last = show_date(quoted["time"].to_numpy()[-1])
         raise InputError(f"the prices end on {last}, before the returns do")
     quoted, returns = _of_series(quoted, series), _of_series(panel, series)
     # A market value needs only the moves of its price, where a quantity needs the price itself.
-    may_be_index = series.priced | series.cash
-    may_be_index[counted] = False
-    eves = prices_on_eves(quoted, returns, series.assets, series.absolute, may_be_index, splits)
+    unquoted = np.select([series.cash, series.priced], [1.0, _NO_REAL_PRICE], np.nan)
+    unquoted[counted] = np.nan
+    eves = prices_on_eves(quoted, returns, series.assets, series.absolute, unquoted, splits)
     return {str(name): _bare(array) for name, array in eves.items()}
 
 

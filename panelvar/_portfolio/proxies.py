@@ -75,6 +75,10 @@ class Proxy(NamedTuple):
         return self.kind in (_SERIES, _CURRENCY)
 
 
+ALL_ABSOLUTE = Proxy(UNIT)
+"""The mean of all the absolute series, whatever their units. It serves for its dates."""
+
+
 def choose_proxies(
     choice: Proxies,
     series: HeldSeries,
@@ -295,7 +299,9 @@ def _absolute_members(group: Proxy, facts: Facts) -> tuple[Ints, Floats]:
     for asset in candidates[np.argsort(facts.assets[candidates])].tolist():
         name = str(facts.assets[asset])
         own = _of_like_kind(name, str(units[asset]))
-        if own is None and kind_by_name(name) == group.kind:
+        if group == ALL_ABSOLUTE:
+            factors.append(1.0)
+        elif own is None and kind_by_name(name) == group.kind:
             factors.append(np.nan)
         elif own is not None and (own.kind, own.name) == (group.kind, group.name):
             factors.append(own.basis_points / group.basis_points if group.basis_points else 1.0)

@@ -103,9 +103,10 @@ def portfolio_risk(
         uncovered: What to do about a position with no prices, too little history, a price that
             stands still, or prices that have ended. `"refuse"` raises an error if that is so
             tomorrow; on past days, one that was too young is measured by its proxy. `"proxy"`
-            does that tomorrow too. `"leave_out"` measures the rest. `uncovered_share` and
-            `proxied_share` say how much of the book each is. Up to 1% of the book is left out
-            unasked on a past day, or where nothing can be its proxy.
+            does that tomorrow too. `"leave_out"` measures the rest, and `"proxy_or_leave_out"`
+            leaves out only what no proxy can value. `uncovered_share` and `proxied_share` say how
+            much of the book each is. Up to 1% of the book is left out unasked on a past day, or
+            where nothing can be its proxy.
         correct_correlation: Bring the portfolio's scenarios to its recent correlation, and over a
             horizon allow for closing hours. This is for the models whose volatility has dynamics
             (`pooled`, `adaptive`, `ewma`, `garch`, `gjr`).

@@ -247,7 +247,7 @@ class JointScenarios:
         lacking: Bools = (cover == Cover.NO_PRICES) | (cover == Cover.TOO_LITTLE_HISTORY)
         if policy.proxies_always:
             lacking |= cover == Cover.ENDED
-        return lacking & (not policy.leaves_out)
+        return lacking & (policy.proxies_always or not policy.leaves_out)
 
     def _run_parts(self, held: list[int]) -> Bools:
         """Run the model on the parts of the series whose exchange rate has lacked some date.
@@ -290,12 +290,15 @@ class JointScenarios:
         proxies = np.setdiff1d(rows.proxy[wanted.any(axis=0)], -1).tolist()
         self._runs.run(proxies)
         self.guide = np.tile(rows.proxy, (len(self.block), 1))
-        # A future that has ended may have nothing of its kind. The assets then lend it their dates.
-        alone = wanted & rows.absolute & (self.own.cover == Cover.ENDED)
-        if alone.any():
-            alone &= ~self._leads[:, rows.proxy] | (rows.proxy < 0)
-            self.guide[alone] = rows.universe
-            self._runs.run([] if rows.universe in proxies else [rows.universe])
+        # A future that has ended may have nothing of its kind. Others then lend it their dates.
+        unled = wanted & rows.absolute & (self.own.cover == Cover.ENDED)
+        unled &= ~self._leads[:, rows.proxy] | (rows.proxy < 0)
+        alone = np.zeros_like(unled)
+        for guide in rows.last_resorts:
+            if guide not in proxies and (unled & ~alone).any():
+                self._runs.run([guide])
+            led = unled & ~alone & self._leads[:, [guide]]
+            self.guide[led], alone[led] = guide, True
         filled = np.flatnonzero((wanted & (self.guide >= 0)).any(axis=0))
         self._fills = self._fills_of(filled, wanted, alone)
         is_filled = np.zeros(wanted.shape, np.bool_)
@@ -379,7 +382,7 @@ class JointScenarios:
         borrowed = _BORROWED_SCENARIOS if self.model.has_paths else 0
         for slot, row in enumerate(filled.tolist()):
             fills.slot[row], fills.draws[slot] = slot, residual_draws(book, row)
-            if (days := alone[:, row] & self._leads[:, book.rows.universe]).any():
+            if (days := alone[:, row]).any():
                 fills.residual[days, slot] = recent_sizes(book, row, self._dates[days])
                 fills.stretch[days, slot], own.cover[days, row] = 1.0, Cover.BY_PROXY
             if (proxy := int(book.rows.proxy[row])) < 0:

@@ -305,7 +305,7 @@ class TestUnsaidCurrency:
         with pytest.raises(pv.InputError, match="JP is far larger"):
             pv.update(tmp_path / "a", returns=returns[:, -3:], positions={"US": 1e6, "JP": 1e8})
         with pytest.warns(pv.DataWarning, match="JP is taken"):
-            pv.update(tmp_path / "a", returns=returns[:, -3:], positions={"US": 1e6, "JP": 1e6})
+            pv.update(tmp_path / "a", returns=returns, positions={"US": 1e6, "JP": 1e6})
         assert not pv.update(tmp_path / "a", returns=returns[:, -3:]).changed  # nor warns again
         said = table("asset,Amount (USD) | US,1e6 | JP,1e8")
         assert pv.update(tmp_path / "a", returns=returns[:, -3:], positions=said).changed

@@ -216,7 +216,7 @@ class TestUnitOfAmounts:
         with pytest.raises(pv.InputError, match="in the benchmark, a foreign currency"):
             self.ask(pv.portfolio_risk, clear, "hs250", benchmark=self.BOOK)
         self.ask(pv.portfolio_risk, clear, "hs250", benchmark=self.BOOK.assign(amount=0.5))
-        night = {"returns": self.RETURNS[:, -3:], "positions": self.BOOK}
+        night = {"returns": self.RETURNS, "positions": self.BOOK}
         pv.save(self.ask(pv.portfolio_risk, clear, "hs250"), tmp_path / "unsaid")
         with pytest.raises(pv.InputError, match="in the new positions, a foreign currency"):
             pv.update(tmp_path / "unsaid", **night)

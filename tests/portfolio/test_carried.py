@@ -57,6 +57,17 @@ class TestSharesBesideAValue:
         assert_allclose(risk.amount, 3000 * A.iloc[-1] / A.iloc[100])
         assert_allclose(risk.returns[100:].sum(), risk.amount - 3000)
 
+    def test_an_index_of_their_returns_is_not_taken_for_their_price(self):
+        pennies = PRICES.assign(A=1.2 * A / A.iloc[0])
+        row = self.SHARES | {"amount": 10 * pennies["A"].iloc[100]}
+        assert_allclose(risk_of(row, table=pennies, prices=None).amount, 10 * pennies["A"].iloc[-1])
+
+    @pytest.mark.parametrize("cost", [1 / 3, 3])
+    def test_count_from_a_first_price_that_is_far_from_their_value(self, cost):
+        row = self.SHARES | {"amount": 10 * A.iloc[120] * cost}
+        assert_allclose(risk_of(row, table=PRICES.assign(A=A[120:])).amount, 10 * A.iloc[-1])
+        assert_allclose(risk_of(row, prices=PRICES[120:]).amount, 10 * A.iloc[-1])
+
     def test_a_foreign_balance_follows_its_rate(self):
         cash = {"asset": "EUR", "quantity": 500, "amount": 500 * EUR.iloc[100], "date": DATES[100]}
         stock = {"asset": "B", "amount": 1000, "currency": "USD", "date": DATES[100]}
@@ -171,6 +182,44 @@ def test_a_holding_whose_price_has_ended_is_proxied_marked_and_named(row, absolu
     returns = pv.changes(ended, absolute=absolute)
     stresses = pv.stress_test(returns, rows(*book), prices=ended, uncovered="proxy")
     assert stresses.pnl.notnull().all()
+
+
+def test_an_ended_future_is_proxied_where_all_the_series_are_futures():
+    book, ended = [{"asset": name, "quantity": 10} for name in "AB"], PRICES.assign(A=A[:180])
+    for held in (book, book[:1]):
+        alone, beside_stocks = (
+            risk_of(*held, table=ended, absolute=names, uncovered="proxy")
+            for names in (list("ABCD"), list("AB"))
+        )
+        assert alone.next_quality == Quality.PROXIED | Quality.OLD_PRICE
+        assert_allclose(alone.next_expected_shortfall, beside_stocks.next_expected_shortfall)
+
+
+@pytest.mark.parametrize("odd", [{"asset": "Z", "quantity": 5}, {"asset": "C", "amount": 900}])
+def test_what_no_proxy_can_value_takes_no_proxied_holding_with_it(odd, tmp_path):
+    book = rows(OLD, {"asset": "A", "quantity": 10}, odd)
+    table = PRICES.assign(A=A[:180], C=PRICES["C"][:150].reindex(DATES).ffill())
+    expected = risk_of(OLD, {"asset": "A", "quantity": 10}, table=table, uncovered="proxy")
+    with pytest.raises(pv.InputError, match="proxy_or_leave_out"):
+        risk_of(*book.to_dict("records"), table=table, uncovered="proxy")
+    full = risk_of(*book.to_dict("records"), table=table, uncovered="proxy_or_leave_out")
+    assert_allclose(full.next_expected_shortfall, expected.next_expected_shortfall)
+    assert full.next_quality & Quality.PARTIAL_BOOK
+
+    early = table[:175]
+    held = book if odd["asset"] == "C" else book[:2]
+    pv.save(pv.portfolio_risk(pv.log_returns(early), held, MODEL, 0.9, prices=early), tmp_path)
+    with pytest.warns(pv.DataWarning):
+        done = pv.update(tmp_path, table[170:], positions=book)
+    assert_allclose(done.tomorrow.next_expected_shortfall, full.next_expected_shortfall)
+    details = done.findings.set_index("finding")["detail"]
+    assert "measured by its proxy" in details["ended"]
+    assert "is left out" in details.get("no_prices", "is left out")
+
+
+def test_prices_that_begin_after_the_returns_are_warned_of():
+    with pytest.warns(pv.DataWarning, match="the prices begin on"):
+        risk_of(OLD, {"asset": "A", "quantity": 10}, prices=PRICES[-5:])
 
 
 class TestALaterRow:

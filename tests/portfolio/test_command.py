@@ -80,6 +80,8 @@ def test_an_unknown_position_stops_the_command_unless_left_out(tmp_path, prices,
     printed = capsys.readouterr().out
     assert "25.0%" in printed
     assert re.search("Left out by .*: XYZ", printed)
+    assert main([*words, "--leave-out", "--proxy"]) == 0
+    assert "Left out" not in capsys.readouterr().out
 
 
 def test_a_mixed_book_must_say_what_its_amounts_are_in(tmp_path, prices, capsys):

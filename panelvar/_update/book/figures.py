@@ -11,7 +11,7 @@ import xarray as xr
 from panelvar._archive.templates import days_of
 from panelvar._forecast.settings import AUTO, Settings
 from panelvar._panel.outcomes import OUTCOME
-from panelvar._portfolio.book import UncoveredError
+from panelvar._portfolio.book import POLICIES, UncoveredError
 from panelvar._portfolio.currencies import Exchange, has_settled_amounts
 from panelvar._portfolio.holdings import Holdings
 from panelvar._portfolio.preparing import checked_arguments
@@ -35,7 +35,7 @@ def covered(
     """
     returns = book.tables[RETURNS]
     own = returns.attrs.get(POLICY, book.rules.uncovered)
-    if own != "leave_out":
+    if not POLICIES[own].leaves_out:
         attrs = {name: value for name, value in returns.attrs.items() if name != POLICY}
         book = book.with_tables(**{RETURNS: returns.drop_attrs(deep=False).assign_attrs(attrs)})
         for policy in dict.fromkeys([own, "proxy"]):
@@ -43,7 +43,7 @@ def covered(
                 tried, since = _under(book, policy), reached if policy == own else -math.inf
                 return tried, continued(tried, old, since, checks_amounts)
         book = book.with_tables(**{RETURNS: returns.assign_attrs({POLICY: own})})
-    book = _under(book, "leave_out")
+        book = _under(book, "proxy_or_leave_out")
     return book, continued(book, old, reached, checks_amounts)
 
 
@@ -122,19 +122,19 @@ def _computed(book: ArchivedBook, since: int, checks_amounts: bool) -> xr.Datase
 def coverage_notices(book: ArchivedBook, bought: set[str], result: xr.Dataset) -> list[Notice]:
     """Name the holdings that lack prices of their own: tomorrow, or if just `bought`, earlier."""
     days, returns, notices = days_of(book.panels), book.panels["returns"], []
-    policy = book.rules.uncovered
-    fate = "is left out" if policy == "leave_out" else "is measured by its proxy"
+    proxied = result["position"][result["next_proxied"].any(("model", "asset"))].to_numpy()
     has_return = dict(zip(returns.indexes["asset"], np.isfinite(returns.to_numpy()), strict=True))
     is_money = Exchange.of(book.rules, book.levels(RATES)).names_money(book.holdings)
     money = set(book.holdings.assets[is_money].tolist()) - has_return.keys()
     for name in sorted(held_assets(book.holdings, days[-1]) - money):
         own = days[has_return.get(name, np.zeros(len(days), np.bool_))]
+        fate = "is measured by its proxy" if name in proxied else "is left out"
         if not len(own):
             notices.append(Notice(Finding.NO_PRICES, name, days[-1], f"has no returns, and {fate}"))
         elif days[-1] - own[-1] > book.settings.max_gap:
             detail = f"has had no price since, and {fate}. If it was renamed, say so in --events"
             notices.append(Notice(Finding.ENDED, name, own[-1], detail))
-        elif name in bought and result["next_proxied"][..., result["position"] == name].any():
+        elif name in bought and name in proxied:
             detail = (
                 "has no history before that date, and is proxied for those days. A longer file, "
                 "with --restate, brings the rest"
