@@ -9,7 +9,7 @@ import pandas as pd
 from panelvar._backtest.basel import YEAR
 from panelvar._report import formats
 from panelvar._report.book import limit_table, limited_figure
-from panelvar._report.focus import NOT_FORECAST, Focus
+from panelvar._report.focus import EMPTY, NOT_FORECAST, Focus
 from panelvar._report.tables import RowValues
 
 MOST_CHARTS = 8
@@ -68,7 +68,8 @@ def find_attention(
         str(f["asset"]): f for f in faults[is_recent].drop_duplicates("asset").to_dict("records")
     }
     indices = dict(zip(assets["name"], assets.index, strict=True))
-    ended, lacking = assets["status"] == "ended", ~assets["ok"] & (assets["status"] != NOT_FORECAST)
+    ended = assets["status"] == "ended"
+    lacking = ~assets["ok"] & ~assets["status"].isin([NOT_FORECAST, EMPTY])
 
     def among(chosen: "pd.Series[bool]", size: "pd.Series[float] | None" = None) -> list[int]:
         order = chosen if size is None else size.sort_values(ascending=False, kind="stable")

@@ -22,6 +22,8 @@ from panelvar._series.kinds import is_absolute
 
 NOT_FORECAST = "not_forecast"
 """The status of forecasts that were made elsewhere, and say nothing of tomorrow."""
+EMPTY = "holds_nothing"
+"""The status that the page gives a portfolio without a position."""
 
 _DIMS = ("model", "level", "asset")
 _DAILY = ("expected_shortfall", "pit", "sigma", "jump", "jump_probability")

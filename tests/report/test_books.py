@@ -166,18 +166,20 @@ def test_the_marks_of_limits_and_stresses_are_in_words(book, tmp_path):
     assert page.rows("stresses")["crash"]["Marks"] == "a position is valued at an old price"
 
 
-@pytest.mark.parametrize(("amount", "pattern"), [(1e7, r"\d{3},\d{3}"), (1, r"0\.0\d{4}")])
-def test_money_is_whole_unless_that_would_hide_it(tmp_path, amount, pattern):
-    page = written(pv.portfolio_risk(eventful_returns(), {"RALLY": amount}, "hs250"), tmp_path)
-    (shown,) = (row["VaR tomorrow"] for row in page.rows("assets").values())
-    assert re.fullmatch(pattern, shown)
-    assert page.packed("packed")["decimals"] == [len(shown.partition(".")[2])]
+def test_money_is_whole_unless_that_would_hide_it(tmp_path):
+    books = pd.DataFrame({"Fund": [1e7], "Weights": [1]}, index=["RALLY"])
+    page = written(pv.portfolio_risk(eventful_returns(), books, "hs250"), tmp_path)
+    shown = " ".join(row["VaR tomorrow"] for row in page.rows("assets").values())
+    assert re.fullmatch(r"\d{3},\d{3} 0\.0\d{4}", shown)
+    assert page.packed("packed")["decimals"] == [0, 5]
 
 
 def test_a_portfolio_that_holds_nothing_has_a_view(tmp_path):
     books = pd.DataFrame({"Full": [1e6], "Empty": [0]}, index=["CRASH"])
     page = written(pv.portfolio_risk(eventful_returns(), books, "hs250", 0.99), tmp_path)
     assert "no position" in page.view_of("Empty").text("node")
+    assert "with no figure" not in page.text("faults")
+    assert "No figure: holds nothing" in page.text("data")
 
 
 def test_a_full_page_keeps_the_nodes_asked_for_and_those_in_breach(book, tmp_path, monkeypatch):

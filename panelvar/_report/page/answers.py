@@ -384,7 +384,7 @@ def _tree(evidence: Evidence) -> Answer:
     top = shown.iloc[0].to_dict()
     figures = outlook(focus, top) or f"no figure, {formats.status_text(top['status'])}"
     question, answer = "How does the book's risk add up?", f"{top['name']}: {figures}."
-    return Answer("tree", question, answer, (), replace(table, rest=rest))
+    return Answer("tree", question, answer, (), replace(table, rest=rest, unit=None))
 
 
 def _greeks(evidence: Evidence) -> Iterator[Answer]:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._portfolio.limits import WITHIN
+from panelvar._portfolio.limits import WITHIN, holds_nothing
 from panelvar._report import book, formats
-from panelvar._report.focus import Focus
+from panelvar._report.focus import EMPTY, Focus
 from panelvar._report.page import sections
 from panelvar._report.page.evidence import Evidence
 from panelvar._report.stresses import scenario_table
@@ -18,6 +18,7 @@ from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues
 
 MOST_VIEWS, MOST_POSITION_ROWS = 300, 100_000
 _LOADED_AT_ONCE, _MOST_PARTS, _FIRST_POSITIONS = 50, 12, 15
+_SMALL_VARS = 1e-6, 100  # a smaller one is a rounding error
 _MARKS = {
     "proxied": "proxied",
     "left-out": "left out of the figures",
@@ -46,6 +47,19 @@ class NodeView:
     stresses: ReportTable | None
     positions: sections.Listing | None
     tables: list[ReportTable]
+
+
+def as_shown(focus: Focus) -> Focus:
+    """Round a book's money, and tell a portfolio that holds nothing from one that lacks data.
+
+    Money is whole, but for a portfolio so small that its VaR would be hidden, as one of weights.
+    """
+    sizes, money = focus.assets["value_at_risk"].sort_index(), focus.units[0]
+    sizes = sizes.where(sizes.between(*_SMALL_VARS) | sizes.isna(), 0).fillna(sizes.max())
+    units = [money if np.isnan(size) else money.rounded_for(size) for size in sizes]
+    is_empty = xr.Variable("asset", np.atleast_1d(holds_nothing(focus.risk)))
+    tomorrow = focus.tomorrow.assign(status=focus.tomorrow["status"].where(~is_empty, EMPTY))
+    return replace(focus, tomorrow=tomorrow, units=units)
 
 
 def views(evidence: Evidence, stresses: xr.Dataset | None) -> Iterator[NodeView]:

@@ -4,7 +4,6 @@ import html
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ from panelvar._portfolio.factor_returns import FactorsLike
 from panelvar._presentation.units import MISSING
 from panelvar._report import data, formats
 from panelvar._report.controls import controls_shown
-from panelvar._report.focus import Focus, focus_on
+from panelvar._report.focus import focus_on
 from panelvar._report.page import answers, charts, nodes, notices, packing, sections
 from panelvar._report.page.evidence import Evidence, gather
 from panelvar._report.tomorrow import gain_title, outlook
@@ -84,7 +83,8 @@ def report(
     _check_target(path)
     log_stage(0.05)
     risk = open_archive(risk) if isinstance(risk, str | os.PathLike) else risk
-    focus = _in_whole_money(focus_on(risk, model, level, horizon))
+    focus = focus_on(risk, model, level, horizon)
+    focus = nodes.as_shown(focus) if focus.is_book else focus
     if isinstance(assets, str) or not isinstance(assets, Iterable):
         assets = [assets]
     asked = list(dict.fromkeys(position_of(focus.daily, "asset", name) for name in assets))
@@ -124,14 +124,6 @@ def _is_page(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(1000)
     return path.suffix.lower() in (".html", ".htm") or not start or _SIGNATURE in start
-
-
-def _in_whole_money(focus: Focus) -> Focus:
-    """Round a book's money to suit its largest VaR. Without any, its size is not known."""
-    largest = focus.assets["value_at_risk"].max()
-    if not (focus.is_book and largest > 0):
-        return focus
-    return replace(focus, units=[focus.units[0].rounded_for(largest)] * len(focus.units))
 
 
 def _templates() -> jinja2.Environment:
