@@ -119,7 +119,8 @@ def test_a_rollback_that_fails_changes_nothing(either_path, monkeypatch):
     assert len(pv.history(either_path)) == 2
 
 
-def test_a_rollback_that_was_cut_off_after_its_commit_is_not_done_twice(path, monkeypatch):
+@pytest.mark.parametrize("is_repeated", [True, False])
+def test_a_rollback_that_was_cut_off_is_not_done_twice(path, monkeypatch, is_repeated):
     def cut_off(*ignored):
         raise KeyboardInterrupt
 
@@ -130,6 +131,9 @@ def test_a_rollback_that_was_cut_off_after_its_commit_is_not_done_twice(path, mo
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
         intercept(patch, LocalFolder, "commit", after=cut_off)
         pv.rollback(path)
+    if not is_repeated:  # an earlier date is no repetition
+        assert pv.rollback(path, date(prices, -3))["commit"].tolist() == [2]
+        return
     with pytest.warns(pv.DataWarning, match="nothing more was undone"):
         assert pv.rollback(path)["commit"].tolist() == [3]
     assert_is_full_run(path, prices[:, :-1], models=MODELS[:1])

@@ -68,6 +68,11 @@ class TestSharesBesideAValue:
         assert_allclose(risk_of(row, table=PRICES.assign(A=A[120:])).amount, 10 * A.iloc[-1])
         assert_allclose(risk_of(row, prices=PRICES[120:]).amount, 10 * A.iloc[-1])
 
+    def test_a_value_in_the_base_currency_stands_until_there_is_a_rate(self):
+        row = self.SHARES | {"currency": "EUR", "amount": 10 * (A * EUR).iloc[100]}
+        risk = risk_of(row, **MONEY | {"exchange_rates": RATES[120:], "amounts_in": "base"})
+        assert_allclose(risk.amount, 10 * (A * EUR).iloc[-1])
+
     def test_a_foreign_balance_follows_its_rate(self):
         cash = {"asset": "EUR", "quantity": 500, "amount": 500 * EUR.iloc[100], "date": DATES[100]}
         stock = {"asset": "B", "amount": 1000, "currency": "USD", "date": DATES[100]}
@@ -193,6 +198,16 @@ def test_an_ended_future_is_proxied_where_all_the_series_are_futures():
         )
         assert alone.next_quality == Quality.PROXIED | Quality.OLD_PRICE
         assert_allclose(alone.next_expected_shortfall, beside_stocks.next_expected_shortfall)
+
+
+def test_an_ended_future_draws_moves_of_the_size_of_its_last_hundred():
+    steps = np.resize([1.0, -1.0], 140)
+    found = []
+    for sizes in ([1, 1, 1], [9, 1, 1], [1, 7, 1]):  # the last has a mean square of 25
+        level = pd.Series(np.cumsum(steps * np.repeat(sizes, [40, 50, 50])), DATES[:140])
+        options = {"table": PRICES.assign(A=level), "absolute": ["A"], "uncovered": "proxy"}
+        found.append(risk_of({"asset": "A", "quantity": 1}, **options).next_expected_shortfall)
+    assert_allclose(found[1:], [found[0], 5 * found[0]])
 
 
 @pytest.mark.parametrize("odd", [{"asset": "Z", "quantity": 5}, {"asset": "C", "amount": 900}])
