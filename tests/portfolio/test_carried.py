@@ -229,7 +229,9 @@ def test_what_no_proxy_can_value_takes_no_proxied_holding_with_it(odd, tmp_path)
     assert_allclose(done.tomorrow.next_expected_shortfall, full.next_expected_shortfall)
     details = done.findings.set_index("finding")["detail"]
     assert "measured by its proxy" in details["ended"]
-    assert "is left out" in details.get("no_prices", "is left out")
+    assert f"without {odd['asset']}, which" in details["left_out"]
+    if odd["asset"] == "Z":
+        assert "is left out" in details["no_prices"]
 
 
 def test_prices_that_begin_after_the_returns_are_warned_of():

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from panelvar._archive.templates import days_of
+from panelvar._errors import some_of
 from panelvar._forecast.settings import AUTO, Settings
 from panelvar._panel.outcomes import OUTCOME
 from panelvar._portfolio.book import POLICIES, UncoveredError
@@ -142,10 +143,13 @@ def coverage_notices(book: ArchivedBook, bought: set[str], result: xr.Dataset) -
             notices.append(Notice(Finding.SHORT_HISTORY, name, own[0], detail))
     if POLICY in book.tables[RETURNS].attrs:
         shares = result["next_uncovered_share"].max("model", skipna=False).to_series()
-        detail = "is measured without the positions that neither prices nor a proxy can value"
-        notices += [
-            Notice(Finding.LEFT_OUT, str(n), days[-1], detail) for n in shares.index[shares != 0]
-        ]
+        is_held = (result["amount"] != 0) | (result["dv01"] != 0)
+        lacking = result["next_contribution"].isnull() & is_held
+        for node in shares.index[shares != 0]:
+            left = lacking.sel(asset=node).any(set(lacking.dims) - {"asset", "position"})
+            names = some_of(result["position"][left].to_numpy().tolist())
+            detail = f"is measured without {names}, which neither prices nor a proxy can value"
+            notices.append(Notice(Finding.LEFT_OUT, str(node), days[-1], detail))
     return notices
 
 
