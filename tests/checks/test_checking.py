@@ -127,8 +127,8 @@ def test_chunks_and_shapes_change_nothing():
 
 def test_the_example_files_are_what_their_generator_writes(tmp_path):
     runpy.run_path(ROOT / "datasets/generate.py")["write"](tmp_path)
-    for path in tmp_path.iterdir():
-        assert path.read_text() == (ROOT / "datasets" / path.name).read_text()
+    for path in tmp_path.rglob("*.csv"):
+        assert path.read_text() == (ROOT / "datasets" / path.relative_to(tmp_path)).read_text()
 
 
 def test_real_splits_are_found():
