@@ -36,7 +36,7 @@ from panelvar._portfolio.controls import Controls, measure
 from panelvar._portfolio.limits import check_horizon, check_names
 from panelvar._report import terminal
 from panelvar._report.morning import Morning
-from panelvar._update.controls import KeptControls
+from panelvar._update.saving import save_and_measure
 
 
 def portfolio(flags: Portfolio) -> int:
@@ -48,8 +48,7 @@ def _portfolio(flags: Portfolio, outcome: Outcome) -> int:
     files, forecasting = flags.book.files, flags.forecasting
     ahead: dict[str, Any] = {"horizon": forecasting.horizon, "paths": forecasting.paths}
     # What `portfolio_risk` or `save` would refuse is refused before any file of prices is read.
-    given = read_controls(flags.controls, files)
-    controls = Controls().changed_by(**given)
+    controls = Controls().changed_by(**read_controls(flags.controls, files))
     if flags.output:
         check_target(flags.output, overwrite=flags.overwrite)
     settings = Settings.from_arguments(flags.models, forecasting.levels, **ahead)
@@ -90,11 +89,10 @@ def _portfolio(flags: Portfolio, outcome: Outcome) -> int:
         with progress("Revaluing"):
             risk = risk.compute()
         if flags.output:
-            pv.save(risk, flags.output, overwrite=flags.overwrite, **given)
+            found = save_and_measure(risk, flags.output, controls, overwrite=flags.overwrite)
             tell(f"Wrote {flags.output}")
-        found = measure(controls, risk, lambda: book | options)
-        if flags.output:
-            found = KeptControls().with_ages(found, controls, risk, {})
+        else:
+            found = measure(controls, risk, lambda: book | options)
     tell_how_known(risk)
     morning = Morning(
         risk=risk,

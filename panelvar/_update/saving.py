@@ -14,7 +14,7 @@ from panelvar._errors import InputError
 from panelvar._files.tables.events import TableLike
 from panelvar._forecast.settings import Settings
 from panelvar._panel.provenance import Provenance, provenance_of
-from panelvar._portfolio.controls import Controls, FactorChoice, LimitsLike, StressesLike
+from panelvar._portfolio.controls import Controls, FactorChoice, LimitsLike, Measured, StressesLike
 from panelvar._portfolio.provenance import RETURNS
 from panelvar._update.book.tables import ArchivedBook, table_name
 from panelvar._update.controls import KeptControls, has_assets_in_nodes, latest_names
@@ -78,6 +78,23 @@ def save(
         ...     xr.load_dataset(f"{folder}/risk.nc")["returns"].values
         array([[ 0.01, -0.02]])
     """
+    controls = Controls().changed_by(limits, stresses, others, factors, provenance_of(risk).dialect)
+    save_and_measure(
+        risk, path, controls, overwrite=overwrite, compact=compact, events=events, mask=mask
+    )
+
+
+def save_and_measure(
+    risk: xr.Dataset,
+    path: str | os.PathLike[str],
+    controls: Controls,
+    *,
+    overwrite: bool,
+    compact: bool = False,
+    events: TableLike | None = None,
+    mask: TableLike | None = None,
+) -> Measured:
+    """Do what `save` does, and give the figures of the controls."""
     dataset = as_storable(risk)
     provenance = provenance_of(risk)
     if provenance.book is not None and not provenance.book.is_whole(risk):
@@ -86,7 +103,6 @@ def save(
     series = tables.get(RETURNS, dataset)
     repairs = with_further_repairs(provenance, series, events, mask).of_assets(series).repairs
     kept_repairs = KeptRepairs().joined_by(repairs, 1)
-    controls = Controls().changed_by(limits, stresses, others, factors, provenance.dialect)
     check_target(path, overwrite=overwrite)
     if controls:
         if not tables:
@@ -116,3 +132,4 @@ def save(
             source=provenance.source,
             counts=counts | {"repairs": len(repairs)},
         )
+    return found
