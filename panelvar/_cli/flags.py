@@ -105,8 +105,11 @@ def _json() -> str | None:
     return declared
 
 
+MAX_GAP = 14
+
+
 def _max_gap(meaning: str) -> int:
-    declared: int = flag(f"{meaning} (default: 14)", "DAYS", type=_count, default=14)
+    declared: int = flag(f"{meaning} (default: {MAX_GAP})", "DAYS", type=_count, default=MAX_GAP)
     return declared
 
 

@@ -58,6 +58,7 @@ def tell_warning(message: object) -> None:
 
 
 def tell_error(message: object) -> None:
+    _telling.warnings.append(str(message))  # for the JSON of a job that is done all the same
     tell(f"panelvar: error: {message}")
 
 

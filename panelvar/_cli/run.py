@@ -21,6 +21,7 @@ from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._models.shared_inputs import ENOUGH_ASSETS, market_size
 from panelvar._panel.dataset import as_returns
+from panelvar._portfolio.limits import holds_nothing
 from panelvar._report.formats import counted
 from panelvar._report.morning import Morning
 
@@ -101,7 +102,7 @@ def tell_how_known(risk: xr.Dataset) -> None:
 
 def code_of_statuses(risk: xr.Dataset, what: str) -> int:
     """Return the exit code of a result. `what` is the word for one of its assets."""
-    if (risk["status"] == "ok").any():
+    if (risk["status"] == "ok").any() or holds_nothing(risk).all():
         return 0
     tell_error(f"no {what} got a forecast for tomorrow; the statuses say why")
     return TOO_FEW_FORECASTS

@@ -6,7 +6,7 @@ import panelvar as pv
 from panelvar._archive.transaction import check_target
 from panelvar._cli.books import book_of
 from panelvar._cli.cluster import computing
-from panelvar._cli.flags import Stress
+from panelvar._cli.flags import MAX_GAP, Stress
 from panelvar._cli.inputs import read_checked_data, scenarios_of
 from panelvar._cli.progress import tell
 from panelvar._errors import ArchiveError, InputError
@@ -34,7 +34,7 @@ def stress(flags: Stress) -> int:
 def _archive(flags: Stress) -> str:
     """Return the archive that is named in place of prices, and refuse flags that it has settled."""
     book, (path, *more) = flags.book, flags.book.prices
-    of_book = (book.hierarchy, book.proxies, book.proxy, book.leave_out)
+    of_book = (book.hierarchy, book.proxies, book.proxy, book.leave_out, flags.max_gap != MAX_GAP)
     if more or any((*of_book, *vars(book.currencies).values(), book.files.events, book.files.mask)):
         raise InputError("prices need --positions, and an archive takes no flags of a book")
     if flags.output and Path(flags.output).resolve() == Path(path).resolve():

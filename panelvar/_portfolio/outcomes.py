@@ -30,7 +30,7 @@ def outcomes_from(book: Book, date: int, horizons: Ints) -> Floats:
 
 
 def pnl_by_position(book: Book, date: int) -> Floats:
-    """Return (portfolio, series): the parts of one date's P&L."""
+    """Return (portfolio, series): the parts of one date's P&L, or NaN for want of a price."""
     held = book.valuation(date).bearing_moves
     apart = Exposures(np.arange(len(held.series)), held.series, held.linear)
     gains, stops = np.zeros((1, len(held.series))), np.zeros((1, len(held.series)), np.int64)
@@ -40,7 +40,10 @@ def pnl_by_position(book: Book, date: int) -> Floats:
         has_moved = np.bincount(held.portfolio, stops[0], book.portfolios) > 0
         gains += _of_options(book, held, date, has_moved * (date + 1))
     parts = np.zeros((book.portfolios, book.size))
-    parts[held.portfolio, held.series] = gains[0]
+    is_unpriced = ~(book.observed[: book.size, date] | book.series.cash)[held.series] & (
+        gains[0] == 0
+    )
+    parts[held.portfolio, held.series] = np.where(is_unpriced, np.nan, gains[0])
     return parts
 
 

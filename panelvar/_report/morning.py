@@ -5,7 +5,7 @@ list that is too long is cut, and says so. `verbose` puts the tables of `termina
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -26,7 +26,7 @@ from panelvar._presentation.units import LossUnit
 from panelvar._report import book, formats, terminal
 from panelvar._report.doubts import doubts_of, doubts_of_history
 from panelvar._report.factors import leading_portfolio
-from panelvar._report.focus import Focus, focus_on
+from panelvar._report.focus import Focus
 from panelvar._report.formats import counted
 from panelvar._report.stresses import without_runners_up
 from panelvar._report.tables import Column, Format, RowValues
@@ -69,7 +69,7 @@ class Morning:
     @cached_property
     def focus(self) -> Focus:
         # Each of these is wanted several times, and so is read once.
-        return focus_on(self.risk.assign(self.risk.drop_dims("time").compute().data_vars))
+        return terminal.focus_of(self.risk.assign(self.risk.drop_dims("time").compute().data_vars))
 
     @cached_property
     def pnl(self) -> pd.DataFrame:
@@ -103,13 +103,12 @@ class Morning:
     # The day
 
     def _day_of_book(self) -> Lines:
-        """Give the day of the riskiest whole book, and then any other exceptions."""
-        focus, table = self.focus, self.pnl
-        days = table[(table["model"] == focus.model) & (table["level"] == focus.level)]
-        days = days.assign(depth=days["asset"].map(self._nodes.set_index("name")["depth"]))
-        lead = days[days["asset"] == self._whole][-1:]
-        others = days[days["exception"]].drop(lead.index, errors="ignore")
-        others = others.sort_values(["depth", "pnl"], kind="stable")
+        """Give the riskiest whole book's day, then any exceptions, then the other books' days."""
+        days = self._days
+        names = self._roots["name"][self._roots["name"].isin(days["asset"])]
+        lead = days[days["asset"].isin(names[:1])][-1:]
+        others = days[days["exception"] | (days["depth"] == 0)].drop(lead.index, errors="ignore")
+        others = others.sort_values(["exception", "depth", "pnl"], ascending=[False, True, True])
         # A node that is all of its parent tells nothing more.
         rows = pd.concat([lead, others]).drop_duplicates(["date", "pnl", "value_at_risk"])
         if rows.empty:
@@ -120,7 +119,7 @@ class Morning:
         lines = []
         for number, row in enumerate(rows[:shown].to_dict("records")):
             lines += self._outcome(row, leads=number == 0)
-        if len(rest := rows[shown:]):
+        if len(rest := rows[shown:].query("exception")):
             lines.append(
                 _fitted(f"And {counted(len(rest), 'more exception')}: ", rest["asset"].unique())
             )
@@ -130,22 +129,26 @@ class Morning:
 
     def _outcome(self, row: RowValues, *, leads: bool) -> Lines:
         date, name, money = formats.date(row["date"]), row["asset"], self._money
-        made = f"{'lost' if row['pnl'] < 0 else 'made'} {money.show(abs(row['pnl']))}"
+        made = f"{name} {'lost' if row['pnl'] < 0 else 'made'} {money.show(abs(row['pnl']))}"
         var = money.show(row["value_at_risk"])
-        against = (
-            f"its {'published ' if row['published'] else ''}{self.focus.confidence} VaR of {var}"
-        )
-        if pd.isna(row["value_at_risk"]):
-            return [f"On {date}, {name} {made}, and had no VaR."]
-        if not row["exception"]:
-            return [f"On {date}, {name} {made} against {against}."]
+        when = f"{date}, as revised" if row["revised"] else date
         behind = [f"{key} {formats.gain(money, pnl)}" for key, pnl in row["positions"].items()]
-        if leads:
-            first = f"EXCEPTION on {date}: {name} {made} against {against}."
-            return [first, *([_fitted("  Lost most: ", behind, counts=False)] if behind else [])]
-        when = "" if date == self.today else f" on {date}"
-        first = f"Exception{when}: {name} {made} against {var}"
-        return [_fitted(f"{first}; ", behind, counts=False) if behind else f"{first}."]
+        if row["exception"] and not leads:
+            first = f"Exception{'' if date == self.today else f' on {when}'}: {made} against {var}"
+            return [_fitted(f"{first}; ", behind, counts=False) if behind else f"{first}."]
+        published = "published " if row["published"] else ""
+        against = f"against its {published}{self.focus.confidence} VaR of {var}"
+        if row["exception"]:
+            lines = [f"EXCEPTION on {when}: {made} {against}."]
+        elif pd.isna(row["value_at_risk"]):
+            lines = [f"On {when}, {made}, and had no VaR."]
+        else:
+            lines = [f"On {when}, {made} {against}."]
+        if behind:
+            lines.append(_fitted("  Lost most: ", behind, counts=False))
+        if row["unpriced"]:
+            lines.append(_fitted("  Not in that P&L, for want of a price: ", row["unpriced"]))
+        return lines
 
     def _day_of_assets(self) -> Lines:
         focus = self.focus
@@ -180,23 +183,20 @@ class Morning:
         """Give those in breach, the new ones first, and then those that are near."""
         if (uses := self.controls.limits) is None:
             return []
-        if self.verbose:
-            return terminal.limits(uses).splitlines()
-        uses = uses.sort_values("utilisation", ascending=False, na_position="first", kind="stable")
-        urgent = uses[uses["status"] != WITHIN]
-        if urgent.empty:
-            most = uses.to_dict("records")[0]
-            figure, share = book.limited_figure(most), formats.share(most["utilisation"])
-            return wrapped(
-                f"Limits: {_tally(uses)}. Most used: {most['node']}, {share} ({figure})."
-            )
-        urgent = urgent.sort_values(
-            ["in_breach", "newly_in_breach"], ascending=False, kind="stable"
+        table = book.limit_table(uses)  # the most used first
+        rows = table.rows.sort_values(
+            ["newly_in_breach", "in_breach"], ascending=False, kind="stable"
         )
-        shown, rest = urgent[:_MOST_LIMITS], urgent[_MOST_LIMITS:]
-        # The marks are among the doubts.
-        table = book.limit_table(shown.assign(quality="")).without("previous_utilisation")
-        lines = [f"Limits: {_tally(uses)}", *table.in_whole_money().lines()[1:]]
+        title, urgent = f"Limits: {_tally(rows)}", rows[rows["status"] != WITHIN]
+        if self.verbose:
+            return replace(table, rows=rows, title=title).in_whole_money().lines()
+        if urgent.empty:
+            most = rows.to_dict("records")[0]
+            figure, share = book.limited_figure(most), formats.share(most["utilisation"])
+            return wrapped(f"{title}. Most used: {most['node']}, {share} ({figure}).")
+        shown = urgent[:_MOST_LIMITS].assign(quality="")  # the marks are among the doubts
+        table = replace(table, rows=shown, title=title).without("previous_utilisation")
+        lines, rest = table.in_whole_money().lines(), urgent[_MOST_LIMITS:]
         return [*lines, f"Not shown: {_tally(rest)}; {_THE_REST}"] if len(rest) else lines
 
     # Tomorrow
@@ -292,6 +292,10 @@ class Morning:
         if pd.isna(own["before"]) or not own["why"]:
             return []
         before, after = (self._money.show(own[when]) for when in ("before", "after"))
+        for day in self._days[self._days["asset"] == self._whole].to_dict("records"):
+            published = self._money.show(day["value_at_risk"])
+            if day["published"] and formats.date(day["date"]) == self.today and published != before:
+                before += f" (as revised; {published} was published)"
         return wrapped(
             f"The one-day VaR of {own['name']} went from {before} to {after}: {own['why']}."
         )
@@ -301,7 +305,9 @@ class Morning:
         if (done := self.night) is None:
             return []
         account = [f"Nothing was added, and {self.archive} is unchanged."]
-        if done.changed:
+        if done.changed and not done.returns:
+            account = [f"Updated {self.archive}, with no new returns."]
+        elif done.changed:
             dates = some_of([formats.date(date) for date in done.dates], 3) or "none"
             account = [f"Added {done.returns:,} returns to {self.archive}. New dates: {dates}"]
         renamed = [f"{old} to {new}" for old, new in done.renamed.items()]
@@ -353,6 +359,13 @@ class Morning:
             yield wrapped(f"Conclusion: {verdict_of(self.assessment)}")
 
     @cached_property
+    def _days(self) -> pd.DataFrame:
+        """The rows of `pnl` by the leading model and level, with each node's `depth`."""
+        focus, table = self.focus, self.pnl
+        days = table[(table["model"] == focus.model) & (table["level"] == focus.level)]
+        return days.assign(depth=days["asset"].map(self._nodes.set_index("name")["depth"]))
+
+    @cached_property
     def _nodes(self) -> pd.DataFrame:
         return book.with_depths(self.focus, self.focus.assets)
 
@@ -370,9 +383,9 @@ class Morning:
     def _breakdown(self) -> book.Breakdown:
         return next(book.breakdowns(self.focus, self._roots[:1], self.top))
 
-    @cached_property
+    @property
     def _money(self) -> LossUnit:
-        return self.focus.units[0].rounded_for(self._nodes[list(book.MEASURES)])
+        return self.focus.units[0]
 
     @property
     def _level(self) -> int:

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -48,9 +48,18 @@ _MOST_FACTORS, _MOST_FACTOR_COLUMNS, _MOST_NODES = 12, 4, 40
 Lines: TypeAlias = list[str]
 
 
+def focus_of(risk: xr.Dataset, *choices: Any) -> Focus:
+    """Call `focus_on`, and show a book's money in whole units."""
+    focus = focus_on(risk, *choices)
+    if not focus.is_book:
+        return focus
+    money = focus.units[0].rounded_for(focus.assets[list(book.MEASURES)])
+    return replace(focus, units=[money] * len(focus.units))
+
+
 def tomorrow(risk: xr.Dataset, top: int, *, changes: bool = True) -> str:
     """Tomorrow's figures for the `top` riskiest assets or portfolios, and the largest changes."""
-    focus = focus_on(risk)
+    focus = focus_of(risk)
     blocks = list(_portfolios(focus, top) if focus.is_book else riskiest(focus, top))
     if not focus.is_book:
         blocks.append(_statuses(focus, top))
@@ -92,17 +101,17 @@ def _portfolios(focus: Focus, top: int) -> Iterator[Lines]:
         if greeks := book.greeks_by_node(focus, nodes):
             yield greeks.in_whole_money().lines()
         portfolios = nodes[:1]  # the details are the total's
-    others = [focus_on(focus.whole, focus.model, focus.level, d) for d in focus.other_horizons]
+    others = [focus_of(focus.whole, focus.model, focus.level, d) for d in focus.other_horizons]
     for breakdown in book.breakdowns(focus, portfolios[:top], top):
         own = breakdown.portfolio
         risk = f"risk {focus.ahead}, as of {formats.date(own['as_of'])}, in {own['unit'].name}"
         by_model = book.model_table(focus, own["name"])
-        yield [f"{own['name']}: {risk}. {breakdown.size}", *by_model.lines()]
+        yield [f"{own['name']}: {risk}. {breakdown.size}", *by_model.in_whole_money().lines()]
         for other in others:
             title = f"{own['name']}: risk {other.ahead}"
-            yield [title, *book.model_table(other, own["name"]).lines()]
+            yield [title, *book.model_table(other, own["name"]).in_whole_money().lines()]
         if own["expected_shortfall"] > 0:
-            yield from (table.lines() for table in breakdown.tables)
+            yield from (table.in_whole_money().lines() for table in breakdown.tables)
             yield breakdown.remarks
     if len(portfolios) > top:
         yield [f"{len(portfolios) - top:,} less risky portfolios are not shown; --top shows more."]
@@ -163,15 +172,6 @@ def backtests(
     if set(whole.summary["hits"].dims) == {"model", "level"}:
         blocks.append(wrapped(f"Conclusion: {verdict_of(whole)}"))
     return joined(blocks)
-
-
-def limits(uses: pd.DataFrame) -> str:
-    """The result of `check_limits`, with the most used limit first."""
-    table = book.limit_table(uses)
-    lines, new = table.in_whole_money().lines(), table.rows.query("newly_in_breach")
-    if names := [f"{own['node']} ({book.limited_figure(own)})" for own in new.to_dict("records")]:
-        lines.append(f"Newly in breach, or not known to have been before: {some_of(names, 20)}")
-    return joined([lines])
 
 
 def stresses(result: xr.Dataset, top: int) -> str:

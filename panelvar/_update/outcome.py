@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from panelvar._archive.history import standing_editions
 from panelvar._archive.reading import Archive, lazy_dataset
 from panelvar._archive.templates import days_of
 from panelvar._errors import FindingWarning, some_of, warn
@@ -68,9 +69,7 @@ class Update:
             date, unless a rollback has withdrawn them. None if it never did.
         book: For a book's archive, the arguments of `stress_test` that describe it now.
         pnl: For a book's archive, each portfolio's P&L since `previous` against its one-day VaR,
-            with a row for each `date`, `asset`, `model` and `level`: the `pnl`, the
-            `value_at_risk`, whether that is the one that was `published`, whether the loss is an
-            `exception`, and for one on the last date the ten `positions` that lost most.
+            as docs/fund.md describes it.
         limits: The table of `check_limits` for the limits that the archive keeps, or None.
         stresses: Likewise the result of `stress_test`.
         factors: Likewise the result of `factor_risk`.
@@ -147,8 +146,9 @@ def account(plan: Plan, applied: Applied, previous: xr.Dataset | None, archive: 
     units = [unit.stored_name for unit in loss_units(applied.template)]
     pnl = None
     if is_book(applied.template):
-        risk = applied.template if applied.changed else lazy_dataset(archive)
-        pnl = pnl_against_var(risk, previous)
+        before = lazy_dataset(archive)
+        editions = {edition.date: edition.read for edition in standing_editions(archive)}
+        pnl = pnl_against_var(applied.template if applied.changed else before, editions, before)
     return Update(
         changed=applied.changed,
         dates=new.get_index("time").difference(old.get_index("time")),

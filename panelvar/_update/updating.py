@@ -106,8 +106,9 @@ def update(
         `check_limits`, with each breach's age, of `stress_test` and of `factor_risk`, or None if it
         keeps none. Its table `pnl` has each portfolio's `pnl` on each new `date` against the
         one-day `value_at_risk`, whether that was `published`, whether it is an `exception`, and
-        for one on the last date the `positions` that lost most. `stress_test(**done.book)` stresses
-        it as it now stands. The method `to_dict` gives the counts, the lists and the tables but
+        on the last date the `positions` behind one and those that are `unpriced`. A recent day
+        whose P&L has changed comes again, as `revised`. `stress_test(**done.book)` stresses the
+        book as it now stands. The method `to_dict` gives the counts, the lists and the tables but
         `findings` in JSON's types.
 
     Warns:

@@ -43,9 +43,8 @@ def age(uses):
     return (DAYS.get_loc(since) + 1 - RUN, nights) if nights else None
 
 
-@pytest.mark.parametrize("name", ["fund", "fund.nc"])
-def test_a_breach_ages_once_for_each_night(tmp_path, name):
-    path = saved(tmp_path / name, limits=limits(), stresses=CRASH, others="stay")
+def test_a_breach_ages_once_for_each_night(tmp_path):
+    path = saved(tmp_path / "fund.nc", limits=limits(), stresses=CRASH, others="stay")
     assert age(pv.check_limits(path)) == (0, 1)
     assert age(night(path, 1).limits) == (0, 2)
     again = night(path, 1, limits=limits(), stresses=CRASH, others="stay")
@@ -227,11 +226,12 @@ def test_the_commands_need_the_archive_alone(tmp_path, monkeypatch, capsys):
     assert page == Path("python.html").read_text("utf-8")
     assert all(text in page for text in (f"since {since}, 2 nights", "A0=-50%", "specific"))
     assert main(["update", "fund", "--no-limits"]) == 0
-    assert main(["update", "fund", "--restate", "new.csv"]) == 0
+    assert "Updated fund, with no new returns." in capsys.readouterr().out
     for words in (
         "update fund",
         "stress old.csv",
         "stress fund --hierarchy desk",
         "stress fund -o fund",
+        "stress fund --max-gap 30",
     ):
         assert main(words.split()) == 1

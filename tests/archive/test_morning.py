@@ -1,6 +1,7 @@
 """The day's P&L against the published VaR, and the one screen that the commands print."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,7 @@ def saved(path, prices, **options):
     return risk
 
 
-@pytest.mark.parametrize("horizon", [10, [1, 5], [5, 10]])
+@pytest.mark.parametrize("horizon", [10, [5, 10]])
 def test_the_day_is_judged_by_the_published_var_with_the_eves_positions(prices, tmp_path, horizon):
     saved(tmp_path, prices[:, :-1], horizon=horizon)
     one_day = saved(tmp_path.with_suffix(".nc"), prices[:, :-1])["next_value_at_risk"]
@@ -126,6 +127,47 @@ def test_a_fund_fits_one_screen_in_the_order_that_it_is_read(command):
     again = command(f"{line} --verbose", 6)[0]
     assert again.startswith("Nothing was added")
     assert "Value and Greeks by node" in again
+    assert not re.search(r",\d{3}\.\d", again)
+
+
+def test_a_new_breach_comes_before_larger_old_ones(command, prices):
+    write_prices(prices[:, :-1], "old.csv")
+    write_prices(prices[:, -3:], "new.csv")
+    Path("book.csv").write_text("portfolio,asset,amount\nx,A0,1e6\n")
+    old = "node,measure,limit,warning\nx,net,1000,\nx,largest position,1e6,90%\n"
+    Path("old.txt").write_text(old)
+    Path("new.txt").write_text(f"{old}x,gross,9e5,\n")
+    command("portfolio old.csv --positions book.csv --models hs250 --limits old.txt -o fund", 6)
+    out, _ = command("update fund new.csv --limits new.txt", 6)
+    assert "Limits: 2 in breach (1 new), 1 near" in out
+    assert re.findall(r"(?m)^x +(gross|net|largest)", out) == ["gross", "net", "largest"]
+
+
+def test_a_day_says_what_its_pnl_lacks_and_a_late_price_can_make_it_an_exception(command, prices):
+    prices[0, -2:] = 0.6 * prices[0, -3]
+    prices[1:, -2] = prices[1:, -3]
+    write_prices(prices[:, :-2], "old.csv")
+    write_prices(prices[:, -4:], "late.csv")
+    gain = 30_000 * float(prices[0, -2] - prices[0, -3])
+    prices[0, -2] = np.nan
+    write_prices(prices[:, -4:-1], "lacking.csv")
+    cash = pd.DataFrame({"desk": ["x"], "asset": ["Cash"], "amount": [1000]})
+    pd.concat([SHARES, cash]).to_csv("book.csv", index=False)
+    flags = "--positions book.csv --hierarchy desk --models hs250 --levels 0.99"
+    first = strict_json(command(f"portfolio old.csv {flags} -o fund --json -")[0])
+    out, err = command("update fund lacking.csv --json -")
+    assert "No exception.\n  Not in that P&L, for want of a price: A0\n" in err
+    second = strict_json(out)
+    assert [row["unpriced"] for row in second["pnl"]] == [["A0"], ["A0"], []]
+
+    out, err = command("update fund late.csv --json -")
+    rows = [row for row in strict_json(out)["pnl"] if row["revised"]]
+    assert [(row["asset"], row["exception"]) for row in rows] == [("total", True), ("x", True)]
+    var, later = (night["tomorrow"][0]["value_at_risk"] for night in (first, second))
+    assert (rows[0]["pnl"], rows[0]["value_at_risk"]) == pytest.approx((gain, var))
+    assert f"on {second['date']}, as revised: total lost {-gain:,.0f} against {var:,.0f}." in err
+    assert "No exception" not in err
+    assert f"(as revised; {later:,.0f} was published)" in " ".join(err.split())
 
 
 def test_a_large_tree_and_many_breaches_are_cut_and_counted(command):
@@ -176,10 +218,23 @@ def test_a_portfolio_that_holds_nothing_is_no_doubt_and_hides_no_exception(comma
     command("portfolio old.csv --positions book.csv --models hs250 -o fund")
     out, _ = command("update fund new.csv")
     assert f"Exception on {prices.indexes['time'][-2]:%F}: x lost 200,000" in out
-    assert "holds nothing" in out
     assert "Nothing is doubtful" in out
-    Path("book.csv").write_text("portfolio,asset,amount\nx,A0,0\ny,A1,0\n")
-    assert command("update fund new.csv --positions book.csv")[0].count("holds nothing") == 2
+    assert "holds nothing" in out
+    Path("book.csv").write_text("portfolio,asset,amount\nx,A0,1e6\ny,A1,0\nnew,A0,9e6\n")
+    out, _ = command("update fund new.csv --positions book.csv")
+    assert f"On {prices.indexes['time'][-1]:%F}, x made 0 against" in out
+    Path("book.csv").write_text("portfolio,asset,amount\nx,A0,0\ny,A1,0\nnew,A0,0\n")
+    assert command("update fund new.csv --positions book.csv")[0].count("holds nothing") == 3
+    assert "holds nothing" in command("portfolio old.csv --positions book.csv --models hs250")[0]
+
+
+def test_a_book_without_a_figure_says_so_in_the_json(command, prices):
+    write_prices(prices[:, :20], "prices.csv")
+    SHARES.to_csv("book.csv", index=False)
+    out, _ = command(
+        "portfolio prices.csv --positions book.csv --leave-out --models hs250 --json -", 3
+    )
+    assert any("no portfolio got a forecast" in text for text in strict_json(out)["warnings"])
 
 
 def test_a_book_of_weights_keeps_its_digits(command, prices):

@@ -64,9 +64,9 @@ def test_the_command_prints_and_saves_what_the_library_gives(tmp_path, prices, c
         returns, pv.read_positions(path), ["hs250", "adaptive", "pooled"], horizon=10
     )
     printed = capsys.readouterr().out
-    for text in ("next 10 days", "the direct", "gross 1,700,000.00", "Nestlé", "Food", "worst 250"):
+    for text in ("next 10 days", "the direct", "gross 1,700,000,", "Nestlé", "Food", "worst 250"):
         assert text in printed
-    assert f"{risk.next_value_at_risk[1, 1].item():,.2f}" in printed
+    assert f"{risk.next_value_at_risk[1, 1].item():,.0f}" in printed
     with pv.open_archive(output) as archive:
         assert archive.compute().identical(risk)
     assert main(["backtest", output]) == 0

@@ -7,6 +7,7 @@ import pytest
 import panelvar as pv
 from panelvar._panel.quality import Quality
 from panelvar._report import terminal
+from panelvar._report.book import limit_table
 from tests.portfolio.support import rows
 from tests.support import random_returns, shared_file
 
@@ -128,7 +129,7 @@ def test_the_stressed_shortfall_limits_trades_and_scenarios_carry_the_mark(
     uses = pv.check_limits(risk, limits, stresses=pv.stress_test(returns, books))
     assert uses["quality"].tolist() == ["suspect_move"] * 2 + [""] * 2
     assert uses["suspect_move"].tolist() == [f"A {move}"] * 2 + [""] * 2
-    assert terminal.limits(uses).count(f"suspect_move (A {move})") == 2
+    assert "".join(limit_table(uses).lines()).count(f"suspect_move (A {move})") == 2
 
     change = pv.what_if(returns, books["little"], {"A": 1e6}, "hs250")
     assert change.suspect_move.values.ravel().tolist() == ["", f"A {move}"]
@@ -185,7 +186,7 @@ def test_a_dv01_stands_beside_the_gross_and_the_net_amount(tmp_path):
     risk = pv.portfolio_risk(data, book, "hs250", 0.99, prices=levels)
     assert risk.amount[0].to_series().to_dict() == {"10 Yr": 0, "stock": -5e5}
     assert risk.dv01[0].to_series().to_dict() == {"10 Yr": 850, "stock": 0}
-    size = "2 positions, gross 500,000.00, net -500,000.00; DV01 gross 850.00, net 850.00"
+    size = "2 positions, gross 500,000, net -500,000; DV01 gross 850, net 850"
     assert size in terminal.tomorrow(risk, 5)
     pv.save(risk, tmp_path / "book.nc")
     assert pv.export(tmp_path / "book.nc", contributions=True)["dv01"].tolist() == [850, 0]
