@@ -47,10 +47,12 @@ class UncoveredPolicy(NamedTuple):
     leaves_out: bool = False
     proxies_always: bool = False
 
-    def error(self, cause: str, *, lacks_proxy: bool = False) -> InputError:
+    def error(self, cause: str, *, lacks_proxy: bool = False, is_still: bool = False) -> InputError:
         """Return the refusal of some positions, with the remedies that are left."""
         proxy = 'pass uncovered="proxy" (--proxy) to measure them by a proxy'
-        if lacks_proxy or self.proxies_always:
+        if is_still:
+            proxy = "mask the days on which their prices are stale (--mask) and use --proxy"
+        elif lacks_proxy or self.proxies_always:
             proxy = (
                 "give older series of their kind (a yield's in the same `unit`), name proxies "
                 "(--proxies) that have a forecast, give data that begin later"

@@ -219,7 +219,8 @@ def refuse_uncovered(scenarios: JointScenarios, coverage: Coverage, *, of_book: 
     cause = f"{scenarios.model.name} cannot measure tomorrow's risk of {some_of(names)}"
     if of_book and book.portfolios > 1:
         cause += f", held in {some_of(list(book.tree.names[np.unique(refused.portfolio)]))}"
-    raise book.policy.error(cause, lacks_proxy=lacks_proxy)
+    is_still = bool((scenarios.own.cover[-1, refused.series] == Cover.NO_MOVEMENT).all())
+    raise book.policy.error(cause, lacks_proxy=lacks_proxy, is_still=is_still)
 
 
 @kernel

@@ -65,6 +65,14 @@ def test_a_position_that_is_not_covered_is_refused_or_reported(returns, model, a
     assert risk.next_contribution.sel(position=asset).isnull().all()
 
 
+def test_the_advice_for_a_price_that_stands_still_gives_a_figure(returns):
+    book = {"old": 300, "still": -100}
+    with pytest.raises(pv.InputError, match=r"stands still.*mask the days.*--proxy"):
+        pv.portfolio_risk(returns, book, "hs250")
+    masked = returns.where(returns.asset != "still")
+    assert pv.portfolio_risk(masked, book, "hs250", uncovered="proxy").next_proxied_share == 0.25
+
+
 def test_a_book_with_nothing_covered_has_a_status_and_stops_no_other(returns):
     books = pd.DataFrame(np.eye(7), returns.asset.values, returns.asset.values).assign(none=0)
     with pytest.raises(pv.InputError, match="held in young, ended"):
