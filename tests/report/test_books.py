@@ -129,6 +129,8 @@ def test_each_node_has_its_own_limits_stresses_and_positions(book, tmp_path):
         gains = stresses["pnl"].sel(asset=name).to_series()
         assert shown == pytest.approx(gains.to_dict(), abs=0.5)
     assert list(page.view_of("Growth").rows("node-limits")) == ["Growth/Event", "Growth"]
+    assert "within its VaR" in page.view_of("<Macro>").text("node")
+    assert "within its VaR" not in page.view_of("Growth/Event").text("node")
     assert "It has no limit" in page.view_of("<Macro>/Core").text("node")
 
 
@@ -190,6 +192,9 @@ def test_a_full_page_keeps_the_nodes_asked_for_and_those_in_breach(book, tmp_pat
     kept = [labels["names"][int(index)] for index in labels["views"]]
     assert kept == ["<Macro>/Core", "total", "Growth/Core"]
     assert "positions and stresses of 3 more portfolios" in page.text("left-out")
+    monkeypatch.setattr(nodes, "MOST_VIEWS", 300)
+    monkeypatch.setattr(nodes, "MOST_POSITION_ROWS", 5)
+    assert len(written(book, tmp_path).packed("labels")["views"]) == 2
 
 
 def test_a_limit_without_a_figure_comes_before_any_breach(book, tmp_path):

@@ -347,7 +347,12 @@ def test_a_period_counts_and_lists_who_had_an_exception(browser, many, tmp_path)
     assert f"{counts.sum():.0f} of " in find(browser, "#day-view .details").text
     rows = downloaded(browser, "#events", tmp_path / "exceptions-2002-06-03-2003-01-31.csv")
     assert rows["Exceptions"].to_dict() == counts.to_dict()
+    own = many.sel(model="hs250", level=0.99, time=slice("2002-06-01", "2003-01-31"))
+    excess = (np.expm1(own["returns"]) / np.expm1(-own["value_at_risk"])).sel(asset="A28")
+    assert rows["Worst day"]["A28"] == f"{excess.to_series().idxmax():%Y-%m-%d}"
     assert (-rows["Return"] >= rows["VaR that day"]).all()
+    about = rows[["From", "To", "Model", "Level"]].drop_duplicates().to_numpy().tolist()
+    assert about == [["2002-06-03", "2003-01-31", "hs250", 0.99]]
     find(browser, "#events input").send_keys("</script>")
     assert find(browser, "#events tbody th").text == SCRIPT
     for button, shown in [
@@ -401,7 +406,7 @@ def test_a_series_in_its_own_unit_is_not_sorted_among_the_others(chromium, risk,
 
 @pytest.mark.usefixtures("no_pictures")
 def test_a_desks_link_leads_to_its_limits_and_positions(chromium, tmp_path):
-    returns = eventful_returns().assign_coords(sector=("asset", ["=cmd()"] * 8))
+    returns = eventful_returns().assign_coords(sector=("asset", ['=cmd("a",1)'] * 8))
     held = {"asset": [ODD, SCRIPT, "YOUNG", "CRASH"], "desk": ["@Desk <b>"] * 3 + ["Other"]}
     book = pd.DataFrame(held).assign(amount=1e6)
     options = {"hierarchy": "desk", "uncovered": "proxy"}
@@ -421,11 +426,14 @@ def test_a_desks_link_leads_to_its_limits_and_positions(chromium, tmp_path):
     assert chromium.execute_script("return document.documentElement.scrollWidth") <= 360
     rows = downloaded(chromium, "#positions", tmp_path / "positions-Desk-b-2003-05-19.csv")
     assert set(rows.index) == {ODD, SCRIPT, "YOUNG"}
-    assert {*rows["Portfolio"], *rows["sector"]} == {"'@Desk <b>", "'=cmd()"}
+    assert {*rows["Portfolio"], *rows["sector"]} == {"'@Desk <b>", '\'=cmd("a",1)'}
     shortfall = risk["next_expected_shortfall"].sel(asset="@Desk <b>").item()
     assert rows["Part of ES"].sum() == pytest.approx(shortfall, abs=1.5)
     find(chromium, "#positions input").send_keys("proxy")
     assert find(chromium, "#positions tbody").text.split()[0] == "YOUNG"
+    find(chromium, "#day-view [data-unit=year]").click()
+    hit = pv.backtest(risk.sel(time="2003"), tests=[])["hit"].drop_sel(asset="total")
+    assert find(chromium, "#day-view .answer").text[0] == str((hit == 1).any("time").sum().item())
     find(chromium, "#listing input").send_keys("proxied")
     assert set(column(chromium, "Portfolio")) == {"total", "@Desk <b>"}
     assert chromium.title.startswith("Market risk")
