@@ -129,7 +129,7 @@ def test_each_node_has_its_own_limits_stresses_and_positions(book, tmp_path):
         gains = stresses["pnl"].sel(asset=name).to_series()
         assert shown == pytest.approx(gains.to_dict(), abs=0.5)
     assert list(page.view_of("Growth").rows("node-limits")) == ["Growth/Event", "Growth"]
-    assert "within its VaR" in page.view_of("<Macro>").text("node")
+    assert "within its VaR" in page.view_of("Growth/Core").text("node")
     assert "within its VaR" not in page.view_of("Growth/Event").text("node")
     assert "It has no limit" in page.view_of("<Macro>/Core").text("node")
 
