@@ -197,11 +197,14 @@ def _of_model(limit: Limit, now: xr.Dataset, before: xr.Dataset | None, lead: st
     """Look up the VaR or ES that a limit is set on."""
     model, level = _model_and_level(limit, now, lead)
     check_horizon(limit, now[HORIZON].to_numpy().tolist())
+    chosen = {"model": model, "level": level, HORIZON: int(limit.horizon)}
 
     def pair(figures: xr.Dataset) -> tuple[float, float]:
-        own = figures[f"next_{limit.measure}"].where(~figures[_EMPTY], 0.0)
-        own = own.reindex(model=[model], level=[level], horizon=[int(limit.horizon)])
-        node, reference = (own.reindex(asset=[name]).item() for name in _nodes(limit))
+        if any(label not in figures.indexes[dim] for dim, label in chosen.items()):
+            return _UNKNOWN
+        own = figures[f"next_{limit.measure}"].sel(chosen).to_series()
+        own = own.mask(figures[_EMPTY].to_numpy(), 0.0)
+        node, reference = (float(own.get(name, math.nan)) for name in _nodes(limit))
         return node, reference
 
     own = now.sel(model=model, asset=_nodes(limit))

@@ -193,8 +193,9 @@ def _held(book: xr.Dataset) -> pd.DataFrame:
         if name in book.data_vars
     ]
     book = with_labels_apart(book, ["part"])
-    held = book[["amount", "next_contribution", *names]].to_dataframe()
-    held = held.rename(columns={"next_contribution": "part"})
+    labels = [name for name, coord in book.coords.items() if coord.dims == ("position",)]
+    columns = {name: book.variables[name].values for name in ("amount", *names, *labels)}
+    held = pd.DataFrame(columns | {"part": book["next_contribution"].values}).set_index("position")
     held["dv01"] = held.get("dv01", 0.0)
     held["exposure"] = (
         held["amount"].mask(held["is_cash"], 0.0) if "is_cash" in held else held["amount"]

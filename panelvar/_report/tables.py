@@ -138,8 +138,9 @@ class ReportTable:
         return replace(self, rows=self.rows[:count], rest=rest.format(others) if others > 0 else "")
 
     def in_whole_money(self) -> Self:
-        losses = [column.key for column in self.columns if column.format.kind == "loss"]
-        return replace(self, unit=_MONEY.rounded_for(self.rows.filter(losses)))
+        keys = [column.key for column in self.columns if column.format.kind == "loss"]
+        losses = [self.rows[key].to_numpy() for key in keys if key in self.rows]
+        return replace(self, unit=_MONEY.rounded_for(losses))
 
     @cached_property
     def cells(self) -> dict[Column, list[Cell]]:
