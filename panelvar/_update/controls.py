@@ -35,8 +35,8 @@ class KeptControls:
 
     archive: Archive | None = None
     in_force: Controls = field(default_factory=Controls)
-    record: Mapping[str, Any] = field(default_factory=lambda: _as_record(Controls(), ""))
-    """Those in force, as they are stored."""
+    factor_table: str = ""
+    """The table with the returns of the user's own factors, if those are in force."""
 
     @classmethod
     def of(cls, archive: Archive) -> "KeptControls":
@@ -44,13 +44,11 @@ class KeptControls:
         if rows is None or (rows := rows[~rows["commit"].isin(archive.manifest.withdrawn)]).empty:
             return cls(archive)
         record = json.loads(rows["json"].iloc[-1])
-        return cls(archive, _from_record(record, archive), record)
+        return cls(archive, _from_record(record, archive), record["factor_returns"])
 
     def is_changed_by(self, controls: Controls) -> bool:
-        same_returns = (
-            self.record["factor_returns"] if controls.has_same_factors(self.in_force) else "new"
-        )
-        return _as_record(controls, same_returns) != self.record
+        kept = self.in_force
+        return _as_record(controls) != _as_record(kept) or not controls.has_same_factors(kept)
 
     def measured(
         self,
@@ -86,12 +84,10 @@ class KeptControls:
     ) -> None:
         """Put into a commit the controls, if they are new, and the night's use of the limits."""
         if self.is_changed_by(controls):
-            name = self.record["factor_returns"]
-            if isinstance(controls.factors, xr.DataArray) and not controls.has_same_factors(
-                self.in_force
-            ):
+            name, factors = self.factor_table, controls.factors
+            if isinstance(factors, xr.DataArray) and not controls.has_same_factors(self.in_force):
                 name = _FACTOR_RETURNS.format(transaction.number)
-                transaction.put_table(name, controls.factors.to_dataset(name="returns"))
+                transaction.put_table(name, factors.to_dataset(name="returns"))
             text = json.dumps(_as_record(controls, name))
             self._append(transaction, CONTROLS, pd.DataFrame({"json": [text]}))
         if found.limits is not None:
@@ -180,7 +176,7 @@ def _with_ages(
 # The controls as JSON's types
 
 
-def _as_record(controls: Controls, factor_returns: str) -> dict[str, Any]:
+def _as_record(controls: Controls, factor_returns: str = "") -> dict[str, Any]:
     """Describe the controls. `factor_returns` names the table of a user's own factors."""
     has_own = isinstance(controls.factors, xr.DataArray)
     limits = [

@@ -176,7 +176,7 @@ def update(
         news = replace(news, controls=controls, has_new_controls=kept.is_changed_by(controls))
         plan, applied = target.take(new, news)
         # The commit comes last, so that nothing fails once the archive has changed.
-        previous = _published_before(transaction, applied.template)
+        previous = figures_before(transaction.archive, last_date_of(applied.template))
         done = account(plan, applied, previous, transaction.archive)
         risk = applied.template.assign(applied.tomorrow.data_vars)
         found = kept.measured(controls, risk, lambda: applied.book or {}, done.previous, names)
@@ -202,14 +202,6 @@ def target_of(transaction: Transaction, models: Iterable[Model]) -> Target:
     if is_book(transaction.archive.template):
         return BookTarget(transaction, models)
     return ForecastTarget(transaction, models)
-
-
-def _published_before(transaction: Transaction, template: xr.Dataset) -> xr.Dataset | None:
-    """The last standing figures of another date than that on which `template` ends."""
-    archive, date = transaction.archive, last_date_of(template)
-    if archive.last_date != date:
-        return transaction.figures
-    return figures_before(archive, date)
 
 
 @dataclass(frozen=True)

@@ -135,6 +135,7 @@ def test_shocks_factors_and_nodes_follow_a_rename(tmp_path):
         done = night(path, number, prices, **more)
         assert done.limits[["node", "used"]].to_numpy().tolist() == [["x/NEW", 500]]
         assert age(done.limits) == (0, number + 1)
+        assert not done.pnl["revised"].any()
         assert done.factors["factor"][0] == "NEW"
 
 
