@@ -176,13 +176,18 @@ def breakdowns(focus: Focus, portfolios: pd.DataFrame, top: int) -> Iterator[Bre
 
 
 def _size(held: pd.DataFrame, unit: LossUnit) -> str:
-    """Count the positions, and add up their amounts without cash, and their DV01s."""
-
-    def gross_and_net(values: "pd.Series[float]") -> str:
-        return f"gross {with_unit(unit, values.abs().sum())}, net {with_unit(unit, values.sum())}"
-
-    size = f"{counted(len(held), 'position')}, {gross_and_net(held['exposure'])}"
-    return f"{size}; DV01 {gross_and_net(held['dv01'])}" if held["dv01"].any() else size
+    """Count the positions, and add up their amounts without cash, and any sensitivities."""
+    exposure, dv01 = held["exposure"], held["dv01"]
+    parts = [
+        counted(len(held), "position"),
+        f"gross {with_unit(unit, exposure.abs().sum())}",
+        f"net {unit.show(exposure.sum())}",
+    ]
+    if dv01.any():
+        gross = f" (gross {unit.show(dv01.abs().sum())})" if dv01.min() < 0 < dv01.max() else ""
+        parts.append(f"DV01 {unit.show(dv01.sum())}{gross}")
+    greeks = held.filter(["gamma", "vega"]).sum().items()
+    return ", ".join([*parts, *(f"{name} {unit.show(size)}" for name, size in greeks if size)])
 
 
 def _held(book: xr.Dataset) -> pd.DataFrame:

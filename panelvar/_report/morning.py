@@ -50,6 +50,7 @@ class Morning:
     """A result, with what was measured on it.
 
     Attributes:
+        risk: Its variables without time are read often, and should be in memory.
         night: What the update did, if one made the result.
         archive: The name of its archive, for a night.
         restate: Whether it applied its restatements.
@@ -68,8 +69,7 @@ class Morning:
 
     @cached_property
     def focus(self) -> Focus:
-        # Each of these is wanted several times, and so is read once.
-        return terminal.focus_of(self.risk.assign(self.risk.drop_dims("time").compute().data_vars))
+        return terminal.focus_of(self.risk)
 
     @cached_property
     def pnl(self) -> pd.DataFrame:
@@ -211,7 +211,7 @@ class Morning:
         elif focus.is_book:
             yield [
                 *self._tree(),
-                *self._size(),
+                *wrapped(f"{self._whole}: {self._breakdown.size}."),
                 *self._against_benchmark(),
                 *self._worst(),
                 *self._parts(),
@@ -237,14 +237,6 @@ class Morning:
         if left := len(nodes) - len(kept):
             lines.append(f"And {left:,} more, lower in the tree or less risky; {_THE_REST}")
         return lines
-
-    def _size(self) -> Lines:
-        name, held, money = self._whole, self._breakdown.positions, self._money
-        sums = held.filter(["dv01", "gamma", "vega"]).sum().rename({"dv01": "DV01"})
-        sizes = {"gross": held["exposure"].abs().sum(), "net": held["exposure"].sum()}
-        sizes |= {str(key): size for key, size in sums.items() if size}
-        figures = ", ".join(f"{key} {money.show(size)}" for key, size in sizes.items())
-        return wrapped(f"{name}: {counted(len(held), 'position')}, {figures}.")
 
     def _parts(self) -> Lines:
         """Give the largest parts of the whole book's ES."""

@@ -237,6 +237,14 @@ def test_a_book_without_a_figure_says_so_in_the_json(command, prices):
     assert any("no portfolio got a forecast" in text for text in strict_json(out)["warnings"])
 
 
+def test_the_size_of_a_book_shows_the_rates_that_offset(command):
+    rows = "A0,3e6,,\nCash,5e5,,\nA1,,700,percent\nA2,,-700,percent\nA3,-1e6,,\n"
+    write_prices(random_prices(4, 262) / 20, "prices.csv")
+    Path("book.csv").write_text(f"asset,amount,dv01,unit\n{rows}")
+    out, _ = command("portfolio prices.csv --absolute A1,A2 --positions book.csv --models hs250")
+    assert "5 positions, gross 4,000,000, net 2,000,000, DV01 0 (gross 1,400)." in out
+
+
 def test_a_book_of_weights_keeps_its_digits(command, prices):
     write_prices(prices, "prices.csv")
     Path("book.csv").write_text("asset,amount,desk\nA0,0.6,x\nA1,0.4,y\n")

@@ -186,7 +186,7 @@ def test_a_dv01_stands_beside_the_gross_and_the_net_amount(tmp_path):
     risk = pv.portfolio_risk(data, book, "hs250", 0.99, prices=levels)
     assert risk.amount[0].to_series().to_dict() == {"10 Yr": 0, "stock": -5e5}
     assert risk.dv01[0].to_series().to_dict() == {"10 Yr": 850, "stock": 0}
-    size = "2 positions, gross 500,000, net -500,000; DV01 gross 850, net 850"
+    size = "2 positions, gross 500,000, net -500,000, DV01 850"
     assert size in terminal.tomorrow(risk, 5)
     pv.save(risk, tmp_path / "book.nc")
     assert pv.export(tmp_path / "book.nc", contributions=True)["dv01"].tolist() == [850, 0]
