@@ -117,7 +117,7 @@ def admit(target: Target, news: News) -> AdmittedData:
     by_asset, over_time = _recorded_inputs(news, panel, old)
     fields = {"price": panel} | {_field_of(name): values for name, values in by_asset.items()}
     given_repairs, applied = _given_repairs(target, news, panel), news.provenance.renames
-    repairs = gather_repairs(target.repairs, given_repairs, applied, panel, old)
+    repairs = gather_repairs(target.repairs, given_repairs, applied, panel, old, target.unkept)
     old = relabelled(old, repairs.new_names)
     fields = renamed(fields, not_yet_applied(repairs.renames, applied))
     fields = _behind_renames(target, old, fields, repairs.renames, are_prices)

@@ -246,7 +246,7 @@ class ForecastTarget:
         self.labels = self._archive.template
         if reason := _why_not_updatable(self.labels):
             raise InputError(f"{self._archive.path} cannot be updated: {reason}")
-        self.repairs = KeptRepairs.of(self._archive)
+        self.repairs, self.unkept = KeptRepairs.of(self._archive), ()
 
     @cached_property
     def settings(self) -> Settings:

@@ -1,6 +1,6 @@
 """Apply to the new data the repairs that an archive keeps, and those that come with them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -152,10 +152,12 @@ def gather_repairs(
     applied: Sequence[Repair],
     panel: xr.DataArray,
     old: xr.Dataset,
+    spare: Collection[str],
 ) -> NightRepairs:
     """Join the archive's repairs to those `given` with the new `panel`. `old` has its labels.
 
-    The panel's names follow the renames that are `applied` already.
+    The panel's names follow the renames that are `applied` already. The `spare` series, of which
+    the archive has no history, give way to one that takes their name.
     """
     assets = old["asset"].to_numpy().astype(str).tolist()
     new = kept.new_among(named_as_in(kept.in_force, given))
@@ -164,16 +166,24 @@ def gather_repairs(
     renames = renames_until(due, max(archived_to, last), applied, assets)
     fresh = {(repair.asset, repair.first) for repair in new if repair.action == "rename"}
     pending = [r for r in renames if r.first > archived_to or (r.asset, r.first) in fresh]
-    new_names, refused = _new_names(assets, pending)
+    new_names, refused = _new_names(assets, pending, spare)
     new, due, renames = ([r for r in some if r not in refused] for some in (new, due, renames))
     return NightRepairs(new, due, renames, new_names, int(archived_to))
 
 
-def _new_names(assets: list[str], renames: Sequence[Repair]) -> tuple[dict[str, str], set[Repair]]:
+def _new_names(
+    assets: list[str], renames: Sequence[Repair], spare: Collection[str]
+) -> tuple[dict[str, str], set[Repair]]:
     """The new name by the old one, and the renames that would join two archived assets."""
     was = {name: name for name in assets}
     refused = []
     for rename in renames:
+        if (
+            rename.asset in was
+            and was.get(rename.new_name) in spare
+            and was[rename.asset] not in spare
+        ):
+            was[f"{rename.new_name} (as first listed)"] = was.pop(rename.new_name)
         if rename.asset in was and rename.new_name in was:
             refused.append(rename)
         elif rename.asset in was:

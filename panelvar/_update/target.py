@@ -1,6 +1,6 @@
 """What the nightly sequence asks of a forecast's archive or a book's."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -81,6 +81,10 @@ class Target(Protocol):
 
     @property
     def repairs(self) -> KeptRepairs: ...
+
+    @property
+    def unkept(self) -> Collection[str]:
+        """The series of which it has no history."""
 
     def returns_of(self, name: Any) -> Floats:
         """One series' archived returns, as far as they are kept."""

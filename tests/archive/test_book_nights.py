@@ -152,26 +152,47 @@ def test_a_split_that_comes_late_counts_tomorrow_and_in_the_past_if_restated(
     assert_figures(path, truth)
 
 
-def test_positions_that_lag_a_split_are_no_sale_unless_they_are_dated(path, truth):
+def test_positions_that_lag_a_split_are_no_sale_unless_they_are_dated_and_restated(path, truth):
     quoted, event = split(RUN, 4)
-    for days in (RUN + 1, RUN + 2, None):
-        done = pv.update(path, quoted[RUN - 3 : days], events=event, positions=HELD)
+    history = pd.concat(HELD.assign(date=DATES[day]) for day in (0, RUN, RUN + 1))
+    for days, book in ((RUN + 1, HELD), (RUN + 2, history), (None, HELD)):
+        done = pv.update(path, quoted[RUN - 3 : days], events=event, positions=book)
         assert found(done) == [["carried_through_split", "A0"]]
     assert_figures(path, truth)
     assert not pv.update(path, quoted[RUN:], positions=HELD).changed
-    done = pv.update(path, quoted[RUN:], positions=HELD.assign(date=DATES[-1]))
+    done = pv.update(path, quoted[RUN:], positions=HELD.assign(date=DATES[-1]), restate=True)
     assert found(done) == [["may_predate_split", "A0"]]
     assert done.tomorrow["amount"][0, 0] == pytest.approx(truth["amount"][0, 0] / 4)
 
 
-def test_a_market_value_that_falls_by_a_split_beside_the_same_shares_is_in_doubt(tmp_path):
+@pytest.mark.parametrize(
+    ("ratio", "given", "shares"), [(4, 1050, 4200), (4, 1200, 1200), (1.5, 1050, 1050)]
+)
+def test_nearly_the_old_shares_lag_a_large_split(path, ratio, given, shares):
+    quoted, event = split(RUN, ratio)
+    done = pv.update(path, quoted, events=event, positions=HELD.assign(quantity=[given, 500]))
+    assert done.needs_attention
+    assert done.tomorrow["amount"][0, 0] == pytest.approx(shares * quoted.iloc[-1, 0])
+
+
+def test_shares_that_lag_a_split_beside_a_market_value_are_no_sale(tmp_path, truth):
+    def valued(prices, day):
+        return HELD.assign(amount=HELD["quantity"] * prices.iloc[day, :2].values)
+
     quoted, event = split(RUN, 4)
-    book = HELD.assign(amount=HELD["quantity"] * PRICES.iloc[RUN - 1, :2].values)
-    pv.save(run(PRICES[:RUN], book), tmp_path)
-    for scale, findings in ((1, []), (0.25, [["may_predate_split", "A0"]])):
-        valued = book.assign(amount=book["amount"] * [scale, 1])
-        assert found(pv.update(tmp_path, quoted, events=event, positions=valued)) == findings
-        pv.rollback(tmp_path)
+    pv.save(run(PRICES[:RUN], valued(PRICES, RUN - 1)), tmp_path)
+    pv.update(tmp_path, quoted[: RUN + 1], events=event, positions=valued(PRICES, RUN))
+    done = pv.update(tmp_path, quoted, positions=valued(quoted, -1))
+    assert found(done) == [["carried_through_split", "A0"]]
+    np.testing.assert_allclose(done.tomorrow["amount"], truth["amount"])
+
+
+def test_a_holding_with_a_likely_split_or_a_false_price_calls_for_attention(path):
+    done = pv.update(path, split(RUN, 4)[0][RUN - 3 : RUN + 1])
+    assert (found(done)[-1], done.needs_attention) == (["likely_split", "A0"], True)
+    done = pv.update(path, PRICES[RUN - 3 :])
+    assert (found(done)[-1], done.needs_attention) == (["false_price", "A0"], True)
+    assert not pv.update(path, PRICES[RUN - 3 :], restate=True).needs_attention
 
 
 @pytest.mark.parametrize(("asset", "finding"), [("A0", "undecided_split"), ("A2", None)])
@@ -223,6 +244,26 @@ def test_a_rename_is_followed_whatever_the_files_call_it(tmp_path):
     assert_figures(tmp_path, expected, ["value_at_risk", "next_beta"])
 
 
+def test_a_rename_is_followed_after_its_new_name_was_listed(path):
+    prices = PRICES.rename(columns={"A0": "NEW"})
+    assert pv.update(path, prices[RUN - 3 : RUN + 2]).listed == ["NEW"]
+    event = pd.DataFrame({"asset": ["A0"], "date": DATES[RUN], "new_name": "NEW"})
+    assert pv.update(path, prices[RUN - 3 :], events=event).renamed["A0"] == "NEW"
+    assert_figures(path, run(prices, HELD.replace("A0", "NEW")))
+
+
+def test_the_whole_history_restates_a_series_that_is_not_kept(tmp_path):
+    prices = PRICES.copy()
+    prices.loc[: DATES[40], "A1"] = np.nan  # so that A2 is part of its proxy
+    false = prices.copy()
+    false.iloc[30, 2] *= 1.2
+    pv.save(run(false[:RUN], uncovered="proxy"), tmp_path)
+    pv.update(tmp_path, prices[["A0", "A1"]][:-1], restate=True)  # which lacks it, and so keeps it
+    assert_figures(tmp_path, run(false[:-1], uncovered="proxy"))
+    pv.update(tmp_path, prices, restate=True)
+    assert_figures(tmp_path, run(prices, uncovered="proxy"))
+
+
 def test_a_holding_that_has_ended_is_proxied_named_and_calls_for_attention(tmp_path, capsys):
     prices = PRICES.rename_axis("date").copy()
     prices.loc[DATES[45] :, "A1"] = np.nan
@@ -256,19 +297,37 @@ def test_a_new_holding_is_proxied_until_it_brings_its_history(path):
     assert_figures(path, run(PRICES, history, uncovered="proxy"))
 
 
-def test_a_rate_is_held_restated_and_turned_back_as_a_series(book):
-    inverted = RATES * 4
-    pv.save(measured(PRICES[:-2], inverted[:-2]), book)
-    true, inverted = inverted.copy(), inverted[-6:].copy()
-    inverted.iloc[-2] = 1 / inverted.iloc[-2] / 100
-    done = pv.update(book, PRICES[-6:-1], exchange_rates=inverted[:-1], on_suspect="hold")
+def test_a_false_rate_is_held_or_named_and_its_correction_counts_at_once(book):
+    true = RATES * 4
+    pv.save(measured(PRICES[:-2], true[:-2]), book)
+    false, expected = true[-6:-1].copy(), measured(PRICES, true)
+    false.iloc[-1] = 1 / false.iloc[-1]
+    done = pv.update(book, PRICES[-6:-1], exchange_rates=false, on_suspect="hold")
     assert found(done) == [["suspect_held", "EUR"]]
-    pv.update(book, PRICES[-6:-1], exchange_rates=inverted[:-1])
-    assert ["restated", "EUR"] in found(pv.update(book, PRICES[-6:-1], exchange_rates=true[-6:-1]))
-    pv.update(book, PRICES[-6:-1], exchange_rates=true[-6:-1], restate=True)
-    done = pv.update(book, PRICES[-6:], exchange_rates=1 / true[-6:])
+    done = pv.update(book, PRICES[-6:-1], exchange_rates=false)
+    assert (found(done)[-1], done.needs_attention) == (["may_be_inverted", "EUR"], True)
+    before = stored(book)["returns"]
+    assert found(pv.update(book, PRICES[-6:], exchange_rates=true[-2:])) == [["restated", "EUR"]]
+    assert_figures(book, expected, ["next_value_at_risk"])
+    xr.testing.assert_equal(stored(book)["returns"].sel(time=before["time"]), before)
+    pv.update(book, PRICES[-6:], exchange_rates=true[-2:], restate=True)
+    assert_figures(book, expected)
+
+
+def test_rates_that_turn_over_are_turned_back_and_a_false_correction_is_left(book):
+    expected, false = measured(PRICES, RATES), RATES[-4:].copy()
+    done = pv.update(book, PRICES[-2:], exchange_rates=1 / RATES[-2:])
     assert found(done) == [["inverted_rate", "EUR"]]
-    assert_figures(book, measured(PRICES, true))
+    false.iloc[1] *= 2
+    assert found(pv.update(book, PRICES[-2:], exchange_rates=false))[0] == ["restated", "EUR"]
+    assert_figures(book, expected)
+
+
+def test_a_rate_that_has_ended_calls_for_attention(tmp_path):
+    rates = RATES.assign(GBP=1.3)
+    pv.save(measured(PRICES[:45], rates[:45]), tmp_path)
+    done = pv.update(tmp_path, PRICES[40:], exchange_rates=rates[["GBP"]])
+    assert (found(done), done.needs_attention) == ([["ended", "EUR"]], True)
 
 
 def test_an_expired_option_is_named_by_its_row_in_the_nights_file(path):

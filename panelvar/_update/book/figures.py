@@ -18,6 +18,7 @@ from panelvar._portfolio.holdings import Holdings
 from panelvar._portfolio.preparing import checked_arguments
 from panelvar._portfolio.provenance import RATES, RETURNS
 from panelvar._portfolio.risk import measured
+from panelvar._portfolio.series import CURRENCY, Facts
 from panelvar._update.book.notices import Finding, Notice
 from panelvar._update.book.tables import ArchivedBook
 
@@ -125,9 +126,19 @@ def coverage_notices(book: ArchivedBook, bought: set[str], result: xr.Dataset) -
     days, returns, notices = days_of(book.panels), book.panels["returns"], []
     proxied = result["position"][result["next_proxied"].any(("model", "asset"))].to_numpy()
     has_return = dict(zip(returns.indexes["asset"], np.isfinite(returns.to_numpy()), strict=True))
-    is_money = Exchange.of(book.rules, book.levels(RATES)).names_money(book.holdings)
-    money = set(book.holdings.assets[is_money].tolist()) - has_return.keys()
-    for name in sorted(held_assets(book.holdings, days[-1]) - money):
+    exchange, held = (
+        Exchange.of(book.rules, book.levels(RATES)),
+        held_assets(book.holdings, days[-1]),
+    )
+    money = set(book.holdings.assets[exchange.names_money(book.holdings)].tolist())
+    if (rates := book.levels(RATES)) is not None:
+        facts = Facts(book.holdings, returns)
+        currencies = exchange.currencies_of(facts.text(CURRENCY)[np.isin(facts.assets, [*held])])
+        for name in sorted({*currencies.tolist(), *held & money} & {*rates.indexes["asset"]}):
+            last = days_of(rates)[rates.sel(asset=name).notnull()].max(initial=days[0])
+            if days[-1] - last > book.settings.max_gap:
+                notices.append(Notice(Finding.ENDED, name, last, "has had no exchange rate since"))
+    for name in sorted(held - (money - has_return.keys())):
         own = days[has_return.get(name, np.zeros(len(days), np.bool_))]
         fate = "is measured by its proxy" if name in proxied else "is left out"
         if not len(own):

@@ -31,6 +31,8 @@ from panelvar._update.book.tables import RUN_ENDED, ArchivedBook
 
 _ASSET_COLUMNS = ("asset", VOLATILITY_SERIES)
 _NO_PART_OF_A_POSITION = ("price_day", "price", "price_scale", *FIRST_QUOTES)
+_LONGEST_LAG = 7  # calendar days after a split, in which a number near the old one lags it
+_LARGE_SPLIT, _SMALL_TRADE = 0.6, 0.1  # in logs; 2-for-1 is 0.69
 
 # Names
 
@@ -97,9 +99,8 @@ def _spellings(given: set[Any], known: set[Any]) -> dict[str, str]:
     def by_letters(names: Iterable[Any]) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}
         for name in names:
-            found.setdefault(re.sub(r"[\s_.]|(?<=\w)-(?=\w)", "", str(name).casefold()), []).append(
-                name
-            )
+            letters = re.sub(r"[\s_.]|(?<=\w)-(?=\w)", "", str(name).casefold())
+            found.setdefault(letters, []).append(name)
         return found
 
     new, gone = by_letters(given - known), by_letters(known - given)
@@ -125,11 +126,8 @@ def joined(
 
     The `book` has the night's prices already, and ended on the date `archived_to` before.
     """
-    time, splits, is_dated = (
-        book.panels["time"].to_numpy(),
-        book.splits_by_asset,
-        new.dates is not None,
-    )
+    time, splits = book.panels["time"].to_numpy(), book.splits_by_asset
+    as_stated = restate and new.dates is not None
     of_run = time[days_of(book.panels) <= book.panels.attrs[RUN_ENDED]]
     old, new = held_throughout(book.holdings, of_run), held_from(new, time[-1])
     assert new.dates is not None
@@ -138,7 +136,7 @@ def joined(
     _check_alike(old, new, book.rules.hierarchy)
     check_later_amounts(old, new, book.rules)
     notices += _regrouped(old, new, book.rules.hierarchy, days_of(book.panels)[-1])
-    new = _counted_before_splits(old, new, splits, is_dated, notices)
+    new = _counted_before_splits(old, new, splits, as_stated, notices)
     whole = _followed_by(old, new)
     if new.dates is None or new.dates[0] >= archived_to:
         return whole, False
@@ -200,53 +198,62 @@ def _regrouped(old: Holdings, new: Holdings, hierarchy: Iterable[str], day: int)
 
 
 def _counted_before_splits(
-    old: Holdings, new: Holdings, splits: Splits, is_dated: bool, notices: list[Notice]
+    old: Holdings, new: Holdings, splits: Splits, as_stated: bool, notices: list[Notice]
 ) -> Holdings:
-    """Find the holdings whose number of shares has not followed a split since it was last given.
+    """Carry through a split the holdings whose number of shares has not followed it.
 
-    Undated ones with the very same number keep the day on which it was counted, and so grow by the
-    split. Any other is as it is stated, since it may have been traded. Shares beside a market value
-    are in doubt only if that value has fallen by the split.
+    That is the number that was last given before the split, or just after it nearly that number.
+    Such rows keep the day on which it was counted, and any market value that a share had then.
+    Rows that are taken `as_stated` are only named.
     """
+    keys = ["portfolio", "asset", "strike"]
 
     def counts(book: Holdings) -> pd.DataFrame:
-        days = book.price_days(0)[0]
-        is_valued = book.is_kind(lambda kind: kind.is_amount)
-        rows = book.is_current() & (is_valued | book.is_kind(lambda k: bool(k.grows_with_split)))
-        columns = {name: book.text(name) for name in ("portfolio", "asset")}
+        days, is_valued = book.price_days(0)[0], book.is_kind(lambda kind: kind.is_amount)
         size = np.abs(book.number("quantity") * book.number("multiplier", 1))
-        found = {"size": size, "day": days, "growth": share_growth(book, days, splits)}
-        found["value"] = np.abs(book.number("amount", 0)) * is_valued
-        frame = pd.DataFrame(columns | {"strike": book.number("strike", 0)} | found)
-        return frame[rows & (size > 0)]
+        columns = {name: book.text(name) for name in keys[:2]} | {
+            "strike": book.number("strike", 0),
+            "size": size,
+            "value": np.abs(book.number("amount", 0)) * is_valued,
+            "day": days,
+            "growth": np.log(share_growth(book, days, splits)),
+            "growth_before": np.log(share_growth(book, days - _LONGEST_LAG, splits)),
+        }
+        has_shares = is_valued | book.is_kind(lambda kind: bool(kind.grows_with_split))
+        return pd.DataFrame(columns)[has_shares & (size > 0)]
 
-    keys, rows = ["portfolio", "asset", "strike"], counts(new)
-    then, now = (
-        frame.groupby(keys).agg({"size": "sum", "value": "sum", "day": "min", "growth": "first"})
-        for frame in (counts(old), rows)
-    )
-    then, now = then.align(now, join="inner")
-    split, traded = np.log(then["growth"] / now["growth"]), np.log(now["size"] / then["size"])
-    is_same = (split != 0) & (traded == 0) & (then["day"] < now["day"])
-    is_carried = is_same & (not is_dated) & (now["value"] == 0)
-    is_near = is_same | (abs(split) > LEAST_SPLIT) & (abs(traded) < abs(split) / 4)
-    revalued = np.log((now["value"] / then["value"]).where(now["value"] > 0))
-    is_near &= ~(abs(revalued) < abs(split) / 2)
+    given, archived = counts(new), counts(old)
+    totals = {"size": "sum", "value": "sum", "day": "min", "growth": "first"}
+    then = archived[old.is_current()[archived.index]].groupby(keys).agg(totals)
+    sums = given.groupby([*keys, "day"])[["size", "value"]].transform("sum")
+    now = given.assign(**sums).join(then.add_suffix("_then"), keys)
+    split = (now["growth_then"] - now["growth"]).where(now["day_then"] < now["day"], 0)
+    traded = abs(np.log(now["size"] / now["size_then"]))
+    is_near = (split != 0) & (traded == 0) | (abs(split) > LEAST_SPLIT) & (traded < abs(split) / 4)
+    is_fresh = (now["growth_before"] != now["growth"]) & (abs(split) > _LARGE_SPLIT)
+    is_carried = is_near & ((traded == 0) | is_fresh & (traded < _SMALL_TRADE)) & (not as_stated)
+    # A first market value is taken as it is, since nothing says at which price it was struck.
+    is_carried &= (now["value"] == 0) | (now["value_then"] > 0)
     details = {
-        Finding.CARRIED_THROUGH_SPLIT: "has the number of shares that it had before its split, and "
-        "they were carried through that. If they were sold, give the positions a date",
+        Finding.CARRIED_THROUGH_SPLIT: "has the shares that it had before its split, and they were "
+        "carried through that. If they were traded, give dated positions with --restate",
         Finding.MAY_PREDATE_SPLIT: "has about the number of shares that it had before its split, "
         "which is booked as a trade. If they were counted before it, date the positions so",
     }
     for finding, chosen in zip(details, (is_carried, is_near & ~is_carried), strict=True):
-        for asset, day in now["day"][chosen].groupby("asset").max().items():
-            notices.append(Notice(finding, str(asset), day, details[finding]))
+        latest = now[chosen & new.is_current()[now.index]].groupby("asset")["day"].max()
+        notices += [
+            Notice(finding, str(name), day, details[finding]) for name, day in latest.items()
+        ]
     if not is_carried.any():
         return new
-    days = rows.join(then["day"][is_carried].rename("then"), keys)["then"].reindex(new.table.index)
-    table = new.table.assign(price_day=days.fillna(new.table["price_day"]))
+    days = now["day_then"][is_carried].reindex(new.table.index)
+    table = new.table.assign(price_day=days.fillna(pd.Series(new.number("price_day"))))
     if "price" in table:  # which may be of either side of the split
         table["price"] = table["price"].where(days.isna())
+    if "amount" in table:
+        scale = now["value_then"] / now["size_then"] * now["size"] / now["value"]
+        table["amount"] *= scale[is_carried & (now["value"] > 0)].reindex(table.index).fillna(1)
     return replace(new, table=table)
 
 

@@ -17,15 +17,17 @@ from panelvar._errors import InputError
 from panelvar._files.tables.corporate_actions import CONFIRMED, is_same_size
 from panelvar._files.tables.events import Repair
 from panelvar._panel.provenance import names_of, occasion_of
-from panelvar._portfolio.market import LEAST_SPLIT, later_growth
+from panelvar._portfolio.market import LEAST_SPLIT, is_a_usual_split, later_growth
 from panelvar._portfolio.provenance import PRICES, RETURNS, panel_table, splits_as_text
 from panelvar._portfolio.series import CURRENCY, Facts
 from panelvar._series.kinds import LOG, is_absolute
 from panelvar._series.subunits import may_be_in_subunits
 from panelvar._types import Floats, Ints
+from panelvar._update.book.figures import held_assets
 from panelvar._update.book.notices import Finding, Notice
 from panelvar._update.book.panels import overlaid
 from panelvar._update.book.tables import IMPLIED_SPLITS, ArchivedBook
+from panelvar._update.comparing import NO_CHANGES
 from panelvar._update.reconciling import Plan
 
 _SHARED_DAYS, _RECENT_DAYS = 10, 20
@@ -87,6 +89,33 @@ def with_night_prices(
     if implied or IMPLIED_SPLITS in returns.attrs:
         returns = returns.assign_attrs({IMPLIED_SPLITS: splits_as_text(implied)})
     return book.with_tables(**{PRICES: panel_table(prices), RETURNS: returns})
+
+
+def doubtful_moves(book: ArchivedBook, plan: Plan, restate: bool) -> list[Notice]:
+    """Name the holdings whose figures rest on what is most likely no move of the market."""
+    names, found, held = names_of(plan.template), plan.differences, book.holdings
+    days, is_log = days_of(plan.template), ~is_absolute(plan.template).to_numpy()
+    moves, stale = found.suspects, found.restated.get("returns", NO_CHANGES)
+    is_split = is_a_usual_split(moves["new"]) & ~plan.is_waiting[moves["row"]]
+    is_false = ~(3 * abs(stale["new"]) > abs(stale["old"])) & (abs(stale["old"]) > LEAST_SPLIT)
+    kinds = {
+        Finding.LIKELY_SPLIT: (
+            moves[is_split],
+            "has moved as by a split, and is measured as if that were real. If it is not, give "
+            "the split with --events or the right price, and --restate",
+        ),
+        Finding.FALSE_PRICE: (
+            stale[is_false & (not restate)],
+            "has a move that the new prices take back, and is measured with it until --restate",
+        ),
+    }
+    assets, splits = held_assets(held, days[-1]), {(s.asset, s.first) for s in book.splits}
+    return [
+        Notice(finding, names[row], day, detail)
+        for finding, (cells, detail) in kinds.items()
+        for row, day in cells[["row", "day"]].tolist()
+        if is_log[row] and names[row] in assets and (names[row], day) not in splits
+    ]
 
 
 def _unmasked(prices: xr.DataArray, plan: Plan) -> xr.DataArray:

@@ -1,9 +1,12 @@
 """A night's exchange rates, which are checked, held back and restated as any series is."""
 
+import math
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -13,6 +16,7 @@ from panelvar._panel.calendars import spans_of_assets
 from panelvar._panel.changes import changes_on_all_dates
 from panelvar._panel.labels import show_date
 from panelvar._portfolio.provenance import RATES, panel_table, rates_table
+from panelvar._types import Bools
 from panelvar._update.admitting import AdmittedData, News
 from panelvar._update.book.notices import Finding, Notice
 from panelvar._update.book.panels import Panels, overlaid
@@ -21,13 +25,21 @@ from panelvar._update.comparing import Policy
 from panelvar._update.reconciling import Plan, reconcile
 from panelvar._update.repairs import NightRepairs
 
+CORRECTED_FROM = "corrected_from"
+"""The attribute of the rates that has the first day whose figures still rest on a false one."""
 _ROUNDING = 2e-3  # of a rate's logarithm, if it is quoted the other way with four digits
+_RECENT_DAYS = 20
+_LEAST_ERROR = 0.02  # likewise, of a rate that was false and not just fixed at another hour
 
 
 def night_rates(
     book: ArchivedBook, news: News, time: NDArray[np.generic], notices: list[Notice]
-) -> tuple[xr.Dataset | None, Plan | None]:
-    """Return the table of rates for a book that goes on to the dates `time`, and what was found."""
+) -> tuple[ArchivedBook, Plan | None, float]:
+    """Bring the rates of a book up to the dates `time`.
+
+    Returns:
+        The book, what was found, and the first day whose figures the rates may change.
+    """
     kept, table = book.levels(RATES), rates_table(book.settings, news.exchange_rates)
     archived_to, last = book.panels["time"].to_numpy()[-1], time[-1]
     if table is None:
@@ -36,9 +48,9 @@ def night_rates(
                 f"the book's exchange rates end on {show_date(ends)}; give those of the new days "
                 "as exchange_rates= (--exchange-rates)"
             )
-        return book.tables.get(RATES), None
+        return book, None, math.inf
     if kept is None:
-        return table.compute(), None
+        return book.with_tables(**{RATES: table.compute()}), None, math.inf
 
     given, policy = table["level"].compute(), news.policy
     given = given.assign_coords(time=given["time"].to_numpy().astype(kept["time"].dtype))
@@ -46,32 +58,77 @@ def night_rates(
     dates = np.unique(np.concatenate([kept["time"], given["time"], [archived_to, last]]))
     old, given = (x.reindex(asset=names, time=dates) for x in (kept, given))
     # Rates that came ahead of the prices have valued nothing yet, and may be replaced.
-    used = old.where(old["time"] <= archived_to)
+    used = archived = old.where(old["time"] <= archived_to)
+    stale_from = book.tables[RATES].attrs.get(CORRECTED_FROM, math.inf)
     if not policy.restate:
         given = _upright(used, given, notices)
+        is_false = _is_false(used, given)
+        used = used.where(~is_false, given)
+        stale_from = min([stale_from, *days_of(used)[is_false.any(axis=0)].tolist()])
     given = given.fillna(old.where(old["time"] > archived_to))
 
+    def compared(then: xr.DataArray, now: xr.DataArray) -> Plan:
+        return _compared(book, then.sel(time=slice(archived_to)), now.sel(time=slice(last)), policy)
+
     # Moves are judged as the book will have them, which is from the kept rate on.
-    levels = overlaid(used, given, policy.restate)
-    plan = _compared(book, used.sel(time=slice(archived_to)), levels.sel(time=slice(last)), policy)
-    if not (policy.restate or levels.equals(offered := overlaid(used, given, restate=True))):
-        sides = used.sel(time=slice(archived_to)), offered.sel(time=slice(last))
-        restated = _compared(book, *sides, policy).differences.restated
+    levels, offered = (overlaid(used, given, restate) for restate in (policy.restate, True))
+    plan = compared(used, levels)
+    if not (policy.restate or offered.where(archived.notnull()).equals(archived)):
+        restated = compared(archived, offered).differences.restated
         plan = replace(plan, differences=replace(plan.differences, restated=restated))
+    for row, day, _, move in plan.differences.suspects:
+        rate = np.log(levels[row, days_of(levels).searchsorted(day)].item())
+        if _is_about_inverse(rate - move, rate) and not plan.is_waiting[row]:
+            detail = "is about the inverse of its last rate. If it is false, give the right one"
+            notices.append(Notice(Finding.MAY_BE_INVERTED, names[row], day, detail))
     levels = used.where(xr.DataArray(plan.is_waiting, dims="asset"), levels)
     is_quoted = levels.notnull().any("asset") | levels["time"].isin(kept["time"].to_numpy())
-    return panel_table(levels.isel(time=is_quoted.to_numpy())), plan
+    table = panel_table(levels.isel(time=is_quoted.to_numpy()))
+    is_new = (levels.notnull() & (levels != used))[: len(kept)]
+    reached = min(days_of(levels)[is_new.any("asset").to_numpy()], default=math.inf)
+    if policy.restate:
+        reached = min(reached, stale_from)
+    elif stale_from < math.inf:
+        table.attrs[CORRECTED_FROM] = stale_from
+    return book.with_tables(**{RATES: table}), plan, reached
+
+
+def _logs(rates: xr.DataArray) -> pd.DataFrame:
+    """Return the rates' logarithms, with a row for each day."""
+    return pd.DataFrame(np.log(rates.where(rates > 0).to_numpy().T))
+
+
+def _is_about_inverse(before: Any, after: Any) -> Any:
+    """Whether one logarithm of a rate is that of the other's inverse, but for a day's move."""
+    return abs(after + before) < abs(after - before) / 3
+
+
+def _is_false(kept: xr.DataArray, given: xr.DataArray) -> Bools:
+    """Say which kept rates the given ones take back to near the last rate that both agree on."""
+    old, new = _logs(kept), _logs(given)
+    is_disputed = abs(old - new) > _LEAST_ERROR
+    agreed = old.mask(is_disputed).ffill()
+    return np.asarray(is_disputed & (3 * abs(new - agreed) < abs(old - agreed))).T
 
 
 def _upright(kept: xr.DataArray, given: xr.DataArray, notices: list[Notice]) -> xr.DataArray:
-    """Invert the rates that are the inverse of the kept ones on all of two or more shared days."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        old, new = np.log(kept.to_numpy()), np.log(given.to_numpy())
-    is_shared = np.isfinite(old + new)
-    is_inverse = (np.abs(old + new) < _ROUNDING) & (np.abs(old - new) > 2 * _ROUNDING)
-    rows = (is_inverse == is_shared).all(axis=1) & (is_shared.sum(axis=1) > 1)
+    """Invert the rates that are the inverse of the kept ones on all the days that they share.
+
+    If the kept ones have lately turned over themselves, it is they that are wrong.
+    """
+    old, new = _logs(kept), _logs(given)
+    is_shared, recent = (
+        (old + new).notna(),
+        old.ffill()[-_RECENT_DAYS - len(new.dropna(how="all")) :],
+    )
+    is_inverse = (abs(old + new) < _ROUNDING) & (abs(old - new) > 2 * _ROUNDING)
+    has_turned = _is_about_inverse(recent.shift(), recent) & (abs(recent.diff()) > _LEAST_ERROR)
+    rows = ((is_inverse == is_shared).all() & is_shared.any() & ~has_turned.any()).to_numpy()
     for row in np.flatnonzero(rows):
-        name, day = given.indexes["asset"][row], days_of(given)[is_shared[row].argmax()]
+        name, day = (
+            given.indexes["asset"][row],
+            days_of(given)[is_shared.to_numpy()[:, row].argmax()],
+        )
         detail = "is quoted the other way round than in the archive, and was inverted"
         notices.append(Notice(Finding.INVERTED_RATE, name, day, detail))
     return given.where(xr.DataArray(~rows, dims="asset"), 1 / given)

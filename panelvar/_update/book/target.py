@@ -45,7 +45,7 @@ from panelvar._update.book.figures import (
 )
 from panelvar._update.book.notices import Finding, Notice
 from panelvar._update.book.panels import Panels
-from panelvar._update.book.prices import with_night_prices
+from panelvar._update.book.prices import doubtful_moves, with_night_prices
 from panelvar._update.book.rates import night_rates
 from panelvar._update.book.tables import (
     IMPLIED_SPLITS,
@@ -131,6 +131,7 @@ class BookTarget:
             name: x for name, x in universe.coords.variables.items() if x.dims != (OTHERS_SECTOR,)
         }
         self.labels = blank_like(self._book.panels, labels, self._book.panels.attrs)
+        self.unkept = set(names_of(universe)) - set(names_of(self._book.panels))
 
     @cached_property
     def as_of(self) -> xr.DataArray:
@@ -223,6 +224,8 @@ class BookTarget:
 
         kept = list(dict.fromkeys([*names_of(old.panels), *book.wanted(news.controls, *traded)]))
         book = book.with_tables(**{RETURNS: old.tables[RETURNS].reindex(asset=np.array(kept))})
+        if is_recounted := restate and _has_all_history(old.tables[UNIVERSE], new):
+            book = book.with_tables(**{UNIVERSE: on_labels(None, labels)})
         others, due, reached = _others(book, new, kept)
         own = _held_for_splits(book, _narrowed(new, book.panels), notices)
         # The series have their new names already, and reconciling must not change them again.
@@ -231,25 +234,24 @@ class BookTarget:
             reconcile(Panels(self.settings, book.panels), renamed, news.policy, due), new=own
         )
         time = plan.template["time"].to_numpy()
-        rates, of_rates = night_rates(book, news, time, notices)
-        book = book.with_tables(
-            **{RETURNS: _updated_series(plan)} | ({RATES: rates} if rates else {})
-        )
-        universe = on_labels(
-            book.tables[UNIVERSE], labels.drop_dims("time").assign_coords(time=time)
-        )
+        book, of_rates, rates_from = night_rates(book, news, time, notices)
+        book = book.with_tables(**{RETURNS: _updated_series(plan)})
+        labels = labels.drop_dims("time").assign_coords(time=time)
+        universe = on_labels(book.tables[UNIVERSE], labels)
         others = others.isel(time=np.isin(days_of(others), day_numbers(time)))
         universe = counting(universe, others, self.settings, book.levels(RATES), old.levels(RATES))
         book = with_night_prices(book.with_tables(**{UNIVERSE: universe}), plan, restate, notices)
 
-        reached = min(reached, _first_change(old, book))
+        reached = min(reached, rates_from, _first_change(old, book))
         for given in traded:
             holdings, is_restated = positions.joined(book, given, archived_to, restate, notices)
             book = book.with_tables(**{POSITIONS: holdings_table(holdings)})
             reached = -math.inf if is_restated else reached
+        notices += doubtful_moves(book, plan, restate)
         days = [reached, *(r.first for r in new.repairs.new if r.asset in ("", *kept))]
-        if restate and min(days) <= new.repairs.archived_to:
-            reached = -math.inf  # a split that comes late changes what undated shares were worth
+        # A split that comes late changes what undated shares were worth.
+        if is_recounted or (restate and min(days) <= new.repairs.archived_to):
+            reached = -math.inf
         return _Night(book, plan, of_rates, reached, notices)
 
     def _extended_labels(self, new: AdmittedData) -> xr.Dataset:
@@ -324,6 +326,16 @@ def _renamed(book: ArchivedBook, new_names: Mapping[str, str]) -> ArchivedBook:
         proxies = present(proxies)
     settings = replace(book.settings, book=replace(book.rules, proxies=proxies))
     return replace(book.with_tables(**tables), settings=settings)
+
+
+def _has_all_history(universe: xr.Dataset, new: AdmittedData) -> bool:
+    """Whether the data have all that the universe's sums count, so that they can be made anew."""
+    counted_to = universe[COUNTED_TO].to_series().loc[lambda days: days > NEVER]
+    panel = new.panel
+    if days_of(panel)[int(new.are_prices)] > days_of(universe)[0] or counted_to.empty:
+        return False
+    days = xr.DataArray(days_of(panel), dims="time").where(panel.notnull()).max("time")
+    return bool((days.to_series().reindex(counted_to.index) >= counted_to).all())
 
 
 def _others(
@@ -406,9 +418,9 @@ def _updated_series(plan: Plan) -> xr.Dataset:
 
 
 def _first_change(old: ArchivedBook, new: ArchivedBook) -> float:
-    """Return the first day on which a series or a rate that `old` has differs, or that it lacks."""
+    """Return the first day on which a series that `old` has differs, or that it lacks."""
     days = [days_of(old.panels)[-1] + 1, *np.setdiff1d(days_of(new.panels), days_of(old.panels))]
-    for kind in old.tables.keys() & {RETURNS, PRICES, RATES}:
+    for kind in old.tables.keys() & {RETURNS, PRICES}:
         now = new.tables[kind].sel(asset=old.tables[kind].indexes["asset"])
         then = old.tables[kind].reindex(time=now["time"].to_numpy())
         for name, array in now.items():
