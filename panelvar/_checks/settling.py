@@ -113,12 +113,25 @@ def settle(repairs: Sequence[Repair], quoted: Floats, days: Ints) -> Settled:
 def splits_of_shares(splits: Sequence[Repair], quoted: xr.DataArray) -> list[Repair]:
     """Return the splits by which holdings grow, settled by the prices as `adjust_prices` does.
 
-    Of lazy prices, those of the assets with a split are read at once. A split that they leave
-    undecided is refused, since the number of shares is then unknown.
+    A split that they leave undecided is refused, since the number of shares is then unknown.
+    """
+    settled, undecided = settled_splits(splits, quoted)
+    for split, doubt in undecided.items():
+        if not split.commit:
+            raise InputError(doubt.refusal([split]))
+    return settled
+
+
+def settled_splits(
+    splits: Sequence[Repair], quoted: xr.DataArray
+) -> tuple[list[Repair], dict[Repair, Doubt]]:
+    """Return the splits as the prices settle them, and why they leave some undecided.
+
+    Of lazy prices, those of the assets with a split are read at once.
     """
     names = quoted["asset"].to_numpy().astype(str)
     rows = np.flatnonzero(np.isin(names, [split.asset for split in splits]))
-    by_asset = defaultdict(list)
+    by_asset, undecided = defaultdict(list), dict[Repair, Doubt]()
     for split in splits:
         by_asset[split.asset].append(split)
     days = day_numbers(quoted["time"].to_numpy())
@@ -127,11 +140,9 @@ def splits_of_shares(splits: Sequence[Repair], quoted: xr.DataArray) -> list[Rep
         values = quoted.isel(asset=batch).compute(scheduler="synchronous").to_numpy()
         for name, prices in zip(names[batch].tolist(), values, strict=True):
             settled = settle(by_asset[name], prices, days)
-            for doubt, split in settled.doubts:
-                if doubt.is_undecided and not split.commit:
-                    raise InputError(doubt.refusal([split]))
+            undecided |= {split: doubt for doubt, split in settled.doubts if doubt.is_undecided}
             by_asset[name] = settled.events + settled.unseen
-    return [split for own in by_asset.values() for split in own]
+    return [split for own in by_asset.values() for split in own], undecided
 
 
 def _is_large(event: Repair) -> bool:

@@ -18,6 +18,7 @@ class Finding(enum.StrEnum):
     ENDED = enum.auto()
     NO_PRICES = enum.auto()
     LEFT_OUT = enum.auto()
+    # From here on, the night has settled what it found.
     SHORT_HISTORY = enum.auto()
     RESTATED_POSITIONS = enum.auto()
     RESPELT = enum.auto()
@@ -27,16 +28,7 @@ class Finding(enum.StrEnum):
     @property
     def needs_attention(self) -> bool:
         """Whether tomorrow's figures rest on a guess or a stand-in that someone should check."""
-        return self not in _SETTLED
-
-
-_SETTLED = {
-    Finding.SHORT_HISTORY,
-    Finding.RESTATED_POSITIONS,
-    Finding.RESPELT,
-    Finding.RESCALED,
-    Finding.INVERTED_RATE,
-}
+        return list(Finding).index(self) < list(Finding).index(Finding.SHORT_HISTORY)
 
 
 class Notice(NamedTuple):

@@ -168,9 +168,8 @@ def _implied_split(old: Floats, new: Floats, days: Ints) -> tuple[int, float] | 
         later = shared[-1] + 1 + np.flatnonzero(LOG.is_level(new[shared[-1] + 1 :]))
         if not len(later):
             return days[-1] + 1, ratio
-        is_misprint = abs(scale) > LEAST_SPLIT and _is_near(
-            math.log(new[later[0]] / new[shared[-1]]), scale
-        )
+        step = math.log(new[later[0]] / new[shared[-1]])
+        is_misprint = abs(scale) > LEAST_SPLIT and _is_near(step, scale)
         return None if is_misprint else (days[later[0]], ratio)
     eve, day = shared[is_scaled.argmin() - 1], shared[is_scaled.argmin()]
     agrees_since = (np.abs(scales[is_scaled.argmin() :]) < abs(scale) / 3).all()
@@ -192,15 +191,11 @@ def _as_split(scale: float) -> float | None:
 
 def _gives_way(implied: Repair, declared: Sequence[Repair], prices: xr.DataArray) -> bool:
     """Whether an implied split has now been declared. The step in `prices` then goes to its day."""
-    row, days = (
-        prices.variable[prices.indexes["asset"].get_loc(implied.asset)].values,
-        days_of(prices),
-    )
+    row, days = prices.sel(asset=implied.asset).to_numpy(), days_of(prices)  # a view
     for split in declared:
-        is_alike = split.asset == implied.asset and is_same_size(
-            "split", split.amount, implied.amount
-        )
-        if not is_alike or abs(split.first - implied.first) > _NEARBY or split.first > days[-1]:
+        is_near = split.asset == implied.asset and abs(split.first - implied.first) <= _NEARBY
+        is_alike = is_near and is_same_size("split", split.amount, implied.amount)
+        if not is_alike or split.first > days[-1]:
             continue
         quoted = LOG.is_level(row)
         day, own_day = days[quoted].searchsorted([split.first, implied.first])

@@ -1,7 +1,7 @@
 """The tables that a book's archive keeps beside its result, and the book that they describe."""
 
 import json
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,7 +13,7 @@ import xarray as xr
 from panelvar._archive.templates import days_of
 from panelvar._checks.renaming import renames_until, under_new_names
 from panelvar._checks.scaling import repaired_fields
-from panelvar._checks.settling import settle
+from panelvar._checks.settling import settled_splits
 from panelvar._files.tables.corporate_actions import CONFIRMED
 from panelvar._files.tables.events import Repair
 from panelvar._forecast.inputs import recorded_inputs
@@ -173,7 +173,8 @@ class ArchivedBook:
         """The splits by which shares grow: those that the prices bear out, and those they imply."""
         splits = self.declared_splits
         if splits and (prices := self.levels(PRICES)) is not None:
-            splits = settled_splits(splits, prices)[0]
+            splits, undecided = settled_splits(splits, prices)
+            splits = [s for s in splits if occasion_of(s) not in map(occasion_of, undecided)]
         return [*splits, *self.listed_splits(IMPLIED_SPLITS)]
 
     @property
@@ -222,27 +223,6 @@ class ArchivedBook:
         if not large:
             return returns
         return repaired_fields({"price": returns}, large, are_prices=False)["price"]
-
-
-def settled_splits(
-    splits: Collection[Repair], prices: xr.DataArray
-) -> tuple[list[Repair], list[Repair]]:
-    """Return the splits as the prices bear them out, and those that they leave undecided."""
-    decided, undecided, days = [], [], days_of(prices)
-    for asset, own in _by_asset(splits).items():
-        settled = settle(own, prices.variable[prices.indexes["asset"].get_loc(asset)].values, days)
-        doubted = [split for doubt, split in settled.doubts if doubt.is_undecided]
-        found = settled.events + settled.unseen
-        decided += [s for s in found if occasion_of(s) not in map(occasion_of, doubted)]
-        undecided += doubted
-    return decided, undecided
-
-
-def _by_asset(splits: Iterable[Repair]) -> dict[str, list[Repair]]:
-    found: dict[str, list[Repair]] = {}
-    for split in splits:
-        found.setdefault(split.asset, []).append(split)
-    return found
 
 
 def _latest_first(holdings: Holdings) -> Holdings:

@@ -21,6 +21,7 @@ from panelvar._archive.templates import (
     with_wide_marks,
 )
 from panelvar._archive.transaction import Transaction
+from panelvar._checks.settling import settled_splits
 from panelvar._errors import InputError
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
@@ -53,7 +54,6 @@ from panelvar._update.book.tables import (
     RUN_SPLITS,
     UNIVERSE,
     ArchivedBook,
-    settled_splits,
     table_name,
 )
 from panelvar._update.book.undoing import undo_table, undone
@@ -100,10 +100,6 @@ def _check_updatable(archive: Archive) -> None:
             "and positions behind it. Release 0.1.0 kept none, and none are kept for a part or "
             "a copy of a result. Compute the book again, and save it whole"
         )
-
-
-def _undo_name(commit: int) -> str:
-    return f"undo-{commit}"
 
 
 @dataclass(frozen=True)
@@ -161,7 +157,7 @@ class BookTarget:
                 {**one.tables, _RESULT: risk.drop_vars(figure_names(risk))}
                 for one, risk in ((before, self._result), (book, result))
             ]
-            transaction.put_table(_undo_name(transaction.number), undo_table(*sides))
+            transaction.put_table(f"undo-{transaction.number}", undo_table(*sides))
             self._put(book, result)
             transaction.publish()
         day = days_of(before.panels)[-1]
@@ -184,7 +180,7 @@ class BookTarget:
     def undo(self, updates: Sequence[Commit]) -> None:
         """Put back what the updates changed. Those of format 2 kept nothing for that."""
         archive, first = self._archive, updates[0].number
-        names = [_undo_name(update.number) for update in reversed(updates)]
+        names = [f"undo-{update.number}" for update in reversed(updates)]
         tables = archive.tables(name for name in names if name in archive.manifest.tables)
         state = {**self._book.tables, _RESULT: self._result.drop_vars(figure_names(self._result))}
         for name, table in tables.items():
@@ -306,11 +302,8 @@ def _renamed(book: ArchivedBook, new_names: Mapping[str, str]) -> ArchivedBook:
     def present(name: str) -> str:
         return new_names.get(name, name)
 
-    tables = {
-        kind: relabelled(table, new_names)
-        for kind, table in book.tables.items()
-        if kind in (RETURNS, PRICES, UNIVERSE)
-    }
+    of_series = book.tables.keys() & {RETURNS, PRICES, UNIVERSE}
+    tables = {kind: relabelled(book.tables[kind], new_names) for kind in of_series}
     for name in tables[RETURNS].attrs.keys() & {RUN_SPLITS, IMPLIED_SPLITS}:
         splits = [[present(asset), *rest] for asset, *rest in json.loads(book.panels.attrs[name])]
         tables[RETURNS] = tables[RETURNS].assign_attrs({name: json.dumps(splits)})
