@@ -180,12 +180,12 @@ def _of_block(
             _refuse_unadjusted(name, days, steps, undone, returns[row])
         likely = np.abs(steps - returns[row]) > LEAST_SPLIT
         if splits is None:
-            likely |= is_a_usual_split(steps)
+            likely |= _is_a_usual_split(steps)
         results["splits"][row, 1:] = np.cumsum(likely)
     return results
 
 
-def is_a_usual_split(steps: Floats) -> Bools:
+def _is_a_usual_split(steps: Floats) -> Bools:
     """Return which steps of the log price have about the size of a common split."""
     sizes = np.abs(steps)[:, None]
     near = (np.abs(sizes - _USUAL_SPLITS) < _NEAR).any(axis=1)

@@ -118,14 +118,15 @@ class Update:
 
     @property
     def needs_attention(self) -> bool:
-        """Whether a suspect move is held back, a kept stress lacks a P&L, or a notice says so."""
+        """Whether a suspect move is held or a book's, a stress lacks a P&L, or a notice says so."""
         stresses = self.stresses
         if (
             stresses is not None
             and (stresses["pnl"].isnull() & (stresses["kind"] != "worst")).any()
         ):
             return True
-        return bool(self.suspects["held"].any() or self.notices["attention"].any())
+        is_suspect = self.suspects["held"] | (self.book is not None)
+        return bool(is_suspect.any() or self.notices["attention"].any())
 
     def to_dict(self) -> dict[str, Any]:
         """All but the figures and their unit, in JSON's types. A table is a list of rows."""

@@ -187,9 +187,9 @@ def test_shares_that_lag_a_split_beside_a_market_value_are_no_sale(tmp_path, tru
     np.testing.assert_allclose(done.tomorrow["amount"], truth["amount"])
 
 
-def test_a_holding_with_a_likely_split_or_a_false_price_calls_for_attention(path):
+def test_a_holding_with_a_suspect_move_or_a_false_price_calls_for_attention(path):
     done = pv.update(path, split(RUN, 4)[0][RUN - 3 : RUN + 1])
-    assert (found(done)[-1], done.needs_attention) == (["likely_split", "A0"], True)
+    assert (found(done)[-1], done.needs_attention) == (["suspect_move", "A0"], True)
     done = pv.update(path, PRICES[RUN - 3 :])
     assert (found(done)[-1], done.needs_attention) == (["false_price", "A0"], True)
     assert not pv.update(path, PRICES[RUN - 3 :], restate=True).needs_attention
@@ -305,7 +305,7 @@ def test_a_false_rate_is_held_or_named_and_its_correction_counts_at_once(book):
     done = pv.update(book, PRICES[-6:-1], exchange_rates=false, on_suspect="hold")
     assert found(done) == [["suspect_held", "EUR"]]
     done = pv.update(book, PRICES[-6:-1], exchange_rates=false)
-    assert (found(done)[-1], done.needs_attention) == (["may_be_inverted", "EUR"], True)
+    assert (found(done)[-1], done.needs_attention) == (["suspect_move", "EUR"], True)
     before = stored(book)["returns"]
     assert found(pv.update(book, PRICES[-6:], exchange_rates=true[-2:])) == [["restated", "EUR"]]
     assert_figures(book, expected, ["next_value_at_risk"])

@@ -11,8 +11,6 @@ class Finding(enum.StrEnum):
     UNDECIDED_SPLIT = enum.auto()
     CARRIED_THROUGH_SPLIT = enum.auto()
     MAY_PREDATE_SPLIT = enum.auto()
-    LIKELY_SPLIT = enum.auto()
-    MAY_BE_INVERTED = enum.auto()
     FALSE_PRICE = enum.auto()
     REGROUPED = enum.auto()
     ENDED = enum.auto()

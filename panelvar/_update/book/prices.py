@@ -17,7 +17,7 @@ from panelvar._errors import InputError
 from panelvar._files.tables.corporate_actions import CONFIRMED, is_same_size
 from panelvar._files.tables.events import Repair
 from panelvar._panel.provenance import names_of, occasion_of
-from panelvar._portfolio.market import LEAST_SPLIT, is_a_usual_split, later_growth
+from panelvar._portfolio.market import LEAST_SPLIT, later_growth
 from panelvar._portfolio.provenance import PRICES, RETURNS, panel_table, splits_as_text
 from panelvar._portfolio.series import CURRENCY, Facts
 from panelvar._series.kinds import LOG, is_absolute
@@ -91,30 +91,18 @@ def with_night_prices(
     return book.with_tables(**{PRICES: panel_table(prices), RETURNS: returns})
 
 
-def doubtful_moves(book: ArchivedBook, plan: Plan, restate: bool) -> list[Notice]:
-    """Name the holdings whose figures rest on what is most likely no move of the market."""
-    names, found, held = names_of(plan.template), plan.differences, book.holdings
-    days, is_log = days_of(plan.template), ~is_absolute(plan.template).to_numpy()
-    moves, stale = found.suspects, found.restated.get("returns", NO_CHANGES)
-    is_split = is_a_usual_split(moves["new"]) & ~plan.is_waiting[moves["row"]]
-    is_false = ~(3 * abs(stale["new"]) > abs(stale["old"])) & (abs(stale["old"]) > LEAST_SPLIT)
-    kinds = {
-        Finding.LIKELY_SPLIT: (
-            moves[is_split],
-            "has moved as by a split, and is measured as if that were real. If it is not, give "
-            "the split with --events or the right price, and --restate",
-        ),
-        Finding.FALSE_PRICE: (
-            stale[is_false & (not restate)],
-            "has a move that the new prices take back, and is measured with it until --restate",
-        ),
-    }
-    assets, splits = held_assets(held, days[-1]), {(s.asset, s.first) for s in book.splits}
+def false_prices(book: ArchivedBook, plan: Plan) -> list[Notice]:
+    """Name the holdings that have a large archived move which the night's data take back."""
+    names, cells = names_of(plan.template), plan.differences.restated.get("returns", NO_CHANGES)
+    is_false = (abs(cells["old"]) > LEAST_SPLIT) & ~(3 * abs(cells["new"]) > abs(cells["old"]))
+    is_false &= ~is_absolute(plan.template).to_numpy()[cells["row"]]
+    held = held_assets(book.holdings, days_of(plan.template)[-1])
+    splits = {(split.asset, split.first) for split in book.splits}  # which count at once
+    detail = "has a move that the new prices take back, and is measured with it until --restate"
     return [
-        Notice(finding, names[row], day, detail)
-        for finding, (cells, detail) in kinds.items()
-        for row, day in cells[["row", "day"]].tolist()
-        if is_log[row] and names[row] in assets and (names[row], day) not in splits
+        Notice(Finding.FALSE_PRICE, names[row], day, detail)
+        for row, day in cells[is_false][["row", "day"]].tolist()
+        if names[row] in held and (names[row], day) not in splits
     ]
 
 

@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -76,11 +75,6 @@ def night_rates(
     if not (policy.restate or offered.where(archived.notnull()).equals(archived)):
         restated = compared(archived, offered).differences.restated
         plan = replace(plan, differences=replace(plan.differences, restated=restated))
-    for row, day, _, move in plan.differences.suspects:
-        rate = np.log(levels[row, days_of(levels).searchsorted(day)].item())
-        if _is_about_inverse(rate - move, rate) and not plan.is_waiting[row]:
-            detail = "is about the inverse of its last rate. If it is false, give the right one"
-            notices.append(Notice(Finding.MAY_BE_INVERTED, names[row], day, detail))
     levels = used.where(xr.DataArray(plan.is_waiting, dims="asset"), levels)
     is_quoted = levels.notnull().any("asset") | levels["time"].isin(kept["time"].to_numpy())
     table = panel_table(levels.isel(time=is_quoted.to_numpy()))
@@ -96,11 +90,6 @@ def night_rates(
 def _logs(rates: xr.DataArray) -> pd.DataFrame:
     """Return the rates' logarithms, with a row for each day."""
     return pd.DataFrame(np.log(rates.where(rates > 0).to_numpy().T))
-
-
-def _is_about_inverse(before: Any, after: Any) -> Any:
-    """Whether one logarithm of a rate is that of the other's inverse, but for a day's move."""
-    return abs(after + before) < abs(after - before) / 3
 
 
 def _is_false(kept: xr.DataArray, given: xr.DataArray) -> Bools:
@@ -122,7 +111,8 @@ def _upright(kept: xr.DataArray, given: xr.DataArray, notices: list[Notice]) -> 
         old.ffill()[-_RECENT_DAYS - len(new.dropna(how="all")) :],
     )
     is_inverse = (abs(old + new) < _ROUNDING) & (abs(old - new) > 2 * _ROUNDING)
-    has_turned = _is_about_inverse(recent.shift(), recent) & (abs(recent.diff()) > _LEAST_ERROR)
+    steps = abs(recent.diff())
+    has_turned = (steps > _LEAST_ERROR) & (3 * abs(recent + recent.shift()) < steps)
     rows = ((is_inverse == is_shared).all() & is_shared.any() & ~has_turned.any()).to_numpy()
     for row in np.flatnonzero(rows):
         name, day = (

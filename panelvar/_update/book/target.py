@@ -46,7 +46,7 @@ from panelvar._update.book.figures import (
 )
 from panelvar._update.book.notices import Finding, Notice
 from panelvar._update.book.panels import Panels
-from panelvar._update.book.prices import doubtful_moves, with_night_prices
+from panelvar._update.book.prices import false_prices, with_night_prices
 from panelvar._update.book.rates import night_rates
 from panelvar._update.book.tables import (
     IMPLIED_SPLITS,
@@ -243,7 +243,7 @@ class BookTarget:
             holdings, is_restated = positions.joined(book, given, archived_to, restate, notices)
             book = book.with_tables(**{POSITIONS: holdings_table(holdings)})
             reached = -math.inf if is_restated else reached
-        notices += doubtful_moves(book, plan, restate)
+        notices += [] if restate else false_prices(book, plan)
         days = [reached, *(r.first for r in new.repairs.new if r.asset in ("", *kept))]
         # A split that comes late changes what undated shares were worth.
         if is_recounted or (restate and min(days) <= new.repairs.archived_to):
