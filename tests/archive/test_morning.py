@@ -202,7 +202,7 @@ def test_every_doubt_is_on_the_screen_and_every_warning_in_the_json(command, pri
         f"portfolio old.csv {book} -o fund": ["A2 (", "treated as missing: A1"],
         "update fund new.csv --json -": ["A2 (", "suspect move"],
     }.items():
-        out, err = command(line)
+        out, err = command(line, 4 if line.startswith("update") else 0)
         warnings = strict_json(out)["warnings"]
         told = [x.removeprefix("panelvar: warning: ") for x in err.splitlines() if "warning: " in x]
         assert set(told) <= set(warnings)
