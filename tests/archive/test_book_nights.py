@@ -136,6 +136,14 @@ def test_a_false_price_that_is_corrected_is_no_split(path, truth):
     assert done.tomorrow["amount"].equals(truth["amount"])
 
 
+def test_a_misprint_on_the_only_shared_day_is_no_split(path, truth):
+    night = PRICES[RUN - 1 :].copy()
+    night.iloc[0, 0] /= 4
+    done = pv.update(path, night)
+    assert found(done) == [["suspect_move", "A0"]]
+    assert done.tomorrow["amount"].equals(truth["amount"])
+
+
 @pytest.mark.parametrize("is_declared", [True, False])
 def test_a_split_that_comes_late_counts_tomorrow_and_in_the_past_if_restated(
     path, truth, is_declared
@@ -166,10 +174,12 @@ def test_positions_that_lag_a_split_are_no_sale_unless_they_are_dated_and_restat
 
 
 @pytest.mark.parametrize(
-    ("ratio", "given", "shares"), [(4, 1050, 4200), (4, 1200, 1200), (1.5, 1050, 1050)]
+    ("day", "ratio", "given", "shares"),
+    [(RUN, 4, 1050, 4200), (RUN, 4, 1200, 1200), (RUN, 1.5, 1050, 1050), (50, 4, 1050, 1050)],
 )
-def test_nearly_the_old_shares_lag_a_large_split(path, ratio, given, shares):
-    quoted, event = split(RUN, ratio)
+def test_nearly_the_old_shares_lag_a_large_split_for_a_week(tmp_path, day, ratio, given, shares):
+    quoted, event = split(day, ratio)
+    pv.save(run(PRICES[:day]), path := tmp_path)
     done = pv.update(path, quoted, events=event, positions=HELD.assign(quantity=[given, 500]))
     assert done.needs_attention
     assert done.tomorrow["amount"][0, 0] == pytest.approx(shares * quoted.iloc[-1, 0])
@@ -267,6 +277,7 @@ def test_the_whole_history_restates_a_series_that_is_not_kept(tmp_path):
 def test_a_holding_that_has_ended_is_proxied_named_and_calls_for_attention(tmp_path, capsys):
     prices = PRICES.rename_axis("date").copy()
     prices.loc[DATES[45] :, "A1"] = np.nan
+    prices.loc[: DATES[5], "A0"] = np.nan  # so that the proxy changes archived days too
     pv.save(run(prices[:46]), tmp_path / "book")
     prices[40:].to_csv(tmp_path / "night.csv")
     assert main(["update", str(tmp_path / "book"), str(tmp_path / "night.csv")]) == 4
@@ -328,6 +339,15 @@ def test_a_rate_that_has_ended_calls_for_attention(tmp_path):
     pv.save(measured(PRICES[:45], rates[:45]), tmp_path)
     done = pv.update(tmp_path, PRICES[40:], exchange_rates=rates[["GBP"]])
     assert (found(done), done.needs_attention) == ([["ended", "EUR"]], True)
+
+
+def test_a_volatility_series_that_has_ended_calls_for_attention(tmp_path):
+    prices = PRICES.assign(VOL=20 * PRICES["A2"] / PRICES["A2"].iloc[0])
+    terms = {"put_call": "call", "strike": 50, "expiry": DATES[-1] + pd.Timedelta(days=90)}
+    book = HELD[:1].assign(**terms, multiplier=1, implied_volatility=0.2, volatility_series="VOL")
+    pv.save(run(prices[:45], book), tmp_path)
+    done = pv.update(tmp_path, PRICES[40:])
+    assert (found(done), done.needs_attention) == ([["ended", "VOL"]], True)
 
 
 def test_an_expired_option_is_named_by_its_row_in_the_nights_file(path):

@@ -14,7 +14,7 @@ from panelvar._forecast.settings import AUTO, Settings
 from panelvar._panel.outcomes import OUTCOME
 from panelvar._portfolio.book import POLICIES, UncoveredError
 from panelvar._portfolio.currencies import Exchange, has_settled_amounts
-from panelvar._portfolio.holdings import Holdings
+from panelvar._portfolio.holdings import VOLATILITY_SERIES, Holdings
 from panelvar._portfolio.preparing import checked_arguments
 from panelvar._portfolio.provenance import RATES, RETURNS
 from panelvar._portfolio.risk import measured
@@ -165,8 +165,9 @@ def coverage_notices(book: ArchivedBook, bought: set[str], result: xr.Dataset) -
 
 
 def held_assets(holdings: Holdings, day: int) -> set[str]:
-    """Name the assets of the rows that are held after a day's close."""
+    """Name the assets and the volatility series of the rows that are held after a day's close."""
     sizes = sum(np.abs(holdings.number(name, 0)) for name in ("amount", "quantity", "dv01"))
     rows = holdings.is_current() & (sizes > 0) & ~(holdings.number("expiry") <= day)
     rows &= ~holdings.is_kind(lambda kind: kind.is_cash)
-    return set(holdings.text("asset")[rows].tolist())
+    names = (holdings.text(column)[rows].tolist() for column in ("asset", VOLATILITY_SERIES))
+    return set().union(*names) - {""}
