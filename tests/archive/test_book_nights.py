@@ -277,7 +277,7 @@ def test_the_whole_history_restates_a_series_that_is_not_kept(tmp_path):
 def test_a_holding_that_has_ended_is_proxied_named_and_calls_for_attention(tmp_path, capsys):
     prices = PRICES.rename_axis("date").copy()
     prices.loc[DATES[45] :, "A1"] = np.nan
-    prices.loc[: DATES[5], "A0"] = np.nan  # so that the proxy changes archived days too
+    prices.loc[: DATES[2], "A0"] = np.nan  # so that the proxy changes archived days too
     pv.save(run(prices[:46]), tmp_path / "book")
     prices[40:].to_csv(tmp_path / "night.csv")
     assert main(["update", str(tmp_path / "book"), str(tmp_path / "night.csv")]) == 4
