@@ -277,12 +277,13 @@ def test_the_whole_history_restates_a_series_that_is_not_kept(tmp_path):
 def test_a_holding_that_has_ended_is_proxied_named_and_calls_for_attention(tmp_path, capsys):
     prices = PRICES.rename_axis("date").copy()
     prices.loc[DATES[45] :, "A1"] = np.nan
-    prices.loc[: DATES[2], "A0"] = np.nan  # so that the proxy changes archived days too
-    pv.save(run(prices[:46]), tmp_path / "book")
+    prices.loc[DATES[25] :, "A2"] = np.nan  # so that the proxy changes archived days too
+    book = pd.concat([HELD.replace("A1", "A2").assign(date=DATES[40]), HELD.assign(date=DATES[43])])
+    pv.save(run(prices[:46], book), tmp_path / "book")
     prices[40:].to_csv(tmp_path / "night.csv")
     assert main(["update", str(tmp_path / "book"), str(tmp_path / "night.csv")]) == 4
     assert "A1" in capsys.readouterr().out
-    expected = run(prices, uncovered="proxy")
+    expected = run(prices, book, uncovered="proxy")
     assert_figures(tmp_path / "book", expected, ["value_at_risk", "next_quality"])
     assert found(pv.update(tmp_path / "book", prices[-3:])) == [["ended", "A1"]]
 
