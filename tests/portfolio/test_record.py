@@ -117,7 +117,8 @@ def test_the_commands_print_limits_and_changes(tmp_path, monkeypatch, capsys):
     night = ["update", "book/", "new.csv", "--positions", "today.csv", "--json", "out.json"]
     assert main([*night, *limits, "-v"]) == 6
     printed = capsys.readouterr().out
-    assert "before: Tech (1-day 99% VaR, hs250)\n" in printed
+    (row,) = (line for line in printed.splitlines() if line.startswith("Tech   1-day 99% VaR"))
+    assert row.endswith("breach, new")
     assert "positions that did most" in printed
     used = json.loads((tmp_path / "out.json").read_text())["limits"]
     assert [row["status"] for row in used] == ["breach", "within"]
