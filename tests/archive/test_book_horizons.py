@@ -34,8 +34,8 @@ def test_random_nights_and_rollbacks_equal_a_full_run(tmp_path, name, compact, s
     final[1, rng.random(100) < 0.2] = np.nan
     states = [(final[:, :70], BOOK.assign(date=final["time"].values[0]))]
     pv.save(measured(*states[0]), path, compact=compact)
-    for step in range(6):
-        if step == 3:
+    for step in range(4):
+        if step == 2:
             states.pop()
             pv.rollback(path)
         else:

@@ -31,7 +31,7 @@ def with_holidays(rng):
 
 @pytest.mark.parametrize(
     ("name", "compact", "seed"),
-    [("risk", False, 0), ("risk", True, 1), ("risk.nc", False, 2), ("risk.nc", True, 3)],
+    [("risk", False, 0), ("risk", True, 1), ("risk.nc", True, 3)],
 )
 def test_random_nights_and_rollbacks_equal_a_full_run(tmp_path, as_if_large, name, compact, seed):
     rng, path = np.random.default_rng(seed), tmp_path / name

@@ -160,7 +160,7 @@ def test_a_day_says_what_its_pnl_lacks_and_a_late_price_can_make_it_an_exception
     second = strict_json(out)
     assert [row["unpriced"] for row in second["pnl"]] == [["A0"], ["A0"], []]
 
-    out, err = command("update fund late.csv --json -")
+    out, err = command("update fund late.csv --json -", 4)  # a fall of 40% is suspect
     rows = [row for row in strict_json(out)["pnl"] if row["revised"]]
     assert [(row["asset"], row["exception"]) for row in rows] == [("total", True), ("x", True)]
     var, later = (night["tomorrow"][0]["value_at_risk"] for night in (first, second))
