@@ -51,7 +51,9 @@ def block_sizes(dataset: xr.Dataset) -> tuple[int, ...]:
 
     A Dataset without assets is one block.
     """
-    if any(array.chunks and "asset" in array.dims for array in dataset.data_vars.values()):
+    if any(
+        array.chunks and "asset" in array.dims for array in dataset.data_vars.variables.values()
+    ):
         return chunk_sizes(dataset)
     assets = dataset.sizes.get("asset", 0)
     size = usual_block_size(assets, dataset.sizes.get("time", 1))

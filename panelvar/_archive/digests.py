@@ -50,7 +50,9 @@ def figures_digest(dataset: xr.Dataset) -> str:
 
 def input_variables(dataset: xr.Dataset) -> list[str]:
     """Name the panels that a forecast follows from: its returns, and its inputs by asset."""
-    daily = [str(name) for name, array in dataset.data_vars.items() if "time" in array.dims]
+    daily = [
+        str(name) for name, array in dataset.data_vars.variables.items() if "time" in array.dims
+    ]
     inputs = [name for name in daily if name.startswith(INPUT_PREFIX)]
     return [n for n in daily if n == "returns" or (n in inputs and "asset" in dataset[n].dims)]
 

@@ -155,7 +155,7 @@ class _Files:
 
     def add_part(self, number: int, block: NewBlock) -> StoredFile:
         # Labels along a dimension of their own may change at an update, and are in the index.
-        used = {dim for array in block.values.data_vars.values() for dim in array.dims}
+        used = {dim for array in block.values.data_vars.variables.values() for dim in array.dims}
         values = block.values.drop_dims(set(block.values.dims) - used - {"asset", "time"})
         write = partial(write_whole, dataset=values, compact=self.compact)
         return replace(self.add(f"part-{number:05}", "nc", write), first_day=block.first_day)
@@ -302,7 +302,7 @@ def _rollback_note(commit: int) -> str:
 
 def _job(dataset: xr.Dataset, sizes: Sequence[int], compact: bool) -> str:
     """A name that two runs share only if they give the same parts from the same returns."""
-    computation = tokenize(*(array.variable for array in dataset.data_vars.values()))
+    computation = tokenize(*dataset.data_vars.variables.values())
     labels = content_digest(xr.Dataset(coords=dataset.coords, attrs=dataset.attrs))
     variables = sorted(layouts(dataset).items())
     identity = repr((__version__, labels, variables, sizes, computation, compact))

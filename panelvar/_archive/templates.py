@@ -23,7 +23,7 @@ def blank_like(
     sizes = {**old.sizes, "asset": coords["asset"].size, "time": coords["time"].size}
     arrays = {
         name: (array.dims, blank([sizes[dim] for dim in array.dims], array.dtype), array.attrs)
-        for name, array in old.data_vars.items()
+        for name, array in old.data_vars.variables.items()
     }
     return xr.Dataset(arrays, coords, attrs)
 
@@ -31,7 +31,7 @@ def blank_like(
 def with_wide_marks(template: xr.Dataset) -> xr.Dataset:
     """Return the template with all the bits of `quality`, of which formats 1 and 2 had 16."""
     widened = {}
-    for name, array in template.data_vars.items():
+    for name, array in template.data_vars.variables.items():
         is_marks = name in ("quality", "next_quality") and "flag_masks" in array.attrs
         if is_marks and array.dtype == np.uint16:
             attrs = array.attrs | {"flag_masks": np.asarray(array.attrs["flag_masks"], Mask)}

@@ -53,12 +53,12 @@ def log_stage(until: float) -> None:
 
 
 def is_lazy(dataset: xr.Dataset) -> bool:
-    return any(array.chunks is not None for array in dataset.data_vars.values())
+    return any(array.chunks is not None for array in dataset.data_vars.variables.values())
 
 
 def chunk_sizes(dataset: xr.Dataset) -> tuple[int, ...]:
     """The number of assets in each Dask chunk of the largest variable, or in one chunk of all."""
-    chunked = [a for a in dataset.data_vars.values() if a.chunks and "asset" in a.dims]
+    chunked = [a for a in dataset.data_vars.variables.values() if a.chunks and "asset" in a.dims]
     if not chunked:
         return (dataset.sizes.get("asset", 0),)
     return tuple(filter(None, max(chunked, key=lambda a: a.size).chunksizes["asset"])) or (0,)

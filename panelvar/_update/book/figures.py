@@ -69,9 +69,11 @@ def continued(
     if since and not (has_past and result["asset"].isin(old["asset"].to_numpy()).all()):
         result = _computed(book, 0, checks_amounts)  # for the past of a new node or variable
     nodes = result.indexes["asset"].intersection(old.indexes["asset"], sort=False)
-    for name in daily_names(old, result):
-        cells = {"asset": nodes, "time": result["time"][: since if name == OUTCOME else first]}
-        result[name].loc[cells] = old[name].sel(cells).to_numpy()
+    names, rows = daily_names(old, result), result.indexes["asset"].get_indexer(nodes)
+    past = old[names].sel(asset=nodes, time=result.indexes["time"][:first]).variables
+    for name in names:
+        days = {"time": slice(since if name == OUTCOME else first)}
+        result.variables[name][{"asset": rows, **days}] = past[name][days]
     return result
 
 
@@ -100,9 +102,9 @@ def daily_names(old: xr.Dataset, new: xr.Dataset) -> list[str]:
     """Name the variables of both results that have a figure for each node and day."""
     return [
         str(name)
-        for name, array in new.items()
+        for name, array in new.data_vars.variables.items()
         if {"asset", "time"} <= set(array.dims) <= _DAILY_DIMS
-        if name in old and old[name].dims == array.dims
+        if name in old and old.variables[name].dims == array.dims
     ]
 
 
@@ -118,7 +120,8 @@ def _computed(book: ArchivedBook, since: int, checks_amounts: bool) -> xr.Datase
     result = measured(*checked, benchmark, since).compute()
     if book.settings.auto_market and given["market"] is not None:
         result.attrs["market"] = AUTO
-    return result.assign({name: result[name].copy() for name in daily_names(result, result)})
+    daily = daily_names(result, result)
+    return result.assign({name: result.variables[name].copy() for name in daily})
 
 
 def coverage_notices(book: ArchivedBook, bought: set[str], result: xr.Dataset) -> list[Notice]:
