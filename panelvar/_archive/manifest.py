@@ -219,6 +219,11 @@ class Manifest:
         withdrawn = self.withdrawn
         return [c for c in self.commits if c.kind == UPDATE and c.number not in withdrawn]
 
+    @property
+    def standing_commits(self) -> list[Commit]:
+        """The run, and then the `standing_updates`."""
+        return [self.commits[0], *self.standing_updates]
+
     def to_json(self) -> str:
         body = {
             "format": FORMAT,

@@ -295,7 +295,7 @@ class Transaction:
     def _keep_figures_of_book(self) -> None:
         """Keep the figures that now stand, unless an update that was undone has kept them."""
         manifest = self.archive.manifest
-        name = book_figures_table([manifest.commits[0], *manifest.standing_updates][-1].number)
+        name = book_figures_table(manifest.standing_commits[-1].number)
         if name not in manifest.tables:
             self.put_table(name, self.figures)
 

@@ -37,6 +37,7 @@ from panelvar._series.kinds import (
 )
 from panelvar._types import DataLike, PanelLike
 from panelvar._update.comparing import PRICE, Policy, on_days
+from panelvar._update.controls import latest_names
 from panelvar._update.repairs import NightRepairs, gather_repairs, known_names
 from panelvar._update.target import Target
 
@@ -166,10 +167,8 @@ def _behind_renames(
     That is so if the file lacks the present name, and the archived returns do not contradict it.
     `old` has the target's labels under their new names.
     """
-    archived, present = names_of(old), dict[str, str]()
-    for rename in reversed(renames):
-        present[rename.asset] = present.get(rename.new_name, rename.new_name)
-    for name in sorted(present.keys() & set(names_of(fields["price"])) - set(archived)):
+    archived, present = names_of(old), latest_names(renames, old, {})
+    for name in sorted(present.keys() & set(names_of(fields["price"]))):
         panel, names = fields["price"], np.array(names_of(fields["price"]))
         if present[name] not in archived or panel[names == present[name]].notnull().any():
             continue

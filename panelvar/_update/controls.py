@@ -99,8 +99,7 @@ class KeptControls:
         """The use of the limits in the last standing edition of another date, if it had any."""
         if self.archive is None or (rows := _rows(self.archive, USES)) is None:
             return None
-        manifest = self.archive.manifest
-        standing = [manifest.commits[0], *manifest.standing_updates]
+        standing = self.archive.manifest.standing_commits
         earlier = [commit.number for commit in standing if commit.last_date != date]
         return rows[rows["commit"].isin(earlier[-1:])]
 

@@ -267,8 +267,7 @@ class BookTarget:
         return _widened(self._transaction.dataset)
 
     def _with_older_days(self, result: xr.Dataset) -> xr.Dataset:
-        manifest = self._archive.manifest
-        standing = [manifest.commits[0], *manifest.standing_updates]
+        standing = self._archive.manifest.standing_commits
         older = [commit.last_date for commit in standing if commit.format_version < FORMAT_VERSION]
         if not older:
             return result
