@@ -16,7 +16,7 @@ HERE = Path(__file__).resolve().parent
 SECTIONS = [
     module.name
     for module in pkgutil.iter_modules([str(HERE / "benchmarks")])
-    if module.name not in ("commands", "timing")
+    if module.name not in ("commands", "listings", "timing")
 ]
 
 
@@ -48,6 +48,7 @@ def main() -> None:
         help="a folder with us_broad.parquet and us_large.parquet: long tables of daily bars",
     )
     parser.add_argument("--quick", action="store_true", help="take about a quarter of the assets")
+    parser.add_argument("--against", type=Path, help="for whole_market, another revision's folder")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
@@ -56,7 +57,7 @@ def main() -> None:
     from panelvar import DataWarning
 
     warnings.simplefilter("ignore", DataWarning)  # the data are dirty on purpose
-    options = Options(arguments.prices, arguments.markets, arguments.quick)
+    options = Options(arguments.prices, arguments.markets, arguments.quick, arguments.against)
     print(describe_machine())
     began = time.monotonic()
     for name in arguments.sections or SECTIONS:

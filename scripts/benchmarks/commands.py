@@ -6,6 +6,10 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+ATTENTION = 4  # the exit code of a night that went through, and found something to look at
 
 # A child's peak memory starts from its parent's, so a small go-between starts the command.
 _MEASURE = """
@@ -27,17 +31,21 @@ class Cost:
         return f"{self.seconds:.1f} s, {self.cpu_seconds:.1f} s of CPU"
 
 
-def command(*words: object) -> Cost:
-    return python("-m", "panelvar", *words)
+def command(*words: object, folder: Path | None = None, source: Path = ROOT) -> Cost:
+    return python("-m", "panelvar", *words, folder=folder, source=source)
 
 
-def python(*words: object) -> Cost:
+def python(*words: object, folder: Path | None = None, source: Path = ROOT) -> Cost:
+    """Run Python in `folder`, on the revision of panelvar that lies in `source`."""
+    environment = {**os.environ, "PYTHONPATH": str(source.resolve())}
     line = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, words)]
     os.sync()  # or it waits for the disk to take what an earlier step wrote
     start = time.perf_counter()
-    done = subprocess.run(line, capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        line, capture_output=True, text=True, cwd=folder, env=environment, check=False
+    )
     seconds = time.perf_counter() - start
-    if done.returncode:
+    if done.returncode not in (0, ATTENTION):
         raise RuntimeError(done.stderr)
     cpu_seconds, peak = done.stdout.split()
     return Cost(seconds, float(cpu_seconds), int(peak))

@@ -18,6 +18,7 @@ class Options:
     prices: Path
     markets: Path
     quick: bool
+    against: Path | None
 
     def market(self, name: str) -> Path:
         path = self.markets / f"{name}.parquet"
