@@ -47,6 +47,7 @@ def portfolio(flags: Portfolio) -> int:
 def _portfolio(flags: Portfolio, outcome: Outcome) -> int:
     files, forecasting = flags.book.files, flags.forecasting
     ahead: dict[str, Any] = {"horizon": forecasting.horizon, "paths": forecasting.paths}
+    ahead["start"] = flags.start
     # What `portfolio_risk` or `save` would refuse is refused before any file of prices is read.
     controls = Controls().changed_by(**read_controls(flags.controls, files))
     if flags.output:
@@ -99,7 +100,7 @@ def _portfolio(flags: Portfolio, outcome: Outcome) -> int:
         top=flags.top,
         verbose=flags.verbose,
         controls=found,
-        assessment=assess_briefly(risk),
+        assessment=assess_briefly(risk, settings.start),
     )
     of_limits = show(morning, outcome)
     if flags.output:

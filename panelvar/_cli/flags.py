@@ -95,6 +95,15 @@ def _verbose() -> bool:
     return declared
 
 
+def _start() -> str | None:
+    declared: str | None = flag(
+        "the first day to forecast and backtest, such as 2024-01-02; the earlier prices are still "
+        "used and kept, so no figure changes, and the run is much quicker",
+        "DATE",
+    )
+    return declared
+
+
 def _overwrite() -> bool:
     declared: bool = flag("replace even an archive that has been updated, and lose its record")
     return declared
@@ -319,11 +328,7 @@ class Run(Flags):
     compact: bool = flag("compress the archive, and keep the daily forecasts in single precision")
     models: list[str] = _models(list(CATALOGUE), RUN_MODELS)
     forecasting: Forecasting
-    start: str | None = flag(
-        "the first day to forecast and backtest, such as 2024-01-02; the earlier prices are still "
-        "used and kept, so no figure changes, and the run is much quicker",
-        "DATE",
-    )
+    start: str | None = _start()
     short: bool = flag("the risk of a short position, or of an inverse rate")
     top: int = _top("how many of the riskiest assets to list", 10)
     chunk_size: int | None = flag("assets in each task and part", "N", type=_count)
@@ -457,6 +462,7 @@ class Portfolio(Flags):
     )
     models: list[str] = _models(_FOR_BOOKS, BOOK_MODELS)
     forecasting: Forecasting
+    start: str | None = _start()
     no_correlation_correction: bool = flag("keep each scenario at the correlation of its own date")
     trades: str | None = flag(
         "rows to add to the book: show tomorrow's risk before and after, and each one's best size "

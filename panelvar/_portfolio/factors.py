@@ -64,7 +64,7 @@ def factor_risk(
         model: One of the models that `portfolio_risk` takes.
         level: One confidence level.
         horizon: The days that ES spans: one number.
-        **options: Those of `portfolio_risk`, but for `benchmark`, `paths` and `seed`.
+        **options: Those of `portfolio_risk`, but for `benchmark`, `start`, `paths` and `seed`.
 
     Returns:
         `exposure` and `contribution` over (asset, factor), with the portfolios as `asset`. An

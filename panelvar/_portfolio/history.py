@@ -7,11 +7,14 @@ at the heart of it: `revalue` gives the P&L of the scenarios, and `outcomes_from
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._forecast.horizon import Horizon
+from panelvar._forecast.settings import start_position
 from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Results
 from panelvar._panel.outputs import Output
@@ -44,22 +47,27 @@ _OF_A_BOOK = (
 def daily_history(prepared: PreparedBook, since: int = 0) -> dict[str, xr.Variable]:
     """Return the daily variables, which are computed in blocks of dates and laid end to end.
 
-    The dates before the index `since` are not computed, and are for the caller to fill in.
+    The dates before the index `since` are missing, and are for the caller to fill in. From there
+    to the run's `start` there is only the P&L.
     """
-    dates, by_model, variables = len(prepared.time) - since, [], {}
+    first = max(since, start_position(prepared.settings.start, prepared.time))
+    dates, by_model, variables = len(prepared.time) - first, [], {}
     is_lazy = any(array.chunks is not None for array in prepared.arrays.values())
     for number, model in enumerate(prepared.settings.models):
         outputs = _outputs(prepared.settings.horizon, with_outcome=number == 0)
         blocks = -(-dates // block_length(model, len(prepared.series.names)))
         length = -(-dates // blocks)
-        firsts = xr.DataArray(since + np.arange(0, dates, length), dims="block")
+        firsts = xr.DataArray(first + np.arange(0, dates, length), dims="block")
         task = partial(_history_of_blocks, model, outputs, length)
         parts = computed(
             prepared, task, outputs, firsts.chunk(1) if is_lazy else firsts, day=length
         )
         joined = {name: _end_to_end(part)[..., :dates] for name, part in parts.items()}
-        if since:
-            joined = {name: _padded(x, since) for name, x in joined.items()}
+        if number == 0 and since < first:
+            task = partial(_pnl_alone, range(since, first))
+            earlier = computed(prepared, task, outputs[:1], day=first - since)["returns"]
+            joined["returns"] = _after(earlier.data, joined["returns"])
+        joined = {name: _padded(x, len(prepared.time)) for name, x in joined.items()}
         by_model.append({name: x for name, x in joined.items() if name not in _OF_NO_MODEL})
         if number == 0:
             variables = {name: x for name, x in joined.items() if name in _OF_NO_MODEL}
@@ -81,9 +89,19 @@ def _end_to_end(blocks: xr.Variable) -> xr.Variable:
     return xr.Variable((*blocks.dims[:-2], "time"), values, blocks.attrs)
 
 
+def _after(earlier: NDArray[Any], daily: xr.Variable) -> xr.Variable:
+    return xr.Variable(daily.dims, np.concatenate([earlier, daily.data], axis=-1), daily.attrs)
+
+
 def _padded(daily: xr.Variable, dates: int) -> xr.Variable:
-    blank = np.zeros((*daily.shape[:-1], dates), daily.dtype)
-    return xr.Variable(daily.dims, np.concatenate([blank, daily.data], axis=-1), daily.attrs)
+    """Put missing values in front, until there are so many `dates`."""
+    shape = (*daily.shape[:-1], dates - daily.shape[-1])
+    return _after(Output("", "", (), daily.dtype).missing(shape), daily) if shape[-1] else daily
+
+
+def _pnl_alone(dates: range, book: Book) -> Results:
+    one_day = np.ones(1, np.int64)
+    return {"returns": np.column_stack([outcomes_from(book, date, one_day)[0] for date in dates])}
 
 
 def _history_of_blocks(

@@ -12,7 +12,7 @@ from panelvar._files.tables.announcements import AnnouncementsLike
 from panelvar._files.tables.events import TableLike
 from panelvar._forecast.forecasting import described
 from panelvar._forecast.inputs import MarketLike
-from panelvar._forecast.settings import Settings
+from panelvar._forecast.settings import Settings, Start, check_start
 from panelvar._models.registry import Models
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.inputs import InputsLike
@@ -53,6 +53,7 @@ def portfolio_risk(
     inputs: InputsLike | None = None,
     market: MarketLike = None,
     announcements: AnnouncementsLike | None = None,
+    start: Start = None,
     horizon: int | Iterable[int] = 1,
     seed: int = 0,
     paths: int | None = None,
@@ -95,6 +96,8 @@ def portfolio_risk(
         inputs: Further panels by name, as for `forecast`.
         market: As for `forecast`. `"auto"` makes it from all the returns, held or not.
         announcements: As for `forecast`.
+        start: The first day to forecast, as for `forecast`. The earlier days have only their P&L.
+            Their returns still give scenarios and the stressed ES, so no other figure changes.
         horizon: The days that tomorrow's VaR, ES and contributions span. A list such as `[1, 10]`
             gives them the dimension `horizon`, and so too the VaR and ES of every day, with the
             `outcome` of the eve's positions over those days.
@@ -163,8 +166,11 @@ def portfolio_risk(
         "amounts_in": amounts_in,
         "max_gap": max_gap,
     }
-    settings = Settings.from_arguments(models, levels, horizon=horizon, seed=seed, paths=paths)
+    settings = Settings.from_arguments(
+        models, levels, start=start, horizon=horizon, seed=seed, paths=paths
+    )
     settings, holdings, data = checked_arguments(returns, positions, settings, options)
+    check_start(settings.start, data.returns["time"].to_numpy())
     risk = measured(settings, holdings, data, benchmark)
     return with_provenance(risk, book_provenance(risk, settings, holdings, data, benchmark))
 

@@ -391,7 +391,7 @@ def scenario_pnl(
         positions: As for `portfolio_risk`.
         model: One of the models that `portfolio_risk` takes.
         horizon: The days that the scenarios span: one number.
-        **options: Those of `portfolio_risk`, but for `benchmark`, `paths` and `seed`.
+        **options: Those of `portfolio_risk`, but for `benchmark`, `start`, `paths` and `seed`.
 
     Returns:
         `pnl` over (asset, scenario, position), with the portfolios as `asset` and past dates as

@@ -105,7 +105,7 @@ def what_if(
         models: As for `portfolio_risk`.
         levels: Confidence levels, such as 0.99.
         horizon: The days that the figures span: one number.
-        **options: Those of `portfolio_risk`, but for `benchmark`, `paths` and `seed`.
+        **options: Those of `portfolio_risk`, but for `benchmark`, `start`, `paths` and `seed`.
 
     Returns:
         `value_at_risk` and `expected_shortfall` over (model, level, asset, when), where `when` is

@@ -116,7 +116,8 @@ def _computed(book: ArchivedBook, since: int, checks_amounts: bool) -> xr.Datase
         given["amounts_in"] = None  # so that the new amounts are checked, as in a full run
     ahead = {name: given.pop(name) for name in ("models", "levels", "horizon", "seed", "paths")}
     returns, positions, benchmark = map(given.pop, ("returns", "positions", "benchmark"))
-    checked = checked_arguments(returns.chunk(), positions, Settings.from_arguments(**ahead), given)
+    settings = Settings.from_arguments(**ahead, start=book.settings.start)
+    checked = checked_arguments(returns.chunk(), positions, settings, given)
     result = measured(*checked, benchmark, since).compute()
     if book.settings.auto_market and given["market"] is not None:
         result.attrs["market"] = AUTO
