@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -65,20 +65,33 @@ event.register("numba:compile", _CompilationLog())
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
-    """Numba looks only at the date and size of a kernel's own file, and would run old callees."""
+    """Gives each version of the source, each signature and each processor files of its own.
+
+    Numba looks only at the date and size of a kernel's own file, and would run old callees. It also
+    reuses its files' names, so after a failed write a new index would lead to old code.
+    """
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
-        digest = hashlib.sha256(Path(__file__).read_bytes())
-        for ingredient in _ingredients(self._py_func, set()):
+        key = super()._index_key(sig, codegen)
+        digest = hashlib.sha256(repr((key, numba.__version__)).encode())
+        for ingredient in (Path(__file__).read_bytes(), *_ingredients(self._py_func, set())):
             digest.update(ingredient)
-        return super()._index_key(sig, codegen), digest.hexdigest()
+        # Numba asks for the key before each use of the files, and holds its compiler's lock.
+        name = f"{self._impl.filename_base}-{digest.hexdigest()[:16]}"
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, source_stamp=None)
+        return key
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
         except (AttributeError, ImportError, EOFError, pickle.UnpicklingError):
-            self.flush()  # cut short, or from a version whose classes had other names
+            with suppress(OSError):
+                self.flush()  # the files are cut short or damaged
             return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # on a full disk the kernel still runs
+            super().save_overload(sig, data)
 
 
 def _ingredients(value: Any, seen: set[int]) -> Iterator[bytes]:
@@ -95,19 +108,22 @@ def _ingredients(value: Any, seen: set[int]) -> Iterator[bytes]:
         seen.add(id(value))
         with suppress(OSError):
             yield Path(value.__code__.co_filename).read_bytes()
-        names = list(_names(value.__code__))
+        # An upgrade may have changed the file since this process imported it.
+        codes = list(_codes(value.__code__))
+        yield from (code.co_code for code in codes)
+        names = [name for code in codes for name in code.co_names]
         reached = [value.__globals__.get(name) for name in names]
         modules = [m for m in reached if isinstance(m, ModuleType) and _is_ours(m.__name__)]
         reached += [vars(module).get(name) for module in modules for name in names]
         reached += [cell.cell_contents for cell in value.__closure__ or ()]
-        yield from _ingredients(tuple(reached), seen)
+        yield from _ingredients((*reached, *names, *(code.co_consts for code in codes)), seen)
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _codes(constant)
 
 
 def _is_ours(module: str) -> bool:

@@ -3,6 +3,8 @@
 import os
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import netCDF4
@@ -13,13 +15,42 @@ from distributed import Client, LocalCluster
 
 import panelvar as pv
 from tests.archive.internals import LIBRARY_LOCK, _LibraryLock
-from tests.archive.support import archived, python, some_prices, stored
+from tests.archive.support import archived, some_prices, stored
 
-KERNELS = {
-    "callee": "from panelvar._jit import kernel\n@kernel\ndef inner(): return {}",
-    "caller": "from panelvar._jit import kernel\nfrom panelvar.callee import inner\n"
-    "@kernel\ndef outer(_): return inner()\nprint(outer(0), len(outer.stats.cache_hits))",
-}
+CALLEE = "from panelvar._jit import kernel\n@kernel\ndef inner(): return {}"
+CALLER = """
+from panelvar._jit import kernel
+from panelvar.callee import inner
+@kernel
+def outer(_): return inner() + {}
+"""
+# Each step is a new start after an upgrade, without the cost of a process.
+UPGRADES = f"""
+import importlib, pathlib, sys
+from unittest import mock
+from numba.core.caching import IndexDataCacheFile
+
+def start(inner, outer, upgrade=None):
+    for name, text in (("callee", {CALLEE!r}.format(inner)), ("caller", {CALLER!r}.format(outer))):
+        file = pathlib.Path("panelvar", name + ".py")
+        if not file.exists() or file.read_text() != text:
+            file.write_text(text)
+        sys.modules.pop("panelvar." + name, None)
+    importlib.invalidate_caches()
+    kernel = importlib.import_module("panelvar.caller").outer
+    if upgrade:
+        pathlib.Path("panelvar/callee.py").write_text({CALLEE!r}.format(upgrade))
+    print(kernel(0), len(kernel.stats.cache_hits))
+
+start(1, 10), start(1, 10), start(2, 10)
+with mock.patch.object(IndexDataCacheFile, "_save_data", side_effect=OSError(28, "disk full")):
+    start(2, 20)
+start(2, 20), start(2, 20)
+for index in pathlib.Path("cache").rglob("caller.outer*.nbi"):
+    index.write_bytes(index.read_bytes().replace(b"numba.core", b"numba.gone"))
+start(2, 20), start(2, 20)
+start(3, 20, upgrade=4), start(4, 20)
+"""
 
 
 def test_a_worker_with_four_threads_reads_compressed_netcdf(tmp_path):
@@ -46,22 +77,17 @@ def test_input_is_read_under_the_lock_of_the_archive_s_writer():
     assert not any(lock.locked() for lock in LIBRARY_LOCK.locks)
 
 
-def test_a_shared_cache_runs_no_callee_and_needs_no_class_of_an_earlier_version(tmp_path):
+def test_a_shared_cache_runs_no_code_of_an_earlier_version_even_after_a_failed_write(tmp_path):
     (package := tmp_path / "panelvar").mkdir()
     (package / "__init__.py").touch()
     shutil.copy(Path(pv.__file__).with_name("_jit.py"), package)
-    (package / "caller.py").write_text(KERNELS["caller"])
     own = {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    answers = []
-    for value in (1, 1, 2):
-        (package / "callee.py").write_text(KERNELS["callee"].format(value))
-        process = python("-BP", "-c", "import panelvar.caller", env=os.environ | own)
-        answers.append(process.communicate(timeout=120)[0].strip())
-    assert answers == ["1 0", "1 1", "2 0"]
-    (index,) = (tmp_path / "cache").rglob("caller.outer*.nbi")
-    index.write_bytes(index.read_bytes().replace(b"numba.core", b"numba.gone"))
-    process = python("-BP", "-c", "import panelvar.caller", env=os.environ | own)
-    assert process.communicate(timeout=120)[0].strip() == "2 0"
+    printed = subprocess.check_output(
+        [sys.executable, "-BPc", UPGRADES], cwd=tmp_path, env=os.environ | own, text=True
+    )
+    answers, hits = np.array([line.split() for line in printed.splitlines()], int).T.tolist()
+    assert answers == [11, 11, 12, 22, 22, 22, 22, 22, 23, 24]
+    assert hits == [0, 1, 0, 0, 0, 1, 0, 1, 0, 0]
 
 
 def test_no_file_is_renamed_over_one_that_is_open(tmp_path, monkeypatch):
