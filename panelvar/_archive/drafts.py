@@ -40,6 +40,7 @@ from panelvar._archive.manifest import (
 )
 from panelvar._archive.netcdf import (
     NetcdfWriter,
+    add_packed,
     add_to_file,
     new_file,
     reading_netcdf,
@@ -59,6 +60,7 @@ from panelvar._panel.chunks import Chunk, chunk_slices, map_chunks
 from panelvar._types import Floats
 from panelvar._version import __version__
 
+_BYTES_AT_ONCE = 2**23
 _OWN_NAME = re.compile(
     r"(part|index/index|published/published|tables/table|state/state)-[-\w]*[0-9a-f]{16}\.(nc|bin)"
 )
@@ -88,8 +90,8 @@ class Contents:
     manifest: Manifest
     """In a folder it does not yet name the files of the next three."""
     template: xr.Dataset
-    tables: Mapping[str, xr.Dataset]
-    """The new tables, by name."""
+    tables: Mapping[str, xr.Dataset | bytes]
+    """The new tables by name, as Datasets or packed."""
     replaced_figures: xr.Dataset | None
     """The figures of the last entry of the manifest's `published`, if this commit adds that."""
 
@@ -150,7 +152,9 @@ class _Files:
             self.storage.add(draft, name)
         return file
 
-    def add_dataset(self, stem: str, dataset: xr.Dataset) -> StoredFile:
+    def add_dataset(self, stem: str, dataset: xr.Dataset | bytes) -> StoredFile:
+        if isinstance(dataset, bytes):
+            return self.add(stem, "bin", lambda to: to.write_bytes(dataset))
         return self.add(stem, "nc", partial(write_whole, dataset=dataset))
 
     def add_part(self, number: int, block: NewBlock) -> StoredFile:
@@ -161,7 +165,7 @@ class _Files:
         return replace(self.add(f"part-{number:05}", "nc", write), first_day=block.first_day)
 
     def add_state(self, number: int, state: bytes) -> StoredFile:
-        return self.add(f"{STATE}/{STATE}-{number:05}", "bin", lambda to: to.write_bytes(state))
+        return self.add_dataset(f"{STATE}/{STATE}-{number:05}", state)
 
     def note_prefix(self, job: str) -> str:
         """Starts the name of each note that a block of a job is written."""
@@ -379,16 +383,19 @@ class FileDraft:
 
     def commit(self, contents: Contents, base: Archive | None) -> None:
         groups, manifest, tables = {}, contents.manifest, dict(contents.tables)
+        if size := sum(table.packed for table in manifest.tables.values()):
+            add_packed(self._file, size, _packed_tables(contents, base))
         if base is not None:
             if records := manifest.published:
                 newest = contents.replaced_figures
                 if newest is None:
                     newest = read_published(base, len(records) - 1)
                 groups[PUBLISHED] = stack_published(base, records, newest)
-            tables = base.tables(name for name in manifest.tables if name not in tables) | tables
+            kept = manifest.tables.keys() - tables.keys() - manifest.packed_spans.keys()
+            tables = base.tables(sorted(kept)) | tables
             assert base.single is not None
             base.single.release()
-        groups |= {group_of(name): table for name, table in tables.items()}
+        groups |= {group_of(name): x for name, x in tables.items() if isinstance(x, xr.Dataset)}
         add_to_file(self._file, groups, {MANIFEST_ATTR: manifest.to_json()})
         LocalFolder(self._path.parent).add(self._file, self._path.name)
 
@@ -397,6 +404,21 @@ class FileDraft:
 
     def acknowledge_rollback(self) -> bool:
         return False  # a rename has no reply that could be lost
+
+
+def _packed_tables(contents: Contents, base: Archive | None) -> Iterator[bytes]:
+    """Yield those that stay, in a few long pieces, and then the new ones.
+
+    The former are copied unread: they keep their digests, so any damage is still found.
+    """
+    if base is not None:
+        runs: list[slice] = []
+        for name, span in base.manifest.packed_spans.items():
+            if name in contents.manifest.tables and name not in contents.tables:
+                joins = runs and runs[-1].stop == span.start < runs[-1].start + _BYTES_AT_ONCE
+                runs.append(slice(runs.pop().start, span.stop) if joins else span)
+        yield from map(base.packed_bytes, runs)
+    yield from (table for table in contents.tables.values() if isinstance(table, bytes))
 
 
 def _put_in_file(

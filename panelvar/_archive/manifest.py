@@ -4,6 +4,8 @@ import hashlib
 import json
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import xarray as xr
@@ -16,6 +18,7 @@ FORMAT = "panelvar archive"
 FORMAT_VERSION = 3
 MANIFEST_FILE = "manifest.json"
 INDEX, PUBLISHED, TABLES, STATE = "index", "published", "tables", "state"
+PACKED = "packed"
 PENDING, LOCK_FILE = ".panelvar-pending", ".panelvar-lock"
 VERSION_ATTR, MANIFEST_ATTR = "panelvar_format_version", "panelvar_manifest"
 RUN, UPDATE, ROLLBACK = "run", "update", "rollback"
@@ -87,11 +90,13 @@ class VariableLayout:
 
 @dataclass(frozen=True)
 class TableRecord:
-    """The manifest's entry for a table: a small Dataset that is kept beside the archive's own."""
+    """The manifest's entry for a table: a Dataset that is kept beside the archive's own."""
 
     variables: dict[str, VariableLayout]
     content_digest: str
     file: StoredFile | None = None
+    packed: int = 0
+    """The bytes of a packed table. It lists its own variables, and the digest is of those bytes."""
 
 
 @dataclass(frozen=True)
@@ -222,7 +227,14 @@ class Manifest:
     @property
     def standing_commits(self) -> list[Commit]:
         """The run, and then the `standing_updates`."""
-        return [self.commits[0], *self.standing_updates]
+        return [*self.commits[:1], *self.standing_updates]
+
+    @cached_property
+    def packed_spans(self) -> dict[str, slice]:
+        """Where each packed table lies among those of a single file, which follow one another."""
+        sizes = {name: table.packed for name, table in self.tables.items() if table.packed}
+        stops = accumulate(sizes.values())
+        return {name: slice(to - sizes[name], to) for name, to in zip(sizes, stops, strict=True)}
 
     def to_json(self) -> str:
         body = {
@@ -278,7 +290,7 @@ def parse_manifest(text: str | bytes, path: object) -> Manifest:
         tuple(map(Commit.from_json, body.get("commits", ()))),
         {
             name: TableRecord(
-                _layouts(entry["variables"]), entry["content_digest"], _file(entry["file"])
+                **entry | {"variables": _layouts(entry["variables"]), "file": _file(entry["file"])}
             )
             for name, entry in body.get("tables", {}).items()
         },

@@ -5,7 +5,7 @@ version; an archive's may not.
 """
 
 import re
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -27,7 +27,7 @@ from panelvar._archive.encoding import (
     with_cf_units,
     with_defaults,
 )
-from panelvar._archive.manifest import FORMAT_VERSION, MANIFEST_ATTR, VERSION_ATTR
+from panelvar._archive.manifest import FORMAT_VERSION, MANIFEST_ATTR, PACKED, VERSION_ATTR
 from panelvar._errors import ArchiveError, InputError
 
 # HDF5 is not safe for threads. The lock is xarray's, which may be reading the input meanwhile.
@@ -158,6 +158,26 @@ def add_to_file(path: Path, groups: Mapping[str, xr.Dataset], attrs: Mapping[str
             ]
         file.setncatts(attrs)
         _fill(declared)
+
+
+def add_packed(path: Path, size: int, pieces: Iterable[bytes]) -> None:
+    """Give a file the group of its packed tables. The `pieces` may be read as they are needed."""
+    with _naming_the_cause(path):
+        with LIBRARY_LOCK:
+            file = netCDF4.Dataset(path, "a")
+        try:
+            with LIBRARY_LOCK:
+                group, start = file.createGroup(PACKED), 0
+                axis = group.createDimension("packed_byte", size)
+                variable = group.createVariable("bytes", "u1", [axis], fill_value=False)
+                variable.long_name = "packed tables"
+            for piece in pieces:
+                with LIBRARY_LOCK:
+                    variable[start : start + len(piece)] = np.frombuffer(piece, np.uint8)
+                start += len(piece)
+        finally:
+            with LIBRARY_LOCK:
+                file.close()
 
 
 @contextmanager

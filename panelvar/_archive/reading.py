@@ -1,5 +1,6 @@
 """Read an archive: tell it from anything else, load its manifest and labels, open it lazily."""
 
+import hashlib
 import mmap
 import os
 import re
@@ -25,6 +26,7 @@ from panelvar._archive.manifest import (
     LOCK_FILE,
     MANIFEST_ATTR,
     MANIFEST_FILE,
+    PACKED,
     PENDING,
     VERSION_ATTR,
     Manifest,
@@ -34,6 +36,7 @@ from panelvar._archive.manifest import (
     parse_manifest,
 )
 from panelvar._archive.netcdf import reading_netcdf
+from panelvar._archive.packing import unpacked
 from panelvar._archive.s3 import RemotePart
 from panelvar._archive.storage import Location, as_path, storage_at
 from panelvar._archive.templates import blank, figure_names, joined, last_date_of, with_wide_marks
@@ -60,9 +63,17 @@ class FolderFile:
 
     @contextmanager
     def open(self, *, whole: bool = True) -> Iterator[netCDF4.Dataset]:
+        with self._if_there(), storage_at(self.folder).open_netcdf(self.file, whole=whole) as file:
+            yield file
+
+    def read(self) -> bytes:
+        with self._if_there():
+            return storage_at(self.folder).read(self.file.file)
+
+    @contextmanager
+    def _if_there(self) -> Iterator[None]:
         try:
-            with storage_at(self.folder).open_netcdf(self.file, whole=whole) as opened:
-                yield opened
+            yield
         except FileNotFoundError:
             raise ArchiveError(
                 f"{self.folder / self.file.file} is missing. If the archive has been updated since "
@@ -259,39 +270,49 @@ class Archive:
         return joined(self.template[names].isel(window, missing_dims="ignore"), values)
 
     def tables(self, names: Iterable[str]) -> dict[str, xr.Dataset]:
-        """Read some tables, and check them against their digests. None is read a second time."""
-        names = list(names)
-        unread = [name for name in names if name not in self._read_tables]
-        for name, table in self._read(unread, with_values=True).items():
-            if content_digest(table) != self.manifest.tables[name].content_digest:
-                raise ArchiveError(f"the table {name} in {self.path} has been altered")
-            self._read_tables[name] = table
-        return {name: self._read_tables[name] for name in names}
+        return {name: self.table(name) for name in names}
 
     def table(self, name: str) -> xr.Dataset:
-        return self.tables([name])[name]
+        """Return `read_table`, but read none a second time."""
+        if name not in self._read_tables:
+            self._read_tables[name] = self.read_table(name)
+        return self._read_tables[name]
+
+    def read_table(self, name: str) -> xr.Dataset:
+        """Read a table, and check it against its digest."""
+        record = self.manifest.tables[name]
+        if not record.packed:
+            table = self._read_netcdf(name, record.variables)
+            if content_digest(table) == record.content_digest:
+                return table
+        elif hashlib.sha256(data := self._read_packed(name)).hexdigest() == record.content_digest:
+            return unpacked(data)
+        raise ArchiveError(f"the table {name} in {self.path} has been altered")
 
     def table_labels(self, name: str) -> xr.Dataset:
-        """Read the coordinates and attributes of a table, without its values."""
-        return self._read([name], with_values=False)[name]
+        """Read the coordinates and attributes of a table that is not packed, without its values."""
+        variables = self.manifest.tables[name].variables
+        return self._read_netcdf(name, {k: v for k, v in variables.items() if v.coordinate})
 
-    def _read(self, names: list[str], *, with_values: bool) -> dict[str, xr.Dataset]:
-        def read(name: str, group: netCDF4.Dataset) -> xr.Dataset:
-            variables = self.manifest.tables[name].variables
-            wanted = {k: v for k, v in variables.items() if with_values or v.coordinate}
-            return read_dataset(group, wanted, {})
+    def packed_bytes(self, span: slice) -> bytes:
+        """Read a span of a single file's packed tables, unchecked."""
+        assert self.single is not None
+        with self.single.open() as file:
+            variable = file.groups[PACKED].variables["bytes"]
+            variable.set_auto_maskandscale(False)
+            return bytes(variable[span].data)
 
-        if self.single and names:
-            # Opened once for all, since opening takes longer with each group that the file has.
-            with self.single.open() as file:
-                return {name: read(name, file.groups[group_of(name)]) for name in names}
-        tables = {}
-        for name in names:
-            stored = self.manifest.tables[name].file
-            assert stored is not None
-            with FolderFile(self.path, stored).open() as file:
-                tables[name] = read(name, file)
-        return tables
+    def _read_packed(self, name: str) -> bytes:
+        if stored := self.manifest.tables[name].file:
+            return FolderFile(self.path, stored).read()
+        return self.packed_bytes(self.manifest.packed_spans[name])
+
+    def _read_netcdf(self, name: str, variables: Mapping[str, VariableLayout]) -> xr.Dataset:
+        stored = self.manifest.tables[name].file
+        source = FolderFile(self.path, stored) if stored else self.single
+        assert source is not None
+        with source.open() as file:
+            return read_dataset(file if stored else file.groups[group_of(name)], variables, {})
 
 
 def group_of(table: str) -> str:

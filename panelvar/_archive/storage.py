@@ -104,7 +104,9 @@ class LocalFolder:
         return sizes
 
     def read(self, name: str) -> bytes:
-        return (self.path / name).read_bytes()
+        with suppress(FileNotFoundError):
+            return (self.path / name).read_bytes()
+        return self._retired(name).read_bytes()
 
     def checksum(self, name: str) -> tuple[int, str]:
         return (self.path / name).stat().st_size, file_digest(self.path / name)
@@ -160,7 +162,7 @@ class LocalFolder:
 
     def clear(self, unused: Iterable[str], replaced: Iterable[str] | None) -> None:
         if replaced is not None:
-            for path in (self.path / RETIRED).glob(f"*-{'[0-9a-f]' * 16}.nc"):
+            for path in (self.path / RETIRED).glob(f"*-{'[0-9a-f]' * 16}.*"):
                 path.unlink()
             for name in replaced:
                 (self.path / RETIRED).mkdir(exist_ok=True)

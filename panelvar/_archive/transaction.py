@@ -5,6 +5,7 @@ a folder or a single file is known only to the `Draft` that the transaction writ
 """
 
 import datetime
+import hashlib
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -55,6 +56,7 @@ from panelvar._archive.manifest import (
     layouts,
     settings_of,
 )
+from panelvar._archive.packing import packed
 from panelvar._archive.reading import (
     Archive,
     is_unfinished,
@@ -105,7 +107,7 @@ class Transaction:
         self._published = base.manifest.published if base else ()
         self._template = xr.Dataset()
         self._blocks: tuple[BlockRecord, ...] = ()
-        self._tables: dict[str, xr.Dataset | None] = {}
+        self._tables: dict[str, xr.Dataset | bytes | None] = {}
         self._publishes = False
         self._replaced_figures: xr.Dataset | None = None
         self._undid: tuple[int, ...] = ()
@@ -181,9 +183,9 @@ class Transaction:
         self._template, self._blocks = template, records
         return joined(template, figures)
 
-    def put_table(self, name: str, table: xr.Dataset | None) -> None:
+    def put_table(self, name: str, table: xr.Dataset | None, *, pack: bool = False) -> None:
         """Add a table, or replace the one of that name. None deletes it."""
-        self._tables[name] = table
+        self._tables[name] = packed(table) if pack and table is not None else table
 
     def publish(self) -> None:
         """Make the new figures for tomorrow an edition, and keep those that they replace."""
@@ -257,7 +259,11 @@ class Transaction:
         tables = {name: record for name, record in stored.items() if name not in self._tables}
         new_tables = {name: table for name, table in self._tables.items() if table is not None}
         for name, table in new_tables.items():
-            tables[name] = TableRecord(layouts(table), content_digest(table))
+            tables[name] = (
+                TableRecord({}, hashlib.sha256(table).hexdigest(), packed=len(table))
+                if isinstance(table, bytes)
+                else TableRecord(layouts(table), content_digest(table))
+            )
         manifest = Manifest(
             sizes={str(dim): size for dim, size in template.sizes.items()},
             variables=layouts(template),
@@ -297,7 +303,7 @@ class Transaction:
         manifest = self.archive.manifest
         name = book_figures_table(manifest.standing_commits[-1].number)
         if name not in manifest.tables:
-            self.put_table(name, self.figures)
+            self.put_table(name, self.figures, pack=True)
 
 
 @contextmanager

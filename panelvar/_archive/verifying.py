@@ -85,7 +85,7 @@ def _damage_in_file(archive: Archive) -> Iterator[str]:
             yield f"the figures published on {edition.date} have been altered"
     for name in archive.manifest.tables:
         try:
-            archive.table(name)
+            archive.read_table(name)
         except ArchiveError:
             yield f"the table {name} has been altered"
 

@@ -1,13 +1,13 @@
 """The limits, stresses and factors that a book's archive keeps, and the age of each breach.
 
-Every row of their tables has the number of the commit that wrote it, and only those of standing
+Each of their tables has the number of the commit that wrote it, and only those of standing
 commits count. So a rollback has nothing to undo here. docs/archive.md specifies the tables.
 """
 
-import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,8 +25,7 @@ from panelvar._panel.provenance import names_of
 from panelvar._portfolio.controls import Controls, Measured, measure, renamed_node
 from panelvar._portfolio.limits import as_spelt_in, figure_key
 
-CONTROLS, USES = "controls", "limit-uses"
-_FACTOR_RETURNS = "factor-returns-{}"
+_CONTROLS, _USES, _FACTOR_RETURNS = "controls-{}", "limit-uses-{}", "factor-returns-{}"
 
 
 @dataclass(frozen=True)
@@ -40,11 +39,11 @@ class KeptControls:
 
     @classmethod
     def of(cls, archive: Archive) -> "KeptControls":
-        rows = _rows(archive, CONTROLS)
-        if rows is None or (rows := rows[~rows["commit"].isin(archive.manifest.withdrawn)]).empty:
-            return cls(archive)
-        record = json.loads(rows["json"].iloc[-1])
-        return cls(archive, _from_record(record, archive), record["factor_returns"])
+        for commit in reversed(archive.manifest.standing_commits):
+            if (name := _CONTROLS.format(commit.number)) in archive.manifest.tables:
+                record = archive.table(name).attrs
+                return cls(archive, _from_record(record, archive), record["factor_returns"])
+        return cls(archive)
 
     def is_changed_by(self, controls: Controls) -> bool:
         kept = self.in_force
@@ -83,38 +82,31 @@ class KeptControls:
         self, transaction: Transaction, controls: Controls, risk: xr.Dataset, found: Measured
     ) -> None:
         """Put into a commit the controls, if they are new, and the night's use of the limits."""
+        put, number = partial(transaction.put_table, pack=True), transaction.number
         if self.is_changed_by(controls):
             name, factors = self.factor_table, controls.factors
             if isinstance(factors, xr.DataArray) and not controls.has_same_factors(self.in_force):
-                name = _FACTOR_RETURNS.format(transaction.number)
-                transaction.put_table(name, factors.to_dataset(name="returns"))
-            text = json.dumps(_as_record(controls, name))
-            self._append(transaction, CONTROLS, pd.DataFrame({"json": [text]}))
+                put(name := _FACTOR_RETURNS.format(number), factors.to_dataset(name="returns"))
+            put(_CONTROLS.format(number), xr.Dataset(attrs=_as_record(controls, name)))
         if found.limits is not None:
             uses = found.limits[["utilisation", "in_breach_since", "nights_in_breach"]]
-            rows = _identities(controls.limits, risk).join(uses)
-            self._append(transaction, USES, rows.astype({"nights_in_breach": np.int64}))
+            rows = _identities(controls.limits, risk).join(uses.astype({"nights_in_breach": int}))
+            columns = {
+                key: ("row", np.array(cells, str if pd.api.types.is_string_dtype(cells) else None))
+                for key, cells in rows.items()
+            }
+            put(_USES.format(number), xr.Dataset(columns))
 
     def _uses_before(self, date: str) -> pd.DataFrame | None:
         """The use of the limits in the last standing edition of another date, if it had any."""
-        if self.archive is None or (rows := _rows(self.archive, USES)) is None:
+        if self.archive is None:
             return None
-        standing = self.archive.manifest.standing_commits
-        earlier = [commit.number for commit in standing if commit.last_date != date]
-        return rows[rows["commit"].isin(earlier[-1:])]
-
-    def _append(self, transaction: Transaction, name: str, rows: pd.DataFrame) -> None:
-        old = None if self.archive is None else _rows(self.archive, name)
-        rows = pd.concat([old, rows.assign(commit=transaction.number)])
-        columns = {
-            key: ("row", np.array(cells, str if pd.api.types.is_string_dtype(cells) else None))
-            for key, cells in rows.items()
-        }
-        transaction.put_table(name, xr.Dataset(columns))
-
-
-def _rows(archive: Archive, name: str) -> pd.DataFrame | None:
-    return archive.table(name).to_dataframe() if name in archive.manifest.tables else None
+        manifest = self.archive.manifest
+        earlier = [
+            commit.number for commit in manifest.standing_commits if commit.last_date != date
+        ]
+        name = _USES.format(max(earlier, default=0))
+        return self.archive.table(name).to_dataframe() if name in manifest.tables else None
 
 
 def has_assets_in_nodes(risk: xr.Dataset) -> bool:

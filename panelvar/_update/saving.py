@@ -122,7 +122,7 @@ def save_and_measure(
         if kept:
             LOGGER.info("%d of %d parts were there", kept, parts)
         for kind, table in tables.items():
-            transaction.put_table(table_name(kind), table)
+            transaction.put_table(table_name(kind), table, pack=True)
         transaction.put_table(REPAIRS, kept_repairs.table())
         KeptControls().put(transaction, controls, dataset, found)
         counts = {"dates": dataset.sizes.get("time", 0), "listed": dataset.sizes.get("asset", 0)}

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import panelvar as pv
-from tests.archive.internals import main
+from tests.archive.internals import load_whole_archive, main
 from tests.archive.support import LEVELS, MODELS, some_prices, stored
 
 pytestmark = pytest.mark.filterwarnings("ignore::panelvar.DataWarning")
@@ -298,7 +298,7 @@ def test_shares_without_any_price_are_left_out_for_that_night(path, truth):
 
 
 def test_a_new_holding_is_proxied_until_it_brings_its_history(path):
-    kept = xr.load_dataset(next(path.glob("tables/table-book-returns-*")))
+    kept = load_whole_archive(path).table("book-returns")
     assert kept["asset"].values.tolist() == ["A0", "A1"]
     book = pd.DataFrame({"asset": ["A0", "A2"], "quantity": 1000})
     done = pv.update(path, PRICES[RUN - 2 :], positions=book)

@@ -185,7 +185,7 @@ def test_a_night_reads_no_table_of_an_earlier_night(tmp_path, monkeypatch):
     PRICES[-4:].rename_axis("date").to_csv("night.csv")
     (tmp_path / "limits.csv").write_text("node,measure,limit\nTech,stress,1e9\n")
     opened = []
-    intercept(monkeypatch, LocalFolder, "open_netcdf", before=lambda file: opened.append(file.file))
+    intercept(monkeypatch, LocalFolder, "read", before=opened.append)
     assert main(["update", "book", "night.csv", "--limits", "limits.csv", "--shock", "A=-9%"]) == 0
     tables = Counter(name.rpartition("-")[0] for name in opened if name.startswith("tables/"))
     # The command looks at its labels before it reads the prices.

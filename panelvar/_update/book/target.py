@@ -85,10 +85,10 @@ def standing_book(archive: Archive, settings: Settings | None = None) -> Archive
 
 
 def series_labels(archive: Archive) -> xr.Dataset:
-    """The coordinates of all the series that a book has been given, with no values read."""
+    """A table with the coordinates of all the series that a book has been given."""
     _check_updatable(archive)
     if table_name(UNIVERSE) in archive.manifest.tables:
-        return archive.table_labels(table_name(UNIVERSE))
+        return archive.table(table_name(UNIVERSE))
     names = [name for _, kind, name in format_2.tables_by_commit(archive) if kind == RETURNS]
     return archive.table_labels(names[-1])
 
@@ -157,7 +157,7 @@ class BookTarget:
                 {**one.tables, _RESULT: risk.drop_vars(figure_names(risk))}
                 for one, risk in ((before, self._result), (book, result))
             ]
-            transaction.put_table(f"undo-{transaction.number}", undo_table(*sides))
+            transaction.put_table(f"undo-{transaction.number}", undo_table(*sides), pack=True)
             self._put(book, result)
             transaction.publish()
         day = days_of(before.panels)[-1]
@@ -281,7 +281,7 @@ class BookTarget:
         for kind in KINDS:
             name, table = table_name(kind), book.tables.get(kind)
             if table is None or name not in stored or table is not self._book.tables[kind]:
-                self._transaction.put_table(name, table)
+                self._transaction.put_table(name, table, pack=True)
         if table_name(RETURNS) not in stored:  # format 2 kept the run's splits elsewhere
             self._transaction.put_table(REPAIRS, book.repairs.table())
 
