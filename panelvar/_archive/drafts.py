@@ -17,12 +17,12 @@ from pathlib import Path
 from typing import Protocol, TypeAlias
 
 import dask.array as da
-import netCDF4
 import xarray as xr
 from dask.base import tokenize
 
 from panelvar._archive.blocks import TUNING, computes_in_this_process, run_all
 from panelvar._archive.digests import content_digest, file_digest, input_digest, input_variables
+from panelvar._archive.hdf5 import opened
 from panelvar._archive.history import read_published, stack_published
 from panelvar._archive.manifest import (
     INDEX,
@@ -43,10 +43,9 @@ from panelvar._archive.netcdf import (
     add_packed,
     add_to_file,
     new_file,
-    reading_netcdf,
     write_whole,
 )
-from panelvar._archive.reading import Archive, group_of, read_dataset
+from panelvar._archive.reading import Archive, group_of
 from panelvar._archive.storage import (
     LocalFolder,
     Location,
@@ -449,8 +448,8 @@ def _join(
     }
     with new_file(path, template, max(sizes), compact=compact) as writer:
         for number, assets in enumerate(chunk_slices(sizes)):
-            with reading_netcdf(part := scratch / f"{number}.nc"), netCDF4.Dataset(part) as file:
-                values = read_dataset(file, variables, {})
+            with opened(part := scratch / f"{number}.nc", part) as file:
+                values = file.dataset(variables, {})
             writer.put(values, assets.start)
 
 

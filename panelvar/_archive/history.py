@@ -31,7 +31,7 @@ from panelvar._archive.manifest import (
     Manifest,
     VariableLayout,
 )
-from panelvar._archive.reading import Archive, FolderFile, load_whole_archive, read_dataset
+from panelvar._archive.reading import Archive, FolderFile, load_whole_archive
 from panelvar._errors import ArchiveError, InputError
 from panelvar._panel.labels import show_date
 
@@ -186,7 +186,7 @@ def read_published(archive: Archive, index: int) -> xr.Dataset:
     labels = archive.template.isel(asset=slice(record.assets))
     if record.file:
         with FolderFile(archive.path, record.file).open() as file:
-            figures = read_dataset(file, archive.figure_variables, {})
+            figures = file.dataset(archive.figure_variables, {})
     else:
         figures = _read_stack(archive, slice(index, index + 1))
         figures = figures.isel({_EDITION: 0, "asset": slice(record.assets)})
@@ -226,4 +226,4 @@ def _read_stack(archive: Archive, indexes: slice) -> xr.Dataset:
     }
     assert archive.single is not None
     with archive.single.open() as file:
-        return read_dataset(file.groups[PUBLISHED], variables, {_EDITION: indexes})
+        return file.group(PUBLISHED).dataset(variables, {_EDITION: indexes})

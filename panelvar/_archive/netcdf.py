@@ -36,7 +36,7 @@ LIBRARY_LOCK: Any = NETCDF4_PYTHON_LOCK
 _Declared: TypeAlias = "tuple[netCDF4.Variable[Any], NDArray[Any]]"
 """A variable of a file, and the values that it is to store."""
 
-_CHUNK_CELLS, _CHUNK_DAYS = 4096, 256
+_TILE_CELLS, _TILE_DAYS, _COMPRESSED_TILE_CELLS = 4096, 800, 16384
 _CACHE_BYTES = 2**21
 _PROBE_BYTES = 2**22
 _CF_ATTRS = {
@@ -55,6 +55,7 @@ class NetcdfWriter:
         self._file, self._dataset = file, dataset
         # How dates and text are stored depends on their values, so they wait for the last block.
         self._waiting: dict[Hashable, NDArray[Any]] = {}
+        self._tiles: dict[Hashable, Any] = {}
         with LIBRARY_LOCK:
             labels = _declare_labels(file, dataset)
             for name, array in _data_variables(dataset):
@@ -62,25 +63,26 @@ class NetcdfWriter:
                     self._waiting[name] = np.empty(array.shape, array.dtype)
                 else:
                     dtype = np.float32 if compact and is_daily_forecast(array) else array.dtype
-                    _declare(file, dataset, name, np.empty(0, dtype), block_size, compact)
+                    made, _ = _declare(file, dataset, name, np.empty(0, dtype), block_size, compact)
+                    self._tiles[name] = made.chunking()
             _fill(labels)
 
     def put(self, block: xr.Dataset, first_asset: int = 0) -> None:
         """Store a block that is in memory."""
-        assets = slice(first_asset, first_asset + block.sizes.get("asset", 0))
         for name, array in _data_variables(block):
             if first_asset and "asset" not in array.dims:
                 continue
-            where = tuple(assets if dim == "asset" else slice(None) for dim in array.dims)
+            corner = [first_asset if dim == "asset" else 0 for dim in array.dims]
             if name in self._waiting:
+                where = tuple(map(slice, corner, np.add(corner, array.shape).tolist()))
                 self._waiting[name][where] = array.to_numpy()
                 continue
-            slabs = list(_slabs_with_values(array, where))
+            slabs = list(_slabs_with_values(array, corner, self._tiles[name]))
             with LIBRARY_LOCK:
                 if not self._file.isopen():  # another thread's task has failed
                     return
-                for index, values in slabs:
-                    self._file[str(name)][index] = encode(str(name), values)[0]
+                for start, values in slabs:
+                    _put(self._file.variables[str(name)], start, values)
 
     def finish(self) -> None:
         with LIBRARY_LOCK:
@@ -241,8 +243,14 @@ def _fill(declared: Sequence[_Declared]) -> None:
     The library goes through the whole file's structure at each write that follows a declaration.
     """
     for variable, stored in declared:
-        if stored.size:
-            variable[...] = stored
+        _put(variable, [0] * stored.ndim, stored)
+
+
+def _put(variable: Any, corner: Sequence[int], values: NDArray[Any]) -> None:
+    """Write a box of values. Indexing the variable would cost more than writing several tiles."""
+    if values.size:
+        values = np.atleast_1d(values)
+        variable._put(values, corner or [0], list(values.shape), [1] * values.ndim)
 
 
 def _declare(
@@ -260,17 +268,16 @@ def _declare(
     array = dataset.variables[name]
     stored, attrs = encode(str(name), values)
     sizes = {str(dim): size for dim, size in array.sizes.items()}
-    chunks = _chunk_shape(
-        sizes | ({"asset": block_size} if block_size and "asset" in sizes else {})
-    )
+    # Compressing floats would add a third to a run's time, and a few values gain nothing by it.
+    is_plain = (stored.dtype.kind == "f" and not compact) or array.size < _TILE_CELLS // 2
+    in_block = {"asset": block_size} if block_size and "asset" in sizes else {}
+    chunks = _tile_shape(sizes | in_block, is_plain)
     if stored.dtype.kind == "S":
         width = stored.shape[-1]
         sizes[group.createDimension(f"{name}_characters", width).name] = width
         chunks.append(width)
-    # Floats are dense, and compressing them would add a third to a run's time.
-    is_dense = stored.dtype.kind == "f" and not compact
-    compression = {} if is_dense else {"compression": "zlib", "complevel": 1}
-    if compact and stored.dtype.kind == "f":
+    compression = {} if is_plain else {"compression": "zlib", "complevel": 1}
+    if not is_plain and stored.dtype.kind == "f":
         # A PIT is mostly one of a few hundred ranks, which shuffling would tear apart.
         compression |= {"complevel": 4, "shuffle": name != "pit"}
     storage: dict[str, Any] = {"chunksizes": chunks, "chunk_cache": _CACHE_BYTES, **compression}
@@ -284,8 +291,6 @@ def _declare(
         fletcher32=bool(sizes),
         **(storage if sizes else {}),
     )
-    variable.set_auto_maskandscale(False)
-    variable.set_auto_chartostring(False)
     labels = _labels(dataset, array)
     if labels and name in dataset.data_vars:
         attrs["coordinates"] = " ".join(labels)
@@ -300,34 +305,46 @@ def _declare(
     return variable, stored
 
 
-def _chunk_shape(sizes: Mapping[str, int]) -> list[int]:
-    """Return the shape of a variable's tiles: some assets by some days.
+def _tile_shape(sizes: Mapping[str, int], is_plain: bool) -> list[int]:
+    """Return the shape of a variable's tiles, in which one asset and one day are quick to read.
 
-    One asset and one day are then both quick to read.
+    Over a long time, a tile that is not compressed has one asset and one model. It then need not
+    be written while the asset is not listed.
     """
     shape = dict.fromkeys(sizes, 1)
-    room = _CHUNK_CELLS
-    for dim in ("time", "asset") if "time" in sizes else reversed(list(sizes)):
-        size = max(1, sizes.get(dim, 1))
-        tiles = -(-size // (_CHUNK_DAYS if dim == "time" else room))
+    dims = [dim for dim in dict.fromkeys(["time", "asset", *reversed(shape)]) if dim in sizes]
+    if sizes.get("time", 0) > _TILE_DAYS:
+        dims = [dim for dim in dims if dim in ("time", "level" if is_plain else "asset")]
+    room = _TILE_CELLS if is_plain else _COMPRESSED_TILE_CELLS
+    for dim in dims:
+        size = max(1, sizes[dim])
+        tiles = -(-size // (_TILE_DAYS if dim == "time" else room))
         shape[dim] = -(-size // tiles)  # even tiles, since the last takes a whole one's space
         room //= shape[dim]
-    return [shape[dim] for dim in sizes]
+    return list(shape.values())
 
 
 def _slabs_with_values(
-    array: xr.Variable, where: tuple[slice, ...]
-) -> Iterator[tuple[Any, NDArray[Any]]]:
-    """Yield the index and the values of each slab of a block that must be written.
+    array: xr.Variable, corner: list[int], tile: Sequence[int]
+) -> Iterator[tuple[list[int], NDArray[Any]]]:
+    """Yield the corner and the values of each slab of a block that must be written.
 
-    A model's days before its first figure are left out, since what is unwritten takes no space.
+    The tiles before an asset's first value and after its last are left out, for each model, since
+    what is unwritten takes no space and reads as NaN.
     """
     values = array.to_numpy()
-    if not (is_daily_forecast(array) and (array.dims[0], array.dims[-1]) == ("model", "time")):
-        if values.size:
-            yield where or ..., values
+    is_by_asset = array.dims[-2:] == ("asset", "time") and tile[-2] == 1
+    if values.dtype != np.float64 or not is_by_asset or values.shape[-1] <= _TILE_DAYS:
+        yield corner, values
         return
-    for model, slab in enumerate(values):
-        known = slab.view(np.int64) != np.float64(np.nan).view(np.int64)
-        if len(days := np.flatnonzero(known.any(axis=tuple(range(slab.ndim - 1))))):
-            yield (model, *where[1:-1], slice(days[0], None)), slab[..., days[0] :]
+    days, by_model = tile[-1], array.dims[0] == "model"
+    for model, slab in enumerate(values[:, np.newaxis] if by_model else [values]):
+        known: Any = slab.view(np.int64) != np.float64(np.nan).view(np.int64)
+        known = np.logical_or.reduceat(known, range(0, slab.shape[-1], days), axis=-1)
+        known = known.any(axis=tuple(range(slab.ndim - 2)))
+        first, stop = known.argmax(axis=1), known.shape[1] - known[:, ::-1].argmax(axis=1)
+        for row in np.flatnonzero(known.any(axis=1)).tolist():
+            span = slice(int(first[row]) * days, int(stop[row]) * days)
+            start = [corner[0] + model, *corner[1:-1], span.start]
+            start[-2] += row
+            yield start, slab[..., row : row + 1, span]

@@ -1,27 +1,25 @@
 """Read an archive: tell it from anything else, load its manifest and labels, open it lazily."""
 
 import hashlib
-import mmap
 import os
 import re
 import weakref
 from bisect import bisect_right
-from collections.abc import Hashable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
-import netCDF4
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from numpy.typing import NDArray
 
 from panelvar._archive.digests import content_digest
-from panelvar._archive.encoding import as_given, decode, users_attrs
+from panelvar._archive.hdf5 import Group, opened
 from panelvar._archive.manifest import (
     LOCK_FILE,
     MANIFEST_ATTR,
@@ -35,9 +33,7 @@ from panelvar._archive.manifest import (
     check_version,
     parse_manifest,
 )
-from panelvar._archive.netcdf import reading_netcdf
 from panelvar._archive.packing import unpacked
-from panelvar._archive.s3 import RemotePart
 from panelvar._archive.storage import Location, as_path, storage_at
 from panelvar._archive.templates import blank, figure_names, joined, last_date_of, with_wide_marks
 from panelvar._errors import ArchiveError
@@ -45,7 +41,6 @@ from panelvar._panel.chunks import chunk_slices
 
 CHECKSUM = "panelvar_checksum"
 """The key of an opened archive's `encoding` that says which state of its `source` it shows."""
-_OWN_GLOBAL_ATTRS = {VERSION_ATTR, MANIFEST_ATTR, "coordinates"}
 
 _PART_NAME = re.compile(r"part-\d{5,}-[-0-9a-f]{16,}\.nc")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -62,7 +57,7 @@ class FolderFile:
     file: StoredFile
 
     @contextmanager
-    def open(self, *, whole: bool = True) -> Iterator[netCDF4.Dataset]:
+    def open(self, *, whole: bool = True) -> Iterator[Group]:
         with self._if_there(), storage_at(self.folder).open_netcdf(self.file, whole=whole) as file:
             yield file
 
@@ -87,11 +82,9 @@ class SingleFile:
     def __init__(self, path: Path, checksum: str, descriptor: int | None = None) -> None:
         self.path, self.checksum, self._descriptor = path, checksum, descriptor
         self._close = None if descriptor is None else weakref.finalize(self, os.close, descriptor)
-        self._shared: netCDF4.Dataset | None = None
 
     def release(self) -> None:
         """Let go of the file, as Windows demands before another takes its name."""
-        self._stop_sharing()
         self._descriptor = None
         if self._close:
             self._close()
@@ -103,38 +96,17 @@ class SingleFile:
         return self
 
     @contextmanager
-    def open(self, *, whole: bool = True) -> Iterator[netCDF4.Dataset]:
-        with reading_netcdf(self.path), ExitStack() as stack:
-            yield stack.enter_context(self._opened()) if self._shared is None else self._shared
-
-    @contextmanager
-    def opened_once(self) -> Iterator[None]:
-        """Let the reads in the block share one opening, which costs more than most of them."""
-        with reading_netcdf(self.path):
-            self._shared = self._opened()
-        try:
-            yield
-        finally:
-            self._stop_sharing()
-
-    def _stop_sharing(self) -> None:
-        with reading_netcdf(self.path):
-            file, self._shared = self._shared, None
-            if file is not None:
-                file.close()
-
-    def _opened(self) -> netCDF4.Dataset:
+    def open(self, *, whole: bool = True) -> Iterator[Group]:
         """Open the file by its name, or through the kept descriptor if it has been replaced."""
         if self.path.exists():
-            with ExitStack() as stack:
-                file = stack.enter_context(netCDF4.Dataset(self.path))
-                if self.checksum in str(getattr(file, MANIFEST_ATTR, "")):
-                    stack.pop_all()
-                    return file
+            with opened(self.path, self.path) as file:
+                if self.checksum in str(file.global_attr(MANIFEST_ATTR)):
+                    yield file
+                    return
         if self._descriptor is None or self._is_still_named(self._descriptor):
             raise ArchiveError(f"{self.path} has changed since it was opened; open it again")
-        old: Any = mmap.mmap(self._descriptor, 0, access=mmap.ACCESS_READ)
-        return netCDF4.Dataset(f"{self.path} (replaced)", memory=old)
+        with open(self._descriptor, "rb", 0, closefd=False) as old, opened(self.path, old) as file:
+            yield file
 
     def _is_still_named(self, descriptor: int) -> bool:
         return self.path.exists() and os.path.samestat(os.fstat(descriptor), self.path.stat())
@@ -155,6 +127,8 @@ class StoredBlock:
 
     assets: int
     segments: tuple[BlockSegment, ...]
+    sizes: Mapping[str, int]
+    """The length of each of the archive's dimensions."""
 
     def read(
         self, variables: Mapping[str, VariableLayout], window: Mapping[str, slice]
@@ -162,74 +136,29 @@ class StoredBlock:
         """Read the values within `window`, whose slices have a start and a stop, and no step."""
         assets = window.get("asset", slice(0, self.assets))
         days = window.get("time", slice(0, self.segments[-1].days.stop))
-        found: dict[str, list[NDArray[Any]]] = {name: [] for name in variables}
+        window, found = {**window, "asset": assets, "time": days}, {}
+        daily = {name: layout for name, layout in variables.items() if "time" in layout.dims}
+        for name, layout in daily.items():
+            spans = (range(self.sizes[dim])[window.get(dim, slice(None))] for dim in layout.dims)
+            found[name] = np.empty([len(span) for span in spans], layout.dtype)
         for segment in self.segments:
-            first, is_last = segment.days.start, segment is self.segments[-1]
+            first = segment.days.start
             start, stop = max(days.start, first), min(days.stop, segment.days.stop)
-            wanted = [
-                name
-                for name, layout in variables.items()
-                if (start < stop if "time" in layout.dims else is_last)
-                or (is_last and not found[name])
-            ]
-            if not wanted:
+            has_days = bool(daily) and start < stop
+            others = variables.keys() - daily.keys() if segment is self.segments[-1] else ()
+            if not (has_days or others):
                 continue
             in_file = {
                 **window,
                 "asset": slice(assets.start + segment.offset, assets.stop + segment.offset),
-                "time": slice(start - first, max(start, stop) - first),
+                "time": slice(start - first, stop - first),
             }
+            in_result = slice(start - days.start, stop - days.start)
             with segment.file.open(whole=False) as file:
-                for name in wanted:
-                    found[name].append(read_values(file, name, variables[name], in_file))
-        return {
-            name: np.concatenate(arrays, variables[name].dims.index("time"))
-            if len(arrays) > 1
-            else arrays[0]
-            for name, arrays in found.items()
-        }
-
-
-def read_values(
-    file: netCDF4.Dataset | RemotePart,
-    name: str,
-    layout: VariableLayout,
-    window: Mapping[str, slice],
-) -> NDArray[Any]:
-    """Read a window of one variable, and decode it to the dtype of its layout."""
-    where = tuple(window.get(dim, slice(None)) for dim in layout.dims)
-    if isinstance(file, RemotePart):
-        stored = file.values(name, where)
-    else:
-        variable = file.variables[name]
-        variable.set_auto_maskandscale(False)
-        variable.set_auto_chartostring(False)
-        stored = np.asarray(variable[where or ...])
-    is_time = np.dtype(layout.dtype).kind in "Mm"
-    return decode(stored, layout.dtype, _stored_attrs(file, name)["units"] if is_time else "")
-
-
-def read_attrs(
-    file: netCDF4.Dataset | RemotePart, name: str, layout: VariableLayout
-) -> dict[str, Any]:
-    return users_attrs(_stored_attrs(file, name), layout.dtype)
-
-
-def _stored_attrs(file: netCDF4.Dataset | RemotePart, name: str) -> dict[str, Any]:
-    return file.attrs(name) if isinstance(file, RemotePart) else file.variables[name].__dict__
-
-
-def read_dataset(
-    file: netCDF4.Dataset, variables: Mapping[str, VariableLayout], window: Mapping[str, slice]
-) -> xr.Dataset:
-    """Read a window of some variables into memory, with the attributes of their file or group."""
-    coords: dict[Hashable, xr.Variable] = {}
-    arrays: dict[Hashable, xr.Variable] = {}
-    for name, layout in variables.items():
-        values, attrs = read_values(file, name, layout, window), read_attrs(file, name, layout)
-        (coords if layout.coordinate else arrays)[name] = xr.Variable(layout.dims, values, attrs)
-    attrs = {key: value for key, value in file.__dict__.items() if key not in _OWN_GLOBAL_ATTRS}
-    return xr.Dataset(arrays, coords, as_given(attrs))
+                for name, layout in daily.items() if has_days else ():
+                    file.read_days(name, layout, in_file, found[name], in_result)
+                found |= {name: file.values(name, variables[name], in_file) for name in others}
+        return {name: found[name] for name in variables}
 
 
 # The whole archive
@@ -298,9 +227,8 @@ class Archive:
         """Read a span of a single file's packed tables, unchecked."""
         assert self.single is not None
         with self.single.open() as file:
-            variable = file.groups[PACKED].variables["bytes"]
-            variable.set_auto_maskandscale(False)
-            return bytes(variable[span].data)
+            layout = VariableLayout(("byte",), "|u1", coordinate=False)
+            return file.group(PACKED).values("bytes", layout, {"byte": span}).tobytes()
 
     def _read_packed(self, name: str) -> bytes:
         if stored := self.manifest.tables[name].file:
@@ -312,7 +240,7 @@ class Archive:
         source = FolderFile(self.path, stored) if stored else self.single
         assert source is not None
         with source.open() as file:
-            return read_dataset(file if stored else file.groups[group_of(name)], variables, {})
+            return (file if stored else file.group(group_of(name))).dataset(variables, {})
 
 
 def group_of(table: str) -> str:
@@ -395,11 +323,10 @@ def load_archive(path: Location, manifest: Manifest, single: SingleFile | None) 
                 BlockSegment(FolderFile(path, part), range(part.first_day, stop))
                 for part, stop in zip(record.parts, [*starts[1:], days], strict=True)
             ]
-        blocks.append(StoredBlock(record.assets, tuple(segments)))
+        blocks.append(StoredBlock(record.assets, tuple(segments), manifest.sizes))
     index = FolderFile(path, manifest.index) if manifest.index else single
     assert index is not None
-    with single.opened_once() if single else nullcontext():
-        template = _read_template(manifest, index, blocks[0].segments[-1].file)
+    template = _read_template(manifest, index, blocks[0].segments[-1].file)
     return Archive(path, manifest, tuple(blocks), template, single)
 
 
@@ -447,17 +374,17 @@ def _manifest_of_file(path: Path, start: bytes) -> Manifest:
     if start != _HDF5_SIGNATURE:
         kind = "another program's netCDF file" if start[:3] == b"CDF" else "not a netCDF file"
         raise ArchiveError(f"{path} is not a panelvar archive: it is {kind if start else 'empty'}")
-    with reading_netcdf(path), netCDF4.Dataset(path) as file:
-        attrs = file.__dict__
-    if VERSION_ATTR not in attrs:
+    with opened(path, path) as file:
+        version, text = file.global_attr(VERSION_ATTR), file.global_attr(MANIFEST_ATTR)
+    if version is None:
         raise ArchiveError(
             f"{path} is not a panelvar archive: it is a netCDF file that `panelvar.save` did not "
             "write. xarray.open_dataset opens it"
         )
-    check_version(attrs[VERSION_ATTR], path)
-    if MANIFEST_ATTR not in attrs:
+    check_version(version, path)
+    if text is None:
         raise ArchiveError(f"{path} is one file of an archive that is a folder; name the folder")
-    return parse_manifest(attrs[MANIFEST_ATTR], path)
+    return parse_manifest(text, path)
 
 
 def _read_template(
@@ -466,13 +393,13 @@ def _read_template(
     """Read the labels from the index, and the variables' attributes from any one part."""
     coords = {name: layout for name, layout in manifest.variables.items() if layout.coordinate}
     with index.open() as file:
-        labels = read_dataset(file, coords, {})
+        labels = file.dataset(coords, {})
     arrays = {}
     with part.open(whole=False) as file:
         for name, layout in manifest.variables.items():
             if not layout.coordinate:
                 zeros = blank([manifest.sizes[dim] for dim in layout.dims], layout.dtype)
-                arrays[name] = xr.Variable(layout.dims, zeros, read_attrs(file, name, layout))
+                arrays[name] = xr.Variable(layout.dims, zeros, file.attrs(name, layout))
     return xr.Dataset(arrays, labels.coords, labels.attrs)
 
 

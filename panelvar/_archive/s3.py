@@ -11,15 +11,12 @@ import tempfile
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-import netCDF4
-import numpy as np
-from numpy.typing import NDArray
-
+from panelvar._archive.hdf5 import Group, opened
 from panelvar._archive.manifest import (
     LOCK_FILE,
     MANIFEST_FILE,
@@ -28,13 +25,11 @@ from panelvar._archive.manifest import (
     StoredFile,
     parse_manifest,
 )
-from panelvar._archive.netcdf import reading_netcdf
 from panelvar._errors import ArchiveError, UnknownOutcomeError
 from panelvar._io.buckets import StoreError, StoreTimeoutError, connected
 
 _PAGE_BYTES = 2**12
 _COMMIT_TRIES = 3
-_HDF5_ATTRS = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"}
 
 
 @dataclass(frozen=True)
@@ -68,16 +63,12 @@ class Bucket:
         return size, digest.hexdigest()
 
     @contextmanager
-    def open_netcdf(self, file: StoredFile, *, whole: bool) -> Iterator[Any]:
-        path = self / file.file
-        if whole:
-            content = self.read(file.file)
-            # Any name will do, except one that the library would take for a URL.
-            with reading_netcdf(path), netCDF4.Dataset("in-memory.nc", memory=content) as opened:
-                yield opened
-        else:
-            with reading_netcdf(path), RemotePart(self.address, file) as part:
-                yield part
+    def open_netcdf(self, file: StoredFile, *, whole: bool) -> Iterator[Group]:
+        remote = _RemoteBytes(self.address, file)
+        with opened(
+            self / file.file, io.BytesIO(self.read(file.file)) if whole else remote
+        ) as group:
+            yield group if whole else replace(group, fetch=remote.fetch)
 
     @contextmanager
     def writing(self) -> Iterator[str]:
@@ -217,46 +208,7 @@ def _generation(manifest: Manifest | None) -> str:
     return f"{manifest.checksum[:8] if manifest else '0' * 8}-"
 
 
-# Reading a window of a part, with little fetched but the tiles that hold it. A netCDF-4 file is an
-# HDF5 file, and h5py, unlike the netCDF library, reads through our own code.
-
-
-class RemotePart:
-    """A part on S3, opened so that only the bytes that are asked for are fetched."""
-
-    def __init__(self, address: str, file: StoredFile) -> None:
-        import h5py
-
-        self._bytes = _RemoteBytes(address, file)
-        self._file = h5py.File(self._bytes, "r")
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self._file.close()
-
-    def attrs(self, name: str) -> dict[str, Any]:
-        """Return a variable's attributes as the netCDF library would give them."""
-        stored = self._file[name].attrs
-        names = [key for key in stored if key not in _HDF5_ATTRS and not key.startswith("_Netcdf4")]
-        return {key: _as_netcdf(stored[key]) for key in names}
-
-    def values(self, name: str, where: tuple[slice, ...]) -> NDArray[Any]:
-        """Read a window of a variable as it is stored, fetching all its tiles at once."""
-        variable = self._file[name]
-        if variable.chunks:
-            tiles: list[Any] = []
-            variable.id.chunk_iter(tiles.append)
-            spans = [range(size)[span] for size, span in zip(variable.shape, where, strict=False)]
-            self._bytes.fetch(
-                sorted(
-                    (tile.byte_offset, tile.byte_offset + tile.size)
-                    for tile in tiles
-                    if all(map(_overlap, spans, tile.chunk_offset, variable.chunks))
-                )
-            )
-        return np.asarray(variable[where or ...])
+# Reading a window of a part, with little fetched but the tiles that hold it
 
 
 class _RemoteBytes(io.RawIOBase):
@@ -267,7 +219,16 @@ class _RemoteBytes(io.RawIOBase):
         self._starts: list[int] = []
         self._tiles: list[Any] = []
 
-    def fetch(self, ranges: list[tuple[int, int]]) -> None:
+    def fetch(self, variable: Any, box: list[range]) -> None:
+        """Fetch at once all the tiles that hold a box of a variable."""
+        tiles: list[Any] = []
+        variable.chunk_iter(tiles.append)
+        shape = variable.get_create_plist().get_chunk()
+        ranges = sorted(
+            (tile.byte_offset, tile.byte_offset + tile.size)
+            for tile in tiles
+            if all(map(_overlap, box, tile.chunk_offset, shape))
+        )
         self._starts, self._tiles = [start for start, _ in ranges], []
         if ranges:
             ends = [end for _, end in ranges]
@@ -305,13 +266,3 @@ def _page(address: str, file: StoredFile, start: int) -> bytes:
 
 def _overlap(span: range, first: int, size: int) -> bool:
     return max(span.start, first) < min(span.stop, first + size)
-
-
-def _as_netcdf(value: Any) -> Any:
-    if type(value).__name__ == "Empty":
-        return "" if value.dtype.kind in "SO" else np.empty(0, value.dtype)
-    items = np.atleast_1d(value)
-    if items.dtype.kind not in "SOU":
-        return items[0] if len(items) == 1 else items
-    texts = [item.decode() if isinstance(item, bytes) else item for item in items.tolist()]
-    return texts[0] if len(texts) == 1 else texts

@@ -8,17 +8,16 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import filelock
-import netCDF4
 
 from panelvar._archive.digests import file_digest
+from panelvar._archive.hdf5 import Group, opened
 from panelvar._archive.manifest import LOCK_FILE, MANIFEST_FILE, PENDING, Manifest, StoredFile
-from panelvar._archive.netcdf import reading_netcdf
 from panelvar._archive.s3 import Bucket
 from panelvar._errors import ArchiveError, InputError
 from panelvar._io.buckets import checked_address, is_address
@@ -38,8 +37,8 @@ class Storage(Protocol):
     def checksum(self, name: str) -> tuple[int, str]:
         """Return the size and the SHA-256 of a file as it is now."""
 
-    def open_netcdf(self, file: StoredFile, *, whole: bool) -> AbstractContextManager[Any]:
-        """Open a netCDF file. Unless `whole`, it serves only `read_values` and `read_attrs`."""
+    def open_netcdf(self, file: StoredFile, *, whole: bool) -> AbstractContextManager[Group]:
+        """Open a netCDF file. `whole` says that all of it will be read."""
 
     def writing(self) -> AbstractContextManager[str]:
         """Become a writer. Gives the generation, with which the names of its files are marked."""
@@ -112,19 +111,14 @@ class LocalFolder:
         return (self.path / name).stat().st_size, file_digest(self.path / name)
 
     @contextmanager
-    def open_netcdf(self, file: StoredFile, *, whole: bool) -> Iterator[netCDF4.Dataset]:
-        with reading_netcdf(self.path / file.file):
-            for place in (self.path / file.file, self._retired(file.file)):
-                try:
-                    opened = netCDF4.Dataset(place)
-                except OSError:
-                    if place.exists():
-                        raise
-                else:
-                    with opened:
-                        yield opened
-                    return
-            raise FileNotFoundError(file.file)
+    def open_netcdf(self, file: StoredFile, *, whole: bool) -> Iterator[Group]:
+        path = self.path / file.file
+        with ExitStack() as stack:
+            try:
+                group = stack.enter_context(opened(path, path))
+            except FileNotFoundError:
+                group = stack.enter_context(opened(path, self._retired(file.file)))
+            yield group
 
     @contextmanager
     def writing(self) -> Iterator[str]:

@@ -9,7 +9,7 @@ import hashlib
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -316,8 +316,7 @@ def changing(path: str | os.PathLike[str]) -> Iterator[Transaction]:
         compact = archive.manifest.compact
         draft = make_draft(archive.manifest, compact)
         try:
-            with archive.single.opened_once() if archive.single else nullcontext():
-                yield Transaction(draft, archive, compact)
+            yield Transaction(draft, archive, compact)
         except BaseException:
             draft.discard()
             raise

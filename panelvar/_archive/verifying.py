@@ -62,9 +62,7 @@ def verified_manifest(archive: str | os.PathLike[str]) -> Manifest:
     while True:
         manifest, single = load_manifest(path)
         if single:
-            stored = load_archive(path, manifest, single)
-            with single.opened_once():
-                damage = list(_damage_in_file(stored))
+            damage = list(_damage_in_file(load_archive(path, manifest, single)))
         else:
             found = run_all(partial(file_damage, path, file) for file in manifest.files)
             damage = [

@@ -48,8 +48,8 @@ def checked_address(text: str) -> str:
             "an address on S3 looks like s3://bucket/folder/. Keys belong in AWS_ACCESS_KEY_ID "
             "and AWS_SECRET_ACCESS_KEY, and the server in AWS_ENDPOINT_URL"
         )
-    if not (find_spec("obstore") and find_spec("h5py")):
-        raise InputError(f"{text} needs panelvar's extra for S3: pip install obstore h5py")
+    if not find_spec("obstore"):
+        raise InputError(f"{text} needs panelvar's extra for S3: pip install obstore")
     return f"s3://{parts[1]}{parts[2]}"
 
 

@@ -20,6 +20,7 @@ from tests.archive.support import (
     run_on,
     snapshot,
     some_prices,
+    stored,
 )
 from tests.support import computing_nothing, random_returns
 
@@ -162,7 +163,7 @@ def test_one_asset_or_one_day_reads_little_else(tmp_path, name):
     flip_bit_of(path if path.is_file() else parts(path)[0], values[40, 900:902])
     returns = pv.open_archive(path)["returns"]
     np.testing.assert_array_equal(returns[20], values[20])
-    np.testing.assert_array_equal(returns[:, 700], values[:, 700])
+    np.testing.assert_array_equal(returns[:, 500], values[:, 500])
     with pytest.raises(pv.ArchiveError, match="damaged"):
         returns[40].compute()
 
@@ -317,3 +318,14 @@ def test_the_graph_of_a_lazy_market_holds_no_values():
         tasks = map_chunks_lazily(print, pv.forecast(returns, "hs250"))
     assert len(tasks) == 40
     assert len(cloudpickle.dumps(dict(tasks[0].dask))) < returns.nbytes / 50
+
+
+@both_kinds
+def test_the_days_on_which_an_asset_is_not_listed_take_no_room(tmp_path, name):
+    values = np.random.default_rng(0).normal(size=(2, 2, 6, 4000))
+    risk = xr.Dataset({"value_at_risk": (("model", "level", "asset", "time"), values)})
+    values[..., 0, :], values[..., 1:3, :3300], values[..., 3:, 700:] = np.nan, np.nan, np.nan
+    values[1, 1, 3, 900], values[0, 0, 4, -1] = -np.nan, 1.0
+    pv.save(risk.chunk(asset=4), path := tmp_path / name)
+    assert sum(file.stat().st_size for file in [*parts(path)] or [path]) < 0.4 * values.nbytes
+    assert stored(path)["value_at_risk"].values.tobytes() == values.tobytes()
