@@ -4,7 +4,9 @@ import inspect
 import os
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = f"{Path(__file__).parent}{os.sep}"
@@ -40,6 +42,29 @@ def warn(message: str, category: type[DataWarning] = DataWarning) -> None:
         if frame.f_code.co_filename.startswith(_PACKAGE):
             stacklevel = depth + 1
     warnings.warn(message, category, stacklevel=stacklevel)
+
+
+_MERGED: ContextVar[dict[tuple[str, type[DataWarning]], list[str]]] = ContextVar("merged")
+
+
+def warn_of(names: Sequence[str], message: str, category: type[DataWarning] = DataWarning) -> None:
+    """Warn if there are any `names`, with the first few in place of the {} in the message."""
+    if names and (merged := _MERGED.get(None)) is not None:
+        merged.setdefault((message, category), []).extend(names)
+    elif names:
+        warn(message.format(some_of(names)), category)
+
+
+@contextmanager
+def merging_warnings() -> Iterator[None]:
+    """Give each message of `warn_of` once, at the end, with the names that all chunks gave it."""
+    token = _MERGED.set(merged := {})
+    try:
+        yield
+    finally:
+        _MERGED.reset(token)
+    for (message, category), names in merged.items():
+        warn_of(names, message, category)
 
 
 def some_of(names: Sequence[object], most: int = 5) -> str:

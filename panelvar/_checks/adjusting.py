@@ -23,6 +23,7 @@ from panelvar._checks.scaling import (
 )
 from panelvar._errors import FindingWarning, InputError
 from panelvar._files.options import Dialect, as_fallbacks, checked
+from panelvar._files.packed import is_packed
 from panelvar._files.tables.events import (
     READ_ATTR,
     Repair,
@@ -33,6 +34,7 @@ from panelvar._files.tables.events import (
 )
 from panelvar._files.vocabulary import BAR_FIELDS
 from panelvar._panel.changes import changes_on_all_dates, gap_of
+from panelvar._panel.chunks import repacked
 from panelvar._panel.dataset import as_returns, attrs_of_dates, has_prices, with_strays
 from panelvar._panel.labels import as_panel, as_prices, day_numbers, zone_of
 from panelvar._panel.provenance import (
@@ -224,6 +226,7 @@ def repaired_dataset(
 
     `fields` has the prices or returns as `price`. Only its first so many `dates` are in step.
     """
+    kept = repacked if is_packed(fields["price"]) else dict
     fields, renames, due = _with_new_names(fields, provenance.repairs, dates, provenance.renames)
     strays = {name: field.isel(time=slice(dates, None)) for name, field in fields.items()}
     fields = {name: field.isel(time=slice(dates)) for name, field in fields.items()}
@@ -231,11 +234,12 @@ def repaired_dataset(
         strays = without_masked_days(strays, due)
     is_universe = fields["price"].sizes["asset"] > 1
     adjusted = repaired_fields(fields, due, are_prices, is_universe=is_universe) if due else fields
+    adjusted = kept(adjusted)
     if are_prices:
         only_masks = all(repair.action in MASKS for repair in due)
         quoted = adjusted if only_masks else without_masked_days({"price": fields["price"]}, due)
         returns = changes_on_all_dates(adjusted["price"], max_gap, FindingWarning)
-        panels = {"returns": returns, **adjusted, "quoted": quoted["price"]}
+        panels = kept({"returns": returns, **adjusted, "quoted": quoted["price"]})
     else:
         panels, strays = {"returns": adjusted["price"]}, {"returns": strays["price"]}
 

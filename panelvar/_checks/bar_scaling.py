@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from panelvar._errors import some_of, warn
+from panelvar._errors import warn_of
+from panelvar._files.packed import is_packed
 from panelvar._files.prices.layout import unadjusted
 from panelvar._files.vocabulary import BAR_FIELDS
+from panelvar._panel.chunks import is_in_memory, repacked, rows_of
 from panelvar._types import Floats
 
 _LEAST_SPLIT, _SPLIT_TOLERANCE = 1.23, 0.01
@@ -35,14 +37,17 @@ def as_bars(price: xr.DataArray, fields: Mapping[str, xr.DataArray]) -> xr.Datas
             bars[name] = (
                 xr.DataArray(bars[name]).fillna(values).variable if name in bars else values
             )
-    others = {
-        name: (bars[name].dims, bars[name].data)
-        for name in BAR_FIELDS
-        if name in bars and (price.chunks or bars[name].notnull().any())
-    }
+    others = {n: xr.DataArray(bars[n].data, dims=bars[n].dims) for n in BAR_FIELDS if n in bars}
+    if is_packed(price):
+        others = repacked(others)
+    others = {name: field for name, field in others.items() if not _is_empty(field)}
     # A column of the metadata may be called price or volume too.
     price = price.rename({n: f"asset_{n}" for n in ("price", *others) if n in price.coords})
     return xr.Dataset({"price": price, **others}, attrs=price.attrs)
+
+
+def _is_empty(field: xr.DataArray) -> bool:
+    return is_in_memory(field) and all(np.isnan(rows).all() for rows in rows_of(field))
 
 
 def _adjusted_block(
@@ -68,12 +73,11 @@ def _adjusted_block(
                 unknown.append(name)
             else:
                 result[row, number] = values * factor
-    if unknown:
-        warn(
-            f"open, high and low are left out for {some_of(list(dict.fromkeys(unknown)))}: they "
-            "may not be on the scale of the adjusted close, and there is no plain close to adjust "
-            "them by"
-        )
+    warn_of(
+        list(dict.fromkeys(unknown)),
+        "open, high and low are left out for {}: they may not be on the scale of the adjusted "
+        "close, and there is no plain close to adjust them by",
+    )
     return result
 
 

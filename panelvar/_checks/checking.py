@@ -20,9 +20,10 @@ from panelvar._checks.detectors import (
 )
 from panelvar._checks.findings import Finding, as_table, runs
 from panelvar._checks.large_moves import LargeMove
+from panelvar._files.packed import is_packed
 from panelvar._panel.bridge import asset_names, assets_per_chunk
 from panelvar._panel.changes import MAX_GAP
-from panelvar._panel.chunks import Chunk, is_lazy, map_chunks, reduce_chunks
+from panelvar._panel.chunks import Chunk, even_sizes, is_lazy, map_chunks, reduce_chunks_lazily
 from panelvar._panel.dataset import has_prices, with_strays
 from panelvar._panel.labels import as_panel, day_numbers
 from panelvar._panel.peers import Peers
@@ -113,11 +114,12 @@ def _check(fields: Mapping[str, xr.DataArray], *, are_prices: bool) -> pd.DataFr
     names = asset_names(panel).to_numpy().ravel().tolist()
     checker = _Checker(days, names, peers, are_prices, is_alone)
     if is_lazy(data):
-        result = reduce_chunks(checker, _merge, data)
+        # The checks hold the GIL, so threads would only hinder each other.
+        scheduler = "synchronous" if is_packed(panel) else None
+        result = reduce_chunks_lazily(checker, _merge, data).compute(scheduler=scheduler)
     else:  # in chunks all the same, since the peers' sums need several copies of the moves
         assets = data.sizes["asset"]
-        step = assets_per_chunk(assets, len(days))
-        sizes = tuple(min(step, assets - first) for first in range(0, assets, step))
+        sizes = even_sizes(assets, assets_per_chunk(assets, len(days)))
         result = _merge(map_chunks(checker, data, sizes))
     found = [(series.name, one) for series in result.series for one in series.findings]
     found += _judged_among_peers(result, peers, has_peers=len(dims) == 2)

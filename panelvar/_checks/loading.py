@@ -39,7 +39,7 @@ from panelvar._files.tables.metadata import (
 from panelvar._panel.arguments import one_of
 from panelvar._panel.calendars import dates_in_step, describe_out_of_step, ends_in_step
 from panelvar._panel.changes import MAX_GAP, gap_of
-from panelvar._panel.chunks import is_lazy
+from panelvar._panel.chunks import is_in_memory
 from panelvar._panel.dataset import as_json
 from panelvar._panel.provenance import Provenance
 from panelvar._types import Bools, Floats
@@ -78,12 +78,13 @@ def read_panel(
         known_absolute: Further `absolute` series, which the files need not hold, such as those of
             an archive that is to be updated.
         check: List what looks wrong, as `check_prices` does. By default that is done unless the
-            files are opened lazily.
+            files are netCDF or Zarr.
 
     Returns:
         A Dataset over (asset, time): `returns`, which the first date lacks; the adjusted `price`
         and bars; and the `quoted` price. All have the assets' new names, and lack the masked days.
-        Files of returns give `returns` alone. netCDF and Zarr come lazily.
+        Files of returns give `returns` alone. netCDF and Zarr come lazily. So do tables of prices
+        with over 10 million assets × dates, which are kept in memory without the unlisted days.
 
         The attribute `source` says what was read. `repairs`, `findings` and `out_of_step` (the rows
         of stray dates) are tables in JSON: `pandas.DataFrame(json.loads(data.findings))`.
@@ -116,7 +117,7 @@ def read_panel(
     paths, max_gap, are_prices = checked_paths(paths), gap_of(None, max_gap), returns is None
     request = Request(checked(options, ReadOptions), returns, percent, bars and are_prices)
     known = [known_absolute] if isinstance(known_absolute, str) else map(str, known_absolute or ())
-    fields = fields_of(as_bars(*_read_screened(paths, request, known)))
+    fields = fields_of(as_bars(*_read_screened(paths, request, known, packs=are_prices)))
     dates = _dates_in_step(fields["price"], max_gap)
     dialect = cast(Dialect, {name: options.get(name) for name in as_fallbacks(request.options)})
     provenance = with_further_repairs(
@@ -128,7 +129,7 @@ def read_panel(
     )
     data = repaired_dataset(fields, are_prices, provenance, dates, max_gap)
     del fields  # the bars as they were quoted, for which a large check has no room
-    if check or (check is None and not is_lazy(data)):
+    if check or (check is None and is_in_memory(data["returns"])):
         data.attrs["findings"] = as_json(check_prices(data))
     return data
 
@@ -267,17 +268,20 @@ def _read_screened(
     paths: PathLike | Iterable[PathLike],
     request: Request,
     known_absolute: Iterable[str] = (),
+    *,
+    packs: bool = False,
 ) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
     """Return the screened prices or returns of a request, and the other fields for `as_bars`.
 
-    `known_absolute` names further absolute series, which the files need not hold.
+    `known_absolute` names further absolute series, which the files need not hold. `packs` is as
+    for `gather`.
     """
     paths, named = checked_paths(paths), request.absolute
     request = request.with_absolute(known_absolute)
     metadata = request.options.get("metadata")
     table = None if metadata is None else read_metadata(metadata, as_fallbacks(request.options))
     assumed = request if table is None else request.with_absolute(names_declared_absolute(table))
-    panel, fields, name, notes = gather(paths, assumed)
+    panel, fields, name, notes = gather(paths, assumed, packs=packs)
     assets = panel["asset"].to_numpy().tolist()
     if not isinstance(named, bool) and (unknown := sorted(named.difference(assets))):
         raise InputError(
@@ -287,7 +291,7 @@ def _read_screened(
     absolute = absolute_assets(panel, request)
     if (absolute_assets(panel, assumed) != absolute).any():  # another column named an asset
         exact = request.with_absolute(np.array(assets)[absolute].tolist())
-        again, fields, name, notes = gather(paths, exact)
+        again, fields, name, notes = gather(paths, exact, packs=packs)
         panel = panel.copy(data=again.data)
     panel = without_codes(panel, absolute, name, request)
     if request.returns and (is_level := prices_among(panel, absolute, name)).any():
@@ -320,9 +324,10 @@ def _counted(count: int, noun: str) -> str:
 def _sample(panel: xr.DataArray, absolute: Bools, name: str) -> Floats:
     """Return the values of a few assets that are not absolute. If lazy, from the first chunk."""
     count = max(1, _SAMPLE_CELLS // panel.shape[1])
-    if panel.chunks is None:
+    if is_in_memory(panel):
         rows = np.flatnonzero(~absolute)
-        return panel.to_numpy()[rows[:: max(1, -(-len(rows) // count))]]
+        chosen = panel[rows[:: max(1, -(-len(rows) // count))]]
+        return chosen.compute(scheduler="synchronous").to_numpy()
     with reporting_damage(name):
         first = np.asarray(panel.data.blocks[0][:count].compute(scheduler="synchronous"))
     return first[~absolute[: len(first)]]

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._checks.settling import Doubt, Doubts, dated_names, settle
-from panelvar._errors import InputError, some_of, warn
+from panelvar._checks.settling import TO_CONFIRM, Doubt, Doubts, dated_names, settle
+from panelvar._errors import InputError, some_of, warn_of
 from panelvar._files.tables.events import Repair
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.labels import day_numbers
@@ -126,11 +126,14 @@ def _report(archived_to: float, is_universe: bool, doubts: Doubts) -> None:
         if not event.commit or (event.first > archived_to and doubt != Doubt.UNSEEN):
             by_doubt[doubt].append(event)
     for doubt in sorted(by_doubt, key=attrgetter("is_undecided"), reverse=True):
+        names = dated_names(by_doubt[doubt])
         if not doubt.is_undecided:
-            warn(f"{doubt.value}: {dated_names(by_doubt[doubt])}")
+            warn_of(names, f"{doubt.value}: {{}}")
         elif is_universe:
             lost = "prices" if doubt == Doubt.SHOWN_EARLIER else "return of that day"
-            warn(f"{doubt.refusal(by_doubt[doubt])}. Until then, the asset has no {lost}")
+            warn_of(
+                names, f"{{}}: {doubt.value}. {TO_CONFIRM}. Until then, the asset has no {lost}"
+            )
         else:
             raise InputError(doubt.refusal(by_doubt[doubt]))
 

@@ -5,6 +5,8 @@ import xarray as xr
 
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.options import Request, option
+from panelvar._files.packed import is_packed
+from panelvar._panel.chunks import repacked
 from panelvar._series.yields import looks_like_a_yield
 from panelvar._types import Bools, Floats
 
@@ -25,6 +27,13 @@ def without_codes(
     # The values may have been divided by 100 already, but -0.99 as written is a real loss.
     scaled = [code / 100 for code in _CODES if request.percent or code <= -99.99]
     codes = np.array([*_CODES, *_CRSP_CODES, *scaled] if request.returns else [])
+    if is_packed(panel):  # it holds prices
+        rows, whole = np.flatnonzero(absolute), panel.data.copy()
+        written = panel[rows].compute(scheduler="synchronous")
+        if (cleaned := without_codes(written, absolute[rows], name, request)) is written:
+            return panel
+        whole[rows] = cleaned.to_numpy()
+        return repacked({"price": panel.copy(data=whole)})["price"]
     if panel.chunks is not None:  # with no one to tell, infinity is left for the checks to name
         if not request.returns:
             return panel

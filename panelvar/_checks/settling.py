@@ -33,6 +33,7 @@ LONGEST_APART = 100
 """Calendar days from a split's announcement to its ex-date."""
 _SCHEDULE, _ASSETS_AT_ONCE = 4, 500
 _PAST_MOVES, _TYPICAL_MOVES, _MOST_OF_A_MOVE = 20, [0.015, 0.015], 0.15
+TO_CONFIRM = "To apply a row as it is written, give it the word confirmed in a column named basis"
 
 
 class Doubt(enum.Enum):
@@ -66,18 +67,15 @@ class Doubt(enum.Enum):
 
     def refusal(self, splits: Sequence[Repair]) -> str:
         """Say why some splits are undecided, and what settles them."""
-        return (
-            f"{dated_names(splits)}: {self.value}. To apply a row as it is written, give it the "
-            "word confirmed in a column named basis"
-        )
+        return f"{some_of(dated_names(splits))}: {self.value}. {TO_CONFIRM}"
 
 
 Doubts: TypeAlias = list[tuple[Doubt, Repair]]
 
 
-def dated_names(events: Sequence[Repair]) -> str:
+def dated_names(events: Sequence[Repair]) -> list[str]:
     """Name some events in a message."""
-    return some_of([f"{event.asset} on {np.datetime64(event.first, 'D')}" for event in events])
+    return [f"{event.asset} on {np.datetime64(event.first, 'D')}" for event in events]
 
 
 @dataclass

@@ -8,7 +8,7 @@
 | `finder` | a table among titles, units and small print |
 | `containers` | from paths to grids of cells, whatever the format |
 | `cells` | what a cell says: a name, a number or a date |
-| `totals`, `scatter` | the one rule for totals; the one step from rows to a dense array |
+| `totals`, `scatter`, `packed` | the rule for totals; from rows to cells; panels kept small |
 | `options`, `vocabulary`, `size_limits` | what a user can say; known headers; what is too large |
 
 The public readers of prices are in `_checks.loading`, since they end by screening the values.

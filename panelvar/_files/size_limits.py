@@ -1,6 +1,13 @@
-"""How much is read before a file is refused. docs/input.md and books.md state these figures."""
+"""How much is read at once, and before a file is refused. The manual states these limits."""
+
+from collections.abc import Iterator
 
 from panelvar._errors import InputError
+
+BATCH_CELLS = 32_768  # temporaries as long as a whole table cost more than the work itself
+CELLS_PER_CHUNK = 500_000
+MAX_DENSE_CELLS = 10_000_000  # `read_panel` keeps a larger panel packed
+MAX_ROWS_AT_ONCE = 1_000_000  # a longer Parquet file is read a column at a time
 
 MAX_CELLS = 500_000_000
 MAX_BYTES = 8 * 2**30
@@ -14,6 +21,10 @@ MAX_DENSE_POSITIONS = 100_000_000
 MAX_EXPANSION, EXPANSION_FROM = 200, 32 * 2**20
 
 LARGER = "Split it by asset, or store it as netCDF or Zarr, which are read a few assets at a time"
+
+
+def batches(length: int, size: int = BATCH_CELLS) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, length, size))
 
 
 def check_cells(source: str, assets: int, days: int) -> None:

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from panelvar._errors import some_of, warn
+from panelvar._files.size_limits import CELLS_PER_CHUNK
 from panelvar._panel.labels import day_numbers, in_one_chunk, show_date
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Status
@@ -21,7 +22,6 @@ Results: TypeAlias = Mapping[str, ArrayLike]
 Coords: TypeAlias = Mapping[str, Any]
 
 _LEADING_DIMS = ("model", "level", "horizon")
-_CELLS_PER_CHUNK = 500_000
 _STEADY_RETURN = 0.02  # more than anything earns day after day
 
 
@@ -156,7 +156,7 @@ def calendars_of(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
 
 def assets_per_chunk(assets: int, days: int, workers: int = 1) -> int:
     """A chunk size that bounds memory, and still gives each worker several tasks."""
-    return max(1, min(_CELLS_PER_CHUNK // max(days, 1), -(-assets // (4 * workers))))
+    return max(1, min(CELLS_PER_CHUNK // max(days, 1), -(-assets // (4 * workers))))
 
 
 def _in_order(

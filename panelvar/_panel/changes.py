@@ -1,5 +1,6 @@
 """From levels to daily changes: log returns, or differences."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -9,15 +10,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._errors import DataWarning, InputError, some_of, warn
+from panelvar._errors import DataWarning, InputError, some_of, warn, warn_of
+from panelvar._files.size_limits import BATCH_CELLS, batches
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
+from panelvar._panel.chunks import is_in_memory, rows_of
 from panelvar._panel.labels import Labelled, as_prices, day_numbers, show_date
 from panelvar._panel.outputs import Output
 from panelvar._series.kinds import (
     CHANGE_KIND,
     CHANGE_KIND_ATTRS,
     DROPPED_PRICE,
+    ChangeKind,
     is_absolute,
     kind_names,
     kind_of,
@@ -143,8 +147,8 @@ def changes_on_all_dates(
 ) -> xr.DataArray:
     """Each asset's changes, on the panel's labels. Doubtful levels get a warning of `category`."""
     absolute = is_absolute(panel)
-    if panel.chunks is None:
-        _refuse_returns(panel.to_numpy(), absolute.to_numpy())
+    if is_in_memory(panel):
+        _refuse_returns(panel, np.broadcast_to(absolute, panel.shape[:-1]).ravel())
     if len(steps := np.diff(day_numbers(panel["time"].to_numpy()))) > 2 and steps.min() > max_gap:
         warn(
             f"these prices are not daily: their dates are all over max_gap={max_gap} days apart, "
@@ -187,16 +191,16 @@ def usable_returns(panel: xr.DataArray, since: int = 0) -> xr.DataArray:
     return map_series(_unchanged, panel, outputs, since=since)["returns"]
 
 
-def _refuse_returns(levels: Floats, absolute: Bools) -> None:
+def _refuse_returns(panel: xr.DataArray, absolute: Bools) -> None:
     """Refuse prices of which over a quarter are negative values of series like returns."""
-    if not (levels < 0).any():
+    if not any((rows < 0).any() for rows in rows_of(panel)):
         return
-    prices = levels[~np.broadcast_to(absolute, levels.shape[:-1])]
-    negative = np.count_nonzero(prices < 0, axis=-1)
-    too_many = max(np.count_nonzero(~np.isnan(prices)) // 4, 10)
-    if negative.sum() <= too_many:
-        return
-    if negative[[looks_like_returns(row) for row in prices]].sum() > too_many:
+    known = suspect = 0
+    for row in itertools.compress(itertools.chain.from_iterable(rows_of(panel)), ~absolute):
+        known += int((~np.isnan(row)).sum())
+        if (negative := int((row < 0).sum())) and looks_like_returns(row):
+            suspect += negative
+    if suspect > max(known // 4, 10):
         raise InputError(
             "these look like returns, not prices: over a quarter are negative, and their size "
             f"changes wholly from day to day. If they are levels that cross zero, {USE_ABSOLUTE}"
@@ -209,15 +213,29 @@ def _unchanged(series: Series) -> Results:
 
 def moves_between(days: Ints, max_gap: int, levels: Floats, absolute: Bools) -> Floats:
     """Each row's change since its last usable level. `levels` have time last."""
-    moves, absolute = np.full(levels.shape, np.nan), np.broadcast_to(absolute, levels.shape[:-1])
-    for index in np.ndindex(absolute.shape):
-        row, kind = levels[index], kind_of(bool(absolute[index]))
-        usable = kind.is_level(row)
-        known = np.flatnonzero(usable)
-        taken = kind.take(row[known[:-1]], row[known[1:]])
-        moves[index][known[1:]] = np.where(np.diff(days[known]) <= max_gap, taken, np.nan)
-        moves[index][~usable & np.isfinite(row)] = DROPPED_PRICE
-    return moves
+    rows = levels.reshape(-1, len(days))
+    moves = np.full(rows.shape, np.nan)
+    absolute = np.broadcast_to(absolute, levels.shape[:-1]).ravel()
+    for batch in batches(len(rows), max(1, BATCH_CELLS // len(days))):
+        for is_own_kind in np.unique(absolute[batch]).tolist():
+            kind, own = kind_of(is_own_kind), (absolute[batch] == is_own_kind)[:, np.newaxis]
+            usable = kind.is_level(rows[batch]) & own
+            moves[batch][usable] = _moves_of_usable(kind, rows[batch], usable, days, max_gap)
+            moves[batch][~usable & own & np.isfinite(rows[batch])] = DROPPED_PRICE
+    return moves.reshape(levels.shape)
+
+
+def _moves_of_usable(
+    kind: ChangeKind, rows: Floats, usable: Bools, days: Ints, max_gap: int
+) -> Floats:
+    """The changes that end on the usable levels, with all the rows end to end."""
+    levels, own_days = rows[usable], np.broadcast_to(days, rows.shape)[usable]
+    moves = np.empty(len(levels) + 1)
+    with np.errstate(over="ignore", divide="ignore"):
+        moves[1:-1] = kind.take(levels[:-1], levels[1:])
+    moves[1:-1][np.diff(own_days) > max_gap] = np.nan
+    moves[np.append(0, np.count_nonzero(usable, axis=1).cumsum())] = np.nan  # each row's first
+    return moves[:-1]
 
 
 def _changes_of_block(
@@ -231,27 +249,23 @@ def _changes_of_block(
     """`moves_between`, with warnings of the levels that are unusable or look like yields."""
     names = np.broadcast_to(names, levels.shape[:-1])
     absolute = np.broadcast_to(absolute, names.shape)
-    unusable: list[str] = []
-    yields: list[str] = []
-    for index in np.ndindex(names.shape):
-        row, name, kind = levels[index], str(names[index]), kind_of(bool(absolute[index]))
-        bad = np.flatnonzero(~kind.is_level(row) & ~np.isnan(row))
-        unusable += [f"{name} on {show_date(time[day])} ({row[day]:g})" for day in bad]
-        if not absolute[index] and looks_like_a_yield(name, row[np.isfinite(row)]):
-            yields.append(name)
-    if unusable:
-        warn(
-            f"prices that are not positive and finite are treated as missing: {some_of(unusable)}. "
-            f"For a series that really reaches zero, {USE_ABSOLUTE}. If a minus sign only flags a "
-            "quote, as in CRSP, pass abs(prices)",
-            category,
-        )
-    if yields:
-        warn(
-            f"these look like yields or spreads, and were taken for prices: {some_of(yields)}. "
-            f"If they are, {USE_ABSOLUTE}",
-            category,
-        )
+    is_bad = np.isinf(levels) | ((levels <= 0) & ~absolute[..., np.newaxis])
+    cells = map(tuple, np.argwhere(is_bad)) if is_bad.any() else ()
+    warn_of(
+        [f"{names[cell[:-1]]} on {show_date(time[cell[-1]])} ({levels[cell]:g})" for cell in cells],
+        "prices that are not positive and finite are treated as missing: {}. For a series that "
+        f"really reaches zero, {USE_ABSOLUTE}. If a minus sign only flags a quote, as in CRSP, "
+        "pass abs(prices)",
+        category,
+    )
+    series = zip(names.ravel().tolist(), levels.reshape(-1, len(time)), strict=True)
+    prices = itertools.compress(series, ~absolute.ravel())
+    warn_of(
+        [name for name, row in prices if looks_like_a_yield(name, row[np.isfinite(row)])],
+        "these look like yields or spreads, and were taken for prices: {}. "
+        f"If they are, {USE_ABSOLUTE}",
+        category,
+    )
     return {"returns": moves_between(day_numbers(time), max_gap, levels, absolute)}
 
 

@@ -12,7 +12,7 @@ Select variables and days before the call: only what the Dataset holds is read.
 
 import logging
 import uuid
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise
@@ -25,7 +25,11 @@ from dask.base import compute
 from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
+from panelvar._errors import merging_warnings
+from panelvar._files.packed import Packed, as_dask, is_packed
+from panelvar._files.size_limits import batches
 from panelvar._panel.outputs import Output
+from panelvar._types import Floats
 
 Result = TypeVar("Result")
 
@@ -54,6 +58,45 @@ def log_stage(until: float) -> None:
 
 def is_lazy(dataset: xr.Dataset) -> bool:
     return any(array.chunks is not None for array in dataset.data_vars.variables.values())
+
+
+def is_in_memory(panel: xr.DataArray) -> bool:
+    """Whether a panel's values can be looked at without reading a file or computing anything."""
+    return panel.chunks is None or is_packed(panel)
+
+
+def rows_of(panel: xr.DataArray) -> Iterator[Floats]:
+    """Give the series of a panel in order, a chunk at a time, over (series, time)."""
+    if panel.chunks is None:
+        return iter([panel.to_numpy().reshape(-1, panel.sizes["time"])])
+    return (block.compute(scheduler="synchronous") for block in panel.data.blocks)
+
+
+def repacked(panels: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """Compute what was lazily made of packed panels, here and once, and keep it packed.
+
+    The warnings are those that the whole panels would give.
+    """
+    lazy = {panel.data.name: panel.variable for panel in panels.values() if not is_packed(panel)}
+    if not lazy:
+        return dict(panels)
+    with merging_warnings():
+        tasks = map_chunks_lazily(_packed, xr.Dataset(lazy))
+        chunks = [task.compute(scheduler="synchronous") for task in tasks]
+    arrays = {name: as_dask([chunk[name] for chunk in chunks]) for name in lazy}
+    return {
+        name: panel.copy(deep=False, data=arrays.get(panel.data.name, panel.data))
+        for name, panel in panels.items()
+    }
+
+
+def _packed(chunk: Chunk) -> dict[Hashable, Packed]:
+    return {name: Packed.of(array.to_numpy()) for name, array in chunk.data.items()}
+
+
+def even_sizes(assets: int, size: int) -> tuple[int, ...]:
+    """Divide the assets into chunks of one `size`, and a last one with the rest."""
+    return tuple(len(range(assets)[batch]) for batch in batches(assets, size))
 
 
 def chunk_sizes(dataset: xr.Dataset) -> tuple[int, ...]:

@@ -297,8 +297,13 @@ def _plain_days(column: Column) -> Any:
         if not _ISO.fullmatch(column[0].as_py()):
             return None
     elif pa.types.is_timestamp(column.type) and column.type.tz is None:
-        if not pc.all(pc.equal(column, pc.floor_temporal(column, unit="day"))).as_py():
-            return None
+        a_day = np.timedelta64(1, "D") // np.timedelta64(1, column.type.unit)
+        pieces = []
+        for ticks in (chunk.to_numpy() for chunk in column.cast(pa.int64()).chunks):
+            if ((whole := ticks // a_day) * a_day != ticks).any():
+                return None
+            pieces.append(whole.clip(NO_DATE, -NO_DATE - 1).astype(np.int32))
+        column = pa.chunked_array(pieces)
     elif column.type != pa.date32():
         return None
     try:

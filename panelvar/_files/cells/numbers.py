@@ -120,7 +120,9 @@ def parse_numbers(
     if typed:
         parsed = Numbers(np.empty(shape))
         for number in typed:
-            parsed.values[number] = columns[number].cast(pa.float64(), safe=False).to_numpy()
+            if len(columns[number]):
+                pieces = [chunk.to_numpy(zero_copy_only=False) for chunk in columns[number].chunks]
+                np.concatenate(pieces, out=parsed.values[number])
     if textual:
         chunks = [chunk for n in textual for chunk in columns[n].cast(pa.string()).chunks]
         flat = _parse_text(

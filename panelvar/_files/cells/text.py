@@ -42,6 +42,10 @@ def clean_text(cell: str) -> str:
 
 def distinct(column: Column) -> tuple[Any, Any]:
     """Return a column's different cells in order of appearance, and each row's index into them."""
+    if pa.types.is_dictionary(column.type) and len(column):  # its own order may be any
+        chunks = column.unify_dictionaries().chunks
+        used, codes = distinct(pa.chunked_array([chunk.indices for chunk in chunks]))
+        return chunks[0].dictionary.take(used), codes
     encoded = pc.dictionary_encode(column, null_encoding="encode")
     if not encoded.num_chunks:
         return pa.array([], column.type), np.empty(0, np.int32)

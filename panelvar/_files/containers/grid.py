@@ -2,15 +2,20 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
+import pyarrow as pa
+from numpy.typing import NDArray
+
 from panelvar._files.cells.text import PADDING, Column
-from panelvar._types import Ints
 
 Types: TypeAlias = dict[int, Any]
 """An Arrow type for some of the columns."""
+
+ENCODED_TEXT = pa.dictionary(pa.int32(), pa.string())
+"""The type for a column that repeats a few names."""
 
 HEAD_ROWS = 300
 NO_NAME = re.compile(r"Unnamed: \d+(_level_\d+)?")  # as pandas saves a column that had none
@@ -32,8 +37,9 @@ class Row(NamedTuple):
 class Body:
     """The chosen columns, from the first row of data on."""
 
-    lines: Ints
-    columns: dict[int, Column]
+    lines: NDArray[Any]
+    columns: Mapping[int, Column]
+    """A long Parquet file's are read each time that they are asked for."""
     ragged: dict[int, int] = field(default_factory=dict)
     """The number of fields in each row that has not the usual number."""
     overfull: list[int] = field(default_factory=list)

@@ -26,7 +26,6 @@ from panelvar._files.vocabulary import ASSET_NAMES, DATE_NAMES, key
 from panelvar._io.buckets import is_address
 from panelvar._types import Ints
 
-_CELLS_PER_CHUNK = 500_000
 _DAMAGE = (OSError, RuntimeError, ValueError, LookupError, TypeError, AttributeError, OverflowError)
 _LOCK: Any = NETCDF4_PYTHON_LOCK
 
@@ -109,7 +108,7 @@ def _on_assets_and_dates(
         )
     names = _names(source, array, others[0], request) if others else [clean_text(source.stem)]
     days = _days(source, array[time], request)
-    per_chunk = max(1, min(_CELLS_PER_CHUNK // len(days), -(-len(names) // 8)))
+    per_chunk = max(1, min(size_limits.CELLS_PER_CHUNK // len(days), -(-len(names) // 8)))
     chunks = {time: -1} | dict.fromkeys(others, per_chunk)
     chunked = array.drop_encoding().chunk(chunks, token=_token(source, array))
     data = chunked.transpose(*others, time).data.astype(np.float64)

@@ -16,6 +16,7 @@ from panelvar._files.containers.opening import open_grids, resplit
 from panelvar._files.containers.sources import NoTable, Source, Sources
 from panelvar._files.containers.workbooks import SheetGrid, sheet_grids
 from panelvar._files.options import Fallback, PathLike, Request, option
+from panelvar._files.packed import Packed
 from panelvar._files.prices.arrays import open_array
 from panelvar._files.prices.layout import bar_fields, field_rank
 from panelvar._files.prices.panels import VALUES, Conflict, Panel, joined
@@ -23,7 +24,6 @@ from panelvar._files.prices.reader import Decisions, read_grid
 from panelvar._files.tables.metadata import absolute_assets
 from panelvar._files.vocabulary import FIELD_NAMES, field_key, fold
 from panelvar._series.kinds import CHANGE_KIND, stated_kinds
-from panelvar._types import Floats
 
 
 class Gathered(NamedTuple):
@@ -59,8 +59,13 @@ class _Attempt(NamedTuple):
     ambiguous: list[AmbiguousDates]
 
 
-def gather(paths: PathLike | Iterable[PathLike], request: Request) -> Gathered:
-    """Read the files. Among several, one that holds no table is left out with a warning."""
+def gather(
+    paths: PathLike | Iterable[PathLike], request: Request, *, packs: bool = False
+) -> Gathered:
+    """Read the files. Among several, one that holds no table is left out with a warning.
+
+    If it `packs`, a large panel comes lazily, as `Packed.lazy` gives it.
+    """
     with Sources(paths) as sources:
         attempt = _read_all(sources, request)
         if ambiguous := attempt.ambiguous:
@@ -82,7 +87,7 @@ def gather(paths: PathLike | Iterable[PathLike], request: Request) -> Gathered:
         notes.append(some_of(sources.passed_over, 3))
     names = [file.name for file in files]
     name = names[0] if len(names) == 1 else f"{len(names):,} files ({some_of(names, 2)})"
-    return Gathered(*_as_one(files), name, "; ".join(notes))
+    return Gathered(*_as_one(files, packs), name, "; ".join(notes))
 
 
 def _read_all(sources: Sources, request: Request) -> _Attempt:
@@ -127,8 +132,7 @@ def _read_tables(source: Source, request: Request) -> _File:
     else:
         panel, decisions = read_grid(open_grids(source, request.options)[0], request)
         file = _File(source.name, panel, decisions.notes, decisions.date_orders)
-    values = file.content.fields[VALUES]
-    if np.isnan(values[:1]).all() and np.isnan(values).all():  # the first test spares the second
+    if file.content.fields[VALUES].is_empty:
         notes = "; ".join(dict.fromkeys(file.notes))
         raise NoTable(
             f"{source.name} has dates, but no {request.what} ({notes}). "
@@ -182,7 +186,7 @@ def _read_sheet(sheet: SheetGrid, request: Request) -> tuple[Panel, Decisions]:
     return read_grid(resplit(sheet, request.options), request)
 
 
-def _as_one(files: list[_File]) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
+def _as_one(files: list[_File], packs: bool) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
     """Join the files. Arrays stay lazy if there is no table among them, and no asset is in two."""
     panels = [file.content for file in files if isinstance(file.content, Panel)]
     arrays = {file.name: file.content for file in files if isinstance(file.content, xr.Dataset)}
@@ -194,7 +198,9 @@ def _as_one(files: list[_File]) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
         panel = joined(panels + [_loaded(name, stored) for name, stored in arrays.items()])
         _warn_of_respelled_names(panel.names, panel.fields[VALUES])
         coords = {"asset": np.array(panel.names), "time": as_datetimes(panel.days)}
-        fields = {name: (("asset", "time"), values) for name, values in panel.fields.items()}
+        is_large = len(panel.names) * len(panel.days) > size_limits.MAX_DENSE_CELLS
+        array = Packed.lazy if packs and is_large else Packed.dense
+        fields = {f: (("asset", "time"), array(panel.fields.pop(f))) for f in list(panel.fields)}
         whole = xr.Dataset(fields, coords)
     return whole[VALUES], {str(name): whole[name] for name in whole.data_vars if name != VALUES}
 
@@ -202,7 +208,7 @@ def _as_one(files: list[_File]) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
 def _loaded(name: str, stored: xr.Dataset) -> Panel:
     size_limits.check_cells(name, *stored[VALUES].shape)
     days = stored["time"].to_numpy().astype("M8[D]").astype(np.int64)
-    fields = {str(field): stored[field].to_numpy() for field in stored.data_vars}
+    fields = {str(field): Packed.whole(stored[field].to_numpy()) for field in stored.data_vars}
     return Panel(name, list(stored.indexes["asset"]), days, fields)
 
 
@@ -221,13 +227,13 @@ def _concatenated(stored: list[xr.Dataset]) -> xr.Dataset:
     return xr.concat(stored, "asset", join="outer", coords="minimal").sortby("time")
 
 
-def _warn_of_respelled_names(names: list[str], values: Floats) -> None:
+def _warn_of_respelled_names(names: list[str], values: Packed) -> None:
     """Warn of two names that differ only in spelling, and never share a date."""
     first: dict[str, int] = {}
     twins = []
     for row, name in enumerate(names):
         other = first.setdefault(fold(name), row)
-        if other != row and np.isnan(values[row] + values[other]).all():
+        if other != row and np.isnan(sum(values[n : n + 1].dense() for n in (row, other))).all():
             twins.append(f"{names[other]!r} and {name!r}")
     if twins:
         warn(f"these are read as two assets, but may be one: {some_of(twins)}")

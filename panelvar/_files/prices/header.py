@@ -398,7 +398,10 @@ class DatePartsGrid(Grid):
         texts = (body.columns[column].cast(pa.string()).fill_null("") for column in self._parts)
         parts = (pc.replace_substring_regex(text, _PADDING, "") for text in texts)
         dates = pc.utf8_trim(pc.binary_join_element_wise(*parts, " "), " ")
-        body.columns[self._parts[0]] = pc.if_else(pc.equal(dates, ""), None, dates)
+        body.columns = {
+            **body.columns,
+            self._parts[0]: pc.if_else(pc.equal(dates, ""), None, dates),
+        }
         return body
 
 

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,9 +19,9 @@ from panelvar._files.cells.dates import (
     timing_columns,
     timing_of,
 )
-from panelvar._files.cells.numbers import Numbers, is_number
+from panelvar._files.cells.numbers import DecimalHints, Numbers, is_number
 from panelvar._files.cells.text import Column, clean_text, in_quotes, labels, text_column
-from panelvar._files.containers.grid import Body, Grid, Row
+from panelvar._files.containers.grid import ENCODED_TEXT, Body, Grid, Row
 from panelvar._files.finder import numbered_table
 from panelvar._files.options import Request, option
 from panelvar._files.prices.header import Head, find_head, is_date_name, with_joined_dates
@@ -35,7 +36,7 @@ from panelvar._files.prices.layout import (
     no_value_column,
     unadjusted,
 )
-from panelvar._files.prices.panels import VALUES, Conflict, Observations, Panel, joined, to_panel
+from panelvar._files.prices.panels import VALUES, Conflict, Observations, Panel, joined
 from panelvar._files.prices.rows import Cells, Rows, screen_undated
 from panelvar._files.prices.values import (
     bar_hints,
@@ -106,7 +107,7 @@ class GridReader:
         layout.value_columns = unfiltered or layout.value_columns
         try:
             panel = self._read_by(layout)
-            if layout.fallback and np.isnan(panel.fields[VALUES]).all():
+            if layout.fallback and panel.fields[VALUES].is_empty:
                 panel = self._read_by(replace(layout, value_columns=[layout.fallback]))
                 self._note(f"{layout.value_columns[0].field!r} is empty")
             return panel
@@ -122,7 +123,8 @@ class GridReader:
                 panel = self._read_by(layout.as_long(column))
             except Conflict:
                 continue
-            counts, dates = np.isfinite(panel.fields[VALUES]).sum(axis=1), len(panel.days)
+            counts = [np.isfinite(span).sum() for span in panel.fields[VALUES].spans()]
+            dates = len(panel.days)
             if np.median(counts) >= max(0.1 * dates, min(3, dates)):
                 return panel
         return None
@@ -176,6 +178,8 @@ class GridReader:
             [column for column in dates if column != layout.asset_column],
             self.options,
         )
+        if self.grid.has_schema and layout.asset_column is not None:
+            plain[layout.asset_column] = ENCODED_TEXT
         columns = sorted({*dates, *chosen, *others})
         return self.grid.body(self.head.sample[0].line, self._width(layout), columns, plain)
 
@@ -251,21 +255,13 @@ class GridReader:
             bars = [(field, self._cells_of(rows, [column])) for column, field in others]
         else:
             cells, bars = self._cells_by_field(rows, layout.field_column, value_columns[0])
-        parsed = self._parsed(cells)
-        if layout.asset_column is None:
-            fields = {VALUES: [self._assets_in_columns(cells, parsed, layout)]}
-        else:
-            label = layout.label(layout.asset_column)
-            _refuse_unnamed(cells, parsed.values, label)
-            fields = {VALUES: [self._assets_in_rows(cells, parsed)]}
-            self._note(f"assets named by {label}")
-        if bars:
-            hints = bar_hints(self.head, parsed, self.options)
-            for field, other in bars:
-                is_volume = field in ("volume", unadjusted("volume"))
-                values = bar_values(other, hints, self.request, is_volume=is_volume)
-                fields.setdefault(field, []).append(other.observations(values))
-        panel = to_panel(self.grid.name, fields)
+        panel, hints = self._prices(cells, layout)
+        for field in dict.fromkeys(field for field, _ in bars):
+            is_volume = field in ("volume", unadjusted("volume"))
+            read = partial(bar_values, hints=hints, request=self.request, is_volume=is_volume)
+            own = (other for name, other in bars if name == field)
+            is_beside = layout.field_column is None
+            panel.add(field, [one.observations(read(one)) for one in own], is_beside=is_beside)
         if layout.asset_column is not None:
             return panel
         self.decisions.is_named_after_file = any(chosen.asset is None for chosen in value_columns)
@@ -273,8 +269,20 @@ class GridReader:
             self._note("a column for each asset")
             is_guessed = "layout" not in self.options and not self.request.returns
             if is_guessed and not any(map(self.request.is_absolute, panel.names)):
-                refuse_unknown_fields(self.grid.name, panel.names, panel.fields[VALUES])
+                refuse_unknown_fields(self.grid.name, panel.names, panel.fields[VALUES].dense())
         return panel
+
+    def _prices(self, cells: Cells, layout: TableLayout) -> tuple[Panel, DecimalHints]:
+        """Return the panel of the chosen field, and how to read the other fields of its bars."""
+        parsed = self._parsed(cells)
+        if layout.asset_column is None:
+            observed = self._assets_in_columns(cells, parsed, layout)
+        else:
+            label = layout.label(layout.asset_column)
+            _refuse_unnamed(cells, parsed.values, label)
+            observed = self._assets_in_rows(cells, parsed)
+            self._note(f"assets named by {label}")
+        return Panel.of(self.grid.name, [observed]), bar_hints(self.head, parsed, self.options)
 
     def _cells_by_field(
         self, rows: Rows, field_column: int, value: ValueColumn
@@ -372,7 +380,7 @@ class GridReader:
         observed = self._assets_in_rows(cells, self._parsed(cells))
         observed.where = lambda _: where  # only there can a date repeat
         self._note("a row for each asset")
-        return to_panel(self.grid.name, {VALUES: [observed]})
+        return Panel.of(self.grid.name, [observed])
 
     def _rows_of_assets(self, asset_column: int, columns: list[int]) -> Rows:
         """Return the rows of a transposed table, each of which must have a name of its own."""

@@ -50,12 +50,16 @@ class Rows:
         assert self.asset_column is not None
         return labels(self.column(self.asset_column))
 
+    @cached_property
+    def lines(self) -> NDArray[Any]:
+        return self.body.lines if self._is_whole_body else self.body.lines[self.is_data]
+
     def column(self, column: int) -> Column:
         cells = self.body.columns[column]
         return cells if self._is_whole_body else cells.filter(self.is_data)
 
     def line(self, row: int) -> int:
-        return int(self._lines[row])
+        return int(self.lines[row])
 
     def where(self, row: int) -> str:
         return self.grid.where(self.line(row))
@@ -112,10 +116,6 @@ class Rows:
     def _is_whole_body(self) -> bool:
         return bool(self.is_data.all())
 
-    @cached_property
-    def _lines(self) -> NDArray[Any]:
-        return self.body.lines if self._is_whole_body else self.body.lines[self.is_data]
-
 
 @dataclass
 class Cells:
@@ -140,16 +140,20 @@ class Cells:
     assets: NDArray[Any]
     days: NDArray[Any]
 
-    @cached_property
     def written(self) -> list[Column]:
+        """Load the columns. They are not kept, since a long table's are large."""
         return [self.rows.column(column) for column in self.columns]
 
+    @cached_property
+    def for_messages(self) -> list[Column]:
+        return self.written()
+
     def in_quotes(self, column: int, row: int) -> str:
-        return in_quotes(self.written[column][row].as_py())
+        return in_quotes(self.for_messages[column][row].as_py())
 
     def where(self, column: int, row: int) -> str:
         """Name a cell by its line, its asset and its date."""
-        shape = len(self.columns), len(self.written[0])
+        shape = len(self.columns), len(self.rows.lines)
         name = self.names[np.broadcast_to(self.assets, shape)[column, row]]
         whose = name or f"column {self.columns[column] + 1}"
         date = show_day(np.broadcast_to(self.days, shape)[column, row])

@@ -15,7 +15,7 @@ from panelvar._files.cells.numbers import (
     is_continental,
     parse_numbers,
 )
-from panelvar._files.cells.text import Column, matching
+from panelvar._files.cells.text import Column, in_quotes, matching
 from panelvar._files.containers.grid import Types
 from panelvar._files.options import Dialect, Fallback, Request, fallback, option, stated
 from panelvar._files.prices.header import Head
@@ -50,7 +50,7 @@ def parse_cells(cells: Cells, head: Head, dialect: Dialect) -> Numbers:
     # Whole numbers and dates say nothing of the decimal sign, but a change of 0,84% does.
     sample = (cell.strip(" %") for row in head.sample for cell in row.cells[:100])
     return parse_numbers(
-        cells.written, DecimalHints(dialect, sample, _is_continental(head)), cells.where
+        cells.written(), DecimalHints(dialect, sample, _is_continental(head)), cells.where
     )
 
 
@@ -71,7 +71,7 @@ def checked_values(cells: Cells, parsed: Numbers, request: Request, notes: list[
         warn_of_dropped("cells that are no number", listed, len(found))
     if parsed.formula_errors is not None:
         found = np.argwhere(parsed.formula_errors)
-        first = [f"{cells.where(c, r)} ({cells.written[c][r].as_py()})" for c, r in found[:3]]
+        first = [f"{cells.where(c, r)} ({cells.for_messages[c][r].as_py()})" for c, r in found[:3]]
         warn(f"{len(found):,} spreadsheet errors are treated as missing: {'; '.join(first)}")
     values, relative = parsed.values, ~is_absolute(cells, request)
     if parsed.percent is not None and not request.returns and (parsed.percent & relative).any():
@@ -168,7 +168,7 @@ def bar_hints(head: Head, prices: Numbers, given: Dialect) -> DecimalHints:
 
 def bar_values(cells: Cells, hints: DecimalHints, request: Request, *, is_volume: bool) -> Floats:
     """Return the numbers of one column of a bar, with NaN and a warning for any that is bad."""
-    (written,), (label,) = cells.written, cells.labels
+    (written,), (label,) = cells.written(), cells.labels
     try:
         parsed = parse_numbers([written], hints, cells.where)
         if is_volume and parsed.unreadable is not None and written.type == pa.string():
@@ -179,13 +179,15 @@ def bar_values(cells: Cells, hints: DecimalHints, request: Request, *, is_volume
         warn(f"{label!r} is left out: {error}")
         return np.full((1, len(written)), np.nan)
     values = parsed.values
-    bad = np.isinf(values) | (is_volume & (values < 0))
+    bad = np.isinf(values)
+    if is_volume:
+        bad |= values < 0
     for faults in (parsed.unreadable, parsed.formula_errors):
         if faults is not None:
             bad |= faults
     if bad.any():
         rows = np.flatnonzero(bad).tolist()
-        first = "; ".join(f"{cells.where(0, row)}: {cells.in_quotes(0, row)}" for row in rows[:3])
+        first = "; ".join(f"{cells.where(0, n)}: {in_quotes(written[n].as_py())}" for n in rows[:3])
         warn(f"{label!r} is missing where it cannot be used, in {len(rows):,} rows: {first}")
         values[bad] = np.nan
     if field_key(label) in SIGNED_BAR_NAMES:

@@ -1,5 +1,6 @@
 """Read someone else's forecasts from a table, with the outcomes that they were for."""
 
+import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.finder import Table
 from panelvar._files.options import Dialect, PathLike, option
-from panelvar._files.scatter import Labels, Part, contradiction, scatter
+from panelvar._files.scatter import LEFT_OUT, Labels, Part, contradiction, scatter
 from panelvar._files.size_limits import check_cells
 from panelvar._files.tables.forecast_headings import (
     UNNAMED,
@@ -344,13 +345,14 @@ def _dense(
     A value may be repeated, as a return is for each model, but never contradicted.
     """
     shape = [len(axis) for axis in axes.values()]
+    strides = {dim: math.prod(shape[number + 1 :]) for number, dim in enumerate(axes)}
     parts = [
-        Part(values[None], tuple(_along(axis, labels[dim]) for dim, axis in axes.items()))
+        Part(values[None], tuple(_along(axes[dim], labels[dim], strides[dim]) for dim in axes))
         for values, labels in columns
     ]
-    dense, clashes = scatter(shape, parts)
+    flat, clashes = scatter(math.prod(shape), parts)
     if len(clashes):
-        first, _ = contradiction(shape, parts, clashes[0])
+        first, _ = contradiction(parts, clashes[0])
         what = "returns" if name == "outcome" else name
         raise InputError(
             f"{table.where(first.row)}: there is another row for the same "
@@ -358,9 +360,10 @@ def _dense(
             f"say which with {option('asset_column')}; models, levels and horizons need a column "
             "named 'model', 'level' or 'horizon'"
         )
-    return dense
+    return flat.astype(np.float64, copy=False).reshape(shape)
 
 
-def _along(axis: pd.Index, labels: NDArray[Any]) -> Labels:
+def _along(axis: pd.Index, labels: NDArray[Any], stride: int) -> Labels:
     codes, distinct = pd.factorize(labels)
-    return Labels(codes[None], np.asarray(axis.get_indexer(pd.Index(distinct)), np.int64))
+    indexes = axis.get_indexer(pd.Index(distinct))
+    return Labels(codes[None], np.where(indexes < 0, LEFT_OUT, indexes * stride))

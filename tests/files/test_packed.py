@@ -1,0 +1,132 @@
+"""A large table is kept packed, and gives the bits and the warnings of a small one."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+import pytest
+import xarray as xr
+
+import panelvar as pv
+from panelvar._files import packed, size_limits
+from panelvar._files.packed import Packed, is_packed
+from panelvar._series.kinds import DROPPED_PRICE
+
+ASSETS, DATES = 12, pd.bdate_range("2023-01-02", periods=60)
+EVENTS = pd.DataFrame(
+    [
+        ("A01", DATES[45], 2, None),  # neither split is in the prices
+        ("A10", DATES[45], 3, None),
+        ("A02", DATES[40], None, "A11"),
+        ("A07", DATES[40], None, "NEW"),
+    ],
+    columns=["asset", "date", "split_ratio", "new_name"],
+)
+
+
+def bars(seed=0):
+    """Staggered listings with gaps, whose faults lie in different chunks."""
+    random, tables = np.random.default_rng(seed), []
+    for number in range(ASSETS):
+        dates = DATES[random.integers(30) * (number > 0) : len(DATES) - 8 * (number == 5)]
+        close = 50 * np.exp(random.normal(0, 0.01, len(dates)).cumsum())
+        table = pd.DataFrame({"date": dates, "asset": f"A{number:02}", "close": close})
+        table = table.assign(high=(1.01 * close).astype("f4"), low=0.99 * close, open=np.nan)
+        table["volume"] = random.integers(1000, size=len(dates))
+        table.loc[12, "close"] = {0: 0, 3: -999, 9: -1, 4: 500}.get(number, np.nan)
+        tables.append(table.drop(index=5))
+    return pd.concat(tables, ignore_index=True)
+
+
+def as_large(monkeypatch):
+    monkeypatch.setattr(size_limits, "MAX_DENSE_CELLS", 0)
+    monkeypatch.setattr(size_limits, "MAX_ROWS_AT_ONCE", 0)
+    monkeypatch.setattr(packed, "CELLS_PER_CHUNK", 5 * len(DATES))
+
+
+def read(path, **options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return pv.read_panel(path, **options), [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize(
+    ("change", "options"),
+    [
+        (lambda table: table, {}),
+        (lambda table: table.sort_values("date"), {"events": EVENTS}),
+        (lambda table: table.sample(frac=1, random_state=0), {"absolute": ["A03"]}),
+        (lambda table: table.assign(adj_close=table["close"] / 2), {"mask": EVENTS.iloc[:2, :2]}),
+        (lambda table: pd.concat([table, table[:1].assign(date=pd.Timestamp("2061-01-03"))]), {}),
+    ],
+    ids=["by asset", "by date", "in no order", "adjusted", "stray"],
+)
+def test_a_large_table_reads_as_a_small_one(tmp_path, monkeypatch, change, options):
+    change(bars()).to_parquet(path := tmp_path / "bars.parquet", index=False, row_group_size=100)
+    small, expected = read(path, **options)
+    as_large(monkeypatch)
+    large, said = read(path, **options)
+
+    assert said == expected
+    assert said
+    assert all(map(is_packed, large.values()))
+    assert len(large.chunksizes["asset"]) > 1
+    large = large.compute(scheduler="synchronous")  # a warning now would be an error
+    xr.testing.assert_identical(large, small)
+    for name in small:
+        assert large[name].to_numpy().tobytes() == small[name].to_numpy().tobytes()
+
+
+def test_the_single_steps_stay_in_numpy_and_agree_with_pandas(tmp_path, monkeypatch):
+    table = bars().sample(frac=1, random_state=1)
+    for number, half in enumerate((table[:300], table[250:])):
+        half.to_parquet(tmp_path / f"{number}.parquet", index=False)
+    as_large(monkeypatch)
+    found = pv.read_bars(tmp_path).rename(price="close").sortby("asset")
+
+    assert not found.chunks
+    for name in ("close", "high", "low", "volume"):
+        np.testing.assert_array_equal(found[name], table.pivot(index="asset", columns="date")[name])
+
+
+def test_a_large_table_is_named_by_its_values(tmp_path, monkeypatch):
+    """A run resumes only if its data have the same name."""
+    as_large(monkeypatch)
+    names = []
+    for price in (50, 50, 51):
+        table = bars()
+        table.loc[100, "close"] = price
+        table.to_parquet(path := tmp_path / "bars.parquet")
+        names.append(read(path, check=False)[0]["price"].data.name)
+    assert names[0] == names[1] != names[2]
+
+
+def test_a_large_table_of_returns_is_refused_as_prices(tmp_path, monkeypatch):
+    table = bars()
+    table["close"] = np.random.default_rng(0).normal(0, 50, len(table))
+    table.to_parquet(path := tmp_path / "bars.parquet")
+    as_large(monkeypatch)
+    with pytest.raises(pv.InputError, match="look like returns"):
+        pv.read_panel(path)
+
+
+def test_categories_come_in_order_of_appearance_and_unused_ones_not_at_all(tmp_path):
+    names = pa.DictionaryArray.from_arrays([2, 0, 2, 0], ["A", "unused", "B"])
+    table = pa.table({"date": DATES[[0, 0, 1, 1]], "asset": names, "close": [1.0, 2, 3, 4]})
+    pyarrow.parquet.write_table(table, path := tmp_path / "bars.parquet", row_group_size=3)
+    prices = pv.read_prices(path)
+
+    assert prices["asset"].to_numpy().tolist() == ["B", "A"]
+    assert prices.to_numpy().tolist() == [[1, 3], [2, 4]]
+
+
+@pytest.mark.parametrize(("value", "size"), [(0.5, 4), (-0.0, 4), (0.1, 8), (1e300, 8)])
+def test_packing_keeps_every_bit_and_no_unlisted_day(value, size):
+    dense = np.full((3, 6), np.nan)
+    dense[0, [1, 3]], dense[2, 4:] = value, [value, DROPPED_PRICE]
+    kept = Packed.of(dense)
+
+    assert kept.values.nbytes == 5 * size
+    assert kept.dense().tobytes() == dense.tobytes()
+    assert kept[1:3].dense().tobytes() == dense[1:].tobytes()
