@@ -58,7 +58,8 @@ def warn_of(names: Sequence[str], message: str, category: type[DataWarning] = Da
 @contextmanager
 def merging_warnings() -> Iterator[None]:
     """Give each message of `warn_of` once, at the end, with the names that all chunks gave it."""
-    token = _MERGED.set(merged := {})
+    merged: dict[tuple[str, type[DataWarning]], list[str]] = {}
+    token = _MERGED.set(merged)
     try:
         yield
     finally:
