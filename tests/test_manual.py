@@ -1,57 +1,87 @@
-"""The manual's examples run, and show what they say they show."""
+"""The manual's examples run, and print what the manual shows."""
 
 import re
 import shlex
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import panelvar as pv
 from panelvar._cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
+EXAMPLES = {"bash", "python"}
+BLOCK = re.compile(r"(?:`(\S+)`:\n\n)?^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-def blocks_of(page):
-    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+def read(page):
+    return (ROOT / page).read_text("utf-8")
 
 
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-    if {"python", "bash"} & {language for language, _ in blocks_of(page)}
-]
+def languages_of(text):
+    return [language for _, language, _ in BLOCK.findall(text)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
-def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
+PAGES = ["README.md", *sorted(p.relative_to(ROOT).as_posix() for p in ROOT.glob("docs/**/*.md"))]
+
+
+def run_commands(text):
+    for line in text.replace("\\\n", "").splitlines():
+        command, *words = shlex.split(line, comments=True)
+        code = int(line.partition("# exit code ")[2] or 0)
+        assert (command, main(words)) == ("panelvar", code), line
+
+
+def assert_excerpt(shown, whole):
+    """Assert that the lines shown are whole lines of the text, in their order."""
+    lines = (line.rstrip() for line in whole.splitlines())
+    for line in filter(None, shown.splitlines()):
+        assert line in lines, f"{line!r} is not in its place in:\n{whole}"
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLES & {*languages_of(read(p))}])
+def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys, request):
     shutil.copytree(ROOT / "datasets", tmp_path / "datasets")
     monkeypatch.chdir(tmp_path)
-    printed, script = None, ""
-    for language, text in blocks_of(page):
+    request.addfinalizer(lambda: plt.close("all"))
+    printed, names = "", {"__name__": "__main__"}
+    for file, language, text in BLOCK.findall(read(page)):
         if language == "bash":
-            for line in text.replace("\\\n", "").splitlines():
-                command, *words = shlex.split(line, comments=True)
-                code = int(line.partition("# exit code ")[2] or 0)
-                assert (command, main(words)) == ("panelvar", code)
-            printed = capsys.readouterr().out
-        elif language == "text" and printed is not None:
-            assert [line for line in text.splitlines() if line not in printed] == []
+            run_commands(text)
         elif language == "python":
-            script += text
-    Path("example.py").write_text(script, "utf-8")
-    done = subprocess.run([sys.executable, "example.py"], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "DataWarning" not in done.stderr
+            exec(compile(text, page, "exec"), names)
+        elif language == "text":
+            assert_excerpt(text, printed)
+        elif language == "csv" and file.startswith("datasets/"):
+            assert_excerpt(text, read(file))
+        elif language == "csv" and file:
+            Path(file).write_text(text, "utf-8")
+        if language in EXAMPLES:
+            printed = capsys.readouterr().out
+
+
+def test_the_readmes_figures_are_the_scoreboards():
+    board = read("docs/evidence/scoreboard.md").partition("For short positions")[0]
+    expected = {}
+    for model, cells, loss in re.findall(r"^\| (`.*?) \|(.*)\| (\S+) \|$", board, re.MULTILINE):
+        rates = sorted(re.findall(r"\((\S+%)\)", cells))
+        expected[model] = (rates[0], rates[-1], loss)
+
+    readme = read("README.md")
+    rows = re.findall(r"^\| (`.*?) \|.*?(\S+%) to (\S+%) \| (\S+) \|$", readme, re.MULTILINE)
+    assert len(rows) == readme.count("\n| `") > 0
+    assert {model: tuple(row) for model, *row in rows}.items() <= expected.items()
+
+    lowest, highest, loss = expected["`pooled` with bars and the market"]
+    headline = " ".join(readme.split())
+    assert f"exceeded on {lowest} to {highest} of days" in headline
+    assert f"{loss} of GJR-GARCH-t's" in headline
 
 
 def test_the_api_page_lists_every_public_name():
-    listed = set(
-        re.findall(r"^::: panelvar\.(\S+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
-    )
+    listed = set(re.findall(r"^::: panelvar\.(\S+)", read("docs/api.md"), re.MULTILINE))
     modules = ("paper", "plot", "simulate")
     inside = {f"{module}.{name}" for module in modules for name in getattr(pv, module).__all__}
     assert listed == set(pv.__all__) - set(modules) | inside
