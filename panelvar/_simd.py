@@ -19,6 +19,7 @@ Record = TypeVar("Record")
 
 LANES = 64
 TILE_ROWS, TILE_COLUMNS = 4, 32
+WINDOW, WINDOW_SUMS = 5, 4
 _I1, _I32, _I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 
 
@@ -223,6 +224,26 @@ def _add_products(
     return _emit(numba.void, (sums, factors, values, *[numba.int64] * 4), build)
 
 
+def _sum_windows(typing: Any, sums: Any, values: Any, starts: Any, first: Any, count: Any) -> Any:
+    def build(blocks: _Blocks, _: Any, __: Any, starts: Any, first: Any, count: Any) -> None:
+        builder, totals = blocks.builder, {}
+        for lane in range(WINDOW_SUMS):
+            for skip, size in ((0, WINDOW - 1), (WINDOW - 1, 1)):  # each fits a register
+                zeros = ir.VectorType(ir.DoubleType(), size)([0.0] * size)
+                totals[lane, skip, size] = cgutils.alloca_once_value(builder, zeros)
+        with cgutils.for_range(builder, count) as loop:
+            row = builder.add(first, builder.mul(loop.index, _I64(WINDOW_SUMS)))
+            for (lane, skip, size), total in totals.items():
+                start = builder.load(builder.gep(starts, [builder.add(row, _I64(lane))]))
+                start = builder.add(builder.sext(start, _I64), _I64(skip))
+                some = builder.load(blocks.address(1, start, size), align=1)
+                builder.store(builder.fadd(builder.load(total), some), total)
+        for (lane, skip, _), total in totals.items():
+            blocks.store(builder.load(total), 0, _I64(lane * WINDOW + skip))
+
+    return _emit(numba.void, (sums, values, starts, numba.int64, numba.int64), build)
+
+
 def _unchecked(typing: Any, record: Any) -> Any:
     are_arrays = [isinstance(kind, numba.types.Array) for kind in record]
     kinds = [
@@ -284,6 +305,11 @@ add_products: Callable[[Any, Any, Any, int, int, int, int], None] = intrinsic(_a
 
 For each k below `count`, in order, `sums[i, j] += factors[i, first + k] * values[k, j]`, over
 `TILE_ROWS` of i from `row` and `TILE_COLUMNS` of j from `column`. All are C-ordered matrices."""
+sum_windows: Callable[[Any, Any, Any, int, int], None] = intrinsic(_sum_windows)
+"""(sums, values, starts, first, count): `WINDOW_SUMS` sums of windows of `WINDOW` floats, in step.
+
+`sums[i, j]` becomes the sum, in the order of k below `count`, of `values[start + j]`, where `start`
+is `starts[first + k * WINDOW_SUMS + i]`. The arrays are `unchecked`."""
 unchecked: _SameRecord = intrinsic(_unchecked)
 """(record): the named tuple, with each contiguous array of numbers reduced to its address.
 

@@ -16,8 +16,14 @@ import xarray as xr
 from panelvar._backtest.basel import ROLLING
 from panelvar._backtest.comparison import Comparer, scored_variables
 from panelvar._backtest.forecasts import Date, checked_forecasts, like_input
-from panelvar._backtest.groups import Groups, groups_by, without_coords
-from panelvar._backtest.per_asset import backtest_inputs, backtester, chosen_tests, has_forecasts
+from panelvar._backtest.groups import Groups, groups_by
+from panelvar._backtest.per_asset import (
+    backtest_inputs,
+    backtester,
+    chosen_tests,
+    has_forecasts,
+    judged_days,
+)
 from panelvar._backtest.summary import daily_sums, summary_of
 from panelvar._forecast.settings import Settings
 from panelvar._panel.arguments import number_between, one_of
@@ -144,10 +150,12 @@ class _Assessor:
             base = self.benchmark if self.benchmark in model_names(data) else None
             comparer = Comparer.of(data, base, self.score, self.by, self.significance)
             comparer = replace(comparer, tests_assets=self.keep_assets)
-        backtest = backtester(data, tests, self.common_days, periods.name)
+        backtest = backtester(data, tests, self.common_days, periods.name, daily=False)
         parents = data["asset"].to_numpy()[is_parent(data).to_numpy()].tolist()
         keeps_total = self.by is None and TOTAL in parents
-        of_chunk = partial(_partial_sums, backtest, comparer, assets, periods, keeps_total)
+        of_chunk = partial(
+            _partial_sums, backtest, comparer, assets, periods, self.common_days, keeps_total
+        )
         sums = reduce_chunks(of_chunk, _merged, data)
         backtests = like_input(sums["backtests"], data, data)
         summary = summary_of(backtests, sums["daily_sums"], self.by, self.significance)
@@ -166,14 +174,15 @@ def _partial_sums(
     comparer: Comparer | None,
     assets: Groups,
     periods: Groups,
+    common_days: bool,
     keeps_total: bool,
     chunk: Chunk,
 ) -> _PartialSums:
     """Backtest and score one chunk, and sum its daily series over the assets."""
-    backtests = backtest(chunk.data)
+    days = judged_days(chunk.data, common_days)
     sums = {
-        "backtests": backtests.drop_vars(["hit", "pit"], errors="ignore"),
-        "daily_sums": daily_sums(without_coords(backtests), assets.within(chunk.assets), periods),
+        "backtests": backtest(chunk.data),
+        "daily_sums": daily_sums(days, assets.within(chunk.assets), periods),
     }
     if comparer:
         sums["scores"] = comparer.scores(chunk.data, chunk.assets)

@@ -5,14 +5,24 @@ hypothetical P&L are counted apart, and the larger count holds (Basel MAR32.5 an
 """
 
 from functools import lru_cache
+from operator import add
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 from scipy.special import bdtr
 
-from panelvar._backtest.sample import Backtest, Figures, Reason, Sample, hit_probability, require
+from panelvar._backtest.sample import (
+    Backtest,
+    Figures,
+    Reason,
+    Sample,
+    hit_probability,
+    in_rows,
+    require,
+)
+from panelvar._jit import kernel
 from panelvar._panel.bridge import Results
-from panelvar._panel.outcomes import is_breach
 from panelvar._panel.outputs import Output
 from panelvar._types import Bools, Floats, Ints
 
@@ -23,6 +33,9 @@ _ZONE_STARTS = (0.95, 0.9999)
 _ADD_ONS = (0, 0, 0, 0, 0, 0.4, 0.5, 0.65, 0.75, 0.85, 1.0)
 _MULTIPLIERS = (1.5, 1.5, 1.5, 1.5, 1.5, 1.7, 1.76, 1.83, 1.88, 1.92, 2.0)
 _DESK_LIMITS = {0.01: 12, 0.025: 30}
+
+_Counts: TypeAlias = tuple[list[int], list[int], list[int]]
+"""A window's hits, its days that lack a figure, and their sum, for each kind of P&L."""
 
 ROLLING = "rolling_traffic_light"
 ROLLING_OUTPUTS = (
@@ -41,9 +54,8 @@ ROLLING_OUTPUTS = (
 
 def traffic_light(sample: Sample) -> Figures:
     """The Basel zone of the last `window` trading days, on the worse kind of P&L."""
-    hits, missing = _recent_exceptions(sample, sample.window)
-    counts = hits + missing
-    worse = counts.argmax()
+    hits, missing, counts = _recent_exceptions(sample, sample.window)
+    worse = counts.index(max(counts))
     probability, zone, add_on, multiplier = (
         column[counts[worse]] for column in _zone_table(sample.window, sample.rate)
     )
@@ -63,12 +75,11 @@ def traffic_light(sample: Sample) -> Figures:
 def frtb(sample: Sample) -> Figures:
     """Whether the last 250 trading days have more exceptions than the FRTB allows a desk."""
     require(sample.rate in _DESK_LIMITS, Reason.OTHER_LEVEL)
-    hits, missing = _recent_exceptions(sample, YEAR)
-    counts = hits + missing
+    _, missing, counts = _recent_exceptions(sample, YEAR)
     return {
-        "exceeded": counts.max() > _DESK_LIMITS[sample.rate],
-        "exceptions": counts.max(),
-        "missing_days": missing[counts.argmax()],
+        "exceeded": max(counts) > _DESK_LIMITS[sample.rate],
+        "exceptions": max(counts),
+        "missing_days": missing[counts.index(max(counts))],
     }
 
 
@@ -84,16 +95,16 @@ def desk_failed(exceeded: xr.DataArray) -> xr.DataArray:
 
 
 def rolling_traffic_light(
-    window: int, hit: Floats, levels: Floats, value_at_risk: Floats, *outcomes: Floats
+    window: int, judged: Bools, levels: Floats, value_at_risk: Floats, *outcomes: Floats
 ) -> Results:
     """The traffic light of each day's last `window` trading days."""
-    results = {output.name: output.missing(hit.shape) for output in ROLLING_OUTPUTS}
-    levels = np.broadcast_to(levels, hit.shape[:-1])
-    arrays = [np.broadcast_to(array, hit.shape) for array in (value_at_risk, *outcomes)]
+    results = {output.name: output.missing(judged.shape) for output in ROLLING_OUTPUTS}
+    levels = np.broadcast_to(levels, judged.shape[:-1])
+    arrays = [in_rows(array, judged.shape) for array in (value_at_risk, judged, *outcomes)]
+    period = np.arange(judged.shape[-1])
     for index in np.ndindex(levels.shape):
-        var, *gains = (array[index] for array in arrays)
-        days = np.flatnonzero(_trading_days(var, gains, ~np.isnan(hit[index])))
-        running = _exceptions(var, gains, days).cumsum(axis=-1)
+        days, flags = _exceptions(period, len(period), *(array[index] for array in arrays))
+        running = flags.cumsum(axis=-1)
         totals: Ints = np.pad(running, ((0, 0), (0, 0), (1, 0)))
         in_window: Ints = totals[..., window:] - totals[..., :-window]
         hits, missing = in_window[0], in_window[1]
@@ -107,45 +118,77 @@ def rolling_traffic_light(
     return results
 
 
-def _trading_days(value_at_risk: Floats, gains: list[Floats], judged: Bools) -> Bools:
-    """The judged days, and those that lack a figure between the first forecast and the last P&L.
+def _exceptions(
+    period: Ints, most: int, value_at_risk: Floats, judged: Bools, *gains: Floats
+) -> tuple[Ints, Bools]:
+    """The last `most` trading days of a period, and their exceptions.
 
-    A day with no figure at all is a holiday: a panel's calendar is that of all its markets.
+    These are flagged over (hit or missing figure, kind of P&L, day).
     """
-    has_var, has_actual = np.isfinite(value_at_risk), np.isfinite(gains[0])
-    has_gain = has_actual | np.isfinite(gains[-1])
-    usable = has_var & has_actual
-    trading = judged | (has_var | has_gain) & ~usable
-    trading[: usable.argmax() if judged.any() else len(usable)] = False
-    trading[len(usable) - has_gain[::-1].argmax() :] = False
-    return np.asarray(trading)
-
-
-def _exceptions(value_at_risk: Floats, gains: list[Floats], days: Ints) -> Bools:
-    """Flag the exceptions on `days`, over (hit or missing figure, kind of P&L, day)."""
     # Among desks that have both kinds, one may have only its actual P&L.
-    kinds = [gains[0], *(gain for gain in gains[1:] if np.isfinite(gain).any())]
-    outcomes = np.array([gain[days] for gain in kinds])
-    known = np.isfinite(outcomes) & np.isfinite(value_at_risk[days])
-    return np.array([known & is_breach(outcomes, value_at_risk[days]), ~known])
+    kinds = 1 + any(np.isfinite(gain).any() for gain in gains[1:])
+    room = min(most, len(period))
+    days, flags = np.empty(room, np.int64), np.empty((2, kinds, room), bool)
+    first = _flag_exceptions(period, value_at_risk, judged, (gains[0], gains[-1]), days, flags)
+    return days[first:], flags[..., first:]
 
 
-def _recent_exceptions(sample: Sample, window: int) -> Ints:
-    """Count the last `window` trading days' exceptions, over (hit or missing, kind of P&L)."""
+@kernel
+def _flag_exceptions(
+    period: Ints,
+    value_at_risk: Floats,
+    judged: Bools,
+    gains: tuple[Floats, Floats],
+    days: Ints,
+    flags: Bools,
+) -> int:
+    """Fill `days` and `flags` from their end, and return the first index that was filled.
+
+    Trading days are the judged ones, and those that lack a figure between the first forecast and
+    the last P&L. A day with no figure at all is a holiday: a panel's calendar is that of all its
+    markets.
+    """
+    actual, other = gains
+    first, last, at, slot = 0, len(judged) - 1, len(period) - 1, len(days)
+    while first <= last and not judged[first]:
+        first += 1
+    if first > last:
+        return slot
+    for day in range(first - 1, -1, -1):  # forecasts that were set aside have begun all the same
+        if np.isfinite(value_at_risk[day]) and np.isfinite(actual[day]):
+            first = day
+    while not (np.isfinite(actual[last]) or np.isfinite(other[last])):
+        last -= 1
+    while slot and at >= 0:
+        day, at = period[at], at - 1
+        if not first <= day <= last:
+            continue
+        has_var, has_actual = np.isfinite(value_at_risk[day]), np.isfinite(actual[day])
+        has_any = has_var or has_actual or np.isfinite(other[day])
+        if judged[day] or (has_any and not (has_var and has_actual)):
+            slot -= 1
+            days[slot] = day
+            for kind in range(flags.shape[1]):
+                gain = other[day] if kind else actual[day]
+                is_known = has_var and np.isfinite(gain)
+                flags[0, kind, slot] = is_known and -gain > value_at_risk[day]
+                flags[1, kind, slot] = not is_known
+    return slot
+
+
+def _recent_exceptions(sample: Sample, window: int) -> _Counts:
     if window == YEAR:  # both rules ask for it
         return sample.shared(_count_exceptions)
     return _count_exceptions(sample, window)
 
 
-def _count_exceptions(sample: Sample, window: int = YEAR) -> Ints:
-    series = sample.series
-    value_at_risk = series["value_at_risk"]
-    gains = [series[name] for name in ("outcome", HYPOTHETICAL) if name in series]
-    days = sample.period[-window:]
-    if np.count_nonzero(series["judged"][days]) < window:
-        days = sample.period[_trading_days(value_at_risk, gains, series["judged"])[sample.period]]
-    require(len(days) >= window, Reason.TOO_FEW_DAYS)
-    return np.asarray(_exceptions(value_at_risk, gains, days[-window:]).sum(axis=-1))
+def _count_exceptions(sample: Sample, window: int = YEAR) -> _Counts:
+    names = ("value_at_risk", "judged", "outcome", HYPOTHETICAL)
+    series = (sample.series[name] for name in names if name in sample.series)
+    days, flags = _exceptions(sample.period, window, *series)
+    require(len(days) == window, Reason.TOO_FEW_DAYS)
+    hits, missing = ([int(np.count_nonzero(kind)) for kind in own] for own in flags)
+    return hits, missing, list(map(add, hits, missing))
 
 
 @lru_cache(maxsize=32)

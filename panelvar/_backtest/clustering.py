@@ -62,7 +62,7 @@ def _observed_ratio(sample: Sample) -> float:
     if not sample.hits:
         return 0.0
     hit_days, days = sample.hit_days, sample.days
-    pairs = int(np.count_nonzero(np.diff(hit_days) == 1))
+    pairs = int(np.count_nonzero(hit_days[1:] - hit_days[:-1] == 1))
     first, last = int(hit_days[0] == 0), int(hit_days[-1] == days - 1)
     return _markov_ratio(days, sample.hits, pairs, first, last, _logs(days)[0])
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from panelvar._backtest.forecasts import (
     Date,
+    breach_days,
     checked_forecasts,
-    forecast_days,
     like_input,
     warn_of_idle_models,
     warn_of_wrong_sign,
@@ -37,7 +37,7 @@ from panelvar._errors import InputError
 from panelvar._panel.arguments import number_between, one_of, whole_number
 from panelvar._panel.bridge import Results, as_slice, asset_names, map_blocks
 from panelvar._panel.labels import model_names
-from panelvar._panel.outcomes import HORIZON, OUTCOME, is_breach, judged_horizon
+from panelvar._panel.outcomes import HORIZON, OUTCOME, judged_horizon
 from panelvar._panel.outputs import Output, derived_attrs
 from panelvar._panel.tree import leaves_of
 from panelvar._types import Floats, Ints
@@ -251,49 +251,45 @@ def _score_block(
     Gives the outputs `_EACH_ASSET` and `Comparer.daily`. With `shortfall` the score is FZ0, and
     otherwise pinball.
     """
-    base, ratio, periods, overlap = (
-        comparer.base,
-        comparer.ratio,
-        comparer.periods,
-        comparer.overlap,
-    )
-    scored, wrong_sign = forecast_days(outcome, value_at_risk)
+    periods, overlap = comparer.periods, comparer.overlap
+    hit, scored, wrong_sign = breach_days(outcome, value_at_risk)
     warn_of_wrong_sign(names, wrong_sign)
     if shortfall is not None:
         scored &= (shortfall > 0) & (shortfall < np.inf)
     common = np.asarray(scored.all(axis=0))
-    outcome = np.broadcast_to(outcome, value_at_risk.shape)
+    losses = np.broadcast_to(-outcome, value_at_risk.shape)
     levels = np.broadcast_to(levels, value_at_risk.shape[:-1])[0]
     results = periods.missing(_EACH_ASSET, value_at_risk.shape[:-1])
-    results |= {output.name: output.missing(value_at_risk.shape) for output in comparer.daily}
+    results |= {output.name: np.zeros(hit.shape, output.dtype) for output in comparer.daily}
     for group, period in periods.members():
         in_period = np.arange(value_at_risk.shape[-1])[period]
         for index in np.ndindex(levels.shape):
             if not len(days := in_period[common[index][period]]):
                 continue
             row, cell = (slice(None), *index), (slice(None), *index, *group)
-            gains, var = outcome[row].take(days, axis=1), value_at_risk[row].take(days, axis=1)
-            rate = hit_probability(levels[index])
-            score = partial(pinball, value_at_risk=var, rate=rate)
-            if shortfall is not None:
-                own_shortfall = shortfall[row].take(days, axis=1)
-                score = partial(fz0, value_at_risk=var, shortfall=own_shortfall, rate=rate)
-            scores = score(-gains)
+            at, rate = as_slice(days), hit_probability(levels[index])
+            measures = [own[row][:, at] for own in (value_at_risk, shortfall) if own is not None]
+            scores = _scores(losses[row][:, at], measures, rate)
             means = scores.mean(axis=1)
             results["asset_observations"][cell] = len(days)
             results["asset_score"][cell] = means
-            results["asset_score_ratio"][cell] = ratio(means, base)
-            at, shifts = as_slice(days), np.zeros((len(means), len(means)))
+            results["asset_score_ratio"][cell] = comparer.ratio(means, comparer.base)
+            shifts = np.zeros((len(means), len(means)))
             scale = means.mean()  # over all models, which favours none of them
             if overlap > 1:
-                calm, hits = score(np.zeros(1)), is_breach(gains, var)
+                calm, hits = (
+                    _scores(np.zeros(scores.shape), measures, rate),
+                    hit[row][:, at],
+                )
                 if shortfall is None:
                     scale = max(calm.mean(), scale / _MOST_OVER_CALM)
                 results["calm"][row][:, at] = _as_steps(comparer, calm, scale)
                 results["hits"][row][:, at] = hits
                 if comparer.tests_assets and len(days) >= fewest_days(overlap):
                     ones = np.ones(len(days), np.int64)
-                    shifts = variance_shifts(scores, calm, hits, ones, rate, overlap)
+                    shifts = variance_shifts(
+                        scores, calm, hits.astype(np.int64, "C"), ones, rate, overlap
+                    )
             results["steps"][row][:, at] = _as_steps(comparer, scores, scale)
             if comparer.tests_assets:
                 statistics, pvalues = _against_base(comparer, scores, shifts)
@@ -301,6 +297,14 @@ def _score_block(
                 results["asset_diebold_mariano_pvalue"][cell] = pvalues
     common = np.broadcast_to(common, value_at_risk.shape)
     return results | {"scored": scored, "common": common}
+
+
+def _scores(losses: Floats, measures: list[Floats], rate: float) -> Floats:
+    """Score (model, day) by VaR alone, or by VaR and ES."""
+    if len(measures) == 1:  # in rows, since the order in which NumPy adds depends on the layout
+        return np.ascontiguousarray(pinball(losses, measures[0], rate))
+    flat, var, shortfall = (own.flatten() for own in (losses, *measures))
+    return fz0(flat, var, shortfall, rate).reshape(losses.shape)
 
 
 def _as_steps(comparer: Comparer, scores: Floats, scale: float) -> Ints:

@@ -24,18 +24,21 @@ def first_failure(sample: Sample) -> Figures:
     days, rate = sample.days, sample.rate
     wait = int(sample.hit_days[0]) + 1
 
-    def ratio(day: int) -> float:
-        return kupiec_ratio(day, 1, rate)
-
     def seen_by(day: int) -> float:
         return -math.expm1(day * math.log1p(-rate))
 
-    early, late = _as_extreme(ratio, wait, 1, days, 1 / rate)
+    early, late = _waits_as_extreme(wait, rate)
+    early, late = min(early, days), min(late, days + 1)
     # Given a hit within the sample, since the test says nothing otherwise.
     after = (1 - rate) ** (late - 1) * seen_by(days - late + 1)
     exact = (seen_by(early) + after) / seen_by(days)
-    statistic = ratio(wait)
+    statistic = kupiec_ratio(wait, 1, rate)
     return {"statistic": statistic, "pvalue": chdtrc(1, statistic), "exact_pvalue": min(exact, 1)}
+
+
+@lru_cache(maxsize=4096)
+def _waits_as_extreme(wait: int, rate: float) -> tuple[int, int]:
+    return _as_extreme(lambda day: kupiec_ratio(day, 1, rate), wait, 1, 2**30, 1 / rate)
 
 
 def kupiec_ratio(days: float, hits: float, rate: float) -> float:

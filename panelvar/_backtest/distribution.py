@@ -1,7 +1,7 @@
 """Is the whole forecast distribution right? Then the PITs are uniform and independent."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy.special import chdtrc, ndtri
@@ -16,6 +16,13 @@ _FEWEST_DAYS = 20
 _RECENT = 32  # series of PITs whose results are kept, since an asset's levels mostly share theirs
 
 
+class _Key(bytes):
+    """PITs, as the key of a cached result. Hashing all of them would take as long as a test."""
+
+    def __hash__(self) -> int:
+        return hash(self[-256:])
+
+
 def berkowitz(sample: Sample) -> Figures:
     """Berkowitz's test of the normal scores' mean, variance and autocorrelation.
 
@@ -27,10 +34,10 @@ def berkowitz(sample: Sample) -> Figures:
 @lru_cache(maxsize=_RECENT)
 def _berkowitz(pits: bytes) -> Figures:
     scores = ndtri(np.frombuffer(pits))
-    today, before = scores[1:] - scores[1:].mean(), scores[:-1] - scores[:-1].mean()
-    require(np.ptp(before) > 0, Reason.CONSTANT)
+    today, before = (own - own.sum() / len(own) for own in (scores[1:], scores[:-1]))
+    require(np.count_nonzero(before != before[0]), Reason.CONSTANT)
     slope = (today * before).sum() / np.square(before).sum()
-    variance = float(np.square(today - slope * before).mean())
+    variance = float(np.square(today - slope * before).sum() / len(today))
     require(variance > 1e-24, Reason.CONSTANT)
     statistic = max(np.square(scores[1:]).sum() - len(today) * (1 + math.log(variance)), 0.0)
     return {"statistic": statistic, "pvalue": chdtrc(3, statistic)}
@@ -61,8 +68,8 @@ def uniformity(sample: Sample) -> Figures:
 @lru_cache(maxsize=_RECENT)
 def _uniformity(pits: bytes) -> Figures:
     pit = np.sort(np.frombuffer(pits))
-    weights = np.arange(1, 2 * len(pit), 2)
-    statistic = -len(pit) - float((weights * np.log(pit * (1 - pit[::-1]))).mean())
+    weights = np.arange(1.0, 2 * len(pit), 2)
+    statistic = -len(pit) - float((weights * np.log(pit * (1 - pit[::-1]))).sum()) / len(pit)
     return {"statistic": statistic, "pvalue": anderson_darling_pvalue(statistic)}
 
 
@@ -72,17 +79,20 @@ def anderson_darling_pvalue(statistic: float) -> float:
     if z <= 0:
         return 1.0
     if z < 2:
-        series = np.polyval([0.00168691, -0.011672, 0.0347962, -0.0649821, 0.247105, 2.00012], z)
-        return float(1 - math.exp(-1.2337141 / z) / math.sqrt(z) * series)
+        series = _horner((0.00168691, -0.011672, 0.0347962, -0.0649821, 0.247105, 2.00012), z)
+        return 1 - math.exp(-1.2337141 / z) / math.sqrt(z) * series
     if z < 6:
-        series = np.polyval([-0.0003146, 0.008056, -0.082433, 0.43424, -2.30695, 1.0776], z)
+        series = _horner((-0.0003146, 0.008056, -0.082433, 0.43424, -2.30695, 1.0776), z)
         return -math.expm1(-math.exp(series))
     return math.sqrt(3) * math.erfc(math.sqrt(z)) * (1 + 11 / (36 * z))
 
 
+def _horner(coefficients: tuple[float, ...], z: float) -> float:
+    return reduce(lambda total, coefficient: total * z + coefficient, coefficients)
+
+
 def _as_key(sample: Sample) -> bytes:
-    """The sample's PITs as bytes, by which a result can be cached."""
-    return sample.shared(_inside).tobytes()
+    return _Key(sample.shared(_inside).tobytes())
 
 
 def _inside(sample: Sample) -> Floats:

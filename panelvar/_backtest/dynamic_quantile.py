@@ -8,42 +8,51 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
-from panelvar._backtest.null import correct_histories, share_at_least
+from panelvar._backtest.null import Histories, correct_histories, one_history, share_at_least
 from panelvar._backtest.sample import Backtest, Figures, Reason, Sample, require
-from panelvar._jit import kernel, step
-from panelvar._simd import unchecked
+from panelvar._jit import kernel, step, unsigned
+from panelvar._simd import WINDOW, WINDOW_SUMS, sum_windows, unchecked
 from panelvar._types import Floats, Ints
 
-LAGS = 4
+LAGS = WINDOW - 1
 _DRAWS = 1999
 _COLUMNS = LAGS + 3  # a constant, VaR, the lagged hits, and last the day's own hit
 _OWN = _COLUMNS - 1  # the hit of `lag` days before is column `_OWN - lag`
 _TILE = 32  # histories whose regressions are solved in step, within the fastest cache
-_TILE_SIZE = _COLUMNS**2 * _TILE
-_CELLS = np.arange(0, _TILE_SIZE, _TILE).reshape(_COLUMNS, _COLUMNS)  # where each starts in a tile
+_CELLS = _TILE * np.arange(_COLUMNS**2).reshape(_COLUMNS, _COLUMNS)  # where each starts in a tile
+_EXPLAINED, _RANK = _CELLS[_OWN, :2].tolist()  # in cells below the diagonal, which are free
+_PAIRS_A_CHECKPOINT = 8192
 
 
 class _Hits(NamedTuple):
-    """The part of many histories' regressions that does not depend on VaR."""
+    """The hits of many histories, indexed so that they are quickly cut to any number of days.
 
-    histories: int
-    starts: Ints
-    ends: Ints
+    A pair is a hit, and one of its history that is from 0 to `LAGS` days earlier. The histories are
+    padded with empty ones to whole tiles.
+    """
+
     days: NDArray[np.int32]
-    products: NDArray[np.int32]
-    """(tile, column, column, history): the cross products' upper triangle, where hits give it."""
+    """(group, hit, history in the group): the day of each hit, and then a day beyond the last."""
+    pair_days: NDArray[np.int32]
+    """The later day of every pair, in rising order."""
+    pair_cells: NDArray[np.int32]
+    """Each pair's flat index in (gap, history)."""
+    checkpoints: NDArray[np.int32]
+    """(checkpoint, gap × history): the counts of the pairs before each `_PAIRS_A_CHECKPOINT`."""
 
 
 class _Regressions(NamedTuple):
-    """The regressor, the scratch space and the results of many histories' regressions."""
+    """The inputs, the scratch space and the results of many histories' regressions."""
 
     days: int  # those that are explained
     rate: float
     regressor: Floats
     regressor_squares: float
+    hit_days: NDArray[np.int32]
+    pairs: NDArray[np.int32]  # (lag, gap, history): those that the lag moves onto explained days
+    sums: Floats  # (history, lag) of one group
     products: Floats  # (column, column, history) of one tile
-    inverses: Floats
-    explained: Floats  # for each history
+    statistics: Floats  # for each history
     ranks: Floats
 
 
@@ -53,11 +62,12 @@ def dynamic_quantile(sample: Sample) -> Figures:
     require(days > LAGS + _COLUMNS, Reason.TOO_FEW_DAYS)
     require(sample.hits, Reason.TOO_FEW_HITS)
     require(sample.hits < days, Reason.ONLY_HITS)
-    regressor = _standardised(sample.value_at_risk)
-    terms = days - LAGS, rate, regressor, float(np.square(regressor).sum())
-    observed = _hits_of(np.array([0, sample.hits]), sample.hit_days.astype(np.int32), days)
-    (statistic,), (rank,) = _regressions(observed, *terms)
-    null = _regressions(_null_hits(days, rate, sample.seed), *terms)[0]
+    length = 1 << (days - 1).bit_length()  # longer histories are cut, so that few are simulated
+    regressor = _standardised(sample.value_at_risk, length)
+    terms = days, rate, regressor, float(np.square(regressor[: days + LAGS]).sum())
+    observed = _hits_of(one_history(sample.hit_days), length)
+    statistic, rank = _regress(observed, *terms)[:, 0].tolist()
+    null = _regress(_null_hits(length, rate, sample.seed), *terms)[0]
     return {
         "statistic": statistic,
         "pvalue": chdtrc(rank, statistic),
@@ -65,137 +75,161 @@ def dynamic_quantile(sample: Sample) -> Figures:
     }
 
 
-def _standardised(value_at_risk: Floats) -> Floats:
-    """VaR with mean 0 and variance 1 on the regression's days, and 0 on the others.
+def _standardised(value_at_risk: Floats, length: int) -> Floats:
+    """VaR with mean 0 and variance 1 on the regression's days, and 0 on all others.
 
-    A constant VaR gives 0 throughout.
+    It reaches `LAGS` beyond day `length`. A constant VaR gives 0 throughout.
     """
-    regressor = np.zeros(len(value_at_risk) + LAGS)
+    regressor = np.zeros(length + LAGS + 1)
     used = value_at_risk[LAGS:]
     centred = used - used.sum() / len(used)
     spread = math.sqrt(np.square(centred).sum() / len(used))
     if spread > 1e-12 * np.abs(used).max():
-        np.divide(centred, spread, out=regressor[LAGS:-LAGS])
+        np.divide(centred, spread, out=regressor[LAGS : len(value_at_risk)])
     return regressor
 
 
-@lru_cache(maxsize=16)
-def _null_hits(days: int, rate: float, seed: int) -> _Hits:
-    # Longer histories are cut to this length, so that few need be simulated.
-    return _hits_of(*_null_histories(1 << (days - 1).bit_length(), rate, seed), days)
+@lru_cache(maxsize=32)
+def _null_hits(length: int, rate: float, seed: int) -> _Hits:
+    histories = correct_histories(length, rate, seed)
+    return _hits_of(histories._replace(starts=histories.starts[: _DRAWS + 1]), length)
 
 
-@lru_cache(maxsize=16)
-def _null_histories(days: int, rate: float, seed: int) -> tuple[Ints, NDArray[np.int32]]:
-    histories = correct_histories(days, rate, seed)
-    starts = histories.starts[: _DRAWS + 1]
-    return starts, histories.days[: starts[-1]].astype(np.int32)
+def _hits_of(histories: Histories, length: int) -> _Hits:
+    width = -(-len(counts := histories.counts) // _TILE) * _TILE
+    days = np.full((width // WINDOW_SUMS, counts.max(), WINDOW_SUMS), length, np.int32)
+    pairs = np.empty((2, WINDOW * histories.starts[-1]), np.int32)
+    pairs = pairs[:, : _list_pairs(histories.starts, histories.days, days, pairs)]
+    pair_days, cells = pairs.take(pairs[0].argsort(), axis=1)
+    checkpoints = np.zeros((len(cells) // _PAIRS_A_CHECKPOINT + 1, WINDOW * width), np.int32)
+    for row in range(1, len(checkpoints)):
+        since = cells[(row - 1) * _PAIRS_A_CHECKPOINT : row * _PAIRS_A_CHECKPOINT]
+        checkpoints[row] = checkpoints[row - 1] + np.bincount(since, minlength=WINDOW * width)
+    return _Hits(days, pair_days, cells, checkpoints)
 
 
-def _hits_of(starts: Ints, hit_days: NDArray[np.int32], days: int) -> _Hits:
-    count = len(starts) - 1
-    products = np.zeros((-(-count // _TILE), _COLUMNS, _COLUMNS, _TILE), np.int32)
-    hits = _Hits(count, starts, np.empty(count, np.int64), hit_days, products)
-    _count_pairs(hits, days)
-    return hits
-
-
-def _regressions(
-    hits: _Hits, days: int, rate: float, regressor: Floats, squares: float
-) -> tuple[Floats, Floats]:
-    """Each history's statistic, which is missing without a hit, and its degrees of freedom."""
-    explained, ranks = np.zeros((2, hits.histories + _TILE))
-    room = np.empty(hits.products.shape[1:]), np.empty(_TILE)
-    _regress(hits, _Regressions(days, rate, regressor, squares, *room, explained, ranks))
-    return explained[: hits.histories], ranks[: hits.histories]
-
-
-@kernel
-def _count_pairs(arrays: _Hits, days: int) -> None:
-    """Fill in the cross products of the lagged hits, for histories cut to `days`."""
-    hits = unchecked(arrays)
-    for history in range(hits.histories):
-        own = history // _TILE * _TILE_SIZE + history % _TILE
-        begin = entry = hits.starts[history]
-        stop, inside, last = hits.starts[history + 1], 0, -LAGS - 1
-        while entry < stop and hits.days[entry] < days:
-            day = hits.days[entry]
-            if LAGS <= day < days - LAGS:  # all its lags fall on days that are explained
-                inside += 1
-            else:
-                for lag in range(LAGS + 1):
-                    hits.products[own + _CELLS[0, _OWN - lag]] += LAGS <= day + lag < days
-            earlier, gap = entry - 1, day - last
-            while gap <= LAGS:
-                for lag in range(LAGS + 1 - gap):
-                    pair = _CELLS[_OWN - lag - gap, _OWN - lag]
-                    hits.products[own + pair] += LAGS <= day + lag < days
-                earlier -= 1
-                gap = day - hits.days[earlier] if earlier >= begin else days
-            entry, last = entry + 1, day
-        hits.ends[history] = entry
-        for lag in range(LAGS + 1):
-            hits.products[own + _CELLS[0, _OWN - lag]] += inside
+def _regress(hits: _Hits, days: int, rate: float, regressor: Floats, squares: float) -> Floats:
+    """Two rows: each history's statistic, missing without a hit, and its degrees of freedom."""
+    width = len(hits.days) * WINDOW_SUMS
+    pairs, counts = np.empty((WINDOW, WINDOW * width), np.int32), np.empty(width, np.int32)
+    row = int(hits.pair_days.searchsorted(np.int32(days - LAGS))) // _PAIRS_A_CHECKPOINT
+    pairs[LAGS] = hits.checkpoints[row]
+    _count_pairs(hits.pair_days, hits.pair_cells, row * _PAIRS_A_CHECKPOINT, days, pairs, counts)
+    results = np.empty((2, width))
+    room = np.empty(WINDOW_SUMS * WINDOW), np.empty(_COLUMNS**2 * _TILE)
+    work = _Regressions(days - LAGS, rate, regressor, squares, hits.days, pairs, *room, *results)
+    _solve(work, counts)
+    return results
 
 
 @kernel
-def _regress(hit_arrays: _Hits, arrays: _Regressions) -> None:
-    """Solve every history's regression, a tile at a time, into `explained` and `ranks`."""
-    hits, work = unchecked(hit_arrays), unchecked(arrays)
+def _list_pairs(
+    starts: Ints, hit_days: Ints, days: NDArray[np.int32], pairs: NDArray[np.int32]
+) -> int:
+    """Fill `_Hits.days`, and `pairs` with each pair's day and cell. Return the number of pairs."""
+    count = 0
+    for history in range(len(starts) - 1):
+        for entry in range(starts[history], starts[history + 1]):
+            day, earlier = hit_days[entry], entry
+            days[history // WINDOW_SUMS, entry - starts[history], history % WINDOW_SUMS] = day
+            while earlier >= starts[history] and day - hit_days[earlier] <= LAGS:
+                pairs[0, count] = day
+                pairs[1, count] = (day - hit_days[earlier]) * len(days) * WINDOW_SUMS + history
+                count, earlier = count + 1, earlier - 1
+    return count
+
+
+@kernel
+def _count_pairs(
+    pair_days: NDArray[np.int32],
+    cells: NDArray[np.int32],
+    pair: int,
+    days: int,
+    pairs: NDArray[np.int32],
+    hits: NDArray[np.int32],
+) -> None:
+    """Fill `_Regressions.pairs`, and each history's `hits`, for histories cut to `days`.
+
+    At the start, `pairs[LAGS]` has the counts of all before `pair`.
+    """
+    for lag in range(LAGS, -1, -1):
+        if lag < LAGS:
+            for cell in range(pairs.shape[1]):
+                pairs[lag, cell] = pairs[lag + 1, cell]
+        while pair < len(cells) and pair_days[unsigned(pair)] + lag < days:
+            pairs[lag, unsigned(cells[unsigned(pair)])] += 1
+            pair += 1
+    for history in range(len(hits)):
+        hits[history] = pairs[0, history]
+    for pair in range(len(cells)):  # the first days are not explained
+        if pair_days[pair] >= LAGS:
+            break
+        for lag in range(LAGS - pair_days[pair]):
+            pairs[lag, cells[pair]] -= 1
+
+
+@kernel
+def _solve(arrays: _Regressions, hits: NDArray[np.int32]) -> None:
+    """Solve every history's regression, a tile at a time, into `statistics` and `ranks`."""
+    work, width, most_hits = unchecked(arrays), len(hits), arrays.hit_days.shape[1]
     products = work.products
-    for first in range(0, hits.histories, _TILE):
-        for cell in range(_TILE_SIZE):
-            products[cell] = hits.products[first // _TILE * _TILE_SIZE + cell]
-        for lane in range(_TILE):
+    for first in range(0, width, _TILE):
+        lanes = min(_TILE, width - first)  # a loop of a known length is unrolled, not vectorised
+        for lane in range(lanes):
             products[lane], products[_CELLS[1, 1] + lane] = work.days, work.regressor_squares
-            products[_CELLS[0, _OWN] + lane] -= work.rate * work.days
-        for row in range(2, _OWN):
-            for lane in range(_TILE):
-                products[_CELLS[row, row] + lane] = products[_CELLS[0, row] + lane]
-                products[_CELLS[row, _OWN] + lane] -= work.rate * products[_CELLS[0, row] + lane]
-        for history in range(first, min(first + _TILE, hits.histories)):
-            _sum_regressor(hits, history, work)
-        _eliminate(first, work)
-    for history in range(hits.histories):
-        has_a_hit = hits.ends[history] > hits.starts[history]
-        work.explained[history] /= work.rate * (1 - work.rate) if has_a_hit else np.nan
+            products[_CELLS[0, 1] + lane] = products[_EXPLAINED + lane] = products[_RANK + lane] = 0
+        for lag in range(LAGS + 1):
+            for gap in range(LAGS + 1 - lag):
+                cell, own = _CELLS[_OWN - lag - gap, _OWN - lag], (lag * WINDOW + gap) * width
+                for lane in range(lanes):
+                    products[cell + lane] = work.pairs[own + first + lane]
+            for lane in range(lanes):
+                products[_CELLS[0, _OWN - lag] + lane] = work.pairs[
+                    lag * WINDOW * width + first + lane
+                ]
+        for row in range(_OWN):
+            if row != 1:  # VaR is centred
+                for lane in range(lanes):
+                    products[_CELLS[row, _OWN] + lane] -= (
+                        work.rate * products[_CELLS[0, row] + lane]
+                    )
+        for group in range(first, first + _TILE, WINDOW_SUMS):
+            count = 0
+            for lane in range(WINDOW_SUMS):
+                count = max(count, hits[group + lane])
+            # Beyond the cut the regressor is 0, which changes no sum.
+            sum_windows(work.sums, work.regressor, work.hit_days, group * most_hits, count)
+            for lane in range(WINDOW_SUMS):
+                for lag in range(LAGS + 1):
+                    cell = _CELLS[1, _OWN - lag] + group - first + lane
+                    products[cell] = work.sums[lane * WINDOW + lag]
+        # Written out, each step is one loop over the lanes, with its rows and columns unrolled.
+        _eliminate(products, lanes, 0)
+        _eliminate(products, lanes, 1)
+        _eliminate(products, lanes, 2)
+        _eliminate(products, lanes, 3)
+        _eliminate(products, lanes, 4)
+        _eliminate(products, lanes, 5)
+        for lane in range(lanes):
+            variance = work.rate * (1 - work.rate) if hits[first + lane] else np.nan
+            work.statistics[first + lane] = products[_EXPLAINED + lane] / variance
+            work.ranks[first + lane] = products[_RANK + lane]
 
 
 @step
-def _sum_regressor(hits: _Hits, history: int, work: _Regressions) -> None:
-    """Fill in VaR's row of the cross products. Written out, the sums stay in registers."""
-    own = first = second = third = fourth = 0.0
-    for entry in range(hits.starts[history], hits.ends[history]):
-        day = hits.days[entry]
-        own += work.regressor[day]
-        first += work.regressor[day + 1]
-        second += work.regressor[day + 2]
-        third += work.regressor[day + 3]
-        fourth += work.regressor[day + 4]
-    for lag, total in enumerate((own, first, second, third, fourth)):
-        work.products[_CELLS[1, _OWN - lag] + history % _TILE] = total
-
-
-@step
-def _eliminate(first: int, work: _Regressions) -> None:
-    """Gaussian elimination, for the histories of a tile in step."""
-    products, inverses = work.products, work.inverses
-    for pivot in range(_OWN):
-        for lane in range(_TILE):
-            size, own = (
-                products[_CELLS[pivot, pivot] + lane],
-                products[_CELLS[pivot, _OWN] + lane],
-            )
-            is_new = size >= 1e-8  # or else the earlier columns hold all of this one
-            inverses[lane] = 1 / size if is_new else 0.0
-            work.ranks[first + lane] += is_new
-            work.explained[first + lane] += own * own * inverses[lane]
+def _eliminate(products: Floats, lanes: int, pivot: int) -> None:
+    """One step of Gaussian elimination, for the histories of a tile together."""
+    for lane in range(lanes):
+        size, own = products[_CELLS[pivot, pivot] + lane], products[_CELLS[pivot, _OWN] + lane]
+        is_new = size >= 1e-8  # or else the earlier columns hold all of this one
+        inverse = 1 / size if is_new else 0.0
+        products[_RANK + lane] += is_new
+        products[_EXPLAINED + lane] += own * own * inverse
         for row in range(pivot + 1, _OWN):
+            factor = products[_CELLS[pivot, row] + lane] * inverse
             for column in range(row, _COLUMNS):
-                for lane in range(_TILE):
-                    factor = products[_CELLS[pivot, row] + lane] * inverses[lane]
-                    taken = factor * products[_CELLS[pivot, column] + lane]
-                    products[_CELLS[row, column] + lane] -= taken
+                taken = factor * products[_CELLS[pivot, column] + lane]
+                products[_CELLS[row, column] + lane] -= taken
 
 
 TESTS = (

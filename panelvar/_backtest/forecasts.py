@@ -10,14 +10,15 @@ import xarray as xr
 from dask.base import is_dask_collection
 from numpy.typing import NDArray
 
+from panelvar._backtest.sample import in_rows
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.options import option
+from panelvar._jit import kernel
 from panelvar._panel.arguments import checked_levels
 from panelvar._panel.labels import Labelled, model_names, show_date, with_checked_labels
 from panelvar._panel.outcomes import (
     OUTCOME,
     at_one_horizon,
-    is_breach,
     judged_horizon,
     outcome_name,
     outcome_of,
@@ -122,30 +123,37 @@ def like_input(result: Labelled, given: xr.Dataset, checked: xr.Dataset) -> Labe
     return result
 
 
-def forecast_days(outcome: Floats, value_at_risk: Floats) -> tuple[Bools, Bools]:
-    """Flag the days that can be judged, and the series whose VaR has the wrong sign.
+def breach_days(outcome: Floats, value_at_risk: Floats) -> tuple[Bools, Bools, Bools]:
+    """Flag the hits, the days that can be judged, and the series whose VaR has the wrong sign.
 
     Such a VaR is negative and exceeded on most days; that of sold options can be negative and hold.
     A day can be judged if it has an outcome and a VaR, and its series is not of the wrong sign.
-    The second array lacks the last axis, which is time.
+    Only such a day can be a hit. The third array lacks the last axis, which is time.
     """
-    usable = np.isfinite(value_at_risk) & np.isfinite(outcome)
-    negative = value_at_risk < 0
-    if not negative.any():
-        return usable, np.zeros(usable.shape[:-1], bool)
-    exceeded = negative & usable & is_breach(outcome, value_at_risk)
-    wrong_sign = 2 * exceeded.sum(axis=-1) > usable.sum(axis=-1)
-    return usable & ~wrong_sign[..., None], wrong_sign
+    shape = np.broadcast_shapes(outcome.shape, value_at_risk.shape)
+    outcome, value_at_risk = in_rows(outcome, shape), in_rows(value_at_risk, shape)
+    hit, usable = np.empty((2, *shape), bool)
+    wrong_sign = np.empty(shape[:-1], bool)
+    for row in np.ndindex(shape[:-1]):
+        wrong_sign[row] = _flag_days(outcome[row], value_at_risk[row], hit[row], usable[row])
+    hit[wrong_sign] = usable[wrong_sign] = False
+    return hit, usable, wrong_sign
 
 
-def breach_days(outcome: Floats, value_at_risk: Floats) -> tuple[Bools, Bools, Bools]:
-    """Flag the hits, and then all that `forecast_days` does. A hit is a day that can be judged."""
-    usable, wrong_sign = forecast_days(outcome, value_at_risk)
-    return usable & is_breach(outcome, value_at_risk), usable, wrong_sign
+@kernel
+def _flag_days(outcome: Floats, value_at_risk: Floats, hit: Bools, usable: Bools) -> bool:
+    """Fill `hit` and `usable` for one series, and return whether it has the wrong sign."""
+    balance = 0
+    for day in range(len(outcome)):
+        gain, var = outcome[day], value_at_risk[day]
+        usable[day] = is_usable = (abs(gain) < np.inf) & (abs(var) < np.inf)
+        hit[day] = is_hit = is_usable & (-gain > var)
+        balance += 2 * (is_hit & (var < 0)) - is_usable
+    return balance > 0
 
 
 def warn_of_wrong_sign(names: NDArray[Any], wrong_sign: Bools) -> None:
-    """Name the assets that `forecast_days` set aside."""
+    """Name the assets that `breach_days` set aside."""
     if wrong_sign.any():
         named = some_of(list(dict.fromkeys(np.broadcast_to(names, wrong_sign.shape)[wrong_sign])))
         message = f"not judged, since VaR must be a positive loss and is negative: {named}"
@@ -244,7 +252,7 @@ def _refuse_wrong_sign(data: xr.Dataset) -> None:
         values = own["value_at_risk"].to_numpy()
         negative = np.count_nonzero(values < 0)
         is_negative = negative and negative > 9 * np.count_nonzero(values > 0)
-        if is_negative and forecast_days(outcome_of(own).to_numpy(), values)[1].any():
+        if is_negative and breach_days(outcome_of(own).to_numpy(), values)[2].any():
             raise InputError(
                 f"the VaR of {name} is negative, as a return would be; panelvar takes VaR and ES "
                 "as positive losses, so change their sign"

@@ -5,6 +5,7 @@ on its order. So what is large (a value per asset and day) is summed as integers
 (a value per asset) is gathered first.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,6 +18,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
+from panelvar._jit import kernel
 from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.outcomes import OUTCOME, outcome_of
 from panelvar._panel.outputs import Output
@@ -106,9 +108,16 @@ def as_integers(values: Floats, bits: int) -> Ints:
 
     They are clipped so that a sum of 2^19 of them cannot overflow.
     """
-    steps = (values * 2.0**bits).clip(-(2.0**43), 2.0**43)
-    steps[np.isnan(steps)] = 0.0
-    return np.asarray(np.rint(steps, out=steps), np.int64)
+    steps = np.empty(values.shape, np.int64)
+    _round_to_steps(values.ravel(), 2.0**bits, steps.ravel())
+    return steps
+
+
+@kernel
+def _round_to_steps(values: Floats, scale: float, steps: Ints) -> None:
+    for index in range(len(values)):
+        scaled = 0.0 if np.isnan(values[index]) else values[index] * scale
+        steps[index] = np.rint(min(max(scaled, -(2.0**43)), 2.0**43))
 
 
 def sum_over_assets(array: xr.DataArray, groups: Groups) -> xr.DataArray:
@@ -180,11 +189,21 @@ def _sum_block(groups: Groups, values: NDArray[Any], block_info: Any = None) -> 
     cluster, which would hold every chunk until then.
     """
     first = block_info[0]["array-location"][-2][0] if block_info else 0
-    sums = np.zeros((*values.shape[:-2], len(groups.labels), 1, values.shape[-1]), np.int64)
-    for asset, code in enumerate(groups.codes[first : first + values.shape[-2]]):
-        if code >= 0:
-            sums[..., code, 0, :] += values[..., asset, :]
-    return sums
+    *leading, assets, last = values.shape
+    rows = np.require(values, requirements=["C", "W"]).reshape(math.prod(leading), assets, last)
+    sums = np.zeros((len(rows), len(groups.labels), last), np.int64)
+    _add_by_group(rows, groups.codes[first : first + assets].copy(), sums)
+    return sums.reshape(*leading, len(groups.labels), 1, last)
+
+
+@kernel
+def _add_by_group(rows: NDArray[Any], codes: Ints, sums: Ints) -> None:
+    for row in range(len(rows)):
+        for asset in range(len(codes)):
+            if codes[asset] >= 0:
+                total = sums[row, codes[asset]]
+                for index in range(rows.shape[2]):
+                    total[index] += rows[row, asset, index]
 
 
 def _each_group(

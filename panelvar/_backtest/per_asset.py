@@ -36,8 +36,8 @@ from panelvar._backtest.sample import (
     Reason,
     Sample,
     Untestable,
+    in_rows,
     plain_outputs,
-    require,
     sample_of,
 )
 from panelvar._errors import InputError
@@ -52,6 +52,7 @@ _FAMILIES = (basel, coverage, clustering, dynamic_quantile, shortfall, distribut
 TESTS = {test.name: test for module in _FAMILIES for test in module.TESTS}
 
 _HIT = Output("hit", "1 if the day's loss was above VaR, 0 if not; missing if not judged")
+_FLAGS = tuple(Output(name, "of the day", dtype=np.bool_) for name in ("hits", "judged"))
 _OPTIONAL = ("expected_shortfall", "pit", basel.HYPOTHETICAL)
 # Each test takes this many in a row, a level at a time, so its tables stay in the cache.
 _SAMPLES_AT_ONCE = 32
@@ -132,8 +133,13 @@ def backtester(
     by: str | None,
     window: int = basel.YEAR,
     seed: int = 0,
+    *,
+    daily: bool = True,
 ) -> Callable[[xr.Dataset], xr.Dataset]:
-    """Check the arguments, and give a function that backtests any of the assets of `checked`."""
+    """Check the arguments, and give a function that backtests any of the assets of `checked`.
+
+    Its results have their daily series only if `daily`.
+    """
     assets, periods = groups_by(checked, by)
     if assets.name:
         raise InputError(f"backtest judges each asset alone; pass by={by!r} to summarize")
@@ -161,7 +167,7 @@ def backtester(
     settings |= {"by": by or "", "days": checked.sizes["time"]}
     settings |= {HORIZON: horizon, OVERLAP: overlap}
     attrs = derived_attrs("Backtests of VaR and ES", checked, **settings)
-    return partial(_backtest, tester, names, attrs)
+    return partial(_backtest, tester, names, attrs, daily)
 
 
 @dataclass(frozen=True)
@@ -190,11 +196,7 @@ class _BlockTests:
         given: dict[str, Any] = dict(zip(self.optional, more, strict=True))
         given |= {"outcome": outcome, "value_at_risk": value_at_risk, "usable": usable, "hit": hit}
         given["judged"] = usable.all(axis=0) if self.common_days else usable
-        # Every row contiguous and read-only, so that the kernel has one signature.
-        block = {
-            name: np.broadcast_to(np.ascontiguousarray(array), usable.shape)
-            for name, array in given.items()
-        }
+        block = {name: in_rows(array, usable.shape) for name, array in given.items()}
         shape = usable.shape[:-1]
         levels = np.broadcast_to(levels, shape)
         results = self.periods.missing(self.outputs, shape)
@@ -202,8 +204,14 @@ class _BlockTests:
         periods = [(group, days[members]) for group, members in self.periods.members()]
         # An asset's models and levels come together, since some tests keep what they found.
         cases = product(sorted(np.ndindex(shape), key=lambda index: index[2:]), periods)
+        columns = {
+            test: {o.name.removeprefix(f"{test}_"): results[o.name] for o in TESTS[test].outputs}
+            for test in self.tests
+        }
+        for figures_of_test in columns.values():
+            figures_of_test["status"][...] = Reason.OK
         while batch := list(islice(cases, _SAMPLES_AT_ONCE)):
-            samples = {}
+            samples = []
             for index, (group, period) in sorted(batch, key=lambda case: case[0][1]):
                 series = {name: array[index] for name, array in block.items()}
                 sample, figures = sample_of(
@@ -211,73 +219,91 @@ class _BlockTests:
                 )
                 if wrong_sign[index]:
                     figures["status"] = Reason.WRONG_SIGN
-                samples[index + group] = sample, figures
-            for name, (sample, figures) in product(self.tests, samples.values()):
-                figures |= _figures_of(TESTS[name], sample, figures["status"], self.horizon)
-            for cell, (_, figures) in samples.items():
-                for name, value in figures.items():
-                    results[name][cell] = value
+                samples.append((index + group, sample, figures["status"]))
+                _put(figures, results, index + group)
+            for test, (cell, sample, status) in product(self.tests, samples):
+                _put(_figures_of(TESTS[test], sample, status, self.horizon), columns[test], cell)
         warn_of_wrong_sign(names, wrong_sign)
         return results
 
 
 def _backtest(
-    tester: _BlockTests, names: list[str], attrs: dict[str, Any], data: xr.Dataset
+    tester: _BlockTests, names: list[str], attrs: dict[str, Any], daily: bool, checked: xr.Dataset
 ) -> xr.Dataset:
     """Backtest some assets of checked forecasts. Lazy if they are."""
-    data, periods = bare_forecasts(data), tester.periods
+    data, periods = bare_forecasts(checked), tester.periods
     inputs = [data["value_at_risk"], data[OUTCOME], data["level"], asset_names(data)]
     inputs += [data[name] for name in tester.optional]
     backtests = map_blocks(tester, inputs, periods.added_to(tester.outputs), periods.coords)
-    backtests.update(_daily(data, tester, basel.ROLLING in names))
+    if daily:
+        rolling = tester.window if basel.ROLLING in names else None
+        backtests.update(_daily(checked, tester.common_days, rolling))
     if ATTRIBUTION in names:
         backtests.update(attribution(data, periods, tester.horizon))
     if "frtb" in tester.tests:
         backtests["frtb_desk_failed"] = basel.desk_failed(backtests["frtb_exceeded"])
+    backtests = backtests.assign_coords(time=data["time"].variable)
     if periods.name:
         backtests = backtests.assign_coords(period=("time", periods.labels[periods.codes]))
     return backtests.assign_attrs(attrs)
 
 
+def _put(figures: Figures, columns: dict[str, NDArray[Any]], cell: tuple[int, ...]) -> None:
+    for name, value in figures.items():
+        columns[name][cell] = value
+
+
 def _figures_of(test: Backtest, sample: Sample, status: Reason, horizon: int) -> Figures:
-    """Run one test, and name its figures and its status as the result's variables."""
-    name = test.name
+    """Run one test, and give its figures, with a `status` unless that is `ok`."""
+    if horizon > 1 and test.is_for_one_day:
+        return {"status": Reason.ONE_DAY_ONLY}
+    if not sample.days:
+        return {"status": status}
     try:
-        require(horizon == 1 or not test.is_for_one_day, Reason.ONE_DAY_ONLY)
-        require(sample.days, status)
         found = test.run(sample) if sample.overlap == 1 else with_overlap(test, sample)
     except Untestable as why:
-        return {f"{name}_status": why.reason}
-    figures = {f"{name}_{key}": value for key, value in found.items()}
+        return {"status": why.reason}
     # A simulated p-value is missing if a correct model would hardly ever have the hits for it.
     pvalue = found.get("exact_pvalue", found.get("pvalue"))
-    figures[f"{name}_status"] = Reason.OK if pvalue == pvalue else Reason.TOO_FEW_DAYS
-    return figures
+    return found if pvalue == pvalue else {**found, "status": Reason.TOO_FEW_DAYS}
 
 
-def _daily(data: xr.Dataset, tester: _BlockTests, rolling: bool) -> xr.Dataset:
-    """The daily series `hit`, `pit` and, if `rolling`, those of the traffic light.
+def judged_days(checked: xr.Dataset, common_days: bool) -> xr.Dataset:
+    """Flag the days that are `judged` and the `hits`, and keep the `pit` of the judged days.
 
     They are computed apart from the tests, so that asking for the hits runs none of those.
     """
-    pair = [data["value_at_risk"], data[OUTCOME]]
-    daily = map_blocks(partial(_daily_hits, tester.common_days), pair, [_HIT])
-    if "pit" in tester.optional:
-        pit = data["pit"].where(daily["hit"].notnull().any("level")).drop_attrs(deep=False)
-        daily["pit"] = pit.assign_attrs(long_name="PIT of the loss, on judged days", units="1")
+    data = bare_forecasts(checked)
+    days = map_blocks(partial(_flags, common_days), [data["value_at_risk"], data[OUTCOME]], _FLAGS)
+    if "pit" in data and judged_horizon(checked) == 1:
+        pit = data["pit"].where(days["judged"].any("level")).drop_attrs(deep=False)
+        days["pit"] = pit.assign_attrs(long_name="PIT of the loss, on judged days", units="1")
+    return days
+
+
+def _flags(common_days: bool, value_at_risk: Floats, outcome: Floats) -> Results:
+    hit, usable, _ = breach_days(outcome, value_at_risk)
+    if common_days:
+        usable &= usable.all(axis=0)
+        hit &= usable
+    return {"hits": hit, "judged": usable}
+
+
+def _daily(checked: xr.Dataset, common_days: bool, rolling: int | None) -> xr.Dataset:
+    """The daily series `hit`, `pit` and, for a `rolling` window, those of the traffic light."""
+    data, days = bare_forecasts(checked), judged_days(checked, common_days)
+    daily = map_blocks(_as_hit, [days["hits"], days["judged"]], [_HIT])
+    daily.update(days.drop_vars(["hits", "judged"]))
     if rolling:
-        block = partial(basel.rolling_traffic_light, tester.window)
-        inputs = [daily["hit"], data["level"], *pair]
+        inputs = [days["judged"], data["level"], data["value_at_risk"], data[OUTCOME]]
         inputs += [data[basel.HYPOTHETICAL]] if basel.HYPOTHETICAL in data else []
+        block = partial(basel.rolling_traffic_light, rolling)
         daily.update(map_blocks(block, inputs, basel.ROLLING_OUTPUTS))
     return daily
 
 
-def _daily_hits(common_days: bool, value_at_risk: Floats, outcome: Floats) -> Results:
-    is_hit, usable, _ = breach_days(outcome, value_at_risk)
-    hit = is_hit.astype(np.float64)
-    np.copyto(hit, np.nan, where=~(usable.all(axis=0) if common_days else usable))
-    return {"hit": hit}
+def _as_hit(hits: Bools, judged: Bools) -> Results:
+    return {"hit": np.where(judged, hits, np.nan)}
 
 
 def has_forecasts(backtests: xr.Dataset) -> Bools:

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, SupportsFloat, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from panelvar._jit import kernel
+from panelvar._jit import kernel, unsigned
 from panelvar._panel.bridge import as_slice
 from panelvar._panel.outputs import Output
 from panelvar._types import Bools, Floats, Ints
@@ -92,14 +93,11 @@ class Sample:
     period: Ints
     """Which of those days the sample is taken from."""
     _shared: dict[object, Any] = field(default_factory=dict, init=False)
+    days: int = field(init=False)
+    hits: int = field(init=False)
 
-    @property
-    def days(self) -> int:
-        return len(self.losses)
-
-    @property
-    def hits(self) -> int:
-        return len(self.hit_days)
+    def __post_init__(self) -> None:
+        self.days, self.hits = len(self.losses), len(self.hit_days)
 
     @property
     def known_pit(self) -> Floats:
@@ -178,6 +176,11 @@ def is_long_enough(days: int, rate: float, overlap: int) -> bool:
     return days * rate >= math.sqrt(overlap)
 
 
+def in_rows(array: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+    """Broadcast an array with each row contiguous and read-only, so a kernel has one signature."""
+    return np.broadcast_to(np.ascontiguousarray(array), shape)
+
+
 def without_missing(values: Floats) -> Floats:
     is_missing = np.isnan(values)
     return values[~is_missing] if np.count_nonzero(is_missing) else values
@@ -197,11 +200,20 @@ def pinball(losses: Floats, value_at_risk: Floats, rate: float) -> Floats:
 
 def fz0(losses: Floats, value_at_risk: Floats, shortfall: Floats, rate: float) -> Floats:
     """Each day's FZ0 score of VaR and ES. It is missing where ES is missing or not positive."""
-    if not 0 < shortfall.min(initial=1) <= shortfall.max(initial=1) < np.inf:
-        shortfall = np.where((shortfall > 0) & (shortfall < np.inf), shortfall, np.nan)
-    excess = np.maximum(losses - value_at_risk, 0)
-    scores: Floats = (excess / rate + value_at_risk) / shortfall + np.log(shortfall) - 1
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scores: Floats = np.log(shortfall)
+    _complete_fz0(losses, value_at_risk, shortfall, rate, scores)
     return scores
+
+
+@kernel
+def _complete_fz0(
+    losses: Floats, value_at_risk: Floats, shortfall: Floats, rate: float, logs: Floats
+) -> None:
+    for day in range(len(logs)):
+        var, es = value_at_risk[day], shortfall[day]
+        score = (max(losses[day] - var, 0.0) / rate + var) / es + logs[day] - 1
+        logs[day] = score if 0 < es < np.inf else np.nan
 
 
 def plain_outputs(units: str) -> tuple[Output, ...]:
@@ -226,9 +238,10 @@ def sample_of(
     )
     days, _, _, set_aside, hits = counts
     judged = as_slice(indices[0, :days])
-    shortfall, pit = (
-        series[name][judged] if name in series else None for name in ("expected_shortfall", "pit")
+    shortfall = (
+        series["expected_shortfall"][judged].copy() if "expected_shortfall" in series else None
     )
+    pit = series["pit"][judged] if "pit" in series else None
     losses, value_at_risk = pair[0, :days], pair[1, :days]
     sample = Sample(
         losses,
@@ -283,10 +296,12 @@ def _scan(
         first += 1
     days = without = skipped = set_aside = hits = 0
     room = excess = largest = 0.0
-    for day in period:
+    for position in period:
+        day = unsigned(position)
         if judged[day]:
             loss, var = -outcome[day], value_at_risk[day]
-            indices[0, days], pair[0, days], pair[1, days] = day, loss, var
+            at = unsigned(days)
+            indices[0, at], pair[0, at], pair[1, at] = day, loss, var
             if hit[day]:
                 indices[1, hits] = days
                 hits += 1
@@ -299,6 +314,6 @@ def _scan(
             set_aside += 1
         elif abs(outcome[day]) < np.inf:
             without += 1
-            skipped += day > first
+            skipped += position > first
     total_pinball = (1 - rate) * excess + rate * room
     return days, without, skipped, set_aside, hits, total_pinball, excess, largest

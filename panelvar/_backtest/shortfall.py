@@ -23,7 +23,7 @@ from panelvar._backtest.null import (
     share_at_least,
 )
 from panelvar._backtest.sample import ROUNDING, Backtest, Figures, Reason, Sample, require
-from panelvar._jit import kernel
+from panelvar._jit import kernel, unsigned
 from panelvar._types import Floats, Ints
 
 _FREEDOMS = (1000.0, 12.0, 6.0, 4.0, 3.0, 2.5)
@@ -54,9 +54,8 @@ class _Null(NamedTuple):
     hits: Floats
     surplus: Floats
     """Each history's sum of (loss − ES) / (ES − VaR) over its hits."""
-    surplus_if_hit: Floats
-    """The `surplus` of the histories that have a hit."""
     root_of_hits: Floats
+    """Missing for a history with no hit."""
 
 
 def z1(sample: Sample) -> Figures:
@@ -66,7 +65,7 @@ def z1(sample: Sample) -> Figures:
     require(hits, Reason.TOO_FEW_HITS)
     statistic = -float(tail.residuals.sum() / hits)
     null = sample.shared(_null_for)
-    simulated = tail.gap_size * null.surplus_if_hit / null.root_of_hits
+    simulated = tail.gap_size * null.surplus / null.root_of_hits
     return {"statistic": statistic, "pvalue": share_at_least(simulated, -statistic * hits**0.5)}
 
 
@@ -114,48 +113,52 @@ def _judged(statistic: float, simulated: Floats, tail: _Tail, null: _Null) -> Fi
 
 
 def _tail(sample: Sample) -> _Tail:
-    shortfall, losses, value_at_risk = (
-        sample.expected_shortfall,
-        sample.losses,
-        sample.value_at_risk,
-    )
+    shortfall, rows = sample.expected_shortfall, np.empty((4, sample.days))
     assert shortfall is not None
-    if np.count_nonzero(shortfall < value_at_risk):
-        require(np.isfinite(shortfall).any(), Reason.NO_ES)
-        require(
-            not (shortfall < value_at_risk - ROUNDING * np.abs(value_at_risk)).any(),
-            Reason.ES_BELOW_VAR,
-        )
-    known = (shortfall > 0) & (shortfall < np.inf)
-    days = int(np.count_nonzero(known))
+    days, hits, is_below = _in_units_of_es(sample.losses, sample.value_at_risk, shortfall, rows)
+    require(not (is_below and np.isfinite(shortfall).any()), Reason.ES_BELOW_VAR)
     require(days, Reason.NO_ES)
-    hit_days = sample.hit_days[known[sample.hit_days]]
-    gaps = 1 - (
-        value_at_risk / shortfall if days == len(known) else value_at_risk[known] / shortfall[known]
-    )
-    hit_losses, hit_shortfall = losses[hit_days], shortfall[hit_days]
-    return _Tail(
-        days,
-        hit_losses / hit_shortfall - 1,
-        float(((hit_losses - value_at_risk[hit_days]) / hit_shortfall).sum()),
-        float(gaps.sum() / days),
-        math.sqrt(np.square(gaps).sum() / days),
-    )
+    gap, square = (float(row.sum() / days) for row in rows[:2, :days])
+    return _Tail(days, rows[2, :hits].copy(), float(rows[3, :hits].sum()), gap, math.sqrt(square))
+
+
+@kernel
+def _in_units_of_es(
+    losses: Floats, value_at_risk: Floats, shortfall: Floats, rows: Floats
+) -> tuple[int, int, bool]:
+    """Fill `rows` with the terms of a `_Tail`: gaps, their squares, residuals and excesses.
+
+    Returns the number of days with a usable ES, that of their hits, and whether an ES is below VaR.
+    """
+    days, hits, is_below = 0, 0, False
+    for day in range(len(losses)):
+        loss, var, es = losses[day], value_at_risk[day], shortfall[day]
+        is_below |= es < var - ROUNDING * abs(var)
+        if 0 < es < np.inf:
+            gap = 1 - var / es
+            rows[0, unsigned(days)], rows[1, unsigned(days)] = gap, gap * gap
+            days += 1
+            if loss > var:
+                rows[2, hits], rows[3, hits] = loss / es - 1, (loss - var) / es
+                hits += 1
+    return days, hits, is_below
 
 
 def _null_for(sample: Sample) -> _Null:
     """The simulated histories whose length and Student t are nearest to the sample's."""
     tail = sample.shared(_tail)
-    freedom = _FREEDOMS[int(np.abs(_student_gaps(sample.rate) - tail.gap).argmin())]
-    return _null(nearby_length(tail.days, sample.rate), sample.rate, freedom, sample.seed)
+    nearest = np.abs(_student_gaps(sample.rate) - tail.gap).argmin()
+    return _nulls(nearby_length(tail.days, sample.rate), sample.rate, sample.seed)[nearest]
 
 
 @lru_cache(maxsize=256)
-def _null(days: int, rate: float, freedom: float, seed: int) -> _Null:
+def _nulls(days: int, rate: float, seed: int) -> list[_Null]:
+    """One for each of `_FREEDOMS`. The histories cost more to simulate than all of these."""
     histories = correct_histories(days, rate, seed)
-    surplus = _student_cells(rate, freedom)[(histories.depths * _CELLS).astype(np.int64)]
-    hits, totals = histories.counts.astype(np.float64), histories.totals(surplus)
-    return _Null(days, hits, totals, totals[hits > 0], np.sqrt(hits[hits > 0]))
+    cells, hits = (histories.depths * _CELLS).astype(np.int64), histories.counts.astype(np.float64)
+    roots = np.sqrt(np.where(hits > 0, hits, np.nan))
+    surpluses = (histories.totals(_student_cells(rate, nu).take(cells)) for nu in _FREEDOMS)
+    return [_Null(days, hits, surplus, roots) for surplus in surpluses]
 
 
 @lru_cache(maxsize=32)
@@ -219,8 +222,9 @@ def conditional(sample: Sample) -> Figures:
 
 
 def _observed(sample: Sample) -> Histories:
-    days = np.flatnonzero(sample.known_pit > sample.level)
-    return one_history(days, (sample.known_pit[days] - sample.level) / sample.rate)
+    pit = sample.known_pit
+    (days,) = (pit > sample.level).nonzero()
+    return one_history(days, (pit[days] - sample.level) / sample.rate)
 
 
 @lru_cache(maxsize=256)

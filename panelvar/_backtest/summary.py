@@ -92,21 +92,22 @@ def summarize(
     significance = number_between("significance", significance, 0, 0.5)
     _check_backtests(verdict)
     backtests = leaves_of(verdict)
-    return summary_of(backtests, daily_sums(*_divided(backtests, by)), by, significance)
+    data, assets, periods = _divided(backtests, by)
+    days = data[[name for name in ("pit",) if name in data and "time" in data.dims]]
+    if "hit" in data and "time" in data.dims:
+        days = days.assign(hits=data["hit"] == 1, judged=data["hit"].notnull())
+    return summary_of(backtests, daily_sums(days, assets, periods), by, significance)
 
 
-def daily_sums(backtests: xr.Dataset, assets: Groups, periods: Groups) -> xr.Dataset:
-    """Sum the backtests' daily hits and PITs over each group of assets.
+def daily_sums(days: xr.Dataset, assets: Groups, periods: Groups) -> xr.Dataset:
+    """Sum whatever `days` has of the variables of `judged_days`, over each group of assets.
 
     The sums are whole numbers, so those of chunks add up exactly.
     """
-    sums = xr.Dataset()
-    if "hit" in backtests and "time" in backtests.dims:
-        hit = backtests["hit"].transpose(..., "time")
-        sums["hits"] = sum_over_assets(hit == 1, assets)
-        sums["judged"] = sum_over_assets(hit.notnull(), assets)
-    if "pit" in backtests and "time" in backtests.dims:
-        sums.update(distance_sums(backtests["pit"], assets, periods, common_days=False))
+    flags = [name for name in ("hits", "judged") if name in days]
+    sums = xr.Dataset({n: sum_over_assets(days[n].transpose(..., "time"), assets) for n in flags})
+    if "pit" in days:
+        sums.update(distance_sums(days["pit"], assets, periods, common_days=False))
     return sums
 
 
