@@ -25,6 +25,7 @@ def languages_of(text):
 
 
 PAGES = ["README.md", *sorted(p.relative_to(ROOT).as_posix() for p in ROOT.glob("docs/**/*.md"))]
+TASKS = re.findall(r"\S+\.md", read("mkdocs.yml").partition("Tasks:")[2].partition("Reference:")[0])
 
 
 def run_commands(text):
@@ -60,6 +61,14 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys, request):
             Path(file).write_text(text, "utf-8")
         if language in EXAMPLES:
             printed = capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", TASKS)
+def test_a_task_begins_with_an_example_and_its_output(page):
+    opening = read(f"docs/{page}").partition("```text\n")[0]
+    languages = [language for language in languages_of(opening) if language != "csv"]
+    assert languages in (["bash"], ["python"])
+    assert len(BLOCK.sub("", opening).split()) < 200
 
 
 def test_the_readmes_figures_are_the_scoreboards():
