@@ -1,26 +1,45 @@
-"""Vector operations for kernels, each on a block of `LANES` consecutive values of an array.
+"""Vectors for kernels: `LANES` numbers of one type, in registers, and operations on them.
 
-They are written in LLVM's portable vector types, so they compile on any processor, and give the
-same result on all. Nothing checks bounds: the array must hold the whole block.
+`load` makes a vector. It has the operators of `_OPERATORS`, lane by lane, with a vector or a number
+on the right. `>` gives an integer, with a bit for each lane.
+
+All this is written in LLVM's portable vector types, so it compiles on any processor, and gives the
+same result on all. Nothing checks bounds: an array must hold the whole vector.
 """
 
 import math
+import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
 Record = TypeVar("Record")
 
-LANES = 64
+LANES = 16
+BLOCK = 64
+"""The number of values that are sorted at once, and of the bits in a mask."""
 TILE_ROWS, TILE_COLUMNS = 4, 32
 WINDOW, WINDOW_SUMS = 5, 4
 _I1, _I32, _I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
+# The builder's instruction for integers, and for floats.
+_OPERATORS = {
+    operator.add: ("add", "fadd"),
+    operator.sub: ("sub", "fsub"),
+    operator.mul: ("mul", "fmul"),
+    operator.truediv: (None, "fdiv"),
+    operator.and_: ("and_", None),
+    operator.or_: ("or_", None),
+    operator.xor: ("xor", None),
+    operator.lshift: ("shl", None),
+    operator.gt: (None, None),
+}
 
 
 def aligned(shape: int | tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
@@ -35,8 +54,21 @@ class _SameRecord(Protocol):
     def __call__(self, record: Record, /) -> Record: ...
 
 
-class _Blocks:
-    """Emits the loads, stores and shuffles of one operation."""
+class _Vector(numba.types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, LANES))
+
+
+class _Emitter:
+    """Emits the instructions of one operation. Its methods refer to the arguments by number."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self.context, self.builder = context, builder
@@ -61,154 +93,230 @@ class _Blocks:
         vector = ir.VectorType(self.context.get_data_type(self.types[argument].dtype), lanes)
         return self.builder.bitcast(self.builder.gep(data, [start]), vector.as_pointer())
 
-    def load(self, argument: int, start: Any) -> Any:
-        return self.builder.load(self.address(argument, start), align=1)
+    def vector(self, argument: int, lanes: int = LANES) -> Any:
+        """An argument as a vector. A number takes the first argument's type, in every lane."""
+        value, kind = self.arguments[argument], self.types[argument]
+        if isinstance(kind, _Vector):
+            return value
+        value = self.context.cast(self.builder, value, kind, self.types[0].dtype)
+        empty = ir.VectorType(value.type, 1)(ir.Undefined)
+        return self.shuffle(self.builder.insert_element(empty, value, _I32(0)), [0] * lanes)
 
-    def store(self, block: Any, argument: int, start: Any) -> None:
-        self.builder.store(block, self.address(argument, start, block.type.count), align=1)
-
-    def shuffle(self, first: Any, second: Any, lanes: list[int]) -> Any:
-        return self.builder.shuffle_vector(first, second, ir.VectorType(_I32, len(lanes))(lanes))
-
-    def repeat(self, value: Any) -> Any:
-        empty = ir.VectorType(value.type, LANES)(ir.Undefined)
-        single = self.builder.insert_element(empty, value, _I32(0))
-        return self.shuffle(single, single, [0] * LANES)
+    def shuffle(self, first: Any, lanes: Any, second: Any = None) -> Any:
+        order = ir.VectorType(_I32, len(lanes))(list(lanes))
+        return self.builder.shuffle_vector(first, first if second is None else second, order)
 
     def greater(self, first: Any, second: Any) -> Any:
         if isinstance(first.type.element, ir.IntType):
             return self.builder.icmp_signed(">", first, second)
         return self.builder.fcmp_ordered(">", first, second)
 
-    def sort(self, starts: list[Any], lanes: int, runs: list[int]) -> None:
-        """Bitonic networks: for each of `runs`, merge pairs of sorted runs of half that length.
-
-        Each stage waits for the last, so several networks in step cost little more than one.
-        Values stay in the lanes where a stage left them, and `places` tracks where they belong.
-        """
-        blocks = [self.builder.load(self.address(0, start, lanes), align=1) for start in starts]
-        places = list(range(lanes))
-        for run in runs:
-            for partner in [run - 1, *(run >> power for power in range(2, run.bit_length()))]:
-                pairs = [(lane, places.index(places[lane] ^ partner)) for lane in range(lanes)]
-                pairs = [pair for pair in pairs if pair[0] < pair[1]]
-                blocks = [self.larger_then_smaller(block, pairs) for block in blocks]
-                places = [pick(places[a], places[b]) for pick in (min, max) for a, b in pairs]
-        in_order = [places.index(place) for place in range(lanes)]
-        for block, start in zip(blocks, starts, strict=True):
-            self.store(self.shuffle(block, block, in_order), 0, start)
-
-    def larger_then_smaller(self, block: Any, pairs: list[tuple[int, int]]) -> Any:
-        first, second = (self.shuffle(block, block, [p[side] for p in pairs]) for side in (0, 1))
-        greater, select = self.greater(first, second), self.builder.select
-        larger, smaller = select(greater, first, second), select(greater, second, first)
-        return self.shuffle(larger, smaller, list(range(2 * len(pairs))))
+    def bits(self, lanes: Any) -> Any:
+        return self.builder.zext(self.builder.bitcast(lanes, ir.IntType(lanes.type.count)), _I64)
 
 
 def _emit(result: Any, types: tuple[Any, ...], build: Callable[..., Any]) -> tuple[Any, Any]:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = build(_Blocks(context, builder, signature, arguments), *arguments)
+        value = build(_Emitter(context, builder, signature, arguments), *arguments)
         return context.get_dummy_value() if value is None else value
 
     return result(*types), generate
 
 
+def _type_operator(function: Any, typing: Any) -> Any:
+    def result(left: Any, right: Any) -> Any:
+        if isinstance(left, _Vector) and (left == right or isinstance(right, numba.types.Number)):
+            return numba.int64 if function is operator.gt else left
+        return None
+
+    return result
+
+
+def _operate(function: Any, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    code = _Emitter(context, builder, signature, arguments)
+    left, right = code.vector(0), code.vector(1)
+    if function is operator.gt:
+        return code.bits(code.greater(left, right))
+    is_float = not isinstance(left.type.element, ir.IntType)
+    return getattr(builder, str(_OPERATORS[function][is_float]))(left, right)
+
+
+for _function in _OPERATORS:
+    type_callable(_function)(partial(_type_operator, _function))
+    lower_builtin(_function, _Vector, numba.types.Any)(partial(_operate, _function))
+
+
+def _load(typing: Any, values: Any, start: Any) -> Any:
+    def build(code: _Emitter, _: Any, start: Any) -> Any:
+        return code.builder.load(code.address(0, start), align=1)
+
+    return _emit(_Vector(values.dtype), (values, numba.int64), build)
+
+
+def _store(typing: Any, values: Any, start: Any, vector: Any) -> Any:
+    def build(code: _Emitter, _: Any, start: Any, __: Any) -> None:
+        code.builder.store(code.vector(2), code.address(0, start), align=1)
+
+    return _emit(numba.void, (values, numba.int64, vector), build)
+
+
+def _convert(typing: Any, vector: Any, to: Any) -> Any:
+    def build(code: _Emitter, value: Any, _: Any) -> Any:
+        builder, target = code.builder, code.context.get_value_type(_Vector(to.dtype))
+        if to.dtype.bitwidth == vector.dtype.bitwidth:
+            return builder.bitcast(value, target)
+        if to.dtype.bitwidth > vector.dtype.bitwidth:
+            return builder.fpext(value, target)
+        return (builder.trunc if to.dtype == numba.int8 else builder.fptrunc)(value, target)
+
+    return _emit(_Vector(to.dtype), (vector, to), build)
+
+
+def _smaller(typing: Any, first: Any, second: Any) -> Any:
+    def build(code: _Emitter, *_: Any) -> Any:
+        first, second = code.vector(0), code.vector(1)
+        return code.builder.select(code.greater(first, second), second, first)
+
+    return _emit(first, (first, second), build)
+
+
+def _root(typing: Any, vector: Any) -> Any:
+    return _emit(vector, (vector,), lambda code, value: code.call(f"llvm.sqrt.v{LANES}f64", value))
+
+
 def _above(typing: Any, values: Any, start: Any, bound: Any) -> Any:
-    def build(blocks: _Blocks, _: Any, start: Any, bound: Any) -> Any:
-        greater = blocks.greater(blocks.load(0, start), blocks.repeat(bound))
-        return blocks.builder.bitcast(greater, _I64)
+    def build(code: _Emitter, _: Any, start: Any, __: Any) -> Any:
+        block = code.builder.load(code.address(0, start, BLOCK), align=1)
+        return code.bits(code.greater(block, code.vector(2, BLOCK)))
 
     return _emit(numba.int64, (values, numba.int64, values.dtype), build)
 
 
-def _ahead(typing: Any, values: Any, start: Any, others: Any, other_start: Any, by: Any) -> Any:
-    def build(blocks: _Blocks, _: Any, start: Any, __: Any, other_start: Any, by: Any) -> Any:
-        lead = blocks.builder.sub(blocks.load(0, start), blocks.load(2, other_start))
-        return blocks.builder.bitcast(blocks.greater(lead, blocks.repeat(by)), _I64)
+class _Network:
+    """Emits a bitonic sorting network on int32s, which it holds in rows of eight lanes.
 
-    return _emit(numba.int64, (values, numba.int64, others, numba.int64, values.dtype), build)
+    A stage compares the values whose places differ in one bit. Three bits of a place give its lane,
+    and the others its row. Only rows are compared, so a bit of the lanes first changes roles with a
+    bit of the rows. That takes one simple shuffle a row, on any processor.
+    """
+
+    def __init__(self, code: _Emitter, start: Any, size: int, lane_bits: list[int]) -> None:
+        self.code, self.lane_bits, builder = code, lane_bits, code.builder
+        self.addresses = [
+            code.address(0, builder.add(start, _I64(i)), 8) for i in range(0, size, 8)
+        ]
+        places = [place for place in range(size) if not place & sum(lane_bits)]
+        rows = (builder.load(address, align=1) for address in self.addresses)
+        self.rows = dict(zip(places, rows, strict=True))  # by the place of the first lane
+
+    def merge(self, run: int) -> None:
+        """Merge each pair of sorted runs of this length."""
+        select = self.code.builder.select
+        for bit in (run >> shift for shift in range(run.bit_length())):
+            if bit in self.lane_bits:
+                # The bit that goes to the lanes is the one whose next stage is furthest off.
+                row_bits = [place for place in self.rows if place.bit_count() == 1]
+                self._exchange(bit, max(row_bits) if max(row_bits) > bit else min(row_bits))
+            if bit == run:
+                self._reverse_second_runs(run)
+            for place in (place for place in self.rows if not place & bit):
+                first, second = self.rows[place], self.rows[place | bit]
+                greater = self.code.greater(first, second)
+                self.rows[place] = select(greater, first, second)
+                self.rows[place | bit] = select(greater, second, first)
+
+    def store(self) -> None:
+        self._exchange(self.lane_bits[2], 4)
+        self._exchange(self.lane_bits[0], 1)
+        self._exchange(self.lane_bits[0], 2)
+        for place, row in self.rows.items():
+            self.code.builder.store(row, self.addresses[place // 8], align=1)
+
+    def _reverse_second_runs(self, run: int) -> None:
+        flipped = sum(1 << number for number, bit in enumerate(self.lane_bits) if bit < run)
+        lanes = [lane ^ flipped for lane in range(8)]
+        for place, row in list(self.rows.items()):
+            if place & run:
+                self.rows[place ^ (run - 1) & ~sum(self.lane_bits)] = self.code.shuffle(row, lanes)
+
+    def _exchange(self, lane_bit: int, row_bit: int) -> None:
+        number = self.lane_bits.index(lane_bit)
+        lanes = (
+            [0, 2, 8, 10, 4, 6, 12, 14],
+            [0, 1, 8, 9, 4, 5, 12, 13],
+            [0, 1, 2, 3, 8, 9, 10, 11],
+        )
+        sides = {0: lanes[number], lane_bit: [lane + (1 << number) for lane in lanes[number]]}
+        self.rows = {
+            place | side: self.code.shuffle(row, order, self.rows[place | row_bit])
+            for place, row in self.rows.items()
+            for side, order in sides.items()
+            if not place & row_bit
+        }
+        self.lane_bits.remove(lane_bit)
+        self.lane_bits.insert(max(number, 1), row_bit)
 
 
-def _sort_blocks(typing: Any, values: Any, start: Any, other_start: Any) -> Any:
-    def build(blocks: _Blocks, _: Any, *starts: Any) -> None:
-        blocks.sort(list(starts), LANES, [2**power for power in range(1, LANES.bit_length())])
+def _sort_block(typing: Any, values: Any, start: Any) -> Any:
+    def build(code: _Emitter, _: Any, start: Any) -> None:
+        network = _Network(code, start, BLOCK, [8, 16, 32])
+        for run in (1, 2, 4, 8, 16, 32):
+            network.merge(run)
+        network.store()
 
-    return _emit(numba.void, (values, numba.int64, numba.int64), build)
-
-
-def _merge_blocks(typing: Any, values: Any, start: Any, other_start: Any) -> Any:
-    def build(blocks: _Blocks, _: Any, *starts: Any) -> None:
-        blocks.sort(list(starts), 2 * LANES, [2 * LANES])
-
-    return _emit(numba.void, (values, numba.int64, numba.int64), build)
+    return _emit(numba.void, (values, numba.int64), build)
 
 
-def _pack_bit_by_bit(values: Any, start: int, bound: int, packed: Any, count: int) -> int:
-    bits = above(values, start, bound)
-    while bits:
-        packed[numba.uint64(count)] = values[numba.uint64(start + lowest_bit(bits))]
-        count += 1
-        bits &= bits - 1
-    return count
+def _merge_blocks(typing: Any, values: Any, start: Any) -> Any:
+    def build(code: _Emitter, _: Any, start: Any) -> None:
+        network = _Network(code, start, 2 * BLOCK, [1, 2, 4])
+        network.merge(BLOCK)
+        network.store()
+
+    return _emit(numba.void, (values, numba.int64), build)
 
 
-def _compress(blocks: _Blocks, values: Any, chosen: Any) -> Any:
-    return blocks.call("llvm.x86.avx512.mask.compress.v16i32", values, values, chosen)
-
-
-def _compress_by_table(blocks: _Blocks, values: Any, chosen: Any) -> Any:
-    """AVX2 cannot compress, but it can permute eight lanes in an order that is looked up."""
-    builder, row = blocks.builder, ir.VectorType(_I32, 8)
+def _chosen_first(code: _Emitter, values: Any, chosen: Any) -> Any:
+    """Move the chosen lanes to the front. AVX2 cannot, but it can permute by a table."""
+    builder, row = code.builder, values.type
+    if row.count == 1:
+        return values
+    if row.count == 16:
+        return code.call("llvm.x86.avx512.mask.compress.v16i32", values, values, chosen)
     orders = [sorted(range(8), key=lambda lane: ~bits >> lane & 1) for bits in range(256)]
     constant = ir.ArrayType(row, 256)([row(order) for order in orders])
-    table = blocks.context.insert_unique_const(builder.module, "chosen_lanes_first", constant)
-    bits = builder.zext(builder.bitcast(chosen, ir.IntType(8)), _I64)
-    order = builder.load(builder.gep(table, [_I64(0), bits]))
-    return blocks.call("llvm.x86.avx2.permd", values, order)
+    table = code.context.insert_unique_const(builder.module, "chosen_lanes_first", constant)
+    order = builder.load(builder.gep(table, [_I64(0), code.bits(chosen)]))
+    return code.call("llvm.x86.avx2.permd", values, order)
 
 
-def _pack_above(typing: Any, values: Any, start: Any, bound: Any, packed: Any, count: Any) -> Any:
-    types = (values, numba.int64, numba.int32, packed, numba.int64)
-
-    def build(blocks: _Blocks, _: Any, start: Any, bound: Any, __: Any, count: Any) -> Any:
-        context, builder = blocks.context, blocks.builder
-        if not blocks.has("avx2"):
-            signature = numba.int64(*types)
-            return context.compile_internal(builder, _pack_bit_by_bit, signature, blocks.arguments)
-        width, compress = (16, _compress) if blocks.has("avx512f") else (8, _compress_by_table)
-        block, bounds = blocks.load(0, start), blocks.repeat(bound)
+def _pack_above(typing: Any, vector: Any, bound: Any, packed: Any, count: Any) -> Any:
+    def build(code: _Emitter, vector: Any, _: Any, __: Any, count: Any) -> Any:
+        builder, width = code.builder, 16 if code.has("avx512f") else 8 if code.has("avx2") else 1
         for first in range(0, LANES, width):
-            some = blocks.shuffle(block, block, list(range(first, first + width)))
-            chosen = blocks.greater(some, blocks.shuffle(bounds, bounds, [0] * width))
-            blocks.store(compress(blocks, some, chosen), 3, count)
-            bits = builder.zext(builder.bitcast(chosen, ir.IntType(width)), _I64)
-            count = builder.add(count, builder.ctpop(bits))
+            some = code.shuffle(vector, range(first, first + width))
+            chosen = code.greater(some, code.vector(1, width))
+            builder.store(_chosen_first(code, some, chosen), code.address(2, count, width), align=1)
+            count = builder.add(count, builder.ctpop(code.bits(chosen)))
         return count
 
-    return _emit(numba.int64, types, build)
-
-
-def _fill_block(typing: Any, values: Any, start: Any, value: Any) -> Any:
-    def build(blocks: _Blocks, _: Any, start: Any, value: Any) -> None:
-        blocks.store(blocks.repeat(value), 0, start)
-
-    return _emit(numba.void, (values, numba.int64, values.dtype), build)
+    return _emit(numba.int64, (vector, numba.int32, packed, numba.int64), build)
 
 
 def _add_products(
     typing: Any, sums: Any, factors: Any, values: Any, row: Any, first: Any, column: Any, count: Any
 ) -> Any:
-    def build(blocks: _Blocks, *arguments: Any) -> None:
-        builder, (row, first, column, count) = blocks.builder, arguments[3:]
-        widths = [builder.extract_value(blocks.array(argument).shape, 1) for argument in range(3)]
+    def build(code: _Emitter, *arguments: Any) -> None:
+        builder, (row, first, column, count) = code.builder, arguments[3:]
+        widths = [builder.extract_value(code.array(argument).shape, 1) for argument in range(3)]
 
         def cell(argument: int, row: Any, column: Any, lanes: int) -> Any:
             start = builder.add(builder.mul(row, widths[argument]), column)
-            return blocks.address(argument, start, lanes)
+            return code.address(argument, start, lanes)
 
         rows = [builder.add(row, _I64(offset)) for offset in range(TILE_ROWS)]
         # The totals must fit the registers, so without AVX-512 the tile goes strip by strip.
-        lanes = TILE_COLUMNS if blocks.has("avx512f") else 8
+        lanes = TILE_COLUMNS if code.has("avx512f") else 8
         for strip in (builder.add(column, _I64(skip)) for skip in range(0, TILE_COLUMNS, lanes)):
             targets = [cell(0, row, strip, lanes) for row in rows]
             totals = [cgutils.alloca_once_value(builder, builder.load(t, align=1)) for t in targets]
@@ -216,7 +324,7 @@ def _add_products(
                 some = builder.load(cell(2, loop.index, strip, lanes), align=1)
                 for row, total in zip(rows, totals, strict=True):
                     factor = builder.load(cell(1, row, builder.add(first, loop.index), 1), align=1)
-                    product = builder.fmul(blocks.shuffle(factor, factor, [0] * lanes), some)
+                    product = builder.fmul(code.shuffle(factor, [0] * lanes), some)
                     builder.store(builder.fadd(builder.load(total), product), total)
             for target, total in zip(targets, totals, strict=True):
                 builder.store(builder.load(total), target, align=1)
@@ -225,8 +333,8 @@ def _add_products(
 
 
 def _sum_windows(typing: Any, sums: Any, values: Any, starts: Any, first: Any, count: Any) -> Any:
-    def build(blocks: _Blocks, _: Any, __: Any, starts: Any, first: Any, count: Any) -> None:
-        builder, totals = blocks.builder, {}
+    def build(code: _Emitter, _: Any, __: Any, starts: Any, first: Any, count: Any) -> None:
+        builder, totals = code.builder, {}
         for lane in range(WINDOW_SUMS):
             for skip, size in ((0, WINDOW - 1), (WINDOW - 1, 1)):  # each fits a register
                 zeros = ir.VectorType(ir.DoubleType(), size)([0.0] * size)
@@ -236,10 +344,12 @@ def _sum_windows(typing: Any, sums: Any, values: Any, starts: Any, first: Any, c
             for (lane, skip, size), total in totals.items():
                 start = builder.load(builder.gep(starts, [builder.add(row, _I64(lane))]))
                 start = builder.add(builder.sext(start, _I64), _I64(skip))
-                some = builder.load(blocks.address(1, start, size), align=1)
+                some = builder.load(code.address(1, start, size), align=1)
                 builder.store(builder.fadd(builder.load(total), some), total)
-        for (lane, skip, _), total in totals.items():
-            blocks.store(builder.load(total), 0, _I64(lane * WINDOW + skip))
+        for (lane, skip, size), total in totals.items():
+            builder.store(
+                builder.load(total), code.address(0, _I64(lane * WINDOW + skip), size), align=1
+            )
 
     return _emit(numba.void, (sums, values, starts, numba.int64, numba.int64), build)
 
@@ -252,8 +362,8 @@ def _unchecked(typing: Any, record: Any) -> Any:
     ]
     result = numba.types.BaseTuple.from_types(kinds, record.instance_class)
 
-    def build(blocks: _Blocks, given: Any) -> Any:
-        context, builder = blocks.context, blocks.builder
+    def build(code: _Emitter, given: Any) -> Any:
+        context, builder = code.context, code.builder
         fields = cgutils.unpack_tuple(builder, given)
         for place in np.flatnonzero(are_arrays):
             fields[place] = context.make_array(record[place])(context, builder, fields[place]).data
@@ -262,44 +372,40 @@ def _unchecked(typing: Any, record: Any) -> Any:
     return _emit(result, (record,), build)
 
 
-def _use_widest_vectors(typing: Any) -> Any:
-    def build(blocks: _Blocks) -> None:
-        # llvmlite's own `add` knows no attribute that has a value.
-        set.add(blocks.builder.function.attributes, '"prefer-vector-width"="512"')
-
-    return _emit(numba.void, (), build)
-
-
 def _bit_count(typing: Any, bits: Any) -> Any:
-    return _emit(numba.int64, (numba.int64,), lambda blocks, bits: blocks.builder.ctpop(bits))
+    return _emit(numba.int64, (numba.int64,), lambda code, bits: code.builder.ctpop(bits))
 
 
 def _highest_bit(typing: Any, bits: Any) -> Any:
-    def build(blocks: _Blocks, bits: Any) -> Any:
-        return blocks.builder.sub(_I64(63), blocks.builder.ctlz(bits, _I1(0)))
+    def build(code: _Emitter, bits: Any) -> Any:
+        return code.builder.sub(_I64(63), code.builder.ctlz(bits, _I1(0)))
 
     return _emit(numba.int64, (numba.int64,), build)
 
 
 def _lowest_bit(typing: Any, bits: Any) -> Any:
-    return _emit(
-        numba.int64, (numba.int64,), lambda blocks, bits: blocks.builder.cttz(bits, _I1(0))
-    )
+    return _emit(numba.int64, (numba.int64,), lambda code, bits: code.builder.cttz(bits, _I1(0)))
 
 
+load: Callable[[Any, int], Any] = intrinsic(_load)
+"""(values, start): the vector of the values from `start` on."""
+store: Callable[[Any, int, Any], None] = intrinsic(_store)
+"""(values, start, vector): write a vector of the values' type, or one number `LANES` times."""
+convert: Callable[[Any, type], Any] = intrinsic(_convert)
+"""(vector, type): floats of another precision, int8s, or the same bits as a type of equal width."""
+smaller: Callable[[Any, Any], Any] = intrinsic(_smaller)
+root: Callable[[Any], Any] = intrinsic(_root)
+"""(vector): the square roots of float64s."""
 above: Callable[[Any, int, Any], int] = intrinsic(_above)
-"""(values, start, bound): bit i says whether `values[start + i] > bound`."""
-ahead: Callable[[Any, int, Any, int, int], int] = intrinsic(_ahead)
-"""(values, start, others, other_start, by): bit i says whether the i-th integer leads by more."""
-sort_blocks: Callable[[Any, int, int], None] = intrinsic(_sort_blocks)
-"""(values, start, other_start): sort each of two blocks, the largest first."""
-merge_blocks: Callable[[Any, int, int], None] = intrinsic(_merge_blocks)
-"""(values, start, other_start): merge each of two sorted blocks with the sorted one after it."""
-pack_above: Callable[[Any, int, int, Any, int], int] = intrinsic(_pack_above)
-"""(values, start, bound, packed, count): append the int32s above the bound; give the new count.
+"""(values, start, bound): over one block, bit i says whether `values[start + i] > bound`."""
+sort_block: Callable[[Any, int], None] = intrinsic(_sort_block)
+"""(values, start): sort a block of int32s, the largest first."""
+merge_blocks: Callable[[Any, int], None] = intrinsic(_merge_blocks)
+"""(values, start): merge a sorted block with the sorted one after it."""
+pack_above: Callable[[Any, int, Any, int], int] = intrinsic(_pack_above)
+"""(vector, bound, packed, count): append the int32s above the bound, and give the new count.
 
-It may write rubbish into the 16 places after that count."""
-fill_block: Callable[[Any, int, Any], None] = intrinsic(_fill_block)
+It may write rubbish into the `LANES` places after that count."""
 add_products: Callable[[Any, Any, Any, int, int, int, int], None] = intrinsic(_add_products)
 """(sums, factors, values, row, first, column, count): one tile of a matrix product.
 
@@ -315,8 +421,6 @@ unchecked: _SameRecord = intrinsic(_unchecked)
 
 They can then only be indexed, as if flat, and from 0 up. To Numba an array is seven values, which
 it copies at each call and each index: steps that are given addresses compile in half the time."""
-use_widest_vectors: Callable[[], None] = intrinsic(_use_widest_vectors)
-"""(): for the plain loops of the calling function. On Intel, LLVM would keep to half the width."""
 bit_count: Callable[[int], int] = intrinsic(_bit_count)
 highest_bit: Callable[[int], int] = intrinsic(_highest_bit)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)

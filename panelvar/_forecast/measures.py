@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._jit import kernel, stage, step
-from panelvar._simd import LANES, above, bit_count, highest_bit, lowest_bit, unchecked
+from panelvar._simd import BLOCK, above, bit_count, highest_bit, lowest_bit, unchecked
 from panelvar._types import Bools, Floats, Ints
 
 _ROUNDING = 1e-12
@@ -24,7 +24,7 @@ _NOWHERE = -1
 # A day's step of a slide takes time in proportion to the slide's length.
 _LONGEST_SLIDE = 8192
 
-_NOTHING, _NO_FLAGS = np.empty(0), np.zeros(LANES, np.bool_)
+_NOTHING, _NO_FLAGS = np.empty(0), np.zeros(BLOCK, np.bool_)
 
 
 class Measures(NamedTuple):
@@ -157,7 +157,7 @@ def measure(
 def _slide(losses: Floats, window: int) -> _Slide:
     """Prepare a slide, with its losses sorted all but for their last digits."""
     size = len(losses)
-    words = -(-(size // LANES + 1) // 32) * 32  # a loop over them then has no remainder
+    words = -(-(size // BLOCK + 1) // 32) * 32  # a loop over them then has no remainder
     finite, keys, index_mask = (
         np.empty(size),
         np.empty(size, np.int64),
@@ -187,7 +187,7 @@ def _table(
     return _Table(
         window,
         flat,
-        len(flat) - LANES,
+        len(flat) - BLOCK,
         window if losses.ndim == 2 else 1,
         _BY_JUMP if jumps else _EQUAL if weights is None else _GIVEN,
         _NOTHING if weights is None else _flat(weights),
@@ -204,7 +204,7 @@ def _flat(values: NDArray[Any], dtype: type = np.float64) -> NDArray[Any]:
 
 
 def _at_least_a_block(values: NDArray[Any]) -> NDArray[Any]:
-    return values if len(values) >= LANES else np.pad(values, (0, LANES))
+    return values if len(values) >= BLOCK else np.pad(values, (0, BLOCK))
 
 
 @kernel
@@ -389,7 +389,7 @@ def _bits(values: NDArray[Any], start: int, last_block: int, count: int, bound: 
     """A bit mask of the first `count` values from `start` that exceed `bound`, in one block."""
     safe_start = min(start, last_block)
     bits = above(values, safe_start, bound) >> (start - safe_start)
-    return bits if count >= LANES else bits & ((1 << count) - 1)
+    return bits if count >= BLOCK else bits & ((1 << count) - 1)
 
 
 @stage
@@ -411,7 +411,7 @@ def _weigh(table: _Table, day: int, low: float, high: float) -> _Weights:
         flags = _bits(table.jumps, start, table.last_block, count, 0)
         jumps += bit_count(there & flags)
         twice_jumps_above += bit_count(from_low & flags) + bit_count(from_high & flags)
-        offset += LANES
+        offset += BLOCK
     others = present - jumps
     probability = 0.0 if jumps == 0 else 1.0 if others == 0 else table.jump_probability[day]
     ordinary, jump = (1 - probability) / max(others, 1), probability / max(jumps, 1)
@@ -508,7 +508,7 @@ def _sort_above(table: _Table, day: int, shares: _Weights, cut: float, job: _Job
                     index -= 1
                 job.tail[index], job.tail_weights[index] = loss, weight
                 count += 1
-        offset += LANES
+        offset += BLOCK
     return count
 
 
