@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import dask
 
 from panelvar._cli.flags import Cluster
+from panelvar._cli.progress import prepare_streams
 from panelvar._errors import InputError, some_of
 from panelvar._version import __version__
 
@@ -92,6 +93,7 @@ def _start(stack: ExitStack, workers: int) -> None:
 
 def _show_warnings_with(show: Any) -> None:
     """Have a local worker show its warnings as the command does, whose stderr it shares."""
+    prepare_streams()
     warnings.showwarning = show
 
 

@@ -13,6 +13,7 @@ from typing import NoReturn
 from panelvar._cli.flags import COMMANDS, UNKNOWN
 from panelvar._cli.progress import (
     begin_telling,
+    prepare_streams,
     tell,
     tell_error,
     tell_warning,
@@ -25,6 +26,7 @@ from panelvar._version import __version__
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and give its exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
+    prepare_streams()
     parser = _parser()
     if not words:
         parser.print_help(sys.stderr)
@@ -36,14 +38,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Looking for cycles among the libraries' objects costs a short run a second, most at exit.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # a ticker the terminal cannot show
     try:
         with warnings.catch_warnings(), telling_of_compilation():
             warnings.showwarning = _show_warning
             run = pkgutil.resolve_name(f"{__package__}.{COMMANDS[name].module}:{name}")
-            return int(run(COMMANDS[name].flags.filled(values)))
+            code = int(run(COMMANDS[name].flags.filled(values)))
+            print(end="", flush=True)  # at exit, a failure to write could not be told
+            return code
     except BrokenPipeError:
         # The reader left, as `head` does. Python would complain when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -51,6 +52,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         tell_error(error)
         return UNKNOWN if isinstance(error, UnknownOutcomeError) else 1
+    except MemoryError:
+        tell_error("out of memory; use fewer threads, smaller chunks, or fewer models and levels")
+        return 1
     except KeyboardInterrupt:
         tell("panelvar: interrupted")
         return 130

@@ -30,6 +30,15 @@ class _Telling:
 _telling = _Telling()
 
 
+def prepare_streams() -> None:
+    """Have pipes and files take UTF-8 on any system, and a terminal spell out what it lacks."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(
+                encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
+            )
+
+
 def begin_telling(*, verbose: bool) -> None:
     _telling.verbose, _telling.warnings = verbose, []
 

@@ -78,7 +78,10 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike[str] | None = None) -
         if dtype.kind not in "fiubM":
             safe.isetitem(number, table.iloc[:, number].astype(object).map(_guarded).to_numpy())
     if path is None or str(path) == "-":
-        safe.to_csv(sys.stdout, index=False, lineterminator="\n")
+        # A pipe gets a file's bytes, whatever the system's encoding and line ends are.
+        sys.stdout.flush()
+        stream = sys.stdout if sys.stdout.isatty() else getattr(sys.stdout, "buffer", sys.stdout)
+        safe.to_csv(stream, index=False, lineterminator="\n")
     else:
         with replacing(path) as draft:
             safe.to_csv(draft, index=False, lineterminator="\n")

@@ -60,10 +60,11 @@ def update(
 ) -> Update:
     """Add new days to an archive, with its own models and settings.
 
-    The archived returns are the record: the result is, bit for bit, a forecast on them plus the
-    new ones, with the archived inputs. A new return is taken within `prices` alone, so they must
-    reach back to each asset's last archived day. The figures for tomorrow that are replaced are
-    kept, and `export` gives them back. Afterwards the archive is the old one or the new one, whole.
+    The archived returns are the record: on like processors the result is, bit for bit, a forecast
+    on them plus the new ones, with the archived inputs. A new return is taken within `prices`
+    alone, so they must reach back to each asset's last archived day. The figures for tomorrow that
+    are replaced are kept, and `export` gives them back. Afterwards the archive is the old one or
+    the new one, whole.
 
     Args:
         archive: The file or the folder.
