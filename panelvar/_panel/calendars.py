@@ -115,8 +115,8 @@ def ends_in_step(panel: xr.DataArray) -> bool:
 
 def _leaps(days: Ints) -> Ints:
     """The index of each day after which two weekdays or more are skipped."""
-    dates = days.astype("M8[D]")
-    return np.flatnonzero(np.busday_count(dates[:-1] + 1, dates[1:]) > 1)
+    skipped = np.busday_count((days[:-1] + 1).astype("M8[D]"), days[1:].astype("M8[D]"))
+    return np.flatnonzero(skipped > 1)
 
 
 def _latest_day() -> int:

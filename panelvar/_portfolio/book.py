@@ -118,7 +118,7 @@ def is_old_price(ages: Floats, eves: Ints) -> Bools:
     """Return whether prices of these ages in days have missed three weekdays by these eves."""
     is_old = ages >= OLD_AFTER_WEEKDAYS
     stop = (np.broadcast_to(eves, ages.shape)[is_old] + 1).astype("datetime64[D]")
-    missed = np.busday_count(stop - ages[is_old].astype(np.int64), stop)
+    missed = np.busday_count(stop - ages[is_old].astype("m8[D]"), stop)
     is_old[is_old] = missed >= OLD_AFTER_WEEKDAYS
     return is_old
 

@@ -5,6 +5,10 @@ As the command does: looking for cycles among the libraries' objects takes much 
 
 import atexit
 import gc
+import warnings
 
 gc.set_threshold(50_000)
 atexit.register(gc.freeze)
+# What pyproject.toml asks of the tests' own process.
+for category in (DeprecationWarning, FutureWarning):
+    warnings.filterwarnings("error", category=category, module="panelvar|__main__")

@@ -26,6 +26,8 @@ _EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
 ErrorCell = tuple[int, int, str]
 """The row and the column, counted from 0, and the error."""
 
+# From version 0.12 on the library must be asked for merged cells, and refuses those of ODS.
+_MERGE_OPTION = ["load_merged_cells"] * hasattr(python_calamine, "MergedCellsNotLoaded")
 _ODS_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _XLS_ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!"}
 # The start of a sheet, a cell that holds an error, and a formula that gave one.
@@ -78,12 +80,21 @@ def sheet_grids(source: Source, dialect: Dialect) -> list[SheetGrid]:
         ]
         if wanted is not None:
             names = [_named_sheet(source.name, names, wanted)]
-        grids = []
+        grids, has_merges = [], not _is_ods(content)
         for name in names:
             errors = error_cells(content, book.sheet_names, name)
-            rows = _rows(book.get_sheet_by_name(name), errors, dialect.get("skip_rows") or 0)
+            sheet = book.get_sheet_by_name(name, **dict.fromkeys(_MERGE_OPTION, has_merges))
+            merged = sheet.merged_cell_ranges if has_merges else None
+            rows = _rows(sheet, merged or (), errors, dialect.get("skip_rows") or 0)
             grids.append(SheetGrid(source, name, rows))
         return grids
+
+
+def _is_ods(content: Path | io.BytesIO) -> bool:
+    if not zipfile.is_zipfile(content):
+        return False
+    with zipfile.ZipFile(content) as archive:
+        return "content.xml" in archive.namelist()
 
 
 def _named_sheet(source: str, names: list[str], wanted: str) -> str:
@@ -93,13 +104,15 @@ def _named_sheet(source: str, names: list[str], wanted: str) -> str:
     raise InputError(f"{source} has no sheet {wanted!r}, only {some_of(names, 10)}")
 
 
-def _rows(sheet: Any, errors: Iterable[ErrorCell], skipped: int) -> list[Row]:
+def _rows(
+    sheet: Any, merged: Iterable[Any], errors: Iterable[ErrorCell], skipped: int
+) -> list[Row]:
     cells = sheet.to_python(skip_empty_area=False)
     for top, left, error in errors:
         if top < len(cells) and left < len(cells[top]) and not cells[top][left]:
             cells[top][left] = error
     # A date or a name merged down over several rows belongs to each of them.
-    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, right) in merged:
         if left == right and top < len(cells) and left < len(cells[top]):
             for below in cells[top + 1 : bottom + 1]:
                 below[left] = cells[top][left]
