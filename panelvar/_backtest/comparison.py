@@ -34,7 +34,7 @@ from panelvar._backtest.pooling import (
 )
 from panelvar._backtest.sample import REASON_TYPE, Reason, fz0, hit_probability, pinball
 from panelvar._errors import InputError
-from panelvar._panel.arguments import number_between, one_of, whole_number
+from panelvar._panel.arguments import checked_seed, number_between, one_of
 from panelvar._panel.bridge import Results, as_slice, asset_names, map_blocks
 from panelvar._panel.labels import model_names
 from panelvar._panel.outcomes import HORIZON, OUTCOME, judged_horizon
@@ -43,6 +43,7 @@ from panelvar._panel.tree import leaves_of
 from panelvar._types import Floats, Ints
 
 _BITS = 24
+_MOST_MODELS = 100  # the work of the confidence set grows with their cube
 # With overlap an asset has few runs of hits. Scaled by its own mean score, one that was spared
 # would weigh most, which favours a low VaR. So its scale is the score of calm days, unless its
 # losses are so wild that it would outweigh this many others.
@@ -170,10 +171,15 @@ class Comparer:
             raise InputError(
                 "compare needs the forecasts of two or more models; backtest judges one"
             )
+        if len(models) > _MOST_MODELS:
+            raise InputError(
+                f"at most {_MOST_MODELS} models are compared at a time, and there are "
+                f"{len(models):,}; select some with .sel(model=[...])"
+            )
         benchmark = models[0] if benchmark is None else str(benchmark)
         one_of("benchmark", benchmark, models)
         significance = number_between("significance", significance, 0, 0.5)
-        seed = whole_number("seed", seed, least=0)
+        seed = checked_seed(seed)
         base, overlap = models.index(benchmark), overlap_of(checked)
         return cls(models, base, score, assets, periods, significance, seed, overlap)
 

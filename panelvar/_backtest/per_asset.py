@@ -41,7 +41,7 @@ from panelvar._backtest.sample import (
     sample_of,
 )
 from panelvar._errors import InputError
-from panelvar._panel.arguments import one_of, whole_number
+from panelvar._panel.arguments import checked_seed, one_of, whole_number
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.labels import model_names
 from panelvar._panel.outcomes import HORIZON, OUTCOME, judged_horizon
@@ -157,7 +157,7 @@ def backtester(
         overlap,
         bool(common_days),
         whole_number("window", window, least=1),
-        whole_number("seed", seed, least=0),
+        checked_seed(seed),
     )
     settings: dict[str, Any] = {
         "common_days": int(tester.common_days),

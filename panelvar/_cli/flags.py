@@ -1,5 +1,6 @@
 """Every command's flags and exit codes. `--help` needs them, so nothing heavy is imported."""
 
+import os
 import re
 from argparse import ArgumentTypeError
 from typing import Literal, NamedTuple
@@ -22,10 +23,17 @@ _SHOCK = re.compile(r"\s*(.+?)\s*=\s*([-+\N{MINUS SIGN}]?[\d.]+\s*(?:%|bps?)?)\s
 # From a flag's text to its value
 
 
-def _count(text: str) -> int:
+def _count(text: str, most: int = 2**63 - 1) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise ArgumentTypeError(f"must be a whole number of at least 1; got {text!r}")
+    if int(text) > most:
+        raise ArgumentTypeError(f"may be at most {most:,}; got {text}")
     return int(text)
+
+
+def _workers(text: str) -> int:
+    """Parse a number of threads or processes. Far more than the cores would only fill memory."""
+    return _count(text, max(64, 2 * (os.cpu_count() or 1)))
 
 
 def _share(text: str) -> float:
@@ -125,8 +133,8 @@ def _max_gap(meaning: str) -> int:
 class Cluster(Flags):
     TITLE = "where to compute (by default on threads, one per core)"
 
-    threads: int | None = flag("on so many threads", "N", type=_count, exclusive=True)
-    workers: int | None = flag("on so many local processes", "N", type=_count, exclusive=True)
+    threads: int | None = flag("on so many threads", "N", type=_workers, exclusive=True)
+    workers: int | None = flag("on so many local processes", "N", type=_workers, exclusive=True)
     scheduler: str | None = flag(
         "on a Dask cluster, such as tcp://10.0.0.5:8786", "ADDRESS", exclusive=True
     )

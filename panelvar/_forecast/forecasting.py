@@ -127,6 +127,7 @@ def forecast(
     panel = with_announcements(as_returns(given.returns), given.announcements, settings.models)
     if isinstance(returns, xr.Dataset):
         _refuse_too_short(panel.sizes["time"], settings.models)
+    settings.horizon.check_steps(settings.models, panel.size // panel.sizes["time"], "assets")
     _warn_of_strays(panel, settings.max_gap)
     warn_unless_daily_returns(panel)
     gathered = gather_inputs(settings, panel, given.inputs, market)

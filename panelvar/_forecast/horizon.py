@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from panelvar._errors import InputError
 from panelvar._forecast.measures import measure
 from panelvar._forecast.records import INTEGER, Codec, Record, setting
 from panelvar._models.protocol import Model, Scenarios
-from panelvar._panel.arguments import whole_number
+from panelvar._panel.arguments import at_most, checked_seed, whole_number
 from panelvar._panel.outcomes import has_horizons
 from panelvar._types import Floats, Ints
 
@@ -24,6 +24,7 @@ STANDARD_ERRORS = ("next_value_at_risk_standard_error", "next_expected_shortfall
 
 MOST_DAYS, MOST_HORIZONS, FEWEST_PATHS = 2_500, 64, 100
 MOST_PATH_DAYS = 25_000_000  # an array of them takes 200 MB
+MOST_PATH_STEPS = 50_000_000_000
 _HEAVIEST, _THINNEST = 1.1, 0.75  # of the usual tail, and of the asset's own
 _SIZE_UNIT, _LARGEST_SIZE = 2**-20, 1e6
 
@@ -31,9 +32,10 @@ _SIZE_UNIT, _LARGEST_SIZE = 2**-20, 1e6
 def _checked_days(horizon: Any) -> int | tuple[int, ...]:
     if isinstance(horizon, str) or not np.iterable(horizon):
         return whole_number("horizon", horizon, least=1)
-    listed = sorted({whole_number("horizon", days, least=1) for days in horizon})
-    if not 0 < len(listed) <= MOST_HORIZONS:
-        raise InputError(f"horizon must list 1 to {MOST_HORIZONS} horizons; got {len(listed):,}")
+    given = at_most("horizon", horizon, MOST_HORIZONS)
+    listed = sorted({whole_number("horizon", days, least=1) for days in given})
+    if not listed:
+        raise InputError(f"horizon must list 1 to {MOST_HORIZONS} horizons; got 0")
     return tuple(listed)
 
 
@@ -58,9 +60,7 @@ class Horizon(Record):
     )
     """One number, for tomorrow's figures alone; or the labels of the dimension `horizon`."""
     # As text, since netCDF has no room for an integer above 64 bits.
-    seed: int = setting(
-        0, partial(whole_number, "seed", least=0), Codec(str, int), always_written=True
-    )
+    seed: int = setting(0, checked_seed, Codec(str, int), always_written=True)
     paths: int | None = setting(None, _checked_paths, INTEGER)
     """None if nothing is simulated."""
 
@@ -117,6 +117,15 @@ class Horizon(Record):
             )
         if (self.paths + 1) * (1 - level) < 1 - 1e-12:
             raise InputError(f"{self.paths:,} paths are too few for the level {level}")
+
+    def check_steps(self, models: Sequence[Model], series: int, noun: str) -> None:
+        """Refuse paths that would take without end for so many assets or positions."""
+        days, simulated = sum(self.longer), sum(map(self.simulates, models))
+        if simulated * series * (self.paths or 0) * days > MOST_PATH_STEPS:
+            raise InputError(
+                f"{self.paths:,} paths of {days:,} days for {series:,} {noun} are more "
+                f"than the limit of {MOST_PATH_STEPS:,} steps; ask for fewer paths"
+            )
 
     def simulates(self, model: Model) -> bool:
         """Whether a model's figures for tomorrow come from paths, at the horizons above one day."""

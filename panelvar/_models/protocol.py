@@ -146,7 +146,7 @@ class Model(ABC):
             value = getattr(self, parameter.name)
             if isinstance(value, np.generic):
                 object.__setattr__(self, parameter.name, value.item())
-        whole_number("window", self.window, least=2)
+        whole_number("window", self.window, least=2, most=100_000)
         one_of("quantile", self.quantile, ("inverted_cdf", "weibull"))
         if self.label is not None and not (isinstance(self.label, str) and self.label):
             raise InputError(f"label must be text; got {self.label!r}")

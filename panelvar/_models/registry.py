@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 from panelvar._errors import InputError
 from panelvar._models.catalogue import CATALOGUE, RECOMMENDED
 from panelvar._models.protocol import Model
+from panelvar._panel.arguments import at_most
 
 Models: TypeAlias = str | Model | Iterable[str | Model]
 
@@ -21,10 +22,8 @@ _OWN_CLASSES = {type(model).__name__: type(model) for model in REGISTRY.values()
 
 def resolve_models(models: Models) -> tuple[Model, ...]:
     """Turn names into models, and refuse two with one label."""
-    listed = (
-        list(models) if isinstance(models, Iterable) and not isinstance(models, str) else [models]
-    )
-    resolved = tuple(_resolve(model) for model in listed)
+    listed = models if isinstance(models, Iterable) and not isinstance(models, str) else [models]
+    resolved = tuple(map(_resolve, at_most("models", listed)))
     if not resolved:
         raise InputError(f"models is empty; choose from {', '.join(REGISTRY)}")
     names = [model.name for model in resolved]

@@ -1,16 +1,39 @@
-"""Checks on scalar arguments, so that the same mistake gets the same message everywhere."""
+"""Checks on scalar arguments, so that the same mistake gets the same message everywhere.
+
+docs/performance.md states the limits on sizes.
+"""
 
 import math
 from collections.abc import Iterable
+from itertools import islice
 from numbers import Integral, Real
+from typing import TypeVar
 
 from panelvar._errors import InputError
 
+Item = TypeVar("Item")
 
-def whole_number(name: str, value: object, *, least: int) -> int:
+MOST_LISTED = 1_000
+_MOST_WHOLE = 2**63 - 1  # kernels and netCDF have 64 bits
+
+
+def whole_number(name: str, value: object, *, least: int, most: float = _MOST_WHOLE) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    if int(value) > most:
+        raise InputError(f"{name} may be at most {most:,}; got {int(value):,}")
     return int(value)
+
+
+def checked_seed(seed: object) -> int:
+    return whole_number("seed", seed, least=0, most=math.inf)
+
+
+def at_most(name: str, items: Iterable[Item], most: int = MOST_LISTED) -> list[Item]:
+    """List the items, and refuse too many without going through them all."""
+    if len(listed := list(islice(items, most + 1))) > most:
+        raise InputError(f"{name} may list at most {most:,}, and lists more; take fewer at a time")
+    return listed
 
 
 def number_between(
@@ -41,7 +64,7 @@ def checked_tolerance(tolerance: float) -> float:
 
 def checked_levels(levels: float | Iterable[float]) -> tuple[float, ...]:
     """Confidence levels as floats, in the order given."""
-    given = list(levels) if isinstance(levels, Iterable) else [levels]
+    given = at_most("levels", levels) if isinstance(levels, Iterable) else [levels]
     if isinstance(levels, str) or not given:
         raise InputError(f"levels must be one or more numbers, such as 0.99; got {levels!r}")
     checked = tuple(_checked_level(level) for level in given)

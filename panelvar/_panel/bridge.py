@@ -1,15 +1,17 @@
 """The one bridge from labelled, perhaps chunked arrays to functions on NumPy arrays."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+import psutil
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from panelvar._errors import some_of, warn
+from panelvar._errors import InputError, some_of, warn
 from panelvar._files.size_limits import CELLS_PER_CHUNK
 from panelvar._panel.labels import day_numbers, in_one_chunk, show_date
 from panelvar._panel.outputs import Output
@@ -22,6 +24,7 @@ Results: TypeAlias = Mapping[str, ArrayLike]
 Coords: TypeAlias = Mapping[str, Any]
 
 _LEADING_DIMS = ("model", "level", "horizon")
+_CHUNKS_AT_ONCE = 4
 _STEADY_RETURN = 0.02  # more than anything earns day after day
 
 
@@ -83,6 +86,7 @@ def map_blocks(
         inputs = [array.rename(time="_time") if "time" in array.dims else array for array in inputs]
     core = [*whole, "_time" if "time" in coords else "time"]
     inputs = [in_one_chunk(array, *core) for array in inputs]
+    _check_memory(inputs, outputs, {dim: len(values) for dim, values in labels.items()}, core)
     arrays = xr.apply_ufunc(
         partial(_in_order, function, tuple(outputs)),
         *inputs,
@@ -157,6 +161,30 @@ def calendars_of(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
 def assets_per_chunk(assets: int, days: int, workers: int = 1) -> int:
     """A chunk size that bounds memory, and still gives each worker several tasks."""
     return max(1, min(CELLS_PER_CHUNK // max(days, 1), -(-assets // (4 * workers))))
+
+
+def _check_memory(
+    inputs: Sequence[xr.DataArray],
+    outputs: Sequence[Output],
+    added: Mapping[str, int],
+    core: Sequence[str],
+) -> None:
+    """Refuse a result that cannot fit in memory, or chunks of which a few cannot."""
+    whole = {dim: size for array in inputs for dim, size in array.sizes.items()}
+    sizes = whole | {d: max(own) for x in inputs for d, own in x.variable.chunksizes.items()}
+    rows = math.prod(size for dim, size in sizes.items() if dim not in core)
+    known: dict[Any, int] = {**sizes}
+    known.update(added)
+    row = sum(np.dtype(o.dtype).itemsize * math.prod(known[d] for d in o.dims) for o in outputs)
+    memory = psutil.virtual_memory().total
+    if rows * row > (memory if sizes == whole else memory / _CHUNKS_AT_ONCE):
+        fitting = max(1, int(memory / _CHUNKS_AT_ONCE**2 * sizes.get("asset", 1) / (rows * row)))
+        raise InputError(
+            f"{'the' if sizes == whole else 'each chunk of the'} result would take "
+            f"{rows * row / 1e9:,.0f} GB, and this machine has {memory / 1e9:,.0f} GB. Ask for "
+            f"fewer models, levels or horizons, or take {fitting:,} assets at a time, with "
+            f".chunk(asset={fitting}) or --chunk-size {fitting}"
+        )
 
 
 def _in_order(

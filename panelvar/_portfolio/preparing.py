@@ -55,7 +55,6 @@ from panelvar._series.subunits import HUNDREDTH, is_subunit
 from panelvar._types import Bools, DataLike, Floats, Ints
 
 MOST_PORTFOLIOS = 20_000
-MOST_PATH_STEPS = 50_000_000_000
 _DATA_OPTIONS = ("prices", "events", "exchange_rates", "inputs", "market", "announcements")
 _NO_REAL_PRICE = 2.0**-40  # at which no row's shares can seem to explain its value
 _DAILY_VALUES = 6  # of a result, besides VaR and ES
@@ -261,14 +260,9 @@ def _check_size(
             f"{MOST_RESULT_VALUES:,}; measure {MOST_RESULT_VALUES // of_each:,} portfolios at a "
             "time, or use fewer models"
         )
-    if horizon.paths and (simulated := sum(map(horizon.simulates, settings.models))):
+    if horizon.paths:
         held = len(np.unique(leaf * positions + series)) * tree.lineage.shape[1]
-        days = sum(horizon.longer)
-        if simulated * held * horizon.paths * days > MOST_PATH_STEPS:
-            raise InputError(
-                f"{horizon.paths:,} paths of {days:,} days for {held:,} positions are more "
-                f"than the limit of {MOST_PATH_STEPS:,} steps; ask for fewer paths"
-            )
+        horizon.check_steps(settings.models, held, "positions")
 
 
 def _dates_held(holdings: Holdings, time: NDArray[Any]) -> tuple[Ints, Ints]:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of, warn
 from panelvar._forecast.settings import Settings
-from panelvar._panel.arguments import one_of, whole_number
+from panelvar._panel.arguments import at_most, one_of, whole_number
 from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import quality_output
@@ -41,6 +41,7 @@ Others: TypeAlias = Literal["follow", "stay"]
 
 LENGTHS = (1, 5, 10, 20, 60)
 WORST_PERIODS = "worst periods"
+_MOST_SCENARIOS = 10_000
 _RANKS = ("worst", "2nd worst", "3rd worst")
 _BY_SCENARIO = ("scenario", "asset")
 _OUTPUTS = (
@@ -85,7 +86,8 @@ def checked_scenarios(given: object) -> dict[str, slice | Shock]:
             '"2020-03-23"), "crash": {"SPY": -0.2}}, or None for the worst periods'
         )
     scenarios: dict[str, slice | Shock] = {}
-    for name, one in ((str(name), one) for name, one in given.items()):
+    listed = at_most("scenarios", given.items(), _MOST_SCENARIOS)
+    for name, one in ((str(name), one) for name, one in listed):
         if isinstance(one, slice):
             if one.step is not None:
                 raise InputError(
@@ -123,17 +125,20 @@ def stress_book(
     """
     one_of("others", others, ("follow", "stay"))
     given = {WORST_PERIODS: None} if scenarios is None else checked_scenarios(scenarios)
+    listed = at_most("lengths", lengths if isinstance(lengths, Iterable) else [lengths])
+    spans = list(dict.fromkeys(whole_number("lengths", days, least=1) for days in listed))
     options = dict(book)
     returns, positions = options.pop("returns"), options.pop("positions")
     settings, holdings, data = checked_arguments(returns, positions, Settings(), options)
     prepared = prepare(settings, holdings, data)
     past, roots = Past(prepared.load(), residuals=False), np.unique(prepared.tree.root).tolist()
+    check_room(past.book, len(given) if scenarios else len(_RANKS) * len(spans))
     shocker, stresses = None, []
     for name, scenario in given.items():
         found = [stress := _Stress(name, "worst", "not found")]
         try:
             if scenario is None:
-                found = list(_worst_periods(past, roots, lengths))
+                found = list(_worst_periods(past, roots, spans))
             elif isinstance(scenario, slice):
                 stress.kind = "replay"
                 period = _period_of(name, scenario, prepared.time)
@@ -161,7 +166,7 @@ def stress_book(
     return result
 
 
-def _worst_periods(past: Past, roots: list[int], lengths: int | Iterable[int]) -> Iterator[_Stress]:
+def _worst_periods(past: Past, roots: list[int], lengths: list[int]) -> Iterator[_Stress]:
     """Yield the three worst periods of each length, which are each root's own."""
     book, closes = past.book, _closes(past.book.time)
     searches = {root: past.search(root) for root in roots}
@@ -177,8 +182,8 @@ def _worst_periods(past: Past, roots: list[int], lengths: int | Iterable[int]) -
     description = f"sought since {show_date(closes[max(since)])}"
     if len(since) > 1:
         description += ", or earlier for some portfolios"
-    given, any_found = lengths if isinstance(lengths, Iterable) else [lengths], False
-    for days in dict.fromkeys(whole_number("lengths", days, least=1) for days in given):
+    any_found = False
+    for days in lengths:
         length = "1 day" if days == 1 else f"{days} days"
         ranked = [_Stress(f"{rank} {length}", "worst", description) for rank in _RANKS]
         for root in roots:
@@ -197,7 +202,6 @@ def _worst_periods(past: Past, roots: list[int], lengths: int | Iterable[int]) -
 def _revalued(prepared: PreparedBook, past: Past, stresses: list[_Stress]) -> xr.Dataset:
     """Revalue every node of the book under each stress, and return the result of `stress_test`."""
     book, absolute = past.book, past.book.series.absolute
-    check_room(book, len(stresses))
     held, shape = past.at_risk, (len(stresses), book.portfolios)
     nodes = [held.entries_of(node) for node in range(book.portfolios)]
     by_position, move = np.zeros((*shape, book.size)), np.full((shape[0], book.size), np.nan)

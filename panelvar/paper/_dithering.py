@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError
-from panelvar._panel.arguments import whole_number
+from panelvar._panel.arguments import checked_seed
 from panelvar._panel.bridge import Results, asset_names, map_blocks
 from panelvar._panel.inputs import per_day
 from panelvar._panel.labels import as_prices
@@ -47,7 +47,7 @@ def dither_prices(
         (True, array([50.125, 50.125, 50.25 ]))
     """
     panel = as_prices(prices, "prices", quoted=True)
-    block = partial(_dither_block, whole_number("seed", seed, least=0))
+    block = partial(_dither_block, checked_seed(seed))
     inputs = [panel, per_day("tick", tick, panel), asset_names(panel)]
     dithered = map_blocks(block, inputs, [_PRICES])[_PRICES.name]
     return dithered.assign_attrs(units=panel.attrs.get("units", _PRICES.units))

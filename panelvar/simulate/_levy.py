@@ -64,6 +64,7 @@ def merton(
         "jump_mean": number_between("jump_mean", jump_mean, -math.inf),
         "jump_std": _not_negative("jump_std", jump_std),
     }
+    number_between("jump_rate × time_step", jump_rate * time_step, 0, 1e9, closed=True)
     jumps = partial(_compound_poisson, time_step=time_step, **settings)
     draw = partial(_with_brownian_part, jumps, **brownian)
     result = simulated("Simulated Merton process", draw, assets, days, seed, chunk_size)

@@ -8,7 +8,8 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from panelvar._panel.arguments import whole_number
+from panelvar._errors import InputError
+from panelvar._panel.arguments import checked_seed, whole_number
 from panelvar._panel.bridge import Results, assets_per_chunk, map_blocks
 from panelvar._panel.changes import RETURNS
 from panelvar._panel.outputs import Output, dataset_attrs
@@ -16,6 +17,7 @@ from panelvar._types import Floats, Ints
 
 _FIRST_DAY = np.datetime64("2000-01-03")
 _MOST_CELLS_IN_MEMORY = 1_000_000
+_MOST_ASSETS, _MOST_DAYS, _MOST_CHUNKS = 1_000_000, 10_000_000, 100_000
 _OUTPUTS = (
     RETURNS,
     Output("sigma", "true standard deviation of the day's return without its jump"),
@@ -54,15 +56,20 @@ def simulated(
     more_truth: tuple[Output, ...] = (),
 ) -> xr.Dataset:
     """Label the paths that `draw` makes. A lazy result's graph holds only the recipe."""
-    assets = whole_number("assets", assets, least=1)
-    days = whole_number("days", days, least=1)
-    seed = whole_number("seed", seed, least=0)
-    if chunk_size is not None:
-        numbers = dask.array.arange(assets, chunks=whole_number("chunk_size", chunk_size, least=1))
-    elif assets * days > _MOST_CELLS_IN_MEMORY:
-        numbers = dask.array.arange(assets, chunks=assets_per_chunk(assets, days))
-    else:
+    assets = whole_number("assets", assets, least=1, most=_MOST_ASSETS)
+    days = whole_number("days", days, least=1, most=_MOST_DAYS)
+    seed = checked_seed(seed)
+    if chunk_size is None and assets * days > _MOST_CELLS_IN_MEMORY:
+        chunk_size = assets_per_chunk(assets, days)
+    if chunk_size is None:
         numbers = np.arange(assets)
+    elif assets > _MOST_CHUNKS * whole_number("chunk_size", chunk_size, least=1):
+        raise InputError(
+            f"{assets:,} assets of {days:,} days, {chunk_size:,} to a chunk, are past the limit of "
+            f"{_MOST_CHUNKS:,} chunks; simulate fewer, or give a larger chunk_size"
+        )
+    else:
+        numbers = dask.array.arange(assets, chunks=chunk_size)
     names = [f"SIM{number:04d}" for number in range(assets)]
     time = np.busday_offset(_FIRST_DAY, np.arange(days)).astype("datetime64[us]")
     outputs = (*_OUTPUTS, *more_truth)
