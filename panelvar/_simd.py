@@ -25,7 +25,6 @@ Record = TypeVar("Record")
 LANES = 16
 BLOCK = 64
 """The number of values that are sorted at once, and of the bits in a mask."""
-TILE_ROWS, TILE_COLUMNS = 4, 32
 WINDOW, WINDOW_SUMS = 5, 4
 _I1, _I32, _I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 # The builder's instruction for integers, and for floats.
@@ -303,33 +302,14 @@ def _pack_above(typing: Any, vector: Any, bound: Any, packed: Any, count: Any) -
     return _emit(numba.int64, (vector, numba.int32, packed, numba.int64), build)
 
 
-def _add_products(
-    typing: Any, sums: Any, factors: Any, values: Any, row: Any, first: Any, column: Any, count: Any
-) -> Any:
-    def build(code: _Emitter, *arguments: Any) -> None:
-        builder, (row, first, column, count) = code.builder, arguments[3:]
-        widths = [builder.extract_value(code.array(argument).shape, 1) for argument in range(3)]
+def _prefetch(typing: Any, values: Any, index: Any) -> Any:
+    def build(code: _Emitter, _: Any, index: Any) -> None:
+        cell = code.builder.bitcast(code.address(0, index), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cell.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(code.builder.module, kind, "llvm.prefetch.p0")
+        code.builder.call(function, [cell, _I32(0), _I32(2), _I32(1)])  # data to read, to level 2
 
-        def cell(argument: int, row: Any, column: Any, lanes: int) -> Any:
-            start = builder.add(builder.mul(row, widths[argument]), column)
-            return code.address(argument, start, lanes)
-
-        rows = [builder.add(row, _I64(offset)) for offset in range(TILE_ROWS)]
-        # The totals must fit the registers, so without AVX-512 the tile goes strip by strip.
-        lanes = TILE_COLUMNS if code.has("avx512f") else 8
-        for strip in (builder.add(column, _I64(skip)) for skip in range(0, TILE_COLUMNS, lanes)):
-            targets = [cell(0, row, strip, lanes) for row in rows]
-            totals = [cgutils.alloca_once_value(builder, builder.load(t, align=1)) for t in targets]
-            with cgutils.for_range(builder, count) as loop:
-                some = builder.load(cell(2, loop.index, strip, lanes), align=1)
-                for row, total in zip(rows, totals, strict=True):
-                    factor = builder.load(cell(1, row, builder.add(first, loop.index), 1), align=1)
-                    product = builder.fmul(code.shuffle(factor, [0] * lanes), some)
-                    builder.store(builder.fadd(builder.load(total), product), total)
-            for target, total in zip(targets, totals, strict=True):
-                builder.store(builder.load(total), target, align=1)
-
-    return _emit(numba.void, (sums, factors, values, *[numba.int64] * 4), build)
+    return _emit(numba.void, (values, numba.int64), build)
 
 
 def _sum_windows(typing: Any, sums: Any, values: Any, starts: Any, first: Any, count: Any) -> Any:
@@ -406,11 +386,8 @@ pack_above: Callable[[Any, int, Any, int], int] = intrinsic(_pack_above)
 """(vector, bound, packed, count): append the int32s above the bound, and give the new count.
 
 It may write rubbish into the `LANES` places after that count."""
-add_products: Callable[[Any, Any, Any, int, int, int, int], None] = intrinsic(_add_products)
-"""(sums, factors, values, row, first, column, count): one tile of a matrix product.
-
-For each k below `count`, in order, `sums[i, j] += factors[i, first + k] * values[k, j]`, over
-`TILE_ROWS` of i from `row` and `TILE_COLUMNS` of j from `column`. All are C-ordered matrices."""
+prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
+"""(values, index): begin to bring that value's line into the cache. Any index is safe."""
 sum_windows: Callable[[Any, Any, Any, int, int], None] = intrinsic(_sum_windows)
 """(sums, values, starts, first, count): `WINDOW_SUMS` sums of windows of `WINDOW` floats, in step.
 

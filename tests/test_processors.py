@@ -13,15 +13,16 @@ PROGRAM = """
 import numba
 import numpy as np
 from panelvar._estimators.daily_fit import daily_fits
-from panelvar._simd import add_products
+from panelvar._portfolio.revaluation import _add_rows
 
 rng = np.random.default_rng(1)
 returns = rng.standard_t(3, 500) * np.geomspace(0.001, 0.1, 500)
-sums, factors, values = (rng.normal(size=shape) for shape in [(8, 72), (8, 20), (9, 72)])
-slow_sums = sums.copy()
-for k in range(9):
-    slow_sums[4:, 32:64] += factors[4:, 5 + k, None] * values[k, 32:64]
-numba.njit(lambda s, f, v: add_products(s, f, v, 4, 5, 32, 9))(sums, factors, values)
+sums, factors, values = (rng.normal(size=shape) for shape in [(8, 72), 20, (9, 72)])
+slow_sums, rows = sums.copy(), rng.integers(9, size=20)
+for k in range(5, 14):
+    slow_sums[4, :64] += factors[k] * values[rows[k], :64]
+entries = np.array([4]), np.full(8, 5), np.full(8, 14)
+numba.njit(lambda *arguments: _add_rows(*arguments))(sums, factors, values, 72 * rows, 64, entries)
 losses = daily_fits(returns, 250, 100, 0.05, 100).losses
 np.savez("out.npz", losses=losses, sums=sums, slow_sums=slow_sums)
 """
@@ -40,7 +41,7 @@ def native(tmp_path_factory):
     return results(tmp_path_factory.mktemp("native"))
 
 
-def test_a_tile_of_products_is_added_in_order(native):
+def test_a_strip_of_products_is_added_in_order(native):
     assert_array_equal(native["sums"], native["slow_sums"])
 
 

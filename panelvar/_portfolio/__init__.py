@@ -8,7 +8,7 @@ table (`holdings`), the series that they are exposed to (`series`), and the data
 A date then goes through three stages:
 
 1. Scenarios give moves (`scenarios`): each series' own (`model_runs`), or its proxy's (`proxies`).
-   `coverage` decides which positions have enough of them.
+   The kernels are in `moves`. `coverage` decides which positions have enough of them.
 2. Positions turn moves into P&L (`revaluation`). Each kind of position, and the formula of its P&L,
    is in `_series/instruments.py`.
 3. P&L is added up for each portfolio (`revaluation`), and brought to today's `correlation`.

@@ -260,17 +260,23 @@ class Book:
         members: Floats = self.arrays["members"][proxy - len(self.changes)]
         return members
 
-    def observed_series(self, row: int) -> Series:
-        """Return a row as a model takes it. One that is no asset has only the shared inputs."""
-        series, inputs = self.rows.series[row], {}
+    def observed_series(self, row: int, until: int | None = None) -> Series:
+        """Return a row as a model takes it, perhaps only up to its first change from a date on.
+
+        One that is no asset has only the shared inputs.
+        """
+        series, inputs, stop = self.rows.series[row], {}, self.tomorrow
+        if until is not None and (later := self.observed[row, until:]).any():
+            stop = until + int(later.argmax()) + 1
         for name, values in self.arrays.items():
             if name.startswith(INPUT_PREFIX):
                 if values.ndim == 2:
-                    values = values[series] if series >= 0 else np.full(self.tomorrow, np.nan)
+                    values = values[series] if series >= 0 else np.full(stop, np.nan)
                 inputs[name.removeprefix(INPUT_PREFIX)] = values
         calendar = str(self.series.calendars[series]) if series >= 0 else ""
         name, absolute = self.rows.names[row], bool(self.rows.absolute[row])
-        return Series.of_row(name, self.changes[row], self.days, inputs, calendar, absolute)
+        changes, days = self.changes[row, :stop], self.days[:stop]
+        return Series.of_row(name, changes, days, inputs, calendar, absolute)
 
     def suspects_of(self, row: int) -> Suspects:
         """Judge each of a row's changes: whether it may be a bad print or a split."""

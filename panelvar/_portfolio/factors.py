@@ -22,7 +22,7 @@ from panelvar._panel.outputs import Output
 from panelvar._portfolio.factor_returns import DAYS_A_FACTOR, Factors, FactorsLike, factors_of
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.horizons import figures_at
-from panelvar._portfolio.marks import SuspectFinder, suspect_move_output, texts_of
+from panelvar._portfolio.marks import suspect_move_output, suspect_moves_behind, texts_of
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
 from panelvar._portfolio.results import EACH, MONEY, answer, quality_of_tomorrow, share_outputs
 from panelvar._portfolio.revaluation import Figures, measure_tomorrow, pnl_and_factors
@@ -111,7 +111,7 @@ def factor_risk(
         exposure[node, :-1] = _exposures(loadings, figures.coverage.revalued.of(node))
         contribution[node] = _contributions(scenarios, loadings, figures, node)
     shown = np.append(np.ones(len(found.names), np.bool_), [is_mixed, True])
-    suspects = SuspectFinder(book, model.window).on(book.tomorrow, figures.suspect)
+    suspects = suspect_moves_behind(book, model.window, figures.suspect)
     values = figures.coverage._asdict() | {
         "exposure": exposure[:, shown],
         "contribution": contribution[:, shown],

@@ -20,7 +20,7 @@ from panelvar._panel.bridge import Results
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._portfolio.horizons import figures_at
-from panelvar._portfolio.marks import SuspectFinder, dates_and_sizes
+from panelvar._portfolio.marks import dates_and_sizes
 from panelvar._portfolio.model_runs import block_length
 from panelvar._portfolio.outcomes import outcomes_from
 from panelvar._portfolio.results import (
@@ -36,6 +36,7 @@ from panelvar._types import Ints
 
 _OF_NO_MODEL = ("returns", "outcome")
 _OF_A_FORECAST = ("value_at_risk", "expected_shortfall", "pit", "quality")
+_SUSPECT = ("suspect_date", "suspect_size")
 _BY_DAY = ("asset", "time")
 _OF_A_BOOK = (
     *share_outputs(*_BY_DAY),
@@ -126,7 +127,7 @@ def _history_of_block(
         for name in ("value_at_risk", "expected_shortfall")
     )
     scenarios = JointScenarios(book, model, block, horizon)
-    allocator, suspects = lru_cache(2)(allocate), SuspectFinder(book, model.window)
+    allocator, suspects = lru_cache(2)(allocate), np.full((book.portfolios, len(block)), -1)
     spans = np.array((1, *horizon.longer) if "outcome" in results else (1,), np.int64)
     for day, date in enumerate(block):
         outcomes = outcomes_from(book, date, spans)
@@ -143,11 +144,13 @@ def _history_of_block(
             results["quality"][:, day] |= figures.quality
         results["uncovered_share"][:, day] = revaluation.coverage.uncovered_share
         results["proxied_share"][:, day] = revaluation.coverage.proxied_share
-        if np.count_nonzero(one_day.quality):
-            dates, sizes = dates_and_sizes(book, suspects.on(date, one_day.suspect))
-            results["suspect_date"][:, day], results["suspect_size"][:, day] = dates, sizes
+        suspects[:, day] = one_day.suspect
         if "outcome" in results:
             results["outcome"][..., day] = outcomes[-len(horizon.all_days) :]
+    for name, values in zip(
+        _SUSPECT, dates_and_sizes(book, model.window, block, suspects), strict=True
+    ):
+        results[name][:, : len(block)] = values
     # A date on which nothing in a portfolio traded is none of its days.
     idle = np.isnan(results["returns"])
     for output in outputs:

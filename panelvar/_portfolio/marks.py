@@ -14,7 +14,7 @@ from panelvar._panel.doubts import LONGEST_DESCRIPTION, describe_move, driving_m
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.book import Book
-from panelvar._portfolio.scenarios import DayScenarios, write_moves
+from panelvar._portfolio.moves import DayScenarios, write_moves
 from panelvar._portfolio.series import HeldSeries
 from panelvar._series.instruments import Exposures, moves_of
 from panelvar._types import Floats, Ints, Mask, Masks
@@ -69,14 +69,6 @@ def texts_of(book: Book, moves: dict[int, SuspectMove]) -> list[str]:
     return [moves[node].text(book) if node in moves else "" for node in range(book.portfolios)]
 
 
-def dates_and_sizes(book: Book, moves: dict[int, SuspectMove]) -> tuple[Ints, Floats]:
-    """Return the date and the size of each portfolio's suspect move, or −1 and NaN."""
-    dates, sizes = np.full(book.portfolios, -1), np.full(book.portfolios, np.nan)
-    for node, move in moves.items():
-        dates[node], sizes[node] = move.date, move.size
-    return dates, sizes
-
-
 def likely_splits(book: Book, date: int) -> dict[int, SuspectMove]:
     """Return, by node, a likely split across which it counts shares on a date."""
     found = {}
@@ -87,33 +79,45 @@ def likely_splits(book: Book, date: int) -> dict[int, SuspectMove]:
     return found
 
 
-class SuspectFinder:
-    """Finds the suspect moves behind the forecasts of a model with this `window`."""
+def suspect_moves_behind(book: Book, window: int, suspect: Ints) -> dict[int, SuspectMove]:
+    """Return the move of each node that has one tomorrow, given its `suspect` series or −1.
 
-    def __init__(self, book: Book, window: int) -> None:
-        self._book, self._window = book, window
-        self._driving: dict[int, Ints] = {}
+    `window` is that of the model.
+    """
+    rows, dates = _driving_moves(book, window, book.tomorrow_alone, suspect[:, None])
+    found = {
+        node: SuspectMove.of_row(book, int(rows[node, 0]), int(dates[node, 0]))
+        for node in np.flatnonzero(suspect >= 0).tolist()
+    }
+    return found | likely_splits(book, book.tomorrow)
 
-    def on(self, date: int, suspect: Ints) -> dict[int, SuspectMove]:
-        """Return the move of each node that has one, given its `suspect` series or −1."""
-        found = {}
-        for node in np.flatnonzero(suspect >= 0).tolist():
-            rows = self._book.rows_behind(int(suspect[node]))
-            # Of a stock and its rate, the one with the later move is sure to bear the mark.
-            row = max(rows, key=lambda row: self._driving_dates(row)[date])
-            found[node] = SuspectMove.of_row(self._book, row, int(self._driving[row][date]))
-        return found | likely_splits(self._book, date)
 
-    def _driving_dates(self, row: int) -> Ints:
-        """Return, for each date and tomorrow, the date of the row's driving move, or −1."""
-        if row not in self._driving:
-            book = self._book
-            dates = np.flatnonzero(book.observed[row])
-            earlier = dates.searchsorted(np.arange(book.tomorrow + 1))
-            suspect = book.suspects_of(row).moves
-            moves = driving_moves(book.changes[row, dates], suspect, earlier, self._window)
-            self._driving[row] = np.append(dates, -1)[moves]
-        return self._driving[row]
+def dates_and_sizes(book: Book, window: int, block: range, suspect: Ints) -> tuple[Ints, Floats]:
+    """Return (node, day): the date and the size of each such move in a block, or −1 and NaN."""
+    rows, dates = _driving_moves(book, window, block, suspect)
+    changes = np.where(rows < 0, np.nan, book.changes[rows, dates])
+    sizes = moves_of(changes, book.rows.absolute[rows])
+    for day, date in enumerate(block):
+        for node, split in likely_splits(book, date).items():
+            dates[node, day], sizes[node, day] = split.date, split.size
+    return dates, sizes
+
+
+def _driving_moves(book: Book, window: int, block: range, suspect: Ints) -> tuple[Ints, Ints]:
+    """Return the row and the date of the move behind each `suspect` (node, day), or −1."""
+
+    def driving_dates(row: int) -> Ints:
+        seen, is_suspect = np.flatnonzero(book.observed[row]), book.suspects_of(row).moves
+        moves = driving_moves(book.changes[row, seen], is_suspect, seen.searchsorted(block), window)
+        return np.asarray(np.append(seen, -1)[moves])
+
+    rows, dates = np.full((2, *suspect.shape), -1)
+    for series in np.setdiff1d(suspect, -1).tolist():
+        behind, cells = np.array(book.rows_behind(series)), np.nonzero(suspect == series)
+        # Of a stock and its rate, the one with the later move is sure to bear the mark.
+        moved = np.array([driving_dates(row)[cells[1]] for row in behind.tolist()])
+        rows[cells], dates[cells] = behind[moved.argmax(axis=0)], moved.max(axis=0)
+    return rows, dates
 
 
 def marks_of_shares(proxied: Floats, uncovered: Floats) -> Masks:

@@ -16,6 +16,7 @@ from panelvar._models.filtered import Filtered
 from panelvar._models.protocol import Model, Scenarios
 from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Series
+from panelvar._panel.checkpoints import NO_CHECKPOINTS
 from panelvar._panel.doubts import SURELY_DRIVES, Suspects, doubts_of, mark_inflated_shortfall
 from panelvar._panel.quality import LONG_GAP_DAYS, Quality
 from panelvar._portfolio.book import Book
@@ -118,22 +119,22 @@ class ModelRuns:
     def run(self, rows: list[int]) -> None:
         """Enter these rows in `own` and `leads`."""
         book, model = self.book, self.model
-        earlier = np.zeros((len(self.block), len(rows)), np.int64)  # the changes before each day
+        earlier = np.zeros((len(rows), len(self.block)), np.int32)  # the changes before each day
         dates, dates_used = [self.own.dates], len(self.own.dates)
         for column, row in enumerate(rows):
-            series = book.observed_series(row)
-            earlier[:, column] = before = series.positions.searchsorted(self._dates)
-            if before[-1]:
+            if book.observed[row, : self.block[-1]].any():
+                series = book.observed_series(row, self.block[-1])
+                earlier[column] = before = series.positions.searchsorted(self._dates)
                 dates.append(self._run_series(row, series, before, dates_used))
                 dates_used += len(dates[-1])
         self.own = own = self.own._replace(dates=np.concatenate(dates))
         cover = own.cover[:, rows]
-        cover[(earlier > 0) & (cover == Cover.NO_PRICES)] = Cover.TOO_LITTLE_HISTORY
+        cover[(earlier.T > 0) & (cover == Cover.NO_PRICES)] = Cover.TOO_LITTLE_HISTORY
         cover[self._ages.has_ended[:, rows]] = Cover.ENDED
         own.cover[:, rows] = cover
         own.quality[:, rows] |= self._ages.is_old[:, rows] * Mask(Quality.OLD_PRICE)
         has_enough = own.length[:, rows] >= min(model.joint_warm_up, model.window) // 2
-        has_enough &= earlier >= model.joint_warm_up
+        has_enough &= model.joint_warm_up <= earlier.T
         self.leads[:, rows] = (cover == Cover.COVERED) & has_enough
         covered = own.cover == Cover.COVERED
         own.start[covered] = own.dates[own.first_date[covered]]
@@ -146,7 +147,7 @@ class ModelRuns:
         model, window = self.model, self.model.window
         history = history_of(series, int(earlier[0]), int(earlier[-1]), horizons=self.horizons)
         oldest, fewest = max(history.start - window, 0), max(min(model.warm_up, window) // 2, 1)
-        suspects = self.book.suspects_of(row)
+        suspects = Suspects.among(series.values, series.days, series.is_absolute, NO_CHECKPOINTS, 0)
         for first, run in runs_of(model, history, Shortcuts(losses_only=True)):
             if run.weights is not None or run.jump_scenarios is not None:
                 raise weights_error(model)
@@ -279,13 +280,14 @@ def _enter_run(
 
 
 @kernel
-def mean_squares(own: OwnScenarios, row: int) -> Floats:
-    """Return the mean square of one row's unscaled losses, on each day on which it is covered."""
-    squares = np.zeros(len(own.length))
-    for day in range(len(squares)):
-        if own.cover[day, row] == _COVERED:
-            count, total = own.length[day, row], 0.0
-            for loss in own.losses[own.first_loss[day, row] :][:count]:
-                total += loss * loss
-            squares[day] = total / count
+def mean_squares(own: OwnScenarios, rows: Ints, days: Ints) -> Floats:
+    """Return the mean square of the unscaled losses, for pairs of a row and a day."""
+    squares, first, summed, total = np.empty(len(rows)), -1, 0, 0.0
+    for pair in range(len(rows)):
+        begins, count = own.first_loss[days[pair], rows[pair]], own.length[days[pair], rows[pair]]
+        if begins != first or count < summed:  # a window that is still filling only adds to its sum
+            first, summed, total = begins, 0, 0.0
+        for loss in own.losses[first + summed : first + count]:
+            total += loss * loss
+        squares[pair], summed = total / count, count
     return squares

@@ -247,13 +247,12 @@ class Past:
         lacking = ~book.priced(row)
         proxied, proxy_traded = np.zeros((2, book.tomorrow), np.bool_)
         if takes_a_proxy(book, row, lacking):
-            beta, residual = (values[-1] for values in regression_of(book, row))
-            stand_in = beta * book.changes[proxy]
-            if self._residuals:
-                stand_in += residual * residual_draws(book, row)
             proxied = lacking & book.priced(proxy)
             proxy_traded = proxied & book.observed[proxy]
-            changes[proxy_traded] = stand_in[proxy_traded]
+            beta, residual = regression_of(book, row, book.tomorrow_alone)
+            changes[proxy_traded] = beta * book.changes[proxy, proxy_traded]
+            if self._residuals:
+                changes[proxy_traded] += residual * residual_draws(book, row, proxy_traded)
         if book.policy.proxies_always and book.rows.absolute[row] and not lacking.all():
             # Once it has ended with nothing of its kind, its beta is 0.
             proxied |= np.logical_and.accumulate(lacking[::-1])[::-1]

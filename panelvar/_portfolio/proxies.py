@@ -358,7 +358,7 @@ def _weighted_mean(changes: Floats, counted: Bools, weights: Floats) -> Floats:
 
 
 class Regression(NamedTuple):
-    """A series' regression on its proxy, for each date and tomorrow, from the earlier days alone.
+    """A series' regression on its proxy, for each of some dates from the earlier days alone.
 
     Attributes:
         beta: The slope.
@@ -369,47 +369,56 @@ class Regression(NamedTuple):
     residual: Floats
 
 
-def regression_of(book: Book, row: int) -> Regression:
-    rows = book.rows
-    own, proxy = book.changes[row], book.changes[rows.proxy[row]]
-    members = book.members_of(rows.proxy[row])
+def regression_of(book: Book, row: int, dates: range) -> Regression:
+    rows, seen = book.rows, np.flatnonzero(book.observed[row, : dates[-1]])
+    of_proxy, members = book.changes[rows.proxy[row]], book.members_of(rows.proxy[row])[seen]
+    own, proxy = book.changes[row, seen], of_proxy[seen]
     # A mean that holds the series itself would explain too much of it.
     is_volatility = rows.series[row] >= 0 and book.series.is_volatility[rows.series[row]]
     is_usable = (np.abs(own) < _LARGEST_MEMBER) & (not is_volatility)
     is_member = (members > 0) & (rows.absolute[row] | is_usable)
     others = (proxy * members - own) / np.where(members > 1, members - 1, np.nan)
-    result = Regression(np.empty(book.tomorrow + 1), np.empty(book.tomorrow + 1))
-    priors = np.full(book.tomorrow + 1, _PRIOR_RESIDUAL)
+    result = Regression(np.empty(len(dates)), np.empty(len(dates)))
+    priors = np.full(len(dates), _PRIOR_RESIDUAL)
     if rows.absolute[row] or row in rows.rate:  # it is no stock, but must be like its proxy
-        counts = np.maximum(np.cumsum(np.isfinite(proxy)), 1)
-        priors[1:] = np.sqrt(np.nancumsum(proxy**2) / counts)
+        counts = np.maximum(np.cumsum(np.isfinite(of_proxy)), 1)
+        priors = np.append(_PRIOR_RESIDUAL, np.sqrt(np.nancumsum(of_proxy**2) / counts))[dates]
     scale = 1.0
     if is_volatility and not (rows.absolute[row] or rows.has_named_proxy[rows.series[row]]):
         scale = _PRIOR_BETA_OF_A_VOLATILITY
-    _regress(own.copy(), scale * np.where(is_member, others, proxy), abs(scale) * priors, result)
+    proxy = scale * np.where(is_member, others, proxy)
+    _regress(own, proxy, seen - dates.start, abs(scale) * priors, result)
     return result._replace(beta=scale * result.beta)
 
 
 @kernel
-def _regress(own: Floats, proxy: Floats, priors: Floats, result: Regression) -> None:
-    """Weighted least squares through zero, drawn to the prior while the days are few."""
-    xx = xy = recent_xx = recent_xy = recent_yy = days = 0.0
-    prior_days = _PRIOR_DAYS
-    for date in range(len(priors)):
-        beta, variance = _PRIOR_BETA, priors[date] ** 2
-        for _ in range(2):  # the smaller the residual, the sooner the days outweigh the prior
-            weight = variance / _PRIOR_BETA_SPREAD**2 + 1e-300
-            beta = (xy + weight * _PRIOR_BETA) / (xx + weight)
-            left = max(recent_yy - 2 * beta * recent_xy + beta**2 * recent_xx, 0.0)
-            variance = (left + prior_days * priors[date] ** 2) / (days + prior_days)
-        result.beta[date], result.residual[date] = beta, np.sqrt(variance)
-        if date < len(own) and np.isfinite(own[date] + proxy[date]):
-            x, y = proxy[date], own[date]
-            xx, xy = _BETA_DECAY * xx + x * x, _BETA_DECAY * xy + x * y
-            recent_xx = _RESIDUAL_DECAY * recent_xx + x * x
-            recent_xy = _RESIDUAL_DECAY * recent_xy + x * y
-            recent_yy = _RESIDUAL_DECAY * recent_yy + y * y
-            days, prior_days = _RESIDUAL_DECAY * days + 1, _RESIDUAL_DECAY * prior_days
+def _regress(own: Floats, proxy: Floats, seen: Ints, priors: Floats, result: Regression) -> None:
+    """Weighted least squares through zero, drawn to the prior while the days are few.
+
+    `seen` has the day of each change, counted from the first day of the `result`.
+    """
+    xx = xy = recent_xx = recent_xy = recent_yy = days = beta = residual = 0.0
+    prior_days, taken = _PRIOR_DAYS, 0
+    for day in range(len(priors)):
+        is_news = day == 0 or priors[day] != priors[day - 1]
+        while taken < len(seen) and seen[taken] < day:
+            x, y = proxy[taken], own[taken]
+            taken, is_news = taken + 1, True
+            if np.isfinite(x + y):
+                xx, xy = _BETA_DECAY * xx + x * x, _BETA_DECAY * xy + x * y
+                recent_xx = _RESIDUAL_DECAY * recent_xx + x * x
+                recent_xy = _RESIDUAL_DECAY * recent_xy + x * y
+                recent_yy = _RESIDUAL_DECAY * recent_yy + y * y
+                days, prior_days = _RESIDUAL_DECAY * days + 1, _RESIDUAL_DECAY * prior_days
+        if is_news:
+            variance = priors[day] ** 2
+            for _ in range(2):  # the smaller the residual, the sooner the days outweigh the prior
+                weight = variance / _PRIOR_BETA_SPREAD**2 + 1e-300
+                beta = (xy + weight * _PRIOR_BETA) / (xx + weight)
+                left = max(recent_yy - 2 * beta * recent_xy + beta**2 * recent_xx, 0.0)
+                variance = (left + prior_days * priors[day] ** 2) / (days + prior_days)
+            residual = np.sqrt(variance)
+        result.beta[day], result.residual[day] = beta, residual
 
 
 def recent_sizes(book: Book, row: int, dates: Ints) -> Floats:
@@ -422,9 +431,9 @@ def recent_sizes(book: Book, row: int, dates: Ints) -> Floats:
     return sizes
 
 
-def residual_draws(book: Book, row: int) -> Floats:
+def residual_draws(book: Book, row: int, dates: Ints | Bools) -> Floats:
     """Draw from Student's t with 4 degrees and variance 1, by a series' name and each date."""
-    name, days = book.rows.names[row], book.days
+    name, days = book.rows.names[row], book.days[dates]
     key = int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()[:8], "little")
     bits = np.uint64(key) + days.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64

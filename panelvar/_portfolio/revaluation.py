@@ -1,12 +1,9 @@
 """The second and third stages: positions turn the scenarios' moves into P&L, which is added up.
 
 `Exposures.pnl`, in `_series/instruments.py`, says what a position gains. For the linear ones that
-is a matrix product, which a kernel takes in tiles; options are added afterwards. The series are
-summed one by one in a fixed order, never by BLAS, so a portfolio's bits depend neither on the
-block of dates nor on the other portfolios.
-
-The tiles are for many portfolios that hold the same assets. With a plain loop, a whole run of 20 or
-200 such portfolios took 1.5 or 1.75 times as long, and one of sparse portfolios 0.75 to 0.9 times.
+is a sparse matrix product, which a kernel takes a few series at a time; options are added
+afterwards. The series are summed one by one in a fixed order, never by BLAS, so a portfolio's bits
+depend neither on the block of dates nor on the other portfolios.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,12 +19,14 @@ from panelvar._panel.quality import Quality
 from panelvar._portfolio.correlation import correction_factors
 from panelvar._portfolio.coverage import Coverage, coverage_of, refuse_uncovered
 from panelvar._portfolio.marks import Parts, Tails, pass_up_by_shortfall
-from panelvar._portfolio.scenarios import DayScenarios, JointScenarios, clear, write_moves
+from panelvar._portfolio.moves import DayScenarios, clear, write_moves
+from panelvar._portfolio.scenarios import JointScenarios
 from panelvar._series.instruments import Exposures
-from panelvar._simd import TILE_COLUMNS, TILE_ROWS, add_products, aligned
+from panelvar._simd import LANES, aligned, load, store
 from panelvar._types import Bools, Floats, Ints, Mask, Masks
 
-_SERIES_AT_ONCE = 48  # their moves stay in the processor's cache
+_SERIES_AT_ONCE, _PORTFOLIOS_AT_ONCE = 48, 32  # their moves and P&L stay in the processor's cache
+_STRIP = 2 * LANES  # the dates whose sums stay in registers
 _ENTRIES_AT_ONCE, _ENTRIES_OF_A_SERIES = 64, 4096  # of those with options
 _NO_CORRECTION, _NO_WEEKS = np.empty((0, 0)), np.empty(0, np.int64)
 
@@ -122,16 +121,15 @@ Memory: TypeAlias = tuple[_Sums, Ints, Floats, Floats]
 Allocator: TypeAlias = Callable[[int, int, int, int], Memory]
 
 
-def allocate(portfolios: int, window: int, date_tiles: int, week_tiles: int) -> Memory:
+def allocate(portfolios: int, window: int, date_strips: int, week_strips: int) -> Memory:
     """Return the arrays for one revaluation: the sums, and the dates, losses and correction.
 
     A loop over dates passes a cached copy of this function, and so uses the same memory again.
     Each result is then valid only until the next.
     """
-    rows = -(-portfolios // TILE_ROWS) * TILE_ROWS
     # Rows whose length is an odd number of cache lines do not evict one another.
-    daily, weekly = ((tiles + 1) * TILE_COLUMNS + 8 for tiles in (date_tiles, week_tiles))
-    shapes = [(rows, daily), (_SERIES_AT_ONCE, daily), (rows, weekly), (rows, weekly)]
+    daily, weekly = ((strips + 1) * _STRIP + 8 for strips in (date_strips, week_strips))
+    shapes = [(portfolios, daily), (_SERIES_AT_ONCE, daily), *[(portfolios, weekly)] * 2]
     sums = _Sums._make(aligned(shape, np.float64) for shape in (*shapes, (_SERIES_AT_ONCE, weekly)))
     result = (portfolios, window)
     return sums, np.empty(result, np.int64), np.empty(result), np.empty(result)
@@ -159,8 +157,8 @@ def revalue(
     sums, dates, losses, correction = allocator(
         len(valuation.roots),
         scenarios.model.window,
-        span // TILE_COLUMNS,
-        len(week_ends) // TILE_COLUMNS,
+        span // _STRIP,
+        len(week_ends) // _STRIP,
     )
     coverage = coverage_of(scenarios, date, valuation, dates)
     extremes = _fill_losses(scenarios, date, 1, coverage.revalued, dates, week_ends, sums, losses)
@@ -362,73 +360,58 @@ def _add_linear(
     sums: _Sums,
 ) -> None:
     """Set each portfolio's P&L on each date to the sum of its entries' `weights` × move."""
-    span, weeks = scenarios.date - scenarios.oldest, len(week_ends)
     clear(sums.pnl.reshape(-1))
     clear(sums.weekly_parts.reshape(-1))
-    held = np.zeros(len(scenarios.absolute), np.bool_)
-    bounds = np.zeros(len(sums.pnl) + 1, np.int64)
-    for entry in range(len(series)):
-        held[unsigned(series[entry])] = True
-        bounds[unsigned(portfolios[entry] + 1)] = entry + 1
-    for portfolio in range(1, len(bounds)):
-        bounds[portfolio] = max(bounds[portfolio], bounds[portfolio - 1])
-    next_entry, spare = bounds[:-1].copy(), np.empty(span)
-    matrix = np.empty((len(sums.pnl), _SERIES_AT_ONCE))
-    sizes = np.empty(matrix.shape)
-    for first in range(0, len(held), _SERIES_AT_ONCE):
-        stop = min(first + _SERIES_AT_ONCE, len(held))
-        for one in range(first, stop):
-            if held[one]:
-                write_moves(scenarios, one, sums.moves[one - first], spare)
-                _pool(sums.moves[one - first], week_ends, sums.weekly_moves[one - first])
-        for tile in range(0, len(matrix), TILE_ROWS):
-            low, high = _fill_tile(series, weights, bounds, next_entry, tile, first, stop, matrix)
-            if low >= high:
-                continue
-            _add_tile(sums.pnl, matrix, sums.moves, tile, low, high, span)
-            if weeks:
-                for portfolio in range(tile, tile + TILE_ROWS):
-                    for column in range(low, high):
-                        sizes[portfolio, column] = abs(matrix[portfolio, column])
-                _add_tile(sums.weekly_parts, sizes, sums.weekly_moves, tile, low, high, weeks)
+    at_once, held = len(sums.moves), np.zeros(len(scenarios.absolute), np.bool_)
+    # Each portfolio's entries among the present few series lie from its `first` to its `stop`.
+    first, stop, end = np.zeros((3, len(sums.pnl)), np.int64)
+    for entry in range(len(series) - 1, -1, -1):
+        holder, held[unsigned(series[entry])] = unsigned(portfolios[entry]), True
+        stop[holder], end[holder] = entry, max(end[holder], entry + 1)
+    daily, weekly = np.empty((2, len(series)), np.int64)
+    sizes, spare, holders = np.abs(weights), np.zeros(sums.moves.shape[1]), np.empty_like(first)
+    for lowest in range(0, len(held), at_once):
+        for row in range(min(at_once, len(held) - lowest)):
+            if held[lowest + row]:
+                write_moves(scenarios, lowest + row, sums.moves[row], spare)
+                _pool(sums.moves[row], week_ends, sums.weekly_moves[row])
+        count = 0
+        for portfolio in range(len(first)):
+            entry = first[portfolio] = stop[portfolio]
+            while entry < end[portfolio] and series[entry] < lowest + at_once:
+                row = series[entry] - lowest
+                daily[entry] = row * sums.moves.shape[1]
+                weekly[entry] = row * sums.weekly_moves.shape[1]
+                entry += 1
+            stop[portfolio], holders[count] = entry, portfolio
+            count += entry > first[portfolio]
+        for group in range(0, count, _PORTFOLIOS_AT_ONCE):
+            some = holders[group : min(group + _PORTFOLIOS_AT_ONCE, count)], first, stop
+            _add_rows(sums.pnl, weights, sums.moves, daily, scenarios.date - scenarios.oldest, some)
+            _add_rows(sums.weekly_parts, sizes, sums.weekly_moves, weekly, len(week_ends), some)
 
 
 @step
-def _fill_tile(
-    series: Ints,
+def _add_rows(
+    sums: Floats,
     weights: Floats,
-    bounds: Ints,
-    next_entry: Ints,
-    tile: int,
-    first: int,
-    stop: int,
-    matrix: Floats,
-) -> tuple[int, int]:
-    """Spread a few portfolios' weights on the series from `first` to `stop` over rows of `matrix`.
-
-    Return the range of the columns that got any.
-    """
-    low, high = _SERIES_AT_ONCE, 0
-    for portfolio in range(tile, tile + TILE_ROWS):
-        row, begin, end = matrix[portfolio], next_entry[portfolio], bounds[portfolio + 1]
-        for column in range(_SERIES_AT_ONCE):
-            row[column] = 0.0
-        entry = begin
-        while entry < end and series[unsigned(entry)] < stop:
-            row[unsigned(series[unsigned(entry)] - first)] = weights[unsigned(entry)]
-            entry += 1
-        if entry > begin:
-            low, high = min(low, series[begin] - first), max(high, series[entry - 1] + 1 - first)
-        next_entry[portfolio] = entry
-    return low, high
-
-
-@step
-def _add_tile(
-    sums: Floats, matrix: Floats, values: Floats, tile: int, low: int, high: int, columns: int
+    values: Floats,
+    starts: Ints,
+    columns: int,
+    entries: tuple[Ints, Ints, Ints],
 ) -> None:
-    for column in range(0, columns, TILE_COLUMNS):
-        add_products(sums, matrix, values[low:], tile, low, column, high - low)
+    """Add to some portfolios' `sums` each entry's weight times the row of `values` at its start."""
+    portfolios, first, stop = entries
+    for column in range(0, columns, _STRIP):
+        for portfolio in portfolios:
+            cell, at = portfolio * sums.shape[1] + column, unsigned(portfolio)
+            left, right = load(sums, cell), load(sums, cell + LANES)
+            for entry in range(unsigned(first[at]), unsigned(stop[at])):
+                start, weight = starts[entry] + column, weights[entry]
+                left = left + load(values, start) * weight
+                right = right + load(values, start + LANES) * weight
+            store(sums, cell, left)
+            store(sums, cell + LANES, right)
 
 
 @kernel

@@ -6,7 +6,6 @@ young to have one, its proxy fills in. Where only its exchange rate is, it moves
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,57 +15,13 @@ from panelvar._models.protocol import Model
 from panelvar._panel.quality import LONG_GAP_DAYS
 from panelvar._portfolio.book import Book
 from panelvar._portfolio.model_runs import Cover, ModelRuns, OwnScenarios, mean_squares
+from panelvar._portfolio.moves import DayScenarios, Fills, changes_in
 from panelvar._portfolio.proxies import recent_sizes, regression_of, residual_draws
-from panelvar._series.instruments import LARGEST_LOG_RETURN, Exposures, moves_of
+from panelvar._series.instruments import Exposures, moves_of
 from panelvar._types import Bools, Floats, Ints
 
 _BORROWED_SCENARIOS = 60
-# Taylor's series of e^x − 1 is exact to rounding up to this size, and runs in vector registers.
-_SMALL_MOVE = 0.25
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(12, 1, -1))
 _NO_SUMS = np.empty((0, 0))
-
-
-class Fills(NamedTuple):
-    """How proxies fill in the dates before the series' own scenarios.
-
-    Such a date's change is `stretch` × (`beta` × the proxy's scenario + a residual). The residual
-    is the one that the series had on that date, or else `residual` × a draw.
-
-    Attributes:
-        slot: Each row's index in the other arrays, or −1 if it is never filled in.
-        draws: (slot, date).
-        proxy: The row of its proxy; over (day, slot), as are `beta`, `residual` and `stretch`.
-        stretch: 0 on a day on which nothing is filled in.
-    """
-
-    slot: Ints
-    draws: Floats
-    proxy: Ints
-    beta: Floats
-    residual: Floats
-    stretch: Floats
-
-
-class DayScenarios(NamedTuple):
-    """What a kernel needs for the scenarios of one `date`: the dates from `oldest` to its eve.
-
-    `sums_of_parts` (slot, date) fills in the rows that have a `sum_slot` other than −1. `factors`
-    widen each row's changes to the horizon, and are 1 for one day. No simple return is below
-    `lowest`, which the root of time makes a loss of everything.
-    """
-
-    own: OwnScenarios
-    fills: Fills
-    sum_slot: Ints
-    sums_of_parts: Floats
-    changes: Floats
-    absolute: Bools
-    factors: Floats
-    day: int
-    date: int
-    oldest: int
-    lowest: float = -1.0
 
 
 class JointScenarios:
@@ -166,7 +121,7 @@ class JointScenarios:
             slots[series] = np.arange(len(series))
             for parts in (book.rows.local[series], book.rows.rate[series]):
                 rows, of_series = np.unique(parts[parts >= 0], return_inverse=True)
-                sums[parts >= 0] += _changes_of(scenarios, rows, dates)[of_series]
+                sums[parts >= 0] += changes_in(scenarios, rows, dates)[of_series]
             scenarios = scenarios._replace(sum_slot=slots, sums_of_parts=sums)
         self._latest = scenarios
         return scenarios
@@ -187,7 +142,7 @@ class JointScenarios:
 
     def changes(self, date: int, series: Ints, dates: Ints, days: int = 1) -> Floats:
         """Return (series, scenario): the log returns or differences of the scenarios `dates`."""
-        return _changes_of(self.on(date, int(dates.min(initial=date)), days), series, dates)
+        return changes_in(self.on(date, int(dates.min(initial=date)), days), series, dates)
 
     def moves(self, date: int, series: Ints, dates: Ints, days: int = 1) -> Floats:
         """Return (scenario, series): the simple returns or differences of the scenarios `dates`."""
@@ -367,42 +322,38 @@ class JointScenarios:
 
         A row that is `alone` has a beta of 0, and so moves as it did itself.
         """
-        book, own, shape = self.book, self.own, (len(self.block), len(filled))
-        fills = Fills(
-            slot=self._no_slots.copy(),
-            draws=np.empty((len(filled), book.tomorrow)),
-            proxy=np.ascontiguousarray(self.guide[:, filled]),
-            beta=np.zeros(shape),
-            residual=np.zeros(shape),
-            stretch=np.zeros(shape),
-        )
-        proxies = np.setdiff1d(book.rows.proxy[filled], -1).tolist()
-        of_proxies = {proxy: mean_squares(own, proxy) for proxy in proxies}
-        # A model whose scale follows the series makes all series' losses alike in size.
-        borrowed = _BORROWED_SCENARIOS if self.model.has_paths else 0
+        book, own, oldest = self.book, self.own, self.own.start.min()
+        slots, draws = self._no_slots.copy(), np.zeros((len(filled), book.tomorrow))
+        proxies, alone = book.rows.proxy[filled], alone[:, filled].T
+        wanted = (wanted_on[:, filled] & self._leads[:, proxies] & (proxies >= 0)).T
+        beta, residual = np.zeros((2, *wanted.shape))
         for slot, row in enumerate(filled.tolist()):
-            fills.slot[row], fills.draws[slot] = slot, residual_draws(book, row)
-            if (days := alone[:, row]).any():
-                fills.residual[days, slot] = recent_sizes(book, row, self._dates[days])
-                fills.stretch[days, slot], own.cover[days, row] = 1.0, Cover.BY_PROXY
-            if (proxy := int(book.rows.proxy[row])) < 0:
-                continue
-            beta, residual = (values[self._dates] for values in regression_of(book, row))
-            wanted = wanted_on[:, row] & self._leads[:, proxy]
-            fills.beta[wanted, slot], fills.residual[wanted, slot] = beta[wanted], residual[wanted]
-            fills.stretch[wanted, slot] = 1.0
-            # Where the series has a forecast of its own, that says how large its scenarios are.
-            days = wanted & (own.cover[:, row] == Cover.COVERED)
-            count, usual = own.length[days, row], of_proxies[proxy][days]
-            squares = count * mean_squares(own, row)[days] + borrowed * usual
-            variance = own.scale[days, row] ** 2 * squares / (count + borrowed)
-            implied = (beta[days] * own.scale[days, proxy]) ** 2 * usual + residual[days] ** 2
-            fills.stretch[days, slot] = np.sqrt(variance / implied)
-            own.cover[wanted & ~days, row] = Cover.BY_PROXY
-        return fills
+            lacked = oldest + np.flatnonzero(~book.observed[row, oldest : self.block[-1]])
+            slots[row], draws[slot, lacked] = slot, residual_draws(book, row, lacked)
+            if (days := wanted[slot]).any():
+                beta[slot], residual[slot] = np.where(days, regression_of(book, row, self.block), 0)
+            if (days := alone[slot]).any():
+                residual[slot, days] = recent_sizes(book, row, self._dates[days])
+        cover, stretch = own.cover[:, filled].T, (wanted | alone).astype(np.float64)
+        own.cover[:, filled] = np.where(
+            alone | wanted & (cover != Cover.COVERED), Cover.BY_PROXY, cover
+        ).T
 
-
-# The dates of a portfolio's scenarios
+        # Where a series has a forecast of its own, that says how large its scenarios are.
+        cells = slot_of, days = np.nonzero(wanted & (cover == Cover.COVERED))
+        rows, guides = filled[slot_of], proxies[slot_of]
+        of_guides, index = np.unique(guides * len(self.block) + days, return_inverse=True)
+        usual = mean_squares(own, *np.divmod(of_guides, len(self.block)))[index]
+        # A model whose scale follows the series makes all series' losses alike in size.
+        count, borrowed = own.length[days, rows], _BORROWED_SCENARIOS * self.model.has_paths
+        squares = count * mean_squares(own, rows, days) + borrowed * usual
+        variance = own.scale[days, rows] ** 2 * squares / (count + borrowed)
+        implied = (beta[cells] * own.scale[days, guides]) ** 2 * usual + residual[cells] ** 2
+        stretch[cells] = np.sqrt(variance / implied)
+        seen = book.observed[filled]
+        listed = np.where(seen.any(axis=1), seen.argmax(axis=1), book.tomorrow)
+        by_day = beta.T.copy(), residual.T.copy(), stretch.T.copy()
+        return Fills(slots, listed, draws, np.ascontiguousarray(self.guide[:, filled]), *by_day)
 
 
 @kernel
@@ -459,121 +410,3 @@ def _earliest(rows: Ints, start: Ints, count: Ints, leads: Bools, date: int) -> 
             if date - start[unsigned(row)] == count[unsigned(row)]:
                 unbroken = min(unbroken, start[unsigned(row)])
     return earliest, unbroken
-
-
-# One series' moves in one date's scenarios
-
-
-def _changes_of(scenarios: DayScenarios, rows: Ints, dates: Ints) -> Floats:
-    changes = np.empty((len(rows), len(dates)))
-    _pick_changes(scenarios, np.array(rows), np.array(dates), changes)
-    return changes
-
-
-@kernel
-def _pick_changes(scenarios: DayScenarios, series: Ints, dates: Ints, picked: Floats) -> None:
-    changes = np.empty(scenarios.date - scenarios.oldest)
-    for entry in range(len(series)):
-        _write_changes(scenarios, series[entry], changes)
-        factor = scenarios.factors[series[entry]]
-        for scenario in range(len(dates)):
-            picked[entry, scenario] = changes[dates[scenario] - scenarios.oldest] * factor
-
-
-@step
-def write_moves(scenarios: DayScenarios, series: int, moves: Floats, spare: Floats) -> None:
-    """Write a series' move on each date from the oldest on, with 0 on the dates that it lacks.
-
-    `spare` is working memory with a cell for each of those dates.
-    """
-    own, day, factor = scenarios.own, scenarios.day, scenarios.factors[series]
-    start, count = own.start[day, series], own.length[day, series]
-    if scenarios.absolute[series]:
-        _write_changes(scenarios, series, spare)
-        for past in range(len(spare)):
-            moves[past] = spare[past] * factor
-    elif scenarios.date - start == count:  # with no holiday, the losses are in place already
-        before = spare[: start - scenarios.oldest]
-        _write_fill(scenarios, series, before)
-        _simple_returns(before, -factor, moves)
-        losses = own.losses[own.first_loss[day, series] :][:count]
-        _simple_returns(losses, own.scale[day, series] * factor, moves[start - scenarios.oldest :])
-    else:
-        _write_changes(scenarios, series, spare)
-        _simple_returns(spare, -factor, moves)
-    if scenarios.lowest > -1 and not scenarios.absolute[series]:
-        for past in range(len(spare)):
-            moves[past] = max(moves[past], scenarios.lowest)
-
-
-@step
-def _write_changes(scenarios: DayScenarios, row: int, changes: Floats) -> None:
-    """Write a row's own scenarios by date, and before them what its proxy fills in."""
-    start = scenarios.own.start[scenarios.day, row]
-    _write_own(scenarios, row, changes)
-    _write_fill(scenarios, row, changes[: start - scenarios.oldest])
-
-
-@step
-def _write_fill(scenarios: DayScenarios, row: int, changes: Floats) -> None:
-    """Write the dates before a row's own scenarios: by its parts, by its proxy, or else as 0."""
-    if scenarios.sum_slot[row] >= 0:
-        sums = scenarios.sums_of_parts[scenarios.sum_slot[row]]
-        for past in range(len(changes)):
-            changes[past] = sums[past]
-        return
-    fills, day, oldest = scenarios.fills, scenarios.day, scenarios.oldest
-    slot = fills.slot[row]
-    stretch = fills.stretch[day, slot] if slot >= 0 else 0.0
-    if stretch == 0:
-        clear(changes)
-        return
-    proxy, beta, residual = fills.proxy[day, slot], fills.beta[day, slot], fills.residual[day, slot]
-    of_row, of_proxy = scenarios.changes[row, oldest:], scenarios.changes[proxy, oldest:]
-    draws, window_begins = fills.draws[slot, oldest:], scenarios.own.start[day, proxy] - oldest
-    _write_own(scenarios, proxy, changes)
-    for past in range(len(changes)):
-        own, guide = of_row[past], of_proxy[past]
-        # Beyond the proxy's own window, its change serves as it was.
-        scenario = changes[past] if past >= window_begins else guide
-        left = own - beta * guide if math.isfinite(own) else residual * draws[past]
-        changes[past] = stretch * (beta * scenario + left) if math.isfinite(guide) else 0.0
-
-
-@step
-def _write_own(scenarios: DayScenarios, row: int, changes: Floats) -> None:
-    """Write a row's own scenarios by date, as far as `changes` reaches."""
-    own, day = scenarios.own, scenarios.day
-    clear(changes)
-    if own.start[day, row] < scenarios.date:
-        count, scale = own.length[day, row], own.scale[day, row]
-        losses = own.losses[own.first_loss[day, row] :][:count]
-        dates = own.dates[own.first_date[day, row] :][:count]
-        for scenario in range(count):
-            if dates[scenario] - scenarios.oldest >= len(changes):
-                break
-            changes[unsigned(dates[scenario] - scenarios.oldest)] = -losses[scenario] * scale
-
-
-@step
-def _simple_returns(losses: Floats, scale: float, moves: Floats) -> None:
-    """Write the simple return of each log return −`losses` × `scale`."""
-    large = 0
-    for past in range(len(losses)):
-        move, total = -losses[past] * scale, 0.0
-        for coefficient in _TAYLOR:
-            total = (total + coefficient) * move
-        moves[past] = move + move * total
-        large += abs(move) > _SMALL_MOVE
-    past = 0
-    while large:
-        if abs(losses[unsigned(past)] * scale) > _SMALL_MOVE:
-            moves[past] = math.expm1(min(-losses[past] * scale, LARGEST_LOG_RETURN))
-            large -= 1
-        past += 1
-
-
-@step
-def clear(values: Floats) -> None:
-    for index in range(len(values)):
-        values[index] = 0.0

@@ -158,7 +158,9 @@ class Shocker:
             for series in np.flatnonzero(np.isnan(values)):
                 if takes_a_proxy(book, row := rows[series], ~book.priced(row)):
                     of_proxy = regression.follow(book.changes[[book.rows.proxy[row]]])[0]
-                    values[series] = regression_of(book, row).beta[-1] * of_proxy
+                    values[series] = (
+                        regression_of(book, row, book.tomorrow_alone).beta[0] * of_proxy
+                    )
                     proxied[series] = True
         own[past.has_no_rate] = np.nan
         held = past.held.where(np.isfinite(own + rate)[past.held.series])

@@ -23,7 +23,12 @@ from panelvar._portfolio.horizons import (
     one_horizon,
     revaluation_at,
 )
-from panelvar._portfolio.marks import SuspectFinder, dates_and_sizes, suspect_move_output, texts_of
+from panelvar._portfolio.marks import (
+    dates_and_sizes,
+    suspect_move_output,
+    suspect_moves_behind,
+    texts_of,
+)
 from panelvar._portfolio.model_runs import Cover
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare
 from panelvar._portfolio.results import (
@@ -160,16 +165,18 @@ def _tomorrow(book: Book, model: Model) -> Results:
         else Status.OK
         for node, lacks in enumerate(np.any(lacks_var, axis=(0, 1)))
     ]
-    suspects = SuspectFinder(book, model.window).on(book.tomorrow, one_day.suspect)
-    suspect_dates, suspect_sizes = dates_and_sizes(book, suspects)
+    suspects = suspect_moves_behind(book, model.window, one_day.suspect)
+    dates, sizes = dates_and_sizes(
+        book, model.window, book.tomorrow_alone, one_day.suspect[:, None]
+    )
     is_proxied = np.zeros((book.portfolios, book.size), np.bool_)
     is_proxied[coverage.proxied] = True
     return {
         **along_horizons(parts, horizon),
         "next_quality": quality,
         "next_suspect_move": np.array(texts_of(book, suspects)),
-        "next_suspect_date": suspect_dates,
-        "next_suspect_size": suspect_sizes,
+        "next_suspect_date": dates[:, 0],
+        "next_suspect_size": sizes[:, 0],
         "next_uncovered_share": coverage.uncovered_share,
         "next_proxied_share": coverage.proxied_share,
         "next_proxied": is_proxied,
@@ -442,7 +449,7 @@ def scenario_pnl(
 
     values = {"pnl": pnl, "move": move, "correction": correction, **coverage._asdict()}
     values["quality"], suspect = marks_of(scenarios, one_day)
-    suspects = SuspectFinder(book, model.window).on(book.tomorrow, suspect)
+    suspects = suspect_moves_behind(book, model.window, suspect)
     values["suspect_move"] = texts_of(book, suspects)
     return answer(
         prepared,

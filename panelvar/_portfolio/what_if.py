@@ -23,7 +23,7 @@ from panelvar._portfolio.correlation import correction_factors
 from panelvar._portfolio.exposures import combined, repeated, without
 from panelvar._portfolio.holdings import Holdings, PositionsLike, as_holdings
 from panelvar._portfolio.horizons import closing_hours_factors, figures_at, one_horizon
-from panelvar._portfolio.marks import SuspectFinder, suspect_move_output, texts_of
+from panelvar._portfolio.marks import suspect_move_output, suspect_moves_behind, texts_of
 from panelvar._portfolio.preparing import ForecastOptions, checked_arguments, prepare_with
 from panelvar._portfolio.results import MONEY, answer, quality_of_tomorrow, share_outputs
 from panelvar._portfolio.revaluation import (
@@ -148,9 +148,10 @@ def what_if(
         scenarios = JointScenarios(book, model)
         figures = [_measured(scenarios, held) for held in (before, after)]
         values = [one.coverage._asdict() | one._asdict() for one in figures]
-        suspects = SuspectFinder(book, model.window)
         for own, one in zip(values, figures, strict=True):
-            own["suspect_move"] = texts_of(book, suspects.on(book.tomorrow, one.suspect))
+            own["suspect_move"] = texts_of(
+                book, suspect_moves_behind(book, model.window, one.suspect)
+            )
         for output in of_all_trades:
             by_model[output.name].append(np.stack([one[output.name] for one in values], axis=-1))
         for name, of_trades in _each_alone(scenarios, before, figures[0], each, roots).items():
