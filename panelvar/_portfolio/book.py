@@ -1,5 +1,6 @@
 """A book with its data: as it is prepared, perhaps lazily, and as one task has it in memory."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,6 +27,7 @@ from panelvar._types import Bools, Floats, Ints
 
 Uncovered: TypeAlias = Literal["refuse", "leave_out", "proxy", "proxy_or_leave_out"]
 
+INPUT_ROW, ROW_OF_INPUTS = "panel_row", "row_of_inputs"
 _USUAL_YIELD_MOVE = 5.0  # in basis points a day
 _FEWEST_CHANGES = 20
 _NO_NODES = np.empty(0, np.int64)
@@ -146,7 +148,9 @@ class PreparedBook:
             - if any row needs them, `prices`, `splits` and `rates` (series, date and tomorrow),
               each as known on the eve;
             - if any row may be in another unit than its series, the factors of `agreement` (row);
-            - the models' inputs, each over (series, date) or over the dates alone.
+            - the models' inputs, each over (input row, date) or over the dates alone, and each
+              series' `row_of_inputs`, or −1.
+        recent_from: The first date that is asked for, if that is near the end.
     """
 
     settings: Settings
@@ -159,6 +163,7 @@ class PreparedBook:
     rates: Rates | None
     descriptions: Mapping[str, xr.Variable]
     arrays: Mapping[str, xr.DataArray]
+    recent_from: int = 0
 
     @property
     def time(self) -> NDArray[Any]:
@@ -182,10 +187,18 @@ class PreparedBook:
         """Return the part that is sent to a task, which gets the arrays from Dask."""
         return replace(self, rates=None, descriptions={}, arrays={})
 
+    @cached_property
+    def in_memory(self) -> "Book | None":
+        """The book that all the tasks share, unless its arrays are lazy."""
+        if any(array.chunks is not None for array in self.arrays.values()):
+            return None
+        return Book(self, {name: np.ascontiguousarray(x) for name, x in self.arrays.items()})
+
     def load(self) -> "Book":
         """Compute the arrays, for a question that needs no daily history."""
-        arrays = xr.Dataset(self.arrays).compute()
-        return Book(self, {name: np.array(arrays[name], order="C") for name in self.arrays})
+        book = replace(self, arrays=dict(xr.Dataset(self.arrays).compute().data_vars)).in_memory
+        assert book is not None
+        return book
 
 
 class Valuation(NamedTuple):
@@ -240,6 +253,12 @@ class Book:
         self._netting: tuple[int, Netting] | None = None
         self._valuation: Valuation | None = None
         self._suspects: dict[int, Suspects] = {}
+        self.recent_from, self.recent_runs = prepared.recent_from, dict[str, Any]()
+
+    def for_a_task(self) -> "Book":
+        """Return a copy that has valued no date yet, and shares all else."""
+        _ = self.observed
+        return copy.copy(self)
 
     # The series
 
@@ -271,7 +290,8 @@ class Book:
         for name, values in self.arrays.items():
             if name.startswith(INPUT_PREFIX):
                 if values.ndim == 2:
-                    values = values[series] if series >= 0 else np.full(stop, np.nan)
+                    own = int(self.arrays[ROW_OF_INPUTS][series]) if series >= 0 else -1
+                    values = values[own] if own >= 0 else np.full(self.tomorrow, np.nan)
                 inputs[name.removeprefix(INPUT_PREFIX)] = values
         calendar = str(self.series.calendars[series]) if series >= 0 else ""
         name, absolute = self.rows.names[row], bool(self.rows.absolute[row])

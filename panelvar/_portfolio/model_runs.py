@@ -215,6 +215,45 @@ class ModelRuns:
             self.own.quality[:, series] |= on_days[:, None] & ~unwanted
 
 
+class _SharedRuns(ModelRuns):
+    """Takes its rows from a table of more days, which runs the model on each of them only once."""
+
+    def __init__(
+        self, whole: ModelRuns, done: set[int], block: range, horizons: tuple[int, ...]
+    ) -> None:
+        super().__init__(whole.book, whole.model, block, 0, horizons)
+        self._whole, self._done, self.paths = whole, done, whole.paths
+
+    def run(self, rows: list[int]) -> None:
+        whole = self._whole
+        if lacking := [row for row in rows if row not in self._done]:
+            whole.run(lacking)
+            self._done.update(lacking)
+        days = slice(*(date - whole.block.start for date in (self.block.start, self.block.stop)))
+        self.own = self.own._replace(losses=whole.own.losses, dates=whole.own.dates)
+        for own, shared in zip(
+            (*self.own[2:], self.leads), (*whole.own[2:], whole.leads), strict=True
+        ):
+            own[:, rows] = shared[days, rows]
+        self.factors[..., rows] = whole.factors[: len(self.horizons), days, rows]
+
+
+def model_runs(
+    book: Book, model: Model, block: range, series_count: int, horizons: tuple[int, ...]
+) -> ModelRuns:
+    """Return an empty table. The last days' figures, their changes and tomorrow's share one run."""
+    recent = range(book.recent_from, book.tomorrow + 1)
+    if len(recent) > block_length(model, book.size) or not book.recent_from:
+        recent = recent[-2:]
+    longer = book.settings.horizon.longer if model.uses_horizons else ()
+    if block.start < recent.start or horizons not in ((), longer):
+        return ModelRuns(book, model, block, series_count, horizons)
+    if model.name not in book.recent_runs:
+        book.recent_runs[model.name] = ModelRuns(book, model, recent, series_count, longer), set()
+    whole, done = book.recent_runs[model.name]
+    return _SharedRuns(whole, done, block, horizons)
+
+
 class _Run(NamedTuple):
     """A model's scenarios for one series. The arrays have a value for each change from `first` on.
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, TypedDict
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -17,11 +18,18 @@ from panelvar._models.jumping import Jumping
 from panelvar._panel.calendars import next_sessions
 from panelvar._panel.changes import MAX_GAP, gap_of, usable_returns
 from panelvar._panel.doubts import warn_unless_daily_returns
-from panelvar._panel.inputs import InputsLike
+from panelvar._panel.inputs import Inputs, InputsLike
 from panelvar._panel.labels import as_prices, day_numbers, show_date
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._portfolio.agreement import row_scales
-from panelvar._portfolio.book import POLICIES, ChangeRows, PreparedBook, Uncovered
+from panelvar._portfolio.book import (
+    INPUT_ROW,
+    POLICIES,
+    ROW_OF_INPUTS,
+    ChangeRows,
+    PreparedBook,
+    Uncovered,
+)
 from panelvar._portfolio.claims import claims_of
 from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, Rates, refuse_unclear_amounts
 from panelvar._portfolio.exposures import Ledger, Shares, Tree, tree_of
@@ -144,7 +152,8 @@ def prepare(
         weights = np.zeros(len(holdings), np.bool_)
     rows = rows._replace(local=rows.local & ~weights)
     _check_prices(series, rows, panel, rules)
-    warn_unless_daily_returns(panel.isel(asset=np.isin(panel["asset"], series.assets)))
+    if data.others is None:  # those of an archive were looked at by its run
+        warn_unless_daily_returns(panel.isel(asset=np.isin(panel["asset"], series.assets)))
     descriptions = facts.descriptions()
     tree, leaf = tree_of(holdings, descriptions, rules.hierarchy)
     _check_size(settings, tree, leaf, rows.series, len(series.names), len(time))
@@ -170,10 +179,7 @@ def prepare(
         if ((claims.book_unit == HUNDREDTH) & ~claims.is_counted & ~weights).any():
             refuse_unclear_amounts(holdings, base, "the book")
         arrays |= row_scales(claims, series, data, splits or {}, rates)
-    for name, array in gather_inputs(settings, panel, data.inputs, data.market).items():
-        if "asset" in array.dims:
-            array = _bare(_of_series(array.assign_coords(asset=panel["asset"].variable), series))
-        arrays[INPUT_PREFIX + name] = array
+    arrays |= _inputs(gather_inputs(settings, panel, data.inputs, data.market), panel, series)
 
     asset = np.searchsorted(holdings.assets, series.assets)
     descriptions = {name: values[asset] for name, values in descriptions.items()}
@@ -391,6 +397,24 @@ def _local_returns(series: HeldSeries, panel: xr.DataArray) -> xr.DataArray:
     if (foreign_cash := series.cash & ~series.riskless).any():  # it moves with its rate alone
         returns = returns.where(xr.DataArray(~foreign_cash, dims="asset"), 0.0)
     return returns.assign_coords(change_kind=("asset", kind_names(series.absolute)))
+
+
+def _inputs(inputs: Inputs, panel: xr.DataArray, series: HeldSeries) -> dict[str, xr.DataArray]:
+    """Return the models' inputs, and each series' row in them. Those in memory are not copied."""
+    found = panel.get_index("asset").get_indexer(pd.Index(series.assets))
+    rows = np.where(series.priced, found, -1)
+    is_lazy = any(array.chunks for array in inputs.values() if "asset" in array.dims)
+    kept = np.unique(rows.clip(0)) if is_lazy else np.arange(panel.sizes["asset"])
+    arrays = {
+        ROW_OF_INPUTS: xr.DataArray(
+            np.where(rows < 0, -1, kept.searchsorted(rows)), dims="position"
+        )
+    }
+    for name, array in inputs.items():
+        if "asset" in array.dims:
+            array = (array.isel(asset=kept) if is_lazy else array).rename(asset=INPUT_ROW)
+        arrays[INPUT_PREFIX + name] = array
+    return arrays
 
 
 def _quoted_prices(

@@ -4,6 +4,7 @@ It checks the arguments, and gathers the variables that `history`, `tomorrow` an
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -20,7 +21,7 @@ from panelvar._panel.outputs import HYPOTHETICAL
 from panelvar._panel.provenance import with_provenance
 from panelvar._portfolio.amounts import amounts_of
 from panelvar._portfolio.benchmarks import against_benchmark
-from panelvar._portfolio.book import PreparedBook, Uncovered
+from panelvar._portfolio.book import INPUT_ROW, PreparedBook, Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Quote
 from panelvar._portfolio.explaining import changes_of
 from panelvar._portfolio.history import daily_history
@@ -184,6 +185,7 @@ def measured(
 ) -> xr.Dataset:
     """Return the result of `portfolio_risk`. `since` is as for `daily_history`."""
     prepared = prepare(settings, holdings, data)
+    prepared = replace(prepared, recent_from=min(since, len(prepared.time) - 1))
     # Tomorrow comes first: it is quick, and may refuse the book.
     variables = tomorrow_of(prepared) | changes_of(prepared) | daily_history(prepared, since)
     variables |= stressed_shortfall_of(prepared) | amounts_of(prepared, holdings)
@@ -202,6 +204,8 @@ def measured(
     )
     title = "Value at Risk and Expected Shortfall of portfolios"
     risk = described(risk, settings, prepared.inputs, title)
+    # The series' inputs are no figures of a portfolio. An archive has them beside the returns.
+    risk = risk.drop_dims(INPUT_ROW, errors="ignore")
     if note := hypothetical_note(prepared.ledger.terms):
         risk.attrs[HYPOTHETICAL] = note
     return risk

@@ -14,7 +14,7 @@ from panelvar._jit import kernel, step, unsigned
 from panelvar._models.protocol import Model
 from panelvar._panel.quality import LONG_GAP_DAYS
 from panelvar._portfolio.book import Book
-from panelvar._portfolio.model_runs import Cover, ModelRuns, OwnScenarios, mean_squares
+from panelvar._portfolio.model_runs import Cover, OwnScenarios, mean_squares, model_runs
 from panelvar._portfolio.moves import DayScenarios, Fills, changes_in
 from panelvar._portfolio.proxies import recent_sizes, regression_of, residual_draws
 from panelvar._series.instruments import Exposures, moves_of
@@ -56,7 +56,7 @@ class JointScenarios:
         self.corrects = book.rules.correct_correlation and model.has_paths
         self.weeks = np.cumsum(np.diff((book.days + 3) // 7, prepend=0) != 0)
         self._dates, held = np.asarray(block), book.held_series(block)
-        self._runs = ModelRuns(book, model, block, len(held) + 1, self.horizons)
+        self._runs = model_runs(book, model, block, len(held) + 1, self.horizons)
         self._leads = self._runs.leads
         self._latest: DayScenarios | None = None
         self._no_slots, self._ones = np.full(len(book.changes), -1), np.ones(len(book.changes))
