@@ -55,8 +55,8 @@ def unpacked(data: bytes) -> xr.Dataset:
 
 
 def _typed(value: np.generic) -> dict[str, Any]:
-    return {"numpy": [value.tolist(), value.dtype.str]}
+    return {"/numpy": [value.tolist(), value.dtype.str]}
 
 
 def _untyped(entry: dict[str, Any]) -> Any:
-    return np.array(*entry["numpy"])[()] if isinstance(entry.get("numpy"), list) else entry
+    return np.array(*entry["/numpy"])[()] if isinstance(entry.get("/numpy"), list) else entry

@@ -196,7 +196,8 @@ class PreparedBook:
 
     def load(self) -> "Book":
         """Compute the arrays, for a question that needs no daily history."""
-        book = replace(self, arrays=dict(xr.Dataset(self.arrays).compute().data_vars)).in_memory
+        arrays = xr.Dataset(self.arrays).compute()
+        book = replace(self, arrays={name: arrays[name] for name in self.arrays}).in_memory
         assert book is not None
         return book
 

@@ -231,10 +231,9 @@ class _SharedRuns(ModelRuns):
             self._done.update(lacking)
         days = slice(*(date - whole.block.start for date in (self.block.start, self.block.stop)))
         self.own = self.own._replace(losses=whole.own.losses, dates=whole.own.dates)
-        for own, shared in zip(
-            (*self.own[2:], self.leads), (*whole.own[2:], whole.leads), strict=True
-        ):
-            own[:, rows] = shared[days, rows]
+        for name in OwnScenarios._fields[2:]:
+            getattr(self.own, name)[:, rows] = getattr(whole.own, name)[days, rows]
+        self.leads[:, rows] = whole.leads[days, rows]
         self.factors[..., rows] = whole.factors[: len(self.horizons), days, rows]
 
 

@@ -16,7 +16,7 @@ from panelvar._forecast.settings import Settings
 from panelvar._panel.provenance import Provenance, provenance_of
 from panelvar._portfolio.controls import Controls, FactorChoice, LimitsLike, Measured, StressesLike
 from panelvar._portfolio.provenance import RETURNS
-from panelvar._update.book.tables import ArchivedBook, table_name
+from panelvar._update.book.tables import ArchivedBook
 from panelvar._update.controls import KeptControls, has_assets_in_nodes, latest_names
 from panelvar._update.repairs import REPAIRS, KeptRepairs
 
@@ -115,14 +115,14 @@ def save_and_measure(
         controls = controls.renamed(names, has_assets_in_nodes(dataset))
     if tables:
         book = ArchivedBook.of_run(Settings.of(dataset), tables, kept_repairs, controls)
-        tables = book.tables
+        tables = book.stored()
     found = KeptControls().measured(controls, dataset, lambda: book.arguments)
     with creating(path, overwrite=overwrite, compact=bool(compact)) as transaction:
         kept, parts = transaction.put_dataset(dataset)
         if kept:
             LOGGER.info("%d of %d parts were there", kept, parts)
-        for kind, table in tables.items():
-            transaction.put_table(table_name(kind), table, pack=True)
+        for name, table in tables.items():
+            transaction.put_table(name, table, pack=True)
         transaction.put_table(REPAIRS, kept_repairs.table())
         KeptControls().put(transaction, controls, dataset, found)
         counts = {"dates": dataset.sizes.get("time", 0), "listed": dataset.sizes.get("asset", 0)}

@@ -19,7 +19,8 @@ from panelvar._archive.templates import last_date_of
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.tables.events import TableLike
 from panelvar._files.tables.risk_limits import STRESS_LOSS, Limit, read_limits
-from panelvar._forecast.settings import is_book
+from panelvar._forecast.inputs import variable_of
+from panelvar._forecast.settings import Settings, is_book
 from panelvar._portfolio.controls import Controls, Measured, book_arguments, measure
 from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.limits import limit_uses
@@ -27,6 +28,7 @@ from panelvar._portfolio.preparing import BookOptions
 from panelvar._portfolio.shocks import Shock
 from panelvar._portfolio.stress import LENGTHS, stress_book
 from panelvar._types import DataLike
+from panelvar._update.book.tables import INPUTS, ArchivedBook
 from panelvar._update.book.target import standing_book
 from panelvar._update.controls import KeptControls
 
@@ -61,13 +63,15 @@ class StandingBook:
         return book if is_whole and last_date_of(risk) == archive.last_date else None
 
     @cached_property
-    def arguments(self) -> dict[str, Any]:
-        """Those of `portfolio_risk`."""
-        return standing_book(self._archive).arguments
+    def book(self) -> ArchivedBook:
+        return standing_book(self._archive)
 
     def last_day(self) -> tuple[xr.DataArray, Any]:
         """Return the last archived returns, and the inputs: the data of a night with no news."""
-        return self.arguments["returns"]["returns"].isel(time=[-1]), self.arguments["inputs"]
+        day, inputs = self.book.panels.isel(time=[-1]), self.book.tables.get(INPUTS)
+        day = day if inputs is None else day.assign(inputs.isel(time=[-1]).data_vars.variables)
+        given = {name: day[variable_of(name)] for name in Settings.of(day).inputs}
+        return self.book.valuing["returns"]["returns"].isel(time=[-1]), given
 
     def measured(self, controls: Controls | None = None, **leading: Any) -> Measured:
         """Measure the kept controls, or others. Only the kept limits' breaches have an age.
@@ -77,7 +81,11 @@ class StandingBook:
         archive, controls = self._archive, self.controls if controls is None else controls
         risk = lazy_dataset(archive).assign(current_figures(archive).data_vars)
         previous = figures_before(archive, archive.last_date) if controls.limits else None
-        found = measure(controls, risk, lambda: self.arguments, self.controls, previous, **leading)
+
+        def arguments() -> dict[str, Any]:
+            return self.book.valuing if controls.factors is None else self.book.arguments
+
+        found = measure(controls, risk, arguments, self.controls, previous, **leading)
         if self._kept.is_changed_by(replace(self.controls, limits=controls.limits)):
             return found
         return self._kept.with_ages(found, controls, risk, {})
@@ -210,7 +218,7 @@ def stress_test(
         raise InputError(
             f"an archive has its own book, and takes no {some_of(extra)}; pass scenarios= by name"
         )
-    arguments, kept = book_arguments(book.arguments), book.controls
+    arguments, kept = book_arguments(book.book.valuing), book.controls
     if scenarios is None and kept.scenarios and lengths is LENGTHS:
         others = kept.others if others == "follow" else others
         return stress_book(arguments, kept.scenarios, others, lasting=kept.scenarios)

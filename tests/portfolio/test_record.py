@@ -190,7 +190,9 @@ def test_a_night_reads_no_table_of_an_earlier_night(tmp_path, monkeypatch):
     tables = Counter(name.rpartition("-")[0] for name in opened if name.startswith("tables/"))
     # The command looks at its labels before it reads the prices.
     assert tables.pop("tables/table-book-universe") == 2
-    assert tables == {f"tables/table-book-{kind}": 1 for kind in ("returns", "prices", "positions")}
+    kinds = {name.removeprefix("tables/table-").split("-of-")[0] for name in tables}
+    assert kinds == {"book-returns", "book-prices", "book-positions"}
+    assert set(tables.values()) == {1}
 
 
 @pytest.fixture

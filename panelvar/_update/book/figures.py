@@ -10,8 +10,9 @@ import xarray as xr
 
 from panelvar._archive.templates import days_of
 from panelvar._errors import some_of
-from panelvar._forecast.settings import AUTO, Settings
+from panelvar._forecast.settings import AUTO
 from panelvar._panel.outcomes import OUTCOME
+from panelvar._panel.provenance import names_of
 from panelvar._portfolio.book import POLICIES, UncoveredError
 from panelvar._portfolio.currencies import Exchange, has_settled_amounts
 from panelvar._portfolio.holdings import VOLATILITY_SERIES, Holdings
@@ -25,6 +26,7 @@ from panelvar._update.book.tables import ArchivedBook
 POLICY = "uncovered"
 """The attribute of the returns that has the book's policy, while a night departs from it."""
 _DAILY_DIMS = {"model", "level", "horizon", "asset", "time"}
+_CELLS_WITHOUT_DASK = 200_000  # positions times days
 
 
 def covered(
@@ -70,10 +72,14 @@ def continued(
         result = _computed(book, 0, checks_amounts)  # for the past of a new node or variable
     nodes = result.indexes["asset"].intersection(old.indexes["asset"], sort=False)
     names, rows = daily_names(old, result), result.indexes["asset"].get_indexer(nodes)
-    past = old[names].sel(asset=nodes, time=result.indexes["time"][:first]).variables
+    past = old[names].isel(time=slice(first))
+    past = past if nodes.equals(old.indexes["asset"]) else past.sel(asset=nodes)
     for name in names:
-        days = {"time": slice(since if name == OUTCOME else first)}
-        result.variables[name][{"asset": rows, **days}] = past[name][days]
+        days = slice(since if name == OUTCOME else first)
+        values = result.variables[name].data = np.require(
+            result.variables[name].data, requirements="W"
+        )
+        values[..., rows, days] = past.variables[name].data[..., days]
     return result
 
 
@@ -110,26 +116,26 @@ def daily_names(old: xr.Dataset, new: xr.Dataset) -> list[str]:
 
 def _computed(book: ArchivedBook, since: int, checks_amounts: bool) -> xr.Dataset:
     """Compute the book, but not its daily figures before the date at the index `since`."""
-    given: dict[str, Any] = dict(book.arguments)
+    options: dict[str, Any] = dict(book.arguments)
+    returns, positions, _ = map(options.pop, ("returns", "positions", "models"))
     books = [one for one in (book.holdings, book.benchmark) if isinstance(one, Holdings)]
     if checks_amounts and not any(has_settled_amounts(one, book.rules) for one in books):
-        given["amounts_in"] = None  # so that the new amounts are checked, as in a full run
-    ahead = {name: given.pop(name) for name in ("models", "levels", "horizon", "seed", "paths")}
-    returns, positions, benchmark = map(given.pop, ("returns", "positions", "benchmark"))
-    settings = Settings.from_arguments(**ahead, start=book.settings.start)
-    checked = checked_arguments(returns.chunk(), positions, settings, given)
+        options["amounts_in"] = None  # so that the new amounts are checked, as in a full run
+    if returns["returns"][:, since:].size > _CELLS_WITHOUT_DASK:
+        returns = returns.chunk()
+    benchmark: Any = book.benchmark
+    checked = checked_arguments(returns, positions, book.settings, options)
     result = measured(*checked, benchmark, since).compute()
-    if book.settings.auto_market and given["market"] is not None:
+    if book.settings.auto_market and options["market"] is not None:
         result.attrs["market"] = AUTO
-    daily = daily_names(result, result)
-    return result.assign({name: result.variables[name].copy() for name in daily})
+    return result
 
 
 def coverage_notices(book: ArchivedBook, bought: set[str], result: xr.Dataset) -> list[Notice]:
     """Name the holdings that lack prices of their own: tomorrow, or if just `bought`, earlier."""
     days, returns, notices = days_of(book.panels), book.panels["returns"], []
     proxied = result["position"][result["next_proxied"].any(("model", "asset"))].to_numpy()
-    has_return = dict(zip(returns.indexes["asset"], np.isfinite(returns.to_numpy()), strict=True))
+    has_return = dict(zip(names_of(returns), np.isfinite(returns.to_numpy()), strict=True))
     exchange, held = (
         Exchange.of(book.rules, book.levels(RATES)),
         held_assets(book.holdings, days[-1]),

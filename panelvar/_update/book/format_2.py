@@ -19,7 +19,13 @@ from panelvar._portfolio.holdings import (
     one_after_another,
 )
 from panelvar._portfolio.provenance import POSITIONS, PRICES, RATES, RETURNS
-from panelvar._update.book.tables import KINDS, RUN_SPLITS, UNIVERSE, ArchivedBook
+from panelvar._update.book.tables import (
+    KINDS,
+    RUN_SPLITS,
+    UNIVERSE,
+    ArchivedBook,
+    with_inputs_apart,
+)
 from panelvar._update.book.universe import on_labels
 from panelvar._update.repairs import KeptRepairs
 
@@ -49,7 +55,7 @@ def book_before(archive: Archive, settings: Settings, commit: int) -> ArchivedBo
     if later := list(map(holdings_of, stored[POSITIONS][1:])):
         first = held_throughout(run.holdings, run.panels["time"].to_numpy())
         tables[POSITIONS] = holdings_table(one_after_another([first, *later]))
-    return ArchivedBook(settings, {**run.tables, **tables}, _with_splits_of(run))
+    return ArchivedBook(settings, with_inputs_apart({**run.tables, **tables}), _with_splits_of(run))
 
 
 def _overlaid(tables: Sequence[xr.Dataset]) -> xr.Dataset:

@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
-from panelvar._archive.digests import input_variables
+from panelvar._archive.templates import days_of
 from panelvar._archive.verifying import LoadedBlock
 from panelvar._forecast.settings import Settings
+from panelvar._types import Floats, Ints
+from panelvar._update.comparing import NO_CHANGES, with_changes
 
 
 @dataclass(frozen=True)
@@ -18,19 +20,30 @@ class Panels:
 
     settings: Settings
     labels: xr.Dataset
+    inputs: xr.Dataset | None = None
+    """The values of the inputs by series, as far back as the new data reach."""
 
     @cached_property
     def as_of(self) -> xr.DataArray:
-        return self.labels["time"].where(self.labels["returns"].notnull()).max("time")
+        is_known, time = ~np.isnan(self.labels["returns"].to_numpy()), self.labels["time"]
+        last = time.to_numpy()[::-1][is_known[:, ::-1].argmax(axis=1)]
+        return xr.DataArray(last, [self.labels["asset"].variable]).where(is_known.any(axis=1))
 
     def blocks(self, assets: int) -> list[tuple[int, Delayed | None]]:
-        panels = {name: self.labels[name].to_numpy() for name in input_variables(self.labels)}
+        arrays = {"returns": self.labels["returns"], **(self.inputs or {})}
+        panels = {str(name): array.to_numpy() for name, array in arrays.items()}
+        days = self.labels.sizes["time"]
+        panels = {k: np.pad(x, ((0, 0), (days - x.shape[1], 0))) for k, x in panels.items()}
         return [(assets, delayed(LoadedBlock(panels, {}), traverse=False))]
 
 
-def overlaid(kept: xr.DataArray, given: xr.DataArray, restate: bool) -> xr.DataArray:
+def spread(levels: xr.DataArray, series: int, days: Ints) -> Floats:
+    """Return a copy of some levels on other days, with so many series."""
+    return with_changes(levels.to_numpy(), days_of(levels), series, days, NO_CHANGES)
+
+
+def overlaid(kept: Floats, given: Floats, restate: bool) -> Floats:
     """Join levels on the same labels. Up to each series' last `kept` one, only `restate` counts."""
-    old, new = kept.to_numpy(), given.to_numpy()
-    is_settled = np.logical_or.accumulate(~np.isnan(old[:, ::-1]), axis=1)[:, ::-1]
-    is_taken = ~np.isnan(new) & (restate | ~is_settled) & ~np.isclose(new, old, 1e-12, 0)
-    return kept.copy(data=np.where(is_taken, new, old))
+    is_settled = np.logical_or.accumulate(~np.isnan(kept[:, ::-1]), axis=1)[:, ::-1]
+    is_taken = ~np.isnan(given) & (restate | ~is_settled) & ~np.isclose(given, kept, 1e-12, 0)
+    return np.where(is_taken, given, kept)

@@ -16,6 +16,7 @@ from panelvar._checks.scaling import without_masked_days
 from panelvar._errors import InputError
 from panelvar._files.tables.corporate_actions import CONFIRMED, is_same_size
 from panelvar._files.tables.events import Repair
+from panelvar._panel.labels import day_numbers
 from panelvar._panel.provenance import names_of, occasion_of
 from panelvar._portfolio.market import LEAST_SPLIT, later_growth
 from panelvar._portfolio.provenance import PRICES, RETURNS, panel_table, splits_as_text
@@ -25,7 +26,7 @@ from panelvar._series.subunits import may_be_in_subunits
 from panelvar._types import Floats, Ints
 from panelvar._update.book.figures import held_assets
 from panelvar._update.book.notices import Finding, Notice
-from panelvar._update.book.panels import overlaid
+from panelvar._update.book.panels import overlaid, spread
 from panelvar._update.book.tables import IMPLIED_SPLITS, ArchivedBook
 from panelvar._update.comparing import NO_CHANGES
 from panelvar._update.reconciling import Plan
@@ -51,25 +52,28 @@ def with_night_prices(
     given = given.where(xr.DataArray(~plan.is_waiting & plan.new.are_prices, dims="asset"))
     given, kept = _unmasked(given, plan), given[:, :0] if kept is None else kept
     dates = np.concatenate([kept["time"], given.dropna("time", how="all")["time"], time[-1:]])
-    kept, given = (x.reindex(asset=names_of(labels), time=np.unique(dates)) for x in (kept, given))
-
-    new, days = given.to_numpy().copy(), days_of(kept)
+    days, firsts = np.unique(day_numbers(dates), return_index=True)
+    dates, names = dates[firsts], names_of(labels)
+    # What is done to every series is done only from the night's first date on.
+    reach = int(days.searchsorted(days_of(given).min(initial=days[-1])))
+    values, offered = spread(kept, len(names), days), spread(given, len(names), days[reach:])
+    recent = values[:, reach:]
     implied = book.listed_splits(IMPLIED_SPLITS)
     with np.errstate(invalid="ignore", divide="ignore"):
-        is_scaled = (np.abs(np.log(kept.to_numpy() / new)) > _SMALL_DIVIDEND).any(axis=1)
+        is_scaled = (np.abs(np.log(recent / offered)) > _SMALL_DIVIDEND).any(axis=1)
     for row in np.flatnonzero(is_scaled & ~is_absolute(labels).to_numpy()):
-        name, old = names_of(labels)[row], kept.variable[row].values
+        name, old, new = names[row], values[row], offered[row]
         known = [s for s in (*book.declared_splits, *implied) if s.asset == name]
-        _undo_splits(old, new[row], days, known)
-        if (found := _implied_split(old, new[row], days)) is None:
+        _undo_splits(old[reach:], new, days[reach:], known)
+        if (found := _implied_split(old, np.append(np.full(reach, np.nan), new), days)) is None:
             continue
         day, ratio = found
         if round(max(ratio, 1 / ratio)) == 100 and _may_be_in_pence(book, name):
-            new[row] *= ratio
+            new *= ratio
             detail = "is quoted in another unit than in the archive, and was brought to that"
             notices.append(Notice(Finding.RESCALED, name, days[-1], detail))
             continue
-        new[row, days < day] *= ratio
+        new[days[reach:] < day] *= ratio
         if day <= days[-1]:
             implied.append(Repair(name, "split", day, day, ratio, "", CONFIRMED))
             if name in book.holdings.text("asset")[book.holdings.number("quantity", 0) != 0]:
@@ -79,7 +83,8 @@ def with_night_prices(
                 )
                 notices.append(Notice(Finding.UNDECLARED_SPLIT, name, day, detail))
 
-    prices = overlaid(kept, given.copy(data=new), restate)
+    recent[:] = overlaid(recent, offered, restate)
+    prices = xr.DataArray(values, {"asset": np.array(names), "time": dates})
     # A restatement also takes out a kept price that has been masked since.
     prices = _unmasked(prices, plan).copy() if restate else prices
     tonight = {occasion_of(repair)[1:] for repair in plan.new.repairs.new}

@@ -70,7 +70,10 @@ def night_rates(
         return _compared(book, then.sel(time=slice(archived_to)), now.sel(time=slice(last)), policy)
 
     # Moves are judged as the book will have them, which is from the kept rate on.
-    levels, offered = (overlaid(used, given, restate) for restate in (policy.restate, True))
+    levels, offered = (
+        used.copy(data=overlaid(used.data, given.data, restate))
+        for restate in (policy.restate, True)
+    )
     plan = compared(used, levels)
     if not (policy.restate or offered.where(archived.notnull()).equals(archived)):
         restated = compared(archived, offered).differences.restated

@@ -1,16 +1,20 @@
 """The tables that a book's archive keeps beside its result, and the book that they describe."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.templates import days_of
+from panelvar._archive.templates import blank, days_of
 from panelvar._checks.renaming import renames_until, under_new_names
 from panelvar._checks.scaling import repaired_fields
 from panelvar._checks.settling import settled_splits
@@ -34,16 +38,19 @@ from panelvar._portfolio.provenance import BENCHMARK, POSITIONS, PRICES, RATES, 
 from panelvar._series.announcement_calendar import CALENDAR, as_table, rows_of
 from panelvar._series.kinds import is_absolute
 from panelvar._update.book.universe import counting, market_with, on_labels, others_beside
+from panelvar._update.book.years import by_year, joined, panel_names, year_of
 from panelvar._update.repairs import KeptRepairs
 
-UNIVERSE = "universe"
+UNIVERSE, INPUTS = "universe", "inputs"
 KINDS = (RETURNS, PRICES, RATES, POSITIONS, BENCHMARK, UNIVERSE)
+STORED_NAME = re.compile(rf"book-({'|'.join((*KINDS, INPUTS))})(?:-of-(-?\d+))?")
+"""Matches the name of a table of this format, and gives its kind and any year."""
 RUN_SPLITS, IMPLIED_SPLITS, RUN_ENDED = "splits", "implied_splits", "run_ended"
 """Attributes of the table of returns."""
 
 
-def table_name(kind: str) -> str:
-    return f"book-{kind}"
+def table_name(kind: str, year: int | None = None) -> str:
+    return f"book-{kind}" if year is None else f"book-{kind}-of-{year}"
 
 
 @dataclass(frozen=True)
@@ -52,8 +59,63 @@ class ArchivedBook:
 
     settings: Settings
     tables: Mapping[str, xr.Dataset]
-    """By kind. The returns and the prices have the same series, whose labels the universe has."""
+    """By kind. The returns and the prices have the same series, whose labels the universe has.
+
+    `inputs` has those of the models' inputs that are over these series, without their names, and
+    only for the last years.
+    """
     repairs: KeptRepairs
+    earlier_inputs: Mapping[int, Callable[[], xr.Dataset]] = field(default_factory=dict)
+    """Reads the inputs of each year before those."""
+
+    @classmethod
+    def of_stored(
+        cls,
+        settings: Settings,
+        names: Iterable[str],
+        read: Callable[[str], xr.Dataset],
+        repairs: KeptRepairs,
+    ) -> Self:
+        """The inverse of `stored`. Of the inputs, only the last year is read."""
+        tables, years = {}, defaultdict[str, dict[int, Callable[[], xr.Dataset]]](dict)
+        for match in filter(None, map(STORED_NAME.fullmatch, names)):
+            if match[2]:
+                years[match[1]][int(match[2])] = partial(read, match[0])
+            else:
+                tables[match[1]] = read(match[0])
+        for kind, name in ((RETURNS, "returns"), (PRICES, "level")):
+            if (table := tables.get(kind)) is not None:
+                pieces, time = (piece() for piece in years[kind].values()), table["time"].to_numpy()
+                tables[kind] = table.assign(joined([name], table.sizes["asset"], time, pieces))
+        book = cls(settings, tables, repairs, years[INPUTS])
+        return book.with_inputs_from(days_of(tables[RETURNS])[-1])
+
+    def stored(self, since: float = -math.inf) -> dict[str, xr.Dataset]:
+        """Return the archive's tables by name, but for the years before that of the day `since`."""
+        book, stored = self.with_inputs_from(since), dict[str, xr.Dataset]()
+        for kind, table in book.tables.items():
+            if kind in (RETURNS, PRICES, INPUTS):
+                first_year = int(year_of(int(max(since, days_of(table)[0]))))
+                stored |= {table_name(kind, y): x for y, x in by_year(table, first_year).items()}
+                table = table.drop_vars(panel_names(table))
+            if kind != INPUTS:
+                stored[table_name(kind)] = table
+        return stored
+
+    def with_inputs_from(self, day: float) -> Self:
+        """Read the inputs as far back as the year of a day."""
+        table, days = self.tables[RETURNS], days_of(self.tables[RETURNS])
+        first_year = year_of(int(np.clip(day, days[0], days[-1])))
+        later = [read for year, read in self.earlier_inputs.items() if year >= first_year]
+        if not later:
+            return self
+        earlier = {year: read for year, read in self.earlier_inputs.items() if year < first_year}
+        time = table["time"].to_numpy()[year_of(days) >= first_year]
+        held = [self.tables[INPUTS]] if INPUTS in self.tables else []
+        pieces = chain((read() for read in later), held)
+        inputs = joined(_inputs_by_asset(table), table.sizes["asset"], time, pieces)
+        book = self.with_tables(**{INPUTS: xr.Dataset(inputs, {"time": time})})
+        return replace(book, earlier_inputs=earlier)
 
     @classmethod
     def of_run(
@@ -88,7 +150,7 @@ class ArchivedBook:
         tables[POSITIONS] = holdings_table(priced_until(holdings, last))
         if BENCHMARK in tables and "named" not in tables[BENCHMARK]:
             tables[BENCHMARK] = holdings_table(priced_until(holdings_of(tables[BENCHMARK]), last))
-        return cls(settings, tables, repairs)
+        return cls(settings, with_inputs_apart(tables), repairs)
 
     def with_tables(self, **tables: xr.Dataset) -> Self:
         return replace(self, tables={**self.tables, **tables})
@@ -100,12 +162,12 @@ class ArchivedBook:
 
     @cached_property
     def panels(self) -> xr.Dataset:
-        """The kept returns and inputs, labelled, under the names that a forecast gives them."""
-        table = self.tables[RETURNS]
-        labels = self.tables[UNIVERSE].coords.to_dataset().sel(asset=table["asset"].to_numpy())
-        return table.assign_coords(
-            {name: x for name, x in labels.variables.items() if x.dims == ("asset",)}
-        )
+        """The kept returns, labelled as a forecast's. The inputs by series have no values here."""
+        table, universe = self.tables[RETURNS], self.tables[UNIVERSE]
+        rows = universe.indexes["asset"].get_indexer(table.indexes["asset"])
+        labels = {k: x[rows] for k, x in universe.coords.variables.items() if x.dims == ("asset",)}
+        blanks = (("asset", "time"), blank(table["returns"].shape, np.float64))
+        return table.assign(dict.fromkeys(_inputs_by_asset(table), blanks)).assign_coords(labels)
 
     def levels(self, kind: str) -> xr.DataArray | None:
         """The prices as quoted, or the exchange rates."""
@@ -183,36 +245,38 @@ class ArchivedBook:
 
     @cached_property
     def arguments(self) -> dict[str, Any]:
-        """The arguments of `portfolio_risk` that give the book."""
-        settings, panels, universe = self.settings, self.panels, self.tables[UNIVERSE]
-        returns, rates = self._returns_without_splits(), self.levels(RATES)
+        """The arguments of `portfolio_risk` that give the book, but for its `Settings`."""
+        whole, universe = self.with_inputs_from(-math.inf).tables.get(INPUTS), self.tables[UNIVERSE]
+        panels = self.panels if whole is None else self.panels.assign(whole.data_vars.variables)
         inputs = {name: panels[variable] for name, variable in recorded_inputs(panels).items()}
-        shared = xr.Dataset({name: inputs.pop(name) for name in SHARED_INPUTS if name in inputs})
-        others = others_beside(universe, returns, settings, rates)
-        market = market_with(universe, returns, settings) if settings.auto_market else shared
-        given = {
-            "returns": xr.Dataset({"returns": returns, OTHERS: others}),
-            "positions": _latest_first(self.holdings),
-            "models": settings.models,
-            "levels": settings.levels,
-            "prices": self.levels(PRICES),
-            "exchange_rates": rates,
-            "benchmark": self.benchmark,
-            "inputs": inputs or None,
-            "market": market or None,
-            "horizon": settings.horizon.asked,
-            "seed": settings.horizon.seed,
-            "paths": settings.horizon.paths,
-            "max_gap": settings.max_gap,
-            **vars(self.rules),
-        }
-        if self.splits or RUN_SPLITS in panels.attrs:
-            rows = [(s.asset, np.datetime64(s.first, "D"), s.amount) for s in self.splits]
-            given["events"] = pd.DataFrame(rows, columns=["asset", "date", "split_ratio"])
-            given["events"]["basis"] = CONFIRMED  # they are settled already
+        market: Any = xr.Dataset(
+            {name: inputs.pop(name) for name in SHARED_INPUTS if name in inputs}
+        )
+        if self.settings.auto_market:
+            market = market_with(universe, self.valuing["returns"]["returns"], self.settings)
+        given = {"models": self.settings.models, "inputs": inputs or None, "market": market or None}
         if CALENDAR in panels.coords:
             texts = panels[CALENDAR].to_series()
             given["announcements"] = as_table({str(a): rows_of(t) for a, t in texts.items()})
+        return self.valuing | given
+
+    @cached_property
+    def valuing(self) -> dict[str, Any]:
+        """Those of the `arguments` that value the book, as a stress does. No input is read."""
+        returns, rates = self._returns_without_splits(), self.levels(RATES)
+        others = others_beside(self.tables[UNIVERSE], returns, self.settings, rates)
+        given = {
+            "returns": xr.Dataset({"returns": returns, OTHERS: others}),
+            "positions": _latest_first(self.holdings),
+            "prices": self.levels(PRICES),
+            "exchange_rates": rates,
+            "max_gap": self.settings.max_gap,
+            **vars(self.rules),
+        }
+        if self.splits or RUN_SPLITS in self.panels.attrs:
+            rows = [(s.asset, np.datetime64(s.first, "D"), s.amount) for s in self.splits]
+            given["events"] = pd.DataFrame(rows, columns=["asset", "date", "split_ratio"])
+            given["events"]["basis"] = CONFIRMED  # they are settled already
         return given
 
     def _returns_without_splits(self) -> xr.DataArray:
@@ -223,6 +287,20 @@ class ArchivedBook:
         if not large:
             return returns
         return repaired_fields({"price": returns}, large, are_prices=False)["price"]
+
+
+def with_inputs_apart(tables: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Move the inputs that are over the series from the table of returns to one of their own."""
+    returns = tables[RETURNS]
+    if not (names := [name for name in panel_names(returns) if name != "returns"]):
+        return dict(tables)
+    inputs = returns[names].drop_vars("asset").drop_attrs()
+    return {**tables, RETURNS: returns.drop_vars(names), INPUTS: inputs}
+
+
+def _inputs_by_asset(returns: xr.Dataset) -> list[str]:
+    """Name the variables of the table of inputs: those that the `returns` record and lack."""
+    return [name for name in recorded_inputs(returns).values() if name not in returns.variables]
 
 
 def _latest_first(holdings: Holdings) -> Holdings:

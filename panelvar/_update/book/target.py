@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -50,14 +50,16 @@ from panelvar._update.book.prices import false_prices, with_night_prices
 from panelvar._update.book.rates import night_rates
 from panelvar._update.book.tables import (
     IMPLIED_SPLITS,
-    KINDS,
+    INPUTS,
     RUN_SPLITS,
+    STORED_NAME,
     UNIVERSE,
     ArchivedBook,
     table_name,
 )
 from panelvar._update.book.undoing import undo_table, undone
 from panelvar._update.book.universe import COUNTED_TO, NEVER, counting, on_labels
+from panelvar._update.book.years import first_difference, panel_names
 from panelvar._update.comparing import with_changes
 from panelvar._update.reconciling import (
     Plan,
@@ -79,9 +81,7 @@ def standing_book(archive: Archive, settings: Settings | None = None) -> Archive
     _check_updatable(archive)
     if table_name(RETURNS) not in stored:
         return format_2.book_before(archive, settings, len(archive.manifest.commits) + 1)
-    kinds = {table_name(kind): kind for kind in KINDS if table_name(kind) in stored}
-    tables = {kinds[name]: table for name, table in archive.tables(kinds).items()}
-    return ArchivedBook(settings, tables, KeptRepairs.of(archive))
+    return ArchivedBook.of_stored(settings, stored, archive.read_table, KeptRepairs.of(archive))
 
 
 def series_labels(archive: Archive) -> xr.Dataset:
@@ -112,6 +112,8 @@ class _Night:
     rates: Plan | None
     reached: float
     """The first day whose figures can change."""
+    differs_from: float
+    """The first day on which the series that were kept before have changed."""
     notices: list[Notice]
 
 
@@ -121,13 +123,23 @@ class BookTarget:
     def __init__(self, transaction: Transaction, models: Iterable[Model]) -> None:
         self._transaction, self._archive = transaction, transaction.archive
         self.settings = Settings.to_continue(self._archive.template, models)
-        self._book = standing_book(self._archive, self.settings)
-        self.repairs, universe = self._book.repairs, self._book.tables[UNIVERSE]
-        labels = {
-            name: x for name, x in universe.coords.variables.items() if x.dims != (OTHERS_SECTOR,)
-        }
-        self.labels = blank_like(self._book.panels, labels, self._book.panels.attrs)
-        self.unkept = set(names_of(universe)) - set(names_of(self._book.panels))
+        _check_updatable(self._archive)
+        self._is_format_2 = table_name(RETURNS) not in self._archive.manifest.tables
+        self.repairs = self._book.repairs if self._is_format_2 else KeptRepairs.of(self._archive)
+
+    @cached_property
+    def _book(self) -> ArchivedBook:
+        return standing_book(self._archive, self.settings)
+
+    @cached_property
+    def labels(self) -> xr.Dataset:
+        coords, panels = self._book.tables[UNIVERSE].coords.variables, self._book.panels
+        labels = {name: x for name, x in coords.items() if x.dims != (OTHERS_SECTOR,)}
+        return blank_like(panels, labels, panels.attrs)
+
+    @cached_property
+    def unkept(self) -> set[str]:
+        return set(names_of(self.labels)) - set(names_of(self._book.panels))
 
     @cached_property
     def as_of(self) -> xr.DataArray:
@@ -141,8 +153,10 @@ class BookTarget:
         return np.asarray(self._book.tables[RETURNS]["returns"].reindex(asset=[name])[0])
 
     def take(self, new: AdmittedData, news: News) -> tuple[Plan, Applied]:
-        transaction, before, night = self._transaction, self._book, self._night(new, news)
-        book, notices = night.book, night.notices
+        first_day = float(days_of(new.panel)[0])
+        self._book = self._book.with_inputs_from(first_day)
+        transaction, night = self._transaction, self._night(new, news)
+        book, notices, before = night.book, night.notices, self._book
         changed = bool(new.repairs.new or news.has_new_controls) or any(
             kind not in before.tables or not table.identical(before.tables[kind])
             for kind, table in book.tables.items()
@@ -153,12 +167,13 @@ class BookTarget:
             book, result = covered(book, self._result, night.reached, has_traded)
             result = self._with_older_days(result)
             tomorrow = result[figure_names(result)]
-            sides = [
-                {**one.tables, _RESULT: risk.drop_vars(figure_names(risk))}
-                for one, risk in ((before, self._result), (book, result))
-            ]
-            transaction.put_table(f"undo-{transaction.number}", undo_table(*sides), pack=True)
-            self._put(book, result)
+            since = -math.inf if self._is_format_2 else min(first_day, night.differs_from)
+            then, now = before.stored(since), book.stored(since)
+            undo = undo_table(then | _daily(self._result), now | _daily(result))
+            transaction.put_table(f"undo-{transaction.number}", undo, pack=True)
+            self._put(
+                {k: x for k, x in now.items() if self._is_format_2 or x is not then.get(k)}, result
+            )
             transaction.publish()
         day = days_of(before.panels)[-1]
         held = held_assets(positions.renamed(before.holdings, new.repairs.new_names), day)
@@ -180,28 +195,36 @@ class BookTarget:
     def undo(self, updates: Sequence[Commit]) -> None:
         """Put back what the updates changed. Those of format 2 kept nothing for that."""
         archive, first = self._archive, updates[0].number
-        names = [f"undo-{update.number}" for update in reversed(updates)]
-        tables = archive.tables(name for name in names if name in archive.manifest.tables)
-        state = {**self._book.tables, _RESULT: self._result.drop_vars(figure_names(self._result))}
-        for name, table in tables.items():
-            state = undone(state, table)
-            self._transaction.put_table(name, None)
+        stored, state = archive.manifest.tables, dict[str, Any](_daily(self._result))
+
+        def read(name: str) -> xr.Dataset:
+            return state[name] if name in state else archive.table(name)
+
+        names = [name for update in updates if (name := f"undo-{update.number}") in stored]
+        for name in reversed(names):
+            state |= undone(read, archive.table(name)) | {name: None}
         result = state.pop(_RESULT)
-        book = ArchivedBook(self.settings, state, self.repairs.before(first))
-        if len(tables) == len(updates):
+        if len(names) == len(updates):
             earlier = [edition for edition in standing_editions(archive) if edition.commit < first]
             figures = _widened(earlier[-1].read())
             result = result.assign({name: array.variable for name, array in figures.items()})
         else:
             settings = replace(self.settings, book=Settings.of(result).book)
-            later = ArchivedBook(settings, state, self.repairs.before(updates[-1].number + 1))
+            repairs = self.repairs.before(updates[-1].number + 1)
+            if self._is_format_2:
+                later = replace(self._book, settings=settings, repairs=repairs)
+            else:
+                left = [name for name, table in {**stored, **state}.items() if table is not None]
+                later = ArchivedBook.of_stored(settings, left, read, repairs)
             book = format_2.book_before(archive, settings, first)
             fresh = continued(book, result, -math.inf)
             result = with_older_days(fresh, result, later, days_of(result)[-1])
-            for commit, _, name in format_2.tables_by_commit(archive):
-                if commit >= first:
-                    self._transaction.put_table(name, None)
-        self._put(book, result)
+            gone = [
+                name for commit, _, name in format_2.tables_by_commit(archive) if commit >= first
+            ]
+            gone += filter(STORED_NAME.fullmatch, [*stored, *state])
+            state |= dict.fromkeys(gone) | book.stored()
+        self._put(state, result)
 
     def _night(self, new: AdmittedData, news: News) -> _Night:
         """Take in the night's series, rates and positions, in that order."""
@@ -219,26 +242,28 @@ class BookTarget:
             traded = [positions.named_as_archived(given, book, series, renames, notices)]
 
         kept = list(dict.fromkeys([*names_of(old.panels), *book.wanted(news.controls, *traded)]))
-        book = book.with_tables(**{RETURNS: old.tables[RETURNS].reindex(asset=np.array(kept))})
+        if len(kept) > old.panels.sizes["asset"]:
+            book = book.with_tables(**{RETURNS: old.tables[RETURNS].reindex(asset=np.array(kept))})
         if is_recounted := restate and _has_all_history(old.tables[UNIVERSE], new):
             book = book.with_tables(**{UNIVERSE: on_labels(None, labels)})
         others, due, reached = _others(book, new, kept)
         own = _held_for_splits(book, _narrowed(new, book.panels), notices)
         # The series have their new names already, and reconciling must not change them again.
         renamed = replace(own, repairs=replace(own.repairs, new_names={}))
-        plan = replace(
-            reconcile(Panels(self.settings, book.panels), renamed, news.policy, due), new=own
-        )
+        record = Panels(self.settings, book.panels, book.tables.get(INPUTS))
+        plan = replace(reconcile(record, renamed, news.policy, due), new=own)
         time = plan.template["time"].to_numpy()
         book, of_rates, rates_from = night_rates(book, news, time, notices)
-        book = book.with_tables(**{RETURNS: _updated_series(plan)})
+        book = book.with_tables(**_updated_series(plan, book))
         labels = labels.drop_dims("time").assign_coords(time=time)
         universe = on_labels(book.tables[UNIVERSE], labels)
         others = others.isel(time=np.isin(days_of(others), day_numbers(time)))
         universe = counting(universe, others, self.settings, book.levels(RATES), old.levels(RATES))
         book = with_night_prices(book.with_tables(**{UNIVERSE: universe}), plan, restate, notices)
 
-        reached = min(reached, rates_from, _first_change(old, book))
+        kinds = old.tables.keys() & {RETURNS, INPUTS, PRICES}
+        differs_from = min(first_difference(old.tables[kind], book.tables[kind]) for kind in kinds)
+        reached = min(reached, rates_from, differs_from, days_of(old.panels)[-1] + 1)
         for given in traded:
             holdings, is_restated = positions.joined(book, given, archived_to, restate, notices)
             book = book.with_tables(**{POSITIONS: holdings_table(holdings)})
@@ -248,7 +273,7 @@ class BookTarget:
         # A split that comes late changes what undated shares were worth.
         if is_recounted or (restate and min(days) <= new.repairs.archived_to):
             reached = -math.inf
-        return _Night(book, plan, of_rates, reached, notices)
+        return _Night(book, plan, of_rates, reached, differs_from, notices)
 
     def _extended_labels(self, new: AdmittedData) -> xr.Dataset:
         """The labels of all the series, with the night's names, listings and announcements."""
@@ -275,15 +300,17 @@ class BookTarget:
         last_day = days_of(self._result)[labels.index(older[-1])]
         return with_older_days(result, self._result, self._book, last_day)
 
-    def _put(self, book: ArchivedBook, result: xr.Dataset) -> None:
+    def _put(self, tables: Mapping[str, xr.Dataset | None], result: xr.Dataset) -> None:
         self._transaction.put_dataset(result)
-        stored = self._archive.manifest.tables
-        for kind in KINDS:
-            name, table = table_name(kind), book.tables.get(kind)
-            if table is None or name not in stored or table is not self._book.tables[kind]:
-                self._transaction.put_table(name, table, pack=True)
-        if table_name(RETURNS) not in stored:  # format 2 kept the run's splits elsewhere
-            self._transaction.put_table(REPAIRS, book.repairs.table())
+        for name, table in tables.items():
+            self._transaction.put_table(name, table, pack=True)
+        if self._is_format_2:  # which kept the run's splits elsewhere
+            self._transaction.put_table(REPAIRS, self.repairs.table())
+
+
+def _daily(result: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Name the part of a result that an undo keeps. The figures for tomorrow are an edition."""
+    return {_RESULT: result.drop_vars(figure_names(result))}
 
 
 def _widened(risk: xr.Dataset) -> xr.Dataset:
@@ -390,32 +417,30 @@ def _held_for_splits(book: ArchivedBook, new: AdmittedData, notices: list[Notice
     return new
 
 
-def _updated_series(plan: Plan) -> xr.Dataset:
-    """The table of the returns and the inputs on all days, with the plan's changes made."""
+def _updated_series(plan: Plan, book: ArchivedBook) -> dict[str, xr.Dataset]:
+    """The tables of the returns and of the inputs, with the plan's changes made."""
 
     def refuse(names: list[str]) -> NoReturn:
         raise InputError("the book was given its market: pass its new dates as market=")
 
-    old, labels = plan.old, plan.template
+    old, labels, tables = plan.old, plan.template, {}
     archived = {name: old[name].to_numpy() for name in inputs_over_time(old).values()}
-    arrays = plan.extended_over_time(archived, refuse)
-    for name, changes in plan.changes.items():
-        arrays[name] = with_changes(
-            old[name].to_numpy(), days_of(old), labels.sizes["asset"], days_of(labels), changes
+    over_time = {k: ("time", x) for k, x in plan.extended_over_time(archived, refuse).items()}
+    for kind in (kind for kind in (RETURNS, INPUTS) if kind in book.tables):
+        table, variables = (
+            book.tables[kind],
+            dict[Hashable, Any](over_time if kind == RETURNS else {}),
         )
-    variables = {name: (array.dims, arrays[str(name)]) for name, array in old.items()}
-    return xr.Dataset(
-        variables, {dim: labels[dim].variable for dim in ("asset", "time")}, old.attrs
-    )
-
-
-def _first_change(old: ArchivedBook, new: ArchivedBook) -> float:
-    """Return the first day on which a series that `old` has differs, or that it lacks."""
-    days = [days_of(old.panels)[-1] + 1, *np.setdiff1d(days_of(new.panels), days_of(old.panels))]
-    for kind in old.tables.keys() & {RETURNS, PRICES}:
-        now = new.tables[kind].sel(asset=old.tables[kind].indexes["asset"])
-        then = old.tables[kind].reindex(time=now["time"].to_numpy())
-        for name, array in now.items():
-            same = np.isclose(array.to_numpy(), then[name].to_numpy(), 0, 0, equal_nan=True)
-            days += days_of(now)[~same.reshape(-1, now.sizes["time"]).all(axis=0)][:1].tolist()
-    return float(min(days))
+        recent = slice(old.sizes["time"] - table.sizes["time"], None)
+        for name in panel_names(table):
+            values = with_changes(
+                table[name].to_numpy(),
+                days_of(table),
+                labels.sizes["asset"],
+                days_of(labels)[recent],
+                plan.changes[name],
+            )
+            variables[name] = (("asset", "time"), values)
+        coords = {dim: labels[dim].variable for dim in table.coords}
+        tables[kind] = xr.Dataset(variables, coords | {"time": coords["time"][recent]}, table.attrs)
+    return tables

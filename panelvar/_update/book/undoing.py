@@ -4,8 +4,7 @@ A night cuts nothing off, and changes few cells. So the earlier Dataset is the l
 earlier labels, with those cells put back. A variable that has changed more is kept whole.
 """
 
-import json
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,16 +19,18 @@ _AS_IT_IS, _CELLS, _WHOLE = "same", "cells", "whole"
 def undo_table(before: Mapping[str, xr.Dataset], after: Mapping[str, xr.Dataset]) -> xr.Dataset:
     """Return the table from which `undone` makes the Datasets `before` of those `after`."""
     stored: dict[str, xr.Variable] = {}
-    contents = {}
+    contents: dict[str, Any] = dict.fromkeys(sorted(after.keys() - before.keys()))
     for kind, old in before.items():
-        new, variables = after.get(kind, xr.Dataset()), dict[Any, Any]()
+        if old is (new := after.get(kind, xr.Dataset())):
+            continue
+        variables: dict[Any, Any] = {}
         for name, then in old.variables.items():
             how, key = _WHOLE, f"{kind}_{len(variables)}"
             if name in old.coords:
-                if name in new.coords and _is_same(then, new.variables[name]):
+                if name in new.coords and _begins(then, new.variables[name]):
                     how = _AS_IT_IS
             elif _is_alike(then, new.variables.get(name)):
-                now = _on_labels(new, str(name), old, then.shape).astype(then.dtype)
+                now = _on_labels(new, str(name), old, then.shape).astype(then.dtype, copy=False)
                 cells = np.flatnonzero(_bits(now) != _bits(then.to_numpy()))
                 if not len(cells):
                     how = _AS_IT_IS
@@ -41,23 +42,24 @@ def undo_table(before: Mapping[str, xr.Dataset], after: Mapping[str, xr.Dataset]
                 axes = [f"{key}_axis_{axis}" for axis in range(then.ndim)]
                 stored[key] = xr.Variable(axes, then.to_numpy(), then.attrs)
             variables[name] = (how, dict(then.sizes), then.dtype.str, name in old.coords)
-        contents[kind] = {"variables": variables, "attrs": plain_attrs(old.attrs)}
-    # A table needs a variable, even if only attributes have changed.
-    return xr.Dataset(stored or {"nothing": 0}, attrs={"contents": json.dumps(contents)})
+        contents[kind] = {"variables": variables, "attrs": old.attrs}
+    return xr.Dataset(stored, attrs={"contents": contents})
 
 
-def undone(after: Mapping[str, xr.Dataset], table: xr.Dataset) -> dict[str, xr.Dataset]:
-    """Return the Datasets as they were before, by kind."""
-    before = {}
-    for kind, contents in json.loads(table.attrs["contents"]).items():
-        new, old = after.get(kind, xr.Dataset()), xr.Dataset(attrs=contents["attrs"])
+def undone(after: Callable[[str], xr.Dataset], table: xr.Dataset) -> dict[str, xr.Dataset | None]:
+    """Return the Datasets that differed before, by name, with None for one that was not there."""
+    before: dict[str, xr.Dataset | None] = dict.fromkeys(table.attrs["contents"])
+    for kind, contents in table.attrs["contents"].items():
+        if contents is None:
+            continue
+        new, old = after(kind), xr.Dataset(attrs=contents["attrs"])
         numbered = enumerate(contents["variables"].items())
         coordinates_first = sorted(numbered, key=lambda entry: not entry[1][1][-1])
         for number, (name, (how, sizes, dtype, is_coordinate)) in coordinates_first:
             key = f"{kind}_{number}"
             source = table.variables[key] if how == _WHOLE else new.variables[name]
             if how == _WHOLE or is_coordinate:
-                values = source.to_numpy()
+                values = _first(source, sizes.values()).to_numpy()
             else:
                 values = _on_labels(new, name, old, tuple(sizes.values())).astype(dtype)
             if how == _CELLS:
@@ -74,8 +76,15 @@ def _is_alike(then: xr.Variable, now: xr.Variable | None) -> bool:
     return plain_attrs(now.attrs) == plain_attrs(then.attrs)
 
 
-def _is_same(then: xr.Variable, now: xr.Variable) -> bool:
-    return then.dtype == now.dtype and xr.DataArray(then).identical(xr.DataArray(now))
+def _begins(then: xr.Variable, now: xr.Variable) -> bool:
+    """Whether some labels are the first of the later ones."""
+    if (then.dims, then.dtype) != (now.dims, now.dtype):
+        return False
+    return xr.DataArray(then).identical(xr.DataArray(_first(now, then.shape)))
+
+
+def _first(variable: xr.Variable, shape: Iterable[int]) -> xr.Variable:
+    return variable[tuple(map(slice, shape))]
 
 
 def _on_labels(new: xr.Dataset, name: str, old: xr.Dataset, shape: tuple[int, ...]) -> NDArray[Any]:
@@ -85,6 +94,8 @@ def _on_labels(new: xr.Dataset, name: str, old: xr.Dataset, shape: tuple[int, ..
         is_labelled = dim in old.indexes and dim in new.indexes
         found = new.indexes[dim].get_indexer(old.indexes[dim]) if is_labelled else np.arange(size)
         indices.append(found.clip(0, new.sizes[dim] - 1))
+    if all(np.array_equal(found, np.arange(len(found))) for found in indices):
+        return _first(variable, shape).to_numpy()
     return np.asarray(variable.to_numpy()[np.ix_(*indices)])
 
 
