@@ -293,7 +293,7 @@ class Book:
                 if values.ndim == 2:
                     own = int(self.arrays[ROW_OF_INPUTS][series]) if series >= 0 else -1
                     values = values[own] if own >= 0 else np.full(self.tomorrow, np.nan)
-                inputs[name.removeprefix(INPUT_PREFIX)] = values
+                inputs[name.removeprefix(INPUT_PREFIX)] = values[:stop]
         calendar = str(self.series.calendars[series]) if series >= 0 else ""
         name, absolute = self.rows.names[row], bool(self.rows.absolute[row])
         changes, days = self.changes[row, :stop], self.days[:stop]
