@@ -40,6 +40,11 @@ class Tuning:
 TUNING = Tuning()
 
 
+def is_small(template: xr.Dataset) -> bool:
+    """Whether an archive is too small to gain by tails or checkpoints."""
+    return template.variables["returns"].size <= TUNING.small_archive_cells
+
+
 def usual_block_size(assets: int, days: int) -> int:
     """Return how many assets a block should have, in a panel of this shape."""
     worthwhile = TUNING.smallest_block_cells // max(days, 1)

@@ -15,6 +15,9 @@ from panelvar._archive.encoding import as_given, encode, users_attrs
 from panelvar._archive.templates import figure_names
 from panelvar._panel.outputs import INPUT_PREFIX
 
+SPAN_DAYS = 128
+"""The inputs have a CRC for every so many days, so that the last ones can be checked alone."""
+
 
 def file_digest(path: Path) -> str:
     with path.open("rb") as file:
@@ -57,46 +60,66 @@ def input_variables(dataset: xr.Dataset) -> list[str]:
     return [n for n in daily if n == "returns" or (n in inputs and "asset" in dataset[n].dims)]
 
 
-def input_digest(block: xr.Dataset) -> str:
-    """Return the `panels_digest` of a block's returns and inputs."""
-    names = input_variables(block)
-    if not names:
-        return sum_of_digests([])
-    panels = block[names] if "asset" in block[names].dims else block[names].expand_dims("asset")
-    rows = {name: panels[name].transpose("asset", ..., "time").to_numpy() for name in names}
-    return panels_digest(panels["asset"].to_numpy(), panels["time"].to_numpy(), rows)
+def panels_of(block: xr.Dataset) -> dict[str, NDArray[Any]]:
+    """Return a block's `input_variables`, over (asset, …, time)."""
+    panels = {}
+    for name in input_variables(block):
+        panel = block.variables[name].transpose("asset", ..., "time", missing_dims="ignore")
+        panels[name] = panel.to_numpy() if "asset" in panel.dims else panel.to_numpy()[np.newaxis]
+    return panels
 
 
-def panels_digest(
-    assets: NDArray[Any], time: NDArray[Any], panels: Mapping[str, NDArray[Any]]
-) -> str:
-    """Return the digest of the observed values of some panels over (asset, time).
+def returns_digest(labels: xr.Dataset, panels: Mapping[str, NDArray[Any]]) -> str:
+    """Return the digest of the observed returns among a block's `panels`.
 
     It is a sum over the assets, so it does not depend on their order or their blocks.
     """
-    if time.dtype.kind == "M":
-        time = time.astype("datetime64[D]")
-    days = time.astype("<i8") if time.dtype.kind in "Miu" else np.arange(len(time), dtype="<i8")
-    digests = []
-    for variable, values in panels.items():
-        prefix = "" if variable == "returns" else f"{variable}\0"
-        dated = np.broadcast_to(days, values.shape[1:])
-        for name, row in zip(assets, values.astype("<f8", copy=False), strict=True):
-            known = ~np.isnan(row)
-            text = b"".join([f"{prefix}{name}\0".encode(), dated[known].data, row[known].data])
-            digests.append(hashlib.sha256(text).hexdigest())
+    if "returns" not in panels:
+        return sum_of_digests([])
+    returns, digests = panels["returns"].astype("<f8", copy=False), []
+    assets, days = _assets_and_days(labels)
+    dated = np.broadcast_to(days, returns.shape[1:])
+    for name, row, known in zip(assets, returns, ~np.isnan(returns), strict=True):
+        digest = hashlib.sha256(f"{name}\0".encode())
+        digest.update(dated[known].data)
+        digest.update(row[known].data)
+        digests.append(digest.hexdigest())
     return sum_of_digests(digests)
 
 
-def panels_crc(assets: NDArray[Any], days: NDArray[Any], panels: Mapping[str, NDArray[Any]]) -> str:
-    """Return a CRC-32 of the same panels, which is several times quicker than their digest.
+def panels_crc(labels: xr.Dataset, panels: Mapping[str, NDArray[Any]], earlier: str = "") -> str:
+    """Return the CRC-32 of a block's labels and returns, and then that of each span of its inputs.
 
-    While the CRC stays the same, the digest need not be computed again.
+    The inputs may begin with a later span. The CRCs before that are copied from `earlier`.
     """
-    crc = zlib.crc32(_json([assets.astype(str).tolist(), sorted(panels)]))
-    for values in (days, *(panels[name] for name in sorted(panels))):
-        crc = zlib.crc32(np.ascontiguousarray(values).data, crc)
-    return f"{crc:08x}"
+    if "returns" not in panels:
+        return ""
+    assets, days = _assets_and_days(labels)
+    crc = zlib.crc32(days.data, zlib.crc32(_json([assets, ["returns"]])))
+    crc = zlib.crc32(np.ascontiguousarray(panels["returns"]).data, crc)
+    return f"{crc:08x}{inputs_crc(len(days), panels, earlier[8:])}"
+
+
+def inputs_crc(days: int, panels: Mapping[str, NDArray[Any]], earlier: str) -> str:
+    """Return the part of `panels_crc` that is of the inputs, which end after so many `days`."""
+    inputs = [panels[name] for name in sorted(panels) if name != "returns"]
+    width = inputs[0].shape[-1] if inputs else 0
+    crcs = [earlier[: 8 * ((days - width) // SPAN_DAYS)]]
+    for first in range(0, width, SPAN_DAYS):
+        crc = 0
+        for values in inputs:
+            crc = zlib.crc32(values[..., first : first + SPAN_DAYS].copy().data, crc)
+        crcs.append(f"{crc:08x}")
+    return "".join(crcs)
+
+
+def _assets_and_days(labels: xr.Dataset) -> tuple[list[str], NDArray[np.int64]]:
+    assets = labels["asset"].to_numpy() if "asset" in {*labels.dims, *labels.coords} else 0
+    time = labels["time"].to_numpy()
+    if time.dtype.kind == "M":
+        time = time.astype("datetime64[D]")
+    days = time.astype("<i8") if time.dtype.kind in "Miu" else np.arange(len(time), dtype="<i8")
+    return [str(name) for name in np.atleast_1d(assets)], days
 
 
 def sum_of_digests(digests: Iterable[str]) -> str:

@@ -20,8 +20,8 @@ import dask.array as da
 import xarray as xr
 from dask.base import tokenize
 
-from panelvar._archive.blocks import TUNING, computes_in_this_process, run_all
-from panelvar._archive.digests import content_digest, file_digest, input_digest, input_variables
+from panelvar._archive.blocks import TUNING, computes_in_this_process, is_small, run_all
+from panelvar._archive.digests import content_digest, file_digest, input_variables
 from panelvar._archive.hdf5 import opened
 from panelvar._archive.history import read_published, stack_published
 from panelvar._archive.manifest import (
@@ -73,7 +73,7 @@ class NewBlock:
     """Every variable, from `first_day` on."""
     first_day: int = 0
     panels: Mapping[str, Floats] | None = None
-    """In an update, the returns and the inputs over (asset, time), on all days."""
+    """In an update, the returns on all days, and the inputs on those of `LoadedBlock.inputs`."""
     state: bytes | None = None
     """The models' checkpoints, for the next update."""
 
@@ -204,7 +204,7 @@ class FolderDraft:
         Only a few blocks are folded each night, so that no night costs much more than another.
         """
         changed_from = {number: day for number, day in enumerate(changed) if day is not None}
-        if template["returns"].size <= TUNING.small_archive_cells:
+        if is_small(template):
             return dict.fromkeys(changed_from, 0)
         first_days, due = dict.fromkeys(changed_from, 0), []
         for number, day in changed_from.items():
@@ -329,7 +329,8 @@ def _add_block(
 def _is_sound(folder: Location, records: dict[int, BlockRecord], inputs: Chunk) -> bool:
     """Whether a block was made from these inputs, and its parts are as they were written."""
     record = records[inputs.number]
-    if record.input_digest != input_digest(inputs.data):
+    given = BlockRecord.of(inputs.data)
+    if (record.input_digest, record.input_crc) != (given.input_digest, given.input_crc):
         return False
     return not any(file_damage(folder, part) for part in record.parts)
 

@@ -10,7 +10,14 @@ from typing import Any
 
 import xarray as xr
 
-from panelvar._archive.digests import figures_digest, input_digest, plain_attrs, sum_of_digests
+from panelvar._archive.digests import (
+    figures_digest,
+    panels_crc,
+    panels_of,
+    plain_attrs,
+    returns_digest,
+    sum_of_digests,
+)
 from panelvar._errors import ArchiveError
 from panelvar._version import __version__
 
@@ -53,11 +60,13 @@ class BlockRecord:
     state: StoredFile | None = None
     """Only spares an update work. It may be missing or damaged, and the archive is still whole."""
     input_crc: str = ""
-    """Spares the next update the `input_digest` of what it reads, unless it differs."""
+    """Lets an update check the returns and inputs that it reads. Else it checks the whole block."""
 
     @classmethod
     def of(cls, block: xr.Dataset) -> "BlockRecord":
-        return cls(block.sizes.get("asset", 0), input_digest(block), figures_digest(block))
+        panels = panels_of(block)
+        digests = returns_digest(block, panels), figures_digest(block)
+        return cls(block.sizes.get("asset", 0), *digests, input_crc=panels_crc(block, panels))
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> "BlockRecord":

@@ -20,12 +20,12 @@ from dask.base import compute, persist
 from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
-from panelvar._archive.blocks import block_sizes, with_shared_computed
+from panelvar._archive.blocks import block_sizes, is_small, with_shared_computed
 from panelvar._archive.digests import (
     content_digest,
     figures_digest,
     panels_crc,
-    panels_digest,
+    returns_digest,
 )
 from panelvar._archive.drafts import (
     BlockWriter,
@@ -68,7 +68,6 @@ from panelvar._archive.templates import figure_names, joined, last_date_of, rela
 from panelvar._archive.verifying import CheckedBlock, LoadedBlock, checked_blocks
 from panelvar._errors import ArchiveError
 from panelvar._panel.chunks import Chunk, is_lazy, log_stage, map_chunks
-from panelvar._panel.labels import day_numbers
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._version import __version__
 
@@ -169,11 +168,15 @@ class Transaction:
         changed = [builder.first_changed() for builder in builders]
         first_days = self._draft.first_days(self._stored, template, changed)
         sizes = [builder.labels.sizes["asset"] for builder in builders]
-        stored, loaded = dict(enumerate(self._stored)), dict(enumerate(self.loaded_blocks))
+        loaded = dict(enumerate(self.loaded_blocks))
+        # Damage is refused before any task writes, since a failure does not stop the others.
+        check = delayed(_check_from, pure=False)
+        compute(*(check(loaded[n], day) for n, day in first_days.items() if n in loaded))
+        keeps_state = self._draft.keeps_state and not is_small(template)
         with self._writing_blocks(template, sizes, is_lazy=True) as write:
-            store, tasks = partial(_store_built, write, self._draft.keeps_state), []
+            store, tasks = partial(_store_built, write, keeps_state), []
             for number, day in first_days.items():
-                task = partial(store, number, builders[number], day, stored.get(number))
+                task = partial(store, number, builders[number], day)
                 tasks.append(delayed(task, pure=False)(loaded.get(number)))
             log_stage(1.0)
             written = dict(zip(first_days, compute(*tasks), strict=True))
@@ -295,8 +298,7 @@ class Transaction:
 
     @cached_property
     def _stored_figures(self) -> list[Arrays]:
-        take = partial(_figures_of, list(self.archive.figure_variables))
-        return list(compute(*(delayed(take, pure=False)(block) for block in self.loaded_blocks)))
+        return list(compute(*(block.figures for block in self.loaded_blocks)))
 
     def _keep_figures_of_book(self) -> None:
         """Keep the figures that now stand, unless an update that was undone has kept them."""
@@ -417,25 +419,31 @@ def _store_chunk(write: BlockWriter, chunk: Chunk) -> BlockRecord:
     return write(chunk.number, NewBlock(chunk.data), BlockRecord.of(chunk.data))
 
 
+def _check_from(loaded: LoadedBlock, first_day: int) -> None:
+    assert loaded.source is not None
+    loaded.source.check_from(first_day)
+
+
 def _store_built(
     write: BlockWriter,
     keeps_state: bool,
     number: int,
     builder: BlockBuilder,
     first_day: int,
-    stored: CheckedBlock | None,
     loaded: LoadedBlock | None,
 ) -> tuple[BlockRecord, Arrays]:
     """Build a block from `first_day` on, and store it. Gives its record and its figures."""
+    stored = loaded.source if loaded else None
     archived = stored.values_from(first_day, loaded) if stored and loaded else {}
     block = builder.build(loaded, archived, first_day, keeps_state)
     assert block.panels is not None
-    assets, time = (builder.labels.variables[dim].to_numpy() for dim in ("asset", "time"))
     record = BlockRecord(
-        assets=len(assets),
-        input_digest=panels_digest(assets, time, block.panels),
+        assets=builder.labels.sizes["asset"],
+        input_digest=returns_digest(builder.labels, block.panels),
         figures_digest=figures_digest(block.values),
-        input_crc=panels_crc(assets, day_numbers(time), block.panels),
+        input_crc=panels_crc(
+            builder.labels, block.panels, stored.record.input_crc if stored else ""
+        ),
     )
     if stored and loaded:
         earlier_parts = tuple(part for part in stored.record.parts if part.first_day < first_day)
@@ -444,7 +452,3 @@ def _store_built(
         record = replace(record, parts=earlier_parts, state=state)
     figures = {name: block.values.variables[name].to_numpy() for name in figure_names(block.values)}
     return write(number, block, record), figures
-
-
-def _figures_of(names: list[str], loaded: LoadedBlock) -> Arrays:
-    return {name: loaded.recent[name] for name in names}

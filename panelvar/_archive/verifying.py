@@ -7,29 +7,31 @@ import hashlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._archive.blocks import TUNING, run_all
+from panelvar._archive.blocks import run_all
 from panelvar._archive.digests import (
+    SPAN_DAYS,
     content_digest,
     input_variables,
+    inputs_crc,
     panels_crc,
-    panels_digest,
     values_digest,
 )
 from panelvar._archive.history import read_published
-from panelvar._archive.manifest import BlockRecord, Manifest, VariableLayout
+from panelvar._archive.manifest import BlockRecord, Manifest, StoredFile, VariableLayout
 from panelvar._archive.reading import Archive, StoredBlock, load_archive, load_manifest
 from panelvar._archive.storage import Location, as_path, file_damage, storage_at
 from panelvar._archive.templates import figure_names
-from panelvar._errors import ArchiveError, some_of
-from panelvar._panel.labels import day_numbers
+from panelvar._errors import ArchiveError
 from panelvar._types import Floats
+
+# Most nights need the inputs of no more days than these.
+_RECENT_DAYS = 100
 
 
 def verify(archive: str | os.PathLike[str]) -> None:
@@ -96,11 +98,21 @@ class LoadedBlock:
     """What every update needs of a block. It is read once, and stays on the worker that read it."""
 
     panels: dict[str, Floats]
-    """The returns and the inputs over (asset, time), on all days."""
-    recent: dict[str, NDArray[Any]]
-    """The variables without time, and the others on the days of the block's tail."""
+    """Over (asset, time): the returns on all days, and perhaps the inputs on the last ones."""
+    figures: dict[str, NDArray[Any]]
+    """The variables without time."""
     state: bytes | None = None
     """The models' checkpoints. None if there are none, or their file is gone or damaged."""
+    source: "CheckedBlock | None" = None
+    """Has the earlier inputs. Without it, `panels` has them all."""
+
+    def inputs(self, first_day: int) -> dict[str, Floats]:
+        """Return the inputs up to the last day, from the one at this index or an earlier one."""
+        held = {name: values for name, values in self.panels.items() if name != "returns"}
+        days = self.panels["returns"].shape[1] - first_day
+        if self.source is None or any(values.shape[1] >= days for values in held.values()):
+            return held
+        return self.source.inputs(first_day)
 
 
 @dataclass(frozen=True)
@@ -112,49 +124,43 @@ class CheckedBlock:
     record: BlockRecord
     labels: xr.Dataset
     variables: dict[str, VariableLayout]
-    tail_start: int
-    """The first day of the part that each update writes again, or else the number of days."""
+    index: StoredFile | None
 
     def load(self) -> LoadedBlock:
-        """Read the panels and the figures for tomorrow, and check them against their digests."""
-        figures = {name: self.variables[name] for name in figure_names(self.labels)}
-        start, days = self.tail_start, self.labels.sizes["time"]
-        wanted = {name: self.variables[name] for name in input_variables(self.labels)}
-        recent = self.block.read(
-            wanted | (figures if start == days else {}), {"time": slice(0, start)}
+        """Read the returns, the recent inputs and the figures for tomorrow, and check them."""
+        names = [*figure_names(self.labels), "returns"]
+        figures = self.block.read({name: self.variables[name] for name in names}, {})
+        panels = {"returns": figures.pop("returns")}
+        if values_digest(figures) != self.record.figures_digest:
+            raise _refusal(f"the figures{self._of_assets} are altered")
+        if panels_crc(self.labels, panels) != self.record.input_crc[:8]:
+            self.check_from(0)
+        if self._has_spans:
+            panels |= self.inputs(self.labels.sizes["time"] - _RECENT_DAYS)
+        return LoadedBlock(panels, figures, self._state(), self)
+
+    def inputs(self, first_day: int) -> dict[str, Floats]:
+        """Read and check the inputs, from the start of the span that has this day."""
+        names = [name for name in input_variables(self.labels) if name != "returns"]
+        first = max(first_day, 0) // SPAN_DAYS * SPAN_DAYS if self._has_spans else 0
+        days, crcs = self.labels.sizes["time"], self.record.input_crc[8:]
+        inputs = self.block.read(
+            {n: self.variables[n] for n in names}, {"time": slice(first, days)}
         )
-        panels = {name: recent.pop(name) for name in wanted}
-        if start < days:
-            recent = self.block.read(self.variables, {"time": slice(start, days)})
-            panels = {name: np.hstack([values, recent[name]]) for name, values in panels.items()}
-        assets, time = (self.labels.variables[dim].to_numpy() for dim in ("asset", "time"))
-        is_as_written = panels_crc(assets, day_numbers(time), panels) == self.record.input_crc
-        if not is_as_written and panels_digest(assets, time, panels) != self.record.input_digest:
-            what = some_of(list(panels))
-            raise _refusal(f"the {what} from {assets[0]} to {assets[-1]} are altered")
-        if values_digest({name: recent[name] for name in figures}) != self.record.figures_digest:
-            raise _refusal(f"the figures from {assets[0]} to {assets[-1]} are altered")
-        return LoadedBlock(panels, recent, self._state())
+        if names and inputs_crc(days, inputs, crcs) != crcs:
+            self.check_from(0)
+        return inputs
 
     def values_from(self, first_day: int, loaded: LoadedBlock) -> dict[str, NDArray[Any]]:
         """Read every variable from a day on, once the files that hold those days are sound."""
-        if self.record.parts:
-            for part, segment in zip(self.record.parts, self.block.segments, strict=True):
-                if segment.days.stop > first_day and (damage := file_damage(self.path, part)):
-                    raise _refusal(f"{part.file} {damage}")
-        elif damage := self.content_damage():
-            raise _refusal(damage)
-        if first_day == self.tail_start:
-            return loaded.recent
+        self.check_from(first_day)
+        daily = {name: x for name, x in self.variables.items() if name not in loaded.figures}
         days = slice(first_day, self.labels.sizes["time"])
-        return self.block.read(self.variables, {"time": days})
+        return self.block.read(daily, {"time": days}) | loaded.figures
 
     def content_damage(self) -> str:
         """Say what is wrong with a block of a single file. The answer is empty if nothing is."""
-        what = "the values"
-        if "asset" in self.labels.dims:
-            names = self.labels["asset"].to_numpy()
-            what += f" of the assets from {names[0]} to {names[-1]}"
+        what = f"the values{self._of_assets}"
         try:
             values = self.block.read(self.variables, {})
         except ArchiveError:
@@ -162,6 +168,31 @@ class CheckedBlock:
         if content_digest(self.labels.copy(deep=False, data=values)) != self.record.content_digest:
             return f"{what}, or their labels or attributes, have been altered"
         return ""
+
+    @property
+    def _of_assets(self) -> str:
+        names = self.labels["asset"].to_numpy() if "asset" in self.labels.dims else None
+        return "" if names is None else f" of the assets from {names[0]} to {names[-1]}"
+
+    @property
+    def _has_spans(self) -> bool:
+        """Whether there are inputs with a CRC for each span, as formats 1 and 2 had not."""
+        return len(self.record.input_crc) > 8
+
+    @cached_property
+    def _sound_files(self) -> set[StoredFile | None]:
+        return set()
+
+    def check_from(self, first_day: int) -> None:
+        """Refuse the block unless the files that hold these days are as they were written."""
+        pairs = zip(self.record.parts, self.block.segments, strict=False)
+        files = [part for part, segment in pairs if segment.days.stop > first_day]
+        for file in [self.index, *files] if first_day == 0 or not self.record.parts else files:
+            if file not in self._sound_files:
+                damage = file_damage(self.path, file) if file else self.content_damage()
+                if damage:
+                    raise _refusal(f"{file.file} {damage}" if file else damage)
+                self._sound_files.add(file)
 
     def _state(self) -> bytes | None:
         if self.record.state is None:
@@ -174,16 +205,10 @@ class CheckedBlock:
 
 
 def checked_blocks(archive: Archive) -> list[CheckedBlock]:
-    blocks = []
-    records = archive.manifest.blocks
-    for block, record, assets in zip(archive.blocks, records, archive.slices, strict=True):
-        last_part = block.segments[-1].days
-        is_tail = last_part.start > 0 and len(last_part) < TUNING.long_part_days
+    manifest, variables, blocks = archive.manifest, archive.data_variables, []
+    for block, record, assets in zip(archive.blocks, manifest.blocks, archive.slices, strict=True):
         labels = archive.template.isel(asset=assets, missing_dims="ignore")
-        tail_start = last_part.start if is_tail else last_part.stop
-        blocks.append(
-            CheckedBlock(archive.path, block, record, labels, archive.data_variables, tail_start)
-        )
+        blocks.append(CheckedBlock(archive.path, block, record, labels, variables, manifest.index))
     return blocks
 
 

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from panelvar._errors import InputError
 from panelvar._estimators.adaptive_scale import (
     NORMAL_SIGMA,
+    AdaptiveOutput,
     AdaptiveParameters,
     filter_returns,
     first_state,
@@ -94,14 +95,22 @@ class Adaptive(RecursiveModel):
 
     def _run_filter(self, history: History, shortcuts: Shortcuts) -> Iterator[Scenarios]:
         state, series = first_state(), (history.returns, history.days, _activity(history))
-        advance = partial(filter_returns, *series, self._parameters, state)
-        rest = shortcuts.resume(self, history, state, advance)
+        last_scale = np.full(1, np.nan)
+
+        def advance(span: slice, earlier: Floats, *wanted: Any) -> tuple[Floats, AdaptiveOutput]:
+            filtered = filter_returns(*series, self._parameters, state, span, *wanted)
+            scale = filtered.scales.scale
+            scale[0], last_scale[0] = last_scale[0], scale[-1]
+            losses = (-history.returns[span] / scale[:-1]).clip(-self.break_size, self.break_size)
+            return np.concatenate([earlier, losses]), filtered
+
+        rest = shortcuts.resume(self, history, [*state, last_scale], lambda *x: advance(*x)[0])
         unscaled = shortcuts.days_without_scale(self, history)
-        filtered = advance(rest, unscaled, history.horizons, history.start)
-        scales, returns = filtered.scales, history.returns[rest]
+        losses, filtered = advance(*rest, unscaled, history.horizons, history.start)
+        scales = filtered.scales
         market = 1.0 if math.isnan(filtered.market_factor) else filtered.market_factor
         yield Scenarios(
-            losses=(-returns / scales.scale[:-1]).clip(-self.break_size, self.break_size),
+            losses=losses,
             scale=scales.scale,
             sigma=NORMAL_SIGMA * scales.ordinary,
             jump=scales.after_jump,

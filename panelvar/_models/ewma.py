@@ -42,16 +42,16 @@ class Ewma(RecursiveModel):
         parameters = GarchParameters(0.0, 1 - self.decay, 0.0, self.decay, np.inf)
         state = np.array([starting_variance(returns[: self.window])])
 
-        def advance(span: slice) -> Floats:
+        def filtered(span: slice, earlier: Floats) -> tuple[Floats, Floats]:
             found = variances(returns[span], parameters, state[0])
-            state[0] = found[-1]
-            return found
+            state[0], sigma = found[-1], np.sqrt(found)
+            sigma[sigma == 0] = np.nan
+            return np.concatenate([earlier, -returns[span] / sigma[:-1]]), sigma
 
-        rest = shortcuts.resume(self, history, [state], advance)
-        sigma = np.sqrt(advance(rest))
-        sigma[sigma == 0] = np.nan
+        rest = shortcuts.resume(self, history, [state], lambda *piece: filtered(*piece)[0])
+        losses, sigma = filtered(*rest)
         yield Scenarios(
-            losses=-returns[rest] / sigma[:-1],
+            losses=losses,
             scale=sigma,
             sigma=sigma,
             horizon_factor=np.outer(self._factors(history.horizons), np.ones(len(sigma))),

@@ -96,21 +96,23 @@ class Pooled(RecursiveModel):
 
     def _run_filter(self, history: History, shortcuts: Shortcuts) -> Iterator[Scenarios]:
         state, traits = pooled_filter.first_state(), SeriesTraits(history.short, history.absolute)
-        days, announcements = daily_inputs(history), history.announcements
-        outlook = outlook_of(history)
+        announcements, outlook = history.announcements, outlook_of(history)
 
-        def advance(span: slice, unscaled: int = 0) -> pooled_filter.PooledOutput:
-            some = DailyInputs._make([values[span] for values in days])
-            return pooled_filter.run_filter(
-                state, some, traits, self._vector, unscaled, outlook=outlook
+        def advance(
+            span: slice, earlier: Floats, unscaled: int = 0
+        ) -> tuple[Floats, pooled_filter.PooledOutput]:
+            had_a_scale, days = state.numbers["scale"][0] > 0, daily_inputs(history, span)
+            filtered = pooled_filter.run_filter(
+                state, days, traits, self._vector, unscaled, outlook=outlook
             )
+            losses = np.concatenate([earlier, filtered.loss])
+            if not had_a_scale:
+                _fill_first_losses(losses, filtered, history, span.start)
+            return losses, filtered
 
-        rest = shortcuts.resume(self, history, state, advance)
-        had_a_scale = state.numbers["scale"][0] > 0
-        filtered = advance(rest, shortcuts.days_without_scale(self, history))
+        rest, earlier = shortcuts.resume(self, history, state, lambda *piece: advance(*piece)[0])
+        losses, filtered = advance(rest, earlier, shortcuts.days_without_scale(self, history))
         ordinary = filtered.scale / filtered.calendar_factor
-        if not had_a_scale:
-            _fill_first_losses(filtered.loss, ordinary, days.returns[rest], days.reacted[rest])
 
         def paths(shocks: Floats) -> Floats:
             ahead = shocks.shape[1]
@@ -120,7 +122,7 @@ class Pooled(RecursiveModel):
         quality = np.zeros(len(ordinary), Mask)
         quality[: max(YOUNG_RETURNS - 1 - rest.start, 0)] = Quality.YOUNG
         yield Scenarios(
-            losses=filtered.loss,
+            losses=losses,
             prior=self._prior,
             scale=filtered.scale,
             sigma=NORMAL_SIGMA * ordinary,
@@ -149,12 +151,20 @@ class Pooled(RecursiveModel):
         return np.interp(_log_odds(levels), _log_odds(np.array(TAIL_LEVELS)), self.tail)
 
 
-def daily_inputs(history: History) -> DailyInputs:
-    """Arrange a history as the filter takes it, leaving out impossible bars."""
-    nothing = np.full(len(history.returns), np.nan)
+def daily_inputs(history: History, span: slice = slice(None)) -> DailyInputs:
+    """Arrange a span of a history as the filter takes it, leaving out impossible bars.
+
+    In an update, the bars may be those of the last days alone.
+    """
+    days = range(len(history.returns))[span]
+    nothing = np.full(len(days), np.nan)
 
     def own(values: Floats | None) -> Floats:  # of one type, so that the kernel is compiled once
-        return nothing if values is None else np.array(values, np.float64)
+        if values is None:
+            return nothing
+        first = days.start - (len(history.returns) - len(values))
+        assert first >= 0
+        return np.array(values[first : first + len(days)], np.float64)
 
     price, opening, high, low, volume = (own(history.inputs.get(name)) for name in _BARS)
     if "high" in history.inputs:
@@ -164,7 +174,7 @@ def daily_inputs(history: History) -> DailyInputs:
     announced = history.announcements
     return DailyInputs(
         own(history.returns),
-        np.array(history.days, np.int64),
+        np.array(history.days[span], np.int64),
         price,
         opening,
         high,
@@ -184,16 +194,23 @@ def outlook_of(history: History) -> Outlook:
     return Outlook(np.array(history.horizons, np.int64), first_eve, halves)
 
 
-def _fill_first_losses(losses: Floats, ordinary: Floats, returns: Floats, reacted: Floats) -> None:
+def _fill_first_losses(
+    losses: Floats, filtered: pooled_filter.PooledOutput, history: History, start: int
+) -> None:
     """Give the days that made the first scale their losses, measured by that scale.
 
-    This looks ahead at nothing, since no forecast comes before it.
+    This looks ahead at nothing, since no forecast comes before it. `filtered` begins with the day
+    `start`, and `losses` ends as it does.
     """
-    last = int((ordinary > 0).argmax())
-    first = slice(max(last + 1 - FIRST_RETURNS, 0), last + 1)
-    scales = ordinary[last] * np.where(reacted[first] > 0, pooled_filter.USUAL_REACTION, 1)
+    ordinary = filtered.scale / filtered.calendar_factor
+    if not ordinary[last := int((ordinary > 0).argmax())] > 0:
+        return
+    first = losses[: len(losses) - len(ordinary) + last + 1][-FIRST_RETURNS:]
+    days = slice(start + last + 1 - len(first), start + last + 1)
+    reacted = 0 if history.announcements is None else history.announcements.reacted[days]
+    scales = ordinary[last] * np.where(reacted > 0, pooled_filter.USUAL_REACTION, 1)
     largest = pooled_filter.LARGEST_LOSS
-    losses[first] = (-returns[first] / scales).clip(-largest, largest)
+    first[:] = (-history.returns[days] / scales).clip(-largest, largest)
 
 
 def _log_odds(levels: Floats) -> Floats:

@@ -5,10 +5,12 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._models.protocol import History, Model, Scenarios
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
+from panelvar._types import Floats
 
 
 @dataclass(frozen=True)
@@ -28,15 +30,33 @@ class Shortcuts:
         model: Model,
         history: History,
         state: Sequence[NDArray[Any]],
-        advance: Callable[[slice], object],
-    ) -> slice:
-        """Bring `state` as near to the first window as a checkpoint can. Return the days left."""
-        name, needed = f"model {model.name}", _first_needed(model, history)
-        return slice(self.checkpoints.resume(name, state, advance, history.days, needed), None)
+        advance: Callable[[slice, Floats], Floats],
+    ) -> tuple[slice, Floats]:
+        """Bring `state` as near to the eve of the first forecast as a checkpoint can.
+
+        `advance` takes in a span of days, and appends their losses to those that it is given.
+
+        Returns:
+            The days that are left, and the window of losses before them.
+        """
+        if not (self.checkpoints.saved or self.checkpoints.renews):
+            return slice(0, None), np.empty(0)
+        window = np.full(model.window, np.nan)
+
+        def before(day: int) -> Floats:
+            return window[max(model.window - day, 0) :]
+
+        def take_in(span: slice) -> None:
+            before(span.stop)[:] = advance(span, before(span.start))[-model.window :]
+
+        name, eve = checkpoint_name(model), history.start - 1
+        arrays = [*state, window]
+        first = self.checkpoints.resume(name, arrays, take_in, history.days, eve, model.warm_up)
+        return slice(first, None), before(first)
 
     def days_without_scale(self, model: Model, history: History) -> int:
         """The number of first days whose scale nobody reads. A jump probability needs them all."""
-        return max(_first_needed(model, history), 0) if self.losses_only else 0
+        return max(history.start - model.window - 1, 0) if self.losses_only else 0
 
 
 NO_SHORTCUTS = Shortcuts()
@@ -65,6 +85,6 @@ def scenarios_of(model: Model, history: History, shortcuts: Shortcuts) -> Iterab
     return model.scenarios(history)
 
 
-def _first_needed(model: Model, history: History) -> int:
-    """The return that sets the scale of the oldest scenario that is wanted."""
-    return history.start - model.window - 1
+def checkpoint_name(model: Model) -> str:
+    """The name of a model's checkpoint. Going on from it, a filter reads no earlier input."""
+    return f"model {model.name}"

@@ -56,11 +56,16 @@ class Series:
         calendar: str,
         is_absolute: bool,
     ) -> "Series":
-        """Copy the observed days out of arrays over a panel's whole time axis."""
+        """Copy the observed days out of a row. An input may have the last of its days alone."""
         positions = np.isfinite(row).nonzero()[0]
         observed = as_slice(positions)
         dropped = days[is_dropped_price(row)] if len(positions) < len(row) else days[:0]
-        own = {key: values[observed].copy() for key, values in inputs.items()}
+        own, places = {}, {len(row): observed}
+        for key, values in inputs.items():
+            if len(values) not in places:
+                first = len(row) - len(values)
+                places[len(values)] = positions[positions.searchsorted(first) :] - first
+            own[key] = values[places[len(values)]].copy()
         values, seen = row[observed].copy(), days[observed].copy()
         return cls(name, values, seen, positions, own, dropped, calendar, is_absolute)
 
@@ -139,7 +144,7 @@ def map_series(
         coords["time"] = time[since:]
     sizes = {"time": len(time)} | {dim: len(labels) for dim, labels in coords.items()}
     inputs = inputs or {}
-    block = partial(_each_series, function, tuple(outputs), sizes, time, tuple(inputs))
+    block = partial(each_series, function, tuple(outputs), sizes, time, tuple(inputs))
     arrays = [panel, asset_names(panel), is_absolute(panel), calendars_of(panel), *inputs.values()]
     return map_blocks(block, arrays, outputs, coords)
 
@@ -206,7 +211,7 @@ def _in_usual_order(variable: xr.Variable, output: Output) -> xr.Variable:
     return variable
 
 
-def _each_series(
+def each_series(
     function: Callable[[Series], Results],
     outputs: tuple[Output, ...],
     sizes: Mapping[str, int],
@@ -221,7 +226,7 @@ def _each_series(
     """The block function of `map_series`: call `function` on each row of `block`."""
     shape = block.shape[:-1]
     inputs = {
-        name: np.broadcast_to(values, block.shape)
+        name: np.broadcast_to(values, (*shape, values.shape[-1]))
         for name, values in zip(input_names, input_blocks, strict=True)
     }
     absolute = np.broadcast_to(absolute, shape)

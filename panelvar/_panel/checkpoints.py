@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from panelvar._types import Ints
 
 # A checkpoint lies this many returns further back than tonight needs, for late reports and
-# restatements. One that would spare fewer than `LEAST_SPARED` is not made.
+# restatements.
 _MARGIN = 32
-LEAST_SPARED = 250
 
 
 class Checkpoint(NamedTuple):
@@ -24,7 +23,7 @@ class Checkpoint(NamedTuple):
     returns: int
     """How many returns the filter had taken in."""
     last_day: int
-    state: bytes
+    state: bytes | memoryview
 
 
 @dataclass(frozen=True)
@@ -42,12 +41,14 @@ class Checkpoints:
         advance: Callable[[slice], object],
         days: Ints,
         needed: int,
+        earliest: int = 0,
     ) -> int:
         """Bring a filter forward, but not past the return at index `needed`.
 
         Returns the index of the next return that it must take in. `state` holds the filter's arrays
         as they are before any return, and is changed in place. `advance` takes in a slice of the
-        returns, and changes the same arrays. `days` are the dates of all the returns.
+        returns, and changes the same arrays. `days` are the dates of all the returns. No
+        checkpoint is made before the index `earliest`.
         """
         first, saved = 0, self.saved.get(name)
         if saved and saved.returns <= needed and days[saved.returns - 1] == saved.last_day:
@@ -55,7 +56,7 @@ class Checkpoints:
             for array in state:
                 array[:] = np.frombuffer(saved.state, array.dtype, len(array), offset)
                 offset += array.nbytes
-        if self.renews and (stop := needed - _MARGIN) > first and stop >= LEAST_SPARED:
+        if self.renews and (stop := needed - _MARGIN) > first and stop >= earliest:
             advance(slice(first, stop))
             first, reached = stop, b"".join(array.tobytes() for array in state)
             self.saved[name] = Checkpoint(stop, int(days[stop - 1]), reached)

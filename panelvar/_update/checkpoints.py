@@ -29,12 +29,12 @@ class BlockCheckpoints:
         """Parse a block's state. There are no checkpoints if other code has written it."""
         if stored is None or not stored.startswith(_code_digest()):
             return cls()
-        offset = stored.index(b"\n") + 1
+        offset, view = stored.index(b"\n") + 1, memoryview(stored)
         days, listed = json.loads(stored[len(_code_digest()) : offset])
         rows: list[dict[str, Checkpoint]] = [{} for _ in listed]
         for row, entries in zip(rows, listed, strict=True):
             for name, returns, last_day, size in entries:
-                row[name] = Checkpoint(returns, last_day, stored[offset : offset + size])
+                row[name] = Checkpoint(returns, last_day, view[offset : offset + size])
                 offset += size
         return cls(rows, days)
 

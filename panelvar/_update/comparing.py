@@ -121,11 +121,8 @@ def compare_block(
 
     The archive of `short` positions has the returns with the other sign.
     """
-    archived = {}
-    for name in ("returns", *given.inputs):
-        values = loaded.panels[name] if loaded else np.empty((0, len(archived_days)))
-        archived[name] = _with_listings(values, given.assets)
-    returns, restate = archived["returns"], policy.restate
+    nothing, restate = np.empty((0, len(archived_days))), policy.restate
+    returns = _with_listings(loaded.panels["returns"] if loaded else nothing, given.assets)
     found = _compare_returns(short, archived_days, returns, given, restate)
     state = BlockCheckpoints.from_bytes(loaded.state if loaded else None)
     suspects = _suspects(archived_days, returns, given, found.changes("returns", restate), state)
@@ -133,6 +130,13 @@ def compare_block(
     found = replace(found, suspects=suspects, held_as_suspect=held)
     moved = found.changes("returns", restate)
     restated = found.restated["returns"] if restate else NO_CHANGES
+    reach = int(archived_days.searchsorted(given.days[0]))
+    archived_days = archived_days[reach:]
+    inputs = loaded.inputs(reach) if loaded else dict.fromkeys(given.inputs, nothing)
+    archived = {
+        name: _with_listings(values[:, values.shape[1] - len(archived_days) :], given.assets)
+        for name, values in {"returns": returns, **inputs}.items()
+    }
     given = replace(given, inputs=_on_archived_scale(archived_days, archived, given, restated))
     for name, values in given.inputs.items():
         found.added[name] = _input_on_changes(archived_days, archived[name], values, given, moved)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -25,24 +26,25 @@ from panelvar._archive.templates import blank_like, days_of, relabelled, with_wi
 from panelvar._archive.transaction import Arrays, Transaction
 from panelvar._archive.verifying import LoadedBlock
 from panelvar._errors import InputError, some_of, warn
-from panelvar._forecast.forecasting import forecast_since
 from panelvar._forecast.inputs import recorded_inputs
-from panelvar._forecast.settings import NEEDED_ATTRS, Settings, recorded_models
+from panelvar._forecast.one_asset import forecast_asset
+from panelvar._forecast.settings import NEEDED_ATTRS, Settings, recorded_models, start_position
 from panelvar._forecast.variables import forecast_outputs
 from panelvar._models.protocol import Model
+from panelvar._models.recursive import checkpoint_name
 from panelvar._models.shared_inputs import (
     ENOUGH_ASSETS,
     SHARED_INPUTS,
     check_market_size,
     market_sums,
 )
+from panelvar._panel.bridge import asset_names, calendars_of, each_series
 from panelvar._panel.changes import returns_output
 from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.chunks import chunk_slices
 from panelvar._panel.outcomes import HORIZON, OUTCOME, daily_horizons
 from panelvar._panel.quality import Status
-from panelvar._series.announcement_calendar import CALENDAR
-from panelvar._series.kinds import CHANGE_KIND, is_absolute
+from panelvar._series.kinds import is_absolute
 from panelvar._types import Bools, Floats, Ints
 from panelvar._update.admitting import AdmittedData, News
 from panelvar._update.checkpoints import BlockCheckpoints
@@ -140,29 +142,67 @@ class BlockUpdate:
     def build(
         self, loaded: LoadedBlock | None, archived: Arrays, first_day: int, keeps_state: bool
     ) -> NewBlock:
-        panels = {name: self._panel(name, loaded) for name in self.changes}
-        state = self._state(loaded)
+        returns, state = self._returns(loaded), self._state(loaded)
         renews = keeps_state and not state.days
         checkpoints = state.by_asset(self.labels, renews=renews)
-        values = self._values(archived, panels | self.over_time, checkpoints, first_day)
+        rows = self._rows_to_compute(archived)
+        reach = min(first_day, self._first_input_needed(returns, state, rows))
+        panels = {"returns": returns, **self._inputs(loaded, reach)}
+        values = self._values(archived, panels | self.over_time, checkpoints, rows, first_day)
         block = self.labels.isel(time=slice(first_day, None)).copy(deep=False, data=values)
         stored_state = loaded.state if loaded and state.days else None
         if renews and any(state.rows):
             if self.settings.auto_market:
-                self._market_sums(panels["returns"], checkpoints)  # renews their checkpoints
+                self._market_sums(returns, checkpoints)  # renews their checkpoints
             stored_state = replace(state, days=len(self.days)).to_bytes()
         return NewBlock(block, first_day, panels, stored_state)
 
     def market_sums(self, loaded: LoadedBlock | None) -> xr.Dataset:
         """The block's part of the shared inputs, on the new dates and some before them."""
         checkpoints = self._state(loaded).by_asset(self.labels, renews=False)
-        return self._market_sums(self._panel("returns", loaded), checkpoints)
+        return self._market_sums(self._returns(loaded), checkpoints)
 
-    def _panel(self, name: str, loaded: LoadedBlock | None) -> Floats:
-        """The returns or an input on all days, with the changes made."""
-        archived = loaded.panels[name] if loaded else np.empty((0, len(self.old_days)))
-        assets = self.labels.sizes["asset"]
-        return with_changes(archived, self.old_days, assets, self.days, self.changes[name])
+    def _returns(self, loaded: LoadedBlock | None) -> Floats:
+        """The returns on all days, with the changes made."""
+        archived = loaded.panels["returns"] if loaded else np.empty((0, len(self.old_days)))
+        return self._changed("returns", archived)
+
+    def _inputs(self, loaded: LoadedBlock | None, first_day: int) -> Panels:
+        """The inputs from this day or an earlier one on, with the changes made."""
+        nothing = {name: np.empty((0, len(self.old_days))) for name in self.changes}
+        archived = loaded.inputs(first_day) if loaded else nothing
+        return {n: self._changed(n, values) for n, values in archived.items() if n != "returns"}
+
+    def _changed(self, name: str, archived: Floats) -> Floats:
+        first, assets = len(self.old_days) - archived.shape[1], self.labels.sizes["asset"]
+        old_days, days = self.old_days[first:], self.days[first:]
+        return with_changes(archived, old_days, assets, days, self.changes[name])
+
+    def _rows_to_compute(self, archived: Arrays) -> Ints:
+        """Find the assets that a change reaches. One that had ended and has no news stays so."""
+        is_reached = self.computed_since < len(self.days)
+        if archived and self.first_new_day == len(self.old_days):
+            of_models = self.labels.variables["status"].dims.index("model")
+            has_ended = (archived["status"] == Status.ENDED.value).all(axis=of_models)
+            has_news = self.since < self.first_new_day
+            has_news[self.changes["returns"]["row"]] = True
+            is_reached[: len(has_ended)] &= has_news[: len(has_ended)] | ~has_ended[: len(has_news)]
+        return np.flatnonzero(is_reached)
+
+    def _first_input_needed(self, returns: Floats, state: BlockCheckpoints, rows: Ints) -> int:
+        """The first day whose inputs a model reads: after its checkpoint, or an asset's first."""
+        given = {n for n, key in recorded_inputs(self.labels).items() if key in self.changes}
+        names = [checkpoint_name(m) for m in self.settings.models if given & {*m.uses_inputs}]
+        first, computed_since = len(self.days), self.computed_since
+        for row, name in product(rows.tolist(), names):
+            point, since = state.rows[row].get(name), computed_since[row]
+            day = int(self.days.searchsorted(point.last_day, "right")) if point else 0
+            # A filter goes on only from a checkpoint that leaves it a return before `since`.
+            if not (point and np.isfinite(returns[row, day:since]).any()):
+                known = np.isfinite(returns[row])
+                day = int(known.argmax()) if known.any() else first
+            first = min(first, day)
+        return first
 
     def _state(self, loaded: LoadedBlock | None) -> BlockCheckpoints:
         """The checkpoints that the changes leave true."""
@@ -181,16 +221,26 @@ class BlockUpdate:
         archived: Arrays,
         data: Panels,
         checkpoints: Mapping[str, Checkpoints],
+        computed: Ints,
         first_day: int,
     ) -> Arrays:
         """Every variable from `first_day` on: as archived, but for what the changes reach.
 
-        `data` holds the returns and every input, on all days.
+        `data` holds the returns and every input, up to the last day.
         """
         labels, days = self.labels, len(self.days)
-        outputs = {str(n): labels.variables[n] for n in labels.data_vars if n not in data}
-        sizes = {**labels.sizes, "time": days - first_day}
-        values = {n: np.empty([sizes[d] for d in x.dims], x.dtype) for n, x in outputs.items()}
+        time, sizes = (
+            labels.variables["time"].to_numpy(),
+            {**labels.sizes, "time": days - first_day},
+        )
+        declared = forecast_outputs(time.dtype, self.settings.horizon)
+        outputs = {o.name: labels.variables[o.name] for o in declared if o.name in labels}
+        del outputs["returns"]
+        values = {
+            o.name: replace(o, dtype=like.dtype).missing(tuple(sizes[dim] for dim in like.dims))
+            for o in declared
+            if (like := outputs.get(o.name)) is not None
+        }
         assets = min(len(self.old_assets), labels.sizes["asset"])
         kept = {"asset": slice(assets), "time": slice(self.first_new_day - first_day)}
         for name in outputs.keys() & archived.keys():
@@ -198,40 +248,47 @@ class BlockUpdate:
             values[name][where] = archived[name][where]
         # Which way a compact archive rounds a VaR depends on its outcome.
         with_outcome = {OUTCOME, *(JUDGED_FORECASTS if self.is_compact else ())}
-        spans = np.column_stack([self.computed_since, self.since])
-        for span in np.unique(spans[self.computed_since < days], axis=0):
-            rows, (start, since) = np.flatnonzero((spans == span).all(axis=1)), span.tolist()
-            fresh = _forecast(self.settings, labels, data, checkpoints, rows, start)
+        spans = np.column_stack([self.computed_since, self.since])[computed]
+        for span in np.unique(spans, axis=0):
+            rows, (start, since) = computed[(spans == span).all(axis=1)], span.tolist()
+            with _SHORT_FORECAST if days - start <= _FEW_DAYS else nullcontext():
+                fresh = forecast_rows(self.settings, labels, data, checkpoints, rows, start)
             for name, like in outputs.items():
                 first = start if name in with_outcome else since
-                new = fresh.variables[name].transpose(*like.dims).to_numpy()
+                new = fresh[name].transpose(*like.dims).data
                 where = _at(like.dims, {"asset": rows, "time": slice(first - first_day, None)})
                 values[name][where] = new[_at(like.dims, {"time": slice(first - start, None)})]
-        return values | self.figures | {name: x[..., first_day:] for name, x in data.items()}
+        return values | self.figures | {n: x[..., first_day - days :] for n, x in data.items()}
 
 
-def _forecast(
+def forecast_rows(
     settings: Settings,
     labels: xr.Dataset,
     data: Mapping[str, Floats],
     checkpoints: Mapping[str, Checkpoints],
     rows: Ints,
     since: int,
-) -> xr.Dataset:
-    """Forecast some `rows` of a block, for the days from the index `since` on."""
-    chosen = slice(None) if len(rows) == labels.sizes["asset"] else rows
-    arrays = {
-        name: xr.Variable(labels.variables[name].dims, values).isel(
-            asset=chosen, missing_dims="ignore"
-        )
-        for name, values in data.items()
-    }
-    of_assets = [name for name in ("asset", CHANGE_KIND, CALENDAR) if name in labels.coords]
-    coords = {name: labels.variables[name].isel(asset=chosen) for name in of_assets}
-    returns = xr.DataArray(arrays["returns"], {**coords, "time": labels.variables["time"]})
-    inputs = {name: xr.DataArray(arrays[key]) for name, key in recorded_inputs(labels).items()}
-    with _SHORT_FORECAST if labels.sizes["time"] - since <= _FEW_DAYS else nullcontext():
-        return forecast_since(settings, returns, inputs, since, checkpoints=checkpoints)
+) -> dict[str, xr.Variable]:
+    """Forecast some `rows` of a block, for the days from the index `since` on.
+
+    This is `forecast` without the labelled arrays, which would cost more than a night's models.
+    """
+    time, inputs = labels.variables["time"].to_numpy(), recorded_inputs(labels)
+    outputs = forecast_outputs(time.dtype, settings.horizon)
+    first = max(since, start_position(settings.start, time))
+    about = (of(labels).to_numpy() for of in (asset_names, is_absolute, calendars_of))
+    returns, *given = (data[name] for name in ("returns", *inputs.values()))
+    found = each_series(
+        partial(forecast_asset, settings, time, first, checkpoints),
+        tuple(outputs),
+        {str(dim): size for dim, size in labels.sizes.items()} | {"time": len(time) - since},
+        time,
+        tuple(inputs),
+        returns[rows],
+        *(np.broadcast_to(values, len(returns))[rows] for values in about),
+        *(values[rows] if values.ndim > 1 else values for values in given),
+    )
+    return {o.name: xr.Variable(("asset", *o.dims), found[o.name]) for o in outputs}
 
 
 def _at(dims: Sequence[Hashable], place: Mapping[str, Any]) -> tuple[Any, ...]:

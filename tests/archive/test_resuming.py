@@ -12,7 +12,6 @@ import panelvar as pv
 from tests.archive.internals import (
     Checkpoints,
     Settings,
-    checkpoints,
     forecast_since,
     pooled_filter,
     stored_checkpoints,
@@ -26,7 +25,6 @@ ASSETS, DAYS = 30, 420
 
 @pytest.fixture(autouse=True)
 def short_histories_resume(monkeypatch):
-    monkeypatch.setattr(checkpoints, "LEAST_SPARED", 1)
     tune(monkeypatch, small_archive_cells=0)
 
 
