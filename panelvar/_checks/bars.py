@@ -1,6 +1,8 @@
 """What a day's open, high, low and volume say: that the bar is impossible, or the move real."""
 
 from collections.abc import Mapping
+from functools import reduce
+from statistics import median
 
 import numpy as np
 
@@ -30,12 +32,17 @@ def find_impossible_bars(bars: Mapping[str, Floats], kind: ChangeKind) -> list[F
     return found
 
 
+def is_impossible(bars: Mapping[str, Floats], kind: ChangeKind) -> Bools:
+    """Return which bars have any fault. The fields may have any one shape."""
+    return reduce(np.logical_or, (fault for fault, _ in bar_faults(bars, kind)))
+
+
 def share_traded_through(
     bars: Mapping[str, Floats], before: int, day: int, kind: ChangeKind
 ) -> float:
     """Return the share of a move from close to close that lies in the day's range, or NaN.
 
-    A split happens overnight, so none of its way does.
+    A split happens overnight, so none of its way does. The day's bar must be a possible one.
     """
     if "high" not in bars or "low" not in bars:
         return np.nan
@@ -44,8 +51,7 @@ def share_traded_through(
         *(bars[n][day] for n in ("price", "high", "low")),
     )
     levels = np.array([start, high if close < start else low])
-    bar = {name: row[day : day + 1] for name, row in bars.items()}
-    if not kind.is_level(levels).all() or find_impossible_bars(bar, kind):
+    if not kind.is_level(levels).all():
         return np.nan
     whole, in_range = kind.take(levels, np.array([close, close]))
     return float(in_range / whole)
@@ -59,12 +65,12 @@ def volume_surge(bars: Mapping[str, Floats], day: int) -> float:
     earlier = earlier[earlier > 0]
     if len(earlier) < _FEWEST_VOLUME_DAYS or not 0 <= bars["volume"][day] < np.inf:
         return np.nan
-    return float(bars["volume"][day] / np.median(earlier))
+    return float(bars["volume"][day] / median(earlier.tolist()))
 
 
 def bar_faults(bars: Mapping[str, Floats], kind: ChangeKind) -> list[tuple[Bools, str]]:
     """Return, for each way in which a bar can be impossible, its days and a message's template."""
-    price, nothing = bars["price"], np.full(len(bars["price"]), np.nan)
+    price, nothing = bars["price"], np.full(bars["price"].shape, np.nan)
     high, low, volume = (bars.get(name, nothing) for name in ("high", "low", "volume"))
     faults = [
         (~kind.is_level(bars[name]) & ~np.isnan(bars[name]), f"the {name} is {{{name}}}")
@@ -76,10 +82,11 @@ def bar_faults(bars: Mapping[str, Floats], kind: ChangeKind) -> list[tuple[Bools
         # An absolute series' level says nothing of its ticks.
         slack = _ROUNDING * np.abs(price if kind is LOG else np.nan_to_num(high - low))
         closes = np.where(kind.is_level(price), price, np.nan)
+        top, bottom = high + slack, low - slack
         for values, subject in (
             (closes, "close {price}"),
             (bars.get("open", nothing), "open {open}"),
         ):
-            faults.append((values > high + slack, f"the {subject} is above the high {{high}}"))
-            faults.append((values < low - slack, f"the {subject} is below the low {{low}}"))
+            faults.append((values > top, f"the {subject} is above the high {{high}}"))
+            faults.append((values < bottom, f"the {subject} is below the low {{low}}"))
     return [*faults, ((volume < 0) | np.isinf(volume), "the volume is {volume}")]

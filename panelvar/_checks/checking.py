@@ -1,7 +1,8 @@
 """List what looks wrong in a panel, before a model takes it for a jump."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._checks.adjusting import fields_of
-from panelvar._checks.bars import find_impossible_bars, share_traded_through, volume_surge
+from panelvar._checks.bars import (
+    find_impossible_bars,
+    is_impossible,
+    share_traded_through,
+    volume_surge,
+)
 from panelvar._checks.detectors import (
     Moves,
     find_empty_rows,
@@ -21,8 +27,9 @@ from panelvar._checks.detectors import (
 from panelvar._checks.findings import Finding, as_table, runs
 from panelvar._checks.large_moves import LargeMove
 from panelvar._files.packed import is_packed
-from panelvar._panel.bridge import asset_names, assets_per_chunk
-from panelvar._panel.changes import MAX_GAP
+from panelvar._panel.bridge import as_slice, asset_names, assets_per_chunk
+from panelvar._panel.calendars import is_weekend
+from panelvar._panel.changes import MAX_GAP, batches_by_kind
 from panelvar._panel.chunks import Chunk, even_sizes, is_lazy, map_chunks, reduce_chunks_lazily
 from panelvar._panel.dataset import has_prices, with_strays
 from panelvar._panel.labels import as_panel, day_numbers
@@ -125,7 +132,7 @@ def _check(fields: Mapping[str, xr.DataArray], *, are_prices: bool) -> pd.DataFr
     found += _judged_among_peers(result, peers, has_peers=len(dims) == 2)
     if not is_alone:
         spans = [series.span for series in result.series if series.span]
-        shared = find_spacing(days, np.arange(len(days)))
+        shared = find_spacing(np.diff(days), np.arange(len(days)))
         shared += find_empty_rows(days, result.present, spans)
         found += [("", finding) for finding in shared]
     table = as_table(found, time)
@@ -150,9 +157,9 @@ def _judged_among_peers(
     market, sector = peers.around(result.moves, assets, days, np.array([m.move for _, m in large]))
     market_spread, sector_spread = np.sqrt(market.variance), np.sqrt(sector.variance)
     for n, (series, move) in enumerate(large):
-        seen = replace(move, peers_move=market.mean[n], peers_spread=market_spread[n])
+        seen = move._replace(peers_move=market.mean[n], peers_spread=market_spread[n])
         if not np.isnan(mean := sector.mean[n]):
-            seen = replace(move, peers_move=mean, peers_spread=sector_spread[n], has_sector=True)
+            seen = move._replace(peers_move=mean, peers_spread=sector_spread[n], has_sector=True)
         if finding := (seen if has_peers else move).judged():
             yield series.name, finding
 
@@ -167,9 +174,19 @@ class _Checker:
     are_prices: bool
     is_alone: bool
 
+    @cached_property
+    def weekends(self) -> Bools:
+        return is_weekend(self.days)
+
+    @cached_property
+    def has_daily_dates(self) -> bool:
+        return is_daily(np.diff(self.days))
+
     def __call__(self, chunk: Chunk) -> _ChunkResult:
         blocks = {str(name): array.to_numpy() for name, array in chunk.data.items()}
         prices, further = blocks["price"], chunk.data["price"].dims[1:-1]
+        known, usable, impossible = self._flags(blocks, self.peers.absolute[chunk.assets])
+        unusable = known & ~usable
         moves, found = np.full((len(prices), len(self.days)), np.nan), []
         for index in np.ndindex(prices.shape[:-1]):
             asset = chunk.assets.start + index[0]
@@ -179,54 +196,72 @@ class _Checker:
             )
             name = ", ".join([self.names[asset], *labels])
             bars = {field: block[index] for field, block in blocks.items()}
-            found.append(self._series(asset, name, bars, moves[index[0]]))
-        present = (~np.isnan(prices)).reshape(-1, len(self.days)).sum(axis=0)
+            series = self._series(
+                asset, name, bars, usable[index].nonzero()[0], impossible[index], moves[index[0]]
+            )
+            series.findings[:0] = _unusable(prices[index], unusable[index])
+            found.append(series)
+        present = known.reshape(-1, len(self.days)).sum(axis=0)
         return _ChunkResult(found, present, self.peers.totals(chunk.assets, moves))
 
-    def _series(self, asset: int, name: str, bars: dict[str, Floats], daily: Floats) -> _Series:
-        """Check one series, and write its moves into `daily`."""
-        row, kind = bars["price"], kind_of(bool(self.peers.absolute[asset]))
-        bad = ~kind.is_level(row) & ~np.isnan(row) if self.are_prices else np.isinf(row)
-        positions = np.flatnonzero(~bad & ~np.isnan(row))
-        found = _unusable(row, bad) if bad.any() else []
+    def _flags(self, blocks: dict[str, Floats], absolute: Bools) -> tuple[Bools, Bools, Bools]:
+        """Return which of a chunk's values are known, which usable, and which bars impossible."""
+        prices = blocks["price"]
+        usable, impossible = np.isfinite(prices), np.zeros(prices.shape, bool)
+        for kind, rows in batches_by_kind(absolute, len(self.days)) if self.are_prices else ():
+            usable[rows] = kind.is_level(prices[rows])
+            if len(blocks) > 1:
+                impossible[rows] = is_impossible({n: b[rows] for n, b in blocks.items()}, kind)
+        return ~np.isnan(prices), usable, impossible
+
+    def _series(
+        self,
+        asset: int,
+        name: str,
+        bars: dict[str, Floats],
+        positions: Ints,
+        impossible: Bools,
+        daily: Floats,
+    ) -> _Series:
+        """Check one series, given the `positions` of its usable values. Its moves go to `daily`."""
+        row, kind, found = bars["price"], kind_of(bool(self.peers.absolute[asset])), []
         if not len(positions):
             none = Finding("no_data", 0, len(row) - 1, 0, "has no usable value on any date")
-            return _Series(asset, name, [*found, none], [], None)
+            return _Series(asset, name, [none], [], None)
         is_price = self.are_prices and kind is LOG
         if is_price and looks_like_a_yield(self.names[asset], row[np.isfinite(row)]):
             detail = "looks like a yield or a spread, not a price; if so, use --absolute"
             found.append(Finding("like_a_yield", positions[0], positions[-1], 1, detail))
-        moves = _moves(row[positions], positions, self.days, self.are_prices, kind)
-        daily[moves.positions] = moves.returns
+        days = self.days[as_slice(positions)]
+        steps = days[1:] - days[:-1]
+        moves = _moves(row[as_slice(positions)], positions, steps, self.are_prices, kind)
+        daily[as_slice(moves.positions)] = moves.returns
         with np.errstate(over="ignore"):
             large = large_moves(moves)
-            found += find_stale_prices(moves, self.days)
-        if self.is_alone or is_daily(self.days):
-            found += find_spacing(self.days, positions, between_rows=self.is_alone)
-        if len(bars) > 1:
+            found += find_stale_prices(moves, self.weekends)
+        if self.is_alone or self.has_daily_dates:
+            found += find_spacing(steps, positions, between_rows=self.is_alone)
+        if np.count_nonzero(impossible):
             found += find_impossible_bars(bars, kind)
-            large = [_with_bar(move, bars, positions, kind) for move in large]
+        for number, move in enumerate(large if len(bars) > 1 else ()):
+            day, before = move.day, positions[positions.searchsorted(move.day) - 1]
+            traded = np.nan if impossible[day] else share_traded_through(bars, before, day, kind)
+            large[number] = move._replace(
+                traded_through=traded, volume_surge=volume_surge(bars, day)
+            )
         return _Series(asset, name, found, large, (positions[0], positions[-1]))
 
 
-def _with_bar(
-    move: LargeMove, bars: Mapping[str, Floats], positions: Ints, kind: ChangeKind
-) -> LargeMove:
-    before = positions[positions.searchsorted(move.day) - 1]
-    traded = share_traded_through(bars, before, move.day, kind)
-    return replace(move, traded_through=traded, volume_surge=volume_surge(bars, move.day))
-
-
 def _moves(
-    values: Floats, positions: Ints, days: Ints, are_prices: bool, kind: ChangeKind
+    values: Floats, positions: Ints, steps: Ints, are_prices: bool, kind: ChangeKind
 ) -> Moves:
     make = Moves if kind is LOG else Moves.of_differences
     if not are_prices:
         return make(values, positions, None)
     returns = np.diff(np.log(values)) if kind is LOG else kind.take(values[:-1], values[1:])
-    if is_daily(days[positions]):
+    if np.count_nonzero(gaps := steps > MAX_GAP) and is_daily(steps):
         # No return is taken across a long gap, so it needs only to be neither large nor zero.
-        returns[(np.diff(days[positions]) > MAX_GAP) & (returns != 0)] = np.finfo(float).tiny
+        returns[gaps & (returns != 0)] = np.finfo(float).tiny
     return make(returns, positions[1:], values)
 
 

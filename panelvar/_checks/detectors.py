@@ -6,6 +6,7 @@ import numpy as np
 
 from panelvar._checks.findings import Finding, runs
 from panelvar._checks.large_moves import LargeMove
+from panelvar._panel.calendars import is_weekend
 from panelvar._panel.changes import MAX_GAP
 from panelvar._panel.quality import STALE_COUNT, STALE_RUN, STALE_WINDOW
 from panelvar._types import Bools, Floats, Ints
@@ -59,9 +60,10 @@ def find_moves(moves: Moves) -> list[Finding]:
 
 def large_moves(moves: Moves) -> list[LargeMove]:
     """Return the moves that may be errors. `LargeMove.judged` decides on each."""
-    if not len(moves.returns):
+    sizes = np.abs(moves.returns)
+    if sizes.max(initial=0) <= _LEAST_SPIKE:
         return []
-    found, rest = _spikes(moves)
+    found, rest = _spikes(moves, sizes)
     for move in np.flatnonzero(np.abs(rest) > _LEAST_MOVE).tolist():
         day, earlier = moves.positions[move], rest[max(0, move - _DAYS_OF_HIGH) : move][::-1]
         below_high = max(0.0, -np.cumsum(np.clip(earlier, -0.3, 0.3)).min(initial=0))
@@ -70,17 +72,16 @@ def large_moves(moves: Moves) -> list[LargeMove]:
     return found
 
 
-def _spikes(moves: Moves) -> tuple[list[LargeMove], Floats]:
+def _spikes(moves: Moves, sizes: Floats) -> tuple[list[LargeMove], Floats]:
     """Return the prices that jump and come straight back, and the returns without them."""
-    rest = moves.returns.copy()
-    sizes = np.abs(rest)
-    found = []
+    rest, found = moves.returns.copy(), []
     least = max(_LEAST_SPIKE, min(5 * np.minimum(sizes, 0.1).mean(), _LEAST_MOVE))
     for out in np.flatnonzero(sizes[:-1] > least).tolist():
-        size, level = abs(rest[out]), rest[out]
-        for back in range(out + 1, min(out + _LONGEST_SPIKE + 1, len(rest))):
-            level += rest[back]
-            if abs(level) < size / 4 and abs(rest[back]) > 0.7 * size:
+        level, *later = rest[out : out + _LONGEST_SPIKE + 1].tolist()
+        size = abs(level)
+        for back, move in enumerate(later, out + 1):
+            level += move
+            if abs(level) < size / 4 and abs(move) > 0.7 * size:
                 # The longer a price stays away, the likelier it was real.
                 usual = _usual_size(rest, out, back)
                 if size > _SPIKE_SIZES * (back - out) * usual or size > 1:
@@ -101,18 +102,20 @@ def _usual_size(returns: Floats, first: int, last: int) -> float:
     sizes = np.sort(sizes[sizes > 0])
     if not len(sizes):
         return 0.01
-    return float(np.minimum(sizes, 5 * sizes[(len(sizes) - 1) // 2]).mean())
+    return float(np.minimum(sizes, 5 * sizes[(len(sizes) - 1) // 2]).sum()) / len(sizes)
 
 
-def find_stale_prices(moves: Moves, days: Ints) -> list[Finding]:
+def find_stale_prices(moves: Moves, weekends: Bools) -> list[Finding]:
     """Return the filled weekends, pegs and stale stretches of one series.
 
-    `days` are those of the whole time axis.
+    `weekends` flags those of the whole time axis.
     """
+    if len(moves.returns) < STALE_RUN:
+        return []
     found = []
     returns, positions = moves.returns, moves.positions
     prices = moves.prices[1:] if moves.prices is not None and moves.unit is None else None
-    weekend = (days[positions] + 3) % 7 >= 5
+    weekend = weekends[positions]
     if np.count_nonzero(weekend) >= 6 and not returns[weekend].any() and returns.any():
         detail = f"{weekend.sum():,} Saturdays and Sundays repeat the close, and count as calm days"
         first, last = positions[weekend][[0, -1]]
@@ -134,11 +137,10 @@ def find_stale_prices(moves: Moves, days: Ints) -> list[Finding]:
             reported[first : last + 1] = True
     if np.count_nonzero(still) < STALE_RUN:
         return found
-    for first, last in runs(still & ~reported):
-        if last + 1 - first >= STALE_RUN:
-            at = "" if prices is None else f" at {prices[first]:.8g}"
-            add("stale", first, last, f"unchanged{at} for {last + 1 - first:,} days")
-            reported[first : last + 1] = True
+    for first, last in runs(still & ~reported, STALE_RUN):
+        at = "" if prices is None else f" at {prices[first]:.8g}"
+        add("stale", first, last, f"unchanged{at} for {last + 1 - first:,} days")
+        reported[first : last + 1] = True
     thin = still & ~reported
     for first, last in _stretches(thin.astype(float), STALE_WINDOW, STALE_COUNT, thin):
         count = np.count_nonzero(still[first : last + 1])
@@ -155,24 +157,25 @@ def _stretches(values: Floats, window: int, least: float, ends: Bools) -> list[t
     reached = sums[window:] - sums[:-window] >= least
     if not reached.any():
         return []
-    covered = np.convolve(reached, np.ones(window)) > 0
+    covered = np.zeros(len(values), bool)
+    for first, last in runs(reached):
+        covered[first : last + window] = True
     inner = [first + np.flatnonzero(ends[first : last + 1]) for first, last in runs(covered)]
     return [(int(days[0]), int(days[-1])) for days in inner if len(days)]
 
 
-def is_daily(days: Ints) -> bool:
-    """Whether at least half of the dates are at most four days apart."""
-    steps = np.diff(days)
+def is_daily(steps: Ints) -> bool:
+    """Whether at least half of the steps from one date to the next are of at most four days."""
     return len(steps) < 2 or bool(np.count_nonzero(steps <= 4) >= len(steps) / 2)
 
 
-def find_spacing(days: Ints, positions: Ints, *, between_rows: bool = True) -> list[Finding]:
+def find_spacing(steps: Ints, positions: Ints, *, between_rows: bool = True) -> list[Finding]:
     """Return a finding for each long gap, or else one that the dates are not daily.
 
-    Without `between_rows`, a gap in the time axis itself is left out, being everyone's.
+    `steps` are the days from each of the `positions` to the next. Without `between_rows`, a gap in
+    the time axis itself is left out, being everyone's.
     """
-    steps = np.diff(days[positions])
-    if not is_daily(days[positions]):
+    if not is_daily(steps):
         detail = (
             f"the dates are typically {np.median(steps):g} days apart, and the models are daily"
         )
@@ -203,7 +206,7 @@ def find_empty_rows(days: Ints, present: Ints, spans: list[tuple[int, int]]) -> 
     if len(days) > 1:
         listed[-1] = max(listed[-1], present[-2])  # today's row, written before the close
     empty = (listed > 1) & (present <= _NEARLY_EMPTY * listed)
-    weekend = (days + 3) % 7 >= 5
+    weekend = is_weekend(days)
     if weekend.mean() > 0.2:  # a calendar of all days, on which most markets rest
         empty &= ~weekend
     details = (

@@ -48,12 +48,13 @@ class Finding(NamedTuple):
     split_ratio: float = np.nan
 
 
-def runs(marked: Bools) -> list[tuple[int, int]]:
-    """Return the first and the last index of each run of True."""
-    if not np.count_nonzero(marked):
+def runs(marked: Bools, least: int = 1) -> list[tuple[int, int]]:
+    """Return the first and the last index of each run of True that has at `least` that length."""
+    if np.count_nonzero(marked) < least:
         return []
-    edges: NDArray[Any] = np.flatnonzero(np.diff(marked, prepend=False, append=False))
-    return list(zip(edges[::2].tolist(), (edges[1::2] - 1).tolist(), strict=True))
+    padded = np.concatenate(([False], marked, [False]))
+    edges = np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
+    return [(start, stop - 1) for start, stop in edges[edges[:, 1] - edges[:, 0] >= least].tolist()]
 
 
 def as_table(found: Iterable[tuple[str, Finding]], time: NDArray[Any]) -> pd.DataFrame:

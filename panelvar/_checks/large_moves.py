@@ -1,8 +1,8 @@
 """Judge a very large move: a spike, a split, or real, as its peers, its bar and its volume say."""
 
 import math
-from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,8 +32,7 @@ _BUSY_DAY, _VOLUME_SURGE = 2, 5
 _LARGEST_REAL = math.log(4)
 
 
-@dataclass(frozen=True)
-class LargeMove:
+class LargeMove(NamedTuple):
     """A move that may be an error, with the evidence on it. NaN is unknown.
 
     Moves are log returns, or an absolute series' differences in its `unit`.

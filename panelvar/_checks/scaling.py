@@ -15,6 +15,7 @@ from panelvar._checks.settling import TO_CONFIRM, Doubt, Doubts, dated_names, se
 from panelvar._errors import InputError, some_of, warn_of
 from panelvar._files.tables.events import Repair
 from panelvar._panel.bridge import Results, asset_names, map_blocks
+from panelvar._panel.calendars import is_weekend
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import Output
 from panelvar._series.kinds import ABSOLUTE, LOG, is_absolute
@@ -147,7 +148,7 @@ def _blank(row: Floats, days: Ints, repairs: list[Repair], are_prices: bool) -> 
     for repair in repairs:
         span = slice(*days.searchsorted([repair.first, repair.last + 1]))
         if repair.action == "weekends":
-            row[span][(days[span] + 3) % 7 >= 5] = np.nan
+            row[span][is_weekend(days[span])] = np.nan
         elif repair.action == "split" and not are_prices:
             move, split = row[span][:1], math.log(repair.amount)
             move += np.where((repair.commit > 0) & (abs(move + split) > abs(move)), 0, split)

@@ -85,6 +85,8 @@ class Packed:
 
 def narrowed(values: NDArray[Any]) -> NDArray[Any]:
     """Return the values in single precision if that loses no bit, as with most vendors' Parquet."""
+    if values.dtype == np.float32:
+        return values
     single = np.empty(values.shape, np.float32)
     given, target = values.reshape(-1), single.reshape(-1)
     for batch in batches(len(given)):

@@ -58,9 +58,13 @@ def _open_in_week_ahead(days: Ints) -> Bools:
     traded[days - origin] = 1
     ahead = days[:, np.newaxis] + np.arange(1, 8)
     times = np.sum([traded[ahead - 7 * week - origin] for week in range(1, _WEEKS + 1)], axis=0)
-    weekend = _weekday(ahead) >= _SATURDAY
+    weekend = is_weekend(ahead)
     own = np.where(weekend, times >= _WEEKENDS_NEEDED, times > 0)
     return np.where((own & weekend).any(axis=1, keepdims=True), own, ~weekend)
+
+
+def is_weekend(days: Ints) -> Bools:
+    return _weekday(days) >= _SATURDAY
 
 
 def _weekday(days: Ints) -> Ints:

@@ -1,7 +1,7 @@
 """From levels to daily changes: log returns, or differences."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, some_of, warn, warn_of
-from panelvar._files.size_limits import BATCH_CELLS, batches
+from panelvar._files.size_limits import BATCH_CELLS
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
 from panelvar._panel.chunks import is_in_memory, rows_of
@@ -216,13 +216,19 @@ def moves_between(days: Ints, max_gap: int, levels: Floats, absolute: Bools) -> 
     rows = levels.reshape(-1, len(days))
     moves = np.full(rows.shape, np.nan)
     absolute = np.broadcast_to(absolute, levels.shape[:-1]).ravel()
-    for batch in batches(len(rows), max(1, BATCH_CELLS // len(days))):
-        for is_own_kind in np.unique(absolute[batch]).tolist():
-            kind, own = kind_of(is_own_kind), (absolute[batch] == is_own_kind)[:, np.newaxis]
-            usable = kind.is_level(rows[batch]) & own
-            moves[batch][usable] = _moves_of_usable(kind, rows[batch], usable, days, max_gap)
-            moves[batch][~usable & own & np.isfinite(rows[batch])] = DROPPED_PRICE
+    for kind, batch in batches_by_kind(absolute, len(days)):
+        usable = kind.is_level(rows[batch])
+        moves[batch][usable] = _moves_of_usable(kind, rows[batch], usable, days, max_gap)
+        moves[batch][~usable & np.isfinite(rows[batch])] = DROPPED_PRICE
     return moves.reshape(levels.shape)
+
+
+def batches_by_kind(absolute: Bools, dates: int) -> Iterator[tuple[ChangeKind, slice]]:
+    """Divide a panel's rows into runs of one kind, each small enough for the processor's cache."""
+    starts = np.arange(0, len(absolute), max(1, BATCH_CELLS // dates))
+    edges = np.union1d(starts, np.flatnonzero(np.diff(absolute)) + 1).tolist()
+    for start, stop in itertools.pairwise([*edges, len(absolute)]):
+        yield kind_of(bool(absolute[start])), slice(start, stop)
 
 
 def _moves_of_usable(

@@ -23,6 +23,7 @@ import numpy as np
 import xarray as xr
 from dask.base import compute
 from dask.delayed import Delayed, delayed
+from dask.local import get_sync
 from numpy.typing import NDArray
 
 from panelvar._errors import merging_warnings
@@ -69,7 +70,7 @@ def rows_of(panel: xr.DataArray) -> Iterator[Floats]:
     """Give the series of a panel in order, a chunk at a time, over (series, time)."""
     if panel.chunks is None:
         return iter([panel.to_numpy().reshape(-1, panel.sizes["time"])])
-    return (block.compute(scheduler="synchronous") for block in panel.data.blocks)
+    return (get_sync(panel.data.dask, key) for (key,) in panel.data.__dask_keys__())
 
 
 def repacked(panels: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:

@@ -12,7 +12,8 @@ import xarray as xr
 import panelvar as pv
 from panelvar._files import packed, size_limits
 from panelvar._files.packed import Packed, is_packed
-from panelvar._series.kinds import DROPPED_PRICE
+from panelvar._panel.changes import moves_between
+from panelvar._series.kinds import DROPPED_PRICE, kind_of
 
 ASSETS, DATES = 12, pd.bdate_range("2023-01-02", periods=60)
 EVENTS = pd.DataFrame(
@@ -130,3 +131,19 @@ def test_packing_keeps_every_bit_and_no_unlisted_day(value, size):
     assert kept.values.nbytes == 5 * size
     assert kept.dense().tobytes() == dense.tobytes()
     assert kept[1:3].dense().tobytes() == dense[1:].tobytes()
+
+
+@pytest.mark.parametrize("dates", [1, 5, 9000])
+def test_moves_of_rows_end_to_end_are_those_of_each_row_alone(dates):
+    random = np.random.default_rng(dates)
+    levels = random.choice([np.nan, np.inf, 0, -1, 1.25, 2.1, 3.7], (9, dates))
+    levels[[0, 4, 8]] = np.nan
+    days, absolute = random.integers(1, 4, dates).cumsum(), random.random(9) < 0.4
+    expected = np.full(levels.shape, np.nan)
+    for row, moves, kind in zip(levels, expected, map(kind_of, absolute), strict=True):
+        moves[np.isfinite(row) & ~kind.is_level(row)] = DROPPED_PRICE
+        known = np.flatnonzero(kind.is_level(row))
+        taken = kind.take(row[known[:-1]], row[known[1:]])
+        moves[known[1:]] = np.where(np.diff(days[known]) <= 6, taken, np.nan)
+
+    assert moves_between(days, 6, levels, absolute).tobytes() == expected.tobytes()

@@ -98,10 +98,9 @@ def test_a_last_row_named_total_is_kept_if_it_has_a_date(date, desks, file):
 def test_a_dataframe_keeps_every_row(amounts, ticker):
     returns = random_returns().assign_coords(asset=["A", ticker, "B"])
     frame = pd.DataFrame({"asset": returns.asset, "amount": amounts, "sector": ["x", None, "y"]})
-    expected = pv.portfolio_risk(returns, frame.set_index("asset").amount, "hs250")
     for book in (frame, frame.iloc[[0, 2, 1]], frame.drop(columns="sector")):
         risk = pv.portfolio_risk(returns, book, "hs250")
-        np.testing.assert_array_equal(risk.next_value_at_risk, expected.next_value_at_risk)
+        assert risk.amount.sel(position=returns.asset.values).values.ravel().tolist() == amounts
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,7 @@ from panelvar._files.cells.clocks import (
 )
 from panelvar._files.cells.text import Column, clean_text, distinct, in_quotes, labels, show
 from panelvar._files.options import DATE_ORDERS, Dialect, fallback, option, stated
+from panelvar._files.size_limits import batches
 from panelvar._files.vocabulary import is_weekday, key, month_number
 
 NO_DATE = np.iinfo(np.int32).min
@@ -299,11 +300,12 @@ def _plain_days(column: Column) -> Any:
     elif pa.types.is_timestamp(column.type) and column.type.tz is None:
         a_day = np.timedelta64(1, "D") // np.timedelta64(1, column.type.unit)
         pieces = []
-        for ticks in (chunk.to_numpy() for chunk in column.cast(pa.int64()).chunks):
+        for batch in batches(len(column)):
+            ticks = column[batch].to_numpy().view(np.int64)
             if ((whole := ticks // a_day) * a_day != ticks).any():
                 return None
             pieces.append(whole.clip(NO_DATE, -NO_DATE - 1).astype(np.int32))
-        column = pa.chunked_array(pieces)
+        column = pa.chunked_array([np.concatenate(pieces)])
     elif column.type != pa.date32():
         return None
     try:

@@ -111,14 +111,22 @@ def money_signs(cells: Column) -> Text:
 
 
 def parse_numbers(
-    columns: Sequence[Column], hints: DecimalHints, where: Callable[[int, int], str]
+    columns: Sequence[Column],
+    hints: DecimalHints,
+    where: Callable[[int, int], str],
+    *,
+    keeps_single: bool = False,
 ) -> Numbers:
-    """Read columns of equal length. `where(column, row)` names a cell in a message."""
+    """Read columns of equal length. `where(column, row)` names a cell in a message.
+
+    If it `keeps_single`, columns in single precision stay so.
+    """
     shape = (len(columns), len(columns[0]))
     typed = [n for n, column in enumerate(columns) if _is_numeric(column.type)]
     textual = sorted(set(range(len(columns))) - set(typed))
     if typed:
-        parsed = Numbers(np.empty(shape))
+        is_single = keeps_single and all(column.type == pa.float32() for column in columns)
+        parsed = Numbers(np.empty(shape, np.float32 if is_single else np.float64))
         for number in typed:
             if len(columns[number]):
                 pieces = [chunk.to_numpy(zero_copy_only=False) for chunk in columns[number].chunks]
@@ -140,7 +148,7 @@ def parse_numbers(
         parsed.formula_errors = _spread(flat.formula_errors, textual, shape)
     for marker in hints.dialect.get("missing", ()):
         if re.fullmatch(r"[-+]?\d+([.,]\d*)?", marker):
-            parsed.values[parsed.values == float(marker.replace(",", "."))] = np.nan
+            parsed.values[parsed.values == np.float64(marker.replace(",", "."))] = np.nan
     return parsed
 
 

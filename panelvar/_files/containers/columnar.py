@@ -48,7 +48,7 @@ class ColumnarGrid(Grid):
     ) -> Body:
         size_limits.check_cells(self.name, len(columns), self._length)
         encoded = [column for column, kind in (plain or {}).items() if kind == ENCODED_TEXT]
-        lines, read = np.arange(1, self._length + 1, dtype=np.int32), partial(self._read, encoded)
+        lines, read = pd.RangeIndex(1, self._length + 1), partial(self._read, encoded)
         if self._length > size_limits.MAX_ROWS_AT_ONCE and not isinstance(self._content, pa.Table):
             return Body(lines, _OnRequest(columns, read))
         return Body(lines, dict(zip(columns, read(columns), strict=True)))
@@ -76,7 +76,6 @@ class _OnRequest(Mapping[int, Column]):
         self._columns, self._read = columns, read
 
     def __getitem__(self, column: int) -> Column:
-        pa.default_memory_pool().release_unused()  # the room of the column before
         return self._read([column])[0]
 
     def __contains__(self, column: object) -> bool:

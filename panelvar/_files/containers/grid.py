@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from panelvar._files.cells.text import PADDING, Column
 
@@ -37,7 +36,8 @@ class Row(NamedTuple):
 class Body:
     """The chosen columns, from the first row of data on."""
 
-    lines: NDArray[Any]
+    lines: Any
+    """Each row's line: an array, or a `RangeIndex`, which takes no room."""
     columns: Mapping[int, Column]
     """A long Parquet file's are read each time that they are asked for."""
     ragged: dict[int, int] = field(default_factory=dict)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of, warn
@@ -86,6 +87,8 @@ class Panel:
         if len(observed) == 1 and (dense := self._in_order(observed[0])) is not None:
             self.fields[field] = Packed.whole(dense)
             return
+        if observed[0].values.size > size_limits.MAX_ROWS_AT_ONCE:
+            pa.default_memory_pool().release_unused()  # Arrow keeps the room of the cells it read
         row_of = {name: row for row, name in enumerate(self.names)}
         rows = [np.array([row_of.get(name, -1) for name in one.names]) for one in observed]
         if is_beside:

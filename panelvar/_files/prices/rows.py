@@ -48,10 +48,11 @@ class Rows:
     def assets(self) -> tuple[list[str], NDArray[Any]]:
         """The names in the `asset_column`, and for each row the index of its own."""
         assert self.asset_column is not None
-        return labels(self.column(self.asset_column))
+        names, codes = labels(self.column(self.asset_column))
+        return names, codes.astype(np.min_scalar_type(len(names)))
 
     @cached_property
-    def lines(self) -> NDArray[Any]:
+    def lines(self) -> Any:
         return self.body.lines if self._is_whole_body else self.body.lines[self.is_data]
 
     def column(self, column: int) -> Column:

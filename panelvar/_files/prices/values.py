@@ -170,7 +170,7 @@ def bar_values(cells: Cells, hints: DecimalHints, request: Request, *, is_volume
     """Return the numbers of one column of a bar, with NaN and a warning for any that is bad."""
     (written,), (label,) = cells.written(), cells.labels
     try:
-        parsed = parse_numbers([written], hints, cells.where)
+        parsed = parse_numbers([written], hints, cells.where, keeps_single=True)
         if is_volume and parsed.unreadable is not None and written.type == pa.string():
             digits, multiples = _without_multiples(written)
             parsed = parse_numbers([digits], hints, cells.where)
