@@ -79,7 +79,7 @@ class Page:
         self.grid, self.dialect = grid, dialect
         width = max(len(row.cells) for row in top)
         self.body = grid.body(top[0].line, width, range(width))
-        self.columns, self.lines = list(self.body.columns.values()), self.body.lines
+        self.columns, self.lines = list(self.body.columns.values()), np.asarray(self.body.lines)
         self._schema = top[0].cells if grid.has_schema else []
         self.widths = np.full(len(self.lines), width)
         self.widths[list(self.body.ragged)] = list(self.body.ragged.values())
