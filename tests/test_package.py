@@ -65,8 +65,8 @@ with numba.core.event.install_recorder("numba:compile") as recorder:
     pv.forecast(returns, ["hs250", "jumping", "gjr", "adaptive"])
 print(len(recorder.buffer))
 """
-    runs = [subprocess.check_output([sys.executable, "-c", program], text=True) for _ in range(2)]
-    assert runs[1] == "0\n"
+    exec(program, {})
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "0\n"
 
 
 def test_with_nowhere_to_cache_a_kernel_still_runs(monkeypatch):

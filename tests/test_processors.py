@@ -1,5 +1,6 @@
 """Kernels take other instructions on other processors, and must give the same bits."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -38,7 +39,10 @@ def results(folder, **environment):
 
 @pytest.fixture(scope="module")
 def native(tmp_path_factory):
-    return results(tmp_path_factory.mktemp("native"))
+    with contextlib.chdir(tmp_path_factory.mktemp("native")):
+        exec(PROGRAM, {})
+        with np.load("out.npz") as saved:
+            return dict(saved)
 
 
 def test_a_strip_of_products_is_added_in_order(native):

@@ -390,7 +390,7 @@ class FileDraft:
                 newest = contents.replaced_figures
                 if newest is None:
                     newest = read_published(base, len(records) - 1)
-                groups[PUBLISHED] = stack_published(base, records, newest)
+                groups[PUBLISHED] = stack_published(base, records, newest, contents.template)
             kept = manifest.tables.keys() - tables.keys() - manifest.packed_spans.keys()
             tables = base.tables(sorted(kept)) | tables
             assert base.single is not None

@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._archive.encoding import as_given, decode, users_attrs
-from panelvar._archive.manifest import MANIFEST_ATTR, VERSION_ATTR, VariableLayout
+from panelvar._archive.manifest import MANIFEST_ATTR, VERSION_ATTR, Manifest, VariableLayout
 from panelvar._archive.netcdf import reading_netcdf
 
 _HIDDEN_ATTRS = {
@@ -24,6 +24,7 @@ _HIDDEN_ATTRS = {
     *("_NCProperties", "_Netcdf4Coordinates", "_Netcdf4Dimid"),
 }
 _OWN_GLOBAL_ATTRS = {VERSION_ATTR, MANIFEST_ATTR, "coordinates"}
+_STORED_KINDS = {"b": "i", "M": "i", "m": "i", "U": "S", "O": "S"}
 _NAMED_AS_DIMENSION = b"_nc4_non_coord_"
 
 
@@ -45,6 +46,20 @@ class Group:
 
     def attrs(self, name: str, layout: VariableLayout) -> dict[str, Any]:
         return users_attrs(_attributes(self._variable(name)), layout.dtype)
+
+    def check_layout(self, name: str, layout: VariableLayout, manifest: Manifest) -> None:
+        """Refuse a variable that another program has dropped, cut, transposed or packed."""
+        try:
+            variable = self._variable(name)
+        except KeyError:
+            raise ValueError(f"{name} is missing") from None
+        stored, dtype = variable.dtype, np.dtype(layout.dtype)
+        shape = variable.shape[: -1 if stored.kind == "S" else None]
+        if shape != (expected := tuple(manifest.sizes[dim] for dim in layout.dims)):
+            raise ValueError(f"{name} has the shape {shape}, and was written with {expected}")
+        is_rounded = dtype.kind == "f" and stored.itemsize < dtype.itemsize and not manifest.compact
+        if is_rounded or stored.kind != _STORED_KINDS.get(dtype.kind, dtype.kind):
+            raise ValueError(f"{name} has the type {stored}, and was written with {dtype}")
 
     def values(
         self, name: str, layout: VariableLayout, window: Mapping[str, slice]

@@ -197,26 +197,27 @@ def read_published(archive: Archive, index: int) -> xr.Dataset:
 
 
 def stack_published(
-    archive: Archive, records: Sequence[EditionRecord], newest: xr.Dataset
+    archive: Archive, records: Sequence[EditionRecord], newest: xr.Dataset, template: xr.Dataset
 ) -> xr.Dataset:
     """The group `published` of a single file: the editions of `records` along one more dimension.
 
-    `newest` has the figures of the last of them. The others are read from the archive.
+    `newest` has the figures of the last of them. The others are read from the archive. The group
+    has the labels of the file's `template`, as xarray demands of a tree.
     """
     earlier = _read_stack(archive, slice(len(records) - 1)) if len(records) > 1 else None
     arrays = {}
     for name, array in newest.data_vars.items():
         blank = {"f": np.nan, "M": np.datetime64("NaT", "s")}.get(array.dtype.kind)
-        stack = np.zeros((len(records), *array.shape), array.dtype)
+        stack = np.zeros((len(records), *(template.sizes[dim] for dim in array.dims)), array.dtype)
         if blank is not None:
             stack[...] = blank
         if earlier is not None:
             shared = tuple(map(slice, map(min, earlier[name].shape, stack.shape)))
             stack[shared] = earlier[name].to_numpy()[shared]
-        stack[-1] = array
+        stack[-1, ...][tuple(map(slice, array.shape))] = array
         arrays[name] = xr.Variable((_EDITION, *array.dims), stack, array.attrs)
     dates = {"date": (_EDITION, [record.date for record in records])}
-    return xr.Dataset(arrays, {dim: newest[dim].variable for dim in newest.dims} | dates)
+    return xr.Dataset(arrays, {dim: template[dim].variable for dim in newest.dims} | dates)
 
 
 def _read_stack(archive: Archive, indexes: slice) -> xr.Dataset:

@@ -4,8 +4,7 @@ import hashlib
 import os
 import re
 import weakref
-from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -278,19 +277,29 @@ def open_archive(path: str | os.PathLike[str]) -> xr.Dataset:
 def lazy_dataset(archive: Archive) -> xr.Dataset:
     """Return all of an archive's variables, chunked by its blocks."""
     sizes = tuple(block.assets for block in archive.blocks)
-    starts = tuple(assets.start for assets in archive.slices)
     token = tokenize(str(archive.path), archive.manifest.checksum)
+
+    def chunked(stored: StoredArray) -> Any:
+        dims = zip(stored.layout.dims, stored.shape, strict=True)
+        return da.from_array(
+            stored,
+            tuple(sizes if dim == "asset" else (size,) for dim, size in dims),
+            name=f"read-{stored.name}-{token}",
+            meta=np.empty((0,) * stored.ndim, stored.dtype),
+        )
+
+    return wrapped_dataset(archive, chunked)
+
+
+def wrapped_dataset(archive: Archive, wrap: Callable[["StoredArray"], Any]) -> xr.Dataset:
+    """Return all of an archive's variables, each as the lazy array that `wrap` makes of it."""
+    starts = tuple(assets.start for assets in archive.slices)
     template, arrays = with_wide_marks(archive.template), {}
     for name in archive.data_variables:
         like = template.variables[name]
         layout = replace(archive.manifest.variables[name], dtype=like.dtype.str)
-        lazy = da.from_array(
-            _StoredArray(name, layout, like.shape, archive.blocks, starts),
-            tuple(sizes if dim == "asset" else (size,) for dim, size in like.sizes.items()),
-            name=f"read-{name}-{token}",
-            meta=np.empty((0,) * like.ndim, like.dtype),
-        )
-        arrays[name] = xr.Variable(layout.dims, lazy, like.attrs)
+        stored = StoredArray(name, layout, like.shape, archive.blocks, starts)
+        arrays[name] = xr.Variable(layout.dims, wrap(stored), like.attrs)
     dataset = xr.Dataset(arrays, archive.template.coords, archive.template.attrs)
     source = archive.path.absolute() if isinstance(archive.path, Path) else archive.path
     dataset.encoding = {"source": str(source), CHECKSUM: archive.manifest.checksum}
@@ -384,7 +393,7 @@ def _manifest_of_file(path: Path, start: bytes) -> Manifest:
     check_version(version, path)
     if text is None:
         raise ArchiveError(f"{path} is one file of an archive that is a folder; name the folder")
-    return parse_manifest(text, path)
+    return parse_manifest(str(text), path)
 
 
 def _read_template(
@@ -393,6 +402,8 @@ def _read_template(
     """Read the labels from the index, and the variables' attributes from any one part."""
     coords = {name: layout for name, layout in manifest.variables.items() if layout.coordinate}
     with index.open() as file:
+        for name, layout in (manifest.variables if index is part else coords).items():
+            file.check_layout(name, layout, manifest)
         labels = file.dataset(coords, {})
     arrays = {}
     with part.open(whole=False) as file:
@@ -414,8 +425,8 @@ def _damage_at_a_glance(archive: Archive) -> Iterator[str]:
 
 
 @dataclass(frozen=True)
-class _StoredArray:
-    """One stored variable, as an array to which Dask hands down a user's selection."""
+class StoredArray:
+    """One stored variable, as an array to which Dask or xarray hands down a user's selection."""
 
     name: str
     layout: VariableLayout
@@ -435,23 +446,30 @@ class _StoredArray:
         return self.name, id(self)
 
     def __getitem__(self, key: tuple[Any, ...]) -> NDArray[Any]:
-        """Read the smallest box that holds the selection, and select within that."""
-        window: dict[str, slice] = {}
-        within = []
+        """Read a selection. Lists select along each axis on their own, unlike NumPy's."""
         key = (*key, *[slice(None)] * (self.ndim - len(key)))
-        for dim, size, item in zip(self.layout.dims, self.shape, key, strict=True):
-            chosen = np.arange(size)[item]
-            low, high = (int(chosen.min()), int(chosen.max()) + 1) if chosen.size else (0, 0)
-            window[dim] = slice(low, high)
-            within.append(slice(None, None, item.step) if isinstance(item, slice) else chosen - low)
-        return np.asarray(self._read(window)[(*within, ...)])
-
-    def _read(self, window: dict[str, slice]) -> NDArray[Any]:
-        shape = [span.stop - span.start for span in window.values()]
+        axes = [np.arange(size)[item] for size, item in zip(self.shape, key, strict=True)]
+        chosen = dict(zip(self.layout.dims, map(np.atleast_1d, axes), strict=True))
+        shape = [len(axis) for axis in axes if axis.ndim]
         if 0 in shape:
             return np.empty(shape, self.dtype)
-        assets = window.get("asset", slice(0, 1))
-        number = bisect_right(self.starts, assets.start) - 1  # a chunk lies within one block
+        numbers = np.searchsorted(self.starts, chosen.get("asset", [0]), "right") - 1
+        if (numbers == numbers[0]).all():
+            return self._read(numbers[0], chosen).reshape(shape)
+        values = np.empty([len(axis) for axis in chosen.values()], self.dtype)
+        for number in np.unique(numbers):
+            own = numbers == number
+            where = tuple(own if dim == "asset" else slice(None) for dim in chosen)
+            values[where] = self._read(number, chosen | {"asset": chosen["asset"][own]})
+        return values.reshape(shape)
+
+    def _read(self, number: int, chosen: dict[str, NDArray[Any]]) -> NDArray[Any]:
+        """Read the smallest box of one block that holds a selection, and select within that."""
         first = self.starts[number]
-        window = window | {"asset": slice(assets.start - first, assets.stop - first)}
-        return self.blocks[number].read({self.name: self.layout}, window)[self.name]
+        chosen = {dim: axis - first * (dim == "asset") for dim, axis in chosen.items()}
+        window = {dim: slice(int(axis.min()), int(axis.max()) + 1) for dim, axis in chosen.items()}
+        values = self.blocks[number].read({self.name: self.layout}, window)[self.name]
+        for position, axis in enumerate(chosen.values()):
+            if (np.diff(axis) != 1).any():
+                values = values.take(axis - axis.min(), position)
+        return values

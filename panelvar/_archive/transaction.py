@@ -220,7 +220,8 @@ class Transaction:
             assert update.undo is not None
             if update.published:
                 figures = published[update.number].read().drop_vars(CALENDAR, errors="ignore")
-                self.put_table(withdrawn_table(update.number), relabelled(figures, names_then))
+                table = relabelled(figures, names_then)
+                self.put_table(withdrawn_table(update.number), table, pack=True)
             names_then = {
                 now: update.undo.names.get(then, then) for now, then in names_then.items()
             }

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import panelvar as pv
 from tests.archive.internals import main
@@ -69,3 +70,49 @@ def test_an_update_on_another_processor_restates_nothing(name, tmp_path, monkeyp
     assert str(found).replace("-there", "") == str(expected)
     assert (stored(there)["returns"][:, -1] != stored(here)["returns"][:, -1]).any()
     assert pv.export(there, published=archives.DATES[39]).equals(published)
+
+
+def test_xarray_opens_a_single_file_as_a_tree(tmp_path):
+    pv.save(archives.full_run("book", 40), book := tmp_path / "book.nc")
+    prices = some_prices(4, 70)
+    forecast = archived(tmp_path / "risk.nc", prices[:2, :-2])
+    pv.update(forecast, prices[:3, :-1])
+    pv.update(forecast, prices)
+    pv.rollback(forecast)
+    for path in (book, forecast):
+        with xr.open_datatree(path) as tree:
+            np.testing.assert_array_equal(tree["value_at_risk"], stored(path)["value_at_risk"])
+    assert len(pv.export(forecast, published=prices["time"].values[-3])["asset"].unique()) == 2
+
+
+def packed_into_integers(risk):
+    risk["value_at_risk"].encoding = {"dtype": "i2", "scale_factor": 1e-4, "_FillValue": -1}
+    return risk
+
+
+@pytest.mark.parametrize(
+    ("tool", "message"),
+    [
+        pytest.param(lambda x: x.isel(time=slice(9)), r"shape .*9,?\), and", id="ncks -d time"),
+        pytest.param(lambda x: x.isel(asset=[1]), "has the shape", id="ncks -d asset"),
+        pytest.param(lambda x: x.drop_vars("pit"), "pit is missing", id="ncks -x"),
+        pytest.param(lambda x: x.transpose(), "has the shape", id="ncpdq -a"),
+        pytest.param(packed_into_integers, "value_at_risk has the type int16", id="ncpdq -P"),
+        pytest.param(lambda x: x.assign(pit=x["pit"].astype("f4")), "float32", id="ncpdq -M"),
+        pytest.param(lambda x: x.isel(level=0), "has the shape", id="ncwa"),
+        pytest.param(lambda x: x.expand_dims("record"), "has the shape", id="ncecat"),
+        pytest.param(lambda x: x.assign_attrs(panelvar_manifest=3), "manifest", id="ncatted"),
+    ],
+)
+def test_a_file_that_another_program_has_reshaped_is_refused(japanese, tool, message, tmp_path):
+    tool(xr.load_dataset(japanese).drop_encoding()).to_netcdf(path := tmp_path / "risk.nc")
+    for reader in (pv.verify, pv.open_archive, pv.export, pv.history, pv.rollback):
+        with pytest.raises(pv.ArchiveError, match=message):
+            reader(path)
+
+
+def test_a_folder_whose_index_is_cut_is_refused(tmp_path):
+    (index,) = archived(tmp_path / "risk", some_prices(2, 70)).glob("index/*.nc")
+    xr.load_dataset(index).isel(time=slice(9)).to_netcdf(index)
+    with pytest.raises(pv.ArchiveError, match=f"{index.name} .*time has the shape"):
+        pv.open_archive(tmp_path / "risk")
