@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -84,7 +84,7 @@ class Horizon(Record):
     def all_days(self) -> tuple[int, ...]:
         return self.asked if isinstance(self.asked, tuple) else (self.asked,)
 
-    @property
+    @cached_property
     def longer(self) -> tuple[int, ...]:
         """The horizons above one day."""
         return tuple(days for days in self.all_days if days > 1)

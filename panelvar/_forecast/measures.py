@@ -9,13 +9,23 @@ give the same bits:
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from panelvar._jit import kernel, stage, step
-from panelvar._simd import BLOCK, above, bit_count, highest_bit, lowest_bit, unchecked
+from panelvar._simd import (
+    BLOCK,
+    LANES,
+    above,
+    bit_count,
+    highest_bit,
+    load,
+    lowest_bit,
+    store,
+    unchecked,
+)
 from panelvar._types import Bools, Floats, Ints
 
 _ROUNDING = 1e-12
@@ -24,6 +34,7 @@ _NOWHERE = -1
 # A day's step of a slide takes time in proportion to the slide's length.
 _LONGEST_SLIDE = 8192
 
+_Counts: TypeAlias = NDArray[np.int32]
 _NOTHING, _NO_FLAGS = np.empty(0), np.zeros(BLOCK, np.bool_)
 
 
@@ -72,11 +83,15 @@ class _Slide(NamedTuple):
     words: int
     losses: Floats
     index_mask: int
-    order: Ints  # the index of each rank, from the least loss up; at first, the sorted keys
     ordered: Floats
-    ranks: Ints
+    order: Ints  # the index of each rank, from the least loss up; at first, the sorted keys
     members: Ints  # a bit for each rank, 64 to a word: whether it is in the window
-    before: NDArray[np.int32]  # the members in all earlier words
+    before: _Counts  # the members in all earlier words
+    step: _Counts  # `words` zeros, and as many ones
+    ranks: _Counts
+    first_equal: _Counts  # for each rank, the lowest with the same loss
+    last_equal: _Counts
+    present: _Counts  # each day's members
 
 
 class _Job(NamedTuple):
@@ -157,26 +172,12 @@ def measure(
 def _slide(losses: Floats, window: int) -> _Slide:
     """Prepare a slide, with its losses sorted all but for their last digits."""
     size = len(losses)
-    words = -(-(size // BLOCK + 1) // 32) * 32  # a loop over them then has no remainder
-    finite, keys, index_mask = (
-        np.empty(size),
-        np.empty(size, np.int64),
-        (1 << size.bit_length()) - 1,
-    )
-    _make_sort_keys(_flat(losses), index_mask, finite, finite.view(np.int64), keys)
-    keys.sort()  # quicker than `argsort`
-    return _Slide(
-        window,
-        size,
-        words,
-        finite,
-        index_mask,
-        keys,
-        np.empty(size),
-        np.empty(size, np.int64),
-        np.zeros(words, np.int64),
-        np.zeros(words, np.int32),
-    )
+    words, index_mask = (size // BLOCK // LANES + 1) * LANES, (1 << size.bit_length()) - 1
+    finite, keys = np.empty(size), np.empty(size, np.int64)
+    _make_sort_keys(_flat(losses), index_mask, finite, keys)
+    keys.view(np.float64).sort()  # quicker than `argsort`, and than a sort of integers
+    members, counts = np.zeros(words, np.int64), np.empty((6, size + 2 * words), np.int32)
+    return _Slide(window, size, words, finite, index_mask, np.empty(size), keys, members, *counts)
 
 
 def _table(
@@ -208,18 +209,16 @@ def _at_least_a_block(values: NDArray[Any]) -> NDArray[Any]:
 
 
 @kernel
-def _make_sort_keys(
-    losses: Floats, index_mask: int, finite: Floats, bits: Ints, keys: Ints
-) -> None:
-    """Pack each loss into an integer sort key, with its index in the low bits.
+def _make_sort_keys(losses: Floats, index_mask: int, finite: Floats, keys: Ints) -> None:
+    """Pack each loss into a sort key, with its index in the low bits.
 
-    `finite` gets the losses with −∞ for NaN, and `bits` is a view of it as integers.
+    The keys are in the same order if read as floats. `finite` gets the losses, with −∞ for NaN.
     """
     for index in range(len(losses)):
-        finite[index] = losses[index] if losses[index] > -np.inf else -np.inf
-    for index in range(len(losses)):
-        rising = bits[index] ^ (bits[index] >> 63 & 0x7FFFFFFFFFFFFFFF)
-        keys[index] = rising & ~index_mask | index
+        finite[index] = loss = losses[index] if losses[index] > -np.inf else -np.inf
+        bits = np.float64(loss).view(np.int64)
+        rising = bits ^ (bits >> 63 & 0x7FFFFFFFFFFFFFFF)
+        keys[index] = (rising >> 2) + (1 << 62) & ~index_mask | index
 
 
 @kernel
@@ -235,17 +234,18 @@ def _measure_slide(slide_arrays: _Slide, job_arrays: _Job) -> None:
             present += change
             if change or max(left, entered) >= deepest:
                 deepest = _NOWHERE
+        slide.present[day] = present
         if present == 0 or not 0 < job.scale[day] < np.inf:
             continue
-        weight = 1 / present
         if job.realized[day] == job.realized[day]:
             low, high = _equal_to(job.realized[day], job.scale[day])
-            twice_below = _twice_below(slide, min(day + slide.window, slide.size - 1), low, high)
-            job.pit[day] = (present * (twice_below * weight / 2) + 0.5) / (present + 1)
+            job.pit[day] = _twice_below(slide, min(day + slide.window, slide.size - 1), low, high)
         if deepest == _NOWHERE:
-            count, deepest = _take_tail(slide, weight, job)
+            count, deepest = _take_tail(slide, 1 / present, job)
             _read_tail(job, count, present, present)
         _enter(job, day)
+    for day in range(job.total):  # in the loop above, these divisions would hold up the next day
+        job.pit[day] = _pit(slide.present[day], job.pit[day] * (1 / slide.present[day]) / 2)
 
 
 @stage
@@ -258,14 +258,19 @@ def _open_window(slide: _Slide) -> int:
             slide.order[rank], slide.ordered[rank] = slide.order[rank - 1], slide.ordered[rank - 1]
             rank -= 1
         slide.order[rank], slide.ordered[rank] = index, loss
+    first, last = 0, slide.size - 1
     for rank in range(slide.size):
+        falling = slide.size - 1 - rank
+        first = first if slide.ordered[rank] == slide.ordered[max(rank - 1, 0)] else rank
+        last = last if slide.ordered[falling] == slide.ordered[falling + (rank > 0)] else falling
         slide.ranks[slide.order[rank]] = rank
+        slide.first_equal[rank], slide.last_equal[falling] = first, last
     for index in range(slide.window):
         rank = slide.ranks[index]
         slide.members[rank >> 6] |= np.int64(slide.losses[index] > -np.inf) << (rank & 63)
     present = 0
     for word in range(slide.words):
-        slide.before[word] = present
+        slide.before[word], slide.step[word], slide.step[slide.words + word] = present, 0, 1
         present += bit_count(slide.members[word])
     return present
 
@@ -282,10 +287,11 @@ def _swap(slide: _Slide, left: int, entered: int) -> int:
     )
     slide.members[left >> 6] &= ~(1 << (left & 63))
     slide.members[entered >> 6] |= np.int64(gained) << (entered & 63)
-    lost_from = np.int32(left >> 6 if lost else slide.words)
-    gained_from = np.int32(entered >> 6 if gained else slide.words)
-    for word in range(slide.words):
-        slide.before[word] += np.int32(np.int32(word) > gained_from) - (np.int32(word) > lost_from)
+    lost_at = slide.words - 1 - (left >> 6) if lost else 0
+    gained_at = slide.words - 1 - (entered >> 6) if gained else 0
+    for word in range(0, slide.words, LANES):
+        change = load(slide.step, gained_at + word) - load(slide.step, lost_at + word)
+        store(slide.before, word, load(slide.before, word) + change)
     return int(gained - lost)
 
 
@@ -293,14 +299,15 @@ def _swap(slide: _Slide, left: int, entered: int) -> int:
 def _twice_below(slide: _Slide, likely: int, low: float, high: float) -> int:
     """Count the window's losses below `low` twice, and those from there up to `high` once.
 
-    The day's own loss is mostly the next to enter, at the index `likely`, and has no equal.
+    The day's own loss is mostly the next to enter, at the index `likely`.
     """
-    rank = slide.ranks[likely]
+    first, last = slide.first_equal[slide.ranks[likely]], slide.last_equal[slide.ranks[likely]]
     if (
-        0 < rank < slide.size - 1
-        and slide.ordered[rank - 1] < low <= slide.ordered[rank] <= high < slide.ordered[rank + 1]
+        first > 0
+        and last < slide.size - 1
+        and slide.ordered[first - 1] < low <= slide.ordered[first] <= high < slide.ordered[last + 1]
     ):
-        return _members_below(slide, rank) + _members_below(slide, rank + 1)
+        return _members_below(slide, first) + _members_below(slide, last + 1)
     under = up_to = 0
     size = slide.size
     while size > 1:  # two binary searches, in step and without branches
@@ -350,7 +357,7 @@ def _measure_table(table_arrays: _Table, job_arrays: _Job) -> None:
         if shares.weighted == 0:
             continue
         if job.realized[day] == job.realized[day]:
-            job.pit[day] = (shares.present * shares.below + 0.5) / (shares.present + 1)
+            job.pit[day] = _pit(shares.present, shares.below)
         cut, count = _find_tail(table, day, shares, cut, job)
         _read_tail(job, count, shares.present, shares.weighted)
         _enter(job, day)
@@ -362,6 +369,11 @@ def _equal_to(realized: float, scale: float) -> tuple[float, float]:
     loss = realized / scale
     rounding = 0.0 if scale == 1 else 1e-14 * abs(loss)
     return loss - rounding, loss + rounding
+
+
+@stage
+def _pit(present: int, below: float) -> float:
+    return (present * below + 0.5) / (present + 1)
 
 
 @step

@@ -33,11 +33,11 @@ from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Results, Series
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.doubts import Suspects, doubts_of, driving_move, mark_figures
-from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import Quality, Status
 from panelvar._types import Floats, Mask
 
 _UNKNOWN = np.full(1, np.nan)
+_SUSPECT_MOVE = int(Quality.SUSPECT_MOVE)
 _REASONS = {
     Quality.VAR_NOT_POSITIVE: Status.VAR_NOT_POSITIVE,
     Quality.NO_SIGMA: Status.NO_SIGMA,
@@ -55,12 +55,14 @@ class Forecasts:
         self.start, self.horizon = start, settings.horizon
         shape = (len(settings.models), tomorrow + 1 - start)
         figures = (len(settings.models), len(settings.levels), 1 + len(self.horizon.longer))
-        self.value_at_risk, self.expected_shortfall = np.full((2, *figures, shape[1]), np.nan)
-        self.pit = np.full(shape, np.nan)
-        self.from_model = {output.name: output.missing(shape) for output in MODEL_VARIABLES}
-        self.quality = self.from_model["quality"]
-        self.next_calendar_factor = np.ones(len(settings.models))
-        self.standard_errors = np.full((len(STANDARD_ERRORS), *figures), np.nan)
+        self.value_at_risk = np.full((*figures, shape[1]), np.nan)
+        self.expected_shortfall = self.value_at_risk.copy()
+        self.pit, self.quality = self.value_at_risk[:, 0, 0].copy(), np.zeros(shape, Mask)
+        self.from_model: dict[str, NDArray[Any]] = {"quality": self.quality}
+        """Those of the `MODEL_VARIABLES` that any model has supplied."""
+        self.next_calendar_factor = [1.0] * len(settings.models)
+        if self.horizon.longer:
+            self.standard_errors = np.full((len(STANDARD_ERRORS), *figures), np.nan)
 
     def blank_those_not_positive(self) -> None:
         """Remove and mark each VaR that is no loss, and its ES."""
@@ -75,7 +77,9 @@ class Forecasts:
         An asset that has `ended` gets no figure for tomorrow.
         """
         daily: dict[str, Any] = {"pit": self.pit[:, :-1]}
-        ahead = {"next_sigma": self.from_model["sigma"][:, -1] * self.next_calendar_factor}
+        ahead = {}
+        if "sigma" in self.from_model:
+            ahead["next_sigma"] = self.from_model["sigma"][:, -1] * self.next_calendar_factor
         for name, values in self.from_model.items():
             if name in AT_THE_CLOSE:  # what a forecast knows of its eve belongs to the eve
                 daily[name] = values[:, 1:]
@@ -85,7 +89,8 @@ class Forecasts:
         for name in ("value_at_risk", "expected_shortfall"):
             daily[name] = getattr(self, name)[..., in_history, :-1]
             ahead[f"next_{name}"] = getattr(self, name)[..., for_tomorrow, -1]
-        ahead.update(zip(STANDARD_ERRORS, self.standard_errors[..., for_tomorrow], strict=True))
+        if self.horizon.longer:
+            ahead.update(zip(STANDARD_ERRORS, self.standard_errors[..., for_tomorrow], strict=True))
         models = range(len(self.quality))
         if ended:
             return daily | {"status": [Status.ENDED for _ in models]}
@@ -109,11 +114,15 @@ def _asked_for(horizon: Horizon) -> tuple[int | slice, int | slice]:
 def forecast_asset(
     settings: Settings,
     time: NDArray[Any],
+    last_day: int,
     since: int,
     checkpoints: Mapping[str, Checkpoints],
     series: Series,
 ) -> Results:
-    """Forecast one asset with every model, from the position `since` on the axis `time`."""
+    """Forecast one asset with every model, from the position `since` on the axis `time`.
+
+    `last_day` is the end of that axis, in calendar days since 1970.
+    """
     tomorrow, horizon = len(series.values), settings.horizon
     start = int(series.positions.searchsorted(since))
     forecasts = Forecasts(settings, start, tomorrow)
@@ -138,9 +147,9 @@ def forecast_asset(
         if horizon.simulates(settings.models[number]):
             _simulate_tomorrow(forecasts, number, settings, run)
     forecasts.blank_those_not_positive()
-    ended = day_numbers(time[-1:])[0] - series.days[-1] > settings.max_gap
+    ended = last_day - series.days[-1] > settings.max_gap
     results = forecasts.results(ended)
-    if not ended and np.count_nonzero(forecasts.quality[:, -1] & Quality.SUSPECT_MOVE):
+    if not ended and any(bits & _SUSPECT_MOVE for bits in forecasts.quality[:, -1].tolist()):
         results |= _suspect_moves(forecasts, settings, time, series, suspects)
     if horizon.is_list:
         results["outcome"] = outcomes(series.values, horizon.all_days)
@@ -165,15 +174,16 @@ def _enter(
         forecasts.pit[number, days],
     )
     measure_run(model, run, realized[first : first + count], levels, out)
-    for name, values in forecasts.from_model.items():
-        if getattr(run, name) is not None:
-            values[number, days] = getattr(run, name)
-    has_scale = (run.scale > 0) & (run.scale < np.inf)
-    if np.count_nonzero(has_scale) < count:
-        no_scale = days.start + np.flatnonzero(~has_scale)
+    for output in MODEL_VARIABLES:
+        if (values := getattr(run, output.name)) is not None:
+            if output.name not in forecasts.from_model:
+                forecasts.from_model[output.name] = output.missing(forecasts.pit.shape)
+            forecasts.from_model[output.name][number, days] = values
+    if not 0 < run.scale.min() <= run.scale.max() < np.inf:
+        no_scale = days.start + np.flatnonzero(~((run.scale > 0) & (run.scale < np.inf)))
         forecasts.quality[number, no_scale] |= Mask(Quality.NO_SIGMA)
         for output in MODEL_VARIABLES:
-            if output.name != "quality":
+            if output.name != "quality" and output.name in forecasts.from_model:
                 forecasts.from_model[output.name][number, no_scale] = output.missing(())
     return days
 
@@ -221,7 +231,7 @@ def _suspect_moves(
     """The date and the size of the move for which each model's next figures are marked."""
     changes = -series.values if settings.short else series.values
     dates, sizes = [None] * len(settings.models), np.full(len(settings.models), np.nan)
-    for number in np.flatnonzero(forecasts.quality[:, -1] & Quality.SUSPECT_MOVE):
+    for number in np.flatnonzero(forecasts.quality[:, -1] & _SUSPECT_MOVE):
         window = settings.models[number].window
         if move := driving_move(changes, suspects.moves, series.is_absolute, window):
             dates[number], sizes[number] = time[series.positions[move[0]]], move[1]

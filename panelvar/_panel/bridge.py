@@ -256,12 +256,12 @@ def each_series(
         else:
             rising += [series.name] * rises
             results = function(series)
-        shown = _as_range(series.positions[series.positions.searchsorted(since) :] - since)
+        shown = _as_range(series.positions[series.positions.searchsorted(since) :], since)
         for key, array in arrays.items():
-            if key in daily:
-                _put_days(array[index], shown, np.asarray(results.get(key, ())), daily[key])
-            elif key in results:
-                array[index] = results[key]
+            if key in daily and key in results:
+                _put_days(array[index], shown, np.asarray(results[key]), daily[key])
+            elif key in daily or key in results:
+                array[index] = results[key] if key in results else daily[key]
         if "returns" in daily and len(series.dropped_days):
             dropped = days.searchsorted(series.dropped_days) - since
             arrays["returns"][index][dropped[dropped >= 0]] = DROPPED_PRICE
@@ -286,22 +286,23 @@ def _put_days(
 
     The two are aligned at their ends, and the longer is cut. A scalar goes to every position.
     """
-    if values.ndim:
-        count = min(len(positions), values.shape[-1])
-        positions = positions[len(positions) - count :]
-        values = values[..., values.shape[-1] - count :]
+    if values.ndim and (excess := values.shape[-1] - len(positions)):
+        positions, values = positions[max(-excess, 0) :], values[..., max(excess, 0) :]
     if isinstance(positions, range):
-        target[..., : positions.start] = target[..., positions.stop :] = missing
+        if positions.start:
+            target[..., : positions.start] = missing
+        if positions.stop < target.shape[-1]:
+            target[..., positions.stop :] = missing
         target[..., positions.start : positions.stop] = values
     else:
         target[...] = missing
         target[..., positions] = values
 
 
-def _as_range(positions: Ints) -> Ints | range:
-    """`as_slice`, but with a length and slices of its own."""
+def _as_range(positions: Ints, since: int) -> Ints | range:
+    """`as_slice`, but counted from `since`, and with a length and slices of its own."""
     days = as_slice(positions)
-    return range(days.start, days.stop) if isinstance(days, slice) else days
+    return range(days.start - since, days.stop - since) if isinstance(days, slice) else days - since
 
 
 def as_slice(positions: Ints) -> Ints | slice:
