@@ -20,7 +20,7 @@ from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._portfolio.agreement import LINEAR_SCALE, QUOTE_SCALE
 from panelvar._portfolio.currencies import Rates
 from panelvar._portfolio.exposures import Ledger, Netting, Tree
-from panelvar._portfolio.options import OLD_AFTER_WEEKDAYS, HeldOptions, OptionMarket
+from panelvar._portfolio.options import HeldOptions, OptionMarket, is_old_price
 from panelvar._portfolio.series import HeldSeries
 from panelvar._series.instruments import USUAL_STOCK_MOVE, Exposures
 from panelvar._types import Bools, Floats, Ints
@@ -114,15 +114,6 @@ class Ages(NamedTuple):
     days: Floats
     is_old: Bools
     has_ended: Bools
-
-
-def is_old_price(ages: Floats, eves: Ints) -> Bools:
-    """Return whether prices of these ages in days have missed three weekdays by these eves."""
-    is_old = ages >= OLD_AFTER_WEEKDAYS
-    stop = (np.broadcast_to(eves, ages.shape)[is_old] + 1).astype("datetime64[D]")
-    missed = np.busday_count(stop - ages[is_old].astype("m8[D]"), stop)
-    is_old[is_old] = missed >= OLD_AFTER_WEEKDAYS
-    return is_old
 
 
 @dataclass(frozen=True)

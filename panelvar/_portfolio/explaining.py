@@ -37,7 +37,12 @@ from panelvar._portfolio.revaluation import (
     revalue,
 )
 from panelvar._portfolio.scenarios import JointScenarios
-from panelvar._portfolio.tomorrow import weights_around_var
+from panelvar._portfolio.tomorrow import (
+    WORST_SCENARIOS,
+    outputs_of_tomorrow,
+    tomorrow_of,
+    weights_around_var,
+)
 from panelvar._presentation.units import loss_units
 from panelvar._series.instruments import Exposures, moves_of
 from panelvar._types import Floats, Ints
@@ -179,10 +184,18 @@ class _State(NamedTuple):
     moves: _Moves
 
 
-def changes_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
-    """Return the variables of `portfolio_risk` that explain the last date's P&L and VaR."""
-    of_the_day = computed(prepared, _of_the_day, _OF_THE_DAY)
-    return computed_by_model(prepared, _changes, _OUTPUTS) | of_the_day
+def tomorrow_and_changes(prepared: PreparedBook) -> dict[str, xr.Variable]:
+    """Return the variables of `portfolio_risk` for tomorrow, and those that explain the last date.
+
+    One task gives both, so that each model runs once.
+    """
+    outputs = [*outputs_of_tomorrow(prepared), *_OUTPUTS]
+    by_model = computed_by_model(prepared, _of_a_model, outputs, scenario=WORST_SCENARIOS)
+    return by_model | computed(prepared, _of_the_day, _OF_THE_DAY)
+
+
+def _of_a_model(book: Book, model: Model) -> Results:
+    return {**tomorrow_of(book, model), **_changes(book, model)}
 
 
 def _of_the_day(book: Book) -> Results:

@@ -3,7 +3,7 @@
 import enum
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,10 +20,14 @@ from panelvar._panel.checkpoints import NO_CHECKPOINTS
 from panelvar._panel.doubts import SURELY_DRIVES, Suspects, doubts_of, mark_inflated_shortfall
 from panelvar._panel.quality import LONG_GAP_DAYS, Quality
 from panelvar._portfolio.book import Book
-from panelvar._types import Floats, Ints, Mask, Masks
+from panelvar._types import Bools, Floats, Ints, Mask, Masks
 
 _SCENARIOS_AT_ONCE = 32_000_000  # of all the series together: 256 MB
-_LONGEST_BLOCK = 1000
+# Each block runs the filters from the first date again, so blocks are as long as memory allows.
+_LONGEST_BLOCK = 2200
+
+Indices: TypeAlias = NDArray[Any]
+"""In 32 bits, which halves the tables over (day, row)."""
 
 
 class Cover(enum.IntEnum):
@@ -38,7 +42,8 @@ class Cover(enum.IntEnum):
 
 
 _TOO_LITTLE_HISTORY, _NO_MOVEMENT = int(Cover.TOO_LITTLE_HISTORY), int(Cover.NO_MOVEMENT)
-_COVERED = int(Cover.COVERED)
+_NO_PRICES, _ENDED, _COVERED = int(Cover.NO_PRICES), int(Cover.ENDED), int(Cover.COVERED)
+_OLD_PRICE = int(Quality.OLD_PRICE)
 
 
 class OwnScenarios(NamedTuple):
@@ -56,11 +61,11 @@ class OwnScenarios(NamedTuple):
     """
 
     losses: Floats
-    dates: Ints
-    first_loss: Ints
-    first_date: Ints
-    length: Ints
-    start: Ints
+    dates: Indices
+    first_loss: Indices
+    first_date: Indices
+    length: Indices
+    start: Indices
     scale: Floats
     cover: NDArray[np.int8]
     quality: Masks
@@ -68,7 +73,7 @@ class OwnScenarios(NamedTuple):
 
 def block_length(model: Model, series_count: int) -> int:
     """Return the most dates whose scenarios are held in memory at once."""
-    per_date = model.window if isinstance(model, Filtered) else 8
+    per_date = model.window if isinstance(model, Filtered) else 7
     return max(1, min(_SCENARIOS_AT_ONCE // (series_count * per_date), _LONGEST_BLOCK))
 
 
@@ -94,7 +99,7 @@ class ModelRuns:
         self, book: Book, model: Model, block: range, series_count: int, horizons: tuple[int, ...]
     ) -> None:
         self.book, self.model, self.block, self.horizons = book, model, block, horizons
-        self._dates, self._ages = np.asarray(block), book.price_ages(block)
+        self._dates, (_, self._is_old, self._has_ended) = np.asarray(block), book.price_ages(block)
         self.own, self._losses_used = self._empty_table(series_count), 0
         self.leads = np.zeros(self.own.cover.shape, np.bool_)
         self.factors = np.ones((len(horizons), *self.own.cover.shape))
@@ -106,11 +111,11 @@ class ModelRuns:
         shape = (days, len(self.book.changes))
         return OwnScenarios(
             losses=np.empty(series_count * per_series),
-            dates=np.empty(0, np.int64),
-            first_loss=np.zeros(shape, np.int64),
-            first_date=np.zeros(shape, np.int64),
-            length=np.zeros(shape, np.int64),
-            start=np.repeat(self._dates[:, None], shape[1], axis=1),
+            dates=np.empty(0, np.int32),
+            first_loss=np.zeros(shape, np.int32),
+            first_date=np.zeros(shape, np.int32),
+            length=np.zeros(shape, np.int32),
+            start=np.repeat(self._dates[:, None].astype(np.int32), shape[1], axis=1),
             scale=np.zeros(shape),
             cover=np.zeros(shape, np.int8),
             quality=np.zeros(shape, Mask),
@@ -127,17 +132,11 @@ class ModelRuns:
                 earlier[column] = before = series.positions.searchsorted(self._dates)
                 dates.append(self._run_series(row, series, before, dates_used))
                 dates_used += len(dates[-1])
-        self.own = own = self.own._replace(dates=np.concatenate(dates))
-        cover = own.cover[:, rows]
-        cover[(earlier.T > 0) & (cover == Cover.NO_PRICES)] = Cover.TOO_LITTLE_HISTORY
-        cover[self._ages.has_ended[:, rows]] = Cover.ENDED
-        own.cover[:, rows] = cover
-        own.quality[:, rows] |= self._ages.is_old[:, rows] * Mask(Quality.OLD_PRICE)
-        has_enough = own.length[:, rows] >= min(model.joint_warm_up, model.window) // 2
-        has_enough &= model.joint_warm_up <= earlier.T
-        self.leads[:, rows] = (cover == Cover.COVERED) & has_enough
-        covered = own.cover == Cover.COVERED
-        own.start[covered] = own.dates[own.first_date[covered]]
+        self.own = own = self.own._replace(dates=np.concatenate(dates, dtype=np.int32))
+        ages, fewest = (self._is_old, self._has_ended), min(model.joint_warm_up, model.window) // 2
+        _settle(
+            own, np.array(rows, np.int64), earlier, *ages, model.joint_warm_up, fewest, self.leads
+        )
 
     def _run_series(self, row: int, series: Series, earlier: Ints, dates_used: int) -> Ints:
         """Run the model on one series, fill its column of `own`, and return its scenarios' dates.
@@ -315,6 +314,33 @@ def _enter_run(
         own.first_date[day, row] = date_offset + known - count
         own.length[day, row], own.scale[day, row] = count, scale
         own.quality[day, row] = run.marks[in_run]
+
+
+@kernel
+def _settle(
+    own: OwnScenarios,
+    rows: Ints,
+    earlier: Indices,
+    is_old: Bools,
+    has_ended: Bools,
+    warm_up: int,
+    fewest: int,
+    leads: Bools,
+) -> None:
+    """Complete the `rows` of `own` by the ages of their prices, and say when each one `leads`.
+
+    That takes `warm_up` changes among the `earlier` (row, day), and the `fewest` scenarios.
+    """
+    for day in range(len(leads)):
+        for index, row in enumerate(rows):
+            if has_ended[day, row]:
+                own.cover[day, row] = _ENDED
+            elif earlier[index, day] and own.cover[day, row] == _NO_PRICES:
+                own.cover[day, row] = _TOO_LITTLE_HISTORY
+            own.quality[day, row] |= is_old[day, row] * _OLD_PRICE
+            if own.cover[day, row] == _COVERED:
+                own.start[day, row] = own.dates[own.first_date[day, row]]
+                leads[day, row] = own.length[day, row] >= fewest and earlier[index, day] >= warm_up
 
 
 @kernel

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelvar._jit import kernel, step, unsigned
-from panelvar._portfolio.model_runs import OwnScenarios
+from panelvar._portfolio.model_runs import Indices, OwnScenarios
 from panelvar._series.instruments import LARGEST_LOG_RETURN
 from panelvar._simd import prefetch
 from panelvar._types import Bools, Floats, Ints
@@ -38,7 +38,7 @@ class Fills(NamedTuple):
     slot: Ints
     listed: Ints
     draws: Floats
-    proxy: Ints
+    proxy: Indices
     beta: Floats
     residual: Floats
     stretch: Floats

@@ -31,7 +31,7 @@ from panelvar._series.options import (
 )
 from panelvar._types import Bools, Floats, Ints
 
-OLD_AFTER_WEEKDAYS = 3  # more than a long weekend explains
+_OLD_AFTER_WEEKDAYS = 3  # more than a long weekend explains
 _USUAL_WEEK = np.arange(7) < 5
 _MONDAY = 4  # the first one's calendar day
 _DAYS_BEFORE_THE_DATA = 7
@@ -175,10 +175,15 @@ def with_first_quotes(holdings: Holdings, prices: xr.DataArray) -> Holdings:
     return replace(holdings, table=holdings.table.assign(**dict(columns)))
 
 
+def is_old_price(ages: Floats | Ints, eves: Ints) -> Bools:
+    """Return whether prices of these ages in days have missed three weekdays by these eves."""
+    earliest = np.busday_offset(np.asarray(eves, "M8[D]"), 1 - _OLD_AFTER_WEEKDAYS, "backward")
+    return np.asarray(ages > eves - earliest.astype(np.int64))
+
+
 def _unless_old(last: Ints, eve: Ints) -> Ints:
     """Return the calendar days of some last prices, or the `eve` where they are old by then."""
-    missed = np.busday_count((last + 1).astype("M8[D]"), (eve + 1).astype("M8[D]"))
-    return np.where(missed < OLD_AFTER_WEEKDAYS, last, eve)
+    return np.where(is_old_price(eve - last, eve), eve, last)
 
 
 class OptionMarket:

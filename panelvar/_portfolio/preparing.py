@@ -165,7 +165,9 @@ def prepare(
     days = day_numbers(time)
     after_own_date = days.searchsorted(holdings.price_days(days[-1])[0], "right")
     is_carried = (stop > after_own_date + 1) & ~weights
-    shares = _shares(holdings, series, rows, base, is_carried, days, splits or {})
+    shares = _shares(
+        holdings, series, rows, base, is_carried, after_own_date, days[-1], splits or {}
+    )
     ledger = Ledger.of(rows, terms, leaf, after_own_date, shares, first, stop)
 
     # An asset without prices is not covered anyway, so it may lack a rate too.
@@ -313,7 +315,8 @@ def _shares(
     rows: Sensitivities,
     base: str | None,
     is_carried: Bools,
-    days: Ints,
+    after_own_date: Ints,
+    last_day: int,
     splits: Splits,
 ) -> Shares | None:
     """Return the shares beside a market value, in the rows that are carried past its date."""
@@ -322,11 +325,11 @@ def _shares(
     has_both &= is_carried & (series.priced | series.cash & series.converted)[rows.series]
     if not has_both.any():
         return None
-    own_days = holdings.price_days(days[-1])[0]
+    own_days = holdings.price_days(last_day)[0]
     return Shares(
         np.where(has_both, count * share_growth(holdings, own_days, splits), 0.0),
         has_both & (series.currencies != (base or ""))[rows.series],
-        days.searchsorted(own_days, "right"),
+        after_own_date,
     )
 
 

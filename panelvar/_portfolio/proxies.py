@@ -12,12 +12,14 @@ from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import InputError, some_of
 from panelvar._jit import kernel
 from panelvar._panel.bridge import Results, map_blocks
+from panelvar._panel.chunks import Chunk, reduce_to_arrays
 from panelvar._panel.labels import in_one_chunk
 from panelvar._panel.outputs import Output
 from panelvar._portfolio.book import Book
@@ -41,6 +43,7 @@ _FEWEST_IN_SECTOR = 3
 # In basis points a day. The units of a yield are a hundredfold apart, so only one can fit.
 _USUAL_YIELD_MOVES = (0.25, 25.0)
 _MEANS = [Output(name, name, ("proxy", "time")) for name in ("proxies", "members")]
+_SUMS = Output("sums", "terms of the means", ("sum", "group", "time"), np.int64)
 
 _PRIOR_BETA, _PRIOR_BETA_SPREAD = 1.0, 0.5
 _PRIOR_RESIDUAL, _PRIOR_DAYS = 0.02, 3.0
@@ -193,16 +196,16 @@ def _means(
     proxies: list[Proxy], facts: Facts, panel: xr.DataArray, rates: Rates | None
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Return the changes and the `members` of the sorted `proxies`, before any `currency`."""
-    bare = xr.DataArray(panel.variable)
+    bare, sectors = xr.DataArray(panel.variable), [p.name for p in proxies if p.kind == SECTOR]
+    # The last group has the assets of all other sectors.
+    groups = pd.Index(sectors).get_indexer(facts.by_returns(SECTOR)) % (len(sectors) + 1)
     # A volatility moves several times as far as the assets, and the other way.
-    whole, usable = _as_members(bare, ~(facts.absolute | facts.is_volatility)[facts.priced])
+    groups[facts.absolute | facts.is_volatility] = -1
+    by_group = _member_sums(bare, groups[facts.priced], len(sectors) + 1)
 
     def mean_of_assets(sector: str | None) -> tuple[xr.DataArray, xr.DataArray]:
-        members = (
-            slice(None) if sector is None else facts.by_returns(SECTOR)[facts.priced] == sector
-        )
-        count = usable.isel(asset=members).sum("asset").astype(np.float64)
-        total = whole.isel(asset=members).sum("asset", skipna=False)
+        chosen = slice(None) if sector is None else [sectors.index(sector)]
+        total, count = xr.DataArray(by_group[:, chosen].sum("group")).astype(np.float64)
         if facts.others is not None:
             own = (
                 slice(None) if sector is None else facts.others[OTHERS_SECTOR].to_numpy() == sector
@@ -233,10 +236,38 @@ def _means(
     return means, counts
 
 
-def _as_members(returns: xr.DataArray, is_asset: Bools) -> tuple[xr.DataArray, xr.DataArray]:
-    """Return each return's term in a mean of assets, as a whole number, and whether it has one."""
-    usable = (abs(returns) < _LARGEST_MEMBER) & xr.DataArray(is_asset, dims="asset")
-    return (returns * _FIXED_POINT).where(usable, 0.0).round(), usable
+def _member_sums(returns: xr.DataArray, groups: Ints, count: int) -> xr.Variable:
+    """Return (total or count, group, time): the terms of `count` means of assets, as whole numbers.
+
+    A series whose group is −1 is in none.
+    """
+    data = xr.Dataset({"returns": returns.variable, "group": ("asset", groups)})
+    sizes, add = {"sum": 2, "group": count, "time": returns.sizes["time"]}, partial(_sums_of, count)
+    return reduce_to_arrays(add, sum, _named, data, [_SUMS], sizes)[_SUMS.name]
+
+
+def _sums_of(count: int, chunk: Chunk) -> Ints:
+    returns, groups = (
+        np.require(chunk.data[name], requirements="CW") for name in ("returns", "group")
+    )
+    sums = np.zeros((2, count, returns.shape[1]), np.int64)
+    _add_members(returns, groups, sums)
+    return sums
+
+
+def _named(sums: Ints) -> dict[str, Ints]:
+    return {_SUMS.name: sums}
+
+
+@kernel
+def _add_members(returns: Floats, groups: Ints, sums: Ints) -> None:
+    for row, group in enumerate(groups):
+        if group >= 0:
+            own, totals, counts = returns[row], sums[0, group], sums[1, group]
+            for date in range(len(own)):
+                is_usable = abs(own[date]) < _LARGEST_MEMBER
+                totals[date] += np.int64(np.rint((own[date] if is_usable else 0.0) * _FIXED_POINT))
+                counts[date] += is_usable
 
 
 def sector_sums(panel: xr.DataArray, sectors: NDArray[np.str_], rates: Rates | None) -> Ints:
@@ -256,8 +287,8 @@ def sector_sums(panel: xr.DataArray, sectors: NDArray[np.str_], rates: Rates | N
         if rates is None
         else rates.converted(panel, np.where(is_log, currency, ""), or_local=True)
     )
-    terms = np.array([_as_members(side, is_asset) for side in (in_base, panel)], np.int64)
-    return np.stack([terms[:, :, sector == name].sum(axis=2) for name in sectors], axis=2)
+    groups = np.where(is_asset, pd.Index(sectors).get_indexer(sector), -1)
+    return np.array([_member_sums(side, groups, len(sectors)) for side in (in_base, panel)])
 
 
 def means_of_others(others: xr.DataArray) -> tuple[NDArray[np.str_], Floats, Ints]:

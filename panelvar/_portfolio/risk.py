@@ -23,7 +23,7 @@ from panelvar._portfolio.amounts import amounts_of
 from panelvar._portfolio.benchmarks import against_benchmark
 from panelvar._portfolio.book import INPUT_ROW, PreparedBook, Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Quote
-from panelvar._portfolio.explaining import changes_of
+from panelvar._portfolio.explaining import tomorrow_and_changes
 from panelvar._portfolio.history import daily_history
 from panelvar._portfolio.holdings import Holdings, PositionsLike
 from panelvar._portfolio.market import MarketData
@@ -36,7 +36,7 @@ from panelvar._portfolio.results import (
     labelled,
     outputs_of_a_forecast,
 )
-from panelvar._portfolio.tomorrow import WORST_SCENARIOS, tomorrow_of
+from panelvar._portfolio.tomorrow import WORST_SCENARIOS
 from panelvar._types import DataLike
 
 
@@ -187,7 +187,7 @@ def measured(
     prepared = prepare(settings, holdings, data)
     prepared = replace(prepared, recent_from=min(since, len(prepared.time) - 1))
     # Tomorrow comes first: it is quick, and may refuse the book.
-    variables = tomorrow_of(prepared) | changes_of(prepared) | daily_history(prepared, since)
+    variables = tomorrow_and_changes(prepared) | daily_history(prepared, since)
     variables |= stressed_shortfall_of(prepared) | amounts_of(prepared, holdings)
     if benchmark is not None:
         variables |= against_benchmark(prepared, holdings, data, benchmark)

@@ -67,7 +67,7 @@ class JointScenarios:
         by_parts = self._run_parts(held)
         # A series that is `by_parts` gets no proxy itself, but its parts may.
         is_filled = self._fill_by_proxies(self._wanted_parts(by_parts) | wanted & ~by_parts)
-        self.price_reach, self.stands_alone = self.reach.copy(), self.own.cover == Cover.COVERED
+        self.price_reach, self.stands_alone = self.reach, self.own.cover == Cover.COVERED
         self._fill_by_parts(by_parts, is_filled)
         is_filled |= self._is_sum
         self._drop_the_few(is_filled)
@@ -167,10 +167,10 @@ class JointScenarios:
 
     def _horizon_factors(self) -> Floats:
         """Return (horizon, day, row). A series that only a proxy covers follows its guide."""
-        factors = self._runs.factors
-        days, rows = np.nonzero(self.own.cover == Cover.BY_PROXY)
-        factors[:, days, rows] = factors[:, days, self.guide[days, rows]]
-        return factors
+        for factors in self._runs.factors:
+            days, rows = np.nonzero(self.own.cover == Cover.BY_PROXY)
+            factors[days, rows] = factors[days, self.guide[days, rows]]
+        return self._runs.factors
 
     def _wanting_a_proxy(self, held: list[int]) -> Bools:
         """Return (day, row): the held series that lack all their scenarios, or the oldest ones."""
@@ -244,7 +244,7 @@ class JointScenarios:
         rows = self.book.rows
         proxies = np.setdiff1d(rows.proxy[wanted.any(axis=0)], -1).tolist()
         self._runs.run(proxies)
-        self.guide = np.tile(rows.proxy, (len(self.block), 1))
+        self.guide = np.tile(rows.proxy.astype(np.int32), (len(self.block), 1))
         # A future that has ended may have nothing of its kind. Others then lend it their dates.
         unled = wanted & rows.absolute & (self.own.cover == Cover.ENDED)
         unled &= ~self._leads[:, rows.proxy] | (rows.proxy < 0)
@@ -259,10 +259,10 @@ class JointScenarios:
         is_filled = np.zeros(wanted.shape, np.bool_)
         is_filled[:, filled] = self._fills.stretch != 0
         self.reach = self.own.start.copy()
-        for proxy in np.unique(self._fills.proxy[is_filled[:, filled]]).tolist():
-            days, own = np.nonzero(is_filled & (self.guide == proxy))
-            begins = self._spell_begins(proxy)[days]
-            self.reach[days, own] = np.minimum(self.reach[days, own], begins)
+        for guide in {*proxies, *rows.last_resorts}:
+            if (led := is_filled & (self.guide == guide)).any():
+                begins = self._spell_begins(guide)[:, None].astype(np.int32)
+                np.minimum(self.reach, begins, out=self.reach, where=led)
         return is_filled
 
     def _spell_begins(self, row: int) -> Ints:
@@ -284,7 +284,7 @@ class JointScenarios:
         if not by_parts.any():
             return
         self._leader = np.tile(np.arange(by_parts.shape[1]), (len(self.block), 1))
-        has_moves = self._leads | is_filled
+        self.price_reach, has_moves = self.reach.copy(), self._leads | is_filled
         for series in np.flatnonzero(by_parts.any(axis=0)).tolist():
             local, rate, days = rows.local[series], rows.rate[series], by_parts[:, series]
             main = local if local >= 0 else rate
@@ -381,7 +381,7 @@ def _choose_dates(
         leading = leaders[begin:stop]
         earliest, unbroken = _earliest(leading, start, count, leads, date)
         if earliest == date:
-            leading = guide[leading]
+            leading = guide[leading].astype(np.int64)
             earliest, unbroken = _earliest(leading, start, count, leads, date)
         first = max(first, earliest)
         traded[:] = unbroken <= first

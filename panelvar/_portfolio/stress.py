@@ -39,7 +39,7 @@ from panelvar._types import Bools, Floats, Ints, Mask
 Scenarios: TypeAlias = Mapping[str, slice | Shock]
 Others: TypeAlias = Literal["follow", "stay"]
 
-LENGTHS = (1, 5, 10, 20, 60)
+_LENGTHS = (1, 5, 10, 20, 60)
 WORST_PERIODS = "worst periods"
 _MOST_SCENARIOS = 10_000
 _RANKS = ("worst", "2nd worst", "3rd worst")
@@ -115,7 +115,7 @@ def stress_book(
     book: Mapping[str, Any],
     scenarios: Scenarios | None,
     others: Others,
-    lengths: int | Iterable[int] = LENGTHS,
+    lengths: int | Iterable[int] | None = None,
     lasting: Collection[str] = (),
 ) -> xr.Dataset:
     """Return the result of `stress_test`. `book` has its `returns`, `positions` and options.
@@ -125,6 +125,7 @@ def stress_book(
     """
     one_of("others", others, ("follow", "stay"))
     given = {WORST_PERIODS: None} if scenarios is None else checked_scenarios(scenarios)
+    lengths = _LENGTHS if lengths is None else lengths
     listed = at_most("lengths", lengths if isinstance(lengths, Iterable) else [lengths])
     spans = list(dict.fromkeys(whole_number("lengths", days, least=1) for days in listed))
     options = dict(book)

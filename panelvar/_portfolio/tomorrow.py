@@ -44,7 +44,6 @@ from panelvar._portfolio.results import (
     answer,
     by_horizon,
     check_room,
-    computed_by_model,
     outputs_of_a_forecast,
     quality_of_tomorrow,
     share_outputs,
@@ -138,18 +137,18 @@ class AtHorizon(NamedTuple):
     tail_losses: TailLosses
 
 
-def tomorrow_of(prepared: PreparedBook) -> dict[str, xr.Variable]:
-    """Return the variables of `portfolio_risk` that each model gives for tomorrow."""
+def outputs_of_tomorrow(prepared: PreparedBook) -> list[Output]:
+    """Declare the variables of `portfolio_risk` that each model gives for tomorrow."""
     horizon = prepared.settings.horizon
     shared = outputs_of_a_forecast(horizon)
     outputs = [shared[name] for name in (*_OF_A_FORECAST, *STANDARD_ERRORS) if name in shared]
     outputs += _OUTPUTS
     outputs += by_horizon(_PARTS + (_OF_A_HIERARCHY if prepared.rules.hierarchy else ()), horizon)
-    outputs.append(suspect_move_output("next_suspect_move", EACH, prepared.series))
-    return computed_by_model(prepared, _tomorrow, outputs, scenario=WORST_SCENARIOS)
+    return [*outputs, suspect_move_output("next_suspect_move", EACH, prepared.series)]
 
 
-def _tomorrow(book: Book, model: Model) -> Results:
+def tomorrow_of(book: Book, model: Model) -> Results:
+    """Return the values of `outputs_of_tomorrow`."""
     horizon = book.settings.horizon
     scenarios = JointScenarios(book, model)
     one_day, held = measure_tomorrow(scenarios), book.last.exposures

@@ -16,9 +16,9 @@ from panelvar._panel.outcomes import horizon_words
 from panelvar._panel.outputs import with_labels_apart
 from panelvar._panel.quality import Quality, Status
 from panelvar._panel.tree import PARENT, has_hierarchy
-from panelvar._portfolio.book import is_old_price
 from panelvar._portfolio.exposures import UNNAMED
 from panelvar._portfolio.limits import WARNING
+from panelvar._portfolio.options import is_old_price
 from panelvar._presentation.outlook import lead_level
 from panelvar._presentation.units import LossUnit, percent
 from panelvar._report import formats

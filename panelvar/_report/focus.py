@@ -90,6 +90,14 @@ class Focus:
         """`leading`, but at one day if that is among the horizons. Changes are of that VaR."""
         return self._cut(self.whole.sel({HORIZON: 1})) if 1 in self.other_horizons else self.leading
 
+    @property
+    def uses_announcements(self) -> bool:
+        """Whether the leading model allows for them. A user's own class cannot be asked."""
+        try:
+            return Settings.to_continue(self.leading).models[0].uses_announcements
+        except InputError:
+            return False
+
     def _cut(self, risk: xr.Dataset) -> xr.Dataset:
         if "model" not in risk.dims:
             risk = risk.assign_coords(model=[self.model])

@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from panelvar._forecast.horizon import DIRECT
-from panelvar._forecast.settings import recorded_models
 from panelvar._panel.announced import Announcements
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outcomes import horizon_words
@@ -158,7 +157,7 @@ def _most_in(focus: Focus, facts: xr.Dataset, cause: str, parts: "pd.Series[floa
     if cause == "scenarios":  # they are dates, which all the positions share
         return ""
     name = parts.idxmax()
-    if cause == "volatility" and "announcement_date" in facts and _uses_announcements(focus):
+    if cause == "volatility" and "announcement_date" in facts and focus.uses_announcements:
         date = facts["announcement_date"].sel(position=name).to_numpy()[()]
         if not np.isnat(date):
             return f" (most in {name}: earnings on {formats.day_of_year(date)})"
@@ -181,7 +180,7 @@ def _events_of_an_asset(
     is_new_loss = rose.get("scenarios") and gain < 0
     events["scenarios"] = f"the loss of {day} as a scenario" if is_new_loss else "old losses fading"
     events["calendar"] = "a jump's anniversary"
-    if _uses_announcements(focus):
+    if focus.uses_announcements:
         calendar = returns[CALENDAR].item() if CALENDAR in returns.coords else ""
         known = Announcements.from_text(calendar, day_numbers(time))
         if not np.isnat(known.at_hand):
@@ -191,7 +190,3 @@ def _events_of_an_asset(
         else:
             events["calendar"] = "the weekday"
     return events
-
-
-def _uses_announcements(focus: Focus) -> bool:
-    return bool(recorded_models(focus.whole).get(focus.model, {}).get("class") == "Pooled")

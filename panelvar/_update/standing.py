@@ -26,7 +26,7 @@ from panelvar._portfolio.holdings import PositionsLike
 from panelvar._portfolio.limits import limit_uses
 from panelvar._portfolio.preparing import BookOptions
 from panelvar._portfolio.shocks import Shock
-from panelvar._portfolio.stress import LENGTHS, stress_book
+from panelvar._portfolio.stress import stress_book
 from panelvar._types import DataLike
 from panelvar._update.book.tables import INPUTS, ArchivedBook
 from panelvar._update.book.target import standing_book
@@ -159,7 +159,7 @@ def stress_test(
     scenarios: Mapping[str, slice | Shock] | None = None,
     *,
     others: Literal["follow", "stay"] = "follow",
-    lengths: int | Iterable[int] = LENGTHS,
+    lengths: int | Iterable[int] | None = None,
     **options: Unpack[BookOptions],
 ) -> xr.Dataset:
     """What today's positions would gain or lose in past periods, or under shocks.
@@ -182,6 +182,7 @@ def stress_test(
             those that it names, over the last 500 days and with a day's lag either way, or
             `"stay"` where they are.
         lengths: In trading days. For each, the three worst periods that do not overlap are found.
+            The default is 1, 5, 10, 20 and 60.
         **options: `prices`, `events`, `hierarchy`, `proxies`, `uncovered`, `max_gap` and the
             options for currencies, as for `portfolio_risk`.
 
@@ -219,7 +220,7 @@ def stress_test(
             f"an archive has its own book, and takes no {some_of(extra)}; pass scenarios= by name"
         )
     arguments, kept = book_arguments(book.book.valuing), book.controls
-    if scenarios is None and kept.scenarios and lengths is LENGTHS:
+    if scenarios is None and kept.scenarios and lengths is None:
         others = kept.others if others == "follow" else others
         return stress_book(arguments, kept.scenarios, others, lasting=kept.scenarios)
     return stress_book(arguments, scenarios, others, lengths)

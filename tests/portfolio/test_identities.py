@@ -150,14 +150,15 @@ def test_chunks_order_and_neighbours_change_no_bit(returns):
     xr.testing.assert_identical(lazy.compute(), expected)
 
 
-def test_the_blocks_of_dates_change_no_bit():
-    returns = random_returns(4, 1100)
+def test_the_blocks_of_dates_change_no_bit(monkeypatch):
+    monkeypatch.setattr("panelvar._portfolio.model_runs._LONGEST_BLOCK", DAYS)
+    returns = random_returns(4, 560)
     returns[1, ::31] = returns[2, :200] = np.nan
     in_blocks = pv.portfolio_risk(returns.chunk(), BOOK, MODELS)
-    in_one = pv.portfolio_risk(returns[:, :700].chunk(), BOOK, MODELS)
-    assert [risk.pit.chunksizes["time"] for risk in (in_blocks, in_one)] == [(550, 550), (700,)]
+    in_one = pv.portfolio_risk(returns[:, :DAYS].chunk(), BOOK, MODELS)
+    assert [risk.pit.chunksizes["time"] for risk in (in_blocks, in_one)] == [(280, 280), (DAYS,)]
     daily = ["value_at_risk", "expected_shortfall", "pit", "quality", "proxied_share"]
-    xr.testing.assert_equal(in_blocks[daily].isel(time=slice(700)), in_one[daily])
+    xr.testing.assert_equal(in_blocks[daily].isel(time=slice(DAYS)), in_one[daily])
 
 
 def test_empty_dates_change_nothing(returns):

@@ -55,6 +55,8 @@ def test_nothing_released_is_gone_or_changed(release, part):
                 then[name] = then[name] | {key: then[name][key].replace("required", "None")}
         for name in ("forecast", "portfolio_risk"):  # paths are simulated only when asked for
             then[name] = then[name] | {"paths": UNSTATED}
+        if "stress_test" in then:  # the same lengths, unless an archive keeps its own stresses
+            then["stress_test"] = then["stress_test"] | {"lengths": UNSTATED}
         if "export" in then:  # the first edition that was not withdrawn
             then["export"] = then["export"] | {"edition": UNSTATED}
     assert losses(then, now) == []

@@ -12,7 +12,6 @@ from panelvar._backtest.sample import hit_probability
 from panelvar._backtest.verdict import Decision, Verdict
 from panelvar._checks.findings import count_findings
 from panelvar._errors import InputError, listed, some_of
-from panelvar._forecast.settings import Settings
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outcomes import horizon_words
 from panelvar._panel.outputs import NOTES
@@ -258,7 +257,7 @@ def _announcements(evidence: Evidence) -> Answer | None:
         f"{(rows['date'] == soonest).sum():,} of them dated {formats.date(soonest)}."
     )
     details = ["The soonest come first, and among them the riskiest."]
-    if _uses_announcements(focus):
+    if focus.uses_announcements:
         details.append(f"{focus.model} allows for each on the day that first trades on it.")
     else:
         details.append(f"The VaR of {focus.model} does not allow for them; that of pooled does.")
@@ -267,13 +266,6 @@ def _announcements(evidence: Evidence) -> Answer | None:
     table = asset_table(focus, rows).choose("name", *dates, "value_at_risk")
     rest = "And {:,} more: filter the table of assets to see them."
     return Answer("coming", question, answer, details, table.head(_MOST_ANNOUNCEMENTS, rest))
-
-
-def _uses_announcements(focus: Focus) -> bool:
-    try:
-        return Settings.to_continue(focus.leading).models[0].uses_announcements
-    except InputError:
-        return False
 
 
 def _where_the_calendar_ends(focus: Focus) -> list[str]:
