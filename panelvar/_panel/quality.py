@@ -49,9 +49,12 @@ class Status(enum.StrEnum):
     FIT_FAILED = "fit_failed"
 
 
+_NAMES = [(bit.value, str(bit.name).lower()) for bit in Quality]
+
+
 def quality_names(mask: int) -> list[str]:
     """The names of the bits that are set."""
-    return [str(bit.name).lower() for bit in Quality if mask & bit]
+    return [name for bit, name in _NAMES if int(mask) & bit]
 
 
 def flag_attrs() -> dict[str, Any]:

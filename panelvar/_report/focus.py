@@ -104,8 +104,9 @@ class Focus:
         risk = with_all_dims(risk)
         if "level" not in risk.dims:
             risk = risk.assign_coords(level=[self.level])
-        level = position_of(self.daily, "level", self.level)
-        return risk.isel(model=[self.models.index(self.model)], level=[level])
+        model, level = self.models.index(self.model), position_of(self.daily, "level", self.level)
+        # Behind a list, Dask could not hand a later selection down to the archive.
+        return risk.isel(model=slice(model, model + 1), level=slice(level, level + 1))
 
     @property
     def models(self) -> list[str]:

@@ -15,12 +15,12 @@ from dask.base import compute
 from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
-from panelvar._archive.blocks import usual_block_size
+from panelvar._archive.blocks import is_small, usual_block_size
 from panelvar._archive.digests import input_variables, plain_attrs
 from panelvar._archive.drafts import NewBlock
 from panelvar._archive.encoding import JUDGED_FORECASTS
 from panelvar._archive.history import standing_editions
-from panelvar._archive.manifest import Commit, Undo
+from panelvar._archive.manifest import RUN, Commit, Undo
 from panelvar._archive.reading import Archive, lazy_dataset
 from panelvar._archive.templates import blank_like, days_of, relabelled, with_wide_marks
 from panelvar._archive.transaction import Arrays, Transaction
@@ -62,7 +62,7 @@ from panelvar._update.target import Applied
 # A forecast of a few days is nearly all Python, and two at once only fight over the interpreter.
 _FEW_DAYS = 20
 _SHORT_FORECAST = threading.Lock()
-# The market is also made again for so many archived days, to tell whether it is the archive's.
+# A market that was given is made again for so many archived days, to tell whether it is the same.
 COMPARED_DAYS = 250
 
 # Late reports and new listings move a recomputed market a little; another series moves it more.
@@ -214,7 +214,8 @@ class BlockUpdate:
         returns = self.labels["returns"].copy(
             deep=False, data=-held if self.settings.short else held
         )
-        return market_sums(returns, max(self.first_new_day - COMPARED_DAYS, 0), checkpoints)
+        compared = 1 if self.settings.auto_market else COMPARED_DAYS
+        return market_sums(returns, max(self.first_new_day - compared, 0), checkpoints)
 
     def _values(
         self,
@@ -314,11 +315,20 @@ class ForecastTarget:
         return self._transaction.figures["as_of"]
 
     def blocks(self, assets: int) -> list[tuple[int, Delayed | None]]:
-        """New listings fill up the last block, and then new ones."""
-        *full, last = (block.assets for block in self._archive.blocks)
-        room = max(*full, last, usual_block_size(assets, self.labels.sizes["time"]))
-        rest = assets - sum(full)
-        sizes = [*full, *(min(room, rest - start) for start in range(0, rest, room))]
+        """New listings fill up the last block, and then new ones.
+
+        That has the block written again, so they leave alone those of a large archive's run.
+        """
+        sizes, commits = (
+            [block.assets for block in self._archive.blocks],
+            self._archive.manifest.commits,
+        )
+        room = max(*sizes, usual_block_size(assets, self.labels.sizes["time"]))
+        is_of_run = any(c.kind == RUN and c.counts.get("listed") == sum(sizes) for c in commits)
+        if is_small(self.labels) or not is_of_run:
+            sizes.pop()
+        rest = assets - sum(sizes)
+        sizes += [min(room, rest - start) for start in range(0, rest, room)]
         loaded = dict(enumerate(self._transaction.loaded_blocks))
         return [(size, loaded.get(number)) for number, size in enumerate(sizes)]
 
