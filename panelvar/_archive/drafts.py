@@ -373,7 +373,7 @@ class FileDraft:
         self, template: xr.Dataset, sizes: Sequence[int], *, is_lazy: bool
     ) -> Iterator[BlockWriter]:
         if computes_in_this_process() or not is_lazy:
-            with new_file(self._file, template, max(sizes), compact=self._compact) as writer:
+            with new_file(self._file, template, max(*sizes, 1), compact=self._compact) as writer:
                 yield partial(_put_in_file, writer, chunk_slices(sizes))
         else:
             # Processes cannot share a netCDF file: each writes its own, and then one joins them.
@@ -447,7 +447,7 @@ def _join(
     variables = {
         name: layout for name, layout in layouts(template).items() if not layout.coordinate
     }
-    with new_file(path, template, max(sizes), compact=compact) as writer:
+    with new_file(path, template, max(*sizes, 1), compact=compact) as writer:
         for number, assets in enumerate(chunk_slices(sizes)):
             with opened(part := scratch / f"{number}.nc", part) as file:
                 values = file.dataset(variables, {})

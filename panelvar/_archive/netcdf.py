@@ -59,12 +59,15 @@ class NetcdfWriter:
         with LIBRARY_LOCK:
             labels = _declare_labels(file, dataset)
             for name, array in _data_variables(dataset):
-                if array.dtype.kind in "MmUO":
+                if array.dtype.kind in "MmUO" and block_size:
                     self._waiting[name] = np.empty(array.shape, array.dtype)
+                elif array.dtype.kind in "MmUO":
+                    labels.append(_declare(file, dataset, name, array.to_numpy()))
                 else:
                     dtype = np.float32 if compact and is_daily_forecast(array) else array.dtype
                     made, _ = _declare(file, dataset, name, np.empty(0, dtype), block_size, compact)
                     self._tiles[name] = made.chunking()
+            file.setncattr(VERSION_ATTR, np.int32(FORMAT_VERSION))
             _fill(labels)
 
     def put(self, block: xr.Dataset, first_asset: int = 0) -> None:
@@ -76,6 +79,7 @@ class NetcdfWriter:
             if name in self._waiting:
                 where = tuple(map(slice, corner, np.add(corner, array.shape).tolist()))
                 self._waiting[name][where] = array.to_numpy()
+            if name not in self._tiles:
                 continue
             slabs = list(_slabs_with_values(array, corner, self._tiles[name]))
             with LIBRARY_LOCK:
@@ -88,7 +92,6 @@ class NetcdfWriter:
         with LIBRARY_LOCK:
             waiting = self._waiting.items()
             _fill([_declare(self._file, self._dataset, name, values) for name, values in waiting])
-            self._file.setncattr(VERSION_ATTR, np.int32(FORMAT_VERSION))
             self._file.close()
 
 
@@ -125,7 +128,7 @@ def new_file(
 ) -> Iterator[NetcdfWriter]:
     """Create a file with the labels of `dataset` and room for its variables.
 
-    A failure removes the file.
+    Without a `block_size`, `dataset` is the one block, in memory. A failure removes the file.
     """
     file = None
     try:

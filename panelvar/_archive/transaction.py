@@ -72,6 +72,7 @@ from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._version import __version__
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
+StateMaker: TypeAlias = Callable[[xr.Dataset], bytes]
 _SECRETS_OF_URL = re.compile(r"(?<=://)[^/]*@|\?.*")
 
 
@@ -138,10 +139,13 @@ class Transaction:
         blocks = zip(self._stored, compute(*self.loaded_blocks), strict=True)
         return joined(self.archive.template, [b.values_from(0, loaded) for b, loaded in blocks])
 
-    def put_dataset(self, dataset: xr.Dataset) -> tuple[int, int]:
+    def put_dataset(
+        self, dataset: xr.Dataset, state_of: StateMaker | None = None
+    ) -> tuple[int, int]:
         """Compute and write all the blocks of a Dataset, in place of the archive's.
 
         A run keeps the blocks that an earlier try of the same computation has written.
+        `state_of` makes a block's state from its values, where the archive gains by one.
 
         Returns:
             How many blocks were kept, and how many there are.
@@ -149,9 +153,10 @@ class Transaction:
         dataset, sizes = with_shared_computed(dataset), block_sizes(dataset)
         kept = self._draft.resume(dataset, sizes) if self._base is None else {}
         lacking = [number for number in range(len(sizes)) if number not in kept]
+        state_of = state_of if state_of and self._keeps_state(dataset) else None
         log_stage(1.0)
         with self._writing_blocks(dataset, sizes, is_lazy=is_lazy(dataset)) as write:
-            written = map_chunks(partial(_store_chunk, write), dataset, sizes, lacking)
+            written = map_chunks(partial(_store_chunk, write, state_of), dataset, sizes, lacking)
         records = kept | dict(zip(lacking, written, strict=True))
         self._template, self._blocks = dataset, tuple(records[n] for n in range(len(sizes)))
         return len(kept), len(sizes)
@@ -172,9 +177,8 @@ class Transaction:
         # Damage is refused before any task writes, since a failure does not stop the others.
         check = delayed(_check_from, pure=False)
         compute(*(check(loaded[n], day) for n, day in first_days.items() if n in loaded))
-        keeps_state = self._draft.keeps_state and not is_small(template)
         with self._writing_blocks(template, sizes, is_lazy=True) as write:
-            store, tasks = partial(_store_built, write, keeps_state), []
+            store, tasks = partial(_store_built, write, self._keeps_state(template)), []
             for number, day in first_days.items():
                 task = partial(store, number, builders[number], day)
                 tasks.append(delayed(task, pure=False)(loaded.get(number)))
@@ -279,6 +283,9 @@ class Transaction:
             compact=self._compact,
         )
         self._draft.commit(Contents(manifest, template, new_tables, self._replaced_figures), base)
+
+    def _keeps_state(self, template: xr.Dataset) -> bool:
+        return self._draft.keeps_state and not is_small(template)
 
     def _editions_under(self, template: xr.Dataset) -> tuple[EditionRecord, ...]:
         """Return the earlier editions, each with its own dtypes where `template` has wider ones."""
@@ -416,8 +423,9 @@ def _write_block(
     return write(number, block, record)
 
 
-def _store_chunk(write: BlockWriter, chunk: Chunk) -> BlockRecord:
-    return write(chunk.number, NewBlock(chunk.data), BlockRecord.of(chunk.data))
+def _store_chunk(write: BlockWriter, state_of: StateMaker | None, chunk: Chunk) -> BlockRecord:
+    block = NewBlock(chunk.data, state=state_of(chunk.data) if state_of else None)
+    return write(chunk.number, block, BlockRecord.of(chunk.data))
 
 
 def _check_from(loaded: LoadedBlock, first_day: int) -> None:

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -75,14 +75,19 @@ class RecursiveModel(Model):
 
 
 def scenarios_of(model: Model, history: History, shortcuts: Shortcuts) -> Iterable[Scenarios]:
-    """Ask any model for its scenarios, with the shortcuts if it can take them.
+    """Ask any model for its scenarios, with the shortcuts if it can take them."""
+    if can_resume(model):
+        return model._run_filter(history, shortcuts)
+    return model.scenarios(history)
+
+
+def can_resume(model: Model) -> TypeGuard[RecursiveModel]:
+    """Whether a model takes shortcuts.
 
     A subclass with `scenarios` of its own takes none: it may show the filter other returns, or
     read all of the filter's past values.
     """
-    if isinstance(model, RecursiveModel) and type(model).scenarios is RecursiveModel.scenarios:
-        return model._run_filter(history, shortcuts)
-    return model.scenarios(history)
+    return isinstance(model, RecursiveModel) and type(model).scenarios is RecursiveModel.scenarios
 
 
 def checkpoint_name(model: Model) -> str:

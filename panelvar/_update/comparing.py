@@ -155,7 +155,7 @@ def _suspects(
 
     Those in the past of a new listing are left out, since they are no news.
     """
-    days = np.union1d(archived_days, given.days)
+    days = np.sort(np.append(archived_days, np.setdiff1d(given.days, archived_days, True)))
     rows, among = np.unique(changes["row"], return_inverse=True)
     returns = on_days(archived[rows], archived_days, days)
     indexes = days.searchsorted(changes["day"])

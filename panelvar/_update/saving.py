@@ -18,6 +18,7 @@ from panelvar._portfolio.controls import Controls, FactorChoice, LimitsLike, Mea
 from panelvar._portfolio.provenance import RETURNS
 from panelvar._update.book.tables import ArchivedBook
 from panelvar._update.controls import KeptControls, has_assets_in_nodes, latest_names
+from panelvar._update.forecast import state_maker
 from panelvar._update.repairs import REPAIRS, KeptRepairs
 
 LOGGER = logging.getLogger("panelvar.save")
@@ -118,7 +119,7 @@ def save_and_measure(
         tables = book.stored()
     found = KeptControls().measured(controls, dataset, lambda: book.arguments)
     with creating(path, overwrite=overwrite, compact=bool(compact)) as transaction:
-        kept, parts = transaction.put_dataset(dataset)
+        kept, parts = transaction.put_dataset(dataset, state_maker(dataset))
         if kept:
             LOGGER.info("%d of %d parts were there", kept, parts)
         for name, table in tables.items():

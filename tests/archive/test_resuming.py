@@ -17,6 +17,7 @@ from tests.archive.internals import (
     stored_checkpoints,
 )
 from tests.archive.support import LEVELS, assert_same_bits, stored, tune
+from tests.archive.test_formats import read_folder
 from tests.support import random_returns
 
 MODELS = (pv.Adaptive(window=40, min_returns=30), pv.Pooled(window=40), pv.Ewma(window=40))
@@ -56,9 +57,7 @@ def full_run(returns, market="auto", **options):
 
 
 def resumable(path, returns, **options):
-    """An archive that has had one update, and so has a state."""
-    pv.save(full_run(returns[:, :399], **options), path)
-    pv.update(path, returns=returns[:, 395:400])
+    pv.save(full_run(returns[:, :400], **options), path)
     return path
 
 
@@ -147,7 +146,7 @@ def test_a_long_part_is_never_written_again(tmp_path, monkeypatch):
     parts = blocks(path)[0]["parts"]
     assert parts[0] == first
     assert 3 <= len(parts) <= 5
-    assert len(seen) == 4
+    assert len(seen) == 5
     assert_same_bits(stored(path), full_run(returns[:, :416], None))
     pv.verify(path)
     pv.rollback(path, returns["time"].values[401])
@@ -171,3 +170,26 @@ def test_a_move_is_judged_by_the_usual_ones_before_the_state(tmp_path):
     with pytest.warns(pv.DataWarning, match="suspect"):
         done = pv.update(path, returns=returns[:, 397:402])
     assert done.suspects["asset"].tolist() == returns["asset"].values[:1].tolist()
+
+
+@pytest.mark.filterwarnings("ignore::panelvar.DataWarning")
+def test_a_night_reads_the_bars_that_it_needs_and_checks_those(tmp_path):
+    returns = dirty_returns(4)
+    returns[3, 150:402] = np.nan  # it has ended, and comes back on the second night
+    price = np.exp(returns.fillna(0).cumsum("time"))
+    bars = {"price": price, "high": price * np.exp(abs(returns) + 0.01), "low": price * 0.97}
+    path = resumable(tmp_path / "risk", returns, inputs=bars)
+    copy = shutil.copytree(path, tmp_path / "copy")
+    with netCDF4.Dataset(copy / blocks(copy)[0]["parts"][0]["file"], "a") as part:
+        part["input_high"][3, 100] = 9.0
+    for archive in (path, copy):
+        pv.update(archive, returns=returns[:, 397:402], inputs=bars)
+    with pytest.raises(pv.ArchiveError, match="altered"):
+        pv.update(copy, returns=returns[:, 148:404], inputs=bars)
+    with pytest.raises(pv.ArchiveError, match="altered"):
+        pv.verify(copy)
+    pv.update(path, returns=returns[:, 148:404], inputs=bars)
+    assert_same_bits(stored(path), full_run(returns[:, :404], inputs=bars))
+    pv.rollback(path, returns["time"].values[399])
+    assert_same_bits(stored(path), full_run(returns[:, :400], inputs=bars))
+    assert read_folder(path).sizes["time"] == 400
