@@ -69,7 +69,7 @@ def _fit_asset(asymmetric: bool, series: Series) -> Results:
         return {"status": Status.NO_SIGMA}
     fit = fit_window(returns, asymmetric)
     sigma = volatilities(returns, fit.parameters)[:-1]
-    results = {**fit.parameters._asdict(), "log_likelihood": fit.log_likelihood}
+    results = {**fit.parameters._asdict(), "log_likelihood": fit.log_likelihood(returns)}
     if not fit.converged or is_degenerate(returns, sigma):
         return results | {"status": Status.FIT_FAILED}
     return results | {"sigma": sigma, "converged": True, "status": Status.OK}

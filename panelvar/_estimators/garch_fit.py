@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelvar._jit import kernel, step
+from panelvar._jit import kernel, step, unsigned
 from panelvar._types import Bools, Floats
 
 _SIZE = 5
 _MAX_STEPS = 200
 _DEGENERATE = 2.0
+_BACKCAST = 0.94 ** np.arange(75)
 _SETTLED = 1e-7  # the gain in log-likelihood that a further step promises
 
 # Each row holds (c, bound), for c · parameters ≥ bound. The first ties a fall to a rise in GARCH.
@@ -57,15 +58,24 @@ class GarchParameters(NamedTuple):
 
 class GarchFit(NamedTuple):
     parameters: GarchParameters
-    log_likelihood: float
     converged: bool
+    point: Floats
+    """The parameters as the optimiser has them."""
+
+    def log_likelihood(self, returns: Floats) -> float:
+        unit = math.sqrt(_mean_square(returns))
+        return log_likelihood(returns / unit, self.point)[0] - len(returns) * math.log(unit)
+
+
+def _mean_square(returns: Floats) -> float:
+    return float((returns * returns).sum()) / len(returns)
 
 
 def starting_variance(returns: Floats) -> float:
     """The backcast: the first 75 squares weighted by 0.94 a day, or else the mean square."""
-    weights = 0.94 ** np.arange(min(len(returns), 75))
-    early = np.sum(weights * returns[:75] ** 2) / np.sum(weights)
-    return float(early or np.mean(returns**2))
+    weights = _BACKCAST[: len(returns)]
+    early = (weights * returns[: len(weights)] ** 2).sum() / weights.sum()
+    return float(early or _mean_square(returns))
 
 
 def variances(returns: Floats, parameters: GarchParameters, start: float) -> Floats:
@@ -82,22 +92,20 @@ def volatilities(returns: Floats, parameters: GarchParameters) -> Floats:
 
 def can_be_fitted(returns: Floats) -> bool:
     """Whether the returns have a mean square, which zeros lack, and so do values that underflow."""
-    return bool(np.mean(returns**2) > 0)
+    return _mean_square(returns) > 0
 
 
 def fit_window(returns: Floats, asymmetric: bool) -> GarchFit:
     """Fit by maximum likelihood. The returns must be such as `can_be_fitted`."""
-    unit = math.sqrt(np.mean(returns**2))
-    exact = returns / unit
+    unit = math.sqrt(_mean_square(returns))
     # Rounded, the optimiser's input is the same bits in any unit, and so is its answer.
-    rounded = exact.astype(np.float32).astype(np.float64)
+    rounded = (returns / unit).astype(np.float32).astype(np.float64)
     best = np.empty(_SIZE)
     converged = _maximise(rounded, starting_variance(rounded), asymmetric, best)
     omega, rise, fall, beta, inverse_nu = best.tolist()
-    likelihood = log_likelihood(exact, best)[0] - len(returns) * math.log(unit)
     gamma = fall - rise if asymmetric else 0.0
     parameters = GarchParameters(omega * unit**2, rise, gamma, beta, 1 / inverse_nu)
-    return GarchFit(parameters, likelihood, converged)
+    return GarchFit(parameters, converged, best)
 
 
 def is_degenerate(returns: Floats, sigma: Floats) -> bool:
@@ -110,8 +118,10 @@ def is_degenerate(returns: Floats, sigma: Floats) -> bool:
     rank = len(sizes) - 1 - len(returns) // 100
     if rank < 0:
         return True
-    residual = np.partition(sizes / sigma[moving], rank)[rank]
-    return bool(residual * np.mean(sigma) > _DEGENERATE * np.partition(sizes, rank)[rank])
+    residuals = sizes / sigma[moving]
+    residuals.partition(rank)
+    sizes.partition(rank)
+    return bool(residuals[rank] * (sigma.sum() / len(sigma)) > _DEGENERATE * sizes[rank])
 
 
 def log_likelihood(returns: Floats, point: Floats) -> tuple[float, Floats]:
@@ -137,40 +147,53 @@ def _likelihood(
     omega, rise, fall, beta, nu = point[0], point[1], point[2], point[3], 1 / point[4]
     constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(math.pi * (nu - 2)) / 2
     by_nu = (_digamma((nu + 1) / 2) - _digamma(nu / 2) - 1 / (nu - 2)) / 2
-    per_variance = 1 / (nu - 2)
+    # The days are gone through three times: in one loop, the divisions would hold up all else.
+    count, per_variance = len(returns), 1 / (nu - 2)
+    by_day, derivatives = np.empty((4, count)), np.empty((count, 4))
+    variances, tails, shares, slopes = by_day[0], by_day[1], by_day[2], by_day[3]
     up, down, variance = start / 2, start / 2, start
-    d_omega = d_rise = d_fall = d_beta = g_omega = g_rise = g_fall = g_beta = 0.0
-    log_variances = log_tails = shares = 0.0
-    variance_product = tail_product = 1.0
-    for day, move in enumerate(returns):
-        d_omega, d_beta = 1 + beta * d_omega, variance + beta * d_beta
-        d_rise, d_fall = up + beta * d_rise, down + beta * d_fall
-        variance = (omega + rise * up + fall * down) + beta * variance
-        square, precision = move * move, 1 / variance
-        tail = 1 + square * precision * per_variance
-        share = 1 - 1 / tail
-        slope = ((nu + 1) * share - 1) * precision / 2
-        g_omega += slope * d_omega
-        g_rise += slope * d_rise
-        g_fall += slope * d_fall
-        g_beta += slope * d_beta
-        shares += share
-        if len(scores):
-            scores[day, 0], scores[day, 1] = slope * d_omega, slope * d_rise
-            scores[day, 2], scores[day, 3] = slope * d_fall, slope * d_beta
-            scores[day, 4] = -(nu**2) * (by_nu + (share * (nu + 1) / (nu - 2) - math.log(tail)) / 2)
-        # One logarithm serves sixteen days: their product can neither overflow nor vanish.
-        variance_product *= variance
-        tail_product *= tail
-        if day % 16 == 15 or day == len(returns) - 1:
-            log_variances += math.log(variance_product)
-            log_tails += math.log(tail_product)
-            variance_product = tail_product = 1.0
-        down = move * min(move, 0.0)
-        up = square - down
+    d_omega = d_rise = d_fall = d_beta = 0.0  # of the variance
+    for day in range(count):
+        derivatives[day, 0] = d_omega = 1 + beta * d_omega
+        derivatives[day, 1] = d_rise = up + beta * d_rise
+        derivatives[day, 2] = d_fall = down + beta * d_fall
+        derivatives[day, 3] = d_beta = variance + beta * d_beta
+        variances[day] = variance = (omega + rise * up + fall * down) + beta * variance
+        down = returns[day] * min(returns[day], 0.0)
+        up = returns[day] * returns[day] - down
+    for day in range(count):
+        precision = 1 / variances[day]
+        tails[day] = tail = 1 + returns[day] * returns[day] * precision * per_variance
+        shares[day] = share = 1 - 1 / tail
+        slopes[day] = ((nu + 1) * share - 1) * precision / 2
+    g_omega = g_rise = g_fall = g_beta = all_shares = 0.0
+    for day in range(count):
+        g_omega += slopes[day] * derivatives[day, 0]
+        g_rise += slopes[day] * derivatives[day, 1]
+        g_fall += slopes[day] * derivatives[day, 2]
+        g_beta += slopes[day] * derivatives[day, 3]
+        all_shares += shares[day]
+    for day in range(len(scores)):
+        for i in range(4):
+            scores[day, i] = slopes[day] * derivatives[day, i]
+        by_share = shares[day] * (nu + 1) / (nu - 2)
+        scores[day, 4] = -(nu**2) * (by_nu + (by_share - math.log(tails[day])) / 2)
+    log_variances, log_tails = _sum_of_logs(variances), _sum_of_logs(tails)
     gradient[0], gradient[1], gradient[2], gradient[3] = g_omega, g_rise, g_fall, g_beta
-    gradient[4] = -(nu**2) * (len(returns) * by_nu + (shares * (nu + 1) / (nu - 2) - log_tails) / 2)
-    return float(len(returns) * constant - log_variances / 2 - (nu + 1) * log_tails / 2)
+    gradient[4] = -(nu**2) * (count * by_nu + (all_shares * (nu + 1) / (nu - 2) - log_tails) / 2)
+    return float(count * constant - log_variances / 2 - (nu + 1) * log_tails / 2)
+
+
+@step
+def _sum_of_logs(values: Floats) -> float:
+    """One logarithm serves sixteen values: their product can neither overflow nor vanish."""
+    total = 0.0
+    for first in range(0, len(values), 16):
+        product = 1.0
+        for index in range(first, min(first + 16, len(values))):
+            product *= values[unsigned(index)]
+        total += math.log(product)
+    return total
 
 
 @step
@@ -248,9 +271,11 @@ def _outer_product(scores: Floats, curvature: Floats) -> None:
     curvature[:] = 0.0
     for day in range(len(scores)):
         for i in range(_SIZE):
-            for j in range(_SIZE):
+            for j in range(i + 1):
                 curvature[i, j] += scores[day, i] * scores[day, j]
     for i in range(_SIZE):
+        for j in range(i):
+            curvature[j, i] = curvature[i, j]
         curvature[i, i] = curvature[i, i] * (1 + 1e-6) + 1e-6
 
 

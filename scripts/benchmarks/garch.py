@@ -31,5 +31,5 @@ def run(options: Options) -> None:
             repeats=3,
         )
     detail = f"{1e3 * ours / len(windows):.2f} ms a refit, with its VaR and ES"
-    show("speed of the gjr forecast / arch's refits alone", arch / ours, "at least 20", detail)
+    show("speed of the gjr forecast / arch's refits alone", arch / ours, "at least 25", detail)
     show("speed of the gjr forecast / scivol's refits alone", peer / ours)

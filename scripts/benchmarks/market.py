@@ -38,7 +38,7 @@ def _against_sorting(returns: xr.DataArray) -> None:
             )
             times[row["asset"].item()] = whole - fixed, sort
     ours, sort = np.sum(list(times.values()), axis=0)
-    show("jumping / np.sort of its windows", ours / sort, "at most 5.5", _per_day(ours, returns))
+    show("jumping / np.sort of its windows", ours / sort, "at most 4.5", _per_day(ours, returns))
     worst = max(times, key=lambda name: np.divide(*times[name]))
     show(f"the same for the worst stock, {worst}", np.divide(*times[worst]), "at most 20")
 
@@ -52,7 +52,7 @@ def _against_polars(returns: xr.DataArray, bars: xr.Dataset) -> None:
         pv.summarize(pv.backtest(judged))
 
     jobs = {
-        ("hs250 with VaR, ES and PIT at two levels", 1.5): partial(pv.forecast, returns, "hs250"),
+        ("hs250 with VaR, ES and PIT at two levels", 1): partial(pv.forecast, returns, "hs250"),
         ("adaptive", 3.5): partial(pv.forecast, returns, "adaptive"),
         ("pooled, with bars and the market", 12): partial(
             pv.forecast, returns, "pooled", inputs=bars, market="auto"
