@@ -183,8 +183,7 @@ def forecast_since(
     taken = {*coords, "horizon_method", *(o.name for o in outputs), *map(variable_of, inputs)}
     returns, inputs = chunked_alike(_with_free_labels(returns, taken), inputs)
     first = max(since, start_position(settings.start, time))
-    last_day = int(day_numbers(time[-1:])[0])
-    of_asset = partial(forecast_asset, settings, time, last_day, first, checkpoints or {})
+    of_asset = partial(forecast_asset, settings, time, first, checkpoints or {})
     risk = map_series(of_asset, returns, outputs, coords, since=since, inputs=inputs)
     if returns.chunks is not None:
         # A branch of its own, so that reading the returns runs no model.

@@ -33,6 +33,7 @@ from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Results, Series
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.doubts import Suspects, doubts_of, driving_move, mark_figures
+from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import Quality, Status
 from panelvar._types import Floats, Mask
 
@@ -114,15 +115,11 @@ def _asked_for(horizon: Horizon) -> tuple[int | slice, int | slice]:
 def forecast_asset(
     settings: Settings,
     time: NDArray[Any],
-    last_day: int,
     since: int,
     checkpoints: Mapping[str, Checkpoints],
     series: Series,
 ) -> Results:
-    """Forecast one asset with every model, from the position `since` on the axis `time`.
-
-    `last_day` is the end of that axis, in calendar days since 1970.
-    """
+    """Forecast one asset with every model, from the position `since` on the axis `time`."""
     tomorrow, horizon = len(series.values), settings.horizon
     start = int(series.positions.searchsorted(since))
     forecasts = Forecasts(settings, start, tomorrow)
@@ -147,7 +144,8 @@ def forecast_asset(
         if horizon.simulates(settings.models[number]):
             _simulate_tomorrow(forecasts, number, settings, run)
     forecasts.blank_those_not_positive()
-    ended = last_day - series.days[-1] > settings.max_gap
+    is_behind = series.positions[-1] < len(time) - 1
+    ended = is_behind and day_numbers(time[-1:])[0] - series.days[-1] > settings.max_gap
     results = forecasts.results(ended)
     if not ended and any(bits & _SUSPECT_MOVE for bits in forecasts.quality[:, -1].tolist()):
         results |= _suspect_moves(forecasts, settings, time, series, suspects)
