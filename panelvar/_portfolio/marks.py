@@ -14,7 +14,7 @@ from panelvar._panel.doubts import LONGEST_DESCRIPTION, describe_move, driving_m
 from panelvar._panel.outputs import Output
 from panelvar._panel.quality import Quality
 from panelvar._portfolio.book import Book
-from panelvar._portfolio.moves import DayScenarios, write_moves
+from panelvar._portfolio.moves import DayScenarios, simple_returns, write_changes
 from panelvar._portfolio.series import HeldSeries
 from panelvar._series.instruments import Exposures, moves_of
 from panelvar._types import Floats, Ints, Mask, Masks
@@ -212,48 +212,57 @@ def pass_up_by_shortfall(
     `suspect` gets the series with the largest part of ES among those that have a suspect move.
     """
     marks, span = scenarios.own.quality[scenarios.day], scenarios.date - scenarios.oldest
-    # A mark that the portfolio has already need not be weighed, but for the move to be named.
-    entries = np.empty(len(held.series), np.int64)
-    slots, count, slot_count = np.full(len(marks), -1), 0, 0
+    # Each series' entries are linked in a list, so that its changes are written only once.
+    first_entry, next_entry = np.full(len(marks), -1), np.empty(len(held.series), np.int64)
+    is_weighed = np.zeros(len(quality), np.bool_)
     for entry, series in enumerate(held.series):
+        # A mark that the portfolio has already need not be weighed, but for the move to be named.
         if marks[series] & (~quality[held.portfolio[entry]] | SUSPECT_MOVE):
-            entries[count], count = entry, count + 1
-            if slots[series] < 0:
-                slots[series], slot_count = slot_count, slot_count + 1
-    if count == 0:
-        return
-    moves, spare = np.empty((slot_count, span)), np.empty(span)
-    for series, slot in enumerate(slots):
-        if slot >= 0:
-            write_moves(scenarios, series, moves[slot], spare)
+            next_entry[entry], first_entry[series] = first_entry[series], entry
+            is_weighed[held.portfolio[entry]] = True
 
-    levels, window = len(tails.levels), tails.losses.shape[1]
-    worst = np.empty(min(int(window * (1 - tails.levels.min())) + 1, window), np.int64)
-    weights, shortfall = np.empty((levels, len(worst))), np.empty(levels)
-    by_bit, stop = np.empty((levels, QUALITY_BITS)), 0
-    while stop < count:
-        portfolio, first = held.portfolio[entries[stop]], stop
-        while stop < count and held.portfolio[entries[stop]] == portfolio:
-            stop += 1
-        ranks = _weigh_tail(tails, portfolio, worst, weights, shortfall)
-        by_bit[:], largest, blamed = 0.0, -1.0, -1
-        for entry in entries[first:stop]:
-            series = held.series[entry]
+    count, levels, window = len(quality), len(tails.levels), tails.losses.shape[1]
+    most = min(int(window * (1 - tails.levels.min())) + 1, window)
+    ranks, pasts = np.zeros(count, np.int64), np.empty((count, most), np.int64)
+    weights, shortfall = np.empty((count, levels, most)), np.zeros((count, levels))
+    for portfolio in range(count):
+        if is_weighed[portfolio]:
+            worst = pasts[portfolio]
+            found = _weigh_tail(tails, portfolio, worst, weights[portfolio], shortfall[portfolio])
+            ranks[portfolio] = found
+            for rank in range(found):
+                worst[rank] = tails.dates[portfolio, worst[rank]] - scenarios.oldest
+
+    changes, picked, gains = np.empty(span), np.empty(most), np.empty(most)
+    by_bit, largest = np.zeros((count, levels, QUALITY_BITS)), np.full(count, -1.0)
+    blamed = np.full(count, -1)
+    for series, entry in enumerate(first_entry):
+        if entry >= 0:
+            write_changes(scenarios, series, changes)
+        while entry >= 0:
+            portfolio, row = held.portfolio[entry], held.row[entry]
+            worst = pasts[portfolio, : ranks[portfolio]]
+            for rank, past in enumerate(worst):
+                picked[rank] = changes[past] if row < 0 else held.gains[row, past]
+            values, slope = picked, held.slope[entry] if row < 0 else 1.0
+            if row < 0 and not scenarios.absolute[series]:
+                simple_returns(picked[: len(worst)], 1.0, gains, picked)
+                values = gains
             for level in range(levels):
                 part = 0.0
-                for rank in range(ranks):
-                    past = tails.dates[portfolio, worst[rank]] - scenarios.oldest
-                    gain = held.slope[entry] * moves[slots[series], past]
-                    if held.row[entry] >= 0:
-                        gain = held.gains[held.row[entry], past]
-                    part += weights[level, rank] * gain
-                add_by_bit(by_bit[level], marks[series], abs(part))
-                if marks[series] & SUSPECT_MOVE and abs(part) > largest:
-                    largest, blamed = abs(part), series
+                for rank in range(len(worst)):
+                    part += weights[portfolio, level, rank] * (slope * values[rank])
+                add_by_bit(by_bit[portfolio, level], marks[series], abs(part))
+                if marks[series] & SUSPECT_MOVE and abs(part) > largest[portfolio]:
+                    largest[portfolio], blamed[portfolio] = abs(part), series
+            entry = next_entry[entry]
+    for portfolio in range(count):
         for level in range(levels):
-            quality[portfolio] |= telling_bits(by_bit[level], shortfall[level])
-        if blamed >= 0 and quality[portfolio] & SUSPECT_MOVE:
-            suspect[portfolio] = blamed
+            quality[portfolio] |= telling_bits(
+                by_bit[portfolio, level], shortfall[portfolio, level]
+            )
+        if blamed[portfolio] >= 0 and quality[portfolio] & SUSPECT_MOVE:
+            suspect[portfolio] = blamed[portfolio]
 
 
 @step

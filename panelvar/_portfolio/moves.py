@@ -76,7 +76,7 @@ def changes_in(scenarios: DayScenarios, rows: Ints, dates: Ints) -> Floats:
 def _pick_changes(scenarios: DayScenarios, series: Ints, dates: Ints, picked: Floats) -> None:
     changes = np.empty(scenarios.date - scenarios.oldest)
     for entry in range(len(series)):
-        _write_changes(scenarios, series[entry], changes)
+        write_changes(scenarios, series[entry], changes)
         factor = scenarios.factors[series[entry]]
         for scenario in range(len(dates)):
             picked[entry, scenario] = changes[dates[scenario] - scenarios.oldest] * factor
@@ -94,7 +94,7 @@ def write_moves(scenarios: DayScenarios, series: int, moves: Floats, spare: Floa
     # With no holiday, the series' own losses lie in the order of the dates already.
     in_place = count if scenarios.date - start == count and not absolute else 0
     changes = spare[: span - in_place]
-    _write_changes(scenarios, series, changes)
+    write_changes(scenarios, series, changes)
     if absolute:
         for past in range(span):
             moves[past] = changes[past] * factor
@@ -104,17 +104,17 @@ def write_moves(scenarios: DayScenarios, series: int, moves: Floats, spare: Floa
     ahead, slot = own.losses[own.first_loss[day, row] :], scenarios.fills.slot[row]
     if slot >= 0 and scenarios.date - own.start[day, row] < span // 2:
         ahead = scenarios.fills.draws[slot, scenarios.oldest :]
-    _simple_returns(changes, factor, moves, ahead)
+    simple_returns(changes, factor, moves, ahead)
     losses = own.losses[own.first_loss[day, series] :][:in_place]
     scale = -(own.scale[day, series] * factor)
-    _simple_returns(losses, scale, moves[len(changes) :], ahead[len(changes) :])
+    simple_returns(losses, scale, moves[len(changes) :], ahead[len(changes) :])
     if scenarios.lowest > -1:
         for past in range(span):
             moves[past] = max(moves[past], scenarios.lowest)
 
 
 @step
-def _write_changes(scenarios: DayScenarios, row: int, changes: Floats) -> None:
+def write_changes(scenarios: DayScenarios, row: int, changes: Floats) -> None:
     """Write what fills in before a row's own scenarios, then those, as far as `changes` reaches."""
     first_own = scenarios.own.start[scenarios.day, row] - scenarios.oldest
     _write_fill(scenarios, row, changes[:first_own])
@@ -172,7 +172,7 @@ def _write_own(scenarios: DayScenarios, row: int, changes: Floats) -> None:
 
 
 @step
-def _simple_returns(values: Floats, scale: float, moves: Floats, ahead: Floats) -> None:
+def simple_returns(values: Floats, scale: float, moves: Floats, ahead: Floats) -> None:
     """Write the simple return of each log return `values` × `scale`.
 
     A large book's scenarios do not fit the cache, so as many values `ahead` are fetched meanwhile.

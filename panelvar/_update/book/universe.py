@@ -24,6 +24,7 @@ from panelvar._models.shared_inputs import (
     market_sums,
     packed_terms,
 )
+from panelvar._panel.bridge import as_slice
 from panelvar._panel.chunks import Chunk, is_lazy, map_chunks
 from panelvar._panel.provenance import names_of
 from panelvar._portfolio.currencies import Exchange
@@ -111,10 +112,12 @@ def _count(
     is_member = ~is_absolute(data).to_numpy() & is_new.any(axis=1) & settings.auto_market
     for row, name in enumerate(names_of(data)):
         if is_member[row] and not names_a_volatility(name):
-            market[:-1, is_new[row]] += packed_terms(values[row, is_new[row]], averages[row])
+            new = as_slice(np.flatnonzero(is_new[row]))
+            market[:-1, new] += packed_terms(values[row, new], averages[row])
             market[-1, is_new[row].argmax()] += counted_to[row] == NEVER
     sums = _sector_sums(data["returns"], sectors, settings, rates)
-    sums -= _sector_sums(_counted(data["returns"], counted_to), sectors, settings, earlier_rates)
+    counted = _counted(data["returns"][counted_to > NEVER], counted_to[counted_to > NEVER])
+    sums -= _sector_sums(counted, sectors, settings, earlier_rates)
     last_days = np.maximum(counted_to, np.where(is_new, days, NEVER).max(axis=1))
     return {COUNTED_TO: last_days, _AVERAGES: averages, _MARKET: market, OTHERS: sums}
 
