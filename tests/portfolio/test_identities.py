@@ -76,8 +76,9 @@ def test_the_kernel_agrees_with_a_plain_revaluation(returns, correct):
 
 def test_many_assets_and_portfolios_are_a_matrix_product():
     returns, rng = random_returns(110, 252), np.random.default_rng(0)
-    amounts = rng.normal(size=(110, 9)) * (rng.random((110, 9)) < 0.7)
-    amounts[:50, :4] = 0
+    returns[::7, [5, 200, 251]] = -0.4
+    amounts = rng.normal(size=(110, 40)) * (rng.random((110, 40)) < np.geomspace(1, 0.1, 40))
+    amounts[:50, :4] = amounts[30:, 4:8] = 0
     risk = plain(returns, pd.DataFrame(amounts, index=returns.asset.values), "hs250")
     losses = -np.expm1(returns.values[:, 2:]).T @ amounts
     assert_allclose(risk.next_value_at_risk[0, 1], np.sort(losses, axis=0)[-3], rtol=1e-12)

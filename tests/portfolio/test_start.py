@@ -48,3 +48,13 @@ def test_an_update_keeps_the_start_even_where_it_restates_earlier_days(tmp_path,
     main(["update", "old.nc", "new.csv", "--restate"])
     assert_same_bits(updated := stored("old.nc"), stored("new.nc"))
     assert updated["value_at_risk"].dropna("time").sizes["time"] == 10
+
+
+def test_the_earlier_days_take_no_room(tmp_path):
+    returns = random_returns(2, 3000)
+    books = pd.DataFrame(np.arange(40.0).reshape(2, 20), ["A0", "A1"])
+    risk = pv.portfolio_risk(returns, books, "hs250", start=returns["time"].values[-5])
+    pv.save(risk, tmp_path / "book")
+    daily = sum(x.nbytes for x in risk.values() if {"model", "time"} <= set(x.dims))
+    stored_bytes = sum(file.stat().st_size for file in tmp_path.rglob("*.nc"))
+    assert stored_bytes - risk["returns"].nbytes < daily / 4
