@@ -75,12 +75,11 @@ def assess(
     end: Date = None,
     by: str | None = None,
     significance: float = 0.05,
-    keep_assets: bool = False,
 ) -> Assessment:
     """Compute how each model has done.
 
-    The arguments are those of `backtest`, `summarize` and `compare`. `keep_assets` adds each
-    asset's own comparison of the models.
+    The arguments are those of `backtest`, `summarize` and `compare`. The comparison leaves out
+    each asset's own Diebold-Mariano test.
 
     Each chunk of the forecasts is read once. If a model turns out to have no forecast at all, it
     leaves the others no common day, and they are read again without it.
@@ -92,7 +91,7 @@ def assess(
     if data.sizes["model"] > 1:
         checked_forecasts(data, scored_variables(score))
     tests = [name for name in chosen_tests(tests, data) if name != ROLLING]
-    assessor = _Assessor(benchmark, score, common_days, by, significance, keep_assets)
+    assessor = _Assessor(benchmark, score, common_days, by, significance)
     found, of_total = assessor.assess(data, tests)
     if of_total is not None:
         deciding = [name for name in tests if name in DECIDING_TESTS]
@@ -103,13 +102,17 @@ def assess(
     return found
 
 
-def assess_briefly(risk: xr.Dataset, start: Date = None) -> Assessment:
+def assess_briefly(risk: xr.Dataset, start: Date = None, *, every_level: bool = False) -> Assessment:
     """Assess only what a verdict rests on: the hits, the deciding tests and the pinball scores.
 
-    Of several horizons it takes the shortest, which has the most evidence.
+    Of several horizons it takes the shortest, which has the most evidence. A verdict is of the lead
+    level, so the others are not read unless `every_level` is wanted.
     """
     if HORIZON in risk.dims:
         risk = risk.sel({HORIZON: min(daily_horizons(risk))})
+    if "level" in risk.dims and not every_level:
+        level = int(risk["level"].to_numpy().argmax())
+        risk = risk.isel(level=slice(level, level + 1))
     var_alone = risk.drop_vars(["expected_shortfall", "pit"], errors="ignore")
     return assess(var_alone, tests=DECIDING_TESTS, start=start)
 
@@ -123,7 +126,6 @@ class _Assessor:
     common_days: bool
     by: str | None
     significance: float
-    keep_assets: bool
 
     def assess(self, data: xr.Dataset, tests: list[str]) -> tuple[Assessment, xr.Dataset | None]:
         """Assess checked forecasts. Also gives those of a hierarchy's total, in memory."""
@@ -136,8 +138,6 @@ class _Assessor:
                 found = replace(found, summary=xr.concat([found.summary, of_idle], "model"))
             elif is_active.sum() > 1:
                 found = replace(found, comparison=self._one_pass(active, [])[0].comparison)
-        if found.comparison is not None and not self.keep_assets:
-            found = replace(found, comparison=found.comparison.drop_dims("asset"))
         return replace(found, left_out=tuple(compress(model_names(data), ~is_active))), of_total
 
     def _one_pass(
@@ -149,7 +149,7 @@ class _Assessor:
         if data.sizes["model"] > 1:
             base = self.benchmark if self.benchmark in model_names(data) else None
             comparer = Comparer.of(data, base, self.score, self.by, self.significance)
-            comparer = replace(comparer, tests_assets=self.keep_assets)
+            comparer = replace(comparer, tests_assets=False)
         backtest = backtester(data, tests, self.common_days, periods.name, daily=False)
         parents = data["asset"].to_numpy()[is_parent(data).to_numpy()].tolist()
         keeps_total = self.by is None and TOTAL in parents

@@ -134,13 +134,16 @@ def verdict(
         ('doubt', {'hs250': 'too_many_hits'})
     """
     one_of("score", score, _SCORES)
-    data = checked_forecasts(risk, ("returns", "value_at_risk"), ["expected_shortfall"], start, end)
+    optional = ["expected_shortfall"] if score == "fz0" else []
+    data = checked_forecasts(risk, ("returns", "value_at_risk"), optional, start, end)
     if extra := [dim for dim in data.dims if dim not in ("model", "level", "asset", "time")]:
         raise InputError(f"a verdict is of one {extra[0]}: choose it with .sel({extra[0]}=...)")
     level, levels = lead_level(data) if level is None else level, data["level"].to_numpy().tolist()
     if level not in levels:
         raise InputError(f"there is no level {level!r}; there are {some_of(levels)}")
-    return verdict_of(assess(data.sel(level=[level]), tests=DECIDING_TESTS, score=score))
+    at = levels.index(level)
+    data = data.isel(level=slice(at, at + 1))
+    return verdict_of(assess(data, tests=DECIDING_TESTS, score=score))
 
 
 def verdict_of(assessment: Assessment, level: float | None = None) -> Verdict:

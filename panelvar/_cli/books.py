@@ -100,7 +100,7 @@ def _portfolio(flags: Portfolio, outcome: Outcome) -> int:
         top=flags.top,
         verbose=flags.verbose,
         controls=found,
-        assessment=assess_briefly(risk, settings.start),
+        assessment=assess_briefly(risk, settings.start, every_level=flags.verbose),
     )
     of_limits = show(morning, outcome)
     if flags.output:

@@ -45,7 +45,7 @@ def run(flags: Run) -> int:
         # Each of these is wanted several times, and so is read once.
         risk = risk.assign(risk.drop_dims("time").compute().data_vars)
         with progress("Backtesting"):
-            assessment = assess_briefly(risk, settings.start)
+            assessment = assess_briefly(risk, settings.start, every_level=flags.verbose)
         show(Morning(risk=risk, top=flags.top, verbose=flags.verbose, assessment=assessment))
     print_other_backtests(settings, flags.output)
     return code_of_statuses(risk, "asset")

@@ -197,9 +197,10 @@ def test_models_that_are_idle_in_some_chunks_only_are_judged_as_in_one(risk, com
     is_idle = (risk.model == "right") | (risk.model == "low") & (number < 2)
     is_idle = is_idle | (risk.model == "near") & (number > 4)
     risk = risk.assign(value_at_risk=risk.value_at_risk.where(~is_idle))
-    options = {"common_days": common_days, "keep_assets": True}
-    whole, chunked = (assess(data, **options) for data in (risk, risk.chunk(asset=1)))
-    xr.testing.assert_identical(whole.comparison, pv.compare(risk.drop_sel(model="right")))
+    whole, chunked = (assess(data, common_days=common_days) for data in (risk, risk.chunk(asset=1)))
+    expected = pv.compare(risk.drop_sel(model="right"))
+    own_tests = [name for name in expected if name.startswith("asset_diebold")]
+    xr.testing.assert_identical(*(own.drop_vars(own_tests) for own in (whole.comparison, expected)))
     assert whole.comparison.assets.max() == 3
     for part in ("summary", "comparison", "backtests"):
         xr.testing.assert_identical(getattr(chunked, part), getattr(whole, part))

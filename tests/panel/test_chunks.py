@@ -80,10 +80,12 @@ def test_an_assessment_is_what_the_public_functions_give_for_any_chunking(by):
     risk.coords["size"] = ("asset", [1, 1, 2, 2, 2, 1, np.nan, 3, 3])
     verdict = pv.backtest(risk, tests=HEADLINE_TESTS, by=by if by == "year" else None)
     for data in (risk, risk.chunk(asset=1)):
-        found = assess(data, by=by, keep_assets=True)
+        found = assess(data, by=by)
         xr.testing.assert_identical(found.backtests, verdict.drop_dims("time"))
         xr.testing.assert_identical(found.summary, pv.summarize(verdict, by=by))
-        xr.testing.assert_identical(found.comparison, pv.compare(risk, by=by))
+        compared = pv.compare(risk, by=by)
+        kept = [name for name in compared if not name.startswith("asset_diebold")]
+        xr.testing.assert_identical(found.comparison[kept], compared[kept])
 
 
 def test_an_assessment_leaves_no_chunk_of_forecasts_waiting_in_memory(tmp_path):
@@ -95,7 +97,7 @@ def test_an_assessment_leaves_no_chunk_of_forecasts_waiting_in_memory(tmp_path):
         held.append(sum(np.ndim(v) == 4 for v in state["cache"].values() if type(v) is np.ndarray))
 
     with dask.config.set(scheduler="sync"), Callback(posttask=count):
-        assess(risk, keep_assets=True)
+        assess(risk)
         assert max(held) == 0  # read in the very task that tallies them
         assess(risk, start=risk.time.values[300])
         assert 0 < max(held) <= 4  # the VaR and ES of two chunks, of twelve

@@ -16,10 +16,11 @@ from panelvar._backtest.verdict import Verdict, verdict_of
 from panelvar._checks.checking import check_returns
 from panelvar._checks.findings import as_table
 from panelvar._forecast.announcements import coming_announcements
-from panelvar._jumps.flags import flagged_jumps, jump_source
+from panelvar._jumps.flags import flagged_jumps, looked_for_jumps
 from panelvar._jumps.histogram import normalized_histogram
-from panelvar._panel.bridge import Results, map_blocks
+from panelvar._panel.bridge import Results, as_slice, map_blocks
 from panelvar._panel.chunks import log_stage
+from panelvar._panel.labels import position_of
 from panelvar._panel.outcomes import OUTCOME, is_breach
 from panelvar._panel.outputs import Output
 from panelvar._panel.tree import leaves_of
@@ -30,6 +31,8 @@ from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._types import Floats
 
 DAYS_AHEAD = 14
+_FIRST_ASSETS = 16
+_OF_JUMPS = ("sigma", "jump", "jump_probability")
 _ENDED = [Output(name, "of the horizon that ends today", ()) for name in (OUTCOME, "value_at_risk")]
 _BACKTEST_COLUMNS = {
     "observations": "observations",
@@ -51,6 +54,8 @@ class Evidence:
             today's `return` and `jump`, and for the horizon that ends today its `move`,
             `todays_var` and `breach`.
         days: Each day's `date`, the assets `judged` and `hit`, and those `watched` and `jumped`.
+        shown: The daily series of the leading model and level, with the flags of `jump_model`.
+            They are lazy if the result is.
         today: The last date on which any asset has a return.
         jump_model: The model whose jumps are shown.
         is_checked: Whether the returns are those of prices, and so were searched for faults.
@@ -65,6 +70,7 @@ class Evidence:
     verdicts: dict[float, Verdict]
     assets: pd.DataFrame
     days: pd.DataFrame
+    shown: xr.Dataset
     today: Any
     jump_model: str | None
     is_checked: bool
@@ -92,15 +98,14 @@ class Evidence:
 def gather(focus: Focus, asked: Sequence[int], limits: pd.DataFrame | None) -> Evidence:
     """Compute the figures of a page, in a few passes over the forecasts."""
     daily, time = focus.daily, focus.daily["time"].to_numpy()
-    log_stage(0.45)
-    assessment = assess(daily, keep_assets=True)
+    log_stage(0.5)
+    assessment = assess(daily.drop_vars(["expected_shortfall", "pit"], errors="ignore"))
 
+    log_stage(0.6)
     leaves = leaves_of(daily)
-    log_stage(0.55)
-    counts = daily_counts(leaves.sel(level=focus.level), focus.model)
+    first_to_flag, source = _flagging_models(focus, leaves)
+    counts = daily_counts(leaves_of(_shown(focus, source)), focus.model)
     today = int(np.flatnonzero(counts["priced"] + counts["judged"]).max(initial=0))
-    watched = counts["watched"].sum("time").to_numpy() if "watched" in counts else np.zeros(0)
-    source = jump_source(watched, focus.models.index(focus.model))
 
     further = pd.DataFrame(_day(focus, today, source) | _backtest_columns(focus, assessment))
     assets = focus.assets.assign(**{name: further[name] for name in further.columns})
@@ -116,12 +121,12 @@ def gather(focus: Focus, asked: Sequence[int], limits: pd.DataFrame | None) -> E
         log_stage(0.7)
         findings = check_returns(-daily["returns"] if focus.settings.short else daily["returns"])
     pit_curves, histogram = None, None
-    active = [name for name in focus.models if name not in assessment.left_out]
-    if "pit" in daily and active:
-        log_stage(0.75)
-        pit_curves = pit_deviation(leaves.sel(model=active)).compute()
-    if (first_to_flag := jump_source(watched)) is not None:
+    active = np.flatnonzero([name not in assessment.left_out for name in focus.models])
+    if "pit" in daily and len(active):
         log_stage(0.8)
+        pit_curves = pit_deviation(leaves.isel(model=as_slice(active))).compute()
+    if first_to_flag is not None:
+        log_stage(0.85)
         histogram = normalized_histogram(leaves.isel(model=first_to_flag)).compute()
     return Evidence(
         focus=focus,
@@ -129,7 +134,8 @@ def gather(focus: Focus, asked: Sequence[int], limits: pd.DataFrame | None) -> E
         assessment=assessment,
         verdicts={level: verdict_of(assessment, level) for level in focus.settings.levels},
         assets=assets,
-        days=_days(counts, source),
+        days=_days(counts),
+        shown=_shown(focus, source),
         today=time[today],
         jump_model=None if source is None else focus.models[source],
         is_checked=is_checked,
@@ -142,20 +148,42 @@ def gather(focus: Focus, asked: Sequence[int], limits: pd.DataFrame | None) -> E
     )
 
 
+def _flagging_models(focus: Focus, leaves: xr.Dataset) -> tuple[int | None, int | None]:
+    """Return the indices of the first model that looked for jumps, and of the one that is shown."""
+
+    def looked(model: int) -> bool:
+        parts = slice(_FIRST_ASSETS), slice(None)  # a model that does is nearly always told at once
+        return any(looked_for_jumps(leaves.isel(model=model, asset=own)).any() for own in parts)
+
+    models = range(len(focus.models)) if {"sigma", "jump"} <= set(leaves) else ()
+    first, lead = next(filter(looked, models), None), focus.models.index(focus.model)
+    return first, lead if first is not None and lead > first and looked(lead) else first
+
+
+def _shown(focus: Focus, source: int | None, days: int | slice = slice(None)) -> xr.Dataset:
+    """Select `Evidence.shown`, each variable in one step: Dask hands only the first to a reader."""
+    at = {"level": position_of(focus.daily, "level", focus.level), "time": days}
+    shown = focus.daily.isel(at | {"model": focus.models.index(focus.model)})
+    shown = shown.drop_vars(["expected_shortfall", "pit", *_OF_JUMPS], errors="ignore")
+    if source is None:
+        return shown
+    flags = focus.daily.isel(at | {"model": source})
+    return shown.assign({name: flags[name].variable for name in _OF_JUMPS if name in flags})
+
+
 def _day(focus: Focus, today: int, source: int | None) -> dict[str, Any]:
     """Return each asset's move and VaR on a day, and whether the model `source` flags a jump."""
-    daily = focus.daily.drop_vars(["expected_shortfall", "pit"], errors="ignore")
-    day = daily.isel(time=today).sel(level=focus.level).compute()
-    ended = day[["value_at_risk"]].sel(model=focus.model).assign({OUTCOME: day["returns"]})
+    day = _shown(focus, source, today).compute()
+    ended = day.assign({OUTCOME: day["returns"]})
     if focus.daily_horizon > 1:
-        own = daily.isel(time=slice(today + 1)).sel(level=focus.level, model=focus.model)
+        own = _shown(focus, None, slice(today + 1))
         arrays = [own[name] for name in ("returns", OUTCOME, "value_at_risk")]
         ended = map_blocks(partial(_ending_last, focus.daily_horizon), arrays, _ENDED).compute()
     return {
         "return": day["returns"].to_numpy(),
         "move": ended[OUTCOME].to_numpy(),
         "todays_var": ended["value_at_risk"].to_numpy(),
-        "jump": False if source is None else flagged_jumps(day).isel(model=source).to_numpy(),
+        "jump": False if source is None else flagged_jumps(day).to_numpy(),
     }
 
 
@@ -176,10 +204,8 @@ def _backtest_columns(focus: Focus, assessment: Assessment) -> dict[str, Any]:
     return columns | {"pvalue": np.where(backtests["status"] == "ok", columns["pvalue"], np.nan)}
 
 
-def _days(counts: xr.Dataset, source: int | None) -> pd.DataFrame:
+def _days(counts: xr.Dataset) -> pd.DataFrame:
     days = pd.DataFrame({"date": [formats.date(day) for day in counts["time"].to_numpy()]})
-    for name in ("judged", "hit"):
-        days[name] = counts[name].to_numpy()
-    for name in ("watched", "jumped"):
-        days[name] = 0 if source is None else counts[name].isel(model=source).to_numpy()
+    for name in ("judged", "hit", "watched", "jumped"):
+        days[name] = counts[name].to_numpy() if name in counts else 0
     return days

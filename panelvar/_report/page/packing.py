@@ -14,7 +14,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._backtest.forecasts import breach_days
@@ -68,7 +67,7 @@ def pack(evidence: Evidence, pinned: Mapping[int, Sequence[slice]], room: int) -
 
     reach = reach_of(_MOST_FIGURES / assets)
     of_chunk = partial(_asset_days, focus.units, pinned, reach)
-    held_days = reduce_chunks(of_chunk, _joined, _needed(evidence))
+    held_days = reduce_chunks(of_chunk, _joined, evidence.shown)
     while True:
         columns = _encoded(held_days)
         size = sum(len(plane) for planes in columns.values() for plane in planes)
@@ -86,22 +85,12 @@ def pack(evidence: Evidence, pinned: Mapping[int, Sequence[slice]], room: int) -
     }
 
 
-def _needed(evidence: Evidence) -> xr.Dataset:
-    focus = evidence.focus
-    daily = focus.daily.sel(level=focus.level, drop=True)
-    needed = daily[["returns", "value_at_risk"]].assign(returns=outcome_of(daily))
-    needed = needed.sel(model=focus.model, drop=True)
-    if evidence.jump_model is not None:
-        needed["jump"] = flagged_jumps(daily.sel(model=evidence.jump_model))
-    return needed
-
-
 def _asset_days(
     units: Sequence[LossUnit], pinned: Mapping[int, Sequence[slice]], reach: Reach, chunk: Chunk
 ) -> AssetDays:
     """Flag and round one chunk's asset-days, and keep those within reach."""
     data, offset = chunk.data, chunk.assets.start
-    returns = data["returns"].to_numpy().astype(np.float64)
+    returns = outcome_of(data).to_numpy().astype(np.float64)
     value_at_risk = np.broadcast_to(
         data["value_at_risk"].to_numpy().astype(np.float64), returns.shape
     )
@@ -109,7 +98,7 @@ def _asset_days(
     flags = np.zeros(returns.shape, np.uint8)
     flags[hit] |= BREACH
     if "jump" in data:
-        flags[data["jump"].to_numpy()] |= JUMP
+        flags[flagged_jumps(data).to_numpy()] |= JUMP
     is_held: Bools = np.zeros(returns.shape, bool)
     is_held[:, reach.figures :] = True
     shown, decimals = np.empty((2, *returns.shape)), np.empty(len(returns), np.int64)
