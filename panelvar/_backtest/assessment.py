@@ -75,11 +75,13 @@ def assess(
     end: Date = None,
     by: str | None = None,
     significance: float = 0.05,
+    pit_deviation: bool = True,
 ) -> Assessment:
     """Compute how each model has done.
 
     The arguments are those of `backtest`, `summarize` and `compare`. The comparison leaves out
-    each asset's own Diebold-Mariano test.
+    each asset's own Diebold-Mariano test, and the summary has its `pit_deviation` only if that is
+    asked for.
 
     Each chunk of the forecasts is read once. If a model turns out to have no forecast at all, it
     leaves the others no common day, and they are read again without it.
@@ -91,7 +93,7 @@ def assess(
     if data.sizes["model"] > 1:
         checked_forecasts(data, scored_variables(score))
     tests = [name for name in chosen_tests(tests, data) if name != ROLLING]
-    assessor = _Assessor(benchmark, score, common_days, by, significance)
+    assessor = _Assessor(benchmark, score, common_days, by, significance, pit_deviation)
     found, of_total = assessor.assess(data, tests)
     if of_total is not None:
         deciding = [name for name in tests if name in DECIDING_TESTS]
@@ -102,7 +104,9 @@ def assess(
     return found
 
 
-def assess_briefly(risk: xr.Dataset, start: Date = None, *, every_level: bool = False) -> Assessment:
+def assess_briefly(
+    risk: xr.Dataset, start: Date = None, *, every_level: bool = False
+) -> Assessment:
     """Assess only what a verdict rests on: the hits, the deciding tests and the pinball scores.
 
     Of several horizons it takes the shortest, which has the most evidence. A verdict is of the lead
@@ -126,6 +130,7 @@ class _Assessor:
     common_days: bool
     by: str | None
     significance: float
+    pit_deviation: bool
 
     def assess(self, data: xr.Dataset, tests: list[str]) -> tuple[Assessment, xr.Dataset | None]:
         """Assess checked forecasts. Also gives those of a hierarchy's total, in memory."""
@@ -153,9 +158,7 @@ class _Assessor:
         backtest = backtester(data, tests, self.common_days, periods.name, daily=False)
         parents = data["asset"].to_numpy()[is_parent(data).to_numpy()].tolist()
         keeps_total = self.by is None and TOTAL in parents
-        of_chunk = partial(
-            _partial_sums, backtest, comparer, assets, periods, self.common_days, keeps_total
-        )
+        of_chunk = partial(self._partial_sums, backtest, comparer, assets, periods, keeps_total)
         sums = reduce_chunks(of_chunk, _merged, data)
         backtests = like_input(sums["backtests"], data, data)
         summary = summary_of(backtests, sums["daily_sums"], self.by, self.significance)
@@ -168,27 +171,28 @@ class _Assessor:
             sums.get(TOTAL),
         )
 
-
-def _partial_sums(
-    backtest: Callable[[xr.Dataset], xr.Dataset],
-    comparer: Comparer | None,
-    assets: Groups,
-    periods: Groups,
-    common_days: bool,
-    keeps_total: bool,
-    chunk: Chunk,
-) -> _PartialSums:
-    """Backtest and score one chunk, and sum its daily series over the assets."""
-    days = judged_days(chunk.data, common_days)
-    sums = {
-        "backtests": backtest(chunk.data),
-        "daily_sums": daily_sums(days, assets.within(chunk.assets), periods),
-    }
-    if comparer:
-        sums["scores"] = comparer.scores(chunk.data, chunk.assets)
-    if keeps_total:
-        sums[TOTAL] = chunk.data.isel(asset=chunk.data["asset"].to_numpy() == TOTAL)
-    return sums
+    def _partial_sums(
+        self,
+        backtest: Callable[[xr.Dataset], xr.Dataset],
+        comparer: Comparer | None,
+        assets: Groups,
+        periods: Groups,
+        keeps_total: bool,
+        chunk: Chunk,
+    ) -> _PartialSums:
+        """Backtest and score one chunk, and sum its daily series over the assets."""
+        data = chunk.data
+        pooled = data if self.pit_deviation else data.drop_vars("pit", errors="ignore")
+        days = judged_days(pooled, self.common_days)
+        sums = {
+            "backtests": backtest(data),
+            "daily_sums": daily_sums(days, assets.within(chunk.assets), periods),
+        }
+        if comparer:
+            sums["scores"] = comparer.scores(data, chunk.assets)
+        if keeps_total:
+            sums[TOTAL] = data.isel(asset=data["asset"].to_numpy() == TOTAL)
+        return sums
 
 
 def _merged(partials: list[_PartialSums]) -> _PartialSums:

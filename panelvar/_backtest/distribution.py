@@ -33,7 +33,7 @@ def berkowitz(sample: Sample) -> Figures:
 
 @lru_cache(maxsize=_RECENT)
 def _berkowitz(pits: bytes) -> Figures:
-    scores = ndtri(np.frombuffer(pits))
+    scores = _normal_scores(np.frombuffer(pits))
     today, before = (own - own.sum() / len(own) for own in (scores[1:], scores[:-1]))
     require(np.count_nonzero(before != before[0]), Reason.CONSTANT)
     slope = (today * before).sum() / np.square(before).sum()
@@ -45,8 +45,8 @@ def _berkowitz(pits: bytes) -> Figures:
 
 def berkowitz_tail(sample: Sample) -> Figures:
     """Berkowitz's test of the normal scores' mean and variance, censored below the level."""
-    pit, rate = sample.shared(_inside), sample.rate
-    scores = ndtri(pit[pit > sample.level])
+    pit, rate = _enough_pits(sample), sample.rate
+    scores = _normal_scores(pit[pit > sample.level])
     require(len(scores) < len(pit) or np.ptp(scores) > 0, Reason.CONSTANT)
     sums = np.array([scores.sum()]), np.array([np.square(scores).sum()])
     statistic = float(_tail_ratios(len(pit), rate, np.array([len(scores)]), *sums)[0])
@@ -67,7 +67,7 @@ def uniformity(sample: Sample) -> Figures:
 
 @lru_cache(maxsize=_RECENT)
 def _uniformity(pits: bytes) -> Figures:
-    pit = np.sort(np.frombuffer(pits))
+    pit = np.sort(np.frombuffer(pits)).clip(_EDGE, 1 - _EDGE)
     weights = np.arange(1.0, 2 * len(pit), 2)
     statistic = -len(pit) - float((weights * np.log(pit * (1 - pit[::-1]))).sum()) / len(pit)
     return {"statistic": statistic, "pvalue": anderson_darling_pvalue(statistic)}
@@ -92,13 +92,16 @@ def _horner(coefficients: tuple[float, ...], z: float) -> float:
 
 
 def _as_key(sample: Sample) -> bytes:
-    return _Key(sample.shared(_inside).tobytes())
+    return _Key(_enough_pits(sample).tobytes())
 
 
-def _inside(sample: Sample) -> Floats:
-    """The sample's PITs, kept off 0 and 1 so that their normal scores are finite."""
-    require(len(sample.known_pit) >= _FEWEST_DAYS, Reason.TOO_FEW_DAYS)
-    return sample.known_pit.clip(_EDGE, 1 - _EDGE)
+def _enough_pits(sample: Sample) -> Floats:
+    require(len(pit := sample.known_pit) >= _FEWEST_DAYS, Reason.TOO_FEW_DAYS)
+    return pit
+
+
+def _normal_scores(pit: Floats) -> Floats:
+    return np.asarray(ndtri(np.minimum(np.maximum(pit, _EDGE), 1 - _EDGE)))
 
 
 @lru_cache(maxsize=256)

@@ -19,6 +19,11 @@ _MOST_VAR_RATIO = 8  # a poor model stays within it, and a slip of a decimal pla
 _DOUBTFUL_VAR_RATIO = 2.5  # one day and ten are √10 apart
 _LARGE_MOVES = 0.95
 _LEAST_RESPONSE, _LEAST_Z_SCORE = 0.25, 7
+_DATED_EARLY = (
+    "rises with the move of its own date, so it was made at that day's close. "
+    "Date each VaR by the first day that it is for"
+)
+_DATED_LATE = "its VaR takes two days to rise after a large move, and may be dated a day late"
 
 
 class Pair(NamedTuple):
@@ -34,49 +39,40 @@ class Pair(NamedTuple):
     """For each of the table's models."""
 
 
-def mismatch_of(pair: Pair) -> str:
-    """Say why the table's forecasts cannot be judged against the result's outcomes, or give ""."""
-    if problem := _outcome_mismatch(pair):
-        return problem
+def mismatch_and_doubt(pair: Pair) -> tuple[str, str]:
+    """Say why the table's forecasts cannot be judged against the result's outcomes, or give "".
+
+    If they can be, the second text says what may put them at a disadvantage all the same.
+    """
+    ours, theirs = _ranks(pair)
+    correlation = _correlation(ours, theirs)
+    if problem := _outcome_mismatch(pair, ours, theirs, correlation):
+        return problem, ""
+    doubts: list[str] = []
     for model, var in pair.their_value_at_risk.items():
         whose = "its VaR" if len(pair.their_value_at_risk) == 1 else f"the VaR of {model}"
-        if size := _size_beyond(_MOST_VAR_RATIO, var, pair):
-            return f"{whose} is {size}; check {option('unit')}"
-        if _response_lag(var, pair.returns) == 0:
-            return (
-                f"{whose} rises with the move of its own date, so it was made at that day's close. "
-                "Date each VaR by the first day that it is for"
-            )
-    return ""
-
-
-def doubt_of(pair: Pair) -> str:
-    """Say what may put the table's forecasts at a disadvantage though they match, or give ""."""
-    if any(_response_lag(var, pair.returns) == 2 for var in pair.their_value_at_risk.values()):
-        return "its VaR takes two days to rise after a large move, and may be dated a day late"
-    for var in pair.their_value_at_risk.values():
-        if size := _size_beyond(_DOUBTFUL_VAR_RATIO, var, pair):
-            return f"its VaR is {size}: is it a {horizon_words(pair.horizon)} VaR, as theirs is?"
-    correlation = _correlation(*_ranks(pair))
+        known = (var > 0) & (pair.value_at_risk > 0)
+        ratio = float(np.median(var[known] / pair.value_at_risk[known])) if known.any() else 1.0
+        size, lag = f"{ratio:.3g} times the other models'", _response_lag(var, pair.returns)
+        if not 1 / _MOST_VAR_RATIO < ratio < _MOST_VAR_RATIO:
+            return f"{whose} is {size}; check {option('unit')}", ""
+        if lag == 0:
+            return f"{whose} {_DATED_EARLY}", ""
+        if lag == 2:
+            doubts.insert(0, _DATED_LATE)
+        if not 1 / _DOUBTFUL_VAR_RATIO < ratio < _DOUBTFUL_VAR_RATIO:
+            days = horizon_words(pair.horizon)
+            doubts.append(f"its VaR is {size}: is it a {days} VaR, as theirs is?")
     if correlation < _ALIKE:
-        return (
+        doubts.append(
             f"its P&L has a rank correlation of only {correlation:.2f} with the one that all "
             "models are judged against"
         )
-    return ""
+    return "", doubts[0] if doubts else ""
 
 
-def _size_beyond(most: float, var: Floats, pair: Pair) -> str:
-    """Say how large a VaR is, if it is typically `most` times too large or small, or give ""."""
-    known = (var > 0) & (pair.value_at_risk > 0)
-    ratio = float(np.median(var[known] / pair.value_at_risk[known])) if known.any() else 1.0
-    return "" if 1 / most < ratio < most else f"{ratio:.3g} times the other models'"
-
-
-def _outcome_mismatch(pair: Pair) -> str:
-    """`mismatch_of`, by the two outcomes alone."""
-    ours, theirs = _ranks(pair)
-    correlation = _correlation(ours, theirs)
+def _outcome_mismatch(pair: Pair, ours: Floats, theirs: Floats, correlation: float) -> str:
+    """Say how the two outcomes differ, given their ranks and the correlation of those."""
     if math.isnan(correlation):
         return ""
     if correlation < _SAME:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from panelvar._backtest.basel import HYPOTHETICAL
 from panelvar._backtest.forecasts import checked_forecasts
-from panelvar._backtest.matching import Pair, doubt_of, mismatch_of
+from panelvar._backtest.matching import Pair, mismatch_and_doubt
 from panelvar._errors import InputError, some_of, warn
 from panelvar._files.options import option
 from panelvar._files.tables.forecast_headings import UNNAMED
@@ -155,9 +155,12 @@ def _matching_assets(
             their_outcome[row],
             dict(zip(model_names(theirs), their_var[:, row], strict=True)),
         )
-        if problem := _unit_mismatch(unit, stated, outcome[row], pair) or mismatch_of(pair):
+        problem, doubt = _unit_mismatch(unit, stated, outcome[row], pair), ""
+        if not problem:
+            problem, doubt = mismatch_and_doubt(pair)
+        if problem:
             mismatches[name] = f"for {name}, {problem}"
-        elif doubt := doubt_of(pair):
+        elif doubt:
             doubts[name] = f"for {name}, {doubt}"
     if 2 * len(mismatches) > len(units):
         raise InputError(f"{source} does not match: {next(iter(mismatches.values()))}")

@@ -93,14 +93,21 @@ def mcneil_frey(sample: Sample) -> Figures:
     residuals = sample.shared(_tail).residuals
     hits = len(residuals)
     require(hits >= _FEWEST_RESIDUALS, Reason.TOO_FEW_HITS)
-    require(np.ptp(residuals) > ROUNDING, Reason.CONSTANT)
+    require(residuals.max() - residuals.min() > ROUNDING, Reason.CONSTANT)
     mean = residuals.sum() / hits
     centred = residuals - mean
     statistic = float(mean / math.sqrt(np.square(centred).sum() / (hits - 1)) * math.sqrt(hits))
-    total, squares = resampled_sums(centred, [sample.seed, hits, int(sample.hit_days.sum())])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        simulated = total / np.sqrt(np.maximum(squares * hits - total**2, 0) / (hits - 1))
-    return {"statistic": statistic, "pvalue": share_at_least(simulated, statistic)}
+    sums = resampled_sums(centred, [sample.seed, hits, int(sample.hit_days.sum())])
+    _studentize(sums, hits)
+    return {"statistic": statistic, "pvalue": share_at_least(sums[0], statistic)}
+
+
+@kernel
+def _studentize(sums: Floats, count: int) -> None:
+    """Replace each resample's sum by its t statistic. The second row has the sums of squares."""
+    for column in range(sums.shape[1]):
+        total, squares = sums[0, column], sums[1, column]
+        sums[0, column] = total / math.sqrt(max(squares * count - total * total, 0) / (count - 1))
 
 
 def _judged(statistic: float, simulated: Floats, tail: _Tail, null: _Null) -> Figures:

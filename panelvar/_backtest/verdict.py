@@ -134,8 +134,9 @@ def verdict(
         ('doubt', {'hs250': 'too_many_hits'})
     """
     one_of("score", score, _SCORES)
-    optional = ["expected_shortfall"] if score == "fz0" else []
-    data = checked_forecasts(risk, ("returns", "value_at_risk"), optional, start, end)
+    data = checked_forecasts(risk, ("returns", "value_at_risk"), ["expected_shortfall"], start, end)
+    if score == "pinball":
+        data = data.drop_vars("expected_shortfall", errors="ignore")
     if extra := [dim for dim in data.dims if dim not in ("model", "level", "asset", "time")]:
         raise InputError(f"a verdict is of one {extra[0]}: choose it with .sel({extra[0]}=...)")
     level, levels = lead_level(data) if level is None else level, data["level"].to_numpy().tolist()

@@ -52,6 +52,7 @@ def backtest(flags: Backtest) -> int:
         "common_days": judged.common_days,
         "start": judged.start,
         "end": judged.end,
+        "pit_deviation": output is not None and output.table == "summary",
     }
     with computing(flags.cluster):
         with progress("backtesting", first_stage=0.7 if judged.by else 1.0):
@@ -60,7 +61,8 @@ def backtest(flags: Backtest) -> int:
             if judged.by:
                 log_stage(1.0)
                 options["tests"] = DECIDING_TESTS
-                whole = assess(risk, **options)
+                unused = ["pit"] if judged.score == "fz0" else ["pit", "expected_shortfall"]
+                whole = assess(risk.drop_vars(unused, errors="ignore"), **options)
         if output is not None:
             _write(output, risk, shown, whole, judged)
     if output is None or output.path != "-":

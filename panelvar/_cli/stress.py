@@ -1,6 +1,9 @@
 """`panelvar stress`, of a book in files or of an archive's."""
 
 from pathlib import Path
+from typing import Any
+
+import xarray as xr
 
 import panelvar as pv
 from panelvar._archive.transaction import check_target
@@ -23,7 +26,7 @@ def stress(flags: Stress) -> int:
             data = read_checked_data(book.prices, book.files, flags.max_gap, bars=False)
             stresses = pv.stress_test(data, scenarios=scenarios, others=others, **given)
         else:
-            stresses = pv.stress_test(_archive(flags), scenarios=scenarios, others=others)
+            stresses = _of_archive(_archive(flags), scenarios=scenarios, others=others)
         if flags.output:
             pv.save(stresses, flags.output)
             tell(f"Wrote {flags.output}")
@@ -39,8 +42,15 @@ def _archive(flags: Stress) -> str:
         raise InputError("prices need --positions, and an archive takes no flags of a book")
     if flags.output and Path(flags.output).resolve() == Path(path).resolve():
         raise InputError(f"-o would replace the book's archive {path}; name another file")
-    try:
-        pv.open_archive(path)
-    except ArchiveError as error:
-        raise InputError(f"{error}. If it holds prices, give --positions") from None
     return path
+
+
+def _of_archive(path: str, **options: Any) -> xr.Dataset:
+    try:
+        return pv.stress_test(path, **options)
+    except ArchiveError:
+        try:  # to tell a file that is no archive from one whose values are damaged
+            pv.open_archive(path)
+        except ArchiveError as error:
+            raise InputError(f"{error}. If it holds prices, give --positions") from None
+        raise

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._errors import some_of
 from panelvar._forecast.settings import Settings
@@ -35,6 +37,7 @@ _GREEKS_NOTE = (
     "All are money. Delta is the amount of the underlying that moves alike, gamma its change for a "
     "rise of 1%, and vega the gain for a point of volatility."
 )
+_PARTS = ("amount", "dv01", "part")
 _DETAILS = (
     *("amount", "next_contribution", "next_uncovered_share", "worst_loss", "worst_date"),
     *("stressed_expected_shortfall", "stress_start", "stress_end", "stress_searched_from"),
@@ -50,6 +53,11 @@ def with_depths(focus: Focus, assets: pd.DataFrame) -> pd.DataFrame:
     for name, parent in zip(nodes["name"], parents, strict=True):
         depths[name] = depths.get(parent, -1) + 1
     return nodes.assign(parent=parents, depth=list(depths.values()))
+
+
+def by_level(focus: Focus, assets: pd.DataFrame) -> pd.DataFrame:
+    """Return `with_depths`, from the top of the tree down. A level keeps the order of `assets`."""
+    return with_depths(focus, assets).loc[assets.index].sort_values("depth", kind="stable")
 
 
 def tree_table(focus: Focus, nodes: pd.DataFrame) -> ReportTable:
@@ -148,18 +156,20 @@ class Breakdown:
     def tables(self) -> list[ReportTable]:
         """The largest parts of ES by position, the `summaries`, and any Greeks."""
         held = self.positions
-        parts = part_table(self.focus, held.dropna(subset="part"), "position", self.top)
+        parts = part_table(self.focus, parts_of(held.dropna(subset="part")), "position", self.top)
         greeks = [_greeks_by_position(held, self.top)] if _has_options(self.figures) else []
         return [parts, *self.summaries(), *greeks]
 
     def summaries(self) -> Iterator[ReportTable]:
         """Yield the parts of ES by sector, if there are several, and the worst scenarios."""
-        covered = self.positions.dropna(subset="part")
-        if "sector" in covered:
-            sectors = covered["sector"].fillna("").replace("", UNNAMED)
-            if sectors.nunique() > 1:
-                by_sector = covered.groupby(sectors)[["amount", "dv01", "part"]].sum()
-                yield part_table(self.focus, by_sector, "sector", self.top)
+        if "sector" in (held := self.positions):
+            parts, labels = parts_of(held), held["sector"].to_numpy(object, na_value="")
+            is_covered = ~np.isnan(parts["part"])
+            labels = np.where(labels == "", UNNAMED, labels)[is_covered]
+            sectors, codes = np.unique(labels, return_inverse=True)
+            if len(sectors) > 1:
+                sums = {k: np.bincount(codes, np.nan_to_num(parts[k][is_covered])) for k in _PARTS}
+                yield part_table(self.focus, {"name": sectors, **sums}, "sector", self.top)
         yield _worst_scenario_table(self.focus, self.figures, self.top)
 
 
@@ -177,56 +187,58 @@ def breakdowns(focus: Focus, portfolios: pd.DataFrame, top: int) -> Iterator[Bre
 
 def _size(held: pd.DataFrame, unit: LossUnit) -> str:
     """Count the positions, and add up their amounts without cash, and any sensitivities."""
-    exposure, dv01 = held["exposure"], held["dv01"]
+    exposure, dv01 = (np.nan_to_num(held[name].to_numpy()) for name in ("exposure", "dv01"))
     parts = [
         counted(len(held), "position"),
-        f"gross {with_unit(unit, exposure.abs().sum())}",
+        f"gross {with_unit(unit, np.abs(exposure).sum())}",
         f"net {unit.show(exposure.sum())}",
     ]
     if dv01.any():
-        gross = f" (gross {unit.show(dv01.abs().sum())})" if dv01.min() < 0 < dv01.max() else ""
+        gross = f" (gross {unit.show(np.abs(dv01).sum())})" if dv01.min() < 0 < dv01.max() else ""
         parts.append(f"DV01 {unit.show(dv01.sum())}{gross}")
-    greeks = held.filter(["gamma", "vega"]).sum().items()
+    greeks = ((name, held[name].sum()) for name in ("gamma", "vega") if name in held)
     return ", ".join([*parts, *(f"{name} {unit.show(size)}" for name, size in greeks if size)])
 
 
 def _held(book: xr.Dataset) -> pd.DataFrame:
     """Return a portfolio's positions, with their `part` of ES and whether their price is old."""
-    names = [
-        name
-        for name in ("dv01", "price_age", "old_price", "next_proxied", "is_cash", *GREEKS)
-        if name in book.data_vars
-    ]
+    wanted = ("amount", "dv01", "price_age", "old_price", "next_proxied", "is_cash", *GREEKS)
     book = with_labels_apart(book, ["part"])
-    labels = [name for name, coord in book.coords.items() if coord.dims == ("position",)]
-    columns = {name: book.variables[name].values for name in ("amount", *names, *labels)}
-    held = pd.DataFrame(columns | {"part": book["next_contribution"].values}).set_index("position")
-    held["dv01"] = held.get("dv01", 0.0)
-    held["exposure"] = (
-        held["amount"].mask(held["is_cash"], 0.0) if "is_cash" in held else held["amount"]
-    )
-    sizes = held[[name for name in ("dv01", "part", *GREEKS) if name in (*names, "part")]]
-    held = held[(held["amount"] != 0) | (sizes.fillna(0) != 0).any(axis=1)]
-    if "old_price" in held:
-        return held
-    if "price_age" not in held or "as_of" not in book or book["as_of"].isnull():
-        return held.assign(old_price=False)
-    # Release 0.2.0 kept only the ages. `as_of` is the date of the youngest price.
-    ages = held["price_age"]
-    last_day = day_numbers(book["as_of"].to_numpy()[None]) + int(np.nan_to_num(ages.min()))
-    return held.assign(old_price=is_old_price(ages.to_numpy(), last_day))
+    names = [name for name in wanted if name in book.data_vars]
+    labels = [str(name) for name in book.coords if book.variables[name].dims == ("position",)]
+    held = {name: book.variables[name].values for name in (*names, *labels)}
+    held["part"] = book.variables["next_contribution"].values
+    sizes = [held[name] for name in ("dv01", "part", *GREEKS) if name in (*names, "part")]
+    is_held = (held["amount"] != 0) | (np.abs(sizes) > 0).any(axis=0)
+    held = {name: column[is_held] for name, column in held.items()}
+    held["exposure"] = np.where(held.get("is_cash", False), 0.0, held["amount"])
+    if "old_price" not in held and "price_age" in held and np.all(pd.notna(book.get("as_of"))):
+        # Release 0.2.0 kept only the ages. `as_of` is the date of the youngest price.
+        youngest = np.nan_to_num(pd.Series(held["price_age"]).min())
+        last_day = day_numbers(book["as_of"].to_numpy()[None]) + int(youngest)
+        held["old_price"] = is_old_price(held["price_age"], last_day)
+    index = pd.Index(held.pop("position"), name="position")
+    return pd.DataFrame({"dv01": 0.0, "old_price": False, **held}, index)
 
 
-def part_table(focus: Focus, parts: pd.DataFrame, what: str, top: int) -> ReportTable:
-    """Tabulate the largest parts of ES, be they risks or hedges, and the sum of the others."""
-    rows = parts[["amount", "dv01", "part"]].rename_axis("name").reset_index()
-    rows["share"] = rows["part"] / (rows["part"].sum() or np.nan)
-    rows = rows.sort_values("part", key=abs, ascending=False, na_position="first", kind="stable")
-    if len(others := rows[top:]):
-        summed = others.drop(columns="name").sum(min_count=1).to_frame().T
-        summed["name"] = counted(len(others), "other")
-        rows = pd.concat([rows[:top], summed], ignore_index=True)
-    has_dv01 = rows["dv01"] != 0
+def parts_of(held: pd.DataFrame) -> dict[str, NDArray[Any]]:
+    return {"name": held.index.to_numpy(), **{key: held[key].to_numpy() for key in _PARTS}}
+
+
+def part_table(focus: Focus, parts: dict[str, NDArray[Any]], what: str, top: int) -> ReportTable:
+    """Tabulate the largest parts of ES, be they risks or hedges, and the sum of the others.
+
+    `parts` are columns as from `parts_of`. A page has hundreds of these tables, and so they are
+    worked out in NumPy.
+    """
+    sizes = np.nan_to_num(np.abs(parts["part"]), nan=np.inf)
+    order, total = np.argsort(-sizes, kind="stable"), np.nansum(parts["part"]) or np.nan
+    rows = {key: column[order[:top]] for key, column in parts.items()}
+    if len(others := order[top:]):
+        rest = {key: pd.Series(parts[key][others]).sum(min_count=1) for key in _PARTS}
+        rest["name"] = np.array(counted(len(others), "other"), object)
+        rows = {key: np.append(rows[key], value) for key, value in rest.items()}
+    rows["share"], has_dv01 = rows["part"] / total, rows["dv01"] != 0
     rows["amount"] = blank_unless((rows["amount"] != 0) | ~has_dv01, rows["amount"])
     rows["dv01"] = blank_unless(has_dv01, rows["dv01"])
     columns = [
@@ -238,7 +250,7 @@ def part_table(focus: Focus, parts: pd.DataFrame, what: str, top: int) -> Report
     ]
     title = f"Largest parts of the {focus.confidence} ES {focus.ahead}, by {focus.model}"
     note = "The parts add up to ES. One below zero is a hedge." if what == "position" else ""
-    return ReportTable(rows, columns, title, note)
+    return ReportTable(pd.DataFrame(rows, rows["name"]), columns, title, note)
 
 
 def _has_options(risk: xr.Dataset) -> bool:
@@ -271,7 +283,9 @@ def _greek_table(rows: pd.DataFrame, name: Column) -> ReportTable:
 
 
 def _worst_scenario_table(focus: Focus, book: xr.Dataset, top: int) -> ReportTable:
-    rows = book[["worst_date", "worst_loss"]].to_dataframe()[:top]
+    rows = pd.DataFrame(
+        {key: book.variables[key].values[:top] for key in ("worst_date", "worst_loss")}
+    )
     columns = [
         Column("worst_date", "worst scenarios", Format.DATE, short="date"),
         Column("worst_loss", "one-day loss", Format.LOSS, short="loss"),
@@ -283,15 +297,16 @@ def _worst_scenario_table(focus: Focus, book: xr.Dataset, top: int) -> ReportTab
 def _remarks(breakdown: Breakdown) -> Iterator[str]:
     """Say what the figures leave out. The results of release 0.1.0 know of no proxies."""
     focus, book, held = breakdown.focus, breakdown.figures, breakdown.positions
-    if left_out := held.index[held["part"].isna()].tolist():
+    is_left_out = np.isnan(held["part"].to_numpy())
+    if left_out := held.index[is_left_out].tolist():
         share = formats.share(float(book["next_uncovered_share"]))
         yield f"Left out by {focus.model}: {some_of(left_out)} ({share} of the gross book)"
     if (proxied := float(book.get("next_proxied_share", 0))) > 0:
         share = f"{formats.share(proxied)} of the gross book"
         names = some_of(proxied_positions(book))
         yield f"Measured with a proxy: {f'{names} ({share})' if names else share}"
-    if len(old := held[held["old_price"] & held["part"].notna()]):
-        old = old.sort_values("part", key=abs, ascending=False, kind="stable")
+    if (is_old := held["old_price"].to_numpy() & ~is_left_out).any():
+        old = held[is_old].sort_values("part", key=abs, ascending=False, kind="stable")
         yield old_price_remark(old["price_age"])
     if breakdown.portfolio["quality"] & Quality.VOLATILITY_HELD:
         vega = held["vega"].sum()
@@ -326,7 +341,7 @@ def _stressed_remark(focus: Focus, book: xr.Dataset) -> str:
     if np.isnan(shortfall := float(book["stressed_expected_shortfall"])):
         return "The positions have under 250 days of history in common, so there is no stressed ES."
     since, start, end = (
-        formats.date(book[f"stress_{name}"].to_numpy()[()])
+        formats.date(book.variables[f"stress_{name}"].values[()])
         for name in ("searched_from", "start", "end")
     )
     remark = (

@@ -50,7 +50,7 @@ def factor_table(factors: xr.Dataset, index: int, top: int) -> ReportTable:
     absolute = rows["factor"][rows[CHANGE_KIND] == ABSOLUTE.name].tolist()
     note = _NOTE + (_OF_ABSOLUTE.format(", ".join(absolute)) if absolute else "")
     title = f"{own['asset'].item()}: the factors behind the {figure_split(factors)}"
-    return ReportTable(rows, columns, title, note).in_whole_money()
+    return ReportTable(rows, columns, title, note)
 
 
 def with_bars(table: ReportTable) -> ReportTable:
@@ -89,7 +89,7 @@ def parts_by_node_table(factors: xr.Dataset, top: int) -> ReportTable:
         Column("others", "others", Format.LOSS, optional=True),
         Column("specific", SPECIFIC, Format.LOSS),
     ]
-    return ReportTable(rows, columns, "The factors' parts of each one's ES").in_whole_money()
+    return ReportTable(rows, columns, "The factors' parts of each one's ES")
 
 
 def leading_portfolio(factors: xr.Dataset) -> int:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from panelvar._checks.findings import KINDS
 from panelvar._report import formats
-from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues, blank_unless
+from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues
 
 ADVICE = {
     "not_daily": "Give daily prices, or leave the series out.",
@@ -30,7 +30,7 @@ ADVICE = {
 
 def finding_table(findings: pd.DataFrame) -> ReportTable:
     """Tabulate the result of `check_prices`. A row's `tags` are its kind, for the page's filter."""
-    until = blank_unless(findings["end"] != findings["date"], findings["end"])
+    until = findings["end"].astype(object).where(findings["end"] != findings["date"], None)
     columns = [
         Column("name", "asset", Format.NAME, _asset_at_date),
         Column("date", "date", Format.DATE),

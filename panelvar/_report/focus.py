@@ -25,6 +25,7 @@ NOT_FORECAST = "not_forecast"
 EMPTY = "holds_nothing"
 """The status that the page gives a portfolio without a position."""
 
+_SMALL_VARS = 1e-6, 100  # a smaller one is a rounding error
 _DIMS = ("model", "level", "asset")
 _DAILY = ("expected_shortfall", "pit", "sigma", "jump", "jump_probability")
 _IF_LACKING: dict[str, object] = {
@@ -196,7 +197,19 @@ def focus_on(
     model = lead_model_of(tomorrow) if model is None else str(model)
     position_of(daily, "model", model)
     level = float(daily["level"][index])
-    return Focus(whole, risk, daily, tomorrow, model, level, settings, loss_units(daily))
+    units = loss_units(daily)
+    if settings.book is not None:
+        units = _rounded(
+            units[0], tomorrow["value_at_risk"].sel(model=model, level=level).to_series()
+        )
+    return Focus(whole, risk, daily, tomorrow, model, level, settings, units)
+
+
+def _rounded(money: LossUnit, value_at_risk: "pd.Series[float]") -> list[LossUnit]:
+    """Make each portfolio's money whole, unless that would hide its VaR, as with weights."""
+    is_small = value_at_risk.between(*_SMALL_VARS) | value_at_risk.isna()
+    sizes = value_at_risk.where(is_small, 0).fillna(value_at_risk.max())
+    return [money if np.isnan(size) else money.rounded_for(size) for size in sizes]
 
 
 def _at_horizon(risk: xr.Dataset, days: int | None) -> xr.Dataset:

@@ -26,7 +26,7 @@ from panelvar._presentation.units import LossUnit
 from panelvar._report import book, formats, terminal
 from panelvar._report.doubts import doubts_of, doubts_of_history
 from panelvar._report.factors import leading_portfolio
-from panelvar._report.focus import Focus
+from panelvar._report.focus import Focus, focus_on
 from panelvar._report.formats import counted
 from panelvar._report.stresses import without_runners_up
 from panelvar._report.tables import Column, Format, RowValues
@@ -69,7 +69,7 @@ class Morning:
 
     @cached_property
     def focus(self) -> Focus:
-        return terminal.focus_of(self.risk)
+        return focus_on(self.risk)
 
     @cached_property
     def pnl(self) -> pd.DataFrame:
@@ -189,14 +189,14 @@ class Morning:
         )
         title, urgent = f"Limits: {_tally(rows)}", rows[rows["status"] != WITHIN]
         if self.verbose:
-            return replace(table, rows=rows, title=title).in_whole_money().lines()
+            return replace(table, rows=rows, title=title).lines()
         if urgent.empty:
             most = rows.to_dict("records")[0]
             figure, share = book.limited_figure(most), formats.share(most["utilisation"])
             return wrapped(f"{title}. Most used: {most['node']}, {share} ({figure}).")
         shown = urgent[:_MOST_LIMITS].assign(quality="")  # the marks are among the doubts
         table = replace(table, rows=shown, title=title).without("previous_utilisation")
-        lines, rest = table.in_whole_money().lines(), urgent[_MOST_LIMITS:]
+        lines, rest = table.lines(), urgent[_MOST_LIMITS:]
         return [*lines, f"Not shown: {_tally(rest)}; {_THE_REST}"] if len(rest) else lines
 
     # Tomorrow
@@ -223,8 +223,8 @@ class Morning:
 
     def _tree(self) -> Lines:
         """Give the upper levels, and of the lowest that has room its riskiest nodes."""
-        nodes, most = self._nodes, max(self.top, _MOST_NODES)
-        kept = nodes.loc[self.focus.assets.index].sort_values("depth", kind="stable")[:most]
+        nodes = book.by_level(self.focus, self.focus.assets)
+        kept = nodes[: max(self.top, _MOST_NODES)]
         if has_hierarchy(self.focus.daily):
             kept, further = kept.sort_index(), ["contribution_to_parent", "over:"]
         else:
@@ -233,7 +233,7 @@ class Morning:
         kept = kept.assign(note=np.where(is_empty, "holds nothing", ""))
         note = Column("note", "", Format.WORD, optional=True)
         table = book.tree_table(self.focus, kept).choose("node", *book.MEASURES, *further, note)
-        lines = table.in_whole_money().lines()
+        lines = table.lines()
         if left := len(nodes) - len(kept):
             lines.append(f"And {left:,} more, lower in the tree or less risky; {_THE_REST}")
         return lines
@@ -244,7 +244,7 @@ class Morning:
         if not breakdown.portfolio["expected_shortfall"] > 0:
             return []
         if len(self._nodes) == 1:  # there is room for the table
-            return ["", *breakdown.tables[0].in_whole_money().lines()]
+            return ["", *breakdown.tables[0].lines()]
         lines = [_fitted("Parts of its ES: ", _shares(breakdown.positions["part"].dropna()))]
         if self.controls.factors is not None and self.night is not None:
             own = self.controls.factors.isel(asset=leading_portfolio(self.controls.factors))

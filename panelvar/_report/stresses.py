@@ -1,10 +1,12 @@
 """The tables of stress tests: by scenario, by node and by position."""
 
 from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._errors import some_of
 from panelvar._panel.quality import Quality
@@ -12,6 +14,9 @@ from panelvar._panel.tree import PARENT, has_hierarchy
 from panelvar._report import formats
 from panelvar._report.book import as_of_phrase, old_price_remark
 from panelvar._report.tables import Column, Format, ReportTable, blank_unless
+
+_Figures: TypeAlias = dict[str, NDArray[Any]]
+"""The variables of `stress_test` over scenario, and then asset."""
 
 _NOTES = {
     "share:explained": "“Explained” is the share of daily variance that a shock accounts for."
@@ -26,49 +31,49 @@ def scenario_table(
     Each share is the least favourable among the portfolios. `start` and `end` are the first
     portfolio's, and `what` has every one's.
     """
-    stresses = stresses.transpose("scenario", "asset", ...)
-    names = stresses["asset"].to_numpy()
-    rows = pd.DataFrame({"scenario": stresses["scenario"].to_numpy()})
+    own = {
+        str(name): variable.transpose("scenario", ...).to_numpy()
+        for name, variable in stresses.variables.items()
+        if "scenario" in variable.dims and set(variable.dims) <= {"scenario", "asset"}
+    }
+    names, rows = stresses.variables["asset"].to_numpy(), {"scenario": own["scenario"]}
     columns = [Column("scenario", "scenario", Format.NAME)]
     for key, title in (("start", "from"), ("end", "to")):
-        dates = pd.Series(stresses[key].to_numpy()[:, 0])
-        rows[key] = blank_unless(dates.notna(), dates)
-        columns.append(Column(key, title, Format.DATE, optional=True))
-    for name, gains in zip(names, stresses["pnl"].to_numpy().T, strict=True):
+        rows[key] = np.array(["" if pd.isna(day) else formats.date(day) for day in own[key][:, 0]])
+        columns.append(Column(key, title, Format.WORD, optional=True))
+    for name, gains in zip(names, own["pnl"].T, strict=True):
         rows[f"pnl:{name}"] = gains
         short = "P&L" if len(names) == 1 else ""
         columns.append(Column(f"pnl:{name}", str(name), Format.LOSS, short=short, verbatim=True))
     shares = {
-        "explained": np.fmin.reduce(stresses["explained_share"].to_numpy(), axis=1),
-        "proxied": np.fmax.reduce(stresses["proxied_share"].to_numpy(), axis=1),
-        "not covered": np.fmax.reduce(stresses["uncovered_share"].to_numpy(), axis=1),
+        "explained": np.fmin.reduce(own["explained_share"], axis=1),
+        "proxied": np.fmax.reduce(own["proxied_share"], axis=1),
+        "not covered": np.fmax.reduce(own["uncovered_share"], axis=1),
     }
     for title, share in shares.items():
         if (share > 0).any():
-            rows[f"share:{title}"] = np.where(np.isnan(share), np.array(None), share)
+            rows[f"share:{title}"] = blank_unless(~np.isnan(share), share)
             columns.append(Column(f"share:{title}", title, Format.SHARE))
-    rows["what"] = _descriptions(stresses)
     columns.append(Column("what", "what", Format.SENTENCE))
-    rows["marks"] = list(_marks(stresses, name_marks))
     columns.append(Column("marks", "marks", Format.SENTENCE, optional=True))
+    texts = {"what": _descriptions(own), "marks": list(_marks(own, name_marks))}
     title = f"{some_of(names.tolist())}: stress tests {as_of_phrase(stresses, 'pnl')}"
-    return ReportTable(rows, columns, title, column_notes=_NOTES)
+    return ReportTable(pd.DataFrame({**rows, **texts}), columns, title, column_notes=_NOTES)
 
 
-def _marks(stresses: xr.Dataset, name_marks: formats.MarkNamer) -> Iterator[str]:
+def _marks(stresses: _Figures, name_marks: formats.MarkNamer) -> Iterator[str]:
     """Name the marks that each scenario has in any portfolio, but for those shown as shares."""
-    marks = np.bitwise_or.reduce(stresses["scenario_quality"].to_numpy(), axis=1).tolist()
-    for own, moves in zip(marks, stresses["suspect_move"].to_numpy().tolist(), strict=True):
+    marks = np.bitwise_or.reduce(stresses["scenario_quality"], axis=1).tolist()
+    for own, moves in zip(marks, stresses["suspect_move"].tolist(), strict=True):
         shown = own & ~(Quality.PROXIED | Quality.PARTIAL_BOOK)
         yield ", ".join(name_marks(shown, "; ".join(dict.fromkeys(filter(None, moves)))))
 
 
-def _descriptions(stresses: xr.Dataset) -> list[str]:
+def _descriptions(stresses: _Figures) -> list[str]:
     """Describe each scenario. A worst period is described by its dates, which differ by root."""
-    texts: list[str] = stresses["description"].to_numpy().tolist()
-    starts, ends = stresses["start"].to_numpy(), stresses["end"].to_numpy()
-    for row in np.flatnonzero(stresses["kind"].to_numpy() == "worst"):
-        periods = dict.fromkeys(zip(starts[row], ends[row], strict=True))
+    texts: list[str] = stresses["description"].tolist()
+    for row in np.flatnonzero(stresses["kind"] == "worst"):
+        periods = dict.fromkeys(zip(stresses["start"][row], stresses["end"][row], strict=True))
         texts[row] = "; ".join(f"{formats.date(a)} to {formats.date(b)}" for a, b in periods)
     return texts
 

@@ -11,7 +11,9 @@ from enum import Enum
 from functools import cached_property, partial
 from typing import Any, Self, TypeAlias
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 from panelvar._errors import printable
 from panelvar._presentation.units import MISSING, UNIT, LossUnit, percent
@@ -137,17 +139,19 @@ class ReportTable:
         others = len(self.rows) - count
         return replace(self, rows=self.rows[:count], rest=rest.format(others) if others > 0 else "")
 
-    def in_whole_money(self) -> Self:
-        keys = [column.key for column in self.columns if column.format.kind == "loss"]
-        losses = [self.rows[key].to_numpy() for key in keys if key in self.rows]
-        return replace(self, unit=_MONEY.rounded_for(losses))
-
     @cached_property
     def cells(self) -> dict[Column, list[Cell]]:
-        """The cells of each column that is shown."""
-        rows, shown = self.rows.to_dict("records"), {}
+        """The cells of each column that is shown. A book's money is rounded for the whole table."""
+        keys, unit, shown = self.rows.columns.tolist(), self.unit, {}
+        rows: list[RowValues] = [
+            {key: None if value is pd.NA else value for key, value in zip(keys, row, strict=True)}
+            for row in self.rows.to_numpy(object).tolist()
+        ]
+        if unit and unit.of_book:
+            losses = [own.key for own in self.columns if own.format.kind == "loss"]
+            unit = unit.rounded_for([row[key] for key in losses if key in keys for row in rows])
         for column in self.columns:
-            cells = [self._cell(column, row) for row in rows]
+            cells = [self._cell(column, row, unit) for row in rows]
             if not column.optional or any(cell.text not in ("", MISSING) for cell in cells):
                 shown[column] = cells
         return shown
@@ -175,7 +179,7 @@ class ReportTable:
             return [own for own in self.columns if own.key.startswith(key)]
         return [{own.key: own for own in self.columns}[key]]
 
-    def _cell(self, column: Column, row: RowValues) -> Cell:
+    def _cell(self, column: Column, row: RowValues, unit: LossUnit | None) -> Cell:
         """Write one cell. A loss in a series' own unit names it, unless a column does."""
         if column.value:
             value = column.value(row)
@@ -189,13 +193,13 @@ class ReportTable:
                 return written
             is_bound = isinstance(value, float) and written.startswith("<")
             return Cell(written, value=float(f"{value:.3g}") if is_bound else None)
-        unit = self.unit or row[UNIT]
+        unit = unit or row[UNIT]
         text = column.format.write(unit, value)
         if unit.is_own and not any(other.key == UNIT for other in self.columns):
             text = formats.with_own_unit(unit, text)
         return Cell(text)
 
 
-def blank_unless(applies: "pd.Series[bool]", values: "pd.Series[Any]") -> "pd.Series[Any]":
-    """Put None, for an empty cell, where a figure has no meaning. NaN would read as missing."""
-    return values.astype(object).where(applies, None)
+def blank_unless(applies: ArrayLike, values: ArrayLike) -> NDArray[Any]:
+    """Put None, for an empty cell, where a number has no meaning. NaN would read as missing."""
+    return np.where(applies, values, np.array(None))

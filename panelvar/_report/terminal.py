@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -48,18 +48,9 @@ _MOST_FACTORS, _MOST_FACTOR_COLUMNS, _MOST_NODES = 12, 4, 40
 Lines: TypeAlias = list[str]
 
 
-def focus_of(risk: xr.Dataset, *choices: Any) -> Focus:
-    """Call `focus_on`, and show a book's money in whole units."""
-    focus = focus_on(risk, *choices)
-    if not focus.is_book:
-        return focus
-    money = focus.units[0].rounded_for(focus.assets[list(book.MEASURES)])
-    return replace(focus, units=[money] * len(focus.units))
-
-
 def tomorrow(risk: xr.Dataset, top: int, *, changes: bool = True) -> str:
     """Tomorrow's figures for the `top` riskiest assets or portfolios, and the largest changes."""
-    focus = focus_of(risk)
+    focus = focus_on(risk)
     blocks = list(_portfolios(focus, top) if focus.is_book else riskiest(focus, top))
     if not focus.is_book:
         blocks.append(_statuses(focus, top))
@@ -97,21 +88,21 @@ def _portfolios(focus: Focus, top: int) -> Iterator[Lines]:
     if has_hierarchy(focus.daily):
         nodes = book.with_depths(focus, portfolios)
         tree = book.tree_table(focus, nodes).choose("node", *book.TREE_FIGURES, "over:", "notes")
-        yield tree.in_whole_money().lines()
+        yield tree.lines()
         if greeks := book.greeks_by_node(focus, nodes):
-            yield greeks.in_whole_money().lines()
+            yield greeks.lines()
         portfolios = nodes[:1]  # the details are the total's
-    others = [focus_of(focus.whole, focus.model, focus.level, d) for d in focus.other_horizons]
+    others = [focus_on(focus.whole, focus.model, focus.level, d) for d in focus.other_horizons]
     for breakdown in book.breakdowns(focus, portfolios[:top], top):
         own = breakdown.portfolio
         risk = f"risk {focus.ahead}, as of {formats.date(own['as_of'])}, in {own['unit'].name}"
         by_model = book.model_table(focus, own["name"])
-        yield [f"{own['name']}: {risk}. {breakdown.size}", *by_model.in_whole_money().lines()]
+        yield [f"{own['name']}: {risk}. {breakdown.size}", *by_model.lines()]
         for other in others:
             title = f"{own['name']}: risk {other.ahead}"
-            yield [title, *book.model_table(other, own["name"]).in_whole_money().lines()]
+            yield [title, *book.model_table(other, own["name"]).lines()]
         if own["expected_shortfall"] > 0:
-            yield from (table.in_whole_money().lines() for table in breakdown.tables)
+            yield from (table.lines() for table in breakdown.tables)
             yield breakdown.remarks
     if len(portfolios) > top:
         yield [f"{len(portfolios) - top:,} less risky portfolios are not shown; --top shows more."]
@@ -131,7 +122,7 @@ def changes_in(focus: Focus, chosen: int | Ints) -> ReportTable | None:
         warn(f"the changes in VaR are not explained: {error}")
         return None
     if focus.is_book:
-        return table.in_whole_money()
+        return replace(table, unit=focus.units[0])
     return replace(table, title=f"{table.title} (causes in points)")
 
 
@@ -185,7 +176,7 @@ def stresses(result: xr.Dataset, top: int) -> str:
         if is_tree:
             tables.append(node_table(detailed))
         tables.append(position_table(detailed, root, top))
-    blocks = [table.in_whole_money().lines() for table in tables]
+    blocks = [table.lines() for table in tables]
     if len(roots) > top:
         blocks.append([f"{len(roots) - top:,} portfolios that lose less are not shown; see --top."])
     return joined([*blocks, list(stress_remarks(result))])
@@ -203,7 +194,7 @@ def what_if(change: xr.Dataset, top: int) -> str:
     """The result of `what_if`: the risk before and after, and the `top` trades that save most."""
     rest = "{:,} trades that save less are not shown; --top shows more."
     tables = [book.what_if_table(change), book.trade_table(change).head(top, rest)]
-    return joined(table.in_whole_money().lines() for table in tables)
+    return joined(table.lines() for table in tables)
 
 
 def findings(table: pd.DataFrame) -> str:

@@ -11,8 +11,9 @@ from arch.bootstrap import MCS
 from scipy import stats
 
 import panelvar as pv
-from panelvar._backtest.assessment import assess
+from panelvar._backtest.assessment import assess, assess_briefly
 from panelvar._backtest.pooling import confidence_set_pvalues, diebold_mariano, rate_interval
+from panelvar._backtest.verdict import verdict_of
 from scripts.jump_scores import BIN_STARTS, jump_scores
 from tests.backtest.forecasts import normal_risk
 from tests.support import computing_nothing, random_returns
@@ -188,7 +189,13 @@ def test_a_model_with_no_forecast_is_named_and_then_left_out(risk):
         assert assessment.left_out == ("right",)
         assert list(assessment.summary.assets.sel(model=["right", "low"], level=0.99)) == [0, 7]
         expected = pv.compare(risk.drop_sel(model="right")).drop_dims("asset")
-        xr.testing.assert_identical(assessment.comparison, expected)
+        xr.testing.assert_identical(assessment.comparison.drop_dims("asset"), expected)
+
+
+def test_the_brief_assessment_has_the_lead_level_alone_and_the_same_verdict(risk):
+    brief = assess_briefly(risk)
+    assert brief.summary.level.values.tolist() == [0.99]
+    assert verdict_of(brief) == verdict_of(assess(risk))
 
 
 @pytest.mark.parametrize("common_days", [False, True])

@@ -76,13 +76,14 @@ def book_answers(
 ) -> Iterator[Answer]:
     """Answer the questions with which a book's page leads."""
     if has_hierarchy(evidence.focus.daily):
-        yield _tree(evidence)
+        upper = book.by_level(evidence.focus, evidence.assets)[:_MOST_NODES].sort_index()
+        yield _tree(evidence, upper)
     if evidence.limits is not None:
         yield _limits(evidence.limits)
     if stresses is not None:
         yield _stresses(evidence, stresses)
     if has_hierarchy(evidence.focus.daily):
-        yield from _greeks(evidence)
+        yield from _greeks(evidence, upper)
     if factors is not None:
         yield _factors(evidence, factors)
 
@@ -356,13 +357,8 @@ def _with_advice(finding: RowValues) -> str:
     return f"{finding['detail']}. {ADVICE[finding['kind']]}"
 
 
-def _upper_nodes(evidence: Evidence) -> pd.DataFrame:
-    nodes = book.with_depths(evidence.focus, evidence.assets)
-    return nodes.sort_values("depth", kind="stable")[:_MOST_NODES].sort_index()
-
-
-def _tree(evidence: Evidence) -> Answer:
-    focus, shown = evidence.focus, _upper_nodes(evidence)
+def _tree(evidence: Evidence, shown: pd.DataFrame) -> Answer:
+    focus = evidence.focus
     states = dict.fromkeys(_near_a_limit(evidence.limits), Cell(WARNING, "warn"))
     for index in evidence.attention.groups["limit"]:
         states[evidence.assets["name"][index]] = Cell("breach", "bad")
@@ -379,8 +375,8 @@ def _tree(evidence: Evidence) -> Answer:
     return Answer("tree", question, answer, (), replace(table, rest=rest, unit=None))
 
 
-def _greeks(evidence: Evidence) -> Iterator[Answer]:
-    if greeks := book.greeks_by_node(evidence.focus, _upper_nodes(evidence)):
+def _greeks(evidence: Evidence, shown: pd.DataFrame) -> Iterator[Answer]:
+    if greeks := book.greeks_by_node(evidence.focus, shown):
         top = greeks.rows.iloc[0]
         delta, vega = (formats.with_unit(top["unit"], top[name]) for name in ("delta", "vega"))
         answer = f"{top['name']}: a delta of {delta}, and a vega of {vega}."

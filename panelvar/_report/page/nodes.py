@@ -1,6 +1,6 @@
 """The view of each portfolio or node of a book: its limits, its stresses and all its positions."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -18,7 +18,6 @@ from panelvar._report.tables import Cell, Column, Format, ReportTable, RowValues
 
 MOST_VIEWS, MOST_POSITION_ROWS = 300, 100_000
 _LOADED_AT_ONCE, _MOST_PARTS, _FIRST_POSITIONS = 50, 12, 15
-_SMALL_VARS = 1e-6, 100  # a smaller one is a rounding error
 _MARKS = {
     "proxied": "proxied",
     "left-out": "left out of the figures",
@@ -50,16 +49,10 @@ class NodeView:
 
 
 def as_shown(focus: Focus) -> Focus:
-    """Round a book's money, and tell a portfolio that holds nothing from one that lacks data.
-
-    Money is whole, but for a portfolio so small that its VaR would be hidden, as one of weights.
-    """
-    sizes, money = focus.assets["value_at_risk"].sort_index(), focus.units[0]
-    sizes = sizes.where(sizes.between(*_SMALL_VARS) | sizes.isna(), 0).fillna(sizes.max())
-    units = [money if np.isnan(size) else money.rounded_for(size) for size in sizes]
+    """Tell a portfolio that holds nothing from one that lacks data."""
     is_empty = xr.Variable("asset", np.atleast_1d(holds_nothing(focus.risk)))
     tomorrow = focus.tomorrow.assign(status=focus.tomorrow["status"].where(~is_empty, EMPTY))
-    return replace(focus, tomorrow=tomorrow, units=units)
+    return replace(focus, tomorrow=tomorrow)
 
 
 def views(evidence: Evidence, stresses: xr.Dataset | None) -> Iterator[NodeView]:
@@ -71,16 +64,18 @@ def views(evidence: Evidence, stresses: xr.Dataset | None) -> Iterator[NodeView]
     if not focus.is_book:
         return
     nodes = book.with_depths(focus, evidence.assets)
-    by_level = nodes.loc[evidence.assets.index].sort_values("depth", kind="stable").index
+    by_level = book.by_level(focus, evidence.assets).index
     first = dict.fromkeys([*evidence.asked, by_level[0], *evidence.attention.groups["limit"]])
     order = list(first | dict.fromkeys(by_level))[: max(MOST_VIEWS, len(first))]
     if stresses is not None:
         stresses = stresses.drop_dims(["position", "series"], errors="ignore")
+    records = nodes.to_dict("index")
+    children = nodes.groupby("parent")["name"].agg(list).to_dict()
     rows, descriptions = 0, sections.shown_descriptions(focus, "position")
     for number, (index, breakdown) in enumerate(_breakdowns(focus, nodes.loc[order])):
         if rows > MOST_POSITION_ROWS and number >= len(evidence.asked):
             return
-        name, parent = nodes["name"][index], nodes["parent"][index]
+        name = (node := records[index])["name"]
         remarks, positions, tables = [], None, []
         if breakdown:
             rows += len(breakdown.positions)
@@ -90,10 +85,10 @@ def views(evidence: Evidence, stresses: xr.Dataset | None) -> Iterator[NodeView]
             tables = list(breakdown.summaries())
         yield NodeView(
             index=int(index),
-            parent=parent if nodes["depth"][index] else "",
-            children=nodes.loc[nodes["parent"] == name, "name"].tolist(),
-            remarks=[*_last_day(focus, nodes.loc[index].to_dict()), *remarks],
-            limits=None if evidence.limits is None else _limits(evidence.limits, nodes, name),
+            parent=node["parent"] if node["depth"] else "",
+            children=children.get(name, []),
+            remarks=[*_last_day(focus, node), *remarks],
+            limits=None if evidence.limits is None else _limits(evidence.limits, children, name),
             stresses=None if stresses is None else stress_table(stresses.isel(asset=[index])),
             positions=positions,
             tables=tables,
@@ -127,19 +122,18 @@ def limit_table(limits: pd.DataFrame) -> ReportTable:
     return replace(table, rows=rows)
 
 
-def _limits(limits: pd.DataFrame, nodes: pd.DataFrame, name: str) -> ReportTable:
-    family, children = {name}, [name]
-    while children := nodes.loc[nodes["parent"].isin(children), "name"].tolist():
-        family.update(children)
+def _limits(limits: pd.DataFrame, children: dict[Hashable, list[str]], name: str) -> ReportTable:
+    family = [name]
+    for member in family:  # which grows as it is read
+        family += children.get(member, [])
     is_below = limits["node"].isin(family) & (limits["status"] != WITHIN)
     return limit_table(limits[(limits["node"] == name) | is_below])
 
 
 def stress_table(stresses: xr.Dataset, roots: int = 1) -> ReportTable:
     """Tabulate the scenarios, with the worst for any of the first `roots` portfolios first."""
-    worst = np.fmin.reduce(stresses["pnl"].transpose("asset", ...).to_numpy()[:roots])
-    worst_first = stresses.isel(scenario=np.argsort(worst, kind="stable"))
-    table = scenario_table(worst_first, formats.mark_texts)
+    worst = np.fmin.reduce(stresses.variables["pnl"].transpose("asset", ...).to_numpy()[:roots])
+    table = scenario_table(stresses, formats.mark_texts)
     note = "P&L of today's positions, with nothing traded meanwhile. The worst comes first."
     gains = table.choose("pnl:").columns
     if len(gains) == 1:
@@ -147,27 +141,24 @@ def stress_table(stresses: xr.Dataset, roots: int = 1) -> ReportTable:
     elif table.choose("share:").columns:
         note += " Each share is the least favourable among these portfolios."
     table = table.choose("scenario", *gains, "share:", "what", "marks")
-    return replace(table, title="Stresses", note=note)
+    return replace(
+        table, rows=table.rows.take(np.argsort(worst, kind="stable")), title="Stresses", note=note
+    )
 
 
 def _positions(
     evidence: Evidence, breakdown: book.Breakdown, descriptions: dict[str, "pd.Series[str]"]
 ) -> sections.Listing:
     focus, held, name = evidence.focus, breakdown.positions, breakdown.portfolio["name"]
-    table = book.part_table(focus, held, "position", len(held))
-    has_options = held.filter(["gamma", "vega"]).fillna(0).to_numpy().any()
+    further = {key: held[key].to_numpy() for key in ("price_age", *book.GREEKS) if key in held}
+    has_options = any((abs(further[key]) > 0).any() for key in ("gamma", "vega") if key in further)
     greeks = [Column(greek, greek, Format.LOSS) for greek in book.GREEKS if has_options]
-    marks = pd.DataFrame(
-        {
-            "proxied": held.get("next_proxied", False),
-            "left-out": held["part"].isna() & breakdown.portfolio["ok"],
-            "old-price": held["old_price"],
-        }
-    ).astype(bool)
-    further, described = sections.with_descriptions(
-        held.filter(["price_age", *book.GREEKS]), descriptions
-    )
-    further["tags"] = [" ".join(compress(_MARKS, own)) for own in marks.to_numpy()]
+    parts, is_proxied = book.parts_of(held), held.get("next_proxied", np.zeros(len(held)))
+    is_left_out = np.isnan(parts["part"]) & breakdown.portfolio["ok"]
+    marks = np.array([is_proxied, is_left_out, held["old_price"]], bool)  # in the order of `_MARKS`
+    further["tags"] = np.array([" ".join(compress(_MARKS, own)) for own in marks.T.tolist()])
+    table = book.part_table(focus, parts | further, "position", len(held))
+    rows, described = sections.with_descriptions(table.rows, descriptions)
     share = Column("share", "share of ES", Format.SHARE)
     notes = Column("notes", "notes", Format.SENTENCE, _notes, optional=True)
     table = table.choose("name", "amount", "dv01", "part", share, *greeks, *described, notes)
@@ -176,10 +167,10 @@ def _positions(
     )
     if has_options:
         note += " An option stands under its underlying, and its amount is its delta."
-    table = replace(table, rows=table.rows.join(further, on="name"), note=note)
+    table = replace(table, rows=rows, note=note)
     filters = {
         tag: f"{tag.replace('-', ' ').capitalize()} ({count:,})"
-        for tag, count in zip(_MARKS, marks.sum(), strict=True)
+        for tag, count in zip(_MARKS, marks.sum(axis=1), strict=True)
         if count
     }
     today = formats.date(evidence.today)
