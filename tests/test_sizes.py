@@ -34,7 +34,7 @@ def models(number):
         (lambda: forecast("hs250", horizon=count(1)), "horizon may list at most 64"),
         (lambda: forecast("hs250", max_gap=10**30), "max_gap may be at most"),
         (lambda: pv.Pooled(window=10**9), "window may be at most 100,000"),
-        (lambda: pv.Jumping(max_rounds=10**30), "max_rounds may be at most"),
+        (lambda: pv.Jumping(max_rounds=2**63 - 1), "max_rounds may be at most"),
         (
             lambda: pv.forecast(random_returns(2001, 30, 0), "ewma", horizon=250, paths=10**5),
             "for 2,001 assets are more than the limit of 50,000,000,000 steps",

@@ -40,7 +40,7 @@ class Filtered(Model):
         super().__post_init__()
         whole_number("bandwidth", self.bandwidth, least=3)
         checked_tolerance(self.tolerance)
-        whole_number("max_rounds", self.max_rounds, least=1)
+        whole_number("max_rounds", self.max_rounds, least=1, most=10**9)
         if self.jump_window is not None and (
             whole_number("jump_window", self.jump_window, least=1) > self.window
         ):
