@@ -22,8 +22,10 @@ def packed(table: xr.Dataset) -> bytes:
     for name, variable in table.variables.items():
         values = variable.to_numpy()
         stored = encode(str(name), values)[0] if values.dtype.kind == "O" else values
-        # Prices and returns are dense. Figures by node and position are mostly 0.
-        is_dense = values.dtype.kind == "f" and "time" in variable.dims
+        # Prices, returns and bytes are dense. Figures by node and position are mostly 0.
+        is_dense = values.dtype == np.uint8 or (
+            values.dtype.kind == "f" and "time" in variable.dims
+        )
         body = stored.tobytes() if is_dense else zlib.compress(stored.tobytes(), 1)
         bodies += [body, bytes(-len(body) % _ALIGNMENT)]
         listed[name] = {

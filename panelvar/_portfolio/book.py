@@ -1,7 +1,7 @@
 """A book with its data: as it is prepared, perhaps lazily, and as one task has it in memory."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from panelvar._errors import InputError
 from panelvar._forecast.settings import BookSettings, Settings
+from panelvar._models.protocol import Model
 from panelvar._panel.bridge import Series
-from panelvar._panel.checkpoints import NO_CHECKPOINTS
+from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.doubts import Suspects
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.outputs import INPUT_PREFIX
@@ -26,6 +27,12 @@ from panelvar._series.instruments import USUAL_STOCK_MOVE, Exposures
 from panelvar._types import Bools, Floats, Ints
 
 Uncovered: TypeAlias = Literal["refuse", "leave_out", "proxy", "proxy_or_leave_out"]
+
+Resumption: TypeAlias = Callable[
+    ["Book", int, Model, range], tuple[Mapping[str, Floats], Checkpoints]
+]
+"""Gives a night's panels of inputs, from as far back as a model needs them for one row and a block
+of dates, and that row's checkpoints."""
 
 INPUT_ROW, ROW_OF_INPUTS = "panel_row", "row_of_inputs"
 _USUAL_YIELD_MOVE = 5.0  # in basis points a day
@@ -141,6 +148,7 @@ class PreparedBook:
             - if any row may be in another unit than its series, the factors of `agreement` (row);
             - the models' inputs, each over (input row, date) or over the dates alone, and each
               series' `row_of_inputs`, or −1.
+        resumption: As in `MarketData`.
         recent_from: The first date that is asked for, if that is near the end.
     """
 
@@ -154,6 +162,7 @@ class PreparedBook:
     rates: Rates | None
     descriptions: Mapping[str, xr.Variable]
     arrays: Mapping[str, xr.DataArray]
+    resumption: Resumption | None = None
     recent_from: int = 0
 
     @property
@@ -183,7 +192,11 @@ class PreparedBook:
         """The book that all the tasks share, unless its arrays are lazy."""
         if any(array.chunks is not None for array in self.arrays.values()):
             return None
-        return Book(self, {name: np.ascontiguousarray(x) for name, x in self.arrays.items()})
+        arrays = {
+            name: array.to_numpy() if INPUT_ROW in array.dims else np.ascontiguousarray(array)
+            for name, array in self.arrays.items()
+        }
+        return Book(self, arrays)
 
     def load(self) -> "Book":
         """Compute the arrays, for a question that needs no daily history."""
@@ -245,6 +258,12 @@ class Book:
         self._netting: tuple[int, Netting] | None = None
         self._valuation: Valuation | None = None
         self._suspects: dict[int, Suspects] = {}
+        self._resumption = prepared.resumption
+        self.inputs = {
+            name.removeprefix(INPUT_PREFIX): values
+            for name, values in arrays.items()
+            if name.startswith(INPUT_PREFIX)
+        }
         self.recent_from, self.recent_runs = prepared.recent_from, dict[str, Any]()
 
     def for_a_task(self) -> "Book":
@@ -271,20 +290,31 @@ class Book:
         members: Floats = self.arrays["members"][proxy - len(self.changes)]
         return members
 
-    def observed_series(self, row: int, until: int | None = None) -> Series:
+    def inputs_for(
+        self, row: int, model: Model, block: range
+    ) -> tuple[Mapping[str, Floats], Checkpoints]:
+        """Return the panels of inputs that a model may read, and the checkpoints of a row."""
+        inputs = {k: x for k, x in self.inputs.items() if x.ndim == 1 or k in model.uses_inputs}
+        if self._resumption is None:
+            return inputs, NO_CHECKPOINTS
+        recent, checkpoints = self._resumption(self, row, model, block)
+        return {name: recent.get(name, x) for name, x in inputs.items()}, checkpoints
+
+    def observed_series(
+        self, row: int, until: int | None = None, panels: Mapping[str, Floats] = {}
+    ) -> Series:
         """Return a row as a model takes it, perhaps only up to its first change from a date on.
 
-        One that is no asset has only the shared inputs.
+        Its inputs come from the `panels`. One that is no asset has only the shared ones.
         """
         series, inputs, stop = self.rows.series[row], {}, self.tomorrow
         if until is not None and (later := self.observed[row, until:]).any():
             stop = until + int(later.argmax()) + 1
-        for name, values in self.arrays.items():
-            if name.startswith(INPUT_PREFIX):
-                if values.ndim == 2:
-                    own = int(self.arrays[ROW_OF_INPUTS][series]) if series >= 0 else -1
-                    values = values[own] if own >= 0 else np.full(self.tomorrow, np.nan)
-                inputs[name.removeprefix(INPUT_PREFIX)] = values[:stop]
+        own = int(self.arrays[ROW_OF_INPUTS][series]) if series >= 0 else -1
+        for name, values in panels.items():
+            if values.ndim == 2:
+                values = values[own] if own >= 0 else np.full(self.tomorrow, np.nan)
+            inputs[name] = values[: stop - self.tomorrow or None]
         calendar = str(self.series.calendars[series]) if series >= 0 else ""
         name, absolute = self.rows.names[row], bool(self.rows.absolute[row])
         changes, days = self.changes[row, :stop], self.days[:stop]

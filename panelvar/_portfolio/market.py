@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -27,6 +27,9 @@ from panelvar._panel.outputs import Output
 from panelvar._panel.provenance import Provenance, names_of
 from panelvar._series.kinds import kind_of
 from panelvar._types import Bools, DataLike, Floats, Ints
+
+if TYPE_CHECKING:
+    from panelvar._portfolio.book import Resumption
 
 Splits: TypeAlias = dict[str, list[tuple[int, float]]]
 """For each asset, the ex-days since 1970 and the new shares for one old."""
@@ -52,6 +55,7 @@ class MarketData:
             declared, so that any large step may be one.
         provenance: The files, and the repairs of both the Dataset and the argument `events`.
         others: The `sector_sums` of further series, which count in the proxies alone.
+        resumption: In a night, it has the values of the `inputs` that are over the series.
     """
 
     returns: xr.DataArray
@@ -62,6 +66,7 @@ class MarketData:
     market: MarketLike
     provenance: Provenance
     others: xr.DataArray | None
+    resumption: "Resumption | None" = None
 
     @classmethod
     def of(

@@ -16,7 +16,7 @@ from panelvar._models.filtered import Filtered
 from panelvar._models.protocol import Model, Scenarios
 from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Series
-from panelvar._panel.checkpoints import NO_CHECKPOINTS
+from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.doubts import SURELY_DRIVES, Suspects, doubts_of, mark_inflated_shortfall
 from panelvar._panel.quality import LONG_GAP_DAYS, Quality
 from panelvar._portfolio.book import Book
@@ -128,9 +128,10 @@ class ModelRuns:
         dates, dates_used = [self.own.dates], len(self.own.dates)
         for column, row in enumerate(rows):
             if book.observed[row, : self.block[-1]].any():
-                series = book.observed_series(row, self.block[-1])
+                inputs, checkpoints = book.inputs_for(row, model, self.block)
+                series = book.observed_series(row, self.block[-1], inputs)
                 earlier[column] = before = series.positions.searchsorted(self._dates)
-                dates.append(self._run_series(row, series, before, dates_used))
+                dates.append(self._run_series(row, series, checkpoints, before, dates_used))
                 dates_used += len(dates[-1])
         self.own = own = self.own._replace(dates=np.concatenate(dates, dtype=np.int32))
         ages, fewest = (self._is_old, self._has_ended), min(model.joint_warm_up, model.window) // 2
@@ -138,7 +139,9 @@ class ModelRuns:
             own, np.array(rows, np.int64), earlier, *ages, model.joint_warm_up, fewest, self.leads
         )
 
-    def _run_series(self, row: int, series: Series, earlier: Ints, dates_used: int) -> Ints:
+    def _run_series(
+        self, row: int, series: Series, checkpoints: Checkpoints, earlier: Ints, dates_used: int
+    ) -> Ints:
         """Run the model on one series, fill its column of `own`, and return its scenarios' dates.
 
         `earlier` has the number of the series' changes before each day of the block.
@@ -147,7 +150,8 @@ class ModelRuns:
         history = history_of(series, int(earlier[0]), int(earlier[-1]), horizons=self.horizons)
         oldest, fewest = max(history.start - window, 0), max(min(model.warm_up, window) // 2, 1)
         suspects = Suspects.among(series.values, series.days, series.is_absolute, NO_CHECKPOINTS, 0)
-        for first, run in runs_of(model, history, Shortcuts(losses_only=True)):
+        shortcuts = Shortcuts(checkpoints, losses_only=checkpoints is NO_CHECKPOINTS)
+        for first, run in runs_of(model, history, shortcuts):
             if run.weights is not None or run.jump_scenarios is not None:
                 raise weights_error(model)
             marks = doubts_of(series, suspects, first, window)[: len(run.scale)]

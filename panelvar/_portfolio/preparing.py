@@ -188,9 +188,8 @@ def prepare(
     if CURRENCY in descriptions:
         descriptions[CURRENCY] = xr.Variable("asset", series.currencies)
     dates = panel["time"].variable
-    return PreparedBook(
-        settings, dates, tree, series, ledger, base, change_rows, rates, descriptions, arrays
-    )
+    parts = tree, series, ledger, base, change_rows, rates, descriptions, arrays
+    return PreparedBook(settings, dates, *parts, data.resumption)
 
 
 def prepare_with(

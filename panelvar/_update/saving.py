@@ -117,7 +117,7 @@ def save_and_measure(
     if tables:
         book = ArchivedBook.of_run(Settings.of(dataset), tables, kept_repairs, controls)
         tables = book.stored()
-    found = KeptControls().measured(controls, dataset, lambda: book.arguments)
+    found = KeptControls().measured(controls, dataset, lambda: book.arguments_for(controls))
     with creating(path, overwrite=overwrite, compact=bool(compact)) as transaction:
         kept, parts = transaction.put_dataset(dataset, state_maker(dataset))
         if kept:

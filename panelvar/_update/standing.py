@@ -81,11 +81,14 @@ class StandingBook:
         archive, controls = self._archive, self.controls if controls is None else controls
         risk = lazy_dataset(archive).assign(current_figures(archive).data_vars)
         previous = figures_before(archive, archive.last_date) if controls.limits else None
-
-        def arguments() -> dict[str, Any]:
-            return self.book.valuing if controls.factors is None else self.book.arguments
-
-        found = measure(controls, risk, arguments, self.controls, previous, **leading)
+        found = measure(
+            controls,
+            risk,
+            lambda: self.book.arguments_for(controls),
+            self.controls,
+            previous,
+            **leading,
+        )
         if self._kept.is_changed_by(replace(self.controls, limits=controls.limits)):
             return found
         return self._kept.with_ages(found, controls, risk, {})

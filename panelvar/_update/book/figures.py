@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,7 +13,7 @@ from panelvar._errors import some_of
 from panelvar._forecast.settings import AUTO
 from panelvar._panel.outcomes import OUTCOME
 from panelvar._panel.provenance import names_of
-from panelvar._portfolio.book import POLICIES, UncoveredError
+from panelvar._portfolio.book import POLICIES, Resumption, UncoveredError
 from panelvar._portfolio.currencies import Exchange, has_settled_amounts
 from panelvar._portfolio.holdings import VOLATILITY_SERIES, Holdings
 from panelvar._portfolio.preparing import checked_arguments
@@ -29,8 +29,18 @@ _DAILY_DIMS = {"model", "level", "horizon", "asset", "time"}
 _CELLS_WITHOUT_DASK = 200_000  # positions times days
 
 
+class Computing(NamedTuple):
+    """Whether there are new amounts to be checked, and where the models may go on from."""
+
+    checks_amounts: bool = False
+    resumption: Resumption | None = None
+
+
+_PLAINLY = Computing()
+
+
 def covered(
-    book: ArchivedBook, old: xr.Dataset, reached: float, checks_amounts: bool
+    book: ArchivedBook, old: xr.Dataset, reached: float, how: Computing
 ) -> tuple[ArchivedBook, xr.Dataset]:
     """Compute a book whose result was `old`, and return it with the policy that gave figures.
 
@@ -45,10 +55,10 @@ def covered(
         for policy in dict.fromkeys([own, "proxy"]):
             with suppress(UncoveredError):
                 tried, since = _under(book, policy), reached if policy == own else -math.inf
-                return tried, continued(tried, old, since, checks_amounts)
+                return tried, continued(tried, old, since, how)
         book = book.with_tables(**{RETURNS: returns.assign_attrs({POLICY: own})})
         book = _under(book, "proxy_or_leave_out")
-    return book, continued(book, old, reached, checks_amounts)
+    return book, continued(book, old, reached, how)
 
 
 def _under(book: ArchivedBook, policy: str) -> ArchivedBook:
@@ -59,17 +69,17 @@ def _under(book: ArchivedBook, policy: str) -> ArchivedBook:
 
 
 def continued(
-    book: ArchivedBook, old: xr.Dataset, reached: float, checks_amounts: bool = False
+    book: ArchivedBook, old: xr.Dataset, reached: float, how: Computing = _PLAINLY
 ) -> xr.Dataset:
     """Return the book's result, with the daily figures of `old` before the day `reached`."""
     first = int(days_of(book.panels).searchsorted(reached))
     # An outcome spans later days. Its sessions are the book's own, so holidays stretch it.
     horizon = book.settings.horizon
     since = max(first - (2 * max(horizon.all_days) + 10 if horizon.is_list else 0), 0)
-    result = _computed(book, min(since, book.panels.sizes["time"] - 1), checks_amounts)
+    result = _computed(book, min(since, book.panels.sizes["time"] - 1), how)
     has_past = daily_names(old, result) == daily_names(result, result)
     if since and not (has_past and result["asset"].isin(old["asset"].to_numpy()).all()):
-        result = _computed(book, 0, checks_amounts)  # for the past of a new node or variable
+        result = _computed(book, 0, how)  # for the past of a new node or variable
     nodes = result.indexes["asset"].intersection(old.indexes["asset"], sort=False)
     names, rows = daily_names(old, result), result.indexes["asset"].get_indexer(nodes)
     past = old[names].isel(time=slice(first))
@@ -97,7 +107,7 @@ def with_older_days(
     if all(np.array_equal(old[name], now[name], equal_nan=True) for name in names):
         return result
     cells = {dim: old[dim].to_numpy() for dim in ("asset", "time")}
-    then = _computed(_under(before, result.attrs[POLICY]), 0, False).sel(cells)
+    then = _computed(_under(before, result.attrs[POLICY]), 0, _PLAINLY).sel(cells)
     for name in names:
         is_same = (then[name] == now[name]) | (then[name].isnull() & now[name].isnull())
         result[name].loc[cells] = np.where(is_same, old[name], now[name])
@@ -114,18 +124,21 @@ def daily_names(old: xr.Dataset, new: xr.Dataset) -> list[str]:
     ]
 
 
-def _computed(book: ArchivedBook, since: int, checks_amounts: bool) -> xr.Dataset:
+def _computed(book: ArchivedBook, since: int, how: Computing) -> xr.Dataset:
     """Compute the book, but not its daily figures before the date at the index `since`."""
-    options: dict[str, Any] = dict(book.arguments)
+    is_long = book.panels["returns"][:, since:].size > _CELLS_WITHOUT_DASK
+    resumption = None if is_long else how.resumption
+    options: dict[str, Any] = dict(book.blank_arguments if resumption else book.arguments)
     returns, positions, _ = map(options.pop, ("returns", "positions", "models"))
     books = [one for one in (book.holdings, book.benchmark) if isinstance(one, Holdings)]
-    if checks_amounts and not any(has_settled_amounts(one, book.rules) for one in books):
+    if how.checks_amounts and not any(has_settled_amounts(one, book.rules) for one in books):
         options["amounts_in"] = None  # so that the new amounts are checked, as in a full run
-    if returns["returns"][:, since:].size > _CELLS_WITHOUT_DASK:
-        returns = returns.chunk()
+    returns = returns.chunk() if is_long else returns
     benchmark: Any = book.benchmark
-    checked = checked_arguments(returns, positions, book.settings, options)
-    result = measured(*checked, benchmark, since).compute()
+    settings, holdings, data = checked_arguments(returns, positions, book.settings, options)
+    result = measured(
+        settings, holdings, replace(data, resumption=resumption), benchmark, since
+    ).compute()
     if book.settings.auto_market and options["market"] is not None:
         result.attrs["market"] = AUTO
     return result

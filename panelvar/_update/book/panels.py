@@ -32,8 +32,6 @@ class Panels:
     def blocks(self, assets: int) -> list[tuple[int, Delayed | None]]:
         arrays = {"returns": self.labels["returns"], **(self.inputs or {})}
         panels = {str(name): array.to_numpy() for name, array in arrays.items()}
-        days = self.labels.sizes["time"]
-        panels = {k: np.pad(x, ((0, 0), (days - x.shape[1], 0))) for k, x in panels.items()}
         return [(assets, delayed(LoadedBlock(panels, {}), traverse=False))]
 
 

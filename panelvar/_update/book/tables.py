@@ -243,11 +243,26 @@ class ArchivedBook:
     def splits_by_asset(self) -> Splits:
         return splits_until(self.splits, days_of(self.tables[RETURNS])[-1])
 
+    def arguments_for(self, controls: Controls) -> dict[str, Any]:
+        """Those of the `arguments` that it takes to measure some controls."""
+        return self.valuing if controls.factors is None else self.arguments
+
     @cached_property
     def arguments(self) -> dict[str, Any]:
         """The arguments of `portfolio_risk` that give the book, but for its `Settings`."""
-        whole, universe = self.with_inputs_from(-math.inf).tables.get(INPUTS), self.tables[UNIVERSE]
-        panels = self.panels if whole is None else self.panels.assign(whole.data_vars.variables)
+        given, whole = self.blank_arguments, self.with_inputs_from(-math.inf).tables
+        inputs = {
+            name: panel.copy(deep=False, data=whole[INPUTS][panel.name].data)
+            if panel.ndim > 1
+            else panel
+            for name, panel in (given["inputs"] or {}).items()
+        }
+        return given | {"inputs": inputs or None}
+
+    @cached_property
+    def blank_arguments(self) -> dict[str, Any]:
+        """The same, with no values in the inputs that are over the series."""
+        panels, universe = self.panels, self.tables[UNIVERSE]
         inputs = {name: panels[variable] for name, variable in recorded_inputs(panels).items()}
         market: Any = xr.Dataset(
             {name: inputs.pop(name) for name in SHARED_INPUTS if name in inputs}

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 import xarray as xr
 
+from panelvar._archive.blocks import TUNING
 from panelvar._archive.history import standing_editions
 from panelvar._archive.manifest import FORMAT_VERSION, Commit
 from panelvar._archive.reading import Archive
@@ -38,6 +39,7 @@ from panelvar._types import Floats, Ints
 from panelvar._update.admitting import AdmittedData, News
 from panelvar._update.book import format_2, positions
 from panelvar._update.book.figures import (
+    Computing,
     continued,
     coverage_notices,
     covered,
@@ -48,6 +50,7 @@ from panelvar._update.book.notices import Finding, Notice
 from panelvar._update.book.panels import Panels
 from panelvar._update.book.prices import false_prices, with_night_prices
 from panelvar._update.book.rates import night_rates
+from panelvar._update.book.resuming import CHECKPOINTS, KeptCheckpoints
 from panelvar._update.book.tables import (
     IMPLIED_SPLITS,
     INPUTS,
@@ -164,7 +167,14 @@ class BookTarget:
         result, tomorrow = self._archive.template, transaction.figures
         if changed:
             has_traded = not book.tables[POSITIONS].identical(before.tables[POSITIONS])
-            book, result = covered(book, self._result, night.reached, has_traded)
+            checkpoints = None
+            if book.panels["returns"].size > TUNING.small_archive_cells:
+                restated = night.differs_from if news.policy.restate else math.inf
+                checkpoints = KeptCheckpoints(transaction, book, restated)
+            how = Computing(has_traded, checkpoints)
+            book, result = covered(book, self._result, night.reached, how)
+            if checkpoints:
+                checkpoints.put()
             result = self._with_older_days(result)
             tomorrow = result[figure_names(result)]
             since = -math.inf if self._is_format_2 else min(first_day, night.differs_from)
@@ -187,7 +197,7 @@ class BookTarget:
             forecast=int(((tomorrow["status"] == Status.OK.value).any("model") & is_held).sum()),
             listed=names_of(book.tables[UNIVERSE])[self.labels.sizes["asset"] :],
             announcements=changed_announcements(self.labels, book.tables[UNIVERSE]),
-            book=book.arguments,
+            book=book.arguments_for(news.controls),
             rates=night.rates,
             notices=notices,
         )
@@ -224,7 +234,7 @@ class BookTarget:
             ]
             gone += filter(STORED_NAME.fullmatch, [*stored, *state])
             state |= dict.fromkeys(gone) | book.stored()
-        self._put(state, result)
+        self._put(state | {CHECKPOINTS: None}, result)
 
     def _night(self, new: AdmittedData, news: News) -> _Night:
         """Take in the night's series, rates and positions, in that order."""
