@@ -235,6 +235,8 @@ class _Scales(NamedTuple):
 
 
 def _scales(quoted: Floats, days: Ints, repairs: list[Repair]) -> _Scales:
+    if not repairs:
+        return _Scales(np.ones(len(days)), np.ones(len(days)), days[:0], [])
     usable = np.flatnonzero(LOG.is_level(quoted))
     prices, priced_days = quoted[usable], days[usable]
     # On each day, what one share of the day before has become: shares, and cash.

@@ -105,7 +105,7 @@ class Adaptive(RecursiveModel):
             return np.concatenate([earlier, losses]), filtered
 
         rest = shortcuts.resume(self, history, [*state, last_scale], lambda *x: advance(*x)[0])
-        unscaled = shortcuts.days_without_scale(self, history)
+        unscaled = shortcuts.days_without_scale(self, rest[0].start, history.start)
         losses, filtered = advance(*rest, unscaled, history.horizons, history.start)
         scales = filtered.scales
         market = 1.0 if math.isnan(filtered.market_factor) else filtered.market_factor

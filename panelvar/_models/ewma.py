@@ -48,7 +48,7 @@ class Ewma(RecursiveModel):
             sigma[sigma == 0] = np.nan
             return np.concatenate([earlier, -returns[span] / sigma[:-1]]), sigma
 
-        rest = shortcuts.resume(self, history, [state], lambda *piece: filtered(*piece)[0])
+        rest = shortcuts.resume(self, history, [state], lambda *piece: filtered(*piece[:2])[0])
         losses, sigma = filtered(*rest)
         yield Scenarios(
             losses=losses,

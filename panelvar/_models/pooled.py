@@ -111,7 +111,8 @@ class Pooled(RecursiveModel):
             return losses, filtered
 
         rest, earlier = shortcuts.resume(self, history, state, lambda *piece: advance(*piece)[0])
-        losses, filtered = advance(rest, earlier, shortcuts.days_without_scale(self, history))
+        unscaled = shortcuts.days_without_scale(self, rest.start, history.start)
+        losses, filtered = advance(rest, earlier, unscaled)
         ordinary = filtered.scale / filtered.calendar_factor
 
         def paths(shocks: Floats) -> Floats:

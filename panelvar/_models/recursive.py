@@ -30,11 +30,12 @@ class Shortcuts:
         model: Model,
         history: History,
         state: Sequence[NDArray[Any]],
-        advance: Callable[[slice, Floats], Floats],
+        advance: Callable[[slice, Floats, int], Floats],
     ) -> tuple[slice, Floats]:
         """Bring `state` as near to the eve of the first forecast as a checkpoint can.
 
-        `advance` takes in a span of days, and appends their losses to those that it is given.
+        `advance` takes in a span of days, and appends their losses to those that it is given. Its
+        last argument is `days_without_scale`.
 
         Returns:
             The days that are left, and the window of losses before them.
@@ -47,16 +48,20 @@ class Shortcuts:
             return window[max(model.window - day, 0) :]
 
         def take_in(span: slice) -> None:
-            before(span.stop)[:] = advance(span, before(span.start))[-model.window :]
+            unscaled = self.days_without_scale(model, span.start, span.stop)
+            before(span.stop)[:] = advance(span, before(span.start), unscaled)[-model.window :]
 
         name, eve = checkpoint_name(model), history.start - 1
         arrays = [*state, window]
         first = self.checkpoints.resume(name, arrays, take_in, history.days, eve, model.warm_up)
         return slice(first, None), before(first)
 
-    def days_without_scale(self, model: Model, history: History) -> int:
-        """The number of first days whose scale nobody reads. A jump probability needs them all."""
-        return max(history.start - model.window - 1, 0) if self.losses_only else 0
+    def days_without_scale(self, model: Model, first: int, wanted: int) -> int:
+        """How many days from `first` on have a scale that no forecast from the day `wanted` reads.
+
+        A jump probability needs them all.
+        """
+        return max(wanted - model.window - 1 - first, 0) if self.losses_only else 0
 
 
 NO_SHORTCUTS = Shortcuts()

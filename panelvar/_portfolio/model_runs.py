@@ -150,8 +150,7 @@ class ModelRuns:
         history = history_of(series, int(earlier[0]), int(earlier[-1]), horizons=self.horizons)
         oldest, fewest = max(history.start - window, 0), max(min(model.warm_up, window) // 2, 1)
         suspects = Suspects.among(series.values, series.days, series.is_absolute, NO_CHECKPOINTS, 0)
-        shortcuts = Shortcuts(checkpoints, losses_only=checkpoints is NO_CHECKPOINTS)
-        for first, run in runs_of(model, history, shortcuts):
+        for first, run in runs_of(model, history, Shortcuts(checkpoints, losses_only=True)):
             if run.weights is not None or run.jump_scenarios is not None:
                 raise weights_error(model)
             marks = doubts_of(series, suspects, first, window)[: len(run.scale)]

@@ -1,7 +1,7 @@
 """The past as it was, with no model: the source of replays, worst periods and the stressed ES."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -152,7 +152,7 @@ class Past:
 
     def __init__(self, book: Book, *, residuals: bool) -> None:
         """Add `residuals` to the proxied changes for an ES; in one period they would be noise."""
-        self.book, self._residuals = book, residuals
+        self.book, self._residuals, self._priced = book, residuals, cache(book.priced)
         has_risk = ~book.series.riskless[book.last.exposures.series]
         self.at_risk = book.last.exposures.where(has_risk)
         self.sizes_at_risk = book.last.sizes[has_risk]
@@ -247,7 +247,7 @@ class Past:
         lacking = ~book.priced(row)
         proxied, proxy_traded = np.zeros((2, book.tomorrow), np.bool_)
         if takes_a_proxy(book, row, lacking):
-            proxied = lacking & book.priced(proxy)
+            proxied = lacking & self._priced(proxy)
             proxy_traded = proxied & book.observed[proxy]
             beta, residual = regression_of(book, row, book.tomorrow_alone)
             changes[proxy_traded] = beta * book.changes[proxy, proxy_traded]

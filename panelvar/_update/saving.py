@@ -16,6 +16,7 @@ from panelvar._forecast.settings import Settings
 from panelvar._panel.provenance import Provenance, provenance_of
 from panelvar._portfolio.controls import Controls, FactorChoice, LimitsLike, Measured, StressesLike
 from panelvar._portfolio.provenance import RETURNS
+from panelvar._update.book.resuming import put_first_checkpoints
 from panelvar._update.book.tables import ArchivedBook
 from panelvar._update.controls import KeptControls, has_assets_in_nodes, latest_names
 from panelvar._update.forecast import state_maker
@@ -116,14 +117,15 @@ def save_and_measure(
         controls = controls.renamed(names, has_assets_in_nodes(dataset))
     if tables:
         book = ArchivedBook.of_run(Settings.of(dataset), tables, kept_repairs, controls)
-        tables = book.stored()
     found = KeptControls().measured(controls, dataset, lambda: book.arguments_for(controls))
     with creating(path, overwrite=overwrite, compact=bool(compact)) as transaction:
         kept, parts = transaction.put_dataset(dataset, state_maker(dataset))
         if kept:
             LOGGER.info("%d of %d parts were there", kept, parts)
-        for name, table in tables.items():
-            transaction.put_table(name, table, pack=True)
+        if tables:
+            put_first_checkpoints(transaction, book, dataset)
+            for name, table in book.stored():
+                transaction.put_table(name, table, pack=True)
         transaction.put_table(REPAIRS, kept_repairs.table())
         KeptControls().put(transaction, controls, dataset, found)
         counts = {"dates": dataset.sizes.get("time", 0), "listed": dataset.sizes.get("asset", 0)}

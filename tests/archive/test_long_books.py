@@ -22,7 +22,7 @@ from tests.archive.support import (
 
 pytestmark = pytest.mark.filterwarnings("ignore::panelvar.DataWarning")
 
-# The run ends on the last but one day of 2023.
+# The run ends with 2023, and the nights begin another year.
 PRICES = some_prices(3, 804).assign_coords(time=pd.bdate_range(end="2024-01-03", periods=804))
 BARS = {"price": PRICES, "high": PRICES * 1.01, "low": PRICES * np.linspace(0.97, 0.99, 804)}
 BOOK, RUN = {"A1": 1e3, "A0": -400.0}, 800
@@ -38,19 +38,18 @@ def night(path, stop, bars=BARS, days=4, **options):
 
 
 @pytest.fixture(scope="module")
-def first_night(tmp_path_factory):
+def saved(tmp_path_factory):
     path = tmp_path_factory.mktemp("long") / "book"
-    pv.save(run(RUN), path)
     with pytest.MonkeyPatch.context() as patch:
         tune(patch, small_archive_cells=0)
-        night(path, RUN + 1)
+        pv.save(run(RUN + 1), path)
     return path
 
 
 @pytest.fixture
-def path(first_night, tmp_path, monkeypatch):
+def path(saved, tmp_path, monkeypatch):
     tune(monkeypatch, small_archive_cells=0)
-    return shutil.copytree(first_night, tmp_path / "book")
+    return shutil.copytree(saved, tmp_path / "book")
 
 
 def test_a_night_reads_recent_inputs_and_writes_its_own_years(path, monkeypatch):
@@ -82,7 +81,7 @@ def test_damaged_checkpoints_are_made_anew_and_damaged_returns_refused(path):
     night(path, RUN + 2)
     pv.verify(path)
     flip_bit_of(next(path.glob("tables/*returns-of-2021*")), pv.log_returns(PRICES).data[0, 99])
-    with pytest.raises(pv.ArchiveError, match="book-returns-of-2021 .* has been altered"):
+    with pytest.raises(pv.ArchiveError, match=r"book-returns-of-2021 .* has been altered"):
         night(path, RUN + 3)
 
 

@@ -1,6 +1,7 @@
 """Compute the days of a book that a night reaches, and always give it figures for tomorrow."""
 
 import math
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,13 +11,16 @@ import xarray as xr
 
 from panelvar._archive.templates import days_of
 from panelvar._errors import some_of
-from panelvar._forecast.settings import AUTO
+from panelvar._forecast.settings import AUTO, Settings
+from panelvar._models.recursive import RecursiveModel
 from panelvar._panel.outcomes import OUTCOME
 from panelvar._panel.provenance import names_of
 from panelvar._portfolio.book import POLICIES, Resumption, UncoveredError
 from panelvar._portfolio.currencies import Exchange, has_settled_amounts
 from panelvar._portfolio.holdings import VOLATILITY_SERIES, Holdings
-from panelvar._portfolio.preparing import checked_arguments
+from panelvar._portfolio.market import MarketData
+from panelvar._portfolio.model_runs import ModelRuns
+from panelvar._portfolio.preparing import checked_arguments, prepare
 from panelvar._portfolio.provenance import RATES, RETURNS
 from panelvar._portfolio.risk import measured
 from panelvar._portfolio.series import CURRENCY, Facts
@@ -127,21 +131,36 @@ def daily_names(old: xr.Dataset, new: xr.Dataset) -> list[str]:
 def _computed(book: ArchivedBook, since: int, how: Computing) -> xr.Dataset:
     """Compute the book, but not its daily figures before the date at the index `since`."""
     is_long = book.panels["returns"][:, since:].size > _CELLS_WITHOUT_DASK
-    resumption = None if is_long else how.resumption
+    benchmark: Any = book.benchmark
+    settings, holdings, data = _checked(book, how, is_lazy=is_long)
+    result = measured(settings, holdings, data, benchmark, since).compute()
+    if book.settings.auto_market and data.market is not None:
+        result.attrs["market"] = AUTO
+    return result
+
+
+def run_filters(book: ArchivedBook, resumption: Resumption) -> None:
+    """Run the models that can go on from checkpoints, only so that they leave those."""
+    with warnings.catch_warnings(action="ignore"):  # the run has given them
+        loaded = prepare(*_checked(book, Computing(resumption=resumption), is_lazy=False)).load()
+    held = loaded.held_series(days := loaded.tomorrow_alone)
+    for model in book.settings.models:
+        if isinstance(model, RecursiveModel):
+            ModelRuns(loaded, model, days, len(held), ()).run(held)
+
+
+def _checked(
+    book: ArchivedBook, how: Computing, *, is_lazy: bool
+) -> tuple[Settings, Holdings, MarketData]:
+    resumption = None if is_lazy else how.resumption
     options: dict[str, Any] = dict(book.blank_arguments if resumption else book.arguments)
     returns, positions, _ = map(options.pop, ("returns", "positions", "models"))
     books = [one for one in (book.holdings, book.benchmark) if isinstance(one, Holdings)]
     if how.checks_amounts and not any(has_settled_amounts(one, book.rules) for one in books):
         options["amounts_in"] = None  # so that the new amounts are checked, as in a full run
-    returns = returns.chunk() if is_long else returns
-    benchmark: Any = book.benchmark
+    returns = returns.chunk() if is_lazy else returns
     settings, holdings, data = checked_arguments(returns, positions, book.settings, options)
-    result = measured(
-        settings, holdings, replace(data, resumption=resumption), benchmark, since
-    ).compute()
-    if book.settings.auto_market and options["market"] is not None:
-        result.attrs["market"] = AUTO
-    return result
+    return settings, holdings, replace(data, resumption=resumption)
 
 
 def coverage_notices(book: ArchivedBook, bought: set[str], result: xr.Dataset) -> list[Notice]:

@@ -8,20 +8,24 @@ import math
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from panelvar._archive.blocks import TUNING
+from panelvar._archive.reading import Archive
 from panelvar._archive.templates import days_of
 from panelvar._archive.transaction import Transaction
-from panelvar._errors import ArchiveError
+from panelvar._errors import ArchiveError, InputError
+from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._models.recursive import checkpoint_name
 from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoint, Checkpoints
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._portfolio.book import Book
 from panelvar._types import Floats
+from panelvar._update.book.figures import run_filters
 from panelvar._update.book.tables import INPUTS, ArchivedBook
 from panelvar._update.checkpoints import BlockCheckpoints
 
@@ -31,14 +35,28 @@ _SERIES = "series"
 _RECENT_DAYS = 400
 
 
+def is_large(book: ArchivedBook) -> bool:
+    """Whether checkpoints spare a book more than they cost."""
+    return book.panels["returns"].size > TUNING.small_archive_cells
+
+
+def put_first_checkpoints(transaction: Transaction, book: ArchivedBook, risk: xr.Dataset) -> None:
+    """Spare the first night of a run. With a model of the user's own, that night makes them."""
+    if is_large(book):
+        with suppress(InputError):
+            book = replace(book, settings=Settings.to_continue(risk))
+            run_filters(book, checkpoints := KeptCheckpoints(None, book, math.inf))
+            checkpoints.put(transaction)
+
+
 class KeptCheckpoints:
     """The `Resumption` of a night. Those that reach the day `restated` are dropped."""
 
-    def __init__(self, transaction: Transaction, book: ArchivedBook, restated: float) -> None:
-        self._transaction, self._book, stored = transaction, book, None
-        if CHECKPOINTS in transaction.archive.manifest.tables:
+    def __init__(self, archive: Archive | None, book: ArchivedBook, restated: float) -> None:
+        self._book, stored = book, None
+        if archive is not None and CHECKPOINTS in archive.manifest.tables:
             with suppress(ArchiveError):
-                stored = transaction.archive.read_table(CHECKPOINTS)["state"].to_numpy().tobytes()
+                stored = archive.read_table(CHECKPOINTS)["state"].to_numpy().tobytes()
         kept, days = BlockCheckpoints.from_bytes(stored), book.panels.sizes["time"]
         rows = [row for row in kept.rows if row[_SERIES].last_day < restated]
         self._rows = {bytes(row[_SERIES].state): row for row in rows}
@@ -71,11 +89,11 @@ class KeptCheckpoints:
             first = observed.argmax()
         return self._inputs_from(book.days[first]), checkpoints
 
-    def put(self) -> None:
+    def put(self, transaction: Transaction) -> None:
         if self._has_changed:
             state = BlockCheckpoints(list(self._rows.values()), self._renewed_at).to_bytes()
             table = xr.Dataset({"state": ("byte", np.frombuffer(state, np.uint8))})
-            self._transaction.put_table(CHECKPOINTS, table, pack=True)
+            transaction.put_table(CHECKPOINTS, table, pack=True)
 
     def _still_true(self, book: Book, row: int, date: int) -> Checkpoints:
         series = book.rows.series[row]

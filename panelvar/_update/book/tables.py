@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain
@@ -90,17 +90,15 @@ class ArchivedBook:
         book = cls(settings, tables, repairs, years[INPUTS])
         return book.with_inputs_from(days_of(tables[RETURNS])[-1])
 
-    def stored(self, since: float = -math.inf) -> dict[str, xr.Dataset]:
-        """Return the archive's tables by name, but for the years before that of the day `since`."""
-        book, stored = self.with_inputs_from(since), dict[str, xr.Dataset]()
-        for kind, table in book.tables.items():
+    def stored(self, since: float = -math.inf) -> Iterator[tuple[str, xr.Dataset]]:
+        """Yield the archive's tables by name, but for the years before that of the day `since`."""
+        for kind, table in self.with_inputs_from(since).tables.items():
             if kind in (RETURNS, PRICES, INPUTS):
                 first_year = int(year_of(int(max(since, days_of(table)[0]))))
-                stored |= {table_name(kind, y): x for y, x in by_year(table, first_year).items()}
+                yield from ((table_name(kind, year), x) for year, x in by_year(table, first_year))
                 table = table.drop_vars(panel_names(table))
             if kind != INPUTS:
-                stored[table_name(kind)] = table
-        return stored
+                yield table_name(kind), table
 
     def with_inputs_from(self, day: float) -> Self:
         """Read the inputs as far back as the year of a day."""

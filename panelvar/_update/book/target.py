@@ -10,7 +10,6 @@ from typing import Any, NoReturn
 import numpy as np
 import xarray as xr
 
-from panelvar._archive.blocks import TUNING
 from panelvar._archive.history import standing_editions
 from panelvar._archive.manifest import FORMAT_VERSION, Commit
 from panelvar._archive.reading import Archive
@@ -50,7 +49,7 @@ from panelvar._update.book.notices import Finding, Notice
 from panelvar._update.book.panels import Panels
 from panelvar._update.book.prices import false_prices, with_night_prices
 from panelvar._update.book.rates import night_rates
-from panelvar._update.book.resuming import CHECKPOINTS, KeptCheckpoints
+from panelvar._update.book.resuming import CHECKPOINTS, KeptCheckpoints, is_large
 from panelvar._update.book.tables import (
     IMPLIED_SPLITS,
     INPUTS,
@@ -167,18 +166,16 @@ class BookTarget:
         result, tomorrow = self._archive.template, transaction.figures
         if changed:
             has_traded = not book.tables[POSITIONS].identical(before.tables[POSITIONS])
-            checkpoints = None
-            if book.panels["returns"].size > TUNING.small_archive_cells:
-                restated = night.differs_from if news.policy.restate else math.inf
-                checkpoints = KeptCheckpoints(transaction, book, restated)
+            restated = night.differs_from if news.policy.restate else math.inf
+            checkpoints = KeptCheckpoints(self._archive, book, restated) if is_large(book) else None
             how = Computing(has_traded, checkpoints)
             book, result = covered(book, self._result, night.reached, how)
             if checkpoints:
-                checkpoints.put()
+                checkpoints.put(transaction)
             result = self._with_older_days(result)
             tomorrow = result[figure_names(result)]
             since = -math.inf if self._is_format_2 else min(first_day, night.differs_from)
-            then, now = before.stored(since), book.stored(since)
+            then, now = dict(before.stored(since)), dict(book.stored(since))
             undo = undo_table(then | _daily(self._result), now | _daily(result))
             transaction.put_table(f"undo-{transaction.number}", undo, pack=True)
             self._put(
@@ -233,7 +230,7 @@ class BookTarget:
                 name for commit, _, name in format_2.tables_by_commit(archive) if commit >= first
             ]
             gone += filter(STORED_NAME.fullmatch, [*stored, *state])
-            state |= dict.fromkeys(gone) | book.stored()
+            state |= dict.fromkeys(gone) | dict(book.stored())
         self._put(state | {CHECKPOINTS: None}, result)
 
     def _night(self, new: AdmittedData, news: News) -> _Night:

@@ -1,6 +1,6 @@
 """A book's panels as a table for each year, so that a night writes only those that it reaches."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,17 +23,16 @@ def panel_names(table: xr.Dataset) -> list[str]:
     return [str(name) for name, array in table.data_vars.variables.items() if array.ndim == 2]
 
 
-def by_year(table: xr.Dataset, first_year: int) -> dict[int, xr.Dataset]:
+def by_year(table: xr.Dataset, first_year: int) -> Iterator[tuple[int, xr.Dataset]]:
     """Cut the panels into years. Each has only the series with a value, by their index `row`."""
-    years, time, pieces = year_of(days_of(table)), table["time"].to_numpy(), {}
+    years, time = year_of(days_of(table)), table["time"].to_numpy()
     panels = {name: table.variables[name].to_numpy() for name in panel_names(table)}
     for year in np.unique(years[years >= first_year]).tolist() if panels else ():
         days = slice(*years.searchsorted([year, year + 1]))
         is_known = [(x[:, days].view(np.int64) != _MISSING).any(axis=1) for x in panels.values()]
         rows = np.flatnonzero(np.any(is_known, axis=0))
         variables = {name: (("row", "time"), x[rows, days]) for name, x in panels.items()}
-        pieces[year] = xr.Dataset(variables, {"row": rows, "time": time[days]})
-    return pieces
+        yield year, xr.Dataset(variables, {"row": rows, "time": time[days]})
 
 
 def joined(
