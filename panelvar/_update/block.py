@@ -204,18 +204,12 @@ class BlockUpdate:
         `data` holds the returns and every input, up to the last day.
         """
         labels, days = self.labels, len(self.days)
-        time, sizes = (
-            labels.variables["time"].to_numpy(),
-            {**labels.sizes, "time": days - first_day},
-        )
-        declared = forecast_outputs(time.dtype, self.settings.horizon)
-        outputs = {o.name: labels.variables[o.name] for o in declared if o.name in labels}
-        del outputs["returns"]
-        values = {
-            o.name: replace(o, dtype=like.dtype).missing(tuple(sizes[dim] for dim in like.dims))
-            for o in declared
-            if (like := outputs.get(o.name)) is not None
-        }
+        sizes, outputs, values = {**labels.sizes, "time": days - first_day}, {}, {}
+        for output in forecast_outputs(labels.variables["time"].dtype, self.settings.horizon):
+            if output.name in labels and output.name not in data:  # older formats lack some
+                like = outputs[output.name] = labels.variables[output.name]
+                shape = tuple(sizes[dim] for dim in like.dims)
+                values[output.name] = replace(output, dtype=like.dtype).missing(shape)
         assets = min(len(self.old_assets), labels.sizes["asset"])
         kept = {"asset": slice(assets), "time": slice(self.first_new_day - first_day)}
         for name in outputs.keys() & archived.keys():
