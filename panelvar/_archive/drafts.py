@@ -76,6 +76,8 @@ class NewBlock:
     """In an update, the returns on all days, and the inputs on those of `LoadedBlock.inputs`."""
     state: bytes | None = None
     """The models' checkpoints, for the next update."""
+    keeps_state: bool = False
+    """Whether the stored ones stay, in place of `state`."""
 
 
 BlockWriter: TypeAlias = Callable[[int, NewBlock, BlockRecord], BlockRecord]
@@ -317,7 +319,7 @@ def _add_block(
 ) -> BlockRecord:
     """A `BlockWriter`. A block of a named job also gets a note, by which a later try finds it."""
     record = replace(record, parts=(*record.parts, files.add_part(number, block)), job=job)
-    if block.state is not None and record.state is None:
+    if block.state is not None:
         record = replace(record, state=files.add_state(number, block.state))
     if job:
         with files.storage.draft() as note:

@@ -454,10 +454,9 @@ def _store_built(
             builder.labels, block.panels, stored.record.input_crc if stored else ""
         ),
     )
-    if stored and loaded:
+    if stored:
         earlier_parts = tuple(part for part in stored.record.parts if part.first_day < first_day)
-        is_same_state = block.state is not None and block.state == loaded.state
-        state = stored.record.state if is_same_state else None
+        state = stored.record.state if block.keeps_state else None
         record = replace(record, parts=earlier_parts, state=state)
     figures = {name: block.values.variables[name].to_numpy() for name in figure_names(block.values)}
     return write(number, block, record), figures

@@ -101,8 +101,6 @@ class LoadedBlock:
     """Over (asset, time): the returns on all days, and perhaps the inputs on the last ones."""
     figures: dict[str, NDArray[Any]]
     """The variables without time."""
-    state: bytes | None = None
-    """The models' checkpoints. None if there are none, or their file is gone or damaged."""
     source: "CheckedBlock | None" = None
     """Has the earlier inputs. Without it, `panels` has them all."""
 
@@ -113,6 +111,16 @@ class LoadedBlock:
         if self.source is None or any(values.shape[1] >= days for values in held.values()):
             return held
         return self.source.inputs(first_day)
+
+    def state(self) -> bytes | None:
+        """Read the models' checkpoints, unless there are none or their file is gone or damaged."""
+        if self.source is None or (file := self.source.record.state) is None:
+            return None
+        try:
+            state = storage_at(self.source.path).read(file.file)
+        except FileNotFoundError:
+            return None
+        return state if hashlib.sha256(state).hexdigest() == file.sha256 else None
 
 
 @dataclass(frozen=True)
@@ -137,7 +145,7 @@ class CheckedBlock:
             self.check_from(0)
         if self._has_spans:
             panels |= self.inputs(self.labels.sizes["time"] - _RECENT_DAYS)
-        return LoadedBlock(panels, figures, self._state(), self)
+        return LoadedBlock(panels, figures, self)
 
     def inputs(self, first_day: int) -> dict[str, Floats]:
         """Read and check the inputs, from the start of the span that has this day."""
@@ -193,15 +201,6 @@ class CheckedBlock:
                 if damage:
                     raise _refusal(f"{file.file} {damage}" if file else damage)
                 self._sound_files.add(file)
-
-    def _state(self) -> bytes | None:
-        if self.record.state is None:
-            return None
-        try:
-            state = storage_at(self.path).read(self.record.state.file)
-        except FileNotFoundError:
-            return None
-        return state if hashlib.sha256(state).hexdigest() == self.record.state.sha256 else None
 
 
 def checked_blocks(archive: Archive) -> list[CheckedBlock]:

@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from importlib.resources import files
 from numbers import Real
 from typing import Any, ClassVar
@@ -171,7 +171,8 @@ def daily_inputs(history: History, span: slice = slice(None)) -> DailyInputs:
     if "high" in history.inputs:
         kind, bars = kind_of(history.absolute), {"open": opening, "high": high, "low": low}
         price[~kind.is_level(price)] = np.nan
-        high[np.any([f for f, _ in bar_faults({"price": price, **bars}, kind)], axis=0)] = np.nan
+        faults = bar_faults({"price": price, **bars}, kind)
+        high[reduce(np.logical_or, [days for days, _ in faults])] = np.nan
     announced = history.announcements
     return DailyInputs(
         own(history.returns),

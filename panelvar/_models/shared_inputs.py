@@ -5,7 +5,7 @@ one needs a line there and nothing else. They are dated, archived and never rewr
 from the series of log returns that are no volatilities, and no absolute series is shown them.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +17,6 @@ from panelvar._estimators.adaptive_scale import NORMAL_SIGMA, Averages, slow_ave
 from panelvar._models.adaptive import Adaptive
 from panelvar._models.protocol import MARKET_ACTIVITY, MARKET_DIRECTION, NO_MARKET
 from panelvar._panel.bridge import Results, Series, asset_names, map_series
-from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.dataset import as_returns
 from panelvar._panel.labels import as_panel
 from panelvar._panel.outputs import Output
@@ -118,7 +117,7 @@ def made_from(
     """The named shared inputs, in one pass over the returns. A date's value uses no later date."""
     check_market_size(market_size(returns))
     shared = [SHARED_INPUTS[name] for name in names]
-    sums = _sums(shared, returns, 0, {})
+    sums = _sums(shared, returns, 0)
     return {made.output.name: made.of_sums(sums, least_listed) for made in shared}
 
 
@@ -151,24 +150,17 @@ def check_market_size(assets: int) -> None:
         )
 
 
-def market_sums(
-    returns: xr.DataArray, since: int, checkpoints: Mapping[str, Checkpoints]
-) -> xr.Dataset:
+def market_sums(returns: xr.DataArray, since: int = 0) -> xr.Dataset:
     """Sum the terms of every shared input over some assets, from the day at index `since` on.
 
     They are whole numbers, so those of blocks of assets add up exactly.
     """
-    return _sums(list(SHARED_INPUTS.values()), returns, since, checkpoints)
+    return _sums(list(SHARED_INPUTS.values()), returns, since)
 
 
-def _sums(
-    shared: list[SharedInput],
-    returns: xr.DataArray,
-    since: int,
-    checkpoints: Mapping[str, Checkpoints],
-) -> xr.Dataset:
+def _sums(shared: list[SharedInput], returns: xr.DataArray, since: int) -> xr.Dataset:
     outputs = [replace(_TERM, name=made.output.name) for made in shared]
-    terms = partial(_terms, shared, since, checkpoints)
+    terms = partial(_terms, shared, since)
     by_asset = map_series(terms, returns, [*outputs, _COUNTED, _FIRST], since=since)
     sums = by_asset.sum("asset")
     packed = {o.name: sums[o.name] * 2**_COUNT_BITS + sums[_COUNTED.name] for o in outputs}
@@ -176,20 +168,13 @@ def _sums(
     return xr.Dataset(packed | {LISTED: (by_asset[_FIRST.name] <= days).sum("asset")})
 
 
-def _terms(
-    shared: list[SharedInput], since: int, checkpoints: Mapping[str, Checkpoints], series: Series
-) -> Results:
+def _terms(shared: list[SharedInput], since: int, series: Series) -> Results:
     """One asset's daily terms of each shared input, in whole steps, and whether it counts."""
     if series.is_absolute or names_a_volatility(series.name):
         return {}
-    state, needed = np.zeros(STATE_SIZE), int(series.positions.searchsorted(since))
-
-    def advance(span: slice) -> Floats:
-        return slow_averages(series.values[span], _USUAL._parameters, state)
-
-    own = checkpoints.get(series.name, NO_CHECKPOINTS)
-    first = own.resume("market", [state], advance, series.days, needed)
-    returns, slow = series.values[needed:], advance(slice(first, None))[needed - first :]
+    needed = int(series.positions.searchsorted(since))
+    returns = series.values[needed:]
+    slow = slow_averages(series.values, _USUAL._parameters, np.zeros(STATE_SIZE))[needed:]
     return {**_whole_terms(shared, returns, slow), _FIRST.name: series.positions[0]}
 
 

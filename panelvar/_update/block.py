@@ -121,7 +121,8 @@ class BlockUpdate:
     def build(
         self, loaded: LoadedBlock | None, archived: Arrays, first_day: int, keeps_state: bool
     ) -> NewBlock:
-        returns, state = self._returns(loaded), self._state(loaded)
+        returns, stored_state = self._returns(loaded), loaded.state() if loaded else None
+        state = BlockCheckpoints.from_bytes(stored_state).still_true(self.days, self.since)
         renews = keeps_state and not state.days
         checkpoints = state.by_asset(self.labels, renews=renews)
         rows = self._rows_to_compute(archived)
@@ -129,20 +130,19 @@ class BlockUpdate:
         panels = {"returns": returns, **self._inputs(loaded, reach)}
         values = self._values(archived, panels | self.over_time, checkpoints, rows, first_day)
         block = self.labels.isel(time=slice(first_day, None)).copy(deep=False, data=values)
-        stored_state = loaded.state if loaded and state.days else None
-        if renews and any(state.rows):
-            # Without a new date not every asset is computed, so the renewal stays due.
-            renewed = len(self.days) if self.first_new_day < len(self.days) else 0
-            if renewed and self.settings.auto_market:
-                market_sums_of(self.settings, self.labels, returns, self.first_new_day, checkpoints)
-            stored_state = replace(state, days=renewed).to_bytes()
-        return NewBlock(block, first_day, panels, stored_state)
+        if not renews:
+            return NewBlock(block, first_day, panels, keeps_state=bool(state.days))
+        # Without a new date not every asset is computed, so the renewal stays due.
+        state = replace(state, days=len(self.days) if self.first_new_day < len(self.days) else 0)
+        return NewBlock(block, first_day, panels, state.to_bytes() if any(state.rows) else None)
 
     def market_sums(self, loaded: LoadedBlock | None) -> xr.Dataset:
         """The block's part of the shared inputs, on the new dates and some before them."""
-        checkpoints = self._state(loaded).by_asset(self.labels, renews=False)
-        returns = self._returns(loaded)
-        return market_sums_of(self.settings, self.labels, returns, self.first_new_day, checkpoints)
+        held, settings = self._returns(loaded), self.settings
+        # A shared input is that of the assets, whichever way they are held.
+        returns = self.labels["returns"].copy(deep=False, data=-held if settings.short else held)
+        compared = 1 if settings.auto_market else COMPARED_DAYS
+        return market_sums(returns, max(self.first_new_day - compared, 0))
 
     def _returns(self, loaded: LoadedBlock | None) -> Floats:
         """The returns on all days, with the changes made."""
@@ -185,11 +185,6 @@ class BlockUpdate:
                 day = int(known.argmax()) if known.any() else first
             first = min(first, day)
         return first
-
-    def _state(self, loaded: LoadedBlock | None) -> BlockCheckpoints:
-        """The checkpoints that the changes leave true."""
-        archived = BlockCheckpoints.from_bytes(loaded.state if loaded else None)
-        return archived.still_true(self.days, self.since)
 
     def _values(
         self,
@@ -261,20 +256,6 @@ def forecast_rows(
     return {o.name: xr.Variable(("asset", *o.dims), found[o.name]) for o in outputs}
 
 
-def market_sums_of(
-    settings: Settings,
-    labels: xr.Dataset,
-    held: Floats,
-    since: int,
-    checkpoints: Mapping[str, Checkpoints],
-) -> xr.Dataset:
-    """Return a block's part of the shared inputs, from some days before the index `since` on."""
-    # A shared input is that of the assets, whichever way they are held.
-    returns = labels["returns"].copy(deep=False, data=-held if settings.short else held)
-    compared = 1 if settings.auto_market else COMPARED_DAYS
-    return market_sums(returns, max(since - compared, 0), checkpoints)
-
-
 def first_state(settings: Settings, block: xr.Dataset) -> bytes:
     """Make the checkpoints of a block of a run, so that its first night is as quick as any."""
     days, resumed = block.sizes["time"], tuple(filter(can_resume, settings.models))
@@ -284,8 +265,6 @@ def first_state(settings: Settings, block: xr.Dataset) -> bytes:
     filters = replace(settings, models=resumed, horizon=Horizon())
     sized = block.isel(model=slice(len(resumed)))
     forecast_rows(filters, sized, data, checkpoints, np.flatnonzero(is_alive(block)), days - 1)
-    if settings.auto_market:
-        market_sums_of(settings, block, data["returns"], days, checkpoints)
     return state.to_bytes()
 
 

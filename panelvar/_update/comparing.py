@@ -9,12 +9,10 @@ from numpy.typing import NDArray
 
 from panelvar._archive.verifying import LoadedBlock
 from panelvar._panel.calendars import sessions_after
-from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
-from panelvar._panel.doubts import Suspects
+from panelvar._panel.doubts import suspect_moves
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._series.kinds import ABSOLUTE, LOG, is_dropped_price
 from panelvar._types import Bools, Floats, Ints
-from panelvar._update.checkpoints import BlockCheckpoints
 
 # A changed cell. Its row is the index of its series, and its day counts from 1970.
 CHANGE = np.dtype([("row", np.int64), ("day", np.int64), ("old", float), ("new", float)])
@@ -124,8 +122,7 @@ def compare_block(
     nothing, restate = np.empty((0, len(archived_days))), policy.restate
     returns = _with_listings(loaded.panels["returns"] if loaded else nothing, given.assets)
     found = _compare_returns(short, archived_days, returns, given, restate)
-    state = BlockCheckpoints.from_bytes(loaded.state if loaded else None)
-    suspects = _suspects(archived_days, returns, given, found.changes("returns", restate), state)
+    suspects = _suspects(archived_days, returns, given, found.changes("returns", restate))
     held = tuple(np.unique(suspects["row"]).tolist()) if policy.hold_suspects else ()
     found = replace(found, suspects=suspects, held_as_suspect=held)
     moved = found.changes("returns", restate)
@@ -145,11 +142,7 @@ def compare_block(
 
 
 def _suspects(
-    archived_days: Ints,
-    archived: Floats,
-    given: GivenRows,
-    changes: NDArray[Any],
-    state: BlockCheckpoints,
+    archived_days: Ints, archived: Floats, given: GivenRows, changes: NDArray[Any]
 ) -> NDArray[Any]:
     """Return the changes to returns that the forecasts will mark as suspect moves.
 
@@ -159,18 +152,11 @@ def _suspects(
     rows, among = np.unique(changes["row"], return_inverse=True)
     returns = on_days(archived[rows], archived_days, days)
     indexes = days.searchsorted(changes["day"])
-    checkpoints = dict(enumerate(map(Checkpoints, state.rows)))
     is_listing = np.asarray(np.isnan(returns).all(axis=1))
     returns[among, indexes] = changes["new"]
     known, suspect = np.isfinite(returns), np.zeros(returns.shape, np.bool_)
-    first_changed = np.full(len(rows), len(days))
-    np.minimum.at(first_changed, among, indexes)
     for number, absolute in enumerate(given.absolute[given.rows.searchsorted(rows)]):
-        seen = np.flatnonzero(known[number])
-        own = checkpoints.get(rows[number], NO_CHECKPOINTS)
-        needed = int(seen.searchsorted(first_changed[number]))
-        moves = Suspects.among(returns[number][seen], days[seen], absolute, own, needed).moves
-        suspect[number, seen[len(seen) - len(moves) :]] = moves
+        suspect[number][known[number]] = suspect_moves(returns[number][known[number]], absolute)
     is_news = ~is_listing[among] | (changes["day"] > archived_days[-1])
     return np.asarray(changes[suspect[among, indexes] & is_news])
 

@@ -136,9 +136,9 @@ def market_with(universe: xr.Dataset, kept: xr.DataArray, settings: Settings) ->
         return None
     terms = dict(zip(_TERMS, universe[_MARKET].to_numpy(), strict=True))
     terms[LISTED] = terms[LISTED].cumsum()
-    sums = market_sums(kept, 0, {}) + xr.Dataset({name: ("time", x) for name, x in terms.items()})
+    sums = market_sums(kept) + xr.Dataset({name: ("time", x) for name, x in terms.items()})
     if (twice := _also_counted(universe, kept)).size:
-        sums -= market_sums(twice, 0, {})
+        sums -= market_sums(twice)
     names = shared_names(settings.models) if settings.models else SHARED_INPUTS
     return xr.Dataset({name: SHARED_INPUTS[name].of_sums(sums, ENOUGH_ASSETS) for name in names})
 
