@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelvar._jit import kernel, step, unsigned
+from panelvar._jit import kernel, stage, step, unsigned
 from panelvar._types import Bools, Floats
 
 _SIZE = 5
@@ -220,7 +220,7 @@ def _maximise(returns: Floats, start: float, asymmetric: bool, best: Floats) -> 
     return converged
 
 
-@kernel
+@stage
 def _climb(returns: Floats, start: float, asymmetric: bool, point: Floats) -> tuple[float, bool]:
     """Move `point` to the nearest peak; give its height, and whether it was reached."""
     gradient, new_gradient = np.empty(_SIZE), np.empty(_SIZE)
@@ -295,7 +295,7 @@ def _update_curvature(curvature: Floats, move: Floats, change: Floats, expected:
             curvature[i, j] += change[i] * change[j] / seen - expected[i] * expected[j] / bend
 
 
-@kernel
+@stage
 def _best_move(
     point: Floats, gradient: Floats, curvature: Floats, asymmetric: bool, move: Floats
 ) -> None:
