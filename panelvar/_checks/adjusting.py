@@ -239,7 +239,7 @@ def repaired_dataset(
         only_masks = all(repair.action in MASKS for repair in due)
         quoted = adjusted if only_masks else without_masked_days({"price": fields["price"]}, due)
         returns = changes_on_all_dates(adjusted["price"], max_gap, FindingWarning)
-        panels = kept({"returns": returns, **adjusted, "quoted": quoted["price"]})
+        panels = {"returns": returns, **adjusted, "quoted": kept(quoted)["price"]}
     else:
         panels, strays = {"returns": adjusted["price"]}, {"returns": strays["price"]}
 

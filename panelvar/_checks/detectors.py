@@ -99,7 +99,8 @@ def _usual_size(returns: Floats, first: int, last: int) -> float:
     """Return the mean size of the returns around some moves, capped against a further error."""
     before, after = returns[max(0, first - _BEFORE) : first], returns[last + 1 : last + 1 + _AFTER]
     sizes = np.abs(np.concatenate((before, after)))
-    sizes = np.sort(sizes[sizes > 0])
+    sizes = sizes[sizes > 0]
+    sizes.sort()
     if not len(sizes):
         return 0.01
     return float(np.minimum(sizes, 5 * sizes[(len(sizes) - 1) // 2]).sum()) / len(sizes)
@@ -128,6 +129,13 @@ def find_stale_prices(moves: Moves, weekends: Bools) -> list[Finding]:
         found.append(Finding(kind, positions[first], positions[last], size, detail))
 
     sizes, still = np.abs(returns), returns == 0
+    # Quick tests rule out most series. Half of a peg's days move by at most twice its limit.
+    may_have_peg = _are_crowded(sizes <= 2 * _PEG_SIZE, _PEG_DAYS // 2, _PEG_DAYS)
+    may_be_stale = _are_crowded(still, STALE_RUN, STALE_RUN) or _are_crowded(
+        still, STALE_COUNT, STALE_WINDOW
+    )
+    if not (may_have_peg or may_be_stale):
+        return found
     reported = np.zeros(len(returns), bool)
     for first, last in _stretches(-sizes, _PEG_DAYS, -_PEG_SIZE * _PEG_DAYS, sizes < _PEG_SIZE):
         # Only the edges may move: a price that stands quite still is stale, whatever the cause.
@@ -135,8 +143,6 @@ def find_stale_prices(moves: Moves, weekends: Bools) -> list[Finding]:
             mean = sizes[first : last + 1].mean()
             add("peg", first, last, f"moves {mean:.4%} a day for {last + 1 - first:,} days")
             reported[first : last + 1] = True
-    if np.count_nonzero(still) < STALE_RUN:
-        return found
     for first, last in runs(still & ~reported, STALE_RUN):
         at = "" if prices is None else f" at {prices[first]:.8g}"
         add("stale", first, last, f"unchanged{at} for {last + 1 - first:,} days")
@@ -146,6 +152,12 @@ def find_stale_prices(moves: Moves, weekends: Bools) -> list[Finding]:
         count = np.count_nonzero(still[first : last + 1])
         add("stale", first, last, f"unchanged on {count:,} of {last + 1 - first:,} days")
     return found
+
+
+def _are_crowded(marked: Bools, count: int, window: int) -> bool:
+    """Whether some `window` of days has `count` marked ones or more."""
+    days = marked.nonzero()[0]
+    return len(days) >= count and bool((days[count - 1 :] - days[: 1 - count]).min() < window)
 
 
 def _stretches(values: Floats, window: int, least: float, ends: Bools) -> list[tuple[int, int]]:

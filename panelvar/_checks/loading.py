@@ -127,9 +127,10 @@ def read_panel(
         mask,
         are_prices=are_prices,
     )
+    check = is_in_memory(fields["price"]) if check is None else check
     data = repaired_dataset(fields, are_prices, provenance, dates, max_gap)
     del fields  # the bars as they were quoted, for which a large check has no room
-    if check or (check is None and is_in_memory(data["returns"])):
+    if check:
         data.attrs["findings"] = as_json(check_prices(data))
     return data
 

@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from panelvar._errors import DataWarning, InputError, some_of, warn, warn_of
+from panelvar._errors import DataWarning, InputError, merging_warnings, some_of, warn, warn_of
+from panelvar._files.packed import is_packed
 from panelvar._files.size_limits import BATCH_CELLS
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
-from panelvar._panel.chunks import is_in_memory, rows_of
+from panelvar._panel.chunks import chunk_slices, is_in_memory, rows_of
 from panelvar._panel.labels import Labelled, as_prices, day_numbers, show_date
 from panelvar._panel.outputs import Output
 from panelvar._series.kinds import (
@@ -155,9 +156,14 @@ def changes_on_all_dates(
             "so every return is missing. Pass daily prices",
             category,
         )
-    block = partial(_changes_of_block, panel["time"].to_numpy(), max_gap, category)
-    moves = map_blocks(block, [panel, asset_names(panel), absolute], [returns_output(panel)])
-    return moves["returns"]
+    time, labels = panel["time"].to_numpy(), (asset_names(panel), absolute)
+    if is_packed(panel):  # its changes take no room if they are made anew, and silently, each time
+        chunks = zip(rows_of(panel), chunk_slices(panel.chunksizes["asset"]), strict=True)
+        with merging_warnings():
+            for rows, own in chunks:
+                _warn_of_levels(time, category, rows, *(x.to_numpy()[own] for x in labels))
+    block = partial(_changes_of_block, time, max_gap, None if is_packed(panel) else category)
+    return map_blocks(block, [panel, *labels], [returns_output(panel)])["returns"]
 
 
 def with_kinds(panel: Labelled, absolute: Bools) -> Labelled:
@@ -247,12 +253,24 @@ def _moves_of_usable(
 def _changes_of_block(
     time: NDArray[Any],
     max_gap: int,
-    category: type[DataWarning],
+    category: type[DataWarning] | None,
     levels: Floats,
     names: NDArray[np.str_],
     absolute: Bools,
 ) -> Results:
-    """`moves_between`, with warnings of the levels that are unusable or look like yields."""
+    if category:
+        _warn_of_levels(time, category, levels, names, absolute)
+    return {"returns": moves_between(day_numbers(time), max_gap, levels, absolute)}
+
+
+def _warn_of_levels(
+    time: NDArray[Any],
+    category: type[DataWarning],
+    levels: Floats,
+    names: NDArray[np.str_],
+    absolute: Bools,
+) -> None:
+    """Name the levels that are unusable, and the series that look like yields."""
     names = np.broadcast_to(names, levels.shape[:-1])
     absolute = np.broadcast_to(absolute, names.shape)
     is_bad = np.isinf(levels) | ((levels <= 0) & ~absolute[..., np.newaxis])
@@ -272,7 +290,6 @@ def _changes_of_block(
         f"If they are, {USE_ABSOLUTE}",
         category,
     )
-    return {"returns": moves_between(day_numbers(time), max_gap, levels, absolute)}
 
 
 def looks_like_returns(prices: Floats) -> bool:

@@ -71,7 +71,7 @@ def test_a_large_table_reads_as_a_small_one(tmp_path, monkeypatch, change, optio
 
     assert said == expected
     assert said
-    assert all(map(is_packed, large.values()))
+    assert all(map(is_packed, large.drop_vars("returns").values()))
     assert len(large.chunksizes["asset"]) > 1
     large = large.compute(scheduler="synchronous")  # a warning now would be an error
     xr.testing.assert_identical(large, small)

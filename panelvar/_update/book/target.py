@@ -381,8 +381,7 @@ def _others(
     days = days_of(returns)
     is_new = xr.DataArray(days > counted_to[rows, None], dims=returns.dims)
     returns = returns.where(~(is_new & xr.DataArray(is_kept[rows], dims="asset")))
-    is_new &= np.isfinite(returns) & xr.DataArray(days >= days_of(book.panels)[0], dims="time")
-    cells = is_new.to_numpy()
+    cells = (is_new & np.isfinite(returns)).to_numpy() & (days >= days_of(book.panels)[0])
     # The history of a new listing is no news of the days that are archived.
     is_late = cells[counted_to[rows] > NEVER].any(axis=0)
     return returns, days[cells.any(axis=0)], min(days[is_late], default=math.inf)
