@@ -147,3 +147,18 @@ def test_moves_of_rows_end_to_end_are_those_of_each_row_alone(dates):
         moves[known[1:]] = np.where(np.diff(days[known]) <= 6, taken, np.nan)
 
     assert moves_between(days, 6, levels, absolute).tobytes() == expected.tobytes()
+
+
+def test_a_book_is_updated_from_a_large_table(tmp_path, monkeypatch):
+    table = bars().dropna(subset="close").query("close > 0")
+    table.to_parquet(path := tmp_path / "bars.parquet")
+    small, models = pv.read_panel(path), [pv.Historical(window=20)]
+    book = pd.Series({"A00": 1e6, "A01": -1e6})
+    pv.save(pv.portfolio_risk(small.isel(time=slice(-2)), book, models, 0.9), tmp_path / "book.nc")
+    as_large(monkeypatch)
+    pv.update(tmp_path / "book.nc", pv.read_panel(path))
+
+    np.testing.assert_array_equal(
+        pv.open_archive(tmp_path / "book.nc")["next_value_at_risk"],
+        pv.portfolio_risk(small, book, models, 0.9)["next_value_at_risk"],
+    )

@@ -23,7 +23,6 @@ from panelvar._portfolio.model_runs import ModelRuns
 from panelvar._portfolio.preparing import checked_arguments, prepare
 from panelvar._portfolio.provenance import RATES, RETURNS
 from panelvar._portfolio.risk import measured
-from panelvar._portfolio.series import CURRENCY, Facts
 from panelvar._update.book.notices import Finding, Notice
 from panelvar._update.book.tables import ArchivedBook
 
@@ -174,8 +173,7 @@ def coverage_notices(book: ArchivedBook, bought: set[str], result: xr.Dataset) -
     )
     money = set(book.holdings.assets[exchange.names_money(book.holdings)].tolist())
     if (rates := book.levels(RATES)) is not None:
-        facts = Facts(book.holdings, returns)
-        currencies = exchange.currencies_of(facts.text(CURRENCY)[np.isin(facts.assets, [*held])])
+        currencies = exchange.currencies_of(book.currencies(held))
         for name in sorted({*currencies.tolist(), *held & money} & {*rates.indexes["asset"]}):
             last = days_of(rates)[rates.sel(asset=name).notnull()].max(initial=days[0])
             if days[-1] - last > book.settings.max_gap:

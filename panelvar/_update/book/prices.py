@@ -20,7 +20,6 @@ from panelvar._panel.labels import day_numbers
 from panelvar._panel.provenance import names_of, occasion_of
 from panelvar._portfolio.market import LEAST_SPLIT, later_growth
 from panelvar._portfolio.provenance import PRICES, RETURNS, panel_table, splits_as_text
-from panelvar._portfolio.series import CURRENCY, Facts
 from panelvar._series.kinds import LOG, is_absolute
 from panelvar._series.subunits import may_be_in_subunits
 from panelvar._types import Floats, Ints
@@ -68,7 +67,10 @@ def with_night_prices(
         if (found := _implied_split(old, np.append(np.full(reach, np.nan), new), days)) is None:
             continue
         day, ratio = found
-        if round(max(ratio, 1 / ratio)) == 100 and _may_be_in_pence(book, name):
+        if (
+            round(max(ratio, 1 / ratio)) == 100
+            and may_be_in_subunits(book.currencies([name])).any()
+        ):
             new *= ratio
             detail = "is quoted in another unit than in the archive, and was brought to that"
             notices.append(Notice(Finding.RESCALED, name, days[-1], detail))
@@ -115,11 +117,6 @@ def _unmasked(prices: xr.DataArray, plan: Plan) -> xr.DataArray:
     if not prices.size:
         return prices
     return without_masked_days({"price": prices}, plan.new.repairs.reaching(prices))["price"]
-
-
-def _may_be_in_pence(book: ArchivedBook, name: str) -> bool:
-    facts = Facts(book.holdings, book.panels["returns"])
-    return bool(may_be_in_subunits(facts.text(CURRENCY)[facts.assets == name]).any())
 
 
 def _is_near(step: float, size: float) -> bool:

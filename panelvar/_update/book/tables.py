@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from panelvar._archive.templates import blank, days_of
 from panelvar._checks.renaming import renames_until, under_new_names
@@ -35,6 +36,7 @@ from panelvar._portfolio.holdings import (
 from panelvar._portfolio.market import LEAST_SPLIT, OTHERS, Splits, splits_until
 from panelvar._portfolio.options import with_first_quotes
 from panelvar._portfolio.provenance import BENCHMARK, POSITIONS, PRICES, RATES, RETURNS
+from panelvar._portfolio.series import CURRENCY, Facts
 from panelvar._series.announcement_calendar import CALENDAR, as_table, rows_of
 from panelvar._series.kinds import is_absolute
 from panelvar._update.book.universe import counting, market_with, on_labels, others_beside
@@ -170,6 +172,14 @@ class ArchivedBook:
     def levels(self, kind: str) -> xr.DataArray | None:
         """The prices as quoted, or the exchange rates."""
         return self.tables[kind]["level"] if kind in self.tables else None
+
+    def currencies(self, assets: Iterable[str]) -> NDArray[np.str_]:
+        """The currencies of some assets, as they were last stated."""
+        return self._facts.text(CURRENCY)[np.isin(self._facts.assets, [*assets])]
+
+    @cached_property
+    def _facts(self) -> Facts:
+        return Facts(self.holdings, self.panels["returns"])
 
     @cached_property
     def holdings(self) -> Holdings:
