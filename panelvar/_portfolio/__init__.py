@@ -3,8 +3,8 @@
 Begin with `risk`. It has `preparing` turn its arguments into a `PreparedBook`: the positions as a
 table (`holdings`), the series that they are exposed to (`series`), and the data (`market`,
 `currencies`). What the rows say of their prices and units (`claims`) is held against their series
-(`agreement`, `amount_units`). Each task gets all that as a `Book`, which nets the rows by portfolio
-(`exposures`). `options` says how each option stands on a date.
+(`agreement`, `amount_units`). Each task gets all that (`gathering`) as a `Book`, which nets the
+rows by portfolio (`exposures`). `options` says how each option stands on a date.
 A date then goes through three stages:
 
 1. Scenarios give moves (`scenarios`): each series' own (`model_runs`), or its proxy's (`proxies`).

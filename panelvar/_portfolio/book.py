@@ -21,6 +21,7 @@ from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._portfolio.agreement import LINEAR_SCALE, QUOTE_SCALE
 from panelvar._portfolio.currencies import Rates
 from panelvar._portfolio.exposures import Ledger, Netting, Tree
+from panelvar._portfolio.gathering import INPUT_ROW, gathered
 from panelvar._portfolio.options import HeldOptions, OptionMarket, is_old_price
 from panelvar._portfolio.series import HeldSeries
 from panelvar._series.instruments import USUAL_STOCK_MOVE, Exposures
@@ -34,7 +35,7 @@ Resumption: TypeAlias = Callable[
 """Gives a night's panels of inputs, from as far back as a model needs them for one row and a block
 of dates, and that row's checkpoints."""
 
-INPUT_ROW, ROW_OF_INPUTS = "panel_row", "row_of_inputs"
+ROW_OF_INPUTS = "row_of_inputs"
 _USUAL_YIELD_MOVE = 5.0  # in basis points a day
 _FEWEST_CHANGES = 20
 _NO_NODES = np.empty(0, np.int64)
@@ -197,6 +198,11 @@ class PreparedBook:
             for name, array in self.arrays.items()
         }
         return Book(self, arrays)
+
+    @cached_property
+    def gathered(self) -> xr.DataArray:
+        """The argument of each task, from which it makes its `Book` unless that is `in_memory`."""
+        return xr.DataArray(0) if self.in_memory else gathered(self.arrays)
 
     def load(self) -> "Book":
         """Compute the arrays, for a question that needs no daily history."""

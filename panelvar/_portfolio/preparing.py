@@ -23,7 +23,6 @@ from panelvar._panel.labels import as_prices, day_numbers, show_date
 from panelvar._panel.outputs import INPUT_PREFIX
 from panelvar._portfolio.agreement import row_scales
 from panelvar._portfolio.book import (
-    INPUT_ROW,
     POLICIES,
     ROW_OF_INPUTS,
     ChangeRows,
@@ -33,6 +32,7 @@ from panelvar._portfolio.book import (
 from panelvar._portfolio.claims import claims_of
 from panelvar._portfolio.currencies import AmountsIn, Exchange, Quote, Rates, refuse_unclear_amounts
 from panelvar._portfolio.exposures import Ledger, Shares, Tree, tree_of
+from panelvar._portfolio.gathering import INPUT_ROW
 from panelvar._portfolio.holdings import (
     Holdings,
     PositionsLike,

@@ -198,7 +198,9 @@ def _means(
     """Return the changes and the `members` of the sorted `proxies`, before any `currency`."""
     bare, sectors = xr.DataArray(panel.variable), [p.name for p in proxies if p.kind == SECTOR]
     # The last group has the assets of all other sectors.
-    groups = pd.Index(sectors).get_indexer(facts.by_returns(SECTOR)) % (len(sectors) + 1)
+    groups = np.full(len(facts.assets), len(sectors))
+    for number, name in enumerate(sectors):
+        groups[facts.by_returns(SECTOR) == name] = number
     # A volatility moves several times as far as the assets, and the other way.
     groups[facts.absolute | facts.is_volatility] = -1
     by_group = _member_sums(bare, groups[facts.priced], len(sectors) + 1)

@@ -21,7 +21,7 @@ from panelvar._models.shared_inputs import SHARED_INPUTS
 from panelvar._panel.bridge import Results, map_blocks
 from panelvar._panel.outputs import INPUT_PREFIX, Output
 from panelvar._panel.tree import PARENT, PARENT_ATTRS
-from panelvar._portfolio.book import INPUT_ROW, Book, PreparedBook
+from panelvar._portfolio.book import Book, PreparedBook
 from panelvar._series.kinds import CHANGE_KIND, kind_names
 
 MONEY, DATE = "money", "date"
@@ -40,7 +40,6 @@ MOVE = Output(
 _FORECASTS_IN_MONEY = {"returns", "value_at_risk", "expected_shortfall", "outcome"}
 _FORECASTS_IN_MONEY |= {"next_value_at_risk", "next_expected_shortfall", *STANDARD_ERRORS}
 _DIMENSIONS = ("model", "level", "horizon", "asset", "time", "position", "scenario", "series")
-_NEVER_SPLIT = ("position", "part", "proxy", "eve", "row", INPUT_ROW)
 
 
 def outputs_of_a_forecast(horizon: Horizon) -> dict[str, Output]:
@@ -105,14 +104,15 @@ def computed(
     are those of the outputs' dimensions beyond the levels, horizons, portfolios and positions.
     """
     sizes |= {"level": len(prepared.settings.levels), "asset": len(prepared.tree.names)}
-    sizes["horizon"] = len(prepared.settings.horizon.all_days)
+    sizes |= {
+        "horizon": len(prepared.settings.horizon.all_days),
+        "position": len(prepared.series.names),
+    }
     new = {dim: range(n) for dim, n in sizes.items() if any(dim in o.dims for o in outputs)}
     dates = [output.name for output in outputs if output.units == DATE]
-    axes = {name: array.ndim for name, array in prepared.arrays.items()}
-    on_arrays = partial(_run_task, task, prepared.in_memory or prepared.without_data(), axes, dates)
-    arrays = [*prepared.arrays.values(), *blocks]
     typed = [_for_book(prepared, output) for output in outputs]
-    result = map_blocks(on_arrays, arrays, typed, new, whole=_NEVER_SPLIT)
+    on_data = partial(_run_task, task, prepared.in_memory or prepared.without_data(), dates)
+    result = map_blocks(on_data, [prepared.gathered, *blocks], typed, new)
     return {output.name: result[output.name].variable for output in outputs}
 
 
@@ -138,16 +138,12 @@ def along_models(parts: Sequence[Mapping[str, xr.Variable]]) -> dict[str, xr.Var
 def _run_task(
     task: Callable[..., Results],
     prepared: PreparedBook | Book,
-    axes: Mapping[str, int],
     dates: Collection[str],
-    *arrays: NDArray[Any],
+    gathered: NDArray[np.object_],
+    *blocks: NDArray[Any],
 ) -> Results:
-    if isinstance(prepared, Book):
-        book = prepared.for_a_task()
-    else:  # broadcasting may have put the axis of the blocks in front
-        own = zip(axes.items(), map(np.ascontiguousarray, arrays), strict=False)
-        book = Book(prepared, {name: x.reshape(x.shape[-count:]) for (name, count), x in own})
-    results = task(book, *arrays[len(axes) :])
+    book = prepared.for_a_task() if isinstance(prepared, Book) else Book(prepared, gathered.item())
+    results = task(book, *blocks)
     return {**results, **{name: date_labels(prepared.time, results[name]) for name in dates}}
 
 

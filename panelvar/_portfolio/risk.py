@@ -21,9 +21,10 @@ from panelvar._panel.outputs import HYPOTHETICAL
 from panelvar._panel.provenance import with_provenance
 from panelvar._portfolio.amounts import amounts_of
 from panelvar._portfolio.benchmarks import against_benchmark
-from panelvar._portfolio.book import INPUT_ROW, PreparedBook, Uncovered
+from panelvar._portfolio.book import PreparedBook, Uncovered
 from panelvar._portfolio.currencies import AmountsIn, Quote
 from panelvar._portfolio.explaining import tomorrow_and_changes
+from panelvar._portfolio.gathering import INPUT_ROW
 from panelvar._portfolio.history import daily_history
 from panelvar._portfolio.holdings import Holdings, PositionsLike
 from panelvar._portfolio.market import MarketData

@@ -139,7 +139,9 @@ class ArchivedBook:
         tables[RETURNS] = bare.sel(asset=kept).assign_attrs({RUN_ENDED: int(days_of(whole)[-1])})
         if PRICES in tables:
             tables[PRICES] = tables[PRICES].sel(time=slice(last)).reindex(asset=kept)
-        tables = {kind: table.compute() for kind, table in tables.items()}
+        for kind, table in tables.items():  # all at once, each panel would be in memory twice
+            panels = {name: x.compute() for name, x in table.data_vars.variables.items()}
+            tables[kind] = table.assign(panels).compute()
         rates = tables[RATES]["level"] if RATES in tables else None
         others = bare["returns"].drop_sel(asset=kept)
         tables[UNIVERSE] = counting(tables[UNIVERSE], others, settings, rates)
