@@ -177,7 +177,7 @@ def _enter(
             if output.name not in forecasts.from_model:
                 forecasts.from_model[output.name] = output.missing(forecasts.pit.shape)
             forecasts.from_model[output.name][number, days] = values
-    if not 0 < run.scale.min() <= run.scale.max() < np.inf:
+    if np.count_nonzero(out.value_at_risk[0] > 0) < count:  # as on any day without a scale
         no_scale = days.start + np.flatnonzero(~((run.scale > 0) & (run.scale < np.inf)))
         forecasts.quality[number, no_scale] |= Mask(Quality.NO_SIGMA)
         for output in MODEL_VARIABLES:

@@ -90,8 +90,8 @@ def doubts_of(series: Series, suspects: Suspects, first: int, span: int) -> Mask
     marks = unless_daily_returns(returns, days, series.is_absolute)
     _mark_data(returns, days, span, marks)
     moves = suspects.moves[recent]
-    for eve in (moves.nonzero()[0] + len(marks) - len(moves)).tolist():
-        marks[eve : eve + min(span, SURELY_DRIVES)] |= _SUSPECT_MOVE
+    for eve in moves.nonzero()[0].tolist():
+        marks[eve - len(moves) :][: min(span, SURELY_DRIVES)] |= _SUSPECT_MOVE
     if len(series.dropped_days):
         for day in np.unique(np.searchsorted(series.days, series.dropped_days)) - first:
             marks[-count:][max(day, 0) : max(day + span + 1, 0)] |= Mask(Quality.PRICE_DROPPED)
