@@ -213,11 +213,11 @@ def _time_labels(index: pd.Index, what: str) -> pd.Index:
 
 def _as_stamps(labels: pd.Index) -> pd.DatetimeIndex:
     """Parse dates in ISO form. Their offsets may differ, as summer time makes them."""
-    try:
-        return pd.DatetimeIndex(pd.to_datetime(labels, format="ISO8601"))
-    except ValueError:
-        pd.to_datetime(labels, format="ISO8601", utc=True)  # raises if they are no such dates
-        return pd.DatetimeIndex([pd.Timestamp(label).tz_localize(None) for label in labels])
+    pd.to_datetime(labels, format="ISO8601", utc=True)  # raises if they are no such dates
+    stamps = [pd.Timestamp(label) for label in labels]
+    if len({str(stamp.tzinfo) for stamp in stamps}) > 1:
+        return pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
+    return pd.DatetimeIndex(pd.to_datetime(labels, format="ISO8601"))
 
 
 def _refuse_shifted_week(stamps: pd.DatetimeIndex, what: str) -> None:

@@ -246,7 +246,9 @@ def _check_gammas(claims: Claims, level: Floats, prices: Floats, row_of: Ints) -
     """Refuse a gamma by which an ordinary move from the `level` takes a delta far past 1."""
     rows = ~np.isnan(claims.gamma * level)
     quoted, index = np.unique(row_of[claims.series[rows]], return_inverse=True)
-    usual_move = pd.DataFrame(prices[quoted].T).pct_change().abs().median().to_numpy()
+    usual_move = (
+        pd.DataFrame(prices[quoted].T).pct_change(fill_method=None).abs().median().to_numpy()
+    )
     rows[rows] = (claims.gamma * level)[rows] * usual_move[index] > _MOST_DELTA_IN_A_DAY
     if rows.any():
         raise InputError(
