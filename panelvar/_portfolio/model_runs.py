@@ -92,7 +92,7 @@ class ModelRuns:
         leads: (day, row): whether the series has enough scenarios to decide how far back those of
             a portfolio go.
         factors: (horizon, day, row): what widens a row's scenarios to each of the `horizons`.
-        paths: Each row's `Scenarios.paths`, as of the block's last date.
+        paths: Each row's `Scenarios.paths` for tomorrow, if the run simulates.
     """
 
     def __init__(
@@ -104,6 +104,8 @@ class ModelRuns:
         self.leads = np.zeros(self.own.cover.shape, np.bool_)
         self.factors = np.ones((len(horizons), *self.own.cover.shape))
         self.paths: dict[int, Callable[[Floats], Floats]] = {}
+        # Each holds on to all that its filter has read and written.
+        self._keeps_paths = book.tomorrow in block and book.settings.horizon.simulates(model)
 
     def _empty_table(self, series_count: int) -> OwnScenarios:
         days, window = len(self.block), self.model.window
@@ -167,7 +169,7 @@ class ModelRuns:
                 covered = slice(*earlier.searchsorted([first, first + len(scale)]))
                 factors = horizon_factors(run, self.horizons)
                 self.factors[:, covered, row] = factors[:, earlier[covered] - first]
-            if run.paths is not None:
+            if run.paths is not None and self._keeps_paths:
                 self.paths[row] = run.paths
         return series.positions[oldest : earlier[-1]]
 
