@@ -15,10 +15,12 @@ from panelvar._panel.labels import model_names, position_of
 from panelvar._panel.outcomes import HORIZON, daily_horizons, judged_horizon
 from panelvar._panel.quality import Status
 from panelvar._panel.tree import is_parent
+from panelvar._portfolio.explaining import largest_changes
 from panelvar._presentation.outlook import lead_level, lead_model_of, riskiest_first
 from panelvar._presentation.units import LossUnit, loss_units, percent
 from panelvar._report.suspects import described_moves, found_moves
 from panelvar._series.kinds import is_absolute
+from panelvar._types import Ints
 
 NOT_FORECAST = "not_forecast"
 """The status of forecasts that were made elsewhere, and say nothing of tomorrow."""
@@ -89,7 +91,20 @@ class Focus:
     @cached_property
     def leading_one_day(self) -> xr.Dataset:
         """`leading`, but at one day if that is among the horizons. Changes are of that VaR."""
-        return self._cut(self.whole.sel({HORIZON: 1})) if 1 in self.other_horizons else self.leading
+        return self._cut(self._one_day)
+
+    def largest_changes(self, count: int) -> Ints:
+        """Return the indices of up to `count` assets whose one-day VaR changed most."""
+        risk = self._one_day
+        if Settings.of(risk).horizon.days == 1:
+            # Dask hands only the first selection down to an archive.
+            risk = self.whole.isel(time=slice(-1, None))
+            risk = risk.sel({HORIZON: 1}) if HORIZON in risk.dims else risk
+        return largest_changes(self._cut(risk), count)
+
+    @property
+    def _one_day(self) -> xr.Dataset:
+        return self.whole.sel({HORIZON: 1}) if 1 in self.other_horizons else self.risk
 
     @property
     def uses_announcements(self) -> bool:
@@ -106,7 +121,6 @@ class Focus:
         if "level" not in risk.dims:
             risk = risk.assign_coords(level=[self.level])
         model, level = self.models.index(self.model), position_of(self.daily, "level", self.level)
-        # Behind a list, Dask could not hand a later selection down to the archive.
         return risk.isel(model=slice(model, model + 1), level=slice(level, level + 1))
 
     @property

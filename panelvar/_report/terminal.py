@@ -15,7 +15,6 @@ from panelvar._backtest.verdict import verdict_of
 from panelvar._errors import InputError, printable, some_of, warn
 from panelvar._panel.outputs import HYPOTHETICAL
 from panelvar._panel.tree import PARENT, has_hierarchy
-from panelvar._portfolio.explaining import largest_changes
 from panelvar._report import book, data, formats
 from panelvar._report.backtests import (
     asset_backtest_table,
@@ -113,7 +112,7 @@ def changes_in(focus: Focus, chosen: int | Ints) -> ReportTable | None:
     """Explain so many of the largest changes in VaR, or those of the assets at these indices."""
     try:
         if isinstance(chosen, int):
-            largest = largest_changes(focus.leading_one_day, chosen)
+            largest = focus.largest_changes(chosen)
             chosen = largest[[not focus.units[index].is_own for index in largest]]
         if not len(chosen):
             return None

@@ -16,7 +16,6 @@ from panelvar._panel.labels import day_numbers
 from panelvar._panel.outcomes import horizon_words
 from panelvar._panel.outputs import NOTES
 from panelvar._panel.tree import has_hierarchy
-from panelvar._portfolio.explaining import largest_changes
 from panelvar._portfolio.limits import WARNING, WITHIN
 from panelvar._presentation.units import percent
 from panelvar._report import book, formats
@@ -215,7 +214,7 @@ def _changes(evidence: Evidence) -> Answer | None:
     if not evidence.assets["ok"].any():
         return None
     try:
-        largest = largest_changes(focus.leading_one_day, _MOST_CHANGES)
+        largest = focus.largest_changes(_MOST_CHANGES)
     except InputError as error:
         reason = formats.capitalized(f"{error}.")
         return Answer("changes", question, "That cannot be said.", [reason])
