@@ -64,9 +64,9 @@ def large_moves(moves: Moves) -> list[LargeMove]:
     if sizes.max(initial=0) <= _LEAST_SPIKE:
         return []
     found, rest = _spikes(moves, sizes)
-    for move in np.flatnonzero(np.abs(rest) > _LEAST_MOVE).tolist():
+    for move in np.flatnonzero((np.abs(rest) if found else sizes) > _LEAST_MOVE).tolist():
         day, earlier = moves.positions[move], rest[max(0, move - _DAYS_OF_HIGH) : move][::-1]
-        below_high = max(0.0, -np.cumsum(np.clip(earlier, -0.3, 0.3)).min(initial=0))
+        below_high = max(0.0, -earlier.clip(-0.3, 0.3).cumsum().min(initial=0))
         usual, shown = _usual_size(rest, move, move), moves.show(move, move)
         found.append(LargeMove(day, rest[move], usual, shown, moves.unit, below_high))
     return found

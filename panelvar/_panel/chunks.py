@@ -67,10 +67,11 @@ def is_in_memory(panel: xr.DataArray) -> bool:
 
 
 def rows_of(panel: xr.DataArray) -> Iterator[Floats]:
-    """Give the series of a panel in order, a chunk at a time, over (series, time)."""
+    """Give the series of a panel that `is_in_memory`, a chunk at a time, over (series, time)."""
     if panel.chunks is None:
         return iter([panel.to_numpy().reshape(-1, panel.sizes["time"])])
-    return (get_sync(panel.data.dask, key) for (key,) in panel.data.__dask_keys__())
+    graph = panel.data.dask  # whose tasks need no others
+    return (get_sync({key: graph[key]}, key) for (key,) in panel.data.__dask_keys__())
 
 
 def repacked(panels: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:

@@ -299,13 +299,13 @@ def _plain_days(column: Column) -> Any:
             return None
     elif pa.types.is_timestamp(column.type) and column.type.tz is None:
         a_day = np.timedelta64(1, "D") // np.timedelta64(1, column.type.unit)
-        pieces = []
+        days = np.empty(len(column), np.int32)
         for batch in batches(len(column)):
             ticks = column[batch].to_numpy().view(np.int64)
             if ((whole := ticks // a_day) * a_day != ticks).any():
                 return None
-            pieces.append(whole.clip(NO_DATE, -NO_DATE - 1).astype(np.int32))
-        column = pa.chunked_array([np.concatenate(pieces)])
+            days[batch] = whole.clip(NO_DATE, -NO_DATE - 1)
+        column = pa.chunked_array([days])
     elif column.type != pa.date32():
         return None
     try:

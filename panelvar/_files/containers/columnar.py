@@ -63,6 +63,7 @@ class ColumnarGrid(Grid):
                 table = pyarrow.parquet.ParquetFile(
                     self._content,
                     metadata=self._metadata,
+                    pre_buffer=False,
                     read_dictionary=[self._names[column] for column in encoded],
                 ).read(names)
                 cells = [table[name] for name in names]
