@@ -245,12 +245,12 @@ def _member_sums(returns: xr.DataArray, groups: Ints, count: int) -> xr.Variable
     """
     data = xr.Dataset({"returns": returns.variable, "group": ("asset", groups)})
     sizes, add = {"sum": 2, "group": count, "time": returns.sizes["time"]}, partial(_sums_of, count)
-    return reduce_to_arrays(add, sum, _named, data, [_SUMS], sizes)[_SUMS.name]
+    return reduce_to_arrays(add, partial(np.sum, axis=0), _named, data, [_SUMS], sizes)[_SUMS.name]
 
 
 def _sums_of(count: int, chunk: Chunk) -> Ints:
     returns, groups = (
-        np.require(chunk.data[name], requirements="CW") for name in ("returns", "group")
+        np.require(chunk.data[name], requirements=["C", "W"]) for name in ("returns", "group")
     )
     sums = np.zeros((2, count, returns.shape[1]), np.int64)
     _add_members(returns, groups, sums)
@@ -289,7 +289,7 @@ def sector_sums(panel: xr.DataArray, sectors: NDArray[np.str_], rates: Rates | N
         if rates is None
         else rates.converted(panel, np.where(is_log, currency, ""), or_local=True)
     )
-    groups = np.where(is_asset, pd.Index(sectors).get_indexer(sector), -1)
+    groups = np.where(is_asset, pd.Index(sectors).get_indexer(pd.Index(sector)), -1)
     return np.array([_member_sums(side, groups, len(sectors)) for side in (in_base, panel)])
 
 
