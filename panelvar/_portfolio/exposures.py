@@ -58,7 +58,11 @@ def tree_of(
         return flat, holdings.codes("portfolio")
     if not len(holdings):
         raise InputError("the book holds nothing, so it has no hierarchy")
-    labels = [_labels(holdings, descriptions, name) for name in hierarchy]
+    # A book of many dates repeats the same few rows.
+    keys = {name: holdings.codes(name) for name in ("asset", "portfolio", *holdings.text_columns)}
+    alike = pd.DataFrame(keys).groupby(list(keys), sort=False).ngroup().to_numpy()
+    distinct = replace(holdings, table=holdings.table[~pd.Index(alike).duplicated()])
+    labels = [_labels(distinct, descriptions, name) for name in hierarchy]
     leaf, leaves = pd.MultiIndex.from_arrays(labels).factorize(sort=True)
     lines = [[path[:depth] for depth in range(len(path) + 1)] for path in leaves]
     paths = sorted({path for line in lines for path in line})
@@ -71,7 +75,9 @@ def tree_of(
         )
     parent = np.array([index_of[path[:-1]] if path else -1 for path in paths])
     lineage = np.array([[index_of[path] for path in line] for line in lines])
-    return Tree(names, parent, np.zeros(len(paths), np.int64), lineage), leaf.astype(np.int64)
+    return Tree(names, parent, np.zeros(len(paths), np.int64), lineage), leaf.astype(np.int64)[
+        alike
+    ]
 
 
 def _labels(

@@ -393,7 +393,7 @@ def _from_codes(
     codes: Mapping[str, NDArray[np.integer]],
     until: Ints | None,
     numbers: Mapping[str, NDArray[Any]],
-    others: Mapping[str, xr.Variable],
+    others: Mapping[str, xr.Variable | pd.Categorical],
     attrs: Mapping[Hashable, Any],
 ) -> Holdings:
     """Make holdings from each row's index into the `labels` of asset, portfolio and time.
@@ -411,6 +411,9 @@ def _from_codes(
     columns |= {name: values.astype(np.float64) for name, values in numbers.items()}
     facts = {}
     for name, variable in others.items():
+        if isinstance(variable, pd.Categorical):
+            columns[name] = variable
+            continue
         if variable.dims == ("asset",):
             facts[name] = variable.to_numpy()
             continue
@@ -610,7 +613,12 @@ def holdings_table(holdings: Holdings) -> xr.Dataset:
     for name in NUMBER_COLUMNS:
         if name in holdings.table:
             variables[f"number_{name}"] = ("row", holdings.number(name))
-    others = {name: ("row", holdings.text(name)) for name in holdings.text_columns}
+    others: dict[str, Any] = {}
+    for number, name in enumerate(holdings.text_columns):
+        column = holdings.table[name].cat.remove_unused_categories()
+        texts, order = np.unique(_categories(column).astype(str), return_inverse=True)
+        variables[f"texts_{number}"] = (f"text_{number}", texts)
+        others[name] = ("row", order.astype(np.int32)[column.array.codes])
     for name in holdings.asset_facts.columns:
         others[name] = ("asset", storable(holdings.asset_facts[name].to_numpy()))
     # A user's columns are numbered, since netCDF cannot have every name.
@@ -623,12 +631,16 @@ def holdings_of(table: xr.Dataset) -> Holdings:
     """Return the book that `holdings_table` stored."""
     values = {str(name): variable.to_numpy() for name, variable in table.variables.items()}
     dims = [dim for dim in _KEY_OF_DIM if f"{dim}_place" in values]
-    names = json.loads(table.attrs["columns"])
+    others: dict[str, xr.Variable | pd.Categorical] = {}
+    for number, name in enumerate(json.loads(table.attrs["columns"])):
+        others[name] = column = table.variables[f"column_{number}"]
+        if (texts := values.get(f"texts_{number}")) is not None:  # format 2 had each row's text
+            others[name] = pd.Categorical.from_codes(column.to_numpy(), pd.Index(texts))
     return _from_codes(
         {dim: values[dim] for dim in dims},
         {dim: values[f"{dim}_place"] for dim in dims},
         values.get("until"),
         {name: values[f"number_{name}"] for name in NUMBER_COLUMNS if f"number_{name}" in values},
-        {name: table[f"column_{number}"].variable for number, name in enumerate(names)},
+        others,
         table.attrs,
     )

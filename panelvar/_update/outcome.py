@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass, field, fields
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from panelvar._archive.history import standing_editions
 from panelvar._archive.reading import Archive, lazy_dataset
-from panelvar._archive.templates import days_of
+from panelvar._archive.templates import days_of, last_date_of
 from panelvar._errors import FindingWarning, some_of, warn
 from panelvar._forecast.horizon import Horizon
 from panelvar._forecast.inputs import recorded_inputs
@@ -135,7 +136,7 @@ class Update:
         return values | tables | {"dates": [show_date(date) for date in self.dates]}
 
 
-def account(plan: Plan, applied: Applied, previous: xr.Dataset | None, archive: Archive) -> Update:
+def account(plan: Plan, applied: Applied, archive: Archive) -> Update:
     """Put a night's findings into tables of named assets and dates. `archive` is as it was."""
     old, new, found = plan.old, plan.template, plan.differences
     assets = new["asset"].to_numpy()
@@ -145,10 +146,11 @@ def account(plan: Plan, applied: Applied, previous: xr.Dataset | None, archive: 
     }
     plans = [plan, *filter(None, [applied.rates])]
     units = [unit.stored_name for unit in loss_units(applied.template)]
+    editions = {edition.date: cache(edition.read) for edition in standing_editions(archive)}
+    earlier = [date for date in editions if date != last_date_of(applied.template)]
     pnl = None
     if is_book(applied.template):
         before = lazy_dataset(archive)
-        editions = {edition.date: edition.read for edition in standing_editions(archive)}
         pnl = pnl_against_var(applied.template if applied.changed else before, editions, before)
     return Update(
         changed=applied.changed,
@@ -169,7 +171,7 @@ def account(plan: Plan, applied: Applied, previous: xr.Dataset | None, archive: 
         announcements=applied.announcements,
         horizons=list(Horizon.of(applied.template).all_days),
         unit=pd.Series(units, applied.template.get_index("asset"), name="unit"),
-        previous=previous,
+        previous=editions[earlier[-1]]() if earlier else None,
         pnl=pnl,
         book=applied.book and book_arguments(applied.book),
     )

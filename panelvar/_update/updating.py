@@ -8,10 +8,8 @@ from typing import Literal
 import pandas as pd
 import xarray as xr
 
-from panelvar._archive.history import figures_before
 from panelvar._archive.manifest import UPDATE
 from panelvar._archive.reading import load_whole_archive
-from panelvar._archive.templates import last_date_of
 from panelvar._archive.transaction import Transaction, changing
 from panelvar._errors import InputError
 from panelvar._files.tables.announcements import AnnouncementsLike
@@ -177,8 +175,7 @@ def update(
         news = replace(news, controls=controls, has_new_controls=kept.is_changed_by(controls))
         plan, applied = target.take(new, news)
         # The commit comes last, so that nothing fails once the archive has changed.
-        previous = figures_before(transaction.archive, last_date_of(applied.template))
-        done = account(plan, applied, previous, transaction.archive)
+        done = account(plan, applied, transaction.archive)
         risk = applied.template.assign(applied.tomorrow.data_vars)
         found = kept.measured(controls, risk, lambda: applied.book or {}, done.previous, names)
         done = replace(done, **vars(found))

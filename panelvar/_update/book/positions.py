@@ -27,7 +27,7 @@ from panelvar._portfolio.preparing import share_growth
 from panelvar._series.instruments import FIRST_QUOTES, NUMBER_COLUMNS
 from panelvar._types import Bools, Floats
 from panelvar._update.book.notices import Finding, Notice
-from panelvar._update.book.tables import RUN_ENDED, ArchivedBook
+from panelvar._update.book.tables import RUN_ENDED, ArchivedBook, named_series
 
 _ASSET_COLUMNS = ("asset", VOLATILITY_SERIES)
 _NO_PART_OF_A_POSITION = ("price_day", "price", "price_scale", *FIRST_QUOTES)
@@ -42,7 +42,7 @@ def renamed(
 ) -> Holdings:
     """Give series their new names, by the old ones, in all the rows or in some."""
     table, facts = holdings.table, holdings.asset_facts
-    if new_names.keys().isdisjoint([*holdings.assets, *holdings.text(VOLATILITY_SERIES)]):
+    if new_names.keys().isdisjoint(named_series(holdings)):
         return holdings
     for name in table.columns.intersection(list(_ASSET_COLUMNS)):
         old = pd.Series(holdings.text(name), table.index)
@@ -222,9 +222,9 @@ def _counted_before_splits(
         has_shares = is_valued | book.is_kind(lambda kind: bool(kind.grows_with_split))
         return pd.DataFrame(columns)[has_shares & (size > 0)]
 
-    given, archived = counts(new), counts(old)
+    given, archived = counts(new), counts(replace(old, table=old.table[old.is_current()]))
     totals = {"size": "sum", "value": "sum", "day": "min", "growth": "first"}
-    then = archived[old.is_current()[archived.index]].groupby(keys).agg(totals)
+    then = archived.groupby(keys).agg(totals)
     sums = given.groupby([*keys, "day"])[["size", "value"]].transform("sum")
     now = given.assign(**sums).join(then.add_suffix("_then"), keys)
     split = (now["growth_then"] - now["growth"]).where(now["day_then"] < now["day"], 0)

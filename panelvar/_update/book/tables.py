@@ -155,7 +155,11 @@ class ArchivedBook:
         return cls(settings, with_inputs_apart(tables), repairs)
 
     def with_tables(self, **tables: xr.Dataset) -> Self:
-        return replace(self, tables={**self.tables, **tables})
+        book = replace(self, tables={**self.tables, **tables})
+        for name, kinds in (("holdings", {POSITIONS}), ("panels", {RETURNS, UNIVERSE})):
+            if name in vars(self) and kinds.isdisjoint(tables):  # what is cached still holds
+                vars(book)[name] = vars(self)[name]
+        return book
 
     @property
     def rules(self) -> BookSettings:
@@ -203,7 +207,7 @@ class ArchivedBook:
         named = set(controls.named_series(universe))
         for one in (self.holdings, *more, self.benchmark, proxies):
             if isinstance(one, Holdings):
-                named.update(one.assets.tolist(), one.text(VOLATILITY_SERIES).tolist())
+                named.update(named_series(one))
             elif isinstance(one, dict):
                 named.update(one, one.values())
             elif one is not None:
@@ -312,6 +316,12 @@ class ArchivedBook:
         if not large:
             return returns
         return repaired_fields({"price": returns}, large, are_prices=False)["price"]
+
+
+def named_series(holdings: Holdings) -> list[str]:
+    """Name a book's assets, and the volatility series of its options."""
+    followed = holdings.text(VOLATILITY_SERIES)
+    return [*holdings.assets.tolist(), *followed[followed != ""].tolist()]
 
 
 def with_inputs_apart(tables: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
