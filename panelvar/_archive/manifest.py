@@ -238,6 +238,11 @@ class Manifest:
         """The run, and then the `standing_updates`."""
         return [*self.commits[:1], *self.standing_updates]
 
+    @property
+    def has_only_older_figures(self) -> bool:
+        """Whether all that stands was computed by releases that wrote an earlier format."""
+        return all(commit.format_version < FORMAT_VERSION for commit in self.standing_commits)
+
     @cached_property
     def packed_spans(self) -> dict[str, slice]:
         """Where each packed table lies among those of a single file, which follow one another."""

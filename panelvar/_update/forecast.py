@@ -25,12 +25,13 @@ from panelvar._errors import InputError, some_of, warn
 from panelvar._forecast.inputs import recorded_inputs
 from panelvar._forecast.settings import NEEDED_ATTRS, Settings, is_book, recorded_models
 from panelvar._forecast.variables import forecast_outputs
-from panelvar._models.protocol import Model
+from panelvar._models.protocol import MARKET_ACTIVITY, Model
 from panelvar._models.recursive import can_resume
 from panelvar._models.shared_inputs import (
     ENOUGH_ASSETS,
     SHARED_INPUTS,
     check_market_size,
+    market_size,
 )
 from panelvar._panel.changes import returns_output
 from panelvar._panel.chunks import chunk_slices
@@ -40,6 +41,7 @@ from panelvar._series.kinds import is_absolute
 from panelvar._types import Floats
 from panelvar._update.admitting import AdmittedData, News
 from panelvar._update.block import COMPARED_DAYS, BlockUpdate, first_state, is_alive
+from panelvar._update.book.notices import OLDER_FIGURES_STAY, Finding, Notice
 from panelvar._update.comparing import CHANGE, on_days
 from panelvar._update.reconciling import (
     Panels,
@@ -122,6 +124,7 @@ class ForecastTarget:
             listed=template["asset"].to_numpy()[self.labels.sizes["asset"] :].tolist(),
             announcements=announcements,
             undo=undo,
+            notices=self._older_market_notices() if changed else [],
         )
 
     def undo(self, updates: Sequence[Commit]) -> None:
@@ -157,6 +160,22 @@ class ForecastTarget:
         layouts = self._archive.data_variables
         wanted = {name: layouts[name] for name in inputs_over_time(self.labels).values()}
         return self._archive.blocks[0].read(wanted, {})
+
+    def _older_market_notices(self) -> list[Notice]:
+        """Say if the market of an earlier release rests on a rule that was corrected since."""
+        has_market = np.isfinite(self._over_time.get(MARKET_ACTIVITY, np.nan))
+        if not (self._archive.manifest.has_only_older_figures and has_market.any()):
+            return []
+        labels, is_auto, first = self.labels, self.settings.auto_market, int(has_market.argmax())
+        returns = lazy_dataset(self._archive)["returns"].isel(time=slice(first + 1))
+        if is_absolute(labels).any() or (is_auto and market_size(labels) < labels.sizes["asset"]):
+            fault = "was applied to absolute series, or made from them or from volatilities"
+        elif is_auto and returns.notnull().any("time").sum() < ENOUGH_ASSETS:
+            fault = f"began before {ENOUGH_ASSETS} assets had a return"
+        else:
+            return []
+        detail = f"{fault}, by a rule that was corrected since. {OLDER_FIGURES_STAY}"
+        return [Notice(Finding.OLDER_RULES, "market", days_of(labels)[first], detail)]
 
     def _block_updates(
         self, settings: Settings, template: xr.Dataset, sizes: Sequence[int], changes: Arrays

@@ -58,9 +58,9 @@ class Update:
             `move` (as stored), and whether the asset was `held` back for it.
         unused: The other rows that were left out: columns `asset`, the first `date`, the `end`,
             the number of `rows`, and the `reason`.
-        notices: What else was found about a book's prices and positions: columns `asset` (a series
-            or a node), `date`, the kind of `finding`, the `detail` in words, and whether it calls
-            for `attention`.
+        notices: What else was found about a book's prices and positions, or an older archive's
+            figures: columns `asset` (a series or a node), `date`, the kind of `finding`, the
+            `detail` in words, and whether it calls for `attention`.
         renamed: The new name of each asset that was renamed, by its old one.
         absent: The assets that were up to date, and now lack the archive's last date.
         announcements: How many rows of the calendar were added or withdrawn.

@@ -14,12 +14,15 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import panelvar as pv
+from panelvar._archive.manifest import Manifest
+from panelvar._forecast import inputs
 from tests.support import panel
 
 FOLDER = Path(__file__).with_name("older_rules")
 MODEL, LEVEL, DAYS = pv.Adaptive(window=10, min_returns=32), 0.8, 44
 DESK = pd.DataFrame({"asset": ["A27", "A28"], "quantity": [900, -600]})
 DAILY = ["returns", "value_at_risk", "expected_shortfall", "pit", "quality"]
+pytestmark = pytest.mark.filterwarnings("ignore:.*Past figures stay as they were published")
 
 
 def changes(days):
@@ -50,14 +53,36 @@ def test_its_days_stay_through_nights_and_a_rollback(name, tmp_path):
     assert not np.allclose(
         before["value_at_risk"], full_run(name, DAYS)["value_at_risk"], 1e-3, 0, True
     )
-    for days in (DAYS + 1, DAYS + 2):
+    for days, findings in [(DAYS + 1, ["older_rules"]), (DAYS + 2, [])]:
         done = pv.update(path, returns=changes(days))
-        assert (done.changed, len(done.findings)) == (True, 0)
+        assert (done.changed, done.findings["finding"].tolist()) == (True, findings)
         xr.testing.assert_equal(daily(path), before)
     pv.rollback(path, to=before["time"].values[-1])
     xr.testing.assert_equal(daily(path), before)
     pd.testing.assert_frame_equal(pv.export(path, published=published["date"][0]), published)
     pv.verify(path)
+
+
+def test_the_first_night_says_from_when_a_corrected_rule_changes_a_book(tmp_path):
+    path = copied("book.nc", tmp_path)
+    old, new = daily(path)["value_at_risk"], full_run("book.nc", DAYS)["value_at_risk"]
+    first = old["time"][(abs(old - new) > 1e-3).squeeze()][0].values
+    with pytest.warns(pv.DataWarning, match="a corrected rule changes"):
+        done = pv.update(path, returns=changes(DAYS + 1))
+    assert done.notices[["asset", "date"]].values.tolist() == [[old["asset"].item(), first]]
+    assert not done.needs_attention
+
+
+@pytest.mark.parametrize(("early", "findings"), [(29, ["older_rules"]), (30, [])])
+def test_a_market_that_began_among_too_few_assets_is_named(early, findings, tmp_path, monkeypatch):
+    returns = changes(DAYS + 1).drop_vars("change_kind")
+    returns[early:, :35] = np.nan
+    with monkeypatch.context() as older:
+        older.setattr(inputs, "ENOUGH_ASSETS", 0)
+        pv.save(pv.forecast(returns[:, :DAYS], MODEL, LEVEL, market="auto"), tmp_path / "risk.nc")
+    monkeypatch.setattr(Manifest, "has_only_older_figures", True)
+    done = pv.update(tmp_path / "risk.nc", returns=returns)
+    assert done.findings["finding"].tolist() == findings
 
 
 def test_its_yields_go_on_without_the_market_and_by_the_same_paths(tmp_path):

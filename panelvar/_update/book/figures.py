@@ -4,13 +4,14 @@ import math
 import warnings
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from panelvar._archive.templates import days_of
-from panelvar._errors import some_of
+from panelvar._errors import InputError, some_of
 from panelvar._forecast.settings import AUTO, Settings
 from panelvar._models.recursive import RecursiveModel
 from panelvar._panel.outcomes import OUTCOME
@@ -23,13 +24,22 @@ from panelvar._portfolio.model_runs import ModelRuns
 from panelvar._portfolio.preparing import checked_arguments, prepare
 from panelvar._portfolio.provenance import RATES, RETURNS
 from panelvar._portfolio.risk import measured
-from panelvar._update.book.notices import Finding, Notice
+from panelvar._update.book.notices import OLDER_FIGURES_STAY, Finding, Notice
 from panelvar._update.book.tables import ArchivedBook
 
 POLICY = "uncovered"
 """The attribute of the returns that has the book's policy, while a night departs from it."""
 _DAILY_DIMS = {"model", "level", "horizon", "asset", "time"}
 _CELLS_WITHOUT_DASK = 200_000  # positions times days
+_HEADLINES = (
+    "returns",
+    "value_at_risk",
+    "expected_shortfall",
+    "next_value_at_risk",
+    "next_expected_shortfall",
+    "stressed_expected_shortfall",
+)
+_ROUNDING: dict[str, Any] = {"rtol": 1e-6, "atol": 1e-6, "equal_nan": True}  # also if compact
 
 
 class Computing(NamedTuple):
@@ -115,6 +125,32 @@ def with_older_days(
         is_same = (then[name] == now[name]) | (then[name].isnull() & now[name].isnull())
         result[name].loc[cells] = np.where(is_same, old[name], now[name])
     return result
+
+
+def older_rule_notices(book: ArchivedBook, old: xr.Dataset, policy: str) -> list[Notice]:
+    """Name the nodes of a result, `old`, to which today's rules give other figures."""
+    days, nodes = days_of(old), names_of(old)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # they are about days that have passed
+            now = _computed(_under(book, policy), 0, _PLAINLY)
+    except InputError as error:
+        detail = f"would now be refused as it was archived: {error}. {OLDER_FIGURES_STAY}"
+        return [Notice(Finding.OLDER_RULES, nodes[0], days[-1], detail)]
+    now = now.reindex(asset=old["asset"], time=old["time"])
+    differs = np.zeros((len(nodes), len(days)), np.bool_)
+    for name in filter(old.__contains__, _HEADLINES):
+        is_same = xr.apply_ufunc(partial(np.isclose, **_ROUNDING), old[name], now[name])
+        moved = ~is_same.all(set(is_same.dims) - {"asset", "time"})
+        if "time" in moved.dims:
+            differs |= moved.transpose("asset", "time").to_numpy()
+        else:
+            differs[:, -1] |= moved.to_numpy()
+    detail = f"has figures from that date on that a corrected rule changes. {OLDER_FIGURES_STAY}"
+    return [
+        Notice(Finding.OLDER_RULES, node, days[own.argmax()], detail)
+        for node, own in zip(nodes, differs, strict=True)
+        if own.any()
+    ]
 
 
 def daily_names(old: xr.Dataset, new: xr.Dataset) -> list[str]:

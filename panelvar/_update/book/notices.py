@@ -3,6 +3,10 @@
 import enum
 from typing import NamedTuple
 
+OLDER_FIGURES_STAY = (
+    "Past figures stay as they were published; a new run corrects them (see docs/upgrading.md)"
+)
+
 
 class Finding(enum.StrEnum):
     """The kinds of notice, as `Update.findings` names them."""
@@ -22,6 +26,7 @@ class Finding(enum.StrEnum):
     RESPELT = enum.auto()
     RESCALED = enum.auto()
     INVERTED_RATE = enum.auto()
+    OLDER_RULES = enum.auto()
 
     @property
     def needs_attention(self) -> bool:

@@ -38,11 +38,13 @@ from panelvar._types import Floats, Ints
 from panelvar._update.admitting import AdmittedData, News
 from panelvar._update.book import format_2, positions
 from panelvar._update.book.figures import (
+    POLICY,
     Computing,
     continued,
     coverage_notices,
     covered,
     held_assets,
+    older_rule_notices,
     with_older_days,
 )
 from panelvar._update.book.notices import Finding, Notice
@@ -173,6 +175,8 @@ class BookTarget:
             if checkpoints:
                 checkpoints.put(transaction)
             result = self._with_older_days(result)
+            if self._archive.manifest.has_only_older_figures:
+                notices += older_rule_notices(before, self._result, result.attrs[POLICY])
             tomorrow = result[figure_names(result)]
             since = -math.inf if self._is_format_2 else min(first_day, night.differs_from)
             then, now = dict(before.stored(since)), dict(book.stored(since))
