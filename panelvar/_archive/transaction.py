@@ -67,6 +67,7 @@ from panelvar._archive.storage import Location, as_path, explaining_failure, sto
 from panelvar._archive.templates import figure_names, joined, last_date_of, relabelled
 from panelvar._archive.verifying import CheckedBlock, LoadedBlock, checked_blocks
 from panelvar._errors import ArchiveError
+from panelvar._panel.checkpoints import CARRIED
 from panelvar._panel.chunks import Chunk, is_lazy, log_stage, map_chunks
 from panelvar._series.announcement_calendar import CALENDAR
 from panelvar._version import __version__
@@ -150,13 +151,14 @@ class Transaction:
         Returns:
             How many blocks were kept, and how many there are.
         """
-        dataset, sizes = with_shared_computed(dataset), block_sizes(dataset)
+        computed, sizes = with_shared_computed(dataset), block_sizes(dataset)
+        dataset = computed.drop_vars(CARRIED, errors="ignore")
         kept = self._draft.resume(dataset, sizes) if self._base is None else {}
         lacking = [number for number in range(len(sizes)) if number not in kept]
         state_of = state_of if state_of and self._keeps_state(dataset) else None
         log_stage(1.0)
         with self._writing_blocks(dataset, sizes, is_lazy=is_lazy(dataset)) as write:
-            written = map_chunks(partial(_store_chunk, write, state_of), dataset, sizes, lacking)
+            written = map_chunks(partial(_store_chunk, write, state_of), computed, sizes, lacking)
         records = kept | dict(zip(lacking, written, strict=True))
         self._template, self._blocks = dataset, tuple(records[n] for n in range(len(sizes)))
         return len(kept), len(sizes)
@@ -424,8 +426,9 @@ def _write_block(
 
 
 def _store_chunk(write: BlockWriter, state_of: StateMaker | None, chunk: Chunk) -> BlockRecord:
-    block = NewBlock(chunk.data, state=state_of(chunk.data) if state_of else None)
-    return write(chunk.number, block, BlockRecord.of(chunk.data))
+    values = chunk.data.drop_vars(CARRIED, errors="ignore")
+    block = NewBlock(values, state=state_of(chunk.data) if state_of else None)
+    return write(chunk.number, block, BlockRecord.of(values))
 
 
 def _check_from(loaded: LoadedBlock, first_day: int) -> None:

@@ -15,11 +15,12 @@ from panelvar._cli.inputs import read_calendar, read_for_models
 from panelvar._cli.outcome import show
 from panelvar._cli.progress import listening, progress, remark, tell, tell_error, tell_warning
 from panelvar._forecast.announcements import TAKEN_AS_KNOWN
-from panelvar._forecast.forecasting import describe_too_short
+from panelvar._forecast.forecasting import describe_too_short, forecast_as_set
 from panelvar._forecast.inputs import shared_names
 from panelvar._forecast.settings import Settings
 from panelvar._models.protocol import Model
 from panelvar._models.shared_inputs import ENOUGH_ASSETS, market_size
+from panelvar._panel.changes import MAX_GAP, gap_of
 from panelvar._panel.dataset import as_returns
 from panelvar._portfolio.limits import holds_nothing
 from panelvar._report.formats import counted
@@ -63,7 +64,8 @@ def _forecast_and_save(flags: Run, models: Sequence[Model], options: dict[str, A
     assets, days = as_returns(data).shape
     data = data.drop_vars("quoted", errors="ignore")
     data = data.chunk(asset=flags.chunk_size or usual_block_size(assets, days))
-    risk = pv.forecast(data, models, announcements=announcements, **options)
+    settings = Settings.from_arguments(models, max_gap=gap_of(data, MAX_GAP), **options)
+    risk = forecast_as_set(settings, data, None, announcements, options["market"], to_save=True)
     if too_short := describe_too_short(days, models):
         tell_warning(too_short)
     tell_of_market(models, data, flags.forecasting)

@@ -25,7 +25,6 @@ from panelvar._models.protocol import Scenarios
 from panelvar._models.recursive import Shortcuts, scenarios_of
 from panelvar._panel.bridge import Results, Series, map_blocks, map_series
 from panelvar._panel.changes import MAX_GAP, gap_of
-from panelvar._panel.checkpoints import NO_CHECKPOINTS
 from panelvar._panel.dataset import as_returns
 from panelvar._panel.doubts import Suspects, doubts_of, warn_unless_daily_returns
 from panelvar._panel.inputs import InputsLike, chunked_alike
@@ -203,7 +202,7 @@ def _scales(settings: Settings, dates: Ints, stops: Ints, series: Series) -> Res
         [Status.NO_DATA, Status.ENDED, Status.TOO_SHORT, Status.NO_SIGMA],
         Status.OK,
     )
-    suspects = Suspects.among(series.values, series.days, series.is_absolute, NO_CHECKPOINTS, 0)
+    suspects = Suspects.among(series.values, series.days, series.is_absolute)
     marks = doubts_of(series, suspects, first, WINDOW)[eves + 1 - first] | run.quality[eves]
     is_ok, announced = status == Status.OK, history.announcements
     return {

@@ -17,7 +17,7 @@ from panelvar._forecast.inputs import (
     unpacked,
     variable_of,
 )
-from panelvar._forecast.one_asset import forecast_asset
+from panelvar._forecast.one_asset import forecast_asset, forecast_with_checkpoints
 from panelvar._forecast.settings import Settings, Start, check_start, start_position
 from panelvar._forecast.variables import COORD_ATTRS, forecast_outputs
 from panelvar._models.protocol import Model
@@ -25,13 +25,13 @@ from panelvar._models.registry import Models
 from panelvar._panel.bridge import map_series
 from panelvar._panel.calendars import dates_in_step, describe_out_of_step
 from panelvar._panel.changes import MAX_GAP, gap_of, returns_output, usable_returns
-from panelvar._panel.checkpoints import Checkpoints
+from panelvar._panel.checkpoints import CARRIED, Checkpoints
 from panelvar._panel.dataset import as_returns
 from panelvar._panel.doubts import warn_unless_daily_returns
 from panelvar._panel.inputs import Inputs, InputsLike, chunked_alike
 from panelvar._panel.labels import day_numbers, show_date
 from panelvar._panel.outcomes import HORIZON
-from panelvar._panel.outputs import with_labels_apart
+from panelvar._panel.outputs import Output, with_labels_apart
 from panelvar._panel.provenance import with_provenance
 from panelvar._types import DataLike
 
@@ -123,6 +123,19 @@ def forecast(
         max_gap=gap_of(returns, max_gap),
         start=start,
     )
+    return forecast_as_set(settings, returns, inputs, announcements, market)
+
+
+def forecast_as_set(
+    settings: Settings,
+    returns: DataLike,
+    inputs: InputsLike | None,
+    announcements: AnnouncementsLike | None,
+    market: MarketLike,
+    *,
+    to_save: bool = False,
+) -> xr.Dataset:
+    """Do what `forecast` does. `to_save` is as for `forecast_since`."""
     given = unpacked(settings, returns, inputs, announcements)
     panel = with_announcements(as_returns(given.returns), given.announcements, settings.models)
     if isinstance(returns, xr.Dataset):
@@ -133,7 +146,8 @@ def forecast(
     gathered = gather_inputs(settings, panel, given.inputs, market)
     check_start(settings.start, panel["time"].to_numpy())
     held = -usable_returns(panel) if settings.short else panel  # negated, prices would pass
-    return with_provenance(forecast_since(settings, held, gathered), given.provenance)
+    risk = forecast_since(settings, held, gathered, to_save=to_save)
+    return with_provenance(risk, given.provenance)
 
 
 def describe_too_short(days: int, models: Iterable[Model]) -> str:
@@ -168,11 +182,13 @@ def forecast_since(
     since: int = 0,
     *,
     checkpoints: Mapping[str, Checkpoints] | None = None,
+    to_save: bool = False,
 ) -> xr.Dataset:
     """Forecast the dates from index `since` on as a full run would, at the cost of those alone.
 
     `returns` is the whole history as it is stored: negated, for a short position. Filters go on
-    from the `checkpoints` of the assets that have any, by name.
+    from the `checkpoints` of the assets that have any, by name. A lazy result that is `to_save` as
+    it is carries new ones, which spares `save` a second pass of the filters.
     """
     check_free_names(returns)
     time = returns["time"].to_numpy()
@@ -184,6 +200,9 @@ def forecast_since(
     returns, inputs = chunked_alike(_with_free_labels(returns, taken), inputs)
     first = max(since, start_position(settings.start, time))
     of_asset = partial(forecast_asset, settings, time, first, checkpoints or {})
+    if to_save:
+        of_asset = partial(forecast_with_checkpoints, settings, time, first)
+        outputs.append(Output(CARRIED, "the filters' checkpoints", (), object))
     risk = map_series(of_asset, returns, outputs, coords, since=since, inputs=inputs)
     if returns.chunks is not None:
         # A branch of its own, so that reading the returns runs no model.

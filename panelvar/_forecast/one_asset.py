@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +31,7 @@ from panelvar._models.pooled import Pooled
 from panelvar._models.protocol import Model, Scenarios
 from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Results, Series
-from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
+from panelvar._panel.checkpoints import CARRIED, NO_CHECKPOINTS, Checkpoints
 from panelvar._panel.doubts import Suspects, doubts_of, driving_move, mark_figures
 from panelvar._panel.labels import day_numbers
 from panelvar._panel.quality import Quality, Status
@@ -133,9 +133,9 @@ def forecast_asset(
             if horizon.longer:
                 _enter_horizons(forecasts, number, settings, days, run, series.is_absolute)
             last_runs[number] = run
-    needed = start - 1 - max(map(_span, settings.models))
+    reach = max(map(_span, settings.models))
     suspects = Suspects.among(
-        series.values, series.days, series.is_absolute, shortcuts.checkpoints, needed
+        series.values, series.days, series.is_absolute, shortcuts.checkpoints, start - 1, reach
     )
     for number, run in last_runs.items():
         if run.factors and "calendar" in run.factors:
@@ -144,14 +144,28 @@ def forecast_asset(
         if horizon.simulates(settings.models[number]):
             _simulate_tomorrow(forecasts, number, settings, run)
     forecasts.blank_those_not_positive()
-    is_behind = series.positions[-1] < len(time) - 1
-    ended = is_behind and day_numbers(time[-1:])[0] - series.days[-1] > settings.max_gap
+    ended = _has_ended(series, time, settings.max_gap)
     results = forecasts.results(ended)
     if not ended and any(bits & _SUSPECT_MOVE for bits in forecasts.quality[:, -1].tolist()):
         results |= _suspect_moves(forecasts, settings, time, series, suspects)
     if horizon.is_list:
         results["outcome"] = outcomes(series.values, horizon.all_days)
     return results | {"returns": series.values, "as_of": time[series.positions[-1]]}
+
+
+def forecast_with_checkpoints(
+    settings: Settings, time: NDArray[Any], since: int, series: Series
+) -> Results:
+    """`forecast_asset`, which also gives the checkpoints from which the next night can go on."""
+    eve = int(series.positions.searchsorted(len(time) - 1)) - 1
+    own = Checkpoints(renews=not _has_ended(series, time, settings.max_gap), next_eve=eve)
+    results = forecast_asset(settings, time, since, {series.name: own}, series)
+    return {**results, CARRIED: cast(Any, own.saved)}
+
+
+def _has_ended(series: Series, time: NDArray[Any], max_gap: int) -> bool:
+    is_behind = series.positions[-1] < len(time) - 1
+    return bool(is_behind and day_numbers(time[-1:])[0] - series.days[-1] > max_gap)
 
 
 def _enter(

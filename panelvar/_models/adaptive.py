@@ -4,14 +4,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from panelvar._errors import InputError
 from panelvar._estimators.adaptive_scale import (
     NORMAL_SIGMA,
-    AdaptiveOutput,
     AdaptiveParameters,
     filter_returns,
     first_state,
@@ -97,31 +96,31 @@ class Adaptive(RecursiveModel):
         state, series = first_state(), (history.returns, history.days, _activity(history))
         last_scale = np.full(1, np.nan)
 
-        def advance(span: slice, earlier: Floats, *wanted: Any) -> tuple[Floats, AdaptiveOutput]:
-            filtered = filter_returns(*series, self._parameters, state, span, *wanted)
-            scale = filtered.scales.scale
+        def advance(span: slice, earlier: Floats, unscaled: int) -> Scenarios:
+            is_wanted = span.stop is None or span.stop >= history.start
+            horizons = history.horizons if is_wanted else ()
+            filtered = filter_returns(
+                *series, self._parameters, state, span, unscaled, horizons, history.start
+            )
+            scales, scale = filtered.scales, filtered.scales.scale
             scale[0], last_scale[0] = last_scale[0], scale[-1]
             losses = (-history.returns[span] / scale[:-1]).clip(-self.break_size, self.break_size)
-            return np.concatenate([earlier, losses]), filtered
+            market = 1.0 if math.isnan(filtered.market_factor) else filtered.market_factor
+            return Scenarios(
+                losses=np.concatenate([earlier, losses]),
+                scale=scale,
+                sigma=NORMAL_SIGMA * scales.ordinary,
+                jump=scales.after_jump,
+                jump_probability=scales.jump_probability,
+                horizon_factor=scales.horizon_factor,
+                paths=partial(simulate_losses, filtered, history.days, self._parameters),
+                factors={
+                    "market": np.array([market]),
+                    "calendar": scale[-1:] / scales.ordinary[-1:],
+                },
+            )
 
-        rest = shortcuts.resume(self, history, [*state, last_scale], lambda *x: advance(*x)[0])
-        unscaled = shortcuts.days_without_scale(self, rest[0].start, history.start)
-        losses, filtered = advance(*rest, unscaled, history.horizons, history.start)
-        scales = filtered.scales
-        market = 1.0 if math.isnan(filtered.market_factor) else filtered.market_factor
-        yield Scenarios(
-            losses=losses,
-            scale=scales.scale,
-            sigma=NORMAL_SIGMA * scales.ordinary,
-            jump=scales.after_jump,
-            jump_probability=scales.jump_probability,
-            horizon_factor=scales.horizon_factor,
-            paths=partial(simulate_losses, filtered, history.days, self._parameters),
-            factors={
-                "market": np.array([market]),
-                "calendar": scales.scale[-1:] / scales.ordinary[-1:],
-            },
-        )
+        return shortcuts.runs(self, history, [*state, last_scale], advance)
 
 
 def _activity(history: History) -> Floats | None:

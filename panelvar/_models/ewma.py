@@ -42,21 +42,19 @@ class Ewma(RecursiveModel):
         parameters = GarchParameters(0.0, 1 - self.decay, 0.0, self.decay, np.inf)
         state = np.array([starting_variance(returns[: self.window])])
 
-        def filtered(span: slice, earlier: Floats) -> tuple[Floats, Floats]:
+        def advance(span: slice, earlier: Floats, _: int) -> Scenarios:
             found = variances(returns[span], parameters, state[0])
             state[0], sigma = found[-1], np.sqrt(found)
             sigma[sigma == 0] = np.nan
-            return np.concatenate([earlier, -returns[span] / sigma[:-1]]), sigma
+            return Scenarios(
+                losses=np.concatenate([earlier, -returns[span] / sigma[:-1]]),
+                scale=sigma,
+                sigma=sigma,
+                horizon_factor=np.outer(self._factors(history.horizons), np.ones(len(sigma))),
+                paths=partial(garch_paths, parameters, sigma[-1]),
+            )
 
-        rest = shortcuts.resume(self, history, [state], lambda *piece: filtered(*piece[:2])[0])
-        losses, sigma = filtered(*rest)
-        yield Scenarios(
-            losses=losses,
-            scale=sigma,
-            sigma=sigma,
-            horizon_factor=np.outer(self._factors(history.horizons), np.ones(len(sigma))),
-            paths=partial(garch_paths, parameters, sigma[-1]),
-        )
+        return shortcuts.runs(self, history, [state], advance)
 
     def _factors(self, horizons: tuple[int, ...]) -> Floats:
         """The root of each horizon's expected variance, over the first session's."""

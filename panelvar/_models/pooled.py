@@ -98,42 +98,36 @@ class Pooled(RecursiveModel):
         state, traits = pooled_filter.first_state(), SeriesTraits(history.short, history.absolute)
         announcements, outlook = history.announcements, outlook_of(history)
 
-        def advance(
-            span: slice, earlier: Floats, unscaled: int = 0
-        ) -> tuple[Floats, pooled_filter.PooledOutput]:
-            had_a_scale, days = state.numbers["scale"][0] > 0, daily_inputs(history, span)
-            filtered = pooled_filter.run_filter(
-                state, days, traits, self._vector, unscaled, outlook=outlook
-            )
-            losses = np.concatenate([earlier, filtered.loss])
-            if not had_a_scale:
-                _fill_first_losses(losses, filtered, history, span.start)
-            return losses, filtered
-
-        rest, earlier = shortcuts.resume(self, history, state, lambda *piece: advance(*piece)[0])
-        unscaled = shortcuts.days_without_scale(self, rest.start, history.start)
-        losses, filtered = advance(rest, earlier, unscaled)
-        ordinary = filtered.scale / filtered.calendar_factor
-
         def paths(shocks: Floats) -> Floats:
             ahead = shocks.shape[1]
             due = np.full(ahead, np.nan) if announcements is None else announcements.ahead(ahead)
             return pooled_filter.simulate_losses(state, traits, self._vector, due, shocks)
 
-        quality = np.zeros(len(ordinary), Mask)
-        quality[: max(YOUNG_RETURNS - 1 - rest.start, 0)] = Quality.YOUNG
-        yield Scenarios(
-            losses=losses,
-            prior=self._prior,
-            scale=filtered.scale,
-            sigma=NORMAL_SIGMA * ordinary,
-            jump=filtered.jump,
-            jump_probability=filtered.jump_probability,
-            quality=quality,
-            horizon_factor=filtered.horizon_factor,
-            paths=paths,
-            factors={"market": filtered.market_factor, "calendar": filtered.calendar_factor},
-        )
+        def advance(span: slice, earlier: Floats, unscaled: int) -> Scenarios:
+            had_a_scale, days = state.numbers["scale"][0] > 0, daily_inputs(history, span)
+            filtered = pooled_filter.run_filter(
+                state, days, traits, self._vector, unscaled, outlook=outlook
+            )
+            losses = np.concatenate([earlier, filtered.loss])
+            ordinary = filtered.scale / filtered.calendar_factor
+            if not had_a_scale:
+                _fill_first_losses(losses, ordinary, history, span.start)
+            quality = np.zeros(len(ordinary), Mask)
+            quality[: max(YOUNG_RETURNS - 1 - span.start, 0)] = Quality.YOUNG
+            return Scenarios(
+                losses=losses,
+                prior=self._prior,
+                scale=filtered.scale,
+                sigma=NORMAL_SIGMA * ordinary,
+                jump=filtered.jump,
+                jump_probability=filtered.jump_probability,
+                quality=quality,
+                horizon_factor=filtered.horizon_factor,
+                paths=paths,
+                factors={"market": filtered.market_factor, "calendar": filtered.calendar_factor},
+            )
+
+        return shortcuts.runs(self, history, state, advance)
 
     @cached_property
     def _vector(self) -> Floats:
@@ -196,15 +190,12 @@ def outlook_of(history: History) -> Outlook:
     return Outlook(np.array(history.horizons, np.int64), first_eve, halves)
 
 
-def _fill_first_losses(
-    losses: Floats, filtered: pooled_filter.PooledOutput, history: History, start: int
-) -> None:
+def _fill_first_losses(losses: Floats, ordinary: Floats, history: History, start: int) -> None:
     """Give the days that made the first scale their losses, measured by that scale.
 
-    This looks ahead at nothing, since no forecast comes before it. `filtered` begins with the day
-    `start`, and `losses` ends as it does.
+    This looks ahead at nothing, since no forecast comes before it. The `ordinary` scales begin
+    with the day `start`, and `losses` ends as they do.
     """
-    ordinary = filtered.scale / filtered.calendar_factor
     if not ordinary[last := int((ordinary > 0).argmax())] > 0:
         return
     first = losses[: len(losses) - len(ordinary) + last + 1][-FIRST_RETURNS:]

@@ -1,8 +1,8 @@
 """Models whose scale comes from a recursive filter, which need not start at the first return."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -25,43 +25,29 @@ class Shortcuts:
     checkpoints: Checkpoints = NO_CHECKPOINTS
     losses_only: bool = False
 
-    def resume(
+    def runs(
         self,
         model: Model,
         history: History,
         state: Sequence[NDArray[Any]],
-        advance: Callable[[slice, Floats, int], Floats],
-    ) -> tuple[slice, Floats]:
-        """Bring `state` as near to the eve of the first forecast as a checkpoint can.
+        advance: Callable[[slice, Floats, int], Scenarios],
+    ) -> Iterator[Scenarios]:
+        """Run a filter from its checkpoint on. A run ends where a new checkpoint is made.
 
-        `advance` takes in a span of days, and appends their losses to those that it is given. Its
-        last argument is `days_without_scale`.
-
-        Returns:
-            The days that are left, and the window of losses before them.
+        `advance` takes a span of days into `state`, and gives their scenarios. It is also given the
+        window of losses before the span, and the number of the span's first days whose scale is
+        not read. A jump probability needs them all.
         """
-        if not (self.checkpoints.saved or self.checkpoints.renews):
-            return slice(0, None), np.empty(0)
-        window = np.full(model.window, np.nan)
-
-        def before(day: int) -> Floats:
-            return window[max(model.window - day, 0) :]
-
-        def take_in(span: slice) -> None:
-            unscaled = self.days_without_scale(model, span.start, span.stop)
-            before(span.stop)[:] = advance(span, before(span.start), unscaled)[-model.window :]
-
-        name, eve = checkpoint_name(model), history.start - 1
-        arrays = [*state, window]
-        first = self.checkpoints.resume(name, arrays, take_in, history.days, eve, model.warm_up)
-        return slice(first, None), before(first)
-
-    def days_without_scale(self, model: Model, first: int, wanted: int) -> int:
-        """How many days from `first` on have a scale that no forecast from the day `wanted` reads.
-
-        A jump probability needs them all.
-        """
-        return max(wanted - model.window - 1 - first, 0) if self.losses_only else 0
+        size, name, eve = model.window, checkpoint_name(model), history.start - 1
+        arrays = [*state, window := np.full(size, np.nan)]
+        for span in self.checkpoints.spans(name, arrays, history.days, eve, earliest=model.warm_up):
+            wanted = min(history.start, span.stop or history.start)
+            unscaled = max(wanted - size - 1 - span.start, 0) if self.losses_only else 0
+            run = advance(span, window[max(size - span.start, 0) :], unscaled)
+            if span.stop:
+                window[max(size - span.stop, 0) :] = run.losses[-size:]
+                run = replace(run, last=span.stop)
+            yield run
 
 
 NO_SHORTCUTS = Shortcuts()

@@ -58,18 +58,21 @@ class Suspects(NamedTuple):
 
     @classmethod
     def among(
-        cls, returns: Floats, days: Ints, absolute: bool, checkpoints: Checkpoints, needed: int
+        cls,
+        returns: Floats,
+        days: Ints,
+        absolute: bool,
+        checkpoints: Checkpoints = NO_CHECKPOINTS,
+        eve: int = 0,
+        reach: int = 0,
     ) -> "Suspects":
-        """Judge the returns from index `needed` on, and any earlier that no checkpoint covers."""
-        state = np.zeros(2)
-
-        def judge(span: slice) -> Suspects:
+        """Judge the returns from `reach` before the index `eve` on, or from an earlier one."""
+        state, found = np.zeros(2), []
+        for span in checkpoints.spans("suspects", [state], days, eve, reach=reach):
             chosen = returns[span]
-            found = cls(np.zeros(len(chosen), np.bool_), np.empty(len(chosen)))
-            _judge_moves(chosen, bool(absolute), state, *found)
-            return found
-
-        return judge(slice(checkpoints.resume("suspects", [state], judge, days, needed), None))
+            found.append(cls(np.zeros(len(chosen), np.bool_), np.empty(len(chosen))))
+            _judge_moves(chosen, bool(absolute), state, *found[-1])
+        return cls(*map(np.concatenate, zip(*found, strict=True))) if found[1:] else found[0]
 
 
 def data_quality(returns: Floats, days: Ints, window: int) -> Masks:
@@ -100,7 +103,7 @@ def doubts_of(series: Series, suspects: Suspects, first: int, span: int) -> Mask
 
 def suspect_moves(returns: Floats, absolute: bool) -> Bools:
     """Which returns may be a bad print or a split, each judged by the returns before it alone."""
-    return Suspects.among(returns, np.empty(0, np.int64), absolute, NO_CHECKPOINTS, 0).moves
+    return Suspects.among(returns, np.empty(0, np.int64), absolute).moves
 
 
 def driving_moves(returns: Floats, suspect: Bools, earlier: Ints, window: int) -> Ints:

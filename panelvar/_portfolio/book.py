@@ -331,7 +331,7 @@ class Book:
         if row not in self._suspects:
             seen, absolute = self.observed[row], bool(self.rows.absolute[row])
             changes, days = self.changes[row, seen], self.days[seen]
-            self._suspects[row] = Suspects.among(changes, days, absolute, NO_CHECKPOINTS, 0)
+            self._suspects[row] = Suspects.among(changes, days, absolute)
         return self._suspects[row]
 
     def rows_behind(self, series: int) -> list[int]:

@@ -16,7 +16,7 @@ from panelvar._models.filtered import Filtered
 from panelvar._models.protocol import Model, Scenarios
 from panelvar._models.recursive import Shortcuts
 from panelvar._panel.bridge import Series
-from panelvar._panel.checkpoints import NO_CHECKPOINTS, Checkpoints
+from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.doubts import SURELY_DRIVES, Suspects, doubts_of, mark_inflated_shortfall
 from panelvar._panel.quality import LONG_GAP_DAYS, Quality
 from panelvar._portfolio.book import Book
@@ -151,7 +151,7 @@ class ModelRuns:
         model, window = self.model, self.model.window
         history = history_of(series, int(earlier[0]), int(earlier[-1]), horizons=self.horizons)
         oldest, fewest = max(history.start - window, 0), max(min(model.warm_up, window) // 2, 1)
-        suspects = Suspects.among(series.values, series.days, series.is_absolute, NO_CHECKPOINTS, 0)
+        suspects = Suspects.among(series.values, series.days, series.is_absolute)
         for first, run in runs_of(model, history, Shortcuts(checkpoints, losses_only=True)):
             if run.weights is not None or run.jump_scenarios is not None:
                 raise weights_error(model)

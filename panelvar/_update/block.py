@@ -30,7 +30,7 @@ from panelvar._models.shared_inputs import (
     market_sums,
 )
 from panelvar._panel.bridge import asset_names, calendars_of, each_series
-from panelvar._panel.checkpoints import Checkpoints
+from panelvar._panel.checkpoints import CARRIED, Checkpoints
 from panelvar._panel.outcomes import OUTCOME
 from panelvar._panel.quality import Status
 from panelvar._series.kinds import is_absolute
@@ -259,6 +259,8 @@ def forecast_rows(
 def first_state(settings: Settings, block: xr.Dataset) -> bytes:
     """Make the checkpoints of a block of a run, so that its first night is as quick as any."""
     days, resumed = block.sizes["time"], tuple(filter(can_resume, settings.models))
+    if CARRIED in block:
+        return BlockCheckpoints([own or {} for own in block[CARRIED].to_numpy()], days).to_bytes()
     state = BlockCheckpoints([{} for _ in range(block.sizes["asset"])], days)
     checkpoints = state.by_asset(block, renews=True)
     data = {name: block[name].to_numpy() for name in ("returns", *recorded_inputs(block).values())}

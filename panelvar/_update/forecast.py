@@ -34,6 +34,7 @@ from panelvar._models.shared_inputs import (
     market_size,
 )
 from panelvar._panel.changes import returns_output
+from panelvar._panel.checkpoints import CARRIED
 from panelvar._panel.chunks import chunk_slices
 from panelvar._panel.outcomes import HORIZON, OUTCOME, daily_horizons
 from panelvar._panel.quality import Status
@@ -262,7 +263,7 @@ class ForecastTarget:
 def state_maker(risk: xr.Dataset) -> Callable[[xr.Dataset], bytes] | None:
     """Return what makes the state of each block of a run, if its updates can use one."""
     with suppress(InputError):  # models of the user's own classes come only with the update
-        if not is_book(risk) and not _why_not_updatable(risk):
+        if not is_book(risk) and not _why_not_updatable(risk.drop_vars(CARRIED, errors="ignore")):
             settings = Settings.to_continue(risk)
             return partial(first_state, settings) if any(map(can_resume, settings.models)) else None
     return None

@@ -21,4 +21,5 @@ from panelvar._panel import checkpoints
 from panelvar._panel.checkpoints import Checkpoints
 from panelvar._panel.chunks import map_chunks_lazily
 from panelvar._panel.quality import Quality
+from panelvar._update import block as block_update
 from panelvar._update import checkpoints as stored_checkpoints

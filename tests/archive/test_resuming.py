@@ -12,7 +12,9 @@ import panelvar as pv
 from tests.archive.internals import (
     Checkpoints,
     Settings,
+    block_update,
     forecast_since,
+    main,
     pooled_filter,
     stored_checkpoints,
 )
@@ -82,6 +84,27 @@ def test_filters_give_the_same_bits_from_any_checkpoint(seven_days):
         )
         assert_same_bits(found, full.isel(time=slice(since, None)))
     assert [len(own.saved) for own in saved.values()] == [4] * 4
+
+
+@pytest.mark.filterwarnings("ignore::panelvar.DataWarning")
+@pytest.mark.parametrize("start", [None, 387, 410])
+def test_the_command_takes_the_checkpoints_from_its_one_pass(tmp_path, monkeypatch, start):
+    returns, file = dirty_returns(6), tmp_path / "prices.csv"
+    prices = 100 * np.exp(returns.fillna(0).cumsum("time")).where(returns.notnull())
+    prices[4, 300:] = prices[5, :-1] = np.nan  # one has ended, and one has no return
+    prices.T.to_pandas().to_csv(file)
+    start, models = start and str(prices["time"].values[start])[:10], ["adaptive", "pooled"]
+    flags = ["--models", ",".join(models), "--horizon", "1,5", *["--start", start] * bool(start)]
+    with monkeypatch.context() as patch:
+        patch.delattr(block_update, "forecast_rows")  # the second pass
+        assert main(["run", str(file), "-o", str(tmp_path / "command"), *flags]) == 0
+    risk = pv.forecast(pv.read_panel(file), models, horizon=[1, 5], start=start)
+    pv.save(risk, tmp_path / "saved")
+    found, expected = (stored(tmp_path / name) for name in ("command", "saved"))
+    assert_same_bits(found, expected)
+    found, expected = (states(tmp_path / name)[0].read_bytes() for name in ("command", "saved"))
+    assert found == expected
+    assert found.count(b"model pooled") == 4
 
 
 @pytest.mark.parametrize("fate", ["kept", "deleted", "damaged", "of other code"])
