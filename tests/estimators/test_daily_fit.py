@@ -18,13 +18,27 @@ def draw(kind, rng, size):
         "flat": rng.uniform(-1, 1, size),
         "repeating": rng.choice(noise[:40], size) * rng.choice([-1, 1], size),
         "peg": np.where(np.arange(size) % 97 == 50, 0.3, noise * 1e-7),
+        "skewed": np.where(noise > 0, noise, noise / 4),
+        "dusty": np.where(np.abs(noise) < 0.002, noise * 1e-14, noise),
         "still": np.where((np.arange(size) > size - 30) | (np.arange(size) < 5), noise, 0),
     }
     return kinds[kind]
 
 
 @pytest.mark.parametrize(
-    "kind", ["heavy", "runaway", "rising", "one_sided", "thin", "flat", "repeating", "peg", "still"]
+    "kind",
+    [
+        "heavy",
+        "runaway",
+        "rising",
+        "one_sided",
+        "thin",
+        "flat",
+        "repeating",
+        "peg",
+        "dusty",
+        "still",
+    ],
 )
 @pytest.mark.parametrize(
     ("window", "bandwidth", "tolerance"),
@@ -46,6 +60,14 @@ def test_each_fit_is_the_slow_fit_of_its_window(kind, window, bandwidth, toleran
         assert_allclose(fits.sigma[fit], sigma[-1], rtol=1e-10)
         assert bool(fits.quality[fit] & Quality.NOT_CONVERGED) != converged
         assert bool(fits.quality[fit] & Quality.RUNAWAY_FIT) == (jump.mean() > 0.25)
+
+
+def test_small_days_of_the_shorter_tail_lower_the_thresholds_of_the_longer():
+    returns = draw("skewed", np.random.default_rng([100, 6]), 266)
+    fits = daily_fits(returns, 100, 16, 0.45, 100)
+    for fit in (1, 31, 80, 82):
+        slow = slow_fit(returns[fit : fit + 115], 16, 0.45)
+        assert_array_equal(fits.jumps[fit], slow.jump[-100:])
 
 
 def test_a_fit_that_is_stopped_early_says_so():
