@@ -13,7 +13,7 @@ from dask.delayed import delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from panelvar._panel.bridge import assets_per_chunk
-from panelvar._panel.chunks import chunk_sizes
+from panelvar._panel.chunks import chunk_sizes, even_sizes
 
 Result = TypeVar("Result")
 
@@ -61,8 +61,7 @@ def block_sizes(dataset: xr.Dataset) -> tuple[int, ...]:
     ):
         return chunk_sizes(dataset)
     assets = dataset.sizes.get("asset", 0)
-    size = usual_block_size(assets, dataset.sizes.get("time", 1))
-    return tuple(min(size, assets - start) for start in range(0, assets, size)) or (0,)
+    return even_sizes(assets, usual_block_size(assets, dataset.sizes.get("time", 1))) or (0,)
 
 
 def with_shared_computed(dataset: xr.Dataset) -> xr.Dataset:

@@ -232,7 +232,7 @@ def repaired_dataset(
     fields = {name: field.isel(time=slice(dates)) for name, field in fields.items()}
     if strays["price"].size:
         strays = without_masked_days(strays, due)
-    is_universe = fields["price"].sizes["asset"] > 1
+    is_universe = fields["price"].sizes.get("asset", 1) > 1
     adjusted = repaired_fields(fields, due, are_prices, is_universe=is_universe) if due else fields
     adjusted = kept(adjusted)
     if are_prices:

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from panelvar._errors import warn_of
-from panelvar._files.packed import is_packed
+from panelvar._files.packed import is_in_memory, is_packed
 from panelvar._files.prices.layout import unadjusted
 from panelvar._files.vocabulary import BAR_FIELDS
-from panelvar._panel.chunks import is_in_memory, repacked, rows_of
+from panelvar._panel.chunks import repacked, rows_of
 from panelvar._types import Floats
 
 _LEAST_SPLIT, _SPLIT_TOLERANCE = 1.23, 0.01

@@ -27,6 +27,7 @@ from panelvar._files.options import (
     option,
     stated,
 )
+from panelvar._files.packed import is_in_memory
 from panelvar._files.prices.gathering import gather
 from panelvar._files.tables.events import TableLike
 from panelvar._files.tables.metadata import (
@@ -39,7 +40,6 @@ from panelvar._files.tables.metadata import (
 from panelvar._panel.arguments import one_of
 from panelvar._panel.calendars import dates_in_step, describe_out_of_step, ends_in_step
 from panelvar._panel.changes import MAX_GAP, gap_of
-from panelvar._panel.chunks import is_in_memory
 from panelvar._panel.dataset import as_json
 from panelvar._panel.provenance import Provenance
 from panelvar._types import Bools, Floats
@@ -115,9 +115,10 @@ def read_panel(
     elif percent:
         raise InputError(f"--percent is for returns: add {option('returns', 'log', 'simple')}")
     paths, max_gap, are_prices = checked_paths(paths), gap_of(None, max_gap), returns is None
-    request = Request(checked(options, ReadOptions), returns, percent, bars and are_prices)
+    bars = bars and are_prices
+    request = Request(checked(options, ReadOptions), returns, percent, bars, packs=are_prices)
     known = [known_absolute] if isinstance(known_absolute, str) else map(str, known_absolute or ())
-    fields = fields_of(as_bars(*_read_screened(paths, request, known, packs=are_prices)))
+    fields = fields_of(as_bars(*_read_screened(paths, request, known)))
     dates = _dates_in_step(fields["price"], max_gap)
     dialect = cast(Dialect, {name: options.get(name) for name in as_fallbacks(request.options)})
     provenance = with_further_repairs(
@@ -266,23 +267,18 @@ def read_returns(
 
 
 def _read_screened(
-    paths: PathLike | Iterable[PathLike],
-    request: Request,
-    known_absolute: Iterable[str] = (),
-    *,
-    packs: bool = False,
+    paths: PathLike | Iterable[PathLike], request: Request, known_absolute: Iterable[str] = ()
 ) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
     """Return the screened prices or returns of a request, and the other fields for `as_bars`.
 
-    `known_absolute` names further absolute series, which the files need not hold. `packs` is as
-    for `gather`.
+    `known_absolute` names further absolute series, which the files need not hold.
     """
     paths, named = checked_paths(paths), request.absolute
     request = request.with_absolute(known_absolute)
     metadata = request.options.get("metadata")
     table = None if metadata is None else read_metadata(metadata, as_fallbacks(request.options))
     assumed = request if table is None else request.with_absolute(names_declared_absolute(table))
-    panel, fields, name, notes = gather(paths, assumed, packs=packs)
+    panel, fields, name, notes = gather(paths, assumed)
     assets = panel["asset"].to_numpy().tolist()
     if not isinstance(named, bool) and (unknown := sorted(named.difference(assets))):
         raise InputError(
@@ -292,7 +288,7 @@ def _read_screened(
     absolute = absolute_assets(panel, request)
     if (absolute_assets(panel, assumed) != absolute).any():  # another column named an asset
         exact = request.with_absolute(np.array(assets)[absolute].tolist())
-        again, fields, name, notes = gather(paths, exact, packs=packs)
+        again, fields, name, notes = gather(paths, exact)
         panel = panel.copy(data=again.data)
     panel = without_codes(panel, absolute, name, request)
     if request.returns and (is_level := prices_among(panel, absolute, name)).any():

@@ -482,12 +482,14 @@ class Request:
         returns: The kind of returns that the files hold, or None for prices.
         percent: Whether those returns are in per cent.
         bars: Whether open, high, low and volume are wanted too.
+        packs: Whether a large table is to come lazily, as `Packed.lazy` gives it.
     """
 
     options: ReadOptions
     returns: ReturnKind | None = None
     percent: bool = False
     bars: bool = False
+    packs: bool = False
 
     def __post_init__(self) -> None:
         if self.returns is not None:

@@ -106,5 +106,12 @@ def as_dask(chunks: Sequence[Packed]) -> Any:
 
 
 def is_packed(panel: xr.DataArray) -> bool:
-    """Whether a panel is lazy only to save room: its values are in memory, and quick to get."""
-    return panel.chunks is not None and panel.data.name.startswith(_NAME)
+    """Whether a panel is lazy only to save room, with nothing to compute."""
+    if panel.chunks is None or not (name := panel.data.name).startswith(_NAME):
+        return False
+    return isinstance(panel.data.dask[name, 0, 0], tuple)  # `persist` leaves futures of that name
+
+
+def is_in_memory(panel: xr.DataArray) -> bool:
+    """Whether a panel is dense, packed, or made from a packed one: a look at it reads no file."""
+    return panel.chunks is None or any(name.startswith(_NAME) for name in panel.data.dask.layers)

@@ -29,6 +29,7 @@ _FEWEST_MOVING = 10
 # Integers add up to the same bits in any order. The count rides in the low bits of the same sum.
 _UNIT, _COUNT_BITS = 2**-16, 20
 _LARGEST_DIRECTION = 3.0
+_ADVICE = 'pass market="auto", or panelvar.market_activity(returns)'
 
 _USUAL = Adaptive()
 _ACTIVITY = Output(MARKET_ACTIVITY, "size of the day's moves, relative to each asset's usual")
@@ -129,17 +130,23 @@ def market_size(data: xr.DataArray | xr.Dataset) -> int:
 
 def given_shared_inputs(market: PanelLike | xr.Dataset) -> dict[str, xr.DataArray]:
     """Take the shared inputs from `market=`: the market's activity, or a result with them all."""
-    advice = 'pass market="auto", or panelvar.market_activity(returns)'
     if isinstance(market, xr.Dataset):
         if names := [name for name in SHARED_INPUTS if name in market.data_vars]:
             return {name: as_panel(market[name], "market") for name in names}
-        raise InputError(f"market is a Dataset without {some_of(list(SHARED_INPUTS))}; {advice}")
+        raise InputError(f"market is a Dataset without {some_of(list(SHARED_INPUTS))}; {_ADVICE}")
     activity = as_panel(market, "market")
     if "asset" in activity.dims:
-        raise InputError(f"market must be one series over time, not over {activity.dims}; {advice}")
-    if activity.chunks is None and (activity.to_numpy() < 0).any():
-        raise InputError(f"market holds negative values, as an index's returns do; {advice}")
+        raise InputError(f"market must be one series over time, not {activity.dims}; {_ADVICE}")
+    activity = xr.apply_ufunc(
+        _unless_negative, activity, dask="parallelized", output_dtypes=[float], keep_attrs=True
+    )
     return {MARKET_ACTIVITY: activity.drop_vars("asset", errors="ignore")}
+
+
+def _unless_negative(activity: Floats) -> Floats:
+    if (activity < 0).any():
+        raise InputError(f"market holds negative values, as an index's returns do; {_ADVICE}")
+    return activity
 
 
 def check_market_size(assets: int) -> None:

@@ -11,11 +11,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from panelvar._errors import DataWarning, InputError, merging_warnings, some_of, warn, warn_of
-from panelvar._files.packed import is_packed
+from panelvar._files.packed import is_in_memory, is_packed
 from panelvar._files.size_limits import BATCH_CELLS
 from panelvar._panel.arguments import whole_number
 from panelvar._panel.bridge import Results, Series, asset_names, map_blocks, map_series
-from panelvar._panel.chunks import chunk_slices, is_in_memory, rows_of
+from panelvar._panel.chunks import chunk_slices, rows_of
 from panelvar._panel.labels import Labelled, as_prices, day_numbers, show_date
 from panelvar._panel.outputs import Output
 from panelvar._series.kinds import (

@@ -23,7 +23,6 @@ import numpy as np
 import xarray as xr
 from dask.base import compute
 from dask.delayed import Delayed, delayed
-from dask.local import get_sync
 from numpy.typing import NDArray
 
 from panelvar._errors import merging_warnings
@@ -61,17 +60,12 @@ def is_lazy(dataset: xr.Dataset) -> bool:
     return any(array.chunks is not None for array in dataset.data_vars.variables.values())
 
 
-def is_in_memory(panel: xr.DataArray) -> bool:
-    """Whether a panel's values can be looked at without reading a file or computing anything."""
-    return panel.chunks is None or is_packed(panel)
-
-
 def rows_of(panel: xr.DataArray) -> Iterator[Floats]:
     """Give the series of a panel that `is_in_memory`, a chunk at a time, over (series, time)."""
-    if panel.chunks is None:
-        return iter([panel.to_numpy().reshape(-1, panel.sizes["time"])])
-    graph = panel.data.dask  # whose tasks need no others
-    return (get_sync({key: graph[key]}, key) for (key,) in panel.data.__dask_keys__())
+    scheduler = "synchronous" if is_packed(panel) else None
+    for own in chunk_slices(panel.chunks[0] if panel.chunks else panel.shape[:1]):
+        (values,) = compute(panel.data[own], scheduler=scheduler)
+        yield values.reshape(-1, panel.sizes["time"])
 
 
 def repacked(panels: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:

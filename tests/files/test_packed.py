@@ -8,10 +8,12 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 import xarray as xr
+from distributed import Client
 
 import panelvar as pv
 from panelvar._files import packed, size_limits
 from panelvar._files.packed import Packed, is_packed
+from panelvar._models.shared_inputs import given_shared_inputs
 from panelvar._panel.changes import moves_between
 from panelvar._series.kinds import DROPPED_PRICE, kind_of
 
@@ -101,6 +103,14 @@ def test_a_large_table_is_named_by_its_values(tmp_path, monkeypatch):
         table.to_parquet(path := tmp_path / "bars.parquet")
         names.append(read(path, check=False)[0]["price"].data.name)
     assert names[0] == names[1] != names[2]
+    early, late = (Packed.of(np.array([row])).lazy() for row in ([1, np.nan], [np.nan, 1]))
+    assert early.name != late.name
+
+
+def test_more_assets_than_a_byte_can_number_keep_their_own_prices(tmp_path):
+    table = pd.DataFrame({"date": DATES[0], "close": np.arange(1.0, 301)})
+    table.assign(asset=table["close"].map("A{:.0f}".format)).to_parquet(tmp_path / "a.parquet")
+    assert pv.read_prices(tmp_path / "a.parquet").squeeze().values.tolist() == [*range(1, 301)]
 
 
 def test_a_large_table_of_returns_is_refused_as_prices(tmp_path, monkeypatch):
@@ -110,6 +120,43 @@ def test_a_large_table_of_returns_is_refused_as_prices(tmp_path, monkeypatch):
     as_large(monkeypatch)
     with pytest.raises(pv.InputError, match="look like returns"):
         pv.read_panel(path)
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_the_wrong_variable_is_refused_at_any_size(tmp_path, monkeypatch, is_large):
+    bars().to_parquet(path := tmp_path / "bars.parquet")
+    if is_large:
+        as_large(monkeypatch)
+    data = read(path, check=False)[0].isel(time=slice(45, None))
+
+    with pytest.raises(pv.InputError, match="look like returns"):
+        pv.log_returns(data["returns"])
+    with pytest.raises(pv.InputError, match="market holds negative values"):
+        given_shared_inputs(data["returns"][0])["market_activity"].compute()
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_one_selected_asset_is_repaired_further(tmp_path, monkeypatch, is_large):
+    table = bars()
+    table.loc[(table["asset"] == "A01") & (table["date"] >= DATES[45]), "close"] /= 2
+    table.to_parquet(path := tmp_path / "bars.parquet")
+    expected = read(path, events=EVENTS[:1])[0].sel(asset="A01")
+    if is_large:
+        as_large(monkeypatch)
+    found = pv.adjust_prices(read(path)[0].sel(asset="A01"), EVENTS[:1])
+
+    xr.testing.assert_equal(found.compute(), expected)
+    assert (expected["quoted"] / expected["price"])[44:46].values.tolist() == [2, 1]
+
+
+def test_a_large_table_is_checked_once_a_cluster_holds_it(tmp_path, monkeypatch):
+    bars().to_parquet(path := tmp_path / "bars.parquet")
+    as_large(monkeypatch)
+    data = read(path, check=False, bars=False)[0][["price"]]
+    expected = pv.check_prices(data)
+    local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, scheduler_kwargs={"dashboard": False}, **local):
+        pd.testing.assert_frame_equal(pv.check_prices(data.persist()), expected)
 
 
 def test_categories_come_in_order_of_appearance_and_unused_ones_not_at_all(tmp_path):

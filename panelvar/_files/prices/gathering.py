@@ -59,13 +59,8 @@ class _Attempt(NamedTuple):
     ambiguous: list[AmbiguousDates]
 
 
-def gather(
-    paths: PathLike | Iterable[PathLike], request: Request, *, packs: bool = False
-) -> Gathered:
-    """Read the files. Among several, one that holds no table is left out with a warning.
-
-    If it `packs`, a large panel comes lazily, as `Packed.lazy` gives it.
-    """
+def gather(paths: PathLike | Iterable[PathLike], request: Request) -> Gathered:
+    """Read the files. Among several, one that holds no table is left out with a warning."""
     with Sources(paths) as sources:
         attempt = _read_all(sources, request)
         if ambiguous := attempt.ambiguous:
@@ -87,7 +82,7 @@ def gather(
         notes.append(some_of(sources.passed_over, 3))
     names = [file.name for file in files]
     name = names[0] if len(names) == 1 else f"{len(names):,} files ({some_of(names, 2)})"
-    return Gathered(*_as_one(files, packs), name, "; ".join(notes))
+    return Gathered(*_as_one(files, request.packs), name, "; ".join(notes))
 
 
 def _read_all(sources: Sources, request: Request) -> _Attempt:

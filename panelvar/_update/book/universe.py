@@ -25,7 +25,7 @@ from panelvar._models.shared_inputs import (
     packed_terms,
 )
 from panelvar._panel.bridge import as_slice
-from panelvar._panel.chunks import Chunk, is_lazy, map_chunks
+from panelvar._panel.chunks import Chunk, even_sizes, is_lazy, map_chunks
 from panelvar._panel.provenance import names_of
 from panelvar._portfolio.currencies import Exchange
 from panelvar._portfolio.holdings import as_text
@@ -84,9 +84,7 @@ def counting(
     days = days_of(universe).searchsorted(days_of(returns))
     data = universe[[COUNTED_TO, _AVERAGES]].isel(asset=rows)
     data = data.assign_coords(time=returns["time"].variable).assign(returns=returns.variable)
-    sizes = None
-    if not is_lazy(data):
-        sizes = tuple(np.diff([*range(0, len(rows), _SERIES_AT_ONCE), len(rows)]).tolist())
+    sizes = None if is_lazy(data) else even_sizes(len(rows), _SERIES_AT_ONCE)
     sectors = universe[OTHERS_SECTOR].to_numpy()
     found = map_chunks(partial(_count, settings, sectors, rates, earlier_rates), data, sizes)
     values = {str(name): array.to_numpy().copy() for name, array in universe.items()}
