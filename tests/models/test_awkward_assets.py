@@ -150,3 +150,10 @@ def test_a_mistaken_argument_says_what_is_meant(models, levels, message):
 def test_a_parameter_out_of_range_is_named(kind, parameters):
     with pytest.raises(pv.InputError, match=next(iter(parameters))):
         kind(**parameters)
+
+
+def test_an_asset_has_ended_if_it_lacks_only_a_last_date_that_is_far_ahead():
+    returns = random_returns(3, 320).isel(time=[*range(300), 319]).copy()
+    returns[0, -1] = np.nan
+    status = pv.forecast(returns, "hs250")["status"].squeeze()
+    assert status.values.tolist() == ["ended", "ok", "ok"]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import panelvar as pv
 from tests.models.slow_measures import slow_measures
 from tests.models.test_definitions import figures_of
-from tests.support import random_returns
+from tests.support import Quality, random_returns
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,3 +84,13 @@ def test_a_subclass_of_a_built_in_model_has_its_own_scenarios():
     risk = pv.forecast(random_returns(1, 300), [pv.Ewma(window=250), Doubled(window=250)], 0.99)
     plain, doubled = risk["next_value_at_risk"].values.ravel()
     assert doubled == pytest.approx(2 * plain)
+
+
+@pytest.mark.parametrize("no_scale", [0, -1, np.inf, np.nan])
+def test_a_single_day_without_a_scale_is_marked_and_has_no_figure(no_scale):
+    scale = np.where(np.arange(201) == 150, no_scale, 1.0)
+    model = faulty(scale=scale, jump_probability=np.full(201, 0.1))
+    risk = pv.forecast(random_returns(1, 200)[0], model, 0.975).squeeze()
+    assert np.flatnonzero(risk["quality"] & Quality.NO_SIGMA).tolist() == [150]
+    for name in ("value_at_risk", "jump_probability", "pit"):
+        assert np.flatnonzero(risk[name][100:].isnull()).tolist() == [50]
