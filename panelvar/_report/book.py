@@ -145,7 +145,7 @@ class Breakdown:
     @property
     def remarks(self) -> list[str]:
         """Sentences on what the figures leave out, and last one on the stressed ES."""
-        return [*_remarks(self), _stressed_remark(self.focus, self.figures)]
+        return [*_remarks(self), _stressed_remark(self)]
 
     @property
     def doubts(self) -> list[str]:
@@ -331,7 +331,8 @@ def old_price_remark(ages: "pd.Series[float]") -> str:
     return f"Old prices, whose moves since are in no figure: {some_of(aged, 20)}"
 
 
-def _stressed_remark(focus: Focus, book: xr.Dataset) -> str:
+def _stressed_remark(breakdown: Breakdown) -> str:
+    focus, book = breakdown.focus, breakdown.figures
     if "stress_refused" in book and book["stress_refused"].any():
         names = some_of(book["position"][book["stress_refused"]].to_numpy().tolist())
         return (
@@ -346,7 +347,7 @@ def _stressed_remark(focus: Focus, book: xr.Dataset) -> str:
     )
     remark = (
         f"In its worst 250 days since {since}, from {start} to {end}, this book's one-day "
-        f"{focus.confidence} ES was {with_unit(focus.units[0], shortfall)}"
+        f"{focus.confidence} ES was {with_unit(breakdown.portfolio['unit'], shortfall)}"
     )
     if (uncovered := float(book["stress_uncovered_share"])) > 0:
         remark += f"; up to {formats.share(uncovered)} of it had no prices then"

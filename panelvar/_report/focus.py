@@ -20,14 +20,14 @@ from panelvar._presentation.outlook import lead_level, lead_model_of, riskiest_f
 from panelvar._presentation.units import LossUnit, loss_units, percent
 from panelvar._report.suspects import described_moves, found_moves
 from panelvar._series.kinds import is_absolute
-from panelvar._types import Ints
+from panelvar._types import Floats, Ints
 
 NOT_FORECAST = "not_forecast"
 """The status of forecasts that were made elsewhere, and say nothing of tomorrow."""
 EMPTY = "holds_nothing"
 """The status that the page gives a portfolio without a position."""
 
-_SMALL_VARS = 1e-6, 100  # a smaller one is a rounding error
+_ROUNDING_ERROR, _SMALL_VAR = 1e-6, 100
 _DIMS = ("model", "level", "asset")
 _DAILY = ("expected_shortfall", "pit", "sigma", "jump", "jump_probability")
 _IF_LACKING: dict[str, object] = {
@@ -123,6 +123,10 @@ class Focus:
         model, level = self.models.index(self.model), position_of(self.daily, "level", self.level)
         return risk.isel(model=slice(model, model + 1), level=slice(level, level + 1))
 
+    def unit_of(self, name: object) -> LossUnit:
+        """The unit of one asset or portfolio. Each portfolio's money has its own decimals."""
+        return self.units[position_of(self.daily, "asset", name)]
+
     @property
     def models(self) -> list[str]:
         return model_names(self.daily)
@@ -213,17 +217,15 @@ def focus_on(
     level = float(daily["level"][index])
     units = loss_units(daily)
     if settings.book is not None:
-        units = _rounded(
-            units[0], tomorrow["value_at_risk"].sel(model=model, level=level).to_series()
-        )
+        units = _rounded(units[0], tomorrow["value_at_risk"].sel(model=model, level=level).values)
     return Focus(whole, risk, daily, tomorrow, model, level, settings, units)
 
 
-def _rounded(money: LossUnit, value_at_risk: "pd.Series[float]") -> list[LossUnit]:
-    """Make each portfolio's money whole, unless that would hide its VaR, as with weights."""
-    is_small = value_at_risk.between(*_SMALL_VARS) | value_at_risk.isna()
-    sizes = value_at_risk.where(is_small, 0).fillna(value_at_risk.max())
-    return [money if np.isnan(size) else money.rounded_for(size) for size in sizes]
+def _rounded(money: LossUnit, value_at_risk: Floats) -> list[LossUnit]:
+    """Round all portfolios' money as the largest VaR, but for those whose own VaR is small."""
+    sizes = np.where(np.abs(value_at_risk) > _ROUNDING_ERROR, np.abs(value_at_risk), 0)
+    common = money.rounded_for(sizes) if sizes.any() else money
+    return [money.rounded_for(size) if 0 < size < _SMALL_VAR else common for size in sizes]
 
 
 def _at_horizon(risk: xr.Dataset, days: int | None) -> xr.Dataset:

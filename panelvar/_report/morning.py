@@ -128,7 +128,11 @@ class Morning:
         return lines
 
     def _outcome(self, row: RowValues, *, leads: bool) -> Lines:
-        date, name, money = formats.date(row["date"]), row["asset"], self._money
+        date, name, money = (
+            formats.date(row["date"]),
+            row["asset"],
+            self.focus.unit_of(row["asset"]),
+        )
         made = f"{name} {'lost' if row['pnl'] < 0 else 'made'} {money.show(abs(row['pnl']))}"
         var = money.show(row["value_at_risk"])
         when = f"{date}, as revised" if row["revised"] else date
@@ -257,8 +261,8 @@ class Morning:
         return [
             f"{own['name']} against the benchmark, over one day: "
             f"beta {formats.number(own['beta'], 2)}, "
-            f"tracking error {self._money.show(own['tracking_error'])}, "
-            f"relative VaR {self._money.show(own['relative_value_at_risk'])}."
+            f"tracking error {own['unit'].show(own['tracking_error'])}, "
+            f"relative VaR {own['unit'].show(own['relative_value_at_risk'])}."
             for own in (self._nodes if self.verbose else self._roots[:1]).to_dict("records")
         ]
 
@@ -377,7 +381,7 @@ class Morning:
 
     @property
     def _money(self) -> LossUnit:
-        return self.focus.units[0]
+        return self.focus.unit_of(self._whole)
 
     @property
     def _level(self) -> int:

@@ -255,6 +255,21 @@ def test_a_book_of_weights_keeps_its_digits(command, prices):
     assert "-0.3000" in command(f"stress {book} --shock A0=-50% --others stay")[0]
 
 
+@pytest.mark.parametrize(
+    ("sizes", "decimals"), [([1, 1e7], [5, 0]), ([5e3, 6e3], [1, 1]), ([1e7, 1], [0, 5])]
+)
+def test_each_portfolios_sentences_keep_its_own_digits(prices, tmp_path, capsys, sizes, decimals):
+    books = pd.DataFrame([sizes], ["A0"], ["P", "Q"])
+    pv.save(pv.portfolio_risk(pv.log_returns(prices[:, :-1]), books, "hs250", 0.99), tmp_path)
+    write_prices(prices, tmp_path.with_suffix(".csv"))
+    main(["update", str(tmp_path), str(tmp_path.with_suffix(".csv")), "--verbose"])
+    text, risk = " ".join(capsys.readouterr().out.split()), pv.open_archive(tmp_path).squeeze()
+    for name, places in zip("PQ", decimals, strict=True):
+        own = risk.sel(asset=name)
+        assert f"{name} lost {-float(own['returns'][-1]):,.{places}f} against" in text
+        assert re.search(rf"ES was {float(own['stressed_expected_shortfall']):,.{places}f}\D", text)
+
+
 @pytest.mark.parametrize("benchmark", ["A2", "weights.csv"])
 def test_portfolio_takes_a_benchmark_by_name_or_from_a_file(command, prices, benchmark):
     write_prices(prices, "prices.csv")

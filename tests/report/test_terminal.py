@@ -109,3 +109,12 @@ for line in ["run prices.csv -o risk.nc --models hs250", "export risk.nc"]:
 print([name for name in sys.modules if name == "matplotlib" or "_report.page" in name])
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True).endswith("[]\n")
+
+
+@pytest.mark.usefixtures("files")
+def test_the_positions_that_are_not_shown_are_summed(capsys):
+    words = "prices.csv --positions book.csv --hierarchy desk --models hs250 --top 1 --verbose"
+    assert main(["portfolio", *words.split()]) == 0
+    parts = printed_rows(capsys.readouterr().out, "Largest parts of the 99% ES")
+    assert parts["A"][0] == "3,000,000"
+    assert parts["2 others"][0] == "1,000,000"

@@ -417,7 +417,7 @@ def _stresses(evidence: Evidence, stresses: xr.Dataset) -> Answer:
     worst = stresses["pnl"].sel(scenario=scenario).to_series()[:roots]
     answer = "No scenario makes a loss." if worst.notna().any() else "No scenario has a figure."
     if worst.min() < 0:
-        loss = with_unit(evidence.focus.units[0], -worst.min())
+        loss = with_unit(evidence.focus.unit_of(worst.idxmin()), -worst.min())
         answer = f"{worst.idxmin()} would lose {loss} in “{scenario}”."
     return Answer("stresses", "How bad could it get?", answer, (), table.head(_MOST_STRESSES))
 
@@ -430,7 +430,7 @@ def _factors(evidence: Evidence, factors: xr.Dataset) -> Answer:
         return Answer("factors", question, f"{name} has no {figure}.")
     shares = own["contribution"].to_series() / shortfall
     answer = f"{name}: the largest part is {shares.idxmax()}, with {shares.max():.0%} of ES."
-    details = [f"The {figure}, is {with_unit(evidence.focus.units[0], shortfall)}."]
+    details = [f"The {figure}, is {with_unit(evidence.focus.unit_of(name), shortfall)}."]
     chart = by_factor.with_bars(by_factor.factor_table(factors, index, _MOST_FACTORS))
     nodes = None
     if factors.sizes["asset"] > 1:
