@@ -5,8 +5,6 @@ hypothetical P&L are counted apart, and the larger count holds (Basel MAR32.5 an
 """
 
 from functools import lru_cache
-from operator import add
-from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -34,9 +32,6 @@ _ADD_ONS = (0, 0, 0, 0, 0, 0.4, 0.5, 0.65, 0.75, 0.85, 1.0)
 _MULTIPLIERS = (1.5, 1.5, 1.5, 1.5, 1.5, 1.7, 1.76, 1.83, 1.88, 1.92, 2.0)
 _DESK_LIMITS = {0.01: 12, 0.025: 30}
 
-_Counts: TypeAlias = tuple[list[int], list[int], list[int]]
-"""A window's hits, its days that lack a figure, and their sum, for each kind of P&L."""
-
 ROLLING = "rolling_traffic_light"
 ROLLING_OUTPUTS = (
     Output("rolling_hits", "hits in the window that ends on the day"),
@@ -54,7 +49,11 @@ ROLLING_OUTPUTS = (
 
 def traffic_light(sample: Sample) -> Figures:
     """The Basel zone of the last `window` trading days, on the worse kind of P&L."""
-    hits, missing, counts = _recent_exceptions(sample, sample.window)
+    hits, missing, counts = (
+        sample.shared(_recent_exceptions)  # with `frtb`
+        if sample.window == YEAR
+        else _recent_exceptions(sample, sample.window)
+    )
     worse = counts.index(max(counts))
     probability, zone, add_on, multiplier = (
         column[counts[worse]] for column in _zone_table(sample.window, sample.rate)
@@ -75,7 +74,7 @@ def traffic_light(sample: Sample) -> Figures:
 def frtb(sample: Sample) -> Figures:
     """Whether the last 250 trading days have more exceptions than the FRTB allows a desk."""
     require(sample.rate in _DESK_LIMITS, Reason.OTHER_LEVEL)
-    _, missing, counts = _recent_exceptions(sample, YEAR)
+    _, missing, counts = sample.shared(_recent_exceptions)
     return {
         "exceeded": max(counts) > _DESK_LIMITS[sample.rate],
         "exceptions": max(counts),
@@ -176,19 +175,14 @@ def _flag_exceptions(
     return slot
 
 
-def _recent_exceptions(sample: Sample, window: int) -> _Counts:
-    if window == YEAR:  # both rules ask for it
-        return sample.shared(_count_exceptions)
-    return _count_exceptions(sample, window)
-
-
-def _count_exceptions(sample: Sample, window: int = YEAR) -> _Counts:
+def _recent_exceptions(sample: Sample, window: int = YEAR) -> list[list[int]]:
+    """The last trading days' hits, days that lack a figure, and their sum, by kind of P&L."""
     names = ("value_at_risk", "judged", "outcome", HYPOTHETICAL)
     series = (sample.series[name] for name in names if name in sample.series)
     days, flags = _exceptions(sample.period, window, *series)
     require(len(days) == window, Reason.TOO_FEW_DAYS)
-    hits, missing = ([int(np.count_nonzero(kind)) for kind in own] for own in flags)
-    return hits, missing, list(map(add, hits, missing))
+    hits, missing = flags.sum(axis=-1)
+    return [own.tolist() for own in (hits, missing, hits + missing)]
 
 
 @lru_cache(maxsize=32)

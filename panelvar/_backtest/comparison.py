@@ -283,19 +283,15 @@ def _score_block(
             shifts = np.zeros((len(means), len(means)))
             scale = means.mean()  # over all models, which favours none of them
             if overlap > 1:
-                calm, hits = (
-                    _scores(np.zeros(scores.shape), measures, rate),
-                    hit[row][:, at],
-                )
+                calm = _scores(np.zeros(scores.shape), measures, rate)
+                hits = hit[row][:, at].astype(np.int64, "C")
                 if shortfall is None:
                     scale = max(calm.mean(), scale / _MOST_OVER_CALM)
                 results["calm"][row][:, at] = _as_steps(comparer, calm, scale)
                 results["hits"][row][:, at] = hits
                 if comparer.tests_assets and len(days) >= fewest_days(overlap):
                     ones = np.ones(len(days), np.int64)
-                    shifts = variance_shifts(
-                        scores, calm, hits.astype(np.int64, "C"), ones, rate, overlap
-                    )
+                    shifts = variance_shifts(scores, calm, hits, ones, rate, overlap)
             results["steps"][row][:, at] = _as_steps(comparer, scores, scale)
             if comparer.tests_assets:
                 statistics, pvalues = _against_base(comparer, scores, shifts)

@@ -183,16 +183,12 @@ def _solve(arrays: _Regressions, hits: NDArray[np.int32]) -> None:
                 cell, own = _CELLS[_OWN - lag - gap, _OWN - lag], (lag * WINDOW + gap) * width
                 for lane in range(lanes):
                     products[cell + lane] = work.pairs[own + first + lane]
+            cell, own = _CELLS[0, _OWN - lag], lag * WINDOW * width + first
             for lane in range(lanes):
-                products[_CELLS[0, _OWN - lag] + lane] = work.pairs[
-                    lag * WINDOW * width + first + lane
-                ]
-        for row in range(_OWN):
-            if row != 1:  # VaR is centred
-                for lane in range(lanes):
-                    products[_CELLS[row, _OWN] + lane] -= (
-                        work.rate * products[_CELLS[0, row] + lane]
-                    )
+                products[cell + lane] = work.pairs[own + lane]
+        for row in (0, 2, 3, 4, 5):  # VaR is centred
+            for lane in range(lanes):
+                products[_CELLS[row, _OWN] + lane] -= work.rate * products[_CELLS[0, row] + lane]
         for group in range(first, first + _TILE, WINDOW_SUMS):
             count = 0
             for lane in range(WINDOW_SUMS):

@@ -75,7 +75,7 @@ def test_one_asset_shows_the_exact_pvalue(command, written):
     ("table", "column"),
     [
         ("assets", "kupiec_pvalue"),
-        ("summary", "hit_rate_upper"),
+        ("summary", "pit_deviation"),
         ("comparison", "confidence_set_pvalue"),
         ("days", "breach_share"),
         ("breaches", "excess"),
