@@ -37,7 +37,9 @@ class _PackedRows:
 def gathered(arrays: Mapping[str, xr.DataArray]) -> xr.DataArray:
     """Return a lazy array of one object: a dict with the values of the `arrays`."""
     compact = [
-        map_blocks(_packed_rows, [x], [_OBJECT])[_OBJECT.name] if INPUT_ROW in x.dims else x
+        map_blocks(_packed_rows, [x], [_OBJECT])[_OBJECT.name]
+        if INPUT_ROW in x.dims and x.chunks is not None
+        else x
         for x in arrays.values()
     ]
     as_dict = partial(_as_dict, tuple(arrays))

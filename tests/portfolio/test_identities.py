@@ -151,6 +151,15 @@ def test_chunks_order_and_neighbours_change_no_bit(returns):
     xr.testing.assert_identical(lazy.compute(), expected)
 
 
+@pytest.mark.parametrize("lazy", ["returns", "volume"])
+def test_returns_and_inputs_may_each_be_lazy_alone(returns, lazy):
+    def risk(returns, volume):
+        return pv.portfolio_risk(returns, BOOK, "pooled", inputs={"volume": volume}).compute()
+
+    given = {"returns": returns, "volume": 1e6 * (1 + 50 * abs(returns))}
+    xr.testing.assert_identical(risk(**given | {lazy: given[lazy].chunk(asset=2)}), risk(**given))
+
+
 def test_the_blocks_of_dates_change_no_bit(monkeypatch):
     monkeypatch.setattr("panelvar._portfolio.model_runs._LONGEST_BLOCK", DAYS)
     returns = random_returns(4, 560)
