@@ -350,7 +350,7 @@ def test_a_portfolio_is_shown_in_money_with_its_positions(tmp_path):
 def test_a_book_with_no_risk_at_all(tmp_path):
     twins = eventful_returns()[[0, 0]].assign_coords(asset=["long", "short"])
     page = written(pv.portfolio_risk(twins, {"long": 1, "short": -1}, "hs250"), tmp_path)
-    assert page.rows("tomorrow")["portfolio"]["VaR tomorrow"] == "0"
+    assert page.rows("tomorrow")["portfolio"]["VaR tomorrow"] == "0.00"
     assert "VaR not positive" in page.text("faults")
 
 
