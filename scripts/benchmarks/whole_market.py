@@ -52,7 +52,7 @@ def run(options: Options) -> None:
 def _costs(folder: Path, source: Path) -> Iterator[tuple[str, Cost, int]]:
     for job, words in JOBS.items():
         cost = command(*words.split(), folder=folder, source=source)
-        files = (folder / ARCHIVES[job]).rglob("*.nc") if job in ARCHIVES else ()
+        files = (folder / ARCHIVES[job]).rglob("*.*") if job in ARCHIVES else ()
         yield job, cost, sum(file.stat().st_size for file in files)
     for archive in ARCHIVES.values():
         shutil.rmtree(folder / archive)
