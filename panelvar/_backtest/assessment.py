@@ -28,9 +28,10 @@ from panelvar._backtest.summary import daily_sums, summary_of
 from panelvar._forecast.settings import Settings
 from panelvar._panel.arguments import number_between, one_of
 from panelvar._panel.chunks import Chunk, merge_partial_sums, reduce_chunks
-from panelvar._panel.labels import model_names
+from panelvar._panel.labels import model_names, position_of
 from panelvar._panel.outcomes import HORIZON, daily_horizons
 from panelvar._panel.tree import TOTAL, is_parent
+from panelvar._presentation.outlook import lead_level
 from panelvar._types import Bools
 
 DECIDING_TESTS = {
@@ -115,7 +116,7 @@ def assess_briefly(
     if HORIZON in risk.dims:
         risk = risk.sel({HORIZON: min(daily_horizons(risk))})
     if "level" in risk.dims and not every_level:
-        level = int(risk["level"].to_numpy().argmax())
+        level = position_of(risk, "level", lead_level(risk))
         risk = risk.isel(level=slice(level, level + 1))
     var_alone = risk.drop_vars(["expected_shortfall", "pit"], errors="ignore")
     return assess(var_alone, tests=DECIDING_TESTS, start=start)

@@ -53,7 +53,7 @@ def daily_history(prepared: PreparedBook, since: int = 0) -> dict[str, xr.Variab
     """
     first = max(since, start_position(prepared.settings.start, prepared.time))
     dates, by_model, variables = len(prepared.time) - first, [], {}
-    is_lazy = any(array.chunks is not None for array in prepared.arrays.values())
+    is_lazy = prepared.in_memory is None
     for number, model in enumerate(prepared.settings.models):
         outputs = _outputs(prepared.settings.horizon, with_outcome=number == 0)
         blocks = -(-dates // block_length(model, len(prepared.series.names)))

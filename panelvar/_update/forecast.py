@@ -35,7 +35,7 @@ from panelvar._models.shared_inputs import (
 )
 from panelvar._panel.changes import returns_output
 from panelvar._panel.checkpoints import CARRIED
-from panelvar._panel.chunks import chunk_slices
+from panelvar._panel.chunks import chunk_slices, even_sizes
 from panelvar._panel.outcomes import HORIZON, OUTCOME, daily_horizons
 from panelvar._panel.quality import Status
 from panelvar._series.kinds import is_absolute
@@ -89,8 +89,7 @@ class ForecastTarget:
         is_of_run = any(c.kind == RUN and c.counts.get("listed") == sum(sizes) for c in commits)
         if is_small(self.labels) or not is_of_run:
             sizes.pop()
-        rest = assets - sum(sizes)
-        sizes += [min(room, rest - start) for start in range(0, rest, room)]
+        sizes += even_sizes(assets - sum(sizes), room)
         loaded = dict(enumerate(self._transaction.loaded_blocks))
         return [(size, loaded.get(number)) for number, size in enumerate(sizes)]
 

@@ -13,7 +13,7 @@ import xarray as xr
 from panelvar._archive.templates import days_of
 from panelvar._errors import InputError, some_of
 from panelvar._forecast.settings import AUTO, Settings
-from panelvar._models.recursive import RecursiveModel
+from panelvar._models.recursive import can_resume
 from panelvar._panel.outcomes import OUTCOME
 from panelvar._panel.provenance import names_of
 from panelvar._portfolio.book import POLICIES, Resumption, UncoveredError
@@ -180,7 +180,7 @@ def run_filters(book: ArchivedBook, resumption: Resumption) -> None:
         loaded = prepare(*_checked(book, Computing(resumption=resumption), is_lazy=False)).load()
     held = loaded.held_series(days := loaded.tomorrow_alone)
     for model in book.settings.models:
-        if isinstance(model, RecursiveModel):
+        if can_resume(model):
             ModelRuns(loaded, model, days, len(held), ()).run(held)
 
 

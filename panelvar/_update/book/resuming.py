@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from panelvar._archive.blocks import TUNING
+from panelvar._archive.blocks import TUNING, is_small
 from panelvar._archive.reading import Archive
 from panelvar._archive.templates import days_of
 from panelvar._archive.transaction import Transaction
@@ -37,7 +37,7 @@ _RECENT_DAYS = 400
 
 def is_large(book: ArchivedBook) -> bool:
     """Whether checkpoints spare a book more than they cost."""
-    return book.panels["returns"].size > TUNING.small_archive_cells
+    return not is_small(book.panels)
 
 
 def put_first_checkpoints(transaction: Transaction, book: ArchivedBook, risk: xr.Dataset) -> None:
